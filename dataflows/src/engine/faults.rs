@@ -1,0 +1,103 @@
+//! Keeps users' failures from stopping the graph: catches them, and turns them into dead letters.
+
+use std::any::Any;
+use std::cell::Cell;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::{Arc, Once};
+
+use arrow_array::{ArrayRef, RecordBatch, StringArray, TimestampMicrosecondArray};
+use arrow_json::writer::{LineDelimited, WriterBuilder};
+use arrow_schema::SchemaRef;
+
+use crate::node::origin::{Origin, Origins};
+use crate::node::{self, Batch};
+use crate::{Error, Result, err};
+
+thread_local! {
+    static GUARDED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs a user's code, and gives its error or panic as an error.
+#[inline]
+pub(crate) fn guard<T>(call: impl FnOnce() -> node::Result<T>) -> Result<T> {
+    GUARDED.set(true);
+    let outcome = panic::catch_unwind(AssertUnwindSafe(call));
+    GUARDED.set(false);
+    match outcome {
+        Ok(result) => result.map_err(|error| err!(Invalid, "{error}")),
+        Err(payload) => Err(err!(Invalid, "panicked: {}", panic_text(payload.as_ref()))),
+    }
+}
+
+pub(super) fn panic_text(payload: &(dyn Any + Send)) -> &str {
+    payload
+        .downcast_ref::<&str>()
+        .copied()
+        .or_else(|| payload.downcast_ref::<String>().map(String::as_str))
+        .unwrap_or("(no message)")
+}
+
+/// Stops guarded panics from being printed: they are in `dead_letters`, and every replay repeats them.
+pub(super) fn quiet_guarded_panics() {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let print = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            if !GUARDED.get() {
+                print(info);
+            }
+        }));
+    });
+}
+
+/// The rows on which one stage failed during one tick.
+#[derive(Default)]
+pub(crate) struct Faults {
+    /// The instance and input at work. One row can reach several of each.
+    pub place: [u32; 2],
+    origins: Vec<Origins>,
+    /// Each one's reason, and its input as JSON.
+    texts: Vec<[String; 2]>,
+}
+
+impl Faults {
+    pub fn len(&self) -> usize {
+        self.texts.len()
+    }
+
+    #[cold]
+    pub fn add(&mut self, origin: Origin<'_>, reason: &Error, input: String) {
+        self.origins.push(origin.alone(&self.place));
+        self.texts.push([reason.to_string(), input]);
+    }
+
+    #[cold]
+    pub fn add_row(&mut self, batch: &Batch, row: usize, reason: &Error) {
+        let mut writer = WriterBuilder::new().with_explicit_nulls(true).build::<_, LineDelimited>(Vec::new());
+        let input = match writer.write(&batch.rows.slice(row, 1)) {
+            Ok(()) => String::from_utf8_lossy(writer.into_inner().trim_ascii_end()).into_owned(),
+            Err(error) => serde_json::Value::from(format!("unprintable: {error}")).to_string(),
+        };
+        self.add(batch.origins.get(row), reason, input);
+    }
+
+    /// The rows for `dead_letters`. `edge` sets them apart from other stages' failures on the same rows.
+    pub(super) fn into_batch(self, node: &str, edge: u32, schema: &SchemaRef) -> Result<Batch> {
+        let origins: Vec<_> = self.origins.iter().collect();
+        let order = Origins::merge(&origins);
+        let origins = Origins::gather(&origins, &order).by_edge(edge);
+        let times = TimestampMicrosecondArray::from_iter_values(
+            origins.iter().map(|origin| origin.time().millis() as i64 * 1000),
+        );
+        let text = |which: usize| {
+            Arc::new(StringArray::from_iter_values(order.iter().map(|&(fault, _)| &self.texts[fault][which])))
+        };
+        let columns: Vec<ArrayRef> = vec![
+            Arc::new(times.with_data_type(schema.field(0).data_type().clone())),
+            Arc::new(StringArray::new_repeated(node, order.len())),
+            text(0),
+            text(1),
+        ];
+        Ok(Batch::new(RecordBatch::try_new(schema.clone(), columns)?, origins))
+    }
+}

@@ -1,0 +1,153 @@
+//! The `insert` node: applies writes to shards in timestamp order, and emits the changes.
+//!
+//! Changes are built only for a collection that somebody reads them from.
+
+use std::sync::Arc;
+
+use arrow_array::cast::AsArray;
+use arrow_array::{BooleanArray, RecordBatch};
+use arrow_buffer::BooleanBuffer;
+use arrow_select::concat::concat_batches;
+use arrow_select::filter::filter_record_batch;
+
+use crate::catalog::Collection;
+use crate::expr::{Compiler, Expr, Program};
+use crate::key::Keys;
+use crate::message::{Action, Mutation};
+use crate::node::origin::Origins;
+use crate::node::{self, Batch, Node, Step, Target};
+use crate::schema::{convert, salvage};
+use crate::store::{Counts, RowId, Store};
+use crate::{Result, bail};
+
+pub(super) struct Insert {
+    pub store: Arc<Store>,
+    pub compiler: Option<Arc<dyn Compiler>>,
+}
+
+impl Node for Insert {
+    /// The shards live in the store, where readers can reach them.
+    type State = ();
+
+    fn operate(&self, (): &mut (), step: &mut Step<'_>) -> node::Result<()> {
+        let catalog = &step.moment.catalog;
+        for batch in step.input(0) {
+            let Some(collection) = catalog.by_id(batch.target.collection) else { continue };
+            let followed = catalog.reader_of(&collection.name).is_some() || self.store.is_followed(collection.id);
+            let changes = match &batch.target.action {
+                Action::Put => self.put(collection, batch, followed, step)?,
+                Action::MutateAll(mutation) | Action::MutateKeys(mutation) => {
+                    self.mutate(collection, batch, mutation, step)?
+                }
+            };
+            let target = Target { action: Action::Put, ..batch.target.clone() };
+            for changes in changes.into_iter().filter(|changes| followed && !changes.is_empty()) {
+                step.emit(0, Batch { target: target.clone(), ..changes });
+            }
+        }
+        Ok(())
+    }
+}
+
+/// -1 of `old` and +1 of `new`, such that at equal origins the -1 comes first.
+fn changes(old: Batch, new: Batch) -> [Batch; 2] {
+    let all = BooleanBuffer::new_set(old.len());
+    [Batch::new(old.rows, old.origins.then(0)).retracting(Some(all)), Batch::new(new.rows, new.origins.then(1))]
+}
+
+impl Insert {
+    fn put(&self, collection: &Arc<Collection>, batch: &Batch, followed: bool, step: &Step<'_>) -> Result<Vec<Batch>> {
+        self.store.write(collection, batch.target.shard, |shard| {
+            let displacers = shard.put(step.time(), &batch.rows, batch.retracted.as_ref())?;
+            if !followed {
+                return Ok(Vec::new());
+            }
+            let old = Batch::new(shard.removed()?, batch.origins.take(displacers.iter().map(|&row| row as usize)));
+            Ok(changes(old, batch.filter(|row| batch.diff(row) > 0)?).into())
+        })
+    }
+
+    fn mutate(
+        &self,
+        collection: &Arc<Collection>,
+        part: &Batch,
+        mutation: &Mutation,
+        step: &mut Step<'_>,
+    ) -> Result<Vec<Batch>> {
+        let Target { shard, time, .. } = part.target;
+        let slices = match (self.store.shard(collection.id, shard), &part.target.action) {
+            (None, _) => Vec::new(),
+            (Some(shard), Action::MutateKeys(_)) => shard.read().look_up(step.time(), &Keys::of_all(&part.rows)?)?,
+            (Some(shard), _) => shard.read().scan(step.time())?,
+        };
+        let mutator = Mutator::new(collection, mutation, self.compiler.as_deref())?;
+        let (mut counts, mut emitted) = (Counts::default(), Vec::new());
+        for slice in slices {
+            let ids = slice.ids();
+            let paths = ids.iter().map(|&id| [shard as u32, (id >> 32) as u32, id as u32]);
+            let all = Batch::new(slice.read(None)?, Origins::new(shard as u32, time, paths));
+            let outcome = salvage(ids.len(), |rows| mutator.apply(&all.rows.slice(rows.start, rows.len())));
+            outcome.bad.iter().for_each(|(row, error)| step.faults.add_row(&all, *row, error));
+            counts.failed += outcome.bad.len() as u64;
+
+            let matched = outcome
+                .good
+                .iter()
+                .flat_map(|(rows, (matches, _))| matches.set_indices().map(|row| (rows.start + row) as u32));
+            let matched: Vec<_> = matched.collect();
+            if matched.is_empty() {
+                continue;
+            }
+            counts.changed += matched.len() as u64;
+            let matched_ids: Vec<RowId> = matched.iter().map(|&row| ids[row as usize]).collect();
+            let old = all.take(matched)?;
+            let new = concat_batches(collection.schema(), outcome.good.iter().map(|(_, (_, new))| new))?;
+            self.store
+                .write(collection, shard, |shard| shard.replace(step.time(), matched_ids, &old.rows, new.clone()))?;
+            let new_origins = old.origins.take(0..new.num_rows());
+            emitted.extend(changes(old, Batch::new(new, new_origins)));
+        }
+        self.store.count(time, counts);
+        Ok(emitted)
+    }
+}
+
+/// A mutation that is ready to run.
+struct Mutator<'a> {
+    collection: &'a Collection,
+    filter: Option<Program>,
+    assignments: Vec<(usize, Program)>,
+}
+
+impl<'a> Mutator<'a> {
+    fn new(collection: &'a Collection, mutation: &Mutation, compiler: Option<&dyn Compiler>) -> Result<Self> {
+        let compile = |expr: &Expr| match compiler {
+            Some(compiler) => compiler.compile(expr, collection.schema()),
+            None => bail!(Internal, "this engine cannot run expressions"),
+        };
+        let assignments =
+            mutation.assignments.iter().map(|(column, expr)| Ok((*column, compile(expr)?))).collect::<Result<_>>()?;
+        Ok(Self { collection, filter: mutation.filter.as_ref().map(compile).transpose()?, assignments })
+    }
+
+    /// Which rows match, and what they become: nothing, for a delete.
+    fn apply(&self, rows: &RecordBatch) -> Result<(BooleanBuffer, RecordBatch)> {
+        let matches = match &self.filter {
+            None => BooleanBuffer::new_set(rows.num_rows()),
+            Some(filter) => match filter(rows)?.as_boolean_opt() {
+                Some(verdicts) => verdicts.iter().map(|verdict| verdict == Some(true)).collect(),
+                None => bail!(Invalid, "the filter is not a condition"),
+            },
+        };
+        if self.assignments.is_empty() || matches.count_set_bits() == 0 {
+            return Ok((matches, rows.slice(0, 0)));
+        }
+        let old = filter_record_batch(rows, &BooleanArray::new(matches.clone(), None))?;
+        let mut columns = old.columns().to_vec();
+        for (column, value) in &self.assignments {
+            columns[*column] =
+                convert(&value(&old)?, &self.collection.columns[*column]).map_err(|misfit| misfit.error)?;
+        }
+        Ok((matches, RecordBatch::try_new(self.collection.schema().clone(), columns)?))
+    }
+}

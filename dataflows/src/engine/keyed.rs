@@ -1,0 +1,258 @@
+//! Runs a [`KeyedNode`]: the keys of this worker's groups, their timers, and the order of calls.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use hashbrown::HashTable;
+
+use super::parcel::{Chunk, Rows};
+use super::{Faults, Logic, MakeLogic, Moment, Outputs, Record, Site, guard};
+use crate::key::{Key, range_of};
+use crate::message::{pack, unpack};
+use crate::node::origin::{Origin, Origins, own_row};
+use crate::node::row::to_json;
+use crate::node::{Context, Effects, KeyedNode, State, TimerName};
+use crate::{Error, Result, Timestamp, bail};
+
+pub(crate) fn keyed_node<N: KeyedNode>(node: N) -> MakeLogic {
+    let node = Arc::new(node);
+    Box::new(move |site| {
+        Box::new(Keyed {
+            node: node.clone(),
+            site: *site,
+            table: HashTable::new(),
+            slots: Vec::new(),
+            free: Vec::new(),
+            alarms: BTreeSet::new(),
+        })
+    })
+}
+
+struct Slot<N: KeyedNode> {
+    key: N::Key,
+    hash: u64,
+    state: N::State,
+    timers: Vec<(TimerName, Timestamp)>,
+    expires: Timestamp,
+    /// Its entry in `alarms`: no later than its first timer or its expiry, but perhaps earlier.
+    alarm: Timestamp,
+}
+
+impl<N: KeyedNode> Slot<N> {
+    fn due(&self) -> Timestamp {
+        self.timers.iter().map(|timer| timer.1).fold(self.expires, Timestamp::min)
+    }
+
+    fn encoded_key(&self) -> Result<Vec<u8>> {
+        let mut encoded = Vec::new();
+        pack(&self.key, &mut encoded).map(|()| encoded)
+    }
+}
+
+struct Keyed<N: KeyedNode> {
+    node: Arc<N>,
+    site: Site,
+    /// Numbers of slots, by the hash of their key.
+    table: HashTable<u32>,
+    slots: Vec<Option<Slot<N>>>,
+    free: Vec<u32>,
+    /// A timer that is put off, as most are at every row, moves here only when it first comes due.
+    alarms: BTreeSet<(Timestamp, u32)>,
+}
+
+/// One tick's output so far.
+struct Emitted<T> {
+    origins: Origins,
+    effects: Effects<T>,
+}
+
+impl<N: KeyedNode> Keyed<N> {
+    #[inline]
+    fn slot_of(&mut self, hash: u64, key: N::Key) -> u32 {
+        let slots = &mut self.slots;
+        if let Some(&number) =
+            self.table.find(hash, |&number| slots[number as usize].as_ref().is_some_and(|slot| slot.key == key))
+        {
+            return number;
+        }
+        let number = self.free.pop().unwrap_or_else(|| {
+            slots.push(None);
+            slots.len() as u32 - 1
+        });
+        let never = Timestamp::MAX;
+        slots[number as usize] =
+            Some(Slot { key, hash, state: N::State::default(), timers: Vec::new(), expires: never, alarm: never });
+        self.table.insert_unique(hash, number, |&number| slots[number as usize].as_ref().map_or(0, |slot| slot.hash));
+        number
+    }
+
+    fn forget(&mut self, number: u32) {
+        let Some(slot) = self.slots[number as usize].take() else { return };
+        self.alarms.remove(&(slot.alarm, number));
+        if let Ok(entry) = self.table.find_entry(slot.hash, |&other| other == number) {
+            entry.remove();
+        }
+        self.free.push(number);
+    }
+
+    #[inline]
+    fn schedule(&mut self, number: u32) {
+        let Some(slot) = &mut self.slots[number as usize] else { return };
+        let due = slot.due();
+        if due < slot.alarm {
+            self.alarms.remove(&(std::mem::replace(&mut slot.alarm, due), number));
+            self.alarms.insert((due, number));
+        }
+    }
+
+    /// Makes one call into the node, and carries out its effects if it succeeds.
+    #[inline]
+    fn call(
+        &mut self,
+        (number, origin, timer): (u32, Origin<'_>, Option<&str>),
+        emitted: &mut Emitted<N::Out>,
+        call: impl FnOnce(&N, &mut N::State, &mut Context<'_, N>) -> crate::node::Result<()>,
+    ) -> Result<(), Error> {
+        let Some(slot) = &mut self.slots[number as usize] else { return Ok(()) };
+        let Emitted { origins, effects } = emitted;
+        let start = effects.rows.len();
+        let result = guard(|| {
+            call(&self.node, &mut slot.state, &mut Context { key: &slot.key, time: origin.time(), timer, effects })
+        });
+        if result.is_err() {
+            effects.rows.truncate(start);
+            effects.timers.clear();
+            effects.forget = false;
+        }
+        let group = range_of(slot.hash, self.site.key_groups) as u32;
+        (0..(effects.rows.len() - start) as u32).for_each(|output| origins.push(group, origin, &[output]));
+        for (name, time) in effects.timers.drain(..) {
+            slot.timers.retain(|timer| timer.0 != name);
+            slot.timers.extend(time.map(|time| (name, time)));
+        }
+        if std::mem::take(&mut effects.forget) {
+            self.forget(number)
+        } else {
+            self.schedule(number)
+        }
+        result
+    }
+
+    /// Fires the timers before `limit`: by time, then key group, encoded key and name.
+    fn fire_before(&mut self, limit: Timestamp, emitted: &mut Emitted<N::Out>, faults: &mut Faults) -> Result<()> {
+        while let Some(time) = self.alarm().filter(|&time| time < limit) {
+            let mut due = Vec::new();
+            for (_, number) in self.alarms.extract_if(..=(time, u32::MAX), |_| true).collect::<Vec<_>>() {
+                let Some(slot) = &mut self.slots[number as usize] else { continue };
+                slot.alarm = Timestamp::MAX;
+                if slot.due() == time {
+                    due.push((range_of(slot.hash, self.site.key_groups) as u32, slot.encoded_key()?, number));
+                } else {
+                    self.schedule(number);
+                }
+            }
+            due.sort_unstable();
+            for keys in due.chunk_by(|a, b| a.0 == b.0) {
+                let mut sequence = 0..;
+                for &(group, _, number) in keys {
+                    while let Some(name) = self.take_timer(number, time) {
+                        let path = [own_row(self.site.depth), group, sequence.next().unwrap_or_default()];
+                        let origins = Origins::new(group, time, [path].into_iter());
+                        let origin = origins.get(0);
+                        if let Err(error) = self.call((number, origin, Some(&name)), emitted, N::on_timer) {
+                            let key = self.slots[number as usize]
+                                .as_ref()
+                                .and_then(|slot| serde_json::to_value(&slot.key).ok());
+                            faults.add(origin, &error, serde_json::json!({ "key": key, "timer": name }).to_string());
+                        }
+                    }
+                    match &self.slots[number as usize] {
+                        Some(slot) if slot.expires <= time => self.forget(number),
+                        _ => self.schedule(number),
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn take_timer(&mut self, number: u32, time: Timestamp) -> Option<TimerName> {
+        let timers = &mut self.slots[number as usize].as_mut()?.timers;
+        let first = (0..timers.len()).filter(|&at| timers[at].1 == time).min_by_key(|&at| &timers[at].0)?;
+        Some(timers.swap_remove(first).0)
+    }
+}
+
+impl<N: KeyedNode> Logic for Keyed<N> {
+    fn operate(&mut self, moment: &Moment, inputs: Vec<Vec<Chunk>>, out: &mut Outputs) -> Result<()> {
+        let (mut origins, mut runs) = (Vec::new(), Vec::new());
+        for chunk in inputs.into_iter().flatten() {
+            let Rows::Values { origins: of_chunk, rows, keys: Some(keys) } = chunk.rows else {
+                bail!(Internal, "rows came without keys")
+            };
+            origins.push(of_chunk);
+            runs.push(keys.into_vec::<(u64, N::Key)>()?.into_iter().zip(rows.into_vec::<N::In>()?));
+        }
+        let timer_path = 3;
+        let path = origins.iter().map(Origins::path_len).fold(timer_path, usize::max) + 1;
+        let effects = Effects { rows: Vec::new(), timers: Vec::new(), forget: false };
+        let mut emitted = Emitted { origins: Origins::with_capacity(path, 0), effects };
+
+        let (time_to_live, mut now) = (self.node.time_to_live(), Timestamp::MIN);
+        for (run, place) in Origins::merge(&Vec::from_iter(&origins)) {
+            let Some(((hash, key), row)) = runs[run].next() else {
+                bail!(Internal, "a chunk has fewer rows than origins")
+            };
+            let origin = origins[run].get(place);
+            if origin.time() > now {
+                now = origin.time();
+                self.fire_before(now, &mut emitted, &mut out.faults)?;
+            }
+            let number = self.slot_of(hash, key);
+            if let (Some(time_to_live), Some(slot)) = (time_to_live, &mut self.slots[number as usize]) {
+                slot.expires = now + time_to_live;
+            }
+            // The node gets a copy, so that a dead letter can still show the row.
+            if let Err(error) =
+                self.call((number, origin, None), &mut emitted, |node, state, cx| node.on_row(state, row.clone(), cx))
+            {
+                out.faults.add(origin, &error, to_json(&row));
+            }
+        }
+        self.fire_before(moment.time.step(1), &mut emitted, &mut out.faults)?;
+        if !emitted.effects.rows.is_empty() {
+            out.edges[0].push(Chunk { to: 0, rows: Rows::values(emitted.origins, emitted.effects.rows) });
+        }
+        Ok(())
+    }
+
+    fn alarm(&self) -> Option<Timestamp> {
+        self.alarms.first().map(|alarm| alarm.0)
+    }
+
+    fn open(&mut self, saved: &[Record]) -> Result<()> {
+        let site = self.site;
+        for record in saved.iter().filter(|record| record.group % site.workers == site.worker) {
+            let number = self.slot_of(Key::String(&record.key).hash(), unpack(&record.key)?);
+            let Some(slot) = &mut self.slots[number as usize] else { continue };
+            record.entries.iter().try_for_each(|(name, value)| slot.state.restore(name, value))?;
+            slot.timers = record.timers.iter().map(|(name, time)| (name.clone().into(), *time)).collect();
+            slot.expires = record.expires;
+            self.schedule(number);
+        }
+        Ok(())
+    }
+
+    fn save(&self) -> Result<Vec<Record>> {
+        let record = |slot: &Slot<N>| {
+            Ok(Record {
+                group: range_of(slot.hash, self.site.key_groups),
+                key: slot.encoded_key()?,
+                entries: slot.state.save()?,
+                timers: slot.timers.iter().map(|(name, time)| (name.to_string(), *time)).collect(),
+                expires: slot.expires,
+            })
+        };
+        self.slots.iter().flatten().map(record).collect()
+    }
+}

@@ -1,0 +1,88 @@
+//! One error type: a kind for programs, and a cause with a next step for people.
+
+use std::fmt::Display;
+
+use arrow_schema::ArrowError;
+
+/// The result of a call into Ticklane.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong, as far as a caller can act on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The request is wrong. Nothing changed.
+    Invalid,
+    /// The request names something that does not exist. Nothing changed.
+    NotFound,
+    /// The request would create something that exists. Nothing changed.
+    Exists,
+    /// A source is not at the position that the write starts from. Nothing changed.
+    Misplaced,
+    /// The request cannot be served just now. Nothing changed, and a retry is safe.
+    Unavailable,
+    /// The write may or may not have committed.
+    OutcomeUnknown,
+    /// Stored data is missing, corrupt or someone else's. A retry will not help.
+    Damaged,
+    /// The operating system refused a read or write.
+    Io,
+    /// A fault in Ticklane itself.
+    Internal,
+}
+
+/// A failure, with its cause in words.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+impl Error {
+    #[doc(hidden)]
+    pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into() }
+    }
+
+    /// What kind of failure this is.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// Says where the failure happened.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn at(self, place: impl Display) -> Self {
+        Self::new(self.kind, format!("{place}: {}", self.message))
+    }
+}
+
+impl From<ArrowError> for Error {
+    fn from(error: ArrowError) -> Self {
+        let message = match error {
+            ArrowError::CastError(text)
+            | ArrowError::ParseError(text)
+            | ArrowError::JsonError(text)
+            | ArrowError::InvalidArgumentError(text) => text,
+            other => other.to_string(),
+        };
+        Self::new(ErrorKind::Invalid, message)
+    }
+}
+
+/// Makes an [`Error`] of the named kind from a format string.
+#[macro_export]
+macro_rules! err {
+    ($kind:ident, $($message:tt)+) => {
+        $crate::Error::new($crate::ErrorKind::$kind, format!($($message)+))
+    };
+}
+
+/// Returns an [`Error`] of the named kind.
+#[macro_export]
+macro_rules! bail {
+    ($($error:tt)+) => {
+        return Err($crate::err!($($error)+).into())
+    };
+}

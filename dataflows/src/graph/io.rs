@@ -1,0 +1,102 @@
+//! Users' sources and sinks with their types erased, for whoever hosts the engine to drive.
+
+use std::any::Any;
+use std::time::Duration;
+
+use arrow_array::RecordBatch;
+use parking_lot::Mutex;
+
+use crate::engine::{Erased, guard};
+use crate::node::row::{RowType, to_columns};
+use crate::node::{Fetch, Sink, Source};
+use crate::{Result, Timestamp, bail};
+
+/// A [`Fetch`], with its rows as columns.
+#[allow(missing_docs)]
+pub enum Fetched {
+    Rows { rows: RecordBatch, next: u64 },
+    Wait(Duration),
+    End,
+}
+
+type Read = Box<dyn FnMut(u64) -> Result<Fetched> + Send>;
+
+/// A [`Source`].
+pub struct Inlet {
+    /// The name of the source, and of the stream that it writes.
+    pub name: String,
+    read: Mutex<Read>,
+}
+
+impl Inlet {
+    pub(super) fn new<S: Source>(name: &str, mut source: S) -> Self {
+        let schema = RowType::of::<S::Out>().schema();
+        let read = move |position| {
+            Ok(match guard(|| source.read(position))? {
+                Fetch::Rows { next, .. } if next <= position => {
+                    bail!(
+                        Invalid,
+                        "it was asked for position {position} and gave {next} as the next, which is not higher"
+                    )
+                }
+                Fetch::Rows { rows, next } => Fetched::Rows { rows: to_columns(&rows, &schema.clone()?)?, next },
+                Fetch::Wait(pause) => Fetched::Wait(pause),
+                Fetch::End => Fetched::End,
+            })
+        };
+        Self { name: name.to_owned(), read: Mutex::new(Box::new(read)) }
+    }
+
+    /// Calls [`Source::read`], and so may block.
+    pub fn read(&self, position: u64) -> Result<Fetched> {
+        self.read.lock()(position)
+    }
+}
+
+/// The rows of one tick for one sink.
+pub struct Delivery {
+    /// The sink's name, with its graph's.
+    pub sink: String,
+    /// The tick.
+    pub tick: Timestamp,
+    pub(crate) rows: Erased,
+}
+
+trait AnySink: Send {
+    fn open(&mut self) -> Result<Option<Timestamp>>;
+    fn write(&mut self, tick: Timestamp, rows: &dyn Any) -> Result<()>;
+}
+
+impl<S: Sink> AnySink for S {
+    fn open(&mut self) -> Result<Option<Timestamp>> {
+        guard(|| Sink::open(self))
+    }
+
+    fn write(&mut self, tick: Timestamp, rows: &dyn Any) -> Result<()> {
+        let Some(rows) = rows.downcast_ref::<Vec<S::In>>() else { bail!(Internal, "a sink was given another's rows") };
+        guard(|| Sink::write(self, tick, rows))
+    }
+}
+
+/// A [`Sink`].
+pub struct Outlet {
+    /// Its name, with its graph's.
+    pub name: String,
+    sink: Mutex<Box<dyn AnySink>>,
+}
+
+impl Outlet {
+    pub(super) fn new(name: String, sink: impl Sink) -> Self {
+        Self { name, sink: Mutex::new(Box::new(sink)) }
+    }
+
+    /// Calls [`Sink::open`], and so may block. Gives the last tick that is stored.
+    pub fn open(&self) -> Result<Timestamp> {
+        Ok(self.sink.lock().open()?.unwrap_or_default())
+    }
+
+    /// Calls [`Sink::write`], and so may block.
+    pub fn write(&self, delivery: &Delivery) -> Result<()> {
+        self.sink.lock().write(delivery.tick, delivery.rows.as_any())
+    }
+}

@@ -1,0 +1,167 @@
+//! Splits a write into parts: by shard, and then until each fits a message.
+
+use arrow_array::{RecordBatch, UInt32Array};
+use arrow_select::take::take_record_batch;
+use hashbrown::HashSet;
+
+use super::{Action, Part, UnstampedPart};
+use crate::catalog::Collection;
+use crate::key::Keys;
+use crate::schema::{Misfit, size_in_bytes};
+use crate::{Error, Result, Timestamp, bail, err};
+
+/// Rows with no key go to one shard in runs of at least this size, as tiny parts are all overhead.
+const RUN_BYTES_MIN: usize = 64 << 10;
+
+/// Encodes a write as parts of at most `bytes_max`, or names a row that cannot fit.
+///
+/// `rows` must already conform to the collection (or to its key, for a mutation). Rows without a
+/// key start at the shard that `turn` picks.
+pub fn repack(
+    collection: &Collection,
+    action: &Action,
+    rows: &RecordBatch,
+    turn: usize,
+    bytes_max: usize,
+) -> Result<Vec<UnstampedPart>, Misfit> {
+    let shards = usize::from(collection.shards);
+    let mut parts = Vec::new();
+    let mut add = |shard: usize, rows: RecordBatch, numbers: UInt32Array| {
+        let (collection, shard, action) = (collection.id, (shard % shards) as u16, action.clone());
+        fit(Part { time: Timestamp::MIN, collection, shard, action, rows, numbers }, bytes_max, &mut parts)
+    };
+    let keys = match action {
+        Action::Put if collection.key.is_empty() => {
+            let runs = (size_in_bytes(rows) / RUN_BYTES_MIN).clamp(1, shards);
+            let length = rows.num_rows().div_ceil(runs).max(1);
+            for (run, start) in (0..rows.num_rows()).step_by(length).enumerate() {
+                let end = rows.num_rows().min(start + length);
+                add(turn % shards + run, rows.slice(start, end - start), (start as u32..end as u32).collect())?;
+            }
+            return Ok(parts);
+        }
+        Action::MutateAll(_) => {
+            (0..shards).try_for_each(|shard| add(shard, rows.slice(0, 0), UInt32Array::from_iter_values([])))?;
+            return Ok(parts);
+        }
+        Action::Put => Keys::of(rows, &collection.key)?,
+        Action::MutateKeys(_) => Keys::of_all(rows)?,
+    };
+    let mut shares = keys.scatter(shards);
+    if matches!(action, Action::MutateKeys(_)) {
+        // A key that stood in two parts would be changed twice.
+        let mut seen = HashSet::new();
+        let is_first: Vec<_> = keys.iter().map(|key| seen.insert(key)).collect();
+        shares.iter_mut().for_each(|numbers| numbers.retain(|&row| is_first[row as usize]));
+    }
+    for (shard, numbers) in shares.into_iter().enumerate().filter(|(_, numbers)| !numbers.is_empty()) {
+        let numbers = UInt32Array::from(numbers);
+        let whole = numbers.len() == rows.num_rows();
+        add(
+            shard,
+            if whole { rows.clone() } else { take_record_batch(rows, &numbers).map_err(Error::from)? },
+            numbers,
+        )?;
+    }
+    Ok(parts)
+}
+
+fn fit(part: Part, bytes_max: usize, parts: &mut Vec<UnstampedPart>) -> Result<(), Misfit> {
+    let rows = part.rows.num_rows();
+    // A slice of a nested column is over-estimated, so the estimate only guides the first cut.
+    let mut bytes = if part.rows.columns().iter().all(is_flat) { size_in_bytes(&part.rows) } else { 0 };
+    if bytes <= bytes_max || rows <= 1 {
+        let encoded = part.encode()?;
+        bytes = encoded.size_in_bytes();
+        if bytes <= bytes_max {
+            parts.push(encoded);
+            return Ok(());
+        }
+    }
+    match (&part.action, rows) {
+        (Action::Put, 1) => {
+            let error = err!(
+                Invalid,
+                "it takes {bytes} bytes, but a row must fit in one log message of {bytes_max} (setting log.message_bytes_max)"
+            );
+            return Err(Misfit { row: Some(part.numbers.value(0) as usize), error });
+        }
+        (_, 0 | 1) => {
+            bail!(Invalid, "the statement takes {bytes} bytes, but must fit in one log message of {bytes_max}")
+        }
+        _ => {}
+    }
+    let length = rows.div_ceil((bytes + bytes / 16).div_ceil(bytes_max).max(2));
+    (0..rows).step_by(length).try_for_each(|start| {
+        let length = length.min(rows - start);
+        let piece =
+            Part { rows: part.rows.slice(start, length), numbers: part.numbers.slice(start, length), ..part.clone() };
+        fit(piece, bytes_max, parts)
+    })
+}
+
+fn is_flat(column: &arrow_array::ArrayRef) -> bool {
+    matches!(column.data_type(), arrow_schema::DataType::FixedSizeList(..)) || !column.data_type().is_nested()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use arrow_array::cast::AsArray;
+    use arrow_array::types::Int64Type;
+    use arrow_array::{Int64Array, StringArray};
+
+    use super::*;
+    use crate::catalog::tests::table;
+    use crate::message::Message;
+
+    fn rows(collection: &Collection, texts: Vec<String>) -> RecordBatch {
+        let ids = Int64Array::from_iter_values(0..texts.len() as i64);
+        RecordBatch::try_new(collection.schema().clone(), vec![Arc::new(ids), Arc::new(StringArray::from(texts))])
+            .unwrap()
+    }
+
+    #[test]
+    fn every_row_lands_once_in_a_part_that_fits() {
+        for key in [&["id"][..], &[]] {
+            let collection = table(key);
+            let rows = rows(&collection, (0..5_000).map(|row| "x".repeat(row % 700)).collect());
+            let mut seen = Vec::new();
+            for mut part in repack(&collection, &Action::Put, &rows, 3, 16 << 10).unwrap() {
+                assert!(part.size_in_bytes() <= 16 << 10);
+                let first = part.stamp(1.into());
+                let Message::Part(decoded) = Message::decode(&part.stamp(2.into())).unwrap() else {
+                    panic!("not a part")
+                };
+                assert_eq!((Message::peek_time(&first), decoded.time), (Some(1.into()), 2.into()));
+                let ids = decoded.rows.column(0).as_primitive::<Int64Type>().values();
+                assert!(ids.iter().zip(decoded.numbers.values()).all(|(&id, &number)| id == i64::from(number)));
+                seen.extend(ids.iter().copied());
+            }
+            seen.sort_unstable();
+            assert_eq!(seen, Vec::from_iter(0..5_000));
+        }
+    }
+
+    #[test]
+    fn a_row_that_cannot_fit_is_named() {
+        let collection = table(&["id"]);
+        let rows = rows(&collection, vec!["a".into(), "b".repeat(20_000), "c".into()]);
+        let error = Error::from(repack(&collection, &Action::Put, &rows, 0, 16 << 10).unwrap_err());
+        assert!(error.to_string().starts_with("row 2: it takes"), "{error}");
+    }
+
+    #[test]
+    fn any_flipped_bit_or_cut_is_noticed() {
+        let collection = table(&["id"]);
+        let bytes = repack(&collection, &Action::Put, &rows(&collection, vec!["a".into()]), 0, 1 << 20).unwrap()[0]
+            .stamp(9.into());
+        for place in 0..bytes.len() {
+            let mut flipped = bytes.to_vec();
+            flipped[place] ^= 4;
+            assert!(Message::decode(&flipped.into()).is_err(), "byte {place}");
+            assert!(Message::decode(&bytes.slice(..place)).is_err(), "cut at {place}");
+        }
+    }
+}

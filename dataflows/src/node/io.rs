@@ -1,0 +1,54 @@
+//! Users' own ways in and out. Each runs on a thread of its own, so it may block.
+//!
+//! A call that fails or panics is tried again after a pause, and `ticklane status` shows the error.
+
+use std::time::Duration;
+
+use super::{Result, Row};
+use crate::Timestamp;
+
+/// Yields rows with a position, and resumes from one.
+///
+/// Rows and position commit in one write, so each row arrives exactly once, whatever crashes.
+pub trait Source: Send + 'static {
+    /// Its rows.
+    type Out: Row;
+
+    /// Reads on from `position`: 0 at first, and after that the `next` of the last rows that committed.
+    ///
+    /// It should return within a second or so, as a stopping process waits for it.
+    fn read(&mut self, position: u64) -> Result<Fetch<Self::Out>>;
+}
+
+/// What a [`Source`] found.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Fetch<T> {
+    /// Rows, which become one write.
+    Rows {
+        /// The rows. There may be none, to move the position alone.
+        rows: Vec<T>,
+        /// The position after them. It must be higher than the one asked for.
+        next: u64,
+    },
+    /// Nothing yet: ask again after this long.
+    Wait(Duration),
+    /// Nothing more: do not ask again until the next start.
+    End,
+}
+
+/// Gets whole ticks, in order.
+///
+/// A sink that stores each tick's timestamp together with its rows is exactly once.
+pub trait Sink: Send + 'static {
+    /// Its rows.
+    type In: Row;
+
+    /// Gives the timestamp of the last tick that is stored, if any. Ticks up to it are skipped.
+    ///
+    /// It is called at every start, and after every failed `write`.
+    fn open(&mut self) -> Result<Option<Timestamp>>;
+
+    /// Stores all rows of one tick. Ticks with no rows for this sink are left out.
+    fn write(&mut self, tick: Timestamp, rows: &[Self::In]) -> Result<()>;
+}

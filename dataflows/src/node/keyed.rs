@@ -1,0 +1,113 @@
+//! [`KeyedNode`]: rows in, rows out, with state and timers for each key.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{Result, Row, State};
+use crate::Timestamp;
+
+pub(crate) type TimerName = Cow<'static, str>;
+
+/// A node that handles one row at a time, with the state of that row's key.
+///
+/// Rows and timers come in timestamp order, and a timer after any row with the same timestamp. `&self`
+/// is configuration; all that changes belongs in `State`.
+///
+/// If a call fails or panics, what it emitted and did through its [`Context`] is discarded, its row goes
+/// to `dead_letters`, and the graph goes on. What it had already done to its state stays.
+pub trait KeyedNode: Send + Sync + Sized + 'static {
+    /// What state is filed under. Equal keys must serialize alike.
+    type Key: Clone + Eq + Serialize + DeserializeOwned + Send + 'static;
+    /// The rows that it takes.
+    type In: Row;
+    /// The rows that it emits.
+    type Out: Row;
+    /// What it keeps for each key. A new key starts with the default.
+    type State: State;
+
+    /// Handles one row.
+    fn on_row(&self, state: &mut Self::State, row: Self::In, cx: &mut Context<'_, Self>) -> Result<()>;
+
+    /// Handles a timer that has come due.
+    fn on_timer(&self, state: &mut Self::State, cx: &mut Context<'_, Self>) -> Result<()> {
+        let _ = (state, cx);
+        Ok(())
+    }
+
+    /// How long after its last row a key is forgotten, with its state and timers. By default, never.
+    fn time_to_live(&self) -> Option<Duration> {
+        None
+    }
+}
+
+/// What one call has asked for. It is carried out only if the call succeeds.
+pub(crate) struct Effects<T> {
+    pub rows: Vec<T>,
+    /// Timers to set or cancel, in order.
+    pub timers: Vec<(TimerName, Option<Timestamp>)>,
+    pub forget: bool,
+}
+
+/// The key and time of a call, and its way to emit rows and set timers.
+pub struct Context<'a, N: KeyedNode> {
+    pub(crate) key: &'a N::Key,
+    pub(crate) time: Timestamp,
+    pub(crate) timer: Option<&'a str>,
+    pub(crate) effects: &'a mut Effects<N::Out>,
+}
+
+impl<'a, N: KeyedNode> Context<'a, N> {
+    /// The key of this row or timer.
+    pub fn key(&self) -> &'a N::Key {
+        self.key
+    }
+
+    /// The timestamp of the row's write, or the time for which the timer was set.
+    pub fn time(&self) -> Timestamp {
+        self.time
+    }
+
+    /// In `on_timer`, the timer's name, which is empty for that of [`set_timer`](Self::set_timer).
+    pub fn timer_name(&self) -> Option<&'a str> {
+        self.timer
+    }
+
+    /// Sends a row downstream.
+    #[inline]
+    pub fn emit(&mut self, row: N::Out) {
+        self.effects.rows.push(row);
+    }
+
+    /// Sets this key's timer, in place of the one that it had.
+    ///
+    /// It fires in the first tick at or after `time`, also when no rows arrive. A time that has passed
+    /// means now, or in `on_timer` a millisecond from now.
+    pub fn set_timer(&mut self, time: Timestamp) {
+        self.set_named_timer("", time);
+    }
+
+    /// Sets one of this key's timers, in place of any with that name.
+    pub fn set_named_timer(&mut self, name: impl Into<Cow<'static, str>>, time: Timestamp) {
+        // A timer that could set itself for the same time would keep its tick from ever ending.
+        let time = if time > self.time { time } else { self.time + Duration::from_millis(self.timer.is_some().into()) };
+        self.effects.timers.push((name.into(), Some(time)));
+    }
+
+    /// Cancels the timer of [`set_timer`](Self::set_timer), if it is set.
+    pub fn cancel_timer(&mut self) {
+        self.cancel_named_timer("");
+    }
+
+    /// Cancels one of this key's timers, if it is set.
+    pub fn cancel_named_timer(&mut self, name: impl Into<Cow<'static, str>>) {
+        self.effects.timers.push((name.into(), None));
+    }
+
+    /// Frees this key's state and all its timers when the call returns.
+    pub fn forget_key(&mut self) {
+        self.effects.forget = true;
+    }
+}

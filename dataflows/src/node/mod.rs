@@ -1,0 +1,124 @@
+//! What users write: nodes, sources and sinks, and the rows that pass between them.
+//!
+//! The runtime owns all state and calls each node in one deterministic order. So a node must
+//! depend on nothing but its arguments: no clock, no random numbers, no I/O.
+
+mod batch;
+mod io;
+mod keyed;
+pub(crate) mod origin;
+pub(crate) mod row;
+mod state;
+
+pub(crate) use batch::Target;
+pub use batch::{Batch, Column, Value};
+pub use io::{Fetch, Sink, Source};
+pub use keyed::{Context, KeyedNode};
+pub(crate) use keyed::{Effects, TimerName};
+pub use row::{Change, Row};
+pub use state::{State, StateMap};
+
+use crate::Timestamp;
+use crate::catalog::Edit;
+use crate::engine::{Faults, Moment};
+
+/// The result of a user's code. Any error converts to it with `?`, and text with `.into()`.
+pub type Result<T, E = Box<dyn std::error::Error + Send + Sync>> = std::result::Result<T, E>;
+
+/// A node that works on whole batches, with any number of inputs and outputs.
+///
+/// It has a fixed number of instances, each with a state of its own. Workers own whole instances, so
+/// the number of workers never shows. [`Graph::node`](crate::graph::Graph::node) names and wires it.
+pub trait Node: Send + Sync + 'static {
+    /// What each instance remembers.
+    type State: Default;
+
+    /// Handles one tick's input to one instance. It is skipped when there is no input and no DDL.
+    ///
+    /// If it fails or panics, its output is discarded and all its input goes to `dead_letters`.
+    fn operate(&self, state: &mut Self::State, step: &mut Step<'_>) -> Result<()>;
+
+    /// How many instances it has. By default, as many as its first input has shards or instances.
+    fn parallelism(&self) -> Option<usize> {
+        None
+    }
+
+    /// The most ticks that may wait for it. Workers stop reading the log at this bound.
+    fn queue_ticks_max(&self) -> usize {
+        usize::MAX
+    }
+
+    /// Called whenever a worker takes an instance on, before its first tick there. An error stops the worker.
+    fn open(&self, instance: usize) -> Result<()> {
+        let _ = instance;
+        Ok(())
+    }
+
+    /// Called when the worker gives the instance up, unless its process is killed.
+    fn close(&self, instance: usize) {
+        let _ = instance;
+    }
+}
+
+/// One tick, as one instance of a [`Node`] sees it.
+pub struct Step<'a> {
+    pub(crate) moment: &'a Moment,
+    pub(crate) instance: usize,
+    pub(crate) inputs: &'a [Vec<Batch>],
+    pub(crate) outputs: Vec<(usize, Batch)>,
+    pub(crate) faults: &'a mut Faults,
+}
+
+impl<'a> Step<'a> {
+    /// The tick's timestamp.
+    pub fn time(&self) -> Timestamp {
+        self.moment.time
+    }
+
+    /// Which instance this is, counted from 0.
+    pub fn instance(&self) -> usize {
+        self.instance
+    }
+
+    /// The tick's rows on one input, in order. Inputs are counted from 0, as they were added.
+    ///
+    /// # Panics
+    /// If the node has no such input.
+    pub fn input(&self, input: usize) -> &'a [Batch] {
+        &self.inputs[input]
+    }
+
+    /// The collections that the tick creates and drops.
+    pub fn ddl(&self) -> impl Iterator<Item = Ddl<'a>> + use<'a> {
+        self.moment.edits.iter().filter_map(Ddl::of)
+    }
+
+    /// Writes rows to an output. Outputs are counted from 0, as they were added.
+    ///
+    /// The batch must have the columns of that output's row type, and may have more. Downstream, the
+    /// time of its rows is the tick's.
+    pub fn emit(&mut self, output: usize, batch: Batch) {
+        self.outputs.push((output, batch));
+    }
+}
+
+/// A change to what collections exist.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Ddl<'a> {
+    /// The collection of this name was created.
+    Created(&'a str),
+    /// The collection of this name was dropped.
+    Dropped(&'a str),
+}
+
+impl<'a> Ddl<'a> {
+    #[doc(hidden)]
+    pub fn of(edit: &'a Edit) -> Option<Self> {
+        match edit {
+            Edit::Create(collection) => Some(Self::Created(&collection.name)),
+            Edit::Drop { name, .. } => Some(Self::Dropped(name)),
+            Edit::StartGraph(_) | Edit::StopGraph(_) => None,
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! Which ticks count.
+//!
+//! The answer depends on the tick channel alone, read in order and with no gap, so all readers agree
+//! on it without asking anyone. That fences a deposed coordinator with no help from clocks.
+
+use bytes::Bytes;
+
+use crate::message::{Channel, Epoch, Message, Offset, Tick};
+use crate::{Result, Timestamp, bail};
+
+/// The state of a reader of the tick channel.
+#[derive(Clone, Debug, Default)]
+pub struct Chain {
+    cluster: Option<u64>,
+    next_offset: Offset,
+    last: Timestamp,
+    epoch: Epoch,
+}
+
+impl Chain {
+    /// A chain that accepts only this cluster's ticks. The default takes its id from the first tick.
+    pub fn of_cluster(cluster: u64) -> Self {
+        Self { cluster: Some(cluster), ..Self::default() }
+    }
+
+    /// The offset of the next record to look at.
+    pub fn next_offset(&self) -> Offset {
+        self.next_offset
+    }
+
+    /// The timestamp of the last tick that counted.
+    pub fn last(&self) -> Timestamp {
+        self.last
+    }
+
+    /// Decodes a record of the tick channel. One that cannot be read may have counted, so it is an error.
+    pub fn decode(offset: Offset, bytes: &Bytes) -> Result<Tick> {
+        match Message::decode(bytes).map_err(|error| error.at(format_args!("offset {offset} of {}", Channel::Ticks)))? {
+            Message::Tick(tick) => Ok(tick),
+            Message::Part(_) => bail!(Damaged, "offset {offset} of {} is not a tick", Channel::Ticks),
+        }
+    }
+
+    /// Takes the next record, and says whether it counts.
+    pub fn judge(&mut self, offset: Offset, tick: &Tick) -> Result<bool> {
+        if offset != self.next_offset {
+            bail!(
+                Damaged,
+                "{} has a gap: offset {} is missing, and {offset} comes next",
+                Channel::Ticks,
+                self.next_offset
+            );
+        }
+        let cluster = *self.cluster.get_or_insert(tick.cluster);
+        if tick.cluster != cluster {
+            bail!(
+                Damaged,
+                "the log belongs to cluster {:016x}, but the data folder to cluster {cluster:016x}; \
+                 use the folder that goes with this log, or another --cluster name",
+                tick.cluster
+            );
+        }
+        self.next_offset += 1;
+        let counts = tick.previous == self.last && tick.time > self.last && tick.epoch >= self.epoch;
+        if counts {
+            (self.last, self.epoch) = (tick.time, tick.epoch);
+        }
+        Ok(counts)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn tick(epoch: u64, previous: u64, time: u64) -> Tick {
+        Tick { epoch: Epoch(epoch), previous: previous.into(), time: time.into(), ..Tick::default() }
+    }
+
+    #[test]
+    fn only_a_rising_successor_of_no_lower_epoch_counts() {
+        let ticks = [
+            (tick(1, 0, 10), true),
+            (tick(1, 0, 10), false), // sent twice
+            (tick(2, 10, 20), true),
+            (tick(1, 10, 15), false), // delayed
+            (tick(1, 20, 30), false), // deposed
+            (tick(2, 20, 20), false),
+            (tick(2, 20, 21), true),
+        ];
+        let mut chain = Chain::default();
+        for (offset, (tick, counts)) in ticks.iter().enumerate() {
+            assert_eq!(chain.judge(offset as u64, tick), Ok(*counts), "offset {offset}");
+        }
+    }
+
+    #[test]
+    fn a_gap_and_another_cluster_are_errors() {
+        assert!(Chain::default().judge(1, &tick(1, 0, 1)).unwrap_err().to_string().contains("offset 0 is missing"));
+        assert!(Chain::of_cluster(7).judge(0, &tick(1, 0, 1)).unwrap_err().to_string().contains("belongs to cluster"));
+    }
+}

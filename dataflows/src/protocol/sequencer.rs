@@ -1,0 +1,398 @@
+//! The coordinator's decisions: which grants are open, when to tick, and what the tick commits.
+//!
+//! A tick never passes an open grant, and only the report of an open grant can commit. So once a tick
+//! has passed a timestamp, nothing can arrive below it.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::{Ledger, Now, Oracle, REQUEST_ID_LIFETIME, Verdict};
+use crate::catalog::Request;
+use crate::message::{Epoch, Offset, SourceId, Tick, Write};
+use crate::{Result, Timestamp, bail, err};
+
+/// A tick of this many writes means that many compete, and that waiting will gather more.
+const CROWD: usize = 16;
+/// A forgotten refusal reads as a plain failure, and the retry is refused anew.
+const REFUSALS_MAX: usize = 4096;
+const TICK_OVERHEAD_BYTES: usize = 128;
+
+/// Names one life of one proxy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ProxyId(pub u64);
+
+/// How ticks are spaced and sized.
+#[derive(Clone, Copy, Debug)]
+pub struct Pacing {
+    /// The time between ticks when nothing is written.
+    pub idle: Duration,
+    /// The least time between ticks while many writes compete.
+    pub crowded: Duration,
+    /// The largest message that the tick channel takes.
+    pub bytes_max: usize,
+}
+
+/// An open grant. The lowest one holds time back.
+#[derive(Clone, Copy, Debug)]
+pub struct Holder {
+    /// The proxy that has it.
+    pub proxy: ProxyId,
+    /// When it was granted, as uptime.
+    pub since: Duration,
+    deadline: Duration,
+}
+
+/// What the coordinator should do next.
+#[derive(Debug)]
+pub enum Next {
+    /// Append this tick, and [`observe`](Sequencer::observe) the channel up to where it lands.
+    Append(Tick),
+    /// Save a higher bound for the oracle.
+    SaveBound,
+    /// Ask again at this uptime, or as soon as anything is reported.
+    Wait(Duration),
+}
+
+#[derive(Debug)]
+enum Entry {
+    Write(Write),
+    Ddl {
+        request: Request,
+        first_id: u64,
+    },
+    /// Nothing to commit, but someone waits to see a tick pass.
+    Void,
+}
+
+/// One coordinator's state during one epoch.
+#[derive(Debug)]
+pub struct Sequencer {
+    cluster: u64,
+    epoch: Epoch,
+    pacing: Pacing,
+    /// What has counted so far.
+    ledger: Ledger,
+    /// The source of timestamps.
+    pub oracle: Oracle,
+    grants: BTreeMap<Timestamp, Holder>,
+    ready: BTreeMap<Timestamp, Entry>,
+    /// The tick in flight and its refusals, which hold only if it counts.
+    flight: (Timestamp, Vec<(Timestamp, Verdict)>),
+    refusals: BTreeMap<Timestamp, Verdict>,
+    leading: bool,
+    ticked_at: Duration,
+    crowded: bool,
+}
+
+impl Sequencer {
+    /// The state of a coordinator that has won `epoch` and read the log into `ledger`.
+    pub fn new(cluster: u64, epoch: Epoch, pacing: Pacing, ledger: Ledger, mut oracle: Oracle) -> Self {
+        oracle.skip_to(ledger.chain().last());
+        Self {
+            cluster,
+            epoch,
+            pacing,
+            ledger,
+            oracle,
+            grants: BTreeMap::new(),
+            ready: BTreeMap::new(),
+            flight: (Timestamp::MIN, Vec::new()),
+            refusals: BTreeMap::new(),
+            leading: false,
+            ticked_at: Duration::ZERO,
+            crowded: false,
+        }
+    }
+
+    /// What has counted so far.
+    pub fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    /// Whether a tick of this epoch has counted. Until then an earlier coordinator may still commit.
+    pub fn is_leading(&self) -> bool {
+        self.leading
+    }
+
+    /// The grant that holds time back, if any.
+    pub fn holder(&self) -> Option<Holder> {
+        self.grants.values().next().copied()
+    }
+
+    /// How many grants are open, and how many requests wait for a tick.
+    pub fn queue_lengths(&self) -> (usize, usize) {
+        (self.grants.len(), self.ready.len())
+    }
+
+    /// Opens one grant for each of `patiences`, and gives the first timestamp; the others follow it.
+    ///
+    /// `None` means that the oracle needs a higher bound.
+    pub fn grant(&mut self, proxy: ProxyId, patiences: &[Duration], now: Now) -> Option<Timestamp> {
+        let first = self.oracle.grant(patiences.len() as u32, now)?;
+        for (step, patience) in (0..).zip(patiences) {
+            self.grants.insert(first.step(step), Holder { proxy, since: now.uptime, deadline: now.uptime + *patience });
+        }
+        Some(first)
+    }
+
+    /// Closes a proxy's grants below its safe timestamp, and says whether there were any.
+    pub fn release(&mut self, proxy: ProxyId, safe: Timestamp) -> bool {
+        self.grants.extract_if(..safe, |_, holder| holder.proxy == proxy).count() > 0
+    }
+
+    /// Closes the grant of `time`. Its write, if it has one, commits only if the grant was still open.
+    pub fn report(&mut self, proxy: ProxyId, time: Timestamp, write: Option<Write>, now: Now) -> Result<()> {
+        if time > self.oracle.last() {
+            bail!(Unavailable, "timestamp {time} comes from a newer coordinator");
+        }
+        let holder = self.grants.extract_if(time..=time, |_, holder| holder.proxy == proxy).next();
+        if let Some(write) = write
+            && holder.is_some_and(|(_, holder)| now.uptime < holder.deadline)
+        {
+            self.ready.insert(time, Entry::Write(write));
+        } else if time > self.ledger.chain().last() {
+            self.ready.entry(time).or_insert(Entry::Void);
+        }
+        Ok(())
+    }
+
+    /// Stamps a DDL request and queues it in one step, so that no tick can slip past it.
+    pub fn define(&mut self, request: &Request, first_id: u64, now: Now) -> Option<Timestamp> {
+        let time = self.oracle.grant(1, now)?;
+        self.ready.insert(time, Entry::Ddl { request: request.clone(), first_id });
+        Some(time)
+    }
+
+    /// What became of the request with this timestamp, or `None` until a tick has passed it.
+    pub fn verdict(&self, time: Timestamp) -> Option<Verdict> {
+        self.refusals.get(&time).cloned().or_else(|| self.ledger.verdict(time))
+    }
+
+    /// Decides what to do, given that no tick is in flight.
+    pub fn next(&mut self, now: Now) -> Next {
+        while self.holder().is_some_and(|holder| holder.deadline <= now.uptime) {
+            self.grants.pop_first();
+        }
+        let ceiling = self.grants.keys().next().map(|open| open.step(-1));
+        let deadline = self.holder().map_or(Duration::MAX, |holder| holder.deadline);
+        if ceiling.is_some_and(|ceiling| ceiling <= self.ledger.chain().last()) {
+            return Next::Wait(deadline);
+        }
+        let has_work = self.ready.keys().next().is_some_and(|&first| ceiling.is_none_or(|ceiling| first <= ceiling));
+        let due = match (has_work, self.crowded) {
+            _ if !self.leading => Duration::ZERO,
+            (true, false) => Duration::ZERO,
+            (true, true) => self.ticked_at + self.pacing.crowded,
+            (false, _) => self.ticked_at + self.pacing.idle,
+        };
+        if now.uptime < due {
+            return Next::Wait(due.min(deadline));
+        }
+        let Some(ceiling) = ceiling.or_else(|| self.oracle.grant(1, now)) else { return Next::SaveBound };
+        let tick = self.build(ceiling);
+        (self.ticked_at, self.crowded) = (now.uptime, tick.writes.len() >= CROWD);
+        Next::Append(tick)
+    }
+
+    /// Builds the tick that closes as much as it can up to `ceiling`.
+    fn build(&mut self, ceiling: Timestamp) -> Tick {
+        let previous = self.ledger.chain().last();
+        let mut tick = Tick { time: ceiling, cluster: self.cluster, epoch: self.epoch, previous, ..Tick::default() };
+        let (mut refusals, mut moved) = (Vec::new(), BTreeMap::new());
+        let mut room = self.pacing.bytes_max.saturating_sub(TICK_OVERHEAD_BYTES);
+        while let Some(next) = self.ready.first_entry().filter(|next| *next.key() <= ceiling) {
+            let time = *next.key();
+            let fits = match next.get() {
+                Entry::Write(write) => write.size_bound() <= room,
+                Entry::Ddl { .. } => false,
+                Entry::Void => true,
+            };
+            if !fits && !tick.writes.is_empty() {
+                tick.time = time.step(-1);
+                break;
+            }
+            match next.remove() {
+                Entry::Void => {}
+                Entry::Write(_) if !fits => refusals.push((time, Verdict::Refused(too_large("write")))),
+                Entry::Write(write) => match self.refusal(&write, &moved) {
+                    Some(verdict) => refusals.push((time, verdict)),
+                    None => {
+                        moved.extend(write.claim.iter().map(|claim| (claim.source.clone(), claim.to)));
+                        room -= write.size_bound();
+                        tick.writes.push(write);
+                    }
+                },
+                Entry::Ddl { request, first_id } => {
+                    tick.time = time;
+                    if let Err(verdict) = self.add_edits(&mut tick, &request, first_id) {
+                        tick.edits.clear();
+                        refusals.push((time, verdict));
+                    }
+                    break;
+                }
+            }
+        }
+        self.flight = (tick.time, refusals);
+        tick
+    }
+
+    fn add_edits(&self, tick: &mut Tick, request: &Request, first_id: u64) -> Result<(), Verdict> {
+        tick.edits = self.ledger.catalog().plan(request, first_id).map_err(Verdict::Refused)?;
+        if tick.encode().map_err(Verdict::Refused)?.len() > self.pacing.bytes_max {
+            return Err(Verdict::Refused(too_large("definition")));
+        }
+        if tick.edits.is_empty() { Err(Verdict::Needless) } else { Ok(()) }
+    }
+
+    /// Why `write` cannot commit, given the sources that its tick has `moved` so far.
+    fn refusal(&self, write: &Write, moved: &BTreeMap<SourceId, u64>) -> Option<Verdict> {
+        if self.ledger.catalog().by_id(write.collection).is_none() {
+            return Some(Verdict::Refused(err!(NotFound, "it was dropped during the write, so nothing was written")));
+        }
+        let claim = write.claim.as_ref()?;
+        if let SourceId::Request { issued_ms, .. } = claim.source
+            && issued_ms.abs_diff(write.time.millis()) > REQUEST_ID_LIFETIME.as_millis() as u64
+        {
+            return Some(Verdict::Refused(err!(
+                Invalid,
+                "the request id's time is over {} s from the server's ({} ms), so a retry cannot be told from a first try; \
+                 this try wrote nothing",
+                REQUEST_ID_LIFETIME.as_secs(),
+                write.time.millis()
+            )));
+        }
+        let position = moved.get(&claim.source).copied().unwrap_or_else(|| self.ledger.position(&claim.source));
+        (position != claim.from).then_some(Verdict::Misplaced(position))
+    }
+
+    /// Takes the next record of the tick channel, and says whether it counted.
+    ///
+    /// It fails if there is a gap, or if the record shows that this coordinator has been deposed.
+    pub fn observe(&mut self, offset: Offset, tick: &Tick) -> Result<bool> {
+        let counted = self.ledger.observe(offset, tick)?;
+        if self.ledger.highest_epoch() > self.epoch {
+            bail!(Unavailable, "the coordinator of epoch {} has taken over", self.ledger.highest_epoch().0);
+        }
+        if counted {
+            if (tick.epoch, tick.time) == (self.epoch, self.flight.0) {
+                self.leading = true;
+                self.refusals.extend(self.flight.1.drain(..));
+            }
+            while self.refusals.len() > REFUSALS_MAX {
+                self.refusals.pop_first();
+            }
+            self.oracle.skip_to(tick.time);
+            self.ready.extract_if(..=tick.time, |_, _| true).for_each(drop);
+        }
+        Ok(counted)
+    }
+}
+
+fn too_large(what: &str) -> crate::Error {
+    err!(Invalid, "the {what} is too large for one tick (setting log.message_bytes_max)")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::catalog::tests::definition;
+    use crate::catalog::{Catalog, CollectionId, IfExists, Kind};
+    use crate::message::{Channel, Claim};
+
+    const PROXY: ProxyId = ProxyId(1);
+    const SECOND: Duration = Duration::from_secs(1);
+
+    struct Fixture(Sequencer, Now);
+
+    impl Fixture {
+        /// A leading coordinator, with table 1.
+        fn new() -> Self {
+            let now = Now { wall_ms: 1_000_000, uptime: Duration::ZERO };
+            let mut oracle = Oracle::above(Timestamp::MIN, now);
+            oracle.saved(Timestamp::MAX);
+            let pacing = Pacing { idle: SECOND, crowded: Duration::ZERO, bytes_max: 400 };
+            let mut this = Self(
+                Sequencer::new(0, Epoch(1), pacing, Ledger::new(0, Catalog::default(), Timestamp::MIN), oracle),
+                now,
+            );
+            this.0.define(&Request::Create(definition(&[]), IfExists::Fail), 1, now);
+            this.tick().unwrap();
+            this
+        }
+
+        fn grant(&mut self) -> Timestamp {
+            self.0.grant(PROXY, &[SECOND], self.1).unwrap()
+        }
+
+        fn report(&mut self, time: Timestamp, claim: Option<Claim>) -> Timestamp {
+            let write = Write { time, collection: CollectionId(1), parts: vec![(Channel::Data(0), 0)], claim };
+            self.0.report(PROXY, time, Some(write), self.1).unwrap();
+            time
+        }
+
+        fn write(&mut self, claim: Option<Claim>) -> Timestamp {
+            let time = self.grant();
+            self.report(time, claim)
+        }
+
+        /// The timestamps of the writes in the next tick, if one is due.
+        fn tick(&mut self) -> Option<Vec<Timestamp>> {
+            let Next::Append(tick) = self.0.next(self.1) else { return None };
+            assert!(tick.encode().unwrap().len() <= 400);
+            assert_eq!(self.0.observe(self.0.ledger.chain().next_offset(), &tick), Ok(true));
+            Some(tick.writes.iter().map(|write| write.time).collect())
+        }
+    }
+
+    #[test]
+    fn an_open_grant_holds_time_until_its_deadline_and_then_cannot_commit() {
+        let mut fixture = Fixture::new();
+        let slow = fixture.grant();
+        let quick = fixture.write(None);
+        assert_eq!(fixture.tick(), None);
+        fixture.1.uptime += SECOND;
+        fixture.report(slow, None);
+        assert_eq!(fixture.0.verdict(slow), None, "not failed until a tick has passed it");
+        assert_eq!(fixture.tick(), Some(vec![quick]));
+        assert_eq!(fixture.0.verdict(slow), Some(Verdict::Failed));
+    }
+
+    #[test]
+    fn a_safe_timestamp_closes_only_its_own_proxy_s_grants() {
+        let mut fixture = Fixture::new();
+        fixture.grant();
+        let write = fixture.write(None);
+        assert!(!fixture.0.release(ProxyId(2), write));
+        assert_eq!(fixture.tick(), None);
+        assert!(fixture.0.release(PROXY, write));
+        assert_eq!(fixture.tick(), Some(vec![write]));
+    }
+
+    #[test]
+    fn ticks_are_cut_by_size_and_around_ddl() {
+        let mut fixture = Fixture::new();
+        let writes: Vec<_> = (0..7).map(|_| fixture.write(None)).collect();
+        fixture.0.define(&Request::Drop { names: vec!["t".into()], kind: Kind::Table, if_exists: false }, 0, fixture.1);
+        let late = fixture.write(None);
+        let ticks: Vec<_> = std::iter::from_fn(|| fixture.tick()).collect();
+        assert_eq!(ticks, [&writes[..5], &writes[5..], &[], &[]]);
+        assert!(matches!(fixture.0.verdict(late), Some(Verdict::Refused(_))));
+    }
+
+    #[test]
+    fn a_request_id_counts_once_and_then_expires() {
+        let mut fixture = Fixture::new();
+        let claim =
+            Some(Claim { source: SourceId::Request { issued_ms: 1_000_000, name: "a".into() }, from: 0, to: 1 });
+        let (first, second) = (fixture.write(claim.clone()), fixture.write(claim.clone()));
+        assert_eq!(fixture.tick(), Some(vec![first]));
+        assert_eq!(fixture.0.verdict(second), Some(Verdict::Misplaced(1)));
+
+        fixture.1.wall_ms += 301_000;
+        for _ in 0..2 {
+            let stale = fixture.write(claim.clone());
+            assert_eq!(fixture.tick(), Some(vec![]));
+            assert!(matches!(fixture.0.verdict(stale), Some(Verdict::Refused(_))));
+        }
+    }
+}

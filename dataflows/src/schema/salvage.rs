@@ -1,0 +1,40 @@
+//! Turns a computation that fails on a whole batch into one that fails on single rows.
+
+use std::ops::Range;
+
+use crate::{Error, Result};
+
+/// What a computation gave for each run of good rows, and why it failed on each of the others.
+pub struct Salvage<T> {
+    /// The results, in row order.
+    pub good: Vec<(Range<usize>, T)>,
+    /// The failed rows, in order.
+    pub bad: Vec<(usize, Error)>,
+}
+
+/// Runs `compute` on all rows at once, and halves the range wherever it fails.
+pub fn salvage<T>(rows: usize, mut compute: impl FnMut(Range<usize>) -> Result<T>) -> Salvage<T> {
+    let mut outcome = Salvage { good: Vec::new(), bad: Vec::new() };
+    let mut ranges = Vec::from_iter((rows > 0).then_some(0..rows));
+    while let Some(range) = ranges.pop() {
+        match compute(range.clone()) {
+            Ok(value) => outcome.good.push((range, value)),
+            Err(error) if range.len() == 1 => outcome.bad.push((range.start, error)),
+            Err(_) => {
+                let middle = range.start + range.len() / 2;
+                ranges.extend([middle..range.end, range.start..middle]);
+            }
+        }
+    }
+    outcome
+}
+
+/// The first row on which `fails` holds, given that it holds for all of `0..rows` together.
+pub(super) fn first_failure(rows: usize, fails: impl Fn(Range<usize>) -> bool) -> usize {
+    let mut range = 0..rows;
+    while range.len() > 1 {
+        let middle = range.start + range.len() / 2;
+        range = if fails(range.start..middle) { range.start..middle } else { middle..range.end };
+    }
+    range.start
+}

@@ -1,0 +1,257 @@
+//! The rows of tables and views, written by the dataflow threads and read from any other.
+//!
+//! A reader [pins](Store::pin) a tick, waits until its collection is [complete](Store::complete) up
+//! to that tick, and takes immutable slices. It holds a shard's lock only while it takes them.
+
+mod follower;
+mod index;
+mod segments;
+mod shard;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use arrow_array::{RecordBatch, UInt32Array};
+use arrow_select::take::take_record_batch;
+use parking_lot::{Mutex, RwLock};
+
+pub use follower::Follower;
+pub use segments::Slice;
+pub(crate) use shard::Shard;
+
+use crate::catalog::{Collection, CollectionId, Kind, Writer};
+use crate::key::Keys;
+use crate::node::Batch;
+use crate::{Result, Timestamp, bail};
+
+/// Numbers the rows of a shard in the order that they were written.
+pub type RowId = u64;
+
+/// How often, in tick time, old versions are swept out.
+const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
+
+type ShardId = (CollectionId, usize);
+
+/// A source of changes with one frontier. All that clients write shares two, so idle collections are free.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Feed {
+    /// The parts from the log.
+    Log,
+    Streams,
+    Tables,
+    /// Failed rows, on their way to `dead_letters`.
+    Faults,
+    /// A collection that a dataflow writes.
+    Derived(CollectionId),
+}
+
+impl Feed {
+    pub fn of(collection: &Collection) -> Self {
+        match (&collection.writer, collection.kind) {
+            (Writer::Clients, Kind::Stream) => Self::Streams,
+            (Writer::Clients, _) => Self::Tables,
+            _ => Self::Derived(collection.id),
+        }
+    }
+}
+
+/// What an `UPDATE` or `DELETE` did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    /// The rows that it changed.
+    pub changed: u64,
+    /// The rows on which its expressions failed. They stay as they were, and are dead letters.
+    pub failed: u64,
+}
+
+#[derive(Default)]
+struct Times {
+    complete: BTreeMap<Feed, Timestamp>,
+    finished: Timestamp,
+    swept: Timestamp,
+    horizon: Timestamp,
+    pins: BTreeMap<Timestamp, usize>,
+    counts: BTreeMap<Timestamp, Counts>,
+    dropped: BTreeMap<CollectionId, Timestamp>,
+}
+
+/// All shards of one process.
+pub struct Store {
+    window: Duration,
+    shards: RwLock<BTreeMap<ShardId, Arc<RwLock<Shard>>>>,
+    /// The shards that have history to forget.
+    aging: Mutex<BTreeMap<ShardId, Arc<RwLock<Shard>>>>,
+    times: Mutex<Times>,
+    followers: RwLock<Vec<(CollectionId, Weak<Follower>)>>,
+}
+
+impl Store {
+    /// An empty store that can be read up to `window` behind its newest tick.
+    pub fn new(window: Duration) -> Arc<Self> {
+        Arc::new(Self {
+            window,
+            shards: RwLock::default(),
+            aging: Mutex::default(),
+            times: Mutex::default(),
+            followers: RwLock::default(),
+        })
+    }
+
+    /// Keeps `tick` readable for as long as the snapshot lives.
+    pub fn pin(self: &Arc<Self>, tick: Timestamp) -> Result<Snapshot> {
+        let mut times = self.times.lock();
+        if tick < times.horizon {
+            bail!(
+                Unavailable,
+                "tick {tick} is too old to read; versions are kept for {:?} (setting read.window)",
+                self.window
+            );
+        }
+        *times.pins.entry(tick).or_default() += 1;
+        Ok(Snapshot { store: self.clone(), tick })
+    }
+
+    /// The time up to which a collection has all its changes.
+    pub fn complete(&self, collection: &Collection) -> Timestamp {
+        self.times.lock().complete.get(&Feed::of(collection)).copied().unwrap_or_default()
+    }
+
+    /// The time up to which every dataflow is done.
+    pub fn finished(&self) -> Timestamp {
+        self.times.lock().finished
+    }
+
+    /// Starts to gather a collection's changes. It gets all ticks that commit from now on.
+    pub fn follow(&self, collection: CollectionId, bytes_max: usize) -> Arc<Follower> {
+        let follower = Arc::new(Follower::new(bytes_max));
+        let mut followers = self.followers.write();
+        followers.retain(|(_, follower)| follower.strong_count() > 0);
+        followers.push((collection, Arc::downgrade(&follower)));
+        follower
+    }
+
+    pub(crate) fn is_followed(&self, collection: CollectionId) -> bool {
+        self.followers.read().iter().any(|(id, follower)| *id == collection && follower.strong_count() > 0)
+    }
+
+    pub(crate) fn publish(&self, tick: Timestamp, batch: &Batch) {
+        let followers = self.followers.read();
+        let interested = followers.iter().filter(|(id, _)| *id == batch.target.collection);
+        interested.filter_map(|(_, follower)| follower.upgrade()).for_each(|follower| follower.push(tick, batch));
+    }
+
+    pub(crate) fn shard(&self, collection: CollectionId, shard: usize) -> Option<Arc<RwLock<Shard>>> {
+        self.shards.read().get(&(collection, shard)).cloned()
+    }
+
+    /// Changes a shard, which comes into being on its first write.
+    pub(crate) fn write<T>(
+        &self,
+        collection: &Arc<Collection>,
+        number: usize,
+        change: impl FnOnce(&mut Shard) -> T,
+    ) -> T {
+        let shard = self.shard(collection.id, number).unwrap_or_else(|| {
+            let shard = Arc::new(RwLock::new(Shard::new(collection.clone())));
+            self.shards.write().insert((collection.id, number), shard.clone());
+            shard
+        });
+        let horizon = self.times.lock().horizon;
+        let mut locked = shard.write();
+        locked.forget(horizon);
+        let result = change(&mut locked);
+        drop(locked);
+        self.aging.lock().insert((collection.id, number), shard);
+        result
+    }
+
+    pub(crate) fn count(&self, write: Timestamp, more: Counts) {
+        let mut times = self.times.lock();
+        let counts = times.counts.entry(write).or_default();
+        *counts = Counts { changed: counts.changed + more.changed, failed: counts.failed + more.failed };
+    }
+
+    /// Frees a collection once nobody can read it as of a time before `tick`.
+    pub(crate) fn drop_collection(&self, collection: CollectionId, tick: Timestamp) {
+        self.times.lock().dropped.insert(collection, tick);
+    }
+
+    /// Learns that a feed is complete up to `time`, and says whether that is news.
+    pub(crate) fn advance(&self, feed: Feed, time: Timestamp) -> bool {
+        let mut times = self.times.lock();
+        let complete = times.complete.entry(feed).or_default();
+        time > std::mem::replace(complete, time.max(*complete))
+    }
+
+    /// Learns that every dataflow is done up to `time`, and says whether that is news.
+    pub(crate) fn finish(&self, time: Timestamp) -> bool {
+        let mut times = self.times.lock();
+        if time <= times.finished {
+            return false;
+        }
+        times.finished = time;
+        if time.since(times.swept) >= SWEEP_INTERVAL {
+            let horizon = (time - self.window).min(times.pins.keys().next().copied().unwrap_or(Timestamp::MAX));
+            (times.swept, times.horizon) = (time, horizon);
+            // A write is a little older than the tick that its proxy pins.
+            times.counts.extract_if(..horizon - self.window, |_, _| true).for_each(drop);
+            let dropped: Vec<_> = times.dropped.extract_if(.., |_, tick| *tick <= horizon).map(|(id, _)| id).collect();
+            drop(times);
+            for id in dropped {
+                self.shards.write().extract_if((id, 0)..=(id, usize::MAX), |_, _| true).for_each(drop);
+            }
+            // A shard that is busy forgets for itself.
+            self.aging.lock().retain(|_, shard| shard.try_write().is_none_or(|mut shard| shard.forget(horizon)));
+        }
+        true
+    }
+}
+
+/// The store as of one tick.
+pub struct Snapshot {
+    store: Arc<Store>,
+    tick: Timestamp,
+}
+
+impl Snapshot {
+    /// The tick.
+    pub fn tick(&self) -> Timestamp {
+        self.tick
+    }
+
+    /// The rows of a collection that is complete up to the tick: those with `keys`, or else all.
+    pub fn read(&self, collection: &Collection, keys: Option<&RecordBatch>) -> Result<Vec<Slice>> {
+        let shards = usize::from(collection.shards);
+        let mut wanted = keys.map(Keys::of_all).transpose()?.map(|keys| keys.scatter(shards));
+        let mut slices = Vec::new();
+        for number in 0..shards {
+            let Some(shard) = self.store.shard(collection.id, number) else { continue };
+            match keys.zip(wanted.as_mut().map(|wanted| std::mem::take(&mut wanted[number]))) {
+                None => slices.extend(shard.read().scan(self.tick)?),
+                Some((_, rows)) if rows.is_empty() => {}
+                Some((keys, rows)) => {
+                    let keys = Keys::of_all(&take_record_batch(keys, &UInt32Array::from(rows))?)?;
+                    slices.extend(shard.read().look_up(self.tick, &keys)?);
+                }
+            }
+        }
+        Ok(slices)
+    }
+
+    /// What the `UPDATE` or `DELETE` with this timestamp did, once its table is complete up to it.
+    pub fn counts(&self, write: Timestamp) -> Option<Counts> {
+        self.store.times.lock().counts.get(&write).copied()
+    }
+}
+
+impl Drop for Snapshot {
+    fn drop(&mut self) {
+        let mut times = self.store.times.lock();
+        let last = |_: &Timestamp, pins: &mut usize| {
+            *pins -= 1;
+            *pins == 0
+        };
+        times.pins.extract_if(self.tick..=self.tick, last).for_each(drop);
+    }
+}

@@ -1,0 +1,238 @@
+//! A shard's rows, as immutable batches with a bitmap of those that still live.
+//!
+//! A row keeps its id through every merge, so neither the index nor a checkpoint has to follow one.
+//! A segment is rewritten once half of it is dead, and small neighbours merge, so a row is copied
+//! only a few times and at most half of the memory is garbage.
+
+use std::sync::Arc;
+
+use arrow_array::{BooleanArray, RecordBatch};
+use arrow_buffer::{BooleanBuffer, BooleanBufferBuilder, ScalarBuffer};
+use arrow_schema::SchemaRef;
+use arrow_select::concat::concat_batches;
+use arrow_select::filter::filter_record_batch;
+use arrow_select::interleave::interleave_record_batch;
+
+use super::RowId;
+use crate::Result;
+use crate::schema::size_in_bytes;
+
+/// A segment of this size is sealed: it no longer grows by merging.
+const SEALED_BYTES: usize = 256 << 10;
+
+/// The rising ids of a run of rows.
+#[derive(Clone, Debug)]
+enum Ids {
+    From(RowId),
+    Listed(ScalarBuffer<RowId>),
+}
+
+impl Ids {
+    fn get(&self, row: usize) -> RowId {
+        match self {
+            Self::From(first) => first + row as RowId,
+            Self::Listed(ids) => ids[row],
+        }
+    }
+
+    /// How many ids are below `id`, were the run endless.
+    #[inline]
+    fn rank(&self, id: RowId) -> usize {
+        match self {
+            Self::From(first) => id.saturating_sub(*first) as usize,
+            Self::Listed(ids) => ids.partition_point(|&other| other < id),
+        }
+    }
+}
+
+/// Some rows of a snapshot. It shares their memory, and never changes.
+#[derive(Clone, Debug)]
+pub struct Slice {
+    rows: RecordBatch,
+    ids: Ids,
+    /// Which of `rows` belong to it, if not all.
+    live: Option<BooleanBuffer>,
+}
+
+impl Slice {
+    pub(super) fn new(rows: RecordBatch, ids: Vec<RowId>) -> Self {
+        Self { rows, ids: Ids::Listed(ids.into()), live: None }
+    }
+
+    /// How many rows it has.
+    pub fn count(&self) -> usize {
+        self.live.as_ref().map_or(self.rows.num_rows(), BooleanBuffer::count_set_bits)
+    }
+
+    /// Its rows, with the given columns or with all.
+    pub fn read(&self, columns: Option<&[usize]>) -> Result<RecordBatch> {
+        let rows = columns.map_or_else(|| Ok(self.rows.clone()), |columns| self.rows.project(columns))?;
+        let Some(live) = &self.live else { return Ok(rows) };
+        Ok(filter_record_batch(&rows, &BooleanArray::new(live.clone(), None))?)
+    }
+
+    /// The ids of its rows, rising.
+    pub fn ids(&self) -> Vec<RowId> {
+        match &self.live {
+            Some(live) => live.set_indices().map(|row| self.ids.get(row)).collect(),
+            None => (0..self.rows.num_rows()).map(|row| self.ids.get(row)).collect(),
+        }
+    }
+}
+
+/// Chosen rows, which are copied out of their segments only if somebody reads them.
+#[derive(Debug, Default)]
+pub(super) struct Picked {
+    sources: Vec<Arc<RecordBatch>>,
+    places: Vec<(u32, u32)>,
+}
+
+impl Picked {
+    /// The rows at these positions of the choice.
+    pub fn read(&self, positions: impl Iterator<Item = usize>, schema: &SchemaRef) -> Result<RecordBatch> {
+        let places: Vec<_> = positions.map(|at| (self.places[at].0 as usize, self.places[at].1 as usize)).collect();
+        if places.is_empty() {
+            return Ok(RecordBatch::new_empty(schema.clone()));
+        }
+        Ok(interleave_record_batch(&Vec::from_iter(self.sources.iter().map(Arc::as_ref)), &places)?)
+    }
+}
+
+struct Segment {
+    rows: Arc<RecordBatch>,
+    ids: Ids,
+    live: BooleanBufferBuilder,
+    live_count: usize,
+    row_bytes: usize,
+}
+
+impl Segment {
+    fn new(rows: RecordBatch, ids: Ids) -> Self {
+        let live_count = rows.num_rows();
+        let mut live = BooleanBufferBuilder::new(live_count);
+        live.append_n(live_count, true);
+        Self { row_bytes: size_in_bytes(&rows).div_ceil(live_count), rows: Arc::new(rows), ids, live, live_count }
+    }
+
+    /// Its live rows with ids below `limit`.
+    fn slice(&self, limit: RowId) -> Slice {
+        let length = self.ids.rank(limit).min(self.rows.num_rows());
+        let live = (self.live_count < self.rows.num_rows()).then(|| self.live.finish_cloned().slice(0, length));
+        Slice { rows: self.rows.slice(0, length), ids: self.ids.clone(), live }
+    }
+
+    fn is_growing(&self) -> bool {
+        self.live_count * self.row_bytes < SEALED_BYTES
+    }
+
+    fn merge(segments: &[Self]) -> Result<Self> {
+        let slices: Vec<_> = segments.iter().map(|segment| segment.slice(RowId::MAX)).collect();
+        let rows = match &slices.iter().map(|slice| slice.read(None)).collect::<Result<Vec<_>>>()?[..] {
+            [only] => only.clone(),
+            several => concat_batches(several[0].schema_ref(), several)?,
+        };
+        let ids: Vec<_> = slices.iter().flat_map(Slice::ids).collect();
+        let dense = ids[ids.len() - 1] - ids[0] == ids.len() as RowId - 1;
+        Ok(Self::new(rows, if dense { Ids::From(ids[0]) } else { Ids::Listed(ids.into()) }))
+    }
+}
+
+/// All rows of a shard, in id order.
+#[derive(Default)]
+pub(super) struct Segments {
+    list: Vec<Segment>,
+    /// The first id of each, apart so that searching them stays in cache.
+    starts: Vec<RowId>,
+    /// Segments before this one have not changed since they were last tidied.
+    untidy_from: usize,
+    next_id: RowId,
+}
+
+impl Segments {
+    pub fn next_id(&self) -> RowId {
+        self.next_id
+    }
+
+    pub fn append(&mut self, rows: RecordBatch) {
+        if rows.num_rows() > 0 {
+            let first = self.next_id;
+            self.next_id += rows.num_rows() as RowId;
+            self.starts.push(first);
+            self.list.push(Segment::new(rows, Ids::From(first)));
+        }
+    }
+
+    fn locate(&self, ids: &[RowId]) -> Vec<(u32, u32)> {
+        // Two passes, as a loop of independent searches overlaps their cache misses.
+        let mut places: Vec<_> =
+            ids.iter().map(|id| (self.starts.partition_point(|start| start <= id) as u32 - 1, 0)).collect();
+        for (place, &id) in places.iter_mut().zip(ids) {
+            place.1 = self.list[place.0 as usize].ids.rank(id) as u32;
+        }
+        places
+    }
+
+    fn pick_places(&self, mut places: Vec<(u32, u32)>) -> Picked {
+        let mut sources = Vec::new();
+        let mut source_of = vec![u32::MAX; if places.is_empty() { 0 } else { self.list.len() }];
+        for (segment, _) in &mut places {
+            let source = &mut source_of[*segment as usize];
+            if *source == u32::MAX {
+                *source = sources.len() as u32;
+                sources.push(self.list[*segment as usize].rows.clone());
+            }
+            *segment = *source;
+        }
+        Picked { sources, places }
+    }
+
+    /// The live rows with these ids.
+    pub fn pick(&self, ids: &[RowId]) -> Picked {
+        self.pick_places(self.locate(ids))
+    }
+
+    /// Removes the live rows with these ids, and gives them.
+    pub fn remove(&mut self, ids: &[RowId]) -> Picked {
+        let places = self.locate(ids);
+        for &(number, row) in &places {
+            let segment = &mut self.list[number as usize];
+            segment.live.set_bit(row as usize, false);
+            segment.live_count -= 1;
+            self.untidy_from = self.untidy_from.min(number as usize);
+        }
+        self.pick_places(places)
+    }
+
+    /// Drops, rewrites and merges the segments that need it.
+    pub fn tidy(&mut self) -> Result<()> {
+        let mut at = self.untidy_from;
+        while let Some(segment) = self.list.get(at) {
+            // Merging only with a neighbour of like size keeps the copies per row logarithmic.
+            let joins = |before: &Segment| {
+                before.is_growing() && segment.is_growing() && before.live_count <= 2 * segment.live_count
+            };
+            let from = at - usize::from(at > 0 && joins(&self.list[at - 1]));
+            if segment.live_count == 0 {
+                self.list.remove(at);
+                self.starts.remove(at);
+            } else if from < at || segment.live_count * 2 <= segment.rows.num_rows() {
+                let merged = Segment::merge(&self.list[from..=at])?;
+                self.starts.splice(from..=at, [merged.ids.get(0)]);
+                self.list.splice(from..=at, [merged]);
+                at = from;
+            } else {
+                at += 1;
+            }
+        }
+        self.untidy_from = self.list.len();
+        Ok(())
+    }
+
+    /// The live rows with ids below `limit`.
+    pub fn slices(&self, limit: RowId) -> Vec<Slice> {
+        self.list[..self.starts.partition_point(|&start| start < limit)]
+            .iter()
+            .map(|segment| segment.slice(limit))
+            .collect()
+    }
+}
