@@ -1,0 +1,38 @@
+//! A layer over any store that keeps every version of a key, so that it can be read as of a timestamp.
+//!
+//! A version is stored under `ROOT/TIMESTAMP/KEY`, with the timestamp in 16 hex digits. An empty value
+//! marks a removal.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use ticklane_dataflows::{Result, Timestamp, err};
+
+use super::Kv;
+
+/// The versions under one root.
+#[derive(Clone, Copy, Debug)]
+pub struct Timestamped(pub &'static str);
+
+impl Timestamped {
+    /// The entry of a [`Txn`](super::Txn) that gives `key` a value from `time` on, or removes it.
+    pub fn version(self, key: &str, time: Timestamp, value: Option<Bytes>) -> (String, Option<Bytes>) {
+        (format!("{}/{:016x}/{key}", self.0, u64::from(time)), Some(value.unwrap_or_default()))
+    }
+
+    /// All keys and values as of `time`.
+    pub async fn read(self, kv: &dyn Kv, time: Timestamp) -> Result<BTreeMap<String, Bytes>> {
+        let mut values = BTreeMap::new();
+        for (name, value) in kv.list(&format!("{}/", self.0)).await? {
+            let parts = name[self.0.len() + 1..]
+                .split_once('/')
+                .and_then(|(hex, key)| Some((u64::from_str_radix(hex, 16).ok()?, key)));
+            let (since, key) = parts.ok_or_else(|| err!(Damaged, "the stored key {name:?} has no timestamp"))?;
+            if since > time.into() {
+                break;
+            }
+            _ = if value.is_empty() { values.remove(key) } else { values.insert(key.to_owned(), value) };
+        }
+        Ok(values)
+    }
+}

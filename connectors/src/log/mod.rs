@@ -1,0 +1,42 @@
+//! Channels: ordered, durable logs of messages, on Kafka or in a folder.
+
+mod embedded;
+mod kafka;
+mod reader;
+mod segment;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+pub use embedded::EmbeddedLog;
+pub use kafka::{KafkaLog, KafkaOptions};
+pub use reader::PackReader;
+use ticklane_dataflows::Result;
+use ticklane_dataflows::message::{Channel, Offset};
+
+/// A fixed pool of channels. Offsets count up from 0 in each, with no holes.
+#[async_trait]
+pub trait Log: Send + Sync {
+    /// The largest message that every channel takes.
+    fn message_bytes_max(&self) -> usize;
+
+    /// Appends a message, in bounded time.
+    ///
+    /// A tick is durable once this returns, and so is every part whose append had returned before.
+    /// After an error the outcome is unknown: the message may yet land, even behind later ones.
+    async fn append(&self, channel: Channel, message: Bytes) -> Result<Offset>;
+
+    /// Reads a channel from an offset on.
+    fn read(&self, channel: Channel, from: Offset) -> Result<Box<dyn Cursor>>;
+
+    /// The offset after the last message that can be read.
+    async fn end(&self, channel: Channel) -> Result<Offset>;
+}
+
+/// A place in one channel.
+#[async_trait]
+pub trait Cursor: Send {
+    /// Waits for the next durable message. An outage is waited out; a lost message is an error.
+    ///
+    /// Nothing is lost if the call is cancelled.
+    async fn next(&mut self) -> Result<(Offset, Bytes)>;
+}

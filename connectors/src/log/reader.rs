@@ -1,0 +1,125 @@
+//! The time-ticked stream: one pack for each tick that counts, with exactly the parts that it lists.
+//!
+//! A channel is read only as far as a tick points into it. So memory is bounded by the writes that
+//! were under way together, however long ticks stall, and a part that no tick lists is never seen.
+
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ticklane_dataflows::catalog::Catalog;
+use ticklane_dataflows::message::{Channel, Message, Offset, Pack, Tick};
+use ticklane_dataflows::protocol::Chain;
+use ticklane_dataflows::{Result, Timestamp, bail, err};
+
+use super::{Cursor, Log};
+
+/// How long a listed part is waited for before the log is asked whether it has it at all.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+struct Lane {
+    cursor: Box<dyn Cursor>,
+    next: Offset,
+    /// Messages that have been read but not used: offsets are not in timestamp order.
+    early: BTreeMap<Offset, (Timestamp, Bytes)>,
+}
+
+/// Reads a log from its start.
+pub struct PackReader {
+    log: Arc<dyn Log>,
+    ticks: Box<dyn Cursor>,
+    chain: Chain,
+    catalog: Arc<Catalog>,
+    lanes: BTreeMap<Channel, Lane>,
+    /// A tick that counts, until its parts are all here.
+    pending: Option<Tick>,
+}
+
+impl PackReader {
+    /// Starts to read. The first `channels` are connected at once, and any others when a tick needs them.
+    pub fn new(log: Arc<dyn Log>, chain: Chain, channels: u16) -> Result<Self> {
+        let ticks = log.read(Channel::Ticks, chain.next_offset())?;
+        let mut reader = Self { log, ticks, chain, catalog: Arc::default(), lanes: BTreeMap::new(), pending: None };
+        (0..channels)
+            .try_for_each(|number| lane(&mut reader.lanes, reader.log.as_ref(), Channel::Data(number)).map(drop))?;
+        Ok(reader)
+    }
+
+    /// Waits for the next pack. Nothing is lost if the call is cancelled.
+    ///
+    /// A listed part that is missing or corrupt is an error that names it, and is never skipped.
+    pub async fn next(&mut self) -> Result<Pack> {
+        self.next_before(Offset::MAX).await?.ok_or_else(|| err!(Internal, "the tick channel has run out of offsets"))
+    }
+
+    /// The same, but `None` once the tick channel has been read up to `end`.
+    pub async fn next_before(&mut self, end: Offset) -> Result<Option<Pack>> {
+        let tick = loop {
+            if let Some(tick) = &self.pending {
+                break tick;
+            }
+            if self.chain.next_offset() >= end {
+                return Ok(None);
+            }
+            let (offset, bytes) = self.ticks.next().await?;
+            let tick = Chain::decode(offset, &bytes)?;
+            self.pending = self.chain.judge(offset, &tick)?.then_some(tick);
+        };
+
+        let listed: BTreeSet<_> = tick.writes.iter().flat_map(|write| &write.parts).copied().collect();
+        for &(channel, offset) in &listed {
+            let lane = lane(&mut self.lanes, self.log.as_ref(), channel)?;
+            while lane.next <= offset {
+                let Ok(read) = tokio::time::timeout(PATIENCE, lane.cursor.next()).await else {
+                    match self.log.end(channel).await {
+                        Ok(end) if end <= offset => {
+                            bail!(Damaged, "tick {} lists offset {offset} of {channel}, which ends at {end}", tick.time)
+                        }
+                        _ => continue,
+                    }
+                };
+                let (found, bytes) = read
+                    .map_err(|error| error.at(format_args!("tick {} lists offset {offset} of {channel}", tick.time)))?;
+                let time = Message::peek_time(&bytes).unwrap_or_default();
+                if time > tick.time || listed.contains(&(channel, found)) {
+                    lane.early.insert(found, (time, bytes));
+                }
+                lane.next = found + 1;
+            }
+        }
+
+        let (mut parts, mut bytes) = (Vec::with_capacity(listed.len()), 0);
+        for write in &tick.writes {
+            for &(channel, offset) in &write.parts {
+                let message = self
+                    .lanes
+                    .get(&channel)
+                    .and_then(|lane| lane.early.get(&offset))
+                    .ok_or_else(|| err!(Damaged, "it is missing"));
+                let part = message.and_then(|(_, message)| match Message::decode(message)? {
+                    Message::Part(part) if (part.time, part.collection) == (write.time, write.collection) => {
+                        Ok((part, message.len()))
+                    }
+                    _ => bail!(Damaged, "it is not a part of the write at {}", write.time),
+                });
+                let (part, size) = part
+                    .map_err(|error| error.at(format_args!("tick {} lists offset {offset} of {channel}", tick.time)))?;
+                parts.push(part);
+                bytes += size;
+            }
+        }
+        let Tick { time, edits, .. } = self.pending.take().unwrap_or_default();
+        self.lanes.values_mut().for_each(|lane| lane.early.retain(|_, (stamp, _)| *stamp > time));
+        edits.iter().for_each(|edit| Arc::make_mut(&mut self.catalog).apply(edit));
+        Ok(Some(Pack { time, edits, catalog: self.catalog.clone(), parts, bytes }))
+    }
+}
+
+fn lane<'a>(lanes: &'a mut BTreeMap<Channel, Lane>, log: &dyn Log, channel: Channel) -> Result<&'a mut Lane> {
+    Ok(match lanes.entry(channel) {
+        Entry::Occupied(lane) => lane.into_mut(),
+        Entry::Vacant(lane) => lane.insert(Lane { cursor: log.read(channel, 0)?, next: 0, early: BTreeMap::new() }),
+    })
+}

@@ -1,0 +1,244 @@
+//! The files of the embedded log.
+//!
+//! The log is one run of bytes, cut into files that are named for their first position. Each file
+//! starts with `TLOG`, a 32-bit version and the cluster id. A record is a CRC-32 of all that follows in
+//! it, its length (32 bits), channel (16) and offset (64), and its message. All is little-endian.
+//!
+//! The file `synced` holds a position up to which the log is known to be on disk. It is written after
+//! each sync, and is not itself synced: it may lag, but it never claims too much.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{BufReader, Read, Seek, SeekFrom, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use ticklane_dataflows::message::{Channel, Offset};
+use ticklane_dataflows::{Result, bail, err};
+
+use crate::io_error;
+
+const MAGIC: &[u8; 4] = b"TLOG";
+const VERSION: u32 = 1;
+const FILE_HEADER_BYTES: u64 = 16;
+const RECORD_HEADER_BYTES: usize = 18;
+const BUFFER_BYTES: usize = 64 << 10;
+
+/// Where a record is.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Location {
+    /// The first position of its file.
+    pub file: u64,
+    start: u32,
+    pub length: u32,
+}
+
+impl Location {
+    pub fn position(self) -> u64 {
+        self.file + u64::from(self.start)
+    }
+}
+
+fn path_of(folder: &Path, file: u64) -> PathBuf {
+    folder.join(format!("{file:020}.log"))
+}
+
+fn file_header(cluster: u64) -> Vec<u8> {
+    [&MAGIC[..], &VERSION.to_le_bytes(), &cluster.to_le_bytes()].concat()
+}
+
+fn record_header(channel: Channel, offset: Offset, message: &[u8]) -> [u8; RECORD_HEADER_BYTES] {
+    let mut header = [0; RECORD_HEADER_BYTES];
+    header[4..8].copy_from_slice(&(message.len() as u32).to_le_bytes());
+    header[8..10].copy_from_slice(&u16::from(channel).to_le_bytes());
+    header[10..].copy_from_slice(&offset.to_le_bytes());
+    let mut crc = crc32fast::Hasher::new();
+    crc.update(&header[4..]);
+    crc.update(message);
+    header[..4].copy_from_slice(&crc.finalize().to_le_bytes());
+    header
+}
+
+fn number(bytes: &[u8]) -> u64 {
+    bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte))
+}
+
+fn synced_mark(position: u64) -> Vec<u8> {
+    [&position.to_le_bytes()[..], &crc32fast::hash(&position.to_le_bytes()).to_le_bytes()].concat()
+}
+
+/// Reads the messages at `locations`. Each has a checksum of its own, which its reader checks.
+pub(super) fn read(folder: &Path, locations: &[Location]) -> Result<Vec<Bytes>> {
+    let mut messages = Vec::new();
+    for run in locations.chunk_by(|a, b| a.file == b.file) {
+        let path = path_of(folder, run[0].file);
+        let file = File::open(&path).map_err(io_error("open", &path))?;
+        for location in run {
+            let mut message = vec![0; location.length as usize];
+            file.read_exact_at(&mut message, u64::from(location.start) + RECORD_HEADER_BYTES as u64)
+                .map_err(io_error("read", &path))?;
+            messages.push(message.into());
+        }
+    }
+    Ok(messages)
+}
+
+/// The writing end of the log.
+pub(super) struct Appender {
+    folder: PathBuf,
+    cluster: u64,
+    file_bytes_max: u64,
+    file: File,
+    /// The first position of `file`, and its length with `buffer`.
+    start: u64,
+    length: u64,
+    buffer: Vec<u8>,
+    mark: File,
+}
+
+impl Appender {
+    /// Opens the log, and calls `found` for each of its records.
+    ///
+    /// A torn tail is cut off. Damage before the last synced position is an error, and changes nothing.
+    pub fn open(
+        folder: &Path,
+        cluster: u64,
+        file_bytes_max: u64,
+        mut found: impl FnMut(Channel, Offset, Location) -> Result<()>,
+    ) -> Result<Self> {
+        fs::create_dir_all(folder).map_err(io_error("create", folder))?;
+        let mut starts = Vec::new();
+        for entry in fs::read_dir(folder).map_err(io_error("list", folder))? {
+            let name = entry.map_err(io_error("list", folder))?.file_name();
+            starts.extend(name.to_str().and_then(|name| name.strip_suffix(".log")?.parse::<u64>().ok()));
+        }
+        starts.sort_unstable();
+        let mark_path = folder.join("synced");
+        let mark =
+            fs::read(&mark_path).ok().filter(|mark| mark.len() == 12 && *mark == synced_mark(number(&mark[..8])));
+        let synced = mark.map_or(0, |mark| number(&mark[..8])).max(starts.last().copied().unwrap_or(0));
+
+        let (mut start, mut length) = (0, 0);
+        for &next in &starts {
+            if next != start + length {
+                break;
+            }
+            (start, length) = (next, scan(&path_of(folder, next), next, cluster, &mut found)?);
+        }
+        if start + length < synced {
+            bail!(
+                Damaged,
+                "the log is damaged or cut short at byte {length} of {}, but {} more bytes had been synced; restore the folder from a backup",
+                path_of(folder, start).display(),
+                synced - start - length
+            );
+        }
+        let file = open_at(folder, start, length, cluster)?;
+        let mark = OpenOptions::new()
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(&mark_path)
+            .map_err(io_error("open", &mark_path))?;
+        let length = length.max(FILE_HEADER_BYTES);
+        let mut appender =
+            Self { folder: folder.to_owned(), cluster, file_bytes_max, file, start, length, buffer: Vec::new(), mark };
+        // What a killed process left in the page cache is about to be read, so it must be durable.
+        appender.sync()?;
+        Ok(appender)
+    }
+
+    pub fn append(&mut self, channel: Channel, offset: Offset, message: &[u8]) -> Result<Location> {
+        if self.length >= self.file_bytes_max {
+            self.sync()?;
+            self.file = open_at(&self.folder, self.start + self.length, 0, self.cluster)?;
+            (self.start, self.length) = (self.start + self.length, FILE_HEADER_BYTES);
+        }
+        let location = Location { file: self.start, start: self.length as u32, length: message.len() as u32 };
+        self.length += (RECORD_HEADER_BYTES + message.len()) as u64;
+        self.buffer.extend(record_header(channel, offset, message));
+        if self.buffer.len() + message.len() <= BUFFER_BYTES {
+            self.buffer.extend_from_slice(message);
+        } else {
+            self.flush(message)?;
+        }
+        Ok(location)
+    }
+
+    fn flush(&mut self, more: &[u8]) -> Result<()> {
+        let written = self.file.write_all(&self.buffer).and_then(|()| self.file.write_all(more));
+        self.buffer.clear();
+        written.map_err(|error| io_error("write", &path_of(&self.folder, self.start))(error))
+    }
+
+    pub fn sync(&mut self) -> Result<()> {
+        self.flush(&[])?;
+        let synced =
+            self.file.sync_data().and_then(|()| self.mark.write_all_at(&synced_mark(self.start + self.length), 0));
+        synced.map_err(|error| io_error("sync", &path_of(&self.folder, self.start))(error))
+    }
+}
+
+/// Opens or creates a file for appending after its first `length` bytes.
+fn open_at(folder: &Path, start: u64, length: u64, cluster: u64) -> Result<File> {
+    let path = path_of(folder, start);
+    let open = || {
+        let mut file = OpenOptions::new().write(true).create(true).truncate(false).open(&path)?;
+        file.set_len(length)?;
+        file.seek(SeekFrom::End(0))?;
+        if length == 0 {
+            file.write_all(&file_header(cluster))?;
+        }
+        File::open(folder)?.sync_all()?;
+        Ok(file)
+    };
+    open().map_err(io_error("open", &path))
+}
+
+/// Visits a file's records up to the first bad one, and gives the length of the good part.
+fn scan(
+    path: &Path,
+    file: u64,
+    cluster: u64,
+    found: &mut impl FnMut(Channel, Offset, Location) -> Result<()>,
+) -> Result<u64> {
+    let opened = File::open(path).and_then(|file| Ok((file.metadata()?.len(), file)));
+    let (size, reader) = opened.map_err(io_error("open", path))?;
+    let mut reader = BufReader::with_capacity(BUFFER_BYTES, reader);
+    let mut read = |into: &mut [u8]| reader.read_exact(into).map_err(io_error("read", path));
+
+    let mut header = [0; FILE_HEADER_BYTES as usize];
+    if size < FILE_HEADER_BYTES || read(&mut header).map(|()| !header.starts_with(MAGIC))? {
+        return Ok(0);
+    }
+    let (version, owner) = (number(&header[4..8]), number(&header[8..]));
+    if version != u64::from(VERSION) {
+        bail!(Damaged, "{} has format {version}, and this Ticklane reads format {VERSION}", path.display());
+    }
+    if owner != cluster {
+        bail!(
+            Damaged,
+            "{} belongs to cluster {owner:016x}, but its data folder to cluster {cluster:016x}",
+            path.display()
+        );
+    }
+
+    let (mut good, mut header, mut message) = (FILE_HEADER_BYTES, [0; RECORD_HEADER_BYTES], Vec::new());
+    while let Some(rest) = (size - good).checked_sub(RECORD_HEADER_BYTES as u64) {
+        read(&mut header)?;
+        let (length, channel, offset) =
+            (number(&header[4..8]), Channel::from(number(&header[8..10]) as u16), number(&header[10..]));
+        if length > rest {
+            break;
+        }
+        message.resize(length as usize, 0);
+        read(&mut message)?;
+        if header != record_header(channel, offset, &message) {
+            break;
+        }
+        let start = u32::try_from(good).map_err(|_| err!(Damaged, "{} is too long", path.display()))?;
+        found(channel, offset, Location { file, start, length: length as u32 })?;
+        good += RECORD_HEADER_BYTES as u64 + length;
+    }
+    Ok(good)
+}
