@@ -1,0 +1,166 @@
+//! Between DataFusion's expressions and our logged ones. Logged arithmetic is checked: it fails rather than wraps.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::new_null_array;
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Column, DFSchema, ScalarValue};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{
+    BinaryExpr, Case, Expr as Df, Like, Operator, Volatility, binary_expr, cast, lit, try_cast,
+};
+use datafusion::physical_expr::{PhysicalExpr, create_physical_expr, expressions};
+use ticklane_dataflows::expr::{Constant, Expr, Program};
+use ticklane_dataflows::{Result, bail, err};
+
+use crate::failure;
+
+/// Logged expressions are decoded and run by recursion, on every replay.
+const DEPTH_MAX: usize = 100;
+
+/// The spellings are part of the log's format.
+const OPERATORS: [(&str, Operator); 25] = [
+    ("=", Operator::Eq),
+    ("<>", Operator::NotEq),
+    ("<", Operator::Lt),
+    ("<=", Operator::LtEq),
+    (">", Operator::Gt),
+    (">=", Operator::GtEq),
+    ("+", Operator::Plus),
+    ("-", Operator::Minus),
+    ("*", Operator::Multiply),
+    ("/", Operator::Divide),
+    ("%", Operator::Modulo),
+    ("AND", Operator::And),
+    ("OR", Operator::Or),
+    ("IS DISTINCT FROM", Operator::IsDistinctFrom),
+    ("IS NOT DISTINCT FROM", Operator::IsNotDistinctFrom),
+    ("~", Operator::RegexMatch),
+    ("~*", Operator::RegexIMatch),
+    ("!~", Operator::RegexNotMatch),
+    ("!~*", Operator::RegexNotIMatch),
+    ("&", Operator::BitwiseAnd),
+    ("|", Operator::BitwiseOr),
+    ("#", Operator::BitwiseXor),
+    (">>", Operator::BitwiseShiftRight),
+    ("<<", Operator::BitwiseShiftLeft),
+    ("||", Operator::StringConcat),
+];
+
+/// The logged form of a simplified expression over `schema`.
+pub(crate) fn to_logged(expr: &Df, schema: &DFSchema) -> Result<Expr> {
+    lower(expr, schema, 0)
+}
+
+fn lower(expr: &Df, schema: &DFSchema, depth: usize) -> Result<Expr> {
+    if depth > DEPTH_MAX {
+        bail!(Invalid, "the expression is nested over {DEPTH_MAX} deep; for many alternatives use IN");
+    }
+    let one = |expr: &Df| lower(expr, schema, depth + 1);
+    let boxed = |expr: &Df| one(expr).map(Box::new);
+    let all = |exprs: &[Df]| exprs.iter().map(one).collect::<Result<Vec<_>>>();
+    let negate = |negated: bool, expr: Expr| if negated { Expr::Not(Box::new(expr)) } else { expr };
+    let like = |kind: &DataType| Constant::new(new_null_array(kind, 1));
+    let is = |value: &Df, operator: Operator, truth: bool| one(&binary_expr(value.clone(), operator, lit(truth)));
+    Ok(match expr {
+        Df::Alias(alias) => one(&alias.expr)?,
+        Df::Column(column) => Expr::Column(schema.index_of_column(column).map_err(failure)?),
+        Df::Literal(value, _) => Expr::Constant(Constant::new(value.to_array().map_err(failure)?)?),
+        Df::Cast(cast) => Expr::Cast { value: boxed(&cast.expr)?, like: like(cast.field.data_type())?, lenient: false },
+        Df::TryCast(cast) => {
+            Expr::Cast { value: boxed(&cast.expr)?, like: like(cast.field.data_type())?, lenient: true }
+        }
+        Df::BinaryExpr(BinaryExpr { left, op, right }) => {
+            let Some((operator, _)) = OPERATORS.iter().find(|(_, known)| known == op) else {
+                bail!(Invalid, "the operator {op} is not allowed here")
+            };
+            Expr::Binary { left: boxed(left)?, operator: (*operator).to_owned(), right: boxed(right)? }
+        }
+        Df::Not(value) => Expr::Not(boxed(value)?),
+        Df::Negative(value) => Expr::Negative(boxed(value)?),
+        Df::IsNull(value) | Df::IsUnknown(value) => Expr::IsNull(boxed(value)?),
+        Df::IsNotNull(value) | Df::IsNotUnknown(value) => negate(true, Expr::IsNull(boxed(value)?)),
+        Df::IsTrue(value) => is(value, Operator::IsNotDistinctFrom, true)?,
+        Df::IsFalse(value) => is(value, Operator::IsNotDistinctFrom, false)?,
+        Df::IsNotTrue(value) => is(value, Operator::IsDistinctFrom, true)?,
+        Df::IsNotFalse(value) => is(value, Operator::IsDistinctFrom, false)?,
+        Df::Like(Like { negated, expr, pattern, escape_char, case_insensitive }) => negate(
+            *negated,
+            Expr::Like {
+                value: boxed(expr)?,
+                pattern: boxed(pattern)?,
+                escape: *escape_char,
+                ignore_case: *case_insensitive,
+            },
+        ),
+        Df::InList(list) => negate(list.negated, Expr::In { value: boxed(&list.expr)?, list: all(&list.list)? }),
+        Df::Case(case) => Expr::Case {
+            value: case.expr.as_deref().map(boxed).transpose()?,
+            branches: case
+                .when_then_expr
+                .iter()
+                .map(|(when, then)| Ok((one(when)?, one(then)?)))
+                .collect::<Result<_>>()?,
+            otherwise: case.else_expr.as_deref().map(boxed).transpose()?,
+        },
+        Df::ScalarFunction(call) if call.func.signature().volatility == Volatility::Volatile => {
+            bail!(Invalid, "{}() is not allowed here, as a replay would give other values", call.name())
+        }
+        Df::ScalarFunction(call) => Expr::Call { function: call.name().to_owned(), arguments: all(&call.args)? },
+        other => bail!(Invalid, "{other} is not allowed here; only functions of one row are"),
+    })
+}
+
+fn raise(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> Result<Df> {
+    let one = |expr: &Expr| raise(state, expr, schema);
+    let boxed = |expr: &Expr| one(expr).map(Box::new);
+    let all = |exprs: &[Expr]| exprs.iter().map(one).collect::<Result<Vec<_>>>();
+    let unknown = |what: &str| err!(Damaged, "a logged expression uses {what}, which this Ticklane does not have");
+    Ok(match expr {
+        Expr::Column(number) => {
+            Df::Column(Column::new_unqualified(schema.fields().get(*number).ok_or_else(|| unknown("a column"))?.name()))
+        }
+        Expr::Constant(constant) => lit(ScalarValue::try_from_array(&constant.value()?, 0).map_err(failure)?),
+        Expr::Cast { value, like, lenient } => {
+            (if *lenient { try_cast } else { cast })(one(value)?, like.value()?.data_type().clone())
+        }
+        Expr::Binary { left, operator, right } => {
+            let (_, operator) =
+                OPERATORS.iter().find(|(known, _)| known == operator).ok_or_else(|| unknown(operator))?;
+            binary_expr(one(left)?, *operator, one(right)?)
+        }
+        Expr::Not(value) => Df::Not(boxed(value)?),
+        Expr::Negative(value) => Df::Negative(boxed(value)?),
+        Expr::IsNull(value) => Df::IsNull(boxed(value)?),
+        Expr::Like { value, pattern, escape, ignore_case } => {
+            Df::Like(Like::new(false, boxed(value)?, boxed(pattern)?, *escape, *ignore_case))
+        }
+        Expr::In { value, list } => one(value)?.in_list(all(list)?, false),
+        Expr::Case { value, branches, otherwise } => Df::Case(Case::new(
+            value.as_deref().map(boxed).transpose()?,
+            branches.iter().map(|(when, then)| Ok((boxed(when)?, boxed(then)?))).collect::<Result<_>>()?,
+            otherwise.as_deref().map(boxed).transpose()?,
+        )),
+        Expr::Call { function, arguments } => {
+            state.scalar_functions().get(function).ok_or_else(|| unknown(function))?.call(all(arguments)?)
+        }
+    })
+}
+
+pub(crate) fn compile(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> Result<Program> {
+    let logical = raise(state, expr, schema)?;
+    let check = |node: Arc<dyn PhysicalExpr>| {
+        let checked =
+            node.downcast_ref::<expressions::BinaryExpr>().map(|binary| binary.clone().with_fail_on_overflow(true));
+        Ok(checked.map_or(Transformed::no(node), |checked| Transformed::yes(Arc::new(checked) as _)))
+    };
+    let physical = DFSchema::try_from(schema.clone())
+        .and_then(|schema| create_physical_expr(&logical, &schema, state.execution_props(), &Default::default()))
+        .and_then(|physical| physical.transform_up(check))
+        .map_err(failure)?
+        .data;
+    Ok(Box::new(move |rows| {
+        physical.evaluate(rows).and_then(|values| values.into_array(rows.num_rows())).map_err(failure)
+    }))
+}

@@ -1,0 +1,170 @@
+//! Ticklane's SQL, on DataFusion.
+//!
+//! This crate plans, and runs queries against a [`Snapshot`]. It changes nothing: a statement that
+//! writes becomes a [`Plan`] for the proxy to carry out. DataFusion's types stay inside.
+//!
+//! Programs should depend on `ticklane`, which re-exports the stable part of this crate.
+
+mod define;
+mod expr;
+mod insert;
+mod keys;
+mod mutate;
+mod parse;
+mod planner;
+mod scan;
+mod show;
+
+use std::sync::{Arc, OnceLock};
+
+use async_trait::async_trait;
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::error::DataFusionError;
+use datafusion::execution::SessionState;
+use futures::stream::{self, BoxStream, StreamExt};
+pub use parse::{Statement, parse};
+use ticklane_dataflows::catalog::{Catalog, Collection, Request};
+use ticklane_dataflows::expr::{Compiler, Expr, Program};
+use ticklane_dataflows::message::Action;
+use ticklane_dataflows::schema::Column;
+use ticklane_dataflows::{Error, Result, err};
+
+use crate::parse::Body;
+use crate::planner::Planner;
+
+/// What a query asks of one collection.
+#[derive(Clone, Debug)]
+pub struct Scan {
+    /// The table or view.
+    pub collection: Arc<Collection>,
+    /// The numbers of the columns to give.
+    pub columns: Vec<usize>,
+    /// The keys of the only rows that are wanted, if they are known.
+    pub keys: Option<RecordBatch>,
+}
+
+/// Some rows of a scan, which are copied out of the store only when this is called.
+pub type Piece = Box<dyn Fn() -> Result<RecordBatch> + Send + Sync>;
+
+/// All collections as of one tick.
+#[async_trait]
+pub trait Snapshot: Send + Sync {
+    /// Reads one of them.
+    async fn scan(&self, scan: Scan) -> Result<Vec<Piece>>;
+}
+
+/// What a statement is planned against.
+#[derive(Clone)]
+pub struct Context {
+    /// What exists.
+    pub catalog: Arc<Catalog>,
+    /// The rows as of that catalog's tick. Only a statement that [reads](Statement::reads) needs them.
+    pub snapshot: Option<Arc<dyn Snapshot>>,
+    /// The value of `now()`, in Unix milliseconds.
+    pub now_ms: u64,
+    /// The shards of a new collection that does not say.
+    pub shards: u16,
+    /// One row with the values of `$1`, `$2` and so on.
+    pub parameters: Option<RecordBatch>,
+}
+
+/// The result of a query, as it is computed.
+pub struct Rows {
+    /// Its columns.
+    pub schema: SchemaRef,
+    /// Its rows.
+    pub batches: BoxStream<'static, Result<RecordBatch>>,
+}
+
+impl From<RecordBatch> for Rows {
+    fn from(batch: RecordBatch) -> Self {
+        Self { schema: batch.schema(), batches: stream::iter([Ok(batch)]).boxed() }
+    }
+}
+
+/// What a statement comes to.
+#[allow(missing_docs)]
+pub enum Plan {
+    Query(Rows),
+    Define(Request),
+    /// One write of these rows, whose columns are named for those of the collection that they fill.
+    Insert {
+        collection: Arc<Collection>,
+        rows: Rows,
+    },
+    /// One write of an `UPDATE` or `DELETE`, with the keys that its action needs.
+    Mutate {
+        collection: Arc<Collection>,
+        action: Action,
+        keys: RecordBatch,
+    },
+}
+
+/// The SQL engine. It sets itself up on first use, so that it costs a start nothing.
+#[derive(Default)]
+pub struct Sql {
+    state: OnceLock<SessionState>,
+}
+
+impl Sql {
+    fn state(&self) -> &SessionState {
+        self.state.get_or_init(planner::session)
+    }
+
+    /// Plans a statement. A query starts to run.
+    pub async fn plan(&self, statement: &Statement, context: &Context) -> Result<Plan> {
+        let planner = Planner::new(self.state(), context);
+        Ok(match &statement.body {
+            Body::Query(query) => Plan::Query(planner.run(planner.logical(query)?).await?),
+            Body::Create(create) => Plan::Define(define::create(&planner, create)?),
+            Body::Drop(request) => Plan::Define(request.clone()),
+            Body::Insert(insert) => insert::plan(&planner, insert).await?,
+            Body::Mutate(mutate) => mutate::plan(&planner, mutate)?,
+            Body::Show(what) => Plan::Query(show::show(&context.catalog, what)?.into()),
+        })
+    }
+
+    /// The columns that a statement gives, without running it. One that changes something gives none.
+    pub fn describe(&self, statement: &Statement, context: &Context) -> Result<Option<SchemaRef>> {
+        Ok(match &statement.body {
+            Body::Query(query) => {
+                let planner = Planner::new(self.state(), context);
+                Some(planner::result_schema(&planner.optimize(planner.logical(query)?)?))
+            }
+            Body::Show(what) => Some(show::show(&context.catalog, what)?.schema()),
+            _ => None,
+        })
+    }
+
+    /// A column's default for each of `rows` rows, if it has one.
+    pub fn default_values(&self, column: &Column, rows: usize, now_ms: u64) -> Result<Option<ArrayRef>> {
+        if column.default.is_none() {
+            return Ok(None);
+        }
+        let context = Context { catalog: Arc::default(), snapshot: None, now_ms, shards: 1, parameters: None };
+        Planner::new(self.state(), &context).default_values(column, rows)
+    }
+}
+
+impl Compiler for Sql {
+    fn compile(&self, expr: &Expr, schema: &SchemaRef) -> Result<Program> {
+        expr::compile(self.state(), expr, schema)
+    }
+}
+
+/// Gives DataFusion's errors in plain words, and our own as they were.
+fn failure(error: DataFusionError) -> Error {
+    let text = match error.find_root() {
+        DataFusionError::External(inner) => {
+            return inner.downcast_ref().cloned().unwrap_or_else(|| err!(Invalid, "{inner}"));
+        }
+        DataFusionError::NotImplemented(text) => format!("not supported: {text}"),
+        root => root.message().into_owned(),
+    };
+    err!(Invalid, "{}", text.split("\nThis issue was likely caused").next().unwrap_or_default())
+}
+
+fn external(error: Error) -> DataFusionError {
+    DataFusionError::External(Box::new(error))
+}

@@ -1,0 +1,321 @@
+//! Splits a script into statements. All of it is parsed before any of it runs.
+
+use datafusion::sql::sqlparser::ast::{self, ColumnDef, Ident, ObjectName, SqlOption, TableConstraint};
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::keywords::Keyword;
+use datafusion::sql::sqlparser::parser::{Parser, ParserError};
+use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
+use ticklane_dataflows::catalog::{Kind, Request};
+use ticklane_dataflows::{Error, Result, bail, err};
+
+const KNOWN: &str = "SELECT, INSERT, UPDATE, DELETE, CREATE or DROP of a TABLE or STREAM, SHOW, DESCRIBE or EXPLAIN";
+
+/// One parsed statement.
+#[derive(Debug)]
+pub struct Statement {
+    /// The line of its script on which it starts.
+    pub line: u64,
+    pub(crate) body: Body,
+}
+
+#[derive(Debug)]
+pub(crate) enum Body {
+    Query(Box<ast::Statement>),
+    Create(Create),
+    Drop(Request),
+    Insert(Insert),
+    Mutate(Box<Mutate>),
+    Show(Show),
+}
+
+#[derive(Debug)]
+pub(crate) struct Create {
+    pub kind: Kind,
+    pub name: String,
+    pub if_not_exists: bool,
+    pub columns: Vec<ColumnDef>,
+    pub constraints: Vec<TableConstraint>,
+    pub options: Vec<SqlOption>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Insert {
+    pub name: String,
+    pub columns: Vec<String>,
+    pub source: Box<ast::Query>,
+}
+
+impl Insert {
+    /// The rows, if the source is a plain `VALUES` list.
+    pub fn values(&self) -> Option<&ast::Values> {
+        let ast::Query { with: None, order_by: None, limit_clause: None, fetch: None, body, .. } = &*self.source else {
+            return None;
+        };
+        if let ast::SetExpr::Values(values) = &**body { Some(values) } else { None }
+    }
+}
+
+/// An `UPDATE`, or with no assignments a `DELETE`.
+#[derive(Debug)]
+pub(crate) struct Mutate {
+    pub name: String,
+    pub alias: Option<String>,
+    pub assignments: Vec<(String, ast::Expr)>,
+    pub filter: Option<ast::Expr>,
+}
+
+#[derive(Debug)]
+pub(crate) enum Show {
+    Collections(&'static [Kind]),
+    Columns(String),
+    Create(String),
+}
+
+impl Statement {
+    /// Whether it gives rows, and changes nothing.
+    pub fn is_query(&self) -> bool {
+        matches!(self.body, Body::Query(_) | Body::Show(_))
+    }
+
+    /// Whether planning it needs a snapshot.
+    pub fn reads(&self) -> bool {
+        matches!(&self.body, Body::Query(_)) || matches!(&self.body, Body::Insert(insert) if insert.values().is_none())
+    }
+
+    /// The collection that it creates, if it does.
+    pub fn creates(&self) -> Option<&str> {
+        if let Body::Create(create) = &self.body { Some(&create.name) } else { None }
+    }
+
+    /// Whether it is an `INSERT`.
+    pub fn is_insert(&self) -> bool {
+        matches!(self.body, Body::Insert(_))
+    }
+
+    /// The collection that it writes to, if it does.
+    pub fn writes(&self) -> Option<&str> {
+        match &self.body {
+            Body::Insert(insert) => Some(&insert.name),
+            Body::Mutate(mutate) => Some(&mutate.name),
+            _ => None,
+        }
+    }
+
+    /// What a write does, in a form that spacing and comments do not change.
+    pub fn write_text(&self) -> Option<String> {
+        match &self.body {
+            Body::Insert(insert) => Some(format!("insert {} {}", insert.columns.join(","), insert.source)),
+            Body::Mutate(mutate) => {
+                let assignments = mutate.assignments.iter().map(|(column, value)| format!(" {column} = {value}"));
+                let filter = mutate.filter.iter().map(|filter| format!(" where {filter}"));
+                Some(assignments.chain(filter).fold("mutate".to_owned(), |text, more| text + &more))
+            }
+            _ => None,
+        }
+    }
+}
+
+/// Parses statements that are separated by semicolons.
+pub fn parse(script: &str) -> Result<Vec<Statement>> {
+    let mut tokens =
+        Tokenizer::new(&GenericDialect, script).tokenize_with_location().map_err(|error| syntax(error.into()))?;
+    let mut numbers = 1..;
+    for token in &mut tokens {
+        if matches!(&token.token, Token::Placeholder(mark) if mark == "?") {
+            token.token = Token::Placeholder(format!("${}", numbers.next().unwrap_or(0)));
+        }
+    }
+    let mut parser = Parser::new(&GenericDialect).with_tokens_with_locations(tokens);
+    let mut statements = Vec::new();
+    loop {
+        while parser.consume_token(&Token::SemiColon) {}
+        let first = parser.peek_token();
+        if first.token == Token::EOF {
+            return Ok(statements);
+        }
+        statements.push(Statement { line: first.span.start.line, body: body(&mut parser)? });
+        if !matches!(parser.peek_token_ref().token, Token::SemiColon | Token::EOF) {
+            return parser.expected("the end of the statement", parser.peek_token()).map_err(syntax);
+        }
+    }
+}
+
+pub(crate) fn parse_expr(text: &str) -> Result<ast::Expr> {
+    Parser::new(&GenericDialect).try_with_sql(text).and_then(|mut parser| parser.parse_expr()).map_err(syntax)
+}
+
+fn syntax(error: ParserError) -> Error {
+    match error {
+        ParserError::ParserError(text) | ParserError::TokenizerError(text) => err!(Invalid, "syntax error: {text}"),
+        ParserError::RecursionLimitExceeded => err!(Invalid, "the statement is nested too deeply"),
+    }
+}
+
+/// Unquoted names are in lower case.
+pub(crate) fn name(ident: &Ident) -> String {
+    if ident.quote_style.is_some() { ident.value.clone() } else { ident.value.to_ascii_lowercase() }
+}
+
+fn plain_name(object: &ObjectName) -> Result<String> {
+    match &object.0[..] {
+        [ast::ObjectNamePart::Identifier(ident)] => Ok(name(ident)),
+        _ => bail!(Invalid, "{object} must be a plain name, with no dots"),
+    }
+}
+
+fn next_name(parser: &mut Parser<'_>) -> Result<String> {
+    plain_name(&parser.parse_object_name(false).map_err(syntax)?)
+}
+
+/// Takes the next token if it is this word.
+fn word(parser: &mut Parser<'_>, expected: &str) -> bool {
+    let found = matches!(&parser.peek_token_ref().token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(expected));
+    if found {
+        parser.advance_token();
+    }
+    found
+}
+
+fn kind(parser: &mut Parser<'_>, verb: &str) -> Result<Kind> {
+    let kind = [("TABLE", Kind::Table), ("STREAM", Kind::Stream)].into_iter().find(|(text, _)| word(parser, text));
+    kind.map(|(_, kind)| kind)
+        .ok_or_else(|| err!(Invalid, "{verb} takes TABLE or STREAM, not {}", parser.peek_token_ref().token))
+}
+
+fn body(parser: &mut Parser<'_>) -> Result<Body> {
+    if word(parser, "CREATE") {
+        let kind = kind(parser, "CREATE")?;
+        let if_not_exists = parser.parse_keywords(&[Keyword::IF, Keyword::NOT, Keyword::EXISTS]);
+        let name = next_name(parser)?;
+        if word(parser, "AS") {
+            bail!(Invalid, "CREATE … AS is not supported; create it with its columns, then use INSERT … SELECT");
+        }
+        let (columns, constraints) = parser.parse_columns().map_err(syntax)?;
+        let options = parser.parse_options(Keyword::WITH).map_err(syntax)?;
+        return Ok(Body::Create(Create { kind, name, if_not_exists, columns, constraints, options }));
+    }
+    if word(parser, "DROP") {
+        let kind = kind(parser, "DROP")?;
+        let if_exists = parser.parse_keywords(&[Keyword::IF, Keyword::EXISTS]);
+        let names = parser.parse_comma_separated(|parser| parser.parse_object_name(false)).map_err(syntax)?;
+        return Ok(Body::Drop(Request::Drop {
+            names: names.iter().map(plain_name).collect::<Result<_>>()?,
+            kind,
+            if_exists,
+        }));
+    }
+    if word(parser, "DESCRIBE") || word(parser, "DESC") {
+        _ = word(parser, "TABLE");
+        return Ok(Body::Show(Show::Columns(next_name(parser)?)));
+    }
+    if word(parser, "SHOW") {
+        return show(parser).map(Body::Show);
+    }
+    let start = parser.peek_token().token;
+    match parser.parse_statement().map_err(syntax)? {
+        query @ ast::Statement::Query(_) => Ok(Body::Query(Box::new(query))),
+        ast::Statement::Explain { statement, .. } if !matches!(*statement, ast::Statement::Query(_)) => {
+            bail!(Invalid, "EXPLAIN takes a query")
+        }
+        explain @ ast::Statement::Explain { .. } => Ok(Body::Query(Box::new(explain))),
+        ast::Statement::Insert(statement) => insert(statement),
+        ast::Statement::Update(update) => {
+            let others = [
+                (update.from.is_some(), "FROM"),
+                (update.or.is_some(), "OR"),
+                (update.returning.is_some() || update.output.is_some(), "RETURNING"),
+            ];
+            refuse(
+                "UPDATE",
+                others
+                    .into_iter()
+                    .chain([(update.limit.is_some() || !update.order_by.is_empty(), "ORDER BY or LIMIT")]),
+            )?;
+            let assignment = |assignment: ast::Assignment| match &assignment.target {
+                ast::AssignmentTarget::ColumnName(column) => Ok((plain_name(column)?, assignment.value)),
+                ast::AssignmentTarget::Tuple(_) => bail!(Invalid, "set one column at a time: SET a = …, b = …"),
+            };
+            mutate(
+                &[update.table],
+                update.assignments.into_iter().map(assignment).collect::<Result<_>>()?,
+                update.selection,
+            )
+        }
+        ast::Statement::Delete(delete) => {
+            let others = [
+                (delete.using.is_some() || !delete.tables.is_empty(), "USING"),
+                (delete.returning.is_some() || delete.output.is_some(), "RETURNING"),
+            ];
+            refuse(
+                "DELETE",
+                others
+                    .into_iter()
+                    .chain([(delete.limit.is_some() || !delete.order_by.is_empty(), "ORDER BY or LIMIT")]),
+            )?;
+            let (ast::FromTable::WithFromKeyword(tables) | ast::FromTable::WithoutKeyword(tables)) = &delete.from;
+            mutate(tables, Vec::new(), delete.selection)
+        }
+        _ => bail!(Invalid, "{start} is not supported; a statement is one of {KNOWN}"),
+    }
+}
+
+fn refuse(verb: &str, clauses: impl IntoIterator<Item = (bool, &'static str)>) -> Result<()> {
+    clauses
+        .into_iter()
+        .find(|(present, _)| *present)
+        .map_or(Ok(()), |(_, clause)| bail!(Invalid, "{verb} with {clause} is not supported"))
+}
+
+fn show(parser: &mut Parser<'_>) -> Result<Show> {
+    const LISTS: [(&str, &[Kind]); 4] = [
+        ("COLLECTIONS", &[Kind::Table, Kind::Stream, Kind::View]),
+        ("TABLES", &[Kind::Table, Kind::View]),
+        ("STREAMS", &[Kind::Stream]),
+        ("VIEWS", &[Kind::View]),
+    ];
+    if let Some((_, kinds)) = LISTS.into_iter().find(|(text, _)| word(parser, text)) {
+        Ok(Show::Collections(kinds))
+    } else if word(parser, "COLUMNS") && (word(parser, "FROM") || word(parser, "IN")) {
+        next_name(parser).map(Show::Columns)
+    } else if word(parser, "CREATE") && ["TABLE", "STREAM", "VIEW"].iter().any(|text| word(parser, text)) {
+        next_name(parser).map(Show::Create)
+    } else {
+        bail!(Invalid, "SHOW takes COLLECTIONS, TABLES, STREAMS, VIEWS, COLUMNS FROM name, or CREATE TABLE name")
+    }
+}
+
+fn insert(insert: ast::Insert) -> Result<Body> {
+    let conflict =
+        insert.on.is_some() || insert.ignore || insert.or.is_some_and(|or| or != ast::SqliteOnConflict::Replace);
+    let others = [
+        (conflict, "a conflict clause (a row always replaces the one with its key)"),
+        (insert.overwrite, "OVERWRITE"),
+        (insert.partitioned.is_some(), "PARTITION"),
+        (insert.returning.is_some() || insert.output.is_some(), "RETURNING"),
+    ];
+    refuse("INSERT", others)?;
+    let (ast::TableObject::TableName(table), Some(source)) = (&insert.table, insert.source) else {
+        bail!(Invalid, "INSERT takes a name, and then VALUES or a query");
+    };
+    Ok(Body::Insert(Insert {
+        name: plain_name(table)?,
+        columns: insert.columns.iter().map(plain_name).collect::<Result<_>>()?,
+        source,
+    }))
+}
+
+fn mutate(
+    tables: &[ast::TableWithJoins],
+    assignments: Vec<(String, ast::Expr)>,
+    filter: Option<ast::Expr>,
+) -> Result<Body> {
+    match tables {
+        [ast::TableWithJoins { relation: ast::TableFactor::Table { name: table, alias, args: None, .. }, joins }]
+            if joins.is_empty() =>
+        {
+            let alias = alias.as_ref().map(|alias| name(&alias.name));
+            Ok(Body::Mutate(Box::new(Mutate { name: plain_name(table)?, alias, assignments, filter })))
+        }
+        _ => bail!(Invalid, "UPDATE and DELETE work on one table"),
+    }
+}
