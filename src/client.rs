@@ -1,0 +1,161 @@
+//! The command line's connection to a server, over Arrow Flight.
+//!
+//! It never repeats a request. When a connection breaks, it says that the outcome is unknown.
+
+use std::time::Duration;
+
+use arrow_array::RecordBatch;
+use arrow_flight::decode::{DecodedPayload, FlightDataDecoder};
+use arrow_flight::encode::FlightDataEncoderBuilder;
+use arrow_flight::error::FlightError;
+use arrow_flight::flight_service_client::FlightServiceClient;
+use arrow_flight::sql::{Any, CommandStatementIngest, ProstMessageExt};
+use arrow_flight::{Action, FlightDescriptor, Ticket};
+use arrow_schema::SchemaRef;
+use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use prost::Message;
+use serde::de::DeserializeOwned;
+use ticklane_dataflows::{Error, Result, err};
+use tonic::transport::{Channel, Endpoint};
+
+use crate::server::Status;
+use crate::server::wire::{self, Target};
+
+const CONNECT_TIME_MAX: Duration = Duration::from_secs(5);
+/// A server that is frozen, rather than busy, stops answering pings.
+const PING_INTERVAL: Duration = Duration::from_secs(10);
+const STATUS_TIME_MAX: Duration = Duration::from_secs(10);
+
+/// One piece of a script's answer.
+pub enum Answer {
+    /// A query's rows follow.
+    Columns(SchemaRef),
+    Rows(RecordBatch),
+    /// What a statement has done.
+    Notice(String),
+}
+
+pub type Answers = BoxStream<'static, Result<Answer>>;
+
+#[derive(Clone)]
+pub struct Client {
+    address: String,
+    service: FlightServiceClient<Channel>,
+}
+
+fn root_cause(mut error: &dyn std::error::Error) -> String {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    error.to_string()
+}
+
+fn failure(address: &str, error: FlightError) -> Error {
+    let FlightError::Tonic(status) = error else {
+        return err!(Internal, "the answer from {address} cannot be read: {error}");
+    };
+    wire::from_status(&status).unwrap_or_else(|| {
+        let cause = std::error::Error::source(&status).map_or_else(|| status.message().to_owned(), root_cause);
+        err!(OutcomeUnknown, "the connection to {address} failed ({cause}), so the outcome of any write is unknown")
+    })
+}
+
+impl Client {
+    pub async fn connect(address: &str) -> Result<Self> {
+        let endpoint = Endpoint::from_shared(format!("http://{address}"))
+            .map_err(|_| err!(Invalid, "{address} is not HOST:PORT"))?;
+        let endpoint = endpoint
+            .connect_timeout(CONNECT_TIME_MAX)
+            .http2_keep_alive_interval(PING_INTERVAL)
+            .initial_stream_window_size(wire::WINDOW_BYTES)
+            .initial_connection_window_size(4 * wire::WINDOW_BYTES)
+            .max_frame_size(wire::FRAME_BYTES);
+        let channel = endpoint.connect().await.map_err(|error| {
+            err!(Unavailable, "cannot reach Ticklane at {address}: {}; start it with `ticklane run`, or give its address with --server", root_cause(&error))
+        })?;
+        Ok(Self {
+            address: address.to_owned(),
+            service: FlightServiceClient::new(channel).max_decoding_message_size(wire::MESSAGE_BYTES_MAX),
+        })
+    }
+
+    async fn get(&self, kind: &str, text: &str) -> Result<Answers> {
+        let ticket = Ticket::new(Any { type_url: kind.to_owned(), value: text.to_owned().into() }.encode_to_vec());
+        let address = self.address.clone();
+        let messages = self.service.clone().do_get(ticket).await.map_err(|status| failure(&address, status.into()))?;
+        let answers =
+            FlightDataDecoder::new(messages.into_inner().map_err(FlightError::from)).try_filter_map(async |decoded| {
+                Ok(match decoded.payload {
+                    _ if !decoded.inner.app_metadata.is_empty() => {
+                        Some(Answer::Notice(String::from_utf8_lossy(&decoded.inner.app_metadata).into()))
+                    }
+                    DecodedPayload::Schema(schema) => Some(Answer::Columns(schema)),
+                    DecodedPayload::RecordBatch(rows) => Some(Answer::Rows(rows)),
+                    DecodedPayload::None => None,
+                })
+            });
+        Ok(answers.map_err(move |error| failure(&address, error)).boxed())
+    }
+
+    /// Sends a script, as one request.
+    pub async fn script(&self, script: &str) -> Result<Answers> {
+        self.get(wire::SCRIPT, script).await
+    }
+
+    /// Runs a script to its end, and gives the rows of its queries.
+    pub async fn query(&self, script: &str) -> Result<Vec<RecordBatch>> {
+        let rows = self
+            .script(script)
+            .await?
+            .try_filter_map(async |answer| Ok(if let Answer::Rows(rows) = answer { Some(rows) } else { None }));
+        rows.try_collect().await
+    }
+
+    pub async fn tail(&self, collection: &str) -> Result<Answers> {
+        self.get(wire::TAIL, collection).await
+    }
+
+    /// Sends rows as one write. With a claim of `(source, from, to)`, it commits only if that source stands at `from`.
+    pub async fn ingest(&self, collection: &str, rows: RecordBatch, claim: Option<(&str, u64, u64)>) -> Result<()> {
+        let options = claim
+            .map(|(source, from, to)| (wire::CLAIM.to_owned(), format!("{from} {to} {source}")))
+            .into_iter()
+            .collect();
+        let command = CommandStatementIngest { table: collection.to_owned(), options, ..Default::default() };
+        let encoder = FlightDataEncoderBuilder::new()
+            .with_flight_descriptor(Some(FlightDescriptor::new_cmd(command.as_any().encode_to_vec())))
+            .with_max_flight_data_size(wire::MESSAGE_BYTES_MAX / 2);
+        let put = async {
+            // Encoded first, as a failure in mid-stream would look to the server like the end of the rows.
+            let messages: Vec<_> = encoder.build(stream::iter([Ok(rows)])).try_collect().await?;
+            self.service
+                .clone()
+                .do_put(stream::iter(messages))
+                .await?
+                .into_inner()
+                .try_for_each(async |_| Ok(()))
+                .await?;
+            Ok(())
+        };
+        put.await.map_err(|error| failure(&self.address, error))
+    }
+
+    async fn action<T: DeserializeOwned>(&self, kind: &str, body: String) -> Result<T> {
+        let answer =
+            async { Ok(self.service.clone().do_action(Action::new(kind, body)).await?.into_inner().message().await?) };
+        let answer = answer.await.map_err(|error| failure(&self.address, error))?.unwrap_or_default();
+        serde_json::from_slice(&answer.body)
+            .map_err(|error| err!(Internal, "the answer from {} cannot be read: {error}", self.address))
+    }
+
+    pub async fn status(&self) -> Result<Status> {
+        let status = tokio::time::timeout(STATUS_TIME_MAX, self.action(wire::STATUS, String::new())).await;
+        status.map_err(|_| {
+            err!(Unavailable, "{} took the connection, but gave no status within {STATUS_TIME_MAX:?}", self.address)
+        })?
+    }
+
+    pub async fn target(&self, collection: &str, source: &str) -> Result<Target> {
+        self.action(wire::TARGET, serde_json::json!([collection, source]).to_string()).await
+    }
+}

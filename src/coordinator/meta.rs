@@ -1,0 +1,145 @@
+//! All that a coordinator keeps in the KV store: its epoch, the oracle's bound, ids, and the meta table.
+//!
+//! Every write is conditional on the `epoch` key and changes it. So a deposed coordinator writes
+//! nothing, and a write that timed out cannot land behind a later one.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use ticklane_connectors::kv::{Kv, Timestamped, Txn};
+use ticklane_dataflows::catalog::{Catalog, Edit};
+use ticklane_dataflows::message::{Epoch, pack, unpack};
+use ticklane_dataflows::{Result, Timestamp, bail};
+use tokio::sync::Mutex;
+
+const EPOCH: &str = "epoch";
+const BOUND: &str = "oracle-bound";
+const NEXT_ID: &str = "next-id";
+/// The tick up to which the meta table is complete.
+const APPLIED: &str = "meta-applied";
+const META: Timestamped = Timestamped("meta");
+
+fn encode(value: &impl Serialize) -> Result<Bytes> {
+    let mut bytes = Vec::new();
+    pack(value, &mut bytes).map(|()| bytes.into())
+}
+
+async fn get<T: DeserializeOwned>(kv: &dyn Kv, key: &str) -> Result<Option<T>> {
+    kv.get(key)
+        .await?
+        .map(|bytes| unpack(&bytes).map_err(|error| error.at(format_args!("the stored key {key}"))))
+        .transpose()
+}
+
+/// Whether any coordinator has got as far as a tick that counted.
+pub async fn has_ticked(kv: &dyn Kv) -> Result<bool> {
+    Ok(kv.get(APPLIED).await?.is_some())
+}
+
+/// The KV store, during one epoch.
+pub(super) struct Meta {
+    kv: Arc<dyn Kv>,
+    pub epoch: Epoch,
+    /// How many writes this epoch has made; or `None` once the outcome of one is unknown.
+    writes: Mutex<Option<u64>>,
+    next_id: Mutex<u64>,
+}
+
+impl Meta {
+    /// Takes the next epoch, on the conditions of `holds_lease`.
+    pub async fn elect(kv: Arc<dyn Kv>, holds_lease: Txn) -> Result<Self> {
+        let current = kv.get(EPOCH).await?;
+        let (Epoch(last), _): (_, u64) = current.as_deref().map_or(Ok(Default::default()), unpack)?;
+        let epoch = Epoch(last + 1);
+        if !kv.commit(holds_lease.expect(EPOCH, current).put(EPOCH, encode(&(epoch, 0))?)).await? {
+            bail!(Unavailable, "the election for epoch {} was lost", epoch.0);
+        }
+        let next_id = Mutex::new(get(kv.as_ref(), NEXT_ID).await?.unwrap_or(1));
+        Ok(Self { kv, epoch, writes: Mutex::new(Some(0)), next_id })
+    }
+
+    async fn write(&self, set: Vec<(String, Option<Bytes>)>) -> Result<()> {
+        let mut writes = self.writes.lock().await;
+        let Some(count) = writes.take() else { bail!(Unavailable, "an earlier write to the KV store has failed") };
+        let txn = Txn { expect: Vec::new(), set }.expect(EPOCH, Some(encode(&(self.epoch, count))?));
+        if !self.kv.commit(txn.put(EPOCH, encode(&(self.epoch, count + 1))?)).await? {
+            bail!(Unavailable, "a coordinator of a later epoch than {} has taken over", self.epoch.0);
+        }
+        *writes = Some(count + 1);
+        Ok(())
+    }
+
+    async fn put(&self, key: &str, value: impl Serialize) -> Result<()> {
+        self.write(vec![(key.to_owned(), Some(encode(&value)?))]).await
+    }
+
+    pub async fn bound(&self) -> Result<Timestamp> {
+        Ok(get(self.kv.as_ref(), BOUND).await?.unwrap_or_default())
+    }
+
+    pub async fn save_bound(&self, bound: Timestamp) -> Result<()> {
+        self.put(BOUND, bound).await
+    }
+
+    /// The first of `count` ids that nobody has had before.
+    pub async fn lease_ids(&self, count: u64) -> Result<u64> {
+        let mut next = self.next_id.lock().await;
+        let first = *next;
+        if count > 0 {
+            *next += count;
+            self.put(NEXT_ID, *next).await?;
+        }
+        Ok(first)
+    }
+
+    /// The catalog as of the last tick that the meta table has, and that tick.
+    pub async fn catalog(&self) -> Result<(Catalog, Timestamp)> {
+        let applied = get(self.kv.as_ref(), APPLIED).await?.unwrap_or_default();
+        let mut catalog = Catalog::default();
+        for (key, edit) in META.read(self.kv.as_ref(), applied).await? {
+            catalog.apply(&unpack(&edit).map_err(|error| error.at(format_args!("the meta table's {key}")))?);
+        }
+        Ok((catalog, applied))
+    }
+
+    /// Adds the edits of a tick to the meta table. They show only once all are there.
+    pub async fn apply(&self, tick: Timestamp, edits: &[Edit]) -> Result<()> {
+        let mut versions = Vec::new();
+        for edit in edits {
+            let (key, exists) = match edit {
+                Edit::Create(collection) => (format!("collection/{}", collection.id.0), true),
+                Edit::Drop { id, .. } => (format!("collection/{}", id.0), false),
+                Edit::StartGraph(graph) => (format!("graph/{}", graph.name), true),
+                Edit::StopGraph(name) => (format!("graph/{name}"), false),
+            };
+            versions.push(META.version(&key, tick, exists.then(|| encode(edit)).transpose()?));
+        }
+        versions.push((APPLIED.to_owned(), Some(encode(&tick)?)));
+        for some in versions.chunks(Txn::LENGTH_MAX - 1) {
+            self.write(some.to_vec()).await?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ticklane_connectors::kv::MemoryKv;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_deposed_coordinator_writes_nothing_and_ids_are_never_reused() {
+        let kv = Arc::new(MemoryKv::default());
+        let old = Meta::elect(kv.clone(), Txn::default()).await.unwrap();
+        old.save_bound(5.into()).await.unwrap();
+        let first = old.lease_ids(10).await.unwrap();
+
+        let new = Meta::elect(kv, Txn::default()).await.unwrap();
+        assert!(new.epoch > old.epoch);
+        assert!(old.save_bound(9.into()).await.is_err() && old.lease_ids(1).await.is_err());
+        assert_eq!((new.bound().await, new.lease_ids(1).await), (Ok(5.into()), Ok(first + 10)));
+    }
+}

@@ -1,0 +1,69 @@
+//! Ticklane is a dataflow stream processor in which time is exact.
+//!
+//! Every write is stamped and put on a channel. A *tick* says that everything up to a timestamp is
+//! decided, and workers run a flow graph with ticks as frontiers. So the same ticks give the same
+//! output on any number of workers, and a read sees every write that was acknowledged before it.
+//!
+//! To run your own code in the workers, write a [`KeyedNode`] or a [`Node`], put it in a [`Graph`],
+//! test that with a [`Harness`], and hand it to an [`App`]:
+//!
+//! ```no_run
+//! use serde::{Deserialize, Serialize};
+//! use ticklane::{App, Context, Graph, KeyedNode, Result};
+//!
+//! #[derive(Clone, Serialize, Deserialize)]
+//! struct Click { url: String }
+//!
+//! #[derive(Clone, Serialize, Deserialize)]
+//! struct Hits { url: String, hits: u64 }
+//!
+//! struct Count;
+//!
+//! impl KeyedNode for Count {
+//!     type Key = String;
+//!     type In = Click;
+//!     type Out = Hits;
+//!     type State = u64;
+//!
+//!     fn on_row(&self, hits: &mut u64, click: Click, cx: &mut Context<Self>) -> Result<()> {
+//!         *hits += 1;
+//!         cx.emit(Hits { url: click.url, hits: *hits });
+//!         Ok(())
+//!     }
+//! }
+//!
+//! fn main() -> std::process::ExitCode {
+//!     let graph = Graph::new("web");
+//!     graph.read::<Click>("clicks").key_by(|click| click.url.clone()).node("count", Count).upsert_to("hits", ["url"]);
+//!     App::new().graph(graph).main()
+//! }
+//! ```
+
+mod app;
+mod cli;
+mod client;
+mod clock;
+mod coordinator;
+mod proxy;
+mod reader;
+mod server;
+mod settings;
+#[cfg(test)]
+mod simulation;
+mod supervisor;
+mod worker;
+
+pub use app::App;
+pub use reader::{Pack, Reader, Write, WriteKind};
+pub use ticklane_dataflows::graph::{Flow, Graph, KeyedFlow, Route, Wiring};
+pub use ticklane_dataflows::harness::{DeadLetter, Harness, Outcome};
+pub use ticklane_dataflows::node::{
+    Batch, Change, Column, Context, Ddl, Fetch, KeyedNode, Node, Result, Row, Sink, Source, State, StateMap, Step,
+    Value,
+};
+pub use ticklane_dataflows::{Error, ErrorKind, Timestamp};
+
+/// The documentation's examples, so that they are compiled and run as tests.
+#[cfg(doctest)]
+#[doc = concat!(include_str!("../README.md"), include_str!("../docs/nodes.md"))]
+struct Documentation;

@@ -1,0 +1,186 @@
+//! Carries out SQL statements, each through its queue.
+
+use std::sync::Arc;
+
+use arrow_array::RecordBatch;
+use arrow_schema::SchemaRef;
+use arrow_select::concat::concat_batches;
+use futures::{StreamExt, TryStreamExt};
+use ticklane_dataflows::catalog::{Collection, IfExists, Request};
+use ticklane_dataflows::message::{Claim, SourceId};
+use ticklane_dataflows::schema::{quote, size_in_bytes};
+use ticklane_dataflows::{ErrorKind, Result, err};
+use ticklane_sql::{Context, Plan, Rows, Statement};
+use tokio::time::Instant;
+
+use super::{Change, Proxy};
+
+/// What a statement gave.
+pub enum Outcome {
+    Rows(Rows),
+    /// What was done in words, and to how many rows if that is known.
+    Done(String, Option<u64>),
+}
+
+/// What makes a statement safe to repeat.
+#[derive(Clone, Debug, Default)]
+pub enum Repeat {
+    /// Nothing: it runs again.
+    #[default]
+    Runs,
+    /// A client's request id, with its time in Unix milliseconds. A write that has it commits once.
+    Request(u64, String),
+    /// It is part of a start-up script, under this name. A write commits once for as long as its
+    /// collection exists, and a definition must match the one that exists.
+    Script(String),
+}
+
+impl Repeat {
+    /// The same, for the statement with this number in a request of several.
+    pub fn nth(&self, number: usize) -> Self {
+        match self {
+            Self::Request(issued_ms, name) if number > 0 => Self::Request(*issued_ms, format!("{name} {number}")),
+            other => other.clone(),
+        }
+    }
+
+    fn claim(&self, collection: &Collection) -> Option<Claim> {
+        let source = match self.clone() {
+            Self::Runs => return None,
+            Self::Request(issued_ms, name) => SourceId::Request { issued_ms, name },
+            Self::Script(name) => SourceId::Named { collection: collection.id, name, partition: 0 },
+        };
+        Some(Claim { source, from: 0, to: 1 })
+    }
+}
+
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+fn done_before() -> Outcome {
+    Outcome::Done("this write has committed before, and was not repeated".to_owned(), None)
+}
+
+impl Proxy {
+    async fn context(&self, reads: bool) -> Result<Context> {
+        let (point, snapshot) = match reads {
+            true => self.snapshot().await.map(|(point, snapshot)| (point, Some(snapshot as _)))?,
+            false => (self.newest(false).await?, None),
+        };
+        let now_ms = self.clock.now().wall_ms;
+        Ok(Context { catalog: point.catalog, snapshot, now_ms, shards: self.settings.shards, parameters: None })
+    }
+
+    /// The columns that a statement would give, if it is a query.
+    pub async fn describe(&self, statement: &Statement, parameters: Option<RecordBatch>) -> Result<Option<SchemaRef>> {
+        self.sql.describe(statement, &Context { parameters, ..self.context(false).await? })
+    }
+
+    /// Runs a statement. `parameters` has one row; for an `INSERT` it may have many, which become one write.
+    pub async fn execute(
+        self: &Arc<Self>,
+        statement: &Statement,
+        parameters: Option<&RecordBatch>,
+        repeat: &Repeat,
+    ) -> Result<Outcome> {
+        let deadline = Instant::now() + self.settings.read_timeout;
+        let turn = if statement.reads() { Some(self.scheduler.queries.admit(1, deadline).await?) } else { None };
+        let context = self.context(statement.reads()).await?;
+        let with_row =
+            |row| Context { parameters: parameters.map(|parameters| parameters.slice(row, 1)), ..context.clone() };
+        match self.sql.plan(statement, &with_row(0)).await? {
+            Plan::Query(Rows { schema, batches }) => {
+                let holding_turn = batches.inspect(move |_| _ = &turn);
+                Ok(Outcome::Rows(Rows { schema, batches: holding_turn.boxed() }))
+            }
+            Plan::Define(request) => self.run_ddl(request, repeat).await,
+            Plan::Insert { collection, mut rows } => {
+                let mut more = Vec::new();
+                for row in 1..parameters.map_or(0, RecordBatch::num_rows) {
+                    let plan = self.sql.plan(statement, &with_row(row)).await;
+                    if let Plan::Insert { rows, .. } =
+                        plan.map_err(|error| error.at(format_args!("parameter row {}", row + 1)))?
+                    {
+                        more.push(rows.batches);
+                    }
+                }
+                rows.batches = rows.batches.chain(futures::stream::iter(more).flatten()).boxed();
+                let rows = self.gather(rows).await?;
+                drop((turn, context));
+                self.insert(collection, rows, repeat).await
+            }
+            Plan::Mutate { collection, action, keys } => {
+                let claim = repeat.claim(&collection);
+                self.mutate(Change { collection, action, rows: keys, claim, can_wait: false }).await
+            }
+        }
+    }
+
+    /// Gathers the rows of one write, up to the limit on its size.
+    pub async fn gather(&self, mut rows: Rows) -> Result<RecordBatch> {
+        let (mut batches, mut bytes) = (Vec::new(), 0);
+        while let Some(batch) = rows.batches.try_next().await? {
+            bytes += size_in_bytes(&batch);
+            self.check_write_size(bytes)?;
+            batches.push(batch);
+        }
+        Ok(if batches.len() == 1 { batches.remove(0) } else { concat_batches(&rows.schema, &batches)? })
+    }
+
+    pub async fn insert(
+        self: &Arc<Self>,
+        collection: Arc<Collection>,
+        rows: RecordBatch,
+        repeat: &Repeat,
+    ) -> Result<Outcome> {
+        let (inserted, claim) = (rows.num_rows() as u64, repeat.claim(&collection));
+        match self.write(Change::put(collection, rows, claim)).await {
+            Err(error) if error.kind() == ErrorKind::Misplaced => Ok(done_before()),
+            written => written.map(|_| Outcome::Done(format!("inserted {}", count(inserted, "row")), Some(inserted))),
+        }
+    }
+
+    async fn mutate(self: &Arc<Self>, change: Change) -> Result<Outcome> {
+        let collection = change.collection.clone();
+        let verb = if change.action.deletes() { "deleted" } else { "updated" };
+        let receipt = match self.write(change).await {
+            Err(error) if error.kind() == ErrorKind::Misplaced => return Ok(done_before()),
+            written => written?,
+        };
+        let counted = async { self.workers.snapshot(receipt.tick).await?.counts(&collection, receipt.time).await };
+        Ok(match counted.await {
+            Ok(counts) if counts.failed == 0 => {
+                Outcome::Done(format!("{verb} {}", count(counts.changed, "row")), Some(counts.changed))
+            }
+            Ok(counts) => {
+                let (changed, failed) = (count(counts.changed, "row"), count(counts.failed, "row"));
+                Outcome::Done(
+                    format!("{verb} {changed}; {failed} failed and stayed unchanged, see dead_letters"),
+                    Some(counts.changed),
+                )
+            }
+            // The write has committed, so this must not look like a failure.
+            Err(error) => {
+                Outcome::Done(format!("committed, but the number of rows {verb} is not known: {error}"), None)
+            }
+        })
+    }
+
+    async fn run_ddl(&self, mut request: Request, repeat: &Repeat) -> Result<Outcome> {
+        if let (Request::Create(_, if_exists @ IfExists::Fail), Repeat::Script(_)) = (&mut request, repeat) {
+            *if_exists = IfExists::MustMatch;
+        }
+        let changed = self.define(request.clone()).await?;
+        let message = match request {
+            Request::Create(definition, _) if changed => {
+                format!("created {} {}", definition.kind, quote(&definition.name))
+            }
+            Request::Create(definition, _) => format!("{} exists already", quote(&definition.name)),
+            Request::Drop { names, kind, .. } if changed => format!("dropped {kind} {}", names.join(", ")),
+            Request::Drop { .. } => "there was nothing to drop".to_owned(),
+            Request::Install { .. } => return Err(err!(Internal, "SQL cannot install graphs")),
+        };
+        Ok(Outcome::Done(message, Some(0)))
+    }
+}

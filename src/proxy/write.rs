@@ -1,0 +1,222 @@
+//! The life of a write: check, split, stamp, append, report.
+//!
+//! A write is tried again, under a new timestamp, only once a tick has passed the old one without it. So
+//! every error says truly whether nothing was written, or the outcome is unknown.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow_array::{ArrayRef, Int64Array, RecordBatch};
+use futures::future::try_join_all;
+use ticklane_connectors::blocking;
+use ticklane_dataflows::catalog::{Collection, Request};
+use ticklane_dataflows::message::{Action, Claim, UnstampedPart, Write, repack};
+use ticklane_dataflows::protocol::Verdict;
+use ticklane_dataflows::schema::{conform, find_column, size_in_bytes};
+use ticklane_dataflows::{Error, ErrorKind, Result, Timestamp, bail, err};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::{Proxy, RETRY_PAUSE, ask, persist};
+
+/// Larger writes are encoded off the async threads.
+const INLINE_BYTES_MAX: usize = 8 << 20;
+/// A large write asks for a grant long enough to append it at this rate, rather than fail once to learn so.
+const BYTES_PER_SECOND_MIN: f64 = 32e6;
+
+/// One insert, upsert, update or delete.
+pub struct Change {
+    pub collection: Arc<Collection>,
+    pub action: Action,
+    /// For a put, any of the collection's columns, by name. For a mutation, its keys.
+    pub rows: RecordBatch,
+    pub claim: Option<Claim>,
+    /// Whether it is a source's, and so is the first to wait when the workers fall behind.
+    pub can_wait: bool,
+}
+
+impl Change {
+    pub fn put(collection: Arc<Collection>, rows: RecordBatch, claim: Option<Claim>) -> Self {
+        Self { collection, action: Action::Put, rows, claim, can_wait: false }
+    }
+}
+
+/// A write that has committed.
+#[derive(Clone, Copy, Debug)]
+pub struct Receipt {
+    pub time: Timestamp,
+    pub tick: Timestamp,
+}
+
+fn nothing_written(error: Error) -> Error {
+    Error::new(error.kind(), format!("{error}; nothing was written"))
+}
+
+impl Proxy {
+    /// Writes, and returns once the write is durable.
+    pub async fn write(self: &Arc<Self>, change: Change) -> Result<Receipt> {
+        let deadline = Instant::now() + self.settings.write_timeout;
+        let bytes = size_in_bytes(&change.rows);
+        change.collection.check_writable()?;
+        self.check_write_size(bytes)?;
+        self.await_workers(change.can_wait, deadline).await.map_err(nothing_written)?;
+        let turn = self.scheduler.admit_write(bytes, deadline).await.map_err(nothing_written)?;
+        let parts = self.split(&change, bytes, deadline).await.map_err(|error| error.at(&change.collection))?;
+
+        // In a task of its own, so that a caller who leaves does not leave a grant open.
+        let (proxy, Change { collection, claim, .. }) = (self.clone(), change);
+        let task = self.under_way.spawn(async move {
+            let _turn = turn;
+            proxy.commit(&collection, parts, claim, deadline).await
+        });
+        task.await.map_err(|error| err!(OutcomeUnknown, "the outcome of the write is unknown: {error}"))?
+    }
+
+    pub fn check_write_size(&self, bytes: usize) -> Result<()> {
+        if bytes > self.settings.write_bytes_max {
+            bail!(
+                Invalid,
+                "one write may have {} bytes at most (setting write.bytes_max); split it up",
+                self.settings.write_bytes_max
+            );
+        }
+        Ok(())
+    }
+
+    /// Holds a write back while too much of what this proxy has committed is still to be processed.
+    async fn await_workers(&self, can_wait: bool, deadline: Instant) -> Result<()> {
+        let bytes_max = self.settings.backlog_bytes_max / if can_wait { 2 } else { 1 };
+        loop {
+            let Some(oldest) = self.backlog.lock().oldest_beyond(bytes_max) else { return Ok(()) };
+            let finished = timeout_at(deadline, self.workers.finished(oldest)).await;
+            let finished = finished
+                .map_err(|_| err!(Unavailable, "the workers are too far behind; `ticklane status` says why"))??;
+            self.backlog.lock().forget(finished);
+        }
+    }
+
+    async fn split(&self, change: &Change, bytes: usize, deadline: Instant) -> Result<Vec<UnstampedPart>> {
+        let (collection, action, count) = (change.collection.clone(), change.action.clone(), change.rows.num_rows());
+        let mut rows = change.rows.clone();
+        if action == Action::Put {
+            let is_given = |key| {
+                rows.schema_ref().fields().iter().any(|field| find_column(&collection.columns, field.name()) == Ok(key))
+            };
+            let mut ids = None;
+            if collection.automatic_key && !is_given(collection.key[0]) {
+                let range = persist(deadline, || self.ids.take(count as u64, self.coordinator.as_ref())).await?;
+                ids = Some(Arc::new(Int64Array::from_iter_values(range.map(|id| id as i64))) as ArrayRef);
+            }
+            let now_ms = self.clock.now().wall_ms;
+            let missing = |column| match ids.take_if(|_| column == collection.key[0]) {
+                Some(ids) => Ok(Some(ids)),
+                None => self.sql.default_values(&collection.columns[column], count, now_ms),
+            };
+            rows = conform(&rows, &collection.columns, collection.schema(), missing)?;
+        }
+        let (turn, bytes_max) =
+            (self.turn.fetch_add(1, std::sync::atomic::Ordering::Relaxed), self.log.message_bytes_max());
+        let split = move || Ok(repack(&collection, &action, &rows, turn, bytes_max)?);
+        if bytes <= INLINE_BYTES_MAX { split() } else { blocking(split).await }
+    }
+
+    async fn commit(
+        &self,
+        collection: &Collection,
+        mut parts: Vec<UnstampedPart>,
+        claim: Option<Claim>,
+        deadline: Instant,
+    ) -> Result<Receipt> {
+        let bytes: usize = parts.iter().map(UnstampedPart::size_in_bytes).sum();
+        let mut patience = self.settings.grant_timeout + Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND_MIN);
+        loop {
+            let stamp = persist(deadline, || self.stamps.take(patience)).await.map_err(nothing_written)?;
+            let time = stamp.time;
+            let appends = parts.iter_mut().map(|part| {
+                let (channel, message) =
+                    (collection.channel(part.shard.into(), self.settings.channels), part.stamp(time));
+                async move { Ok((channel, self.log.append(channel, message).await?)) }
+            });
+            let appended: Result<_> = try_join_all(appends).await;
+            let write = appended.clone().ok().map(|parts| Write {
+                time,
+                collection: collection.id,
+                parts,
+                claim: claim.clone(),
+            });
+
+            let cause = match (self.settle(time, write, deadline).await, appended) {
+                (Ok(Verdict::Committed(tick)), _) => {
+                    self.backlog.lock().add(tick, bytes);
+                    return Ok(Receipt { time, tick });
+                }
+                // A write that was never reported cannot commit, whatever became of its parts.
+                (_, Err(error)) if error.kind() != ErrorKind::Unavailable => return Err(nothing_written(error)),
+                (_, Err(error)) => error,
+                (Ok(Verdict::Failed), _) => err!(Unavailable, "the log did not take the write within {patience:?}"),
+                (Ok(Verdict::Misplaced(position)), _) => {
+                    bail!(Misplaced, "its source stands at position {position}, so nothing was written")
+                }
+                (Ok(Verdict::Refused(error)), _) => return Err(error.at(collection)),
+                (Ok(Verdict::Unknown | Verdict::Needless), _) => return Err(unknown("its tick is no longer known")),
+                (Err(error), _) => return Err(unknown(error)),
+            };
+            drop(stamp);
+            sleep(RETRY_PAUSE).await;
+            if Instant::now() >= deadline {
+                return Err(nothing_written(cause));
+            }
+            patience = (patience * 2).min(self.settings.write_timeout);
+        }
+    }
+
+    /// Reports until some coordinator gives a verdict. Silence and errors prove nothing.
+    async fn settle(&self, time: Timestamp, write: Option<Write>, deadline: Instant) -> Result<Verdict> {
+        persist(deadline, || ask(self.coordinator.report(self.stamps.caller(), time, write.clone()))).await
+    }
+
+    /// Runs one DDL request, and says whether it changed anything.
+    pub async fn define(&self, request: Request) -> Result<bool> {
+        let deadline = Instant::now() + self.settings.write_timeout;
+        let _turn = self.scheduler.ddl.admit(1, deadline).await?;
+        loop {
+            // Unlike a report, this call cannot be repeated: it may have been stamped although no reply came.
+            self.newest(false).await?;
+            let stamped = timeout_at(deadline, self.coordinator.define(request.clone())).await;
+            let time = stamped.map_err(|_| unknown("the coordinator did not answer in time"))?.map_err(unknown)?;
+            match self.settle(time, None, deadline).await.map_err(unknown)? {
+                Verdict::Committed(_) => return Ok(true),
+                Verdict::Needless => return Ok(false),
+                Verdict::Refused(error) => return Err(error),
+                Verdict::Failed if Instant::now() < deadline => {}
+                Verdict::Failed => bail!(Unavailable, "the coordinator kept changing; nothing was changed"),
+                Verdict::Unknown | Verdict::Misplaced(_) => return Err(unknown("its tick is no longer known")),
+            }
+        }
+    }
+}
+
+fn unknown(cause: impl std::fmt::Display) -> Error {
+    err!(OutcomeUnknown, "the outcome is unknown: {cause}; look before you retry, or send a request id")
+}
+
+/// Writes that have committed, until the workers are known to be done with them.
+#[derive(Default)]
+pub(super) struct Backlog {
+    ticks: std::collections::BTreeMap<Timestamp, usize>,
+    bytes: usize,
+}
+
+impl Backlog {
+    fn add(&mut self, tick: Timestamp, bytes: usize) {
+        *self.ticks.entry(tick).or_default() += bytes;
+        self.bytes += bytes;
+    }
+
+    fn oldest_beyond(&self, bytes_max: usize) -> Option<Timestamp> {
+        self.ticks.keys().next().copied().filter(|_| self.bytes > bytes_max)
+    }
+
+    fn forget(&mut self, finished: Timestamp) {
+        self.bytes -= self.ticks.extract_if(..=finished, |_, _| true).map(|(_, bytes)| bytes).sum::<usize>();
+    }
+}

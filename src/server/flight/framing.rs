@@ -1,0 +1,88 @@
+//! Rows and tickets, to and from Flight's messages.
+
+use std::sync::Arc;
+
+use arrow_array::RecordBatch;
+use arrow_flight::decode::{DecodedPayload, FlightDataDecoder};
+use arrow_flight::encode::FlightDataEncoderBuilder;
+use arrow_flight::error::FlightError;
+use arrow_flight::sql::Any;
+use arrow_flight::sql::server::PeekableFlightDataStream;
+use arrow_flight::{FlightData, FlightDescriptor, FlightEndpoint, FlightInfo, Ticket};
+use arrow_schema::Schema;
+use bytes::Bytes;
+use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use prost::Message;
+use ticklane_dataflows::message::{ipc, pack, unpack};
+use ticklane_dataflows::{Error, Result, bail, err};
+use ticklane_sql::Rows;
+use tonic::{Response, Status};
+
+use crate::proxy::Outcome;
+use crate::server::wire::to_status;
+
+pub(super) type DataStream = BoxStream<'static, Result<FlightData, Status>>;
+
+/// The schema, which carries `notice`, and then the rows.
+pub(super) fn encode(rows: Rows, notice: String) -> DataStream {
+    let batches = rows.batches.map_err(|error| FlightError::from(to_status(error)));
+    let encoder = FlightDataEncoderBuilder::new().with_metadata(notice.into()).with_schema(rows.schema);
+    encoder.build(batches).map_err(Status::from).boxed()
+}
+
+pub(super) fn encode_outcome(outcome: Outcome) -> DataStream {
+    match outcome {
+        Outcome::Rows(rows) => encode(rows, String::new()),
+        Outcome::Done(notice, _) => {
+            encode(Rows { schema: Arc::new(Schema::empty()), batches: stream::empty().boxed() }, notice)
+        }
+    }
+}
+
+/// The rows that a client sends, if it sends any.
+pub(super) async fn decode(messages: PeekableFlightDataStream) -> Result<Option<Rows>> {
+    let messages =
+        messages.try_filter(|message| std::future::ready(!message.data_header.is_empty())).map_err(FlightError::from);
+    let mut payloads = FlightDataDecoder::new(messages).map(|decoded| match decoded {
+        Ok(decoded) => Ok(decoded.payload),
+        Err(error) => Err(err!(Invalid, "the rows sent cannot be read: {error}; nothing was written")),
+    });
+    let Some(DecodedPayload::Schema(schema)) = payloads.try_next().await? else { return Ok(None) };
+    let batches = payloads.try_filter_map(async |payload| match payload {
+        DecodedPayload::RecordBatch(batch) => Ok(Some(batch)),
+        DecodedPayload::None => Ok(None),
+        DecodedPayload::Schema(_) => bail!(Invalid, "the rows of one write must have one schema"),
+    });
+    Ok(Some(Rows { schema, batches: batches.boxed() }))
+}
+
+/// Tells a client that the ticket made of `command` gives rows of `schema`.
+pub(super) fn info(
+    schema: &Schema,
+    command: &Any,
+    descriptor: FlightDescriptor,
+) -> Result<Response<FlightInfo>, Status> {
+    let info = FlightInfo::new().try_with_schema(schema).map_err(|error| to_status(error.into()))?;
+    let endpoint = FlightEndpoint::new().with_ticket(Ticket::new(command.encode_to_vec()));
+    Ok(Response::new(info.with_endpoint(endpoint).with_descriptor(descriptor)))
+}
+
+/// A statement and its parameters. Handles and tickets carry all of it, so the server keeps no sessions.
+pub(super) struct Handle {
+    pub script: String,
+    pub parameters: Option<RecordBatch>,
+}
+
+impl Handle {
+    pub fn encode(&self) -> Result<Bytes> {
+        let (mut rows, mut bytes) = (Vec::new(), Vec::new());
+        self.parameters.iter().try_for_each(|parameters| ipc::write(parameters, &mut rows))?;
+        pack(&(&self.script, Bytes::from(rows)), &mut bytes).map(|()| bytes.into())
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let foreign = |_: Error| err!(Invalid, "this handle or ticket was not made by Ticklane");
+        let (script, rows): (String, Bytes) = unpack(bytes).map_err(foreign)?;
+        Ok(Self { script, parameters: (!rows.is_empty()).then(|| ipc::read(rows)).transpose().map_err(foreign)? })
+    }
+}

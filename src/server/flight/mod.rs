@@ -1,0 +1,303 @@
+//! The Arrow Flight SQL service: statements, prepared statements, bulk ingest and the list of tables.
+
+mod framing;
+mod session;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow_array::RecordBatch;
+use arrow_flight::flight_service_server::FlightServiceServer;
+use arrow_flight::sql::metadata::{SqlInfoData, SqlInfoDataBuilder};
+use arrow_flight::sql::server::{FlightSqlService, PeekableFlightDataStream};
+use arrow_flight::sql::{
+    ActionClosePreparedStatementRequest, ActionCreatePreparedStatementRequest, ActionCreatePreparedStatementResult,
+    Any, CommandGetCatalogs, CommandGetDbSchemas, CommandGetSqlInfo, CommandGetTableTypes, CommandGetTables,
+    CommandPreparedStatementQuery, CommandPreparedStatementUpdate, CommandStatementIngest, CommandStatementQuery,
+    CommandStatementUpdate, DoPutPreparedStatementResult, ProstMessageExt, SqlInfo, TicketStatementQuery,
+};
+use arrow_flight::{Action, FlightDescriptor, FlightInfo, Ticket};
+use arrow_schema::Schema;
+use async_trait::async_trait;
+use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use ticklane_dataflows::{Result, bail, err};
+use ticklane_sql::Rows;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tonic::transport::server::TcpIncoming;
+use tonic::{Request, Response, Status};
+
+use self::framing::{DataStream, Handle, decode, encode, encode_outcome, info};
+use self::session::Session;
+use super::Roles;
+use super::wire::{self, to_status};
+
+type Reply<T> = Result<Response<T>, Status>;
+type Upload = Request<PeekableFlightDataStream>;
+
+/// Serves until `closing`, and then until the requests under way have finished.
+pub(super) async fn serve(listener: TcpListener, roles: Arc<Roles>, closing: CancellationToken) {
+    let service = FlightServiceServer::new(Service { roles, closing: closing.clone() })
+        .max_decoding_message_size(wire::MESSAGE_BYTES_MAX);
+    let mut server = tonic::transport::Server::builder()
+        .initial_stream_window_size(wire::WINDOW_BYTES)
+        .initial_connection_window_size(4 * wire::WINDOW_BYTES)
+        .max_frame_size(wire::FRAME_BYTES)
+        .http2_keepalive_interval(Some(Duration::from_secs(60)));
+    let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
+    if let Err(error) = server.add_service(service).serve_with_incoming_shutdown(incoming, closing.cancelled()).await {
+        tracing::error!("the port has failed: {error}");
+    }
+}
+
+struct Service {
+    roles: Arc<Roles>,
+    closing: CancellationToken,
+}
+
+impl Service {
+    /// Runs a request's work once the server is ready.
+    async fn with<T, F: Future<Output = Result<T>>>(
+        &self,
+        headers: &tonic::metadata::MetadataMap,
+        work: impl FnOnce(Session) -> F,
+    ) -> Result<T, Status> {
+        async { work(Session::new(self.roles.ready().await?.clone(), headers)?).await }.await.map_err(to_status)
+    }
+
+    async fn begin(&self, handle: Handle, request: Request<FlightDescriptor>) -> Reply<FlightInfo> {
+        let schema =
+            self.with(request.metadata(), |session| session.begin(&handle.script, handle.parameters.clone())).await?;
+        let left = if schema.is_some() { handle } else { Handle { script: String::new(), parameters: None } };
+        let ticket = TicketStatementQuery { statement_handle: left.encode().map_err(to_status)? };
+        info(schema.as_deref().unwrap_or(&Schema::empty()), &ticket.as_any(), request.into_inner())
+    }
+}
+
+/// A prepared statement, with the parameters that came with this call in place of any it had.
+async fn bind(session: &Session, handle: &[u8], messages: PeekableFlightDataStream) -> Result<Handle> {
+    let mut handle = Handle::decode(handle)?;
+    if let Some(rows) = decode(messages).await?.filter(|rows| !rows.schema.fields().is_empty()) {
+        handle.parameters = Some(session.proxy.gather(rows).await?);
+    }
+    Ok(handle)
+}
+
+fn one_batch(batch: arrow_flight::error::Result<RecordBatch>) -> Reply<DataStream> {
+    Ok(Response::new(encode(Rows::from(batch?), String::new())))
+}
+
+fn server_info() -> arrow_flight::error::Result<SqlInfoData> {
+    let mut info = SqlInfoDataBuilder::new();
+    info.append(SqlInfo::FlightSqlServerName, "Ticklane");
+    info.append(SqlInfo::FlightSqlServerVersion, env!("CARGO_PKG_VERSION"));
+    info.append(SqlInfo::FlightSqlServerReadOnly, false);
+    info.append(SqlInfo::FlightSqlServerSql, true);
+    info.append(SqlInfo::FlightSqlServerTransaction, 0);
+    info.append(SqlInfo::FlightSqlServerBulkIngestion, true);
+    info.build()
+}
+
+#[async_trait]
+impl FlightSqlService for Service {
+    type FlightService = Self;
+
+    async fn get_flight_info_statement(
+        &self,
+        command: CommandStatementQuery,
+        request: Request<FlightDescriptor>,
+    ) -> Reply<FlightInfo> {
+        self.begin(Handle { script: command.query, parameters: None }, request).await
+    }
+
+    async fn do_get_statement(&self, ticket: TicketStatementQuery, request: Request<Ticket>) -> Reply<DataStream> {
+        let Handle { script, parameters } = Handle::decode(&ticket.statement_handle).map_err(to_status)?;
+        let rows = self.with(request.metadata(), |session| session.fetch(&script, parameters)).await?;
+        Ok(Response::new(encode(rows, String::new())))
+    }
+
+    async fn do_put_statement_update(&self, command: CommandStatementUpdate, request: Upload) -> Result<i64, Status> {
+        let (headers, ..) = request.into_parts();
+        self.with(&headers, async |session| session.update(ticklane_sql::parse(&command.query)?, None).await).await
+    }
+
+    async fn do_put_statement_ingest(&self, command: CommandStatementIngest, request: Upload) -> Result<i64, Status> {
+        let (headers, _, messages) = request.into_parts();
+        let ingest = async |session: Session| {
+            session.ingest(command, decode(messages).await?.ok_or_else(|| err!(Invalid, "no schema was sent"))?).await
+        };
+        self.with(&headers, ingest).await
+    }
+
+    async fn do_action_create_prepared_statement(
+        &self,
+        command: ActionCreatePreparedStatementRequest,
+        _: Request<Action>,
+    ) -> Result<ActionCreatePreparedStatementResult, Status> {
+        let handle = ticklane_sql::parse(&command.query)
+            .and_then(|_| Handle { script: command.query, parameters: None }.encode());
+        Ok(ActionCreatePreparedStatementResult {
+            prepared_statement_handle: handle.map_err(to_status)?,
+            ..Default::default()
+        })
+    }
+
+    async fn do_action_close_prepared_statement(
+        &self,
+        _: ActionClosePreparedStatementRequest,
+        _: Request<Action>,
+    ) -> Result<(), Status> {
+        Ok(())
+    }
+
+    async fn do_put_prepared_statement_query(
+        &self,
+        command: CommandPreparedStatementQuery,
+        request: Upload,
+    ) -> Result<DoPutPreparedStatementResult, Status> {
+        let (headers, _, messages) = request.into_parts();
+        let bound = self
+            .with(&headers, async |session| {
+                bind(&session, &command.prepared_statement_handle, messages).await?.encode()
+            })
+            .await?;
+        Ok(DoPutPreparedStatementResult { prepared_statement_handle: Some(bound) })
+    }
+
+    async fn get_flight_info_prepared_statement(
+        &self,
+        command: CommandPreparedStatementQuery,
+        request: Request<FlightDescriptor>,
+    ) -> Reply<FlightInfo> {
+        self.begin(Handle::decode(&command.prepared_statement_handle).map_err(to_status)?, request).await
+    }
+
+    async fn do_put_prepared_statement_update(
+        &self,
+        command: CommandPreparedStatementUpdate,
+        request: Upload,
+    ) -> Result<i64, Status> {
+        let (headers, _, messages) = request.into_parts();
+        let update = async |session: Session| {
+            let Handle { script, parameters } = bind(&session, &command.prepared_statement_handle, messages).await?;
+            session.update(ticklane_sql::parse(&script)?, parameters).await
+        };
+        self.with(&headers, update).await
+    }
+
+    async fn get_flight_info_tables(
+        &self,
+        command: CommandGetTables,
+        request: Request<FlightDescriptor>,
+    ) -> Reply<FlightInfo> {
+        info(&command.clone().into_builder().schema(), &command.as_any(), request.into_inner())
+    }
+
+    async fn do_get_tables(&self, command: CommandGetTables, request: Request<Ticket>) -> Reply<DataStream> {
+        let catalog = self.with(request.metadata(), async |session| session.proxy.newest(false).await).await?.catalog;
+        let mut tables = command.into_builder();
+        for collection in catalog.collections() {
+            tables.append("", "", &collection.name, collection.kind.to_string().to_uppercase(), collection.schema())?;
+        }
+        one_batch(tables.build())
+    }
+
+    async fn get_flight_info_table_types(
+        &self,
+        command: CommandGetTableTypes,
+        request: Request<FlightDescriptor>,
+    ) -> Reply<FlightInfo> {
+        info(&command.into_builder().schema(), &command.as_any(), request.into_inner())
+    }
+
+    async fn do_get_table_types(&self, command: CommandGetTableTypes, _: Request<Ticket>) -> Reply<DataStream> {
+        let mut kinds = command.into_builder();
+        ["STREAM", "TABLE", "VIEW"].iter().for_each(|kind| kinds.append(kind));
+        one_batch(kinds.build())
+    }
+
+    async fn get_flight_info_catalogs(
+        &self,
+        command: CommandGetCatalogs,
+        request: Request<FlightDescriptor>,
+    ) -> Reply<FlightInfo> {
+        info(&command.into_builder().schema(), &command.as_any(), request.into_inner())
+    }
+
+    /// Tools list tables by catalog and schema, so there is one of each, with no name.
+    async fn do_get_catalogs(&self, command: CommandGetCatalogs, _: Request<Ticket>) -> Reply<DataStream> {
+        let mut catalogs = command.into_builder();
+        catalogs.append("");
+        one_batch(catalogs.build())
+    }
+
+    async fn get_flight_info_schemas(
+        &self,
+        command: CommandGetDbSchemas,
+        request: Request<FlightDescriptor>,
+    ) -> Reply<FlightInfo> {
+        info(&command.clone().into_builder().schema(), &command.as_any(), request.into_inner())
+    }
+
+    async fn do_get_schemas(&self, command: CommandGetDbSchemas, _: Request<Ticket>) -> Reply<DataStream> {
+        let mut schemas = command.into_builder();
+        schemas.append("", "");
+        one_batch(schemas.build())
+    }
+
+    async fn get_flight_info_sql_info(
+        &self,
+        command: CommandGetSqlInfo,
+        request: Request<FlightDescriptor>,
+    ) -> Reply<FlightInfo> {
+        info(SqlInfoDataBuilder::schema(), &command.as_any(), request.into_inner())
+    }
+
+    async fn do_get_sql_info(&self, command: CommandGetSqlInfo, _: Request<Ticket>) -> Reply<DataStream> {
+        one_batch(command.into_builder(&server_info()?).build())
+    }
+
+    /// Everything that clients ask about is in [`server_info`].
+    async fn register_sql_info(&self, _: i32, _: &SqlInfo) {}
+
+    async fn do_get_fallback(&self, request: Request<Ticket>, ticket: Any) -> Reply<DataStream> {
+        let get = async |session: Session| {
+            let text = str::from_utf8(&ticket.value).map_err(|_| err!(Invalid, "a ticket's value must be UTF-8"))?;
+            match ticket.type_url.as_str() {
+                wire::SCRIPT => Ok(session
+                    .run(ticklane_sql::parse(text)?, None)
+                    .map_ok(encode_outcome)
+                    .map_err(to_status)
+                    .try_flatten()
+                    .boxed()),
+                wire::TAIL => {
+                    let changes = encode(session.proxy.tail(text).await?, String::new())
+                        .take_until(self.closing.clone().cancelled_owned());
+                    Ok(changes.chain(stream::iter([Err(to_status(err!(Unavailable, "Ticklane is stopping")))])).boxed())
+                }
+                other => bail!(Invalid, "tickets of type {other} are not supported"),
+            }
+        };
+        self.with(request.metadata(), get).await.map(Response::new)
+    }
+
+    async fn do_action_fallback(
+        &self,
+        request: Request<Action>,
+    ) -> Reply<BoxStream<'static, Result<arrow_flight::Result, Status>>> {
+        let action = request.get_ref();
+        let answer = match action.r#type.as_str() {
+            wire::STATUS => serde_json::json!(self.roles.status().await),
+            wire::TARGET => {
+                let target = async |session: Session| {
+                    let (name, source): (String, String) =
+                        serde_json::from_slice(&action.body).map_err(|error| err!(Invalid, "{error}"))?;
+                    session.target(&name, &source).await
+                };
+                serde_json::json!(self.with(request.metadata(), target).await?)
+            }
+            other => return Err(Status::unimplemented(format!("the action {other} is not supported"))),
+        };
+        Ok(Response::new(stream::iter([Ok(arrow_flight::Result::new(answer.to_string()))]).boxed()))
+    }
+}

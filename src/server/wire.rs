@@ -1,0 +1,64 @@
+//! What our command line and server add to Arrow Flight SQL, and how errors travel.
+
+use serde::{Deserialize, Serialize};
+use ticklane_dataflows::catalog::Collection;
+use ticklane_dataflows::{Error, ErrorKind};
+use tonic::{Code, Status};
+
+/// A ticket whose value is a script. Each statement gives a schema, and then its rows or a notice in the metadata.
+pub const SCRIPT: &str = "ticklane/script";
+/// A ticket whose value is the name of a collection to follow.
+pub const TAIL: &str = "ticklane/tail";
+/// An action that gives a [`Status`](super::Status) as JSON.
+pub const STATUS: &str = "ticklane/status";
+/// An action that takes the names of a collection and a source as JSON, and gives a [`Target`].
+pub const TARGET: &str = "ticklane/target";
+/// An option of an ingest: `FROM TO NAME`. It commits only if that source stands at `FROM`.
+pub const CLAIM: &str = "ticklane.claim";
+/// A header, `MILLIS-NAME`, that makes the writes of a request commit at most once.
+pub const REQUEST_ID: &str = "ticklane-request-id";
+
+/// The largest gRPC message, either way.
+pub const MESSAGE_BYTES_MAX: usize = 1 << 30;
+/// HTTP/2's flow-control window: the default of 64 KiB would stall every batch.
+pub const WINDOW_BYTES: u32 = 16 << 20;
+pub const FRAME_BYTES: u32 = 1 << 20;
+
+/// Marks a status as the server's own answer, rather than the network's.
+const ANSWERED: &str = "ticklane-answered";
+/// An error travels in a header, which clients limit.
+const ERROR_BYTES_MAX: usize = 2000;
+
+/// What a load needs to know before it starts.
+#[derive(Serialize, Deserialize)]
+pub struct Target {
+    pub collection: Option<Collection>,
+    pub position: u64,
+    pub shards: u16,
+    pub message_bytes_max: usize,
+}
+
+const CODES: [(ErrorKind, Code); 7] = [
+    (ErrorKind::Invalid, Code::InvalidArgument),
+    (ErrorKind::NotFound, Code::NotFound),
+    (ErrorKind::Exists, Code::AlreadyExists),
+    (ErrorKind::Misplaced, Code::Aborted),
+    (ErrorKind::Unavailable, Code::Unavailable),
+    (ErrorKind::OutcomeUnknown, Code::Unknown),
+    (ErrorKind::Damaged, Code::DataLoss),
+];
+
+pub fn to_status(error: Error) -> Status {
+    let code = CODES.iter().find(|(kind, _)| *kind == error.kind()).map_or(Code::Internal, |(_, code)| *code);
+    let mut message = error.to_string();
+    message.truncate(message.floor_char_boundary(ERROR_BYTES_MAX));
+    let mut status = Status::new(code, message);
+    status.metadata_mut().insert(ANSWERED, 1.into());
+    status
+}
+
+/// The server's error, unless the status comes from the connection.
+pub fn from_status(status: &Status) -> Option<Error> {
+    let kind = CODES.iter().find(|(_, code)| *code == status.code()).map_or(ErrorKind::Internal, |(kind, _)| *kind);
+    status.metadata().contains_key(ANSWERED).then(|| Error::new(kind, status.message()))
+}
