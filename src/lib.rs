@@ -63,6 +63,11 @@ pub use ticklane_dataflows::node::{
 };
 pub use ticklane_dataflows::{Error, ErrorKind, Timestamp};
 
+/// Batches are large and short-lived; the system allocator would hand each back to the kernel.
+#[cfg(feature = "mimalloc")]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// The documentation's examples, so that they are compiled and run as tests.
 #[cfg(doctest)]
 #[doc = concat!(include_str!("../README.md"), include_str!("../docs/nodes.md"))]

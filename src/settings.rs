@@ -9,9 +9,11 @@ use std::time::Duration;
 
 use serde_json::Value;
 use ticklane_connectors::io_error;
+use ticklane_connectors::log::KafkaOptions;
 use ticklane_dataflows::{Result, bail, err};
 
 const PREFIX: &str = "TICKLANE_";
+const DEFAULT_ORIGIN: &str = "the defaults";
 const GIB: usize = 1 << 30;
 
 macro_rules! settings {
@@ -59,6 +61,19 @@ settings! {
     "graph.allow_changes" => allow_graph_changes: bool = "false", |text| text.parse().map_err(|_| "it must be true or false".to_owned());
 }
 
+impl Settings {
+    /// The same limits, for a server that keeps everything in `folder` and is in nobody's way.
+    pub fn scratch(self, folder: &Path) -> Self {
+        let cluster = format!("{}-scratch-{:08x}", self.cluster, fastrand::u32(..));
+        Self { data: folder.to_owned(), listen: "127.0.0.1:0".to_owned(), kafka: None, cluster, ..self }
+    }
+
+    /// Where the channels are, if they are on Kafka.
+    pub fn kafka_options(&self) -> Option<KafkaOptions> {
+        self.kafka.clone().map(|brokers| KafkaOptions { brokers, prefix: self.cluster.clone() })
+    }
+}
+
 fn number(text: &str, range: RangeInclusive<usize>) -> Result<usize, String> {
     let units = [("KiB", 1 << 10), ("MiB", 1 << 20), ("GiB", GIB), ("", 1)];
     let value =
@@ -102,7 +117,7 @@ pub struct Table(BTreeMap<&'static str, (String, String)>);
 
 impl Default for Table {
     fn default() -> Self {
-        Self(DEFAULTS.iter().map(|&(key, default)| (key, (default.to_owned(), "the defaults".to_owned()))).collect())
+        Self(DEFAULTS.iter().map(|&(key, default)| (key, (default.to_owned(), DEFAULT_ORIGIN.to_owned()))).collect())
     }
 }
 
@@ -118,6 +133,11 @@ impl Table {
             ),
         }
         Ok(())
+    }
+
+    /// Whether the user has given this setting a value.
+    pub fn is_given(&self, key: &str) -> bool {
+        self.0.get(key).is_some_and(|(_, origin)| origin != DEFAULT_ORIGIN)
     }
 
     fn nearest(&self, to: &str, spell: fn(&str) -> String) -> String {

@@ -182,6 +182,12 @@ pub struct Collection {
 }
 
 impl Collection {
+    /// A collection that does not exist yet, to check rows against.
+    pub fn draft(definition: Definition) -> Result<Self> {
+        definition.check()?;
+        Ok(Self { id: CollectionId(u64::MAX), definition, home: u16::MAX, schema: OnceLock::new() })
+    }
+
     /// The Arrow schema of its rows.
     pub fn schema(&self) -> &SchemaRef {
         self.schema.get_or_init(|| Column::to_arrow(&self.columns))

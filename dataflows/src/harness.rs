@@ -283,7 +283,7 @@ fn play(plan: &Arc<Plan>, log: &Log, workers: &[usize], serialize: bool) -> Resu
         );
     }
     for delivery in &deliveries {
-        outcome.sinks.insert((delivery.sink.clone(), delivery.tick), delivery.rows.pack()?);
+        outcome.sinks.insert((delivery.sink.clone(), delivery.tick), delivery.rows.lock().pack()?);
     }
     Ok((outcome, deliveries))
 }

@@ -23,7 +23,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::error::DataFusionError;
 use datafusion::execution::SessionState;
 use futures::stream::{self, BoxStream, StreamExt};
-pub use parse::{Statement, parse};
+pub use parse::{Statement, is_complete, parse};
 use ticklane_dataflows::catalog::{Catalog, Collection, Request};
 use ticklane_dataflows::expr::{Compiler, Expr, Program};
 use ticklane_dataflows::message::Action;

@@ -140,6 +140,12 @@ pub fn parse(script: &str) -> Result<Vec<Statement>> {
     }
 }
 
+/// Whether text ends in a semicolon that is outside of all quotes and comments.
+pub fn is_complete(script: &str) -> bool {
+    let tokens = Tokenizer::new(&GenericDialect, script).tokenize().unwrap_or_default();
+    tokens.iter().rfind(|token| !matches!(token, Token::Whitespace(_))) == Some(&Token::SemiColon)
+}
+
 pub(crate) fn parse_expr(text: &str) -> Result<ast::Expr> {
     Parser::new(&GenericDialect).try_with_sql(text).and_then(|mut parser| parser.parse_expr()).map_err(syntax)
 }
@@ -182,6 +188,24 @@ fn kind(parser: &mut Parser<'_>, verb: &str) -> Result<Kind> {
         .ok_or_else(|| err!(Invalid, "{verb} takes TABLE or STREAM, not {}", parser.peek_token_ref().token))
 }
 
+/// Unlike the parser's own, this lets a column be named `key` or `index`.
+fn columns(parser: &mut Parser<'_>) -> Result<(Vec<ColumnDef>, Vec<TableConstraint>), ParserError> {
+    use Keyword::{CHECK, CONSTRAINT, FOREIGN, PRIMARY, UNIQUE};
+    let (mut columns, mut constraints) = (Vec::new(), Vec::new());
+    parser.expect_token(&Token::LParen)?;
+    while !parser.consume_token(&Token::RParen) {
+        if parser.peek_one_of_keywords(&[CHECK, CONSTRAINT, FOREIGN, PRIMARY, UNIQUE]).is_some() {
+            constraints.extend(parser.parse_optional_table_constraint()?);
+        } else {
+            columns.push(parser.parse_column_def()?);
+        }
+        if !parser.consume_token(&Token::Comma) && parser.peek_token_ref().token != Token::RParen {
+            return parser.expected("a comma or a closing bracket", parser.peek_token());
+        }
+    }
+    Ok((columns, constraints))
+}
+
 fn body(parser: &mut Parser<'_>) -> Result<Body> {
     if word(parser, "CREATE") {
         let kind = kind(parser, "CREATE")?;
@@ -190,7 +214,7 @@ fn body(parser: &mut Parser<'_>) -> Result<Body> {
         if word(parser, "AS") {
             bail!(Invalid, "CREATE … AS is not supported; create it with its columns, then use INSERT … SELECT");
         }
-        let (columns, constraints) = parser.parse_columns().map_err(syntax)?;
+        let (columns, constraints) = columns(parser).map_err(syntax)?;
         let options = parser.parse_options(Keyword::WITH).map_err(syntax)?;
         return Ok(Body::Create(Create { kind, name, if_not_exists, columns, constraints, options }));
     }

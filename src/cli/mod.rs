@@ -1,1 +1,112 @@
-//! The command line.
+//! The command line. Results go to stdout and all else to stderr; a failure exits non-zero with its cause.
+
+mod arguments;
+mod bench;
+mod demo;
+mod load;
+mod output;
+mod sql;
+mod status;
+
+use std::path::Path;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::Parser;
+use ticklane_connectors::io_error;
+use ticklane_dataflows::graph::{Graph, Plan};
+use ticklane_dataflows::{Result, err};
+use tokio::signal::unix::{SignalKind, signal};
+
+use self::arguments::{Arguments, Command};
+use self::output::{Printer, note};
+use crate::client::Client;
+use crate::server::{Script, Server};
+use crate::settings::Settings;
+
+/// SQL is planned by recursion, as deep as the parser's limit allows.
+const STACK_BYTES: usize = 32 << 20;
+/// A user's source or sink may be stuck in a call, and must not keep the process alive.
+const EXIT_TIME_MAX: Duration = Duration::from_secs(1);
+
+pub fn main(graphs: Vec<Graph>) -> ExitCode {
+    let arguments = Arguments::parse();
+    // A program that has set up tracing for itself keeps its own.
+    _ = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).try_init();
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build();
+    let outcome = runtime.map_err(|error| err!(Io, "cannot start: {error}")).and_then(|runtime| {
+        let outcome = runtime.block_on(dispatch(arguments, graphs));
+        runtime.shutdown_timeout(EXIT_TIME_MAX);
+        outcome
+    });
+    match outcome {
+        Err(error) if !output::is_closed_pipe(&error) => {
+            note(format_args!("error: {error}"));
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}
+
+async fn dispatch(arguments: Arguments, graphs: Vec<Graph>) -> Result<()> {
+    let table = arguments.table()?;
+    let (settings, mut printer) = (table.settings()?, Printer::new(arguments.format));
+    let connect = || Client::connect(&settings.server);
+    match arguments.command {
+        Command::Demo => demo::demo(settings, &mut printer).await,
+        Command::Run { script, .. } => run(settings, Plan::new(graphs)?, script.as_deref()).await,
+        Command::Sql { script, file } => sql::sql(&settings.server, script, file, &mut printer).await,
+        Command::Load(load) => load::load(&connect().await?, load).await,
+        Command::Tail { collection } => {
+            let changes = connect().await?.tail(&collection).await?;
+            interrupted_or(printer.follow(changes)).await?.unwrap_or(Ok(()))
+        }
+        Command::Status => status::status(&connect().await?, &mut printer).await,
+        Command::Bench(bench) => {
+            let measured = interrupted_or(bench::bench(&table, bench, &mut printer)).await?;
+            measured.unwrap_or_else(|| Err(err!(Unavailable, "the benchmark was interrupted")))
+        }
+    }
+}
+
+/// Ends at the first Ctrl-C or SIGTERM after it was made.
+fn interruption() -> Result<impl Future<Output = ()>> {
+    let listen = |kind| signal(kind).map_err(|error| err!(Io, "cannot listen for signals: {error}"));
+    let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+/// The result of `work`, or `None` if Ctrl-C or SIGTERM comes first.
+async fn interrupted_or<T>(work: impl Future<Output = T>) -> Result<Option<T>> {
+    let interruption = interruption()?;
+    tokio::select! {
+        result = work => Ok(Some(result)),
+        () = interruption => Ok(None),
+    }
+}
+
+/// A file of text, less the byte order mark that some editors put first.
+fn read_text(path: &Path) -> Result<String> {
+    let text = std::fs::read_to_string(path).map_err(io_error("read", path))?;
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
+}
+
+async fn run(settings: Settings, plan: Plan, script: Option<&Path>) -> Result<()> {
+    let script = script.map(|path| Script::parse(path.display().to_string(), &read_text(path)?)).transpose()?;
+    let (data, workers, interruption) = (settings.data.clone(), settings.workers, interruption()?);
+    tokio::pin!(interruption);
+    let server = tokio::select! {
+        server = Server::start(settings, plan, script) => server?,
+        () = &mut interruption => return Ok(()),
+    };
+    let workers = crate::proxy::count(workers as u64, "worker");
+    note(format_args!("Ticklane is ready on {} ({workers}, data in {})", server.address, data.display()));
+    interruption.await;
+    server.stop().await;
+    Ok(())
+}

@@ -25,6 +25,8 @@ use ticklane_sql::Sql;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::task::TaskTracker;
 pub use write::Change;
+#[cfg(test)]
+pub use write::Receipt;
 
 use self::allocators::{Ids, Stamps};
 use self::scheduler::Scheduler;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use ticklane_connectors::kv::{FileKv, Kv, Txn};
-use ticklane_connectors::log::{EmbeddedLog, KafkaLog, KafkaOptions, Log};
+use ticklane_connectors::log::{EmbeddedLog, KafkaLog, Log};
 use ticklane_connectors::{blocking, io_error};
 use ticklane_dataflows::{Result, bail, err};
 
@@ -106,9 +106,7 @@ impl Folder {
         }
 
         let (cluster, bytes_max) = (identity.cluster, settings.message_bytes_max);
-        let (log, embedded): (Arc<dyn Log>, _) = match settings.kafka.clone() {
-            Some(brokers) => {
-                let options = KafkaOptions { brokers, prefix: settings.cluster.clone() };
+        let (log, embedded): (Arc<dyn Log>, _) = match settings.kafka_options() { Some(options) => {
                 (Arc::new(KafkaLog::open(options, settings.channels, bytes_max, !is_used).await?), None)
             }
             None => {

@@ -151,8 +151,9 @@ impl Worker {
             PackReader::new(self.parts.log.clone(), Chain::of_cluster(self.parts.cluster), self.settings.channels)?;
         loop {
             let pack = tokio::select! {
-                pack = reader.next() => pack?,
+                biased;
                 failed = generation.until(|_| None) => return failed,
+                pack = reader.next() => pack?,
             };
             self.in_flight.lock().push_back(InFlight { tick: pack.time, bytes: pack.bytes, since: Instant::now() });
             generation.progress.lock().fed = (pack.time, pack.catalog.clone());

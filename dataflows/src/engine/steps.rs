@@ -202,7 +202,7 @@ pub(crate) fn gather<T: Row>(sink: String, host: Arc<dyn Host>) -> Box<dyn Logic
             let order = Origins::merge(&Vec::from_iter(&origins));
             let rows: Vec<_> = order.into_iter().filter_map(|(chunk, _)| rows[chunk].next()).collect();
             if !rows.is_empty() {
-                self.1.deliver(Delivery { sink: self.0.clone(), tick: moment.time, rows: Erased::new(rows) });
+                self.1.deliver(Delivery { sink: self.0.clone(), tick: moment.time, rows: Erased::new(rows).into() });
             }
             Ok(())
         }

@@ -59,7 +59,8 @@ pub struct Delivery {
     pub sink: String,
     /// The tick.
     pub tick: Timestamp,
-    pub(crate) rows: Erased,
+    /// Behind a lock only because rows need not be `Sync`.
+    pub(crate) rows: Mutex<Erased>,
 }
 
 trait AnySink: Send {
@@ -97,6 +98,6 @@ impl Outlet {
 
     /// Calls [`Sink::write`], and so may block.
     pub fn write(&self, delivery: &Delivery) -> Result<()> {
-        self.sink.lock().write(delivery.tick, delivery.rows.as_any())
+        self.sink.lock().write(delivery.tick, delivery.rows.lock().as_any())
     }
 }

@@ -1,0 +1,107 @@
+//! The commands and their flags. A flag that names a setting is the last layer of the settings table.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use ticklane_dataflows::Result;
+
+use super::bench::Bench;
+use super::load::Load;
+use super::output::Format;
+use crate::settings::Table;
+
+/// A dataflow stream processor in which time is exact.
+#[derive(Parser)]
+#[command(version, after_help = "Start with `demo`. Every setting is also a TICKLANE_* variable: see docs/settings.md.")]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    /// The server to talk to [default: 127.0.0.1:19530]
+    #[arg(long, global = true, value_name = "HOST:PORT")]
+    server: Option<String>,
+    /// How results are printed
+    #[arg(long, global = true, value_enum, default_value_t)]
+    pub format: Format,
+    /// A file of settings
+    #[arg(long, global = true, value_name = "FILE.yaml")]
+    config: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a custom node through a restart, in a temporary folder
+    Demo,
+    /// Run all roles in one process
+    Run {
+        /// SQL to run at the start. Repeating it is safe
+        #[arg(value_name = "SCRIPT.sql")]
+        script: Option<PathBuf>,
+        #[command(flatten)]
+        host: Host,
+    },
+    /// Run SQL. With no statements and no file: a prompt
+    Sql {
+        /// Statements, separated by semicolons
+        #[arg(value_name = "STATEMENTS", allow_hyphen_values = true)]
+        script: Option<String>,
+        /// A file of statements, or - for stdin
+        #[arg(short, long, conflicts_with = "script")]
+        file: Option<PathBuf>,
+    },
+    /// Load a CSV file into a table, creating it if need be
+    Load(Load),
+    /// Print a collection's rows, and then its changes as they commit
+    Tail {
+        /// A table, stream or view
+        collection: String,
+    },
+    /// Show each role and node, and fail unless reads and writes are served
+    Status,
+    /// Measure throughput and latency, and check the results
+    Bench(Bench),
+}
+
+/// The flags of a command that runs a server.
+#[derive(Args)]
+pub struct Host {
+    /// The data folder [default: ticklane-data]
+    #[arg(long, value_name = "DIR")]
+    data: Option<String>,
+    /// The address to serve on [default: 127.0.0.1:19530]
+    #[arg(long, value_name = "HOST:PORT")]
+    listen: Option<String>,
+    /// Dataflow threads [default: one for each core, up to 8]
+    #[arg(long, value_name = "THREADS")]
+    workers: Option<String>,
+    /// Put the channels on these Kafka brokers
+    #[arg(long, value_name = "BROKERS")]
+    kafka: Option<String>,
+    /// The prefix of the cluster's topics [default: ticklane]
+    #[arg(long, value_name = "NAME")]
+    cluster: Option<String>,
+}
+
+impl Arguments {
+    /// The settings from all layers.
+    pub fn table(&self) -> Result<Table> {
+        let mut table = Table::default();
+        self.config.iter().try_for_each(|path| table.load_yaml(path))?;
+        let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
+        table.load_variables(std::env::vars_os().map(|(name, value)| (text(name), text(value))))?;
+
+        let mut flags = vec![("server", "--server", &self.server)];
+        if let Command::Run { host, .. } | Command::Bench(Bench { host, .. }) = &self.command {
+            flags.extend([
+                ("data", "--data", &host.data),
+                ("listen", "--listen", &host.listen),
+                ("workers", "--workers", &host.workers),
+                ("kafka.brokers", "--kafka", &host.kafka),
+                ("cluster", "--cluster", &host.cluster),
+            ]);
+        }
+        for (key, flag, value) in flags {
+            value.iter().try_for_each(|value| table.set(key, value, flag))?;
+        }
+        Ok(table)
+    }
+}

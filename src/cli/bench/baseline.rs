@@ -1,0 +1,82 @@
+//! The bare log: the same clients append the same batches just as durably, and a reader takes them back.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arrow_array::RecordBatch;
+use bytes::Bytes;
+use futures::future::try_join_all;
+use ticklane_connectors::log::{EmbeddedLog, KafkaLog, Log};
+use ticklane_dataflows::message::{Channel, ipc};
+use ticklane_dataflows::schema::size_in_bytes;
+use ticklane_dataflows::{Result, err};
+use tokio::time::timeout;
+
+use crate::settings::Settings;
+
+pub async fn measure(settings: &Settings, writers: &[Vec<RecordBatch>]) -> Result<Duration> {
+    let (channels, bytes_max) = (writers.len() as u16, settings.message_bytes_max);
+    let mut kafka = settings.kafka_options();
+    kafka.iter_mut().for_each(|kafka| kafka.prefix += "-baseline");
+    let log: Arc<dyn Log> = match kafka.clone() {
+        Some(kafka) => Arc::new(KafkaLog::open(kafka, channels, bytes_max, true).await?),
+        None => Arc::new(EmbeddedLog::open(&settings.data.join("baseline"), 0, bytes_max)?),
+    };
+    let took = run(&log, writers, kafka.is_none(), settings.write_timeout).await;
+    if let Some(kafka) = kafka {
+        kafka.delete_topics(channels).await?;
+    }
+    took
+}
+
+async fn run(log: &Arc<dyn Log>, writers: &[Vec<RecordBatch>], syncs: bool, patience: Duration) -> Result<Duration> {
+    let mut lanes = Vec::new();
+    for (channel, batches) in (0..).map(Channel::Data).zip(writers) {
+        // The first message sets up the connections, before the clock starts.
+        let mut cursor = log.read(channel, 0)?;
+        append(log.as_ref(), channel, vec![Bytes::from("first")], syncs).await?;
+        timeout(patience, cursor.next()).await.map_err(|_| err!(Unavailable, "{channel} gives nothing back"))??;
+        lanes.push((channel, batches.clone(), cursor));
+    }
+    let start = Instant::now();
+    let tasks = lanes.into_iter().map(|(channel, batches, mut cursor)| {
+        let (log, mut unread) = (log.clone(), batches.iter().map(RecordBatch::num_rows).sum::<usize>());
+        let write = async move {
+            for batch in batches {
+                append(log.as_ref(), channel, encode(&batch, log.message_bytes_max())?, syncs).await?;
+            }
+            Result::<_>::Ok(())
+        };
+        let read = async move {
+            while unread > 0 {
+                let next = timeout(patience, cursor.next()).await;
+                unread -= ipc::read(next.map_err(|_| err!(Unavailable, "{channel} has lost rows"))??.1)?.num_rows();
+            }
+            Ok(())
+        };
+        let task = tokio::spawn(async { tokio::try_join!(write, read) });
+        async { task.await.map_err(|error| err!(Internal, "{error}"))? }
+    });
+    try_join_all(tasks).await.map(|_| start.elapsed())
+}
+
+/// As few messages as hold the batch.
+fn encode(batch: &RecordBatch, bytes_max: usize) -> Result<Vec<Bytes>> {
+    let bytes = size_in_bytes(batch);
+    let pieces = bytes.div_ceil(bytes_max * 3 / 4).max(1);
+    let length = batch.num_rows().div_ceil(pieces);
+    let piece = |start| {
+        let mut message = Vec::with_capacity(bytes / pieces * 33 / 32 + 2048);
+        ipc::write(&batch.slice(start, length.min(batch.num_rows() - start)), &mut message).map(|()| message.into())
+    };
+    (0..batch.num_rows()).step_by(length).map(piece).collect()
+}
+
+async fn append(log: &dyn Log, channel: Channel, messages: Vec<Bytes>, syncs: bool) -> Result<()> {
+    try_join_all(messages.into_iter().map(|message| log.append(channel, message))).await?;
+    // The embedded log syncs only for the tick channel.
+    if syncs {
+        log.append(Channel::Ticks, Bytes::new()).await?;
+    }
+    Ok(())
+}

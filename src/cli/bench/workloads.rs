@@ -1,0 +1,178 @@
+//! The benchmark's jobs: the rows that each writer sends, made before the clock starts, and the right answer.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, FixedSizeListArray, Float32Array, Int64Array, RecordBatch};
+use arrow_schema::{DataType, Field};
+use serde::{Deserialize, Serialize};
+use ticklane_dataflows::{Result, bail};
+
+use crate::client::Client;
+use crate::{Batch, Context, Graph, KeyedNode};
+
+const WRITERS: usize = 4;
+const INGEST_KEYS: usize = 1_000_000;
+const NODE_KEYS: usize = 100_000;
+const DIMENSIONS: usize = 128;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Workload {
+    /// Upserts of 4 integers over 1M keys
+    Ingest,
+    /// Inserts with 128 floats
+    Vectors,
+    /// A counting node over 100,000 keys
+    Node,
+    /// One write, then a strong read
+    Latency,
+}
+
+impl fmt::Display for Workload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
+#[derive(Clone)]
+pub struct Job {
+    pub workload: Workload,
+    pub create: String,
+    pub drop: String,
+    pub input: String,
+    output: String,
+    /// An expression over a row of the output.
+    value: &'static str,
+    /// The writes of each client. No two clients upsert one key, so their order does not matter.
+    pub writers: Arc<[Vec<RecordBatch>]>,
+    /// What `value` must be in the end, for each id.
+    expected: Arc<[Option<i64>]>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Event {
+    id: i64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Tally {
+    id: i64,
+    events: i64,
+}
+
+struct Count;
+
+impl KeyedNode for Count {
+    type Key = i64;
+    type In = Event;
+    type Out = Tally;
+    type State = i64;
+
+    fn on_row(&self, events: &mut i64, event: Event, cx: &mut Context<Self>) -> crate::Result<()> {
+        *events += 1;
+        cx.emit(Tally { id: event.id, events: *events });
+        Ok(())
+    }
+}
+
+fn integers(values: impl IntoIterator<Item = i64>) -> ArrayRef {
+    Arc::new(Int64Array::from_iter_values(values))
+}
+
+impl Workload {
+    pub fn graph(self) -> Option<Graph> {
+        (self == Self::Node).then(|| {
+            let graph = Graph::new("bench");
+            graph.read::<Event>("events").key_by(|event| event.id).node("count", Count).upsert_to("tallies", ["id"]);
+            graph
+        })
+    }
+
+    pub fn job(self, rows: Option<usize>) -> Result<Job> {
+        const INTEGERS: &str = "id BIGINT PRIMARY KEY, a BIGINT, b BIGINT, c BIGINT";
+        let (default_rows, batch_rows, writers, columns, value) = match self {
+            Self::Ingest => (20_000_000, 20_000, WRITERS, INTEGERS, "a + b + c"),
+            Self::Vectors => (1_000_000, 2_000, WRITERS, "id BIGINT PRIMARY KEY, v VECTOR(128)", "v[1] + v[128]"),
+            Self::Node => (10_000_000, 20_000, WRITERS, "", "events"),
+            Self::Latency => (2_000, 1, 1, INTEGERS, "a + b + c"),
+        };
+        let (rows, mut random) = (rows.unwrap_or(default_rows), fastrand::Rng::with_seed(1));
+        let keys = match self {
+            Self::Ingest => INGEST_KEYS,
+            Self::Node => NODE_KEYS,
+            Self::Vectors | Self::Latency => rows,
+        };
+        let (mut expected, mut batches) = (vec![None; keys], vec![Vec::new(); writers]);
+        for (number, start) in (0..rows).step_by(batch_rows).enumerate() {
+            let id = |row| match self {
+                Self::Ingest => random.usize(..keys / writers) * writers + number % writers,
+                Self::Node => random.usize(..keys),
+                Self::Vectors | Self::Latency => row,
+            };
+            let ids: Vec<_> = (start..rows.min(start + batch_rows)).map(id).collect();
+            let mut columns = vec![("id", integers(ids.iter().map(|&id| id as i64)))];
+            columns.extend(self.values(&ids, &mut expected, &mut random)?);
+            batches[number % writers].push(RecordBatch::try_from_iter(columns)?);
+        }
+
+        let table = format!("bench_{self}_{:08x}", fastrand::u32(..));
+        let (input, output, create, drop) = match self {
+            Self::Node => ("events".to_owned(), "tallies".to_owned(), String::new(), String::new()),
+            _ => (table.clone(), table.clone(), format!("CREATE TABLE {table} ({columns})"), format!("DROP TABLE {table}")),
+        };
+        Ok(Job { workload: self, create, drop, input, output, value, writers: batches.into(), expected: expected.into() })
+    }
+
+    /// The other columns of rows with these ids. It notes in `expected` what they lead to.
+    fn values(
+        self,
+        ids: &[usize],
+        expected: &mut [Option<i64>],
+        random: &mut fastrand::Rng,
+    ) -> Result<Vec<(&'static str, ArrayRef)>> {
+        Ok(match self {
+            Self::Ingest | Self::Latency => {
+                let [a, b, c] = [(); 3].map(|()| Vec::from_iter(ids.iter().map(|_| random.i64(0..1 << 60))));
+                ids.iter().enumerate().for_each(|(row, &id)| expected[id] = Some(a[row] + b[row] + c[row]));
+                vec![("a", integers(a)), ("b", integers(b)), ("c", integers(c))]
+            }
+            Self::Vectors => {
+                // Whole numbers, so that their sums are exact.
+                let floats = Vec::from_iter((0..ids.len() * DIMENSIONS).map(|_| f32::from(random.i16(..))));
+                for (vector, &id) in floats.chunks(DIMENSIONS).zip(ids) {
+                    expected[id] = Some((vector[0] + vector[DIMENSIONS - 1]) as i64);
+                }
+                let (item, floats) = (Field::new_list_field(DataType::Float32, true), Float32Array::from(floats));
+                vec![("v", Arc::new(FixedSizeListArray::try_new(item.into(), DIMENSIONS as i32, Arc::new(floats), None)?))]
+            }
+            Self::Node => {
+                ids.iter().for_each(|&id| *expected[id].get_or_insert(0) += 1);
+                Vec::new()
+            }
+        })
+    }
+}
+
+impl Job {
+    /// A strong read of one row.
+    pub fn look_up(&self, id: usize) -> String {
+        format!("SELECT * FROM {} WHERE id = {id}", self.output)
+    }
+
+    /// Compares every row of the output with the model.
+    pub async fn check(&self, client: &Client) -> Result<()> {
+        let query = format!("SELECT id, CAST({} AS BIGINT) AS value FROM {}", self.value, self.output);
+        let mut found = vec![None; self.expected.len()];
+        for rows in client.query(&query).await?.into_iter().map(Batch::from_arrow) {
+            for (&id, &value) in rows.column::<i64>("id")?.values().iter().zip(rows.column::<i64>("value")?.values()) {
+                if found.get_mut(id as usize).is_none_or(|slot| slot.replace(value).is_some()) {
+                    bail!(Internal, "the result is wrong: it has a row too many with id {id}");
+                }
+            }
+        }
+        match (0..found.len()).find(|&id| found[id] != self.expected[id]) {
+            Some(id) => bail!(Internal, "the result is wrong: id {id} has {:?}, not {:?}", found[id], self.expected[id]),
+            None => Ok(()),
+        }
+    }
+}

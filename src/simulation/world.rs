@@ -1,0 +1,265 @@
+//! What outlives a process: the log, the KV store and the lease, each reached with delays and failures.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::FutureExt;
+use parking_lot::Mutex;
+use ticklane_connectors::Signal;
+use ticklane_connectors::kv::{Kv, MemoryKv, Txn};
+use ticklane_connectors::log::{Cursor, Log};
+use ticklane_dataflows::message::{Channel, Offset};
+use ticklane_dataflows::{Result, bail, err};
+use tokio::time::{Instant, sleep, sleep_until};
+use tokio_util::sync::CancellationToken;
+
+use crate::clock::Clock;
+use crate::coordinator::Lease;
+
+const LEASE: &str = "lease";
+const START_MS: i64 = 1_800_000_000_000;
+
+/// How often things go wrong by themselves, as shares of all calls.
+#[derive(Clone, Copy)]
+pub struct Weather {
+    /// Messages that take seconds rather than milliseconds.
+    pub slow_calls: f64,
+    /// Requests and replies that never arrive.
+    pub lost_calls: f64,
+    /// Appends that time out, and land later all the same.
+    pub late_appends: f64,
+    /// The most that is added to each append of a part, and to each write to the KV store.
+    pub part_delay: Duration,
+    pub kv_delay: Duration,
+}
+
+impl Weather {
+    pub const CALM: Self =
+        Self { slow_calls: 0.0, lost_calls: 0.0, late_appends: 0.0, part_delay: Duration::ZERO, kv_delay: Duration::ZERO };
+    pub const ROUGH: Self = Self { slow_calls: 0.01, lost_calls: 0.01, late_appends: 0.02, ..Self::CALM };
+}
+
+pub struct World {
+    pub random: Mutex<fastrand::Rng>,
+    pub weather: Mutex<Weather>,
+    pub channels: Signal<BTreeMap<Channel, Vec<Bytes>>>,
+    /// The id of the process that has the lease.
+    pub lease: Signal<Option<u64>>,
+    kv: MemoryKv,
+    start: Instant,
+}
+
+impl World {
+    pub fn new(seed: u64, weather: Weather) -> Arc<Self> {
+        Arc::new(Self {
+            random: Mutex::new(fastrand::Rng::with_seed(seed)),
+            weather: Mutex::new(weather),
+            channels: Signal::default(),
+            lease: Signal::default(),
+            kv: MemoryKv::default(),
+            start: Instant::now(),
+        })
+    }
+
+    pub fn below(&self, limit: usize) -> usize {
+        self.random.lock().usize(..limit)
+    }
+
+    pub fn up_to(&self, limit: Duration) -> Duration {
+        limit.mul_f64(self.random.lock().f64())
+    }
+
+    pub fn happens(&self, share: impl FnOnce(&Weather) -> f64) -> bool {
+        self.random.lock().f64() < share(&self.weather.lock())
+    }
+
+    /// The time that one message takes. Those of different calls overtake each other.
+    pub async fn travel(&self) {
+        let limit = Duration::from_millis(if self.happens(|weather| weather.slow_calls) { 3000 } else { 10 });
+        sleep(self.up_to(limit)).await;
+    }
+
+    pub fn push(&self, channel: Channel, message: Bytes) -> Offset {
+        self.channels.update(|channels| {
+            let messages = channels.entry(channel).or_default();
+            messages.push(message);
+            messages.len() as Offset - 1
+        })
+    }
+
+    /// Its holder is not told: it only can no longer be sure of it.
+    pub fn give_lease(&self, to: Option<u64>) {
+        let set = vec![(LEASE.to_owned(), to.map(|id| id.to_string().into()))];
+        assert_eq!(self.kv.commit(Txn { expect: Vec::new(), set }).now_or_never(), Some(Ok(true)));
+        self.lease.update(|holder| *holder = to);
+    }
+}
+
+/// One life of one process, and its way to the world.
+pub struct Process {
+    pub id: u64,
+    pub world: Arc<World>,
+    pub death: CancellationToken,
+    pub frozen_until: Mutex<Instant>,
+    pub clock_error_ms: AtomicI64,
+    /// Once set, the next append may or may not land, and the log takes no more.
+    pub sync_fails: AtomicBool,
+    log_has_stopped: AtomicBool,
+}
+
+impl Process {
+    pub fn new(id: u64, world: &Arc<World>) -> Arc<Self> {
+        Arc::new(Self {
+            id,
+            world: world.clone(),
+            death: CancellationToken::new(),
+            frozen_until: Mutex::new(world.start),
+            clock_error_ms: AtomicI64::new(0),
+            sync_fails: AtomicBool::new(false),
+            log_has_stopped: AtomicBool::new(false),
+        })
+    }
+
+    pub fn clock(self: &Arc<Self>) -> Clock {
+        let this = self.clone();
+        Clock::new(move || {
+            (START_MS + this.world.start.elapsed().as_millis() as i64 + this.clock_error_ms.load(Relaxed)) as u64
+        })
+    }
+
+    /// Waits while the process is frozen, and for ever if it is dead.
+    pub async fn awake(&self) {
+        let thaw = *self.frozen_until.lock();
+        sleep_until(thaw).await;
+        if self.death.is_cancelled() {
+            std::future::pending().await
+        }
+    }
+
+    /// Sends a request. Once it is on its way it takes effect, whatever becomes of the sender.
+    pub async fn call<T: Send + 'static>(&self, effect: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
+        self.awake().await;
+        let world = self.world.clone();
+        let exchange = tokio::spawn(async move {
+            world.travel().await;
+            if world.happens(|weather| weather.lost_calls) {
+                bail!(Unavailable, "the request was lost");
+            }
+            let reply = effect.await;
+            world.travel().await;
+            if world.happens(|weather| weather.lost_calls) { bail!(Unavailable, "the reply was lost") } else { reply }
+        });
+        let reply = exchange.await.unwrap();
+        self.awake().await;
+        reply
+    }
+}
+
+#[async_trait]
+impl Log for Process {
+    fn message_bytes_max(&self) -> usize {
+        16 << 10
+    }
+
+    async fn append(&self, channel: Channel, message: Bytes) -> Result<Offset> {
+        self.awake().await;
+        let world = self.world.clone();
+        if self.sync_fails.load(Relaxed) {
+            if !self.log_has_stopped.swap(true, Relaxed) && world.below(2) == 0 {
+                world.push(channel, message);
+            }
+            bail!(Io, "a sync has failed");
+        }
+        if world.happens(|weather| weather.late_appends) {
+            tokio::spawn(sleep(world.up_to(Duration::from_secs(4))).map(move |()| world.push(channel, message)));
+            sleep(self.world.up_to(Duration::from_millis(300))).await;
+            bail!(Unavailable, "the append timed out");
+        }
+        let delay = if channel == Channel::Ticks { Duration::ZERO } else { world.weather.lock().part_delay };
+        self.call(sleep(world.up_to(delay)).map(move |()| Ok(world.push(channel, message)))).await
+    }
+
+    fn read(&self, channel: Channel, from: Offset) -> Result<Box<dyn Cursor>> {
+        Ok(Box::new(Place { world: self.world.clone(), channel, next: from }))
+    }
+
+    async fn end(&self, channel: Channel) -> Result<Offset> {
+        let world = self.world.clone();
+        self.call(async move { Ok(world.channels.lock().get(&channel).map_or(0, Vec::len) as Offset) }).await
+    }
+}
+
+struct Place {
+    world: Arc<World>,
+    channel: Channel,
+    next: Offset,
+}
+
+#[async_trait]
+impl Cursor for Place {
+    async fn next(&mut self) -> Result<(Offset, Bytes)> {
+        if self.world.below(16) == 0 {
+            sleep(self.world.up_to(Duration::from_millis(5))).await;
+        }
+        let message = self.world.channels.until(|channels| channels.get(&self.channel)?.get(self.next as usize).cloned());
+        let message = message.await;
+        self.next += 1;
+        Ok((self.next - 1, message))
+    }
+}
+
+#[async_trait]
+impl Kv for Process {
+    async fn get(&self, key: &str) -> Result<Option<Bytes>> {
+        let (world, key) = (self.world.clone(), key.to_owned());
+        self.call(async move { world.kv.get(&key).await }).await
+    }
+
+    async fn list(&self, prefix: &str) -> Result<Vec<(String, Bytes)>> {
+        let (world, prefix) = (self.world.clone(), prefix.to_owned());
+        self.call(async move { world.kv.list(&prefix).await }).await
+    }
+
+    async fn commit(&self, txn: Txn) -> Result<bool> {
+        let world = self.world.clone();
+        let (is_late, delay) = (world.happens(|weather| weather.late_appends), world.weather.lock().kv_delay);
+        let delay = world.up_to(if is_late { Duration::from_secs(4) } else { delay });
+        let commit = async move {
+            sleep(delay).await;
+            world.kv.commit(txn).await
+        };
+        if is_late {
+            self.awake().await;
+            tokio::spawn(commit);
+            return Err(err!(Unavailable, "the commit timed out"));
+        }
+        self.call(commit).await
+    }
+}
+
+#[async_trait]
+impl Lease for Process {
+    async fn acquire(&self) -> Result<()> {
+        while !self.is_held() {
+            self.world.lease.until(|holder| holder.is_none().then_some(())).await;
+            self.world.travel().await;
+            self.awake().await;
+            if self.world.lease.lock().is_none() {
+                self.world.give_lease(Some(self.id));
+            }
+        }
+        Ok(())
+    }
+
+    fn condition(&self) -> Txn {
+        Txn::default().expect(LEASE, Some(self.id.to_string().into()))
+    }
+
+    fn is_held(&self) -> bool {
+        *self.world.lease.lock() == Some(self.id)
+    }
+}
