@@ -89,6 +89,9 @@ fn each_whole_error_line_is_copied_once_even_by_a_replay() -> Result<()> {
 
     fs::write(&written, "seen")?;
     ticklane::Harness::new(errors(folder.path())).run()?;
-    assert_eq!((fs::read_to_string(&written)?, fs::read_dir(folder.path().join("errors"))?.count()), ("seen".into(), 1));
+    assert_eq!(
+        (fs::read_to_string(&written)?, fs::read_dir(folder.path().join("errors"))?.count()),
+        ("seen".into(), 1)
+    );
     Ok(())
 }

@@ -5,7 +5,9 @@
 //!
 //! Programs should depend on `ticklane`, which re-exports the stable part of this crate.
 
+mod checked;
 mod define;
+mod depth;
 mod expr;
 mod insert;
 mod keys;

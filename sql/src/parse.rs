@@ -119,6 +119,7 @@ impl Statement {
 pub fn parse(script: &str) -> Result<Vec<Statement>> {
     let mut tokens =
         Tokenizer::new(&GenericDialect, script).tokenize_with_location().map_err(|error| syntax(error.into()))?;
+    crate::depth::check(&tokens)?;
     let mut numbers = 1..;
     for token in &mut tokens {
         if matches!(&token.token, Token::Placeholder(mark) if mark == "?") {

@@ -26,6 +26,7 @@ use ticklane_dataflows::catalog::Kind;
 use ticklane_dataflows::schema::{Column, quote};
 use ticklane_dataflows::{Result, bail, err};
 
+use crate::checked::CheckIntegers;
 use crate::define::column_type;
 use crate::parse::parse_expr;
 use crate::scan::{Table, as_look_up};
@@ -35,7 +36,11 @@ pub(crate) fn session() -> SessionState {
     let mut config = SessionConfig::new().with_create_default_catalog_and_schema(false);
     config.options_mut().sql_parser.map_string_types_to_utf8view = false;
     config.options_mut().execution.time_zone = "+00:00".parse().ok();
-    SessionStateBuilder::new().with_config(config).with_default_features().build()
+    SessionStateBuilder::new()
+        .with_config(config)
+        .with_default_features()
+        .with_analyzer_rule(Arc::new(CheckIntegers))
+        .build()
 }
 
 /// The schema that a client is told of, and then gets. Nullability is left open, as plans disagree on it.

@@ -12,7 +12,10 @@ use crate::settings::Table;
 
 /// A dataflow stream processor in which time is exact.
 #[derive(Parser)]
-#[command(version, after_help = "Start with `demo`. Every setting is also a TICKLANE_* variable: see docs/settings.md.")]
+#[command(
+    version,
+    after_help = "Start with `demo`. Every setting is also a TICKLANE_* variable: see docs/settings.md."
+)]
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,

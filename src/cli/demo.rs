@@ -78,7 +78,9 @@ pub async fn demo(settings: Settings, printer: &mut Printer) -> Result<()> {
     let spent: u64 = PURCHASES.iter().map(|(_, cents)| cents).sum();
     while cents < spent {
         let answer = timeout(settings.read_timeout, changes.try_next()).await;
-        if let Some(Answer::Rows(rows)) = answer.map_err(|_| err!(Internal, "only {cents} cents reached a basket"))?? {
+        if let Some(Answer::Rows(rows)) =
+            answer.map_err(|_| err!(Internal, "only {cents} cents reached a basket"))??
+        {
             cents += Batch::from_arrow(rows).column::<u64>("cents")?.values().iter().sum::<u64>();
         }
     }

@@ -69,7 +69,9 @@ pub async fn load(client: &Client, load: Load) -> Result<()> {
     let checked = block_in_place(|| {
         let collection = match target.collection {
             Some(collection) => check_key(&collection, &load.key).map(|()| collection)?,
-            None => Collection::draft(Definition::new(&name, Kind::Table, file.infer()?, target.shards).keyed_by(&load.key)?)?,
+            None => Collection::draft(
+                Definition::new(&name, Kind::Table, file.infer()?, target.shards).keyed_by(&load.key)?,
+            )?,
         };
         check(&file, &collection, target.message_bytes_max).map(|rows| (collection, rows))
     });
@@ -88,7 +90,8 @@ pub async fn load(client: &Client, load: Load) -> Result<()> {
         note(format_args!("resuming after {}", count(done, "row")));
     }
     let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} rows, {eta} left");
-    let bar = ProgressBar::new(rows).with_position(done).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    let bar =
+        ProgressBar::new(rows).with_position(done).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
     let sent = send(client, &file, &collection, (&source, target.position), &bar).await;
     bar.finish_and_clear();
     sent.map_err(|error| {

@@ -33,12 +33,17 @@ pub fn main(graphs: Vec<Graph>) -> ExitCode {
     let arguments = Arguments::parse();
     // A program that has set up tracing for itself keeps its own.
     _ = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).try_init();
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build();
-    let outcome = runtime.map_err(|error| err!(Io, "cannot start: {error}")).and_then(|runtime| {
-        let outcome = runtime.block_on(dispatch(arguments, graphs));
+    let plan = Plan::new(graphs);
+    let command = move || {
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
+        let outcome = runtime.block_on(dispatch(arguments, plan));
         runtime.shutdown_timeout(EXIT_TIME_MAX);
-        outcome
-    });
+        Ok(outcome)
+    };
+    let thread = std::thread::Builder::new().name("command".into()).stack_size(STACK_BYTES).spawn(command);
+    let outcome = thread.and_then(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+    let outcome = outcome.unwrap_or_else(|error| Err(err!(Io, "cannot start: {error}")));
     match outcome {
         Err(error) if !output::is_closed_pipe(&error) => {
             note(format_args!("error: {error}"));
@@ -48,13 +53,13 @@ pub fn main(graphs: Vec<Graph>) -> ExitCode {
     }
 }
 
-async fn dispatch(arguments: Arguments, graphs: Vec<Graph>) -> Result<()> {
+async fn dispatch(arguments: Arguments, plan: Result<Plan>) -> Result<()> {
     let table = arguments.table()?;
     let (settings, mut printer) = (table.settings()?, Printer::new(arguments.format));
     let connect = || Client::connect(&settings.server);
     match arguments.command {
         Command::Demo => demo::demo(settings, &mut printer).await,
-        Command::Run { script, .. } => run(settings, Plan::new(graphs)?, script.as_deref()).await,
+        Command::Run { script, .. } => run(settings, plan?, script.as_deref()).await,
         Command::Sql { script, file } => sql::sql(&settings.server, script, file, &mut printer).await,
         Command::Load(load) => load::load(&connect().await?, load).await,
         Command::Tail { collection } => {

@@ -154,7 +154,11 @@ impl Printer {
 /// Spells out control characters, which would otherwise steer the terminal.
 fn visible(text: &str) -> String {
     text.chars().fold(String::new(), |mut shown, c| {
-        if c.is_control() { shown.extend(c.escape_default()) } else { shown.push(c) }
+        if c.is_control() {
+            shown.extend(c.escape_default())
+        } else {
+            shown.push(c)
+        }
         shown
     })
 }
@@ -176,7 +180,8 @@ fn texts(field: &FieldRef, values: &dyn Array) -> Result<Vec<Option<String>>> {
         return Ok(rows.map(|row| row.map(&mut json)).collect());
     }
     let formatter = ArrayFormatter::try_new(values, &FormatOptions::default().with_null("NULL"))?;
-    rows.map(|row| Ok(row.map(|row| formatter.value(row).try_to_string()).transpose()?)).collect()
+    let prefix = if field.data_type().is_binary() { "\\x" } else { "" };
+    rows.map(|row| row.map(|row| Ok(prefix.to_owned() + &formatter.value(row).try_to_string()?)).transpose()).collect()
 }
 
 fn csv_line<'a>(cells: impl Iterator<Item = Option<&'a String>>) -> String {
@@ -202,7 +207,9 @@ fn json_lines(rows: &RecordBatch) -> Result<Vec<u8>> {
             line.push(if line.is_empty() { b'{' } else { b',' });
             line.extend(key.bytes().chain([b':']));
             match (&mut encoder, texts.get(row).and_then(Option::as_deref)) {
-                (Some(encoder), _) if nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)) => encoder.encode(row, line),
+                (Some(encoder), _) if nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)) => {
+                    encoder.encode(row, line)
+                }
                 // In valid JSON a line end can only be spacing.
                 (_, Some(json)) if is_json(field) => line.extend(json.replace(['\n', '\r'], " ").bytes()),
                 (_, text) => line.extend(serde_json::Value::from(text).to_string().bytes()),

@@ -42,8 +42,10 @@ pub async fn status(client: &Client, printer: &mut Printer) -> Result<()> {
         lines.push(Line { heartbeat_ms, ..line(kind, name, &component.state.to_string(), detail) });
     }
     for node in status.nodes {
-        let detail =
-            format!("{} calls; {} rows in; {} rows out; {} failed", node.calls, node.rows_in, node.rows_out, node.failures);
+        let detail = format!(
+            "{} calls; {} rows in; {} rows out; {} failed",
+            node.calls, node.rows_in, node.rows_out, node.failures
+        );
         lines.push(line("node", &node.name, if node.busy_for.is_some() { "busy" } else { "idle" }, detail));
     }
     let printed = printer.result(&Batch::from_rows(&lines)?.to_arrow());

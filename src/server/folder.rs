@@ -106,9 +106,8 @@ impl Folder {
         }
 
         let (cluster, bytes_max) = (identity.cluster, settings.message_bytes_max);
-        let (log, embedded): (Arc<dyn Log>, _) = match settings.kafka_options() { Some(options) => {
-                (Arc::new(KafkaLog::open(options, settings.channels, bytes_max, !is_used).await?), None)
-            }
+        let (log, embedded): (Arc<dyn Log>, _) = match settings.kafka_options() {
+            Some(options) => (Arc::new(KafkaLog::open(options, settings.channels, bytes_max, !is_used).await?), None),
             None => {
                 let log = Arc::new(blocking(move || EmbeddedLog::open(&log_path, cluster, bytes_max)).await?);
                 (log.clone(), Some(log))

@@ -7,6 +7,8 @@ mod flight;
 mod folder;
 mod script;
 mod status;
+#[cfg(test)]
+mod tests;
 pub mod wire;
 
 use std::net::SocketAddr;

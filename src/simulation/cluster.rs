@@ -75,7 +75,8 @@ fn create(name: &str) -> Request {
 
 impl Cluster {
     pub async fn start(seed: u64, weather: Weather) -> Arc<Self> {
-        let settings = Settings { channels: 3, write_timeout: Duration::from_secs(8), ..Table::default().settings().unwrap() };
+        let settings =
+            Settings { channels: 3, write_timeout: Duration::from_secs(8), ..Table::default().settings().unwrap() };
         let cluster = Arc::new(Self {
             world: World::new(seed, Weather::CALM),
             settings: Arc::new(settings),
@@ -238,7 +239,10 @@ impl Cluster {
             sleep(self.world.up_to(Duration::from_millis(200))).await;
             match self.world.below(12) {
                 0 => self.define(create(TABLES[1])).await,
-                1 => self.define(Request::Drop { names: vec![TABLES[1].into()], kind: Kind::Table, if_exists: true }).await,
+                1 => {
+                    self.define(Request::Drop { names: vec![TABLES[1].into()], kind: Kind::Table, if_exists: true })
+                        .await
+                }
                 2..6 => self.read().await,
                 _ => self.write().await,
             }
@@ -248,7 +252,8 @@ impl Cluster {
     /// Makes a request through some proxy, which may die meanwhile. Sometimes the client leaves.
     async fn request<T, F: Future<Output = Result<T>>>(&self, request: impl FnOnce(Arc<Proxy>) -> F) -> Result<T> {
         let (process, proxy) = self.proxy();
-        let patience = if self.world.below(20) == 0 { self.world.up_to(Duration::from_millis(60)) } else { Duration::MAX };
+        let patience =
+            if self.world.below(20) == 0 { self.world.up_to(Duration::from_millis(60)) } else { Duration::MAX };
         match process.death.run_until_cancelled(timeout(patience, request(proxy))).await {
             Some(Ok(reply)) => reply,
             _ => bail!(OutcomeUnknown, "there was no reply"),

@@ -96,7 +96,8 @@ impl History {
 
     /// `replay` is the whole log up to `end`, read afresh.
     pub fn check(&self, world: &World, replay: &[Pack], end: &Point) -> Summary {
-        let ticks: Vec<_> = counted_ticks(world).iter().map(|tick| tick.time).filter(|&time| time <= end.tick).collect();
+        let ticks: Vec<_> =
+            counted_ticks(world).iter().map(|tick| tick.time).filter(|&time| time <= end.tick).collect();
         assert_eq!(Vec::from_iter(replay.iter().map(|pack| pack.time)), ticks, "the reader counts other ticks");
         let contents = |pack: &Pack| (pack.time, Vec::from_iter(pack.parts.iter().map(|part| part.rows.clone())));
         assert!(self.live.iter().take(replay.len()).map(contents).eq(replay.iter().map(contents)), "a replay differs");
@@ -113,10 +114,13 @@ impl History {
 
     fn check_definitions(&self, replay: &[Pack]) {
         let edits = || replay.iter().flat_map(|pack| &pack.edits);
-        let created: Vec<_> = edits().filter_map(|edit| if let Edit::Create(new) = edit { Some(new.id) } else { None }).collect();
+        let created: Vec<_> =
+            edits().filter_map(|edit| if let Edit::Create(new) = edit { Some(new.id) } else { None }).collect();
         assert_eq!(BTreeSet::from_iter(&created).len(), created.len(), "an id was used again");
         // Two tables are made outside the storm.
-        for (logged, (surely, perhaps)) in [edits().count() - created.len(), created.len() - 2].into_iter().zip(self.definitions) {
+        for (logged, (surely, perhaps)) in
+            [edits().count() - created.len(), created.len() - 2].into_iter().zip(self.definitions)
+        {
             assert!((surely..=surely + perhaps).contains(&logged), "{logged} edits, but {surely} were acknowledged");
         }
     }

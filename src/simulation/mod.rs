@@ -27,7 +27,8 @@ fn for_each_seed(seeds: u64, weather: Weather, upsets: &[Upset]) {
     let mut acknowledged = 0;
     for seed in seeds {
         let summary = std::panic::catch_unwind(AssertUnwindSafe(|| simulate(seed, weather, upsets)));
-        acknowledged += summary.unwrap_or_else(|_| panic!("seed {seed} failed; repeat it with SEED={seed}")).acknowledged;
+        acknowledged +=
+            summary.unwrap_or_else(|_| panic!("seed {seed} failed; repeat it with SEED={seed}")).acknowledged;
     }
     assert!(acknowledged > 0, "the storm let no write through, so nothing was tested");
 }

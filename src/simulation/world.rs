@@ -38,8 +38,13 @@ pub struct Weather {
 }
 
 impl Weather {
-    pub const CALM: Self =
-        Self { slow_calls: 0.0, lost_calls: 0.0, late_appends: 0.0, part_delay: Duration::ZERO, kv_delay: Duration::ZERO };
+    pub const CALM: Self = Self {
+        slow_calls: 0.0,
+        lost_calls: 0.0,
+        late_appends: 0.0,
+        part_delay: Duration::ZERO,
+        kv_delay: Duration::ZERO,
+    };
     pub const ROUGH: Self = Self { slow_calls: 0.01, lost_calls: 0.01, late_appends: 0.02, ..Self::CALM };
 }
 
@@ -205,7 +210,8 @@ impl Cursor for Place {
         if self.world.below(16) == 0 {
             sleep(self.world.up_to(Duration::from_millis(5))).await;
         }
-        let message = self.world.channels.until(|channels| channels.get(&self.channel)?.get(self.next as usize).cloned());
+        let message =
+            self.world.channels.until(|channels| channels.get(&self.channel)?.get(self.next as usize).cloned());
         let message = message.await;
         self.next += 1;
         Ok((self.next - 1, message))

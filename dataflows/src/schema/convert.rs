@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Float32Type;
-use arrow_array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, StructArray, new_null_array};
+use arrow_array::{Array, ArrayRef, BinaryArray, RecordBatch, RecordBatchOptions, StructArray, new_null_array};
 use arrow_cast::display::array_value_to_string;
 use arrow_cast::{CastOptions, cast_with_options};
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
@@ -149,6 +149,7 @@ fn cast(values: &ArrayRef, kind: &Type) -> Result<ArrayRef> {
         _ if from.is_string() && to.is_nested() => {
             from_json(&cast_with_options(values, &DataType::Utf8, &strict)?, &to)?
         }
+        (_, Type::Bytes) if from.is_string() => from_escaped(&cast_with_options(values, &DataType::Utf8, &strict)?)?,
         (DataType::Struct(_), Type::Struct(fields)) => cast_struct(values.as_struct(), fields, &to)?,
         _ => cast_with_options(values, &to, &strict)?,
     };
@@ -169,6 +170,20 @@ fn cast_struct(values: &StructArray, fields: &[(String, Type)], to: &DataType) -
     };
     let children = fields.iter().map(child).collect::<Result<_>>()?;
     Ok(Arc::new(StructArray::try_new(arrow_fields.clone(), children, values.nulls().cloned())?))
+}
+
+/// Text is its own bytes, unless it is `\x` and hex digits, as bytes are printed.
+fn from_escaped(texts: &ArrayRef) -> Result<ArrayRef> {
+    let byte =
+        |pair: &[u8]| Some((char::from(pair[0]).to_digit(16)? * 16 + char::from(*pair.get(1)?).to_digit(16)?) as u8);
+    let bytes = |text: &str| match text.strip_prefix("\\x") {
+        Some(hex) => {
+            hex.as_bytes().chunks(2).map(byte).collect::<Option<_>>().ok_or_else(|| err!(Invalid, "it is not hex"))
+        }
+        None => Ok(text.as_bytes().to_vec()),
+    };
+    let values = texts.as_string::<i32>().iter().map(|text| text.map(bytes).transpose());
+    Ok(Arc::new(values.collect::<Result<BinaryArray>>()?))
 }
 
 fn from_json(texts: &ArrayRef, to: &DataType) -> Result<ArrayRef> {

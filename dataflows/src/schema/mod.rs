@@ -245,7 +245,8 @@ pub fn is_json(field: &Field) -> bool {
 /// A name as SQL spells it: bare where it can be, else in quotes.
 pub fn quote(name: &str) -> Cow<'_, str> {
     const RESERVED: [&str; 6] = ["check", "constraint", "foreign", "if", "primary", "unique"];
-    let bare = !RESERVED.contains(&name) && name.starts_with(|c: char| c.is_ascii_lowercase() || c == '_')
+    let bare = !RESERVED.contains(&name)
+        && name.starts_with(|c: char| c.is_ascii_lowercase() || c == '_')
         && name.bytes().all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b == b'_');
     if bare { name.into() } else { format!("\"{}\"", name.replace('"', "\"\"")).into() }
 }

@@ -118,9 +118,23 @@ impl Workload {
         let table = format!("bench_{self}_{:08x}", fastrand::u32(..));
         let (input, output, create, drop) = match self {
             Self::Node => ("events".to_owned(), "tallies".to_owned(), String::new(), String::new()),
-            _ => (table.clone(), table.clone(), format!("CREATE TABLE {table} ({columns})"), format!("DROP TABLE {table}")),
+            _ => (
+                table.clone(),
+                table.clone(),
+                format!("CREATE TABLE {table} ({columns})"),
+                format!("DROP TABLE {table}"),
+            ),
         };
-        Ok(Job { workload: self, create, drop, input, output, value, writers: batches.into(), expected: expected.into() })
+        Ok(Job {
+            workload: self,
+            create,
+            drop,
+            input,
+            output,
+            value,
+            writers: batches.into(),
+            expected: expected.into(),
+        })
     }
 
     /// The other columns of rows with these ids. It notes in `expected` what they lead to.
@@ -143,7 +157,10 @@ impl Workload {
                     expected[id] = Some((vector[0] + vector[DIMENSIONS - 1]) as i64);
                 }
                 let (item, floats) = (Field::new_list_field(DataType::Float32, true), Float32Array::from(floats));
-                vec![("v", Arc::new(FixedSizeListArray::try_new(item.into(), DIMENSIONS as i32, Arc::new(floats), None)?))]
+                vec![(
+                    "v",
+                    Arc::new(FixedSizeListArray::try_new(item.into(), DIMENSIONS as i32, Arc::new(floats), None)?),
+                )]
             }
             Self::Node => {
                 ids.iter().for_each(|&id| *expected[id].get_or_insert(0) += 1);
@@ -171,7 +188,9 @@ impl Job {
             }
         }
         match (0..found.len()).find(|&id| found[id] != self.expected[id]) {
-            Some(id) => bail!(Internal, "the result is wrong: id {id} has {:?}, not {:?}", found[id], self.expected[id]),
+            Some(id) => {
+                bail!(Internal, "the result is wrong: id {id} has {:?}, not {:?}", found[id], self.expected[id])
+            }
             None => Ok(()),
         }
     }

@@ -1,0 +1,145 @@
+//! `demo`, `run`, `tail`, `status` and `bench`, and the public reader.
+
+use std::fs;
+
+use crate::program::{Client, Process, Site, eventually};
+
+#[test]
+fn the_demo_ends_with_every_basket() {
+    let output = Site::new().run(&["demo", "--format", "csv"]).ok();
+    assert!(output.stdout.ends_with("customer,cents\nada,725\nbo,1500\ncy,90\n"), "{}", output.stdout);
+}
+
+#[test]
+fn a_start_up_script_can_be_repeated_but_not_changed() {
+    let site = Site::new();
+    let script = site.file("setup.sql", "CREATE TABLE t (n INT); INSERT INTO t VALUES (1)");
+    for _ in 0..2 {
+        let server = site.start(&[&script]);
+        assert_eq!(server.rows("SELECT count(*) FROM t"), ["1"]);
+        server.process.terminate();
+    }
+    site.run(&["run", &site.file("setup.sql", "CREATE TABLE t (n TEXT)")]).fails_with("- n INT\n  + n TEXT");
+}
+
+#[test]
+fn a_start_that_cannot_work_names_the_cause_and_the_place() {
+    let site = Site::new();
+    let server = site.start(&[]);
+    server.sql("CREATE TABLE t (s TEXT); INSERT INTO t VALUES ('precious')").ok();
+    site.run(&["run"]).fails_with("data folder ticklane-data: it is locked");
+    site.run(&["run", "--data", "other", "--listen", &server.0]).fails_with("cannot listen on");
+    let gone = server.client.clone();
+    drop(server);
+    gone.run(&["status"]).fails_with("cannot reach Ticklane at");
+    site.run(&["run", "--data", "other", "--kafka", &gone.0]).fails_with(&format!("cannot reach Kafka at {}", gone.0));
+    site.run(&["run", "--kafka", &gone.0]).fails_with("it has a log of its own");
+    site.run(&["run", "--config", &site.file("a.yaml", "channels: 3")]).fails_with("channels at 8");
+    site.run(&["run", "--config", &site.file("a.yaml", "chanels: 3")]).fails_with("the nearest is channels");
+
+    let path = site.path("ticklane-data/log/00000000000000000000.log");
+    let whole = fs::read(&path).unwrap();
+    let mut damaged = whole.clone();
+    damaged[whole.windows(8).position(|bytes| bytes == b"precious").unwrap()] ^= 1;
+    fs::write(&path, &damaged).unwrap();
+    site.run(&["run"]).fails_with("the log is damaged");
+    assert_eq!(fs::read(&path).unwrap(), damaged);
+    fs::write(&path, whole).unwrap();
+    assert_eq!(site.start(&[]).rows("SELECT * FROM t"), ["precious"]);
+}
+
+#[test]
+fn tail_gives_the_rows_and_then_each_change() {
+    let site = Site::new();
+    let server = site.start(&["--workers", "2"]);
+    server.sql("CREATE TABLE t (id INT PRIMARY KEY, s TEXT); INSERT INTO t VALUES (1, 'a')").ok();
+    let tail = Process::spawn(server.command(&["tail", "t", "--format", "csv"]));
+    assert_eq!(tail.line(), "_tick,_diff,id,s");
+    server.sql("INSERT INTO t VALUES (1, 'b'); DELETE FROM t; DROP TABLE t").ok();
+    assert_eq!([(); 4].map(|()| tail.after(",")), ["1,1,a", "-1,1,a", "1,1,b", "-1,1,b"]);
+    assert_eq!(tail.after("error: "), "table t has been dropped");
+}
+
+fn detail(client: &Client, name: &str) -> String {
+    let lines = client.run(&["status", "--format", "json"]).json();
+    lines.iter().find(|line| line["name"] == name).map_or(String::new(), |line| line["detail"].to_string())
+}
+
+#[test]
+fn a_source_and_a_sink_are_exactly_once_through_kills_and_status_shows_their_trouble() {
+    let site = Site::new().running("files");
+    let copied = || {
+        let mut paths = Vec::from_iter(fs::read_dir(site.path("errors")).ok()?.map(|entry| entry.unwrap().path()));
+        paths.retain(|path| path.extension().is_some());
+        paths.sort();
+        Some(paths.iter().map(|path| fs::read_to_string(path).unwrap()).collect::<String>())
+    };
+    // A file stands where the sink's folder should be.
+    site.file("errors", "");
+    let mut server = site.start(&[]);
+    eventually("the sink's error", || detail(&server, "errors.folder").contains("File exists").then_some(()));
+    fs::remove_file(site.path("errors")).unwrap();
+
+    let mut log = String::new();
+    for round in 1..=4 {
+        log += &format!("ERROR {round}\nfine\n");
+        fs::rename(site.file("next.log", &log), site.path("app.log")).unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(fastrand::u64(0..200)));
+        drop(server);
+        server = site.start(&["--workers", &round.to_string()]);
+    }
+    let all = eventually("the last line", || copied().filter(|text| text.contains("ERROR 4")));
+    assert_eq!(all, "ERROR 1\nERROR 2\nERROR 3\nERROR 4\n");
+    server.run(&["status"]).ok();
+}
+
+#[test]
+fn a_program_without_the_logged_graph_does_not_start() {
+    let mut site = Site::new().running("limits");
+    let server = site.start(&[]);
+    let script = "INSERT INTO limits VALUES ('ada', 500); INSERT INTO orders VALUES ('ada', 499), ('ada', 501)";
+    assert_eq!(server.rows(&format!("{script}; SELECT * FROM accepted")), ["ada,499"]);
+    server.sql("DROP TABLE limits").fails_with("while graph credit reads it");
+    drop(server);
+
+    site.program = crate::program::TICKLANE.into();
+    site.run(&["run"]).fails_with("graph credit, which this program does not have");
+    assert_eq!(site.set("TICKLANE_GRAPH_ALLOW_CHANGES", "true").start(&[]).rows("SELECT * FROM limits"), ["ada,500"]);
+}
+
+fn every_benchmark_checks_out(site: Site) {
+    for (workload, rows) in [("ingest", "100000"), ("vectors", "5000"), ("node", "100000"), ("latency", "20")] {
+        let figures = site.run(&["bench", workload, "--rows", rows, "--format", "json"]).ok().json();
+        assert_eq!((figures.len(), &figures[0]["workload"]), (1, &workload.into()));
+        for name in ["rows_per_s", "baseline_rows_per_s", "p50_ms", "p99_ms"] {
+            assert!(figures[0][name].as_f64() > Some(0.0), "{figures:?}");
+        }
+    }
+}
+
+fn the_reader_gives_what_committed_tick_by_tick(site: Site) {
+    let server = site.start(&[]);
+    server
+        .sql("CREATE TABLE t (id INT PRIMARY KEY); INSERT INTO t VALUES (1), (2), (3); DELETE FROM t WHERE id = 2")
+        .ok();
+    drop(server);
+    let seen = tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let mut reader = match &site.kafka {
+            Some(kafka) => ticklane::Reader::kafka(&kafka.brokers, &kafka.prefix).await.unwrap(),
+            None => ticklane::Reader::folder(site.path("ticklane-data")).await.unwrap(),
+        };
+        let mut seen = Vec::new();
+        while seen.len() < 3 {
+            let pack = reader.next().await.unwrap().unwrap();
+            seen.extend(pack.ddl().map(|ddl| format!("{ddl:?}")));
+            let rows = |write: &ticklane::Write| write.batches().map(|batch| batch.len()).sum::<usize>();
+            seen.extend(
+                pack.writes().map(|write| format!("{:?} {} {}", write.kind(), write.collection(), rows(&write))),
+            );
+        }
+        seen
+    });
+    assert_eq!(seen, ["Created(\"t\")", "Insert t 3", "Delete t 1"]);
+}
+
+crate::on_both_logs!(every_benchmark_checks_out, the_reader_gives_what_committed_tick_by_tick);

@@ -1,0 +1,125 @@
+//! `kill -9` at random moments, with another worker count at each restart.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Mutex, RwLock};
+use std::time::Duration;
+
+use crate::program::{Client, Site, eventually};
+
+const WRITERS: usize = 3;
+/// Enough to reach every shard.
+const ROWS: usize = 40;
+
+/// Writers and readers that check each other. The table has no key, so a write that is applied twice shows.
+#[derive(Default)]
+pub struct Traffic {
+    /// Each write that was begun, and whether it was acknowledged or seen by a read.
+    known: Mutex<Vec<bool>>,
+    stop: AtomicBool,
+}
+
+impl Traffic {
+    pub const CREATE: &str = "CREATE TABLE ledger (write BIGINT, filler TEXT)";
+
+    fn write(&self, client: &Client) {
+        let number = {
+            let mut known = self.known.lock().unwrap();
+            known.push(false);
+            known.len() - 1
+        };
+        let insert = format!("INSERT INTO ledger SELECT {number}, repeat('x', 8000) FROM generate_series(1, {ROWS})");
+        if client.sql(&insert).success {
+            self.known.lock().unwrap()[number] = true;
+        }
+    }
+
+    /// Says whether the read was answered.
+    pub fn read(&self, client: &Client) -> bool {
+        let before = self.known.lock().unwrap().clone();
+        let output = client.sql("SELECT write, count(*) FROM ledger GROUP BY write");
+        let pairs = output.stdout.lines().skip(1).filter(|_| output.success).map(|line| line.split_once(',').unwrap());
+        let found: BTreeMap<usize, usize> =
+            pairs.map(|(write, rows)| (write.parse().unwrap(), rows.parse().unwrap())).collect();
+        for (&write, &rows) in &found {
+            assert_eq!(rows, ROWS, "write {write} is torn or repeated");
+            self.known.lock().unwrap()[write] = true;
+        }
+        let lost = (0..before.len()).find(|write| before[*write] && !found.contains_key(write));
+        assert!(!output.success || lost.is_none(), "write {lost:?} was known before this read, which lacks it");
+        output.success
+    }
+
+    /// Waits until some more writes have gone through.
+    pub fn await_progress(&self) {
+        let begun = self.known.lock().unwrap().len();
+        eventually("new writes", || {
+            (self.known.lock().unwrap()[begun..].iter().filter(|known| **known).count() >= 3).then_some(())
+        });
+    }
+
+    /// Runs while `upsets` does.
+    pub fn during(&self, client: &RwLock<Client>, upsets: impl FnOnce()) {
+        std::thread::scope(|scope| {
+            for number in 0..WRITERS + 1 {
+                scope.spawn(move || {
+                    while !self.stop.load(Relaxed) {
+                        let client = client.read().unwrap().clone();
+                        if number < WRITERS {
+                            self.write(&client)
+                        } else {
+                            _ = self.read(&client)
+                        }
+                        std::thread::sleep(Duration::from_millis(10));
+                    }
+                });
+            }
+            let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(upsets));
+            self.stop.store(true, Relaxed);
+            outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        });
+    }
+}
+
+fn no_write_is_lost_torn_or_unseen(site: Site) {
+    let (mut server, traffic) = (Some(site.start(&[])), Traffic::default());
+    let client = RwLock::new(server.as_ref().unwrap().client.clone());
+    client.read().unwrap().sql(Traffic::CREATE).ok();
+    traffic.during(&client, || {
+        for round in 0..10 {
+            traffic.await_progress();
+            std::thread::sleep(Duration::from_millis(fastrand::u64(0..300)));
+            drop(server.take());
+            // The port stays the same, so that clients also meet a server that is still starting.
+            let address = client.read().unwrap().0.clone();
+            server = Some(site.start(&["--workers", &(1 + round % 3).to_string(), "--listen", &address]));
+        }
+    });
+    assert!(traffic.read(&client.read().unwrap()));
+}
+
+fn checkout_emits_each_basket_once_even_if_killed_before_its_timer(site: Site) {
+    let site = site.running("checkout");
+    let mut expected = Vec::new();
+    for round in 1..=4 {
+        let server = site.start(&["--workers", &round.to_string()]);
+        server
+            .sql(&format!("INSERT INTO purchases VALUES ('c{round}', 100), ('d{round}', 5), ('c{round}', {round})"))
+            .ok();
+        expected.extend([format!("c{round},10{round}"), format!("d{round},5")]);
+        if round == 3 {
+            eventually("a basket", || server.rows("SELECT * FROM baskets").contains(&"d3,5".to_owned()).then_some(()));
+        }
+    }
+    expected.sort();
+    for _ in 0..2 {
+        let server = site.start(&["--workers", "2"]);
+        let baskets = || server.rows("SELECT * FROM baskets ORDER BY customer");
+        assert_eq!(
+            eventually("the last baskets", || Some(baskets()).filter(|rows| rows.contains(&expected[7]))),
+            expected
+        );
+    }
+}
+
+crate::on_both_logs!(no_write_is_lost_torn_or_unseen, checkout_emits_each_basket_once_even_if_killed_before_its_timer);

@@ -1,0 +1,26 @@
+//! Tests of the real binaries, run as a user would run them.
+
+mod commands;
+mod crashes;
+mod load;
+mod program;
+mod sql;
+
+/// Makes two tests of each function that takes a site: one embedded, and one on Kafka.
+#[macro_export]
+macro_rules! on_both_logs {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            #[test]
+            fn embedded() {
+                super::$name($crate::program::Site::new());
+            }
+
+            #[test]
+            #[ignore = "needs Kafka: see tests/services"]
+            fn on_kafka() {
+                super::$name($crate::program::Site::new().on_kafka());
+            }
+        }
+    )+};
+}

@@ -1,0 +1,238 @@
+//! Starts, kills and talks to real processes.
+
+use std::io::{BufRead, BufReader, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::{Once, mpsc};
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+use tempfile::TempDir;
+use ticklane_connectors::log::KafkaOptions;
+
+pub const TICKLANE: &str = env!("CARGO_BIN_EXE_ticklane");
+/// No test measures time. This only keeps a hang from lasting.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+/// The path of an example, freshly built: `cargo test` builds only its tests.
+pub fn example(name: &str) -> PathBuf {
+    static BUILD: Once = Once::new();
+    BUILD.call_once(|| {
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo
+            .args(["build", "--quiet", "--workspace", "--examples"])
+            .args((!cfg!(debug_assertions)).then_some("--release"));
+        // Build scripts watch these, and would take them for a reason to run again.
+        let of_this_package = |name: &String| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+        std::env::vars().map(|(name, _)| name).filter(of_this_package).for_each(|name| _ = cargo.env_remove(name));
+        assert!(cargo.status().unwrap().success());
+    });
+    Path::new(TICKLANE).with_file_name("examples").join(name)
+}
+
+pub fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(found) = check() {
+            return found;
+        }
+        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
+
+#[derive(Debug)]
+pub struct Output {
+    pub success: bool,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Output {
+    pub fn of(command: &mut Command, stdin: &[u8]) -> Self {
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        _ = child.stdin.take().unwrap().write_all(stdin);
+        let output = child.wait_with_output().unwrap();
+        let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        assert!(!stderr.contains("panicked at"), "{stderr}");
+        Self { success: output.status.success(), stdout, stderr }
+    }
+
+    #[track_caller]
+    pub fn ok(self) -> Self {
+        assert!(self.success, "{}", self.stderr);
+        self
+    }
+
+    #[track_caller]
+    pub fn fails_with(self, cause: &str) {
+        assert!(!self.success && self.stderr.contains(cause), "expected a failure with {cause:?}, but got {self:?}");
+    }
+
+    pub fn json(&self) -> Vec<Value> {
+        self.stdout.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+}
+
+/// A process that is killed when this is dropped, and the lines that it prints.
+pub struct Process {
+    child: Child,
+    lines: mpsc::Receiver<String>,
+}
+
+impl Process {
+    pub fn spawn(mut command: Command) -> Self {
+        let (reader, writer) = std::io::pipe().unwrap();
+        let child = command.stdin(Stdio::null()).stdout(writer.try_clone().unwrap()).stderr(writer).spawn().unwrap();
+        let (sender, lines) = mpsc::channel();
+        std::thread::spawn(move || {
+            BufReader::new(reader).lines().map_while(Result::ok).for_each(|line| _ = sender.send(line))
+        });
+        Self { child, lines }
+    }
+
+    #[track_caller]
+    pub fn line(&self) -> String {
+        self.lines.recv_timeout(PATIENCE).expect("the process printed nothing more")
+    }
+
+    /// What follows `text` in the first line that has it.
+    #[track_caller]
+    pub fn after(&self, text: &str) -> String {
+        let mut seen = Vec::new();
+        while let Ok(line) = self.lines.recv_timeout(PATIENCE) {
+            if let Some((_, rest)) = line.split_once(text) {
+                return rest.to_owned();
+            }
+            seen.push(line);
+        }
+        panic!("the process never printed {text:?}, only {seen:#?}");
+    }
+
+    pub fn signal(&self, name: &str) {
+        assert!(
+            Command::new("sh").args(["-c", &format!("kill -{name} {}", self.child.id())]).status().unwrap().success()
+        );
+    }
+
+    /// Sends SIGTERM, and expects a clean exit.
+    pub fn terminate(mut self) {
+        self.signal("TERM");
+        assert!(eventually("an exit", || self.child.try_wait().unwrap()).success());
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        _ = (self.child.kill(), self.child.wait());
+    }
+}
+
+/// A working folder with its data, and perhaps topics, on which servers can be started.
+pub struct Site {
+    pub folder: TempDir,
+    pub program: PathBuf,
+    pub variables: Vec<(&'static str, String)>,
+    pub kafka: Option<KafkaOptions>,
+}
+
+impl Site {
+    pub fn new() -> Self {
+        Self { folder: TempDir::new().unwrap(), program: TICKLANE.into(), variables: Vec::new(), kafka: None }
+    }
+
+    pub fn running(mut self, name: &str) -> Self {
+        self.program = example(name);
+        self
+    }
+
+    pub fn set(mut self, variable: &'static str, value: &str) -> Self {
+        self.variables.push((variable, value.to_owned()));
+        self
+    }
+
+    pub fn on_kafka(self) -> Self {
+        let brokers = std::env::var("KAFKA_BROKERS").expect("KAFKA_BROKERS");
+        let prefix = format!("test-{:016x}", fastrand::u64(..));
+        let mut site = self.set("TICKLANE_KAFKA_BROKERS", &brokers).set("TICKLANE_CLUSTER", &prefix);
+        site.kafka = Some(KafkaOptions { brokers, prefix });
+        site
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn file(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
+        std::fs::write(self.path(name), contents).unwrap();
+        self.path(name).to_str().unwrap().to_owned()
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(&self.program);
+        command
+            .current_dir(&self.folder)
+            .env("TICKLANE_LISTEN", "127.0.0.1:0")
+            .envs(self.variables.clone())
+            .args(arguments);
+        command
+    }
+
+    pub fn run(&self, arguments: &[&str]) -> Output {
+        Output::of(&mut self.command(arguments), b"")
+    }
+
+    #[track_caller]
+    pub fn start(&self, arguments: &[&str]) -> Server {
+        let process = Process::spawn(self.command(&[&["run"], arguments].concat()));
+        let client = Client(process.after("ready on ").split(' ').next().unwrap().to_owned());
+        Server { process, client }
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        if let Some(kafka) = &self.kafka {
+            _ = tokio::runtime::Runtime::new().unwrap().block_on(kafka.delete_topics(8));
+        }
+    }
+}
+
+pub struct Server {
+    pub process: Process,
+    pub client: Client,
+}
+
+impl std::ops::Deref for Server {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
+
+/// The command line, aimed at one address.
+#[derive(Clone)]
+pub struct Client(pub String);
+
+impl Client {
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(TICKLANE);
+        command.args(arguments).args(["--server", &self.0]);
+        command
+    }
+
+    pub fn run(&self, arguments: &[&str]) -> Output {
+        Output::of(&mut self.command(arguments), b"")
+    }
+
+    pub fn sql(&self, script: &str) -> Output {
+        Output::of(&mut self.command(&["sql", "--format", "csv"]), script.as_bytes())
+    }
+
+    /// The rows of a script's one query, as CSV with no header.
+    #[track_caller]
+    pub fn rows(&self, script: &str) -> Vec<String> {
+        self.sql(script).ok().stdout.lines().skip(1).map(str::to_owned).collect()
+    }
+}
