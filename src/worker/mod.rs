@@ -189,7 +189,13 @@ impl Component for Worker {
                 }
                 Err(error)
             }
-            _ => blocking(move || Ok(engine.join())).await,
+            _ => {
+                blocking(move || {
+                    engine.join();
+                    Ok(())
+                })
+                .await
+            }
         }
     }
 

@@ -161,7 +161,7 @@ impl KafkaLog {
             let own = config.get("max.message.bytes").and_then(|entry| entry.value.as_ref()?.parse::<usize>().ok());
             limit = limit.min(own.map_or(usize::MAX, |own| own.saturating_sub(FRAMING_BYTES)));
         }
-        blocking(move || Ok(drop(admin))).await?;
+        _ = tokio::task::spawn_blocking(move || drop(admin)).await;
         Self::connect(options, limit)
     }
 

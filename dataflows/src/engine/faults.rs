@@ -29,6 +29,12 @@ pub(crate) fn guard<T>(call: impl FnOnce() -> node::Result<T>) -> Result<T> {
     }
 }
 
+/// The same, for code that can fail only by panicking.
+#[inline]
+pub(crate) fn catch<T>(call: impl FnOnce() -> T) -> Result<T> {
+    guard(|| Ok(call()))
+}
+
 pub(super) fn panic_text(payload: &(dyn Any + Send)) -> &str {
     payload
         .downcast_ref::<&str>()

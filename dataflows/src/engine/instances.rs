@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::parcel::{Chunk, Rows};
-use super::{Logic, MakeNode, Moment, Outputs, Record, guard};
+use super::{Logic, MakeNode, Moment, Outputs, Record, catch, guard};
 use crate::node::origin::{Origins, own_row};
 use crate::node::row::RowType;
 use crate::node::{self, Batch, Node, State, Step};
@@ -173,6 +173,6 @@ impl<N: Node> Node for Guarded<N> {
 
     fn close(&self, instance: usize) {
         // There is nobody left to tell of a failure here.
-        _ = guard(|| Ok(self.node.close(instance)));
+        _ = catch(|| self.node.close(instance));
     }
 }

@@ -30,7 +30,7 @@ use timely::communication::{Allocator, WorkerGuards};
 use timely::worker::Worker;
 use timely::{CommunicationConfig, WorkerConfig};
 
-pub(crate) use faults::{Faults, guard};
+pub(crate) use faults::{Faults, catch, guard};
 pub(crate) use instances::user_node;
 pub(crate) use keyed::keyed_node;
 pub(crate) use parcel::Erased;

@@ -6,7 +6,7 @@ use arrow_array::RecordBatch;
 use arrow_schema::{DataType, SchemaRef};
 
 use super::parcel::{Chunk, Erased, Rows};
-use super::{Faults, Host, Logic, Moment, Outputs, Site, guard};
+use super::{Faults, Host, Logic, Moment, Outputs, Site, catch};
 use crate::catalog::CollectionId;
 use crate::graph::Delivery;
 use crate::key::{Key, Keys, range_of, scatter};
@@ -48,7 +48,7 @@ pub(crate) fn transform<T: Row, U: Row>(
             let mut out_origins = Origins::with_capacity(origins.path_len() + usize::from(multiplies), rows.len());
             for (origin, mut row) in origins.iter().zip(rows.into_iter().map(Some)) {
                 let start = out.len();
-                if let Err(error) = guard(|| Ok(apply(&mut row, &mut out))) {
+                if let Err(error) = catch(|| apply(&mut row, &mut out)) {
                     out.truncate(start);
                     faults.add(origin, &error, row.as_ref().map_or_else(|| "null".to_owned(), to_json));
                 }
@@ -85,7 +85,7 @@ where
             let mut shares: Vec<_> = (0..site.workers).map(empty).collect();
             for (origin, row) in origins.iter().zip(rows) {
                 encoded.clear();
-                match guard(|| Ok(key_of(&row))).and_then(|key| pack(key.plain().0, &mut encoded).map(|()| key)) {
+                match catch(|| key_of(&row)).and_then(|key| pack(key.plain().0, &mut encoded).map(|()| key)) {
                     Err(error) => faults.add(origin, &error, to_json(&row)),
                     Ok(key) => {
                         let hash = Key::String(&encoded).hash();
@@ -187,7 +187,10 @@ fn with_schema(mut batch: Batch, schema: &SchemaRef, faults: &mut Faults) -> Res
 
 /// Addresses everything to instance 0.
 pub(super) fn funnel() -> Box<dyn Logic> {
-    per_chunk(|_, rows, chunks, _| Ok(chunks.push(Chunk { to: 0, rows })))
+    per_chunk(|_, rows, chunks, _| {
+        chunks.push(Chunk { to: 0, rows });
+        Ok(())
+    })
 }
 
 /// Hands each tick's rows to the host, in order, for the sink of this name.
