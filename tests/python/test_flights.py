@@ -37,11 +37,15 @@ def files(tmp_path_factory):
     return {"flights": flights, "planes": data / "planes.csv", "airports": data / "airports.csv"}
 
 
+def nearly(value):
+    return pytest.approx(value, rel=1e-12) if isinstance(value, float) else value
+
+
 def compare(server, duck):
     for query in QUERIES:
         expected = duck.sql(query).fetchall()
         assert expected
-        assert server.rows(query) == [pytest.approx(row, rel=1e-12) for row in expected], query
+        assert server.rows(query) == [tuple(map(nearly, row)) for row in expected], query
 
 
 @pytest.mark.parametrize("workers", [1, 2, 3])
