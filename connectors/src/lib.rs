@@ -1,16 +1,21 @@
-//! All of Ticklane's I/O, each kind behind one trait: channels, key-value stores and file formats.
+//! All of Ticklane's I/O, each kind behind one trait: channels, key-value stores, object stores and file formats.
 //!
 //! Programs should depend on `ticklane`, which re-exports the stable part of this crate.
 
 pub mod csv;
 pub mod kv;
 pub mod log;
+pub mod objects;
+mod secret;
+pub mod session;
 mod signal;
 
 use std::path::Path;
 
+pub use secret::Secret;
 pub use signal::Signal;
 use ticklane_dataflows::{Error, Result, err};
+use tonic::transport::Uri;
 
 /// Runs blocking work off the async threads.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
@@ -20,4 +25,16 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send
 /// Describes a failure to `verb` a file.
 pub fn io_error<'a>(verb: &'a str, path: &'a Path) -> impl FnOnce(std::io::Error) -> Error + 'a {
     move |error| err!(Io, "cannot {verb} {}: {error}", path.display())
+}
+
+/// An error with its causes: network libraries keep the telling one at the bottom.
+fn with_causes(error: &dyn std::error::Error) -> String {
+    let causes = std::iter::successors(error.source(), |error| error.source()).map(ToString::to_string);
+    causes.fold(error.to_string(), |text, cause| if text.contains(&cause) { text } else { format!("{text}: {cause}") })
+}
+
+/// Whether this is an HTTP or HTTPS address with no credentials in it, which errors would show.
+fn is_plain_url(text: &str) -> bool {
+    let is_http = text.starts_with("http://") || text.starts_with("https://");
+    is_http && !text.contains(['@', '?', '#']) && url::Url::parse(text).is_ok() && text.parse::<Uri>().is_ok()
 }

@@ -1,11 +1,13 @@
 //! Key-value stores, for the little that is not in the log: epochs, bounds, ids and the meta table.
 
+pub(crate) mod etcd;
 mod file;
 mod memory;
 mod timestamped;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+pub use etcd::{EtcdKv, EtcdOptions};
 pub use file::FileKv;
 pub use memory::MemoryKv;
 use ticklane_dataflows::Result;
