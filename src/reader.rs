@@ -35,7 +35,7 @@ pub struct Reader {
 impl Reader {
     /// Follows the topics of the cluster with this name.
     pub async fn kafka(brokers: &str, cluster: &str) -> Result<Self> {
-        let options = KafkaOptions { brokers: brokers.to_owned(), prefix: cluster.to_owned() };
+        let options = KafkaOptions { brokers: brokers.to_owned(), prefix: cluster.to_owned(), ..Default::default() };
         let log = Arc::new(KafkaLog::connect(options, 1 << 20)?);
         log.end(Channel::Ticks).await?;
         Ok(Self { packs: PackReader::new(log, Chain::default(), 0)?, end: None, _folder: None })

@@ -70,7 +70,7 @@ impl Settings {
 
     /// Where the channels are, if they are on Kafka.
     pub fn kafka_options(&self) -> Option<KafkaOptions> {
-        self.kafka.clone().map(|brokers| KafkaOptions { brokers, prefix: self.cluster.clone() })
+        self.kafka.clone().map(|brokers| KafkaOptions { brokers, prefix: self.cluster.clone(), ..Default::default() })
     }
 }
 

@@ -155,7 +155,7 @@ impl Site {
         let brokers = std::env::var("KAFKA_BROKERS").expect("KAFKA_BROKERS");
         let prefix = format!("test-{:016x}", fastrand::u64(..));
         let mut site = self.set("TICKLANE_KAFKA_BROKERS", &brokers).set("TICKLANE_CLUSTER", &prefix);
-        site.kafka = Some(KafkaOptions { brokers, prefix });
+        site.kafka = Some(KafkaOptions { brokers, prefix, ..Default::default() });
         site
     }
 

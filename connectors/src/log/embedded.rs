@@ -2,6 +2,8 @@
 //!
 //! One thread writes. Readers see only synced bytes. A failed write or sync stops the log until it is
 //! opened again, because the kernel may have dropped pages that it could not write.
+//!
+//! A trim takes effect in memory at once, and costs I/O only when it frees a whole file.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::path::{Path, PathBuf};
@@ -15,41 +17,28 @@ use ticklane_dataflows::message::{Channel, Offset};
 use ticklane_dataflows::{Error, Result, bail, err};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
+use super::index::Index;
 use super::segment::{self, Appender, Location};
+use super::trimmed::Trimmed;
 use super::{Cursor, Log};
 use crate::{Signal, blocking};
 
 const FILE_BYTES_MAX: u64 = 64 << 20;
+/// A trim closes a file that is longer than this, so that a later trim can free it.
+const ROLL_BYTES: u64 = 1 << 20;
 const QUEUE_BYTES_MAX: usize = 64 << 20;
 const CACHE_BYTES_MAX: usize = 64 << 20;
 const READ_AHEAD_BYTES: usize = 1 << 20;
 
-struct Job {
-    channel: Channel,
-    offset: Offset,
-    message: Bytes,
-    synced: Option<oneshot::Sender<()>>,
-    _room: OwnedSemaphorePermit,
-}
-
-/// What is durable.
-#[derive(Default)]
-struct Index {
-    channels: BTreeMap<Channel, Vec<Location>>,
-    /// New messages by position, until their first reader takes them.
-    cache: BTreeMap<u64, Bytes>,
-    cache_bytes: usize,
-    failure: Option<Error>,
-}
-
-impl Index {
-    fn end(&self, channel: Channel) -> Offset {
-        self.channels.get(&channel).map_or(0, |locations| locations.len() as Offset)
-    }
-
-    fn take_cached(&mut self, location: Location) -> Option<Bytes> {
-        self.cache.remove(&location.position()).inspect(|message| self.cache_bytes -= message.len())
-    }
+enum Job {
+    Append {
+        channel: Channel,
+        offset: Offset,
+        message: Bytes,
+        synced: Option<oneshot::Sender<()>>,
+        _room: OwnedSemaphorePermit,
+    },
+    Roll(oneshot::Sender<()>),
 }
 
 struct Queue {
@@ -63,6 +52,8 @@ pub struct EmbeddedLog {
     message_bytes_max: usize,
     room: Arc<Semaphore>,
     index: Arc<Signal<Index>>,
+    /// As last saved, until the log is closed. It is locked while files are being freed.
+    trimmed: Arc<Mutex<Option<Trimmed>>>,
     queue: Mutex<Option<Queue>>,
     writer: Mutex<Option<JoinHandle<()>>>,
 }
@@ -74,15 +65,19 @@ impl EmbeddedLog {
     }
 
     fn with_file_size(folder: &Path, cluster: u64, message_bytes_max: usize, file_bytes_max: u64) -> Result<Self> {
-        let mut index = Index::default();
-        let appender = Appender::open(folder, cluster, file_bytes_max, |channel, offset, location| {
-            if offset != index.end(channel) {
-                bail!(Damaged, "offset {} of {channel} is missing from {}", index.end(channel), folder.display());
-            }
-            index.channels.entry(channel).or_default().push(location);
-            Ok(())
-        })?;
-        let next_offsets = index.channels.keys().map(|&channel| (channel, index.end(channel))).collect();
+        let trimmed = Trimmed::load(folder)?;
+        let mut index = Index::new(&trimmed.starts, CACHE_BYTES_MAX);
+        let (appender, files) =
+            Appender::open(folder, cluster, file_bytes_max, &trimmed, |channel, offset, location| {
+                if offset == index.end(channel) {
+                    index.push(channel, location, None);
+                } else if offset >= index.start(channel) {
+                    bail!(Damaged, "offset {} of {channel} is missing from {}", index.end(channel), folder.display());
+                }
+                Ok(())
+            })?;
+        (index.files, index.last_file_bytes) = (files.into_iter().collect(), appender.length);
+        let next_offsets = index.channels().map(|channel| (channel, index.end(channel))).collect();
         let (index, (jobs, queued)) = (Arc::new(Signal::new(index)), mpsc::channel());
         let writer = thread::Builder::new().name("log-writer".into()).spawn({
             let index = index.clone();
@@ -93,15 +88,27 @@ impl EmbeddedLog {
             message_bytes_max: message_bytes_max.min(QUEUE_BYTES_MAX),
             room: Arc::new(Semaphore::new(QUEUE_BYTES_MAX)),
             index,
+            trimmed: Arc::new(Mutex::new(Some(trimmed))),
             queue: Mutex::new(Some(Queue { next_offsets, jobs })),
             writer: Mutex::new(Some(writer.map_err(|error| err!(Io, "cannot start the log's thread: {error}"))?)),
         })
+    }
+
+    /// Bounds the new messages that are kept in memory for their first reader. The default is 64 MiB.
+    #[must_use]
+    pub fn with_cache(self, bytes: usize) -> Self {
+        self.index.lock().cache_bytes_max = bytes;
+        self
     }
 
     /// Refuses further appends, and waits for those under way. After this the folder may be opened again.
     pub fn close(&self) {
         self.queue.lock().take();
         self.writer.lock().take().map(JoinHandle::join);
+        let mut trimmed = self.trimmed.lock();
+        if let Some(Err(error)) = trimmed.take().map(|mut trimmed| free(&self.folder, &self.index, &mut trimmed)) {
+            tracing::warn!("the log's last trim is not saved: {error}");
+        }
     }
 
     fn failure(&self) -> Error {
@@ -115,18 +122,43 @@ impl Drop for EmbeddedLog {
     }
 }
 
+/// Saves where the channels start, and only then deletes the files that hold nothing from there on.
+fn free(folder: &Path, index: &Signal<Index>, saved: &mut Trimmed) -> Result<()> {
+    let mut trimmed = saved.clone();
+    let spent = {
+        let index = index.lock();
+        let starts = index.channels().map(|channel| (channel, index.start(channel)));
+        trimmed.starts = starts.filter(|(_, start)| *start > 0).collect();
+        index.spent_files()
+    };
+    spent.iter().for_each(|file| trimmed.add_gap(file.clone()));
+    if trimmed != *saved {
+        trimmed.save(folder)?;
+        *saved = trimmed;
+    }
+    spent
+        .iter()
+        .try_for_each(|file| segment::remove(folder, file.start).map(|()| _ = index.lock().files.remove(&file.start)))
+}
+
 fn write(mut appender: Appender, queued: &mpsc::Receiver<Job>, index: &Signal<Index>) {
     let (mut unsynced, mut unsynced_bytes) = (Vec::new(), 0);
     while let Ok(first) = queued.recv() {
         // The queue is taken as it stands, so that a steady flow of parts cannot put off a tick's sync.
         let jobs: Vec<_> = [first].into_iter().chain(queued.try_iter()).collect();
-        let mut waiters = Vec::new();
-        let written = jobs.into_iter().try_for_each(|job| {
-            waiters.extend(job.synced);
-            let location = appender.append(job.channel, job.offset, &job.message)?;
-            unsynced_bytes += job.message.len();
-            unsynced.push((job.channel, location, (unsynced_bytes <= CACHE_BYTES_MAX).then_some(job.message)));
-            Ok(())
+        let (mut waiters, cache_room) = (Vec::new(), index.lock().cache_room());
+        let written = jobs.into_iter().try_for_each(|job| match job {
+            Job::Append { channel, offset, message, synced, _room } => {
+                waiters.extend(synced);
+                let location = appender.append(channel, offset, &message)?;
+                unsynced_bytes += message.len();
+                unsynced.push((channel, location, (unsynced_bytes <= cache_room).then_some(message)));
+                Ok(())
+            }
+            Job::Roll(rolled) => {
+                waiters.push(rolled);
+                if appender.length > ROLL_BYTES { appender.roll() } else { Ok(()) }
+            }
         });
         if let Err(error) = written.and_then(|()| if waiters.is_empty() { Ok(()) } else { appender.sync() }) {
             let error = err!(Io, "{error}; the log takes no more writes until Ticklane is started again");
@@ -136,14 +168,9 @@ fn write(mut appender: Appender, queued: &mpsc::Receiver<Job>, index: &Signal<In
             continue;
         }
         index.update(|index| {
-            for (channel, location, message) in unsynced.drain(..) {
-                index.channels.entry(channel).or_default().push(location);
-                index.cache_bytes += message.as_ref().map_or(0, Bytes::len);
-                index.cache.extend(message.map(|message| (location.position(), message)));
-            }
-            while index.cache_bytes > CACHE_BYTES_MAX {
-                index.cache_bytes -= index.cache.pop_last().map_or(0, |(_, message)| message.len());
-            }
+            unsynced.drain(..).for_each(|(channel, location, message)| index.push(channel, location, message));
+            index.files.insert(appender.start);
+            index.last_file_bytes = appender.length;
         });
         unsynced_bytes = 0;
         waiters.into_iter().for_each(|waiter| _ = waiter.send(()));
@@ -170,7 +197,7 @@ impl Log for EmbeddedLog {
         let offset = self.queue.lock().as_mut().and_then(|queue| {
             let next = queue.next_offsets.entry(channel).or_default();
             let offset = std::mem::replace(next, *next + 1);
-            queue.jobs.send(Job { channel, offset, message, synced, _room: room }).ok().map(|()| offset)
+            queue.jobs.send(Job::Append { channel, offset, message, synced, _room: room }).ok().map(|()| offset)
         });
         let offset = offset.ok_or_else(|| self.failure())?;
         if let Some(sync) = sync
@@ -195,6 +222,28 @@ impl Log for EmbeddedLog {
     async fn end(&self, channel: Channel) -> Result<Offset> {
         Ok(self.index.lock().end(channel))
     }
+
+    async fn start(&self, channel: Channel) -> Result<Offset> {
+        Ok(self.index.lock().start(channel))
+    }
+
+    async fn trim(&self, channel: Channel, before: Offset) -> Result<()> {
+        self.index.lock().trim(channel, before);
+        if self.index.lock().last_file_bytes > ROLL_BYTES {
+            let (rolled, roll) = oneshot::channel();
+            _ = self.queue.lock().as_ref().map(move |queue| queue.jobs.send(Job::Roll(rolled)));
+            roll.await.map_err(|_| self.failure())?;
+        }
+        if self.index.lock().spent_files().is_empty() {
+            return Ok(());
+        }
+        let (folder, index, trimmed) = (self.folder.clone(), self.index.clone(), self.trimmed.clone());
+        blocking(move || match trimmed.lock().as_mut() {
+            Some(trimmed) => free(&folder, &index, trimmed),
+            None => bail!(Unavailable, "the log is closed"),
+        })
+        .await
+    }
 }
 
 struct EmbeddedCursor {
@@ -206,6 +255,21 @@ struct EmbeddedCursor {
     ahead: VecDeque<Bytes>,
 }
 
+impl EmbeddedCursor {
+    fn check_start(&self) -> Result<()> {
+        let (start, next, channel) = (self.index.lock().start(self.channel), self.next, self.channel);
+        if next < start {
+            bail!(
+                Damaged,
+                "offsets {next} to {} of {channel} have been trimmed from {}",
+                start - 1,
+                self.folder.display()
+            );
+        }
+        Ok(())
+    }
+}
+
 #[async_trait]
 impl Cursor for EmbeddedCursor {
     async fn next(&mut self) -> Result<(Offset, Bytes)> {
@@ -214,23 +278,30 @@ impl Cursor for EmbeddedCursor {
                 self.next += 1;
                 return Ok((self.next - 1, message));
             }
+            self.check_start()?;
             let on_disk = self.index.until(|index| {
-                let first = *index.channels.get(&self.channel)?.get(self.next as usize)?;
+                if self.next < index.start(self.channel) {
+                    return Some(Vec::new());
+                }
+                let first = index.locations(self.channel, self.next).next()?;
                 if let Some(message) = index.take_cached(first) {
                     self.ahead.push_back(message);
                     return Some(Vec::new());
                 }
                 let mut bytes = 0;
-                let fits = |location: &&Location| {
-                    let fits = bytes < READ_AHEAD_BYTES && !index.cache.contains_key(&location.position());
+                let fits = |location: &Location| {
+                    let fits = bytes < READ_AHEAD_BYTES && !index.is_cached(*location);
                     bytes += 256 + location.length as usize;
                     fits
                 };
-                Some(index.channels[&self.channel][self.next as usize..].iter().take_while(fits).copied().collect())
+                Some(index.locations(self.channel, self.next).take_while(fits).collect())
             });
             let (locations, folder) = (on_disk.await, self.folder.clone());
             if !locations.is_empty() {
-                self.ahead.extend(blocking(move || segment::read(&folder, &locations)).await?);
+                let messages = blocking(move || segment::read(&folder, &locations)).await;
+                // A trim may have deleted the file meanwhile.
+                self.check_start()?;
+                self.ahead.extend(messages?);
             }
         }
     }
@@ -240,7 +311,16 @@ impl Cursor for EmbeddedCursor {
 mod tests {
     use std::fs;
 
+    use ticklane_dataflows::ErrorKind;
+
     use super::*;
+
+    fn files(folder: &Path) -> Vec<PathBuf> {
+        let files = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+        let mut files: Vec<_> = files.filter(|path| path.extension().is_some()).collect();
+        files.sort();
+        files
+    }
 
     /// A log of 20 ticks in several files, and the paths of those files.
     async fn filled(folder: &Path) -> Vec<PathBuf> {
@@ -248,9 +328,7 @@ mod tests {
         for number in 0..20 {
             log.append(Channel::Ticks, vec![number; 100].into()).await.unwrap();
         }
-        let files = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-        let mut files: Vec<_> = files.filter(|path| path.extension().is_some()).collect();
-        files.sort();
+        let files = files(folder);
         assert!(files.len() > 2);
         files
     }
@@ -286,6 +364,70 @@ mod tests {
             fs::write(&path, whole).unwrap();
         }
         assert!(EmbeddedLog::open(folder.path(), 8, 1 << 20).err().unwrap().to_string().contains("belongs to cluster"));
+    }
+
+    #[tokio::test]
+    async fn trimmed_files_go_and_any_other_missing_file_is_damage() {
+        let folder = tempfile::tempdir().unwrap();
+        let open = || EmbeddedLog::with_file_size(folder.path(), 7, 1 << 20, 500);
+        let log = open().unwrap();
+        log.append(Channel::Data(0), "quiet".into()).await.unwrap();
+        for number in 0..30 {
+            log.append(Channel::Ticks, vec![number; 100].into()).await.unwrap();
+        }
+        let before = files(folder.path());
+        let second = fs::read(&before[1]).unwrap();
+        log.trim(Channel::Ticks, 22).await.unwrap();
+        let kept = files(folder.path());
+        assert_eq!(kept, [&before[..1], &before[4..]].concat(), "the quiet channel keeps only its own file");
+        drop(log);
+
+        for path in kept.iter().chain([&folder.path().join("trimmed")]) {
+            let whole = fs::read(path).unwrap();
+            fs::remove_file(path).unwrap();
+            assert_eq!(open().err().unwrap().kind(), ErrorKind::Damaged, "without {path:?}");
+            fs::write(path, &whole[..whole.len() - 1]).unwrap();
+            assert_eq!(open().err().unwrap().kind(), ErrorKind::Damaged, "with {path:?} cut short");
+            fs::write(path, whole).unwrap();
+        }
+
+        // As after a crash between saving the trim and deleting its files.
+        fs::write(&before[1], second).unwrap();
+        let log = open().unwrap();
+        assert_eq!(files(folder.path()), kept);
+        assert_eq!(log.read(Channel::Data(0), 0).unwrap().next().await, Ok((0, "quiet".into())));
+        assert_eq!(log.read(Channel::Ticks, 22).unwrap().next().await, Ok((22, vec![22; 100].into())));
+    }
+
+    #[tokio::test]
+    async fn a_log_that_is_all_trimmed_takes_no_space_and_its_offsets_go_on() {
+        let folder = tempfile::tempdir().unwrap();
+        for round in 0..3 {
+            let log = EmbeddedLog::open(folder.path(), 7, 2 << 20).unwrap();
+            assert_eq!(log.append(Channel::Data(0), vec![0; 2 << 20].into()).await, Ok(round));
+            assert_eq!(log.append(Channel::Ticks, "tick".into()).await, Ok(round));
+            log.trim(Channel::Data(0), round + 1).await.unwrap();
+            log.trim(Channel::Ticks, round + 1).await.unwrap();
+            assert_eq!(Vec::from_iter(files(folder.path()).iter().map(|path| path.metadata().unwrap().len())), [16]);
+            // As in a crash, nothing more is saved.
+            log.trimmed.lock().take();
+        }
+    }
+
+    #[tokio::test]
+    async fn the_cache_keeps_to_its_bound_and_the_rest_is_read_from_disk() {
+        let folder = tempfile::tempdir().unwrap();
+        let log = EmbeddedLog::open(folder.path(), 7, 1 << 20).unwrap().with_cache(250);
+        for number in 0..5 {
+            log.append(Channel::Ticks, vec![number; 100].into()).await.unwrap();
+        }
+        assert_eq!(log.index.lock().cache_room(), 50);
+        log.trim(Channel::Ticks, 1).await.unwrap();
+        assert_eq!(log.index.lock().cache_room(), 150);
+        let mut cursor = log.read(Channel::Ticks, 1).unwrap();
+        for number in 1..5 {
+            assert_eq!(cursor.next().await, Ok((number.into(), vec![number; 100].into())));
+        }
     }
 
     #[tokio::test]

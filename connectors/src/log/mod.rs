@@ -1,9 +1,11 @@
 //! Channels: ordered, durable logs of messages, on Kafka or in a folder.
 
 mod embedded;
+mod index;
 mod kafka;
 mod reader;
 mod segment;
+mod trimmed;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -30,6 +32,14 @@ pub trait Log: Send + Sync {
 
     /// The offset after the last message that can be read.
     async fn end(&self, channel: Channel) -> Result<Offset>;
+
+    /// The first offset that can still be read. Reading one before it is a `Damaged` error.
+    async fn start(&self, channel: Channel) -> Result<Offset>;
+
+    /// Lets go of the messages before an offset, or before the channel's end if that is lower.
+    ///
+    /// This never lowers the start. After a crash, messages whose space was not yet freed may be back.
+    async fn trim(&self, channel: Channel, before: Offset) -> Result<()>;
 }
 
 /// A place in one channel.

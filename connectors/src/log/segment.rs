@@ -5,7 +5,8 @@
 //! it, its length (32 bits), channel (16) and offset (64), and its message. All is little-endian.
 //!
 //! The file `synced` holds a position up to which the log is known to be on disk. It is written after
-//! each sync, and is not itself synced: it may lag, but it never claims too much.
+//! each sync, and is not itself synced: it may lag, but it never claims too much. Files may be missing
+//! only where [`Trimmed`] says so.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{BufReader, Read, Seek, SeekFrom, Write};
@@ -16,6 +17,7 @@ use bytes::Bytes;
 use ticklane_dataflows::message::{Channel, Offset};
 use ticklane_dataflows::{Result, bail, err};
 
+use super::trimmed::Trimmed;
 use crate::io_error;
 
 const MAGIC: &[u8; 4] = b"TLOG";
@@ -83,6 +85,15 @@ pub(super) fn read(folder: &Path, locations: &[Location]) -> Result<Vec<Bytes>> 
     Ok(messages)
 }
 
+/// Deletes a file that has been trimmed, if it is there.
+pub(super) fn remove(folder: &Path, file: u64) -> Result<()> {
+    let path = path_of(folder, file);
+    match fs::remove_file(&path) {
+        Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(io_error("delete", &path)(error)),
+        _ => Ok(()),
+    }
+}
+
 /// The writing end of the log.
 pub(super) struct Appender {
     folder: PathBuf,
@@ -90,22 +101,23 @@ pub(super) struct Appender {
     file_bytes_max: u64,
     file: File,
     /// The first position of `file`, and its length with `buffer`.
-    start: u64,
-    length: u64,
+    pub start: u64,
+    pub length: u64,
     buffer: Vec<u8>,
     mark: File,
 }
 
 impl Appender {
-    /// Opens the log, and calls `found` for each of its records.
+    /// Opens the log, and calls `found` for each of its records. Gives the first positions of its files too.
     ///
     /// A torn tail is cut off. Damage before the last synced position is an error, and changes nothing.
     pub fn open(
         folder: &Path,
         cluster: u64,
         file_bytes_max: u64,
+        trimmed: &Trimmed,
         mut found: impl FnMut(Channel, Offset, Location) -> Result<()>,
-    ) -> Result<Self> {
+    ) -> Result<(Self, Vec<u64>)> {
         fs::create_dir_all(folder).map_err(io_error("create", folder))?;
         let mut starts = Vec::new();
         for entry in fs::read_dir(folder).map_err(io_error("list", folder))? {
@@ -113,14 +125,16 @@ impl Appender {
             starts.extend(name.to_str().and_then(|name| name.strip_suffix(".log")?.parse::<u64>().ok()));
         }
         starts.sort_unstable();
+        let (mut starts, spent): (Vec<_>, Vec<_>) = starts.into_iter().partition(|&file| trimmed.skip(file) == file);
         let mark_path = folder.join("synced");
         let mark =
             fs::read(&mark_path).ok().filter(|mark| mark.len() == 12 && *mark == synced_mark(number(&mark[..8])));
         let synced = mark.map_or(0, |mark| number(&mark[..8])).max(starts.last().copied().unwrap_or(0));
+        let synced = synced.max(trimmed.end().map_or(0, |end| end + FILE_HEADER_BYTES));
 
-        let (mut start, mut length) = (0, 0);
+        let (mut start, mut length) = (trimmed.skip(0), 0);
         for &next in &starts {
-            if next != start + length {
+            if next != trimmed.skip(start + length) {
                 break;
             }
             (start, length) = (next, scan(&path_of(folder, next), next, cluster, &mut found)?);
@@ -133,6 +147,7 @@ impl Appender {
                 synced - start - length
             );
         }
+        spent.into_iter().try_for_each(|file| remove(folder, file))?;
         let file = open_at(folder, start, length, cluster)?;
         let mark = OpenOptions::new()
             .write(true)
@@ -145,14 +160,21 @@ impl Appender {
             Self { folder: folder.to_owned(), cluster, file_bytes_max, file, start, length, buffer: Vec::new(), mark };
         // What a killed process left in the page cache is about to be read, so it must be durable.
         appender.sync()?;
-        Ok(appender)
+        starts.push(start);
+        Ok((appender, starts))
+    }
+
+    /// Goes on in a new file.
+    pub fn roll(&mut self) -> Result<()> {
+        self.sync()?;
+        self.file = open_at(&self.folder, self.start + self.length, 0, self.cluster)?;
+        (self.start, self.length) = (self.start + self.length, FILE_HEADER_BYTES);
+        Ok(())
     }
 
     pub fn append(&mut self, channel: Channel, offset: Offset, message: &[u8]) -> Result<Location> {
         if self.length >= self.file_bytes_max {
-            self.sync()?;
-            self.file = open_at(&self.folder, self.start + self.length, 0, self.cluster)?;
-            (self.start, self.length) = (self.start + self.length, FILE_HEADER_BYTES);
+            self.roll()?;
         }
         let location = Location { file: self.start, start: self.length as u32, length: message.len() as u32 };
         self.length += (RECORD_HEADER_BYTES + message.len()) as u64;

@@ -1,0 +1,35 @@
+//! A shared client that closes on a thread of its own: closing has no deadline, so nobody may wait for it.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+pub(super) struct Aside<T: Send + Sync + 'static>(Arc<Owner<T>>);
+
+struct Owner<T: Send + Sync + 'static>(Option<T>);
+
+impl<T: Send + Sync> Aside<T> {
+    pub fn new(client: T) -> Self {
+        Self(Arc::new(Owner(Some(client))))
+    }
+}
+
+impl<T: Send + Sync> Clone for Aside<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T: Send + Sync> Deref for Aside<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        self.0.0.as_ref().expect("a client is taken only when its last user is gone")
+    }
+}
+
+impl<T: Send + Sync> Drop for Owner<T> {
+    fn drop(&mut self) {
+        let client = self.0.take();
+        _ = std::thread::Builder::new().name("kafka-close".into()).spawn(move || drop(client));
+    }
+}

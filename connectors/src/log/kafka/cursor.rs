@@ -1,0 +1,75 @@
+//! Reading one topic. Each cursor has a consumer of its own, so that one with a full queue never delays another.
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use rdkafka::consumer::{Consumer, StreamConsumer};
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::{Message, TopicPartitionList};
+use ticklane_dataflows::message::Offset;
+use ticklane_dataflows::{Error, Result, bail, err};
+
+use super::witness::Witness;
+use super::{Aside, CALL_TIME_MAX};
+use crate::log::Cursor;
+
+pub(super) struct KafkaCursor {
+    consumer: Aside<StreamConsumer<Witness>>,
+    witness: Witness,
+    topic: String,
+    next: Offset,
+    /// The consumer says only once that `next` is not there, and then falls silent.
+    is_lost: bool,
+}
+
+impl KafkaCursor {
+    pub fn new(witness: Witness, topic: String, from: Offset) -> Result<Self> {
+        let consumer: Aside<StreamConsumer<_>> = Aside::new(witness.start(&witness.options.consumer_config())?);
+        let mut assignment = TopicPartitionList::new();
+        assignment
+            .add_partition_offset(&topic, 0, rdkafka::Offset::Offset(from as i64))
+            .and_then(|()| consumer.assign(&assignment))
+            .map_err(|error| err!(Invalid, "cannot read topic {topic} from offset {from}: {error}"))?;
+        Ok(Self { consumer, witness, topic, next: from, is_lost: false })
+    }
+
+    async fn loss(&self) -> Error {
+        let (consumer, topic, next) = (self.consumer.clone(), self.topic.clone(), self.next as i64);
+        let marks = tokio::task::spawn_blocking(move || consumer.fetch_watermarks(&topic, 0, CALL_TIME_MAX)).await;
+        let (range, cause) = match marks {
+            Ok(Ok((start, _))) if next < start => (format!("{next} to {}", start - 1), "trimmed or deleted"),
+            Ok(Ok((_, end))) if end < next => (format!("{end} to {}", next - 1), "lost, or the topic was made anew"),
+            _ => (format!("from {next} on"), "deleted or lost"),
+        };
+        err!(Damaged, "offsets {range} are missing from topic {}, partition 0: they were {cause}", self.topic)
+    }
+}
+
+#[async_trait]
+impl Cursor for KafkaCursor {
+    async fn next(&mut self) -> Result<(Offset, Bytes)> {
+        while !self.is_lost {
+            match self.consumer.recv().await {
+                Ok(message) => {
+                    self.next = message.offset() as Offset + 1;
+                    return Ok((self.next - 1, Bytes::copy_from_slice(message.payload().unwrap_or_default())));
+                }
+                Err(KafkaError::MessageConsumption(
+                    RDKafkaErrorCode::AutoOffsetReset | RDKafkaErrorCode::OffsetOutOfRange,
+                )) => self.is_lost = true,
+                Err(KafkaError::MessageConsumption(RDKafkaErrorCode::TopicAuthorizationFailed)) => {
+                    bail!(Invalid, "Kafka denies access to topic {}; give this user the right to read it", self.topic)
+                }
+                Err(error @ KafkaError::MessageConsumptionFatal(_)) => {
+                    bail!(Unavailable, "cannot read topic {}: {error}", self.topic)
+                }
+                Err(error) => {
+                    let refusal = self.witness.refusal();
+                    self.witness.clear();
+                    refusal.map_or(Ok(()), Err)?;
+                    tracing::debug!("waiting for topic {}: {error}", self.topic);
+                }
+            }
+        }
+        Err(self.loss().await)
+    }
+}

@@ -1,0 +1,173 @@
+//! Channels as one-partition Kafka topics: `NAME.ticks`, and `NAME.channel-0` and up.
+//!
+//! Topics are created with unlimited retention, and every append waits for all in-sync replicas. Each
+//! client costs threads and connections, so none is started before it is needed.
+
+mod aside;
+mod cursor;
+mod options;
+mod topics;
+mod witness;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use aside::Aside;
+use async_trait::async_trait;
+use bytes::Bytes;
+use cursor::KafkaCursor;
+pub use options::KafkaOptions;
+use parking_lot::Mutex;
+use rdkafka::producer::{FutureProducer, FutureRecord, Producer};
+use ticklane_dataflows::message::{Channel, Offset};
+use ticklane_dataflows::{Result, bail};
+use topics::Admin;
+use witness::Witness;
+
+use super::{Cursor, Log};
+use crate::blocking;
+
+const CALL_TIME_MAX: Duration = Duration::from_secs(5);
+/// What Kafka adds to a message in a batch, with room to spare.
+const FRAMING_BYTES: usize = 512;
+
+/// Channels on Kafka.
+pub struct KafkaLog {
+    witness: Witness,
+    message_bytes_max: usize,
+    /// One for parts and one for ticks: a broker serves each connection in order, and ticks must not queue behind bulk.
+    producers: [Mutex<Option<Aside<FutureProducer<Witness>>>>; 2],
+    trimmer: Mutex<Option<Admin>>,
+}
+
+impl KafkaOptions {
+    /// Deletes the topics of a cluster with this many channels, and all that they hold.
+    pub async fn delete_topics(&self, channels: u16) -> Result<()> {
+        KafkaLog::connect(self.clone(), 1 << 20)?.admin().await?.delete(&self.topics(channels)).await
+    }
+}
+
+impl KafkaLog {
+    /// Connects to a cluster's topics, and with `create` makes those that are missing, as others may at the same time.
+    ///
+    /// Messages are kept within both `message_bytes_max` and the topics' own limits.
+    pub async fn open(options: KafkaOptions, channels: u16, message_bytes_max: usize, create: bool) -> Result<Self> {
+        let (topics, mut log) = (options.topics(channels), Self::connect(options.clone(), message_bytes_max)?);
+        let admin = log.admin().await?;
+        if create {
+            admin.create(&topics, message_bytes_max).await?;
+        }
+        let limit = admin.inspect(&topics, create).await?;
+        if limit < message_bytes_max {
+            log = Self::connect(options, limit)?;
+        }
+        // A producer takes a while to get going, and the first write has a deadline.
+        log.producer(Channel::Ticks)?;
+        log.producer(Channel::Data(0))?;
+        Ok(log)
+    }
+
+    /// Checks the options, but contacts nobody and starts nothing, as is enough for reading.
+    pub fn connect(options: KafkaOptions, message_bytes_max: usize) -> Result<Self> {
+        options.check()?;
+        let witness = Witness::new(Arc::new(options));
+        Ok(Self { witness, message_bytes_max, producers: Default::default(), trimmer: Mutex::default() })
+    }
+
+    fn producer(&self, channel: Channel) -> Result<Aside<FutureProducer<Witness>>> {
+        let mut slot = self.producers[usize::from(channel == Channel::Ticks)].lock();
+        // A producer that has lost track of its sequence numbers never works again.
+        if let Some(producer) = slot.as_ref().filter(|producer| producer.client().fatal_error().is_none()) {
+            return Ok(producer.clone());
+        }
+        let producer = self.witness.start(&self.witness.options.producer_config(self.message_bytes_max))?;
+        Ok(slot.insert(Aside::new(producer)).clone())
+    }
+
+    /// An admin client, once the brokers have answered. By itself it would wait out its long timeout, and not say why.
+    async fn admin(&self) -> Result<Admin> {
+        let (producer, witness) = (self.producer(Channel::Ticks)?, self.witness.clone());
+        blocking(move || {
+            let (started, mut patience) = (Instant::now(), CALL_TIME_MAX / 20);
+            while let Err(error) = producer.client().fetch_metadata(None, patience) {
+                if witness.refusal().is_some() || started.elapsed() >= CALL_TIME_MAX {
+                    return Err(witness.explain(error));
+                }
+                std::thread::sleep(Duration::from_millis(10));
+                patience = (2 * patience).min(CALL_TIME_MAX.saturating_sub(started.elapsed()));
+            }
+            witness.clear();
+            Admin::new(&witness)
+        })
+        .await
+    }
+
+    /// A channel's start and end.
+    async fn marks(&self, channel: Channel) -> Result<(Offset, Offset)> {
+        let (producer, witness) = (self.producer(Channel::Ticks)?, self.witness.clone());
+        blocking(move || {
+            let marks = producer.client().fetch_watermarks(&witness.options.topic(channel), 0, CALL_TIME_MAX);
+            let (start, end) = marks.map_err(|error| witness.explain(error))?;
+            witness.clear();
+            Ok((start as Offset, end as Offset))
+        })
+        .await
+    }
+}
+
+#[async_trait]
+impl Log for KafkaLog {
+    fn message_bytes_max(&self) -> usize {
+        self.message_bytes_max
+    }
+
+    async fn append(&self, channel: Channel, message: Bytes) -> Result<Offset> {
+        if message.len() > self.message_bytes_max {
+            bail!(
+                Invalid,
+                "a message of {} bytes is over the log's limit of {}",
+                message.len(),
+                self.message_bytes_max
+            );
+        }
+        let (topic, producer) = (self.witness.options.topic(channel), self.producer(channel)?);
+        let record = FutureRecord::<(), [u8]>::to(&topic).partition(0).payload(&message);
+        let cause = match producer.send(record, Duration::ZERO).await {
+            Ok(delivery) if delivery.offset >= 0 => {
+                self.witness.clear();
+                return Ok(delivery.offset as Offset);
+            }
+            // A broker that recognises a repeat of an old request does not say where the first landed.
+            Ok(_) => "the broker gave no offset".to_owned(),
+            Err((error, _)) => error.to_string(),
+        };
+        // Whatever the cause, the message may have landed before it.
+        bail!(Unavailable, "cannot append to topic {topic}: {}", self.witness.explain(cause))
+    }
+
+    fn read(&self, channel: Channel, from: Offset) -> Result<Box<dyn Cursor>> {
+        let options = &self.witness.options;
+        Ok(Box::new(KafkaCursor::new(Witness::new(options.clone()), options.topic(channel), from)?))
+    }
+
+    async fn end(&self, channel: Channel) -> Result<Offset> {
+        Ok(self.marks(channel).await?.1)
+    }
+
+    async fn start(&self, channel: Channel) -> Result<Offset> {
+        Ok(self.marks(channel).await?.0)
+    }
+
+    async fn trim(&self, channel: Channel, before: Offset) -> Result<()> {
+        // Kept only while it works: nothing drains the complaints that an admin client queues during an outage.
+        let mut trimmer = self.trimmer.lock().take();
+        let (start, end) = self.marks(channel).await?;
+        if start < before.min(end) {
+            let admin = trimmer.map_or_else(|| Admin::new(&self.witness), Ok)?;
+            admin.delete_records(&self.witness.options.topic(channel), before.min(end)).await?;
+            trimmer = Some(admin);
+        }
+        *self.trimmer.lock() = trimmer;
+        Ok(())
+    }
+}

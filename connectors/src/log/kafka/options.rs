@@ -1,0 +1,177 @@
+//! Where a cluster's topics are, and the settings of each kind of client.
+
+use std::collections::BTreeMap;
+
+use rdkafka::ClientConfig;
+use ticklane_dataflows::message::Channel;
+use ticklane_dataflows::{Result, bail};
+
+use super::{CALL_TIME_MAX, FRAMING_BYTES};
+use crate::Secret;
+
+const PREFETCH_BYTES: usize = 12 << 20;
+
+/// Settings that order, durability, or the bounds on time and size depend on, with their other names.
+const FIXED: [&str; 21] = [
+    "acks",
+    "request.required.acks",
+    "allow.auto.create.topics",
+    "auto.offset.reset",
+    "batch.size",
+    "bootstrap.servers",
+    "metadata.broker.list",
+    "delivery.report.only.error",
+    "enable.auto.commit",
+    "auto.commit.enable",
+    "enable.auto.offset.store",
+    "enable.gapless.guarantee",
+    "enable.idempotence",
+    "enable.partition.eof",
+    "isolation.level",
+    "message.max.bytes",
+    "message.timeout.ms",
+    "delivery.timeout.ms",
+    "retries",
+    "message.send.max.retries",
+    "transactional.id",
+];
+
+/// Other names of the settings that we only give a default.
+const ALIASES: [(&str, &str); 2] =
+    [("queue.buffering.max.ms", "linger.ms"), ("fetch.message.max.bytes", "max.partition.fetch.bytes")];
+
+/// Where a cluster's topics are, and how to reach them.
+#[derive(Clone, Debug, Default)]
+pub struct KafkaOptions {
+    /// `HOST:PORT` of one or more brokers, separated by commas.
+    pub brokers: String,
+    /// What the topics' names start with.
+    pub prefix: String,
+    /// librdkafka's settings, for every client. Those that the log's promises depend on are refused.
+    pub settings: BTreeMap<String, Secret>,
+    /// The copies of each new topic. By default the brokers decide.
+    pub replicas: Option<u16>,
+    /// The copies of each new topic that must take an append. By default the brokers decide.
+    pub min_insync_replicas: Option<u16>,
+    /// How far each cursor reads ahead, give or take a message. The default is 12 MiB.
+    pub prefetch_bytes: Option<usize>,
+}
+
+impl KafkaOptions {
+    pub(super) fn topic(&self, channel: Channel) -> String {
+        match channel {
+            Channel::Ticks => format!("{}.ticks", self.prefix),
+            Channel::Data(number) => format!("{}.channel-{number}", self.prefix),
+        }
+    }
+
+    pub(super) fn topics(&self, channels: u16) -> Vec<String> {
+        (0..=channels).map(|number| self.topic(number.into())).collect()
+    }
+
+    /// Finds what is wrong without starting a client. No value is shown: a misspelt name may hide a password.
+    pub(super) fn check(&self) -> Result<()> {
+        for (name, value) in &self.settings {
+            // librdkafka takes a topic's settings with this prefix too.
+            if FIXED.contains(&name.strip_prefix("topic.").unwrap_or(name)) {
+                bail!(Invalid, "the Kafka setting {name} cannot be changed, as Ticklane depends on it; remove it");
+            }
+            match ClientConfig::new().set(name, value.expose()).create_native_config() {
+                Ok(_) => {}
+                Err(error) if error.to_string().contains("No such configuration property") => {
+                    bail!(Invalid, "there is no Kafka setting {name}; see librdkafka's CONFIGURATION.md for the names")
+                }
+                Err(_) => bail!(
+                    Invalid,
+                    "the Kafka setting {name} cannot have this value in this build; see librdkafka's CONFIGURATION.md"
+                ),
+            }
+        }
+        match (self.replicas, self.min_insync_replicas) {
+            (Some(0), _) | (_, Some(0)) => bail!(Invalid, "a topic needs at least 1 replica, and 1 in sync"),
+            (Some(all), Some(min)) if min > all => {
+                bail!(
+                    Invalid,
+                    "{min} replicas cannot be in sync when a topic has {all}; lower the one or raise the other"
+                )
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Our settings for all clients, then `own`, then the user's.
+    pub(super) fn config(&self, own: &[(&str, &str)]) -> ClientConfig {
+        let mut config = ClientConfig::new();
+        config.set("bootstrap.servers", &self.brokers).set("client.id", "ticklane");
+        config.set("socket.nagle.disable", "true").set("allow.auto.create.topics", "false");
+        config.set("reconnect.backoff.max.ms", "1000").set("enable.metrics.push", "false");
+        own.iter().for_each(|(name, value)| _ = config.set(*name, *value));
+        for (name, value) in &self.settings {
+            let name = ALIASES.iter().find(|(alias, _)| alias == name).map_or(name.as_str(), |(_, name)| name);
+            config.set(name, value.expose());
+        }
+        config
+    }
+
+    pub(super) fn producer_config(&self, message_bytes_max: usize) -> ClientConfig {
+        self.config(&[
+            ("enable.idempotence", "true"),
+            ("acks", "all"),
+            ("linger.ms", "0"),
+            ("message.timeout.ms", &CALL_TIME_MAX.as_millis().to_string()),
+            ("message.max.bytes", &(message_bytes_max + FRAMING_BYTES).to_string()),
+            ("batch.size", &message_bytes_max.to_string()),
+        ])
+    }
+
+    pub(super) fn consumer_config(&self) -> ClientConfig {
+        // A queue that is all but full still takes a whole fetch.
+        let fetch_bytes = (self.prefetch_bytes.unwrap_or(PREFETCH_BYTES) / 3).clamp(1 << 10, 32 << 20);
+        self.config(&[
+            ("group.id", &format!("{}.unused", self.prefix)),
+            ("enable.auto.commit", "false"),
+            ("enable.auto.offset.store", "false"),
+            ("auto.offset.reset", "error"),
+            ("isolation.level", "read_uncommitted"),
+            ("fetch.wait.max.ms", "5000"),
+            ("fetch.error.backoff.ms", "100"),
+            ("fetch.queue.backoff.ms", "5"),
+            ("queued.max.messages.kbytes", &((2 * fetch_bytes) >> 10).to_string()),
+            ("max.partition.fetch.bytes", &fetch_bytes.to_string()),
+        ])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with(name: &str, value: &str) -> KafkaOptions {
+        KafkaOptions { settings: [(name.into(), value.into())].into(), ..KafkaOptions::default() }
+    }
+
+    #[test]
+    fn bad_settings_are_refused_by_name_and_their_values_never_show() {
+        for (name, words) in [
+            ("acks", "cannot be changed"),
+            ("topic.auto.offset.reset", "cannot be changed"),
+            ("sasl.pasword", "there is no Kafka setting"),
+            ("security.protocol", "cannot have this value"),
+        ] {
+            let options = with(name, "sesame");
+            let error = options.check().unwrap_err().to_string();
+            assert!(error.contains(name) && error.contains(words), "{error}");
+            assert!(!format!("{error} {options:?}").contains("sesame"));
+        }
+        assert!(
+            KafkaOptions { replicas: Some(1), min_insync_replicas: Some(2), ..Default::default() }.check().is_err()
+        );
+    }
+
+    #[test]
+    fn settings_replace_our_defaults_under_either_name() {
+        assert_eq!(with("queue.buffering.max.ms", "7").producer_config(1000).get("linger.ms"), Some("7"));
+        let config = KafkaOptions { prefetch_bytes: Some(3 << 20), ..with("group.id", "mine") }.consumer_config();
+        assert_eq!((config.get("group.id"), config.get("queued.max.messages.kbytes")), (Some("mine"), Some("2048")));
+    }
+}
