@@ -50,6 +50,14 @@ impl Log for Gated {
     async fn end(&self, channel: Channel) -> Result<Offset> {
         self.log.end(channel).await
     }
+
+    async fn start(&self, channel: Channel) -> Result<Offset> {
+        self.log.start(channel).await
+    }
+
+    async fn trim(&self, channel: Channel, before: Offset) -> Result<()> {
+        self.log.trim(channel, before).await
+    }
 }
 
 struct Fixture {

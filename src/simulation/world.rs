@@ -196,6 +196,14 @@ impl Log for Process {
         let world = self.world.clone();
         self.call(async move { Ok(world.channels.lock().get(&channel).map_or(0, Vec::len) as Offset) }).await
     }
+
+    async fn start(&self, _: Channel) -> Result<Offset> {
+        Ok(0)
+    }
+
+    async fn trim(&self, _: Channel, _: Offset) -> Result<()> {
+        Ok(())
+    }
 }
 
 struct Place {
