@@ -1,15 +1,16 @@
-//! What every log and every key-value store must do, checked once and run against each.
+//! What every log must do.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
-use ticklane_connectors::kv::{FileKv, Kv, MemoryKv, Timestamped, Txn};
 use ticklane_connectors::log::{EmbeddedLog, KafkaLog, KafkaOptions, Log, PackReader};
 use ticklane_dataflows::ErrorKind;
 use ticklane_dataflows::message::{Channel, Tick, Write};
 use ticklane_dataflows::protocol::Chain;
+
+use crate::support::{unique, variable};
 
 const LIMIT: usize = 256 << 10;
 
@@ -45,9 +46,33 @@ async fn check_log(open: impl AsyncFn() -> Arc<dyn Log>) {
     }
     assert_eq!(log.append(Channel::Data(1), "more".into()).await, Ok(50));
 
-    let error = PackReader::new(log, Chain::default(), 0).unwrap().next().await.unwrap_err();
+    let error = PackReader::new(log.clone(), Chain::default(), 0).unwrap().next().await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Damaged);
     assert!(error.to_string().contains("lists offset 3 of channel 0"), "{error}");
+
+    // A trim never lowers the start, and touches no other channel.
+    assert_eq!(log.start(Channel::Data(1)).await, Ok(0));
+    for before in [40, 40, 10] {
+        assert_eq!((log.trim(Channel::Data(1), before).await, log.start(Channel::Data(1)).await), (Ok(()), Ok(40)));
+    }
+    assert_eq!(log.read(Channel::Data(1), 40).unwrap().next().await.unwrap(), expected[40]);
+    assert_eq!(log.start(Channel::Ticks).await, Ok(0));
+    let mut late = log.read(Channel::Data(1), 7).unwrap();
+    for _ in 0..2 {
+        let error = late.next().await.unwrap_err();
+        assert!(error.kind() == ErrorKind::Damaged && error.to_string().contains("offsets 7 to 39"), "{error}");
+    }
+
+    // Offsets go on in a channel that has nothing left.
+    assert_eq!(log.append(Channel::Ticks, "last".into()).await, Ok(1));
+    assert_eq!((log.trim(Channel::Data(0), 5).await, log.trim(Channel::Ticks, 5).await), (Ok(()), Ok(())));
+    drop(log);
+    let log = open().await;
+    for (channel, start, end) in [(Channel::Data(0), 0, 0), (Channel::Data(1), 40, 51), (Channel::Ticks, 2, 2)] {
+        assert_eq!((log.start(channel).await, log.end(channel).await), (Ok(start), Ok(end)), "{channel}");
+    }
+    assert_eq!(log.append(Channel::Ticks, "next".into()).await, Ok(2));
+    assert_eq!(log.read(Channel::Ticks, 2).unwrap().next().await, Ok((2, "next".into())));
 }
 
 #[tokio::test]
@@ -59,51 +84,12 @@ async fn embedded_log() {
 #[tokio::test]
 #[ignore = "needs Kafka: see tests/services"]
 async fn kafka_log() {
-    let brokers = std::env::var("KAFKA_BROKERS").expect("KAFKA_BROKERS");
-    let options = KafkaOptions { brokers, prefix: format!("conformance-{}", fastrand::u64(..)) };
-    KafkaLog::open(options.clone(), 2, LIMIT, true).await.unwrap();
+    let options = KafkaOptions { brokers: variable("KAFKA_BROKERS"), prefix: unique(), ..KafkaOptions::default() };
+    // As when several processes start together.
+    for opened in join_all((0..3).map(|_| KafkaLog::open(options.clone(), 2, LIMIT, true))).await {
+        assert_eq!(opened.unwrap().message_bytes_max(), LIMIT);
+    }
     // The topics' own limit holds, even against a higher setting.
     check_log(async || Arc::new(KafkaLog::open(options.clone(), 2, 4 * LIMIT, false).await.unwrap()) as _).await;
     options.delete_topics(2).await.unwrap();
-}
-
-async fn check_kv(kv: &dyn Kv) {
-    let value = |text: &'static str| Some(Bytes::from(text));
-    assert_eq!(kv.get("a/1").await, Ok(None));
-    let first = Txn::default().expect("a/1", None).put("a/1", "one").put("a/2", "").put("a0", "x").put("a", "y");
-    assert_eq!((kv.commit(first.clone()).await, kv.commit(first).await), (Ok(true), Ok(false)));
-    assert_eq!(kv.list("a/").await.unwrap(), [("a/1".to_owned(), "one".into()), ("a/2".to_owned(), Bytes::new())]);
-
-    // One failed condition stops all changes, and an empty value is not an absent one.
-    let stale = Txn::default().expect("a/1", value("one")).expect("a/2", None).put("a/1", "two");
-    assert_eq!((kv.commit(stale).await, kv.get("a/1").await), (Ok(false), Ok(value("one"))));
-    assert_eq!(kv.commit(Txn::default().expect("none", value(""))).await, Ok(false));
-    let removal = Txn { expect: vec![("a/2".into(), value(""))], set: vec![("a/1".into(), None)] };
-    assert_eq!((kv.commit(removal).await, kv.get("a/1").await), (Ok(true), Ok(None)));
-
-    let racers = (0..10_u8).map(|racer| kv.commit(Txn::default().expect("prize", None).put("prize", vec![racer])));
-    assert_eq!(join_all(racers).await.iter().filter(|won| **won == Ok(true)).count(), 1);
-    let longest = (0..Txn::LENGTH_MAX).fold(Txn::default(), |txn, number| txn.put(format!("many/{number}"), "x"));
-    assert_eq!((kv.commit(longest).await, kv.list("many/").await.unwrap().len()), (Ok(true), Txn::LENGTH_MAX));
-
-    let layer = Timestamped("meta");
-    let set = [(10, value("old")), (20, value("new")), (30, None)]
-        .map(|(time, value)| layer.version("k/1", time.into(), value));
-    assert_eq!(kv.commit(Txn { expect: Vec::new(), set: set.into() }).await, Ok(true));
-    for (time, expected) in [(9, None), (10, value("old")), (29, value("new")), (30, None)] {
-        assert_eq!(layer.read(kv, time.into()).await.unwrap().remove("k/1"), expected, "as of {time}");
-    }
-}
-
-#[tokio::test]
-async fn memory_kv() {
-    check_kv(&MemoryKv::default()).await;
-}
-
-#[tokio::test]
-async fn file_kv() {
-    let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().join("kv");
-    check_kv(&FileKv::open(&path).await.unwrap()).await;
-    assert_eq!(FileKv::open(&path).await.unwrap().get("a0").await, Ok(Some("x".into())));
 }
