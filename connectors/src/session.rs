@@ -100,6 +100,7 @@ impl Session {
 
     async fn claim(&self, key: String) -> Result<()> {
         let (id, lease) = (encode(self.id), self.state.lock().lease);
+        let mut has_warned = false;
         while !self.state.lock().roles.contains(&key) {
             // The role may be ours already, by a claim whose answer was lost.
             let ours_or_free =
@@ -108,7 +109,12 @@ impl Session {
             let is_ours = self.etcd.follow(&key, ours_or_free).await?;
             match if is_ours { Ok(true) } else { self.etcd.commit_leased(claim, |_| Some(lease)).await } {
                 Ok(won) => self.state.lock().roles.extend(won.then(|| key.clone())),
-                Err(error) if error.kind() == ErrorKind::Unavailable => sleep(RETRY_PAUSE).await,
+                Err(error) if error.kind() == ErrorKind::Unavailable => {
+                    if !std::mem::replace(&mut has_warned, true) {
+                        tracing::warn!("server {} cannot claim {key} yet: {error}", self.id);
+                    }
+                    sleep(RETRY_PAUSE).await;
+                }
                 Err(error) if error.kind() == ErrorKind::NotFound => {
                     self.state.update(|state| state.has_ended = true);
                     return Err(gone());

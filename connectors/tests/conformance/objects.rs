@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures::FutureExt;
 use futures::future::join_all;
 use ticklane_connectors::objects::{self, Objects, S3Options};
 use ticklane_dataflows::ErrorKind::{Invalid, NotFound, Unavailable};
@@ -45,9 +46,9 @@ async fn check_objects(store: Arc<dyn Objects>) {
     assert_eq!(store.list("").await, Ok(Vec::new()));
 }
 
-#[tokio::test]
-async fn memory_objects() {
-    check_objects(objects::memory()).await;
+#[test]
+fn memory_objects() {
+    check_objects(objects::memory()).now_or_never().expect("it needs no runtime, and never waits");
 }
 
 #[tokio::test]
