@@ -1,6 +1,6 @@
 //! The command line's connection to a server, over Arrow Flight.
 //!
-//! It never repeats a request. When a connection breaks, it says that the outcome is unknown.
+//! Given several addresses, it takes the first proxy to show that it can serve. It never repeats a request. When a connection breaks, it says that the outcome is unknown.
 
 use std::time::Duration;
 
@@ -12,18 +12,22 @@ use arrow_flight::flight_service_client::FlightServiceClient;
 use arrow_flight::sql::{Any, CommandStatementIngest, ProstMessageExt};
 use arrow_flight::{Action, FlightDescriptor, Ticket};
 use arrow_schema::SchemaRef;
+use futures::future::select_ok;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use prost::Message;
 use serde::de::DeserializeOwned;
 use ticklane_dataflows::{Error, Result, err};
 use tonic::transport::{Channel, Endpoint};
 
+use crate::cluster::root_cause;
 use crate::server::Status;
 use crate::server::wire::{self, Target};
 
 const CONNECT_TIME_MAX: Duration = Duration::from_secs(5);
 /// A server that is frozen, rather than busy, stops answering pings.
 const PING_INTERVAL: Duration = Duration::from_secs(10);
+/// Long enough for a standby coordinator to take over.
+const PICK_TIME_MAX: Duration = Duration::from_secs(15);
 const STATUS_TIME_MAX: Duration = Duration::from_secs(10);
 
 /// One piece of a script's answer.
@@ -43,13 +47,6 @@ pub struct Client {
     service: FlightServiceClient<Channel>,
 }
 
-fn root_cause(mut error: &dyn std::error::Error) -> String {
-    while let Some(source) = error.source() {
-        error = source;
-    }
-    error.to_string()
-}
-
 fn failure(address: &str, error: FlightError) -> Error {
     let FlightError::Tonic(status) = error else {
         return err!(Internal, "the answer from {address} cannot be read: {error}");
@@ -61,7 +58,21 @@ fn failure(address: &str, error: FlightError) -> Error {
 }
 
 impl Client {
-    pub async fn connect(address: &str) -> Result<Self> {
+    /// Connects to one of `addresses`, which are separated by commas.
+    pub async fn connect(addresses: &str) -> Result<Self> {
+        if !addresses.contains(',') {
+            return Self::connect_to(addresses).await;
+        }
+        let serving = async |address| {
+            let client = Self::connect_to(address).await?;
+            let pinged = tokio::time::timeout(PICK_TIME_MAX, client.action::<()>(wire::PING, String::new())).await;
+            pinged.map_err(|_| err!(Unavailable, "{address} does not answer"))?.map(|()| client)
+        };
+        let picked = select_ok(addresses.split(',').map(|address| Box::pin(serving(address)))).await;
+        picked.map(|(client, _)| client).map_err(|last| err!(Unavailable, "none of {addresses} serves: {last}"))
+    }
+
+    async fn connect_to(address: &str) -> Result<Self> {
         let endpoint = Endpoint::from_shared(format!("http://{address}"))
             .map_err(|_| err!(Invalid, "{address} is not HOST:PORT"))?;
         let endpoint = endpoint
@@ -146,6 +157,12 @@ impl Client {
         let answer = answer.await.map_err(|error| failure(&self.address, error))?.unwrap_or_default();
         serde_json::from_slice(&answer.body)
             .map_err(|error| err!(Internal, "the answer from {} cannot be read: {error}", self.address))
+    }
+
+    /// The status from the first of `addresses` to give one. Any role can.
+    pub async fn status_from(addresses: &str) -> Result<Status> {
+        let status = async |address| Self::connect_to(address).await?.status().await;
+        Ok(select_ok(addresses.split(',').map(|address| Box::pin(status(address)))).await?.0)
     }
 
     pub async fn status(&self) -> Result<Status> {

@@ -43,7 +43,9 @@ mod app;
 mod cli;
 mod client;
 mod clock;
+mod cluster;
 mod coordinator;
+mod lease;
 mod proxy;
 mod reader;
 mod server;
@@ -58,8 +60,8 @@ pub use reader::{Pack, Reader, Write, WriteKind};
 pub use ticklane_dataflows::graph::{Flow, Graph, KeyedFlow, Route, Wiring};
 pub use ticklane_dataflows::harness::{DeadLetter, Harness, Outcome};
 pub use ticklane_dataflows::node::{
-    Batch, Change, Column, Context, Ddl, Fetch, KeyedNode, Node, Result, Row, Sink, Source, State, StateMap, Step,
-    Value,
+    Batch, Change, Column, Context, Ddl, Fetch, KeyedNode, Node, OldState, Result, Row, Sink, Source, State, StateMap,
+    Step, Value,
 };
 pub use ticklane_dataflows::{Error, ErrorKind, Timestamp};
 

@@ -3,20 +3,25 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use ticklane_connectors::checkpoint::Manifest;
 use ticklane_connectors::log::{KafkaLog, KafkaOptions, Log, PackReader};
+use ticklane_connectors::objects::{self, Objects, S3Options};
 use ticklane_dataflows::message::{self, Action, Channel, Part};
-use ticklane_dataflows::protocol::Chain;
-use ticklane_dataflows::{Result, Timestamp};
+use ticklane_dataflows::protocol::Bookmark;
+use ticklane_dataflows::{Result, Timestamp, err};
 
 use crate::server::Folder;
 use crate::settings::{Settings, Table};
 use crate::{Batch, Ddl};
 
-/// Reads a log from its start, and gives exactly what has committed, in order. It needs a tokio runtime.
+/// Reads a log, and gives exactly what has committed, in order. It needs a tokio runtime.
+///
+/// It starts at the first tick, or after the last checkpoint if the log has been trimmed. One that falls
+/// behind the trimming gets an error; the setting `log.trim` turns trimming off.
 ///
 /// ```no_run
 /// # async fn watch() -> Result<(), ticklane::Error> {
-/// let mut reader = ticklane::Reader::kafka("localhost:9092", "ticklane").await?;
+/// let mut reader = ticklane::Reader::kafka("localhost:9092", "ticklane", "ticklane-data/store").await?;
 /// while let Some(pack) = reader.next().await? {
 ///     for write in pack.writes() {
 ///         println!("{}: {:?} to {}", write.time(), write.kind(), write.collection());
@@ -27,26 +32,46 @@ use crate::{Batch, Ddl};
 /// ```
 pub struct Reader {
     packs: PackReader,
+    start: Timestamp,
     /// Where the tick channel ends, if nobody can write to it.
     end: Option<u64>,
     _folder: Option<Folder>,
 }
 
 impl Reader {
-    /// Follows the topics of the cluster with this name.
-    pub async fn kafka(brokers: &str, cluster: &str) -> Result<Self> {
-        let options = KafkaOptions { brokers: brokers.to_owned(), prefix: cluster.to_owned(), ..Default::default() };
-        let log = Arc::new(KafkaLog::connect(options, 1 << 20)?);
-        log.end(Channel::Ticks).await?;
-        Ok(Self { packs: PackReader::new(log, Chain::default(), 0)?, end: None, _folder: None })
+    async fn new(log: Arc<dyn Log>, store: &dyn Objects) -> Result<Self> {
+        let from = match log.start(Channel::Ticks).await? {
+            0 => Bookmark::default(),
+            _ => {
+                let checkpoint = Manifest::newest(store).await?;
+                checkpoint
+                    .ok_or_else(|| err!(NotFound, "the log has been trimmed, and the store has no checkpoint"))?
+                    .bookmark
+            }
+        };
+        Ok(Self { packs: PackReader::new(log, &from)?, start: from.tick(), end: None, _folder: None })
+    }
+
+    /// Follows the topics of the cluster with this name. `store` is its `--store`; S3 is set up by the `AWS_*` variables.
+    pub async fn kafka(brokers: &str, cluster: &str, store: &str) -> Result<Self> {
+        let options =
+            KafkaOptions { brokers: brokers.to_owned(), prefix: cluster.to_owned(), ..KafkaOptions::default() };
+        let store = objects::open(store, &S3Options::default())?;
+        Self::new(Arc::new(KafkaLog::connect(options, 1 << 20)?), store.as_ref()).await
     }
 
     /// Reads the embedded log in a data folder. No server may be running on it, or start until the reader is dropped.
     pub async fn folder(data: impl AsRef<Path>) -> Result<Self> {
         let folder =
             Folder::open_existing(Settings { data: data.as_ref().to_owned(), ..Table::default().settings()? }).await?;
-        let packs = PackReader::new(folder.log.clone(), Chain::of_cluster(folder.cluster), 0)?;
-        Ok(Self { packs, end: Some(folder.log.end(Channel::Ticks).await?), _folder: Some(folder) })
+        let (log, store) = (folder.backend.log.clone(), folder.backend.store.clone());
+        let end = Some(log.end(Channel::Ticks).await?);
+        Ok(Self { end, _folder: Some(folder), ..Self::new(log, store.as_ref()).await? })
+    }
+
+    /// The tick after which it started: [`Timestamp::MIN`] if it reads the whole log.
+    pub fn start(&self) -> Timestamp {
+        self.start
     }
 
     /// The next tick, which on Kafka is waited for. A folder's log ends with `None`.

@@ -21,7 +21,7 @@ use tokio_util::task::AbortOnDropHandle;
 /// How often a component that is only waiting shows that it is alive.
 pub const BEAT_INTERVAL: Duration = Duration::from_secs(2);
 const SILENCE_MAX: Duration = Duration::from_secs(30);
-const STOP_TIME_MAX: Duration = Duration::from_secs(3);
+pub const STOP_TIME_MAX: Duration = Duration::from_secs(3);
 const PAUSES: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(2)];
 
 /// A long-running part of a process.
@@ -39,12 +39,19 @@ pub trait Component: Send + Sync + 'static {
     fn holding(&self) -> Option<(String, Duration)> {
         None
     }
+
+    /// How long it gets to stop.
+    fn stop_time_max(&self) -> Duration {
+        STOP_TIME_MAX
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum State {
     Initializing,
     Healthy,
+    /// Ready, with nothing to do while another has the job.
+    Standby,
     /// In trouble, and trying again.
     Abnormal,
     /// In trouble that needs an operator.
@@ -112,6 +119,10 @@ impl Life {
         self.enter(State::Healthy, None);
     }
 
+    pub fn standby(&self) {
+        self.enter(State::Standby, None);
+    }
+
     /// Reports an error that the component is itself waiting out.
     pub fn troubled(&self, error: Error) {
         self.enter(State::Abnormal, Some(error));
@@ -119,6 +130,11 @@ impl Life {
 
     pub fn is_stopping(&self) -> bool {
         self.stop.is_cancelled()
+    }
+
+    /// Waits until it is time to stop.
+    pub async fn stopping(&self) {
+        self.stop.cancelled().await;
     }
 
     /// Waits for something that may rightly take long, beating meanwhile. `None` means that it is time to stop.
@@ -208,13 +224,22 @@ impl Supervisor {
         self.0.lock().iter().map(heartbeat).collect()
     }
 
+    /// Waits until one of the components that there are now has failed for good.
+    pub async fn failure(&self) -> Error {
+        let failure = |life: Arc<Life>| async move {
+            life.health.until(|health| health.error.clone().filter(|_| health.state == State::Failed)).await
+        };
+        let lives: Vec<_> = self.0.lock().iter().map(|one| failure(one.life.clone()).boxed()).collect();
+        futures::future::select_all(lives.into_iter().chain([std::future::pending().boxed()])).await.0
+    }
+
     /// Stops the components, the last one started first, giving each a bounded time.
     pub async fn stop(&self) {
         let all = std::mem::take(&mut *self.0.lock());
-        for Supervised { life, task, .. } in all.into_iter().rev() {
+        for Supervised { life, task, component } in all.into_iter().rev() {
             life.stop.cancel();
-            if timeout(STOP_TIME_MAX, task).await.is_err() {
-                tracing::warn!("{} did not stop within {STOP_TIME_MAX:?}", life.name);
+            if timeout(component.stop_time_max(), task).await.is_err() {
+                tracing::warn!("{} did not stop within {:?}", life.name, component.stop_time_max());
             }
         }
     }

@@ -2,6 +2,7 @@
 //!
 //! Programs should depend on `ticklane`, which re-exports the stable part of this crate.
 
+pub mod checkpoint;
 pub mod csv;
 pub mod kv;
 pub mod log;

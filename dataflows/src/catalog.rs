@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::message::Channel;
 use crate::schema::{Column, Type, quote};
-use crate::{Result, bail, err};
+use crate::{Result, Timestamp, bail, err};
 
 /// The name of the table that holds the rows on which something failed.
 pub const DEAD_LETTERS: &str = "dead_letters";
@@ -235,8 +235,15 @@ pub struct GraphRecord {
     pub version: u32,
     /// A hash of its nodes and edges.
     pub shape: u64,
-    /// The collections that it reads.
-    pub inputs: BTreeSet<String>,
+    /// The collections that it reads, each with the tick since which it has. [`Catalog::plan`] sets those.
+    pub inputs: BTreeMap<String, Timestamp>,
+}
+
+impl GraphRecord {
+    /// Whether both stand for the same code.
+    pub fn is_same(&self, other: &Self) -> bool {
+        (self.version, self.shape) == (other.version, other.shape)
+    }
 }
 
 /// One logged change to the catalog.
@@ -254,7 +261,7 @@ pub enum Edit {
 }
 
 /// What to do about a `CREATE` whose name is taken.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum IfExists {
     /// Refuse it.
     Fail,
@@ -265,7 +272,7 @@ pub enum IfExists {
 }
 
 /// A wish to change the catalog. It takes effect whole, at one tick, or not at all.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[allow(missing_docs)]
 pub enum Request {
     Create(Definition, IfExists),
@@ -274,9 +281,10 @@ pub enum Request {
         kind: Kind,
         if_exists: bool,
     },
-    /// Stops graphs and drops their output, then creates collections, then starts graphs.
+    /// Stops graphs, drops and creates collections, and starts graphs, in that order.
     Install {
         stop: Vec<String>,
+        drop: Vec<CollectionId>,
         create: Vec<Definition>,
         start: Vec<GraphRecord>,
     },
@@ -294,7 +302,8 @@ impl Request {
 }
 
 /// All collections and graphs, as of one tick.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(from = "Vec<Edit>", into = "Vec<Edit>")]
 pub struct Catalog {
     by_id: BTreeMap<CollectionId, Arc<Collection>>,
     by_name: BTreeMap<Arc<str>, Arc<Collection>>,
@@ -313,6 +322,21 @@ impl Default for Catalog {
         let dead_letters = Collection { id: CollectionId(0), definition, home: 0, schema: OnceLock::new() };
         catalog.apply(&Edit::Create(Arc::new(dead_letters)));
         catalog
+    }
+}
+
+impl From<Vec<Edit>> for Catalog {
+    fn from(edits: Vec<Edit>) -> Self {
+        let mut catalog = Self::default();
+        edits.iter().for_each(|edit| catalog.apply(edit));
+        catalog
+    }
+}
+
+impl From<Catalog> for Vec<Edit> {
+    fn from(catalog: Catalog) -> Self {
+        let collections = catalog.by_id.into_values().filter(|collection| collection.writer != Writer::System);
+        collections.map(Edit::Create).chain(catalog.graphs.into_values().map(Edit::StartGraph)).collect()
     }
 }
 
@@ -354,7 +378,7 @@ impl Catalog {
 
     /// A graph that reads the named collection, if any does.
     pub fn reader_of(&self, name: &str) -> Option<&GraphRecord> {
-        self.graphs.values().find(|graph| graph.inputs.contains(name))
+        self.graphs.values().find(|graph| graph.inputs.contains_key(name))
     }
 
     /// Applies a logged edit.
@@ -375,8 +399,8 @@ impl Catalog {
 
     /// Checks a request, and gives its edits: none if all is already as it asks.
     ///
-    /// New collections take ids from `first_id` up.
-    pub fn plan(&self, request: &Request, first_id: u64) -> Result<Vec<Edit>> {
+    /// New collections take ids from `first_id` up. `tick` is the one that will carry the edits.
+    pub fn plan(&self, request: &Request, first_id: u64, tick: Timestamp) -> Result<Vec<Edit>> {
         // Each new collection starts on the channel after the newest one's last, to spread the load.
         let newest = self.by_id.values().next_back().filter(|newest| newest.writer != Writer::System);
         let mut home = newest.map_or(0, |newest| newest.home.wrapping_add(newest.shards));
@@ -418,11 +442,9 @@ impl Catalog {
                     edits.push(drop(collection));
                 }
             }
-            Request::Install { stop, create: definitions, start } => {
-                for graph in stop {
-                    edits.push(Edit::StopGraph(graph.clone()));
-                    edits.extend(self.outputs_of(graph).map(drop));
-                }
+            Request::Install { stop, drop: dropped, create: definitions, start } => {
+                edits.extend(stop.iter().cloned().map(Edit::StopGraph));
+                edits.extend(dropped.iter().filter_map(|&id| self.by_id(id)).map(drop));
                 let mut after = self.clone();
                 edits.iter().for_each(|edit| after.apply(edit));
                 for definition in definitions {
@@ -433,9 +455,13 @@ impl Catalog {
                     after.apply(&edit);
                     edits.push(edit);
                 }
-                for graph in start {
-                    graph.inputs.iter().try_for_each(|input| after.get(input).map(|_| ()))?;
-                    edits.push(Edit::StartGraph(graph.clone()));
+                for mut graph in start.iter().cloned() {
+                    let old = self.graphs.get(&graph.name);
+                    for (input, since) in &mut graph.inputs {
+                        let existed = self.by_id(after.get(input)?.id).is_some();
+                        *since = old.and_then(|old| old.inputs.get(input)).filter(|_| existed).map_or(tick, |old| *old);
+                    }
+                    edits.push(Edit::StartGraph(graph));
                 }
             }
         }
@@ -460,7 +486,7 @@ pub(crate) mod tests {
     fn a_repeated_definition_is_left_alone_and_a_changed_one_shows_how() {
         let mut catalog = Catalog::default();
         catalog.apply(&Edit::Create(Arc::new(table(&["id"]))));
-        let plan = |definition| catalog.plan(&Request::Create(definition, IfExists::MustMatch), 2);
+        let plan = |definition| catalog.plan(&Request::Create(definition, IfExists::MustMatch), 2, Timestamp::MIN);
         assert!(plan(definition(&["id"])).unwrap().is_empty());
         assert_eq!(
             plan(definition(&[])).unwrap_err().to_string(),

@@ -3,12 +3,13 @@
 use std::fmt::Display;
 
 use arrow_schema::ArrowError;
+use serde::{Deserialize, Serialize};
 
 /// The result of a call into Ticklane.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What went wrong, as far as a caller can act on it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum ErrorKind {
     /// The request is wrong. Nothing changed.
@@ -21,6 +22,8 @@ pub enum ErrorKind {
     Misplaced,
     /// The request cannot be served just now. Nothing changed, and a retry is safe.
     Unavailable,
+    /// The workers have no memory for more rows. Nothing changed.
+    Full,
     /// The write may or may not have committed.
     OutcomeUnknown,
     /// Stored data is missing, corrupt or someone else's. A retry will not help.
@@ -32,7 +35,7 @@ pub enum ErrorKind {
 }
 
 /// A failure, with its cause in words.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 #[error("{message}")]
 pub struct Error {
     kind: ErrorKind,

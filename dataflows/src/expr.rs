@@ -55,6 +55,25 @@ pub enum Expr {
     },
 }
 
+impl Expr {
+    /// Calls `visit` with the number of each column that it uses, to read or to change.
+    pub fn visit_columns(&mut self, visit: &mut impl FnMut(&mut usize)) {
+        let operands: Vec<&mut Self> = match self {
+            Self::Column(number) => return visit(number),
+            Self::Constant(_) => return,
+            Self::Cast { value, .. } | Self::Not(value) | Self::Negative(value) | Self::IsNull(value) => vec![value],
+            Self::Binary { left, right, .. } | Self::Like { value: left, pattern: right, .. } => vec![left, right],
+            Self::In { value, list } => list.iter_mut().chain([&mut **value]).collect(),
+            Self::Call { arguments, .. } => arguments.iter_mut().collect(),
+            Self::Case { value, branches, otherwise } => {
+                let branches = branches.iter_mut().flat_map(|(when, then)| [when, then]);
+                branches.chain(value.as_deref_mut()).chain(otherwise.as_deref_mut()).collect()
+            }
+        };
+        operands.into_iter().for_each(|operand| operand.visit_columns(visit));
+    }
+}
+
 /// One typed value, as a one-row Arrow IPC stream.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Constant(Bytes);

@@ -11,11 +11,12 @@ use arrow_array::RecordBatch;
 use bytes::Bytes;
 
 use crate::catalog::{Catalog, DEAD_LETTERS, Definition, IfExists, Kind, Request, Writer};
-use crate::engine::{Engine, Host, Resume, Setup};
+use crate::engine::{Engine, Host, Layout, Network, Setup};
 use crate::graph::{Delivery, Fetched, Graph, Plan};
 use crate::message::{Action, Message, Pack, Part, repack};
 use crate::node::row::RowType;
 use crate::node::{Batch, Change, Row};
+use crate::saved::{self, Layer};
 use crate::schema::{conform, quote};
 use crate::store::Store;
 use crate::{Error, Result, Timestamp, bail, err};
@@ -170,12 +171,13 @@ impl Log {
             catalog: self.catalog.clone(),
             parts: std::mem::take(&mut self.parts),
             bytes: 0,
+            mark: None,
         };
         self.packs.push(Arc::new(pack));
     }
 
     fn define(&mut self, request: &Request) -> Result<()> {
-        let edits = self.catalog.plan(request, self.catalog.collections().count() as u64)?;
+        let edits = self.catalog.plan(request, self.catalog.collections().count() as u64, self.now.step(1))?;
         self.tick(edits);
         Ok(())
     }
@@ -232,26 +234,30 @@ impl Host for mpsc::Sender<Event> {
 
 /// Plays the log. Given several worker counts, it restarts after each tick on the next of them.
 fn play(plan: &Arc<Plan>, log: &Log, workers: &[usize], serialize: bool) -> Result<(Outcome, Vec<Delivery>)> {
-    let store = Store::new(Duration::ZERO);
+    let store = Store::new(Duration::ZERO, Timestamp::MIN);
     let derived = log.catalog.collections().filter(|collection| collection.writer != Writer::Clients);
     let followers: Vec<_> =
         derived.map(|collection| (collection.name.clone(), store.follow(collection.id, usize::MAX))).collect();
-    let (mut resume, mut deliveries) = (Resume { serialize, ..Resume::default() }, Vec::new());
+    let (mut start, mut deliveries) = Default::default();
+    let mut layers = BTreeMap::<String, Vec<Layer>>::new();
 
     let runs = log.packs.chunks(if workers.len() == 1 { log.packs.len() } else { 1 });
     for (packs, &workers) in runs.zip(workers.iter().cycle()) {
         let (host, events) = mpsc::channel();
-        let (plan, host) = (plan.clone(), Arc::new(host));
-        let setup = Setup {
-            workers,
-            channels: CHANNELS,
-            key_groups: KEY_GROUPS,
-            plan,
+        let engine = Engine::start(Setup {
+            layout: Layout { processes: 1, threads: workers, channels: CHANNELS, key_groups: KEY_GROUPS },
+            network: if serialize { Network::Serialized } else { Network::Threads },
+            plan: plan.clone(),
+            installed: log.catalog.clone(),
+            start,
             store: store.clone(),
+            saved: layers
+                .iter()
+                .map(|(name, layers)| Ok((name.clone(), saved::records(layers)?)))
+                .collect::<Result<_>>()?,
             compiler: None,
-            host,
-        };
-        let engine = Engine::resume(setup, resume)?;
+            host: Arc::new(host),
+        })?;
         packs.iter().for_each(|pack| engine.feed(pack.clone()));
         let last = &packs[packs.len() - 1];
         loop {
@@ -267,10 +273,11 @@ fn play(plan: &Arc<Plan>, log: &Log, workers: &[usize], serialize: bool) -> Resu
             match event {
                 Event::Progressed => {}
                 Event::Failed(error) => return Err(error),
-                Event::Delivered(delivery) => deliveries.push(delivery),
+                Event::Delivered(delivery) => Vec::push(&mut deliveries, delivery),
             }
         }
-        resume = Resume { catalog: last.catalog.clone(), saved: engine.save()?, serialize };
+        start = (last.time, last.catalog.clone());
+        engine.save()?.into_iter().for_each(|(name, delta)| layers.entry(name).or_default().push(delta.finish()));
         engine.join();
     }
 

@@ -13,6 +13,7 @@ pub mod key;
 pub mod message;
 pub mod node;
 pub mod protocol;
+pub mod saved;
 pub mod schema;
 pub mod store;
 mod time;

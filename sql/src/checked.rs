@@ -53,6 +53,11 @@ fn check(expr: Expr, schema: &DFSchema) -> Transformed<Expr> {
     }
 }
 
+/// The operator that a function stands for, if [`CheckIntegers`] put it there.
+pub(crate) fn operator_of(function: &ScalarUDF) -> Option<Operator> {
+    function.inner().downcast_ref::<Checked>().map(|checked| checked.0)
+}
+
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct Checked(Operator, Signature);
 

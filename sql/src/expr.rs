@@ -107,7 +107,10 @@ fn lower(expr: &Df, schema: &DFSchema, depth: usize) -> Result<Expr> {
         Df::ScalarFunction(call) if call.func.signature().volatility == Volatility::Volatile => {
             bail!(Invalid, "{}() is not allowed here, as a replay would give other values", call.name())
         }
-        Df::ScalarFunction(call) => Expr::Call { function: call.name().to_owned(), arguments: all(&call.args)? },
+        Df::ScalarFunction(call) => match (crate::checked::operator_of(&call.func), &call.args[..]) {
+            (Some(operator), [left, right]) => one(&binary_expr(left.clone(), operator, right.clone()))?,
+            _ => Expr::Call { function: call.name().to_owned(), arguments: all(&call.args)? },
+        },
         other => bail!(Invalid, "{other} is not allowed here; only functions of one row are"),
     })
 }

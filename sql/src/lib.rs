@@ -44,15 +44,26 @@ pub struct Scan {
     pub columns: Vec<usize>,
     /// The keys of the only rows that are wanted, if they are known.
     pub keys: Option<RecordBatch>,
+    /// Only rows for which this is true are wanted.
+    pub filter: Option<Expr>,
+    /// Any this many of those rows will do.
+    pub limit: Option<usize>,
 }
 
-/// Some rows of a scan, which are copied out of the store only when this is called.
-pub type Piece = Box<dyn Fn() -> Result<RecordBatch> + Send + Sync>;
+impl Scan {
+    /// All rows and columns.
+    pub fn all(collection: Arc<Collection>) -> Self {
+        Self { columns: (0..collection.columns.len()).collect(), collection, keys: None, filter: None, limit: None }
+    }
+}
+
+/// Some rows of a scan, which are read only when this is called. It may be called again.
+pub type Piece = Box<dyn Fn() -> BoxStream<'static, Result<RecordBatch>> + Send + Sync>;
 
 /// All collections as of one tick.
 #[async_trait]
 pub trait Snapshot: Send + Sync {
-    /// Reads one of them.
+    /// Reads one of them, in pieces that can be read side by side.
     async fn scan(&self, scan: Scan) -> Result<Vec<Piece>>;
 }
 

@@ -85,9 +85,10 @@ impl<'a> Planner<'a> {
     pub async fn run(&self, plan: LogicalPlan) -> Result<Rows> {
         let (schema, batches) = match as_look_up(&plan).zip(self.context.snapshot.as_ref()) {
             // Optimising a plan this simple would take many times longer than running it.
-            Some((scan, snapshot)) => {
-                (result_schema(&plan), futures::stream::iter(snapshot.scan(scan).await?).map(|piece| piece()).boxed())
-            }
+            Some((scan, snapshot)) => (
+                result_schema(&plan),
+                futures::stream::iter(snapshot.scan(scan).await?).flat_map(|piece| piece()).boxed(),
+            ),
             None => {
                 let plan = self.state.optimize(&plan).map_err(failure)?;
                 let physical = self.state.query_planner().create_physical_plan(&plan, &self.state).await;

@@ -1,4 +1,6 @@
 //! Collections as DataFusion's tables. A filter that fixes the key becomes a look-up, and scans nothing.
+//!
+//! Columns, limits, and the filters that our own expressions can spell are left to the workers.
 
 use std::fmt;
 use std::sync::Arc;
@@ -6,24 +8,34 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::internal_datafusion_err;
+use datafusion::common::{DFSchema, internal_datafusion_err};
 use datafusion::datasource::source_as_provider;
 use datafusion::error::Result as DfResult;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
-use futures::StreamExt;
+use futures::{StreamExt, TryStreamExt};
 use ticklane_dataflows::catalog::Collection;
+use ticklane_dataflows::expr as logged;
 
+use crate::expr::to_logged;
 use crate::keys::split_keys;
 use crate::{Piece, Scan, Snapshot, external};
 
 pub(crate) struct Table {
     pub collection: Arc<Collection>,
     pub snapshot: Option<Arc<dyn Snapshot>>,
+}
+
+impl Table {
+    /// A filter in the form that workers can run, if it has one.
+    fn for_workers(&self, filter: &Expr) -> Option<logged::Expr> {
+        to_logged(&unnormalize_col(filter.clone()), &DFSchema::try_from(self.schema()).ok()?).ok()
+    }
 }
 
 impl fmt::Debug for Table {
@@ -43,7 +55,11 @@ impl TableProvider for Table {
     }
 
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> DfResult<Vec<TableProviderFilterPushDown>> {
-        Ok(vec![TableProviderFilterPushDown::Inexact; filters.len()])
+        let support = |filter: &&Expr| match self.for_workers(filter) {
+            Some(_) => TableProviderFilterPushDown::Exact,
+            None => TableProviderFilterPushDown::Inexact,
+        };
+        Ok(filters.iter().map(support).collect())
     }
 
     async fn scan(
@@ -55,12 +71,14 @@ impl TableProvider for Table {
     ) -> DfResult<Arc<dyn ExecutionPlan>> {
         let columns = columns.map_or_else(|| (0..self.collection.columns.len()).collect(), <[usize]>::to_vec);
         let schema = Arc::new(self.schema().project(&columns)?);
-        let keys = split_keys(&self.collection, filters.iter().collect()).map(|(keys, _)| keys);
+        let (keys, rest) = split_keys(&self.collection, filters.iter().collect()).unzip();
+        let conditions = rest.unwrap_or_else(|| filters.iter().collect());
+        let filter = all_of(conditions.into_iter().filter_map(|filter| self.for_workers(filter)).collect());
         let snapshot = self.snapshot.as_ref().ok_or_else(|| internal_datafusion_err!("a scan has no snapshot"))?;
-        let pieces: Arc<[Piece]> =
-            snapshot.scan(Scan { collection: self.collection.clone(), columns, keys }).await.map_err(external)?.into();
+        let scan = Scan { collection: self.collection.clone(), columns, keys, filter, limit };
+        let pieces: Arc<[Piece]> = snapshot.scan(scan).await.map_err(external)?.into();
 
-        let count = pieces.len().div_ceil(4).clamp(1, session.config().target_partitions());
+        let count = pieces.len().clamp(1, session.config().target_partitions());
         let share = |first| Arc::new(Share { schema: schema.clone(), pieces: pieces.clone(), first, step: count }) as _;
         Ok(Arc::new(StreamingTableExec::try_new(
             schema.clone(),
@@ -71,6 +89,15 @@ impl TableProvider for Table {
             limit,
         )?))
     }
+}
+
+/// Joins conditions as a balanced tree, so that many make no deep one.
+fn all_of(mut conditions: Vec<logged::Expr>) -> Option<logged::Expr> {
+    if conditions.len() <= 1 {
+        return conditions.pop();
+    }
+    let right = Box::new(all_of(conditions.split_off(conditions.len() / 2))?);
+    Some(logged::Expr::Binary { left: Box::new(all_of(conditions)?), operator: "AND".to_owned(), right })
 }
 
 /// Every `step`th piece of a scan.
@@ -95,7 +122,7 @@ impl PartitionStream for Share {
     fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
         let pieces = self.pieces.clone();
         let batches = futures::stream::iter((self.first..pieces.len()).step_by(self.step))
-            .map(move |piece| pieces[piece]().map_err(external));
+            .flat_map(move |piece| pieces[piece]().map_err(external));
         Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), batches))
     }
 }
@@ -110,5 +137,6 @@ pub(crate) fn as_look_up(plan: &LogicalPlan) -> Option<Scan> {
     let (keys, _) =
         split_keys(&collection, split_conjunction(&filter.predicate)).filter(|(_, rest)| rest.is_empty())?;
     let number = |expr: &Expr| collection.schema().index_of(&expr.clone().unalias().try_as_col()?.name).ok();
-    Some(Scan { columns: projection.expr.iter().map(number).collect::<Option<_>>()?, keys: Some(keys), collection })
+    let columns = projection.expr.iter().map(number).collect::<Option<_>>()?;
+    Some(Scan { columns, keys: Some(keys), ..Scan::all(collection) })
 }

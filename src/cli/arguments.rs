@@ -19,7 +19,7 @@ use crate::settings::Table;
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
-    /// The server to talk to [default: 127.0.0.1:19530]
+    /// The server to talk to, or several with commas between them [default: 127.0.0.1:19530]
     #[arg(long, global = true, value_name = "HOST:PORT")]
     server: Option<String>,
     /// How results are printed
@@ -36,6 +36,18 @@ pub enum Command {
     Demo,
     /// Run all roles in one process
     Run {
+        /// SQL to run at the start. Repeating it is safe
+        #[arg(value_name = "SCRIPT.sql")]
+        script: Option<PathBuf>,
+        #[command(flatten)]
+        host: Host,
+    },
+    /// Run a coordinator of a cluster. One leads, and any others stand by
+    Coordinator(Host),
+    /// Run a proxy of a cluster, which serves clients
+    Proxy(Host),
+    /// Run a worker of a cluster
+    Worker {
         /// SQL to run at the start. Repeating it is safe
         #[arg(value_name = "SCRIPT.sql")]
         script: Option<PathBuf>,
@@ -70,16 +82,25 @@ pub struct Host {
     /// The data folder [default: ticklane-data]
     #[arg(long, value_name = "DIR")]
     data: Option<String>,
-    /// The address to serve on [default: 127.0.0.1:19530]
+    /// The address to serve on [default: 127.0.0.1:19530; for a coordinator or worker, any free port]
     #[arg(long, value_name = "HOST:PORT")]
     listen: Option<String>,
+    /// The address that other roles call [default: the one that it listens on]
+    #[arg(long, value_name = "HOST:PORT")]
+    advertise: Option<String>,
     /// Dataflow threads [default: one for each core, up to 8]
     #[arg(long, value_name = "THREADS")]
     workers: Option<String>,
     /// Put the channels on these Kafka brokers
     #[arg(long, value_name = "BROKERS")]
     kafka: Option<String>,
-    /// The prefix of the cluster's topics [default: ticklane]
+    /// The cluster's etcd, with commas between its endpoints
+    #[arg(long, value_name = "ENDPOINTS")]
+    etcd: Option<String>,
+    /// Where checkpoints go [default for `run`: in the data folder]
+    #[arg(long, value_name = "DIR|s3://BUCKET/PREFIX")]
+    store: Option<String>,
+    /// The prefix of the cluster's topics and etcd keys [default: ticklane]
     #[arg(long, value_name = "NAME")]
     cluster: Option<String>,
 }
@@ -93,10 +114,18 @@ impl Arguments {
         table.load_variables(std::env::vars_os().map(|(name, value)| (text(name), text(value))))?;
 
         let mut flags = vec![("server", "--server", &self.server)];
-        if let Command::Run { host, .. } | Command::Bench(Bench { host, .. }) = &self.command {
+        if let Command::Run { host, .. }
+        | Command::Coordinator(host)
+        | Command::Proxy(host)
+        | Command::Worker { host, .. }
+        | Command::Bench(Bench { host, .. }) = &self.command
+        {
             flags.extend([
                 ("data", "--data", &host.data),
                 ("listen", "--listen", &host.listen),
+                ("advertise", "--advertise", &host.advertise),
+                ("etcd.endpoints", "--etcd", &host.etcd),
+                ("store", "--store", &host.store),
                 ("workers", "--workers", &host.workers),
                 ("kafka.brokers", "--kafka", &host.kafka),
                 ("cluster", "--cluster", &host.cluster),
@@ -104,6 +133,10 @@ impl Arguments {
         }
         for (key, flag, value) in flags {
             value.iter().try_for_each(|value| table.set(key, value, flag))?;
+        }
+        // The well-known port is the proxy's, so that all roles can start on one machine.
+        if matches!(self.command, Command::Coordinator(_) | Command::Worker { .. }) && !table.is_given("listen") {
+            table.set("listen", "127.0.0.1:0", "the defaults")?;
         }
         Ok(table)
     }

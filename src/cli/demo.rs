@@ -49,7 +49,7 @@ async fn start(settings: &Settings, workers: usize) -> Result<(Server, Client)> 
     let graph = Graph::new("shop");
     let purchases = graph.read::<Amount>("purchases").key_by(|purchase| purchase.customer.clone());
     purchases.node("checkout", Checkout).append_to("baskets");
-    let server = Server::start(Settings { workers, ..settings.clone() }, Plan::new(vec![graph])?, None).await?;
+    let server = Server::start(Settings { workers, ..settings.clone() }, Plan::new(vec![graph])?).await?;
     let client = Client::connect(&server.address.to_string()).await?;
     Ok((server, client))
 }
@@ -69,7 +69,7 @@ pub async fn demo(settings: Settings, printer: &mut Printer) -> Result<()> {
     show(&client, &format!("INSERT INTO purchases VALUES {values}")).await?;
     show(&client, "SELECT count(*) AS baskets_so_far FROM baskets").await?;
 
-    note("\nStopping with the totals and timers in memory, and starting again on 2 workers.");
+    note("\nStopping with the timers pending, and starting again on 2 workers.");
     drop(client);
     server.stop().await;
     let (server, client) = start(&settings, 2).await?;

@@ -15,12 +15,13 @@ use std::time::Duration;
 use clap::Parser;
 use ticklane_connectors::io_error;
 use ticklane_dataflows::graph::{Graph, Plan};
-use ticklane_dataflows::{Result, err};
+use ticklane_dataflows::{Result, bail, err};
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::arguments::{Arguments, Command};
 use self::output::{Printer, note};
 use crate::client::Client;
+use crate::cluster::Role;
 use crate::server::{Script, Server};
 use crate::settings::Settings;
 
@@ -59,14 +60,17 @@ async fn dispatch(arguments: Arguments, plan: Result<Plan>) -> Result<()> {
     let connect = || Client::connect(&settings.server);
     match arguments.command {
         Command::Demo => demo::demo(settings, &mut printer).await,
-        Command::Run { script, .. } => run(settings, plan?, script.as_deref()).await,
+        Command::Run { script, .. } => serve(settings, None, plan?, script.as_deref()).await,
+        Command::Coordinator(_) => serve(settings, Some(Role::Coordinator), Plan::default(), None).await,
+        Command::Proxy(_) => serve(settings, Some(Role::Proxy), Plan::default(), None).await,
+        Command::Worker { script, .. } => serve(settings, Some(Role::Worker), plan?, script.as_deref()).await,
         Command::Sql { script, file } => sql::sql(&settings.server, script, file, &mut printer).await,
         Command::Load(load) => load::load(&connect().await?, load).await,
         Command::Tail { collection } => {
             let changes = connect().await?.tail(&collection).await?;
             interrupted_or(printer.follow(changes)).await?.unwrap_or(Ok(()))
         }
-        Command::Status => status::status(&connect().await?, &mut printer).await,
+        Command::Status => status::print(Client::status_from(&settings.server).await?, &mut printer),
         Command::Bench(bench) => {
             let measured = interrupted_or(bench::bench(&table, bench, &mut printer)).await?;
             measured.unwrap_or_else(|| Err(err!(Unavailable, "the benchmark was interrupted")))
@@ -101,17 +105,39 @@ fn read_text(path: &Path) -> Result<String> {
     Ok(text.trim_start_matches('\u{feff}').to_owned())
 }
 
-async fn run(settings: Settings, plan: Plan, script: Option<&Path>) -> Result<()> {
+/// Runs one role of a cluster, or all roles on a data folder, until it is told to stop.
+async fn serve(settings: Settings, role: Option<Role>, plan: Plan, script: Option<&Path>) -> Result<()> {
+    if role.is_none() && settings.etcd.is_some() {
+        bail!(
+            Invalid,
+            "`run` keeps its state in the data folder; with --etcd, start a coordinator, a proxy and a worker"
+        );
+    }
     let script = script.map(|path| Script::parse(path.display().to_string(), &read_text(path)?)).transpose()?;
-    let (data, workers, interruption) = (settings.data.clone(), settings.workers, interruption()?);
+    let what = match role {
+        Some(role) => format!("{} of cluster {}", role.name(), settings.cluster),
+        None => {
+            format!("{}, data in {}", crate::proxy::count(settings.workers as u64, "worker"), settings.data.display())
+        }
+    };
+    let interruption = interruption()?;
     tokio::pin!(interruption);
     let server = tokio::select! {
-        server = Server::start(settings, plan, script) => server?,
+        server = Server::open(settings, role, plan, script) => server?,
         () = &mut interruption => return Ok(()),
     };
-    let workers = crate::proxy::count(workers as u64, "worker");
-    note(format_args!("Ticklane is ready on {} ({workers}, data in {})", server.address, data.display()));
-    interruption.await;
+    let run = async {
+        if role == Some(Role::Worker) {
+            note(format_args!("Ticklane is listening on {} ({what})", server.address));
+        }
+        server.run().await?;
+        note(format_args!("Ticklane is ready on {} ({what})", server.address));
+        Err(server.failure().await)
+    };
+    let outcome = tokio::select! {
+        failed = run => failed,
+        () = interruption => Ok(()),
+    };
     server.stop().await;
-    Ok(())
+    outcome
 }

@@ -15,7 +15,7 @@ pub async fn sql(server: &str, script: Option<String>, file: Option<PathBuf>, pr
     let script = match (script, file) {
         (Some(script), _) => script,
         (None, Some(file)) if file != Path::new("-") => read_text(&file)?,
-        (None, None) if stdin().is_terminal() => return prompt(&Client::connect(server).await?, printer).await,
+        (None, None) if stdin().is_terminal() => return prompt(server, printer).await,
         _ => std::io::read_to_string(stdin()).map_err(|error| err!(Io, "cannot read stdin: {error}"))?,
     };
     printer.script(Client::connect(server).await?.script(&script).await?).await
@@ -27,7 +27,8 @@ fn history_file() -> Option<PathBuf> {
     std::fs::create_dir_all(&folder).ok().map(|()| folder.join("history"))
 }
 
-async fn prompt(client: &Client, printer: &mut Printer) -> Result<()> {
+async fn prompt(server: &str, printer: &mut Printer) -> Result<()> {
+    Client::connect(server).await?;
     let unusable = |error| err!(Io, "cannot use the terminal: {error}");
     // The prompt is of use without a history, so trouble with that file is passed over.
     let (mut editor, history) = (DefaultEditor::new().map_err(unusable)?, history_file());
@@ -50,7 +51,9 @@ async fn prompt(client: &Client, printer: &mut Printer) -> Result<()> {
         }
         _ = editor.add_history_entry(script.trim_end());
         history.iter().for_each(|path| _ = editor.append_history(path));
-        match interrupted_or(async { printer.script(client.script(&script).await?).await }).await? {
+        // Connected anew each time, so that the prompt outlives a proxy.
+        let run = async { printer.script(Client::connect(server).await?.script(&script).await?).await };
+        match interrupted_or(run).await? {
             Some(Ok(())) => {}
             Some(Err(error)) => note(format_args!("error: {error}")),
             None => note("interrupted; a write that was under way may still commit"),

@@ -1,4 +1,5 @@
-//! All that a coordinator keeps in the KV store: its epoch, the oracle's bound, ids, and the meta table.
+//! All that a coordinator keeps in the KV store: its epoch, the oracle's bound, ids, the meta table,
+//! and the workers' orders.
 //!
 //! Every write is conditional on the `epoch` key and changes it. So a deposed coordinator writes
 //! nothing, and a write that timed out cannot land behind a later one.
@@ -10,21 +11,19 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use ticklane_connectors::kv::{Kv, Timestamped, Txn};
 use ticklane_dataflows::catalog::{Catalog, Edit};
-use ticklane_dataflows::message::{Epoch, pack, unpack};
+use ticklane_dataflows::message::{Epoch, packed, unpack};
 use ticklane_dataflows::{Result, Timestamp, bail};
 use tokio::sync::Mutex;
 
+use super::Orders;
+
 const EPOCH: &str = "epoch";
 const BOUND: &str = "oracle-bound";
+const ORDERS: &str = "orders";
 const NEXT_ID: &str = "next-id";
 /// The tick up to which the meta table is complete.
 const APPLIED: &str = "meta-applied";
 const META: Timestamped = Timestamped("meta");
-
-fn encode(value: &impl Serialize) -> Result<Bytes> {
-    let mut bytes = Vec::new();
-    pack(value, &mut bytes).map(|()| bytes.into())
-}
 
 async fn get<T: DeserializeOwned>(kv: &dyn Kv, key: &str) -> Result<Option<T>> {
     kv.get(key)
@@ -53,7 +52,7 @@ impl Meta {
         let current = kv.get(EPOCH).await?;
         let (Epoch(last), _): (_, u64) = current.as_deref().map_or(Ok(Default::default()), unpack)?;
         let epoch = Epoch(last + 1);
-        if !kv.commit(holds_lease.expect(EPOCH, current).put(EPOCH, encode(&(epoch, 0))?)).await? {
+        if !kv.commit(holds_lease.expect(EPOCH, current).put(EPOCH, packed(&(epoch, 0))?)).await? {
             bail!(Unavailable, "the election for epoch {} was lost", epoch.0);
         }
         let next_id = Mutex::new(get(kv.as_ref(), NEXT_ID).await?.unwrap_or(1));
@@ -63,8 +62,8 @@ impl Meta {
     async fn write(&self, set: Vec<(String, Option<Bytes>)>) -> Result<()> {
         let mut writes = self.writes.lock().await;
         let Some(count) = writes.take() else { bail!(Unavailable, "an earlier write to the KV store has failed") };
-        let txn = Txn { expect: Vec::new(), set }.expect(EPOCH, Some(encode(&(self.epoch, count))?));
-        if !self.kv.commit(txn.put(EPOCH, encode(&(self.epoch, count + 1))?)).await? {
+        let txn = Txn { expect: Vec::new(), set }.expect(EPOCH, Some(packed(&(self.epoch, count))?));
+        if !self.kv.commit(txn.put(EPOCH, packed(&(self.epoch, count + 1))?)).await? {
             bail!(Unavailable, "a coordinator of a later epoch than {} has taken over", self.epoch.0);
         }
         *writes = Some(count + 1);
@@ -72,7 +71,7 @@ impl Meta {
     }
 
     async fn put(&self, key: &str, value: impl Serialize) -> Result<()> {
-        self.write(vec![(key.to_owned(), Some(encode(&value)?))]).await
+        self.write(vec![(key.to_owned(), Some(packed(&value)?))]).await
     }
 
     pub async fn bound(&self) -> Result<Timestamp> {
@@ -81,6 +80,14 @@ impl Meta {
 
     pub async fn save_bound(&self, bound: Timestamp) -> Result<()> {
         self.put(BOUND, bound).await
+    }
+
+    pub async fn orders(&self) -> Result<Orders> {
+        Ok(get(self.kv.as_ref(), ORDERS).await?.unwrap_or_default())
+    }
+
+    pub async fn save_orders(&self, orders: &Orders) -> Result<()> {
+        self.put(ORDERS, orders).await
     }
 
     /// The first of `count` ids that nobody has had before.
@@ -94,14 +101,17 @@ impl Meta {
         Ok(first)
     }
 
-    /// The catalog as of the last tick that the meta table has, and that tick.
-    pub async fn catalog(&self) -> Result<(Catalog, Timestamp)> {
-        let applied = get(self.kv.as_ref(), APPLIED).await?.unwrap_or_default();
-        let mut catalog = Catalog::default();
-        for (key, edit) in META.read(self.kv.as_ref(), applied).await? {
-            catalog.apply(&unpack(&edit).map_err(|error| error.at(format_args!("the meta table's {key}")))?);
-        }
-        Ok((catalog, applied))
+    /// The last tick that the meta table has.
+    pub async fn applied(&self) -> Result<Timestamp> {
+        Ok(get(self.kv.as_ref(), APPLIED).await?.unwrap_or_default())
+    }
+
+    /// The catalog as of a tick that the meta table has.
+    pub async fn catalog(&self, tick: Timestamp) -> Result<Catalog> {
+        let edits = META.read(self.kv.as_ref(), tick).await?.into_iter();
+        let edits =
+            edits.map(|(key, edit)| unpack(&edit).map_err(|error| error.at(format_args!("the meta table's {key}"))));
+        edits.collect::<Result<Vec<Edit>>>().map(Catalog::from)
     }
 
     /// Adds the edits of a tick to the meta table. They show only once all are there.
@@ -114,9 +124,9 @@ impl Meta {
                 Edit::StartGraph(graph) => (format!("graph/{}", graph.name), true),
                 Edit::StopGraph(name) => (format!("graph/{name}"), false),
             };
-            versions.push(META.version(&key, tick, exists.then(|| encode(edit)).transpose()?));
+            versions.push(META.version(&key, tick, exists.then(|| packed(edit)).transpose()?));
         }
-        versions.push((APPLIED.to_owned(), Some(encode(&tick)?)));
+        versions.push((APPLIED.to_owned(), Some(packed(&tick)?)));
         for some in versions.chunks(Txn::LENGTH_MAX - 1) {
             self.write(some.to_vec()).await?;
         }

@@ -1,8 +1,11 @@
-//! The coordinator: the oracle, the ticks, DDL and the meta table.
+//! The coordinator: the oracle, the ticks, DDL and the meta table; generations and checkpoints.
 //!
 //! It answers only while it leads. Any error ends its term, and the supervisor starts another under a
-//! new epoch, so there is just one way to recover: read the log.
+//! new epoch, so there is just one way to recover: read the last checkpoint, and the log after it.
 
+mod calls;
+mod checkpoints;
+mod generations;
 mod meta;
 mod term;
 
@@ -10,72 +13,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+pub use calls::{Call, Caller, Coordination, Courier, Newest, Orders, RETRY_PAUSE, ask, persist};
+pub use checkpoints::Summary;
 pub use meta::has_ticked;
 use ticklane_connectors::Signal;
-use ticklane_connectors::kv::{Kv, Txn};
+use ticklane_connectors::checkpoint::{Share, Stamp};
+use ticklane_connectors::kv::Kv;
 use ticklane_connectors::log::Log;
-use ticklane_dataflows::catalog::{Catalog, Request};
+use ticklane_connectors::objects::Objects;
+use ticklane_dataflows::catalog::Request;
 use ticklane_dataflows::message::{SourceId, Write};
-use ticklane_dataflows::protocol::{Pacing, ProxyId, Verdict};
-use ticklane_dataflows::{Result, Timestamp, bail};
+use ticklane_dataflows::protocol::{Generation, Pacing, Recruit, Verdict};
+use ticklane_dataflows::{Error, ErrorKind, Result, Timestamp, bail};
 
 use self::term::Term;
 use crate::clock::Clock;
-use crate::supervisor::{Component, Life};
-
-/// Who is calling, and its safe timestamp: nothing of its own below that is still under way.
-#[derive(Clone, Copy, Debug)]
-pub struct Caller {
-    pub proxy: ProxyId,
-    pub safe: Timestamp,
-}
-
-/// A tick that counts, and the catalog as of it.
-#[derive(Clone)]
-pub struct Point {
-    pub tick: Timestamp,
-    pub catalog: Arc<Catalog>,
-}
-
-/// What proxies ask of the coordinator. Callers bound each wait.
-#[async_trait]
-pub trait Coordination: Send + Sync {
-    /// Opens one grant for each of `patiences`, and gives the first timestamp; the others follow it.
-    async fn grant(&self, caller: Caller, patiences: Vec<Duration>) -> Result<Timestamp>;
-
-    /// Closes a grant, with its write if all its parts are in the log, and waits for a tick to pass it.
-    ///
-    /// It may be repeated, also to a later coordinator, and gives the same verdict.
-    async fn report(&self, caller: Caller, time: Timestamp, write: Option<Write>) -> Result<Verdict>;
-
-    /// Closes the caller's grants below its safe timestamp.
-    async fn release(&self, caller: Caller) -> Result<()>;
-
-    /// Stamps a DDL request, and gives the timestamp to [`report`](Self::report) for its verdict.
-    async fn define(&self, request: Request) -> Result<Timestamp>;
-
-    /// The newest tick. It includes every write that has been acknowledged, and with `strong` all that anyone has seen.
-    async fn newest(&self, strong: bool) -> Result<Point>;
-
-    /// Where a source stands.
-    async fn position(&self, source: SourceId) -> Result<u64>;
-
-    /// The first of `count` new ids.
-    async fn lease_ids(&self, count: u64) -> Result<u64>;
-}
-
-/// The right to be the one coordinator that answers reads.
-#[async_trait]
-pub trait Lease: Send + Sync {
-    /// Waits until it is held.
-    async fn acquire(&self) -> Result<()>;
-
-    /// Conditions that hold in the KV store only while it is held.
-    fn condition(&self) -> Txn;
-
-    /// Whether it is surely still held, by the monotonic clock.
-    fn is_held(&self) -> bool;
-}
+use crate::lease::Lease;
+use crate::settings::Settings;
+use crate::supervisor::{Component, Life, STOP_TIME_MAX};
 
 /// What a coordinator runs on.
 #[derive(Clone)]
@@ -83,9 +38,25 @@ pub struct Parts {
     pub cluster: u64,
     pub log: Arc<dyn Log>,
     pub kv: Arc<dyn Kv>,
+    pub store: Arc<dyn Objects>,
     pub lease: Arc<dyn Lease>,
     pub clock: Clock,
-    pub pacing: Pacing,
+    pub settings: Arc<Settings>,
+    /// How long membership must stand still before a generation is formed.
+    pub settle: Duration,
+}
+
+impl Parts {
+    fn pacing(&self) -> Pacing {
+        let settings = &self.settings;
+        Pacing {
+            idle: settings.tick_idle,
+            crowded: settings.tick_crowded,
+            bytes_max: self.log.message_bytes_max(),
+            checkpoint_interval: settings.checkpoint_interval,
+            checkpoint_bytes: settings.checkpoint_bytes as u64,
+        }
+    }
 }
 
 pub struct Coordinator {
@@ -104,6 +75,20 @@ impl Coordinator {
         term.until(|state| state.sequencer.is_leading().then_some(())).await?;
         Ok(term)
     }
+
+    /// The same, for a proxy, which is served only while it has a session.
+    async fn leading_for(&self, caller: Caller) -> Result<Arc<Term>> {
+        let term = self.leading().await?;
+        if !self.parts.lease.present().lock().all.contains(&caller.proxy.0) {
+            bail!(Unavailable, "the coordinator knows no session of proxy {}", caller.proxy.0);
+        }
+        Ok(term)
+    }
+
+    /// The last checkpoint, while this coordinator is in office.
+    pub fn checkpoint(&self) -> Option<Summary> {
+        Some(self.term.lock().as_ref()?.state.lock().checkpoints.summary.clone())
+    }
 }
 
 /// Ends the term however `run` ends, so that nobody waits for it.
@@ -120,12 +105,24 @@ impl Drop for InOffice<'_> {
 #[async_trait]
 impl Component for Coordinator {
     async fn run(&self, life: &Life) -> Result<()> {
+        if !self.parts.lease.is_held() {
+            life.standby();
+        }
         let Some(acquired) = life.attend(self.parts.lease.acquire()).await else { return Ok(()) };
         acquired?;
-        let term = Arc::new(Term::begin(&self.parts, life).await?);
-        let _in_office = InOffice(self);
-        self.term.update(|current| *current = Some(term.clone()));
-        term.serve(life).await
+        let serve = async {
+            let term = Arc::new(Term::begin(&self.parts, life).await?);
+            let _in_office = InOffice(self);
+            self.term.update(|current| *current = Some(term.clone()));
+            term.serve(life).await
+        };
+        match serve.await {
+            // A successor trims the log and removes files, and that is no damage.
+            Err(error) if error.kind() == ErrorKind::Damaged && !self.parts.lease.is_held() => {
+                bail!(Unavailable, "{error}")
+            }
+            served => served,
+        }
     }
 
     fn statistics(&self) -> String {
@@ -133,8 +130,9 @@ impl Component for Coordinator {
         let state = term.state.lock();
         let ((open, ready), chain) = (state.sequencer.queue_lengths(), state.sequencer.ledger().chain());
         format!(
-            "epoch {}; last tick {}; {open} open grants; {ready} waiting for a tick",
+            "epoch {}; generation {}; last tick {}; {open} open grants; {ready} waiting for a tick",
             term.meta.epoch.0,
+            state.muster.generation().number,
             chain.last()
         )
     }
@@ -149,7 +147,12 @@ impl Component for Coordinator {
                 .holder()
                 .map(|holder| (format!("proxy {} has not finished a write", holder.proxy.0), holder.since))
         };
-        append.or_else(grant).map(|(what, since)| (what, now.saturating_sub(since)))
+        let workers = || state.muster.ended().map(|(since, why)| (format!("no workers are running: {why}"), *since));
+        append.or_else(workers).or_else(grant).map(|(what, since)| (what, now.saturating_sub(since)))
+    }
+
+    fn stop_time_max(&self) -> Duration {
+        self.parts.settings.stop_timeout + STOP_TIME_MAX
     }
 }
 
@@ -157,11 +160,11 @@ impl Component for Coordinator {
 impl Coordination for Coordinator {
     async fn grant(&self, caller: Caller, patiences: Vec<Duration>) -> Result<Timestamp> {
         self.release(caller).await?;
-        self.leading().await?.stamp(|sequencer, now| sequencer.grant(caller.proxy, &patiences, now)).await
+        self.leading_for(caller).await?.stamp(|sequencer, now| sequencer.grant(caller.proxy, &patiences, now)).await
     }
 
     async fn report(&self, caller: Caller, time: Timestamp, write: Option<Write>) -> Result<Verdict> {
-        let term = self.leading().await?;
+        let term = self.leading_for(caller).await?;
         {
             let sequencer = &mut term.state.lock().sequencer;
             sequencer.report(caller.proxy, time, write, self.parts.clock.now())?;
@@ -190,7 +193,7 @@ impl Coordination for Coordinator {
         Ok(time)
     }
 
-    async fn newest(&self, strong: bool) -> Result<Point> {
+    async fn newest(&self, strong: bool, known_catalog: Option<Timestamp>) -> Result<Newest> {
         let term = self.leading().await?;
         // Workers may show a tick before its append returns here, and a read must not see less than they did.
         let enough = {
@@ -199,7 +202,12 @@ impl Coordination for Coordinator {
         };
         let point = term.until(|state| {
             let ledger = state.sequencer.ledger();
-            (state.appends >= enough).then(|| Point { tick: ledger.chain().last(), catalog: ledger.catalog().clone() })
+            (state.appends >= enough).then(|| Newest {
+                tick: ledger.chain().last(),
+                catalog: Some((ledger.catalog_time(), ledger.catalog().clone()))
+                    .filter(|new| Some(new.0) != known_catalog),
+                full: state.full.values().next().cloned(),
+            })
         });
         let point = point.await?;
         if !self.parts.lease.is_held() {
@@ -214,5 +222,40 @@ impl Coordination for Coordinator {
 
     async fn lease_ids(&self, count: u64) -> Result<u64> {
         self.leading().await?.meta.lease_ids(count).await
+    }
+
+    async fn generation(&self) -> Result<(Generation, Option<Error>)> {
+        let term = self.leading().await?;
+        let muster = &term.state.lock().muster;
+        Ok((muster.generation().clone(), muster.ended().map(|(_, why)| why.clone())))
+    }
+
+    async fn enlist(&self, recruit: Recruit, after: u64) -> Result<Option<Orders>> {
+        self.leading().await?.enlist(recruit, after).await
+    }
+
+    async fn begin(&self, generation: u64) -> Result<Timestamp> {
+        self.leading().await?.begin_generation(generation).await
+    }
+
+    async fn attend(&self, generation: u64, worker: u64, full: Option<Error>) -> Result<Result<Timestamp>> {
+        self.leading().await?.attend(generation, worker, full).await
+    }
+
+    async fn saved(&self, stamp: Stamp, worker: u64, share: Share) -> Result<()> {
+        self.leading()
+            .await?
+            .state
+            .update(|state| state.checkpoints.hand_in(state.muster.generation(), stamp, worker, share));
+        Ok(())
+    }
+
+    async fn close(&self, generation: u64) -> Result<()> {
+        self.leading().await?.close(generation).await
+    }
+
+    async fn quit(&self, generation: u64, why: Error) -> Result<()> {
+        self.leading().await?.end_generation(generation, why);
+        Ok(())
     }
 }

@@ -3,19 +3,21 @@
 //! One tick is in flight at a time. An append whose outcome is unknown is repeated with the same bytes,
 //! and a tick is taken to count only once the channel is known, without a gap, up to where it landed.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use ticklane_connectors::Signal;
-use ticklane_dataflows::catalog::Edit;
+use ticklane_connectors::checkpoint::Manifest;
+use ticklane_dataflows::catalog::{Catalog, Edit};
 use ticklane_dataflows::message::{Channel, Offset, Tick};
-use ticklane_dataflows::protocol::{Chain, Ledger, Next, Now, Oracle, Sequencer};
-use ticklane_dataflows::{ErrorKind, Result, Timestamp, bail, err};
+use ticklane_dataflows::protocol::{Chain, Ledger, Muster, Next, Now, Oracle, Sequencer};
+use ticklane_dataflows::{Error, ErrorKind, Result, Timestamp, bail, err};
 use tokio::sync::{Mutex, Notify};
 use tokio::time::{sleep, timeout};
 
-use super::Parts;
+use super::checkpoints::Checkpoints;
 use super::meta::Meta;
+use super::{Orders, Parts};
 use crate::supervisor::{BEAT_INTERVAL, Life};
 
 const RESEND_PAUSE: Duration = Duration::from_millis(100);
@@ -29,15 +31,23 @@ pub(super) struct State {
     pub appends: u64,
     /// Ticks that the meta table does not have yet.
     pub unsaved: VecDeque<(Timestamp, Vec<Edit>)>,
+    pub muster: Muster,
+    /// The workers that are out of memory, and what each says of it.
+    pub full: BTreeMap<u64, Error>,
+    pub checkpoints: Checkpoints,
     pub ended: bool,
 }
 
 pub(super) struct Term {
-    parts: Parts,
+    pub parts: Parts,
     pub meta: Meta,
+    /// As the KV store has them. It is locked across each write of them.
+    pub orders: Mutex<Orders>,
     pub state: Signal<State>,
     /// Tells the ticker that it may have work.
     pub wake: Notify,
+    /// The same, for the forming of generations.
+    pub mustered: Notify,
     /// DDL runs one request at a time.
     pub ddl_turn: Mutex<()>,
     bound_turn: Mutex<()>,
@@ -69,8 +79,10 @@ impl Term {
     /// Takes an epoch, and catches up with the log.
     pub async fn begin(parts: &Parts, life: &Life) -> Result<Self> {
         let meta = Meta::elect(parts.kv.clone(), parts.lease.condition()).await?;
-        let (bound, (catalog, applied)) = (meta.bound().await?, meta.catalog().await?);
-        let (mut ledger, mut unsaved) = (Ledger::new(parts.cluster, catalog, applied), VecDeque::new());
+        let (bound, applied, orders) = (meta.bound().await?, meta.applied().await?, meta.orders().await?);
+        let manifest = Manifest::read(parts.store.as_ref(), orders.checkpoint.as_ref(), parts.cluster).await?;
+        let (mut ledger, mut unsaved) = (Ledger::new(manifest.bookmark.clone()), VecDeque::new());
+        let start = ledger.chain().next_offset();
         let end = parts.log.end(Channel::Ticks).await?;
         let observe = |offset, tick: &Tick| {
             if ledger.observe(offset, tick)? && tick.time > applied && !tick.edits.is_empty() {
@@ -78,20 +90,35 @@ impl Term {
             }
             Ok(())
         };
-        read_ticks(parts, life, 0, end, observe).await?;
-        if ledger.chain().last() < applied {
+        read_ticks(parts, life, start, end, observe).await?;
+        if ledger.chain().last() < applied || end < start {
             bail!(
                 Damaged,
-                "the log has lost its end: it had reached tick {applied}, but now has only {end} ticks; restore it from a backup"
+                "the log has lost its end: it had reached tick {}, but now has only {end} ticks; restore it from a backup",
+                applied.max(manifest.bookmark.tick())
             );
         }
-        let sequencer =
-            Sequencer::new(parts.cluster, meta.epoch, parts.pacing, ledger, Oracle::above(bound, parts.clock.now()));
-        let state = Signal::new(State { sequencer, appending_since: None, appends: 0, unsaved, ended: false });
+        let ids = |catalog: &Catalog| Vec::from_iter(catalog.collections().map(|collection| collection.id));
+        if unsaved.is_empty() && ids(&meta.catalog(applied).await?) != ids(ledger.catalog()) {
+            bail!(Damaged, "the meta table and the log disagree on what exists; restore both from one backup");
+        }
+        let now = parts.clock.now();
+        let state = State {
+            sequencer: Sequencer::new(parts.cluster, meta.epoch, parts.pacing(), ledger, Oracle::above(bound, now)),
+            appending_since: None,
+            appends: 0,
+            unsaved,
+            muster: Muster::new(orders.generation.clone(), parts.settle, now.uptime),
+            full: BTreeMap::new(),
+            checkpoints: Checkpoints::new(manifest),
+            ended: false,
+        };
         Ok(Self {
             parts: parts.clone(),
             meta,
-            state,
+            orders: Mutex::new(orders),
+            state: Signal::new(state),
+            mustered: Notify::new(),
             wake: Notify::new(),
             ddl_turn: Mutex::new(()),
             bound_turn: Mutex::new(()),
@@ -102,8 +129,12 @@ impl Term {
     pub async fn serve(&self, life: &Life) -> Result<()> {
         tokio::select! {
             biased;
-            stopped = self.tick(life) => stopped?,
+            failed = self.tick(life) => failed?,
             failed = self.follow_ticks() => failed?,
+            failed = self.form_generations() => failed?,
+            failed = self.commit_checkpoints() => failed?,
+            () = self.parts.lease.lost() => bail!(Unavailable, "its lease has run out"),
+            () = self.drain(life) => {}
         }
         // With no timestamps left unused, the next start need not jump ahead.
         let _turn = self.bound_turn.lock().await;
@@ -115,7 +146,8 @@ impl Term {
     }
 
     async fn tick(&self, life: &Life) -> Result<()> {
-        while !life.is_stopping() {
+        loop {
+            life.beat();
             let now = self.parts.clock.now();
             let next = {
                 let mut state = self.state.lock();
@@ -126,12 +158,9 @@ impl Term {
             match next {
                 Next::Append(tick) => self.commit(&tick, life).await?,
                 Next::SaveBound => self.stamp(|sequencer, now| sequencer.oracle.grant(1, now)).await.map(drop)?,
-                Next::Wait(until) => {
-                    _ = life.attend(timeout((until - now.uptime).min(BEAT_INTERVAL), self.wake.notified())).await
-                }
+                Next::Wait(until) => _ = timeout((until - now.uptime).min(BEAT_INTERVAL), self.wake.notified()).await,
             }
         }
-        Ok(())
     }
 
     async fn commit(&self, tick: &Tick, life: &Life) -> Result<()> {
@@ -209,6 +238,6 @@ impl Term {
     }
 }
 
-fn ended() -> ticklane_dataflows::Error {
+fn ended() -> Error {
     err!(Unavailable, "the coordinator has stepped down")
 }

@@ -13,8 +13,8 @@ use ticklane_dataflows::protocol::ProxyId;
 use ticklane_dataflows::{Result, Timestamp, err};
 use tokio::sync::{mpsc, oneshot};
 
-use super::ask;
-use crate::coordinator::{Caller, Coordination};
+use crate::coordinator::{Caller, Coordination, ask};
+use crate::lease::Lease;
 use crate::supervisor::Life;
 
 const GRANTS_PER_CALL_MAX: usize = 1024;
@@ -43,21 +43,21 @@ impl Drop for Stamp {
 type Wish = (Duration, oneshot::Sender<Result<Stamp>>);
 
 pub(super) struct Stamps {
-    proxy: ProxyId,
+    lease: Arc<dyn Lease>,
     open: Arc<Mutex<Open>>,
     wishes: mpsc::Sender<Wish>,
     inbox: tokio::sync::Mutex<mpsc::Receiver<Wish>>,
 }
 
 impl Stamps {
-    pub fn new(proxy: ProxyId) -> Self {
+    pub fn new(lease: Arc<dyn Lease>) -> Self {
         let (wishes, inbox) = mpsc::channel(GRANTS_PER_CALL_MAX);
-        Self { proxy, open: Arc::default(), wishes, inbox: inbox.into() }
+        Self { lease, open: Arc::default(), wishes, inbox: inbox.into() }
     }
 
     pub fn caller(&self) -> Caller {
         let open = self.open.lock();
-        Caller { proxy: self.proxy, safe: open.times.first().copied().unwrap_or(open.next) }
+        Caller { proxy: ProxyId(self.lease.id()), safe: open.times.first().copied().unwrap_or(open.next) }
     }
 
     /// A new timestamp, whose grant stays open for `patience`.

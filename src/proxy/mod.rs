@@ -11,18 +11,17 @@ mod write;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
 pub use source::SourceTask;
 pub use statement::{Outcome, Repeat, count};
 use ticklane_connectors::log::Log;
+use ticklane_dataflows::catalog::Catalog;
 use ticklane_dataflows::message::SourceId;
-use ticklane_dataflows::protocol::ProxyId;
-use ticklane_dataflows::{ErrorKind, Result, Timestamp, err};
+use ticklane_dataflows::{Error, Result, Timestamp, err};
 use ticklane_sql::Sql;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 pub use write::Change;
 #[cfg(test)]
@@ -32,17 +31,22 @@ use self::allocators::{Ids, Stamps};
 use self::scheduler::Scheduler;
 use self::write::Backlog;
 use crate::clock::Clock;
-use crate::coordinator::{Caller, Coordination, Point};
+use crate::coordinator::{Caller, Coordination, ask, persist};
+use crate::lease::Lease;
 use crate::settings::Settings;
 use crate::supervisor::{Component, Life};
 use crate::worker::{Reads, Workers};
 
-const CALL_TIME_MAX: Duration = Duration::from_secs(5);
-const RETRY_PAUSE: Duration = Duration::from_millis(50);
+/// A tick that counts, and the catalog as of it.
+#[derive(Clone)]
+pub struct Point {
+    pub tick: Timestamp,
+    pub catalog: Arc<Catalog>,
+}
 
 /// What a proxy runs on.
 pub struct Parts {
-    pub id: ProxyId,
+    pub lease: Arc<dyn Lease>,
     pub log: Arc<dyn Log>,
     pub coordinator: Arc<dyn Coordination>,
     pub workers: Arc<dyn Workers>,
@@ -61,37 +65,18 @@ pub struct Proxy {
     stamps: Stamps,
     ids: Ids,
     backlog: Mutex<Backlog>,
+    /// The last catalog that the coordinator sent, and its name for it.
+    catalog: Mutex<Option<(Timestamp, Arc<Catalog>)>>,
+    /// Why no rows may be written, as the coordinator last said.
+    full: Mutex<Option<Error>>,
     under_way: TaskTracker,
     /// Spreads writes that have no key over the shards.
     turn: AtomicUsize,
 }
 
-/// Bounds one call to the coordinator.
-async fn ask<T>(call: impl Future<Output = Result<T>>) -> Result<T> {
-    timeout(CALL_TIME_MAX, call)
-        .await
-        .unwrap_or_else(|_| Err(err!(Unavailable, "the coordinator does not answer; `ticklane status` says why")))
-}
-
-/// Repeats a call that is safe to repeat, while it is unavailable and until `deadline`.
-async fn persist<T, F: Future<Output = Result<T>>>(deadline: Instant, mut call: impl FnMut() -> F) -> Result<T> {
-    let mut last = err!(Unavailable, "there was no answer in time; `ticklane status` says why");
-    loop {
-        match timeout_at(deadline, call()).await {
-            Ok(Err(error)) if error.kind() == ErrorKind::Unavailable => last = error,
-            Ok(answer) => return answer,
-            Err(_) => {}
-        }
-        if Instant::now() + RETRY_PAUSE >= deadline {
-            return Err(last);
-        }
-        sleep(RETRY_PAUSE).await;
-    }
-}
-
 impl Proxy {
     pub fn new(parts: Parts, settings: Arc<Settings>) -> Self {
-        let Parts { id, log, coordinator, workers, sql, clock } = parts;
+        let Parts { lease, log, coordinator, workers, sql, clock } = parts;
         Self {
             scheduler: Scheduler::new(&settings),
             settings,
@@ -100,9 +85,11 @@ impl Proxy {
             workers,
             sql,
             clock,
-            stamps: Stamps::new(id),
+            stamps: Stamps::new(lease),
             ids: Ids::default(),
             backlog: Mutex::default(),
+            catalog: Mutex::default(),
+            full: Mutex::default(),
             under_way: TaskTracker::new(),
             turn: AtomicUsize::new(0),
         }
@@ -112,15 +99,24 @@ impl Proxy {
         Instant::now() + self.settings.read_timeout
     }
 
+    async fn ask_newest(&self, strong: bool) -> Result<Point> {
+        let known = self.catalog.lock().clone();
+        let newest = ask(self.coordinator.newest(strong, known.as_ref().map(|(name, _)| *name))).await?;
+        *self.full.lock() = newest.full;
+        let catalog = newest.catalog.inspect(|new| *self.catalog.lock() = Some(new.clone())).or(known);
+        let (_, catalog) = catalog.ok_or_else(|| err!(Internal, "the coordinator sent no catalog"))?;
+        Ok(Point { tick: newest.tick, catalog })
+    }
+
     /// The newest tick, as [`Coordination::newest`] gives it.
     pub async fn newest(&self, strong: bool) -> Result<Point> {
-        persist(self.read_deadline(), || ask(self.coordinator.newest(strong))).await
+        persist(self.read_deadline(), || self.ask_newest(strong)).await
     }
 
     /// All collections as of a tick that has every write acknowledged so far.
     pub async fn snapshot(&self) -> Result<(Point, Arc<dyn Reads>)> {
         let attempt = || async {
-            let point = ask(self.coordinator.newest(true)).await?;
+            let point = self.ask_newest(true).await?;
             Ok((point.clone(), self.workers.snapshot(point.tick).await?))
         };
         persist(self.read_deadline(), attempt).await

@@ -2,6 +2,8 @@
 //!
 //! Each write moves the source's position in the same tick that commits its rows. After any failure
 //! the source starts again from the position that the coordinator holds, so no row is lost or repeated.
+//!
+//! The code of a source is in the workers' binary, so the first worker of each generation runs it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -14,16 +16,28 @@ use ticklane_dataflows::{Result, err};
 
 use super::{Change, Proxy};
 use crate::supervisor::{Component, Life};
+use crate::worker::Worker;
 
 pub struct SourceTask {
     proxy: Arc<Proxy>,
+    worker: Arc<Worker>,
     inlet: Arc<Inlet>,
     position: AtomicU64,
 }
 
 impl SourceTask {
-    pub fn new(proxy: Arc<Proxy>, inlet: Arc<Inlet>) -> Self {
-        Self { proxy, inlet, position: AtomicU64::new(0) }
+    pub fn new(proxy: Arc<Proxy>, worker: Arc<Worker>, inlet: Arc<Inlet>) -> Self {
+        Self { proxy, worker, inlet, position: AtomicU64::new(0) }
+    }
+
+    async fn pump_while_first(&self, life: &Life) -> Result<()> {
+        loop {
+            let run = self.worker.as_first(life).await;
+            tokio::select! {
+                ended = self.pump(life) => return ended,
+                _ = run.ended() => {}
+            }
+        }
     }
 
     async fn pump(&self, life: &Life) -> Result<()> {
@@ -35,6 +49,7 @@ impl SourceTask {
             let inlet = self.inlet.clone();
             match blocking(move || inlet.read(from)).await? {
                 Fetched::Rows { rows, next } => {
+                    self.proxy.newest(false).await?;
                     let claim = Claim { source: source.clone(), from, to: next };
                     self.proxy
                         .write(Change { can_wait: true, ..Change::put(collection.clone(), rows, Some(claim)) })
@@ -56,7 +71,7 @@ impl SourceTask {
 impl Component for SourceTask {
     async fn run(&self, life: &Life) -> Result<()> {
         // Whatever the source's trouble is, it may pass, so it is always tried again.
-        life.attend(self.pump(life)).await.unwrap_or(Ok(())).map_err(|error| err!(Unavailable, "{error}"))
+        life.attend(self.pump_while_first(life)).await.unwrap_or(Ok(())).map_err(|error| err!(Unavailable, "{error}"))
     }
 
     fn statistics(&self) -> String {

@@ -5,15 +5,16 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use arrow_select::concat::concat_batches;
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryStreamExt, stream};
 use ticklane_dataflows::catalog::{Collection, IfExists, Request};
 use ticklane_dataflows::message::{Claim, SourceId};
 use ticklane_dataflows::schema::{quote, size_in_bytes};
 use ticklane_dataflows::{ErrorKind, Result, err};
 use ticklane_sql::{Context, Plan, Rows, Statement};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::{Change, Proxy};
+use crate::coordinator::RETRY_PAUSE;
 
 /// What a statement gave.
 pub enum Outcome {
@@ -77,6 +78,33 @@ impl Proxy {
         self.sql.describe(statement, &Context { parameters, ..self.context(false).await? })
     }
 
+    /// Plans a statement, and runs a query up to its first rows. Until then it can start over, if the workers change.
+    async fn start(
+        &self,
+        statement: &Statement,
+        parameters: Option<&RecordBatch>,
+        deadline: Instant,
+    ) -> Result<(Context, Plan)> {
+        loop {
+            let parameters = parameters.map(|parameters| parameters.slice(0, 1));
+            let context = Context { parameters, ..self.context(statement.reads()).await? };
+            let started = async {
+                let mut plan = self.sql.plan(statement, &context).await?;
+                if let Plan::Query(Rows { batches, .. }) | Plan::Insert { rows: Rows { batches, .. }, .. } = &mut plan {
+                    let mut rest = std::mem::replace(batches, stream::empty().boxed()).fuse();
+                    *batches = stream::iter(rest.try_next().await?.map(Ok)).chain(rest).boxed();
+                }
+                Result::<_>::Ok(plan)
+            };
+            match started.await {
+                Err(error) if error.kind() == ErrorKind::Unavailable && Instant::now() < deadline => {
+                    sleep(RETRY_PAUSE).await
+                }
+                plan => return Ok((context, plan?)),
+            }
+        }
+    }
+
     /// Runs a statement. `parameters` has one row; for an `INSERT` it may have many, which become one write.
     pub async fn execute(
         self: &Arc<Self>,
@@ -86,10 +114,10 @@ impl Proxy {
     ) -> Result<Outcome> {
         let deadline = Instant::now() + self.settings.read_timeout;
         let turn = if statement.reads() { Some(self.scheduler.queries.admit(1, deadline).await?) } else { None };
-        let context = self.context(statement.reads()).await?;
+        let (context, plan) = self.start(statement, parameters, deadline).await?;
         let with_row =
             |row| Context { parameters: parameters.map(|parameters| parameters.slice(row, 1)), ..context.clone() };
-        match self.sql.plan(statement, &with_row(0)).await? {
+        match plan {
             Plan::Query(Rows { schema, batches }) => {
                 let holding_turn = batches.inspect(move |_| _ = &turn);
                 Ok(Outcome::Rows(Rows { schema, batches: holding_turn.boxed() }))
@@ -105,7 +133,7 @@ impl Proxy {
                         more.push(rows.batches);
                     }
                 }
-                rows.batches = rows.batches.chain(futures::stream::iter(more).flatten()).boxed();
+                rows.batches = rows.batches.chain(stream::iter(more).flatten()).boxed();
                 let rows = self.gather(rows).await?;
                 drop((turn, context));
                 self.insert(collection, rows, repeat).await

@@ -11,6 +11,7 @@ use ticklane_dataflows::{Result, Timestamp};
 use ticklane_sql::{Rows, Scan};
 
 use super::Proxy;
+use crate::coordinator::persist;
 
 fn with_change(
     schema: &SchemaRef,
@@ -32,27 +33,26 @@ impl Proxy {
         let point = self.newest(true).await?;
         let collection = point.catalog.get(name)?.clone();
         // Following comes before the snapshot, so that no change falls between the two.
-        let changes = self.workers.follow(collection.clone(), point.tick).await?;
+        let changes = persist(self.read_deadline(), || self.workers.follow(collection.clone(), point.tick)).await?;
         let (point, snapshot) = self.snapshot().await?;
         let (start, pieces) = match collection.kind {
             Kind::Stream => (Timestamp::MIN, Vec::new()),
-            _ => (
-                point.tick,
-                snapshot
-                    .scan(Scan {
-                        columns: (0..collection.columns.len()).collect(),
-                        keys: None,
-                        collection: collection.clone(),
-                    })
-                    .await?,
-            ),
+            _ => (point.tick, snapshot.scan(Scan::all(collection.clone())).await?),
         };
 
         let extra = [Column::new("_tick", Type::TimestampTz, false), Column::new("_diff", Type::Int8, false)];
         let schema = Column::to_arrow(&[&extra[..], &collection.columns].concat());
         let (of_rows, of_changes) = (schema.clone(), schema.clone());
-        let rows = stream::iter(pieces).map(move |piece| with_change(&of_rows, start, &piece()?, |_| 1));
-        let changes = changes.try_filter(move |(tick, _)| std::future::ready(*tick > start));
+        let rows =
+            stream::iter(pieces).flat_map(|piece| piece()).map(move |rows| with_change(&of_rows, start, &rows?, |_| 1));
+        let changes = changes.map_ok(|changes| {
+            let batches = changes
+                .ticks
+                .into_iter()
+                .flat_map(|(tick, batches)| batches.into_iter().map(move |batch| (tick, batch)));
+            stream::iter(batches).map(Result::<_>::Ok)
+        });
+        let changes = changes.try_flatten().try_filter(move |(tick, _)| std::future::ready(*tick > start));
         let changes = changes.map(move |change| {
             let (tick, batch) = change?;
             with_change(&of_changes, tick, &batch.to_arrow(), |row| batch.diff(row) as i8)

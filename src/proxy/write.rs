@@ -16,7 +16,8 @@ use ticklane_dataflows::schema::{conform, find_column, size_in_bytes};
 use ticklane_dataflows::{Error, ErrorKind, Result, Timestamp, bail, err};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::{Proxy, RETRY_PAUSE, ask, persist};
+use super::Proxy;
+use crate::coordinator::{RETRY_PAUSE, ask, persist};
 
 /// Larger writes are encoded off the async threads.
 const INLINE_BYTES_MAX: usize = 8 << 20;
@@ -59,6 +60,9 @@ impl Proxy {
         change.collection.check_writable()?;
         self.check_write_size(bytes)?;
         self.await_workers(change.can_wait, deadline).await.map_err(nothing_written)?;
+        if !change.action.deletes() {
+            self.check_memory().await.map_err(nothing_written)?;
+        }
         let turn = self.scheduler.admit_write(bytes, deadline).await.map_err(nothing_written)?;
         let parts = self.split(&change, bytes, deadline).await.map_err(|error| error.at(&change.collection))?;
 
@@ -82,14 +86,21 @@ impl Proxy {
         Ok(())
     }
 
+    /// Fails while a worker is out of memory. Every request asks for the newest tick first, and so keeps this fresh.
+    async fn check_memory(&self) -> Result<()> {
+        if self.full.lock().is_some() {
+            self.newest(false).await?;
+        }
+        self.full.lock().clone().map_or(Ok(()), Err)
+    }
+
     /// Holds a write back while too much of what this proxy has committed is still to be processed.
     async fn await_workers(&self, can_wait: bool, deadline: Instant) -> Result<()> {
         let bytes_max = self.settings.backlog_bytes_max / if can_wait { 2 } else { 1 };
         loop {
             let Some(oldest) = self.backlog.lock().oldest_beyond(bytes_max) else { return Ok(()) };
-            let finished = timeout_at(deadline, self.workers.finished(oldest)).await;
-            let finished = finished
-                .map_err(|_| err!(Unavailable, "the workers are too far behind; `ticklane status` says why"))??;
+            let finished = persist(deadline, || self.workers.finished(oldest)).await;
+            let finished = finished.map_err(|error| error.at("the workers are too far behind"))?;
             self.backlog.lock().forget(finished);
         }
     }
@@ -142,6 +153,7 @@ impl Proxy {
                 collection: collection.id,
                 parts,
                 claim: claim.clone(),
+                bytes: bytes as u64,
             });
 
             let cause = match (self.settle(time, write, deadline).await, appended) {

@@ -9,7 +9,7 @@ use futures::TryStreamExt;
 use futures::future::join_all;
 use ticklane_connectors::log::{Cursor, PackReader};
 use ticklane_dataflows::message::{Channel, Offset};
-use ticklane_dataflows::protocol::Chain;
+use ticklane_dataflows::protocol::Bookmark;
 use tokio::sync::Notify;
 
 use super::*;
@@ -75,8 +75,12 @@ impl Fixture {
         let settings = Settings { grant_timeout: Duration::from_secs(3600), ..Table::default().settings().unwrap() };
         let settings = Arc::new(settings.scratch(directory.path()));
         let folder = Folder::open(&settings).await.unwrap();
-        let log =
-            Gated { log: folder.log.clone(), holds_next: false.into(), arrived: Notify::new(), go_on: Notify::new() };
+        let log = Gated {
+            log: folder.backend.log.clone(),
+            holds_next: false.into(),
+            arrived: Notify::new(),
+            go_on: Notify::new(),
+        };
         Self { settings, folder, log: Arc::new(log), clock_error_ms: Arc::default(), _directory: directory }
     }
 
@@ -84,10 +88,9 @@ impl Fixture {
     async fn start(&self) -> Roles {
         let (system, error) = (Clock::system(), self.clock_error_ms.clone());
         let clock = Clock::new(move || system.now().wall_ms.saturating_add_signed(error.load(Relaxed)));
-        let backend =
-            Backend { cluster: self.folder.cluster, log: self.log.clone(), kv: self.folder.kv.clone(), clock };
-        let roles = Roles::new(backend, self.settings.clone(), Arc::default());
-        roles.start(&[]).await.unwrap();
+        let backend = Backend { log: self.log.clone(), clock, ..self.folder.backend.clone() };
+        let roles = Roles::new(backend, None, self.settings.clone(), Arc::default(), Vec::new());
+        roles.start().await.unwrap();
         roles
     }
 }
@@ -166,7 +169,7 @@ async fn large_tiny_and_cancelled_writes_neither_pin_the_tick_nor_slip_behind_it
     assert!(acknowledged.iter().filter(|&&is| is).count() >= 42);
     sql(&roles, "INSERT INTO t VALUES (64, '')").await;
 
-    let mut reader = PackReader::new(fixture.log.clone(), Chain::default(), 0).unwrap();
+    let mut reader = PackReader::new(fixture.log.clone(), &Bookmark::default()).unwrap();
     let (mut logged, mut last) = ([0; 65], ticklane_dataflows::Timestamp::MIN);
     while logged[64] == 0 {
         let pack = reader.next().await.unwrap();

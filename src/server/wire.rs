@@ -11,6 +11,8 @@ pub const SCRIPT: &str = "ticklane/script";
 pub const TAIL: &str = "ticklane/tail";
 /// An action that gives a [`Status`](super::Status) as JSON.
 pub const STATUS: &str = "ticklane/status";
+/// An action that gives `null` if this is a proxy that reaches the coordinator.
+pub const PING: &str = "ticklane/ping";
 /// An action that takes the names of a collection and a source as JSON, and gives a [`Target`].
 pub const TARGET: &str = "ticklane/target";
 /// An option of an ingest: `FROM TO NAME`. It commits only if that source stands at `FROM`.
@@ -38,12 +40,13 @@ pub struct Target {
     pub message_bytes_max: usize,
 }
 
-const CODES: [(ErrorKind, Code); 7] = [
+const CODES: [(ErrorKind, Code); 8] = [
     (ErrorKind::Invalid, Code::InvalidArgument),
     (ErrorKind::NotFound, Code::NotFound),
     (ErrorKind::Exists, Code::AlreadyExists),
     (ErrorKind::Misplaced, Code::Aborted),
     (ErrorKind::Unavailable, Code::Unavailable),
+    (ErrorKind::Full, Code::ResourceExhausted),
     (ErrorKind::OutcomeUnknown, Code::Unknown),
     (ErrorKind::Damaged, Code::DataLoss),
 ];

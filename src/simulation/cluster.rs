@@ -1,15 +1,16 @@
-//! Two coordinators, two proxies, a reader and some clients, and the upsets that befall them.
+//! Two coordinators, two proxies, two workers, a reader and some clients, and the upsets that befall them.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use arrow_array::{ArrayRef, Int64Array, RecordBatch};
+use futures::FutureExt;
 use parking_lot::Mutex;
 use ticklane_connectors::log::PackReader;
 use ticklane_dataflows::catalog::{Definition, IfExists, Kind, Request};
 use ticklane_dataflows::message::{Channel, Claim, Epoch, SourceId, Tick};
-use ticklane_dataflows::protocol::{Chain, Pacing, ProxyId};
+use ticklane_dataflows::protocol::Bookmark;
 use ticklane_dataflows::schema::{Column, Type};
 use ticklane_dataflows::{ErrorKind, Result, bail};
 use tokio::time::{Instant, sleep, timeout};
@@ -18,13 +19,15 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::history::{History, Summary, Told, counted_ticks};
 use super::network::{Directory, Link, NoWorkers};
+use super::worker::Worker;
 use super::world::{Process, Weather, World};
-use crate::coordinator::{self, Coordinator};
+use crate::coordinator::{self, Coordination, Coordinator, ask};
 use crate::proxy::{self, Change, Proxy};
 use crate::settings::{Settings, Table};
-use crate::supervisor::Supervisor;
+use crate::supervisor::{State, Supervisor};
 
-const CLUSTER: u64 = 7;
+pub const CLUSTER: u64 = 7;
+pub const CHANNELS: u16 = 3;
 const CLIENTS: usize = 6;
 /// The table that is never dropped, and the one that comes and goes.
 const TABLES: [&str; 2] = ["lasting", "passing"];
@@ -36,6 +39,12 @@ pub enum Upset {
     /// For longer than its lease.
     FreezeCoordinator,
     FreezeProxy,
+    /// Another takes its place after a while, so the number of workers changes.
+    CrashWorker,
+    /// Its session ends, and it runs on when it thaws.
+    FreezeWorker,
+    /// As at a clean stop.
+    CloseGeneration,
     /// Its holder runs on, so two coordinators tick.
     RevokeLease,
     FailSync,
@@ -45,7 +54,10 @@ pub enum Upset {
 }
 
 impl Upset {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 11] = [
+        Self::CrashWorker,
+        Self::FreezeWorker,
+        Self::CloseGeneration,
         Self::CrashCoordinator,
         Self::CrashProxy,
         Self::FreezeCoordinator,
@@ -63,7 +75,8 @@ pub struct Cluster {
     coordinators: Directory,
     proxies: Mutex<Vec<(Arc<Process>, Arc<Proxy>)>>,
     supervisors: Mutex<Vec<(u64, Supervisor)>>,
-    history: Mutex<History>,
+    workers: Mutex<Vec<Arc<Process>>>,
+    history: Arc<Mutex<History>>,
     next_id: AtomicU64,
 }
 
@@ -75,20 +88,23 @@ fn create(name: &str) -> Request {
 
 impl Cluster {
     pub async fn start(seed: u64, weather: Weather) -> Arc<Self> {
-        let settings =
-            Settings { channels: 3, write_timeout: Duration::from_secs(8), ..Table::default().settings().unwrap() };
+        let mut settings = Table::default().settings().unwrap();
+        (settings.channels, settings.write_timeout) = (CHANNELS, Duration::from_secs(8));
+        settings.checkpoint_interval = Duration::from_millis(700);
         let cluster = Arc::new(Self {
             world: World::new(seed, Weather::CALM),
             settings: Arc::new(settings),
             coordinators: Directory::default(),
             proxies: Mutex::default(),
             supervisors: Mutex::default(),
-            history: Mutex::default(),
+            workers: Mutex::default(),
+            history: Arc::default(),
             next_id: AtomicU64::new(1),
         });
         for _ in 0..2 {
             cluster.start_coordinator();
             cluster.start_proxy();
+            cluster.start_worker(Duration::ZERO);
         }
         assert_eq!(cluster.proxy().1.define(create(TABLES[0])).await, Ok(true));
         *cluster.world.weather.lock() = weather;
@@ -96,7 +112,32 @@ impl Cluster {
     }
 
     fn process(&self) -> Arc<Process> {
-        Process::new(self.next_id.fetch_add(1, Relaxed), &self.world)
+        let process = Process::new(self.next_id.fetch_add(1, Relaxed), &self.world);
+        self.world.present.update(|present| present.all.insert(process.id));
+        process
+    }
+
+    fn link(&self, from: &Arc<Process>) -> Link {
+        Link { from: from.clone(), coordinators: self.coordinators.clone(), known: Mutex::default() }
+    }
+
+    fn start_worker(&self, delay: Duration) {
+        let process = self.process();
+        let worker = Worker { process: process.clone(), link: self.link(&process), history: self.history.clone() };
+        self.workers.lock().push(process.clone());
+        tokio::spawn(process.death.clone().run_until_cancelled_owned(async move {
+            sleep(delay).await;
+            process.world.present.update(|present| present.workers.insert(process.id));
+            worker.run().await;
+        }));
+    }
+
+    /// Ends a worker's session, starts another worker after `delay`, and gives the old one.
+    fn replace_worker(&self, delay: Duration) -> Arc<Process> {
+        let old = self.workers.lock().remove(self.world.below(2));
+        self.world.present.update(|present| present.workers.remove(&old.id));
+        self.start_worker(delay);
+        old
     }
 
     fn supervise(&self, process: &Process, role: Arc<dyn crate::supervisor::Component>) {
@@ -113,7 +154,9 @@ impl Cluster {
             kv: process.clone(),
             lease: process.clone(),
             clock: process.clock(),
-            pacing: Pacing { idle: self.settings.tick_idle, crowded: self.settings.tick_crowded, bytes_max: 600 },
+            store: process.clone(),
+            settings: self.settings.clone(),
+            settle: Duration::from_millis(300),
         }));
         self.supervise(&process, coordinator.clone());
         self.coordinators.lock().push((process, coordinator));
@@ -121,11 +164,10 @@ impl Cluster {
 
     fn start_proxy(&self) {
         let process = self.process();
-        let link = Link { from: process.clone(), coordinators: self.coordinators.clone(), known: Mutex::default() };
         let parts = proxy::Parts {
-            id: ProxyId(process.id),
+            lease: process.clone(),
             log: process.clone(),
-            coordinator: Arc::new(link),
+            coordinator: Arc::new(self.link(&process)),
             workers: Arc::new(NoWorkers),
             sql: Arc::default(),
             clock: process.clock(),
@@ -149,6 +191,7 @@ impl Cluster {
     /// Kills a process, and starts another in its role.
     fn crash(&self, process: &Process) {
         process.death.cancel();
+        self.world.present.update(|present| present.all.remove(&process.id));
         self.supervisors.lock().retain(|(id, _)| *id != process.id);
         self.coordinators.lock().retain(|(other, _)| other.id != process.id);
         self.proxies.lock().retain(|(other, _)| other.id != process.id);
@@ -165,6 +208,16 @@ impl Cluster {
             Upset::CrashCoordinator => self.crash(&self.leader()),
             Upset::CrashProxy => self.crash(&self.proxy().0),
             Upset::FreezeProxy => *self.proxy().0.frozen_until.lock() = thaw,
+            Upset::CrashWorker => self.replace_worker(world.up_to(Duration::from_secs(6))).death.cancel(),
+            Upset::FreezeWorker => {
+                let old = self.replace_worker(Duration::ZERO);
+                *old.frozen_until.lock() = thaw;
+                tokio::spawn(sleep(Duration::from_secs(8)).map(move |()| old.death.cancel()));
+            }
+            Upset::CloseGeneration => {
+                let link = self.link(&self.process());
+                _ = ask(async { link.close(link.generation().await?.0.number).await }).await;
+            }
             Upset::FreezeCoordinator => {
                 *self.leader().frozen_until.lock() = thaw;
                 world.give_lease(None);
@@ -211,6 +264,16 @@ impl Cluster {
         assert_eq!(proxy.define(create("last")).await, Ok(true));
         let end = proxy.newest(true).await.unwrap();
         sleep(Duration::from_secs(5)).await;
+        // So must checkpoints: new workers start from one that has everything.
+        let restores = self.history.lock().restores();
+        (0..2).for_each(|_| self.replace_worker(Duration::ZERO).death.cancel());
+        sleep(Duration::from_secs(6)).await;
+        assert!(self.history.lock().has_restored_since(end.tick, restores), "checkpoints have stopped");
+        assert!(self.world.starts.lock().contains_key(&Channel::Ticks), "the log was never trimmed");
+        let heartbeats = self.supervisors.lock().iter().flat_map(|(_, one)| one.heartbeats()).collect::<Vec<_>>();
+        assert!(heartbeats.iter().all(|role| role.state != State::Failed), "{heartbeats:#?}");
+        let end = proxy.newest(true).await.unwrap();
+        sleep(Duration::from_secs(1)).await;
 
         let mut replay = self.reader();
         let mut packs = vec![replay.next().await.unwrap()];
@@ -221,7 +284,9 @@ impl Cluster {
     }
 
     fn reader(&self) -> PackReader {
-        PackReader::new(self.process(), Chain::of_cluster(CLUSTER), self.settings.channels).unwrap()
+        let process = self.process();
+        process.sees_all.store(true, Relaxed);
+        PackReader::new(process, &Bookmark::start(CLUSTER)).unwrap()
     }
 
     async fn follow(self: Arc<Self>) {

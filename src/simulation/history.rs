@@ -6,11 +6,11 @@ use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
 use ticklane_dataflows::catalog::{Catalog, CollectionId, Edit};
 use ticklane_dataflows::message::{Channel, Message, Pack, Tick};
-use ticklane_dataflows::{ErrorKind, Result, Timestamp};
+use ticklane_dataflows::{Error, ErrorKind, Result, Timestamp};
 
+use super::worker::{self, Tally};
 use super::world::World;
-use crate::coordinator::Point;
-use crate::proxy::Receipt;
+use crate::proxy::{Point, Receipt};
 
 /// What a client was told of its write.
 #[derive(Clone, Copy, Debug)]
@@ -31,6 +31,7 @@ struct Attempt {
 #[derive(Debug, PartialEq)]
 pub struct Summary {
     pub acknowledged: usize,
+    pub restores: usize,
     ticks: Vec<Timestamp>,
 }
 
@@ -40,6 +41,11 @@ pub struct History {
     reads: Vec<Point>,
     live: Vec<Pack>,
     newest_known: Timestamp,
+    /// What workers held of their channels at some ticks.
+    tallies: BTreeMap<Timestamp, Vec<(BTreeSet<usize>, Tally)>>,
+    restores: usize,
+    /// What a worker that had not been replaced found missing.
+    pub damage: Vec<Error>,
     /// For drops and for creates: how many surely took effect, and how many more may have.
     definitions: [(usize, usize); 2],
 }
@@ -76,6 +82,23 @@ impl History {
         self.reads.push(point);
     }
 
+    pub fn restored(&mut self, tick: Timestamp, channels: &BTreeSet<usize>, tally: &Tally) {
+        self.restores += usize::from(tick > Timestamp::MIN);
+        self.reached(tick, channels, tally);
+    }
+
+    pub fn reached(&mut self, tick: Timestamp, channels: &BTreeSet<usize>, tally: &Tally) {
+        self.tallies.entry(tick).or_default().push((channels.clone(), tally.clone()));
+    }
+
+    pub fn has_restored_since(&self, tick: Timestamp, restores: usize) -> bool {
+        self.restores > restores && self.tallies.keys().next_back() > Some(&tick)
+    }
+
+    pub fn restores(&self) -> usize {
+        self.restores
+    }
+
     pub fn defined(&mut self, is_create: bool, told: Result<bool>) {
         let (surely, perhaps) = &mut self.definitions[usize::from(is_create)];
         *surely += usize::from(told == Ok(true));
@@ -108,8 +131,21 @@ impl History {
         }
         self.check_definitions(replay);
         self.check_writes(replay);
+        self.check_tallies(replay);
         let acknowledged = self.writes.iter().filter(|write| matches!(write.told, Told::Committed(_))).count();
-        Summary { acknowledged, ticks }
+        Summary { acknowledged, restores: self.restores, ticks }
+    }
+
+    fn check_tallies(&self, replay: &[Pack]) {
+        assert_eq!(self.damage, [], "something that a checkpoint needs is gone");
+        let mut model = Tally::new();
+        for pack in replay {
+            worker::add(&mut model, pack);
+            for (channels, tally) in self.tallies.get(&pack.time).into_iter().flatten() {
+                let expected = model.iter().filter(|(channel, _)| channels.contains(channel));
+                assert!(tally.iter().eq(expected), "a worker's state differs from the log's at {}", pack.time);
+            }
+        }
     }
 
     fn check_definitions(&self, replay: &[Pack]) {

@@ -1,4 +1,4 @@
-//! A seeded simulation: the real proxy, coordinator and reader on an unreliable log, store and network.
+//! A seeded simulation: the real proxy, coordinator and reader on an unreliable log, stores and network.
 //!
 //! Time is virtual and all runs on one thread, so a seed repeats exactly. What clients were told is then
 //! checked against a plain model of the log. `SEED=N` runs one seed, and `SEEDS=N` that many.
@@ -6,6 +6,7 @@
 mod cluster;
 mod history;
 mod network;
+mod worker;
 mod world;
 
 use std::panic::AssertUnwindSafe;
@@ -24,13 +25,14 @@ fn simulate(seed: u64, weather: Weather, upsets: &[Upset]) -> history::Summary {
 fn for_each_seed(seeds: u64, weather: Weather, upsets: &[Upset]) {
     let variable = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
     let seeds = variable("SEED").map_or(0..variable("SEEDS").unwrap_or(seeds), |seed| seed..seed + 1);
-    let mut acknowledged = 0;
+    let (mut acknowledged, mut restores) = (0, 0);
     for seed in seeds {
         let summary = std::panic::catch_unwind(AssertUnwindSafe(|| simulate(seed, weather, upsets)));
-        acknowledged +=
-            summary.unwrap_or_else(|_| panic!("seed {seed} failed; repeat it with SEED={seed}")).acknowledged;
+        let summary = summary.unwrap_or_else(|_| panic!("seed {seed} failed; repeat it with SEED={seed}"));
+        (acknowledged, restores) = (acknowledged + summary.acknowledged, restores + summary.restores);
     }
     assert!(acknowledged > 0, "the storm let no write through, so nothing was tested");
+    assert!(restores > 0, "no worker started from a checkpoint, so none was tested");
 }
 
 #[test]
@@ -69,4 +71,14 @@ fn timestamps_rise_whatever_the_clock_does() {
 #[test]
 fn a_write_whose_reply_is_lost_counts_once() {
     for_each_seed(10, Weather { lost_calls: 0.1, ..Weather::CALM }, &[Upset::CrashProxy]);
+}
+
+#[test]
+fn checkpoints_hold_through_changing_workers_and_writes_that_land_out_of_order() {
+    let weather = Weather { part_delay: Duration::from_millis(300), slow_calls: 0.02, ..Weather::CALM };
+    for_each_seed(
+        20,
+        weather,
+        &[Upset::CrashWorker, Upset::FreezeWorker, Upset::CloseGeneration, Upset::CrashCoordinator],
+    );
 }

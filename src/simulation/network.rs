@@ -1,20 +1,17 @@
-//! A proxy's links to the other roles. It often calls a coordinator that has lost the lease.
+//! A process's links to the other roles. It often calls a coordinator that has lost the lease.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use futures::stream::BoxStream;
 use parking_lot::Mutex;
-use ticklane_dataflows::catalog::{Collection, Request};
-use ticklane_dataflows::message::{SourceId, Write};
-use ticklane_dataflows::node::Batch;
-use ticklane_dataflows::protocol::Verdict;
+use ticklane_dataflows::catalog::Collection;
 use ticklane_dataflows::{Result, Timestamp, bail};
 
 use super::world::Process;
-use crate::coordinator::{Caller, Coordination, Coordinator, Point};
-use crate::worker::{Reads, Workers};
+use crate::coordinator::{Call, Coordinator, Courier};
+use crate::worker::{Changes, Reads, Workers};
 
 /// The coordinators that are alive.
 pub type Directory = Arc<Mutex<Vec<(Arc<Process>, Arc<Coordinator>)>>>;
@@ -26,11 +23,9 @@ pub struct Link {
     pub known: Mutex<Option<u64>>,
 }
 
-impl Link {
-    async fn call<T: Send + 'static, F>(&self, call: impl FnOnce(Arc<Coordinator>) -> F + Send + 'static) -> Result<T>
-    where
-        F: Future<Output = Result<T>> + Send,
-    {
+#[async_trait]
+impl Courier for Link {
+    async fn carry(&self, call: Call) -> Result<Bytes> {
         let world = &self.from.world;
         // Taken, so that a call which fails or is given up sends the next one to the true holder.
         let known = self.known.lock().take().filter(|_| world.below(20) > 0);
@@ -40,44 +35,13 @@ impl Link {
         let served = async move {
             let serve = async {
                 process.awake().await;
-                let reply = call(coordinator).await;
+                let reply = call.answer(coordinator.as_ref()).await;
                 process.awake().await;
                 reply
             };
             process.death.run_until_cancelled(serve).await.unwrap_or_else(|| bail!(Unavailable, "the connection broke"))
         };
         self.from.call(served).await.inspect(|_| *self.known.lock() = id)
-    }
-}
-
-#[async_trait]
-impl Coordination for Link {
-    async fn grant(&self, caller: Caller, patiences: Vec<Duration>) -> Result<Timestamp> {
-        self.call(async move |to| to.grant(caller, patiences).await).await
-    }
-
-    async fn report(&self, caller: Caller, time: Timestamp, write: Option<Write>) -> Result<Verdict> {
-        self.call(async move |to| to.report(caller, time, write).await).await
-    }
-
-    async fn release(&self, caller: Caller) -> Result<()> {
-        self.call(async move |to| to.release(caller).await).await
-    }
-
-    async fn define(&self, request: Request) -> Result<Timestamp> {
-        self.call(async move |to| to.define(request).await).await
-    }
-
-    async fn newest(&self, strong: bool) -> Result<Point> {
-        self.call(async move |to| to.newest(strong).await).await
-    }
-
-    async fn position(&self, source: SourceId) -> Result<u64> {
-        self.call(async move |to| to.position(source).await).await
-    }
-
-    async fn lease_ids(&self, count: u64) -> Result<u64> {
-        self.call(async move |to| to.lease_ids(count).await).await
     }
 }
 
@@ -94,7 +58,7 @@ impl Workers for NoWorkers {
         Ok(tick)
     }
 
-    async fn follow(&self, _: Arc<Collection>, _: Timestamp) -> Result<BoxStream<'static, Result<(Timestamp, Batch)>>> {
+    async fn follow(&self, _: Arc<Collection>, _: Timestamp) -> Result<BoxStream<'static, Result<Changes>>> {
         bail!(Invalid, "the simulation reads rows from the log")
     }
 }

@@ -1,4 +1,4 @@
-//! What outlives a process: the log, the KV store and the lease, each reached with delays and failures.
+//! What outlives a process: the log, the two stores and the lease, each reached with delays and failures.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,13 +12,14 @@ use parking_lot::Mutex;
 use ticklane_connectors::Signal;
 use ticklane_connectors::kv::{Kv, MemoryKv, Txn};
 use ticklane_connectors::log::{Cursor, Log};
+use ticklane_connectors::objects::{self, Objects};
 use ticklane_dataflows::message::{Channel, Offset};
 use ticklane_dataflows::{Result, bail, err};
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use crate::clock::Clock;
-use crate::coordinator::Lease;
+use crate::lease::{Lease, Present};
 
 const LEASE: &str = "lease";
 const START_MS: i64 = 1_800_000_000_000;
@@ -52,6 +53,10 @@ pub struct World {
     pub random: Mutex<fastrand::Rng>,
     pub weather: Mutex<Weather>,
     pub channels: Signal<BTreeMap<Channel, Vec<Bytes>>>,
+    /// Where each channel starts for the roles. The model still sees what lies before.
+    pub starts: Mutex<BTreeMap<Channel, Offset>>,
+    pub present: Signal<Present>,
+    pub objects: Arc<dyn Objects>,
     /// The id of the process that has the lease.
     pub lease: Signal<Option<u64>>,
     kv: MemoryKv,
@@ -64,6 +69,9 @@ impl World {
             random: Mutex::new(fastrand::Rng::with_seed(seed)),
             weather: Mutex::new(weather),
             channels: Signal::default(),
+            starts: Mutex::default(),
+            present: Signal::default(),
+            objects: objects::memory(),
             lease: Signal::default(),
             kv: MemoryKv::default(),
             start: Instant::now(),
@@ -114,6 +122,8 @@ pub struct Process {
     /// Once set, the next append may or may not land, and the log takes no more.
     pub sync_fails: AtomicBool,
     log_has_stopped: AtomicBool,
+    /// Whether it reads the log as if that were never trimmed.
+    pub sees_all: AtomicBool,
 }
 
 impl Process {
@@ -126,6 +136,7 @@ impl Process {
             clock_error_ms: AtomicI64::new(0),
             sync_fails: AtomicBool::new(false),
             log_has_stopped: AtomicBool::new(false),
+            sees_all: AtomicBool::new(false),
         })
     }
 
@@ -189,7 +200,7 @@ impl Log for Process {
     }
 
     fn read(&self, channel: Channel, from: Offset) -> Result<Box<dyn Cursor>> {
-        Ok(Box::new(Place { world: self.world.clone(), channel, next: from }))
+        Ok(Box::new(Place { world: self.world.clone(), channel, next: from, sees_all: self.sees_all.load(Relaxed) }))
     }
 
     async fn end(&self, channel: Channel) -> Result<Offset> {
@@ -197,12 +208,17 @@ impl Log for Process {
         self.call(async move { Ok(world.channels.lock().get(&channel).map_or(0, Vec::len) as Offset) }).await
     }
 
-    async fn start(&self, _: Channel) -> Result<Offset> {
-        Ok(0)
+    async fn start(&self, channel: Channel) -> Result<Offset> {
+        Ok(self.world.starts.lock().get(&channel).copied().unwrap_or(0))
     }
 
-    async fn trim(&self, _: Channel, _: Offset) -> Result<()> {
-        Ok(())
+    async fn trim(&self, channel: Channel, before: Offset) -> Result<()> {
+        let world = self.world.clone();
+        self.call(async move {
+            world.starts.lock().entry(channel).and_modify(|start| *start = before.max(*start)).or_insert(before);
+            Ok(())
+        })
+        .await
     }
 }
 
@@ -210,6 +226,7 @@ struct Place {
     world: Arc<World>,
     channel: Channel,
     next: Offset,
+    sees_all: bool,
 }
 
 #[async_trait]
@@ -221,6 +238,9 @@ impl Cursor for Place {
         let message =
             self.world.channels.until(|channels| channels.get(&self.channel)?.get(self.next as usize).cloned());
         let message = message.await;
+        if !self.sees_all && self.world.starts.lock().get(&self.channel).is_some_and(|&start| self.next < start) {
+            bail!(Damaged, "offset {} of {} has been trimmed", self.next, self.channel);
+        }
         self.next += 1;
         Ok((self.next - 1, message))
     }
@@ -256,7 +276,47 @@ impl Kv for Process {
 }
 
 #[async_trait]
+impl Objects for Process {
+    async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
+        let (world, name) = (self.world.clone(), name.to_owned());
+        self.call(async move { world.objects.put(&name, bytes).await }).await
+    }
+
+    async fn get(&self, name: &str) -> Result<Bytes> {
+        let (world, name) = (self.world.clone(), name.to_owned());
+        self.call(async move { world.objects.get(&name).await }).await
+    }
+
+    async fn list(&self, prefix: &str) -> Result<Vec<String>> {
+        let (world, prefix) = (self.world.clone(), prefix.to_owned());
+        self.call(async move { world.objects.list(&prefix).await }).await
+    }
+
+    async fn delete(&self, name: &str) -> Result<()> {
+        let (world, name) = (self.world.clone(), name.to_owned());
+        self.call(async move { world.objects.delete(&name).await }).await
+    }
+}
+
+#[async_trait]
 impl Lease for Process {
+    fn id(&self) -> u64 {
+        self.id
+    }
+
+    fn is_live(&self) -> bool {
+        self.world.present.lock().all.contains(&self.id)
+    }
+
+    fn present(&self) -> &Signal<Present> {
+        &self.world.present
+    }
+
+    /// It is never told, so it runs on until a write or the log shows that it has been deposed.
+    async fn lost(&self) {
+        std::future::pending().await
+    }
+
     async fn acquire(&self) -> Result<()> {
         while !self.is_held() {
             self.world.lease.until(|holder| holder.is_none().then_some(())).await;

@@ -125,7 +125,13 @@ fn the_reader_gives_what_committed_tick_by_tick(site: Site) {
     drop(server);
     let seen = tokio::runtime::Runtime::new().unwrap().block_on(async {
         let mut reader = match &site.kafka {
-            Some(kafka) => ticklane::Reader::kafka(&kafka.brokers, &kafka.prefix).await.unwrap(),
+            Some(kafka) => ticklane::Reader::kafka(
+                &kafka.brokers,
+                &kafka.prefix,
+                site.path("ticklane-data/store").to_str().unwrap(),
+            )
+            .await
+            .unwrap(),
             None => ticklane::Reader::folder(site.path("ticklane-data")).await.unwrap(),
         };
         let mut seen = Vec::new();

@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ticklane_dataflows::catalog::Catalog;
-use ticklane_dataflows::message::{Channel, Message, Offset, Pack, Tick};
-use ticklane_dataflows::protocol::Chain;
+use ticklane_dataflows::message::{Channel, Mark, Message, Offset, Pack, Tick};
+use ticklane_dataflows::protocol::{Bookmark, Chain};
 use ticklane_dataflows::{Result, Timestamp, bail, err};
 
 use super::{Cursor, Log};
@@ -26,25 +26,56 @@ struct Lane {
     early: BTreeMap<Offset, (Timestamp, Bytes)>,
 }
 
-/// Reads a log from its start.
+/// The data channels that are being read.
+struct Lanes {
+    log: Arc<dyn Log>,
+    start: Mark,
+    open: BTreeMap<Channel, Lane>,
+    /// Whether the parts on channels that are not open are somebody else's.
+    is_fixed: bool,
+}
+
+impl Lanes {
+    fn reads(&self, channel: Channel) -> bool {
+        !self.is_fixed || self.open.contains_key(&channel)
+    }
+
+    fn get(&mut self, channel: Channel) -> Result<&mut Lane> {
+        Ok(match (self.open.entry(channel), channel) {
+            (Entry::Occupied(lane), _) => lane.into_mut(),
+            (Entry::Vacant(_), Channel::Ticks) => bail!(Damaged, "a tick lists a part on {channel}"),
+            (Entry::Vacant(lane), Channel::Data(number)) => {
+                let next = self.start.start_of(number);
+                lane.insert(Lane { cursor: self.log.read(channel, next)?, next, early: BTreeMap::new() })
+            }
+        })
+    }
+}
+
+/// Reads a log from a checkpoint, or from its start.
 pub struct PackReader {
     log: Arc<dyn Log>,
     ticks: Box<dyn Cursor>,
     chain: Chain,
     catalog: Arc<Catalog>,
-    lanes: BTreeMap<Channel, Lane>,
+    lanes: Lanes,
     /// A tick that counts, until its parts are all here.
     pending: Option<Tick>,
 }
 
 impl PackReader {
-    /// Starts to read. The first `channels` are connected at once, and any others when a tick needs them.
-    pub fn new(log: Arc<dyn Log>, chain: Chain, channels: u16) -> Result<Self> {
-        let ticks = log.read(Channel::Ticks, chain.next_offset())?;
-        let mut reader = Self { log, ticks, chain, catalog: Arc::default(), lanes: BTreeMap::new(), pending: None };
-        (0..channels)
-            .try_for_each(|number| lane(&mut reader.lanes, reader.log.as_ref(), Channel::Data(number)).map(drop))?;
-        Ok(reader)
+    /// Starts with the tick after `from`. A channel is connected when a tick first needs it.
+    pub fn new(log: Arc<dyn Log>, from: &Bookmark) -> Result<Self> {
+        let ticks = log.read(Channel::Ticks, from.chain.next_offset())?;
+        let lanes = Lanes { log: log.clone(), start: from.mark.clone(), open: BTreeMap::new(), is_fixed: false };
+        Ok(Self { log, ticks, chain: from.chain.clone(), catalog: from.catalog.clone(), lanes, pending: None })
+    }
+
+    /// Connects these data channels at once, and leaves the parts on all others out of the packs.
+    pub fn only(mut self, channels: impl IntoIterator<Item = u16>) -> Result<Self> {
+        channels.into_iter().try_for_each(|number| self.lanes.get(Channel::Data(number)).map(drop))?;
+        self.lanes.is_fixed = true;
+        Ok(self)
     }
 
     /// Waits for the next pack. Nothing is lost if the call is cancelled.
@@ -68,9 +99,15 @@ impl PackReader {
             self.pending = self.chain.judge(offset, &tick)?.then_some(tick);
         };
 
-        let listed: BTreeSet<_> = tick.writes.iter().flat_map(|write| &write.parts).copied().collect();
+        let listed: BTreeSet<_> = tick
+            .writes
+            .iter()
+            .flat_map(|write| &write.parts)
+            .copied()
+            .filter(|part| self.lanes.reads(part.0))
+            .collect();
         for &(channel, offset) in &listed {
-            let lane = lane(&mut self.lanes, self.log.as_ref(), channel)?;
+            let lane = self.lanes.get(channel)?;
             while lane.next <= offset {
                 let Ok(read) = tokio::time::timeout(PATIENCE, lane.cursor.next()).await else {
                     match self.log.end(channel).await {
@@ -92,9 +129,10 @@ impl PackReader {
 
         let (mut parts, mut bytes) = (Vec::with_capacity(listed.len()), 0);
         for write in &tick.writes {
-            for &(channel, offset) in &write.parts {
+            for &(channel, offset) in write.parts.iter().filter(|part| self.lanes.reads(part.0)) {
                 let message = self
                     .lanes
+                    .open
                     .get(&channel)
                     .and_then(|lane| lane.early.get(&offset))
                     .ok_or_else(|| err!(Damaged, "it is missing"));
@@ -110,16 +148,9 @@ impl PackReader {
                 bytes += size;
             }
         }
-        let Tick { time, edits, .. } = self.pending.take().unwrap_or_default();
-        self.lanes.values_mut().for_each(|lane| lane.early.retain(|_, (stamp, _)| *stamp > time));
+        let Tick { time, edits, mark, .. } = self.pending.take().unwrap_or_default();
+        self.lanes.open.values_mut().for_each(|lane| lane.early.retain(|_, (stamp, _)| *stamp > time));
         edits.iter().for_each(|edit| Arc::make_mut(&mut self.catalog).apply(edit));
-        Ok(Some(Pack { time, edits, catalog: self.catalog.clone(), parts, bytes }))
+        Ok(Some(Pack { time, edits, catalog: self.catalog.clone(), parts, bytes, mark }))
     }
-}
-
-fn lane<'a>(lanes: &'a mut BTreeMap<Channel, Lane>, log: &dyn Log, channel: Channel) -> Result<&'a mut Lane> {
-    Ok(match lanes.entry(channel) {
-        Entry::Occupied(lane) => lane.into_mut(),
-        Entry::Vacant(lane) => lane.insert(Lane { cursor: log.read(channel, 0)?, next: 0, early: BTreeMap::new() }),
-    })
 }

@@ -8,7 +8,7 @@ use futures::future::join_all;
 use ticklane_connectors::log::{EmbeddedLog, KafkaLog, KafkaOptions, Log, PackReader};
 use ticklane_dataflows::ErrorKind;
 use ticklane_dataflows::message::{Channel, Tick, Write};
-use ticklane_dataflows::protocol::Chain;
+use ticklane_dataflows::protocol::Bookmark;
 
 use crate::support::{unique, variable};
 
@@ -29,8 +29,13 @@ async fn check_log(open: impl AsyncFn() -> Arc<dyn Log>) {
     assert!(expected.iter().map(|(offset, _)| *offset).eq(0..50));
     assert_eq!(log.append(Channel::Data(1), vec![0; LIMIT + 1].into()).await.unwrap_err().kind(), ErrorKind::Invalid);
 
-    let lost =
-        Write { time: 5.into(), collection: Default::default(), parts: vec![(Channel::Data(0), 3)], claim: None };
+    let lost = Write {
+        time: 5.into(),
+        collection: Default::default(),
+        parts: vec![(Channel::Data(0), 3)],
+        claim: None,
+        bytes: 0,
+    };
     let tick = Tick { time: 9.into(), writes: vec![lost], ..Tick::default() };
     assert_eq!(log.append(Channel::Ticks, tick.encode().unwrap()).await, Ok(0));
     for message in &expected {
@@ -46,7 +51,7 @@ async fn check_log(open: impl AsyncFn() -> Arc<dyn Log>) {
     }
     assert_eq!(log.append(Channel::Data(1), "more".into()).await, Ok(50));
 
-    let error = PackReader::new(log.clone(), Chain::default(), 0).unwrap().next().await.unwrap_err();
+    let error = PackReader::new(log.clone(), &Bookmark::default()).unwrap().next().await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Damaged);
     assert!(error.to_string().contains("lists offset 3 of channel 0"), "{error}");
 

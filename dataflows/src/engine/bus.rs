@@ -111,6 +111,8 @@ pub(super) fn publish(local: &Rc<Local>, feed: Option<Feed>, wire: Wire<'_>) {
 pub(super) enum Import {
     /// All of a feed.
     Whole(Feed),
+    /// No rows, only the passing of time.
+    Nothing,
     /// One collection's changes from the tick `from` on. With `fill`, that tick has its rows instead.
     Collection { collection: Arc<Collection>, from: Timestamp, fill: bool },
 }
@@ -119,6 +121,8 @@ pub(super) enum Import {
 pub(super) fn import<'s>(local: &Rc<Local>, scope: Scope<'s, u64>, what: Import) -> Wire<'s> {
     let (feed, only, from, mut fill) = match what {
         Import::Whole(feed) => (feed, None, 0, None),
+        // The collection with this id is `dead_letters`, which is no stream.
+        Import::Nothing => (Feed::Streams, Some(CollectionId::default()), 0, None),
         Import::Collection { collection, from, fill } => {
             let keeps_rows = collection.kind != Kind::Stream;
             (Feed::of(&collection), Some(collection.id), from.into(), (fill && keeps_rows).then_some(collection))

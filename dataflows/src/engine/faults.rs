@@ -43,13 +43,19 @@ pub(super) fn panic_text(payload: &(dyn Any + Send)) -> &str {
         .unwrap_or("(no message)")
 }
 
-/// Stops guarded panics from being printed: they are in `dead_letters`, and every replay repeats them.
+/// Whether a panic is timely's way to say that another worker has gone.
+pub(super) fn is_lost_peer(payload: &(dyn Any + Send)) -> bool {
+    const STARTS: [&str; 4] = ["timely communication error", "MergeQueue", "Send thread panic", "Recv thread panic"];
+    STARTS.iter().any(|start| panic_text(payload).starts_with(start))
+}
+
+/// Stops the panics that are handled from being printed: users' are in `dead_letters`, and timely's end a generation.
 pub(super) fn quiet_guarded_panics() {
     static HOOK: Once = Once::new();
     HOOK.call_once(|| {
         let print = panic::take_hook();
         panic::set_hook(Box::new(move |info| {
-            if !GUARDED.get() {
+            if !GUARDED.get() && !is_lost_peer(info.payload()) {
                 print(info);
             }
         }));

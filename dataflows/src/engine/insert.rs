@@ -107,7 +107,7 @@ impl Insert {
             let new_origins = old.origins.take(0..new.num_rows());
             emitted.extend(changes(old, Batch::new(new, new_origins)));
         }
-        self.store.count(time, counts);
+        self.store.count(step.time(), time, counts);
         Ok(emitted)
     }
 }

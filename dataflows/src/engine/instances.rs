@@ -1,6 +1,8 @@
 //! Runs the instances of a [`Node`], built in or a user's.
+//!
+//! An instance of a user's node is saved whole, under its number and that of all instances.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
@@ -8,12 +10,14 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::parcel::{Chunk, Rows};
-use super::{Logic, MakeNode, Moment, Outputs, Record, catch, guard};
+use super::{Logic, MakeNode, Moment, Outputs, catch, guard};
+use crate::message::{pack, unpack};
 use crate::node::origin::{Origins, own_row};
 use crate::node::row::RowType;
-use crate::node::{self, Batch, Node, State, Step};
+use crate::node::{self, Batch, Node, OldState, State, Step};
+use crate::saved::{Delta, Record};
 use crate::schema::{Column, convert, quote};
-use crate::{Error, Result, Timestamp, bail, err};
+use crate::{Error, Result, bail, err};
 
 /// The instances of one node on one worker.
 pub(super) struct Instances<N: Node> {
@@ -22,16 +26,35 @@ pub(super) struct Instances<N: Node> {
     /// Whether input comes from many places, and so has to be put in order.
     sorts: bool,
     opened: Vec<usize>,
+    /// How many instances there are on all workers, if their state is saved.
+    parallelism: Option<usize>,
+    unsaved: BTreeSet<usize>,
+    calls: u64,
+    state_bytes: usize,
 }
 
 impl<N: Node<State: State>> Instances<N> {
-    pub fn boxed(node: N, owned: impl Iterator<Item = usize>, sorts: bool) -> Box<dyn Logic> {
-        Box::new(Self {
+    fn new(node: N, owned: impl Iterator<Item = usize>, sorts: bool, parallelism: Option<usize>) -> Self {
+        let states = owned.map(|instance| (instance, N::State::default())).collect();
+        Self {
             node,
-            states: owned.map(|instance| (instance, N::State::default())).collect(),
+            states,
             sorts,
             opened: Vec::new(),
-        })
+            parallelism,
+            unsaved: BTreeSet::new(),
+            calls: 0,
+            state_bytes: 0,
+        }
+    }
+
+    /// A built-in node, which keeps what it must in the store.
+    pub fn boxed(node: N, owned: impl Iterator<Item = usize>, sorts: bool) -> Box<dyn Logic> {
+        Box::new(Self::new(node, owned, sorts, None))
+    }
+
+    fn measure(&mut self) {
+        self.state_bytes = self.states.values().map(|state| state.estimate_bytes(&mut Vec::new())).sum();
     }
 }
 
@@ -61,21 +84,38 @@ impl<N: Node<State: State>> Logic for Instances<N> {
             if self.sorts {
                 inputs = inputs.into_iter().map(Batch::in_order).collect::<Result<_>>()?;
             }
+            self.unsaved.insert(instance);
             let mut step = Step { moment, instance, inputs: &inputs, outputs: Vec::new(), faults: &mut out.faults };
             self.node.operate(state, &mut step).map_err(fatal)?;
             for (output, batch) in step.outputs {
                 out.edges[output].push(Chunk::batch(instance, batch));
             }
         }
+        // Measuring costs as much as saving, so between checkpoints it grows ever rarer.
+        self.calls += 1;
+        if self.parallelism.is_some() && self.calls.is_power_of_two() {
+            self.measure();
+        }
         Ok(())
     }
 
-    fn open(&mut self, saved: &[Record]) -> Result<()> {
-        for record in saved {
-            if let Some(state) = self.states.get_mut(&record.group) {
-                record.entries.iter().try_for_each(|(name, value)| state.restore(name, value))?;
-            }
+    fn keeps_state(&self) -> bool {
+        self.parallelism.is_some()
+    }
+
+    fn open(&mut self, saved: Vec<Record>) -> Result<()> {
+        for Record { group, key, entries } in saved {
+            let (was, now) = (unpack::<usize>(&key).ok(), self.parallelism);
+            let Some((state, (version, value))) =
+                self.states.get_mut(&group).filter(|_| was == now).zip(entries[0].1.split_first_chunk())
+            else {
+                bail!(Invalid, "its state was saved with another parallelism, or by a keyed node; give it a new name")
+            };
+            let old = OldState { version: u32::from_le_bytes(*version), value, entries: &[] };
+            *state = old.upgrade(N::STATE_VERSION, |old| self.node.migrate(old))?;
+            self.unsaved.extend((old.version != N::STATE_VERSION).then_some(group));
         }
+        self.measure();
         for &instance in self.states.keys() {
             self.node
                 .open(instance)
@@ -85,11 +125,24 @@ impl<N: Node<State: State>> Logic for Instances<N> {
         Ok(())
     }
 
-    fn save(&self) -> Result<Vec<Record>> {
-        let record = |(&group, state): (&usize, &N::State)| {
-            Ok(Record { group, key: Vec::new(), entries: state.save()?, timers: Vec::new(), expires: Timestamp::MAX })
-        };
-        self.states.iter().map(record).collect()
+    fn save(&mut self, delta: &mut Delta) -> Result<()> {
+        let (mut key, unsaved) = (Vec::new(), std::mem::take(&mut self.unsaved));
+        pack(&self.parallelism, &mut key)?;
+        for (&instance, state) in &mut self.states {
+            if unsaved.contains(&instance) && size_of::<N::State>() > 0 {
+                let mut value = N::STATE_VERSION.to_le_bytes().to_vec();
+                state.save(&mut value, delta, instance, &key)?;
+                delta.put(instance, &key, &[], &value);
+            }
+        }
+        if !unsaved.is_empty() {
+            self.measure();
+        }
+        Ok(())
+    }
+
+    fn state_bytes(&self) -> usize {
+        self.state_bytes
     }
 }
 
@@ -108,12 +161,9 @@ struct Guarded<N> {
 
 pub(crate) fn user_node<N: Node<State: Serialize + DeserializeOwned>>(node: N) -> MakeNode {
     let node = Arc::new(node);
-    Box::new(move |site, outputs, owned| {
-        Instances::boxed(
-            Guarded { node: node.clone(), outputs: outputs.to_vec(), depth: site.depth },
-            owned.into_iter(),
-            true,
-        )
+    Box::new(move |site, outputs, instances| {
+        let node = Guarded { node: node.clone(), outputs: outputs.to_vec(), depth: site.depth };
+        Box::new(Instances::new(node, site.owner().instances_of(site.worker, instances), true, Some(instances)))
     })
 }
 
@@ -148,6 +198,11 @@ impl<N: Node> Guarded<N> {
 
 impl<N: Node> Node for Guarded<N> {
     type State = N::State;
+    const STATE_VERSION: u32 = N::STATE_VERSION;
+
+    fn migrate(&self, old: OldState<'_>) -> node::Result<N::State> {
+        self.node.migrate(old)
+    }
 
     fn operate(&self, state: &mut N::State, step: &mut Step<'_>) -> node::Result<()> {
         if let Err(error) = guard(|| self.node.operate(state, step)).and_then(|()| self.finish(step)) {

@@ -11,57 +11,55 @@ mod faults;
 mod insert;
 mod instances;
 mod keyed;
+mod layout;
 mod parcel;
 mod render;
 mod stage;
 mod steps;
+mod threads;
 mod worker;
 
 use std::collections::BTreeMap;
-use std::panic::{self, AssertUnwindSafe};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
-use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use timely::communication::{Allocator, WorkerGuards};
-use timely::worker::Worker;
-use timely::{CommunicationConfig, WorkerConfig};
 
 pub(crate) use faults::{Faults, catch, guard};
 pub(crate) use instances::user_node;
 pub(crate) use keyed::keyed_node;
+pub use layout::Layout;
+pub(crate) use layout::{Owner, Site};
 pub(crate) use parcel::Erased;
+pub use parcel::WireChunk;
 pub(crate) use stage::{Logic, Outputs};
 pub(crate) use steps::{gather, key_by, transform};
+pub use threads::Network;
+use threads::Threads;
 use worker::Command;
 
-use crate::catalog::{Catalog, Collection, Edit};
+use crate::catalog::{Catalog, Edit};
 use crate::expr::Compiler;
 use crate::graph::{Delivery, Plan};
 use crate::message::Pack;
 use crate::node::row::RowType;
+use crate::saved::{Delta, Record};
 use crate::store::Store;
 use crate::{Error, Result, Timestamp, err};
 
 type Wire<'s> = timely::dataflow::Stream<'s, u64, parcel::Parcel>;
 pub(crate) type MakeLogic = Box<dyn Fn(&Site) -> Box<dyn Logic> + Send + Sync>;
-/// Takes the types of the node's outputs, and the instances that the worker owns.
-pub(crate) type MakeNode = Box<dyn Fn(&Site, &[RowType], Vec<usize>) -> Box<dyn Logic> + Send + Sync>;
-/// The state of each node, by its name.
-pub(crate) type Saved = BTreeMap<String, Vec<Record>>;
+/// Takes the types of the node's outputs, and how many instances it has.
+pub(crate) type MakeNode = Box<dyn Fn(&Site, &[RowType], usize) -> Box<dyn Logic> + Send + Sync>;
 
-/// The saved state of one key or instance.
-#[derive(Debug)]
-pub(crate) struct Record {
-    /// The key group or the instance. It alone decides which worker gets the record.
-    pub group: usize,
-    pub key: Vec<u8>,
-    pub entries: Vec<(Vec<u8>, Vec<u8>)>,
-    pub timers: Vec<(String, Timestamp)>,
-    pub expires: Timestamp,
+/// What of an operator outlives its generation. It is called between ticks, while no later one is under way.
+pub(crate) trait Stateful {
+    /// Writes what has changed since the last call.
+    fn save(&mut self, delta: &mut Delta) -> Result<()>;
+    /// Roughly the memory that it holds. It is asked after every tick.
+    fn size_in_bytes(&self) -> usize;
 }
 
 /// One tick, apart from its rows.
@@ -71,49 +69,9 @@ pub(crate) struct Moment {
     pub catalog: Arc<Catalog>,
 }
 
-/// Where a stage runs.
-#[derive(Clone, Copy)]
-pub(crate) struct Site {
-    worker: usize,
-    workers: usize,
-    channels: u16,
-    key_groups: usize,
-    depth: u32,
-}
-
-impl Site {
-    /// Instances dealt to the workers in turn, from `home` on.
-    fn owner(&self, home: usize) -> Owner {
-        Owner { home, lanes: usize::MAX, workers: self.workers }
-    }
-
-    /// Shards go with their channels, so that a channel is read by one worker.
-    fn shard_owner(&self, collection: &Collection) -> Owner {
-        Owner { lanes: self.channels.into(), ..self.owner(collection.home.into()) }
-    }
-}
-
-/// Says which worker owns an instance.
-#[derive(Clone, Copy)]
-struct Owner {
-    home: usize,
-    lanes: usize,
-    workers: usize,
-}
-
-impl Owner {
-    fn of(self, instance: usize) -> usize {
-        (self.home + instance) % self.lanes % self.workers
-    }
-
-    fn instances_of(self, worker: usize, instances: usize) -> impl Iterator<Item = usize> {
-        (0..instances).filter(move |&instance| self.of(instance) == worker)
-    }
-}
-
 /// Stops this worker, and so the engine. Timely's callbacks have no other way to fail.
 fn or_abort<T>(result: Result<T>) -> T {
-    result.unwrap_or_else(|error| panic::resume_unwind(Box::new(error)))
+    result.unwrap_or_else(|error| std::panic::resume_unwind(Box::new(error)))
 }
 
 /// Whoever runs the engine. It is called from the worker threads, and must not block.
@@ -126,35 +84,33 @@ pub trait Host: Send + Sync {
     fn deliver(&self, delivery: Delivery);
 }
 
-/// What an engine runs, and on how many threads.
+/// What an engine runs, where, and from when.
 #[allow(missing_docs)]
 pub struct Setup {
-    pub workers: usize,
-    pub channels: u16,
-    pub key_groups: usize,
+    pub layout: Layout,
+    pub network: Network,
     pub plan: Arc<Plan>,
+    /// Any catalog in which the plan is installed. A graph starts on each input at the tick that this gives.
+    pub installed: Arc<Catalog>,
+    /// The last tick that the store and the saved state have, and the catalog as of it.
+    pub start: (Timestamp, Arc<Catalog>),
     pub store: Arc<Store>,
+    /// The state of this process's groups, by node.
+    pub saved: BTreeMap<String, Vec<Record>>,
     /// Without one, a write that has expressions stops the engine.
     pub compiler: Option<Arc<dyn Compiler>>,
     pub host: Arc<dyn Host>,
 }
 
-/// What an engine starts from, if not from nothing.
-#[derive(Default)]
-pub(crate) struct Resume {
-    pub catalog: Arc<Catalog>,
-    pub saved: Saved,
-    /// Sends rows between threads as bytes, as between processes.
-    pub serialize: bool,
-}
-
 struct Shared {
     plan: Arc<Plan>,
+    installed: Arc<Catalog>,
+    start: (Timestamp, Arc<Catalog>),
     store: Arc<Store>,
     compiler: Option<Arc<dyn Compiler>>,
     host: Arc<dyn Host>,
-    catalog: Arc<Catalog>,
-    saved: Saved,
+    /// By worker and node, until each is taken.
+    saved: Mutex<BTreeMap<(usize, String), Vec<Record>>>,
     counters: Mutex<BTreeMap<String, Arc<stage::Counters>>>,
     stopping: AtomicBool,
 }
@@ -169,6 +125,8 @@ pub struct NodeCounts {
     pub rows_in: u64,
     pub rows_out: u64,
     pub failures: u64,
+    /// Roughly the memory that its state takes.
+    pub state_bytes: u64,
     /// How long its oldest call under way has taken so far.
     pub busy_for: Option<Duration>,
 }
@@ -177,76 +135,44 @@ pub struct NodeCounts {
 pub struct Engine {
     shared: Arc<Shared>,
     commands: Vec<mpsc::Sender<Command>>,
-    threads: Mutex<Option<WorkerGuards<()>>>,
+    threads: Threads,
 }
 
 impl Engine {
-    /// Starts the workers, before the first tick.
+    /// Starts the workers. Once they have restored their state, the store is finished up to the starting tick.
     pub fn start(setup: Setup) -> Result<Self> {
-        Self::resume(setup, Resume::default())
-    }
-
-    pub(crate) fn resume(setup: Setup, resume: Resume) -> Result<Self> {
         faults::quiet_guarded_panics();
-        let Setup { workers, channels, key_groups, plan, store, compiler, host } = setup;
-        let Resume { catalog, saved, serialize } = resume;
-        let shared = Shared {
-            plan,
-            store,
-            compiler,
-            host,
-            catalog,
-            saved,
-            counters: Mutex::default(),
-            stopping: AtomicBool::new(false),
-        };
-        let shared = Arc::new(shared);
+        let Setup { layout, network, plan, installed, start, store, saved, compiler, host } = setup;
+        let mut shares = BTreeMap::new();
+        for (name, records) in saved {
+            let mut by_worker = BTreeMap::<_, Vec<_>>::new();
+            for record in records {
+                by_worker.entry(layout.site(0).owner().of(record.group)).or_default().push(record);
+            }
+            shares.extend(by_worker.into_iter().map(|(worker, records)| ((worker, name.clone()), records)));
+        }
+        let (saved, counters, stopping) = (Mutex::new(shares), Mutex::default(), AtomicBool::new(false));
+        let shared = Arc::new(Shared { plan, installed, start, store, compiler, host, saved, counters, stopping });
 
         let (commands, inboxes): (Vec<_>, Vec<_>) =
-            (0..workers).map(|_| mpsc::channel()).map(|(to, from)| (to, Mutex::new(from))).unzip();
-        let run = {
-            let shared = shared.clone();
-            move |allocator: Allocator| {
-                let worker = allocator.index();
-                let site = Site { worker, workers, channels, key_groups, depth: 0 };
-                let run = || {
-                    worker::run(
-                        &mut Worker::new(WorkerConfig::default(), allocator, None),
-                        site,
-                        &shared,
-                        &inboxes[worker].lock(),
-                    )
-                };
-                let outcome = panic::catch_unwind(AssertUnwindSafe(run)).unwrap_or_else(|payload| {
-                    match payload.downcast::<Error>() {
-                        Ok(error) => Err(*error),
-                        Err(payload) => {
-                            Err(err!(Internal, "worker {worker} panicked: {}", faults::panic_text(payload.as_ref())))
-                        }
-                    }
-                });
-                if let Err(error) = outcome
-                    && !shared.stopping.swap(true, Ordering::AcqRel)
-                {
-                    shared.host.failed(error);
-                }
+            (0..layout.threads).map(|_| mpsc::channel()).map(|(to, from)| (to, Mutex::new(Some(from)))).unzip();
+        let (running, failing) = (shared.clone(), shared.clone());
+        let run = move |worker: &mut timely::worker::Worker| {
+            let inbox = inboxes[worker.index() % layout.threads].lock().take();
+            inbox.map_or(Ok(()), |inbox| worker::run(worker, layout.site(worker.index()), &running, &inbox))
+        };
+        let failed = move |error| {
+            if !failing.stopping.swap(true, Ordering::AcqRel) {
+                failing.host.failed(error);
             }
         };
-        let network =
-            if serialize { CommunicationConfig::ProcessBinary(workers) } else { CommunicationConfig::Process(workers) };
-        let threads = timely::communication::initialize(network, run)
-            .map_err(|error| err!(Io, "cannot start the workers: {error}"))?;
-        Ok(Self { shared, commands, threads: Mutex::new(Some(threads)) })
-    }
-
-    fn wake(&self) {
-        self.threads.lock().iter().flat_map(WorkerGuards::guards).for_each(|worker| worker.thread().unpark());
+        Ok(Self { shared, commands, threads: Threads::start(network, layout.threads, run, failed)? })
     }
 
     fn send(&self, command: impl Fn() -> Command) {
         // A worker that is gone has told the host why.
         self.commands.iter().for_each(|worker| _ = worker.send(command()));
-        self.wake();
+        self.threads.wake();
     }
 
     /// Hands over the next tick.
@@ -254,16 +180,24 @@ impl Engine {
         self.send(|| Command::Tick(pack.clone()));
     }
 
-    /// The state of all nodes, once every tick that was fed has finished.
-    pub(crate) fn save(&self) -> Result<Saved> {
+    /// What has changed in each node's state since the last call. Every tick that was fed must have finished.
+    ///
+    /// It blocks while the workers encode their changes, and fails if one has stopped.
+    pub fn save(&self) -> Result<BTreeMap<String, Delta>> {
         let (reply, replies) = mpsc::channel();
         self.send(|| Command::Save(reply.clone()));
         drop(reply);
-        let mut all = Saved::new();
-        for saved in replies {
-            saved?.into_iter().for_each(|(name, records)| all.entry(name).or_default().extend(records));
+        let mut all = BTreeMap::<_, Delta>::new();
+        for _ in &self.commands {
+            let saved = replies.recv().map_err(|_| err!(Unavailable, "the workers have stopped"))?;
+            saved?.into_iter().for_each(|(name, delta)| all.entry(name).or_default().append(delta));
         }
         Ok(all)
+    }
+
+    /// Roughly the memory that the state of all nodes takes.
+    pub fn state_bytes(&self) -> usize {
+        self.shared.counters.lock().values().map(|counters| counters.state_bytes.load(Ordering::Relaxed)).sum()
     }
 
     /// What each node has done.
@@ -274,6 +208,7 @@ impl Engine {
             rows_in: counters.rows_in.load(Ordering::Relaxed),
             rows_out: counters.rows_out.load(Ordering::Relaxed),
             failures: counters.failures.load(Ordering::Relaxed),
+            state_bytes: counters.state_bytes.load(Ordering::Relaxed) as u64,
             busy_for: counters.busy_since.lock().values().min().map(Instant::elapsed),
         };
         self.shared.counters.lock().iter().map(read).collect()
@@ -282,23 +217,19 @@ impl Engine {
     /// Tells the workers to stop after the calls that they are in.
     pub fn stop(&self) {
         self.shared.stopping.store(true, Ordering::Release);
-        self.wake();
+        self.threads.hang_up();
+        self.threads.wake();
     }
 
     /// Stops the workers and waits for them, for as long as a node's call may take.
     pub fn join(&self) {
         self.stop();
-        let threads = self.threads.lock().take();
-        threads.map(WorkerGuards::join);
+        self.threads.join();
     }
 }
 
 impl Drop for Engine {
     fn drop(&mut self) {
         self.stop();
-        // Dropping the guards would wait, and a user's node may be stuck.
-        if let Some(threads) = self.threads.get_mut().take() {
-            _ = thread::Builder::new().spawn(|| threads.join());
-        }
     }
 }

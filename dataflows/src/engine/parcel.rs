@@ -200,8 +200,9 @@ impl Accountable for Parcel {
     }
 }
 
+/// Rows on their way to another process.
 #[derive(Serialize, Deserialize)]
-struct WireChunk {
+pub struct WireChunk {
     to: usize,
     origins: Origins,
     rows: Bytes,
@@ -211,6 +212,17 @@ struct WireChunk {
 }
 
 impl WireChunk {
+    /// Encodes a batch, with all that puts it in order among others.
+    pub fn from_batch(batch: Batch) -> Result<Self> {
+        Self::of(&Chunk::batch(0, batch))
+    }
+
+    /// Decodes what [`from_batch`](Self::from_batch) made.
+    pub fn into_batch(self) -> Result<Batch> {
+        let Rows::Columns(batch) = self.into_chunk()?.rows else { bail!(Internal, "values came instead of columns") };
+        Ok(batch)
+    }
+
     fn of(chunk: &Chunk) -> Result<Self> {
         let (origins, rows, keys, columns) = match &chunk.rows {
             Rows::Values { origins, rows, keys } => {

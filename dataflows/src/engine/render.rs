@@ -7,7 +7,6 @@
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::sync::Arc;
 
 use timely::dataflow::Scope;
 use timely::dataflow::operators::Concatenate;
@@ -19,12 +18,12 @@ use super::instances::Instances;
 use super::stage::{Intake, Spec, stage};
 use super::steps::{self, Way};
 use super::worker::Local;
-use super::{Logic, Owner, Site, Wire};
+use super::{Logic, Site, Wire};
+use crate::Result;
 use crate::catalog::{Catalog, Collection, CollectionId, DEAD_LETTERS, Kind};
 use crate::graph::{Edge, GraphPlan, Op, Route, Stage};
 use crate::schema::find_column;
 use crate::store::Feed;
-use crate::{Result, Timestamp};
 
 /// One dataflow under construction.
 struct Builder<'a, 's> {
@@ -97,7 +96,7 @@ impl<'a, 's> Builder<'a, 's> {
 pub(super) fn write_path(local: &Rc<Local>, scope: Scope<'_, u64>) {
     let mut builder = Builder::new(local, scope, false);
     let site = local.site;
-    let channels = || site.owner(0).instances_of(site.worker, site.channels.into());
+    let channels = || site.owner().instances_of(site.worker, site.channels.into());
     let parts = import(local, scope, Import::Whole(Feed::Log));
     let dd = Instances::boxed(Dd { store: local.shared.store.clone() }, channels(), false);
     let outputs = builder.add("dd", Intake::Eager, dd, vec![parts], 2);
@@ -120,19 +119,14 @@ pub(super) fn dead_letters(local: &Rc<Local>, scope: Scope<'_, u64>, catalog: &C
 struct Spread<'s> {
     wire: Wire<'s>,
     instances: usize,
-    /// The worker of instance 0, modulo their number.
-    home: usize,
 }
 
-/// Where in time a graph's dataflow starts.
-pub(super) struct Start<'a> {
-    pub catalog: &'a Catalog,
-    pub from: Timestamp,
-    /// Whether the graph is new, and so has yet to see the rows that its inputs hold.
-    pub fill: bool,
+/// The dataflow of a collection whose graph this program lacks, so that whoever reads it is not held up.
+pub(super) fn abandoned(local: &Rc<Local>, scope: Scope<'_, u64>, collection: &Collection) {
+    publish(local, Some(Feed::of(collection)), import(local, scope, Import::Nothing));
 }
 
-pub(super) fn graph(local: &Rc<Local>, scope: Scope<'_, u64>, graph: &GraphPlan, start: &Start<'_>) -> Result<()> {
+pub(super) fn graph(local: &Rc<Local>, scope: Scope<'_, u64>, graph: &GraphPlan) -> Result<()> {
     let mut builder = Builder::new(local, scope, false);
     let mut edges = BTreeMap::new();
     let mut stages: Vec<_> = graph.stages.iter().enumerate().collect();
@@ -141,7 +135,7 @@ pub(super) fn graph(local: &Rc<Local>, scope: Scope<'_, u64>, graph: &GraphPlan,
         let inputs: Vec<Spread<'_>> = stage.inputs.iter().map(|edge| Spread::clone(&edges[edge])).collect();
         builder.counts_only = stage.after_dead_letters;
         let name = format!("{}.{}", graph.record.name, stage.name);
-        let outputs = builder.graph_stage(&name, stage, inputs, start).map_err(|error| error.at(&name))?;
+        let outputs = builder.graph_stage(&name, stage, inputs, &graph.record.name).map_err(|error| error.at(&name))?;
         edges.extend(outputs.into_iter().enumerate().map(|(output, spread)| (Edge { stage: number, output }, spread)));
     }
     builder.finish();
@@ -154,21 +148,20 @@ impl<'s> Builder<'_, 's> {
         name: &str,
         stage: &Stage,
         inputs: Vec<Spread<'s>>,
-        start: &Start<'_>,
+        graph: &str,
     ) -> Result<Vec<Spread<'s>>> {
         let site = Site { depth: stage.depth, ..self.local.site };
-        let (mut instances, mut home) = inputs.first().map_or((1, 0), |first| (first.instances, first.home));
+        let (catalog, restored) = (&self.local.shared.installed, self.local.shared.start.0);
+        let mut instances = inputs.first().map_or(1, |first| first.instances);
         let mut inputs: Vec<_> = inputs.into_iter().map(|input| input.wire).collect();
         let wires = match &stage.op {
             Op::Read { collection, row } => {
-                let collection: &Arc<_> = start.catalog.get(collection)?;
-                (instances, home) = (collection.shards.into(), collection.home.into());
-                let rows = import(
-                    self.local,
-                    self.scope,
-                    Import::Collection { collection: collection.clone(), from: start.from, fill: start.fill },
-                );
-                let Ok(fields) = row.columns() else { return Ok(vec![Spread { wire: rows, instances, home }]) };
+                let since = catalog.graphs().get(graph).and_then(|record| record.inputs.get(collection).copied());
+                let (from, collection) = (since.unwrap_or_default(), catalog.get(collection)?.clone());
+                instances = collection.shards.into();
+                let what = Import::Collection { collection: collection.clone(), from, fill: from > restored };
+                let rows = import(self.local, self.scope, what);
+                let Ok(fields) = row.columns() else { return Ok(vec![Spread { wire: rows, instances }]) };
                 let numbers =
                     fields.iter().map(|field| find_column(&collection.columns, &field.name)).collect::<Result<_>>()?;
                 self.add(name, Intake::Eager, steps::narrow(fields.to_vec(), numbers), vec![rows], 1)
@@ -176,8 +169,8 @@ impl<'s> Builder<'_, 's> {
             Op::Step(make) => self.add(name, Intake::Eager, make(&site), inputs, 1),
             Op::Merge => self.add(name, Intake::Eager, steps::merge(), inputs, 1),
             Op::Keyed(make) => {
-                (instances, home) = (site.key_groups, 0);
-                self.add(name, Intake::Complete(site.owner(0)), make(&site), inputs, 1)
+                instances = site.key_groups;
+                self.add(name, Intake::Complete(site.owner()), make(&site), inputs, 1)
             }
             Op::Node { make, parallelism, routes, outputs, .. } => {
                 instances = parallelism.unwrap_or(instances);
@@ -197,25 +190,23 @@ impl<'s> Builder<'_, 's> {
                         input,
                     ));
                 }
-                let owner: Owner = site.owner(home);
-                let logic = make(&site, outputs, owner.instances_of(site.worker, instances).collect());
-                self.add(name, Intake::Complete(owner), logic, routed, outputs.len())
+                self.add(name, Intake::Complete(site.owner()), make(&site, outputs, instances), routed, outputs.len())
             }
             Op::Write { .. } => {
-                self.write(name, start.catalog.get(&stage.name)?, inputs.remove(0));
+                self.write(name, catalog.get(&stage.name)?, inputs.remove(0));
                 Vec::new()
             }
             Op::Sink { outlet, make } => {
                 let rows = self.pipe(name, Intake::Prelude, steps::funnel(), inputs.remove(0));
                 self.add(
                     name,
-                    Intake::Complete(site.owner(0)),
+                    Intake::Complete(site.owner()),
                     make(outlet.name.clone(), self.local.shared.host.clone()),
                     vec![rows],
                     0,
                 )
             }
         };
-        Ok(wires.into_iter().map(|wire| Spread { wire, instances, home }).collect())
+        Ok(wires.into_iter().map(|wire| Spread { wire, instances }).collect())
     }
 }

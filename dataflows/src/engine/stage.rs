@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -18,8 +18,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::parcel::{Chunk, Courier, Parcel};
 use super::worker::Local;
-use super::{Faults, Moment, Owner, Record, Wire, or_abort};
+use super::{Faults, Moment, Owner, Stateful, Wire, or_abort};
 use crate::catalog::DEAD_LETTERS;
+use crate::saved::{Delta, Record};
 use crate::{Result, Timestamp, err};
 
 /// What a stage does with each tick, on one worker. An error from it stops the engine.
@@ -31,13 +32,34 @@ pub(crate) trait Logic {
         None
     }
 
-    /// Takes on the instances that this worker owns, given the saved state of all.
-    fn open(&mut self, _saved: &[Record]) -> Result<()> {
+    /// Whether it has state for checkpoints. If not, the calls below are never made.
+    fn keeps_state(&self) -> bool {
+        false
+    }
+
+    /// Takes on this worker's saved state.
+    fn open(&mut self, _saved: Vec<Record>) -> Result<()> {
         Ok(())
     }
 
-    fn save(&self) -> Result<Vec<Record>> {
-        Ok(Vec::new())
+    /// As [`Stateful::save`].
+    fn save(&mut self, _delta: &mut Delta) -> Result<()> {
+        Ok(())
+    }
+
+    /// As [`Stateful::size_in_bytes`].
+    fn state_bytes(&self) -> usize {
+        0
+    }
+}
+
+impl Stateful for Box<dyn Logic> {
+    fn save(&mut self, delta: &mut Delta) -> Result<()> {
+        self.as_mut().save(delta)
+    }
+
+    fn size_in_bytes(&self) -> usize {
+        self.state_bytes()
     }
 }
 
@@ -54,6 +76,7 @@ pub(super) struct Counters {
     pub rows_in: AtomicU64,
     pub rows_out: AtomicU64,
     pub failures: AtomicU64,
+    pub state_bytes: AtomicUsize,
     /// The calls under way, by worker.
     pub busy_since: Mutex<BTreeMap<usize, Instant>>,
 }
@@ -96,7 +119,7 @@ fn build<'s, P>(local: &Rc<Local>, spec: Spec, inputs: Vec<Wire<'s>>, pact: impl
 where
     P: ParallelizationContract<u64, Parcel>,
 {
-    let Spec { name, number, intake, outputs, mut logic } = spec;
+    let Spec { name, number, intake, outputs, logic } = spec;
     let waits = matches!(intake, Intake::Complete(_));
     let mut builder = OperatorBuilder::new(name.clone(), inputs[0].scope());
     let mut inputs: Vec<_> = inputs.into_iter().map(|input| builder.new_input(input, pact())).collect();
@@ -107,15 +130,14 @@ where
     let (fault_handle, faults) = builder.new_output::<Parcel>();
     handles.push(fault_handle);
 
-    let saved = local.shared.saved.get(&name).filter(|_| waits);
-    or_abort(logic.open(saved.map_or(&[], Vec::as_slice)).map_err(|error| error.at(format_args!("node {name}"))));
     let logic = Rc::new(RefCell::new(logic));
-    if waits {
-        local.stateful.borrow_mut().push((name.clone(), logic.clone()));
+    if logic.borrow().keeps_state() {
+        or_abort(logic.borrow_mut().open(local.restored(&name)).map_err(|error| error.at(format_args!("node {name}"))));
+        local.register(&name, logic.clone());
     }
     let runner = Runner {
         edge: xxh3_64(format!("{name}#{number}").as_bytes()) as u32,
-        counters: local.shared.counters.lock().entry(name.clone()).or_default().clone(),
+        counters: local.counters(&name),
         counts_rows: !matches!(intake, Intake::Prelude),
         worker: local.site.worker,
         name,

@@ -1,8 +1,8 @@
 //! One worker thread: it feeds ticks to its dataflows, steps them, and sleeps when there is nothing to do.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::rc::Rc;
+use std::collections::{BTreeMap, VecDeque};
+use std::rc::{Rc, Weak};
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 
@@ -10,20 +10,28 @@ use timely::worker::Worker;
 
 use super::bus::{Publisher, Topic};
 use super::parcel::{Chunk, Parcel};
-use super::render::{self, Start};
-use super::{Logic, Moment, Saved, Shared, Site};
-use crate::catalog::Edit;
+use super::stage::Counters;
+use super::{Moment, Shared, Site, Stateful, render};
+use crate::catalog::{Collection, Edit, Writer};
 use crate::message::Pack;
 use crate::node::Batch;
+use crate::saved::{Delta, Record};
 use crate::store::Feed;
 use crate::{Result, Timestamp};
 
 pub(super) enum Command {
     Tick(Arc<Pack>),
-    Save(mpsc::Sender<Result<Saved>>),
+    Save(mpsc::Sender<Result<Vec<(String, Delta)>>>),
 }
 
-type SharedLogic = Rc<RefCell<Box<dyn Logic>>>;
+/// State that goes into checkpoints for as long as its operator lives.
+struct Registered {
+    name: String,
+    state: Weak<RefCell<dyn Stateful>>,
+    counters: Arc<Counters>,
+    /// This worker's part of the size in `counters`.
+    bytes: usize,
+}
 
 /// What the operators of one worker share.
 pub(super) struct Local {
@@ -31,7 +39,7 @@ pub(super) struct Local {
     pub shared: Arc<Shared>,
     /// The frontier at the end of each dataflow.
     pub ends: RefCell<Vec<Rc<Cell<u64>>>>,
-    pub stateful: RefCell<Vec<(String, SharedLogic)>>,
+    stateful: RefCell<Vec<Registered>>,
     topics: RefCell<BTreeMap<Feed, Rc<Topic>>>,
     /// The ticks in flight. A frontier may skip several, but a timer must fire in the very first.
     calendar: RefCell<VecDeque<Rc<Moment>>>,
@@ -40,6 +48,21 @@ pub(super) struct Local {
 impl Local {
     pub fn topic(&self, feed: Feed) -> Rc<Topic> {
         self.topics.borrow_mut().entry(feed).or_default().clone()
+    }
+
+    pub fn counters(&self, name: &str) -> Arc<Counters> {
+        self.shared.counters.lock().entry(name.to_owned()).or_default().clone()
+    }
+
+    /// This worker's share of the state that was saved under `name`.
+    pub fn restored(&self, name: &str) -> Vec<Record> {
+        self.shared.saved.lock().remove(&(self.site.worker, name.to_owned())).unwrap_or_default()
+    }
+
+    /// Has `state` saved under `name`, until its owner drops it.
+    pub fn register(&self, name: &str, state: Rc<RefCell<dyn Stateful>>) {
+        let (state, counters) = (Rc::downgrade(&state), self.counters(name));
+        self.stateful.borrow_mut().push(Registered { name: name.to_owned(), state, counters, bytes: 0 });
     }
 
     /// The first tick at or after `time`, if it has come.
@@ -59,19 +82,34 @@ impl Local {
                 part,
             )
         });
-        let own = addressed.filter(|(channel, _)| self.site.owner(0).of(*channel) == self.site.worker);
+        let own = addressed.filter(|(channel, _)| self.site.owner().of(*channel) == self.site.worker);
         own.map(|(channel, part)| Chunk::batch(channel, Batch::from_part(part))).collect()
     }
 
-    fn save(&self) -> Result<Saved> {
-        let mut saved = Saved::new();
-        for (name, logic) in self.stateful.borrow().iter() {
-            saved
-                .entry(name.clone())
-                .or_default()
-                .extend(logic.borrow().save().map_err(|error| error.at(format_args!("node {name}")))?);
+    fn save(&self) -> Result<Vec<(String, Delta)>> {
+        let mut saved = Vec::new();
+        for Registered { name, state, .. } in self.stateful.borrow().iter() {
+            let (Some(state), mut delta) = (state.upgrade(), Delta::default()) else { continue };
+            state.borrow_mut().save(&mut delta).map_err(|error| error.at(format_args!("node {name}")))?;
+            saved.push((name.clone(), delta));
         }
         Ok(saved)
+    }
+
+    fn measure(&self) {
+        self.stateful.borrow_mut().retain_mut(|registered| {
+            let bytes = registered.state.upgrade().map(|state| state.borrow().size_in_bytes());
+            let before = std::mem::replace(&mut registered.bytes, bytes.unwrap_or(0));
+            registered.counters.state_bytes.fetch_add(registered.bytes.wrapping_sub(before), Ordering::Relaxed);
+            bytes.is_some()
+        });
+    }
+}
+
+/// Builds what a collection needs from its first tick on. Every worker does so in the same order.
+fn create(worker: &mut Worker, local: &Rc<Local>, collection: &Collection) {
+    if matches!(collection.writer, Writer::Graph(_)) && local.shared.installed.by_id(collection.id).is_none() {
+        worker.dataflow(|scope| render::abandoned(local, scope, collection));
     }
 }
 
@@ -91,24 +129,15 @@ pub(super) fn run(
     });
     let log = Publisher::new(local.topic(Feed::Log));
     worker.dataflow(|scope| render::write_path(&local, scope));
-    worker.dataflow(|scope| render::dead_letters(&local, scope, &shared.catalog))?;
-
-    // Every worker sees the same edits at the same tick, so all build the same dataflows in one order.
-    let mut running = BTreeSet::new();
-    let mut start_graph = |worker: &mut Worker, name: &str, start: &Start<'_>| match shared
-        .plan
-        .graphs
-        .iter()
-        .find(|graph| graph.record.name == name)
-    {
-        Some(graph) if running.insert(name.to_owned()) => {
-            worker.dataflow(|scope| render::graph(&local, scope, graph, start))
-        }
-        _ => Ok(()),
-    };
-    for name in shared.catalog.graphs().keys() {
-        start_graph(worker, name, &Start { catalog: &shared.catalog, from: Timestamp::MIN, fill: false })?;
+    let (restored, catalog) = &shared.start;
+    worker.dataflow(|scope| render::dead_letters(&local, scope, catalog))?;
+    for graph in &shared.plan.graphs {
+        worker.dataflow(|scope| render::graph(&local, scope, graph))?;
     }
+    catalog.collections().for_each(|collection| create(worker, &local, collection));
+    // What is left belongs to no node, and has been allowed to go.
+    shared.saved.lock().retain(|(owner, _), _| *owner != site.worker);
+    log.advance(restored.step(1).into());
 
     let mut finished = 0;
     while !shared.stopping.load(Ordering::Acquire) {
@@ -117,12 +146,8 @@ pub(super) fn run(
                 Command::Save(reply) => _ = reply.send(local.save()),
                 Command::Tick(pack) => {
                     for edit in &pack.edits {
-                        if let Edit::StartGraph(graph) = edit {
-                            start_graph(
-                                worker,
-                                &graph.name,
-                                &Start { catalog: &pack.catalog, from: pack.time, fill: true },
-                            )?;
+                        if let Edit::Create(collection) = edit {
+                            create(worker, &local, collection);
                         }
                     }
                     let moment = Moment { time: pack.time, edits: pack.edits.clone(), catalog: pack.catalog.clone() };
@@ -139,6 +164,7 @@ pub(super) fn run(
             finished = frontier;
             let time = Timestamp::from(frontier - 1);
             local.calendar.borrow_mut().retain(|moment| moment.time > time);
+            local.measure();
             if shared.store.finish(time) {
                 shared.host.progressed();
             }

@@ -3,72 +3,109 @@
 use std::collections::BTreeMap;
 
 use super::{GraphPlan, Op, Plan};
-use crate::catalog::{Catalog, Definition, GraphRecord, Kind, Request, Writer};
+use crate::catalog::{Catalog, Collection, Definition, Kind, Request, Writer};
 use crate::node::row::RowType;
 use crate::schema::{Type, find_column, quote};
 use crate::{Result, bail};
 
+/// What the names of views' state start with. It goes with its view, so no node owns it.
+pub(crate) const VIEW_STATE: &str = "view ";
 const ALLOW: &str = "set graph.allow_changes to true (TICKLANE_GRAPH_ALLOW_CHANGES=true)";
 
 impl Plan {
-    /// Fails if replaying the log with these graphs would not repeat what was done before.
-    pub fn check_versions(&self, catalog: &Catalog, allow_changes: bool) -> Result<()> {
-        for (name, logged) in catalog.graphs() {
-            let Some(graph) = self.graphs.iter().find(|graph| graph.record.name == *name) else {
-                if allow_changes {
-                    continue;
-                }
+    fn graph(&self, name: &str) -> Option<&GraphPlan> {
+        self.graphs.iter().find(|graph| graph.record.name == name)
+    }
+
+    /// Fails if running these graphs would lose something, or change what has been seen.
+    ///
+    /// `saved` names the state in the checkpoint. With `replays`, ticks after it have been processed before.
+    pub fn check_upgrade<'a>(
+        &self,
+        catalog: &Catalog,
+        saved: impl IntoIterator<Item = &'a str>,
+        replays: bool,
+    ) -> Result<()> {
+        for (name, old) in catalog.graphs() {
+            let Some(new) = self.graph(name).map(|graph| &graph.record) else {
                 bail!(
                     Invalid,
                     "the log was written with graph {name}, which this program does not have; \
                      run the program that has it, or {ALLOW} to stop the graph and drop its output"
                 );
             };
-            graph.check_surface(logged, catalog).map_err(|error| error.at(format_args!("graph {name}")))?;
-            if graph.record != *logged && !allow_changes {
-                let (old, new) = (logged, &graph.record);
+            if replays && !new.is_same(old) {
                 bail!(
                     Invalid,
-                    "the log was written with version {} of graph {name} (shape {:016x}), but this is version {} (shape {:016x}); \
-                     {ALLOW} to replay the log with the new code",
+                    "version {} of graph {name} (shape {:016x}) did not stop cleanly, and this is version {} (shape {:016x}); \
+                     start the old program and stop it with SIGTERM, or {ALLOW} to replay its last ticks with the new code",
                     old.version,
                     old.shape,
                     new.version,
                     new.shape
                 );
             }
-            graph.check_inputs(|name| catalog.find(name).map(|collection| &collection.definition))?;
         }
-        Ok(())
+        if let Some((old, why)) = self.obsolete(catalog)?.first() {
+            bail!(Invalid, "{old} would be dropped, with its rows; {ALLOW} if that is meant. {why}");
+        }
+        let owns = |graph: &GraphPlan, name: &str| {
+            let mut nodes = graph.stages.iter().filter(|stage| matches!(stage.op, Op::Keyed(_) | Op::Node { .. }));
+            nodes.any(|node| format!("{}.{}", graph.record.name, node.name) == name)
+        };
+        let mut of_nodes = saved.into_iter().filter(|name| !name.starts_with(VIEW_STATE));
+        match of_nodes.find(|name| !self.graphs.iter().any(|graph| owns(graph, name))) {
+            Some(name) => bail!(
+                Invalid,
+                "the checkpoint has state of node {name}, which this program does not have; {ALLOW} to discard that state"
+            ),
+            None => Ok(()),
+        }
     }
 
-    /// The request that starts new graphs, records new versions and stops graphs that are gone.
+    /// The collections that graphs wrote and this program does not write as they are, each with the reason.
+    fn obsolete<'a>(&self, catalog: &'a Catalog) -> Result<Vec<(&'a Collection, String)>> {
+        let mut obsolete = Vec::new();
+        for name in catalog.graphs().keys() {
+            for old in catalog.outputs_of(name) {
+                let outputs = self.graph(name).map_or(Ok(Vec::new()), |graph| graph.outputs(old.shards))?;
+                match outputs.iter().find(|new| new.name == old.name) {
+                    Some(new) if *new == old.definition => {}
+                    Some(new) => {
+                        obsolete.push((&**old, format!("Graph {name} has changed it:{}", old.difference(new))))
+                    }
+                    None => obsolete.push((&**old, format!("Graph {name} no longer writes it."))),
+                }
+            }
+        }
+        Ok(obsolete)
+    }
+
+    /// The request that brings the catalog into line with this program, unless it is.
     ///
     /// New collections get `shards` shards.
     pub fn install(&self, catalog: &Catalog, shards: u16) -> Result<Option<Request>> {
-        let is_gone = |name: &&String| self.graphs.iter().all(|graph| graph.record.name != **name);
-        let stop: Vec<_> = catalog.graphs().keys().filter(is_gone).cloned().collect();
-        let existing = |name: &str| {
-            let definition = &catalog.find(name)?.definition;
-            (!matches!(&definition.writer, Writer::Graph(graph) if stop.contains(graph))).then_some(definition)
-        };
+        let stop: Vec<_> = catalog.graphs().keys().filter(|name| self.graph(name).is_none()).cloned().collect();
+        let drop: Vec<_> = self.obsolete(catalog)?.iter().map(|(old, _)| old.id).collect();
+        let existing = |name: &str| catalog.find(name).filter(|old| !drop.contains(&old.id)).map(|old| &old.definition);
 
-        let new: Vec<_> =
-            self.graphs.iter().filter(|graph| !catalog.graphs().contains_key(&graph.record.name)).collect();
         let mut create = BTreeMap::new();
-        for graph in &new {
+        for graph in &self.graphs {
             for output in graph.outputs(shards)? {
-                if let Some(old) = existing(&output.name) {
-                    let (graph, kind, name) = (&graph.record.name, old.kind, quote(&old.name));
-                    bail!(
-                        Exists,
-                        "graph {graph} writes {name}, but {kind} {name} already exists; a graph creates its own output"
-                    );
+                match existing(&output.name) {
+                    None => _ = create.insert(output.name.clone(), output),
+                    Some(old) if old.writer == output.writer => {}
+                    Some(old) => {
+                        let (graph, kind, name) = (&graph.record.name, old.kind, quote(&old.name));
+                        bail!(
+                            Exists,
+                            "graph {graph} writes {name}, but {kind} {name} already exists; a graph creates its own output"
+                        );
+                    }
                 }
-                create.insert(output.name.clone(), output);
             }
         }
-        for (name, row) in new.iter().flat_map(|graph| graph.reads()) {
+        for (name, row) in self.graphs.iter().flat_map(|graph| graph.reads()) {
             if existing(name).is_none() && !create.contains_key(name) {
                 let columns =
                     row.columns().map_err(|error| error.at(format_args!("{} cannot be created", quote(name))))?;
@@ -79,14 +116,10 @@ impl Plan {
             .iter()
             .try_for_each(|graph| graph.check_inputs(|name| existing(name).or_else(|| create.get(name))))?;
 
-        let records = self.graphs.iter().map(|graph| &graph.record);
-        let start: Vec<_> =
-            records.filter(|record| catalog.graphs().get(&record.name) != Some(record)).cloned().collect();
-        Ok((!start.is_empty() || !stop.is_empty()).then(|| Request::Install {
-            stop,
-            create: create.into_values().collect(),
-            start,
-        }))
+        let start: Vec<_> = self.graphs.iter().map(|graph| graph.record.clone()).collect();
+        let is_logged = start.iter().all(|new| catalog.graphs().get(&new.name).is_some_and(|old| old.is_same(new)));
+        let in_line = is_logged && stop.is_empty() && drop.is_empty() && create.is_empty();
+        Ok((!in_line).then(|| Request::Install { stop, drop, create: create.into_values().collect(), start }))
     }
 }
 
@@ -110,26 +143,6 @@ impl GraphPlan {
             outputs.push(Definition { writer: Writer::Graph(self.record.name.clone()), ..output });
         }
         Ok(outputs)
-    }
-
-    /// A replay builds the graph at its first tick, so it can use only the collections that it had then.
-    fn check_surface(&self, logged: &GraphRecord, catalog: &Catalog) -> Result<()> {
-        const WAY_OUT: &str = "give the graph a new name to start it afresh";
-        if let Some(name) = self.record.inputs.symmetric_difference(&logged.inputs).next() {
-            bail!(Invalid, "only one of its versions reads {}; {WAY_OUT}", quote(name));
-        }
-        let mut old: BTreeMap<_, _> =
-            catalog.outputs_of(&logged.name).map(|old| (&old.name, &old.definition)).collect();
-        for new in self.outputs(1)? {
-            let Some(old) = old.remove(&new.name) else {
-                bail!(Invalid, "its output {} is new; {WAY_OUT}", quote(&new.name))
-            };
-            let new = Definition { shards: old.shards, ..new };
-            if new != *old {
-                bail!(Invalid, "its output {} has changed; {WAY_OUT}:{}", quote(&new.name), old.difference(&new));
-            }
-        }
-        old.keys().next().map_or(Ok(()), |name| bail!(Invalid, "it no longer writes {}; {WAY_OUT}", quote(name)))
     }
 
     fn check_inputs<'a>(&self, find: impl Fn(&str) -> Option<&'a Definition>) -> Result<()> {

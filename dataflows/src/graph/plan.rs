@@ -12,7 +12,7 @@ use crate::catalog::{DEAD_LETTERS, GraphRecord, Kind, check_name};
 use crate::engine::{Host, Logic, MakeLogic, MakeNode};
 use crate::node::row::RowType;
 use crate::schema::{Type, find_column, quote};
-use crate::{Result, bail};
+use crate::{Result, Timestamp, bail};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Edge {
@@ -174,10 +174,10 @@ impl Plan {
         let mut writers = BTreeMap::new();
         for (number, graph) in graphs.into_iter().enumerate() {
             let stages = graph.stages.into_inner();
-            let mut inputs = BTreeSet::new();
+            let mut inputs = BTreeMap::new();
             for (place, stage) in stages.iter().enumerate() {
                 match &stage.op {
-                    Op::Read { collection, .. } => _ = inputs.insert(collection.clone()),
+                    Op::Read { collection, .. } => _ = inputs.insert(collection.clone(), Timestamp::MIN),
                     Op::Write { .. } if writers.insert(stage.name.clone(), (number, place)).is_some() => {
                         bail!(
                             Invalid,
@@ -252,6 +252,13 @@ impl Plan {
         self.graphs.iter().flat_map(|graph| &graph.stages)
     }
 
+    /// A hash of the graphs' names, versions and shapes, in the order that they are built.
+    pub fn fingerprint(&self) -> u64 {
+        let records = self.graphs.iter().map(|graph| &graph.record);
+        let lines = records.map(|record| format!("{} {} {}\n", record.name, record.version, record.shape));
+        xxh3_64(lines.collect::<String>().as_bytes())
+    }
+
     /// The graphs' SQL.
     pub fn scripts(&self) -> &[String] {
         &self.scripts
@@ -259,7 +266,7 @@ impl Plan {
 
     /// Whether some graph reads the named collection.
     pub fn reads(&self, collection: &str) -> bool {
-        self.graphs.iter().any(|graph| graph.record.inputs.contains(collection))
+        self.graphs.iter().any(|graph| graph.record.inputs.contains_key(collection))
     }
 
     /// The graphs' sources.

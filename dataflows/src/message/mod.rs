@@ -23,7 +23,7 @@ use serde::{Deserialize, Serialize};
 
 pub use part::{Action, Mutation, Part, UnstampedPart};
 pub use repack::repack;
-pub use tick::{Claim, Epoch, Pack, SourceId, Tick, Write};
+pub use tick::{Claim, Epoch, Mark, Pack, SourceId, Tick, Write};
 
 use crate::{Result, Timestamp, bail, err};
 
@@ -120,6 +120,12 @@ fn seal(version: u8, kind: u8, time: Timestamp, body_crc: u32) -> [u8; HEADER_BY
 /// Appends a value as MessagePack. A struct may later gain trailing fields that have defaults.
 pub fn pack(value: &impl Serialize, into: &mut Vec<u8>) -> Result<()> {
     rmp_serde::encode::write(into, value).map_err(|error| err!(Invalid, "cannot encode a value: {error}"))
+}
+
+/// A value as [`pack`] writes it.
+pub fn packed(value: &impl Serialize) -> Result<Bytes> {
+    let mut bytes = Vec::new();
+    pack(value, &mut bytes).map(|()| bytes.into())
 }
 
 /// Decodes what [`pack`] wrote.

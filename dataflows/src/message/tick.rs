@@ -29,6 +29,26 @@ pub struct Tick {
     pub writes: Vec<Write>,
     /// The edits of one DDL request. A tick that has any has no writes.
     pub edits: Vec<Edit>,
+    /// Set if the workers are to save their state as of this tick.
+    pub mark: Option<Mark>,
+}
+
+/// Flags a tick for a checkpoint.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mark {
+    /// For each data channel, an offset before which no later tick lists anything.
+    ///
+    /// Offsets are not in timestamp order, so parts of this tick and earlier ones may lie beyond it.
+    pub replay_from: Vec<Offset>,
+    /// The generation, if any, that goes no further than this tick.
+    pub closes: Option<u64>,
+}
+
+impl Mark {
+    /// Where a reader that starts after this tick starts in a data channel.
+    pub fn start_of(&self, channel: u16) -> Offset {
+        self.replay_from.get(usize::from(channel)).copied().unwrap_or(0)
+    }
 }
 
 impl Tick {
@@ -53,6 +73,8 @@ pub struct Write {
     pub parts: Vec<(Channel, Offset)>,
     /// The source position that it moves.
     pub claim: Option<Claim>,
+    /// The size of its parts, and so what it adds to a replay.
+    pub bytes: u64,
 }
 
 impl Write {
@@ -61,7 +83,7 @@ impl Write {
         let name = self.claim.as_ref().map_or(0, |claim| match &claim.source {
             SourceId::Request { name, .. } | SourceId::Named { name, .. } => 64 + name.len(),
         });
-        32 + 16 * self.parts.len() + name
+        40 + 16 * self.parts.len() + name
     }
 }
 
@@ -97,4 +119,6 @@ pub struct Pack {
     pub parts: Vec<Part>,
     /// The size of those parts in the log.
     pub bytes: usize,
+    /// Its flag for a checkpoint.
+    pub mark: Option<Mark>,
 }

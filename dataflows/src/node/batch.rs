@@ -168,7 +168,8 @@ impl Batch {
     }
 
     /// The same rows in origin order. They are copied only if the batches interleave.
-    pub(crate) fn in_order(batches: Vec<Self>) -> Result<Vec<Self>> {
+    #[doc(hidden)]
+    pub fn in_order(batches: Vec<Self>) -> Result<Vec<Self>> {
         let origins: Vec<_> = batches.iter().map(|batch| &batch.origins).collect();
         if let Some(order) = Origins::apart(&origins) {
             let mut batches: Vec<_> = batches.into_iter().map(Some).collect();

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Result, Row, State};
+use super::{NO_MIGRATION, OldState, Result, Row, State};
 use crate::Timestamp;
 
 pub(crate) type TimerName = Cow<'static, str>;
@@ -28,6 +28,11 @@ pub trait KeyedNode: Send + Sync + Sized + 'static {
     /// What it keeps for each key. A new key starts with the default.
     type State: State;
 
+    /// Raise it when saved state no longer reads as `State`, or means something else, and write `migrate`.
+    ///
+    /// A new field with `#[serde(default)]` needs neither.
+    const STATE_VERSION: u32 = 1;
+
     /// Handles one row.
     fn on_row(&self, state: &mut Self::State, row: Self::In, cx: &mut Context<'_, Self>) -> Result<()>;
 
@@ -35,6 +40,12 @@ pub trait KeyedNode: Send + Sync + Sized + 'static {
     fn on_timer(&self, state: &mut Self::State, cx: &mut Context<'_, Self>) -> Result<()> {
         let _ = (state, cx);
         Ok(())
+    }
+
+    /// Turns a key's state of another `STATE_VERSION` into today's. Its timers stay. An error stops the start.
+    fn migrate(&self, key: &Self::Key, old: OldState<'_>) -> Result<Self::State> {
+        let _ = (key, old);
+        Err(NO_MIGRATION.into())
     }
 
     /// How long after its last row a key is forgotten, with its state and timers. By default, never.

@@ -16,7 +16,8 @@ pub use io::{Fetch, Sink, Source};
 pub use keyed::{Context, KeyedNode};
 pub(crate) use keyed::{Effects, TimerName};
 pub use row::{Change, Row};
-pub use state::{State, StateMap};
+pub(crate) use state::{NO_MIGRATION, heap_bytes};
+pub use state::{OldState, State, StateMap};
 
 use crate::Timestamp;
 use crate::catalog::Edit;
@@ -33,10 +34,19 @@ pub trait Node: Send + Sync + 'static {
     /// What each instance remembers.
     type State: Default;
 
+    /// Raise it when saved state no longer reads as `State`, or means something else, and write `migrate`.
+    const STATE_VERSION: u32 = 1;
+
     /// Handles one tick's input to one instance. It is skipped when there is no input and no DDL.
     ///
     /// If it fails or panics, its output is discarded and all its input goes to `dead_letters`.
     fn operate(&self, state: &mut Self::State, step: &mut Step<'_>) -> Result<()>;
+
+    /// Turns an instance's state of another `STATE_VERSION` into today's. An error stops the start.
+    fn migrate(&self, old: OldState<'_>) -> Result<Self::State> {
+        let _ = old;
+        Err(NO_MIGRATION.into())
+    }
 
     /// How many instances it has. By default, as many as its first input has shards or instances.
     fn parallelism(&self) -> Option<usize> {

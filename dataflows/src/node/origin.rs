@@ -4,7 +4,8 @@
 //! its row number, and its output number at each step since. On any edge, no origin of a tick is a
 //! prefix of another, and each batch is sorted. Every operator keeps both true.
 
-use serde::{Deserialize, Serialize};
+use bytes::Bytes;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::Timestamp;
 
@@ -37,10 +38,24 @@ pub(crate) fn own_row(depth: u32) -> u32 {
 }
 
 /// The origins of a batch, padded with zeros to one width.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Origins {
     width: usize,
     words: Vec<u32>,
+}
+
+/// As one string of bytes: word by word they would cost more than the rows.
+impl Serialize for Origins {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (self.width, Bytes::from_iter(self.words.iter().flat_map(|word| word.to_le_bytes()))).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Origins {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (width, bytes): (usize, &[u8]) = Deserialize::deserialize(deserializer)?;
+        Ok(Self { width, words: bytes.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect() })
+    }
 }
 
 impl Origins {

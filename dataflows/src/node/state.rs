@@ -3,22 +3,30 @@
 //! State is saved as MessagePack with its field names, so a new field with a default just works.
 
 use std::borrow::Borrow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Deref;
 
+use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::message::{pack, unpack};
+use crate::saved::Delta;
 use crate::{Result, err};
 
 /// The state of one key: any type that is `Default + Serialize + Deserialize`, or a [`StateMap`].
 pub trait State: Default + 'static + sealed::Sealed {
-    /// Its entries, as encoded name and value.
+    /// Adds to `value` what is saved whole, and gives `delta` the entries that have changed. Their names are not empty.
     #[doc(hidden)]
-    fn save(&self) -> Result<Vec<(Vec<u8>, Vec<u8>)>>;
+    fn save(&mut self, value: &mut Vec<u8>, delta: &mut Delta, group: usize, key: &[u8]) -> Result<()>;
     #[doc(hidden)]
-    fn restore(&mut self, name: &[u8], value: &[u8]) -> Result<()>;
+    fn restore(value: &[u8], entries: &[(Bytes, Bytes)]) -> Result<Self>;
+    /// Makes the next `save` write all of it.
+    #[doc(hidden)]
+    fn forget_saved(&mut self) {}
+    /// Roughly what it holds beyond its own size. `scratch` is room to work in.
+    #[doc(hidden)]
+    fn estimate_bytes(&self, scratch: &mut Vec<u8>) -> usize;
 }
 
 mod sealed {
@@ -27,30 +35,91 @@ mod sealed {
     impl<K, V> Sealed for super::StateMap<K, V> {}
 }
 
-fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
-    rmp_serde::to_vec_named(value).map_err(|error| err!(Invalid, "cannot save state: {error}"))
+fn encode(value: &impl Serialize, into: &mut Vec<u8>) -> Result<()> {
+    rmp_serde::encode::write_named(into, value).map_err(|error| err!(Invalid, "cannot save state: {error}"))
+}
+
+/// The size of a value's encoding stands in for what it has on the heap.
+pub(crate) fn heap_bytes<T: Serialize>(value: &T, scratch: &mut Vec<u8>) -> usize {
+    scratch.clear();
+    // A value that cannot be encoded fails its checkpoint, which says so.
+    _ = std::mem::needs_drop::<T>().then(|| encode(value, scratch));
+    scratch.len()
 }
 
 impl<T: Default + Serialize + DeserializeOwned + 'static> State for T {
-    fn save(&self) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        Ok(vec![(Vec::new(), encode(self)?)])
+    fn save(&mut self, value: &mut Vec<u8>, _: &mut Delta, _: usize, _: &[u8]) -> Result<()> {
+        encode(self, value)
     }
 
-    fn restore(&mut self, _: &[u8], value: &[u8]) -> Result<()> {
-        *self = unpack(value)?;
-        Ok(())
+    fn restore(value: &[u8], _: &[(Bytes, Bytes)]) -> Result<Self> {
+        unpack(value)
+    }
+
+    fn estimate_bytes(&self, scratch: &mut Vec<u8>) -> usize {
+        heap_bytes(self, scratch)
     }
 }
+
+/// State that an earlier version of a node saved, for `migrate` to turn into today's.
+#[derive(Clone, Copy, Debug)]
+pub struct OldState<'a> {
+    pub(crate) version: u32,
+    pub(crate) value: &'a [u8],
+    pub(crate) entries: &'a [(Bytes, Bytes)],
+}
+
+impl OldState<'_> {
+    /// The `STATE_VERSION` of the node that saved it.
+    pub fn version(&self) -> u32 {
+        self.version
+    }
+
+    /// Reads it as the type that it had then.
+    pub fn read<T: State>(&self) -> Result<T> {
+        T::restore(self.value, self.entries)
+    }
+
+    /// Today's state: as it was saved if it has today's `version`, and else as `migrate` makes it.
+    pub(crate) fn upgrade<T: State>(self, version: u32, migrate: impl FnOnce(Self) -> super::Result<T>) -> Result<T> {
+        if self.version == version {
+            return self.read().map_err(|error| {
+                err!(
+                    Invalid,
+                    "its saved state does not fit its type ({error}); raise STATE_VERSION and write `migrate`"
+                )
+            });
+        }
+        let migrated = crate::engine::guard(|| migrate(self));
+        migrated
+            .map_err(|error| error.at(format_args!("cannot migrate state from version {} to {version}", self.version)))
+    }
+}
+
+pub(crate) const NO_MIGRATION: &str = "the node has no `migrate`";
 
 /// An ordered map, for a key whose state is large. Read it as a [`BTreeMap`].
 #[derive(Debug)]
 pub struct StateMap<K, V> {
     entries: BTreeMap<K, V>,
+    /// The entries that differ from what is saved, unless none of this map has been saved.
+    changed: Option<BTreeSet<K>>,
 }
 
 impl<K: Ord + Clone, V> StateMap<K, V> {
+    fn touch(&mut self, key: &K) {
+        if let Some(changed) = &mut self.changed
+            && !changed.contains(key)
+        {
+            changed.insert(key.clone());
+            // Saving the map whole is then cheaper, and the list stays bounded.
+            self.changed.take_if(|changed| changed.len() > 2 * self.entries.len() + 8);
+        }
+    }
+
     /// Sets an entry, and gives its old value.
     pub fn insert(&mut self, key: K, value: V) -> Option<V> {
+        self.touch(&key);
         self.entries.insert(key, value)
     }
 
@@ -59,7 +128,9 @@ impl<K: Ord + Clone, V> StateMap<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.entries.remove(key)
+        let (key, value) = self.entries.remove_entry(key)?;
+        self.touch(&key);
+        Some(value)
     }
 
     /// An entry's value, to change it. A missing one starts as the default.
@@ -67,13 +138,14 @@ impl<K: Ord + Clone, V> StateMap<K, V> {
     where
         V: Default,
     {
+        self.touch(&key);
         self.entries.entry(key).or_default()
     }
 }
 
 impl<K, V> Default for StateMap<K, V> {
     fn default() -> Self {
-        Self { entries: BTreeMap::new() }
+        Self { entries: BTreeMap::new(), changed: None }
     }
 }
 
@@ -90,17 +162,41 @@ where
     K: Ord + Serialize + DeserializeOwned + 'static,
     V: Serialize + DeserializeOwned + 'static,
 {
-    fn save(&self) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        let entry = |(key, value): (&K, &V)| {
-            let mut name = Vec::new();
-            pack(key, &mut name)?;
-            Ok((name, encode(value)?))
-        };
-        self.entries.iter().map(entry).collect()
+    fn save(&mut self, _: &mut Vec<u8>, delta: &mut Delta, group: usize, key: &[u8]) -> Result<()> {
+        let changed = self.changed.replace(BTreeSet::new());
+        if changed.is_none() {
+            delta.clear(group, key);
+        }
+        let (mut name, mut value) = (Vec::new(), Vec::new());
+        for entry in changed.iter().flatten().chain(self.entries.keys().take_while(|_| changed.is_none())) {
+            name.clear();
+            value.clear();
+            pack(entry, &mut name)?;
+            match self.entries.get(entry) {
+                Some(new) => encode(new, &mut value).map(|()| delta.put(group, key, &name, &value))?,
+                None => delta.remove(group, key, &name),
+            }
+        }
+        Ok(())
     }
 
-    fn restore(&mut self, name: &[u8], value: &[u8]) -> Result<()> {
-        self.entries.insert(unpack(name)?, unpack(value)?);
-        Ok(())
+    fn restore(value: &[u8], entries: &[(Bytes, Bytes)]) -> Result<Self> {
+        if !value.is_empty() {
+            return Err(err!(Invalid, "it was not saved as a StateMap"));
+        }
+        let entries = entries.iter().map(|(name, value)| Ok((unpack(name)?, unpack(value)?)));
+        Ok(Self { entries: entries.collect::<Result<_>>()?, changed: Some(BTreeSet::new()) })
+    }
+
+    fn forget_saved(&mut self) {
+        self.changed = None;
+    }
+
+    fn estimate_bytes(&self, scratch: &mut Vec<u8>) -> usize {
+        const SAMPLE: usize = 4;
+        let sample = self.entries.iter().take(SAMPLE);
+        let heap: usize = sample.map(|(key, value)| heap_bytes(key, scratch) + heap_bytes(value, scratch)).sum();
+        // The nodes of a B-tree are about two thirds full.
+        self.entries.len() * (size_of::<(K, V)>() * 3 / 2 + heap / self.entries.len().clamp(1, SAMPLE))
     }
 }

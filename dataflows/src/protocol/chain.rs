@@ -4,12 +4,13 @@
 //! on it without asking anyone. That fences a deposed coordinator with no help from clocks.
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use crate::message::{Channel, Epoch, Message, Offset, Tick};
 use crate::{Result, Timestamp, bail};
 
 /// The state of a reader of the tick channel.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Chain {
     cluster: Option<u64>,
     next_offset: Offset,
@@ -55,8 +56,8 @@ impl Chain {
         if tick.cluster != cluster {
             bail!(
                 Damaged,
-                "the log belongs to cluster {:016x}, but the data folder to cluster {cluster:016x}; \
-                 use the folder that goes with this log, or another --cluster name",
+                "the log belongs to cluster {:016x}, but the data folder or etcd to cluster {cluster:016x}; \
+                 use the one that goes with this log, or another --cluster name",
                 tick.cluster
             );
         }

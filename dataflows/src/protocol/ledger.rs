@@ -1,18 +1,53 @@
-//! What the ticks that counted add up to. Every coordinator rebuilds the same ledger from the log.
+//! What the ticks that counted add up to. Every coordinator rebuilds the same ledger from
+//! the last checkpoint and the log.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Chain, Verdict};
 use crate::catalog::{Catalog, Edit};
-use crate::message::{Epoch, Offset, SourceId, Tick};
+use crate::message::{Channel, Epoch, Mark, Offset, SourceId, Tick};
 use crate::{Result, Timestamp};
 
 /// How long after its stated time a request id is remembered, and so may be used.
 pub const REQUEST_ID_LIFETIME: Duration = Duration::from_secs(300);
 /// How many commits are remembered for proxies whose reply was lost.
 const COMMITS_MAX: usize = 1 << 18;
+/// How many flagged ticks wait for the workers. Past that they are thinned out, which only costs a longer replay.
+const BOOKMARKS_MAX: usize = 128;
+
+/// The ledger as of a flagged tick: all that is needed to read on without the log before it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Bookmark {
+    /// The tick, and the offset after it.
+    pub chain: Chain,
+    /// Where to go on in the data channels.
+    pub mark: Mark,
+    /// What existed.
+    pub catalog: Arc<Catalog>,
+    positions: Vec<(SourceId, u64)>,
+}
+
+impl Bookmark {
+    /// The place before a cluster's first tick.
+    pub fn start(cluster: u64) -> Self {
+        Self { chain: Chain::of_cluster(cluster), ..Self::default() }
+    }
+
+    /// The tick's timestamp.
+    pub fn tick(&self) -> Timestamp {
+        self.chain.last()
+    }
+
+    /// For each channel that has been used, the first offset that is still needed.
+    pub fn offsets(&self) -> impl Iterator<Item = (Channel, Offset)> {
+        let data = (0..).map(Channel::Data).zip(self.mark.replay_from.iter().copied());
+        [(Channel::Ticks, self.chain.next_offset())].into_iter().chain(data).filter(|&(_, offset)| offset > 0)
+    }
+}
 
 /// The catalog, the source positions and the recent commits.
 #[derive(Debug)]
@@ -20,26 +55,64 @@ pub struct Ledger {
     chain: Chain,
     highest_epoch: Epoch,
     catalog: Arc<Catalog>,
-    /// The edits of ticks up to here were in the catalog from the start.
+    /// No earlier than the last tick with DDL, and no later than the last tick.
     catalog_time: Timestamp,
     positions: BTreeMap<SourceId, u64>,
     /// The timestamps of writes and of their ticks, rising.
     commits: VecDeque<(Timestamp, Timestamp)>,
     forgotten: Timestamp,
+    /// For each data channel, the offset after the highest that a tick has listed.
+    pub(super) ends: Vec<Offset>,
+    /// The size of the writes since the last flagged tick.
+    pub(super) unmarked_bytes: u64,
+    checkpoint: Timestamp,
+    /// The flagged ticks since then.
+    bookmarks: Vec<Arc<Bookmark>>,
 }
 
 impl Ledger {
-    /// A ledger before the first tick, given the catalog as of `catalog_time`.
-    pub fn new(cluster: u64, catalog: Catalog, catalog_time: Timestamp) -> Self {
+    /// The ledger just after a checkpoint's tick.
+    pub fn new(from: Bookmark) -> Self {
+        let tick = from.tick();
         Self {
-            chain: Chain::of_cluster(cluster),
+            chain: from.chain,
             highest_epoch: Epoch::default(),
-            catalog: Arc::new(catalog),
-            catalog_time,
-            positions: BTreeMap::new(),
+            catalog: from.catalog,
+            catalog_time: tick,
+            positions: from.positions.into_iter().collect(),
             commits: VecDeque::new(),
-            forgotten: Timestamp::MIN,
+            forgotten: tick,
+            ends: from.mark.replay_from,
+            unmarked_bytes: 0,
+            checkpoint: tick,
+            bookmarks: Vec::new(),
         }
+    }
+
+    /// The ledger as of a flagged tick since the last checkpoint, unless it has been thinned out.
+    pub fn bookmark(&self, tick: Timestamp) -> Option<Arc<Bookmark>> {
+        self.bookmarks.iter().find(|bookmark| bookmark.tick() == tick).cloned()
+    }
+
+    /// Whether a tick that closes this generation has counted, and waits for the workers.
+    pub fn closes(&self, generation: u64) -> bool {
+        self.bookmarks.iter().any(|bookmark| bookmark.mark.closes == Some(generation))
+    }
+
+    /// Learns that the checkpoint of `tick` has committed.
+    pub fn checkpointed(&mut self, tick: Timestamp) {
+        self.checkpoint = tick;
+        self.bookmarks.retain(|bookmark| bookmark.tick() > tick);
+    }
+
+    /// Whether anything has committed that the last checkpoint lacks.
+    pub fn has_changed(&self) -> bool {
+        self.commits.back().is_some_and(|&(_, tick)| tick > self.checkpoint)
+    }
+
+    /// A time since which the catalog has not changed.
+    pub fn catalog_time(&self) -> Timestamp {
+        self.catalog_time
     }
 
     /// How far the tick channel has been read.
@@ -75,14 +148,20 @@ impl Ledger {
     fn apply(&mut self, tick: &Tick) {
         for write in &tick.writes {
             self.commits.push_back((write.time, tick.time));
+            self.unmarked_bytes += write.bytes;
+            for &(channel, offset) in &write.parts {
+                if let Channel::Data(number) = channel {
+                    let number = usize::from(number);
+                    self.ends.resize(self.ends.len().max(number + 1), 0);
+                    self.ends[number] = self.ends[number].max(offset + 1);
+                }
+            }
             if let Some(claim) = &write.claim {
                 self.positions.insert(claim.source.clone(), claim.to);
             }
         }
         for edit in &tick.edits {
-            if tick.time > self.catalog_time {
-                Arc::make_mut(&mut self.catalog).apply(edit);
-            }
+            Arc::make_mut(&mut self.catalog).apply(edit);
             if let Edit::Drop { id, .. } = edit {
                 self.positions
                     .retain(|source, _| !matches!(source, SourceId::Named { collection, .. } if collection == id));
@@ -90,6 +169,7 @@ impl Ledger {
         }
         if !tick.edits.is_empty() {
             self.commits.push_back((tick.time, tick.time));
+            self.catalog_time = tick.time;
         }
 
         if let Some((time, _)) = self.commits.drain(..self.commits.len().saturating_sub(COMMITS_MAX)).next_back() {
@@ -101,6 +181,19 @@ impl Ledger {
         {
             entry.remove();
         }
+        if let Some(mark) = &tick.mark {
+            self.add_bookmark(mark.clone());
+        }
+    }
+
+    fn add_bookmark(&mut self, mark: Mark) {
+        if self.bookmarks.len() >= BOOKMARKS_MAX {
+            self.bookmarks = self.bookmarks.iter().step_by(2).cloned().collect();
+        }
+        let positions = self.positions.iter().map(|(source, &position)| (source.clone(), position)).collect();
+        let bookmark = Bookmark { chain: self.chain.clone(), mark, catalog: self.catalog.clone(), positions };
+        self.bookmarks.push(Arc::new(bookmark));
+        self.unmarked_bytes = 0;
     }
 
     /// What became of the write with this timestamp, or `None` until a tick has passed it.

@@ -4,20 +4,24 @@
 //! - [`Ledger`] is what those ticks add up to: the catalog, source positions and recent commits.
 //! - [`Oracle`] hands out timestamps.
 //! - [`Sequencer`] tracks open grants and builds the next tick.
+//! - [`Muster`] says which workers run together, and when they must form anew.
 //!
 //! The roles do the I/O around them.
 
 mod chain;
 mod ledger;
+mod muster;
 mod oracle;
 mod sequencer;
 
 use std::time::Duration;
 
 pub use chain::Chain;
-pub use ledger::{Ledger, REQUEST_ID_LIFETIME};
+pub use ledger::{Bookmark, Ledger, REQUEST_ID_LIFETIME};
+pub use muster::{Generation, Muster, Recruit};
 pub use oracle::Oracle;
 pub use sequencer::{Holder, Next, Pacing, ProxyId, Sequencer};
+use serde::{Deserialize, Serialize};
 
 use crate::{Error, Timestamp};
 
@@ -31,7 +35,7 @@ pub struct Now {
 }
 
 /// What became of a write or a DDL request, once a tick that counts has passed its timestamp.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Verdict {
     /// It is part of the tick with this timestamp.
     Committed(Timestamp),

@@ -6,9 +6,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Ledger, Now, Oracle, REQUEST_ID_LIFETIME, Verdict};
 use crate::catalog::Request;
-use crate::message::{Epoch, Offset, SourceId, Tick, Write};
+use crate::message::{Epoch, Mark, Offset, SourceId, Tick, Write};
 use crate::{Result, Timestamp, bail, err};
 
 /// A tick of this many writes means that many compete, and that waiting will gather more.
@@ -16,9 +18,13 @@ const CROWD: usize = 16;
 /// A forgotten refusal reads as a plain failure, and the retry is refused anew.
 const REFUSALS_MAX: usize = 4096;
 const TICK_OVERHEAD_BYTES: usize = 128;
+/// A definition also goes into the meta table, and etcd takes 1.5 MiB at once.
+const DEFINITION_BYTES_MAX: usize = 1 << 20;
+/// With no writes, checkpoints are this many times rarer. They go on so that the ticks can be trimmed.
+const IDLE_CHECKPOINT_FACTOR: u32 = 30;
 
 /// Names one life of one proxy.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ProxyId(pub u64);
 
 /// How ticks are spaced and sized.
@@ -30,6 +36,10 @@ pub struct Pacing {
     pub crowded: Duration,
     /// The largest message that the tick channel takes.
     pub bytes_max: usize,
+    /// The time between checkpoints while anything changes.
+    pub checkpoint_interval: Duration,
+    /// How much may be written before the next checkpoint is due, whatever the time.
+    pub checkpoint_bytes: u64,
 }
 
 /// An open grant. The lowest one holds time back.
@@ -82,6 +92,10 @@ pub struct Sequencer {
     leading: bool,
     ticked_at: Duration,
     crowded: bool,
+    /// A flag for the first tick at or after this timestamp.
+    mark: Option<(Timestamp, Mark)>,
+    /// When the last flag was made, as uptime.
+    marked_at: Option<Duration>,
 }
 
 impl Sequencer {
@@ -101,6 +115,8 @@ impl Sequencer {
             leading: false,
             ticked_at: Duration::ZERO,
             crowded: false,
+            mark: None,
+            marked_at: None,
         }
     }
 
@@ -168,17 +184,45 @@ impl Sequencer {
         self.refusals.get(&time).cloned().or_else(|| self.ledger.verdict(time))
     }
 
+    /// Asks for a checkpoint, perhaps as the last of a generation. The coordinator must be leading.
+    pub fn flag(&mut self, closes: Option<u64>, now: Now) {
+        let closes = closes.or(self.mark.as_ref().and_then(|(_, mark)| mark.closes));
+        // Whatever lies before these offsets is in the log already, and so has a timestamp already.
+        let mark = Mark { replay_from: self.ledger.ends.clone(), closes };
+        (self.mark, self.marked_at) = (Some((self.oracle.last(), mark)), Some(now.uptime));
+    }
+
+    /// Learns that the checkpoint of `tick` has committed.
+    pub fn checkpointed(&mut self, tick: Timestamp) {
+        self.ledger.checkpointed(tick);
+    }
+
+    /// Closes the grants of proxies that are gone, and says whether there were any.
+    pub fn release_unless(&mut self, is_live: impl Fn(ProxyId) -> bool) -> bool {
+        self.grants.extract_if(.., |_, holder| !is_live(holder.proxy)).count() > 0
+    }
+
+    fn is_checkpoint_due(&mut self, now: Now) -> bool {
+        let factor = if self.ledger.has_changed() { 1 } else { IDLE_CHECKPOINT_FACTOR };
+        now.uptime >= *self.marked_at.get_or_insert(now.uptime) + self.pacing.checkpoint_interval * factor
+            || self.ledger.unmarked_bytes >= self.pacing.checkpoint_bytes
+    }
+
     /// Decides what to do, given that no tick is in flight.
     pub fn next(&mut self, now: Now) -> Next {
         while self.holder().is_some_and(|holder| holder.deadline <= now.uptime) {
             self.grants.pop_first();
+        }
+        if self.leading && self.mark.is_none() && self.is_checkpoint_due(now) {
+            self.flag(None, now);
         }
         let ceiling = self.grants.keys().next().map(|open| open.step(-1));
         let deadline = self.holder().map_or(Duration::MAX, |holder| holder.deadline);
         if ceiling.is_some_and(|ceiling| ceiling <= self.ledger.chain().last()) {
             return Next::Wait(deadline);
         }
-        let has_work = self.ready.keys().next().is_some_and(|&first| ceiling.is_none_or(|ceiling| first <= ceiling));
+        let mut work = self.ready.keys().next().into_iter().chain(self.mark.as_ref().map(|(from, _)| from));
+        let has_work = work.any(|&first| ceiling.is_none_or(|ceiling| first <= ceiling));
         let due = match (has_work, self.crowded) {
             _ if !self.leading => Duration::ZERO,
             (true, false) => Duration::ZERO,
@@ -199,7 +243,8 @@ impl Sequencer {
         let previous = self.ledger.chain().last();
         let mut tick = Tick { time: ceiling, cluster: self.cluster, epoch: self.epoch, previous, ..Tick::default() };
         let (mut refusals, mut moved) = (Vec::new(), BTreeMap::new());
-        let mut room = self.pacing.bytes_max.saturating_sub(TICK_OVERHEAD_BYTES);
+        let mark_bytes = self.mark.as_ref().map_or(0, |(_, mark)| 9 * mark.replay_from.len());
+        let mut room = self.pacing.bytes_max.saturating_sub(TICK_OVERHEAD_BYTES + mark_bytes);
         while let Some(next) = self.ready.first_entry().filter(|next| *next.key() <= ceiling) {
             let time = *next.key();
             let fits = match next.get() {
@@ -232,13 +277,15 @@ impl Sequencer {
                 }
             }
         }
+        // A tick with DDL may have no room, and any later one serves as well.
+        tick.mark = self.mark.take_if(|(from, _)| *from <= tick.time && tick.edits.is_empty()).map(|(_, mark)| mark);
         self.flight = (tick.time, refusals);
         tick
     }
 
     fn add_edits(&self, tick: &mut Tick, request: &Request, first_id: u64) -> Result<(), Verdict> {
-        tick.edits = self.ledger.catalog().plan(request, first_id).map_err(Verdict::Refused)?;
-        if tick.encode().map_err(Verdict::Refused)?.len() > self.pacing.bytes_max {
+        tick.edits = self.ledger.catalog().plan(request, first_id, tick.time).map_err(Verdict::Refused)?;
+        if tick.encode().map_err(Verdict::Refused)?.len() > self.pacing.bytes_max.min(DEFINITION_BYTES_MAX) {
             return Err(Verdict::Refused(too_large("definition")));
         }
         if tick.edits.is_empty() { Err(Verdict::Needless) } else { Ok(()) }
@@ -296,8 +343,9 @@ fn too_large(what: &str) -> crate::Error {
 mod tests {
     use super::*;
     use crate::catalog::tests::definition;
-    use crate::catalog::{Catalog, CollectionId, IfExists, Kind};
+    use crate::catalog::{CollectionId, IfExists, Kind};
     use crate::message::{Channel, Claim};
+    use crate::protocol::Bookmark;
 
     const PROXY: ProxyId = ProxyId(1);
     const SECOND: Duration = Duration::from_secs(1);
@@ -310,11 +358,14 @@ mod tests {
             let now = Now { wall_ms: 1_000_000, uptime: Duration::ZERO };
             let mut oracle = Oracle::above(Timestamp::MIN, now);
             oracle.saved(Timestamp::MAX);
-            let pacing = Pacing { idle: SECOND, crowded: Duration::ZERO, bytes_max: 400 };
-            let mut this = Self(
-                Sequencer::new(0, Epoch(1), pacing, Ledger::new(0, Catalog::default(), Timestamp::MIN), oracle),
-                now,
-            );
+            let pacing = Pacing {
+                idle: SECOND,
+                crowded: Duration::ZERO,
+                bytes_max: 400,
+                checkpoint_interval: 3600 * SECOND,
+                checkpoint_bytes: u64::MAX,
+            };
+            let mut this = Self(Sequencer::new(0, Epoch(1), pacing, Ledger::new(Bookmark::start(0)), oracle), now);
             this.0.define(&Request::Create(definition(&[]), IfExists::Fail), 1, now);
             this.tick().unwrap();
             this
@@ -325,7 +376,8 @@ mod tests {
         }
 
         fn report(&mut self, time: Timestamp, claim: Option<Claim>) -> Timestamp {
-            let write = Write { time, collection: CollectionId(1), parts: vec![(Channel::Data(0), 0)], claim };
+            let write =
+                Write { time, collection: CollectionId(1), parts: vec![(Channel::Data(0), 0)], claim, bytes: 1 };
             self.0.report(PROXY, time, Some(write), self.1).unwrap();
             time
         }
@@ -375,8 +427,22 @@ mod tests {
         fixture.0.define(&Request::Drop { names: vec!["t".into()], kind: Kind::Table, if_exists: false }, 0, fixture.1);
         let late = fixture.write(None);
         let ticks: Vec<_> = std::iter::from_fn(|| fixture.tick()).collect();
-        assert_eq!(ticks, [&writes[..5], &writes[5..], &[], &[]]);
+        assert_eq!(ticks, [&writes[..4], &writes[4..], &[], &[]]);
         assert!(matches!(fixture.0.verdict(late), Some(Verdict::Refused(_))));
+    }
+
+    #[test]
+    fn a_flag_waits_for_every_write_that_may_lie_before_its_offsets() {
+        let mut fixture = Fixture::new();
+        let (quick, slower, slow) = (fixture.write(None), fixture.grant(), fixture.grant());
+        assert_eq!(fixture.tick(), Some(vec![quick]));
+        fixture.0.flag(None, fixture.1);
+        let flagged = |fixture: &Fixture| fixture.0.ledger.bookmark(fixture.0.ledger.chain().last());
+        fixture.report(slower, None);
+        assert!(fixture.tick() == Some(vec![slower]) && flagged(&fixture).is_none());
+        fixture.report(slow, None);
+        assert_eq!(fixture.tick(), Some(vec![slow]));
+        assert_eq!(flagged(&fixture).unwrap().mark.replay_from, [1]);
     }
 
     #[test]

@@ -110,7 +110,9 @@ impl Type {
             DataType::Float64 => Self::Float64,
             &(DataType::Decimal32(precision, scale)
             | DataType::Decimal64(precision, scale)
-            | DataType::Decimal128(precision, scale)) => Self::Decimal { precision, scale },
+            | DataType::Decimal128(precision, scale))
+                // Parquet has no other decimals.
+                if (0..=i16::from(precision)).contains(&scale.into()) => Self::Decimal { precision, scale },
             DataType::Null | DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View => Self::Text,
             DataType::Binary | DataType::LargeBinary | DataType::BinaryView | DataType::FixedSizeBinary(_) => {
                 Self::Bytes

@@ -41,6 +41,15 @@ fn push_string(strings: &mut Vec<u8>, string: &[u8]) -> u64 {
 }
 
 impl Index {
+    pub fn size_in_bytes(&self) -> usize {
+        self.slots.allocation_size() + self.strings.capacity()
+    }
+
+    /// Makes room for more keys such as `like`.
+    pub fn reserve(&mut self, more: usize, like: Key<'_>) {
+        self.slots.reserve(more, |slot| stored(&self.strings, slot.0, like).hash());
+    }
+
     pub fn get(&self, key: Key<'_>) -> Option<RowId> {
         self.slots.find(key.hash(), |slot| stored(&self.strings, slot.0, key) == key).map(|slot| slot.1)
     }
@@ -69,6 +78,9 @@ impl Index {
     pub fn remove(&mut self, key: Key<'_>, hash: u64) -> Option<RowId> {
         let ((_, row), _) =
             self.slots.find_entry(hash, |slot| stored(&self.strings, slot.0, key) == key).ok()?.remove();
+        if self.slots.len() < self.slots.capacity() / 8 {
+            self.slots.shrink_to(2 * self.slots.len(), |slot| stored(&self.strings, slot.0, key).hash());
+        }
         if let Key::String(string) = key {
             self.garbage_bytes += 4 + string.len();
             if self.garbage_bytes > GARBAGE_BYTES_MIN.max(self.strings.len() / 2) {

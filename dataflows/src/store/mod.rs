@@ -9,18 +9,21 @@ mod segments;
 mod shard;
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arrow_array::{RecordBatch, UInt32Array};
 use arrow_select::take::take_record_batch;
 use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
 
 pub use follower::Follower;
 pub use segments::Slice;
+pub use shard::Image;
 pub(crate) use shard::Shard;
 
-use crate::catalog::{Collection, CollectionId, Kind, Writer};
+use crate::catalog::{Catalog, Collection, CollectionId, Kind, Writer};
 use crate::key::Keys;
 use crate::node::Batch;
 use crate::{Result, Timestamp, bail};
@@ -57,7 +60,7 @@ impl Feed {
 }
 
 /// What an `UPDATE` or `DELETE` did.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counts {
     /// The rows that it changed.
     pub changed: u64,
@@ -65,14 +68,26 @@ pub struct Counts {
     pub failed: u64,
 }
 
+impl std::ops::AddAssign for Counts {
+    fn add_assign(&mut self, more: Self) {
+        self.changed += more.changed;
+        self.failed += more.failed;
+    }
+}
+
 #[derive(Default)]
 struct Times {
+    /// The tick of the checkpoint that the store started from.
+    restored: Timestamp,
+    /// A tick that is known to have committed, however far behind it the store is.
+    newest: Timestamp,
     complete: BTreeMap<Feed, Timestamp>,
     finished: Timestamp,
     swept: Timestamp,
     horizon: Timestamp,
     pins: BTreeMap<Timestamp, usize>,
-    counts: BTreeMap<Timestamp, Counts>,
+    /// By tick and write.
+    counts: BTreeMap<(Timestamp, Timestamp), Counts>,
     dropped: BTreeMap<CollectionId, Timestamp>,
 }
 
@@ -84,18 +99,54 @@ pub struct Store {
     aging: Mutex<BTreeMap<ShardId, Arc<RwLock<Shard>>>>,
     times: Mutex<Times>,
     followers: RwLock<Vec<(CollectionId, Weak<Follower>)>>,
+    bytes: AtomicUsize,
 }
 
 impl Store {
-    /// An empty store that can be read up to `window` behind its newest tick.
-    pub fn new(window: Duration) -> Arc<Self> {
+    /// An empty store as of the tick `restored`, which can be read up to `window` behind its newest tick.
+    pub fn new(window: Duration, restored: Timestamp) -> Arc<Self> {
         Arc::new(Self {
             window,
             shards: RwLock::default(),
             aging: Mutex::default(),
-            times: Mutex::default(),
+            times: Mutex::new(Times { restored, horizon: restored, ..Times::default() }),
             followers: RwLock::default(),
+            bytes: AtomicUsize::new(0),
         })
+    }
+
+    /// Adds a shard from a checkpoint, and builds its index.
+    pub fn restore(&self, image: Image) -> Result<()> {
+        let (id, shard) = ((image.collection.id, image.shard), Shard::restore(image)?);
+        self.bytes.fetch_add(shard.size_in_bytes(), Relaxed);
+        self.shards.write().insert(id, Arc::new(RwLock::new(shard)));
+        Ok(())
+    }
+
+    /// The shards of `catalog` that have changed since the last call. No tick may be under way.
+    pub fn images(&self, catalog: &Catalog) -> Vec<Image> {
+        let shards = self.shards.read();
+        let living = shards.iter().filter(|((id, _), _)| catalog.by_id(*id).is_some());
+        living.filter_map(|((_, number), shard)| shard.write().image(*number)).collect()
+    }
+
+    /// The memory that all rows and indexes take.
+    pub fn size_in_bytes(&self) -> usize {
+        self.bytes.load(Relaxed)
+    }
+
+    /// The same, for each collection.
+    pub fn sizes(&self) -> BTreeMap<CollectionId, usize> {
+        let mut sizes = BTreeMap::new();
+        for ((id, _), shard) in self.shards.read().clone() {
+            *sizes.entry(id).or_default() += shard.read().size_in_bytes();
+        }
+        sizes
+    }
+
+    /// Learns that `tick` has committed. Nobody will read far behind it, so catching up keeps no old versions.
+    pub fn expect(&self, tick: Timestamp) {
+        self.times.lock().newest = tick;
     }
 
     /// Keeps `tick` readable for as long as the snapshot lives.
@@ -160,16 +211,16 @@ impl Store {
         let horizon = self.times.lock().horizon;
         let mut locked = shard.write();
         locked.forget(horizon);
+        let before = locked.size_in_bytes();
         let result = change(&mut locked);
+        self.bytes.fetch_add(locked.size_in_bytes().wrapping_sub(before), Relaxed);
         drop(locked);
         self.aging.lock().insert((collection.id, number), shard);
         result
     }
 
-    pub(crate) fn count(&self, write: Timestamp, more: Counts) {
-        let mut times = self.times.lock();
-        let counts = times.counts.entry(write).or_default();
-        *counts = Counts { changed: counts.changed + more.changed, failed: counts.failed + more.failed };
+    pub(crate) fn count(&self, tick: Timestamp, write: Timestamp, more: Counts) {
+        *self.times.lock().counts.entry((tick, write)).or_default() += more;
     }
 
     /// Frees a collection once nobody can read it as of a time before `tick`.
@@ -192,14 +243,16 @@ impl Store {
         }
         times.finished = time;
         if time.since(times.swept) >= SWEEP_INTERVAL {
-            let horizon = (time - self.window).min(times.pins.keys().next().copied().unwrap_or(Timestamp::MAX));
+            let pinned = times.pins.keys().next().copied().unwrap_or(Timestamp::MAX);
+            let horizon = (time.max(times.newest) - self.window).min(time).min(pinned).max(times.horizon);
             (times.swept, times.horizon) = (time, horizon);
-            // A write is a little older than the tick that its proxy pins.
-            times.counts.extract_if(..horizon - self.window, |_, _| true).for_each(drop);
+            times.counts.extract_if(..(horizon, Timestamp::MIN), |_, _| true).for_each(drop);
             let dropped: Vec<_> = times.dropped.extract_if(.., |_, tick| *tick <= horizon).map(|(id, _)| id).collect();
             drop(times);
             for id in dropped {
-                self.shards.write().extract_if((id, 0)..=(id, usize::MAX), |_, _| true).for_each(drop);
+                for (_, shard) in self.shards.write().extract_if((id, 0)..=(id, usize::MAX), |_, _| true) {
+                    self.bytes.fetch_sub(shard.read().size_in_bytes(), Relaxed);
+                }
             }
             // A shard that is busy forgets for itself.
             self.aging.lock().retain(|_, shard| shard.try_write().is_none_or(|mut shard| shard.forget(horizon)));
@@ -239,9 +292,10 @@ impl Snapshot {
         Ok(slices)
     }
 
-    /// What the `UPDATE` or `DELETE` with this timestamp did, once its table is complete up to it.
+    /// What an `UPDATE` or `DELETE` of this tick did here, once its table is complete; unless a checkpoint had it.
     pub fn counts(&self, write: Timestamp) -> Option<Counts> {
-        self.store.times.lock().counts.get(&write).copied()
+        let times = self.store.times.lock();
+        (self.tick > times.restored).then(|| times.counts.get(&(self.tick, write)).copied().unwrap_or_default())
     }
 }
 

@@ -4,6 +4,7 @@
 //! A segment is rewritten once half of it is dead, and small neighbours merge, so a row is copied
 //! only a few times and at most half of the memory is garbage.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow_array::{BooleanArray, RecordBatch};
@@ -28,6 +29,13 @@ enum Ids {
 }
 
 impl Ids {
+    fn of(ids: ScalarBuffer<RowId>) -> Self {
+        match ids[..] {
+            [first, .., last] if last - first >= ids.len() as RowId => Self::Listed(ids),
+            _ => Self::From(ids.first().copied().unwrap_or(0)),
+        }
+    }
+
     fn get(&self, row: usize) -> RowId {
         match self {
             Self::From(first) => first + row as RowId,
@@ -55,13 +63,36 @@ pub struct Slice {
 }
 
 impl Slice {
-    pub(super) fn new(rows: RecordBatch, ids: Vec<RowId>) -> Self {
-        Self { rows, ids: Ids::Listed(ids.into()), live: None }
+    /// Takes rows, and a rising id for each.
+    pub fn new(rows: RecordBatch, ids: Vec<RowId>) -> Self {
+        Self { rows, ids: Ids::of(ids.into()), live: None }
+    }
+
+    /// Its rows with these ids.
+    #[must_use]
+    pub fn between(&self, ids: &Range<RowId>) -> Self {
+        let [start, end] = [ids.start, ids.end].map(|id| self.ids.rank(id).min(self.rows.num_rows()));
+        let ids = match &self.ids {
+            Ids::From(first) => Ids::From(first + start as RowId),
+            Ids::Listed(ids) => Ids::Listed(ids.slice(start, end - start)),
+        };
+        let live = self.live.as_ref().map(|live| live.slice(start, end - start));
+        Self { rows: self.rows.slice(start, end - start), ids, live }
+    }
+
+    /// A range that has all its ids.
+    pub fn span(&self) -> Range<RowId> {
+        self.rows.num_rows().checked_sub(1).map_or(0..0, |last| self.ids.get(0)..self.ids.get(last) + 1)
     }
 
     /// How many rows it has.
     pub fn count(&self) -> usize {
         self.live.as_ref().map_or(self.rows.num_rows(), BooleanBuffer::count_set_bits)
+    }
+
+    /// Roughly what they take.
+    pub fn size_in_bytes(&self) -> usize {
+        size_in_bytes(&self.rows).div_ceil(self.rows.num_rows().max(1)) * self.count()
     }
 
     /// Its rows, with the given columns or with all.
@@ -121,6 +152,11 @@ impl Segment {
         Slice { rows: self.rows.slice(0, length), ids: self.ids.clone(), live }
     }
 
+    fn size_in_bytes(&self) -> usize {
+        self.rows.num_rows()
+            * (self.row_bytes + if matches!(self.ids, Ids::Listed(_)) { size_of::<RowId>() } else { 0 })
+    }
+
     fn is_growing(&self) -> bool {
         self.live_count * self.row_bytes < SEALED_BYTES
     }
@@ -131,9 +167,7 @@ impl Segment {
             [only] => only.clone(),
             several => concat_batches(several[0].schema_ref(), several)?,
         };
-        let ids: Vec<_> = slices.iter().flat_map(Slice::ids).collect();
-        let dense = ids[ids.len() - 1] - ids[0] == ids.len() as RowId - 1;
-        Ok(Self::new(rows, if dense { Ids::From(ids[0]) } else { Ids::Listed(ids.into()) }))
+        Ok(Self::new(rows, Ids::of(slices.iter().flat_map(Slice::ids).collect())))
     }
 }
 
@@ -146,19 +180,38 @@ pub(super) struct Segments {
     /// Segments before this one have not changed since they were last tidied.
     untidy_from: usize,
     next_id: RowId,
+    bytes: usize,
 }
 
 impl Segments {
+    /// Takes slices in id order.
+    pub fn restore(slices: Vec<Slice>, next_id: RowId) -> Self {
+        let mut segments = Self { next_id, ..Self::default() };
+        slices.into_iter().for_each(|slice| segments.push(slice.rows, slice.ids));
+        segments
+    }
+
+    /// What the rows take, dead ones too.
+    pub fn size_in_bytes(&self) -> usize {
+        self.bytes
+    }
+
     pub fn next_id(&self) -> RowId {
         self.next_id
     }
 
     pub fn append(&mut self, rows: RecordBatch) {
+        let first = self.next_id;
+        self.next_id += rows.num_rows() as RowId;
+        self.push(rows, Ids::From(first));
+    }
+
+    fn push(&mut self, rows: RecordBatch, ids: Ids) {
         if rows.num_rows() > 0 {
-            let first = self.next_id;
-            self.next_id += rows.num_rows() as RowId;
-            self.starts.push(first);
-            self.list.push(Segment::new(rows, Ids::From(first)));
+            let segment = Segment::new(rows, ids);
+            self.bytes += segment.size_in_bytes();
+            self.starts.push(segment.ids.get(0));
+            self.list.push(segment);
         }
     }
 
@@ -213,12 +266,13 @@ impl Segments {
             };
             let from = at - usize::from(at > 0 && joins(&self.list[at - 1]));
             if segment.live_count == 0 {
-                self.list.remove(at);
+                self.bytes -= self.list.remove(at).size_in_bytes();
                 self.starts.remove(at);
             } else if from < at || segment.live_count * 2 <= segment.rows.num_rows() {
                 let merged = Segment::merge(&self.list[from..=at])?;
                 self.starts.splice(from..=at, [merged.ids.get(0)]);
-                self.list.splice(from..=at, [merged]);
+                self.bytes += merged.size_in_bytes();
+                self.bytes -= self.list.splice(from..=at, [merged]).map(|old| old.size_in_bytes()).sum::<usize>();
                 at = from;
             } else {
                 at += 1;

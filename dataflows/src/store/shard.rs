@@ -35,11 +35,59 @@ pub struct Shard {
     segments: Segments,
     index: Index,
     history: VecDeque<Undo>,
+    /// The rows with lower ids were there at the last [image](Self::image).
+    saved_below: RowId,
+    /// Those of them that have been removed since.
+    unsaved_removals: Vec<RowId>,
+}
+
+/// A shard as of a checkpoint's tick.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub struct Image {
+    pub collection: Arc<Collection>,
+    pub shard: usize,
+    pub next_id: RowId,
+    /// All its rows, in id order.
+    pub slices: Vec<Slice>,
+    /// The rows of the image before that this one lacks.
+    pub removed: Vec<RowId>,
 }
 
 impl Shard {
     pub(super) fn new(collection: Arc<Collection>) -> Self {
-        Self { collection, segments: Segments::default(), index: Index::default(), history: VecDeque::new() }
+        let (segments, index, history) = Default::default();
+        Self { collection, segments, index, history, saved_below: 0, unsaved_removals: Vec::new() }
+    }
+
+    pub(super) fn restore(image: Image) -> Result<Self> {
+        let mut shard = Self::new(image.collection);
+        let mut unindexed: usize = image.slices.iter().map(Slice::count).sum();
+        for slice in image.slices.iter().filter(|_| !shard.collection.key.is_empty()) {
+            for (key, id) in Keys::of(&slice.read(None)?, &shard.collection.key)?.iter().zip(slice.ids()) {
+                if unindexed > 0 {
+                    shard.index.reserve(std::mem::take(&mut unindexed), key);
+                }
+                shard.index.insert(key, key.hash(), id);
+            }
+        }
+        Ok(Self { segments: Segments::restore(image.slices, image.next_id), saved_below: image.next_id, ..shard })
+    }
+
+    /// The rows as they are now, unless they are as they were at the last call.
+    pub(super) fn image(&mut self, shard: usize) -> Option<Image> {
+        let (next_id, removed) = (self.segments.next_id(), std::mem::take(&mut self.unsaved_removals));
+        (std::mem::replace(&mut self.saved_below, next_id) < next_id || !removed.is_empty()).then(|| Image {
+            collection: self.collection.clone(),
+            shard,
+            next_id,
+            slices: self.segments.slices(next_id),
+            removed,
+        })
+    }
+
+    pub(super) fn size_in_bytes(&self) -> usize {
+        self.segments.size_in_bytes() + self.index.size_in_bytes()
     }
 
     /// Applies `rows` in order. One that is `retracted` removes its key's row and adds nothing.
@@ -103,6 +151,7 @@ impl Shard {
         let first_id = self.segments.next_id();
         self.segments.append(added);
         let rows = self.segments.remove(&ids);
+        self.unsaved_removals.extend(ids.iter().filter(|&&id| id < self.saved_below));
         self.history.push_back(Undo { tick, first_id, ids, hashes, rows });
         self.segments.tidy()
     }

@@ -95,7 +95,7 @@ pub async fn bench(table: &Table, bench: Bench, printer: &mut Printer) -> Result
 type Measured = (Duration, Vec<Duration>, bool);
 
 async fn measure_own(settings: &Settings, job: &Job) -> Result<Measured> {
-    let server = Server::start(settings.clone(), Plan::new(Vec::from_iter(job.workload.graph()))?, None).await?;
+    let server = Server::start(settings.clone(), Plan::new(Vec::from_iter(job.workload.graph()))?).await?;
     let measured = measure(&server.address.to_string(), job).await;
     server.stop().await;
     if let Some(kafka) = settings.kafka_options() {

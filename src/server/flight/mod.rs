@@ -4,7 +4,6 @@ mod framing;
 mod session;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use arrow_array::RecordBatch;
 use arrow_flight::flight_service_server::FlightServiceServer;
@@ -22,9 +21,7 @@ use async_trait::async_trait;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use ticklane_dataflows::{Result, bail, err};
 use ticklane_sql::Rows;
-use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
-use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status};
 
 use self::framing::{DataStream, Handle, decode, encode, encode_outcome, info};
@@ -35,22 +32,11 @@ use super::wire::{self, to_status};
 type Reply<T> = Result<Response<T>, Status>;
 type Upload = Request<PeekableFlightDataStream>;
 
-/// Serves until `closing`, and then until the requests under way have finished.
-pub(super) async fn serve(listener: TcpListener, roles: Arc<Roles>, closing: CancellationToken) {
-    let service = FlightServiceServer::new(Service { roles, closing: closing.clone() })
-        .max_decoding_message_size(wire::MESSAGE_BYTES_MAX);
-    let mut server = tonic::transport::Server::builder()
-        .initial_stream_window_size(wire::WINDOW_BYTES)
-        .initial_connection_window_size(4 * wire::WINDOW_BYTES)
-        .max_frame_size(wire::FRAME_BYTES)
-        .http2_keepalive_interval(Some(Duration::from_secs(60)));
-    let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
-    if let Err(error) = server.add_service(service).serve_with_incoming_shutdown(incoming, closing.cancelled()).await {
-        tracing::error!("the port has failed: {error}");
-    }
+pub(super) fn service(roles: Arc<Roles>, closing: CancellationToken) -> FlightServiceServer<Service> {
+    FlightServiceServer::new(Service { roles, closing }).max_decoding_message_size(wire::MESSAGE_BYTES_MAX)
 }
 
-struct Service {
+pub(super) struct Service {
     roles: Arc<Roles>,
     closing: CancellationToken,
 }
@@ -288,6 +274,10 @@ impl FlightSqlService for Service {
         let action = request.get_ref();
         let answer = match action.r#type.as_str() {
             wire::STATUS => serde_json::json!(self.roles.status().await),
+            wire::PING => {
+                let ping = async |session: Session| session.proxy.newest(false).await.map(drop);
+                serde_json::json!(self.with(request.metadata(), ping).await?)
+            }
             wire::TARGET => {
                 let target = async |session: Session| {
                     let (name, source): (String, String) =

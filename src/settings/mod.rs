@@ -2,19 +2,27 @@
 //!
 //! An unknown key is an error that suggests the nearest, so a typo never passes for a default.
 
+mod parse;
+
 use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde_json::Value;
-use ticklane_connectors::io_error;
+use ticklane_connectors::kv::EtcdOptions;
 use ticklane_connectors::log::KafkaOptions;
+use ticklane_connectors::objects::S3Options;
+use ticklane_connectors::{Secret, io_error};
 use ticklane_dataflows::{Result, bail, err};
+
+use self::parse::{
+    GIB, address, addresses, any, count, duration, flag, memory, number, optional, topic_prefix, workers,
+};
 
 const PREFIX: &str = "TICKLANE_";
 const DEFAULT_ORIGIN: &str = "the defaults";
-const GIB: usize = 1 << 30;
+/// The keys under it are librdkafka's, and are passed on as they are.
+const KAFKA_CLIENT: &str = "kafka.client.";
 
 macro_rules! settings {
     ($($key:literal => $field:ident: $type:ty = $default:literal, $parse:expr;)+) => {
@@ -22,6 +30,7 @@ macro_rules! settings {
         #[derive(Clone, Debug)]
         pub struct Settings {
             $(pub $field: $type,)+
+            pub kafka_client: BTreeMap<String, Secret>,
         }
 
         const DEFAULTS: &[(&str, &str)] = &[$(($key, $default)),+];
@@ -29,21 +38,41 @@ macro_rules! settings {
         impl Table {
             /// Parses and checks every value.
             pub fn settings(&self) -> Result<Settings> {
-                Ok(Settings { $($field: self.parse($key, $parse)?,)+ })
+                Ok(Settings { $($field: self.parse($key, $parse)?,)+ kafka_client: self.kafka_client.clone() }.within_budget())
             }
         }
     };
 }
 
 settings! {
-    "data" => data: PathBuf = "ticklane-data", |text| Ok(text.into());
+    "data" => data: PathBuf = "ticklane-data", any;
+    "store" => store: Option<String> = "", optional(any);
     "listen" => listen: String = "127.0.0.1:19530", address;
-    "server" => server: String = "127.0.0.1:19530", address;
+    "advertise" => advertise: Option<String> = "", optional(address);
+    "server" => server: String = "127.0.0.1:19530", addresses;
     "workers" => workers: usize = "0", workers;
     "cluster" => cluster: String = "ticklane", topic_prefix;
-    "kafka.brokers" => kafka: Option<String> = "", |text| Ok((!text.is_empty()).then(|| text.to_owned()));
-    "channels" => channels: u16 = "8", |text| number(text, 1..=1024).map(|count| count as u16);
-    "shards" => shards: u16 = "4", |text| number(text, 1..=1024).map(|count| count as u16);
+    "kafka.brokers" => kafka: Option<String> = "", optional(any);
+    "kafka.replicas" => kafka_replicas: Option<u16> = "", optional(count);
+    "kafka.min_insync_replicas" => kafka_min_insync_replicas: Option<u16> = "", optional(count);
+    "etcd.endpoints" => etcd: Option<String> = "", optional(any);
+    "etcd.user" => etcd_user: Option<String> = "", optional(any);
+    "etcd.password" => etcd_password: Option<Secret> = "", optional(any);
+    "etcd.ca_file" => etcd_ca_file: Option<PathBuf> = "", optional(any);
+    "etcd.cert_file" => etcd_cert_file: Option<PathBuf> = "", optional(any);
+    "etcd.key_file" => etcd_key_file: Option<PathBuf> = "", optional(any);
+    "s3.endpoint" => s3_endpoint: Option<String> = "", optional(any);
+    "s3.region" => s3_region: Option<String> = "", optional(any);
+    "s3.access_key_id" => s3_access_key_id: Option<String> = "", optional(any);
+    "s3.secret_access_key" => s3_secret_access_key: Option<Secret> = "", optional(any);
+    "session.ttl" => session_ttl: Duration = "5s", duration;
+    "stop.timeout" => stop_timeout: Duration = "10s", duration;
+    "checkpoint.interval" => checkpoint_interval: Duration = "10s", duration;
+    "checkpoint.bytes" => checkpoint_bytes: usize = "512MiB", |text| number(text, 1 << 10..=1024 * GIB);
+    "log.trim" => trim_log: bool = "true", flag;
+    "memory.budget" => memory_budget: usize = "0", memory;
+    "channels" => channels: u16 = "8", count;
+    "shards" => shards: u16 = "4", count;
     "key_groups" => key_groups: usize = "128", |text| number(text, 1..=32_768);
     "log.message_bytes_max" => message_bytes_max: usize = "1000000", |text| number(text, 16 << 10..=64 << 20);
     "tick.idle" => tick_idle: Duration = "1s", duration;
@@ -58,53 +87,60 @@ settings! {
     "queue.length_max" => queue_length_max: usize = "4096", |text| number(text, 1..=1 << 20);
     "worker.bytes_in_flight_max" => bytes_in_flight_max: usize = "16MiB", |text| number(text, 1..=1024 * GIB);
     "tail.bytes_max" => tail_bytes_max: usize = "64MiB", |text| number(text, 1..=1024 * GIB);
-    "graph.allow_changes" => allow_graph_changes: bool = "false", |text| text.parse().map_err(|_| "it must be true or false".to_owned());
+    "graph.allow_changes" => allow_graph_changes: bool = "false", flag;
 }
 
 impl Settings {
+    /// Shrinks the buffers to fit a small memory budget.
+    fn within_budget(mut self) -> Self {
+        self.bytes_in_flight_max = self.bytes_in_flight_max.min(self.memory_budget / 32);
+        self.backlog_bytes_max = self.backlog_bytes_max.min(self.memory_budget / 16);
+        self
+    }
+
     /// The same limits, for a server that keeps everything in `folder` and is in nobody's way.
     pub fn scratch(self, folder: &Path) -> Self {
         let cluster = format!("{}-scratch-{:08x}", self.cluster, fastrand::u32(..));
-        Self { data: folder.to_owned(), listen: "127.0.0.1:0".to_owned(), kafka: None, cluster, ..self }
+        Self { data: folder.to_owned(), listen: "127.0.0.1:0".to_owned(), store: None, kafka: None, cluster, ..self }
     }
 
     /// Where the channels are, if they are on Kafka.
     pub fn kafka_options(&self) -> Option<KafkaOptions> {
-        self.kafka.clone().map(|brokers| KafkaOptions { brokers, prefix: self.cluster.clone(), ..Default::default() })
+        self.kafka.clone().map(|brokers| KafkaOptions {
+            brokers,
+            prefix: self.cluster.clone(),
+            settings: self.kafka_client.clone(),
+            replicas: self.kafka_replicas,
+            min_insync_replicas: self.kafka_min_insync_replicas,
+            prefetch_bytes: Some(self.backlog_bytes_max / usize::from(self.channels)),
+        })
     }
-}
 
-fn number(text: &str, range: RangeInclusive<usize>) -> Result<usize, String> {
-    let units = [("KiB", 1 << 10), ("MiB", 1 << 20), ("GiB", GIB), ("", 1)];
-    let value =
-        units.iter().find_map(|(unit, size)| text.strip_suffix(unit)?.trim().parse::<usize>().ok()?.checked_mul(*size));
-    value
-        .filter(|value| range.contains(value))
-        .ok_or_else(|| format!("it must be a number from {} to {}", range.start(), range.end()))
-}
+    pub fn etcd_options(&self) -> Option<EtcdOptions> {
+        self.etcd.as_ref().map(|endpoints| EtcdOptions {
+            endpoints: endpoints.split(',').map(|endpoint| endpoint.trim().to_owned()).collect(),
+            prefix: self.cluster.clone(),
+            user: self.etcd_user.clone(),
+            password: self.etcd_password.clone(),
+            ca_file: self.etcd_ca_file.clone(),
+            cert_file: self.etcd_cert_file.clone(),
+            key_file: self.etcd_key_file.clone(),
+        })
+    }
 
-fn workers(text: &str) -> Result<usize, String> {
-    number(text, 0..=256)
-        .map(|count| if count > 0 { count } else { std::thread::available_parallelism().map_or(1, usize::from).min(8) })
-}
+    pub fn s3_options(&self) -> S3Options {
+        S3Options {
+            endpoint: self.s3_endpoint.clone(),
+            region: self.s3_region.clone(),
+            access_key_id: self.s3_access_key_id.clone(),
+            secret_access_key: self.s3_secret_access_key.clone(),
+        }
+    }
 
-fn duration(text: &str) -> Result<Duration, String> {
-    let valid =
-        humantime::parse_duration(text).ok().filter(|duration| (1..=86_400_000).contains(&duration.as_millis()));
-    valid.ok_or_else(|| "it must be a time from 1ms to 24h, with its unit".to_owned())
-}
-
-fn address(text: &str) -> Result<String, String> {
-    let valid = text
-        .rsplit_once(':')
-        .is_some_and(|(host, port)| !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok());
-    if valid { Ok(text.to_owned()) } else { Err("it must be HOST:PORT".to_owned()) }
-}
-
-fn topic_prefix(text: &str) -> Result<String, String> {
-    let valid = (1..=200).contains(&text.len())
-        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
-    if valid { Ok(text.to_owned()) } else { Err("it must be 1 to 200 letters, digits, - or _".to_owned()) }
+    /// Where the checkpoints are.
+    pub fn store_location(&self) -> String {
+        self.store.clone().unwrap_or_else(|| self.data.join("store").to_string_lossy().into_owned())
+    }
 }
 
 fn variable(key: &str) -> String {
@@ -112,18 +148,25 @@ fn variable(key: &str) -> String {
 }
 
 /// The text of every setting, and where it came from.
-#[derive(Debug)]
-pub struct Table(BTreeMap<&'static str, (String, String)>);
+pub struct Table {
+    entries: BTreeMap<&'static str, (String, String)>,
+    kafka_client: BTreeMap<String, Secret>,
+}
 
 impl Default for Table {
     fn default() -> Self {
-        Self(DEFAULTS.iter().map(|&(key, default)| (key, (default.to_owned(), DEFAULT_ORIGIN.to_owned()))).collect())
+        let entries = DEFAULTS.iter().map(|&(key, default)| (key, (default.to_owned(), DEFAULT_ORIGIN.to_owned())));
+        Self { entries: entries.collect(), kafka_client: BTreeMap::new() }
     }
 }
 
 impl Table {
     pub fn set(&mut self, key: &str, value: impl Into<String>, origin: impl Into<String>) -> Result<()> {
-        match self.0.get_mut(key) {
+        if let Some(name) = key.strip_prefix(KAFKA_CLIENT) {
+            self.kafka_client.insert(name.to_owned(), value.into().into());
+            return Ok(());
+        }
+        match self.entries.get_mut(key) {
             Some(entry) => *entry = (value.into(), origin.into()),
             None => bail!(
                 Invalid,
@@ -137,20 +180,21 @@ impl Table {
 
     /// Whether the user has given this setting a value.
     pub fn is_given(&self, key: &str) -> bool {
-        self.0.get(key).is_some_and(|(_, origin)| origin != DEFAULT_ORIGIN)
+        self.entries.get(key).is_some_and(|(_, origin)| origin != DEFAULT_ORIGIN)
     }
 
     fn nearest(&self, to: &str, spell: fn(&str) -> String) -> String {
         let likeness =
             |known: &String| strsim::jaro_winkler(known.trim_start_matches(PREFIX), to.trim_start_matches(PREFIX));
-        self.0.keys().map(|key| spell(key)).max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
+        self.entries.keys().map(|key| spell(key)).max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
     }
 
     /// Takes a YAML file, in which nesting and dots mean the same.
     pub fn load_yaml(&mut self, path: &Path) -> Result<()> {
         let text = std::fs::read_to_string(path).map_err(io_error("read", path))?;
         let origin = path.display().to_string();
-        match serde_saphyr::from_str(&text).map_err(|error| err!(Invalid, "{origin}: {error}"))? {
+        // The lines round a mistake are left out, as they may hold a password.
+        match serde_saphyr::from_str(&text).map_err(|error| err!(Invalid, "{origin}: {}", error.without_snippet()))? {
             Value::Null => Ok(()),
             Value::Object(entries) => {
                 entries.into_iter().try_for_each(|(key, value)| self.load_value(&key, value, &origin))
@@ -174,7 +218,12 @@ impl Table {
     /// Takes the variables that start with `TICKLANE_`.
     pub fn load_variables(&mut self, variables: impl IntoIterator<Item = (String, String)>) -> Result<()> {
         for (name, value) in variables.into_iter().filter(|(name, _)| name.starts_with(PREFIX)) {
-            let Some(key) = self.0.keys().copied().find(|key| variable(key) == name) else {
+            if let Some(rest) = name.strip_prefix(&variable(KAFKA_CLIENT)) {
+                let key = rest.to_lowercase().replace('_', ".").replace("..", "_");
+                self.kafka_client.insert(key, value.into());
+                continue;
+            }
+            let Some(key) = self.entries.keys().copied().find(|key| variable(key) == name) else {
                 bail!(Invalid, "the variable {name} is no setting; the nearest is {}", self.nearest(&name, variable));
             };
             self.set(key, value, name)?;
@@ -183,7 +232,7 @@ impl Table {
     }
 
     fn parse<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<T> {
-        let (text, origin) = &self.0[key];
+        let (text, origin) = &self.entries[key];
         parse(text).map_err(|rule| err!(Invalid, "setting {key} is {text:?} (from {origin}), but {rule}"))
     }
 }
@@ -223,7 +272,7 @@ mod tests {
     fn the_manual_lists_every_setting_with_its_default() {
         for (key, default) in DEFAULTS {
             let default = if default.is_empty() { "none".to_owned() } else { format!("`{default}`") };
-            assert!(include_str!("../docs/settings.md").contains(&format!("| `{key}` | {default} |")), "{key}");
+            assert!(include_str!("../../docs/settings.md").contains(&format!("| `{key}` | {default} |")), "{key}");
         }
     }
 }

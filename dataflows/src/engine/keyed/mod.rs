@@ -1,17 +1,21 @@
 //! Runs a [`KeyedNode`]: the keys of this worker's groups, their timers, and the order of calls.
 
+mod saving;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use hashbrown::HashTable;
 
+use self::saving::Unsaved;
 use super::parcel::{Chunk, Rows};
-use super::{Faults, Logic, MakeLogic, Moment, Outputs, Record, Site, guard};
-use crate::key::{Key, range_of};
-use crate::message::{pack, unpack};
+use super::{Faults, Logic, MakeLogic, Moment, Outputs, Site, guard};
+use crate::key::range_of;
+use crate::message::pack;
 use crate::node::origin::{Origin, Origins, own_row};
 use crate::node::row::to_json;
-use crate::node::{Context, Effects, KeyedNode, State, TimerName};
+use crate::node::{Context, Effects, KeyedNode, State, TimerName, heap_bytes};
+use crate::saved::{Delta, Record};
 use crate::{Error, Result, Timestamp, bail};
 
 pub(crate) fn keyed_node<N: KeyedNode>(node: N) -> MakeLogic {
@@ -24,6 +28,9 @@ pub(crate) fn keyed_node<N: KeyedNode>(node: N) -> MakeLogic {
             slots: Vec::new(),
             free: Vec::new(),
             alarms: BTreeSet::new(),
+            unsaved: Unsaved::default(),
+            heap_bytes: 0,
+            scratch: Vec::new(),
         })
     })
 }
@@ -36,9 +43,22 @@ struct Slot<N: KeyedNode> {
     expires: Timestamp,
     /// Its entry in `alarms`: no later than its first timer or its expiry, but perhaps earlier.
     alarm: Timestamp,
+    calls: u32,
+    /// Roughly what it has on the heap, as of when it was last measured.
+    heap_bytes: u32,
+    /// Whether a checkpoint has it.
+    is_saved: bool,
 }
 
 impl<N: KeyedNode> Slot<N> {
+    /// Measures it anew, and corrects `total`.
+    fn measure(&mut self, total: &mut usize, scratch: &mut Vec<u8>) {
+        let timers = self.timers.capacity() * size_of::<(TimerName, Timestamp)>();
+        let bytes = timers + heap_bytes(&self.key, scratch) + self.state.estimate_bytes(scratch);
+        let bytes = u32::try_from(bytes).unwrap_or(u32::MAX);
+        *total = *total + bytes as usize - std::mem::replace(&mut self.heap_bytes, bytes) as usize;
+    }
+
     fn due(&self) -> Timestamp {
         self.timers.iter().map(|timer| timer.1).fold(self.expires, Timestamp::min)
     }
@@ -58,6 +78,9 @@ struct Keyed<N: KeyedNode> {
     free: Vec<u32>,
     /// A timer that is put off, as most are at every row, moves here only when it first comes due.
     alarms: BTreeSet<(Timestamp, u32)>,
+    unsaved: Unsaved,
+    heap_bytes: usize,
+    scratch: Vec<u8>,
 }
 
 /// One tick's output so far.
@@ -80,8 +103,17 @@ impl<N: KeyedNode> Keyed<N> {
             slots.len() as u32 - 1
         });
         let never = Timestamp::MAX;
-        slots[number as usize] =
-            Some(Slot { key, hash, state: N::State::default(), timers: Vec::new(), expires: never, alarm: never });
+        slots[number as usize] = Some(Slot {
+            key,
+            hash,
+            state: N::State::default(),
+            timers: Vec::new(),
+            expires: never,
+            alarm: never,
+            calls: 0,
+            heap_bytes: 0,
+            is_saved: false,
+        });
         self.table.insert_unique(hash, number, |&number| slots[number as usize].as_ref().map_or(0, |slot| slot.hash));
         number
     }
@@ -93,6 +125,11 @@ impl<N: KeyedNode> Keyed<N> {
             entry.remove();
         }
         self.free.push(number);
+        self.heap_bytes -= slot.heap_bytes as usize;
+        if slot.is_saved {
+            // It has been encoded before, so this does not fail.
+            self.unsaved.forgotten.extend(slot.encoded_key());
+        }
     }
 
     #[inline]
@@ -129,6 +166,12 @@ impl<N: KeyedNode> Keyed<N> {
         for (name, time) in effects.timers.drain(..) {
             slot.timers.retain(|timer| timer.0 != name);
             slot.timers.extend(time.map(|time| (name, time)));
+        }
+        self.unsaved.touch(number);
+        // Measuring costs as much as saving, so between checkpoints it grows ever rarer.
+        slot.calls = slot.calls.wrapping_add(1);
+        if slot.calls.is_power_of_two() {
+            slot.measure(&mut self.heap_bytes, &mut self.scratch);
         }
         if std::mem::take(&mut effects.forget) {
             self.forget(number)
@@ -230,29 +273,21 @@ impl<N: KeyedNode> Logic for Keyed<N> {
         self.alarms.first().map(|alarm| alarm.0)
     }
 
-    fn open(&mut self, saved: &[Record]) -> Result<()> {
-        let site = self.site;
-        for record in saved.iter().filter(|record| record.group % site.workers == site.worker) {
-            let number = self.slot_of(Key::String(&record.key).hash(), unpack(&record.key)?);
-            let Some(slot) = &mut self.slots[number as usize] else { continue };
-            record.entries.iter().try_for_each(|(name, value)| slot.state.restore(name, value))?;
-            slot.timers = record.timers.iter().map(|(name, time)| (name.clone().into(), *time)).collect();
-            slot.expires = record.expires;
-            self.schedule(number);
-        }
-        Ok(())
+    fn keeps_state(&self) -> bool {
+        true
     }
 
-    fn save(&self) -> Result<Vec<Record>> {
-        let record = |slot: &Slot<N>| {
-            Ok(Record {
-                group: range_of(slot.hash, self.site.key_groups),
-                key: slot.encoded_key()?,
-                entries: slot.state.save()?,
-                timers: slot.timers.iter().map(|(name, time)| (name.to_string(), *time)).collect(),
-                expires: slot.expires,
-            })
-        };
-        self.slots.iter().flatten().map(record).collect()
+    fn open(&mut self, saved: Vec<Record>) -> Result<()> {
+        saved.iter().try_for_each(|record| self.restore(record))
+    }
+
+    fn save(&mut self, delta: &mut Delta) -> Result<()> {
+        self.save_changes(delta)
+    }
+
+    fn state_bytes(&self) -> usize {
+        // Free slots are used again before the list grows, so they count as room.
+        let slots = (self.slots.len() - self.free.len()) * size_of::<Option<Slot<N>>>();
+        slots + self.heap_bytes + self.table.allocation_size() + self.alarms.len() * 2 * size_of::<(Timestamp, u32)>()
     }
 }

@@ -1,0 +1,159 @@
+//! Checkpoints in the object store.
+//!
+//! Files are immutable, and exist only through a [`Manifest`]. Each is named `GENERATION-TICK-…` for who
+//! wrote it and when, so a worker that has been replaced overwrites nothing.
+//!
+//! ```text
+//! manifests/*.json             where to go on in the log, and every file
+//! tables/ID/rows/*.parquet     a segment: rows of one shard
+//! tables/ID/deletes/*.parquet  the rows that have left earlier segments
+//! state/*                      changes to one node's state
+//! ```
+
+mod manifest;
+mod parquet;
+mod segments;
+mod shelf;
+mod state;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use bytes::Bytes;
+pub use manifest::Manifest;
+use serde::{Deserialize, Serialize};
+pub use shelf::{Capture, Shelf};
+use ticklane_dataflows::catalog::CollectionId;
+use ticklane_dataflows::store::RowId;
+use ticklane_dataflows::{ErrorKind, Result, Timestamp, bail};
+
+use crate::objects::Objects;
+
+/// Fewer files than this are not worth merging.
+const MERGE_FILES_MIN: usize = 4;
+
+/// A file in the store, and how to know that it is whole.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct File {
+    pub name: String,
+    pub bytes: u64,
+    crc: u32,
+}
+
+impl File {
+    /// Stores a file. Its `name` must come from [`Stamp::name`].
+    pub async fn put(store: &dyn Objects, name: String, bytes: Bytes) -> Result<Self> {
+        let file = Self { bytes: bytes.len() as u64, crc: crc32fast::hash(&bytes), name };
+        store.put(&file.name, bytes).await.map(|()| file)
+    }
+
+    /// Fetches and checks it.
+    pub async fn get(&self, store: &dyn Objects) -> Result<Bytes> {
+        match store.get(&self.name).await {
+            Ok(bytes) if (bytes.len() as u64, crc32fast::hash(&bytes)) == (self.bytes, self.crc) => Ok(bytes),
+            Ok(_) => bail!(Damaged, "the checkpoint's file {} is damaged; restore it from a backup", self.name),
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                bail!(Damaged, "the checkpoint's file {} is missing from the store", self.name)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Who wrote it, and for which tick.
+    pub fn stamp(&self) -> Stamp {
+        Stamp::of(&self.name).unwrap_or_default()
+    }
+}
+
+/// One generation's checkpoint of one tick. Those that commit do so in this order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct Stamp {
+    pub generation: u64,
+    pub tick: Timestamp,
+}
+
+impl Stamp {
+    /// The name of one of its files.
+    pub fn name(self, folder: &str, rest: impl std::fmt::Display) -> String {
+        format!("{folder}/{:08}-{:020}-{rest}", self.generation, u64::from(self.tick))
+    }
+
+    fn of(name: &str) -> Option<Self> {
+        let (_, file) = name.split_once('/').filter(|(top, _)| ["manifests", "tables", "state"].contains(top))?;
+        let mut numbers = file.rsplit('/').next()?.splitn(3, '-').map(|digits| digits.parse::<u64>().ok());
+        Some(Self { generation: numbers.next()??, tick: numbers.next()??.into() })
+    }
+}
+
+/// The files of some workers' shards and key groups: all that they need, not only what is new.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct Share {
+    pub shards: Vec<ShardFiles>,
+    /// By node, oldest first.
+    pub nodes: BTreeMap<String, Vec<StateFile>>,
+}
+
+impl Share {
+    /// Adds another worker's.
+    pub fn append(&mut self, other: Self) {
+        self.shards.extend(other.shards);
+        other.nodes.into_iter().for_each(|(node, files)| self.nodes.entry(node).or_default().extend(files));
+    }
+
+    /// All its files. One that several workers use comes several times.
+    pub fn files(&self) -> impl Iterator<Item = &File> {
+        let of_shards = self
+            .shards
+            .iter()
+            .flat_map(|shard| shard.segments.iter().map(|segment| &segment.file).chain(&shard.deletes));
+        of_shards.chain(self.nodes.values().flatten().map(|state| &state.file))
+    }
+}
+
+/// One shard: the rows of its segments, less those that its deletes name.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct ShardFiles {
+    pub collection: CollectionId,
+    /// The collection's name, for other programs that read the files.
+    pub name: String,
+    pub shard: usize,
+    pub next_id: RowId,
+    /// In id order.
+    pub segments: Vec<SegmentFile>,
+    pub deletes: Vec<File>,
+}
+
+/// The rows of a range of ids that lived when it was written.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct SegmentFile {
+    pub file: File,
+    pub ids: Range<RowId>,
+    pub rows: usize,
+}
+
+/// Changes to a node's state. After a change of size, several workers each use some groups of one file.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct StateFile {
+    pub file: File,
+    pub groups: BTreeSet<usize>,
+}
+
+/// Where the newest of some files start that are worth merging: each no larger than those after it together.
+///
+/// So a byte is rewritten only a few times, and the number of files stays small.
+fn merge_from(sizes: impl DoubleEndedIterator<Item = u64> + ExactSizeIterator) -> Option<usize> {
+    let (count, mut later, mut first) = (sizes.len(), 0, None);
+    for (place, size) in sizes.enumerate().rev() {
+        if size <= later {
+            first = Some(place);
+        }
+        later += size;
+    }
+    first.filter(|first| count - first >= MERGE_FILES_MIN)
+}

@@ -1,0 +1,31 @@
+//! Roles in different processes: how they find each other, and the calls between them.
+//!
+//! The roles do not know of it. They get the same traits as in one process, with gRPC behind them.
+
+mod fanout;
+mod membership;
+mod rpc;
+mod shards;
+
+pub use fanout::Fanout;
+pub use membership::Membership;
+pub use rpc::{Message, Replies, Service, root_cause};
+pub use shards::ShardCall;
+
+/// What a process does in a cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Coordinator,
+    Proxy,
+    Worker,
+}
+
+impl Role {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Coordinator => "coordinator",
+            Self::Proxy => "proxy",
+            Self::Worker => "worker",
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! The one gRPC method between roles: a [`Message`] in, and a stream of replies out, all as MessagePack.
+//!
+//! A call must carry the cluster's secret, which only those who can read its etcd have.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::{BoxFuture, Ready, ready};
+use futures::stream::{BoxStream, StreamExt, TryStreamExt};
+use serde::{Deserialize, Serialize};
+use ticklane_dataflows::message::{packed, unpack};
+use ticklane_dataflows::protocol::ProxyId;
+use ticklane_dataflows::{Result, err};
+use tonic::body::Body;
+use tonic::codegen::http;
+use tonic::server::{NamedService, ServerStreamingService};
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Request, Response, Status};
+use tonic_prost::ProstCodec;
+
+use super::ShardCall;
+use crate::coordinator::Call;
+use crate::server::wire::{self, from_status, to_status};
+
+const METHOD: &str = "/ticklane.Roles/Call";
+const SECRET: &str = "ticklane-secret";
+/// Many scans share a connection, and one whose reader is slow must not use up the window of all.
+const STREAM_WINDOW_BYTES: u32 = 2 << 20;
+const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
+
+pub type Replies = BoxStream<'static, Result<Bytes>>;
+
+#[derive(Serialize, Deserialize)]
+pub enum Message {
+    Coordinator(Call),
+    /// It has no reply. When it ends, as it does with its connection, the proxy's grants are closed.
+    Lifeline(ProxyId),
+    /// For the worker's part of this generation.
+    Worker(u64, ShardCall),
+    /// Asks how a process is doing.
+    Report,
+}
+
+pub fn root_cause(mut error: &dyn std::error::Error) -> String {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    error.to_string()
+}
+
+/// A connection to another process, made when it is first used and again after it breaks.
+#[derive(Clone)]
+pub(super) struct Peer {
+    name: String,
+    channel: Channel,
+    secret: u128,
+}
+
+impl Peer {
+    /// A call fails once the process has been silent for `patience`.
+    pub fn new(name: String, address: &str, secret: u128, patience: Duration) -> Result<Self> {
+        let endpoint = Endpoint::from_shared(format!("http://{address}"))
+            .map_err(|_| err!(Unavailable, "{name} advertises no valid address"))?
+            .connect_timeout(patience)
+            .http2_keep_alive_interval(patience)
+            .keep_alive_timeout(patience)
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .max_frame_size(wire::FRAME_BYTES);
+        Ok(Self { name, channel: endpoint.connect_lazy(), secret })
+    }
+
+    pub async fn send(self, message: &Message) -> Result<Replies> {
+        let Self { name, channel, secret } = self;
+        let failure = move |status: Status| {
+            from_status(&status).unwrap_or_else(|| {
+                let cause = std::error::Error::source(&status).map_or_else(|| status.message().to_owned(), root_cause);
+                err!(Unavailable, "cannot reach {name}: {cause}")
+            })
+        };
+        let mut request = Request::new(packed(message)?);
+        request
+            .metadata_mut()
+            .insert(SECRET, secret.to_string().parse().map_err(|_| err!(Internal, "digits are no header"))?);
+        let mut client = tonic::client::Grpc::new(channel).max_decoding_message_size(wire::MESSAGE_BYTES_MAX);
+        client.ready().await.map_err(|error| failure(Status::from_error(error.into())))?;
+        let method = http::uri::PathAndQuery::from_static(METHOD);
+        let replies = client.server_streaming(request, method, ProstCodec::<Bytes, Bytes>::default()).await;
+        Ok(replies.map_err(&failure)?.into_inner().map_err(failure).boxed())
+    }
+}
+
+/// The serving end.
+#[derive(Clone)]
+pub struct Service {
+    pub secret: u128,
+    pub answer: Arc<dyn Fn(Message) -> Replies + Send + Sync>,
+}
+
+impl NamedService for Service {
+    const NAME: &str = "ticklane.Roles";
+}
+
+impl ServerStreamingService<Bytes> for Service {
+    type Response = Bytes;
+    type ResponseStream = BoxStream<'static, Result<Bytes, Status>>;
+    type Future = Ready<Result<Response<Self::ResponseStream>, Status>>;
+
+    fn call(&mut self, request: Request<Bytes>) -> Self::Future {
+        let replies = unpack(request.get_ref()).map(self.answer.as_ref());
+        let replies = replies.map_err(|_| err!(Unavailable, "the call cannot be read; do all roles run one version?"));
+        ready(replies.map(|replies| Response::new(replies.map_err(to_status).boxed())).map_err(to_status))
+    }
+}
+
+impl tonic::codegen::Service<http::Request<Body>> for Service {
+    type Response = http::Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
+        let (service, secret) = (self.clone(), request.headers().get(SECRET));
+        let is_ours = secret.and_then(|secret| secret.to_str().ok()?.parse().ok()) == Some(self.secret);
+        Box::pin(async move {
+            let mut server = tonic::server::Grpc::new(ProstCodec::<Bytes, Bytes>::default())
+                .max_decoding_message_size(wire::MESSAGE_BYTES_MAX);
+            Ok(match is_ours {
+                true => server.server_streaming(service, request).await,
+                false => Status::unauthenticated("it belongs to another cluster").into_http(),
+            })
+        })
+    }
+}

@@ -1,0 +1,100 @@
+//! What a proxy asks of one worker process, and how that process answers from its own shards.
+
+use std::sync::Arc;
+
+use arrow_array::RecordBatch;
+use bytes::Bytes;
+use futures::stream::{self, StreamExt, TryStreamExt};
+use serde::{Deserialize, Serialize};
+use ticklane_dataflows::catalog::Collection;
+use ticklane_dataflows::engine::WireChunk;
+use ticklane_dataflows::expr::Expr;
+use ticklane_dataflows::message::{ipc, packed};
+use ticklane_dataflows::{Result, Timestamp};
+use ticklane_sql::{Scan, Snapshot};
+
+use super::Replies;
+use crate::worker::{Changes, Reads, Worker};
+
+/// [`Changes`] on their way.
+pub(super) type WireChanges = (Timestamp, Vec<(Timestamp, WireChunk)>);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum ShardCall {
+    /// Replies once, and keeps the tick readable until the call is dropped.
+    Pin(Timestamp),
+    /// Replies with Arrow batches.
+    Scan {
+        tick: Timestamp,
+        collection: Arc<Collection>,
+        columns: Vec<usize>,
+        keys: Option<Bytes>,
+        filter: Option<Expr>,
+        limit: Option<usize>,
+    },
+    Counts {
+        tick: Timestamp,
+        table: Collection,
+        write: Timestamp,
+    },
+    Finished(Timestamp),
+    /// Replies with [`WireChanges`], the first of them empty and as soon as it follows.
+    Follow(Arc<Collection>, Timestamp),
+}
+
+fn encode(rows: &RecordBatch) -> Result<Bytes> {
+    let mut bytes = Vec::new();
+    ipc::write(rows, &mut bytes).map(|()| bytes.into())
+}
+
+fn encode_changes(changes: Changes) -> Result<Bytes> {
+    let mut wire: WireChanges = (changes.complete, Vec::new());
+    for (tick, batches) in changes.ticks {
+        for batch in batches {
+            wire.1.push((tick, WireChunk::from_batch(batch)?));
+        }
+    }
+    packed(&wire)
+}
+
+impl ShardCall {
+    pub(super) fn scan(tick: Timestamp, scan: Scan) -> Result<Self> {
+        let Scan { collection, columns, keys, filter, limit } = scan;
+        Ok(Self::Scan { tick, collection, columns, keys: keys.as_ref().map(encode).transpose()?, filter, limit })
+    }
+
+    pub async fn answer(self, worker: &Worker, generation: u64) -> Result<Replies> {
+        let run = worker.part_of(Some(generation)).await?;
+        let one = |reply| stream::iter([reply]).boxed();
+        Ok(match self {
+            Self::Pin(tick) => {
+                let pinned = run.clone().pin(tick)?;
+                // A pin must not keep the rows of an ended generation in memory.
+                let held = async move {
+                    let _pinned = pinned;
+                    Err(run.ended().await)
+                };
+                one(Ok(Bytes::new())).chain(stream::once(held)).boxed()
+            }
+            Self::Scan { tick, collection, columns, keys, filter, limit } => {
+                let scan = Scan { collection, columns, keys: keys.map(ipc::read).transpose()?, filter, limit };
+                let batches = stream::iter(run.pin(tick)?.scan(scan).await?).flat_map(|piece| piece()).boxed();
+                let limited =
+                    stream::try_unfold((batches, limit.unwrap_or(usize::MAX)), async |(mut batches, wanted)| {
+                        let Some(rows) = (if wanted > 0 { batches.try_next().await? } else { None }) else {
+                            return Ok(None);
+                        };
+                        let rows = rows.slice(0, rows.num_rows().min(wanted));
+                        Ok(Some((encode(&rows)?, (batches, wanted - rows.num_rows()))))
+                    });
+                limited.boxed()
+            }
+            Self::Counts { tick, table, write } => one(packed(&run.pin(tick)?.counts(&table, write).await?)),
+            Self::Finished(tick) => one(packed(&run.finished(tick).await?)),
+            Self::Follow(collection, tick) => {
+                let changes = run.follow(collection, tick).await?.map(|changes| encode_changes(changes?));
+                one(packed(&WireChanges::default())).chain(changes).boxed()
+            }
+        })
+    }
+}

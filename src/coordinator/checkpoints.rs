@@ -1,0 +1,126 @@
+//! Commits checkpoints, and frees what they make needless.
+//!
+//! A checkpoint is one conditional write that names its manifest. Only after it are the log trimmed and
+//! files removed. Trouble with the store or with trimming costs a checkpoint, and never holds ticks up.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use ticklane_connectors::checkpoint::{File, Manifest, Share, Stamp};
+use ticklane_dataflows::protocol::Generation;
+use ticklane_dataflows::{Result, Timestamp, err};
+
+use super::term::{State, Term};
+
+/// The last checkpoint, for `status`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Summary {
+    pub tick: Timestamp,
+    pub files: usize,
+    pub bytes: u64,
+    /// How much of that was written for it.
+    pub new_bytes: u64,
+    /// Why a later one has failed, or the clean-up after this one.
+    pub trouble: Option<String>,
+}
+
+pub(super) struct Checkpoints {
+    committed: Arc<Manifest>,
+    pub summary: Summary,
+    /// The last that each worker has handed in.
+    shares: BTreeMap<u64, (Stamp, Share)>,
+    /// The newest that all members have.
+    complete: Option<(Stamp, Share)>,
+}
+
+impl Checkpoints {
+    pub fn new(committed: Manifest) -> Self {
+        let mut checkpoints = Self {
+            committed: Arc::new(committed.clone()),
+            summary: Summary::default(),
+            shares: BTreeMap::new(),
+            complete: None,
+        };
+        checkpoints.commit(committed);
+        checkpoints
+    }
+
+    fn commit(&mut self, manifest: Manifest) {
+        let (tick, mut seen) = (manifest.bookmark.tick(), BTreeSet::new());
+        let files: Vec<&File> = manifest.files.files().filter(|file| seen.insert(&file.name)).collect();
+        let bytes = files.iter().map(|file| file.bytes).sum();
+        let new_bytes = files.iter().filter(|file| file.stamp().tick == tick).map(|file| file.bytes).sum();
+        self.summary = Summary { tick, files: files.len(), bytes, new_bytes, trouble: None };
+        self.committed = Arc::new(manifest);
+    }
+
+    pub fn hand_in(&mut self, generation: &Generation, stamp: Stamp, worker: u64, share: Share) {
+        self.shares.retain(|_, (other, _)| other.generation == generation.number);
+        if stamp.generation != generation.number || self.shares.get(&worker).is_some_and(|(last, _)| *last > stamp) {
+            return;
+        }
+        self.shares.insert(worker, (stamp, share));
+        if generation.members.iter().all(|member| self.shares.get(&member.id).is_some_and(|last| last.0 == stamp)) {
+            let mut all = Share::default();
+            std::mem::take(&mut self.shares).into_values().for_each(|(_, share)| all.append(share));
+            self.complete = Some((stamp, all));
+        }
+    }
+}
+
+impl State {
+    /// A checkpoint whose files are all there, once this coordinator and the meta table have got as far as its tick.
+    fn take_complete(&mut self) -> Option<Manifest> {
+        let (ledger, unsaved) = (self.sequencer.ledger(), self.unsaved.front());
+        let is_known = |tick| tick <= ledger.chain().last() && unsaved.is_none_or(|(first, _)| tick < *first);
+        let (stamp, files) = self.checkpoints.complete.take_if(|(stamp, _)| is_known(stamp.tick))?;
+        Some(Manifest::new(stamp.generation, Arc::unwrap_or_clone(ledger.bookmark(stamp.tick)?), files))
+    }
+}
+
+impl Term {
+    /// Runs for as long as the term lasts.
+    pub(super) async fn commit_checkpoints(&self) -> Result<()> {
+        loop {
+            let manifest = self.state.until(State::take_complete).await;
+            let previous = self.state.lock().checkpoints.committed.clone();
+            let outcome = match manifest.write(self.parts.store.as_ref(), &previous).await {
+                Ok((file, garbage)) if self.commit_manifest(&manifest, file.clone()).await? => {
+                    self.free(&manifest, garbage).await
+                }
+                written => written.map(drop),
+            };
+            if let Err(error) = outcome {
+                tracing::warn!("checkpoint: {error}");
+                self.state.lock().checkpoints.summary.trouble = Some(error.to_string());
+            }
+        }
+    }
+
+    /// Says whether it committed: it does not if its generation has been replaced.
+    async fn commit_manifest(&self, manifest: &Manifest, file: File) -> Result<bool> {
+        let (mut orders, generation) = (self.orders.lock().await, manifest.generation);
+        if orders.generation.number != generation {
+            return Ok(false);
+        }
+        orders.checkpoint = Some(file);
+        orders.is_clean = manifest.bookmark.mark.closes == Some(generation);
+        self.meta.save_orders(&orders).await?;
+        self.state.update(|state| {
+            state.sequencer.checkpointed(manifest.bookmark.tick());
+            state.checkpoints.commit(manifest.clone());
+        });
+        if orders.is_clean {
+            self.end_generation(generation, err!(Unavailable, "a worker has left"));
+        }
+        Ok(true)
+    }
+
+    async fn free(&self, manifest: &Manifest, garbage: Vec<String>) -> Result<()> {
+        for (channel, before) in manifest.bookmark.offsets().filter(|_| self.parts.settings.trim_log) {
+            self.parts.log.trim(channel, before).await?;
+        }
+        Manifest::sweep(self.parts.store.as_ref(), garbage).await
+    }
+}

@@ -1,0 +1,226 @@
+//! The roles of one process: all three, calling each other directly, or one that calls the others over gRPC.
+//!
+//! Every process has a proxy. A coordinator's only asks for `status`, and a worker's runs scripts and sources.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::stream::{self, StreamExt, TryStreamExt};
+use ticklane_connectors::Signal;
+use ticklane_dataflows::graph::Plan;
+use ticklane_dataflows::message::packed;
+use ticklane_dataflows::{ErrorKind, Result, Timestamp, bail, err};
+use ticklane_sql::Sql;
+use tokio::time::{sleep, timeout};
+
+use super::install::{Installer, classify};
+use super::{Backend, Script};
+use crate::cluster::{Fanout, Membership, Message, Replies, Role};
+use crate::coordinator::{self, Caller, Coordination, Coordinator, RETRY_PAUSE, ask};
+use crate::lease::{Alone, Lease};
+use crate::proxy::{self, Proxy, SourceTask};
+use crate::settings::Settings;
+use crate::supervisor::Supervisor;
+use crate::worker::{self, Lobby, Member, SinkTask, Worker, Workers};
+
+/// Workers that are started together get this long to make one generation.
+const SETTLE: Duration = Duration::from_millis(300);
+
+/// A process's part in a cluster.
+pub struct Post {
+    pub role: Role,
+    /// Where the others reach it.
+    pub address: String,
+    pub membership: Arc<Membership>,
+}
+
+pub struct Roles {
+    pub proxy: Arc<Proxy>,
+    pub(super) post: Option<Post>,
+    pub(super) coordinator: Option<Arc<Coordinator>>,
+    pub(super) member: Option<Arc<Member>>,
+    pub(super) lobby: Arc<Lobby>,
+    pub(super) secret: u128,
+    scripts: Arc<[Script]>,
+    pub(super) supervisor: Supervisor,
+    /// The step of the start that is under way, until there is none.
+    pub(super) starting: Signal<Option<&'static str>>,
+}
+
+impl Roles {
+    pub fn new(
+        backend: Backend,
+        post: Option<Post>,
+        settings: Arc<Settings>,
+        plan: Arc<Plan>,
+        scripts: Vec<Script>,
+    ) -> Self {
+        let Backend { identity, log, kv, store, clock } = backend;
+        let (cluster, sql, scripts) = (identity.cluster, Arc::new(Sql::default()), Arc::<[_]>::from(scripts));
+        let has = |role| post.as_ref().is_none_or(|post| post.role == role);
+        let lease: Arc<dyn Lease> =
+            post.as_ref().map_or_else(|| Arc::new(Alone::default()) as _, |post| post.membership.clone() as _);
+
+        let coordinator = Arc::new(Coordinator::new(coordinator::Parts {
+            cluster,
+            log: log.clone(),
+            kv,
+            store: store.clone(),
+            lease: lease.clone(),
+            clock: clock.clone(),
+            settings: settings.clone(),
+            settle: if post.is_some() { SETTLE } else { Duration::ZERO },
+        }));
+        let worker = Arc::new(Worker::new(settings.clone()));
+        let (leader, workers): (Arc<dyn Coordination>, Arc<dyn Workers>) = match &post {
+            Some(Post { membership, .. }) => {
+                (membership.clone(), Arc::new(Fanout::new(membership.clone(), settings.clone())))
+            }
+            None => (coordinator.clone(), worker.clone()),
+        };
+        let proxy = proxy::Parts {
+            lease: lease.clone(),
+            log: log.clone(),
+            coordinator: leader.clone(),
+            workers,
+            sql: sql.clone(),
+            clock,
+        };
+        let (proxy, lobby) = (Arc::new(Proxy::new(proxy, settings)), Arc::new(Lobby::new(identity.secret())));
+        let parts = worker::Parts {
+            cluster,
+            address: post.as_ref().map_or_else(String::new, |post| post.address.clone()),
+            log,
+            store,
+            coordinator: leader,
+            lease,
+            lobby: lobby.clone(),
+            installer: Arc::new(Installer { proxy: proxy.clone(), plan: plan.clone(), scripts: scripts.clone() }),
+            plan,
+            sql,
+        };
+        Self {
+            proxy,
+            coordinator: has(Role::Coordinator).then_some(coordinator),
+            member: has(Role::Worker).then(|| Arc::new(Member { worker, parts })),
+            post,
+            lobby,
+            secret: identity.secret(),
+            scripts,
+            supervisor: Supervisor::default(),
+            starting: Signal::new(Some("joining")),
+        }
+    }
+
+    /// Starts its roles, and returns once they have done all that needs no other process.
+    ///
+    /// A worker needs the others: it returns once it has caught up, and its graphs and scripts are in place.
+    pub async fn start(&self) -> Result<()> {
+        if let Some(post) = &self.post {
+            self.supervisor.spawn("session", post.membership.clone()).started().await?;
+        }
+        if let Some(coordinator) = &self.coordinator {
+            self.starting.update(|step| *step = Some("reading the ticks"));
+            let life = self.supervisor.spawn("coordinator", coordinator.clone());
+            if self.post.is_none() {
+                life.started().await?;
+            }
+        }
+        if let Some(member) = &self.member {
+            self.start_worker(member).await?;
+        } else if self.coordinator.is_none() {
+            self.supervisor.spawn("proxy", self.proxy.clone());
+        }
+        self.starting.update(|step| *step = None);
+        Ok(())
+    }
+
+    /// They stop in the other order: first what writes, then the worker with a checkpoint, which needs the sinks.
+    async fn start_worker(&self, member: &Arc<Member>) -> Result<()> {
+        let (proxy, Member { worker, parts }) = (&self.proxy, member.as_ref());
+        self.starting.update(|step| *step = Some("restoring the checkpoint and replaying the log"));
+        for outlet in parts.plan.outlets() {
+            let sink = SinkTask::new(worker.clone(), parts.lease.clone(), outlet.clone());
+            self.supervisor.spawn(format!("sink {}", outlet.name), Arc::new(sink));
+        }
+        let life = self.supervisor.spawn("worker", member.clone());
+        self.supervisor.spawn("proxy", proxy.clone());
+        let catch_up = async || {
+            worker.part_of(None).await?;
+            proxy.caught_up().await?;
+            for script in self.scripts.iter() {
+                self.starting.update(|step| *step = Some("running scripts"));
+                script.run(proxy, |_| true).await?;
+                proxy.caught_up().await?;
+            }
+            Ok(())
+        };
+        loop {
+            tokio::select! {
+                biased;
+                error = life.failure() => return Err(error),
+                caught_up = catch_up() => match caught_up.map_err(classify) {
+                    Err(error) if error.kind() == ErrorKind::Unavailable => sleep(RETRY_PAUSE).await,
+                    caught_up => break caught_up?,
+                },
+            }
+        }
+        for inlet in parts.plan.inlets() {
+            let source = SourceTask::new(proxy.clone(), worker.clone(), inlet.clone());
+            self.supervisor.spawn(format!("source {}", inlet.name), Arc::new(source));
+        }
+        Ok(())
+    }
+
+    /// The proxy for a client's request, once the start is over.
+    pub(super) async fn ready(&self) -> Result<&Arc<Proxy>> {
+        if let Some(Post { role, membership, .. }) = self.post.as_ref().filter(|post| post.role != Role::Proxy) {
+            let proxies = membership.members().into_iter().filter(|member| member.role == Role::Proxy.name());
+            let proxies = Vec::from_iter(proxies.map(|proxy| proxy.address)).join(",");
+            let hint = if proxies.is_empty() { "start a proxy".to_owned() } else { format!("use --server {proxies}") };
+            bail!(Unavailable, "this is a {}, and only proxies serve clients; {hint}", role.name());
+        }
+        let started =
+            timeout(self.proxy.settings.read_timeout, self.starting.until(|step| step.is_none().then_some(()))).await;
+        started.map_err(|_| err!(Unavailable, "Ticklane is still starting; `ticklane status` says how far it is"))?;
+        Ok(&self.proxy)
+    }
+
+    /// Answers another process.
+    pub(super) fn answer(self: Arc<Self>, message: Message) -> Replies {
+        let replies = async move {
+            let reply = match (message, self.coordinator.clone(), &self.member) {
+                (Message::Report, ..) => packed(&self.report()),
+                (Message::Worker(generation, call), _, Some(member)) => {
+                    return call.answer(&member.worker, generation).await;
+                }
+                (Message::Coordinator(call), Some(coordinator), _) => {
+                    // In a task of its own, so that a caller who leaves cuts no write to the KV store short.
+                    let patience = self.proxy.settings.write_timeout;
+                    let answered =
+                        tokio::spawn(async move { timeout(patience, call.answer(coordinator.as_ref())).await });
+                    answered
+                        .await
+                        .ok()
+                        .and_then(Result::ok)
+                        .unwrap_or_else(|| bail!(Unavailable, "the coordinator is stuck"))
+                }
+                (Message::Lifeline(proxy), Some(coordinator), _) => {
+                    let (_alive, cut) = tokio::sync::oneshot::channel::<()>();
+                    tokio::spawn(async move {
+                        _ = cut.await;
+                        ask(coordinator.release(Caller { proxy, safe: Timestamp::MAX })).await
+                    });
+                    std::future::pending().await
+                }
+                _ => bail!(Unavailable, "this process has another role"),
+            };
+            Ok(stream::iter([reply]).boxed())
+        };
+        stream::once(replies).try_flatten().boxed()
+    }
+
+    pub async fn stop(&self) {
+        self.supervisor.stop().await;
+    }
+}

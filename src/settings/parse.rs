@@ -1,0 +1,74 @@
+//! Turns the text of a setting into its value, or into the rule that it breaks.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+pub const GIB: usize = 1 << 30;
+/// Taken for the machine's memory where that cannot be found out.
+const MEMORY_GUESS: usize = 8 * GIB;
+
+pub fn number(text: &str, range: RangeInclusive<usize>) -> Result<usize, String> {
+    let units = [("KiB", 1 << 10), ("MiB", 1 << 20), ("GiB", GIB), ("", 1)];
+    let value =
+        units.iter().find_map(|(unit, size)| text.strip_suffix(unit)?.trim().parse::<usize>().ok()?.checked_mul(*size));
+    value
+        .filter(|value| range.contains(value))
+        .ok_or_else(|| format!("it must be a number from {} to {}", range.start(), range.end()))
+}
+
+pub fn workers(text: &str) -> Result<usize, String> {
+    number(text, 0..=256)
+        .map(|count| if count > 0 { count } else { std::thread::available_parallelism().map_or(1, usize::from).min(8) })
+}
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let valid =
+        humantime::parse_duration(text).ok().filter(|duration| (1..=86_400_000).contains(&duration.as_millis()));
+    valid.ok_or_else(|| "it must be a time from 1ms to 24h, with its unit".to_owned())
+}
+
+pub fn address(text: &str) -> Result<String, String> {
+    let valid = text
+        .rsplit_once(':')
+        .is_some_and(|(host, port)| !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok());
+    if valid { Ok(text.to_owned()) } else { Err("it must be HOST:PORT".to_owned()) }
+}
+
+pub fn topic_prefix(text: &str) -> Result<String, String> {
+    let valid = (1..=200).contains(&text.len())
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    if valid { Ok(text.to_owned()) } else { Err("it must be 1 to 200 letters, digits, - or _".to_owned()) }
+}
+
+pub fn addresses(text: &str) -> Result<String, String> {
+    text.split(',').map(|one| address(one.trim())).collect::<Result<Vec<_>, _>>().map(|all| all.join(","))
+}
+
+pub fn flag(text: &str) -> Result<bool, String> {
+    text.parse().map_err(|_| "it must be true or false".to_owned())
+}
+
+/// Empty text means that there is no value.
+pub fn optional<T>(parse: impl Fn(&str) -> Result<T, String>) -> impl Fn(&str) -> Result<Option<T>, String> {
+    move |text| (!text.is_empty()).then(|| parse(text)).transpose()
+}
+
+pub fn any<T: From<String>>(text: &str) -> Result<T, String> {
+    Ok(text.to_owned().into())
+}
+
+pub fn count(text: &str) -> Result<u16, String> {
+    number(text, 1..=1024).map(|count| count as u16)
+}
+
+/// 0 means three quarters of what the machine, or this process's container, has.
+pub fn memory(text: &str) -> Result<usize, String> {
+    if text != "0" {
+        return number(text, 32 << 20..=usize::MAX >> 1);
+    }
+    let first_number =
+        |path| std::fs::read_to_string(path).ok()?.split_whitespace().find_map(|word| word.parse::<usize>().ok());
+    let containers = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"].map(first_number);
+    let machine = first_number("/proc/meminfo").map_or(MEMORY_GUESS, |kib| kib << 10);
+    Ok(containers.into_iter().flatten().fold(machine, usize::min) / 4 * 3)
+}
