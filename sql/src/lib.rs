@@ -12,6 +12,7 @@ mod expr;
 mod insert;
 mod keys;
 mod mutate;
+mod opaque;
 mod parse;
 mod planner;
 mod scan;
@@ -24,6 +25,7 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::error::DataFusionError;
 use datafusion::execution::SessionState;
+use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream, StreamExt};
 pub use parse::{Statement, is_complete, parse};
 use ticklane_dataflows::catalog::{Catalog, Collection, Request};
@@ -117,7 +119,7 @@ pub enum Plan {
 /// The SQL engine. It sets itself up on first use, so that it costs a start nothing.
 #[derive(Default)]
 pub struct Sql {
-    state: OnceLock<SessionState>,
+    state: opaque::Opaque<OnceLock<SessionState>>,
 }
 
 impl Sql {
@@ -126,9 +128,13 @@ impl Sql {
     }
 
     /// Plans a statement. A query starts to run.
-    pub async fn plan(&self, statement: &Statement, context: &Context) -> Result<Plan> {
+    pub fn plan<'a>(&'a self, statement: &'a Statement, context: &'a Context) -> BoxFuture<'a, Result<Plan>> {
+        Box::pin(self.plan_unboxed(statement, context))
+    }
+
+    async fn plan_unboxed(&self, statement: &Statement, context: &Context) -> Result<Plan> {
         let planner = Planner::new(self.state(), context);
-        Ok(match &statement.body {
+        Ok(match &*statement.body {
             Body::Query(query) => Plan::Query(planner.run(planner.logical(query)?).await?),
             Body::Create(create) => Plan::Define(define::create(&planner, create)?),
             Body::Drop(request) => Plan::Define(request.clone()),
@@ -140,7 +146,7 @@ impl Sql {
 
     /// The columns that a statement gives, without running it. One that changes something gives none.
     pub fn describe(&self, statement: &Statement, context: &Context) -> Result<Option<SchemaRef>> {
-        Ok(match &statement.body {
+        Ok(match &*statement.body {
             Body::Query(query) => {
                 let planner = Planner::new(self.state(), context);
                 Some(planner::result_schema(&planner.optimize(planner.logical(query)?)?))

@@ -15,7 +15,7 @@ const KNOWN: &str = "SELECT, INSERT, UPDATE, DELETE, CREATE or DROP of a TABLE o
 pub struct Statement {
     /// The line of its script on which it starts.
     pub line: u64,
-    pub(crate) body: Body,
+    pub(crate) body: crate::opaque::Opaque<Body>,
 }
 
 #[derive(Debug)]
@@ -74,27 +74,27 @@ pub(crate) enum Show {
 impl Statement {
     /// Whether it gives rows, and changes nothing.
     pub fn is_query(&self) -> bool {
-        matches!(self.body, Body::Query(_) | Body::Show(_))
+        matches!(*self.body, Body::Query(_) | Body::Show(_))
     }
 
     /// Whether planning it needs a snapshot.
     pub fn reads(&self) -> bool {
-        matches!(&self.body, Body::Query(_)) || matches!(&self.body, Body::Insert(insert) if insert.values().is_none())
+        matches!(&*self.body, Body::Query(_)) || matches!(&*self.body, Body::Insert(insert) if insert.values().is_none())
     }
 
     /// The collection that it creates, if it does.
     pub fn creates(&self) -> Option<&str> {
-        if let Body::Create(create) = &self.body { Some(&create.name) } else { None }
+        if let Body::Create(create) = &*self.body { Some(&create.name) } else { None }
     }
 
     /// Whether it is an `INSERT`.
     pub fn is_insert(&self) -> bool {
-        matches!(self.body, Body::Insert(_))
+        matches!(*self.body, Body::Insert(_))
     }
 
     /// The collection that it writes to, if it does.
     pub fn writes(&self) -> Option<&str> {
-        match &self.body {
+        match &*self.body {
             Body::Insert(insert) => Some(&insert.name),
             Body::Mutate(mutate) => Some(&mutate.name),
             _ => None,
@@ -103,7 +103,7 @@ impl Statement {
 
     /// What a write does, in a form that spacing and comments do not change.
     pub fn write_text(&self) -> Option<String> {
-        match &self.body {
+        match &*self.body {
             Body::Insert(insert) => Some(format!("insert {} {}", insert.columns.join(","), insert.source)),
             Body::Mutate(mutate) => {
                 let assignments = mutate.assignments.iter().map(|(column, value)| format!(" {column} = {value}"));
@@ -134,7 +134,7 @@ pub fn parse(script: &str) -> Result<Vec<Statement>> {
         if first.token == Token::EOF {
             return Ok(statements);
         }
-        statements.push(Statement { line: first.span.start.line, body: body(&mut parser)? });
+        statements.push(Statement { line: first.span.start.line, body: body(&mut parser)?.into() });
         if !matches!(parser.peek_token_ref().token, Token::SemiColon | Token::EOF) {
             return parser.expected("the end of the statement", parser.peek_token()).map_err(syntax);
         }
