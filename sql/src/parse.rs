@@ -79,7 +79,8 @@ impl Statement {
 
     /// Whether planning it needs a snapshot.
     pub fn reads(&self) -> bool {
-        matches!(&*self.body, Body::Query(_)) || matches!(&*self.body, Body::Insert(insert) if insert.values().is_none())
+        matches!(&*self.body, Body::Query(_))
+            || matches!(&*self.body, Body::Insert(insert) if insert.values().is_none())
     }
 
     /// The collection that it creates, if it does.

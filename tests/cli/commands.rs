@@ -61,8 +61,7 @@ fn tail_gives_the_rows_and_then_each_change() {
 }
 
 fn detail(client: &Client, name: &str) -> String {
-    let lines = client.run(&["status", "--format", "json"]).json();
-    lines.iter().find(|line| line["name"] == name).map_or(String::new(), |line| line["detail"].to_string())
+    client.status_of(name).first().map_or(String::new(), |line| line["detail"].to_string())
 }
 
 #[test]

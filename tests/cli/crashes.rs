@@ -11,38 +11,48 @@ const WRITERS: usize = 3;
 /// Enough to reach every shard.
 const ROWS: usize = 40;
 
-/// Writers and readers that check each other. The table has no key, so a write that is applied twice shows.
+/// Writers and readers that check each other. A write that is applied twice shows: the table has no
+/// key, or else its changes are counted by the `ledger` program.
 #[derive(Default)]
 pub struct Traffic {
     /// Each write that was begun, and whether it was acknowledged or seen by a read.
     known: Mutex<Vec<bool>>,
     stop: AtomicBool,
+    through_node: bool,
 }
 
 impl Traffic {
     pub const CREATE: &str = "CREATE TABLE ledger (write BIGINT, filler TEXT)";
 
-    fn write(&self, client: &Client) {
+    pub fn through_node() -> Self {
+        Self { through_node: true, ..Self::default() }
+    }
+
+    /// Says whether the write was acknowledged.
+    pub fn write(&self, client: &Client) -> bool {
         let number = {
             let mut known = self.known.lock().unwrap();
             known.push(false);
             known.len() - 1
         };
-        let insert = format!("INSERT INTO ledger SELECT {number}, repeat('x', 8000) FROM generate_series(1, {ROWS})");
-        if client.sql(&insert).success {
-            self.known.lock().unwrap()[number] = true;
-        }
+        let rest = if self.through_node { "value, 'x'" } else { "repeat('x', 8000)" };
+        let insert = format!("INSERT INTO ledger SELECT {number}, {rest} FROM generate_series(1, {ROWS})");
+        let acknowledged = client.sql(&insert).success;
+        self.known.lock().unwrap()[number] |= acknowledged;
+        acknowledged
     }
 
     /// Says whether the read was answered.
     pub fn read(&self, client: &Client) -> bool {
         let before = self.known.lock().unwrap().clone();
-        let output = client.sql("SELECT write, count(*) FROM ledger GROUP BY write");
+        let both = "(SELECT write FROM ledger UNION ALL SELECT write FROM counts WHERE write >= 0)";
+        let (source, expected) = if self.through_node { (both, 2 * ROWS) } else { ("ledger", ROWS) };
+        let output = client.sql(&format!("SELECT write, count(*) FROM {source} GROUP BY write"));
         let pairs = output.stdout.lines().skip(1).filter(|_| output.success).map(|line| line.split_once(',').unwrap());
         let found: BTreeMap<usize, usize> =
             pairs.map(|(write, rows)| (write.parse().unwrap(), rows.parse().unwrap())).collect();
         for (&write, &rows) in &found {
-            assert_eq!(rows, ROWS, "write {write} is torn or repeated");
+            assert_eq!(rows, expected, "write {write} is torn or repeated");
             self.known.lock().unwrap()[write] = true;
         }
         let lost = (0..before.len()).find(|write| before[*write] && !found.contains_key(write));
@@ -58,19 +68,16 @@ impl Traffic {
         });
     }
 
-    /// Runs while `upsets` does.
-    pub fn during(&self, client: &RwLock<Client>, upsets: impl FnOnce()) {
+    /// Runs while `upsets` does. Each request goes to one of `clients`.
+    pub fn during(&self, clients: &RwLock<Vec<Client>>, upsets: impl FnOnce()) {
+        self.stop.store(false, Relaxed);
         std::thread::scope(|scope| {
             for number in 0..WRITERS + 1 {
                 scope.spawn(move || {
                     while !self.stop.load(Relaxed) {
-                        let client = client.read().unwrap().clone();
-                        if number < WRITERS {
-                            self.write(&client)
-                        } else {
-                            _ = self.read(&client)
-                        }
-                        std::thread::sleep(Duration::from_millis(10));
+                        let client = fastrand::choice(clients.read().unwrap().iter()).unwrap().clone();
+                        _ = if number < WRITERS { self.write(&client) } else { self.read(&client) };
+                        std::thread::sleep(Duration::from_millis(if self.through_node { 200 } else { 10 }));
                     }
                 });
             }
@@ -81,25 +88,26 @@ impl Traffic {
     }
 }
 
-fn no_write_is_lost_torn_or_unseen(site: Site) {
+/// The first kills come before any checkpoint, and the others at any point of one.
+fn no_write_is_lost_torn_or_unseen(mut site: Site) {
     let (mut server, traffic) = (Some(site.start(&[])), Traffic::default());
-    let client = RwLock::new(server.as_ref().unwrap().client.clone());
-    client.read().unwrap().sql(Traffic::CREATE).ok();
-    traffic.during(&client, || {
+    let client = server.as_ref().unwrap().client.clone();
+    client.sql(Traffic::CREATE).ok();
+    traffic.during(&RwLock::new(vec![client.clone()]), || {
         for round in 0..10 {
             traffic.await_progress();
             std::thread::sleep(Duration::from_millis(fastrand::u64(0..300)));
             drop(server.take());
             // The port stays the same, so that clients also meet a server that is still starting.
-            let address = client.read().unwrap().0.clone();
-            server = Some(site.start(&["--workers", &(1 + round % 3).to_string(), "--listen", &address]));
+            site.variables.extend((round == 1).then(|| ("TICKLANE_CHECKPOINT_INTERVAL", "50ms".to_owned())));
+            server = Some(site.start(&["--workers", &(1 + round % 3).to_string(), "--listen", &client.0]));
         }
     });
-    assert!(traffic.read(&client.read().unwrap()));
+    assert!(traffic.read(&client) && client.checkpoint().is_some());
 }
 
 fn checkout_emits_each_basket_once_even_if_killed_before_its_timer(site: Site) {
-    let site = site.running("checkout");
+    let site = site.running("checkout").set("TICKLANE_CHECKPOINT_INTERVAL", "100ms");
     let mut expected = Vec::new();
     for round in 1..=4 {
         let server = site.start(&["--workers", &round.to_string()]);
@@ -107,6 +115,9 @@ fn checkout_emits_each_basket_once_even_if_killed_before_its_timer(site: Site) {
             .sql(&format!("INSERT INTO purchases VALUES ('c{round}', 100), ('d{round}', 5), ('c{round}', {round})"))
             .ok();
         expected.extend([format!("c{round},10{round}"), format!("d{round},5")]);
+        if round == 2 {
+            server.await_checkpoint();
+        }
         if round == 3 {
             eventually("a basket", || server.rows("SELECT * FROM baskets").contains(&"d3,5".to_owned()).then_some(()));
         }

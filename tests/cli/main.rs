@@ -1,5 +1,7 @@
 //! Tests of the real binaries, run as a user would run them.
 
+mod checkpoints;
+mod cluster;
 mod commands;
 mod crashes;
 mod load;

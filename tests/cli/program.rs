@@ -109,21 +109,38 @@ impl Process {
         panic!("the process never printed {text:?}, only {seen:#?}");
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// The lines that it has printed and nobody has read.
+    pub fn unread(&self) -> Vec<String> {
+        self.lines.try_iter().collect()
+    }
+
     pub fn signal(&self, name: &str) {
         assert!(
             Command::new("sh").args(["-c", &format!("kill -{name} {}", self.child.id())]).status().unwrap().success()
         );
     }
 
+    /// Waits for it to end by itself, and says whether it succeeded.
+    pub fn succeeds(&mut self) -> bool {
+        eventually("an exit", || self.child.try_wait().unwrap()).success()
+    }
+
     /// Sends SIGTERM, and expects a clean exit.
     pub fn terminate(mut self) {
         self.signal("TERM");
-        assert!(eventually("an exit", || self.child.try_wait().unwrap()).success());
+        assert!(self.succeeds(), "{:#?}", self.unread());
     }
 }
 
 impl Drop for Process {
     fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("process {} printed {:#?}", self.id(), self.unread());
+        }
         _ = (self.child.kill(), self.child.wait());
     }
 }
@@ -228,6 +245,25 @@ impl Client {
 
     pub fn sql(&self, script: &str) -> Output {
         Output::of(&mut self.command(&["sql", "--format", "csv"]), script.as_bytes())
+    }
+
+    /// The lines of `status` that have this name.
+    pub fn status_of(&self, name: &str) -> Vec<Value> {
+        self.run(&["status", "--format", "json"]).json().into_iter().filter(|line| line["name"] == name).collect()
+    }
+
+    /// The tick of the last checkpoint, as text that sorts by time.
+    pub fn checkpoint(&self) -> Option<String> {
+        Some(self.status_of("last").first()?["detail"].as_str()?.strip_prefix("tick ")?.split_once('#')?.0.to_owned())
+    }
+
+    /// Waits for a checkpoint that has all that is acknowledged now. With no writes, that takes 30 intervals.
+    pub fn await_checkpoint(&self) {
+        let now = eventually("the newest tick", || {
+            let mut details = self.status_of("coordinator").into_iter().map(|line| line["detail"].to_string());
+            details.find_map(|detail| Some(detail.split_once("last tick ")?.1.split_once('#')?.0.to_owned()))
+        });
+        eventually("a checkpoint", || self.checkpoint().filter(|tick| *tick >= now));
     }
 
     /// The rows of a script's one query, as CSV with no header.

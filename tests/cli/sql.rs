@@ -45,6 +45,9 @@ fn every_type_comes_back_as_it_went_in_and_through_csv() {
         .sql(&format!("CREATE TABLE t ({columns}); INSERT INTO t VALUES ({row}); INSERT INTO t (id, s) VALUES (2, '')"))
         .ok();
 
+    // So the rows also pass through Parquet.
+    server.process.terminate();
+    let server = site.start(&[]);
     let output = server.run(&["sql", "SELECT * FROM t ORDER BY id", "--format", "json"]).ok();
     assert!(output.stdout.contains(r#""m":1234567890123456789012345.67,"s""#), "{}", output.stdout);
     let rows = output.json();

@@ -62,3 +62,20 @@ def test_answers_equal_duckdbs(start, files, kafka, workers):
         server.run("sql", change)
         duck.sql(change)
     compare(start(workers % 3 + 1, kafka), duck)
+
+
+def test_duckdb_reads_a_checkpoint(start, files, tmp_path):
+    """With the manual's query."""
+    for statements in [None, CHANGES[:2]]:
+        server = start()
+        server.run(*(["sql", ";".join(statements)] if statements else ["load", "flights", files["flights"], "--null", "NA"]))
+        expected = server.rows(QUERIES[0]) + server.rows("SELECT sum(dep_delay) FROM flights")
+        server.process.terminate()
+        assert server.process.wait() == 0
+
+    manual = (Path(__file__).parents[2] / "docs/checkpoints.md").read_text()
+    duck = duckdb.connect()
+    duck.sql(f"SET file_search_path = '{tmp_path / 'data/store'}'")
+    duck.sql(manual.split("```sql")[1].split("```")[0])
+    assert duck.sql("SELECT len(getvariable('deletes'))").fetchone()[0] > 0
+    assert duck.sql(QUERIES[0]).fetchall() + duck.sql("SELECT sum(dep_delay) FROM flights").fetchall() == expected

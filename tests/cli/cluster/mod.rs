@@ -1,0 +1,10 @@
+//! Roles as processes, on real Kafka and etcd. The tests in `slow` take minutes: `tests/slow` runs them.
+
+mod faults;
+#[path = "../../ledger/graph.rs"]
+mod ledger;
+mod replay;
+mod rig;
+mod services;
+mod slow;
+mod switchboard;

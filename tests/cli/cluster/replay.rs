@@ -1,0 +1,74 @@
+//! An independent answer for a cluster: its whole log, played from the start on one worker with no checkpoint.
+
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use ticklane::{Batch, Error, Timestamp};
+use ticklane_connectors::log::PackReader;
+use ticklane_dataflows::engine::{Engine, Host, Layout, Network, Setup};
+use ticklane_dataflows::graph::{Delivery, Plan};
+use ticklane_dataflows::protocol::Bookmark;
+use ticklane_dataflows::store::Store;
+
+use super::ledger::{Count, ledger};
+use super::rig::{Cluster, block_on};
+use crate::program::PATIENCE;
+
+struct Watcher(mpsc::Sender<Result<(), Error>>);
+
+impl Host for Watcher {
+    fn progressed(&self) {
+        _ = self.0.send(Ok(()));
+    }
+
+    fn failed(&self, error: Error) {
+        _ = self.0.send(Err(error));
+    }
+
+    fn deliver(&self, _: Delivery) {
+        panic!("the graph has no sink");
+    }
+}
+
+fn replay(cluster: &Cluster, last: Timestamp) -> Vec<Count> {
+    let packs = block_on(async {
+        let mut reader = PackReader::new(Arc::new(cluster.log()), &Bookmark::default()).unwrap();
+        let mut packs = vec![reader.next().await.unwrap()];
+        while packs[packs.len() - 1].time < last {
+            packs.push(reader.next().await.unwrap());
+        }
+        packs
+    });
+    let (installed, store) = (packs[packs.len() - 1].catalog.clone(), Store::new(Duration::ZERO, Timestamp::MIN));
+    let (host, progress) = mpsc::channel();
+    let engine = Engine::start(Setup {
+        layout: Layout { processes: 1, threads: 1, channels: 8, key_groups: 128 },
+        network: Network::Threads,
+        plan: Arc::new(Plan::new(vec![ledger(1)]).unwrap()),
+        installed: installed.clone(),
+        start: Default::default(),
+        store: store.clone(),
+        saved: Default::default(),
+        compiler: None,
+        host: Arc::new(Watcher(host)),
+    });
+    let engine = engine.unwrap();
+    packs.into_iter().for_each(|pack| engine.feed(Arc::new(pack)));
+    while store.finished() < last {
+        progress.recv_timeout(PATIENCE).unwrap().unwrap();
+    }
+    let slices = store.pin(last).unwrap().read(installed.get("counts").unwrap(), None).unwrap();
+    slices.iter().flat_map(|slice| Batch::from_arrow(slice.read(None).unwrap()).to_rows().unwrap()).collect()
+}
+
+/// Every row of `counts` has its tick, so this compares tick for tick.
+pub fn assert_equals_replay(cluster: &Cluster) {
+    let rows = cluster.client().run(&["sql", "SELECT * FROM counts", "--format", "json"]).ok().json();
+    let mut found: Vec<Count> = rows.into_iter().map(|row| serde_json::from_value(row).unwrap()).collect();
+    found.sort();
+    let mut expected = replay(cluster, found[found.len() - 1].tick.into());
+    expected.sort();
+    assert!(found.iter().any(|count| count.write < 0), "no timer has fired");
+    assert_eq!(found.iter().zip(&expected).find(|(found, expected)| found != expected), None);
+    assert_eq!(found.len(), expected.len());
+}
