@@ -103,12 +103,18 @@ impl Term {
             bail!(Damaged, "the meta table and the log disagree on what exists; restore both from one backup");
         }
         let now = parts.clock.now();
+        let (mut muster, last) =
+            (Muster::new(orders.generation.clone(), parts.settle, now.uptime), orders.generation.number);
+        // Its workers may not have heard that their last checkpoint has committed.
+        if manifest.bookmark.mark.closes == Some(last) {
+            muster.end(last, err!(Unavailable, "a worker has left"), now.uptime);
+        }
         let state = State {
             sequencer: Sequencer::new(parts.cluster, meta.epoch, parts.pacing(), ledger, Oracle::above(bound, now)),
             appending_since: None,
             appends: 0,
             unsaved,
-            muster: Muster::new(orders.generation.clone(), parts.settle, now.uptime),
+            muster,
             full: BTreeMap::new(),
             checkpoints: Checkpoints::new(manifest),
             ended: false,

@@ -21,6 +21,7 @@ use crate::coordinator::{RETRY_PAUSE, ask, persist};
 
 /// Larger writes are encoded off the async threads.
 const INLINE_BYTES_MAX: usize = 8 << 20;
+const COLUMN_BYTES: usize = 4 << 10;
 /// A large write asks for a grant long enough to append it at this rate, rather than fail once to learn so.
 const BYTES_PER_SECOND_MIN: f64 = 32e6;
 
@@ -126,6 +127,8 @@ impl Proxy {
         }
         let (turn, bytes_max) =
             (self.turn.fetch_add(1, std::sync::atomic::Ordering::Relaxed), self.log.message_bytes_max());
+        // Each column of each part costs as much as a good many rows.
+        let bytes = bytes + count.min(collection.shards.into()) * collection.columns.len() * COLUMN_BYTES;
         let split = move || Ok(repack(&collection, &action, &rows, turn, bytes_max)?);
         if bytes <= INLINE_BYTES_MAX { split() } else { blocking(split).await }
     }

@@ -261,14 +261,13 @@ impl Cluster {
         // Whatever was delayed lands, and service must be back without help.
         sleep(Duration::from_secs(15)).await;
         let proxy = self.proxy().1;
+        let before = proxy.newest(true).await.unwrap().tick;
         assert_eq!(proxy.define(create("last")).await, Ok(true));
-        let end = proxy.newest(true).await.unwrap();
         sleep(Duration::from_secs(5)).await;
         // So must checkpoints: new workers start from one that has everything.
-        let restores = self.history.lock().restores();
         (0..2).for_each(|_| self.replace_worker(Duration::ZERO).death.cancel());
         sleep(Duration::from_secs(6)).await;
-        assert!(self.history.lock().has_restored_since(end.tick, restores), "checkpoints have stopped");
+        assert!(self.history.lock().restored > before, "checkpoints have stopped");
         assert!(self.world.starts.lock().contains_key(&Channel::Ticks), "the log was never trimmed");
         let heartbeats = self.supervisors.lock().iter().flat_map(|(_, one)| one.heartbeats()).collect::<Vec<_>>();
         assert!(heartbeats.iter().all(|role| role.state != State::Failed), "{heartbeats:#?}");

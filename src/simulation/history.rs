@@ -44,6 +44,8 @@ pub struct History {
     /// What workers held of their channels at some ticks.
     tallies: BTreeMap<Timestamp, Vec<(BTreeSet<usize>, Tally)>>,
     restores: usize,
+    /// The newest checkpoint that a worker has started from.
+    pub restored: Timestamp,
     /// What a worker that had not been replaced found missing.
     pub damage: Vec<Error>,
     /// For drops and for creates: how many surely took effect, and how many more may have.
@@ -84,19 +86,12 @@ impl History {
 
     pub fn restored(&mut self, tick: Timestamp, channels: &BTreeSet<usize>, tally: &Tally) {
         self.restores += usize::from(tick > Timestamp::MIN);
+        self.restored = self.restored.max(tick);
         self.reached(tick, channels, tally);
     }
 
     pub fn reached(&mut self, tick: Timestamp, channels: &BTreeSet<usize>, tally: &Tally) {
         self.tallies.entry(tick).or_default().push((channels.clone(), tally.clone()));
-    }
-
-    pub fn has_restored_since(&self, tick: Timestamp, restores: usize) -> bool {
-        self.restores > restores && self.tallies.keys().next_back() > Some(&tick)
-    }
-
-    pub fn restores(&self) -> usize {
-        self.restores
     }
 
     pub fn defined(&mut self, is_create: bool, told: Result<bool>) {

@@ -13,7 +13,6 @@ use super::replay::assert_equals_replay;
 use super::rig::{Cluster, block_on};
 use super::services::Services;
 use super::switchboard::Link;
-use crate::checkpoints::files;
 use crate::crashes::Traffic;
 use crate::program::{Client, Process, eventually};
 
@@ -117,7 +116,7 @@ fn new_code_waits_for_the_old_and_starts_where_it_ended() {
         cluster.remove(old).terminate();
     }
     cluster.await_service();
-    let script = "INSERT INTO ledger VALUES (2, 0, ''); SELECT c.number, r.number FROM counts c JOIN recounts r USING (write) WHERE write = 2";
+    let script = "INSERT INTO ledger VALUES (2, 0, ''); SELECT c.number, r.number FROM counts c JOIN recounts r USING (write) WHERE c.write = 2";
     assert_eq!(client.rows(script), ["3,1"]);
 }
 
@@ -289,21 +288,4 @@ fn a_retry_through_another_proxy_counts_once() {
     assert!(insert_with_id(&second, &cut_short));
     cluster.board.mend(dying, Link::To("coordinator"));
     assert_eq!(second.rows("SELECT count(*) FROM t"), ["100"]);
-}
-
-#[test]
-#[ignore = "needs Kafka and etcd: see tests/services"]
-fn a_checkpoint_of_500_wide_shards_commits_at_once() {
-    let mut cluster = Cluster::new(Services::shared());
-    cluster.start(["coordinator", "proxy", "worker"]);
-    let (client, store) = (cluster.client(), cluster.site.path("store/tables"));
-    let columns: String = (1..200).map(|number| format!(", c{number} INT")).collect();
-    client.sql(&format!("CREATE TABLE t (id BIGINT PRIMARY KEY{columns}) WITH (shards = 500)")).ok();
-    client.sql("INSERT INTO t (id, c199) SELECT value, 1 FROM generate_series(1, 6000)").ok();
-    client.await_checkpoint();
-    assert_eq!(files(&store).len(), 500);
-    cluster.members.retain(|member| member.role == "proxy");
-    cluster.start(["coordinator", "worker"]);
-    assert_eq!(client.rows("SELECT sum(c199) FROM t; DROP TABLE t"), ["6000"]);
-    eventually("its files to go", || files(&store).is_empty().then_some(()));
 }

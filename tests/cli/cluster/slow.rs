@@ -349,3 +349,22 @@ fn catching_up_on_ten_times_the_budget_stays_within_it() {
     assert!(checkpoints.iter().any(|tick| *tick < end), "no checkpoint committed while it caught up");
     assert_eq!(client.rows("SELECT min(round), count(*) FROM t"), [format!("{rounds},64")]);
 }
+
+#[test]
+#[ignore = "slow, and needs Kafka and etcd: see tests/slow"]
+fn a_checkpoint_of_500_wide_shards_commits_at_once() {
+    let mut cluster = Cluster::new(Services::shared());
+    // A debug build takes its time over 100,000 columns.
+    cluster.set("TICKLANE_WRITE_TIMEOUT", "2m").set("TICKLANE_READ_TIMEOUT", "2m");
+    cluster.start(["coordinator", "proxy", "worker"]);
+    let (client, store) = (cluster.client(), cluster.site.path("store/tables"));
+    let columns: String = (1..200).map(|number| format!(", c{number} INT")).collect();
+    client.sql(&format!("CREATE TABLE t (id BIGINT PRIMARY KEY{columns}) WITH (shards = 500)")).ok();
+    client.sql("INSERT INTO t (id, c199) SELECT value, 1 FROM generate_series(1, 6000)").ok();
+    client.await_checkpoint();
+    assert_eq!(files(&store).len(), 500);
+    cluster.members.retain(|member| member.role == "proxy");
+    cluster.start(["coordinator", "worker"]);
+    assert_eq!(client.rows("SELECT sum(c199) FROM t; DROP TABLE t"), ["6000"]);
+    eventually("its files to go", || files(&store).is_empty().then_some(()));
+}
