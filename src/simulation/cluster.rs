@@ -127,7 +127,8 @@ impl Cluster {
         self.workers.lock().push(process.clone());
         tokio::spawn(process.death.clone().run_until_cancelled_owned(async move {
             sleep(delay).await;
-            process.world.present.update(|present| present.workers.insert(process.id));
+            // Unless its session has been ended already.
+            process.world.present.update(|present| present.workers.extend(present.all.get(&process.id)));
             worker.run().await;
         }));
     }
@@ -135,7 +136,7 @@ impl Cluster {
     /// Ends a worker's session, starts another worker after `delay`, and gives the old one.
     fn replace_worker(&self, delay: Duration) -> Arc<Process> {
         let old = self.workers.lock().remove(self.world.below(2));
-        self.world.present.update(|present| present.workers.remove(&old.id));
+        self.world.present.update(|present| (present.all.remove(&old.id), present.workers.remove(&old.id)));
         self.start_worker(delay);
         old
     }
@@ -267,9 +268,10 @@ impl Cluster {
         // So must checkpoints: new workers start from one that has everything.
         (0..2).for_each(|_| self.replace_worker(Duration::ZERO).death.cancel());
         sleep(Duration::from_secs(6)).await;
-        assert!(self.history.lock().restored > before, "checkpoints have stopped");
         assert!(self.world.starts.lock().contains_key(&Channel::Ticks), "the log was never trimmed");
         let heartbeats = self.supervisors.lock().iter().flat_map(|(_, one)| one.heartbeats()).collect::<Vec<_>>();
+        assert_eq!(self.history.lock().damage, [], "something that a checkpoint needs is gone");
+        assert!(self.history.lock().restored > before, "checkpoints have stopped: {heartbeats:#?}");
         assert!(heartbeats.iter().all(|role| role.state != State::Failed), "{heartbeats:#?}");
         let end = proxy.newest(true).await.unwrap();
         sleep(Duration::from_secs(1)).await;

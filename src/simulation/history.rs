@@ -132,7 +132,6 @@ impl History {
     }
 
     fn check_tallies(&self, replay: &[Pack]) {
-        assert_eq!(self.damage, [], "something that a checkpoint needs is gone");
         let mut model = Tally::new();
         for pack in replay {
             worker::add(&mut model, pack);

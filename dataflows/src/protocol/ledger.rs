@@ -151,9 +151,7 @@ impl Ledger {
             self.unmarked_bytes += write.bytes;
             for &(channel, offset) in &write.parts {
                 if let Channel::Data(number) = channel {
-                    let number = usize::from(number);
-                    self.ends.resize(self.ends.len().max(number + 1), 0);
-                    self.ends[number] = self.ends[number].max(offset + 1);
+                    self.reach(number.into(), offset + 1);
                 }
             }
             if let Some(claim) = &write.claim {
@@ -186,7 +184,14 @@ impl Ledger {
         }
     }
 
+    fn reach(&mut self, channel: usize, end: Offset) {
+        self.ends.resize(self.ends.len().max(channel + 1), 0);
+        self.ends[channel] = self.ends[channel].max(end);
+    }
+
     fn add_bookmark(&mut self, mark: Mark) {
+        // Its maker may have seen ticks before our checkpoint. The log is trimmed by it, so no later flag may start lower.
+        mark.replay_from.iter().enumerate().for_each(|(channel, &end)| self.reach(channel, end));
         if self.bookmarks.len() >= BOOKMARKS_MAX {
             self.bookmarks = self.bookmarks.iter().step_by(2).cloned().collect();
         }
