@@ -148,3 +148,26 @@ fn the_reader_gives_what_committed_tick_by_tick(site: Site) {
 }
 
 crate::on_both_logs!(every_benchmark_checks_out, the_reader_gives_what_committed_tick_by_tick);
+
+#[test]
+#[ignore = "needs Kafka: see tests/services"]
+fn kafka_is_reached_over_tls_with_a_password_that_never_shows() {
+    let variable = |name| std::env::var(name).expect(name);
+    let site = Site::new().on_kafka().set("TICKLANE_KAFKA_BROKERS", &variable("KAFKA_SASL_BROKERS"));
+    let client = "security.protocol: SASL_SSL, sasl.mechanism: SCRAM-SHA-512";
+    let (user, ca_file) = (variable("KAFKA_USER"), variable("KAFKA_CA_FILE"));
+    let yaml =
+        format!("kafka.replicas: 1\nkafka.client: {{{client}, sasl.username: {user}, ssl.ca.location: {ca_file}}}");
+    let (config, broken) = (site.file("a.yaml", yaml), site.file("b.yaml", "etcd.password: mistaken\n  oops: ["));
+
+    let site = site.set("TICKLANE_KAFKA_CLIENT_SASL_PASSWORD", "mistaken");
+    for (config, cause) in [(&config, "uthentication"), (&broken, "b.yaml")] {
+        let refusal = site.run(&["run", "--config", config]);
+        assert!(!refusal.stderr.contains("mistaken"), "{refusal:?}");
+        refusal.fails_with(cause);
+    }
+    let site = site.set("TICKLANE_KAFKA_CLIENT_SASL_PASSWORD", &variable("KAFKA_PASSWORD"));
+    let server = site.start(&["--config", &config]);
+    assert_eq!(server.rows("CREATE TABLE t (n INT); INSERT INTO t VALUES (1); SELECT * FROM t"), ["1"]);
+    assert!(!server.run(&["status"]).ok().stdout.contains(&variable("KAFKA_PASSWORD")));
+}

@@ -68,7 +68,9 @@ def test_duckdb_reads_a_checkpoint(start, files, tmp_path):
     """With the manual's query."""
     for statements in [None, CHANGES[:2]]:
         server = start()
-        server.run(*(["sql", ";".join(statements)] if statements else ["load", "flights", files["flights"], "--null", "NA"]))
+        server.run(
+            *(["sql", ";".join(statements)] if statements else ["load", "flights", files["flights"], "--null", "NA"])
+        )
         expected = server.rows(QUERIES[0]) + server.rows("SELECT sum(dep_delay) FROM flights")
         server.process.terminate()
         assert server.process.wait() == 0
