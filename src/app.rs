@@ -2,13 +2,17 @@
 
 use std::process::ExitCode;
 
-use crate::Graph;
+use ticklane_dataflows::function::Function;
+use ticklane_dataflows::graph::Plan;
+
+use crate::{Graph, SqlFunction};
 
 /// A Ticklane program. With no graphs it is the `ticklane` command itself.
 #[derive(Default)]
 #[must_use = "an app does nothing until its `main` is called"]
 pub struct App {
     graphs: Vec<Graph>,
+    functions: Vec<Function>,
 }
 
 impl App {
@@ -23,9 +27,25 @@ impl App {
         self
     }
 
+    /// Lets SQL call a Rust function, in queries, views and `UPDATE`s.
+    ///
+    /// It must depend on nothing but its arguments, and give the same results for as long as a view uses it. It is
+    /// not called for a NULL, unless that argument is an `Option`. If it fails or panics, a query fails, and in a
+    /// view the row goes to `dead_letters`.
+    ///
+    /// ```
+    /// let app = ticklane::App::new()
+    ///     .function("host", |url: String| url.split('/').nth(2).map(str::to_owned))
+    ///     .function("from_hex", |digits: String| i64::from_str_radix(&digits, 16));
+    /// ```
+    pub fn function<Arguments>(mut self, name: &str, function: impl SqlFunction<Arguments>) -> Self {
+        self.functions.push(function.into_function(name));
+        self
+    }
+
     /// Runs the command that the process's arguments name. A failure is printed, with its cause.
     #[must_use = "return it from `main`, so that a failure shows in the exit status"]
     pub fn main(self) -> ExitCode {
-        crate::cli::main(self.graphs)
+        crate::cli::main(Plan::new(self.graphs).map(|plan| plan.with_functions(self.functions)))
     }
 }

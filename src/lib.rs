@@ -57,6 +57,7 @@ mod worker;
 
 pub use app::App;
 pub use reader::{Pack, Reader, Write, WriteKind};
+pub use ticklane_dataflows::function::{SqlFunction, SqlResult, SqlValue};
 pub use ticklane_dataflows::graph::{Flow, Graph, KeyedFlow, Route, Wiring};
 pub use ticklane_dataflows::harness::{DeadLetter, Harness, Outcome};
 pub use ticklane_dataflows::node::{

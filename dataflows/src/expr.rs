@@ -58,9 +58,18 @@ pub enum Expr {
 impl Expr {
     /// Calls `visit` with the number of each column that it uses, to read or to change.
     pub fn visit_columns(&mut self, visit: &mut impl FnMut(&mut usize)) {
+        self.visit(&mut |part| {
+            if let Self::Column(number) = part {
+                visit(number);
+            }
+        });
+    }
+
+    /// Calls `visit` with itself and then with all its parts.
+    pub fn visit(&mut self, visit: &mut impl FnMut(&mut Self)) {
+        visit(self);
         let operands: Vec<&mut Self> = match self {
-            Self::Column(number) => return visit(number),
-            Self::Constant(_) => return,
+            Self::Column(_) | Self::Constant(_) => return,
             Self::Cast { value, .. } | Self::Not(value) | Self::Negative(value) | Self::IsNull(value) => vec![value],
             Self::Binary { left, right, .. } | Self::Like { value: left, pattern: right, .. } => vec![left, right],
             Self::In { value, list } => list.iter_mut().chain([&mut **value]).collect(),
@@ -70,7 +79,7 @@ impl Expr {
                 branches.chain(value.as_deref_mut()).chain(otherwise.as_deref_mut()).collect()
             }
         };
-        operands.into_iter().for_each(|operand| operand.visit_columns(visit));
+        operands.into_iter().for_each(|operand| operand.visit(visit));
     }
 }
 

@@ -12,12 +12,13 @@ use bytes::Bytes;
 
 use crate::catalog::{Catalog, DEAD_LETTERS, Definition, IfExists, Kind, Request, Writer};
 use crate::engine::{Engine, Host, Layout, Network, Setup};
+use crate::event_time::{EventTime, Progress};
 use crate::graph::{Delivery, Fetched, Graph, Plan};
-use crate::message::{Action, Message, Pack, Part, repack};
+use crate::message::{Action, Message, Pack, Part, Write, repack};
 use crate::node::row::RowType;
 use crate::node::{Batch, Change, Row};
 use crate::saved::{self, Layer};
-use crate::schema::{conform, quote};
+use crate::schema::{Column, Type, conform, find_column, quote};
 use crate::store::Store;
 use crate::{Error, Result, Timestamp, bail, err};
 
@@ -74,6 +75,22 @@ impl Harness {
     pub fn table<'k, T: Row>(mut self, name: &str, key: impl IntoIterator<Item = &'k str>) -> Self {
         let table = RowType::of::<T>().columns.map(|columns| Definition::new(name, Kind::Table, columns, SHARDS));
         self.tables.push(table.and_then(|table| table.keyed_by(&Vec::from_iter(key))));
+        self
+    }
+
+    /// Creates a stream with the fields of `T`, of which `event_time` is an `i64` of Unix microseconds.
+    ///
+    /// Its watermark stays `lateness` behind the highest time of the ticks so far.
+    pub fn stream<T: Row>(mut self, name: &str, event_time: &str, lateness: Duration) -> Self {
+        self.tables.push(RowType::of::<T>().columns.and_then(|mut columns| {
+            let column = find_column(&columns, event_time)?;
+            if columns[column].kind != Type::Int64 {
+                bail!(Invalid, "the event time {} must be an i64", quote(event_time));
+            }
+            columns[column] = Column::new(&columns[column].name, Type::TimestampTz, false);
+            let event_time = Some(EventTime { column, lateness, ahead: Duration::MAX });
+            Ok(Definition { event_time, ..Definition::new(name, Kind::Stream, columns, SHARDS) })
+        }));
         self
     }
 
@@ -154,6 +171,9 @@ struct Log {
     now: Timestamp,
     catalog: Arc<Catalog>,
     parts: Vec<Part>,
+    /// Those of the next tick that move event time.
+    writes: Vec<Write>,
+    progress: Progress,
     packs: Vec<Arc<Pack>>,
 }
 
@@ -172,7 +192,9 @@ impl Log {
             parts: std::mem::take(&mut self.parts),
             bytes: 0,
             mark: None,
+            watermarks: self.progress.watermarks(&self.writes, &self.catalog),
         };
+        self.progress.apply(&std::mem::take(&mut self.writes), &self.catalog);
         self.packs.push(Arc::new(pack));
     }
 
@@ -185,13 +207,17 @@ impl Log {
     fn write(&mut self, name: &str, rows: &RecordBatch, delete: bool) -> Result<()> {
         let collection = self.catalog.get(name)?.clone();
         collection.check_writable()?;
-        let rows = conform(rows, &collection.columns, collection.schema(), |_| Ok(None))?;
+        let rows = conform(&with_event_time(rows, &collection)?, &collection.columns, collection.schema(), |_| Ok(None))?;
         let (action, rows) = match delete {
             false => (Action::Put, rows),
             true if collection.key.is_empty() => bail!(Invalid, "it has no key to delete by"),
             true => (Action::MutateKeys(Arc::default()), rows.project(&collection.key)?),
         };
         let time = self.stamp();
+        if let Some(declared) = &collection.event_time {
+            let reach = Some(declared.reach(rows.column(declared.column), time)?);
+            self.writes.push(Write { time, collection: collection.id, parts: Vec::new(), claim: None, bytes: 0, reach });
+        }
         for mut part in repack(&collection, &action, &rows, self.packs.len() + self.parts.len(), 1 << 20)? {
             if let Message::Part(part) = Message::decode(&part.stamp(time))? {
                 self.parts.push(part);
@@ -210,6 +236,18 @@ impl Log {
         }
         bail!(Invalid, "it neither waits nor ends within {SOURCE_READS_MAX} reads")
     }
+}
+
+/// Turns the numbers that a row type has for a stream's event time into timestamps.
+fn with_event_time(rows: &RecordBatch, stream: &Definition) -> Result<RecordBatch> {
+    let Some(time) = stream.event_time.as_ref().map(|declared| &stream.columns[declared.column]) else {
+        return Ok(rows.clone());
+    };
+    let column = |(field, values): (&arrow_schema::FieldRef, &arrow_array::ArrayRef)| {
+        let kind = if *field.name() == time.name { time.kind.to_arrow() } else { values.data_type().clone() };
+        Ok((field.name().clone(), arrow_cast::cast(values, &kind)?))
+    };
+    Ok(RecordBatch::try_from_iter(rows.schema_ref().fields().iter().zip(rows.columns()).map(column).collect::<Result<Vec<_>>>()?)?)
 }
 
 enum Event {

@@ -6,7 +6,9 @@
 pub mod catalog;
 pub mod engine;
 mod error;
+pub mod event_time;
 pub mod expr;
+pub mod function;
 pub mod graph;
 pub mod harness;
 pub mod key;
@@ -17,6 +19,7 @@ pub mod saved;
 pub mod schema;
 pub mod store;
 mod time;
+pub mod view;
 
 pub use error::{Error, ErrorKind, Result};
 pub use time::Timestamp;

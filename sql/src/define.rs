@@ -4,11 +4,13 @@ use datafusion::sql::sqlparser::ast::{
     self, ArrayElemTypeDef, ColumnOption, DataType, ExactNumberInfo, SqlOption, TableConstraint, TimezoneInfo,
 };
 use ticklane_dataflows::catalog::{Definition, IfExists, Request};
-use ticklane_dataflows::schema::{Column, Type, convert, quote};
+use ticklane_dataflows::event_time::EventTime;
+use ticklane_dataflows::schema::{Column, Type, convert, find_column, quote};
 use ticklane_dataflows::{Result, bail, err};
 
 use crate::parse::{Create, name};
 use crate::planner::Planner;
+use crate::windows::duration;
 
 pub(crate) fn create(planner: &Planner<'_>, create: &Create) -> Result<Request> {
     let mut definition = Definition::new(&create.name, create.kind, Vec::new(), planner.context.shards);
@@ -38,19 +40,31 @@ pub(crate) fn create(planner: &Planner<'_>, create: &Create) -> Result<Request> 
     if definition.automatic_key && automatic != definition.key {
         bail!(Invalid, "only the primary key can be generated");
     }
+    let (mut time_column, mut lateness, mut ahead) = (None, None, None);
     for option in &create.options {
-        match option {
-            SqlOption::KeyValue { key, value } if name(key) == "shards" => {
-                definition.shards = value
-                    .to_string()
-                    .trim_matches('\'')
-                    .parse()
-                    .map_err(|_| err!(Invalid, "{value} is not a number of shards"))?;
-            }
-            other => bail!(Invalid, "the option {other} is not known; there is only shards = N"),
+        let known = if let SqlOption::KeyValue { key, value } = option { Some((name(key), value)) } else { None };
+        match known.as_ref().map(|(key, value)| (key.as_str(), *value)) {
+            Some(("shards", value)) => definition.shards = shards(value)?,
+            Some(("event_time", ast::Expr::Identifier(column))) => time_column = Some(name(column)),
+            Some(("event_time", ast::Expr::Value(column))) => time_column = Some(column.clone().into_string().unwrap_or_default()),
+            Some(("lateness", value)) => lateness = Some(duration(value)?),
+            Some(("ahead", value)) => ahead = Some(duration(value)?),
+            _ => bail!(Invalid, "the option {option} is not known; there are shards, and for a stream event_time, lateness and ahead"),
         }
     }
+    if let Some(column) = time_column {
+        let column = find_column(&definition.columns, &column)?;
+        definition.columns[column].nullable = false;
+        let (lateness, ahead) = (lateness.unwrap_or_default(), ahead.unwrap_or(EventTime::AHEAD));
+        definition.event_time = Some(EventTime { column, lateness, ahead });
+    } else if lateness.or(ahead).is_some() {
+        bail!(Invalid, "lateness and ahead need event_time = 'column'");
+    }
     Ok(Request::Create(definition, if create.if_not_exists { IfExists::Keep } else { IfExists::Fail }))
+}
+
+pub(crate) fn shards(value: &ast::Expr) -> Result<u16> {
+    value.to_string().trim_matches('\'').parse().map_err(|_| err!(Invalid, "{value} is not a number of shards"))
 }
 
 struct Parsed {

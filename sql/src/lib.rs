@@ -5,11 +5,14 @@
 //!
 //! Programs should depend on `ticklane`, which re-exports the stable part of this crate.
 
+mod aggregates;
 mod checked;
 mod define;
 mod depth;
 mod expr;
+mod functions;
 mod insert;
+mod json;
 mod keys;
 mod mutate;
 mod opaque;
@@ -17,6 +20,9 @@ mod parse;
 mod planner;
 mod scan;
 mod show;
+mod ties;
+mod view;
+mod windows;
 
 use std::sync::{Arc, OnceLock};
 
@@ -27,14 +33,16 @@ use datafusion::error::DataFusionError;
 use datafusion::execution::SessionState;
 use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream, StreamExt};
+pub use functions::check_functions;
 pub use parse::{Statement, is_complete, parse};
-use ticklane_dataflows::catalog::{Catalog, Collection, Request};
+use ticklane_dataflows::catalog::{Catalog, Collection, Definition, Request};
 use ticklane_dataflows::expr::{Compiler, Expr, Program};
+use ticklane_dataflows::function::Function;
 use ticklane_dataflows::message::Action;
 use ticklane_dataflows::schema::Column;
 use ticklane_dataflows::{Error, Result, err};
 
-use crate::parse::Body;
+use crate::parse::{Body, CreateView, Explain};
 use crate::planner::Planner;
 
 /// What a query asks of one collection.
@@ -119,12 +127,31 @@ pub enum Plan {
 /// The SQL engine. It sets itself up on first use, so that it costs a start nothing.
 #[derive(Default)]
 pub struct Sql {
+    functions: Vec<Function>,
     state: opaque::Opaque<OnceLock<SessionState>>,
 }
 
 impl Sql {
+    /// An engine that also has a program's functions, which have passed [`check_functions`].
+    pub fn new(functions: &[Function]) -> Self {
+        Self { functions: functions.to_vec(), ..Self::default() }
+    }
+
+    fn view(&self, create: &CreateView, context: &Context) -> Result<Definition> {
+        // A view's text is kept, so it has to say everything.
+        let context = Context { snapshot: None, parameters: None, ..context.clone() };
+        view::define(&Planner::for_view(self.state(), &context), self, create)
+    }
+
+    fn explain(&self, explain: &Explain, context: &Context) -> Result<RecordBatch> {
+        match explain {
+            Explain::Existing(name) => view::explain(context.catalog.get(name)?, &context.catalog),
+            Explain::New(create) => view::explain(&self.view(create, context)?, &context.catalog),
+        }
+    }
+
     fn state(&self) -> &SessionState {
-        self.state.get_or_init(planner::session)
+        self.state.get_or_init(|| planner::session(&self.functions))
     }
 
     /// Plans a statement. A query starts to run.
@@ -137,6 +164,8 @@ impl Sql {
         Ok(match &*statement.body {
             Body::Query(query) => Plan::Query(planner.run(planner.logical(query)?).await?),
             Body::Create(create) => Plan::Define(define::create(&planner, create)?),
+            Body::CreateView(create) => Plan::Define(Request::Create(self.view(create, context)?, create.if_exists)),
+            Body::Explain(explain) => Plan::Query(self.explain(explain, context)?.into()),
             Body::Drop(request) => Plan::Define(request.clone()),
             Body::Insert(insert) => insert::plan(&planner, insert).await?,
             Body::Mutate(mutate) => mutate::plan(&planner, mutate)?,
@@ -152,6 +181,7 @@ impl Sql {
                 Some(planner::result_schema(&planner.optimize(planner.logical(query)?)?))
             }
             Body::Show(what) => Some(show::show(&context.catalog, what)?.schema()),
+            Body::Explain(explain) => Some(self.explain(explain, context)?.schema()),
             _ => None,
         })
     }

@@ -3,12 +3,13 @@
 use datafusion::sql::sqlparser::ast::{self, ColumnDef, Ident, ObjectName, SqlOption, TableConstraint};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
-use datafusion::sql::sqlparser::parser::{Parser, ParserError};
+use datafusion::sql::sqlparser::parser::{IsOptional, Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
-use ticklane_dataflows::catalog::{Kind, Request};
+use ticklane_dataflows::catalog::{IfExists, Kind, Request};
 use ticklane_dataflows::{Error, Result, bail, err};
 
-const KNOWN: &str = "SELECT, INSERT, UPDATE, DELETE, CREATE or DROP of a TABLE or STREAM, SHOW, DESCRIBE or EXPLAIN";
+const KNOWN: &str = "SELECT, INSERT, UPDATE, DELETE, CREATE or DROP of a TABLE, STREAM or MATERIALIZED VIEW, SHOW, DESCRIBE or EXPLAIN";
+const EXPLAINED: &str = "EXPLAIN takes a query, the name of a materialized view, or the statement that creates one";
 
 /// One parsed statement.
 #[derive(Debug)]
@@ -22,6 +23,8 @@ pub struct Statement {
 pub(crate) enum Body {
     Query(Box<ast::Statement>),
     Create(Create),
+    CreateView(CreateView),
+    Explain(Explain),
     Drop(Request),
     Insert(Insert),
     Mutate(Box<Mutate>),
@@ -36,6 +39,22 @@ pub(crate) struct Create {
     pub columns: Vec<ColumnDef>,
     pub constraints: Vec<TableConstraint>,
     pub options: Vec<SqlOption>,
+}
+
+#[derive(Debug)]
+pub(crate) struct CreateView {
+    pub name: String,
+    pub if_exists: IfExists,
+    pub columns: Vec<String>,
+    pub options: Vec<SqlOption>,
+    pub query: Box<ast::Query>,
+}
+
+/// The `EXPLAIN` of a view.
+#[derive(Debug)]
+pub(crate) enum Explain {
+    Existing(String),
+    New(CreateView),
 }
 
 #[derive(Debug)]
@@ -74,7 +93,7 @@ pub(crate) enum Show {
 impl Statement {
     /// Whether it gives rows, and changes nothing.
     pub fn is_query(&self) -> bool {
-        matches!(*self.body, Body::Query(_) | Body::Show(_))
+        matches!(*self.body, Body::Query(_) | Body::Show(_) | Body::Explain(_))
     }
 
     /// Whether planning it needs a snapshot.
@@ -85,7 +104,15 @@ impl Statement {
 
     /// The collection that it creates, if it does.
     pub fn creates(&self) -> Option<&str> {
-        if let Body::Create(create) = &*self.body { Some(&create.name) } else { None }
+        match &*self.body {
+            Body::Create(Create { name, .. }) | Body::CreateView(CreateView { name, .. }) => Some(name),
+            _ => None,
+        }
+    }
+
+    /// Whether it is a `CREATE MATERIALIZED VIEW`.
+    pub fn creates_view(&self) -> bool {
+        matches!(*self.body, Body::CreateView(_))
     }
 
     /// Whether it is an `INSERT`.
@@ -185,9 +212,12 @@ fn word(parser: &mut Parser<'_>, expected: &str) -> bool {
 }
 
 fn kind(parser: &mut Parser<'_>, verb: &str) -> Result<Kind> {
+    if parser.parse_keywords(&[Keyword::MATERIALIZED, Keyword::VIEW]) || (verb != "CREATE" && word(parser, "VIEW")) {
+        return Ok(Kind::View);
+    }
     let kind = [("TABLE", Kind::Table), ("STREAM", Kind::Stream)].into_iter().find(|(text, _)| word(parser, text));
     kind.map(|(_, kind)| kind)
-        .ok_or_else(|| err!(Invalid, "{verb} takes TABLE or STREAM, not {}", parser.peek_token_ref().token))
+        .ok_or_else(|| err!(Invalid, "{verb} takes TABLE, STREAM or MATERIALIZED VIEW, not {}", parser.peek_token_ref().token))
 }
 
 /// Unlike the parser's own, this lets a column be named `key` or `index`.
@@ -208,23 +238,61 @@ fn columns(parser: &mut Parser<'_>) -> Result<(Vec<ColumnDef>, Vec<TableConstrai
     Ok((columns, constraints))
 }
 
+/// What follows `CREATE`.
+fn create(parser: &mut Parser<'_>) -> Result<Body> {
+    let replaces = parser.parse_keywords(&[Keyword::OR, Keyword::REPLACE]);
+    let kind = kind(parser, "CREATE")?;
+    let if_not_exists = parser.parse_keywords(&[Keyword::IF, Keyword::NOT, Keyword::EXISTS]);
+    let name = next_name(parser)?;
+    let if_exists = match (replaces, if_not_exists) {
+        (false, false) => IfExists::Fail,
+        (false, true) => IfExists::Keep,
+        (true, false) if kind == Kind::View => IfExists::Replace,
+        _ => bail!(Invalid, "OR REPLACE is only for a materialized view, and does not go with IF NOT EXISTS"),
+    };
+    if kind == Kind::View {
+        let columns = parser.parse_parenthesized_column_list(IsOptional::Optional, false).map_err(syntax)?;
+        let options = parser.parse_options(Keyword::WITH).map_err(syntax)?;
+        let query = parser.expect_keyword_is(Keyword::AS).and_then(|()| parser.parse_query()).map_err(syntax)?;
+        let columns = columns.iter().map(self::name).collect();
+        return Ok(Body::CreateView(CreateView { name, if_exists, columns, options, query }));
+    }
+    if word(parser, "AS") {
+        bail!(Invalid, "CREATE {} … AS is not supported; create a materialized view, or use INSERT … SELECT", kind.to_string().to_uppercase());
+    }
+    let (columns, constraints) = columns(parser).map_err(syntax)?;
+    let options = parser.parse_options(Keyword::WITH).map_err(syntax)?;
+    Ok(Body::Create(Create { kind, name, if_not_exists, columns, constraints, options }))
+}
+
+/// The `EXPLAIN` of a view, if that is what comes next.
+fn explain(parser: &mut Parser<'_>) -> Result<Option<Explain>> {
+    use Keyword::{CREATE, EXPLAIN, MATERIALIZED, VIEW};
+    if parser.parse_keywords(&[EXPLAIN, CREATE]) {
+        let Body::CreateView(create) = create(parser)? else { bail!(Invalid, "{EXPLAINED}") };
+        return Ok(Some(Explain::New(create)));
+    }
+    let is_bare = matches!(parser.peek_tokens(), [_, Token::Word(_), Token::SemiColon | Token::EOF]);
+    let names_one = parser.parse_keywords(&[EXPLAIN, MATERIALIZED, VIEW])
+        || parser.parse_keywords(&[EXPLAIN, VIEW])
+        || (is_bare && parser.parse_keyword(EXPLAIN));
+    names_one.then(|| next_name(parser).map(Explain::Existing)).transpose()
+}
+
 fn body(parser: &mut Parser<'_>) -> Result<Body> {
     if word(parser, "CREATE") {
-        let kind = kind(parser, "CREATE")?;
-        let if_not_exists = parser.parse_keywords(&[Keyword::IF, Keyword::NOT, Keyword::EXISTS]);
-        let name = next_name(parser)?;
-        if word(parser, "AS") {
-            bail!(Invalid, "CREATE … AS is not supported; create it with its columns, then use INSERT … SELECT");
-        }
-        let (columns, constraints) = columns(parser).map_err(syntax)?;
-        let options = parser.parse_options(Keyword::WITH).map_err(syntax)?;
-        return Ok(Body::Create(Create { kind, name, if_not_exists, columns, constraints, options }));
+        return create(parser);
+    }
+    if let Some(explain) = explain(parser)? {
+        return Ok(Body::Explain(explain));
     }
     if word(parser, "DROP") {
         let kind = kind(parser, "DROP")?;
         let if_exists = parser.parse_keywords(&[Keyword::IF, Keyword::EXISTS]);
         let names = parser.parse_comma_separated(|parser| parser.parse_object_name(false)).map_err(syntax)?;
+        let cascade = parser.parse_one_of_keywords(&[Keyword::CASCADE, Keyword::RESTRICT]) == Some(Keyword::CASCADE);
         return Ok(Body::Drop(Request::Drop {
+            cascade,
             names: names.iter().map(plain_name).collect::<Result<_>>()?,
             kind,
             if_exists,
@@ -241,7 +309,7 @@ fn body(parser: &mut Parser<'_>) -> Result<Body> {
     match parser.parse_statement().map_err(syntax)? {
         query @ ast::Statement::Query(_) => Ok(Body::Query(Box::new(query))),
         ast::Statement::Explain { statement, .. } if !matches!(*statement, ast::Statement::Query(_)) => {
-            bail!(Invalid, "EXPLAIN takes a query")
+            bail!(Invalid, "{EXPLAINED}")
         }
         explain @ ast::Statement::Explain { .. } => Ok(Body::Query(Box::new(explain))),
         ast::Statement::Insert(statement) => insert(statement),
@@ -303,7 +371,7 @@ fn show(parser: &mut Parser<'_>) -> Result<Show> {
         Ok(Show::Collections(kinds))
     } else if word(parser, "COLUMNS") && (word(parser, "FROM") || word(parser, "IN")) {
         next_name(parser).map(Show::Columns)
-    } else if word(parser, "CREATE") && ["TABLE", "STREAM", "VIEW"].iter().any(|text| word(parser, text)) {
+    } else if word(parser, "CREATE") && kind(parser, "SHOW CREATE").is_ok() {
         next_name(parser).map(Show::Create)
     } else {
         bail!(Invalid, "SHOW takes COLLECTIONS, TABLES, STREAMS, VIEWS, COLUMNS FROM name, or CREATE TABLE name")

@@ -13,9 +13,11 @@ use datafusion::config::ConfigOptions;
 use datafusion::datasource::provider_as_source;
 use datafusion::error::Result as DfResult;
 use datafusion::execution::{SessionState, SessionStateBuilder};
-use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, TypePlanner};
+use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner, TypePlanner};
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, ScalarUDF, TableSource, WindowUDF};
+use datafusion::optimizer::single_distinct_to_groupby::SingleDistinctToGroupBy;
+use datafusion::optimizer::{Optimizer, OptimizerRule};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_plan::execute_stream;
 use datafusion::prelude::SessionConfig;
@@ -23,24 +25,35 @@ use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use datafusion::sql::sqlparser::ast;
 use futures::StreamExt;
 use ticklane_dataflows::catalog::Kind;
+use ticklane_dataflows::function::Function;
 use ticklane_dataflows::schema::{Column, quote};
 use ticklane_dataflows::{Result, bail, err};
 
 use crate::checked::CheckIntegers;
 use crate::define::column_type;
 use crate::parse::parse_expr;
-use crate::scan::{Table, as_look_up};
-use crate::{Context, Rows, external, failure};
+use crate::scan::{Table, Usage, as_look_up};
+use crate::view::marks;
+use crate::windows::Windows;
+use crate::{Context, Rows, aggregates, external, failure, functions, json, ties, windows};
 
-pub(crate) fn session() -> SessionState {
+pub(crate) fn session(own: &[Function]) -> SessionState {
     let mut config = SessionConfig::new().with_create_default_catalog_and_schema(false);
     config.options_mut().sql_parser.map_string_types_to_utf8view = false;
     config.options_mut().execution.time_zone = "+00:00".parse().ok();
-    SessionStateBuilder::new()
+    // This rule would sum in two steps, and so round twice.
+    let mut rules = Optimizer::new().rules;
+    rules.retain(|rule| rule.name() != SingleDistinctToGroupBy::new().name());
+    let mut builder = SessionStateBuilder::new()
         .with_config(config)
         .with_default_features()
-        .with_analyzer_rule(Arc::new(CheckIntegers))
-        .build()
+        .with_optimizer_rules(rules)
+        .with_analyzer_rule(Arc::new(CheckIntegers));
+    builder.expr_planners().get_or_insert_default().push(Arc::new(json::Arrows));
+    let added = json::functions().into_iter().chain(windows::functions()).chain(own.iter().map(functions::of_user));
+    builder.scalar_functions().get_or_insert_default().extend(added.map(Arc::new));
+    builder.aggregate_functions().iter_mut().flatten().for_each(|function| *function = aggregates::exact(function.clone()));
+    builder.build()
 }
 
 /// The schema that a client is told of, and then gets. Nullability is left open, as plans disagree on it.
@@ -53,6 +66,8 @@ pub(crate) struct Planner<'a> {
     pub context: &'a Context,
     state: SessionState,
     now: Option<DateTime<Utc>>,
+    is_view: bool,
+    relation_planners: [Arc<dyn RelationPlanner>; 1],
 }
 
 impl<'a> Planner<'a> {
@@ -60,7 +75,19 @@ impl<'a> Planner<'a> {
         let (mut state, now) = (state.clone(), DateTime::from_timestamp_millis(context.now_ms as i64));
         state.mark_start_execution();
         state.execution_props_mut().query_execution_start_time = now;
-        Self { context, state, now }
+        Self { context, state, now, is_view: false, relation_planners: [Arc::new(Windows { is_view: false })] }
+    }
+
+    /// A planner for which streams have rows, and `now()` moves.
+    pub fn for_view(state: &SessionState, context: &'a Context) -> Self {
+        let relation_planners = [Arc::new(Windows { is_view: true }) as _];
+        let mut planner = Self { is_view: true, relation_planners, ..Self::new(state, context) };
+        planner.state.config_mut().options_mut().optimizer.enable_physical_uncorrelated_scalar_subquery = false;
+        planner
+    }
+
+    pub fn optimize_view(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
+        self.state.optimize(plan).map_err(failure)
     }
 
     pub fn logical(&self, query: &ast::Statement) -> Result<LogicalPlan> {
@@ -90,7 +117,7 @@ impl<'a> Planner<'a> {
                 futures::stream::iter(snapshot.scan(scan).await?).flat_map(|piece| piece()).boxed(),
             ),
             None => {
-                let plan = self.state.optimize(&plan).map_err(failure)?;
+                let plan = self.state.optimize(&plan).and_then(ties::break_ties).map_err(failure)?;
                 let physical = self.state.query_planner().create_physical_plan(&plan, &self.state).await;
                 let stream =
                     physical.and_then(|physical| execute_stream(physical, self.state.task_ctx())).map_err(failure)?;
@@ -164,14 +191,15 @@ impl ContextProvider for Planner<'_> {
             Some(_) => Err(err!(NotFound, "{name} does not exist; names have no dots")),
         };
         let collection = collection.map_err(external)?.clone();
-        if collection.kind == Kind::Stream {
+        if collection.kind == Kind::Stream && !self.is_view {
             let name = quote(&collection.name);
             return Err(external(err!(
                 Invalid,
-                "{collection} keeps no rows; watch it with `ticklane tail {name}`, or read it with a graph"
+                "{collection} keeps no rows; watch it with `ticklane tail {name}`, or read it with a materialized view or a graph"
             )));
         }
-        Ok(provider_as_source(Arc::new(Table { collection, snapshot: self.context.snapshot.clone() })))
+        let usage = if self.is_view { Usage::Follow } else { Usage::Scan };
+        Ok(provider_as_source(Arc::new(Table { collection, snapshot: self.context.snapshot.clone(), usage })))
     }
 
     fn get_table_function_source(&self, name: &str, arguments: Vec<Expr>) -> DfResult<Arc<dyn TableSource>> {
@@ -196,12 +224,16 @@ impl ContextProvider for Planner<'_> {
         self.state.expr_planners()
     }
 
+    fn get_relation_planners(&self) -> &[Arc<dyn RelationPlanner>] {
+        &self.relation_planners
+    }
+
     fn get_type_planner(&self) -> Option<Arc<dyn TypePlanner>> {
         Some(Arc::new(OwnTypes))
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        self.state.scalar_functions().get(name).cloned()
+        self.state.scalar_functions().get(name).map(if self.is_view { marks::in_view } else { Arc::clone })
     }
 
     fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {

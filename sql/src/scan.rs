@@ -14,7 +14,7 @@ use datafusion::error::Result as DfResult;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{Expr, LogicalPlan, TableProviderFilterPushDown, TableType};
+use datafusion::logical_expr::{Expr, LogicalPlan, TableProviderFilterPushDown, TableScan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
@@ -26,12 +26,30 @@ use crate::expr::to_logged;
 use crate::keys::split_keys;
 use crate::{Piece, Scan, Snapshot, external};
 
+/// What a plan does with a collection.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Usage {
+    /// It reads the rows of one tick.
+    Scan,
+    /// It is a view's, and follows the changes.
+    Follow,
+    /// It is a view's, and changes matter only to the rows that come later.
+    LookUp,
+}
+
 pub(crate) struct Table {
     pub collection: Arc<Collection>,
     pub snapshot: Option<Arc<dyn Snapshot>>,
+    pub usage: Usage,
 }
 
 impl Table {
+    /// The collection that a scan reads, unless it reads something else.
+    pub fn of(scan: &TableScan) -> Option<Arc<Self>> {
+        let provider: Arc<dyn std::any::Any + Send + Sync> = source_as_provider(&scan.source).ok()?;
+        provider.downcast().ok()
+    }
+
     /// A filter in the form that workers can run, if it has one.
     fn for_workers(&self, filter: &Expr) -> Option<logged::Expr> {
         to_logged(&unnormalize_col(filter.clone()), &DFSchema::try_from(self.schema()).ok()?).ok()
@@ -56,6 +74,7 @@ impl TableProvider for Table {
 
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> DfResult<Vec<TableProviderFilterPushDown>> {
         let support = |filter: &&Expr| match self.for_workers(filter) {
+            _ if self.usage != Usage::Scan => TableProviderFilterPushDown::Unsupported,
             Some(_) => TableProviderFilterPushDown::Exact,
             None => TableProviderFilterPushDown::Inexact,
         };
@@ -132,8 +151,7 @@ pub(crate) fn as_look_up(plan: &LogicalPlan) -> Option<Scan> {
     let LogicalPlan::Projection(projection) = plan else { return None };
     let LogicalPlan::Filter(filter) = projection.input.as_ref() else { return None };
     let LogicalPlan::TableScan(scan) = filter.input.as_ref() else { return None };
-    let provider: Arc<dyn std::any::Any + Send + Sync> = source_as_provider(&scan.source).ok()?;
-    let collection = provider.downcast_ref::<Table>()?.collection.clone();
+    let collection = Table::of(scan)?.collection.clone();
     let (keys, _) =
         split_keys(&collection, split_conjunction(&filter.predicate)).filter(|(_, rest)| rest.is_empty())?;
     let number = |expr: &Expr| collection.schema().index_of(&expr.clone().unalias().try_as_col()?.name).ok();

@@ -20,6 +20,7 @@ pub(crate) fn show(catalog: &Catalog, what: &Show) -> Result<RecordBatch> {
                 Writer::Clients => "clients".to_owned(),
                 Writer::Graph(name) => format!("graph {name}"),
                 Writer::System => "ticklane".to_owned(),
+                Writer::Query(_) => "its query".to_owned(),
             };
             vec![
                 ("name", texts(&listed, |collection| Some(collection.name.clone()))),

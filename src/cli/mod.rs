@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use clap::Parser;
 use ticklane_connectors::io_error;
-use ticklane_dataflows::graph::{Graph, Plan};
+use ticklane_dataflows::graph::Plan;
 use ticklane_dataflows::{Result, bail, err};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -30,11 +30,11 @@ const STACK_BYTES: usize = 32 << 20;
 /// A user's source or sink may be stuck in a call, and must not keep the process alive.
 const EXIT_TIME_MAX: Duration = Duration::from_secs(1);
 
-pub fn main(graphs: Vec<Graph>) -> ExitCode {
+pub fn main(plan: Result<Plan>) -> ExitCode {
     let arguments = Arguments::parse();
     // A program that has set up tracing for itself keeps its own.
     _ = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).try_init();
-    let plan = Plan::new(graphs);
+    let plan = plan.and_then(|plan| ticklane_sql::check_functions(plan.functions()).map(|()| plan));
     let command = move || {
         let runtime =
             tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;

@@ -49,6 +49,13 @@ pub struct Receipt {
     pub tick: Timestamp,
 }
 
+/// A write that is ready to be stamped.
+struct Split {
+    parts: Vec<UnstampedPart>,
+    /// Its rows' event times. Which of them count depends on the stamp.
+    times: Option<ArrayRef>,
+}
+
 fn nothing_written(error: Error) -> Error {
     Error::new(error.kind(), format!("{error}; nothing was written"))
 }
@@ -65,13 +72,13 @@ impl Proxy {
             self.check_memory().await.map_err(nothing_written)?;
         }
         let turn = self.scheduler.admit_write(bytes, deadline).await.map_err(nothing_written)?;
-        let parts = self.split(&change, bytes, deadline).await.map_err(|error| error.at(&change.collection))?;
+        let split = self.split(&change, bytes, deadline).await.map_err(|error| error.at(&change.collection))?;
 
         // In a task of its own, so that a caller who leaves does not leave a grant open.
         let (proxy, Change { collection, claim, .. }) = (self.clone(), change);
         let task = self.under_way.spawn(async move {
             let _turn = turn;
-            proxy.commit(&collection, parts, claim, deadline).await
+            proxy.commit(&collection, split, claim, deadline).await
         });
         task.await.map_err(|error| err!(OutcomeUnknown, "the outcome of the write is unknown: {error}"))?
     }
@@ -106,7 +113,7 @@ impl Proxy {
         }
     }
 
-    async fn split(&self, change: &Change, bytes: usize, deadline: Instant) -> Result<Vec<UnstampedPart>> {
+    async fn split(&self, change: &Change, bytes: usize, deadline: Instant) -> Result<Split> {
         let (collection, action, count) = (change.collection.clone(), change.action.clone(), change.rows.num_rows());
         let mut rows = change.rows.clone();
         if action == Action::Put {
@@ -129,14 +136,18 @@ impl Proxy {
             (self.turn.fetch_add(1, std::sync::atomic::Ordering::Relaxed), self.log.message_bytes_max());
         // Each column of each part costs as much as a good many rows.
         let bytes = bytes + count.min(collection.shards.into()) * collection.columns.len() * COLUMN_BYTES;
-        let split = move || Ok(repack(&collection, &action, &rows, turn, bytes_max)?);
+        let split = move || {
+            let parts = repack(&collection, &action, &rows, turn, bytes_max)?;
+            let times = collection.event_time.as_ref().filter(|_| action == Action::Put);
+            Ok(Split { parts, times: times.map(|declared| rows.column(declared.column).clone()) })
+        };
         if bytes <= INLINE_BYTES_MAX { split() } else { blocking(split).await }
     }
 
     async fn commit(
         &self,
         collection: &Collection,
-        mut parts: Vec<UnstampedPart>,
+        Split { mut parts, times }: Split,
         claim: Option<Claim>,
         deadline: Instant,
     ) -> Result<Receipt> {
@@ -145,6 +156,8 @@ impl Proxy {
         loop {
             let stamp = persist(deadline, || self.stamps.take(patience)).await.map_err(nothing_written)?;
             let time = stamp.time;
+            let timed = collection.event_time.as_ref().zip(times.as_ref());
+            let reach = timed.map(|(declared, times)| declared.reach(times, time)).transpose()?;
             let appends = parts.iter_mut().map(|part| {
                 let (channel, message) =
                     (collection.channel(part.shard.into(), self.settings.channels), part.stamp(time));
@@ -157,6 +170,7 @@ impl Proxy {
                 parts,
                 claim: claim.clone(),
                 bytes: bytes as u64,
+                reach,
             });
 
             let cause = match (self.settle(time, write, deadline).await, appended) {

@@ -25,6 +25,10 @@ impl Script {
         Ok(Self { statements: ticklane_sql::parse(text).map_err(|error| error.at(&name))?, name })
     }
 
+    pub(super) fn statements(&self) -> &[Statement] {
+        &self.statements
+    }
+
     /// Runs the statements that `choose` picks, and stops at the first that fails.
     pub(super) async fn run(&self, proxy: &Arc<Proxy>, choose: impl Fn(&Statement) -> bool) -> Result<()> {
         let mut seen = BTreeMap::<_, u32>::new();

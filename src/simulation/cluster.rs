@@ -306,7 +306,7 @@ impl Cluster {
             match self.world.below(12) {
                 0 => self.define(create(TABLES[1])).await,
                 1 => {
-                    self.define(Request::Drop { names: vec![TABLES[1].into()], kind: Kind::Table, if_exists: true })
+                    self.define(Request::Drop { names: vec![TABLES[1].into()], kind: Kind::Table, if_exists: true, cascade: false })
                         .await
                 }
                 2..6 => self.read().await,

@@ -148,9 +148,9 @@ impl PackReader {
                 bytes += size;
             }
         }
-        let Tick { time, edits, mark, .. } = self.pending.take().unwrap_or_default();
+        let Tick { time, edits, mark, watermarks, .. } = self.pending.take().unwrap_or_default();
         self.lanes.open.values_mut().for_each(|lane| lane.early.retain(|_, (stamp, _)| *stamp > time));
         edits.iter().for_each(|edit| Arc::make_mut(&mut self.catalog).apply(edit));
-        Ok(Some(Pack { time, edits, catalog: self.catalog.clone(), parts, bytes, mark }))
+        Ok(Some(Pack { time, edits, catalog: self.catalog.clone(), parts, bytes, mark, watermarks }))
     }
 }

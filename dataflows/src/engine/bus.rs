@@ -33,6 +33,10 @@ pub(super) struct Topic {
 struct Subscriber {
     only: Option<CollectionId>,
     from: u64,
+    /// The view that it is for, if it is for one.
+    view: Option<CollectionId>,
+    /// The first tick that it no longer gets.
+    until: Rc<Cell<u64>>,
     inbox: Rc<RefCell<VecDeque<(u64, Parcel)>>>,
     activator: Activator,
 }
@@ -40,6 +44,27 @@ struct Subscriber {
 impl Topic {
     fn frontier(&self) -> u64 {
         self.frontiers.borrow().iter().map(|frontier| frontier.get()).min().unwrap_or(0)
+    }
+
+    /// Ends a view's imports from this feed before `tick`, and says whether it has any.
+    pub fn end_imports(&self, view: CollectionId, tick: u64) -> bool {
+        let subscribers = self.subscribers.borrow();
+        let own = subscribers.iter().filter(|subscriber| subscriber.view == Some(view));
+        own.map(|subscriber| subscriber.until.set(tick)).count() > 0
+    }
+
+    pub fn send(&self, tick: u64, mut parcel: Parcel) {
+        let subscribers = self.subscribers.borrow();
+        for subscriber in subscribers.iter().filter(|subscriber| (subscriber.from..subscriber.until.get()).contains(&tick)) {
+            let wanted = |chunk: &&Chunk| matches!(&chunk.rows, Rows::Columns(batch) if Some(batch.target.collection) == subscriber.only);
+            let chunks = match subscriber.only {
+                Some(_) => parcel.chunks.iter().filter(wanted).cloned().collect(),
+                // A feed that is imported whole has just the one subscriber.
+                None => std::mem::take(&mut parcel.chunks),
+            };
+            subscriber.inbox.borrow_mut().push_back((tick, Parcel::new(chunks, parcel.nudge)));
+            subscriber.activator.activate();
+        }
     }
 }
 
@@ -56,17 +81,16 @@ impl Publisher {
         Self { topic, frontier }
     }
 
-    pub fn send(&self, tick: u64, mut parcel: Parcel) {
-        let subscribers = self.topic.subscribers.borrow();
-        for subscriber in subscribers.iter().filter(|subscriber| tick >= subscriber.from) {
-            let wanted = |chunk: &&Chunk| matches!(&chunk.rows, Rows::Columns(batch) if Some(batch.target.collection) == subscriber.only);
-            let chunks = match subscriber.only {
-                Some(_) => parcel.chunks.iter().filter(wanted).cloned().collect(),
-                // A feed that is imported whole has just the one subscriber.
-                None => std::mem::take(&mut parcel.chunks),
-            };
-            subscriber.inbox.borrow_mut().push_back((tick, Parcel::new(chunks, parcel.nudge)));
-            subscriber.activator.activate();
+    pub fn send(&self, tick: u64, parcel: Parcel) {
+        self.topic.send(tick, parcel);
+    }
+
+    /// Says that nothing more will come.
+    fn close(&self) {
+        self.advance(u64::MAX);
+        let mut frontiers = self.topic.frontiers.borrow_mut();
+        if frontiers.len() > 1 {
+            frontiers.retain(|frontier| !Rc::ptr_eq(frontier, &self.frontier));
         }
     }
 
@@ -98,7 +122,14 @@ pub(super) fn publish(local: &Rc<Local>, feed: Option<Feed>, wire: Wire<'_>) {
                 }
                 publisher.send(tick, std::mem::take(parcel));
             });
-            let Some(&frontier) = frontiers[0].frontier().first() else { return };
+            let Some(&frontier) = frontiers[0].frontier().first() else {
+                // Only a view that has been dropped ends. Readers may still wait for its last ticks.
+                if let Some(Feed::Derived(id)) = feed {
+                    store.close(id);
+                    local.shared.host.progressed();
+                }
+                return publisher.close();
+            };
             publisher.advance(frontier);
             if readable.is_some_and(|feed| store.advance(feed, frontier.saturating_sub(1).into())) {
                 local.shared.host.progressed();
@@ -117,8 +148,8 @@ pub(super) enum Import {
     Collection { collection: Arc<Collection>, from: Timestamp, fill: bool },
 }
 
-/// Starts a dataflow from a feed.
-pub(super) fn import<'s>(local: &Rc<Local>, scope: Scope<'s, u64>, what: Import) -> Wire<'s> {
+/// Starts a dataflow from a feed. That of a `view` ends when the view is dropped.
+pub(super) fn import<'s>(local: &Rc<Local>, scope: Scope<'s, u64>, what: Import, view: Option<CollectionId>) -> Wire<'s> {
     let (feed, only, from, mut fill) = match what {
         Import::Whole(feed) => (feed, None, 0, None),
         // The collection with this id is `dead_letters`, which is no stream.
@@ -132,7 +163,10 @@ pub(super) fn import<'s>(local: &Rc<Local>, scope: Scope<'s, u64>, what: Import)
     let (mut output, wire) = builder.new_output::<Parcel>();
     let (topic, inbox) = (local.topic(feed), Rc::<RefCell<VecDeque<_>>>::default());
     let activator = scope.activator_for(builder.operator_info().address);
+    let until = Rc::new(Cell::new(u64::MAX));
     topic.subscribers.borrow_mut().push(Subscriber {
+        view,
+        until: until.clone(),
         only,
         from: from + u64::from(fill.is_some()),
         inbox: inbox.clone(),
@@ -141,8 +175,8 @@ pub(super) fn import<'s>(local: &Rc<Local>, scope: Scope<'s, u64>, what: Import)
 
     let local = local.clone();
     builder.build(move |mut capabilities| {
-        let mut capability = capabilities.remove(0);
         move |_| {
+            let Some(capability) = capabilities.first_mut() else { return };
             let mut output = output.activate();
             if let Some(collection) = fill.take_if(|_| topic.frontier() > from) {
                 let chunks = or_abort(own_rows(&local, &collection, from.into()));
@@ -152,6 +186,10 @@ pub(super) fn import<'s>(local: &Rc<Local>, scope: Scope<'s, u64>, what: Import)
                 output.give(&capability.delayed(&tick), &mut parcel);
             }
             capability.downgrade(&topic.frontier().max(from));
+            if topic.frontier() > until.get() {
+                topic.subscribers.borrow_mut().retain(|subscriber| !Rc::ptr_eq(&subscriber.until, &until));
+                capabilities.clear();
+            }
         }
     });
     wire

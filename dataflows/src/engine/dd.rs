@@ -1,7 +1,7 @@
 //! The `dd` node: the first that every part meets, with one instance for each channel.
 //!
 //! It sees DDL at the same tick on every worker. It frees what is dropped, checks each part against
-//! its collection as of that tick, and parts the rows of streams from the writes to tables.
+//! its collection as of that tick, turns late rows away, and parts the rows of streams from the writes to tables.
 
 use std::sync::Arc;
 
@@ -39,10 +39,16 @@ impl Node for Dd {
                 let shared = RecordBatch::try_new(collection.schema().clone(), rows.into_parts().1);
                 rows = shared.map_err(|error| err!(Damaged, "a part does not fit {collection}: {error}"))?;
             }
-            step.emit(
-                if collection.kind == Kind::Stream { TO_STREAMS } else { TO_TABLES },
-                Batch { rows, ..batch.clone() },
-            );
+            let mut batch = Batch { rows, ..batch.clone() };
+            if let Some(declared) = &collection.event_time {
+                let watermark = step.moment.watermarks.of(collection.id).before;
+                let misfits = declared.misfits(&batch.rows, batch.target.time, watermark)?;
+                misfits.iter().for_each(|(row, why)| step.faults.add_row(&batch, *row, &why.clone().at(collection)));
+                if !misfits.is_empty() {
+                    batch = batch.filter(|row| misfits.binary_search_by_key(&row, |misfit| misfit.0).is_err())?;
+                }
+            }
+            step.emit(if collection.kind == Kind::Stream { TO_STREAMS } else { TO_TABLES }, batch);
         }
         Ok(())
     }

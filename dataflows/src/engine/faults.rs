@@ -20,9 +20,9 @@ thread_local! {
 /// Runs a user's code, and gives its error or panic as an error.
 #[inline]
 pub(crate) fn guard<T>(call: impl FnOnce() -> node::Result<T>) -> Result<T> {
-    GUARDED.set(true);
+    let was_guarded = GUARDED.replace(true);
     let outcome = panic::catch_unwind(AssertUnwindSafe(call));
-    GUARDED.set(false);
+    GUARDED.set(was_guarded);
     match outcome {
         Ok(result) => result.map_err(|error| err!(Invalid, "{error}")),
         Err(payload) => Err(err!(Invalid, "panicked: {}", panic_text(payload.as_ref()))),
@@ -62,6 +62,15 @@ pub(super) fn quiet_guarded_panics() {
     });
 }
 
+/// A row as a dead letter shows it.
+pub(crate) fn row_as_json(rows: &RecordBatch, row: usize) -> String {
+    let mut writer = WriterBuilder::new().with_explicit_nulls(true).build::<_, LineDelimited>(Vec::new());
+    match writer.write(&rows.slice(row, 1)) {
+        Ok(()) => String::from_utf8_lossy(writer.into_inner().trim_ascii_end()).into_owned(),
+        Err(error) => serde_json::Value::from(format!("unprintable: {error}")).to_string(),
+    }
+}
+
 /// The rows on which one stage failed during one tick.
 #[derive(Default)]
 pub(crate) struct Faults {
@@ -85,12 +94,7 @@ impl Faults {
 
     #[cold]
     pub fn add_row(&mut self, batch: &Batch, row: usize, reason: &Error) {
-        let mut writer = WriterBuilder::new().with_explicit_nulls(true).build::<_, LineDelimited>(Vec::new());
-        let input = match writer.write(&batch.rows.slice(row, 1)) {
-            Ok(()) => String::from_utf8_lossy(writer.into_inner().trim_ascii_end()).into_owned(),
-            Err(error) => serde_json::Value::from(format!("unprintable: {error}")).to_string(),
-        };
-        self.add(batch.origins.get(row), reason, input);
+        self.add(batch.origins.get(row), reason, row_as_json(&batch.rows, row));
     }
 
     /// The rows for `dead_letters`. `edge` sets them apart from other stages' failures on the same rows.

@@ -10,12 +10,13 @@ use arrow_buffer::BooleanBuffer;
 use arrow_select::concat::concat_batches;
 use arrow_select::filter::filter_record_batch;
 
-use crate::catalog::Collection;
+use super::views::node_name;
+use crate::catalog::{Collection, DEAD_LETTERS};
 use crate::expr::{Compiler, Expr, Program};
 use crate::key::Keys;
 use crate::message::{Action, Mutation};
-use crate::node::origin::Origins;
-use crate::node::{self, Batch, Node, Step, Target};
+use crate::node::origin::{Origins, own_row};
+use crate::node::{self, Batch, Ddl, Node, Step, Target};
 use crate::schema::{convert, salvage};
 use crate::store::{Counts, RowId, Store};
 use crate::{Result, bail};
@@ -23,6 +24,8 @@ use crate::{Result, bail};
 pub(super) struct Insert {
     pub store: Arc<Store>,
     pub compiler: Option<Arc<dyn Compiler>>,
+    /// Whether it is the one that writes `dead_letters`.
+    pub keeps_letters: bool,
 }
 
 impl Node for Insert {
@@ -31,9 +34,10 @@ impl Node for Insert {
 
     fn operate(&self, (): &mut (), step: &mut Step<'_>) -> node::Result<()> {
         let catalog = &step.moment.catalog;
-        for batch in step.input(0) {
+        let withdrawn = if self.keeps_letters { self.letters_of_dropped(step)? } else { Vec::new() };
+        for batch in withdrawn.iter().chain(step.input(0)) {
             let Some(collection) = catalog.by_id(batch.target.collection) else { continue };
-            let followed = catalog.reader_of(&collection.name).is_some() || self.store.is_followed(collection.id);
+            let followed = catalog.reader_of(&collection.name).is_some() || catalog.views_on(collection.id).next().is_some() || self.store.is_followed(collection.id);
             let changes = match &batch.target.action {
                 Action::Put => self.put(collection, batch, followed, step)?,
                 Action::MutateAll(mutation) | Action::MutateKeys(mutation) => {
@@ -56,6 +60,25 @@ fn changes(old: Batch, new: Batch) -> [Batch; 2] {
 }
 
 impl Insert {
+    /// The retractions of the dead letters of the views that this tick drops.
+    fn letters_of_dropped(&self, step: &Step<'_>) -> Result<Vec<Batch>> {
+        let dropped = step.ddl().filter_map(|ddl| if let Ddl::Dropped(name) = ddl { Some(node_name(name)) } else { None });
+        let (dropped, letters): (Vec<_>, _) = (dropped.collect(), step.moment.catalog.get(DEAD_LETTERS)?);
+        let Some(shard) = self.store.shard(letters.id, 0).filter(|_| !dropped.is_empty()) else { return Ok(Vec::new()) };
+        let mut batches = Vec::new();
+        for slice in shard.read().scan(step.time())? {
+            let (rows, ids) = (slice.read(None)?, slice.ids());
+            let nodes = rows.column(1).as_string::<i32>().clone();
+            let paths = ids.iter().map(|&id| [own_row(0), 0, (id >> 32) as u32, id as u32]);
+            let own = Batch::new(rows, Origins::new(0, step.time(), paths));
+            let mut own = own.filter(|row| dropped.iter().any(|name| name == nodes.value(row)))?;
+            own.target.collection = letters.id;
+            let all = BooleanBuffer::new_set(own.len());
+            batches.extend((!own.is_empty()).then(|| own.retracting(Some(all))));
+        }
+        Ok(batches)
+    }
+
     fn put(&self, collection: &Arc<Collection>, batch: &Batch, followed: bool, step: &Step<'_>) -> Result<Vec<Batch>> {
         self.store.write(collection, batch.target.shard, |shard| {
             let displacers = shard.put(step.time(), &batch.rows, batch.retracted.as_ref())?;

@@ -17,6 +17,7 @@ mod render;
 mod stage;
 mod steps;
 mod threads;
+mod views;
 mod worker;
 
 use std::collections::BTreeMap;
@@ -27,7 +28,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use faults::{Faults, catch, guard};
+pub(crate) use faults::{Faults, catch, guard, row_as_json};
 pub(crate) use instances::user_node;
 pub(crate) use keyed::keyed_node;
 pub use layout::Layout;
@@ -41,8 +42,9 @@ use threads::Threads;
 use worker::Command;
 
 use crate::catalog::{Catalog, Edit};
+use crate::event_time::Watermarks;
 use crate::expr::Compiler;
-use crate::graph::{Delivery, Plan};
+use crate::graph::{Delivery, Plan, VIEW_STATE};
 use crate::message::Pack;
 use crate::node::row::RowType;
 use crate::saved::{Delta, Record};
@@ -67,6 +69,7 @@ pub(crate) struct Moment {
     pub time: Timestamp,
     pub edits: Vec<Edit>,
     pub catalog: Arc<Catalog>,
+    pub watermarks: Watermarks,
 }
 
 /// Stops this worker, and so the engine. Timely's callbacks have no other way to fail.
@@ -113,6 +116,13 @@ struct Shared {
     saved: Mutex<BTreeMap<(usize, String), Vec<Record>>>,
     counters: Mutex<BTreeMap<String, Arc<stage::Counters>>>,
     stopping: AtomicBool,
+}
+
+impl Shared {
+    /// Forgets the counters of the views that have been dropped, which nothing else holds any more.
+    fn forget_ended(&self) {
+        self.counters.lock().retain(|name, counters| !name.starts_with(VIEW_STATE) || Arc::strong_count(counters) > 1);
+    }
 }
 
 /// What one node has done since the engine started.
@@ -211,6 +221,7 @@ impl Engine {
             state_bytes: counters.state_bytes.load(Ordering::Relaxed) as u64,
             busy_for: counters.busy_since.lock().values().min().map(Instant::elapsed),
         };
+        self.shared.forget_ended();
         self.shared.counters.lock().iter().map(read).collect()
     }
 

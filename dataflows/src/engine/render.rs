@@ -4,6 +4,8 @@
 //! log -> dd -> insert -> tables -+-> graph -> its views and streams -> further graphs
 //!         +------------> streams-+     +----> faults -> insert -> dead_letters
 //! ```
+//!
+//! The dataflows of [SQL views](super::views) read and are read as those of graphs are.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -26,7 +28,7 @@ use crate::schema::find_column;
 use crate::store::Feed;
 
 /// One dataflow under construction.
-struct Builder<'a, 's> {
+pub(super) struct Builder<'a, 's> {
     local: &'a Rc<Local>,
     scope: Scope<'s, u64>,
     /// Failures that become dead letters, and those that are only counted.
@@ -37,11 +39,11 @@ struct Builder<'a, 's> {
 }
 
 impl<'a, 's> Builder<'a, 's> {
-    fn new(local: &'a Rc<Local>, scope: Scope<'s, u64>, counts_only: bool) -> Self {
+    pub fn new(local: &'a Rc<Local>, scope: Scope<'s, u64>, counts_only: bool) -> Self {
         Self { local, scope, faults: Default::default(), counts_only, stages: 0 }
     }
 
-    fn add(
+    pub fn add(
         &mut self,
         name: &str,
         intake: Intake,
@@ -56,16 +58,16 @@ impl<'a, 's> Builder<'a, 's> {
         wires
     }
 
-    fn pipe(&mut self, name: &str, intake: Intake, logic: Box<dyn Logic>, input: Wire<'s>) -> Wire<'s> {
+    pub fn pipe(&mut self, name: &str, intake: Intake, logic: Box<dyn Logic>, input: Wire<'s>) -> Wire<'s> {
         self.add(name, intake, logic, vec![input], 1).remove(0)
     }
 
-    fn insert(&self) -> Insert {
-        Insert { store: self.local.shared.store.clone(), compiler: self.local.shared.compiler.clone() }
+    pub fn insert(&self) -> Insert {
+        Insert { store: self.local.shared.store.clone(), compiler: self.local.shared.compiler.clone(), keeps_letters: false }
     }
 
     /// Ends `input` in a collection that this dataflow alone writes.
-    fn write(&mut self, name: &str, collection: &Collection, input: Wire<'s>) {
+    pub fn write(&mut self, name: &str, collection: &Collection, input: Wire<'s>) {
         let (site, shards) = (self.local.site, usize::from(collection.shards));
         let way = if collection.key.is_empty() { Way::Sharded } else { Way::ByKey(collection.key.clone()) };
         let route = steps::route(way, shards, collection.schema().clone(), collection.id);
@@ -73,10 +75,11 @@ impl<'a, 's> Builder<'a, 's> {
             self.pipe(name, Intake::Eager, route, input)
         } else {
             let (routed, owner) = (self.pipe(name, Intake::Prelude, route, input), site.shard_owner(collection));
+            let insert = Insert { keeps_letters: collection.name == DEAD_LETTERS, ..self.insert() };
             self.pipe(
                 name,
                 Intake::Complete(owner),
-                Instances::boxed(self.insert(), owner.instances_of(site.worker, shards), true),
+                Instances::boxed(insert, owner.instances_of(site.worker, shards), true),
                 routed,
             )
         };
@@ -97,7 +100,7 @@ pub(super) fn write_path(local: &Rc<Local>, scope: Scope<'_, u64>) {
     let mut builder = Builder::new(local, scope, false);
     let site = local.site;
     let channels = || site.owner().instances_of(site.worker, site.channels.into());
-    let parts = import(local, scope, Import::Whole(Feed::Log));
+    let parts = import(local, scope, Import::Whole(Feed::Log), None);
     let dd = Instances::boxed(Dd { store: local.shared.store.clone() }, channels(), false);
     let outputs = builder.add("dd", Intake::Eager, dd, vec![parts], 2);
     let insert = Instances::boxed(builder.insert(), channels(), false);
@@ -109,7 +112,7 @@ pub(super) fn write_path(local: &Rc<Local>, scope: Scope<'_, u64>) {
 /// The dataflow from every stage's failures to `dead_letters`.
 pub(super) fn dead_letters(local: &Rc<Local>, scope: Scope<'_, u64>, catalog: &Catalog) -> Result<()> {
     let mut builder = Builder::new(local, scope, true);
-    builder.write(DEAD_LETTERS, catalog.get(DEAD_LETTERS)?, import(local, scope, Import::Whole(Feed::Faults)));
+    builder.write(DEAD_LETTERS, catalog.get(DEAD_LETTERS)?, import(local, scope, Import::Whole(Feed::Faults), None));
     builder.finish();
     Ok(())
 }
@@ -123,7 +126,7 @@ struct Spread<'s> {
 
 /// The dataflow of a collection whose graph this program lacks, so that whoever reads it is not held up.
 pub(super) fn abandoned(local: &Rc<Local>, scope: Scope<'_, u64>, collection: &Collection) {
-    publish(local, Some(Feed::of(collection)), import(local, scope, Import::Nothing));
+    publish(local, Some(Feed::of(collection)), import(local, scope, Import::Nothing, None));
 }
 
 pub(super) fn graph(local: &Rc<Local>, scope: Scope<'_, u64>, graph: &GraphPlan) -> Result<()> {
@@ -160,17 +163,19 @@ impl<'s> Builder<'_, 's> {
                 let (from, collection) = (since.unwrap_or_default(), catalog.get(collection)?.clone());
                 instances = collection.shards.into();
                 let what = Import::Collection { collection: collection.clone(), from, fill: from > restored };
-                let rows = import(self.local, self.scope, what);
+                let rows = import(self.local, self.scope, what, None);
                 let Ok(fields) = row.columns() else { return Ok(vec![Spread { wire: rows, instances }]) };
                 let numbers =
                     fields.iter().map(|field| find_column(&collection.columns, &field.name)).collect::<Result<_>>()?;
-                self.add(name, Intake::Eager, steps::narrow(fields.to_vec(), numbers), vec![rows], 1)
+                self.add(name, Intake::Eager, steps::narrow(fields.to_vec(), numbers, row.is_change), vec![rows], 1)
             }
             Op::Step(make) => self.add(name, Intake::Eager, make(&site), inputs, 1),
             Op::Merge => self.add(name, Intake::Eager, steps::merge(), inputs, 1),
             Op::Keyed(make) => {
                 instances = site.key_groups;
-                self.add(name, Intake::Complete(site.owner()), make(&site), inputs, 1)
+                let mut logic = make(&site);
+                logic.follow(self.local.shared.plan.clocks(graph, stage, catalog));
+                self.add(name, Intake::Complete(site.owner()), logic, inputs, 1)
             }
             Op::Node { make, parallelism, routes, outputs, .. } => {
                 instances = parallelism.unwrap_or(instances);

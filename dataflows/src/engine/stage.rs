@@ -19,7 +19,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::parcel::{Chunk, Courier, Parcel};
 use super::worker::Local;
 use super::{Faults, Moment, Owner, Stateful, Wire, or_abort};
-use crate::catalog::DEAD_LETTERS;
+use crate::catalog::{CollectionId, DEAD_LETTERS};
 use crate::saved::{Delta, Record};
 use crate::{Result, Timestamp, err};
 
@@ -36,6 +36,14 @@ pub(crate) trait Logic {
     fn keeps_state(&self) -> bool {
         false
     }
+
+    /// What its state is filed under, if not the stage's name.
+    fn state_name(&self) -> Option<&str> {
+        None
+    }
+
+    /// Learns the streams upstream that have an event time, before it is opened.
+    fn follow(&mut self, _streams: Vec<CollectionId>) {}
 
     /// Takes on this worker's saved state.
     fn open(&mut self, _saved: Vec<Record>) -> Result<()> {
@@ -132,8 +140,9 @@ where
 
     let logic = Rc::new(RefCell::new(logic));
     if logic.borrow().keeps_state() {
-        or_abort(logic.borrow_mut().open(local.restored(&name)).map_err(|error| error.at(format_args!("node {name}"))));
-        local.register(&name, logic.clone());
+        let state_name = logic.borrow().state_name().unwrap_or(&name).to_owned();
+        or_abort(logic.borrow_mut().open(local.restored(&state_name)).map_err(|error| error.at(format_args!("node {name}"))));
+        local.register(&state_name, logic.clone(), local.counters(&name));
     }
     let runner = Runner {
         edge: xxh3_64(format!("{name}#{number}").as_bytes()) as u32,

@@ -117,10 +117,15 @@ pub(super) fn merge() -> Box<dyn Logic> {
 }
 
 /// Narrows a collection's rows to a row type's `fields`, which are its columns with these `numbers`.
-pub(super) fn narrow(fields: Vec<Column>, numbers: Vec<usize>) -> Box<dyn Logic> {
+///
+/// Unless that type `is_change`, retractions are left out. Only `dead_letters` can be read so and have any.
+pub(super) fn narrow(fields: Vec<Column>, numbers: Vec<usize>, is_change: bool) -> Box<dyn Logic> {
     let schema = Column::to_arrow(&fields);
     per_chunk(move |_, rows, chunks, faults| {
-        for batch in rows.into_batches(&schema, faults)? {
+        for mut batch in rows.into_batches(&schema, faults)? {
+            if !is_change && batch.retracted.is_some() {
+                batch = batch.filter(|row| batch.diff(row) > 0)?.retracting(None);
+            }
             let outcome = salvage(batch.len(), |range| {
                 let column = |(field, &number): (&Column, &usize)| {
                     let mut values = batch.rows.column(number).slice(range.start, range.len());

@@ -11,8 +11,8 @@ use timely::worker::Worker;
 use super::bus::{Publisher, Topic};
 use super::parcel::{Chunk, Parcel};
 use super::stage::Counters;
-use super::{Moment, Shared, Site, Stateful, render};
-use crate::catalog::{Collection, Edit, Writer};
+use super::{Moment, Shared, Site, Stateful, render, views};
+use crate::catalog::{Catalog, Collection, CollectionId, Edit, Writer};
 use crate::message::Pack;
 use crate::node::Batch;
 use crate::saved::{Delta, Record};
@@ -60,9 +60,21 @@ impl Local {
     }
 
     /// Has `state` saved under `name`, until its owner drops it.
-    pub fn register(&self, name: &str, state: Rc<RefCell<dyn Stateful>>) {
-        let (state, counters) = (Rc::downgrade(&state), self.counters(name));
+    pub fn register(&self, name: &str, state: Rc<RefCell<dyn Stateful>>, counters: Arc<Counters>) {
+        let state = Rc::downgrade(&state);
         self.stateful.borrow_mut().push(Registered { name: name.to_owned(), state, counters, bytes: 0 });
+    }
+
+    /// Ends the imports of the views that a tick drops. Each finishes the ticks before, and then timely frees it.
+    fn drop_views(&self, pack: &Pack) {
+        let (mut topics, tick) = (self.topics.borrow_mut(), pack.time.into());
+        let dropped = pack.edits.iter().filter_map(|edit| if let Edit::Drop { id, .. } = edit { Some(*id) } else { None });
+        let is_view = |&id: &CollectionId| topics.values().filter(|topic| topic.end_imports(id, tick)).count() > 0;
+        for view in Vec::from_iter(dropped.filter(is_view)) {
+            topics.remove(&Feed::Derived(view));
+            // Its dead letters go with it.
+            topics.entry(Feed::Faults).or_default().send(tick, Parcel::new(Vec::new(), true));
+        }
     }
 
     /// The first tick at or after `time`, if it has come.
@@ -107,10 +119,16 @@ impl Local {
 }
 
 /// Builds what a collection needs from its first tick on. Every worker does so in the same order.
-fn create(worker: &mut Worker, local: &Rc<Local>, collection: &Collection) {
+///
+/// `tick` is the one that creates it, unless a checkpoint has that.
+fn create(worker: &mut Worker, local: &Rc<Local>, collection: &Arc<Collection>, catalog: &Catalog, tick: Option<Timestamp>) -> Result<()> {
     if matches!(collection.writer, Writer::Graph(_)) && local.shared.installed.by_id(collection.id).is_none() {
         worker.dataflow(|scope| render::abandoned(local, scope, collection));
     }
+    let Some(view) = collection.view() else { return Ok(()) };
+    local.shared.forget_ended();
+    let built = worker.dataflow(|scope| views::view(local, scope, (collection, view), catalog, tick));
+    built.map_err(|error| error.at(collection))
 }
 
 pub(super) fn run(
@@ -134,7 +152,7 @@ pub(super) fn run(
     for graph in &shared.plan.graphs {
         worker.dataflow(|scope| render::graph(&local, scope, graph))?;
     }
-    catalog.collections().for_each(|collection| create(worker, &local, collection));
+    catalog.collections().try_for_each(|collection| create(worker, &local, collection, catalog, None))?;
     // What is left belongs to no node, and has been allowed to go.
     shared.saved.lock().retain(|(owner, _), _| *owner != site.worker);
     log.advance(restored.step(1).into());
@@ -147,10 +165,11 @@ pub(super) fn run(
                 Command::Tick(pack) => {
                     for edit in &pack.edits {
                         if let Edit::Create(collection) = edit {
-                            create(worker, &local, collection);
+                            create(worker, &local, collection, &pack.catalog, Some(pack.time))?;
                         }
                     }
-                    let moment = Moment { time: pack.time, edits: pack.edits.clone(), catalog: pack.catalog.clone() };
+                    local.drop_views(&pack);
+                    let moment = Moment { time: pack.time, edits: pack.edits.clone(), catalog: pack.catalog.clone(), watermarks: pack.watermarks.clone() };
                     local.calendar.borrow_mut().push_back(Rc::new(moment));
                     log.send(pack.time.into(), Parcel::new(local.own_parts(&pack), !pack.edits.is_empty()));
                     log.advance(pack.time.step(1).into());
@@ -159,6 +178,7 @@ pub(super) fn run(
         }
         worker.step_or_park(None);
 
+        local.ends.borrow_mut().retain(|end| end.get() < u64::MAX);
         let frontier = local.ends.borrow().iter().map(|end| end.get()).min().unwrap_or(0);
         if frontier > finished {
             finished = frontier;

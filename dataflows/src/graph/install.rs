@@ -116,6 +116,8 @@ impl Plan {
             .iter()
             .try_for_each(|graph| graph.check_inputs(|name| existing(name).or_else(|| create.get(name))))?;
 
+        self.check_views(catalog)?;
+
         let start: Vec<_> = self.graphs.iter().map(|graph| graph.record.clone()).collect();
         let is_logged = start.iter().all(|new| catalog.graphs().get(&new.name).is_some_and(|old| old.is_same(new)));
         let in_line = is_logged && stop.is_empty() && drop.is_empty() && create.is_empty();
@@ -158,9 +160,8 @@ impl GraphPlan {
 }
 
 fn check_fit(definition: &Definition, row: &RowType) -> Result<()> {
-    let loses_rows =
-        !definition.key.is_empty() || (definition.kind, &definition.writer) == (Kind::Table, &Writer::Clients);
-    if loses_rows && !row.is_change {
+    // Whoever acts on dead letters wants to hear of each once, so they may be read as plain rows.
+    if !definition.appends_only() && definition.writer != Writer::System && !row.is_change {
         bail!(Invalid, "a {} can lose rows, so read it as Change<{}>", definition.kind, row.name);
     }
     // A type whose shape depends on its values is checked row by row instead.

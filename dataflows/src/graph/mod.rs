@@ -4,6 +4,7 @@
 
 mod install;
 mod io;
+mod lineage;
 mod plan;
 
 use std::cell::RefCell;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub(crate) use install::VIEW_STATE;
 pub use io::{Delivery, Fetched, Inlet, Outlet};
 pub use plan::Plan;
 pub(crate) use plan::{Edge, GraphPlan, Op, Stage};

@@ -10,6 +10,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::{Graph, Inlet, Outlet, Route};
 use crate::catalog::{DEAD_LETTERS, GraphRecord, Kind, check_name};
 use crate::engine::{Host, Logic, MakeLogic, MakeNode};
+use crate::function::Function;
 use crate::node::row::RowType;
 use crate::schema::{Type, find_column, quote};
 use crate::{Result, Timestamp, bail};
@@ -165,6 +166,7 @@ pub struct Plan {
     pub(crate) graphs: Vec<GraphPlan>,
     inlets: Vec<Arc<Inlet>>,
     scripts: Vec<String>,
+    functions: Vec<Function>,
 }
 
 impl Plan {
@@ -252,11 +254,23 @@ impl Plan {
         self.graphs.iter().flat_map(|graph| &graph.stages)
     }
 
-    /// A hash of the graphs' names, versions and shapes, in the order that they are built.
+    /// A hash of the graphs' names, versions and shapes, in the order that they are built, and of the functions.
     pub fn fingerprint(&self) -> u64 {
         let records = self.graphs.iter().map(|graph| &graph.record);
         let lines = records.map(|record| format!("{} {} {}\n", record.name, record.version, record.shape));
-        xxh3_64(lines.collect::<String>().as_bytes())
+        let functions = self.functions.iter().map(|function| format!("{function:?}\n"));
+        xxh3_64(lines.chain(functions).collect::<String>().as_bytes())
+    }
+
+    /// The same plan, with the program's functions for SQL.
+    #[must_use]
+    pub fn with_functions(self, functions: Vec<Function>) -> Self {
+        Self { functions, ..self }
+    }
+
+    /// The program's functions for SQL.
+    pub fn functions(&self) -> &[Function] {
+        &self.functions
     }
 
     /// The graphs' SQL.

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Channel, HEADER_BYTES, Offset, Part, TICK, VERSION, pack, seal};
 use crate::catalog::{Catalog, CollectionId, Edit};
+use crate::event_time::{Reach, Watermarks};
 use crate::{Result, Timestamp};
 
 /// Numbers the elections. A coordinator's epoch is higher than that of all before it.
@@ -31,6 +32,8 @@ pub struct Tick {
     pub edits: Vec<Edit>,
     /// Set if the workers are to save their state as of this tick.
     pub mark: Option<Mark>,
+    /// How far event time has come in each stream.
+    pub watermarks: Watermarks,
 }
 
 /// Flags a tick for a checkpoint.
@@ -75,6 +78,8 @@ pub struct Write {
     pub claim: Option<Claim>,
     /// The size of its parts, and so what it adds to a replay.
     pub bytes: u64,
+    /// How far it takes event time, if its stream has one.
+    pub reach: Option<Reach>,
 }
 
 impl Write {
@@ -83,7 +88,8 @@ impl Write {
         let name = self.claim.as_ref().map_or(0, |claim| match &claim.source {
             SourceId::Request { name, .. } | SourceId::Named { name, .. } => 64 + name.len(),
         });
-        40 + 16 * self.parts.len() + name
+        // The first write to a stream brings a new watermark with it.
+        40 + 16 * self.parts.len() + name + self.reach.map_or(0, |_| 48)
     }
 }
 
@@ -121,4 +127,6 @@ pub struct Pack {
     pub bytes: usize,
     /// Its flag for a checkpoint.
     pub mark: Option<Mark>,
+    /// How far event time has come in each stream.
+    pub watermarks: Watermarks,
 }

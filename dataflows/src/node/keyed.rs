@@ -59,6 +59,8 @@ pub(crate) struct Effects<T> {
     pub rows: Vec<T>,
     /// Timers to set or cancel, in order.
     pub timers: Vec<(TimerName, Option<Timestamp>)>,
+    /// The same for timers in event time.
+    pub event_timers: Vec<(TimerName, Option<i64>)>,
     pub forget: bool,
 }
 
@@ -67,6 +69,8 @@ pub struct Context<'a, N: KeyedNode> {
     pub(crate) key: &'a N::Key,
     pub(crate) time: Timestamp,
     pub(crate) timer: Option<&'a str>,
+    pub(crate) event_time: Option<i64>,
+    pub(crate) watermark: i64,
     pub(crate) effects: &'a mut Effects<N::Out>,
 }
 
@@ -115,6 +119,43 @@ impl<'a, N: KeyedNode> Context<'a, N> {
     /// Cancels one of this key's timers, if it is set.
     pub fn cancel_named_timer(&mut self, name: impl Into<Cow<'static, str>>) {
         self.effects.timers.push((name.into(), None));
+    }
+
+    /// The lowest watermark of the streams upstream, in Unix microseconds, once they all have one.
+    ///
+    /// It is the one that this tick's rows were let in by. In a timer in event time, it is the one that they led to.
+    pub fn watermark(&self) -> Option<i64> {
+        Some(self.watermark).filter(|&watermark| watermark > i64::MIN)
+    }
+
+    /// In `on_timer`, the event time for which the timer was set, if it is a timer in event time.
+    pub fn event_time(&self) -> Option<i64> {
+        self.event_time
+    }
+
+    /// Sets this key's timer in event time, in place of the one that it had. The time is in Unix microseconds.
+    ///
+    /// It fires at the end of the first tick whose watermark has reached that time, so that no earlier row can
+    /// still come. In such a timer, a time that is no later than its own means a millisecond later. The call fails
+    /// if no stream upstream has an event time.
+    pub fn set_event_timer(&mut self, time_us: i64) {
+        self.set_named_event_timer("", time_us);
+    }
+
+    /// Sets one of this key's timers in event time, in place of any with that name.
+    pub fn set_named_event_timer(&mut self, name: impl Into<Cow<'static, str>>, time_us: i64) {
+        let time_us = self.event_time.filter(|&own| time_us <= own).map_or(time_us, |own| own.saturating_add(1000));
+        self.effects.event_timers.push((name.into(), Some(time_us)));
+    }
+
+    /// Cancels the timer of [`set_event_timer`](Self::set_event_timer), if it is set.
+    pub fn cancel_event_timer(&mut self) {
+        self.cancel_named_event_timer("");
+    }
+
+    /// Cancels one of this key's timers in event time, if it is set.
+    pub fn cancel_named_event_timer(&mut self, name: impl Into<Cow<'static, str>>) {
+        self.effects.event_timers.push((name.into(), None));
     }
 
     /// Frees this key's state and all its timers when the call returns.

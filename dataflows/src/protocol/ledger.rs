@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Chain, Verdict};
 use crate::catalog::{Catalog, Edit};
+use crate::event_time::Progress;
 use crate::message::{Channel, Epoch, Mark, Offset, SourceId, Tick};
 use crate::{Result, Timestamp};
 
@@ -29,6 +30,7 @@ pub struct Bookmark {
     /// What existed.
     pub catalog: Arc<Catalog>,
     positions: Vec<(SourceId, u64)>,
+    progress: Progress,
 }
 
 impl Bookmark {
@@ -58,6 +60,7 @@ pub struct Ledger {
     /// No earlier than the last tick with DDL, and no later than the last tick.
     catalog_time: Timestamp,
     positions: BTreeMap<SourceId, u64>,
+    pub(super) progress: Progress,
     /// The timestamps of writes and of their ticks, rising.
     commits: VecDeque<(Timestamp, Timestamp)>,
     forgotten: Timestamp,
@@ -80,6 +83,7 @@ impl Ledger {
             catalog: from.catalog,
             catalog_time: tick,
             positions: from.positions.into_iter().collect(),
+            progress: from.progress,
             commits: VecDeque::new(),
             forgotten: tick,
             ends: from.mark.replay_from,
@@ -158,9 +162,11 @@ impl Ledger {
                 self.positions.insert(claim.source.clone(), claim.to);
             }
         }
+        self.progress.apply(&tick.writes, &self.catalog);
         for edit in &tick.edits {
             Arc::make_mut(&mut self.catalog).apply(edit);
             if let Edit::Drop { id, .. } = edit {
+                self.progress.forget(*id);
                 self.positions
                     .retain(|source, _| !matches!(source, SourceId::Named { collection, .. } if collection == id));
             }
@@ -196,7 +202,7 @@ impl Ledger {
             self.bookmarks = self.bookmarks.iter().step_by(2).cloned().collect();
         }
         let positions = self.positions.iter().map(|(source, &position)| (source.clone(), position)).collect();
-        let bookmark = Bookmark { chain: self.chain.clone(), mark, catalog: self.catalog.clone(), positions };
+        let bookmark = Bookmark { chain: self.chain.clone(), mark, catalog: self.catalog.clone(), positions, progress: self.progress.clone() };
         self.bookmarks.push(Arc::new(bookmark));
         self.unmarked_bytes = 0;
     }

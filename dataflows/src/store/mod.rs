@@ -3,6 +3,7 @@
 //! A reader [pins](Store::pin) a tick, waits until its collection is [complete](Store::complete) up
 //! to that tick, and takes immutable slices. It holds a shard's lock only while it takes them.
 
+mod contents;
 mod follower;
 mod index;
 mod segments;
@@ -228,6 +229,15 @@ impl Store {
         self.times.lock().dropped.insert(collection, tick);
     }
 
+    /// Learns that a view which has been dropped has all the changes that it will ever have.
+    pub(crate) fn close(&self, view: CollectionId) {
+        let mut times = self.times.lock();
+        times.complete.insert(Feed::Derived(view), Timestamp::MAX);
+        // If it has been swept already, this has it swept again.
+        let finished = times.finished;
+        times.dropped.entry(view).or_insert(finished.step(1));
+    }
+
     /// Learns that a feed is complete up to `time`, and says whether that is news.
     pub(crate) fn advance(&self, feed: Feed, time: Timestamp) -> bool {
         let mut times = self.times.lock();
@@ -248,6 +258,7 @@ impl Store {
             (times.swept, times.horizon) = (time, horizon);
             times.counts.extract_if(..(horizon, Timestamp::MIN), |_, _| true).for_each(drop);
             let dropped: Vec<_> = times.dropped.extract_if(.., |_, tick| *tick <= horizon).map(|(id, _)| id).collect();
+            dropped.iter().for_each(|&id| _ = times.complete.remove(&Feed::Derived(id)));
             drop(times);
             for id in dropped {
                 for (_, shard) in self.shards.write().extract_if((id, 0)..=(id, usize::MAX), |_, _| true) {

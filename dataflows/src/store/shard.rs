@@ -12,6 +12,7 @@ use arrow_select::filter::filter_record_batch;
 use hashbrown::HashSet;
 
 use super::RowId;
+use super::contents::{Contents, digests};
 use super::index::Index;
 use super::segments::{Picked, Segments, Slice};
 use crate::catalog::Collection;
@@ -34,6 +35,8 @@ pub struct Shard {
     collection: Arc<Collection>,
     segments: Segments,
     index: Index,
+    /// With no key, it is built when a row is first retracted.
+    contents: Option<Contents>,
     history: VecDeque<Undo>,
     /// The rows with lower ids were there at the last [image](Self::image).
     saved_below: RowId,
@@ -57,7 +60,7 @@ pub struct Image {
 impl Shard {
     pub(super) fn new(collection: Arc<Collection>) -> Self {
         let (segments, index, history) = Default::default();
-        Self { collection, segments, index, history, saved_below: 0, unsaved_removals: Vec::new() }
+        Self { collection, segments, index, contents: None, history, saved_below: 0, unsaved_removals: Vec::new() }
     }
 
     pub(super) fn restore(image: Image) -> Result<Self> {
@@ -87,10 +90,10 @@ impl Shard {
     }
 
     pub(super) fn size_in_bytes(&self) -> usize {
-        self.segments.size_in_bytes() + self.index.size_in_bytes()
+        self.segments.size_in_bytes() + self.index.size_in_bytes() + self.contents.as_ref().map_or(0, Contents::size_in_bytes)
     }
 
-    /// Applies `rows` in order. One that is `retracted` removes its key's row and adds nothing.
+    /// Applies `rows` in order. One that is `retracted` removes its key's row, or with no key an equal one.
     ///
     /// Gives the numbers of the rows that displaced another; [`Self::removed`] has those others.
     pub(crate) fn put(
@@ -116,6 +119,19 @@ impl Shard {
                     hashes.push(hash);
                 }
             }
+        } else if retracted.is_some() || self.contents.is_some() {
+            let mut contents = self.contents.take().map_or_else(|| self.index_contents(), Ok)?;
+            let mut id = self.segments.next_id();
+            for (row, digest) in digests(&self.collection, rows)?.into_iter().enumerate() {
+                if !retracted.is_some_and(|retracted| retracted.value(row)) {
+                    contents.insert(digest, id);
+                    id += 1;
+                } else if let Some(old) = contents.remove(digest) {
+                    displacers.push(row as u32);
+                    ids.push(old);
+                }
+            }
+            self.contents = Some(contents);
         }
         let added = match retracted {
             Some(retracted) => filter_record_batch(rows, &BooleanArray::new(!retracted, None))?,
@@ -123,6 +139,15 @@ impl Shard {
         };
         self.apply(tick, added, ids, hashes)?;
         Ok(displacers)
+    }
+
+    fn index_contents(&self) -> Result<Contents> {
+        let mut contents = Contents::default();
+        for slice in self.segments.slices(RowId::MAX) {
+            let rows = digests(&self.collection, &slice.read(None)?)?.into_iter().zip(slice.ids());
+            rows.for_each(|(digest, id)| contents.insert(digest, id));
+        }
+        Ok(contents)
     }
 
     /// Removes `old`, the live rows with these ids, and adds `new`: none, or one for each with its key.

@@ -1,5 +1,6 @@
 //! Runs a [`KeyedNode`]: the keys of this worker's groups, their timers, and the order of calls.
 
+mod events;
 mod saving;
 
 use std::collections::BTreeSet;
@@ -7,9 +8,11 @@ use std::sync::Arc;
 
 use hashbrown::HashTable;
 
+use self::events::EventTimers;
 use self::saving::Unsaved;
 use super::parcel::{Chunk, Rows};
 use super::{Faults, Logic, MakeLogic, Moment, Outputs, Site, guard};
+use crate::catalog::CollectionId;
 use crate::key::range_of;
 use crate::message::pack;
 use crate::node::origin::{Origin, Origins, own_row};
@@ -28,6 +31,7 @@ pub(crate) fn keyed_node<N: KeyedNode>(node: N) -> MakeLogic {
             slots: Vec::new(),
             free: Vec::new(),
             alarms: BTreeSet::new(),
+            events: EventTimers::default(),
             unsaved: Unsaved::default(),
             heap_bytes: 0,
             scratch: Vec::new(),
@@ -78,9 +82,20 @@ struct Keyed<N: KeyedNode> {
     free: Vec<u32>,
     /// A timer that is put off, as most are at every row, moves here only when it first comes due.
     alarms: BTreeSet<(Timestamp, u32)>,
+    events: EventTimers,
     unsaved: Unsaved,
     heap_bytes: usize,
     scratch: Vec<u8>,
+}
+
+/// What a call into the node is for.
+#[derive(Clone, Copy)]
+struct Call<'a> {
+    /// The key's slot.
+    number: u32,
+    origin: Origin<'a>,
+    timer: Option<&'a str>,
+    event_time: Option<i64>,
 }
 
 /// One tick's output so far.
@@ -124,6 +139,7 @@ impl<N: KeyedNode> Keyed<N> {
         if let Ok(entry) = self.table.find_entry(slot.hash, |&other| other == number) {
             entry.remove();
         }
+        self.events.take(number);
         self.free.push(number);
         self.heap_bytes -= slot.heap_bytes as usize;
         if slot.is_saved {
@@ -146,7 +162,7 @@ impl<N: KeyedNode> Keyed<N> {
     #[inline]
     fn call(
         &mut self,
-        (number, origin, timer): (u32, Origin<'_>, Option<&str>),
+        Call { number, origin, timer, event_time }: Call<'_>,
         emitted: &mut Emitted<N::Out>,
         call: impl FnOnce(&N, &mut N::State, &mut Context<'_, N>) -> crate::node::Result<()>,
     ) -> Result<(), Error> {
@@ -154,11 +170,17 @@ impl<N: KeyedNode> Keyed<N> {
         let Emitted { origins, effects } = emitted;
         let start = effects.rows.len();
         let result = guard(|| {
-            call(&self.node, &mut slot.state, &mut Context { key: &slot.key, time: origin.time(), timer, effects })
+            let (time, watermark) = (origin.time(), self.events.watermark);
+            call(&self.node, &mut slot.state, &mut Context { key: &slot.key, time, timer, event_time, watermark, effects })?;
+            if self.events.streams.is_empty() && !effects.event_timers.is_empty() {
+                return Err("a timer in event time needs a stream upstream that was created WITH (event_time = …)".into());
+            }
+            Ok(())
         });
         if result.is_err() {
             effects.rows.truncate(start);
             effects.timers.clear();
+            effects.event_timers.clear();
             effects.forget = false;
         }
         let group = range_of(slot.hash, self.site.key_groups) as u32;
@@ -167,6 +189,7 @@ impl<N: KeyedNode> Keyed<N> {
             slot.timers.retain(|timer| timer.0 != name);
             slot.timers.extend(time.map(|time| (name, time)));
         }
+        effects.event_timers.drain(..).for_each(|(name, time)| self.events.set(number, name, time));
         self.unsaved.touch(number);
         // Measuring costs as much as saving, so between checkpoints it grows ever rarer.
         slot.calls = slot.calls.wrapping_add(1);
@@ -181,9 +204,16 @@ impl<N: KeyedNode> Keyed<N> {
         result
     }
 
+    fn call_timer(&mut self, call: Call<'_>, emitted: &mut Emitted<N::Out>, faults: &mut Faults) {
+        if let Err(error) = self.call(call, emitted, N::on_timer) {
+            let key = self.slots[call.number as usize].as_ref().and_then(|slot| serde_json::to_value(&slot.key).ok());
+            faults.add(call.origin, &error, serde_json::json!({ "key": key, "timer": call.timer }).to_string());
+        }
+    }
+
     /// Fires the timers before `limit`: by time, then key group, encoded key and name.
     fn fire_before(&mut self, limit: Timestamp, emitted: &mut Emitted<N::Out>, faults: &mut Faults) -> Result<()> {
-        while let Some(time) = self.alarm().filter(|&time| time < limit) {
+        while let Some(time) = self.alarms.first().map(|alarm| alarm.0).filter(|&time| time < limit) {
             let mut due = Vec::new();
             for (_, number) in self.alarms.extract_if(..=(time, u32::MAX), |_| true).collect::<Vec<_>>() {
                 let Some(slot) = &mut self.slots[number as usize] else { continue };
@@ -201,13 +231,8 @@ impl<N: KeyedNode> Keyed<N> {
                     while let Some(name) = self.take_timer(number, time) {
                         let path = [own_row(self.site.depth), group, sequence.next().unwrap_or_default()];
                         let origins = Origins::new(group, time, [path].into_iter());
-                        let origin = origins.get(0);
-                        if let Err(error) = self.call((number, origin, Some(&name)), emitted, N::on_timer) {
-                            let key = self.slots[number as usize]
-                                .as_ref()
-                                .and_then(|slot| serde_json::to_value(&slot.key).ok());
-                            faults.add(origin, &error, serde_json::json!({ "key": key, "timer": name }).to_string());
-                        }
+                        let call = Call { number, origin: origins.get(0), timer: Some(&name), event_time: None };
+                        self.call_timer(call, emitted, faults);
                     }
                     match &self.slots[number as usize] {
                         Some(slot) if slot.expires <= time => self.forget(number),
@@ -236,9 +261,10 @@ impl<N: KeyedNode> Logic for Keyed<N> {
             origins.push(of_chunk);
             runs.push(keys.into_vec::<(u64, N::Key)>()?.into_iter().zip(rows.into_vec::<N::In>()?));
         }
-        let timer_path = 3;
+        self.events.enter(moment, |watermark| watermark.before);
+        let timer_path = if self.events.streams.is_empty() { 3 } else { events::PATH };
         let path = origins.iter().map(Origins::path_len).fold(timer_path, usize::max) + 1;
-        let effects = Effects { rows: Vec::new(), timers: Vec::new(), forget: false };
+        let effects = Effects { rows: Vec::new(), timers: Vec::new(), event_timers: Vec::new(), forget: false };
         let mut emitted = Emitted { origins: Origins::with_capacity(path, 0), effects };
 
         let (time_to_live, mut now) = (self.node.time_to_live(), Timestamp::MIN);
@@ -257,12 +283,13 @@ impl<N: KeyedNode> Logic for Keyed<N> {
             }
             // The node gets a copy, so that a dead letter can still show the row.
             if let Err(error) =
-                self.call((number, origin, None), &mut emitted, |node, state, cx| node.on_row(state, row.clone(), cx))
+                self.call(Call { number, origin, timer: None, event_time: None }, &mut emitted, |node, state, cx| node.on_row(state, row.clone(), cx))
             {
                 out.faults.add(origin, &error, to_json(&row));
             }
         }
         self.fire_before(moment.time.step(1), &mut emitted, &mut out.faults)?;
+        self.fire_events(moment, &mut emitted, &mut out.faults)?;
         if !emitted.effects.rows.is_empty() {
             out.edges[0].push(Chunk { to: 0, rows: Rows::values(emitted.origins, emitted.effects.rows) });
         }
@@ -270,7 +297,11 @@ impl<N: KeyedNode> Logic for Keyed<N> {
     }
 
     fn alarm(&self) -> Option<Timestamp> {
-        self.alarms.first().map(|alarm| alarm.0)
+        self.alarms.first().map(|alarm| alarm.0).into_iter().chain(self.events.alarm()).min()
+    }
+
+    fn follow(&mut self, streams: Vec<CollectionId>) {
+        self.events.streams = streams;
     }
 
     fn keeps_state(&self) -> bool {
@@ -288,6 +319,6 @@ impl<N: KeyedNode> Logic for Keyed<N> {
     fn state_bytes(&self) -> usize {
         // Free slots are used again before the list grows, so they count as room.
         let slots = (self.slots.len() - self.free.len()) * size_of::<Option<Slot<N>>>();
-        slots + self.heap_bytes + self.table.allocation_size() + self.alarms.len() * 2 * size_of::<(Timestamp, u32)>()
+        slots + self.heap_bytes + self.events.size_in_bytes() + self.table.allocation_size() + self.alarms.len() * 2 * size_of::<(Timestamp, u32)>()
     }
 }

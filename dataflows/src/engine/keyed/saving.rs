@@ -12,10 +12,11 @@ use crate::saved::{Delta, Record};
 use crate::{Result, Timestamp, bail};
 
 #[derive(Serialize, Deserialize)]
-struct Header<Timers> {
+struct Header<Timers, EventTimers> {
     version: u32,
     timers: Timers,
     expires: Option<Timestamp>,
+    event_timers: EventTimers,
 }
 
 /// What has changed since the last checkpoint.
@@ -54,7 +55,8 @@ impl<N: KeyedNode> Keyed<N> {
             value.clear();
             pack(&slot.key, &mut key)?;
             let expires = Some(slot.expires).filter(|&expires| expires < Timestamp::MAX);
-            pack(&Header { version: N::STATE_VERSION, timers: &slot.timers, expires }, &mut value)?;
+            let event_timers = self.events.of(number as u32);
+            pack(&Header { version: N::STATE_VERSION, timers: &slot.timers, expires, event_timers }, &mut value)?;
             let group = range_of(slot.hash, self.site.key_groups);
             slot.state.save(&mut value, delta, group, &key)?;
             delta.put(group, &key, &[], &value);
@@ -66,7 +68,7 @@ impl<N: KeyedNode> Keyed<N> {
 
     pub(super) fn restore(&mut self, record: &Record) -> Result<()> {
         let mut value = &record.entries[0].1[..];
-        let header = rmp_serde::from_read::<_, Header<Vec<(TimerName, Timestamp)>>>(&mut value);
+        let header = rmp_serde::from_read::<_, Header<Vec<(TimerName, Timestamp)>, Vec<(TimerName, i64)>>>(&mut value);
         let key = unpack::<N::Key>(&record.key).ok().filter(|key| {
             self.scratch.clear();
             pack(key, &mut self.scratch).is_ok() && self.scratch == record.key
@@ -90,6 +92,7 @@ impl<N: KeyedNode> Keyed<N> {
             self.unsaved.forgotten.push(record.key.to_vec());
             self.unsaved.touch(number);
         }
+        header.event_timers.into_iter().for_each(|(name, time)| self.events.set(number, name, Some(time)));
         self.schedule(number);
         Ok(())
     }

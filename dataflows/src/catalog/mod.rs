@@ -3,6 +3,8 @@
 //! A [`Request`] is checked once, by the coordinator, into [`Edit`]s. Edits are logged and cannot
 //! fail, so everyone who applies the same ticks holds the same catalog.
 
+mod request;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::ops::Deref;
@@ -11,8 +13,11 @@ use std::sync::{Arc, OnceLock};
 use arrow_schema::SchemaRef;
 use serde::{Deserialize, Serialize};
 
+pub use self::request::{IfExists, Request};
+use crate::event_time::{EventTime, in_words};
 use crate::message::Channel;
 use crate::schema::{Column, Type, quote};
+use crate::view::plan::View;
 use crate::{Result, Timestamp, bail, err};
 
 /// The name of the table that holds the rows on which something failed.
@@ -31,7 +36,7 @@ pub enum Kind {
     Table,
     /// Nothing.
     Stream,
-    /// What a graph has written.
+    /// What a query gives, or what a graph has written.
     View,
 }
 
@@ -54,6 +59,8 @@ pub enum Writer {
     Graph(String),
     /// Ticklane itself.
     System,
+    /// The dataflow that keeps this query.
+    Query(Arc<View>),
 }
 
 /// A collection as its maker described it.
@@ -69,6 +76,9 @@ pub struct Definition {
     pub automatic_key: bool,
     pub shards: u16,
     pub writer: Writer,
+    /// For a stream, when its rows happened.
+    #[serde(default)]
+    pub event_time: Option<EventTime>,
 }
 
 impl Definition {
@@ -82,6 +92,7 @@ impl Definition {
             automatic_key: false,
             shards,
             writer: Writer::Clients,
+            event_time: None,
         }
     }
 
@@ -93,6 +104,20 @@ impl Definition {
             self.key.push(column);
         }
         Ok(self)
+    }
+
+    /// Its plan, if SQL defines it.
+    pub fn view(&self) -> Option<&View> {
+        if let Writer::Query(view) = &self.writer { Some(view) } else { None }
+    }
+
+    /// Whether its changes are all additions.
+    pub fn appends_only(&self) -> bool {
+        match &self.writer {
+            Writer::Clients | Writer::System => self.kind == Kind::Stream,
+            Writer::Graph(_) => self.key.is_empty(),
+            Writer::Query(view) => view.appends_only,
+        }
     }
 
     /// Checks all that does not depend on what else exists.
@@ -126,7 +151,29 @@ impl Definition {
         if self.automatic_key && !matches!(self.key[..], [only] if self.columns[only].kind == Type::Int64) {
             bail!(Invalid, "an automatic key must be the whole primary key, and a BIGINT");
         }
+        if let Some(declared) = &self.event_time {
+            if self.kind != Kind::Stream {
+                bail!(Invalid, "only a stream has an event time, as any row of a table can still change");
+            }
+            let is_time = |column: &Column| matches!(column.kind, Type::Timestamp | Type::TimestampTz) && !column.nullable;
+            if !self.columns.get(declared.column).is_some_and(is_time) {
+                bail!(Invalid, "the event time must be a column of type TIMESTAMP or TIMESTAMPTZ");
+            }
+        }
         Ok(())
+    }
+
+    fn options(&self) -> Vec<String> {
+        let mut options = vec![format!("shards = {}", self.shards)];
+        if let Some(EventTime { column, lateness, ahead }) = &self.event_time {
+            options.push(format!("event_time = '{}'", self.columns[*column].name.replace('\'', "''")));
+            options.extend([("lateness", lateness), ("ahead", ahead)].map(|(name, time)| format!("{name} = '{}'", in_words(*time))));
+        }
+        if let Some(view) = self.view() {
+            options.extend(view.source.emits_on_close.then(|| "emit = 'on_close'".to_owned()));
+            options.extend(view.source.retention.map(|time| format!("retention = '{}'", in_words(time))));
+        }
+        options
     }
 
     fn clauses(&self) -> Vec<String> {
@@ -143,8 +190,10 @@ impl Definition {
 
     /// The lines that only this definition has, marked `-`, and those that only `new` has, marked `+`.
     pub fn difference(&self, new: &Self) -> String {
-        let lines =
-            |of: &Self| [vec![of.kind.to_string()], of.clauses(), vec![format!("shards = {}", of.shards)]].concat();
+        let lines = |of: &Self| {
+            let query = Vec::from_iter(of.view().map(|view| view.source.text.clone()));
+            [vec![of.kind.to_string()], of.clauses(), of.options(), query].concat()
+        };
         let (old_lines, new_lines) = (lines(self), lines(new));
         let removed = old_lines.iter().filter(|line| !new_lines.contains(line)).map(|line| format!("\n  - {line}"));
         let added = new_lines.iter().filter(|line| !old_lines.contains(line)).map(|line| format!("\n  + {line}"));
@@ -156,8 +205,14 @@ impl Definition {
 /// The statement that creates it.
 impl fmt::Display for Definition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let kind = self.kind.to_string().to_uppercase();
-        write!(f, "CREATE {kind} {} ({}) WITH (shards = {})", quote(&self.name), self.clauses().join(", "), self.shards)
+        let (name, options) = (quote(&self.name), self.options().join(", "));
+        let Some(view) = self.view() else {
+            let kind = self.kind.to_string().to_uppercase();
+            return write!(f, "CREATE {kind} {name} ({}) WITH ({options})", self.clauses().join(", "));
+        };
+        let names: Vec<_> = view.source.names.iter().map(|name| quote(name)).collect();
+        let names = if names.is_empty() { String::new() } else { format!(" ({})", names.join(", ")) };
+        write!(f, "CREATE MATERIALIZED VIEW {name}{names} WITH ({options}) AS {}", view.source.text)
     }
 }
 
@@ -202,12 +257,17 @@ impl Collection {
         (usize::from(self.home) + shard) % usize::from(channels)
     }
 
+    fn readings(&self) -> impl Iterator<Item = (CollectionId, CollectionId)> {
+        self.view().into_iter().flat_map(|view| &view.inputs).map(|&input| (input, self.id))
+    }
+
     /// Fails unless clients may write to it.
     pub fn check_writable(&self) -> Result<()> {
         match &self.writer {
             Writer::Clients => Ok(()),
             Writer::Graph(graph) => bail!(Invalid, "{self} is written by graph {}, and by nobody else", quote(graph)),
             Writer::System => bail!(Invalid, "{self} is written by Ticklane, and by nobody else"),
+            Writer::Query(_) => bail!(Invalid, "{self} follows its query; write to what that reads"),
         }
     }
 }
@@ -260,47 +320,6 @@ pub enum Edit {
     StopGraph(String),
 }
 
-/// What to do about a `CREATE` whose name is taken.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum IfExists {
-    /// Refuse it.
-    Fail,
-    /// Leave what exists alone.
-    Keep,
-    /// Leave it alone if it is the same, and else show the difference.
-    MustMatch,
-}
-
-/// A wish to change the catalog. It takes effect whole, at one tick, or not at all.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[allow(missing_docs)]
-pub enum Request {
-    Create(Definition, IfExists),
-    Drop {
-        names: Vec<String>,
-        kind: Kind,
-        if_exists: bool,
-    },
-    /// Stops graphs, drops and creates collections, and starts graphs, in that order.
-    Install {
-        stop: Vec<String>,
-        drop: Vec<CollectionId>,
-        create: Vec<Definition>,
-        start: Vec<GraphRecord>,
-    },
-}
-
-impl Request {
-    /// How many ids [`Catalog::plan`] may use.
-    pub fn ids_needed(&self) -> u64 {
-        match self {
-            Self::Create(..) => 1,
-            Self::Drop { .. } => 0,
-            Self::Install { create, .. } => create.len() as u64,
-        }
-    }
-}
-
 /// All collections and graphs, as of one tick.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(from = "Vec<Edit>", into = "Vec<Edit>")]
@@ -308,6 +327,8 @@ pub struct Catalog {
     by_id: BTreeMap<CollectionId, Arc<Collection>>,
     by_name: BTreeMap<Arc<str>, Arc<Collection>>,
     graphs: BTreeMap<String, GraphRecord>,
+    /// Each input of each view, with that view.
+    readings: BTreeSet<(CollectionId, CollectionId)>,
 }
 
 impl Default for Catalog {
@@ -318,7 +339,8 @@ impl Default for Catalog {
         let columns = columns.map(|(name, kind)| Column::new(name, kind, false)).to_vec();
         let definition =
             Definition { writer: Writer::System, ..Definition::new(DEAD_LETTERS, Kind::Table, columns, 1) };
-        let mut catalog = Self { by_id: BTreeMap::new(), by_name: BTreeMap::new(), graphs: BTreeMap::new() };
+        let (by_id, by_name, graphs, readings) = Default::default();
+        let mut catalog = Self { by_id, by_name, graphs, readings };
         let dead_letters = Collection { id: CollectionId(0), definition, home: 0, schema: OnceLock::new() };
         catalog.apply(&Edit::Create(Arc::new(dead_letters)));
         catalog
@@ -381,91 +403,27 @@ impl Catalog {
         self.graphs.values().find(|graph| graph.inputs.contains_key(name))
     }
 
+    /// The views that read a collection.
+    pub fn views_on(&self, id: CollectionId) -> impl Iterator<Item = &Arc<Collection>> {
+        let readings = self.readings.range((id, CollectionId(0))..=(id, CollectionId(u64::MAX)));
+        readings.filter_map(|&(_, view)| self.by_id(view))
+    }
+
     /// Applies a logged edit.
     pub fn apply(&mut self, edit: &Edit) {
         match edit {
             Edit::Create(collection) => {
+                self.readings.extend(collection.readings());
                 self.by_id.insert(collection.id, collection.clone());
                 self.by_name.insert(collection.name.as_str().into(), collection.clone());
             }
             Edit::Drop { id, name } => {
-                self.by_id.remove(id);
+                self.by_id.remove(id).iter().flat_map(|old| old.readings()).for_each(|one| _ = self.readings.remove(&one));
                 self.by_name.remove(name.as_str());
             }
             Edit::StartGraph(graph) => drop(self.graphs.insert(graph.name.clone(), graph.clone())),
             Edit::StopGraph(name) => drop(self.graphs.remove(name)),
         }
-    }
-
-    /// Checks a request, and gives its edits: none if all is already as it asks.
-    ///
-    /// New collections take ids from `first_id` up. `tick` is the one that will carry the edits.
-    pub fn plan(&self, request: &Request, first_id: u64, tick: Timestamp) -> Result<Vec<Edit>> {
-        // Each new collection starts on the channel after the newest one's last, to spread the load.
-        let newest = self.by_id.values().next_back().filter(|newest| newest.writer != Writer::System);
-        let mut home = newest.map_or(0, |newest| newest.home.wrapping_add(newest.shards));
-        let mut ids = (first_id..).map(CollectionId);
-        let mut create = |definition: &Definition| {
-            definition
-                .check()
-                .map_err(|error| error.at(format_args!("{} {}", definition.kind, quote(&definition.name))))?;
-            let id = ids.next().unwrap_or_default();
-            let collection = Collection { id, definition: definition.clone(), home, schema: OnceLock::new() };
-            home = home.wrapping_add(definition.shards);
-            Result::<_>::Ok(Edit::Create(Arc::new(collection)))
-        };
-        let drop = |collection: &Arc<Collection>| Edit::Drop { id: collection.id, name: collection.name.clone() };
-
-        let mut edits = Vec::new();
-        match request {
-            Request::Create(definition, if_exists) => match (self.find(&definition.name), if_exists) {
-                (None, _) => edits.push(create(definition)?),
-                (Some(old), IfExists::Fail) => {
-                    bail!(Exists, "{old} already exists; drop it first, or add IF NOT EXISTS")
-                }
-                (Some(old), IfExists::MustMatch) if old.definition != *definition => {
-                    bail!(Exists, "{old} already exists with another definition:{}", old.difference(definition))
-                }
-                (Some(_), _) => {}
-            },
-            Request::Drop { names, kind, if_exists } => {
-                for name in names.iter().filter(|name| !if_exists || self.find(name).is_some()).collect::<BTreeSet<_>>()
-                {
-                    let collection = self.get(name)?;
-                    collection.check_writable()?;
-                    if collection.kind != *kind {
-                        bail!(Invalid, "{} is a {}, not a {kind}", quote(name), collection.kind);
-                    }
-                    if let Some(graph) = self.reader_of(name) {
-                        bail!(Invalid, "{collection} cannot be dropped while graph {} reads it", quote(&graph.name));
-                    }
-                    edits.push(drop(collection));
-                }
-            }
-            Request::Install { stop, drop: dropped, create: definitions, start } => {
-                edits.extend(stop.iter().cloned().map(Edit::StopGraph));
-                edits.extend(dropped.iter().filter_map(|&id| self.by_id(id)).map(drop));
-                let mut after = self.clone();
-                edits.iter().for_each(|edit| after.apply(edit));
-                for definition in definitions {
-                    if let Some(old) = after.find(&definition.name) {
-                        bail!(Exists, "{old} already exists");
-                    }
-                    let edit = create(definition)?;
-                    after.apply(&edit);
-                    edits.push(edit);
-                }
-                for mut graph in start.iter().cloned() {
-                    let old = self.graphs.get(&graph.name);
-                    for (input, since) in &mut graph.inputs {
-                        let existed = self.by_id(after.get(input)?.id).is_some();
-                        *since = old.and_then(|old| old.inputs.get(input)).filter(|_| existed).map_or(tick, |old| *old);
-                    }
-                    edits.push(Edit::StartGraph(graph));
-                }
-            }
-        }
-        Ok(edits)
     }
 }
 

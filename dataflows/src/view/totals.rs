@@ -1,0 +1,338 @@
+//! Counts, sums, averages and variances, for many groups at once.
+//!
+//! Each is kept as a total that a change adds to or takes from, with no rounding and no overflow on the way. So
+//! the result depends only on the rows that are there. One-off queries use the same code, and so agree to the bit.
+
+use std::sync::Arc;
+
+use arrow_array::cast::AsArray;
+use arrow_array::types::{Decimal128Type, DecimalType, Float64Type, Int64Type, UInt64Type};
+use arrow_array::{Array, ArrayRef, ArrowPrimitiveType, Decimal128Array, Float64Array, Int64Array, PrimitiveArray};
+use arrow_buffer::i256;
+use arrow_schema::DataType;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::exact::{Exact, scale};
+use super::plan::Function;
+use crate::message::pack;
+use crate::schema::Type;
+use crate::{Error, Result, bail, err};
+
+/// One aggregate of many groups, which are known by the numbers of their slots.
+pub trait Accumulator: Send + Sync {
+    /// Makes room for slots below `slots`.
+    fn grow(&mut self, slots: usize);
+    /// Adds each value that is not NULL to the group in its slot, as many times as its difference says.
+    fn update(&mut self, slots: &[u32], values: &ArrayRef, diffs: &[i64]) -> Result<()>;
+    /// The results of these groups. It fails if any does not fit its type.
+    fn finish(&self, slots: &[u32]) -> Result<ArrayRef>;
+    /// Empties a group.
+    fn reset(&mut self, slot: u32);
+    /// Appends a group's state to `into`.
+    fn write(&self, slot: u32, into: &mut Vec<u8>) -> Result<()>;
+    /// Takes what [`Self::write`] wrote off `from`, and adds it to a group.
+    fn read(&mut self, slot: u32, from: &mut &[u8]) -> Result<()>;
+    /// About how much memory it holds for this many groups.
+    fn size_in_bytes(&self, slots: usize) -> usize;
+}
+
+/// The accumulator for a count, sum, average or variance of `input` values, if there is one for their type.
+pub fn totals(function: Function, input: &DataType, output: &DataType) -> Option<Box<dyn Accumulator>> {
+    fn boxed<T: Total>(function: Function, input: &DataType, output: &DataType) -> Option<Box<dyn Accumulator>> {
+        let asked = Asked { function, input: input.clone(), output: output.clone() };
+        Some(Box::new(Totals::<T> { asked, groups: Vec::new() }))
+    }
+    let make = match (function, input, output) {
+        (Function::Count, ..) => boxed::<Count>,
+        (Function::Sum, DataType::Int64 | DataType::UInt64, _) => boxed::<Integers>,
+        (Function::Sum | Function::Average, DataType::Decimal128(..), DataType::Decimal128(..)) => boxed::<Decimals>,
+        (Function::Sum | Function::Average, DataType::Float64, _) => boxed::<Floats>,
+        (Function::Spread { .. }, DataType::Float64, _) => boxed::<Moments>,
+        _ => return None,
+    };
+    make(function, input, output)
+}
+
+struct Asked {
+    function: Function,
+    input: DataType,
+    output: DataType,
+}
+
+impl Asked {
+    #[cold]
+    fn overflow(&self) -> Error {
+        let what = if self.function == Function::Sum { "a sum" } else { "an average" };
+        let kind = Type::from_arrow(&self.output).map_or_else(|_| self.output.to_string(), |kind| kind.to_string());
+        let wider = if self.output.is_integer() { "DECIMAL(38, 0)" } else { "DOUBLE" };
+        err!(Invalid, "{what} overflows {kind}; cast its values to {wider}")
+    }
+}
+
+/// The state of one group.
+trait Total: Default + Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
+    /// What it usually holds beside itself.
+    const HEAP_BYTES: usize = 0;
+
+    fn update(groups: &mut [Self], slots: &[u32], values: &ArrayRef, diffs: &[i64]) -> Result<()>;
+    fn merge(&mut self, other: &Self);
+    fn finish<'a>(groups: impl Iterator<Item = &'a Self>, asked: &Asked) -> Result<ArrayRef>;
+}
+
+struct Totals<T> {
+    asked: Asked,
+    groups: Vec<T>,
+}
+
+impl<T: Total> Accumulator for Totals<T> {
+    fn grow(&mut self, slots: usize) {
+        self.groups.resize(slots.max(self.groups.len()), T::default());
+    }
+
+    fn update(&mut self, slots: &[u32], values: &ArrayRef, diffs: &[i64]) -> Result<()> {
+        T::update(&mut self.groups, slots, values, diffs)
+    }
+
+    fn finish(&self, slots: &[u32]) -> Result<ArrayRef> {
+        T::finish(slots.iter().map(|&slot| &self.groups[slot as usize]), &self.asked)
+    }
+
+    fn reset(&mut self, slot: u32) {
+        self.groups[slot as usize] = T::default();
+    }
+
+    fn write(&self, slot: u32, into: &mut Vec<u8>) -> Result<()> {
+        pack(&self.groups[slot as usize], into)
+    }
+
+    fn read(&mut self, slot: u32, from: &mut &[u8]) -> Result<()> {
+        self.groups[slot as usize].merge(&unpack_next(from)?);
+        Ok(())
+    }
+
+    fn size_in_bytes(&self, slots: usize) -> usize {
+        slots * (size_of::<T>() + T::HEAP_BYTES)
+    }
+}
+
+/// Takes one packed value off `from`.
+pub(super) fn unpack_next<T: DeserializeOwned>(from: &mut &[u8]) -> Result<T> {
+    rmp_serde::from_read(from).map_err(|error| err!(Damaged, "cannot decode a view's state: {error}"))
+}
+
+/// Calls `add` for each value that is not NULL, with its group and its difference.
+#[inline]
+fn each<P: ArrowPrimitiveType, T>(
+    (groups, slots): (&mut [T], &[u32]),
+    values: &ArrayRef,
+    diffs: &[i64],
+    add: impl Fn(&mut T, P::Native, i64),
+) -> Result<()> {
+    let Some(values) = values.as_primitive_opt::<P>() else {
+        bail!(Internal, "an aggregate was given values of type {}", values.data_type())
+    };
+    for (row, ((&slot, &value), &diff)) in slots.iter().zip(values.values()).zip(diffs).enumerate() {
+        if values.is_valid(row) {
+            add(&mut groups[slot as usize], value, diff);
+        }
+    }
+    Ok(())
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Count(i64);
+
+impl Total for Count {
+    fn update(groups: &mut [Self], slots: &[u32], values: &ArrayRef, diffs: &[i64]) -> Result<()> {
+        let nulls = values.logical_nulls();
+        for (row, (&slot, &diff)) in slots.iter().zip(diffs).enumerate() {
+            groups[slot as usize].0 += if nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)) { diff } else { 0 };
+        }
+        Ok(())
+    }
+
+    fn merge(&mut self, other: &Self) {
+        self.0 += other.0;
+    }
+
+    fn finish<'a>(groups: impl Iterator<Item = &'a Self>, _: &Asked) -> Result<ArrayRef> {
+        Ok(Arc::new(Int64Array::from_iter_values(groups.map(|count| count.0))))
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Integers {
+    count: i64,
+    sum: i128,
+}
+
+impl Integers {
+    #[inline]
+    fn add(&mut self, value: impl Into<i128>, times: i64) {
+        self.merge(&Self { count: times, sum: value.into() * i128::from(times) });
+    }
+
+    fn sums<'a, P: ArrowPrimitiveType<Native: TryFrom<i128>>>(
+        groups: impl Iterator<Item = &'a Self>,
+        asked: &Asked,
+    ) -> Result<ArrayRef> {
+        let sum = |total: &Self| (total.count > 0).then(|| total.sum.try_into().map_err(|_| asked.overflow()));
+        let sums = groups.map(|total| sum(total).transpose());
+        Ok(Arc::new(sums.collect::<Result<Vec<Option<P::Native>>>>()?.into_iter().collect::<PrimitiveArray<P>>()))
+    }
+}
+
+impl Total for Integers {
+    fn update(groups: &mut [Self], slots: &[u32], values: &ArrayRef, diffs: &[i64]) -> Result<()> {
+        match values.data_type() {
+            DataType::UInt64 => each::<UInt64Type, _>((groups, slots), values, diffs, Self::add),
+            _ => each::<Int64Type, _>((groups, slots), values, diffs, Self::add),
+        }
+    }
+
+    #[inline]
+    fn merge(&mut self, other: &Self) {
+        (self.count, self.sum) = (self.count + other.count, self.sum.wrapping_add(other.sum));
+    }
+
+    fn finish<'a>(groups: impl Iterator<Item = &'a Self>, asked: &Asked) -> Result<ArrayRef> {
+        match asked.output {
+            DataType::UInt64 => Self::sums::<UInt64Type>(groups, asked),
+            _ => Self::sums::<Int64Type>(groups, asked),
+        }
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Decimals {
+    count: i64,
+    /// The low and high halves.
+    sum: (u128, i128),
+}
+
+impl Decimals {
+    fn sum(&self) -> i256 {
+        i256::from_parts(self.sum.0, self.sum.1)
+    }
+}
+
+impl Total for Decimals {
+    fn update(groups: &mut [Self], slots: &[u32], values: &ArrayRef, diffs: &[i64]) -> Result<()> {
+        each::<Decimal128Type, _>((groups, slots), values, diffs, |total, value, count| {
+            total.merge(&Self { count, sum: i256::from_i128(value).wrapping_mul(count.into()).to_parts() });
+        })
+    }
+
+    fn merge(&mut self, other: &Self) {
+        (self.count, self.sum) = (self.count + other.count, self.sum().wrapping_add(other.sum()).to_parts());
+    }
+
+    fn finish<'a>(groups: impl Iterator<Item = &'a Self>, asked: &Asked) -> Result<ArrayRef> {
+        let (&DataType::Decimal128(_, from), &DataType::Decimal128(precision, to)) = (&asked.input, &asked.output)
+        else {
+            bail!(Internal, "a total of decimals was asked for as {}", asked.output)
+        };
+        let factor = i256::from_i128(10).wrapping_pow(to.abs_diff(from).into());
+        let result = |total: &Self| {
+            let divisor = if asked.function == Function::Average { total.count } else { 1 };
+            let value = total.sum().checked_mul(factor)?.checked_div(divisor.into())?.to_i128()?;
+            Decimal128Type::is_valid_decimal_precision(value, precision).then_some(value)
+        };
+        let results = groups.map(|total| (total.count > 0).then(|| result(total).ok_or_else(|| asked.overflow())));
+        let results: Decimal128Array = results.map(Option::transpose).collect::<Result<Vec<_>>>()?.into();
+        Ok(Arc::new(results.with_data_type(asked.output.clone())))
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Floats {
+    count: i64,
+    sum: Exact,
+    /// How many values are infinite and positive, and how many negative. NaN counts as both.
+    infinite: [i64; 2],
+}
+
+impl Floats {
+    #[inline]
+    fn add(&mut self, value: f64, times: i64) {
+        self.count += times;
+        if value.is_finite() {
+            self.sum.add(value, times);
+        } else {
+            self.infinite[0] += if value == f64::NEG_INFINITY { 0 } else { times };
+            self.infinite[1] += if value == f64::INFINITY { 0 } else { times };
+        }
+    }
+}
+
+impl Total for Floats {
+    const HEAP_BYTES: usize = 32;
+
+    fn update(groups: &mut [Self], slots: &[u32], values: &ArrayRef, diffs: &[i64]) -> Result<()> {
+        each::<Float64Type, _>((groups, slots), values, diffs, Self::add)
+    }
+
+    fn merge(&mut self, other: &Self) {
+        self.count += other.count;
+        self.sum.merge(&other.sum);
+        self.infinite = [0, 1].map(|sign| self.infinite[sign] + other.infinite[sign]);
+    }
+
+    fn finish<'a>(groups: impl Iterator<Item = &'a Self>, asked: &Asked) -> Result<ArrayRef> {
+        let result = |total: &Self| match total.infinite {
+            [0, 0] => {
+                let (sum, exponent) = total.sum.round();
+                scale(if asked.function == Function::Average { sum / total.count as f64 } else { sum }, exponent)
+            }
+            [_, 0] => f64::INFINITY,
+            [0, _] => f64::NEG_INFINITY,
+            _ => f64::NAN,
+        };
+        Ok(Arc::new(groups.map(|total| (total.count > 0).then(|| result(total))).collect::<Float64Array>()))
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Moments {
+    values: Floats,
+    squares: Exact,
+}
+
+impl Total for Moments {
+    const HEAP_BYTES: usize = 96;
+
+    fn update(groups: &mut [Self], slots: &[u32], values: &ArrayRef, diffs: &[i64]) -> Result<()> {
+        each::<Float64Type, _>((groups, slots), values, diffs, |total, value, times| {
+            total.values.add(value, times);
+            if value.is_finite() {
+                total.squares.add_square(value, times);
+            }
+        })
+    }
+
+    fn merge(&mut self, other: &Self) {
+        self.values.merge(&other.values);
+        self.squares.merge(&other.squares);
+    }
+
+    fn finish<'a>(groups: impl Iterator<Item = &'a Self>, asked: &Asked) -> Result<ArrayRef> {
+        let Function::Spread { sample, root } = asked.function else {
+            bail!(Internal, "squares were summed for {:?}", asked.function)
+        };
+        let result = |Self { values, squares }: &Self| {
+            let degrees = values.count - i64::from(sample);
+            (degrees > 0).then(|| {
+                let (spread, exponent) = Exact::spread(&values.sum, squares, values.count).round();
+                let variance = spread / (values.count as f64 * degrees as f64);
+                match (values.infinite, root) {
+                    ([0, 0], false) => scale(variance, exponent),
+                    // The exponent is a multiple of 32.
+                    ([0, 0], true) => scale(variance.sqrt(), exponent / 2),
+                    _ => f64::NAN,
+                }
+            })
+        };
+        Ok(Arc::new(groups.map(result).collect::<Float64Array>()))
+    }
+}

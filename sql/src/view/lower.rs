@@ -1,0 +1,243 @@
+//! Walks DataFusion's optimized plan, and builds ours. What a view cannot keep is refused here, by name.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::compute::{cast, concat};
+use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::common::{DFSchema, NullHandling, ScalarValue};
+use datafusion::logical_expr::{Expr as Df, FetchType, LogicalPlan, Projection, SkipType, TableScan, Unnest, Values};
+use ticklane_dataflows::catalog::Kind;
+use ticklane_dataflows::expr::{Compiler, Expr};
+use ticklane_dataflows::view::plan::{Bound, Op, Ranking};
+use ticklane_dataflows::{Result, bail};
+
+use super::builder::{Builder, Col, Rel, schema_of};
+use super::group::Ranks;
+use super::scalar::{Scalar, comparison, conjuncts, logged, value_of};
+use crate::failure;
+use crate::scan::{Table, Usage};
+
+/// Columns of which only values up to some number are wanted. Of a rank, no more then has to be kept.
+type Ceilings = Vec<(usize, u64)>;
+
+fn ceiling(condition: &Expr) -> Option<(usize, u64)> {
+    let (one, operator, other) = comparison(condition)?;
+    let (mut value, limit) = if operator == "=" && value_of(one).is_some() { (other, one) } else { (one, other) };
+    while let Expr::Cast { value: inner, .. } = value {
+        value = inner;
+    }
+    let limit = value_of(limit).filter(|limit| limit.data_type().is_numeric())?.cast_to(&DataType::Float64).ok()?;
+    let (&Expr::Column(column), ScalarValue::Float64(Some(limit))) = (value, limit) else { return None };
+    Some((column, if operator == "<" { limit.ceil() - 1.0 } else { limit } as u64))
+}
+
+fn columns_of(schema: &DFSchema) -> Vec<Col> {
+    schema.fields().iter().map(|field| Col::new(field.name(), field.data_type().clone())).collect()
+}
+
+pub(super) struct Lowering<'a> {
+    pub builder: Builder,
+    pub compiler: &'a dyn Compiler,
+}
+
+impl Lowering<'_> {
+    /// The result of a plan, in a form that any operator can take.
+    pub fn plain(&mut self, plan: &LogicalPlan) -> Result<Rel> {
+        let result = self.lower(plan, Ceilings::new())?;
+        result.check_plain().map(|()| result)
+    }
+
+    fn lower(&mut self, plan: &LogicalPlan, mut ceilings: Ceilings) -> Result<Rel> {
+        match plan {
+            LogicalPlan::TableScan(scan) => self.read(scan),
+            LogicalPlan::SubqueryAlias(alias) => self.lower(&alias.input, ceilings),
+            LogicalPlan::Projection(projection) => {
+                let source = |(number, last): (usize, u64)| {
+                    let Df::Column(column) = projection.expr[number].clone().unalias_nested().data else { return None };
+                    Some((projection.input.schema().maybe_index_of_column(&column)?, last))
+                };
+                let input = self.lower(&projection.input, ceilings.into_iter().filter_map(source).collect())?;
+                self.project(&input, projection)
+            }
+            LogicalPlan::Filter(filter) => {
+                let condition = logged(&filter.predicate, filter.input.schema())?;
+                ceilings.extend(conjuncts(&condition).iter().filter_map(ceiling));
+                let input = self.lower(&filter.input, ceilings)?;
+                self.builder.filter_in_time(&input, &condition, &filter.predicate.to_string())
+            }
+            LogicalPlan::Aggregate(aggregate) => {
+                let input = self.lower(&aggregate.input, Ceilings::new())?;
+                Rel { columns: Vec::new(), ..input.clone() }.check_plain()?;
+                self.builder.aggregate(&input, aggregate)
+            }
+            LogicalPlan::Window(window) => {
+                let input = self.plain(&window.input)?;
+                let own = ceilings.into_iter().filter(|(column, _)| *column == input.columns.len());
+                self.builder.rank(&input, window, own.map(|(_, last)| last).min())
+            }
+            LogicalPlan::Join(join) => {
+                let (left, right) = (self.plain(&join.left)?, self.lower(&join.right, Ceilings::new())?);
+                self.builder.join(&left, &right, join)
+            }
+            LogicalPlan::Union(union) => {
+                let mut inputs = Vec::new();
+                for input in &union.inputs {
+                    let input = self.plain(input)?;
+                    let typed = input.all().into_iter().zip(union.schema.fields());
+                    let typed = typed.map(|(value, field)| value.cast(field.data_type())).collect::<Result<_>>()?;
+                    inputs.push(self.builder.map(&input, typed)?);
+                }
+                self.builder.union(&inputs)
+            }
+            // A view's rows have no order, so one matters only to a limit.
+            LogicalPlan::Sort(sort) if sort.fetch.is_none() => self.lower(&sort.input, ceilings),
+            LogicalPlan::Sort(_) => self.limit(plan, 0, u64::MAX),
+            LogicalPlan::Limit(limit) => {
+                match (limit.get_skip_type().map_err(failure)?, limit.get_fetch_type().map_err(failure)?) {
+                    (SkipType::Literal(skip), FetchType::Literal(fetch)) => {
+                        let last = fetch.map_or(u64::MAX, |fetch| (skip as u64).saturating_add(fetch as u64));
+                        self.limit(&limit.input, skip as u64, last)
+                    }
+                    _ => bail!(Invalid, "in a view, LIMIT and OFFSET must be constant"),
+                }
+            }
+            LogicalPlan::Unnest(unnest) => self.unnest(unnest),
+            LogicalPlan::Values(values) => self.values(values),
+            LogicalPlan::EmptyRelation(empty) => {
+                let values = vec![vec![Df::Literal(ScalarValue::Null, None); empty.schema.fields().len()]];
+                let values = if empty.produce_one_row { values } else { Vec::new() };
+                self.values(&Values { schema: empty.schema.clone(), values })
+            }
+            LogicalPlan::RecursiveQuery(_) => {
+                bail!(Invalid, "a view cannot keep WITH RECURSIVE; join to a fixed depth, or write a node")
+            }
+            LogicalPlan::Subquery(_) => bail!(
+                Invalid,
+                "a view cannot keep this LATERAL subquery; write it as a join, and put UNNEST in the SELECT list"
+            ),
+            LogicalPlan::AsOfJoin(_) => {
+                bail!(Invalid, "a view cannot keep ASOF JOIN; use lookup(…), or a join and then row_number()")
+            }
+            LogicalPlan::MaterializedCte(_) => bail!(Invalid, "leave MATERIALIZED out of a view's WITH clause"),
+            other => bail!(Invalid, "a view cannot keep {}", other.display()),
+        }
+    }
+
+    fn project(&mut self, input: &Rel, projection: &Projection) -> Result<Rel> {
+        let scalars = projection.expr.iter().map(|expr| Scalar::of(expr, projection.input.schema()));
+        self.builder.map(input, scalars.collect::<Result<_>>()?)
+    }
+
+    fn read(&mut self, scan: &TableScan) -> Result<Rel> {
+        let Some(table) = Table::of(scan) else {
+            bail!(Invalid, "a view cannot read {}; put its rows in a table, or list them with VALUES", scan.table_name);
+        };
+        let (collection, is_looked_up) = (&table.collection, table.usage == Usage::LookUp);
+        if is_looked_up && collection.kind == Kind::Stream {
+            bail!(Invalid, "{collection} keeps no rows to look up");
+        }
+        let numbers = scan.projection.clone().unwrap_or_else(|| (0..collection.columns.len()).collect());
+        let view = collection.view();
+        let column = |&number: &usize| {
+            let declared = collection.event_time.as_ref().filter(|declared| declared.column == number);
+            let own = declared.map(|_| Bound { streams: [collection.id].into(), lag: 0 });
+            let stored = &collection.columns[number];
+            let bound = view.map_or(own, |view| view.bounds[number].clone());
+            Col { is_required: !stored.nullable, bound, ..Col::new(&stored.name, stored.kind.to_arrow()) }
+        };
+        let key = Some(collection.key.clone()).filter(|key| !key.is_empty());
+        let place = |number: usize| numbers.iter().position(|&read| read == number);
+        let unique = view.map_or(key, |view| view.unique.clone()).and_then(|key| key.into_iter().map(place).collect());
+
+        let op = Op::Read { collection: collection.id, columns: numbers.clone() };
+        let result = self.builder.add(op, &[], numbers.iter().map(column).collect(), format!("Read {collection}"))?;
+        Ok(Rel { appends_only: collection.appends_only(), unique, is_looked_up, ..result })
+    }
+
+    fn limit(&mut self, plan: &LogicalPlan, skip: u64, last: u64) -> Result<Rel> {
+        match plan {
+            LogicalPlan::Sort(sort) => {
+                let (input, last) = (self.plain(&sort.input)?, sort.fetch.map_or(last, |fetch| last.min(fetch as u64)));
+                let ranking = Ranking::RowNumber;
+                let ranks = Ranks { partition: &[], order: &sort.expr, ranking, skip, last, column: None };
+                self.builder.top(&input, sort.input.schema(), &ranks)
+            }
+            LogicalPlan::SubqueryAlias(alias) => self.limit(&alias.input, skip, last),
+            LogicalPlan::Projection(projection) => {
+                let input = self.limit(&projection.input, skip, last)?;
+                self.project(&input, projection)
+            }
+            _ if skip == 0 && plan.max_rows().is_some_and(|rows| rows as u64 <= last) => self.plain(plan),
+            _ => bail!(Invalid, "in a view, LIMIT and OFFSET need an ORDER BY that says which rows to keep"),
+        }
+    }
+
+    fn unnest(&mut self, plan: &Unnest) -> Result<Rel> {
+        let input = self.plain(&plan.input)?;
+        let lists: Vec<_> = plan.list_type_columns.iter().map(|(number, _)| *number).collect();
+        if plan.list_type_columns.iter().any(|(_, list)| list.depth != 1) || !lists.is_sorted_by(|a, b| a < b) {
+            bail!(Invalid, "a view can UNNEST one level in each SELECT; nest the queries");
+        }
+        // Structs are taken apart first, and every kind of list becomes the plain one.
+        let (mut scalars, mut columns) = (Vec::new(), Vec::new());
+        for (number, value) in input.all().into_iter().enumerate() {
+            match &value.kind {
+                DataType::Struct(fields) if plan.struct_type_columns.contains(&number) => {
+                    for field in fields {
+                        let arguments = vec![value.expr.clone(), Scalar::constant(field.name().as_str())?.expr];
+                        let expr = Expr::Call { function: "get_field".to_owned(), arguments };
+                        scalars.push(Scalar { expr, kind: field.data_type().clone(), name: field.name().clone() });
+                    }
+                }
+                DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _)
+                    if lists.contains(&number) =>
+                {
+                    columns.push(scalars.len());
+                    scalars.push(value.clone().cast(&DataType::List(item.clone()))?);
+                }
+                _ if lists.contains(&number) => bail!(Invalid, "a view cannot UNNEST values of type {}", value.kind),
+                _ => scalars.push(value),
+            }
+        }
+        let input = self.builder.map(&input, scalars)?;
+        if columns.is_empty() {
+            return Ok(input);
+        }
+        let mut results = input.columns.clone();
+        for &number in &columns {
+            let Col { name, kind: DataType::List(item), bound, .. } = &input.columns[number] else { continue };
+            let bound = bound.clone().filter(|_| columns.len() == 1);
+            results[number] = Col { is_required: bound.is_some(), bound, ..Col::new(name, item.data_type().clone()) };
+        }
+        let note = format!("Unnest {}", super::listed(&plan.exec_columns));
+        let (keeps_null, keeps_empty) = match plan.options.null_handling {
+            NullHandling::Drop => (false, false),
+            NullHandling::Preserve => (true, false),
+            NullHandling::PreserveAndExpandEmpty => (true, true),
+        };
+        self.builder.add(Op::Unnest { columns, keeps_null, keeps_empty }, &[&input], results, note)
+    }
+
+    fn values(&mut self, plan: &Values) -> Result<Rel> {
+        let with_rows = |schema, columns, rows| {
+            RecordBatch::try_new_with_options(schema, columns, &RecordBatchOptions::new().with_row_count(Some(rows)))
+        };
+        let (columns, one_row) = (columns_of(&plan.schema), with_rows(Arc::new(Schema::empty()), Vec::new(), 1)?);
+        let mut result = Rel { node: 0, columns: Vec::new(), appends_only: true, unique: None, is_looked_up: false };
+        let mut arrays = Vec::new();
+        for (number, column) in columns.iter().enumerate() {
+            let mut cells = vec![datafusion::arrow::array::new_empty_array(&column.kind)];
+            for row in &plan.values {
+                let expr = logged(&row[number], &DFSchema::empty())?;
+                result.check_usable(&expr)?;
+                cells.push(cast(&self.compiler.compile(&expr, one_row.schema_ref())?(&one_row)?, &column.kind)?);
+            }
+            arrays.push(concat(&Vec::from_iter(cells.iter().map(AsRef::as_ref)))?);
+        }
+        let rows = with_rows(schema_of(&columns), arrays, plan.values.len())?;
+        let note = format!("Values ({} rows)", rows.num_rows());
+        (result.node, result.columns) = (self.builder.add_shaped(Op::Constant, Vec::new(), &rows, note)?, columns);
+        Ok(result)
+    }
+}

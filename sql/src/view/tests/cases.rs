@@ -1,0 +1,249 @@
+//! What the random tests cannot see: exact values, faults, order, what is refused, and what is left behind.
+
+use std::time::Duration;
+
+use ticklane_dataflows::function::SqlFunction;
+
+use super::rig::{Rig, texts};
+use crate::Sql;
+
+#[test]
+fn a_fault_stands_for_as_long_as_its_row_does() {
+    let mut rig = Rig::new(2);
+    rig.run(
+        "CREATE TABLE t (id INT PRIMARY KEY, g INT, n BIGINT);
+         CREATE MATERIALIZED VIEW ratios AS SELECT id, 10 / n AS ratio, n + 1 AS next FROM t;
+         CREATE MATERIALIZED VIEW sums AS SELECT g, sum(n) FROM t GROUP BY g;
+         INSERT INTO t VALUES (1, 1, 0), (2, 1, 5), (3, 2, 9223372036854775807), (4, 2, 1)",
+    );
+    assert_eq!(rig.rows("ratios"), ["2|2|6", "4|10|2"]);
+    assert_eq!(rig.rows("sums"), ["1|5"]);
+    assert_eq!(rig.faults("ratios").len(), 2);
+    assert_eq!(rig.faults("sums"), [r#"a sum overflows BIGINT; cast its values to DECIMAL(38, 0)|{"g":2}"#]);
+    assert!(rig.try_run("SELECT sum(n) FROM t").unwrap_err().to_string().contains("a sum overflows BIGINT"));
+
+    rig.checkpoint();
+    rig.crash(3);
+    rig.run("DELETE FROM t WHERE id = 3");
+    assert_eq!(rig.rows("sums"), ["1|5", "2|1"]);
+    assert_eq!(rig.run("SELECT node, input FROM dead_letters"), [r#"view ratios|{"id":1,"n":0}"#]);
+    rig.run("DROP MATERIALIZED VIEW ratios");
+    assert_eq!(rig.rows("dead_letters"), [""; 0]);
+}
+
+#[test]
+fn sums_are_exact() {
+    let mut rig = Rig::new(2);
+    rig.run(
+        "CREATE TABLE t (id INT PRIMARY KEY, f DOUBLE, d DECIMAL(38, 1));
+         CREATE MATERIALIZED VIEW v AS SELECT sum(f), var_pop(f), sum(d), avg(d) FROM t",
+    );
+    assert_eq!(rig.rows("v"), ["NULL|NULL|NULL|NULL"]);
+    rig.run("INSERT INTO t VALUES (1, 1e300, 7), (2, 1, 0.1), (3, 'NaN', 7), (4, 4, 0.4)");
+    assert_eq!(rig.rows("v"), ["NaN|NaN|14.5|3.62500"]);
+    rig.run("DELETE FROM t WHERE d = 7");
+    assert_eq!(rig.rows("v"), ["5.0|2.25|0.5|0.25000"]);
+    let frames = "SELECT sum(f) OVER (ORDER BY n ROWS 1 PRECEDING) FROM (VALUES (1, 1e300), (2, 1), (3, 2)) v (n, f)";
+    assert_eq!(rig.run(frames), ["1e300", "1e300", "3.0"]);
+}
+
+#[test]
+fn json_nested_values_and_users_functions_can_be_used() {
+    let half = |number: i64| if number % 2 == 0 { Ok(number / 2) } else { Err("it is odd") };
+    let or = |text: Option<String>, other: String| text.unwrap_or(other);
+    let mut rig = Rig::with(Sql::new(&[half.into_function("half"), or.into_function("or_else")]), 3);
+    rig.run(
+        r#"CREATE TABLE t (id INT PRIMARY KEY, j JSON, p STRUCT<x INT, tags TEXT[]>, v VECTOR(2));
+           CREATE MATERIALIZED VIEW parts AS
+               SELECT j->'a'->>1 AS second, j->'a' AS a, or_else(j->>'b', '-'), half(id) FROM t WHERE j->>'c' = 'y';
+           CREATE MATERIALIZED VIEW tags AS SELECT tag, count(*) FROM (SELECT unnest(p.tags) tag FROM t) GROUP BY tag;
+           CREATE MATERIALIZED VIEW kinds AS SELECT DISTINCT p, v FROM t;
+           CREATE MATERIALIZED VIEW fields (x, tags) AS SELECT unnest(p) FROM t WHERE id = 2;
+           INSERT INTO t VALUES (2, '{"a": [1, "t\"wo"], "c": "y"}', {x: 1, tags: ['a', 'b']}, [1, 2]),
+               (3, '{"c": "y"}', {x: 1, tags: ['a', 'b']}, [1, 2]), (4, '[]', NULL, NULL)"#,
+    );
+    assert_eq!(rig.rows("parts"), [r#"t"wo|[1, "t\"wo"]|-|1"#]);
+    assert!(rig.faults("parts")[0].starts_with("half(): it is odd|"));
+    assert_eq!(rig.rows("tags"), ["a|2", "b|2"]);
+    assert_eq!(rig.rows("kinds"), ["NULL|NULL", "{x: 1, tags: [a, b]}|[1.0, 2.0]"]);
+    assert_eq!(rig.rows("fields"), ["1|[a, b]"]);
+    assert_eq!(rig.run("DESCRIBE parts")[1], "a|JSON|true|false|NULL");
+    assert!(crate::check_functions(&[half.into_function("abs")]).is_err());
+}
+
+/// The changes to a view in the ticks of `script`, in the order that a node would get them.
+fn changes(workers: usize, view: &str, script: &[&str]) -> Vec<String> {
+    let mut rig = Rig::new(workers);
+    rig.run(&format!("CREATE STREAM s (k TEXT, n INT); CREATE MATERIALIZED VIEW v AS {view}"));
+    let follower = rig.running.store.follow(rig.catalog.get("v").unwrap().id, usize::MAX);
+    for statement in script {
+        rig.run(statement);
+        rig.settle();
+    }
+    let batches = follower.take(rig.now).unwrap().into_iter().flat_map(|(_, batches)| batches);
+    let signed = |batch: ticklane_dataflows::node::Batch| {
+        let rows = texts(&batch.to_arrow()).into_iter().enumerate();
+        Vec::from_iter(rows.map(|(row, text)| format!("{:+} {text}", batch.diff(row))))
+    };
+    batches.flat_map(signed).collect()
+}
+
+#[test]
+fn changes_come_in_one_order_with_retractions_first() {
+    let script = ["INSERT INTO s VALUES ('c', 3), ('a', 1), ('b', 0), ('a', 2)", "INSERT INTO s VALUES ('a', 9), ('c', 1), ('b', 5)"];
+    let grouped = changes(1, "SELECT k, max(n) FROM s GROUP BY k", &script);
+    let signs: String = grouped.iter().map(|change| &change[..1]).collect();
+    assert_eq!(signs, "+++--++", "a result that stays as it was is no change: {grouped:?}");
+    for workers in 1..=3 {
+        assert_eq!(changes(workers, "SELECT k, max(n) FROM s GROUP BY k", &script), grouped);
+        assert_eq!(changes(workers, "SELECT n * 2 FROM s WHERE n > 0", &script[..1]), ["+1 6", "+1 2", "+1 4"]);
+    }
+}
+
+#[test]
+fn large_groups_survive_many_checkpoints() {
+    let mut rig = Rig::new(2);
+    rig.run("CREATE TABLE t (id BIGINT PRIMARY KEY, g BIGINT NOT NULL, n BIGINT)");
+    let queries = [
+        "SELECT g, min(n), max(n), count(DISTINCT n) FROM t GROUP BY g",
+        "SELECT * FROM t ORDER BY n DESC LIMIT 40",
+        "SELECT x.g, count(*), sum(y.n) FROM t x JOIN t y ON x.n = y.id GROUP BY x.g",
+    ];
+    queries.iter().enumerate().for_each(|(at, query)| _ = rig.run(&format!("CREATE MATERIALIZED VIEW v{at} AS {query}")));
+    rig.run("INSERT INTO t SELECT value, value % 2, value * 7 % 9001 FROM generate_series(1, 20000)");
+    for round in 0..8 {
+        rig.checkpoint();
+        if round % 2 == 1 {
+            rig.crash(1 + round % 3);
+        }
+        rig.run(&format!("DELETE FROM t WHERE n > {} OR n < {round}; UPDATE t SET n = n + 1 WHERE id % {} = 0", 8990 - round * 9, [500, 1, 50][round % 3]));
+        for (number, query) in queries.iter().enumerate() {
+            assert_eq!(rig.rows(&format!("v{number}")), rig.sorted(query), "{query}");
+        }
+    }
+    assert_eq!(rig.catalog.get("v0").unwrap().key, [0]);
+    assert_eq!(rig.run("SELECT g FROM v0 WHERE g = 1"), ["1"]);
+}
+
+#[test]
+fn creating_and_dropping_a_view_leaves_nothing_behind() {
+    let mut rig = Rig::new(2);
+    rig.run(
+        "CREATE TABLE t (k INT, n INT, t TIMESTAMPTZ);
+         INSERT INTO t SELECT value % 5, value % 7, now() FROM generate_series(1, 50)",
+    );
+    let traces = |rig: &mut Rig| {
+        // Old versions are swept as time passes, and each worker measures its state after a tick.
+        for _ in 0..3 {
+            rig.now = rig.now + Duration::from_secs(1);
+            rig.checkpoint();
+        }
+        let (engine, store) = (&rig.running.engine, &rig.running.store);
+        let nodes = Vec::from_iter(engine.counts().into_iter().map(|node| node.name));
+        let shards = Vec::from_iter(store.sizes().into_keys().filter(|id| id.0 > 0));
+        (nodes, engine.state_bytes(), shards, rig.saved_entries(), rig.rows("dead_letters"))
+    };
+    let before = traces(&mut rig);
+    for round in 0..200 {
+        rig.run(
+            "CREATE MATERIALIZED VIEW v AS SELECT x.k, max(1 / y.n) FROM t x JOIN t y USING (k)
+             WHERE x.t > now() - INTERVAL '1 hour' AND x.n = 1 GROUP BY x.k;
+             CREATE MATERIALIZED VIEW w AS SELECT count(*) FROM v",
+        );
+        if round % 50 == 0 {
+            rig.checkpoint();
+            assert!(rig.rows("w") == ["5"] && !rig.faults("v").is_empty() && rig.saved_entries() > 0);
+        }
+        rig.run("DROP MATERIALIZED VIEW v CASCADE");
+    }
+    assert_eq!(traces(&mut rig), before);
+}
+
+#[test]
+fn views_are_replaced_and_dropped_only_when_nothing_reads_them() {
+    let mut rig = Rig::new(1);
+    rig.run(
+        "CREATE TABLE t (n INT); INSERT INTO t VALUES (1), (2);
+         CREATE MATERIALIZED VIEW v AS SELECT max(n) FROM t;
+         CREATE OR REPLACE MATERIALIZED VIEW v (least) WITH (shards = 2) AS SELECT min(n) FROM t;
+         CREATE MATERIALIZED VIEW w AS SELECT * FROM v",
+    );
+    assert_eq!(rig.rows("w"), ["1"]);
+    let statement = rig.run("SHOW CREATE MATERIALIZED VIEW v").remove(0);
+    assert_eq!(statement, "CREATE MATERIALIZED VIEW v (least) WITH (shards = 2) AS SELECT min(n) FROM t");
+    rig.run(&statement.replace("CREATE", "CREATE OR REPLACE"));
+    for (statement, refusal) in [
+        ("DROP TABLE t", "table t cannot be dropped while view v reads it; add CASCADE"),
+        ("CREATE OR REPLACE MATERIALIZED VIEW v AS SELECT 1", "view v cannot be replaced while view w reads it"),
+        ("CREATE OR REPLACE MATERIALIZED VIEW w AS SELECT * FROM w", "by a view that reads it"),
+        ("CREATE OR REPLACE MATERIALIZED VIEW t AS SELECT 1", "is no materialized view"),
+        ("INSERT INTO v VALUES (1)", "view v follows its query"),
+        ("DROP TABLE w", "w is a view, not a table"),
+    ] {
+        let error = rig.try_run(statement).unwrap_err().to_string();
+        assert!(error.contains(refusal), "{statement}: {error}");
+    }
+    assert_eq!(rig.run("DROP TABLE t CASCADE; SHOW VIEWS"), [""; 0]);
+}
+
+#[test]
+fn what_cannot_be_kept_is_refused_by_name() {
+    let mut rig = Rig::new(1);
+    rig.run(
+        "CREATE TABLE t (k INT, n INT, at TIMESTAMP, list INT[]);
+         CREATE STREAM s (k INT, at TIMESTAMP) WITH (event_time = 'at')",
+    );
+    for (rest, refusal) in [
+        ("AS SELECT median(n) FROM t", "cannot keep the aggregate median"),
+        ("AS SELECT DISTINCT ON (k) * FROM t ORDER BY k, n", "row_number() is 1"),
+        ("AS SELECT k, sum(n) FROM t GROUP BY ROLLUP (k)", "ROLLUP"),
+        ("AS SELECT lag(n) OVER (ORDER BY k) FROM t", "cannot keep lag() OVER"),
+        ("AS SELECT rank() OVER (ORDER BY k) FROM t", "add a filter such as QUALIFY rank()"),
+        ("AS SELECT * FROM t LIMIT 3", "need an ORDER BY"),
+        ("AS SELECT random() FROM t", "random() is not allowed"),
+        ("AS SELECT * FROM t WHERE at > current_date", "current_date() is not allowed"),
+        ("AS SELECT now() FROM t", "now() only in WHERE"),
+        ("AS SELECT * FROM t WHERE at > now() OR k = 1", "now() plus or minus a fixed interval"),
+        ("AS SELECT (SELECT n FROM t) FROM t", "must be an aggregate"),
+        ("AS WITH RECURSIVE r AS (SELECT 1 n UNION ALL SELECT n + 1 FROM r) SELECT * FROM r", "WITH RECURSIVE"),
+        ("AS SELECT * FROM generate_series(1, 3)", "cannot read generate_series()"),
+        ("AS SELECT item FROM t, unnest(t.list) u (item)", "UNNEST in the SELECT list"),
+        ("AS SELECT at - at AS zero FROM t", "cannot be stored"),
+        ("AS SELECT count(*) FROM dead_letters", "cannot read dead_letters"),
+        ("AS SELECT * FROM lookup(t)", "right side of an inner or left join"),
+        ("AS SELECT x.k FROM t x JOIN lookup(t) y USING (k)", "never retracted"),
+        ("AS SELECT * FROM session(s, at, '1 second')", "must first go into GROUP BY"),
+        ("AS SELECT window_end FROM session(t, at, '1 second') GROUP BY 1", "need the event time of a stream"),
+        ("AS SELECT * FROM tumble(s, at, '1 month')", "not a fixed length of time"),
+        ("AS SELECT * FROM hop(s, at, '1 second')", "hop(collection, time_column, slide, size)"),
+        ("WITH (emit = 'on_close') AS SELECT k, count(*) FROM s GROUP BY k", "can always change"),
+        ("WITH (retention = '1 day') AS SELECT * FROM t", "says when a row has closed"),
+        ("(a, b) AS SELECT k FROM t", "2 columns are named"),
+    ] {
+        let error = rig.try_run(&format!("CREATE MATERIALIZED VIEW v {rest}")).expect_err(rest).to_string();
+        assert!(error.contains(refusal), "{rest}: {error}");
+    }
+}
+
+#[test]
+fn explain_says_what_is_kept_and_what_is_shared() {
+    let mut rig = Rig::new(1);
+    rig.run(
+        "CREATE STREAM s (k INT NOT NULL); CREATE TABLE t (k INT PRIMARY KEY);
+         CREATE MATERIALIZED VIEW v AS SELECT s.k, count(*) AS n FROM s JOIN t USING (k) GROUP BY s.k",
+    );
+    assert_eq!(
+        rig.run("EXPLAIN v"),
+        [
+            "View v|its rows|grows without bound",
+            "  Aggregate count(Int64(1)) by s.k|a row for each group|grows without bound",
+            "    Join on s.k = t.k|NULL|NULL",
+            "      Arrange by k|all rows|grows without bound",
+            "        Read stream s|NULL|NULL",
+            "      Arrange by k|all rows|follows the size of its tables",
+            "        Read table t|NULL|NULL",
+        ]
+    );
+    let lines = rig.run("EXPLAIN CREATE MATERIALIZED VIEW w AS SELECT x.k FROM t x JOIN t y USING (k)");
+    assert_eq!(lines.iter().filter(|line| line.contains("Arrange")).count(), 1, "{lines:#?}");
+}

@@ -1,0 +1,155 @@
+//! Random tables, queries and changes. At every tick each view must equal its query run once.
+//!
+//! Every query gives the columns `a BIGINT, b BIGINT, f DOUBLE, s TEXT`, so that any can be put inside any other.
+
+use fastrand::Rng;
+
+use super::rig::Rig;
+use super::{Seed, seeds};
+
+const COLUMNS: &str = "a BIGINT, b BIGINT, f DOUBLE, s TEXT";
+const VIEWS: usize = 5;
+
+/// In a shape, `$1` and `$2` stand for queries, and `‹x¦y›` for either of x and y.
+const SHAPES: &[&str] = &[
+    "SELECT ‹a¦b¦a % 2¦coalesce(a, 1)› AS a, ‹b¦a + b¦a * 2¦10 / b› AS b, ‹f¦f * 2¦-f› AS f, ‹s¦upper(s)¦s || 'x'› AS s FROM $1 x",
+    "SELECT * FROM $1 x WHERE ‹a > 0¦b IS NULL OR s = 'a'¦f BETWEEN -1 AND 1¦s LIKE 'a%'¦a IN (1, 2, NULL)¦b / a = 1›",
+    "SELECT a, unnest(‹[a, b]¦CASE WHEN a > 0 THEN [b] END¦range(b % 3)›) AS b, f, s FROM $1 x",
+    "SELECT ‹DISTINCT a, b, f, s¦DISTINCT a, a AS b, 1.5 AS f, s› FROM $1 x",
+    "SELECT a, $B AS b, $F AS f, $S AS s FROM $1 x GROUP BY a ‹¦HAVING count(*) > 1¦HAVING min(b) = 1›",
+    "SELECT count(a) AS a, $B AS b, ‹f¦$F› AS f, s FROM $1 x GROUP BY f, s",
+    "SELECT count(*) AS a, $B AS b, $F AS f, $S AS s FROM $1 x",
+    "SELECT x.a, y.b, x.f, y.s FROM $1 x ‹¦LEFT¦RIGHT¦FULL› JOIN $2 y ON $ON",
+    "SELECT y.a, x.b, y.f, x.s FROM $1 x ‹¦LEFT¦RIGHT¦FULL› JOIN $1 y ON $ON",
+    "SELECT x.a, y.b, z.f, z.s FROM $1 x ‹¦LEFT› JOIN $2 y ON x.a = y.a ‹¦LEFT¦FULL› JOIN t0 z ON y.b = z.b",
+    "SELECT x.a, y.b, x.f, x.s FROM $1 x CROSS JOIN (SELECT * FROM $2 y ORDER BY a, b LIMIT 2) y",
+    "SELECT * FROM $1 x WHERE ‹¦b = 1 OR› ‹¦NOT› EXISTS (SELECT 1 FROM $2 y WHERE ‹$ON¦y.a = 1›)",
+    "SELECT * FROM $1 x WHERE ‹¦b = 1 OR› a ‹¦NOT› IN (SELECT b FROM $2 y ‹¦WHERE y.s = x.s¦WHERE b IS NOT NULL›)",
+    "SELECT a, (SELECT ‹count(*)¦max(b)› FROM $2 y ‹¦WHERE y.a = x.a›) AS b, f, s FROM $1 x",
+    "SELECT * FROM $1 x WHERE b ‹=¦>=› (SELECT ‹max¦min›(b) FROM $2 y ‹¦WHERE y.s = x.s›)",
+    "SELECT * FROM $1 x ‹UNION ALL¦UNION¦INTERSECT¦EXCEPT¦INTERSECT ALL¦EXCEPT ALL› SELECT * FROM $2 y",
+    "WITH c AS $1 SELECT x.a, y.b, y.f, x.s FROM c x JOIN c y ON x.a = y.a UNION ALL VALUES (1, 1, 0.5, 'a')",
+    "SELECT * FROM $1 x ORDER BY $ORDER ‹LIMIT 1¦LIMIT 3¦LIMIT 2 OFFSET 1¦OFFSET 2›",
+    "SELECT a, b, f, s FROM $1 x QUALIFY $RANK OVER (PARTITION BY ‹a¦s¦a, f› ORDER BY $ORDER) ‹= 1¦= 2¦< 3›",
+    "SELECT a, CAST(n AS BIGINT) AS b, f, s FROM (SELECT *, $RANK OVER (‹¦PARTITION BY s› ORDER BY $ORDER) n FROM $1 x) WHERE 3 >= n",
+];
+
+const PARTS: &[(&str, &str)] = &[
+    ("$B", "‹count(*)¦count(DISTINCT s)¦sum(b)¦sum(DISTINCT b)¦min(b)¦max(b)¦count(*) FILTER (WHERE f = 0)¦sum(b) FILTER (WHERE s = 'a')›"),
+    ("$F", "‹sum(f)¦avg(f)¦avg(b)¦avg(DISTINCT f)¦max(f)¦var_samp(f)¦stddev_pop(b)¦CAST(avg(TRY_CAST(f AS DECIMAL(12, 3))) AS DOUBLE)›"),
+    ("$S", "‹min(s)¦max(s)¦max(s) FILTER (WHERE b = 1)›"),
+    ("$ON", "‹x.a = y.a¦x.a = y.b AND x.s = y.s¦x.f = y.f¦x.a = y.a AND x.b != y.b¦x.a IS NOT DISTINCT FROM y.a¦x.a % 2 = y.b AND y.s = 'a'¦x.a BETWEEN y.b AND 1›"),
+    ("$ORDER", "‹b¦b DESC¦s DESC NULLS LAST, a¦f NULLS FIRST¦a % 2, s›"),
+    ("$RANK", "‹row_number¦rank¦dense_rank›()"),
+];
+
+fn one_of<'a>(random: &mut Rng, choices: &[&'a str]) -> &'a str {
+    choices[random.usize(..choices.len())]
+}
+
+/// Settles each `‹x¦y›`, innermost first.
+fn choose(random: &mut Rng, text: &str) -> String {
+    let mut text = text.to_owned();
+    while let Some(start) = text.rfind('‹') {
+        let end = start + text[start..].find('›').unwrap();
+        let choice = one_of(random, &Vec::from_iter(text[start + '‹'.len_utf8()..end].split('¦'))).to_owned();
+        text.replace_range(start..end + '›'.len_utf8(), &choice);
+    }
+    text
+}
+
+fn query(random: &mut Rng, sources: &[String], depth: usize) -> String {
+    let shape = PARTS.iter().fold(one_of(random, SHAPES).to_owned(), |shape, (name, part)| shape.replace(name, part));
+    let mut inner = || match random.usize(..=depth) {
+        0 => format!("(SELECT a, b, f, s FROM {})", sources[random.usize(..sources.len())]),
+        _ => format!("({})", query(random, sources, depth - 1)),
+    };
+    let (first, second) = (inner(), inner());
+    choose(random, &shape).replace("$1", &first).replace("$2", &second)
+}
+
+fn row(random: &mut Rng, is_extreme: bool) -> String {
+    let [integer, float] = match is_extreme && random.u8(..6) == 0 {
+        true => ["‹9223372036854775807¦-9223372036854775807¦4611686018427387904¦1›", "‹1.7e308¦-1.7e308¦5e-324¦1e100¦'NaN'¦'inf'¦-0.0›"],
+        false => ["‹NULL¦0¦1¦1¦2¦3¦-1›", "‹NULL¦0.0¦0.1¦0.1¦-2.5¦1e16›"],
+    };
+    choose(random, &format!("{integer}, {integer}, {float}, ‹NULL¦''¦'a'¦'a'¦'ab'¦'a text too long to be kept inline'›"))
+}
+
+fn change(random: &mut Rng, is_extreme: bool) -> String {
+    let (table, count) = (random.usize(..3), 1 << random.usize(..3));
+    let rows = Vec::from_iter((0..count).map(|_| format!("({}, {})", random.u8(..12), row(random, is_extreme)))).join(", ");
+    let filter = choose(random, "‹id = 3¦id % 3 = 1¦a = 1¦s IS NULL¦true›");
+    match random.u8(..8) {
+        0 => format!("DELETE FROM t{table} WHERE {filter}"),
+        1 => format!("UPDATE t{table} SET {} WHERE {filter}", choose(random, "‹a = b¦b = 2, s = 'a'¦f = NULL›")),
+        // The table `mirror` has all that the stream has had.
+        2 | 3 => format!("INSERT INTO stream VALUES {rows}; INSERT INTO mirror VALUES {rows}"),
+        _ => format!("INSERT INTO t{table} VALUES {rows}"),
+    }
+}
+
+/// How many comparisons found rows, and how many found faults.
+#[derive(Default)]
+struct Seen {
+    rows: usize,
+    faults: usize,
+}
+
+fn compare(rig: &mut Rig, name: &str, query: &str, seen: &mut Seen) {
+    let (rows, faults) = (rig.rows(name), rig.faults(name));
+    match rig.try_run(&query.replace("FROM stream", "FROM mirror")) {
+        // A query run once may never look at a row that fails, say because the other side of a join is empty.
+        _ if !faults.is_empty() => seen.faults += 1,
+        Ok(mut expected) => {
+            expected.sort();
+            assert_eq!(rows, expected, "{query}");
+            seen.rows += usize::from(!rows.is_empty());
+        }
+        Err(error) => panic!("the query fails, but the view has no fault: {error}\n{query}"),
+    }
+}
+
+fn play(seed: u64, seen: &mut Seen) {
+    let (_seed, random) = (Seed(seed), &mut Rng::with_seed(seed));
+    let (mut rig, is_extreme) = (Rig::new(random.usize(1..=3)), seed % 3 == 0);
+    for table in 0..3 {
+        rig.run(&choose(random, &format!("CREATE TABLE t{table} (id INT ‹PRIMARY KEY¦›, {COLUMNS}) WITH (shards = ‹1¦3›)")));
+    }
+    rig.run(&format!("CREATE STREAM stream (id INT, {COLUMNS}); CREATE TABLE mirror (id INT, {COLUMNS})"));
+
+    let (mut sources, mut views) = (["t0", "t1", "t2", "stream", "stream"].map(String::from).to_vec(), Vec::new());
+    for step in 0..16 {
+        while views.len() < VIEWS.min(3 + step / 4) {
+            let (name, depth) = (format!("v{}", views.len()), random.usize(..3));
+            let query = query(random, &sources, depth);
+            rig.run(&format!("CREATE MATERIALIZED VIEW {name} AS {query}"));
+            sources.push(name.clone());
+            views.push((name, query));
+        }
+        // A later view would miss what the stream has had.
+        sources.retain(|source| source != "stream");
+        for _ in 0..random.usize(1..5) {
+            rig.run(&change(random, is_extreme));
+            // Several ticks are then in flight at once.
+            if random.u8(..4) == 0 {
+                rig.tick();
+            }
+        }
+        rig.upset(random);
+        views.iter().for_each(|(name, query)| compare(&mut rig, name, query, seen));
+    }
+
+    // Rows and faults alike must depend only on what the tables hold, not on how it got there.
+    for (name, query) in views.iter().filter(|(_, query)| !query.contains("FROM stream")) {
+        rig.run(&format!("CREATE OR REPLACE MATERIALIZED VIEW twin AS {query}"));
+        assert_eq!((rig.rows(name), rig.faults(name)), (rig.rows("twin"), rig.faults("twin")), "{query}");
+    }
+}
+
+#[test]
+fn every_view_equals_its_query_run_once() {
+    let mut seen = Seen::default();
+    seeds(24).for_each(|seed| play(seed, &mut seen));
+    assert!(seen.rows > seen.faults, "most comparisons must have something to compare");
+}

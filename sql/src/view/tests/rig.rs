@@ -1,0 +1,282 @@
+//! An engine with a log in memory, whose ticks, checkpoints and crashes a test decides.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use datafusion::arrow::array::{AsArray, RecordBatch};
+use datafusion::arrow::compute::{concat_batches, filter_record_batch};
+use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
+use futures::{StreamExt, TryStreamExt, stream};
+use ticklane_dataflows::catalog::{Catalog, Collection, CollectionId, Edit};
+use ticklane_dataflows::engine::{Engine, Host, Layout, Network, Setup};
+use ticklane_dataflows::event_time::Progress;
+use ticklane_dataflows::expr::Compiler;
+use ticklane_dataflows::graph::Delivery;
+use ticklane_dataflows::message::{Action, Message, Pack, Part, Write, pack, repack, unpack};
+use ticklane_dataflows::saved::{self, Layer};
+use ticklane_dataflows::schema::conform;
+use ticklane_dataflows::store::{self, Image, Store};
+use ticklane_dataflows::{Error, Result, Timestamp};
+
+use crate::{Context, Piece, Plan, Scan, Snapshot, Sql, parse};
+
+/// 2025-01-01T00:00:00Z.
+pub const START_MS: u64 = 1_735_689_600_000;
+
+struct Events(mpsc::Sender<Option<Error>>);
+
+impl Host for Events {
+    fn progressed(&self) {
+        _ = self.0.send(None);
+    }
+
+    fn failed(&self, error: Error) {
+        _ = self.0.send(Some(error));
+    }
+
+    fn deliver(&self, _: Delivery) {}
+}
+
+struct Pinned(store::Snapshot, Arc<Sql>);
+
+#[async_trait]
+impl Snapshot for Pinned {
+    async fn scan(&self, scan: Scan) -> Result<Vec<Piece>> {
+        let filter = scan.filter.map(|filter| self.1.compile(&filter, scan.collection.schema())).transpose()?;
+        let mut pieces = Vec::<Piece>::new();
+        for slice in self.0.read(&scan.collection, scan.keys.as_ref())? {
+            let mut rows = slice.read(None)?;
+            if let Some(filter) = &filter {
+                rows = filter_record_batch(&rows, datafusion::arrow::compute::cast(&filter(&rows)?, &datafusion::arrow::datatypes::DataType::Boolean)?.as_boolean())?;
+            }
+            let rows = rows.project(&scan.columns)?;
+            pieces.push(Box::new(move || stream::iter([Ok(rows.clone())]).boxed()));
+        }
+        Ok(pieces)
+    }
+}
+
+#[derive(Default)]
+struct Checkpoint {
+    start: (Timestamp, Arc<Catalog>),
+    layers: BTreeMap<String, Vec<Layer>>,
+    images: BTreeMap<(CollectionId, usize), Image>,
+}
+
+pub struct Running {
+    pub engine: Engine,
+    pub store: Arc<Store>,
+    events: mpsc::Receiver<Option<Error>>,
+}
+
+pub struct Rig {
+    pub running: Running,
+    pub catalog: Arc<Catalog>,
+    pub now: Timestamp,
+    sql: Arc<Sql>,
+    runtime: tokio::runtime::Runtime,
+    next_id: u64,
+    /// What the next tick commits.
+    pending: (Vec<Part>, Vec<Write>),
+    progress: Progress,
+    checkpoint: Checkpoint,
+    /// The ticks since the checkpoint.
+    log: Vec<Arc<Pack>>,
+}
+
+fn start(checkpoint: &Checkpoint, sql: &Arc<Sql>, workers: usize) -> Running {
+    let (store, (host, events)) = (Store::new(Duration::ZERO, checkpoint.start.0), mpsc::channel());
+    for Image { collection, shard, next_id, slices, .. } in checkpoint.images.values() {
+        let (collection, slices) = (collection.clone(), slices.clone());
+        store.restore(Image { collection, shard: *shard, next_id: *next_id, slices, removed: Vec::new() }).unwrap();
+    }
+    let engine = Engine::start(Setup {
+        layout: Layout { processes: 1, threads: workers, channels: 8, key_groups: 128 },
+        // Three workers send their rows as bytes, as processes do.
+        network: if workers == 3 { Network::Serialized } else { Network::Threads },
+        plan: Arc::default(),
+        installed: checkpoint.start.1.clone(),
+        start: checkpoint.start.clone(),
+        store: store.clone(),
+        saved: checkpoint.layers.iter().map(|(name, layers)| (name.clone(), saved::records(layers).unwrap())).collect(),
+        compiler: Some(sql.clone()),
+        host: Arc::new(Events(host)),
+    });
+    Running { engine: engine.unwrap(), store, events }
+}
+
+/// Each row as its values, with `|` between them.
+pub fn texts(rows: &RecordBatch) -> Vec<String> {
+    let options = FormatOptions::new().with_null("NULL");
+    let columns: Vec<_> = rows.columns().iter().map(|column| ArrayFormatter::try_new(column, &options).unwrap()).collect();
+    let text = |row| Vec::from_iter(columns.iter().map(|column| column.value(row).to_string())).join("|");
+    (0..rows.num_rows()).map(text).collect()
+}
+
+impl Rig {
+    pub fn new(workers: usize) -> Self {
+        Self::with(Sql::default(), workers)
+    }
+
+    pub fn with(sql: Sql, workers: usize) -> Self {
+        let (sql, checkpoint) = (Arc::new(sql), Checkpoint::default());
+        Self {
+            running: start(&checkpoint, &sql, workers),
+            catalog: Arc::default(),
+            now: Timestamp::from_millis(START_MS),
+            sql,
+            runtime: tokio::runtime::Builder::new_current_thread().build().unwrap(),
+            next_id: 1,
+            pending: Default::default(),
+            progress: Progress::default(),
+            checkpoint,
+            log: Vec::new(),
+        }
+    }
+
+    fn commit(&mut self, edits: Vec<Edit>) {
+        let (parts, writes) = std::mem::take(&mut self.pending);
+        let watermarks = self.progress.watermarks(&writes, &self.catalog);
+        self.progress.apply(&writes, &self.catalog);
+        edits.iter().for_each(|edit| Arc::make_mut(&mut self.catalog).apply(edit));
+        self.now = self.now.step(1);
+        let catalog = self.catalog.clone();
+        let pack = Arc::new(Pack { time: self.now, edits, catalog, parts, bytes: 0, mark: None, watermarks });
+        self.running.engine.feed(pack.clone());
+        self.log.push(pack);
+    }
+
+    /// Commits the writes so far, and does not wait for the workers.
+    pub fn tick(&mut self) {
+        self.commit(Vec::new());
+    }
+
+    /// Waits until the workers have done all there is.
+    pub fn settle(&mut self) {
+        if !self.pending.0.is_empty() || self.log.last().is_none_or(|last| last.time != self.now) {
+            self.tick();
+        }
+        while self.running.store.finished() < self.now {
+            if let Some(error) = self.running.events.recv_timeout(Duration::from_secs(120)).expect("a tick hangs") {
+                panic!("the engine has failed: {error}");
+            }
+        }
+    }
+
+    pub fn checkpoint(&mut self) {
+        self.settle();
+        let (deltas, saved) = (self.running.engine.save().unwrap(), &mut self.checkpoint);
+        saved.layers.retain(|name, _| deltas.contains_key(name));
+        deltas.into_iter().for_each(|(name, delta)| saved.layers.entry(name).or_default().push(delta.finish()));
+        let images = self.running.store.images(&self.catalog).into_iter();
+        saved.images.extend(images.map(|image| ((image.collection.id, image.shard), image)));
+        saved.images.retain(|(id, _), _| self.catalog.by_id(*id).is_some());
+        let mut catalog = Vec::new();
+        pack(&self.catalog, &mut catalog).unwrap();
+        saved.start = (self.now, unpack(&catalog).unwrap());
+        self.log.clear();
+    }
+
+    /// How many entries the checkpoint has of all operators.
+    pub fn saved_entries(&self) -> usize {
+        let records = self.checkpoint.layers.values().flat_map(|layers| saved::records(layers).unwrap());
+        records.map(|record| record.entries.len()).sum()
+    }
+
+    /// Loses all that the last checkpoint lacks, and replays the ticks since.
+    pub fn crash(&mut self, workers: usize) {
+        self.running.engine.join();
+        self.running = start(&self.checkpoint, &self.sql, workers);
+        self.log.iter().for_each(|pack| self.running.engine.feed(pack.clone()));
+    }
+
+    fn write(&mut self, collection: &Collection, action: &Action, rows: &RecordBatch) -> Result<()> {
+        self.now = self.now.step(1);
+        for mut part in repack(collection, action, rows, self.log.len() + self.pending.0.len(), 1 << 20)? {
+            let Message::Part(part) = Message::decode(&part.stamp(self.now))? else { unreachable!() };
+            self.pending.0.push(part);
+        }
+        if let Some(declared) = &collection.event_time {
+            let reach = Some(declared.reach(rows.column(declared.column), self.now)?);
+            let (time, collection) = (self.now, collection.id);
+            self.pending.1.push(Write { time, collection, parts: Vec::new(), claim: None, bytes: 0, reach });
+        }
+        Ok(())
+    }
+
+    /// Runs a script, and gives the rows of its last query in the order that they came. Writes share a tick.
+    pub fn try_run(&mut self, script: &str) -> Result<Vec<String>> {
+        let mut answer = Vec::new();
+        for statement in parse(script)? {
+            let snapshot = statement.reads().then(|| {
+                self.settle();
+                Arc::new(Pinned(self.running.store.pin(self.now).unwrap(), self.sql.clone())) as _
+            });
+            let (catalog, now_ms) = (self.catalog.clone(), self.now.millis());
+            let context = Context { catalog, snapshot, now_ms, shards: 4, parameters: None };
+            let gather = |rows: crate::Rows| {
+                let batches: Vec<_> = self.runtime.block_on(rows.batches.try_collect())?;
+                Result::<_>::Ok(concat_batches(&rows.schema, &batches)?)
+            };
+            match self.runtime.block_on(self.sql.plan(&statement, &context))? {
+                Plan::Query(rows) => answer = texts(&gather(rows)?),
+                Plan::Insert { collection, rows } => {
+                    let rows = conform(&gather(rows)?, &collection.columns, collection.schema(), |_| Ok(None))?;
+                    self.write(&collection, &Action::Put, &rows)?;
+                }
+                Plan::Mutate { collection, action, keys } => self.write(&collection, &action, &keys)?,
+                Plan::Define(request) => {
+                    self.tick();
+                    let edits = self.catalog.plan(&request, self.next_id, self.now.step(1))?;
+                    self.next_id += request.ids_needed();
+                    self.commit(edits);
+                }
+            }
+        }
+        Ok(answer)
+    }
+
+    #[track_caller]
+    pub fn run(&mut self, script: &str) -> Vec<String> {
+        match self.try_run(script) {
+            Ok(rows) => rows,
+            Err(error) => panic!("{error}\nin: {script}"),
+        }
+    }
+
+    #[track_caller]
+    pub fn sorted(&mut self, script: &str) -> Vec<String> {
+        let mut rows = self.run(script);
+        rows.sort();
+        rows
+    }
+
+    /// The rows of a collection, sorted. It plans no query, and so is quick.
+    pub fn rows(&mut self, name: &str) -> Vec<String> {
+        self.settle();
+        let slices = self.running.store.pin(self.now).unwrap().read(self.catalog.get(name).unwrap(), None).unwrap();
+        let mut rows: Vec<_> = slices.iter().flat_map(|slice| texts(&slice.read(None).unwrap())).collect();
+        rows.sort();
+        rows
+    }
+
+    /// The reason and input of each of a view's dead letters, sorted.
+    pub fn faults(&mut self, view: &str) -> Vec<String> {
+        let (node, letters) = (format!("|view {view}|"), self.rows("dead_letters"));
+        let mut own: Vec<_> = letters.iter().filter_map(|row| Some(row.split_once(&node)?.1.to_owned())).collect();
+        own.sort();
+        own
+    }
+
+    /// Now and then takes a checkpoint, or crashes and comes back on some number of workers.
+    pub fn upset(&mut self, random: &mut fastrand::Rng) {
+        if random.u8(..3) == 0 {
+            self.checkpoint();
+        }
+        if random.u8(..4) == 0 {
+            self.crash(random.usize(1..=3));
+        }
+    }
+}
