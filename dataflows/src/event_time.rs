@@ -21,7 +21,13 @@ pub fn as_micros(duration: Duration) -> i64 {
 
 /// A duration as SQL writes it, in the largest unit that fits.
 pub fn in_words(duration: Duration) -> String {
-    let units = [("day", 86_400_000_000), ("hour", 3_600_000_000), ("minute", 60_000_000), ("second", 1_000_000), ("millisecond", 1000)];
+    let units = [
+        ("day", 86_400_000_000),
+        ("hour", 3_600_000_000),
+        ("minute", 60_000_000),
+        ("second", 1_000_000),
+        ("millisecond", 1000),
+    ];
     let micros = as_micros(duration);
     let fitting = units.into_iter().find(|&(_, size)| micros % size == 0 && (micros > 0 || size == 1_000_000));
     let (unit, size) = fitting.unwrap_or(("microsecond", 1));
@@ -55,7 +61,12 @@ impl EventTime {
     }
 
     /// The rows that are turned away, each with the reason, given the watermark before their tick.
-    pub(crate) fn misfits(&self, rows: &RecordBatch, written: Timestamp, watermark: i64) -> Result<Vec<(usize, Error)>> {
+    pub(crate) fn misfits(
+        &self,
+        rows: &RecordBatch,
+        written: Timestamp,
+        watermark: i64,
+    ) -> Result<Vec<(usize, Error)>> {
         let (times, allowed) = (micros(rows.column(self.column))?, watermark..=self.limit(written));
         let reason = |time: i64| match chrono::DateTime::from_timestamp_micros(watermark) {
             Some(wall) if time < watermark => {

@@ -207,7 +207,8 @@ impl Log {
     fn write(&mut self, name: &str, rows: &RecordBatch, delete: bool) -> Result<()> {
         let collection = self.catalog.get(name)?.clone();
         collection.check_writable()?;
-        let rows = conform(&with_event_time(rows, &collection)?, &collection.columns, collection.schema(), |_| Ok(None))?;
+        let rows =
+            conform(&with_event_time(rows, &collection)?, &collection.columns, collection.schema(), |_| Ok(None))?;
         let (action, rows) = match delete {
             false => (Action::Put, rows),
             true if collection.key.is_empty() => bail!(Invalid, "it has no key to delete by"),
@@ -216,7 +217,14 @@ impl Log {
         let time = self.stamp();
         if let Some(declared) = &collection.event_time {
             let reach = Some(declared.reach(rows.column(declared.column), time)?);
-            self.writes.push(Write { time, collection: collection.id, parts: Vec::new(), claim: None, bytes: 0, reach });
+            self.writes.push(Write {
+                time,
+                collection: collection.id,
+                parts: Vec::new(),
+                claim: None,
+                bytes: 0,
+                reach,
+            });
         }
         for mut part in repack(&collection, &action, &rows, self.packs.len() + self.parts.len(), 1 << 20)? {
             if let Message::Part(part) = Message::decode(&part.stamp(time))? {
@@ -247,7 +255,9 @@ fn with_event_time(rows: &RecordBatch, stream: &Definition) -> Result<RecordBatc
         let kind = if *field.name() == time.name { time.kind.to_arrow() } else { values.data_type().clone() };
         Ok((field.name().clone(), arrow_cast::cast(values, &kind)?))
     };
-    Ok(RecordBatch::try_from_iter(rows.schema_ref().fields().iter().zip(rows.columns()).map(column).collect::<Result<Vec<_>>>()?)?)
+    Ok(RecordBatch::try_from_iter(
+        rows.schema_ref().fields().iter().zip(rows.columns()).map(column).collect::<Result<Vec<_>>>()?,
+    )?)
 }
 
 enum Event {

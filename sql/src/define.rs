@@ -46,10 +46,15 @@ pub(crate) fn create(planner: &Planner<'_>, create: &Create) -> Result<Request> 
         match known.as_ref().map(|(key, value)| (key.as_str(), *value)) {
             Some(("shards", value)) => definition.shards = shards(value)?,
             Some(("event_time", ast::Expr::Identifier(column))) => time_column = Some(name(column)),
-            Some(("event_time", ast::Expr::Value(column))) => time_column = Some(column.clone().into_string().unwrap_or_default()),
+            Some(("event_time", ast::Expr::Value(column))) => {
+                time_column = Some(column.clone().into_string().unwrap_or_default())
+            }
             Some(("lateness", value)) => lateness = Some(duration(value)?),
             Some(("ahead", value)) => ahead = Some(duration(value)?),
-            _ => bail!(Invalid, "the option {option} is not known; there are shards, and for a stream event_time, lateness and ahead"),
+            _ => bail!(
+                Invalid,
+                "the option {option} is not known; there are shards, and for a stream event_time, lateness and ahead"
+            ),
         }
     }
     if let Some(column) = time_column {

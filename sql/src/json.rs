@@ -64,7 +64,9 @@ impl<'de> Visitor<'de> for Member<'_> {
 /// The part of `json` that one row of `steps` names.
 fn part<'a>(json: &'a str, steps: &ArrayRef, row: usize) -> serde_json::Result<Option<&'a RawValue>> {
     match (json.trim_start().as_bytes().first(), steps.as_string_opt::<i32>(), steps.as_primitive_opt::<Int64Type>()) {
-        (Some(b'{'), Some(names), _) => serde_json::Deserializer::from_str(json).deserialize_map(Member(names.value(row))),
+        (Some(b'{'), Some(names), _) => {
+            serde_json::Deserializer::from_str(json).deserialize_map(Member(names.value(row)))
+        }
         (Some(b'['), _, Some(places)) => {
             let (items, place) = (serde_json::from_str::<Vec<&RawValue>>(json)?, places.value(row));
             let place = usize::try_from(if place < 0 { place + items.len() as i64 } else { place });

@@ -8,7 +8,8 @@ use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 use ticklane_dataflows::catalog::{IfExists, Kind, Request};
 use ticklane_dataflows::{Error, Result, bail, err};
 
-const KNOWN: &str = "SELECT, INSERT, UPDATE, DELETE, CREATE or DROP of a TABLE, STREAM or MATERIALIZED VIEW, SHOW, DESCRIBE or EXPLAIN";
+const KNOWN: &str =
+    "SELECT, INSERT, UPDATE, DELETE, CREATE or DROP of a TABLE, STREAM or MATERIALIZED VIEW, SHOW, DESCRIBE or EXPLAIN";
 const EXPLAINED: &str = "EXPLAIN takes a query, the name of a materialized view, or the statement that creates one";
 
 /// One parsed statement.
@@ -216,8 +217,9 @@ fn kind(parser: &mut Parser<'_>, verb: &str) -> Result<Kind> {
         return Ok(Kind::View);
     }
     let kind = [("TABLE", Kind::Table), ("STREAM", Kind::Stream)].into_iter().find(|(text, _)| word(parser, text));
-    kind.map(|(_, kind)| kind)
-        .ok_or_else(|| err!(Invalid, "{verb} takes TABLE, STREAM or MATERIALIZED VIEW, not {}", parser.peek_token_ref().token))
+    kind.map(|(_, kind)| kind).ok_or_else(|| {
+        err!(Invalid, "{verb} takes TABLE, STREAM or MATERIALIZED VIEW, not {}", parser.peek_token_ref().token)
+    })
 }
 
 /// Unlike the parser's own, this lets a column be named `key` or `index`.
@@ -258,7 +260,11 @@ fn create(parser: &mut Parser<'_>) -> Result<Body> {
         return Ok(Body::CreateView(CreateView { name, if_exists, columns, options, query }));
     }
     if word(parser, "AS") {
-        bail!(Invalid, "CREATE {} … AS is not supported; create a materialized view, or use INSERT … SELECT", kind.to_string().to_uppercase());
+        bail!(
+            Invalid,
+            "CREATE {} … AS is not supported; create a materialized view, or use INSERT … SELECT",
+            kind.to_string().to_uppercase()
+        );
     }
     let (columns, constraints) = columns(parser).map_err(syntax)?;
     let options = parser.parse_options(Keyword::WITH).map_err(syntax)?;

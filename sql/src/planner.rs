@@ -16,9 +16,9 @@ use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner, TypePlanner};
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, ScalarUDF, TableSource, WindowUDF};
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::optimizer::single_distinct_to_groupby::SingleDistinctToGroupBy;
 use datafusion::optimizer::{Optimizer, OptimizerRule};
-use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_plan::execute_stream;
 use datafusion::prelude::SessionConfig;
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
@@ -52,7 +52,11 @@ pub(crate) fn session(own: &[Function]) -> SessionState {
     builder.expr_planners().get_or_insert_default().push(Arc::new(json::Arrows));
     let added = json::functions().into_iter().chain(windows::functions()).chain(own.iter().map(functions::of_user));
     builder.scalar_functions().get_or_insert_default().extend(added.map(Arc::new));
-    builder.aggregate_functions().iter_mut().flatten().for_each(|function| *function = aggregates::exact(function.clone()));
+    builder
+        .aggregate_functions()
+        .iter_mut()
+        .flatten()
+        .for_each(|function| *function = aggregates::exact(function.clone()));
     builder.build()
 }
 

@@ -118,7 +118,8 @@ impl ScalarUDFImpl for Edge {
             }
             name => {
                 let is_end = name == END;
-                let edge = |time: i64| if is_end { time.checked_add(size) } else { time.checked_sub(time.rem_euclid(size)) };
+                let edge =
+                    |time: i64| if is_end { time.checked_add(size) } else { time.checked_sub(time.rem_euclid(size)) };
                 let edges: TimestampMicrosecondArray = times.try_unary(|time| in_range(edge(time)))?;
                 Arc::new(edges.with_data_type(kind))
             }

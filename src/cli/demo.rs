@@ -1,4 +1,4 @@
-//! `ticklane demo`: a custom node on several workers, stopped with its timers pending and started again.
+//! `ticklane demo`: a custom node and a view on several workers, stopped with its timers pending and started again.
 
 use std::time::Duration;
 
@@ -65,9 +65,11 @@ pub async fn demo(settings: Settings, printer: &mut Printer) -> Result<()> {
     note("Starting 3 workers on the graph: purchases -> checkout -> baskets.");
     note(format_args!("The checkout node totals a customer's purchases after {IDLE:?} of quiet."));
     let (server, client) = start(&settings, 3).await?;
+    let takings = "SELECT count(*) AS baskets, sum(cents) AS cents, max(cents) AS largest FROM baskets";
+    show(&client, &format!("CREATE MATERIALIZED VIEW takings AS {takings}")).await?;
     let values = PURCHASES.map(|(customer, cents)| format!("('{customer}', {cents})")).join(", ");
     show(&client, &format!("INSERT INTO purchases VALUES {values}")).await?;
-    show(&client, "SELECT count(*) AS baskets_so_far FROM baskets").await?;
+    show(&client, "SELECT * FROM takings").await?;
 
     note("\nStopping with the timers pending, and starting again on 2 workers.");
     drop(client);
@@ -84,12 +86,13 @@ pub async fn demo(settings: Settings, printer: &mut Printer) -> Result<()> {
             cents += Batch::from_arrow(rows).column::<u64>("cents")?.values().iter().sum::<u64>();
         }
     }
+    show(&client, "SELECT * FROM takings").await?;
     show(&client, "SELECT * FROM baskets ORDER BY customer").await?;
     drop((changes, client));
     server.stop().await;
     if cents != spent {
         bail!(Internal, "the baskets hold {cents} cents, but {spent} were spent");
     }
-    note(format_args!("\nAll {spent} cents are in a basket, once. To write a node of your own, see docs/nodes.md."));
+    note(format_args!("\nAll {spent} cents are in a basket, once. To go on, see docs/views.md and docs/nodes.md."));
     Ok(())
 }

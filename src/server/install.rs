@@ -30,7 +30,9 @@ impl Installer {
         let is_read = |statement: &Statement| statement.creates().is_some_and(|name| plan.reads(name));
         let before = all.iter().rposition(|statement| statement.creates_view() && is_read(statement)).unwrap_or(0);
         let earlier: BTreeSet<_> = all[..before].iter().filter_map(|statement| statement.creates()).collect();
-        let is_needed = |statement: &Statement| is_read(statement) || statement.creates().is_some_and(|name| earlier.contains(name));
+        let is_needed = |statement: &Statement| {
+            is_read(statement) || statement.creates().is_some_and(|name| earlier.contains(name))
+        };
 
         for script in scripts.iter() {
             script.run(proxy, |statement| is_needed(statement) && !statement.creates_view()).await?;
@@ -38,9 +40,13 @@ impl Installer {
         if !all.iter().any(|statement| statement.creates_view() && is_needed(statement)) {
             return Ok(());
         }
-        if let Some(Request::Install { mut create, .. }) = plan.install(&proxy.newest(true).await?.catalog, proxy.settings.shards)? {
+        if let Some(Request::Install { mut create, .. }) =
+            plan.install(&proxy.newest(true).await?.catalog, proxy.settings.shards)?
+        {
             let catalog = proxy.newest(true).await?.catalog;
-            create.retain(|new| catalog.find(&new.name).is_none() && all.iter().all(|statement| statement.creates() != Some(&new.name)));
+            create.retain(|new| {
+                catalog.find(&new.name).is_none() && all.iter().all(|statement| statement.creates() != Some(&new.name))
+            });
             proxy.define(Request::Install { stop: Vec::new(), drop: Vec::new(), create, start: Vec::new() }).await?;
         }
         for script in scripts.iter() {

@@ -56,7 +56,8 @@ impl Roles {
         scripts: Vec<Script>,
     ) -> Self {
         let Backend { identity, log, kv, store, clock } = backend;
-        let (cluster, sql, scripts) = (identity.cluster, Arc::new(Sql::new(plan.functions())), Arc::<[_]>::from(scripts));
+        let (cluster, sql, scripts) =
+            (identity.cluster, Arc::new(Sql::new(plan.functions())), Arc::<[_]>::from(scripts));
         let has = |role| post.as_ref().is_none_or(|post| post.role == role);
         let lease: Arc<dyn Lease> =
             post.as_ref().map_or_else(|| Arc::new(Alone::default()) as _, |post| post.membership.clone() as _);

@@ -306,8 +306,13 @@ impl Cluster {
             match self.world.below(12) {
                 0 => self.define(create(TABLES[1])).await,
                 1 => {
-                    self.define(Request::Drop { names: vec![TABLES[1].into()], kind: Kind::Table, if_exists: true, cascade: false })
-                        .await
+                    self.define(Request::Drop {
+                        names: vec![TABLES[1].into()],
+                        kind: Kind::Table,
+                        if_exists: true,
+                        cascade: false,
+                    })
+                    .await
                 }
                 2..6 => self.read().await,
                 _ => self.write().await,

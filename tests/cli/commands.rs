@@ -7,6 +7,7 @@ use crate::program::{Client, Process, Site, eventually};
 #[test]
 fn the_demo_ends_with_every_basket() {
     let output = Site::new().run(&["demo", "--format", "csv"]).ok();
+    assert!(output.stdout.contains("baskets,cents,largest\n3,2315,1500\n"), "{}", output.stdout);
     assert!(output.stdout.ends_with("customer,cents\nada,725\nbo,1500\ncy,90\n"), "{}", output.stdout);
 }
 
@@ -107,7 +108,16 @@ fn a_program_without_the_logged_graph_does_not_start() {
 }
 
 fn every_benchmark_checks_out(site: Site) {
-    for (workload, rows) in [("ingest", "100000"), ("vectors", "5000"), ("node", "100000"), ("latency", "20")] {
+    for (workload, rows) in [
+        ("ingest", "100000"),
+        ("vectors", "5000"),
+        ("node", "100000"),
+        ("latency", "20"),
+        ("group", "50000"),
+        ("join", "50000"),
+        ("change", "20"),
+        ("window", "150000"),
+    ] {
         let figures = site.run(&["bench", workload, "--rows", rows, "--format", "json"]).ok().json();
         assert_eq!((figures.len(), &figures[0]["workload"]), (1, &workload.into()));
         for name in ["rows_per_s", "baseline_rows_per_s", "p50_ms", "p99_ms"] {

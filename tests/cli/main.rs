@@ -7,6 +7,7 @@ mod crashes;
 mod load;
 mod program;
 mod sql;
+mod views;
 
 /// Makes two tests of each function that takes a site: one embedded, and one on Kafka.
 #[macro_export]

@@ -33,7 +33,10 @@ async fn check_log(open: impl AsyncFn() -> Arc<dyn Log>) {
         time: 5.into(),
         collection: Default::default(),
         parts: vec![(Channel::Data(0), 3)],
-        claim: None, bytes: 0, reach: None };
+        claim: None,
+        bytes: 0,
+        reach: None,
+    };
     let tick = Tick { time: 9.into(), writes: vec![lost], ..Tick::default() };
     assert_eq!(log.append(Channel::Ticks, tick.encode().unwrap()).await, Ok(0));
     for message in &expected {

@@ -155,7 +155,8 @@ impl Definition {
             if self.kind != Kind::Stream {
                 bail!(Invalid, "only a stream has an event time, as any row of a table can still change");
             }
-            let is_time = |column: &Column| matches!(column.kind, Type::Timestamp | Type::TimestampTz) && !column.nullable;
+            let is_time =
+                |column: &Column| matches!(column.kind, Type::Timestamp | Type::TimestampTz) && !column.nullable;
             if !self.columns.get(declared.column).is_some_and(is_time) {
                 bail!(Invalid, "the event time must be a column of type TIMESTAMP or TIMESTAMPTZ");
             }
@@ -167,7 +168,10 @@ impl Definition {
         let mut options = vec![format!("shards = {}", self.shards)];
         if let Some(EventTime { column, lateness, ahead }) = &self.event_time {
             options.push(format!("event_time = '{}'", self.columns[*column].name.replace('\'', "''")));
-            options.extend([("lateness", lateness), ("ahead", ahead)].map(|(name, time)| format!("{name} = '{}'", in_words(*time))));
+            options.extend(
+                [("lateness", lateness), ("ahead", ahead)]
+                    .map(|(name, time)| format!("{name} = '{}'", in_words(*time))),
+            );
         }
         if let Some(view) = self.view() {
             options.extend(view.source.emits_on_close.then(|| "emit = 'on_close'".to_owned()));
@@ -418,7 +422,11 @@ impl Catalog {
                 self.by_name.insert(collection.name.as_str().into(), collection.clone());
             }
             Edit::Drop { id, name } => {
-                self.by_id.remove(id).iter().flat_map(|old| old.readings()).for_each(|one| _ = self.readings.remove(&one));
+                self.by_id
+                    .remove(id)
+                    .iter()
+                    .flat_map(|old| old.readings())
+                    .for_each(|one| _ = self.readings.remove(&one));
                 self.by_name.remove(name.as_str());
             }
             Edit::StartGraph(graph) => drop(self.graphs.insert(graph.name.clone(), graph.clone())),

@@ -67,7 +67,13 @@ impl Catalog {
     }
 
     /// Fails if a graph reads a collection, or a view that is not `doomed` does.
-    fn check_unread(&self, collection: &Collection, doomed: &BTreeSet<CollectionId>, verb: &str, way: &str) -> Result<()> {
+    fn check_unread(
+        &self,
+        collection: &Collection,
+        doomed: &BTreeSet<CollectionId>,
+        verb: &str,
+        way: &str,
+    ) -> Result<()> {
         if let Some(graph) = self.reader_of(&collection.name) {
             bail!(Invalid, "{collection} cannot be {verb} while graph {} reads it", quote(&graph.name));
         }
@@ -165,7 +171,10 @@ impl Catalog {
                 edits.extend(stop.iter().cloned().map(Edit::StopGraph));
                 for old in dropped.iter().filter_map(|&id| self.by_id(id)) {
                     if let Some(view) = self.views_on(old.id).next() {
-                        bail!(Invalid, "{old} would be dropped, but {view} reads it; start the old program and drop that view");
+                        bail!(
+                            Invalid,
+                            "{old} would be dropped, but {view} reads it; start the old program and drop that view"
+                        );
                     }
                     edits.push(drop(old));
                 }

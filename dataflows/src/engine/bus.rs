@@ -55,7 +55,9 @@ impl Topic {
 
     pub fn send(&self, tick: u64, mut parcel: Parcel) {
         let subscribers = self.subscribers.borrow();
-        for subscriber in subscribers.iter().filter(|subscriber| (subscriber.from..subscriber.until.get()).contains(&tick)) {
+        for subscriber in
+            subscribers.iter().filter(|subscriber| (subscriber.from..subscriber.until.get()).contains(&tick))
+        {
             let wanted = |chunk: &&Chunk| matches!(&chunk.rows, Rows::Columns(batch) if Some(batch.target.collection) == subscriber.only);
             let chunks = match subscriber.only {
                 Some(_) => parcel.chunks.iter().filter(wanted).cloned().collect(),
@@ -149,7 +151,12 @@ pub(super) enum Import {
 }
 
 /// Starts a dataflow from a feed. That of a `view` ends when the view is dropped.
-pub(super) fn import<'s>(local: &Rc<Local>, scope: Scope<'s, u64>, what: Import, view: Option<CollectionId>) -> Wire<'s> {
+pub(super) fn import<'s>(
+    local: &Rc<Local>,
+    scope: Scope<'s, u64>,
+    what: Import,
+    view: Option<CollectionId>,
+) -> Wire<'s> {
     let (feed, only, from, mut fill) = match what {
         Import::Whole(feed) => (feed, None, 0, None),
         // The collection with this id is `dead_letters`, which is no stream.

@@ -37,7 +37,9 @@ impl Node for Insert {
         let withdrawn = if self.keeps_letters { self.letters_of_dropped(step)? } else { Vec::new() };
         for batch in withdrawn.iter().chain(step.input(0)) {
             let Some(collection) = catalog.by_id(batch.target.collection) else { continue };
-            let followed = catalog.reader_of(&collection.name).is_some() || catalog.views_on(collection.id).next().is_some() || self.store.is_followed(collection.id);
+            let followed = catalog.reader_of(&collection.name).is_some()
+                || catalog.views_on(collection.id).next().is_some()
+                || self.store.is_followed(collection.id);
             let changes = match &batch.target.action {
                 Action::Put => self.put(collection, batch, followed, step)?,
                 Action::MutateAll(mutation) | Action::MutateKeys(mutation) => {
@@ -62,9 +64,12 @@ fn changes(old: Batch, new: Batch) -> [Batch; 2] {
 impl Insert {
     /// The retractions of the dead letters of the views that this tick drops.
     fn letters_of_dropped(&self, step: &Step<'_>) -> Result<Vec<Batch>> {
-        let dropped = step.ddl().filter_map(|ddl| if let Ddl::Dropped(name) = ddl { Some(node_name(name)) } else { None });
+        let dropped =
+            step.ddl().filter_map(|ddl| if let Ddl::Dropped(name) = ddl { Some(node_name(name)) } else { None });
         let (dropped, letters): (Vec<_>, _) = (dropped.collect(), step.moment.catalog.get(DEAD_LETTERS)?);
-        let Some(shard) = self.store.shard(letters.id, 0).filter(|_| !dropped.is_empty()) else { return Ok(Vec::new()) };
+        let Some(shard) = self.store.shard(letters.id, 0).filter(|_| !dropped.is_empty()) else {
+            return Ok(Vec::new());
+        };
         let mut batches = Vec::new();
         for slice in shard.read().scan(step.time())? {
             let (rows, ids) = (slice.read(None)?, slice.ids());

@@ -63,7 +63,11 @@ impl<'a, 's> Builder<'a, 's> {
     }
 
     pub fn insert(&self) -> Insert {
-        Insert { store: self.local.shared.store.clone(), compiler: self.local.shared.compiler.clone(), keeps_letters: false }
+        Insert {
+            store: self.local.shared.store.clone(),
+            compiler: self.local.shared.compiler.clone(),
+            keeps_letters: false,
+        }
     }
 
     /// Ends `input` in a collection that this dataflow alone writes.

@@ -141,7 +141,9 @@ where
     let logic = Rc::new(RefCell::new(logic));
     if logic.borrow().keeps_state() {
         let state_name = logic.borrow().state_name().unwrap_or(&name).to_owned();
-        or_abort(logic.borrow_mut().open(local.restored(&state_name)).map_err(|error| error.at(format_args!("node {name}"))));
+        or_abort(
+            logic.borrow_mut().open(local.restored(&state_name)).map_err(|error| error.at(format_args!("node {name}"))),
+        );
         local.register(&state_name, logic.clone(), local.counters(&name));
     }
     let runner = Runner {

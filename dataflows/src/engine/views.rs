@@ -205,9 +205,15 @@ impl<'s> Rendering<'_, 's> {
     }
 
     fn import(&self, input: CollectionId) -> Result<Wire<'s>> {
-        let collection = self.catalog.by_id(input).ok_or_else(|| err!(Damaged, "a collection that it reads is gone"))?;
+        let collection =
+            self.catalog.by_id(input).ok_or_else(|| err!(Damaged, "a collection that it reads is gone"))?;
         let (collection, fill) = (collection.clone(), self.common.created.is_some());
-        Ok(import(self.local, self.scope, Import::Collection { collection, from: self.start(), fill }, Some(self.common.id)))
+        Ok(import(
+            self.local,
+            self.scope,
+            Import::Collection { collection, from: self.start(), fill },
+            Some(self.common.id),
+        ))
     }
 
     /// Adds a stage whose second output is its faults.
@@ -288,7 +294,8 @@ impl<'s> Rendering<'_, 's> {
     /// Ends changes in the view's shards.
     fn store(&mut self, changes: Wire<'s>) {
         let (collection, site) = (self.collection.clone(), self.local.site);
-        let (schema, shards, owner) = (collection.schema().clone(), collection.shards.into(), site.shard_owner(&collection));
+        let (schema, shards, owner) =
+            (collection.schema().clone(), collection.shards.into(), site.shard_owner(&collection));
         let scatter = move |changes| view::scatter_by_key(changes, collection.schema(), &collection.key, shards);
         let (routed, id) = (self.route(changes, &schema, scatter), self.common.id);
         let settle = stateless(move |moment, chunks, out| {
@@ -339,7 +346,8 @@ impl<'s> Rendering<'_, 's> {
 
     /// Sends the faults that outlast their tick to `dead_letters`, and takes back those that have gone.
     fn report_faults(self) -> Result<()> {
-        let (letters, name, common) = (self.catalog.get(DEAD_LETTERS)?.schema().clone(), self.name.clone(), self.common);
+        let (letters, name, common) =
+            (self.catalog.get(DEAD_LETTERS)?.schema().clone(), self.name.clone(), self.common);
         let settle = stateless(move |moment, chunks, out| {
             let faults = chunks.into_iter().map(changes_of).collect::<Result<Vec<_>>>()?;
             for mut batch in settled(&faults, &fault_schema(), moment.time, [common.id.0 as u32, 0])? {

@@ -68,7 +68,8 @@ impl Local {
     /// Ends the imports of the views that a tick drops. Each finishes the ticks before, and then timely frees it.
     fn drop_views(&self, pack: &Pack) {
         let (mut topics, tick) = (self.topics.borrow_mut(), pack.time.into());
-        let dropped = pack.edits.iter().filter_map(|edit| if let Edit::Drop { id, .. } = edit { Some(*id) } else { None });
+        let dropped =
+            pack.edits.iter().filter_map(|edit| if let Edit::Drop { id, .. } = edit { Some(*id) } else { None });
         let is_view = |&id: &CollectionId| topics.values().filter(|topic| topic.end_imports(id, tick)).count() > 0;
         for view in Vec::from_iter(dropped.filter(is_view)) {
             topics.remove(&Feed::Derived(view));
@@ -121,7 +122,13 @@ impl Local {
 /// Builds what a collection needs from its first tick on. Every worker does so in the same order.
 ///
 /// `tick` is the one that creates it, unless a checkpoint has that.
-fn create(worker: &mut Worker, local: &Rc<Local>, collection: &Arc<Collection>, catalog: &Catalog, tick: Option<Timestamp>) -> Result<()> {
+fn create(
+    worker: &mut Worker,
+    local: &Rc<Local>,
+    collection: &Arc<Collection>,
+    catalog: &Catalog,
+    tick: Option<Timestamp>,
+) -> Result<()> {
     if matches!(collection.writer, Writer::Graph(_)) && local.shared.installed.by_id(collection.id).is_none() {
         worker.dataflow(|scope| render::abandoned(local, scope, collection));
     }
@@ -169,7 +176,12 @@ pub(super) fn run(
                         }
                     }
                     local.drop_views(&pack);
-                    let moment = Moment { time: pack.time, edits: pack.edits.clone(), catalog: pack.catalog.clone(), watermarks: pack.watermarks.clone() };
+                    let moment = Moment {
+                        time: pack.time,
+                        edits: pack.edits.clone(),
+                        catalog: pack.catalog.clone(),
+                        watermarks: pack.watermarks.clone(),
+                    };
                     local.calendar.borrow_mut().push_back(Rc::new(moment));
                     log.send(pack.time.into(), Parcel::new(local.own_parts(&pack), !pack.edits.is_empty()));
                     log.advance(pack.time.step(1).into());

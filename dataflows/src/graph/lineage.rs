@@ -14,7 +14,9 @@ impl GraphPlan {
             if let Op::Read { collection, .. } = &stage.op {
                 names.push(collection.as_str());
             }
-            unvisited.extend(stage.inputs.iter().filter(|edge| seen.insert(edge.stage)).map(|edge| &self.stages[edge.stage]));
+            unvisited.extend(
+                stage.inputs.iter().filter(|edge| seen.insert(edge.stage)).map(|edge| &self.stages[edge.stage]),
+            );
         }
         names
     }
@@ -27,7 +29,10 @@ impl Plan {
             return view.inputs.iter().filter_map(|&id| catalog.by_id(id)).map(|input| input.name.as_str()).collect();
         }
         let writes = |stage: &&Stage| matches!(stage.op, Op::Write { .. }) && stage.name == name;
-        self.graphs.iter().find_map(|graph| Some(graph.inputs_of(graph.stages.iter().find(writes)?))).unwrap_or_default()
+        self.graphs
+            .iter()
+            .find_map(|graph| Some(graph.inputs_of(graph.stages.iter().find(writes)?)))
+            .unwrap_or_default()
     }
 
     /// These collections, and all that they are made from.

@@ -202,7 +202,13 @@ impl Ledger {
             self.bookmarks = self.bookmarks.iter().step_by(2).cloned().collect();
         }
         let positions = self.positions.iter().map(|(source, &position)| (source.clone(), position)).collect();
-        let bookmark = Bookmark { chain: self.chain.clone(), mark, catalog: self.catalog.clone(), positions, progress: self.progress.clone() };
+        let bookmark = Bookmark {
+            chain: self.chain.clone(),
+            mark,
+            catalog: self.catalog.clone(),
+            positions,
+            progress: self.progress.clone(),
+        };
         self.bookmarks.push(Arc::new(bookmark));
         self.unmarked_bytes = 0;
     }

@@ -244,7 +244,8 @@ impl Sequencer {
         let mut tick = Tick { time: ceiling, cluster: self.cluster, epoch: self.epoch, previous, ..Tick::default() };
         let (mut refusals, mut moved) = (Vec::new(), BTreeMap::new());
         let mark_bytes = self.mark.as_ref().map_or(0, |(_, mark)| 9 * mark.replay_from.len());
-        let mut room = self.pacing.bytes_max.saturating_sub(TICK_OVERHEAD_BYTES + mark_bytes + self.ledger.progress.size_bound());
+        let mut room =
+            self.pacing.bytes_max.saturating_sub(TICK_OVERHEAD_BYTES + mark_bytes + self.ledger.progress.size_bound());
         while let Some(next) = self.ready.first_entry().filter(|next| *next.key() <= ceiling) {
             let time = *next.key();
             let fits = match next.get() {
@@ -286,7 +287,9 @@ impl Sequencer {
 
     fn add_edits(&self, tick: &mut Tick, request: &Request, first_id: u64) -> Result<(), Verdict> {
         tick.edits = self.ledger.catalog().plan(request, first_id, tick.time).map_err(Verdict::Refused)?;
-        if tick.encode().map_err(Verdict::Refused)?.len() + self.ledger.progress.size_bound() > self.pacing.bytes_max.min(DEFINITION_BYTES_MAX) {
+        if tick.encode().map_err(Verdict::Refused)?.len() + self.ledger.progress.size_bound()
+            > self.pacing.bytes_max.min(DEFINITION_BYTES_MAX)
+        {
             return Err(Verdict::Refused(too_large("definition")));
         }
         if tick.edits.is_empty() { Err(Verdict::Needless) } else { Ok(()) }
@@ -377,8 +380,14 @@ mod tests {
         }
 
         fn report(&mut self, time: Timestamp, claim: Option<Claim>) -> Timestamp {
-            let write =
-                Write { time, collection: CollectionId(1), parts: vec![(Channel::Data(0), 0)], claim, bytes: 1, reach: None };
+            let write = Write {
+                time,
+                collection: CollectionId(1),
+                parts: vec![(Channel::Data(0), 0)],
+                claim,
+                bytes: 1,
+                reach: None,
+            };
             self.0.report(PROXY, time, Some(write), self.1).unwrap();
             time
         }
@@ -425,7 +434,11 @@ mod tests {
     fn ticks_are_cut_by_size_and_around_ddl() {
         let mut fixture = Fixture::new();
         let writes: Vec<_> = (0..7).map(|_| fixture.write(None)).collect();
-        fixture.0.define(&Request::Drop { names: vec!["t".into()], kind: Kind::Table, if_exists: false, cascade: false }, 0, fixture.1);
+        fixture.0.define(
+            &Request::Drop { names: vec!["t".into()], kind: Kind::Table, if_exists: false, cascade: false },
+            0,
+            fixture.1,
+        );
         let late = fixture.write(None);
         let ticks: Vec<_> = std::iter::from_fn(|| fixture.tick()).collect();
         assert_eq!(ticks, [&writes[..4], &writes[4..], &[], &[]]);

@@ -90,7 +90,9 @@ impl Shard {
     }
 
     pub(super) fn size_in_bytes(&self) -> usize {
-        self.segments.size_in_bytes() + self.index.size_in_bytes() + self.contents.as_ref().map_or(0, Contents::size_in_bytes)
+        self.segments.size_in_bytes()
+            + self.index.size_in_bytes()
+            + self.contents.as_ref().map_or(0, Contents::size_in_bytes)
     }
 
     /// Applies `rows` in order. One that is `retracted` removes its key's row, or with no key an equal one.

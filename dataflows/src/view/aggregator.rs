@@ -110,7 +110,8 @@ impl Aggregator {
             }
             Self::Extreme { column, values: bags, .. } => {
                 let values = &changes.columns[*column];
-                present(values, &encode_one(values)?).for_each(|(row, value)| _ = bags.add(slots[row], value, diffs[row]));
+                present(values, &encode_one(values)?)
+                    .for_each(|(row, value)| _ = bags.add(slots[row], value, diffs[row]));
                 Ok(())
             }
         }

@@ -27,6 +27,9 @@ use super::{Changes, Delta, Encoded, Operator, Record, Share, Turn};
 use crate::key::Key;
 use crate::{Result, Timestamp, err};
 
+/// A trace with this many changes for each row that is left is rewritten at the next checkpoint.
+const GARBAGE_FACTOR_MAX: i64 = 8;
+
 /// Keys are [words](word_of), and values are whole encoded rows, which start with the true key.
 type Layout = (Vec<u64>, Encoded, Vec<u64>, Vec<i64>, OffsetList);
 pub(super) type Run = Rc<OrdValBatch<Layout>>;
@@ -138,6 +141,10 @@ fn run_of(updates: &[Update<'_>], time: u64) -> Run {
     Rc::new(OrdValBatch { storage, updates: updates.len() })
 }
 
+fn empty_trace() -> Spine<Run> {
+    Spine::new(OperatorInfo::new(0, 0, [].into()), None, None)
+}
+
 fn run_bytes(run: &Run) -> usize {
     let OrdValStorage { keys, vals, upds } = &run.storage;
     keys.len() * 12 + vals.vals.bytes.capacity() + vals.vals.len() * 12 + upds.times.len() * 16
@@ -196,6 +203,8 @@ pub(super) struct Arrangement {
     share: Share,
     trace: Spine<Run>,
     upper: u64,
+    /// The sum of all differences.
+    rows: i64,
     /// The runs of the ticks that a join may still be at.
     recent: VecDeque<(u64, Run)>,
     /// The runs since the last save, unless saving everything is no more work.
@@ -205,9 +214,8 @@ pub(super) struct Arrangement {
 
 impl Arrangement {
     pub fn new(keys: Vec<DataType>, appends_only: bool, share: Share) -> Self {
-        let trace = Spine::new(OperatorInfo::new(0, 0, [].into()), None, None);
         let (recent, unsaved) = (VecDeque::new(), Some(Vec::new()));
-        Self { keys, appends_only, share, trace, upper: 0, recent, unsaved, unsaved_bytes: 0 }
+        Self { keys, appends_only, share, trace: empty_trace(), upper: 0, rows: 0, recent, unsaved, unsaved_bytes: 0 }
     }
 
     pub fn runs(&self) -> Vec<Run> {
@@ -231,6 +239,15 @@ impl Arrangement {
         self.upper = time + 1;
         self.trace.insert(Span::new(Description::new(lower, upper, since), Some(run)));
         self.trace.set_physical_compaction(AntichainRef::new(&[self.upper]));
+    }
+
+    /// Starts over with these changes as its past. No tick may be under way.
+    fn reset(&mut self, mut updates: Vec<Update<'_>>) {
+        consolidate(&mut updates);
+        (self.trace, self.upper, self.rows) = (empty_trace(), 0, updates.iter().map(|update| update.1).sum());
+        if !updates.is_empty() {
+            self.insert(run_of(&updates, 0), 0);
+        }
     }
 
     fn save_all(&self, delta: &mut Delta) -> Result<()> {
@@ -263,6 +280,7 @@ impl Operator for Rc<RefCell<Arrangement>> {
             return Ok(());
         }
         let run = run_of(&updates, tick);
+        this.rows = updates.iter().fold(this.rows, |rows, update| rows.wrapping_add(update.1));
         this.trace.set_logical_compaction(AntichainRef::new(&[finished]));
         this.insert(run.clone(), tick);
         this.recent.push_back((tick, run.clone()));
@@ -281,6 +299,12 @@ impl Operator for Rc<RefCell<Arrangement>> {
     fn save(&mut self, delta: &mut Delta) -> Result<()> {
         let this = &mut *self.borrow_mut();
         (this.recent, this.unsaved_bytes) = (VecDeque::new(), 0);
+        // The trace merges only as more comes, so after a large delete it might never shrink by itself.
+        let runs = this.runs();
+        if runs.iter().map(|run| run.updates as i64).sum::<i64>() / GARBAGE_FACTOR_MAX > this.rows {
+            this.reset(runs.iter().flat_map(|run| updates(run)).collect());
+        }
+        drop(runs);
         let Some(unsaved) = this.unsaved.replace(Vec::new()) else { return this.save_all(delta) };
         let (runs, mut entry) = (this.runs(), Vec::new());
         for (tick, run) in unsaved {
@@ -307,10 +331,7 @@ impl Operator for Rc<RefCell<Arrangement>> {
             let row = &entry[..length.ok_or_else(|| err!(Damaged, "a join's saved row has no tick"))?];
             updates.push(((word_of(prefix(&this.keys, row)?), row), saved_count(count)?));
         }
-        consolidate(&mut updates);
-        if !updates.is_empty() {
-            this.insert(run_of(&updates, 0), 0);
-        }
+        this.reset(updates);
         Ok(())
     }
 

@@ -154,7 +154,8 @@ impl Entries {
                     list.insert(at, (Blob::new(value), diff));
                     if list.len() > FEW_MAX {
                         let all = list.drain(..);
-                        *self = if sorted { Self::Sorted(all.collect()) } else { Self::Hashed(Box::new(all.collect())) };
+                        *self =
+                            if sorted { Self::Sorted(all.collect()) } else { Self::Hashed(Box::new(all.collect())) };
                     }
                     0
                 }
@@ -262,7 +263,9 @@ impl Bags {
     pub fn save(&mut self, slot: u32, Place { group, key, is_taken }: Place<'_>, delta: &mut Delta) {
         let Bag { entries, changed } = &mut self.bags[slot as usize];
         match changed.replace(Vec::new()) {
-            Some(changed) => changed.iter().for_each(|value| save_count(delta, group, key, value, entries.count(value))),
+            Some(changed) => {
+                changed.iter().for_each(|value| save_count(delta, group, key, value, entries.count(value)))
+            }
             None => {
                 if is_taken {
                     delta.clear(group, key);

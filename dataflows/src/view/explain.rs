@@ -1,7 +1,9 @@
 //! A plan in words: its operators as a tree, and for each what it keeps and for how long.
 
+use std::collections::BTreeMap;
+
 use super::plan::{Closing, Function, Op, Side, View};
-use crate::catalog::{Catalog, Collection, Kind, Writer};
+use crate::catalog::{Catalog, Collection, CollectionId, Kind, Writer};
 
 /// One line of `EXPLAIN`.
 #[derive(Clone, Debug)]
@@ -34,9 +36,9 @@ impl Size {
         }
     }
 
-    fn of(collection: &Collection, catalog: &Catalog) -> Self {
+    fn of(collection: &Collection, known: &BTreeMap<CollectionId, Self>) -> Self {
         match (&collection.writer, collection.kind) {
-            (Writer::Query(view), _) => view.sizes(catalog).pop().unwrap_or(Self::Fixed),
+            (Writer::Query(view), _) => view.sizes(known).pop().unwrap_or(Self::Fixed),
             (Writer::Graph(_), Kind::View) if collection.key.is_empty() => Self::Endless,
             (_, Kind::Stream) => Self::Endless,
             _ => Self::Tables,
@@ -45,12 +47,12 @@ impl Size {
 }
 
 impl View {
-    /// The size of each node's result.
-    fn sizes(&self, catalog: &Catalog) -> Vec<Size> {
+    /// The size of each node's result, given those of the collections.
+    fn sizes(&self, known: &BTreeMap<CollectionId, Size>) -> Vec<Size> {
         let mut sizes: Vec<Size> = Vec::new();
         for node in &self.nodes {
             sizes.push(match &node.op {
-                Op::Read { collection, .. } => catalog.by_id(*collection).map_or(Size::Fixed, |of| Size::of(of, catalog)),
+                Op::Read { collection, .. } => known.get(collection).copied().unwrap_or(Size::Fixed),
                 Op::Reduce(reduce) if reduce.keys == 0 => Size::Fixed,
                 Op::Top(top) if top.keys == 0 => Size::Fixed,
                 Op::Expire(expire) if !expire.appears => Size::Timed,
@@ -71,7 +73,8 @@ impl View {
                     Function::Min | Function::Max => !reduce.appends_only,
                     _ => aggregate.distinct,
                 });
-                let (what, size) = if has_values { ("the distinct values of", input) } else { ("a row for", sizes[number]) };
+                let (what, size) =
+                    if has_values { ("the distinct values of", input) } else { ("a row for", sizes[number]) };
                 (format!("{what} each group"), until_closed(&reduce.closing, size))
             }
             Op::Top(top) if top.appends_only => {
@@ -81,8 +84,11 @@ impl View {
             Op::Arrange { .. } => ("all rows".to_owned(), input),
             Op::Join(join) => {
                 let sides = ["left", "right"].into_iter().zip(&join.sides);
-                let timed: Vec<_> = sides.filter(|(_, side)| matches!(side, Side::Timed(..))).map(|side| side.0).collect();
-                timed.first().map(|_| (format!("the {} rows that can still match", timed.join(" and ")), Size::Timed))?
+                let timed: Vec<_> =
+                    sides.filter(|(_, side)| matches!(side, Side::Timed(..))).map(|side| side.0).collect();
+                timed
+                    .first()
+                    .map(|_| (format!("the {} rows that can still match", timed.join(" and ")), Size::Timed))?
             }
             Op::Expire(_) => ("the rows whose time is to come".to_owned(), Size::Timed),
             _ => return None,
@@ -91,13 +97,18 @@ impl View {
 
     /// The view's own rows, and then its operators from the last to the first.
     pub fn explain(&self, name: &str, catalog: &Catalog) -> Vec<Explained> {
-        let sizes = self.sizes(catalog);
+        // Ids rise, so a view comes after all that it reads.
+        let (mut collections, mut known) = (Vec::from_iter(catalog.collections()), BTreeMap::new());
+        collections.sort_by_key(|collection| collection.id);
+        collections.into_iter().for_each(|collection| _ = known.insert(collection.id, Size::of(collection, &known)));
+        let sizes = self.sizes(&known);
         let line = |operator, state: Option<(String, Size)>| {
             let (keeps, limit) = state.map(|(keeps, size)| (keeps, size.in_words())).unzip();
             Explained { operator, keeps, limit }
         };
         let mut lines = vec![line(format!("View {name}"), sizes.last().map(|&size| ("its rows".to_owned(), size)))];
-        let readers = |number| self.nodes.iter().flat_map(|node| &node.inputs).filter(|&&input| input == number).count();
+        let readers =
+            |number| self.nodes.iter().flat_map(|node| &node.inputs).filter(|&&input| input == number).count();
         let mut is_shown = vec![false; self.nodes.len()];
         let mut stack = Vec::from_iter(self.nodes.len().checked_sub(1).map(|last| (last, 1)));
         while let Some((number, depth)) = stack.pop() {

@@ -1,7 +1,7 @@
 //! The inner join. The planner makes the other kinds of it.
 //!
-//! A tick's changes on the right meet the left as it was before the tick, and its changes on the left meet the
-//! right as it is after. So every pair is counted once.
+//! A tick's changes on one side meet the other side as it was before the tick, and then the changes on that other
+//! side meet the first as it is after. So every pair is counted once.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -32,14 +32,16 @@ struct Timed {
 }
 
 impl Timed {
-    fn add(&mut self, keys: &[DataType], updates: &[Update<'_>]) -> Result<()> {
+    /// Applies the changes whose time is not before `clock`.
+    fn add(&mut self, keys: &[DataType], updates: &[Update<'_>], clock: i64) -> Result<()> {
         let mut entry = Vec::new();
         for &((_, row), diff) in updates {
             // With no time, it fails the join's condition whatever comes.
-            let Some(time) = read_time(&self.before, row)? else { continue };
+            let due = read_time(&self.before, row)?.map(|time| time.saturating_add(self.bound.lag));
+            let Some(due) = due.filter(|&due| due >= clock) else { continue };
             let (slot, _) = self.groups.enter(prefix(keys, row)?);
             entry.clear();
-            entry.extend(write_time(time.saturating_add(self.bound.lag)));
+            entry.extend(write_time(due));
             entry.extend_from_slice(row);
             self.bags.grow(self.groups.slots());
             self.bags.add(slot, &entry, diff);
@@ -128,9 +130,10 @@ impl Join {
         })
     }
 
-    fn timed(&mut self) -> impl Iterator<Item = (usize, &mut Timed)> {
-        let memories = self.memories.iter_mut().enumerate();
-        memories.filter_map(|(side, memory)| if let Memory::Timed(timed) = memory { Some((side, &mut **timed)) } else { None })
+    fn timed(&mut self) -> impl Iterator<Item = &mut Timed> {
+        self.memories
+            .iter_mut()
+            .filter_map(|memory| if let Memory::Timed(timed) = memory { Some(&mut **timed) } else { None })
     }
 
     /// Emits the pairs that pass the filter, and notes in `has_met` which changes made them.
@@ -208,20 +211,27 @@ impl Operator for Join {
         };
         let (changes, tick) = ([changes(0)?, changes(1)?], u64::from(turn.tick));
 
-        if !matches!(self.memories[0], Memory::None) {
-            self.probe(1, &changes[1], tick, turn)?;
+        // The side with more changes goes second, where a row that this very tick would free need not be kept at all.
+        let is_look_up = matches!(self.memories[0], Memory::None);
+        let (first, second) = if is_look_up || changes[0].len() > changes[1].len() { (1, 0) } else { (0, 1) };
+        if !is_look_up {
+            self.probe(first, &changes[first], tick, turn)?;
         }
-        let keys = self.keys.clone();
-        self.timed().try_for_each(|(side, timed)| timed.add(&keys, &changes[side]))?;
-        let has_met = self.probe(0, &changes[0], tick + 1, turn)?;
+        if let Memory::Timed(timed) = &mut self.memories[first] {
+            timed.add(&self.keys, &changes[first], i64::MIN)?;
+        }
+        let has_met = self.probe(second, &changes[second], tick + 1, turn)?;
         if self.is_outer {
-            self.emit_lonely(&changes[0], &has_met, turn)?;
+            self.emit_lonely(&changes[second], &has_met, turn)?;
         }
-        self.timed().try_for_each(|(_, timed)| timed.forget_before(turn.clock(&timed.bound.streams)))
+        if let Memory::Timed(timed) = &mut self.memories[second] {
+            timed.add(&self.keys, &changes[second], turn.clock(&timed.bound.streams))?;
+        }
+        self.timed().try_for_each(|timed| timed.forget_before(turn.clock(&timed.bound.streams)))
     }
 
     fn save(&mut self, delta: &mut Delta) -> Result<()> {
-        self.timed().try_for_each(|(_, Timed { groups, bags, .. })| {
+        self.timed().try_for_each(|Timed { groups, bags, .. }| {
             groups.save(delta, |slot, _, place, delta| {
                 bags.save(slot, place, delta);
                 Ok(())
@@ -230,7 +240,7 @@ impl Operator for Join {
     }
 
     fn restore(&mut self, records: &[Record]) -> Result<()> {
-        for (_, timed) in self.timed() {
+        for timed in self.timed() {
             for record in records {
                 if timed.groups.owns(record) {
                     let (slot, _) = timed.groups.restore(record)?;

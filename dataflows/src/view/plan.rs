@@ -128,7 +128,10 @@ pub enum Op {
 impl Op {
     /// Whether it takes each tick once and whole, rather than batch by batch.
     pub(crate) fn needs_whole_ticks(&self) -> bool {
-        !matches!(self, Self::Read { .. } | Self::Map(_) | Self::Filter(_) | Self::Unnest { .. } | Self::Repeat | Self::Union)
+        !matches!(
+            self,
+            Self::Read { .. } | Self::Map(_) | Self::Filter(_) | Self::Unnest { .. } | Self::Repeat | Self::Union
+        )
     }
 
     /// Whether a clock can make it act in a tick that brings it no rows.

@@ -129,7 +129,10 @@ impl Reduce {
         turn.faults.push(faults(&keys.rows(&self.key_schema)?, &keys.diffs, &Vec::from_iter((0..).zip(errors))));
         let column = |at: usize| concat(&Vec::from_iter(outcome.good.iter().map(|(_, columns)| columns[at].as_ref())));
         let columns = (0..outcome.good.first().map_or(0, |good| good.1.len())).map(column).collect::<Result<_, _>>()?;
-        Ok(Results { slots: outcome.good.iter().flat_map(|(range, _)| &slots[range.clone()]).copied().collect(), columns })
+        Ok(Results {
+            slots: outcome.good.iter().flat_map(|(range, _)| &slots[range.clone()]).copied().collect(),
+            columns,
+        })
     }
 
     /// Emits the results at these rising places.

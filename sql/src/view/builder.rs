@@ -14,6 +14,7 @@ use ticklane_dataflows::{Result, bail};
 
 use super::scalar::{Scalar, mentions, moved, reads_clock};
 use super::time;
+use crate::windows::{END, START, STARTS};
 
 const NODES_MAX: usize = 2000;
 
@@ -59,6 +60,17 @@ impl Rel {
 
     pub fn all(&self) -> Vec<Scalar> {
         self.pick(0..self.columns.len())
+    }
+
+    /// Whether an expression is surely never NULL.
+    fn is_required(&self, expr: &Expr) -> bool {
+        match expr {
+            Expr::Column(number) => self.columns[*number].is_required,
+            Expr::Call { function, arguments } if [START, STARTS, END].contains(&function.as_str()) => {
+                self.is_required(&arguments[0])
+            }
+            _ => false,
+        }
     }
 
     /// Fails if an expression uses what has no value yet.
@@ -144,7 +156,7 @@ impl Builder {
                     input.check_usable(&expr)?;
                     computed.push(name.clone());
                     let bound = time::bound_of(&expr, &kind, input);
-                    Col { name, kind, is_required: bound.is_some(), bound, session }
+                    Col { name, kind, is_required: input.is_required(&expr), bound, session }
                 }
             };
             exprs.push(expr);

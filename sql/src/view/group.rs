@@ -105,7 +105,8 @@ impl Builder {
         }
         let input = self.map(input, scalars)?;
         check_keeps(&input.columns)?;
-        let mut columns: Vec<_> = input.columns[..keys].iter().map(|key| Col { session: None, ..key.clone() }).collect();
+        let mut columns: Vec<_> =
+            input.columns[..keys].iter().map(|key| Col { session: None, ..key.clone() }).collect();
         if let (Some(_), [others @ .., start, end]) = (session_gap, &mut columns[..]) {
             if end.bound.is_none() || !input.appends_only {
                 bail!(Invalid, "sessions need the event time of a stream; create it WITH (event_time = 'column')");
@@ -131,7 +132,8 @@ impl Builder {
         let schema = plan.input.schema();
         let results = plan.schema.fields().iter().skip(plan.group_expr.len());
         let calls = plan.aggr_expr.iter().zip(results);
-        let calls = calls.map(|(call, field)| Call::of(call, schema, Col::new(field.name(), field.data_type().clone())));
+        let calls =
+            calls.map(|(call, field)| Call::of(call, schema, Col::new(field.name(), field.data_type().clone())));
         let calls = calls.collect::<Result<Vec<_>>>()?;
 
         // The edges of a session go last, as one time twice.

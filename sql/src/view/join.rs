@@ -204,7 +204,8 @@ impl Builder {
             let one = Scalar::of(one, left_schema)?;
             Ok([one.clone(), Scalar::of(other, right_schema)?.cast(&one.kind)?])
         };
-        let filter = plan.filter.as_ref().map(|filter| logged(filter, &left_schema.join(right_schema).map_err(failure)?));
+        let filter =
+            plan.filter.as_ref().map(|filter| logged(filter, &left_schema.join(right_schema).map_err(failure)?));
         let others = filter.transpose()?.iter().flat_map(conjuncts).collect::<Vec<_>>();
         let (timed, others): (Vec<_>, Vec<_>) = others.into_iter().partition(reads_clock);
         let words = plan.on.iter().map(|(one, other)| format!("{one} = {other}"));

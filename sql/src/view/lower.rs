@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::array::{RecordBatch, RecordBatchOptions, new_empty_array};
 use datafusion::arrow::compute::{cast, concat};
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::{DFSchema, NullHandling, ScalarValue};
@@ -168,7 +168,7 @@ impl Lowering<'_> {
                 let input = self.limit(&projection.input, skip, last)?;
                 self.project(&input, projection)
             }
-            _ if skip == 0 && plan.max_rows().is_some_and(|rows| rows as u64 <= last) => self.plain(plan),
+            LogicalPlan::Aggregate(whole) if whole.group_expr.is_empty() && skip == 0 && last > 0 => self.plain(plan),
             _ => bail!(Invalid, "in a view, LIMIT and OFFSET need an ORDER BY that says which rows to keep"),
         }
     }
@@ -204,18 +204,19 @@ impl Lowering<'_> {
         if columns.is_empty() {
             return Ok(input);
         }
-        let mut results = input.columns.clone();
-        for &number in &columns {
-            let Col { name, kind: DataType::List(item), bound, .. } = &input.columns[number] else { continue };
-            let bound = bound.clone().filter(|_| columns.len() == 1);
-            results[number] = Col { is_required: bound.is_some(), bound, ..Col::new(name, item.data_type().clone()) };
-        }
-        let note = format!("Unnest {}", super::listed(&plan.exec_columns));
         let (keeps_null, keeps_empty) = match plan.options.null_handling {
             NullHandling::Drop => (false, false),
             NullHandling::Preserve => (true, false),
             NullHandling::PreserveAndExpandEmpty => (true, true),
         };
+        let mut results = input.columns.clone();
+        for &number in &columns {
+            let Col { name, kind: DataType::List(item), bound, .. } = &input.columns[number] else { continue };
+            // Only the starts of windows have a bound, and none of those is NULL.
+            let bound = bound.clone().filter(|_| columns.len() == 1 && !keeps_null);
+            results[number] = Col { is_required: bound.is_some(), bound, ..Col::new(name, item.data_type().clone()) };
+        }
+        let note = format!("Unnest {}", super::listed(&plan.exec_columns));
         self.builder.add(Op::Unnest { columns, keeps_null, keeps_empty }, &[&input], results, note)
     }
 
@@ -227,7 +228,7 @@ impl Lowering<'_> {
         let mut result = Rel { node: 0, columns: Vec::new(), appends_only: true, unique: None, is_looked_up: false };
         let mut arrays = Vec::new();
         for (number, column) in columns.iter().enumerate() {
-            let mut cells = vec![datafusion::arrow::array::new_empty_array(&column.kind)];
+            let mut cells = vec![new_empty_array(&column.kind)];
             for row in &plan.values {
                 let expr = logged(&row[number], &DFSchema::empty())?;
                 result.check_usable(&expr)?;

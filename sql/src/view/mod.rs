@@ -18,8 +18,8 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray};
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::plan_err;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Expr as Df, LogicalPlan};
 use datafusion::sql::sqlparser::ast::{self, SqlOption};
 use ticklane_dataflows::catalog::{Catalog, CollectionId, Definition, Kind, Writer};
@@ -88,8 +88,10 @@ fn closed(builder: &mut Builder, result: Rel, source: &Source) -> Result<Rel> {
         bail!(Invalid, "emit = 'on_close' needs a result that time makes final, but this one can always change; {WAY}");
     }
     let Some(retention) = source.retention else { return Ok(result) };
-    let bounded = result.columns.iter().enumerate().filter_map(|(number, column)| Some((number, column.bound.clone()?)));
-    let Some((number, bound)) = bounded.filter(|(at, _)| !result.columns[*at].kind.is_nested()).min_by_key(|(_, bound)| bound.lag)
+    let bounded =
+        result.columns.iter().enumerate().filter_map(|(number, column)| Some((number, column.bound.clone()?)));
+    let Some((number, bound)) =
+        bounded.filter(|(at, _)| !result.columns[*at].kind.is_nested()).min_by_key(|(_, bound)| bound.lag)
     else {
         bail!(Invalid, "retention needs a column that says when a row has closed; {WAY}, and select that");
     };
@@ -120,7 +122,8 @@ pub(crate) fn define(planner: &Planner<'_>, compiler: &dyn Compiler, create: &Cr
 
     definition.columns.iter_mut().zip(&result.columns).for_each(|(column, known)| column.nullable = !known.is_required);
     // With a key, a row is found without a scan.
-    let can_be_key = |&number: &usize| result.columns[number].is_required && definition.columns[number].kind.can_be_key();
+    let can_be_key =
+        |&number: &usize| result.columns[number].is_required && definition.columns[number].kind.can_be_key();
     definition.key = result.unique.clone().filter(|unique| unique.iter().all(can_be_key)).unwrap_or_default();
     let view = View {
         version: VERSION,
@@ -138,7 +141,11 @@ pub(crate) fn define(planner: &Planner<'_>, compiler: &dyn Compiler, create: &Cr
 /// What `EXPLAIN` gives for a view.
 pub(crate) fn explain(definition: &Definition, catalog: &Catalog) -> Result<RecordBatch> {
     let Writer::Query(view) = &definition.writer else {
-        bail!(Invalid, "{} is not a materialized view; EXPLAIN takes one of those, or a query", quote(&definition.name));
+        bail!(
+            Invalid,
+            "{} is not a materialized view; EXPLAIN takes one of those, or a query",
+            quote(&definition.name)
+        );
     };
     let lines = view.explain(&quote(&definition.name), catalog);
     let texts = |text: fn(&Explained) -> Option<&str>| Arc::new(lines.iter().map(text).collect::<StringArray>());

@@ -135,8 +135,12 @@ impl Builder {
             let clock = |side| matches!(shifted(side).0, Expr::Call { function, .. } if function == marks::NOW);
             // Either way, the row's fate turns when the clock gets past its time plus `lag`.
             let (time, shift, appears, is_early) = match comparison(condition) {
-                Some((time, operator @ ("<" | "<="), now)) if clock(now) => (time, shifted(now).1, true, operator == "<="),
-                Some((now, operator @ ("<" | "<="), time)) if clock(now) => (time, shifted(now).1, false, operator == "<"),
+                Some((time, operator @ ("<" | "<="), now)) if clock(now) => {
+                    (time, shifted(now).1, true, operator == "<=")
+                }
+                Some((now, operator @ ("<" | "<="), time)) if clock(now) => {
+                    (time, shifted(now).1, false, operator == "<")
+                }
                 _ => bail!(
                     Invalid,
                     "in a view, now() plus or minus a fixed interval can only be compared with a time, by <, <=, > or >="

@@ -4,6 +4,7 @@
 //! that differs gives an error instead of a figure.
 
 mod baseline;
+mod views;
 mod workloads;
 
 use std::time::{Duration, Instant};
@@ -109,6 +110,9 @@ async fn measure(address: &str, job: &Job) -> Result<Measured> {
     let on_kafka = client.status().await?.on_kafka;
     client.query(&job.create).await?;
     let run = async {
+        for batch in job.loaded.iter() {
+            client.ingest(&job.input, batch.clone(), None).await?;
+        }
         // This first read also sets the SQL engine up.
         client.query(&job.look_up(0)).await?;
         let start = Instant::now();
@@ -132,7 +136,7 @@ async fn write(address: String, job: Job, batches: Vec<RecordBatch>) -> Result<V
     for (number, batch) in batches.into_iter().enumerate() {
         let start = Instant::now();
         client.ingest(&job.input, batch, None).await?;
-        if job.workload == Workload::Latency {
+        if matches!(job.workload, Workload::Latency | Workload::Change) {
             let found: usize = client.query(&job.look_up(number)).await?.iter().map(RecordBatch::num_rows).sum();
             if found != 1 {
                 bail!(Internal, "a read after write {number} found {found} rows with its key");

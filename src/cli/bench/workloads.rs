@@ -8,10 +8,12 @@ use arrow_schema::{DataType, Field};
 use serde::{Deserialize, Serialize};
 use ticklane_dataflows::{Result, bail};
 
+use super::views;
+use crate::cli::output::note;
 use crate::client::Client;
 use crate::{Batch, Context, Graph, KeyedNode};
 
-const WRITERS: usize = 4;
+pub const WRITERS: usize = 4;
 const INGEST_KEYS: usize = 1_000_000;
 const NODE_KEYS: usize = 100_000;
 const DIMENSIONS: usize = 128;
@@ -26,6 +28,14 @@ pub enum Workload {
     Node,
     /// One write, then a strong read
     Latency,
+    /// Upserts over 1M keys, under a view of counts and sums in 1,000 groups
+    Group,
+    /// The same, with the groups from a joined table of 100,000 rows
+    Join,
+    /// One upsert, then a read of a view that joins and groups; --rows is the size of the table [default: 1M]
+    Change,
+    /// A stream under a view of tumbling windows, whose state must stay small
+    Window,
 }
 
 impl fmt::Display for Workload {
@@ -40,13 +50,17 @@ pub struct Job {
     pub create: String,
     pub drop: String,
     pub input: String,
-    output: String,
+    pub output: String,
     /// An expression over a row of the output.
-    value: &'static str,
+    pub value: &'static str,
+    /// The writes before the clock starts.
+    pub loaded: Arc<[RecordBatch]>,
     /// The writes of each client. No two clients upsert one key, so their order does not matter.
     pub writers: Arc<[Vec<RecordBatch>]>,
     /// What `value` must be in the end, for each id.
-    expected: Arc<[Option<i64>]>,
+    pub expected: Arc<[Option<i64>]>,
+    /// The most state that the output may have in the end, if it is a view that must free its own.
+    pub state_bytes_max: Option<u64>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -75,7 +89,7 @@ impl KeyedNode for Count {
     }
 }
 
-fn integers(values: impl IntoIterator<Item = i64>) -> ArrayRef {
+pub fn integers(values: impl IntoIterator<Item = i64>) -> ArrayRef {
     Arc::new(Int64Array::from_iter_values(values))
 }
 
@@ -95,19 +109,21 @@ impl Workload {
             Self::Vectors => (1_000_000, 2_000, WRITERS, "id BIGINT PRIMARY KEY, v VECTOR(128)", "v[1] + v[128]"),
             Self::Node => (10_000_000, 20_000, WRITERS, "", "events"),
             Self::Latency => (2_000, 1, 1, INTEGERS, "a + b + c"),
+            Self::Group | Self::Join | Self::Change => return views::over_facts(self, rows),
+            Self::Window => return views::over_windows(rows),
         };
         let (rows, mut random) = (rows.unwrap_or(default_rows), fastrand::Rng::with_seed(1));
         let keys = match self {
             Self::Ingest => INGEST_KEYS,
             Self::Node => NODE_KEYS,
-            Self::Vectors | Self::Latency => rows,
+            _ => rows,
         };
         let (mut expected, mut batches) = (vec![None; keys], vec![Vec::new(); writers]);
         for (number, start) in (0..rows).step_by(batch_rows).enumerate() {
             let id = |row| match self {
                 Self::Ingest => random.usize(..keys / writers) * writers + number % writers,
                 Self::Node => random.usize(..keys),
-                Self::Vectors | Self::Latency => row,
+                _ => row,
             };
             let ids: Vec<_> = (start..rows.min(start + batch_rows)).map(id).collect();
             let mut columns = vec![("id", integers(ids.iter().map(|&id| id as i64)))];
@@ -132,6 +148,8 @@ impl Workload {
             input,
             output,
             value,
+            loaded: Arc::default(),
+            state_bytes_max: None,
             writers: batches.into(),
             expected: expected.into(),
         })
@@ -145,6 +163,7 @@ impl Workload {
         random: &mut fastrand::Rng,
     ) -> Result<Vec<(&'static str, ArrayRef)>> {
         Ok(match self {
+            Self::Group | Self::Join | Self::Change | Self::Window => Vec::new(),
             Self::Ingest | Self::Latency => {
                 let [a, b, c] = [(); 3].map(|()| Vec::from_iter(ids.iter().map(|_| random.i64(0..1 << 60))));
                 ids.iter().enumerate().for_each(|(row, &id)| expected[id] = Some(a[row] + b[row] + c[row]));
@@ -173,11 +192,19 @@ impl Workload {
 impl Job {
     /// A strong read of one row.
     pub fn look_up(&self, id: usize) -> String {
-        format!("SELECT * FROM {} WHERE id = {id}", self.output)
+        format!("SELECT * FROM {} WHERE id = {}", self.output, id % self.expected.len())
     }
 
     /// Compares every row of the output with the model.
     pub async fn check(&self, client: &Client) -> Result<()> {
+        if let Some(bytes_max) = self.state_bytes_max {
+            let nodes = client.status().await?.processes.into_iter().flat_map(|process| process.nodes);
+            let bytes: u64 = nodes.filter(|node| node.name.ends_with(&self.output)).map(|node| node.state_bytes).sum();
+            note(format_args!("the view ends with {bytes} bytes of state"));
+            if bytes > bytes_max {
+                bail!(Internal, "the view has not freed its state: it may have {bytes_max} bytes");
+            }
+        }
         let query = format!("SELECT id, CAST({} AS BIGINT) AS value FROM {}", self.value, self.output);
         let mut found = vec![None; self.expected.len()];
         for rows in client.query(&query).await?.into_iter().map(Batch::from_arrow) {

@@ -153,7 +153,14 @@ impl Session {
             table.check().map_err(|error| error.at(quote(name)))?;
             conform(&rows, &table.columns, &Column::to_arrow(&table.columns), |_| Ok(None))?;
             if catalog.find(name).is_some() {
-                proxy.define(Request::Drop { names: vec![name.clone()], kind: Kind::Table, if_exists: true, cascade: false }).await?;
+                proxy
+                    .define(Request::Drop {
+                        names: vec![name.clone()],
+                        kind: Kind::Table,
+                        if_exists: true,
+                        cascade: false,
+                    })
+                    .await?;
             }
             proxy.define(Request::Create(table, IfExists::MustMatch)).await?;
             catalog = proxy.newest(false).await?.catalog;

@@ -72,7 +72,12 @@ impl EventTimers {
 
 impl<N: KeyedNode> Keyed<N> {
     /// Fires the timers that the tick's watermark has reached.
-    pub(super) fn fire_events(&mut self, moment: &Moment, emitted: &mut Emitted<N::Out>, faults: &mut Faults) -> Result<()> {
+    pub(super) fn fire_events(
+        &mut self,
+        moment: &Moment,
+        emitted: &mut Emitted<N::Out>,
+        faults: &mut Faults,
+    ) -> Result<()> {
         self.events.enter(moment, |watermark| watermark.after);
         while let Some(&(time, _)) = self.events.first.first().filter(|first| first.0 <= self.events.watermark) {
             let mut due = Vec::new();
@@ -85,12 +90,14 @@ impl<N: KeyedNode> Keyed<N> {
             for keys in due.chunk_by(|a, b| a.0 == b.0) {
                 let mut sequence = 0..;
                 for &(group, _, number) in keys {
-                    let next = |events: &EventTimers| events.of(number).iter().filter(|timer| timer.1 == time).min().cloned();
+                    let next =
+                        |events: &EventTimers| events.of(number).iter().filter(|timer| timer.1 == time).min().cloned();
                     while let Some((name, _)) = next(&self.events) {
                         self.events.set(number, name.clone(), None);
                         // No key group is as high as this, so these come after the other timers.
                         let (after, count) = (u32::MAX, sequence.next().unwrap_or_default());
-                        let path: [_; PATH] = [own_row(self.site.depth), after, (rising >> 32) as u32, rising as u32, group, count];
+                        let path: [_; PATH] =
+                            [own_row(self.site.depth), after, (rising >> 32) as u32, rising as u32, group, count];
                         let origins = Origins::new(group, moment.time, [path].into_iter());
                         let call = Call { number, origin: origins.get(0), timer: Some(&name), event_time: Some(time) };
                         self.call_timer(call, emitted, faults);

@@ -171,9 +171,15 @@ impl<N: KeyedNode> Keyed<N> {
         let start = effects.rows.len();
         let result = guard(|| {
             let (time, watermark) = (origin.time(), self.events.watermark);
-            call(&self.node, &mut slot.state, &mut Context { key: &slot.key, time, timer, event_time, watermark, effects })?;
+            call(
+                &self.node,
+                &mut slot.state,
+                &mut Context { key: &slot.key, time, timer, event_time, watermark, effects },
+            )?;
             if self.events.streams.is_empty() && !effects.event_timers.is_empty() {
-                return Err("a timer in event time needs a stream upstream that was created WITH (event_time = …)".into());
+                return Err(
+                    "a timer in event time needs a stream upstream that was created WITH (event_time = …)".into()
+                );
             }
             Ok(())
         });
@@ -283,7 +289,9 @@ impl<N: KeyedNode> Logic for Keyed<N> {
             }
             // The node gets a copy, so that a dead letter can still show the row.
             if let Err(error) =
-                self.call(Call { number, origin, timer: None, event_time: None }, &mut emitted, |node, state, cx| node.on_row(state, row.clone(), cx))
+                self.call(Call { number, origin, timer: None, event_time: None }, &mut emitted, |node, state, cx| {
+                    node.on_row(state, row.clone(), cx)
+                })
             {
                 out.faults.add(origin, &error, to_json(&row));
             }
@@ -319,6 +327,10 @@ impl<N: KeyedNode> Logic for Keyed<N> {
     fn state_bytes(&self) -> usize {
         // Free slots are used again before the list grows, so they count as room.
         let slots = (self.slots.len() - self.free.len()) * size_of::<Option<Slot<N>>>();
-        slots + self.heap_bytes + self.events.size_in_bytes() + self.table.allocation_size() + self.alarms.len() * 2 * size_of::<(Timestamp, u32)>()
+        slots
+            + self.heap_bytes
+            + self.events.size_in_bytes()
+            + self.table.allocation_size()
+            + self.alarms.len() * 2 * size_of::<(Timestamp, u32)>()
     }
 }

@@ -90,7 +90,10 @@ fn changes(workers: usize, view: &str, script: &[&str]) -> Vec<String> {
 
 #[test]
 fn changes_come_in_one_order_with_retractions_first() {
-    let script = ["INSERT INTO s VALUES ('c', 3), ('a', 1), ('b', 0), ('a', 2)", "INSERT INTO s VALUES ('a', 9), ('c', 1), ('b', 5)"];
+    let script = [
+        "INSERT INTO s VALUES ('c', 3), ('a', 1), ('b', 0), ('a', 2)",
+        "INSERT INTO s VALUES ('a', 9), ('c', 1), ('b', 5)",
+    ];
     let grouped = changes(1, "SELECT k, max(n) FROM s GROUP BY k", &script);
     let signs: String = grouped.iter().map(|change| &change[..1]).collect();
     assert_eq!(signs, "+++--++", "a result that stays as it was is no change: {grouped:?}");
@@ -109,20 +112,34 @@ fn large_groups_survive_many_checkpoints() {
         "SELECT * FROM t ORDER BY n DESC LIMIT 40",
         "SELECT x.g, count(*), sum(y.n) FROM t x JOIN t y ON x.n = y.id GROUP BY x.g",
     ];
-    queries.iter().enumerate().for_each(|(at, query)| _ = rig.run(&format!("CREATE MATERIALIZED VIEW v{at} AS {query}")));
+    queries
+        .iter()
+        .enumerate()
+        .for_each(|(at, query)| _ = rig.run(&format!("CREATE MATERIALIZED VIEW v{at} AS {query}")));
     rig.run("INSERT INTO t SELECT value, value % 2, value * 7 % 9001 FROM generate_series(1, 20000)");
     for round in 0..8 {
         rig.checkpoint();
         if round % 2 == 1 {
             rig.crash(1 + round % 3);
         }
-        rig.run(&format!("DELETE FROM t WHERE n > {} OR n < {round}; UPDATE t SET n = n + 1 WHERE id % {} = 0", 8990 - round * 9, [500, 1, 50][round % 3]));
+        rig.run(&format!(
+            "DELETE FROM t WHERE n > {} OR n < {round}; UPDATE t SET n = n + 1 WHERE id % {} = 0",
+            8990 - round * 9,
+            [500, 1, 50][round % 3]
+        ));
         for (number, query) in queries.iter().enumerate() {
             assert_eq!(rig.rows(&format!("v{number}")), rig.sorted(query), "{query}");
         }
     }
     assert_eq!(rig.catalog.get("v0").unwrap().key, [0]);
     assert_eq!(rig.run("SELECT g FROM v0 WHERE g = 1"), ["1"]);
+
+    assert!(rig.running.engine.state_bytes() > 1 << 20);
+    rig.run("DELETE FROM t");
+    rig.checkpoint();
+    // Each worker measures its state after a tick.
+    (0..2).for_each(|_| rig.checkpoint());
+    assert_eq!((rig.saved_entries(), rig.running.engine.state_bytes()), (0, 0));
 }
 
 #[test]

@@ -8,7 +8,10 @@ mod time;
 /// The seeds to try: the first `count`, or those that `TICKLANE_SEEDS` gives as `FROM..TO`.
 fn seeds(count: u64) -> std::ops::Range<u64> {
     let given = std::env::var("TICKLANE_SEEDS").ok();
-    given.as_ref().and_then(|range| range.split_once("..")).map_or(0..count, |(from, to)| from.parse().unwrap()..to.parse().unwrap())
+    given
+        .as_ref()
+        .and_then(|range| range.split_once(".."))
+        .map_or(0..count, |(from, to)| from.parse().unwrap()..to.parse().unwrap())
 }
 
 /// Prints a seed if the test fails while it is in use.

@@ -35,10 +35,19 @@ const SHAPES: &[&str] = &[
 ];
 
 const PARTS: &[(&str, &str)] = &[
-    ("$B", "‹count(*)¦count(DISTINCT s)¦sum(b)¦sum(DISTINCT b)¦min(b)¦max(b)¦count(*) FILTER (WHERE f = 0)¦sum(b) FILTER (WHERE s = 'a')›"),
-    ("$F", "‹sum(f)¦avg(f)¦avg(b)¦avg(DISTINCT f)¦max(f)¦var_samp(f)¦stddev_pop(b)¦CAST(avg(TRY_CAST(f AS DECIMAL(12, 3))) AS DOUBLE)›"),
+    (
+        "$B",
+        "‹count(*)¦count(DISTINCT s)¦sum(b)¦sum(DISTINCT b)¦min(b)¦max(b)¦count(*) FILTER (WHERE f = 0)¦sum(b) FILTER (WHERE s = 'a')›",
+    ),
+    (
+        "$F",
+        "‹sum(f)¦avg(f)¦avg(b)¦avg(DISTINCT f)¦max(f)¦var_samp(f)¦stddev_pop(b)¦CAST(avg(TRY_CAST(f AS DECIMAL(12, 3))) AS DOUBLE)›",
+    ),
     ("$S", "‹min(s)¦max(s)¦max(s) FILTER (WHERE b = 1)›"),
-    ("$ON", "‹x.a = y.a¦x.a = y.b AND x.s = y.s¦x.f = y.f¦x.a = y.a AND x.b != y.b¦x.a IS NOT DISTINCT FROM y.a¦x.a % 2 = y.b AND y.s = 'a'¦x.a BETWEEN y.b AND 1›"),
+    (
+        "$ON",
+        "‹x.a = y.a¦x.a = y.b AND x.s = y.s¦x.f = y.f¦x.a = y.a AND x.b != y.b¦x.a IS NOT DISTINCT FROM y.a¦x.a % 2 = y.b AND y.s = 'a'¦x.a BETWEEN y.b AND 1›",
+    ),
     ("$ORDER", "‹b¦b DESC¦s DESC NULLS LAST, a¦f NULLS FIRST¦a % 2, s›"),
     ("$RANK", "‹row_number¦rank¦dense_rank›()"),
 ];
@@ -70,15 +79,22 @@ fn query(random: &mut Rng, sources: &[String], depth: usize) -> String {
 
 fn row(random: &mut Rng, is_extreme: bool) -> String {
     let [integer, float] = match is_extreme && random.u8(..6) == 0 {
-        true => ["‹9223372036854775807¦-9223372036854775807¦4611686018427387904¦1›", "‹1.7e308¦-1.7e308¦5e-324¦1e100¦'NaN'¦'inf'¦-0.0›"],
+        true => [
+            "‹9223372036854775807¦-9223372036854775807¦4611686018427387904¦1›",
+            "‹1.7e308¦-1.7e308¦5e-324¦1e100¦'NaN'¦'inf'¦-0.0›",
+        ],
         false => ["‹NULL¦0¦1¦1¦2¦3¦-1›", "‹NULL¦0.0¦0.1¦0.1¦-2.5¦1e16›"],
     };
-    choose(random, &format!("{integer}, {integer}, {float}, ‹NULL¦''¦'a'¦'a'¦'ab'¦'a text too long to be kept inline'›"))
+    choose(
+        random,
+        &format!("{integer}, {integer}, {float}, ‹NULL¦''¦'a'¦'a'¦'ab'¦'a text too long to be kept inline'›"),
+    )
 }
 
 fn change(random: &mut Rng, is_extreme: bool) -> String {
     let (table, count) = (random.usize(..3), 1 << random.usize(..3));
-    let rows = Vec::from_iter((0..count).map(|_| format!("({}, {})", random.u8(..12), row(random, is_extreme)))).join(", ");
+    let rows =
+        Vec::from_iter((0..count).map(|_| format!("({}, {})", random.u8(..12), row(random, is_extreme)))).join(", ");
     let filter = choose(random, "‹id = 3¦id % 3 = 1¦a = 1¦s IS NULL¦true›");
     match random.u8(..8) {
         0 => format!("DELETE FROM t{table} WHERE {filter}"),
@@ -114,7 +130,10 @@ fn play(seed: u64, seen: &mut Seen) {
     let (_seed, random) = (Seed(seed), &mut Rng::with_seed(seed));
     let (mut rig, is_extreme) = (Rig::new(random.usize(1..=3)), seed % 3 == 0);
     for table in 0..3 {
-        rig.run(&choose(random, &format!("CREATE TABLE t{table} (id INT ‹PRIMARY KEY¦›, {COLUMNS}) WITH (shards = ‹1¦3›)")));
+        rig.run(&choose(
+            random,
+            &format!("CREATE TABLE t{table} (id INT ‹PRIMARY KEY¦›, {COLUMNS}) WITH (shards = ‹1¦3›)"),
+        ));
     }
     rig.run(&format!("CREATE STREAM stream (id INT, {COLUMNS}); CREATE TABLE mirror (id INT, {COLUMNS})"));
 

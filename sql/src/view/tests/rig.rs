@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use datafusion::arrow::array::{AsArray, RecordBatch};
-use datafusion::arrow::compute::{concat_batches, filter_record_batch};
+use datafusion::arrow::compute::{cast, concat_batches, filter_record_batch};
+use datafusion::arrow::datatypes::DataType;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use futures::{StreamExt, TryStreamExt, stream};
 use ticklane_dataflows::catalog::{Catalog, Collection, CollectionId, Edit};
@@ -17,7 +18,7 @@ use ticklane_dataflows::graph::Delivery;
 use ticklane_dataflows::message::{Action, Message, Pack, Part, Write, pack, repack, unpack};
 use ticklane_dataflows::saved::{self, Layer};
 use ticklane_dataflows::schema::conform;
-use ticklane_dataflows::store::{self, Image, Store};
+use ticklane_dataflows::store::{self, Image, Slice, Store};
 use ticklane_dataflows::{Error, Result, Timestamp};
 
 use crate::{Context, Piece, Plan, Scan, Snapshot, Sql, parse};
@@ -49,7 +50,7 @@ impl Snapshot for Pinned {
         for slice in self.0.read(&scan.collection, scan.keys.as_ref())? {
             let mut rows = slice.read(None)?;
             if let Some(filter) = &filter {
-                rows = filter_record_batch(&rows, datafusion::arrow::compute::cast(&filter(&rows)?, &datafusion::arrow::datatypes::DataType::Boolean)?.as_boolean())?;
+                rows = filter_record_batch(&rows, cast(&filter(&rows)?, &DataType::Boolean)?.as_boolean())?;
             }
             let rows = rows.project(&scan.columns)?;
             pieces.push(Box::new(move || stream::iter([Ok(rows.clone())]).boxed()));
@@ -89,7 +90,9 @@ pub struct Rig {
 fn start(checkpoint: &Checkpoint, sql: &Arc<Sql>, workers: usize) -> Running {
     let (store, (host, events)) = (Store::new(Duration::ZERO, checkpoint.start.0), mpsc::channel());
     for Image { collection, shard, next_id, slices, .. } in checkpoint.images.values() {
-        let (collection, slices) = (collection.clone(), slices.clone());
+        // A checkpoint's files have only the rows that live.
+        let slices = slices.iter().map(|slice| Slice::new(slice.read(None).unwrap(), slice.ids())).collect();
+        let collection = collection.clone();
         store.restore(Image { collection, shard: *shard, next_id: *next_id, slices, removed: Vec::new() }).unwrap();
     }
     let engine = Engine::start(Setup {
@@ -110,7 +113,8 @@ fn start(checkpoint: &Checkpoint, sql: &Arc<Sql>, workers: usize) -> Running {
 /// Each row as its values, with `|` between them.
 pub fn texts(rows: &RecordBatch) -> Vec<String> {
     let options = FormatOptions::new().with_null("NULL");
-    let columns: Vec<_> = rows.columns().iter().map(|column| ArrayFormatter::try_new(column, &options).unwrap()).collect();
+    let columns: Vec<_> =
+        rows.columns().iter().map(|column| ArrayFormatter::try_new(column, &options).unwrap()).collect();
     let text = |row| Vec::from_iter(columns.iter().map(|column| column.value(row).to_string())).join("|");
     (0..rows.num_rows()).map(text).collect()
 }

@@ -76,10 +76,16 @@ const CASES: &[(&str, Option<&str>, &str)] = &[
         None,
         "second + INTERVAL '1 second' <= $X",
     ),
+    ("SELECT DISTINCT date_bin('3 seconds', t) AS bin, k FROM $x", None, "true"),
 ];
 
 fn at(second: i64) -> String {
-    format!("TIMESTAMP '2024-06-01 {:02}:{:02}:{:02}'", 1 + second.div_euclid(3600), second.rem_euclid(3600) / 60, second.rem_euclid(60))
+    format!(
+        "TIMESTAMP '2024-06-01 {:02}:{:02}:{:02}'",
+        1 + second.div_euclid(3600),
+        second.rem_euclid(3600) / 60,
+        second.rem_euclid(60)
+    )
 }
 
 fn streams(rig: &mut Rig) {
