@@ -8,3 +8,4 @@ mod rig;
 mod services;
 mod slow;
 mod switchboard;
+mod views;

@@ -5,13 +5,10 @@ mod random;
 mod rig;
 mod time;
 
-/// The seeds to try: the first `count`, or those that `TICKLANE_SEEDS` gives as `FROM..TO`.
+/// The seeds to try: that of `SEED`, or as many as `SEEDS` says, or else `count`.
 fn seeds(count: u64) -> std::ops::Range<u64> {
-    let given = std::env::var("TICKLANE_SEEDS").ok();
-    given
-        .as_ref()
-        .and_then(|range| range.split_once(".."))
-        .map_or(0..count, |(from, to)| from.parse().unwrap()..to.parse().unwrap())
+    let given = |name| std::env::var(name).ok().map(|number| number.parse().unwrap());
+    given("SEED").map_or(0..given("SEEDS").unwrap_or(count), |seed| seed..seed + 1)
 }
 
 /// Prints a seed if the test fails while it is in use.
@@ -20,7 +17,7 @@ struct Seed(u64);
 impl Drop for Seed {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("to repeat this failure, set TICKLANE_SEEDS={}..{}", self.0, self.0 + 1);
+            eprintln!("to repeat this failure, set SEED={}", self.0);
         }
     }
 }

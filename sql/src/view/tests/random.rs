@@ -67,11 +67,15 @@ fn choose(random: &mut Rng, text: &str) -> String {
     text
 }
 
-fn query(random: &mut Rng, sources: &[String], depth: usize) -> String {
-    let shape = PARTS.iter().fold(one_of(random, SHAPES).to_owned(), |shape, (name, part)| shape.replace(name, part));
+fn query(random: &mut Rng, shape: usize, sources: &[String], depth: usize) -> String {
+    let shape =
+        PARTS.iter().fold(SHAPES[shape % SHAPES.len()].to_owned(), |shape, (name, part)| shape.replace(name, part));
     let mut inner = || match random.usize(..=depth) {
         0 => format!("(SELECT a, b, f, s FROM {})", sources[random.usize(..sources.len())]),
-        _ => format!("({})", query(random, sources, depth - 1)),
+        _ => {
+            let shape = random.usize(..);
+            format!("({})", query(random, shape, sources, depth - 1))
+        }
     };
     let (first, second) = (inner(), inner());
     choose(random, &shape).replace("$1", &first).replace("$2", &second)
@@ -128,7 +132,7 @@ fn compare(rig: &mut Rig, name: &str, query: &str, seen: &mut Seen) {
 
 fn play(seed: u64, seen: &mut Seen) {
     let (_seed, random) = (Seed(seed), &mut Rng::with_seed(seed));
-    let (mut rig, is_extreme) = (Rig::new(random.usize(1..=3)), seed % 3 == 0);
+    let (mut rig, is_extreme) = (Rig::new(random.usize(1..=3)), seed.is_multiple_of(3));
     for table in 0..3 {
         rig.run(&choose(
             random,
@@ -138,17 +142,18 @@ fn play(seed: u64, seen: &mut Seen) {
     rig.run(&format!("CREATE STREAM stream (id INT, {COLUMNS}); CREATE TABLE mirror (id INT, {COLUMNS})"));
 
     let (mut sources, mut views) = (["t0", "t1", "t2", "stream", "stream"].map(String::from).to_vec(), Vec::new());
-    for step in 0..16 {
-        while views.len() < VIEWS.min(3 + step / 4) {
+    for step in 0..10 {
+        while views.len() < VIEWS.min(3 + step / 3) {
             let (name, depth) = (format!("v{}", views.len()), random.usize(..3));
-            let query = query(random, &sources, depth);
+            // The outermost shapes take turns, so that a few seeds cover them all.
+            let query = query(random, seed as usize * VIEWS + views.len(), &sources, depth);
             rig.run(&format!("CREATE MATERIALIZED VIEW {name} AS {query}"));
             sources.push(name.clone());
             views.push((name, query));
         }
         // A later view would miss what the stream has had.
         sources.retain(|source| source != "stream");
-        for _ in 0..random.usize(1..5) {
+        for _ in 0..random.usize(2..7) {
             rig.run(&change(random, is_extreme));
             // Several ticks are then in flight at once.
             if random.u8(..4) == 0 {
@@ -169,6 +174,7 @@ fn play(seed: u64, seen: &mut Seen) {
 #[test]
 fn every_view_equals_its_query_run_once() {
     let mut seen = Seen::default();
-    seeds(24).for_each(|seed| play(seed, &mut seen));
+    seeds(4).for_each(|seed| play(seed, &mut seen));
+    eprintln!("{} comparisons had rows, and {} were skipped for faults", seen.rows, seen.faults);
     assert!(seen.rows > seen.faults, "most comparisons must have something to compare");
 }

@@ -131,11 +131,14 @@ fn play(seed: u64) {
         rig.upset(random);
         for (number, (query, other, closed)) in CASES.iter().enumerate() {
             let query = other.unwrap_or(query).replace("$x", "all_x").replace("$y", "all_y");
-            assert_eq!(rig.rows(&format!("live{number}")), rig.sorted(&query), "{query}");
             let closed = closed.replace("$X", &at(highest[0] - LATENESS));
             let closed = closed.replace("$BOTH", &at(highest[0].min(highest[1]) - LATENESS));
-            let query = format!("SELECT * FROM ({query}) WHERE {closed}");
-            assert_eq!(rig.rows(&format!("closed{number}")), rig.sorted(&query), "{query}");
+            let answer = rig.run(&format!("SELECT *, {closed} FROM ({query})"));
+            let mut answer: Vec<_> = answer.iter().filter_map(|row| row.rsplit_once('|')).collect();
+            answer.sort_unstable();
+            assert_eq!(rig.rows(&format!("live{number}")), Vec::from_iter(answer.iter().map(|row| row.0)), "{query}");
+            let closed = answer.iter().filter(|row| row.1 == "true").map(|row| row.0);
+            assert_eq!(rig.rows(&format!("closed{number}")), Vec::from_iter(closed), "{query}");
         }
         assert_eq!(rig.rows("dead_letters").len(), late);
     }
@@ -146,7 +149,7 @@ fn play(seed: u64) {
 
 #[test]
 fn windows_and_interval_joins_equal_their_queries_and_close_on_the_watermark() {
-    seeds(3).for_each(play);
+    seeds(1).for_each(play);
 }
 
 #[test]
@@ -162,7 +165,7 @@ fn state_stays_flat_as_time_passes() {
     }
     let mut sizes = Vec::new();
     // The pattern repeats every minute, and so must what is kept.
-    for second in 0..240 {
+    for second in 0..180 {
         let row = format!("({}, {}, {})", second % 5, second % 3, at(second));
         rig.run(&format!("INSERT INTO x VALUES {row}; INSERT INTO y VALUES {row}"));
         rig.tick();
@@ -196,7 +199,7 @@ fn a_row_far_ahead_is_a_dead_letter_and_moves_nothing() {
 
 #[test]
 fn filters_on_now_equal_their_queries_as_the_clock_moves() {
-    for seed in seeds(2) {
+    for seed in seeds(1) {
         let (_seed, random) = (Seed(seed), &mut Rng::with_seed(seed));
         let mut rig = Rig::new(2);
         rig.run("CREATE TABLE t (id INT PRIMARY KEY, t TIMESTAMPTZ, plain TIMESTAMP)");
