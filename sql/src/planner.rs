@@ -1,5 +1,6 @@
 //! Drives DataFusion for one statement. It sees our collections and functions, and no files.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
@@ -22,7 +23,7 @@ use datafusion::optimizer::{Optimizer, OptimizerRule};
 use datafusion::physical_plan::execute_stream;
 use datafusion::prelude::SessionConfig;
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
-use datafusion::sql::sqlparser::ast;
+use datafusion::sql::sqlparser::ast::{self, SetExpr, SetOperator, SetQuantifier, Visit, Visitor};
 use futures::StreamExt;
 use ticklane_dataflows::catalog::Kind;
 use ticklane_dataflows::function::Function;
@@ -95,6 +96,12 @@ impl<'a> Planner<'a> {
     }
 
     pub fn logical(&self, query: &ast::Statement) -> Result<LogicalPlan> {
+        if let ControlFlow::Break(operator) = query.visit(&mut CountingSetOperation) {
+            bail!(
+                Invalid,
+                "{operator} ALL is not supported; leave out ALL, or count the rows on each side with GROUP BY"
+            );
+        }
         let mut plan = SqlToRel::new(self).sql_statement_to_plan(query.clone()).map_err(failure)?;
         if matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Dml(_)) {
             bail!(Invalid, "a query cannot write; use INSERT … SELECT");
@@ -274,6 +281,27 @@ impl ContextProvider for Planner<'_> {
 
     fn udwf_names(&self) -> Vec<String> {
         self.state.window_functions().keys().cloned().collect()
+    }
+}
+
+/// Finds `INTERSECT ALL` and `EXCEPT ALL`, whose equal rows DataFusion counts wrongly.
+struct CountingSetOperation;
+
+impl Visitor for CountingSetOperation {
+    type Break = SetOperator;
+
+    fn pre_visit_query(&mut self, query: &ast::Query) -> ControlFlow<SetOperator> {
+        let mut unvisited = vec![&query.body];
+        while let Some(body) = unvisited.pop() {
+            match &**body {
+                SetExpr::SetOperation { op, set_quantifier: SetQuantifier::All, .. } if *op != SetOperator::Union => {
+                    return ControlFlow::Break(*op);
+                }
+                SetExpr::SetOperation { left, right, .. } => unvisited.extend([left, right]),
+                _ => {}
+            }
+        }
+        ControlFlow::Continue(())
     }
 }
 

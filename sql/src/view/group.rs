@@ -9,8 +9,8 @@ use ticklane_dataflows::view::totals;
 use ticklane_dataflows::{Result, bail, err};
 
 use super::builder::{Builder, Col, Rel, check_keeps, check_sorts};
-use super::listed;
 use super::scalar::{Scalar, logged, value_of};
+use super::{listed, written};
 use crate::aggregates;
 
 /// An aggregate and its argument, with the column that it gives.
@@ -152,9 +152,11 @@ impl Builder {
         let aggregates = keys.len()..keys.len() + calls.len();
 
         let note = match (&plan.aggr_expr[..], &plan.group_expr[..]) {
-            ([], keys) => format!("Distinct {}", listed(keys)),
-            (calls, []) => format!("Aggregate {}", listed(calls)),
-            (calls, keys) => format!("Aggregate {} by {}", listed(calls), listed(keys)),
+            ([], keys) => format!("Distinct {}", listed(keys.iter().map(written))),
+            (calls, []) => format!("Aggregate {}", listed(calls.iter().map(written))),
+            (calls, keys) => {
+                format!("Aggregate {} by {}", listed(calls.iter().map(written)), listed(keys.iter().map(written)))
+            }
         };
         let result = self.reduce_in(input, keys, calls, session.map(|(gap, _)| gap), note)?;
         self.map(&result, result.pick(places.into_iter().chain(aggregates)))
@@ -175,8 +177,13 @@ impl Builder {
         places.extend(column.map(|_| columns.len()));
         columns.extend(column.map(|name| Col { is_required: true, ..Col::new(name, DataType::UInt64) }));
 
-        let within = if partition.is_empty() { String::new() } else { format!(" for each {}", listed(partition)) };
-        let note = format!("Top {last} by {}{within}", listed(order));
+        let within = if partition.is_empty() {
+            String::new()
+        } else {
+            format!(" for each {}", listed(partition.iter().map(written)))
+        };
+        let sorts = order.iter().map(|sort| written(&sort.expr) + if sort.asc { "" } else { " DESC" });
+        let note = format!("Top {last} by {}{within}", listed(sorts));
         let order = order.iter().map(|sort| Order { descending: !sort.asc, nulls_first: sort.nulls_first }).collect();
         let appends_only = closing.as_ref().is_some_and(|closing| closing.emits);
         let gives_rank = column.is_some();

@@ -13,7 +13,7 @@ use ticklane_dataflows::{Result, bail};
 use super::builder::{Builder, Col, Rel};
 use super::group::Call;
 use super::scalar::{Scalar, all_of, binary, conjuncts, is_null, logged, moved, not, reads_clock};
-use super::{listed, time};
+use super::{listed, time, written};
 use crate::failure;
 
 /// When two rows match.
@@ -208,8 +208,8 @@ impl Builder {
             plan.filter.as_ref().map(|filter| logged(filter, &left_schema.join(right_schema).map_err(failure)?));
         let others = filter.transpose()?.iter().flat_map(conjuncts).collect::<Vec<_>>();
         let (timed, others): (Vec<_>, Vec<_>) = others.into_iter().partition(reads_clock);
-        let words = plan.on.iter().map(|(one, other)| format!("{one} = {other}"));
-        let words: Vec<_> = words.chain(plan.filter.iter().map(ToString::to_string)).collect();
+        let words = plan.on.iter().map(|(one, other)| format!("{} = {}", written(one), written(other)));
+        let words: Vec<_> = words.chain(plan.filter.iter().map(written)).collect();
         let on = Condition {
             keys: plan.on.iter().map(key).collect::<Result<_>>()?,
             nulls_match: plan.null_equality == NullEquality::NullEqualsNull,

@@ -15,6 +15,7 @@ use ticklane_dataflows::{Result, bail};
 use super::builder::{Builder, Col, Rel, schema_of};
 use super::group::Ranks;
 use super::scalar::{Scalar, comparison, conjuncts, logged, value_of};
+use super::{listed, written};
 use crate::failure;
 use crate::scan::{Table, Usage};
 
@@ -64,7 +65,7 @@ impl Lowering<'_> {
                 let condition = logged(&filter.predicate, filter.input.schema())?;
                 ceilings.extend(conjuncts(&condition).iter().filter_map(ceiling));
                 let input = self.lower(&filter.input, ceilings)?;
-                self.builder.filter_in_time(&input, &condition, &filter.predicate.to_string())
+                self.builder.filter_in_time(&input, &condition, &written(&filter.predicate))
             }
             LogicalPlan::Aggregate(aggregate) => {
                 let input = self.lower(&aggregate.input, Ceilings::new())?;
@@ -216,7 +217,7 @@ impl Lowering<'_> {
             let bound = bound.clone().filter(|_| columns.len() == 1 && !keeps_null);
             results[number] = Col { is_required: bound.is_some(), bound, ..Col::new(name, item.data_type().clone()) };
         }
-        let note = format!("Unnest {}", super::listed(&plan.exec_columns));
+        let note = format!("Unnest {}", listed(&plan.exec_columns));
         self.builder.add(Op::Unnest { columns, keeps_null, keeps_empty }, &[&input], results, note)
     }
 

@@ -22,6 +22,7 @@ use datafusion::common::plan_err;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Expr as Df, LogicalPlan};
 use datafusion::sql::sqlparser::ast::{self, SqlOption};
+use datafusion::sql::unparser::expr_to_sql;
 use ticklane_dataflows::catalog::{Catalog, CollectionId, Definition, Kind, Writer};
 use ticklane_dataflows::event_time::{as_micros, in_words};
 use ticklane_dataflows::expr::Compiler;
@@ -39,6 +40,11 @@ use crate::{define, failure, windows};
 
 fn listed(items: impl IntoIterator<Item = impl Display>) -> String {
     Vec::from_iter(items.into_iter().map(|item| item.to_string())).join(", ")
+}
+
+/// An expression for `EXPLAIN`: as SQL, if it can be put so.
+fn written(expr: &Df) -> String {
+    expr_to_sql(&expr.clone().unalias_nested().data).map_or_else(|_| expr.to_string(), |sql| sql.to_string())
 }
 
 /// The collections that a query names. It fails on a subquery that might give several values where one is needed.
@@ -103,9 +109,9 @@ fn closed(builder: &mut Builder, result: Rel, source: &Source) -> Result<Rel> {
 pub(crate) fn define(planner: &Planner<'_>, compiler: &dyn Compiler, create: &CreateView) -> Result<Definition> {
     let mut definition = Definition::new(&create.name, Kind::View, Vec::new(), planner.context.shards);
     let source = source(create, &mut definition.shards)?;
-    let written = planner.logical(&ast::Statement::Query(create.query.clone()))?;
-    let inputs = inputs(&written)?;
-    let plan = planner.optimize_view(&written)?;
+    let plan = planner.logical(&ast::Statement::Query(create.query.clone()))?;
+    let inputs = inputs(&plan)?;
+    let plan = planner.optimize_view(&plan)?;
 
     definition.columns = Column::from_arrow(plan.schema().as_arrow()).map_err(|error| error.at("cast it"))?;
     if !source.names.is_empty() && source.names.len() != definition.columns.len() {

@@ -216,6 +216,7 @@ fn what_cannot_be_kept_is_refused_by_name() {
         ("AS SELECT k, sum(n) FROM t GROUP BY ROLLUP (k)", "ROLLUP"),
         ("AS SELECT lag(n) OVER (ORDER BY k) FROM t", "cannot keep lag() OVER"),
         ("AS SELECT rank() OVER (ORDER BY k) FROM t", "add a filter such as QUALIFY rank()"),
+        ("AS SELECT k FROM t EXCEPT ALL SELECT n FROM t", "EXCEPT ALL is not supported"),
         ("AS SELECT * FROM t LIMIT 3", "need an ORDER BY"),
         ("AS SELECT random() FROM t", "random() is not allowed"),
         ("AS SELECT * FROM t WHERE at > current_date", "current_date() is not allowed"),
@@ -253,7 +254,7 @@ fn explain_says_what_is_kept_and_what_is_shared() {
         rig.run("EXPLAIN v"),
         [
             "View v|its rows|grows without bound",
-            "  Aggregate count(Int64(1)) by s.k|a row for each group|grows without bound",
+            "  Aggregate count(1) by s.k|a row for each group|grows without bound",
             "    Join on s.k = t.k|NULL|NULL",
             "      Arrange by k|all rows|grows without bound",
             "        Read stream s|NULL|NULL",

@@ -27,7 +27,7 @@ const SHAPES: &[&str] = &[
     "SELECT * FROM $1 x WHERE ‹¦b = 1 OR› a ‹¦NOT› IN (SELECT b FROM $2 y ‹¦WHERE y.s = x.s¦WHERE b IS NOT NULL›)",
     "SELECT a, (SELECT ‹count(*)¦max(b)› FROM $2 y ‹¦WHERE y.a = x.a›) AS b, f, s FROM $1 x",
     "SELECT * FROM $1 x WHERE b ‹=¦>=› (SELECT ‹max¦min›(b) FROM $2 y ‹¦WHERE y.s = x.s›)",
-    "SELECT * FROM $1 x ‹UNION ALL¦UNION¦INTERSECT¦EXCEPT¦INTERSECT ALL¦EXCEPT ALL› SELECT * FROM $2 y",
+    "SELECT * FROM $1 x ‹UNION ALL¦UNION¦INTERSECT¦EXCEPT› SELECT * FROM $2 y",
     "WITH c AS $1 SELECT x.a, y.b, y.f, x.s FROM c x JOIN c y ON x.a = y.a UNION ALL VALUES (1, 1, 0.5, 'a')",
     "SELECT * FROM $1 x ORDER BY $ORDER ‹LIMIT 1¦LIMIT 3¦LIMIT 2 OFFSET 1¦OFFSET 2›",
     "SELECT a, b, f, s FROM $1 x QUALIFY $RANK OVER (PARTITION BY ‹a¦s¦a, f› ORDER BY $ORDER) ‹= 1¦= 2¦< 3›",

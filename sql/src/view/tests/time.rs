@@ -76,7 +76,7 @@ const CASES: &[(&str, Option<&str>, &str)] = &[
         None,
         "second + INTERVAL '1 second' <= $X",
     ),
-    ("SELECT DISTINCT date_bin('3 seconds', t) AS bin, k FROM $x", None, "true"),
+    ("SELECT DISTINCT date_bin(INTERVAL '3 seconds', t) AS bin, k FROM $x", None, "true"),
 ];
 
 fn at(second: i64) -> String {
