@@ -1,5 +1,7 @@
 """Views on the flights data against DuckDB's answers, through changes, crashes and other numbers of workers."""
 
+import os
+
 import duckdb
 import pytest
 from test_flights import KEYS, files, nearly  # noqa: F401
@@ -7,7 +9,7 @@ from test_flights import KEYS, files, nearly  # noqa: F401
 VIEWS = {
     "filtered": """SELECT upper(tailnum) AS tail, flight, arr_delay - dep_delay AS lost, round(distance * 1.609) AS km,
                    CASE WHEN dest LIKE 'S%' THEN 'south' ELSE substr(dest, 1, 1) END AS way
-                   FROM flights WHERE dep_delay > 400""",
+                   FROM flights WHERE dep_delay > 300""",
     "documents": """SELECT faa, doc->>'zone' AS zone, CAST(doc->'place'->>1 AS BIGINT) AS alt
                     FROM (SELECT faa, CAST('{"zone": "' || dst || '", "place": [0, ' || alt || ']}' AS JSON) AS doc
                           FROM airports) WHERE faa < 'B'""",
@@ -45,12 +47,12 @@ VIEWS = {
 }
 CHANGES = [
     [
-        "INSERT INTO flights SELECT * FROM flights WHERE month = 1 AND day < 4",
-        "UPDATE flights SET dep_delay = 0, arr_delay = NULL WHERE dep_delay > 900 OR arr_delay < -70",
+        "INSERT INTO flights SELECT * FROM flights WHERE month = 1 AND day = 1",
+        "UPDATE flights SET dep_delay = 0, arr_delay = NULL WHERE dep_delay > 500 OR arr_delay < -60",
         "UPDATE planes SET seats = seats + 1 WHERE year > 2000",
     ],
     [
-        "DELETE FROM flights WHERE carrier = 'EV' AND dest < 'M' OR month = 12 AND day > 20",
+        "DELETE FROM flights WHERE carrier = 'EV' AND dest < 'M' OR month = 12 AND day > 1",
         "DELETE FROM planes WHERE engines > 2",
         "UPDATE airports SET tz = -10, name = 'New name' WHERE faa LIKE 'AB%'",
     ],
@@ -79,13 +81,16 @@ def test_views_equal_duckdbs_answers(start, files, kafka):  # noqa: F811
     for name, path in files.items():
         server.run("load", name, path, "--null", "NA", *KEYS[name])
         duck.read_csv(str(path), na_values="NA", sample_size=-1).create(name)
+    if not os.environ.get("ALL_FLIGHTS"):
+        # A debug build would take many minutes over the whole year.
+        server.run("sql", "DELETE FROM flights WHERE day > 2")
+        duck.sql("DELETE FROM flights WHERE day > 2")
     for name, query in VIEWS.items():
         server.run("sql", f'CREATE MATERIALIZED VIEW "{name}" AS {query}')
         duck.sql(f'CREATE VIEW "{name}" AS {query}')
     compare(server, duck)
 
-    # Each start kills the server before it. The first restart replays from the start, and the later ones
-    # go on from a checkpoint.
+    # Each start kills the server before it.
     for changes, workers in zip(CHANGES, [3, 1, 2], strict=True):
         for change in changes:
             server.run("sql", change)
