@@ -3,7 +3,7 @@
 use datafusion::sql::sqlparser::ast::{
     self, ArrayElemTypeDef, ColumnOption, DataType, ExactNumberInfo, SqlOption, TableConstraint, TimezoneInfo,
 };
-use ticklane_dataflows::catalog::{Definition, IfExists, Request};
+use ticklane_dataflows::catalog::{Definition, IfExists, Kind, Request};
 use ticklane_dataflows::event_time::EventTime;
 use ticklane_dataflows::schema::{Column, Type, convert, find_column, quote};
 use ticklane_dataflows::{Result, bail, err};
@@ -51,10 +51,12 @@ pub(crate) fn create(planner: &Planner<'_>, create: &Create) -> Result<Request> 
             }
             Some(("lateness", value)) => lateness = Some(duration(value)?),
             Some(("ahead", value)) => ahead = Some(duration(value)?),
-            _ => bail!(
-                Invalid,
-                "the option {option} is not known; there are shards, and for a stream event_time, lateness and ahead"
-            ),
+            _ if create.kind == Kind::Table => {
+                bail!(Invalid, "the option {option} is not known; there is only shards = N")
+            }
+            _ => {
+                bail!(Invalid, "the option {option} is not known; a stream has shards, event_time, lateness and ahead")
+            }
         }
     }
     if let Some(column) = time_column {
