@@ -40,6 +40,20 @@ impl Lanes {
         !self.is_fixed || self.open.contains_key(&channel)
     }
 
+    /// Moves past what a checkpoint lets the log trim. A quiet channel may not have been read that far.
+    fn skip_to(&mut self, mark: &Mark) -> Result<()> {
+        for (&channel, lane) in &mut self.open {
+            if let Channel::Data(number) = channel
+                && lane.next < mark.start_of(number)
+            {
+                lane.cursor = self.log.read(channel, mark.start_of(number))?;
+                lane.next = mark.start_of(number);
+            }
+        }
+        self.start = mark.clone();
+        Ok(())
+    }
+
     fn get(&mut self, channel: Channel) -> Result<&mut Lane> {
         Ok(match (self.open.entry(channel), channel) {
             (Entry::Occupied(lane), _) => lane.into_mut(),
@@ -148,6 +162,7 @@ impl PackReader {
                 bytes += size;
             }
         }
+        tick.mark.iter().try_for_each(|mark| self.lanes.skip_to(mark))?;
         let Tick { time, edits, mark, watermarks, .. } = self.pending.take().unwrap_or_default();
         self.lanes.open.values_mut().for_each(|lane| lane.early.retain(|_, (stamp, _)| *stamp > time));
         edits.iter().for_each(|edit| Arc::make_mut(&mut self.catalog).apply(edit));
