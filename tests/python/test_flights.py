@@ -64,7 +64,7 @@ def test_answers_equal_duckdbs(start, files, kafka, workers):
     compare(start(workers % 3 + 1, kafka), duck)
 
 
-def test_duckdb_reads_a_checkpoint(start, files, tmp_path):
+def test_duckdb_reads_a_checkpoint(start, files, tmp_path, monkeypatch):
     """With the manual's query."""
     for statements in [None, CHANGES[:2]]:
         server = start()
@@ -77,7 +77,7 @@ def test_duckdb_reads_a_checkpoint(start, files, tmp_path):
 
     manual = (Path(__file__).parents[2] / "docs/checkpoints.md").read_text()
     duck = duckdb.connect()
-    duck.sql(f"SET file_search_path = '{tmp_path / 'data/store'}'")
+    monkeypatch.chdir(tmp_path / "data/store")
     duck.sql(manual.split("```sql")[1].split("```")[0])
     assert duck.sql("SELECT len(getvariable('deletes'))").fetchone()[0] > 0
     assert duck.sql(QUERIES[0]).fetchall() + duck.sql("SELECT sum(dep_delay) FROM flights").fetchall() == expected
