@@ -4,7 +4,6 @@ import os
 
 import duckdb
 import pytest
-
 from test_flights import KEYS, files, nearly  # noqa: F401
 
 VIEWS = {
