@@ -113,7 +113,8 @@ type Partition = Option<(String, u32)>;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Stream {
-    partitions: BTreeMap<Partition, Reach>,
+    /// Sorted. It is no map because manifests are JSON, whose keys are text.
+    partitions: Vec<(Partition, Reach)>,
     watermark: Option<i64>,
 }
 
@@ -123,14 +124,19 @@ impl Stream {
             Some(SourceId::Named { name, partition, .. }) => Some((name.clone(), *partition)),
             _ => None,
         };
-        let own = self.partitions.entry(partition).or_default();
-        *own = Reach { highest: own.highest.max(reach.highest), ..reach };
+        match self.partitions.binary_search_by(|(known, _)| known.cmp(&partition)) {
+            Ok(at) => {
+                self.partitions[at].1 = Reach { highest: self.partitions[at].1.highest.max(reach.highest), ..reach }
+            }
+            Err(at) => self.partitions.insert(at, (partition, reach)),
+        }
     }
 
     /// The lowest time among the partitions that are behind, or if none is the highest of all.
     fn settle(&mut self, lateness: Duration) {
-        let behind = self.partitions.values().filter(|reach| reach.is_behind).map(|reach| reach.highest).min();
-        let time = behind.or_else(|| self.partitions.values().map(|reach| reach.highest).max()).flatten();
+        let reaches = || self.partitions.iter().map(|(_, reach)| reach);
+        let behind = reaches().filter(|reach| reach.is_behind).map(|reach| reach.highest).min();
+        let time = behind.or_else(|| reaches().map(|reach| reach.highest).max()).flatten();
         self.watermark = self.watermark.max(time.map(|time| time.saturating_sub(as_micros(lateness))));
     }
 }

@@ -62,6 +62,7 @@ fn windows_close_once_through_a_crash(site: Site) {
     // The watermark and the open window are then in a checkpoint, and the next row only in the log.
     server.process.terminate();
     let server = site.start(&["--workers", "3"]);
+    assert!(server.checkpoint().is_some(), "the stop took no checkpoint");
     server.sql("INSERT INTO s VALUES (4, '2025-01-01 00:01:30'), (8, '2025-01-01 00:00:59')").ok();
     drop(server);
 
