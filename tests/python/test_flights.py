@@ -79,5 +79,5 @@ def test_duckdb_reads_a_checkpoint(start, files, tmp_path, monkeypatch):
     duck = duckdb.connect()
     monkeypatch.chdir(tmp_path / "data/store")
     duck.sql(manual.split("```sql")[1].split("```")[0])
-    assert duck.sql("SELECT len(getvariable('deletes'))").fetchone()[0] > 0
+    assert duck.sql("SELECT len(getvariable('deletes')) > 0").fetchall() == [(True,)]
     assert duck.sql(QUERIES[0]).fetchall() + duck.sql("SELECT sum(dep_delay) FROM flights").fetchall() == expected
