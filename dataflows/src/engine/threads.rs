@@ -68,7 +68,8 @@ impl Threads {
         let failed = Arc::new(failed);
         let guarded = move |allocator: Allocator| {
             let run = || {
-                let mut worker = Worker::new(WorkerConfig::default(), allocator, None);
+                // Without a timer, timely never parks an idle worker.
+                let mut worker = Worker::new(WorkerConfig::default(), allocator, Some(std::time::Instant::now()));
                 // Told at once, as dropping the worker may panic in its turn.
                 run(&mut worker).unwrap_or_else(failed.as_ref());
             };
