@@ -4,12 +4,15 @@
 
 pub mod checkpoint;
 pub mod csv;
+pub mod format;
 pub mod kv;
 pub mod log;
 pub mod objects;
 mod secret;
 pub mod session;
 mod signal;
+pub mod topic;
+pub mod vectors;
 
 use std::path::Path;
 

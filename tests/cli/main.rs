@@ -4,9 +4,12 @@ mod checkpoints;
 mod cluster;
 mod commands;
 mod crashes;
+mod databases;
 mod load;
 mod program;
 mod sql;
+mod topics;
+mod vectors;
 mod views;
 
 /// Makes two tests of each function that takes a site: one embedded, and one on Kafka.

@@ -2,6 +2,7 @@
 //! real services are ridden out when they fail.
 
 mod etcd;
+mod formats;
 mod kafka;
 mod kv;
 mod log;

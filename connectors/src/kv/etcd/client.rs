@@ -29,6 +29,8 @@ const CALL_TIME_MAX: Duration = Duration::from_secs(5);
 /// How often each member is asked while none answers.
 const ROUND_TIME: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// One lost connection is an outage. This many in a row, each after a TLS handshake, are a refusal.
+const HANG_UPS_MAX: usize = 5;
 /// A page of values as large as etcd allows them.
 const REPLY_BYTES_MAX: usize = 512 << 20;
 
@@ -48,6 +50,8 @@ pub struct Client {
     members: Vec<(Endpoint, Mutex<Option<Channel>>)>,
     /// The member that answered last.
     current: AtomicUsize,
+    /// For each member, how many calls in a row it has hung up on.
+    hang_ups: Vec<AtomicUsize>,
     login: Option<Authenticate>,
     token: Mutex<Option<AsciiMetadataValue>>,
     /// A read of next to nothing, which only a member in touch with a majority can answer.
@@ -56,10 +60,11 @@ pub struct Client {
 
 impl Client {
     pub fn new(options: &EtcdOptions, probe: Range) -> Result<Self> {
-        let members = options.resolve()?.into_iter().map(|endpoint| (endpoint, Mutex::default())).collect();
+        let members = Vec::from_iter(options.resolve()?.into_iter().map(|endpoint| (endpoint, Mutex::default())));
+        let hang_ups = members.iter().map(|_| AtomicUsize::new(0)).collect();
         let login = options.user.clone().zip(options.password.as_ref());
         let login = login.map(|(user, password)| Authenticate { user, password: password.expose().to_owned() });
-        Ok(Self { members, current: AtomicUsize::new(0), login, token: Mutex::default(), probe })
+        Ok(Self { members, current: AtomicUsize::new(0), hang_ups, login, token: Mutex::default(), probe })
     }
 
     /// Makes a call that is safe to repeat.
@@ -126,7 +131,7 @@ impl Client {
             self.token.lock().take();
             reply = self.unary(member, call, self.token(member).await?).await;
         }
-        reply.map_err(|status| self.judge(member, &status))
+        reply.inspect(|_| self.hang_ups[member].store(0, Relaxed)).map_err(|status| self.judge(member, &status))
     }
 
     /// Opens a stream of watches on one member.
@@ -187,6 +192,12 @@ impl Client {
         let cause = std::error::Error::source(status).map_or_else(|| status.message().to_owned(), with_causes);
         // The HTTP/2 layer keeps a TLS alert only in its debug text.
         let says = |words: &str| cause.contains(words) || format!("{status:?}").contains(words);
+        // In TLS 1.3 a server judges our certificate after the handshake, and its reset can overtake its alert.
+        let is_tls = self.members[member].0.uri().scheme_str() == Some("https");
+        let hung_up =
+            is_tls && ["broken pipe", "BrokenPipe", "ConnectionReset", "connection closed"].into_iter().any(says);
+        let hang_ups = if hung_up { self.hang_ups[member].load(Relaxed) + 1 } else { 0 };
+        self.hang_ups[member].store(hang_ups, Relaxed);
         match status.code() {
             _ if says("database space exceeded") => err!(
                 Unavailable,
@@ -195,7 +206,7 @@ impl Client {
             _ if says("invalid peer certificate") => {
                 err!(Invalid, "the certificate of etcd at {address} is not trusted; check the CA file: {cause}")
             }
-            _ if says("received fatal alert") => {
+            _ if says("received fatal alert") || hang_ups >= HANG_UPS_MAX => {
                 err!(Invalid, "etcd at {address} refuses our TLS; check the client certificate and key: {cause}")
             }
             _ if says("authentication failed") => err!(Invalid, "etcd at {address} refuses this user and password"),

@@ -1,0 +1,1 @@
+//! Databases, partitions and aliases.
