@@ -1,0 +1,77 @@
+//! Debezium's envelope: an operation, and a row as it was `before` and is `after`.
+
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, Int64Array, RecordBatch, StringArray, StructArray};
+use arrow_buffer::NullBuffer;
+use arrow_schema::DataType;
+use ticklane_dataflows::schema::{Column, Type};
+use ticklane_dataflows::{Result, bail, err};
+
+use super::decoder::Effect;
+
+/// What stands in for a large value that PostgreSQL left out of its log, because an update did not touch it.
+const UNAVAILABLE: &[u8] = b"__debezium_unavailable_value";
+
+/// What a change does, and the one of its two rows that counts.
+pub(super) fn pick<T>(op: Option<&str>, before: Option<T>, after: Option<T>) -> Result<(Effect, T)> {
+    match (op, before, after) {
+        (Some("c" | "r" | "u"), _, Some(row)) => Ok((Effect::Put, row)),
+        (Some("d"), Some(row), _) => Ok((Effect::Delete, row)),
+        (Some(op @ ("c" | "r" | "u")), ..) => bail!(Invalid, "the change has op \"{op}\", but no row in \"after\""),
+        (Some("d"), ..) => bail!(
+            Invalid,
+            "the delete has no row in \"before\"; give the table upstream a primary key or a replica identity"
+        ),
+        (Some("t"), ..) => bail!(
+            Invalid,
+            "the table upstream was truncated, which names no rows to delete; run DELETE on this table to follow it"
+        ),
+        (Some(op), ..) => bail!(Invalid, "the change has op \"{op:.20}\", and not c, r, u or d"),
+        (None, ..) => bail!(Invalid, "the record has no \"op\", so it is not in Debezium's envelope"),
+    }
+}
+
+/// Refuses the stand-in, which would overwrite the true value.
+pub(super) fn check_present(value: &[u8]) -> Result<()> {
+    if value == UNAVAILABLE {
+        bail!(Invalid, "the database left this value out of the change; set REPLICA IDENTITY FULL on its table");
+    }
+    Ok(())
+}
+
+/// The columns of the envelope round rows of these columns.
+pub(super) fn envelope(columns: &[Column]) -> Vec<Column> {
+    let row = Type::Struct(columns.iter().map(|column| (column.name.clone(), column.kind.clone())).collect());
+    vec![
+        Column::new("before", row.clone(), true),
+        Column::new("after", row, true),
+        Column::new("op", Type::Text, false),
+        Column::new("ts_ms", Type::Int64, true),
+    ]
+}
+
+/// Changes as rows of `envelope`.
+pub(super) fn wrap(
+    envelope: &[Column],
+    before: &RecordBatch,
+    after: &RecordBatch,
+    ops: &[u8],
+    ts_ms: i64,
+) -> Result<RecordBatch> {
+    let DataType::Struct(fields) = envelope[0].kind.to_arrow() else { bail!(Internal, "an envelope holds rows") };
+    let side = |rows: &RecordBatch, lacking: u8| -> Result<ArrayRef> {
+        let nulls: NullBuffer = ops.iter().map(|op| *op != lacking).collect();
+        Ok(Arc::new(StructArray::try_new(fields.clone(), rows.columns().to_vec(), Some(nulls))?))
+    };
+    let name = |op: &u8| match op {
+        b'c' => Ok(Some("c")),
+        b'u' => Ok(Some("u")),
+        b'd' => Ok(Some("d")),
+        _ => Err(err!(Internal, "{op} is not the code of a change")),
+    };
+    let names = ops.iter().map(name).collect::<Result<StringArray>>()?;
+    let times = Int64Array::from_value(ts_ms, ops.len());
+    let columns = vec![side(before, b'c')?, side(after, b'd')?, Arc::new(names), Arc::new(times)];
+    Ok(RecordBatch::try_new(Column::to_arrow(envelope), columns)?)
+}

@@ -1,0 +1,167 @@
+//! The columns of a row or the fields of a struct, filled by name.
+//!
+//! A name means the field of exactly that name, or else the only one that differs just in case. Other names are
+//! ignored, and a field that is not named is NULL.
+
+use std::collections::HashMap;
+
+use arrow_array::ArrayRef;
+use ticklane_dataflows::schema::{Type, quote};
+use ticklane_dataflows::{Error, Result};
+
+use super::Rules;
+use super::builder::Builder;
+use super::scalar::Scalar;
+
+const REMEMBERED_NAMES_MAX: usize = 4096;
+const REMEMBERED_NAME_BYTES_MAX: usize = 256;
+
+#[derive(Clone, Copy)]
+enum Match {
+    Exact(usize),
+    Alike(usize),
+    None,
+}
+
+pub(super) struct Fields {
+    /// What errors call one of them.
+    noun: &'static str,
+    names: Vec<String>,
+    builders: Vec<Builder>,
+    len: usize,
+    exact: HashMap<String, usize>,
+    lowered: HashMap<String, Match>,
+    /// The names of the last record in their order, which nearly always are those of the next.
+    recent: Vec<(String, Match)>,
+}
+
+/// A row that is being added.
+pub(super) struct Row<'a> {
+    fields: &'a mut Fields,
+    named: usize,
+    /// Failures under names that were only alike. They count unless the exact name follows.
+    doubts: Vec<(usize, Error)>,
+}
+
+impl Fields {
+    pub fn new<'a>(noun: &'static str, fields: impl Iterator<Item = (&'a str, &'a Type)>, rules: Rules) -> Self {
+        let (names, builders): (Vec<_>, _) =
+            fields.map(|(name, kind)| (name.to_owned(), Builder::new(kind, rules))).unzip();
+        let mut lowered = HashMap::new();
+        for (number, name) in names.iter().enumerate() {
+            lowered.entry(name.to_lowercase()).and_modify(|twin| *twin = Match::None).or_insert(Match::Alike(number));
+        }
+        let exact = names.iter().cloned().zip(0..).collect();
+        Self { noun, names, builders, len: 0, exact, lowered, recent: Vec::new() }
+    }
+
+    /// The number of whole rows.
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn width(&self) -> usize {
+        self.builders.len()
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        !matches!(self.look_up(name), Match::None)
+    }
+
+    /// Adds a row, whose values `fill` gives. After an error, the fields must be truncated.
+    #[inline]
+    pub fn push(&mut self, fill: impl FnOnce(&mut Row) -> Result<()>) -> Result<()> {
+        let mut row = Row { fields: self, named: 0, doubts: Vec::new() };
+        fill(&mut row)?;
+        if let Some((number, error)) = row.doubts.pop() {
+            return Err(self.blame(number, error));
+        }
+        for builder in &mut self.builders {
+            if builder.len() == self.len {
+                builder.push(Scalar::Null)?;
+            }
+        }
+        self.len += 1;
+        Ok(())
+    }
+
+    pub fn truncate(&mut self, len: usize) {
+        self.len = self.len.min(len);
+        self.builders.iter_mut().for_each(|builder| builder.truncate(len));
+    }
+
+    /// Gives the values as Arrow, and starts anew.
+    pub fn finish(&mut self) -> Result<Vec<ArrayRef>> {
+        self.len = 0;
+        self.builders.iter_mut().map(Builder::finish).collect()
+    }
+
+    fn blame(&self, number: usize, error: Error) -> Error {
+        error.at(format_args!("{} {}", self.noun, quote(&self.names[number])))
+    }
+
+    #[inline]
+    fn find(&mut self, place: usize, name: &str) -> Match {
+        match self.recent.get(place) {
+            Some((recent, found)) if recent == name => *found,
+            _ => self.learn(place, name),
+        }
+    }
+
+    fn learn(&mut self, place: usize, name: &str) -> Match {
+        let found = self.look_up(name);
+        if name.len() <= REMEMBERED_NAME_BYTES_MAX {
+            if let Some(recent) = self.recent.get_mut(place) {
+                name.clone_into(&mut recent.0);
+                recent.1 = found;
+            } else if self.recent.len() < REMEMBERED_NAMES_MAX {
+                self.recent.push((name.to_owned(), found));
+            }
+        }
+        found
+    }
+
+    fn look_up(&self, name: &str) -> Match {
+        match self.exact.get(name) {
+            Some(number) => Match::Exact(*number),
+            None => self.lowered.get(&name.to_lowercase()).copied().unwrap_or(Match::None),
+        }
+    }
+}
+
+impl Row<'_> {
+    /// Lets `push` give the value of the field that `name` means, if there is one.
+    #[inline]
+    pub fn set(&mut self, name: &str, push: impl FnOnce(&mut Builder) -> Result<()>) -> Result<()> {
+        self.named += 1;
+        let len = self.fields.len;
+        match self.fields.find(self.named - 1, name) {
+            Match::Exact(number) => {
+                if !self.doubts.is_empty() {
+                    self.doubts.retain(|doubt| doubt.0 != number);
+                }
+                return self.set_at(number, push);
+            }
+            Match::Alike(number) if self.fields.builders[number].len() == len => {
+                let builder = &mut self.fields.builders[number];
+                if let Err(error) = push(builder) {
+                    builder.truncate(len);
+                    builder.push(Scalar::Null)?;
+                    self.doubts.push((number, error));
+                }
+            }
+            Match::Alike(_) | Match::None => {}
+        }
+        Ok(())
+    }
+
+    /// Lets `push` give the value of a field by its place. The last one given counts.
+    #[inline]
+    pub fn set_at(&mut self, number: usize, push: impl FnOnce(&mut Builder) -> Result<()>) -> Result<()> {
+        let builder = &mut self.fields.builders[number];
+        if builder.len() > self.fields.len {
+            builder.truncate(self.fields.len);
+        }
+        push(builder).map_err(|error| self.fields.blame(number, error))
+    }
+}

@@ -1,0 +1,9 @@
+//! JSON: one object a record, bare or as Kafka Connect wraps it.
+
+mod connect;
+mod parse;
+mod read;
+mod write;
+
+pub(super) use read::{Reader, read_text};
+pub(super) use write::{Write, row_writer, writer};

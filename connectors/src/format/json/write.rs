@@ -1,0 +1,124 @@
+//! Writes rows as JSON objects: keys in column order, nulls spelled out, and nothing that does not read back.
+
+use std::ops::Range;
+use std::sync::{Arc, LazyLock};
+
+use arrow_array::cast::AsArray;
+use arrow_array::types::{Float32Type, Float64Type, TimestampMicrosecondType};
+use arrow_array::{Array, ArrayRef};
+use arrow_json::writer::{EncoderOptions, NullableEncoder, make_encoder};
+use arrow_schema::{DataType, Field, FieldRef};
+use ticklane_dataflows::Result;
+use ticklane_dataflows::schema::Type;
+
+use crate::format::scalar::{Scalar, Unit};
+
+/// Appends the value in one row.
+pub(in crate::format) type Write<'a> = Box<dyn FnMut(usize, &mut Vec<u8>) + 'a>;
+
+/// Writes one row of these columns as an object.
+pub(in crate::format) fn row_writer<'a>(
+    columns: impl Iterator<Item = ((&'a str, &'a Type), &'a ArrayRef)>,
+    unit: Option<Unit>,
+) -> Result<Write<'a>> {
+    let mut members = Vec::new();
+    for ((name, kind), values) in columns {
+        let mut label = Vec::from_iter((!members.is_empty()).then_some(b','));
+        Scalar::Text(name).write_json(&mut label);
+        label.push(b':');
+        members.push((label, writer(values, kind, unit)?));
+    }
+    Ok(Box::new(move |row, out| {
+        out.push(b'{');
+        for (label, write) in &mut members {
+            out.extend_from_slice(label);
+            write(row, out);
+        }
+        out.push(b'}');
+    }))
+}
+
+/// Writes values of one type. With a `unit`, timestamps are numbers.
+pub(in crate::format) fn writer<'a>(values: &'a ArrayRef, kind: &'a Type, unit: Option<Unit>) -> Result<Write<'a>> {
+    let mut write = present_writer(values, kind, unit)?;
+    let Some(nulls) = values.nulls().filter(|nulls| nulls.null_count() > 0) else { return Ok(write) };
+    Ok(Box::new(move |row, out| if nulls.is_null(row) { out.extend_from_slice(b"null") } else { write(row, out) }))
+}
+
+fn present_writer<'a>(values: &'a ArrayRef, kind: &'a Type, unit: Option<Unit>) -> Result<Write<'a>> {
+    let span = |offsets: &'a [i32]| move |row: usize| offsets[row] as usize..offsets[row + 1] as usize;
+    Ok(match kind {
+        Type::Struct(fields) => {
+            let fields = fields.iter().map(|(name, kind)| (name.as_str(), kind));
+            row_writer(fields.zip(values.as_struct().columns()), unit)?
+        }
+        Type::Array(item) => {
+            let lists = values.as_list::<i32>();
+            sequence(*b"[]", span(lists.value_offsets()), writer(lists.values(), item, unit)?)
+        }
+        Type::Vector(size) => {
+            let (numbers, size) = (values.as_fixed_size_list().values(), usize::from(*size));
+            sequence(*b"[]", move |row| row * size..(row + 1) * size, writer(numbers, &Type::Float32, unit)?)
+        }
+        Type::Map(key, value) => {
+            let maps = values.as_map();
+            let (mut key, mut value) = (writer(maps.keys(), key, None)?, writer(maps.values(), value, unit)?);
+            let entry = move |entry, out: &mut Vec<u8>| {
+                let start = out.len();
+                key(entry, out);
+                if out[start] != b'"' {
+                    Scalar::Text(&String::from_utf8_lossy(&out.split_off(start))).write_json(out);
+                }
+                out.push(b':');
+                value(entry, out);
+            };
+            sequence(*b"{}", span(maps.value_offsets()), Box::new(entry))
+        }
+        Type::Json => {
+            let texts = values.as_string::<i32>();
+            Box::new(|row, out| out.extend_from_slice(texts.value(row).trim_ascii().as_bytes()))
+        }
+        Type::Timestamp | Type::TimestampTz => {
+            let (micros, utc) =
+                (values.as_primitive::<TimestampMicrosecondType>().values(), *kind == Type::TimestampTz);
+            match unit {
+                None => Box::new(move |row, out| Scalar::Timestamp { micros: micros[row], utc }.write_json(out)),
+                Some(unit) => Box::new(move |row, out| unit.count(micros[row]).write_json(out)),
+            }
+        }
+        // Arrow would write null for what is not finite.
+        Type::Float32 if values.as_primitive::<Float32Type>().values().iter().all(|n| n.is_finite()) => arrow(values)?,
+        Type::Float64 if values.as_primitive::<Float64Type>().values().iter().all(|n| n.is_finite()) => arrow(values)?,
+        Type::Float32 | Type::Float64 => {
+            let mut finite = arrow(values)?;
+            Box::new(move |row, out| match Scalar::at(values, kind, row) {
+                number if number.double().is_some_and(f64::is_finite) => finite(row, out),
+                other => other.write_json(out),
+            })
+        }
+        Type::Decimal { .. } | Type::Bytes | Type::Date | Type::Time => {
+            Box::new(|row, out| Scalar::at(values, kind, row).write_json(out))
+        }
+        _ => arrow(values)?,
+    })
+}
+
+/// Arrow's own writer, for booleans, numbers and text.
+fn arrow(values: &ArrayRef) -> Result<Write<'_>> {
+    // It borrows both, and reads neither for such types.
+    static FIELD: LazyLock<FieldRef> = LazyLock::new(|| Arc::new(Field::new("", DataType::Null, true)));
+    static OPTIONS: LazyLock<EncoderOptions> = LazyLock::new(EncoderOptions::default);
+    let mut encoder: NullableEncoder = make_encoder(&FIELD, values, &OPTIONS)?;
+    Ok(Box::new(move |row, out| encoder.encode(row, out)))
+}
+
+fn sequence<'a>(brackets: [u8; 2], span: impl Fn(usize) -> Range<usize> + 'a, mut write: Write<'a>) -> Write<'a> {
+    Box::new(move |row, out| {
+        out.push(brackets[0]);
+        for (place, item) in span(row).enumerate() {
+            out.extend((place > 0).then_some(b','));
+            write(item, out);
+        }
+        out.push(brackets[1]);
+    })
+}

@@ -1,0 +1,227 @@
+//! A `.proto` file, compiled with what it imports, and the columns that would hold its messages.
+
+use std::collections::HashMap;
+
+use arrow_cast::base64::{BASE64_STANDARD, Engine};
+use prost::Message;
+use prost_reflect::prost_types::FileDescriptorProto;
+use prost_reflect::{FieldDescriptor, FileDescriptor, Kind, MessageDescriptor, Value};
+use protox::Compiler;
+use protox::file::{File, FileResolver, GoogleFileResolver};
+use ticklane_dataflows::schema::Type;
+use ticklane_dataflows::{Result, bail, err};
+
+use crate::format::registry::Schema;
+use crate::format::writers::Writer;
+
+const ROOT: &str = "ticklane-record.proto";
+/// A column has room for this many fields. Messages beyond them are JSON.
+const FIELDS_MAX: usize = 10_000;
+const DEPTH_MAX: usize = 16;
+
+/// Files that registries know by heart, and so do not list as references. Their definitions follow the syntax line.
+const KNOWN_FILES: [(&str, &str); 7] = [
+    (
+        "confluent/meta.proto",
+        r#"package confluent; import "google/protobuf/descriptor.proto";
+        message Meta { string doc = 1; map<string, string> params = 2; repeated string tags = 3; }
+        extend google.protobuf.FileOptions { Meta file_meta = 1088; }
+        extend google.protobuf.MessageOptions { Meta message_meta = 1088; }
+        extend google.protobuf.FieldOptions { Meta field_meta = 1088; }
+        extend google.protobuf.EnumOptions { Meta enum_meta = 1088; }
+        extend google.protobuf.EnumValueOptions { Meta enum_value_meta = 1088; }"#,
+    ),
+    ("confluent/type/decimal.proto", DECIMAL),
+    ("confluent/types/decimal.proto", DECIMAL),
+    ("google/type/date.proto", "package google.type; message Date { int32 year = 1; int32 month = 2; int32 day = 3; }"),
+    (
+        "google/type/timeofday.proto",
+        "package google.type;
+        message TimeOfDay { int32 hours = 1; int32 minutes = 2; int32 seconds = 3; int32 nanos = 4; }",
+    ),
+    (
+        "google/type/money.proto",
+        "package google.type; message Money { string currency_code = 1; int64 units = 2; int32 nanos = 3; }",
+    ),
+    ("google/type/latlng.proto", "package google.type; message LatLng { double latitude = 1; double longitude = 2; }"),
+];
+const DECIMAL: &str =
+    "package confluent.type; message Decimal { bytes value = 1; uint32 precision = 2; int32 scale = 3; }";
+
+/// The only files that a schema can import. None is read from the disk.
+struct Files(HashMap<String, String>);
+
+impl FileResolver for Files {
+    fn open_file(&self, name: &str) -> Result<File, protox::Error> {
+        if let Some(text) = self.0.get(name) {
+            return match compiled(text) {
+                Some(file) => Ok(FileDescriptorProto { name: Some(name.to_owned()), ..file }.into()),
+                None => File::from_source(name, text),
+            };
+        }
+        match KNOWN_FILES.iter().find(|(known, _)| *known == name) {
+            Some((_, text)) => File::from_source(name, &format!("syntax = \"proto3\"; {text}")),
+            None => GoogleFileResolver::new().open_file(name),
+        }
+    }
+}
+
+/// Some clients register a compiled file in base64, and some registries hand that back.
+fn compiled(text: &str) -> Option<FileDescriptorProto> {
+    FileDescriptorProto::decode(&*BASE64_STANDARD.decode(text).ok()?).ok()
+}
+
+/// One writer's schema.
+pub(in crate::format) struct Layout {
+    file: FileDescriptor,
+    /// Whether indexes count the messages that stand for the entries of maps. They count what the schema spells out.
+    counts_entries: bool,
+    /// The fields of every message, by its full name.
+    pub(super) slots: HashMap<String, Vec<Slot>>,
+}
+
+/// A field, with all that a record's values may need to borrow.
+pub(super) struct Slot {
+    pub field: FieldDescriptor,
+    pub default: Value,
+    /// Of its enum, or that of its map's values.
+    pub symbols: HashMap<i32, String>,
+}
+
+impl Slot {
+    fn new(field: FieldDescriptor) -> Self {
+        let kind = match field.kind() {
+            Kind::Message(entry) if field.is_map() => entry.map_entry_value_field().kind(),
+            kind => kind,
+        };
+        let mut symbols = HashMap::new();
+        for symbol in kind.as_enum().iter().flat_map(|symbols| symbols.values()) {
+            symbols.entry(symbol.number()).or_insert_with(|| symbol.name().to_owned());
+        }
+        Self { default: Value::default_value_for_field(&field), field, symbols }
+    }
+}
+
+impl Writer for Layout {
+    const KIND: &str = "PROTOBUF";
+
+    fn parse(schema: &Schema) -> Result<Self> {
+        let files = schema.references.iter().cloned().chain([(ROOT.to_owned(), schema.text.clone())]);
+        let mut compiler = Compiler::with_file_resolver(Files(files.collect()));
+        // Only the `Debug` form has the line and column.
+        compiler.open_file(ROOT).map_err(|error| {
+            err!(
+                Invalid,
+                "it is not valid Protobuf: {:.500}",
+                format!("{error:?}").replace(&format!("{ROOT}:"), "line ")
+            )
+        })?;
+        let pool = compiler.descriptor_pool();
+        let slots = |message: MessageDescriptor| {
+            (message.full_name().to_owned(), message.fields().map(Slot::new).collect::<Vec<_>>())
+        };
+        Ok(Self {
+            file: pool.get_file_by_name(ROOT).ok_or_else(|| err!(Internal, "a compiled schema is missing"))?,
+            counts_entries: schema.text.contains("map_entry") || compiled(&schema.text).is_some(),
+            slots: pool.all_messages().map(slots).collect(),
+        })
+    }
+}
+
+impl Layout {
+    /// The message of this name, or else the first.
+    pub fn message(&self, name: Option<&str>) -> Result<MessageDescriptor> {
+        let Some(name) = name else {
+            return self.file.messages().next().ok_or_else(|| err!(Invalid, "the schema has no message"));
+        };
+        let pool = self.file.parent_pool();
+        let in_package = || pool.get_message_by_name(&format!("{}.{name}", self.file.package_name()));
+        pool.get_message_by_name(name).or_else(in_package).ok_or_else(|| {
+            let known: Vec<_> = self.file.messages().map(|message| message.name().to_owned()).collect();
+            err!(Invalid, "the schema has no message {name}; it has {:.200}", known.join(", "))
+        })
+    }
+
+    /// The message that a record's indexes name. It takes them off the record.
+    pub(super) fn indexed(&self, record: &mut &[u8]) -> Result<MessageDescriptor> {
+        // They are in zigzag, so an odd number is negative.
+        let mut next = || match prost::encoding::decode_varint(record) {
+            Ok(number) if number % 2 == 0 => Ok(usize::try_from(number / 2).unwrap_or(usize::MAX)),
+            _ => Err(err!(Invalid, "it has no message indexes after its schema id")),
+        };
+        let count = next()?;
+        let mut message = self.file.messages().nth(if count == 0 { 0 } else { next()? });
+        for _ in 1..count {
+            let Some(parent) = message else { break };
+            message = parent.child_messages().filter(|child| self.counts_entries || !child.is_map_entry()).nth(next()?);
+        }
+        let Some(message) = message else { bail!(Invalid, "its indexes name no message of its schema") };
+        Ok(message)
+    }
+
+    /// The type of a whole record.
+    pub fn kind(&self, name: Option<&str>) -> Result<Type> {
+        Ok(Kinds { path: Vec::new(), fields: 0 }.of(&Kind::Message(self.message(name)?)))
+    }
+}
+
+/// Whether a message only makes its one field nullable.
+pub(super) fn is_wrapper(name: &str) -> bool {
+    let base = name.strip_prefix("google.protobuf.").and_then(|name| name.strip_suffix("Value"));
+    matches!(base, Some("Double" | "Float" | "Int64" | "UInt64" | "Int32" | "UInt32" | "Bool" | "String" | "Bytes"))
+}
+
+struct Kinds {
+    /// The messages round the one at hand. One that holds itself is JSON the second time.
+    path: Vec<MessageDescriptor>,
+    fields: usize,
+}
+
+impl Kinds {
+    fn of(&mut self, kind: &Kind) -> Type {
+        match kind {
+            Kind::Double => Type::Float64,
+            Kind::Float => Type::Float32,
+            Kind::Int32 | Kind::Sint32 | Kind::Sfixed32 => Type::Int32,
+            Kind::Int64 | Kind::Sint64 | Kind::Sfixed64 => Type::Int64,
+            Kind::Uint32 | Kind::Fixed32 => Type::UInt32,
+            Kind::Uint64 | Kind::Fixed64 => Type::UInt64,
+            Kind::Bool => Type::Boolean,
+            Kind::String | Kind::Enum(_) => Type::Text,
+            Kind::Bytes => Type::Bytes,
+            Kind::Message(message) => self.of_message(message),
+        }
+    }
+
+    fn of_message(&mut self, message: &MessageDescriptor) -> Type {
+        let Some(first) = message.fields().next() else { return Type::Json };
+        match message.full_name() {
+            "google.protobuf.Timestamp" => Type::TimestampTz,
+            "google.protobuf.Struct" | "google.protobuf.Value" | "google.protobuf.ListValue" => Type::Json,
+            "google.type.Date" => Type::Date,
+            "google.type.TimeOfDay" => Type::Time,
+            // Each value has a scale of its own.
+            "confluent.type.Decimal" => Type::Text,
+            name if is_wrapper(name) && !matches!(first.kind(), Kind::Message(_)) => self.of(&first.kind()),
+            _ if self.path.contains(message) || self.path.len() == DEPTH_MAX || self.fields > FIELDS_MAX => Type::Json,
+            _ => {
+                self.path.push(message.clone());
+                self.fields += message.fields().len();
+                let fields = message.fields().map(|field| (field.name().to_owned(), self.of_field(&field))).collect();
+                self.path.pop();
+                Type::Struct(fields)
+            }
+        }
+    }
+
+    fn of_field(&mut self, field: &FieldDescriptor) -> Type {
+        match field.kind() {
+            Kind::Message(entry) if field.is_map() => {
+                let (key, value) = (entry.map_entry_key_field(), entry.map_entry_value_field());
+                Type::Map(Box::new(self.of(&key.kind())), Box::new(self.of(&value.kind())))
+            }
+            kind if field.is_list() => Type::Array(Box::new(self.of(&kind))),
+            kind => self.of(&kind),
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! Writes rows as Protobuf, under a schema that follows from the columns: field N is column N.
+//!
+//! It uses prost's primitives, as a dynamic message would write a map in another order each time.
+
+use arrow_array::cast::AsArray;
+use arrow_array::{Array, ArrayRef};
+use prost::encoding::{WireType, encode_key, encode_varint};
+use ticklane_dataflows::schema::{Column, Type, quote};
+use ticklane_dataflows::{Result, bail};
+
+use super::Layout;
+use crate::format::Format;
+use crate::format::registry::Schema;
+use crate::format::scalar::Scalar;
+use crate::format::writers::{Writer, check_name};
+
+/// The indexes of a schema's first message.
+pub(in crate::format) const FIRST_MESSAGE: u8 = 0;
+const TIMESTAMP: &str = "google.protobuf.Timestamp";
+
+/// The text of the `.proto` file.
+pub(in crate::format) fn schema_of(format: &Format, columns: &[Column]) -> Result<String> {
+    let fields: Vec<_> = columns.iter().map(|column| (column.name.clone(), column.kind.clone())).collect();
+    let message = message(if format.is_key { "Key" } else { "Value" }, &fields)?;
+    let import = if message.contains(TIMESTAMP) { "import \"google/protobuf/timestamp.proto\";\n\n" } else { "" };
+    let text = format!("syntax = \"proto3\";\npackage ticklane;\n\n{import}{message}");
+    // Names can clash in ways that only the compiler knows, such as a_b with aB.
+    let schema = Schema { kind: Layout::KIND.to_owned(), text, references: Vec::new() };
+    Layout::parse(&schema).map_err(|error| error.at("the schema for these columns; rename one with AS"))?;
+    Ok(schema.text)
+}
+
+fn message(name: &str, fields: &[(String, Type)]) -> Result<String> {
+    let (mut body, mut nested) = (String::new(), String::new());
+    for ((name, kind), number) in fields.iter().zip(1..) {
+        check_name(name)?;
+        let mut single = |kind: &Type| single(kind, name, &mut nested).map_err(|error| error.at(quote(name)));
+        let kind = match kind {
+            Type::Vector(_) => "repeated float".to_owned(),
+            Type::Array(item) => format!("repeated {}", single(item)?),
+            Type::Map(key, value) if matches!(**key, Type::Text | Type::Boolean) || key.to_arrow().is_integer() => {
+                format!("map<{}, {}>", single(key)?, single(value)?)
+            }
+            Type::Map(..) => {
+                bail!(Invalid, "{}: Protobuf has no {kind}; a map's keys must be text or integers", quote(name))
+            }
+            Type::Struct(_) | Type::Timestamp | Type::TimestampTz => single(kind)?,
+            _ => format!("optional {}", single(kind)?),
+        };
+        body += &format!("{kind} {name} = {number};\n");
+    }
+    let body: String = body.lines().chain(nested.lines()).flat_map(|line| ["  ", line, "\n"]).collect();
+    Ok(format!("message {name} {{\n{body}}}\n"))
+}
+
+/// The type of one value of the field `name`. A message that it needs is added to `nested`.
+fn single(kind: &Type, name: &str, nested: &mut String) -> Result<String> {
+    let simple = match kind {
+        Type::Boolean => "bool",
+        Type::Int8 | Type::Int16 | Type::Int32 => "int32",
+        Type::Int64 => "int64",
+        Type::UInt8 | Type::UInt16 | Type::UInt32 => "uint32",
+        Type::UInt64 => "uint64",
+        Type::Float32 => "float",
+        Type::Float64 => "double",
+        Type::Text | Type::Json | Type::Decimal { .. } | Type::Date | Type::Time => "string",
+        Type::Bytes => "bytes",
+        Type::Timestamp | Type::TimestampTz => TIMESTAMP,
+        Type::Struct(fields) => {
+            let name = format!("{}{}Row", name[..1].to_uppercase(), &name[1..]);
+            *nested += &message(&name, fields)?;
+            return Ok(name);
+        }
+        Type::Vector(_) | Type::Array(_) | Type::Map(..) => {
+            bail!(Invalid, "Protobuf has no array or map of {kind}; put that in a STRUCT")
+        }
+    };
+    Ok(simple.to_owned())
+}
+
+/// Appends the fields of one row. A NULL is left out.
+pub(in crate::format) fn write<'a>(
+    fields: impl Iterator<Item = ((&'a str, &'a Type), &'a ArrayRef)>,
+    row: usize,
+    out: &mut Vec<u8>,
+) -> Result<()> {
+    for (((name, kind), values), number) in fields.zip(1..) {
+        if values.is_valid(row) {
+            write_field(number, values, kind, row, out).map_err(|error| error.at(quote(name)))?;
+        }
+    }
+    Ok(())
+}
+
+fn write_field(number: u32, values: &ArrayRef, kind: &Type, row: usize, out: &mut Vec<u8>) -> Result<()> {
+    match kind {
+        Type::Vector(_) => write_repeated(number, &values.as_fixed_size_list().value(row), &Type::Float32, out),
+        Type::Array(item) => write_repeated(number, &values.as_list::<i32>().value(row), item, out),
+        Type::Map(key, value) => {
+            let entries = values.as_map().value(row);
+            (0..entries.len()).try_for_each(|entry| {
+                delimited(number, out, |out| {
+                    write_field(1, entries.column(0), key, entry, out)?;
+                    write_field(2, entries.column(1), value, entry, out)
+                })
+            })
+        }
+        Type::Struct(fields) if values.is_valid(row) => delimited(number, out, |out| {
+            let fields = fields.iter().map(|(name, kind)| (name.as_str(), kind));
+            write(fields.zip(values.as_struct().columns()), row, out)
+        }),
+        _ => write_scalar(Some(number), Scalar::at(values, kind, row), out),
+    }
+}
+
+fn write_repeated(number: u32, items: &ArrayRef, kind: &Type, out: &mut Vec<u8>) -> Result<()> {
+    let (mut rows, arrow) = (0..items.len(), items.data_type());
+    if !rows.is_empty() && (arrow.is_integer() || arrow.is_floating() || *kind == Type::Boolean) {
+        return delimited(number, out, |out| {
+            rows.try_for_each(|row| write_scalar(None, Scalar::at(items, kind, row), out))
+        });
+    }
+    rows.try_for_each(|row| write_field(number, items, kind, row, out))
+}
+
+/// Numbers that are packed together have no field number each.
+fn write_scalar(number: Option<u32>, value: Scalar, out: &mut Vec<u8>) -> Result<()> {
+    let key = |wire, out: &mut Vec<u8>| number.into_iter().for_each(|number| encode_key(number, wire, out));
+    match value {
+        Scalar::Null => bail!(Invalid, "Protobuf cannot hold a NULL in an array or map; take it out in the query"),
+        Scalar::Boolean(value) => return write_scalar(number, Scalar::Integer(value.into()), out),
+        Scalar::Integer(value) => {
+            key(WireType::Varint, out);
+            encode_varint(value as u64, out);
+        }
+        Scalar::Real(value) => {
+            key(WireType::ThirtyTwoBit, out);
+            out.extend(value.to_le_bytes());
+        }
+        Scalar::Double(value) => {
+            key(WireType::SixtyFourBit, out);
+            out.extend(value.to_le_bytes());
+        }
+        _ => {
+            return delimited(number.unwrap_or(1), out, |out| {
+                match value {
+                    Scalar::Timestamp { micros, .. } => {
+                        write_scalar(Some(1), Scalar::Integer(micros.div_euclid(1_000_000).into()), out)?;
+                        write_scalar(Some(2), Scalar::Integer((micros.rem_euclid(1_000_000) * 1000).into()), out)?;
+                    }
+                    Scalar::Bytes(bytes) => out.extend_from_slice(bytes),
+                    text => text.write(out),
+                }
+                Ok(())
+            });
+        }
+    }
+    Ok(())
+}
+
+/// A field of what `fill` appends, with its length in front.
+fn delimited(number: u32, out: &mut Vec<u8>, fill: impl FnOnce(&mut Vec<u8>) -> Result<()>) -> Result<()> {
+    encode_key(number, WireType::LengthDelimited, out);
+    let start = out.len();
+    fill(out)?;
+    let length = out.len() - start;
+    encode_varint(length as u64, out);
+    let prefix = out.len() - start - length;
+    out[start..].rotate_right(prefix);
+    Ok(())
+}

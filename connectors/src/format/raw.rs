@@ -1,0 +1,56 @@
+//! A record that is the value of one column: text and bytes as they are, numbers as Java's serializers write them.
+
+use arrow_array::ArrayRef;
+use ticklane_dataflows::schema::{Column, Type};
+use ticklane_dataflows::{Result, bail, err};
+
+use super::Format;
+use super::decoder::Effect;
+use super::fields::Fields;
+use super::json::Write;
+use super::scalar::Scalar;
+
+pub(super) fn check(format: &Format, columns: &[Column]) -> Result<()> {
+    use Type::{Bytes, Float32, Float64, Int16, Int32, Int64, Json, Text};
+    if !matches!(columns, [Column { kind: Text | Json | Bytes | Int16 | Int32 | Int64 | Float32 | Float64, .. }]) {
+        let columns: Vec<_> = columns.iter().map(ToString::to_string).collect();
+        bail!(
+            Invalid,
+            "{format} takes one column of TEXT, JSON, BYTEA, SMALLINT, INT, BIGINT, REAL or DOUBLE, not ({})",
+            columns.join(", ")
+        );
+    }
+    Ok(())
+}
+
+pub(super) fn read(record: &[u8], fields: &mut Fields) -> Result<Effect> {
+    fn exactly<const N: usize>(record: &[u8], kind: &Type) -> Result<[u8; N]> {
+        record.try_into().map_err(|_| err!(Invalid, "a raw {kind} has {N} bytes, but this has {}", record.len()))
+    }
+    fields.push(|row| {
+        row.set_at(0, |builder| {
+            builder.push(match &builder.kind {
+                kind @ Type::Int16 => Scalar::Integer(i16::from_be_bytes(exactly(record, kind)?).into()),
+                kind @ Type::Int32 => Scalar::Integer(i32::from_be_bytes(exactly(record, kind)?).into()),
+                kind @ Type::Int64 => Scalar::Integer(i64::from_be_bytes(exactly(record, kind)?).into()),
+                kind @ Type::Float32 => Scalar::Real(f32::from_be_bytes(exactly(record, kind)?)),
+                kind @ Type::Float64 => Scalar::Double(f64::from_be_bytes(exactly(record, kind)?)),
+                Type::Bytes => Scalar::Bytes(record),
+                _ => Scalar::Text(str::from_utf8(record).map_err(|error| err!(Invalid, "it is not UTF-8: {error}"))?),
+            })
+        })
+    })?;
+    Ok(Effect::Put)
+}
+
+pub(super) fn writer<'a>(kind: &'a Type, values: &'a ArrayRef) -> Write<'a> {
+    Box::new(move |row, out| match (Scalar::at(values, kind, row), kind) {
+        (Scalar::Integer(value), Type::Int16) => out.extend((value as i16).to_be_bytes()),
+        (Scalar::Integer(value), Type::Int32) => out.extend((value as i32).to_be_bytes()),
+        (Scalar::Integer(value), _) => out.extend((value as i64).to_be_bytes()),
+        (Scalar::Real(value), _) => out.extend(value.to_be_bytes()),
+        (Scalar::Double(value), _) => out.extend(value.to_be_bytes()),
+        (Scalar::Bytes(bytes), _) => out.extend_from_slice(bytes),
+        (text, _) => text.write(out),
+    })
+}

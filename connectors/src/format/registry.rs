@@ -1,0 +1,207 @@
+//! A client of a schema registry that speaks Confluent's REST API.
+//!
+//! Only the registry's own word that it has no such thing is [`NotFound`](ErrorKind::NotFound). Every other failure,
+//! a 404 from whatever else answers at its address included, says nothing about a record.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use reqwest::header::{ACCEPT, CONTENT_TYPE};
+use reqwest::{Client, RequestBuilder, StatusCode, redirect};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use ticklane_dataflows::{Error, ErrorKind, Result, bail, err};
+use url::Url;
+
+use crate::{Secret, is_plain_url, with_causes};
+
+const MEDIA_TYPE: &str = "application/vnd.schemaregistry.v1+json";
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+const REPLY_BYTES_MAX: usize = 8 << 20;
+const REFERENCES_MAX: usize = 256;
+const SCHEMA_BYTES_MAX: usize = 16 << 20;
+const CACHE_BYTES_MAX: usize = 64 << 20;
+
+/// A schema, with all that it refers to.
+#[derive(Debug)]
+pub(super) struct Schema {
+    /// `AVRO`, `PROTOBUF` or `JSON`.
+    pub kind: String,
+    pub text: String,
+    /// The text of each schema that is referred to, directly or not, and the name that it goes by.
+    pub references: Vec<(String, String)>,
+}
+
+impl Schema {
+    fn bytes(&self) -> usize {
+        self.text.len() + self.references.iter().map(|(name, text)| name.len() + text.len()).sum::<usize>()
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Entry {
+    schema: String,
+    schema_type: Option<String>,
+    references: Option<Vec<Reference>>,
+}
+
+#[derive(Deserialize)]
+struct Reference {
+    name: String,
+    subject: String,
+    version: i32,
+}
+
+#[derive(Default, Deserialize)]
+struct Refusal {
+    error_code: u32,
+    message: Option<String>,
+}
+
+/// A Confluent-style schema registry.
+#[derive(Debug)]
+pub struct Registry {
+    url: Url,
+    login: Option<(String, Secret)>,
+    client: Client,
+    /// An id always names the same schema.
+    by_id: Mutex<HashMap<u32, Arc<Schema>>>,
+}
+
+impl Registry {
+    /// Checks the address, and calls nothing yet. `login` is a user and password for HTTP basic authentication.
+    pub fn new(url: &str, login: Option<(String, Secret)>) -> Result<Self> {
+        let Some(url) = Url::parse(url).ok().filter(|_| is_plain_url(url)) else {
+            bail!(
+                Invalid,
+                "a schema registry's address must be like http://HOST:PORT, with no password or query in it"
+            );
+        };
+        let client = Client::builder().connect_timeout(CONNECT_TIMEOUT).timeout(CALL_TIMEOUT);
+        let client = client.redirect(redirect::Policy::none()).build();
+        let client = client.map_err(|error| err!(Io, "cannot make an HTTP client: {}", with_causes(&error)))?;
+        Ok(Self { url, login, client, by_id: Mutex::default() })
+    }
+
+    pub(super) async fn by_id(&self, id: u32) -> Result<Arc<Schema>> {
+        if let Some(schema) = self.by_id.lock().get(&id) {
+            return Ok(schema.clone());
+        }
+        if i32::try_from(id).is_err() {
+            bail!(NotFound, "no registry has so high an id");
+        }
+        let entry = self.call(self.client.get(self.address(&["schemas", "ids", &id.to_string()]))).await?;
+        let schema = Arc::new(self.complete(entry).await?);
+        let mut cache = self.by_id.lock();
+        if cache.values().map(|schema| schema.bytes()).sum::<usize>() > CACHE_BYTES_MAX {
+            cache.clear();
+        }
+        cache.insert(id, schema.clone());
+        Ok(schema)
+    }
+
+    pub(super) async fn newest(&self, subject: &str) -> Result<Schema> {
+        let entry = self.call(self.client.get(self.address(&["subjects", subject, "versions", "latest"]))).await?;
+        self.complete(entry).await
+    }
+
+    /// Gives the schema's id, which is the same each time.
+    pub(super) async fn register(&self, subject: &str, kind: &str, text: &str) -> Result<u32> {
+        #[derive(Deserialize)]
+        struct Registered {
+            id: u32,
+        }
+        let body = serde_json::json!({ "schema": text, "schemaType": kind }).to_string();
+        let request = self.client.post(self.address(&["subjects", subject, "versions"]));
+        let registered: Registered = self.call(request.header(CONTENT_TYPE, MEDIA_TYPE).body(body)).await?;
+        Ok(registered.id)
+    }
+
+    /// Fetches what a schema refers to.
+    async fn complete(&self, entry: Entry) -> Result<Schema> {
+        let kind = entry.schema_type.unwrap_or_else(|| "AVRO".to_owned());
+        let mut schema = Schema { kind, text: entry.schema, references: Vec::new() };
+        let (mut wanted, mut seen) = (entry.references.unwrap_or_default(), HashSet::new());
+        while let Some(Reference { name, subject, version }) = wanted.pop() {
+            if !seen.insert(name.clone()) {
+                continue;
+            }
+            if seen.len() > REFERENCES_MAX || schema.bytes() > SCHEMA_BYTES_MAX {
+                bail!(
+                    Invalid,
+                    "the schema refers to over {REFERENCES_MAX} others, or to over {SCHEMA_BYTES_MAX} bytes"
+                );
+            }
+            let mut url = self.address(&["subjects", &subject, "versions", &version.to_string()]);
+            // Records outlive the versions that they were written with.
+            url.set_query(Some("deleted=true"));
+            let entry: Result<Entry> = self.call(self.client.get(url)).await;
+            let entry = entry.map_err(|error| error.at(format_args!("its reference {name}")))?;
+            wanted.splice(..0, entry.references.unwrap_or_default());
+            schema.references.push((name, entry.schema));
+        }
+        Ok(schema)
+    }
+
+    fn address(&self, segments: &[&str]) -> Url {
+        let mut url = self.url.clone();
+        if let Ok(mut path) = url.path_segments_mut() {
+            path.pop_if_empty().extend(segments);
+        }
+        url
+    }
+
+    async fn call<T: DeserializeOwned>(&self, mut request: RequestBuilder) -> Result<T> {
+        if let Some((user, password)) = &self.login {
+            request = request.basic_auth(user, Some(password.expose()));
+        }
+        let unreachable = |error: reqwest::Error| {
+            self.error(ErrorKind::Unavailable, &format!("cannot be reached: {}", with_causes(&error.without_url())))
+        };
+        let request = request.header(ACCEPT, format!("{MEDIA_TYPE}, application/json"));
+        let mut response = request.send().await.map_err(unreachable)?;
+        let mut body = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(unreachable)? {
+            if body.len() + chunk.len() > REPLY_BYTES_MAX {
+                return Err(self.error(ErrorKind::Unavailable, &format!("sent over {REPLY_BYTES_MAX} bytes")));
+            }
+            body.extend_from_slice(&chunk);
+        }
+        let status = response.status();
+        if status.is_success() {
+            let strange = |_| self.error(ErrorKind::Unavailable, "does not answer like one; check its address");
+            return serde_json::from_slice(&body).map_err(strange);
+        }
+        let Refusal { error_code, message } = serde_json::from_slice(&body).unwrap_or_default();
+        let message = self.scrub(message.unwrap_or_default());
+        let (kind, what) = match status {
+            // It may quote the credentials, in any encoding, so its words are left out.
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
+                (ErrorKind::Unavailable, format!("refuses access ({status}); check the user, password and rights"))
+            }
+            StatusCode::NOT_FOUND if error_code / 100 == 404 => (ErrorKind::NotFound, format!("says: {message:.500}")),
+            StatusCode::CONFLICT | StatusCode::UNPROCESSABLE_ENTITY => {
+                (ErrorKind::Exists, format!("refuses the schema: {message:.500}"))
+            }
+            _ if status.is_redirection() => (ErrorKind::Unavailable, "redirects; give its final address".to_owned()),
+            _ if message.is_empty() => (ErrorKind::Unavailable, format!("answers {status}")),
+            _ => (ErrorKind::Unavailable, format!("answers {status}: {message:.500}")),
+        };
+        Err(self.error(kind, &what))
+    }
+
+    fn error(&self, kind: ErrorKind, what: &str) -> Error {
+        Error::new(kind, format!("the schema registry at {} {what}", self.url.as_str().trim_end_matches('/')))
+    }
+
+    fn scrub(&self, message: String) -> String {
+        match &self.login {
+            Some((_, password)) => password.scrub(message),
+            None => message,
+        }
+    }
+}
