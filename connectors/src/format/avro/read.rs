@@ -54,7 +54,7 @@ fn record(fields: impl IntoIterator<Item = Value>, names: &mut usize) -> Value {
 
 fn plain(node: &Node, names: &mut usize) -> Value {
     match &node.shape {
-        Shape::Null => json!("null"),
+        Shape::Null => record([], names),
         Shape::Boolean => json!("boolean"),
         Shape::Int | Shape::Enum(_) => json!("int"),
         Shape::Long => json!("long"),

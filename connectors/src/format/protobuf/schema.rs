@@ -15,16 +15,19 @@ use crate::format::registry::Schema;
 use crate::format::writers::Writer;
 
 const ROOT: &str = "ticklane-record.proto";
-/// A column has room for this many fields. Messages beyond them are JSON.
+/// Messages beyond so many fields in all, or so deep, become JSON columns.
 const FIELDS_MAX: usize = 10_000;
 const DEPTH_MAX: usize = 16;
 
 /// Files that registries know by heart, and so do not list as references. Their definitions follow the syntax line.
-const KNOWN_FILES: [(&str, &str); 7] = [
+const KNOWN_FILES: [(&str, &str); 8] = [
     (
         "confluent/meta.proto",
         r#"package confluent; import "google/protobuf/descriptor.proto";
-        message Meta { string doc = 1; map<string, string> params = 2; repeated string tags = 3; }
+        message Meta {
+            string doc = 1; map<string, string> params = 2; repeated string tags = 3; repeated Rule rules = 4;
+        }
+        message Rule { string name = 1; string doc = 2; string expr = 3; string sql = 4; }
         extend google.protobuf.FileOptions { Meta file_meta = 1088; }
         extend google.protobuf.MessageOptions { Meta message_meta = 1088; }
         extend google.protobuf.FieldOptions { Meta field_meta = 1088; }
@@ -33,6 +36,10 @@ const KNOWN_FILES: [(&str, &str); 7] = [
     ),
     ("confluent/type/decimal.proto", DECIMAL),
     ("confluent/types/decimal.proto", DECIMAL),
+    (
+        "confluent/type/variant.proto",
+        "package confluent.type; message Variant { bytes metadata = 1; bytes value = 2; }",
+    ),
     ("google/type/date.proto", "package google.type; message Date { int32 year = 1; int32 month = 2; int32 day = 3; }"),
     (
         "google/type/timeofday.proto",
