@@ -3,7 +3,7 @@
 //! Programs should depend on `ticklane`, which re-exports the stable part of this crate.
 
 pub mod checkpoint;
-pub mod csv;
+pub mod files;
 pub mod format;
 pub mod kv;
 pub mod log;

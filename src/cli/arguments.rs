@@ -8,6 +8,7 @@ use ticklane_dataflows::Result;
 use super::bench::Bench;
 use super::load::Load;
 use super::output::Format;
+use super::sql::Sql;
 use crate::settings::Table;
 
 /// A dataflow stream processor in which time is exact.
@@ -22,9 +23,9 @@ pub struct Arguments {
     /// The server to talk to, or several with commas between them [default: 127.0.0.1:19530]
     #[arg(long, global = true, value_name = "HOST:PORT")]
     server: Option<String>,
-    /// How results are printed
-    #[arg(long, global = true, value_enum, default_value_t)]
-    pub format: Format,
+    /// How results are printed [default: table]
+    #[arg(long, global = true, value_enum)]
+    pub format: Option<Format>,
     /// A file of settings
     #[arg(long, global = true, value_name = "FILE.yaml")]
     config: Option<PathBuf>,
@@ -55,15 +56,8 @@ pub enum Command {
         host: Host,
     },
     /// Run SQL. With no statements and no file: a prompt
-    Sql {
-        /// Statements, separated by semicolons
-        #[arg(value_name = "STATEMENTS", allow_hyphen_values = true)]
-        script: Option<String>,
-        /// A file of statements, or - for stdin
-        #[arg(short, long, conflicts_with = "script")]
-        file: Option<PathBuf>,
-    },
-    /// Load a CSV file into a table, creating it if need be
+    Sql(Sql),
+    /// Load files into a table, creating it if need be
     Load(Load),
     /// Print a collection's rows, and then its changes as they commit
     Tail {

@@ -3,6 +3,7 @@
 mod arguments;
 mod bench;
 mod demo;
+mod export;
 mod load;
 mod output;
 mod sql;
@@ -56,23 +57,23 @@ pub fn main(plan: Result<Plan>) -> ExitCode {
 
 async fn dispatch(arguments: Arguments, plan: Result<Plan>) -> Result<()> {
     let table = arguments.table()?;
-    let (settings, mut printer) = (table.settings()?, Printer::new(arguments.format));
+    let (settings, printer) = (table.settings()?, || Printer::new(arguments.format.unwrap_or_default(), false));
     let connect = || Client::connect(&settings.server);
     match arguments.command {
-        Command::Demo => demo::demo(settings, &mut printer).await,
+        Command::Demo => demo::demo(settings, &mut printer()?).await,
         Command::Run { script, .. } => serve(settings, None, plan?, script.as_deref()).await,
         Command::Coordinator(_) => serve(settings, Some(Role::Coordinator), Plan::default(), None).await,
         Command::Proxy(_) => serve(settings, Some(Role::Proxy), Plan::default(), None).await,
         Command::Worker { script, .. } => serve(settings, Some(Role::Worker), plan?, script.as_deref()).await,
-        Command::Sql { script, file } => sql::sql(&settings.server, script, file, &mut printer).await,
+        Command::Sql(sql) => sql::sql(&settings.server, sql, arguments.format).await,
         Command::Load(load) => load::load(&connect().await?, load).await,
         Command::Tail { collection } => {
             let changes = connect().await?.tail(&collection).await?;
-            interrupted_or(printer.follow(changes)).await?.unwrap_or(Ok(()))
+            interrupted_or(printer()?.follow(changes)).await?.unwrap_or(Ok(()))
         }
-        Command::Status => status::print(Client::status_from(&settings.server).await?, &mut printer),
+        Command::Status => status::print(Client::status_from(&settings.server).await?, &mut printer()?),
         Command::Bench(bench) => {
-            let measured = interrupted_or(bench::bench(&table, bench, &mut printer)).await?;
+            let measured = interrupted_or(bench::bench(&table, bench, &mut printer()?)).await?;
             measured.unwrap_or_else(|| Err(err!(Unavailable, "the benchmark was interrupted")))
         }
     }

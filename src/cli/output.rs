@@ -6,16 +6,17 @@ use std::io::{self, Write};
 use arrow_array::{Array, RecordBatch};
 use arrow_cast::display::{ArrayFormatter, FormatOptions};
 use arrow_json::writer::{EncoderOptions, make_encoder};
-use arrow_schema::{FieldRef, SchemaRef};
+use arrow_schema::{DataType, FieldRef, Schema, SchemaRef};
 use comfy_table::{CellAlignment, Table, presets};
 use futures::{FutureExt, TryStreamExt};
 use ticklane_dataflows::schema::is_json;
-use ticklane_dataflows::{Error, Result, err};
+use ticklane_dataflows::{Error, Result, bail, err};
 
 use crate::client::{Answer, Answers};
 
 /// A longer result is printed as several tables, so that memory does not grow with it.
 const TABLE_ROWS_MAX: usize = 10_000;
+const FORMULA_STARTS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
 const CLOSED_PIPE: &str = "stdout was closed";
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -27,6 +28,8 @@ pub enum Format {
     Csv,
     /// One object for each row and line
     Json,
+    /// Only for `sql --output`
+    Parquet,
 }
 
 /// Tells the user something that is no result. If stderr is closed, there is nobody to tell.
@@ -49,6 +52,7 @@ fn print(bytes: &[u8]) -> Result<()> {
 
 pub struct Printer {
     format: Format,
+    csv: Csv,
     /// The result that is being printed as a table, and its rows that are still to come out.
     table: Option<(SchemaRef, Vec<Vec<String>>)>,
     /// Whether that result has yet to show its header.
@@ -56,8 +60,12 @@ pub struct Printer {
 }
 
 impl Printer {
-    pub fn new(format: Format) -> Self {
-        Self { format, table: None, is_new: false }
+    pub fn new(format: Format, escapes_formulas: bool) -> Result<Self> {
+        if format == Format::Parquet {
+            bail!(Invalid, "Parquet cannot be printed; write it to a file with `sql --output FILE`");
+        }
+        Csv::check(format, escapes_formulas)?;
+        Ok(Self { format, csv: Csv { escapes_formulas, is_file: false }, table: None, is_new: false })
     }
 
     /// Prints a whole result.
@@ -114,8 +122,8 @@ impl Printer {
         self.flush()?;
         match self.format {
             Format::Table => (self.table, self.is_new) = (Some((schema, Vec::new())), true),
-            Format::Csv => print(csv_line(schema.fields().iter().map(|field| Some(field.name()))).as_bytes())?,
-            Format::Json => {}
+            Format::Csv => print(self.csv.header(&schema).as_bytes())?,
+            Format::Json | Format::Parquet => {}
         }
         Ok(())
     }
@@ -124,12 +132,9 @@ impl Printer {
         if self.format == Format::Json {
             return print(&json_lines(rows)?);
         }
-        let columns = rows.schema_ref().fields().iter().zip(rows.columns());
-        let columns = columns.map(|(field, values)| texts(field, values)).collect::<Result<Vec<_>>>()?;
+        let Some((_, waiting)) = &mut self.table else { return print(self.csv.rows(rows)?.as_bytes()) };
+        let columns = all_texts(rows)?;
         let lines = (0..rows.num_rows()).map(|row| columns.iter().map(move |texts| texts[row].as_ref()));
-        let Some((_, waiting)) = &mut self.table else {
-            return print(lines.map(csv_line).collect::<String>().as_bytes());
-        };
         waiting.extend(lines.map(|cells| cells.map(|cell| cell.map_or("NULL".into(), |text| visible(text))).collect()));
         if waiting.len() >= TABLE_ROWS_MAX { self.flush() } else { Ok(()) }
     }
@@ -152,7 +157,7 @@ impl Printer {
 }
 
 /// Spells out control characters, which would otherwise steer the terminal.
-fn visible(text: &str) -> String {
+pub fn visible(text: &str) -> String {
     text.chars().fold(String::new(), |mut shown, c| {
         if c.is_control() {
             shown.extend(c.escape_default())
@@ -184,18 +189,72 @@ fn texts(field: &FieldRef, values: &dyn Array) -> Result<Vec<Option<String>>> {
     rows.map(|row| row.map(|row| Ok(prefix.to_owned() + &formatter.value(row).try_to_string()?)).transpose()).collect()
 }
 
-fn csv_line<'a>(cells: impl Iterator<Item = Option<&'a String>>) -> String {
-    let field = |cell: Option<&String>| match cell {
-        None => String::new(),
-        Some(text) if text.is_empty() || text.contains([',', '"', '\n', '\r']) => {
-            format!("\"{}\"", text.replace('"', "\"\""))
-        }
-        Some(text) => text.clone(),
-    };
-    cells.map(field).collect::<Vec<_>>().join(",") + "\n"
+fn all_texts(rows: &RecordBatch) -> Result<Vec<Vec<Option<String>>>> {
+    rows.schema_ref().fields().iter().zip(rows.columns()).map(|(field, values)| texts(field, values)).collect()
 }
 
-fn json_lines(rows: &RecordBatch) -> Result<Vec<u8>> {
+/// How CSV is written.
+pub struct Csv {
+    /// Whether text that a spreadsheet would run as a formula gets an apostrophe before it.
+    pub escapes_formulas: bool,
+    /// Whoever opens a file has to guess its separator, so there the other usual ones are put in quotes too.
+    pub is_file: bool,
+}
+
+impl Csv {
+    pub fn check(format: Format, escapes_formulas: bool) -> Result<()> {
+        if escapes_formulas && format != Format::Csv {
+            bail!(
+                Invalid,
+                "--escape-formulas is for CSV; give --format csv, or --output with a name that ends in .csv"
+            );
+        }
+        Ok(())
+    }
+
+    pub fn header(&self, schema: &Schema) -> String {
+        let mut line = String::new();
+        self.add_line(schema.fields().iter().map(|field| (Some(field.name()), true)), &mut line);
+        line
+    }
+
+    pub fn rows(&self, rows: &RecordBatch) -> Result<String> {
+        // The sign of a negative number starts no formula.
+        let is_number = |kind: &DataType| match kind {
+            DataType::Dictionary(_, values) => values.is_numeric(),
+            kind => kind.is_numeric(),
+        };
+        let (columns, mut lines) = (all_texts(rows)?, String::new());
+        let are_text: Vec<_> = rows.columns().iter().map(|values| !is_number(values.data_type())).collect();
+        for row in 0..rows.num_rows() {
+            self.add_line(columns.iter().map(|texts| texts[row].as_ref()).zip(are_text.iter().copied()), &mut lines);
+        }
+        Ok(lines)
+    }
+
+    fn add_line<'a>(&self, cells: impl Iterator<Item = (Option<&'a String>, bool)>, line: &mut String) {
+        for (number, (cell, is_text)) in cells.enumerate() {
+            line.extend((number > 0).then_some(','));
+            let Some(text) = cell else { continue };
+            let is_formula = self.escapes_formulas
+                && is_text
+                && (text.starts_with(['\t', '\r', '\n']) || text.trim_start().starts_with(FORMULA_STARTS));
+            let is_doubtful = || text.contains([';', '\t', '|']) || text.trim() != text;
+            let is_quoted = is_formula
+                || text.is_empty()
+                || text.contains([',', '"', '\n', '\r'])
+                || ((self.is_file || self.escapes_formulas) && is_doubtful());
+            if is_quoted {
+                line.extend([if is_formula { "\"'" } else { "\"" }, &text.replace('"', "\"\""), "\""]);
+            } else {
+                line.push_str(text);
+            }
+        }
+        line.push('\n');
+    }
+}
+
+pub fn json_lines(rows: &RecordBatch) -> Result<Vec<u8>> {
     let options = EncoderOptions::default().with_explicit_nulls(true);
     let mut lines = vec![Vec::new(); rows.num_rows()];
     for (field, values) in rows.schema_ref().fields().iter().zip(rows.columns()) {

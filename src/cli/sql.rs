@@ -7,18 +7,42 @@ use rustyline::DefaultEditor;
 use rustyline::error::ReadlineError;
 use ticklane_dataflows::{Result, err};
 
-use super::output::{Printer, note};
+use super::export::Export;
+use super::output::{Format, Printer, note};
 use super::{interrupted_or, read_text};
 use crate::client::Client;
 
-pub async fn sql(server: &str, script: Option<String>, file: Option<PathBuf>, printer: &mut Printer) -> Result<()> {
-    let script = match (script, file) {
+#[derive(clap::Args)]
+pub struct Sql {
+    /// Statements, separated by semicolons
+    #[arg(value_name = "STATEMENTS", allow_hyphen_values = true)]
+    script: Option<String>,
+    /// A file of statements, or - for stdin
+    #[arg(short, long, conflicts_with = "script")]
+    file: Option<PathBuf>,
+    /// Write the query's rows to a file: .csv, .jsonl or .parquet, or as --format says
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// In CSV, put an apostrophe before text that a spreadsheet would run as a formula
+    #[arg(long)]
+    escape_formulas: bool,
+}
+
+pub async fn sql(server: &str, sql: Sql, format: Option<Format>) -> Result<()> {
+    let printer = || Printer::new(format.unwrap_or_default(), sql.escape_formulas);
+    let output = sql.output.filter(|path| path != Path::new("-"));
+    let export = output.map(|path| Export::new(path, format, sql.escape_formulas)).transpose()?;
+    let script = match (sql.script, sql.file) {
         (Some(script), _) => script,
         (None, Some(file)) if file != Path::new("-") => read_text(&file)?,
-        (None, None) if stdin().is_terminal() => return prompt(server, printer).await,
+        (None, None) if stdin().is_terminal() && export.is_none() => return prompt(server, &mut printer()?).await,
         _ => std::io::read_to_string(stdin()).map_err(|error| err!(Io, "cannot read stdin: {error}"))?,
     };
-    printer.script(Client::connect(server).await?.script(&script).await?).await
+    let Some(export) = export else {
+        return printer()?.script(Client::connect(server).await?.script(&script).await?).await;
+    };
+    let written = interrupted_or(export.run(server, &script)).await?;
+    written.unwrap_or_else(|| Err(err!(Unavailable, "interrupted; the file was not written")))
 }
 
 fn history_file() -> Option<PathBuf> {

@@ -1,0 +1,160 @@
+//! Finds the files of a load, and gives their bytes as often as needed, unpacked.
+//!
+//! A file that changes between two readings, or during one, is an error.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::fs::{File, Metadata};
+use std::io::{self, Read, Seek};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use ticklane_dataflows::{Error, Result, bail, err};
+
+use crate::io_error;
+
+/// Enough of a file's start to tell its kind.
+const HEAD_BYTES: u64 = 1024;
+
+pub(super) type Bytes = Box<dyn Read + Send>;
+
+/// A file, or what came through a pipe.
+pub struct Input {
+    name: String,
+    place: Place,
+}
+
+enum Place {
+    /// Opened anew for each reading, as a glob may match more files than can be open at once.
+    Path(PathBuf, Stamp),
+    Spool(File),
+}
+
+#[derive(PartialEq)]
+struct Stamp(u64, Option<SystemTime>);
+
+impl From<Metadata> for Stamp {
+    fn from(metadata: Metadata) -> Self {
+        Self(metadata.len(), metadata.modified().ok())
+    }
+}
+
+pub(super) fn unreadable(error: io::Error) -> Error {
+    match error.raw_os_error() {
+        Some(_) => err!(Io, "cannot be read: {error}"),
+        None => err!(Invalid, "it is damaged or cut short, and cannot be unpacked: {error}"),
+    }
+}
+
+fn spool(mut bytes: impl Read) -> io::Result<File> {
+    let mut copy = tempfile::tempfile()?;
+    io::copy(&mut bytes, &mut copy)?;
+    copy.rewind().map(|()| copy)
+}
+
+/// The first bytes, and a reader that still has them.
+pub(super) fn peek(mut bytes: Bytes) -> Result<(Vec<u8>, Bytes)> {
+    let mut head = Vec::new();
+    bytes.by_ref().take(HEAD_BYTES).read_to_end(&mut head).map_err(unreadable)?;
+    Ok((head.clone(), Box::new(io::Cursor::new(head).chain(bytes))))
+}
+
+impl Input {
+    /// The inputs that paths, globs and `-` stand for, each once. A glob's matches are in the order of their names.
+    pub fn find(patterns: &[PathBuf]) -> Result<Vec<Self>> {
+        let (mut inputs, mut seen) = (Vec::new(), HashSet::new());
+        for pattern in patterns {
+            for path in expand(pattern)? {
+                let input = Self::open(&path)?;
+                if seen.insert(input.path().map_or(path, Path::to_owned)) {
+                    inputs.push(input);
+                }
+            }
+        }
+        Ok(inputs)
+    }
+
+    fn open(path: &Path) -> Result<Self> {
+        if path == Path::new("-") {
+            let copy =
+                spool(io::stdin()).map_err(|error| err!(Io, "cannot copy stdin to a temporary file: {error}"))?;
+            return Ok(Self { name: "stdin".into(), place: Place::Spool(copy) });
+        }
+        let name = path.display().to_string();
+        let metadata = path.metadata().map_err(io_error("read", path))?;
+        if metadata.is_dir() {
+            bail!(Invalid, "{name} is a folder; name its files with a glob, such as '{}'", path.join("*").display());
+        }
+        let place = match path.canonicalize() {
+            Ok(whole) if metadata.is_file() => Place::Path(whole, metadata.into()),
+            _ => Place::Spool(File::open(path).and_then(spool).map_err(io_error("read", path))?),
+        };
+        Ok(Self { name, place })
+    }
+
+    /// Its full path, unless it came through a pipe.
+    pub fn path(&self) -> Option<&Path> {
+        if let Place::Path(path, _) = &self.place { Some(path) } else { None }
+    }
+
+    pub(super) fn check_unchanged(&self) -> Result<()> {
+        match &self.place {
+            Place::Path(path, stamp) if Stamp::from(path.metadata().map_err(unreadable)?) != *stamp => {
+                bail!(Invalid, "it changed while it was being read")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn file(&self) -> Result<File> {
+        self.check_unchanged()?;
+        match &self.place {
+            Place::Path(path, _) => File::open(path),
+            Place::Spool(file) => file.try_clone().and_then(|mut file| file.rewind().map(|()| file)),
+        }
+        .map_err(unreadable)
+    }
+
+    /// Its unpacked bytes from the start, and the name of its compression. This ends any earlier reading.
+    pub(super) fn bytes(&self) -> Result<(Bytes, Option<&'static str>)> {
+        let (head, bytes) = peek(Box::new(self.file()?))?;
+        Ok(match head[..] {
+            [0x1f, 0x8b, ..] => (Box::new(flate2::read::MultiGzDecoder::new(bytes)), Some("gzip")),
+            // The second is a frame to skip, with which parallel compressors start.
+            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+                (Box::new(zstd::Decoder::new(bytes).map_err(unreadable)?), Some("zstd"))
+            }
+            _ => (bytes, None),
+        })
+    }
+
+    /// The same bytes, for a format that is read from its end.
+    pub(super) fn seekable(&self) -> Result<File> {
+        match self.bytes()? {
+            (_, None) => self.file(),
+            (bytes, Some(_)) => spool(bytes).map_err(|error| err!(Io, "cannot unpack it to a temporary file: {error}")),
+        }
+    }
+}
+
+impl fmt::Display for Input {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)
+    }
+}
+
+/// A path that exists is never a glob, whatever its name holds.
+fn expand(pattern: &Path) -> Result<Vec<PathBuf>> {
+    let Some(text) = pattern.to_str().filter(|text| text.contains(['*', '?', '[']) && !pattern.exists()) else {
+        return Ok(vec![pattern.to_owned()]);
+    };
+    let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
+    let matches =
+        glob::glob_with(text, options).map_err(|error| err!(Invalid, "{text} is no file or glob: {error}"))?;
+    let mut paths = matches.collect::<Result<Vec<_>, _>>().map_err(|error| err!(Io, "cannot list {text}: {error}"))?;
+    paths.retain(|path| !path.is_dir());
+    if paths.is_empty() {
+        bail!(NotFound, "no file matches {text}");
+    }
+    Ok(paths)
+}

@@ -1,0 +1,110 @@
+//! Parquet and Arrow, whose values have their types already.
+
+use std::fmt::Display;
+use std::io::BufReader;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use arrow_array::{RecordBatch, RecordBatchReader};
+use arrow_ipc::reader::{FileReader, StreamReader};
+use arrow_schema::SchemaRef;
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use ticklane_dataflows::schema::size_in_bytes;
+use ticklane_dataflows::{Result, err};
+
+use super::cells::{BATCH_BYTES_MAX, BATCH_ROWS_MAX};
+use super::input::Input;
+
+#[derive(Clone, Copy)]
+pub(super) enum Container {
+    Parquet,
+    ArrowFile,
+    ArrowStream,
+}
+
+impl Container {
+    pub fn of(head: &[u8]) -> Option<Self> {
+        match head {
+            // A header may start with these letters, but then goes on as text.
+            [b'P', b'A', b'R', b'1', next, ..] if next.is_ascii_control() && !next.is_ascii_whitespace() => {
+                Some(Self::Parquet)
+            }
+            [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] => Some(Self::ArrowFile),
+            [0xff, 0xff, 0xff, 0xff, ..] => Some(Self::ArrowStream),
+            _ => None,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Parquet => "Parquet",
+            Self::ArrowFile => "Arrow file",
+            Self::ArrowStream => "Arrow stream",
+        }
+    }
+
+    /// Runs a library's reader, some of which panic on damaged bytes.
+    fn guard<T, E: Display>(self, read: impl FnOnce() -> Result<T, E>) -> Result<T> {
+        let outcome = catch_unwind(AssertUnwindSafe(|| read().map_err(|error| error.to_string())));
+        let outcome = outcome.unwrap_or_else(|_| Err("its parts do not fit together".into()));
+        outcome.map_err(|cause| {
+            err!(Invalid, "this {} cannot be read, and may be damaged or cut short: {cause}", self.name())
+        })
+    }
+}
+
+pub(super) struct Batches {
+    container: Container,
+    reader: Box<dyn RecordBatchReader + Send>,
+    /// What is left of a batch that is too large for one write, and how many of its rows make one.
+    rest: Option<(RecordBatch, usize)>,
+}
+
+/// How many rows make a write, if this many take these bytes.
+fn rows_to_take(rows: usize, bytes: usize) -> usize {
+    (BATCH_BYTES_MAX / (1 + bytes / rows.max(1))).clamp(1, BATCH_ROWS_MAX)
+}
+
+impl Batches {
+    pub fn open(input: &Input, container: Container) -> Result<Self> {
+        let reader: Box<dyn RecordBatchReader + Send> = match container {
+            Container::Parquet => {
+                let file = input.seekable()?;
+                Box::new(container.guard(|| {
+                    let builder = ParquetRecordBatchReaderBuilder::try_new(file)?;
+                    let groups = builder.metadata().row_groups().iter();
+                    let rows =
+                        groups.map(|group| rows_to_take(group.num_rows() as usize, group.total_byte_size() as usize));
+                    let rows = rows.min().unwrap_or(1);
+                    builder.with_batch_size(rows).build()
+                })?)
+            }
+            Container::ArrowFile => {
+                let file = input.seekable()?;
+                Box::new(container.guard(|| FileReader::try_new_buffered(file, None))?)
+            }
+            Container::ArrowStream => {
+                let bytes = BufReader::new(input.bytes()?.0);
+                Box::new(container.guard(|| StreamReader::try_new(bytes, None))?)
+            }
+        };
+        Ok(Self { container, reader, rest: None })
+    }
+
+    pub fn schema(&self) -> SchemaRef {
+        self.reader.schema()
+    }
+
+    /// The next rows, of which there is at least one.
+    pub fn next(&mut self, rows_max: usize) -> Result<Option<RecordBatch>> {
+        loop {
+            if let Some((rows, step)) = self.rest.take().filter(|(rows, _)| rows.num_rows() > 0) {
+                let length = rows.num_rows().min(step).min(rows_max);
+                self.rest = Some((rows.slice(length, rows.num_rows() - length), step));
+                return Ok(Some(rows.slice(0, length)));
+            }
+            let Some(rows) = self.container.guard(|| self.reader.next().transpose())? else { return Ok(None) };
+            let step = rows_to_take(rows.num_rows(), size_in_bytes(&rows));
+            self.rest = Some((rows, step));
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! Settles how each column writes its numbers and dates.
+//!
+//! A column's own values decide first, then a flag, then the file's other columns, then a custom that leaves no real
+//! doubt. What is still open is an error that names the flag.
+
+use ticklane_dataflows::schema::Type;
+use ticklane_dataflows::{Result, bail};
+
+use super::{DateOrder, Decimal, Guess};
+use crate::files::Options;
+
+/// How one column is written.
+#[derive(Clone, Copy)]
+pub(in crate::files) struct Notation {
+    pub decimal: Decimal,
+    pub order: DateOrder,
+}
+
+/// What a file as a whole says.
+#[derive(Default)]
+pub(in crate::files) struct Customs {
+    decimal: Option<Decimal>,
+    order: Option<DateOrder>,
+    /// Spreadsheets write semicolons where a decimal comma is usual, and there 1.234 is often an integer.
+    has_semicolons: bool,
+}
+
+fn agreed<T: PartialEq>(mut ways: impl Iterator<Item = T>) -> Option<T> {
+    ways.next().filter(|first| ways.all(|way| way == *first))
+}
+
+impl Customs {
+    pub fn new(guesses: &[Guess], has_semicolons: bool, options: &Options) -> Self {
+        let decimals = guesses.iter().filter(|guess| guess.is_numeric()).filter_map(|guess| guess.decimals.proven());
+        let orders = guesses.iter().filter(|guess| guess.is_temporal()).filter_map(|guess| guess.orders.proven());
+        let (decimal, order) = (options.decimal.or(agreed(decimals)), options.date_order.or(agreed(orders)));
+        Self { decimal, order, has_semicolons }
+    }
+
+    fn decimal(&self, guess: &Guess) -> Result<Decimal> {
+        match (guess.decimals.proven().or(self.decimal), &guess.decimals.witness) {
+            (Some(decimal), _) => Ok(decimal),
+            (None, Some(value)) if self.has_semicolons || guess.has_groups[Decimal::Point as usize] => {
+                bail!(
+                    Invalid,
+                    "{value} may have a fraction or thousands, and no other value tells which; \
+                     give --decimal point or --decimal comma"
+                )
+            }
+            (None, _) => Ok(Decimal::Point),
+        }
+    }
+
+    fn order(&self, guess: &Guess) -> Result<DateOrder> {
+        let mut open = guess.orders.open.clone();
+        if let Some(order) = self.order.filter(|order| open.contains(order)) {
+            return Ok(order);
+        }
+        if open.len() > 1 && guess.date_separator != Some(b'-') {
+            open.retain(|&order| order != DateOrder::YearFirst);
+        }
+        match (&open[..], &guess.orders.witness) {
+            // Nobody who writes 03.04.2026 means March.
+            ([DateOrder::DayFirst, ..], _) if guess.date_separator == Some(b'.') => Ok(DateOrder::DayFirst),
+            ([_, _, ..], Some(value)) => {
+                let flags: Vec<_> = open.iter().map(|order| format!("--date-order {}", order.words().0)).collect();
+                bail!(
+                    Invalid,
+                    "{value} may be more than one date, and no other value tells which; give {}",
+                    flags.join(" or ")
+                )
+            }
+            _ => Ok(open[0]),
+        }
+    }
+
+    /// The type that a new table gives to a column, if it has any values.
+    pub fn kind(&self, guess: &Guess) -> Option<Type> {
+        guess.kind(self.decimal(guess).unwrap_or(Decimal::Point))
+    }
+
+    /// How a column is read as `kind`, and what of that is worth telling.
+    pub fn notation(&self, guess: &Guess, kind: &Type) -> Result<(Notation, Vec<&'static str>)> {
+        let (mut notation, mut notes) = (Notation { decimal: Decimal::Point, order: DateOrder::YearFirst }, Vec::new());
+        if kind.to_arrow().is_numeric() {
+            notation.decimal = self.decimal(guess)?;
+            let is_marked = guess.decimals.witness.is_some();
+            notes.extend((is_marked && notation.decimal == Decimal::Comma).then_some("decimal commas"));
+            notes.extend(guess.has_groups[notation.decimal as usize].then_some("thousands set apart"));
+        } else if matches!(kind, Type::Date | Type::Timestamp | Type::TimestampTz) {
+            notation.order = self.order(guess)?;
+            notes.extend(guess.date_separator.map(|_| notation.order.words().1));
+            notes.extend(guess.has_short_years.then_some("years of two digits, taken as 1969 to 2068"));
+        }
+        let has_nulls = guess.has_null_words && !matches!(kind, Type::Text | Type::Json | Type::Bytes);
+        notes.extend(has_nulls.then_some("words for NULL, such as NA"));
+        Ok((notation, notes))
+    }
+}
+
+impl DateOrder {
+    /// As a flag, and in a note.
+    fn words(self) -> (&'static str, &'static str) {
+        match self {
+            Self::DayFirst => ("dmy", "dates with the day first"),
+            Self::MonthFirst => ("mdy", "dates with the month first"),
+            Self::YearFirst => ("ymd", "dates with the year first"),
+        }
+    }
+}
