@@ -110,6 +110,19 @@ fn column(planner: &Planner<'_>, written: &ast::ColumnDef) -> Result<Parsed> {
     Ok(parsed)
 }
 
+/// The column of an `ADD COLUMN`.
+pub(crate) fn added_column(planner: &Planner<'_>, written: &ast::ColumnDef) -> Result<Column> {
+    let parsed =
+        column(planner, written).map_err(|error| error.at(format_args!("column {}", quote(&name(&written.name)))))?;
+    if parsed.is_key || parsed.is_automatic {
+        bail!(
+            Invalid,
+            "a key cannot be added to a table that exists; create another, and fill it with INSERT … SELECT"
+        );
+    }
+    Ok(parsed.column)
+}
+
 pub(crate) fn column_type(written: &DataType) -> Result<Type> {
     use DataType as D;
     Ok(match written {

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, NullArray, RecordBatch, StringArray};
 use datafusion::arrow::compute::concat;
-use datafusion::arrow::datatypes::{Field, Schema};
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::sql::sqlparser::ast::{self, UnaryOperator, Value};
 use futures::StreamExt;
+use ticklane_dataflows::catalog::{Collection, PARTITION_COLUMN};
 use ticklane_dataflows::schema::{Column, Misfit, convert, find_column};
 use ticklane_dataflows::{Error, Result, bail};
 
@@ -16,15 +17,13 @@ use crate::planner::Planner;
 use crate::{Plan, Rows};
 
 pub(crate) async fn plan(planner: &Planner<'_>, insert: &Insert) -> Result<Plan> {
-    let collection = planner.context.catalog.get(&insert.name)?.clone();
+    let collection = planner.context.catalog.resolve(&insert.name)?.clone();
     collection.check_writable()?;
     let named = insert.columns.iter().map(|name| find_column(&collection.columns, name)).collect::<Result<Vec<_>>>()?;
     let targets = |count: usize| {
         let mut numbers = named.clone();
         if numbers.is_empty() {
-            let skips_key = collection.automatic_key && count + 1 == collection.columns.len();
-            numbers
-                .extend((0..collection.columns.len()).filter(|number| !(skips_key && collection.key.contains(number))));
+            numbers = unnamed_targets(&collection, count, insert.partition.is_some());
         }
         if numbers.len() != count {
             let names: Vec<_> = numbers.iter().map(|&number| collection.columns[number].name.as_str()).collect();
@@ -67,7 +66,33 @@ pub(crate) async fn plan(planner: &Planner<'_>, insert: &Insert) -> Result<Plan>
             batches: batches.map(move |batch| Ok(RecordBatch::try_new(schema.clone(), batch?.into_parts().1)?)).boxed(),
         }
     };
+    let Some(partition) = &insert.partition else { return Ok(Plan::Insert { collection, rows }) };
+    planner.context.catalog.partition(&collection, partition)?;
+    let rows = if collection.partition_column().is_some() { in_partition(rows, partition.clone()) } else { rows };
     Ok(Plan::Insert { collection, rows })
+}
+
+/// The columns that `count` values fill. Those that were added later may be left out, so old statements keep their meaning.
+fn unnamed_targets(collection: &Collection, count: usize, names_partition: bool) -> Vec<usize> {
+    let skips_key = collection.automatic_key && count + 1 == collection.first_width();
+    let skips_partition = names_partition || count != collection.columns.len();
+    let is_skipped = |&number: &usize| {
+        (skips_key && collection.key.contains(&number))
+            || (skips_partition && collection.partition_column() == Some(number))
+    };
+    let width = count.max(collection.first_width() - usize::from(skips_key));
+    (0..collection.columns.len()).filter(|number| !is_skipped(number)).take(width).collect()
+}
+
+fn in_partition(Rows { schema, batches }: Rows, partition: String) -> Rows {
+    let field = Arc::new(Field::new(PARTITION_COLUMN, DataType::Utf8, false));
+    let schema = Arc::new(Schema::new([&schema.fields()[..], &[field]].concat()));
+    let wider = schema.clone();
+    let add = move |rows: RecordBatch| {
+        let names = Arc::new(StringArray::new_repeated(&partition, rows.num_rows()));
+        Ok(RecordBatch::try_new(wider.clone(), [rows.columns(), &[names]].concat())?)
+    };
+    Rows { schema, batches: batches.map(move |rows| add(rows?)).boxed() }
 }
 
 pub(crate) fn is_default(cell: &ast::Expr) -> bool {

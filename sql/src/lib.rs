@@ -14,6 +14,7 @@ mod functions;
 mod insert;
 mod json;
 mod keys;
+mod manage;
 mod mutate;
 mod opaque;
 mod parse;
@@ -111,6 +112,7 @@ impl From<RecordBatch> for Rows {
 pub enum Plan {
     Query(Rows),
     Define(Request),
+    Errand(Errand),
     /// One write of these rows, whose columns are named for those of the collection that they fill.
     Insert {
         collection: Arc<Collection>,
@@ -122,6 +124,28 @@ pub enum Plan {
         action: Action,
         keys: RecordBatch,
     },
+}
+
+/// A statement that the coordinator answers.
+#[allow(missing_docs)]
+pub enum Errand {
+    Flush,
+    Indexes(Arc<Collection>),
+    Segments(Arc<Collection>),
+    Allocate(Supply, u32),
+}
+
+/// What the coordinator hands out, each only once.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub enum Supply {
+    Ids,
+    Timestamps,
+}
+
+impl Supply {
+    /// The most that one statement may take.
+    pub const COUNT_MAX: u32 = 1 << 20;
 }
 
 /// The SQL engine. It sets itself up on first use, so that it costs a start nothing.
@@ -145,7 +169,7 @@ impl Sql {
 
     fn explain(&self, explain: &Explain, context: &Context) -> Result<RecordBatch> {
         match explain {
-            Explain::Existing(name) => view::explain(context.catalog.get(name)?, &context.catalog),
+            Explain::Existing(name) => view::explain(context.catalog.resolve(name)?, &context.catalog),
             Explain::New(create) => view::explain(&self.view(create, context)?, &context.catalog),
         }
     }
@@ -166,10 +190,11 @@ impl Sql {
             Body::Create(create) => Plan::Define(define::create(&planner, create)?),
             Body::CreateView(create) => Plan::Define(Request::Create(self.view(create, context)?, create.if_exists)),
             Body::Explain(explain) => Plan::Query(self.explain(explain, context)?.into()),
-            Body::Drop(request) => Plan::Define(request.clone()),
+            Body::Define(request) => Plan::Define(request.clone()),
+            Body::Manage(manage) => manage::plan(&planner, manage)?,
             Body::Insert(insert) => insert::plan(&planner, insert).await?,
             Body::Mutate(mutate) => mutate::plan(&planner, mutate)?,
-            Body::Show(what) => Plan::Query(show::show(&context.catalog, what)?.into()),
+            Body::Show(what, _) => Plan::Query(show::show(&context.catalog, what)?.into()),
         })
     }
 
@@ -180,7 +205,7 @@ impl Sql {
                 let planner = Planner::new(self.state(), context);
                 Some(planner::result_schema(&planner.optimize(planner.logical(query)?)?))
             }
-            Body::Show(what) => Some(show::show(&context.catalog, what)?.schema()),
+            Body::Show(what, _) => Some(show::show(&context.catalog, what)?.schema()),
             Body::Explain(explain) => Some(self.explain(explain, context)?.schema()),
             _ => None,
         })

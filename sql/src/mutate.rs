@@ -8,7 +8,7 @@ use datafusion::common::{DFSchema, ScalarValue, TableReference};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{Expr, ExprSchemable};
 use datafusion::sql::sqlparser::ast;
-use ticklane_dataflows::catalog::Kind;
+use ticklane_dataflows::catalog::{Kind, split_name};
 use ticklane_dataflows::message::{Action, Mutation};
 use ticklane_dataflows::schema::{Column, convert, find_column, quote};
 use ticklane_dataflows::{Result, bail};
@@ -21,12 +21,12 @@ use crate::planner::Planner;
 use crate::{Plan, failure};
 
 pub(crate) fn plan(planner: &Planner<'_>, mutate: &Mutate) -> Result<Plan> {
-    let collection = planner.context.catalog.get(&mutate.name)?.clone();
+    let collection = planner.context.catalog.resolve(&mutate.name)?.clone();
     collection.check_writable()?;
     if collection.kind == Kind::Stream {
         bail!(Invalid, "{collection} keeps no rows, so there are none to change");
     }
-    let qualifier = TableReference::bare(mutate.alias.as_ref().unwrap_or(&mutate.name).as_str());
+    let qualifier = TableReference::bare(mutate.alias.as_deref().unwrap_or(split_name(&mutate.name).1));
     let schema = Arc::new(DFSchema::try_from_qualified_schema(qualifier, collection.schema()).map_err(failure)?);
 
     let mut assignments: Vec<(usize, _)> = Vec::new();
@@ -38,6 +38,9 @@ pub(crate) fn plan(planner: &Planner<'_>, mutate: &Mutate) -> Result<Plan> {
                 "column {} is part of the key, which cannot change; insert the new row and delete the old",
                 quote(name)
             );
+        }
+        if collection.partition_column() == Some(number) {
+            bail!(Invalid, "UPDATE cannot move a row to another partition; insert it there, which replaces it");
         }
         if assignments.iter().any(|(other, _)| *other == number) {
             bail!(Invalid, "column {} is set twice", quote(name));

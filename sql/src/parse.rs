@@ -1,15 +1,18 @@
 //! Splits a script into statements. All of it is parsed before any of it runs.
 
+use datafusion::arrow::compute::kernels::cast_utils::string_to_timestamp_nanos;
 use datafusion::sql::sqlparser::ast::{self, ColumnDef, Ident, ObjectName, SqlOption, TableConstraint};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{IsOptional, Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
-use ticklane_dataflows::catalog::{IfExists, Kind, Request};
-use ticklane_dataflows::{Error, Result, bail, err};
+use ticklane_dataflows::catalog::{IfExists, Kind, Request, qualified};
+use ticklane_dataflows::{Error, Result, Timestamp, bail, err};
+
+use crate::manage::{self, Manage};
 
 const KNOWN: &str =
-    "SELECT, INSERT, UPDATE, DELETE, CREATE or DROP of a TABLE, STREAM or MATERIALIZED VIEW, SHOW, DESCRIBE or EXPLAIN";
+    "SELECT, INSERT, UPDATE, DELETE, CREATE, ALTER TABLE, DROP, FLUSH, ALLOCATE, SHOW, DESCRIBE or EXPLAIN";
 const EXPLAINED: &str = "EXPLAIN takes a query, the name of a materialized view, or the statement that creates one";
 
 /// One parsed statement.
@@ -26,10 +29,13 @@ pub(crate) enum Body {
     Create(Create),
     CreateView(CreateView),
     Explain(Explain),
-    Drop(Request),
+    /// DDL that needs no planning.
+    Define(Request),
+    Manage(Manage),
     Insert(Insert),
     Mutate(Box<Mutate>),
-    Show(Show),
+    /// With the timestamp after `AS OF`.
+    Show(Show, Option<Timestamp>),
 }
 
 #[derive(Debug)]
@@ -62,6 +68,7 @@ pub(crate) enum Explain {
 pub(crate) struct Insert {
     pub name: String,
     pub columns: Vec<String>,
+    pub partition: Option<String>,
     pub source: Box<ast::Query>,
 }
 
@@ -86,7 +93,11 @@ pub(crate) struct Mutate {
 
 #[derive(Debug)]
 pub(crate) enum Show {
-    Collections(&'static [Kind]),
+    /// Those of these kinds, in one database or in all.
+    Collections(&'static [Kind], Option<String>),
+    Databases,
+    Aliases,
+    Partitions(String),
     Columns(String),
     Create(String),
 }
@@ -94,7 +105,27 @@ pub(crate) enum Show {
 impl Statement {
     /// Whether it gives rows, and changes nothing.
     pub fn is_query(&self) -> bool {
-        matches!(*self.body, Body::Query(_) | Body::Show(_) | Body::Explain(_))
+        matches!(*self.body, Body::Query(_) | Body::Show(..) | Body::Explain(_)) || self.is_errand()
+    }
+
+    /// Whether it gives rows that only the coordinator has.
+    pub fn is_errand(&self) -> bool {
+        matches!(*self.body, Body::Manage(Manage::ShowIndexes(_) | Manage::ShowSegments(_) | Manage::Allocate(..)))
+    }
+
+    /// The past timestamp whose catalog it is to be planned against, if it names one.
+    pub fn as_of(&self) -> Option<Timestamp> {
+        if let Body::Show(_, as_of) = *self.body { as_of } else { None }
+    }
+
+    /// Whether it is a `CREATE DATABASE`.
+    pub fn creates_database(&self) -> bool {
+        matches!(*self.body, Body::Define(Request::CreateDatabase(..)))
+    }
+
+    /// The collection that it adds a column to, if it does.
+    pub fn widens(&self) -> Option<&str> {
+        if let Body::Manage(Manage::AddColumn(name, ..)) = &*self.body { Some(name) } else { None }
     }
 
     /// Whether planning it needs a snapshot.
@@ -133,7 +164,10 @@ impl Statement {
     /// What a write does, in a form that spacing and comments do not change.
     pub fn write_text(&self) -> Option<String> {
         match &*self.body {
-            Body::Insert(insert) => Some(format!("insert {} {}", insert.columns.join(","), insert.source)),
+            Body::Insert(Insert { columns, partition, source, .. }) => {
+                let partition = partition.iter().map(|name| format!(" into {name}"));
+                Some(partition.fold(format!("insert {} {source}", columns.join(",")), |text, more| text + &more))
+            }
             Body::Mutate(mutate) => {
                 let assignments = mutate.assignments.iter().map(|(column, value)| format!(" {column} = {value}"));
                 let filter = mutate.filter.iter().map(|filter| format!(" where {filter}"));
@@ -180,7 +214,7 @@ pub(crate) fn parse_expr(text: &str) -> Result<ast::Expr> {
     Parser::new(&GenericDialect).try_with_sql(text).and_then(|mut parser| parser.parse_expr()).map_err(syntax)
 }
 
-fn syntax(error: ParserError) -> Error {
+pub(crate) fn syntax(error: ParserError) -> Error {
     match error {
         ParserError::ParserError(text) | ParserError::TokenizerError(text) => err!(Invalid, "syntax error: {text}"),
         ParserError::RecursionLimitExceeded => err!(Invalid, "the statement is nested too deeply"),
@@ -199,12 +233,22 @@ fn plain_name(object: &ObjectName) -> Result<String> {
     }
 }
 
-fn next_name(parser: &mut Parser<'_>) -> Result<String> {
-    plain_name(&parser.parse_object_name(false).map_err(syntax)?)
+/// The name of a collection or an alias, which may follow that of its database.
+fn full_name(object: &ObjectName) -> Result<String> {
+    use ast::ObjectNamePart::Identifier;
+    match &object.0[..] {
+        [Identifier(own)] => Ok(name(own)),
+        [Identifier(database), Identifier(own)] => Ok(qualified(&name(database), &name(own))),
+        _ => bail!(Invalid, "{object} must be a name, or a database and a name"),
+    }
+}
+
+pub(crate) fn next_name(parser: &mut Parser<'_>) -> Result<String> {
+    full_name(&parser.parse_object_name(false).map_err(syntax)?)
 }
 
 /// Takes the next token if it is this word.
-fn word(parser: &mut Parser<'_>, expected: &str) -> bool {
+pub(crate) fn word(parser: &mut Parser<'_>, expected: &str) -> bool {
     let found = matches!(&parser.peek_token_ref().token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(expected));
     if found {
         parser.advance_token();
@@ -286,6 +330,9 @@ fn explain(parser: &mut Parser<'_>) -> Result<Option<Explain>> {
 }
 
 fn body(parser: &mut Parser<'_>) -> Result<Body> {
+    if let Some(body) = manage::parse(parser)? {
+        return Ok(body);
+    }
     if word(parser, "CREATE") {
         return create(parser);
     }
@@ -297,19 +344,19 @@ fn body(parser: &mut Parser<'_>) -> Result<Body> {
         let if_exists = parser.parse_keywords(&[Keyword::IF, Keyword::EXISTS]);
         let names = parser.parse_comma_separated(|parser| parser.parse_object_name(false)).map_err(syntax)?;
         let cascade = parser.parse_one_of_keywords(&[Keyword::CASCADE, Keyword::RESTRICT]) == Some(Keyword::CASCADE);
-        return Ok(Body::Drop(Request::Drop {
+        return Ok(Body::Define(Request::Drop {
             cascade,
-            names: names.iter().map(plain_name).collect::<Result<_>>()?,
+            names: names.iter().map(full_name).collect::<Result<_>>()?,
             kind,
             if_exists,
         }));
     }
     if word(parser, "DESCRIBE") || word(parser, "DESC") {
         _ = word(parser, "TABLE");
-        return Ok(Body::Show(Show::Columns(next_name(parser)?)));
+        return Ok(Body::Show(Show::Columns(next_name(parser)?), as_of(parser)?));
     }
     if word(parser, "SHOW") {
-        return show(parser).map(Body::Show);
+        return Ok(Body::Show(show(parser)?, as_of(parser)?));
     }
     let start = parser.peek_token().token;
     match parser.parse_statement().map_err(syntax)? {
@@ -374,14 +421,40 @@ fn show(parser: &mut Parser<'_>) -> Result<Show> {
         ("VIEWS", &[Kind::View]),
     ];
     if let Some((_, kinds)) = LISTS.into_iter().find(|(text, _)| word(parser, text)) {
-        Ok(Show::Collections(kinds))
+        let database = (word(parser, "FROM") || word(parser, "IN")).then(|| next_name(parser));
+        Ok(Show::Collections(kinds, database.transpose()?))
+    } else if word(parser, "DATABASES") {
+        Ok(Show::Databases)
+    } else if word(parser, "ALIASES") {
+        Ok(Show::Aliases)
+    } else if word(parser, "PARTITIONS") {
+        manage::subject(parser).map(Show::Partitions)
     } else if word(parser, "COLUMNS") && (word(parser, "FROM") || word(parser, "IN")) {
         next_name(parser).map(Show::Columns)
     } else if word(parser, "CREATE") && kind(parser, "SHOW CREATE").is_ok() {
         next_name(parser).map(Show::Create)
     } else {
-        bail!(Invalid, "SHOW takes COLLECTIONS, TABLES, STREAMS, VIEWS, COLUMNS FROM name, or CREATE TABLE name")
+        bail!(
+            Invalid,
+            "SHOW takes COLLECTIONS, TABLES, STREAMS, VIEWS, DATABASES or ALIASES; COLUMNS, PARTITIONS, INDEXES or SEGMENTS FROM name; or CREATE TABLE name"
+        )
     }
+}
+
+/// `AS OF` a timestamp, or a time in quotes, which stands for the end of its millisecond.
+fn as_of(parser: &mut Parser<'_>) -> Result<Option<Timestamp>> {
+    if !parser.parse_keywords(&[Keyword::AS, Keyword::OF]) {
+        return Ok(None);
+    }
+    let token = parser.next_token().token;
+    let time = match &token {
+        Token::Number(digits, _) => digits.parse::<u64>().ok().map(Timestamp::from),
+        Token::SingleQuotedString(text) => (string_to_timestamp_nanos(text).ok())
+            .map(|nanos| Timestamp::from_millis(nanos.max(0) as u64 / 1_000_000 + 1).step(-1)),
+        _ => None,
+    };
+    time.map(Some)
+        .ok_or_else(|| err!(Invalid, "AS OF takes a timestamp, or a time such as '2026-01-31 12:00:00', not {token}"))
 }
 
 fn insert(insert: ast::Insert) -> Result<Body> {
@@ -390,16 +463,22 @@ fn insert(insert: ast::Insert) -> Result<Body> {
     let others = [
         (conflict, "a conflict clause (a row always replaces the one with its key)"),
         (insert.overwrite, "OVERWRITE"),
-        (insert.partitioned.is_some(), "PARTITION"),
         (insert.returning.is_some() || insert.output.is_some(), "RETURNING"),
     ];
     refuse("INSERT", others)?;
     let (ast::TableObject::TableName(table), Some(source)) = (&insert.table, insert.source) else {
         bail!(Invalid, "INSERT takes a name, and then VALUES or a query");
     };
+    let partition = match insert.partitioned.as_deref() {
+        None => None,
+        Some([ast::Expr::Identifier(only)]) => Some(name(only)),
+        Some(_) => bail!(Invalid, "PARTITION takes the name of one partition"),
+    };
+    let after = insert.after_columns.iter().map(|column| Ok(name(column)));
     Ok(Body::Insert(Insert {
-        name: plain_name(table)?,
-        columns: insert.columns.iter().map(plain_name).collect::<Result<_>>()?,
+        name: full_name(table)?,
+        columns: insert.columns.iter().map(plain_name).chain(after).collect::<Result<_>>()?,
+        partition,
         source,
     }))
 }
@@ -414,7 +493,7 @@ fn mutate(
             if joins.is_empty() =>
         {
             let alias = alias.as_ref().map(|alias| name(&alias.name));
-            Ok(Body::Mutate(Box::new(Mutate { name: plain_name(table)?, alias, assignments, filter })))
+            Ok(Body::Mutate(Box::new(Mutate { name: full_name(table)?, alias, assignments, filter })))
         }
         _ => bail!(Invalid, "UPDATE and DELETE work on one table"),
     }

@@ -25,9 +25,9 @@ use datafusion::prelude::SessionConfig;
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use datafusion::sql::sqlparser::ast::{self, SetExpr, SetOperator, SetQuantifier, Visit, Visitor};
 use futures::StreamExt;
-use ticklane_dataflows::catalog::Kind;
+use ticklane_dataflows::catalog::{Kind, qualified, quote_name};
 use ticklane_dataflows::function::Function;
-use ticklane_dataflows::schema::{Column, quote};
+use ticklane_dataflows::schema::Column;
 use ticklane_dataflows::{Result, bail, err};
 
 use crate::checked::CheckIntegers;
@@ -197,13 +197,14 @@ impl<'a> Planner<'a> {
 
 impl ContextProvider for Planner<'_> {
     fn get_table_source(&self, name: TableReference) -> DfResult<Arc<dyn TableSource>> {
-        let collection = match name.schema() {
-            None => self.context.catalog.get(name.table()),
-            Some(_) => Err(err!(NotFound, "{name} does not exist; names have no dots")),
+        let collection = match (name.catalog(), name.schema()) {
+            (None, None) => self.context.catalog.resolve(name.table()),
+            (None, Some(database)) => self.context.catalog.resolve(&qualified(database, name.table())),
+            (Some(_), _) => Err(err!(NotFound, "{name} must be a name, or a database and a name")),
         };
         let collection = collection.map_err(external)?.clone();
         if collection.kind == Kind::Stream && !self.is_view {
-            let name = quote(&collection.name);
+            let name = quote_name(&collection.name);
             return Err(external(err!(
                 Invalid,
                 "{collection} keeps no rows; watch it with `ticklane tail {name}`, or read it with a materialized view or a graph"

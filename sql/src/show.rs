@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, BooleanArray, Int32Array, RecordBatch, StringArray};
+use datafusion::arrow::array::{ArrayRef, BooleanArray, Int32Array, RecordBatch, StringArray, UInt64Array};
 use ticklane_dataflows::Result;
-use ticklane_dataflows::catalog::{Catalog, Writer};
+use ticklane_dataflows::catalog::{Catalog, Writer, split_name};
 
 use crate::parse::Show;
 
@@ -12,10 +12,18 @@ fn texts<T>(items: &[T], text: impl Fn(&T) -> Option<String>) -> ArrayRef {
     Arc::new(items.iter().map(text).collect::<StringArray>())
 }
 
+fn ids(ids: impl Iterator<Item = u64>) -> ArrayRef {
+    Arc::new(UInt64Array::from_iter_values(ids))
+}
+
 pub(crate) fn show(catalog: &Catalog, what: &Show) -> Result<RecordBatch> {
     let columns = match what {
-        Show::Collections(kinds) => {
-            let listed: Vec<_> = catalog.collections().filter(|collection| kinds.contains(&collection.kind)).collect();
+        Show::Collections(kinds, database) => {
+            let database = database.as_deref().map(|name| catalog.database(name)).transpose()?;
+            let listed = catalog.collections().filter(|collection| {
+                kinds.contains(&collection.kind) && database.is_none_or(|it| it.name == split_name(&collection.name).0)
+            });
+            let listed: Vec<_> = listed.collect();
             let writer = |writer: &Writer| match writer {
                 Writer::Clients => "clients".to_owned(),
                 Writer::Graph(name) => format!("graph {name}"),
@@ -33,7 +41,7 @@ pub(crate) fn show(catalog: &Catalog, what: &Show) -> Result<RecordBatch> {
             ]
         }
         Show::Columns(name) => {
-            let collection = catalog.get(name)?;
+            let collection = catalog.resolve(name)?;
             let columns = &collection.columns;
             let flags = |flag: &dyn Fn(usize) -> bool| Arc::new(BooleanArray::from_iter((0..columns.len()).map(flag)));
             vec![
@@ -45,7 +53,28 @@ pub(crate) fn show(catalog: &Catalog, what: &Show) -> Result<RecordBatch> {
             ]
         }
         Show::Create(name) => {
-            vec![("statement", texts(&[catalog.get(name)?], |collection| Some(collection.definition.to_string())))]
+            let collection = catalog.resolve(name)?;
+            let mut definition = collection.definition.clone();
+            // That column comes with the first partition, and could not be told from a user's own.
+            if let Some(number) = collection.partition_column() {
+                definition.columns.remove(number);
+            }
+            vec![("statement", texts(&[definition], |definition| Some(definition.to_string())))]
+        }
+        Show::Databases => {
+            let listed: Vec<_> = catalog.databases().collect();
+            vec![("name", texts(&listed, |it| Some(it.name.clone()))), ("id", ids(listed.iter().map(|it| it.id)))]
+        }
+        Show::Aliases => {
+            let listed: Vec<_> = catalog.aliases().collect();
+            vec![
+                ("name", texts(&listed, |&(alias, _)| Some(alias.to_owned()))),
+                ("collection", texts(&listed, |(_, collection)| Some(collection.name.clone()))),
+            ]
+        }
+        Show::Partitions(name) => {
+            let listed: Vec<_> = catalog.partitions(catalog.resolve(name)?).collect();
+            vec![("name", texts(&listed, |it| Some(it.name.clone()))), ("id", ids(listed.iter().map(|it| it.id)))]
         }
     };
     Ok(RecordBatch::try_from_iter_with_nullable(columns.into_iter().map(|(name, values)| (name, values, true)))?)

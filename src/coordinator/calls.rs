@@ -89,8 +89,10 @@ calls! {
 
     /// Closes a grant, with its write if all its parts are in the log, and waits for a tick to pass it.
     ///
+    /// The write comes with the revision of its collection that it was checked against.
+    ///
     /// It may be repeated, also to a later coordinator, and gives the same verdict.
-    fn report(caller: Caller, time: Timestamp, write: Option<Write>) -> Verdict;
+    fn report(caller: Caller, time: Timestamp, write: Option<(Write, u32)>) -> Verdict;
 
     /// Closes the caller's grants below its safe timestamp.
     fn release(caller: Caller) -> ();
@@ -100,6 +102,12 @@ calls! {
 
     /// The newest tick. It includes every write that has been acknowledged, and with `strong` all that anyone has seen.
     fn newest(strong: bool, known_catalog: Option<Timestamp>) -> Newest;
+
+    /// The catalog as of a past timestamp, from the meta table.
+    fn catalog(as_of: Timestamp) -> Arc<Catalog>;
+
+    /// The first of `count` new timestamps, which open no grant.
+    fn timestamps(count: u32) -> Timestamp;
 
     /// Where a source stands.
     fn position(source: SourceId) -> u64;

@@ -119,10 +119,20 @@ impl Meta {
         let mut versions = Vec::new();
         for edit in edits {
             let (key, exists) = match edit {
-                Edit::Create(collection) => (format!("collection/{}", collection.id.0), true),
+                Edit::Create(collection) | Edit::Alter(collection) => (format!("collection/{}", collection.id.0), true),
                 Edit::Drop { id, .. } => (format!("collection/{}", id.0), false),
                 Edit::StartGraph(graph) => (format!("graph/{}", graph.name), true),
                 Edit::StopGraph(name) => (format!("graph/{name}"), false),
+                // These sort after their collections, as they must to be read back.
+                Edit::CreatePartition(of, partition) => (format!("partition/{}/{}", of.0, partition.id), true),
+                Edit::DropPartition { collection, id, .. } => (format!("partition/{}/{id}", collection.0), false),
+                Edit::CreateIndex(of, index) => (format!("index/{}/{}", of.0, index.id), true),
+                Edit::DropIndex { collection, id } => (format!("index/{}/{id}", collection.0), false),
+                Edit::Load(of, _) => (format!("load/{}", of.0), true),
+                Edit::CreateDatabase(database) => (format!("database/{}", database.name), true),
+                Edit::DropDatabase(name) => (format!("database/{name}"), false),
+                Edit::SetAlias(alias, _) => (format!("alias/{alias}"), true),
+                Edit::DropAlias(alias) => (format!("alias/{alias}"), false),
             };
             versions.push(META.version(&key, tick, exists.then(|| packed(edit)).transpose()?));
         }

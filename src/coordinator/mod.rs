@@ -21,7 +21,7 @@ use ticklane_connectors::checkpoint::{Share, Stamp};
 use ticklane_connectors::kv::Kv;
 use ticklane_connectors::log::Log;
 use ticklane_connectors::objects::Objects;
-use ticklane_dataflows::catalog::Request;
+use ticklane_dataflows::catalog::{Catalog, Request};
 use ticklane_dataflows::message::{SourceId, Write};
 use ticklane_dataflows::protocol::{Generation, Pacing, Recruit, Verdict};
 use ticklane_dataflows::{Error, ErrorKind, Result, Timestamp, bail};
@@ -163,7 +163,7 @@ impl Coordination for Coordinator {
         self.leading_for(caller).await?.stamp(|sequencer, now| sequencer.grant(caller.proxy, &patiences, now)).await
     }
 
-    async fn report(&self, caller: Caller, time: Timestamp, write: Option<Write>) -> Result<Verdict> {
+    async fn report(&self, caller: Caller, time: Timestamp, write: Option<(Write, u32)>) -> Result<Verdict> {
         let term = self.leading_for(caller).await?;
         {
             let sequencer = &mut term.state.lock().sequencer;
@@ -214,6 +214,23 @@ impl Coordination for Coordinator {
             bail!(Unavailable, "the coordinator's lease may have run out");
         }
         Ok(point)
+    }
+
+    async fn catalog(&self, as_of: Timestamp) -> Result<Arc<Catalog>> {
+        let term = self.leading().await?;
+        // Once a tick has passed the timestamp, the answer can never change.
+        let as_of = term.state.lock().sequencer.hasten(as_of);
+        term.wake.notify_one();
+        let is_saved = |state: &term::State| {
+            state.sequencer.ledger().chain().last() >= as_of
+                && state.unsaved.front().is_none_or(|(tick, _)| *tick > as_of)
+        };
+        term.until(|state| is_saved(state).then_some(())).await?;
+        term.meta.catalog(as_of).await.map(Arc::new)
+    }
+
+    async fn timestamps(&self, count: u32) -> Result<Timestamp> {
+        self.leading().await?.stamp(|sequencer, now| sequencer.oracle.grant(count, now)).await
     }
 
     async fn position(&self, source: SourceId) -> Result<u64> {

@@ -3,6 +3,7 @@
 //! It keeps nothing that must survive it. Every wait here has a deadline.
 
 mod allocators;
+mod errands;
 mod scheduler;
 mod source;
 mod statement;

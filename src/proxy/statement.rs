@@ -6,10 +6,10 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use arrow_select::concat::concat_batches;
 use futures::{StreamExt, TryStreamExt, stream};
-use ticklane_dataflows::catalog::{Collection, IfExists, Request};
+use ticklane_dataflows::catalog::{Alteration, Collection, IfExists, Request, quote_name};
 use ticklane_dataflows::message::{Claim, SourceId};
 use ticklane_dataflows::schema::{quote, size_in_bytes};
-use ticklane_dataflows::{ErrorKind, Result, err};
+use ticklane_dataflows::{ErrorKind, Result, Timestamp, err};
 use ticklane_sql::{Context, Plan, Rows, Statement};
 use tokio::time::{Instant, sleep};
 
@@ -64,18 +64,26 @@ fn done_before() -> Outcome {
 }
 
 impl Proxy {
-    async fn context(&self, reads: bool) -> Result<Context> {
-        let (point, snapshot) = match reads {
-            true => self.snapshot().await.map(|(point, snapshot)| (point, Some(snapshot as _)))?,
-            false => (self.newest(false).await?, None),
+    async fn context(&self, reads: bool, as_of: Option<Timestamp>) -> Result<Context> {
+        let (catalog, snapshot) = match (reads, as_of) {
+            (true, _) => self.snapshot().await.map(|(point, snapshot)| (point.catalog, Some(snapshot as _)))?,
+            (false, Some(time)) => (self.catalog_as_of(time).await?, None),
+            (false, None) => (self.newest(false).await?.catalog, None),
         };
         let now_ms = self.clock.now().wall_ms;
-        Ok(Context { catalog: point.catalog, snapshot, now_ms, shards: self.settings.shards, parameters: None })
+        Ok(Context { catalog, snapshot, now_ms, shards: self.settings.shards, parameters: None })
     }
 
     /// The columns that a statement would give, if it is a query.
     pub async fn describe(&self, statement: &Statement, parameters: Option<RecordBatch>) -> Result<Option<SchemaRef>> {
-        self.sql.describe(statement, &Context { parameters, ..self.context(false).await? })
+        let context = Context { parameters, ..self.context(false, statement.as_of()).await? };
+        if statement.is_errand()
+            && let Plan::Errand(errand) = self.sql.plan(statement, &context).await?
+            && let Outcome::Rows(rows) = self.run_errand(errand, &context.catalog).await?
+        {
+            return Ok(Some(rows.schema));
+        }
+        self.sql.describe(statement, &context)
     }
 
     /// Plans a statement, and runs a query up to its first rows. Until then it can start over, if the workers change.
@@ -87,7 +95,7 @@ impl Proxy {
     ) -> Result<(Context, Plan)> {
         loop {
             let parameters = parameters.map(|parameters| parameters.slice(0, 1));
-            let context = Context { parameters, ..self.context(statement.reads()).await? };
+            let context = Context { parameters, ..self.context(statement.reads(), statement.as_of()).await? };
             let started = async {
                 let mut plan = self.sql.plan(statement, &context).await?;
                 if let Plan::Query(Rows { batches, .. }) | Plan::Insert { rows: Rows { batches, .. }, .. } = &mut plan {
@@ -123,6 +131,7 @@ impl Proxy {
                 Ok(Outcome::Rows(Rows { schema, batches: holding_turn.boxed() }))
             }
             Plan::Define(request) => self.run_ddl(request, repeat).await,
+            Plan::Errand(errand) => self.run_errand(errand, &context.catalog).await,
             Plan::Insert { collection, mut rows } => {
                 let mut more = Vec::new();
                 for row in 1..parameters.map_or(0, RecordBatch::num_rows) {
@@ -196,19 +205,38 @@ impl Proxy {
     }
 
     async fn run_ddl(&self, mut request: Request, repeat: &Repeat) -> Result<Outcome> {
-        if let (Request::Create(_, if_exists @ IfExists::Fail), Repeat::Script(_)) = (&mut request, repeat) {
+        if let (Some(if_exists @ IfExists::Fail), Repeat::Script(_)) = (request.if_exists_mut(), repeat) {
             *if_exists = IfExists::MustMatch;
         }
         let changed = self.define(request.clone()).await?;
         let message = match request {
             Request::Create(definition, _) if changed => {
-                format!("created {} {}", definition.kind, quote(&definition.name))
+                format!("created {} {}", definition.kind, quote_name(&definition.name))
             }
-            Request::Create(definition, _) => format!("{} exists already", quote(&definition.name)),
+            Request::Create(definition, _) => format!("{} exists already", quote_name(&definition.name)),
             Request::Drop { names, kind, .. } if changed => format!("dropped {kind} {}", names.join(", ")),
             Request::Drop { .. } => "there was nothing to drop".to_owned(),
             Request::Install { .. } => return Err(err!(Internal, "SQL cannot install graphs")),
+            _ if !changed => "there was nothing to change".to_owned(),
+            Request::Alter(name, alteration) => altered(&quote_name(&name), &alteration),
+            Request::CreateDatabase(name, ..) => format!("created database {}", quote(&name)),
+            Request::DropDatabase { name, .. } => format!("dropped database {}", quote(&name)),
+            Request::CreateAlias { alias, collection, .. } | Request::MoveAlias { alias, collection } => {
+                format!("{} now stands for {}", quote_name(&alias), quote_name(&collection))
+            }
+            Request::DropAlias { alias, .. } => format!("dropped alias {}", quote_name(&alias)),
         };
         Ok(Outcome::Done(message, Some(0)))
+    }
+}
+
+fn altered(collection: &str, alteration: &Alteration) -> String {
+    match alteration {
+        Alteration::AddColumn(column, ..) => format!("added column {} to {collection}", quote(&column.name)),
+        Alteration::CreatePartition(name, _) => format!("added partition {} to {collection}", quote(name)),
+        Alteration::DropPartition { name, .. } => format!("dropped partition {} of {collection}", quote(name)),
+        Alteration::CreateIndex(index, _) => format!("created index {} on {collection}", quote(&index.name)),
+        Alteration::DropIndex { name, .. } => format!("dropped index {} on {collection}", quote(name)),
+        Alteration::Load { .. } => format!("changed what is loaded of {collection}"),
     }
 }

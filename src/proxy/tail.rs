@@ -24,14 +24,16 @@ fn with_change(
         Arc::new(ticks.with_data_type(Type::TimestampTz.to_arrow())),
         Arc::new(Int8Array::from_iter_values((0..rows.num_rows()).map(diff))),
     ];
-    Ok(RecordBatch::try_new(schema.clone(), [&change, rows.columns()].concat())?)
+    // Columns that are added meanwhile are left out.
+    let known = &rows.columns()[..schema.fields().len() - change.len()];
+    Ok(RecordBatch::try_new(schema.clone(), [&change, known].concat())?)
 }
 
 impl Proxy {
     /// The rows have two more columns in front: `_tick`, and `_diff`, which is 1 or -1.
     pub async fn tail(&self, name: &str) -> Result<Rows> {
         let point = self.newest(true).await?;
-        let collection = point.catalog.get(name)?.clone();
+        let collection = point.catalog.resolve(name)?.clone();
         // Following comes before the snapshot, so that no change falls between the two.
         let changes = persist(self.read_deadline(), || self.workers.follow(collection.clone(), point.tick)).await?;
         let (point, snapshot) = self.snapshot().await?;

@@ -62,7 +62,7 @@ fn nothing_written(error: Error) -> Error {
 
 impl Proxy {
     /// Writes, and returns once the write is durable.
-    pub async fn write(self: &Arc<Self>, change: Change) -> Result<Receipt> {
+    pub async fn write(self: &Arc<Self>, mut change: Change) -> Result<Receipt> {
         let deadline = Instant::now() + self.settings.write_timeout;
         let bytes = size_in_bytes(&change.rows);
         change.collection.check_writable()?;
@@ -71,16 +71,31 @@ impl Proxy {
         if !change.action.deletes() {
             self.check_memory().await.map_err(nothing_written)?;
         }
-        let turn = self.scheduler.admit_write(bytes, deadline).await.map_err(nothing_written)?;
-        let split = self.split(&change, bytes, deadline).await.map_err(|error| error.at(&change.collection))?;
+        let turn = Arc::new(self.scheduler.admit_write(bytes, deadline).await.map_err(nothing_written)?);
+        loop {
+            change.collection = self.revised(&change.collection);
+            let split = self.split(&change, bytes, deadline).await.map_err(|error| error.at(&change.collection))?;
 
-        // In a task of its own, so that a caller who leaves does not leave a grant open.
-        let (proxy, Change { collection, claim, .. }) = (self.clone(), change);
-        let task = self.under_way.spawn(async move {
-            let _turn = turn;
-            proxy.commit(&collection, split, claim, deadline).await
-        });
-        task.await.map_err(|error| err!(OutcomeUnknown, "the outcome of the write is unknown: {error}"))?
+            // In a task of its own, so that a caller who leaves does not leave a grant open.
+            let (proxy, turn, collection, claim) =
+                (self.clone(), turn.clone(), change.collection.clone(), change.claim.clone());
+            let task = self.under_way.spawn(async move {
+                let _turn = turn;
+                proxy.commit(&collection, split, claim, deadline).await
+            });
+            match task.await.map_err(|error| err!(OutcomeUnknown, "the outcome of the write is unknown: {error}"))?? {
+                Some(receipt) => return Ok(receipt),
+                None if Instant::now() < deadline => _ = self.newest(false).await.map_err(nothing_written)?,
+                None => bail!(Unavailable, "{} kept changing; nothing was written", change.collection),
+            }
+        }
+    }
+
+    /// The latest revision of a collection that this proxy has heard of.
+    fn revised(&self, collection: &Arc<Collection>) -> Arc<Collection> {
+        let known = self.catalog.lock();
+        let known = known.as_ref().and_then(|(_, catalog)| catalog.by_id(collection.id));
+        known.filter(|known| known.revision > collection.revision).unwrap_or(collection).clone()
     }
 
     pub fn check_write_size(&self, bytes: usize) -> Result<()> {
@@ -131,6 +146,9 @@ impl Proxy {
                 None => self.sql.default_values(&collection.columns[column], count, now_ms),
             };
             rows = conform(&rows, &collection.columns, collection.schema(), missing)?;
+            if collection.partition_column().is_some() {
+                self.newest(false).await?.catalog.check_partitions(&collection, &rows)?;
+            }
         }
         let (turn, bytes_max) =
             (self.turn.fetch_add(1, std::sync::atomic::Ordering::Relaxed), self.log.message_bytes_max());
@@ -144,13 +162,14 @@ impl Proxy {
         if bytes <= INLINE_BYTES_MAX { split() } else { blocking(split).await }
     }
 
+    /// Gives `None` if the collection has changed since the write was checked, and so nothing was written.
     async fn commit(
         &self,
         collection: &Collection,
         Split { mut parts, times }: Split,
         claim: Option<Claim>,
         deadline: Instant,
-    ) -> Result<Receipt> {
+    ) -> Result<Option<Receipt>> {
         let bytes: usize = parts.iter().map(UnstampedPart::size_in_bytes).sum();
         let mut patience = self.settings.grant_timeout + Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND_MIN);
         loop {
@@ -173,10 +192,10 @@ impl Proxy {
                 reach,
             });
 
-            let cause = match (self.settle(time, write, deadline).await, appended) {
+            let cause = match (self.settle(time, write.zip(Some(collection.revision)), deadline).await, appended) {
                 (Ok(Verdict::Committed(tick)), _) => {
                     self.backlog.lock().add(tick, bytes);
-                    return Ok(Receipt { time, tick });
+                    return Ok(Some(Receipt { time, tick }));
                 }
                 // A write that was never reported cannot commit, whatever became of its parts.
                 (_, Err(error)) if error.kind() != ErrorKind::Unavailable => return Err(nothing_written(error)),
@@ -185,6 +204,7 @@ impl Proxy {
                 (Ok(Verdict::Misplaced(position)), _) => {
                     bail!(Misplaced, "its source stands at position {position}, so nothing was written")
                 }
+                (Ok(Verdict::Outdated), _) => return Ok(None),
                 (Ok(Verdict::Refused(error)), _) => return Err(error.at(collection)),
                 (Ok(Verdict::Unknown | Verdict::Needless), _) => return Err(unknown("its tick is no longer known")),
                 (Err(error), _) => return Err(unknown(error)),
@@ -199,7 +219,7 @@ impl Proxy {
     }
 
     /// Reports until some coordinator gives a verdict. Silence and errors prove nothing.
-    async fn settle(&self, time: Timestamp, write: Option<Write>, deadline: Instant) -> Result<Verdict> {
+    async fn settle(&self, time: Timestamp, write: Option<(Write, u32)>, deadline: Instant) -> Result<Verdict> {
         persist(deadline, || ask(self.coordinator.report(self.stamps.caller(), time, write.clone()))).await
     }
 
@@ -218,7 +238,9 @@ impl Proxy {
                 Verdict::Refused(error) => return Err(error),
                 Verdict::Failed if Instant::now() < deadline => {}
                 Verdict::Failed => bail!(Unavailable, "the coordinator kept changing; nothing was changed"),
-                Verdict::Unknown | Verdict::Misplaced(_) => return Err(unknown("its tick is no longer known")),
+                Verdict::Unknown | Verdict::Misplaced(_) | Verdict::Outdated => {
+                    return Err(unknown("its tick is no longer known"));
+                }
             }
         }
     }

@@ -31,7 +31,9 @@ impl Installer {
         let before = all.iter().rposition(|statement| statement.creates_view() && is_read(statement)).unwrap_or(0);
         let earlier: BTreeSet<_> = all[..before].iter().filter_map(|statement| statement.creates()).collect();
         let is_needed = |statement: &Statement| {
-            is_read(statement) || statement.creates().is_some_and(|name| earlier.contains(name))
+            let is_made_here = |name: &&str| all.iter().any(|statement| statement.creates() == Some(name));
+            let name = statement.creates().or(statement.widens().filter(is_made_here));
+            statement.creates_database() || name.is_some_and(|name| plan.reads(name) || earlier.contains(name))
         };
 
         for script in scripts.iter() {

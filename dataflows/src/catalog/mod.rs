@@ -1,8 +1,12 @@
-//! What exists: collections and graphs, and the edits by which ticks change them.
+//! What exists: databases, collections and graphs, and the edits by which ticks change them.
 //!
 //! A [`Request`] is checked once, by the coordinator, into [`Edit`]s. Edits are logged and cannot
 //! fail, so everyone who applies the same ticks holds the same catalog.
 
+mod alter;
+mod index;
+mod names;
+mod partition;
 mod request;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,10 +17,16 @@ use std::sync::{Arc, OnceLock};
 use arrow_schema::SchemaRef;
 use serde::{Deserialize, Serialize};
 
+pub use self::alter::Alteration;
+use self::alter::Details;
+pub use self::index::{Index, Metric, NewIndex};
+pub use self::names::{DEFAULT_DATABASE, Database, qualified, quote_name, split_name};
+pub use self::partition::{DEFAULT_PARTITION, Load, PARTITION_COLUMN, Partition};
 pub use self::request::{IfExists, Request};
 use crate::event_time::{EventTime, in_words};
+use crate::expr::Constant;
 use crate::message::Channel;
-use crate::schema::{Column, Type, quote};
+use crate::schema::{Column, Properties, Type, quote};
 use crate::view::plan::View;
 use crate::{Result, Timestamp, bail, err};
 
@@ -67,6 +77,7 @@ pub enum Writer {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs)]
 pub struct Definition {
+    /// Its full name, which starts with its database unless that is `default`.
     pub name: String,
     pub kind: Kind,
     pub columns: Vec<Column>,
@@ -79,6 +90,11 @@ pub struct Definition {
     /// For a stream, when its rows happened.
     #[serde(default)]
     pub event_time: Option<EventTime>,
+    /// Whether Milvus clients must load it before they read it, as they must what they have made.
+    #[serde(default)]
+    pub needs_loading: bool,
+    #[serde(default)]
+    pub properties: Properties,
 }
 
 impl Definition {
@@ -93,6 +109,8 @@ impl Definition {
             shards,
             writer: Writer::Clients,
             event_time: None,
+            needs_loading: false,
+            properties: Properties::new(),
         }
     }
 
@@ -122,7 +140,7 @@ impl Definition {
 
     /// Checks all that does not depend on what else exists.
     pub fn check(&self) -> Result<()> {
-        check_name(&self.name)?;
+        check_name(split_name(&self.name).1)?;
         if self.columns.is_empty() {
             bail!(Invalid, "a {} needs at least one column", self.kind);
         }
@@ -148,8 +166,9 @@ impl Definition {
                 bail!(Invalid, "column {} is in the key twice", quote(&column.name));
             }
         }
-        if self.automatic_key && !matches!(self.key[..], [only] if self.columns[only].kind == Type::Int64) {
-            bail!(Invalid, "an automatic key must be the whole primary key, and a BIGINT");
+        let holds_ids = |number: usize| matches!(self.columns[number].kind, Type::Int64 | Type::Text);
+        if self.automatic_key && !matches!(self.key[..], [only] if holds_ids(only)) {
+            bail!(Invalid, "an automatic key must be the whole primary key, and a BIGINT or TEXT");
         }
         if let Some(declared) = &self.event_time {
             if self.kind != Kind::Stream {
@@ -209,7 +228,7 @@ impl Definition {
 /// The statement that creates it.
 impl fmt::Display for Definition {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (name, options) = (quote(&self.name), self.options().join(", "));
+        let (name, options) = (quote_name(&self.name), self.options().join(", "));
         let Some(view) = self.view() else {
             let kind = self.kind.to_string().to_uppercase();
             return write!(f, "CREATE {kind} {name} ({}) WITH ({options})", self.clauses().join(", "));
@@ -236,15 +255,27 @@ pub struct Collection {
     pub definition: Definition,
     /// Its first shard's place in the pool of channels; the others follow in turn.
     pub home: u16,
+    /// The tick that created it.
+    pub created: Timestamp,
+    /// Rises when a column is added or a partition dropped. A write commits only under the one that it was checked against.
+    pub revision: u32,
+    /// For each column that has been added, its value in the rows from before.
+    fills: Vec<Constant>,
+    partition_column: Option<usize>,
     #[serde(skip)]
     schema: OnceLock<SchemaRef>,
 }
 
 impl Collection {
+    fn new(id: CollectionId, definition: Definition, home: u16, created: Timestamp) -> Self {
+        let (revision, fills, partition_column, schema) = Default::default();
+        Self { id, definition, home, created, revision, fills, partition_column, schema }
+    }
+
     /// A collection that does not exist yet, to check rows against.
     pub fn draft(definition: Definition) -> Result<Self> {
         definition.check()?;
-        Ok(Self { id: CollectionId(u64::MAX), definition, home: u16::MAX, schema: OnceLock::new() })
+        Ok(Self::new(CollectionId(u64::MAX), definition, u16::MAX, Timestamp::MIN))
     }
 
     /// The Arrow schema of its rows.
@@ -286,7 +317,7 @@ impl Deref for Collection {
 
 impl fmt::Display for Collection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", self.kind, quote(&self.name))
+        write!(f, "{} {}", self.kind, quote_name(&self.name))
     }
 }
 
@@ -315,6 +346,7 @@ impl GraphRecord {
 #[allow(missing_docs)]
 pub enum Edit {
     Create(Arc<Collection>),
+    /// Drops a collection, and its partitions and indexes with it.
     Drop {
         id: CollectionId,
         name: String,
@@ -322,6 +354,25 @@ pub enum Edit {
     /// Starts a graph, or records a new version of one that runs.
     StartGraph(GraphRecord),
     StopGraph(String),
+    /// Puts a later revision in a collection's place. It has the same columns, and perhaps more after them.
+    Alter(Arc<Collection>),
+    CreatePartition(CollectionId, Partition),
+    /// Drops a partition, and deletes its rows.
+    DropPartition {
+        collection: CollectionId,
+        id: u64,
+        name: String,
+    },
+    CreateIndex(CollectionId, Index),
+    DropIndex {
+        collection: CollectionId,
+        id: u64,
+    },
+    Load(CollectionId, Load),
+    CreateDatabase(Database),
+    DropDatabase(String),
+    SetAlias(String, CollectionId),
+    DropAlias(String),
 }
 
 /// All collections and graphs, as of one tick.
@@ -333,6 +384,9 @@ pub struct Catalog {
     graphs: BTreeMap<String, GraphRecord>,
     /// Each input of each view, with that view.
     readings: BTreeSet<(CollectionId, CollectionId)>,
+    details: BTreeMap<CollectionId, Arc<Details>>,
+    databases: BTreeMap<String, Database>,
+    aliases: BTreeMap<String, CollectionId>,
 }
 
 impl Default for Catalog {
@@ -344,9 +398,10 @@ impl Default for Catalog {
         let definition =
             Definition { writer: Writer::System, ..Definition::new(DEAD_LETTERS, Kind::Table, columns, 1) };
         let (by_id, by_name, graphs, readings) = Default::default();
-        let mut catalog = Self { by_id, by_name, graphs, readings };
-        let dead_letters = Collection { id: CollectionId(0), definition, home: 0, schema: OnceLock::new() };
-        catalog.apply(&Edit::Create(Arc::new(dead_letters)));
+        let (details, databases, aliases) = Default::default();
+        let mut catalog = Self { by_id, by_name, graphs, readings, details, databases, aliases };
+        catalog.apply(&Edit::CreateDatabase(Database::default()));
+        catalog.apply(&Edit::Create(Arc::new(Collection::new(CollectionId(0), definition, 0, Timestamp::MIN))));
         catalog
     }
 }
@@ -361,8 +416,14 @@ impl From<Vec<Edit>> for Catalog {
 
 impl From<Catalog> for Vec<Edit> {
     fn from(catalog: Catalog) -> Self {
+        let details = catalog.by_id.values().zip(catalog.details.values());
+        let details = Vec::from_iter(details.flat_map(|(collection, details)| details.edits(collection)));
         let collections = catalog.by_id.into_values().filter(|collection| collection.writer != Writer::System);
-        collections.map(Edit::Create).chain(catalog.graphs.into_values().map(Edit::StartGraph)).collect()
+        let mut edits: Self = collections.map(Edit::Create).chain(details).collect();
+        edits.extend(catalog.databases.into_values().map(Edit::CreateDatabase));
+        edits.extend(catalog.aliases.into_iter().map(|(alias, id)| Edit::SetAlias(alias, id)));
+        edits.extend(catalog.graphs.into_values().map(Edit::StartGraph));
+        edits
     }
 }
 
@@ -380,9 +441,11 @@ impl Catalog {
     /// The collection of this name.
     pub fn get(&self, name: &str) -> Result<&Arc<Collection>> {
         self.find(name).ok_or_else(|| {
-            match self.by_name.keys().find(|known| known.to_lowercase() == name.to_lowercase()) {
-                Some(alike) => err!(NotFound, "{} does not exist; did you mean {}?", quote(name), quote(alike)),
-                None => err!(NotFound, "{} does not exist; SHOW COLLECTIONS lists what does", quote(name)),
+            let alike = self.by_name.keys().find(|known| known.to_lowercase() == name.to_lowercase());
+            match (self.aliased(name), alike, quote_name(name)) {
+                (Some(real), _, name) => err!(Invalid, "{name} is an alias of {real}; here, use its real name"),
+                (_, Some(alike), name) => err!(NotFound, "{name} does not exist; did you mean {}?", quote_name(alike)),
+                (_, None, name) => err!(NotFound, "{name} does not exist; SHOW COLLECTIONS lists what does"),
             }
         })
     }
@@ -413,10 +476,18 @@ impl Catalog {
         readings.filter_map(|&(_, view)| self.by_id(view))
     }
 
+    /// Changes a collection's details. The meta table still has those of dropped ones, which change nothing.
+    fn amend<T>(&mut self, id: CollectionId, change: impl FnOnce(&mut Details) -> T) {
+        if let Some(details) = self.details.get_mut(&id) {
+            change(Arc::make_mut(details));
+        }
+    }
+
     /// Applies a logged edit.
     pub fn apply(&mut self, edit: &Edit) {
         match edit {
-            Edit::Create(collection) => {
+            Edit::Create(collection) | Edit::Alter(collection) => {
+                self.details.entry(collection.id).or_insert_with(|| Arc::new(Details::new(collection)));
                 self.readings.extend(collection.readings());
                 self.by_id.insert(collection.id, collection.clone());
                 self.by_name.insert(collection.name.as_str().into(), collection.clone());
@@ -428,9 +499,19 @@ impl Catalog {
                     .flat_map(|old| old.readings())
                     .for_each(|one| _ = self.readings.remove(&one));
                 self.by_name.remove(name.as_str());
+                self.details.remove(id);
             }
             Edit::StartGraph(graph) => drop(self.graphs.insert(graph.name.clone(), graph.clone())),
             Edit::StopGraph(name) => drop(self.graphs.remove(name)),
+            Edit::CreatePartition(id, new) => self.amend(*id, |it| it.partitions.insert(new.name.clone(), new.clone())),
+            Edit::DropPartition { collection, name, .. } => self.amend(*collection, |it| it.partitions.remove(name)),
+            Edit::CreateIndex(id, new) => self.amend(*id, |it| it.indexes.insert(new.id, new.clone())),
+            Edit::DropIndex { collection, id } => self.amend(*collection, |it| it.indexes.remove(id)),
+            Edit::Load(id, load) => self.amend(*id, |it| it.load.clone_from(load)),
+            Edit::CreateDatabase(new) => drop(self.databases.insert(new.name.clone(), new.clone())),
+            Edit::DropDatabase(name) => drop(self.databases.remove(name)),
+            Edit::SetAlias(alias, id) => drop(self.aliases.insert(alias.clone(), *id)),
+            Edit::DropAlias(alias) => drop(self.aliases.remove(alias)),
         }
     }
 }
@@ -445,7 +526,7 @@ pub(crate) mod tests {
     }
 
     pub(crate) fn table(key: &[&str]) -> Collection {
-        Collection { id: CollectionId(1), definition: definition(key), home: 0, schema: OnceLock::new() }
+        Collection::new(CollectionId(1), definition(key), 0, Timestamp::MIN)
     }
 
     #[test]

@@ -3,12 +3,15 @@
 //! Nothing that is read is ever dropped from under its reader.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, Collection, CollectionId, DEAD_LETTERS, Definition, Edit, GraphRecord, Kind, Writer};
-use crate::schema::quote;
+use super::{
+    Alteration, Catalog, Collection, CollectionId, DEAD_LETTERS, Database, Definition, Edit, GraphRecord, Kind, Writer,
+    quote_name,
+};
+use crate::schema::{Properties, quote};
 use crate::{Result, Timestamp, bail};
 
 /// What to do about a `CREATE` whose name is taken.
@@ -20,7 +23,7 @@ pub enum IfExists {
     Keep,
     /// Leave it alone if it is the same, and else show the difference.
     MustMatch,
-    /// Leave a view alone if it is the same, and else put the new one in its place.
+    /// Leave a view or an alias alone if it is the same, and else put the new one in its place.
     Replace,
 }
 
@@ -43,15 +46,51 @@ pub enum Request {
         create: Vec<Definition>,
         start: Vec<GraphRecord>,
     },
+    /// Changes the collection of this name or alias.
+    Alter(String, Alteration),
+    CreateDatabase(String, Properties, IfExists),
+    DropDatabase {
+        name: String,
+        if_exists: bool,
+    },
+    CreateAlias {
+        alias: String,
+        collection: String,
+        if_exists: IfExists,
+    },
+    /// Makes an alias that exists stand for another collection.
+    MoveAlias {
+        alias: String,
+        collection: String,
+    },
+    DropAlias {
+        alias: String,
+        if_exists: bool,
+    },
 }
 
 impl Request {
     /// How many ids [`Catalog::plan`] may use.
     pub fn ids_needed(&self) -> u64 {
         match self {
-            Self::Create(..) => 1,
-            Self::Drop { .. } => 0,
+            Self::Create(..) | Self::CreateDatabase(..) => 1,
+            Self::Alter(_, Alteration::CreatePartition(..) | Alteration::CreateIndex(..)) => 1,
             Self::Install { create, .. } => create.len() as u64,
+            _ => 0,
+        }
+    }
+
+    /// What it does if what it creates is there already.
+    pub fn if_exists_mut(&mut self) -> Option<&mut IfExists> {
+        use Alteration::{AddColumn, CreateIndex, CreatePartition};
+        match self {
+            Self::Create(_, if_exists)
+            | Self::CreateDatabase(.., if_exists)
+            | Self::CreateAlias { if_exists, .. }
+            | Self::Alter(_, AddColumn(.., if_exists) | CreatePartition(_, if_exists) | CreateIndex(_, if_exists)) => {
+                Some(if_exists)
+            }
+            _ => None,
         }
     }
 }
@@ -117,10 +156,11 @@ impl Catalog {
         let mut create = |definition: &Definition| {
             definition
                 .check()
-                .map_err(|error| error.at(format_args!("{} {}", definition.kind, quote(&definition.name))))?;
+                .map_err(|error| error.at(format_args!("{} {}", definition.kind, quote_name(&definition.name))))?;
+            self.check_free(&definition.name)?;
             self.check_inputs(definition)?;
             let id = ids.next().unwrap_or_default();
-            let collection = Collection { id, definition: definition.clone(), home, schema: OnceLock::new() };
+            let collection = Collection::new(id, definition.clone(), home, tick);
             home = home.wrapping_add(definition.shards);
             Result::<_>::Ok(Edit::Create(Arc::new(collection)))
         };
@@ -133,7 +173,7 @@ impl Catalog {
                 (Some(old), IfExists::Fail) => {
                     bail!(Exists, "{old} already exists; drop it first, or add IF NOT EXISTS")
                 }
-                (Some(old), IfExists::MustMatch) if old.definition != *definition => {
+                (Some(old), IfExists::MustMatch) if !old.has_been(definition) => {
                     bail!(Exists, "{old} already exists with another definition:{}", old.difference(definition))
                 }
                 (Some(old), IfExists::Replace) if old.definition != *definition => {
@@ -145,25 +185,28 @@ impl Catalog {
                     }
                     self.check_unread(old, &BTreeSet::new(), "replaced", "drop that first")?;
                     edits.extend([drop(old), create(definition)?]);
+                    edits.extend(
+                        self.aliases_of(old.id).map(|alias| Edit::SetAlias(alias.clone(), CollectionId(first_id))),
+                    );
                 }
                 (Some(_), _) => {}
             },
             Request::Drop { names, kind, if_exists, cascade } => {
                 let mut doomed = BTreeSet::new();
-                for name in names.iter().filter(|name| !if_exists || self.find(name).is_some()).collect::<BTreeSet<_>>()
-                {
+                for name in names.iter().filter(|name| !if_exists || self.resolve(name).is_ok()) {
                     let collection = self.get(name)?;
                     if collection.view().is_none() {
                         collection.check_writable()?;
                     }
                     if collection.kind != *kind {
-                        bail!(Invalid, "{} is a {}, not a {kind}", quote(name), collection.kind);
+                        bail!(Invalid, "{} is a {}, not a {kind}", quote_name(name), collection.kind);
                     }
                     doomed.insert(collection.id);
                 }
                 let doomed = if *cascade { self.with_views(doomed) } else { doomed };
                 for collection in doomed.iter().rev().filter_map(|&id| self.by_id(id)) {
                     self.check_unread(collection, &doomed, "dropped", "add CASCADE to drop that too")?;
+                    edits.extend(self.aliases_of(collection.id).cloned().map(Edit::DropAlias));
                     edits.push(drop(collection));
                 }
             }
@@ -176,6 +219,7 @@ impl Catalog {
                             "{old} would be dropped, but {view} reads it; start the old program and drop that view"
                         );
                     }
+                    edits.extend(self.aliases_of(old.id).cloned().map(Edit::DropAlias));
                     edits.push(drop(old));
                 }
                 let mut after = self.clone();
@@ -197,6 +241,23 @@ impl Catalog {
                     edits.push(Edit::StartGraph(graph));
                 }
             }
+            Request::Alter(name, alteration) => edits = self.alter(name, alteration, first_id, tick)?,
+            Request::CreateDatabase(name, properties, if_exists) => {
+                let new = Database { id: first_id, name: name.clone(), created: tick, properties: properties.clone() };
+                edits.extend(self.create_database(new, *if_exists)?);
+            }
+            Request::DropDatabase { name, if_exists } => edits.extend(self.drop_database(name, *if_exists)?),
+            Request::CreateAlias { alias, collection, if_exists } => {
+                edits.extend(self.set_alias(alias, collection, *if_exists)?);
+            }
+            Request::MoveAlias { alias, collection } => {
+                self.alias(alias)?;
+                edits.extend(self.set_alias(alias, collection, IfExists::Replace)?);
+            }
+            Request::DropAlias { alias, if_exists } => match self.alias(alias) {
+                Err(_) if *if_exists => {}
+                found => edits.push(found.map(|_| Edit::DropAlias(alias.clone()))?),
+            },
         }
         Ok(edits)
     }

@@ -43,6 +43,8 @@ pub enum Verdict {
     Failed,
     /// It did not commit, because its source stands at this other position.
     Misplaced(u64),
+    /// It did not commit, because its collection has changed since it was checked. It may be checked and tried again.
+    Outdated,
     /// It did not commit, because it would have changed nothing.
     Needless,
     /// It did not commit, and a retry would not either.

@@ -65,7 +65,8 @@ pub enum Next {
 
 #[derive(Debug)]
 enum Entry {
-    Write(Write),
+    /// With the revision of its collection that it was checked against.
+    Write(Write, u32),
     Ddl {
         request: Request,
         first_id: u64,
@@ -156,20 +157,30 @@ impl Sequencer {
         self.grants.extract_if(..safe, |_, holder| holder.proxy == proxy).count() > 0
     }
 
-    /// Closes the grant of `time`. Its write, if it has one, commits only if the grant was still open.
-    pub fn report(&mut self, proxy: ProxyId, time: Timestamp, write: Option<Write>, now: Now) -> Result<()> {
+    /// Closes the grant of `time`. Its write, if it has one, commits only if the grant was still open,
+    /// and its collection still has the revision that comes with it.
+    pub fn report(&mut self, proxy: ProxyId, time: Timestamp, write: Option<(Write, u32)>, now: Now) -> Result<()> {
         if time > self.oracle.last() {
             bail!(Unavailable, "timestamp {time} comes from a newer coordinator");
         }
         let holder = self.grants.extract_if(time..=time, |_, holder| holder.proxy == proxy).next();
-        if let Some(write) = write
+        if let Some((write, revision)) = write
             && holder.is_some_and(|(_, holder)| now.uptime < holder.deadline)
         {
-            self.ready.insert(time, Entry::Write(write));
-        } else if time > self.ledger.chain().last() {
-            self.ready.entry(time).or_insert(Entry::Void);
+            self.ready.insert(time, Entry::Write(write, revision));
+        } else {
+            self.hasten(time);
         }
         Ok(())
+    }
+
+    /// Has a tick pass `time` soon, or the last timestamp handed out if that is earlier, and gives which.
+    pub fn hasten(&mut self, time: Timestamp) -> Timestamp {
+        let time = time.min(self.oracle.last());
+        if time > self.ledger.chain().last() {
+            self.ready.entry(time).or_insert(Entry::Void);
+        }
+        time
     }
 
     /// Stamps a DDL request and queues it in one step, so that no tick can slip past it.
@@ -249,7 +260,7 @@ impl Sequencer {
         while let Some(next) = self.ready.first_entry().filter(|next| *next.key() <= ceiling) {
             let time = *next.key();
             let fits = match next.get() {
-                Entry::Write(write) => write.size_bound() <= room,
+                Entry::Write(write, _) => write.size_bound() <= room,
                 Entry::Ddl { .. } => false,
                 Entry::Void => true,
             };
@@ -259,8 +270,8 @@ impl Sequencer {
             }
             match next.remove() {
                 Entry::Void => {}
-                Entry::Write(_) if !fits => refusals.push((time, Verdict::Refused(too_large("write")))),
-                Entry::Write(write) => match self.refusal(&write, &moved) {
+                Entry::Write(..) if !fits => refusals.push((time, Verdict::Refused(too_large("write")))),
+                Entry::Write(write, revision) => match self.refusal(&write, revision, &moved) {
                     Some(verdict) => refusals.push((time, verdict)),
                     None => {
                         moved.extend(write.claim.iter().map(|claim| (claim.source.clone(), claim.to)));
@@ -296,9 +307,12 @@ impl Sequencer {
     }
 
     /// Why `write` cannot commit, given the sources that its tick has `moved` so far.
-    fn refusal(&self, write: &Write, moved: &BTreeMap<SourceId, u64>) -> Option<Verdict> {
-        if self.ledger.catalog().by_id(write.collection).is_none() {
+    fn refusal(&self, write: &Write, revision: u32, moved: &BTreeMap<SourceId, u64>) -> Option<Verdict> {
+        let Some(collection) = self.ledger.catalog().by_id(write.collection) else {
             return Some(Verdict::Refused(err!(NotFound, "it was dropped during the write, so nothing was written")));
+        };
+        if collection.revision != revision {
+            return Some(Verdict::Outdated);
         }
         let claim = write.claim.as_ref()?;
         if let SourceId::Request { issued_ms, .. } = claim.source
@@ -347,7 +361,7 @@ fn too_large(what: &str) -> crate::Error {
 mod tests {
     use super::*;
     use crate::catalog::tests::definition;
-    use crate::catalog::{CollectionId, IfExists, Kind};
+    use crate::catalog::{Alteration, CollectionId, IfExists, Kind};
     use crate::message::{Channel, Claim};
     use crate::protocol::Bookmark;
 
@@ -388,7 +402,7 @@ mod tests {
                 bytes: 1,
                 reach: None,
             };
-            self.0.report(PROXY, time, Some(write), self.1).unwrap();
+            self.0.report(PROXY, time, Some((write, 0)), self.1).unwrap();
             time
         }
 
@@ -400,7 +414,7 @@ mod tests {
         /// The timestamps of the writes in the next tick, if one is due.
         fn tick(&mut self) -> Option<Vec<Timestamp>> {
             let Next::Append(tick) = self.0.next(self.1) else { return None };
-            assert!(tick.encode().unwrap().len() <= 400);
+            assert!(tick.encode().unwrap().len() <= self.0.pacing.bytes_max);
             assert_eq!(self.0.observe(self.0.ledger.chain().next_offset(), &tick), Ok(true));
             Some(tick.writes.iter().map(|write| write.time).collect())
         }
@@ -443,6 +457,18 @@ mod tests {
         let ticks: Vec<_> = std::iter::from_fn(|| fixture.tick()).collect();
         assert_eq!(ticks, [&writes[..4], &writes[4..], &[], &[]]);
         assert!(matches!(fixture.0.verdict(late), Some(Verdict::Refused(_))));
+    }
+
+    #[test]
+    fn a_write_that_was_checked_before_its_table_changed_does_not_commit() {
+        let mut fixture = Fixture::new();
+        fixture.0.pacing.bytes_max = 4000;
+        let early = fixture.write(None);
+        let partition = Alteration::CreatePartition("p".into(), IfExists::Fail);
+        fixture.0.define(&Request::Alter("t".into(), partition), 2, fixture.1);
+        let late = fixture.write(None);
+        assert_eq!(Vec::from_iter(std::iter::from_fn(|| fixture.tick())), [vec![early], vec![], vec![]]);
+        assert_eq!(fixture.0.verdict(late), Some(Verdict::Outdated));
     }
 
     #[test]

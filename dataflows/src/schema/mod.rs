@@ -6,7 +6,7 @@ mod convert;
 mod salvage;
 
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 use std::sync::Arc;
 
@@ -22,6 +22,9 @@ use crate::{Result, bail};
 const EXTENSION_KEY: &str = "ARROW:extension:name";
 const JSON_EXTENSION: &str = "arrow.json";
 const UTC: &str = "+00:00";
+
+/// What a client has noted about something. It is kept for that client, and means nothing to the engine.
+pub type Properties = BTreeMap<String, String>;
 
 /// The type of a column.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -194,12 +197,15 @@ pub struct Column {
     pub nullable: bool,
     /// A SQL expression that the proxy evaluates for a write that leaves the column out.
     pub default: Option<String>,
+    /// What a Milvus client has said of it beyond that, such as its `max_length`.
+    #[serde(default)]
+    pub properties: Properties,
 }
 
 impl Column {
     /// A column with no default.
     pub fn new(name: impl Into<String>, kind: Type, nullable: bool) -> Self {
-        Self { name: name.into(), kind, nullable, default: None }
+        Self { name: name.into(), kind, nullable, default: None, properties: Properties::new() }
     }
 
     /// The columns that would store batches of this Arrow schema.

@@ -19,6 +19,7 @@ use arrow_flight::{Action, FlightDescriptor, FlightInfo, Ticket};
 use arrow_schema::Schema;
 use async_trait::async_trait;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use ticklane_dataflows::catalog::{DEFAULT_DATABASE, split_name};
 use ticklane_dataflows::{Result, bail, err};
 use ticklane_sql::Rows;
 use tokio_util::sync::CancellationToken;
@@ -67,6 +68,11 @@ async fn bind(session: &Session, handle: &[u8], messages: PeekableFlightDataStre
         handle.parameters = Some(session.proxy.gather(rows).await?);
     }
     Ok(handle)
+}
+
+/// The default database is the schema with no name.
+fn schema_of(database: &str) -> &str {
+    if database == DEFAULT_DATABASE { "" } else { database }
 }
 
 fn one_batch(batch: arrow_flight::error::Result<RecordBatch>) -> Reply<DataStream> {
@@ -183,7 +189,14 @@ impl FlightSqlService for Service {
         let catalog = self.with(request.metadata(), async |session| session.proxy.newest(false).await).await?.catalog;
         let mut tables = command.into_builder();
         for collection in catalog.collections() {
-            tables.append("", "", &collection.name, collection.kind.to_string().to_uppercase(), collection.schema())?;
+            let (database, name) = split_name(&collection.name);
+            tables.append(
+                "",
+                schema_of(database),
+                name,
+                collection.kind.to_string().to_uppercase(),
+                collection.schema(),
+            )?;
         }
         one_batch(tables.build())
     }
@@ -210,7 +223,7 @@ impl FlightSqlService for Service {
         info(&command.into_builder().schema(), &command.as_any(), request.into_inner())
     }
 
-    /// Tools list tables by catalog and schema, so there is one of each, with no name.
+    /// Tools list tables by catalog and schema. There is one catalog, with no name, and a schema is a database.
     async fn do_get_catalogs(&self, command: CommandGetCatalogs, _: Request<Ticket>) -> Reply<DataStream> {
         let mut catalogs = command.into_builder();
         catalogs.append("");
@@ -225,9 +238,10 @@ impl FlightSqlService for Service {
         info(&command.clone().into_builder().schema(), &command.as_any(), request.into_inner())
     }
 
-    async fn do_get_schemas(&self, command: CommandGetDbSchemas, _: Request<Ticket>) -> Reply<DataStream> {
+    async fn do_get_schemas(&self, command: CommandGetDbSchemas, request: Request<Ticket>) -> Reply<DataStream> {
+        let catalog = self.with(request.metadata(), async |session| session.proxy.newest(false).await).await?.catalog;
         let mut schemas = command.into_builder();
-        schemas.append("", "");
+        catalog.databases().for_each(|database| schemas.append("", schema_of(&database.name)));
         one_batch(schemas.build())
     }
 

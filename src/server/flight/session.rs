@@ -6,7 +6,7 @@ use arrow_array::RecordBatch;
 use arrow_flight::sql::{CommandStatementIngest, TableExistsOption, TableNotExistOption};
 use arrow_schema::{Schema, SchemaRef};
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
-use ticklane_dataflows::catalog::{Collection, Definition, IfExists, Kind, Request};
+use ticklane_dataflows::catalog::{Collection, DEFAULT_DATABASE, Definition, IfExists, Kind, Request, qualified};
 use ticklane_dataflows::message::{Claim, SourceId};
 use ticklane_dataflows::schema::{Column, conform, quote};
 use ticklane_dataflows::{Result, bail, err};
@@ -131,17 +131,16 @@ impl Session {
 
     /// Writes a stream of batches as one write, first making its table if the command says so.
     pub async fn ingest(self, command: CommandStatementIngest, rows: Rows) -> Result<i64> {
-        let (proxy, name) = (&self.proxy, &command.table);
-        if command.temporary
-            || command.transaction_id.is_some()
-            || command.schema.iter().chain(&command.catalog).any(|name| !name.is_empty())
+        let database = command.schema.as_deref().filter(|name| !name.is_empty()).unwrap_or(DEFAULT_DATABASE);
+        let (proxy, name) = (&self.proxy, &qualified(database, &command.table));
+        if command.temporary || command.transaction_id.is_some() || command.catalog.iter().any(|name| !name.is_empty())
         {
-            bail!(Invalid, "there are no temporary tables, transactions, schemas or catalogs");
+            bail!(Invalid, "there are no temporary tables, transactions or catalogs");
         }
         let rows = proxy.gather(rows).await?;
         let options = command.table_definition_options.unwrap_or_default();
         let mut catalog = proxy.newest(false).await?.catalog;
-        let creates = match (catalog.find(name), options.if_exists()) {
+        let creates = match (catalog.resolve(name).ok(), options.if_exists()) {
             (Some(old), TableExistsOption::Fail) => bail!(Exists, "{old} already exists"),
             (Some(_), if_exists) => if_exists == TableExistsOption::Replace,
             (None, _) => options.if_not_exist() == TableNotExistOption::Create,
@@ -152,7 +151,7 @@ impl Session {
             // Rows that do not fit must not cost a table that they were to replace.
             table.check().map_err(|error| error.at(quote(name)))?;
             conform(&rows, &table.columns, &Column::to_arrow(&table.columns), |_| Ok(None))?;
-            if catalog.find(name).is_some() {
+            if catalog.resolve(name).is_ok() {
                 proxy
                     .define(Request::Drop {
                         names: vec![name.clone()],
@@ -166,7 +165,7 @@ impl Session {
             catalog = proxy.newest(false).await?.catalog;
         }
 
-        let (collection, count) = (catalog.get(name)?.clone(), rows.num_rows() as i64);
+        let (collection, count) = (catalog.resolve(name)?.clone(), rows.num_rows() as i64);
         let Some(claim) = command.options.get(wire::CLAIM) else {
             return proxy.insert(collection, rows, &self.repeat).await.map(|_| count);
         };
@@ -185,7 +184,7 @@ impl Session {
 
     pub async fn target(&self, name: &str, source: &str) -> Result<Target> {
         let collection =
-            self.proxy.newest(true).await?.catalog.find(name).map(|collection| Collection::clone(collection));
+            self.proxy.newest(true).await?.catalog.resolve(name).ok().map(|collection| Collection::clone(collection));
         let position = match &collection {
             Some(collection) => self.proxy.position(&named_source(collection, source)).await?,
             None => 0,
