@@ -92,7 +92,7 @@ impl Pack {
         self.0.time
     }
 
-    /// The collections that it creates and drops.
+    /// The collections that it creates, alters and drops.
     pub fn ddl(&self) -> impl Iterator<Item = Ddl<'_>> {
         self.0.edits.iter().filter_map(Ddl::of)
     }

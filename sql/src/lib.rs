@@ -10,9 +10,12 @@ mod checked;
 mod define;
 mod depth;
 mod expr;
+mod filter;
+mod first;
 mod functions;
 mod insert;
 mod json;
+mod json_tests;
 mod keys;
 mod manage;
 mod mutate;
@@ -32,9 +35,11 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::error::DataFusionError;
 use datafusion::execution::SessionState;
+pub use filter::{DYNAMIC_COLUMN, Filter, dynamic_column};
 pub use functions::check_functions;
 use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream, StreamExt};
+pub use manage::{Errand, Supply};
 pub use parse::{Statement, is_complete, parse};
 use ticklane_dataflows::catalog::{Catalog, Collection, Definition, Request};
 use ticklane_dataflows::expr::{Compiler, Expr, Program};
@@ -112,7 +117,6 @@ impl From<RecordBatch> for Rows {
 pub enum Plan {
     Query(Rows),
     Define(Request),
-    Errand(Errand),
     /// One write of these rows, whose columns are named for those of the collection that they fill.
     Insert {
         collection: Arc<Collection>,
@@ -124,28 +128,6 @@ pub enum Plan {
         action: Action,
         keys: RecordBatch,
     },
-}
-
-/// A statement that the coordinator answers.
-#[allow(missing_docs)]
-pub enum Errand {
-    Flush,
-    Indexes(Arc<Collection>),
-    Segments(Arc<Collection>),
-    Allocate(Supply, u32),
-}
-
-/// What the coordinator hands out, each only once.
-#[derive(Clone, Copy, Debug)]
-#[allow(missing_docs)]
-pub enum Supply {
-    Ids,
-    Timestamps,
-}
-
-impl Supply {
-    /// The most that one statement may take.
-    pub const COUNT_MAX: u32 = 1 << 20;
 }
 
 /// The SQL engine. It sets itself up on first use, so that it costs a start nothing.
@@ -191,6 +173,7 @@ impl Sql {
             Body::CreateView(create) => Plan::Define(Request::Create(self.view(create, context)?, create.if_exists)),
             Body::Explain(explain) => Plan::Query(self.explain(explain, context)?.into()),
             Body::Define(request) => Plan::Define(request.clone()),
+            Body::Errand(_) => return Err(err!(Internal, "only a proxy can run this statement")),
             Body::Manage(manage) => manage::plan(&planner, manage)?,
             Body::Insert(insert) => insert::plan(&planner, insert).await?,
             Body::Mutate(mutate) => mutate::plan(&planner, mutate)?,

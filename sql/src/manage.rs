@@ -12,17 +12,33 @@ use ticklane_dataflows::{Result, bail};
 
 use crate::parse::{Body, name, next_name, syntax, word};
 use crate::planner::Planner;
-use crate::{Errand, Plan, Supply, define};
+use crate::{Plan, define};
+
+const ALLOCATED_MAX: u32 = 1 << 20;
 
 /// One of these statements that cannot be planned without the catalog.
 #[derive(Debug)]
 pub(crate) enum Manage {
     AddColumn(String, Box<ColumnDef>, IfExists),
     CreateIndex(String, NewIndex, IfExists),
+}
+
+/// A statement that is not planned: the proxy takes it to the coordinator.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub enum Errand {
     Flush(Option<String>),
-    ShowIndexes(String),
-    ShowSegments(String),
+    Indexes(String),
+    Segments(String),
     Allocate(Supply, u32),
+}
+
+/// What the coordinator hands out, each only once.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub enum Supply {
+    Ids,
+    Timestamps,
 }
 
 fn expect(parser: &mut Parser<'_>, expected: &str) -> Result<()> {
@@ -80,13 +96,13 @@ pub(crate) fn parse(parser: &mut Parser<'_>) -> Result<Option<Body>> {
         alter(parser)?
     } else if word(parser, "FLUSH") {
         _ = word(parser, "TABLE");
-        Body::Manage(Manage::Flush(if is_over(parser) { None } else { Some(next_name(parser)?) }))
+        Body::Errand(Errand::Flush(if is_over(parser) { None } else { Some(next_name(parser)?) }))
     } else if words(parser, "SHOW", "INDEXES") || words(parser, "SHOW", "INDEX") {
-        Body::Manage(Manage::ShowIndexes(subject(parser)?))
+        Body::Errand(Errand::Indexes(subject(parser)?))
     } else if words(parser, "SHOW", "SEGMENTS") {
-        Body::Manage(Manage::ShowSegments(subject(parser)?))
+        Body::Errand(Errand::Segments(subject(parser)?))
     } else if word(parser, "ALLOCATE") {
-        Body::Manage(allocate(parser)?)
+        Body::Errand(allocate(parser)?)
     } else {
         return Ok(None);
     };
@@ -144,17 +160,16 @@ fn text(value: &ast::Expr) -> String {
     }
 }
 
-fn allocate(parser: &mut Parser<'_>) -> Result<Manage> {
+fn allocate(parser: &mut Parser<'_>) -> Result<Errand> {
     let count = parser.parse_literal_uint().map_err(syntax)?;
     let supplies = [("IDS", Supply::Ids), ("TIMESTAMPS", Supply::Timestamps)];
     match (supplies.into_iter().find(|(text, _)| word(parser, text)), u32::try_from(count)) {
-        (Some((_, supply)), Ok(count @ 1..=Supply::COUNT_MAX)) => Ok(Manage::Allocate(supply, count)),
-        _ => bail!(Invalid, "ALLOCATE takes a number from 1 to {}, and then IDS or TIMESTAMPS", Supply::COUNT_MAX),
+        (Some((_, supply)), Ok(count @ 1..=ALLOCATED_MAX)) => Ok(Errand::Allocate(supply, count)),
+        _ => bail!(Invalid, "ALLOCATE takes a number from 1 to {ALLOCATED_MAX}, and then IDS or TIMESTAMPS"),
     }
 }
 
 pub(crate) fn plan(planner: &Planner<'_>, manage: &Manage) -> Result<Plan> {
-    let find = |name| planner.context.catalog.resolve(name).cloned();
     Ok(match manage {
         Manage::AddColumn(table, written, if_exists) => {
             let column = define::added_column(planner, written)?;
@@ -164,7 +179,7 @@ pub(crate) fn plan(planner: &Planner<'_>, manage: &Manage) -> Result<Plan> {
             Plan::Define(Request::Alter(table.clone(), Alteration::AddColumn(column, Constant::new(fill)?, *if_exists)))
         }
         Manage::CreateIndex(table, index, if_exists) => {
-            let columns = &find(table)?.columns;
+            let columns = &planner.context.catalog.resolve(table)?.columns;
             let column = &columns[find_column(columns, &index.column)?];
             if !matches!(column.kind, Type::Vector(_)) {
                 bail!(
@@ -176,9 +191,5 @@ pub(crate) fn plan(planner: &Planner<'_>, manage: &Manage) -> Result<Plan> {
             }
             Plan::Define(Request::Alter(table.clone(), Alteration::CreateIndex(index.clone(), *if_exists)))
         }
-        Manage::Flush(name) => name.as_deref().map(find).transpose().map(|_| Plan::Errand(Errand::Flush))?,
-        Manage::ShowIndexes(name) => Plan::Errand(Errand::Indexes(find(name)?)),
-        Manage::ShowSegments(name) => Plan::Errand(Errand::Segments(find(name)?)),
-        Manage::Allocate(supply, count) => Plan::Errand(Errand::Allocate(*supply, *count)),
     })
 }

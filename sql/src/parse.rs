@@ -9,7 +9,7 @@ use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 use ticklane_dataflows::catalog::{IfExists, Kind, Request, qualified};
 use ticklane_dataflows::{Error, Result, Timestamp, bail, err};
 
-use crate::manage::{self, Manage};
+use crate::manage::{self, Errand, Manage};
 
 const KNOWN: &str =
     "SELECT, INSERT, UPDATE, DELETE, CREATE, ALTER TABLE, DROP, FLUSH, ALLOCATE, SHOW, DESCRIBE or EXPLAIN";
@@ -32,6 +32,7 @@ pub(crate) enum Body {
     /// DDL that needs no planning.
     Define(Request),
     Manage(Manage),
+    Errand(Errand),
     Insert(Insert),
     Mutate(Box<Mutate>),
     /// With the timestamp after `AS OF`.
@@ -105,12 +106,13 @@ pub(crate) enum Show {
 impl Statement {
     /// Whether it gives rows, and changes nothing.
     pub fn is_query(&self) -> bool {
-        matches!(*self.body, Body::Query(_) | Body::Show(..) | Body::Explain(_)) || self.is_errand()
+        matches!(*self.body, Body::Query(_) | Body::Show(..) | Body::Explain(_))
+            || self.errand().is_some_and(|errand| !matches!(errand, Errand::Flush(_)))
     }
 
-    /// Whether it gives rows that only the coordinator has.
-    pub fn is_errand(&self) -> bool {
-        matches!(*self.body, Body::Manage(Manage::ShowIndexes(_) | Manage::ShowSegments(_) | Manage::Allocate(..)))
+    /// What it asks of the coordinator, if that is all that it does.
+    pub fn errand(&self) -> Option<&Errand> {
+        if let Body::Errand(errand) = &*self.body { Some(errand) } else { None }
     }
 
     /// The past timestamp whose catalog it is to be planned against, if it names one.

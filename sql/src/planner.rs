@@ -36,7 +36,7 @@ use crate::parse::parse_expr;
 use crate::scan::{Table, Usage, as_look_up};
 use crate::view::marks;
 use crate::windows::Windows;
-use crate::{Context, Rows, aggregates, external, failure, functions, json, ties, windows};
+use crate::{Context, Rows, aggregates, external, failure, functions, json, json_tests, ties, windows};
 
 pub(crate) fn session(own: &[Function]) -> SessionState {
     let mut config = SessionConfig::new().with_create_default_catalog_and_schema(false);
@@ -52,7 +52,7 @@ pub(crate) fn session(own: &[Function]) -> SessionState {
         .with_analyzer_rule(Arc::new(CheckIntegers));
     builder.expr_planners().get_or_insert_default().push(Arc::new(json::Arrows));
     let added = json::functions().into_iter().chain(windows::functions()).chain(own.iter().map(functions::of_user));
-    builder.scalar_functions().get_or_insert_default().extend(added.map(Arc::new));
+    builder.scalar_functions().get_or_insert_default().extend(added.chain(json_tests::functions()).map(Arc::new));
     builder
         .aggregate_functions()
         .iter_mut()

@@ -76,14 +76,12 @@ impl Proxy {
 
     /// The columns that a statement would give, if it is a query.
     pub async fn describe(&self, statement: &Statement, parameters: Option<RecordBatch>) -> Result<Option<SchemaRef>> {
-        let context = Context { parameters, ..self.context(false, statement.as_of()).await? };
-        if statement.is_errand()
-            && let Plan::Errand(errand) = self.sql.plan(statement, &context).await?
-            && let Outcome::Rows(rows) = self.run_errand(errand, &context.catalog).await?
+        if let Some(errand) = statement.errand().filter(|_| statement.is_query())
+            && let Outcome::Rows(rows) = self.run_errand(errand).await?
         {
             return Ok(Some(rows.schema));
         }
-        self.sql.describe(statement, &context)
+        self.sql.describe(statement, &Context { parameters, ..self.context(false, statement.as_of()).await? })
     }
 
     /// Plans a statement, and runs a query up to its first rows. Until then it can start over, if the workers change.
@@ -120,6 +118,9 @@ impl Proxy {
         parameters: Option<&RecordBatch>,
         repeat: &Repeat,
     ) -> Result<Outcome> {
+        if let Some(errand) = statement.errand() {
+            return self.run_errand(errand).await;
+        }
         let deadline = Instant::now() + self.settings.read_timeout;
         let turn = if statement.reads() { Some(self.scheduler.queries.admit(1, deadline).await?) } else { None };
         let (context, plan) = self.start(statement, parameters, deadline).await?;
@@ -131,7 +132,6 @@ impl Proxy {
                 Ok(Outcome::Rows(Rows { schema, batches: holding_turn.boxed() }))
             }
             Plan::Define(request) => self.run_ddl(request, repeat).await,
-            Plan::Errand(errand) => self.run_errand(errand, &context.catalog).await,
             Plan::Insert { collection, mut rows } => {
                 let mut more = Vec::new();
                 for row in 1..parameters.map_or(0, RecordBatch::num_rows) {

@@ -120,6 +120,8 @@ pub enum Ddl<'a> {
     Created(&'a str),
     /// The collection of this name was dropped.
     Dropped(&'a str),
+    /// The collection of this name has gained a column, or lost a partition.
+    Altered(&'a str),
 }
 
 impl<'a> Ddl<'a> {
@@ -128,7 +130,8 @@ impl<'a> Ddl<'a> {
         match edit {
             Edit::Create(collection) => Some(Self::Created(&collection.name)),
             Edit::Drop { name, .. } => Some(Self::Dropped(name)),
-            Edit::StartGraph(_) | Edit::StopGraph(_) => None,
+            Edit::Alter(collection) => Some(Self::Altered(&collection.name)),
+            _ => None,
         }
     }
 }

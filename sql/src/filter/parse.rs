@@ -1,0 +1,267 @@
+//! From a filter's tokens to its tree. Arithmetic on constants is done here.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Number, Value};
+use ticklane_dataflows::{Result, bail, err};
+
+use super::lex::{self, Token};
+
+/// Each level becomes up to three in the logged expression, which is run by recursion.
+const DEPTH_MAX: usize = 32;
+const SHOWN_CHARS_MAX: usize = 24;
+const COMPARISONS: [&str; 6] = ["==", "!=", "<", "<=", ">", ">="];
+
+#[derive(Clone, Debug)]
+pub(super) enum Node {
+    Constant(Value),
+    /// A field, and the names and places that lead into it.
+    Field(String, Vec<Value>),
+    Arithmetic(Box<Node>, &'static str, Box<Node>),
+    Compare(Box<Node>, &'static str, Box<Node>),
+    In {
+        value: Box<Node>,
+        list: Vec<Value>,
+        negated: bool,
+    },
+    Like(Box<Node>, String),
+    IsNull(Box<Node>),
+    Call(String, Vec<Node>),
+    Not(Box<Node>),
+    All(Vec<Node>),
+    Any(Vec<Node>),
+}
+
+struct Parser<'a> {
+    token: Token<'a>,
+    /// The text from that token on, and the text after it.
+    here: &'a str,
+    rest: &'a str,
+    values: &'a BTreeMap<String, Value>,
+    depth: usize,
+}
+
+/// The tree of a filter, unless it is empty.
+pub(super) fn parse(text: &str, values: &BTreeMap<String, Value>) -> Result<Option<Node>> {
+    let mut parser = Parser { token: Token::End, here: text, rest: text, values, depth: 0 };
+    parser.advance()?;
+    let node = if parser.token == Token::End { None } else { Some(parser.any()?) };
+    if parser.token == Token::End { Ok(node) } else { parser.expected("the end of the filter") }
+}
+
+fn not(node: Node) -> Node {
+    Node::Not(Box::new(node))
+}
+
+impl<'a> Parser<'a> {
+    fn advance(&mut self) -> Result<Token<'a>> {
+        self.here = self.rest.trim_start();
+        let (token, rest) = lex::next(self.here)?;
+        self.rest = rest;
+        Ok(std::mem::replace(&mut self.token, token))
+    }
+
+    fn expected<T>(&self, what: &str) -> Result<T> {
+        match self.here.chars().take(SHOWN_CHARS_MAX).collect::<String>() {
+            found if found.is_empty() => bail!(Invalid, "expected {what}, but the filter ends"),
+            found => bail!(Invalid, "expected {what} at {found:?}"),
+        }
+    }
+
+    /// Takes the next token if it is one of these words or signs, and says which.
+    fn take(&mut self, choices: &[&'static str]) -> Result<Option<&'static str>> {
+        let (Token::Word(text) | Token::Sign(text)) = self.token else { return Ok(None) };
+        let found = choices.iter().copied().find(|choice| choice.eq_ignore_ascii_case(text));
+        found.map(|found| self.advance().map(|_| found)).transpose()
+    }
+
+    fn takes(&mut self, choice: &'static str) -> Result<bool> {
+        Ok(self.take(&[choice])?.is_some())
+    }
+
+    fn expect(&mut self, choice: &'static str) -> Result<()> {
+        if self.takes(choice)? { Ok(()) } else { self.expected(choice) }
+    }
+
+    fn descend(&mut self) -> Result<()> {
+        self.depth += 1;
+        if self.depth > DEPTH_MAX {
+            bail!(Invalid, "it is nested over {DEPTH_MAX} deep");
+        }
+        Ok(())
+    }
+
+    fn nested<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let depth = self.depth;
+        let inner = self.descend().and_then(|()| read(self));
+        self.depth = depth;
+        inner
+    }
+
+    fn chain(
+        &mut self,
+        signs: &[&'static str],
+        part: fn(&mut Self) -> Result<Node>,
+        join: fn(Vec<Node>) -> Node,
+    ) -> Result<Node> {
+        let mut parts = vec![part(self)?];
+        while self.take(signs)?.is_some() {
+            parts.push(part(self)?);
+        }
+        Ok(if parts.len() == 1 { parts.remove(0) } else { join(parts) })
+    }
+
+    fn any(&mut self) -> Result<Node> {
+        self.chain(&["or", "||"], |parser| parser.chain(&["and", "&&"], Self::negation, Node::All), Node::Any)
+    }
+
+    fn negation(&mut self) -> Result<Node> {
+        if self.take(&["not", "!"])?.is_some() {
+            self.nested(Self::negation).map(not)
+        } else if self.takes("exists")? {
+            Ok(not(Node::IsNull(Box::new(self.atom()?))))
+        } else {
+            self.test()
+        }
+    }
+
+    fn test(&mut self) -> Result<Node> {
+        let mut left = Box::new(self.sum()?);
+        if self.takes("is")? {
+            let negated = self.takes("not")?;
+            self.expect("null")?;
+            return Ok(if negated { not(Node::IsNull(left)) } else { Node::IsNull(left) });
+        }
+        let negated = self.takes("not")?;
+        match self.take(&["in", "like"])?.map(|word| self.constant().map(|value| (word, value))).transpose()? {
+            Some(("in", Value::Array(list))) => return Ok(Node::In { value: left, list, negated }),
+            Some(("like", Value::String(pattern))) if negated => return Ok(not(Node::Like(left, pattern))),
+            Some(("like", Value::String(pattern))) => return Ok(Node::Like(left, pattern)),
+            Some((word, other)) => bail!(Invalid, "{word} cannot take {other}"),
+            None if negated => return self.expected("in or like"),
+            None => {}
+        }
+        let mut comparisons = Vec::new();
+        while let Some(sign) = self.take(&COMPARISONS)? {
+            let right = Box::new(self.sum()?);
+            comparisons.push(Node::Compare(std::mem::replace(&mut left, right.clone()), sign, right));
+        }
+        Ok(if comparisons.len() > 1 { Node::All(comparisons) } else { comparisons.pop().unwrap_or(*left) })
+    }
+
+    fn terms(&mut self, signs: &[&'static str], term: fn(&mut Self) -> Result<Node>) -> Result<Node> {
+        let (depth, mut left) = (self.depth, term(self)?);
+        while let Some(sign) = self.take(signs)? {
+            left = arithmetic(left, sign, term(self)?)?;
+            if !matches!(left, Node::Constant(_)) {
+                self.descend()?;
+            }
+        }
+        self.depth = depth;
+        Ok(left)
+    }
+
+    fn sum(&mut self) -> Result<Node> {
+        self.terms(&["+", "-"], |parser| parser.terms(&["*", "/", "%"], Self::signed))
+    }
+
+    fn signed(&mut self) -> Result<Node> {
+        if let Some(sign) = self.take(&["+", "-"])? {
+            return arithmetic(Node::Constant(0.into()), sign, self.nested(Self::signed)?);
+        }
+        let base = self.atom()?;
+        if self.takes("**")? { arithmetic(base, "**", self.nested(Self::signed)?) } else { Ok(base) }
+    }
+
+    fn constant(&mut self) -> Result<Value> {
+        let start = self.here;
+        match self.sum()? {
+            Node::Constant(value) => Ok(value),
+            _ => {
+                self.here = start;
+                self.expected("a constant")
+            }
+        }
+    }
+
+    /// Reads items with commas between them, and then `close`.
+    fn list<T>(&mut self, close: &'static str, item: fn(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+        let mut items = Vec::new();
+        while !self.takes(close)? {
+            items.push(self.nested(item)?);
+            if !self.takes(",")? && self.token != Token::Sign(close) {
+                return self.expected(close);
+            }
+        }
+        Ok(items)
+    }
+
+    fn atom(&mut self) -> Result<Node> {
+        if let Some(truth) = self.take(&["true", "false"])? {
+            return Ok(Node::Constant((truth == "true").into()));
+        }
+        let start = self.here;
+        Ok(match self.advance()? {
+            Token::Constant(value) => Node::Constant(value),
+            Token::Sign("[") => Node::Constant(self.list("]", Self::constant)?.into()),
+            Token::Sign("(") => self.nested(Self::any).and_then(|inner| self.expect(")").map(|()| inner))?,
+            Token::Sign("{") => {
+                let Token::Word(name) = self.token else { return self.expected("the name of a parameter") };
+                self.advance().and_then(|_| self.expect("}"))?;
+                Node::Constant(self.values.get(name).cloned().ok_or_else(|| err!(Invalid, "{{{name}}} has no value"))?)
+            }
+            Token::Word(name) if self.takes("(")? => Node::Call(name.to_lowercase(), self.list(")", Self::sum)?),
+            Token::Word(name) => Node::Field(name.to_owned(), self.nested(Self::path)?),
+            Token::Sign(_) | Token::End => {
+                self.here = start;
+                return self.expected("a field or a constant");
+            }
+        })
+    }
+
+    fn path(&mut self) -> Result<Vec<Value>> {
+        let mut steps = Vec::new();
+        while self.takes("[")? {
+            self.descend()?;
+            steps.push(self.constant()?);
+            self.expect("]")?;
+        }
+        Ok(steps)
+    }
+}
+
+fn arithmetic(left: Node, sign: &'static str, right: Node) -> Result<Node> {
+    if matches!((sign, &right), ("/" | "%", Node::Constant(zero)) if zero.as_f64() == Some(0.0)) {
+        bail!(Invalid, "it divides by zero");
+    }
+    match (&left, &right) {
+        (Node::Constant(a), Node::Constant(b)) => {
+            let result = a.as_number().zip(b.as_number()).and_then(|(a, b)| fold(a, sign, b));
+            Ok(Node::Constant(result.ok_or_else(|| err!(Invalid, "{a} {sign} {b} gives no number"))?.into()))
+        }
+        _ => Ok(Node::Arithmetic(Box::new(left), sign, Box::new(right))),
+    }
+}
+
+/// Integers give an integer wherever there is one.
+fn fold(a: &Number, sign: &str, b: &Number) -> Option<Number> {
+    let whole = a.as_i128().zip(b.as_i128()).and_then(|(a, b)| match sign {
+        "+" => a.checked_add(b),
+        "-" => a.checked_sub(b),
+        "*" => a.checked_mul(b),
+        "/" => a.checked_div(b),
+        "%" => a.checked_rem(b),
+        _ => a.checked_pow(b.try_into().ok()?),
+    });
+    whole.and_then(Number::from_i128).or_else(|| {
+        let (a, b) = (a.as_f64()?, b.as_f64()?);
+        Number::from_f64(match sign {
+            "+" => a + b,
+            "-" => a - b,
+            "*" => a * b,
+            "/" => a / b,
+            "%" => a % b,
+            _ => a.powf(b),
+        })
+    })
+}
