@@ -3,6 +3,7 @@
 //! A field that is left out is NULL if the schema can tell that it was, and else its zero.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 
 use chrono::{NaiveDate, NaiveTime, Timelike};
 use prost_reflect::{DynamicMessage, MapKey, ReflectMessage, Value};
@@ -14,6 +15,9 @@ use crate::format::fields::Fields;
 use crate::format::scalar::Scalar;
 use crate::format::tree::Tree;
 use crate::format::writers::Writers;
+
+/// Two bytes can stand for a message with all its fields, so a record's size does not bound them.
+const FIELDS_MAX: usize = 2 << 20;
 
 /// With `wanted`, only a message of that name is a good record.
 pub(in crate::format) fn read(
@@ -32,12 +36,23 @@ pub(in crate::format) fn read(
     }
     let message = DynamicMessage::decode(kind, body);
     let message = message.map_err(|error| err!(Invalid, "it is not Protobuf of its schema: {error}"))?;
-    layout.tree(&message).read(fields, false)
+    Walk { layout, room: Cell::new(FIELDS_MAX) }.tree(&message).read(fields, false)
 }
 
-impl Layout {
+struct Walk<'a> {
+    layout: &'a Layout,
+    /// How many more fields the record may have.
+    room: Cell<usize>,
+}
+
+impl Walk<'_> {
     fn tree<'a>(&'a self, message: &'a DynamicMessage) -> Tree<'a> {
         let kind = message.descriptor();
+        let slots = self.layout.slots.get(kind.full_name()).map_or(&[][..], Vec::as_slice);
+        let Some(room) = self.room.get().checked_sub(slots.len()) else {
+            return Tree::Leaf(Scalar::Unfit("a message beyond a record's two million fields"));
+        };
+        self.room.set(room);
         let member = |slot: &'a Slot| {
             let value = match message.has_field(&slot.field).then(|| message.get_field(&slot.field)) {
                 Some(Cow::Borrowed(value)) => self.value(slot, value),
@@ -47,8 +62,7 @@ impl Layout {
             };
             (slot.field.name(), value)
         };
-        let members = self.slots.get(kind.full_name()).into_iter().flatten().map(member).collect();
-        well_known(kind.full_name(), members)
+        well_known(kind.full_name(), slots.iter().map(member).collect())
     }
 
     fn value<'a>(&'a self, slot: &'a Slot, value: &'a Value) -> Tree<'a> {

@@ -158,6 +158,8 @@ async fn nested_values_are_checked_to_the_bottom() {
     ];
     let order = record(&[("sku", Type::Text), ("n", map(Type::Int32, array(Type::Int8)))]);
     check_values(&json, array(order), &orders).await;
+    let nulls = format!("[{}null]", "null,".repeat(100_000));
+    check_values(&json, array(Type::Vector(4096)), &[(&nulls, "! too many items"), ("[]", "[]")]).await;
 }
 
 #[tokio::test]

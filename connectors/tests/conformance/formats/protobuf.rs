@@ -120,6 +120,14 @@ async fn a_bad_record_spoils_no_other() {
 }
 
 #[tokio::test]
+async fn a_short_record_cannot_stand_for_countless_values() {
+    let wide: String = (1..=1000).map(|number| format!("optional int32 f{number} = {number};")).collect();
+    let schema = format!("message M {{ repeated Wide v = 1; }} message Wide {{ {wide} }}");
+    let cases = [(hex(&"0a00".repeat(3000)), "! two million fields"), (hex("0a020801"), "[{f1: 1}]")];
+    check(&protobuf(&[("schema", &schema)]), &columns(&[("v", array(record(&[("f1", Type::Int32)])))]), &cases).await;
+}
+
+#[tokio::test]
 async fn rows_of_every_type_come_back_as_they_went() {
     let (desk, columns, format) = (Desk::open(), every_type(), protobuf(&[]));
     check_round_trip(&mut desk.encoder(&format, &columns).unwrap(), &mut desk.decoder(&format, &columns)).await;
