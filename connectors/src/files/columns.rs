@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use arrow_schema::DECIMAL128_MAX_PRECISION;
 use ticklane_dataflows::Result;
 use ticklane_dataflows::schema::{Column, Type, find_column, quote};
 
@@ -57,6 +58,9 @@ fn widen(first: Type, second: Type, has_long_integers: bool) -> Type {
             item => Type::Array(item.into()),
         },
         (Type::Json | Type::Array(_), _) | (_, Type::Json | Type::Array(_)) => Type::Json,
+        (Type::Decimal { scale: first, .. }, Type::Decimal { scale: second, .. }) => {
+            Type::Decimal { precision: DECIMAL128_MAX_PRECISION, scale: *first.max(second) }
+        }
         _ if both(|kind| kind.to_arrow().is_integer()) => Type::Int64,
         _ if both(|kind| kind.to_arrow().is_integer() || kind.to_arrow().is_floating()) && !has_long_integers => {
             Type::Float64

@@ -6,7 +6,7 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 use std::fmt;
 
-use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
+use serde::de::{Deserialize, Deserializer, IgnoredAny, MapAccess, Visitor};
 use serde_json::value::RawValue;
 use ticklane_dataflows::{Result, bail, err};
 
@@ -17,11 +17,13 @@ use super::text::{Text, line_ends};
 pub(super) fn is_json(text: &str) -> bool {
     let is_remark = |line: &&str| ["//", "#", "```"].iter().any(|start| line.starts_with(start));
     let remarks: usize = text.split_inclusive('\n').take_while(is_remark).map(str::len).sum();
-    let mut signs = text[remarks..].chars().filter(|sign| !sign.is_whitespace());
-    matches!(
-        (signs.next(), signs.next()),
-        (Some('{'), None | Some('"' | '\'' | '}')) | (Some('['), None | Some('{' | '[' | ']' | '"' | '-' | '0'..='9'))
-    )
+    let text = text[remarks..].trim_start();
+    let mut signs = text.chars().filter(|sign| !sign.is_whitespace());
+    match (signs.next(), signs.next()) {
+        (Some('{'), None | Some('"' | '\'' | '}')) | (Some('['), None | Some('{' | '[' | ']')) => true,
+        (Some('['), _) => serde_json::from_str::<IgnoredAny>(text).map_or_else(|error| error.is_eof(), |_| true),
+        _ => false,
+    }
 }
 
 /// The keys seen so far, in the order in which they first came.

@@ -11,6 +11,10 @@ use super::input::{Bytes, unreadable};
 
 pub(super) const CHUNK_BYTES: usize = 256 << 10;
 const ROW_BYTES_MAX: usize = 64 << 20;
+/// `ÄÖÜäöüßàçèéñåæø€` in Windows-1252.
+const USUAL: &[u8] = b"\xc4\xd6\xdc\xe4\xf6\xfc\xdf\xe0\xe7\xe8\xe9\xf1\xe5\xe6\xf8\x80";
+/// `‚ƒ„ˆŠ‹Ž˜Ÿ` there, but common accented letters on DOS and on old Macs.
+const NEVER_IN_WORDS: &[u8] = b"\x82\x83\x84\x88\x8a\x8b\x8e\x98\x9f";
 
 /// Counts what speaks for UTF-8, for Windows-1252, and for neither.
 #[derive(Default)]
@@ -19,8 +23,8 @@ pub(super) struct Census {
     carried: Vec<u8>,
     utf8_letters: u64,
     other_bytes: u64,
-    /// Western words have an accent here and there, but in other scripts all bytes are high.
-    high_runs: u64,
+    /// Places that no Western text would have.
+    oddities: u64,
     has_unassigned: bool,
 }
 
@@ -39,7 +43,12 @@ impl Census {
             self.other_bytes += piece.invalid().len() as u64;
         }
         if self.other_bytes > before {
-            self.high_runs += bytes.windows(4).filter(|run| run.iter().all(|byte| !byte.is_ascii())).count() as u64;
+            // Western words have an accent here and there, but in other scripts all bytes are high.
+            let is_run =
+                |run: &&[u8]| run.iter().all(|byte| !byte.is_ascii()) && !run.iter().all(|byte| USUAL.contains(byte));
+            let is_misplaced = |pair: &&[u8]| pair[0].is_ascii_lowercase() && NEVER_IN_WORDS.contains(&pair[1]);
+            self.oddities +=
+                bytes.windows(4).filter(is_run).chain(bytes.windows(2).filter(is_misplaced)).count() as u64;
             self.has_unassigned |= bytes.iter().any(|byte| [0x81, 0x8d, 0x8f, 0x90, 0x9d].contains(byte));
         }
         self.carried.drain(..whole);
@@ -49,7 +58,7 @@ impl Census {
     pub fn encoding(&self, head: &[u8]) -> &'static Encoding {
         let zeros = |first: usize| head.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count();
         // Two bytes of Windows-1252 can happen to be a letter of UTF-8, but seldom.
-        let is_western = !self.has_unassigned && self.other_bytes > 10 * self.utf8_letters.max(self.high_runs);
+        let is_western = !self.has_unassigned && self.other_bytes > 10 * self.utf8_letters.max(self.oddities);
         match Encoding::for_bom(head) {
             Some((encoding, _)) => encoding,
             None if zeros(1) > head.len() / 8 + zeros(0) => UTF_16LE,

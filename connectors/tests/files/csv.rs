@@ -58,7 +58,13 @@ fn encodings() {
     assert_eq!(load(late).rows.last().unwrap(), "café|2");
 
     assert_refused([CLEAN.as_bytes(), b"5,caf\xe9,,,\n"].concat(), "line 7 is not UTF-8");
-    for (encoding, word) in [(encoding_rs::WINDOWS_1251, "Москва"), (encoding_rs::SHIFT_JIS, "東京都")] {
+    assert_eq!(load(encoding_rs::WINDOWS_1252.encode("a,b\nÄÖÜäöüß,“d’été”").0).rows, ["ÄÖÜäöüß|“d’été”"]);
+    let others = [
+        (encoding_rs::WINDOWS_1251, "Москва"),
+        (encoding_rs::SHIFT_JIS, "東京都"),
+        (encoding_rs::MACINTOSH, "Orléans"),
+    ];
+    for (encoding, word) in others {
         let bytes = encoding.encode(&format!("city,n\n{word},1\n")).0.into_owned();
         assert_refused(&bytes, "--encoding");
         let options = Options { encoding: Some(encoding.name().into()), ..Options::default() };
@@ -78,6 +84,8 @@ fn what_stands_above_the_header() {
         "Exported,2026-01-01,,,\nBy,Ann,,,\n",
         "# made by a, b, c, d, e\n",
         "Who,,What,,State\n",
+        "Sales, north, by day, March, 2026\n",
+        "Sales, north, by day, net, draft\n\n",
     ];
     for title in titles {
         assert_clean(format!("{title}{CLEAN}"), &format!("header on line {}", title.lines().count() + 1));
@@ -98,6 +106,11 @@ fn a_header_in_doubt_is_asked_for() {
     assert_refused("tags\na;b\nc;d\n", "--header-line 1 or --header-line 2");
     assert_refused("name,age\nAnn,3\n\nBob,unknown\nCy,4\n", "--header-line 1 or --header-line 4");
     assert_refused("a,b\nx,y,z\np,q,r\n", "--header-line 1 or --header-line 2");
+    for text in ["Report,2026\nid,name\n1,Ann\n", "Sales, north\nid,name\n1,Ann\n", "my code\nA\n1\n2\n"] {
+        assert_refused(text, "--header-line 1 or --header-line 2");
+    }
+    assert_refused("People\n\nname\nAnn\n", "--header-line 1 or --header-line 3");
+    assert_eq!(load("#,name,age\nx,Ann,unknown\ny,Bob,3\nz,Cy,4\n").rows.len(), 3);
     let line = |line| Options { header_line: Some(line), ..Options::default() };
     assert_eq!(load_as("tags\na;b\nc;d\n", line(1)).rows, ["a;b", "c;d"]);
     assert_eq!(load_as("tags\na;b\nc;d\n", line(2)).rows, ["c|d"]);
@@ -132,6 +145,7 @@ fn rows_and_columns_that_are_no_data() {
     assert_clean(format!("{SEMICOLONS};;;;\n"), "1 empty row skipped");
     assert_clean(CLEAN.replace("\n2,", "\n\u{feff}id,name,price,day,paid\n2,"), "1 repeated header skipped");
     assert_clean(format!(",,,,,\n,{}", ending(CLEAN.trim_end(), "\n,")), "");
+    assert_eq!(load("a,b\nx,y\na,b\n").rows, ["x|y", "a|b"]);
     assert_eq!(load("a,b\n1,2,\n3,4,\n").rows, ["1|2", "3|4"]);
     assert_eq!(load("a,b,\n1,2\n3,4\n").rows, ["1|2", "3|4"]);
     assert_eq!(load("a\nx\n\n\"\"\ny\n\n").rows, ["x", "", "y"]);

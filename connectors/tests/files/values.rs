@@ -78,6 +78,24 @@ fn what_a_type_would_change_stays_text() {
 }
 
 #[test]
+fn what_might_surprise_is_told() {
+    let cases = [
+        ("1|007", "as numbers would lose digits or signs: v"),
+        ("$5|$6", "units or signs beside the numbers: v"),
+        ("5 kg", "units or signs beside the numbers: v"),
+        ("1|#DIV/0!", "v is text, with \"#DIV/0!\" on line 3"),
+        ("1.123456789012345678", "rounded to the 17 digits of a DOUBLE: v"),
+        ("25/12/68", "taken as 1969 to 2068: v"),
+        ("1|NA", "words for NULL, such as NA: v"),
+    ];
+    for (written, note) in cases {
+        let notes = load(file(written)).notes;
+        assert!(notes.contains(note), "{notes}");
+    }
+    assert_eq!(load(file("0.30000000000000004|1")).notes, "CSV with commas, UTF-8");
+}
+
+#[test]
 fn the_last_row_has_its_say() {
     let text = format!("a,b,c\n{}x,0.5,25/12/2026\n", "1,1,03/04/2026\n".repeat(40_000));
     let table = load(text);
@@ -152,6 +170,8 @@ fn what_is_ambiguous_names_its_column_and_its_flag() {
 #[test]
 fn other_columns_settle_what_one_leaves_open() {
     assert_eq!(load("a;b\n1.234;2,5\n").rows, ["1234|2.5"]);
+    assert_eq!(load("a;b\n1,234;2\n").rows, ["1.234|2"]);
+    assert_refused("a,b\n1.500,\"1,2\"\n", "--decimal");
     assert_eq!(load("a;b\n1.234;2.5\n").rows, ["1.234|2.5"]);
     assert_eq!(load("a,b\n03/04/2026,12/25/2026\n").rows, ["2026-03-04|2026-12-25"]);
     assert_refused("a,b,c\n03/04/2026,12/25/2026,25/12/2026\n", "column a: ");

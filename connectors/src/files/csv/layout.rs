@@ -27,6 +27,8 @@ pub(in crate::files) struct Layout {
     pub width: usize,
     /// Whether the header has spaces round its names, so that those round values are no data either.
     pub is_padded: bool,
+    /// Whether the header cannot be mistaken for a row, so that it is no row where it comes again.
+    pub is_distinct: bool,
     /// The line of the header, if there is text above it.
     pub title_until: Option<u64>,
     /// The bytes and the lines before the first row.
@@ -47,6 +49,10 @@ struct Record {
 impl Record {
     fn filled(&self) -> usize {
         self.fields.iter().filter(|field| !field.is_empty()).count()
+    }
+
+    fn is_all_words(&self) -> bool {
+        self.fields.iter().all(|field| field.is_empty() || look(field) == Look::Word)
     }
 
     /// Its width without the empty fields at its end.
@@ -86,6 +92,7 @@ impl Layout {
         }
         let width = sample.fit(is_header_given).map_or(1, |(_, width)| width);
         let number = if is_header_given { 0 } else { sample.header(width)? };
+        let is_distinct = !options.no_header && sample.is_plainly_header(number);
         let header = sample.records.swap_remove(number);
         if let Some(fault) = header.fault {
             return Err(fault.at(header.line));
@@ -94,6 +101,7 @@ impl Layout {
             separator: sample.separator,
             width: if width >= header.extent() { width } else { header.fields.len() },
             is_padded: header.is_padded,
+            is_distinct,
             title_until: (number > 0).then_some(header.line),
             start: header.end,
             names: header.fields,
@@ -193,7 +201,7 @@ impl Sample {
 
     /// The number of the record that names the columns.
     fn header(&self, width: usize) -> Result<usize> {
-        let number = if width == 1 { self.header_of_one_column() } else { self.header_of_table(width)? };
+        let number = if width == 1 { self.header_of_one_column()? } else { self.header_of_table(width)? };
         match self.value_in(number) {
             None => Ok(number),
             Some(value) => {
@@ -207,14 +215,21 @@ impl Sample {
         }
     }
 
-    fn header_of_one_column(&self) -> usize {
+    /// With one column no width tells a title from the header, or the header from a row.
+    fn header_of_one_column(&self) -> Result<usize> {
         let after_gap = self.records.iter().take(DETAILS_MAX).skip(1).position(|record| record.follows_gap);
         let number = after_gap.map_or(1, |number| number + 1);
-        let are_words = |record: &Record| look(&record.fields[0]) == Look::Word;
-        let is_header = self.is_plainly_header(number)
-            && self.records[..=number].iter().all(are_words)
-            && (after_gap.is_some() || self.records[0].fields[0].contains(' '));
-        if is_header { number } else { 0 }
+        let is_word = |record: &Record| look(&record.fields[0]) == Look::Word;
+        if !self.records.get(..=number).is_some_and(|records| records.iter().all(is_word)) {
+            return Ok(0);
+        }
+        let (stands_alone, has_words) = (after_gap == Some(0), self.records[0].fields[0].contains(' '));
+        match self.is_plainly_header(number) {
+            true if stands_alone || (has_words && after_gap.is_some()) => Ok(number),
+            true if has_words => Err(self.doubt(0, number)),
+            false if stands_alone => Err(self.doubt(0, number)),
+            _ => Ok(0),
+        }
     }
 
     fn header_of_table(&self, width: usize) -> Result<usize> {
@@ -222,26 +237,32 @@ impl Sample {
         let extent = records.iter().filter(|record| record.fields.len() == width).map(Record::extent).max();
         // Where only the rows end in separators, the header is narrower than they are.
         let is_wide = |record: &Record| {
-            Some(record.extent()) >= extent
-                && (record.extent() <= width)
+            (extent.unwrap_or(0)..=width).contains(&record.extent())
                 && (record.filled() > 1 || record.fields.len() == width)
         };
+        let may_be_header = |number: usize| {
+            let has_nulls =
+                |record: &Record| record.fields.iter().any(|name| !name.is_empty() && look(name) == Look::Null);
+            self.is_plainly_header(number) && is_wide(&records[number]) && !has_nulls(&records[number])
+        };
         let mut number = records.iter().position(is_wide).unwrap_or(0);
-        // A comment, or a row of names for groups of columns.
-        while self.is_plainly_header(number + 1)
-            && is_wide(&records[number + 1])
-            && !records[number + 1].fields.iter().any(|field| !field.is_empty() && look(field) == Look::Null)
-            && (records[number].fields[0].starts_with('#')
-                || records[number].filled() + 1 < records[number + 1].filled())
-        {
-            number += 1;
+        while may_be_header(number + 1) {
+            let (upper, lower) = (&records[number], &records[number + 1]);
+            let is_comment = upper.fields[0].starts_with("# ");
+            let names_groups = upper.filled() + 1 < lower.filled();
+            let is_prose = upper.is_padded && !lower.is_padded && self.separator == b',';
+            let is_dated = upper.fields.iter().any(|field| matches!(look(field), Look::Year | Look::Moment));
+            if is_comment || names_groups || (lower.is_all_words() && (lower.follows_gap || (is_prose && is_dated))) {
+                number += 1;
+            } else if lower.is_all_words() && (is_prose || is_dated) {
+                return Err(self.doubt(number, number + 1));
+            } else {
+                break;
+            }
         }
         // Details such as `Exported,2026-01-31`, which are as wide as a table of two columns.
-        let is_after_details = |&later: &usize| {
-            let record = &records[later];
-            let are_words = record.fields.iter().all(|field| look(field) == Look::Word);
-            record.follows_gap && is_wide(record) && are_words && self.is_plainly_header(later)
-        };
+        let is_after_details =
+            |&later: &usize| records[later].follows_gap && records[later].is_all_words() && may_be_header(later);
         if let Some(later) = (number + 1..records.len().min(number + DETAILS_MAX)).find(is_after_details) {
             let fits_table = |row: &Record| {
                 let mut looks = row.fields.iter().map(|field| look(field)).enumerate();

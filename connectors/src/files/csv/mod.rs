@@ -73,12 +73,17 @@ impl<'a> Csv<'a> {
             let has_extra = fields.iter().skip(names.len()).any(|field| !field.of(text).trim().is_empty());
             if has_extra || ![named, self.layout.width].contains(&fields.len()) {
                 let (found, wanted) = (counted(fields.len() as u64, "field"), names.len());
-                bail!(Invalid, "line {line} has {found}, but the header has {wanted}");
+                let hint = match fields.len() {
+                    1 => format!("if only notes follow, give --last-line {}", line - 1),
+                    length if length > wanted => "a value with a separator in it needs quotes".to_owned(),
+                    _ => "an empty field needs its separator too".to_owned(),
+                };
+                bail!(Invalid, "line {line} has {found}, but the header has {wanted}; {hint}");
             }
         }
         // Files that were joined end to end each bring their header.
         let is_name = |(field, name): (&Field, &String)| field.of(text).trim_start_matches('\u{feff}').trim() == name;
-        if names.len() > 1 && !self.options.no_header && fields.iter().zip(names).all(is_name) {
+        if self.layout.is_distinct && fields.iter().zip(names).all(is_name) {
             self.repeated_headers += 1;
             return Ok(());
         }

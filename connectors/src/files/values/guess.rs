@@ -1,6 +1,7 @@
 //! Gathers what all the values of a column allow: the narrowest type that changes none of them, and the ways in
 //! which its numbers and dates may be read.
 
+use std::cmp::Reverse;
 use std::fmt;
 
 use serde::de::{Deserializer, SeqAccess, Visitor};
@@ -97,6 +98,7 @@ pub(in crate::files) struct Guess {
     pub(super) has_short_years: bool,
     /// For each decimal mark.
     pub(super) has_groups: [bool; 2],
+    pub(super) has_many_digits: bool,
     pub(super) has_null_words: bool,
 }
 
@@ -112,6 +114,7 @@ impl Default for Guess {
             date_separator: None,
             has_short_years: false,
             has_groups: [false; 2],
+            has_many_digits: false,
             has_null_words: false,
         }
     }
@@ -192,6 +195,7 @@ impl Guess {
             self.seen.fraction[decimal as usize] |= !number.is_integer();
             self.seen.code |= number.is_code();
             self.seen.long |= number.is_long();
+            self.has_many_digits |= number.has_many_digits();
             self.seen.spaced_digits |= number.group == Some(' ');
             self.has_groups[decimal as usize] |= number.group.is_some();
         }
@@ -268,9 +272,23 @@ impl Guess {
     /// The first value that is unlike most, if those are no words.
     pub fn odd_value(&self) -> Option<&Example> {
         let count = |class: Class| self.classes[class as usize].0;
-        let usual = self.present().max_by_key(|&class| count(class)).filter(|&class| class != Class::Word)?;
+        let usual = self.present().min_by_key(|&class| Reverse(count(class))).filter(|&class| class != Class::Word)?;
         let others = self.present().filter(|&class| class != usual);
         others.filter_map(|class| self.classes[class as usize].1.as_ref()).min_by_key(|example| example.0)
+    }
+
+    /// Whether it is all digits, of which some are no numbers.
+    pub(super) fn has_codes(&self) -> bool {
+        self.present().eq([Class::Number]) && (self.seen.code || self.seen.long)
+    }
+
+    /// Whether its first word is a number with something beside it, as in `$5`, `5 kg` and `(5)`.
+    pub(super) fn has_amounts(&self) -> bool {
+        self.classes[Class::Word as usize].1.as_ref().is_some_and(|Example(_, text)| {
+            let bare = text.split_once(' ').filter(|(_, unit)| unit.len() <= 3).map_or(text.as_str(), |(bare, _)| bare);
+            let bare = bare.trim_matches(|sign| "$€£¥%()- \u{a0}".contains(sign));
+            bare != text && Number::parse(bare, Decimal::Point).or(Number::parse(bare, Decimal::Comma)).is_some()
+        })
     }
 
     pub(super) fn is_numeric(&self) -> bool {

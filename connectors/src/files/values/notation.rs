@@ -19,7 +19,9 @@ pub(in crate::files) struct Notation {
 /// What a file as a whole says.
 #[derive(Default)]
 pub(in crate::files) struct Customs {
-    decimal: Option<Decimal>,
+    told_decimal: Option<Decimal>,
+    /// The mark on which those columns agree that show theirs.
+    usual_decimal: Option<Decimal>,
     order: Option<DateOrder>,
     /// Spreadsheets write semicolons where a decimal comma is usual, and there 1.234 is often an integer.
     has_semicolons: bool,
@@ -33,21 +35,27 @@ impl Customs {
     pub fn new(guesses: &[Guess], has_semicolons: bool, options: &Options) -> Self {
         let decimals = guesses.iter().filter(|guess| guess.is_numeric()).filter_map(|guess| guess.decimals.proven());
         let orders = guesses.iter().filter(|guess| guess.is_temporal()).filter_map(|guess| guess.orders.proven());
-        let (decimal, order) = (options.decimal.or(agreed(decimals)), options.date_order.or(agreed(orders)));
-        Self { decimal, order, has_semicolons }
+        let order = options.date_order.or(agreed(orders));
+        Self { told_decimal: options.decimal, usual_decimal: agreed(decimals), order, has_semicolons }
     }
 
     fn decimal(&self, guess: &Guess) -> Result<Decimal> {
-        match (guess.decimals.proven().or(self.decimal), &guess.decimals.witness) {
-            (Some(decimal), _) => Ok(decimal),
-            (None, Some(value)) if self.has_semicolons || guess.has_groups[Decimal::Point as usize] => {
-                bail!(
-                    Invalid,
-                    "{value} may have a fraction or thousands, and no other value tells which; \
-                     give --decimal point or --decimal comma"
-                )
+        let known = guess.decimals.proven().or(self.told_decimal);
+        let (None, Some(value)) = (known, &guess.decimals.witness) else {
+            return Ok(known.unwrap_or(Decimal::Point));
+        };
+        let has_commas = guess.has_groups[Decimal::Point as usize];
+        match (self.usual_decimal, has_commas, self.has_semicolons) {
+            (Some(Decimal::Point), ..) | (None, false, false) => Ok(Decimal::Point),
+            (Some(Decimal::Comma), true, _) | (Some(Decimal::Comma), _, true) | (None, true, true) => {
+                Ok(Decimal::Comma)
             }
-            (None, _) => Ok(Decimal::Point),
+            // A list such as "1,2" in another column is too little to make 1500 of 1.500.
+            (Some(Decimal::Comma), false, false) | (None, ..) => bail!(
+                Invalid,
+                "{value} may have a fraction or thousands, and no other value tells which; \
+                 give --decimal point or --decimal comma"
+            ),
         }
     }
 
@@ -87,6 +95,12 @@ impl Customs {
             let is_marked = guess.decimals.witness.is_some();
             notes.extend((is_marked && notation.decimal == Decimal::Comma).then_some("decimal commas"));
             notes.extend(guess.has_groups[notation.decimal as usize].then_some("thousands set apart"));
+            notes.extend(
+                (guess.has_many_digits && *kind == Type::Float64).then_some("rounded to the 17 digits of a DOUBLE"),
+            );
+        } else if *kind == Type::Text {
+            notes.extend(guess.has_codes().then_some("kept as text, as numbers would lose digits or signs"));
+            notes.extend(guess.has_amounts().then_some("kept as text, for the units or signs beside the numbers"));
         } else if matches!(kind, Type::Date | Type::Timestamp | Type::TimestampTz) {
             notation.order = self.order(guess)?;
             notes.extend(guess.date_separator.map(|_| notation.order.words().1));

@@ -4,6 +4,7 @@ use std::net::Ipv4Addr;
 
 /// A double holds every integer up to this.
 const EXACT_IN_DOUBLE: u64 = 1 << 53;
+const DOUBLE_DIGITS: usize = 17;
 /// From this many digits on, a plus sign more likely starts a phone number.
 const PHONE_DIGITS_MIN: usize = 7;
 
@@ -93,6 +94,14 @@ impl<'a> Number<'a> {
     /// Whether a double would change digits before the decimal mark.
     pub fn is_long(&self) -> bool {
         self.exponent.is_empty() && self.magnitude().is_none_or(|magnitude| magnitude > EXACT_IN_DOUBLE)
+    }
+
+    /// Whether it has more digits than any double needs.
+    pub fn has_many_digits(&self) -> bool {
+        let fraction = self.fraction.unwrap_or_default().trim_end_matches('0');
+        let digits = self.whole.bytes().chain(fraction.bytes()).filter(u8::is_ascii_digit);
+        self.whole.len() + fraction.len() > DOUBLE_DIGITS
+            && digits.skip_while(|&digit| digit == b'0').count() > DOUBLE_DIGITS
     }
 
     /// Spells it as SQL does, with no fraction if that is zero.
