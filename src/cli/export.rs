@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use futures::TryStreamExt;
 use ticklane_connectors::files::{OutputFile, ParquetWriter};
 use ticklane_dataflows::{Result, bail};
-use tokio::task::block_in_place;
+use tokio::task::{block_in_place, yield_now};
 
 use super::output::{Csv, Format, json_lines, note};
 use crate::client::{Answer, Client};
@@ -55,6 +55,8 @@ impl Export {
                 (Answer::Rows(rows), _, Format::Csv) => file.write(self.csv.rows(&rows)?.as_bytes()),
                 (Answer::Rows(rows), ..) => file.write(&json_lines(&rows)?),
             })?;
+            // While rows keep coming nothing here waits, and Ctrl-C would go unseen.
+            yield_now().await;
         }
         block_in_place(|| parquet.map_or(Ok(()), ParquetWriter::finish).and_then(|()| file.finish()))?;
         note(format_args!("wrote {} to {}", count(total, "row"), self.path.display()));

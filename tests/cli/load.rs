@@ -202,6 +202,12 @@ fn an_output_that_fails_leaves_the_old_file() {
     for (script, file, cause) in cases {
         server.run(&["sql", script, "--output", file]).fails_with(cause);
     }
+    let long = "SELECT * FROM generate_series(1, 20000000)";
+    let mut export = Process::spawn(server.command(&["sql", long, "--output", &file]));
+    let sizes = || site.path("out").read_dir().unwrap().map(|entry| entry.unwrap().metadata().unwrap().len());
+    eventually("the first rows", || sizes().find(|&size| size > 100));
+    export.signal("TERM");
+    assert!(!export.succeeds());
     server.run(&["sql", "SELECT 1", "--format", "parquet"]).fails_with("--output");
     assert_eq!(std::fs::read_to_string(&file).unwrap(), "old");
     assert_eq!((site.path("out").read_dir().unwrap().count(), server.rows("SHOW TABLES").len()), (1, 1));
