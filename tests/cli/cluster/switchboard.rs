@@ -8,6 +8,11 @@ use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Condvar, Mutex, OnceLock};
 use std::thread;
+use std::time::Duration;
+
+/// A relay cannot refuse a connection for a target that is down. If it hangs up at once, Kafka's clients come back
+/// hundreds of times a second, and a broker that is restarting gets no CPU.
+const HANG_UP_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Link {
@@ -107,8 +112,9 @@ impl Switchboard {
         (to, callee): &(String, u32),
         port: u16,
     ) -> io::Result<()> {
+        let far = TcpStream::connect(to).inspect_err(|_| thread::sleep(HANG_UP_PAUSE))?;
         let processes = self.0.0.lock().unwrap().processes.clone();
-        let (caller, far) = (caller(from, &processes).unwrap_or(0), TcpStream::connect(to)?);
+        let caller = caller(from, &processes).unwrap_or(0);
         let (kept, holds) = (near.try_clone()?, [(caller, link), (caller, Link::All), (*callee, Link::All)]);
         self.change(|state| state.connections.extend((link == Link::Etcd).then_some((caller, link, kept))));
         let ports = (link == Link::Kafka).then_some([far.peer_addr()?.port(), port]);
