@@ -257,12 +257,15 @@ impl Client {
         Some(self.status_of("last").first()?["detail"].as_str()?.strip_prefix("tick ")?.split_once('#')?.0.to_owned())
     }
 
+    /// The last tick of the first process with this role that has one, in the same form.
+    pub fn last_tick_of(&self, role: &str) -> Option<String> {
+        let mut details = self.status_of(role).into_iter().map(|line| line["detail"].to_string());
+        details.find_map(|detail| Some(detail.split_once("last tick ")?.1.split_once('#')?.0.to_owned()))
+    }
+
     /// Waits for a checkpoint that has all that is acknowledged now. With no writes, that takes 30 intervals.
     pub fn await_checkpoint(&self) {
-        let now = eventually("the newest tick", || {
-            let mut details = self.status_of("coordinator").into_iter().map(|line| line["detail"].to_string());
-            details.find_map(|detail| Some(detail.split_once("last tick ")?.1.split_once('#')?.0.to_owned()))
-        });
+        let now = eventually("the newest tick", || self.last_tick_of("coordinator"));
         eventually("a checkpoint", || self.checkpoint().filter(|tick| *tick >= now));
     }
 

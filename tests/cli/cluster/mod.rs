@@ -1,6 +1,7 @@
 //! Roles as processes, on real Kafka and etcd. The tests in `slow` take minutes: `tests/slow` runs them.
 
 mod faults;
+mod idle;
 #[path = "../../ledger/graph.rs"]
 mod ledger;
 mod replay;

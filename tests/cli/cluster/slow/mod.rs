@@ -1,6 +1,8 @@
 //! The faults that take minutes: leases must run out, and services must restart.
 
-use std::collections::BTreeSet;
+mod memory;
+mod store;
+
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, sleep};
 use std::time::Duration;
@@ -239,44 +241,6 @@ fn ten_idle_minutes_leave_little_behind() {
 }
 
 #[test]
-#[ignore = "slow, and needs Kafka, etcd and S3: see tests/slow"]
-fn a_replaced_worker_commits_nothing_and_clean_up_spares_what_is_needed() {
-    let (mut cluster, traffic) = (Cluster::new(Services::shared()), Traffic::through_node());
-    let [coordinator, _, old] =
-        cluster.use_s3().set("TICKLANE_CHECKPOINT_INTERVAL", "20ms").start(["coordinator", "proxy", "worker"]);
-    let (client, mut ticks) = (cluster.client(), Vec::new());
-    let watch = || {
-        ticks.extend(client.checkpoint());
-        sleep(SECOND / 4);
-    };
-    alongside(watch, || {
-        traffic.during(&cluster.clients.clone(), || {
-            // Its upload is on the way when it freezes, and lands when it has long been replaced.
-            cluster.board.hold(old, Link::S3);
-            traffic.await_progress();
-            cluster.member(old).process.signal("STOP");
-            let new = cluster.add("worker");
-            cluster.member(new).process.after("ready on");
-            client.await_checkpoint();
-            cluster.board.mend(old, Link::S3);
-            cluster.member(old).process.signal("CONT");
-            cluster.await_service();
-
-            alongside(throttle(&cluster, new, Link::S3), || {
-                client.await_checkpoint();
-                cluster.board.hold(coordinator, Link::Etcd);
-                sleep(2 * LEASE);
-                cluster.board.mend(coordinator, Link::Etcd);
-                client.await_checkpoint();
-            });
-        });
-    });
-    assert!(ticks.is_sorted() && ticks.first() < ticks.last(), "{ticks:#?}");
-    cluster.replace_workers(2);
-    assert!(traffic.read(&client));
-}
-
-#[test]
 #[ignore = "slow, and needs Kafka and etcd: see tests/slow"]
 fn a_full_etcd_stops_writes_with_its_cause_and_they_resume_when_it_has_room() {
     let mut cluster = Cluster::new(Services::own(&["etcd"], "--quota-backend-bytes 16777216"));
@@ -306,65 +270,4 @@ fn a_full_etcd_stops_writes_with_its_cause_and_they_resume_when_it_has_room() {
     }
     cluster.await_service();
     assert!(traffic.write(&client) && traffic.read(&client));
-}
-
-#[test]
-#[ignore = "slow, and needs Kafka, etcd and S3: see tests/slow"]
-fn catching_up_on_ten_times_the_budget_stays_within_it() {
-    const BUDGET_MIB: usize = 128;
-    let mut cluster = Cluster::new(Services::shared());
-    cluster.use_s3().set("TICKLANE_WRITE_BACKLOG_BYTES_MAX", "4GiB").set("TICKLANE_MEMORY_BUDGET", "64GiB");
-    cluster.add("coordinator");
-    cluster.add("proxy");
-    let client = cluster.client();
-    client.sql("CREATE TABLE t (id BIGINT PRIMARY KEY, round BIGINT, filler TEXT)").ok();
-    let rounds = 10 * BUDGET_MIB / 4;
-    let insert =
-        |round| format!("INSERT INTO t SELECT value, {round}, repeat('x', 65536) FROM generate_series(1, 64);");
-    client.sql(&String::from_iter((1..=rounds).map(insert))).ok();
-
-    let worker = cluster.set("TICKLANE_MEMORY_BUDGET", &format!("{BUDGET_MIB}MiB")).add("worker");
-    let (mut peak_kib, mut checkpoints) = (0, BTreeSet::new());
-    let measure = || {
-        let status = std::fs::read_to_string(format!("/proc/{worker}/status")).unwrap();
-        peak_kib = status
-            .split_once("RssAnon:")
-            .unwrap()
-            .1
-            .split_whitespace()
-            .next()
-            .unwrap()
-            .parse::<usize>()
-            .unwrap()
-            .max(peak_kib);
-        sleep(SECOND / 50);
-    };
-    let end = client.status_of("coordinator")[0]["detail"].to_string().split_once("last tick ").unwrap().1.to_owned();
-    alongside(throttle(&cluster, worker, Link::S3), || {
-        alongside(measure, || {
-            alongside(|| checkpoints.extend(client.checkpoint()), || cluster.member(worker).process.after("ready on"))
-        })
-    });
-    assert!(peak_kib < BUDGET_MIB << 10, "it took {} MiB", peak_kib >> 10);
-    assert!(checkpoints.iter().any(|tick| *tick < end), "no checkpoint committed while it caught up");
-    assert_eq!(client.rows("SELECT min(round), count(*) FROM t"), [format!("{rounds},64")]);
-}
-
-#[test]
-#[ignore = "slow, and needs Kafka and etcd: see tests/slow"]
-fn a_checkpoint_of_500_wide_shards_commits_at_once() {
-    let mut cluster = Cluster::new(Services::shared());
-    // A debug build takes its time over 100,000 columns.
-    cluster.set("TICKLANE_WRITE_TIMEOUT", "2m").set("TICKLANE_READ_TIMEOUT", "2m");
-    cluster.start(["coordinator", "proxy", "worker"]);
-    let (client, store) = (cluster.client(), cluster.site.path("store/tables"));
-    let columns: String = (1..200).map(|number| format!(", c{number} INT")).collect();
-    client.sql(&format!("CREATE TABLE t (id BIGINT PRIMARY KEY{columns}) WITH (shards = 500)")).ok();
-    client.sql("INSERT INTO t (id, c199) SELECT value, 1 FROM generate_series(1, 6000)").ok();
-    client.await_checkpoint();
-    assert_eq!(files(&store).len(), 500);
-    cluster.members.retain(|member| member.role == "proxy");
-    cluster.start(["coordinator", "worker"]);
-    assert_eq!(client.rows("SELECT sum(c199) FROM t; DROP TABLE t"), ["6000"]);
-    eventually("its files to go", || files(&store).is_empty().then_some(()));
 }

@@ -1,0 +1,50 @@
+//! Workers with nothing to do are asleep. Linux says so itself, so nothing is timed.
+
+use std::fs;
+
+use super::rig::Cluster;
+use super::services::Services;
+use crate::program::{Client, Process, Site, eventually};
+
+const WORK: &str = "CREATE MATERIALIZED VIEW v AS SELECT count(*) FROM counts WHERE write >= 0;
+                    INSERT INTO ledger VALUES (1, 1, ''); SELECT * FROM v";
+
+/// For each dataflow thread: whether it sleeps, and how often it has left its core.
+fn dataflow_threads(process: &Process) -> Vec<(bool, Vec<String>)> {
+    let threads = fs::read_dir(format!("/proc/{}/task", process.id())).unwrap().flatten();
+    let statuses = threads.filter_map(|thread| fs::read_to_string(thread.path().join("status")).ok());
+    let describe = |status: String| {
+        let switches = status.lines().filter(|line| line.contains("ctxt_switches")).map(str::to_owned);
+        (status.contains("State:\tS"), switches.collect())
+    };
+    statuses.filter(|status| status.starts_with("Name:\ttimely:work")).map(describe).collect()
+}
+
+/// A thread that spins is never asleep, and one that polls has left its core again by the next look.
+fn assert_parks(client: &Client, processes: &[&Process]) {
+    assert_eq!(client.rows(WORK), ["1"]);
+    for process in processes {
+        let mut before = Vec::new();
+        eventually("two threads that stay asleep", || {
+            let now = dataflow_threads(process);
+            let are_asleep = now.len() == 2 && now.iter().all(|(sleeps, _)| *sleeps);
+            (std::mem::replace(&mut before, now) == before && are_asleep).then_some(())
+        });
+    }
+}
+
+#[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs Linux")]
+fn idle_threads_park() {
+    let site = Site::new().running("ledger");
+    let server = site.start(&["--workers", "2"]);
+    assert_parks(&server, &[&server.process]);
+}
+
+#[test]
+#[ignore = "needs Kafka and etcd: see tests/services"]
+fn idle_threads_park_in_every_process() {
+    let mut cluster = Cluster::new(Services::shared());
+    cluster.set("TICKLANE_WORKERS", "2").start(["coordinator", "proxy", "worker", "worker"]);
+    assert_parks(&cluster.client(), &Vec::from_iter(cluster.with_role("worker").map(|worker| &worker.process)));
+}
