@@ -2,7 +2,10 @@
 //!
 //! Every query gives the columns `a BIGINT, b BIGINT, f DOUBLE, s TEXT`, so that any can be put inside any other.
 
+use std::collections::HashMap;
+
 use fastrand::Rng;
+use ticklane_dataflows::{Result, Timestamp};
 
 use super::rig::Rig;
 use super::{Seed, seeds};
@@ -116,17 +119,28 @@ struct Seen {
     faults: usize,
 }
 
-fn compare(rig: &mut Rig, name: &str, query: &str, seen: &mut Seen) {
-    let (rows, faults) = (rig.rows(name), rig.faults(name));
-    match rig.try_run(&query.replace("FROM stream", "FROM mirror")) {
-        // A query run once may never look at a row that fails, say because the other side of a join is empty.
-        _ if !faults.is_empty() => seen.faults += 1,
-        Ok(mut expected) => {
-            expected.sort();
-            assert_eq!(rows, expected, "{query}");
-            seen.rows += usize::from(!rows.is_empty());
+/// The answer of each view's query at each tick. A replayed tick must give the same again.
+type Answers = HashMap<(Timestamp, String), Result<Vec<String>>>;
+
+/// Compares every view at every tick that the rig has fed since the last call.
+fn compare(rig: &mut Rig, views: &[(String, String)], answers: &mut Answers, seen: &mut Seen) {
+    rig.settle();
+    for past in rig.history.replace(Vec::new()).unwrap_or_default() {
+        for (name, query) in views.iter().filter(|(name, _)| past.catalog.get(name).is_ok()) {
+            // A query run once may never look at a row that fails, say because the other side of a join is empty.
+            if !past.faults(name).is_empty() {
+                seen.faults += 1;
+                continue;
+            }
+            let run = || rig.query_at(&past, &query.replace("FROM stream", "FROM mirror"));
+            match answers.entry((past.tick(), name.clone())).or_insert_with(run) {
+                Ok(expected) => {
+                    assert_eq!(&past.rows(name), expected, "at tick {}: {query}", past.tick());
+                    seen.rows += usize::from(!expected.is_empty());
+                }
+                Err(error) => panic!("the query fails, but the view has no fault: {error}\n{query}"),
+            }
         }
-        Err(error) => panic!("the query fails, but the view has no fault: {error}\n{query}"),
     }
 }
 
@@ -142,6 +156,8 @@ fn play(seed: u64, seen: &mut Seen) {
     rig.run(&format!("CREATE STREAM stream (id INT, {COLUMNS}); CREATE TABLE mirror (id INT, {COLUMNS})"));
 
     let (mut sources, mut views) = (["t0", "t1", "t2", "stream", "stream"].map(String::from).to_vec(), Vec::new());
+    let mut answers = Answers::new();
+    rig.history = Some(Vec::new());
     for step in 0..10 {
         while views.len() < VIEWS.min(3 + step / 3) {
             let (name, depth) = (format!("v{}", views.len()), random.usize(..3));
@@ -161,7 +177,7 @@ fn play(seed: u64, seen: &mut Seen) {
             }
         }
         rig.upset(random);
-        views.iter().for_each(|(name, query)| compare(&mut rig, name, query, seen));
+        compare(&mut rig, &views, &mut answers, seen);
     }
 
     // Rows and faults alike must depend only on what the tables hold, not on how it got there.

@@ -21,10 +21,11 @@ use ticklane_dataflows::schema::conform;
 use ticklane_dataflows::store::{self, Image, Slice, Store};
 use ticklane_dataflows::{Error, Result, Timestamp};
 
-use crate::{Context, Piece, Plan, Scan, Snapshot, Sql, parse};
+use crate::{Context, Piece, Plan, Rows, Scan, Snapshot, Sql, parse};
 
 /// 2025-01-01T00:00:00Z.
 pub const START_MS: u64 = 1_735_689_600_000;
+const SHARDS: u16 = 4;
 
 struct Events(mpsc::Sender<Option<Error>>);
 
@@ -59,6 +60,40 @@ impl Snapshot for Pinned {
     }
 }
 
+/// All collections as of one tick. They can be read once the rig has [settled](Rig::settle).
+#[derive(Clone)]
+pub struct AsOf {
+    pub catalog: Arc<Catalog>,
+    pinned: Arc<Pinned>,
+}
+
+impl AsOf {
+    pub fn tick(&self) -> Timestamp {
+        self.pinned.0.tick()
+    }
+
+    /// The rows of a collection, sorted. It plans no query, and so is quick.
+    pub fn rows(&self, name: &str) -> Vec<String> {
+        let slices = self.pinned.0.read(self.catalog.get(name).unwrap(), None).unwrap();
+        let mut rows: Vec<_> = slices.iter().flat_map(|slice| texts(&slice.read(None).unwrap())).collect();
+        rows.sort();
+        rows
+    }
+
+    /// The reason and input of each of a view's dead letters, sorted.
+    pub fn faults(&self, view: &str) -> Vec<String> {
+        let (node, letters) = (format!("|view {view}|"), self.rows("dead_letters"));
+        let mut own: Vec<_> = letters.iter().filter_map(|row| Some(row.split_once(&node)?.1.to_owned())).collect();
+        own.sort();
+        own
+    }
+
+    fn context(&self) -> Context {
+        let (catalog, snapshot) = (self.catalog.clone(), Some(self.pinned.clone() as _));
+        Context { catalog, snapshot, now_ms: self.tick().millis(), shards: SHARDS, parameters: None }
+    }
+}
+
 #[derive(Default)]
 struct Checkpoint {
     start: (Timestamp, Arc<Catalog>),
@@ -76,6 +111,8 @@ pub struct Rig {
     pub running: Running,
     pub catalog: Arc<Catalog>,
     pub now: Timestamp,
+    /// If there is a list, each tick is added as it is fed, and again when a crash has it replayed.
+    pub history: Option<Vec<AsOf>>,
     sql: Arc<Sql>,
     runtime: tokio::runtime::Runtime,
     next_id: u64,
@@ -130,6 +167,7 @@ impl Rig {
             running: start(&checkpoint, &sql, workers),
             catalog: Arc::default(),
             now: Timestamp::from_millis(START_MS),
+            history: None,
             sql,
             runtime: tokio::runtime::Builder::new_current_thread().build().unwrap(),
             next_id: 1,
@@ -148,8 +186,24 @@ impl Rig {
         self.now = self.now.step(1);
         let catalog = self.catalog.clone();
         let pack = Arc::new(Pack { time: self.now, edits, catalog, parts, bytes: 0, mark: None, watermarks });
-        self.running.engine.feed(pack.clone());
+        self.feed(pack.clone());
         self.log.push(pack);
+    }
+
+    fn as_of(&self, tick: Timestamp, catalog: &Arc<Catalog>) -> AsOf {
+        let pinned = Pinned(self.running.store.pin(tick).unwrap(), self.sql.clone());
+        AsOf { catalog: catalog.clone(), pinned: Arc::new(pinned) }
+    }
+
+    fn feed(&mut self, pack: Arc<Pack>) {
+        let pinned = self.history.is_some().then(|| self.as_of(pack.time, &pack.catalog));
+        self.history.iter_mut().zip(pinned).for_each(|(history, pinned)| history.push(pinned));
+        self.running.engine.feed(pack);
+    }
+
+    fn newest(&mut self) -> AsOf {
+        self.settle();
+        self.as_of(self.now, &self.catalog)
     }
 
     /// Commits the writes so far, and does not wait for the workers.
@@ -192,8 +246,10 @@ impl Rig {
     /// Loses all that the last checkpoint lacks, and replays the ticks since.
     pub fn crash(&mut self, workers: usize) {
         self.running.engine.join();
+        let finished = self.running.store.finished();
+        self.history.iter_mut().for_each(|history| history.retain(|past| past.tick() <= finished));
         self.running = start(&self.checkpoint, &self.sql, workers);
-        self.log.iter().for_each(|pack| self.running.engine.feed(pack.clone()));
+        self.log.clone().into_iter().for_each(|pack| self.feed(pack));
     }
 
     fn write(&mut self, collection: &Collection, action: &Action, rows: &RecordBatch) -> Result<()> {
@@ -210,24 +266,34 @@ impl Rig {
         Ok(())
     }
 
+    fn gather(&self, rows: Rows) -> Result<RecordBatch> {
+        let batches: Vec<_> = self.runtime.block_on(rows.batches.try_collect())?;
+        Ok(concat_batches(&rows.schema, &batches)?)
+    }
+
+    /// The rows of a query run once at an earlier tick, sorted.
+    pub fn query_at(&self, past: &AsOf, query: &str) -> Result<Vec<String>> {
+        let Plan::Query(rows) = self.runtime.block_on(self.sql.plan(&parse(query)?[0], &past.context()))? else {
+            panic!("this is no query: {query}")
+        };
+        let mut rows = texts(&self.gather(rows)?);
+        rows.sort();
+        Ok(rows)
+    }
+
     /// Runs a script, and gives the rows of its last query in the order that they came. Writes share a tick.
     pub fn try_run(&mut self, script: &str) -> Result<Vec<String>> {
         let mut answer = Vec::new();
         for statement in parse(script)? {
-            let snapshot = statement.reads().then(|| {
-                self.settle();
-                Arc::new(Pinned(self.running.store.pin(self.now).unwrap(), self.sql.clone())) as _
-            });
             let (catalog, now_ms) = (self.catalog.clone(), self.now.millis());
-            let context = Context { catalog, snapshot, now_ms, shards: 4, parameters: None };
-            let gather = |rows: crate::Rows| {
-                let batches: Vec<_> = self.runtime.block_on(rows.batches.try_collect())?;
-                Result::<_>::Ok(concat_batches(&rows.schema, &batches)?)
+            let context = match statement.reads() {
+                true => self.newest().context(),
+                false => Context { catalog, snapshot: None, now_ms, shards: SHARDS, parameters: None },
             };
             match self.runtime.block_on(self.sql.plan(&statement, &context))? {
-                Plan::Query(rows) => answer = texts(&gather(rows)?),
+                Plan::Query(rows) => answer = texts(&self.gather(rows)?),
                 Plan::Insert { collection, rows } => {
-                    let rows = conform(&gather(rows)?, &collection.columns, collection.schema(), |_| Ok(None))?;
+                    let rows = conform(&self.gather(rows)?, &collection.columns, collection.schema(), |_| Ok(None))?;
                     self.write(&collection, &Action::Put, &rows)?;
                 }
                 Plan::Mutate { collection, action, keys } => self.write(&collection, &action, &keys)?,
@@ -257,21 +323,12 @@ impl Rig {
         rows
     }
 
-    /// The rows of a collection, sorted. It plans no query, and so is quick.
     pub fn rows(&mut self, name: &str) -> Vec<String> {
-        self.settle();
-        let slices = self.running.store.pin(self.now).unwrap().read(self.catalog.get(name).unwrap(), None).unwrap();
-        let mut rows: Vec<_> = slices.iter().flat_map(|slice| texts(&slice.read(None).unwrap())).collect();
-        rows.sort();
-        rows
+        self.newest().rows(name)
     }
 
-    /// The reason and input of each of a view's dead letters, sorted.
     pub fn faults(&mut self, view: &str) -> Vec<String> {
-        let (node, letters) = (format!("|view {view}|"), self.rows("dead_letters"));
-        let mut own: Vec<_> = letters.iter().filter_map(|row| Some(row.split_once(&node)?.1.to_owned())).collect();
-        own.sort();
-        own
+        self.newest().faults(view)
     }
 
     /// Now and then takes a checkpoint, or crashes and comes back on some number of workers.
