@@ -4,6 +4,7 @@
 //! that differs gives an error instead of a figure.
 
 mod baseline;
+mod memory;
 mod views;
 mod workloads;
 
@@ -63,7 +64,7 @@ pub async fn bench(table: &Table, bench: Bench, printer: &mut Printer) -> Result
         let own = Settings { kafka: settings.kafka.clone(), ..settings.clone().scratch(folder.path()) };
         let job = workload.job(bench.rows.map(|rows| rows as usize))?;
         let (took, mut latencies, on_kafka) = match is_remote {
-            true => measure(&settings.server, &job).await?,
+            true => measure(&settings.server, &job, false).await?,
             false => measure_own(&own, &job).await?,
         };
         // Somebody else's server may be on brokers that we have not been told of.
@@ -97,7 +98,7 @@ type Measured = (Duration, Vec<Duration>, bool);
 
 async fn measure_own(settings: &Settings, job: &Job) -> Result<Measured> {
     let server = Server::start(settings.clone(), Plan::new(Vec::from_iter(job.workload.graph()))?).await?;
-    let measured = measure(&server.address.to_string(), job).await;
+    let measured = measure(&server.address.to_string(), job, job.state_bytes_max.is_some()).await;
     server.stop().await;
     if let Some(kafka) = settings.kafka_options() {
         kafka.delete_topics(settings.channels).await?;
@@ -105,7 +106,7 @@ async fn measure_own(settings: &Settings, job: &Job) -> Result<Measured> {
     measured
 }
 
-async fn measure(address: &str, job: &Job) -> Result<Measured> {
+async fn measure(address: &str, job: &Job, watches_memory: bool) -> Result<Measured> {
     let client = Client::connect(address).await?;
     let on_kafka = client.status().await?.on_kafka;
     client.query(&job.create).await?;
@@ -120,7 +121,8 @@ async fn measure(address: &str, job: &Job) -> Result<Measured> {
             let (address, job, batches) = (address.to_owned(), job.clone(), batches.clone());
             async { tokio::spawn(write(address, job, batches)).await.map_err(|error| err!(Internal, "{error}"))? }
         });
-        let latencies = try_join_all(writers).await?.concat();
+        let writes = try_join_all(writers);
+        let latencies = if watches_memory { memory::stays_flat(writes).await } else { writes.await }?.concat();
         client.query(&job.look_up(0)).await?;
         let took = start.elapsed();
         job.check(&client).await.map(|()| (took, latencies, on_kafka))

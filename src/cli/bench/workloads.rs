@@ -34,7 +34,7 @@ pub enum Workload {
     Join,
     /// One upsert, then a read of a view that joins and groups; --rows is the size of the table [default: 1M]
     Change,
-    /// A stream under a view of tumbling windows, whose state must stay small
+    /// A stream under a view of tumbling windows, whose state must stay small and its memory flat
     Window,
 }
 
