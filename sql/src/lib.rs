@@ -19,12 +19,14 @@ mod json_tests;
 mod keys;
 mod manage;
 mod mutate;
+mod nearest;
 mod opaque;
 mod parse;
 mod planner;
 mod scan;
 mod show;
 mod ties;
+mod vectors;
 mod view;
 mod windows;
 
@@ -46,6 +48,7 @@ use ticklane_dataflows::expr::{Compiler, Expr, Program};
 use ticklane_dataflows::function::Function;
 use ticklane_dataflows::message::Action;
 use ticklane_dataflows::schema::Column;
+use ticklane_dataflows::store::{Found, Nearest};
 use ticklane_dataflows::{Error, Result, err};
 
 use crate::parse::{Body, CreateView, Explain};
@@ -81,6 +84,11 @@ pub type Piece = Box<dyn Fn() -> BoxStream<'static, Result<RecordBatch>> + Send 
 pub trait Snapshot: Send + Sync {
     /// Reads one of them, in pieces that can be read side by side.
     async fn scan(&self, scan: Scan) -> Result<Vec<Piece>>;
+
+    /// The nearest of the rows that `scan` would give.
+    async fn search(&self, scan: Scan, _nearest: Nearest) -> Result<Found> {
+        Err(err!(Internal, "{} cannot be searched here", scan.collection))
+    }
 }
 
 /// What a statement is planned against.

@@ -36,7 +36,9 @@ use crate::parse::parse_expr;
 use crate::scan::{Table, Usage, as_look_up};
 use crate::view::marks;
 use crate::windows::Windows;
-use crate::{Context, Rows, aggregates, external, failure, functions, json, json_tests, ties, windows};
+use crate::{
+    Context, Rows, aggregates, external, failure, functions, json, json_tests, nearest, ties, vectors, windows,
+};
 
 pub(crate) fn session(own: &[Function]) -> SessionState {
     let mut config = SessionConfig::new().with_create_default_catalog_and_schema(false);
@@ -52,7 +54,8 @@ pub(crate) fn session(own: &[Function]) -> SessionState {
         .with_analyzer_rule(Arc::new(CheckIntegers));
     builder.expr_planners().get_or_insert_default().push(Arc::new(json::Arrows));
     let added = json::functions().into_iter().chain(windows::functions()).chain(own.iter().map(functions::of_user));
-    builder.scalar_functions().get_or_insert_default().extend(added.chain(json_tests::functions()).map(Arc::new));
+    let added = added.chain(json_tests::functions()).chain(vectors::functions());
+    builder.scalar_functions().get_or_insert_default().extend(added.map(Arc::new));
     builder
         .aggregate_functions()
         .iter_mut()
@@ -128,7 +131,12 @@ impl<'a> Planner<'a> {
                 futures::stream::iter(snapshot.scan(scan).await?).flat_map(|piece| piece()).boxed(),
             ),
             None => {
-                let plan = self.state.optimize(&plan).and_then(ties::break_ties).map_err(failure)?;
+                let plan = self
+                    .state
+                    .optimize(&plan)
+                    .and_then(ties::break_ties)
+                    .and_then(nearest::push_down)
+                    .map_err(failure)?;
                 let physical = self.state.query_planner().create_physical_plan(&plan, &self.state).await;
                 let stream =
                     physical.and_then(|physical| execute_stream(physical, self.state.task_ctx())).map_err(failure)?;

@@ -16,11 +16,11 @@ use ticklane_dataflows::key::{Keys, range_of};
 use ticklane_dataflows::message::{ipc, unpack};
 use ticklane_dataflows::node::Batch;
 use ticklane_dataflows::protocol::Generation;
-use ticklane_dataflows::store::Counts;
+use ticklane_dataflows::store::{Counts, Found, Nearest};
 use ticklane_dataflows::{ErrorKind, Result, Timestamp, err};
 use ticklane_sql::{Piece, Scan};
 
-use super::shards::WireChanges;
+use super::shards::{WireChanges, WireFound, WireScan};
 use super::{Membership, Message, Replies, ShardCall};
 use crate::coordinator::{Coordination, ask};
 use crate::settings::Settings;
@@ -143,17 +143,22 @@ struct Pinned {
     pins: Arc<Mutex<Vec<Replies>>>,
 }
 
-#[async_trait]
-impl ticklane_sql::Snapshot for Pinned {
-    async fn scan(&self, scan: Scan) -> Result<Vec<Piece>> {
+impl Pinned {
+    /// The processes that may have rows for a scan.
+    fn owners(&self, scan: &Scan) -> Result<BTreeSet<usize>> {
         let count = usize::from(scan.collection.shards);
         let shards: BTreeSet<_> = match scan.keys.as_ref().map(Keys::of_all).transpose()? {
             Some(keys) => keys.iter().map(|key| range_of(key.hash(), count)).collect(),
             None => (0..count).collect(),
         };
-        let owners: BTreeSet<_> =
-            shards.iter().map(|&shard| self.crew.layout.process_of_shard(&scan.collection, shard)).collect();
-        let call = ShardCall::scan(self.tick, scan)?;
+        Ok(shards.iter().map(|&shard| self.crew.layout.process_of_shard(&scan.collection, shard)).collect())
+    }
+}
+
+#[async_trait]
+impl ticklane_sql::Snapshot for Pinned {
+    async fn scan(&self, scan: Scan) -> Result<Vec<Piece>> {
+        let (owners, call) = (self.owners(&scan)?, ShardCall::Scan(self.tick, WireScan::new(scan)?));
         let piece = |process| {
             let (crew, call, pins) = (self.crew.clone(), call.clone(), self.pins.clone());
             Box::new(move || {
@@ -162,6 +167,17 @@ impl ticklane_sql::Snapshot for Pinned {
             }) as Piece
         };
         Ok(owners.into_iter().map(piece).collect())
+    }
+
+    async fn search(&self, scan: Scan, nearest: Nearest) -> Result<Found> {
+        let (owners, schema) = (self.owners(&scan)?, Arc::new(scan.collection.schema().project(&scan.columns)?));
+        let call = ShardCall::Search(self.tick, WireScan::new(scan)?, nearest.clone());
+        let replies = stream::select_all(owners.into_iter().map(|process| self.crew.send(process, call.clone())));
+        let found = replies.map(|reply| {
+            let (ranks, rows): WireFound = unpack(&reply?)?;
+            Result::<_>::Ok(Found { rows: ipc::read(rows)?, ranks })
+        });
+        Found::merge(&found.try_collect::<Vec<_>>().await?, &nearest, 0, schema)
     }
 }
 

@@ -10,6 +10,8 @@ use ticklane_dataflows::catalog::Collection;
 use ticklane_dataflows::engine::WireChunk;
 use ticklane_dataflows::expr::Expr;
 use ticklane_dataflows::message::{ipc, packed};
+use ticklane_dataflows::schema::size_in_bytes;
+use ticklane_dataflows::store::{Found, Nearest, Rank};
 use ticklane_dataflows::{Result, Timestamp};
 use ticklane_sql::{Scan, Snapshot};
 
@@ -19,19 +21,42 @@ use crate::worker::{Changes, Reads, Worker};
 /// [`Changes`] on their way.
 pub(super) type WireChanges = (Timestamp, Vec<(Timestamp, WireChunk)>);
 
+/// Some of what a search has [`Found`] on its way.
+pub(super) type WireFound = (Vec<Rank>, Bytes);
+
+/// Roughly the size of each of those.
+const FOUND_BYTES: usize = 1 << 20;
+
+/// A [`Scan`] on its way.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct WireScan {
+    collection: Arc<Collection>,
+    columns: Vec<usize>,
+    keys: Option<Bytes>,
+    filter: Option<Expr>,
+    limit: Option<usize>,
+}
+
+impl WireScan {
+    pub(super) fn new(scan: Scan) -> Result<Self> {
+        let Scan { collection, columns, keys, filter, limit } = scan;
+        Ok(Self { collection, columns, keys: keys.as_ref().map(encode).transpose()?, filter, limit })
+    }
+
+    fn into_scan(self) -> Result<Scan> {
+        let Self { collection, columns, keys, filter, limit } = self;
+        Ok(Scan { collection, columns, keys: keys.map(ipc::read).transpose()?, filter, limit })
+    }
+}
+
 #[derive(Clone, Serialize, Deserialize)]
 pub enum ShardCall {
     /// Replies once, and keeps the tick readable until the call is dropped.
     Pin(Timestamp),
     /// Replies with Arrow batches.
-    Scan {
-        tick: Timestamp,
-        collection: Arc<Collection>,
-        columns: Vec<usize>,
-        keys: Option<Bytes>,
-        filter: Option<Expr>,
-        limit: Option<usize>,
-    },
+    Scan(Timestamp, WireScan),
+    /// Replies with [`WireFound`].
+    Search(Timestamp, WireScan, Nearest),
     Counts {
         tick: Timestamp,
         table: Collection,
@@ -57,12 +82,16 @@ fn encode_changes(changes: Changes) -> Result<Bytes> {
     packed(&wire)
 }
 
-impl ShardCall {
-    pub(super) fn scan(tick: Timestamp, scan: Scan) -> Result<Self> {
-        let Scan { collection, columns, keys, filter, limit } = scan;
-        Ok(Self::Scan { tick, collection, columns, keys: keys.as_ref().map(encode).transpose()?, filter, limit })
-    }
+fn encode_found(Found { rows, ranks }: Found) -> Replies {
+    let step = (ranks.len() / (1 + size_in_bytes(&rows) / FOUND_BYTES)).max(1);
+    let replies = stream::iter((0..ranks.len()).step_by(step)).map(move |first| {
+        let count = step.min(ranks.len() - first);
+        packed(&(&ranks[first..][..count], encode(&rows.slice(first, count))?))
+    });
+    replies.boxed()
+}
 
+impl ShardCall {
     pub async fn answer(self, worker: &Worker, generation: u64) -> Result<Replies> {
         let run = worker.part_of(Some(generation)).await?;
         let one = |reply| stream::iter([reply]).boxed();
@@ -76,8 +105,8 @@ impl ShardCall {
                 };
                 one(Ok(Bytes::new())).chain(stream::once(held)).boxed()
             }
-            Self::Scan { tick, collection, columns, keys, filter, limit } => {
-                let scan = Scan { collection, columns, keys: keys.map(ipc::read).transpose()?, filter, limit };
+            Self::Scan(tick, scan) => {
+                let (limit, scan) = (scan.limit, scan.into_scan()?);
                 let batches = stream::iter(run.pin(tick)?.scan(scan).await?).flat_map(|piece| piece()).boxed();
                 let limited =
                     stream::try_unfold((batches, limit.unwrap_or(usize::MAX)), async |(mut batches, wanted)| {
@@ -89,6 +118,7 @@ impl ShardCall {
                     });
                 limited.boxed()
             }
+            Self::Search(tick, scan, nearest) => encode_found(run.pin(tick)?.search(scan.into_scan()?, nearest).await?),
             Self::Counts { tick, table, write } => one(packed(&run.pin(tick)?.counts(&table, write).await?)),
             Self::Finished(tick) => one(packed(&run.finished(tick).await?)),
             Self::Follow(collection, tick) => {

@@ -9,8 +9,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use ticklane_connectors::checkpoint::{File, Share, Stamp};
-use ticklane_dataflows::catalog::{Catalog, Request};
+use ticklane_connectors::checkpoint::{File, ShardFiles, Share, Stamp};
+use ticklane_dataflows::catalog::{Catalog, CollectionId, Request};
 use ticklane_dataflows::message::{SourceId, Write, packed, unpack};
 use ticklane_dataflows::protocol::{Generation, ProxyId, Recruit, Verdict};
 use ticklane_dataflows::{Error, ErrorKind, Result, Timestamp, err};
@@ -137,6 +137,12 @@ calls! {
 
     /// Ends a generation that a member cannot go on with.
     fn quit(generation: u64, why: Error) -> ();
+
+    /// Whether a checkpoint of `tick` or later has committed. If none has, it sees to one, and if it `waits` gives that a while.
+    fn flush(tick: Timestamp, waits: bool) -> bool;
+
+    /// A collection's files in the last checkpoint.
+    fn segments(collection: CollectionId) -> Vec<ShardFiles>;
 }
 
 /// Bounds one call to the coordinator.

@@ -5,13 +5,19 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use ticklane_connectors::checkpoint::{File, Manifest, Share, Stamp};
+use ticklane_connectors::checkpoint::{File, Manifest, ShardFiles, Share, Stamp};
+use ticklane_dataflows::catalog::CollectionId;
 use ticklane_dataflows::protocol::Generation;
 use ticklane_dataflows::{Result, Timestamp, err};
+use tokio::time::timeout;
 
 use super::term::{State, Term};
+
+/// A flush whose tick the workers may have passed over is flagged again after this long.
+const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The last checkpoint, for `status`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -32,6 +38,8 @@ pub(super) struct Checkpoints {
     shares: BTreeMap<u64, (Stamp, Share)>,
     /// The newest that all members have.
     complete: Option<(Stamp, Share)>,
+    /// The last flag for a flush: a time that its tick is no earlier than, and when it was made, as uptime.
+    flush: (Timestamp, Duration),
 }
 
 impl Checkpoints {
@@ -41,6 +49,7 @@ impl Checkpoints {
             summary: Summary::default(),
             shares: BTreeMap::new(),
             complete: None,
+            flush: Default::default(),
         };
         checkpoints.commit(committed);
         checkpoints
@@ -80,6 +89,32 @@ impl State {
 }
 
 impl Term {
+    /// Says whether a checkpoint of `tick` or later has committed, and sees to one if not. It may wait a while for it.
+    pub(super) async fn flush(&self, tick: Timestamp, waits: bool) -> Result<bool> {
+        let is_flushed = |state: &State| state.checkpoints.summary.tick >= tick;
+        {
+            let (mut state, now) = (self.state.lock(), self.parts.clock.now());
+            if is_flushed(&state) {
+                return Ok(true);
+            }
+            // A flagged tick comes after the last one. If none can be as late as `tick`, it is no flush of ours.
+            let (next, (flagged, at)) = (state.sequencer.ledger().chain().last().step(1), state.checkpoints.flush);
+            if tick <= next && (flagged < tick || now.uptime >= at + FLUSH_PATIENCE) {
+                state.sequencer.flag(None, now);
+                state.checkpoints.flush = (next, now.uptime);
+            }
+        }
+        self.wake.notify_one();
+        let patience = if waits { FLUSH_PATIENCE } else { Duration::ZERO };
+        timeout(patience, self.until(|state| is_flushed(state).then_some(true))).await.unwrap_or(Ok(false))
+    }
+
+    /// A collection's files in the last checkpoint.
+    pub(super) fn segments(&self, collection: CollectionId) -> Vec<ShardFiles> {
+        let committed = self.state.lock().checkpoints.committed.clone();
+        committed.files.shards.iter().filter(|files| files.collection == collection).cloned().collect()
+    }
+
     /// Runs for as long as the term lasts.
     pub(super) async fn commit_checkpoints(&self) -> Result<()> {
         loop {

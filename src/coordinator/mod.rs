@@ -17,11 +17,11 @@ pub use calls::{Call, Caller, Coordination, Courier, Newest, Orders, RETRY_PAUSE
 pub use checkpoints::Summary;
 pub use meta::has_ticked;
 use ticklane_connectors::Signal;
-use ticklane_connectors::checkpoint::{Share, Stamp};
+use ticklane_connectors::checkpoint::{ShardFiles, Share, Stamp};
 use ticklane_connectors::kv::Kv;
 use ticklane_connectors::log::Log;
 use ticklane_connectors::objects::Objects;
-use ticklane_dataflows::catalog::{Catalog, Request};
+use ticklane_dataflows::catalog::{Catalog, CollectionId, Request};
 use ticklane_dataflows::message::{SourceId, Write};
 use ticklane_dataflows::protocol::{Generation, Pacing, Recruit, Verdict};
 use ticklane_dataflows::{Error, ErrorKind, Result, Timestamp, bail};
@@ -274,5 +274,13 @@ impl Coordination for Coordinator {
     async fn quit(&self, generation: u64, why: Error) -> Result<()> {
         self.leading().await?.end_generation(generation, why);
         Ok(())
+    }
+
+    async fn flush(&self, tick: Timestamp, waits: bool) -> Result<bool> {
+        self.leading().await?.flush(tick, waits).await
+    }
+
+    async fn segments(&self, collection: CollectionId) -> Result<Vec<ShardFiles>> {
+        Ok(self.leading().await?.segments(collection))
     }
 }

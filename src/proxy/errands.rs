@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use arrow_array::{ArrayRef, RecordBatch, UInt64Array};
-use ticklane_dataflows::catalog::Catalog;
-use ticklane_dataflows::{Result, Timestamp, bail};
+use arrow_array::{ArrayRef, RecordBatch, StringArray, UInt64Array};
+use ticklane_dataflows::catalog::{Catalog, Collection, Index};
+use ticklane_dataflows::{Result, Timestamp};
 use ticklane_sql::{Errand, Supply};
 
 use super::{Outcome, Proxy};
@@ -28,8 +28,14 @@ impl Proxy {
     }
 
     pub(super) async fn run_errand(&self, errand: &Errand) -> Result<Outcome> {
+        let catalog = self.newest(false).await?.catalog;
         let rows = match errand {
-            Errand::Flush(_) | Errand::Segments(_) | Errand::Indexes(_) => bail!(Invalid, "it is not supported yet"),
+            Errand::Flush(name) => {
+                name.as_deref().map(|name| catalog.resolve(name)).transpose()?;
+                return self.flush().await.map(|_| Outcome::Done("flushed all collections".to_owned(), Some(0)));
+            }
+            Errand::Segments(name) => self.show_segments(catalog.resolve(name)?).await?,
+            Errand::Indexes(name) => self.show_indexes(catalog.resolve(name)?, &catalog).await?,
             &Errand::Allocate(supply, count) => {
                 let first = self.allocate(supply, count).await?;
                 let number = |number| Arc::new(UInt64Array::from(vec![number])) as ArrayRef;
@@ -37,5 +43,28 @@ impl Proxy {
             }
         };
         Ok(Outcome::Rows(rows.into()))
+    }
+
+    async fn show_indexes(&self, collection: &Collection, catalog: &Catalog) -> Result<RecordBatch> {
+        let (indexes, mut progress) = (Vec::from_iter(catalog.indexes(collection.id)), Vec::new());
+        for index in &indexes {
+            progress.push(self.index_progress(collection, index, Timestamp::MAX).await?);
+        }
+        let texts = |text: &dyn Fn(&Index) -> Option<String>| {
+            Arc::new(indexes.iter().map(|index| text(index)).collect::<StringArray>()) as ArrayRef
+        };
+        let parameters = |index: &Index| {
+            Vec::from_iter(index.parameters.iter().map(|(name, value)| format!("{name} = {value}"))).join(", ")
+        };
+        let columns = [
+            ("name", texts(&|index| Some(index.name.clone()))),
+            ("column", texts(&|index| Some(collection.columns[index.column].name.clone()))),
+            ("type", texts(&|index| Some(index.kind.clone()))),
+            ("metric", texts(&|index| index.metric.map(|metric| metric.to_string()))),
+            ("parameters", texts(&|index| Some(parameters(index)))),
+            ("flushed_rows", Arc::new(UInt64Array::from_iter_values(progress.iter().map(|it| it.rows as u64)))),
+            ("indexed_rows", Arc::new(UInt64Array::from_iter_values(progress.iter().map(|it| it.indexed_rows as u64)))),
+        ];
+        Ok(RecordBatch::try_from_iter_with_nullable(columns.map(|(name, values)| (name, values, true)))?)
     }
 }

@@ -66,6 +66,7 @@ settings! {
     "s3.access_key_id" => s3_access_key_id: Option<String> = "", optional(any);
     "s3.secret_access_key" => s3_secret_access_key: Option<Secret> = "", optional(any);
     "session.ttl" => session_ttl: Duration = "5s", duration;
+    "flush.timeout" => flush_timeout: Duration = "5m", duration;
     "stop.timeout" => stop_timeout: Duration = "10s", duration;
     "checkpoint.interval" => checkpoint_interval: Duration = "10s", duration;
     "checkpoint.bytes" => checkpoint_bytes: usize = "512MiB", |text| number(text, 1 << 10..=1024 * GIB);

@@ -12,7 +12,7 @@ const HOLDERS_NAMED: usize = 3;
 
 impl Run {
     pub(super) fn state_bytes(&self, engine: &Engine) -> usize {
-        self.store.size_in_bytes() + engine.state_bytes()
+        self.store.size_in_bytes() + self.indexes.size_in_bytes() + engine.state_bytes()
     }
 
     pub(super) fn is_full(&self, engine: &Engine) -> bool {
@@ -22,11 +22,9 @@ impl Run {
     /// The refusal that writers get, which names the largest holders.
     pub(super) fn refusal(&self, engine: &Engine) -> Error {
         let catalog = self.progress.lock().fed.1.clone();
-        let collections = self
-            .store
-            .sizes()
-            .into_iter()
-            .filter_map(|(id, bytes)| Some((bytes as u64, catalog.by_id(id)?.to_string())));
+        let collections = self.store.sizes().into_iter().filter_map(|(id, bytes)| {
+            Some(((bytes + self.indexes.size_of(id)) as u64, catalog.by_id(id)?.to_string()))
+        });
         let nodes = engine.counts().into_iter().map(|node| (node.state_bytes, format!("node {}", node.name)));
         let mut holders: Vec<_> = collections.chain(nodes).filter(|(bytes, _)| *bytes > 0).collect();
         holders.sort_unstable_by(|a, b| b.cmp(a));

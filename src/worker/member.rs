@@ -12,19 +12,20 @@ use ticklane_connectors::Signal;
 use ticklane_connectors::checkpoint::{Manifest, Share, Shelf};
 use ticklane_connectors::log::{Log, PackReader};
 use ticklane_connectors::objects::Objects;
+use ticklane_connectors::vectors::searches_at_once;
 use ticklane_dataflows::engine::{Engine, Host, Layout, Network, Setup};
 use ticklane_dataflows::graph::Plan;
 use ticklane_dataflows::protocol::Recruit;
 use ticklane_dataflows::store::Store;
 use ticklane_dataflows::{Error, ErrorKind, Result, bail, err};
 use ticklane_sql::Sql;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::feed::Feeder;
 use super::mesh::Peers;
 use super::run::Progress;
-use super::{Current, Lobby, Run, Worker, saving};
+use super::{Current, Lobby, Run, Worker, indexing, saving};
 use crate::coordinator::{Coordination, Orders, RETRY_PAUSE, ask, persist};
 use crate::lease::Lease;
 use crate::supervisor::{Component, Life, STOP_TIME_MAX};
@@ -162,15 +163,17 @@ impl Member {
 
         let own_channels = (0..settings.channels).filter(|&channel| layout.process_of(channel.into()) == process);
         let reader = PackReader::new(log.clone(), &manifest.bookmark)?.only(own_channels)?;
-        let shelf = Shelf::new(store.clone(), &manifest, generation, layout, process)?;
+        let mut shelf = Shelf::new(store.clone(), &manifest, generation, layout, process)?;
         let rows = Store::new(settings.read_window, start.0);
         let saved = shelf.restore(&start.1, &rows).await?;
-        let progress = Signal::new(Progress { fed: start.clone(), ..Progress::default() });
+        let progress = Signal::new(Progress { fed: start.clone(), flushed: shelf.shards(), ..Progress::default() });
         let run = Run {
             generation,
             process,
             threads,
             store: rows.clone(),
+            indexes: shelf.indexes(),
+            searches: Arc::new(Semaphore::new(searches_at_once())),
             progress,
             sql: sql.clone(),
             settings: settings.clone(),
@@ -192,6 +195,7 @@ impl Member {
             error = run.ended() => Err(error),
             failed = feeder.feed(reader) => failed,
             failed = saving::save(&run, members[process].id, shelf, coordinator.as_ref(), captured) => failed,
+            failed = indexing::index(&run, coordinator.as_ref()) => failed,
         }
     }
 
@@ -291,6 +295,7 @@ impl Component for Member {
         let saving = match (&progress.saving, progress.unwritten()) {
             (Some((_, Some(error))), _) => format!("; cannot write a checkpoint: {error}"),
             (Some((tick, _)), Some((first, sink))) if first <= *tick => format!("; a checkpoint waits for sink {sink}"),
+            (Some(_), _) => "; writing a checkpoint".to_owned(),
             _ => String::new(),
         };
         let (generation, threads) = (run.generation, run.threads);

@@ -4,11 +4,13 @@
 
 mod budget;
 mod feed;
+mod indexing;
 mod member;
 mod mesh;
 mod reads;
 mod run;
 mod saving;
+mod search;
 mod sink;
 
 use std::sync::Arc;

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use arrow_array::RecordBatch;
 use arrow_array::cast::AsArray;
+use arrow_array::{BooleanArray, RecordBatch};
 use arrow_select::filter::filter_record_batch;
 use async_trait::async_trait;
 use futures::stream::{self, BoxStream, StreamExt};
 use ticklane_dataflows::catalog::Collection;
 use ticklane_dataflows::expr::{Compiler, Program};
-use ticklane_dataflows::store::{Counts, Slice, Snapshot};
+use ticklane_dataflows::store::{Counts, Found, Nearest, Slice, Snapshot};
 use ticklane_dataflows::{Result, Timestamp, bail, err};
 use ticklane_sql::{Piece, Scan};
 use tokio::time::timeout;
@@ -71,14 +71,14 @@ pub struct Pinned {
 }
 
 /// What a scan wants of each slice.
-struct Selection {
-    columns: Vec<usize>,
+pub(super) struct Selection {
+    pub columns: Vec<usize>,
     /// A condition, and the only columns that it is given.
     filter: Option<(Program, Vec<usize>)>,
 }
 
 impl Selection {
-    fn new(scan: Scan, compiler: &dyn Compiler) -> Result<Self> {
+    pub fn new(scan: Scan, compiler: &dyn Compiler) -> Result<Self> {
         let Some(mut filter) = scan.filter else { return Ok(Self { columns: scan.columns, filter: None }) };
         let mut used = Vec::new();
         filter.visit_columns(&mut |column| {
@@ -89,6 +89,16 @@ impl Selection {
         });
         let program = compiler.compile(&filter, &Arc::new(scan.collection.schema().project(&used)?))?;
         Ok(Self { columns: scan.columns, filter: Some((program, used)) })
+    }
+
+    /// The rows that pass the filter. None is copied.
+    pub fn narrow(&self, slice: &Slice) -> Result<Slice> {
+        let Some((filter, used)) = &self.filter else { return Ok(slice.clone()) };
+        let verdicts = filter(&slice.read(Some(used))?)?;
+        // A filter that is just NULL has no type.
+        Ok(verdicts
+            .as_boolean_opt()
+            .map_or_else(|| slice.only(&BooleanArray::new_null(verdicts.len())), |verdicts| slice.only(verdicts)))
     }
 
     fn read(&self, slice: &Slice) -> Result<Option<RecordBatch>> {
@@ -116,6 +126,11 @@ impl ticklane_sql::Snapshot for Pinned {
             }) as Piece
         };
         Ok(slices.chunks(slices.len().div_ceil(PIECES_MAX).max(PIECE_SLICES_MIN)).map(piece).collect())
+    }
+
+    async fn search(&self, scan: Scan, nearest: Nearest) -> Result<Found> {
+        self.run.complete_in_time(&scan.collection, self.snapshot.tick()).await?;
+        self.run.search(&self.snapshot, scan, nearest).await
     }
 }
 

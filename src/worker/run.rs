@@ -4,12 +4,15 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use ticklane_connectors::Signal;
+use ticklane_connectors::checkpoint::ShardFiles;
+use ticklane_connectors::vectors::Indexes;
 use ticklane_dataflows::catalog::Catalog;
 use ticklane_dataflows::engine::Host;
 use ticklane_dataflows::graph::Delivery;
 use ticklane_dataflows::store::Store;
 use ticklane_dataflows::{Error, Result, Timestamp};
 use ticklane_sql::Sql;
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use crate::settings::Settings;
@@ -32,6 +35,8 @@ pub(super) struct Progress {
     pub deliveries: BTreeMap<String, VecDeque<Arc<Delivery>>>,
     /// The tick whose checkpoint is being written, and the trouble that this is in.
     pub saving: Option<(Timestamp, Option<Error>)>,
+    /// The files of its shards, as last written.
+    pub flushed: Arc<[ShardFiles]>,
 }
 
 impl Progress {
@@ -47,6 +52,9 @@ pub struct Run {
     pub(super) process: usize,
     pub(super) threads: usize,
     pub(super) store: Arc<Store>,
+    pub(super) indexes: Arc<Indexes>,
+    /// A permit for each thread that may search.
+    pub(super) searches: Arc<Semaphore>,
     pub(super) progress: Signal<Progress>,
     pub(super) sql: Arc<Sql>,
     pub(super) settings: Arc<Settings>,

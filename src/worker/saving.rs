@@ -38,6 +38,7 @@ pub(super) async fn save(
             sleep(PAUSE).await;
         };
         drop(capture);
+        run.progress.update(|progress| progress.flushed = shelf.shards());
         // The log before a checkpoint is never replayed, so the sinks must have all that came of it.
         run.until(|progress| progress.unwritten().is_none_or(|(first, _)| first > tick).then_some(())).await?;
 

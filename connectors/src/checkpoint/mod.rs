@@ -7,9 +7,11 @@
 //! manifests/*.json             where to go on in the log, and every file
 //! tables/ID/rows/*.parquet     a segment: rows of one shard
 //! tables/ID/deletes/*.parquet  the rows that have left earlier segments
+//! tables/ID/indexes/*.usearch  the HNSW index of one column of a segment
 //! state/*                      changes to one node's state
 //! ```
 
+mod indexes;
 mod manifest;
 mod parquet;
 mod segments;
@@ -24,10 +26,11 @@ pub use manifest::Manifest;
 use serde::{Deserialize, Serialize};
 pub use shelf::{Capture, Shelf};
 use ticklane_dataflows::catalog::CollectionId;
-use ticklane_dataflows::store::RowId;
+use ticklane_dataflows::store::{INDEXED_ROWS_MIN, RowId};
 use ticklane_dataflows::{ErrorKind, Result, Timestamp, bail};
 
 use crate::objects::Objects;
+use crate::vectors::Recipe;
 
 /// Fewer files than this are not worth merging.
 const MERGE_FILES_MIN: usize = 4;
@@ -105,10 +108,10 @@ impl Share {
 
     /// All its files. One that several workers use comes several times.
     pub fn files(&self) -> impl Iterator<Item = &File> {
-        let of_shards = self
-            .shards
-            .iter()
-            .flat_map(|shard| shard.segments.iter().map(|segment| &segment.file).chain(&shard.deletes));
+        let of_shards = self.shards.iter().flat_map(|shard| {
+            let indexes = shard.indexes.iter().map(|index| &index.file);
+            shard.segments.iter().map(|segment| &segment.file).chain(&shard.deletes).chain(indexes)
+        });
         of_shards.chain(self.nodes.values().flatten().map(|state| &state.file))
     }
 }
@@ -125,15 +128,38 @@ pub struct ShardFiles {
     /// In id order.
     pub segments: Vec<SegmentFile>,
     pub deletes: Vec<File>,
+    pub indexes: Vec<IndexFile>,
 }
 
 /// The rows of a range of ids that lived when it was written.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[allow(missing_docs)]
 pub struct SegmentFile {
+    /// A hash of the file's name, in the 53 bits that any reader of JSON keeps.
+    pub id: u64,
     pub file: File,
     pub ids: Range<RowId>,
     pub rows: usize,
+    /// How many of them still live.
+    pub living: usize,
+}
+
+impl SegmentFile {
+    /// Whether it is large enough to get the indexes of its collection.
+    pub fn is_worth_indexing(&self) -> bool {
+        self.living >= INDEXED_ROWS_MIN
+    }
+}
+
+/// An index of the rows of a range of ids.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct IndexFile {
+    pub file: File,
+    pub recipe: Recipe,
+    /// The id of the segment that it was built for, which may have been merged since.
+    pub segment: u64,
+    pub ids: Range<RowId>,
 }
 
 /// Changes to a node's state. After a change of size, several workers each use some groups of one file.

@@ -8,13 +8,14 @@ use std::sync::Arc;
 use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
 use arrow_array::{ArrayRef, BooleanArray, Int64Array, RecordBatch};
-use arrow_schema::{DataType, Field, Schema, SchemaRef};
+use arrow_schema::{DataType, Field, Schema};
 use arrow_select::filter::filter_record_batch;
 use bytes::Bytes;
 use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use parquet::basic::{Compression, Encoding};
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use ticklane_dataflows::catalog::Collection;
 use ticklane_dataflows::store::{RowId, Slice};
 use ticklane_dataflows::{Error, Result, err};
 
@@ -76,11 +77,11 @@ pub(super) fn write_segment(schema: &Schema, shard: usize, slices: &[Slice]) -> 
     write(schema, shard, batches, slices.iter().map(Slice::size_in_bytes).sum::<usize>() * 17 / 16)
 }
 
-/// The rows whose ids are not among `deleted`, which is sorted.
-pub(super) fn read_segment(bytes: Bytes, schema: &SchemaRef, deleted: &[RowId]) -> Result<Vec<Slice>> {
+/// The rows whose ids are not among `deleted`, which is sorted, with any columns that have been added since.
+pub(super) fn read_segment(bytes: Bytes, collection: &Collection, deleted: &[RowId]) -> Result<Vec<Slice>> {
     let slice = |batch: Result<(RecordBatch, Vec<RowId>)>| {
         let (rows, mut ids) = batch?;
-        let mut rows = RecordBatch::try_new(schema.clone(), rows.into_parts().1).map_err(unreadable)?;
+        let mut rows = collection.widen(&rows).map_err(unreadable)?;
         let mut deleted = deleted[deleted.partition_point(|id| Some(id) < ids.first())..].iter().peekable();
         let mut lives = |id: &RowId| {
             while deleted.next_if(|&dead| dead < id).is_some() {}

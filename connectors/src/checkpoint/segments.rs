@@ -9,6 +9,7 @@ use std::sync::Arc;
 use ticklane_dataflows::Result;
 use ticklane_dataflows::catalog::Collection;
 use ticklane_dataflows::store::{Image, RowId, Slice};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::shelf::Errand;
 use super::{File, SegmentFile, ShardFiles, merge_from, parquet};
@@ -30,9 +31,7 @@ struct Run {
 
 impl Run {
     fn new(all: &[Slice], ids: Range<RowId>) -> Self {
-        let overlapping = all[all.partition_point(|slice| slice.span().end <= ids.start)..].iter();
-        let slices = overlapping.take_while(|slice| slice.span().start < ids.end).map(|slice| slice.between(&ids));
-        let slices: Vec<_> = slices.filter(|slice| slice.count() > 0).collect();
+        let slices = Slice::within(all, &ids);
         let (rows, bytes) = (slices.iter().map(Slice::count).sum(), slices.iter().map(Slice::size_in_bytes).sum());
         Self { ids, slices, rows, bytes, kept: None }
     }
@@ -43,7 +42,7 @@ fn plan(old: &ShardFiles, image: &Image, merges: bool) -> Vec<Run> {
     for segment in &old.segments {
         let mut run = Run::new(&image.slices, segment.ids.clone());
         if !merges || run.rows * 2 > segment.rows {
-            run.kept = Some(segment.clone());
+            run.kept = Some(SegmentFile { living: run.rows, ..segment.clone() });
         } else if let Some(before) = runs.last_mut().filter(|before| before.bytes <= SEALED_BYTES.min(2 * run.bytes)) {
             // Or a table that is emptied from its old end would leave a trail of tiny files.
             before.kept = None;
@@ -91,12 +90,12 @@ pub(super) async fn save(errand: &Errand<'_>, old: &ShardFiles, image: &Image) -
                 .name(&format!("tables/{}/rows", collection.id.0), format!("{shard}-{}.parquet", ids.start));
             let (schema, rows) = (collection.schema().clone(), slices.iter().map(Slice::count).sum());
             let file = errand.put(name, move || parquet::write_segment(&schema, shard, &slices)).await?;
-            segments.push(SegmentFile { file, ids, rows });
+            segments.push(SegmentFile { id: xxh3_64(file.name.as_bytes()) >> 11, file, ids, rows, living: rows });
         }
     }
     let deletes = save_deletes(errand, old, image, &segments).await?;
-    let name = collection.name.clone();
-    Ok(ShardFiles { collection: collection.id, name, shard, next_id: image.next_id, segments, deletes })
+    let (name, indexes) = (collection.name.clone(), old.indexes.clone());
+    Ok(ShardFiles { collection: collection.id, name, shard, next_id: image.next_id, segments, deletes, indexes })
 }
 
 async fn save_deletes(
@@ -142,8 +141,8 @@ pub(super) async fn restore(store: &dyn Objects, collection: Arc<Collection>, fi
     deleted.sort();
     let (deleted, mut slices) = (Arc::new(deleted), Vec::new());
     for SegmentFile { file, .. } in &files.segments {
-        let (bytes, schema, deleted) = (file.get(store).await?, collection.schema().clone(), deleted.clone());
-        let read = blocking(move || parquet::read_segment(bytes, &schema, &deleted)).await;
+        let (bytes, collection, deleted) = (file.get(store).await?, collection.clone(), deleted.clone());
+        let read = blocking(move || parquet::read_segment(bytes, &collection, &deleted)).await;
         slices.extend(read.map_err(|error| error.at(&file.name))?);
     }
     Ok(Image { collection, shard: files.shard, next_id: files.next_id, slices, removed: Vec::new() })

@@ -15,9 +15,10 @@ use ticklane_dataflows::store::{Image, Store};
 use ticklane_dataflows::{Result, Timestamp, bail};
 use tokio::sync::Mutex;
 
-use super::{File, Manifest, ShardFiles, Share, Stamp, segments, state};
+use super::{File, Manifest, ShardFiles, Share, Stamp, indexes, segments, state};
 use crate::blocking;
 use crate::objects::Objects;
+use crate::vectors::Indexes;
 
 const SHARDS_AT_ONCE: usize = 4;
 
@@ -61,6 +62,7 @@ pub struct Shelf {
     generation: u64,
     process: usize,
     share: Share,
+    indexes: Arc<Indexes>,
 }
 
 impl Shelf {
@@ -89,17 +91,28 @@ impl Shelf {
             });
             share.nodes.insert(node.clone(), files);
         }
-        Ok(Self { store, generation, process, share })
+        Ok(Self { store, generation, process, share, indexes: Arc::default() })
+    }
+
+    /// The indexes that it restores and saves.
+    pub fn indexes(&self) -> Arc<Indexes> {
+        self.indexes.clone()
+    }
+
+    /// The files of its shards, as last restored or saved.
+    pub fn shards(&self) -> Arc<[ShardFiles]> {
+        self.share.shards.as_slice().into()
     }
 
     /// Puts its rows into `rows`, and gives the state of its nodes.
-    pub async fn restore(&self, catalog: &Catalog, rows: &Arc<Store>) -> Result<BTreeMap<String, Vec<Record>>> {
-        let store = self.store.as_ref();
-        let shards = self.share.shards.iter().filter_map(|files| {
+    pub async fn restore(&mut self, catalog: &Catalog, rows: &Arc<Store>) -> Result<BTreeMap<String, Vec<Record>>> {
+        let (store, indexes) = (self.store.as_ref(), self.indexes.as_ref());
+        let shards = self.share.shards.iter_mut().filter_map(|files| {
             let (collection, rows) = (catalog.by_id(files.collection)?.clone(), rows.clone());
             Some(async move {
                 let image = segments::restore(store, collection, files).await?;
-                blocking(move || rows.restore(image)).await
+                blocking(move || rows.restore(image)).await?;
+                indexes::restore(store, indexes, files).await
             })
         });
         stream::iter(Vec::from_iter(shards)).buffer_unordered(SHARDS_AT_ONCE).try_collect::<()>().await?;
@@ -123,6 +136,10 @@ impl Shelf {
             async move { segments::save(errand, &old, image).await }
         });
         let saved: Vec<ShardFiles> = stream::iter(Vec::from_iter(saves)).buffered(SHARDS_AT_ONCE).try_collect().await?;
+        let mut shards: Vec<_> = shards.into_values().chain(saved).collect();
+        for files in &mut shards {
+            indexes::save(&errand, &capture.catalog, &self.indexes, files).await?;
+        }
 
         let mut nodes = BTreeMap::new();
         for (number, (node, changes)) in capture.nodes.iter().enumerate() {
@@ -131,7 +148,7 @@ impl Shelf {
                 state::save(&errand, stamp.name("state", format!("{}-{number}", self.process)), old, changes).await?;
             nodes.extend((!files.is_empty()).then(|| (node.clone(), files)));
         }
-        self.share = Share { shards: shards.into_values().chain(saved).collect(), nodes };
+        self.share = Share { shards, nodes };
         Ok(self.share.clone())
     }
 }

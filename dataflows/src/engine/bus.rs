@@ -204,12 +204,17 @@ pub(super) fn import<'s>(
 
 /// The rows of this worker's shards as of `tick`, each shard's in the order that they were written.
 fn own_rows(local: &Local, collection: &Collection, tick: Timestamp) -> Result<Vec<Chunk>> {
-    let mut chunks = Vec::new();
+    // The shards may have gone on to later ticks, and so have more columns than there were.
+    let then = local.moment_from(tick).and_then(|moment| moment.catalog.by_id(collection.id).cloned());
+    let (columns, mut chunks) = (then.map(|then| Vec::from_iter(0..then.columns.len())), Vec::new());
     for number in local.site.shard_owner(collection).instances_of(local.site.worker, collection.shards.into()) {
         let Some(shard) = local.shared.store.shard(collection.id, number) else { continue };
         for slice in shard.read().scan(tick)? {
             let paths = slice.ids().into_iter().map(|id| [number as u32, (id >> 32) as u32, id as u32]);
-            chunks.push(Chunk::batch(number, Batch::new(slice.read(None)?, Origins::new(number as u32, tick, paths))));
+            chunks.push(Chunk::batch(
+                number,
+                Batch::new(slice.read(columns.as_deref())?, Origins::new(number as u32, tick, paths)),
+            ));
         }
     }
     Ok(chunks)

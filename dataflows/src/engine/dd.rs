@@ -1,32 +1,64 @@
 //! The `dd` node: the first that every part meets, with one instance for each channel.
 //!
-//! It sees DDL at the same tick on every worker. It frees what is dropped, checks each part against
-//! its collection as of that tick, turns late rows away, and parts the rows of streams from the writes to tables.
+//! It sees DDL at the same tick on every worker. It frees what is dropped, and turns a change to a table into a
+//! write to each of its shards, which so takes effect in order with the others. It checks each part against its
+//! collection as of its tick, turns late rows away, and parts the rows of streams from the writes to tables.
 
 use std::sync::Arc;
 
-use arrow_array::RecordBatch;
+use arrow_array::{RecordBatch, StringArray};
 
-use crate::catalog::{Edit, Kind};
-use crate::message::Action;
-use crate::node::{self, Batch, Node, Step};
+use crate::catalog::{Collection, Edit, Kind};
+use crate::expr::{Constant, Expr};
+use crate::message::{Action, Mutation};
+use crate::node::{self, Batch, Node, Step, Target};
 use crate::store::Store;
-use crate::{bail, err};
+use crate::{Result, bail, err};
 
 pub(super) const TO_TABLES: usize = 0;
 pub(super) const TO_STREAMS: usize = 1;
 
 pub(super) struct Dd {
     pub store: Arc<Store>,
+    pub channels: u16,
+}
+
+impl Dd {
+    /// Gives each shard of this channel a write with no rows. A shard takes on new columns with any write.
+    fn touch(&self, table: &Collection, action: &Action, step: &mut Step<'_>) {
+        let (channel, time) = (step.instance(), step.time());
+        let shards = (0..table.shards.into()).filter(|&shard| table.lane(shard, self.channels) == channel);
+        for shard in shards.filter(|_| table.kind == Kind::Table) {
+            let target = Target { collection: table.id, shard, action: action.clone(), time };
+            step.emit(TO_TABLES, Batch { target, ..Batch::from_arrow(RecordBatch::new_empty(table.schema().clone())) });
+        }
+    }
+}
+
+/// The `DELETE` of the rows that have `text` in a column.
+fn delete_where(column: usize, text: &str) -> Result<Action> {
+    let (left, right) = (Expr::Column(column), Expr::Constant(Constant::new(Arc::new(StringArray::from(vec![text])))?));
+    let filter = Expr::Binary { left: Box::new(left), operator: "=".to_owned(), right: Box::new(right) };
+    Ok(Action::MutateAll(Arc::new(Mutation { filter: Some(filter), assignments: Vec::new() })))
 }
 
 impl Node for Dd {
     type State = ();
 
     fn operate(&self, (): &mut (), step: &mut Step<'_>) -> node::Result<()> {
-        for edit in &step.moment.edits {
-            if let Edit::Drop { id, .. } = edit {
-                self.store.drop_collection(*id, step.time());
+        let moment = step.moment;
+        for edit in &moment.edits {
+            match edit {
+                Edit::Drop { id, .. } => self.store.drop_collection(*id, step.time()),
+                Edit::Alter(table) => self.touch(table, &Action::Put, step),
+                Edit::DropPartition { collection, name, .. } => {
+                    if let Some(table) = moment.catalog.by_id(*collection)
+                        && let Some(column) = table.partition_column()
+                    {
+                        self.touch(table, &delete_where(column, name)?, step);
+                    }
+                }
+                _ => {}
             }
         }
         for batch in step.input(0) {

@@ -105,7 +105,7 @@ pub(super) fn write_path(local: &Rc<Local>, scope: Scope<'_, u64>) {
     let site = local.site;
     let channels = || site.owner().instances_of(site.worker, site.channels.into());
     let parts = import(local, scope, Import::Whole(Feed::Log), None);
-    let dd = Instances::boxed(Dd { store: local.shared.store.clone() }, channels(), false);
+    let dd = Instances::boxed(Dd { store: local.shared.store.clone(), channels: site.channels }, channels(), false);
     let outputs = builder.add("dd", Intake::Eager, dd, vec![parts], 2);
     let insert = Instances::boxed(builder.insert(), channels(), false);
     publish(local, Some(Feed::Tables), builder.pipe("insert", Intake::Eager, insert, outputs[TO_TABLES].clone()));
@@ -171,7 +171,13 @@ impl<'s> Builder<'_, 's> {
                 let Ok(fields) = row.columns() else { return Ok(vec![Spread { wire: rows, instances }]) };
                 let numbers =
                     fields.iter().map(|field| find_column(&collection.columns, &field.name)).collect::<Result<_>>()?;
-                self.add(name, Intake::Eager, steps::narrow(fields.to_vec(), numbers, row.is_change), vec![rows], 1)
+                self.add(
+                    name,
+                    Intake::Eager,
+                    steps::narrow(collection, fields.to_vec(), numbers, row.is_change),
+                    vec![rows],
+                    1,
+                )
             }
             Op::Step(make) => self.add(name, Intake::Eager, make(&site), inputs, 1),
             Op::Merge => self.add(name, Intake::Eager, steps::merge(), inputs, 1),

@@ -7,7 +7,7 @@ use arrow_schema::{DataType, SchemaRef};
 
 use super::parcel::{Chunk, Erased, Rows};
 use super::{Faults, Host, Logic, Moment, Outputs, Site, catch};
-use crate::catalog::CollectionId;
+use crate::catalog::{Collection, CollectionId};
 use crate::graph::Delivery;
 use crate::key::{Key, Keys, range_of, scatter};
 use crate::message::pack;
@@ -119,10 +119,19 @@ pub(super) fn merge() -> Box<dyn Logic> {
 /// Narrows a collection's rows to a row type's `fields`, which are its columns with these `numbers`.
 ///
 /// Unless that type `is_change`, retractions are left out. Only `dead_letters` can be read so and have any.
-pub(super) fn narrow(fields: Vec<Column>, numbers: Vec<usize>, is_change: bool) -> Box<dyn Logic> {
+pub(super) fn narrow(
+    input: Arc<Collection>,
+    fields: Vec<Column>,
+    numbers: Vec<usize>,
+    is_change: bool,
+) -> Box<dyn Logic> {
     let schema = Column::to_arrow(&fields);
     per_chunk(move |_, rows, chunks, faults| {
         for mut batch in rows.into_batches(&schema, faults)? {
+            if numbers.iter().any(|&number| number >= batch.rows.num_columns()) {
+                // New code that reads an added column may replay ticks from before it.
+                batch.rows = input.widen(&batch.rows)?;
+            }
             if !is_change && batch.retracted.is_some() {
                 batch = batch.filter(|row| batch.diff(row) > 0)?.retracting(None);
             }

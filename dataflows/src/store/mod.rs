@@ -4,8 +4,11 @@
 //! to that tick, and takes immutable slices. It holds a shard's lock only while it takes them.
 
 mod contents;
+mod distance;
 mod follower;
+mod found;
 mod index;
+mod nearest;
 mod segments;
 mod shard;
 
@@ -19,7 +22,10 @@ use arrow_select::take::take_record_batch;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
+pub use distance::{Ruler, Vectors};
 pub use follower::Follower;
+pub use found::{Found, Rank};
+pub use nearest::{Candidates, Coverage, INDEXED_ROWS_MIN, Nearest, SegmentIndex};
 pub use segments::Slice;
 pub use shard::Image;
 pub(crate) use shard::Shard;
@@ -131,6 +137,11 @@ impl Store {
         living.filter_map(|((_, number), shard)| shard.write().image(*number)).collect()
     }
 
+    /// The rows of a shard that live at this moment, which may lie within a tick.
+    pub fn living(&self, collection: CollectionId, shard: usize) -> Result<Vec<Slice>> {
+        self.shard(collection, shard).map_or(Ok(Vec::new()), |shard| shard.read().scan(Timestamp::MAX))
+    }
+
     /// The memory that all rows and indexes take.
     pub fn size_in_bytes(&self) -> usize {
         self.bytes.load(Relaxed)
@@ -202,8 +213,8 @@ impl Store {
         &self,
         collection: &Arc<Collection>,
         number: usize,
-        change: impl FnOnce(&mut Shard) -> T,
-    ) -> T {
+        change: impl FnOnce(&mut Shard) -> Result<T>,
+    ) -> Result<T> {
         let shard = self.shard(collection.id, number).unwrap_or_else(|| {
             let shard = Arc::new(RwLock::new(Shard::new(collection.clone())));
             self.shards.write().insert((collection.id, number), shard.clone());
@@ -213,7 +224,7 @@ impl Store {
         let mut locked = shard.write();
         locked.forget(horizon);
         let before = locked.size_in_bytes();
-        let result = change(&mut locked);
+        let result = locked.follow(collection).and_then(|()| change(&mut locked));
         self.bytes.fetch_add(locked.size_in_bytes().wrapping_sub(before), Relaxed);
         drop(locked);
         self.aging.lock().insert((collection.id, number), shard);
@@ -272,6 +283,22 @@ impl Store {
     }
 }
 
+/// What a snapshot has of one shard.
+pub struct ShardRows {
+    /// The shard's number.
+    pub number: usize,
+    /// Rows in id order that still lived when they were taken, so that an index made earlier has them.
+    living: Vec<Slice>,
+    others: Vec<Slice>,
+}
+
+impl ShardRows {
+    /// Keeps of each slice what `narrow` gives.
+    pub fn narrow(&mut self, narrow: impl Fn(&Slice) -> Result<Slice>) -> Result<()> {
+        self.living.iter_mut().chain(&mut self.others).try_for_each(|slice| narrow(slice).map(|kept| *slice = kept))
+    }
+}
+
 /// The store as of one tick.
 pub struct Snapshot {
     store: Arc<Store>,
@@ -286,21 +313,28 @@ impl Snapshot {
 
     /// The rows of a collection that is complete up to the tick: those with `keys`, or else all.
     pub fn read(&self, collection: &Collection, keys: Option<&RecordBatch>) -> Result<Vec<Slice>> {
-        let shards = usize::from(collection.shards);
-        let mut wanted = keys.map(Keys::of_all).transpose()?.map(|keys| keys.scatter(shards));
-        let mut slices = Vec::new();
-        for number in 0..shards {
+        let shards = self.shards(collection, keys)?.into_iter();
+        Ok(shards.flat_map(|shard| shard.living.into_iter().chain(shard.others)).collect())
+    }
+
+    /// The same, shard by shard.
+    pub fn shards(&self, collection: &Collection, keys: Option<&RecordBatch>) -> Result<Vec<ShardRows>> {
+        let count = usize::from(collection.shards);
+        let mut wanted = keys.map(Keys::of_all).transpose()?.map(|keys| keys.scatter(count));
+        let mut shards = Vec::new();
+        for number in 0..count {
             let Some(shard) = self.store.shard(collection.id, number) else { continue };
-            match keys.zip(wanted.as_mut().map(|wanted| std::mem::take(&mut wanted[number]))) {
-                None => slices.extend(shard.read().scan(self.tick)?),
-                Some((_, rows)) if rows.is_empty() => {}
+            let (living, others) = match keys.zip(wanted.as_mut().map(|wanted| std::mem::take(&mut wanted[number]))) {
+                None => shard.read().scan_apart(self.tick)?,
+                Some((_, rows)) if rows.is_empty() => continue,
                 Some((keys, rows)) => {
                     let keys = Keys::of_all(&take_record_batch(keys, &UInt32Array::from(rows))?)?;
-                    slices.extend(shard.read().look_up(self.tick, &keys)?);
+                    (Vec::new(), shard.read().look_up(self.tick, &keys)?)
                 }
-            }
+            };
+            shards.push(ShardRows { number, living, others });
         }
-        Ok(slices)
+        Ok(shards)
     }
 
     /// What an `UPDATE` or `DELETE` of this tick did here, once its table is complete; unless a checkpoint had it.

@@ -7,15 +7,15 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow_array::{BooleanArray, RecordBatch};
+use arrow_array::{Array, BooleanArray, RecordBatch};
 use arrow_buffer::{BooleanBuffer, BooleanBufferBuilder, ScalarBuffer};
-use arrow_schema::SchemaRef;
 use arrow_select::concat::concat_batches;
 use arrow_select::filter::filter_record_batch;
 use arrow_select::interleave::interleave_record_batch;
 
 use super::RowId;
 use crate::Result;
+use crate::catalog::Collection;
 use crate::schema::size_in_bytes;
 
 /// A segment of this size is sealed: it no longer grows by merging.
@@ -80,6 +80,52 @@ impl Slice {
         Self { rows: self.rows.slice(start, end - start), ids, live }
     }
 
+    /// The rows with these ids, of slices in id order.
+    pub fn within(all: &[Self], ids: &Range<RowId>) -> Vec<Self> {
+        let overlapping = all[all.partition_point(|slice| slice.span().end <= ids.start)..].iter();
+        let slices = overlapping.take_while(|slice| slice.span().start < ids.end).map(|slice| slice.between(ids));
+        slices.filter(|slice| slice.count() > 0).collect()
+    }
+
+    /// Those of its rows that have a true verdict. There is one verdict for each.
+    #[must_use]
+    pub fn only(&self, verdicts: &BooleanArray) -> Self {
+        let kept =
+            verdicts.nulls().map_or_else(|| verdicts.values().clone(), |nulls| verdicts.values() & nulls.inner());
+        let Some(live) = &self.live else { return Self { live: Some(kept), ..self.clone() } };
+        let mut both = BooleanBufferBuilder::new(live.len());
+        both.append_n(live.len(), false);
+        live.set_indices().zip(&kept).for_each(|(row, is_kept)| both.set_bit(row, is_kept));
+        Self { live: Some(both.finish()), ..self.clone() }
+    }
+
+    /// The batch that its rows lie in, among others.
+    pub fn batch(&self) -> &RecordBatch {
+        &self.rows
+    }
+
+    /// Calls `visit` with the place of each of its rows in the [batch](Self::batch).
+    #[inline]
+    pub fn visit(&self, visit: impl FnMut(usize)) {
+        match &self.live {
+            Some(live) => live.set_indices().for_each(visit),
+            None => (0..self.rows.num_rows()).for_each(visit),
+        }
+    }
+
+    /// The id at a place of the batch.
+    pub fn id_at(&self, row: usize) -> RowId {
+        self.ids.get(row)
+    }
+
+    /// The place in the batch of its row with this id, if it has one.
+    #[inline]
+    pub(super) fn position(&self, id: RowId) -> Option<usize> {
+        let row = self.ids.rank(id);
+        let is_there = row < self.rows.num_rows() && self.ids.get(row) == id;
+        (is_there && self.live.as_ref().is_none_or(|live| live.value(row))).then_some(row)
+    }
+
     /// A range that has all its ids.
     pub fn span(&self) -> Range<RowId> {
         self.rows.num_rows().checked_sub(1).map_or(0..0, |last| self.ids.get(0)..self.ids.get(last) + 1)
@@ -120,12 +166,13 @@ pub(super) struct Picked {
 
 impl Picked {
     /// The rows at these positions of the choice.
-    pub fn read(&self, positions: impl Iterator<Item = usize>, schema: &SchemaRef) -> Result<RecordBatch> {
+    pub fn read(&self, positions: impl Iterator<Item = usize>, collection: &Collection) -> Result<RecordBatch> {
         let places: Vec<_> = positions.map(|at| (self.places[at].0 as usize, self.places[at].1 as usize)).collect();
         if places.is_empty() {
-            return Ok(RecordBatch::new_empty(schema.clone()));
+            return Ok(RecordBatch::new_empty(collection.schema().clone()));
         }
-        Ok(interleave_record_batch(&Vec::from_iter(self.sources.iter().map(Arc::as_ref)), &places)?)
+        // They may have been chosen before a column was added.
+        collection.widen(&interleave_record_batch(&Vec::from_iter(self.sources.iter().map(Arc::as_ref)), &places)?)
     }
 }
 
@@ -213,6 +260,16 @@ impl Segments {
             self.starts.push(segment.ids.get(0));
             self.list.push(segment);
         }
+    }
+
+    /// Gives all rows the columns that have been added to their collection. The others are not copied.
+    pub fn widen(&mut self, collection: &Collection) -> Result<()> {
+        for segment in &mut self.list {
+            segment.rows = Arc::new(collection.widen(&segment.rows)?);
+            segment.row_bytes = size_in_bytes(&segment.rows).div_ceil(segment.rows.num_rows());
+        }
+        self.bytes = self.list.iter().map(Segment::size_in_bytes).sum();
+        Ok(())
     }
 
     fn locate(&self, ids: &[RowId]) -> Vec<(u32, u32)> {

@@ -95,6 +95,15 @@ impl Shard {
             + self.contents.as_ref().map_or(0, Contents::size_in_bytes)
     }
 
+    /// Takes on the columns that its collection has gained, if it has gained any.
+    pub(super) fn follow(&mut self, collection: &Arc<Collection>) -> Result<()> {
+        if collection.columns.len() > self.collection.columns.len() {
+            self.segments.widen(collection)?;
+            self.collection = collection.clone();
+        }
+        Ok(())
+    }
+
     /// Applies `rows` in order. One that is `retracted` removes its key's row, or with no key an equal one.
     ///
     /// Gives the numbers of the rows that displaced another; [`Self::removed`] has those others.
@@ -185,10 +194,9 @@ impl Shard {
 
     /// The rows that the last write removed.
     pub(crate) fn removed(&self) -> Result<RecordBatch> {
-        let schema = self.collection.schema();
         self.history.back().map_or_else(
-            || Ok(RecordBatch::new_empty(schema.clone())),
-            |undo| undo.rows.read(0..undo.ids.len(), schema),
+            || Ok(RecordBatch::new_empty(self.collection.schema().clone())),
+            |undo| undo.rows.read(0..undo.ids.len(), &self.collection),
         )
     }
 
@@ -206,27 +214,30 @@ impl Shard {
 
     /// All rows as of `tick`.
     pub(crate) fn scan(&self, tick: Timestamp) -> Result<Vec<Slice>> {
-        let (later, limit) = self.since(tick);
-        let mut slices = self.segments.slices(limit);
+        self.scan_apart(tick).map(|(living, revived)| living.into_iter().chain(revived).collect())
+    }
+
+    /// The same in two: those that still live, in id order, and those that have been removed since.
+    pub(super) fn scan_apart(&self, tick: Timestamp) -> Result<(Vec<Slice>, Vec<Slice>)> {
+        let ((later, limit), mut slices) = (self.since(tick), Vec::new());
         for undo in later {
             let mut revived: Vec<_> = (0..undo.ids.len()).filter(|&at| undo.ids[at] < limit).collect();
             revived.sort_unstable_by_key(|&at| undo.ids[at]);
             if !revived.is_empty() {
-                let rows = undo.rows.read(revived.iter().copied(), self.collection.schema())?;
+                let rows = undo.rows.read(revived.iter().copied(), &self.collection)?;
                 slices.push(Slice::new(rows, revived.iter().map(|&at| undo.ids[at]).collect()));
             }
         }
-        Ok(slices)
+        Ok((self.segments.slices(limit), slices))
     }
 
     /// The rows with these keys as of `tick`, found without a scan.
     pub(crate) fn look_up(&self, tick: Timestamp, keys: &Keys) -> Result<Vec<Slice>> {
-        let schema = self.collection.schema();
         let (later, limit) = self.since(tick);
         let mut ids: Vec<_> = keys.iter().filter_map(|key| self.index.get(key)).filter(|&id| id < limit).collect();
         ids.sort_unstable();
         ids.dedup();
-        let mut slices = vec![Slice::new(self.segments.pick(&ids).read(0..ids.len(), schema)?, ids)];
+        let mut slices = vec![Slice::new(self.segments.pick(&ids).read(0..ids.len(), &self.collection)?, ids)];
 
         let mut later = later.peekable();
         if later.peek().is_some() && slices[0].count() < keys.iter().len() {
@@ -234,7 +245,7 @@ impl Shard {
             let hashes: HashSet<_> = wanted.iter().map(|key| key.hash()).collect();
             for undo in later {
                 for at in (0..undo.ids.len()).filter(|&at| undo.ids[at] < limit && hashes.contains(&undo.hashes[at])) {
-                    let row = undo.rows.read([at].into_iter(), schema)?;
+                    let row = undo.rows.read([at].into_iter(), &self.collection)?;
                     if Keys::of(&row, &self.collection.key)?.iter().all(|key| wanted.contains(&key)) {
                         slices.push(Slice::new(row, vec![undo.ids[at]]));
                     }

@@ -9,4 +9,5 @@ mod rig;
 mod services;
 mod slow;
 mod switchboard;
+mod vectors;
 mod views;

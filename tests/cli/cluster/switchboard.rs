@@ -29,6 +29,8 @@ pub enum Link {
 struct State {
     processes: Vec<u32>,
     held: BTreeSet<(u32, Link)>,
+    /// Who has bytes that are being held.
+    stalled: BTreeSet<u32>,
     connections: Vec<(u32, Link, TcpStream)>,
 }
 
@@ -80,7 +82,12 @@ impl Switchboard {
     }
 
     pub fn mend(&self, process: u32, link: Link) {
-        self.change(|state| _ = state.held.remove(&(process, link)));
+        self.change(|state| _ = (state.held.remove(&(process, link)), state.stalled.remove(&process)));
+    }
+
+    /// Whether a process has run into a hold.
+    pub fn is_holding(&self, process: u32) -> bool {
+        self.0.0.lock().unwrap().stalled.contains(&process)
     }
 
     /// Closes the connections that a process has on a link.
@@ -137,11 +144,11 @@ impl Switchboard {
                 Some(ports) => read_reply(&mut from, ports),
                 None => from.read(&mut buffer).map(|length| buffer[..length].to_vec()),
             };
-            drop(
-                self.0
-                    .1
-                    .wait_while(self.0.0.lock().unwrap(), |state| holds.iter().any(|hold| state.held.contains(hold))),
-            );
+            drop(self.0.1.wait_while(self.0.0.lock().unwrap(), |state| {
+                let is_held = holds.iter().any(|hold| state.held.contains(hold));
+                state.stalled.extend(is_held.then_some(holds[0].0));
+                is_held
+            }));
             if !read.is_ok_and(|bytes| !bytes.is_empty() && to.write_all(&bytes).is_ok()) {
                 return to.shutdown(Shutdown::Both);
             }
