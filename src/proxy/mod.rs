@@ -5,10 +5,9 @@
 mod allocators;
 mod errands;
 mod scheduler;
-#[allow(dead_code, reason = "the Milvus service is to call it")]
 mod search;
-#[allow(dead_code, reason = "the Milvus service is to call it")]
 mod segments;
+mod select;
 mod source;
 mod statement;
 mod tail;

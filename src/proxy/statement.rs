@@ -185,8 +185,7 @@ impl Proxy {
             Err(error) if error.kind() == ErrorKind::Misplaced => return Ok(done_before()),
             written => written?,
         };
-        let counted = async { self.workers.snapshot(receipt.tick).await?.counts(&collection, receipt.time).await };
-        Ok(match counted.await {
+        Ok(match self.counts(&collection, receipt).await {
             Ok(counts) if counts.failed == 0 => {
                 Outcome::Done(format!("{verb} {}", count(counts.changed, "row")), Some(counts.changed))
             }

@@ -12,7 +12,8 @@ use ticklane_connectors::blocking;
 use ticklane_dataflows::catalog::{Collection, Request};
 use ticklane_dataflows::message::{Action, Claim, UnstampedPart, Write, repack};
 use ticklane_dataflows::protocol::Verdict;
-use ticklane_dataflows::schema::{conform, find_column, size_in_bytes};
+use ticklane_dataflows::schema::{Column, conform, find_column, size_in_bytes};
+use ticklane_dataflows::store::Counts;
 use ticklane_dataflows::{Error, ErrorKind, Result, Timestamp, bail, err};
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -96,6 +97,16 @@ impl Proxy {
         let known = self.catalog.lock();
         let known = known.as_ref().and_then(|(_, catalog)| catalog.by_id(collection.id));
         known.filter(|known| known.revision > collection.revision).unwrap_or(collection).clone()
+    }
+
+    /// What an `UPDATE` or `DELETE` that has just committed did.
+    pub async fn counts(&self, table: &Collection, write: Receipt) -> Result<Counts> {
+        self.workers.snapshot(write.tick).await?.counts(table, write.time).await
+    }
+
+    /// A column's default for each of `rows` rows, if it has one.
+    pub fn default_values(&self, column: &Column, rows: usize) -> Result<Option<ArrayRef>> {
+        self.sql.default_values(column, rows, self.clock.now().wall_ms)
     }
 
     pub fn check_write_size(&self, bytes: usize) -> Result<()> {

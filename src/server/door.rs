@@ -11,7 +11,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Roles, flight, wire};
+use super::{Roles, flight, milvus, wire};
 use crate::cluster;
 use crate::worker::Lobby;
 
@@ -71,6 +71,8 @@ pub(super) async fn serve(listener: TcpListener, roles: Arc<Roles>, closing: Can
         .max_concurrent_streams(u32::MAX >> 1)
         .http2_max_pending_accept_reset_streams(Some(GREETINGS_MAX))
         .add_service(flight::service(roles.clone(), closing.clone()))
+        .add_service(milvus::Service::<false>(roles.clone()))
+        .add_service(milvus::Service::<true>(roles.clone()))
         .add_service(between_roles)
         .serve_with_incoming_shutdown(sorted, closing.cancelled_owned())
         .boxed();

@@ -8,6 +8,7 @@ mod flight;
 mod folder;
 mod identity;
 mod install;
+mod milvus;
 mod roles;
 mod script;
 mod status;

@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import threading
 import uuid
 
 import pytest
@@ -11,14 +12,17 @@ BINARY = os.environ["TICKLANE"]
 
 
 class Server:
-    def __init__(self, data, arguments):
-        command = [BINARY, "run", "--data", data, "--listen", "127.0.0.1:0", *arguments]
+    def __init__(self, *arguments):
+        command = [BINARY, *arguments, "--listen", "127.0.0.1:0"]
         self.process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+
+    def ready(self):
         seen = []
         for line in self.process.stderr:
             if "ready on " in line:
                 self.address = line.split("ready on ")[1].split()[0]
-                return
+                threading.Thread(target=self.process.stderr.read, daemon=True).start()
+                return self
             seen.append(line)
         raise AssertionError("".join(seen))
 
@@ -47,9 +51,27 @@ def start(tmp_path):
         for server in servers:
             server.kill()
         log = ["--kafka", os.environ["KAFKA_BROKERS"], "--cluster", cluster] if kafka else []
-        servers.append(Server(tmp_path / "data", ["--workers", str(workers), *log]))
-        return servers[-1]
+        servers.append(Server("run", "--data", tmp_path / "data", "--workers", str(workers), *log))
+        return servers[-1].ready()
 
     yield start
     for server in servers:
         server.kill()
+
+
+@pytest.fixture(scope="session", params=["embedded", "cluster"])
+def served(request, tmp_path_factory):
+    """A server that tests share: one process, and then the proxy of a cluster with two workers."""
+    folder = tmp_path_factory.mktemp(request.param)
+    if request.param == "embedded":
+        servers = [Server("run", "--data", folder, "--workers", "2")]
+    else:
+        services = ["--kafka", os.environ["KAFKA_BROKERS"], "--etcd", os.environ["ETCD_ENDPOINTS"], "--store", folder]
+        shared = [*services, "--cluster", f"python-{uuid.uuid4().hex}", "--workers", "1"]
+        servers = [Server(role, *shared) for role in ("proxy", "coordinator", "worker", "worker")]
+    try:
+        servers[0].others = [server.ready() for server in servers][1:]
+        yield servers[0]
+    finally:
+        for server in servers:
+            server.kill()

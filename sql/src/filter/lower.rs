@@ -218,7 +218,7 @@ fn compare(left: Operand, sign: &str, right: Operand) -> Result<Expr> {
     settled(condition, may_be_absent)
 }
 
-fn member(value: Typed, list: &[Value], negated: bool) -> Result<Expr> {
+fn member(value: Typed, list: &[Value]) -> Result<Expr> {
     let (kind, may_be_absent) = (meeting(&value.kind, list), value.may_be_absent);
     let condition = match kind {
         Type::Json => call("json_contains", [constant(list, &kind)?, value.expr]),
@@ -229,7 +229,7 @@ fn member(value: Typed, list: &[Value], negated: bool) -> Result<Expr> {
             Expr::In { value: Box::new(value.cast(&kind)?), list: list.collect::<Result<_>>()? }
         }
     };
-    settled(if negated { not(condition) } else { condition }, may_be_absent)
+    settled(condition, may_be_absent)
 }
 
 /// `json_contains` and `array_contains`, which mean the same. `suffix` is nothing, `_all` or `_any`.
@@ -265,7 +265,7 @@ impl Lowering<'_> {
     /// The keys for which a condition is true, if it is no more than a list of them.
     pub fn keys(&self, condition: &Node) -> Option<RecordBatch> {
         let (field, values) = match condition {
-            Node::In { value, list, negated: false } => (value, list.as_slice()),
+            Node::In(value, list) => (value, list.as_slice()),
             Node::Compare(left, "==", right) => match (&**left, &**right) {
                 (_, Node::Constant(value)) => (left, std::slice::from_ref(value)),
                 (Node::Constant(value), _) => (right, std::slice::from_ref(value)),
@@ -340,7 +340,7 @@ impl Lowering<'_> {
             Node::Arithmetic(left, sign, right) => return self.arithmetic(left, sign, right).map(Operand::Typed),
             Node::Call(name, arguments) => return self.function(name, arguments).map(Operand::Typed),
             Node::Compare(left, sign, right) => compare(self.operand(left)?, sign, self.operand(right)?)?,
-            Node::In { value, list, negated } => member(self.typed(value)?, list, *negated)?,
+            Node::In(value, list) => member(self.typed(value)?, list)?,
             Node::Like(value, pattern) => {
                 let Typed { expr, kind, may_be_absent } = self.typed(value)?.seen_as(&Type::Text)?;
                 if kind != Type::Text {

@@ -19,11 +19,7 @@ pub(super) enum Node {
     Field(String, Vec<Value>),
     Arithmetic(Box<Node>, &'static str, Box<Node>),
     Compare(Box<Node>, &'static str, Box<Node>),
-    In {
-        value: Box<Node>,
-        list: Vec<Value>,
-        negated: bool,
-    },
+    In(Box<Node>, Vec<Value>),
     Like(Box<Node>, String),
     IsNull(Box<Node>),
     Call(String, Vec<Node>),
@@ -51,6 +47,10 @@ pub(super) fn parse(text: &str, values: &BTreeMap<String, Value>) -> Result<Opti
 
 fn not(node: Node) -> Node {
     Node::Not(Box::new(node))
+}
+
+fn not_if(negated: bool, node: Node) -> Node {
+    if negated { not(node) } else { node }
 }
 
 impl<'a> Parser<'a> {
@@ -130,13 +130,12 @@ impl<'a> Parser<'a> {
         if self.takes("is")? {
             let negated = self.takes("not")?;
             self.expect("null")?;
-            return Ok(if negated { not(Node::IsNull(left)) } else { Node::IsNull(left) });
+            return Ok(not_if(negated, Node::IsNull(left)));
         }
         let negated = self.takes("not")?;
         match self.take(&["in", "like"])?.map(|word| self.constant().map(|value| (word, value))).transpose()? {
-            Some(("in", Value::Array(list))) => return Ok(Node::In { value: left, list, negated }),
-            Some(("like", Value::String(pattern))) if negated => return Ok(not(Node::Like(left, pattern))),
-            Some(("like", Value::String(pattern))) => return Ok(Node::Like(left, pattern)),
+            Some(("in", Value::Array(list))) => return Ok(not_if(negated, Node::In(left, list))),
+            Some(("like", Value::String(pattern))) => return Ok(not_if(negated, Node::Like(left, pattern))),
             Some((word, other)) => bail!(Invalid, "{word} cannot take {other}"),
             None if negated => return self.expected("in or like"),
             None => {}

@@ -58,7 +58,8 @@ pub struct KafkaOptions {
 }
 
 impl KafkaOptions {
-    pub(super) fn topic(&self, channel: Channel) -> String {
+    /// The name of a channel's topic.
+    pub fn topic(&self, channel: Channel) -> String {
         match channel {
             Channel::Ticks => format!("{}.ticks", self.prefix),
             Channel::Data(number) => format!("{}.channel-{number}", self.prefix),

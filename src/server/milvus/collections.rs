@@ -1,0 +1,147 @@
+//! Collections: creating, widening and dropping them, and what there is to know of them now or as of a timestamp.
+
+use arrow_array::cast::AsArray;
+use arrow_array::{ArrayRef, new_null_array};
+use ticklane_dataflows::catalog::{Alteration, Collection, CollectionId, IfExists, Request, Writer, split_name};
+use ticklane_dataflows::expr::Constant;
+use ticklane_dataflows::schema::{Column, convert};
+use ticklane_dataflows::{Result, Timestamp, bail, err};
+use ticklane_sql::Filter;
+
+use super::call::{Call, Target, check_name, number, pairs, properties};
+use super::names::aliases;
+use super::proto::{
+    AddFieldRequest, BoolReply, CollectionReply, CollectionRequest, CreateCollectionRequest, DescribeCollectionRequest,
+    HasCollectionRequest, ListReply, ShowCollectionsRequest, StatisticsReply,
+};
+use super::refusal::{Answer, Code};
+use super::schema;
+use super::system::{channel_name, shard_name};
+use crate::proxy::Proxy;
+
+impl ListReply {
+    pub(super) fn push(&mut self, name: &str, id: u64, created: Timestamp, is_loaded: bool) {
+        self.names.push(name.to_owned());
+        self.ids.push(id as i64);
+        self.created.push(created.into());
+        self.created_ms.push(created.millis());
+        self.loaded_percent.push(if is_loaded { 100 } else { 0 });
+    }
+}
+
+impl Target {
+    /// The number of rows that a filter keeps, loaded or not.
+    pub async fn statistics(&self, filter: Filter) -> Answer<StatisticsReply> {
+        let count = self.proxy.count(self.scan(filter, Vec::new())?).await?;
+        Ok(StatisticsReply { statistics: pairs([("row_count", count)]), status: None })
+    }
+}
+
+/// The one value that a column has where none is given. It fails if the default does not fit.
+fn checked_default(proxy: &Proxy, column: &Column) -> Result<ArrayRef> {
+    let Some(default) = proxy.default_values(column, 1)? else { return Ok(new_null_array(&column.kind.to_arrow(), 1)) };
+    let length_max = number(&column.properties, schema::LENGTH)?;
+    let default = convert(&default, column).map_err(|misfit| misfit.error.at("a default"))?;
+    let text = default.as_string_opt::<i32>().map(|texts| texts.value(0));
+    if text.zip(length_max).is_some_and(|(text, length_max)| text.len() > length_max) {
+        bail!(Invalid, "the default of field {} exceeds its {}", column.name, schema::LENGTH);
+    }
+    Ok(default)
+}
+
+impl Call {
+    /// As in Milvus, it succeeds if the very same collection exists.
+    pub(super) async fn create_collection(&self, request: CreateCollectionRequest) -> Answer {
+        check_name("collection", &request.collection)?;
+        self.catalog(&request.database, 0).await?;
+        let (proxy, name) = (self.proxy().await?, self.full_name(&request.database, &request.collection)?);
+        let shards = u16::try_from(request.shards.max(1))
+            .map_err(|_| err!(Invalid, "{} shards are too many", request.shards))?;
+        let (described, given) = (request.schema.unwrap_or_default(), properties(request.properties));
+        let definition = schema::definition(name, described, shards, request.consistency, given)?;
+        definition.columns.iter().try_for_each(|column| checked_default(proxy, column).map(drop))?;
+        self.define(Request::Create(definition, IfExists::MustMatch)).await
+    }
+
+    pub(super) async fn drop_collection(&self, request: CollectionRequest) -> Answer {
+        let kind = match self.target(&request.database, &request.collection).await {
+            Err(refusal) if refusal.code == Code::NO_COLLECTION => return Ok(()),
+            target => target?.collection.kind,
+        };
+        let names = vec![self.full_name(&request.database, &request.collection)?];
+        self.define(Request::Drop { names, kind, if_exists: true, cascade: false }).await
+    }
+
+    pub(super) async fn add_field(&self, request: AddFieldRequest) -> Answer {
+        let (target, field) =
+            (self.target(&request.database, &request.collection).await?, request.field.unwrap_or_default());
+        if field.is_key || field.auto_id {
+            bail!(Invalid, "a primary key cannot be added to a collection that exists");
+        }
+        let column = schema::column(field)?;
+        let fill = Constant::new(checked_default(&target.proxy, &column)?)?;
+        target.alter(Alteration::AddColumn(column, fill, IfExists::Fail)).await
+    }
+
+    pub(super) async fn has_collection(&self, request: HasCollectionRequest) -> Answer<BoolReply> {
+        let catalog = self.catalog(&request.database, request.as_of).await?;
+        let value = catalog.resolve(&self.full_name(&request.database, &request.collection)?).is_ok();
+        Ok(BoolReply { value, status: None })
+    }
+
+    pub(super) async fn describe_collection(&self, request: DescribeCollectionRequest) -> Answer<CollectionReply> {
+        let (catalog, settings) = (self.catalog(&request.database, request.as_of).await?, &self.roles.proxy.settings);
+        let collection = match (request.collection.as_str(), request.id) {
+            ("", id @ 1..) => (catalog.by_id(CollectionId(id as u64))).ok_or_else(|| {
+                Code::NO_COLLECTION.because(format_args!("collection not found: none has the id {id}"))
+            })?,
+            (name, _) => self.find(&catalog, &request.database, name)?,
+        };
+        let ((database, name), shards) = (split_name(&collection.name), 0..usize::from(collection.shards));
+        Ok(CollectionReply {
+            schema: Some(schema::schema(collection)),
+            id: collection.id.0 as i64,
+            virtual_channels: shards.clone().map(|shard| shard_name(settings, collection, shard)).collect(),
+            physical_channels: shards
+                .map(|shard| channel_name(settings, collection.channel(shard, settings.channels)))
+                .collect(),
+            created: collection.created.into(),
+            created_ms: collection.created.millis(),
+            shards: collection.shards.into(),
+            aliases: aliases(&catalog, |of| of.id == collection.id),
+            consistency: number(&collection.properties, schema::CONSISTENCY)?.unwrap_or_default(),
+            name: name.to_owned(),
+            properties: pairs(schema::given(&collection.properties)),
+            database: database.to_owned(),
+            partitions: catalog.partitions(collection).count() as i64,
+            database_id: catalog.database(database)?.id as i64,
+            schema_version: schema::version(collection),
+            status: None,
+        })
+    }
+
+    /// It leaves out `dead_letters`, so that a new server has no collections, as clients expect.
+    pub(super) async fn list_collections(&self, request: ShowCollectionsRequest) -> Answer<ListReply> {
+        let (catalog, database) =
+            (self.catalog(&request.database, request.as_of).await?, self.database(&request.database));
+        let is_listed = |it: &Collection| split_name(&it.name).0 == database && it.writer != Writer::System;
+        let listed = match request.names.is_empty() {
+            true => catalog.collections().filter(|collection| is_listed(collection)).collect(),
+            false => {
+                request.names.iter().map(|name| self.find(&catalog, database, name)).collect::<Answer<Vec<_>>>()?
+            }
+        };
+        let mut reply = ListReply::default();
+        for collection in listed {
+            let is_loaded = catalog.partitions(collection).any(|partition| catalog.is_loaded(collection, partition));
+            if is_loaded || !request.only_loaded {
+                reply.push(split_name(&collection.name).1, collection.id.0, collection.created, is_loaded);
+            }
+        }
+        Ok(reply)
+    }
+
+    pub(super) async fn collection_statistics(&self, request: CollectionRequest) -> Answer<StatisticsReply> {
+        self.target(&request.database, &request.collection).await?.statistics(Filter::default()).await
+    }
+}

@@ -1,0 +1,224 @@
+//! The Milvus gRPC service: a translation of its calls into those of the proxy, with no state of its own.
+//!
+//! A refusal is a reply with a status in it, as clients expect. A call that is not in the table below gets
+//! UNIMPLEMENTED. Clients retry neither, so they never repeat a write whose outcome is unknown.
+
+mod call;
+mod collections;
+mod columns;
+mod indexes;
+mod names;
+mod partitions;
+mod reads;
+mod refusal;
+mod schema;
+mod system;
+mod writes;
+
+#[allow(clippy::enum_variant_names)]
+mod proto {
+    include!(concat!(env!("OUT_DIR"), "/milvus.rs"));
+}
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::{Buf, BufMut, Bytes};
+use futures::future::BoxFuture;
+use prost::Message;
+use tonic::body::Body;
+use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
+use tonic::codegen::http;
+use tonic::server::{Grpc, NamedService, UnaryService};
+use tonic::{Request, Response, Status};
+
+use self::call::Call;
+use self::proto::*;
+use self::refusal::Answer;
+use super::{Roles, wire};
+
+/// What a call answers with. Each has a place for a status.
+trait Reply: Default {
+    fn encode_with(self, status: proto::Status) -> Vec<u8>;
+}
+
+impl Reply for () {
+    fn encode_with(self, status: proto::Status) -> Vec<u8> {
+        status.encode_to_vec()
+    }
+}
+
+macro_rules! replies {
+    ($($reply:ty),+) => {$(
+        impl Reply for $reply {
+            fn encode_with(mut self, status: proto::Status) -> Vec<u8> {
+                self.status = Some(status);
+                self.encode_to_vec()
+            }
+        }
+    )+};
+}
+
+replies! {
+    AliasReply, AliasesReply, BoolReply, CollectionReply, ComponentsReply, ConnectReply, DatabaseReply, DatabasesReply,
+    FlushReply, HealthReply, IndexProgressReply, IndexStateReply, IndexesReply, LinkReply, ListReply, LoadProgressReply,
+    LoadStateReply, LoadedSegmentsReply, MetricsReply, QueryReply, SearchReply, StatisticsReply, StoredSegmentsReply,
+    TimestampReply, VersionReply, WriteReply
+}
+
+fn encode<R: Reply>(answer: Answer<R>) -> Vec<u8> {
+    match answer {
+        Ok(reply) => reply.encode_with(proto::Status::default()),
+        Err(refusal) => R::default().encode_with(refusal.into()),
+    }
+}
+
+macro_rules! calls {
+    ($($($name:ident)|+ => $handler:ident,)+) => {
+        fn answer(call: Call, method: &str, body: Bytes) -> Result<BoxFuture<'static, Vec<u8>>, Status> {
+            let malformed = |error| Status::invalid_argument(format!("the request of {method} is malformed: {error}"));
+            match method {
+                $($(stringify!($name))|+ => {
+                    let request = Message::decode(body).map_err(malformed)?;
+                    Ok(Box::pin(async move { encode(call.$handler(request).await) }))
+                })+
+                _ => Err(Status::unimplemented(format!("Ticklane does not serve {method}; see docs/milvus.md"))),
+            }
+        }
+    };
+}
+
+calls! {
+    Connect => connect,
+    GetVersion => version,
+    CheckHealth => health,
+    GetComponentStates => components,
+    GetMetrics => metrics,
+    RegisterLink => link,
+    AllocTimestamp => timestamp,
+
+    CreateDatabase => create_database,
+    DropDatabase => drop_database,
+    DescribeDatabase => describe_database,
+    ListDatabases => list_databases,
+    CreateAlias => create_alias,
+    AlterAlias => move_alias,
+    DropAlias => drop_alias,
+    DescribeAlias => describe_alias,
+    ListAliases => list_aliases,
+
+    CreateCollection => create_collection,
+    DropCollection => drop_collection,
+    HasCollection => has_collection,
+    DescribeCollection => describe_collection,
+    ShowCollections => list_collections,
+    AddCollectionField => add_field,
+    GetCollectionStatistics => collection_statistics,
+
+    CreatePartition => create_partition,
+    DropPartition => drop_partition,
+    HasPartition => has_partition,
+    ShowPartitions => list_partitions,
+    GetPartitionStatistics => partition_statistics,
+    LoadCollection => load_collection,
+    ReleaseCollection => release_collection,
+    LoadPartitions => load_partitions,
+    ReleasePartitions => release_partitions,
+    GetLoadingProgress => load_progress,
+    GetLoadState => load_state,
+
+    CreateIndex => create_index,
+    DropIndex => drop_index,
+    DescribeIndex | GetIndexStatistics => describe_indexes,
+    GetIndexState => index_state,
+    GetIndexBuildProgress => index_progress,
+    Flush => flush,
+    GetFlushState => flush_state,
+    GetPersistentSegmentInfo => stored_segments,
+    GetQuerySegmentInfo => loaded_segments,
+
+    Insert => insert,
+    Upsert => upsert,
+    Delete => delete,
+    Query => query,
+    Search => search,
+}
+
+/// Leaves messages as bytes, so that gRPC's machinery is compiled once and not for each call.
+#[derive(Clone, Copy)]
+struct Verbatim;
+
+impl Codec for Verbatim {
+    type Encode = Vec<u8>;
+    type Decode = Bytes;
+    type Encoder = Self;
+    type Decoder = Self;
+
+    fn encoder(&mut self) -> Self {
+        Self
+    }
+
+    fn decoder(&mut self) -> Self {
+        Self
+    }
+}
+
+impl Encoder for Verbatim {
+    type Item = Vec<u8>;
+    type Error = Status;
+
+    fn encode(&mut self, message: Vec<u8>, into: &mut EncodeBuf<'_>) -> Result<(), Status> {
+        into.put_slice(&message);
+        Ok(())
+    }
+}
+
+impl Decoder for Verbatim {
+    type Item = Bytes;
+    type Error = Status;
+
+    fn decode(&mut self, from: &mut DecodeBuf<'_>) -> Result<Option<Bytes>, Status> {
+        Ok(Some(from.copy_to_bytes(from.remaining())))
+    }
+}
+
+/// One request, on its way to its handler.
+struct Routed(Arc<Roles>, http::Uri);
+
+impl UnaryService<Bytes> for Routed {
+    type Response = Vec<u8>;
+    type Future = BoxFuture<'static, Result<Response<Vec<u8>>, Status>>;
+
+    fn call(&mut self, request: Request<Bytes>) -> Self::Future {
+        let Self(roles, uri) = self;
+        let call = Call::new(roles.clone(), uri, request.metadata());
+        let reply = answer(call, uri.path().rsplit('/').next().unwrap_or_default(), request.into_inner());
+        Box::pin(async move { Ok(Response::new(reply?.await)) })
+    }
+}
+
+/// The service, under its own name or under that of the gateway, which clients ask for a proxy.
+#[derive(Clone)]
+pub(super) struct Service<const IS_GATEWAY: bool>(pub Arc<Roles>);
+
+impl<const IS_GATEWAY: bool> NamedService for Service<IS_GATEWAY> {
+    const NAME: &str =
+        if IS_GATEWAY { "milvus.proto.milvus.ProxyService" } else { "milvus.proto.milvus.MilvusService" };
+}
+
+impl<const IS_GATEWAY: bool> tonic::codegen::Service<http::Request<Body>> for Service<IS_GATEWAY> {
+    type Response = http::Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
+        let routed = Routed(self.0.clone(), request.uri().clone());
+        let mut server = Grpc::new(Verbatim).max_decoding_message_size(wire::MESSAGE_BYTES_MAX);
+        Box::pin(async move { Ok(server.unary(routed, request).await) })
+    }
+}
