@@ -12,6 +12,7 @@ use ticklane_dataflows::Result;
 pub struct Present {
     pub all: BTreeSet<u64>,
     pub workers: BTreeSet<u64>,
+    pub proxies: BTreeSet<u64>,
 }
 
 /// One process's session. When it is lost, another takes its place under a higher id.
@@ -42,7 +43,7 @@ pub struct Alone(Signal<Present>);
 
 impl Default for Alone {
     fn default() -> Self {
-        Self(Signal::new(Present { all: [1].into(), workers: [1].into() }))
+        Self(Signal::new(Present { all: [1].into(), workers: [1].into(), proxies: [1].into() }))
     }
 }
 

@@ -97,10 +97,13 @@ impl Pack {
         self.0.edits.iter().filter_map(Ddl::of)
     }
 
-    /// Its writes, in timestamp order.
+    /// Its writes, in timestamp order. A source's rows and deletes are two with one timestamp.
     pub fn writes(&self) -> impl Iterator<Item = Write<'_>> {
         let name = |parts: &[Part]| self.0.catalog.by_id(parts[0].collection).map_or("", |collection| &collection.name);
-        self.0.parts.chunk_by(|a, b| a.time == b.time).map(move |parts| Write { collection: name(parts), parts })
+        let writes = self.0.parts.chunk_by(|a, b| (a.time, &a.action) == (b.time, &b.action));
+        writes
+            .filter(|parts| parts[0].action != Action::Reject)
+            .map(move |parts| Write { collection: name(parts), parts })
     }
 }
 

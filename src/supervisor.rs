@@ -3,6 +3,7 @@
 //! A component that fails, panics or falls silent is run again after a pause, unless its error is
 //! one that no retry can mend. Either way the error stays in its heartbeat, for `status` to show.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -37,6 +38,11 @@ pub trait Component: Send + Sync + 'static {
 
     /// What it is waiting for, if that holds time back, and for how long it has.
     fn holding(&self) -> Option<(String, Duration)> {
+        None
+    }
+
+    /// The heartbeats of the components that it runs, if those are to be shown in place of its own.
+    fn crew(&self) -> Option<Vec<Heartbeat>> {
         None
     }
 
@@ -187,41 +193,77 @@ struct Supervised {
     task: AbortOnDropHandle<()>,
 }
 
+impl Supervised {
+    fn spawn(name: String, component: Arc<dyn Component>) -> Self {
+        let health = Health { state: State::Initializing, since: Instant::now(), restarts: 0, error: None };
+        let (health, beat) = (Signal::new(health), Mutex::new(Instant::now()));
+        let life = Arc::new(Life { name, health, beat, stop: CancellationToken::new() });
+        let task = AbortOnDropHandle::new(tokio::spawn(supervise(life.clone(), component.clone())));
+        Self { life, component, task }
+    }
+
+    fn heartbeat(&self) -> Heartbeat {
+        let (life, statistics, holding) = (&self.life, self.component.statistics(), self.component.holding());
+        let health = life.health.lock();
+        Heartbeat {
+            name: life.name.clone(),
+            state: health.state,
+            state_for: health.since.elapsed(),
+            silent_for: life.beat.lock().elapsed(),
+            restarts: health.restarts,
+            error: health.error.as_ref().map(Error::to_string),
+            statistics,
+            holding,
+        }
+    }
+}
+
+/// Components that come and go, each under a key. One that goes is ended at once, as by a crash.
+pub struct Crew<K>(Mutex<BTreeMap<K, Supervised>>);
+
+impl<K> Default for Crew<K> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<K: Ord> Crew<K> {
+    /// Keeps those that are `wanted`, has `hire` name and make those that are missing, and ends the rest.
+    pub fn align<T>(&self, wanted: impl Iterator<Item = (K, T)>, hire: impl Fn(&K, T) -> (String, Arc<dyn Component>)) {
+        let mut members = self.0.lock();
+        let mut old = std::mem::take(&mut *members);
+        for (key, what) in wanted {
+            let member = old.remove(&key).unwrap_or_else(|| {
+                let (name, component) = hire(&key, what);
+                Supervised::spawn(name, component)
+            });
+            members.insert(key, member);
+        }
+    }
+
+    pub fn dismiss(&self) {
+        self.0.lock().clear();
+    }
+
+    pub fn heartbeats(&self) -> Vec<Heartbeat> {
+        self.0.lock().values().map(Supervised::heartbeat).collect()
+    }
+}
+
 /// Runs components. Dropping it ends them at once, as a crash would.
 #[derive(Default)]
 pub struct Supervisor(Mutex<Vec<Supervised>>);
 
 impl Supervisor {
     pub fn spawn(&self, name: impl Into<String>, component: Arc<dyn Component>) -> Arc<Life> {
-        let health = Health { state: State::Initializing, since: Instant::now(), restarts: 0, error: None };
-        let life = Life {
-            name: name.into(),
-            health: Signal::new(health),
-            beat: Mutex::new(Instant::now()),
-            stop: CancellationToken::new(),
-        };
-        let life = Arc::new(life);
-        let task = AbortOnDropHandle::new(tokio::spawn(supervise(life.clone(), component.clone())));
-        self.0.lock().push(Supervised { life: life.clone(), component, task });
+        let supervised = Supervised::spawn(name.into(), component);
+        let life = supervised.life.clone();
+        self.0.lock().push(supervised);
         life
     }
 
     pub fn heartbeats(&self) -> Vec<Heartbeat> {
-        let heartbeat = |Supervised { life, component, .. }: &Supervised| {
-            let (statistics, holding) = (component.statistics(), component.holding());
-            let health = life.health.lock();
-            Heartbeat {
-                name: life.name.clone(),
-                state: health.state,
-                state_for: health.since.elapsed(),
-                silent_for: life.beat.lock().elapsed(),
-                restarts: health.restarts,
-                error: health.error.as_ref().map(Error::to_string),
-                statistics,
-                holding,
-            }
-        };
-        self.0.lock().iter().map(heartbeat).collect()
+        self.0.lock().iter().flat_map(|one| one.component.crew().unwrap_or_else(|| vec![one.heartbeat()])).collect()
     }
 
     /// Waits until one of the components that there are now has failed for good.

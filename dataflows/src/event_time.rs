@@ -9,8 +9,8 @@ use std::time::Duration;
 use arrow_array::{ArrayRef, RecordBatch};
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::{Catalog, CollectionId};
-use crate::message::{SourceId, Write};
+use crate::catalog::{Catalog, CollectionId, Connector};
+use crate::message::{Reading, Write};
 use crate::view::micros;
 use crate::{Error, Result, Timestamp, err};
 
@@ -49,15 +49,16 @@ impl EventTime {
     /// The value of `ahead` for a stream that does not say.
     pub const AHEAD: Duration = Duration::from_secs(24 * 3600);
 
-    fn limit(&self, written: Timestamp) -> i64 {
+    /// The latest time that a row may have, if it is written at this timestamp.
+    pub fn limit(&self, written: Timestamp) -> i64 {
         (written.millis() as i64 * 1000).saturating_add(as_micros(self.ahead))
     }
 
-    /// How far rows with these times reach, when they are written at this timestamp and nothing waits behind them.
+    /// How far rows with these times reach, when they are written at this timestamp.
     pub fn reach(&self, times: &ArrayRef, written: Timestamp) -> Result<Reach> {
         let limit = self.limit(written);
         let highest = micros(times)?.values().iter().copied().filter(|&time| time <= limit).max();
-        Ok(Reach { highest, is_behind: false })
+        Ok(Reach { highest })
     }
 
     /// The rows that are turned away, each with the reason, given the watermark before their tick.
@@ -79,13 +80,11 @@ impl EventTime {
     }
 }
 
-/// How far a write has taken its source's partition. All writes with no such source count as one partition.
+/// How far a direct write has taken event time. A source's says so in its [`Reading`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reach {
     /// The highest event time among its rows, if it has any.
     pub highest: Option<i64>,
-    /// Whether the partition may have more to read. Until it is known to have none, it holds the watermark back.
-    pub is_behind: bool,
 }
 
 /// A stream's watermark at one tick. No row with an earlier time is let in.
@@ -108,35 +107,56 @@ impl Watermarks {
     }
 }
 
-/// A source's name and partition, or nothing for direct writes.
-type Partition = Option<(String, u32)>;
+/// How far one partition of a stream's topic has been read.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+struct Trail {
+    /// The offset that is next, and the highest end that any write has seen.
+    next: u64,
+    end: Option<u64>,
+    highest: Option<i64>,
+}
+
+impl Trail {
+    fn is_behind(&self) -> bool {
+        self.end.is_none_or(|end| self.next < end)
+    }
+}
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Stream {
-    /// Sorted. It is no map because manifests are JSON, whose keys are text.
-    partitions: Vec<(Partition, Reach)>,
+    /// The highest time in all direct writes, which count as one partition that is caught up.
+    direct: Option<i64>,
+    trails: Vec<Trail>,
+    /// The topic that those are of.
+    topic_id: String,
     watermark: Option<i64>,
 }
 
 impl Stream {
-    fn hear(&mut self, write: &Write, reach: Reach) {
-        let partition = match write.claim.as_ref().map(|claim| &claim.source) {
-            Some(SourceId::Named { name, partition, .. }) => Some((name.clone(), *partition)),
-            _ => None,
-        };
-        match self.partitions.binary_search_by(|(known, _)| known.cmp(&partition)) {
-            Ok(at) => {
-                self.partitions[at].1 = Reach { highest: self.partitions[at].1.highest.max(reach.highest), ..reach }
+    /// Has a trail for each partition that the catalog knows, so that one that nobody has read counts too.
+    fn align(&mut self, source: &Connector) {
+        if self.topic_id != source.course.topic_id {
+            (self.topic_id, self.trails) = (source.course.topic_id.clone(), Vec::new());
+        }
+        self.trails.resize(source.partitions() as usize, Trail::default());
+    }
+
+    fn hear(&mut self, write: &Write) {
+        self.direct = self.direct.max(write.reach.and_then(|reach| reach.highest));
+        let Some(Reading { spans, ends }) = &write.reading else { return };
+        self.trails.iter_mut().zip(ends).for_each(|(trail, &end)| trail.end = trail.end.max(Some(end)));
+        for span in spans {
+            if let Some(trail) = self.trails.get_mut(span.partition as usize) {
+                (trail.next, trail.highest) = (span.to.saturating_sub(1), trail.highest.max(span.highest));
             }
-            Err(at) => self.partitions.insert(at, (partition, reach)),
         }
     }
 
     /// The lowest time among the partitions that are behind, or if none is the highest of all.
     fn settle(&mut self, lateness: Duration) {
-        let reaches = || self.partitions.iter().map(|(_, reach)| reach);
-        let behind = reaches().filter(|reach| reach.is_behind).map(|reach| reach.highest).min();
-        let time = behind.or_else(|| reaches().map(|reach| reach.highest).max()).flatten();
+        let behind = self.trails.iter().filter(|trail| trail.is_behind()).map(|trail| trail.highest).min();
+        let time =
+            behind.unwrap_or_else(|| self.trails.iter().map(|trail| trail.highest).fold(self.direct, Option::max));
         self.watermark = self.watermark.max(time.map(|time| time.saturating_sub(as_micros(lateness))));
     }
 }
@@ -149,9 +169,15 @@ impl Progress {
     /// The streams that these writes change, as they are afterwards.
     fn after(&self, writes: &[Write], catalog: &Catalog) -> BTreeMap<CollectionId, Stream> {
         let mut changed = BTreeMap::new();
-        for (write, reach) in writes.iter().filter_map(|write| Some((write, write.reach?))) {
-            let known = || self.0.get(&write.collection).cloned().unwrap_or_default();
-            changed.entry(write.collection).or_insert_with(known).hear(write, reach);
+        let is_timed =
+            |write: &&Write| write.reach.is_some() || write.reading.as_ref().is_some_and(|it| !it.ends.is_empty());
+        for write in writes.iter().filter(is_timed) {
+            let known = || {
+                let mut stream = self.0.get(&write.collection).cloned().unwrap_or_default();
+                catalog.by_id(write.collection).and_then(|it| it.source()).inspect(|source| stream.align(source));
+                stream
+            };
+            changed.entry(write.collection).or_insert_with(known).hear(write);
         }
         changed.retain(|&id, stream: &mut Stream| {
             let declared = catalog.by_id(id).and_then(|collection| collection.event_time.as_ref());
@@ -193,28 +219,35 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::catalog::Edit;
     use crate::catalog::tests::table;
-    use crate::message::Claim;
+    use crate::catalog::{Course, Edit};
+    use crate::message::Span;
 
     #[test]
     fn a_partition_holds_the_watermark_only_while_it_is_behind() {
         let (mut stream, mut catalog, mut progress) = (table(&[]), Catalog::default(), Progress::default());
         let (id, lateness) = (stream.id, Duration::from_micros(5));
         stream.definition.event_time = Some(EventTime { column: 0, lateness, ahead: EventTime::AHEAD });
+        let course = Course { outsets: vec![Default::default(); 2], ..Course::default() };
+        stream.definition.connector = Some(Box::new(Connector { course, ..Connector::default() }));
         catalog.apply(&Edit::Create(Arc::new(stream)));
-        let mut tick = |partition: u32, highest: Option<i64>, is_behind: bool| {
-            let source = SourceId::Named { collection: id, name: "topic".into(), partition };
-            let (claim, reach) = (Some(Claim { source, from: 0, to: 0 }), Some(Reach { highest, is_behind }));
-            let writes = [Write { time: Timestamp::MIN, collection: id, parts: Vec::new(), claim, bytes: 0, reach }];
+        let mut tick = |partition: u32, next: u64, highest: Option<i64>, ends: [u64; 2]| {
+            let spans = vec![Span { partition, from: 0, to: next + 1, highest }];
+            let (time, reading) = (Timestamp::MIN, Some(Reading { spans, ends: ends.into() }));
+            let writes =
+                [Write { time, collection: id, parts: Vec::new(), claim: None, bytes: 0, reach: None, reading }];
             let Watermark { before, after } = progress.watermarks(&writes, &catalog).of(id);
             progress.apply(&writes, &catalog);
             (before, after)
         };
-        assert_eq!(tick(0, None, true), (i64::MIN, i64::MIN));
-        assert_eq!(tick(1, Some(100), false), (i64::MIN, i64::MIN), "an unread partition holds it");
-        assert_eq!(tick(0, Some(40), true), (i64::MIN, 35), "a slow one sets it");
-        assert_eq!(tick(0, None, false), (35, 95), "a quiet one holds nothing");
-        assert_eq!(tick(0, Some(50), true), (95, 95), "it never falls");
+        assert_eq!(tick(1, 7, Some(100), [3, 7]), (i64::MIN, i64::MIN), "an unread partition holds it");
+        assert_eq!(tick(0, 2, Some(40), [3, 7]), (i64::MIN, 35), "a slow one sets it");
+        assert_eq!(tick(0, 3, None, [3, 7]), (35, 95), "a quiet one holds nothing");
+        assert_eq!(
+            tick(1, 8, Some(200), [5, 8]),
+            (95, 95),
+            "another's look shows that it has woken, and it never falls"
+        );
+        assert_eq!(tick(0, 5, Some(150), [5, 7]), (95, 195));
     }
 }

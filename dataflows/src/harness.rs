@@ -224,6 +224,7 @@ impl Log {
                 claim: None,
                 bytes: 0,
                 reach,
+                reading: None,
             });
         }
         for mut part in repack(&collection, &action, &rows, self.packs.len() + self.parts.len(), 1 << 20)? {

@@ -3,7 +3,7 @@
 use datafusion::sql::sqlparser::ast::{
     self, ArrayElemTypeDef, ColumnOption, DataType, ExactNumberInfo, SqlOption, TableConstraint, TimezoneInfo,
 };
-use ticklane_dataflows::catalog::{Definition, IfExists, Kind, Request};
+use ticklane_dataflows::catalog::{Connector, Definition, IfExists, Kind, Request};
 use ticklane_dataflows::event_time::EventTime;
 use ticklane_dataflows::schema::{Column, Type, convert, find_column, quote};
 use ticklane_dataflows::{Result, bail, err};
@@ -11,6 +11,9 @@ use ticklane_dataflows::{Result, bail, err};
 use crate::parse::{Create, name};
 use crate::planner::Planner;
 use crate::windows::duration;
+
+/// The options of a table or stream that are not those of its source.
+pub(crate) const OPTIONS: [&str; 4] = ["shards", "event_time", "lateness", "ahead"];
 
 pub(crate) fn create(planner: &Planner<'_>, create: &Create) -> Result<Request> {
     let mut definition = Definition::new(&create.name, create.kind, Vec::new(), planner.context.shards);
@@ -52,10 +55,13 @@ pub(crate) fn create(planner: &Planner<'_>, create: &Create) -> Result<Request> 
             Some(("lateness", value)) => lateness = Some(duration(value)?),
             Some(("ahead", value)) => ahead = Some(duration(value)?),
             _ if create.kind == Kind::Table => {
-                bail!(Invalid, "the option {option} is not known; there is only shards = N")
+                bail!(Invalid, "the option {option} is not known; a table has shards, and connector with its options")
             }
             _ => {
-                bail!(Invalid, "the option {option} is not known; a stream has shards, event_time, lateness and ahead")
+                bail!(
+                    Invalid,
+                    "the option {option} is not known; a stream has shards, event_time, lateness, ahead, and connector with its options"
+                )
             }
         }
     }
@@ -67,6 +73,9 @@ pub(crate) fn create(planner: &Planner<'_>, create: &Create) -> Result<Request> 
     } else if lateness.or(ahead).is_some() {
         bail!(Invalid, "lateness and ahead need event_time = 'column'");
     }
+    let metadata = create.metadata.clone();
+    definition.connector =
+        create.source.clone().map(|options| Box::new(Connector { options, metadata, ..Connector::default() }));
     Ok(Request::Create(definition, if create.if_not_exists { IfExists::Keep } else { IfExists::Fail }))
 }
 

@@ -7,6 +7,7 @@
 
 mod aggregates;
 mod checked;
+mod connect;
 mod define;
 mod depth;
 mod expr;
@@ -125,6 +126,8 @@ impl From<RecordBatch> for Rows {
 pub enum Plan {
     Query(Rows),
     Define(Request),
+    /// Has a source start over, at this place or else where its options say.
+    Reset(Arc<Collection>, Option<String>),
     /// One write of these rows, whose columns are named for those of the collection that they fill.
     Insert {
         collection: Arc<Collection>,
@@ -179,6 +182,8 @@ impl Sql {
             Body::Query(query) => Plan::Query(planner.run(planner.logical(query)?).await?),
             Body::Create(create) => Plan::Define(define::create(&planner, create)?),
             Body::CreateView(create) => Plan::Define(Request::Create(self.view(create, context)?, create.if_exists)),
+            Body::CreateSink(sink) => Plan::Define(sink.define(self.view(&sink.view, context)?)),
+            Body::Reset(name, to) => Plan::Reset(context.catalog.resolve(name)?.clone(), to.clone()),
             Body::Explain(explain) => Plan::Query(self.explain(explain, context)?.into()),
             Body::Define(request) => Plan::Define(request.clone()),
             Body::Errand(_) => return Err(err!(Internal, "only a proxy can run this statement")),

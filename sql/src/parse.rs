@@ -6,9 +6,10 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{IsOptional, Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
-use ticklane_dataflows::catalog::{IfExists, Kind, Request, qualified};
+use ticklane_dataflows::catalog::{IfExists, Kind, Metadata, Options, Request, qualified};
 use ticklane_dataflows::{Error, Result, Timestamp, bail, err};
 
+use crate::connect::{self, CreateSink};
 use crate::manage::{self, Errand, Manage};
 
 const KNOWN: &str =
@@ -28,6 +29,9 @@ pub(crate) enum Body {
     Query(Box<ast::Statement>),
     Create(Create),
     CreateView(CreateView),
+    CreateSink(CreateSink),
+    /// The `RESET` of a source, and what follows its `TO`.
+    Reset(String, Option<String>),
     Explain(Explain),
     /// DDL that needs no planning.
     Define(Request),
@@ -39,7 +43,7 @@ pub(crate) enum Body {
     Show(Show, Option<Timestamp>),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Create {
     pub kind: Kind,
     pub name: String,
@@ -47,6 +51,9 @@ pub(crate) struct Create {
     pub columns: Vec<ColumnDef>,
     pub constraints: Vec<TableConstraint>,
     pub options: Vec<SqlOption>,
+    /// The options of its source, and the columns that do not come from a record's value.
+    pub source: Option<Options>,
+    pub metadata: Vec<(usize, Metadata)>,
 }
 
 #[derive(Debug)]
@@ -98,6 +105,8 @@ pub(crate) enum Show {
     Collections(&'static [Kind], Option<String>),
     Databases,
     Aliases,
+    Sources,
+    Sinks,
     Partitions(String),
     Columns(String),
     Create(String),
@@ -262,34 +271,40 @@ fn kind(parser: &mut Parser<'_>, verb: &str) -> Result<Kind> {
     if parser.parse_keywords(&[Keyword::MATERIALIZED, Keyword::VIEW]) || (verb != "CREATE" && word(parser, "VIEW")) {
         return Ok(Kind::View);
     }
-    let kind = [("TABLE", Kind::Table), ("STREAM", Kind::Stream)].into_iter().find(|(text, _)| word(parser, text));
+    let kind = [("TABLE", Kind::Table), ("STREAM", Kind::Stream), ("SINK", Kind::Sink)]
+        .into_iter()
+        .find(|(text, _)| word(parser, text));
     kind.map(|(_, kind)| kind).ok_or_else(|| {
-        err!(Invalid, "{verb} takes TABLE, STREAM or MATERIALIZED VIEW, not {}", parser.peek_token_ref().token)
+        err!(Invalid, "{verb} takes TABLE, STREAM, MATERIALIZED VIEW or SINK, not {}", parser.peek_token_ref().token)
     })
 }
 
 /// Unlike the parser's own, this lets a column be named `key` or `index`.
-fn columns(parser: &mut Parser<'_>) -> Result<(Vec<ColumnDef>, Vec<TableConstraint>), ParserError> {
+fn columns(parser: &mut Parser<'_>, create: &mut Create) -> Result<()> {
     use Keyword::{CHECK, CONSTRAINT, FOREIGN, PRIMARY, UNIQUE};
-    let (mut columns, mut constraints) = (Vec::new(), Vec::new());
-    parser.expect_token(&Token::LParen)?;
+    parser.expect_token(&Token::LParen).map_err(syntax)?;
     while !parser.consume_token(&Token::RParen) {
         if parser.peek_one_of_keywords(&[CHECK, CONSTRAINT, FOREIGN, PRIMARY, UNIQUE]).is_some() {
-            constraints.extend(parser.parse_optional_table_constraint()?);
+            create.constraints.extend(parser.parse_optional_table_constraint().map_err(syntax)?);
         } else {
-            columns.push(parser.parse_column_def()?);
+            let mut column = parser.parse_column_def().map_err(syntax)?;
+            create.metadata.extend(connect::metadata(parser, &mut column)?.map(|what| (create.columns.len(), what)));
+            create.columns.push(column);
         }
         if !parser.consume_token(&Token::Comma) && parser.peek_token_ref().token != Token::RParen {
-            return parser.expected("a comma or a closing bracket", parser.peek_token());
+            return parser.expected("a comma or a closing bracket", parser.peek_token()).map_err(syntax);
         }
     }
-    Ok((columns, constraints))
+    Ok(())
 }
 
 /// What follows `CREATE`.
 fn create(parser: &mut Parser<'_>) -> Result<Body> {
     let replaces = parser.parse_keywords(&[Keyword::OR, Keyword::REPLACE]);
     let kind = kind(parser, "CREATE")?;
+    if kind == Kind::Sink {
+        bail!(Invalid, "a sink can be neither replaced nor explained before it exists; try its query as a view");
+    }
     let if_not_exists = parser.parse_keywords(&[Keyword::IF, Keyword::NOT, Keyword::EXISTS]);
     let name = next_name(parser)?;
     let if_exists = match (replaces, if_not_exists) {
@@ -312,9 +327,18 @@ fn create(parser: &mut Parser<'_>) -> Result<Body> {
             kind.to_string().to_uppercase()
         );
     }
-    let (columns, constraints) = columns(parser).map_err(syntax)?;
-    let options = parser.parse_options(Keyword::WITH).map_err(syntax)?;
-    Ok(Body::Create(Create { kind, name, if_not_exists, columns, constraints, options }))
+    let (columns, constraints, options, source, metadata) = Default::default();
+    let mut create = Create { kind, name, if_not_exists, columns, constraints, options, source, metadata };
+    // A source may take its columns from a registry.
+    if !parser.peek_keyword(Keyword::WITH) {
+        self::columns(parser, &mut create)?;
+    }
+    create.options = parser.parse_options(Keyword::WITH).map_err(syntax)?;
+    create.source = connect::take_source(&mut create.options)?;
+    if create.source.is_none() && !create.metadata.is_empty() {
+        bail!(Invalid, "a METADATA column needs a source: WITH (connector = 'kafka', …)");
+    }
+    Ok(Body::Create(create))
 }
 
 /// The `EXPLAIN` of a view, if that is what comes next.
@@ -332,6 +356,9 @@ fn explain(parser: &mut Parser<'_>) -> Result<Option<Explain>> {
 }
 
 fn body(parser: &mut Parser<'_>) -> Result<Body> {
+    if let Some(body) = connect::parse(parser)? {
+        return Ok(body);
+    }
     if let Some(body) = manage::parse(parser)? {
         return Ok(body);
     }
@@ -438,7 +465,7 @@ fn show(parser: &mut Parser<'_>) -> Result<Show> {
     } else {
         bail!(
             Invalid,
-            "SHOW takes COLLECTIONS, TABLES, STREAMS, VIEWS, DATABASES or ALIASES; COLUMNS, PARTITIONS, INDEXES or SEGMENTS FROM name; or CREATE TABLE name"
+            "SHOW takes COLLECTIONS, TABLES, STREAMS, VIEWS, SOURCES, SINKS, DATABASES or ALIASES; COLUMNS, PARTITIONS, INDEXES or SEGMENTS FROM name; or CREATE TABLE name"
         )
     }
 }

@@ -211,6 +211,7 @@ impl ContextProvider for Planner<'_> {
             (Some(_), _) => Err(err!(NotFound, "{name} must be a name, or a database and a name")),
         };
         let collection = collection.map_err(external)?.clone();
+        collection.check_readable().map_err(external)?;
         if collection.kind == Kind::Stream && !self.is_view {
             let name = quote_name(&collection.name);
             return Err(external(err!(

@@ -61,6 +61,7 @@ pub(crate) fn show(catalog: &Catalog, what: &Show) -> Result<RecordBatch> {
             }
             vec![("statement", texts(&[definition], |definition| Some(definition.to_string())))]
         }
+        Show::Sources | Show::Sinks => return crate::connect::show(catalog, matches!(what, Show::Sinks)),
         Show::Databases => {
             let listed: Vec<_> = catalog.databases().collect();
             vec![("name", texts(&listed, |it| Some(it.name.clone()))), ("id", ids(listed.iter().map(|it| it.id)))]

@@ -63,10 +63,11 @@ impl Membership {
     }
 
     fn publish(&self, roster: &Roster) {
-        let workers = roster.members.values().filter(|member| member.role == Role::Worker.name());
+        let ids = |role: Role| roster.members.values().filter(|it| it.role == role.name()).map(|it| it.id).collect();
         let present = Present {
             all: roster.members.keys().copied().collect(),
-            workers: workers.map(|member| member.id).collect(),
+            workers: ids(Role::Worker),
+            proxies: ids(Role::Proxy),
         };
         self.peers.lock().retain(|id, _| present.all.contains(id));
         self.present.update(|old| *old = present);

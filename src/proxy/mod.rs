@@ -3,6 +3,7 @@
 //! It keeps nothing that must survive it. Every wait here has a deadline.
 
 mod allocators;
+mod connect;
 mod errands;
 mod scheduler;
 mod search;
@@ -11,6 +12,7 @@ mod select;
 mod source;
 mod statement;
 mod tail;
+mod topics;
 mod write;
 
 use std::sync::Arc;
@@ -25,8 +27,10 @@ use ticklane_dataflows::catalog::Catalog;
 use ticklane_dataflows::message::SourceId;
 use ticklane_dataflows::{Error, Result, Timestamp, err};
 use ticklane_sql::Sql;
+use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
+pub use topics::Sources;
 pub use write::Change;
 #[cfg(test)]
 pub use write::Receipt;
@@ -74,6 +78,8 @@ pub struct Proxy {
     /// Why no rows may be written, as the coordinator last said.
     full: Mutex<Option<Error>>,
     under_way: TaskTracker,
+    /// Tells its sources that the catalog has changed.
+    redefined: Notify,
     /// Spreads writes that have no key over the shards.
     turn: AtomicUsize,
 }
@@ -95,6 +101,7 @@ impl Proxy {
             catalog: Mutex::default(),
             full: Mutex::default(),
             under_way: TaskTracker::new(),
+            redefined: Notify::new(),
             turn: AtomicUsize::new(0),
         }
     }

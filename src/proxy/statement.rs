@@ -6,7 +6,7 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use arrow_select::concat::concat_batches;
 use futures::{StreamExt, TryStreamExt, stream};
-use ticklane_dataflows::catalog::{Alteration, Collection, IfExists, Request, quote_name};
+use ticklane_dataflows::catalog::{Alteration, Collection, IfExists, Request, Steer, quote_name};
 use ticklane_dataflows::message::{Claim, SourceId};
 use ticklane_dataflows::schema::{quote, size_in_bytes};
 use ticklane_dataflows::{ErrorKind, Result, Timestamp, err};
@@ -123,7 +123,8 @@ impl Proxy {
         }
         let deadline = Instant::now() + self.settings.read_timeout;
         let turn = if statement.reads() { Some(self.scheduler.queries.admit(1, deadline).await?) } else { None };
-        let (context, plan) = self.start(statement, parameters, deadline).await?;
+        let completed = self.complete(statement).await?;
+        let (context, plan) = self.start(completed.as_ref().unwrap_or(statement), parameters, deadline).await?;
         let with_row =
             |row| Context { parameters: parameters.map(|parameters| parameters.slice(row, 1)), ..context.clone() };
         match plan {
@@ -131,6 +132,10 @@ impl Proxy {
                 let holding_turn = batches.inspect(move |_| _ = &turn);
                 Ok(Outcome::Rows(Rows { schema, batches: holding_turn.boxed() }))
             }
+            Plan::Define(Request::Create(definition, if_exists)) if definition.connector.is_some() => {
+                self.connect(definition, if_exists, repeat).await
+            }
+            Plan::Reset(collection, to) => self.reset(&collection, to.as_deref(), repeat).await,
             Plan::Define(request) => self.run_ddl(request, repeat).await,
             Plan::Insert { collection, mut rows } => {
                 let mut more = Vec::new();
@@ -203,7 +208,7 @@ impl Proxy {
         })
     }
 
-    async fn run_ddl(&self, mut request: Request, repeat: &Repeat) -> Result<Outcome> {
+    pub(super) async fn run_ddl(&self, mut request: Request, repeat: &Repeat) -> Result<Outcome> {
         if let (Some(if_exists @ IfExists::Fail), Repeat::Script(_)) = (request.if_exists_mut(), repeat) {
             *if_exists = IfExists::MustMatch;
         }
@@ -236,6 +241,8 @@ fn altered(collection: &str, alteration: &Alteration) -> String {
         Alteration::DropPartition { name, .. } => format!("dropped partition {} of {collection}", quote(name)),
         Alteration::CreateIndex(index, _) => format!("created index {} on {collection}", quote(&index.name)),
         Alteration::DropIndex { name, .. } => format!("dropped index {} on {collection}", quote(name)),
+        Alteration::Steer(Steer::Pause) => format!("paused the source of {collection}"),
+        Alteration::Steer(_) => format!("resumed the source of {collection}"),
         Alteration::Load { .. } => format!("changed what is loaded of {collection}"),
     }
 }

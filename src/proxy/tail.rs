@@ -34,6 +34,7 @@ impl Proxy {
     pub async fn tail(&self, name: &str) -> Result<Rows> {
         let point = self.newest(true).await?;
         let collection = point.catalog.resolve(name)?.clone();
+        collection.check_readable()?;
         // Following comes before the snapshot, so that no change falls between the two.
         let changes = persist(self.read_deadline(), || self.workers.follow(collection.clone(), point.tick)).await?;
         let (point, snapshot) = self.snapshot().await?;

@@ -10,7 +10,7 @@ use arrow_array::{ArrayRef, Int64Array, RecordBatch};
 use futures::future::try_join_all;
 use ticklane_connectors::blocking;
 use ticklane_dataflows::catalog::{Collection, Request};
-use ticklane_dataflows::message::{Action, Claim, UnstampedPart, Write, repack};
+use ticklane_dataflows::message::{Action, Claim, Reading, UnstampedPart, Write, repack};
 use ticklane_dataflows::protocol::Verdict;
 use ticklane_dataflows::schema::{Column, conform, find_column, size_in_bytes};
 use ticklane_dataflows::store::Counts;
@@ -55,6 +55,7 @@ struct Split {
     parts: Vec<UnstampedPart>,
     /// Its rows' event times. Which of them count depends on the stamp.
     times: Option<ArrayRef>,
+    reading: Option<Reading>,
 }
 
 fn nothing_written(error: Error) -> Error {
@@ -90,6 +91,34 @@ impl Proxy {
                 None => bail!(Unavailable, "{} kept changing; nothing was written", change.collection),
             }
         }
+    }
+
+    /// Writes what a source has read: rows, and `others` that go with them. `Misplaced` means that the source has
+    /// changed, or stands elsewhere.
+    pub(super) async fn write_reading(
+        self: &Arc<Self>,
+        collection: Arc<Collection>,
+        rows: RecordBatch,
+        others: Vec<(Action, RecordBatch)>,
+        reading: Reading,
+    ) -> Result<()> {
+        let deadline = Instant::now() + self.settings.write_timeout;
+        let bytes = others.iter().map(|(_, rows)| rows).chain([&rows]).map(size_in_bytes).sum();
+        self.await_workers(true, deadline).await?;
+        self.newest(false).await?;
+        self.check_memory().await?;
+        let turn = self.scheduler.admit_write(bytes, deadline).await?;
+        let mut all = Split { parts: Vec::new(), times: None, reading: Some(reading) };
+        for (action, rows) in [(Action::Put, rows)].into_iter().chain(others).filter(|(_, rows)| rows.num_rows() > 0) {
+            let change = Change { action, ..Change::put(collection.clone(), rows, None) };
+            all.parts.append(&mut self.split(&change, bytes, deadline).await?.parts);
+        }
+        let proxy = self.clone();
+        let task = self.under_way.spawn(async move {
+            let _turn = turn;
+            proxy.commit(&collection, all, None, deadline).await
+        });
+        task.await.map_err(unknown)??.map(drop).ok_or_else(|| err!(Misplaced, "the source has changed"))
     }
 
     /// The latest revision of a collection that this proxy has heard of.
@@ -168,7 +197,7 @@ impl Proxy {
         let split = move || {
             let parts = repack(&collection, &action, &rows, turn, bytes_max)?;
             let times = collection.event_time.as_ref().filter(|_| action == Action::Put);
-            Ok(Split { parts, times: times.map(|declared| rows.column(declared.column).clone()) })
+            Ok(Split { parts, times: times.map(|declared| rows.column(declared.column).clone()), reading: None })
         };
         if bytes <= INLINE_BYTES_MAX { split() } else { blocking(split).await }
     }
@@ -177,7 +206,7 @@ impl Proxy {
     async fn commit(
         &self,
         collection: &Collection,
-        Split { mut parts, times }: Split,
+        Split { mut parts, times, reading }: Split,
         claim: Option<Claim>,
         deadline: Instant,
     ) -> Result<Option<Receipt>> {
@@ -201,6 +230,7 @@ impl Proxy {
                 claim: claim.clone(),
                 bytes: bytes as u64,
                 reach,
+                reading: reading.clone(),
             });
 
             let cause = match (self.settle(time, write.zip(Some(collection.revision)), deadline).await, appended) {
@@ -244,7 +274,10 @@ impl Proxy {
             let stamped = timeout_at(deadline, self.coordinator.define(request.clone())).await;
             let time = stamped.map_err(|_| unknown("the coordinator did not answer in time"))?.map_err(unknown)?;
             match self.settle(time, None, deadline).await.map_err(unknown)? {
-                Verdict::Committed(_) => return Ok(true),
+                Verdict::Committed(_) => {
+                    self.redefined.notify_one();
+                    return Ok(true);
+                }
                 Verdict::Needless => return Ok(false),
                 Verdict::Refused(error) => return Err(error),
                 Verdict::Failed if Instant::now() < deadline => {}

@@ -18,10 +18,10 @@ use super::{Backend, Script};
 use crate::cluster::{Fanout, Membership, Message, Replies, Role};
 use crate::coordinator::{self, Caller, Coordination, Coordinator, RETRY_PAUSE, ask};
 use crate::lease::{Alone, Lease};
-use crate::proxy::{self, Proxy, SourceTask};
+use crate::proxy::{self, Proxy, SourceTask, Sources};
 use crate::settings::Settings;
 use crate::supervisor::Supervisor;
-use crate::worker::{self, Lobby, Member, SinkTask, Worker, Workers};
+use crate::worker::{self, Lobby, Member, SinkTask, Sinks, Worker, Workers};
 
 /// Workers that are started together get this long to make one generation.
 const SETTLE: Duration = Duration::from_millis(300);
@@ -41,6 +41,7 @@ pub struct Roles {
     pub(super) member: Option<Arc<Member>>,
     pub(super) lobby: Arc<Lobby>,
     pub(super) secret: u128,
+    lease: Arc<dyn Lease>,
     scripts: Arc<[Script]>,
     pub(super) supervisor: Supervisor,
     /// The step of the start that is under way, until there is none.
@@ -94,7 +95,7 @@ impl Roles {
             log,
             store,
             coordinator: leader,
-            lease,
+            lease: lease.clone(),
             lobby: lobby.clone(),
             installer: Arc::new(Installer { proxy: proxy.clone(), plan: plan.clone(), scripts: scripts.clone() }),
             plan,
@@ -107,6 +108,7 @@ impl Roles {
             post,
             lobby,
             secret: identity.secret(),
+            lease,
             scripts,
             supervisor: Supervisor::default(),
             starting: Signal::new(Some("joining")),
@@ -132,6 +134,9 @@ impl Roles {
         } else if self.coordinator.is_none() {
             self.supervisor.spawn("proxy", self.proxy.clone());
         }
+        if self.post.as_ref().is_none_or(|post| post.role == Role::Proxy) {
+            self.supervisor.spawn("sources", Arc::new(Sources::new(self.proxy.clone(), self.lease.clone())));
+        }
         self.starting.update(|step| *step = None);
         Ok(())
     }
@@ -144,6 +149,8 @@ impl Roles {
             let sink = SinkTask::new(worker.clone(), parts.lease.clone(), outlet.clone());
             self.supervisor.spawn(format!("sink {}", outlet.name), Arc::new(sink));
         }
+        let sinks = Sinks::new(worker.clone(), proxy.clone(), parts.lease.clone(), parts.cluster);
+        self.supervisor.spawn("sinks", Arc::new(sinks));
         let life = self.supervisor.spawn("worker", member.clone());
         self.supervisor.spawn("proxy", proxy.clone());
         let catch_up = async || {
@@ -154,7 +161,8 @@ impl Roles {
                 script.run(proxy, |_| true).await?;
                 proxy.caught_up().await?;
             }
-            Ok(())
+            let defined = self.scripts.iter().flat_map(Script::statements).filter_map(|statement| statement.defines());
+            proxy.release_sources(&Vec::from_iter(defined.map(str::to_owned))).await
         };
         loop {
             tokio::select! {

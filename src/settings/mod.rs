@@ -12,6 +12,7 @@ use serde_json::Value;
 use ticklane_connectors::kv::EtcdOptions;
 use ticklane_connectors::log::KafkaOptions;
 use ticklane_connectors::objects::S3Options;
+use ticklane_connectors::topic::{Connection, Connections};
 use ticklane_connectors::{Secret, io_error};
 use ticklane_dataflows::{Result, bail, err};
 
@@ -23,6 +24,8 @@ const PREFIX: &str = "TICKLANE_";
 const DEFAULT_ORIGIN: &str = "the defaults";
 /// The keys under it are librdkafka's, and are passed on as they are.
 const KAFKA_CLIENT: &str = "kafka.client.";
+/// The keys under it are `NAME.SETTING`.
+const CONNECTIONS: &str = "connections.";
 
 macro_rules! settings {
     ($($key:literal => $field:ident: $type:ty = $default:literal, $parse:expr;)+) => {
@@ -31,6 +34,7 @@ macro_rules! settings {
         pub struct Settings {
             $(pub $field: $type,)+
             pub kafka_client: BTreeMap<String, Secret>,
+            pub connections: BTreeMap<String, Connection>,
         }
 
         const DEFAULTS: &[(&str, &str)] = &[$(($key, $default)),+];
@@ -38,7 +42,8 @@ macro_rules! settings {
         impl Table {
             /// Parses and checks every value.
             pub fn settings(&self) -> Result<Settings> {
-                Ok(Settings { $($field: self.parse($key, $parse)?,)+ kafka_client: self.kafka_client.clone() }.within_budget())
+                let (kafka_client, connections) = (self.kafka_client.clone(), self.connections.clone());
+                Ok(Settings { $($field: self.parse($key, $parse)?,)+ kafka_client, connections }.within_budget())
             }
         }
     };
@@ -88,6 +93,7 @@ settings! {
     "queue.length_max" => queue_length_max: usize = "4096", |text| number(text, 1..=1 << 20);
     "worker.bytes_in_flight_max" => bytes_in_flight_max: usize = "16MiB", |text| number(text, 1..=1024 * GIB);
     "tail.bytes_max" => tail_bytes_max: usize = "64MiB", |text| number(text, 1..=1024 * GIB);
+    "sink.bytes_max" => sink_bytes_max: usize = "64MiB", |text| number(text, 1..=1024 * GIB);
     "graph.allow_changes" => allow_graph_changes: bool = "false", flag;
 }
 
@@ -96,6 +102,7 @@ impl Settings {
     fn within_budget(mut self) -> Self {
         self.bytes_in_flight_max = self.bytes_in_flight_max.min(self.memory_budget / 32);
         self.backlog_bytes_max = self.backlog_bytes_max.min(self.memory_budget / 16);
+        self.sink_bytes_max = self.sink_bytes_max.min(self.memory_budget / 16);
         self
     }
 
@@ -115,6 +122,11 @@ impl Settings {
             min_insync_replicas: self.kafka_min_insync_replicas,
             prefetch_bytes: Some(self.backlog_bytes_max / usize::from(self.channels)),
         })
+    }
+
+    /// What sources and sinks can connect to.
+    pub fn connections(&self) -> Connections {
+        Connections { named: self.connections.clone(), cluster: self.cluster.clone(), own: self.kafka_options() }
     }
 
     pub fn etcd_options(&self) -> Option<EtcdOptions> {
@@ -152,12 +164,13 @@ fn variable(key: &str) -> String {
 pub struct Table {
     entries: BTreeMap<&'static str, (String, String)>,
     kafka_client: BTreeMap<String, Secret>,
+    connections: BTreeMap<String, Connection>,
 }
 
 impl Default for Table {
     fn default() -> Self {
         let entries = DEFAULTS.iter().map(|&(key, default)| (key, (default.to_owned(), DEFAULT_ORIGIN.to_owned())));
-        Self { entries: entries.collect(), kafka_client: BTreeMap::new() }
+        Self { entries: entries.collect(), kafka_client: BTreeMap::new(), connections: BTreeMap::new() }
     }
 }
 
@@ -166,6 +179,12 @@ impl Table {
         if let Some(name) = key.strip_prefix(KAFKA_CLIENT) {
             self.kafka_client.insert(name.to_owned(), value.into().into());
             return Ok(());
+        }
+        if let Some((name, setting)) =
+            key.strip_prefix(CONNECTIONS).map(|rest| rest.split_once('.').unwrap_or((rest, "")))
+        {
+            let set = self.connections.entry(name.to_owned()).or_default().set(setting, value.into());
+            return set.map_err(|error| error.at(format_args!("{}: {key}", origin.into())));
         }
         match self.entries.get_mut(key) {
             Some(entry) => *entry = (value.into(), origin.into()),
@@ -219,9 +238,12 @@ impl Table {
     /// Takes the variables that start with `TICKLANE_`.
     pub fn load_variables(&mut self, variables: impl IntoIterator<Item = (String, String)>) -> Result<()> {
         for (name, value) in variables.into_iter().filter(|(name, _)| name.starts_with(PREFIX)) {
-            if let Some(rest) = name.strip_prefix(&variable(KAFKA_CLIENT)) {
-                let key = rest.to_lowercase().replace('_', ".").replace("..", "_");
-                self.kafka_client.insert(key, value.into());
+            if [KAFKA_CLIENT, CONNECTIONS].into_iter().any(|open| name.starts_with(&variable(open))) {
+                self.set(
+                    &name[PREFIX.len()..].to_lowercase().replace('_', ".").replace("..", "_"),
+                    value,
+                    name.clone(),
+                )?;
                 continue;
             }
             let Some(key) = self.entries.keys().copied().find(|key| variable(key) == name) else {

@@ -26,6 +26,9 @@ impl Run {
     /// Forgets the ticks that are done with, and says whether another may be fed.
     pub(super) fn has_room(&self, progress: &mut Progress, ticks_max: usize) -> bool {
         let finished = self.store.finished();
+        if progress.outboxes.crowded(self.settings.sink_bytes_max).is_some() {
+            return false;
+        }
         let unwritten = progress.unwritten().map_or(Timestamp::MAX, |(tick, _)| tick);
         let in_flight = &mut progress.in_flight;
         while in_flight.pop_front_if(|oldest| oldest.tick <= finished && oldest.tick < unwritten).is_some() {}
@@ -55,6 +58,9 @@ impl Feeder<'_> {
                 let mut progress = run.progress.lock();
                 progress.in_flight.push_back(InFlight { tick: pack.time, bytes: pack.bytes, since: Instant::now() });
                 progress.fed = (pack.time, pack.catalog.clone());
+                if !pack.edits.is_empty() {
+                    progress.outboxes.align(&pack.catalog, pack.time, (run.layout, run.process));
+                }
             }
             self.engine.feed(pack.clone());
             if let Some(mark) = &pack.mark {

@@ -167,10 +167,11 @@ impl Member {
         let rows = Store::new(settings.read_window, start.0);
         let saved = shelf.restore(&start.1, &rows).await?;
         let progress = Signal::new(Progress { fed: start.clone(), flushed: shelf.shards(), ..Progress::default() });
+        progress.lock().outboxes.align(&start.1, start.0, (layout, process));
         let run = Run {
             generation,
             process,
-            threads,
+            layout,
             store: rows.clone(),
             indexes: shelf.indexes(),
             searches: Arc::new(Semaphore::new(searches_at_once())),
@@ -292,13 +293,13 @@ impl Component for Member {
         let (finished, state) = (run.store.finished(), HumanBytes(run.state_bytes(&engine) as u64));
         let progress = run.progress.lock();
         let in_flight = progress.in_flight.iter().filter(|fed| fed.tick > finished).count();
-        let saving = match (&progress.saving, progress.unwritten()) {
+        let saving = match (&progress.saving, progress.unstored()) {
             (Some((_, Some(error))), _) => format!("; cannot write a checkpoint: {error}"),
             (Some((tick, _)), Some((first, sink))) if first <= *tick => format!("; a checkpoint waits for sink {sink}"),
             (Some(_), _) => "; writing a checkpoint".to_owned(),
             _ => String::new(),
         };
-        let (generation, threads) = (run.generation, run.threads);
+        let (generation, threads) = (run.generation, run.layout.threads);
         format!(
             "generation {generation}; {threads} threads; last tick {finished}; {in_flight} ticks in flight; {state} of state{saving}"
         )
@@ -312,7 +313,9 @@ impl Component for Member {
         }
         let mut progress = run.progress.lock();
         let has_room = run.has_room(&mut progress, usize::MAX);
-        let ((_, sink), last) = progress.unwritten().zip(progress.in_flight.back()).filter(|_| !has_room)?;
+        let sink =
+            progress.outboxes.crowded(run.settings.sink_bytes_max).or(progress.unwritten().map(|(_, sink)| sink));
+        let (sink, last) = sink.zip(progress.in_flight.back()).filter(|_| !has_room)?;
         Some((format!("sink {sink} has not written what is buffered for it"), last.since.elapsed()))
     }
 

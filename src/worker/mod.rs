@@ -12,6 +12,7 @@ mod run;
 mod saving;
 mod search;
 mod sink;
+mod topics;
 
 use std::sync::Arc;
 
@@ -28,6 +29,7 @@ use ticklane_dataflows::node::Batch;
 use ticklane_dataflows::store::Counts;
 use ticklane_dataflows::{Error, Result, Timestamp, bail, err};
 use tokio::time::timeout;
+pub use topics::Sinks;
 
 use crate::settings::Settings;
 use crate::supervisor::Life;

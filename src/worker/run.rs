@@ -7,7 +7,7 @@ use ticklane_connectors::Signal;
 use ticklane_connectors::checkpoint::ShardFiles;
 use ticklane_connectors::vectors::Indexes;
 use ticklane_dataflows::catalog::Catalog;
-use ticklane_dataflows::engine::Host;
+use ticklane_dataflows::engine::{Host, Layout, Shipment};
 use ticklane_dataflows::graph::Delivery;
 use ticklane_dataflows::store::Store;
 use ticklane_dataflows::{Error, Result, Timestamp};
@@ -15,6 +15,7 @@ use ticklane_sql::Sql;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
+use super::topics::Outboxes;
 use crate::settings::Settings;
 
 /// A tick that has been fed, and is not done with.
@@ -33,6 +34,8 @@ pub(super) struct Progress {
     pub in_flight: VecDeque<InFlight>,
     /// The ticks that each sink has yet to write.
     pub deliveries: BTreeMap<String, VecDeque<Arc<Delivery>>>,
+    /// The same for Kafka sinks.
+    pub outboxes: Outboxes,
     /// The tick whose checkpoint is being written, and the trouble that this is in.
     pub saving: Option<(Timestamp, Option<Error>)>,
     /// The files of its shards, as last written.
@@ -44,13 +47,18 @@ impl Progress {
     pub fn unwritten(&self) -> Option<(Timestamp, &str)> {
         self.deliveries.iter().filter_map(|(sink, queue)| Some((queue.front()?.tick, sink.as_str()))).min()
     }
+
+    /// The same, of Kafka sinks too. No checkpoint may reach that tick.
+    pub fn unstored(&self) -> Option<(Timestamp, &str)> {
+        self.unwritten().into_iter().chain(self.outboxes.first_unsent()).min()
+    }
 }
 
 pub struct Run {
     pub(super) generation: u64,
-    /// Its place among the members, and the threads that each has.
+    /// Its place among the members.
     pub(super) process: usize,
-    pub(super) threads: usize,
+    pub(super) layout: Layout,
     pub(super) store: Arc<Store>,
     pub(super) indexes: Arc<Indexes>,
     /// A permit for each thread that may search.
@@ -73,6 +81,10 @@ impl Host for Run {
         self.progress.update(|progress| {
             progress.deliveries.entry(delivery.sink.clone()).or_default().push_back(Arc::new(delivery))
         });
+    }
+
+    fn ship(&self, shipment: Shipment) {
+        self.progress.update(|progress| progress.outboxes.push(shipment, self.settings.sink_bytes_max));
     }
 }
 

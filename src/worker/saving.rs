@@ -40,7 +40,7 @@ pub(super) async fn save(
         drop(capture);
         run.progress.update(|progress| progress.flushed = shelf.shards());
         // The log before a checkpoint is never replayed, so the sinks must have all that came of it.
-        run.until(|progress| progress.unwritten().is_none_or(|(first, _)| first > tick).then_some(())).await?;
+        run.until(|progress| progress.unstored().is_none_or(|(first, _)| first > tick).then_some(())).await?;
 
         let stamp = Stamp { generation: run.generation, tick };
         loop {

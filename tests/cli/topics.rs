@@ -1,1 +1,13 @@
-//! Users' own topics.
+//! The benchmark from topic to topic. Sources and sinks are tested in `tests/python`, with clients that are not ours.
+
+use crate::program::Site;
+
+#[test]
+#[ignore = "needs Kafka: see tests/services"]
+fn the_benchmark_checks_out() {
+    Site::new().run(&["bench", "topics"]).fails_with("needs --kafka");
+    let figures = Site::new().on_kafka().run(&["bench", "topics", "--rows", "200", "--format", "json"]).ok().json();
+    for name in ["rows_per_s", "p50_ms", "p99_ms"] {
+        assert!(figures[0][name].as_f64() > Some(0.0), "{figures:?}");
+    }
+}

@@ -7,6 +7,7 @@ import threading
 import uuid
 
 import pytest
+import topics
 
 BINARY = os.environ["TICKLANE"]
 
@@ -75,3 +76,22 @@ def served(request, tmp_path_factory):
     finally:
         for server in servers:
             server.kill()
+
+
+@pytest.fixture(scope="session")
+def kafka():
+    return topics.Kafka(os.environ["KAFKA_BROKERS"])
+
+
+@pytest.fixture(scope="session")
+def own_kafka(tmp_path_factory):
+    own = topics.OwnKafka(tmp_path_factory.mktemp("kafka"))
+    yield own
+    own.services("down")
+
+
+@pytest.fixture
+def site(tmp_path):
+    site = topics.Site(tmp_path, os.environ["KAFKA_BROKERS"])
+    yield site
+    site.close()

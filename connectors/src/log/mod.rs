@@ -10,6 +10,7 @@ mod trimmed;
 use async_trait::async_trait;
 use bytes::Bytes;
 pub use embedded::EmbeddedLog;
+pub(crate) use kafka::{Aside, Witness};
 pub use kafka::{KafkaLog, KafkaOptions};
 pub use reader::PackReader;
 use ticklane_dataflows::Result;

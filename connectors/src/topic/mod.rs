@@ -1,1 +1,32 @@
-//! Users' own Kafka topics.
+//! Users' own Kafka topics, as sources read them and sinks write them.
+//!
+//! ```text
+//! topic -> Reader -> Fetched -> Importer -> Intake        Shipment -> Exporter -> Records -> Lane -> topic
+//! ```
+//!
+//! Calls to the brokers block, each for a bounded time, and an outage is always `Unavailable`. Nothing here keeps
+//! a position: a source's is in the ticks, and a lane's is in the transaction that it describes.
+
+mod describe;
+mod export;
+mod fetched;
+mod import;
+mod lane;
+mod options;
+mod progress;
+mod reader;
+mod scout;
+
+use std::time::Duration;
+
+pub use describe::Description;
+pub use export::{Exporter, Records};
+pub use fetched::Fetched;
+pub use import::{Importer, Intake};
+pub use lane::Lane;
+pub use options::{Connection, Connections, Endpoint, Mode, SinkOptions, SourceOptions, Start};
+pub use progress::{create_progress_topic, read_progress};
+pub use reader::Reader;
+pub use scout::Scout;
+
+const CALL_TIME_MAX: Duration = Duration::from_secs(5);

@@ -36,6 +36,7 @@ async fn check_log(open: impl AsyncFn() -> Arc<dyn Log>) {
         claim: None,
         bytes: 0,
         reach: None,
+        reading: None,
     };
     let tick = Tick { time: 9.into(), writes: vec![lost], ..Tick::default() };
     assert_eq!(log.append(Channel::Ticks, tick.encode().unwrap()).await, Ok(0));

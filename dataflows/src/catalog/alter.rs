@@ -10,7 +10,7 @@ use arrow_select::take::take;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Catalog, Collection, DEFAULT_PARTITION, Definition, Edit, IfExists, Index, Load, NewIndex, Partition, Writer,
+    Catalog, Collection, DEFAULT_PARTITION, Definition, Edit, IfExists, Index, Load, NewIndex, Partition, Steer, Writer,
 };
 use crate::expr::Constant;
 use crate::schema::{Column, convert, quote};
@@ -37,6 +37,7 @@ pub enum Alteration {
         partitions: Vec<String>,
         loaded: bool,
     },
+    Steer(Steer),
 }
 
 /// What a collection has beside its definition. Each has its own entry in the meta table.
@@ -95,7 +96,8 @@ impl Collection {
     pub(super) fn has_been(&self, definition: &Definition) -> bool {
         // A view's `*` stands for more once a column has been added to what it reads.
         if self.view().is_some() {
-            return (&self.writer, self.shards) == (&definition.writer, definition.shards);
+            return (&self.writer, self.shards, &self.connector)
+                == (&definition.writer, definition.shards, &definition.connector);
         }
         let width = definition.columns.len();
         (self.first_width()..=self.columns.len()).contains(&width)
@@ -146,6 +148,7 @@ impl Catalog {
             Alteration::CreateIndex(index, if_exists) => self.create_index(collection, index, *if_exists, id),
             Alteration::DropIndex { name, if_exists } => self.drop_index(collection, name, *if_exists),
             Alteration::Load { partitions, loaded } => self.load(collection, partitions, *loaded),
+            Alteration::Steer(steer) => collection.steer(steer),
         };
         edit.map(Vec::from_iter)
     }

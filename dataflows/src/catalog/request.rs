@@ -125,6 +125,11 @@ impl Catalog {
     /// Fails if what a view was planned against has gone, or if its failures could feed it.
     fn check_inputs(&self, definition: &Definition) -> Result<()> {
         let mut unvisited = Vec::from_iter(definition.view().into_iter().flat_map(|view| view.inputs.iter().copied()));
+        if definition.connector.as_ref().is_some_and(|connector| connector.partitions() == 0) {
+            bail!(Exists, "{} has just been dropped; try again", quote_name(&definition.name));
+        }
+        // The failures of a sink that reads them are only counted.
+        unvisited.retain(|&id| definition.kind != Kind::Sink || id != CollectionId(0));
         let mut seen = BTreeSet::new();
         while let Some(id) = unvisited.pop() {
             match self.by_id(id).map(|input| &input.writer) {
@@ -132,7 +137,7 @@ impl Catalog {
                 Some(Writer::System) => bail!(
                     Invalid,
                     "a view cannot read {DEAD_LETTERS}, or the output of a graph that does, as its own failures go there; \
-                     query it, or read it with a graph"
+                     query it, or read it with a graph or a sink"
                 ),
                 Some(Writer::Graph(graph)) if seen.insert(graph) => {
                     let inputs = self.graphs.get(graph).into_iter().flat_map(|graph| graph.inputs.keys());
@@ -177,7 +182,7 @@ impl Catalog {
                     bail!(Exists, "{old} already exists with another definition:{}", old.difference(definition))
                 }
                 (Some(old), IfExists::Replace) if old.definition != *definition => {
-                    if old.view().is_none() {
+                    if old.view().is_none() || old.kind != Kind::View {
                         bail!(Exists, "{old} already exists, and is no materialized view; choose another name");
                     }
                     if definition.view().is_some_and(|view| view.inputs.contains(&old.id)) {

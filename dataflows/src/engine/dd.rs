@@ -65,6 +65,10 @@ impl Node for Dd {
             let Some(collection) = step.moment.catalog.by_id(batch.target.collection) else {
                 bail!(Damaged, "a part is for collection {}, which does not exist", batch.target.collection.0);
             };
+            if batch.target.action == Action::Reject {
+                step.faults.add_rejects(batch, &format!("source {}", collection.name))?;
+                continue;
+            }
             let mut rows = batch.rows.clone();
             if batch.target.action == Action::Put {
                 // From here on all rows of a collection share one schema, instead of one for each part.

@@ -77,8 +77,8 @@ pub(crate) struct Faults {
     /// The instance and input at work. One row can reach several of each.
     pub place: [u32; 2],
     origins: Vec<Origins>,
-    /// Each one's reason, and its input as JSON.
-    texts: Vec<[String; 2]>,
+    /// Each one's reason, its input as JSON, and who has failed if not the stage.
+    texts: Vec<[String; 3]>,
 }
 
 impl Faults {
@@ -89,7 +89,20 @@ impl Faults {
     #[cold]
     pub fn add(&mut self, origin: Origin<'_>, reason: &Error, input: String) {
         self.origins.push(origin.alone(&self.place));
-        self.texts.push([reason.to_string(), input]);
+        self.texts.push([reason.to_string(), input, String::new()]);
+    }
+
+    /// Takes the bad records of a source, whose columns are reason and input.
+    pub(super) fn add_rejects(&mut self, rejects: &Batch, source: &str) -> Result<()> {
+        let (reasons, inputs) = (rejects.column::<&str>("reason")?, rejects.column::<&str>("input")?);
+        for (row, origin) in rejects.origins.iter().enumerate() {
+            // They are numbered apart from the rows of their write, which may fail here too.
+            self.origins.push(origin.alone(&[self.place[0], u32::MAX]));
+            self.texts.push(
+                [reasons.get(row), inputs.get(row), Some(source)].map(|text| text.unwrap_or_default().to_owned()),
+            );
+        }
+        Ok(())
     }
 
     #[cold]
@@ -108,9 +121,10 @@ impl Faults {
         let text = |which: usize| {
             Arc::new(StringArray::from_iter_values(order.iter().map(|&(fault, _)| &self.texts[fault][which])))
         };
+        let nodes = order.iter().map(|&(fault, _)| self.texts[fault][2].as_str());
         let columns: Vec<ArrayRef> = vec![
             Arc::new(times.with_data_type(schema.field(0).data_type().clone())),
-            Arc::new(StringArray::new_repeated(node, order.len())),
+            Arc::new(StringArray::from_iter_values(nodes.map(|own| if own.is_empty() { node } else { own }))),
             text(0),
             text(1),
         ];

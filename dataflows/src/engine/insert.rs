@@ -10,6 +10,7 @@ use arrow_buffer::BooleanBuffer;
 use arrow_select::concat::concat_batches;
 use arrow_select::filter::filter_record_batch;
 
+use super::letters::{Volume, shed};
 use super::views::node_name;
 use crate::catalog::{Collection, DEAD_LETTERS};
 use crate::expr::{Compiler, Expr, Program};
@@ -29,13 +30,29 @@ pub(super) struct Insert {
 }
 
 impl Node for Insert {
-    /// The shards live in the store, where readers can reach them.
-    type State = ();
+    /// The shards live in the store, where readers can reach them. This is no less than what `dead_letters` holds.
+    type State = Option<Volume>;
 
-    fn operate(&self, (): &mut (), step: &mut Step<'_>) -> node::Result<()> {
+    fn operate(&self, volume: &mut Option<Volume>, step: &mut Step<'_>) -> node::Result<()> {
+        if !self.keeps_letters {
+            return Ok(self.apply(step.input(0), step)?);
+        }
+        self.apply(&self.letters_of_dropped(step)?, step)?;
+        self.apply(step.input(0), step)?;
+        *volume = volume.map(|known| step.input(0).iter().fold(known, |known, batch| known.with(&batch.rows)));
+        if volume.is_none_or(|volume| volume.exceeds(10)) {
+            let (changes, left) = shed(&self.store, step.moment.catalog.get(DEAD_LETTERS)?, step.time())?;
+            self.apply(&changes, step)?;
+            *volume = Some(left);
+        }
+        Ok(())
+    }
+}
+
+impl Insert {
+    fn apply(&self, batches: &[Batch], step: &mut Step<'_>) -> Result<()> {
         let catalog = &step.moment.catalog;
-        let withdrawn = if self.keeps_letters { self.letters_of_dropped(step)? } else { Vec::new() };
-        for batch in withdrawn.iter().chain(step.input(0)) {
+        for batch in batches {
             let Some(collection) = catalog.by_id(batch.target.collection) else { continue };
             let followed = catalog.reader_of(&collection.name).is_some()
                 || catalog.views_on(collection.id).next().is_some()
@@ -45,6 +62,7 @@ impl Node for Insert {
                 Action::MutateAll(mutation) | Action::MutateKeys(mutation) => {
                     self.mutate(collection, batch, mutation, step)?
                 }
+                Action::Reject => bail!(Internal, "bad records have passed the dd node"),
             };
             let target = Target { action: Action::Put, ..batch.target.clone() };
             for changes in changes.into_iter().filter(|changes| followed && !changes.is_empty()) {
@@ -53,15 +71,7 @@ impl Node for Insert {
         }
         Ok(())
     }
-}
 
-/// -1 of `old` and +1 of `new`, such that at equal origins the -1 comes first.
-fn changes(old: Batch, new: Batch) -> [Batch; 2] {
-    let all = BooleanBuffer::new_set(old.len());
-    [Batch::new(old.rows, old.origins.then(0)).retracting(Some(all)), Batch::new(new.rows, new.origins.then(1))]
-}
-
-impl Insert {
     /// The retractions of the dead letters of the views that this tick drops.
     fn letters_of_dropped(&self, step: &Step<'_>) -> Result<Vec<Batch>> {
         let dropped =
@@ -112,7 +122,8 @@ impl Insert {
         let (mut counts, mut emitted) = (Counts::default(), Vec::new());
         for slice in slices {
             let ids = slice.ids();
-            let paths = ids.iter().map(|&id| [shard as u32, (id >> 32) as u32, id as u32]);
+            // Above any row number, as a source's write has both rows and deletes.
+            let paths = ids.iter().map(|&id| [1 << 30 | shard as u32, (id >> 32) as u32, id as u32]);
             let all = Batch::new(slice.read(None)?, Origins::new(shard as u32, time, paths));
             let outcome = salvage(ids.len(), |rows| mutator.apply(&all.rows.slice(rows.start, rows.len())));
             outcome.bad.iter().for_each(|(row, error)| step.faults.add_row(&all, *row, error));
@@ -138,6 +149,12 @@ impl Insert {
         self.store.count(step.time(), time, counts);
         Ok(emitted)
     }
+}
+
+/// -1 of `old` and +1 of `new`, such that at equal origins the -1 comes first.
+fn changes(old: Batch, new: Batch) -> [Batch; 2] {
+    let all = BooleanBuffer::new_set(old.len());
+    [Batch::new(old.rows, old.origins.then(0)).retracting(Some(all)), Batch::new(new.rows, new.origins.then(1))]
 }
 
 /// A mutation that is ready to run.

@@ -26,7 +26,7 @@ impl Layout {
 
     pub(super) fn site(&self, worker: usize) -> Site {
         let Self { processes, threads, channels, key_groups } = *self;
-        Site { worker, workers: processes * threads, channels, key_groups, depth: 0 }
+        Site { worker, workers: processes * threads, threads, channels, key_groups, depth: 0 }
     }
 }
 
@@ -35,6 +35,8 @@ impl Layout {
 pub(crate) struct Site {
     pub worker: usize,
     pub workers: usize,
+    /// The workers of each process.
+    pub threads: usize,
     pub channels: u16,
     pub key_groups: usize,
     pub depth: u32,

@@ -12,8 +12,10 @@ mod insert;
 mod instances;
 mod keyed;
 mod layout;
+mod letters;
 mod parcel;
 mod render;
+mod ship;
 mod stage;
 mod steps;
 mod threads;
@@ -35,6 +37,7 @@ pub use layout::Layout;
 pub(crate) use layout::{Owner, Site};
 pub(crate) use parcel::Erased;
 pub use parcel::WireChunk;
+pub use ship::Shipment;
 pub(crate) use stage::{Logic, Outputs};
 pub(crate) use steps::{gather, key_by, transform};
 pub use threads::Network;
@@ -85,6 +88,8 @@ pub trait Host: Send + Sync {
     fn failed(&self, error: Error);
     /// A sink has rows to write. Each sink's ticks come in order.
     fn deliver(&self, delivery: Delivery);
+    /// The same for a Kafka sink. A host that has none need not listen.
+    fn ship(&self, _shipment: Shipment) {}
 }
 
 /// What an engine runs, where, and from when.

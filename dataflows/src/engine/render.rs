@@ -212,7 +212,7 @@ impl<'s> Builder<'_, 's> {
                 Vec::new()
             }
             Op::Sink { outlet, make } => {
-                let rows = self.pipe(name, Intake::Prelude, steps::funnel(), inputs.remove(0));
+                let rows = self.pipe(name, Intake::Prelude, steps::copy_to(vec![0]), inputs.remove(0));
                 self.add(
                     name,
                     Intake::Complete(site.owner()),

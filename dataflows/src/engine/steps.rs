@@ -199,10 +199,11 @@ fn with_schema(mut batch: Batch, schema: &SchemaRef, faults: &mut Faults) -> Res
     Ok(Batch { rows: RecordBatch::try_new(schema.clone(), batch.rows.columns().to_vec())?, ..batch })
 }
 
-/// Addresses everything to instance 0.
-pub(super) fn funnel() -> Box<dyn Logic> {
-    per_chunk(|_, rows, chunks, _| {
-        chunks.push(Chunk { to: 0, rows });
+/// Addresses a copy of everything to each of these instances.
+pub(super) fn copy_to(instances: Vec<usize>) -> Box<dyn Logic> {
+    per_chunk(move |_, rows, chunks, _| {
+        let copies = std::iter::repeat_n(rows, instances.len());
+        chunks.extend(instances.iter().zip(copies).map(|(&to, rows)| Chunk { to, rows }));
         Ok(())
     })
 }

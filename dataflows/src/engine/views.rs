@@ -23,10 +23,11 @@ use super::bus::{Import, import, publish};
 use super::instances::Instances;
 use super::parcel::{Chunk, Rows};
 use super::render::Builder;
+use super::ship::ship;
 use super::stage::{Counters, Intake};
 use super::worker::Local;
 use super::{Logic, Moment, Outputs, Wire};
-use crate::catalog::{Catalog, Collection, CollectionId, DEAD_LETTERS};
+use crate::catalog::{Catalog, Collection, CollectionId, DEAD_LETTERS, Kind};
 use crate::graph::VIEW_STATE;
 use crate::node::Batch;
 use crate::node::origin::{Origins, own_row};
@@ -51,11 +52,13 @@ impl<F: FnMut(&Moment, Vec<Chunk>, &mut [Vec<Chunk>]) -> Result<()>> Logic for S
     }
 }
 
-fn stateless(run: impl FnMut(&Moment, Vec<Chunk>, &mut [Vec<Chunk>]) -> Result<()> + 'static) -> Box<dyn Logic> {
+pub(super) fn stateless(
+    run: impl FnMut(&Moment, Vec<Chunk>, &mut [Vec<Chunk>]) -> Result<()> + 'static,
+) -> Box<dyn Logic> {
     Box::new(Stateless(run))
 }
 
-fn batch_of(chunk: Chunk) -> Result<Batch> {
+pub(super) fn batch_of(chunk: Chunk) -> Result<Batch> {
     let Rows::Columns(batch) = chunk.rows else { bail!(Internal, "a view was given values instead of columns") };
     Ok(batch)
 }
@@ -312,6 +315,9 @@ impl<'s> Rendering<'_, 's> {
             Ok(())
         });
         let settled = self.builder.pipe(&self.name, Intake::Complete(owner), settle, routed);
+        if self.collection.kind == Kind::Sink {
+            return ship(&mut self.builder, self.local, &self.name, self.collection, settled);
+        }
         let insert = Instances::boxed(self.builder.insert(), owner.instances_of(site.worker, shards), false);
         let stored = self.builder.pipe(&self.name, Intake::Prelude, insert, settled);
         publish(self.local, Some(Feed::of(self.collection)), stored);
@@ -340,7 +346,10 @@ impl<'s> Rendering<'_, 's> {
         });
         let rows = self.import(input)?;
         let rows = self.fallible(Intake::Prelude, steps, vec![rows]);
-        self.builder.write(&self.name, self.collection, rows);
+        match self.collection.kind {
+            Kind::Sink => ship(&mut self.builder, self.local, &self.name, self.collection, rows),
+            _ => self.builder.write(&self.name, self.collection, rows),
+        }
         Ok(())
     }
 
@@ -362,10 +371,10 @@ impl<'s> Rendering<'_, 's> {
             }
             Ok(())
         });
-        let Self { mut builder, local, scope, name, faults, .. } = self;
+        let Self { mut builder, local, scope, collection, name, faults, .. } = self;
         if !faults.is_empty() {
             let letters = builder.pipe(&name, Intake::Complete(local.site.owner()), settle, scope.concatenate(faults));
-            publish(local, Some(Feed::Faults), letters);
+            publish(local, (!collection.reads_dead_letters()).then_some(Feed::Faults), letters);
         }
         Ok(())
     }

@@ -160,6 +160,9 @@ impl GraphPlan {
 }
 
 fn check_fit(definition: &Definition, row: &RowType) -> Result<()> {
+    if definition.kind == Kind::Sink {
+        bail!(Invalid, "a sink only writes to its topic");
+    }
     // Whoever acts on dead letters wants to hear of each once, so they may be read as plain rows.
     if !definition.appends_only() && definition.writer != Writer::System && !row.is_change {
         bail!(Invalid, "a {} can lose rows, so read it as Change<{}>", definition.kind, row.name);

@@ -60,7 +60,7 @@ impl Plan {
             if upstream.contains(view.name.as_str()) {
                 bail!(Invalid, "{view} is in a cycle: it reads what a graph makes of it");
             }
-            if upstream.contains(DEAD_LETTERS) {
+            if upstream.contains(DEAD_LETTERS) && !view.reads_dead_letters() {
                 bail!(Invalid, "{view} would read what a graph makes of {DEAD_LETTERS}, where its own failures go");
             }
         }

@@ -23,7 +23,7 @@ use serde::{Deserialize, Serialize};
 
 pub use part::{Action, Mutation, Part, UnstampedPart};
 pub use repack::repack;
-pub use tick::{Claim, Epoch, Mark, Pack, SourceId, Tick, Write};
+pub use tick::{Claim, Epoch, Mark, Pack, Reading, SourceId, Span, Tick, Write};
 
 use crate::{Result, Timestamp, bail, err};
 

@@ -27,6 +27,8 @@ pub enum Action {
     MutateKeys(Arc<Mutation>),
     /// There are none, and it changes all stored rows.
     MutateAll(Arc<Mutation>),
+    /// They are the reason and the input of each record that a source could not read, for `dead_letters`.
+    Reject,
 }
 
 impl Action {

@@ -40,6 +40,7 @@ pub fn repack(
             }
             return Ok(parts);
         }
+        Action::Reject => return add(turn, rows.clone(), (0..rows.num_rows() as u32).collect()).map(|()| parts),
         Action::MutateAll(_) => {
             (0..shards).try_for_each(|shard| add(shard, rows.slice(0, 0), UInt32Array::from_iter_values([])))?;
             return Ok(parts);

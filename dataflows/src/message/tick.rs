@@ -80,6 +80,28 @@ pub struct Write {
     pub bytes: u64,
     /// How far it takes event time, if its stream has one.
     pub reach: Option<Reach>,
+    /// What it has read of a topic, if it is a source's.
+    pub reading: Option<Reading>,
+}
+
+/// What one write of a source has read, in any number of partitions.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reading {
+    /// The partitions that it moves. It commits only if each stands where its span starts.
+    pub spans: Vec<Span>,
+    /// For a stream with an event time, the end offset of every partition, as seen after the records were fetched.
+    pub ends: Vec<u64>,
+}
+
+/// The part of a [`Reading`] that is of one partition.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct Span {
+    pub partition: u32,
+    pub from: u64,
+    pub to: u64,
+    /// The highest event time among its rows.
+    pub highest: Option<i64>,
 }
 
 impl Write {
@@ -89,7 +111,21 @@ impl Write {
             SourceId::Request { name, .. } | SourceId::Named { name, .. } => 64 + name.len(),
         });
         // The first write to a stream brings a new watermark with it.
-        40 + 16 * self.parts.len() + name + self.reach.map_or(0, |_| 48)
+        let reading = self.reading.as_ref().map_or(0, |reading| 64 + 40 * reading.spans.len() + 9 * reading.ends.len());
+        40 + 16 * self.parts.len() + name + self.reach.map_or(0, |_| 48) + reading
+    }
+
+    /// All the positions that it moves.
+    pub(crate) fn claims<'a>(&'a self, catalog: &'a Catalog) -> impl Iterator<Item = Claim> + 'a {
+        let read =
+            self.reading.as_ref().zip(catalog.by_id(self.collection)).into_iter().flat_map(|(reading, collection)| {
+                reading.spans.iter().map(|&Span { partition, from, to, .. }| Claim {
+                    source: collection.source_id(partition),
+                    from,
+                    to,
+                })
+            });
+        self.claim.clone().into_iter().chain(read)
     }
 }
 

@@ -158,9 +158,7 @@ impl Ledger {
                     self.reach(number.into(), offset + 1);
                 }
             }
-            if let Some(claim) = &write.claim {
-                self.positions.insert(claim.source.clone(), claim.to);
-            }
+            self.positions.extend(write.claims(&self.catalog).map(|claim| (claim.source, claim.to)));
         }
         self.progress.apply(&tick.writes, &self.catalog);
         for edit in &tick.edits {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Ledger, Now, Oracle, REQUEST_ID_LIFETIME, Verdict};
 use crate::catalog::Request;
-use crate::message::{Epoch, Mark, Offset, SourceId, Tick, Write};
+use crate::message::{Claim, Epoch, Mark, Offset, SourceId, Tick, Write};
 use crate::{Result, Timestamp, bail, err};
 
 /// A tick of this many writes means that many compete, and that waiting will gather more.
@@ -274,7 +274,7 @@ impl Sequencer {
                 Entry::Write(write, revision) => match self.refusal(&write, revision, &moved) {
                     Some(verdict) => refusals.push((time, verdict)),
                     None => {
-                        moved.extend(write.claim.iter().map(|claim| (claim.source.clone(), claim.to)));
+                        moved.extend(write.claims(self.ledger.catalog()).map(|claim| (claim.source, claim.to)));
                         room -= write.size_bound();
                         tick.writes.push(write);
                     }
@@ -311,11 +311,12 @@ impl Sequencer {
         let Some(collection) = self.ledger.catalog().by_id(write.collection) else {
             return Some(Verdict::Refused(err!(NotFound, "it was dropped during the write, so nothing was written")));
         };
-        if collection.revision != revision {
+        if collection.revision != revision
+            || (write.reading.is_some() && self.ledger.catalog().idleness(collection).is_some())
+        {
             return Some(Verdict::Outdated);
         }
-        let claim = write.claim.as_ref()?;
-        if let SourceId::Request { issued_ms, .. } = claim.source
+        if let Some(Claim { source: SourceId::Request { issued_ms, .. }, .. }) = write.claim
             && issued_ms.abs_diff(write.time.millis()) > REQUEST_ID_LIFETIME.as_millis() as u64
         {
             return Some(Verdict::Refused(err!(
@@ -326,8 +327,10 @@ impl Sequencer {
                 write.time.millis()
             )));
         }
-        let position = moved.get(&claim.source).copied().unwrap_or_else(|| self.ledger.position(&claim.source));
-        (position != claim.from).then_some(Verdict::Misplaced(position))
+        write.claims(self.ledger.catalog()).find_map(|claim| {
+            let position = moved.get(&claim.source).copied().unwrap_or_else(|| self.ledger.position(&claim.source));
+            (position != claim.from).then_some(Verdict::Misplaced(position))
+        })
     }
 
     /// Takes the next record of the tick channel, and says whether it counted.
@@ -362,7 +365,7 @@ mod tests {
     use super::*;
     use crate::catalog::tests::definition;
     use crate::catalog::{Alteration, CollectionId, IfExists, Kind};
-    use crate::message::{Channel, Claim};
+    use crate::message::Channel;
     use crate::protocol::Bookmark;
 
     const PROXY: ProxyId = ProxyId(1);
@@ -401,6 +404,7 @@ mod tests {
                 claim,
                 bytes: 1,
                 reach: None,
+                reading: None,
             };
             self.0.report(PROXY, time, Some((write, 0)), self.1).unwrap();
             time

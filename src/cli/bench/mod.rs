@@ -5,6 +5,7 @@
 
 mod baseline;
 mod memory;
+mod topics;
 mod views;
 mod workloads;
 
@@ -52,29 +53,28 @@ pub async fn bench(table: &Table, bench: Bench, printer: &mut Printer) -> Result
     if is_remote && bench.workload == Some(Workload::Node) {
         bail!(Invalid, "the node workload runs a graph of its own, so it needs its own server; leave out --server");
     }
+    let has_topics = settings.kafka.is_some() && !is_remote;
+    if !has_topics && bench.workload == Some(Workload::Topics) {
+        bail!(Invalid, "the topics workload needs --kafka, and a server of its own");
+    }
     if cfg!(debug_assertions) {
         note("This is a debug build, so the figures say little.");
     }
     let parent = if table.is_given("data") { settings.data.clone() } else { std::env::temp_dir() };
     let all = Workload::value_variants().iter().copied().filter(|&workload| !is_remote || workload != Workload::Node);
+    let all = all.filter(|&workload| has_topics || workload != Workload::Topics);
     for (number, workload) in all.filter(|&workload| bench.workload.is_none_or(|only| only == workload)).enumerate() {
         note(format_args!("measuring {workload}"));
         let folder = std::fs::create_dir_all(&parent).and_then(|()| tempfile::tempdir_in(&parent));
         let folder = folder.map_err(io_error("make a folder in", &parent))?;
         let own = Settings { kafka: settings.kafka.clone(), ..settings.clone().scratch(folder.path()) };
-        let job = workload.job(bench.rows.map(|rows| rows as usize))?;
-        let (took, mut latencies, on_kafka) = match is_remote {
-            true => measure(&settings.server, &job, false).await?,
-            false => measure_own(&own, &job).await?,
-        };
-        // Somebody else's server may be on brokers that we have not been told of.
-        let baseline = match on_kafka == own.kafka.is_some() {
-            true => Some(baseline::measure(&own, &job.writers).await?),
-            false => None,
+        let rows = bench.rows.map(|rows| rows as usize);
+        let Timings { rows, took, baseline, mut latencies } = match workload {
+            Workload::Topics => topics::measure(&own, rows).await?,
+            _ => measure_job(workload.job(rows)?, &own, is_remote.then_some(&settings.server)).await?,
         };
 
         latencies.sort_unstable();
-        let rows = job.writers.iter().flatten().map(|batch| batch.num_rows() as u64).sum();
         let rate = |took: Duration| (rows as f64 / took.as_secs_f64()) as u64;
         let percentile = |share: usize| latencies[(latencies.len() - 1) * share / 100].as_micros() as f64 / 1000.0;
         let figures = Batch::from_rows(&[Figures {
@@ -91,6 +91,28 @@ pub async fn bench(table: &Table, bench: Bench, printer: &mut Printer) -> Result
         printer.rows(&figures.to_arrow())?;
     }
     printer.flush()
+}
+
+struct Timings {
+    rows: u64,
+    took: Duration,
+    /// How long the bare log takes for the same.
+    baseline: Option<Duration>,
+    latencies: Vec<Duration>,
+}
+
+async fn measure_job(job: Job, own: &Settings, remote: Option<&String>) -> Result<Timings> {
+    let (took, latencies, on_kafka) = match remote {
+        Some(address) => measure(address, &job, false).await?,
+        None => measure_own(own, &job).await?,
+    };
+    // Somebody else's server may be on brokers that we have not been told of.
+    let baseline = match on_kafka == own.kafka.is_some() {
+        true => Some(baseline::measure(own, &job.writers).await?),
+        false => None,
+    };
+    let rows = job.writers.iter().flatten().map(|batch| batch.num_rows() as u64).sum();
+    Ok(Timings { rows, took, baseline, latencies })
 }
 
 /// How long a job took, how long each of its writes did, and whether the server is on Kafka.

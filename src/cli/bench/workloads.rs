@@ -36,6 +36,8 @@ pub enum Workload {
     Change,
     /// A stream under a view of tumbling windows, whose state must stay small and its memory flat
     Window,
+    /// JSON from topic to topic, exactly once, and then its latency at a light load; needs --kafka
+    Topics,
 }
 
 impl fmt::Display for Workload {
@@ -111,6 +113,7 @@ impl Workload {
             Self::Latency => (2_000, 1, 1, INTEGERS, "a + b + c"),
             Self::Group | Self::Join | Self::Change => return views::over_facts(self, rows),
             Self::Window => return views::over_windows(rows),
+            Self::Topics => bail!(Internal, "that workload has no writers"),
         };
         let (rows, mut random) = (rows.unwrap_or(default_rows), fastrand::Rng::with_seed(1));
         let keys = match self {
@@ -163,7 +166,7 @@ impl Workload {
         random: &mut fastrand::Rng,
     ) -> Result<Vec<(&'static str, ArrayRef)>> {
         Ok(match self {
-            Self::Group | Self::Join | Self::Change | Self::Window => Vec::new(),
+            Self::Group | Self::Join | Self::Change | Self::Window | Self::Topics => Vec::new(),
             Self::Ingest | Self::Latency => {
                 let [a, b, c] = [(); 3].map(|()| Vec::from_iter(ids.iter().map(|_| random.i64(0..1 << 60))));
                 ids.iter().enumerate().for_each(|(row, &id)| expected[id] = Some(a[row] + b[row] + c[row]));

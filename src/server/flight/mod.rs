@@ -188,7 +188,7 @@ impl FlightSqlService for Service {
     async fn do_get_tables(&self, command: CommandGetTables, request: Request<Ticket>) -> Reply<DataStream> {
         let catalog = self.with(request.metadata(), async |session| session.proxy.newest(false).await).await?.catalog;
         let mut tables = command.into_builder();
-        for collection in catalog.collections() {
+        for collection in catalog.collections().filter(|collection| collection.check_readable().is_ok()) {
             let (database, name) = split_name(&collection.name);
             tables.append(
                 "",

@@ -55,11 +55,18 @@ impl Session {
         parameters: Option<RecordBatch>,
     ) -> BoxStream<'static, Result<Outcome>> {
         let several = statements.len() > 1;
+        let defined: Arc<[_]> =
+            statements.iter().filter_map(|statement| statement.defines().map(str::to_owned)).collect();
+        // A client need not read the queries that end a script.
+        let last_change = statements.iter().rposition(|statement| !statement.is_query());
         let outcomes = stream::try_unfold(statements.into_iter().enumerate(), move |mut statements| {
-            let (session, parameters) = (self.clone(), parameters.clone());
+            let (session, parameters, defined) = (self.clone(), parameters.clone(), defined.clone());
             async move {
                 let Some((number, statement)) = statements.next() else { return Ok(None) };
                 let outcome = session.execute(&statement, parameters.as_ref(), number).await;
+                if outcome.is_ok() && last_change == Some(number) {
+                    session.proxy.release_sources(&defined).await?;
+                }
                 let locate = |error: ticklane_dataflows::Error| {
                     if several {
                         error.at(format_args!("statement {} (line {})", number + 1, statement.line))

@@ -3,7 +3,7 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-pub(super) struct Aside<T: Send + Sync + 'static>(Arc<Owner<T>>);
+pub(crate) struct Aside<T: Send + Sync + 'static>(Arc<Owner<T>>);
 
 struct Owner<T: Send + Sync + 'static>(Option<T>);
 

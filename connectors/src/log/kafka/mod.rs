@@ -12,7 +12,7 @@ mod witness;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use aside::Aside;
+pub(crate) use aside::Aside;
 use async_trait::async_trait;
 use bytes::Bytes;
 use cursor::KafkaCursor;
@@ -22,7 +22,7 @@ use rdkafka::producer::{FutureProducer, FutureRecord, Producer};
 use ticklane_dataflows::message::{Channel, Offset};
 use ticklane_dataflows::{Result, bail};
 use topics::Admin;
-use witness::Witness;
+pub(crate) use witness::Witness;
 
 use super::{Cursor, Log};
 use crate::blocking;

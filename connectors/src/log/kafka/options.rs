@@ -71,7 +71,7 @@ impl KafkaOptions {
     }
 
     /// Finds what is wrong without starting a client. No value is shown: a misspelt name may hide a password.
-    pub(super) fn check(&self) -> Result<()> {
+    pub(crate) fn check(&self) -> Result<()> {
         for (name, value) in &self.settings {
             // librdkafka takes a topic's settings with this prefix too.
             if FIXED.contains(&name.strip_prefix("topic.").unwrap_or(name)) {
@@ -101,7 +101,7 @@ impl KafkaOptions {
     }
 
     /// Our settings for all clients, then `own`, then the user's.
-    pub(super) fn config(&self, own: &[(&str, &str)]) -> ClientConfig {
+    pub fn config(&self, own: &[(&str, &str)]) -> ClientConfig {
         let mut config = ClientConfig::new();
         config.set("bootstrap.servers", &self.brokers).set("client.id", "ticklane");
         config.set("socket.nagle.disable", "true").set("allow.auto.create.topics", "false");

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use rdkafka::config::{FromClientConfigAndContext, RDKafkaLogLevel};
 use rdkafka::consumer::ConsumerContext;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientConfig, ClientContext};
 use ticklane_dataflows::{Error, ErrorKind, Result, err};
 
@@ -19,7 +20,7 @@ use super::KafkaOptions;
 const SECRET_WORDS: [&str; 5] = ["password", "passphrase", "secret", "key.pem", "oauthbearer.config"];
 
 #[derive(Clone)]
-pub(super) struct Witness {
+pub(crate) struct Witness {
     pub options: Arc<KafkaOptions>,
     trouble: Arc<Mutex<Option<Error>>>,
 }
@@ -93,3 +94,13 @@ impl ClientContext for Witness {
 }
 
 impl ConsumerContext for Witness {}
+
+impl ProducerContext for Witness {
+    type DeliveryOpaque = ();
+
+    fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
+        if let Err((error, _)) = result {
+            self.trouble.lock().get_or_insert_with(|| err!(Unavailable, "{error}"));
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! One transactional producer of a sink. It commits whole ticks, together with a record of the last of them.
+//!
+//! After any error the outcome of its transaction is unknown, and the lane must not be used again: a late commit
+//! or abort could end a later transaction. A new one fences it, and finds out from the progress topic.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arrow_array::{Array, BinaryArray};
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+use ticklane_dataflows::{Error, Result, Timestamp, err};
+
+use super::{CALL_TIME_MAX, Records, progress};
+use crate::log::{Aside, KafkaOptions, Witness};
+
+const TRANSACTION_CALL_TIME_MAX: Duration = Duration::from_secs(10);
+/// The client can say when deliveries are done only by being asked.
+const PAUSES: [Duration; 2] = [Duration::from_micros(200), Duration::from_millis(5)];
+
+fn bytes_of(all: &BinaryArray, row: usize) -> Option<&[u8]> {
+    all.is_valid(row).then(|| all.value(row))
+}
+
+/// A producer that has fenced all before it with the same id.
+pub struct Lane {
+    producer: Aside<BaseProducer<Witness>>,
+    witness: Witness,
+    id: String,
+}
+
+impl Lane {
+    /// Fences every earlier producer with this transactional id, and ends whatever transaction that had open.
+    pub fn open(kafka: &KafkaOptions, id: String) -> Result<Self> {
+        let witness = Witness::new(Arc::new(kafka.clone()));
+        let producer = witness.start(&kafka.config(&[
+            ("transactional.id", &id),
+            ("linger.ms", "2"),
+            // The next transaction is refused until the markers of the last are written.
+            ("retry.backoff.ms", "2"),
+            ("delivery.report.only.error", "true"),
+            // The topic's own limit is the one that counts.
+            ("message.max.bytes", "100000000"),
+            ("queue.buffering.max.kbytes", "131072"),
+        ]))?;
+        let lane = Self { producer: Aside::new(producer), witness, id };
+        lane.producer.init_transactions(TRANSACTION_CALL_TIME_MAX).map_err(|error| lane.explain(error))?;
+        Ok(lane)
+    }
+
+    /// Its transactional id.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    fn explain(&self, error: KafkaError) -> Error {
+        self.producer.poll(PAUSES[1]);
+        match &error {
+            KafkaError::Transaction(cause) if cause.is_fatal() || cause.txn_requires_abort() => {
+                err!(
+                    Unavailable,
+                    "Kafka at {} has refused a transaction: {}",
+                    self.witness.options.brokers,
+                    cause.string()
+                )
+            }
+            _ => self.witness.explain(error),
+        }
+    }
+
+    /// Waits until at most `count` records are under way, for as long as their number falls.
+    fn drain_to(&self, count: i32) -> Result<()> {
+        let (mut lowest, mut since, mut pause) = (i32::MAX, Instant::now(), PAUSES[0]);
+        loop {
+            self.producer.poll(Duration::ZERO);
+            match self.producer.in_flight_count() {
+                left if left <= count => return Ok(()),
+                left if left < lowest => (lowest, since) = (left, Instant::now()),
+                _ if since.elapsed() > CALL_TIME_MAX => {
+                    return Err(self.witness.explain("the brokers take no records"));
+                }
+                _ => {}
+            }
+            std::thread::sleep(pause);
+            pause = (pause + pause / 8).min(PAUSES[1]);
+        }
+    }
+
+    fn send(&self, mut record: BaseRecord<'_, [u8], [u8]>) -> Result<()> {
+        loop {
+            match self.producer.send(record) {
+                Ok(()) => return Ok(()),
+                Err((KafkaError::MessageProduction(Code::QueueFull), back)) if self.producer.in_flight_count() > 0 => {
+                    self.drain_to(self.producer.in_flight_count() / 2)?;
+                    record = back;
+                }
+                // The commit says why the transaction takes no more.
+                Err((error @ KafkaError::MessageProduction(Code::State), _)) => {
+                    return self.commit().and(Err(self.explain(error)));
+                }
+                Err((error, _)) => return Err(self.explain(error)),
+            }
+        }
+    }
+
+    fn commit(&self) -> Result<()> {
+        // The client's own wait for deliveries takes 100 ms at a time.
+        self.drain_to(0)?;
+        self.producer.commit_transaction(TRANSACTION_CALL_TIME_MAX).map_err(|error| self.explain(error))
+    }
+
+    /// Commits those of these records whose partitions it `owns`, and gives their number. Ticks must be whole.
+    pub fn write(&self, topic: &str, all: &[Records], owns: impl Fn(u32) -> bool) -> Result<u64> {
+        let (mut count, mut last) = (0, Timestamp::MIN);
+        for Records { tick, keys, values, partitions } in all {
+            for (row, &partition) in partitions.iter().enumerate().filter(|(_, partition)| owns(**partition)) {
+                if count == 0 {
+                    self.producer.begin_transaction().map_err(|error| self.explain(error))?;
+                }
+                let (key, payload) = (keys.as_ref().and_then(|keys| bytes_of(keys, row)), bytes_of(values, row));
+                self.send(BaseRecord { key, payload, ..BaseRecord::to(topic).partition(partition as i32) })?;
+                (count, last) = (count + 1, *tick);
+            }
+        }
+        if count > 0 {
+            let (topic, tick) = (progress::topic(&self.witness.options), u64::from(last).to_string());
+            self.send(BaseRecord::to(&topic).partition(0).key(self.id.as_bytes()).payload(tick.as_bytes()))?;
+            self.commit()?;
+            self.witness.clear();
+        }
+        Ok(count)
+    }
+}

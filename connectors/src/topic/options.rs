@@ -1,0 +1,257 @@
+//! The options of a source or a sink, and the named connections that they refer to.
+//!
+//! Options are logged and shown, so no secret can be one. A connection's secrets go only to its own addresses.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use ticklane_dataflows::catalog::Options;
+use ticklane_dataflows::{Result, bail, err};
+
+use crate::Secret;
+use crate::format::{Format, Registry};
+use crate::log::KafkaOptions;
+
+const COMMON: &str = "connector, topic, connection, brokers, registry, subject, format, key_format, envelope";
+const TOPIC_BYTES_MAX: usize = 249;
+
+/// How to reach some brokers and a schema registry.
+#[derive(Clone, Debug, Default)]
+pub struct Connection {
+    brokers: Option<String>,
+    client: BTreeMap<String, Secret>,
+    registry: Option<String>,
+    user: Option<String>,
+    password: Option<Secret>,
+}
+
+impl Connection {
+    /// Takes one of its settings.
+    pub fn set(&mut self, key: &str, value: String) -> Result<()> {
+        match (key, key.strip_prefix("client.")) {
+            (_, Some(name)) => _ = self.client.insert(name.to_owned(), value.into()),
+            ("brokers", _) => self.brokers = Some(value),
+            ("registry.url", _) => self.registry = Some(value),
+            ("registry.user", _) => self.user = Some(value),
+            ("registry.password", _) => self.password = Some(value.into()),
+            _ => bail!(
+                Invalid,
+                "a connection has no setting {key}; it has brokers, client.*, registry.url, registry.user and registry.password"
+            ),
+        }
+        Ok(())
+    }
+}
+
+/// What a server's sources and sinks can connect to.
+#[derive(Clone, Debug)]
+pub struct Connections {
+    /// Those in its settings.
+    pub named: BTreeMap<String, Connection>,
+    /// The name of the cluster.
+    pub cluster: String,
+    /// The brokers of its channels, which serve when no others are named.
+    pub own: Option<KafkaOptions>,
+}
+
+impl Connections {
+    fn take(&self, options: &mut Options) -> Result<Connection> {
+        let (brokers, registry) = (options.remove("brokers"), options.remove("registry"));
+        match (options.remove("connection"), &self.own) {
+            (Some(_), _) if brokers.is_some() || registry.is_some() => {
+                bail!(
+                    Invalid,
+                    "a connection has its brokers and registry in the server's settings; give one or the other"
+                )
+            }
+            (Some(name), _) => self.named.get(&name).cloned().ok_or_else(|| {
+                err!(Invalid, "there is no connection {name}; set connections.{name}.brokers on every proxy and worker")
+            }),
+            (None, Some(own)) if brokers.is_none() => {
+                let (brokers, client) = (Some(own.brokers.clone()), own.settings.clone());
+                Ok(Connection { brokers, client, registry, ..Connection::default() })
+            }
+            (None, _) => Ok(Connection { brokers, registry, ..Connection::default() }),
+        }
+    }
+}
+
+/// A topic, and the form of its records.
+#[derive(Clone)]
+#[allow(missing_docs)]
+pub struct Endpoint {
+    pub kafka: KafkaOptions,
+    pub topic: String,
+    pub registry: Option<Arc<Registry>>,
+    /// What the registry files the schema of values under.
+    pub subject: String,
+    pub format: Format,
+    pub key_format: Option<Format>,
+}
+
+impl Endpoint {
+    fn take(options: &mut Options, connections: &Connections) -> Result<Self> {
+        match options.remove("connector") {
+            Some(name) if name.eq_ignore_ascii_case("kafka") => {}
+            _ => bail!(Invalid, "the only connector is connector = 'kafka'"),
+        }
+        let topic = options.remove("topic").ok_or_else(|| err!(Invalid, "name the topic, with topic = 'name'"))?;
+        let is_legal = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
+        if !(1..=TOPIC_BYTES_MAX).contains(&topic.len()) || !topic.bytes().all(is_legal) {
+            bail!(Invalid, "a topic's name has 1 to {TOPIC_BYTES_MAX} letters, digits, dots, - or _, unlike {topic:?}");
+        }
+        let own = topic.strip_prefix(&connections.cluster).and_then(|rest| rest.strip_prefix('.'));
+        if own.is_some_and(|own| ["ticks", super::progress::SUFFIX].contains(&own) || own.starts_with("channel-")) {
+            bail!(Invalid, "topic {topic} is Ticklane's own");
+        }
+        let Connection { brokers, client, registry, user, password } = connections.take(options)?;
+        let brokers = brokers.filter(|brokers| !brokers.trim().is_empty());
+        let brokers =
+            brokers.ok_or_else(|| err!(Invalid, "give brokers = 'HOST:PORT', or a connection that has them"))?;
+        let kafka =
+            KafkaOptions { brokers, prefix: connections.cluster.clone(), settings: client, ..Default::default() };
+        kafka.check()?;
+        let login = user.map(|user| (user, password.unwrap_or_default()));
+        options.entry("format".to_owned()).or_insert_with(|| "json".to_owned());
+        Ok(Self {
+            kafka,
+            registry: registry.map(|url| Registry::new(&url, login).map(Arc::new)).transpose()?,
+            subject: options.remove("subject").unwrap_or_else(|| format!("{topic}-value")),
+            format: Format::take(options, "")?.unwrap_or_else(Format::json),
+            key_format: Format::take(options, "key_")?,
+            topic,
+        })
+    }
+}
+
+fn refuse_rest(options: &Options, what: &str, own: &str) -> Result<()> {
+    let Some(name) = options.keys().next() else { return Ok(()) };
+    if ["password", "sasl", "ssl", "security"].iter().any(|word| name.contains(word)) {
+        bail!(Invalid, "{name} would be logged and shown; put it in a named connection in the server's settings");
+    }
+    bail!(Invalid, "the option {name} is not known; a {what} has {COMMON}, {own}, and those of its format")
+}
+
+/// Where a source starts.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Start {
+    /// At the oldest record that there still is.
+    Earliest,
+    /// After the newest.
+    Latest,
+    /// At this offset in every partition.
+    Offset(u64),
+    /// At these offsets, by partition.
+    Offsets(BTreeMap<u32, u64>),
+    /// At the first record with this time or a later one, in Unix milliseconds.
+    Time(i64),
+}
+
+impl std::str::FromStr for Start {
+    type Err = ticklane_dataflows::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let offset = |text: &str| text.trim().parse::<i64>().ok()?.try_into().ok();
+        let pair = |pair: &str| pair.split_once(':').and_then(|(at, to)| Some((at.trim().parse().ok()?, offset(to)?)));
+        let time = || arrow_cast::parse::string_to_datetime(&chrono::Utc, text).ok();
+        let start = match text.to_lowercase().as_str() {
+            "earliest" => Some(Self::Earliest),
+            "latest" => Some(Self::Latest),
+            _ => (offset(text).map(Self::Offset))
+                .or_else(|| text.split(',').map(pair).collect::<Option<_>>().map(Self::Offsets))
+                .or_else(|| time().map(|time| Self::Time(time.timestamp_millis().max(0)))),
+        };
+        start.ok_or_else(|| {
+            err!(
+                Invalid,
+                "a source starts at 'earliest', 'latest', an offset, offsets by partition such as '0:15, 1:20', \
+                 or a time such as '2026-01-31T12:00:00Z'; not at {text:?}"
+            )
+        })
+    }
+}
+
+/// The options of a source.
+#[derive(Clone)]
+#[allow(missing_docs)]
+pub struct SourceOptions {
+    pub endpoint: Endpoint,
+    pub start: Start,
+    /// The consumer group that is told how far it has read.
+    pub group: String,
+    /// Whether a bad record stops it, instead of becoming a dead letter.
+    pub stops: bool,
+}
+
+impl SourceOptions {
+    /// Checks the options of the source with this name, and contacts nobody.
+    pub fn new(name: &str, options: &Options, connections: &Connections) -> Result<Self> {
+        let options = &mut options.clone();
+        let endpoint = Endpoint::take(options, connections)?;
+        let start = options.remove("start").map_or(Ok(Start::Earliest), |text| text.parse())?;
+        let group = options.remove("group").unwrap_or_else(|| format!("{}.{name}", connections.cluster));
+        let stops = match options.remove("on_error").map(|text| text.to_lowercase()).as_deref() {
+            None | Some("skip") => false,
+            Some("stop") => true,
+            Some(other) => bail!(Invalid, "on_error is 'skip' or 'stop', not {other:?}"),
+        };
+        refuse_rest(options, "source", "start, group, on_error")?;
+        Ok(Self { endpoint, start, group, stops })
+    }
+}
+
+/// How a sink expresses changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// A record for each row. There must be no retractions.
+    Append,
+    /// A record for each key's new row, and a tombstone for a key that is gone.
+    Upsert,
+    /// A record with the row before and after.
+    Debezium,
+}
+
+/// The options of a sink.
+#[derive(Clone)]
+#[allow(missing_docs)]
+pub struct SinkOptions {
+    pub endpoint: Endpoint,
+    /// With none, the query decides.
+    pub mode: Option<Mode>,
+    /// The columns of a record's key.
+    pub key: Option<Vec<String>>,
+    /// For a topic that has to be created. By default the brokers decide.
+    pub partitions: Option<u16>,
+    pub replicas: Option<u16>,
+}
+
+impl SinkOptions {
+    /// Checks the options, and contacts nobody.
+    pub fn new(options: &Options, connections: &Connections) -> Result<Self> {
+        let options = &mut options.clone();
+        let mode = match options.remove("mode").map(|text| text.to_lowercase()).as_deref() {
+            None => None,
+            Some("append") => Some(Mode::Append),
+            Some("upsert") => Some(Mode::Upsert),
+            Some("debezium") => Some(Mode::Debezium),
+            Some(other) => bail!(Invalid, "mode is 'append', 'upsert' or 'debezium', not {other:?}"),
+        };
+        if mode == Some(Mode::Debezium) {
+            options.entry("envelope".to_owned()).or_insert_with(|| "debezium".to_owned());
+        }
+        let endpoint = Endpoint::take(options, connections)?;
+        let mode = match (mode, endpoint.format.is_debezium()) {
+            (None | Some(Mode::Debezium), true) => Some(Mode::Debezium),
+            (Some(_), true) => bail!(Invalid, "envelope = 'debezium' is a mode of its own; leave mode out"),
+            (mode, false) => mode,
+        };
+        let key = options.remove("key").map(|names| names.split(',').map(|name| name.trim().to_owned()).collect());
+        let mut count = |name: &str| {
+            let parse = |text: String| text.parse().ok().filter(|&count| count > 0);
+            options.remove(name).map(|text| parse(text).ok_or_else(|| err!(Invalid, "{name} must be from 1 to 65535")))
+        };
+        let (partitions, replicas) = (count("partitions").transpose()?, count("replicas").transpose()?);
+        refuse_rest(options, "sink", "mode, key, lanes, partitions, replicas")?;
+        Ok(Self { endpoint, mode, key, partitions, replicas })
+    }
+}

@@ -1,0 +1,60 @@
+//! How far the lanes of sinks have written: a compacted topic beside their output, with a record for each commit.
+//!
+//! A record's key is the lane's transactional id, and its value is the last tick written, in decimal.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use ticklane_dataflows::{Result, Timestamp, bail, err};
+
+use super::{Reader, Scout};
+use crate::log::KafkaOptions;
+
+pub(super) const SUFFIX: &str = "sink-progress";
+/// A lane's last record is nearly always among the newest, so those are read first.
+const WINDOW_RECORDS: u64 = 4096;
+const PATIENCE: Duration = Duration::from_millis(10);
+const STANDSTILL_MAX: Duration = Duration::from_secs(5);
+
+pub(super) fn topic(kafka: &KafkaOptions) -> String {
+    format!("{}.{SUFFIX}", kafka.prefix)
+}
+
+/// Creates the topic unless it exists. Only a new sink may: one that found it gone would write everything again.
+pub fn create_progress_topic(scout: &Scout, kafka: &KafkaOptions, replicas: Option<u16>) -> Result<()> {
+    // The newest segment is never compacted, so it is kept small.
+    let config = [("cleanup.policy", "compact"), ("segment.bytes", "16777216"), ("min.cleanable.dirty.ratio", "0.1")];
+    scout.ensure(&topic(kafka), (Some(1), replicas), &config).map(drop)
+}
+
+/// The last tick that each of these lanes has written. They must have been fenced.
+///
+/// It reads up to the true end of the topic, and so waits for any open transaction rather than guess.
+pub fn read_progress(scout: &Scout, kafka: &KafkaOptions, lanes: &[&str]) -> Result<Vec<Timestamp>> {
+    let (topic, mut ticks) = (topic(kafka), vec![None; lanes.len()]);
+    scout.describe(&topic).map_err(|error| error.at("what it has written is not known"))?;
+    let (end, start, mut window) = (scout.ends(&topic, 1)?[0], scout.starts(&topic, 1)?[0], WINDOW_RECORDS);
+    let mut from = end;
+    while from > start && ticks.contains(&None) {
+        (from, window) = (end.saturating_sub(window).max(start), window.saturating_mul(32));
+        let reader = Reader::new(kafka, (&topic, &topic), &BTreeMap::from([(0, from)]), false)?;
+        let (mut offset, mut moved) = (from, Instant::now());
+        while offset < end {
+            let fetched = reader.fetch(PATIENCE)?;
+            for record in 0..fetched.len() {
+                let Some(lane) = lanes.iter().position(|id| fetched.key(record) == Some(id.as_bytes())) else {
+                    continue;
+                };
+                let tick = fetched.value(record).and_then(|value| str::from_utf8(value).ok()?.parse::<u64>().ok());
+                let damage = || err!(Damaged, "offset {} of topic {topic} is not a tick", fetched.place(record).1);
+                ticks[lane] = Some(tick.ok_or_else(damage)?);
+            }
+            match reader.offsets()?.pop() {
+                Some((_, next)) if next > offset => (offset, moved) = (next, Instant::now()),
+                _ if moved.elapsed() < STANDSTILL_MAX => {}
+                _ => bail!(Unavailable, "it is waiting for a transaction that is open on topic {topic} to end"),
+            }
+        }
+    }
+    Ok(ticks.into_iter().map(|tick| tick.unwrap_or(0).into()).collect())
+}

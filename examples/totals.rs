@@ -1,0 +1,55 @@
+//! Keeps each customer's running total in the topic `totals`, from the purchases in the topic `purchases`.
+//!
+//! ```sh
+//! TICKLANE_CONNECTIONS_SHOP_BROKERS=localhost:9092 cargo run --example totals -- run
+//! ```
+
+use std::process::ExitCode;
+
+use serde::{Deserialize, Serialize};
+use ticklane::{App, Context, Graph, KeyedNode, Result};
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Purchase {
+    customer: String,
+    cents: i64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Total {
+    customer: String,
+    purchases: i64,
+    cents: i64,
+}
+
+struct Totals;
+
+impl KeyedNode for Totals {
+    type Key = String;
+    type In = Purchase;
+    type Out = Total;
+    type State = (i64, i64);
+
+    fn on_row(&self, (purchases, cents): &mut (i64, i64), purchase: Purchase, cx: &mut Context<Self>) -> Result<()> {
+        *cents = cents.checked_add(purchase.cents).ok_or("the total is too large")?;
+        *purchases += 1;
+        cx.emit(Total { customer: purchase.customer, purchases: *purchases, cents: *cents });
+        Ok(())
+    }
+}
+
+fn main() -> ExitCode {
+    let graph = Graph::new("shop");
+    graph.sql(
+        "CREATE STREAM purchases (customer TEXT NOT NULL, cents BIGINT NOT NULL)
+           WITH (connector = 'kafka', connection = 'shop', topic = 'purchases', format = 'json');
+         CREATE SINK totals FROM running_totals
+           WITH (connector = 'kafka', connection = 'shop', topic = 'totals', format = 'json', key = 'customer')",
+    );
+    graph
+        .read::<Purchase>("purchases")
+        .key_by(|purchase| purchase.customer.clone())
+        .node("totals", Totals)
+        .stream_to("running_totals");
+    App::new().graph(graph).main()
+}

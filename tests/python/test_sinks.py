@@ -1,0 +1,167 @@
+"""Sinks on real Kafka, read by an outside consumer of committed records."""
+
+import json
+import time
+
+from topics import END_TRANSACTION, PATIENCE, Relay, eventually, on
+
+
+def keyed(records):
+    return [(json.loads(record.key()), record.value() and json.loads(record.value())) for record in records]
+
+
+def test_each_mode_expresses_the_changes_of_its_query(site, kafka):
+    upserts, changes, bag, total, server = *(kafka.create() for _ in range(4)), site.start()
+    said = server.sql(f"""
+        CREATE TABLE t (id BIGINT PRIMARY KEY, name TEXT);
+        INSERT INTO t VALUES (1, 'a');
+        CREATE SINK upserts FROM t {on(upserts)};
+        CREATE SINK changes {on(changes, mode="debezium")} AS SELECT * FROM t;
+        CREATE SINK bag AS WITH named AS (SELECT name FROM t) SELECT * FROM named {on(bag, envelope="debezium")};
+        CREATE SINK total AS SELECT count(*) AS n FROM t {on(total)};
+        UPDATE t SET name = 'b'; INSERT INTO t VALUES (1, 'b'); DELETE FROM t;
+        DROP SINK upserts""")
+    assert "it writes upserts and tombstones" in said
+    a, b, key = {"id": 1, "name": "a"}, {"id": 1, "name": "b"}, {"id": 1}
+    assert keyed(kafka.await_records(upserts, 3)) == [(key, a), (key, b), (key, None)]
+    events = lambda topic, count: [(it["op"], it["before"], it["after"]) for it in kafka.await_values(topic, count)]
+    assert events(changes, 3) == [("c", None, a), ("u", a, b), ("d", b, None)]
+    a, b = {"name": "a"}, {"name": "b"}
+    assert events(bag, 4) == [("c", None, a), ("d", a, None), ("c", None, b), ("d", b, None)]
+    assert kafka.await_values(total, 2) == [{"n": 1}, {"n": 0}]
+
+    [(statement,)] = server.rows("SHOW CREATE SINK total")
+    server.sql(f"DROP SINK total; {statement}")
+    assert [name for name, *_ in server.rows("SHOW SINKS")] == ["bag", "changes", "total"]
+    for script, words in [
+        (f"CREATE SINK s FROM t {on(bag, mode='append')}", "mode = 'append' cannot express"),
+        (f"CREATE SINK s FROM t {on(bag, key='name')}", "the key must have id"),
+        (f"CREATE SINK s AS SELECT name FROM t {on(bag)}", "no columns that are known to be unique"),
+        (f"CREATE SINK s FROM t {on(bag, key='nmae')}", "there is no column nmae"),
+        (f"CREATE SINK s FROM t WITH (connector = 'kafka', topic = '{bag}')", "give brokers"),
+        (f"CREATE SINK total FROM t {on(bag)}", "already exists"),
+        ("SELECT * FROM total", "only writes to its topic"),
+        ("INSERT INTO total VALUES (1)", "follows its query"),
+        ("DROP TABLE t", "CASCADE"),
+    ]:
+        assert words in server.refusal(script)
+    server.sql("DROP TABLE t CASCADE")
+    assert server.rows("SHOW SINKS") == []
+
+
+def test_keys_go_where_the_java_client_puts_them_also_once_the_topic_has_grown(site, kafka):
+    topic, server = f"made-{site.cluster}", site.start()
+    server.sql(f"""
+        CREATE STREAM s (name TEXT, n BIGINT);
+        CREATE SINK out FROM s {on(topic, key="name", key_format="raw", partitions=3)}""")
+    insert = "INSERT INTO s SELECT repeat('é', value % 5) || value, {} FROM range(200)".format
+
+    def check(n, partitions):
+        records = [it for it in kafka.await_records(topic, 200 * (n + 1)) if json.loads(it.value())["n"] == n]
+        mirror = kafka.create(partitions)
+        kafka.send(mirror, [(record.key(), b"") for record in records], partition=-1)
+        places = lambda records: {record.key(): record.partition() for record in records}
+        return len(records) == 200 and places(records) == places(kafka.read(mirror))
+
+    server.sql(insert(0))
+    assert check(0, 3)
+    kafka.grow(topic, 7)
+    rounds = iter(range(1, 10_000))
+    eventually("the growth", lambda: server.sql(insert(next(rounds))) and server.rows("SHOW SINKS")[0][2] == 7)
+    last = next(rounds)
+    server.sql(insert(last))
+    assert check(last, 7)
+
+    # A replay puts every row in the lane that it had.
+    server.kill()
+    site.start(workers=3).sql(insert(last + 1))
+    assert check(last + 1, 7) and len(kafka.read(topic)) == 200 * (last + 2)
+
+
+class Job:
+    """Numbers that go through a relay into a topic."""
+
+    def __init__(self, site, kafka, **settings):
+        self.site, self.kafka, self.relay, self.topic = site, kafka, Relay(kafka.brokers), kafka.create(2)
+        site.set(connections_shop_brokers=self.relay.address, checkpoint_interval="200ms", **settings)
+        self.server, self.count = site.start(), 0
+        self.server.sql(f"""
+            CREATE STREAM s (k BIGINT, n BIGINT); CREATE SINK out FROM s {on(self.topic, key="k")};
+            CREATE MATERIALIZED VIEW seen AS SELECT count(*) FROM s""")
+
+    def insert(self, rows=20):
+        self.server.sql(f"INSERT INTO s SELECT value % 10, value FROM range({self.count}, {self.count + rows})")
+        self.count += rows
+
+    def restart(self, pause=0):
+        self.server.kill()
+        time.sleep(pause)
+        self.server = self.site.start(workers=1 + len(self.site.processes) % 3)
+
+    def check(self):
+        values = self.kafka.await_values(self.topic, self.count)
+        assert sorted(values, key=lambda it: it["k"]) == [
+            {"k": k, "n": n} for k in range(10) for n in range(k, self.count, 10)
+        ]
+
+
+def test_a_kill_on_either_side_of_a_commit_or_a_checkpoint_loses_and_repeats_nothing(site, kafka):
+    job = Job(site, kafka, connections_shop_client_transaction_timeout_ms=3000)
+    # The broker looks for transactions that have run out every 10 s.
+    for side, pause in [("before", 0), ("after", 0), ("before", 14)]:
+        came, _ = job.relay.hold(side, END_TRANSACTION)
+        job.insert()
+        assert came.wait(PATIENCE)
+        job.restart(pause)
+        job.check()
+    for awaits_checkpoint in [False, True]:
+        before = job.server.checkpoint()
+        job.insert()
+        job.check()
+        eventually("a checkpoint", lambda: not awaits_checkpoint or job.server.checkpoint() != before)
+        job.restart()
+    job.insert()
+    job.check()
+
+
+def test_a_sink_waits_for_an_open_transaction_and_a_late_commit_changes_nothing(site, kafka):
+    job = Job(site, kafka)
+    job.insert()
+    job.check()
+    other = kafka.producer(**{"transactional.id": site.cluster})
+    other.begin_transaction()
+    other.produce(f"{site.cluster}.sink-progress", b"1", b"another")
+    other.flush(PATIENCE)
+    # This progress lies behind the open transaction, where a reader of committed records cannot see it.
+    job.insert()
+    job.check()
+    came, goes = job.relay.hold("before", END_TRANSACTION)
+    job.insert()
+    assert came.wait(PATIENCE)
+    job.restart()
+    job.insert()
+    job.server.await_status("sink", "out", "waiting for a transaction")
+    assert max(it["n"] for it in kafka.await_values(job.topic, 40)) < 60
+    goes.set()
+    other.commit_transaction(PATIENCE)
+    job.check()
+
+
+def test_an_outage_holds_back_checkpoints_but_not_reads_and_what_had_no_room_is_replayed(site, own_kafka):
+    job = Job(site, own_kafka, sink_bytes_max="64KiB")
+    job.server.sql(f"CREATE SINK doomed FROM s {on(own_kafka.create())}")
+    job.insert()
+    job.check()
+    with own_kafka.frozen():
+        job.insert()
+        job.server.await_status("sink", "out", "cannot reach Kafka")
+        job.server.await_status("role", "worker", "a checkpoint waits for sink")
+        held = job.server.checkpoint()
+        for _ in range(5):
+            job.insert(5000)
+            assert job.server.rows("SELECT * FROM seen") == [(job.count,)]
+        job.server.await_status("sink", "out", "it will replay")
+        job.server.sql("DROP SINK doomed")
+        assert job.server.checkpoint() == held
+    job.check()
+    eventually("a checkpoint", lambda: job.server.checkpoint() != held)

@@ -1,0 +1,309 @@
+"""Sources on real Kafka, filled by an outside producer."""
+
+import json
+import os
+import time
+from datetime import UTC, datetime
+
+import pytest
+from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
+from topics import PATIENCE, Relay, eventually, on, transact
+
+
+def numbers(values):
+    return [{"n": n} for n in values]
+
+
+def test_every_codec_is_read_with_its_metadata_and_only_what_has_committed(site, kafka):
+    topic, server = kafka.create(2), site.start()
+    for n, codec in enumerate(["none", "gzip", "snappy", "lz4", "zstd"]):
+        record = (f"key {n}".encode(), {"N": n, "deep": {"tags": [codec]}, "padding": "x" * 1000})
+        more = {"headers": [("trace", b"old"), ("trace", codec.encode())], "timestamp": 1000 * (n + 1)}
+        kafka.send(topic, [record], partition=1, config={"compression.codec": codec}, **more)
+    transact(kafka, topic, [(topic, b"aborted", {"n": 98})], commits=False)
+    transact(kafka, topic, [(topic, b"committed", {"n": 99})])
+    said = server.sql(f"""
+        CREATE TABLE t (n BIGINT, deep STRUCT<tags TEXT[]>, kind TEXT DEFAULT 'plain', key TEXT METADATA,
+            headers MAP(TEXT, TEXT) METADATA, p INT METADATA FROM 'partition', o BIGINT METADATA FROM 'offset' NOT NULL,
+            at TIMESTAMP METADATA FROM 'timestamp') {on(topic, group=topic)}""")
+    assert "2 partitions) from the earliest offset" in said
+    server.await_rows("SELECT n FROM t ORDER BY n", [(n,) for n in [0, 1, 2, 3, 4, 99]])
+    assert server.rows("SELECT * FROM t WHERE n = 3") == [
+        (3, {"tags": ["lz4"]}, "plain", "key 3", {"trace": "lz4"}, 1, 3, "1970-01-01T00:00:04")
+    ]
+    assert server.rows("SELECT count(*) FROM dead_letters") == [(0,)]
+
+    # What SHOW CREATE gives makes the same table.
+    [(statement,)] = server.rows("SHOW CREATE TABLE t")
+    assert "o BIGINT NOT NULL METADATA FROM 'offset'" in statement
+    server.sql(statement.replace("TABLE t ", "TABLE again ").replace(f"\"group\" = '{topic}'", "start = 'earliest'"))
+    server.await_rows("SELECT * FROM again ORDER BY n", server.rows("SELECT * FROM t ORDER BY n"))
+
+    def lag():
+        found = kafka.admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(topic)])[topic].result(PATIENCE)
+        return sum(partition.offset for partition in found.topic_partitions)
+
+    # Five records, and two with their markers.
+    eventually("the group's offsets", lambda: lag() == 9)
+
+
+def test_a_source_starts_where_it_is_told_and_can_be_paused_and_reset(site, kafka):
+    topic, server = kafka.create(2), site.start()
+    for n in range(6):
+        kafka.send(topic, numbers([n]), partition=n % 2, timestamp=60_000 * (n + 1))
+    starts = {"a": "latest", "b": "2", "c": "0:1, 1:3", "d": "1970-01-01T00:04:00Z"}
+    for name, start in starts.items():
+        server.sql(f"CREATE TABLE {name} (n BIGINT) {on(topic, start=start)}")
+    kafka.send(topic, numbers([6]))
+    for name, expected in {"a": [6], "b": [4, 5, 6], "c": [2, 4, 6], "d": [3, 4, 5, 6]}.items():
+        server.await_rows(f"SELECT n FROM {name} ORDER BY n", [(n,) for n in expected])
+
+    server.sql("ALTER SOURCE a PAUSE")
+    kafka.send(topic, numbers([7]))
+    server.kill()
+    server = site.start()
+    server.await_rows("SELECT max(n) FROM b", [(7,)])
+    assert server.rows("SELECT n FROM a") == [(6,)]
+    assert server.rows("SHOW SOURCES")[0] == ("a", topic, 2, "paused")
+    assert "from offsets 1:2" in server.sql("ALTER SOURCE a RESET TO '1:2'; ALTER SOURCE a RESUME")
+    server.await_rows("SELECT n FROM a ORDER BY n", [(5,), (6,), (7,)])
+
+    kafka.grow(topic, 3)
+    kafka.send(topic, numbers([8]), partition=2)
+    server.await_rows("SELECT n FROM a ORDER BY n", [(5,), (6,), (7,), (8,)])
+
+
+def test_a_stream_waits_for_the_end_of_its_script_and_for_a_reader(site, kafka):
+    topic, server = kafka.create(), site.start()
+    kafka.send(topic, numbers(range(100)))
+    view = "CREATE MATERIALIZED VIEW {} AS SELECT count(*) FROM {}".format
+    server.sql(f"CREATE STREAM unread (n BIGINT) {on(topic)}")
+    server.refusal(f"CREATE STREAM s (n BIGINT) {on(topic)}; {view('first', 's')}; {view('second', 'typo')}")
+    server.await_status("source", "unread", "waiting for a view")
+    server.await_status("source", "s", "waiting for its script")
+    pause = "SELECT count(*) FROM range(3000000)"
+    server.sql(f"{view('second', 's')}; {pause}; {view('third', 's')}; {view('late', 'unread')}")
+    for name in ["first", "second", "third", "late"]:
+        server.await_rows(f"SELECT * FROM {name}", [(100,)])
+
+
+def test_mistakes_are_refused_by_name_and_secrets_never_show(site, kafka):
+    sasl = os.environ["KAFKA_SASL_BROKERS"]
+    for name, password in [("good", os.environ["KAFKA_PASSWORD"]), ("bad", "sesame")]:
+        client = {"security_protocol": "SASL_SSL", "sasl_mechanism": "SCRAM-SHA-256", "sasl_password": password}
+        client |= {"sasl_username": os.environ["KAFKA_USER"], "ssl_ca_location": os.environ["KAFKA_CA_FILE"]}
+        site.set(**{f"connections_{name}_client_{key}": value for key, value in client.items()})
+        site.set(**{f"connections_{name}_brokers": sasl})
+    topic, server = kafka.create(), site.start()
+    for columns, options, words in [
+        ("n INT", {"topic": "no-such-topic"}, "does not exist"),
+        ("n INT", {"connection": "other"}, "there is no connection other"),
+        ("n INT", {"connection": "bad"}, "refuses this user and password"),
+        ("n INT", {"brokers": "127.0.0.1:1"}, "one or the other"),
+        ("n INT", {"strat": "latest"}, "the option strat is not known"),
+        ("n INT", {"password": "x"}, "named connection"),
+        ("n INT", {"start": "soon"}, "a source starts at"),
+        ("n INT", {"start": "5"}, "can start at 0 to 0"),
+        ("n INT", {"envelope": "debezium"}, "PRIMARY KEY"),
+        ("n INT", {"topic": f"{site.cluster}.ticks"}, "Ticklane's own"),
+        ("n INT, o TEXT METADATA FROM 'offset'", {}, "offset is BIGINT"),
+        ("n INT METADATA", {}, "METADATA FROM takes one of"),
+    ]:
+        refusal = server.refusal(f"CREATE TABLE t ({columns}) {on(**{'topic': topic, **options})}")
+        assert words in refusal and "sesame" not in refusal
+    assert server.rows("SHOW SOURCES") == []
+
+    kafka.send(topic, numbers([1]))
+    server.sql(f"CREATE TABLE t (n INT) {on(topic, connection='good')}")
+    server.await_rows("SELECT n FROM t", [(1,)])
+    shown = str(server.rows("SHOW CREATE TABLE t")) + server.command("status").stdout
+    server.terminate()
+    stored = b"".join(path.read_bytes() for path in site.folder.rglob("*") if path.is_file())
+    assert os.environ["KAFKA_PASSWORD"].encode() not in stored + shown.encode()
+
+
+def test_quiet_partitions_hold_no_window_and_a_slow_one_loses_no_row(site, kafka):
+    relay, topic = Relay(kafka.brokers), kafka.create(4)
+    relay.after = lambda kind: time.sleep(0.02 if kind == 1 else 0)
+    site.set(connections_shop_brokers=relay.address, connections_shop_client_max_partition_fetch_bytes=1000)
+    at = lambda seconds: [{"at": datetime.fromtimestamp(second, UTC).isoformat()} for second in seconds]
+    # One is far ahead, one is never written, one has gone quiet, and one has a backlog that takes many fetches.
+    kafka.send(topic, at([1000]), partition=0)
+    kafka.send(topic, at([0]), partition=2)
+    kafka.send(topic, at(range(600)), partition=3, config={"batch.num.messages": 10})
+    server = site.start()
+    server.sql(f"""
+        CREATE STREAM s (at TIMESTAMPTZ) {on(topic, event_time="at")};
+        CREATE MATERIALIZED VIEW minutes WITH (emit = 'on_close') AS
+            SELECT window_start, count(*) AS n FROM tumble(s, at, INTERVAL '1 minute') GROUP BY window_start""")
+    server.await_rows("SELECT n FROM minutes ORDER BY window_start", [(61,)] + [(60,)] * 9)
+
+    # Nor does an outage make one partition's backlog late for another's.
+    server.kill()
+    kafka.send(topic, at([2000]), partition=0)
+    kafka.send(topic, at(range(1020, 1620)), partition=3, config={"batch.num.messages": 10})
+    server = site.start()
+    server.await_rows("SELECT sum(n) FROM minutes", [(1202,)])
+    assert server.rows("SELECT count(*) FROM dead_letters") == [(0,)]
+
+
+def test_a_topic_that_is_replaced_stops_its_source_alone(site, kafka):
+    names = {"fewer_records": (2, 1), "fewer_partitions": (1, 5), "more_records": (2, 20)}
+    topics, server = {name: kafka.create(2) for name in [*names, "bystander"]}, site.start()
+    for name, topic in topics.items():
+        kafka.send(topic, numbers(range(5)))
+        server.sql(f"CREATE TABLE {name} (n BIGINT) {on(topic)}")
+        server.await_rows(f"SELECT count(*) FROM {name}", [(5,)])
+
+    for name, (partitions, records) in names.items():
+        if name == "more_records":
+            server.await_status("source", "fewer_records", "topic replaced")
+            server.await_status("source", "fewer_partitions", "topic replaced")
+            server.kill()
+        kafka.delete(topics[name])
+        kafka.send(kafka.create(partitions, topics[name]), numbers(range(100, 100 + records)))
+    server = site.start()
+    kafka.send(topics["bystander"], numbers([5]))
+    server.await_rows("SELECT count(*) FROM bystander", [(6,)])
+    for name, (_, records) in names.items():
+        assert server.await_status("source", name, "topic replaced")["state"] == "failed"
+        assert server.rows(f"SELECT max(n) FROM {name}") == [(4,)]
+        server.sql(f"ALTER SOURCE {name} RESET")
+        server.await_rows(f"SELECT count(*) FROM {name}", [(5 + records,)])
+
+
+def test_records_that_were_deleted_unread_are_named_and_never_skipped(site, kafka):
+    topic, server = kafka.create(), site.start()
+    server.sql(f"CREATE TABLE t (n BIGINT) {on(topic, start='0')}; ALTER SOURCE t PAUSE")
+    kafka.send(topic, numbers(range(5)))
+    [deleted] = kafka.admin.delete_records([TopicPartition(topic, 0, 3)]).values()
+    deleted.result(PATIENCE)
+    server.sql("ALTER SOURCE t RESUME")
+    advice = server.await_status("source", "t", "offsets 0 to 2 of partition 0")["detail"]
+    server.sql(advice[advice.index("ALTER SOURCE") :].split(";")[0])
+    server.await_rows("SELECT n FROM t ORDER BY n", [(3,), (4,)])
+
+
+@pytest.mark.parametrize("at_once", [True, False])
+def test_tombstones_and_changes_without_a_before_image_apply_by_key(site, kafka, at_once):
+    changes, upserts, server = kafka.create(), kafka.create(), site.start()
+    row = lambda id, name: {"id": id, "name": name}
+    delete = ({"id": 1}, {"op": "d", "before": {"id": 1}, "after": None})
+    steps = [
+        (changes, ({"id": 1}, {"op": "c", "after": row(1, "old")})),
+        (changes, ({"id": 2}, {"op": "r", "after": row(2, "old")})),
+        (changes, ({"id": 2}, {"op": "u", "before": None, "after": row(2, "new")})),
+        (changes, delete),
+        (changes, ({"id": 1}, None)),
+        (changes, delete),
+        (changes, ({"id": 3}, {"op": "c", "after": row(3, "last")})),
+        *[(upserts, (key.encode(), {"n": 1})) for key in "abc"],
+        (upserts, (b"a", None)),
+        (upserts, (b"b", None)),
+        (upserts, (b"b", {"n": 2})),
+    ]
+    script = f"""
+        CREATE TABLE people (id BIGINT PRIMARY KEY, name TEXT NOT NULL) {on(changes, envelope="debezium")};
+        CREATE MATERIALIZED VIEW names AS SELECT name, count(*) AS n FROM people GROUP BY name;
+        CREATE TABLE latest (key TEXT METADATA PRIMARY KEY, n INT) {on(upserts)}"""
+    if not at_once:
+        server.sql(script)
+    for topic, record in steps:
+        kafka.send(topic, [record])
+    if at_once:
+        server.sql(script)
+    server.await_rows("SELECT * FROM names ORDER BY name", [("last", 1), ("new", 1)])
+    server.await_rows("SELECT * FROM latest ORDER BY key", [("b", 2), ("c", 1)])
+    assert server.rows("SELECT count(*) FROM dead_letters") == [(0,)]
+
+
+def test_bad_records_are_reported_once_or_stop_the_source(site, kafka):
+    site.set(checkpoint_interval="200ms", log_message_bytes_max="64KiB")
+    topic, letters, server = kafka.create(), kafka.create(), site.start()
+    good = {"n": 1, "at": "2020-01-01T00:00:00Z"}
+    bad = [
+        b'{"n": 2',
+        b'{"n": "\xff"}',
+        {**good, "n": "x"},
+        {**good, "at": 10**30},
+        {"n": 2},
+        {**good, "t": "x" * 10**5},
+    ]
+    kafka.send(topic, [good, *bad])
+    columns = "(n BIGINT, at TIMESTAMPTZ NOT NULL, t TEXT)"
+    server.sql(f"""
+        CREATE SINK alarms FROM dead_letters {on(letters)};
+        CREATE TABLE skips {columns} {on(topic)};
+        CREATE TABLE stops {columns} {on(topic, on_error="stop")}""")
+    query = "SELECT node, input FROM dead_letters"
+    eventually("the letters", lambda: len(server.rows(query)) == len(bad))
+    for _ in range(2):
+        stop = server.await_status("source", "stops", f"offset 1 of partition 0 of topic {topic} is a bad record")
+        assert stop["state"] == "failed"
+        server.kill()
+        server = site.start()
+
+    kafka.send(topic, [good])
+    server.await_rows("SELECT count(*) FROM skips", [(2,)])
+    found = sorted((input["offset"], node, input) for node, input in server.rows(query))
+    assert [(offset, node) for offset, node, _ in found] == [(offset, "source skips") for offset in range(1, 7)]
+    assert (found[0][2]["value"], bytes.fromhex(found[1][2]["value_hex"])) == (bad[0].decode(), bad[1])
+    assert found[5][2]["value_cut_from"] == len(json.dumps(bad[5]))
+    assert len(kafka.await_records(letters, len(bad))) == len(bad)
+
+    assert server.rows("SELECT count(*) FROM stops") == [(1,)]
+    server.sql("ALTER SOURCE stops RESET TO '0:7'")
+    server.await_rows("SELECT count(*) FROM stops", [(2,)])
+
+
+def test_dead_letters_are_bounded_and_count_what_they_shed(site, kafka):
+    topic, server = kafka.create(), site.start()
+    for _ in range(3):
+        kafka.send(topic, [b"?"] * 40_000)
+    kafka.send(topic, numbers([1]))
+    server.sql(f"CREATE TABLE t (n BIGINT) {on(topic)}")
+    server.await_rows("SELECT n FROM t", [(1,)])
+    kept = "SELECT count(*), min((input ->> 'offset')::BIGINT) FROM dead_letters WHERE node = 'source t'"
+    [(count, first)] = server.rows(kept)
+    assert 90_000 <= count <= 100_000 and count + first == 120_000
+    assert server.rows("SELECT input FROM dead_letters WHERE node = 'dead_letters'") == [({"shed": first},)]
+    server.kill()
+    assert site.start(workers=3).rows(kept) == [(count, first)]
+
+
+def test_a_frozen_broker_holds_up_neither_a_drop_nor_a_stop(site, own_kafka):
+    site.set(connections_shop_brokers=own_kafka.brokers, stop_timeout="2s")
+    topic, server = own_kafka.create(), site.start()
+    own_kafka.send(topic, numbers([1]))
+    server.sql(f"""
+        CREATE TABLE gone (n BIGINT) {on(topic)}; CREATE TABLE kept (n BIGINT) {on(topic)};
+        CREATE TABLE plain (n BIGINT); CREATE SINK out FROM plain {on(own_kafka.create(), mode="debezium")}""")
+    server.await_rows("SELECT * FROM gone UNION ALL SELECT * FROM kept", [(1,), (1,)])
+    with own_kafka.frozen():
+        server.await_status("source", "kept", "cannot reach Kafka")
+        server.sql("DROP TABLE gone; INSERT INTO plain VALUES (2)")
+        assert server.rows("SELECT * FROM plain") == [(2,)]
+        server.terminate()
+        server = site.start()
+    own_kafka.send(topic, numbers([3]))
+    server.await_rows("SELECT n FROM kept ORDER BY n", [(1,), (3,)])
+    assert server.rows("SELECT count(*) FROM dead_letters") == [(0,)]
+
+
+def test_sources_that_come_and_go_leave_no_thread_or_descriptor(site, kafka):
+    topic, server = kafka.create(), site.start()
+    kafka.send(topic, numbers([1]))
+
+    def cycle():
+        server.sql(f"CREATE TABLE t (n BIGINT) {on(topic)}")
+        server.await_rows("SELECT n FROM t", [(1,)])
+        server.sql("DROP TABLE t")
+
+    def held():
+        return [len(os.listdir(f"/proc/{server.child.pid}/{what}")) for what in ("task", "fd")]
+
+    server.rows("SELECT 1")
+    before = held()
+    for _ in range(int(os.environ.get("CYCLES", 20))):
+        cycle()
+    eventually("the clients to close", lambda: all(now <= then for now, then in zip(held(), before)))
