@@ -33,7 +33,7 @@ impl Run {
         let catalog = self.progress.lock().fed.1.clone();
         let index =
             catalog.index_on(collection.id, nearest.column).filter(|index| index.metric == Some(nearest.metric));
-        nearest.ef = nearest.ef.or_else(|| index?.parameters.get("ef")?.parse().ok());
+        nearest.ef = nearest.ef.or_else(|| index?.parameters.get("ef")?.parse::<u16>().ok().map(usize::from));
         let coverage = |shard| Some(self.indexes.coverage(collection.id, shard, Recipe::of(index?)?));
         let mut coverages: Vec<_> = (0..collection.shards.into()).map(coverage).collect();
         let (nearest, selection) = (Arc::new(nearest), Arc::new(Selection::new(scan, self.sql.as_ref())?));
