@@ -261,7 +261,15 @@ impl Rig {
         if let Some(declared) = &collection.event_time {
             let reach = Some(declared.reach(rows.column(declared.column), self.now)?);
             let (time, collection) = (self.now, collection.id);
-            self.pending.1.push(Write { time, collection, parts: Vec::new(), claim: None, bytes: 0, reach });
+            self.pending.1.push(Write {
+                time,
+                collection,
+                parts: Vec::new(),
+                claim: None,
+                bytes: 0,
+                reach,
+                reading: None,
+            });
         }
         Ok(())
     }
@@ -303,6 +311,7 @@ impl Rig {
                     self.next_id += request.ids_needed();
                     self.commit(edits);
                 }
+                Plan::Reset(collection, _) => panic!("{collection} has no source here"),
             }
         }
         Ok(answer)
