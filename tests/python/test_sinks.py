@@ -118,7 +118,8 @@ def test_a_kill_on_either_side_of_a_commit_or_a_checkpoint_loses_and_repeats_not
         before = job.server.checkpoint()
         job.insert()
         job.check()
-        eventually("a checkpoint", lambda: not awaits_checkpoint or job.server.checkpoint() != before)
+        if awaits_checkpoint:
+            eventually("a checkpoint", lambda before=before: job.server.checkpoint() != before)
         job.restart()
     job.insert()
     job.check()

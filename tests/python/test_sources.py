@@ -304,6 +304,6 @@ def test_sources_that_come_and_go_leave_no_thread_or_descriptor(site, kafka):
 
     server.rows("SELECT 1")
     before = held()
-    for _ in range(int(os.environ.get("CYCLES", 20))):
+    for _ in range(int(os.environ.get("CYCLES", "20"))):
         cycle()
     eventually("the clients to close", lambda: all(now <= then for now, then in zip(held(), before)))
