@@ -1,6 +1,7 @@
 //! The command line's connection to a server, over Arrow Flight.
 //!
-//! Given several addresses, it takes the first proxy to show that it can serve. It never repeats a request. When a connection breaks, it says that the outcome is unknown.
+//! Given several addresses, it takes the first proxy to show that it can serve. It never repeats a request. When a
+//! connection breaks, it says that the outcome is unknown.
 
 use std::time::Duration;
 
@@ -17,11 +18,16 @@ use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use prost::Message;
 use serde::de::DeserializeOwned;
 use ticklane_dataflows::{Error, Result, err};
-use tonic::transport::{Channel, Endpoint};
+use tonic::metadata::AsciiMetadataValue;
+use tonic::service::Interceptor;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::Channel;
 
+use crate::access::Dialer;
 use crate::cluster::root_cause;
 use crate::server::Status;
 use crate::server::wire::{self, Target};
+use crate::settings::Settings;
 
 const CONNECT_TIME_MAX: Duration = Duration::from_secs(5);
 /// A server that is frozen, rather than busy, stops answering pings.
@@ -41,10 +47,21 @@ pub enum Answer {
 
 pub type Answers = BoxStream<'static, Result<Answer>>;
 
+/// Puts the token on each request, if there is one.
+#[derive(Clone)]
+struct Bearer(Option<AsciiMetadataValue>);
+
+impl Interceptor for Bearer {
+    fn call(&mut self, mut request: tonic::Request<()>) -> Result<tonic::Request<()>, tonic::Status> {
+        self.0.iter().for_each(|header| _ = request.metadata_mut().insert("authorization", header.clone()));
+        Ok(request)
+    }
+}
+
 #[derive(Clone)]
 pub struct Client {
     address: String,
-    service: FlightServiceClient<Channel>,
+    service: FlightServiceClient<InterceptedService<Channel, Bearer>>,
 }
 
 fn failure(address: &str, error: FlightError) -> Error {
@@ -53,18 +70,21 @@ fn failure(address: &str, error: FlightError) -> Error {
     };
     wire::from_status(&status).unwrap_or_else(|| {
         let cause = std::error::Error::source(&status).map_or_else(|| status.message().to_owned(), root_cause);
-        err!(OutcomeUnknown, "the connection to {address} failed ({cause}), so the outcome of any write is unknown")
+        // That is what the refusal of a plain connection looks like to HTTP/2.
+        let hint = if cause.contains("frame with invalid size") { "; if it serves TLS, set tls.ca_file or tls.required" } else { "" };
+        err!(OutcomeUnknown, "the connection to {address} failed ({cause}), so the outcome of any write is unknown{hint}")
     })
 }
 
 impl Client {
-    /// Connects to one of `addresses`, which are separated by commas.
-    pub async fn connect(addresses: &str) -> Result<Self> {
+    /// Connects to one of the addresses in the setting `server`.
+    pub async fn connect(settings: &Settings) -> Result<Self> {
+        let addresses = &settings.server;
         if !addresses.contains(',') {
-            return Self::connect_to(addresses).await;
+            return Self::connect_to(addresses, settings).await;
         }
         let serving = async |address| {
-            let client = Self::connect_to(address).await?;
+            let client = Self::connect_to(address, settings).await?;
             let pinged = tokio::time::timeout(PICK_TIME_MAX, client.action::<()>(wire::PING, String::new())).await;
             pinged.map_err(|_| err!(Unavailable, "{address} does not answer"))?.map(|()| client)
         };
@@ -72,10 +92,11 @@ impl Client {
         picked.map(|(client, _)| client).map_err(|last| err!(Unavailable, "none of {addresses} serves: {last}"))
     }
 
-    async fn connect_to(address: &str) -> Result<Self> {
-        let endpoint = Endpoint::from_shared(format!("http://{address}"))
-            .map_err(|_| err!(Invalid, "{address} is not HOST:PORT"))?;
-        let endpoint = endpoint
+    async fn connect_to(address: &str, settings: &Settings) -> Result<Self> {
+        let header = settings.token.as_ref().map(|token| format!("Bearer {}", token.expose()).parse());
+        let bearer = Bearer(header.transpose().map_err(|_| err!(Invalid, "the token does not fit in a header"))?);
+        let endpoint = Dialer::new(settings)?
+            .endpoint(address)?
             .connect_timeout(CONNECT_TIME_MAX)
             .http2_keep_alive_interval(PING_INTERVAL)
             .initial_stream_window_size(wire::WINDOW_BYTES)
@@ -86,7 +107,7 @@ impl Client {
         })?;
         Ok(Self {
             address: address.to_owned(),
-            service: FlightServiceClient::new(channel).max_decoding_message_size(wire::MESSAGE_BYTES_MAX),
+            service: FlightServiceClient::with_interceptor(channel, bearer).max_decoding_message_size(wire::MESSAGE_BYTES_MAX),
         })
     }
 
@@ -159,10 +180,10 @@ impl Client {
             .map_err(|error| err!(Internal, "the answer from {} cannot be read: {error}", self.address))
     }
 
-    /// The status from the first of `addresses` to give one. Any role can.
-    pub async fn status_from(addresses: &str) -> Result<Status> {
-        let status = async |address| Self::connect_to(address).await?.status().await;
-        Ok(select_ok(addresses.split(',').map(|address| Box::pin(status(address)))).await?.0)
+    /// The status from the first of those addresses to give one. Any role can.
+    pub async fn status_from(settings: &Settings) -> Result<Status> {
+        let status = async |address| Self::connect_to(address, settings).await?.status().await;
+        Ok(select_ok(settings.server.split(',').map(|address| Box::pin(status(address)))).await?.0)
     }
 
     pub async fn status(&self) -> Result<Status> {

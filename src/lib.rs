@@ -39,6 +39,7 @@
 //! }
 //! ```
 
+mod access;
 mod app;
 mod cli;
 mod client;
@@ -48,6 +49,7 @@ mod coordinator;
 mod lease;
 mod proxy;
 mod reader;
+mod render;
 mod server;
 mod settings;
 #[cfg(test)]

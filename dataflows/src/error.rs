@@ -14,6 +14,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum ErrorKind {
     /// The request is wrong. Nothing changed.
     Invalid,
+    /// The token is missing or wrong. Nothing changed.
+    Denied,
     /// The request names something that does not exist. Nothing changed.
     NotFound,
     /// The request would create something that exists. Nothing changed.
@@ -22,7 +24,7 @@ pub enum ErrorKind {
     Misplaced,
     /// The request cannot be served just now. Nothing changed, and a retry is safe.
     Unavailable,
-    /// The workers have no memory for more rows. Nothing changed.
+    /// There is no room for more rows, or for another client. Nothing changed.
     Full,
     /// The write may or may not have committed.
     OutcomeUnknown,

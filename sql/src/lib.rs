@@ -145,6 +145,7 @@ pub enum Plan {
 #[derive(Default)]
 pub struct Sql {
     functions: Vec<Function>,
+    bytes_max: Option<usize>,
     state: opaque::Opaque<OnceLock<SessionState>>,
 }
 
@@ -152,6 +153,12 @@ impl Sql {
     /// An engine that also has a program's functions, which have passed [`check_functions`].
     pub fn new(functions: &[Function]) -> Self {
         Self { functions: functions.to_vec(), ..Self::default() }
+    }
+
+    /// The same, with a bound on the memory that all running queries take together.
+    #[must_use]
+    pub fn within(self, bytes_max: usize) -> Self {
+        Self { bytes_max: Some(bytes_max), ..self }
     }
 
     fn view(&self, create: &CreateView, context: &Context) -> Result<Definition> {
@@ -168,7 +175,7 @@ impl Sql {
     }
 
     fn state(&self) -> &SessionState {
-        self.state.get_or_init(|| planner::session(&self.functions))
+        self.state.get_or_init(|| planner::session(&self.functions, self.bytes_max))
     }
 
     /// Plans a statement. A query starts to run.
@@ -230,6 +237,9 @@ fn failure(error: DataFusionError) -> Error {
             return inner.downcast_ref().cloned().unwrap_or_else(|| err!(Invalid, "{inner}"));
         }
         DataFusionError::NotImplemented(text) => format!("not supported: {text}"),
+        DataFusionError::ResourcesExhausted(_) => {
+            "the running queries need more memory than the setting query.bytes_max allows; narrow this one".to_owned()
+        }
         root => root.message().into_owned(),
     };
     err!(Invalid, "{}", text.split("\nThis issue was likely caused").next().unwrap_or_default())

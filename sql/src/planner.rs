@@ -13,6 +13,9 @@ use datafusion::common::{DFSchema, ScalarValue, TableReference, plan_datafusion_
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::provider_as_source;
 use datafusion::error::Result as DfResult;
+use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
+use datafusion::execution::memory_pool::GreedyMemoryPool;
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner, TypePlanner};
 use datafusion::logical_expr::simplify::SimplifyContext;
@@ -40,7 +43,15 @@ use crate::{
     Context, Rows, aggregates, external, failure, functions, json, json_tests, nearest, ties, vectors, windows,
 };
 
-pub(crate) fn session(own: &[Function]) -> SessionState {
+/// Nothing spills to disk, so a query that outgrows its memory fails.
+fn runtime(bytes_max: Option<usize>) -> Arc<RuntimeEnv> {
+    let runtime = RuntimeEnvBuilder::new()
+        .with_memory_pool(Arc::new(GreedyMemoryPool::new(bytes_max.unwrap_or(usize::MAX >> 1))))
+        .with_disk_manager_builder(DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled));
+    runtime.build_arc().expect("only folders for spilling can fail")
+}
+
+pub(crate) fn session(own: &[Function], bytes_max: Option<usize>) -> SessionState {
     let mut config = SessionConfig::new().with_create_default_catalog_and_schema(false);
     config.options_mut().sql_parser.map_string_types_to_utf8view = false;
     config.options_mut().execution.time_zone = "+00:00".parse().ok();
@@ -49,6 +60,7 @@ pub(crate) fn session(own: &[Function]) -> SessionState {
     rules.retain(|rule| rule.name() != SingleDistinctToGroupBy::new().name());
     let mut builder = SessionStateBuilder::new()
         .with_config(config)
+        .with_runtime_env(runtime(bytes_max))
         .with_default_features()
         .with_optimizer_rules(rules)
         .with_analyzer_rule(Arc::new(CheckIntegers));

@@ -68,6 +68,8 @@ pub enum Command {
     Status,
     /// Measure throughput and latency, and check the results
     Bench(Bench),
+    /// Print the script that completes these commands in a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 /// The flags of a command that runs a server.

@@ -50,7 +50,7 @@ async fn start(settings: &Settings, workers: usize) -> Result<(Server, Client)> 
     let purchases = graph.read::<Amount>("purchases").key_by(|purchase| purchase.customer.clone());
     purchases.node("checkout", Checkout).append_to("baskets");
     let server = Server::start(Settings { workers, ..settings.clone() }, Plan::new(vec![graph])?).await?;
-    let client = Client::connect(&server.address.to_string()).await?;
+    let client = Client::connect(&server.reach()).await?;
     Ok((server, client))
 }
 

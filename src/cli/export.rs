@@ -7,9 +7,11 @@ use ticklane_connectors::files::{OutputFile, ParquetWriter};
 use ticklane_dataflows::{Result, bail};
 use tokio::task::{block_in_place, yield_now};
 
-use super::output::{Csv, Format, json_lines, note};
+use super::output::{Format, note};
 use crate::client::{Answer, Client};
 use crate::proxy::count;
+use crate::render::{Csv, json_lines};
+use crate::settings::Settings;
 
 pub struct Export {
     path: PathBuf,
@@ -27,18 +29,18 @@ impl Export {
             ),
             Some(format) => format,
         };
-        Csv::check(format, escapes_formulas)?;
+        format.check(escapes_formulas)?;
         Ok(Self { path, format, csv: Csv { escapes_formulas, is_file: true } })
     }
 
     /// Runs the script. All that can be known to fail does so before any statement has run.
-    pub async fn run(&self, server: &str, script: &str) -> Result<()> {
+    pub async fn run(&self, settings: &Settings, script: &str) -> Result<()> {
         let queries = ticklane_sql::parse(script)?.iter().filter(|statement| statement.is_query()).count();
         if queries != 1 {
             bail!(Invalid, "--output takes the rows of one query, but the script has {queries}; nothing was run");
         }
         let (mut file, mut parquet, mut total) = (OutputFile::create(&self.path)?, None, 0);
-        let mut answers = Client::connect(server).await?.script(script).await?;
+        let mut answers = Client::connect(settings).await?.script(script).await?;
         while let Some(answer) = answers.try_next().await? {
             total += if let Answer::Rows(rows) = &answer { rows.num_rows() as u64 } else { 0 };
             block_in_place(|| match (answer, &mut parquet, self.format) {

@@ -9,11 +9,11 @@ mod output;
 mod sql;
 mod status;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use ticklane_connectors::io_error;
 use ticklane_dataflows::graph::Plan;
 use ticklane_dataflows::{Result, bail, err};
@@ -33,8 +33,6 @@ const EXIT_TIME_MAX: Duration = Duration::from_secs(1);
 
 pub fn main(plan: Result<Plan>) -> ExitCode {
     let arguments = Arguments::parse();
-    // A program that has set up tracing for itself keeps its own.
-    _ = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).try_init();
     let plan = plan.and_then(|plan| ticklane_sql::check_functions(plan.functions()).map(|()| plan));
     let command = move || {
         let runtime =
@@ -58,25 +56,40 @@ pub fn main(plan: Result<Plan>) -> ExitCode {
 async fn dispatch(arguments: Arguments, plan: Result<Plan>) -> Result<()> {
     let table = arguments.table()?;
     let (settings, printer) = (table.settings()?, || Printer::new(arguments.format.unwrap_or_default(), false));
-    let connect = || Client::connect(&settings.server);
+    start_logging(&settings);
+    let connect = || Client::connect(&settings);
     match arguments.command {
         Command::Demo => demo::demo(settings, &mut printer()?).await,
         Command::Run { script, .. } => serve(settings, None, plan?, script.as_deref()).await,
         Command::Coordinator(_) => serve(settings, Some(Role::Coordinator), Plan::default(), None).await,
         Command::Proxy(_) => serve(settings, Some(Role::Proxy), Plan::default(), None).await,
         Command::Worker { script, .. } => serve(settings, Some(Role::Worker), plan?, script.as_deref()).await,
-        Command::Sql(sql) => sql::sql(&settings.server, sql, arguments.format).await,
+        Command::Sql(sql) => sql::sql(&settings, sql, arguments.format).await,
         Command::Load(load) => load::load(&connect().await?, load).await,
         Command::Tail { collection } => {
             let changes = connect().await?.tail(&collection).await?;
             interrupted_or(printer()?.follow(changes)).await?.unwrap_or(Ok(()))
         }
-        Command::Status => status::print(Client::status_from(&settings.server).await?, &mut printer()?),
+        Command::Status => status::print(Client::status_from(&settings).await?, &mut printer()?),
         Command::Bench(bench) => {
             let measured = interrupted_or(bench::bench(&table, bench, &mut printer()?)).await?;
             measured.unwrap_or_else(|| Err(err!(Unavailable, "the benchmark was interrupted")))
         }
+        Command::Completions { shell } => {
+            // A user's program has these commands under its own name.
+            let program = std::env::args_os().next().map(PathBuf::from).unwrap_or_default();
+            let (name, mut script) = (program.file_name().unwrap_or_default().to_string_lossy(), Vec::new());
+            clap_complete::generate(shell, &mut Arguments::command(), name, &mut script);
+            output::print(&script)
+        }
     }
+}
+
+/// A program that has set up tracing for itself keeps its own.
+fn start_logging(settings: &Settings) {
+    let logs = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
+    let logs = logs.with_max_level(settings.log_level);
+    _ = if settings.logs_json { logs.json().flatten_event(true).try_init() } else { logs.try_init() };
 }
 
 /// Ends at the first Ctrl-C or SIGTERM after it was made.
@@ -121,7 +134,11 @@ async fn serve(settings: Settings, role: Option<Role>, plan: Plan, script: Optio
             format!("{}, data in {}", crate::proxy::count(settings.workers as u64, "worker"), settings.data.display())
         }
     };
-    let interruption = interruption()?;
+    let (interruption, logs_json) = (interruption()?, settings.logs_json);
+    let announce = |state, address| match format!("Ticklane is {state} on {address} ({what})") {
+        line if logs_json => tracing::info!("{line}"),
+        line => note(line),
+    };
     tokio::pin!(interruption);
     let server = tokio::select! {
         server = Server::open(settings, role, plan, script) => server?,
@@ -129,10 +146,10 @@ async fn serve(settings: Settings, role: Option<Role>, plan: Plan, script: Optio
     };
     let run = async {
         if role == Some(Role::Worker) {
-            note(format_args!("Ticklane is listening on {} ({what})", server.address));
+            announce("listening", server.address);
         }
         server.run().await?;
-        note(format_args!("Ticklane is ready on {} ({what})", server.address));
+        announce("ready", server.address);
         Err(server.failure().await)
     };
     let outcome = tokio::select! {

@@ -1,22 +1,19 @@
-//! Prints rows as a table, CSV or JSON. In each, a value's text cannot break out of its cell.
+//! Prints rows as a table, CSV or JSON. In a table, a value's text cannot steer the terminal.
 
 use std::fmt::Display;
 use std::io::{self, Write};
 
-use arrow_array::{Array, RecordBatch};
-use arrow_cast::display::{ArrayFormatter, FormatOptions};
-use arrow_json::writer::{EncoderOptions, make_encoder};
-use arrow_schema::{DataType, FieldRef, Schema, SchemaRef};
+use arrow_array::RecordBatch;
+use arrow_schema::SchemaRef;
 use comfy_table::{CellAlignment, Table, presets};
 use futures::{FutureExt, TryStreamExt};
-use ticklane_dataflows::schema::is_json;
 use ticklane_dataflows::{Error, Result, bail, err};
 
 use crate::client::{Answer, Answers};
+use crate::render::{Csv, all_texts, json_lines};
 
 /// A longer result is printed as several tables, so that memory does not grow with it.
 const TABLE_ROWS_MAX: usize = 10_000;
-const FORMULA_STARTS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
 const CLOSED_PIPE: &str = "stdout was closed";
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -32,6 +29,15 @@ pub enum Format {
     Parquet,
 }
 
+impl Format {
+    pub fn check(self, escapes_formulas: bool) -> Result<()> {
+        if escapes_formulas && self != Self::Csv {
+            bail!(Invalid, "--escape-formulas is for CSV; give --format csv, or --output with a name that ends in .csv");
+        }
+        Ok(())
+    }
+}
+
 /// Tells the user something that is no result. If stderr is closed, there is nobody to tell.
 pub fn note(text: impl Display) {
     _ = writeln!(io::stderr(), "{text}");
@@ -42,7 +48,7 @@ pub fn is_closed_pipe(error: &Error) -> bool {
     error.to_string() == CLOSED_PIPE
 }
 
-fn print(bytes: &[u8]) -> Result<()> {
+pub fn print(bytes: &[u8]) -> Result<()> {
     let mut stdout = io::stdout().lock();
     stdout.write_all(bytes).and_then(|()| stdout.flush()).map_err(|error| match error.kind() {
         io::ErrorKind::BrokenPipe => err!(Io, "{CLOSED_PIPE}"),
@@ -64,7 +70,7 @@ impl Printer {
         if format == Format::Parquet {
             bail!(Invalid, "Parquet cannot be printed; write it to a file with `sql --output FILE`");
         }
-        Csv::check(format, escapes_formulas)?;
+        format.check(escapes_formulas)?;
         Ok(Self { format, csv: Csv { escapes_formulas, is_file: false }, table: None, is_new: false })
     }
 
@@ -168,112 +174,3 @@ pub fn visible(text: &str) -> String {
     })
 }
 
-/// Each value as text that `load` reads back as the same value.
-fn texts(field: &FieldRef, values: &dyn Array) -> Result<Vec<Option<String>>> {
-    let nulls = values.logical_nulls();
-    let rows = (0..values.len()).map(|row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)).then_some(row));
-    let options = EncoderOptions::default().with_explicit_nulls(true);
-    // JSON has no maps with other keys than text.
-    if field.data_type().is_nested()
-        && let Ok(mut encoder) = make_encoder(field, values, &options)
-    {
-        let mut json = |row| {
-            let mut bytes = Vec::new();
-            encoder.encode(row, &mut bytes);
-            String::from_utf8_lossy(&bytes).into_owned()
-        };
-        return Ok(rows.map(|row| row.map(&mut json)).collect());
-    }
-    let formatter = ArrayFormatter::try_new(values, &FormatOptions::default().with_null("NULL"))?;
-    let prefix = if field.data_type().is_binary() { "\\x" } else { "" };
-    rows.map(|row| row.map(|row| Ok(prefix.to_owned() + &formatter.value(row).try_to_string()?)).transpose()).collect()
-}
-
-fn all_texts(rows: &RecordBatch) -> Result<Vec<Vec<Option<String>>>> {
-    rows.schema_ref().fields().iter().zip(rows.columns()).map(|(field, values)| texts(field, values)).collect()
-}
-
-/// How CSV is written.
-pub struct Csv {
-    /// Whether text that a spreadsheet would run as a formula gets an apostrophe before it.
-    pub escapes_formulas: bool,
-    /// Whoever opens a file has to guess its separator, so there the other usual ones are put in quotes too.
-    pub is_file: bool,
-}
-
-impl Csv {
-    pub fn check(format: Format, escapes_formulas: bool) -> Result<()> {
-        if escapes_formulas && format != Format::Csv {
-            bail!(
-                Invalid,
-                "--escape-formulas is for CSV; give --format csv, or --output with a name that ends in .csv"
-            );
-        }
-        Ok(())
-    }
-
-    pub fn header(&self, schema: &Schema) -> String {
-        let mut line = String::new();
-        self.add_line(schema.fields().iter().map(|field| (Some(field.name()), true)), &mut line);
-        line
-    }
-
-    pub fn rows(&self, rows: &RecordBatch) -> Result<String> {
-        // The sign of a negative number starts no formula.
-        let is_number = |kind: &DataType| match kind {
-            DataType::Dictionary(_, values) => values.is_numeric(),
-            kind => kind.is_numeric(),
-        };
-        let (columns, mut lines) = (all_texts(rows)?, String::new());
-        let are_text: Vec<_> = rows.columns().iter().map(|values| !is_number(values.data_type())).collect();
-        for row in 0..rows.num_rows() {
-            self.add_line(columns.iter().map(|texts| texts[row].as_ref()).zip(are_text.iter().copied()), &mut lines);
-        }
-        Ok(lines)
-    }
-
-    fn add_line<'a>(&self, cells: impl Iterator<Item = (Option<&'a String>, bool)>, line: &mut String) {
-        for (number, (cell, is_text)) in cells.enumerate() {
-            line.extend((number > 0).then_some(','));
-            let Some(text) = cell else { continue };
-            let is_formula = self.escapes_formulas
-                && is_text
-                && (text.starts_with(['\t', '\r', '\n']) || text.trim_start().starts_with(FORMULA_STARTS));
-            let is_doubtful = || text.contains([';', '\t', '|']) || text.trim() != text;
-            let is_quoted = is_formula
-                || text.is_empty()
-                || text.contains([',', '"', '\n', '\r'])
-                || ((self.is_file || self.escapes_formulas) && is_doubtful());
-            if is_quoted {
-                line.extend([if is_formula { "\"'" } else { "\"" }, &text.replace('"', "\"\""), "\""]);
-            } else {
-                line.push_str(text);
-            }
-        }
-        line.push('\n');
-    }
-}
-
-pub fn json_lines(rows: &RecordBatch) -> Result<Vec<u8>> {
-    let options = EncoderOptions::default().with_explicit_nulls(true);
-    let mut lines = vec![Vec::new(); rows.num_rows()];
-    for (field, values) in rows.schema_ref().fields().iter().zip(rows.columns()) {
-        let key = serde_json::Value::from(field.name().as_str()).to_string();
-        let mut encoder = make_encoder(field, values, &options).ok().filter(|_| !is_json(field));
-        let texts = if encoder.is_none() { texts(field, values)? } else { Vec::new() };
-        let nulls = values.logical_nulls();
-        for (row, line) in lines.iter_mut().enumerate() {
-            line.push(if line.is_empty() { b'{' } else { b',' });
-            line.extend(key.bytes().chain([b':']));
-            match (&mut encoder, texts.get(row).and_then(Option::as_deref)) {
-                (Some(encoder), _) if nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)) => {
-                    encoder.encode(row, line)
-                }
-                // In valid JSON a line end can only be spacing.
-                (_, Some(json)) if is_json(field) => line.extend(json.replace(['\n', '\r'], " ").bytes()),
-                (_, text) => line.extend(serde_json::Value::from(text).to_string().bytes()),
-            }
-        }
-    }
-    Ok(lines.into_iter().flat_map(|line| line.into_iter().chain(*b"}\n")).collect())
-}

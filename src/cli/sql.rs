@@ -11,6 +11,7 @@ use super::export::Export;
 use super::output::{Format, Printer, note};
 use super::{interrupted_or, read_text};
 use crate::client::Client;
+use crate::settings::Settings;
 
 #[derive(clap::Args)]
 pub struct Sql {
@@ -28,20 +29,20 @@ pub struct Sql {
     escape_formulas: bool,
 }
 
-pub async fn sql(server: &str, sql: Sql, format: Option<Format>) -> Result<()> {
+pub async fn sql(settings: &Settings, sql: Sql, format: Option<Format>) -> Result<()> {
     let printer = || Printer::new(format.unwrap_or_default(), sql.escape_formulas);
     let output = sql.output.filter(|path| path != Path::new("-"));
     let export = output.map(|path| Export::new(path, format, sql.escape_formulas)).transpose()?;
     let script = match (sql.script, sql.file) {
         (Some(script), _) => script,
         (None, Some(file)) if file != Path::new("-") => read_text(&file)?,
-        (None, None) if stdin().is_terminal() && export.is_none() => return prompt(server, &mut printer()?).await,
+        (None, None) if stdin().is_terminal() && export.is_none() => return prompt(settings, &mut printer()?).await,
         _ => std::io::read_to_string(stdin()).map_err(|error| err!(Io, "cannot read stdin: {error}"))?,
     };
     let Some(export) = export else {
-        return printer()?.script(Client::connect(server).await?.script(&script).await?).await;
+        return printer()?.script(Client::connect(settings).await?.script(&script).await?).await;
     };
-    let written = interrupted_or(export.run(server, &script)).await?;
+    let written = interrupted_or(export.run(settings, &script)).await?;
     written.unwrap_or_else(|| Err(err!(Unavailable, "interrupted; the file was not written")))
 }
 
@@ -51,8 +52,8 @@ fn history_file() -> Option<PathBuf> {
     std::fs::create_dir_all(&folder).ok().map(|()| folder.join("history"))
 }
 
-async fn prompt(server: &str, printer: &mut Printer) -> Result<()> {
-    Client::connect(server).await?;
+async fn prompt(settings: &Settings, printer: &mut Printer) -> Result<()> {
+    Client::connect(settings).await?;
     let unusable = |error| err!(Io, "cannot use the terminal: {error}");
     // The prompt is of use without a history, so trouble with that file is passed over.
     let (mut editor, history) = (DefaultEditor::new().map_err(unusable)?, history_file());
@@ -76,7 +77,7 @@ async fn prompt(server: &str, printer: &mut Printer) -> Result<()> {
         _ = editor.add_history_entry(script.trim_end());
         history.iter().for_each(|path| _ = editor.append_history(path));
         // Connected anew each time, so that the prompt outlives a proxy.
-        let run = async { printer.script(Client::connect(server).await?.script(&script).await?).await };
+        let run = async { printer.script(Client::connect(settings).await?.script(&script).await?).await };
         match interrupted_or(run).await? {
             Some(Ok(())) => {}
             Some(Err(error)) => note(format_args!("error: {error}")),

@@ -21,6 +21,7 @@ use ticklane_dataflows::{Result, bail, err};
 
 use super::rpc::Peer;
 use super::{Message, Replies, Role};
+use crate::access::Dialer;
 use crate::coordinator::{Call, Courier};
 use crate::lease::{Lease, Present};
 use crate::supervisor::{Component, Life};
@@ -32,7 +33,8 @@ pub struct Membership {
     etcd: Arc<EtcdKv>,
     role: Role,
     address: String,
-    secret: u128,
+    dialer: Dialer,
+    password: u128,
     ttl: Duration,
     /// The last session, which may have ended.
     session: Signal<Option<Arc<Session>>>,
@@ -43,9 +45,9 @@ pub struct Membership {
 
 impl Membership {
     /// `address` is the one that others are to call.
-    pub fn new(etcd: Arc<EtcdKv>, role: Role, address: String, secret: u128, ttl: Duration) -> Self {
+    pub fn new(etcd: Arc<EtcdKv>, role: Role, address: String, (dialer, password): (Dialer, u128), ttl: Duration) -> Self {
         let (session, roster, present, peers) = Default::default();
-        Self { etcd, role, address, secret, ttl, session, roster, present, peers }
+        Self { etcd, role, address, dialer, password, ttl, session, roster, present, peers }
     }
 
     fn session(&self) -> Option<Arc<Session>> {
@@ -81,7 +83,8 @@ impl Membership {
         let Some(Member { role, address, .. }) = self.roster.lock().members.get(&id).cloned() else {
             bail!(Unavailable, "process {id} has no session")
         };
-        let peer = Peer::new(format!("{role} {id} at {address}"), &address, self.secret, self.ttl)?;
+        let endpoint = self.dialer.endpoint(&address).map_err(|error| err!(Unavailable, "{role} {id}: {error}"))?;
+        let peer = Peer::new(format!("{role} {id} at {address}"), endpoint, self.password, self.ttl);
         Ok(self.peers.lock().entry(id).or_insert(peer).clone())
     }
 

@@ -9,7 +9,7 @@ mod shards;
 
 pub use fanout::Fanout;
 pub use membership::Membership;
-pub use rpc::{Message, Replies, Service, root_cause};
+pub use rpc::{METHOD, Message, PASSWORD, Replies, Service, root_cause};
 pub use shards::ShardCall;
 
 /// What a process does in a cluster.

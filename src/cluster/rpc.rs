@@ -1,6 +1,6 @@
 //! The one gRPC method between roles: a [`Message`] in, and a stream of replies out, all as MessagePack.
 //!
-//! A call must carry the cluster's secret, which only those who can read its etcd have.
+//! A call must carry the roles' password, which only those have who can read the cluster's etcd and know its token.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -25,8 +25,8 @@ use super::ShardCall;
 use crate::coordinator::Call;
 use crate::server::wire::{self, from_status, to_status};
 
-const METHOD: &str = "/ticklane.Roles/Call";
-const SECRET: &str = "ticklane-secret";
+pub const METHOD: &str = "/ticklane.Roles/Call";
+pub const PASSWORD: &str = "ticklane-password";
 /// Many scans share a connection, and one whose reader is slow must not use up the window of all.
 const STREAM_WINDOW_BYTES: u32 = 2 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
@@ -56,25 +56,24 @@ pub fn root_cause(mut error: &dyn std::error::Error) -> String {
 pub(super) struct Peer {
     name: String,
     channel: Channel,
-    secret: u128,
+    password: u128,
 }
 
 impl Peer {
     /// A call fails once the process has been silent for `patience`.
-    pub fn new(name: String, address: &str, secret: u128, patience: Duration) -> Result<Self> {
-        let endpoint = Endpoint::from_shared(format!("http://{address}"))
-            .map_err(|_| err!(Unavailable, "{name} advertises no valid address"))?
+    pub fn new(name: String, endpoint: Endpoint, password: u128, patience: Duration) -> Self {
+        let endpoint = endpoint
             .connect_timeout(patience)
             .http2_keep_alive_interval(patience)
             .keep_alive_timeout(patience)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
             .max_frame_size(wire::FRAME_BYTES);
-        Ok(Self { name, channel: endpoint.connect_lazy(), secret })
+        Self { name, channel: endpoint.connect_lazy(), password }
     }
 
     pub async fn send(self, message: &Message) -> Result<Replies> {
-        let Self { name, channel, secret } = self;
+        let Self { name, channel, password } = self;
         let failure = move |status: Status| {
             from_status(&status).unwrap_or_else(|| {
                 let cause = std::error::Error::source(&status).map_or_else(|| status.message().to_owned(), root_cause);
@@ -84,7 +83,7 @@ impl Peer {
         let mut request = Request::new(packed(message)?);
         request
             .metadata_mut()
-            .insert(SECRET, secret.to_string().parse().map_err(|_| err!(Internal, "digits are no header"))?);
+            .insert(PASSWORD, password.to_string().parse().map_err(|_| err!(Internal, "digits are no header"))?);
         let mut client = tonic::client::Grpc::new(channel).max_decoding_message_size(wire::MESSAGE_BYTES_MAX);
         client.ready().await.map_err(|error| failure(Status::from_error(error.into())))?;
         let method = http::uri::PathAndQuery::from_static(METHOD);
@@ -93,12 +92,9 @@ impl Peer {
     }
 }
 
-/// The serving end.
+/// The serving end. The port has checked the password.
 #[derive(Clone)]
-pub struct Service {
-    pub secret: u128,
-    pub answer: Arc<dyn Fn(Message) -> Replies + Send + Sync>,
-}
+pub struct Service(pub Arc<dyn Fn(Message) -> Replies + Send + Sync>);
 
 impl NamedService for Service {
     const NAME: &str = "ticklane.Roles";
@@ -110,7 +106,7 @@ impl ServerStreamingService<Bytes> for Service {
     type Future = Ready<Result<Response<Self::ResponseStream>, Status>>;
 
     fn call(&mut self, request: Request<Bytes>) -> Self::Future {
-        let replies = unpack(request.get_ref()).map(self.answer.as_ref());
+        let replies = unpack(request.get_ref()).map(self.0.as_ref());
         let replies = replies.map_err(|_| err!(Unavailable, "the call cannot be read; do all roles run one version?"));
         ready(replies.map(|replies| Response::new(replies.map_err(to_status).boxed())).map_err(to_status))
     }
@@ -126,15 +122,9 @@ impl tonic::codegen::Service<http::Request<Body>> for Service {
     }
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        let (service, secret) = (self.clone(), request.headers().get(SECRET));
-        let is_ours = secret.and_then(|secret| secret.to_str().ok()?.parse().ok()) == Some(self.secret);
-        Box::pin(async move {
-            let mut server = tonic::server::Grpc::new(ProstCodec::<Bytes, Bytes>::default())
-                .max_decoding_message_size(wire::MESSAGE_BYTES_MAX);
-            Ok(match is_ours {
-                true => server.server_streaming(service, request).await,
-                false => Status::unauthenticated("it belongs to another cluster").into_http(),
-            })
-        })
+        let mut server = tonic::server::Grpc::new(ProstCodec::<Bytes, Bytes>::default())
+            .max_decoding_message_size(wire::MESSAGE_BYTES_MAX);
+        let service = self.clone();
+        Box::pin(async move { Ok(server.server_streaming(service, request).await) })
     }
 }

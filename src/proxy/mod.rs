@@ -5,6 +5,7 @@
 mod allocators;
 mod connect;
 mod errands;
+mod limits;
 mod scheduler;
 mod search;
 mod segments;
@@ -117,6 +118,11 @@ impl Proxy {
         let catalog = newest.catalog.inspect(|new| *self.catalog.lock() = Some(new.clone())).or(known);
         let (_, catalog) = catalog.ok_or_else(|| err!(Internal, "the coordinator sent no catalog"))?;
         Ok(Point { tick: newest.tick, catalog })
+    }
+
+    /// The catalog as it last heard of it, with no wait.
+    pub fn known_catalog(&self) -> Arc<Catalog> {
+        self.catalog.lock().as_ref().map_or_else(Arc::default, |(_, catalog)| catalog.clone())
     }
 
     /// The newest tick, as [`Coordination::newest`] gives it.

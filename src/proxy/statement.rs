@@ -13,6 +13,7 @@ use ticklane_dataflows::{ErrorKind, Result, Timestamp, err};
 use ticklane_sql::{Context, Plan, Rows, Statement};
 use tokio::time::{Instant, sleep};
 
+use super::limits::Curfew;
 use super::{Change, Proxy};
 use crate::coordinator::RETRY_PAUSE;
 
@@ -95,9 +96,10 @@ impl Proxy {
             let parameters = parameters.map(|parameters| parameters.slice(0, 1));
             let context = Context { parameters, ..self.context(statement.reads(), statement.as_of()).await? };
             let started = async {
-                let mut plan = self.sql.plan(statement, &context).await?;
+                let curfew = Curfew::new(&self.settings);
+                let mut plan = curfew.keep(self.sql.plan(statement, &context)).await?;
                 if let Plan::Query(Rows { batches, .. }) | Plan::Insert { rows: Rows { batches, .. }, .. } = &mut plan {
-                    let mut rest = std::mem::replace(batches, stream::empty().boxed()).fuse();
+                    let mut rest = curfew.keep_all(std::mem::replace(batches, stream::empty().boxed()));
                     *batches = stream::iter(rest.try_next().await?.map(Ok)).chain(rest).boxed();
                 }
                 Result::<_>::Ok(plan)

@@ -17,7 +17,7 @@ use ticklane_dataflows::store::Counts;
 use ticklane_dataflows::{Error, ErrorKind, Result, Timestamp, bail, err};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::Proxy;
+use super::{Proxy, limits};
 use crate::coordinator::{RETRY_PAUSE, ask, persist};
 
 /// Larger writes are encoded off the async threads.
@@ -270,7 +270,7 @@ impl Proxy {
         let _turn = self.scheduler.ddl.admit(1, deadline).await?;
         loop {
             // Unlike a report, this call cannot be repeated: it may have been stamped although no reply came.
-            self.newest(false).await?;
+            limits::check_definition(&request, &self.newest(false).await?.catalog, &self.settings)?;
             let stamped = timeout_at(deadline, self.coordinator.define(request.clone())).await;
             let time = stamped.map_err(|_| unknown("the coordinator did not answer in time"))?.map_err(unknown)?;
             match self.settle(time, None, deadline).await.map_err(unknown)? {

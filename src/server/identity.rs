@@ -40,8 +40,9 @@ fn random_word() -> Result<u64> {
 }
 
 impl Identity {
-    pub fn secret(&self) -> u128 {
-        u128::from(self.secret[0]) << 64 | u128::from(self.secret[1])
+    /// What its roles show each other.
+    pub fn password(&self, settings: &Settings) -> u128 {
+        crate::access::password(u128::from(self.secret[0]) << 64 | u128::from(self.secret[1]), settings.token.as_ref())
     }
 
     pub async fn read(kv: &dyn Kv) -> Result<Option<Self>> {

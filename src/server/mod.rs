@@ -6,11 +6,13 @@
 mod door;
 mod flight;
 mod folder;
+mod http;
 mod identity;
 mod install;
 mod milvus;
 mod roles;
 mod script;
+mod session;
 mod status;
 #[cfg(test)]
 mod tests;
@@ -20,6 +22,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use door::Guard;
 pub use folder::Folder;
 use identity::Identity;
 use roles::{Post, Roles};
@@ -35,6 +38,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::access::{self, Dialer};
 use crate::clock::Clock;
 use crate::cluster::{Membership, Role};
 use crate::settings::Settings;
@@ -72,8 +76,8 @@ async fn join(settings: &Settings, role: Role, listening: SocketAddr) -> Result<
     let identity = Identity::establish(etcd.as_ref(), store.as_ref(), settings, false).await;
     let identity = identity.map_err(|error| error.at(format_args!("cluster {}", settings.cluster)))?;
     let log = Arc::new(KafkaLog::open(kafka, settings.channels, settings.message_bytes_max, !identity.is_used).await?);
-    let membership =
-        Arc::new(Membership::new(etcd.clone(), role, address.clone(), identity.secret(), settings.session_ttl));
+    let pass = (Dialer::new(settings)?, identity.password(settings));
+    let membership = Arc::new(Membership::new(etcd.clone(), role, address.clone(), pass, settings.session_ttl));
     Ok((Backend { identity, log, kv: etcd, store, clock: Clock::system() }, Post { role, address, membership }))
 }
 
@@ -95,15 +99,23 @@ impl Server {
         let (address, listener) = listener.map_err(|error| {
             err!(Io, "cannot listen on {}: {error}; give another address with --listen", settings.listen)
         })?;
+        Guard::check_address(&settings, address)?;
+        let (tls, settings) = (access::acceptor(&settings)?, Arc::new(settings));
 
         let (backend, post, folder) = match role {
             Some(role) => join(&settings, role, address).await.map(|(backend, post)| (backend, Some(post), None))?,
             None => Folder::open(&settings).await.map(|folder| (folder.backend.clone(), None, Some(folder)))?,
         };
-        let roles = Arc::new(Roles::new(backend, post, Arc::new(settings), Arc::new(plan), scripts));
+        let guard = Arc::new(Guard::new(settings.clone(), backend.identity.password(&settings)));
+        let roles = Arc::new(Roles::new(backend, post, settings, Arc::new(plan), scripts));
         let closing = CancellationToken::new();
-        let door = AbortOnDropHandle::new(tokio::spawn(door::serve(listener, roles.clone(), closing.clone())));
+        let door = AbortOnDropHandle::new(tokio::spawn(door::serve(listener, tls, guard, roles.clone(), closing.clone())));
         Ok(Self { address, roles, closing, door, _folder: folder })
+    }
+
+    /// The settings with which a client reaches it.
+    pub fn reach(&self) -> Settings {
+        Settings { server: self.address.to_string(), ..Settings::clone(&self.roles.proxy.settings) }
     }
 
     /// Starts its roles, and waits until they serve.

@@ -40,7 +40,6 @@ pub struct Roles {
     pub(super) coordinator: Option<Arc<Coordinator>>,
     pub(super) member: Option<Arc<Member>>,
     pub(super) lobby: Arc<Lobby>,
-    pub(super) secret: u128,
     lease: Arc<dyn Lease>,
     scripts: Arc<[Script]>,
     pub(super) supervisor: Supervisor,
@@ -57,8 +56,8 @@ impl Roles {
         scripts: Vec<Script>,
     ) -> Self {
         let Backend { identity, log, kv, store, clock } = backend;
-        let (cluster, sql, scripts) =
-            (identity.cluster, Arc::new(Sql::new(plan.functions())), Arc::<[_]>::from(scripts));
+        let (cluster, scripts) = (identity.cluster, Arc::<[_]>::from(scripts));
+        let sql = Arc::new(Sql::new(plan.functions()).within(settings.query_bytes_max));
         let has = |role| post.as_ref().is_none_or(|post| post.role == role);
         let lease: Arc<dyn Lease> =
             post.as_ref().map_or_else(|| Arc::new(Alone::default()) as _, |post| post.membership.clone() as _);
@@ -88,7 +87,8 @@ impl Roles {
             sql: sql.clone(),
             clock,
         };
-        let (proxy, lobby) = (Arc::new(Proxy::new(proxy, settings)), Arc::new(Lobby::new(identity.secret())));
+        let lobby = Arc::new(Lobby::new(identity.password(&settings)));
+        let proxy = Arc::new(Proxy::new(proxy, settings));
         let parts = worker::Parts {
             cluster,
             address: post.as_ref().map_or_else(String::new, |post| post.address.clone()),
@@ -107,7 +107,6 @@ impl Roles {
             member: has(Role::Worker).then(|| Arc::new(Member { worker, parts })),
             post,
             lobby,
-            secret: identity.secret(),
             lease,
             scripts,
             supervisor: Supervisor::default(),

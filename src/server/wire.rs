@@ -40,7 +40,8 @@ pub struct Target {
     pub message_bytes_max: usize,
 }
 
-const CODES: [(ErrorKind, Code); 8] = [
+const CODES: [(ErrorKind, Code); 9] = [
+    (ErrorKind::Denied, Code::Unauthenticated),
     (ErrorKind::Invalid, Code::InvalidArgument),
     (ErrorKind::NotFound, Code::NotFound),
     (ErrorKind::Exists, Code::AlreadyExists),

@@ -15,9 +15,10 @@ use ticklane_connectors::objects::S3Options;
 use ticklane_connectors::topic::{Connection, Connections};
 use ticklane_connectors::{Secret, io_error};
 use ticklane_dataflows::{Result, bail, err};
+use tracing::level_filters::LevelFilter;
 
 use self::parse::{
-    GIB, address, addresses, any, count, duration, flag, memory, number, optional, topic_prefix, workers,
+    GIB, address, addresses, any, count, duration, flag, is_json, level, memory, number, optional, token, topic_prefix, workers,
 };
 
 const PREFIX: &str = "TICKLANE_";
@@ -55,6 +56,14 @@ settings! {
     "listen" => listen: String = "127.0.0.1:19530", address;
     "advertise" => advertise: Option<String> = "", optional(address);
     "server" => server: String = "127.0.0.1:19530", addresses;
+    "token" => token: Option<Secret> = "", optional(token);
+    "allow_anonymous" => allow_anonymous: bool = "false", flag;
+    "tls.cert_file" => tls_cert_file: Option<PathBuf> = "", optional(any);
+    "tls.key_file" => tls_key_file: Option<PathBuf> = "", optional(any);
+    "tls.ca_file" => tls_ca_file: Option<PathBuf> = "", optional(any);
+    "tls.required" => tls_required: bool = "false", flag;
+    "logging.format" => logs_json: bool = "text", is_json;
+    "logging.level" => log_level: LevelFilter = "info", level;
     "workers" => workers: usize = "0", workers;
     "cluster" => cluster: String = "ticklane", topic_prefix;
     "kafka.brokers" => kafka: Option<String> = "", optional(any);
@@ -90,6 +99,13 @@ settings! {
     "read.timeout" => read_timeout: Duration = "30s", duration;
     "read.window" => read_window: Duration = "1s", duration;
     "read.concurrency" => read_concurrency: usize = "64", |text| number(text, 1..=65_536);
+    "query.timeout" => query_timeout: Duration = "10m", duration;
+    "query.bytes_max" => query_bytes_max: usize = "4GiB", |text| number(text, 1 << 20..=1024 * GIB);
+    "script.bytes_max" => script_bytes_max: usize = "64MiB", |text| number(text, 1 << 10..=GIB);
+    "http.bytes_max" => http_bytes_max: usize = "64MiB", |text| number(text, 1 << 10..=GIB);
+    "columns_max" => columns_max: usize = "4096", |text| number(text, 1..=65_536);
+    "collections_max" => collections_max: usize = "65536", |text| number(text, 1..=1 << 24);
+    "clients_max" => clients_max: usize = "4096", |text| number(text, 1..=1 << 20);
     "queue.length_max" => queue_length_max: usize = "4096", |text| number(text, 1..=1 << 20);
     "worker.bytes_in_flight_max" => bytes_in_flight_max: usize = "16MiB", |text| number(text, 1..=1024 * GIB);
     "tail.bytes_max" => tail_bytes_max: usize = "64MiB", |text| number(text, 1..=1024 * GIB);
@@ -109,7 +125,13 @@ impl Settings {
     /// The same limits, for a server that keeps everything in `folder` and is in nobody's way.
     pub fn scratch(self, folder: &Path) -> Self {
         let cluster = format!("{}-scratch-{:08x}", self.cluster, fastrand::u32(..));
-        Self { data: folder.to_owned(), listen: "127.0.0.1:0".to_owned(), store: None, kafka: None, cluster, ..self }
+        let plain = Self { tls_cert_file: None, tls_key_file: None, tls_ca_file: None, tls_required: false, ..self };
+        Self { data: folder.to_owned(), listen: "127.0.0.1:0".to_owned(), store: None, kafka: None, cluster, ..plain }
+    }
+
+    /// Whether Ticklane's own ports speak TLS.
+    pub fn uses_tls(&self) -> bool {
+        self.tls_required || self.tls_cert_file.is_some() || self.tls_ca_file.is_some()
     }
 
     /// Where the channels are, if they are on Kafka.
@@ -256,7 +278,8 @@ impl Table {
 
     fn parse<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<T> {
         let (text, origin) = &self.entries[key];
-        parse(text).map_err(|rule| err!(Invalid, "setting {key} is {text:?} (from {origin}), but {rule}"))
+        let shown = if key == "token" { "set".to_owned() } else { format!("{text:?}") };
+        parse(text).map_err(|rule| err!(Invalid, "setting {key} is {shown} (from {origin}), but {rule}"))
     }
 }
 

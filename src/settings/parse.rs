@@ -3,6 +3,9 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use ticklane_connectors::Secret;
+use tracing::level_filters::LevelFilter;
+
 pub const GIB: usize = 1 << 30;
 /// Taken for the machine's memory where that cannot be found out.
 const MEMORY_GUESS: usize = 8 * GIB;
@@ -46,6 +49,19 @@ pub fn addresses(text: &str) -> Result<String, String> {
 
 pub fn flag(text: &str) -> Result<bool, String> {
     text.parse().map_err(|_| "it must be true or false".to_owned())
+}
+
+pub fn token(text: &str) -> Result<Secret, String> {
+    let valid = text.len() <= 1024 && text.bytes().all(|byte| byte.is_ascii_graphic());
+    if valid { Ok(text.into()) } else { Err("it must be up to 1024 ASCII letters, digits and signs".to_owned()) }
+}
+
+pub fn is_json(text: &str) -> Result<bool, String> {
+    if ["text", "json"].contains(&text) { Ok(text == "json") } else { Err("it must be text or json".to_owned()) }
+}
+
+pub fn level(text: &str) -> Result<LevelFilter, String> {
+    text.parse().map_err(|_| "it must be off, error, warn, info, debug or trace".to_owned())
 }
 
 /// Empty text means that there is no value.

@@ -1,7 +1,7 @@
 //! The sockets between the worker processes of a generation.
 //!
 //! Each pair has two: one for timely, and one for pings and votes, as timely would never notice a frozen
-//! peer. The later member dials the earlier one's only port. It must greet with the cluster's secret, the
+//! peer. The later member dials the earlier one's only port. It must greet with the cluster's password, the
 //! generation and the same graphs; whatever does not is hung up on, and disturbs nothing.
 
 use std::collections::BTreeMap;
@@ -31,13 +31,13 @@ type Greeting = [u64; 4];
 
 /// Where other workers' sockets wait until this process starts their generation.
 pub struct Lobby {
-    secret: u128,
+    password: u128,
     arrivals: Signal<BTreeMap<Greeting, TcpStream>>,
 }
 
 impl Lobby {
-    pub fn new(secret: u128) -> Self {
-        Self { secret, arrivals: Signal::default() }
+    pub fn new(password: u128) -> Self {
+        Self { password, arrivals: Signal::default() }
     }
 
     /// Whether a connection that starts with this byte is for the lobby.
@@ -47,7 +47,7 @@ impl Lobby {
 
     /// The caller bounds the wait.
     pub async fn admit(&self, mut socket: TcpStream) -> io::Result<()> {
-        if (socket.read_u64().await?, socket.read_u128().await?) != (MAGIC, self.secret) {
+        if (socket.read_u64().await?, socket.read_u128().await?) != (MAGIC, self.password) {
             return Err(io::ErrorKind::PermissionDenied.into());
         }
         let mut greeting = Greeting::default();
@@ -64,7 +64,7 @@ impl Lobby {
     async fn dial(&self, address: &str, greeting: Greeting) -> io::Result<TcpStream> {
         let mut socket = TcpStream::connect(address).await?;
         socket.set_nodelay(true)?;
-        let words = [MAGIC, (self.secret >> 64) as u64, self.secret as u64].into_iter().chain(greeting);
+        let words = [MAGIC, (self.password >> 64) as u64, self.password as u64].into_iter().chain(greeting);
         socket.write_all(&Vec::from_iter(words.flat_map(u64::to_be_bytes))).await?;
         if socket.read_u64().await? == MAGIC { Ok(socket) } else { Err(io::Error::other("it is no worker")) }
     }

@@ -14,6 +14,7 @@ mod search;
 mod sink;
 mod topics;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -121,6 +122,14 @@ impl Worker {
     /// The tick up to which its dataflows are done, while they run.
     pub fn last_tick(&self) -> Option<Timestamp> {
         self.running().map(|(run, _)| run.store.finished())
+    }
+
+    /// The collections that are complete beyond that tick, each with how far.
+    pub fn ahead(&self) -> BTreeMap<String, Timestamp> {
+        let Some((run, _)) = self.running() else { return BTreeMap::new() };
+        let (catalog, finished) = (run.progress.lock().fed.1.clone(), run.store.finished());
+        let complete = catalog.collections().map(|collection| (&collection.name, run.store.complete(collection)));
+        complete.filter(|(_, tick)| *tick > finished).map(|(name, tick)| (name.clone(), tick)).collect()
     }
 }
 

@@ -146,6 +146,18 @@ pub struct NodeCounts {
     pub busy_for: Option<Duration>,
 }
 
+impl NodeCounts {
+    /// Adds what the same node has done in another process.
+    pub fn add(&mut self, other: &Self) {
+        self.calls += other.calls;
+        self.rows_in += other.rows_in;
+        self.rows_out += other.rows_out;
+        self.failures += other.failures;
+        self.state_bytes += other.state_bytes;
+        self.busy_for = self.busy_for.max(other.busy_for);
+    }
+}
+
 /// Running worker threads. Dropping it tells them to stop.
 pub struct Engine {
     shared: Arc<Shared>,

@@ -5,6 +5,7 @@
 mod install;
 mod io;
 mod lineage;
+mod outline;
 mod plan;
 
 use std::cell::RefCell;
@@ -15,6 +16,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub(crate) use install::VIEW_STATE;
+pub use outline::Vertex;
 pub use io::{Delivery, Fetched, Inlet, Outlet};
 pub use plan::Plan;
 pub(crate) use plan::{Edge, GraphPlan, Op, Stage};

@@ -71,7 +71,7 @@ pub async fn bench(table: &Table, bench: Bench, printer: &mut Printer) -> Result
         let rows = bench.rows.map(|rows| rows as usize);
         let Timings { rows, took, baseline, mut latencies } = match workload {
             Workload::Topics => topics::measure(&own, rows).await?,
-            _ => measure_job(workload.job(rows)?, &own, is_remote.then_some(&settings.server)).await?,
+            _ => measure_job(workload.job(rows)?, &own, is_remote.then_some(&settings)).await?,
         };
 
         latencies.sort_unstable();
@@ -101,9 +101,9 @@ struct Timings {
     latencies: Vec<Duration>,
 }
 
-async fn measure_job(job: Job, own: &Settings, remote: Option<&String>) -> Result<Timings> {
+async fn measure_job(job: Job, own: &Settings, remote: Option<&Settings>) -> Result<Timings> {
     let (took, latencies, on_kafka) = match remote {
-        Some(address) => measure(address, &job, false).await?,
+        Some(remote) => measure(remote, &job, false).await?,
         None => measure_own(own, &job).await?,
     };
     // Somebody else's server may be on brokers that we have not been told of.
@@ -120,7 +120,7 @@ type Measured = (Duration, Vec<Duration>, bool);
 
 async fn measure_own(settings: &Settings, job: &Job) -> Result<Measured> {
     let server = Server::start(settings.clone(), Plan::new(Vec::from_iter(job.workload.graph()))?).await?;
-    let measured = measure(&server.address.to_string(), job, job.state_bytes_max.is_some()).await;
+    let measured = measure(&server.reach(), job, job.state_bytes_max.is_some()).await;
     server.stop().await;
     if let Some(kafka) = settings.kafka_options() {
         kafka.delete_topics(settings.channels).await?;
@@ -128,8 +128,8 @@ async fn measure_own(settings: &Settings, job: &Job) -> Result<Measured> {
     measured
 }
 
-async fn measure(address: &str, job: &Job, watches_memory: bool) -> Result<Measured> {
-    let client = Client::connect(address).await?;
+async fn measure(reach: &Settings, job: &Job, watches_memory: bool) -> Result<Measured> {
+    let client = Client::connect(reach).await?;
     let on_kafka = client.status().await?.on_kafka;
     client.query(&job.create).await?;
     let run = async {
@@ -140,8 +140,8 @@ async fn measure(address: &str, job: &Job, watches_memory: bool) -> Result<Measu
         client.query(&job.look_up(0)).await?;
         let start = Instant::now();
         let writers = job.writers.iter().map(|batches| {
-            let (address, job, batches) = (address.to_owned(), job.clone(), batches.clone());
-            async { tokio::spawn(write(address, job, batches)).await.map_err(|error| err!(Internal, "{error}"))? }
+            let (reach, job, batches) = (reach.clone(), job.clone(), batches.clone());
+            async { tokio::spawn(write(reach, job, batches)).await.map_err(|error| err!(Internal, "{error}"))? }
         });
         let writes = try_join_all(writers);
         let latencies = if watches_memory { memory::stays_flat(writes).await } else { writes.await }?.concat();
@@ -155,8 +155,8 @@ async fn measure(address: &str, job: &Job, watches_memory: bool) -> Result<Measu
 }
 
 /// One client, with one write under way at a time.
-async fn write(address: String, job: Job, batches: Vec<RecordBatch>) -> Result<Vec<Duration>> {
-    let (client, mut latencies) = (Client::connect(&address).await?, Vec::new());
+async fn write(reach: Settings, job: Job, batches: Vec<RecordBatch>) -> Result<Vec<Duration>> {
+    let (client, mut latencies) = (Client::connect(&reach).await?, Vec::new());
     for (number, batch) in batches.into_iter().enumerate() {
         let start = Instant::now();
         client.ingest(&job.input, batch, None).await?;

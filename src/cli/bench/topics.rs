@@ -179,7 +179,7 @@ pub async fn measure(settings: &Settings, records: Option<usize>) -> Result<Timi
     let (records, [full, light]) = (records.unwrap_or(RECORDS), ["full", "light"].map(|job| Topics::new(&kafka, job)));
     let server = Server::start(settings.clone(), Plan::new(Vec::new())?).await?;
     let measured = async {
-        let client = Client::connect(&server.address.to_string()).await?;
+        let client = Client::connect(&server.reach()).await?;
         let took = full.throughput(&client, records).await?;
         let latencies = light.latencies(&client, records.min(TIMED_RECORDS_MAX)).await?;
         Ok(Timings { rows: records as u64, took, baseline: None, latencies })

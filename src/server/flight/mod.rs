@@ -1,7 +1,6 @@
 //! The Arrow Flight SQL service: statements, prepared statements, bulk ingest and the list of tables.
 
 mod framing;
-mod session;
 
 use std::sync::Arc;
 
@@ -26,8 +25,8 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status};
 
 use self::framing::{DataStream, Handle, decode, encode, encode_outcome, info};
-use self::session::Session;
 use super::Roles;
+use super::session::Session;
 use super::wire::{self, to_status};
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -110,7 +109,7 @@ impl FlightSqlService for Service {
 
     async fn do_put_statement_update(&self, command: CommandStatementUpdate, request: Upload) -> Result<i64, Status> {
         let (headers, ..) = request.into_parts();
-        self.with(&headers, async |session| session.update(ticklane_sql::parse(&command.query)?, None).await).await
+        self.with(&headers, async |session| session.clone().update(session.parse(&command.query)?, None).await).await
     }
 
     async fn do_put_statement_ingest(&self, command: CommandStatementIngest, request: Upload) -> Result<i64, Status> {
@@ -124,12 +123,14 @@ impl FlightSqlService for Service {
     async fn do_action_create_prepared_statement(
         &self,
         command: ActionCreatePreparedStatementRequest,
-        _: Request<Action>,
+        request: Request<Action>,
     ) -> Result<ActionCreatePreparedStatementResult, Status> {
-        let handle = ticklane_sql::parse(&command.query)
-            .and_then(|_| Handle { script: command.query, parameters: None }.encode());
+        let prepare = async |session: Session| {
+            session.parse(&command.query)?;
+            Handle { script: command.query, parameters: None }.encode()
+        };
         Ok(ActionCreatePreparedStatementResult {
-            prepared_statement_handle: handle.map_err(to_status)?,
+            prepared_statement_handle: self.with(request.metadata(), prepare).await?,
             ..Default::default()
         })
     }
@@ -172,7 +173,7 @@ impl FlightSqlService for Service {
         let (headers, _, messages) = request.into_parts();
         let update = async |session: Session| {
             let Handle { script, parameters } = bind(&session, &command.prepared_statement_handle, messages).await?;
-            session.update(ticklane_sql::parse(&script)?, parameters).await
+            session.clone().update(session.parse(&script)?, parameters).await
         };
         self.with(&headers, update).await
     }
@@ -265,7 +266,7 @@ impl FlightSqlService for Service {
             let text = str::from_utf8(&ticket.value).map_err(|_| err!(Invalid, "a ticket's value must be UTF-8"))?;
             match ticket.type_url.as_str() {
                 wire::SCRIPT => Ok(session
-                    .run(ticklane_sql::parse(text)?, None)
+                    .clone().run(session.parse(text)?, None)
                     .map_ok(encode_outcome)
                     .map_err(to_status)
                     .try_flatten()

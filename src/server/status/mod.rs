@@ -1,5 +1,9 @@
 //! What `ticklane status` is told: how every process is doing, whether reads are served, and who holds time.
 
+mod lines;
+mod picture;
+
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -7,8 +11,10 @@ use serde::{Deserialize, Serialize};
 use ticklane_connectors::session::Member;
 use ticklane_dataflows::Timestamp;
 use ticklane_dataflows::engine::NodeCounts;
+use ticklane_dataflows::graph::Vertex;
 use tokio::time::timeout;
 
+pub use self::picture::Picture;
 use super::Roles;
 use crate::cluster::{Membership, Message, Role};
 use crate::coordinator::Summary;
@@ -32,6 +38,10 @@ pub struct Report {
     /// The tick up to which its worker is done.
     pub last_tick: Option<Timestamp>,
     pub checkpoint: Option<Summary>,
+    /// Those of its worker's graphs.
+    edges: Vec<(Vertex, Vertex)>,
+    /// The collections that its worker has got further with than `last_tick`.
+    complete: BTreeMap<String, Timestamp>,
 }
 
 impl Report {
@@ -58,6 +68,22 @@ pub struct Status {
     pub on_kafka: bool,
     pub newest: Option<Timestamp>,
     pub processes: Vec<Report>,
+}
+
+impl Status {
+    /// How far a tick is behind the newest.
+    fn lag_ms(&self, reached: Option<Timestamp>) -> Option<u64> {
+        Some(self.newest?.since(reached.filter(|&tick| tick > Timestamp::MIN)?).as_millis() as u64)
+    }
+
+    /// Each node's counts on all processes together.
+    fn nodes(&self) -> BTreeMap<&str, NodeCounts> {
+        let mut nodes = BTreeMap::<_, NodeCounts>::new();
+        for part in self.processes.iter().flat_map(|report| &report.nodes) {
+            nodes.entry(part.name.as_str()).and_modify(|node| node.add(part)).or_insert_with(|| part.clone());
+        }
+        nodes
+    }
 }
 
 async fn ask_report(membership: &Membership, member: Member) -> Report {
@@ -88,8 +114,19 @@ impl Roles {
             nodes: worker.map_or_else(Vec::new, |worker| worker.node_counts()),
             last_tick: worker.and_then(|worker| worker.last_tick()),
             checkpoint: self.coordinator.as_ref().and_then(|coordinator| coordinator.checkpoint()),
+            edges: self.member.as_ref().map_or_else(Vec::new, |member| member.parts.plan.edges()),
+            complete: worker.map_or_else(BTreeMap::new, |worker| worker.ahead()),
             ..Report::default()
         }
+    }
+
+    /// Whether this process has started, and if it takes clients, can serve them now.
+    pub(super) async fn is_ready(&self) -> bool {
+        let takes_clients = self.post.as_ref().is_none_or(|post| post.role == Role::Proxy);
+        let is_started = self.starting.lock().is_none();
+        is_started
+            && self.report().trouble().is_none()
+            && (!takes_clients || matches!(timeout(PROBE_TIME_MAX, self.proxy.caught_up()).await, Ok(Ok(()))))
     }
 
     async fn reports(&self) -> Vec<Report> {

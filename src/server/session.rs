@@ -1,4 +1,4 @@
-//! What the Flight SQL calls do, apart from their framing.
+//! What a client's requests do, apart from their framing in Flight SQL or HTTP.
 
 use std::sync::Arc;
 
@@ -46,6 +46,21 @@ impl Session {
             )
         };
         Ok(Self { proxy, repeat: repeat.ok_or_else(malformed)? })
+    }
+
+    pub fn check_script_size(&self, bytes: usize) -> Result<()> {
+        let bytes_max = self.proxy.settings.script_bytes_max;
+        if bytes > bytes_max {
+            bail!(
+                Invalid,
+                "the script has over {bytes_max} bytes, the setting script.bytes_max; split it, or use `ticklane load`"
+            );
+        }
+        Ok(())
+    }
+
+    pub fn parse(&self, script: &str) -> Result<Vec<Statement>> {
+        self.check_script_size(script.len()).and_then(|()| ticklane_sql::parse(script))
     }
 
     /// Runs statements in turn, each once the one before has been read, and stops at the first that fails.
@@ -118,7 +133,7 @@ impl Session {
     /// Drivers ask for a result before they fetch it, and may never fetch an empty one. So whatever
     /// changes something has to happen at the asking.
     pub async fn begin(self, script: &str, parameters: Option<RecordBatch>) -> Result<Option<SchemaRef>> {
-        let mut statements = ticklane_sql::parse(script)?;
+        let mut statements = self.parse(script)?;
         let query = statements.pop_if(|last| last.is_query());
         self.clone().update(statements, parameters.clone()).await?;
         match query {
@@ -129,7 +144,7 @@ impl Session {
 
     /// Runs the query that [`Self::begin`] left.
     pub async fn fetch(self, script: &str, parameters: Option<RecordBatch>) -> Result<Rows> {
-        let query = ticklane_sql::parse(script)?.pop().filter(Statement::is_query);
+        let query = self.parse(script)?.pop().filter(Statement::is_query);
         match self.run(Vec::from_iter(query), parameters).try_next().await? {
             Some(Outcome::Rows(rows)) => Ok(rows),
             _ => Ok(Rows { schema: Arc::new(Schema::empty()), batches: stream::empty().boxed() }),

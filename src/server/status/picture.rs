@@ -1,0 +1,113 @@
+//! The flow graph as the console draws it: nodes and collections, each with its counts and its lag.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+use ticklane_dataflows::Timestamp;
+use ticklane_dataflows::catalog::{Catalog, Kind, Writer};
+use ticklane_dataflows::graph::Vertex;
+
+use super::Status;
+
+#[derive(Serialize)]
+struct Counts {
+    rows_in: u64,
+    rows_out: u64,
+    failures: u64,
+    state_bytes: u64,
+    busy_ms: Option<u64>,
+}
+
+#[derive(Serialize)]
+pub struct Drawn {
+    id: String,
+    name: String,
+    kind: String,
+    lag_ms: Option<u64>,
+    counts: Option<Counts>,
+}
+
+pub struct Picture {
+    pub vertices: Vec<Drawn>,
+    pub edges: Vec<(String, String)>,
+}
+
+type Edges = BTreeSet<(Vertex, Vertex)>;
+
+fn id(vertex: &Vertex) -> String {
+    match vertex {
+        Vertex::Node(name) => format!("node {name}"),
+        Vertex::Collection(name) => format!("collection {name}"),
+    }
+}
+
+/// Those of the write path and of the views.
+fn edges_of(catalog: &Catalog) -> Edges {
+    let [dd, insert] = ["dd", "insert"].map(|name| Vertex::Node(name.to_owned()));
+    let mut edges = Edges::from([(dd.clone(), insert.clone())]);
+    for collection in catalog.collections() {
+        let inputs = match &collection.writer {
+            Writer::Clients if collection.kind == Kind::Stream => vec![dd.clone()],
+            Writer::Clients => vec![insert.clone()],
+            Writer::Query(view) => {
+                let inputs = view.inputs.iter().filter_map(|&input| catalog.by_id(input));
+                inputs.map(|input| Vertex::Collection(input.name.clone())).collect()
+            }
+            Writer::Graph(_) | Writer::System => Vec::new(),
+        };
+        edges.extend(inputs.into_iter().map(|input| (input, Vertex::Collection(collection.name.clone()))));
+    }
+    edges
+}
+
+/// The tick up to which a vertex is done on all workers. A node has got at least as far as anything after it.
+fn reached(status: &Status, edges: &Edges, vertex: &Vertex, known: &mut BTreeMap<Vertex, Timestamp>) -> Timestamp {
+    if let Some(&tick) = known.get(vertex) {
+        return tick;
+    }
+    let on_workers = status.processes.iter().filter_map(|report| match vertex {
+        Vertex::Collection(name) => report.complete.get(name).copied().or(report.last_tick),
+        Vertex::Node(_) => report.last_tick,
+    });
+    let mut tick = on_workers.min().unwrap_or_default();
+    // Steps of one name are one vertex, which may so come after itself.
+    known.insert(vertex.clone(), tick);
+    if let Vertex::Node(_) = vertex {
+        for (_, next) in edges.iter().filter(|(from, _)| from == vertex) {
+            tick = tick.max(reached(status, edges, next, known));
+        }
+    }
+    known.insert(vertex.clone(), tick);
+    tick
+}
+
+impl Picture {
+    pub fn new(status: &Status, catalog: &Catalog) -> Self {
+        let mut edges = edges_of(catalog);
+        edges.extend(status.processes.iter().flat_map(|report| report.edges.iter().cloned()));
+        let collections = catalog.collections().map(|collection| Vertex::Collection(collection.name.clone()));
+        let vertices: BTreeSet<_> = edges.iter().cloned().flat_map(<[_; 2]>::from).chain(collections).collect();
+
+        let (nodes, mut known) = (status.nodes(), BTreeMap::new());
+        let draw = |vertex: &Vertex| {
+            let (name, kind, node) = match vertex {
+                Vertex::Node(name) => (name, "node".to_owned(), Some(name.clone())),
+                Vertex::Collection(name) => match catalog.find(name) {
+                    Some(collection) => (name, collection.kind.to_string(), collection.own_node()),
+                    None => (name, Kind::Stream.to_string(), None),
+                },
+            };
+            let counts = node.and_then(|node| nodes.get(node.as_str())).map(|node| Counts {
+                rows_in: node.rows_in,
+                rows_out: node.rows_out,
+                failures: node.failures,
+                state_bytes: node.state_bytes,
+                busy_ms: node.busy_for.map(|busy_for| busy_for.as_millis() as u64),
+            });
+            let lag_ms = status.lag_ms(Some(reached(status, &edges, vertex, &mut known)));
+            Drawn { id: id(vertex), name: name.clone(), kind, lag_ms, counts }
+        };
+        let vertices = vertices.iter().map(draw).collect();
+        Self { vertices, edges: edges.iter().map(|(from, to)| (id(from), id(to))).collect() }
+    }
+}
