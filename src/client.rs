@@ -71,8 +71,15 @@ fn failure(address: &str, error: FlightError) -> Error {
     wire::from_status(&status).unwrap_or_else(|| {
         let cause = std::error::Error::source(&status).map_or_else(|| status.message().to_owned(), root_cause);
         // That is what the refusal of a plain connection looks like to HTTP/2.
-        let hint = if cause.contains("frame with invalid size") { "; if it serves TLS, set tls.ca_file or tls.required" } else { "" };
-        err!(OutcomeUnknown, "the connection to {address} failed ({cause}), so the outcome of any write is unknown{hint}")
+        let hint = if cause.contains("frame with invalid size") {
+            "; if it serves TLS, set tls.ca_file or tls.required"
+        } else {
+            ""
+        };
+        err!(
+            OutcomeUnknown,
+            "the connection to {address} failed ({cause}), so the outcome of any write is unknown{hint}"
+        )
     })
 }
 
@@ -107,7 +114,8 @@ impl Client {
         })?;
         Ok(Self {
             address: address.to_owned(),
-            service: FlightServiceClient::with_interceptor(channel, bearer).max_decoding_message_size(wire::MESSAGE_BYTES_MAX),
+            service: FlightServiceClient::with_interceptor(channel, bearer)
+                .max_decoding_message_size(wire::MESSAGE_BYTES_MAX),
         })
     }
 

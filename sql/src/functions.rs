@@ -14,7 +14,7 @@ use crate::{external, planner};
 
 /// Fails if the name of one of a program's functions is taken, or would need quotes.
 pub fn check_functions(functions: &[Function]) -> Result<()> {
-    let built_in = std::cell::LazyCell::new(|| planner::session(&[]));
+    let built_in = std::cell::LazyCell::new(|| planner::session(&[], None));
     for (place, Function { name, .. }) in functions.iter().enumerate() {
         let is_taken = built_in.scalar_functions().contains_key(name)
             || built_in.aggregate_functions().contains_key(name)

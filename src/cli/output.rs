@@ -32,7 +32,10 @@ pub enum Format {
 impl Format {
     pub fn check(self, escapes_formulas: bool) -> Result<()> {
         if escapes_formulas && self != Self::Csv {
-            bail!(Invalid, "--escape-formulas is for CSV; give --format csv, or --output with a name that ends in .csv");
+            bail!(
+                Invalid,
+                "--escape-formulas is for CSV; give --format csv, or --output with a name that ends in .csv"
+            );
         }
         Ok(())
     }
@@ -173,4 +176,3 @@ pub fn visible(text: &str) -> String {
         shown
     })
 }
-

@@ -45,7 +45,13 @@ pub struct Membership {
 
 impl Membership {
     /// `address` is the one that others are to call.
-    pub fn new(etcd: Arc<EtcdKv>, role: Role, address: String, (dialer, password): (Dialer, u128), ttl: Duration) -> Self {
+    pub fn new(
+        etcd: Arc<EtcdKv>,
+        role: Role,
+        address: String,
+        (dialer, password): (Dialer, u128),
+        ttl: Duration,
+    ) -> Self {
         let (session, roster, present, peers) = Default::default();
         Self { etcd, role, address, dialer, password, ttl, session, roster, present, peers }
     }

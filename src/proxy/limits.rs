@@ -18,7 +18,11 @@ pub fn check_definition(request: &Request, catalog: &Catalog, settings: &Setting
         _ => return Ok(()),
     };
     if columns > columns_max {
-        bail!(Invalid, "{} would have {columns} columns, and the setting columns_max is {columns_max}", quote_name(name));
+        bail!(
+            Invalid,
+            "{} would have {columns} columns, and the setting columns_max is {columns_max}",
+            quote_name(name)
+        );
     }
     let is_new = matches!(request, Request::Create(..)) && catalog.find(name).is_none();
     if is_new && catalog.collections().filter(|it| it.writer != Writer::System).count() >= collections_max {

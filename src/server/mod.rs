@@ -109,7 +109,8 @@ impl Server {
         let guard = Arc::new(Guard::new(settings.clone(), backend.identity.password(&settings)));
         let roles = Arc::new(Roles::new(backend, post, settings, Arc::new(plan), scripts));
         let closing = CancellationToken::new();
-        let door = AbortOnDropHandle::new(tokio::spawn(door::serve(listener, tls, guard, roles.clone(), closing.clone())));
+        let door =
+            AbortOnDropHandle::new(tokio::spawn(door::serve(listener, tls, guard, roles.clone(), closing.clone())));
         Ok(Self { address, roles, closing, door, _folder: folder })
     }
 

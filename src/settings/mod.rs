@@ -18,7 +18,8 @@ use ticklane_dataflows::{Result, bail, err};
 use tracing::level_filters::LevelFilter;
 
 use self::parse::{
-    GIB, address, addresses, any, count, duration, flag, is_json, level, memory, number, optional, token, topic_prefix, workers,
+    GIB, address, addresses, any, count, duration, flag, is_json, level, memory, number, optional, token, topic_prefix,
+    workers,
 };
 
 const PREFIX: &str = "TICKLANE_";

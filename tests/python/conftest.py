@@ -60,6 +60,25 @@ def start(tmp_path):
         server.kill()
 
 
+def cluster_flags(store):
+    services = ["--kafka", os.environ["KAFKA_BROKERS"], "--etcd", os.environ["ETCD_ENDPOINTS"], "--store", store]
+    return [*services, "--cluster", f"python-{uuid.uuid4().hex}", "--workers", "1"]
+
+
+@pytest.fixture
+def roles(tmp_path):
+    """Starts one more role of this test's cluster."""
+    servers, flags = [], cluster_flags(tmp_path / "store")
+
+    def add(role):
+        servers.append(Server(role, *flags))
+        return servers[-1]
+
+    yield add
+    for server in servers:
+        server.kill()
+
+
 @pytest.fixture(scope="session", params=["embedded", "cluster"])
 def served(request, tmp_path_factory):
     """A server that tests share: one process, and then the proxy of a cluster with two workers."""
@@ -67,9 +86,8 @@ def served(request, tmp_path_factory):
     if request.param == "embedded":
         servers = [Server("run", "--data", folder, "--workers", "2")]
     else:
-        services = ["--kafka", os.environ["KAFKA_BROKERS"], "--etcd", os.environ["ETCD_ENDPOINTS"], "--store", folder]
-        shared = [*services, "--cluster", f"python-{uuid.uuid4().hex}", "--workers", "1"]
-        servers = [Server(role, *shared) for role in ("proxy", "coordinator", "worker", "worker")]
+        flags = cluster_flags(folder)
+        servers = [Server(role, *flags) for role in ("proxy", "coordinator", "worker", "worker")]
     try:
         servers[0].others = [server.ready() for server in servers][1:]
         yield servers[0]

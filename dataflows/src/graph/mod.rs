@@ -16,8 +16,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub(crate) use install::VIEW_STATE;
-pub use outline::Vertex;
 pub use io::{Delivery, Fetched, Inlet, Outlet};
+pub use outline::Vertex;
 pub use plan::Plan;
 pub(crate) use plan::{Edge, GraphPlan, Op, Stage};
 

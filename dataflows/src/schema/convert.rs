@@ -18,6 +18,8 @@ use super::{Column, Type, quote};
 use crate::{Error, Result, bail, err};
 
 const SHOWN_CHARS_MAX: usize = 60;
+/// As deep as `serde_json` reads.
+const JSON_DEPTH_MAX: usize = 127;
 
 /// A value that its column cannot hold.
 #[derive(Debug)]
@@ -207,7 +209,15 @@ fn from_json(texts: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
 }
 
 fn check_json(text: &str) -> Result<()> {
-    serde_json::from_str::<IgnoredAny>(text).map(drop).map_err(|error| err!(Invalid, "{error}"))
+    serde_json::from_str::<IgnoredAny>(text).map_err(|error| err!(Invalid, "{error}"))?;
+    // Skipping a value works at any depth, but reading it does not. Few have enough brackets to be in doubt.
+    if text.bytes().filter(|byte| b"[{".contains(byte)).nth(JSON_DEPTH_MAX).is_some()
+        && serde_json::from_str::<serde_json::Value>(text)
+            .is_err_and(|error| error.to_string().starts_with("recursion"))
+    {
+        bail!(Invalid, "it is nested over {JSON_DEPTH_MAX} deep");
+    }
+    Ok(())
 }
 
 /// Checks what a type promises beyond its Arrow form.

@@ -266,7 +266,8 @@ impl FlightSqlService for Service {
             let text = str::from_utf8(&ticket.value).map_err(|_| err!(Invalid, "a ticket's value must be UTF-8"))?;
             match ticket.type_url.as_str() {
                 wire::SCRIPT => Ok(session
-                    .clone().run(session.parse(text)?, None)
+                    .clone()
+                    .run(session.parse(text)?, None)
                     .map_ok(encode_outcome)
                     .map_err(to_status)
                     .try_flatten()

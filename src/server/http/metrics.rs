@@ -99,7 +99,12 @@ impl Collector for Figures {
 pub fn scrape(roles: &Roles, guard: &Guard) -> Result<impl IntoResponse + use<>, Failure> {
     let (admitted, refused) = (guard.admitted.load(Relaxed), guard.refused.load(Relaxed));
     let (mut registry, mut body) = (Registry::with_prefix("ticklane"), String::new());
-    registry.register_collector(Box::new(Figures { report: roles.report(), clients: guard.clients(), admitted, refused }));
+    registry.register_collector(Box::new(Figures {
+        report: roles.report(),
+        clients: guard.clients(),
+        admitted,
+        refused,
+    }));
     text::encode(&mut body, &registry).map_err(|_| err!(Internal, "the metrics cannot be written"))?;
     Ok(([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], body))
 }

@@ -11,15 +11,18 @@ use std::sync::Arc;
 use axum::Router;
 use axum::extract::State;
 use axum::http::header::{
-    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
+    CACHE_CONTROL, CONNECTION, CONTENT_SECURITY_POLICY, CONTENT_TYPE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
 };
-use axum::http::{HeaderMap, StatusCode, Uri};
+use axum::http::{HeaderMap, HeaderName, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use ticklane_dataflows::{Error, ErrorKind, err};
 
 use super::door::Guard;
 use super::{Roles, wire};
+
+/// A connection that has shown no token is soon hung up on, so a prober must not count on using it again.
+const ONCE: [(HeaderName, &str); 1] = [(CONNECTION, "close")];
 
 /// An error on its way to an HTTP client.
 struct Failure(Error);
@@ -61,8 +64,11 @@ pub(super) fn is_open(path: &str) -> bool {
 }
 
 /// Anyone may ask, so the reason is left to `status`.
-async fn readiness(State(roles): State<Arc<Roles>>) -> (StatusCode, &'static str) {
-    if roles.is_ready().await { (StatusCode::OK, "ready\n") } else { (StatusCode::SERVICE_UNAVAILABLE, "not ready\n") }
+async fn readiness(State(roles): State<Arc<Roles>>) -> impl IntoResponse {
+    match roles.is_ready().await {
+        true => (StatusCode::OK, ONCE, "ready\n"),
+        false => (StatusCode::SERVICE_UNAVAILABLE, ONCE, "not ready\n"),
+    }
 }
 
 async fn unknown(uri: Uri, request: HeaderMap) -> Response {
@@ -79,7 +85,7 @@ async fn harden(response: Response) -> impl IntoResponse {
 
 pub(super) fn routes(roles: Arc<Roles>, guard: Arc<Guard>) -> Router {
     console::routes()
-        .route("/healthz", get("alive\n"))
+        .route("/healthz", get((ONCE, "alive\n")))
         .route("/readyz", get(readiness))
         .route("/metrics", get(async move |State(roles): State<Arc<Roles>>| metrics::scrape(&roles, &guard)))
         .route("/sql", post(sql::answer))

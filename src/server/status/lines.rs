@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
-use ticklane_dataflows::engine::NodeCounts;
 use ticklane_dataflows::Timestamp;
+use ticklane_dataflows::engine::NodeCounts;
 
 use super::{Report, Status};
 use crate::coordinator::Summary;
