@@ -172,6 +172,13 @@ impl Client {
         })?
     }
 
+    pub async fn backup(&self) -> Result<ticklane_connectors::checkpoint::Pieces> {
+        let address = self.address.clone();
+        let failed = move |status: tonic::Status| failure(&address, status.into());
+        let results = self.service.clone().do_action(Action::new(wire::BACKUP, "")).await.map_err(&failed)?;
+        Ok(results.into_inner().map_ok(|result| result.body).map_err(failed).boxed())
+    }
+
     pub async fn target(&self, collection: &str, source: &str) -> Result<Target> {
         self.action(wire::TARGET, serde_json::json!([collection, source]).to_string()).await
     }

@@ -2,22 +2,26 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ticklane_connectors::checkpoint::Manifest;
 use ticklane_connectors::log::{KafkaLog, KafkaOptions, Log, PackReader};
 use ticklane_connectors::objects::{self, Objects, S3Options};
 use ticklane_dataflows::message::{self, Action, Channel, Part};
-use ticklane_dataflows::protocol::Bookmark;
-use ticklane_dataflows::{Result, Timestamp, err};
+use ticklane_dataflows::protocol::{Bookmark, Chain};
+use ticklane_dataflows::{Result, Timestamp, bail, err};
+use tokio::time::timeout;
 
 use crate::server::Folder;
 use crate::settings::{Settings, Table};
 use crate::{Batch, Ddl};
 
+const READ_TIME_MAX: Duration = Duration::from_secs(30);
+
 /// Reads a log, and gives exactly what has committed, in order. It needs a tokio runtime.
 ///
-/// It starts at the first tick, or after the last checkpoint if the log has been trimmed. One that falls
-/// behind the trimming gets an error; the setting `log.trim` turns trimming off.
+/// It starts at the first tick, or after the last checkpoint if the log has been trimmed or restored. One that
+/// falls behind the trimming gets an error; the setting `log.trim` turns trimming off.
 ///
 /// ```no_run
 /// # async fn watch() -> Result<(), ticklane::Error> {
@@ -38,15 +42,26 @@ pub struct Reader {
     _folder: Option<Folder>,
 }
 
+/// Whether an untrimmed log starts with the first tick of all. A restored one goes on from its backup's.
+async fn has_first_tick(log: &dyn Log) -> Result<bool> {
+    if log.end(Channel::Ticks).await? == 0 {
+        return Ok(false);
+    }
+    let first = timeout(READ_TIME_MAX, log.read(Channel::Ticks, 0)?.next()).await;
+    let (offset, bytes) = first.map_err(|_| err!(Unavailable, "the log gave nothing for {READ_TIME_MAX:?}"))??;
+    Ok(Chain::decode(offset, &bytes)?.previous == Timestamp::MIN)
+}
+
 impl Reader {
     async fn new(log: Arc<dyn Log>, store: &dyn Objects) -> Result<Self> {
-        let from = match log.start(Channel::Ticks).await? {
-            0 => Bookmark::default(),
-            _ => {
-                let checkpoint = Manifest::newest(store).await?;
-                checkpoint
-                    .ok_or_else(|| err!(NotFound, "the log has been trimmed, and the store has no checkpoint"))?
-                    .bookmark
+        let is_trimmed = log.start(Channel::Ticks).await? > 0;
+        let from = if !is_trimmed && has_first_tick(log.as_ref()).await? {
+            Bookmark::default()
+        } else {
+            match Manifest::newest(store).await? {
+                Some(checkpoint) => checkpoint.bookmark,
+                None if is_trimmed => bail!(NotFound, "the log has been trimmed, and the store has no checkpoint"),
+                None => Bookmark::default(),
             }
         };
         Ok(Self { packs: PackReader::new(log, &from)?, start: from.tick(), end: None, _folder: None })

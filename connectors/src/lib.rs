@@ -31,6 +31,12 @@ pub fn io_error<'a>(verb: &'a str, path: &'a Path) -> impl FnOnce(std::io::Error
     move |error| err!(Io, "cannot {verb} {}: {error}", path.display())
 }
 
+/// Whether a write has failed for want of space: on the disk, in a quota, or under a limit on the size of files.
+fn is_disk_full(error: &std::io::Error) -> bool {
+    use std::io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+    matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
+}
+
 /// An error with its causes: network libraries keep the telling one at the bottom.
 fn with_causes(error: &dyn std::error::Error) -> String {
     let causes = std::iter::successors(error.source(), |error| error.source()).map(ToString::to_string);

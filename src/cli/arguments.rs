@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use ticklane_dataflows::Result;
 
+use super::backup::{Restore, Verify};
 use super::bench::Bench;
 use super::load::Load;
 use super::output::Format;
@@ -66,6 +67,16 @@ pub enum Command {
     },
     /// Show each role and node, and fail unless reads and writes are served
     Status,
+    /// Copy all that a running server has, as of one tick
+    Backup {
+        /// A new or empty place for it
+        #[arg(value_name = "DIR|s3://BUCKET/PREFIX")]
+        to: String,
+    },
+    /// Fill a new data folder or cluster from a backup
+    Restore(Restore),
+    /// Check a backup, a store or a data folder against its checksums
+    Verify(Verify),
     /// Measure throughput and latency, and check the results
     Bench(Bench),
 }
@@ -112,6 +123,8 @@ impl Arguments {
         | Command::Coordinator(host)
         | Command::Proxy(host)
         | Command::Worker { host, .. }
+        | Command::Restore(Restore { host, .. })
+        | Command::Verify(Verify { host, .. })
         | Command::Bench(Bench { host, .. }) = &self.command
         {
             flags.extend([

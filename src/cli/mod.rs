@@ -1,6 +1,7 @@
 //! The command line. Results go to stdout and all else to stderr; a failure exits non-zero with its cause.
 
 mod arguments;
+mod backup;
 mod bench;
 mod demo;
 mod export;
@@ -34,7 +35,8 @@ const EXIT_TIME_MAX: Duration = Duration::from_secs(1);
 pub fn main(plan: Result<Plan>) -> ExitCode {
     let arguments = Arguments::parse();
     // A program that has set up tracing for itself keeps its own.
-    _ = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).try_init();
+    // Its report of a failed write would panic when stderr is a file on a full disk.
+    _ = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false).try_init();
     let plan = plan.and_then(|plan| ticklane_sql::check_functions(plan.functions()).map(|()| plan));
     let command = move || {
         let runtime =
@@ -72,6 +74,9 @@ async fn dispatch(arguments: Arguments, plan: Result<Plan>) -> Result<()> {
             interrupted_or(printer()?.follow(changes)).await?.unwrap_or(Ok(()))
         }
         Command::Status => status::print(Client::status_from(&settings.server).await?, &mut printer()?),
+        Command::Backup { to } => backup::backup(&connect().await?, &to, &settings, &mut printer()?).await,
+        Command::Restore(restore) => backup::restore(restore, &settings, &mut printer()?).await,
+        Command::Verify(verify) => backup::verify(verify, settings, &mut printer()?).await,
         Command::Bench(bench) => {
             let measured = interrupted_or(bench::bench(&table, bench, &mut printer()?)).await?;
             measured.unwrap_or_else(|| Err(err!(Unavailable, "the benchmark was interrupted")))

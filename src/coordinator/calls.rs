@@ -16,6 +16,8 @@ use ticklane_dataflows::protocol::{Generation, ProxyId, Recruit, Verdict};
 use ticklane_dataflows::{Error, ErrorKind, Result, Timestamp, err};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
+use super::Heritage;
+
 const CALL_TIME_MAX: Duration = Duration::from_secs(5);
 pub const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
@@ -143,6 +145,12 @@ calls! {
 
     /// A collection's files in the last checkpoint.
     fn segments(collection: CollectionId) -> Vec<ShardFiles>;
+
+    /// The manifest of the last checkpoint, and what a backup needs beside it. Its files are held for a while.
+    fn begin_backup() -> (File, Heritage);
+
+    /// Keeps clean-up from a checkpoint's files for a while longer.
+    fn hold(manifest: File) -> ();
 }
 
 /// Bounds one call to the coordinator.

@@ -3,7 +3,7 @@
 //! A checkpoint is one conditional write that names its manifest. Only after it are the log trimmed and
 //! files removed. Trouble with the store or with trimming costs a checkpoint, and never holds ticks up.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,6 +14,7 @@ use ticklane_dataflows::protocol::Generation;
 use ticklane_dataflows::{Result, Timestamp, err};
 use tokio::time::timeout;
 
+use super::backups::Holds;
 use super::term::{State, Term};
 
 /// A flush whose tick the workers may have passed over is flagged again after this long.
@@ -32,7 +33,8 @@ pub struct Summary {
 }
 
 pub(super) struct Checkpoints {
-    committed: Arc<Manifest>,
+    pub committed: Arc<Manifest>,
+    pub holds: Holds,
     pub summary: Summary,
     /// The last that each worker has handed in.
     shares: BTreeMap<u64, (Stamp, Share)>,
@@ -46,6 +48,7 @@ impl Checkpoints {
     pub fn new(committed: Manifest) -> Self {
         let mut checkpoints = Self {
             committed: Arc::new(committed.clone()),
+            holds: Holds::default(),
             summary: Summary::default(),
             shares: BTreeMap::new(),
             complete: None,
@@ -56,8 +59,7 @@ impl Checkpoints {
     }
 
     fn commit(&mut self, manifest: Manifest) {
-        let (tick, mut seen) = (manifest.bookmark.tick(), BTreeSet::new());
-        let files: Vec<&File> = manifest.files.files().filter(|file| seen.insert(&file.name)).collect();
+        let (tick, files) = (manifest.bookmark.tick(), manifest.distinct_files());
         let bytes = files.iter().map(|file| file.bytes).sum();
         let new_bytes = files.iter().filter(|file| file.stamp().tick == tick).map(|file| file.bytes).sum();
         self.summary = Summary { tick, files: files.len(), bytes, new_bytes, trouble: None };
@@ -152,10 +154,11 @@ impl Term {
         Ok(true)
     }
 
-    async fn free(&self, manifest: &Manifest, garbage: Vec<String>) -> Result<()> {
+    async fn free(&self, manifest: &Manifest, mut garbage: Vec<String>) -> Result<()> {
         for (channel, before) in manifest.bookmark.offsets().filter(|_| self.parts.settings.trim_log) {
             self.parts.log.trim(channel, before).await?;
         }
+        self.state.lock().checkpoints.holds.spare(&mut garbage, self.parts.clock.now().uptime);
         Manifest::sweep(self.parts.store.as_ref(), garbage).await
     }
 }

@@ -9,13 +9,15 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use ticklane_connectors::checkpoint::{File, Manifest};
 use ticklane_connectors::kv::{Kv, Timestamped, Txn};
 use ticklane_dataflows::catalog::{Catalog, Edit};
 use ticklane_dataflows::message::{Epoch, packed, unpack};
+use ticklane_dataflows::protocol::Generation;
 use ticklane_dataflows::{Result, Timestamp, bail};
 use tokio::sync::Mutex;
 
-use super::Orders;
+use super::{Heritage, Orders};
 
 const EPOCH: &str = "epoch";
 const BOUND: &str = "oracle-bound";
@@ -35,6 +37,60 @@ async fn get<T: DeserializeOwned>(kv: &dyn Kv, key: &str) -> Result<Option<T>> {
 /// Whether any coordinator has got as far as a tick that counted.
 pub async fn has_ticked(kv: &dyn Kv) -> Result<bool> {
     Ok(kv.get(APPLIED).await?.is_some())
+}
+
+/// Reads all that a coordinator would, and gives the last checkpoint and a tick that the log must have reached.
+pub async fn survey(kv: Arc<dyn Kv>) -> Result<(Option<File>, Timestamp)> {
+    let meta = Meta { kv, epoch: Epoch::default(), writes: Mutex::new(None), next_id: Mutex::default() };
+    let applied = meta.applied().await?;
+    meta.bound().await?;
+    meta.catalog(applied).await?;
+    Ok((meta.orders().await?.checkpoint, applied))
+}
+
+/// The keys of a cluster that starts from a restored checkpoint, whose tick is taken to have made these `edits`.
+pub fn inherit(
+    heritage: Heritage,
+    (manifest, file): (&Manifest, File),
+    edits: &[Edit],
+    wall_ms: u64,
+) -> Result<Vec<(String, Option<Bytes>)>> {
+    // Files are ordered by the generation in their names, so generations go on from the checkpoint's.
+    let generation = Generation { number: manifest.generation, members: Vec::new() };
+    let own = [
+        (ORDERS, packed(&Orders { generation, checkpoint: Some(file), is_clean: true })?),
+        (BOUND, packed(&heritage.last_timestamp)?),
+        (NEXT_ID, packed(&heritage.first_id(wall_ms))?),
+    ];
+    let history = heritage.history.into_iter().map(|(time, key, value)| META.version(&key, time, Some(value)));
+    let own = own.map(|(key, value)| (key.to_owned(), Some(value)));
+    Ok(history.chain(own).chain(versions(manifest.bookmark.tick(), edits)?).collect())
+}
+
+/// What a tick adds to the meta table, and last the key that makes it show.
+fn versions(tick: Timestamp, edits: &[Edit]) -> Result<Vec<(String, Option<Bytes>)>> {
+    let mut versions = Vec::new();
+    for edit in edits {
+        let (key, exists) = match edit {
+            Edit::Create(collection) | Edit::Alter(collection) => (format!("collection/{}", collection.id.0), true),
+            Edit::Drop { id, .. } => (format!("collection/{}", id.0), false),
+            Edit::StartGraph(graph) => (format!("graph/{}", graph.name), true),
+            Edit::StopGraph(name) => (format!("graph/{name}"), false),
+            // These sort after their collections, as they must to be read back.
+            Edit::CreatePartition(of, partition) => (format!("partition/{}/{}", of.0, partition.id), true),
+            Edit::DropPartition { collection, id, .. } => (format!("partition/{}/{id}", collection.0), false),
+            Edit::CreateIndex(of, index) => (format!("index/{}/{}", of.0, index.id), true),
+            Edit::DropIndex { collection, id } => (format!("index/{}/{id}", collection.0), false),
+            Edit::Load(of, _) => (format!("load/{}", of.0), true),
+            Edit::CreateDatabase(database) => (format!("database/{}", database.name), true),
+            Edit::DropDatabase(name) => (format!("database/{name}"), false),
+            Edit::SetAlias(alias, _) => (format!("alias/{alias}"), true),
+            Edit::DropAlias(alias) => (format!("alias/{alias}"), false),
+        };
+        versions.push(META.version(&key, tick, exists.then(|| packed(edit)).transpose()?));
+    }
+    versions.push((APPLIED.to_owned(), Some(packed(&tick)?)));
+    Ok(versions)
 }
 
 /// The KV store, during one epoch.
@@ -101,6 +157,16 @@ impl Meta {
         Ok(first)
     }
 
+    /// The lowest id that nobody has had.
+    pub async fn next_id(&self) -> u64 {
+        *self.next_id.lock().await
+    }
+
+    /// The versions in the meta table, up to a tick that it has.
+    pub async fn history(&self, tick: Timestamp) -> Result<Vec<(Timestamp, String, Bytes)>> {
+        META.history(self.kv.as_ref(), tick).await
+    }
+
     /// The last tick that the meta table has.
     pub async fn applied(&self) -> Result<Timestamp> {
         Ok(get(self.kv.as_ref(), APPLIED).await?.unwrap_or_default())
@@ -116,28 +182,7 @@ impl Meta {
 
     /// Adds the edits of a tick to the meta table. They show only once all are there.
     pub async fn apply(&self, tick: Timestamp, edits: &[Edit]) -> Result<()> {
-        let mut versions = Vec::new();
-        for edit in edits {
-            let (key, exists) = match edit {
-                Edit::Create(collection) | Edit::Alter(collection) => (format!("collection/{}", collection.id.0), true),
-                Edit::Drop { id, .. } => (format!("collection/{}", id.0), false),
-                Edit::StartGraph(graph) => (format!("graph/{}", graph.name), true),
-                Edit::StopGraph(name) => (format!("graph/{name}"), false),
-                // These sort after their collections, as they must to be read back.
-                Edit::CreatePartition(of, partition) => (format!("partition/{}/{}", of.0, partition.id), true),
-                Edit::DropPartition { collection, id, .. } => (format!("partition/{}/{id}", collection.0), false),
-                Edit::CreateIndex(of, index) => (format!("index/{}/{}", of.0, index.id), true),
-                Edit::DropIndex { collection, id } => (format!("index/{}/{id}", collection.0), false),
-                Edit::Load(of, _) => (format!("load/{}", of.0), true),
-                Edit::CreateDatabase(database) => (format!("database/{}", database.name), true),
-                Edit::DropDatabase(name) => (format!("database/{name}"), false),
-                Edit::SetAlias(alias, _) => (format!("alias/{alias}"), true),
-                Edit::DropAlias(alias) => (format!("alias/{alias}"), false),
-            };
-            versions.push(META.version(&key, tick, exists.then(|| packed(edit)).transpose()?));
-        }
-        versions.push((APPLIED.to_owned(), Some(packed(&tick)?)));
-        for some in versions.chunks(Txn::LENGTH_MAX - 1) {
+        for some in versions(tick, edits)?.chunks(Txn::LENGTH_MAX - 1) {
             self.write(some.to_vec()).await?;
         }
         Ok(())

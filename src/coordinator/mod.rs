@@ -3,6 +3,7 @@
 //! It answers only while it leads. Any error ends its term, and the supervisor starts another under a
 //! new epoch, so there is just one way to recover: read the last checkpoint, and the log after it.
 
+mod backups;
 mod calls;
 mod checkpoints;
 mod generations;
@@ -13,11 +14,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+pub use backups::Heritage;
 pub use calls::{Call, Caller, Coordination, Courier, Newest, Orders, RETRY_PAUSE, ask, persist};
 pub use checkpoints::Summary;
-pub use meta::has_ticked;
+pub use meta::{has_ticked, inherit, survey};
 use ticklane_connectors::Signal;
-use ticklane_connectors::checkpoint::{ShardFiles, Share, Stamp};
+use ticklane_connectors::checkpoint::{File, ShardFiles, Share, Stamp};
 use ticklane_connectors::kv::Kv;
 use ticklane_connectors::log::Log;
 use ticklane_connectors::objects::Objects;
@@ -282,5 +284,13 @@ impl Coordination for Coordinator {
 
     async fn segments(&self, collection: CollectionId) -> Result<Vec<ShardFiles>> {
         Ok(self.leading().await?.segments(collection))
+    }
+
+    async fn begin_backup(&self) -> Result<(File, Heritage)> {
+        self.leading().await?.begin_backup().await
+    }
+
+    async fn hold(&self, manifest: File) -> Result<()> {
+        self.leading().await?.hold(manifest).await
     }
 }

@@ -3,6 +3,7 @@
 //! It keeps nothing that must survive it. Every wait here has a deadline.
 
 mod allocators;
+mod backup;
 mod connect;
 mod errands;
 mod scheduler;
@@ -121,11 +122,13 @@ impl Proxy {
 
     /// The newest tick, as [`Coordination::newest`] gives it.
     pub async fn newest(&self, strong: bool) -> Result<Point> {
+        self.log.check_space()?;
         persist(self.read_deadline(), || self.ask_newest(strong)).await
     }
 
     /// All collections as of a tick that has every write acknowledged so far.
     pub async fn snapshot(&self) -> Result<(Point, Arc<dyn Reads>)> {
+        self.log.check_space()?;
         let attempt = || async {
             let point = self.ask_newest(true).await?;
             Ok((point.clone(), self.workers.snapshot(point.tick).await?))

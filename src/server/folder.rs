@@ -13,6 +13,51 @@ use super::identity::Identity;
 use crate::clock::Clock;
 use crate::settings::Settings;
 
+pub(super) const KV: &str = "kv.redb";
+const LOG: &str = "log";
+
+/// Makes the folder if need be, and keeps others out of it for as long as the file is open.
+pub(super) fn lock(settings: &Settings) -> Result<File> {
+    let lock_path = settings.data.join("lock");
+    fs::create_dir_all(&settings.data).map_err(io_error("create", &settings.data))?;
+    let lock = File::create(&lock_path).map_err(io_error("create", &lock_path))?;
+    lock.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => {
+            err!(Unavailable, "it is locked by another Ticklane; stop that one, or give another folder with --data")
+        }
+        TryLockError::Error(error) => io_error("lock", &lock_path)(error),
+    })?;
+    Ok(lock)
+}
+
+pub(super) async fn open_kv(settings: &Settings) -> Result<FileKv> {
+    let (kv_path, log_path) = (settings.data.join(KV), settings.data.join(LOG));
+    if log_path.exists() && !kv_path.metadata().is_ok_and(|file| file.len() > 0) {
+        bail!(Damaged, "it has a log, but {} is missing or empty; restore the folder from a backup", kv_path.display());
+    }
+    FileKv::open(&kv_path).await
+}
+
+/// The names of new files are durable only once their folders are.
+fn sync_names(settings: &Settings) -> Result<()> {
+    let folders = std::path::absolute(&settings.data)
+        .into_iter()
+        .flat_map(|path| [path.parent().map(ToOwned::to_owned), Some(path)]);
+    for folder in folders.flatten() {
+        File::open(&folder).and_then(|folder| folder.sync_all()).map_err(io_error("sync", &folder))?;
+    }
+    Ok(())
+}
+
+/// Does for a locked folder that is being restored what a first start would do.
+pub(super) async fn furnish(settings: &Settings, cluster: u64) -> Result<()> {
+    if settings.kafka.is_none() {
+        let (path, bytes_max) = (settings.data.join(LOG), settings.message_bytes_max);
+        blocking(move || EmbeddedLog::open(&path, cluster, bytes_max).map(drop)).await?;
+    }
+    sync_names(settings)
+}
+
 /// An open data folder.
 pub struct Folder {
     pub backend: Backend,
@@ -30,24 +75,8 @@ impl Folder {
     }
 
     async fn open_inner(settings: &Settings) -> Result<Self> {
-        let [lock_path, kv_path, log_path] = ["lock", "kv.redb", "log"].map(|name| settings.data.join(name));
-        fs::create_dir_all(&settings.data).map_err(io_error("create", &settings.data))?;
-        let lock = File::create(&lock_path).map_err(io_error("create", &lock_path))?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => {
-                err!(Unavailable, "it is locked by another Ticklane; stop that one, or give another folder with --data")
-            }
-            TryLockError::Error(error) => io_error("lock", &lock_path)(error),
-        })?;
-        if log_path.exists() && !kv_path.metadata().is_ok_and(|file| file.len() > 0) {
-            bail!(
-                Damaged,
-                "it has a log, but {} is missing or empty; restore the folder from a backup",
-                kv_path.display()
-            );
-        }
-
-        let kv = Arc::new(FileKv::open(&kv_path).await?);
+        let (lock, log_path) = (lock(settings)?, settings.data.join(LOG));
+        let kv = Arc::new(open_kv(settings).await?);
         let store = objects::open(&settings.store_location(), &settings.s3_options())?;
         let identity = Identity::establish(kv.as_ref(), store.as_ref(), settings, true).await?;
 
@@ -60,12 +89,8 @@ impl Folder {
                 (log.clone(), Some(log))
             }
         };
-        // The names of new files are durable only once their folders are.
-        let folders = std::path::absolute(&settings.data)
-            .into_iter()
-            .flat_map(|path| [path.parent().map(ToOwned::to_owned), Some(path)]);
-        for folder in folders.flatten().filter(|_| !is_used) {
-            File::open(&folder).and_then(|folder| folder.sync_all()).map_err(io_error("sync", &folder))?;
+        if !is_used {
+            sync_names(settings)?;
         }
         let backend = Backend { identity, log, kv: kv.clone(), store, clock: Clock::system() };
         Ok(Self { backend, kv, embedded, _lock: lock })
@@ -73,7 +98,7 @@ impl Folder {
 
     /// Opens the log of a folder that has been used, whatever settings it was made with.
     pub async fn open_existing(mut settings: Settings) -> Result<Self> {
-        let path = settings.data.join("kv.redb");
+        let path = settings.data.join(KV);
         if !path.exists() {
             bail!(NotFound, "{} is not a data folder", settings.data.display());
         }

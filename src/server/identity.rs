@@ -5,6 +5,7 @@
 
 use std::io::Read;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use ticklane_connectors::kv::{Kv, Txn};
 use ticklane_connectors::objects::Objects;
@@ -28,6 +29,9 @@ pub struct Identity {
     pub key_groups: usize,
     /// The prefix of its topics, if its log is on Kafka.
     topics: Option<String>,
+    /// The backup that is being restored into it. Nothing may start until this is gone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restoring: Option<String>,
     /// Whether it had ticked when this was read.
     #[serde(skip)]
     pub is_used: bool,
@@ -40,6 +44,37 @@ fn random_word() -> Result<u64> {
 }
 
 impl Identity {
+    /// That of a new cluster.
+    pub fn new(settings: &Settings) -> Result<Self> {
+        let (cluster, secret) = (random_word()?, [random_word()?, random_word()?]);
+        let (channels, key_groups) = (settings.channels, settings.key_groups);
+        let topics = settings.kafka.is_some().then(|| settings.cluster.clone());
+        Ok(Self { format: FORMAT, cluster, secret, channels, key_groups, topics, restoring: None, is_used: false })
+    }
+
+    /// Its cluster id, as a store has it.
+    pub fn name(&self) -> String {
+        format!("{:016x}", self.cluster)
+    }
+
+    /// Its key and value in the KV store.
+    pub fn entry(&self) -> (String, Option<Bytes>) {
+        (IDENTITY.to_owned(), Some(serde_json::json!(self).to_string().into()))
+    }
+
+    /// The cluster that a store belongs to, if any.
+    pub async fn owner_of(store: &dyn Objects) -> Result<Option<String>> {
+        match store.get(IDENTITY).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            found => Ok(Some(String::from_utf8_lossy(&found?).trim().to_owned())),
+        }
+    }
+
+    /// Makes a store this cluster's.
+    pub async fn claim(&self, store: &dyn Objects) -> Result<()> {
+        store.put(IDENTITY, format!("{}\n", self.name()).into()).await
+    }
+
     pub fn secret(&self) -> u128 {
         u128::from(self.secret[0]) << 64 | u128::from(self.secret[1])
     }
@@ -57,13 +92,11 @@ impl Identity {
     pub async fn establish(kv: &dyn Kv, store: &dyn Objects, settings: &Settings, is_alone: bool) -> Result<Self> {
         // They are written in the other order, so whatever is read here has all that comes before it.
         let is_used = has_ticked(kv).await?;
-        let owner = match store.get(IDENTITY).await {
-            Err(error) if error.kind() == ErrorKind::NotFound => None,
-            found => Some(String::from_utf8_lossy(&found?).trim().to_owned()),
-        };
+        let owner = Self::owner_of(store).await?;
         let stored = Self::read(kv).await?;
+        stored.iter().try_for_each(Self::check_whole)?;
         let place = settings.store_location();
-        match (&owner, stored.as_ref().map(|stored| format!("{:016x}", stored.cluster))) {
+        match (&owner, stored.as_ref().map(Self::name)) {
             (Some(owner), ours) if ours.as_ref() != Some(owner) => bail!(
                 Invalid,
                 "the store {place} belongs to another cluster ({owner}); give a store of its own to this one with --store"
@@ -74,27 +107,33 @@ impl Identity {
             _ => {}
         }
 
-        let (cluster, secret) = match &stored {
-            Some(stored) => (stored.cluster, stored.secret),
-            None => (random_word()?, [random_word()?, random_word()?]),
-        };
-        let (channels, key_groups) = (settings.channels, settings.key_groups);
-        let topics = settings.kafka.is_some().then(|| settings.cluster.clone());
-        let wanted = Self { format: FORMAT, cluster, secret, channels, key_groups, topics, is_used };
+        let mut wanted = Self::new(settings)?;
+        if let Some(stored) = &stored {
+            (wanted.cluster, wanted.secret) = (stored.cluster, stored.secret);
+        }
         // A folder whose first start failed may still be given other settings.
         if stored.is_none() || (is_alone && !is_used) {
             let first = if is_alone { Txn::default() } else { Txn::default().expect(IDENTITY, None) };
-            kv.commit(first.put(IDENTITY, serde_json::json!(wanted).to_string())).await?;
+            kv.commit(Txn { set: vec![wanted.entry()], ..first }).await?;
         }
         let identity = Self::read(kv).await?.ok_or_else(|| err!(Damaged, "its identity has vanished"))?;
+        identity.check_whole()?;
         identity.check(&wanted)?;
         if owner.is_none() {
-            store.put(IDENTITY, format!("{:016x}\n", identity.cluster).into()).await?;
+            identity.claim(store).await?;
         }
         Ok(Self { is_used, ..identity })
     }
 
-    fn check(&self, now: &Self) -> Result<()> {
+    fn check_whole(&self) -> Result<()> {
+        if self.restoring.is_some() {
+            bail!(Invalid, "a restore into it has not finished; if that was cut off, repeat `ticklane restore`");
+        }
+        Ok(())
+    }
+
+    /// Fails if a fixed setting differs.
+    pub fn check(&self, now: &Self) -> Result<()> {
         for (key, then, now) in
             [("channels", self.channels.into(), now.channels.into()), ("key_groups", self.key_groups, now.key_groups)]
         {

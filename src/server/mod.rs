@@ -9,11 +9,13 @@ mod folder;
 mod identity;
 mod install;
 mod milvus;
+mod restore;
 mod roles;
 mod script;
 mod status;
 #[cfg(test)]
 mod tests;
+mod verify;
 pub mod wire;
 
 use std::net::SocketAddr;
@@ -22,6 +24,7 @@ use std::time::Duration;
 
 pub use folder::Folder;
 use identity::Identity;
+pub use restore::restore;
 use roles::{Post, Roles};
 pub use script::Script;
 pub use status::{Report, Status};
@@ -34,6 +37,7 @@ use tokio::net::TcpListener;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
+pub use verify::{Findings, verify};
 
 use crate::clock::Clock;
 use crate::cluster::{Membership, Role};

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use futures::stream::{self, StreamExt, TryStreamExt};
 use ticklane_connectors::Signal;
+use ticklane_connectors::objects::Objects;
 use ticklane_dataflows::graph::Plan;
 use ticklane_dataflows::message::packed;
 use ticklane_dataflows::{ErrorKind, Result, Timestamp, bail, err};
@@ -41,6 +42,7 @@ pub struct Roles {
     pub(super) member: Option<Arc<Member>>,
     pub(super) lobby: Arc<Lobby>,
     pub(super) secret: u128,
+    pub(super) store: Arc<dyn Objects>,
     lease: Arc<dyn Lease>,
     scripts: Arc<[Script]>,
     pub(super) supervisor: Supervisor,
@@ -93,7 +95,7 @@ impl Roles {
             cluster,
             address: post.as_ref().map_or_else(String::new, |post| post.address.clone()),
             log,
-            store,
+            store: store.clone(),
             coordinator: leader,
             lease: lease.clone(),
             lobby: lobby.clone(),
@@ -108,6 +110,7 @@ impl Roles {
             post,
             lobby,
             secret: identity.secret(),
+            store,
             lease,
             scripts,
             supervisor: Supervisor::default(),

@@ -15,6 +15,8 @@ pub const STATUS: &str = "ticklane/status";
 pub const PING: &str = "ticklane/ping";
 /// An action that takes the names of a collection and a source as JSON, and gives a [`Target`].
 pub const TARGET: &str = "ticklane/target";
+/// An action that gives the [`Pieces`](ticklane_connectors::checkpoint::Pieces) of a backup, one in each result.
+pub const BACKUP: &str = "ticklane/backup";
 /// An option of an ingest: `FROM TO NAME`. It commits only if that source stands at `FROM`.
 pub const CLAIM: &str = "ticklane.claim";
 /// A header, `MILLIS-NAME`, that makes the writes of a request commit at most once.

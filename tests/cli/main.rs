@@ -1,11 +1,15 @@
 //! Tests of the real binaries, run as a user would run them.
 
+mod backups;
 mod checkpoints;
 mod cluster;
 mod commands;
+mod compatibility;
 mod crashes;
 mod databases;
+mod full_disk;
 mod load;
+mod parsers;
 mod program;
 mod sql;
 mod topics;

@@ -1,13 +1,15 @@
 //! The manifest of a checkpoint, and the clean-up that follows its commit.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
+use ticklane_dataflows::catalog::Edit;
 use ticklane_dataflows::protocol::Bookmark;
 use ticklane_dataflows::{Result, bail, err};
 
-use super::{File, Share, Stamp};
+use super::{File, Share, Stamp, from_versioned};
 use crate::objects::Objects;
 
 const FORMAT: u32 = 1;
@@ -48,17 +50,20 @@ impl Manifest {
         Self::decode(&name, &store.get(&name).await?).map(Some)
     }
 
-    fn decode(name: &str, bytes: &[u8]) -> Result<Self> {
-        #[derive(Deserialize)]
-        struct Versioned {
-            format: u32,
-        }
-        let unreadable = |error| err!(Damaged, "{name} cannot be read: {error}");
-        let Versioned { format } = serde_json::from_slice(bytes).map_err(unreadable)?;
-        if format != FORMAT {
-            bail!(Damaged, "{name} has format {format}, and this Ticklane reads format {FORMAT}");
-        }
-        serde_json::from_slice(bytes).map_err(unreadable)
+    pub(super) fn decode(name: &str, bytes: &[u8]) -> Result<Self> {
+        from_versioned(name, bytes, FORMAT)
+    }
+
+    /// Each of its files once, by name.
+    pub fn distinct_files(&self) -> Vec<File> {
+        BTreeMap::from_iter(self.files.files().map(|file| (&file.name, file))).into_values().cloned().collect()
+    }
+
+    /// Makes it the start of another cluster's empty log, without the collections that `drops` name.
+    pub fn transplant(&mut self, cluster: u64, drops: &[Edit]) {
+        self.bookmark.transplant(cluster);
+        drops.iter().for_each(|edit| Arc::make_mut(&mut self.bookmark.catalog).apply(edit));
+        self.files.shards.retain(|shard| self.bookmark.catalog.by_id(shard.collection).is_some());
     }
 
     fn stamp(&self) -> Stamp {

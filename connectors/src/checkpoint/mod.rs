@@ -11,6 +11,8 @@
 //! state/*                      changes to one node's state
 //! ```
 
+mod backup;
+mod check;
 mod indexes;
 mod manifest;
 mod parquet;
@@ -21,13 +23,16 @@ mod state;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+pub use backup::{Backup, Pieces};
 use bytes::Bytes;
+pub use check::{Flaw, check, copy};
 pub use manifest::Manifest;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 pub use shelf::{Capture, Shelf};
 use ticklane_dataflows::catalog::CollectionId;
 use ticklane_dataflows::store::{INDEXED_ROWS_MIN, RowId};
-use ticklane_dataflows::{ErrorKind, Result, Timestamp, bail};
+use ticklane_dataflows::{ErrorKind, Result, Timestamp, bail, err};
 
 use crate::objects::Objects;
 use crate::vectors::Recipe;
@@ -45,16 +50,24 @@ pub struct File {
 }
 
 impl File {
+    fn of(name: String, bytes: &[u8]) -> Self {
+        Self { bytes: bytes.len() as u64, crc: crc32fast::hash(bytes), name }
+    }
+
+    fn is(&self, bytes: &[u8]) -> bool {
+        (bytes.len() as u64, crc32fast::hash(bytes)) == (self.bytes, self.crc)
+    }
+
     /// Stores a file. Its `name` must come from [`Stamp::name`].
     pub async fn put(store: &dyn Objects, name: String, bytes: Bytes) -> Result<Self> {
-        let file = Self { bytes: bytes.len() as u64, crc: crc32fast::hash(&bytes), name };
+        let file = Self::of(name, &bytes);
         store.put(&file.name, bytes).await.map(|()| file)
     }
 
     /// Fetches and checks it.
     pub async fn get(&self, store: &dyn Objects) -> Result<Bytes> {
         match store.get(&self.name).await {
-            Ok(bytes) if (bytes.len() as u64, crc32fast::hash(&bytes)) == (self.bytes, self.crc) => Ok(bytes),
+            Ok(bytes) if self.is(&bytes) => Ok(bytes),
             Ok(_) => bail!(Damaged, "the checkpoint's file {} is damaged; restore it from a backup", self.name),
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 bail!(Damaged, "the checkpoint's file {} is missing from the store", self.name)
@@ -168,6 +181,20 @@ pub struct IndexFile {
 pub struct StateFile {
     pub file: File,
     pub groups: BTreeSet<usize>,
+}
+
+/// Reads JSON that has the field `format`, which is looked at first: another format may have other fields.
+fn from_versioned<T: DeserializeOwned>(name: &str, bytes: &[u8], known: u32) -> Result<T> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        format: u32,
+    }
+    let unreadable = |error| err!(Damaged, "{name} cannot be read: {error}");
+    let Versioned { format } = serde_json::from_slice(bytes).map_err(unreadable)?;
+    if format != known {
+        bail!(Damaged, "{name} has format {format}, and this Ticklane reads format {known}");
+    }
+    serde_json::from_slice(bytes).map_err(unreadable)
 }
 
 /// Where the newest of some files start that are worth merging: each no larger than those after it together.

@@ -1,16 +1,20 @@
 //! A store in one file, on redb. Every commit is synced.
+//!
+//! After a failed write redb refuses every call. If the cause was a full disk, the next call opens the file anew,
+//! which takes it back to its last whole commit.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::RwLock;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
-use ticklane_dataflows::{Error, Result, err};
+use ticklane_dataflows::{Error, Result, bail, err};
 
 use super::{Kv, Txn};
-use crate::blocking;
+use crate::{blocking, io_error, is_disk_full};
 
 const TABLE: TableDefinition<&str, &[u8]> = TableDefinition::new("entries");
 const CACHE_BYTES: usize = 4 << 20;
@@ -18,11 +22,34 @@ const CACHE_BYTES: usize = 4 << 20;
 /// A [`Kv`] in a file.
 pub struct FileKv {
     path: PathBuf,
-    database: Arc<RwLock<Option<Database>>>,
+    handle: Arc<RwLock<Handle>>,
+    /// Whether a write has found the disk full since the file was opened.
+    is_stale: Arc<AtomicBool>,
+}
+
+struct Handle {
+    database: Option<Database>,
+    is_closed: bool,
+}
+
+impl Handle {
+    fn renew(&mut self, path: &Path, is_stale: &AtomicBool) -> Result<(), redb::Error> {
+        if !self.is_closed && is_stale.load(Relaxed) {
+            // The old one has the file locked.
+            self.database = None;
+            self.database = Some(Database::builder().set_cache_size(CACHE_BYTES).open(path)?);
+            is_stale.store(false, Relaxed);
+        }
+        Ok(())
+    }
 }
 
 fn describe(path: &Path, error: redb::Error) -> Error {
     match error {
+        redb::Error::Io(error) if is_disk_full(&error) => {
+            err!(Io, "the disk is full at {} ({error}); make some space", path.display())
+        }
+        redb::Error::PreviousIo => err!(Io, "cannot use {}, as an earlier write to it has failed", path.display()),
         redb::Error::Io(error) if error.kind() != std::io::ErrorKind::InvalidData => {
             err!(Io, "cannot use {}: {error}", path.display())
         }
@@ -45,22 +72,41 @@ impl FileKv {
         let opened =
             tokio::task::spawn_blocking(open).await.map_err(|_| err!(Damaged, "{} is damaged", path.display()))?;
         let database = opened.map_err(|error| describe(path, error))?;
-        Ok(Self { path: path.to_owned(), database: Arc::new(RwLock::new(Some(database))) })
+        let handle = Arc::new(RwLock::new(Handle { database: Some(database), is_closed: false }));
+        Ok(Self { path: path.to_owned(), handle, is_stale: Arc::default() })
+    }
+
+    /// Checks every page of a file that is not open. It works on a copy, as redb mends what it can.
+    pub async fn check(path: &Path) -> Result<()> {
+        let copy = tempfile::NamedTempFile::new().map_err(io_error("copy", path))?;
+        std::fs::copy(path, &copy).map_err(io_error("copy", path))?;
+        let check = move || Ok(Database::builder().set_cache_size(CACHE_BYTES).open(&copy)?.check_integrity()?);
+        if !tokio::task::spawn_blocking(check).await.unwrap_or(Ok(false)).map_err(|error| describe(path, error))? {
+            bail!(Damaged, "{} is damaged; restore from a backup", path.display());
+        }
+        Ok(())
     }
 
     /// Waits for the calls under way, and refuses further ones. After this the file may be opened again.
     pub fn close(&self) {
-        self.database.write().take();
+        *self.handle.write() = Handle { database: None, is_closed: true };
     }
 
     async fn with<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Database) -> Result<T, redb::Error> + Send + 'static,
     ) -> Result<T> {
-        let (database, path) = (self.database.clone(), self.path.clone());
-        blocking(move || match database.read().as_ref() {
-            Some(database) => work(database).map_err(|error| describe(&path, error)),
-            None => Err(err!(Unavailable, "{} is closed", path.display())),
+        let (handle, path, is_stale) = (self.handle.clone(), self.path.clone(), self.is_stale.clone());
+        blocking(move || {
+            if is_stale.load(Relaxed) {
+                handle.write().renew(&path, &is_stale).map_err(|error| describe(&path, error))?;
+            }
+            let handle = handle.read();
+            let Some(database) = &handle.database else { bail!(Unavailable, "{} is closed", path.display()) };
+            work(database).map_err(|error| {
+                is_stale.fetch_or(matches!(&error, redb::Error::Io(error) if is_disk_full(error)), Relaxed);
+                describe(&path, error)
+            })
         })
         .await
     }

@@ -20,9 +20,9 @@ impl Timestamped {
         (format!("{}/{:016x}/{key}", self.0, u64::from(time)), Some(value.unwrap_or_default()))
     }
 
-    /// All keys and values as of `time`.
-    pub async fn read(self, kv: &dyn Kv, time: Timestamp) -> Result<BTreeMap<String, Bytes>> {
-        let mut values = BTreeMap::new();
+    /// All versions up to `time`, oldest first. An empty value is a removal.
+    pub async fn history(self, kv: &dyn Kv, time: Timestamp) -> Result<Vec<(Timestamp, String, Bytes)>> {
+        let mut versions = Vec::new();
         for (name, value) in kv.list(&format!("{}/", self.0)).await? {
             let parts = name[self.0.len() + 1..]
                 .split_once('/')
@@ -31,7 +31,16 @@ impl Timestamped {
             if since > time.into() {
                 break;
             }
-            _ = if value.is_empty() { values.remove(key) } else { values.insert(key.to_owned(), value) };
+            versions.push((since.into(), key.to_owned(), value));
+        }
+        Ok(versions)
+    }
+
+    /// All keys and values as of `time`.
+    pub async fn read(self, kv: &dyn Kv, time: Timestamp) -> Result<BTreeMap<String, Bytes>> {
+        let mut values = BTreeMap::new();
+        for (_, key, value) in self.history(kv, time).await? {
+            _ = if value.is_empty() { values.remove(&key) } else { values.insert(key, value) };
         }
         Ok(values)
     }

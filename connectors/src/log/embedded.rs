@@ -1,7 +1,8 @@
 //! The embedded log: all channels in one run of files, so that a tick's sync covers the parts before it.
 //!
-//! One thread writes. Readers see only synced bytes. A failed write or sync stops the log until it is
-//! opened again, because the kernel may have dropped pages that it could not write.
+//! One thread writes. Readers see only synced bytes. A write that finds the disk full waits for [`Space`].
+//! Any other failure, and any failed sync, stops the log until it is opened again, because the kernel may
+//! have dropped pages that it could not write.
 //!
 //! A trim takes effect in memory at once, and costs I/O only when it frees a whole file.
 
@@ -19,6 +20,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::index::Index;
 use super::segment::{self, Appender, Location};
+use super::space::Space;
 use super::trimmed::Trimmed;
 use super::{Cursor, Log};
 use crate::{Signal, blocking};
@@ -51,6 +53,7 @@ pub struct EmbeddedLog {
     folder: Arc<PathBuf>,
     message_bytes_max: usize,
     room: Arc<Semaphore>,
+    space: Arc<Space>,
     index: Arc<Signal<Index>>,
     /// As last saved, until the log is closed. It is locked while files are being freed.
     trimmed: Arc<Mutex<Option<Trimmed>>>,
@@ -79,6 +82,8 @@ impl EmbeddedLog {
         (index.files, index.last_file_bytes) = (files.into_iter().collect(), appender.length);
         let next_offsets = index.channels().map(|channel| (channel, index.end(channel))).collect();
         let (index, (jobs, queued)) = (Arc::new(Signal::new(index)), mpsc::channel());
+        let space = appender.space.clone();
+        space.set_patient(true);
         let writer = thread::Builder::new().name("log-writer".into()).spawn({
             let index = index.clone();
             move || write(appender, &queued, &index)
@@ -87,6 +92,7 @@ impl EmbeddedLog {
             folder: Arc::new(folder.to_owned()),
             message_bytes_max: message_bytes_max.min(QUEUE_BYTES_MAX),
             room: Arc::new(Semaphore::new(QUEUE_BYTES_MAX)),
+            space,
             index,
             trimmed: Arc::new(Mutex::new(Some(trimmed))),
             queue: Mutex::new(Some(Queue { next_offsets, jobs })),
@@ -104,6 +110,7 @@ impl EmbeddedLog {
     /// Refuses further appends, and waits for those under way. After this the folder may be opened again.
     pub fn close(&self) {
         self.queue.lock().take();
+        self.space.set_patient(false);
         self.writer.lock().take().map(JoinHandle::join);
         let mut trimmed = self.trimmed.lock();
         if let Some(Err(error)) = trimmed.take().map(|mut trimmed| free(&self.folder, &self.index, &mut trimmed)) {
@@ -183,6 +190,10 @@ impl Log for EmbeddedLog {
         self.message_bytes_max
     }
 
+    fn check_space(&self) -> Result<()> {
+        self.space.check()
+    }
+
     async fn append(&self, channel: Channel, message: Bytes) -> Result<Offset> {
         if message.len() > self.message_bytes_max {
             bail!(
@@ -192,7 +203,9 @@ impl Log for EmbeddedLog {
                 self.message_bytes_max
             );
         }
-        let room = self.room.clone().acquire_many_owned(message.len() as u32).await.map_err(|_| self.failure())?;
+        self.space.check()?;
+        let room = self.space.unless_short(self.room.clone().acquire_many_owned(message.len() as u32)).await?;
+        let room = room.map_err(|_| self.failure())?;
         let (synced, sync) = (channel == Channel::Ticks).then(oneshot::channel).unzip();
         let offset = self.queue.lock().as_mut().and_then(|queue| {
             let next = queue.next_offsets.entry(channel).or_default();
@@ -201,7 +214,7 @@ impl Log for EmbeddedLog {
         });
         let offset = offset.ok_or_else(|| self.failure())?;
         if let Some(sync) = sync
-            && sync.await.is_err()
+            && self.space.unless_short(sync).await?.is_err()
         {
             // The writer lets go of its waiters a moment before it says why.
             return Err(self.index.until(|index| index.failure.clone()).await);
@@ -232,7 +245,7 @@ impl Log for EmbeddedLog {
         if self.index.lock().last_file_bytes > ROLL_BYTES {
             let (rolled, roll) = oneshot::channel();
             _ = self.queue.lock().as_ref().map(move |queue| queue.jobs.send(Job::Roll(rolled)));
-            roll.await.map_err(|_| self.failure())?;
+            self.space.unless_short(roll).await?.map_err(|_| self.failure())?;
         }
         if self.index.lock().spent_files().is_empty() {
             return Ok(());

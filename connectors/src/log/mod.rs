@@ -5,6 +5,7 @@ mod index;
 mod kafka;
 mod reader;
 mod segment;
+mod space;
 mod trimmed;
 
 use async_trait::async_trait;
@@ -21,6 +22,11 @@ use ticklane_dataflows::message::{Channel, Offset};
 pub trait Log: Send + Sync {
     /// The largest message that every channel takes.
     fn message_bytes_max(&self) -> usize;
+
+    /// Fails while its disk is known to be full, and so no tick can be appended.
+    fn check_space(&self) -> Result<()> {
+        Ok(())
+    }
 
     /// Appends a message, in bounded time.
     ///

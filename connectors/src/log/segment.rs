@@ -9,14 +9,16 @@
 //! only where [`Trimmed`] says so.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{BufReader, Read, Seek, SeekFrom, Write};
+use std::io::{BufReader, Read};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use ticklane_dataflows::message::{Channel, Offset};
 use ticklane_dataflows::{Result, bail, err};
 
+use super::space::Space;
 use super::trimmed::Trimmed;
 use crate::io_error;
 
@@ -105,6 +107,7 @@ pub(super) struct Appender {
     pub length: u64,
     buffer: Vec<u8>,
     mark: File,
+    pub space: Arc<Space>,
 }
 
 impl Appender {
@@ -148,7 +151,8 @@ impl Appender {
             );
         }
         spent.into_iter().try_for_each(|file| remove(folder, file))?;
-        let file = open_at(folder, start, length, cluster)?;
+        let space = Arc::new(Space::default());
+        let file = open_at(folder, start, length, cluster, &space)?;
         let mark = OpenOptions::new()
             .write(true)
             .create(true)
@@ -156,8 +160,17 @@ impl Appender {
             .open(&mark_path)
             .map_err(io_error("open", &mark_path))?;
         let length = length.max(FILE_HEADER_BYTES);
-        let mut appender =
-            Self { folder: folder.to_owned(), cluster, file_bytes_max, file, start, length, buffer: Vec::new(), mark };
+        let mut appender = Self {
+            folder: folder.to_owned(),
+            cluster,
+            file_bytes_max,
+            file,
+            start,
+            length,
+            buffer: Vec::new(),
+            mark,
+            space,
+        };
         // What a killed process left in the page cache is about to be read, so it must be durable.
         appender.sync()?;
         starts.push(start);
@@ -167,7 +180,7 @@ impl Appender {
     /// Goes on in a new file.
     pub fn roll(&mut self) -> Result<()> {
         self.sync()?;
-        self.file = open_at(&self.folder, self.start + self.length, 0, self.cluster)?;
+        self.file = open_at(&self.folder, self.start + self.length, 0, self.cluster, &self.space)?;
         (self.start, self.length) = (self.start + self.length, FILE_HEADER_BYTES);
         Ok(())
     }
@@ -188,33 +201,37 @@ impl Appender {
     }
 
     fn flush(&mut self, more: &[u8]) -> Result<()> {
-        let written = self.file.write_all(&self.buffer).and_then(|()| self.file.write_all(more));
+        let after_buffer = self.length - more.len() as u64;
+        let written = self.space.insist(&self.folder, || {
+            self.file.write_all_at(&self.buffer, after_buffer - self.buffer.len() as u64)?;
+            self.file.write_all_at(more, after_buffer)
+        });
         self.buffer.clear();
         written.map_err(|error| io_error("write", &path_of(&self.folder, self.start))(error))
     }
 
     pub fn sync(&mut self) -> Result<()> {
         self.flush(&[])?;
-        let synced =
-            self.file.sync_data().and_then(|()| self.mark.write_all_at(&synced_mark(self.start + self.length), 0));
+        let mark = || self.mark.write_all_at(&synced_mark(self.start + self.length), 0);
+        // A sync is never repeated: the second would succeed without the pages that the first has dropped.
+        let synced = self.file.sync_data().and_then(|()| self.space.insist(&self.folder, mark));
         synced.map_err(|error| io_error("sync", &path_of(&self.folder, self.start))(error))
     }
 }
 
 /// Opens or creates a file for appending after its first `length` bytes.
-fn open_at(folder: &Path, start: u64, length: u64, cluster: u64) -> Result<File> {
+fn open_at(folder: &Path, start: u64, length: u64, cluster: u64, space: &Space) -> Result<File> {
     let path = path_of(folder, start);
     let open = || {
-        let mut file = OpenOptions::new().write(true).create(true).truncate(false).open(&path)?;
+        let file = OpenOptions::new().write(true).create(true).truncate(false).open(&path)?;
         file.set_len(length)?;
-        file.seek(SeekFrom::End(0))?;
         if length == 0 {
-            file.write_all(&file_header(cluster))?;
+            file.write_all_at(&file_header(cluster), 0)?;
         }
-        File::open(folder)?.sync_all()?;
         Ok(file)
     };
-    open().map_err(io_error("open", &path))
+    let file = space.insist(folder, open).and_then(|file| File::open(folder)?.sync_all().map(|()| file));
+    file.map_err(io_error("open", &path))
 }
 
 /// Visits a file's records up to the first bad one, and gives the length of the good part.

@@ -16,6 +16,8 @@ use object_store::memory::InMemory;
 pub use s3::S3Options;
 use ticklane_dataflows::{Result, bail, err};
 
+use crate::io_error;
+
 /// Named runs of bytes. A name is a relative path such as `tables/7/1.parquet`, with no `#` in it.
 #[async_trait]
 pub trait Objects: Send + Sync {
@@ -39,6 +41,27 @@ pub fn open(location: &str, s3: &S3Options) -> Result<Arc<dyn Objects>> {
         Some((scheme, _)) => bail!(Invalid, "a store cannot be at {scheme}://; give a folder or s3://BUCKET/PREFIX"),
         None if location.is_empty() => bail!(Invalid, "the store has no location; give a folder or s3://BUCKET/PREFIX"),
         None => Ok(Arc::new(folder::Folder::open(Path::new(location))?)),
+    }
+}
+
+/// The same, but a folder that is missing is an error.
+pub fn open_existing(location: &str, s3: &S3Options) -> Result<Arc<dyn Objects>> {
+    if !location.contains("://") && !Path::new(location).is_dir() {
+        bail!(NotFound, "there is no such folder");
+    }
+    open(location, s3)
+}
+
+/// Whether nothing is at a location. A folder is not listed as a store, as that sweeps it, and it may be anybody's.
+pub async fn is_empty(location: &str, s3: &S3Options) -> Result<bool> {
+    if location.contains("://") {
+        return Ok(open(location, s3)?.list("").await?.is_empty());
+    }
+    match std::fs::read_dir(location) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(true),
+        // The root of a new file system has this one.
+        entries => Ok((entries.map_err(io_error("list", Path::new(location)))?)
+            .all(|entry| entry.is_ok_and(|entry| entry.file_name() == "lost+found"))),
     }
 }
 

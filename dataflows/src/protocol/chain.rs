@@ -24,6 +24,11 @@ impl Chain {
         Self { cluster: Some(cluster), ..Self::default() }
     }
 
+    /// The chain of another cluster, whose empty log goes on from this one's last tick.
+    pub(super) fn transplanted(&self, cluster: u64) -> Self {
+        Self { last: self.last, ..Self::of_cluster(cluster) }
+    }
+
     /// The offset of the next record to look at.
     pub fn next_offset(&self) -> Offset {
         self.next_offset

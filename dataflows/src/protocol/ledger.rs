@@ -39,6 +39,11 @@ impl Bookmark {
         Self { chain: Chain::of_cluster(cluster), ..Self::default() }
     }
 
+    /// Moves it to the start of another cluster's empty log. What the ticks have added up to stays.
+    pub fn transplant(&mut self, cluster: u64) {
+        (self.chain, self.mark) = (self.chain.transplanted(cluster), Mark::default());
+    }
+
     /// The tick's timestamp.
     pub fn tick(&self) -> Timestamp {
         self.chain.last()

@@ -300,6 +300,11 @@ impl FlightSqlService for Service {
                 };
                 serde_json::json!(self.with(request.metadata(), target).await?)
             }
+            wire::BACKUP => {
+                let backup = async |session: Session| session.proxy.backup(self.roles.store.clone()).await;
+                let pieces = self.with(request.metadata(), backup).await?;
+                return Ok(Response::new(pieces.map_ok(arrow_flight::Result::new).map_err(to_status).boxed()));
+            }
             other => return Err(Status::unimplemented(format!("the action {other} is not supported"))),
         };
         Ok(Response::new(stream::iter([Ok(arrow_flight::Result::new(answer.to_string()))]).boxed()))

@@ -1,5 +1,6 @@
 //! Roles as processes, on real Kafka and etcd. The tests in `slow` take minutes: `tests/slow` runs them.
 
+mod backups;
 mod catalog;
 mod faults;
 mod idle;

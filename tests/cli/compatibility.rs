@@ -1,0 +1,86 @@
+//! What earlier versions have stored must open, and what a later one has stored is refused by its format.
+//!
+//! `tests/fixtures/make` made the fixtures. They are never made again: a test that fails here has found a break.
+
+use std::fs;
+use std::path::Path;
+
+use serde_json::Value;
+use ticklane_connectors::kv::{FileKv, Kv, Txn};
+
+use crate::checkpoints::files;
+use crate::program::{Client, Output, Site};
+
+/// A site with a copy of the data folder `data` and the backup `backup` of format 1.
+pub fn format_1() -> Site {
+    let (site, fixture) = (Site::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1"));
+    for path in files(&fixture).keys() {
+        let copy = site.folder.path().join(Path::new(path).strip_prefix(&fixture).unwrap());
+        fs::create_dir_all(copy.parent().unwrap()).unwrap();
+        fs::copy(path, copy).unwrap();
+    }
+    site.set("TICKLANE_SHARDS", "1")
+}
+
+/// Checks rows, definitions and positions, and that the state of nodes and views goes on.
+fn assert_has_the_checkpoint(client: &Client) {
+    let items = "SELECT id, name, price, about ->> 'hot' AS hot FROM shop.goods ORDER BY l2_distance(taste, [1, 0])";
+    assert_eq!(client.rows(items), ["1,tea,2.50,true", "2,jam,4.00,"]);
+    assert_eq!(client.rows("SHOW INDEXES FROM shop.items").len(), 1);
+    let load = Output::of(&mut client.command(&["load", "loaded", "-"]), b"n\n1\n2\n").ok();
+    assert!(load.stderr.contains("already loaded"), "{load:?}");
+
+    client.sql("INSERT INTO ledger VALUES (1, 7, ''); INSERT INTO sales VALUES (1, '2026-01-31 11:30:00')").ok();
+    assert_eq!(client.rows("SELECT number FROM counts WHERE \"row\" = 7"), ["3"]);
+    assert_eq!(client.rows("SELECT * FROM spent ORDER BY name"), ["jam,4.00", "tea,5.00"]);
+    assert_eq!(client.rows("SELECT n FROM hourly"), ["2"]);
+}
+
+#[test]
+fn a_data_folder_of_format_1_opens() {
+    let site = format_1().running("ledger");
+    site.run(&["verify", "data"]).ok();
+    let server = site.start(&["--data", "data"]);
+    assert_has_the_checkpoint(&server);
+    assert_eq!(server.rows("SELECT stock, s FROM shop.items, late ORDER BY id"), ["6,logged", "7,logged"]);
+}
+
+#[test]
+fn a_backup_of_format_1_restores() {
+    let site = format_1().running("ledger");
+    site.run(&["restore", "backup"]).ok();
+    let server = site.start(&[]);
+    assert_has_the_checkpoint(&server);
+    assert_eq!(server.rows("SELECT stock FROM shop.items"), ["7", "7"]);
+}
+
+fn of_format_2(json: &[u8]) -> String {
+    let mut fields: Value = serde_json::from_slice(json).unwrap();
+    fields["format"] = 2.into();
+    fields.to_string()
+}
+
+#[test]
+fn a_newer_format_is_refused_by_name() {
+    const REFUSAL: &str = "has format 2, and this Ticklane reads format 1";
+    let refused = |file: &str, change: fn(&[u8]) -> Vec<u8>, arguments: &[&str]| {
+        let site = format_1();
+        let path = files(&site.path(file)).pop_last().map_or(site.path(file), |(path, _)| path.into());
+        let newer = change(&fs::read(&path).unwrap());
+        fs::write(&path, &newer).unwrap();
+        site.run(arguments).fails_with(&format!("{} {REFUSAL}", path.file_name().unwrap().display()));
+        assert_eq!(fs::read(&path).unwrap(), newer);
+    };
+    refused("backup/backup.json", |json| of_format_2(json).into(), &["restore", "backup"]);
+    refused("data/store/manifests", |json| of_format_2(json).into(), &["verify", "data/store"]);
+    let log = "data/log/00000000000000000000.log";
+    refused(log, |bytes| [&bytes[..4], &[2], &bytes[5..]].concat(), &["run", "--data", "data"]);
+
+    let site = format_1();
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let kv = FileKv::open(&site.path("data/kv.redb")).await.unwrap();
+        let identity = of_format_2(&kv.get("identity").await.unwrap().unwrap());
+        kv.commit(Txn::default().put("identity", identity)).await.unwrap();
+    });
+    site.run(&["run", "--data", "data"]).fails_with(&format!("data folder data: it {REFUSAL}"));
+}
