@@ -1,6 +1,7 @@
 //! The command line. Results go to stdout and all else to stderr; a failure exits non-zero with its cause.
 
 mod arguments;
+mod backup;
 mod bench;
 mod demo;
 mod export;
@@ -71,6 +72,9 @@ async fn dispatch(arguments: Arguments, plan: Result<Plan>) -> Result<()> {
             interrupted_or(printer()?.follow(changes)).await?.unwrap_or(Ok(()))
         }
         Command::Status => status::print(Client::status_from(&settings).await?, &mut printer()?),
+        Command::Backup { to } => backup::backup(&connect().await?, &to, &settings, &mut printer()?).await,
+        Command::Restore(restore) => backup::restore(restore, &settings, &mut printer()?).await,
+        Command::Verify(verify) => backup::verify(verify, settings, &mut printer()?).await,
         Command::Bench(bench) => {
             let measured = interrupted_or(bench::bench(&table, bench, &mut printer()?)).await?;
             measured.unwrap_or_else(|| Err(err!(Unavailable, "the benchmark was interrupted")))
@@ -88,7 +92,8 @@ async fn dispatch(arguments: Arguments, plan: Result<Plan>) -> Result<()> {
 /// A program that has set up tracing for itself keeps its own.
 fn start_logging(settings: &Settings) {
     let logs = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
-    let logs = logs.with_max_level(settings.log_level);
+    // Its report of a failed write would panic when stderr is a file on a full disk.
+    let logs = logs.with_max_level(settings.log_level).log_internal_errors(false);
     _ = if settings.logs_json { logs.json().flatten_event(true).try_init() } else { logs.try_init() };
 }
 

@@ -10,12 +10,14 @@ mod http;
 mod identity;
 mod install;
 mod milvus;
+mod restore;
 mod roles;
 mod script;
 mod session;
 mod status;
 #[cfg(test)]
 mod tests;
+mod verify;
 pub mod wire;
 
 use std::net::SocketAddr;
@@ -25,6 +27,7 @@ use std::time::Duration;
 use door::Guard;
 pub use folder::Folder;
 use identity::Identity;
+pub use restore::restore;
 use roles::{Post, Roles};
 pub use script::Script;
 pub use status::{Report, Status};
@@ -37,6 +40,7 @@ use tokio::net::TcpListener;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
+pub use verify::{Findings, verify};
 
 use crate::access::{self, Dialer};
 use crate::clock::Clock;
