@@ -1,6 +1,7 @@
 //! The faults that take minutes: leases must run out, and services must restart.
 
 mod memory;
+mod soak;
 mod store;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
