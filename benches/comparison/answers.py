@@ -1,0 +1,67 @@
+"""Checks output against DuckDB, which shares no code with any system. Rows must match exactly, and as often."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import duckdb
+
+from .processes import Failure
+
+
+@dataclass(frozen=True)
+class Ties:
+    """For a query that picks among rows that sort alike, where every pick is right.
+
+    The `loose` columns are not compared with the answer. In return, each row must be one that `among` gives, in the
+    columns that it has.
+    """
+
+    loose: Sequence[str]
+    among: str
+
+
+def json_lines(path: Path, columns: dict[str, str]) -> str:
+    quoted = str(path).replace("'", "''")
+    return f"read_json('{quoted}', format = 'newline_delimited', columns = {columns})"
+
+
+class Answers:
+    def __init__(self, folder: Path) -> None:
+        # Nothing is fetched, and what does not fit goes to the folder.
+        config = {"temp_directory": str(folder / "duckdb"), "autoinstall_known_extensions": "false"}
+        self.database = duckdb.connect(config={**config, "memory_limit": "4GiB"})
+        self.database.execute("SET enable_progress_bar = false")
+        self.known = ""
+
+    def columns(self, query: str) -> dict[str, str]:
+        return {name: kind for name, kind, *_ in self.database.execute(f"DESCRIBE {query}").fetchall()}
+
+    def count(self, relation: str) -> int:
+        return int(self.database.execute(f"SELECT count(*) FROM {relation}").fetchall()[0][0])
+
+    def stray(self, columns: Sequence[str], of: str, beyond: str) -> object:
+        """A row that one relation has more often than another, if there is one."""
+        names = ", ".join(columns)
+        difference = f"SELECT {names} FROM {of} EXCEPT ALL SELECT {names} FROM {beyond}"
+        return self.database.execute(f"SELECT to_json(stray) FROM ({difference}) stray LIMIT 1").fetchone()
+
+    def check(self, output: Path, query: str, ties: Ties | None = None) -> None:
+        """Fails unless a file has the rows of a query."""
+        if query != self.known:
+            self.database.execute(f"CREATE OR REPLACE TABLE expected AS {query}")
+            self.known = query
+        columns = self.columns("expected")
+        try:
+            self.database.execute(f"CREATE OR REPLACE TABLE given AS FROM {json_lines(output, columns)}")
+        except duckdb.Error as error:
+            raise Failure(f"wrong answer: {error}") from None
+        firm = [name for name in columns if not ties or name not in ties.loose]
+        given, expected, extra = self.count("given"), self.count("expected"), self.stray(firm, "given", "expected")
+        if extra or given != expected:
+            missing = self.stray(firm, "expected", "given")
+            raise Failure(f"wrong answer: {given} rows for {expected}; one too many: {extra}; one missing: {missing}")
+        if not expected:
+            raise Failure("the answer has no rows, and so proves nothing; give it more input")
+        if ties and (extra := self.stray(list(self.columns(ties.among)), "given", f"({ties.among})")):
+            raise Failure(f"wrong answer: the input has no such row as {extra}")

@@ -1,0 +1,74 @@
+"""Draws a summary as one SVG: a panel of bars for each metric, on a linear scale from zero, losses and failures too."""
+
+import textwrap
+from collections.abc import Sequence
+from html import escape
+
+from .report import Table, conditions, number
+from .runs import Run
+
+PANEL_WIDTH, PANELS_ACROSS = 480, 2
+MARGIN, LABEL_WIDTH, BAR_WIDTH_MAX, BAR_HEIGHT, GAP, LINE_HEIGHT = 16, 84, 250, 12, 8, 16
+# Ours are blue, and the peers warm or grey. They differ in lightness too.
+COLOURS = {
+    "ticklane": "#0b4f9e",
+    "ticklane-cluster": "#3f8fd6",
+    "ticklane-embedded": "#9ccbf0",
+    "flink": "#e08a1e",
+    "kafka-streams": "#7a7a7a",
+    "milvus": "#7a7a7a",
+    "milvus-10ms": "#e08a1e",
+    "server": "#0b4f9e",
+}
+
+
+def text(x: float, y: float, words: str, style: str = "") -> str:
+    return f'<text x="{x:.0f}" y="{y:.0f}"{style}>{escape(words)}</text>'
+
+
+def bar(x: float, y: float, width: float, system: str) -> str:
+    return f'<rect x="{x:.0f}" y="{y:.0f}" width="{width:.1f}" height="{BAR_HEIGHT - 1}" fill="{COLOURS[system]}"/>'
+
+
+def panel(table: Table, left: int, top: int) -> tuple[list[str], int]:
+    """Its shapes, and where it ends."""
+    shapes, x, y = [text(left, top + 12, table.title(), ' font-size="13" font-weight="bold"')], left, top + 22
+    for system in table.systems():
+        width = 24 + 6 * len(system)
+        x, y = (left, y + LINE_HEIGHT) if x + width > left + PANEL_WIDTH - MARGIN else (x, y)
+        shapes += [bar(x, y, BAR_HEIGHT - 1, system), text(x + 15, y + 10, system)]
+        x += width
+    x, y = left + LABEL_WIDTH, y + LINE_HEIGHT + GAP
+    scale = BAR_WIDTH_MAX / (max(cell.most for row in table.cells.values() for cell in row.values() if cell) or 1)
+    for workload, row in table.cells.items():
+        shapes.append(text(x - GAP, y + len(row) * BAR_HEIGHT / 2 + 3, workload, ' text-anchor="end"'))
+        for system in [system for system in table.systems() if system in row]:
+            if cell := row[system]:
+                least, most, ratio = x + cell.least * scale, x + cell.most * scale, table.ratio(workload, system)
+                label = number(cell.median) + (f" ({number(ratio)}x)" if ratio else "")
+                whisker = f'<path d="M{least:.1f} {y + 5.5}H{most:.1f}" stroke="#000"/>'
+                shapes += [bar(x, y, cell.median * scale, system), whisker, text(most + 4, y + 9, label)]
+            else:
+                shapes.append(text(x, y + 9, f"{system} failed", ' fill="#b00020"'))
+            y += BAR_HEIGHT
+        y += GAP
+    return shapes, y
+
+
+def draw(summary: Sequence[Table], runs: Sequence[Run]) -> str:
+    drawn, shapes, y = [table for table in summary if table.metric.is_drawn], [], MARGIN
+    for first in range(0, len(drawn), PANELS_ACROSS):
+        across = enumerate(drawn[first : first + PANELS_ACROSS])
+        panels = [panel(table, MARGIN + column * PANEL_WIDTH, y) for column, table in across]
+        shapes += [shape for own, _ in panels for shape in own]
+        y = max(end for _, end in panels) + MARGIN
+    legend = "A bar is the median, its line the range of the runs, and x the median's ratio to that of the best peer."
+    for line in [line for remark in [legend, *conditions(runs)] for line in textwrap.wrap(remark, 150)]:
+        shapes.append(text(MARGIN, y, line, ' fill="#555"'))
+        y += LINE_HEIGHT
+    size = f'width="{PANELS_ACROSS * PANEL_WIDTH + MARGIN}" height="{y}"'
+    view = f'viewBox="0 0 {PANELS_ACROSS * PANEL_WIDTH + MARGIN} {y}"'
+    head = f'<svg xmlns="http://www.w3.org/2000/svg" {size} {view} font-family="sans-serif" font-size="10.5">'
+    return "\n".join(
+        [head, "<title>Ticklane beside its peers</title>", f'<rect {size} fill="#fff"/>', *shapes, "</svg>\n"]
+    )

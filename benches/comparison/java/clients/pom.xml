@@ -1,0 +1,26 @@
+<!-- Kafka's client, and Beam's Nexmark generator without the runners and connectors that its queries need. -->
+<project>
+  <modelVersion>4.0.0</modelVersion>
+  <groupId>ticklane</groupId><artifactId>clients</artifactId><version>0</version>
+  <dependencies>
+    <dependency>
+      <groupId>com.fasterxml.jackson.core</groupId><artifactId>jackson-databind</artifactId><version>2.20.0</version>
+    </dependency>
+    <dependency>
+      <groupId>org.slf4j</groupId><artifactId>slf4j-api</artifactId><version>1.7.36</version>
+    </dependency>
+    <dependency>
+      <groupId>org.slf4j</groupId><artifactId>slf4j-simple</artifactId><version>1.7.36</version>
+    </dependency>
+    <dependency>
+      <groupId>org.apache.kafka</groupId><artifactId>kafka-clients</artifactId><version>4.4.0</version>
+    </dependency>
+    <dependency>
+      <groupId>org.apache.beam</groupId><artifactId>beam-sdks-java-nexmark</artifactId><version>2.76.0</version>
+      <exclusions><exclusion><groupId>*</groupId><artifactId>*</artifactId></exclusion></exclusions>
+    </dependency>
+    <dependency>
+      <groupId>org.apache.beam</groupId><artifactId>beam-sdks-java-core</artifactId><version>2.76.0</version>
+    </dependency>
+  </dependencies>
+</project>

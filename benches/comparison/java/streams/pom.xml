@@ -1,0 +1,19 @@
+<!-- Kafka Streams. -->
+<project>
+  <modelVersion>4.0.0</modelVersion>
+  <groupId>ticklane</groupId><artifactId>streams</artifactId><version>0</version>
+  <dependencies>
+    <dependency>
+      <groupId>com.fasterxml.jackson.core</groupId><artifactId>jackson-databind</artifactId><version>2.20.0</version>
+    </dependency>
+    <dependency>
+      <groupId>org.slf4j</groupId><artifactId>slf4j-api</artifactId><version>1.7.36</version>
+    </dependency>
+    <dependency>
+      <groupId>org.slf4j</groupId><artifactId>slf4j-simple</artifactId><version>1.7.36</version>
+    </dependency>
+    <dependency>
+      <groupId>org.apache.kafka</groupId><artifactId>kafka-streams</artifactId><version>4.4.0</version>
+    </dependency>
+  </dependencies>
+</project>

@@ -1,0 +1,107 @@
+"""The broker that all systems share, and its topics. It deletes no topic but those that a run has brought about."""
+
+import contextlib
+import os
+import signal
+from collections.abc import Iterator
+from pathlib import Path
+
+from confluent_kafka import ConsumerGroupTopicPartitions, IsolationLevel, KafkaException, TopicPartition
+from confluent_kafka.admin import AdminClient, OffsetSpec
+from confluent_kafka.cimpl import NewTopic
+
+from .options import Options
+from .places import ROOT
+from .processes import START_TIME_MAX_S, Failure, complete, free_ports, note, wait_until
+
+CALL_TIME_MAX_S = 60
+QUIET_TIME_S = 1
+
+
+@contextlib.contextmanager
+def service(name: str, folder: Path) -> Iterator[tuple[str, int]]:
+    """A new `kafka` or `etcd` from tests/services: its address and its process."""
+    note(f"starting {name}")
+    inherited = {key: value for key, value in os.environ.items() if not key.startswith(("KAFKA_", "ETCD_"))}
+    variables = inherited | {"SERVICES_DIR": str(folder), "SERVICES_PORT": str(free_ports(14))}
+    pid_file = folder / f"{name}.pid"
+    try:
+        exports = complete([ROOT / "tests/services", "up", name], variables=variables)
+        yield exports.split()[1].partition("=")[2], int(pid_file.read_text())
+    finally:
+        with contextlib.suppress(OSError):
+            process = Path("/proc", pid_file.read_text().strip())
+            # Ids are reused, so it must still name our folder.
+            if str(folder) in (process / "cmdline").read_text():
+                os.kill(int(process.name), signal.SIGKILL)
+
+
+@contextlib.contextmanager
+def as_failure() -> Iterator[None]:
+    try:
+        yield
+    except (KafkaException, TimeoutError) as error:
+        raise Failure(f"Kafka: {error!r}") from None
+
+
+class Kafka:
+    def __init__(self, options: Options, folder: Path, stack: contextlib.ExitStack) -> None:
+        self.partitions, self.patience_s = options.partitions, options.timeout_s
+        self.brokers, self.pids = options.kafka or "", []
+        if not self.brokers:
+            self.brokers, pid = stack.enter_context(service("kafka", folder))
+            self.pids.append(pid)
+        self.admin = AdminClient({"bootstrap.servers": self.brokers, "log_level": 0})
+
+    @as_failure()
+    def names(self) -> set[str]:
+        return set(self.admin.list_topics(timeout=CALL_TIME_MAX_S).topics)
+
+    @contextlib.contextmanager
+    def topic(self, name: str) -> Iterator[str]:
+        """A new topic, whose records bear the time at which the broker took them."""
+        new = NewTopic(name, self.partitions, config={"message.timestamp.type": "LogAppendTime"})
+        with as_failure():
+            self.admin.create_topics([new])[name].result(CALL_TIME_MAX_S)
+        try:
+            wait_until(f"topic {name}", lambda: self.is_served(name), START_TIME_MAX_S)
+            yield name
+        finally:
+            self.delete({name})
+
+    def is_served(self, topic: str) -> bool:
+        with contextlib.suppress(Failure):
+            return topic in self.names() and self.end(topic) == 0
+        return False
+
+    @as_failure()
+    def delete(self, names: set[str]) -> None:
+        for deletion in self.admin.delete_topics(list(names)).values() if names else []:
+            deletion.result(CALL_TIME_MAX_S)
+        wait_until("topics to go", lambda: not names & self.names(), CALL_TIME_MAX_S)
+
+    def delete_under(self, prefix: str) -> None:
+        self.delete({name for name in self.names() if name.startswith(prefix)})
+
+    @as_failure()
+    def end(self, topic: str, isolation: IsolationLevel = IsolationLevel.READ_UNCOMMITTED) -> int:
+        """The sum of the partitions' end offsets."""
+        wanted = {TopicPartition(topic, partition): OffsetSpec.latest() for partition in range(self.partitions)}
+        ends = self.admin.list_offsets(wanted, isolation_level=isolation, request_timeout=CALL_TIME_MAX_S)
+        return sum(end.result(CALL_TIME_MAX_S).offset for end in ends.values())
+
+    @as_failure()
+    def consumed(self, group: str) -> int:
+        """The sum of a consumer group's offsets."""
+        asked = self.admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(group)])
+        return sum(max(0, place.offset) for place in asked[group].result(CALL_TIME_MAX_S).topic_partitions)
+
+    def await_quiet(self, topic: str) -> None:
+        """Waits until a topic has stopped growing, and has no open transaction."""
+        ends = [-1]
+
+        def is_quiet() -> bool:
+            ends.append(self.end(topic))
+            return ends[-2] == ends[-1] == self.end(topic, IsolationLevel.READ_COMMITTED)
+
+        wait_until(f"topic {topic} to go quiet", is_quiet, self.patience_s, QUIET_TIME_S)

@@ -1,0 +1,1 @@
+"""Ticklane and Milvus, through the same client of Milvus's protocol."""

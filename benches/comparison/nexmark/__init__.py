@@ -1,0 +1,1 @@
+"""Nexmark from topic to topic, on Ticklane and on Flink."""

@@ -1,0 +1,133 @@
+"""Wraps a query for each system: the same events, the same three views of them, and a sink of the same kind."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+from .. import peers
+from ..answers import json_lines
+from .queries import Query
+
+LATENESS_S = 4
+# In the order of their `kind`. An event has that, a `date_time`, and one of these as `new_NAME`.
+ENTITIES = {
+    "person": "id BIGINT, name TEXT, email_address TEXT, credit_card TEXT, city TEXT, state TEXT, extra TEXT",
+    "auction": "id BIGINT, item_name TEXT, description TEXT, initial_bid BIGINT, reserve BIGINT, expires TIMESTAMP, "
+    "seller BIGINT, category BIGINT, extra TEXT",
+    "bid": "auction BIGINT, bidder BIGINT, price BIGINT, extra TEXT",
+}
+FLINK_TYPES = {"TEXT": "STRING", "VARCHAR": "STRING", "TIMESTAMP": "TIMESTAMP(3)", "HUGEINT": "BIGINT"}
+
+# In each, {0} is the table, and the other arguments follow.
+TICKLANE_WINDOWS = {
+    "tumble": "tumble({0}, date_time, INTERVAL '{1} seconds')",
+    "hop": "hop({0}, date_time, INTERVAL '{1} seconds', INTERVAL '{2} seconds')",
+    "session": "session({0}, date_time, INTERVAL '{2} seconds')",
+}
+FLINK_WINDOWS = {
+    "tumble": "TABLE(TUMBLE(TABLE {0}, DESCRIPTOR(date_time), INTERVAL '{1}' SECOND))",
+    "hop": "TABLE(HOP(TABLE {0}, DESCRIPTOR(date_time), INTERVAL '{1}' SECOND, INTERVAL '{2}' SECOND))",
+    "session": "TABLE(SESSION(TABLE {0} PARTITION BY {1}, DESCRIPTOR(date_time), INTERVAL '{2}' SECOND))",
+}
+DUCKDB_WINDOWS = {
+    "tumble": """(SELECT *, make_timestamp(epoch_us(date_time) // {1}000000 * {1}000000) AS window_start,
+        window_start + INTERVAL {1} SECOND AS window_end FROM {0})""",
+    "hop": """(SELECT *, make_timestamp((epoch_us(date_time) // {1}000000 - age) * {1}000000) AS window_start,
+        window_start + INTERVAL {2} SECOND AS window_end FROM {0}, range({2} // {1}) ages(age))""",
+}
+WINDOW = re.compile(r"\b(tumble|hop|session)\(([^)]*)\)")
+
+
+def spelled(sql: str, windows: Mapping[str, str]) -> str:
+    return WINDOW.sub(lambda call: windows[call[1]].format(*call[2].split(", ")), sql).strip()
+
+
+def view(entity: str) -> str:
+    fields = ", ".join(f"new_{entity}.{name} AS {name}" for name in re.findall(r"(\w+) [A-Z]+", ENTITIES[entity]))
+    return f"SELECT {fields}, date_time FROM events WHERE kind = {list(ENTITIES).index(entity)}"
+
+
+def with_clause(options: Mapping[str, str], name_quote: str = "") -> str:
+    return f"WITH ({', '.join(f'{name_quote}{name}{name_quote} = {value!r}' for name, value in options.items())})"
+
+
+def duckdb_tables(events: Path) -> str:
+    columns = {"kind": "INT", "date_time": "TIMESTAMP"}
+    columns |= {f"new_{entity}": f"STRUCT({fields})" for entity, fields in ENTITIES.items()}
+    tables = [f"CREATE TABLE {entity} AS {view(entity)}" for entity in ENTITIES]
+    return ";".join([f"CREATE TABLE events AS FROM {json_lines(events, columns)}", *tables, "DROP TABLE events"])
+
+
+def duckdb_query(query: Query) -> str:
+    return query.answer or spelled(query.sql, DUCKDB_WINDOWS)
+
+
+def ticklane_script(query: Query, topics: tuple[str, str], group: str) -> str:
+    """It leaves the source `events` paused."""
+    kafka = {"connector": "kafka", "connection": "shop", "format": "json"}
+    source = kafka | {
+        "topic": topics[0],
+        "group": group,
+        "event_time": "date_time",
+        "lateness": f"{LATENESS_S} seconds",
+    }
+    sink = kafka | {"topic": topics[1], "mode": query.mode}
+    sink |= {"key": query.key} if query.key else {}
+    sink |= {"emit": "on_close"} if WINDOW.search(query.sql) else {}
+    structs = ", ".join(f"new_{entity} STRUCT<{fields}>" for entity, fields in ENTITIES.items())
+    views = ", ".join(f"{entity} AS ({view(entity)})" for entity in ENTITIES)
+    return f"""
+        CREATE STREAM events (kind INT, date_time TIMESTAMP, {structs}) {with_clause(source)};
+        ALTER SOURCE events PAUSE;
+        CREATE SINK results AS WITH {views} {spelled(query.sql, TICKLANE_WINDOWS)} {with_clause(sink)}"""
+
+
+def flink_sink(query: Query) -> dict[str, str]:
+    json = {"format": "json", "json.encode.decimal-as-plain-number": "true"}
+    key = {"key.format": "json", "key.fields": query.key.replace(", ", ";")}
+    # Ticklane writes one record for each key and tick. The buffer does the like for Flink.
+    buffer = {"sink.buffer-flush.max-rows": "50000", "sink.buffer-flush.interval": "2 s"}
+    return {
+        "append": {"connector": "kafka", **json},
+        "upsert": {"connector": "upsert-kafka", "key.format": "json", "value.format": "json", **buffer},
+        "debezium": {"connector": "kafka", "value.format": "debezium-json", **key},
+    }[query.mode]
+
+
+def flink_statements(
+    query: Query, columns: Mapping[str, str], topics: tuple[str, str], brokers: str, name: str
+) -> tuple[list[str], str]:
+    """The definitions, and the insert. The job ends with its input, so that no mini-batch waits for its timer."""
+
+    def typed(fields: str) -> str:
+        return re.sub(r"[A-Z]+", lambda word: FLINK_TYPES.get(word[0], word[0]), fields)
+
+    source = {
+        "connector": "kafka",
+        "topic": topics[0],
+        "format": "json",
+        "scan.startup.mode": "earliest-offset",
+        "scan.bounded.mode": "latest-offset",
+        "properties.bootstrap.servers": brokers,
+        "properties.group.id": name,
+        **{f"properties.{key}": value for key, value in peers.CONSUMER.items()},
+    }
+    sink = {
+        **flink_sink(query),
+        "topic": topics[1],
+        "sink.delivery-guarantee": "exactly-once",
+        "sink.transactional-id-prefix": name,
+        "properties.bootstrap.servers": brokers,
+        **{f"properties.{key}": value for key, value in peers.PRODUCER.items()},
+    }
+    rows = ", ".join(f"new_{entity} ROW<{typed(fields)}>" for entity, fields in ENTITIES.items())
+    watermark = f"WATERMARK FOR date_time AS date_time - INTERVAL '{LATENESS_S}' SECOND"
+    results = [f"{column} {typed(kind)}" for column, kind in columns.items()]
+    results += [f"PRIMARY KEY ({query.key}) NOT ENFORCED"] if query.mode == "upsert" else []
+    source_with, sink_with = with_clause(source, "'"), with_clause(sink, "'")
+    definitions = [
+        f"CREATE TABLE events (kind INT, date_time TIMESTAMP(3), {rows}, {watermark}) {source_with}",
+        *(f"CREATE VIEW {entity} AS {view(entity)}" for entity in ENTITIES),
+        f"CREATE TABLE results ({', '.join(results)}) {sink_with}",
+    ]
+    return definitions, f"INSERT INTO results {spelled(query.sql, FLINK_WINDOWS)}"

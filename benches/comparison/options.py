@@ -1,0 +1,162 @@
+"""The command line. Bad input is refused here, before anything is installed or started."""
+
+import argparse
+import os
+import shutil
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from .nexmark.queries import QUERIES
+from .places import ROOT
+
+OURS = ["ticklane", "ticklane-cluster", "ticklane-embedded"]
+SYSTEMS = {
+    "nexmark": [*OURS, "flink"],
+    "node": [*OURS, "kafka-streams", "flink"],
+    "milvus": ["ticklane-embedded", "milvus", "milvus-10ms"],
+}
+WORKLOADS = {
+    "nexmark": list(QUERIES),
+    "node": ["throughput", "latency"],
+    "milvus": ["ingest-1000", "ingest-10000", "delay", "search", "idle", "lifecycle"],
+}
+ABOUT = {
+    "nexmark": "Nexmark's queries, beside Flink",
+    "node": "a keyed job with state, beside Kafka Streams and Flink",
+    "milvus": "ingest, delay, search and idle cost, beside Milvus",
+}
+
+
+class Options(argparse.Namespace):
+    """A suite has only those that `--help` lists for it."""
+
+    suite: str
+    files: list[Path]
+    format: str
+    chart: Path | None
+    save: Path | None
+    program: Path
+    systems: list[str]
+    workloads: list[str]
+    repeats: int
+    cores: int
+    timeout_s: int
+    quick: bool
+    # With Kafka.
+    events: int
+    warm_ups: int
+    kafka: str | None
+    etcd: str | None
+    partitions: int
+    checkpoint_s: int
+    backend: str
+    java_flags: str
+    keys: int
+    rate: int
+    latency_s: int
+    commit_ms: int
+    # Beside Milvus.
+    server: str | None
+    rows: int
+    search_rows: int
+    rounds: int
+    idle_s: int
+    shards: int
+    in_flight: int
+
+
+def at_least(least: int) -> Callable[[str], int]:
+    def number(text: str) -> int:
+        if int(text) < least:
+            raise argparse.ArgumentTypeError(f"it must be at least {least}")
+        return int(text)
+
+    return number
+
+
+def some_of(known: Sequence[str]) -> Callable[[str], list[str]]:
+    def names(text: str) -> list[str]:
+        if unknown := [name for name in text.split(",") if name not in known]:
+            raise argparse.ArgumentTypeError(f"{unknown[0]!r} is none of {', '.join(known)}")
+        return list(dict.fromkeys(text.split(",")))
+
+    return names
+
+
+def add_number(parser: argparse.ArgumentParser, flag: str, default: int, meaning: str, least: int = 1) -> None:
+    parser.add_argument(flag, type=at_least(least), default=default, metavar="N", help=f"{meaning} ({default:,})")
+
+
+def add_shared(parser: argparse.ArgumentParser, suite: str) -> None:
+    release = Path(os.environ.get("CARGO_TARGET_DIR") or ROOT / "target") / "release"
+    flag, program = (
+        ("--totals", release / "examples/totals") if suite == "node" else ("--ticklane", release / "ticklane")
+    )
+    parser.add_argument(flag, dest="program", type=Path, default=program, metavar="PATH", help=f"({program})")
+    for flags, known in [(["--systems"], SYSTEMS[suite]), (["--workloads", "--queries"], WORKLOADS[suite])]:
+        parser.add_argument(*flags, type=some_of(known), default=known, metavar="A,B", help=f"of {', '.join(known)}")
+    add_number(parser, "--repeats", 3, "measured runs of each system on each workload")
+    add_number(parser, "--cores", len(os.sched_getaffinity(0)), "the cores that everything shares")
+    add_number(parser, "--timeout-s", 600, "how long one step of a run may take")
+    parser.add_argument("--format", choices=["table", "json"], default="table", help="a summary, or a row for each run")
+    parser.add_argument("--save", type=Path, metavar="FILE", help="adds each run to this file, for `report`")
+
+
+def add_streaming(parser: argparse.ArgumentParser, events: int) -> None:
+    add_number(parser, "--events", events, "the records of the input", least=1000)
+    add_number(parser, "--warm-ups", 1, "unmeasured runs of a JVM on each workload; 0 for none at all", least=0)
+    add_number(parser, "--partitions", 4, "of the input and the output")
+    add_number(parser, "--checkpoint-s", 10, "the time between checkpoints")
+    parser.add_argument("--backend", choices=["heap", "rocksdb"], default="heap", help="for the peers' state (heap)")
+    parser.add_argument("--java-flags", default="-XX:+UseG1GC -Xms1g -Xmx6g", help="for the peers (%(default)s)")
+    parser.add_argument("--kafka", metavar="HOST:PORT", help="a broker on this machine, in place of a new one")
+    parser.add_argument("--etcd", metavar="HOST:PORT", help="an etcd, in place of a new one")
+
+
+def parse() -> Options:
+    parser = argparse.ArgumentParser(prog="benches/compare", description="Measures Ticklane beside its peers.")
+    commands = parser.add_subparsers(dest="suite", required=True)
+    suites = {suite: commands.add_parser(suite, help=about, description=about) for suite, about in ABOUT.items()}
+    for suite, own in suites.items():
+        add_shared(own, suite)
+    nexmark, node, milvus = suites.values()
+
+    add_streaming(nexmark, 2_000_000)
+    nexmark.add_argument("--quick", action="store_true", help="makes the defaults q1, q4 and q7, and 1,000,000 events")
+
+    add_streaming(node, 5_000_000)
+    add_number(node, "--keys", 100_000, "the customers")
+    add_number(node, "--rate", 10_000, "records a second, for latency")
+    add_number(node, "--latency-s", 15, "how long latency is measured, after a third as long to lead in")
+    add_number(node, "--commit-ms", 100, "the time between the peers' commits, for latency", least=10)
+
+    add_number(milvus, "--rows", 300_000, "the rows of an ingest")
+    add_number(milvus, "--search-rows", 50_000, "the rows that are searched", least=5000)
+    add_number(milvus, "--rounds", 200, "the writes that are timed for delay, and the searches")
+    add_number(milvus, "--idle-s", 15, "how long idling is measured")
+    add_number(milvus, "--shards", 1, "of each collection")
+    add_number(milvus, "--in-flight", 4, "the inserts under way at once")
+    milvus.add_argument("--server", metavar="HOST:PORT", help="measures only this running server")
+
+    report = commands.add_parser("report", help="the summary and the chart of saved runs")
+    report.add_argument("files", type=Path, nargs="+", metavar="FILE")
+    for own in [*suites.values(), report]:
+        own.add_argument("--chart", type=Path, metavar="FILE.svg", help="draws the summary")
+
+    options = parser.parse_args(namespace=Options())
+    if options.suite == "nexmark" and options.quick:
+        nexmark.set_defaults(workloads=["q1", "q4", "q7"], events=1_000_000)
+        options = parser.parse_args(namespace=Options())
+    if options.suite == "milvus" and options.server:
+        options.systems = ["server"]
+    for path in [options.chart, getattr(options, "save", None)]:
+        if path and not path.parent.is_dir():
+            parser.error(f"there is no folder {path.parent}")
+    if options.suite != "report":
+        if options.cores > len(os.sched_getaffinity(0)):
+            parser.error(f"there are only {len(os.sched_getaffinity(0))} cores")
+        found = shutil.which(options.program.resolve()) or shutil.which(options.program)
+        if not found and set(options.systems) & set(OURS):
+            parser.error(f"there is no program {options.program}; run: cargo build --release --bins --example totals")
+        options.program = Path(found or options.program).resolve()
+    return options

@@ -1,0 +1,106 @@
+"""What the suites that go from topic to topic share: services, JVMs, answers, and a clean slate for each run.
+
+A run ends when the broker takes its last record of output. So the harness may look seldom, and reads nothing while the
+clock runs, and no system waits for a checkpoint on the clock. Only records that then commit are counted and checked.
+"""
+
+import contextlib
+import uuid
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from . import peers, ticklane
+from .answers import Answers, Ties
+from .jvm import Jvm
+from .kafka import Kafka, service
+from .options import OURS, Options
+from .places import scratch
+from .runs import Figures
+from .ticklane import Ticklane
+from .usage import MIB, Meter, settle
+
+PROGRAMS = {"flink": "flink", "kafka-streams": "streams"}
+
+
+def new_name() -> str:
+    return f"compare-{uuid.uuid4().hex[:12]}"
+
+
+@dataclass(frozen=True)
+class Slate:
+    """What one run owns. Every topic that starts with its name is deleted after it."""
+
+    name: str
+    folder: Path
+    stack: contextlib.ExitStack
+
+
+class Streaming:
+    warms = True
+
+    def __init__(self, options: Options, stack: contextlib.ExitStack) -> None:
+        self.options = options
+        self.folder = folder = stack.enter_context(scratch())
+        self.settings = (
+            f"{options.events:,} events in {options.partitions} partitions, checkpoints every {options.checkpoint_s} s"
+        )
+        self.peers = {
+            system: stack.enter_context(Jvm(PROGRAMS[system], folder, options.java_flags, options.timeout_s))
+            for system in options.systems
+            if system in PROGRAMS
+        }
+        ours = ticklane.version(options.program) if set(options.systems) & set(OURS) else ""
+        self.versions: Mapping[str, str] = dict.fromkeys(OURS, ours) | {
+            system: peers.version(system, jvm, options) for system, jvm in self.peers.items()
+        }
+        self.kafka = Kafka(options, folder, stack)
+        self.etcd = options.etcd or ""
+        if not self.etcd and "ticklane-cluster" in options.systems:
+            self.etcd = stack.enter_context(service("etcd", folder))[0]
+        clients = Jvm("clients", folder, "-XX:+UseParallelGC", options.timeout_s, self.kafka.brokers)
+        self.clients = stack.enter_context(clients)
+        self.answers = Answers(folder)
+
+    @contextlib.contextmanager
+    def slate(self) -> Iterator[Slate]:
+        with contextlib.ExitStack() as stack:
+            slate = Slate(new_name(), stack.enter_context(scratch(self.folder)), stack)
+            stack.callback(self.kafka.delete_under, slate.name)
+            yield slate
+
+    def start_ticklane(self, system: str, slate: Slate) -> Ticklane:
+        settings = {
+            "cluster": slate.name,
+            "connections_shop_brokers": self.kafka.brokers,
+            "checkpoint_interval": f"{self.options.checkpoint_s}s",
+        }
+        settings |= {"kafka_brokers": self.kafka.brokers} if system != "ticklane-embedded" else {}
+        settings |= {"etcd_endpoints": self.etcd} if system == "ticklane-cluster" else {}
+        return Ticklane(self.options, system, slate.folder, settings, slate.stack)
+
+    @contextlib.contextmanager
+    def job(self, system: str) -> Iterator[Jvm]:
+        """A peer that is rid of its earlier jobs' garbage, and of the job that is started here when that is over."""
+        jvm = self.peers[system]
+        jvm.call("collect")
+        try:
+            yield jvm
+        except BaseException:
+            jvm.kill()
+            raise
+        jvm.call("stop")
+
+    def meter(self, pids: list[int]) -> Meter:
+        settle()
+        return Meter(pids, self.kafka.pids)
+
+    def heap(self, system: str) -> Figures:
+        return {"heap_after_gc_mib": self.peers[system].call("heap")["bytes"] / MIB} if system in self.peers else {}
+
+    def check(self, slate: Slate, topic: str, mode: str, query: str, ties: Ties | None = None) -> tuple[float, int]:
+        """Fails unless a topic comes to the rows of a query. Gives the Unix time of its last record, and their count."""
+        file = slate.folder / "output.json"
+        dumped = self.clients.call("dump", topic=topic, mode=mode, file=file)
+        self.answers.check(file, query, ties)
+        return dumped["last_ms"] / 1000, dumped["records"]

@@ -1,0 +1,90 @@
+"""The CPU time and memory of processes over a span of time, which need not be known until it is over.
+
+They are read from /proc, in the same way for every system. The CPU that anything else took is given too, so that a
+run that was disturbed can be told.
+"""
+
+import contextlib
+import os
+import threading
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from .processes import Failure
+from .runs import Figures
+
+MIB = 1 << 20
+SAMPLE_INTERVAL_S = 0.05
+SETTLE_TIME_MAX_S = 4
+JIFFIES_PER_S = os.sysconf("SC_CLK_TCK")
+
+
+def cpu_s_and_bytes(pids: Sequence[int]) -> tuple[float, int]:
+    stats = [Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in pids]
+    jiffies, pages = sum(int(stat[11]) + int(stat[12]) for stat in stats), sum(int(stat[21]) for stat in stats)
+    return jiffies / JIFFIES_PER_S, pages * os.sysconf("SC_PAGE_SIZE")
+
+
+def cores_busy_s() -> float:
+    """All work on the cores that this process may use, with the time that a hypervisor has taken from them."""
+    own = {f"cpu{core}" for core in os.sched_getaffinity(0)}
+    cores = [fields for fields in map(str.split, Path("/proc/stat").read_text().splitlines()) if fields[0] in own]
+    return sum(int(core[column]) for core in cores for column in (1, 2, 3, 6, 7, 8)) / JIFFIES_PER_S
+
+
+def settle() -> None:
+    """Gives compilers and the broker a moment to finish what the last run has left them."""
+    pause_s = 0.25
+    for _ in range(int(SETTLE_TIME_MAX_S / pause_s)):
+        before = cores_busy_s()
+        time.sleep(pause_s)
+        if cores_busy_s() - before < 0.2 * pause_s:
+            return
+
+
+class Meter:
+    """Samples for the length of its `with`."""
+
+    def __init__(self, pids: Sequence[int], broker_pids: Sequence[int] = ()) -> None:
+        self.pids, self.broker_pids = pids, broker_pids
+        self.samples: list[tuple[float, ...]] = []
+        self.is_over = threading.Event()
+        self.thread = threading.Thread(target=self.watch, daemon=True)
+
+    def __enter__(self) -> Self:
+        self.sample()
+        self.thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.is_over.set()
+        self.thread.join(10)
+        self.sample()
+
+    def sample(self) -> None:
+        # Whoever has started a process reports its death.
+        with contextlib.suppress(OSError):
+            broker_s = cpu_s_and_bytes(self.broker_pids)[0]
+            self.samples.append((time.time(), *cpu_s_and_bytes(self.pids), broker_s, cores_busy_s()))
+
+    def watch(self) -> None:
+        while not self.is_over.wait(SAMPLE_INTERVAL_S):
+            self.sample()
+
+    def between(self, start: float, end: float) -> Figures:
+        """The figures between two Unix times."""
+        if end <= start:
+            raise Failure("the run was over before its clock started; give it more input")
+        times, cpu, resident, broker, busy = np.array(self.samples).T
+        own_s, broker_s, busy_s = (float(np.ptp(np.interp([start, end], times, it))) for it in (cpu, broker, busy))
+        peak = resident[(times >= start) & (times <= end)].max(initial=np.interp(end, times, resident))
+        figures = {"seconds": end - start}
+        if self.pids:
+            figures |= {"cpu_s": own_s, "peak_memory_mib": float(peak) / MIB}
+        if self.broker_pids:
+            figures |= {"broker_cpu_s": broker_s}
+        return figures | {"other_cpu_s": max(0, busy_s - own_s - broker_s)}
