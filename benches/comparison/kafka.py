@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from confluent_kafka import ConsumerGroupTopicPartitions, IsolationLevel, KafkaException, TopicPartition
-from confluent_kafka.admin import AdminClient, OffsetSpec
+from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-defined]
 from confluent_kafka.cimpl import NewTopic
 
 from .options import Options
@@ -86,7 +86,8 @@ class Kafka:
     @as_failure()
     def end(self, topic: str, isolation: IsolationLevel = IsolationLevel.READ_UNCOMMITTED) -> int:
         """The sum of the partitions' end offsets."""
-        wanted = {TopicPartition(topic, partition): OffsetSpec.latest() for partition in range(self.partitions)}
+        latest = OffsetSpec.latest()  # type: ignore[no-untyped-call]
+        wanted = {TopicPartition(topic, partition): latest for partition in range(self.partitions)}
         ends = self.admin.list_offsets(wanted, isolation_level=isolation, request_timeout=CALL_TIME_MAX_S)
         return sum(end.result(CALL_TIME_MAX_S).offset for end in ends.values())
 

@@ -221,7 +221,9 @@ class Process:
         self.address = log.read_text().split(greeting)[1].split()[0]
 
     def command(self, *arguments):
-        return subprocess.run([BINARY, *arguments, "--server", self.address], capture_output=True, text=True, check=False)
+        return subprocess.run(
+            [BINARY, *arguments, "--server", self.address], capture_output=True, text=True, check=False
+        )
 
     def sql(self, script):
         """Gives what it has said."""

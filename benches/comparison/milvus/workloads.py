@@ -64,8 +64,8 @@ class Workloads:
         order = np.array(read["id"], dtype=int)
         if sorted(order) != list(keys):
             raise Failure(f"wrong answer: a read of {len(keys)} keys gave {len(order)} rows, or others")
-        for column, sent in {"bucket": rows.buckets, "score": rows.scores, "vec": rows.vectors}.items():
-            if read[column] != sent[order].ravel().tolist():
+        for column, sent in [("bucket", rows.buckets), ("score", rows.scores), ("vec", rows.vectors)]:
+            if read[column] != np.asarray(sent)[order].ravel().tolist():
                 raise Failure(f"wrong answer: the column {column} differs from what was written")
 
     def ingest(self, batch_rows: int) -> Figures:
