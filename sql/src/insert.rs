@@ -1,6 +1,7 @@
 //! `INSERT`. Literals go straight from their text to their column's type, so a decimal is never a float on the way.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, NullArray, RecordBatch, StringArray};
@@ -55,7 +56,7 @@ pub(crate) async fn plan(planner: &Planner<'_>, insert: &Insert) -> Result<Plan>
         RecordBatch::try_from_iter_with_nullable(columns)?.into()
     } else {
         let Rows { schema, batches } =
-            planner.run(planner.logical(&ast::Statement::Query(insert.source.clone()))?).await?;
+            planner.run(planner.logical(&ast::Statement::Query(with_repeats_named(&insert.source)))?).await?;
         let rename =
             |(field, number): (&Arc<Field>, usize)| Field::clone(field).with_name(&collection.columns[number].name);
         let schema = Arc::new(Schema::new(
@@ -70,6 +71,23 @@ pub(crate) async fn plan(planner: &Planner<'_>, insert: &Insert) -> Result<Plan>
     planner.context.catalog.partition(&collection, partition)?;
     let rows = if collection.partition_column().is_some() { in_partition(rows, partition.clone()) } else { rows };
     Ok(Plan::Insert { collection, rows })
+}
+
+/// Names do not matter to an `INSERT`, but the planner refuses `SELECT 0, 0` for having one twice.
+fn with_repeats_named(query: &ast::Query) -> Box<ast::Query> {
+    let mut query = Box::new(query.clone());
+    if let ast::SetExpr::Select(select) = &mut *query.body {
+        let mut seen = HashSet::new();
+        for (place, item) in select.projection.iter_mut().enumerate() {
+            if let ast::SelectItem::UnnamedExpr(expr) = item
+                && !seen.insert(expr.to_string())
+            {
+                let alias = ast::Ident::with_quote('"', format!("column {}", place + 1));
+                *item = ast::SelectItem::ExprWithAlias { expr: expr.clone(), alias };
+            }
+        }
+    }
+    query
 }
 
 /// The columns that `count` values fill. Those that were added later may be left out, so old statements keep their meaning.

@@ -17,6 +17,12 @@ use crate::program::{Client, Output, Site, eventually};
 
 const SUMS: &str = "SELECT write % 3 AS third, count(*) AS n, sum(write) AS total FROM ledger GROUP BY write % 3";
 
+fn sorted(client: &Client, query: &str) -> Vec<String> {
+    let mut rows = client.rows(query);
+    rows.sort();
+    rows
+}
+
 /// What a system of the `ledger` program had at the tick of a backup, told by the ticks that its rows carry.
 pub struct Witness {
     tick: u64,
@@ -35,27 +41,21 @@ impl Witness {
         });
         let later = client.rows(&format!("SELECT * FROM counts WHERE tick > {tick} AND write >= 0"));
         assert!(!later.is_empty(), "nothing was written after the backup");
-        Self { tick, counts: client.rows(&format!("SELECT * FROM counts WHERE tick <= {tick} ORDER BY ALL")) }
+        Self { tick, counts: sorted(client, &format!("SELECT * FROM counts WHERE tick <= {tick}")) }
     }
 
     /// Checks a system that has been restored, and then that its nodes and views go on from there.
     pub fn assert_restored(&self, client: &Client) {
-        let (tick, same) = (self.tick, |a: &str, b: &str| assert_eq!(client.rows(a), client.rows(b), "{a}"));
+        let (tick, same) = (self.tick, |a: &str, b: &str| assert_eq!(sorted(client, a), sorted(client, b), "{a}"));
         // Timers that were set at the tick have fired since.
-        assert_eq!(
-            client.rows(&format!("SELECT * FROM counts WHERE tick <= {tick} OR write >= 0 ORDER BY ALL")),
-            self.counts
-        );
+        assert_eq!(sorted(client, &format!("SELECT * FROM counts WHERE tick <= {tick} OR write >= 0")), self.counts);
         for write in [1_000_000, 1_000_001] {
-            same(
-                "SELECT write, \"row\" FROM ledger ORDER BY ALL",
-                "SELECT write, \"row\" FROM counts WHERE write >= 0 ORDER BY ALL",
-            );
-            same("SELECT * FROM sums ORDER BY ALL", &format!("{SUMS} ORDER BY ALL"));
+            same("SELECT write, \"row\" FROM ledger", "SELECT write, \"row\" FROM counts WHERE write >= 0");
+            same("SELECT * FROM sums", SUMS);
             // A key's numbers have no gap and no repeat only if the node's state was that of the very tick.
             same(
-                "SELECT max(number) AS a, count(DISTINCT number) AS b FROM counts WHERE write >= 0 GROUP BY \"row\" % 7 ORDER BY ALL",
-                "SELECT count(*) AS a, count(*) AS b FROM ledger GROUP BY \"row\" % 7 ORDER BY ALL",
+                "SELECT max(number) AS a, count(DISTINCT number) AS b FROM counts WHERE write >= 0 GROUP BY \"row\" % 7",
+                "SELECT count(*) AS a, count(*) AS b FROM ledger GROUP BY \"row\" % 7",
             );
             eventually("each key's last timer", || {
                 let last = "SELECT max(tick) FILTER (WHERE write < 0) >= max(tick) FROM counts GROUP BY \"row\" % 7";
@@ -97,10 +97,10 @@ fn a_backup_under_load_restores_to_exactly_its_tick(target: Site) {
     let target = target.running("ledger");
     let restored = target.start(&["--workers", "3"]);
     witness.assert_restored(&restored);
-    let ledger = "SELECT * FROM ledger ORDER BY ALL";
-    let before = restored.rows(ledger);
+    let ledger = "SELECT * FROM ledger";
+    let before = sorted(&restored, ledger);
     drop(restored);
-    assert_eq!(target.start(&[]).rows(ledger), before);
+    assert_eq!(sorted(&target.start(&[]), ledger), before);
 }
 
 crate::on_both_logs!(a_backup_under_load_restores_to_exactly_its_tick);

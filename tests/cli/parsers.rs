@@ -59,6 +59,8 @@ fn search(seeds: u64, samples: &[Vec<u8>], mut parse: impl FnMut(&[u8]) -> Resul
         let mut capped = Command::new("prlimit");
         capped.arg(format!("--data={MEMORY_BYTES_MAX}")).arg("--core=0").arg(std::env::current_exe().unwrap());
         capped.args(["--exact", "--nocapture", std::thread::current().name().unwrap()]).env(CAPPED, "1");
+        // As much as the threads of a server have.
+        capped.env("RUST_MIN_STACK", (32 << 20).to_string());
         // The allocator would reserve more than the cap at once.
         let output = capped.env("MIMALLOC_ARENA_RESERVE", "32MiB").env("RUST_BACKTRACE", "0").output().unwrap();
         let printed = String::from_utf8_lossy(&output.stderr);

@@ -93,7 +93,7 @@ fn bad_statements_name_their_cause_and_change_nothing() {
         ("CREATE TABLE t (x INT)", "already exists"),
         ("CREATE TABLE u (x INT, x INT)", "named twice"),
         ("CREATE TABLE u (x DOUBLE PRIMARY KEY)", "cannot be a key"),
-        ("CREATE TABLE u (x INT) WITH (shard = 2)", "only shards"),
+        ("CREATE TABLE u (x INT) WITH (shard = 2)", "the option shard = 2 is not known; a table has shards"),
         ("DROP STREAM t", "is a table"),
         ("SELECT * FROM s", "keeps no rows"),
         ("SELECT 1;\nSELECT * FROM nowhere", "statement 2 (line 2): nowhere does not exist"),

@@ -229,8 +229,9 @@ mod tests {
     struct Listed(Vec<(RowId, f32)>, AtomicUsize);
 
     impl SegmentIndex for Listed {
+        /// So it is worth asking, however few of its rows live.
         fn rows(&self) -> usize {
-            1
+            0
         }
 
         fn propose(&self, query: &[f32], count: usize, admits: &dyn Fn(RowId) -> bool) -> Result<Vec<RowId>> {

@@ -52,7 +52,14 @@ fn a_source_goes_on_from_the_backup_s_position_and_a_sink_from_its_tick() {
     // One server feeds the first topic and reads the second. The one that is backed up copies between them.
     let (outside, original) = (site.start(&["--data", "outside"]), site.start(&[]));
     outside.sql(&format!("CREATE STREAM feed (n BIGINT); CREATE SINK fed FROM feed {}", with("in"))).ok();
-    original.sql(&format!("CREATE TABLE t (n BIGINT) {}; CREATE SINK s FROM t {}", with("in"), with("out"))).ok();
+    let keep = "CREATE MATERIALIZED VIEW t AS SELECT n FROM records";
+    original
+        .sql(&format!(
+            "CREATE STREAM records (n BIGINT) {}; {keep}; CREATE SINK s FROM records {}",
+            with("in"),
+            with("out")
+        ))
+        .ok();
     outside.sql(&format!("CREATE TABLE echo (n BIGINT) {}", with("out"))).ok();
     let count = |client: &Client, query: &str| client.rows(query)[0].parse::<u64>().unwrap();
     let stop = AtomicBool::new(false);

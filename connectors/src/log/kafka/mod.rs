@@ -18,6 +18,7 @@ use bytes::Bytes;
 use cursor::KafkaCursor;
 pub use options::KafkaOptions;
 use parking_lot::Mutex;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{FutureProducer, FutureRecord, Producer};
 use ticklane_dataflows::message::{Channel, Offset};
 use ticklane_dataflows::{Result, bail};
@@ -28,6 +29,7 @@ use super::{Cursor, Log};
 use crate::blocking;
 
 const CALL_TIME_MAX: Duration = Duration::from_secs(5);
+const PAUSE: Duration = Duration::from_millis(10);
 /// What Kafka adds to a message in a batch, with room to spare.
 const FRAMING_BYTES: usize = 512;
 
@@ -93,7 +95,7 @@ impl KafkaLog {
                 if witness.refusal().is_some() || started.elapsed() >= CALL_TIME_MAX {
                     return Err(witness.explain(error));
                 }
-                std::thread::sleep(Duration::from_millis(10));
+                std::thread::sleep(PAUSE);
                 patience = (2 * patience).min(CALL_TIME_MAX.saturating_sub(started.elapsed()));
             }
             witness.clear();
@@ -106,8 +108,18 @@ impl KafkaLog {
     async fn marks(&self, channel: Channel) -> Result<(Offset, Offset)> {
         let (producer, witness) = (self.producer(Channel::Ticks)?, self.witness.clone());
         blocking(move || {
-            let marks = producer.client().fetch_watermarks(&witness.options.topic(channel), 0, CALL_TIME_MAX);
-            let (start, end) = marks.map_err(|error| witness.explain(error))?;
+            let started = Instant::now();
+            let (start, end) = loop {
+                match producer.client().fetch_watermarks(&witness.options.topic(channel), 0, CALL_TIME_MAX) {
+                    // A topic that is new, or is changing its leader, soon answers.
+                    Err(KafkaError::MetadataFetch(Code::NotLeaderForPartition | Code::LeaderNotAvailable))
+                        if started.elapsed() < CALL_TIME_MAX =>
+                    {
+                        std::thread::sleep(PAUSE)
+                    }
+                    marks => break marks.map_err(|error| witness.explain(error))?,
+                }
+            };
             witness.clear();
             Ok((start as Offset, end as Offset))
         })

@@ -87,7 +87,8 @@ fn usage(cluster: &Cluster, measured: &[u32]) -> Usage {
         let (role, status) = (cluster.member(id).role, fs::read_to_string(format!("/proc/{id}/status")).unwrap());
         let field = |name| status.split_once(name).unwrap().1.split_whitespace().next().unwrap().parse().unwrap();
         let descriptors = fs::read_dir(format!("/proc/{id}/fd")).unwrap().count() as u64;
-        for (what, value) in [("KiB", field("RssAnon:")), ("threads", field("Threads:")), ("descriptors", descriptors)] {
+        for (what, value) in [("KiB", field("RssAnon:")), ("threads", field("Threads:")), ("descriptors", descriptors)]
+        {
             usage.insert(format!("{role} {what}"), value);
         }
     }
