@@ -32,6 +32,7 @@ use ticklane_dataflows::catalog::{Kind, qualified, quote_name};
 use ticklane_dataflows::function::Function;
 use ticklane_dataflows::schema::Column;
 use ticklane_dataflows::{Result, bail, err};
+use tokio::runtime::{Handle, RuntimeFlavor};
 
 use crate::checked::CheckIntegers;
 use crate::define::column_type;
@@ -76,6 +77,14 @@ pub(crate) fn session(own: &[Function], bytes_max: Option<usize>) -> SessionStat
     builder.build()
 }
 
+/// Optimising can take long, so the other tasks of this thread, such as ticks, move to another meanwhile.
+fn aside<T>(work: impl FnOnce() -> T) -> T {
+    match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
+        Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
+        _ => work(),
+    }
+}
+
 /// The schema that a client is told of, and then gets. Nullability is left open, as plans disagree on it.
 pub(crate) fn result_schema(plan: &LogicalPlan) -> SchemaRef {
     let fields = plan.schema().fields().iter().map(|field| Field::clone(field).with_nullable(true));
@@ -107,7 +116,7 @@ impl<'a> Planner<'a> {
     }
 
     pub fn optimize_view(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
-        self.state.optimize(plan).map_err(failure)
+        aside(|| self.state.optimize(plan)).map_err(failure)
     }
 
     pub fn logical(&self, query: &ast::Statement) -> Result<LogicalPlan> {
@@ -132,7 +141,7 @@ impl<'a> Planner<'a> {
     }
 
     pub fn optimize(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        if as_look_up(&plan).is_some() { Ok(plan) } else { self.state.optimize(&plan).map_err(failure) }
+        if as_look_up(&plan).is_some() { Ok(plan) } else { aside(|| self.state.optimize(&plan)).map_err(failure) }
     }
 
     pub async fn run(&self, plan: LogicalPlan) -> Result<Rows> {
@@ -143,9 +152,7 @@ impl<'a> Planner<'a> {
                 futures::stream::iter(snapshot.scan(scan).await?).flat_map(|piece| piece()).boxed(),
             ),
             None => {
-                let plan = self
-                    .state
-                    .optimize(&plan)
+                let plan = aside(|| self.state.optimize(&plan))
                     .and_then(ties::break_ties)
                     .and_then(nearest::push_down)
                     .map_err(failure)?;

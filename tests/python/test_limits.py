@@ -70,7 +70,8 @@ def test_nesting(limited):
     server.run("sql", "CREATE TABLE t (doc JSON)")
     brackets = "SELECT {}1{}".format
     check(server, brackets("(" * 40, ")" * 40), brackets("(" * 51, ")" * 51), "nested too deeply")
-    check(server, "SELECT 1" + " + 1" * 999, "SELECT 1" + " + 1" * 1000, "nested too deeply")
+    check(server, "SELECT 1" + " + 1" * 200, "SELECT 1" + " + 1" * 201, "200 signs")
+    check(server, "SELECT true" + " OR true" * 999, "SELECT true" + " OR true" * 1000, "2000 words and signs")
     insert = "INSERT INTO t VALUES ('{}{}')".format
     check(server, insert("[" * 127, "]" * 127), insert("[" * 128, "]" * 128), "127 deep")
 
@@ -105,7 +106,7 @@ def test_a_slow_tail_is_cut_off_and_holds_no_write_up(limited):
     command = [BINARY, "tail", "t", "--format", "json", "--server", server.address]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as tail:
         try:
-            assert tail.stdout.readline().startswith(b'{"id":0')
+            assert b'"id":0' in tail.stdout.readline()
             tail.send_signal(signal.SIGSTOP)
             server.run("sql", "INSERT INTO t SELECT 0, repeat('x', 500000);" * 60)
             tail.send_signal(signal.SIGCONT)

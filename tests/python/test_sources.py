@@ -3,7 +3,9 @@
 import json
 import os
 import time
+from contextlib import suppress
 from datetime import UTC, datetime
+from pathlib import Path
 
 import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
@@ -300,10 +302,18 @@ def test_sources_that_come_and_go_leave_no_thread_or_descriptor(site, kafka):
         server.sql("DROP TABLE t")
 
     def held():
-        return [len(os.listdir(f"/proc/{server.child.pid}/{what}")) for what in ("task", "fd")]
+        """Threads of their own, descriptors, and threads of the pool for blocking work."""
+        process, names = Path(f"/proc/{server.child.pid}"), []
+        for thread in (process / "task").iterdir():
+            with suppress(OSError):
+                names.append((thread / "comm").read_text())
+        pooled = sum(name.startswith("tokio") for name in names)
+        return [len(names) - pooled, len(os.listdir(process / "fd")), pooled]
 
     server.rows("SELECT 1")
     before = held()
+    # Idle work goes round the pool, and so keeps a few of its threads. A leak would be one for each cycle.
+    before[-1] += 8
     for _ in range(int(os.environ.get("CYCLES", "20"))):
         cycle()
     eventually("the clients to close", lambda: all(now <= then for now, then in zip(held(), before)))

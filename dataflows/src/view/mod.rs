@@ -4,7 +4,7 @@
 //! tick, depends on nothing but the sums that it has been given. So batch sizes, arrival order and the number of
 //! workers never show.
 //!
-//! Rows stay in columns for as long as they can, and become [byte strings](codec) only to be kept. What is kept
+//! Rows stay in columns for as long as they can, and become byte strings only to be kept. What is kept
 //! depends on what can happen to it:
 //!
 //! | operator | keeps |
