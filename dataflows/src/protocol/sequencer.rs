@@ -18,6 +18,8 @@ const CROWD: usize = 16;
 /// A forgotten refusal reads as a plain failure, and the retry is refused anew.
 const REFUSALS_MAX: usize = 4096;
 const TICK_OVERHEAD_BYTES: usize = 128;
+/// A worker holds a tick's parts at once, so what has piled up in a stall takes many ticks. One write may be larger.
+const PARTS_BYTES_MAX: u64 = 16 << 20;
 /// A definition also goes into the meta table, and etcd takes 1.5 MiB at once.
 const DEFINITION_BYTES_MAX: usize = 1 << 20;
 /// With no writes, checkpoints are this many times rarer. They go on so that the ticks can be trimmed.
@@ -253,7 +255,7 @@ impl Sequencer {
     fn build(&mut self, ceiling: Timestamp) -> Tick {
         let previous = self.ledger.chain().last();
         let mut tick = Tick { time: ceiling, cluster: self.cluster, epoch: self.epoch, previous, ..Tick::default() };
-        let (mut refusals, mut moved) = (Vec::new(), BTreeMap::new());
+        let (mut refusals, mut moved, mut parts_bytes) = (Vec::new(), BTreeMap::new(), 0);
         let mark_bytes = self.mark.as_ref().map_or(0, |(_, mark)| 9 * mark.replay_from.len());
         let mut room =
             self.pacing.bytes_max.saturating_sub(TICK_OVERHEAD_BYTES + mark_bytes + self.ledger.progress.size_bound());
@@ -264,7 +266,7 @@ impl Sequencer {
                 Entry::Ddl { .. } => false,
                 Entry::Void => true,
             };
-            if !fits && !tick.writes.is_empty() {
+            if (!fits || parts_bytes >= PARTS_BYTES_MAX) && !tick.writes.is_empty() {
                 tick.time = time.step(-1);
                 break;
             }
@@ -276,6 +278,7 @@ impl Sequencer {
                     None => {
                         moved.extend(write.claims(self.ledger.catalog()).map(|claim| (claim.source, claim.to)));
                         room -= write.size_bound();
+                        parts_bytes += write.bytes;
                         tick.writes.push(write);
                     }
                 },
@@ -461,6 +464,19 @@ mod tests {
         let ticks: Vec<_> = std::iter::from_fn(|| fixture.tick()).collect();
         assert_eq!(ticks, [&writes[..4], &writes[4..], &[], &[]]);
         assert!(matches!(fixture.0.verdict(late), Some(Verdict::Refused(_))));
+    }
+
+    #[test]
+    fn writes_that_have_piled_up_are_spread_over_ticks() {
+        let mut fixture = Fixture::new();
+        let writes = [3, 1, 1, 1].map(|halves| {
+            let time = fixture.write(None);
+            let Some(Entry::Write(write, _)) = fixture.0.ready.get_mut(&time) else { unreachable!() };
+            write.bytes = halves * PARTS_BYTES_MAX / 2;
+            time
+        });
+        let ticks: Vec<_> = std::iter::from_fn(|| fixture.tick()).collect();
+        assert_eq!(ticks, [&writes[..1], &writes[1..3], &writes[3..]]);
     }
 
     #[test]

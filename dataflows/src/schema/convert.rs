@@ -104,6 +104,7 @@ pub fn convert(values: &ArrayRef, column: &Column) -> Result<ArrayRef, Misfit> {
         let cut = if shown.len() < value.len() { "…" } else { "" };
         let why = match kind {
             Type::Vector(size) => format!(" (it takes {size} finite numbers)"),
+            Type::Json => check_json(&value).err().map_or_else(String::new, |error| format!(" ({error})")),
             _ => String::new(),
         };
         Misfit { row: Some(row), error: err!(Invalid, "column {name}: {shown:?}{cut} is not a valid {kind}{why}") }

@@ -245,6 +245,8 @@ fn ten_idle_minutes_leave_little_behind() {
 #[ignore = "slow, and needs Kafka and etcd: see tests/slow"]
 fn a_full_etcd_stops_writes_with_its_cause_and_they_resume_when_it_has_room() {
     let mut cluster = Cluster::new(Services::own(&["etcd"], "--quota-backend-bytes 16777216"));
+    // A checkpoint could trim the last tick away.
+    cluster.set("TICKLANE_LOG_TRIM", "false");
     let [coordinator, ..] = cluster.set("TICKLANE_WRITE_TIMEOUT", "3s").start(["coordinator", "proxy", "worker"]);
     let (client, services, traffic) = (cluster.client(), &cluster.services, Traffic::through_node());
     let junk = format!(r#"{{"key": "anVuaw==", "value": "{}"}}"#, "A".repeat(1 << 20));
