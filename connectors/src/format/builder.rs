@@ -1,7 +1,6 @@
 //! A column in the making. It takes only values that its type can hold, and unlike Arrow's builders it can take
 //! values back, which is how a bad record leaves no trace.
 
-use std::mem::take;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -64,7 +63,9 @@ impl Ends {
     }
 
     fn finish(&mut self) -> OffsetBuffer<i32> {
-        OffsetBuffer::new(std::mem::replace(&mut self.0, vec![0]).into())
+        let ends = renew(&mut self.0);
+        self.0.push(0);
+        OffsetBuffer::new(ends.into())
     }
 }
 
@@ -180,7 +181,8 @@ impl Builder {
         Some(())
     }
 
-    fn push_null(&mut self) -> Result<()> {
+    #[inline]
+    pub fn push_null(&mut self) -> Result<()> {
         match &mut self.values {
             Values::Integers(values, _) => values.push(0),
             Values::Reals(values) => values.push(0.0),
@@ -193,7 +195,7 @@ impl Builder {
                 }
                 ends.push(children[0].len()).ok_or_else(too_large)?;
             }
-            Values::Structs(fields) => fields.push(|_| Ok(()))?,
+            Values::Structs(fields) => fields.push_nulls()?,
         }
         self.valid.push(false);
         Ok(())
@@ -267,21 +269,21 @@ impl Builder {
 
     /// Gives the values as Arrow, and starts anew.
     pub fn finish(&mut self) -> Result<ArrayRef> {
-        let (valid, to) = (take(&mut self.valid), self.kind.to_arrow());
+        let (valid, to) = (renew(&mut self.valid), self.kind.to_arrow());
         let nulls = valid.contains(&false).then(|| NullBuffer::from(valid));
         let finish_all = |children: &mut [Self]| children.iter_mut().map(Self::finish).collect::<Result<Vec<_>>>();
         Ok(match (&mut self.values, to) {
-            (Values::Integers(values, _), to) => narrow(take(values), nulls, to),
-            (Values::Reals(values), _) => Arc::new(Float32Array::new(take(values).into(), nulls)),
-            (Values::Doubles(values), _) => Arc::new(Float64Array::new(take(values).into(), nulls)),
+            (Values::Integers(values, _), to) => narrow(renew(values), nulls, to),
+            (Values::Reals(values), _) => Arc::new(Float32Array::new(renew(values).into(), nulls)),
+            (Values::Doubles(values), _) => Arc::new(Float64Array::new(renew(values).into(), nulls)),
             (Values::Decimals(values), to) => {
-                Arc::new(Decimal128Array::new(take(values).into(), nulls).with_data_type(to))
+                Arc::new(Decimal128Array::new(renew(values).into(), nulls).with_data_type(to))
             }
             (Values::Bytes(ends, bytes), DataType::Utf8) => {
-                Arc::new(StringArray::try_new(ends.finish(), take(bytes).into(), nulls)?)
+                Arc::new(StringArray::try_new(ends.finish(), renew(bytes).into(), nulls)?)
             }
             (Values::Bytes(ends, bytes), _) => {
-                Arc::new(BinaryArray::try_new(ends.finish(), take(bytes).into(), nulls)?)
+                Arc::new(BinaryArray::try_new(ends.finish(), renew(bytes).into(), nulls)?)
             }
             (Values::Lists(ends, children), DataType::List(item)) => {
                 Arc::new(ListArray::try_new(item, ends.finish(), children[0].finish()?, nulls)?)
@@ -301,6 +303,11 @@ impl Builder {
             (_, to) => bail!(Internal, "{to} is not the Arrow form of {}", self.kind),
         })
     }
+}
+
+/// Takes the values, and leaves room for about as many: the next batch is likely to be like this one.
+fn renew<T>(values: &mut Vec<T>) -> Vec<T> {
+    std::mem::replace(values, Vec::with_capacity(values.len() + values.len() / 8))
 }
 
 fn too_large() -> Error {

@@ -11,7 +11,6 @@ use ticklane_dataflows::{Error, Result};
 
 use super::Rules;
 use super::builder::Builder;
-use super::scalar::Scalar;
 
 const REMEMBERED_NAMES_MAX: usize = 4096;
 const REMEMBERED_NAME_BYTES_MAX: usize = 256;
@@ -78,11 +77,17 @@ impl Fields {
         }
         for builder in &mut self.builders {
             if builder.len() == self.len {
-                builder.push(Scalar::Null)?;
+                builder.push_null()?;
             }
         }
         self.len += 1;
         Ok(())
+    }
+
+    /// Adds a row that is all NULL.
+    pub fn push_nulls(&mut self) -> Result<()> {
+        self.len += 1;
+        self.builders.iter_mut().try_for_each(Builder::push_null)
     }
 
     pub fn truncate(&mut self, len: usize) {
@@ -146,7 +151,7 @@ impl Row<'_> {
                 let builder = &mut self.fields.builders[number];
                 if let Err(error) = push(builder) {
                     builder.truncate(len);
-                    builder.push(Scalar::Null)?;
+                    builder.push_null()?;
                     self.doubts.push((number, error));
                 }
             }

@@ -1,6 +1,6 @@
 //! Asks the brokers for a topic's id, the one thing that tells it from an earlier topic of the same name.
 //!
-//! rdkafka has no safe call for that, so this is the crate's only `unsafe`. Without it, a topic that was made
+//! rdkafka has no safe call for that, so this needs `unsafe`. Without it, a topic that was made
 //! anew and filled past the saved offsets would be read on from the middle, and nothing would show.
 
 #![allow(unsafe_code)]
@@ -24,10 +24,10 @@ pub struct Description {
 }
 
 /// An object of librdkafka's that this thread has made, and frees once.
-struct Owned<T>(*mut T, unsafe extern "C" fn(*mut T));
+pub(super) struct Owned<T>(pub *mut T, unsafe extern "C" fn(*mut T));
 
 impl<T> Owned<T> {
-    fn new(object: *mut T, free: unsafe extern "C" fn(*mut T)) -> Result<Self, RDKafkaErrorCode> {
+    pub fn new(object: *mut T, free: unsafe extern "C" fn(*mut T)) -> Result<Self, RDKafkaErrorCode> {
         if object.is_null() { Err(RDKafkaErrorCode::OperationTimedOut) } else { Ok(Self(object, free)) }
     }
 }

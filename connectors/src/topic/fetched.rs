@@ -31,6 +31,11 @@ pub struct Fetched {
 }
 
 impl Fetched {
+    pub(super) fn reserve(&mut self, records: usize, bytes: usize) {
+        self.records.reserve(records.saturating_sub(self.records.len()));
+        self.bytes.reserve(bytes.saturating_sub(self.bytes.len()));
+    }
+
     pub(super) fn push(&mut self, message: &BorrowedMessage<'_>, wants_headers: bool) {
         let mut keep = |bytes: &[u8]| {
             self.bytes.extend_from_slice(bytes);

@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 
 use arrow_array::{Array, BinaryArray};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
-use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+use rdkafka::producer::{BaseProducer, Producer};
 use ticklane_dataflows::{Error, Result, Timestamp, err};
 
+use super::burst::{Record, enqueue};
 use super::{CALL_TIME_MAX, Records, progress};
 use crate::log::{Aside, KafkaOptions, Witness};
 
@@ -86,19 +87,19 @@ impl Lane {
         }
     }
 
-    fn send(&self, mut record: BaseRecord<'_, [u8], [u8]>) -> Result<()> {
+    fn send(&self, to: (&str, u32), mut records: &[Record<'_>]) -> Result<()> {
         loop {
-            match self.producer.send(record) {
+            match enqueue(self.producer.client(), to, records) {
                 Ok(()) => return Ok(()),
-                Err((KafkaError::MessageProduction(Code::QueueFull), back)) if self.producer.in_flight_count() > 0 => {
+                Err((taken, Code::QueueFull)) if taken > 0 || self.producer.in_flight_count() > 0 => {
                     self.drain_to(self.producer.in_flight_count() / 2)?;
-                    record = back;
+                    records = &records[taken..];
                 }
-                // The commit says why the transaction takes no more.
-                Err((error @ KafkaError::MessageProduction(Code::State), _)) => {
-                    return self.commit().and(Err(self.explain(error)));
+                Err((_, code)) => {
+                    // The commit says why the transaction takes no more.
+                    let cause = if code == Code::State { self.commit() } else { Ok(()) };
+                    return cause.and(Err(self.explain(KafkaError::MessageProduction(code))));
                 }
-                Err((error, _)) => return Err(self.explain(error)),
             }
         }
     }
@@ -113,18 +114,20 @@ impl Lane {
     pub fn write(&self, topic: &str, all: &[Records], owns: impl Fn(u32) -> bool) -> Result<u64> {
         let (mut count, mut last) = (0, Timestamp::MIN);
         for Records { tick, keys, values, partitions } in all {
-            for (row, &partition) in partitions.iter().enumerate().filter(|(_, partition)| owns(**partition)) {
+            let mut rows = Vec::from_iter((0..partitions.len()).filter(|&row| owns(partitions[row])));
+            rows.sort_by_key(|&row| partitions[row]);
+            for rows in rows.chunk_by(|&a, &b| partitions[a] == partitions[b]) {
                 if count == 0 {
                     self.producer.begin_transaction().map_err(|error| self.explain(error))?;
                 }
-                let (key, payload) = (keys.as_ref().and_then(|keys| bytes_of(keys, row)), bytes_of(values, row));
-                self.send(BaseRecord { key, payload, ..BaseRecord::to(topic).partition(partition as i32) })?;
-                (count, last) = (count + 1, *tick);
+                let record = |&row: &usize| [keys.as_ref().and_then(|keys| bytes_of(keys, row)), bytes_of(values, row)];
+                self.send((topic, partitions[rows[0]]), &Vec::from_iter(rows.iter().map(record)))?;
+                (count, last) = (count + rows.len() as u64, *tick);
             }
         }
         if count > 0 {
             let (topic, tick) = (progress::topic(&self.witness.options), u64::from(last).to_string());
-            self.send(BaseRecord::to(&topic).partition(0).key(self.id.as_bytes()).payload(tick.as_bytes()))?;
+            self.send((&topic, 0), &[[Some(self.id.as_bytes()), Some(tick.as_bytes())]])?;
             self.commit()?;
             self.witness.clear();
         }

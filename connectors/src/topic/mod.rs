@@ -7,6 +7,7 @@
 //! Calls to the brokers block, each for a bounded time, and an outage is always `Unavailable`. Nothing here keeps
 //! a position: a source's is in the ticks, and a lane's is in the transaction that it describes.
 
+mod burst;
 mod describe;
 mod export;
 mod fetched;

@@ -17,6 +17,8 @@ use crate::log::{Aside, KafkaOptions, Witness};
 
 const BATCH_RECORDS_MAX: usize = 32 << 10;
 const BATCH_BYTES_MAX: usize = 4 << 20;
+/// With so many at once, the batch is likely to fill, and growing by steps would copy it again and again.
+const BACKLOG_RECORDS: usize = 1024;
 
 /// A consumer that belongs to no group's rebalancing.
 pub struct Reader {
@@ -68,7 +70,12 @@ impl Reader {
         while fetched.len() < BATCH_RECORDS_MAX && fetched.size_in_bytes() < BATCH_BYTES_MAX {
             match self.consumer.poll(std::mem::take(&mut patience)) {
                 None => break,
-                Some(Ok(message)) => fetched.push(&message, self.wants_headers),
+                Some(Ok(message)) => {
+                    fetched.push(&message, self.wants_headers);
+                    if fetched.len() == BACKLOG_RECORDS {
+                        fetched.reserve(BATCH_RECORDS_MAX, BATCH_BYTES_MAX + BATCH_BYTES_MAX / 16);
+                    }
+                }
                 Some(Err(KafkaError::MessageConsumption(code))) => match code {
                     Code::AutoOffsetReset | Code::OffsetOutOfRange => {
                         bail!(Misplaced, "an offset is out of range in topic {topic}")
