@@ -3,6 +3,7 @@
 //! After any error the outcome of its transaction is unknown, and the lane must not be used again: a late commit
 //! or abort could end a later transaction. A new one fences it, and finds out from the progress topic.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -18,6 +19,9 @@ use crate::log::{Aside, KafkaOptions, Witness};
 const TRANSACTION_CALL_TIME_MAX: Duration = Duration::from_secs(10);
 /// The client can say when deliveries are done only by being asked.
 const PAUSES: [Duration; 2] = [Duration::from_micros(200), Duration::from_millis(5)];
+/// A little under the client's `batch.size`, and at least what it adds to a record's key and value.
+const BATCH_BYTES: usize = 990_000;
+const RECORD_OVERHEAD_BYTES: usize = 16;
 
 fn bytes_of(all: &BinaryArray, row: usize) -> Option<&[u8]> {
     all.is_valid(row).then(|| all.value(row))
@@ -36,7 +40,9 @@ impl Lane {
         let witness = Witness::new(Arc::new(kafka.clone()));
         let producer = witness.start(&kafka.config(&[
             ("transactional.id", &id),
-            ("linger.ms", "2"),
+            // Long enough to queue a whole batch.
+            ("linger.ms", "4"),
+            ("batch.num.messages", "100000"),
             // The next transaction is refused until the markers of the last are written.
             ("retry.backoff.ms", "2"),
             ("delivery.report.only.error", "true"),
@@ -104,6 +110,27 @@ impl Lane {
         }
     }
 
+    /// Sends, with at most one batch under way in each partition. `queued` has the bytes since all were delivered.
+    ///
+    /// The client has no more than that in flight anyway, and its thread spins for as long as further records wait.
+    fn pace(&self, to: (&str, u32), mut records: &[Record<'_>], queued: &mut HashMap<u32, usize>) -> Result<()> {
+        loop {
+            let bytes = queued.entry(to.1).or_default();
+            let fits = |record: &&Record<'_>| {
+                let size = RECORD_OVERHEAD_BYTES + record.iter().flatten().map(|part| part.len()).sum::<usize>();
+                std::mem::replace(bytes, *bytes + size) == 0 || *bytes <= BATCH_BYTES
+            };
+            let (now, later) = records.split_at(records.iter().take_while(fits).count());
+            self.send(to, now)?;
+            if later.is_empty() {
+                return Ok(());
+            }
+            self.drain_to(0)?;
+            queued.clear();
+            records = later;
+        }
+    }
+
     fn commit(&self) -> Result<()> {
         // The client's own wait for deliveries takes 100 ms at a time.
         self.drain_to(0)?;
@@ -112,7 +139,7 @@ impl Lane {
 
     /// Commits those of these records whose partitions it `owns`, and gives their number. Ticks must be whole.
     pub fn write(&self, topic: &str, all: &[Records], owns: impl Fn(u32) -> bool) -> Result<u64> {
-        let (mut count, mut last) = (0, Timestamp::MIN);
+        let (mut count, mut last, mut queued) = (0, Timestamp::MIN, HashMap::new());
         for Records { tick, keys, values, partitions } in all {
             let mut rows = Vec::from_iter((0..partitions.len()).filter(|&row| owns(partitions[row])));
             rows.sort_by_key(|&row| partitions[row]);
@@ -121,7 +148,7 @@ impl Lane {
                     self.producer.begin_transaction().map_err(|error| self.explain(error))?;
                 }
                 let record = |&row: &usize| [keys.as_ref().and_then(|keys| bytes_of(keys, row)), bytes_of(values, row)];
-                self.send((topic, partitions[rows[0]]), &Vec::from_iter(rows.iter().map(record)))?;
+                self.pace((topic, partitions[rows[0]]), &Vec::from_iter(rows.iter().map(record)), &mut queued)?;
                 (count, last) = (count + rows.len() as u64, *tick);
             }
         }
