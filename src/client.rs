@@ -70,12 +70,8 @@ fn failure(address: &str, error: FlightError) -> Error {
     };
     wire::from_status(&status).unwrap_or_else(|| {
         let cause = std::error::Error::source(&status).map_or_else(|| status.message().to_owned(), root_cause);
-        // That is what the refusal of a plain connection looks like to HTTP/2.
-        let hint = if cause.contains("frame with invalid size") {
-            "; if it serves TLS, set tls.ca_file or tls.required"
-        } else {
-            ""
-        };
+        // HTTP/2 reports the refusal of a plain connection in any of several ways, but never as silence.
+        let hint = if cause.contains("timed out") { "" } else { "; if it serves TLS, set tls.ca_file or tls.required" };
         err!(
             OutcomeUnknown,
             "the connection to {address} failed ({cause}), so the outcome of any write is unknown{hint}"
