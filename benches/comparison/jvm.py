@@ -73,7 +73,7 @@ class Jvm:
     def version(self, artifact: str) -> str:
         return next(self.jars.glob(f"{artifact}-[0-9]*.jar")).stem.removeprefix(f"{artifact}-")
 
-    def call(self, name: str, **request: object) -> Any:
+    def call(self, name: str, /, **request: object) -> Any:
         process = self.running()
         requests, replies = process.child.stdin, process.child.stdout
         assert requests and replies

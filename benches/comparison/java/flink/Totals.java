@@ -48,6 +48,20 @@ public final class Totals extends KeyedProcessFunction<String, Purchase, Purchas
         }
     }
 
+    /** Not a lambda, as Flink reads its type from the class. */
+    private static final class Writer implements SerializationSchema<Purchase.Total> {
+        private final boolean isKey;
+
+        Writer(boolean isKey) {
+            this.isKey = isKey;
+        }
+
+        @Override
+        public byte[] serialize(Purchase.Total total) {
+            return isKey ? total.customer.getBytes(UTF_8) : total.toJson();
+        }
+    }
+
     private static Properties properties(JsonNode object) {
         Properties properties = new Properties();
         properties.putAll(Calls.texts(object));
@@ -60,7 +74,6 @@ public final class Totals extends KeyedProcessFunction<String, Purchase, Purchas
                 .setTopics(request.get("input").asText())
                 .setValueOnlyDeserializer(new Reader())
                 .build();
-        SerializationSchema<Purchase.Total> key = total -> total.customer.getBytes(UTF_8), value = Purchase.Total::toJson;
         var sink = KafkaSink.<Purchase.Total>builder()
                 .setKafkaProducerConfig(properties(request.get("producer")))
                 .setDeliveryGuarantee(DeliveryGuarantee.EXACTLY_ONCE)
@@ -68,8 +81,8 @@ public final class Totals extends KeyedProcessFunction<String, Purchase, Purchas
                 .setTransactionNamingStrategy(TransactionNamingStrategy.POOLING)
                 .setRecordSerializer(KafkaRecordSerializationSchema.<Purchase.Total>builder()
                         .setTopic(request.get("output").asText())
-                        .setKeySerializationSchema(key)
-                        .setValueSerializationSchema(value)
+                        .setKeySerializationSchema(new Writer(true))
+                        .setValueSerializationSchema(new Writer(false))
                         .build())
                 .build();
         job.fromSource(source, WatermarkStrategy.noWatermarks(), "purchases")
