@@ -18,6 +18,7 @@ pub use backups::Heritage;
 pub use calls::{Call, Caller, Coordination, Courier, Newest, Orders, RETRY_PAUSE, ask, persist};
 pub use checkpoints::Summary;
 pub use meta::{has_ticked, inherit, survey};
+use parking_lot::Mutex;
 use ticklane_connectors::Signal;
 use ticklane_connectors::checkpoint::{File, ShardFiles, Share, Stamp};
 use ticklane_connectors::kv::Kv;
@@ -64,11 +65,13 @@ impl Parts {
 pub struct Coordinator {
     parts: Parts,
     term: Signal<Option<Arc<Term>>>,
+    /// Why the last term ended, if that was its disk's fault.
+    disk_fault: Mutex<Option<Error>>,
 }
 
 impl Coordinator {
     pub fn new(parts: Parts) -> Self {
-        Self { parts, term: Signal::default() }
+        Self { parts, term: Signal::default(), disk_fault: Mutex::default() }
     }
 
     /// The term, once a tick of its own has counted.
@@ -85,6 +88,13 @@ impl Coordinator {
             bail!(Unavailable, "the coordinator knows no session of proxy {}", caller.proxy.0);
         }
         Ok(term)
+    }
+
+    /// Fails while its disk keeps it out of office. Clients are told at once, as their waiting does not mend that.
+    fn check_disk(&self) -> Result<()> {
+        let is_leading = || self.term.lock().clone().is_some_and(|term| term.state.lock().sequencer.is_leading());
+        let fault = self.disk_fault.lock().clone();
+        fault.filter(|_| !is_leading()).map_or(Ok(()), Err)
     }
 
     /// The last checkpoint, while this coordinator is in office.
@@ -109,6 +119,7 @@ impl Component for Coordinator {
     async fn run(&self, life: &Life) -> Result<()> {
         if !self.parts.lease.is_held() {
             life.standby();
+            self.disk_fault.lock().take();
         }
         let Some(acquired) = life.attend(self.parts.lease.acquire()).await else { return Ok(()) };
         acquired?;
@@ -118,7 +129,9 @@ impl Component for Coordinator {
             self.term.update(|current| *current = Some(term.clone()));
             term.serve(life).await
         };
-        match serve.await {
+        let served = serve.await;
+        *self.disk_fault.lock() = served.clone().err().filter(|error| error.kind() == ErrorKind::Io);
+        match served {
             // A successor trims the log and removes files, and that is no damage.
             Err(error) if error.kind() == ErrorKind::Damaged && !self.parts.lease.is_held() => {
                 bail!(Unavailable, "{error}")
@@ -196,6 +209,7 @@ impl Coordination for Coordinator {
     }
 
     async fn newest(&self, strong: bool, known_catalog: Option<Timestamp>) -> Result<Newest> {
+        self.check_disk()?;
         let term = self.leading().await?;
         // Workers may show a tick before its append returns here, and a read must not see less than they did.
         let enough = {

@@ -63,9 +63,9 @@ fn a_full_disk_gives_an_error_loses_nothing_and_heals() {
 fn the_kv_store_heals_too() {
     let site = Site::new().on_kafka();
     let (process, client) = start(&site);
-    client.sql("CREATE TABLE t (n INT); INSERT INTO t VALUES (1)").ok();
+    client.sql("CREATE TABLE t (n INT); CREATE TABLE other (n INT); INSERT INTO t VALUES (1)").ok();
     limit_files(&process, "0");
-    eventually("the cause", || client.run(&["status"]).stderr.contains("the disk is full").then_some(()));
+    await_refusal(&client);
     limit_files(&process, "unlimited");
     eventually("health", || client.run(&["status"]).success.then_some(()));
     assert_eq!(client.rows("CREATE TABLE u (n INT); INSERT INTO t VALUES (2); FLUSH; SELECT sum(n) FROM t"), ["3"]);
