@@ -1,6 +1,7 @@
 //! A column in the making. It takes only values that its type can hold, and unlike Arrow's builders it can take
 //! values back, which is how a bad record leaves no trace.
 
+use std::iter::repeat_n;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -127,6 +128,10 @@ impl Builder {
         self.valid.len()
     }
 
+    pub fn is_struct(&self) -> bool {
+        matches!(self.values, Values::Structs(_))
+    }
+
     pub fn is_nested(&self) -> bool {
         matches!(self.values, Values::Lists(..) | Values::Structs(_))
     }
@@ -181,23 +186,63 @@ impl Builder {
         Some(())
     }
 
+    /// Adds text to a column of text or timestamps, or else adds nothing and says so.
+    #[inline]
+    pub fn push_plain_text(&mut self, text: &str) -> bool {
+        let pushed = match (&mut self.values, &self.kind) {
+            (Values::Bytes(ends, bytes), Type::Text) if !self.rules.debezium => {
+                ends.push(bytes.len() + text.len()).map(|()| bytes.extend_from_slice(text.as_bytes()))
+            }
+            (Values::Integers(values, _), Type::Timestamp | Type::TimestampTz) => {
+                Scalar::Text(text).timestamp(self.rules.timestamp_unit).map(|micros| values.push(micros))
+            }
+            _ => None,
+        };
+        pushed.map(|()| self.valid.push(true)).is_some()
+    }
+
+    /// Adds an integer to a column of integers that it fits, or else adds nothing and says so.
+    #[inline]
+    pub fn push_plain_integer(&mut self, integer: i64) -> bool {
+        let is_time = matches!(self.kind, Type::Date | Type::Time | Type::Timestamp | Type::TimestampTz);
+        let Values::Integers(values, range) = &mut self.values else { return false };
+        let fits = !is_time && !matches!(self.kind, Type::Boolean) && range.contains(&integer.into());
+        if fits {
+            values.push(integer);
+            self.valid.push(true);
+        }
+        fits
+    }
+
+    /// As [`push_struct`](Self::push_struct), for a reader that gives up without a reason.
+    #[inline]
+    pub fn push_plain_struct(&mut self, fill: impl FnOnce(&mut Fields) -> Option<()>) -> Option<()> {
+        let Values::Structs(fields) = &mut self.values else { return None };
+        fill(fields).map(|()| self.valid.push(true))
+    }
+
     #[inline]
     pub fn push_null(&mut self) -> Result<()> {
+        self.push_nulls(1)
+    }
+
+    #[inline(always)]
+    pub fn push_nulls(&mut self, count: usize) -> Result<()> {
         match &mut self.values {
-            Values::Integers(values, _) => values.push(0),
-            Values::Reals(values) => values.push(0.0),
-            Values::Doubles(values) => values.push(0.0),
-            Values::Decimals(values) => values.push(0),
-            Values::Bytes(ends, _) => ends.0.push(ends.last() as i32),
-            Values::Lists(ends, children) => {
+            Values::Integers(values, _) => values.extend(repeat_n(0, count)),
+            Values::Reals(values) => values.extend(repeat_n(0.0, count)),
+            Values::Doubles(values) => values.extend(repeat_n(0.0, count)),
+            Values::Decimals(values) => values.extend(repeat_n(0, count)),
+            Values::Bytes(ends, _) => ends.0.extend(repeat_n(ends.last() as i32, count)),
+            Values::Lists(ends, children) => (0..count).try_for_each(|_| {
                 if let Type::Vector(size) = self.kind {
                     (0..size).try_for_each(|_| children[0].push(Scalar::Real(0.0)))?;
                 }
-                ends.push(children[0].len()).ok_or_else(too_large)?;
-            }
-            Values::Structs(fields) => fields.push_nulls()?,
+                ends.push(children[0].len()).ok_or_else(too_large)
+            })?,
+            Values::Structs(fields) => fields.push_nulls(count),
         }
-        self.valid.push(false);
+        self.valid.extend(repeat_n(false, count));
         Ok(())
     }
 

@@ -28,6 +28,8 @@ pub(super) struct Fields {
     names: Vec<String>,
     builders: Vec<Builder>,
     len: usize,
+    /// How many of the last rows are all NULL, and not yet in the builders.
+    owed: usize,
     exact: HashMap<String, usize>,
     lowered: HashMap<String, Match>,
     /// The names of the last record in their order, which nearly always are those of the next.
@@ -51,7 +53,7 @@ impl Fields {
             lowered.entry(name.to_lowercase()).and_modify(|twin| *twin = Match::None).or_insert(Match::Alike(number));
         }
         let exact = names.iter().cloned().zip(0..).collect();
-        Self { noun, names, builders, len: 0, exact, lowered, recent: Vec::new() }
+        Self { noun, names, builders, len: 0, owed: 0, exact, lowered, recent: Vec::new() }
     }
 
     /// The number of whole rows.
@@ -70,11 +72,25 @@ impl Fields {
     /// Adds a row, whose values `fill` gives. After an error, the fields must be truncated.
     #[inline]
     pub fn push(&mut self, fill: impl FnOnce(&mut Row) -> Result<()>) -> Result<()> {
+        self.settle()?;
         let mut row = Row { fields: self, named: 0, doubts: Vec::new() };
         fill(&mut row)?;
         if let Some((number, error)) = row.doubts.pop() {
             return Err(self.blame(number, error));
         }
+        self.end_row()
+    }
+
+    /// The same, for a reader that gives up without a reason.
+    #[inline]
+    pub fn push_plainly(&mut self, fill: impl FnOnce(&mut Row) -> Option<()>) -> Option<()> {
+        self.settle().ok()?;
+        fill(&mut Row { fields: self, named: 0, doubts: Vec::new() })?;
+        self.end_row().ok()
+    }
+
+    #[inline]
+    fn end_row(&mut self) -> Result<()> {
         for builder in &mut self.builders {
             if builder.len() == self.len {
                 builder.push_null()?;
@@ -84,19 +100,30 @@ impl Fields {
         Ok(())
     }
 
-    /// Adds a row that is all NULL.
-    pub fn push_nulls(&mut self) -> Result<()> {
-        self.len += 1;
-        self.builders.iter_mut().try_for_each(Builder::push_null)
+    /// Adds rows that are all NULL.
+    #[inline]
+    pub fn push_nulls(&mut self, count: usize) {
+        self.len += count;
+        self.owed += count;
+    }
+
+    #[inline]
+    fn settle(&mut self) -> Result<()> {
+        match std::mem::take(&mut self.owed) {
+            0 => Ok(()),
+            owed => self.builders.iter_mut().try_for_each(|builder| builder.push_nulls(owed)),
+        }
     }
 
     pub fn truncate(&mut self, len: usize) {
+        self.owed = self.owed.saturating_sub(self.len.saturating_sub(len));
         self.len = self.len.min(len);
         self.builders.iter_mut().for_each(|builder| builder.truncate(len));
     }
 
     /// Gives the values as Arrow, and starts anew.
     pub fn finish(&mut self) -> Result<Vec<ArrayRef>> {
+        self.settle()?;
         self.len = 0;
         self.builders.iter_mut().map(Builder::finish).collect()
     }
@@ -158,6 +185,19 @@ impl Row<'_> {
             Match::Alike(_) | Match::None => {}
         }
         Ok(())
+    }
+
+    /// The builder of the field that `name` means, if there is one. `None` means that it has a value already.
+    #[inline]
+    pub fn vacancy(&mut self, name: &str) -> Option<Option<&mut Builder>> {
+        self.named += 1;
+        match self.fields.find(self.named - 1, name) {
+            Match::Exact(number) | Match::Alike(number) => {
+                let builder = &mut self.fields.builders[number];
+                (builder.len() == self.fields.len).then_some(Some(builder))
+            }
+            Match::None => Some(None),
+        }
     }
 
     /// Lets `push` give the value of a field by its place. The last one given counts.

@@ -1,6 +1,7 @@
 //! Splits a write into parts: by shard, and then until each fits a message.
 
 use arrow_array::{RecordBatch, UInt32Array};
+use arrow_schema::{DataType, FieldRef};
 use arrow_select::take::take_record_batch;
 use hashbrown::HashSet;
 
@@ -69,8 +70,8 @@ pub fn repack(
 
 fn fit(part: Part, bytes_max: usize, parts: &mut Vec<UnstampedPart>) -> Result<(), Misfit> {
     let rows = part.rows.num_rows();
-    // A slice of a nested column is over-estimated, so the estimate only guides the first cut.
-    let mut bytes = if part.rows.columns().iter().all(is_flat) { size_in_bytes(&part.rows) } else { 0 };
+    // A slice of a list or map is over-estimated, so there only the encoding tells.
+    let mut bytes = if part.rows.schema_ref().fields().iter().all(is_flat) { size_in_bytes(&part.rows) } else { 0 };
     if bytes <= bytes_max || rows <= 1 {
         let encoded = part.encode()?;
         bytes = encoded.size_in_bytes();
@@ -101,8 +102,11 @@ fn fit(part: Part, bytes_max: usize, parts: &mut Vec<UnstampedPart>) -> Result<(
     })
 }
 
-fn is_flat(column: &arrow_array::ArrayRef) -> bool {
-    matches!(column.data_type(), arrow_schema::DataType::FixedSizeList(..)) || !column.data_type().is_nested()
+fn is_flat(field: &FieldRef) -> bool {
+    match field.data_type() {
+        DataType::Struct(fields) => fields.iter().all(is_flat),
+        other => matches!(other, DataType::FixedSizeList(..)) || !other.is_nested(),
+    }
 }
 
 #[cfg(test)]

@@ -7,9 +7,10 @@ use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
-use arrow_array::{ArrayRef, Int64Array, RecordBatch, RecordBatchOptions, UInt32Array};
-use arrow_buffer::ScalarBuffer;
+use arrow_array::{ArrayRef, BooleanArray, Int64Array, RecordBatch, RecordBatchOptions, UInt32Array};
+use arrow_buffer::{BooleanBufferBuilder, ScalarBuffer};
 use arrow_schema::{DataType, SchemaRef, TimeUnit};
+use arrow_select::filter::FilterBuilder;
 use arrow_select::take::take_arrays;
 
 use crate::{Result, err};
@@ -42,7 +43,17 @@ impl Changes {
 
     /// The rows with these rising numbers.
     pub fn keep(self, rows: Vec<u32>) -> Result<Self> {
-        if rows.len() == self.len() { Ok(self) } else { self.take(rows) }
+        if rows.len() == self.len() {
+            return Ok(self);
+        } else if rows.len() < self.len() * 4 / 5 {
+            return self.take(rows);
+        }
+        // So many lie in long runs, which a filter copies at once.
+        let mut mask = BooleanBufferBuilder::new(self.len());
+        mask.append_n(self.len(), false);
+        rows.iter().for_each(|&row| mask.set_bit(row as usize, true));
+        let filter = FilterBuilder::new(&BooleanArray::new(mask.finish(), None)).optimize().build();
+        Self::from_columns(self.into_columns().iter().map(|column| filter.filter(column)).collect::<Result<_, _>>()?)
     }
 
     /// The columns alone, under the names of `schema`.

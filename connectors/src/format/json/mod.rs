@@ -2,6 +2,7 @@
 
 mod connect;
 mod parse;
+mod quick;
 mod read;
 mod write;
 

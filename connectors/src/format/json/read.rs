@@ -1,11 +1,11 @@
-//! Reads JSON records into columns, in one pass where the row is flat.
+//! Reads JSON records into columns.
 
 use arrow_cast::base64::{BASE64_STANDARD, Engine};
 use ticklane_dataflows::schema::Type;
 use ticklane_dataflows::{Result, bail, err};
 
 use super::connect::{Hints, Schemas};
-use super::parse;
+use super::{parse, quick};
 use crate::format::builder::Builder;
 use crate::format::decoder::Effect;
 use crate::format::fields::Fields;
@@ -43,6 +43,15 @@ impl Reader {
         if self.is_debezium {
             return self.read_change(json, fields);
         }
+        let len = fields.len();
+        if quick::read(json, fields, self.may_be_wrapped).is_some() {
+            return Ok(Effect::Put);
+        }
+        fields.truncate(len);
+        self.read_generally(json, fields)
+    }
+
+    pub(super) fn read_generally(&mut self, json: &str, fields: &mut Fields) -> Result<Effect> {
         if !json.starts_with('{') {
             return read_row(json, None, self.may_be_bare, fields);
         }
@@ -134,7 +143,7 @@ pub(in crate::format) fn read_text(builder: &mut Builder, text: &str) -> Result<
 }
 
 /// Reads one value, which is known to be valid JSON.
-fn read_value(builder: &mut Builder, json: &str, hints: Option<&Hints>) -> Result<()> {
+pub(super) fn read_value(builder: &mut Builder, json: &str, hints: Option<&Hints>) -> Result<()> {
     let meaning = hints.map_or(Meaning::Plain, |hints| hints.meaning);
     match (json.as_bytes()[0], &builder.kind) {
         (b'n', _) => builder.push(Scalar::Null),

@@ -11,6 +11,7 @@ use arrow_schema::{DataType, Field, FieldRef};
 use ticklane_dataflows::Result;
 use ticklane_dataflows::schema::Type;
 
+use super::quick::plain_length;
 use crate::format::scalar::{Scalar, Unit};
 
 /// Appends the value in one row.
@@ -78,6 +79,17 @@ fn present_writer<'a>(values: &'a ArrayRef, kind: &'a Type, unit: Option<Unit>) 
             let texts = values.as_string::<i32>();
             Box::new(|row, out| out.extend_from_slice(texts.value(row).trim_ascii().as_bytes()))
         }
+        Type::Text => {
+            let texts = values.as_string::<i32>();
+            Box::new(|row, out| match texts.value(row) {
+                plain if plain_length(plain.as_bytes()) == plain.len() => {
+                    out.push(b'"');
+                    out.extend_from_slice(plain.as_bytes());
+                    out.push(b'"');
+                }
+                text => Scalar::Text(text).write_json(out),
+            })
+        }
         Type::Timestamp | Type::TimestampTz => {
             let (micros, utc) =
                 (values.as_primitive::<TimestampMicrosecondType>().values(), *kind == Type::TimestampTz);
@@ -103,7 +115,7 @@ fn present_writer<'a>(values: &'a ArrayRef, kind: &'a Type, unit: Option<Unit>) 
     })
 }
 
-/// Arrow's own writer, for booleans, numbers and text.
+/// Arrow's own writer, for booleans and numbers.
 fn arrow(values: &ArrayRef) -> Result<Write<'_>> {
     // It borrows both, and reads neither for such types.
     static FIELD: LazyLock<FieldRef> = LazyLock::new(|| Arc::new(Field::new("", DataType::Null, true)));
