@@ -108,15 +108,15 @@ class OwnKafka(Kafka):
 
     def __init__(self, folder):
         self.folder = folder
-        self.variables = {**os.environ, "SERVICES_DIR": str(folder), "SERVICES_PORT": str(free_ports(14))}
+        self.variables = {**os.environ, "SERVICES_DIR": str(folder), "SERVICES_PORT": str(free_ports(16))}
         super().__init__(self.services("up", "kafka").split("KAFKA_BROKERS=")[1].split()[0])
 
     def services(self, *arguments):
         command = [ROOT / "tests/services", *arguments]
         return subprocess.run(command, env=self.variables, stdout=subprocess.PIPE, text=True, check=True).stdout
 
-    def signal(self, number):
-        os.kill(int((self.folder / "kafka.pid").read_text()), number)
+    def signal(self, number, broker="kafka"):
+        os.kill(int((self.folder / f"{broker}.pid").read_text()), number)
 
     @contextlib.contextmanager
     def frozen(self):

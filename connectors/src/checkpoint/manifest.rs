@@ -99,3 +99,21 @@ impl Manifest {
         deletes.buffered(DELETES_AT_ONCE).try_collect().await
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures::executor::block_on;
+
+    use super::*;
+    use crate::objects;
+
+    #[test]
+    fn clean_up_spares_the_files_of_later_checkpoints() {
+        let (store, manifest) = (objects::memory(), Manifest::new(2, Bookmark::start(0), Share::default()));
+        let name = |generation, tick: u64| Stamp { generation, tick: tick.into() }.name("state", "file");
+        for name in [name(1, 9), name(2, 0), name(2, 1), name(3, 0)] {
+            block_on(store.put(&name, "state".into())).unwrap();
+        }
+        assert_eq!(block_on(manifest.write(store.as_ref(), &manifest)).unwrap().1, [name(1, 9), name(2, 0)]);
+    }
+}

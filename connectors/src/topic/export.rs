@@ -28,7 +28,18 @@ pub struct Records {
     pub(super) keys: Option<BinaryArray>,
     /// NULL is a tombstone.
     pub(super) values: BinaryArray,
-    pub(super) partitions: Vec<u32>,
+    /// The numbers of each partition's records.
+    pub(super) rows: Vec<Vec<u32>>,
+}
+
+impl Records {
+    /// Records with no keys, each given by its partition and value.
+    pub fn of(tick: Timestamp, records: impl Iterator<Item = (u32, impl AsRef<[u8]>)>) -> Self {
+        let (partitions, values): (Vec<_>, Vec<_>) = records.unzip();
+        let mut rows = vec![Vec::new(); partitions.iter().max().map_or(0, |&last| last as usize + 1)];
+        (0..).zip(partitions).for_each(|(row, partition)| rows[partition as usize].push(row));
+        Self { tick, keys: None, values: BinaryArray::from_iter_values(values), rows }
+    }
 }
 
 enum Keying {
@@ -142,7 +153,8 @@ impl Exporter {
 
         let (mut records, mut turn) = (Vec::new(), Key::Word((*tick).into()).hash() as u32 as usize * RUN_ROWS);
         for (at, (batch, rows)) in batches.iter().zip(&all).enumerate() {
-            let (mut picks, mut partitions, mut ops, mut befores) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+            let (mut picks, mut ops, mut befores) = (Vec::new(), Vec::new(), Vec::new());
+            let mut shares = vec![Vec::new(); *count as usize];
             for row in 0..batch.len() {
                 let (key, is_lost) = (key_of((at, row)), batch.diff(row) < 0);
                 let partition =
@@ -153,8 +165,8 @@ impl Exporter {
                 {
                     continue;
                 }
+                shares[partition].push(picks.len() as u32);
                 picks.push(row as u32);
-                partitions.push(partition as u32);
                 if self.mode != Mode::Append {
                     let before = lost.get(&key).copied().filter(|_| !is_lost);
                     ops.push(if is_lost { b'd' } else { before.map_or(b'c', |_| b'u') });
@@ -180,7 +192,7 @@ impl Exporter {
                     self.values.encode_changes(&before, &rows, &ops, tick.millis() as i64)?
                 }
             };
-            records.push(Records { tick: *tick, keys, values, partitions });
+            records.push(Records { tick: *tick, keys, values, rows: shares });
         }
         Ok(records)
     }

@@ -1,14 +1,16 @@
 //! Records as they came from a topic, and as `dead_letters` shows those that are bad.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::ops::Range;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, RecordBatch, StringArray};
-use rdkafka::message::{BorrowedMessage, Headers, Message};
 use serde_json::{Value, json};
 use ticklane_dataflows::{Error, Result};
+
+/// About how much is read, decoded and written at once.
+pub(super) const BATCH_BYTES: usize = 4 << 20;
 
 pub(super) type Header = (String, Option<Vec<u8>>);
 
@@ -16,43 +18,39 @@ pub(super) struct Record {
     pub partition: u32,
     pub offset: u64,
     pub time_ms: Option<i64>,
-    key: Option<Range<u32>>,
-    value: Option<Range<u32>>,
+    pub key: Option<Range<u32>>,
+    pub value: Option<Range<u32>>,
 }
 
-/// Some records, each partition's in order. Their keys and values lie end to end.
+/// Some records, each partition's in order.
 #[derive(Default)]
 pub struct Fetched {
     pub(super) records: Vec<Record>,
-    bytes: Vec<u8>,
+    /// Their keys and values lie in these.
+    pub(super) bytes: Vec<u8>,
     /// Each record's, if they are wanted.
     pub(super) headers: Vec<Vec<Header>>,
-    header_bytes: usize,
+    /// For each partition that has moved, the offset after these records and all that was passed over.
+    pub(super) next: BTreeMap<u32, u64>,
 }
 
 impl Fetched {
-    pub(super) fn reserve(&mut self, records: usize, bytes: usize) {
-        self.records.reserve(records.saturating_sub(self.records.len()));
-        self.bytes.reserve(bytes.saturating_sub(self.bytes.len()));
+    pub(super) fn has_room_for(&self, later: &Self) -> bool {
+        self.next.is_empty() || self.size_in_bytes() + later.size_in_bytes() <= BATCH_BYTES
     }
 
-    pub(super) fn push(&mut self, message: &BorrowedMessage<'_>, wants_headers: bool) {
-        let mut keep = |bytes: &[u8]| {
-            self.bytes.extend_from_slice(bytes);
-            (self.bytes.len() - bytes.len()) as u32..self.bytes.len() as u32
-        };
-        let (key, value) = (message.key().map(&mut keep), message.payload().map(&mut keep));
-        let (partition, offset) = (message.partition() as u32, message.offset() as u64);
-        self.records.push(Record { partition, offset, time_ms: message.timestamp().to_millis(), key, value });
-        if wants_headers {
-            let all = message.headers().into_iter().flat_map(|all| (0..all.count()).map(move |at| (all, at)));
-            // The client panics on a name that is not UTF-8. Such a header is left out.
-            let read = all.filter_map(|(all, at)| catch_unwind(AssertUnwindSafe(|| all.try_get(at))).ok()?);
-            let own = Vec::from_iter(read.map(|header| (header.key.to_owned(), header.value.map(<[u8]>::to_vec))));
-            self.header_bytes +=
-                own.iter().map(|(name, value)| name.len() + value.as_ref().map_or(0, Vec::len)).sum::<usize>();
-            self.headers.push(own);
+    pub(super) fn append(&mut self, mut later: Self) {
+        if self.next.is_empty() {
+            return *self = later;
         }
+        let start = self.bytes.len() as u32;
+        for range in later.records.iter_mut().flat_map(|record| [&mut record.key, &mut record.value]).flatten() {
+            *range = start + range.start..start + range.end;
+        }
+        self.records.append(&mut later.records);
+        self.bytes.append(&mut later.bytes);
+        self.headers.append(&mut later.headers);
+        self.next.append(&mut later.next);
     }
 
     /// How many there are.
@@ -66,7 +64,7 @@ impl Fetched {
     }
 
     pub(super) fn size_in_bytes(&self) -> usize {
-        self.bytes.len() + self.header_bytes
+        self.bytes.len()
     }
 
     fn bytes(&self, range: &Option<Range<u32>>) -> Option<&[u8]> {
@@ -77,7 +75,8 @@ impl Fetched {
         self.bytes(&self.records[record].key)
     }
 
-    pub(super) fn value(&self, record: usize) -> Option<&[u8]> {
+    /// A record's value, unless it is a tombstone.
+    pub fn value(&self, record: usize) -> Option<&[u8]> {
         self.bytes(&self.records[record].value)
     }
 

@@ -4,15 +4,18 @@
 //! topic -> Reader -> Fetched -> Importer -> Intake        Shipment -> Exporter -> Records -> Lane -> topic
 //! ```
 //!
+//! A reader and a lane each stand on one of two clients, `direct` or `library`.
+//!
 //! Calls to the brokers block, each for a bounded time, and an outage is always `Unavailable`. Nothing here keeps
 //! a position: a source's is in the ticks, and a lane's is in the transaction that it describes.
 
-mod burst;
 mod describe;
+mod direct;
 mod export;
 mod fetched;
 mod import;
 mod lane;
+mod library;
 mod options;
 mod progress;
 mod reader;
@@ -21,6 +24,7 @@ mod scout;
 use std::time::Duration;
 
 pub use describe::Description;
+pub use direct::{pack_batch, unpack_batches};
 pub use export::{Exporter, Records};
 pub use fetched::Fetched;
 pub use import::{Importer, Intake};

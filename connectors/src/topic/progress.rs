@@ -37,7 +37,7 @@ pub fn read_progress(scout: &Scout, kafka: &KafkaOptions, lanes: &[&str]) -> Res
     let mut from = end;
     while from > start && ticks.contains(&None) {
         (from, window) = (end.saturating_sub(window).max(start), window.saturating_mul(32));
-        let reader = Reader::new(kafka, (&topic, &topic), &BTreeMap::from([(0, from)]), false)?;
+        let mut reader = Reader::new(kafka, &topic, BTreeMap::from([(0, from)]), false)?;
         let (mut offset, mut moved) = (from, Instant::now());
         while offset < end {
             let fetched = reader.fetch(PATIENCE)?;
@@ -49,8 +49,8 @@ pub fn read_progress(scout: &Scout, kafka: &KafkaOptions, lanes: &[&str]) -> Res
                 let damage = || err!(Damaged, "offset {} of topic {topic} is not a tick", fetched.place(record).1);
                 ticks[lane] = Some(tick.ok_or_else(damage)?);
             }
-            match reader.offsets()?.pop() {
-                Some((_, next)) if next > offset => (offset, moved) = (next, Instant::now()),
+            match reader.offsets()[&0] {
+                next if next > offset => (offset, moved) = (next, Instant::now()),
                 _ if moved.elapsed() < STANDSTILL_MAX => {}
                 _ => bail!(Unavailable, "it is waiting for a transaction that is open on topic {topic} to end"),
             }

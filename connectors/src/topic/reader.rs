@@ -4,109 +4,72 @@
 //! but never over records that are gone: that is an error.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
-use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
-use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
-use rdkafka::{Offset, TopicPartitionList};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_dataflows::{ErrorKind, Result};
 
-use super::Fetched;
-use crate::log::{Aside, KafkaOptions, Witness};
+use super::{Fetched, direct, library};
+use crate::log::KafkaOptions;
 
-const BATCH_RECORDS_MAX: usize = 32 << 10;
-const BATCH_BYTES_MAX: usize = 4 << 20;
-/// With so many at once, the batch is likely to fill, and growing by steps would copy it again and again.
-const BACKLOG_RECORDS: usize = 1024;
-
-/// A consumer that belongs to no group's rebalancing.
-pub struct Reader {
-    consumer: Aside<BaseConsumer<Witness>>,
-    witness: Witness,
-    topic: String,
-    wants_headers: bool,
+/// What is yet to be read.
+#[derive(Clone)]
+pub(super) struct Wanted {
+    pub topic: String,
+    /// The next offset in each partition.
+    pub from: BTreeMap<u32, u64>,
+    pub has_headers: bool,
 }
 
-fn listed(topic: &str, offsets: &BTreeMap<u32, u64>) -> KafkaResult<TopicPartitionList> {
-    let mut list = TopicPartitionList::new();
-    for (&partition, &offset) in offsets {
-        list.add_partition_offset(topic, partition as i32, Offset::Offset(offset as i64))?;
-    }
-    Ok(list)
+enum Client {
+    Direct(Box<direct::Reader>),
+    Library(library::Reader),
+}
+
+/// A consumer that belongs to no group.
+pub struct Reader {
+    kafka: KafkaOptions,
+    wanted: Wanted,
+    client: Client,
 }
 
 impl Reader {
-    /// Starts to read these partitions, each from its offset.
-    pub fn new(
-        kafka: &KafkaOptions,
-        (topic, group): (&str, &str),
-        from: &BTreeMap<u32, u64>,
-        wants_headers: bool,
-    ) -> Result<Self> {
-        let witness = Witness::new(Arc::new(kafka.clone()));
-        let consumer: Aside<BaseConsumer<_>> = Aside::new(witness.start(&kafka.config(&[
-            ("group.id", group),
-            ("enable.auto.commit", "false"),
-            ("enable.auto.offset.store", "false"),
-            ("auto.offset.reset", "error"),
-            ("isolation.level", "read_committed"),
-            ("check.crcs", "true"),
-            ("fetch.error.backoff.ms", "100"),
-            ("fetch.queue.backoff.ms", "5"),
-            ("fetch.max.bytes", "8388608"),
-            ("queued.max.messages.kbytes", "16384"),
-        ]))?);
-        let assigned = listed(topic, from).and_then(|list| consumer.assign(&list));
-        assigned.map_err(|error| err!(Invalid, "cannot read topic {topic}: {error}"))?;
-        Ok(Self { consumer, witness, topic: topic.to_owned(), wants_headers })
+    /// A reader of these partitions, each from its offset.
+    pub fn new(kafka: &KafkaOptions, topic: &str, from: BTreeMap<u32, u64>, has_headers: bool) -> Result<Self> {
+        let wanted = Wanted { topic: topic.to_owned(), from, has_headers };
+        let client = match direct::Access::of(kafka) {
+            Some(access) => Client::Direct(Box::new(direct::Reader::new(access))),
+            None => Client::Library(library::Reader::new(kafka, &wanted)?),
+        };
+        Ok(Self { kafka: kafka.clone(), wanted, client })
     }
 
-    /// Waits up to `patience` for a record, and gives it with those that have come behind it.
+    /// Waits about `patience` for a record, and gives it with those that have come behind it.
     ///
     /// `Misplaced` means that an offset is out of its partition's range.
-    pub fn fetch(&self, mut patience: Duration) -> Result<Fetched> {
-        let (mut fetched, topic) = (Fetched::default(), &self.topic);
-        while fetched.len() < BATCH_RECORDS_MAX && fetched.size_in_bytes() < BATCH_BYTES_MAX {
-            match self.consumer.poll(std::mem::take(&mut patience)) {
-                None => break,
-                Some(Ok(message)) => {
-                    fetched.push(&message, self.wants_headers);
-                    if fetched.len() == BACKLOG_RECORDS {
-                        fetched.reserve(BATCH_RECORDS_MAX, BATCH_BYTES_MAX + BATCH_BYTES_MAX / 16);
-                    }
+    pub fn fetch(&mut self, patience: Duration) -> Result<Fetched> {
+        let topic = &self.wanted.topic;
+        let fetched = match &mut self.client {
+            Client::Library(reader) => reader.fetch(&self.wanted, patience)?,
+            Client::Direct(reader) => match reader.fetch(&self.wanted, patience) {
+                Err(error) if error.kind() == ErrorKind::Invalid => {
+                    tracing::info!("topic {topic} is read through librdkafka, which is slower: {error}");
+                    self.client = Client::Library(library::Reader::new(&self.kafka, &self.wanted)?);
+                    Fetched::default()
                 }
-                Some(Err(KafkaError::MessageConsumption(code))) => match code {
-                    Code::AutoOffsetReset | Code::OffsetOutOfRange => {
-                        bail!(Misplaced, "an offset is out of range in topic {topic}")
-                    }
-                    Code::TopicAuthorizationFailed => {
-                        bail!(Invalid, "Kafka denies this user the reading of topic {topic}")
-                    }
-                    // The client goes on behind a batch that it cannot read, which would lose its records.
-                    Code::BadMessage | Code::BadCompression | Code::InvalidMessage | Code::NotImplemented => {
-                        bail!(Unavailable, "a batch of topic {topic} cannot be read: {code}")
-                    }
-                    _ => tracing::debug!("waiting for topic {topic}: {code}"),
-                },
-                Some(Err(error)) => return Err(self.witness.explain(error).at(format_args!("topic {topic}"))),
-            }
-        }
+                fetched => fetched.map_err(|error| error.at(format_args!("topic {topic}")))?,
+            },
+        };
+        self.wanted.from.extend(&fetched.next);
         Ok(fetched)
     }
 
-    /// For each partition that has moved, the offset after all that has been fetched or passed over.
-    pub fn offsets(&self) -> Result<Vec<(u32, u64)>> {
-        let list = self.consumer.position().map_err(|error| self.witness.explain(error))?;
-        let offsets = list.elements().into_iter().filter_map(|one| match one.offset() {
-            Offset::Offset(offset) => Some((one.partition() as u32, offset as u64)),
-            _ => None,
-        });
-        Ok(offsets.collect())
+    /// For each partition, the offset after all that has been fetched or passed over.
+    pub fn offsets(&self) -> &BTreeMap<u32, u64> {
+        &self.wanted.from
     }
 
-    /// Tells the consumer group, without waiting. Only dashboards read that, so a failure does no harm.
-    pub fn announce(&self, offsets: &BTreeMap<u32, u64>) {
-        _ = listed(&self.topic, offsets).and_then(|list| self.consumer.commit(&list, CommitMode::Async));
+    /// Whether records come in whole batches, and not one by one through librdkafka.
+    pub fn is_direct(&self) -> bool {
+        matches!(self.client, Client::Direct(_))
     }
 }

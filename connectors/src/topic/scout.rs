@@ -2,12 +2,13 @@
 //!
 //! It is a client of its own, because a broker answers each connection in order, and parks a reader's fetches.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
-use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::error::RDKafkaErrorCode as Code;
+use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
+use rdkafka::error::{KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
 use ticklane_dataflows::{Error, ErrorKind, Result, bail, err};
 
@@ -17,6 +18,14 @@ use crate::log::{Aside, KafkaOptions, Witness};
 
 const CREATE_TIME_MAX: Duration = Duration::from_secs(15);
 const PAUSE: Duration = Duration::from_millis(20);
+
+pub(super) fn listed(topic: &str, offsets: &BTreeMap<u32, u64>) -> KafkaResult<TopicPartitionList> {
+    let mut list = TopicPartitionList::new();
+    for (&partition, &offset) in offsets {
+        list.add_partition_offset(topic, partition as i32, Offset::Offset(offset as i64))?;
+    }
+    Ok(list)
+}
 
 /// A client that asks, and reads nothing. It sees the records of open transactions too.
 #[derive(Clone)]
@@ -28,9 +37,23 @@ pub struct Scout {
 impl Scout {
     /// Starts a client, without waiting for the brokers.
     pub fn new(kafka: &KafkaOptions) -> Result<Self> {
+        Self::with(kafka, &[])
+    }
+
+    /// The same, for one that can also [`announce`](Self::announce) a consumer group's offsets.
+    pub fn for_group(kafka: &KafkaOptions, group: &str) -> Result<Self> {
+        Self::with(kafka, &[("group.id", group), ("enable.auto.commit", "false")])
+    }
+
+    fn with(kafka: &KafkaOptions, settings: &[(&str, &str)]) -> Result<Self> {
         let witness = Witness::new(Arc::new(kafka.clone()));
-        let client = witness.start(&kafka.config(&[("isolation.level", "read_uncommitted")]))?;
+        let client = witness.start(&kafka.config(&[settings, &[("isolation.level", "read_uncommitted")]].concat()))?;
         Ok(Self { client: Aside::new(client), witness })
+    }
+
+    /// Tells its consumer group, without waiting. Only dashboards read that, so a failure does no harm.
+    pub fn announce(&self, topic: &str, offsets: &BTreeMap<u32, u64>) {
+        _ = listed(topic, offsets).and_then(|list| self.client.commit(&list, CommitMode::Async));
     }
 
     /// Lets the witness hear what the client has to say, which would otherwise pile up.
@@ -106,7 +129,7 @@ impl Scout {
                     *slot = Some(offset as u64);
                 }
             }
-            rdkafka::error::KafkaResult::Ok(offsets)
+            KafkaResult::Ok(offsets)
         };
         // A partition that is new, or is changing its leader, soon answers.
         let deadline = Instant::now() + CALL_TIME_MAX;

@@ -14,12 +14,12 @@ use crate::support::{assert_fails, certificates, free_ports, patiently, run, sig
 
 const LIMIT: usize = 256 << 10;
 
-fn options(brokers: String, settings: &[(&str, &str)]) -> KafkaOptions {
+pub fn options(brokers: String, settings: &[(&str, &str)]) -> KafkaOptions {
     let settings = settings.iter().map(|&(name, value)| (name.into(), value.into())).collect();
     KafkaOptions { brokers, prefix: unique(), settings, ..KafkaOptions::default() }
 }
 
-fn sasl(mechanism: &str, password: &str, ca_file: &str) -> KafkaOptions {
+pub fn sasl(mechanism: &str, password: &str, ca_file: &str) -> KafkaOptions {
     let settings = [
         ("security.protocol", "sasl_ssl"),
         ("ssl.ca.location", ca_file),
@@ -30,9 +30,8 @@ fn sasl(mechanism: &str, password: &str, ca_file: &str) -> KafkaOptions {
     options(variable("KAFKA_SASL_BROKERS"), &settings)
 }
 
-#[tokio::test]
-#[ignore = "needs Kafka: see tests/services"]
-async fn every_client_gets_in_with_a_certificate_or_a_password() {
+/// Each way to get in: three kinds of password, and a certificate.
+pub fn logins() -> Vec<KafkaOptions> {
     let [ca, cert, key, password] =
         ["KAFKA_CA_FILE", "KAFKA_CERT_FILE", "KAFKA_KEY_FILE", "KAFKA_PASSWORD"].map(variable);
     let tls = [
@@ -42,7 +41,13 @@ async fn every_client_gets_in_with_a_certificate_or_a_password() {
         ("ssl.key.location", &key),
     ];
     let logins = ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"].map(|mechanism| sasl(mechanism, &password, &ca));
-    for options in logins.into_iter().chain([options(variable("KAFKA_SSL_BROKERS"), &tls)]) {
+    logins.into_iter().chain([options(variable("KAFKA_SSL_BROKERS"), &tls)]).collect()
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka: see tests/services"]
+async fn every_client_gets_in_with_a_certificate_or_a_password() {
+    for options in logins() {
         let log = KafkaLog::open(options.clone(), 0, LIMIT, true).await.unwrap();
         assert_eq!(log.append(Channel::Ticks, "tick".into()).await, Ok(0));
         assert_eq!(soon(log.read(Channel::Ticks, 0).unwrap().next()).await, Ok((0, "tick".into())));

@@ -10,3 +10,4 @@ mod objects;
 mod relay;
 mod session;
 mod support;
+mod topics;

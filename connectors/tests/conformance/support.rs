@@ -14,7 +14,7 @@ use ticklane_dataflows::{ErrorKind, Result};
 use tokio::time::{Instant, sleep, timeout};
 
 /// How long anything may take that should simply happen.
-const PATIENCE: Duration = Duration::from_secs(90);
+pub const PATIENCE: Duration = Duration::from_secs(90);
 
 pub fn variable(name: &str) -> String {
     std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; run: eval \"$(tests/services up)\""))

@@ -123,7 +123,7 @@ impl Harvester {
             SourceOptions::new(&collection.name, &source.options, &proxy.settings.connections())?;
         let importer = Importer::new(collection.clone(), &endpoint, proxy.log.message_bytes_max())?;
         let mut lookout = Lookout {
-            scout: Scout::new(&endpoint.kafka)?,
+            scout: Scout::for_group(&endpoint.kafka, &group)?,
             collection,
             source,
             ends: Vec::new(),
@@ -131,7 +131,7 @@ impl Harvester {
         };
         lookout.look()?;
         let offsets = lookout.resume(&positions)?;
-        let reader = Reader::new(&endpoint.kafka, (&endpoint.topic, &group), &offsets, importer.wants_headers())?;
+        let reader = Reader::new(&endpoint.kafka, &endpoint.topic, offsets.clone(), importer.wants_headers())?;
         Ok(Self {
             proxy,
             runtime,
@@ -149,7 +149,7 @@ impl Harvester {
         if self.announced.1.elapsed() >= ANNOUNCE_INTERVAL && self.announced.0 != *committed {
             let begun =
                 committed.iter().filter_map(|(&partition, position)| Some((partition, position.checked_sub(1)?)));
-            self.reader.announce(&begun.collect());
+            self.lookout.scout.announce(self.lookout.source.topic(), &begun.collect());
             self.announced = (committed.clone(), Instant::now());
         }
     }
@@ -195,7 +195,7 @@ impl Harvester {
         self.announce(committed);
         // `Misplaced` starts the pump over, which finds out what is wrong.
         let mut fetched = self.reader.fetch(PATIENCE)?;
-        self.offsets.extend(self.reader.offsets()?);
+        self.offsets.clone_from(self.reader.offsets());
         let is_due = self.lookout.looked.elapsed() >= LOOK_INTERVALS[usize::from(fetched.is_empty())];
         let growth = if is_due { self.lookout.look()? } else { None };
 

@@ -12,19 +12,17 @@ use rdkafka::bindings as c;
 use rdkafka::client::Client;
 use rdkafka::error::RDKafkaErrorCode as Code;
 
-use super::describe::Owned;
 use crate::log::Witness;
-
-/// A key and a value.
-pub(super) type Record<'a> = [Option<&'a [u8]>; 2];
+use crate::topic::describe::Owned;
+use crate::topic::lane::{Pair, Place};
 
 /// Queues records for one partition, in order. An error has the place of the first that was refused.
 ///
 /// After `QueueFull`, none from there on was taken. After any other error, some may have been.
 pub(super) fn enqueue(
     producer: &Client<Witness>,
-    (topic, partition): (&str, u32),
-    records: &[Record<'_>],
+    (topic, partition): Place<'_>,
+    records: &[Pair<'_>],
 ) -> Result<(), (usize, Code)> {
     let name = CString::new(topic).map_err(|_| (0, Code::InvalidTopic))?;
     let count = i32::try_from(records.len()).map_err(|_| (0, Code::InvalidArgument))?;

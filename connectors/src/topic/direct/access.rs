@@ -1,0 +1,100 @@
+//! A connection's settings as this client uses them. Each means what it means to librdkafka.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, RootCertStore};
+
+use super::login::Login;
+use crate::Secret;
+use crate::log::KafkaOptions;
+
+/// A broker's host and port.
+pub(super) type Address = (String, u16);
+
+type Settings<'a> = BTreeMap<&'a str, &'a str>;
+
+pub(in crate::topic) struct Access {
+    /// As the user wrote them.
+    pub(super) brokers: String,
+    pub(super) seeds: Vec<Address>,
+    pub(super) client_id: String,
+    pub(super) transaction_timeout_ms: i32,
+    pub(super) tls: Option<Arc<ClientConfig>>,
+    pub(super) login: Option<Login>,
+}
+
+impl Access {
+    /// Gives `None` unless it can honour every setting.
+    pub fn of(kafka: &KafkaOptions) -> Option<Arc<Self>> {
+        let mut settings = Settings::from_iter(kafka.settings.iter().map(|(name, it)| (name.as_str(), it.expose())));
+        let (has_tls, has_login) = match &*settings.remove("security.protocol").unwrap_or("plaintext").to_lowercase() {
+            "plaintext" => (false, false),
+            "ssl" => (true, false),
+            "sasl_plaintext" => (false, true),
+            "sasl_ssl" => (true, true),
+            _ => return None,
+        };
+        let access = Self {
+            brokers: kafka.brokers.clone(),
+            seeds: kafka.brokers.split(',').map(address).collect::<Option<_>>()?,
+            client_id: settings.remove("client.id").unwrap_or("ticklane").to_owned(),
+            transaction_timeout_ms: settings.remove("transaction.timeout.ms").unwrap_or("60000").parse().ok()?,
+            tls: if has_tls { Some(tls(&mut settings)?) } else { None },
+            login: if has_login { Some(login(&mut settings)?) } else { None },
+        };
+        settings.is_empty().then(|| Arc::new(access))
+    }
+}
+
+fn address(text: &str) -> Option<Address> {
+    let (host, port) = text.trim().rsplit_once(':').filter(|(host, _)| !host.is_empty() && !host.contains('/'))?;
+    Some((host.trim_matches(['[', ']']).to_owned(), port.parse().ok()?))
+}
+
+fn tls(settings: &mut Settings) -> Option<Arc<ClientConfig>> {
+    let certificates = |path| CertificateDer::pem_file_iter(path).ok()?.collect::<Result<Vec<_>, _>>().ok();
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(match settings.remove("ssl.ca.location") {
+        Some(path) => certificates(path)?,
+        None => rustls_native_certs::load_native_certs().certs,
+    });
+    let config = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+    let config = config.with_safe_default_protocol_versions().ok()?.with_root_certificates(roots);
+    Some(Arc::new(match (settings.remove("ssl.certificate.location"), settings.remove("ssl.key.location")) {
+        (None, None) => config.with_no_client_auth(),
+        (chain, key) => {
+            config.with_client_auth_cert(certificates(chain?)?, PrivateKeyDer::from_pem_file(key?).ok()?).ok()?
+        }
+    }))
+}
+
+fn login(settings: &mut Settings) -> Option<Login> {
+    let mechanism = settings.remove("sasl.mechanism").or_else(|| settings.remove("sasl.mechanisms"))?;
+    Login::new(mechanism, settings.remove("sasl.username")?, Secret::from(settings.remove("sasl.password")?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn is_understood(brokers: &str, settings: &[(&str, &str)]) -> bool {
+        let settings = settings.iter().map(|&(name, value)| (name.to_owned(), value.into())).collect();
+        Access::of(&KafkaOptions { brokers: brokers.into(), settings, ..KafkaOptions::default() }).is_some()
+    }
+
+    #[test]
+    fn no_setting_is_ever_ignored() {
+        let sasl = |mechanism| {
+            let who = [("sasl.username", "a"), ("sasl.password", "b")];
+            [[("security.protocol", "SASL_PLAINTEXT"), ("sasl.mechanism", mechanism)], who].concat()
+        };
+        assert!(is_understood("a:1, [::1]:2", &[("client.id", "mine")]) && is_understood("a:1", &sasl("PLAIN")));
+        assert!(!is_understood("a:1", &sasl("GSSAPI")) && !is_understood("a:1", &sasl("PLAIN")[1..]));
+        assert!(!is_understood("a:1", &[("compression.type", "zstd")]));
+        assert!(!is_understood("a:1", &[("security.protocol", "ssl"), ("ssl.key.location", "key.pem")]));
+        assert!(!is_understood("ssl://a:1", &[]) && !is_understood("a", &[]));
+    }
+}

@@ -1,0 +1,120 @@
+//! Users' topics, through both of our clients: what either writes, either reads, however it gets in.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+use ticklane_connectors::log::KafkaOptions;
+use ticklane_connectors::topic::{Lane, Reader, Records, Scout, create_progress_topic, read_progress};
+use ticklane_dataflows::ErrorKind::{Invalid, Unavailable};
+use ticklane_dataflows::Result;
+
+use crate::kafka::{logins, options, sasl};
+use crate::support::{PATIENCE, assert_fails, variable};
+
+const PARTITIONS: u32 = 3;
+
+/// Any setting that only librdkafka knows.
+fn through_library(mut options: KafkaOptions) -> KafkaOptions {
+    options.settings.insert("compression.type".into(), "lz4".into());
+    options
+}
+
+/// Makes the topic that is called like the prefix, and that of progress.
+fn prepare(kafka: &KafkaOptions) -> Scout {
+    let scout = Scout::new(kafka).unwrap();
+    scout.ensure(&kafka.prefix, (Some(PARTITIONS as u16), None), &[]).unwrap();
+    create_progress_topic(&scout, kafka, None).unwrap();
+    scout
+}
+
+fn value(number: usize) -> String {
+    format!("{number:0100}")
+}
+
+/// Writes the records with these numbers, each to the partition that its number gives, as of the tick after the last.
+fn write(lane: &Lane, topic: &str, numbers: std::ops::Range<usize>) -> Result<u64> {
+    let records = numbers.clone().map(|number| (number as u32 % PARTITIONS, value(number)));
+    lane.write(topic, &[Records::of((numbers.end as u64).into(), records)], |_| true)
+}
+
+fn reader(kafka: &KafkaOptions) -> Reader {
+    Reader::new(kafka, &kafka.prefix, (0..PARTITIONS).map(|partition| (partition, 0)).collect(), false).unwrap()
+}
+
+/// Fails unless the reader gives the records with these numbers, each partition's in order, and no others among them.
+fn assert_reads(reader: &mut Reader, numbers: std::ops::Range<usize>) {
+    let (mut read, start) = (BTreeMap::<_, Vec<_>>::new(), Instant::now());
+    while read.values().map(Vec::len).sum::<usize>() < numbers.len() {
+        assert!(start.elapsed() < PATIENCE, "some records never came");
+        let fetched = reader.fetch(Duration::from_millis(100)).unwrap();
+        for record in 0..fetched.len() {
+            read.entry(fetched.place(record).0).or_default().push(fetched.value(record).unwrap().to_vec());
+        }
+    }
+    for (partition, values) in read {
+        let own = numbers.clone().filter(|&number| number as u32 % PARTITIONS == partition);
+        assert!(own.map(|number| value(number).into_bytes()).eq(values), "partition {partition}");
+    }
+}
+
+#[test]
+#[ignore = "needs Kafka: see tests/services"]
+fn both_clients_read_what_both_write_and_fence_each_other() {
+    for direct in logins().into_iter().chain([options(variable("KAFKA_BROKERS"), &[])]) {
+        let (library, scout, topic) = (through_library(direct.clone()), prepare(&direct), &direct.prefix);
+        // Several batches for each partition, but only once, as a debug build's TLS is slow.
+        let share = if direct.settings.is_empty() { 70_000 } else { 100 };
+        let mut last: Option<Lane> = None;
+        for (round, kafka) in [&direct, &library, &direct].into_iter().enumerate() {
+            let lane = Lane::open(kafka, topic.clone()).unwrap();
+            assert_eq!(lane.is_direct(), round != 1);
+            assert_eq!(read_progress(&scout, kafka, &[topic]), Ok(vec![((round * share) as u64).into()]));
+            if let Some(fenced) = last {
+                assert_fails(write(&fenced, topic, 0..9), Unavailable, "has refused a transaction");
+            }
+            for numbers in [round * share..round * share + 1, round * share + 1..(round + 1) * share] {
+                assert_eq!(write(&lane, topic, numbers.clone()), Ok(numbers.len() as u64));
+            }
+            last = Some(lane);
+        }
+        for (kafka, is_direct) in [(&direct, true), (&library, false)] {
+            let mut reader = reader(kafka);
+            assert_reads(&mut reader, 0..3 * share);
+            assert_eq!(reader.is_direct(), is_direct);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs Kafka: see tests/services"]
+fn every_codec_is_read_directly_and_an_aborted_transaction_never() {
+    let kafka = options(variable("KAFKA_BROKERS"), &[]);
+    prepare(&kafka);
+    for (round, codec) in ["none", "gzip", "snappy", "lz4", "zstd"].into_iter().enumerate() {
+        let config = kafka.config(&[("transactional.id", &kafka.prefix), ("compression.type", codec)]);
+        let producer: BaseProducer = config.create().unwrap();
+        producer.init_transactions(PATIENCE).unwrap();
+        for commits in [false, true] {
+            producer.begin_transaction().unwrap();
+            for number in round * 3000..(round + 1) * 3000 {
+                let (value, record) = (value(number), BaseRecord::<(), str>::to(&kafka.prefix));
+                producer.send(record.partition(number as i32 % PARTITIONS as i32).payload(&value)).unwrap();
+            }
+            producer.flush(PATIENCE).unwrap();
+            if commits { producer.commit_transaction(PATIENCE) } else { producer.abort_transaction(PATIENCE) }.unwrap();
+        }
+    }
+    let mut reader = reader(&kafka);
+    assert_reads(&mut reader, 0..15_000);
+    assert!(reader.is_direct());
+}
+
+#[test]
+#[ignore = "needs Kafka: see tests/services"]
+fn librdkafka_says_why_a_login_is_refused() {
+    for mechanism in ["PLAIN", "SCRAM-SHA-256"] {
+        let kafka = sasl(mechanism, "sesame", &variable("KAFKA_CA_FILE"));
+        assert_fails(Lane::open(&kafka, kafka.prefix.clone()), Invalid, "refuses this user and password");
+    }
+}
