@@ -112,6 +112,7 @@ fn every_benchmark_checks_out(site: Site) {
         ("ingest", "100000"),
         ("vectors", "5000"),
         ("node", "100000"),
+        ("writes", "200"),
         ("latency", "20"),
         ("group", "50000"),
         ("join", "50000"),
@@ -120,9 +121,10 @@ fn every_benchmark_checks_out(site: Site) {
     ] {
         let figures = site.run(&["bench", workload, "--rows", rows, "--format", "json"]).ok().json();
         assert_eq!((figures.len(), &figures[0]["workload"]), (1, &workload.into()));
-        for name in ["rows_per_s", "baseline_rows_per_s", "p50_ms", "p99_ms"] {
+        for name in ["rows_per_s", "p50_ms", "p99_ms"] {
             assert!(figures[0][name].as_f64() > Some(0.0), "{figures:?}");
         }
+        assert_eq!(figures[0]["baseline_rows_per_s"].as_f64() > Some(0.0), workload != "writes", "{figures:?}");
     }
 }
 

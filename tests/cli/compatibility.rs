@@ -12,7 +12,7 @@ use crate::checkpoints::files;
 use crate::program::{Client, Output, Site};
 
 /// A site with a copy of the data folder `data` and the backup `backup` of format 1.
-pub fn format_1() -> Site {
+fn format_1() -> Site {
     let (site, fixture) = (Site::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1"));
     for path in files(&fixture).keys() {
         let copy = site.folder.path().join(Path::new(path).strip_prefix(&fixture).unwrap());

@@ -9,7 +9,6 @@ mod crashes;
 mod databases;
 mod full_disk;
 mod load;
-mod parsers;
 mod program;
 mod sql;
 mod topics;

@@ -106,8 +106,8 @@ async fn measure_job(job: Job, own: &Settings, remote: Option<&Settings>) -> Res
         Some(remote) => measure(remote, &job, false).await?,
         None => measure_own(own, &job).await?,
     };
-    // Somebody else's server may be on brokers that we have not been told of.
-    let baseline = match on_kafka == own.kafka.is_some() {
+    // Somebody else's server may be on brokers that we have not been told of. The baseline has a channel for each writer.
+    let baseline = match on_kafka == own.kafka.is_some() && job.writers.len() <= own.channels.into() {
         true => Some(baseline::measure(own, &job.writers).await?),
         false => None,
     };

@@ -28,6 +28,8 @@ pub enum Workload {
     Node,
     /// One write, then a strong read
     Latency,
+    /// Writes of one row each, from 128 clients
+    Writes,
     /// Upserts over 1M keys, under a view of counts and sums in 1,000 groups
     Group,
     /// The same, with the groups from a joined table of 100,000 rows
@@ -111,6 +113,7 @@ impl Workload {
             Self::Vectors => (1_000_000, 2_000, WRITERS, "id BIGINT PRIMARY KEY, v VECTOR(128)", "v[1] + v[128]"),
             Self::Node => (10_000_000, 20_000, WRITERS, "", "events"),
             Self::Latency => (2_000, 1, 1, INTEGERS, "a + b + c"),
+            Self::Writes => (50_000, 1, 128, INTEGERS, "a + b + c"),
             Self::Group | Self::Join | Self::Change => return views::over_facts(self, rows),
             Self::Window => return views::over_windows(rows),
             Self::Topics => bail!(Internal, "that workload has no writers"),
@@ -167,7 +170,7 @@ impl Workload {
     ) -> Result<Vec<(&'static str, ArrayRef)>> {
         Ok(match self {
             Self::Group | Self::Join | Self::Change | Self::Window | Self::Topics => Vec::new(),
-            Self::Ingest | Self::Latency => {
+            Self::Ingest | Self::Latency | Self::Writes => {
                 let [a, b, c] = [(); 3].map(|()| Vec::from_iter(ids.iter().map(|_| random.i64(0..1 << 60))));
                 ids.iter().enumerate().for_each(|(row, &id)| expected[id] = Some(a[row] + b[row] + c[row]));
                 vec![("a", integers(a)), ("b", integers(b)), ("c", integers(c))]

@@ -1,0 +1,29 @@
+//! The embedded log: a part, the tick whose fsync makes it durable, and reading the part back.
+
+use bytes::Bytes;
+use criterion::{BenchmarkId, Criterion, Throughput};
+use ticklane_connectors::log::{EmbeddedLog, Log};
+use ticklane_dataflows::message::Channel;
+
+const PARTS: Channel = Channel::Data(0);
+const TRIM_BYTES: u64 = 128 << 20;
+
+pub fn append_and_read(criterion: &mut Criterion) {
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    let mut group = criterion.benchmark_group("log");
+    for bytes in [1 << 10, 1 << 20] {
+        let folder = tempfile::tempdir().unwrap();
+        let log = EmbeddedLog::open(folder.path(), 1, 1 << 20).unwrap();
+        let (mut cursor, part) = (log.read(PARTS, 0).unwrap(), Bytes::from(vec![7; bytes as usize]));
+        let mut round = async || {
+            let offset = log.append(PARTS, part.clone()).await.unwrap();
+            log.append(Channel::Ticks, Bytes::from_static(b"tick")).await.unwrap();
+            assert_eq!(cursor.next().await.map(|(at, read)| (at, read.len())), Ok((offset, part.len())));
+            if offset % (TRIM_BYTES / bytes) == 0 {
+                log.trim(PARTS, offset).await.and(log.trim(Channel::Ticks, offset).await).unwrap();
+            }
+        };
+        group.throughput(Throughput::Bytes(bytes));
+        group.bench_function(BenchmarkId::new("bytes", bytes), |bencher| bencher.iter(|| runtime.block_on(round())));
+    }
+}

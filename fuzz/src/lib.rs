@@ -1,0 +1,66 @@
+//! Whatever bytes one of our parsers gets, it gives a value or an error: never a panic, or a huge allocation.
+//!
+//! Each parser is a [`Target`]. This crate's tests give it seeded mutations of its samples, and `fuzz/run` has
+//! libFuzzer search for inputs that reach new code.
+
+mod given;
+#[cfg(test)]
+mod seeded;
+mod stored;
+
+use ticklane_dataflows::{ErrorKind, Result};
+
+type Parse = Box<dyn FnMut(&[u8]) -> Result<()>>;
+
+/// A parser, with inputs that it takes.
+pub struct Target {
+    /// Where a search starts.
+    pub samples: Vec<Vec<u8>>,
+    parse: Parse,
+}
+
+impl Target {
+    fn new(samples: Vec<Vec<u8>>, parse: impl FnMut(&[u8]) -> Result<()> + 'static) -> Self {
+        let mut parse = Box::new(parse);
+        assert!(!samples.is_empty());
+        samples.iter().for_each(|sample| parse(sample).unwrap());
+        Self { samples, parse }
+    }
+
+    /// Panics unless the parser takes these bytes, or blames them.
+    pub fn check(&mut self, bytes: &[u8]) {
+        if let Err(error) = (self.parse)(bytes) {
+            assert_ne!(error.kind(), ErrorKind::Internal, "{error}");
+        }
+    }
+}
+
+macro_rules! targets {
+    ($($module:ident::$name:ident with $seeds:literal,)+) => {
+        /// The names of the targets.
+        pub const NAMES: &[&str] = &[$(stringify!($name)),+];
+
+        /// The target of that name.
+        pub fn target(name: &str) -> Option<Target> {
+            match name {
+                $(stringify!($name) => Some($module::$name()),)+
+                _ => None,
+            }
+        }
+
+        $(#[test]
+        fn $name() {
+            seeded::search($seeds, $module::$name);
+        })+
+    };
+}
+
+targets! {
+    stored::log with 500,
+    stored::ticks with 20_000,
+    stored::parts with 20_000,
+    stored::manifests with 8000,
+    given::filters with 20_000,
+    given::files with 6000,
+    given::records with 20_000,
+}
