@@ -60,18 +60,26 @@ impl Interceptor for Bearer {
 
 #[derive(Clone)]
 pub struct Client {
-    address: String,
+    peer: Peer,
     service: FlightServiceClient<InterceptedService<Channel, Bearer>>,
 }
 
-fn failure(address: &str, error: FlightError) -> Error {
+/// The server that a client calls.
+#[derive(Clone)]
+struct Peer {
+    address: String,
+    is_plain: bool,
+}
+
+fn failure(Peer { address, is_plain }: &Peer, error: FlightError) -> Error {
     let FlightError::Tonic(status) = error else {
         return err!(Internal, "the answer from {address} cannot be read: {error}");
     };
     wire::from_status(&status).unwrap_or_else(|| {
         let cause = std::error::Error::source(&status).map_or_else(|| status.message().to_owned(), root_cause);
         // HTTP/2 reports the refusal of a plain connection in any of several ways, but never as silence.
-        let hint = if cause.contains("timed out") { "" } else { "; if it serves TLS, set tls.ca_file or tls.required" };
+        let may_need_tls = *is_plain && !cause.contains("timed out");
+        let hint = if may_need_tls { "; if it serves TLS, set tls.ca_file or tls.required" } else { "" };
         err!(
             OutcomeUnknown,
             "the connection to {address} failed ({cause}), so the outcome of any write is unknown{hint}"
@@ -109,7 +117,7 @@ impl Client {
             err!(Unavailable, "cannot reach Ticklane at {address}: {}; start it with `ticklane run`, or give its address with --server", root_cause(&error))
         })?;
         Ok(Self {
-            address: address.to_owned(),
+            peer: Peer { address: address.to_owned(), is_plain: endpoint.uri().scheme_str() != Some("https") },
             service: FlightServiceClient::with_interceptor(channel, bearer)
                 .max_decoding_message_size(wire::MESSAGE_BYTES_MAX),
         })
@@ -117,8 +125,8 @@ impl Client {
 
     async fn get(&self, kind: &str, text: &str) -> Result<Answers> {
         let ticket = Ticket::new(Any { type_url: kind.to_owned(), value: text.to_owned().into() }.encode_to_vec());
-        let address = self.address.clone();
-        let messages = self.service.clone().do_get(ticket).await.map_err(|status| failure(&address, status.into()))?;
+        let peer = self.peer.clone();
+        let messages = self.service.clone().do_get(ticket).await.map_err(|status| failure(&peer, status.into()))?;
         let answers =
             FlightDataDecoder::new(messages.into_inner().map_err(FlightError::from)).try_filter_map(async |decoded| {
                 Ok(match decoded.payload {
@@ -130,7 +138,7 @@ impl Client {
                     DecodedPayload::None => None,
                 })
             });
-        Ok(answers.map_err(move |error| failure(&address, error)).boxed())
+        Ok(answers.map_err(move |error| failure(&peer, error)).boxed())
     }
 
     /// Sends a script, as one request.
@@ -173,15 +181,15 @@ impl Client {
                 .await?;
             Ok(())
         };
-        put.await.map_err(|error| failure(&self.address, error))
+        put.await.map_err(|error| failure(&self.peer, error))
     }
 
     async fn action<T: DeserializeOwned>(&self, kind: &str, body: String) -> Result<T> {
         let answer =
             async { Ok(self.service.clone().do_action(Action::new(kind, body)).await?.into_inner().message().await?) };
-        let answer = answer.await.map_err(|error| failure(&self.address, error))?.unwrap_or_default();
+        let answer = answer.await.map_err(|error| failure(&self.peer, error))?.unwrap_or_default();
         serde_json::from_slice(&answer.body)
-            .map_err(|error| err!(Internal, "the answer from {} cannot be read: {error}", self.address))
+            .map_err(|error| err!(Internal, "the answer from {} cannot be read: {error}", self.peer.address))
     }
 
     /// The status from the first of those addresses to give one. Any role can.
@@ -193,13 +201,17 @@ impl Client {
     pub async fn status(&self) -> Result<Status> {
         let status = tokio::time::timeout(STATUS_TIME_MAX, self.action(wire::STATUS, String::new())).await;
         status.map_err(|_| {
-            err!(Unavailable, "{} took the connection, but gave no status within {STATUS_TIME_MAX:?}", self.address)
+            err!(
+                Unavailable,
+                "{} took the connection, but gave no status within {STATUS_TIME_MAX:?}",
+                self.peer.address
+            )
         })?
     }
 
     pub async fn backup(&self) -> Result<ticklane_connectors::checkpoint::Pieces> {
-        let address = self.address.clone();
-        let failed = move |status: tonic::Status| failure(&address, status.into());
+        let peer = self.peer.clone();
+        let failed = move |status: tonic::Status| failure(&peer, status.into());
         let results = self.service.clone().do_action(Action::new(wire::BACKUP, "")).await.map_err(&failed)?;
         Ok(results.into_inner().map_ok(|result| result.body).map_err(failed).boxed())
     }

@@ -36,6 +36,7 @@ impl From<Error> for Misfit {
     }
 }
 
+#[doc(hidden)]
 impl From<Misfit> for Error {
     fn from(misfit: Misfit) -> Self {
         match misfit.row {
