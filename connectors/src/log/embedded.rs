@@ -195,14 +195,7 @@ impl Log for EmbeddedLog {
     }
 
     async fn append(&self, channel: Channel, message: Bytes) -> Result<Offset> {
-        if message.len() > self.message_bytes_max {
-            bail!(
-                Invalid,
-                "a message of {} bytes is over the log's limit of {}",
-                message.len(),
-                self.message_bytes_max
-            );
-        }
+        super::check_size(&message, self.message_bytes_max)?;
         self.space.check()?;
         let room = self.space.unless_short(self.room.clone().acquire_many_owned(message.len() as u32)).await?;
         let room = room.map_err(|_| self.failure())?;

@@ -14,8 +14,8 @@ pub use embedded::EmbeddedLog;
 pub(crate) use kafka::{Aside, Witness};
 pub use kafka::{KafkaLog, KafkaOptions};
 pub use reader::PackReader;
-use ticklane_dataflows::Result;
 use ticklane_dataflows::message::{Channel, Offset};
+use ticklane_dataflows::{Result, bail};
 
 /// A fixed pool of channels. Offsets count up from 0 in each, with no holes.
 #[async_trait]
@@ -47,6 +47,13 @@ pub trait Log: Send + Sync {
     ///
     /// This never lowers the start. After a crash, messages whose space was not yet freed may be back.
     async fn trim(&self, channel: Channel, before: Offset) -> Result<()>;
+}
+
+fn check_size(message: &[u8], bytes_max: usize) -> Result<()> {
+    if message.len() > bytes_max {
+        bail!(Invalid, "a message of {} bytes is over the log's limit of {bytes_max}", message.len());
+    }
+    Ok(())
 }
 
 /// A place in one channel.

@@ -134,14 +134,7 @@ impl Log for KafkaLog {
     }
 
     async fn append(&self, channel: Channel, message: Bytes) -> Result<Offset> {
-        if message.len() > self.message_bytes_max {
-            bail!(
-                Invalid,
-                "a message of {} bytes is over the log's limit of {}",
-                message.len(),
-                self.message_bytes_max
-            );
-        }
+        super::check_size(&message, self.message_bytes_max)?;
         let (topic, producer) = (self.witness.options.topic(channel), self.producer(channel)?);
         let record = FutureRecord::<(), [u8]>::to(&topic).partition(0).payload(&message);
         let cause = match producer.send(record, Duration::ZERO).await {

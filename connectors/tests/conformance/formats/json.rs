@@ -1,3 +1,5 @@
+//! JSON records, as they are read and written.
+
 use super::*;
 
 fn id_and_name() -> Vec<Column> {

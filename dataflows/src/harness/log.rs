@@ -1,0 +1,116 @@
+//! Turns a script into ticks, through the checks and encodings that real writes pass.
+
+use std::sync::Arc;
+
+use arrow_array::RecordBatch;
+
+use crate::catalog::{Catalog, Definition, Edit, Request};
+use crate::event_time::Progress;
+use crate::graph::{Fetched, Inlet};
+use crate::message::{Action, Message, Pack, Part, Write, repack};
+use crate::schema::conform;
+use crate::{Result, Timestamp, bail};
+
+/// 2025-01-01T00:00:00Z.
+const START_MS: u64 = 1_735_689_600_000;
+const SOURCE_READS_MAX: usize = 10_000;
+
+/// Stands in for the proxy, the coordinator and the log.
+#[derive(Default)]
+pub(super) struct Log {
+    pub now: Timestamp,
+    pub catalog: Arc<Catalog>,
+    parts: Vec<Part>,
+    /// Those of the next tick that move event time.
+    writes: Vec<Write>,
+    progress: Progress,
+    pub packs: Vec<Arc<Pack>>,
+}
+
+impl Log {
+    pub fn new() -> Self {
+        Self { now: Timestamp::from_millis(START_MS), ..Self::default() }
+    }
+
+    fn stamp(&mut self) -> Timestamp {
+        self.now = self.now.step(1);
+        self.now
+    }
+
+    pub fn tick(&mut self, edits: Vec<Edit>) {
+        edits.iter().for_each(|edit| Arc::make_mut(&mut self.catalog).apply(edit));
+        let pack = Pack {
+            time: self.stamp(),
+            edits,
+            catalog: self.catalog.clone(),
+            parts: std::mem::take(&mut self.parts),
+            bytes: 0,
+            mark: None,
+            watermarks: self.progress.watermarks(&self.writes, &self.catalog),
+        };
+        self.progress.apply(&std::mem::take(&mut self.writes), &self.catalog);
+        self.packs.push(Arc::new(pack));
+    }
+
+    pub fn define(&mut self, request: &Request) -> Result<()> {
+        let edits = self.catalog.plan(request, self.catalog.collections().count() as u64, self.now.step(1))?;
+        self.tick(edits);
+        Ok(())
+    }
+
+    pub fn write(&mut self, name: &str, rows: &RecordBatch, delete: bool) -> Result<()> {
+        let collection = self.catalog.get(name)?.clone();
+        collection.check_writable()?;
+        let rows =
+            conform(&with_event_time(rows, &collection)?, &collection.columns, collection.schema(), |_| Ok(None))?;
+        let (action, rows) = match delete {
+            false => (Action::Put, rows),
+            true if collection.key.is_empty() => bail!(Invalid, "it has no key to delete by"),
+            true => (Action::MutateKeys(Arc::default()), rows.project(&collection.key)?),
+        };
+        let time = self.stamp();
+        if let Some(declared) = &collection.event_time {
+            let reach = Some(declared.reach(rows.column(declared.column), time)?);
+            self.writes.push(Write {
+                time,
+                collection: collection.id,
+                parts: Vec::new(),
+                claim: None,
+                bytes: 0,
+                reach,
+                reading: None,
+            });
+        }
+        for mut part in repack(&collection, &action, &rows, self.packs.len() + self.parts.len(), 1 << 20)? {
+            if let Message::Part(part) = Message::decode(&part.stamp(time))? {
+                self.parts.push(part);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn drain(&mut self, inlet: &Inlet) -> Result<()> {
+        let mut position = 0;
+        for _ in 0..SOURCE_READS_MAX {
+            let Fetched::Rows { rows, next } = inlet.read(position)? else { return Ok(()) };
+            self.write(&inlet.name, &rows, false)?;
+            self.tick(Vec::new());
+            position = next;
+        }
+        bail!(Invalid, "it neither waits nor ends within {SOURCE_READS_MAX} reads")
+    }
+}
+
+/// Turns the numbers that a row type has for a stream's event time into timestamps.
+fn with_event_time(rows: &RecordBatch, stream: &Definition) -> Result<RecordBatch> {
+    let Some(time) = stream.event_time.as_ref().map(|declared| &stream.columns[declared.column]) else {
+        return Ok(rows.clone());
+    };
+    let column = |(field, values): (&arrow_schema::FieldRef, &arrow_array::ArrayRef)| {
+        let kind = if *field.name() == time.name { time.kind.to_arrow() } else { values.data_type().clone() };
+        Ok((field.name().clone(), arrow_cast::cast(values, &kind)?))
+    };
+    Ok(RecordBatch::try_from_iter(
+        rows.schema_ref().fields().iter().zip(rows.columns()).map(column).collect::<Result<Vec<_>>>()?,
+    )?)
+}

@@ -1,0 +1,96 @@
+//! What a play of a script has written, and whether two plays agree.
+
+use std::collections::BTreeMap;
+
+use arrow_array::RecordBatch;
+use bytes::Bytes;
+
+use crate::catalog::DEAD_LETTERS;
+use crate::node::{Batch, Change, Row};
+use crate::schema::quote;
+use crate::{Result, Timestamp, bail, err};
+
+/// What the graphs of a [`Harness`](super::Harness) wrote.
+#[derive(Debug)]
+pub struct Outcome {
+    pub(super) collections: BTreeMap<String, Vec<(Timestamp, Batch)>>,
+    pub(super) sinks: BTreeMap<(String, Timestamp), Bytes>,
+}
+
+/// A row of `dead_letters`.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct DeadLetter {
+    /// The graph and the node that failed.
+    pub node: String,
+    /// The error or panic.
+    pub reason: String,
+    /// The row, or the key and timer, as JSON.
+    pub input: String,
+}
+
+impl Outcome {
+    /// Every change to one of the graph's outputs, in order, each with its tick.
+    pub fn changes<T>(&self, collection: &str) -> Result<Vec<(Timestamp, Change<T>)>>
+    where
+        Change<T>: Row,
+    {
+        let batches =
+            self.collections.get(collection).ok_or_else(|| err!(NotFound, "no graph writes {}", quote(collection)))?;
+        let mut changes = Vec::new();
+        for (tick, batch) in batches {
+            changes.extend(batch.to_rows()?.into_iter().map(|change| (*tick, change)));
+        }
+        Ok(changes)
+    }
+
+    /// The rows that an output has in the end, in the order that they were written. For a stream, all that passed.
+    pub fn rows<T: PartialEq>(&self, collection: &str) -> Result<Vec<T>>
+    where
+        Change<T>: Row,
+    {
+        let mut rows = Vec::new();
+        for (_, change) in self.changes::<T>(collection)? {
+            match change {
+                Change::Add(row) => rows.push(row),
+                Change::Remove(row) => _ = rows.iter().position(|other| *other == row).map(|place| rows.remove(place)),
+            }
+        }
+        Ok(rows)
+    }
+
+    /// The rows on which a node failed, in order.
+    pub fn dead_letters(&self) -> Result<Vec<DeadLetter>> {
+        self.rows(DEAD_LETTERS)
+    }
+
+    pub(super) fn compare(&self, other: &Self) -> Result<()> {
+        const WHY: &str = "a node must depend on nothing but its input and state, and all its state must serialize";
+        for (name, batches) in &self.collections {
+            let (mut ours, mut theirs) = (each_row(batches), each_row(&other.collections[name]));
+            loop {
+                match (ours.next(), theirs.next()) {
+                    (None, None) => break,
+                    (one, another) if one == another => {}
+                    (one, another) => {
+                        let tick = one.iter().chain(&another).map(|row| row.0).min().unwrap_or_default();
+                        bail!(Invalid, "{} differs from the play on 1 worker at tick {tick}; {WHY}", quote(name));
+                    }
+                }
+            }
+        }
+        match self.sinks.keys().chain(other.sinks.keys()).find(|&key| self.sinks.get(key) != other.sinks.get(key)) {
+            Some((sink, tick)) => {
+                bail!(Invalid, "the input of sink {sink} differs from the play on 1 worker at tick {tick}; {WHY}")
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+/// Row by row, as the cuts between batches may differ.
+fn each_row(batches: &[(Timestamp, Batch)]) -> impl Iterator<Item = (Timestamp, i64, RecordBatch)> {
+    batches
+        .iter()
+        .flat_map(|(tick, batch)| (0..batch.len()).map(move |row| (*tick, batch.diff(row), batch.rows.slice(row, 1))))
+}
