@@ -38,7 +38,7 @@ pub fn read_progress(scout: &Scout, kafka: &KafkaOptions, lanes: &[&str]) -> Res
     while from > start && ticks.contains(&None) {
         (from, window) = (end.saturating_sub(window).max(start), window.saturating_mul(32));
         let mut reader = Reader::new(kafka, &topic, BTreeMap::from([(0, from)]), false)?;
-        let (mut offset, mut moved) = (from, Instant::now());
+        let (mut offset, mut moved) = (from, None);
         while offset < end {
             let fetched = reader.fetch(PATIENCE)?;
             for record in 0..fetched.len() {
@@ -50,8 +50,8 @@ pub fn read_progress(scout: &Scout, kafka: &KafkaOptions, lanes: &[&str]) -> Res
                 ticks[lane] = Some(tick.ok_or_else(damage)?);
             }
             match reader.offsets()[&0] {
-                next if next > offset => (offset, moved) = (next, Instant::now()),
-                _ if moved.elapsed() < STANDSTILL_MAX => {}
+                next if next > offset => (offset, moved) = (next, None),
+                _ if moved.get_or_insert_with(Instant::now).elapsed() < STANDSTILL_MAX => {}
                 _ => bail!(Unavailable, "it is waiting for a transaction that is open on topic {topic} to end"),
             }
         }

@@ -118,3 +118,17 @@ fn librdkafka_says_why_a_login_is_refused() {
         assert_fails(Lane::open(&kafka, kafka.prefix.clone()), Invalid, "refuses this user and password");
     }
 }
+
+#[test]
+#[ignore = "needs Kafka: see tests/services"]
+fn batches_shrink_to_what_the_topic_takes() {
+    let kafka = options(variable("KAFKA_BROKERS"), &[]);
+    let config = [("max.message.bytes", "20000")];
+    Scout::new(&kafka).unwrap().ensure(&kafka.prefix, (Some(PARTITIONS as u16), None), &config).unwrap();
+    prepare(&kafka);
+    let lane = Lane::open(&kafka, kafka.prefix.clone()).unwrap();
+    assert_eq!(write(&lane, &kafka.prefix, 0..9000), Ok(9000));
+    assert_reads(&mut reader(&kafka), 0..9000);
+    let large = Records::of(9001.into(), [(0, [0; 20_000])].into_iter());
+    assert_fails(lane.write(&kafka.prefix, &[large], |_| true), Unavailable, "raise its max.message.bytes");
+}

@@ -26,8 +26,6 @@ const ABORT: [u8; 4] = [0; 4];
 /// How the Java client starts a stream of Snappy blocks. Two version numbers follow.
 const SNAPPY_STREAM: &[u8] = b"\x82SNAPPY\0";
 const UNPACKED_BYTES_MAX: usize = 256 << 20;
-/// A little under what a topic takes by default.
-const BATCH_BYTES: usize = 1_000_000;
 /// The most that a record takes beside its key and value.
 const RECORD_OVERHEAD_BYTES: usize = 23;
 
@@ -74,9 +72,12 @@ impl Unpacker {
         }
         if attributes & CONTROL != 0 {
             // Compaction may leave a marker's batch empty.
-            let marker = Fields { bytes: body, at: 0 }.record(false);
-            if marker.and_then(|marker| marker.key).is_some_and(|key| body[key.start as usize..].starts_with(&ABORT)) {
-                self.aborting.remove(&producer);
+            if count > 0 {
+                let marker = Fields { bytes: body, at: 0 }.record(false).filter(|_| attributes & CODEC == 0);
+                let key = marker.and_then(|marker| marker.key).ok_or_else(malformed)?;
+                if body[key.start as usize..key.end as usize] == ABORT {
+                    self.aborting.remove(&producer);
+                }
             }
         } else if attributes & TRANSACTIONAL == 0 || !self.aborting.contains(&producer) {
             let at = fetched.bytes.len();
@@ -223,12 +224,12 @@ fn width(number: i64) -> i64 {
     i64::from((zigzag(number) | 1).ilog2() / 7 + 1)
 }
 
-/// Makes a batch of as many of the first `records` as fit, but at least one, and moves `sequence` past them.
-pub(super) fn pack(records: &mut &[Pair<'_>], author: Author, sequence: &mut i32, now_ms: i64) -> Bytes {
+/// A batch of as many of the first `records` as fit `bytes_max`, but at least one, and how many that is.
+pub(super) fn pack(records: &[Pair<'_>], bytes_max: usize, author: Author, sequence: i32, now_ms: i64) -> (Bytes, i32) {
     let (mut count, mut bytes) = (0, HEADER_BYTES);
-    for [key, value] in *records {
+    for [key, value] in records {
         let size = RECORD_OVERHEAD_BYTES + key.map_or(0, <[u8]>::len) + value.map_or(0, <[u8]>::len);
-        if count > 0 && bytes + size > BATCH_BYTES {
+        if count > 0 && bytes + size > bytes_max {
             break;
         }
         (count, bytes) = (count + 1, bytes + size);
@@ -245,7 +246,7 @@ pub(super) fn pack(records: &mut &[Pair<'_>], author: Author, sequence: &mut i32
     out.put_i64(now_ms);
     out.put_i64(author.id);
     out.put_i16(author.epoch);
-    out.put_i32(*sequence);
+    out.put_i32(sequence);
     out.put_i32(count);
     for (place, pair) in (0..).zip(&records[..count as usize]) {
         let [key, value] = pair.map(|bytes| bytes.map_or(-1, |bytes| bytes.len() as i64));
@@ -263,19 +264,13 @@ pub(super) fn pack(records: &mut &[Pair<'_>], author: Author, sequence: &mut i32
     let (length, checksum) = ((out.len() - LENGTH_END) as u32, crc32c::crc32c(&out[CHECKSUM_END..]));
     out[8..LENGTH_END].copy_from_slice(&length.to_be_bytes());
     out[CHECKSUM_END - 4..CHECKSUM_END].copy_from_slice(&checksum.to_be_bytes());
-    // Sequence numbers go round to zero.
-    (*records, *sequence) = (&records[count as usize..], sequence.wrapping_add(count) & i32::MAX);
-    out.into()
+    (out.into(), count)
 }
 
 /// A batch of records with these values, as a sample for fuzzing.
 pub fn pack_batch(values: &[&[u8]]) -> Bytes {
-    pack(
-        &mut &Vec::from_iter(values.iter().map(|&value| [None, Some(value)]))[..],
-        Author { id: 0, epoch: 0 },
-        &mut 0,
-        0,
-    )
+    let records = Vec::from_iter(values.iter().map(|&value| [None, Some(value)]));
+    pack(&records, usize::MAX, Author { id: 0, epoch: 0 }, 0, 0).0
 }
 
 /// The records in some batches, for fuzzing.
@@ -292,10 +287,11 @@ mod tests {
     use super::*;
 
     const AUTHOR: Author = Author { id: 7, epoch: 3 };
+    const BATCH_BYTES: usize = 30_000;
 
     /// A batch at `base`, of `producer`, changed by `edit` and sealed again.
-    fn batch(base: u64, producer: i64, mut records: &[Pair], edit: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
-        let mut batch = pack(&mut records, Author { id: producer, ..AUTHOR }, &mut 0, 5).to_vec();
+    fn batch(base: u64, producer: i64, records: &[Pair], edit: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+        let mut batch = pack(records, BATCH_BYTES, Author { id: producer, ..AUTHOR }, 0, 5).0.to_vec();
         batch[..8].copy_from_slice(&base.to_be_bytes());
         edit(&mut batch);
         let (length, checksum) = ((batch.len() - LENGTH_END) as u32, crc32c::crc32c(&batch[CHECKSUM_END..]));
@@ -315,18 +311,18 @@ mod tests {
         let text = vec![b'x'; 2 * BATCH_BYTES];
         let lengths = (0..400).chain([8191, 8192, BATCH_BYTES / 2, text.len(), 1]);
         let all = Vec::from_iter(lengths.map(|n| [(n % 3 > 0).then(|| &text[..n % 70]), (n != 9).then(|| &text[..n])]));
-        let (mut rest, mut sequence, mut read) = (&all[..], i32::MAX - 1, Vec::new());
-        while !rest.is_empty() {
-            let mut bytes = pack(&mut rest, AUTHOR, &mut sequence, 5);
+        let mut read = Vec::new();
+        while read.len() < all.len() {
+            let (mut bytes, count) = pack(&all[read.len()..], BATCH_BYTES, AUTHOR, read.len() as i32, 5);
             let (size, records) = (bytes.len(), RecordBatchDecoder::decode(&mut bytes).unwrap().records);
-            assert!(size <= BATCH_BYTES || records.len() == 1);
+            assert!(records.len() == count as usize && (size <= BATCH_BYTES || count == 1));
             read.extend(records);
         }
         assert!(read.iter().map(|record| [record.key.as_deref(), record.value.as_deref()]).eq(all.iter().copied()));
         assert!(
             read.iter().all(|it| it.transactional && (it.producer_id, it.producer_epoch, it.timestamp) == (7, 3, 5))
         );
-        assert_eq!(sequence, all.len() as i32 - 2);
+        assert!(read.iter().map(|record| record.sequence).eq(0..all.len() as i32));
     }
 
     #[test]

@@ -16,25 +16,34 @@ use crate::topic::CALL_TIME_MAX;
 const IDLE_TIME_MAX: Duration = Duration::from_secs(60);
 const PAUSES: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(200)];
 
+/// A partition's leader. A broker that has lost that place refuses a fetch with its old epoch.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct Leader {
+    pub address: Address,
+    pub epoch: i32,
+}
+
 /// Where a topic's partitions are.
+#[derive(PartialEq, Eq)]
 pub(super) struct Leaders {
     /// Brokers before 2.8 give zero.
     pub topic_id: u128,
-    by_partition: BTreeMap<u32, Address>,
+    by_partition: BTreeMap<u32, Leader>,
 }
 
 impl Leaders {
-    pub fn of(&self, partition: u32) -> Result<&Address> {
+    pub fn of(&self, partition: u32) -> Result<&Leader> {
         self.by_partition.get(&partition).ok_or_else(|| err!(Unavailable, "partition {partition} has no leader"))
     }
 }
 
-/// Repeats a call that is safe to repeat, for a bounded time, while it is unavailable.
+/// Repeats a call that is safe to repeat while it is unavailable: for a bounded time, but at least once.
 pub(super) fn persist<T>(mut call: impl FnMut() -> Result<T>) -> Result<T> {
     let (deadline, mut pause) = (Instant::now() + CALL_TIME_MAX, PAUSES[0]);
     loop {
         match call() {
-            Err(error) if error.kind() == ErrorKind::Unavailable && Instant::now() < deadline => {}
+            Err(error)
+                if error.kind() == ErrorKind::Unavailable && (pause == PAUSES[0] || Instant::now() < deadline) => {}
             outcome => return outcome,
         }
         std::thread::sleep(pause);
@@ -52,7 +61,10 @@ pub(super) struct Brokers {
 
 impl Brokers {
     pub fn new(access: Arc<Access>) -> Self {
-        Self { known: access.seeds.clone(), access, links: HashMap::new() }
+        // So that not every start waits for the same one that is down.
+        let mut known = access.seeds.clone();
+        fastrand::shuffle(&mut known);
+        Self { known, access, links: HashMap::new() }
     }
 
     /// Says of an outage whose it is.
@@ -115,8 +127,11 @@ impl Brokers {
         let addresses = HashMap::<_, Address>::from_iter(addresses);
         let found = reply.topics.first().ok_or_else(|| err!(Unavailable, "a broker says nothing of topic {topic}"))?;
         check(found.error_code).map_err(|error| error.at(format_args!("topic {topic}")))?;
-        let led = found.partitions.iter().map(|it| Some((it.partition_index as u32, addresses.get(&it.leader_id)?)));
-        let by_partition = led.flatten().map(|(partition, leader)| (partition, leader.clone())).collect();
+        let led = found.partitions.iter().filter_map(|it| {
+            let address = addresses.get(&it.leader_id)?.clone();
+            Some((it.partition_index as u32, Leader { address, epoch: it.leader_epoch }))
+        });
+        let by_partition = led.collect();
 
         // The seeds may all be down one day, while others are up.
         self.known.retain(|old| self.access.seeds.contains(old) || addresses.values().any(|new| new == old));

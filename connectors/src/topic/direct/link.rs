@@ -3,7 +3,7 @@
 use std::io::{self, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use kafka_protocol::ResponseError;
@@ -20,6 +20,7 @@ use crate::topic::CALL_TIME_MAX;
 
 /// How long a broker may be silent.
 const SILENCE_MAX: Duration = Duration::from_secs(10);
+const THROTTLE_MAX: Duration = Duration::from_secs(60);
 const REPLY_BYTES_MAX: usize = 256 << 20;
 
 /// A request that we make.
@@ -28,14 +29,22 @@ pub(super) trait Call: Encodable + HeaderVersion {
     /// The first and last version in which our use of it means the same.
     const SPOKEN: [i16; 2];
     type Response: Decodable + HeaderVersion;
+
+    /// For how long after this reply a quota has the broker read nothing.
+    fn throttle_ms(_reply: &Self::Response) -> i32 {
+        0
+    }
 }
 
 macro_rules! calls {
-    ($($key:ident $versions:expr => $request:ident, $response:ident;)+) => {
+    ($($key:ident $versions:expr => $request:ident, $response:ident $(, $throttle:ident)?;)+) => {
         $(impl Call for messages::$request {
             const KEY: i16 = ApiKey::$key as i16;
             const SPOKEN: [i16; 2] = $versions;
             type Response = messages::$response;
+            $(fn throttle_ms(reply: &Self::Response) -> i32 {
+                reply.$throttle
+            })?
         })+
     };
 }
@@ -44,11 +53,11 @@ calls! {
     AddPartitionsToTxn [0, 3] => AddPartitionsToTxnRequest, AddPartitionsToTxnResponse;
     ApiVersions [0, 0] => ApiVersionsRequest, ApiVersionsResponse;
     EndTxn [0, 3] => EndTxnRequest, EndTxnResponse;
-    Fetch [10, 12] => FetchRequest, FetchResponse;
+    Fetch [10, 12] => FetchRequest, FetchResponse, throttle_time_ms;
     FindCoordinator [1, 3] => FindCoordinatorRequest, FindCoordinatorResponse;
     InitProducerId [0, 4] => InitProducerIdRequest, InitProducerIdResponse;
     Metadata [4, 12] => MetadataRequest, MetadataResponse;
-    Produce [3, 9] => ProduceRequest, ProduceResponse;
+    Produce [3, 9] => ProduceRequest, ProduceResponse, throttle_time_ms;
     SaslAuthenticate [0, 2] => SaslAuthenticateRequest, SaslAuthenticateResponse;
     SaslHandshake [1, 1] => SaslHandshakeRequest, SaslHandshakeResponse;
 }
@@ -99,6 +108,7 @@ pub(super) struct Link {
     /// That of the last request.
     header: RequestHeader,
     versions: Vec<ApiVersion>,
+    throttled_until: Instant,
 }
 
 impl Link {
@@ -115,7 +125,7 @@ impl Link {
         };
         let header = RequestHeader::default().with_client_id(Some(text(&access.client_id)));
         let versions = vec![ApiVersion::default().with_api_key(ApiVersionsRequest::KEY)];
-        let mut link = Self { stream, header, versions };
+        let mut link = Self { stream, header, versions, throttled_until: Instant::now() };
         link.versions = link.call(&ApiVersionsRequest::default())?.api_keys;
         if let Some(login) = &access.login {
             check(link.call(&SaslHandshakeRequest::default().with_mechanism(text(&login.mechanism)))?.error_code)?;
@@ -145,6 +155,7 @@ impl Link {
             request.encode(&mut frame, version).map(|()| frame)
         });
         let frame = frame.map_err(|error| err!(Invalid, "cannot encode a request: {error}"))?;
+        std::thread::sleep(self.throttled_until.saturating_duration_since(Instant::now()));
         self.stream.write_all(&frame).and_then(|()| self.stream.flush()).map_err(broken)
     }
 
@@ -163,9 +174,12 @@ impl Link {
             return Err(broken(io::ErrorKind::UnexpectedEof.into()));
         }
         let (mut frame, version) = (Bytes::from(frame), self.header.request_api_version);
-        ResponseHeader::decode(&mut frame, R::Response::header_version(version))
+        let reply = ResponseHeader::decode(&mut frame, R::Response::header_version(version))
             .and_then(|_| R::Response::decode(&mut frame, version))
-            .map_err(|error| err!(Invalid, "cannot decode a reply: {error}"))
+            .map_err(|error| err!(Invalid, "cannot decode a reply: {error}"))?;
+        let throttle = Duration::from_millis(R::throttle_ms(&reply).try_into().unwrap_or(0));
+        self.throttled_until = Instant::now() + throttle.min(THROTTLE_MAX);
+        Ok(reply)
     }
 
     pub fn call<R: Call>(&mut self, request: &R) -> Result<R::Response> {

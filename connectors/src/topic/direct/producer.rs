@@ -22,10 +22,13 @@ use super::batch::{Author, pack};
 use super::brokers::{Brokers, Leaders, persist};
 use super::link::{Call, check, text};
 use crate::topic::CALL_TIME_MAX;
-use crate::topic::lane::{Place, Shares};
+use crate::topic::lane::{Pair, Place, Shares};
 
 const TRANSACTION_KEY: i8 = 1;
 const ALL_REPLICAS: i16 = -1;
+const TOO_LARGE: [ResponseError; 2] = [ResponseError::MessageTooLarge, ResponseError::RecordListTooLarge];
+/// A little under what a topic takes by default.
+const BATCH_BYTES: usize = 1_000_000;
 /// How many partitions get a batch at once, which bounds the size of a request.
 const ROUND_BATCHES_MAX: usize = 16;
 
@@ -36,6 +39,8 @@ pub(in crate::topic) struct Producer {
     coordinator: Option<Address>,
     leaders: HashMap<String, Leaders>,
     sequences: HashMap<(String, u32), i32>,
+    /// It shrinks whenever a batch is refused for its size.
+    batch_bytes: usize,
 }
 
 impl Producer {
@@ -51,6 +56,7 @@ impl Producer {
             coordinator: None,
             leaders: HashMap::new(),
             sequences: HashMap::new(),
+            batch_bytes: BATCH_BYTES,
         };
         let reply = persist(|| producer.ask(&request, |reply| reply.error_code)?);
         let reply = reply.map_err(|error| producer.brokers.explain(error))?;
@@ -97,14 +103,14 @@ impl Producer {
         persist(|| ask()?).map(drop)
     }
 
-    /// Sends batches, and removes those that are stored.
-    fn send(&mut self, batches: &mut BTreeMap<Place<'_>, Bytes>) -> Result<()> {
+    /// Sends batches, and removes those that are stored or are too large. The places of those go to `oversized`.
+    fn send<'a>(&mut self, batches: &mut BTreeMap<Place<'a>, Bytes>, oversized: &mut Vec<Place<'a>>) -> Result<()> {
         let (mut requests, mut leaders) = (HashMap::new(), std::mem::take(&mut self.leaders));
         for (&(topic, partition), batch) in &*batches {
             if !leaders.contains_key(topic) {
                 leaders.insert(topic.to_owned(), self.brokers.leaders(topic)?);
             }
-            let request = requests.entry(leaders[topic].of(partition)?.clone()).or_insert_with(|| {
+            let request = requests.entry(leaders[topic].of(partition)?.address.clone()).or_insert_with(|| {
                 let request = ProduceRequest::default().with_transactional_id(Some(self.id.clone()));
                 request.with_acks(ALL_REPLICAS).with_timeout_ms(CALL_TIME_MAX.as_millis() as i32 / 2)
             });
@@ -120,8 +126,12 @@ impl Producer {
         self.brokers.call_each(&requests, |reply| {
             for topic in &reply.responses {
                 for result in &topic.partition_responses {
+                    let is_own = |place: &Place, _: &mut _| *place == (topic.name.as_str(), result.index as u32);
                     match check(result.error_code) {
-                        Ok(()) => batches.retain(|&place, _| place != (topic.name.as_str(), result.index as u32)),
+                        Ok(()) => batches.extract_if(.., is_own).for_each(drop),
+                        Err(_) if TOO_LARGE.iter().any(|error| error.code() == result.error_code) => {
+                            oversized.extend(batches.extract_if(.., is_own).map(|(place, _)| place));
+                        }
                         Err(error) => failure = Some(error.at(format_args!("topic {}", topic.name.as_str()))),
                     }
                 }
@@ -136,16 +146,38 @@ impl Producer {
         Ok(())
     }
 
+    /// Sends a batch to each of these places, and moves past the records that are stored.
+    fn round(&mut self, unsent: &mut [(Place<'_>, &[Pair<'_>])], now_ms: i64) -> Result<()> {
+        let (mut batches, mut sizes, mut oversized) = (BTreeMap::new(), Vec::new(), Vec::new());
+        for &(place, records) in &*unsent {
+            let sequence = self.sequences.get(&(place.0.to_owned(), place.1)).copied().unwrap_or(0);
+            let (batch, count) = pack(records, self.batch_bytes, self.author, sequence, now_ms);
+            sizes.push((batch.len(), count, sequence));
+            batches.insert(place, batch);
+        }
+        persist(|| self.send(&mut batches, &mut oversized))?;
+        for ((place, records), (bytes, count, sequence)) in unsent.iter_mut().zip(sizes) {
+            let (topic, partition) = *place;
+            if !oversized.contains(place) {
+                // Sequence numbers go round to zero.
+                self.sequences.insert((topic.to_owned(), partition), sequence.wrapping_add(count) & i32::MAX);
+                *records = &records[count as usize..];
+            } else if count > 1 {
+                self.batch_bytes = self.batch_bytes.min(bytes / 2);
+            } else {
+                bail!(Invalid, "a record of {bytes} bytes is too large for topic {topic}; raise its max.message.bytes");
+            }
+        }
+        Ok(())
+    }
+
     fn transact(&mut self, shares: &Shares<'_>) -> Result<()> {
         self.begin(&Vec::from_iter(shares.keys().copied()))?;
         let now_ms = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as i64;
         let mut unsent = Vec::from_iter(shares.iter().map(|(&place, records)| (place, &records[..])));
         while !unsent.is_empty() {
-            let mut batches = BTreeMap::from_iter(unsent.iter_mut().take(ROUND_BATCHES_MAX).map(|(place, records)| {
-                let sequence = self.sequences.entry((place.0.to_owned(), place.1)).or_default();
-                (*place, pack(records, self.author, sequence, now_ms))
-            }));
-            persist(|| self.send(&mut batches))?;
+            let count = unsent.len().min(ROUND_BATCHES_MAX);
+            self.round(&mut unsent[..count], now_ms)?;
             unsent.retain(|(_, records)| !records.is_empty());
         }
         let request = EndTxnRequest::default()

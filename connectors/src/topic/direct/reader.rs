@@ -13,7 +13,7 @@ use ticklane_dataflows::{Error, ErrorKind, Result, bail, err};
 
 use super::access::{Access, Address};
 use super::batch::Unpacker;
-use super::brokers::{Brokers, persist};
+use super::brokers::{Brokers, Leaders, persist};
 use super::link::{Link, check, text};
 use crate::topic::fetched::BATCH_BYTES;
 use crate::topic::reader::Wanted;
@@ -24,14 +24,16 @@ const WAIT_MS: i32 = 500;
 const PARTITION_BYTES_MIN: usize = 256 << 10;
 const READ_COMMITTED: i8 = 1;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
-/// Threads that fail sooner than this have not got over the last failure.
-const PROBATION: Duration = Duration::from_secs(1);
+/// A leader that is cut off does not know that it has been replaced, so the others are asked this often.
+const LEADERS_INTERVAL: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 struct Gathered {
     fetched: Fetched,
     /// Once it is set, nothing more is gathered.
     ended: Option<Error>,
+    /// How many threads have yet to get their first good reply.
+    unproven: usize,
 }
 
 /// Where the threads leave what they have read.
@@ -70,12 +72,13 @@ impl Tray {
 }
 
 /// Reads the partitions of one leader until something fails, or the tray has ended.
-fn follow(access: &Access, leader: &Address, mut wanted: Wanted, tray: &Tray) -> Result<()> {
+fn follow(access: &Access, leader: &Address, leaders: &Leaders, mut wanted: Wanted, tray: &Tray) -> Result<()> {
     let mut link = Link::open(access, leader)?;
     let share = (BATCH_BYTES / wanted.from.len()).max(PARTITION_BYTES_MIN) as i32;
-    for turn in (0..wanted.from.len()).cycle() {
+    for (round, turn) in (0..wanted.from.len()).cycle().enumerate() {
         let mut partitions = Vec::from_iter(wanted.from.iter().map(|(&partition, &offset)| {
             let asked = FetchPartition::default().with_partition(partition as i32);
+            let asked = asked.with_current_leader_epoch(leaders.of(partition).map_or(-1, |leader| leader.epoch));
             asked.with_fetch_offset(offset as i64).with_partition_max_bytes(share)
         }));
         // Only the first is sure to get something.
@@ -104,67 +107,84 @@ fn follow(access: &Access, leader: &Address, mut wanted: Wanted, tray: &Tray) ->
                 }
             }
         }
+        tray.gathered.lock().unproven -= usize::from(round == 0);
         tray.add(fetched)?;
     }
     Ok(())
 }
 
+/// The threads that are at work. Dropping it ends them.
+struct Crew {
+    tray: Arc<Tray>,
+    leaders: Arc<Leaders>,
+    /// When those were last confirmed.
+    asked: Instant,
+}
+
+impl Drop for Crew {
+    fn drop(&mut self) {
+        self.tray.end(err!(Unavailable, "nobody reads on"));
+    }
+}
+
 pub(in crate::topic) struct Reader {
     brokers: Brokers,
     topic_id: Option<u128>,
-    /// That of the threads, if there are any, and when they began.
-    tray: Option<(Arc<Tray>, Instant)>,
+    crew: Option<Crew>,
     failing_since: Option<Instant>,
 }
 
 impl Reader {
     pub fn new(access: Arc<Access>) -> Self {
-        Self { brokers: Brokers::new(access), topic_id: None, tray: None, failing_since: None }
+        Self { brokers: Brokers::new(access), topic_id: None, crew: None, failing_since: None }
     }
 
-    fn start(&mut self, wanted: &Wanted) -> Result<(Arc<Tray>, Instant)> {
-        let shares = persist(|| {
+    fn start(&mut self, wanted: &Wanted) -> Result<Crew> {
+        let (leaders, shares) = persist(|| {
             let (leaders, mut shares) = (self.brokers.leaders(&wanted.topic)?, BTreeMap::<_, BTreeMap<_, _>>::new());
             if *self.topic_id.get_or_insert(leaders.topic_id) != leaders.topic_id {
                 bail!(Misplaced, "it has been replaced");
             }
             for (&partition, &offset) in &wanted.from {
-                shares.entry(leaders.of(partition)?.clone()).or_default().insert(partition, offset);
+                shares.entry(leaders.of(partition)?.address.clone()).or_default().insert(partition, offset);
             }
-            Ok(shares)
+            Ok((Arc::new(leaders), shares))
         })?;
-        let tray = Arc::new(Tray::default());
+        let crew = Crew { tray: Arc::default(), leaders, asked: Instant::now() };
+        crew.tray.gathered.lock().unproven = shares.len();
         for (leader, from) in shares {
-            let (access, wanted, own) = (self.brokers.access.clone(), Wanted { from, ..wanted.clone() }, tray.clone());
-            let run = move || follow(&access, &leader, wanted, &own).unwrap_or_else(|error| own.end(error));
-            if let Err(error) = std::thread::Builder::new().name("kafka-fetch".into()).spawn(run) {
-                tray.end(err!(Unavailable, "cannot start a thread: {error}"));
-            }
+            let (access, wanted) = (self.brokers.access.clone(), Wanted { from, ..wanted.clone() });
+            let (leaders, tray) = (crew.leaders.clone(), crew.tray.clone());
+            let run = move || follow(&access, &leader, &leaders, wanted, &tray).unwrap_or_else(|error| tray.end(error));
+            let spawned = std::thread::Builder::new().name("kafka-fetch".into()).spawn(run);
+            spawned.map_err(|error| err!(Unavailable, "cannot start a thread: {error}"))?;
         }
-        Ok(self.tray.insert((tray, Instant::now())).clone())
+        Ok(crew)
     }
 
     /// `wanted` must have moved past all that earlier calls have given.
     pub fn fetch(&mut self, wanted: &Wanted, patience: Duration) -> Result<Fetched> {
-        let running = self.tray.clone().map_or_else(|| self.start(wanted), Ok);
-        let (tray, began) = running.map_err(|error| self.brokers.explain(error))?;
-        tray.take(patience).or_else(|error| {
-            self.tray = None;
-            let since = self.failing_since.filter(|_| began.elapsed() < PROBATION).unwrap_or_else(Instant::now);
-            self.failing_since = Some(since);
-            if error.kind() != ErrorKind::Unavailable || since.elapsed() > CALL_TIME_MAX {
-                return Err(self.brokers.explain(error));
+        let crew = self.crew.take().map_or_else(|| self.start(wanted), Ok);
+        let mut crew = crew.map_err(|error| self.brokers.explain(error))?;
+        let error = match crew.tray.take(patience) {
+            Ok(fetched) if crew.asked.elapsed() < LEADERS_INTERVAL => {
+                self.crew = Some(crew);
+                return Ok(fetched);
             }
-            std::thread::sleep(RETRY_PAUSE);
-            Ok(Fetched::default())
-        })
-    }
-}
-
-impl Drop for Reader {
-    fn drop(&mut self) {
-        if let Some((tray, _)) = &self.tray {
-            tray.end(err!(Unavailable, "nobody reads on"));
+            Ok(fetched) => {
+                crew.asked = Instant::now();
+                let has_moved = self.brokers.leaders(&wanted.topic).is_ok_and(|leaders| leaders != *crew.leaders);
+                self.crew = (!has_moved).then_some(crew);
+                return Ok(fetched);
+            }
+            Err(error) => error,
+        };
+        let has_worked = crew.tray.gathered.lock().unproven == 0;
+        let since = *self.failing_since.insert(self.failing_since.filter(|_| !has_worked).unwrap_or_else(Instant::now));
+        if error.kind() != ErrorKind::Unavailable || since.elapsed() > CALL_TIME_MAX {
+            return Err(self.brokers.explain(error));
         }
+        std::thread::sleep(RETRY_PAUSE);
+        Ok(Fetched::default())
     }
 }
