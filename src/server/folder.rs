@@ -4,7 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::sync::Arc;
 
 use ticklane_connectors::kv::FileKv;
-use ticklane_connectors::log::{EmbeddedLog, KafkaLog, Log};
+use ticklane_connectors::log::{CachedLog, EmbeddedLog, KafkaLog, Log};
 use ticklane_connectors::{blocking, io_error, objects};
 use ticklane_dataflows::{Result, bail, err};
 
@@ -82,7 +82,10 @@ impl Folder {
 
         let (cluster, is_used, bytes_max) = (identity.cluster, identity.is_used, settings.message_bytes_max);
         let (log, embedded): (Arc<dyn Log>, _) = match settings.kafka_options() {
-            Some(options) => (Arc::new(KafkaLog::open(options, settings.channels, bytes_max, !is_used).await?), None),
+            Some(options) => {
+                let log = KafkaLog::open(options, settings.channels, bytes_max, !is_used).await?;
+                (Arc::new(CachedLog::new(log, settings.backlog_bytes_max)), None)
+            }
             None => {
                 let log = blocking(move || EmbeddedLog::open(&log_path, cluster, bytes_max)).await?;
                 let log = Arc::new(log.with_cache(settings.backlog_bytes_max));

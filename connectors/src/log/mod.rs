@@ -1,5 +1,6 @@
 //! Channels: ordered, durable logs of messages, on Kafka or in a folder.
 
+mod cached;
 mod embedded;
 mod index;
 mod kafka;
@@ -10,6 +11,7 @@ mod trimmed;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+pub use cached::CachedLog;
 pub use embedded::EmbeddedLog;
 pub(crate) use kafka::{Aside, Witness};
 pub use kafka::{KafkaLog, KafkaOptions};

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
-use ticklane_connectors::log::{EmbeddedLog, KafkaLog, KafkaOptions, Log, PackReader};
+use ticklane_connectors::log::{CachedLog, EmbeddedLog, KafkaLog, KafkaOptions, Log, PackReader};
 use ticklane_dataflows::ErrorKind;
 use ticklane_dataflows::message::{Channel, Tick, Write};
 use ticklane_dataflows::protocol::Bookmark;
@@ -99,4 +99,30 @@ async fn kafka_log() {
     // The topics' own limit holds, even against a higher setting.
     check_log(async || Arc::new(KafkaLog::open(options.clone(), 2, 4 * LIMIT, false).await.unwrap()) as _).await;
     options.delete_topics(2).await.unwrap();
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka: see tests/services"]
+async fn cached_kafka_log() {
+    let options = KafkaOptions { brokers: variable("KAFKA_BROKERS"), prefix: unique(), ..KafkaOptions::default() };
+    // It has room for only some of the messages.
+    let open = async || CachedLog::new(KafkaLog::open(options.clone(), 3, LIMIT, true).await.unwrap(), 3 * LIMIT);
+    check_log(async || Arc::new(open().await) as _).await;
+
+    // A cursor changes between memory and the topic, and has the very bytes that were appended only from memory.
+    let (log, mut from_memory) = (open().await, Vec::new());
+    let mut cursor = log.read(Channel::Data(2), 0).unwrap();
+    for (burst, bytes) in [(1, 10), (5, LIMIT), (30, 10)] {
+        let mut appended = Vec::new();
+        for message in (0..burst).map(|number| Bytes::from(vec![number; bytes])) {
+            appended.push((log.append(Channel::Data(2), message.clone()).await.unwrap(), message));
+        }
+        for expected in appended {
+            let read = cursor.next().await.unwrap();
+            assert!(read == expected);
+            from_memory.push(read.1.as_ptr() == expected.1.as_ptr());
+        }
+    }
+    assert_eq!(from_memory, [&[true; 4][..], &[false; 18], &[true; 14]].concat());
+    options.delete_topics(3).await.unwrap();
 }
