@@ -186,19 +186,35 @@ impl Builder {
         Some(())
     }
 
-    /// Adds text to a column of text or timestamps, or else adds nothing and says so.
+    /// Whether it takes any text as it is.
     #[inline]
-    pub fn push_plain_text(&mut self, text: &str) -> bool {
-        let pushed = match (&mut self.values, &self.kind) {
-            (Values::Bytes(ends, bytes), Type::Text) if !self.rules.debezium => {
-                ends.push(bytes.len() + text.len()).map(|()| bytes.extend_from_slice(text.as_bytes()))
-            }
-            (Values::Integers(values, _), Type::Timestamp | Type::TimestampTz) => {
-                Scalar::Text(text).timestamp(self.rules.timestamp_unit).map(|micros| values.push(micros))
-            }
-            _ => None,
+    pub fn is_plain_text(&self) -> bool {
+        matches!(self.kind, Type::Text) && !self.rules.debezium
+    }
+
+    /// Adds the text that `fill` appends to such a column, or else adds nothing and says so.
+    #[inline]
+    pub fn push_plain_text(&mut self, fill: impl FnOnce(&mut Vec<u8>) -> Option<()>) -> bool {
+        let Values::Bytes(ends, bytes) = &mut self.values else { return false };
+        let is_whole = fill(bytes).and_then(|()| ends.push(bytes.len())).is_some();
+        if is_whole {
+            self.valid.push(true);
+        } else {
+            bytes.truncate(ends.last());
+        }
+        is_whole
+    }
+
+    /// Adds text to a column of timestamps, or else adds nothing and says so.
+    #[inline]
+    pub fn push_plain_timestamp(&mut self, text: &str) -> bool {
+        let (Values::Integers(values, _), Type::Timestamp | Type::TimestampTz) = (&mut self.values, &self.kind) else {
+            return false;
         };
-        pushed.map(|()| self.valid.push(true)).is_some()
+        let Some(micros) = Scalar::Text(text).timestamp(self.rules.timestamp_unit) else { return false };
+        values.push(micros);
+        self.valid.push(true);
+        true
     }
 
     /// Adds an integer to a column of integers that it fits, or else adds nothing and says so.
@@ -315,7 +331,9 @@ impl Builder {
     /// Gives the values as Arrow, and starts anew.
     pub fn finish(&mut self) -> Result<ArrayRef> {
         let (valid, to) = (renew(&mut self.valid), self.kind.to_arrow());
-        let nulls = valid.contains(&false).then(|| NullBuffer::from(valid));
+        let nulls = valid
+            .contains(&false)
+            .then(|| NullBuffer::from(BooleanBuffer::collect_bool(valid.len(), |row| valid[row])));
         let finish_all = |children: &mut [Self]| children.iter_mut().map(Self::finish).collect::<Result<Vec<_>>>();
         Ok(match (&mut self.values, to) {
             (Values::Integers(values, _), to) => narrow(renew(values), nulls, to),

@@ -11,6 +11,7 @@ use ticklane_dataflows::{Error, Result};
 
 use super::Rules;
 use super::builder::Builder;
+use super::text::plain_length;
 
 const REMEMBERED_NAMES_MAX: usize = 4096;
 const REMEMBERED_NAME_BYTES_MAX: usize = 256;
@@ -32,7 +33,7 @@ pub(super) struct Fields {
     owed: usize,
     exact: HashMap<String, usize>,
     lowered: HashMap<String, Match>,
-    /// The names of the last record in their order, which nearly always are those of the next.
+    /// The names of the last record in their order, which nearly always are those of the next. None needs an escape.
     recent: Vec<(String, Match)>,
 }
 
@@ -142,7 +143,7 @@ impl Fields {
 
     fn learn(&mut self, place: usize, name: &str) -> Match {
         let found = self.look_up(name);
-        if name.len() <= REMEMBERED_NAME_BYTES_MAX {
+        if name.len() <= REMEMBERED_NAME_BYTES_MAX && plain_length(name.as_bytes()) == name.len() {
             if let Some(recent) = self.recent.get_mut(place) {
                 name.clone_into(&mut recent.0);
                 recent.1 = found;
@@ -190,8 +191,26 @@ impl Row<'_> {
     /// The builder of the field that `name` means, if there is one. `None` means that it has a value already.
     #[inline]
     pub fn vacancy(&mut self, name: &str) -> Option<Option<&mut Builder>> {
+        let found = self.fields.find(self.named, name);
+        self.vacancy_of(found)
+    }
+
+    /// The name that is likely to come next.
+    #[inline]
+    pub fn expected(&self) -> Option<&str> {
+        self.fields.recent.get(self.named).map(|(name, _)| name.as_str())
+    }
+
+    /// The [`vacancy`](Self::vacancy) of that name.
+    #[inline]
+    pub fn expected_vacancy(&mut self) -> Option<Option<&mut Builder>> {
+        self.vacancy_of(self.fields.recent.get(self.named)?.1)
+    }
+
+    #[inline]
+    fn vacancy_of(&mut self, found: Match) -> Option<Option<&mut Builder>> {
         self.named += 1;
-        match self.fields.find(self.named - 1, name) {
+        match found {
             Match::Exact(number) | Match::Alike(number) => {
                 let builder = &mut self.fields.builders[number];
                 (builder.len() == self.fields.len).then_some(Some(builder))

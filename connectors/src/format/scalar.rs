@@ -13,7 +13,7 @@ use arrow_array::types::{
 };
 use arrow_array::{Array, ArrayRef};
 use arrow_cast::parse::{Parser, parse_decimal, string_to_datetime, string_to_time_nanoseconds};
-use chrono::Utc;
+use chrono::{NaiveDate, Utc};
 use ticklane_dataflows::schema::Type;
 
 pub(super) const DAY_MICROS: i64 = 86_400_000_000;
@@ -231,7 +231,8 @@ impl<'a> Scalar<'a> {
             Self::Timestamp { micros, .. } => micros,
             Self::Date(days) => days.checked_mul(DAY_MICROS)?,
             Self::Text(text) if text.as_bytes().get(4) == Some(&b'-') => {
-                string_to_datetime(&Utc, text.trim_ascii_end()).ok()?.timestamp_micros()
+                let any_spelling = || Some(string_to_datetime(&Utc, text.trim_ascii_end()).ok()?.timestamp_micros());
+                usual_timestamp(text).or_else(any_spelling)?
             }
             _ => self.counted(unit)?,
         };
@@ -248,6 +249,26 @@ impl<'a> Scalar<'a> {
     }
 }
 
+/// Reads `2026-01-02T03:04:05.678Z` and the like, with up to six places, far sooner than a general parser does.
+#[inline]
+fn usual_timestamp(text: &str) -> Option<i64> {
+    let number = |digits: &[u8]| {
+        digits.iter().try_fold(0, |number, digit| digit.is_ascii_digit().then(|| number * 10 + u32::from(digit - b'0')))
+    };
+    let (whole, fraction) = text.strip_suffix('Z').unwrap_or(text).as_bytes().split_first_chunk::<19>()?;
+    let [year @ .., b'-', m0, m1, b'-', d0, d1, b'T' | b' ', h0, h1, b':', n0, n1, b':', s0, s1] = *whole else {
+        return None;
+    };
+    let micros = match fraction {
+        [] => 0,
+        [b'.', digits @ ..] if (1..=6).contains(&digits.len()) => number(digits)? * 10_u32.pow(6 - digits.len() as u32),
+        _ => return None,
+    };
+    let date = NaiveDate::from_ymd_opt(number(&year)? as i32, number(&[m0, m1])?, number(&[d0, d1])?)?;
+    let time = date.and_hms_opt(number(&[h0, h1])?, number(&[n0, n1])?, number(&[s0, s1])?)?;
+    Some(time.and_utc().timestamp() * 1_000_000 + i64::from(micros))
+}
+
 /// A number in any spelling, such as `1.50e2`, if it is exactly an integer.
 fn whole(text: &str) -> Option<i128> {
     let text = text.trim_ascii();
@@ -257,4 +278,25 @@ fn whole(text: &str) -> Option<i128> {
     let is_zero = !mantissa.contains(|c| matches!(c, '1'..='9'));
     let is_whole = is_zero || i64::from(exponent.parse::<i32>().ok()?) + zeros as i64 >= fraction as i64;
     parse_decimal::<Decimal128Type>(text, 38, 0).ok().filter(|_| is_whole)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_usual_timestamps_are_read_as_arrow_reads_them() {
+        let (mut random, mut read) = (fastrand::Rng::with_seed(1), 0);
+        for _ in 0..20_000 {
+            let usual = ["2024-02-29T23:59:59.678Z", "0000-12-31 00:00:00", "1969-01-30 19:50:50.000001"];
+            let mut text = random.choice(usual).unwrap().to_owned();
+            let place = random.usize(..text.len());
+            text.replace_range(place..=place, random.choice(["", "0", "3", "6", "9", "12", "Z", "+", " "]).unwrap());
+            if let Some(micros) = usual_timestamp(&text) {
+                assert_eq!(string_to_datetime(&Utc, &text).expect(&text).timestamp_micros(), micros, "{text}");
+                read += 1;
+            }
+        }
+        assert!(read > 4000, "{read}");
+    }
 }

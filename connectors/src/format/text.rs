@@ -48,7 +48,7 @@ impl Scalar<'_> {
     pub fn write_json(self, out: &mut Vec<u8>) {
         match self {
             Self::Null => out.extend_from_slice(b"null"),
-            Self::Text(text) => drop(serde_json::to_writer(out, text)),
+            Self::Text(text) => write_string(text, out),
             Self::Bytes(bytes) => Scalar::Text(&BASE64_STANDARD.encode(bytes)).write_json(out),
             Self::Boolean(_) | Self::Integer(_) | Self::Number(_) | Self::Decimal(..) => self.write(out),
             Self::Real(value) if value.is_finite() => self.write(out),
@@ -67,6 +67,44 @@ impl fmt::Display for Scalar<'_> {
         let mut text = Vec::new();
         self.write(&mut text);
         formatter.write_str(&String::from_utf8_lossy(&text))
+    }
+}
+
+/// How many bytes come before the first that JSON would have to escape. It looks at eight at a time.
+#[inline]
+pub(super) fn plain_length(bytes: &[u8]) -> usize {
+    const ONES: u64 = u64::MAX / 255;
+    // The top bit of each byte below `bound`. Only those after the first such byte may be set wrongly.
+    let below = |word: u64, bound: u64| word.wrapping_sub(ONES * bound) & !word & (ONES << 7);
+    let (words, rest) = bytes.as_chunks();
+    for (place, word) in words.iter().map(|word| u64::from_le_bytes(*word)).enumerate() {
+        let found = below(word, 0x20) | below(word ^ (ONES * b'"' as u64), 1) | below(word ^ (ONES * b'\\' as u64), 1);
+        if found != 0 {
+            return 8 * place + found.trailing_zeros() as usize / 8;
+        }
+    }
+    8 * words.len() + rest.iter().take_while(|byte| !matches!(byte, ..0x20 | b'"' | b'\\')).count()
+}
+
+/// Appends text as a JSON string, spelled as `serde_json` does.
+#[inline]
+pub(super) fn write_string(text: &str, out: &mut Vec<u8>) {
+    let (start, mut rest) = (out.len(), text.as_bytes());
+    out.push(b'"');
+    loop {
+        let (plain, after) = rest.split_at(plain_length(rest));
+        out.extend_from_slice(plain);
+        let escaped = match after.first() {
+            None => return out.push(b'"'),
+            Some(&same @ (b'"' | b'\\')) => same,
+            Some(b'\n') => b'n',
+            Some(_) => {
+                out.truncate(start);
+                return drop(serde_json::to_writer(out, text));
+            }
+        };
+        out.extend_from_slice(&[b'\\', escaped]);
+        rest = &after[1..];
     }
 }
 
@@ -101,5 +139,22 @@ fn write_time(micros: i64, out: &mut Vec<u8>) {
     if fraction != 0 {
         out.push(b'.');
         out.extend_from_slice(&digits::<6>(fraction)[..if fraction % 1000 == 0 { 3 } else { 6 }]);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn strings_are_spelled_as_serde_json_spells_them() {
+        const RARE: [char; 8] = ['"', '\\', '\n', '\t', '\0', '/', '\x7f', 'é'];
+        let mut random = fastrand::Rng::with_seed(1);
+        for length in (0..40).cycle().take(4000) {
+            let mut letter = || if random.u8(..8) > 0 { 'a' } else { random.choice(RARE).unwrap() };
+            let (text, mut out) = (String::from_iter((0..length).map(|_| letter())), b"[".to_vec());
+            write_string(&text, &mut out);
+            assert_eq!(out[1..], serde_json::to_vec(&text).unwrap());
+        }
     }
 }

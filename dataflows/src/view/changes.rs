@@ -12,7 +12,9 @@ use arrow_buffer::{BooleanBufferBuilder, ScalarBuffer};
 use arrow_schema::{DataType, SchemaRef, TimeUnit};
 use arrow_select::filter::FilterBuilder;
 use arrow_select::take::take_arrays;
+use hashbrown::HashMap;
 
+use super::codec::encode;
 use crate::{Result, err};
 
 #[derive(Clone, Debug)]
@@ -54,6 +56,18 @@ impl Changes {
         rows.iter().for_each(|&row| mask.set_bit(row as usize, true));
         let filter = FilterBuilder::new(&BooleanArray::new(mask.finish(), None)).optimize().build();
         Self::from_columns(self.into_columns().iter().map(|column| filter.filter(column)).collect::<Result<_, _>>()?)
+    }
+
+    /// Makes equal rows one, with the sum of their differences.
+    pub fn combine(self) -> Result<Self> {
+        let (rows, mut firsts, mut sums) =
+            (encode(&self.columns, self.len())?, HashMap::new(), vec![0_i64; self.len()]);
+        for (number, (row, &diff)) in rows.iter().zip(&self.diffs).enumerate() {
+            let sum = &mut sums[*firsts.entry(row).or_insert(number)];
+            *sum = sum.wrapping_add(diff);
+        }
+        let kept = (0..).zip(&sums).filter(|(_, sum)| **sum != 0).map(|(number, _)| number).collect();
+        Self::new(self.columns, sums).keep(kept)
     }
 
     /// The columns alone, under the names of `schema`.

@@ -6,8 +6,9 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use arrow_array::new_null_array;
+use arrow_array::{ArrayRef, UInt32Array, new_null_array};
 use arrow_schema::{DataType, SchemaRef};
+use arrow_select::take::take_arrays;
 
 use super::arrange::{Arrangement, Reader, Update, encode_all, sorted, updates};
 use super::bags::{Bags, Blob};
@@ -91,6 +92,17 @@ struct Pairs<'a> {
     bytes: usize,
 }
 
+/// Decodes one side of some pairs. A row that has met many stands in a run, and is decoded once.
+fn decode_runs(kinds: &[DataType], mut rows: Vec<&[u8]>) -> Result<Vec<ArrayRef>> {
+    let runs = || rows.chunk_by(|a, b| std::ptr::eq(*a, *b));
+    if runs().count() > rows.len() / 2 {
+        return decode(kinds, &mut rows);
+    }
+    let places = runs().zip(0..).flat_map(|(run, place)| std::iter::repeat_n(place, run.len()));
+    let columns = decode(kinds, &mut Vec::from_iter(runs().map(|run| run[0])))?;
+    Ok(take_arrays(&columns, &UInt32Array::from(Vec::from_iter(places)), None)?)
+}
+
 pub(super) struct Join {
     keys: Vec<DataType>,
     kinds: [Vec<DataType>; 2],
@@ -138,11 +150,11 @@ impl Join {
 
     /// Emits the pairs that pass the filter, and notes in `has_met` which changes made them.
     fn flush(&self, pairs: Pairs<'_>, has_met: &mut [bool], turn: &mut Turn<'_>) -> Result<()> {
-        let Pairs { rows: [mut left, mut right], diffs, causes, .. } = pairs;
+        let Pairs { rows: [left, right], diffs, causes, .. } = pairs;
         if diffs.is_empty() {
             return Ok(());
         }
-        let columns = [decode(&self.kinds[0], &mut left)?, decode(&self.kinds[1], &mut right)?].concat();
+        let columns = [decode_runs(&self.kinds[0], left)?, decode_runs(&self.kinds[1], right)?].concat();
         let changes = Changes::new(columns, diffs);
         let passed = match &self.filter {
             Some(filter) => filter.select(&changes, turn)?,

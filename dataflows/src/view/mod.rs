@@ -180,9 +180,12 @@ pub(crate) fn operators(
             Op::Constant => Box::new(steps::Constant((share.worker == 0).then_some(rows))),
             Op::Map(exprs) => Box::new(steps::Map::new(exprs, input(0)?, &output, compiler)?),
             Op::Filter(condition) => Box::new(steps::Filter::new(condition, input(0)?, compiler)?),
-            Op::Unnest { columns, keeps_null, keeps_empty } => {
-                Box::new(steps::Unnest { columns: columns.clone(), keeps_null: *keeps_null, keeps_empty: *keeps_empty })
-            }
+            Op::Unnest { columns, keeps_null, keeps_empty } => Box::new(steps::Unnest {
+                columns: columns.clone(),
+                keeps_null: *keeps_null,
+                keeps_empty: *keeps_empty,
+                pause: 0,
+            }),
             Op::Repeat => Box::new(steps::Repeat),
             Op::Reduce(plan) => Box::new(reduce::Reduce::new(plan, input(0)?, &output, share)?),
             Op::Top(plan) => Box::new(top::Top::new(plan, input(0)?, share)),

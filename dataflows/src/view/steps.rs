@@ -10,7 +10,7 @@ use arrow_array::{Array, ArrayRef, RecordBatch, StringArray, UInt32Array};
 use arrow_schema::{DataType, SchemaRef};
 use arrow_select::take::take;
 
-use super::{CHUNK_ROWS_MAX, Changes, Operator, Turn, kinds};
+use super::{CHUNK_ROWS_MAX, Changes, Operator, Turn, can_keep, kinds};
 use crate::engine::{catch, row_as_json};
 use crate::expr::{Compiler, Expr, Program};
 use crate::schema::salvage;
@@ -139,9 +139,22 @@ pub(super) struct Unnest {
     pub columns: Vec<usize>,
     pub keeps_null: bool,
     pub keeps_empty: bool,
+    /// How many batches pass before it tries again to combine equal rows.
+    pub pause: u32,
 }
 
 impl Unnest {
+    /// Combines equal rows for as long as that pays. Under sliding windows, it leaves few to multiply.
+    fn combine(&mut self, changes: Changes) -> Result<Changes> {
+        const PAUSE_BATCHES: u32 = 32;
+        let rows = changes.len();
+        self.pause = self.pause.saturating_sub(1);
+        if self.pause > 0 || !changes.columns.iter().all(|column| can_keep(column.data_type())) {
+            return Ok(changes);
+        }
+        changes.combine().inspect(|left| self.pause = if left.len() > rows / 2 { PAUSE_BATCHES } else { 0 })
+    }
+
     /// One output row for each of `places`, which are input rows and positions in their lists.
     fn expand(&self, changes: &Changes, places: &[(u32, i32)]) -> Result<Changes> {
         let rows = UInt32Array::from_iter_values(places.iter().map(|place| place.0));
@@ -163,6 +176,7 @@ impl Unnest {
 impl Operator for Unnest {
     fn step(&mut self, inputs: Vec<Vec<Changes>>, turn: &mut Turn<'_>) -> Result<()> {
         for changes in inputs.into_iter().flatten() {
+            let changes = self.combine(changes)?;
             let lists: Option<Vec<_>> = self.columns.iter().map(|&at| changes.columns[at].as_list_opt()).collect();
             let lists: Vec<&arrow_array::ListArray> = lists.ok_or_else(|| err!(Internal, "only lists have items"))?;
             let mut places = Vec::new();

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use arrow_array::UInt64Array;
 use arrow_schema::{DataType, SchemaRef};
 use differential_dataflow::consolidation::consolidate;
+use hashbrown::HashMap;
 
 use super::bags::{Bags, Blob};
 use super::codec::{decode, encode, encode_sorted};
@@ -97,18 +98,42 @@ impl Top {
         !self.plan.closing.as_ref().is_some_and(|closing| closing.emits)
     }
 
+    fn enter(&mut self, key: &[u8]) -> Result<u32> {
+        let (slot, is_new) = self.groups.enter(key);
+        if is_new {
+            self.bags.grow(self.groups.slots());
+            self.is_touched.resize(self.groups.slots(), false);
+            self.groups.set_closing(slot, self.plan.closing.as_ref(), &self.key_kinds)?;
+        }
+        Ok(slot)
+    }
+
+    /// The numbers of the rows that may be among the first. The others need not even be encoded.
+    fn hopeful(&self, slots: &[u32], orders: &Encoded) -> Vec<u32> {
+        let row_of = |row: u32| (slots[row as usize], orders.get(row as usize));
+        let mut rows = Vec::from_iter(0..slots.len() as u32);
+        if self.plan.appends_only && self.plan.last == 1 {
+            let mut best = HashMap::new();
+            for (slot, order) in rows.iter().map(|&row| row_of(row)) {
+                best.entry(slot).and_modify(|best| *best = order.min(*best)).or_insert(order);
+            }
+            rows.retain(|&row| best[&row_of(row).0] == row_of(row).1);
+        }
+        rows.retain(|&row| !self.is_hopeless(row_of(row).0, row_of(row).1));
+        rows
+    }
+
     fn apply(&mut self, changes: &Changes, before: &mut Before) -> Result<()> {
         let (keys, rest) = changes.columns.split_at(self.plan.keys);
         let (others, order) = rest.split_at(self.other_kinds.len());
-        let (keys, order) = (encode(keys, changes.len())?, encode_sorted(order, &self.plan.order, changes.len())?);
-        let (others, mut entry) = (encode(others, changes.len())?, Vec::new());
-        for (row, (key, order)) in keys.iter().zip(order.iter()).enumerate() {
-            let (slot, is_new) = self.groups.enter(key);
-            if is_new {
-                self.bags.grow(self.groups.slots());
-                self.is_touched.resize(self.groups.slots(), false);
-                self.groups.set_closing(slot, self.plan.closing.as_ref(), &self.key_kinds)?;
-            } else if self.is_hopeless(slot, order) {
+        let (keys, orders) = (encode(keys, changes.len())?, encode_sorted(order, &self.plan.order, changes.len())?);
+        let slots = keys.iter().map(|key| self.enter(key)).collect::<Result<Vec<_>>>()?;
+        let rows = self.hopeful(&slots, &orders);
+        let others = Changes::new(others.to_vec(), changes.diffs.clone()).keep(rows.clone())?;
+        let (others, mut entry) = (encode(&others.columns, rows.len())?, Vec::new());
+        for (row, others) in rows.into_iter().map(|row| row as usize).zip(others.iter()) {
+            let (slot, order) = (slots[row], orders.get(row));
+            if self.is_hopeless(slot, order) {
                 continue;
             }
             if !std::mem::replace(&mut self.is_touched[slot as usize], true) {
@@ -123,7 +148,7 @@ impl Top {
             }
             entry.clear();
             entry.extend_from_slice(order);
-            entry.extend_from_slice(others.get(row));
+            entry.extend_from_slice(others);
             entry.extend((order.len() as u32).to_be_bytes());
             self.bags.add(slot, &entry, changes.diffs[row]);
         }

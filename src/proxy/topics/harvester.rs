@@ -182,9 +182,11 @@ impl Harvester {
             return Ok(highest);
         };
         let limit = declared.limit(self.runtime.block_on(self.proxy.newest(false))?.tick);
-        for (&record, &time) in intake.records.iter().zip(times.as_primitive::<TimestampMicrosecondType>().values()) {
-            if time <= limit {
-                highest.entry(fetched.place(record as usize).0).and_modify(|old| *old = time.max(*old)).or_insert(time);
+        let mut times = times.as_primitive::<TimestampMicrosecondType>().values().iter().copied();
+        let partition = |record: &u32| fetched.place(*record as usize).0;
+        for run in intake.records.chunk_by(|a, b| partition(a) == partition(b)) {
+            if let Some(time) = times.by_ref().take(run.len()).filter(|&time| time <= limit).max() {
+                highest.entry(partition(&run[0])).and_modify(|old| *old = time.max(*old)).or_insert(time);
             }
         }
         Ok(highest)

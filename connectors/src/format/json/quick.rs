@@ -1,6 +1,6 @@
 //! Reads an ordinary record in one pass, however deep its structs are, and declines any other.
 //!
-//! It knows only objects, nulls, plain strings and short integers, and has `serde_json` take every other value.
+//! It knows only objects, nulls, strings with no `\u` and short integers, and has `serde_json` take every other value.
 //! What it accepts, the general reader reads to the same row. So it never has to say what is wrong.
 
 use serde::Deserialize;
@@ -9,6 +9,7 @@ use serde_json::value::RawValue;
 use super::read::read_value;
 use crate::format::builder::Builder;
 use crate::format::fields::Fields;
+use crate::format::text::plain_length;
 
 /// No more always fit in 64 bits.
 const DIGITS_MAX: usize = 18;
@@ -54,12 +55,15 @@ impl<'a> Cursor<'a> {
         fields.push_plainly(|row| {
             loop {
                 (self.peek()? == b'"').then_some(())?;
-                let name = self.plain_string()?;
+                let (name, vacancy) = match row.expected().and_then(|name| self.plain_string_like(name)) {
+                    Some(name) => (name, row.expected_vacancy()?),
+                    None => self.plain_string().and_then(|name| Some((name, row.vacancy(name)?)))?,
+                };
                 (self.next()? == b':').then_some(())?;
-                match row.vacancy(name)? {
+                match vacancy {
                     Some(builder) => self.value(builder)?,
                     None if may_be_wrapped && matches!(name, "schema" | "payload") => return None,
-                    None if self.peek()? == b'"' && self.plain_string().is_some() => {}
+                    None if self.peek()? == b'"' && self.string(|_| ()).is_some() => {}
                     None => _ = self.any()?,
                 }
                 match self.next()? {
@@ -74,7 +78,10 @@ impl<'a> Cursor<'a> {
     fn value(&mut self, builder: &mut Builder) -> Option<()> {
         let start = self.peek().map(|first| (first, self.at))?;
         let is_taken = match start.0 {
-            b'"' => self.plain_string().is_some_and(|text| builder.push_plain_text(text)),
+            b'"' if builder.is_plain_text() => {
+                builder.push_plain_text(|bytes| self.string(|piece| bytes.extend_from_slice(piece)))
+            }
+            b'"' => self.plain_string().is_some_and(|text| builder.push_plain_timestamp(text)),
             b'-' | b'0'..=b'9' => self.integer().is_some_and(|integer| builder.push_plain_integer(integer)),
             b'{' if builder.is_struct() => return builder.push_plain_struct(|fields| self.object(fields, false)),
             b'n' if self.rest().starts_with(b"null") => {
@@ -108,6 +115,36 @@ impl<'a> Cursor<'a> {
         self.json.get(start..start + length)
     }
 
+    /// Takes the string that starts here, if it is `text`, which needs no escape.
+    #[inline]
+    fn plain_string_like(&mut self, text: &str) -> Option<&'a str> {
+        let found = self.json.get(self.at + 1..self.at + 1 + text.len())?;
+        (self.rest().get(1 + text.len()) == Some(&b'"') && found == text).then_some(())?;
+        self.at += text.len() + 2;
+        Some(found)
+    }
+
+    /// Takes the string that starts here, unless it has a `\u`, and gives its text to `piece` in pieces.
+    #[inline]
+    fn string(&mut self, mut piece: impl FnMut(&[u8])) -> Option<()> {
+        let mut rest = &self.rest()[1..];
+        loop {
+            piece(rest.split_off(..plain_length(rest))?);
+            let escaped = match rest {
+                [b'"', ..] => break,
+                [b'\\', same @ (b'"' | b'\\' | b'/'), ..] => *same,
+                [b'\\', b'n', ..] => b'\n',
+                [b'\\', b'r', ..] => b'\r',
+                [b'\\', b't', ..] => b'\t',
+                _ => return None,
+            };
+            piece(&[escaped]);
+            rest = &rest[2..];
+        }
+        self.at = self.json.len() - rest.len() + 1;
+        Some(())
+    }
+
     /// Takes the number that starts here, if it is a short integer.
     #[inline]
     fn integer(&mut self) -> Option<i64> {
@@ -125,22 +162,6 @@ impl<'a> Cursor<'a> {
     }
 }
 
-/// How many bytes come before the first that JSON would have to escape. It looks at eight at a time.
-#[inline]
-pub(super) fn plain_length(bytes: &[u8]) -> usize {
-    const ONES: u64 = u64::MAX / 255;
-    // The top bit of each byte below `bound`. Only those after the first such byte may be set wrongly.
-    let below = |word: u64, bound: u64| word.wrapping_sub(ONES * bound) & !word & (ONES << 7);
-    let (words, rest) = bytes.as_chunks();
-    for (place, word) in words.iter().map(|word| u64::from_le_bytes(*word)).enumerate() {
-        let found = below(word, 0x20) | below(word ^ (ONES * b'"' as u64), 1) | below(word ^ (ONES * b'\\' as u64), 1);
-        if found != 0 {
-            return 8 * place + found.trailing_zeros() as usize / 8;
-        }
-    }
-    8 * words.len() + rest.iter().take_while(|byte| !matches!(byte, ..0x20 | b'"' | b'\\')).count()
-}
-
 #[cfg(test)]
 mod tests {
     use ticklane_dataflows::schema::Type;
@@ -149,8 +170,8 @@ mod tests {
     use crate::format::json::read::Reader;
     use crate::format::{Format, Rules};
 
-    const NAMES: [&str; 11] = ["n", "N", "u", "t", "j", "f", "at", "in", "b", "other", "payload"];
-    const VALUES: [&str; 22] = [
+    const NAMES: [&str; 12] = ["n", "N", "n\\\"", "u", "t", "j", "f", "at", "in", "b", "other", "payload"];
+    const VALUES: [&str; 24] = [
         "0",
         "-0",
         "07",
@@ -167,6 +188,8 @@ mod tests {
         "\"a longer text, é\"",
         "\"a longer \\\"text\\\"\"",
         "\"eight by\ttes\"",
+        r#""\\a\/\n\r\t\\""#,
+        r#""a \\ \u00e9\b""#,
         "\"2026-01-02 03:04:05.678\"",
         "\"2026-01-02T03:04:05Z\"",
         "\"2026-02-30 03:04:05\"",
@@ -205,7 +228,12 @@ mod tests {
             let Ok(json) = String::from_utf8(json) else { continue };
             match read(&json, &mut quick, true) {
                 Some(()) => _ = reader.read_generally(json.trim_ascii(), &mut general).expect(&json),
-                None => quick.truncate(general.len()),
+                None => {
+                    // As in use, the general reader then teaches it names, also those with escapes.
+                    quick.truncate(general.len());
+                    _ = reader.read_generally(json.trim_ascii(), &mut quick);
+                    quick.truncate(general.len());
+                }
             }
         }
         assert!(quick.len() > 4000, "{}", quick.len());

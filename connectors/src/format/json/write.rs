@@ -11,8 +11,8 @@ use arrow_schema::{DataType, Field, FieldRef};
 use ticklane_dataflows::Result;
 use ticklane_dataflows::schema::Type;
 
-use super::quick::plain_length;
 use crate::format::scalar::{Scalar, Unit};
+use crate::format::text::write_string;
 
 /// Appends the value in one row.
 pub(in crate::format) type Write<'a> = Box<dyn FnMut(usize, &mut Vec<u8>) + 'a>;
@@ -81,14 +81,7 @@ fn present_writer<'a>(values: &'a ArrayRef, kind: &'a Type, unit: Option<Unit>) 
         }
         Type::Text => {
             let texts = values.as_string::<i32>();
-            Box::new(|row, out| match texts.value(row) {
-                plain if plain_length(plain.as_bytes()) == plain.len() => {
-                    out.push(b'"');
-                    out.extend_from_slice(plain.as_bytes());
-                    out.push(b'"');
-                }
-                text => Scalar::Text(text).write_json(out),
-            })
+            Box::new(|row, out| write_string(texts.value(row), out))
         }
         Type::Timestamp | Type::TimestampTz => {
             let (micros, utc) =
