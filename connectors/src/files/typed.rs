@@ -1,12 +1,13 @@
 //! Parquet and Arrow, whose values have their types already.
 
 use std::fmt::Display;
-use std::io::BufReader;
+use std::fs::File;
+use std::io::{BufReader, Read, Seek, SeekFrom};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use arrow_array::{RecordBatch, RecordBatchReader};
-use arrow_ipc::reader::{FileReader, StreamReader};
-use arrow_schema::SchemaRef;
+use arrow_ipc::reader::{FileReader, StreamReader, read_footer_length};
+use arrow_schema::{ArrowError, SchemaRef};
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use ticklane_dataflows::schema::size_in_bytes;
 use ticklane_dataflows::{Result, err};
@@ -64,6 +65,21 @@ fn rows_to_take(rows: usize, bytes: usize) -> usize {
     (BATCH_BYTES_MAX / (1 + bytes / rows.max(1))).clamp(1, BATCH_ROWS_MAX)
 }
 
+/// Fails unless an Arrow file can hold all that its footer names. Arrow's reader would first allocate that much.
+fn check_lengths(file: &mut File) -> Result<(), ArrowError> {
+    let damaged = || ArrowError::IpcError("its footer does not fit it".into());
+    let (mut last, size) = ([0; 10], file.seek(SeekFrom::End(-10))?);
+    file.read_exact(&mut last)?;
+    let length = read_footer_length(last)?;
+    file.seek(SeekFrom::Start(size.checked_sub(length as u64).ok_or_else(damaged)?))?;
+    let mut footer = vec![0; length];
+    file.read_exact(&mut footer)?;
+    let footer = arrow_ipc::root_as_footer(&footer).map_err(|_| damaged())?;
+    let blocks = footer.dictionaries().into_iter().chain(footer.recordBatches()).flatten();
+    let mut lengths = blocks.flat_map(|block| [block.metaDataLength().into(), block.bodyLength()]);
+    lengths.all(|length| length as u64 <= size).then_some(()).ok_or_else(damaged)
+}
+
 impl Batches {
     pub fn open(input: &Input, container: Container) -> Result<Self> {
         let reader: Box<dyn RecordBatchReader + Send> = match container {
@@ -79,7 +95,8 @@ impl Batches {
                 })?)
             }
             Container::ArrowFile => {
-                let file = input.seekable()?;
+                let mut file = input.seekable()?;
+                container.guard(|| check_lengths(&mut file))?;
                 Box::new(container.guard(|| FileReader::try_new_buffered(file, None))?)
             }
             Container::ArrowStream => {
