@@ -134,9 +134,14 @@ fn records(
     nulls: Option<NullBuffer>,
     mut write: impl FnMut(usize, &mut Vec<u8>) -> Result<()>,
 ) -> Result<BinaryArray> {
-    let (mut ends, mut bytes) = (Vec::with_capacity(rows + 1), Vec::with_capacity(rows * 128));
+    const SAMPLE_ROWS: usize = 64;
+    const GUESS_BYTES_MAX: usize = 16 << 20;
+    let (mut ends, mut bytes) = (Vec::with_capacity(rows + 1), Vec::new());
     ends.push(0);
     for row in 0..rows {
+        if row == SAMPLE_ROWS {
+            bytes.reserve((bytes.len() / SAMPLE_ROWS * rows * 5 / 4).min(GUESS_BYTES_MAX));
+        }
         write(row, &mut bytes)?;
         ends.push(i32::try_from(bytes.len()).map_err(|_| err!(Invalid, "a batch of records exceeds 2 GB"))?);
     }

@@ -35,19 +35,23 @@ struct Timed {
 impl Timed {
     /// Applies the changes whose time is not before `clock`.
     fn add(&mut self, keys: &[DataType], updates: &[Update<'_>], clock: i64) -> Result<()> {
-        let mut entry = Vec::new();
-        for &((_, row), diff) in updates {
-            // With no time, it fails the join's condition whatever comes.
-            let due = read_time(&self.before, row)?.map(|time| time.saturating_add(self.bound.lag));
-            let Some(due) = due.filter(|&due| due >= clock) else { continue };
-            let (slot, _) = self.groups.enter(prefix(keys, row)?);
-            entry.clear();
-            entry.extend(write_time(due));
-            entry.extend_from_slice(row);
-            self.bags.grow(self.groups.slots());
-            self.bags.add(slot, &entry, diff);
-            self.groups.changed(slot);
-            self.schedule(slot)?;
+        let (mut entry, mut rest) = (Vec::new(), updates);
+        while let Some(((_, first), _)) = rest.first() {
+            let (key, mut slot) = (prefix(keys, first)?, None);
+            let (alike, later) = rest.split_at(rest.iter().take_while(|((_, row), _)| row.starts_with(key)).count());
+            for &((_, row), diff) in alike {
+                // With no time, it fails the join's condition whatever comes.
+                let due = read_time(&self.before, row)?.map(|time| time.saturating_add(self.bound.lag));
+                let Some(due) = due.filter(|&due| due >= clock) else { continue };
+                let slot = *slot.get_or_insert_with(|| self.groups.enter(key).0);
+                entry.clear();
+                entry.extend(write_time(due));
+                entry.extend_from_slice(row);
+                self.bags.grow(self.groups.slots());
+                self.bags.add(slot, &entry, diff);
+            }
+            slot.inspect(|&slot| self.groups.changed(slot)).map_or(Ok(()), |slot| self.schedule(slot))?;
+            rest = later;
         }
         Ok(())
     }
@@ -66,6 +70,11 @@ impl Timed {
     fn forget_before(&mut self, clock: i64) -> Result<()> {
         let limit = write_time(clock);
         for slot in self.groups.take_due(clock) {
+            if self.bags.last(slot).is_some_and(|(entry, _)| entry < &limit[..]) {
+                self.groups.remove(slot);
+                self.bags.reset(slot);
+                continue;
+            }
             while let Some((entry, count)) = self.bags.first(slot).filter(|(entry, _)| *entry < &limit[..]) {
                 self.bags.add(slot, &Blob::new(entry), -count);
             }

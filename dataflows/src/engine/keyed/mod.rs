@@ -4,6 +4,7 @@ mod events;
 mod saving;
 
 use std::collections::BTreeSet;
+use std::hint::black_box;
 use std::sync::Arc;
 
 use hashbrown::HashTable;
@@ -20,6 +21,10 @@ use crate::node::row::to_json;
 use crate::node::{Context, Effects, KeyedNode, State, TimerName, heap_bytes};
 use crate::saved::{Delta, Record};
 use crate::{Error, Result, Timestamp, bail};
+
+/// How many keys are looked up ahead of their rows, once there are too many for the processor's nearer caches.
+const AHEAD_ROWS: usize = 32;
+const CACHED_KEYS_MAX: usize = 2048;
 
 pub(crate) fn keyed_node<N: KeyedNode>(node: N) -> MakeLogic {
     let node = Arc::new(node);
@@ -131,6 +136,18 @@ impl<N: KeyedNode> Keyed<N> {
         });
         self.table.insert_unique(hash, number, |&number| slots[number as usize].as_ref().map_or(0, |slot| slot.hash));
         number
+    }
+
+    /// Draws the slots of the next keys into the cache. In such short loops their misses overlap.
+    fn look_ahead(&self, keys: &[(u64, N::Key)]) {
+        let mut numbers = [None; AHEAD_ROWS];
+        numbers
+            .iter_mut()
+            .zip(keys)
+            .for_each(|(number, (hash, _))| *number = self.table.find(*hash, |_| true).copied());
+        let slots =
+            numbers.map(|number| self.slots[number? as usize].as_ref().filter(|slot| black_box(slot.calls) > 0));
+        slots.iter().zip(keys).for_each(|(slot, (_, key))| _ = black_box(slot.is_some_and(|slot| slot.key == *key)));
     }
 
     fn forget(&mut self, number: u32) {
@@ -265,17 +282,23 @@ impl<N: KeyedNode> Logic for Keyed<N> {
                 bail!(Internal, "rows came without keys")
             };
             origins.push(of_chunk);
-            runs.push(keys.into_vec::<(u64, N::Key)>()?.into_iter().zip(rows.into_vec::<N::In>()?));
+            runs.push((keys.into_vec::<(u64, N::Key)>()?.into_iter(), rows.into_vec::<N::In>()?.into_iter()));
         }
         self.events.enter(moment, |watermark| watermark.before);
         let timer_path = if self.events.streams.is_empty() { 3 } else { events::PATH };
         let path = origins.iter().map(Origins::path_len).fold(timer_path, usize::max) + 1;
-        let effects = Effects { rows: Vec::new(), timers: Vec::new(), event_timers: Vec::new(), forget: false };
-        let mut emitted = Emitted { origins: Origins::with_capacity(path, 0), effects };
+        let rows = origins.iter().map(Origins::len).sum();
+        let effects =
+            Effects { rows: Vec::with_capacity(rows), timers: Vec::new(), event_timers: Vec::new(), forget: false };
+        let mut emitted = Emitted { origins: Origins::with_capacity(path, rows), effects };
 
         let (time_to_live, mut now) = (self.node.time_to_live(), Timestamp::MIN);
         for (run, place) in Origins::merge(&Vec::from_iter(&origins)) {
-            let Some(((hash, key), row)) = runs[run].next() else {
+            let (keys, rows) = &mut runs[run];
+            if place % AHEAD_ROWS == 0 && self.table.len() > CACHED_KEYS_MAX {
+                self.look_ahead(keys.as_slice());
+            }
+            let Some(((hash, key), row)) = keys.next().zip(rows.next()) else {
                 bail!(Internal, "a chunk has fewer rows than origins")
             };
             let origin = origins[run].get(place);
