@@ -3,14 +3,14 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use aws_lc_rs::hmac;
 use base64::prelude::{BASE64_STANDARD, Engine};
+use openssl::hash::MessageDigest;
 use subtle::ConstantTimeEq;
+use ticklane_connectors::crypto::{hmac, install_tls_provider};
 use ticklane_connectors::{Secret, io_error};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::{Result, bail, err};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
-use tokio_rustls::rustls::crypto::aws_lc_rs::default_provider;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint};
@@ -33,10 +33,9 @@ pub fn presents(token: &Secret, header: &[u8]) -> bool {
 }
 
 /// What roles show each other. Making it takes both the cluster's secret and the token, and it gives neither away.
-pub fn password(secret: u128, token: Option<&Secret>) -> u128 {
-    let key = hmac::Key::new(hmac::HMAC_SHA256, &secret.to_be_bytes());
-    let tag = hmac::sign(&key, token.map_or("", Secret::expose).as_bytes());
-    tag.as_ref().iter().take(16).fold(0, |password, &byte| password << 8 | u128::from(byte))
+pub fn password(secret: u128, token: Option<&Secret>) -> Result<u128> {
+    let tag = hmac(MessageDigest::sha256(), &secret.to_be_bytes(), token.map_or("", Secret::expose).as_bytes())?;
+    Ok(tag.iter().take(16).fold(0, |password, &byte| password << 8 | u128::from(byte)))
 }
 
 fn certificates(path: &Path) -> Result<(Vec<u8>, Vec<CertificateDer<'static>>)> {
@@ -57,7 +56,7 @@ pub fn acceptor(settings: &Settings) -> Result<Option<TlsAcceptor>> {
     let secret = PrivateKeyDer::from_pem_slice(&std::fs::read(key).map_err(io_error("read", key))?)
         .map_err(|_| err!(Invalid, "{} holds no private key in PEM form", key.display()))?;
     let (_, certificates) = certificates(chain)?;
-    let mut config = ServerConfig::builder_with_provider(Arc::new(default_provider()))
+    let mut config = ServerConfig::builder_with_provider(install_tls_provider())
         .with_safe_default_protocol_versions()
         .and_then(|config| config.with_no_client_auth().with_single_cert(certificates, secret))
         .map_err(|error| err!(Invalid, "cannot serve {} with the key {}: {error}", chain.display(), key.display()))?;
@@ -71,6 +70,7 @@ pub struct Dialer(Option<ClientTlsConfig>);
 
 impl Dialer {
     pub fn new(settings: &Settings) -> Result<Self> {
+        install_tls_provider();
         Ok(Self(match &settings.tls_ca_file {
             Some(path) => Some(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(certificates(path)?.0))),
             None => settings.uses_tls().then(|| ClientTlsConfig::new().with_native_roots()),

@@ -17,7 +17,7 @@ use futures::future::select_ok;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use prost::Message;
 use serde::de::DeserializeOwned;
-use ticklane_dataflows::{Error, Result, err};
+use ticklane_core::{Error, Result, err};
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
@@ -209,7 +209,7 @@ impl Client {
         })?
     }
 
-    pub async fn backup(&self) -> Result<ticklane_connectors::checkpoint::Pieces> {
+    pub async fn backup(&self) -> Result<ticklane_storage::checkpoint::Pieces> {
         let peer = self.peer.clone();
         let failed = move |status: tonic::Status| failure(&peer, status.into());
         let results = self.service.clone().do_action(Action::new(wire::BACKUP, "")).await.map_err(&failed)?;

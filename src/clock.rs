@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use ticklane_dataflows::protocol::Now;
+use ticklane_core::protocol::Now;
 use tokio::time::Instant;
 
 /// A wall clock, and tokio's monotonic one.

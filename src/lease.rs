@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use async_trait::async_trait;
 use ticklane_connectors::Signal;
 use ticklane_connectors::kv::Txn;
-use ticklane_dataflows::Result;
+use ticklane_core::Result;
 
 /// The ids of the processes that have a session, as last seen.
 #[derive(Clone, Debug, Default, PartialEq)]

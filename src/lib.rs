@@ -59,14 +59,7 @@ mod worker;
 
 pub use app::App;
 pub use reader::{Pack, Reader, Write, WriteKind};
-pub use ticklane_dataflows::function::{SqlFunction, SqlResult, SqlValue};
-pub use ticklane_dataflows::graph::{Flow, Graph, KeyedFlow, Route, Wiring};
-pub use ticklane_dataflows::harness::{DeadLetter, Harness, Outcome};
-pub use ticklane_dataflows::node::{
-    Batch, Change, Column, Context, Ddl, Fetch, KeyedNode, Node, OldState, Result, Row, Sink, Source, State, StateMap,
-    Step, Value,
-};
-pub use ticklane_dataflows::{Error, ErrorKind, Timestamp};
+pub use ticklane_nodes::*;
 
 /// Batches are large and short-lived; the system allocator would hand each back to the kernel.
 #[cfg(feature = "mimalloc")]

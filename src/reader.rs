@@ -4,12 +4,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ticklane_connectors::checkpoint::Manifest;
 use ticklane_connectors::log::{KafkaLog, KafkaOptions, Log, PackReader};
 use ticklane_connectors::objects::{self, Objects, S3Options};
-use ticklane_dataflows::message::{self, Action, Channel, Part};
-use ticklane_dataflows::protocol::{Bookmark, Chain};
-use ticklane_dataflows::{Result, Timestamp, bail, err};
+use ticklane_core::message::{self, Action, Channel, Part};
+use ticklane_core::protocol::{Bookmark, Chain};
+use ticklane_core::{Result, Timestamp, bail, err};
+use ticklane_storage::checkpoint::Manifest;
 use tokio::time::timeout;
 
 use crate::server::Folder;

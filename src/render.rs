@@ -4,8 +4,8 @@ use arrow_array::{Array, RecordBatch};
 use arrow_cast::display::{ArrayFormatter, FormatOptions};
 use arrow_json::writer::{EncoderOptions, make_encoder};
 use arrow_schema::{DataType, FieldRef, Schema};
-use ticklane_dataflows::Result;
-use ticklane_dataflows::schema::is_json;
+use ticklane_core::Result;
+use ticklane_core::schema::is_json;
 
 const FORMULA_STARTS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
 

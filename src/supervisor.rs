@@ -14,7 +14,7 @@ use futures::FutureExt;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use ticklane_connectors::Signal;
-use ticklane_dataflows::{Error, ErrorKind, Result, err};
+use ticklane_core::{Error, ErrorKind, Result, err};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;

@@ -2,7 +2,7 @@
 //!
 //! Programs should depend on `ticklane`, which re-exports the stable part of this crate.
 
-pub mod checkpoint;
+pub mod crypto;
 pub mod files;
 pub mod format;
 pub mod kv;
@@ -12,13 +12,12 @@ mod secret;
 pub mod session;
 mod signal;
 pub mod topic;
-pub mod vectors;
 
 use std::path::Path;
 
 pub use secret::Secret;
 pub use signal::Signal;
-use ticklane_dataflows::{Error, Result, err};
+use ticklane_core::{Error, Result, err};
 use tonic::transport::Uri;
 
 /// Runs blocking work off the async threads.

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use ticklane_dataflows::{Error, ErrorKind, Result, bail, err};
+use ticklane_core::{Error, ErrorKind, Result, bail, err};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use arrow_array::{
     Array, ArrayRef, BinaryArray, BooleanArray, Float32Array, Float64Array, Int32Array, Int64Array, StringArray,
 };
+use ticklane_core::schema::Type;
+use ticklane_core::{Result, err};
 
 use crate::engine::guard;
-use crate::schema::Type;
-use crate::{Result, err};
 
 /// A type that a function can take and give: `bool`, `i32`, `i64`, `f32`, `f64`, `String`, `Vec<u8>`, or an
 /// `Option` of one.

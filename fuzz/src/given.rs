@@ -9,7 +9,7 @@ use futures::executor::block_on;
 use ticklane_connectors::files::{DataFile, Input, Options, columns_for};
 use ticklane_connectors::format::{Decoder, Format};
 use ticklane_connectors::topic::{pack_batch, unpack_batches};
-use ticklane_dataflows::schema::{Column, Type};
+use ticklane_core::schema::{Column, Type};
 use ticklane_sql::Filter;
 
 use crate::Target;

@@ -8,7 +8,7 @@ mod given;
 mod seeded;
 mod stored;
 
-use ticklane_dataflows::{ErrorKind, Result};
+use ticklane_core::{ErrorKind, Result};
 
 type Parse = Box<dyn FnMut(&[u8]) -> Result<()>>;
 

@@ -6,12 +6,12 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use futures::executor::block_on;
 use tempfile::TempDir;
-use ticklane_connectors::checkpoint::{Backup, Manifest};
 use ticklane_connectors::log::{EmbeddedLog, Log};
 use ticklane_connectors::objects;
-use ticklane_dataflows::Result;
-use ticklane_dataflows::message::{Channel, Message};
-use ticklane_dataflows::saved::{self, Layer};
+use ticklane_core::Result;
+use ticklane_core::message::{Channel, Message};
+use ticklane_storage::checkpoint::{Backup, Manifest};
+use ticklane_storage::state::{self, Layer};
 
 use crate::Target;
 
@@ -118,7 +118,7 @@ pub fn manifests() -> Target {
             block_on(Backup::read(backup.as_ref())).map(drop)
         }
         [_, state @ ..] | state @ [] => {
-            saved::records(&[Layer { bytes: Bytes::copy_from_slice(state), groups: (0..128).collect() }]).map(drop)
+            state::records(&[Layer { bytes: Bytes::copy_from_slice(state), groups: (0..128).collect() }]).map(drop)
         }
     })
 }

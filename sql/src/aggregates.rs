@@ -16,7 +16,7 @@ use datafusion::logical_expr::utils::AggregateOrderSensitivity;
 use datafusion::logical_expr::{
     Accumulator, AggregateUDF, AggregateUDFImpl, EmitTo, GroupsAccumulator, ReversedUDAF, Signature,
 };
-use ticklane_dataflows::view::plan::Function;
+use ticklane_core::plan::Function;
 use ticklane_dataflows::view::{self, totals};
 
 use crate::external;

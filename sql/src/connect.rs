@@ -8,11 +8,11 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use ticklane_dataflows::catalog::{
+use ticklane_core::catalog::{
     Alteration, Catalog, Connector, Definition, IfExists, Kind, Metadata, Options, Request, Steer,
 };
-use ticklane_dataflows::schema::Column;
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::schema::Column;
+use ticklane_core::{Result, bail, err};
 
 use crate::parse::{Body, CreateView, Show, name, next_name, syntax, word};
 use crate::{Statement, define};

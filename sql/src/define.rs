@@ -3,10 +3,10 @@
 use datafusion::sql::sqlparser::ast::{
     self, ArrayElemTypeDef, ColumnOption, DataType, ExactNumberInfo, SqlOption, TableConstraint, TimezoneInfo,
 };
-use ticklane_dataflows::catalog::{Connector, Definition, IfExists, Kind, Request};
-use ticklane_dataflows::event_time::EventTime;
-use ticklane_dataflows::schema::{Column, Type, convert, find_column, quote};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::catalog::{Connector, Definition, IfExists, Kind, Request};
+use ticklane_core::event_time::EventTime;
+use ticklane_core::schema::{Column, Type, convert, find_column, quote};
+use ticklane_core::{Result, bail, err};
 
 use crate::parse::{Create, name};
 use crate::planner::Planner;

@@ -5,7 +5,7 @@
 
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::{Result, bail};
 
 const CHAIN_TOKENS_MAX: usize = 2000;
 const OPERATORS_MAX: usize = 200;

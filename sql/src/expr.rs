@@ -11,8 +11,8 @@ use datafusion::logical_expr::{
     BinaryExpr, Case, Expr as Df, Like, Operator, Volatility, binary_expr, cast, lit, try_cast,
 };
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr, expressions};
-use ticklane_dataflows::expr::{Constant, Expr, Program};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::expr::{Constant, Expr, Program};
+use ticklane_core::{Result, bail, err};
 
 use crate::failure;
 

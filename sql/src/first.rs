@@ -3,8 +3,8 @@
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::compute::{SortColumn, concat_batches, lexsort_to_indices, take_record_batch};
 use futures::TryStreamExt;
-use ticklane_dataflows::schema::size_in_bytes;
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::schema::size_in_bytes;
+use ticklane_core::{Result, bail};
 
 use crate::Rows;
 

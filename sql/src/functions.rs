@@ -5,9 +5,9 @@ use std::hash::{Hash, Hasher};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::error::Result as DfResult;
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility};
+use ticklane_core::schema::{Type, quote};
+use ticklane_core::{Result, bail};
 use ticklane_dataflows::function::Function;
-use ticklane_dataflows::schema::{Type, quote};
-use ticklane_dataflows::{Result, bail};
 
 use crate::view::marks;
 use crate::{external, planner};

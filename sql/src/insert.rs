@@ -9,9 +9,9 @@ use datafusion::arrow::compute::concat;
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::sql::sqlparser::ast::{self, UnaryOperator, Value};
 use futures::StreamExt;
-use ticklane_dataflows::catalog::{Collection, PARTITION_COLUMN};
-use ticklane_dataflows::schema::{Column, Misfit, convert, find_column};
-use ticklane_dataflows::{Error, Result, bail};
+use ticklane_core::catalog::{Collection, PARTITION_COLUMN};
+use ticklane_core::schema::{Column, Misfit, convert, find_column};
+use ticklane_core::{Error, Result, bail};
 
 use crate::parse::Insert;
 use crate::planner::Planner;

@@ -16,7 +16,7 @@ use datafusion::logical_expr::{
 use datafusion::sql::sqlparser::ast::BinaryOperator;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
-use ticklane_dataflows::schema::{Column, Type};
+use ticklane_core::schema::{Column, Type};
 
 pub(crate) fn functions() -> [ScalarUDF; 2] {
     [false, true].map(get)

@@ -4,8 +4,8 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take;
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
-use ticklane_dataflows::catalog::Collection;
-use ticklane_dataflows::schema::{Column, convert};
+use ticklane_core::catalog::Collection;
+use ticklane_core::schema::{Column, convert};
 
 /// Beyond this, listing every combination of a composite key costs more than a scan is likely to.
 const KEYS_MAX: usize = 1 << 20;

@@ -5,10 +5,10 @@ use datafusion::sql::sqlparser::ast::{self, ColumnDef, SqlOption, Value};
 use datafusion::sql::sqlparser::keywords::Keyword::{self, EXISTS, IF, NOT};
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use ticklane_dataflows::catalog::{Alteration, IfExists, Metric, NewIndex, Request};
-use ticklane_dataflows::expr::Constant;
-use ticklane_dataflows::schema::{Properties, Type, find_column, quote};
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::catalog::{Alteration, IfExists, Metric, NewIndex, Request};
+use ticklane_core::expr::Constant;
+use ticklane_core::schema::{Properties, Type, find_column, quote};
+use ticklane_core::{Result, bail};
 
 use crate::parse::{Body, name, next_name, syntax, word};
 use crate::planner::Planner;

@@ -8,10 +8,10 @@ use datafusion::common::{DFSchema, ScalarValue, TableReference};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{Expr, ExprSchemable};
 use datafusion::sql::sqlparser::ast;
-use ticklane_dataflows::catalog::{Kind, split_name};
-use ticklane_dataflows::message::{Action, Mutation};
-use ticklane_dataflows::schema::{Column, convert, find_column, quote};
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::catalog::{Kind, split_name};
+use ticklane_core::message::{Action, Mutation};
+use ticklane_core::schema::{Column, convert, find_column, quote};
+use ticklane_core::{Result, bail};
 
 use crate::expr::to_logged;
 use crate::insert::{cell_values, is_default};

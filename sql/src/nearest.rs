@@ -11,9 +11,9 @@ use datafusion::datasource::provider_as_source;
 use datafusion::error::Result as DfResult;
 use datafusion::logical_expr::{Expr, LogicalPlan, Sort, SortExpr, TableScan};
 use futures::stream::{self, StreamExt};
-use ticklane_dataflows::Result;
-use ticklane_dataflows::catalog::{Collection, Metric};
-use ticklane_dataflows::store::{Found, Nearest, Vectors};
+use ticklane_core::Result;
+use ticklane_core::catalog::{Collection, Metric};
+use ticklane_storage::table::{Found, Nearest, Vectors};
 
 use crate::scan::Table;
 use crate::vectors::{as_vectors, metric_of};

@@ -28,10 +28,10 @@ use datafusion::prelude::SessionConfig;
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use datafusion::sql::sqlparser::ast::{self, SetExpr, SetOperator, SetQuantifier, Visit, Visitor};
 use futures::StreamExt;
-use ticklane_dataflows::catalog::{Kind, qualified, quote_name};
+use ticklane_core::catalog::{Kind, qualified, quote_name};
+use ticklane_core::schema::Column;
+use ticklane_core::{Result, bail, err};
 use ticklane_dataflows::function::Function;
-use ticklane_dataflows::schema::Column;
-use ticklane_dataflows::{Result, bail, err};
 use tokio::runtime::{Handle, RuntimeFlavor};
 
 use crate::checked::CheckIntegers;

@@ -19,8 +19,8 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use futures::{StreamExt, TryStreamExt};
-use ticklane_dataflows::catalog::Collection;
-use ticklane_dataflows::expr as logged;
+use ticklane_core::catalog::Collection;
+use ticklane_core::expr as logged;
 
 use crate::expr::to_logged;
 use crate::keys::split_keys;

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, BooleanArray, Int32Array, RecordBatch, StringArray, UInt64Array};
-use ticklane_dataflows::Result;
-use ticklane_dataflows::catalog::{Catalog, Writer, split_name};
+use ticklane_core::Result;
+use ticklane_core::catalog::{Catalog, Writer, split_name};
 
 use crate::parse::Show;
 

@@ -11,10 +11,10 @@ use datafusion::common::plan_err;
 use datafusion::error::Result as DfResult;
 use datafusion::functions_nested::{cosine_distance, distance, inner_product};
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility};
-use ticklane_dataflows::catalog::Metric;
-use ticklane_dataflows::schema::{Column, Type, convert};
-use ticklane_dataflows::store::{Ruler, Vectors};
-use ticklane_dataflows::{Result, err};
+use ticklane_core::catalog::Metric;
+use ticklane_core::schema::{Column, Type, convert};
+use ticklane_core::{Result, err};
+use ticklane_storage::table::{Ruler, Vectors};
 
 use crate::{external, failure};
 

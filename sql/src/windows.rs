@@ -19,8 +19,8 @@ use datafusion::logical_expr::{
     Signature, Volatility, ident, lit,
 };
 use datafusion::sql::sqlparser::ast::{self, FunctionArg, FunctionArgExpr, TableFactor};
-use ticklane_dataflows::event_time::as_micros;
-use ticklane_dataflows::{Result, err};
+use ticklane_core::event_time::as_micros;
+use ticklane_core::{Result, err};
 
 use crate::view::marks;
 use crate::{external, parse};

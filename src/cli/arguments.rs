@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
-use ticklane_dataflows::Result;
+use ticklane_core::Result;
 
 use super::backup::{Restore, Verify};
 use super::bench::Bench;

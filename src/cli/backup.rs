@@ -2,10 +2,10 @@
 
 use clap::Args;
 use serde::{Deserialize, Serialize};
-use ticklane_connectors::checkpoint::{Backup, Flaw, Manifest};
 use ticklane_connectors::objects;
-use ticklane_dataflows::node::Batch;
-use ticklane_dataflows::{Error, Result, Timestamp, bail};
+use ticklane_core::batch::Batch;
+use ticklane_core::{Error, Result, Timestamp, bail};
+use ticklane_storage::checkpoint::{Backup, Flaw, Manifest};
 
 use super::arguments::Host;
 use super::output::{Printer, note};

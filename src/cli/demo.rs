@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
+use ticklane_core::{Result, bail, err};
 use ticklane_dataflows::graph::Plan;
-use ticklane_dataflows::{Result, bail, err};
 use tokio::time::timeout;
 
 use super::output::{Printer, note};

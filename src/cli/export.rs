@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use futures::TryStreamExt;
 use ticklane_connectors::files::{OutputFile, ParquetWriter};
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::{Result, bail};
 use tokio::task::{block_in_place, yield_now};
 
 use super::output::{Format, note};

@@ -16,8 +16,8 @@ use std::time::Duration;
 
 use clap::{CommandFactory, Parser};
 use ticklane_connectors::io_error;
+use ticklane_core::{Result, bail, err};
 use ticklane_dataflows::graph::Plan;
-use ticklane_dataflows::{Result, bail, err};
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::arguments::{Arguments, Command};

@@ -7,7 +7,7 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use comfy_table::{CellAlignment, Table, presets};
 use futures::{FutureExt, TryStreamExt};
-use ticklane_dataflows::{Error, Result, bail, err};
+use ticklane_core::{Error, Result, bail, err};
 
 use crate::client::{Answer, Answers};
 use crate::render::{Csv, all_texts, json_lines};

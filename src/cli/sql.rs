@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use rustyline::DefaultEditor;
 use rustyline::error::ReadlineError;
-use ticklane_dataflows::{Result, err};
+use ticklane_core::{Result, err};
 
 use super::export::Export;
 use super::output::{Format, Printer, note};

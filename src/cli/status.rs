@@ -1,7 +1,7 @@
 //! `ticklane status`: prints the lines of a status, and fails unless it is ready.
 
-use ticklane_dataflows::node::Batch;
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::batch::Batch;
+use ticklane_core::{Result, bail};
 
 use super::output::Printer;
 use crate::server::Status;

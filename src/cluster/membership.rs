@@ -15,9 +15,9 @@ use serde::de::DeserializeOwned;
 use ticklane_connectors::Signal;
 use ticklane_connectors::kv::{EtcdKv, Txn};
 use ticklane_connectors::session::{Member, Roster, Session, discover};
-use ticklane_dataflows::message::unpack;
-use ticklane_dataflows::protocol::ProxyId;
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::message::unpack;
+use ticklane_core::protocol::ProxyId;
+use ticklane_core::{Result, bail, err};
 
 use super::rpc::Peer;
 use super::{Message, Replies, Role};

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use ticklane_connectors::checkpoint::{File, Manifest};
-use ticklane_dataflows::{Result, Timestamp, err};
+use ticklane_core::{Result, Timestamp, err};
+use ticklane_storage::checkpoint::{File, Manifest};
 
 use super::term::Term;
 

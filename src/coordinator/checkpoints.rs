@@ -8,10 +8,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use ticklane_connectors::checkpoint::{File, Manifest, ShardFiles, Share, Stamp};
-use ticklane_dataflows::catalog::CollectionId;
-use ticklane_dataflows::protocol::Generation;
-use ticklane_dataflows::{Result, Timestamp, err};
+use ticklane_core::catalog::CollectionId;
+use ticklane_core::protocol::Generation;
+use ticklane_core::{Result, Timestamp, err};
+use ticklane_storage::checkpoint::{File, Manifest, ShardFiles, Share, Stamp};
 use tokio::time::timeout;
 
 use super::backups::Holds;

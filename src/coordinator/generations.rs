@@ -1,12 +1,12 @@
-//! The I/O around the [`Muster`](ticklane_dataflows::protocol::Muster).
+//! The I/O around the [`Muster`](ticklane_core::protocol::Muster).
 //!
 //! A generation is stored before any worker hears of it. So it outlives its coordinator, its number is
 //! never used again, and from then on no earlier generation can commit a checkpoint.
 
 use std::time::Duration;
 
-use ticklane_dataflows::protocol::Recruit;
-use ticklane_dataflows::{Error, Result, Timestamp, bail, err};
+use ticklane_core::protocol::Recruit;
+use ticklane_core::{Error, Result, Timestamp, bail, err};
 use tokio::time::{sleep, timeout};
 
 use super::Orders;

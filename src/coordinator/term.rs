@@ -7,11 +7,11 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use ticklane_connectors::Signal;
-use ticklane_connectors::checkpoint::Manifest;
-use ticklane_dataflows::catalog::{Catalog, Edit};
-use ticklane_dataflows::message::{Channel, Offset, Tick};
-use ticklane_dataflows::protocol::{Chain, Ledger, Muster, Next, Now, Oracle, Sequencer};
-use ticklane_dataflows::{Error, ErrorKind, Result, Timestamp, bail, err};
+use ticklane_core::catalog::{Catalog, Edit};
+use ticklane_core::message::{Channel, Offset, Tick};
+use ticklane_core::protocol::{Chain, Ledger, Muster, Next, Now, Oracle, Sequencer};
+use ticklane_core::{Error, ErrorKind, Result, Timestamp, bail, err};
+use ticklane_storage::checkpoint::Manifest;
 use tokio::sync::{Mutex, Notify};
 use tokio::time::{sleep, timeout};
 

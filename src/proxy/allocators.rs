@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ticklane_dataflows::protocol::ProxyId;
-use ticklane_dataflows::{Result, Timestamp, err};
+use ticklane_core::protocol::ProxyId;
+use ticklane_core::{Result, Timestamp, err};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::coordinator::{Caller, Coordination, ask};

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use ticklane_connectors::checkpoint::{Backup, Pieces};
 use ticklane_connectors::objects::Objects;
-use ticklane_dataflows::Result;
-use ticklane_dataflows::message::packed;
+use ticklane_core::Result;
+use ticklane_core::message::packed;
+use ticklane_storage::checkpoint::{Backup, Pieces};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 

@@ -11,10 +11,10 @@ use ticklane_connectors::format::columns_of;
 use ticklane_connectors::topic::{
     Description, Endpoint, Exporter, Importer, Mode, Scout, SinkOptions, SourceOptions, Start, create_progress_topic,
 };
-use ticklane_dataflows::catalog::{
+use ticklane_core::catalog::{
     Alteration, Collection, Connector, Definition, IfExists, Kind, Request, Steer, quote_name,
 };
-use ticklane_dataflows::{Error, ErrorKind, Result, bail, err};
+use ticklane_core::{Error, ErrorKind, Result, bail, err};
 use ticklane_sql::Statement;
 
 use super::{Outcome, Proxy, Repeat, count};

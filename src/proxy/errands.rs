@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, RecordBatch, StringArray, UInt64Array};
-use ticklane_dataflows::catalog::{Catalog, Collection, Index};
-use ticklane_dataflows::{Result, Timestamp};
+use ticklane_core::catalog::{Catalog, Collection, Index};
+use ticklane_core::{Result, Timestamp};
 use ticklane_sql::{Errand, Supply};
 
 use super::{Outcome, Proxy};

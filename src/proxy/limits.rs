@@ -1,8 +1,8 @@
 //! The limits on definitions and on a query's time. Each refusal names its setting.
 
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
-use ticklane_dataflows::catalog::{Alteration, Catalog, Request, Writer, quote_name};
-use ticklane_dataflows::{Error, Result, bail, err};
+use ticklane_core::catalog::{Alteration, Catalog, Request, Writer, quote_name};
+use ticklane_core::{Error, Result, bail, err};
 use tokio::time::{Instant, timeout_at};
 
 use crate::settings::Settings;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
-use ticklane_dataflows::store::{Found, Nearest};
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::{Result, bail};
 use ticklane_sql::Scan;
+use ticklane_storage::table::{Found, Nearest};
 
 use super::Proxy;
 use crate::coordinator::persist;

@@ -6,11 +6,11 @@
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Int32Array, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray};
-use ticklane_connectors::checkpoint::ShardFiles;
-use ticklane_connectors::vectors::Recipe;
-use ticklane_dataflows::catalog::{Catalog, Collection, Index, Kind};
-use ticklane_dataflows::schema::Type;
-use ticklane_dataflows::{Result, Timestamp, bail, err};
+use ticklane_core::catalog::{Catalog, Collection, Index, Kind};
+use ticklane_core::schema::Type;
+use ticklane_core::{Result, Timestamp, bail, err};
+use ticklane_storage::checkpoint::ShardFiles;
+use ticklane_storage::vectors::Recipe;
 use tokio::time::Instant;
 
 use super::Proxy;

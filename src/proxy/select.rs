@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use arrow_array::RecordBatch;
 use futures::{StreamExt, TryStreamExt, stream};
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::{Result, bail};
 use ticklane_sql::{Rows, Scan};
 
 use super::Proxy;

@@ -6,13 +6,14 @@
 //! The code of a source is in the workers' binary, so the first worker of each generation runs it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use ticklane_connectors::blocking;
+use ticklane_core::message::{Claim, SourceId};
+use ticklane_core::{Result, err};
 use ticklane_dataflows::graph::{Fetched, Inlet};
-use ticklane_dataflows::message::{Claim, SourceId};
-use ticklane_dataflows::{Result, err};
 
 use super::{Change, Proxy};
 use crate::supervisor::{Component, Life};

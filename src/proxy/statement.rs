@@ -6,10 +6,10 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use arrow_select::concat::concat_batches;
 use futures::{StreamExt, TryStreamExt, stream};
-use ticklane_dataflows::catalog::{Alteration, Collection, IfExists, Request, Steer, quote_name};
-use ticklane_dataflows::message::{Claim, SourceId};
-use ticklane_dataflows::schema::{quote, size_in_bytes};
-use ticklane_dataflows::{ErrorKind, Result, Timestamp, err};
+use ticklane_core::catalog::{Alteration, Collection, IfExists, Request, Steer, quote_name};
+use ticklane_core::message::{Claim, SourceId};
+use ticklane_core::schema::{quote, size_in_bytes};
+use ticklane_core::{ErrorKind, Result, Timestamp, err};
 use ticklane_sql::{Context, Plan, Rows, Statement};
 use tokio::time::{Instant, sleep};
 

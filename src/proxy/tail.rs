@@ -5,9 +5,9 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, Int8Array, RecordBatch, TimestampMicrosecondArray};
 use arrow_schema::SchemaRef;
 use futures::{StreamExt, TryStreamExt, stream};
-use ticklane_dataflows::catalog::Kind;
-use ticklane_dataflows::schema::{Column, Type};
-use ticklane_dataflows::{Result, Timestamp};
+use ticklane_core::catalog::Kind;
+use ticklane_core::schema::{Column, Type};
+use ticklane_core::{Result, Timestamp};
 use ticklane_sql::{Rows, Scan};
 
 use super::Proxy;

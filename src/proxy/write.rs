@@ -9,12 +9,12 @@ use std::time::Duration;
 use arrow_array::{ArrayRef, Int64Array, RecordBatch};
 use futures::future::try_join_all;
 use ticklane_connectors::blocking;
-use ticklane_dataflows::catalog::{Collection, Request};
-use ticklane_dataflows::message::{Action, Claim, Reading, UnstampedPart, Write, repack};
-use ticklane_dataflows::protocol::Verdict;
-use ticklane_dataflows::schema::{Column, conform, find_column, size_in_bytes};
-use ticklane_dataflows::store::Counts;
-use ticklane_dataflows::{Error, ErrorKind, Result, Timestamp, bail, err};
+use ticklane_core::catalog::{Collection, Request};
+use ticklane_core::message::{Action, Claim, Reading, UnstampedPart, Write, repack};
+use ticklane_core::protocol::Verdict;
+use ticklane_core::schema::{Column, conform, find_column, size_in_bytes};
+use ticklane_core::{Error, ErrorKind, Result, Timestamp, bail, err};
+use ticklane_storage::table::Counts;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{Proxy, limits};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ticklane_connectors::kv::FileKv;
 use ticklane_connectors::log::{CachedLog, EmbeddedLog, KafkaLog, Log};
 use ticklane_connectors::{blocking, io_error, objects};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::{Result, bail, err};
 
 use super::Backend;
 use super::identity::Identity;

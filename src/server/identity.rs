@@ -9,7 +9,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use ticklane_connectors::kv::{Kv, Txn};
 use ticklane_connectors::objects::Objects;
-use ticklane_dataflows::{ErrorKind, Result, bail, err};
+use ticklane_core::{ErrorKind, Result, bail, err};
 
 use crate::coordinator::has_ticked;
 use crate::settings::Settings;
@@ -76,7 +76,7 @@ impl Identity {
     }
 
     /// What its roles show each other.
-    pub fn password(&self, settings: &Settings) -> u128 {
+    pub fn password(&self, settings: &Settings) -> Result<u128> {
         crate::access::password(u128::from(self.secret[0]) << 64 | u128::from(self.secret[1]), settings.token.as_ref())
     }
 

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use ticklane_connectors::checkpoint::Share;
-use ticklane_dataflows::catalog::Request;
+use ticklane_core::catalog::Request;
+use ticklane_core::{Error, ErrorKind, Result};
 use ticklane_dataflows::graph::Plan;
-use ticklane_dataflows::{Error, ErrorKind, Result};
 use ticklane_sql::Statement;
+use ticklane_storage::checkpoint::Share;
 
 use super::Script;
 use crate::proxy::Proxy;

@@ -34,8 +34,8 @@ pub use status::{Report, Status};
 use ticklane_connectors::kv::{EtcdKv, Kv};
 use ticklane_connectors::log::{KafkaLog, Log};
 use ticklane_connectors::objects::{self, Objects};
+use ticklane_core::{Error, Result, bail, err};
 use ticklane_dataflows::graph::Plan;
-use ticklane_dataflows::{Error, Result, bail, err};
 use tokio::net::TcpListener;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -80,7 +80,7 @@ async fn join(settings: &Settings, role: Role, listening: SocketAddr) -> Result<
     let identity = Identity::establish(etcd.as_ref(), store.as_ref(), settings, false).await;
     let identity = identity.map_err(|error| error.at(format_args!("cluster {}", settings.cluster)))?;
     let log = Arc::new(KafkaLog::open(kafka, settings.channels, settings.message_bytes_max, !identity.is_used).await?);
-    let pass = (Dialer::new(settings)?, identity.password(settings));
+    let pass = (Dialer::new(settings)?, identity.password(settings)?);
     let membership = Arc::new(Membership::new(etcd.clone(), role, address.clone(), pass, settings.session_ttl));
     Ok((Backend { identity, log, kv: etcd, store, clock: Clock::system() }, Post { role, address, membership }))
 }
@@ -110,8 +110,8 @@ impl Server {
             Some(role) => join(&settings, role, address).await.map(|(backend, post)| (backend, Some(post), None))?,
             None => Folder::open(&settings).await.map(|folder| (folder.backend.clone(), None, Some(folder)))?,
         };
-        let guard = Arc::new(Guard::new(settings.clone(), backend.identity.password(&settings)));
-        let roles = Arc::new(Roles::new(backend, post, settings, Arc::new(plan), scripts));
+        let guard = Arc::new(Guard::new(settings.clone(), backend.identity.password(&settings)?));
+        let roles = Arc::new(Roles::new(backend, post, settings, Arc::new(plan), scripts)?);
         let closing = CancellationToken::new();
         let door =
             AbortOnDropHandle::new(tokio::spawn(door::serve(listener, tls, guard, roles.clone(), closing.clone())));

@@ -11,14 +11,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ticklane_connectors::blocking;
-use ticklane_connectors::checkpoint::{self, Backup, Manifest};
 use ticklane_connectors::kv::{EtcdKv, Kv, Txn};
 use ticklane_connectors::log::{KafkaLog, Log};
 use ticklane_connectors::objects::{self, Objects};
 use ticklane_connectors::topic::{Scout, SinkOptions, create_progress_topic};
-use ticklane_dataflows::catalog::{Collection, Edit, Kind};
-use ticklane_dataflows::message::{Channel, unpack};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::catalog::{Collection, Edit, Kind};
+use ticklane_core::message::{Channel, unpack};
+use ticklane_core::{Result, bail, err};
+use ticklane_storage::checkpoint::{self, Backup, Manifest};
 
 use super::folder;
 use super::identity::Identity;

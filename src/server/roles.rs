@@ -8,9 +8,9 @@ use std::time::Duration;
 use futures::stream::{self, StreamExt, TryStreamExt};
 use ticklane_connectors::Signal;
 use ticklane_connectors::objects::Objects;
+use ticklane_core::message::packed;
+use ticklane_core::{ErrorKind, Result, Timestamp, bail, err};
 use ticklane_dataflows::graph::Plan;
-use ticklane_dataflows::message::packed;
-use ticklane_dataflows::{ErrorKind, Result, Timestamp, bail, err};
 use ticklane_sql::Sql;
 use tokio::time::{sleep, timeout};
 
@@ -56,7 +56,7 @@ impl Roles {
         settings: Arc<Settings>,
         plan: Arc<Plan>,
         scripts: Vec<Script>,
-    ) -> Self {
+    ) -> Result<Self> {
         let Backend { identity, log, kv, store, clock } = backend;
         let (cluster, scripts) = (identity.cluster, Arc::<[_]>::from(scripts));
         let sql = Arc::new(Sql::new(plan.functions()).within(settings.query_bytes_max));
@@ -89,7 +89,7 @@ impl Roles {
             sql: sql.clone(),
             clock,
         };
-        let lobby = Arc::new(Lobby::new(identity.password(&settings)));
+        let lobby = Arc::new(Lobby::new(identity.password(&settings)?));
         let proxy = Arc::new(Proxy::new(proxy, settings));
         let parts = worker::Parts {
             cluster,
@@ -103,7 +103,7 @@ impl Roles {
             plan,
             sql,
         };
-        Self {
+        Ok(Self {
             proxy,
             coordinator: has(Role::Coordinator).then_some(coordinator),
             member: has(Role::Worker).then(|| Arc::new(Member { worker, parts })),
@@ -114,7 +114,7 @@ impl Roles {
             scripts,
             supervisor: Supervisor::default(),
             starting: Signal::new(Some("joining")),
-        }
+        })
     }
 
     /// Starts its roles, and returns once they have done all that needs no other process.

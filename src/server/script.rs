@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures::TryStreamExt;
-use ticklane_dataflows::Result;
+use ticklane_core::Result;
 use ticklane_sql::Statement;
 use xxhash_rust::xxh3::xxh3_128;
 

@@ -6,10 +6,10 @@ use arrow_array::RecordBatch;
 use arrow_flight::sql::{CommandStatementIngest, TableExistsOption, TableNotExistOption};
 use arrow_schema::{Schema, SchemaRef};
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
-use ticklane_dataflows::catalog::{Collection, DEFAULT_DATABASE, Definition, IfExists, Kind, Request, qualified};
-use ticklane_dataflows::message::{Claim, SourceId};
-use ticklane_dataflows::schema::{Column, conform, quote};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::catalog::{Collection, DEFAULT_DATABASE, Definition, IfExists, Kind, Request, qualified};
+use ticklane_core::message::{Claim, SourceId};
+use ticklane_core::schema::{Column, conform, quote};
+use ticklane_core::{Result, bail, err};
 use ticklane_sql::{Rows, Statement};
 use tonic::metadata::MetadataMap;
 
@@ -82,7 +82,7 @@ impl Session {
                 if outcome.is_ok() && last_change == Some(number) {
                     session.proxy.release_sources(&defined).await?;
                 }
-                let locate = |error: ticklane_dataflows::Error| {
+                let locate = |error: ticklane_core::Error| {
                     if several {
                         error.at(format_args!("statement {} (line {})", number + 1, statement.line))
                     } else {

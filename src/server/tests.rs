@@ -1,6 +1,7 @@
 //! All roles on a real log and engine, with a clock that can be set and appends that can be held up.
 
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI64};
 
 use arrow_cast::display::array_value_to_string;
 use async_trait::async_trait;
@@ -8,8 +9,8 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 use futures::future::join_all;
 use ticklane_connectors::log::{Cursor, PackReader};
-use ticklane_dataflows::message::{Channel, Offset};
-use ticklane_dataflows::protocol::Bookmark;
+use ticklane_core::message::{Channel, Offset};
+use ticklane_core::protocol::Bookmark;
 use tokio::sync::Notify;
 
 use super::*;
@@ -89,7 +90,7 @@ impl Fixture {
         let (system, error) = (Clock::system(), self.clock_error_ms.clone());
         let clock = Clock::new(move || system.now().wall_ms.saturating_add_signed(error.load(Relaxed)));
         let backend = Backend { log: self.log.clone(), clock, ..self.folder.backend.clone() };
-        let roles = Roles::new(backend, None, self.settings.clone(), Arc::default(), Vec::new());
+        let roles = Roles::new(backend, None, self.settings.clone(), Arc::default(), Vec::new()).unwrap();
         roles.start().await.unwrap();
         roles
     }
@@ -170,7 +171,7 @@ async fn large_tiny_and_cancelled_writes_neither_pin_the_tick_nor_slip_behind_it
     sql(&roles, "INSERT INTO t VALUES (64, '')").await;
 
     let mut reader = PackReader::new(fixture.log.clone(), &Bookmark::default()).unwrap();
-    let (mut logged, mut last) = ([0; 65], ticklane_dataflows::Timestamp::MIN);
+    let (mut logged, mut last) = ([0; 65], ticklane_core::Timestamp::MIN);
     while logged[64] == 0 {
         let pack = reader.next().await.unwrap();
         assert!(pack.time > last && pack.parts.iter().all(|part| last < part.time && part.time <= pack.time));

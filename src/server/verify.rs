@@ -6,12 +6,12 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use ticklane_connectors::checkpoint::{self, Backup, Flaw, Manifest};
 use ticklane_connectors::kv::FileKv;
 use ticklane_connectors::log::PackReader;
 use ticklane_connectors::objects::{self, Objects};
-use ticklane_dataflows::message::{Channel, unpack};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::message::{Channel, unpack};
+use ticklane_core::{Result, bail, err};
+use ticklane_storage::checkpoint::{self, Backup, Flaw, Manifest};
 
 use super::identity::Identity;
 use super::{Backend, Folder, folder};

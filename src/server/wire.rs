@@ -1,8 +1,8 @@
 //! What our command line and server add to Arrow Flight SQL, and how errors travel.
 
 use serde::{Deserialize, Serialize};
-use ticklane_dataflows::catalog::Collection;
-use ticklane_dataflows::{Error, ErrorKind};
+use ticklane_core::catalog::Collection;
+use ticklane_core::{Error, ErrorKind};
 use tonic::{Code, Status};
 
 /// A ticket whose value is a script. Each statement gives a schema, and then its rows or a notice in the metadata.
@@ -15,7 +15,7 @@ pub const STATUS: &str = "ticklane/status";
 pub const PING: &str = "ticklane/ping";
 /// An action that takes the names of a collection and a source as JSON, and gives a [`Target`].
 pub const TARGET: &str = "ticklane/target";
-/// An action that gives the [`Pieces`](ticklane_connectors::checkpoint::Pieces) of a backup, one in each result.
+/// An action that gives the [`Pieces`](ticklane_storage::checkpoint::Pieces) of a backup, one in each result.
 pub const BACKUP: &str = "ticklane/backup";
 /// An option of an ingest: `FROM TO NAME`. It commits only if that source stands at `FROM`.
 pub const CLAIM: &str = "ticklane.claim";

@@ -14,7 +14,7 @@ use ticklane_connectors::log::KafkaOptions;
 use ticklane_connectors::objects::S3Options;
 use ticklane_connectors::topic::{Connection, Connections};
 use ticklane_connectors::{Secret, io_error};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::{Result, bail, err};
 use tracing::level_filters::LevelFilter;
 
 use self::parse::{

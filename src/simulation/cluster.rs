@@ -1,18 +1,19 @@
 //! Two coordinators, two proxies, two workers, a reader and some clients, and the upsets that befall them.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arrow_array::{ArrayRef, Int64Array, RecordBatch};
 use futures::FutureExt;
 use parking_lot::Mutex;
 use ticklane_connectors::log::PackReader;
-use ticklane_dataflows::catalog::{Definition, IfExists, Kind, Request};
-use ticklane_dataflows::message::{Channel, Claim, Epoch, SourceId, Tick};
-use ticklane_dataflows::protocol::Bookmark;
-use ticklane_dataflows::schema::{Column, Type};
-use ticklane_dataflows::{ErrorKind, Result, bail};
+use ticklane_core::catalog::{Definition, IfExists, Kind, Request};
+use ticklane_core::message::{Channel, Claim, Epoch, SourceId, Tick};
+use ticklane_core::protocol::Bookmark;
+use ticklane_core::schema::{Column, Type};
+use ticklane_core::{ErrorKind, Result, bail};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;

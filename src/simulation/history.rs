@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
-use ticklane_dataflows::catalog::{Catalog, CollectionId, Edit};
-use ticklane_dataflows::message::{Channel, Message, Pack, Tick};
-use ticklane_dataflows::{Error, ErrorKind, Result, Timestamp};
+use ticklane_core::catalog::{Catalog, CollectionId, Edit};
+use ticklane_core::message::{Channel, Message, Pack, Tick};
+use ticklane_core::{Error, ErrorKind, Result, Timestamp};
 
 use super::worker::{self, Tally};
 use super::world::World;

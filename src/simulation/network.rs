@@ -6,8 +6,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use parking_lot::Mutex;
-use ticklane_dataflows::catalog::Collection;
-use ticklane_dataflows::{Result, Timestamp, bail};
+use ticklane_core::catalog::Collection;
+use ticklane_core::{Result, Timestamp, bail};
 
 use super::world::Process;
 use crate::coordinator::{Call, Coordinator, Courier};

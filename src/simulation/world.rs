@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI64};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -13,8 +14,8 @@ use ticklane_connectors::Signal;
 use ticklane_connectors::kv::{Kv, MemoryKv, Txn};
 use ticklane_connectors::log::{Cursor, Log};
 use ticklane_connectors::objects::{self, Objects};
-use ticklane_dataflows::message::{Channel, Offset};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::message::{Channel, Offset};
+use ticklane_core::{Result, bail, err};
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 

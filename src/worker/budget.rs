@@ -3,8 +3,8 @@
 //! State gets two thirds of it. The rest is for the log in flight, old versions, checkpoints and queries.
 
 use indicatif::HumanBytes;
+use ticklane_core::{Error, err};
 use ticklane_dataflows::engine::Engine;
-use ticklane_dataflows::{Error, err};
 
 use super::Run;
 

@@ -6,11 +6,11 @@
 use std::sync::Arc;
 
 use ticklane_connectors::blocking;
-use ticklane_connectors::checkpoint::Capture;
 use ticklane_connectors::log::PackReader;
+use ticklane_core::message::Pack;
+use ticklane_core::{Result, Timestamp};
 use ticklane_dataflows::engine::Engine;
-use ticklane_dataflows::message::Pack;
-use ticklane_dataflows::{Result, Timestamp};
+use ticklane_storage::checkpoint::Capture;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 

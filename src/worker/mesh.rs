@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use futures::future::{select_all, try_join_all};
 use ticklane_connectors::Signal;
-use ticklane_dataflows::protocol::{Generation, Recruit};
-use ticklane_dataflows::{Error, Result, err};
+use ticklane_core::protocol::{Generation, Recruit};
+use ticklane_core::{Error, Result, err};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};

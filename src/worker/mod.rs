@@ -24,11 +24,11 @@ pub use mesh::Lobby;
 pub use run::Run;
 pub use sink::SinkTask;
 use ticklane_connectors::Signal;
-use ticklane_dataflows::catalog::Collection;
+use ticklane_core::batch::Batch;
+use ticklane_core::catalog::Collection;
+use ticklane_core::{Error, Result, Timestamp, bail, err};
 use ticklane_dataflows::engine::{Engine, NodeCounts};
-use ticklane_dataflows::node::Batch;
-use ticklane_dataflows::store::Counts;
-use ticklane_dataflows::{Error, Result, Timestamp, bail, err};
+use ticklane_storage::table::Counts;
 use tokio::time::timeout;
 pub use topics::Sinks;
 

@@ -7,11 +7,11 @@ use arrow_array::{BooleanArray, RecordBatch};
 use arrow_select::filter::filter_record_batch;
 use async_trait::async_trait;
 use futures::stream::{self, BoxStream, StreamExt};
-use ticklane_dataflows::catalog::Collection;
-use ticklane_dataflows::expr::{Compiler, Program};
-use ticklane_dataflows::store::{Counts, Found, Nearest, Slice, Snapshot};
-use ticklane_dataflows::{Result, Timestamp, bail, err};
+use ticklane_core::catalog::Collection;
+use ticklane_core::expr::{Compiler, Program};
+use ticklane_core::{Result, Timestamp, bail, err};
 use ticklane_sql::{Piece, Scan};
+use ticklane_storage::table::{Counts, Found, Nearest, Slice, Snapshot};
 use tokio::time::timeout;
 
 use super::{Changes, Reads, Run};

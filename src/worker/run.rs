@@ -4,14 +4,16 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use ticklane_connectors::Signal;
-use ticklane_connectors::checkpoint::ShardFiles;
-use ticklane_connectors::vectors::Indexes;
-use ticklane_dataflows::catalog::Catalog;
-use ticklane_dataflows::engine::{Host, Layout, Shipment};
+use ticklane_core::batch::Shipment;
+use ticklane_core::catalog::Catalog;
+use ticklane_core::placement::Layout;
+use ticklane_core::{Error, Result, Timestamp};
+use ticklane_dataflows::engine::Host;
 use ticklane_dataflows::graph::Delivery;
-use ticklane_dataflows::store::Store;
-use ticklane_dataflows::{Error, Result, Timestamp};
 use ticklane_sql::Sql;
+use ticklane_storage::checkpoint::ShardFiles;
+use ticklane_storage::table::Store;
+use ticklane_storage::vectors::Indexes;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use ticklane_connectors::checkpoint::{Capture, Shelf, Stamp};
-use ticklane_dataflows::{ErrorKind, Result};
+use ticklane_core::{ErrorKind, Result};
+use ticklane_storage::checkpoint::{Capture, Shelf, Stamp};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 

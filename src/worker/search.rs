@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use ticklane_connectors::blocking;
-use ticklane_connectors::vectors::{Recipe, searches_at_once};
-use ticklane_dataflows::store::{Candidates, Found, Nearest, Snapshot};
-use ticklane_dataflows::{Result, err};
+use ticklane_core::{Result, err};
 use ticklane_sql::Scan;
+use ticklane_storage::table::{Candidates, Found, Nearest, Snapshot};
+use ticklane_storage::vectors::{Recipe, searches_at_once};
 
 use super::Run;
 use super::reads::Selection;

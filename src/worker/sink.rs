@@ -8,8 +8,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use ticklane_connectors::blocking;
+use ticklane_core::{Result, Timestamp, bail, err};
 use ticklane_dataflows::graph::Outlet;
-use ticklane_dataflows::{Result, Timestamp, bail, err};
 
 use super::{Run, Worker};
 use crate::lease::Lease;

@@ -1,6 +1,7 @@
 //! Databases, aliases, partitions, added columns, and the catalog's past, through `ticklane sql`.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
 use crate::program::{Client, Site};

@@ -1,10 +1,10 @@
 //! Vector search against plain sorting, the life of indexes, flushes, and tables that change shape.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::{fs, thread};
 
 use crate::checkpoints::files;
 use crate::program::{Client, Site, eventually};

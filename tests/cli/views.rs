@@ -1,6 +1,7 @@
 //! Views through the real binary: beside writers, between nodes, and through crashes.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::program::{Client, Process, Site};
 

@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 
 use arrow_schema::DECIMAL128_MAX_PRECISION;
-use ticklane_dataflows::Result;
-use ticklane_dataflows::schema::{Column, Type, find_column, quote};
+use ticklane_core::Result;
+use ticklane_core::schema::{Column, Type, find_column, quote};
 
 use super::DataFile;
 

@@ -9,7 +9,7 @@ use std::io::{self, Read, Seek};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use ticklane_dataflows::{Error, Result, bail, err};
+use ticklane_core::{Error, Result, bail, err};
 
 use crate::io_error;
 

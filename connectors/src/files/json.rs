@@ -8,7 +8,7 @@ use std::fmt;
 
 use serde::de::{Deserialize, Deserializer, IgnoredAny, MapAccess, Visitor};
 use serde_json::value::RawValue;
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::{Result, bail, err};
 
 use super::cells::{COLUMNS_MAX, Mark, Sheet};
 use super::text::{Text, line_ends};

@@ -19,8 +19,8 @@ use std::io::Read;
 
 use arrow_schema::DataType;
 use encoding_rs::Encoding;
-use ticklane_dataflows::schema::Column;
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::schema::Column;
+use ticklane_core::{Result, bail, err};
 use xxhash_rust::xxh3::Xxh3;
 
 use self::cells::{BATCH_ROWS_MAX, Sheet};

@@ -12,7 +12,7 @@ use parquet::basic::Compression;
 use parquet::errors::ParquetError;
 use parquet::file::properties::WriterProperties;
 use tempfile::TempPath;
-use ticklane_dataflows::{Error, Result, err};
+use ticklane_core::{Error, Result, err};
 
 use crate::io_error;
 

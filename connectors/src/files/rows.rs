@@ -2,8 +2,8 @@
 
 use arrow_array::{ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions};
 use arrow_select::zip::zip;
-use ticklane_dataflows::schema::{Column, Misfit, Type, convert, find_column, quote};
-use ticklane_dataflows::{Error, Result, bail};
+use ticklane_core::schema::{Column, Misfit, Type, convert, find_column, quote};
+use ticklane_core::{Error, Result, bail};
 
 use super::cells::{BATCH_ROWS_MAX, Mark, Sheet};
 use super::csv::Csv;

@@ -9,8 +9,8 @@ use arrow_array::{RecordBatch, RecordBatchReader};
 use arrow_ipc::reader::{FileReader, StreamReader, read_footer_length};
 use arrow_schema::{ArrowError, SchemaRef};
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
-use ticklane_dataflows::schema::size_in_bytes;
-use ticklane_dataflows::{Result, err};
+use ticklane_core::schema::size_in_bytes;
+use ticklane_core::{Result, err};
 
 use super::cells::{BATCH_BYTES_MAX, BATCH_ROWS_MAX};
 use super::input::Input;

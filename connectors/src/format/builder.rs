@@ -16,8 +16,8 @@ use arrow_array::{
 use arrow_buffer::{ArrowNativeType, BooleanBuffer, NullBuffer, OffsetBuffer};
 use arrow_schema::DataType;
 use serde::de::IgnoredAny;
-use ticklane_dataflows::schema::Type;
-use ticklane_dataflows::{Error, Result, bail, err};
+use ticklane_core::schema::Type;
+use ticklane_core::{Error, Result, bail, err};
 
 use super::fields::Fields;
 use super::scalar::Scalar;

@@ -2,8 +2,8 @@
 
 use arrow_array::{Array, ArrayRef};
 use csv_core::{ReadFieldResult, ReaderBuilder};
-use ticklane_dataflows::schema::{Column, Type};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::schema::{Column, Type};
+use ticklane_core::{Result, bail, err};
 
 use super::Format;
 use super::builder::Builder;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, Int64Array, RecordBatch, StringArray, StructArray};
 use arrow_buffer::NullBuffer;
 use arrow_schema::DataType;
-use ticklane_dataflows::schema::{Column, Type};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::schema::{Column, Type};
+use ticklane_core::{Result, bail, err};
 
 use super::decoder::Effect;
 

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use arrow_array::{RecordBatch, RecordBatchOptions};
 use arrow_schema::SchemaRef;
-use ticklane_dataflows::schema::{Column, Type};
-use ticklane_dataflows::{Error, Result, bail};
+use ticklane_core::schema::{Column, Type};
+use ticklane_core::{Error, Result, bail};
 
 use super::fields::Fields;
 use super::writers::{Writers, newest};

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use arrow_array::{Array, BinaryArray, RecordBatch};
 use arrow_buffer::{NullBuffer, OffsetBuffer};
-use ticklane_dataflows::schema::Column;
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::schema::Column;
+use ticklane_core::{Result, bail, err};
 
 use super::writers::{Writer as _, frame};
 use super::{Encoding, Format, Registry, avro, csv, debezium, json, protobuf, raw};

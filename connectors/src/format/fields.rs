@@ -6,8 +6,8 @@
 use std::collections::HashMap;
 
 use arrow_array::ArrayRef;
-use ticklane_dataflows::schema::{Type, quote};
-use ticklane_dataflows::{Error, Result};
+use ticklane_core::schema::{Type, quote};
+use ticklane_core::{Error, Result};
 
 use super::Rules;
 use super::builder::Builder;

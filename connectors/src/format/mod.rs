@@ -27,7 +27,7 @@ pub use decoder::{Decoded, Decoder, columns_of};
 pub use encoder::Encoder;
 pub use registry::Registry;
 use scalar::Unit;
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::{Result, bail, err};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Encoding {

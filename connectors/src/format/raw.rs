@@ -1,8 +1,8 @@
 //! A record that is the value of one column: text and bytes as they are, numbers as Java's serializers write them.
 
 use arrow_array::ArrayRef;
-use ticklane_dataflows::schema::{Column, Type};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::schema::{Column, Type};
+use ticklane_core::{Result, bail, err};
 
 use super::Format;
 use super::decoder::Effect;

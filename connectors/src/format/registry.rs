@@ -12,7 +12,7 @@ use reqwest::header::{ACCEPT, CONTENT_TYPE};
 use reqwest::{Client, RequestBuilder, StatusCode, redirect};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use ticklane_dataflows::{Error, ErrorKind, Result, bail, err};
+use ticklane_core::{Error, ErrorKind, Result, bail, err};
 use url::Url;
 
 use crate::{Secret, is_plain_url, with_causes};
@@ -81,6 +81,7 @@ impl Registry {
                 "a schema registry's address must be like http://HOST:PORT, with no password or query in it"
             );
         };
+        crate::crypto::install_tls_provider();
         let client = Client::builder().connect_timeout(CONNECT_TIMEOUT).timeout(CALL_TIMEOUT);
         let client = client.redirect(redirect::Policy::none()).build();
         let client = client.map_err(|error| err!(Io, "cannot make an HTTP client: {}", with_causes(&error)))?;

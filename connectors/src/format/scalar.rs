@@ -14,7 +14,7 @@ use arrow_array::types::{
 use arrow_array::{Array, ArrayRef};
 use arrow_cast::parse::{Parser, parse_decimal, string_to_datetime, string_to_time_nanoseconds};
 use chrono::{NaiveDate, Utc};
-use ticklane_dataflows::schema::Type;
+use ticklane_core::schema::Type;
 
 pub(super) const DAY_MICROS: i64 = 86_400_000_000;
 /// The years 0 to 9999. A time beyond them is far more likely in the wrong unit than meant.

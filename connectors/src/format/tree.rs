@@ -1,7 +1,7 @@
 //! A whole record of a format that has a schema, on its way into columns.
 
-use ticklane_dataflows::schema::Type;
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::schema::Type;
+use ticklane_core::{Result, bail};
 
 use super::builder::Builder;
 use super::debezium;

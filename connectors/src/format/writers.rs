@@ -5,7 +5,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use ticklane_dataflows::{ErrorKind, Result, bail, err};
+use ticklane_core::{ErrorKind, Result, bail, err};
 
 use super::registry::Schema;
 use super::{Format, Registry};

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use ticklane_dataflows::Result;
+use ticklane_core::Result;
 
 use super::{Kv, Txn};
 

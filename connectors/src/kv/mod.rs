@@ -10,7 +10,7 @@ use bytes::Bytes;
 pub use etcd::{EtcdKv, EtcdOptions};
 pub use file::FileKv;
 pub use memory::MemoryKv;
-use ticklane_dataflows::Result;
+use ticklane_core::Result;
 pub use timestamped::Timestamped;
 
 /// Changes that happen together, and only if some keys still have the values that were seen.

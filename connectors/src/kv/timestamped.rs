@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use ticklane_dataflows::{Result, Timestamp, err};
+use ticklane_core::{Result, Timestamp, err};
 
 use super::Kv;
 

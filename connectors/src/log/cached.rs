@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use ticklane_dataflows::Result;
-use ticklane_dataflows::message::{Channel, Offset};
+use ticklane_core::Result;
+use ticklane_core::message::{Channel, Offset};
 use tokio::time::timeout;
 
 use super::{Cursor, Log};

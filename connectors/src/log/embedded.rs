@@ -14,8 +14,8 @@ use std::thread::{self, JoinHandle};
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use ticklane_dataflows::message::{Channel, Offset};
-use ticklane_dataflows::{Error, Result, bail, err};
+use ticklane_core::message::{Channel, Offset};
+use ticklane_core::{Error, Result, bail, err};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::index::Index;
@@ -317,7 +317,7 @@ impl Cursor for EmbeddedCursor {
 mod tests {
     use std::fs;
 
-    use ticklane_dataflows::ErrorKind;
+    use ticklane_core::ErrorKind;
 
     use super::*;
 

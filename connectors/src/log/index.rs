@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
 use bytes::Bytes;
-use ticklane_dataflows::Error;
-use ticklane_dataflows::message::{Channel, Offset};
+use ticklane_core::Error;
+use ticklane_core::message::{Channel, Offset};
 
 use super::segment::Location;
 

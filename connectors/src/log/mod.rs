@@ -16,8 +16,8 @@ pub use embedded::EmbeddedLog;
 pub(crate) use kafka::{Aside, Witness};
 pub use kafka::{KafkaLog, KafkaOptions};
 pub use reader::PackReader;
-use ticklane_dataflows::message::{Channel, Offset};
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::message::{Channel, Offset};
+use ticklane_core::{Result, bail};
 
 /// A fixed pool of channels. Offsets count up from 0 in each, with no holes.
 #[async_trait]

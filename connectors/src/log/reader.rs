@@ -9,10 +9,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ticklane_dataflows::catalog::Catalog;
-use ticklane_dataflows::message::{Channel, Mark, Message, Offset, Pack, Tick};
-use ticklane_dataflows::protocol::{Bookmark, Chain};
-use ticklane_dataflows::{Result, Timestamp, bail, err};
+use ticklane_core::catalog::Catalog;
+use ticklane_core::message::{Channel, Mark, Message, Offset, Pack, Tick};
+use ticklane_core::protocol::{Bookmark, Chain};
+use ticklane_core::{Result, Timestamp, bail, err};
 
 use super::{Cursor, Log};
 

@@ -15,8 +15,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ticklane_dataflows::message::{Channel, Offset};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::message::{Channel, Offset};
+use ticklane_core::{Result, bail, err};
 
 use super::space::Space;
 use super::trimmed::Trimmed;

@@ -5,10 +5,11 @@
 
 use std::io;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use ticklane_dataflows::{Error, Result, err};
+use ticklane_core::{Error, Result, err};
 
 use crate::{Signal, is_disk_full};
 

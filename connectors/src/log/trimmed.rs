@@ -10,8 +10,8 @@ use std::io::{self, Write};
 use std::ops::Range;
 use std::path::Path;
 
-use ticklane_dataflows::message::{Channel, Offset};
-use ticklane_dataflows::{Result, err};
+use ticklane_core::message::{Channel, Offset};
+use ticklane_core::{Result, err};
 
 use crate::io_error;
 

@@ -12,7 +12,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use object_store::local::LocalFileSystem;
 use parking_lot::Mutex;
-use ticklane_dataflows::{ErrorKind, Result, err};
+use ticklane_core::{ErrorKind, Result, err};
 
 use super::Objects;
 use super::store::Store;

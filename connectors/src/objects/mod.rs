@@ -14,7 +14,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use object_store::memory::InMemory;
 pub use s3::S3Options;
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::{Result, bail, err};
 
 use crate::io_error;
 

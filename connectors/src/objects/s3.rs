@@ -3,15 +3,17 @@
 //! Credentials come from the options or the standard variables, and from nowhere else: no metadata
 //! address is ever asked.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use object_store::aws::AmazonS3Builder;
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
 use object_store::{BackoffConfig, ClientOptions, RetryConfig};
-use ticklane_dataflows::{Error, Result, bail, err};
+use ticklane_core::{Error, Result, bail, err};
 
 use super::store::Store;
+use crate::crypto::{S3Crypto, install_tls_provider};
 use crate::{Secret, is_plain_url, with_causes};
 
 const CONNECT_TIME_MAX: Duration = Duration::from_secs(5);
@@ -65,10 +67,12 @@ fn open_with(place: &str, options: &S3Options, variable: impl Fn(&str) -> Option
         );
     }
 
+    install_tls_provider();
     let client = ClientOptions::new().with_connect_timeout(CONNECT_TIME_MAX).with_timeout(REQUEST_TIME_MAX);
     let backoff = BackoffConfig { max_backoff: Duration::from_secs(2), ..BackoffConfig::default() };
     let mut builder = AmazonS3Builder::new()
         .with_client_options(client)
+        .with_crypto_provider(Arc::new(S3Crypto))
         .with_retry(RetryConfig { backoff, max_retries: RETRIES_MAX, retry_timeout: RETRY_TIME_MAX })
         .with_bucket_name(bucket)
         .with_region(region)

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
-use ticklane_dataflows::{Error, ErrorKind, Result, bail};
+use ticklane_core::{Error, ErrorKind, Result, bail};
 
 use super::Objects;
 

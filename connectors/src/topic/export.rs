@@ -9,11 +9,11 @@ use arrow_array::{BinaryArray, BooleanArray, RecordBatch, UInt32Array};
 use arrow_select::interleave::interleave_record_batch;
 use arrow_select::nullif::nullif;
 use arrow_select::take::{take, take_record_batch};
-use ticklane_dataflows::catalog::Definition;
-use ticklane_dataflows::engine::Shipment;
-use ticklane_dataflows::key::Key;
-use ticklane_dataflows::schema::{find_column, quote};
-use ticklane_dataflows::{Result, Timestamp, bail, err};
+use ticklane_core::batch::Shipment;
+use ticklane_core::catalog::Definition;
+use ticklane_core::key::Key;
+use ticklane_core::schema::{find_column, quote};
+use ticklane_core::{Result, Timestamp, bail, err};
 
 use super::{Endpoint, Mode, SinkOptions};
 use crate::format::Encoder;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use arrow_array::{ArrayRef, RecordBatch, StringArray};
 use serde_json::{Value, json};
-use ticklane_dataflows::{Error, Result};
+use ticklane_core::{Error, Result};
 
 /// About how much is read, decoded and written at once.
 pub(super) const BATCH_BYTES: usize = 4 << 20;

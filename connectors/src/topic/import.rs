@@ -14,10 +14,10 @@ use arrow_array::{
 use arrow_select::concat::concat_batches;
 use arrow_select::take::{take, take_record_batch};
 use arrow_select::zip::zip;
-use ticklane_dataflows::catalog::{Collection, Kind, Metadata};
-use ticklane_dataflows::key::Keys;
-use ticklane_dataflows::schema::{Column, Type, convert, quote, size_in_bytes};
-use ticklane_dataflows::{Error, Result, bail, err};
+use ticklane_core::catalog::{Collection, Kind, Metadata};
+use ticklane_core::key::Keys;
+use ticklane_core::schema::{Column, Type, convert, quote, size_in_bytes};
+use ticklane_core::{Error, Result, bail, err};
 
 use super::{Endpoint, Fetched};
 use crate::format::{Decoded, Decoder, Format};

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use arrow_array::{Array, BinaryArray};
 use parking_lot::Mutex;
-use ticklane_dataflows::{ErrorKind, Result};
+use ticklane_core::{ErrorKind, Result};
 
 use super::{Records, direct, library, progress};
 use crate::log::KafkaOptions;

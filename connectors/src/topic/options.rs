@@ -5,8 +5,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use ticklane_dataflows::catalog::Options;
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::catalog::Options;
+use ticklane_core::{Result, bail, err};
 
 use crate::Secret;
 use crate::format::{Format, Registry};
@@ -148,7 +148,7 @@ pub enum Start {
 }
 
 impl std::str::FromStr for Start {
-    type Err = ticklane_dataflows::Error;
+    type Err = ticklane_core::Error;
 
     fn from_str(text: &str) -> Result<Self> {
         let offset = |text: &str| text.trim().parse::<i64>().ok()?.try_into().ok();

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use ticklane_dataflows::{Result, Timestamp, bail, err};
+use ticklane_core::{Result, Timestamp, bail, err};
 
 use super::{Reader, Scout};
 use crate::log::KafkaOptions;

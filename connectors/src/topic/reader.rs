@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ticklane_dataflows::{ErrorKind, Result};
+use ticklane_core::{ErrorKind, Result};
 
 use super::{Fetched, direct, library};
 use crate::log::KafkaOptions;

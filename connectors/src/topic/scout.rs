@@ -10,7 +10,7 @@ use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
 use rdkafka::error::{KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
-use ticklane_dataflows::{Error, ErrorKind, Result, bail, err};
+use ticklane_core::{Error, ErrorKind, Result, bail, err};
 
 use super::describe::describe;
 use super::{CALL_TIME_MAX, Description, Start};

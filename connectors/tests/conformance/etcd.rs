@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ticklane_connectors::kv::{EtcdKv, EtcdOptions, Kv, Txn};
 use ticklane_connectors::session::discover;
-use ticklane_dataflows::ErrorKind::{Invalid, Unavailable};
+use ticklane_core::ErrorKind::{Invalid, Unavailable};
 use tokio::time::sleep;
 
 use crate::support::{Etcd, assert_fails, certificates, free_ports, patiently, soon};

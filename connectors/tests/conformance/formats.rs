@@ -13,8 +13,8 @@ use arrow_array::{Array, BinaryArray, RecordBatch};
 use arrow_cast::display::{ArrayFormatter, FormatOptions};
 use registry::Desk;
 use ticklane_connectors::format::{Decoded, Decoder, Encoder, Format, columns_of};
-use ticklane_dataflows::schema::{Column, Type, convert};
-use ticklane_dataflows::{ErrorKind, Result};
+use ticklane_core::schema::{Column, Type, convert};
+use ticklane_core::{ErrorKind, Result};
 
 fn options(pairs: &[(&str, &str)]) -> BTreeMap<String, String> {
     pairs.iter().map(|(name, value)| ((*name).to_owned(), (*value).to_owned())).collect()

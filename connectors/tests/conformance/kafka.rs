@@ -7,8 +7,8 @@ use rdkafka::ClientConfig;
 use rdkafka::admin::{AdminClient, AdminOptions, ResourceSpecifier};
 use tempfile::TempDir;
 use ticklane_connectors::log::{KafkaLog, KafkaOptions, Log};
-use ticklane_dataflows::ErrorKind::{Invalid, Unavailable};
-use ticklane_dataflows::message::Channel;
+use ticklane_core::ErrorKind::{Invalid, Unavailable};
+use ticklane_core::message::Channel;
 
 use crate::support::{assert_fails, certificates, free_ports, patiently, run, signal, soon, unique, variable};
 

@@ -6,9 +6,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::join_all;
 use ticklane_connectors::log::{CachedLog, EmbeddedLog, KafkaLog, KafkaOptions, Log, PackReader};
-use ticklane_dataflows::ErrorKind;
-use ticklane_dataflows::message::{Channel, Tick, Write};
-use ticklane_dataflows::protocol::Bookmark;
+use ticklane_core::ErrorKind;
+use ticklane_core::message::{Channel, Tick, Write};
+use ticklane_core::protocol::Bookmark;
 
 use crate::support::{unique, variable};
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::join_all;
 use ticklane_connectors::objects::{self, Objects, S3Options};
-use ticklane_dataflows::ErrorKind::{Invalid, NotFound, Unavailable};
+use ticklane_core::ErrorKind::{Invalid, NotFound, Unavailable};
 
 use crate::support::{assert_fails, free_ports, unique, variable};
 

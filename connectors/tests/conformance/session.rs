@@ -7,7 +7,7 @@ use futures::future::join_all;
 use ticklane_connectors::Signal;
 use ticklane_connectors::kv::{EtcdKv, EtcdOptions, Kv, Txn};
 use ticklane_connectors::session::{Member, Roster, Session, discover};
-use ticklane_dataflows::ErrorKind::Unavailable;
+use ticklane_core::ErrorKind::Unavailable;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::etcd::ready;

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 use ticklane_connectors::kv::EtcdOptions;
-use ticklane_dataflows::{ErrorKind, Result};
+use ticklane_core::{ErrorKind, Result};
 use tokio::time::{Instant, sleep, timeout};
 
 /// How long anything may take that should simply happen.

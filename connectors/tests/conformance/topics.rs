@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use ticklane_connectors::log::KafkaOptions;
 use ticklane_connectors::topic::{Lane, Reader, Records, Scout, create_progress_topic, read_progress};
-use ticklane_dataflows::ErrorKind::{Invalid, Unavailable};
-use ticklane_dataflows::Result;
+use ticklane_core::ErrorKind::{Invalid, Unavailable};
+use ticklane_core::Result;
 
 use crate::kafka::{logins, options, sasl};
 use crate::support::{PATIENCE, assert_fails, variable};

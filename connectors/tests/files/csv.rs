@@ -1,6 +1,6 @@
 //! Separators, line ends, encodings, headers, and what stands round a table.
 
-use ticklane_dataflows::schema::Type;
+use ticklane_core::schema::Type;
 
 use super::*;
 

@@ -1,6 +1,6 @@
 //! JSON Lines, and arrays of objects.
 
-use ticklane_dataflows::schema::Type;
+use ticklane_core::schema::Type;
 
 use super::*;
 

@@ -9,8 +9,8 @@ use std::io::Write;
 
 use arrow_cast::display::{ArrayFormatter, FormatOptions};
 use ticklane_connectors::files::{DataFile, Input, Options, columns_for};
-use ticklane_dataflows::Result;
-use ticklane_dataflows::schema::Column;
+use ticklane_core::Result;
+use ticklane_core::schema::Column;
 
 const CLEAN: &str = "id,name,price,day,paid\n\
     1,Zoë,12.5,2026-01-31,true\n\

@@ -1,7 +1,7 @@
 //! Types, and the spellings of their values.
 
 use ticklane_connectors::files::{DateOrder, Decimal};
-use ticklane_dataflows::schema::Type;
+use ticklane_core::schema::Type;
 
 use super::*;
 

@@ -8,6 +8,11 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use ticklane_core::batch::Batch;
+use ticklane_core::batch::origin::Origins;
+use ticklane_core::catalog::{Collection, CollectionId, Kind};
+use ticklane_core::{Result, Timestamp};
+use ticklane_storage::table::Feed;
 use timely::dataflow::Scope;
 use timely::dataflow::channels::pact::Pipeline;
 use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
@@ -16,11 +21,6 @@ use timely::scheduling::Activator;
 use super::parcel::{Chunk, Parcel, Rows};
 use super::worker::Local;
 use super::{Wire, or_abort};
-use crate::catalog::{Collection, CollectionId, Kind};
-use crate::node::Batch;
-use crate::node::origin::Origins;
-use crate::store::Feed;
-use crate::{Result, Timestamp};
 
 /// One feed on one worker.
 #[derive(Default)]

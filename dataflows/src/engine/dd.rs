@@ -7,13 +7,14 @@
 use std::sync::Arc;
 
 use arrow_array::{RecordBatch, StringArray};
+use ticklane_core::batch::{Batch, Target};
+use ticklane_core::catalog::{Collection, Edit, Kind};
+use ticklane_core::expr::{Constant, Expr};
+use ticklane_core::message::{Action, Mutation};
+use ticklane_core::{Result, bail, err};
+use ticklane_storage::table::Store;
 
-use crate::catalog::{Collection, Edit, Kind};
-use crate::expr::{Constant, Expr};
-use crate::message::{Action, Mutation};
-use crate::node::{self, Batch, Node, Step, Target};
-use crate::store::Store;
-use crate::{Result, bail, err};
+use crate::node::{self, Node, Step};
 
 pub(super) const TO_TABLES: usize = 0;
 pub(super) const TO_STREAMS: usize = 1;

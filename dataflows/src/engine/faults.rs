@@ -8,10 +8,11 @@ use std::sync::{Arc, Once};
 use arrow_array::{ArrayRef, RecordBatch, StringArray, TimestampMicrosecondArray};
 use arrow_json::writer::{LineDelimited, WriterBuilder};
 use arrow_schema::SchemaRef;
+use ticklane_core::batch::Batch;
+use ticklane_core::batch::origin::{Origin, Origins};
+use ticklane_core::{Error, Result, err};
 
-use crate::node::origin::{Origin, Origins};
-use crate::node::{self, Batch};
-use crate::{Error, Result, err};
+use crate::node;
 
 thread_local! {
     static GUARDED: Cell<bool> = const { Cell::new(false) };

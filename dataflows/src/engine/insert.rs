@@ -9,18 +9,19 @@ use arrow_array::{BooleanArray, RecordBatch};
 use arrow_buffer::BooleanBuffer;
 use arrow_select::concat::concat_batches;
 use arrow_select::filter::filter_record_batch;
+use ticklane_core::batch::origin::{Origins, own_row};
+use ticklane_core::batch::{Batch, Target};
+use ticklane_core::catalog::{Collection, DEAD_LETTERS};
+use ticklane_core::expr::{Compiler, Expr, Program};
+use ticklane_core::key::Keys;
+use ticklane_core::message::{Action, Mutation};
+use ticklane_core::schema::{convert, salvage};
+use ticklane_core::{Result, bail};
+use ticklane_storage::table::{Counts, RowId, Store};
 
 use super::letters::{Volume, shed};
 use super::views::node_name;
-use crate::catalog::{Collection, DEAD_LETTERS};
-use crate::expr::{Compiler, Expr, Program};
-use crate::key::Keys;
-use crate::message::{Action, Mutation};
-use crate::node::origin::{Origins, own_row};
-use crate::node::{self, Batch, Ddl, Node, Step, Target};
-use crate::schema::{convert, salvage};
-use crate::store::{Counts, RowId, Store};
-use crate::{Result, bail};
+use crate::node::{self, Ddl, Node, Step};
 
 pub(super) struct Insert {
     pub store: Arc<Store>,

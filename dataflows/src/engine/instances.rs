@@ -8,16 +8,17 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use ticklane_core::batch::Batch;
+use ticklane_core::batch::origin::{Origins, own_row};
+use ticklane_core::batch::row::RowType;
+use ticklane_core::message::{pack, unpack};
+use ticklane_core::schema::{Column, convert, quote};
+use ticklane_core::{Error, Result, bail, err};
+use ticklane_storage::state::{Delta, Record};
 
 use super::parcel::{Chunk, Rows};
 use super::{Logic, MakeNode, Moment, Outputs, catch, guard};
-use crate::message::{pack, unpack};
-use crate::node::origin::{Origins, own_row};
-use crate::node::row::RowType;
-use crate::node::{self, Batch, Node, OldState, State, Step};
-use crate::saved::{Delta, Record};
-use crate::schema::{Column, convert, quote};
-use crate::{Error, Result, bail, err};
+use crate::node::{self, Node, OldState, State, Step};
 
 /// The instances of one node on one worker.
 pub(super) struct Instances<N: Node> {

@@ -7,12 +7,11 @@ use std::sync::Arc;
 use arrow_array::cast::AsArray;
 use arrow_array::{ArrayRef, RecordBatch, StringArray, TimestampMicrosecondArray};
 use arrow_buffer::BooleanBuffer;
-
-use crate::catalog::{Collection, DEAD_LETTERS};
-use crate::node::Batch;
-use crate::node::origin::{Origins, own_row};
-use crate::store::Store;
-use crate::{Result, Timestamp};
+use ticklane_core::batch::Batch;
+use ticklane_core::batch::origin::{Origins, own_row};
+use ticklane_core::catalog::{Collection, DEAD_LETTERS};
+use ticklane_core::{Result, Timestamp};
+use ticklane_storage::table::Store;
 
 const LETTERS_MAX: usize = 100_000;
 const BYTES_MAX: usize = 64 << 20;

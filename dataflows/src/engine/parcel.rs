@@ -9,18 +9,18 @@ use std::sync::OnceLock;
 use arrow_schema::SchemaRef;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use ticklane_core::batch::origin::Origins;
+use ticklane_core::batch::row::{to_columns, to_json};
+use ticklane_core::batch::{Batch, Row, Target};
+use ticklane_core::message::{ipc, pack, unpack};
+use ticklane_core::schema::salvage;
+use ticklane_core::{Result, bail, err};
 use timely::Accountable;
 use timely::communication::Push;
 use timely::dataflow::channels::pushers::exchange::Distributor;
 use timely::dataflow::channels::{ContainerBytes, Message, Stamp};
 
 use super::{Faults, or_abort};
-use crate::message::{ipc, pack, unpack};
-use crate::node::origin::Origins;
-use crate::node::row::{to_columns, to_json};
-use crate::node::{Batch, Row, Target};
-use crate::schema::salvage;
-use crate::{Result, bail, err};
 
 trait AnyRows: Any + Send {
     fn clone_box(&self) -> Box<dyn AnyRows>;
@@ -271,7 +271,7 @@ impl ContainerBytes for Parcel {
 /// Takes whole chunks to the workers that own their instances.
 pub(super) struct Courier {
     pub worker: usize,
-    pub owner: super::Owner,
+    pub owner: ticklane_core::placement::Owner,
 }
 
 impl Distributor<Parcel> for Courier {

@@ -10,6 +10,11 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use ticklane_core::Result;
+use ticklane_core::catalog::{Catalog, Collection, CollectionId, DEAD_LETTERS, Kind};
+use ticklane_core::placement::Site;
+use ticklane_core::schema::find_column;
+use ticklane_storage::table::Feed;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::Concatenate;
 
@@ -20,12 +25,8 @@ use super::instances::Instances;
 use super::stage::{Intake, Spec, stage};
 use super::steps::{self, Way};
 use super::worker::Local;
-use super::{Logic, Site, Wire};
-use crate::Result;
-use crate::catalog::{Catalog, Collection, CollectionId, DEAD_LETTERS, Kind};
+use super::{Logic, Wire};
 use crate::graph::{Edge, GraphPlan, Op, Route, Stage};
-use crate::schema::find_column;
-use crate::store::Feed;
 
 /// One dataflow under construction.
 pub(super) struct Builder<'a, 's> {

@@ -5,6 +5,9 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use ticklane_core::batch::{Batch, Shipment};
+use ticklane_core::catalog::Collection;
+
 use super::bus::publish;
 use super::parcel::Chunk;
 use super::render::Builder;
@@ -12,21 +15,6 @@ use super::stage::Intake;
 use super::views::{batch_of, stateless};
 use super::worker::Local;
 use super::{Wire, steps};
-use crate::Timestamp;
-use crate::catalog::{Collection, CollectionId};
-use crate::node::Batch;
-
-/// The changes of one tick for one sink.
-pub struct Shipment {
-    /// The sink.
-    pub sink: CollectionId,
-    /// The tick.
-    pub tick: Timestamp,
-    /// How many partitions its topic has, as of that tick.
-    pub partitions: u32,
-    /// The changes, in order.
-    pub batches: Vec<Batch>,
-}
 
 pub(super) fn ship<'s>(
     builder: &mut Builder<'_, 's>,
@@ -40,7 +28,7 @@ pub(super) fn ship<'s>(
     let one_in_each_process = BTreeMap::from_iter(owners.map(|worker| (worker / site.threads, worker)));
     let copies = builder.pipe(name, Intake::Prelude, steps::copy_to(one_in_each_process.into_values().collect()), wire);
     let hand_over = stateless(move |moment, chunks: Vec<Chunk>, _| {
-        let mut batches = chunks.into_iter().map(batch_of).collect::<crate::Result<Vec<_>>>()?;
+        let mut batches = chunks.into_iter().map(batch_of).collect::<ticklane_core::Result<Vec<_>>>()?;
         batches.retain(|batch| !batch.is_empty());
         let connector = moment.catalog.by_id(id).and_then(|sink| sink.connector.as_ref());
         if let Some(connector) = connector.filter(|_| !batches.is_empty()) {

@@ -6,10 +6,15 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use ticklane_core::catalog::{CollectionId, DEAD_LETTERS};
+use ticklane_core::placement::Owner;
+use ticklane_core::{Result, Timestamp, err};
+use ticklane_storage::state::{Delta, Record};
 use timely::dataflow::channels::pact::{DistributorPact, ParallelizationContract, Pipeline};
 use timely::dataflow::operators::Capability;
 use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
@@ -18,10 +23,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::parcel::{Chunk, Courier, Parcel};
 use super::worker::Local;
-use super::{Faults, Moment, Owner, Stateful, Wire, or_abort};
-use crate::catalog::{CollectionId, DEAD_LETTERS};
-use crate::saved::{Delta, Record};
-use crate::{Result, Timestamp, err};
+use super::{Faults, Moment, Stateful, Wire, or_abort};
 
 /// What a stage does with each tick, on one worker. An error from it stops the engine.
 pub(crate) trait Logic {

@@ -4,18 +4,19 @@ use std::sync::Arc;
 
 use arrow_array::RecordBatch;
 use arrow_schema::{DataType, SchemaRef};
+use ticklane_core::batch::origin::Origins;
+use ticklane_core::batch::row::to_json;
+use ticklane_core::batch::{Batch, Row};
+use ticklane_core::catalog::{Collection, CollectionId};
+use ticklane_core::key::{Key, Keys, range_of, scatter};
+use ticklane_core::message::pack;
+use ticklane_core::placement::Site;
+use ticklane_core::schema::{Column, Type, convert, salvage};
+use ticklane_core::{Error, Result};
 
 use super::parcel::{Chunk, Erased, Rows};
-use super::{Faults, Host, Logic, Moment, Outputs, Site, catch};
-use crate::catalog::{Collection, CollectionId};
+use super::{Faults, Host, Logic, Moment, Outputs, catch};
 use crate::graph::Delivery;
-use crate::key::{Key, Keys, range_of, scatter};
-use crate::message::pack;
-use crate::node::origin::Origins;
-use crate::node::row::to_json;
-use crate::node::{Batch, Row};
-use crate::schema::{Column, Type, convert, salvage};
-use crate::{Error, Result};
 
 /// A stage that handles each chunk alone, given the number of its input.
 struct PerChunk<F>(F);
@@ -191,7 +192,8 @@ pub(super) fn route(way: Way, instances: usize, schema: SchemaRef, collection: C
 fn with_schema(mut batch: Batch, schema: &SchemaRef, faults: &mut Faults) -> Result<Batch> {
     for (number, field) in schema.fields().iter().enumerate().filter(|(_, field)| !field.is_nullable()) {
         if let Some(nulls) = batch.rows.column(number).nulls().filter(|nulls| nulls.null_count() > 0) {
-            let error = crate::err!(Invalid, "column {} is part of the key, but the value is NULL", field.name());
+            let error =
+                ticklane_core::err!(Invalid, "column {} is part of the key, but the value is NULL", field.name());
             (0..batch.len()).filter(|&row| nulls.is_null(row)).for_each(|row| faults.add_row(&batch, row, &error));
             batch = batch.filter(|row| nulls.is_valid(row))?;
         }

@@ -10,13 +10,14 @@ use std::sync::Arc;
 use std::thread;
 
 use parking_lot::Mutex;
+use ticklane_core::{Error, Result, err};
 use timely::communication::allocator::ProcessBuilder;
 use timely::communication::allocator::zero_copy::initialize::initialize_networking_from_sockets;
 use timely::communication::{Allocator, AllocatorBuilder, Hooks, WorkerGuards, initialize_from};
-use timely::{CommunicationConfig, WorkerConfig, worker::Worker};
+use timely::worker::Worker;
+use timely::{CommunicationConfig, WorkerConfig};
 
 use super::faults::{is_lost_peer, panic_text};
-use crate::{Error, Result, err};
 
 /// How the workers reach each other.
 pub enum Network {

@@ -16,6 +16,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use arrow_array::{ArrayRef, RecordBatch, StringArray, TimestampMicrosecondArray};
 use arrow_buffer::BooleanBuffer;
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
+use ticklane_core::batch::Batch;
+use ticklane_core::batch::origin::{Origins, own_row};
+use ticklane_core::catalog::{Catalog, Collection, CollectionId, DEAD_LETTERS, Kind};
+use ticklane_core::plan::{Op, View};
+use ticklane_core::schema::{Column, Type};
+use ticklane_core::{Result, Timestamp, bail, err};
+use ticklane_storage::state::{Delta, Record};
+use ticklane_storage::table::{Feed, Store};
 use timely::dataflow::Scope;
 use timely::dataflow::operators::Concatenate;
 
@@ -27,16 +35,8 @@ use super::ship::ship;
 use super::stage::{Counters, Intake};
 use super::worker::Local;
 use super::{Logic, Moment, Outputs, Wire};
-use crate::catalog::{Catalog, Collection, CollectionId, DEAD_LETTERS, Kind};
 use crate::graph::VIEW_STATE;
-use crate::node::Batch;
-use crate::node::origin::{Origins, own_row};
-use crate::saved::{Delta, Record};
-use crate::schema::{Column, Type};
-use crate::store::{Feed, Store};
-use crate::view::plan::{Op, View};
 use crate::view::{self, Changes, Operator, Share, Turn};
-use crate::{Result, Timestamp, bail, err};
 
 /// What a view is called in `status` and in `dead_letters`.
 pub(super) fn node_name(view: &str) -> String {
@@ -397,7 +397,7 @@ pub(super) fn view(
     let builder = Builder::new(local, scope, true);
     let mut rendering = Rendering { builder, local, scope, collection, catalog, name, common, faults: Vec::new() };
 
-    let is_step = |node: &view::plan::Node| matches!(node.op, Op::Map(_) | Op::Filter(_));
+    let is_step = |node: &ticklane_core::plan::Node| matches!(node.op, Op::Map(_) | Op::Filter(_));
     match view.nodes.split_first().map(|(first, rest)| (&first.op, rest)) {
         Some((Op::Read { collection, columns }, rest)) if view.appends_only && rest.iter().all(is_step) => {
             rendering.in_order(*collection, columns.clone(), built)?;

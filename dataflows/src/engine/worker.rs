@@ -6,18 +6,19 @@ use std::rc::{Rc, Weak};
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 
+use ticklane_core::batch::Batch;
+use ticklane_core::catalog::{Catalog, Collection, CollectionId, Edit, Writer};
+use ticklane_core::message::Pack;
+use ticklane_core::placement::Site;
+use ticklane_core::{Result, Timestamp};
+use ticklane_storage::state::{Delta, Record};
+use ticklane_storage::table::Feed;
 use timely::worker::Worker;
 
 use super::bus::{Publisher, Topic};
 use super::parcel::{Chunk, Parcel};
 use super::stage::Counters;
-use super::{Moment, Shared, Site, Stateful, render, views};
-use crate::catalog::{Catalog, Collection, CollectionId, Edit, Writer};
-use crate::message::Pack;
-use crate::node::Batch;
-use crate::saved::{Delta, Record};
-use crate::store::Feed;
-use crate::{Result, Timestamp};
+use super::{Moment, Shared, Stateful, render, views};
 
 pub(super) enum Command {
     Tick(Arc<Pack>),

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use ticklane_core::batch::row::RowType;
+use ticklane_core::catalog::{Catalog, Collection, Definition, Kind, Request, Writer};
+use ticklane_core::schema::{Type, find_column, quote};
+use ticklane_core::{Result, bail};
+
 use super::{GraphPlan, Op, Plan};
-use crate::catalog::{Catalog, Collection, Definition, Kind, Request, Writer};
-use crate::node::row::RowType;
-use crate::schema::{Type, find_column, quote};
-use crate::{Result, bail};
 
 /// What the names of views' state start with. It goes with its view, so no node owns it.
 pub(crate) const VIEW_STATE: &str = "view ";

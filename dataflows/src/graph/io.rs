@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use arrow_array::RecordBatch;
 use parking_lot::Mutex;
+use ticklane_core::batch::row::{RowType, to_columns};
+use ticklane_core::{Result, Timestamp, bail};
 
 use crate::engine::{Erased, guard};
-use crate::node::row::{RowType, to_columns};
 use crate::node::{Fetch, Sink, Source};
-use crate::{Result, Timestamp, bail};
 
 /// A [`Fetch`], with its rows as columns.
 #[allow(missing_docs)]

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeSet;
 
+use ticklane_core::catalog::{Catalog, CollectionId, DEAD_LETTERS};
+use ticklane_core::{Result, bail};
+
 use super::{GraphPlan, Op, Plan, Stage};
-use crate::catalog::{Catalog, CollectionId, DEAD_LETTERS};
-use crate::{Result, bail};
 
 impl GraphPlan {
     /// The collections that are read on the way to a stage.

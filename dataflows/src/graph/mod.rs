@@ -12,19 +12,20 @@ use std::cell::RefCell;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-
 pub(crate) use install::VIEW_STATE;
 pub use io::{Delivery, Fetched, Inlet, Outlet};
-pub use outline::Vertex;
+pub use outline::{Vertex, own_node};
 pub use plan::Plan;
 pub(crate) use plan::{Edge, GraphPlan, Op, Stage};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use ticklane_core::batch::Row;
+use ticklane_core::batch::row::RowType;
+use ticklane_core::catalog::Kind;
+use ticklane_core::placement::Site;
 
-use crate::catalog::Kind;
-use crate::engine::{self, Logic, Site};
-use crate::node::row::RowType;
-use crate::node::{KeyedNode, Node, Row, Sink, Source};
+use crate::engine::{self, Logic};
+use crate::node::{KeyedNode, Node, Sink, Source};
 
 /// A flow graph, which an `App` runs in its workers.
 ///
@@ -69,7 +70,7 @@ impl Graph {
 
     /// Reads the columns of a collection that `T` has fields for.
     ///
-    /// A collection that can lose rows must be read as [`Change`](crate::node::Change)s, which start with the
+    /// A collection that can lose rows must be read as [`Change`](ticklane_core::batch::Change)s, which start with the
     /// rows that it already has. One that does not exist is created as a stream.
     pub fn read<T: Row>(&self, collection: &str) -> Flow<'_, T> {
         self.add(collection, Vec::new(), Op::Read { collection: collection.to_owned(), row: RowType::of::<T>() })
@@ -179,7 +180,7 @@ impl<'g, T: Row> Flow<'g, T> {
 
     /// Keeps the newest row for each value of the `key` columns in a new view, which SQL can read.
     ///
-    /// A [`Change::Remove`](crate::node::Change::Remove) deletes the row with its key.
+    /// A [`Change::Remove`](ticklane_core::batch::Change::Remove) deletes the row with its key.
     pub fn upsert_to<'k>(self, view: &str, key: impl IntoIterator<Item = &'k str>) {
         self.write(view, Kind::View, key.into_iter().map(str::to_owned).collect());
     }

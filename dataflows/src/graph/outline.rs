@@ -1,9 +1,9 @@
 //! What flows where, by name, for whoever draws it.
 
 use serde::{Deserialize, Serialize};
+use ticklane_core::catalog::{Collection, Writer};
 
 use super::{GraphPlan, Op, Plan, Stage};
-use crate::catalog::{Collection, Writer};
 use crate::graph::VIEW_STATE;
 
 /// One end of an edge.
@@ -38,14 +38,12 @@ impl Plan {
     }
 }
 
-impl Collection {
-    /// The name of the node that writes it and nothing else, if there is one.
-    pub fn own_node(&self) -> Option<String> {
-        match &self.writer {
-            Writer::Clients => None,
-            Writer::System => Some(self.name.clone()),
-            Writer::Graph(graph) => Some(format!("{graph}.{}", self.name)),
-            Writer::Query(_) => Some(format!("{VIEW_STATE}{}", self.name)),
-        }
+/// The name of the node that writes a collection and nothing else, if there is one.
+pub fn own_node(collection: &Collection) -> Option<String> {
+    match &collection.writer {
+        Writer::Clients => None,
+        Writer::System => Some(collection.name.clone()),
+        Writer::Graph(graph) => Some(format!("{graph}.{}", collection.name)),
+        Writer::Query(_) => Some(format!("{VIEW_STATE}{}", collection.name)),
     }
 }

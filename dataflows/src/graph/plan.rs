@@ -5,15 +5,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use ticklane_core::batch::row::RowType;
+use ticklane_core::catalog::{DEAD_LETTERS, GraphRecord, Kind, check_name};
+use ticklane_core::schema::{Type, find_column, quote};
+use ticklane_core::{Result, Timestamp, bail};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Graph, Inlet, Outlet, Route};
-use crate::catalog::{DEAD_LETTERS, GraphRecord, Kind, check_name};
 use crate::engine::{Host, Logic, MakeLogic, MakeNode};
 use crate::function::Function;
-use crate::node::row::RowType;
-use crate::schema::{Type, find_column, quote};
-use crate::{Result, Timestamp, bail};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Edge {

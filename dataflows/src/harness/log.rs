@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
+use ticklane_core::catalog::{Catalog, Definition, Edit, Request};
+use ticklane_core::event_time::Progress;
+use ticklane_core::message::{Action, Message, Pack, Part, Write, repack};
+use ticklane_core::schema::conform;
+use ticklane_core::{Result, Timestamp, bail};
 
-use crate::catalog::{Catalog, Definition, Edit, Request};
-use crate::event_time::Progress;
 use crate::graph::{Fetched, Inlet};
-use crate::message::{Action, Message, Pack, Part, Write, repack};
-use crate::schema::conform;
-use crate::{Result, Timestamp, bail};
 
 /// 2025-01-01T00:00:00Z.
 const START_MS: u64 = 1_735_689_600_000;

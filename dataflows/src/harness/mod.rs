@@ -11,17 +11,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrow_array::RecordBatch;
+use ticklane_core::batch::row::RowType;
+use ticklane_core::batch::{Batch, Row};
+use ticklane_core::catalog::{Definition, IfExists, Kind, Request};
+use ticklane_core::event_time::EventTime;
+use ticklane_core::schema::{Column, Type, find_column, quote};
+use ticklane_core::{Result, bail};
 
 use self::log::Log;
 pub use self::outcome::{DeadLetter, Outcome};
 use self::play::play;
-use crate::catalog::{Definition, IfExists, Kind, Request};
-use crate::event_time::EventTime;
 use crate::graph::{Graph, Plan};
-use crate::node::row::RowType;
-use crate::node::{Batch, Row};
-use crate::schema::{Column, Type, find_column, quote};
-use crate::{Result, bail};
 
 const SHARDS: u16 = 4;
 
@@ -40,7 +40,7 @@ const SHARDS: u16 = 4;
 ///
 /// let outcome = Harness::new(graph).write("numbers", [Number { n: 21 }]).run()?;
 /// assert_eq!(outcome.rows::<Number>("doubled")?, [Number { n: 42 }]);
-/// # Ok::<(), ticklane_dataflows::Error>(())
+/// # Ok::<(), ticklane_core::Error>(())
 /// ```
 #[must_use = "a harness does nothing until it is run"]
 pub struct Harness {

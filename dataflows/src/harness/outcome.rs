@@ -4,11 +4,10 @@ use std::collections::BTreeMap;
 
 use arrow_array::RecordBatch;
 use bytes::Bytes;
-
-use crate::catalog::DEAD_LETTERS;
-use crate::node::{Batch, Change, Row};
-use crate::schema::quote;
-use crate::{Result, Timestamp, bail, err};
+use ticklane_core::batch::{Batch, Change, Row};
+use ticklane_core::catalog::DEAD_LETTERS;
+use ticklane_core::schema::quote;
+use ticklane_core::{Result, Timestamp, bail, err};
 
 /// What the graphs of a [`Harness`](super::Harness) wrote.
 #[derive(Debug)]

@@ -4,14 +4,16 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use ticklane_core::catalog::Writer;
+use ticklane_core::placement::Layout;
+use ticklane_core::{Error, Result, Timestamp, err};
+use ticklane_storage::state::{self, Layer};
+use ticklane_storage::table::Store;
+
 use super::Outcome;
 use super::log::Log;
-use crate::catalog::Writer;
-use crate::engine::{Engine, Host, Layout, Network, Setup};
+use crate::engine::{Engine, Host, Network, Setup};
 use crate::graph::{Delivery, Plan};
-use crate::saved::{self, Layer};
-use crate::store::Store;
-use crate::{Error, Result, Timestamp, err};
 
 const CHANNELS: u16 = 8;
 const KEY_GROUPS: usize = 128;
@@ -63,7 +65,7 @@ pub(super) fn play(
             store: store.clone(),
             saved: layers
                 .iter()
-                .map(|(name, layers)| Ok((name.clone(), saved::records(layers)?)))
+                .map(|(name, layers)| Ok((name.clone(), state::records(layers)?)))
                 .collect::<Result<_>>()?,
             compiler: None,
             host: Arc::new(host),

@@ -4,8 +4,10 @@
 
 use std::time::Duration;
 
-use super::{Result, Row};
-use crate::Timestamp;
+use ticklane_core::Timestamp;
+use ticklane_core::batch::Row;
+
+use super::Result;
 
 /// Yields rows with a position, and resumes from one.
 ///

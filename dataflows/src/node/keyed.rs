@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use ticklane_core::Timestamp;
+use ticklane_core::batch::Row;
 
-use super::{NO_MIGRATION, OldState, Result, Row, State};
-use crate::Timestamp;
+use super::{NO_MIGRATION, OldState, Result, State};
 
 pub(crate) type TimerName = Cow<'static, str>;
 

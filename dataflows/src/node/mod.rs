@@ -3,24 +3,19 @@
 //! The runtime owns all state and calls each node in one deterministic order. So a node must
 //! depend on nothing but its arguments: no clock, no random numbers, no I/O.
 
-mod batch;
 mod io;
 mod keyed;
-pub(crate) mod origin;
-pub(crate) mod row;
 mod state;
 
-pub(crate) use batch::Target;
-pub use batch::{Batch, Column, Value};
 pub use io::{Fetch, Sink, Source};
 pub use keyed::{Context, KeyedNode};
 pub(crate) use keyed::{Effects, TimerName};
-pub use row::{Change, Row};
 pub(crate) use state::{NO_MIGRATION, heap_bytes};
 pub use state::{OldState, State, StateMap};
+use ticklane_core::Timestamp;
+use ticklane_core::batch::Batch;
+use ticklane_core::catalog::Edit;
 
-use crate::Timestamp;
-use crate::catalog::Edit;
 use crate::engine::{Faults, Moment};
 
 /// The result of a user's code. Any error converts to it with `?`, and text with `.into()`.

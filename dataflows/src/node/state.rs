@@ -9,10 +9,9 @@ use std::ops::Deref;
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-
-use crate::message::{pack, unpack};
-use crate::saved::Delta;
-use crate::{Result, err};
+use ticklane_core::message::{pack, unpack};
+use ticklane_core::{Result, err};
+use ticklane_storage::state::Delta;
 
 /// The state of one key: any type that is `Default + Serialize + Deserialize`, or a [`StateMap`].
 pub trait State: Default + 'static + sealed::Sealed {

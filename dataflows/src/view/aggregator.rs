@@ -3,14 +3,14 @@
 use arrow_array::{Array, ArrayRef, Int64Array};
 use arrow_schema::DataType;
 use bytes::Bytes;
+use ticklane_core::codec::{Encoded, decode_column, encode};
+use ticklane_core::message::pack;
+use ticklane_core::plan::{Aggregate, Function};
+use ticklane_core::{Result, err};
 
+use super::Changes;
 use super::bags::{Bags, Blob};
-use super::codec::{decode_column, encode};
-use super::plan::{Aggregate, Function};
 use super::totals::{Accumulator, totals, unpack_next};
-use super::{Changes, Encoded};
-use crate::message::pack;
-use crate::{Result, err};
 
 pub(super) enum Aggregator {
     /// The number of rows, which every group keeps anyway.

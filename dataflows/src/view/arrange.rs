@@ -16,28 +16,32 @@ use differential_dataflow::trace::implementations::ord_neu::{OrdValBatch, Upds, 
 use differential_dataflow::trace::implementations::spine_fueled::Spine;
 use differential_dataflow::trace::implementations::{BatchContainer, OffsetList};
 use differential_dataflow::trace::{Cursor, Description, Navigable, Span, Trace, TraceReader};
+use ticklane_core::codec::{Encoded, encode, prefix};
+use ticklane_core::key::Key;
+use ticklane_core::{Result, Timestamp, err};
 use timely::dataflow::operators::generic::OperatorInfo;
 use timely::progress::Antichain;
 use timely::progress::frontier::AntichainRef;
 
 use super::bags::{save_count, saved_count};
-use super::codec::{encode, prefix};
 use super::groups::group_of;
-use super::{Changes, Delta, Encoded, Operator, Record, Share, Turn};
-use crate::key::Key;
-use crate::{Result, Timestamp, err};
+use super::{Changes, Delta, Operator, Record, Share, Turn};
 
 /// A trace with this many changes for each row that is left is rewritten at the next checkpoint.
 const GARBAGE_FACTOR_MAX: i64 = 8;
 
 /// Keys are [words](word_of), and values are whole encoded rows, which start with the true key.
-type Layout = (Vec<u64>, Encoded, Vec<u64>, Vec<i64>, OffsetList);
+type Layout = (Vec<u64>, RowContainer, Vec<u64>, Vec<i64>, OffsetList);
 pub(super) type Run = Rc<OrdValBatch<Layout>>;
 
 /// A change: the word of its key, its row, and its difference.
 pub(super) type Update<'a> = ((u64, &'a [u8]), i64);
 
-impl BatchContainer for Encoded {
+/// Encoded rows as the values of a trace.
+#[derive(Default)]
+pub(super) struct RowContainer(Encoded);
+
+impl BatchContainer for RowContainer {
     type Owned = Vec<u8>;
     type ReadItem<'a> = &'a [u8];
 
@@ -47,11 +51,11 @@ impl BatchContainer for Encoded {
 
     #[inline]
     fn push_ref(&mut self, item: &[u8]) {
-        self.push(item);
+        self.0.push(item);
     }
 
     fn push_own(&mut self, item: &Vec<u8>) {
-        self.push(item);
+        self.0.push(item);
     }
 
     fn clear(&mut self) {
@@ -60,13 +64,14 @@ impl BatchContainer for Encoded {
 
     fn with_capacity(size: usize) -> Self {
         let mut empty = Self::default();
-        empty.bounds.reserve_exact(size);
+        empty.0.bounds.reserve_exact(size);
         empty
     }
 
     fn merge_capacity(one: &Self, other: &Self) -> Self {
-        let bytes = Vec::with_capacity(one.bytes.len() + other.bytes.len());
-        Self { bytes, ..Self::with_capacity(one.len() + other.len()) }
+        let mut empty = Self::with_capacity(one.len() + other.len());
+        empty.0.bytes.reserve_exact(one.0.bytes.len() + other.0.bytes.len());
+        empty
     }
 
     fn reborrow<'b, 'a: 'b>(item: Self::ReadItem<'a>) -> Self::ReadItem<'b> {
@@ -75,12 +80,12 @@ impl BatchContainer for Encoded {
 
     #[inline]
     fn index(&self, index: usize) -> &[u8] {
-        Self::get(self, index)
+        self.0.get(index)
     }
 
     #[inline]
     fn len(&self) -> usize {
-        self.bounds.len() - 1
+        self.0.bounds.len() - 1
     }
 }
 
@@ -127,11 +132,11 @@ fn run_of(updates: &[Update<'_>], time: u64) -> Run {
         vals: Vals::with_capacity(0, updates.len()),
         upds: Upds::with_capacity(updates.len() + 1, 0),
     };
-    storage.vals.vals.bytes.reserve_exact(updates.iter().map(|((_, row), _)| row.len()).sum());
+    storage.vals.vals.0.bytes.reserve_exact(updates.iter().map(|((_, row), _)| row.len()).sum());
     let mut staging = UpdsBuilder::default();
     for alike in updates.chunk_by(|a, b| a.0.0 == b.0.0) {
         for &((_, row), diff) in alike {
-            storage.vals.vals.push(row);
+            storage.vals.vals.0.push(row);
             staging.push(time, diff);
             staging.seal(&mut storage.upds);
         }
@@ -147,7 +152,7 @@ fn empty_trace() -> Spine<Run> {
 
 fn run_bytes(run: &Run) -> usize {
     let OrdValStorage { keys, vals, upds } = &run.storage;
-    keys.len() * 12 + vals.vals.bytes.capacity() + vals.vals.len() * 12 + upds.times.len() * 16
+    keys.len() * 12 + vals.vals.0.bytes.capacity() + vals.vals.len() * 12 + upds.times.len() * 16
 }
 
 /// Looks rows up in some runs, in rising order.

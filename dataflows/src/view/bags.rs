@@ -10,9 +10,9 @@ use std::ops::Deref;
 
 use bytes::Bytes;
 use hashbrown::HashMap;
+use ticklane_core::{Result, err};
 
 use super::Delta;
-use crate::{Result, err};
 
 const INLINE_BYTES_MAX: usize = 22;
 /// Up to this many entries, a bag is one sorted list.

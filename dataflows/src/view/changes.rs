@@ -9,13 +9,12 @@ use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
 use arrow_array::{ArrayRef, BooleanArray, Int64Array, RecordBatch, RecordBatchOptions, UInt32Array};
 use arrow_buffer::{BooleanBufferBuilder, ScalarBuffer};
-use arrow_schema::{DataType, SchemaRef, TimeUnit};
+use arrow_schema::SchemaRef;
 use arrow_select::filter::FilterBuilder;
 use arrow_select::take::take_arrays;
 use hashbrown::HashMap;
-
-use super::codec::encode;
-use crate::{Result, err};
+use ticklane_core::codec::encode;
+use ticklane_core::{Result, err};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Changes {
@@ -86,15 +85,5 @@ impl Changes {
     pub fn from_columns(mut columns: Vec<ArrayRef>) -> Result<Self> {
         let diffs = columns.pop().and_then(|last| Some(last.as_primitive_opt::<Int64Type>()?.values().clone()));
         Ok(Self { columns, diffs: diffs.ok_or_else(|| err!(Internal, "changes came without their differences"))? })
-    }
-}
-
-/// A column of timestamps in microseconds, as numbers.
-pub(crate) fn micros(times: &ArrayRef) -> Result<Int64Array> {
-    match times.data_type() {
-        DataType::Timestamp(TimeUnit::Microsecond, _) => {
-            Ok(arrow_cast::cast(times, &DataType::Int64)?.as_primitive::<Int64Type>().clone())
-        }
-        other => Err(err!(Internal, "a column of times has the type {other}")),
     }
 }

@@ -4,12 +4,12 @@
 //! change to it is passed on or dropped at once.
 
 use arrow_schema::{DataType, SchemaRef};
+use ticklane_core::codec::{encode, prefix, read_time};
+use ticklane_core::{Result, bail, plan};
 
 use super::bags::{save_count, saved_count};
-use super::codec::{encode, prefix, read_time};
 use super::groups::{Groups, NEVER};
-use super::{Changes, Delta, Operator, Record, Share, Turn, kinds, plan};
-use crate::{Result, bail};
+use super::{Changes, Delta, Operator, Record, Share, Turn, kinds};
 
 pub(super) struct Expire {
     plan: plan::Expire,

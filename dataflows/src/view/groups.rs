@@ -8,13 +8,13 @@ use std::ops::Range;
 
 use arrow_schema::DataType;
 use hashbrown::HashTable;
+use ticklane_core::codec::{prefix, read_time};
+use ticklane_core::key::{Key, range_of};
+use ticklane_core::plan::Closing;
+use ticklane_core::{Result, err};
 
 use super::bags::{Blob, Place};
-use super::codec::{prefix, read_time};
-use super::plan::Closing;
 use super::{Delta, Record};
-use crate::key::{Key, range_of};
-use crate::{Result, err};
 
 /// The time of a key that is not waiting for any.
 pub(super) const NEVER: i64 = i64::MAX;

@@ -9,16 +9,16 @@ use std::rc::Rc;
 use arrow_array::{ArrayRef, UInt32Array, new_null_array};
 use arrow_schema::{DataType, SchemaRef};
 use arrow_select::take::take_arrays;
+use ticklane_core::codec::{decode, prefix, read_time, write_time};
+use ticklane_core::expr::Compiler;
+use ticklane_core::plan::{Bound, Side};
+use ticklane_core::{Result, bail, plan};
 
 use super::arrange::{Arrangement, Reader, Update, encode_all, sorted, updates};
 use super::bags::{Bags, Blob};
-use super::codec::{decode, prefix, read_time, write_time};
 use super::groups::{Groups, NEVER};
-use super::plan::{Bound, Side};
 use super::steps::Filter;
-use super::{CHUNK_BYTES_MAX, CHUNK_ROWS_MAX, Changes, Delta, Operator, Record, Share, Turn, chunks, plan};
-use crate::expr::Compiler;
-use crate::{Result, bail};
+use super::{CHUNK_BYTES_MAX, CHUNK_ROWS_MAX, Changes, Delta, Operator, Record, Share, Turn, chunks};
 
 /// The bytes of the time that an entry of [`Timed`] starts with.
 const TIME_BYTES: usize = 9;

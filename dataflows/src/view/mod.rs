@@ -19,14 +19,11 @@ mod aggregator;
 mod arrange;
 mod bags;
 mod changes;
-mod codec;
 mod exact;
 mod expire;
-mod explain;
 mod groups;
 mod join;
 mod output;
-pub mod plan;
 mod reduce;
 mod sessions;
 mod steps;
@@ -38,21 +35,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use arrow_schema::{DataType, SchemaRef};
-
-pub(crate) use changes::{Changes, micros};
-pub use codec::can_keep;
-pub(crate) use codec::{Encoded, encode};
-pub use explain::Explained;
+pub(crate) use changes::Changes;
 pub(crate) use output::{scatter_by_key, settle};
+use ticklane_core::catalog::CollectionId;
+use ticklane_core::codec::{self, encode};
+use ticklane_core::event_time::Watermarks;
+use ticklane_core::expr::Compiler;
+use ticklane_core::plan::{Op, VERSION, View};
+use ticklane_core::{Result, Timestamp, bail, err};
+use ticklane_storage::state::{Delta, Record};
 pub use totals::{Accumulator, totals};
 
 use self::arrange::Arrangement;
-use self::plan::{Op, VERSION, View};
-use crate::catalog::CollectionId;
-use crate::event_time::Watermarks;
-use crate::expr::Compiler;
-use crate::saved::{Delta, Record};
-use crate::{Result, Timestamp, bail, err};
 
 /// The most rows in a batch that an operator makes.
 const CHUNK_ROWS_MAX: usize = 8192;
@@ -149,7 +143,7 @@ impl Share {
             return Ok(vec![(self.worker_of(&[]), changes)]);
         }
         let keys = encode(&changes.columns[..keys], changes.len())?;
-        output::split(&changes, crate::key::scatter(keys.iter().map(|key| self.worker_of(key)), self.workers))
+        output::split(&changes, ticklane_core::key::scatter(keys.iter().map(|key| self.worker_of(key)), self.workers))
     }
 }
 

@@ -3,12 +3,12 @@
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use differential_dataflow::consolidation::consolidate;
+use ticklane_core::Result;
+use ticklane_core::codec::{decode, encode};
+use ticklane_core::key::{Key, Keys, range_of, scatter};
 
 use super::arrange::encode_all;
-use super::codec::{decode, encode};
 use super::{CHUNK_ROWS_MAX, Changes, chunks, kinds};
-use crate::Result;
-use crate::key::{Key, Keys, range_of, scatter};
 
 /// The changes for each target that gets any, given the numbers of each one's rows.
 pub(super) fn split(changes: &Changes, shares: Vec<Vec<u32>>) -> Result<Vec<(usize, Changes)>> {

@@ -8,17 +8,17 @@ use std::sync::Arc;
 use arrow_array::ArrayRef;
 use arrow_schema::{DataType, SchemaRef};
 use arrow_select::concat::concat;
+use ticklane_core::codec::{decode, encode};
+use ticklane_core::message::pack;
+use ticklane_core::schema::salvage;
+use ticklane_core::{Error, Result, bail, plan};
 
 use super::aggregator::Aggregator;
-use super::codec::{decode, encode};
 use super::groups::Groups;
 use super::sessions::Sessions;
 use super::steps::faults;
 use super::totals::unpack_next;
-use super::{Changes, Delta, Operator, Record, Share, Turn, chunks, kinds, plan};
-use crate::message::pack;
-use crate::schema::salvage;
-use crate::{Error, Result, bail};
+use super::{Changes, Delta, Operator, Record, Share, Turn, chunks, kinds};
 
 /// The mark of a slot that the tick has not touched, and of one that it has but that had no result before.
 const UNTOUCHED: u32 = u32::MAX;

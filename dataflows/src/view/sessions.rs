@@ -4,11 +4,12 @@
 //! All here can be worked out from the groups' keys, and so is not saved.
 
 use arrow_schema::DataType;
+use ticklane_core::codec::{encode, prefix, read_time, write_time};
+use ticklane_core::event_time::micros;
+use ticklane_core::{Result, err};
 
-use super::codec::{encode, prefix, read_time, write_time};
+use super::Changes;
 use super::groups::Groups;
-use super::{Changes, micros};
-use crate::{Result, err};
 
 #[derive(Clone, Copy)]
 struct Session {

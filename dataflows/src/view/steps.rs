@@ -9,12 +9,13 @@ use arrow_array::cast::AsArray;
 use arrow_array::{Array, ArrayRef, RecordBatch, StringArray, UInt32Array};
 use arrow_schema::{DataType, SchemaRef};
 use arrow_select::take::take;
+use ticklane_core::codec::can_keep;
+use ticklane_core::expr::{Compiler, Expr, Program};
+use ticklane_core::schema::salvage;
+use ticklane_core::{Error, Result, bail, err};
 
-use super::{CHUNK_ROWS_MAX, Changes, Operator, Turn, can_keep, kinds};
+use super::{CHUNK_ROWS_MAX, Changes, Operator, Turn, kinds};
 use crate::engine::{catch, row_as_json};
-use crate::expr::{Compiler, Expr, Program};
-use crate::schema::salvage;
-use crate::{Error, Result, bail, err};
 
 /// The faults for some rows of `rows`, whose differences are `diffs`.
 #[cold]

@@ -9,13 +9,13 @@ use arrow_array::UInt64Array;
 use arrow_schema::{DataType, SchemaRef};
 use differential_dataflow::consolidation::consolidate;
 use hashbrown::HashMap;
+use ticklane_core::codec::{Encoded, decode, encode, encode_sorted};
+use ticklane_core::plan::Ranking;
+use ticklane_core::{Result, plan};
 
 use super::bags::{Bags, Blob};
-use super::codec::{decode, encode, encode_sorted};
 use super::groups::Groups;
-use super::plan::Ranking;
-use super::{Changes, Delta, Encoded, Operator, Record, Share, Turn, chunks, kinds, plan};
-use crate::Result;
+use super::{Changes, Delta, Operator, Record, Share, Turn, chunks, kinds};
 
 /// What an entry sorts by, and what follows that.
 #[inline]

@@ -12,12 +12,12 @@ use arrow_buffer::i256;
 use arrow_schema::DataType;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use ticklane_core::message::pack;
+use ticklane_core::plan::Function;
+use ticklane_core::schema::Type;
+use ticklane_core::{Error, Result, bail, err};
 
 use super::exact::{Exact, scale};
-use super::plan::Function;
-use crate::message::pack;
-use crate::schema::Type;
-use crate::{Error, Result, bail, err};
 
 /// One aggregate of many groups, which are known by the numbers of their slots.
 pub trait Accumulator: Send + Sync {

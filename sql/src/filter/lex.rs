@@ -1,7 +1,7 @@
 //! Splits a filter into words, signs and constants.
 
 use serde_json::{Number, Value};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::{Result, bail, err};
 
 /// Each comes before those that it starts with.
 const SIGNS: [&str; 22] = [

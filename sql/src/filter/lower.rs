@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray, new_null_array};
 use serde_json::Value;
-use ticklane_dataflows::catalog::Collection;
-use ticklane_dataflows::expr::{Constant, Expr};
-use ticklane_dataflows::schema::{Column, Type, convert};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::catalog::Collection;
+use ticklane_core::expr::{Constant, Expr};
+use ticklane_core::schema::{Column, Type, convert};
+use ticklane_core::{Result, bail, err};
 
 use super::dynamic_column;
 use super::parse::Node;

@@ -12,10 +12,10 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{RecordBatch, StringArray};
 use serde_json::Value;
-use ticklane_dataflows::Result;
-use ticklane_dataflows::catalog::Collection;
-use ticklane_dataflows::expr::{Constant, Expr};
-use ticklane_dataflows::schema::Type;
+use ticklane_core::Result;
+use ticklane_core::catalog::Collection;
+use ticklane_core::expr::{Constant, Expr};
+use ticklane_core::schema::Type;
 
 use self::lower::{Lowering, joined};
 use self::parse::Node;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde_json::{Number, Value};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::{Result, bail, err};
 
 use super::lex::{self, Token};
 

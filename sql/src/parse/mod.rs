@@ -8,8 +8,8 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{IsOptional, Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
-use ticklane_dataflows::catalog::{IfExists, Kind, Request, qualified};
-use ticklane_dataflows::{Error, Result, Timestamp, bail, err};
+use ticklane_core::catalog::{IfExists, Kind, Request, qualified};
+use ticklane_core::{Error, Result, Timestamp, bail, err};
 
 pub use self::statement::Statement;
 pub(crate) use self::statement::{Body, Create, CreateView, Explain, Insert, Mutate, Show};

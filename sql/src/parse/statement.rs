@@ -1,8 +1,8 @@
 //! A statement as it was parsed, and what a proxy must know of it before it is planned.
 
 use datafusion::sql::sqlparser::ast::{self, ColumnDef, SqlOption, TableConstraint};
-use ticklane_dataflows::Timestamp;
-use ticklane_dataflows::catalog::{IfExists, Kind, Metadata, Options, Request};
+use ticklane_core::Timestamp;
+use ticklane_core::catalog::{IfExists, Kind, Metadata, Options, Request};
 
 use crate::connect::CreateSink;
 use crate::manage::{Errand, Manage};

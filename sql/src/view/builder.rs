@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use ticklane_dataflows::expr::Expr;
-use ticklane_dataflows::view::can_keep;
-use ticklane_dataflows::view::plan::{Bound, Closing, Node, Op, Shape};
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::codec::can_keep;
+use ticklane_core::expr::Expr;
+use ticklane_core::plan::{Bound, Closing, Node, Op, Shape};
+use ticklane_core::{Result, bail};
 
 use super::scalar::{Scalar, mentions, moved, reads_clock};
 use super::time;

@@ -3,10 +3,10 @@
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::{Aggregate as DfAggregate, Expr as Df, SortExpr, Window};
-use ticklane_dataflows::expr::Expr;
-use ticklane_dataflows::view::plan::{Aggregate, Function, Op, Order, Ranking, Reduce, Top};
+use ticklane_core::expr::Expr;
+use ticklane_core::plan::{Aggregate, Function, Op, Order, Ranking, Reduce, Top};
+use ticklane_core::{Result, bail, err};
 use ticklane_dataflows::view::totals;
-use ticklane_dataflows::{Result, bail, err};
 
 use super::builder::{Builder, Col, Rel, check_keeps, check_sorts};
 use super::scalar::{Scalar, logged, value_of};

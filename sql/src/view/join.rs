@@ -6,9 +6,9 @@
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{JoinType, NullEquality};
 use datafusion::logical_expr::Join as DfJoin;
-use ticklane_dataflows::expr::Expr;
-use ticklane_dataflows::view::plan::{Join, Op, Side};
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::expr::Expr;
+use ticklane_core::plan::{Join, Op, Side};
+use ticklane_core::{Result, bail};
 
 use super::builder::{Builder, Col, Rel};
 use super::group::Call;

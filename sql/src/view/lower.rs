@@ -7,10 +7,10 @@ use datafusion::arrow::compute::{cast, concat};
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::{DFSchema, NullHandling, ScalarValue};
 use datafusion::logical_expr::{Expr as Df, FetchType, LogicalPlan, Projection, SkipType, TableScan, Unnest, Values};
-use ticklane_dataflows::catalog::Kind;
-use ticklane_dataflows::expr::{Compiler, Expr};
-use ticklane_dataflows::view::plan::{Bound, Op, Ranking};
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::catalog::Kind;
+use ticklane_core::expr::{Compiler, Expr};
+use ticklane_core::plan::{Bound, Op, Ranking};
+use ticklane_core::{Result, bail};
 
 use super::builder::{Builder, Col, Rel, schema_of};
 use super::group::Ranks;

@@ -11,7 +11,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{
     ColumnarValue, Expr, LogicalPlan, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, lit,
 };
-use ticklane_dataflows::schema::Type;
+use ticklane_core::schema::Type;
 
 use crate::scan::{Table, Usage};
 

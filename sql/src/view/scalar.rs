@@ -4,8 +4,8 @@ use datafusion::arrow::array::new_null_array;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::{Expr as Df, ExprSchemable};
-use ticklane_dataflows::Result;
-use ticklane_dataflows::expr::{Constant, Expr};
+use ticklane_core::Result;
+use ticklane_core::expr::{Constant, Expr};
 
 use super::marks;
 use crate::expr::to_logged;

@@ -7,10 +7,10 @@ use std::collections::BTreeSet;
 
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::ScalarValue;
-use ticklane_dataflows::expr::Expr;
-use ticklane_dataflows::schema::Type;
-use ticklane_dataflows::view::plan::{Bound, Expire, Op};
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::expr::Expr;
+use ticklane_core::plan::{Bound, Expire, Op};
+use ticklane_core::schema::Type;
+use ticklane_core::{Result, bail};
 
 use super::builder::{Builder, Col, Rel, check_keeps};
 use super::marks;

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::{Result, bail};
 
 use crate::cli::output::note;
 

@@ -16,9 +16,9 @@ use clap::ValueEnum;
 use futures::future::try_join_all;
 use serde::{Deserialize, Serialize};
 use ticklane_connectors::io_error;
+use ticklane_core::batch::Batch;
+use ticklane_core::{Result, bail, err};
 use ticklane_dataflows::graph::Plan;
-use ticklane_dataflows::node::Batch;
-use ticklane_dataflows::{Result, bail, err};
 
 use self::workloads::{Job, Workload};
 use super::arguments::Host;

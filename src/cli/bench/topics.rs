@@ -13,8 +13,8 @@ use serde::Deserialize;
 use ticklane_connectors::blocking;
 use ticklane_connectors::log::KafkaOptions;
 use ticklane_connectors::topic::Scout;
+use ticklane_core::{Error, Result, bail, err};
 use ticklane_dataflows::graph::Plan;
-use ticklane_dataflows::{Error, Result, bail, err};
 
 use super::Timings;
 use crate::client::Client;

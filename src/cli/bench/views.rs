@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, RecordBatch, TimestampMicrosecondArray};
-use ticklane_dataflows::Result;
+use ticklane_core::Result;
 
 use super::workloads::{Job, WRITERS, Workload, integers};
 

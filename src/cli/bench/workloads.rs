@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, FixedSizeListArray, Float32Array, Int64Array, RecordBatch};
 use arrow_schema::{DataType, Field};
 use serde::{Deserialize, Serialize};
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::{Result, bail};
 
 use super::views;
 use crate::cli::output::note;

@@ -8,8 +8,8 @@
 use std::path::Path;
 
 use arrow_array::RecordBatch;
-use ticklane_dataflows::Result;
-use ticklane_dataflows::catalog::Collection;
+use ticklane_core::Result;
+use ticklane_core::catalog::Collection;
 use xxhash_rust::xxh3::xxh3_128;
 
 use crate::client::Client;

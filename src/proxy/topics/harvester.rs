@@ -10,9 +10,9 @@ use arrow_array::RecordBatch;
 use arrow_array::cast::AsArray;
 use arrow_array::types::TimestampMicrosecondType;
 use ticklane_connectors::topic::{Fetched, Importer, Intake, Reader, Scout, SourceOptions};
-use ticklane_dataflows::catalog::{Collection, Connector, Steer, quote_name};
-use ticklane_dataflows::message::{Action, Reading, Span};
-use ticklane_dataflows::{Error, Result, bail, err};
+use ticklane_core::catalog::{Collection, Connector, Steer, quote_name};
+use ticklane_core::message::{Action, Reading, Span};
+use ticklane_core::{Error, Result, bail, err};
 use tokio::runtime::Handle;
 
 use crate::proxy::Proxy;

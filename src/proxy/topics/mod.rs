@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use ticklane_dataflows::Result;
-use ticklane_dataflows::catalog::{Catalog, CollectionId};
+use ticklane_core::Result;
+use ticklane_core::catalog::{Catalog, CollectionId};
 use tokio::time::sleep;
 
 use self::pump::Pump;

@@ -10,8 +10,8 @@ use async_trait::async_trait;
 use futures::future::try_join_all;
 use parking_lot::Mutex;
 use ticklane_connectors::blocking;
-use ticklane_dataflows::catalog::Collection;
-use ticklane_dataflows::{ErrorKind, Result, err};
+use ticklane_core::catalog::Collection;
+use ticklane_core::{ErrorKind, Result, err};
 use tokio::time::sleep;
 
 use super::Task;

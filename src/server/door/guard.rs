@@ -5,7 +5,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use axum::Extension;
 use axum::extract::{Request, State};
@@ -15,7 +16,7 @@ use axum::http::{StatusCode, Version};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use subtle::ConstantTimeEq;
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::{Result, bail};
 use tokio::sync::Semaphore;
 
 use super::visit::Badge;

@@ -11,7 +11,7 @@ use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use futures::TryStreamExt;
 use serde_json::{Value, json};
-use ticklane_dataflows::Result;
+use ticklane_core::Result;
 use ticklane_sql::Rows;
 
 use super::sql;

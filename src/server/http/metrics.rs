@@ -12,8 +12,8 @@ use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
+use ticklane_core::{Timestamp, err};
 use ticklane_dataflows::engine::NodeCounts;
-use ticklane_dataflows::{Timestamp, err};
 
 use super::Failure;
 use crate::server::door::Guard;

@@ -16,7 +16,7 @@ use axum::http::header::{
 use axum::http::{HeaderMap, HeaderName, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use ticklane_dataflows::{Error, ErrorKind, err};
+use ticklane_core::{Error, ErrorKind, err};
 
 use super::door::Guard;
 use super::{Roles, wire};

@@ -13,7 +13,7 @@ use axum::response::IntoResponse;
 use futures::TryStreamExt;
 use futures::stream::BoxStream;
 use serde::Deserialize;
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::{Result, bail, err};
 use ticklane_sql::Rows;
 use tonic::metadata::MetadataMap;
 

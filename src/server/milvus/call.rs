@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde_json::Value;
-use ticklane_dataflows::catalog::{
+use ticklane_core::catalog::{
     Alteration, Catalog, Collection, DEFAULT_DATABASE, Kind, Partition, Request, qualified, split_name,
 };
-use ticklane_dataflows::schema::Properties;
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::schema::Properties;
+use ticklane_core::{Result, bail, err};
 use ticklane_sql::{Filter, Scan};
 use tonic::codegen::http::Uri;
 use tonic::metadata::MetadataMap;

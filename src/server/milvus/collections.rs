@@ -2,10 +2,10 @@
 
 use arrow_array::cast::AsArray;
 use arrow_array::{ArrayRef, new_null_array};
-use ticklane_dataflows::catalog::{Alteration, Collection, CollectionId, IfExists, Request, Writer, split_name};
-use ticklane_dataflows::expr::Constant;
-use ticklane_dataflows::schema::{Column, convert};
-use ticklane_dataflows::{Result, Timestamp, bail, err};
+use ticklane_core::catalog::{Alteration, Collection, CollectionId, IfExists, Request, Writer, split_name};
+use ticklane_core::expr::Constant;
+use ticklane_core::schema::{Column, convert};
+use ticklane_core::{Result, Timestamp, bail, err};
 use ticklane_sql::Filter;
 
 use super::call::{Call, Target, check_name, number, pairs, properties};

@@ -19,9 +19,9 @@ use arrow_schema::Field;
 use arrow_select::filter::filter;
 use arrow_select::take::take;
 use bytes::Bytes;
-use ticklane_dataflows::catalog::Collection;
-use ticklane_dataflows::schema::{Column, Type};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::catalog::Collection;
+use ticklane_core::schema::{Column, Type};
+use ticklane_core::{Result, bail, err};
 use ticklane_sql::dynamic_column;
 
 use super::call::number;

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use ticklane_dataflows::catalog::{Alteration, IfExists, Index, Metric, NewIndex};
-use ticklane_dataflows::schema::Type;
-use ticklane_dataflows::{Timestamp, bail, err};
+use ticklane_core::catalog::{Alteration, IfExists, Index, Metric, NewIndex};
+use ticklane_core::schema::Type;
+use ticklane_core::{Timestamp, bail, err};
 use tokio::time::{Instant, sleep};
 
 use super::call::{Call, Target, check_name, nested, pairs, properties};

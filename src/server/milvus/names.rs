@@ -1,6 +1,6 @@
 //! Databases and aliases.
 
-use ticklane_dataflows::catalog::{Catalog, Collection, IfExists, Request, split_name};
+use ticklane_core::catalog::{Catalog, Collection, IfExists, Request, split_name};
 
 use super::call::{Call, check_name, pairs, properties};
 use super::proto::{

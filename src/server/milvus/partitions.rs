@@ -2,9 +2,9 @@
 //!
 //! All rows are always in memory, so a load is done at once. It only lets Milvus clients read.
 
-use ticklane_dataflows::bail;
-use ticklane_dataflows::catalog::{Alteration, IfExists};
-use ticklane_dataflows::schema::Type;
+use ticklane_core::bail;
+use ticklane_core::catalog::{Alteration, IfExists};
+use ticklane_core::schema::Type;
 use ticklane_sql::Filter;
 
 use super::call::{Call, Target, check_name};

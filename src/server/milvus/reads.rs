@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Int64Array, RecordBatch};
-use ticklane_dataflows::catalog::{Collection, Metric};
-use ticklane_dataflows::schema::{Properties, Type};
-use ticklane_dataflows::store::Nearest;
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::catalog::{Collection, Metric};
+use ticklane_core::schema::{Properties, Type};
+use ticklane_core::{Result, bail, err};
 use ticklane_sql::{DYNAMIC_COLUMN, Scan, dynamic_column};
+use ticklane_storage::table::Nearest;
 
 use super::call::{Call, Target, nested, number, properties};
 use super::columns::{encode, floats, ids, scalars};

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use ticklane_dataflows::{Error, ErrorKind};
+use ticklane_core::{Error, ErrorKind};
 
 use super::proto::Status;
 
@@ -66,5 +66,5 @@ pub(super) fn refuse_unserved<const N: usize>(features: [(bool, &str); N]) -> Re
 }
 
 pub(super) fn unserved(feature: impl Display) -> Error {
-    ticklane_dataflows::err!(Invalid, "Ticklane does not serve {feature}; see docs/milvus.md")
+    ticklane_core::err!(Invalid, "Ticklane does not serve {feature}; see docs/milvus.md")
 }

@@ -5,9 +5,9 @@
 
 use std::ops::RangeInclusive;
 
-use ticklane_dataflows::catalog::{Collection, Definition, Kind, PARTITION_COLUMN, split_name};
-use ticklane_dataflows::schema::{Column, Properties, Type};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::catalog::{Collection, Definition, Kind, PARTITION_COLUMN, split_name};
+use ticklane_core::schema::{Column, Properties, Type};
+use ticklane_core::{Result, bail, err};
 use ticklane_sql::{DYNAMIC_COLUMN, dynamic_column};
 
 use super::call::{check_name, number, pairs, properties};

@@ -1,9 +1,9 @@
 //! Calls about the server itself. Any role answers those that say how it is doing, also while it starts.
 
 use ticklane_connectors::log::KafkaOptions;
-use ticklane_dataflows::catalog::Collection;
-use ticklane_dataflows::err;
-use ticklane_dataflows::message::Channel;
+use ticklane_core::catalog::Collection;
+use ticklane_core::err;
+use ticklane_core::message::Channel;
 use ticklane_sql::Supply;
 
 use super::call::{Call, pairs};

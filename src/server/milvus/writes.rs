@@ -7,10 +7,10 @@ use arrow_array::cast::AsArray;
 use arrow_array::{ArrayRef, BooleanArray, Int64Array, RecordBatch, StringArray};
 use arrow_schema::Schema;
 use arrow_select::zip::zip;
-use ticklane_dataflows::catalog::{DEFAULT_PARTITION, Kind, PARTITION_COLUMN};
-use ticklane_dataflows::message::{Action, Mutation};
-use ticklane_dataflows::schema::{Column, Type, convert};
-use ticklane_dataflows::{Error, Result, bail, err};
+use ticklane_core::catalog::{DEFAULT_PARTITION, Kind, PARTITION_COLUMN};
+use ticklane_core::message::{Action, Mutation};
+use ticklane_core::schema::{Column, Type, convert};
+use ticklane_core::{Error, Result, bail, err};
 use ticklane_sql::{DYNAMIC_COLUMN, Supply, dynamic_column};
 
 use super::call::{Call, Target};

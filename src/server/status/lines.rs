@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
-use ticklane_dataflows::Timestamp;
+use ticklane_core::Timestamp;
 use ticklane_dataflows::engine::NodeCounts;
 
 use super::{Report, Status};

@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use serde::{Deserialize, Serialize};
 use ticklane_connectors::session::Member;
-use ticklane_dataflows::Timestamp;
+use ticklane_core::Timestamp;
 use ticklane_dataflows::engine::NodeCounts;
 use ticklane_dataflows::graph::Vertex;
 use tokio::time::timeout;

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
-use ticklane_dataflows::Timestamp;
-use ticklane_dataflows::catalog::{Catalog, Kind, Writer};
+use ticklane_core::Timestamp;
+use ticklane_core::catalog::{Catalog, Kind, Writer};
 use ticklane_dataflows::graph::Vertex;
 
 use super::Status;
@@ -93,7 +93,9 @@ impl Picture {
             let (name, kind, node) = match vertex {
                 Vertex::Node(name) => (name, "node".to_owned(), Some(name.clone())),
                 Vertex::Collection(name) => match catalog.find(name) {
-                    Some(collection) => (name, collection.kind.to_string(), collection.own_node()),
+                    Some(collection) => {
+                        (name, collection.kind.to_string(), ticklane_dataflows::graph::own_node(collection))
+                    }
                     None => (name, Kind::Stream.to_string(), None),
                 },
             };

@@ -11,8 +11,8 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 pub(super) use outbox::Outboxes;
-use ticklane_dataflows::Result;
-use ticklane_dataflows::catalog::CollectionId;
+use ticklane_core::Result;
+use ticklane_core::catalog::CollectionId;
 
 use self::sender::Sender;
 use super::Worker;

@@ -6,10 +6,11 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use ticklane_dataflows::Timestamp;
-use ticklane_dataflows::catalog::{Catalog, Collection, CollectionId, Kind};
-use ticklane_dataflows::engine::{Layout, Shipment};
-use ticklane_dataflows::schema::size_in_bytes;
+use ticklane_core::Timestamp;
+use ticklane_core::batch::Shipment;
+use ticklane_core::catalog::{Catalog, Collection, CollectionId, Kind};
+use ticklane_core::placement::Layout;
+use ticklane_core::schema::size_in_bytes;
 
 /// What a shipment costs apart from its rows.
 const SHIPMENT_BYTES: usize = 1024;

@@ -5,7 +5,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -13,9 +14,10 @@ use futures::future::{join_all, try_join_all};
 use indicatif::HumanBytes;
 use ticklane_connectors::blocking;
 use ticklane_connectors::topic::{Description, Endpoint, Exporter, Lane, Scout, SinkOptions, read_progress};
-use ticklane_dataflows::catalog::{Collection, Steer};
-use ticklane_dataflows::engine::{Host, Shipment};
-use ticklane_dataflows::{Result, Timestamp, bail, err};
+use ticklane_core::batch::Shipment;
+use ticklane_core::catalog::{Collection, Steer};
+use ticklane_core::{Result, Timestamp, bail, err};
+use ticklane_dataflows::engine::Host;
 use tokio::time::Instant;
 
 use super::Sinks;

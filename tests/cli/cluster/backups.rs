@@ -1,6 +1,7 @@
 //! Backups that move a system between a data folder and a cluster, with its sources and sinks.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::rig::Cluster;
 use super::services::Services;

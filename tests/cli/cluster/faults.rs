@@ -7,7 +7,7 @@ use std::thread;
 use arrow_flight::sql::client::FlightSqlServiceClient;
 use ticklane_connectors::kv::{Kv, Txn};
 use ticklane_connectors::log::Log;
-use ticklane_dataflows::message::Channel;
+use ticklane_core::message::Channel;
 
 use super::replay::assert_equals_replay;
 use super::rig::{Cluster, block_on};

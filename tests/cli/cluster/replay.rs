@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use ticklane::{Batch, Error, Timestamp};
 use ticklane_connectors::log::PackReader;
-use ticklane_dataflows::engine::{Engine, Host, Layout, Network, Setup};
+use ticklane_core::placement::Layout;
+use ticklane_core::protocol::Bookmark;
+use ticklane_dataflows::engine::{Engine, Host, Network, Setup};
 use ticklane_dataflows::graph::{Delivery, Plan};
-use ticklane_dataflows::protocol::Bookmark;
-use ticklane_dataflows::store::Store;
+use ticklane_storage::table::Store;
 
 use super::ledger::{Count, ledger};
 use super::rig::{Cluster, block_on};

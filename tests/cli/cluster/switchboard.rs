@@ -3,12 +3,11 @@
 //! What is held is delivered once the link is mended, however late that is. Callers are told apart through `/proc`.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Condvar, Mutex, OnceLock};
-use std::thread;
 use std::time::Duration;
+use std::{fs, thread};
 
 /// A relay cannot refuse a connection for a target that is down. If it hangs up at once, Kafka's clients come back
 /// hundreds of times a second, and a broker that is restarting gets no CPU.

@@ -11,10 +11,10 @@ use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
 use arrow_array::{ArrayRef, Int64Array, RecordBatch, StringArray};
 use criterion::{BatchSize, Criterion, Throughput};
-use ticklane_dataflows::Timestamp;
-use ticklane_dataflows::catalog::{Collection, Definition, Kind};
-use ticklane_dataflows::message::{Action, Message, repack};
-use ticklane_dataflows::schema::Column;
+use ticklane_core::Timestamp;
+use ticklane_core::catalog::{Collection, Definition, Kind};
+use ticklane_core::message::{Action, Message, repack};
+use ticklane_core::schema::Column;
 
 const ROWS: i64 = 10_000;
 

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use arrow_array::{ArrayRef, Int64Array, RecordBatch};
 use criterion::{BatchSize, BenchmarkId, Criterion, Throughput};
-use ticklane_dataflows::catalog::{Catalog, Definition, IfExists, Kind, Request};
-use ticklane_dataflows::engine::{Engine, Host, Layout, Network, Setup};
+use ticklane_core::catalog::{Catalog, Definition, IfExists, Kind, Request};
+use ticklane_core::message::{Action, Message, Pack, repack};
+use ticklane_core::placement::Layout;
+use ticklane_core::schema::{Column, Type};
+use ticklane_core::{Error, Timestamp};
+use ticklane_dataflows::engine::{Engine, Host, Network, Setup};
 use ticklane_dataflows::graph::{Delivery, Plan};
-use ticklane_dataflows::message::{Action, Message, Pack, repack};
-use ticklane_dataflows::schema::{Column, Type};
-use ticklane_dataflows::store::Store;
-use ticklane_dataflows::{Error, Timestamp};
+use ticklane_storage::table::Store;
 
 const KEYS: i64 = 1_000_000;
 const PATIENCE: Duration = Duration::from_secs(60);

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use criterion::{BenchmarkId, Criterion, Throughput};
 use ticklane_connectors::log::{EmbeddedLog, Log};
-use ticklane_dataflows::message::Channel;
+use ticklane_core::message::Channel;
 
 const PARTS: Channel = Channel::Data(0);
 const TRIM_BYTES: u64 = 128 << 20;

@@ -4,10 +4,10 @@ use std::hint::black_box;
 use std::time::Duration;
 
 use criterion::{BenchmarkId, Criterion, Throughput};
-use ticklane_dataflows::Timestamp;
-use ticklane_dataflows::catalog::{CollectionId, IfExists, Request};
-use ticklane_dataflows::message::{Channel, Epoch, Write};
-use ticklane_dataflows::protocol::{Bookmark, Ledger, Next, Now, Oracle, Pacing, ProxyId, Sequencer, Verdict};
+use ticklane_core::Timestamp;
+use ticklane_core::catalog::{CollectionId, IfExists, Request};
+use ticklane_core::message::{Channel, Epoch, Write};
+use ticklane_core::protocol::{Bookmark, Ledger, Next, Now, Oracle, Pacing, ProxyId, Sequencer, Verdict};
 
 const PROXY: ProxyId = ProxyId(1);
 const SECOND: Duration = Duration::from_secs(1);

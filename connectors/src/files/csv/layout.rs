@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use ticklane_dataflows::{Error, Result, bail, err};
+use ticklane_core::{Error, Result, bail, err};
 
 use super::record::{Fault, split};
 use crate::files::Options;

@@ -6,7 +6,7 @@
 mod layout;
 mod record;
 
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::{Result, bail};
 
 pub(super) use self::layout::Layout;
 use self::record::{Fault, Field, split};

@@ -3,7 +3,7 @@
 //! CSV libraries hide whether a field was in quotes, which tells NULL from empty text, and they mend a stray quote
 //! in silence. Here it is a fault.
 
-use ticklane_dataflows::{Error, err};
+use ticklane_core::{Error, err};
 
 use crate::files::cells::COLUMNS_MAX;
 use crate::files::text::line_ends;

@@ -6,7 +6,7 @@ use std::fmt;
 
 use serde::de::{Deserializer, SeqAccess, Visitor};
 use serde_json::value::RawValue;
-use ticklane_dataflows::schema::Type;
+use ticklane_core::schema::Type;
 
 use super::number::{Number, special};
 use super::time::{Date, Moment};

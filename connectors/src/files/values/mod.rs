@@ -17,8 +17,8 @@ use arrow_array::types::{
 };
 use arrow_array::{ArrayRef, ArrowPrimitiveType, BooleanArray};
 use arrow_cast::parse::Parser;
-use ticklane_dataflows::err;
-use ticklane_dataflows::schema::{Column, Misfit, Type, convert, quote};
+use ticklane_core::err;
+use ticklane_core::schema::{Column, Misfit, Type, convert, quote};
 
 pub(super) use self::guess::Guess;
 pub(super) use self::notation::{Customs, Notation};

@@ -3,8 +3,8 @@
 //! A column's own values decide first, then a flag, then the file's other columns, then a custom that leaves no real
 //! doubt. What is still open is an error that names the flag.
 
-use ticklane_dataflows::schema::Type;
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::schema::Type;
+use ticklane_core::{Result, bail};
 
 use super::{DateOrder, Decimal, Guess};
 use crate::files::Options;

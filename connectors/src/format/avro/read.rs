@@ -15,8 +15,8 @@ use arrow_avro::reader::{Decoder, DecoderMode, ReaderBuilder};
 use arrow_avro::schema::{AvroSchema, Fingerprint, FingerprintAlgorithm, SchemaStore};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
-use ticklane_dataflows::schema::Type;
-use ticklane_dataflows::{Error, Result, bail, err};
+use ticklane_core::schema::Type;
+use ticklane_core::{Error, Result, bail, err};
 
 use super::schema::{self, Node, Shape};
 use crate::format::meaning::Meaning;

@@ -6,8 +6,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde_json::Value;
-use ticklane_dataflows::schema::Type;
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::schema::Type;
+use ticklane_core::{Result, bail, err};
 
 use crate::format::meaning::Meaning;
 use crate::format::registry::Schema;

@@ -13,8 +13,8 @@ use arrow_avro::writer::{EncodedRows, Encoder, WriterBuilder};
 use arrow_cast::cast;
 use arrow_schema::SchemaRef;
 use serde_json::{Value, json};
-use ticklane_dataflows::schema::{Column, Type, quote};
-use ticklane_dataflows::{Error, Result, bail, err};
+use ticklane_core::schema::{Column, Type, quote};
+use ticklane_core::{Error, Result, bail, err};
 
 use crate::format::Format;
 use crate::format::writers::check_name;

@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 
 use serde_json::Value;
-use ticklane_dataflows::{Result, err};
+use ticklane_core::{Result, err};
 
 use crate::format::meaning::Meaning;
 

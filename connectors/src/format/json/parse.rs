@@ -7,7 +7,7 @@ use std::fmt;
 use serde::Deserialize;
 use serde::de::{Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
-use ticklane_dataflows::{Error, Result, err};
+use ticklane_core::{Error, Result, err};
 
 #[cold]
 fn invalid(error: serde_json::Error) -> Error {

@@ -164,7 +164,7 @@ impl<'a> Cursor<'a> {
 
 #[cfg(test)]
 mod tests {
-    use ticklane_dataflows::schema::Type;
+    use ticklane_core::schema::Type;
 
     use super::*;
     use crate::format::json::read::Reader;

@@ -1,8 +1,8 @@
 //! Reads JSON records into columns.
 
 use arrow_cast::base64::{BASE64_STANDARD, Engine};
-use ticklane_dataflows::schema::Type;
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::schema::Type;
+use ticklane_core::{Result, bail, err};
 
 use super::connect::{Hints, Schemas};
 use super::{parse, quick};

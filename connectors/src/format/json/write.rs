@@ -8,8 +8,8 @@ use arrow_array::types::{Float32Type, Float64Type, TimestampMicrosecondType};
 use arrow_array::{Array, ArrayRef};
 use arrow_json::writer::{EncoderOptions, NullableEncoder, make_encoder};
 use arrow_schema::{DataType, Field, FieldRef};
-use ticklane_dataflows::Result;
-use ticklane_dataflows::schema::Type;
+use ticklane_core::Result;
+use ticklane_core::schema::Type;
 
 use crate::format::scalar::{Scalar, Unit};
 use crate::format::text::write_string;

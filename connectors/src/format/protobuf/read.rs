@@ -7,7 +7,7 @@ use std::cell::Cell;
 
 use chrono::{NaiveDate, NaiveTime, Timelike};
 use prost_reflect::{DynamicMessage, MapKey, ReflectMessage, Value};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::{Result, bail, err};
 
 use super::schema::{Layout, Slot, is_wrapper};
 use crate::format::decoder::Effect;

@@ -8,8 +8,8 @@ use prost_reflect::prost_types::FileDescriptorProto;
 use prost_reflect::{FieldDescriptor, FileDescriptor, Kind, MessageDescriptor, Value};
 use protox::Compiler;
 use protox::file::{File, FileResolver, GoogleFileResolver};
-use ticklane_dataflows::schema::Type;
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::schema::Type;
+use ticklane_core::{Result, bail, err};
 
 use crate::format::registry::Schema;
 use crate::format::writers::Writer;

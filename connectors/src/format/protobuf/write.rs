@@ -5,8 +5,8 @@
 use arrow_array::cast::AsArray;
 use arrow_array::{Array, ArrayRef};
 use prost::encoding::{WireType, encode_key, encode_varint};
-use ticklane_dataflows::schema::{Column, Type, quote};
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::schema::{Column, Type, quote};
+use ticklane_core::{Result, bail};
 
 use super::Layout;
 use crate::format::Format;

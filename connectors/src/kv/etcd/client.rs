@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use futures::stream::{FuturesUnordered, Stream, StreamExt};
 use parking_lot::Mutex;
-use ticklane_dataflows::{Error, ErrorKind, Result, err};
+use ticklane_core::{Error, ErrorKind, Result, err};
 use tokio::time::{Instant, sleep_until, timeout_at};
 use tonic::client::Grpc;
 use tonic::codegen::http::uri::PathAndQuery;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::{Result, bail};
 use tokio::time::Instant;
 
 use super::proto::{self, Grant, Renew, Revoke};

@@ -18,7 +18,7 @@ use client::Client;
 pub(crate) use lease::Lease;
 pub use options::EtcdOptions;
 use proto::{Compare, Delete, Operation, Put, Range, Transaction};
-use ticklane_dataflows::{ErrorKind, Result, bail};
+use ticklane_core::{ErrorKind, Result, bail};
 
 use super::{Kv, Txn};
 

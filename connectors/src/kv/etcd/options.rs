@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::{Result, bail, err};
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 
 use crate::{Secret, is_plain_url, with_causes};
@@ -41,6 +41,7 @@ impl EtcdOptions {
         let read = |path: &PathBuf| {
             std::fs::read(path).map_err(|error| err!(Invalid, "cannot read {} for etcd: {error}", path.display()))
         };
+        crate::crypto::install_tls_provider();
         let tls = ClientTlsConfig::new().timeout(CONNECT_TIME_MAX);
         let tls = match &self.ca_file {
             Some(path) => tls.ca_certificate(Certificate::from_pem(read(path)?)),

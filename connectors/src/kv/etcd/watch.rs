@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use futures::channel::mpsc;
-use ticklane_dataflows::{ErrorKind, Result, bail, err};
+use ticklane_core::{ErrorKind, Result, bail, err};
 use tokio::time::{sleep, timeout};
 use tonic::Streaming;
 

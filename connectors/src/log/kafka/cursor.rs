@@ -5,8 +5,8 @@ use bytes::Bytes;
 use rdkafka::consumer::{Consumer, StreamConsumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::{Message, TopicPartitionList};
-use ticklane_dataflows::message::Offset;
-use ticklane_dataflows::{Error, Result, bail, err};
+use ticklane_core::message::Offset;
+use ticklane_core::{Error, Result, bail, err};
 
 use super::witness::Witness;
 use super::{Aside, CALL_TIME_MAX};

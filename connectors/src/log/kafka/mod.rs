@@ -20,8 +20,8 @@ pub use options::KafkaOptions;
 use parking_lot::Mutex;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{FutureProducer, FutureRecord, Producer};
-use ticklane_dataflows::message::{Channel, Offset};
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::message::{Channel, Offset};
+use ticklane_core::{Result, bail};
 use topics::Admin;
 pub(crate) use witness::Witness;
 

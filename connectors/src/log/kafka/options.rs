@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use rdkafka::ClientConfig;
-use ticklane_dataflows::message::Channel;
-use ticklane_dataflows::{Result, bail};
+use ticklane_core::message::Channel;
+use ticklane_core::{Result, bail};
 
 use super::{CALL_TIME_MAX, FRAMING_BYTES};
 use crate::Secret;

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use rdkafka::TopicPartitionList;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
 use rdkafka::error::RDKafkaErrorCode;
-use ticklane_dataflows::message::Offset;
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::message::Offset;
+use ticklane_core::{Result, bail, err};
 
 use super::witness::Witness;
 use super::{Aside, CALL_TIME_MAX, FRAMING_BYTES};

@@ -12,7 +12,7 @@ use rdkafka::consumer::ConsumerContext;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientConfig, ClientContext};
-use ticklane_dataflows::{Error, ErrorKind, Result, err};
+use ticklane_core::{Error, ErrorKind, Result, err};
 
 use super::KafkaOptions;
 

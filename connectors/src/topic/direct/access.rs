@@ -61,7 +61,7 @@ fn tls(settings: &mut Settings) -> Option<Arc<ClientConfig>> {
         Some(path) => certificates(path)?,
         None => rustls_native_certs::load_native_certs().certs,
     });
-    let config = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+    let config = ClientConfig::builder_with_provider(crate::crypto::install_tls_provider());
     let config = config.with_safe_default_protocol_versions().ok()?.with_root_certificates(roots);
     Some(Arc::new(match (settings.remove("ssl.certificate.location"), settings.remove("ssl.key.location")) {
         (None, None) => config.with_no_client_auth(),

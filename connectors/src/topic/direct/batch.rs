@@ -7,7 +7,7 @@ use std::io::Read;
 use std::ops::Range;
 
 use bytes::{Buf, BufMut, Bytes};
-use ticklane_dataflows::{Error, Result, bail, err};
+use ticklane_core::{Error, Result, bail, err};
 
 use crate::topic::fetched::{Fetched, Header, Record};
 use crate::topic::lane::Pair;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use kafka_protocol::messages::MetadataRequest;
 use kafka_protocol::messages::metadata_request::MetadataRequestTopic;
-use ticklane_dataflows::{Error, ErrorKind, Result, err};
+use ticklane_core::{Error, ErrorKind, Result, err};
 
 use super::access::{Access, Address};
 use super::link::{Call, Link, check, text};

@@ -1,22 +1,19 @@
 //! The client's side of SASL PLAIN (RFC 4616) and SCRAM (RFC 5802). With SCRAM, the broker must prove itself too.
 
-use std::num::NonZeroU32;
-
 use arrow_cast::base64::{BASE64_STANDARD as BASE64, Engine};
-use aws_lc_rs::{digest, hmac, pbkdf2, rand};
-use ticklane_dataflows::{Result, bail, err};
+use openssl::hash::MessageDigest;
+use ticklane_core::{Result, bail};
 
 use crate::Secret;
+use crate::crypto::{hmac, openssl_error};
 
 /// Kafka's own range is 4,096 to 16,384.
-const ITERATIONS: std::ops::RangeInclusive<u32> = 4096..=1_000_000;
-
-type Hash = (hmac::Algorithm, pbkdf2::Algorithm);
+const ITERATIONS: std::ops::RangeInclusive<usize> = 4096..=1_000_000;
 
 pub(super) struct Login {
     pub mechanism: String,
     /// There is none in PLAIN.
-    hash: Option<Hash>,
+    hash: Option<MessageDigest>,
     user: String,
     password: Secret,
 }
@@ -25,8 +22,8 @@ impl Login {
     pub fn new(mechanism: &str, user: &str, password: Secret) -> Option<Self> {
         let hash = match mechanism {
             "PLAIN" => None,
-            "SCRAM-SHA-256" => Some((hmac::HMAC_SHA256, pbkdf2::PBKDF2_HMAC_SHA256)),
-            "SCRAM-SHA-512" => Some((hmac::HMAC_SHA512, pbkdf2::PBKDF2_HMAC_SHA512)),
+            "SCRAM-SHA-256" => Some(MessageDigest::sha256()),
+            "SCRAM-SHA-512" => Some(MessageDigest::sha512()),
             _ => return None,
         };
         Some(Self { mechanism: mechanism.to_owned(), hash, user: user.to_owned(), password })
@@ -38,32 +35,39 @@ impl Login {
             return exchange(format!("\0{}\0{}", self.user, self.password.expose())).map(drop);
         };
         let mut nonce = [0; 24];
-        rand::fill(&mut nonce).map_err(|_| err!(Internal, "the system gives no random bytes"))?;
+        openssl::rand::rand_bytes(&mut nonce).map_err(openssl_error)?;
         self.scram(hash, &BASE64.encode(nonce), exchange)
     }
 
-    fn scram(&self, hash: Hash, nonce: &str, mut exchange: impl FnMut(String) -> Result<String>) -> Result<()> {
+    fn scram(
+        &self,
+        hash: MessageDigest,
+        nonce: &str,
+        mut exchange: impl FnMut(String) -> Result<String>,
+    ) -> Result<()> {
         let greeting = format!("n={},r={nonce}", self.user.replace('=', "=3D").replace(',', "=2C"));
         let challenge = exchange(format!("n,,{greeting}"))?;
         let part = |name| challenge.split(',').find_map(|part| part.strip_prefix(name));
         let (Some(nonces), Some(salt), Some(iterations)) = (
             part("r=").filter(|nonces| nonces.starts_with(nonce)),
             part("s=").and_then(|salt| BASE64.decode(salt).ok()),
-            part("i=").and_then(|count| count.parse().ok()).filter(|it: &NonZeroU32| ITERATIONS.contains(&it.get())),
+            part("i=").and_then(|count| count.parse().ok()).filter(|count| ITERATIONS.contains(count)),
         ) else {
             bail!(Invalid, "the broker's SCRAM challenge is not valid")
         };
 
-        let (digest, response) = (hash.0.digest_algorithm(), format!("c=biws,r={nonces}"));
-        let mut salted = vec![0; digest.output_len()];
-        pbkdf2::derive(hash.1, iterations, &salt, self.password.expose().as_bytes(), &mut salted);
-        let sign = |key: &[u8], text: &str| hmac::sign(&hmac::Key::new(hash.0, key), text.as_bytes()).as_ref().to_vec();
-        let (transcript, key) = (format!("{greeting},{challenge},{response}"), sign(&salted, "Client Key"));
-        let signature = sign(digest::digest(digest, &key).as_ref(), &transcript);
+        let response = format!("c=biws,r={nonces}");
+        let mut salted = vec![0; hash.size()];
+        let password = self.password.expose().as_bytes();
+        openssl::pkcs5::pbkdf2_hmac(password, &salt, iterations, hash, &mut salted).map_err(openssl_error)?;
+        let sign = |key: &[u8], text: &str| hmac(hash, key, text.as_bytes());
+        let transcript = format!("{greeting},{challenge},{response}");
+        let key = sign(&salted, "Client Key")?;
+        let signature = sign(&openssl::hash::hash(hash, &key).map_err(openssl_error)?, &transcript)?;
         let proof = Vec::from_iter(key.iter().zip(signature).map(|(key, signature)| key ^ signature));
 
         let verdict = exchange(format!("{response},p={}", BASE64.encode(proof)))?;
-        let expected = format!("v={}", BASE64.encode(sign(&sign(&salted, "Server Key"), &transcript)));
+        let expected = format!("v={}", BASE64.encode(sign(&sign(&salted, "Server Key")?, &transcript)?));
         if verdict.split(',').next() != Some(&expected) {
             bail!(Invalid, "the broker does not know this user's password");
         }

@@ -15,7 +15,7 @@ use kafka_protocol::messages::{
     AddPartitionsToTxnRequest, EndTxnRequest, FindCoordinatorRequest, InitProducerIdRequest, ProduceRequest,
     TransactionalId,
 };
-use ticklane_dataflows::{Error, ErrorKind, Result, bail, err};
+use ticklane_core::{Error, ErrorKind, Result, bail, err};
 
 use super::access::{Access, Address};
 use super::batch::{Author, pack};

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use kafka_protocol::messages::FetchRequest;
 use kafka_protocol::messages::fetch_request::{FetchPartition, FetchTopic};
 use parking_lot::{Condvar, Mutex};
-use ticklane_dataflows::{Error, ErrorKind, Result, bail, err};
+use ticklane_core::{Error, ErrorKind, Result, bail, err};
 
 use super::access::{Access, Address};
 use super::batch::Unpacker;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseProducer, Producer as _};
-use ticklane_dataflows::{Error, Result, err};
+use ticklane_core::{Error, Result, err};
 
 use super::burst::enqueue;
 use crate::log::{Aside, KafkaOptions, Witness};

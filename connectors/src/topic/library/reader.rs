@@ -8,7 +8,7 @@ use rdkafka::Offset;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::message::{BorrowedMessage, Headers, Message};
-use ticklane_dataflows::{Result, bail, err};
+use ticklane_core::{Result, bail, err};
 
 use crate::log::{Aside, KafkaOptions, Witness};
 use crate::topic::Fetched;

@@ -5,15 +5,15 @@
 use std::collections::BTreeSet;
 
 use hashbrown::HashMap;
+use ticklane_core::batch::origin::{Origins, own_row};
+use ticklane_core::catalog::CollectionId;
+use ticklane_core::event_time::Watermark;
+use ticklane_core::key::range_of;
+use ticklane_core::{Result, Timestamp};
 
 use super::{Call, Emitted, Keyed};
-use crate::catalog::CollectionId;
 use crate::engine::{Faults, Moment};
-use crate::event_time::Watermark;
-use crate::key::range_of;
-use crate::node::origin::{Origins, own_row};
 use crate::node::{KeyedNode, TimerName};
-use crate::{Result, Timestamp};
 
 /// How many numbers a timer's origin has after its time.
 pub(super) const PATH: usize = 6;

@@ -8,19 +8,20 @@ use std::hint::black_box;
 use std::sync::Arc;
 
 use hashbrown::HashTable;
+use ticklane_core::batch::origin::{Origin, Origins, own_row};
+use ticklane_core::batch::row::to_json;
+use ticklane_core::catalog::CollectionId;
+use ticklane_core::key::range_of;
+use ticklane_core::message::pack;
+use ticklane_core::placement::Site;
+use ticklane_core::{Error, Result, Timestamp, bail};
+use ticklane_storage::state::{Delta, Record};
 
 use self::events::EventTimers;
 use self::saving::Unsaved;
 use super::parcel::{Chunk, Rows};
-use super::{Faults, Logic, MakeLogic, Moment, Outputs, Site, guard};
-use crate::catalog::CollectionId;
-use crate::key::range_of;
-use crate::message::pack;
-use crate::node::origin::{Origin, Origins, own_row};
-use crate::node::row::to_json;
+use super::{Faults, Logic, MakeLogic, Moment, Outputs, guard};
 use crate::node::{Context, Effects, KeyedNode, State, TimerName, heap_bytes};
-use crate::saved::{Delta, Record};
-use crate::{Error, Result, Timestamp, bail};
 
 /// How many keys are looked up ahead of their rows, once there are too many for the processor's nearer caches.
 const AHEAD_ROWS: usize = 32;

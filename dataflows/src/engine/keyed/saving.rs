@@ -3,13 +3,13 @@
 //! A key's entry with the empty name is its [`Header`] and then its state. A `StateMap` has further entries.
 
 use serde::{Deserialize, Serialize};
+use ticklane_core::key::{Key, range_of};
+use ticklane_core::message::{pack, unpack};
+use ticklane_core::{Result, Timestamp, bail};
+use ticklane_storage::state::{Delta, Record};
 
 use super::Keyed;
-use crate::key::{Key, range_of};
-use crate::message::{pack, unpack};
 use crate::node::{KeyedNode, OldState, State, TimerName};
-use crate::saved::{Delta, Record};
-use crate::{Result, Timestamp, bail};
 
 #[derive(Serialize, Deserialize)]
 struct Header<Timers, EventTimers> {

@@ -81,7 +81,7 @@ fn changes(workers: usize, view: &str, script: &[&str]) -> Vec<String> {
         rig.settle();
     }
     let batches = follower.take(rig.now).unwrap().into_iter().flat_map(|(_, batches)| batches);
-    let signed = |batch: ticklane_dataflows::node::Batch| {
+    let signed = |batch: ticklane_core::batch::Batch| {
         let rows = texts(&batch.to_arrow()).into_iter().enumerate();
         Vec::from_iter(rows.map(|(row, text)| format!("{:+} {text}", batch.diff(row))))
     };

@@ -5,7 +5,7 @@
 use std::collections::HashMap;
 
 use fastrand::Rng;
-use ticklane_dataflows::{Result, Timestamp};
+use ticklane_core::{Result, Timestamp};
 
 use super::rig::Rig;
 use super::{Seed, seeds};

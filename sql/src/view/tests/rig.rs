@@ -10,16 +10,17 @@ use datafusion::arrow::compute::{cast, concat_batches, filter_record_batch};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use futures::{StreamExt, TryStreamExt, stream};
-use ticklane_dataflows::catalog::{Catalog, Collection, CollectionId, Edit};
-use ticklane_dataflows::engine::{Engine, Host, Layout, Network, Setup};
-use ticklane_dataflows::event_time::Progress;
-use ticklane_dataflows::expr::Compiler;
+use ticklane_core::catalog::{Catalog, Collection, CollectionId, Edit};
+use ticklane_core::event_time::Progress;
+use ticklane_core::expr::Compiler;
+use ticklane_core::message::{Action, Message, Pack, Part, Write, pack, repack, unpack};
+use ticklane_core::placement::Layout;
+use ticklane_core::schema::conform;
+use ticklane_core::{Error, Result, Timestamp};
+use ticklane_dataflows::engine::{Engine, Host, Network, Setup};
 use ticklane_dataflows::graph::Delivery;
-use ticklane_dataflows::message::{Action, Message, Pack, Part, Write, pack, repack, unpack};
-use ticklane_dataflows::saved::{self, Layer};
-use ticklane_dataflows::schema::conform;
-use ticklane_dataflows::store::{self, Image, Slice, Store};
-use ticklane_dataflows::{Error, Result, Timestamp};
+use ticklane_storage::state::{self, Layer};
+use ticklane_storage::table::{self, Image, Slice, Store};
 
 use crate::{Context, Piece, Plan, Rows, Scan, Snapshot, Sql, parse};
 
@@ -41,7 +42,7 @@ impl Host for Events {
     fn deliver(&self, _: Delivery) {}
 }
 
-struct Pinned(store::Snapshot, Arc<Sql>);
+struct Pinned(table::Snapshot, Arc<Sql>);
 
 #[async_trait]
 impl Snapshot for Pinned {
@@ -140,7 +141,7 @@ fn start(checkpoint: &Checkpoint, sql: &Arc<Sql>, workers: usize) -> Running {
         installed: checkpoint.start.1.clone(),
         start: checkpoint.start.clone(),
         store: store.clone(),
-        saved: checkpoint.layers.iter().map(|(name, layers)| (name.clone(), saved::records(layers).unwrap())).collect(),
+        saved: checkpoint.layers.iter().map(|(name, layers)| (name.clone(), state::records(layers).unwrap())).collect(),
         compiler: Some(sql.clone()),
         host: Arc::new(Events(host)),
     });
@@ -239,7 +240,7 @@ impl Rig {
 
     /// How many entries the checkpoint has of all operators.
     pub fn saved_entries(&self) -> usize {
-        let records = self.checkpoint.layers.values().flat_map(|layers| saved::records(layers).unwrap());
+        let records = self.checkpoint.layers.values().flat_map(|layers| state::records(layers).unwrap());
         records.map(|record| record.entries.len()).sum()
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::thread::sleep;
 
 use ticklane_connectors::log::Log;
-use ticklane_dataflows::message::Channel;
+use ticklane_core::message::Channel;
 
 use super::{SECOND, alongside, throttle};
 use crate::cluster::rig::{Cluster, block_on};

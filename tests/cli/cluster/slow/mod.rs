@@ -4,13 +4,14 @@ mod memory;
 mod soak;
 mod store;
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, sleep};
 use std::time::Duration;
 
 use ticklane_connectors::kv::Kv;
 use ticklane_connectors::log::Log;
-use ticklane_dataflows::message::Channel;
+use ticklane_core::message::Channel;
 
 use super::replay::assert_equals_replay;
 use super::rig::{Cluster, block_on};
@@ -259,7 +260,7 @@ fn a_full_etcd_stops_writes_with_its_cause_and_they_resume_when_it_has_room() {
         let (log, bound) = (cluster.log(), cluster.etcd().get("oracle-bound").await.unwrap().unwrap());
         let last =
             log.read(Channel::Ticks, log.end(Channel::Ticks).await.unwrap() - 1).unwrap().next().await.unwrap().1;
-        (ticklane_dataflows::message::unpack(&bound).ok(), ticklane_dataflows::message::Message::peek_time(&last))
+        (ticklane_core::message::unpack(&bound).ok(), ticklane_core::message::Message::peek_time(&last))
     });
     assert!(last_tick <= bound, "a tick at {last_tick:?} is beyond the saved bound {bound:?}");
 

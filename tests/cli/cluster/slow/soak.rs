@@ -10,7 +10,7 @@ use std::thread::sleep;
 use std::time::Instant;
 
 use ticklane_connectors::log::Log;
-use ticklane_dataflows::message::Channel;
+use ticklane_core::message::Channel;
 
 use super::{SECOND, alongside};
 use crate::checkpoints::files;

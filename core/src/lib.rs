@@ -1,0 +1,23 @@
+//! What all of Ticklane's other crates share: time, errors, schemas, encodings, the catalog, plans, messages and the
+//! state machines of the tick protocol.
+//!
+//! Nothing here touches a network, a disk or a clock, so all of it is deterministic.
+//! Programs should depend on `ticklane` or `ticklane-nodes`, which re-export the stable part of this crate.
+
+pub mod batch;
+pub mod catalog;
+pub mod codec;
+mod error;
+pub mod event_time;
+pub mod explain;
+pub mod expr;
+pub mod key;
+pub mod message;
+pub mod placement;
+pub mod plan;
+pub mod protocol;
+pub mod schema;
+mod time;
+
+pub use error::{Error, ErrorKind, Result};
+pub use time::Timestamp;

@@ -1,0 +1,115 @@
+//! A backup: one checkpoint and what the KV store adds to it, in a store of its own.
+//!
+//! ```text
+//! backup.json                      the label: a format, and the checksums of the next two
+//! meta                             what the KV store adds
+//! manifests/*, tables/*, state/*   the checkpoint, as in the store that it came from
+//! ```
+//!
+//! The label is written last, so a backup that has one is whole. From server to client it travels as pieces: the
+//! label, and then the bytes of `meta`, of the manifest, and of its files by name. No piece spans two files.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use serde::{Deserialize, Serialize};
+use ticklane_connectors::objects::Objects;
+use ticklane_core::{ErrorKind, Result, bail, err};
+
+use super::check::{FILES_AT_ONCE, check};
+use super::{File, Manifest, from_versioned};
+
+const FORMAT: u32 = 1;
+const LABEL: &str = "backup.json";
+const META: &str = "meta";
+const PIECE_BYTES_MAX: usize = 1 << 20;
+
+/// A backup on its way.
+pub type Pieces = BoxStream<'static, Result<Bytes>>;
+
+#[derive(Serialize, Deserialize)]
+struct Label {
+    format: u32,
+    meta: File,
+    manifest: File,
+}
+
+/// What a backup holds, apart from the files that its manifest names.
+pub struct Backup {
+    /// Tells it from any other backup.
+    pub id: String,
+    /// Its checkpoint.
+    pub manifest: Manifest,
+    /// What the coordinator has added.
+    pub meta: Bytes,
+}
+
+fn cut(bytes: Bytes) -> Pieces {
+    let starts = (0..bytes.len()).step_by(PIECE_BYTES_MAX);
+    stream::iter(starts.map(move |start| Ok(bytes.slice(start..bytes.len().min(start + PIECE_BYTES_MAX))))).boxed()
+}
+
+async fn next(pieces: &mut Pieces) -> Result<Bytes> {
+    pieces.try_next().await?.ok_or_else(|| err!(Unavailable, "the server has stopped sending"))
+}
+
+async fn join(pieces: &mut Pieces, file: &File) -> Result<Bytes> {
+    let mut bytes = Vec::new();
+    while (bytes.len() as u64) < file.bytes {
+        bytes.extend_from_slice(&next(pieces).await?);
+    }
+    if !file.is(&bytes) {
+        bail!(Damaged, "{} was damaged on the way", file.name);
+    }
+    Ok(bytes.into())
+}
+
+impl Backup {
+    /// The pieces of a committed checkpoint. Its files are read as they are asked for, and must be kept until then.
+    pub async fn send(store: Arc<dyn Objects>, manifest: File, meta: Bytes) -> Result<Pieces> {
+        let json = manifest.get(store.as_ref()).await?;
+        let files = Manifest::decode(&manifest.name, &json)?.distinct_files();
+        let label = serde_json::json!(Label { format: FORMAT, meta: File::of(META.to_owned(), &meta), manifest });
+        let reads = stream::iter(files).map(move |file| {
+            let store = store.clone();
+            async move { file.get(store.as_ref()).await }
+        });
+        let all = stream::iter([Ok(meta), Ok(json)]).chain(reads.buffered(FILES_AT_ONCE));
+        Ok(stream::iter([Ok(format!("{label:#}\n").into())]).chain(all.map_ok(cut).try_flatten()).boxed())
+    }
+
+    /// Writes what [`send`](Self::send) gives to an empty store, checking all of it.
+    pub async fn receive(mut pieces: Pieces, store: &dyn Objects) -> Result<Manifest> {
+        let text = next(&mut pieces).await?;
+        let label: Label = from_versioned("the server's backup", &text, FORMAT)?;
+        store.put(&label.meta.name, join(&mut pieces, &label.meta).await?).await?;
+        let json = join(&mut pieces, &label.manifest).await?;
+        let manifest = Manifest::decode(&label.manifest.name, &json)?;
+        let files = (pieces, manifest.distinct_files().into_iter());
+        let arrivals = stream::try_unfold(files, |(mut pieces, mut files)| async move {
+            let Some(file) = files.next() else { return Ok(None) };
+            Ok(Some(((join(&mut pieces, &file).await?, file.name), (pieces, files))))
+        });
+        let put = |(bytes, name): (Bytes, String)| async move { store.put(&name, bytes).await };
+        arrivals.try_for_each_concurrent(FILES_AT_ONCE, put).await?;
+        store.put(&label.manifest.name, json).await?;
+        store.put(LABEL, text).await.map(|()| manifest)
+    }
+
+    /// The backup in a store, if there is a whole one.
+    pub async fn read(store: &dyn Objects) -> Result<Option<Self>> {
+        let Label { meta, manifest, .. } = match store.get(LABEL).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            text => from_versioned(LABEL, &text?, FORMAT)?,
+        };
+        if let Some(flaw) = check(store, &[meta.clone(), manifest.clone()]).await?.pop() {
+            bail!(Damaged, "its file {} is damaged ({}); use another backup", flaw.file, flaw.problem);
+        }
+        Ok(Some(Self {
+            id: format!("{:08x}{:08x}", manifest.crc, meta.crc),
+            manifest: Manifest::decode(&manifest.name, &manifest.get(store).await?)?,
+            meta: meta.get(store).await?,
+        }))
+    }
+}

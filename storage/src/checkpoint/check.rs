@@ -1,0 +1,42 @@
+//! Checks a checkpoint's files against its manifest, and copies them.
+//!
+//! A check reads every byte, and goes on after a bad file, so that one run names them all.
+
+use futures::{StreamExt, TryStreamExt, stream};
+use ticklane_connectors::objects::Objects;
+use ticklane_core::{ErrorKind, Result};
+
+use super::File;
+
+/// Each is held in memory whole.
+pub(super) const FILES_AT_ONCE: usize = 4;
+
+/// A file that is not as it was written.
+#[derive(Clone, Debug)]
+pub struct Flaw {
+    /// Its name in the store.
+    pub file: String,
+    /// What is wrong, in a few words.
+    pub problem: &'static str,
+}
+
+/// The flaws among some files. An error means that the store could not be read, and says nothing of them.
+pub async fn check(store: &dyn Objects, files: &[File]) -> Result<Vec<Flaw>> {
+    let checks = stream::iter(files).map(|file| async move {
+        let problem = match store.get(&file.name).await {
+            Ok(bytes) if file.is(&bytes) => return Ok(None),
+            Ok(bytes) if bytes.len() as u64 == file.bytes => "wrong checksum",
+            Ok(_) => "wrong size",
+            Err(error) if error.kind() == ErrorKind::NotFound => "missing",
+            Err(error) => return Err(error),
+        };
+        Ok(Some(Flaw { file: file.name.clone(), problem }))
+    });
+    checks.buffered(FILES_AT_ONCE).try_filter_map(async |flaw| Ok(flaw)).try_collect().await
+}
+
+/// Copies files, checking each on the way.
+pub async fn copy(from: &dyn Objects, to: &dyn Objects, files: &[File]) -> Result<()> {
+    let copies = stream::iter(files).map(|file| async move { to.put(&file.name, file.get(from).await?).await });
+    copies.buffer_unordered(FILES_AT_ONCE).try_collect().await
+}

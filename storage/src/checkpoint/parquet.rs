@@ -1,0 +1,108 @@
+//! Segments and their deletes as Parquet.
+//!
+//! A segment has its collection's columns, and then `_row`: the shard's number times 2^48, plus the row's id.
+//! A file of deletes has that column alone. So an anti join on `_row` gives a whole table.
+
+use std::sync::Arc;
+
+use arrow_array::cast::AsArray;
+use arrow_array::types::Int64Type;
+use arrow_array::{ArrayRef, BooleanArray, Int64Array, RecordBatch};
+use arrow_schema::{DataType, Field, Schema};
+use arrow_select::filter::filter_record_batch;
+use bytes::Bytes;
+use parquet::arrow::ArrowWriter;
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use parquet::basic::{Compression, Encoding};
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use ticklane_core::catalog::Collection;
+use ticklane_core::{Error, Result, err};
+
+use crate::table::{RowId, Slice};
+
+const ID_BITS: u32 = 48;
+/// The size of the batches that a segment is read back as.
+const BATCH_BYTES: i64 = 1 << 20;
+
+fn write(
+    schema: &Schema,
+    shard: usize,
+    batches: impl Iterator<Item = Result<(Vec<ArrayRef>, Vec<RowId>)>>,
+    bytes_hint: usize,
+) -> Result<Bytes> {
+    let failed = |error| err!(Internal, "cannot write Parquet: {error}");
+    let mut name = "_row".to_owned();
+    while schema.fields().iter().any(|field| field.name().eq_ignore_ascii_case(&name)) {
+        name.push('_');
+    }
+    let fields = schema.fields().iter().cloned().chain([Arc::new(Field::new(&name, DataType::Int64, false))]);
+    let schema = Arc::new(Schema::new(Vec::from_iter(fields)));
+    // Files are written far more often than read, so all that costs time in the writing is left out.
+    let properties = WriterProperties::builder()
+        .set_compression(Compression::SNAPPY)
+        .set_dictionary_enabled(false)
+        .set_statistics_enabled(EnabledStatistics::None)
+        .set_column_encoding(name.into(), Encoding::DELTA_BINARY_PACKED);
+    let mut writer = ArrowWriter::try_new(Vec::with_capacity(bytes_hint), schema.clone(), Some(properties.build()))
+        .map_err(failed)?;
+    for batch in batches {
+        let (mut columns, ids) = batch?;
+        columns
+            .push(Arc::new(Int64Array::from_iter_values(ids.iter().map(|id| (shard << ID_BITS) as i64 | *id as i64))));
+        writer.write(&RecordBatch::try_new(schema.clone(), columns)?).map_err(failed)?;
+    }
+    Ok(writer.into_inner().map_err(failed)?.into())
+}
+
+fn unreadable(error: impl std::fmt::Display) -> Error {
+    err!(Damaged, "it cannot be read: {error}")
+}
+
+/// Gives each batch without its last column, and the ids that this held.
+fn read(bytes: Bytes) -> Result<impl Iterator<Item = Result<(RecordBatch, Vec<RowId>)>>> {
+    let builder = ParquetRecordBatchReaderBuilder::try_new(bytes).map_err(unreadable)?;
+    let size: i64 = builder.metadata().row_groups().iter().map(|group| group.total_byte_size()).sum();
+    let rows = builder.metadata().file_metadata().num_rows() / (1 + size / BATCH_BYTES);
+    let batches = builder.with_batch_size(1 + rows as usize).build().map_err(unreadable)?;
+    Ok(batches.map(|rows| {
+        let mut rows = rows.map_err(unreadable)?;
+        let last = rows.num_columns().checked_sub(1).map(|last| rows.remove_column(last));
+        let ids = last.as_ref().and_then(|last| last.as_primitive_opt::<Int64Type>());
+        let ids = ids.ok_or_else(|| unreadable("its rows have no ids"))?.values().iter();
+        Ok((rows, ids.map(|&id| id as RowId & ((1 << ID_BITS) - 1)).collect()))
+    }))
+}
+
+pub(super) fn write_segment(schema: &Schema, shard: usize, slices: &[Slice]) -> Result<Bytes> {
+    let batches = slices.iter().map(|slice| Ok((slice.read(None)?.into_parts().1, slice.ids())));
+    write(schema, shard, batches, slices.iter().map(Slice::size_in_bytes).sum::<usize>() * 17 / 16)
+}
+
+/// The rows whose ids are not among `deleted`, which is sorted, with any columns that have been added since.
+pub(super) fn read_segment(bytes: Bytes, collection: &Collection, deleted: &[RowId]) -> Result<Vec<Slice>> {
+    let slice = |batch: Result<(RecordBatch, Vec<RowId>)>| {
+        let (rows, mut ids) = batch?;
+        let mut rows = collection.widen(&rows).map_err(unreadable)?;
+        let mut deleted = deleted[deleted.partition_point(|id| Some(id) < ids.first())..].iter().peekable();
+        let mut lives = |id: &RowId| {
+            while deleted.next_if(|&dead| dead < id).is_some() {}
+            deleted.peek() != Some(&id)
+        };
+        let live = BooleanArray::new(ids.iter().map(&mut lives).collect(), None);
+        if live.true_count() < ids.len() {
+            rows = filter_record_batch(&rows, &live)?;
+            ids = live.values().set_indices().map(|row| ids[row]).collect();
+        }
+        Ok(Slice::new(rows, ids))
+    };
+    read(bytes)?.map(slice).collect()
+}
+
+pub(super) fn write_deletes(shard: usize, mut ids: Vec<RowId>) -> Result<Bytes> {
+    ids.sort_unstable();
+    write(&Schema::empty(), shard, [Ok((Vec::new(), ids))].into_iter(), 0)
+}
+
+pub(super) fn read_deletes(bytes: Bytes) -> Result<Vec<RowId>> {
+    read(bytes)?.map(|batch| Ok(batch?.1)).collect::<Result<Vec<_>>>().map(|ids| ids.concat())
+}

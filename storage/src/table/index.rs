@@ -1,0 +1,94 @@
+//! A shard's hash index from key to row id, with no allocation per key.
+
+use hashbrown::HashTable;
+use hashbrown::hash_table::Entry;
+use ticklane_core::key::Key;
+
+use super::RowId;
+
+/// Below this, the bytes of removed keys are not worth reclaiming.
+const GARBAGE_BYTES_MIN: usize = 64 << 10;
+
+/// All keys of one index are words, or all are strings.
+#[derive(Default)]
+pub(super) struct Index {
+    /// A word key itself, or where a string key starts in `strings`; and its row.
+    slots: HashTable<(u64, RowId)>,
+    /// String keys, each after its 32-bit length.
+    strings: Vec<u8>,
+    garbage_bytes: usize,
+}
+
+/// The key that a slot stands for, in an index of keys such as `like`.
+#[inline]
+fn stored<'a>(strings: &'a [u8], slot: u64, like: Key<'_>) -> Key<'a> {
+    match like {
+        Key::Word(_) => Key::Word(slot),
+        Key::String(_) => Key::String(string_at(strings, slot)),
+    }
+}
+
+fn string_at(strings: &[u8], start: u64) -> &[u8] {
+    let entry = &strings[start as usize..];
+    &entry[4..][..u32::from_le_bytes([entry[0], entry[1], entry[2], entry[3]]) as usize]
+}
+
+fn push_string(strings: &mut Vec<u8>, string: &[u8]) -> u64 {
+    let start = strings.len() as u64;
+    strings.extend((string.len() as u32).to_le_bytes());
+    strings.extend_from_slice(string);
+    start
+}
+
+impl Index {
+    pub fn size_in_bytes(&self) -> usize {
+        self.slots.allocation_size() + self.strings.capacity()
+    }
+
+    /// Makes room for more keys such as `like`.
+    pub fn reserve(&mut self, more: usize, like: Key<'_>) {
+        self.slots.reserve(more, |slot| stored(&self.strings, slot.0, like).hash());
+    }
+
+    pub fn get(&self, key: Key<'_>) -> Option<RowId> {
+        self.slots.find(key.hash(), |slot| stored(&self.strings, slot.0, key) == key).map(|slot| slot.1)
+    }
+
+    /// Points `key` at `row`, and gives the row that it pointed at.
+    #[inline]
+    pub fn insert(&mut self, key: Key<'_>, hash: u64, row: RowId) -> Option<RowId> {
+        let strings = &self.strings;
+        match self.slots.entry(
+            hash,
+            |slot| stored(strings, slot.0, key) == key,
+            |slot| stored(strings, slot.0, key).hash(),
+        ) {
+            Entry::Occupied(mut slot) => Some(std::mem::replace(&mut slot.get_mut().1, row)),
+            Entry::Vacant(slot) => {
+                let word = match key {
+                    Key::Word(word) => word,
+                    Key::String(string) => push_string(&mut self.strings, string),
+                };
+                slot.insert((word, row));
+                None
+            }
+        }
+    }
+
+    pub fn remove(&mut self, key: Key<'_>, hash: u64) -> Option<RowId> {
+        let ((_, row), _) =
+            self.slots.find_entry(hash, |slot| stored(&self.strings, slot.0, key) == key).ok()?.remove();
+        if self.slots.len() < self.slots.capacity() / 8 {
+            self.slots.shrink_to(2 * self.slots.len(), |slot| stored(&self.strings, slot.0, key).hash());
+        }
+        if let Key::String(string) = key {
+            self.garbage_bytes += 4 + string.len();
+            if self.garbage_bytes > GARBAGE_BYTES_MIN.max(self.strings.len() / 2) {
+                let old = std::mem::take(&mut self.strings);
+                self.slots.iter_mut().for_each(|slot| slot.0 = push_string(&mut self.strings, string_at(&old, slot.0)));
+                self.garbage_bytes = 0;
+            }
+        }
+        Some(row)
+    }
+}

@@ -1,0 +1,327 @@
+//! One shard of a table or view: the newest row for each key, and how to see a little way back.
+//!
+//! There is one current state. The state at an earlier tick is that, less the rows added since
+//! (their ids are higher), plus the rows removed since, which a short history keeps.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use arrow_array::{BooleanArray, RecordBatch};
+use arrow_buffer::BooleanBuffer;
+use arrow_select::filter::filter_record_batch;
+use hashbrown::HashSet;
+use ticklane_core::catalog::Collection;
+use ticklane_core::key::Keys;
+use ticklane_core::{Result, Timestamp};
+
+use super::RowId;
+use super::contents::{Contents, digests};
+use super::index::Index;
+use super::segments::{Picked, Segments, Slice};
+
+/// What one write did.
+struct Undo {
+    tick: Timestamp,
+    /// The rows that it added have ids from here up.
+    first_id: RowId,
+    ids: Vec<RowId>,
+    /// The hash of each removed row's key, if there is a key.
+    hashes: Vec<u64>,
+    rows: Picked,
+}
+
+/// The rows of one shard.
+pub struct Shard {
+    collection: Arc<Collection>,
+    segments: Segments,
+    index: Index,
+    /// With no key, it is built when a row is first retracted.
+    contents: Option<Contents>,
+    history: VecDeque<Undo>,
+    /// The rows with lower ids were there at the last [image](Self::image).
+    saved_below: RowId,
+    /// Those of them that have been removed since.
+    unsaved_removals: Vec<RowId>,
+}
+
+/// A shard as of a checkpoint's tick.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub struct Image {
+    pub collection: Arc<Collection>,
+    pub shard: usize,
+    pub next_id: RowId,
+    /// All its rows, in id order.
+    pub slices: Vec<Slice>,
+    /// The rows of the image before that this one lacks.
+    pub removed: Vec<RowId>,
+}
+
+impl Shard {
+    pub(super) fn new(collection: Arc<Collection>) -> Self {
+        let (segments, index, history) = Default::default();
+        Self { collection, segments, index, contents: None, history, saved_below: 0, unsaved_removals: Vec::new() }
+    }
+
+    pub(super) fn restore(image: Image) -> Result<Self> {
+        let mut shard = Self::new(image.collection);
+        let mut unindexed: usize = image.slices.iter().map(Slice::count).sum();
+        for slice in image.slices.iter().filter(|_| !shard.collection.key.is_empty()) {
+            for (key, id) in Keys::of(&slice.read(None)?, &shard.collection.key)?.iter().zip(slice.ids()) {
+                if unindexed > 0 {
+                    shard.index.reserve(std::mem::take(&mut unindexed), key);
+                }
+                shard.index.insert(key, key.hash(), id);
+            }
+        }
+        Ok(Self { segments: Segments::restore(image.slices, image.next_id), saved_below: image.next_id, ..shard })
+    }
+
+    /// The rows as they are now, unless they are as they were at the last call.
+    pub(super) fn image(&mut self, shard: usize) -> Option<Image> {
+        let (next_id, removed) = (self.segments.next_id(), std::mem::take(&mut self.unsaved_removals));
+        (std::mem::replace(&mut self.saved_below, next_id) < next_id || !removed.is_empty()).then(|| Image {
+            collection: self.collection.clone(),
+            shard,
+            next_id,
+            slices: self.segments.slices(next_id),
+            removed,
+        })
+    }
+
+    pub(super) fn size_in_bytes(&self) -> usize {
+        self.segments.size_in_bytes()
+            + self.index.size_in_bytes()
+            + self.contents.as_ref().map_or(0, Contents::size_in_bytes)
+    }
+
+    /// Takes on the columns that its collection has gained, if it has gained any.
+    pub(super) fn follow(&mut self, collection: &Arc<Collection>) -> Result<()> {
+        if collection.columns.len() > self.collection.columns.len() {
+            self.segments.widen(collection)?;
+            self.collection = collection.clone();
+        }
+        Ok(())
+    }
+
+    /// Applies `rows` in order. One that is `retracted` removes its key's row, or with no key an equal one.
+    ///
+    /// Gives the numbers of the rows that displaced another; [`Self::removed`] has those others.
+    pub fn put(&mut self, tick: Timestamp, rows: &RecordBatch, retracted: Option<&BooleanBuffer>) -> Result<Vec<u32>> {
+        let (mut displacers, mut ids, mut hashes) = (Vec::new(), Vec::new(), Vec::new());
+        if !self.collection.key.is_empty() {
+            let mut id = self.segments.next_id();
+            for (row, key) in Keys::of(rows, &self.collection.key)?.iter().enumerate() {
+                let hash = key.hash();
+                let old = if retracted.is_some_and(|retracted| retracted.value(row)) {
+                    self.index.remove(key, hash)
+                } else {
+                    id += 1;
+                    self.index.insert(key, hash, id - 1)
+                };
+                if let Some(old) = old {
+                    displacers.push(row as u32);
+                    ids.push(old);
+                    hashes.push(hash);
+                }
+            }
+        } else if retracted.is_some() || self.contents.is_some() {
+            let mut contents = self.contents.take().map_or_else(|| self.index_contents(), Ok)?;
+            let mut id = self.segments.next_id();
+            for (row, digest) in digests(&self.collection, rows)?.into_iter().enumerate() {
+                if !retracted.is_some_and(|retracted| retracted.value(row)) {
+                    contents.insert(digest, id);
+                    id += 1;
+                } else if let Some(old) = contents.remove(digest) {
+                    displacers.push(row as u32);
+                    ids.push(old);
+                }
+            }
+            self.contents = Some(contents);
+        }
+        let added = match retracted {
+            Some(retracted) => filter_record_batch(rows, &BooleanArray::new(!retracted, None))?,
+            None => rows.clone(),
+        };
+        self.apply(tick, added, ids, hashes)?;
+        Ok(displacers)
+    }
+
+    fn index_contents(&self) -> Result<Contents> {
+        let mut contents = Contents::default();
+        for slice in self.segments.slices(RowId::MAX) {
+            let rows = digests(&self.collection, &slice.read(None)?)?.into_iter().zip(slice.ids());
+            rows.for_each(|(digest, id)| contents.insert(digest, id));
+        }
+        Ok(contents)
+    }
+
+    /// Removes `old`, the live rows with these ids, and adds `new`: none, or one for each with its key.
+    pub fn replace(&mut self, tick: Timestamp, ids: Vec<RowId>, old: &RecordBatch, new: RecordBatch) -> Result<()> {
+        let mut hashes = Vec::new();
+        if !self.collection.key.is_empty() {
+            for (id, key) in (self.segments.next_id()..).zip(Keys::of(old, &self.collection.key)?.iter()) {
+                let hash = key.hash();
+                hashes.push(hash);
+                match new.num_rows() {
+                    0 => self.index.remove(key, hash),
+                    _ => self.index.insert(key, hash, id),
+                };
+            }
+        }
+        self.apply(tick, new, ids, hashes)
+    }
+
+    fn apply(&mut self, tick: Timestamp, added: RecordBatch, ids: Vec<RowId>, hashes: Vec<u64>) -> Result<()> {
+        let first_id = self.segments.next_id();
+        self.segments.append(added);
+        let rows = self.segments.remove(&ids);
+        self.unsaved_removals.extend(ids.iter().filter(|&&id| id < self.saved_below));
+        self.history.push_back(Undo { tick, first_id, ids, hashes, rows });
+        self.segments.tidy()
+    }
+
+    /// The rows that the last write removed.
+    pub fn removed(&self) -> Result<RecordBatch> {
+        self.history.back().map_or_else(
+            || Ok(RecordBatch::new_empty(self.collection.schema().clone())),
+            |undo| undo.rows.read(0..undo.ids.len(), &self.collection),
+        )
+    }
+
+    /// Forgets how to see ticks before `horizon`, and says whether any history is left.
+    pub(super) fn forget(&mut self, horizon: Timestamp) -> bool {
+        self.history.drain(..self.history.partition_point(|undo| undo.tick <= horizon));
+        !self.history.is_empty()
+    }
+
+    /// The writes after `tick`, and the id of the first row that they added.
+    fn since(&self, tick: Timestamp) -> (impl Iterator<Item = &Undo>, RowId) {
+        let start = self.history.partition_point(|undo| undo.tick <= tick);
+        (self.history.range(start..), self.history.get(start).map_or(self.segments.next_id(), |undo| undo.first_id))
+    }
+
+    /// All rows as of `tick`.
+    pub fn scan(&self, tick: Timestamp) -> Result<Vec<Slice>> {
+        self.scan_apart(tick).map(|(living, revived)| living.into_iter().chain(revived).collect())
+    }
+
+    /// The same in two: those that still live, in id order, and those that have been removed since.
+    pub(super) fn scan_apart(&self, tick: Timestamp) -> Result<(Vec<Slice>, Vec<Slice>)> {
+        let ((later, limit), mut slices) = (self.since(tick), Vec::new());
+        for undo in later {
+            let mut revived: Vec<_> = (0..undo.ids.len()).filter(|&at| undo.ids[at] < limit).collect();
+            revived.sort_unstable_by_key(|&at| undo.ids[at]);
+            if !revived.is_empty() {
+                let rows = undo.rows.read(revived.iter().copied(), &self.collection)?;
+                slices.push(Slice::new(rows, revived.iter().map(|&at| undo.ids[at]).collect()));
+            }
+        }
+        Ok((self.segments.slices(limit), slices))
+    }
+
+    /// The rows with these keys as of `tick`, found without a scan.
+    pub fn look_up(&self, tick: Timestamp, keys: &Keys) -> Result<Vec<Slice>> {
+        let (later, limit) = self.since(tick);
+        let mut ids: Vec<_> = keys.iter().filter_map(|key| self.index.get(key)).filter(|&id| id < limit).collect();
+        ids.sort_unstable();
+        ids.dedup();
+        let mut slices = vec![Slice::new(self.segments.pick(&ids).read(0..ids.len(), &self.collection)?, ids)];
+
+        let mut later = later.peekable();
+        if later.peek().is_some() && slices[0].count() < keys.iter().len() {
+            let wanted: HashSet<_> = keys.iter().collect();
+            let hashes: HashSet<_> = wanted.iter().map(|key| key.hash()).collect();
+            for undo in later {
+                for at in (0..undo.ids.len()).filter(|&at| undo.ids[at] < limit && hashes.contains(&undo.hashes[at])) {
+                    let row = undo.rows.read([at].into_iter(), &self.collection)?;
+                    if Keys::of(&row, &self.collection.key)?.iter().all(|key| wanted.contains(&key)) {
+                        slices.push(Slice::new(row, vec![undo.ids[at]]));
+                    }
+                }
+            }
+        }
+        slices.retain(|slice| slice.count() > 0);
+        Ok(slices)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use arrow_array::cast::AsArray;
+    use arrow_array::types::Int64Type;
+    use arrow_array::{Int64Array, StringArray};
+    use ticklane_core::catalog::{CollectionId, Definition, Kind};
+    use ticklane_core::schema::{Column, Type};
+
+    use super::*;
+
+    fn contents(slices: &[Slice]) -> Vec<(i64, String)> {
+        let mut all = Vec::new();
+        for rows in slices.iter().map(|slice| slice.read(None).unwrap()) {
+            let (ids, texts) = (rows.column(0).as_primitive::<Int64Type>(), rows.column(1).as_string::<i32>());
+            all.extend((0..rows.num_rows()).map(|row| (ids.value(row), texts.value(row).to_owned())));
+        }
+        all.sort();
+        all
+    }
+
+    /// Random upserts and deletes against a plain map, read at every tick that is still in the window.
+    #[test]
+    fn every_remembered_tick_equals_the_model() {
+        for (seed, key) in [(1, "id"), (2, "text")] {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let columns = vec![Column::new("id", Type::Int64, true), Column::new("text", Type::Text, true)];
+            let definition = Definition::new("t", Kind::Table, columns, 4).keyed_by(&[key]).unwrap();
+            let collection = Arc::new(Collection::new(CollectionId(1), definition, 0, Timestamp::MIN));
+            let batch = |rows: &[(i64, String)]| {
+                let ids = Int64Array::from_iter_values(rows.iter().map(|row| row.0));
+                let texts = StringArray::from_iter_values(rows.iter().map(|row| &row.1));
+                RecordBatch::try_new(collection.schema().clone(), vec![Arc::new(ids), Arc::new(texts)]).unwrap()
+            };
+            let row = |number: i64, value: i64| match key {
+                "id" => (number, format!("{value:0>900}")),
+                _ => (value, format!("{number:0>900}")),
+            };
+            let mut shard = Shard::new(collection.clone());
+            let mut models = vec![BTreeMap::new()];
+            for tick in 1..150_usize {
+                let mut model = models[tick - 1].clone();
+                let changes: Vec<_> = (0..1 << random.u32(0..9))
+                    .map(|_| (random.i64(0..900), random.i64(..), random.u8(..4) == 0))
+                    .collect();
+                for &(number, value, retracted) in &changes {
+                    _ = if retracted { model.remove(&number) } else { model.insert(number, value) };
+                }
+                let rows = batch(&Vec::from_iter(changes.iter().map(|change| row(change.0, change.1))));
+                shard.put((tick as u64).into(), &rows, Some(&changes.iter().map(|change| change.2).collect())).unwrap();
+                models.push(model);
+
+                let horizon = tick.saturating_sub(3);
+                shard.forget((horizon as u64).into());
+                for (at, model) in models.iter().enumerate().skip(horizon) {
+                    let expected = |only: &dyn Fn(i64) -> bool| {
+                        let mut rows: Vec<_> =
+                            model.iter().filter(|entry| only(*entry.0)).map(|(&n, &v)| row(n, v)).collect();
+                        rows.sort();
+                        rows
+                    };
+                    assert_eq!(
+                        contents(&shard.scan((at as u64).into()).unwrap()),
+                        expected(&|_| true),
+                        "seed {seed}, tick {tick}"
+                    );
+                    let keys = Keys::of(&batch(&Vec::from_iter((0..50).map(|number| row(number, 0)))), &collection.key)
+                        .unwrap();
+                    assert_eq!(
+                        contents(&shard.look_up((at as u64).into(), &keys).unwrap()),
+                        expected(&|number| number < 50)
+                    );
+                }
+            }
+            assert!(shard.segments.slices(RowId::MAX).len() < 25, "segments are not being merged");
+        }
+    }
+}
