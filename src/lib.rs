@@ -41,20 +41,26 @@
 
 mod access;
 mod app;
+mod backend;
 mod cli;
 mod client;
 mod clock;
 mod cluster;
 mod coordinator;
+mod error_chain;
 mod lease;
+mod offline;
+mod process;
 mod proxy;
 mod reader;
 mod render;
+mod roles;
 mod server;
 mod settings;
 #[cfg(test)]
 mod simulation;
 mod supervisor;
+mod wire;
 mod worker;
 
 pub use app::App;

@@ -9,8 +9,11 @@ mod shards;
 
 pub use fanout::Fanout;
 pub use membership::Membership;
-pub use rpc::{METHOD, Message, PASSWORD, Replies, Service, root_cause};
+pub use rpc::{METHOD, Message, PASSWORD, Replies, Service};
 pub use shards::ShardCall;
+
+// SHIM
+pub use crate::error_chain::root_cause;
 
 /// What a process does in a cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -23,7 +23,8 @@ use tonic_prost::ProstCodec;
 
 use super::ShardCall;
 use crate::coordinator::Call;
-use crate::server::wire::{self, from_status, to_status};
+use crate::error_chain::transport_cause;
+use crate::wire::{self, from_status, to_status};
 
 pub const METHOD: &str = "/ticklane.Roles/Call";
 pub const PASSWORD: &str = "ticklane-password";
@@ -42,13 +43,6 @@ pub enum Message {
     Worker(u64, ShardCall),
     /// Asks how a process is doing.
     Report,
-}
-
-pub fn root_cause(mut error: &dyn std::error::Error) -> String {
-    while let Some(source) = error.source() {
-        error = source;
-    }
-    error.to_string()
 }
 
 /// A connection to another process, made when it is first used and again after it breaks.
@@ -75,10 +69,8 @@ impl Peer {
     pub async fn send(self, message: &Message) -> Result<Replies> {
         let Self { name, channel, password } = self;
         let failure = move |status: Status| {
-            from_status(&status).unwrap_or_else(|| {
-                let cause = std::error::Error::source(&status).map_or_else(|| status.message().to_owned(), root_cause);
-                err!(Unavailable, "cannot reach {name}: {cause}")
-            })
+            from_status(&status)
+                .unwrap_or_else(|| err!(Unavailable, "cannot reach {name}: {}", transport_cause(&status)))
         };
         let mut request = Request::new(packed(message)?);
         request

@@ -14,7 +14,7 @@ use ticklane_sql::{Rows, Statement};
 use tonic::metadata::MetadataMap;
 
 use crate::proxy::{Change, Outcome, Proxy, Repeat};
-use crate::server::wire::{self, Target};
+use crate::wire::{self, Target};
 
 const NAME_BYTES_MAX: usize = 128;
 

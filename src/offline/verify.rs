@@ -13,8 +13,7 @@ use ticklane_core::message::{Channel, unpack};
 use ticklane_core::{Result, bail, err};
 use ticklane_storage::checkpoint::{self, Backup, Flaw, Manifest};
 
-use super::identity::Identity;
-use super::{Backend, Folder, folder};
+use crate::backend::{Backend, Folder, Identity, folder};
 use crate::coordinator::{Heritage, survey};
 use crate::settings::Settings;
 

@@ -8,12 +8,14 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::TryStreamExt;
 use futures::future::join_all;
-use ticklane_connectors::log::{Cursor, PackReader};
+use ticklane_connectors::log::{Cursor, Log, PackReader};
 use ticklane_core::message::{Channel, Offset};
 use ticklane_core::protocol::Bookmark;
 use tokio::sync::Notify;
 
 use super::*;
+use crate::backend::Folder;
+use crate::clock::Clock;
 use crate::proxy::{Outcome, Repeat};
 use crate::settings::Table;
 

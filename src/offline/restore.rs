@@ -20,8 +20,7 @@ use ticklane_core::message::{Channel, unpack};
 use ticklane_core::{Result, bail, err};
 use ticklane_storage::checkpoint::{self, Backup, Manifest};
 
-use super::folder;
-use super::identity::Identity;
+use crate::backend::{Identity, folder};
 use crate::clock::Clock;
 use crate::coordinator::{Heritage, inherit};
 use crate::settings::Settings;

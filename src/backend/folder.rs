@@ -13,11 +13,11 @@ use super::identity::Identity;
 use crate::clock::Clock;
 use crate::settings::Settings;
 
-pub(super) const KV: &str = "kv.redb";
+pub const KV: &str = "kv.redb";
 const LOG: &str = "log";
 
 /// Makes the folder if need be, and keeps others out of it for as long as the file is open.
-pub(super) fn lock(settings: &Settings) -> Result<File> {
+pub fn lock(settings: &Settings) -> Result<File> {
     let lock_path = settings.data.join("lock");
     fs::create_dir_all(&settings.data).map_err(io_error("create", &settings.data))?;
     let lock = File::create(&lock_path).map_err(io_error("create", &lock_path))?;
@@ -30,7 +30,7 @@ pub(super) fn lock(settings: &Settings) -> Result<File> {
     Ok(lock)
 }
 
-pub(super) async fn open_kv(settings: &Settings) -> Result<FileKv> {
+pub async fn open_kv(settings: &Settings) -> Result<FileKv> {
     let (kv_path, log_path) = (settings.data.join(KV), settings.data.join(LOG));
     if log_path.exists() && !kv_path.metadata().is_ok_and(|file| file.len() > 0) {
         bail!(Damaged, "it has a log, but {} is missing or empty; restore the folder from a backup", kv_path.display());
@@ -50,7 +50,7 @@ fn sync_names(settings: &Settings) -> Result<()> {
 }
 
 /// Does for a locked folder that is being restored what a first start would do.
-pub(super) async fn furnish(settings: &Settings, cluster: u64) -> Result<()> {
+pub async fn furnish(settings: &Settings, cluster: u64) -> Result<()> {
     if settings.kafka.is_none() {
         let (path, bytes_max) = (settings.data.join(LOG), settings.message_bytes_max);
         blocking(move || EmbeddedLog::open(&path, cluster, bytes_max).map(drop)).await?;

@@ -9,7 +9,7 @@ use tonic::{Code, Status};
 pub const SCRIPT: &str = "ticklane/script";
 /// A ticket whose value is the name of a collection to follow.
 pub const TAIL: &str = "ticklane/tail";
-/// An action that gives a [`Status`](super::Status) as JSON.
+/// An action that gives a status report as JSON.
 pub const STATUS: &str = "ticklane/status";
 /// An action that gives `null` if this is a proxy that reaches the coordinator.
 pub const PING: &str = "ticklane/ping";

@@ -2,22 +2,26 @@
 //!
 //! Every process has a proxy. A coordinator's only asks for `status`, and a worker's runs scripts and sources.
 
+mod install;
+mod script;
+#[cfg(test)]
+mod tests;
+
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::stream::{self, StreamExt, TryStreamExt};
 use ticklane_connectors::Signal;
 use ticklane_connectors::objects::Objects;
-use ticklane_core::message::packed;
-use ticklane_core::{ErrorKind, Result, Timestamp, bail, err};
+use ticklane_core::{ErrorKind, Result, bail, err};
 use ticklane_dataflows::graph::Plan;
 use ticklane_sql::Sql;
 use tokio::time::{sleep, timeout};
 
-use super::install::{Installer, classify};
-use super::{Backend, Script};
-use crate::cluster::{Fanout, Membership, Message, Replies, Role};
-use crate::coordinator::{self, Caller, Coordination, Coordinator, RETRY_PAUSE, ask};
+use self::install::{Installer, classify};
+pub use self::script::Script;
+use crate::backend::Backend;
+use crate::cluster::{Fanout, Membership, Role};
+use crate::coordinator::{self, Coordination, Coordinator, RETRY_PAUSE};
 use crate::lease::{Alone, Lease};
 use crate::proxy::{self, Proxy, SourceTask, Sources};
 use crate::settings::Settings;
@@ -37,16 +41,16 @@ pub struct Post {
 
 pub struct Roles {
     pub proxy: Arc<Proxy>,
-    pub(super) post: Option<Post>,
-    pub(super) coordinator: Option<Arc<Coordinator>>,
-    pub(super) member: Option<Arc<Member>>,
-    pub(super) lobby: Arc<Lobby>,
-    pub(super) store: Arc<dyn Objects>,
+    pub post: Option<Post>,
+    pub coordinator: Option<Arc<Coordinator>>,
+    pub member: Option<Arc<Member>>,
+    pub lobby: Arc<Lobby>,
+    pub store: Arc<dyn Objects>,
     lease: Arc<dyn Lease>,
     scripts: Arc<[Script]>,
-    pub(super) supervisor: Supervisor,
+    pub supervisor: Supervisor,
     /// The step of the start that is under way, until there is none.
-    pub(super) starting: Signal<Option<&'static str>>,
+    pub starting: Signal<Option<&'static str>>,
 }
 
 impl Roles {
@@ -184,7 +188,7 @@ impl Roles {
     }
 
     /// The proxy for a client's request, once the start is over.
-    pub(super) async fn ready(&self) -> Result<&Arc<Proxy>> {
+    pub async fn ready(&self) -> Result<&Arc<Proxy>> {
         if let Some(Post { role, membership, .. }) = self.post.as_ref().filter(|post| post.role != Role::Proxy) {
             let proxies = membership.members().into_iter().filter(|member| member.role == Role::Proxy.name());
             let proxies = Vec::from_iter(proxies.map(|proxy| proxy.address)).join(",");
@@ -195,40 +199,6 @@ impl Roles {
             timeout(self.proxy.settings.read_timeout, self.starting.until(|step| step.is_none().then_some(()))).await;
         started.map_err(|_| err!(Unavailable, "Ticklane is still starting; `ticklane status` says how far it is"))?;
         Ok(&self.proxy)
-    }
-
-    /// Answers another process.
-    pub(super) fn answer(self: Arc<Self>, message: Message) -> Replies {
-        let replies = async move {
-            let reply = match (message, self.coordinator.clone(), &self.member) {
-                (Message::Report, ..) => packed(&self.report()),
-                (Message::Worker(generation, call), _, Some(member)) => {
-                    return call.answer(&member.worker, generation).await;
-                }
-                (Message::Coordinator(call), Some(coordinator), _) => {
-                    // In a task of its own, so that a caller who leaves cuts no write to the KV store short.
-                    let patience = self.proxy.settings.write_timeout;
-                    let answered =
-                        tokio::spawn(async move { timeout(patience, call.answer(coordinator.as_ref())).await });
-                    answered
-                        .await
-                        .ok()
-                        .and_then(Result::ok)
-                        .unwrap_or_else(|| bail!(Unavailable, "the coordinator is stuck"))
-                }
-                (Message::Lifeline(proxy), Some(coordinator), _) => {
-                    let (_alive, cut) = tokio::sync::oneshot::channel::<()>();
-                    tokio::spawn(async move {
-                        _ = cut.await;
-                        ask(coordinator.release(Caller { proxy, safe: Timestamp::MAX })).await
-                    });
-                    std::future::pending().await
-                }
-                _ => bail!(Unavailable, "this process has another role"),
-            };
-            Ok(stream::iter([reply]).boxed())
-        };
-        stream::once(replies).try_flatten().boxed()
     }
 
     pub async fn stop(&self) {
