@@ -8,6 +8,7 @@ pub mod format;
 pub mod kv;
 pub mod log;
 pub mod objects;
+pub mod retry;
 mod secret;
 pub mod session;
 mod signal;
