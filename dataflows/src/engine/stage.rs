@@ -159,8 +159,12 @@ where
 
     let local = local.clone();
     builder.build(move |initial| {
-        let hold_for_alarm = |logic: &dyn Logic, capabilities: &[Capability<u64>]| match logic.alarm() {
-            Some(alarm) => capabilities.iter().map(|capability| capability.delayed(&alarm.into())).collect(),
+        // A capability at or before the restored tick would keep the engine from ever reaching that tick.
+        let earliest = local.shared.start.0.step(1);
+        let hold_for_alarm = move |logic: &dyn Logic, capabilities: &[Capability<u64>]| match logic.alarm() {
+            Some(alarm) => {
+                capabilities.iter().map(|capability| capability.delayed(&alarm.max(earliest).into())).collect()
+            }
             None => Vec::new(),
         };
         let mut for_alarm = hold_for_alarm(logic.borrow().as_ref(), &initial);

@@ -159,3 +159,6 @@ impl Harness {
         Ok(outcome)
     }
 }
+
+#[cfg(test)]
+mod tests;

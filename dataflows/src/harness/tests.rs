@@ -1,0 +1,241 @@
+//! Nodes on the real engine: restarts with pending timers, the order of their output, and their saved bytes.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use ticklane_core::batch::Batch;
+use ticklane_core::catalog::{Catalog, IfExists, Request};
+use ticklane_core::placement::Layout;
+use ticklane_core::{Error, Timestamp};
+use ticklane_storage::state::{self, Record};
+use ticklane_storage::table::Store;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::log::Log;
+use super::{Harness, SHARDS};
+use crate::engine::{Engine, Host, Network, Setup};
+use crate::graph::{Delivery, Graph, Plan, Route};
+use crate::node::{self, Context, KeyedNode, Node, StateMap, Step};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+/// An instruction for [`Timers`], at event time `at`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Command {
+    key: u32,
+    action: String,
+    name: String,
+    seconds: u32,
+    at: i64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Fired {
+    key: u32,
+    name: String,
+    rows: u32,
+}
+
+/// Sets and cancels timers as its rows say, and emits a row for each timer that fires.
+struct Timers {
+    time_to_live: Option<Duration>,
+}
+
+impl KeyedNode for Timers {
+    type Key = u32;
+    type In = Command;
+    type Out = Fired;
+    type State = StateMap<String, u32>;
+
+    fn on_row(&self, rows: &mut Self::State, command: Command, cx: &mut Context<'_, Self>) -> node::Result<()> {
+        let Command { action, name, seconds, at, .. } = command;
+        *rows.get_or_default(name.clone()) += 1;
+        match action.as_str() {
+            "set" => cx.set_named_timer(name, cx.time() + SECOND * seconds),
+            "set event" => cx.set_named_event_timer(name, at + i64::from(seconds) * 1_000_000),
+            "cancel" => cx.cancel_named_timer(name),
+            "cancel event" => cx.cancel_named_event_timer(name),
+            "forget" => cx.forget_key(),
+            "fail" => return Err("it was told to fail".into()),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn on_timer(&self, rows: &mut Self::State, cx: &mut Context<'_, Self>) -> node::Result<()> {
+        let name = cx.timer_name().unwrap_or_default();
+        cx.emit(Fired { key: *cx.key(), name: name.to_owned(), rows: rows.remove(name).unwrap_or(0) });
+        match name {
+            "a" => cx.set_named_timer("b", cx.time()),
+            "b" => cx.set_named_event_timer("c", cx.watermark().unwrap_or(0)),
+            "d" => cx.forget_key(),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn time_to_live(&self) -> Option<Duration> {
+        self.time_to_live
+    }
+}
+
+/// Replaces each row's `rows` with the number of rows that its instance has seen.
+struct Counter;
+
+impl Node for Counter {
+    type State = u32;
+
+    fn operate(&self, count: &mut u32, step: &mut Step<'_>) -> node::Result<()> {
+        for batch in step.input(0) {
+            let mut rows = batch.to_rows::<Fired>()?;
+            for row in &mut rows {
+                *count += 1;
+                row.rows = *count;
+            }
+            step.emit(0, Batch::from_rows(&rows)?);
+        }
+        Ok(())
+    }
+}
+
+fn harness(time_to_live: Option<Duration>) -> Harness {
+    let graph = Graph::new("g");
+    let fired = graph.read::<Command>("commands").key_by(|command| command.key).node("timers", Timers { time_to_live });
+    fired.append_to("fired");
+    let counter = graph.node("counter", Counter).input(fired, Route::by_key(["key"]));
+    counter.output::<Fired>().merge(fired.flat_map(|row| [row.clone(), row])).upsert_to("latest", ["key"]);
+    Harness::new(graph).stream::<Command>("commands", "at", SECOND)
+}
+
+/// Sends `None` for progress, and the error of a failure.
+struct Events(mpsc::Sender<Option<Error>>);
+
+impl Host for Events {
+    fn progressed(&self) {
+        _ = self.0.send(None);
+    }
+
+    fn failed(&self, error: Error) {
+        _ = self.0.send(Some(error));
+    }
+
+    fn deliver(&self, _: Delivery) {}
+}
+
+/// A plan and a log, to start engines on.
+struct Deployment {
+    plan: Arc<Plan>,
+    log: Log,
+}
+
+type Saved = BTreeMap<String, Vec<Record>>;
+
+impl Deployment {
+    /// Each list of commands gets a tick, a second after the one before.
+    fn new(time_to_live: Option<Duration>, ticks: &[Vec<Command>]) -> Self {
+        let harness = harness(time_to_live);
+        let plan = Arc::new(Plan::new(harness.graphs).unwrap());
+        let mut log = Log::new();
+        for table in harness.tables {
+            log.define(&Request::Create(table.unwrap(), IfExists::Fail)).unwrap();
+        }
+        log.define(&plan.install(&log.catalog, SHARDS).unwrap().unwrap()).unwrap();
+        for commands in ticks {
+            log.now = log.now + SECOND;
+            log.write("commands", &Batch::from_rows(commands).unwrap().to_arrow(), false).unwrap();
+            log.tick(Vec::new());
+        }
+        Self { plan, log }
+    }
+
+    /// Starts as a server does, on new tables, and feeds nothing until the engine has reached `start`. Then runs the
+    /// ticks after `start`, and returns the state that they changed.
+    fn run(&self, start: (Timestamp, Arc<Catalog>), saved: Saved) -> Saved {
+        let first = start.0;
+        let store = Store::new(Duration::ZERO, first);
+        let (host, events) = mpsc::channel();
+        let engine = Engine::start(Setup {
+            layout: Layout { processes: 1, threads: 2, channels: 8, key_groups: 128 },
+            network: Network::Threads,
+            plan: self.plan.clone(),
+            installed: self.log.catalog.clone(),
+            start,
+            store: store.clone(),
+            saved,
+            compiler: None,
+            host: Arc::new(Events(host)),
+        })
+        .unwrap();
+        let wait_for = |tick| {
+            while store.finished() < tick {
+                let failure = events.recv_timeout(20 * SECOND).expect("the engine hangs");
+                assert!(failure.is_none(), "{failure:?}");
+            }
+        };
+        wait_for(first);
+        for pack in self.log.packs.iter().filter(|pack| pack.time > first) {
+            engine.feed(pack.clone());
+        }
+        wait_for(self.log.now);
+        let deltas = engine.save().unwrap();
+        engine.join();
+        deltas.into_iter().map(|(name, delta)| (name, state::records(&[delta.finish()]).unwrap())).collect()
+    }
+}
+
+#[test]
+fn a_restart_with_a_pending_timer_needs_no_tick_to_become_ready() {
+    for (action, time_to_live) in [("set", None), ("none", Some(60 * SECOND)), ("set event", None)] {
+        let command = Command { key: 1, action: action.into(), name: String::new(), seconds: 60, at: 0 };
+        let deployment = Deployment::new(time_to_live, &[vec![command]]);
+        let saved = deployment.run(Default::default(), Saved::new());
+        assert_eq!(saved["g.timers"].len(), 1);
+        deployment.run((deployment.log.now, deployment.log.catalog.clone()), saved);
+    }
+}
+
+/// Commands for 40 ticks. They come from a hash, which unlike a random generator is the same in every release.
+fn script() -> Vec<Vec<Command>> {
+    const ACTIONS: [&str; 10] =
+        ["set", "set", "set", "set event", "set event", "set event", "cancel", "cancel event", "forget", "fail"];
+    let command = |tick: u8, row: u8| {
+        let [key, action, name, seconds, ..] = xxh3_64(&[tick, row]).to_le_bytes().map(usize::from);
+        Command {
+            key: key as u32 % 50,
+            action: ACTIONS[action % ACTIONS.len()].into(),
+            name: ["", "a", "b", "c", "d"][name % 5].into(),
+            seconds: seconds as u32 % 6,
+            at: i64::from(tick) * 1_000_000,
+        }
+    };
+    (0..40).map(|tick| (0..20).map(|row| command(tick, row)).collect()).collect()
+}
+
+/// A replay must give the rows that an earlier release gave, in the same order, as sinks skip what they have written.
+#[test]
+fn the_order_of_output_is_frozen() {
+    let mut harness = harness(Some(4 * SECOND));
+    for commands in script() {
+        harness = harness.write("commands", commands).advance(SECOND);
+    }
+    let outcome = harness.run().unwrap();
+    let fired = outcome.changes::<Fired>("fired").unwrap();
+    let latest = outcome.changes::<Fired>("latest").unwrap();
+    let all = format!("{fired:?} {latest:?} {:?}", outcome.dead_letters().unwrap());
+    assert_eq!((fired.len(), xxh3_64(all.as_bytes())), (427, 9_463_232_107_078_126_914));
+}
+
+#[test]
+fn saved_state_is_frozen() {
+    let mut saved = Deployment::new(Some(4 * SECOND), &script()).run(Default::default(), Saved::new());
+    let mut bytes = Vec::new();
+    for Record { group, key, entries } in ["g.timers", "g.counter"].iter().flat_map(|name| saved.remove(*name).unwrap())
+    {
+        bytes.push(group as u8);
+        bytes.extend(key);
+        bytes.extend(entries.into_iter().flat_map(|(name, value)| name.into_iter().chain(value)));
+    }
+    assert_eq!((bytes.len(), xxh3_64(&bytes)), (1948, 15_421_941_955_661_468_599));
+}
