@@ -1,35 +1,35 @@
-// The console's base: drawing, calls to the server, and the overview. `graph.js` and `sql.js` build on it.
+// The console's core: DOM helpers, calls to the server, and the overview. `graph.js` and `sql.js` build on it.
 //
 // Each panel is a function from the server's answer to fresh nodes, which `patch` merges into the page. Text reaches
 // the page only as text nodes and is never parsed, so no name, row or error can become markup.
 
 const OVERVIEW_INTERVAL_MS = 1000;
 const OVERVIEW_TIMEOUT_MS = 10_000;
-const TROUBLES_NAMED = 5;
+const UNHEALTHY_LISTED_MAX = 5;
 const TOKEN_KEY = "ticklane.token";
 
-// Drawing
+// DOM helpers
 
 export const byId = (id) => document.getElementById(id);
 
-const maker = (namespace) => (tag, attributes, ...children) => {
+const elementFactory = (namespace) => (tag, attributes, ...children) => {
   const element = document.createElementNS(namespace, tag);
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
   element.append(...children);
   return element;
 };
 
-export const html = maker("http://www.w3.org/1999/xhtml");
-export const svg = maker("http://www.w3.org/2000/svg");
+export const html = elementFactory("http://www.w3.org/1999/xhtml");
+export const svg = elementFactory("http://www.w3.org/2000/svg");
 export const note = (text) => html("p", { class: "note" }, text);
 export const failure = (text) => html("p", { class: "error" }, text);
 
 /** Makes the children of `parent` equal to `nodes`. Only what differs changes, so focus and selection stay. */
 export function patch(parent, nodes) {
-  const olds = [...parent.childNodes];
-  for (const surplus of olds.slice(nodes.length)) surplus.remove();
+  const oldNodes = [...parent.childNodes];
+  for (const surplus of oldNodes.slice(nodes.length)) surplus.remove();
   for (const [index, node] of nodes.entries()) {
-    const old = olds[index];
+    const old = oldNodes[index];
     if (!old) parent.append(node);
     else if (old.isEqualNode(node)) continue;
     else if (old.nodeName !== node.nodeName || node instanceof Text) old.replaceWith(node);
@@ -58,12 +58,12 @@ export function duration(ms) {
 
 // Calls
 
-/** No answer came, so what the server did is unknown. */
+/** No response came, so what the server did is unknown. */
 export class Unreachable extends Error {}
 
 let tokenEntered = null;
 
-/** Shows the token form in place of the console, until it is submitted. All refused calls wait for the same form. */
+/** Shows the token form in place of the console, until it is submitted. All rejected calls wait for the same form. */
 function askForToken() {
   const [form, input] = [byId("token-form"), byId("token")];
   return (tokenEntered ??= new Promise((resolve) => {
@@ -82,11 +82,11 @@ function askForToken() {
   }));
 }
 
-/** Gives the JSON at `path`, or throws the server's reason. A 401 ran nothing, so that call is sent again. */
+/** Returns the JSON at `path`, or throws the server's reason. A 401 ran nothing, so that call is sent again. */
 export async function call(path, { timeoutMs, ...request }) {
   const unreachable = (error) => {
-    const isLate = error.name === "TimeoutError";
-    throw new Unreachable(isLate ? `No answer came within ${duration(timeoutMs)}.` : "The connection failed.");
+    const isTimeout = error.name === "TimeoutError";
+    throw new Unreachable(isTimeout ? `No answer came within ${duration(timeoutMs)}.` : "The connection failed.");
   };
   for (;;) {
     const token = sessionStorage.getItem(TOKEN_KEY);
@@ -101,12 +101,12 @@ export async function call(path, { timeoutMs, ...request }) {
 }
 
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
-const next = (event) => new Promise((resolve) => document.addEventListener(event, resolve, { once: true }));
+const nextEvent = (event) => new Promise((resolve) => document.addEventListener(event, resolve, { once: true }));
 
-/** Runs `step` at this interval for ever: never twice at once, and not while the tab is hidden. */
+/** Runs `step` at this interval forever: never twice at once, and not while the tab is hidden. */
 export async function poll(intervalMs, step, onError) {
   for (;;) {
-    while (document.hidden) await next("visibilitychange");
+    while (document.hidden) await nextEvent("visibilitychange");
     await Promise.all([step().catch(onError), sleep(intervalMs)]);
   }
 }
@@ -114,7 +114,7 @@ export async function poll(intervalMs, step, onError) {
 // The overview
 
 const listeners = [];
-let answeredAt = null;
+let refreshedAt = null;
 
 /** Calls `listener` with each overview. */
 export const onOverview = (listener) => listeners.push(listener);
@@ -128,8 +128,8 @@ const TONES = {
   silent: "bad",
 };
 
-/** Whether this row of `ticklane status` is in trouble. */
-export const isTroubled = (line) => TONES[line.state] === "bad";
+/** Whether this row of `ticklane status` has a bad state. */
+export const isUnhealthy = (line) => TONES[line.state] === "bad";
 
 function showBanner(tone, verdict, causes) {
   byId("banner").className = tone;
@@ -139,14 +139,14 @@ function showBanner(tone, verdict, causes) {
 }
 
 function showReadiness({ problem, holder, lines }) {
-  const troubled = lines.filter(isTroubled);
-  const trouble = ({ kind, name, address, state, detail }) =>
+  const unhealthy = lines.filter(isUnhealthy);
+  const describe = ({ kind, name, address, state, detail }) =>
     `${kind} ${name}${address ? ` at ${address}` : ""}, ${state}: ${detail}`;
   const causes = [
     holder && html("b", {}, `Time is held back: ${holder}`),
     !holder?.startsWith(problem) && problem,
-    ...troubled.slice(0, TROUBLES_NAMED).map(trouble),
-    troubled.length > TROUBLES_NAMED && `and ${troubled.length - TROUBLES_NAMED} more below`,
+    ...unhealthy.slice(0, UNHEALTHY_LISTED_MAX).map(describe),
+    unhealthy.length > UNHEALTHY_LISTED_MAX && `and ${unhealthy.length - UNHEALTHY_LISTED_MAX} more below`,
   ].filter(Boolean);
   if (problem) showBanner("bad", "Not ready", causes);
   else showBanner(causes.length ? "warning" : "good", "Ready", causes);
@@ -171,13 +171,13 @@ function showLines({ lines }) {
 
 async function refresh() {
   const overview = await call("/console/overview", { timeoutMs: OVERVIEW_TIMEOUT_MS });
-  answeredAt = new Date();
+  refreshedAt = new Date();
   document.body.classList.remove("stale");
   for (const listener of listeners) listener(overview);
 }
 
 function showOutage(error) {
-  const age = answeredAt ? [`What is shown is from ${answeredAt.toLocaleTimeString()}.`] : [];
+  const age = refreshedAt ? [`What is shown is from ${refreshedAt.toLocaleTimeString()}.`] : [];
   document.body.classList.add("stale");
   showBanner("bad", error instanceof Unreachable ? "Server unreachable" : "No overview", [error.message, ...age]);
 }
@@ -186,4 +186,4 @@ byId("host").textContent = location.host;
 onOverview(showReadiness);
 onOverview(showLines);
 // By then the other modules have run, so none misses the first overview.
-next("DOMContentLoaded").then(() => poll(OVERVIEW_INTERVAL_MS, refresh, showOutage));
+nextEvent("DOMContentLoaded").then(() => poll(OVERVIEW_INTERVAL_MS, refresh, showOutage));

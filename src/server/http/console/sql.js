@@ -1,17 +1,17 @@
-// The panels that speak SQL: the box, collections and dead letters.
+// The panels that run SQL: the editor, collections and dead letters.
 //
 // During a stall a statement can wait for long, so each panel calls on its own, and none holds up the overview.
 
 import { Unreachable, byId, call, duration, failure, html, note, patch, poll, table } from "./console.js";
 
 const INTERVAL_MS = 3000;
-/** Longer than the server waits for a tick, so that its reason arrives first. */
+/** Longer than the server waits for a tick, so that the server's own error arrives first. */
 const TIMEOUT_MS = 45_000;
 const DEAD_LETTERS = "SELECT failed_at, node, reason, input FROM dead_letters ORDER BY failed_at DESC LIMIT 50";
 
 const run = (script, options) => call("/console/sql", { method: "POST", body: script, ...options });
 
-/** Gives the result of one of the console's own statements, or throws its error. */
+/** Returns the result of one of the console's own statements, or throws its error. */
 async function query(statement, options) {
   const { results, error } = await run(statement, { timeoutMs: TIMEOUT_MS, ...options });
   if (error) throw new Error(error);
@@ -20,7 +20,7 @@ async function query(statement, options) {
 
 const rowCount = (rows) => (rows.length === 1 ? "1 row" : `${rows.length.toLocaleString("en")} rows`);
 
-// The box
+// The editor
 
 function drawResult({ notice, columns, rows, is_cut }) {
   if (notice !== undefined) return [html("p", {}, notice)];
@@ -29,20 +29,20 @@ function drawResult({ notice, columns, rows, is_cut }) {
 
 async function runScript() {
   const [button, outcome, started] = [byId("run"), byId("outcome"), performance.now()];
-  const tell = (tone, text) => Object.assign(outcome, { className: tone, textContent: text });
+  const showOutcome = (tone, text) => Object.assign(outcome, { className: tone, textContent: text });
   // Unlike `disabled`, this leaves the focus on the button.
   if (button.ariaDisabled) return;
   button.ariaDisabled = "true";
   byId("results").replaceChildren();
-  tell("note", "Running…");
+  showOutcome("note", "Running…");
   try {
     const { results, error } = await run(byId("script").value, {});
     byId("results").replaceChildren(...results.flatMap(drawResult));
-    if (error) tell("error", error);
-    else tell("note", `Done in ${duration(performance.now() - started)}.`);
+    if (error) showOutcome("error", error);
+    else showOutcome("note", `Done in ${duration(performance.now() - started)}.`);
   } catch (error) {
-    const doubt = error instanceof Unreachable ? " The script may or may not have run." : "";
-    tell("error", error.message + doubt);
+    const caveat = error instanceof Unreachable ? " The script may or may not have run." : "";
+    showOutcome("error", error.message + caveat);
   } finally {
     button.ariaDisabled = null;
   }
@@ -59,7 +59,7 @@ byId("script").addEventListener("keydown", (event) => {
 // Collections
 
 let collections = null;
-let describing = null;
+let describeRequest = null;
 
 function drawCollections() {
   if (!collections) return;
@@ -75,8 +75,8 @@ function drawCollections() {
 
 async function describe(name) {
   // A browser has few connections to a server, and calls left waiting would take those of the overview.
-  describing?.abort();
-  const { signal } = (describing = new AbortController());
+  describeRequest?.abort();
+  const { signal } = (describeRequest = new AbortController());
   byId("described").textContent = name;
   byId("columns").replaceChildren(note("Loading…"));
   byId("description").showModal();
