@@ -1,4 +1,6 @@
-//! The token and the certificates: what a caller presents, and what a port asks for.
+//! Authentication and TLS: the clients' token, the password between roles, and both ends of a TLS connection.
+//!
+//! The token is compared in constant time, and no error message shows it or a private key.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -15,13 +17,13 @@ use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint};
 
-use crate::cluster::root_cause;
+use crate::error_chain::root_cause;
 use crate::settings::Settings;
 
-/// Whether an `authorization` header has the token: after `Bearer`, or in base64 as Milvus clients send it.
+/// Whether an `authorization` header holds the token: after `Bearer`, or in base64 as Milvus clients send it.
 ///
-/// Those put a user's name and a colon first if they are given one. The name means nothing here.
-pub fn presents(token: &Secret, header: &[u8]) -> bool {
+/// A Milvus client that has a user name sends `USER:TOKEN`. The user name is ignored.
+pub fn has_token(token: &Secret, header: &[u8]) -> bool {
     let token = token.expose().as_bytes();
     let is_token = |text: &[u8]| bool::from(text.ct_eq(token));
     match header.split_at_checked("bearer ".len()) {
@@ -32,13 +34,17 @@ pub fn presents(token: &Secret, header: &[u8]) -> bool {
     }
 }
 
-/// What roles show each other. Making it takes both the cluster's secret and the token, and it gives neither away.
+/// The password with which the roles of a cluster authenticate to each other.
+///
+/// It is derived from both the cluster's secret and the token, and reveals neither.
+// RENAME: cluster_password
 pub fn password(secret: u128, token: Option<&Secret>) -> Result<u128> {
     let tag = hmac(MessageDigest::sha256(), &secret.to_be_bytes(), token.map_or("", Secret::expose).as_bytes())?;
     Ok(tag.iter().take(16).fold(0, |password, &byte| password << 8 | u128::from(byte)))
 }
 
-fn certificates(path: &Path) -> Result<(Vec<u8>, Vec<CertificateDer<'static>>)> {
+/// A PEM file's bytes, and the certificates in it.
+fn read_certificates(path: &Path) -> Result<(Vec<u8>, Vec<CertificateDer<'static>>)> {
     let pem = std::fs::read(path).map_err(io_error("read", path))?;
     match CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>() {
         Ok(chain) if !chain.is_empty() => Ok((pem, chain)),
@@ -46,35 +52,44 @@ fn certificates(path: &Path) -> Result<(Vec<u8>, Vec<CertificateDer<'static>>)> 
     }
 }
 
-/// The serving end of TLS, if the settings have a certificate.
+/// The server end of TLS, if the settings have a certificate.
+// RENAME: tls_acceptor
 pub fn acceptor(settings: &Settings) -> Result<Option<TlsAcceptor>> {
-    let (chain, key) = match (&settings.tls_cert_file, &settings.tls_key_file) {
-        (Some(chain), Some(key)) => (chain, key),
+    let (cert_file, key_file) = match (&settings.tls_cert_file, &settings.tls_key_file) {
+        (Some(cert_file), Some(key_file)) => (cert_file, key_file),
         (None, None) if !settings.uses_tls() => return Ok(None),
         _ => bail!(Invalid, "to serve TLS, give both of the settings tls.cert_file and tls.key_file"),
     };
-    let secret = PrivateKeyDer::from_pem_slice(&std::fs::read(key).map_err(io_error("read", key))?)
-        .map_err(|_| err!(Invalid, "{} holds no private key in PEM form", key.display()))?;
-    let (_, certificates) = certificates(chain)?;
+    let key_pem = std::fs::read(key_file).map_err(io_error("read", key_file))?;
+    let key = PrivateKeyDer::from_pem_slice(&key_pem)
+        .map_err(|_| err!(Invalid, "{} holds no private key in PEM form", key_file.display()))?;
+    let (_, chain) = read_certificates(cert_file)?;
     let mut config = ServerConfig::builder_with_provider(install_tls_provider())
         .with_safe_default_protocol_versions()
-        .and_then(|config| config.with_no_client_auth().with_single_cert(certificates, secret))
-        .map_err(|error| err!(Invalid, "cannot serve {} with the key {}: {error}", chain.display(), key.display()))?;
+        .and_then(|config| config.with_no_client_auth().with_single_cert(chain, key))
+        .map_err(|error| {
+            err!(Invalid, "cannot serve {} with the key {}: {error}", cert_file.display(), key_file.display())
+        })?;
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     Ok(Some(Arc::new(config).into()))
 }
 
-/// The calling end: plain, or TLS with the certificates that the settings trust.
+/// The client end of a gRPC connection: plaintext, or TLS with the certificates that the settings trust.
 #[derive(Clone)]
 pub struct Dialer(Option<ClientTlsConfig>);
 
 impl Dialer {
     pub fn new(settings: &Settings) -> Result<Self> {
         install_tls_provider();
-        Ok(Self(match &settings.tls_ca_file {
-            Some(path) => Some(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(certificates(path)?.0))),
-            None => settings.uses_tls().then(|| ClientTlsConfig::new().with_native_roots()),
-        }))
+        let tls = match &settings.tls_ca_file {
+            Some(path) => {
+                let (pem, _) = read_certificates(path)?;
+                Some(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)))
+            }
+            None if settings.uses_tls() => Some(ClientTlsConfig::new().with_native_roots()),
+            None => None,
+        };
+        Ok(Self(tls))
     }
 
     pub fn endpoint(&self, address: &str) -> Result<Endpoint> {
@@ -92,12 +107,13 @@ mod tests {
 
     #[test]
     fn only_the_whole_token_passes() {
-        let (token, encoded) = (Secret::from("se:same"), |text| BASE64_STANDARD.encode(text));
+        let token = Secret::from("se:same");
+        let encoded = |text| BASE64_STANDARD.encode(text);
         for header in ["Bearer se:same", "bearer  se:same", &encoded("se:same"), &encoded("root:se:same")] {
-            assert!(presents(&token, header.as_bytes()), "{header}");
+            assert!(has_token(&token, header.as_bytes()), "{header}");
         }
         for header in ["", "Bearer ", "Bearer se:sam", "Bearer se:same2", "se:same", &encoded("x:same")] {
-            assert!(!presents(&token, header.as_bytes()), "{header}");
+            assert!(!has_token(&token, header.as_bytes()), "{header}");
         }
     }
 }

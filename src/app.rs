@@ -43,7 +43,7 @@ impl App {
         self
     }
 
-    /// Runs the command that the process's arguments name. A failure is printed, with its cause.
+    /// Parses the process's arguments and runs that command. A failure is printed, with its cause.
     #[must_use = "return it from `main`, so that a failure shows in the exit status"]
     pub fn main(self) -> ExitCode {
         crate::cli::main(Plan::new(self.graphs).map(|plan| plan.with_functions(self.functions)))

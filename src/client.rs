@@ -1,8 +1,9 @@
 //! The command line's connection to a server, over Arrow Flight.
 //!
-//! Given several addresses, it takes the first proxy to show that it can serve. It never repeats a request. When a
-//! connection breaks, it says that the outcome is unknown.
+//! Given several addresses, it uses the first proxy that answers a ping. It never retries a request: when a
+//! connection breaks, the error says that the outcome is unknown.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use arrow_array::RecordBatch;
@@ -18,73 +19,82 @@ use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use prost::Message;
 use serde::de::DeserializeOwned;
 use ticklane_core::{Error, Result, err};
+use tokio::time::timeout;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 
 use crate::access::Dialer;
-use crate::cluster::root_cause;
+use crate::error_chain::{root_cause, transport_cause};
 use crate::server::Status;
-use crate::server::wire::{self, Target};
 use crate::settings::Settings;
+use crate::wire::{self, Target};
 
-const CONNECT_TIME_MAX: Duration = Duration::from_secs(5);
-/// A server that is frozen, rather than busy, stops answering pings.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// HTTP/2 keep-alive pings tell a frozen server from a busy one.
 const PING_INTERVAL: Duration = Duration::from_secs(10);
-/// Long enough for a standby coordinator to take over.
-const PICK_TIME_MAX: Duration = Duration::from_secs(15);
-const STATUS_TIME_MAX: Duration = Duration::from_secs(10);
+/// How long one of several addresses gets to answer a ping: enough for a standby coordinator to take over.
+const SELECT_TIMEOUT: Duration = Duration::from_secs(15);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// One piece of a script's answer.
-pub enum Answer {
-    /// A query's rows follow.
-    Columns(SchemaRef),
+/// One item of what a script or a tail returns.
+pub enum ResultItem {
+    /// Starts a query's result. Its rows follow.
+    Schema(SchemaRef),
     Rows(RecordBatch),
-    /// What a statement has done.
+    /// What a statement has done, such as "inserted 2 rows".
     Notice(String),
 }
 
-pub type Answers = BoxStream<'static, Result<Answer>>;
+pub type ResultStream = BoxStream<'static, Result<ResultItem>>;
 
 /// Puts the token on each request, if there is one.
 #[derive(Clone)]
-struct Bearer(Option<AsciiMetadataValue>);
+struct BearerAuth(Option<AsciiMetadataValue>);
 
-impl Interceptor for Bearer {
+impl Interceptor for BearerAuth {
     fn call(&mut self, mut request: tonic::Request<()>) -> Result<tonic::Request<()>, tonic::Status> {
-        self.0.iter().for_each(|header| _ = request.metadata_mut().insert("authorization", header.clone()));
+        if let Some(header) = &self.0 {
+            request.metadata_mut().insert("authorization", header.clone());
+        }
         Ok(request)
     }
 }
 
 #[derive(Clone)]
 pub struct Client {
-    peer: Peer,
-    service: FlightServiceClient<InterceptedService<Channel, Bearer>>,
+    remote: Remote,
+    service: FlightServiceClient<InterceptedService<Channel, BearerAuth>>,
 }
 
 /// The server that a client calls.
 #[derive(Clone)]
-struct Peer {
+struct Remote {
     address: String,
-    is_plain: bool,
+    is_plaintext: bool,
 }
 
-fn failure(Peer { address, is_plain }: &Peer, error: FlightError) -> Error {
-    let FlightError::Tonic(status) = error else {
-        return err!(Internal, "the answer from {address} cannot be read: {error}");
-    };
-    wire::from_status(&status).unwrap_or_else(|| {
-        let cause = std::error::Error::source(&status).map_or_else(|| status.message().to_owned(), root_cause);
-        // HTTP/2 reports the refusal of a plain connection in any of several ways, but never as silence.
-        let may_need_tls = *is_plain && !cause.contains("timed out");
+impl Remote {
+    /// The server's own error, or else one that says how the connection failed.
+    fn error(&self, error: impl Into<FlightError>) -> Error {
+        let address = &self.address;
+        let status = match error.into() {
+            FlightError::Tonic(status) => status,
+            error => return err!(Internal, "the response from {address} cannot be read: {error}"),
+        };
+        if let Some(error) = wire::from_status(&status) {
+            return error;
+        }
+        let cause = transport_cause(&status);
+        // A TLS port's rejection of plaintext shows as one of several HTTP/2 errors, but never as a timeout.
+        let may_need_tls = self.is_plaintext && !cause.contains("timed out");
         let hint = if may_need_tls { "; if it serves TLS, set tls.ca_file or tls.required" } else { "" };
         err!(
             OutcomeUnknown,
             "the connection to {address} failed ({cause}), so the outcome of any write is unknown{hint}"
         )
-    })
+    }
 }
 
 impl Client {
@@ -94,77 +104,89 @@ impl Client {
         if !addresses.contains(',') {
             return Self::connect_to(addresses, settings).await;
         }
-        let serving = async |address| {
+        let connect_and_ping = async |address| {
             let client = Self::connect_to(address, settings).await?;
-            let pinged = tokio::time::timeout(PICK_TIME_MAX, client.action::<()>(wire::PING, String::new())).await;
-            pinged.map_err(|_| err!(Unavailable, "{address} does not answer"))?.map(|()| client)
+            let ping = timeout(SELECT_TIMEOUT, client.action::<()>(wire::PING, String::new()));
+            ping.await.map_err(|_| err!(Unavailable, "{address} does not answer"))??;
+            Ok::<_, Error>(client)
         };
-        let picked = select_ok(addresses.split(',').map(|address| Box::pin(serving(address)))).await;
-        picked.map(|(client, _)| client).map_err(|last| err!(Unavailable, "none of {addresses} serves: {last}"))
+        match select_ok(addresses.split(',').map(|address| Box::pin(connect_and_ping(address)))).await {
+            Ok((client, _)) => Ok(client),
+            Err(last_error) => Err(err!(Unavailable, "none of {addresses} serves: {last_error}")),
+        }
     }
 
     async fn connect_to(address: &str, settings: &Settings) -> Result<Self> {
         let header = settings.token.as_ref().map(|token| format!("Bearer {}", token.expose()).parse());
-        let bearer = Bearer(header.transpose().map_err(|_| err!(Invalid, "the token does not fit in a header"))?);
+        let bearer = BearerAuth(header.transpose().map_err(|_| err!(Invalid, "the token does not fit in a header"))?);
         let endpoint = Dialer::new(settings)?
             .endpoint(address)?
-            .connect_timeout(CONNECT_TIME_MAX)
+            .connect_timeout(CONNECT_TIMEOUT)
             .http2_keep_alive_interval(PING_INTERVAL)
             .initial_stream_window_size(wire::WINDOW_BYTES)
             .initial_connection_window_size(4 * wire::WINDOW_BYTES)
             .max_frame_size(wire::FRAME_BYTES);
         let channel = endpoint.connect().await.map_err(|error| {
-            err!(Unavailable, "cannot reach Ticklane at {address}: {}; start it with `ticklane run`, or give its address with --server", root_cause(&error))
+            err!(
+                Unavailable,
+                "cannot reach Ticklane at {address}: {}; start it with `ticklane run`, or give its address with --server",
+                root_cause(&error)
+            )
         })?;
         Ok(Self {
-            peer: Peer { address: address.to_owned(), is_plain: endpoint.uri().scheme_str() != Some("https") },
+            remote: Remote { address: address.to_owned(), is_plaintext: endpoint.uri().scheme_str() != Some("https") },
             service: FlightServiceClient::with_interceptor(channel, bearer)
                 .max_decoding_message_size(wire::MESSAGE_BYTES_MAX),
         })
     }
 
-    async fn get(&self, kind: &str, text: &str) -> Result<Answers> {
-        let ticket = Ticket::new(Any { type_url: kind.to_owned(), value: text.to_owned().into() }.encode_to_vec());
-        let peer = self.peer.clone();
-        let messages = self.service.clone().do_get(ticket).await.map_err(|status| failure(&peer, status.into()))?;
-        let answers =
-            FlightDataDecoder::new(messages.into_inner().map_err(FlightError::from)).try_filter_map(async |decoded| {
-                Ok(match decoded.payload {
-                    _ if !decoded.inner.app_metadata.is_empty() => {
-                        Some(Answer::Notice(String::from_utf8_lossy(&decoded.inner.app_metadata).into()))
-                    }
-                    DecodedPayload::Schema(schema) => Some(Answer::Columns(schema)),
-                    DecodedPayload::RecordBatch(rows) => Some(Answer::Rows(rows)),
-                    DecodedPayload::None => None,
-                })
-            });
-        Ok(answers.map_err(move |error| failure(&peer, error)).boxed())
+    async fn do_get(&self, ticket_type: &str, text: &str) -> Result<ResultStream> {
+        let ticket = Any { type_url: ticket_type.to_owned(), value: text.to_owned().into() };
+        let response = self.service.clone().do_get(Ticket::new(ticket.encode_to_vec())).await;
+        let messages = response.map_err(|status| self.remote.error(status))?.into_inner();
+        let items = FlightDataDecoder::new(messages.map_err(FlightError::from)).try_filter_map(async |decoded| {
+            let notice = &decoded.inner.app_metadata;
+            if !notice.is_empty() {
+                return Ok(Some(ResultItem::Notice(String::from_utf8_lossy(notice).into())));
+            }
+            Ok(match decoded.payload {
+                DecodedPayload::Schema(schema) => Some(ResultItem::Schema(schema)),
+                DecodedPayload::RecordBatch(rows) => Some(ResultItem::Rows(rows)),
+                DecodedPayload::None => None,
+            })
+        });
+        let remote = self.remote.clone();
+        Ok(items.map_err(move |error| remote.error(error)).boxed())
     }
 
     /// Sends a script, as one request.
-    pub async fn script(&self, script: &str) -> Result<Answers> {
-        self.get(wire::SCRIPT, script).await
+    pub async fn script(&self, script: &str) -> Result<ResultStream> {
+        self.do_get(wire::SCRIPT, script).await
     }
 
-    /// Runs a script to its end, and gives the rows of its queries.
+    /// Runs a script to its end, and returns the rows of its queries.
     pub async fn query(&self, script: &str) -> Result<Vec<RecordBatch>> {
-        let rows = self
-            .script(script)
-            .await?
-            .try_filter_map(async |answer| Ok(if let Answer::Rows(rows) = answer { Some(rows) } else { None }));
-        rows.try_collect().await
+        let mut items = self.script(script).await?;
+        let mut batches = Vec::new();
+        while let Some(item) = items.try_next().await? {
+            if let ResultItem::Rows(rows) = item {
+                batches.push(rows);
+            }
+        }
+        Ok(batches)
     }
 
-    pub async fn tail(&self, collection: &str) -> Result<Answers> {
-        self.get(wire::TAIL, collection).await
+    /// A collection's rows, and then its changes as they commit.
+    pub async fn tail(&self, collection: &str) -> Result<ResultStream> {
+        self.do_get(wire::TAIL, collection).await
     }
 
-    /// Sends rows as one write. With a claim of `(source, from, to)`, it commits only if that source stands at `from`.
-    pub async fn ingest(&self, collection: &str, rows: RecordBatch, claim: Option<(&str, u64, u64)>) -> Result<()> {
-        let options = claim
-            .map(|(source, from, to)| (wire::CLAIM.to_owned(), format!("{from} {to} {source}")))
-            .into_iter()
-            .collect();
+    /// Sends rows as one write. With `advance = (source, from, to)`, it commits only if that source is at position `from`.
+    pub async fn ingest(&self, collection: &str, rows: RecordBatch, advance: Option<(&str, u64, u64)>) -> Result<()> {
+        let mut options = HashMap::new();
+        if let Some((source, from, to)) = advance {
+            options.insert(wire::CLAIM.to_owned(), format!("{from} {to} {source}"));
+        }
         let command = CommandStatementIngest { table: collection.to_owned(), options, ..Default::default() };
         let encoder = FlightDataEncoderBuilder::new()
             .with_flight_descriptor(Some(FlightDescriptor::new_cmd(command.as_any().encode_to_vec())))
@@ -172,50 +194,47 @@ impl Client {
         let put = async {
             // Encoded first, as a failure in mid-stream would look to the server like the end of the rows.
             let messages: Vec<_> = encoder.build(stream::iter([Ok(rows)])).try_collect().await?;
-            self.service
-                .clone()
-                .do_put(stream::iter(messages))
-                .await?
-                .into_inner()
-                .try_for_each(async |_| Ok(()))
-                .await?;
-            Ok(())
+            let mut acks = self.service.clone().do_put(stream::iter(messages)).await?.into_inner();
+            while acks.message().await?.is_some() {}
+            Ok::<_, FlightError>(())
         };
-        put.await.map_err(|error| failure(&self.peer, error))
+        put.await.map_err(|error| self.remote.error(error))
     }
 
-    async fn action<T: DeserializeOwned>(&self, kind: &str, body: String) -> Result<T> {
-        let answer =
-            async { Ok(self.service.clone().do_action(Action::new(kind, body)).await?.into_inner().message().await?) };
-        let answer = answer.await.map_err(|error| failure(&self.peer, error))?.unwrap_or_default();
-        serde_json::from_slice(&answer.body)
-            .map_err(|error| err!(Internal, "the answer from {} cannot be read: {error}", self.peer.address))
+    /// Calls an action whose one result is JSON.
+    async fn action<T: DeserializeOwned>(&self, action_type: &str, body: String) -> Result<T> {
+        let call = async {
+            self.service.clone().do_action(Action::new(action_type, body)).await?.into_inner().message().await
+        };
+        let result = call.await.map_err(|status| self.remote.error(status))?.unwrap_or_default();
+        serde_json::from_slice(&result.body)
+            .map_err(|error| err!(Internal, "the response from {} cannot be read: {error}", self.remote.address))
     }
 
-    /// The status from the first of those addresses to give one. Any role can.
-    pub async fn status_from(settings: &Settings) -> Result<Status> {
-        let status = async |address| Self::connect_to(address, settings).await?.status().await;
-        Ok(select_ok(settings.server.split(',').map(|address| Box::pin(status(address)))).await?.0)
+    /// The status from whichever address in the setting `server` answers first. Every role serves it, not only proxies.
+    pub async fn status_from_any(settings: &Settings) -> Result<Status> {
+        let fetch = async |address| Self::connect_to(address, settings).await?.status().await;
+        let (status, _) = select_ok(settings.server.split(',').map(|address| Box::pin(fetch(address)))).await?;
+        Ok(status)
     }
 
     pub async fn status(&self) -> Result<Status> {
-        let status = tokio::time::timeout(STATUS_TIME_MAX, self.action(wire::STATUS, String::new())).await;
-        status.map_err(|_| {
-            err!(
-                Unavailable,
-                "{} took the connection, but gave no status within {STATUS_TIME_MAX:?}",
-                self.peer.address
-            )
+        let address = &self.remote.address;
+        timeout(STATUS_TIMEOUT, self.action(wire::STATUS, String::new())).await.map_err(|_| {
+            err!(Unavailable, "{address} accepted the connection, but gave no status within {STATUS_TIMEOUT:?}")
         })?
     }
 
+    /// Streams a backup of the server.
     pub async fn backup(&self) -> Result<ticklane_storage::checkpoint::Pieces> {
-        let peer = self.peer.clone();
-        let failed = move |status: tonic::Status| failure(&peer, status.into());
-        let results = self.service.clone().do_action(Action::new(wire::BACKUP, "")).await.map_err(&failed)?;
-        Ok(results.into_inner().map_ok(|result| result.body).map_err(failed).boxed())
+        let response = self.service.clone().do_action(Action::new(wire::BACKUP, "")).await;
+        let results = response.map_err(|status| self.remote.error(status))?.into_inner();
+        let remote = self.remote.clone();
+        Ok(results.map_ok(|result| result.body).map_err(move |status| remote.error(status)).boxed())
     }
 
+    /// What a load must know first: the collection if it exists, the position of `source` in it, and the server's limits.
+    // RENAME: load_target
     pub async fn target(&self, collection: &str, source: &str) -> Result<Target> {
         self.action(wire::TARGET, serde_json::json!([collection, source]).to_string()).await
     }

@@ -12,7 +12,7 @@ use ticklane_core::{Result, Timestamp, bail, err};
 use ticklane_storage::checkpoint::Manifest;
 use tokio::time::timeout;
 
-use crate::server::Folder;
+use crate::backend::Folder;
 use crate::settings::{Settings, Table};
 use crate::{Batch, Ddl};
 
@@ -20,8 +20,8 @@ const READ_TIME_MAX: Duration = Duration::from_secs(30);
 
 /// Reads a log, and gives exactly what has committed, in order. It needs a tokio runtime.
 ///
-/// It starts at the first tick, or after the last checkpoint if the log has been trimmed or restored. One that
-/// falls behind the trimming gets an error; the setting `log.trim` turns trimming off.
+/// It starts at the first tick, or after the last checkpoint if the log has been trimmed or restored. A reader
+/// whose next tick has been trimmed gets an error; the setting `log.trim` turns trimming off.
 ///
 /// ```no_run
 /// # async fn watch() -> Result<(), ticklane::Error> {
@@ -37,18 +37,20 @@ const READ_TIME_MAX: Duration = Duration::from_secs(30);
 pub struct Reader {
     packs: PackReader,
     start: Timestamp,
-    /// Where the tick channel ends, if nobody can write to it.
+    /// The tick channel's end offset, if the log cannot grow.
     end: Option<u64>,
+    /// Keeps the data folder locked.
     _folder: Option<Folder>,
 }
 
-/// Whether an untrimmed log starts with the first tick of all. A restored one goes on from its backup's.
+/// Whether an untrimmed log starts with the cluster's very first tick. A restored log starts after its backup's tick.
 async fn has_first_tick(log: &dyn Log) -> Result<bool> {
     if log.end(Channel::Ticks).await? == 0 {
         return Ok(false);
     }
     let first = timeout(READ_TIME_MAX, log.read(Channel::Ticks, 0)?.next()).await;
-    let (offset, bytes) = first.map_err(|_| err!(Unavailable, "the log gave nothing for {READ_TIME_MAX:?}"))??;
+    let (offset, bytes) =
+        first.map_err(|_| err!(Unavailable, "reading the log's first tick timed out after {READ_TIME_MAX:?}"))??;
     Ok(Chain::decode(offset, &bytes)?.previous == Timestamp::MIN)
 }
 
@@ -79,7 +81,8 @@ impl Reader {
     pub async fn folder(data: impl AsRef<Path>) -> Result<Self> {
         let folder =
             Folder::open_existing(Settings { data: data.as_ref().to_owned(), ..Table::default().settings()? }).await?;
-        let (log, store) = (folder.backend.log.clone(), folder.backend.store.clone());
+        let log = folder.backend.log.clone();
+        let store = folder.backend.store.clone();
         let end = Some(log.end(Channel::Ticks).await?);
         Ok(Self { end, _folder: Some(folder), ..Self::new(log, store.as_ref()).await? })
     }
@@ -89,7 +92,7 @@ impl Reader {
         self.start
     }
 
-    /// The next tick, which on Kafka is waited for. A folder's log ends with `None`.
+    /// The next tick's pack. On Kafka this waits for one; at the end of a data folder's log it returns `None`.
     ///
     /// Nothing is lost if the call is cancelled. A part that is missing is an error, and is never skipped.
     pub async fn next(&mut self) -> Result<Option<Pack>> {
@@ -112,7 +115,7 @@ impl Pack {
         self.0.edits.iter().filter_map(Ddl::of)
     }
 
-    /// Its writes, in timestamp order. A source's rows and deletes are two with one timestamp.
+    /// Its writes, in timestamp order. A source's rows and deletes are two writes with one timestamp.
     pub fn writes(&self) -> impl Iterator<Item = Write<'_>> {
         let name = |parts: &[Part]| self.0.catalog.by_id(parts[0].collection).map_or("", |collection| &collection.name);
         let writes = self.0.parts.chunk_by(|a, b| (a.time, &a.action) == (b.time, &b.action));
@@ -133,7 +136,7 @@ pub struct Write<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum WriteKind {
-    /// Adds its rows, each in place of any with its key.
+    /// Adds its rows, replacing any row with the same key.
     Insert,
     /// Changes stored rows.
     Update,

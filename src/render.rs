@@ -1,4 +1,6 @@
-//! Rows as text, CSV or JSON, the same at every door. A value's text cannot break out of its cell.
+//! Renders rows as text, CSV or JSON, identically for the command line and for HTTP.
+//!
+//! Values are quoted and escaped, so no value can be mistaken for a separator or for another row.
 
 use arrow_array::{Array, RecordBatch};
 use arrow_cast::display::{ArrayFormatter, FormatOptions};
@@ -9,12 +11,13 @@ use ticklane_core::schema::is_json;
 
 const FORMULA_STARTS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
 
-/// Each value as text that `load` reads back as the same value.
-fn texts(field: &FieldRef, values: &dyn Array) -> Result<Vec<Option<String>>> {
+/// Each value of a column as text that `load` reads back as the same value. NULL is `None`.
+fn column_texts(field: &FieldRef, values: &dyn Array) -> Result<Vec<Option<String>>> {
     let nulls = values.logical_nulls();
-    let rows = (0..values.len()).map(|row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)).then_some(row));
+    let is_null = |row| nulls.as_ref().is_some_and(|nulls| nulls.is_null(row));
+    let rows = 0..values.len();
     let options = EncoderOptions::default().with_explicit_nulls(true);
-    // JSON has no maps with other keys than text.
+    // There is no JSON encoder for a map whose keys are not text.
     if field.data_type().is_nested()
         && let Ok(mut encoder) = make_encoder(field, values, &options)
     {
@@ -23,76 +26,98 @@ fn texts(field: &FieldRef, values: &dyn Array) -> Result<Vec<Option<String>>> {
             encoder.encode(row, &mut bytes);
             String::from_utf8_lossy(&bytes).into_owned()
         };
-        return Ok(rows.map(|row| row.map(&mut json)).collect());
+        return Ok(rows.map(|row| if is_null(row) { None } else { Some(json(row)) }).collect());
     }
     let formatter = ArrayFormatter::try_new(values, &FormatOptions::default().with_null("NULL"))?;
     let prefix = if field.data_type().is_binary() { "\\x" } else { "" };
-    rows.map(|row| row.map(|row| Ok(prefix.to_owned() + &formatter.value(row).try_to_string()?)).transpose()).collect()
+    let text = |row| Ok(prefix.to_owned() + &formatter.value(row).try_to_string()?);
+    rows.map(|row| if is_null(row) { Ok(None) } else { text(row).map(Some) }).collect()
 }
 
-/// The same for each column.
-pub fn all_texts(rows: &RecordBatch) -> Result<Vec<Vec<Option<String>>>> {
-    rows.schema_ref().fields().iter().zip(rows.columns()).map(|(field, values)| texts(field, values)).collect()
+/// The text of every value, indexed by column and then by row. NULL is `None`.
+pub fn cell_texts(rows: &RecordBatch) -> Result<Vec<Vec<Option<String>>>> {
+    rows.schema_ref().fields().iter().zip(rows.columns()).map(|(field, values)| column_texts(field, values)).collect()
 }
 
-/// How CSV is written.
-pub struct Csv {
+struct CsvCell<'a> {
+    /// `None` for NULL.
+    text: Option<&'a str>,
+    /// A number is never escaped as a formula, though a negative one starts like one.
+    is_number: bool,
+}
+
+/// Renders CSV. NULL is an empty field, and empty text is `""`.
+pub struct CsvWriter {
     /// Whether text that a spreadsheet would run as a formula gets an apostrophe before it.
     pub escapes_formulas: bool,
-    /// Whoever opens a file has to guess its separator, so there the other usual ones are put in quotes too.
+    /// A program that opens a file has to guess its separator, so in a file the other common separators are quoted too.
     pub is_file: bool,
 }
 
-impl Csv {
+impl CsvWriter {
     pub fn header(&self, schema: &Schema) -> String {
         let mut line = String::new();
-        self.add_line(schema.fields().iter().map(|field| (Some(field.name()), true)), &mut line);
+        let cells = schema.fields().iter().map(|field| CsvCell { text: Some(field.name()), is_number: false });
+        self.write_line(cells, &mut line);
         line
     }
 
     pub fn rows(&self, rows: &RecordBatch) -> Result<String> {
-        // The sign of a negative number starts no formula.
-        let is_number = |kind: &DataType| match kind {
+        let is_number = |data_type: &DataType| match data_type {
             DataType::Dictionary(_, values) => values.is_numeric(),
-            kind => kind.is_numeric(),
+            data_type => data_type.is_numeric(),
         };
-        let (columns, mut lines) = (all_texts(rows)?, String::new());
-        let are_text: Vec<_> = rows.columns().iter().map(|values| !is_number(values.data_type())).collect();
+        let are_numbers: Vec<_> = rows.columns().iter().map(|values| is_number(values.data_type())).collect();
+        let columns = cell_texts(rows)?;
+        let mut lines = String::new();
         for row in 0..rows.num_rows() {
-            self.add_line(columns.iter().map(|texts| texts[row].as_ref()).zip(are_text.iter().copied()), &mut lines);
+            let cells = columns.iter().zip(&are_numbers);
+            self.write_line(
+                cells.map(|(texts, &is_number)| CsvCell { text: texts[row].as_deref(), is_number }),
+                &mut lines,
+            );
         }
         Ok(lines)
     }
 
-    fn add_line<'a>(&self, cells: impl Iterator<Item = (Option<&'a String>, bool)>, line: &mut String) {
-        for (number, (cell, is_text)) in cells.enumerate() {
-            line.extend((number > 0).then_some(','));
-            let Some(text) = cell else { continue };
-            let is_formula = self.escapes_formulas
-                && is_text
-                && (text.starts_with(['\t', '\r', '\n']) || text.trim_start().starts_with(FORMULA_STARTS));
-            let is_doubtful = || text.contains([';', '\t', '|']) || text.trim() != text;
-            let is_quoted = is_formula
-                || text.is_empty()
-                || text.contains([',', '"', '\n', '\r'])
-                || ((self.is_file || self.escapes_formulas) && is_doubtful());
-            if is_quoted {
-                line.extend([if is_formula { "\"'" } else { "\"" }, &text.replace('"', "\"\""), "\""]);
+    fn write_line<'a>(&self, cells: impl Iterator<Item = CsvCell<'a>>, out: &mut String) {
+        for (number, cell) in cells.enumerate() {
+            if number > 0 {
+                out.push(',');
+            }
+            let Some(text) = cell.text else { continue };
+            let is_escaped = self.escapes_formulas && !cell.is_number && looks_like_formula(text);
+            if is_escaped || self.needs_quotes(text) {
+                out.push_str(if is_escaped { "\"'" } else { "\"" });
+                out.push_str(&text.replace('"', "\"\""));
+                out.push('"');
             } else {
-                line.push_str(text);
+                out.push_str(text);
             }
         }
-        line.push('\n');
+        out.push('\n');
+    }
+
+    fn needs_quotes(&self, text: &str) -> bool {
+        let may_be_misread = || text.contains([';', '\t', '|']) || text.trim() != text;
+        text.is_empty()
+            || text.contains([',', '"', '\n', '\r'])
+            || ((self.is_file || self.escapes_formulas) && may_be_misread())
     }
 }
 
+fn looks_like_formula(text: &str) -> bool {
+    text.starts_with(['\t', '\r', '\n']) || text.trim_start().starts_with(FORMULA_STARTS)
+}
+
+/// One JSON object for each row, each on a line of its own.
 pub fn json_lines(rows: &RecordBatch) -> Result<Vec<u8>> {
     let options = EncoderOptions::default().with_explicit_nulls(true);
     let mut lines = vec![Vec::new(); rows.num_rows()];
     for (field, values) in rows.schema_ref().fields().iter().zip(rows.columns()) {
         let key = serde_json::Value::from(field.name().as_str()).to_string();
         let mut encoder = make_encoder(field, values, &options).ok().filter(|_| !is_json(field));
-        let texts = if encoder.is_none() { texts(field, values)? } else { Vec::new() };
+        let texts = if encoder.is_none() { column_texts(field, values)? } else { Vec::new() };
         let nulls = values.logical_nulls();
         for (row, line) in lines.iter_mut().enumerate() {
             line.push(if line.is_empty() { b'{' } else { b',' });
@@ -101,7 +126,7 @@ pub fn json_lines(rows: &RecordBatch) -> Result<Vec<u8>> {
                 (Some(encoder), _) if nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)) => {
                     encoder.encode(row, line)
                 }
-                // In valid JSON a line end can only be spacing.
+                // In valid JSON a line break can only be whitespace between tokens.
                 (_, Some(json)) if is_json(field) => line.extend(json.replace(['\n', '\r'], " ").bytes()),
                 (_, text) => line.extend(serde_json::Value::from(text).to_string().bytes()),
             }

@@ -1,14 +1,15 @@
-//! The commands and their flags. A flag that names a setting is the last layer of the settings table.
+//! The commands and their flags. A flag overrides the setting of the same name from any other source.
 
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Parser, Subcommand};
 use ticklane_core::Result;
 
 use super::backup::{Restore, Verify};
 use super::bench::Bench;
 use super::load::Load;
 use super::output::Format;
+use super::server_flags::ServerFlags;
 use super::sql::Sql;
 use crate::settings::Table;
 
@@ -21,13 +22,13 @@ use crate::settings::Table;
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
-    /// The server to talk to, or several with commas between them [default: 127.0.0.1:19530]
+    /// The server's address, or a comma-separated list [default: 127.0.0.1:19530]
     #[arg(long, global = true, value_name = "HOST:PORT")]
     server: Option<String>,
     /// How results are printed [default: table]
     #[arg(long, global = true, value_enum)]
     pub format: Option<Format>,
-    /// A file of settings
+    /// A YAML file of settings
     #[arg(long, global = true, value_name = "FILE.yaml")]
     config: Option<PathBuf>,
 }
@@ -38,115 +39,81 @@ pub enum Command {
     Demo,
     /// Run all roles in one process
     Run {
-        /// SQL to run at the start. Repeating it is safe
+        /// SQL to run at startup. It is safe to give the same script at every start
         #[arg(value_name = "SCRIPT.sql")]
         script: Option<PathBuf>,
         #[command(flatten)]
-        host: Host,
+        server_flags: ServerFlags,
     },
     /// Run a coordinator of a cluster. One leads, and any others stand by
-    Coordinator(Host),
+    Coordinator(ServerFlags),
     /// Run a proxy of a cluster, which serves clients
-    Proxy(Host),
+    Proxy(ServerFlags),
     /// Run a worker of a cluster
     Worker {
-        /// SQL to run at the start. Repeating it is safe
+        /// SQL to run at startup. It is safe to give the same script at every start
         #[arg(value_name = "SCRIPT.sql")]
         script: Option<PathBuf>,
         #[command(flatten)]
-        host: Host,
+        server_flags: ServerFlags,
     },
-    /// Run SQL. With no statements and no file: a prompt
+    /// Run SQL statements, or open a prompt if none are given
     Sql(Sql),
-    /// Load files into a table, creating it if need be
+    /// Load files into a table, creating it if it does not exist
     Load(Load),
     /// Print a collection's rows, and then its changes as they commit
     Tail {
         /// A table, stream or view
         collection: String,
     },
-    /// Show each role and node, and fail unless reads and writes are served
+    /// Show the state of each role and node. Fails unless reads and writes are served
     Status,
-    /// Copy all that a running server has, as of one tick
+    /// Back up a running server, as of one tick
     Backup {
-        /// A new or empty place for it
+        /// A new or empty location for the backup
         #[arg(value_name = "DIR|s3://BUCKET/PREFIX")]
         to: String,
     },
-    /// Fill a new data folder or cluster from a backup
+    /// Restore a backup into a new data folder or cluster
     Restore(Restore),
     /// Check a backup, a store or a data folder against its checksums
     Verify(Verify),
     /// Measure throughput and latency, and check the results
     Bench(Bench),
-    /// Print the script that completes these commands in a shell
+    /// Print a shell completion script
     Completions { shell: clap_complete::Shell },
 }
 
-/// The flags of a command that runs a server.
-#[derive(Args)]
-pub struct Host {
-    /// The data folder [default: ticklane-data]
-    #[arg(long, value_name = "DIR")]
-    data: Option<String>,
-    /// The address to serve on [default: 127.0.0.1:19530; for a coordinator or worker, any free port]
-    #[arg(long, value_name = "HOST:PORT")]
-    listen: Option<String>,
-    /// The address that other roles call [default: the one that it listens on]
-    #[arg(long, value_name = "HOST:PORT")]
-    advertise: Option<String>,
-    /// Dataflow threads [default: one for each core, up to 8]
-    #[arg(long, value_name = "THREADS")]
-    workers: Option<String>,
-    /// Put the channels on these Kafka brokers
-    #[arg(long, value_name = "BROKERS")]
-    kafka: Option<String>,
-    /// The cluster's etcd, with commas between its endpoints
-    #[arg(long, value_name = "ENDPOINTS")]
-    etcd: Option<String>,
-    /// Where checkpoints go [default for `run`: in the data folder]
-    #[arg(long, value_name = "DIR|s3://BUCKET/PREFIX")]
-    store: Option<String>,
-    /// The prefix of the cluster's topics and etcd keys [default: ticklane]
-    #[arg(long, value_name = "NAME")]
-    cluster: Option<String>,
-}
-
 impl Arguments {
-    /// The settings from all layers.
-    pub fn table(&self) -> Result<Table> {
-        let mut table = Table::default();
-        self.config.iter().try_for_each(|path| table.load_yaml(path))?;
+    /// The defaults, overridden by the YAML file, then by the environment, then by flags.
+    pub fn settings_layers(&self) -> Result<Table> {
+        let mut layers = Table::default();
+        if let Some(path) = &self.config {
+            layers.load_yaml(path)?;
+        }
         let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
-        table.load_variables(std::env::vars_os().map(|(name, value)| (text(name), text(value))))?;
+        layers.load_variables(std::env::vars_os().map(|(name, value)| (text(name), text(value))))?;
 
         let mut flags = vec![("server", "--server", &self.server)];
-        if let Command::Run { host, .. }
-        | Command::Coordinator(host)
-        | Command::Proxy(host)
-        | Command::Worker { host, .. }
-        | Command::Restore(Restore { host, .. })
-        | Command::Verify(Verify { host, .. })
-        | Command::Bench(Bench { host, .. }) = &self.command
+        if let Command::Run { server_flags, .. }
+        | Command::Coordinator(server_flags)
+        | Command::Proxy(server_flags)
+        | Command::Worker { server_flags, .. }
+        | Command::Restore(Restore { server_flags, .. })
+        | Command::Verify(Verify { server_flags, .. })
+        | Command::Bench(Bench { server_flags, .. }) = &self.command
         {
-            flags.extend([
-                ("data", "--data", &host.data),
-                ("listen", "--listen", &host.listen),
-                ("advertise", "--advertise", &host.advertise),
-                ("etcd.endpoints", "--etcd", &host.etcd),
-                ("store", "--store", &host.store),
-                ("workers", "--workers", &host.workers),
-                ("kafka.brokers", "--kafka", &host.kafka),
-                ("cluster", "--cluster", &host.cluster),
-            ]);
+            flags.extend(server_flags.overrides());
         }
         for (key, flag, value) in flags {
-            value.iter().try_for_each(|value| table.set(key, value, flag))?;
+            if let Some(value) = value {
+                layers.set(key, value, flag)?;
+            }
         }
         // The well-known port is the proxy's, so that all roles can start on one machine.
-        if matches!(self.command, Command::Coordinator(_) | Command::Worker { .. }) && !table.is_given("listen") {
-            table.set("listen", "127.0.0.1:0", "the defaults")?;
+        if matches!(self.command, Command::Coordinator(_) | Command::Worker { .. }) && !layers.is_given("listen") {
+            layers.set("listen", "127.0.0.1:0", "the defaults")?;
         }
-        Ok(table)
+        Ok(layers)
     }
 }

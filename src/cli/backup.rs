@@ -1,4 +1,4 @@
-//! `ticklane backup`, `restore` and `verify`. Each prints one row about the checkpoint that it has dealt with.
+//! `ticklane backup`, `restore` and `verify`. Each prints one row about the checkpoint that it copied or checked.
 
 use clap::Args;
 use serde::{Deserialize, Serialize};
@@ -7,36 +7,36 @@ use ticklane_core::batch::Batch;
 use ticklane_core::{Error, Result, Timestamp, bail};
 use ticklane_storage::checkpoint::{Backup, Flaw, Manifest};
 
-use super::arguments::Host;
 use super::output::{Printer, note};
+use super::server_flags::ServerFlags;
 use crate::client::Client;
+use crate::offline::{self, Findings};
 use crate::proxy::count;
-use crate::server::{self, Findings};
 use crate::settings::Settings;
 
 #[derive(Args)]
 pub struct Restore {
-    /// What `backup` has written
+    /// The location of a backup
     #[arg(value_name = "DIR|s3://BUCKET/PREFIX")]
     backup: String,
     /// Leave the Kafka sinks out, so that a copy writes to none of the original's topics
     #[arg(long)]
     drop_sinks: bool,
     #[command(flatten)]
-    pub host: Host,
+    pub server_flags: ServerFlags,
 }
 
 #[derive(Args)]
 pub struct Verify {
     /// A backup, a store, or a data folder that is not in use [default: the data folder]
     #[arg(value_name = "DIR|s3://BUCKET/PREFIX")]
-    place: Option<String>,
+    location: Option<String>,
     #[command(flatten)]
-    pub host: Host,
+    pub server_flags: ServerFlags,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Checkpoint {
+struct CheckpointRow {
     tick: Option<String>,
     /// The tick as a number.
     timestamp: u64,
@@ -45,14 +45,15 @@ struct Checkpoint {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-struct BadFile {
+struct BadFileRow {
     file: String,
     problem: String,
 }
 
-fn print(manifest: &Manifest, printer: &mut Printer) -> Result<()> {
-    let (tick, files) = (manifest.bookmark.tick(), manifest.distinct_files());
-    let row = Checkpoint {
+fn print_checkpoint(manifest: &Manifest, printer: &mut Printer) -> Result<()> {
+    let tick = manifest.bookmark.tick();
+    let files = manifest.distinct_files();
+    let row = CheckpointRow {
         tick: (tick > Timestamp::MIN).then(|| tick.to_string()),
         timestamp: tick.into(),
         files: files.len() as u64,
@@ -63,36 +64,39 @@ fn print(manifest: &Manifest, printer: &mut Printer) -> Result<()> {
 
 pub async fn backup(client: &Client, to: &str, settings: &Settings, printer: &mut Printer) -> Result<()> {
     if !objects::is_empty(to, &settings.s3_options()).await? {
-        bail!(Exists, "{to} is not empty; give each backup a place of its own");
+        bail!(Exists, "{to} is not empty; give each backup a location of its own");
     }
     let store = objects::open(to, &settings.s3_options())?;
     let manifest = Backup::receive(client.backup().await?, store.as_ref()).await.map_err(|error| {
         Error::new(error.kind(), format!("{error}; the backup is unfinished, so remove {to} and take it again"))
     })?;
     note(format_args!("backed up to {to}"));
-    print(&manifest, printer)
+    print_checkpoint(&manifest, printer)
 }
 
 pub async fn restore(restore: Restore, settings: &Settings, printer: &mut Printer) -> Result<()> {
-    let manifest = server::restore(&restore.backup, settings, restore.drop_sinks).await?;
+    let manifest = offline::restore(&restore.backup, settings, restore.drop_sinks).await?;
     match settings.etcd {
         Some(_) => note(format_args!("restored to cluster {}; start its roles with the same flags", settings.cluster)),
         None => note(format_args!("restored to {}; start `run` with the same flags", settings.data.display())),
     }
-    print(&manifest, printer)
+    print_checkpoint(&manifest, printer)
 }
 
 pub async fn verify(verify: Verify, settings: Settings, printer: &mut Printer) -> Result<()> {
-    let place = verify.place.unwrap_or_else(|| settings.data.to_string_lossy().into_owned());
-    let Findings { kind, manifest, ticks, flaws } = server::verify(&place, settings).await?;
+    let location = verify.location.unwrap_or_else(|| settings.data.to_string_lossy().into_owned());
+    let Findings { kind, manifest, ticks, flaws } = offline::verify(&location, settings).await?;
     if flaws.is_empty() {
-        let log = ticks.map(|ticks| format!(", with {} in its log after the checkpoint", count(ticks, "tick")));
-        note(format_args!("the {kind} {place} is sound{}", log.unwrap_or_default()));
-        return print(&manifest, printer);
+        let log = match ticks {
+            Some(ticks) => format!(", with {} in its log after the checkpoint", count(ticks, "tick")),
+            None => String::new(),
+        };
+        note(format_args!("the {kind} {location} is intact{log}"));
+        return print_checkpoint(&manifest, printer);
     }
-    let rows =
-        Vec::from_iter(flaws.into_iter().map(|Flaw { file, problem }| BadFile { file, problem: problem.into() }));
-    // The verdict must not be lost to a reader that has seen enough.
+    let rows: Vec<_> =
+        flaws.into_iter().map(|Flaw { file, problem }| BadFileRow { file, problem: problem.into() }).collect();
+    // A closed stdout, as under `head`, must not hide the error below.
     _ = printer.result(&Batch::from_rows(&rows)?.to_arrow());
-    bail!(Damaged, "the {kind} {place} has {}; restore from a sound backup", count(rows.len() as u64, "bad file"))
+    bail!(Damaged, "the {kind} {location} has {}; restore from an intact backup", count(rows.len() as u64, "bad file"))
 }

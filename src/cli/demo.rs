@@ -9,8 +9,8 @@ use ticklane_dataflows::graph::Plan;
 use tokio::time::timeout;
 
 use super::output::{Printer, note};
-use crate::client::{Answer, Client};
-use crate::server::Server;
+use crate::client::{Client, ResultItem};
+use crate::process::Server;
 use crate::settings::Settings;
 use crate::{Batch, Context, Graph, KeyedNode};
 
@@ -76,13 +76,14 @@ pub async fn demo(settings: Settings, printer: &mut Printer) -> Result<()> {
     server.stop().await;
     let (server, client) = start(&settings, 2).await?;
     note("Waiting for the timers.");
-    let (mut changes, mut cents) = (client.tail("baskets").await?, 0);
+    let mut changes = client.tail("baskets").await?;
+    let mut cents = 0;
     let spent: u64 = PURCHASES.iter().map(|(_, cents)| cents).sum();
     while cents < spent {
-        let answer = timeout(settings.read_timeout, changes.try_next()).await;
-        if let Some(Answer::Rows(rows)) =
-            answer.map_err(|_| err!(Internal, "only {cents} cents reached a basket"))??
-        {
+        let Ok(item) = timeout(settings.read_timeout, changes.try_next()).await else {
+            bail!(Internal, "only {cents} cents reached a basket");
+        };
+        if let Some(ResultItem::Rows(rows)) = item? {
             cents += Batch::from_arrow(rows).column::<u64>("cents")?.values().iter().sum::<u64>();
         }
     }

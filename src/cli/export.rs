@@ -1,4 +1,4 @@
-//! `sql --output`: the rows of a script's query as a file, which is whole or absent.
+//! `sql --output`: writes the rows of a script's query to a file. The file appears whole or not at all.
 
 use std::path::{Path, PathBuf};
 
@@ -8,19 +8,19 @@ use ticklane_core::{Result, bail};
 use tokio::task::{block_in_place, yield_now};
 
 use super::output::{Format, note};
-use crate::client::{Answer, Client};
+use crate::client::{Client, ResultItem};
 use crate::proxy::count;
-use crate::render::{Csv, json_lines};
+use crate::render::{CsvWriter, json_lines};
 use crate::settings::Settings;
 
 pub struct Export {
     path: PathBuf,
     format: Format,
-    csv: Csv,
+    csv: CsvWriter,
 }
 
 impl Export {
-    /// With no `format`, the file's extension gives it.
+    /// With no `format`, the file's extension decides.
     pub fn new(path: PathBuf, format: Option<Format>, escapes_formulas: bool) -> Result<Self> {
         let format = match format.or_else(|| format_of(&path)) {
             None | Some(Format::Table) => bail!(
@@ -29,39 +29,53 @@ impl Export {
             ),
             Some(format) => format,
         };
-        format.check(escapes_formulas)?;
-        Ok(Self { path, format, csv: Csv { escapes_formulas, is_file: true } })
+        format.check_escaping(escapes_formulas)?;
+        Ok(Self { path, format, csv: CsvWriter { escapes_formulas, is_file: true } })
     }
 
-    /// Runs the script. All that can be known to fail does so before any statement has run.
+    /// Runs the script. The script and the output path are checked before any statement runs.
     pub async fn run(&self, settings: &Settings, script: &str) -> Result<()> {
         let queries = ticklane_sql::parse(script)?.iter().filter(|statement| statement.is_query()).count();
         if queries != 1 {
             bail!(Invalid, "--output takes the rows of one query, but the script has {queries}; nothing was run");
         }
-        let (mut file, mut parquet, mut total) = (OutputFile::create(&self.path)?, None, 0);
-        let mut answers = Client::connect(settings).await?.script(script).await?;
-        while let Some(answer) = answers.try_next().await? {
-            total += if let Answer::Rows(rows) = &answer { rows.num_rows() as u64 } else { 0 };
-            block_in_place(|| match (answer, &mut parquet, self.format) {
-                (Answer::Notice(text), ..) => {
-                    note(text);
-                    Ok(())
-                }
-                (Answer::Columns(schema), _, Format::Csv) => file.write(self.csv.header(&schema).as_bytes()),
-                (Answer::Columns(schema), parquet, Format::Parquet) => {
-                    ParquetWriter::new(&file, schema).map(|writer| *parquet = Some(writer))
-                }
-                (Answer::Columns(_), ..) => Ok(()),
-                (Answer::Rows(rows), Some(parquet), _) => parquet.write(&rows),
-                (Answer::Rows(rows), _, Format::Csv) => file.write(self.csv.rows(&rows)?.as_bytes()),
-                (Answer::Rows(rows), ..) => file.write(&json_lines(&rows)?),
-            })?;
-            // While rows keep coming nothing here waits, and Ctrl-C would go unseen.
+        let mut file = OutputFile::create(&self.path)?;
+        let mut parquet = None;
+        let mut row_count = 0;
+        let mut results = Client::connect(settings).await?.script(script).await?;
+        while let Some(item) = results.try_next().await? {
+            if let ResultItem::Rows(rows) = &item {
+                row_count += rows.num_rows() as u64;
+            }
+            block_in_place(|| self.write(item, &mut file, &mut parquet))?;
+            // While rows keep arriving nothing else here yields, and Ctrl-C would go unnoticed.
             yield_now().await;
         }
-        block_in_place(|| parquet.map_or(Ok(()), ParquetWriter::finish).and_then(|()| file.finish()))?;
-        note(format_args!("wrote {} to {}", count(total, "row"), self.path.display()));
+        block_in_place(|| {
+            if let Some(parquet) = parquet {
+                parquet.finish()?;
+            }
+            file.finish()
+        })?;
+        note(format_args!("wrote {} to {}", count(row_count, "row"), self.path.display()));
+        Ok(())
+    }
+
+    /// `parquet` is created when the schema arrives, if the format is Parquet.
+    fn write(&self, item: ResultItem, file: &mut OutputFile, parquet: &mut Option<ParquetWriter>) -> Result<()> {
+        match item {
+            ResultItem::Notice(text) => note(text),
+            ResultItem::Schema(schema) => match self.format {
+                Format::Csv => file.write(self.csv.header(&schema).as_bytes())?,
+                Format::Parquet => *parquet = Some(ParquetWriter::new(file, schema)?),
+                Format::Json | Format::Table => {}
+            },
+            ResultItem::Rows(rows) => match parquet {
+                Some(parquet) => parquet.write(&rows)?,
+                None if self.format == Format::Csv => file.write(self.csv.rows(&rows)?.as_bytes())?,
+                None => file.write(&json_lines(&rows)?)?,
+            },
+        }
         Ok(())
     }
 }

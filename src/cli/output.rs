@@ -1,4 +1,4 @@
-//! Prints rows as a table, CSV or JSON. In a table, a value's text cannot steer the terminal.
+//! Prints rows as a table, CSV or JSON. Tables escape control characters, so data cannot control the terminal.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -9,8 +9,8 @@ use comfy_table::{CellAlignment, Table, presets};
 use futures::{FutureExt, TryStreamExt};
 use ticklane_core::{Error, Result, bail, err};
 
-use crate::client::{Answer, Answers};
-use crate::render::{Csv, all_texts, json_lines};
+use crate::client::{ResultItem, ResultStream};
+use crate::render::{CsvWriter, cell_texts, json_lines};
 
 /// A longer result is printed as several tables, so that memory does not grow with it.
 const TABLE_ROWS_MAX: usize = 10_000;
@@ -18,19 +18,20 @@ const CLOSED_PIPE: &str = "stdout was closed";
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
-    /// For people
+    /// An aligned table, for people
     #[default]
     Table,
     /// With a header. NULL is an empty field, and empty text is ""
     Csv,
-    /// One object for each row and line
+    /// JSON Lines: one object for each row
     Json,
     /// Only for `sql --output`
     Parquet,
 }
 
 impl Format {
-    pub fn check(self, escapes_formulas: bool) -> Result<()> {
+    /// Fails if `--escape-formulas` was given with a format other than CSV.
+    pub fn check_escaping(self, escapes_formulas: bool) -> Result<()> {
         if escapes_formulas && self != Self::Csv {
             bail!(
                 Invalid,
@@ -41,12 +42,12 @@ impl Format {
     }
 }
 
-/// Tells the user something that is no result. If stderr is closed, there is nobody to tell.
+/// Prints a line to stderr. A failure is ignored, as there is nowhere left to report it.
 pub fn note(text: impl Display) {
     _ = writeln!(io::stderr(), "{text}");
 }
 
-/// Whether whoever reads our output, such as `head`, has seen enough.
+/// Whether the error is only that the reader of stdout, such as `head`, has closed it.
 pub fn is_closed_pipe(error: &Error) -> bool {
     error.to_string() == CLOSED_PIPE
 }
@@ -59,13 +60,18 @@ pub fn print(bytes: &[u8]) -> Result<()> {
     })
 }
 
+/// A result that is printed as a table. Its rows are buffered, as the column widths depend on them.
+struct PendingTable {
+    schema: SchemaRef,
+    rows: Vec<Vec<String>>,
+}
+
 pub struct Printer {
     format: Format,
-    csv: Csv,
-    /// The result that is being printed as a table, and its rows that are still to come out.
-    table: Option<(SchemaRef, Vec<Vec<String>>)>,
-    /// Whether that result has yet to show its header.
-    is_new: bool,
+    csv: CsvWriter,
+    table: Option<PendingTable>,
+    /// Whether the next flush prints the table even if it has no rows.
+    needs_header: bool,
 }
 
 impl Printer {
@@ -73,8 +79,8 @@ impl Printer {
         if format == Format::Parquet {
             bail!(Invalid, "Parquet cannot be printed; write it to a file with `sql --output FILE`");
         }
-        format.check(escapes_formulas)?;
-        Ok(Self { format, csv: Csv { escapes_formulas, is_file: false }, table: None, is_new: false })
+        format.check_escaping(escapes_formulas)?;
+        Ok(Self { format, csv: CsvWriter { escapes_formulas, is_file: false }, table: None, needs_header: false })
     }
 
     /// Prints a whole result.
@@ -84,16 +90,17 @@ impl Printer {
         self.flush()
     }
 
-    /// Prints the answers to a script. It runs to its end even if nobody reads them any more.
-    pub async fn script(&mut self, mut answers: Answers) -> Result<()> {
+    /// Prints a script's results. The script runs to its end even if printing fails.
+    pub async fn script(&mut self, mut results: ResultStream) -> Result<()> {
         let mut printed = Ok(());
         loop {
-            match answers.try_next().await {
-                Ok(Some(answer)) => printed = printed.and_then(|()| self.answer(answer)),
+            match results.try_next().await {
+                Ok(Some(item)) if printed.is_ok() => printed = self.item(item),
+                Ok(Some(_)) => {}
                 Ok(None) => return printed.and_then(|()| self.flush()),
                 Err(error) => {
                     // A query that fails at once must not look as if it had found no rows.
-                    self.is_new = false;
+                    self.needs_header = false;
                     _ = self.flush();
                     return Err(error);
                 }
@@ -101,36 +108,44 @@ impl Printer {
         }
     }
 
-    /// Prints rows as soon as no more are at hand.
-    pub async fn follow(&mut self, mut answers: Answers) -> Result<()> {
+    /// Prints a stream of changes, and flushes whenever the next item is not ready yet.
+    pub async fn follow(&mut self, mut results: ResultStream) -> Result<()> {
         loop {
-            let answer = match answers.try_next().now_or_never() {
-                Some(answer) => answer,
+            let item = match results.try_next().now_or_never() {
+                Some(item) => item,
                 None => {
-                    self.is_new = false;
+                    self.needs_header = false;
                     self.flush()?;
-                    answers.try_next().await
+                    results.try_next().await
                 }
             };
-            match answer {
-                Ok(Some(answer)) => self.answer(answer)?,
+            match item {
+                Ok(Some(item)) => self.item(item)?,
                 end => return self.flush().and(end.map(drop)),
             }
         }
     }
 
-    fn answer(&mut self, answer: Answer) -> Result<()> {
-        match answer {
-            Answer::Columns(schema) => self.begin(schema),
-            Answer::Rows(rows) => self.rows(&rows),
-            Answer::Notice(text) => self.flush().map(|()| note(text)),
+    fn item(&mut self, item: ResultItem) -> Result<()> {
+        match item {
+            ResultItem::Schema(schema) => self.begin(schema),
+            ResultItem::Rows(rows) => self.rows(&rows),
+            ResultItem::Notice(text) => {
+                self.flush()?;
+                note(text);
+                Ok(())
+            }
         }
     }
 
+    /// Starts a new result.
     pub fn begin(&mut self, schema: SchemaRef) -> Result<()> {
         self.flush()?;
         match self.format {
-            Format::Table => (self.table, self.is_new) = (Some((schema, Vec::new())), true),
+            Format::Table => {
+                self.table = Some(PendingTable { schema, rows: Vec::new() });
+                self.needs_header = true;
+            }
             Format::Csv => print(self.csv.header(&schema).as_bytes())?,
             Format::Json | Format::Parquet => {}
         }
@@ -141,21 +156,25 @@ impl Printer {
         if self.format == Format::Json {
             return print(&json_lines(rows)?);
         }
-        let Some((_, waiting)) = &mut self.table else { return print(self.csv.rows(rows)?.as_bytes()) };
-        let columns = all_texts(rows)?;
-        let lines = (0..rows.num_rows()).map(|row| columns.iter().map(move |texts| texts[row].as_ref()));
-        waiting.extend(lines.map(|cells| cells.map(|cell| cell.map_or("NULL".into(), |text| visible(text))).collect()));
-        if waiting.len() >= TABLE_ROWS_MAX { self.flush() } else { Ok(()) }
+        let Some(pending) = &mut self.table else { return print(self.csv.rows(rows)?.as_bytes()) };
+        let columns = cell_texts(rows)?;
+        for row in 0..rows.num_rows() {
+            let cells = columns.iter().map(|texts| texts[row].as_deref().map_or_else(|| "NULL".to_owned(), visible));
+            pending.rows.push(cells.collect());
+        }
+        if pending.rows.len() >= TABLE_ROWS_MAX { self.flush() } else { Ok(()) }
     }
 
+    /// Prints the buffered rows of a table.
     pub fn flush(&mut self) -> Result<()> {
-        let is_new = std::mem::take(&mut self.is_new);
-        let Some((schema, waiting)) = self.table.as_mut().filter(|(_, waiting)| is_new || !waiting.is_empty()) else {
+        let needs_header = std::mem::take(&mut self.needs_header);
+        let Some(PendingTable { schema, rows }) = &mut self.table else { return Ok(()) };
+        if rows.is_empty() && !needs_header {
             return Ok(());
-        };
+        }
         let mut table = Table::new();
         table.load_style(presets::ASCII_FULL_CONDENSED);
-        table.set_header(schema.fields().iter().map(|field| visible(field.name()))).add_rows(waiting.drain(..));
+        table.set_header(schema.fields().iter().map(|field| visible(field.name()))).add_rows(rows.drain(..));
         for (column, field) in table.column_iter_mut().zip(schema.fields()) {
             if field.data_type().is_numeric() {
                 column.set_cell_alignment(CellAlignment::Right);
@@ -165,14 +184,16 @@ impl Printer {
     }
 }
 
-/// Spells out control characters, which would otherwise steer the terminal.
+/// Escapes control characters, which the terminal would otherwise act on.
+// RENAME: escape_controls
 pub fn visible(text: &str) -> String {
-    text.chars().fold(String::new(), |mut shown, c| {
+    let mut escaped = String::new();
+    for c in text.chars() {
         if c.is_control() {
-            shown.extend(c.escape_default())
+            escaped.extend(c.escape_default());
         } else {
-            shown.push(c)
+            escaped.push(c);
         }
-        shown
-    })
+    }
+    escaped
 }

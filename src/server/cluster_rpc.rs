@@ -17,8 +17,7 @@ use crate::roles::Roles;
 
 impl Roles {
     /// Handles a message from another process.
-    // RENAME: handle_message
-    pub(super) fn answer(self: Arc<Self>, message: Message) -> Replies {
+    pub(super) fn handle_message(self: Arc<Self>, message: Message) -> Replies {
         let replies = async move {
             let reply = match (message, self.coordinator.clone(), &self.member) {
                 (Message::Report, ..) => packed(&self.report()),

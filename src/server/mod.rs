@@ -3,9 +3,9 @@
 //! The port answers `status` from the start. Other requests wait until the roles are ready.
 
 mod cluster_rpc;
-mod door;
 mod flight;
 mod http;
+mod listener;
 mod milvus;
 mod session;
 mod status;
@@ -14,25 +14,16 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use door::Guard;
-pub use status::{Report, Status};
+pub use status::Status;
 use ticklane_core::{Result, err};
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
+use self::listener::AuthLayer;
 use crate::access;
-// SHIM
-pub use crate::backend::Folder;
-// SHIM
-pub use crate::offline::{Findings, restore, verify};
-// SHIM
-pub use crate::process::Server;
-// SHIM
-pub use crate::roles::{Roles, Script};
+use crate::roles::Roles;
 use crate::settings::Settings;
-// SHIM
-pub(crate) use crate::wire;
 
 /// A port that is bound, but not yet served. So a bad address or certificate fails before any data is opened.
 pub struct Port {
@@ -48,7 +39,7 @@ impl Port {
         };
         let listener = TcpListener::bind(&settings.listen).await.map_err(cannot_listen)?;
         let address = listener.local_addr().map_err(cannot_listen)?;
-        Guard::check_address(settings, address)?;
+        AuthLayer::check_address(settings, address)?;
         Ok(Self { address, listener, tls: access::acceptor(settings)? })
     }
 
@@ -56,7 +47,7 @@ impl Port {
     ///
     /// `password` is what the cluster's other processes must present.
     pub async fn serve(self, roles: Arc<Roles>, password: u128, closing: CancellationToken) {
-        let guard = Arc::new(Guard::new(roles.proxy.settings.clone(), password));
-        door::serve(self.listener, self.tls, guard, roles, closing).await;
+        let auth = Arc::new(AuthLayer::new(roles.proxy.settings.clone(), password));
+        listener::serve(self.listener, self.tls, auth, roles, closing).await;
     }
 }

@@ -1,4 +1,4 @@
-//! The settings table: one set of dotted keys, from defaults, then YAML, then `TICKLANE_*` variables, then flags.
+//! Settings: one set of dotted keys. Defaults are overridden by YAML, then by `TICKLANE_*` variables, then by flags.
 //!
 //! An unknown key is an error that suggests the nearest, so a typo never passes for a default.
 
@@ -18,16 +18,16 @@ use ticklane_core::{Result, bail, err};
 use tracing::level_filters::LevelFilter;
 
 use self::parse::{
-    GIB, address, addresses, any, count, duration, flag, is_json, level, memory, number, optional, token, topic_prefix,
-    workers,
+    GIB, address, addresses, any, boolean, count, duration, is_json, level, memory, number, optional, token,
+    topic_prefix, workers,
 };
 
-const PREFIX: &str = "TICKLANE_";
+const VARIABLE_PREFIX: &str = "TICKLANE_";
 const DEFAULT_ORIGIN: &str = "the defaults";
-/// The keys under it are librdkafka's, and are passed on as they are.
-const KAFKA_CLIENT: &str = "kafka.client.";
-/// The keys under it are `NAME.SETTING`.
-const CONNECTIONS: &str = "connections.";
+/// Keys with this prefix are passed to librdkafka unchecked.
+const KAFKA_CLIENT_PREFIX: &str = "kafka.client.";
+/// Keys with this prefix continue with `NAME.SETTING`.
+const CONNECTIONS_PREFIX: &str = "connections.";
 
 macro_rules! settings {
     ($($key:literal => $field:ident: $type:ty = $default:literal, $parse:expr;)+) => {
@@ -44,8 +44,12 @@ macro_rules! settings {
         impl Table {
             /// Parses and checks every value.
             pub fn settings(&self) -> Result<Settings> {
-                let (kafka_client, connections) = (self.kafka_client.clone(), self.connections.clone());
-                Ok(Settings { $($field: self.parse($key, $parse)?,)+ kafka_client, connections }.within_budget())
+                let settings = Settings {
+                    $($field: self.parse($key, $parse)?,)+
+                    kafka_client: self.kafka_client.clone(),
+                    connections: self.connections.clone(),
+                };
+                Ok(settings.within_budget())
             }
         }
     };
@@ -58,11 +62,11 @@ settings! {
     "advertise" => advertise: Option<String> = "", optional(address);
     "server" => server: String = "127.0.0.1:19530", addresses;
     "token" => token: Option<Secret> = "", optional(token);
-    "allow_anonymous" => allow_anonymous: bool = "false", flag;
+    "allow_anonymous" => allow_anonymous: bool = "false", boolean;
     "tls.cert_file" => tls_cert_file: Option<PathBuf> = "", optional(any);
     "tls.key_file" => tls_key_file: Option<PathBuf> = "", optional(any);
     "tls.ca_file" => tls_ca_file: Option<PathBuf> = "", optional(any);
-    "tls.required" => tls_required: bool = "false", flag;
+    "tls.required" => tls_required: bool = "false", boolean;
     "logging.format" => logs_json: bool = "text", is_json;
     "logging.level" => log_level: LevelFilter = "info", level;
     "workers" => workers: usize = "0", workers;
@@ -85,7 +89,7 @@ settings! {
     "stop.timeout" => stop_timeout: Duration = "10s", duration;
     "checkpoint.interval" => checkpoint_interval: Duration = "10s", duration;
     "checkpoint.bytes" => checkpoint_bytes: usize = "512MiB", |text| number(text, 1 << 10..=1024 * GIB);
-    "log.trim" => trim_log: bool = "true", flag;
+    "log.trim" => trim_log: bool = "true", boolean;
     "memory.budget" => memory_budget: usize = "0", memory;
     "channels" => channels: u16 = "8", count;
     "shards" => shards: u16 = "4", count;
@@ -111,7 +115,7 @@ settings! {
     "worker.bytes_in_flight_max" => bytes_in_flight_max: usize = "16MiB", |text| number(text, 1..=1024 * GIB);
     "tail.bytes_max" => tail_bytes_max: usize = "64MiB", |text| number(text, 1..=1024 * GIB);
     "sink.bytes_max" => sink_bytes_max: usize = "64MiB", |text| number(text, 1..=1024 * GIB);
-    "graph.allow_changes" => allow_graph_changes: bool = "false", flag;
+    "graph.allow_changes" => allow_graph_changes: bool = "false", boolean;
 }
 
 impl Settings {
@@ -123,7 +127,7 @@ impl Settings {
         self
     }
 
-    /// The same limits, for a server that keeps everything in `folder` and is in nobody's way.
+    /// The same limits, for a throwaway server: its data in `folder`, a free port, a unique cluster name and no TLS.
     pub fn scratch(self, folder: &Path) -> Self {
         let cluster = format!("{}-scratch-{:08x}", self.cluster, fastrand::u32(..));
         let plain = Self { tls_cert_file: None, tls_key_file: None, tls_ca_file: None, tls_required: false, ..self };
@@ -135,7 +139,7 @@ impl Settings {
         self.tls_required || self.tls_cert_file.is_some() || self.tls_ca_file.is_some()
     }
 
-    /// Where the channels are, if they are on Kafka.
+    /// The Kafka cluster that holds the channels, or `None` for the embedded log.
     pub fn kafka_options(&self) -> Option<KafkaOptions> {
         self.kafka.clone().map(|brokers| KafkaOptions {
             brokers,
@@ -147,7 +151,7 @@ impl Settings {
         })
     }
 
-    /// What sources and sinks can connect to.
+    /// The connections that sources and sinks can use.
     pub fn connections(&self) -> Connections {
         Connections { named: self.connections.clone(), cluster: self.cluster.clone(), own: self.kafka_options() }
     }
@@ -173,76 +177,86 @@ impl Settings {
         }
     }
 
-    /// Where the checkpoints are.
+    /// The folder or S3 address of the object store.
     pub fn store_location(&self) -> String {
         self.store.clone().unwrap_or_else(|| self.data.join("store").to_string_lossy().into_owned())
     }
 }
 
-fn variable(key: &str) -> String {
-    format!("{PREFIX}{}", key.to_uppercase().replace('.', "_"))
+/// The environment variable for a key.
+fn variable_name(key: &str) -> String {
+    format!("{VARIABLE_PREFIX}{}", key.to_uppercase().replace('.', "_"))
 }
 
-/// The text of every setting, and where it came from.
+/// One setting before it is parsed.
+struct Entry {
+    text: String,
+    /// The file, variable or flag that set it, for error messages.
+    origin: String,
+}
+
+/// The unparsed text of every setting. Each layer overwrites the ones before it.
+// RENAME: SettingsBuilder
 pub struct Table {
-    entries: BTreeMap<&'static str, (String, String)>,
+    entries: BTreeMap<&'static str, Entry>,
     kafka_client: BTreeMap<String, Secret>,
     connections: BTreeMap<String, Connection>,
 }
 
 impl Default for Table {
     fn default() -> Self {
-        let entries = DEFAULTS.iter().map(|&(key, default)| (key, (default.to_owned(), DEFAULT_ORIGIN.to_owned())));
+        let entries = DEFAULTS
+            .iter()
+            .map(|&(key, default)| (key, Entry { text: default.to_owned(), origin: DEFAULT_ORIGIN.to_owned() }));
         Self { entries: entries.collect(), kafka_client: BTreeMap::new(), connections: BTreeMap::new() }
     }
 }
 
 impl Table {
+    /// Sets one key. `origin` names the file, variable or flag that the value came from.
     pub fn set(&mut self, key: &str, value: impl Into<String>, origin: impl Into<String>) -> Result<()> {
-        if let Some(name) = key.strip_prefix(KAFKA_CLIENT) {
-            self.kafka_client.insert(name.to_owned(), value.into().into());
+        let text = value.into();
+        let origin = origin.into();
+        if let Some(name) = key.strip_prefix(KAFKA_CLIENT_PREFIX) {
+            self.kafka_client.insert(name.to_owned(), text.into());
             return Ok(());
         }
-        if let Some((name, setting)) =
-            key.strip_prefix(CONNECTIONS).map(|rest| rest.split_once('.').unwrap_or((rest, "")))
-        {
-            let set = self.connections.entry(name.to_owned()).or_default().set(setting, value.into());
-            return set.map_err(|error| error.at(format_args!("{}: {key}", origin.into())));
+        if let Some(rest) = key.strip_prefix(CONNECTIONS_PREFIX) {
+            let (name, setting) = rest.split_once('.').unwrap_or((rest, ""));
+            let connection = self.connections.entry(name.to_owned()).or_default();
+            return connection.set(setting, text).map_err(|error| error.at(format_args!("{origin}: {key}")));
         }
-        match self.entries.get_mut(key) {
-            Some(entry) => *entry = (value.into(), origin.into()),
-            None => bail!(
-                Invalid,
-                "{}: there is no setting {key}; the nearest is {}",
-                origin.into(),
-                self.nearest(key, str::to_owned)
-            ),
-        }
+        let Some(entry) = self.entries.get_mut(key) else {
+            bail!(Invalid, "{origin}: there is no setting {key}; the nearest is {}", self.nearest(key, str::to_owned));
+        };
+        *entry = Entry { text, origin };
         Ok(())
     }
 
     /// Whether the user has given this setting a value.
     pub fn is_given(&self, key: &str) -> bool {
-        self.entries.get(key).is_some_and(|(_, origin)| origin != DEFAULT_ORIGIN)
+        self.entries.get(key).is_some_and(|entry| entry.origin != DEFAULT_ORIGIN)
     }
 
-    fn nearest(&self, to: &str, spell: fn(&str) -> String) -> String {
-        let likeness =
-            |known: &String| strsim::jaro_winkler(known.trim_start_matches(PREFIX), to.trim_start_matches(PREFIX));
-        self.entries.keys().map(|key| spell(key)).max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
+    /// The known setting that is most like `unknown`. `spell` turns a key into the form that the user wrote.
+    fn nearest(&self, unknown: &str, spell: fn(&str) -> String) -> String {
+        let unknown = unknown.trim_start_matches(VARIABLE_PREFIX);
+        let similarity = |known: &String| strsim::jaro_winkler(known.trim_start_matches(VARIABLE_PREFIX), unknown);
+        let known = self.entries.keys().map(|key| spell(key));
+        known.max_by(|a, b| similarity(a).total_cmp(&similarity(b))).unwrap_or_default()
     }
 
-    /// Takes a YAML file, in which nesting and dots mean the same.
+    /// Loads a YAML file. Nested keys and dotted keys are equivalent.
     pub fn load_yaml(&mut self, path: &Path) -> Result<()> {
         let text = std::fs::read_to_string(path).map_err(io_error("read", path))?;
         let origin = path.display().to_string();
-        // The lines round a mistake are left out, as they may hold a password.
+        // The snippet around a syntax error is left out, as it may hold a password.
         match serde_saphyr::from_str(&text).map_err(|error| err!(Invalid, "{origin}: {}", error.without_snippet()))? {
             Value::Null => Ok(()),
             Value::Object(entries) => {
                 entries.into_iter().try_for_each(|(key, value)| self.load_value(&key, value, &origin))
             }
-            _ => bail!(Invalid, "{origin}: it must hold lines of the form `key: value`"),
+            _ => bail!(Invalid, "{origin}: a settings file must hold lines of the form `key: value`"),
         }
     }
 
@@ -258,19 +272,24 @@ impl Table {
         }
     }
 
-    /// Takes the variables that start with `TICKLANE_`.
+    /// Loads the environment variables that start with `TICKLANE_`.
     pub fn load_variables(&mut self, variables: impl IntoIterator<Item = (String, String)>) -> Result<()> {
-        for (name, value) in variables.into_iter().filter(|(name, _)| name.starts_with(PREFIX)) {
-            if [KAFKA_CLIENT, CONNECTIONS].into_iter().any(|open| name.starts_with(&variable(open))) {
-                self.set(
-                    &name[PREFIX.len()..].to_lowercase().replace('_', ".").replace("..", "_"),
-                    value,
-                    name.clone(),
-                )?;
+        for (name, value) in variables.into_iter().filter(|(name, _)| name.starts_with(VARIABLE_PREFIX)) {
+            if [KAFKA_CLIENT_PREFIX, CONNECTIONS_PREFIX]
+                .into_iter()
+                .any(|prefix| name.starts_with(&variable_name(prefix)))
+            {
+                // These keys are free-form, so `_` stands for a dot, and `__` for an underscore.
+                let key = name[VARIABLE_PREFIX.len()..].to_lowercase().replace('_', ".").replace("..", "_");
+                self.set(&key, value, name)?;
                 continue;
             }
-            let Some(key) = self.entries.keys().copied().find(|key| variable(key) == name) else {
-                bail!(Invalid, "the variable {name} is no setting; the nearest is {}", self.nearest(&name, variable));
+            let Some(key) = self.entries.keys().copied().find(|key| variable_name(key) == name) else {
+                bail!(
+                    Invalid,
+                    "the variable {name} is not a setting; the nearest is {}",
+                    self.nearest(&name, variable_name)
+                );
             };
             self.set(key, value, name)?;
         }
@@ -278,7 +297,7 @@ impl Table {
     }
 
     fn parse<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<T> {
-        let (text, origin) = &self.entries[key];
+        let Entry { text, origin } = &self.entries[key];
         let shown = if key == "token" { "set".to_owned() } else { format!("{text:?}") };
         parse(text).map_err(|rule| err!(Invalid, "setting {key} is {shown} (from {origin}), but {rule}"))
     }

@@ -12,29 +12,33 @@ const SAMPLE_INTERVAL: Duration = Duration::from_millis(20);
 /// The queues between writers and workers fill and drain by about this much.
 const GROWTH_MIB_MAX: i64 = 64;
 
-/// Only Linux says.
+/// This process's anonymous resident memory. Only Linux reports it.
 fn resident_mib() -> Option<i64> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    status.split_once("RssAnon:")?.1.split_whitespace().next()?.parse().ok().map(|kib: i64| kib >> 10)
+    let (_, rest) = status.split_once("RssAnon:")?;
+    let kib: i64 = rest.split_whitespace().next()?.parse().ok()?;
+    Some(kib >> 10)
 }
 
 /// Runs `work`, and fails if the memory rises from its second quarter to its last. In the first, buffers fill.
-pub async fn stays_flat<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+pub async fn check_no_growth<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     let Some(before) = resident_mib() else {
         note("the process's memory is checked only on Linux");
         return work.await;
     };
-    let (mut work, mut samples) = (std::pin::pin!(work), Vec::new());
+    let mut work = std::pin::pin!(work);
+    let mut samples = Vec::new();
     let done = loop {
         samples.extend(resident_mib().map(|mib| mib - before));
         if let Ok(done) = tokio::time::timeout(SAMPLE_INTERVAL, &mut work).await {
             break done?;
         }
     };
-    judge(samples).map(|()| done)
+    check_samples(samples)?;
+    Ok(done)
 }
 
-fn judge(mut samples: Vec<i64>) -> Result<()> {
+fn check_samples(mut samples: Vec<i64>) -> Result<()> {
     let count = samples.len();
     let median = |quarter: usize| {
         let samples = &mut samples[quarter * count / 4..(quarter + 1) * count / 4];
@@ -55,7 +59,10 @@ mod tests {
 
     #[test]
     fn steady_growth_fails_but_a_start_or_a_spike_does_not() {
-        assert!(judge(Vec::from_iter(0..200)).is_err());
-        assert!(judge(Vec::from_iter((0..200).map(|at| if at == 190 { 900 } else { (at * 5).min(200) }))).is_ok());
+        assert!(check_samples((0..200).collect::<Vec<_>>()).is_err());
+        assert!(
+            check_samples((0..200).map(|at| if at == 190 { 900 } else { (at * 5).min(200) }).collect::<Vec<_>>())
+                .is_ok()
+        );
     }
 }

@@ -1,6 +1,6 @@
-//! The jobs from topic to topic, exactly once: JSON records of about 100 bytes, each changed a little on its way.
+//! The topic-to-topic workload: JSON records of about 100 bytes pass through a source, a projection and a sink.
 //!
-//! They are written and read by plain Kafka clients. Every record must come out once, in its key's order.
+//! Plain Kafka clients write the input and read the output. Every record must come out exactly once, in its key's order.
 
 use std::time::{Duration, Instant};
 
@@ -18,7 +18,7 @@ use ticklane_dataflows::graph::Plan;
 
 use super::Timings;
 use crate::client::Client;
-use crate::server::Server;
+use crate::process::Server;
 use crate::settings::Settings;
 
 const PARTITIONS: u16 = 4;
@@ -28,30 +28,30 @@ const USERS: usize = 100_000;
 /// The time between records at a light load, and how many are sent before any is timed.
 const PACE: Duration = Duration::from_millis(10);
 const WARM_UP_RECORDS: usize = 100;
-/// Output that has not grown for this long is taken for complete, and is then checked.
+/// Output that has not grown for this long is considered complete, and is then checked.
 const QUIET_TIME: Duration = Duration::from_secs(1);
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
-fn failure(error: KafkaError) -> Error {
+fn kafka_error(error: KafkaError) -> Error {
     err!(Unavailable, "a Kafka client of the benchmark has failed: {error}")
 }
 
 #[derive(Deserialize)]
-struct Output {
+struct OutputRecord {
     id: usize,
     user_id: usize,
     cents: usize,
 }
 
-/// Two topics, and clients for them.
+/// The input and output topics of one job.
 #[derive(Clone)]
-struct Topics {
+struct TopicPair {
     kafka: KafkaOptions,
     input: String,
     output: String,
 }
 
-impl Topics {
+impl TopicPair {
     fn new(kafka: &KafkaOptions, job: &str) -> Self {
         let [input, output] = ["input", "output"].map(|end| format!("{}.{job}-{end}", kafka.prefix));
         Self { kafka: kafka.clone(), input, output }
@@ -66,9 +66,10 @@ impl Topics {
         let config = self
             .kafka
             .config(&[("enable.idempotence", "true"), ("linger.ms", if ids.len() > 100_000 { "20" } else { "0" })]);
-        let producer: ThreadedProducer<DefaultProducerContext> = config.create().map_err(failure)?;
+        let producer: ThreadedProducer<DefaultProducerContext> = config.create().map_err(kafka_error)?;
         for id in ids {
-            let (user, deadline) = (id % USERS, Instant::now() + PATIENCE);
+            let user = id % USERS;
+            let deadline = Instant::now() + TIMEOUT;
             let json = format!(
                 r#"{{"id":{id},"user_id":{user},"url":"https://shop.example/items/{:06}","cents":{},"country":"NL"}}"#,
                 id % 999_983,
@@ -80,51 +81,58 @@ impl Topics {
             pace(id);
             while let Err((error, _)) = producer.send(record()) {
                 if error.rdkafka_error_code() != Some(RDKafkaErrorCode::QueueFull) || Instant::now() > deadline {
-                    return Err(failure(error));
+                    return Err(kafka_error(error));
                 }
                 std::thread::sleep(PACE);
             }
         }
-        producer.flush(PATIENCE).map_err(failure)
+        producer.flush(TIMEOUT).map_err(kafka_error)
     }
 
-    /// Reads `count` committed records and checks them. Gives the time at which each came, by id.
+    /// Reads `count` committed records and checks them. Returns each record's arrival time, indexed by id.
     fn consume(&self, count: usize) -> Result<Vec<Instant>> {
-        let consumer: BaseConsumer = self.config().set("fetch.queue.backoff.ms", "5").create().map_err(failure)?;
+        let consumer: BaseConsumer = self.config().set("fetch.queue.backoff.ms", "5").create().map_err(kafka_error)?;
         let mut all = TopicPartitionList::new();
         all.add_partition_range(&self.output, 0, i32::from(PARTITIONS) - 1);
-        all.set_all_offsets(Offset::Beginning).and_then(|()| consumer.assign(&all)).map_err(failure)?;
-        let (mut came, mut expected) = (vec![Instant::now(); count], Vec::from_iter(0..USERS));
+        all.set_all_offsets(Offset::Beginning).and_then(|()| consumer.assign(&all)).map_err(kafka_error)?;
+        let mut arrivals = vec![Instant::now(); count];
+        let mut next_id_of_user: Vec<_> = (0..USERS).collect();
         for _ in 0..count {
             let message =
-                consumer.poll(PATIENCE).ok_or_else(|| err!(Internal, "records are missing from the output"))?;
-            let read = serde_json::from_slice(message.map_err(failure)?.payload().unwrap_or_default());
-            let Output { id, user_id, cents } =
+                consumer.poll(TIMEOUT).ok_or_else(|| err!(Internal, "records are missing from the output"))?;
+            let read = serde_json::from_slice(message.map_err(kafka_error)?.payload().unwrap_or_default());
+            let OutputRecord { id, user_id, cents } =
                 read.map_err(|error| err!(Internal, "an output record is wrong: {error}"))?;
-            if id >= count || (user_id, cents, id) != (id % USERS, id % 9973 * 2, expected[id % USERS]) {
+            if id >= count || (user_id, cents, id) != (id % USERS, id % 9973 * 2, next_id_of_user[id % USERS]) {
                 bail!(Internal, "record {id} of the output is wrong, repeated or out of order");
             }
-            (came[id], expected[user_id]) = (Instant::now(), id + USERS);
+            arrivals[id] = Instant::now();
+            next_id_of_user[user_id] = id + USERS;
         }
         match consumer.poll(QUIET_TIME) {
             Some(Ok(_)) => bail!(Internal, "the output has more records than the input"),
-            _ => Ok(came),
+            _ => Ok(arrivals),
         }
     }
 
-    /// When the committed output last grew, once it has `count` records or more and stands still.
+    /// Waits until the committed output has at least `count` records and stops growing. Returns when it last grew.
     fn await_output(&self, count: usize) -> Result<Instant> {
-        let (consumer, mut last) = (self.config().create::<BaseConsumer>().map_err(failure)?, (0, Instant::now()));
-        while last.1.elapsed() < if last.0 < count { PATIENCE } else { QUIET_TIME } {
+        let consumer: BaseConsumer = self.config().create().map_err(kafka_error)?;
+        let mut records = 0;
+        let mut grew_at = Instant::now();
+        while grew_at.elapsed() < if records < count { TIMEOUT } else { QUIET_TIME } {
             std::thread::sleep(2 * PACE);
-            let end = |partition| Ok(consumer.fetch_watermarks(&self.output, partition, PATIENCE)?.1 as usize);
-            let total = (0..PARTITIONS.into()).map(end).sum::<Result<usize, _>>().map_err(failure)?;
-            last = if total > last.0 { (total, Instant::now()) } else { last };
+            let end = |partition| Ok(consumer.fetch_watermarks(&self.output, partition, TIMEOUT)?.1 as usize);
+            let total = (0..PARTITIONS.into()).map(end).sum::<Result<usize, _>>().map_err(kafka_error)?;
+            if total > records {
+                records = total;
+                grew_at = Instant::now();
+            }
         }
-        Ok(last.1)
+        Ok(grew_at)
     }
 
-    /// Makes the job, with its source paused.
+    /// Creates the input topic, the source and the sink. The source starts paused.
     async fn create(&self, client: &Client) -> Result<()> {
         let Self { kafka, input, output } = self.clone();
         let script = format!(
@@ -142,47 +150,57 @@ impl Topics {
     /// How long it takes from the start of the source until a topic of `count` records is all committed.
     async fn throughput(&self, client: &Client, count: usize) -> Result<Duration> {
         self.create(client).await?;
-        let (filling, draining) = (self.clone(), self.clone());
-        blocking(move || filling.produce(0..count, drop)).await?;
+        let writing = self.clone();
+        let reading = self.clone();
+        blocking(move || writing.produce(0..count, drop)).await?;
         let start = Instant::now();
         client.query("ALTER SOURCE input RESUME").await?;
-        blocking(move || draining.await_output(count).and_then(|end| draining.consume(count).map(|_| end - start)))
-            .await
+        blocking(move || {
+            let end = reading.await_output(count)?;
+            reading.consume(count)?;
+            Ok(end - start)
+        })
+        .await
     }
 
     /// For each of `count` records at a light load, the time from when it was due until a consumer has its output.
     async fn latencies(&self, client: &Client, count: usize) -> Result<Vec<Duration>> {
         self.create(client).await?;
         client.query("ALTER SOURCE input RESUME").await?;
-        let (start, all, writing, reading) = (Instant::now(), WARM_UP_RECORDS + count, self.clone(), self.clone());
+        let start = Instant::now();
+        let all = WARM_UP_RECORDS + count;
+        let writing = self.clone();
+        let reading = self.clone();
         let due = move |id: usize| start + PACE * id as u32;
         let wait = move |id| std::thread::sleep(due(id).saturating_duration_since(Instant::now()));
-        let ((), came) =
+        let ((), arrivals) =
             tokio::try_join!(blocking(move || writing.produce(0..all, wait)), blocking(move || reading.consume(all)))?;
-        Ok((WARM_UP_RECORDS..all).map(|id| came[id] - due(id)).collect())
+        Ok((WARM_UP_RECORDS..all).map(|id| arrivals[id] - due(id)).collect())
     }
 
     async fn delete(&self) -> Result<()> {
-        let admin: AdminClient<_> = self.kafka.config(&[]).create().map_err(failure)?;
+        let admin: AdminClient<_> = self.kafka.config(&[]).create().map_err(kafka_error)?;
         let progress = format!("{}.sink-progress", self.kafka.prefix);
         admin
             .delete_topics(&[&self.input, &self.output, &progress], &AdminOptions::new())
             .await
             .map(drop)
-            .map_err(failure)
+            .map_err(kafka_error)
     }
 }
 
 /// The time for a backlog of `records`, and the latencies of a second job at a light load.
 pub async fn measure(settings: &Settings, records: Option<usize>) -> Result<Timings> {
     let kafka = settings.kafka_options().ok_or_else(|| err!(Internal, "there are no brokers"))?;
-    let (records, [full, light]) = (records.unwrap_or(RECORDS), ["full", "light"].map(|job| Topics::new(&kafka, job)));
+    let records = records.unwrap_or(RECORDS);
+    let full = TopicPair::new(&kafka, "full");
+    let light = TopicPair::new(&kafka, "light");
     let server = Server::start(settings.clone(), Plan::new(Vec::new())?).await?;
     let measured = async {
         let client = Client::connect(&server.reach()).await?;
-        let took = full.throughput(&client, records).await?;
+        let elapsed = full.throughput(&client, records).await?;
         let latencies = light.latencies(&client, records.min(TIMED_RECORDS_MAX)).await?;
-        Ok(Timings { rows: records as u64, took, baseline: None, latencies })
+        Ok(Timings { rows: records as u64, elapsed, baseline: None, latencies })
     };
     let measured = measured.await;
     server.stop().await;

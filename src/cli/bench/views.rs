@@ -1,11 +1,11 @@
-//! The jobs on views. Each view has an `id` for each group, and is checked against sums worked out here.
+//! The workloads on views. Each view has an `id` for each group, and is checked against sums computed here.
 
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, RecordBatch, TimestampMicrosecondArray};
 use ticklane_core::Result;
 
-use super::workloads::{Job, WRITERS, Workload, integers};
+use super::job::{Job, WRITERS, Workload, integers};
 
 const BATCH_ROWS: usize = 20_000;
 const GROUPS: usize = 1000;
@@ -14,12 +14,20 @@ const DIMENSIONS: usize = 100_000;
 const SINGLE_CHANGES: usize = 2000;
 const WINDOW_ROWS: usize = 10_000;
 const WINDOWS_KEPT: usize = 10;
-/// A few open windows take a small part of this, however many have closed.
+/// The few open windows need far less state than this, however many windows have closed.
 const WINDOW_STATE_BYTES_MAX: u64 = 4 << 20;
 
-/// What is compared of each group: its count and its sum, in one number.
+/// The value that is checked for each group: its count and its sum, folded into one number.
 const VALUE: &str = "n * 1000003 + total";
 
+/// One row of the table of facts.
+struct Fact {
+    id: usize,
+    key: usize,
+    value: i64,
+}
+
+/// Adds one row to a group's expected [`VALUE`].
 fn add(expected: &mut Option<i64>, value: i64) {
     *expected.get_or_insert(0) += 1_000_003 + value;
 }
@@ -29,12 +37,12 @@ fn job(workload: Workload, create: &str, drop: &str) -> Job {
     let prefix = format!("bench_{workload}_{:08x}_", fastrand::u32(..));
     Job {
         workload,
-        create: create.replace('@', &prefix),
-        drop: drop.replace('@', &prefix),
+        setup_sql: create.replace('@', &prefix),
+        teardown_sql: drop.replace('@', &prefix),
         input: format!("{prefix}input"),
         output: format!("{prefix}view"),
         value: VALUE,
-        loaded: Arc::default(),
+        preload: Arc::default(),
         writers: Arc::default(),
         expected: Arc::default(),
         state_bytes_max: None,
@@ -66,45 +74,61 @@ pub fn over_facts(workload: Workload, rows: Option<usize>) -> Result<Job> {
     });
     let mut random = fastrand::Rng::with_seed(1);
     let mut table = vec![None; if workload == Workload::Change { rows } else { FACTS }];
-    let mut write = |facts: Vec<(usize, usize, i64)>| {
-        facts.iter().for_each(|&(id, key, value)| table[id] = Some((key, value)));
-        let column = |part: fn(&(usize, usize, i64)) -> i64| integers(facts.iter().map(part));
+    // Applies upserts to the model, and returns them as a batch.
+    let mut upsert = |facts: Vec<Fact>| {
+        for fact in &facts {
+            table[fact.id] = Some((fact.key, fact.value));
+        }
         RecordBatch::try_from_iter([
-            ("id", column(|f| f.0 as i64)),
-            ("k", column(|f| f.1 as i64)),
-            ("v", column(|f| f.2)),
+            ("id", integers(facts.iter().map(|fact| fact.id as i64))),
+            ("k", integers(facts.iter().map(|fact| fact.key as i64))),
+            ("v", integers(facts.iter().map(|fact| fact.value))),
         ])
     };
 
-    let (mut loaded, mut writers) = (Vec::new(), vec![Vec::new(); WRITERS]);
+    let is_preload = workload == Workload::Change;
+    let mut preload = Vec::new();
+    let mut writers = vec![Vec::new(); WRITERS];
     for (number, start) in (0..rows).step_by(BATCH_ROWS).enumerate() {
-        let (writer, is_load) = (number % WRITERS, workload == Workload::Change);
-        let fact = |row| {
-            let id = if is_load { row } else { random.usize(..FACTS / WRITERS) * WRITERS + writer };
-            (id, random.usize(..keys), random.i64(0..1 << 30))
+        let writer = number % WRITERS;
+        let fact = |row| Fact {
+            id: if is_preload { row } else { random.usize(..FACTS / WRITERS) * WRITERS + writer },
+            key: random.usize(..keys),
+            value: random.i64(0..1 << 30),
         };
-        let batch = write((start..rows.min(start + BATCH_ROWS)).map(fact).collect())?;
-        if is_load { &mut loaded } else { &mut writers[writer] }.push(batch);
+        let batch = upsert((start..rows.min(start + BATCH_ROWS)).map(fact).collect())?;
+        if is_preload {
+            preload.push(batch);
+        } else {
+            writers[writer].push(batch);
+        }
     }
     if workload == Workload::Change {
         // The read after each change is of the group that it joins.
-        let fact = |number| {
-            (random.usize(..rows), random.usize(..keys / GROUPS) * GROUPS + number % GROUPS, random.i64(0..1 << 30))
+        let fact = |number| Fact {
+            id: random.usize(..rows),
+            key: random.usize(..keys / GROUPS) * GROUPS + number % GROUPS,
+            value: random.i64(0..1 << 30),
         };
-        let changes = (0..SINGLE_CHANGES.min(rows)).map(fact).map(|fact| write(vec![fact]));
+        let changes = (0..SINGLE_CHANGES.min(rows)).map(fact).map(|fact| upsert(vec![fact]));
         writers = vec![changes.collect::<Result<_, _>>()?];
     }
 
-    let (mut expected, mut highest) = (vec![None; GROUPS], vec![0; GROUPS]);
+    let mut expected = vec![None; GROUPS];
+    let mut highest = vec![0; GROUPS];
     for (key, value) in table.into_iter().flatten() {
         add(&mut expected[key % GROUPS], value);
         highest[key % GROUPS] = value.max(highest[key % GROUPS]);
     }
     if workload == Workload::Change {
-        expected.iter_mut().zip(highest).for_each(|(value, highest)| *value = value.map(|value| value + highest));
+        for (value, highest) in expected.iter_mut().zip(highest) {
+            if let Some(value) = value {
+                *value += highest;
+            }
+        }
     }
     let job = job(workload, &create, "DROP TABLE @input, @groups CASCADE");
-    Ok(Job { loaded: loaded.into(), writers: writers.into(), expected: expected.into(), ..job })
+    Ok(Job { preload: preload.into(), writers: writers.into(), expected: expected.into(), ..job })
 }
 
 /// A stream in order of time, under a view of windows of one second that keeps only the last few.
@@ -115,14 +139,16 @@ pub fn over_windows(rows: Option<usize>) -> Result<Job> {
          SELECT to_unixtime(window_start) * {GROUPS} + k AS id, window_start, count(*) AS n, sum(v) AS total
          FROM tumble(@input, t, '1 second') GROUP BY k, window_start"
     );
-    let (rows, mut random) = (rows.unwrap_or(20_000_000), fastrand::Rng::with_seed(1));
-    let open = (rows - 1) / WINDOW_ROWS;
-    let (mut expected, mut batches) = (vec![None; (open + 1) * GROUPS], Vec::new());
+    let rows = rows.unwrap_or(20_000_000);
+    let mut random = fastrand::Rng::with_seed(1);
+    let open_window = (rows - 1) / WINDOW_ROWS;
+    let mut expected = vec![None; (open_window + 1) * GROUPS];
+    let mut batches = Vec::new();
     for start in (0..rows).step_by(BATCH_ROWS) {
         let numbers = start..rows.min(start + BATCH_ROWS);
         let facts: Vec<_> = numbers.clone().map(|_| (random.usize(..GROUPS), random.i64(0..1 << 30))).collect();
         for (window, &(key, value)) in numbers.clone().map(|row| row / WINDOW_ROWS).zip(&facts) {
-            if (open.saturating_sub(WINDOWS_KEPT)..open).contains(&window) {
+            if (open_window.saturating_sub(WINDOWS_KEPT)..open_window).contains(&window) {
                 add(&mut expected[window * GROUPS + key], value);
             }
         }

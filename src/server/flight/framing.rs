@@ -1,4 +1,4 @@
-//! Rows and tickets, to and from Flight's messages.
+//! Encodes rows and tickets as Flight messages, and decodes them.
 
 use std::sync::Arc;
 
@@ -19,18 +19,19 @@ use ticklane_sql::Rows;
 use tonic::{Response, Status};
 
 use crate::proxy::Outcome;
-use crate::server::wire::to_status;
+use crate::wire::to_status;
 
-pub(super) type DataStream = BoxStream<'static, Result<FlightData, Status>>;
+pub(super) type FlightDataStream = BoxStream<'static, Result<FlightData, Status>>;
 
-/// The schema, which carries `notice`, and then the rows.
-pub(super) fn encode(rows: Rows, notice: String) -> DataStream {
+/// A schema message with `notice` as its metadata, and then the rows.
+pub(super) fn encode(rows: Rows, notice: String) -> FlightDataStream {
     let batches = rows.batches.map_err(|error| FlightError::from(to_status(error)));
     let encoder = FlightDataEncoderBuilder::new().with_metadata(notice.into()).with_schema(rows.schema);
     encoder.build(batches).map_err(Status::from).boxed()
 }
 
-pub(super) fn encode_outcome(outcome: Outcome) -> DataStream {
+/// A statement that is not a query is sent as an empty schema with its notice.
+pub(super) fn encode_outcome(outcome: Outcome) -> FlightDataStream {
     match outcome {
         Outcome::Rows(rows) => encode(rows, String::new()),
         Outcome::Done(notice, _) => {
@@ -56,8 +57,8 @@ pub(super) async fn decode(messages: PeekableFlightDataStream) -> Result<Option<
     Ok(Some(Rows { schema, batches: batches.boxed() }))
 }
 
-/// Tells a client that the ticket made of `command` gives rows of `schema`.
-pub(super) fn info(
+/// A `FlightInfo` with one endpoint, whose ticket is `command` and whose rows have `schema`.
+pub(super) fn flight_info(
     schema: &Schema,
     command: &Any,
     descriptor: FlightDescriptor,
@@ -68,21 +69,26 @@ pub(super) fn info(
 }
 
 /// A statement and its parameters. Handles and tickets carry all of it, so the server keeps no sessions.
-pub(super) struct Handle {
+pub(super) struct StatementHandle {
     pub script: String,
     pub parameters: Option<RecordBatch>,
 }
 
-impl Handle {
+impl StatementHandle {
     pub fn encode(&self) -> Result<Bytes> {
-        let (mut rows, mut bytes) = (Vec::new(), Vec::new());
-        self.parameters.iter().try_for_each(|parameters| ipc::write(parameters, &mut rows))?;
-        pack(&(&self.script, Bytes::from(rows)), &mut bytes).map(|()| bytes.into())
+        let mut parameters = Vec::new();
+        if let Some(rows) = &self.parameters {
+            ipc::write(rows, &mut parameters)?;
+        }
+        let mut bytes = Vec::new();
+        pack(&(&self.script, Bytes::from(parameters)), &mut bytes)?;
+        Ok(bytes.into())
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
-        let foreign = |_: Error| err!(Invalid, "this handle or ticket was not made by Ticklane");
-        let (script, rows): (String, Bytes) = unpack(bytes).map_err(foreign)?;
-        Ok(Self { script, parameters: (!rows.is_empty()).then(|| ipc::read(rows)).transpose().map_err(foreign)? })
+        let malformed = |_: Error| err!(Invalid, "this handle or ticket was not made by Ticklane");
+        let (script, parameters): (String, Bytes) = unpack(bytes).map_err(malformed)?;
+        let parameters = if parameters.is_empty() { None } else { Some(ipc::read(parameters).map_err(malformed)?) };
+        Ok(Self { script, parameters })
     }
 }

@@ -1,4 +1,6 @@
 //! The Arrow Flight SQL service: statements, prepared statements, bulk ingest and the list of tables.
+//!
+//! Ticklane's own tickets and actions, which [`wire`] names, are served by the two fallback methods.
 
 mod framing;
 
@@ -24,10 +26,10 @@ use ticklane_sql::Rows;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status};
 
-use self::framing::{DataStream, Handle, decode, encode, encode_outcome, info};
-use super::Roles;
+use self::framing::{FlightDataStream, StatementHandle, decode, encode, encode_outcome, flight_info};
 use super::session::Session;
-use super::wire::{self, to_status};
+use crate::roles::Roles;
+use crate::wire::{self, to_status};
 
 type Reply<T> = Result<Response<T>, Status>;
 type Upload = Request<PeekableFlightDataStream>;
@@ -42,27 +44,32 @@ pub(super) struct Service {
 }
 
 impl Service {
-    /// Runs a request's work once the server is ready.
-    async fn with<T, F: Future<Output = Result<T>>>(
+    /// Waits until the server is ready, and runs `work` with the request's session.
+    async fn in_session<T, F: Future<Output = Result<T>>>(
         &self,
         headers: &tonic::metadata::MetadataMap,
         work: impl FnOnce(Session) -> F,
     ) -> Result<T, Status> {
-        async { work(Session::new(self.roles.ready().await?.clone(), headers)?).await }.await.map_err(to_status)
+        let proxy = self.roles.ready().await.map_err(to_status)?;
+        let session = Session::new(proxy.clone(), headers).map_err(to_status)?;
+        work(session).await.map_err(to_status)
     }
 
-    async fn begin(&self, handle: Handle, request: Request<FlightDescriptor>) -> Reply<FlightInfo> {
-        let schema =
-            self.with(request.metadata(), |session| session.begin(&handle.script, handle.parameters.clone())).await?;
-        let left = if schema.is_some() { handle } else { Handle { script: String::new(), parameters: None } };
-        let ticket = TicketStatementQuery { statement_handle: left.encode().map_err(to_status)? };
-        info(schema.as_deref().unwrap_or(&Schema::empty()), &ticket.as_any(), request.into_inner())
+    /// Runs all of a script but a final query, and returns a ticket for that query, or for an empty script.
+    async fn begin(&self, handle: StatementHandle, request: Request<FlightDescriptor>) -> Reply<FlightInfo> {
+        let schema = self
+            .in_session(request.metadata(), |session| session.begin(&handle.script, handle.parameters.clone()))
+            .await?;
+        let remaining =
+            if schema.is_some() { handle } else { StatementHandle { script: String::new(), parameters: None } };
+        let ticket = TicketStatementQuery { statement_handle: remaining.encode().map_err(to_status)? };
+        flight_info(schema.as_deref().unwrap_or(&Schema::empty()), &ticket.as_any(), request.into_inner())
     }
 }
 
-/// A prepared statement, with the parameters that came with this call in place of any it had.
-async fn bind(session: &Session, handle: &[u8], messages: PeekableFlightDataStream) -> Result<Handle> {
-    let mut handle = Handle::decode(handle)?;
+/// Decodes a prepared statement. Parameters that came with this call replace any that it had.
+async fn bind(session: &Session, handle: &[u8], messages: PeekableFlightDataStream) -> Result<StatementHandle> {
+    let mut handle = StatementHandle::decode(handle)?;
     if let Some(rows) = decode(messages).await?.filter(|rows| !rows.schema.fields().is_empty()) {
         handle.parameters = Some(session.proxy.gather(rows).await?);
     }
@@ -70,11 +77,11 @@ async fn bind(session: &Session, handle: &[u8], messages: PeekableFlightDataStre
 }
 
 /// The default database is the schema with no name.
-fn schema_of(database: &str) -> &str {
+fn schema_name(database: &str) -> &str {
     if database == DEFAULT_DATABASE { "" } else { database }
 }
 
-fn one_batch(batch: arrow_flight::error::Result<RecordBatch>) -> Reply<DataStream> {
+fn one_batch(batch: arrow_flight::error::Result<RecordBatch>) -> Reply<FlightDataStream> {
     Ok(Response::new(encode(Rows::from(batch?), String::new())))
 }
 
@@ -98,18 +105,24 @@ impl FlightSqlService for Service {
         command: CommandStatementQuery,
         request: Request<FlightDescriptor>,
     ) -> Reply<FlightInfo> {
-        self.begin(Handle { script: command.query, parameters: None }, request).await
+        self.begin(StatementHandle { script: command.query, parameters: None }, request).await
     }
 
-    async fn do_get_statement(&self, ticket: TicketStatementQuery, request: Request<Ticket>) -> Reply<DataStream> {
-        let Handle { script, parameters } = Handle::decode(&ticket.statement_handle).map_err(to_status)?;
-        let rows = self.with(request.metadata(), |session| session.fetch(&script, parameters)).await?;
+    async fn do_get_statement(
+        &self,
+        ticket: TicketStatementQuery,
+        request: Request<Ticket>,
+    ) -> Reply<FlightDataStream> {
+        let StatementHandle { script, parameters } =
+            StatementHandle::decode(&ticket.statement_handle).map_err(to_status)?;
+        let rows = self.in_session(request.metadata(), |session| session.fetch(&script, parameters)).await?;
         Ok(Response::new(encode(rows, String::new())))
     }
 
     async fn do_put_statement_update(&self, command: CommandStatementUpdate, request: Upload) -> Result<i64, Status> {
         let (headers, ..) = request.into_parts();
-        self.with(&headers, async |session| session.clone().update(session.parse(&command.query)?, None).await).await
+        self.in_session(&headers, async |session| session.clone().update(session.parse(&command.query)?, None).await)
+            .await
     }
 
     async fn do_put_statement_ingest(&self, command: CommandStatementIngest, request: Upload) -> Result<i64, Status> {
@@ -117,7 +130,7 @@ impl FlightSqlService for Service {
         let ingest = async |session: Session| {
             session.ingest(command, decode(messages).await?.ok_or_else(|| err!(Invalid, "no schema was sent"))?).await
         };
-        self.with(&headers, ingest).await
+        self.in_session(&headers, ingest).await
     }
 
     async fn do_action_create_prepared_statement(
@@ -127,10 +140,10 @@ impl FlightSqlService for Service {
     ) -> Result<ActionCreatePreparedStatementResult, Status> {
         let prepare = async |session: Session| {
             session.parse(&command.query)?;
-            Handle { script: command.query, parameters: None }.encode()
+            StatementHandle { script: command.query, parameters: None }.encode()
         };
         Ok(ActionCreatePreparedStatementResult {
-            prepared_statement_handle: self.with(request.metadata(), prepare).await?,
+            prepared_statement_handle: self.in_session(request.metadata(), prepare).await?,
             ..Default::default()
         })
     }
@@ -150,7 +163,7 @@ impl FlightSqlService for Service {
     ) -> Result<DoPutPreparedStatementResult, Status> {
         let (headers, _, messages) = request.into_parts();
         let bound = self
-            .with(&headers, async |session| {
+            .in_session(&headers, async |session| {
                 bind(&session, &command.prepared_statement_handle, messages).await?.encode()
             })
             .await?;
@@ -162,7 +175,7 @@ impl FlightSqlService for Service {
         command: CommandPreparedStatementQuery,
         request: Request<FlightDescriptor>,
     ) -> Reply<FlightInfo> {
-        self.begin(Handle::decode(&command.prepared_statement_handle).map_err(to_status)?, request).await
+        self.begin(StatementHandle::decode(&command.prepared_statement_handle).map_err(to_status)?, request).await
     }
 
     async fn do_put_prepared_statement_update(
@@ -172,10 +185,11 @@ impl FlightSqlService for Service {
     ) -> Result<i64, Status> {
         let (headers, _, messages) = request.into_parts();
         let update = async |session: Session| {
-            let Handle { script, parameters } = bind(&session, &command.prepared_statement_handle, messages).await?;
+            let StatementHandle { script, parameters } =
+                bind(&session, &command.prepared_statement_handle, messages).await?;
             session.clone().update(session.parse(&script)?, parameters).await
         };
-        self.with(&headers, update).await
+        self.in_session(&headers, update).await
     }
 
     async fn get_flight_info_tables(
@@ -183,17 +197,18 @@ impl FlightSqlService for Service {
         command: CommandGetTables,
         request: Request<FlightDescriptor>,
     ) -> Reply<FlightInfo> {
-        info(&command.clone().into_builder().schema(), &command.as_any(), request.into_inner())
+        flight_info(&command.clone().into_builder().schema(), &command.as_any(), request.into_inner())
     }
 
-    async fn do_get_tables(&self, command: CommandGetTables, request: Request<Ticket>) -> Reply<DataStream> {
-        let catalog = self.with(request.metadata(), async |session| session.proxy.newest(false).await).await?.catalog;
+    async fn do_get_tables(&self, command: CommandGetTables, request: Request<Ticket>) -> Reply<FlightDataStream> {
+        let catalog =
+            self.in_session(request.metadata(), async |session| session.proxy.newest(false).await).await?.catalog;
         let mut tables = command.into_builder();
         for collection in catalog.collections().filter(|collection| collection.check_readable().is_ok()) {
             let (database, name) = split_name(&collection.name);
             tables.append(
                 "",
-                schema_of(database),
+                schema_name(database),
                 name,
                 collection.kind.to_string().to_uppercase(),
                 collection.schema(),
@@ -207,12 +222,14 @@ impl FlightSqlService for Service {
         command: CommandGetTableTypes,
         request: Request<FlightDescriptor>,
     ) -> Reply<FlightInfo> {
-        info(&command.into_builder().schema(), &command.as_any(), request.into_inner())
+        flight_info(&command.into_builder().schema(), &command.as_any(), request.into_inner())
     }
 
-    async fn do_get_table_types(&self, command: CommandGetTableTypes, _: Request<Ticket>) -> Reply<DataStream> {
+    async fn do_get_table_types(&self, command: CommandGetTableTypes, _: Request<Ticket>) -> Reply<FlightDataStream> {
         let mut kinds = command.into_builder();
-        ["STREAM", "TABLE", "VIEW"].iter().for_each(|kind| kinds.append(kind));
+        for kind in ["STREAM", "TABLE", "VIEW"] {
+            kinds.append(kind);
+        }
         one_batch(kinds.build())
     }
 
@@ -221,11 +238,11 @@ impl FlightSqlService for Service {
         command: CommandGetCatalogs,
         request: Request<FlightDescriptor>,
     ) -> Reply<FlightInfo> {
-        info(&command.into_builder().schema(), &command.as_any(), request.into_inner())
+        flight_info(&command.into_builder().schema(), &command.as_any(), request.into_inner())
     }
 
     /// Tools list tables by catalog and schema. There is one catalog, with no name, and a schema is a database.
-    async fn do_get_catalogs(&self, command: CommandGetCatalogs, _: Request<Ticket>) -> Reply<DataStream> {
+    async fn do_get_catalogs(&self, command: CommandGetCatalogs, _: Request<Ticket>) -> Reply<FlightDataStream> {
         let mut catalogs = command.into_builder();
         catalogs.append("");
         one_batch(catalogs.build())
@@ -236,13 +253,16 @@ impl FlightSqlService for Service {
         command: CommandGetDbSchemas,
         request: Request<FlightDescriptor>,
     ) -> Reply<FlightInfo> {
-        info(&command.clone().into_builder().schema(), &command.as_any(), request.into_inner())
+        flight_info(&command.clone().into_builder().schema(), &command.as_any(), request.into_inner())
     }
 
-    async fn do_get_schemas(&self, command: CommandGetDbSchemas, request: Request<Ticket>) -> Reply<DataStream> {
-        let catalog = self.with(request.metadata(), async |session| session.proxy.newest(false).await).await?.catalog;
+    async fn do_get_schemas(&self, command: CommandGetDbSchemas, request: Request<Ticket>) -> Reply<FlightDataStream> {
+        let catalog =
+            self.in_session(request.metadata(), async |session| session.proxy.newest(false).await).await?.catalog;
         let mut schemas = command.into_builder();
-        catalog.databases().for_each(|database| schemas.append("", schema_of(&database.name)));
+        for database in catalog.databases() {
+            schemas.append("", schema_name(&database.name));
+        }
         one_batch(schemas.build())
     }
 
@@ -251,36 +271,34 @@ impl FlightSqlService for Service {
         command: CommandGetSqlInfo,
         request: Request<FlightDescriptor>,
     ) -> Reply<FlightInfo> {
-        info(SqlInfoDataBuilder::schema(), &command.as_any(), request.into_inner())
+        flight_info(SqlInfoDataBuilder::schema(), &command.as_any(), request.into_inner())
     }
 
-    async fn do_get_sql_info(&self, command: CommandGetSqlInfo, _: Request<Ticket>) -> Reply<DataStream> {
+    async fn do_get_sql_info(&self, command: CommandGetSqlInfo, _: Request<Ticket>) -> Reply<FlightDataStream> {
         one_batch(command.into_builder(&server_info()?).build())
     }
 
     /// Everything that clients ask about is in [`server_info`].
     async fn register_sql_info(&self, _: i32, _: &SqlInfo) {}
 
-    async fn do_get_fallback(&self, request: Request<Ticket>, ticket: Any) -> Reply<DataStream> {
+    async fn do_get_fallback(&self, request: Request<Ticket>, ticket: Any) -> Reply<FlightDataStream> {
         let get = async |session: Session| {
             let text = str::from_utf8(&ticket.value).map_err(|_| err!(Invalid, "a ticket's value must be UTF-8"))?;
             match ticket.type_url.as_str() {
-                wire::SCRIPT => Ok(session
-                    .clone()
-                    .run(session.parse(text)?, None)
-                    .map_ok(encode_outcome)
-                    .map_err(to_status)
-                    .try_flatten()
-                    .boxed()),
+                wire::SCRIPT => {
+                    let statements = session.parse(text)?;
+                    Ok(session.run(statements, None).map_ok(encode_outcome).map_err(to_status).try_flatten().boxed())
+                }
                 wire::TAIL => {
                     let changes = encode(session.proxy.tail(text).await?, String::new())
                         .take_until(self.closing.clone().cancelled_owned());
-                    Ok(changes.chain(stream::iter([Err(to_status(err!(Unavailable, "Ticklane is stopping")))])).boxed())
+                    let stopping = to_status(err!(Unavailable, "Ticklane is stopping"));
+                    Ok(changes.chain(stream::iter([Err(stopping)])).boxed())
                 }
                 other => bail!(Invalid, "tickets of type {other} are not supported"),
             }
         };
-        self.with(request.metadata(), get).await.map(Response::new)
+        self.in_session(request.metadata(), get).await.map(Response::new)
     }
 
     async fn do_action_fallback(
@@ -288,11 +306,11 @@ impl FlightSqlService for Service {
         request: Request<Action>,
     ) -> Reply<BoxStream<'static, Result<arrow_flight::Result, Status>>> {
         let action = request.get_ref();
-        let answer = match action.r#type.as_str() {
+        let json = match action.r#type.as_str() {
             wire::STATUS => serde_json::json!(self.roles.status().await),
             wire::PING => {
                 let ping = async |session: Session| session.proxy.newest(false).await.map(drop);
-                serde_json::json!(self.with(request.metadata(), ping).await?)
+                serde_json::json!(self.in_session(request.metadata(), ping).await?)
             }
             wire::TARGET => {
                 let target = async |session: Session| {
@@ -300,15 +318,15 @@ impl FlightSqlService for Service {
                         serde_json::from_slice(&action.body).map_err(|error| err!(Invalid, "{error}"))?;
                     session.target(&name, &source).await
                 };
-                serde_json::json!(self.with(request.metadata(), target).await?)
+                serde_json::json!(self.in_session(request.metadata(), target).await?)
             }
             wire::BACKUP => {
                 let backup = async |session: Session| session.proxy.backup(self.roles.store.clone()).await;
-                let pieces = self.with(request.metadata(), backup).await?;
+                let pieces = self.in_session(request.metadata(), backup).await?;
                 return Ok(Response::new(pieces.map_ok(arrow_flight::Result::new).map_err(to_status).boxed()));
             }
             other => return Err(Status::unimplemented(format!("the action {other} is not supported"))),
         };
-        Ok(Response::new(stream::iter([Ok(arrow_flight::Result::new(answer.to_string()))]).boxed()))
+        Ok(Response::new(stream::iter([Ok(arrow_flight::Result::new(json.to_string()))]).boxed()))
     }
 }

@@ -1,4 +1,4 @@
-//! The console's files, and the two routes that feed it. Those are its own, and may change with it.
+//! The console's files, and the two routes that feed it. Those routes are private to the console, and may change with it.
 
 use std::sync::Arc;
 
@@ -16,69 +16,85 @@ use ticklane_sql::Rows;
 
 use super::sql;
 use crate::proxy::Outcome;
-use crate::render::all_texts;
-use crate::server::Roles;
-use crate::server::status::Picture;
+use crate::render::cell_texts;
+use crate::roles::Roles;
+use crate::server::status::GraphView;
 
 const ROWS_MAX: usize = 1000;
 const BYTES_MAX: usize = 8 << 20;
 
-pub struct File {
+pub struct StaticFile {
     pub path: &'static str,
-    kind: &'static str,
+    content_type: &'static str,
     text: &'static str,
 }
 
-pub const FILES: [File; 5] = [
-    File { path: "/", kind: "text/html; charset=utf-8", text: include_str!("console/index.html") },
-    File { path: "/console/console.css", kind: "text/css", text: include_str!("console/console.css") },
-    File { path: "/console/console.js", kind: "text/javascript", text: include_str!("console/console.js") },
-    File { path: "/console/graph.js", kind: "text/javascript", text: include_str!("console/graph.js") },
-    File { path: "/console/sql.js", kind: "text/javascript", text: include_str!("console/sql.js") },
+pub const FILES: [StaticFile; 5] = [
+    StaticFile { path: "/", content_type: "text/html; charset=utf-8", text: include_str!("console/index.html") },
+    StaticFile { path: "/console/console.css", content_type: "text/css", text: include_str!("console/console.css") },
+    StaticFile {
+        path: "/console/console.js",
+        content_type: "text/javascript",
+        text: include_str!("console/console.js"),
+    },
+    StaticFile { path: "/console/graph.js", content_type: "text/javascript", text: include_str!("console/graph.js") },
+    StaticFile { path: "/console/sql.js", content_type: "text/javascript", text: include_str!("console/sql.js") },
 ];
 
-fn reply(value: Value) -> impl IntoResponse {
+fn json_response(value: Value) -> impl IntoResponse {
     ([(CONTENT_TYPE, "application/json")], value.to_string())
 }
 
 async fn overview(State(roles): State<Arc<Roles>>) -> impl IntoResponse {
     let status = roles.status().await;
-    let Picture { vertices, edges } = Picture::new(&status, &roles.proxy.known_catalog());
-    let (holder, lines) = (status.holder_in_words(), status.lines());
-    reply(json!({"problem": status.problem, "holder": holder, "lines": lines, "vertices": vertices, "edges": edges}))
+    let GraphView { vertices, edges } = GraphView::new(&status, &roles.proxy.known_catalog());
+    json_response(json!({
+        "problem": status.problem,
+        "holder": status.describe_holder(),
+        "lines": status.table(),
+        "vertices": vertices,
+        "edges": edges,
+    }))
 }
 
 /// The first rows of a result, as text.
-async fn table(Rows { schema, mut batches }: Rows) -> Result<Value> {
-    let (mut rows, mut bytes, mut is_cut) = (Vec::new(), 0, false);
-    while !is_cut && let Some(batch) = batches.try_next().await? {
+async fn first_rows(Rows { schema, mut batches }: Rows) -> Result<Value> {
+    let mut rows = Vec::new();
+    let mut bytes = 0;
+    let mut is_truncated = false;
+    while !is_truncated && let Some(batch) = batches.try_next().await? {
         let room = if bytes < BYTES_MAX { batch.num_rows().min(ROWS_MAX - rows.len()) } else { 0 };
-        let mut columns = all_texts(&batch.slice(0, room))?;
+        let mut columns = cell_texts(&batch.slice(0, room))?;
         bytes += columns.iter().flatten().flatten().map(String::len).sum::<usize>();
-        rows.extend((0..room).map(|row| Vec::from_iter(columns.iter_mut().map(|texts| texts[row].take()))));
-        is_cut = room < batch.num_rows();
+        for row in 0..room {
+            rows.push(columns.iter_mut().map(|texts| texts[row].take()).collect::<Vec<_>>());
+        }
+        is_truncated = room < batch.num_rows();
     }
-    let columns = Vec::from_iter(schema.fields().iter().map(|field| field.name()));
-    Ok(json!({"columns": columns, "rows": rows, "is_cut": is_cut}))
+    let columns: Vec<_> = schema.fields().iter().map(|field| field.name()).collect();
+    Ok(json!({"columns": columns, "rows": rows, "is_cut": is_truncated}))
 }
 
-async fn script(State(roles): State<Arc<Roles>>, headers: HeaderMap, body: Body) -> impl IntoResponse {
+async fn run_script(State(roles): State<Arc<Roles>>, headers: HeaderMap, body: Body) -> impl IntoResponse {
     let mut results = Vec::new();
     let run = async {
         let mut outcomes = sql::run(&roles, headers, body).await?;
         while let Some(outcome) = outcomes.try_next().await? {
             results.push(match outcome {
-                Outcome::Rows(rows) => table(rows).await?,
+                Outcome::Rows(rows) => first_rows(rows).await?,
                 Outcome::Done(notice, _) => json!({"notice": notice}),
             });
         }
         Result::<_>::Ok(())
     };
     let error = run.await.err().map(|error| error.to_string());
-    reply(json!({"results": results, "error": error}))
+    json_response(json!({"results": results, "error": error}))
 }
 
 pub fn routes() -> Router<Arc<Roles>> {
-    let routes = Router::new().route("/console/overview", get(overview)).route("/console/sql", post(script));
-    FILES.iter().fold(routes, |routes, file| routes.route(file.path, get(([(CONTENT_TYPE, file.kind)], file.text))))
+    let mut routes = Router::new().route("/console/overview", get(overview)).route("/console/sql", post(run_script));
+    for file in &FILES {
+        routes = routes.route(file.path, get(([(CONTENT_TYPE, file.content_type)], file.text)));
+    }
+    routes
 }

@@ -1,7 +1,6 @@
-//! `GET /metrics`: one process's figures, for Prometheus. They are read when asked for, and cost nothing otherwise.
+//! `GET /metrics`: one process's metrics, for Prometheus. They are read at each scrape, and cost nothing in between.
 
 use std::fmt;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use axum::http::header::CONTENT_TYPE;
@@ -15,96 +14,128 @@ use prometheus_client::registry::Registry;
 use ticklane_core::{Timestamp, err};
 use ticklane_dataflows::engine::NodeCounts;
 
-use super::Failure;
-use crate::server::door::Guard;
-use crate::server::{Report, Roles};
+use super::HttpError;
+use crate::roles::Roles;
+use crate::server::status::ProcessReport;
 use crate::supervisor::{Heartbeat, State};
 
-type Metric<T> = (&'static str, MetricType, &'static str, fn(&T) -> f64);
+/// What the listener counts.
+#[derive(Debug)]
+pub struct ClientStats {
+    /// Open connections that have authenticated as a client's.
+    pub connections: usize,
+    pub accepted_requests: u64,
+    pub rejected_requests: u64,
+}
+
+/// A metric whose value is read from a `T`.
+struct Metric<T> {
+    name: &'static str,
+    kind: MetricType,
+    help: &'static str,
+    /// `None` leaves the sample out.
+    read: fn(&T) -> Option<f64>,
+}
+
+const fn gauge<T>(name: &'static str, help: &'static str, read: fn(&T) -> Option<f64>) -> Metric<T> {
+    Metric { name, kind: Gauge, help, read }
+}
+
+const fn counter<T>(name: &'static str, help: &'static str, read: fn(&T) -> Option<f64>) -> Metric<T> {
+    Metric { name, kind: Counter, help, read }
+}
 
 fn unix_seconds(tick: Timestamp) -> f64 {
     tick.millis() as f64 / 1000.0
 }
 
-const OF_COMPONENTS: [Metric<Heartbeat>; 4] = [
-    ("component_up", Gauge, "1 while it is healthy or stands by.", |it| {
-        matches!(it.state, State::Healthy | State::Standby).into()
+const PROCESS_METRICS: [Metric<Snapshot>; 7] = [
+    gauge("clients", "Clients that are connected.", |it| Some(it.clients.connections as f64)),
+    counter("requests", "Client requests that were accepted.", |it| Some(it.clients.accepted_requests as f64)),
+    counter("requests_refused", "Requests that were rejected.", |it| Some(it.clients.rejected_requests as f64)),
+    gauge("worker_tick_seconds", "Unix time of the last finished tick.", |it| it.report.last_tick.map(unix_seconds)),
+    gauge("checkpoint_tick_seconds", "Unix time of the last checkpoint's tick.", |it| {
+        Some(unix_seconds(it.report.checkpoint.as_ref()?.tick))
     }),
-    ("component_restarts", Counter, "Times that it was started again.", |it| it.restarts.into()),
-    ("component_silent_seconds", Gauge, "Time since its last heartbeat.", |it| it.silent_for.as_secs_f64()),
-    ("component_holding_seconds", Gauge, "How long it has held time back.", |it| {
-        it.holding.as_ref().map_or(Duration::ZERO, |(_, held_for)| *held_for).as_secs_f64()
+    gauge("checkpoint_bytes", "Size of all files of the last checkpoint.", |it| {
+        Some(it.report.checkpoint.as_ref()?.bytes as f64)
     }),
-];
-
-const OF_NODES: [Metric<NodeCounts>; 6] = [
-    ("node_calls", Counter, "Calls that have finished.", |it| it.calls as f64),
-    ("node_rows_in", Counter, "Rows that it was given.", |it| it.rows_in as f64),
-    ("node_rows_out", Counter, "Rows that it gave.", |it| it.rows_out as f64),
-    ("node_failures", Counter, "Rows on which it failed.", |it| it.failures as f64),
-    ("node_state_bytes", Gauge, "Memory that its state takes, roughly.", |it| it.state_bytes as f64),
-    ("node_busy_seconds", Gauge, "Age of its oldest call under way.", |it| {
-        it.busy_for.unwrap_or_default().as_secs_f64()
+    gauge("checkpoint_new_bytes", "Size of the files that the last checkpoint added.", |it| {
+        Some(it.report.checkpoint.as_ref()?.new_bytes as f64)
     }),
 ];
 
-#[derive(Debug)]
-struct Figures {
-    report: Report,
-    clients: usize,
-    admitted: u64,
-    refused: u64,
-}
+const COMPONENT_METRICS: [Metric<Heartbeat>; 4] = [
+    gauge("component_up", "1 while the component is healthy or on standby.", |it| {
+        Some(matches!(it.state, State::Healthy | State::Standby).into())
+    }),
+    counter("component_restarts", "Times that the component was restarted.", |it| Some(it.restarts.into())),
+    gauge("component_silent_seconds", "Time since the component's last heartbeat.", |it| {
+        Some(it.silent_for.as_secs_f64())
+    }),
+    gauge("component_holding_seconds", "How long the component has held time back.", |it| {
+        Some(it.holding.as_ref().map_or(Duration::ZERO, |(_, held_for)| *held_for).as_secs_f64())
+    }),
+];
 
-fn family<'a>(
-    encoder: &mut DescriptorEncoder,
-    (name, kind, help): (&str, MetricType, &str),
-    samples: impl IntoIterator<Item = (Option<(&'a str, &'a str)>, f64)>,
-) -> fmt::Result {
-    let mut family = encoder.encode_descriptor(name, help, None, kind)?;
-    samples.into_iter().try_for_each(|(label, value)| {
-        let labels = label.as_slice();
-        let sample = family.encode_family(&labels)?;
-        if let Counter = kind { ConstCounter::new(value).encode(sample) } else { ConstGauge::new(value).encode(sample) }
-    })
-}
+const NODE_METRICS: [Metric<NodeCounts>; 6] = [
+    counter("node_calls", "Calls of the node that have finished.", |it| Some(it.calls as f64)),
+    counter("node_rows_in", "Rows that the node received.", |it| Some(it.rows_in as f64)),
+    counter("node_rows_out", "Rows that the node emitted.", |it| Some(it.rows_out as f64)),
+    counter("node_failures", "Rows on which the node failed.", |it| Some(it.failures as f64)),
+    gauge("node_state_bytes", "Approximate memory of the node's state.", |it| Some(it.state_bytes as f64)),
+    gauge("node_busy_seconds", "Age of the node's oldest unfinished call.", |it| {
+        Some(it.busy_for.unwrap_or_default().as_secs_f64())
+    }),
+];
 
-impl Collector for Figures {
-    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        let Report { components, nodes, last_tick, checkpoint, .. } = &self.report;
-        let checkpoint = checkpoint.as_ref();
-        let of_process = [
-            ("clients", Gauge, "Clients that are connected.", Some(self.clients as f64)),
-            ("requests", Counter, "Requests of clients that were let in.", Some(self.admitted as f64)),
-            ("requests_refused", Counter, "Requests that were turned away.", Some(self.refused as f64)),
-            ("worker_tick_seconds", Gauge, "Unix time of the last finished tick.", last_tick.map(unix_seconds)),
-            ("checkpoint_tick_seconds", Gauge, "Unix time of its tick.", checkpoint.map(|it| unix_seconds(it.tick))),
-            ("checkpoint_bytes", Gauge, "Size of all its files.", checkpoint.map(|it| it.bytes as f64)),
-            ("checkpoint_new_bytes", Gauge, "Size of those new to it.", checkpoint.map(|it| it.new_bytes as f64)),
-        ];
-        for (name, kind, help, value) in of_process {
-            family(&mut encoder, (name, kind, help), value.map(|value| (None, value)))?;
+/// A label's name and value.
+type Label<'a> = (&'static str, &'a str);
+
+impl<T> Metric<T> {
+    /// Writes the metric's family, with a sample for each of `sources`.
+    fn encode(&self, encoder: &mut DescriptorEncoder, sources: &[T], label: fn(&T) -> Option<Label>) -> fmt::Result {
+        let mut family = encoder.encode_descriptor(self.name, self.help, None, self.kind)?;
+        for source in sources {
+            let Some(value) = (self.read)(source) else { continue };
+            let label = label(source);
+            let labels = label.as_slice();
+            let sample = family.encode_family(&labels)?;
+            match self.kind {
+                Counter => ConstCounter::new(value).encode(sample)?,
+                _ => ConstGauge::new(value).encode(sample)?,
+            }
         }
-        for (name, kind, help, read) in OF_COMPONENTS {
-            let samples = components.iter().map(|it| (Some(("component", it.name.as_str())), read(it)));
-            family(&mut encoder, (name, kind, help), samples)?;
-        }
-        OF_NODES.into_iter().try_for_each(|(name, kind, help, read)| {
-            let samples = nodes.iter().map(|it| (Some(("node", it.name.as_str())), read(it)));
-            family(&mut encoder, (name, kind, help), samples)
-        })
+        Ok(())
     }
 }
 
-pub fn scrape(roles: &Roles, guard: &Guard) -> Result<impl IntoResponse + use<>, Failure> {
-    let (admitted, refused) = (guard.admitted.load(Relaxed), guard.refused.load(Relaxed));
-    let (mut registry, mut body) = (Registry::with_prefix("ticklane"), String::new());
-    registry.register_collector(Box::new(Figures {
-        report: roles.report(),
-        clients: guard.clients(),
-        admitted,
-        refused,
-    }));
+/// All that one scrape reads.
+#[derive(Debug)]
+struct Snapshot {
+    report: ProcessReport,
+    clients: ClientStats,
+}
+
+impl Collector for Snapshot {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        for metric in PROCESS_METRICS {
+            metric.encode(&mut encoder, std::slice::from_ref(self), |_| None)?;
+        }
+        for metric in COMPONENT_METRICS {
+            metric.encode(&mut encoder, &self.report.components, |it| Some(("component", it.name.as_str())))?;
+        }
+        for metric in NODE_METRICS {
+            metric.encode(&mut encoder, &self.report.nodes, |it| Some(("node", it.name.as_str())))?;
+        }
+        Ok(())
+    }
+}
+
+pub fn scrape(roles: &Roles, clients: ClientStats) -> Result<impl IntoResponse + use<>, HttpError> {
+    let mut registry = Registry::with_prefix("ticklane");
+    registry.register_collector(Box::new(Snapshot { report: roles.report(), clients }));
+    let mut body = String::new();
     text::encode(&mut body, &registry).map_err(|_| err!(Internal, "the metrics cannot be written"))?;
     Ok(([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], body))
 }

@@ -1,6 +1,6 @@
 //! The HTTP routes: health checks, metrics, SQL and the console.
 //!
-//! A failure is a status with its cause as plain text. Nothing that users wrote is ever served as a page.
+//! An error is a status code with its cause as plain text. Nothing that users wrote is ever served as HTML.
 
 mod console;
 mod metrics;
@@ -18,22 +18,23 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use ticklane_core::{Error, ErrorKind, err};
 
-use super::door::Guard;
-use super::{Roles, wire};
+pub(super) use self::metrics::ClientStats;
+use crate::roles::Roles;
+use crate::wire;
 
-/// A connection that has shown no token is soon hung up on, so a prober must not count on using it again.
-const ONCE: [(HeaderName, &str); 1] = [(CONNECTION, "close")];
+/// An anonymous connection is soon closed, so a health checker must not try to reuse it.
+const CLOSE_CONNECTION: [(HeaderName, &str); 1] = [(CONNECTION, "close")];
 
-/// An error on its way to an HTTP client.
-struct Failure(Error);
+/// An error as an HTTP response.
+struct HttpError(Error);
 
-impl From<Error> for Failure {
+impl From<Error> for HttpError {
     fn from(error: Error) -> Self {
         Self(error)
     }
 }
 
-impl IntoResponse for Failure {
+impl IntoResponse for HttpError {
     fn into_response(self) -> Response {
         let status = match self.0.kind() {
             ErrorKind::Invalid => StatusCode::BAD_REQUEST,
@@ -53,43 +54,47 @@ fn is_grpc(request: &HeaderMap) -> bool {
     request.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
 }
 
-/// An error in the protocol of the request with these headers.
-pub(super) fn refuse(request: &HeaderMap, error: Error) -> Response {
-    if is_grpc(request) { wire::to_status(error).into_http() } else { Failure(error).into_response() }
+/// An error as a gRPC or an HTTP response, whichever the request with these headers expects.
+pub(super) fn error_response(request: &HeaderMap, error: Error) -> Response {
+    if is_grpc(request) { wire::to_status(error).into_http() } else { HttpError(error).into_response() }
 }
 
 /// Whether a path is served without the token.
-pub(super) fn is_open(path: &str) -> bool {
+pub(super) fn is_public(path: &str) -> bool {
     ["/healthz", "/readyz"].contains(&path) || console::FILES.iter().any(|file| file.path == path)
 }
 
-/// Anyone may ask, so the reason is left to `status`.
+/// This route needs no token, so it gives no reason. `status` does.
 async fn readiness(State(roles): State<Arc<Roles>>) -> impl IntoResponse {
-    match roles.is_ready().await {
-        true => (StatusCode::OK, ONCE, "ready\n"),
-        false => (StatusCode::SERVICE_UNAVAILABLE, ONCE, "not ready\n"),
+    if roles.is_ready().await {
+        (StatusCode::OK, CLOSE_CONNECTION, "ready\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, CLOSE_CONNECTION, "not ready\n")
     }
 }
 
-async fn unknown(uri: Uri, request: HeaderMap) -> Response {
-    match is_grpc(&request) {
-        true => tonic::Status::unimplemented("Ticklane has no such service").into_http(),
-        false => Failure(err!(NotFound, "there is nothing at {}; the console is at /", uri.path())).into_response(),
+async fn not_found(uri: Uri, request: HeaderMap) -> Response {
+    if is_grpc(&request) {
+        return tonic::Status::unimplemented("Ticklane has no such service").into_http();
     }
+    HttpError(err!(NotFound, "there is nothing at {}; the console is at /", uri.path())).into_response()
 }
 
-async fn harden(response: Response) -> impl IntoResponse {
+async fn add_security_headers(response: Response) -> impl IntoResponse {
     let policy = (CONTENT_SECURITY_POLICY, "default-src 'self'; frame-ancestors 'none'");
     ([policy, (X_CONTENT_TYPE_OPTIONS, "nosniff"), (CACHE_CONTROL, "no-store")], response)
 }
 
-pub(super) fn routes(roles: Arc<Roles>, guard: Arc<Guard>) -> Router {
+pub(super) fn routes(
+    roles: Arc<Roles>,
+    client_stats: impl Fn() -> ClientStats + Clone + Send + Sync + 'static,
+) -> Router {
     console::routes()
-        .route("/healthz", get((ONCE, "alive\n")))
+        .route("/healthz", get((CLOSE_CONNECTION, "alive\n")))
         .route("/readyz", get(readiness))
-        .route("/metrics", get(async move |State(roles): State<Arc<Roles>>| metrics::scrape(&roles, &guard)))
-        .route("/sql", post(sql::answer))
-        .fallback(unknown)
-        .layer(axum::middleware::map_response(harden))
+        .route("/metrics", get(async move |State(roles): State<Arc<Roles>>| metrics::scrape(&roles, client_stats())))
+        .route("/sql", post(sql::handle))
+        .fallback(not_found)
+        .layer(axum::middleware::map_response(add_security_headers))
         .with_state(roles)
 }

@@ -1,6 +1,6 @@
 //! `POST /sql`: a script in, and the rows of its queries out, as the command line prints them.
 //!
-//! The answer is made whole before it is sent, so its status tells of every statement.
+//! The response is buffered whole, so its status code covers every statement.
 
 use std::sync::Arc;
 
@@ -17,10 +17,10 @@ use ticklane_core::{Result, bail, err};
 use ticklane_sql::Rows;
 use tonic::metadata::MetadataMap;
 
-use super::Failure;
+use super::HttpError;
 use crate::proxy::Outcome;
-use crate::render::{Csv, json_lines};
-use crate::server::Roles;
+use crate::render::{CsvWriter, json_lines};
+use crate::roles::Roles;
 use crate::server::session::Session;
 
 #[derive(Clone, Copy, Default, Deserialize)]
@@ -41,7 +41,8 @@ pub struct Options {
 /// Starts the script in a request's body.
 pub async fn run(roles: &Roles, headers: HeaderMap, body: Body) -> Result<BoxStream<'static, Result<Outcome>>> {
     let session = Session::new(roles.ready().await?.clone(), &MetadataMap::from_headers(headers))?;
-    let (mut chunks, mut script) = (body.into_data_stream(), Vec::new());
+    let mut chunks = body.into_data_stream();
+    let mut script = Vec::new();
     while let Some(chunk) = chunks.try_next().await.map_err(|error| err!(Invalid, "the body is cut short: {error}"))? {
         session.check_script_size(script.len() + chunk.len())?;
         script.extend_from_slice(&chunk);
@@ -52,8 +53,9 @@ pub async fn run(roles: &Roles, headers: HeaderMap, body: Body) -> Result<BoxStr
 }
 
 impl Options {
+    /// Renders a query's rows onto the end of `body`.
     async fn append(&self, mut rows: Rows, body: &mut Vec<u8>, bytes_max: usize) -> Result<()> {
-        let csv = Csv { escapes_formulas: self.escape_formulas, is_file: false };
+        let csv = CsvWriter { escapes_formulas: self.escape_formulas, is_file: false };
         if let Format::Csv = self.format {
             body.extend(csv.header(&rows.schema).bytes());
         }
@@ -74,14 +76,17 @@ impl Options {
     }
 }
 
-pub async fn answer(
+pub async fn handle(
     State(roles): State<Arc<Roles>>,
     Query(options): Query<Options>,
     headers: HeaderMap,
     body: Body,
-) -> Result<impl IntoResponse, Failure> {
-    let (mut outcomes, bytes_max) = (run(&roles, headers, body).await?, roles.proxy.settings.http_bytes_max);
-    let (mut body, mut notices, mut has_query) = (Vec::new(), Vec::new(), false);
+) -> Result<impl IntoResponse, HttpError> {
+    let mut outcomes = run(&roles, headers, body).await?;
+    let bytes_max = roles.proxy.settings.http_bytes_max;
+    let mut body = Vec::new();
+    let mut notices = Vec::new();
+    let mut has_query = false;
     while let Some(outcome) = outcomes.try_next().await? {
         match outcome {
             Outcome::Done(notice, _) => notices.push(notice),
@@ -93,11 +98,11 @@ pub async fn answer(
     }
     if !has_query {
         let notices = RecordBatch::try_from_iter([("notice", Arc::new(StringArray::from(notices)) as _)]);
-        options.append(notices.map_err(|error| Failure(error.into()))?.into(), &mut body, usize::MAX).await?;
+        options.append(notices.map_err(|error| HttpError(error.into()))?.into(), &mut body, usize::MAX).await?;
     }
-    let kind = match options.format {
+    let content_type = match options.format {
         Format::Json => "application/x-ndjson",
         Format::Csv => "text/csv; charset=utf-8",
     };
-    Ok(([(CONTENT_TYPE, kind)], body))
+    Ok(([(CONTENT_TYPE, content_type)], body))
 }

@@ -1,4 +1,4 @@
-//! Collections: creating, widening and dropping them, and what there is to know of them now or as of a timestamp.
+//! Collections: creating and dropping them, adding fields, and describing them now or as of a timestamp.
 
 use arrow_array::cast::AsArray;
 use arrow_array::{ArrayRef, new_null_array};
@@ -8,13 +8,14 @@ use ticklane_core::schema::{Column, convert};
 use ticklane_core::{Result, Timestamp, bail, err};
 use ticklane_sql::Filter;
 
-use super::call::{Call, Target, check_name, number, pairs, properties};
-use super::names::aliases;
+use super::context::{RequestContext, TargetCollection};
+use super::databases::aliases;
+use super::error::{ErrorCode, MilvusResult};
+use super::options::{check_name, pairs, parse_option, properties};
 use super::proto::{
     AddFieldRequest, BoolReply, CollectionReply, CollectionRequest, CreateCollectionRequest, DescribeCollectionRequest,
     HasCollectionRequest, ListReply, ShowCollectionsRequest, StatisticsReply,
 };
-use super::refusal::{Answer, Code};
 use super::schema;
 use super::system::{channel_name, shard_name};
 use crate::proxy::Proxy;
@@ -29,52 +30,56 @@ impl ListReply {
     }
 }
 
-impl Target {
-    /// The number of rows that a filter keeps, loaded or not.
-    pub async fn statistics(&self, filter: Filter) -> Answer<StatisticsReply> {
+impl TargetCollection {
+    /// The number of rows that match a filter, whether or not they are loaded.
+    pub async fn statistics(&self, filter: Filter) -> MilvusResult<StatisticsReply> {
         let count = self.proxy.count(self.scan(filter, Vec::new())?).await?;
         Ok(StatisticsReply { statistics: pairs([("row_count", count)]), status: None })
     }
 }
 
-/// The one value that a column has where none is given. It fails if the default does not fit.
+/// A column's default, or NULL, as an array of one value. Fails if the default does not fit the column.
 fn checked_default(proxy: &Proxy, column: &Column) -> Result<ArrayRef> {
     let Some(default) = proxy.default_values(column, 1)? else { return Ok(new_null_array(&column.kind.to_arrow(), 1)) };
-    let length_max = number(&column.properties, schema::LENGTH)?;
-    let default = convert(&default, column).map_err(|misfit| misfit.error.at("a default"))?;
+    let length_max = parse_option(&column.properties, schema::MAX_LENGTH_KEY)?;
+    let default = convert(&default, column).map_err(|failure| failure.error.at("a default"))?;
     let text = default.as_string_opt::<i32>().map(|texts| texts.value(0));
     if text.zip(length_max).is_some_and(|(text, length_max)| text.len() > length_max) {
-        bail!(Invalid, "the default of field {} exceeds its {}", column.name, schema::LENGTH);
+        bail!(Invalid, "the default of field {} exceeds its {}", column.name, schema::MAX_LENGTH_KEY);
     }
     Ok(default)
 }
 
-impl Call {
-    /// As in Milvus, it succeeds if the very same collection exists.
-    pub(super) async fn create_collection(&self, request: CreateCollectionRequest) -> Answer {
+impl RequestContext {
+    /// As in Milvus, it succeeds if an identical collection exists.
+    pub(super) async fn create_collection(&self, request: CreateCollectionRequest) -> MilvusResult {
         check_name("collection", &request.collection)?;
         self.catalog(&request.database, 0).await?;
-        let (proxy, name) = (self.proxy().await?, self.full_name(&request.database, &request.collection)?);
+        let proxy = self.proxy().await?;
+        let name = self.full_name(&request.database, &request.collection)?;
         let shards = u16::try_from(request.shards.max(1))
             .map_err(|_| err!(Invalid, "{} shards are too many", request.shards))?;
-        let (described, given) = (request.schema.unwrap_or_default(), properties(request.properties));
-        let definition = schema::definition(name, described, shards, request.consistency, given)?;
-        definition.columns.iter().try_for_each(|column| checked_default(proxy, column).map(drop))?;
+        let milvus_schema = request.schema.unwrap_or_default();
+        let definition =
+            schema::definition(name, milvus_schema, shards, request.consistency, properties(request.properties))?;
+        for column in &definition.columns {
+            checked_default(proxy, column)?;
+        }
         self.define(Request::Create(definition, IfExists::MustMatch)).await
     }
 
-    pub(super) async fn drop_collection(&self, request: CollectionRequest) -> Answer {
+    pub(super) async fn drop_collection(&self, request: CollectionRequest) -> MilvusResult {
         let kind = match self.target(&request.database, &request.collection).await {
-            Err(refusal) if refusal.code == Code::NO_COLLECTION => return Ok(()),
+            Err(error) if error.code == ErrorCode::COLLECTION_NOT_FOUND => return Ok(()),
             target => target?.collection.kind,
         };
         let names = vec![self.full_name(&request.database, &request.collection)?];
         self.define(Request::Drop { names, kind, if_exists: true, cascade: false }).await
     }
 
-    pub(super) async fn add_field(&self, request: AddFieldRequest) -> Answer {
-        let (target, field) =
-            (self.target(&request.database, &request.collection).await?, request.field.unwrap_or_default());
+    pub(super) async fn add_field(&self, request: AddFieldRequest) -> MilvusResult {
+        let target = self.target(&request.database, &request.collection).await?;
+        let field = request.field.unwrap_or_default();
         if field.is_key || field.auto_id {
             bail!(Invalid, "a primary key cannot be added to a collection that exists");
         }
@@ -83,21 +88,26 @@ impl Call {
         target.alter(Alteration::AddColumn(column, fill, IfExists::Fail)).await
     }
 
-    pub(super) async fn has_collection(&self, request: HasCollectionRequest) -> Answer<BoolReply> {
+    pub(super) async fn has_collection(&self, request: HasCollectionRequest) -> MilvusResult<BoolReply> {
         let catalog = self.catalog(&request.database, request.as_of).await?;
         let value = catalog.resolve(&self.full_name(&request.database, &request.collection)?).is_ok();
         Ok(BoolReply { value, status: None })
     }
 
-    pub(super) async fn describe_collection(&self, request: DescribeCollectionRequest) -> Answer<CollectionReply> {
-        let (catalog, settings) = (self.catalog(&request.database, request.as_of).await?, &self.roles.proxy.settings);
+    pub(super) async fn describe_collection(
+        &self,
+        request: DescribeCollectionRequest,
+    ) -> MilvusResult<CollectionReply> {
+        let catalog = self.catalog(&request.database, request.as_of).await?;
+        let settings = &self.roles.proxy.settings;
         let collection = match (request.collection.as_str(), request.id) {
-            ("", id @ 1..) => (catalog.by_id(CollectionId(id as u64))).ok_or_else(|| {
-                Code::NO_COLLECTION.because(format_args!("collection not found: none has the id {id}"))
+            ("", id @ 1..) => catalog.by_id(CollectionId(id as u64)).ok_or_else(|| {
+                ErrorCode::COLLECTION_NOT_FOUND.error(format_args!("collection not found: none has the id {id}"))
             })?,
             (name, _) => self.find(&catalog, &request.database, name)?,
         };
-        let ((database, name), shards) = (split_name(&collection.name), 0..usize::from(collection.shards));
+        let (database, name) = split_name(&collection.name);
+        let shards = 0..usize::from(collection.shards);
         Ok(CollectionReply {
             schema: Some(schema::schema(collection)),
             id: collection.id.0 as i64,
@@ -108,10 +118,10 @@ impl Call {
             created: collection.created.into(),
             created_ms: collection.created.millis(),
             shards: collection.shards.into(),
-            aliases: aliases(&catalog, |of| of.id == collection.id),
-            consistency: number(&collection.properties, schema::CONSISTENCY)?.unwrap_or_default(),
+            aliases: aliases(&catalog, |aliased| aliased.id == collection.id),
+            consistency: parse_option(&collection.properties, schema::CONSISTENCY)?.unwrap_or_default(),
             name: name.to_owned(),
-            properties: pairs(schema::given(&collection.properties)),
+            properties: pairs(schema::client_properties(&collection.properties)),
             database: database.to_owned(),
             partitions: catalog.partitions(collection).count() as i64,
             database_id: catalog.database(database)?.id as i64,
@@ -121,15 +131,14 @@ impl Call {
     }
 
     /// It leaves out `dead_letters`, so that a new server has no collections, as clients expect.
-    pub(super) async fn list_collections(&self, request: ShowCollectionsRequest) -> Answer<ListReply> {
-        let (catalog, database) =
-            (self.catalog(&request.database, request.as_of).await?, self.database(&request.database));
+    pub(super) async fn list_collections(&self, request: ShowCollectionsRequest) -> MilvusResult<ListReply> {
+        let catalog = self.catalog(&request.database, request.as_of).await?;
+        let database = self.database(&request.database);
         let is_listed = |it: &Collection| split_name(&it.name).0 == database && it.writer != Writer::System;
-        let listed = match request.names.is_empty() {
-            true => catalog.collections().filter(|collection| is_listed(collection)).collect(),
-            false => {
-                request.names.iter().map(|name| self.find(&catalog, database, name)).collect::<Answer<Vec<_>>>()?
-            }
+        let listed: Vec<_> = if request.names.is_empty() {
+            catalog.collections().filter(|collection| is_listed(collection)).collect()
+        } else {
+            request.names.iter().map(|name| self.find(&catalog, database, name)).collect::<MilvusResult<_>>()?
         };
         let mut reply = ListReply::default();
         for collection in listed {
@@ -141,7 +150,7 @@ impl Call {
         Ok(reply)
     }
 
-    pub(super) async fn collection_statistics(&self, request: CollectionRequest) -> Answer<StatisticsReply> {
+    pub(super) async fn collection_statistics(&self, request: CollectionRequest) -> MilvusResult<StatisticsReply> {
         self.target(&request.database, &request.collection).await?.statistics(Filter::default()).await
     }
 }

@@ -1,6 +1,6 @@
-//! Between Milvus's columns and Arrow's.
+//! Converts columns between Milvus's `FieldData` and Arrow.
 //!
-//! A column that comes in has values only for its valid rows. One that goes out has a filler for each NULL,
+//! An incoming column has values only for its rows that are not NULL. An outgoing one has a placeholder for each NULL,
 //! unless it holds vectors.
 
 use std::sync::Arc;
@@ -21,39 +21,40 @@ use arrow_select::take::take;
 use bytes::Bytes;
 use ticklane_core::catalog::Collection;
 use ticklane_core::schema::{Column, Type};
-use ticklane_core::{Result, bail, err};
+use ticklane_core::{Result, bail};
 use ticklane_sql::dynamic_column;
 
-use super::call::number;
+use super::options::parse_option;
 use super::proto::field_data::Values;
 use super::proto::ids::Keys;
 use super::proto::scalars::List;
 use super::proto::{
     Arrays, Bools, DataType, Doubles, FieldData, Floats, Ids, Ints, Longs, PackedFloats, Scalars, Texts, Vectors,
 };
-use super::schema::{CAPACITY, LENGTH, field_id, field_type, shown_type};
+use super::schema::{MAX_CAPACITY_KEY, MAX_LENGTH_KEY, field_id, field_type, milvus_type};
 
-/// Little-endian floats, from runs of their bytes.
-pub(super) fn floats(runs: &[Bytes]) -> Result<Vec<f32>> {
-    let mut floats = Vec::with_capacity(runs.iter().map(Bytes::len).sum::<usize>() / size_of::<f32>());
-    for run in runs {
-        let (whole, []) = run.as_chunks() else {
-            bail!(Invalid, "{} bytes are not a whole number of floats", run.len())
+/// Little-endian floats, from chunks of their bytes.
+pub(super) fn decode_floats(chunks: &[Bytes]) -> Result<Vec<f32>> {
+    let mut floats = Vec::with_capacity(chunks.iter().map(Bytes::len).sum::<usize>() / size_of::<f32>());
+    for chunk in chunks {
+        let (whole, []) = chunk.as_chunks() else {
+            bail!(Invalid, "{} bytes are not a whole number of floats", chunk.len())
         };
         floats.extend(whole.iter().copied().map(f32::from_le_bytes));
     }
     Ok(floats)
 }
 
+/// Fails if one of `sizes` exceeds the column's property `name`.
 fn check_limit(column: &Column, name: &str, unit: &str, mut sizes: impl Iterator<Item = usize>) -> Result<()> {
-    let Some(limit) = number::<usize>(&column.properties, name)? else { return Ok(()) };
+    let Some(limit) = parse_option::<usize>(&column.properties, name)? else { return Ok(()) };
     match sizes.find(|&size| size > limit) {
         Some(size) => bail!(Invalid, "a value has {size} {unit}, which exceeds its {name} of {limit}"),
         None => Ok(()),
     }
 }
 
-/// Adds the items of one more array to those of the arrays before it, and says how many there were.
+/// Adds the items of one more array to those of the arrays before it, and returns how many it added.
 fn append(items: &mut List, more: Option<List>) -> Result<usize> {
     fn extend<T>(items: &mut Vec<T>, more: Vec<T>) -> Result<usize> {
         let count = more.len();
@@ -72,9 +73,9 @@ fn append(items: &mut List, more: Option<List>) -> Result<usize> {
     }
 }
 
-/// The list that values of this type travel in, with none in it.
-fn no_values(kind: &Type) -> Result<List> {
-    list(&arrow_array::new_empty_array(&kind.to_arrow()), shown_type(kind))
+/// An empty list of the variant that holds values of this type.
+fn empty_list(kind: &Type) -> Result<List> {
+    to_list(&arrow_array::new_empty_array(&kind.to_arrow()), milvus_type(kind))
 }
 
 fn from_list(list: List, column: &Column) -> Result<ArrayRef> {
@@ -85,15 +86,15 @@ fn from_list(list: List, column: &Column) -> Result<ArrayRef> {
         List::Floats(values) => Arc::new(Float32Array::from(values.data)),
         List::Doubles(values) => Arc::new(Float64Array::from(values.data)),
         List::Texts(values) | List::Jsons(values) => {
-            check_limit(column, LENGTH, "bytes", values.data.iter().map(String::len))?;
+            check_limit(column, MAX_LENGTH_KEY, "bytes", values.data.iter().map(String::len))?;
             Arc::new(StringArray::from(values.data))
         }
         List::Arrays(arrays) => {
-            let Type::Array(item) = &column.kind else { bail!(Invalid, "it holds no arrays") };
-            let mut items = no_values(item)?;
+            let Type::Array(item) = &column.kind else { bail!(Invalid, "arrays were sent, but it is not an array") };
+            let mut items = empty_list(item)?;
             let lengths =
                 arrays.data.into_iter().map(|array| append(&mut items, array.list)).collect::<Result<Vec<_>>>()?;
-            check_limit(column, CAPACITY, "items", lengths.iter().copied())?;
+            check_limit(column, MAX_CAPACITY_KEY, "items", lengths.iter().copied())?;
             let items = from_list(items, column)?;
             let item = Arc::new(Field::new_list_field(items.data_type().clone(), true));
             Arc::new(ListArray::try_new(item, OffsetBuffer::from_lengths(lengths), items, None)?)
@@ -102,8 +103,8 @@ fn from_list(list: List, column: &Column) -> Result<ArrayRef> {
 }
 
 fn from_vectors(vectors: Vectors, size: u16, present: usize) -> Result<ArrayRef> {
-    let floats = floats(&vectors.floats.unwrap_or_default().runs)?;
-    // The dimension that is sent is only that of the last row.
+    let floats = decode_floats(&vectors.floats.unwrap_or_default().chunks)?;
+    // Clients send only the last row's dimension, so the total number of floats is checked too.
     if floats.len() != present * usize::from(size) || (present > 0 && ![0, size.into()].contains(&vectors.dimensions)) {
         bail!(Invalid, "its dimension is {size}, but {} floats are given for {present} rows", floats.len());
     }
@@ -113,13 +114,14 @@ fn from_vectors(vectors: Vectors, size: u16, present: usize) -> Result<ArrayRef>
 
 /// One value for each of `rows` rows, checked against the limits that Milvus has for the column.
 pub(super) fn decode(data: FieldData, column: &Column, rows: usize) -> Result<ArrayRef> {
-    let inner = match &data.values {
+    // Clients put the validity either beside the values or inside them.
+    let inner_valid = match &data.values {
         Some(Values::Scalars(Scalars { valid, .. }) | Values::Vectors(Vectors { valid, .. })) => valid.clone(),
         None => Vec::new(),
     };
-    let valid = if data.valid.is_empty() { inner } else { data.valid };
+    let valid = if data.valid.is_empty() { inner_valid } else { data.valid };
     if ![0, rows].contains(&valid.len()) {
-        bail!(Invalid, "it says of {} rows whether they are NULL, but there are {rows}", valid.len());
+        bail!(Invalid, "it has validity flags for {} rows, but there are {rows}", valid.len());
     }
     let present = rows - valid.iter().filter(|&&is_valid| !is_valid).count();
     let values = match (data.values, &column.kind) {
@@ -134,13 +136,17 @@ pub(super) fn decode(data: FieldData, column: &Column, rows: usize) -> Result<Ar
     if present == rows {
         return Ok(values);
     }
-    // Some clients send a filler for each NULL.
-    let (filler, mut next) = (u32::from(values.len() == rows), 0);
-    let places = valid.into_iter().map(|is_valid| {
-        next += if is_valid { 1 } else { filler };
-        is_valid.then(|| next - 1)
-    });
-    Ok(take(&values, &UInt32Array::from_iter(places), None)?)
+    // Some clients send a placeholder for each NULL, and the others leave it out.
+    let has_placeholders = values.len() == rows;
+    let mut next = 0;
+    let mut indices = UInt32Array::builder(rows);
+    for is_valid in valid {
+        indices.append_option(is_valid.then_some(next));
+        if is_valid || has_placeholders {
+            next += 1;
+        }
+    }
+    Ok(take(&values, &indices.finish(), None)?)
 }
 
 fn numbers<T: ArrowPrimitiveType>(values: &ArrayRef) -> Result<Vec<T::Native>> {
@@ -152,8 +158,8 @@ fn texts(values: &ArrayRef) -> Result<Texts> {
     let data = match values.as_string_opt::<i32>() {
         Some(texts) => texts.iter().map(|text| text.unwrap_or_default().to_owned()).collect(),
         None => {
-            let mark = if values.data_type().is_binary() { "\\x" } else { "" };
-            let text = |row| Ok(format!("{mark}{}", array_value_to_string(values, row)?));
+            let prefix = if values.data_type().is_binary() { "\\x" } else { "" };
+            let text = |row| Ok(format!("{prefix}{}", array_value_to_string(values, row)?));
             (0..values.len()).map(text).collect::<Result<_>>()?
         }
     };
@@ -164,7 +170,8 @@ fn jsons(values: &ArrayRef) -> Result<Texts> {
     if values.data_type().is_string() {
         return texts(values);
     }
-    let (field, options) = (Arc::new(Field::new("", values.data_type().clone(), true)), EncoderOptions::default());
+    let field = Arc::new(Field::new("", values.data_type().clone(), true));
+    let options = EncoderOptions::default();
     let mut encoder = make_encoder(&field, values, &options)?;
     let json = |row| {
         let mut bytes = Vec::new();
@@ -176,7 +183,7 @@ fn jsons(values: &ArrayRef) -> Result<Texts> {
     Ok(Texts { data: (0..values.len()).map(json).collect() })
 }
 
-fn list(values: &ArrayRef, kind: DataType) -> Result<List> {
+fn to_list(values: &ArrayRef, kind: DataType) -> Result<List> {
     Ok(match kind {
         DataType::Bool => List::Bools(Bools { data: values.as_boolean().values().iter().collect() }),
         DataType::Int8 | DataType::Int16 | DataType::Int32 => List::Ints(Ints { data: numbers::<Int32Type>(values)? }),
@@ -186,10 +193,10 @@ fn list(values: &ArrayRef, kind: DataType) -> Result<List> {
         DataType::Json => List::Jsons(jsons(values)?),
         DataType::Array => {
             let arrays = values.as_list::<i32>();
-            let item_kind = shown_type(&Type::from_arrow(&arrays.value_type())?);
+            let item_kind = milvus_type(&Type::from_arrow(&arrays.value_type())?);
             let array = |row| {
                 let items = arrays.value(row);
-                Ok(Scalars { list: Some(list(&items, item_kind)?), valid: validity(&items) })
+                Ok(Scalars { list: Some(to_list(&items, item_kind)?), valid: validity(&items) })
             };
             List::Arrays(Arrays {
                 data: (0..arrays.len()).map(array).collect::<Result<_>>()?,
@@ -200,20 +207,25 @@ fn list(values: &ArrayRef, kind: DataType) -> Result<List> {
     })
 }
 
+/// Whether each value is present, or nothing if all are.
 fn validity(values: &ArrayRef) -> Vec<bool> {
-    values.nulls().filter(|nulls| nulls.null_count() > 0).map_or_else(Vec::new, |nulls| nulls.iter().collect())
+    match values.nulls() {
+        Some(nulls) if nulls.null_count() > 0 => nulls.iter().collect(),
+        _ => Vec::new(),
+    }
 }
 
 fn vectors(values: &ArrayRef, valid: &[bool]) -> Result<Vectors> {
     let present = if valid.is_empty() { values.clone() } else { filter(values, &BooleanArray::from(valid.to_vec()))? };
     let present = present.as_fixed_size_list();
     let floats = present.values().as_primitive::<Float32Type>().values().iter();
-    let runs = vec![Bytes::from(Vec::from_iter(floats.map(|float| float.to_le_bytes())).into_flattened())];
-    Ok(Vectors { dimensions: present.value_length().into(), floats: Some(PackedFloats { runs }), valid: Vec::new() })
+    let bytes: Vec<_> = floats.map(|float| float.to_le_bytes()).collect();
+    let chunks = vec![Bytes::from(bytes.into_flattened())];
+    Ok(Vectors { dimensions: present.value_length().into(), floats: Some(PackedFloats { chunks }), valid: Vec::new() })
 }
 
 pub(super) fn scalars(name: &str, values: &ArrayRef, kind: DataType) -> Result<FieldData> {
-    let scalars = Values::Scalars(Scalars { list: Some(list(values, kind)?), valid: Vec::new() });
+    let scalars = Values::Scalars(Scalars { list: Some(to_list(values, kind)?), valid: Vec::new() });
     Ok(FieldData {
         kind: kind.into(),
         name: name.to_owned(),
@@ -223,34 +235,36 @@ pub(super) fn scalars(name: &str, values: &ArrayRef, kind: DataType) -> Result<F
     })
 }
 
-/// Some values of the column with this number, for a reply.
+/// Encodes values of the collection's column `number`, for a reply.
 pub(super) fn encode(collection: &Collection, number: usize, values: &ArrayRef) -> Result<FieldData> {
-    let (name, kind) = (&collection.columns[number].name, field_type(collection, number));
+    let name = &collection.columns[number].name;
+    let kind = field_type(collection, number);
     let is_dynamic = dynamic_column(collection) == Some(number);
     let data = if kind == DataType::FloatVector {
         let valid = validity(values);
         let values = Some(Values::Vectors(vectors(values, &valid)?));
         Ok(FieldData { kind: kind.into(), name: name.clone(), values, valid, ..FieldData::default() })
     } else if is_dynamic {
-        // SQL may have put any JSON there, and clients take it for an object.
+        // SQL may have put any JSON there, but clients expect an object.
         let objects = values.as_string::<i32>().iter().map(|json| json.filter(|json| is_object(json)).unwrap_or("{}"));
         scalars(name, &(Arc::new(StringArray::from_iter_values(objects)) as ArrayRef), kind)
     } else {
         scalars(name, values, kind)
     };
-    Ok(FieldData { id: field_id(number), is_dynamic, ..data.map_err(|error| error.at(format_args!("field {name}")))? })
+    let data = data.map_err(|error| error.at(format_args!("field {name}")))?;
+    Ok(FieldData { id: field_id(number), is_dynamic, ..data })
 }
 
 pub(super) fn is_object(json: &str) -> bool {
     json.trim_start().starts_with('{')
 }
 
-/// The values of a primary key, which Milvus is shown as `kind`.
-pub(super) fn ids(values: &ArrayRef, kind: DataType) -> Result<Ids> {
-    let keys = match list(values, kind)? {
+/// Encodes the values of a primary key whose Milvus type is `kind`.
+pub(super) fn encode_ids(values: &ArrayRef, kind: DataType) -> Result<Ids> {
+    let keys = match to_list(values, kind)? {
         List::Longs(numbers) => Keys::Numbers(numbers),
         List::Texts(texts) => Keys::Texts(texts),
-        _ => return Err(err!(Internal, "a key is neither a number nor a text")),
+        _ => bail!(Internal, "a key is neither a number nor a string"),
     };
     Ok(Ids { keys: Some(keys) })
 }

@@ -7,44 +7,48 @@ use ticklane_core::schema::Type;
 use ticklane_core::{Timestamp, bail, err};
 use tokio::time::{Instant, sleep};
 
-use super::call::{Call, Target, check_name, nested, pairs, properties};
+use super::context::{RequestContext, TargetCollection};
+use super::error::{ErrorCode, MilvusResult};
+use super::options::{check_name, nested_params, pairs, properties};
 use super::proto::{
     BoolReply, CollectionRequest, CreateIndexRequest, FlushReply, FlushRequest, FlushStateRequest, IndexDescription,
     IndexProgressReply, IndexRequest, IndexState, IndexStateReply, IndexesReply, LoadedSegment, LoadedSegmentsReply,
     Longs, SegmentState, SegmentsRequest, StoredSegment, StoredSegmentsReply,
 };
-use super::refusal::{Answer, Code};
 use super::schema::find_field;
 use super::system::shard_name;
 
-const KIND: &str = "index_type";
-const METRIC: &str = "metric_type";
-const AUTOMATIC: &str = "AUTOINDEX";
+const INDEX_TYPE_KEY: &str = "index_type";
+const METRIC_TYPE_KEY: &str = "metric_type";
+const AUTO_INDEX: &str = "AUTOINDEX";
 /// A segment has the rows of all partitions.
 const ALL_PARTITIONS: i64 = -1;
-/// A client that hears "not yet" sleeps for half a second, so that answer is put off for as long.
+/// A client that is told "not flushed yet" sleeps for half a second, so the server waits as long before it says so.
 const FLUSH_WAIT_MAX: Duration = Duration::from_millis(500);
-const FLUSH_POLL: Duration = Duration::from_millis(10);
+const FLUSH_POLL_INTERVAL: Duration = Duration::from_millis(10);
 
-impl Target {
-    /// The indexes that have the name and the field of a request, as far as it gives them.
+impl TargetCollection {
+    /// The indexes that match the request's index name and field. An empty one matches any.
     fn indexes(&self, request: &IndexRequest) -> Vec<&Index> {
-        let fits = |asked: &str, real: &str| asked.is_empty() || asked == real;
+        let matches_or_unset = |asked: &str, real: &str| asked.is_empty() || asked == real;
         let all = self.point.catalog.indexes(self.collection.id);
-        all.filter(|index| fits(&request.name, &index.name) && fits(&request.field, self.field_of(index))).collect()
+        all.filter(|index| {
+            matches_or_unset(&request.name, &index.name) && matches_or_unset(&request.field, self.field_of(index))
+        })
+        .collect()
     }
 
     fn field_of(&self, index: &Index) -> &str {
         &self.collection.columns[index.column].name
     }
 
-    async fn describe(&self, index: &Index, before: Timestamp) -> Answer<IndexDescription> {
+    async fn describe(&self, index: &Index, before: Timestamp) -> MilvusResult<IndexDescription> {
         let progress = self.proxy.index_progress(&self.collection, index, before).await?;
         let pending = progress.rows.saturating_sub(progress.indexed_rows);
-        // Those that came inside `params` go back inside it.
-        let inner = nested(&index.parameters)?;
-        let mut parameters = pairs([(KIND, &index.kind)]);
-        parameters.extend(pairs(index.metric.map(|metric| (METRIC, metric))));
+        // Parameters that were sent inside `params` are returned only inside it.
+        let inner = nested_params(&index.parameters)?;
+        let mut parameters = pairs([(INDEX_TYPE_KEY, &index.kind)]);
+        parameters.extend(pairs(index.metric.map(|metric| (METRIC_TYPE_KEY, metric))));
         parameters.extend(pairs(index.parameters.iter().filter(|(name, _)| !inner.contains_key(*name))));
         Ok(IndexDescription {
             name: index.name.clone(),
@@ -59,28 +63,30 @@ impl Target {
     }
 }
 
-fn only<T>(mut found: Vec<T>) -> Answer<Option<T>> {
+fn at_most_one<T>(mut found: Vec<T>) -> MilvusResult<Option<T>> {
     if found.len() > 1 {
         bail!(Invalid, "the collection has several indexes; name one");
     }
     Ok(found.pop())
 }
 
-impl Call {
-    pub(super) async fn create_index(&self, request: CreateIndexRequest) -> Answer {
-        let (target, column) = (self.target(&request.database, &request.collection).await?, request.field);
+impl RequestContext {
+    pub(super) async fn create_index(&self, request: CreateIndexRequest) -> MilvusResult {
+        let target = self.target(&request.database, &request.collection).await?;
+        let column = request.field;
         let number = find_field(&target.collection, &column);
         let number = number.ok_or_else(|| err!(Invalid, "{} has no field {column}", target.collection))?;
         if !request.name.is_empty() {
             check_name("index", &request.name)?;
         }
         let mut parameters = properties(request.parameters);
-        parameters.extend(nested(&parameters)?);
+        parameters.extend(nested_params(&parameters)?);
         let mut take = |name| parameters.remove(name).filter(|value| !value.is_empty());
-        let (kind, metric) = (take(KIND).unwrap_or_else(|| AUTOMATIC.to_owned()), take(METRIC));
-        let metric = match metric.filter(|_| matches!(target.collection.columns[number].kind, Type::Vector(_))) {
-            Some(name) => Some(name.parse()?),
-            None => (kind == AUTOMATIC).then_some(Metric::Cosine),
+        let kind = take(INDEX_TYPE_KEY).unwrap_or_else(|| AUTO_INDEX.to_owned());
+        let is_vector = matches!(target.collection.columns[number].kind, Type::Vector(_));
+        let metric = match take(METRIC_TYPE_KEY) {
+            Some(name) if is_vector => Some(name.parse()?),
+            _ => (kind == AUTO_INDEX).then_some(Metric::Cosine),
         };
         let name = if request.name.is_empty() { column.clone() } else { request.name };
         target
@@ -88,43 +94,45 @@ impl Call {
             .await
     }
 
-    pub(super) async fn drop_index(&self, request: IndexRequest) -> Answer {
+    pub(super) async fn drop_index(&self, request: IndexRequest) -> MilvusResult {
         let target = self.target(&request.database, &request.collection).await?;
-        let Some(index) = only(target.indexes(&request))? else { return Ok(()) };
-        if target.collection.needs_loading && target.loaded(&[]).is_ok() {
+        let Some(index) = at_most_one(target.indexes(&request))? else { return Ok(()) };
+        if target.collection.needs_loading && target.loaded_partitions(&[]).is_ok() {
             bail!(Invalid, "{} is loaded; release it before you drop its index", target.collection);
         }
         target.alter(Alteration::DropIndex { name: index.name.clone(), if_exists: true }).await
     }
 
-    pub(super) async fn describe_indexes(&self, request: IndexRequest) -> Answer<IndexesReply> {
-        let (target, mut indexes) = (self.target(&request.database, &request.collection).await?, Vec::new());
+    pub(super) async fn describe_indexes(&self, request: IndexRequest) -> MilvusResult<IndexesReply> {
+        let target = self.target(&request.database, &request.collection).await?;
+        let mut indexes = Vec::new();
         let before = if request.before == 0 { Timestamp::MAX } else { request.before.into() };
         for index in target.indexes(&request) {
             indexes.push(target.describe(index, before).await?);
         }
         if indexes.is_empty() {
-            return Err(
-                Code::NO_INDEX.because(format_args!("index not found: {} has no such index", target.collection))
-            );
+            return Err(ErrorCode::INDEX_NOT_FOUND
+                .error(format_args!("index not found: {} has no such index", target.collection)));
         }
         Ok(IndexesReply { indexes, status: None })
     }
 
-    pub(super) async fn index_state(&self, request: IndexRequest) -> Answer<IndexStateReply> {
-        let index = only(self.describe_indexes(request).await?.indexes)?.unwrap_or_default();
+    pub(super) async fn index_state(&self, request: IndexRequest) -> MilvusResult<IndexStateReply> {
+        let index = at_most_one(self.describe_indexes(request).await?.indexes)?.unwrap_or_default();
         Ok(IndexStateReply { state: index.state, status: None })
     }
 
-    pub(super) async fn index_progress(&self, request: IndexRequest) -> Answer<IndexProgressReply> {
-        let index = only(self.describe_indexes(request).await?.indexes)?.unwrap_or_default();
+    pub(super) async fn index_progress(&self, request: IndexRequest) -> MilvusResult<IndexProgressReply> {
+        let index = at_most_one(self.describe_indexes(request).await?.indexes)?.unwrap_or_default();
         Ok(IndexProgressReply { indexed_rows: index.indexed_rows, rows: index.rows, status: None })
     }
 
-    /// A flush is a checkpoint, and so is of all collections.
-    pub(super) async fn flush(&self, request: FlushRequest) -> Answer<FlushReply> {
+    /// A flush is a checkpoint, so it covers all collections.
+    pub(super) async fn flush(&self, request: FlushRequest) -> MilvusResult<FlushReply> {
         let catalog = self.catalog(&request.database, 0).await?;
-        request.collections.iter().try_for_each(|name| self.find(&catalog, &request.database, name).map(drop))?;
+        for name in &request.collections {
+            self.find(&catalog, &request.database, name)?;
+        }
         let tick = self.proxy().await?.start_flush().await?;
         Ok(FlushReply {
             database: self.database(&request.database).to_owned(),
@@ -134,8 +142,9 @@ impl Call {
         })
     }
 
-    pub(super) async fn flush_state(&self, request: FlushStateRequest) -> Answer<BoolReply> {
-        let (proxy, deadline) = (self.proxy().await?, Instant::now() + FLUSH_WAIT_MAX);
+    pub(super) async fn flush_state(&self, request: FlushStateRequest) -> MilvusResult<BoolReply> {
+        let proxy = self.proxy().await?;
+        let deadline = Instant::now() + FLUSH_WAIT_MAX;
         // Older clients ask by segments, and have no timestamp.
         let tick = if request.timestamp == 0 { proxy.flush().await? } else { request.timestamp.into() };
         loop {
@@ -143,43 +152,48 @@ impl Call {
             if value || Instant::now() >= deadline {
                 return Ok(BoolReply { value, status: None });
             }
-            sleep(FLUSH_POLL).await;
+            sleep(FLUSH_POLL_INTERVAL).await;
         }
     }
 
-    pub(super) async fn stored_segments(&self, request: SegmentsRequest) -> Answer<StoredSegmentsReply> {
-        let Target { proxy, collection, .. } = self.target(&request.database, &request.collection).await?;
+    pub(super) async fn stored_segments(&self, request: SegmentsRequest) -> MilvusResult<StoredSegmentsReply> {
+        let TargetCollection { proxy, collection, .. } = self.target(&request.database, &request.collection).await?;
         let state = SegmentState::Flushed.into();
-        let is_wanted = request.states.is_empty() || request.states.contains(&state);
-        let segments =
-            proxy.segments(&collection).await?.into_iter().filter(|_| is_wanted).map(|segment| StoredSegment {
-                id: segment.id as i64,
-                collection: collection.id.0 as i64,
-                partition: ALL_PARTITIONS,
-                rows: segment.rows as i64,
-                state,
-                channel: shard_name(&proxy.settings, &collection, segment.shard),
-            });
+        let mut segments = proxy.segments(&collection).await?;
+        if !request.states.is_empty() && !request.states.contains(&state) {
+            segments.clear();
+        }
+        let segments = segments.into_iter().map(|segment| StoredSegment {
+            id: segment.id as i64,
+            collection: collection.id.0 as i64,
+            partition: ALL_PARTITIONS,
+            rows: segment.rows as i64,
+            state,
+            channel: shard_name(&proxy.settings, &collection, segment.shard),
+        });
         Ok(StoredSegmentsReply { segments: segments.collect(), status: None })
     }
 
-    pub(super) async fn loaded_segments(&self, request: CollectionRequest) -> Answer<LoadedSegmentsReply> {
+    pub(super) async fn loaded_segments(&self, request: CollectionRequest) -> MilvusResult<LoadedSegmentsReply> {
         let target = self.target(&request.database, &request.collection).await?;
-        let (id, is_loaded) = (target.collection.id, target.loaded(&[]).is_ok());
-        let segments =
-            target.proxy.segments(&target.collection).await?.into_iter().filter(|_| is_loaded).map(|segment| {
-                let index = segment.indexed.iter().find_map(|&column| target.point.catalog.index_on(id, column));
-                LoadedSegment {
-                    id: segment.id as i64,
-                    collection: id.0 as i64,
-                    partition: ALL_PARTITIONS,
-                    bytes: segment.bytes as i64,
-                    rows: segment.rows as i64,
-                    index: index.map(|index| index.name.clone()).unwrap_or_default(),
-                    index_id: index.map_or(0, |index| index.id as i64),
-                    state: SegmentState::Sealed.into(),
-                }
-            });
+        let id = target.collection.id;
+        let mut segments = target.proxy.segments(&target.collection).await?;
+        if target.loaded_partitions(&[]).is_err() {
+            segments.clear();
+        }
+        let segments = segments.into_iter().map(|segment| {
+            let index = segment.indexed.iter().find_map(|&column| target.point.catalog.index_on(id, column));
+            LoadedSegment {
+                id: segment.id as i64,
+                collection: id.0 as i64,
+                partition: ALL_PARTITIONS,
+                bytes: segment.bytes as i64,
+                rows: segment.rows as i64,
+                index: index.map(|index| index.name.clone()).unwrap_or_default(),
+                index_id: index.map_or(0, |index| index.id as i64),
+                state: SegmentState::Sealed.into(),
+            }
+        });
         Ok(LoadedSegmentsReply { segments: segments.collect(), status: None })
     }
 }

@@ -1,16 +1,18 @@
-//! The Milvus gRPC service: a translation of its calls into those of the proxy, with no state of its own.
+//! The Milvus gRPC service. It translates each method into calls of the proxy, and has no state of its own.
 //!
-//! A refusal is a reply with a status in it, as clients expect. A call that is not in the table below gets
-//! UNIMPLEMENTED. Clients retry neither, so they never repeat a write whose outcome is unknown.
+//! An error is a normal reply with a failure status in it, as clients expect. A method that is not in the table below
+//! gets UNIMPLEMENTED. Clients retry neither, so they never repeat a write whose outcome is unknown.
 
-mod call;
+mod codec;
 mod collections;
 mod columns;
+mod context;
+mod databases;
+mod error;
 mod indexes;
-mod names;
+mod options;
 mod partitions;
 mod reads;
-mod refusal;
 mod schema;
 mod system;
 mod writes;
@@ -24,21 +26,22 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use bytes::{Buf, BufMut, Bytes};
+use bytes::Bytes;
 use futures::future::BoxFuture;
 use prost::Message;
 use tonic::body::Body;
-use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
 use tonic::codegen::http;
 use tonic::server::{Grpc, NamedService, UnaryService};
 use tonic::{Request, Response, Status};
 
-use self::call::Call;
+use self::codec::RawCodec;
+use self::context::RequestContext;
+use self::error::MilvusResult;
 use self::proto::*;
-use self::refusal::Answer;
-use super::{Roles, wire};
+use crate::roles::Roles;
+use crate::wire;
 
-/// What a call answers with. Each has a place for a status.
+/// A method's reply. Each is a status, or has a field for one.
 trait Reply: Default {
     fn encode_with(self, status: proto::Status) -> Vec<u8>;
 }
@@ -67,21 +70,22 @@ replies! {
     TimestampReply, VersionReply, WriteReply
 }
 
-fn encode<R: Reply>(answer: Answer<R>) -> Vec<u8> {
-    match answer {
+fn encode<R: Reply>(result: MilvusResult<R>) -> Vec<u8> {
+    match result {
         Ok(reply) => reply.encode_with(proto::Status::default()),
-        Err(refusal) => R::default().encode_with(refusal.into()),
+        Err(error) => R::default().encode_with(error.into()),
     }
 }
 
-macro_rules! calls {
+/// Defines `dispatch`, which decodes a request and passes it to its method of [`RequestContext`].
+macro_rules! methods {
     ($($($name:ident)|+ => $handler:ident,)+) => {
-        fn answer(call: Call, method: &str, body: Bytes) -> Result<BoxFuture<'static, Vec<u8>>, Status> {
+        fn dispatch(context: RequestContext, method: &str, body: Bytes) -> Result<BoxFuture<'static, Vec<u8>>, Status> {
             let malformed = |error| Status::invalid_argument(format!("the request of {method} is malformed: {error}"));
             match method {
                 $($(stringify!($name))|+ => {
                     let request = Message::decode(body).map_err(malformed)?;
-                    Ok(Box::pin(async move { encode(call.$handler(request).await) }))
+                    Ok(Box::pin(async move { encode(context.$handler(request).await) }))
                 })+
                 _ => Err(Status::unimplemented(format!("Ticklane does not serve {method}; see docs/milvus.md"))),
             }
@@ -89,7 +93,7 @@ macro_rules! calls {
     };
 }
 
-calls! {
+methods! {
     Connect => connect,
     GetVersion => version,
     CheckHealth => health,
@@ -145,55 +149,20 @@ calls! {
     Search => search,
 }
 
-/// Leaves messages as bytes, so that gRPC's machinery is compiled once and not for each call.
-#[derive(Clone, Copy)]
-struct Verbatim;
-
-impl Codec for Verbatim {
-    type Encode = Vec<u8>;
-    type Decode = Bytes;
-    type Encoder = Self;
-    type Decoder = Self;
-
-    fn encoder(&mut self) -> Self {
-        Self
-    }
-
-    fn decoder(&mut self) -> Self {
-        Self
-    }
+/// Adapts [`dispatch`] to tonic, for one request.
+struct Dispatcher {
+    roles: Arc<Roles>,
+    uri: http::Uri,
 }
 
-impl Encoder for Verbatim {
-    type Item = Vec<u8>;
-    type Error = Status;
-
-    fn encode(&mut self, message: Vec<u8>, into: &mut EncodeBuf<'_>) -> Result<(), Status> {
-        into.put_slice(&message);
-        Ok(())
-    }
-}
-
-impl Decoder for Verbatim {
-    type Item = Bytes;
-    type Error = Status;
-
-    fn decode(&mut self, from: &mut DecodeBuf<'_>) -> Result<Option<Bytes>, Status> {
-        Ok(Some(from.copy_to_bytes(from.remaining())))
-    }
-}
-
-/// One request, on its way to its handler.
-struct Routed(Arc<Roles>, http::Uri);
-
-impl UnaryService<Bytes> for Routed {
+impl UnaryService<Bytes> for Dispatcher {
     type Response = Vec<u8>;
     type Future = BoxFuture<'static, Result<Response<Vec<u8>>, Status>>;
 
     fn call(&mut self, request: Request<Bytes>) -> Self::Future {
-        let Self(roles, uri) = self;
-        let call = Call::new(roles.clone(), uri, request.metadata());
-        let reply = answer(call, uri.path().rsplit('/').next().unwrap_or_default(), request.into_inner());
+        let context = RequestContext::new(self.roles.clone(), &self.uri, request.metadata());
+        let method = self.uri.path().rsplit('/').next().unwrap_or_default();
+        let reply = dispatch(context, method, request.into_inner());
         Box::pin(async move { Ok(Response::new(reply?.await)) })
     }
 }
@@ -217,8 +186,8 @@ impl<const IS_GATEWAY: bool> tonic::codegen::Service<http::Request<Body>> for Se
     }
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        let routed = Routed(self.0.clone(), request.uri().clone());
-        let mut server = Grpc::new(Verbatim).max_decoding_message_size(wire::MESSAGE_BYTES_MAX);
-        Box::pin(async move { Ok(server.unary(routed, request).await) })
+        let dispatcher = Dispatcher { roles: self.0.clone(), uri: request.uri().clone() };
+        let mut server = Grpc::new(RawCodec).max_decoding_message_size(wire::MESSAGE_BYTES_MAX);
+        Box::pin(async move { Ok(server.unary(dispatcher, request).await) })
     }
 }

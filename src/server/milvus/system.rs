@@ -1,4 +1,4 @@
-//! Calls about the server itself. Any role answers those that say how it is doing, also while it starts.
+//! Methods about the server itself. Every role answers those about health, also during startup.
 
 use ticklane_connectors::log::KafkaOptions;
 use ticklane_core::catalog::Collection;
@@ -6,27 +6,28 @@ use ticklane_core::err;
 use ticklane_core::message::Channel;
 use ticklane_sql::Supply;
 
-use super::call::{Call, pairs};
+use super::context::RequestContext;
+use super::error::MilvusResult;
+use super::options::pairs;
 use super::proto::{
-    Address, Component, ComponentState, ComponentsReply, ConnectReply, HealthReply, LinkReply, MetricsReply, Nothing,
+    Address, Component, ComponentState, ComponentsReply, ConnectReply, Empty, HealthReply, LinkReply, MetricsReply,
     ServerInfo, TimestampReply, VersionReply,
 };
-use super::refusal::Answer;
 use crate::cluster::Role;
 use crate::lease::Lease;
 use crate::settings::Settings;
 use crate::supervisor::{Heartbeat, State};
 
-/// Clients choose features by the first part: the Milvus whose calls these are.
+/// Clients choose features by the first part, which is the Milvus version whose API is served.
 const VERSION: &str = concat!("v2.6.0+ticklane.", env!("CARGO_PKG_VERSION"));
 const HTTP_PORT: i64 = 80;
 
-/// On Kafka, this is the name of its topic.
+/// A channel's name. On Kafka, that is its topic.
 pub(super) fn channel_name(settings: &Settings, channel: Channel) -> String {
     KafkaOptions { prefix: settings.cluster.clone(), ..KafkaOptions::default() }.topic(channel)
 }
 
-/// A shard as a virtual channel.
+/// A shard's name as a Milvus virtual channel.
 pub(super) fn shard_name(settings: &Settings, collection: &Collection, shard: usize) -> String {
     format!("{}_{}v{shard}", channel_name(settings, collection.channel(shard, settings.channels)), collection.id.0)
 }
@@ -39,17 +40,17 @@ fn component(node: i64, heartbeat: Heartbeat) -> Component {
         State::Abnormal | State::Failed => ComponentState::Abnormal,
         State::Stopped => ComponentState::Stopping,
     };
-    let details =
-        pairs([("statistics", heartbeat.statistics)].into_iter().chain(heartbeat.error.map(|it| ("error", it))));
+    let mut details = pairs([("statistics", heartbeat.statistics)]);
+    details.extend(pairs(heartbeat.error.map(|error| ("error", error))));
     Component { node, role: heartbeat.name, state: state.into(), details }
 }
 
-impl Call {
+impl RequestContext {
     fn role(&self) -> &'static str {
         self.roles.post.as_ref().map_or("standalone", |post| post.role.name())
     }
 
-    pub(super) async fn connect(&self, _: Nothing) -> Answer<ConnectReply> {
+    pub(super) async fn connect(&self, _: Empty) -> MilvusResult<ConnectReply> {
         self.catalog("", 0).await?;
         let deployment = if self.roles.post.is_some() { "DISTRIBUTED" } else { "STANDALONE" };
         let server = ServerInfo { version: VERSION.to_owned(), deployment: deployment.to_owned() };
@@ -57,53 +58,56 @@ impl Call {
         Ok(ConnectReply { server: Some(server), identifier, status: None })
     }
 
-    pub(super) async fn version(&self, _: Nothing) -> Answer<VersionReply> {
+    pub(super) async fn version(&self, _: Empty) -> MilvusResult<VersionReply> {
         Ok(VersionReply { version: VERSION.to_owned(), status: None })
     }
 
-    pub(super) async fn health(&self, _: Nothing) -> Answer<HealthReply> {
+    pub(super) async fn health(&self, _: Empty) -> MilvusResult<HealthReply> {
         let problem = self.roles.status().await.problem;
-        Ok(HealthReply { is_healthy: problem.is_none(), reasons: Vec::from_iter(problem), status: None })
+        Ok(HealthReply { is_healthy: problem.is_none(), reasons: problem.into_iter().collect(), status: None })
     }
 
-    pub(super) async fn timestamp(&self, _: Nothing) -> Answer<TimestampReply> {
+    pub(super) async fn timestamp(&self, _: Empty) -> MilvusResult<TimestampReply> {
         Ok(TimestampReply { timestamp: self.proxy().await?.allocate(Supply::Timestamps, 1).await?, status: None })
     }
 
     /// This process, and the supervised tasks in it.
-    pub(super) async fn components(&self, _: Nothing) -> Answer<ComponentsReply> {
+    pub(super) async fn components(&self, _: Empty) -> MilvusResult<ComponentsReply> {
         let node = self.roles.post.as_ref().map_or(0, |post| post.membership.id() as i64);
-        let parts =
-            Vec::from_iter(self.roles.report().components.into_iter().map(|heartbeat| component(node, heartbeat)));
-        let is_role =
-            |part: &&Component| [Role::Coordinator, Role::Proxy, Role::Worker].map(Role::name).contains(&&*part.role);
-        let state = match parts.iter().filter(is_role).map(Component::state).find(|&it| it != ComponentState::Healthy) {
+        let heartbeats = self.roles.report().components;
+        let subcomponents: Vec<_> = heartbeats.into_iter().map(|heartbeat| component(node, heartbeat)).collect();
+        let role_names = [Role::Coordinator, Role::Proxy, Role::Worker].map(Role::name);
+        let roles = subcomponents.iter().filter(|component| role_names.contains(&component.role.as_str()));
+        let state = match roles.map(Component::state).find(|&state| state != ComponentState::Healthy) {
+            Some(unhealthy) => unhealthy,
             None if self.roles.starting.lock().is_some() => ComponentState::Initializing,
-            state => state.unwrap_or(ComponentState::Healthy),
+            None => ComponentState::Healthy,
         };
         let details = pairs([("time_tick_channel", channel_name(&self.roles.proxy.settings, Channel::Ticks))]);
-        let whole = Component { node, role: self.role().to_owned(), state: state.into(), details };
-        Ok(ComponentsReply { whole: Some(whole), parts, status: None })
+        let process = Component { node, role: self.role().to_owned(), state: state.into(), details };
+        Ok(ComponentsReply { process: Some(process), subcomponents, status: None })
     }
 
-    /// All that `ticklane status` is told, and the names of the channels.
-    pub(super) async fn metrics(&self, _: Nothing) -> Answer<MetricsReply> {
+    /// The whole status, and the names of the channels.
+    pub(super) async fn metrics(&self, _: Empty) -> MilvusResult<MetricsReply> {
         let settings = &self.roles.proxy.settings;
+        let channels: Vec<_> =
+            (0..settings.channels).map(|number| channel_name(settings, Channel::Data(number))).collect();
         let json = serde_json::json!({
             "status": self.roles.status().await,
             "time_tick_channel": channel_name(settings, Channel::Ticks),
-            "channels": Vec::from_iter((0..settings.channels).map(|number| channel_name(settings, Channel::Data(number)))),
+            "channels": channels,
         });
         Ok(MetricsReply { json: json.to_string(), component: self.role().to_owned(), status: None })
     }
 
-    /// Names a proxy that has a session. They are picked at random, to spread the clients.
-    pub(super) async fn link(&self, _: Nothing) -> Answer<LinkReply> {
+    /// Names a proxy that has a session. It is picked at random, to spread clients over the proxies.
+    pub(super) async fn link(&self, _: Empty) -> MilvusResult<LinkReply> {
         let address = match &self.roles.post {
             None => self.authority.clone(),
             Some(post) => {
-                let proxies =
-                    Vec::from_iter(post.membership.members().into_iter().filter(|it| it.role == Role::Proxy.name()));
+                let members = post.membership.members();
+                let proxies: Vec<_> = members.into_iter().filter(|member| member.role == Role::Proxy.name()).collect();
                 fastrand::choice(proxies).ok_or_else(|| err!(Unavailable, "no proxy is running; start one"))?.address
             }
         };

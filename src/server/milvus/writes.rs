@@ -1,4 +1,4 @@
-//! Insert, upsert and delete. Each is one write of the proxy's: whole or absent, and durable when it returns.
+//! Insert, upsert and delete. Each is one write: atomic, and durable when it returns.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,14 +13,14 @@ use ticklane_core::schema::{Column, Type, convert};
 use ticklane_core::{Error, Result, bail, err};
 use ticklane_sql::{DYNAMIC_COLUMN, Supply, dynamic_column};
 
-use super::call::{Call, Target};
-use super::columns::{decode, ids, is_object};
+use super::columns::{decode, encode_ids, is_object};
+use super::context::{RequestContext, TargetCollection};
+use super::error::{ErrorCode, MilvusResult, reject_unsupported};
 use super::proto::{DeleteRequest, FieldData, InsertRequest, UpsertRequest, WriteReply};
-use super::refusal::{Answer, Code, refuse_unserved};
-use super::schema::{self, field_type, find_field, primary, type_name};
+use super::schema::{self, field_type, find_field, primary_key_column, type_name};
 use crate::proxy::Change;
 
-/// What a value that is left out takes, roughly.
+/// Roughly how many bytes a value takes once it has been filled in with NULL or the column's default.
 fn filled_bytes(column: &Column) -> usize {
     match column.kind {
         Type::Vector(size) => usize::from(size) * size_of::<f32>(),
@@ -28,14 +28,15 @@ fn filled_bytes(column: &Column) -> usize {
     }
 }
 
-impl Target {
-    /// A column of a request, with its number. As in Milvus, a default takes the place of each NULL.
-    fn column(&self, data: FieldData, rows: usize) -> Result<(usize, ArrayRef)> {
+impl TargetCollection {
+    /// Decodes a column of a request, and returns it with its number. As in Milvus, the default replaces each NULL.
+    fn decode_column(&self, data: FieldData, rows: usize) -> Result<(usize, ArrayRef)> {
         let collection = &self.collection;
         let is_dynamic = data.is_dynamic || data.name == DYNAMIC_COLUMN;
         let number = if is_dynamic { dynamic_column(collection) } else { find_field(collection, &data.name) };
         let number = number.ok_or_else(|| err!(Invalid, "{collection} has no such field"))?;
-        let (column, kind) = (&collection.columns[number], field_type(collection, number));
+        let column = &collection.columns[number];
+        let kind = field_type(collection, number);
         if data.kind() != kind {
             bail!(Invalid, "it is {}, but the values given are {}", kind.as_str_name(), type_name(data.kind));
         }
@@ -45,34 +46,35 @@ impl Target {
         }
         let Some(nulls) = values.nulls().filter(|nulls| nulls.null_count() > 0) else { return Ok((number, values)) };
         let Some(defaults) = self.proxy.default_values(column, rows)? else { return Ok((number, values)) };
-        let lenient = Column::new(&column.name, column.kind.clone(), true);
+        let nullable = Column::new(&column.name, column.kind.clone(), true);
         let is_given = BooleanArray::new(nulls.inner().clone(), None);
-        Ok((number, zip(&is_given, &convert(&values, &lenient)?, &convert(&defaults, &lenient)?)?))
+        Ok((number, zip(&is_given, &convert(&values, &nullable)?, &convert(&defaults, &nullable)?)?))
     }
 
-    /// Writes rows, each in place of any with its key. Only an upsert may bring its own automatic keys.
-    async fn put(&self, request: InsertRequest, is_upsert: bool) -> Answer<WriteReply> {
-        let (collection, rows) = (&self.collection, request.rows as usize);
-        refuse_unserved([(request.unserved_namespace.is_some(), "namespaces")])?;
+    /// Writes rows, replacing any with the same key. Only an upsert may give values for an `auto_id` key.
+    async fn put(&self, request: InsertRequest, is_upsert: bool) -> MilvusResult<WriteReply> {
+        let collection = &self.collection;
+        let rows = request.rows as usize;
+        reject_unsupported([(request.unsupported_namespace.is_some(), "namespaces")])?;
         collection.check_writable()?;
         if ![0, schema::version(collection)].contains(&request.schema_version) {
-            return Err(Code::SCHEMA_CHANGED.because(format_args!("the fields of {collection} have changed")));
+            return Err(ErrorCode::SCHEMA_CHANGED.error(format_args!("the fields of {collection} have changed")));
         }
         let partition =
             self.partition(if request.partition.is_empty() { DEFAULT_PARTITION } else { &request.partition })?;
         if rows == 0 || request.columns.is_empty() {
             bail!(Invalid, "a write needs at least one row and one field");
         }
-        // NULLs and defaults cost the request next to nothing, so what they come to is checked before they are filled in.
+        // NULLs and defaults take almost no space in a request, so their size is checked before they are filled in.
         let row_bytes = partition.name.len() + collection.columns.iter().map(filled_bytes).sum::<usize>();
         self.proxy.check_write_size(rows.saturating_mul(row_bytes))?;
 
         let mut columns = BTreeMap::new();
         for data in request.columns {
-            let place = format!("field {}", data.name);
-            let (number, values) = self.column(data, rows).map_err(|error| error.at(&place))?;
+            let field = format!("field {}", data.name);
+            let (number, values) = self.decode_column(data, rows).map_err(|error| error.at(&field))?;
             if columns.insert(number, values).is_some() {
-                bail!(Invalid, "{place} is given twice");
+                bail!(Invalid, "{field} is given twice");
             }
         }
         match collection.key.first().filter(|_| collection.automatic_key) {
@@ -85,14 +87,17 @@ impl Target {
             }
             _ => {}
         }
-        let key = primary(collection).and_then(|key| Some((columns.get(&key)?, field_type(collection, key))));
-        let ids = key.map(|(values, kind)| ids(values, kind)).transpose()?;
+        let key =
+            primary_key_column(collection).and_then(|key| Some((columns.get(&key)?, field_type(collection, key))));
+        let ids = key.map(|(values, kind)| encode_ids(values, kind)).transpose()?;
 
-        let named = columns.into_iter().map(|(number, values)| (collection.columns[number].name.as_str(), values));
-        let names = || Arc::new(StringArray::new_repeated(&partition.name, rows)) as ArrayRef;
-        let batch =
-            RecordBatch::try_from_iter(named.chain(collection.partition_column().map(|_| (PARTITION_COLUMN, names()))));
-        let receipt = self.proxy.write(Change::put(collection.clone(), batch.map_err(Error::from)?, None)).await?;
+        let mut named: Vec<_> =
+            columns.into_iter().map(|(number, values)| (collection.columns[number].name.as_str(), values)).collect();
+        if collection.partition_column().is_some() {
+            named.push((PARTITION_COLUMN, Arc::new(StringArray::new_repeated(&partition.name, rows))));
+        }
+        let batch = RecordBatch::try_from_iter(named).map_err(Error::from)?;
+        let receipt = self.proxy.write(Change::put(collection.clone(), batch, None)).await?;
         Ok(WriteReply {
             ids,
             succeeded: (0..request.rows).collect(),
@@ -103,42 +108,46 @@ impl Target {
     }
 }
 
-impl Call {
-    pub(super) async fn insert(&self, request: InsertRequest) -> Answer<WriteReply> {
+impl RequestContext {
+    pub(super) async fn insert(&self, request: InsertRequest) -> MilvusResult<WriteReply> {
         self.target(&request.database, &request.collection).await?.put(request, false).await
     }
 
-    pub(super) async fn upsert(&self, request: UpsertRequest) -> Answer<WriteReply> {
-        refuse_unserved([
-            (request.unserved_partial_update || !request.unserved_field_operations.is_empty(), "partial updates"),
-            (request.unserved_condition.is_some(), "conditions on an upsert"),
+    pub(super) async fn upsert(&self, request: UpsertRequest) -> MilvusResult<WriteReply> {
+        reject_unsupported([
+            (request.unsupported_partial_update || !request.unsupported_field_operations.is_empty(), "partial updates"),
+            (request.unsupported_condition.is_some(), "conditions on an upsert"),
         ])?;
         let UpsertRequest {
-            database, collection, partition, columns, rows, schema_version, unserved_namespace, ..
+            database, collection, partition, columns, rows, schema_version, unsupported_namespace, ..
         } = request;
         let target = self.target(&database, &collection).await?;
         let request =
-            InsertRequest { database, collection, partition, columns, rows, schema_version, unserved_namespace };
+            InsertRequest { database, collection, partition, columns, rows, schema_version, unsupported_namespace };
         let reply = target.put(request, true).await?;
         Ok(WriteReply { upserted: reply.inserted, deleted: reply.inserted, ..reply })
     }
 
-    pub(super) async fn delete(&self, request: DeleteRequest) -> Answer<WriteReply> {
-        refuse_unserved([(request.unserved_namespace.is_some(), "namespaces")])?;
+    pub(super) async fn delete(&self, request: DeleteRequest) -> MilvusResult<WriteReply> {
+        reject_unsupported([(request.unsupported_namespace.is_some(), "namespaces")])?;
         let target = self.target(&request.database, &request.collection).await?;
-        let (proxy, collection) = (&target.proxy, target.collection.clone());
+        let proxy = &target.proxy;
+        let collection = target.collection.clone();
         if collection.kind == Kind::Stream {
             bail!(Invalid, "{collection} keeps no rows, so there are none to delete");
         }
-        let named = Vec::from_iter(Some(request.partition).filter(|name| !name.is_empty()));
+        let named = if request.partition.is_empty() { Vec::new() } else { vec![request.partition] };
         let filter = target.filter(&request.filter, request.parameters)?;
-        let listed = filter.keys.as_ref().filter(|_| filter.condition.is_none()).map(RecordBatch::num_rows);
-        let filter = match (listed, named.first()) {
-            _ if request.filter.trim().is_empty() => bail!(Invalid, "a delete needs keys or a filter"),
+        if request.filter.trim().is_empty() {
+            bail!(Invalid, "a delete needs keys or a filter");
+        }
+        // A filter that only lists keys needs no loaded partition, and reports that many rows as deleted.
+        let key_count = if filter.condition.is_none() { filter.keys.as_ref().map(RecordBatch::num_rows) } else { None };
+        let filter = match (key_count, named.first()) {
             (Some(0), _) => return Ok(WriteReply { timestamp: target.point.tick.into(), ..WriteReply::default() }),
             (Some(_), None) => filter,
-            (Some(_), Some(name)) => target.within(filter, &[&target.partition(name)?.name])?,
-            (None, _) => target.within(filter, &target.loaded(&named)?)?,
+            (Some(_), Some(name)) => target.restrict_to_partitions(filter, &[&target.partition(name)?.name])?,
+            (None, _) => target.restrict_to_partitions(filter, &target.loaded_partitions(&named)?)?,
         };
 
         let mutation = Arc::new(Mutation { filter: filter.condition, assignments: Vec::new() });
@@ -147,13 +156,13 @@ impl Call {
             None => (Action::MutateAll(mutation), RecordBatch::new_empty(Arc::new(Schema::empty()))),
         };
         let receipt = proxy.write(Change { action, ..Change::put(collection.clone(), rows, None) }).await?;
-        let deleted = match listed {
+        let deleted = match key_count {
             Some(keys) => keys as u64,
             // The write has committed, so a count that is lost must not look like a failure.
             None => match proxy.counts(&collection, receipt).await.unwrap_or_default() {
                 counts if counts.failed == 0 => counts.changed,
                 counts => {
-                    return Err(Code::OTHER.because(format_args!(
+                    return Err(ErrorCode::OTHER.error(format_args!(
                         "{} rows were deleted, but the filter failed on {} others, which stay; see dead_letters",
                         counts.changed, counts.failed
                     )));

@@ -5,12 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 use ticklane_core::Timestamp;
 use ticklane_core::catalog::{Catalog, Kind, Writer};
-use ticklane_dataflows::graph::Vertex;
+use ticklane_dataflows::graph::{Vertex, own_node};
 
-use super::Status;
+use super::report::Status;
 
 #[derive(Serialize)]
-struct Counts {
+struct VertexCounts {
     rows_in: u64,
     rows_out: u64,
     failures: u64,
@@ -19,30 +19,31 @@ struct Counts {
 }
 
 #[derive(Serialize)]
-pub struct Drawn {
+pub struct VertexView {
     id: String,
     name: String,
     kind: String,
     lag_ms: Option<u64>,
-    counts: Option<Counts>,
+    counts: Option<VertexCounts>,
 }
 
-pub struct Picture {
-    pub vertices: Vec<Drawn>,
+pub struct GraphView {
+    pub vertices: Vec<VertexView>,
+    /// Pairs of vertex ids: from, to.
     pub edges: Vec<(String, String)>,
 }
 
 type Edges = BTreeSet<(Vertex, Vertex)>;
 
-fn id(vertex: &Vertex) -> String {
+fn vertex_id(vertex: &Vertex) -> String {
     match vertex {
         Vertex::Node(name) => format!("node {name}"),
         Vertex::Collection(name) => format!("collection {name}"),
     }
 }
 
-/// Those of the write path and of the views.
-fn edges_of(catalog: &Catalog) -> Edges {
+/// The edges that the catalog implies: those of the write path, and those from each view's inputs to the view.
+fn catalog_edges(catalog: &Catalog) -> Edges {
     let [dd, insert] = ["dd", "insert"].map(|name| Vertex::Node(name.to_owned()));
     let mut edges = Edges::from([(dd.clone(), insert.clone())]);
     for collection in catalog.collections() {
@@ -60,56 +61,55 @@ fn edges_of(catalog: &Catalog) -> Edges {
     edges
 }
 
-/// The tick up to which a vertex is done on all workers. A node has got at least as far as anything after it.
-fn reached(status: &Status, edges: &Edges, vertex: &Vertex, known: &mut BTreeMap<Vertex, Timestamp>) -> Timestamp {
-    if let Some(&tick) = known.get(vertex) {
+/// The last tick that a vertex has finished on all workers. A node is at least as far as anything downstream of it.
+fn finished_tick(status: &Status, edges: &Edges, vertex: &Vertex, memo: &mut BTreeMap<Vertex, Timestamp>) -> Timestamp {
+    if let Some(&tick) = memo.get(vertex) {
         return tick;
     }
     let on_workers = status.processes.iter().filter_map(|report| match vertex {
-        Vertex::Collection(name) => report.complete.get(name).copied().or(report.last_tick),
+        Vertex::Collection(name) => report.collections_ahead.get(name).copied().or(report.last_tick),
         Vertex::Node(_) => report.last_tick,
     });
     let mut tick = on_workers.min().unwrap_or_default();
-    // Steps of one name are one vertex, which may so come after itself.
-    known.insert(vertex.clone(), tick);
+    // Steps that share a name are one vertex, so the graph can have cycles. This entry ends the recursion.
+    memo.insert(vertex.clone(), tick);
     if let Vertex::Node(_) = vertex {
         for (_, next) in edges.iter().filter(|(from, _)| from == vertex) {
-            tick = tick.max(reached(status, edges, next, known));
+            tick = tick.max(finished_tick(status, edges, next, memo));
         }
     }
-    known.insert(vertex.clone(), tick);
+    memo.insert(vertex.clone(), tick);
     tick
 }
 
-impl Picture {
+impl GraphView {
     pub fn new(status: &Status, catalog: &Catalog) -> Self {
-        let mut edges = edges_of(catalog);
+        let mut edges = catalog_edges(catalog);
         edges.extend(status.processes.iter().flat_map(|report| report.edges.iter().cloned()));
         let collections = catalog.collections().map(|collection| Vertex::Collection(collection.name.clone()));
         let vertices: BTreeSet<_> = edges.iter().cloned().flat_map(<[_; 2]>::from).chain(collections).collect();
 
-        let (nodes, mut known) = (status.nodes(), BTreeMap::new());
-        let draw = |vertex: &Vertex| {
+        let nodes = status.node_totals();
+        let mut memo = BTreeMap::new();
+        let view = |vertex: &Vertex| {
             let (name, kind, node) = match vertex {
                 Vertex::Node(name) => (name, "node".to_owned(), Some(name.clone())),
                 Vertex::Collection(name) => match catalog.find(name) {
-                    Some(collection) => {
-                        (name, collection.kind.to_string(), ticklane_dataflows::graph::own_node(collection))
-                    }
+                    Some(collection) => (name, collection.kind.to_string(), own_node(collection)),
                     None => (name, Kind::Stream.to_string(), None),
                 },
             };
-            let counts = node.and_then(|node| nodes.get(node.as_str())).map(|node| Counts {
+            let counts = node.and_then(|node| nodes.get(node.as_str())).map(|node| VertexCounts {
                 rows_in: node.rows_in,
                 rows_out: node.rows_out,
                 failures: node.failures,
                 state_bytes: node.state_bytes,
                 busy_ms: node.busy_for.map(|busy_for| busy_for.as_millis() as u64),
             });
-            let lag_ms = status.lag_ms(Some(reached(status, &edges, vertex, &mut known)));
-            Drawn { id: id(vertex), name: name.clone(), kind, lag_ms, counts }
+            let lag_ms = status.lag_ms(Some(finished_tick(status, &edges, vertex, &mut memo)));
+            VertexView { id: vertex_id(vertex), name: name.clone(), kind, lag_ms, counts }
         };
-        let vertices = vertices.iter().map(draw).collect();
-        Self { vertices, edges: edges.iter().map(|(from, to)| (id(from), id(to))).collect() }
+        let vertices = vertices.iter().map(view).collect();
+        Self { vertices, edges: edges.iter().map(|(from, to)| (vertex_id(from), vertex_id(to))).collect() }
     }
 }

@@ -1,0 +1,142 @@
+//! Collects the status: asks every process for its report, and probes whether a read would be served.
+//!
+//! Each wait is bounded by [`PROBE_TIMEOUT`], so there is a status even while the cluster is stalled.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use futures::future::join_all;
+use ticklane_connectors::session::Member;
+use ticklane_core::Timestamp;
+use tokio::time::timeout;
+
+use super::report::{Holder, ProcessReport, Status};
+use crate::cluster::{Membership, Message, Role};
+use crate::roles::Roles;
+
+/// Workers that take longer than this to reach the newest tick count as not serving reads.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+/// Shorter holds are normal, and are not reported.
+const HOLD_TIME_MIN: Duration = Duration::from_millis(250);
+
+/// The outcome of waiting for the workers to reach the newest tick, as a read would.
+struct Probe {
+    newest_tick: Option<Timestamp>,
+    error: Option<String>,
+}
+
+async fn fetch_report(membership: &Membership, member: Member) -> ProcessReport {
+    let unreachable = |reason| ProcessReport { unreachable: Some(reason), ..ProcessReport::default() };
+    let report = match timeout(PROBE_TIMEOUT, membership.ask(member.id, Message::Report)).await {
+        Ok(Ok(report)) => report,
+        Ok(Err(error)) => unreachable(error.to_string()),
+        Err(_) => unreachable(format!("{} {} at {} does not answer", member.role, member.id, member.address)),
+    };
+    ProcessReport { member: Some(member), ..report }
+}
+
+/// A missing or unreachable leader, or else an unreachable worker. No process can report these about itself.
+fn missing_process(membership: &Membership, processes: &[ProcessReport]) -> Option<String> {
+    let first_unreachable = |is_needed: &dyn Fn(&Member) -> bool| {
+        let mut needed = processes.iter().filter(|report| report.member.as_ref().is_some_and(is_needed));
+        needed.find_map(|report| report.unreachable.clone())
+    };
+    let Some(leader) = membership.leader() else { return Some("no coordinator has the lease".to_owned()) };
+    first_unreachable(&|member| member.id == leader)
+        .or_else(|| first_unreachable(&|member| member.role == Role::Worker.name()))
+}
+
+/// The longest hold that any component reports of itself.
+fn longest_hold(processes: &[ProcessReport]) -> Option<Holder> {
+    let components = processes.iter().flat_map(|report| &report.components);
+    let holds = components.filter_map(|component| component.holding.clone()).map(Holder::from);
+    holds.filter(|hold| hold.held_for >= HOLD_TIME_MIN).max_by_key(|hold| hold.held_for)
+}
+
+fn serves_clients(report: &ProcessReport) -> bool {
+    report.unreachable.is_none() && report.member.as_ref().is_none_or(|member| member.role == Role::Proxy.name())
+}
+
+impl Roles {
+    /// The state of this process.
+    pub(in crate::server) fn report(&self) -> ProcessReport {
+        let worker = self.member.as_ref().map(|member| &member.worker);
+        ProcessReport {
+            startup_step: self.starting.lock().map(str::to_owned),
+            components: self.supervisor.heartbeats(),
+            nodes: worker.map_or_else(Vec::new, |worker| worker.node_counts()),
+            last_tick: worker.and_then(|worker| worker.last_tick()),
+            checkpoint: self.coordinator.as_ref().and_then(|coordinator| coordinator.checkpoint()),
+            edges: self.member.as_ref().map_or_else(Vec::new, |member| member.parts.plan.edges()),
+            collections_ahead: worker.map_or_else(BTreeMap::new, |worker| worker.ahead()),
+            ..ProcessReport::default()
+        }
+    }
+
+    /// Whether this process has started and, if it serves clients, could serve a read now.
+    pub(in crate::server) async fn is_ready(&self) -> bool {
+        let is_starting = self.starting.lock().is_some();
+        if is_starting || self.report().failing_role().is_some() {
+            return false;
+        }
+        let serves_clients = self.post.as_ref().is_none_or(|post| post.role == Role::Proxy);
+        !serves_clients || matches!(timeout(PROBE_TIMEOUT, self.proxy.caught_up()).await, Ok(Ok(())))
+    }
+
+    async fn reports(&self) -> Vec<ProcessReport> {
+        let Some(post) = &self.post else { return vec![self.report()] };
+        join_all(post.membership.members().into_iter().map(|member| fetch_report(&post.membership, member))).await
+    }
+
+    async fn probe(&self) -> Probe {
+        let mut newest_tick = None;
+        let catch_up = async {
+            newest_tick = Some(self.proxy.newest(true).await?.tick);
+            self.proxy.caught_up().await
+        };
+        let error = match timeout(PROBE_TIMEOUT, catch_up).await {
+            Ok(Ok(())) => None,
+            Ok(Err(error)) => Some(error.to_string()),
+            Err(_) => Some(format!("the newest tick was not processed within {PROBE_TIMEOUT:?}")),
+        };
+        Probe { newest_tick, error }
+    }
+
+    /// The state of the whole server or cluster.
+    pub(in crate::server) async fn status(&self) -> Status {
+        let (probe, mut processes) = tokio::join!(self.probe(), self.reports());
+        if self.post.is_none() {
+            // A local report costs nothing, and a new one shows the state after the probe.
+            processes = self.reports().await;
+        }
+
+        // While a cluster serves reads, a process that is starting or failing matters only if it processes ticks.
+        let matters =
+            |report: &&ProcessReport| self.post.is_none() || probe.error.is_some() || report.last_tick.is_some();
+        let startup_step = processes.iter().filter(matters).find_map(|report| report.startup_step.as_ref());
+        let failing_role = processes.iter().filter(matters).find_map(ProcessReport::failing_role);
+
+        let missing = match &self.post {
+            Some(post) if probe.error.is_some() => missing_process(&post.membership, &processes),
+            _ => None,
+        };
+        let holder = missing
+            .map(|description| Holder { description, held_for: PROBE_TIMEOUT })
+            .or_else(|| failing_role.clone())
+            .or_else(|| longest_hold(&processes));
+
+        let problem = if let Some(step) = startup_step {
+            Some(format!("starting: {step}"))
+        } else if let Some(error) = probe.error {
+            Some(error)
+        } else if let Some(role) = failing_role {
+            Some(role.description)
+        } else if !processes.iter().any(serves_clients) {
+            Some("no proxy is running".to_owned())
+        } else {
+            None
+        };
+        let on_kafka = self.proxy.settings.kafka.is_some();
+        Status { problem, holder, on_kafka, newest_tick: probe.newest_tick, processes }
+    }
+}
