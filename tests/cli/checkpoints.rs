@@ -7,11 +7,14 @@ use std::path::Path;
 use crate::program::{Site, eventually};
 
 /// The sizes of the files under a folder, by path.
+// RENAME: file_sizes
 pub fn files(folder: &Path) -> BTreeMap<String, u64> {
     let mut found = BTreeMap::new();
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
         match entry.metadata() {
-            Ok(about) if about.is_file() => _ = found.insert(entry.path().to_str().unwrap().to_owned(), about.len()),
+            Ok(metadata) if metadata.is_file() => {
+                found.insert(entry.path().to_str().unwrap().to_owned(), metadata.len());
+            }
             _ => found.extend(files(&entry.path())),
         }
     }
@@ -19,12 +22,15 @@ pub fn files(folder: &Path) -> BTreeMap<String, u64> {
 }
 
 /// Deletes and upserts before, during and after merges, against a plain map.
-fn deleted_rows_stay_gone_through_merges_and_restarts(site: Site) {
-    let site = site.set("TICKLANE_CHECKPOINT_INTERVAL", "20ms");
-    let (mut server, mut model, mut random) = (site.start(&[]), BTreeMap::new(), fastrand::Rng::with_seed(1));
+fn deleted_rows_stay_gone_through_merges_and_restarts(env: Site) {
+    let env = env.set("TICKLANE_CHECKPOINT_INTERVAL", "20ms");
+    let mut server = env.start(&[]);
+    let mut model = BTreeMap::new();
+    let mut random = fastrand::Rng::with_seed(1);
     server.sql("CREATE TABLE t (id BIGINT PRIMARY KEY, round BIGINT) WITH (shards = 2)").ok();
     for round in 0..48 {
-        let (first, divisor) = (random.i64(0..2000), random.i64(2..40));
+        let first = random.i64(0..2000);
+        let divisor = random.i64(2..40);
         let last = first + if round == 0 { 3000 } else { random.i64(0..200) };
         model.retain(|id, _| id % (divisor * 3) != round % divisor);
         model.extend((first..=last).map(|id| (id, round)));
@@ -37,12 +43,12 @@ fn deleted_rows_stay_gone_through_merges_and_restarts(site: Site) {
         }
         if round % 6 == 5 {
             drop(server);
-            server = site.start(&["--workers", &(1 + round % 4).to_string()]);
+            server = env.start(&["--workers", &(1 + round % 4).to_string()]);
             let expected: Vec<_> = model.iter().map(|(id, round)| format!("{id},{round}")).collect();
             assert_eq!(server.rows("SELECT * FROM t ORDER BY id"), expected, "round {round}");
         }
     }
-    let store = || files(&site.path("ticklane-data/store/tables"));
+    let store = || files(&env.path("ticklane-data/store/tables"));
     assert!(store().len() < 50, "files are not merged and removed: {:#?}", store());
     server.sql("DROP TABLE t").ok();
     eventually("the table's files to go", || store().is_empty().then_some(()));
@@ -52,83 +58,83 @@ crate::on_both_logs!(deleted_rows_stay_gone_through_merges_and_restarts);
 
 #[test]
 fn a_checkpoint_writes_what_changed_and_the_log_is_trimmed_behind_it() {
-    let site = Site::new().set("TICKLANE_CHECKPOINT_INTERVAL", "50ms");
-    let server = site.start(&[]);
+    let env = Site::new().set("TICKLANE_CHECKPOINT_INTERVAL", "50ms");
+    let server = env.start(&[]);
     server.sql("CREATE TABLE t (id BIGINT PRIMARY KEY, v DOUBLE)").ok();
     server.sql("INSERT INTO t SELECT value, random() FROM generate_series(1, 300000)").ok();
     server.await_checkpoint();
-    let before = files(&site.path("ticklane-data/store/tables"));
+    let before = files(&env.path("ticklane-data/store/tables"));
     server.sql("UPDATE t SET v = 2 WHERE id IN (1, 2, 3); DELETE FROM t WHERE id = 4").ok();
     server.await_checkpoint();
-    let after = files(&site.path("ticklane-data/store/tables"));
+    let after = files(&env.path("ticklane-data/store/tables"));
     let new: u64 = after.iter().filter(|(name, _)| !before.contains_key(*name)).map(|(_, bytes)| bytes).sum();
     assert!(new > 0 && new * 100 < before.values().sum(), "{new} bytes for 4 rows, after {before:#?}");
-    eventually("a short log", || {
-        (files(&site.path("ticklane-data/log")).values().sum::<u64>() < 1 << 20).then_some(())
-    });
+    eventually("a short log", || (files(&env.path("ticklane-data/log")).values().sum::<u64>() < 1 << 20).then_some(()));
     server.process.terminate();
 
     let (path, _) = after.iter().max_by_key(|(_, bytes)| **bytes).unwrap();
-    let whole = fs::read(path).unwrap();
-    fs::write(path, &whole[1..]).unwrap();
-    site.run(&["run"]).fails_with(&format!("{} is damaged", path.split_once("store/").unwrap().1));
-    fs::write(path, whole).unwrap();
-    site.run(&["run", "--store", "elsewhere"]).fails_with("is not the one that it has used");
-    site.run(&["run", "--data", "other", "--store", "ticklane-data/store"]).fails_with("belongs to another cluster");
-    assert_eq!(site.start(&[]).rows("SELECT count(*), count(*) FILTER (WHERE v = 2) FROM t"), ["299999,3"]);
+    let intact = fs::read(path).unwrap();
+    fs::write(path, &intact[1..]).unwrap();
+    env.run(&["run"]).fails_with(&format!("{} is damaged", path.split_once("store/").unwrap().1));
+    fs::write(path, intact).unwrap();
+    env.run(&["run", "--store", "elsewhere"]).fails_with("is not the one that it has used");
+    env.run(&["run", "--data", "other", "--store", "ticklane-data/store"]).fails_with("belongs to another cluster");
+    assert_eq!(env.start(&[]).rows("SELECT count(*), count(*) FILTER (WHERE v = 2) FROM t"), ["299999,3"]);
 }
 
 #[test]
-fn a_graph_is_upgraded_from_a_clean_stop_and_nothing_is_dropped_unasked() {
-    let mut site = Site::new().running("ledger");
+fn a_graph_is_upgraded_from_a_clean_stop_and_drops_nothing_without_consent() {
+    let mut env = Site::new().running("ledger");
     let mut writes = 0..;
-    let mut number = |site: &Site| {
-        let (server, write) = (site.start(&[]), writes.next().unwrap());
+    // Starts a server and writes one row. Returns the number that the node gave that row, and the server.
+    let mut write_one = |env: &Site| {
+        let server = env.start(&[]);
+        let write = writes.next().unwrap();
         let script =
             format!("INSERT INTO ledger VALUES ({write}, 0, ''); SELECT number FROM counts WHERE write = {write}");
         (server.rows(&script).concat(), server)
     };
-    assert_eq!(number(&site).0, "1");
-    site = site.set("LEDGER", "2");
-    site.run(&["run"]).fails_with("version 1 of graph ledger");
-    site = site.set("LEDGER", "1");
+    assert_eq!(write_one(&env).0, "1");
+    env = env.set("LEDGER", "2");
+    env.run(&["run"]).fails_with("version 1 of graph ledger");
+    env = env.set("LEDGER", "1");
     for (next, expected) in [("2", "2"), ("3", "103"), ("3", "4")] {
-        let (found, server) = number(&site);
+        let (found, server) = write_one(&env);
         assert_eq!(found, expected, "before version {next}");
         server.process.terminate();
-        site = site.set("LEDGER", next);
+        env = env.set("LEDGER", next);
     }
-    let (found, server) = number(&site);
+    let (found, server) = write_one(&env);
     assert_eq!((found, server.rows("SELECT max(number) FROM recounts")), ("5".to_owned(), vec!["2".to_owned()]));
     server.process.terminate();
 
-    site = site.set("LEDGER", "4");
-    site.run(&["run"]).fails_with("view recounts would be dropped");
-    site = site.set("TICKLANE_GRAPH_ALLOW_CHANGES", "true");
-    let (found, server) = number(&site);
+    env = env.set("LEDGER", "4");
+    env.run(&["run"]).fails_with("view recounts would be dropped");
+    env = env.set("TICKLANE_GRAPH_ALLOW_CHANGES", "true");
+    let (found, server) = write_one(&env);
     assert_eq!(found, "6");
     server.sql("SELECT * FROM recounts").fails_with("does not exist");
     server.process.terminate();
 
-    site = site.set("TICKLANE_GRAPH_ALLOW_CHANGES", "false").set("LEDGER", "1");
-    site.run(&["run"]).fails_with("node ledger.number: cannot migrate state from version 2 to 1: there is no way back");
-    assert_eq!(number(&site.set("LEDGER", "4")).0, "7", "a start that failed changes nothing");
+    env = env.set("TICKLANE_GRAPH_ALLOW_CHANGES", "false").set("LEDGER", "1");
+    env.run(&["run"]).fails_with("node ledger.number: cannot migrate state from version 2 to 1: there is no way back");
+    assert_eq!(write_one(&env.set("LEDGER", "4")).0, "7", "a start that failed changes nothing");
 }
 
 #[test]
-fn writes_are_refused_at_the_budget_while_reads_deletes_and_drops_go_on() {
-    let site = Site::new().set("TICKLANE_MEMORY_BUDGET", "48MiB");
-    let server = site.start(&[]);
+fn writes_are_rejected_at_the_memory_budget_while_reads_deletes_and_drops_work() {
+    let env = Site::new().set("TICKLANE_MEMORY_BUDGET", "48MiB");
+    let server = env.start(&[]);
     server
         .sql("CREATE TABLE small (s TEXT); CREATE TABLE large (n BIGINT, s TEXT); INSERT INTO small VALUES ('s')")
         .ok();
     let insert = |n: usize| {
         server.sql(&format!("INSERT INTO large SELECT {n}, repeat('x', 10000) FROM generate_series(1, 400)"))
     };
-    let (written, refusal) =
+    let (written, rejection) =
         (0..20).map(|n| (n, insert(n))).find(|(_, output)| !output.success).expect("no write was refused");
     assert!(written >= 8, "refused after only {written} writes of 4 MB");
-    refusal.fails_with("(setting memory.budget), and the largest holders are table large (");
+    rejection.fails_with("(setting memory.budget), and the largest holders are table large (");
     assert_eq!(server.rows("SELECT count(*) FROM large"), [(written * 400).to_string()]);
     server.sql("DROP TABLE small; DELETE FROM large WHERE n > 1").ok();
     eventually("room for a write", || insert(0).success.then_some(()));

@@ -12,47 +12,47 @@ fn the_demo_ends_with_every_basket() {
 }
 
 #[test]
-fn a_start_up_script_can_be_repeated_but_not_changed() {
-    let site = Site::new();
-    let script = site.file("setup.sql", "CREATE TABLE t (n INT); INSERT INTO t VALUES (1)");
+fn a_startup_script_can_be_repeated_but_not_changed() {
+    let env = Site::new();
+    let script = env.file("setup.sql", "CREATE TABLE t (n INT); INSERT INTO t VALUES (1)");
     for _ in 0..2 {
-        let server = site.start(&[&script]);
+        let server = env.start(&[&script]);
         assert_eq!(server.rows("SELECT count(*) FROM t"), ["1"]);
         server.process.terminate();
     }
-    site.run(&["run", &site.file("setup.sql", "CREATE TABLE t (n TEXT)")]).fails_with("- n INT\n  + n TEXT");
+    env.run(&["run", &env.file("setup.sql", "CREATE TABLE t (n TEXT)")]).fails_with("- n INT\n  + n TEXT");
 }
 
 #[test]
-fn a_start_that_cannot_work_names_the_cause_and_the_place() {
-    let site = Site::new();
-    let server = site.start(&[]);
+fn a_failed_startup_names_its_cause_and_location() {
+    let env = Site::new();
+    let server = env.start(&[]);
     server.sql("CREATE TABLE t (s TEXT); INSERT INTO t VALUES ('precious')").ok();
-    site.run(&["run"]).fails_with("data folder ticklane-data: it is locked");
-    site.run(&["run", "--data", "other", "--listen", &server.0]).fails_with("cannot listen on");
+    env.run(&["run"]).fails_with("data folder ticklane-data: it is locked");
+    env.run(&["run", "--data", "other", "--listen", &server.0]).fails_with("cannot listen on");
     let gone = server.client.clone();
     drop(server);
     gone.run(&["status"]).fails_with("cannot reach Ticklane at");
-    site.run(&["run", "--data", "other", "--kafka", &gone.0]).fails_with(&format!("cannot reach Kafka at {}", gone.0));
-    site.run(&["run", "--kafka", &gone.0]).fails_with("it has a log of its own");
-    site.run(&["run", "--config", &site.file("a.yaml", "channels: 3")]).fails_with("channels at 8");
-    site.run(&["run", "--config", &site.file("a.yaml", "chanels: 3")]).fails_with("the nearest is channels");
+    env.run(&["run", "--data", "other", "--kafka", &gone.0]).fails_with(&format!("cannot reach Kafka at {}", gone.0));
+    env.run(&["run", "--kafka", &gone.0]).fails_with("it has a log of its own");
+    env.run(&["run", "--config", &env.file("a.yaml", "channels: 3")]).fails_with("channels at 8");
+    env.run(&["run", "--config", &env.file("a.yaml", "chanels: 3")]).fails_with("the nearest is channels");
 
-    let path = site.path("ticklane-data/log/00000000000000000000.log");
-    let whole = fs::read(&path).unwrap();
-    let mut damaged = whole.clone();
-    damaged[whole.windows(8).position(|bytes| bytes == b"precious").unwrap()] ^= 1;
+    let path = env.path("ticklane-data/log/00000000000000000000.log");
+    let intact = fs::read(&path).unwrap();
+    let mut damaged = intact.clone();
+    damaged[intact.windows(8).position(|bytes| bytes == b"precious").unwrap()] ^= 1;
     fs::write(&path, &damaged).unwrap();
-    site.run(&["run"]).fails_with("the log is damaged");
+    env.run(&["run"]).fails_with("the log is damaged");
     assert_eq!(fs::read(&path).unwrap(), damaged);
-    fs::write(&path, whole).unwrap();
-    assert_eq!(site.start(&[]).rows("SELECT * FROM t"), ["precious"]);
+    fs::write(&path, intact).unwrap();
+    assert_eq!(env.start(&[]).rows("SELECT * FROM t"), ["precious"]);
 }
 
 #[test]
 fn tail_gives_the_rows_and_then_each_change() {
-    let site = Site::new();
-    let server = site.start(&["--workers", "2"]);
+    let env = Site::new();
+    let server = env.start(&["--workers", "2"]);
     server.sql("CREATE TABLE t (id INT PRIMARY KEY, s TEXT); INSERT INTO t VALUES (1, 'a')").ok();
     let tail = Process::spawn(server.command(&["tail", "t", "--format", "csv"]));
     assert_eq!(tail.line(), "_tick,_diff,id,s");
@@ -66,27 +66,27 @@ fn detail(client: &Client, name: &str) -> String {
 }
 
 #[test]
-fn a_source_and_a_sink_are_exactly_once_through_kills_and_status_shows_their_trouble() {
-    let site = Site::new().running("files");
+fn a_source_and_a_sink_are_exactly_once_through_kills_and_status_shows_their_errors() {
+    let env = Site::new().running("files");
     let copied = || {
-        let mut paths = Vec::from_iter(fs::read_dir(site.path("errors")).ok()?.map(|entry| entry.unwrap().path()));
+        let mut paths: Vec<_> = fs::read_dir(env.path("errors")).ok()?.map(|entry| entry.unwrap().path()).collect();
         paths.retain(|path| path.extension().is_some());
         paths.sort();
         Some(paths.iter().map(|path| fs::read_to_string(path).unwrap()).collect::<String>())
     };
-    // A file stands where the sink's folder should be.
-    site.file("errors", "");
-    let mut server = site.start(&[]);
+    // A file is in the way of the sink's folder.
+    env.file("errors", "");
+    let mut server = env.start(&[]);
     eventually("the sink's error", || detail(&server, "errors.folder").contains("File exists").then_some(()));
-    fs::remove_file(site.path("errors")).unwrap();
+    fs::remove_file(env.path("errors")).unwrap();
 
     let mut log = String::new();
     for round in 1..=4 {
         log += &format!("ERROR {round}\nfine\n");
-        fs::rename(site.file("next.log", &log), site.path("app.log")).unwrap();
+        fs::rename(env.file("next.log", &log), env.path("app.log")).unwrap();
         std::thread::sleep(std::time::Duration::from_millis(fastrand::u64(0..200)));
         drop(server);
-        server = site.start(&["--workers", &round.to_string()]);
+        server = env.start(&["--workers", &round.to_string()]);
     }
     let all = eventually("the last line", || copied().filter(|text| text.contains("ERROR 4")));
     assert_eq!(all, "ERROR 1\nERROR 2\nERROR 3\nERROR 4\n");
@@ -95,19 +95,19 @@ fn a_source_and_a_sink_are_exactly_once_through_kills_and_status_shows_their_tro
 
 #[test]
 fn a_program_without_the_logged_graph_does_not_start() {
-    let mut site = Site::new().running("limits");
-    let server = site.start(&[]);
+    let mut env = Site::new().running("limits");
+    let server = env.start(&[]);
     let script = "INSERT INTO limits VALUES ('ada', 500); INSERT INTO orders VALUES ('ada', 499), ('ada', 501)";
     assert_eq!(server.rows(&format!("{script}; SELECT * FROM accepted")), ["ada,499"]);
     server.sql("DROP TABLE limits").fails_with("while graph credit reads it");
     drop(server);
 
-    site.program = crate::program::TICKLANE.into();
-    site.run(&["run"]).fails_with("graph credit, which this program does not have");
-    assert_eq!(site.set("TICKLANE_GRAPH_ALLOW_CHANGES", "true").start(&[]).rows("SELECT * FROM limits"), ["ada,500"]);
+    env.program = crate::program::TICKLANE.into();
+    env.run(&["run"]).fails_with("graph credit, which this program does not have");
+    assert_eq!(env.set("TICKLANE_GRAPH_ALLOW_CHANGES", "true").start(&[]).rows("SELECT * FROM limits"), ["ada,500"]);
 }
 
-fn every_benchmark_checks_out(site: Site) {
+fn every_benchmark_passes_its_check(env: Site) {
     for (workload, rows) in [
         ("ingest", "100000"),
         ("vectors", "5000"),
@@ -119,7 +119,7 @@ fn every_benchmark_checks_out(site: Site) {
         ("change", "20"),
         ("window", "150000"),
     ] {
-        let figures = site.run(&["bench", workload, "--rows", rows, "--format", "json"]).ok().json();
+        let figures = env.run(&["bench", workload, "--rows", rows, "--format", "json"]).ok().json();
         assert_eq!((figures.len(), &figures[0]["workload"]), (1, &workload.into()));
         for name in ["rows_per_s", "p50_ms", "p99_ms"] {
             assert!(figures[0][name].as_f64() > Some(0.0), "{figures:?}");
@@ -128,22 +128,22 @@ fn every_benchmark_checks_out(site: Site) {
     }
 }
 
-fn the_reader_gives_what_committed_tick_by_tick(site: Site) {
-    let server = site.start(&[]);
+fn the_reader_gives_what_committed_tick_by_tick(env: Site) {
+    let server = env.start(&[]);
     server
         .sql("CREATE TABLE t (id INT PRIMARY KEY); INSERT INTO t VALUES (1), (2), (3); DELETE FROM t WHERE id = 2")
         .ok();
     drop(server);
     let seen = tokio::runtime::Runtime::new().unwrap().block_on(async {
-        let mut reader = match &site.kafka {
+        let mut reader = match &env.kafka {
             Some(kafka) => ticklane::Reader::kafka(
                 &kafka.brokers,
                 &kafka.prefix,
-                site.path("ticklane-data/store").to_str().unwrap(),
+                env.path("ticklane-data/store").to_str().unwrap(),
             )
             .await
             .unwrap(),
-            None => ticklane::Reader::folder(site.path("ticklane-data")).await.unwrap(),
+            None => ticklane::Reader::folder(env.path("ticklane-data")).await.unwrap(),
         };
         let mut seen = Vec::new();
         while seen.len() < 3 {
@@ -159,27 +159,29 @@ fn the_reader_gives_what_committed_tick_by_tick(site: Site) {
     assert_eq!(seen, ["Created(\"t\")", "Insert t 3", "Delete t 1"]);
 }
 
-crate::on_both_logs!(every_benchmark_checks_out, the_reader_gives_what_committed_tick_by_tick);
+crate::on_both_logs!(every_benchmark_passes_its_check, the_reader_gives_what_committed_tick_by_tick);
 
 #[test]
 #[ignore = "needs Kafka: see tests/services"]
 fn kafka_is_reached_over_tls_with_a_password_that_never_shows() {
     let variable = |name| std::env::var(name).expect(name);
-    let site = Site::new().on_kafka().set("TICKLANE_KAFKA_BROKERS", &variable("KAFKA_SASL_BROKERS"));
+    let env = Site::new().on_kafka().set("TICKLANE_KAFKA_BROKERS", &variable("KAFKA_SASL_BROKERS"));
     let client = "security.protocol: SASL_SSL, sasl.mechanism: SCRAM-SHA-512";
-    let (user, ca_file) = (variable("KAFKA_USER"), variable("KAFKA_CA_FILE"));
+    let user = variable("KAFKA_USER");
+    let ca_file = variable("KAFKA_CA_FILE");
     let yaml =
         format!("kafka.replicas: 1\nkafka.client: {{{client}, sasl.username: {user}, ssl.ca.location: {ca_file}}}");
-    let (config, broken) = (site.file("a.yaml", yaml), site.file("b.yaml", "etcd.password: mistaken\n  oops: ["));
+    let config = env.file("a.yaml", yaml);
+    let broken = env.file("b.yaml", "etcd.password: mistaken\n  oops: [");
 
-    let site = site.set("TICKLANE_KAFKA_CLIENT_SASL_PASSWORD", "mistaken");
+    let env = env.set("TICKLANE_KAFKA_CLIENT_SASL_PASSWORD", "mistaken");
     for (config, cause) in [(&config, "uthentication"), (&broken, "b.yaml")] {
-        let refusal = site.run(&["run", "--config", config]);
-        assert!(!refusal.stderr.contains("mistaken"), "{refusal:?}");
-        refusal.fails_with(cause);
+        let rejection = env.run(&["run", "--config", config]);
+        assert!(!rejection.stderr.contains("mistaken"), "{rejection:?}");
+        rejection.fails_with(cause);
     }
-    let site = site.set("TICKLANE_KAFKA_CLIENT_SASL_PASSWORD", &variable("KAFKA_PASSWORD"));
-    let server = site.start(&["--config", &config]);
+    let env = env.set("TICKLANE_KAFKA_CLIENT_SASL_PASSWORD", &variable("KAFKA_PASSWORD"));
+    let server = env.start(&["--config", &config]);
     assert_eq!(server.rows("CREATE TABLE t (n INT); INSERT INTO t VALUES (1); SELECT * FROM t"), ["1"]);
     assert!(!server.run(&["status"]).ok().stdout.contains(&variable("KAFKA_PASSWORD")));
 }

@@ -16,61 +16,63 @@ const ROWS: usize = 40;
 /// key, or else its changes are counted by the `ledger` program.
 #[derive(Default)]
 pub struct Traffic {
-    /// Each write that was begun, and whether it was acknowledged or seen by a read.
-    known: Mutex<Vec<bool>>,
+    /// For each write that was begun: whether it was acknowledged or seen by a read, and so must never be lost.
+    is_durable: Mutex<Vec<bool>>,
     stop: AtomicBool,
-    through_node: bool,
+    /// Whether the server is the `ledger` program, whose node's output is checked too.
+    with_node: bool,
 }
 
 impl Traffic {
     pub const CREATE: &str = "CREATE TABLE ledger (write BIGINT, filler TEXT)";
 
-    pub fn through_node() -> Self {
-        Self { through_node: true, ..Self::default() }
+    pub fn with_node() -> Self {
+        Self { with_node: true, ..Self::default() }
     }
 
-    /// Says whether the write was acknowledged.
+    /// Returns whether the write was acknowledged.
     pub fn write(&self, client: &Client) -> bool {
         let number = {
-            let mut known = self.known.lock().unwrap();
-            known.push(false);
-            known.len() - 1
+            let mut is_durable = self.is_durable.lock().unwrap();
+            is_durable.push(false);
+            is_durable.len() - 1
         };
-        let rest = if self.through_node { "value, 'x'" } else { "repeat('x', 8000)" };
+        let rest = if self.with_node { "value, 'x'" } else { "repeat('x', 8000)" };
         let insert = format!("INSERT INTO ledger SELECT {number}, {rest} FROM generate_series(1, {ROWS})");
         let acknowledged = client.sql(&insert).success;
-        self.known.lock().unwrap()[number] |= acknowledged;
+        self.is_durable.lock().unwrap()[number] |= acknowledged;
         acknowledged
     }
 
-    /// Says whether the read was answered.
+    /// Checks that no write is lost, torn or repeated. Returns whether the read was answered.
     pub fn read(&self, client: &Client) -> bool {
-        let before = self.known.lock().unwrap().clone();
+        let before = self.is_durable.lock().unwrap().clone();
         let both = "(SELECT write FROM ledger UNION ALL SELECT write FROM counts WHERE write >= 0)";
-        let (source, expected) = if self.through_node { (both, 2 * ROWS) } else { ("ledger", ROWS) };
+        let (source, expected) = if self.with_node { (both, 2 * ROWS) } else { ("ledger", ROWS) };
         let output = client.sql(&format!("SELECT write, count(*) FROM {source} GROUP BY write"));
         let pairs = output.stdout.lines().skip(1).filter(|_| output.success).map(|line| line.split_once(',').unwrap());
         let found: BTreeMap<usize, usize> =
             pairs.map(|(write, rows)| (write.parse().unwrap(), rows.parse().unwrap())).collect();
         for (&write, &rows) in &found {
             assert_eq!(rows, expected, "write {write} is torn or repeated");
-            self.known.lock().unwrap()[write] = true;
+            self.is_durable.lock().unwrap()[write] = true;
         }
         let lost = (0..before.len()).find(|write| before[*write] && !found.contains_key(write));
-        assert!(!output.success || lost.is_none(), "write {lost:?} was known before this read, which lacks it");
+        assert!(!output.success || lost.is_none(), "write {lost:?} was durable before this read, which lacks it");
         output.success
     }
 
     /// Waits until some more writes have gone through.
     pub fn await_progress(&self) {
-        let begun = self.known.lock().unwrap().len();
+        let begun = self.is_durable.lock().unwrap().len();
         eventually("new writes", || {
-            (self.known.lock().unwrap()[begun..].iter().filter(|known| **known).count() >= 3).then_some(())
+            (self.is_durable.lock().unwrap()[begun..].iter().filter(|is_durable| **is_durable).count() >= 3)
+                .then_some(())
         });
     }
 
-    /// Runs while `upsets` does. Each request goes to one of `clients`.
-    pub fn during(&self, clients: &RwLock<Vec<Client>>, upsets: impl FnOnce()) {
+    /// Writes and reads for as long as `inject_faults` runs. Each request goes to one of `clients`.
+    pub fn during(&self, clients: &RwLock<Vec<Client>>, inject_faults: impl FnOnce()) {
         self.stop.store(false, Relaxed);
         std::thread::scope(|scope| {
             for number in 0..WRITERS + 1 {
@@ -78,11 +80,11 @@ impl Traffic {
                     while !self.stop.load(Relaxed) {
                         let client = fastrand::choice(clients.read().unwrap().iter()).unwrap().clone();
                         _ = if number < WRITERS { self.write(&client) } else { self.read(&client) };
-                        std::thread::sleep(Duration::from_millis(if self.through_node { 200 } else { 10 }));
+                        std::thread::sleep(Duration::from_millis(if self.with_node { 200 } else { 10 }));
                     }
                 });
             }
-            let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(upsets));
+            let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(inject_faults));
             self.stop.store(true, Relaxed);
             outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
         });
@@ -90,8 +92,9 @@ impl Traffic {
 }
 
 /// The first kills come before any checkpoint, and the others at any point of one.
-fn no_write_is_lost_torn_or_unseen(mut site: Site) {
-    let (mut server, traffic) = (Some(site.start(&[])), Traffic::default());
+fn no_write_is_lost_torn_or_unseen(mut env: Site) {
+    let mut server = Some(env.start(&[]));
+    let traffic = Traffic::default();
     let client = server.as_ref().unwrap().client.clone();
     client.sql(Traffic::CREATE).ok();
     traffic.during(&RwLock::new(vec![client.clone()]), || {
@@ -100,18 +103,20 @@ fn no_write_is_lost_torn_or_unseen(mut site: Site) {
             std::thread::sleep(Duration::from_millis(fastrand::u64(0..300)));
             drop(server.take());
             // The port stays the same, so that clients also meet a server that is still starting.
-            site.variables.extend((round == 1).then(|| ("TICKLANE_CHECKPOINT_INTERVAL", "50ms".to_owned())));
-            server = Some(site.start(&["--workers", &(1 + round % 3).to_string(), "--listen", &client.0]));
+            if round == 1 {
+                env.variables.push(("TICKLANE_CHECKPOINT_INTERVAL", "50ms".to_owned()));
+            }
+            server = Some(env.start(&["--workers", &(1 + round % 3).to_string(), "--listen", &client.0]));
         }
     });
     assert!(traffic.read(&client) && client.checkpoint().is_some());
 }
 
-fn checkout_emits_each_basket_once_even_if_killed_before_its_timer(site: Site) {
-    let site = site.running("checkout").set("TICKLANE_CHECKPOINT_INTERVAL", "100ms");
+fn checkout_emits_each_basket_once_even_if_killed_before_its_timer(env: Site) {
+    let env = env.running("checkout").set("TICKLANE_CHECKPOINT_INTERVAL", "100ms");
     let mut expected = Vec::new();
     for round in 1..=4 {
-        let server = site.start(&["--workers", &round.to_string()]);
+        let server = env.start(&["--workers", &round.to_string()]);
         server
             .sql(&format!("INSERT INTO purchases VALUES ('c{round}', 100), ('d{round}', 5), ('c{round}', {round})"))
             .ok();
@@ -125,7 +130,7 @@ fn checkout_emits_each_basket_once_even_if_killed_before_its_timer(site: Site) {
     }
     expected.sort();
     for _ in 0..2 {
-        let server = site.start(&["--workers", "2"]);
+        let server = env.start(&["--workers", "2"]);
         let baskets = || server.rows("SELECT * FROM baskets ORDER BY customer");
         assert_eq!(
             eventually("the last baskets", || Some(baskets()).filter(|rows| rows.contains(&expected[7]))),

@@ -1,4 +1,4 @@
-//! Databases, aliases, partitions, added columns, and the catalog's past, through `ticklane sql`.
+//! Databases, aliases, partitions, added columns, and the catalog's history, through `ticklane sql`.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -6,14 +6,15 @@ use std::thread;
 
 use crate::program::{Client, Site};
 
+/// The first column of a statement's rows.
 fn names(client: &Client, statement: &str) -> Vec<String> {
     client.rows(statement).iter().map(|row| row.split(',').next().unwrap().to_owned()).collect()
 }
 
 #[test]
-fn a_name_leads_through_its_database_and_its_alias_and_outlasts_restarts() {
-    let site = Site::new();
-    let server = site.start(&[]);
+fn names_resolve_through_databases_and_aliases_across_restarts() {
+    let env = Site::new();
+    let server = env.start(&[]);
     server.sql("CREATE TABLE shop.t (n INT)").fails_with("database shop does not exist");
     let script =
         "CREATE DATABASE shop; CREATE TABLE t (n INT); CREATE TABLE shop.t (n INT); CREATE TABLE shop.u (n INT);
@@ -45,10 +46,10 @@ fn a_name_leads_through_its_database_and_its_alias_and_outlasts_restarts() {
     check(&server);
     // First from the log, and then from the checkpoint of a clean stop.
     drop(server);
-    let server = site.start(&[]);
+    let server = env.start(&[]);
     check(&server);
     server.process.terminate();
-    let server = site.start(&[]);
+    let server = env.start(&[]);
     check(&server);
 
     server.sql("DROP TABLE shop.t, shop.u CASCADE; DROP DATABASE shop; DROP DATABASE IF EXISTS shop").ok();
@@ -57,8 +58,8 @@ fn a_name_leads_through_its_database_and_its_alias_and_outlasts_restarts() {
 
 #[test]
 fn the_catalog_can_be_read_as_of_any_timestamp() {
-    let site = Site::new();
-    let server = site.start(&[]);
+    let env = Site::new();
+    let server = env.start(&[]);
     let steps = [
         "CREATE DATABASE d; CREATE TABLE d.t (a INT)",
         "ALTER TABLE d.t ADD b INT; ALTER TABLE d.t ADD PARTITION p; CREATE ALIAS d.a FOR d.t",
@@ -67,7 +68,7 @@ fn the_catalog_can_be_read_as_of_any_timestamp() {
     let [first, second, third] = steps.map(|step| names(&server, &format!("{step}; ALLOCATE 1 TIMESTAMPS")).remove(0));
     drop(server);
 
-    let server = site.start(&[]);
+    let server = env.start(&[]);
     let as_of = |what: &str, time: &str| names(&server, &format!("{what} AS OF {time}"));
     assert_eq!(as_of("SHOW DATABASES", "'2001-01-01 00:00:00'"), ["default"]);
     assert_eq!(as_of("SHOW DATABASES", &first), ["d", "default"]);
@@ -80,17 +81,17 @@ fn the_catalog_can_be_read_as_of_any_timestamp() {
     assert_eq!(as_of("SHOW TABLES", "'2200-01-01 00:00:00'"), ["dead_letters"]);
     assert!(as_of("SHOW ALIASES", &third).is_empty());
 
-    for supply in ["IDS", "TIMESTAMPS"] {
-        let ends = [0, 1].map(|_| server.rows(&format!("ALLOCATE 1000 {supply}")).remove(0)).join(",");
-        let ends = Vec::from_iter(ends.split(',').map(|end| end.parse::<u64>().unwrap()));
+    for kind in ["IDS", "TIMESTAMPS"] {
+        let ends = [0, 1].map(|_| server.rows(&format!("ALLOCATE 1000 {kind}")).remove(0)).join(",");
+        let ends: Vec<_> = ends.split(',').map(|end| end.parse::<u64>().unwrap()).collect();
         assert!(ends[1] - ends[0] == 999 && ends[1] < ends[2], "{ends:?}");
     }
 }
 
 #[test]
-fn a_key_is_in_one_partition_and_goes_when_that_is_dropped() {
-    let site = Site::new();
-    let server = site.start(&[]);
+fn a_key_is_in_one_partition_and_is_dropped_with_it() {
+    let env = Site::new();
+    let server = env.start(&[]);
     let script = "CREATE TABLE t (k INT PRIMARY KEY, v TEXT); INSERT INTO t VALUES (1, 'before');
         CREATE MATERIALIZED VIEW n AS SELECT count(*) FROM t;
         ALTER TABLE t ADD PARTITION north; ALTER TABLE t ADD PARTITION south;
@@ -106,31 +107,33 @@ fn a_key_is_in_one_partition_and_goes_when_that_is_dropped() {
 
     server.sql("ALTER TABLE t DROP PARTITION north; ALTER TABLE t ADD PARTITION north").ok();
     drop(server);
-    let server = site.start(&["--workers", "3"]);
+    let server = env.start(&["--workers", "3"]);
     assert_eq!(names(&server, all), ["1", "2", "4"]);
     assert_eq!(server.rows("SELECT * FROM n"), ["3"]);
     assert_eq!(names(&server, "SHOW PARTITIONS FROM t"), ["_default", "north", "south"]);
 }
 
 #[test]
-fn writes_go_on_while_columns_are_added_and_partitions_dropped() {
-    let site = Site::new();
-    let server = site.start(&[]);
+fn writes_continue_while_columns_are_added_and_partitions_dropped() {
+    let env = Site::new();
+    let server = env.start(&[]);
     server.sql("CREATE TABLE t (k INT PRIMARY KEY); ALTER TABLE t ADD PARTITION p").ok();
-    let (client, is_over) = (&server.client, &AtomicBool::new(false));
+    let client = &server.client;
+    let is_done = &AtomicBool::new(false);
     let written: usize = thread::scope(|scope| {
         let writers = [0, 1].map(|writer| {
             scope.spawn(move || {
-                let write = |round: &usize| {
+                let mut rows = 0;
+                for round in (0..500).take_while(|&round| round == 0 || !is_done.load(Relaxed)) {
                     let key = |step| (round * 20 + step) * 2 + writer;
-                    client
-                        .sql(&String::from_iter(
-                            (0..20).map(|step| format!("INSERT INTO t (k) VALUES ({});", key(step))),
-                        ))
-                        .ok();
+                    let inserts: String =
+                        (0..20).map(|step| format!("INSERT INTO t (k) VALUES ({});", key(step))).collect();
+                    client.sql(&inserts).ok();
+                    // This fails while the partition is dropped.
                     client.sql(&format!("INSERT INTO t PARTITION (p) (k) VALUES (-1 - {})", key(0)));
-                };
-                (0..500).take_while(|&round| round == 0 || !is_over.load(Relaxed)).inspect(write).count() * 20
+                    rows += 20;
+                }
+                rows
             })
         });
         let step = |n| {
@@ -138,8 +141,8 @@ fn writes_go_on_while_columns_are_added_and_partitions_dropped() {
                 "ALTER TABLE t ADD c{n} INT DEFAULT {n}; ALTER TABLE t DROP PARTITION p; ALTER TABLE t ADD PARTITION p;"
             )
         };
-        let altered = client.sql(&(String::from_iter((0..10).map(step)) + "ALTER TABLE t DROP PARTITION p"));
-        is_over.store(true, Relaxed);
+        let altered = client.sql(&((0..10).map(step).collect::<String>() + "ALTER TABLE t DROP PARTITION p"));
+        is_done.store(true, Relaxed);
         altered.ok();
         writers.map(|writer| writer.join().unwrap()).iter().sum()
     });
@@ -149,13 +152,13 @@ fn writes_go_on_while_columns_are_added_and_partitions_dropped() {
 
 #[test]
 fn a_script_that_alters_what_it_creates_can_be_repeated() {
-    let site = Site::new();
+    let env = Site::new();
     let script = "CREATE DATABASE d; CREATE TABLE d.t (id BIGSERIAL PRIMARY KEY, v VECTOR(2)); INSERT INTO d.t VALUES ([1, 2]);
         CREATE MATERIALIZED VIEW d.copy AS SELECT * FROM d.t; CREATE ALIAS d.a FOR d.t; CREATE INDEX ON d.t (v) WITH (m = 8);
         ALTER TABLE d.t ADD PARTITION p; ALTER TABLE d.t ADD COLUMN note TEXT NOT NULL DEFAULT 'none'";
-    let script = site.file("script.sql", script);
-    drop(site.start(&[&script]));
-    let server = site.start(&[&script]);
+    let script = env.file("script.sql", script);
+    drop(env.start(&[&script]));
+    let server = env.start(&[&script]);
     assert_eq!(server.rows("SELECT note FROM d.a"), ["none"]);
     assert_eq!(names(&server, "DESCRIBE d.copy"), ["id", "v"]);
     for (statement, cause) in [

@@ -1,4 +1,4 @@
-//! A disk that fills up under a running server, played by a limit on the size of its files.
+//! A disk that fills up under a running server, simulated by a limit on the size of its files.
 
 use std::process::Command;
 use std::sync::RwLock;
@@ -12,33 +12,35 @@ fn limit_files(process: &Process, bytes: &str) {
 }
 
 /// Starts a server that gets an error at the limit, and no signal.
-fn start(site: &Site) -> (Process, Client) {
+fn start(env: &Site) -> (Process, Client) {
     let mut command = Command::new("sh");
-    command.args(["-c", "trap '' XFSZ; exec \"$0\" run --listen 127.0.0.1:0"]).arg(&site.program);
-    command.current_dir(&site.folder).envs(site.variables.clone());
+    command.args(["-c", "trap '' XFSZ; exec \"$0\" run --listen 127.0.0.1:0"]).arg(&env.program);
+    command.current_dir(&env.folder).envs(env.variables.clone());
     let process = Process::spawn(command);
     let client = Client(process.after("ready on ").split(' ').next().unwrap().to_owned());
     (process, client)
 }
 
-fn await_refusal(client: &Client) {
-    eventually("a refusal that names the cause", || {
-        let (write, status) = (client.sql("INSERT INTO other VALUES (1)"), client.run(&["status"]));
+fn await_rejection(client: &Client) {
+    eventually("a rejection that names the cause", || {
+        let write = client.sql("INSERT INTO other VALUES (1)");
+        let status = client.run(&["status"]);
         [write, status].iter().all(|output| !output.success && output.stderr.contains("the disk is full")).then_some(())
     });
 }
 
 #[test]
-fn a_full_disk_gives_an_error_loses_nothing_and_heals() {
-    let site = Site::new().set("TICKLANE_CHECKPOINT_INTERVAL", "100ms").set("TICKLANE_WRITE_TIMEOUT", "3s");
-    let ((mut process, client), traffic) = (start(&site), Traffic::default());
+fn a_full_disk_gives_an_error_loses_nothing_and_recovers() {
+    let env = Site::new().set("TICKLANE_CHECKPOINT_INTERVAL", "100ms").set("TICKLANE_WRITE_TIMEOUT", "3s");
+    let (mut process, client) = start(&env);
+    let traffic = Traffic::default();
     client.sql(&format!("{}; CREATE TABLE other (n INT)", Traffic::CREATE)).ok();
     traffic.during(&RwLock::new(vec![client.clone()]), || {
-        // Under the first a record is cut in the middle, and under the others not a byte can be written.
+        // The first limit cuts a record in the middle. Under the others, no byte can be written.
         for bytes in ["500000", "0", "0"] {
             traffic.await_progress();
             limit_files(&process, bytes);
-            await_refusal(&client);
+            await_rejection(&client);
             limit_files(&process, "unlimited");
         }
         traffic.await_progress();
@@ -50,22 +52,22 @@ fn a_full_disk_gives_an_error_loses_nothing_and_heals() {
     // A stop does not wait for space, and the next start has all that was acknowledged.
     assert!(traffic.write(&client));
     limit_files(&process, "0");
-    await_refusal(&client);
+    await_rejection(&client);
     process.signal("TERM");
     assert!(process.succeeds());
-    site.run(&["verify"]).ok();
-    assert!(traffic.read(&site.start(&[])));
+    env.run(&["verify"]).ok();
+    assert!(traffic.read(&env.start(&[])));
 }
 
 /// With the log on Kafka, the KV store is the one to find the disk full.
 #[test]
 #[ignore = "needs Kafka: see tests/services"]
-fn the_kv_store_heals_too() {
-    let site = Site::new().on_kafka();
-    let (process, client) = start(&site);
+fn the_kv_store_recovers_too() {
+    let env = Site::new().on_kafka();
+    let (process, client) = start(&env);
     client.sql("CREATE TABLE t (n INT); CREATE TABLE other (n INT); INSERT INTO t VALUES (1)").ok();
     limit_files(&process, "0");
-    await_refusal(&client);
+    await_rejection(&client);
     limit_files(&process, "unlimited");
     eventually("health", || client.run(&["status"]).success.then_some(()));
     assert_eq!(client.rows("CREATE TABLE u (n INT); INSERT INTO t VALUES (2); FLUSH; SELECT sum(n) FROM t"), ["3"]);

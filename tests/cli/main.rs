@@ -15,7 +15,7 @@ mod topics;
 mod vectors;
 mod views;
 
-/// Makes two tests of each function that takes a site: one embedded, and one on Kafka.
+/// Makes two tests of each function that takes a test environment: one on the embedded log, and one on Kafka.
 #[macro_export]
 macro_rules! on_both_logs {
     ($($name:ident),+ $(,)?) => {$(

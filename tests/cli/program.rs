@@ -11,7 +11,8 @@ use tempfile::TempDir;
 use ticklane_connectors::log::KafkaOptions;
 
 pub const TICKLANE: &str = env!("CARGO_BIN_EXE_ticklane");
-/// No test measures time. This only keeps a hang from lasting.
+/// No test measures time. This only bounds a hang.
+// RENAME: TIMEOUT
 pub const PATIENCE: Duration = Duration::from_secs(120);
 
 /// The path of an example, freshly built: `cargo test` builds only its tests.
@@ -22,14 +23,17 @@ pub fn example(name: &str) -> PathBuf {
         cargo
             .args(["build", "--quiet", "--workspace", "--examples"])
             .args((!cfg!(debug_assertions)).then_some("--release"));
-        // Build scripts watch these, and would take them for a reason to run again.
-        let of_this_package = |name: &String| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
-        std::env::vars().map(|(name, _)| name).filter(of_this_package).for_each(|name| _ = cargo.env_remove(name));
+        // Build scripts watch these variables, and would run again if they were set.
+        let is_of_this_package = |name: &String| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+        for name in std::env::vars().map(|(name, _)| name).filter(is_of_this_package) {
+            cargo.env_remove(name);
+        }
         assert!(cargo.status().unwrap().success());
     });
     Path::new(TICKLANE).with_file_name("examples").join(name)
 }
 
+/// Polls `check` until it returns a value. `what` names that value if the wait times out.
 pub fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
     let start = Instant::now();
     loop {
@@ -41,6 +45,7 @@ pub fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
     }
 }
 
+/// How a command ended, and what it printed.
 #[derive(Debug)]
 pub struct Output {
     pub success: bool,
@@ -49,6 +54,7 @@ pub struct Output {
 }
 
 impl Output {
+    /// Runs a command to its end, and fails the test if it panicked.
     pub fn of(command: &mut Command, stdin: &[u8]) -> Self {
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         _ = child.stdin.take().unwrap().write_all(stdin);
@@ -86,7 +92,9 @@ impl Process {
         let child = command.stdin(Stdio::null()).stdout(writer.try_clone().unwrap()).stderr(writer).spawn().unwrap();
         let (sender, lines) = mpsc::channel();
         std::thread::spawn(move || {
-            BufReader::new(reader).lines().map_while(Result::ok).for_each(|line| _ = sender.send(line))
+            for line in BufReader::new(reader).lines().map_while(Result::ok) {
+                _ = sender.send(line);
+            }
         });
         Self { child, lines }
     }
@@ -96,8 +104,9 @@ impl Process {
         self.lines.recv_timeout(PATIENCE).expect("the process printed nothing more")
     }
 
-    /// What follows `text` in the first line that has it.
+    /// Waits for a line that contains `text`, and returns the rest of that line.
     #[track_caller]
+    // RENAME: await_text
     pub fn after(&self, text: &str) -> String {
         let mut seen = Vec::new();
         while let Ok(line) = self.lines.recv_timeout(PATIENCE) {
@@ -113,7 +122,7 @@ impl Process {
         self.child.id()
     }
 
-    /// The lines that it has printed and nobody has read.
+    /// Takes the lines that it has printed and that have not been read.
     pub fn unread(&self) -> Vec<String> {
         self.lines.try_iter().collect()
     }
@@ -124,7 +133,8 @@ impl Process {
         );
     }
 
-    /// Waits for it to end by itself, and says whether it succeeded.
+    /// Waits for it to exit, and returns whether it succeeded.
+    // RENAME: await_success
     pub fn succeeds(&mut self) -> bool {
         eventually("an exit", || self.child.try_wait().unwrap()).success()
     }
@@ -141,11 +151,13 @@ impl Drop for Process {
         if std::thread::panicking() {
             eprintln!("process {} printed {:#?}", self.id(), self.unread());
         }
-        _ = (self.child.kill(), self.child.wait());
+        _ = self.child.kill();
+        _ = self.child.wait();
     }
 }
 
-/// A working folder with its data, and perhaps topics, on which servers can be started.
+/// What a test runs commands in: a temporary working folder, environment variables, and perhaps Kafka topics.
+// RENAME: TestEnv
 pub struct Site {
     pub folder: TempDir,
     pub program: PathBuf,
@@ -158,28 +170,34 @@ impl Site {
         Self { folder: TempDir::new().unwrap(), program: TICKLANE.into(), variables: Vec::new(), kafka: None }
     }
 
+    /// Runs this example in place of `ticklane`.
+    // RENAME: with_example
     pub fn running(mut self, name: &str) -> Self {
         self.program = example(name);
         self
     }
 
+    /// Sets an environment variable for the commands that are run from now on.
     pub fn set(mut self, variable: &'static str, value: &str) -> Self {
         self.variables.push((variable, value.to_owned()));
         self
     }
 
+    /// Puts the log on Kafka, in topics of its own that are deleted on drop.
     pub fn on_kafka(self) -> Self {
         let brokers = std::env::var("KAFKA_BROKERS").expect("KAFKA_BROKERS");
         let prefix = format!("test-{:016x}", fastrand::u64(..));
-        let mut site = self.set("TICKLANE_KAFKA_BROKERS", &brokers).set("TICKLANE_CLUSTER", &prefix);
-        site.kafka = Some(KafkaOptions { brokers, prefix, ..Default::default() });
-        site
+        let mut env = self.set("TICKLANE_KAFKA_BROKERS", &brokers).set("TICKLANE_CLUSTER", &prefix);
+        env.kafka = Some(KafkaOptions { brokers, prefix, ..Default::default() });
+        env
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
 
+    /// Writes a file in the working folder, and returns its path.
+    // RENAME: write_file
     pub fn file(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
         std::fs::write(self.path(name), contents).unwrap();
         self.path(name).to_str().unwrap().to_owned()
@@ -199,6 +217,7 @@ impl Site {
         Output::of(&mut self.command(arguments), b"")
     }
 
+    /// Starts `run`, and waits until it is ready.
     #[track_caller]
     pub fn start(&self, arguments: &[&str]) -> Server {
         let process = Process::spawn(self.command(&[&["run"], arguments].concat()));
@@ -215,6 +234,7 @@ impl Drop for Site {
     }
 }
 
+/// A running server. Dropping it is `kill -9`.
 pub struct Server {
     pub process: Process,
     pub client: Client,
@@ -228,7 +248,7 @@ impl std::ops::Deref for Server {
     }
 }
 
-/// The command line, aimed at one address.
+/// Runs client commands with this as their `--server`.
 #[derive(Clone)]
 pub struct Client(pub String);
 
@@ -247,7 +267,7 @@ impl Client {
         Output::of(&mut self.command(&["sql", "--format", "csv"]), script.as_bytes())
     }
 
-    /// The lines of `status` that have this name.
+    /// The rows of `status` that have this name.
     pub fn status_of(&self, name: &str) -> Vec<Value> {
         self.run(&["status", "--format", "json"]).json().into_iter().filter(|line| line["name"] == name).collect()
     }

@@ -6,8 +6,8 @@ use crate::program::Site;
 
 #[test]
 fn the_last_write_to_a_key_wins_and_survives_a_restart() {
-    let site = Site::new();
-    let server = site.start(&["--workers", "3"]);
+    let env = Site::new();
+    let server = env.start(&["--workers", "3"]);
     let script = "CREATE TABLE t (key BIGINT PRIMARY KEY, v TEXT NOT NULL DEFAULT 'none', n INT);
         INSERT INTO t VALUES (1, 'a', 1), (2, 'b', 2), (1, 'c', 3), (3, 'd', NULL);
         INSERT INTO t (key) VALUES (4);
@@ -25,7 +25,7 @@ fn the_last_write_to_a_key_wins_and_survives_a_restart() {
     assert_eq!(server.rows("SELECT count(*), sum(b.n) FROM t a JOIN t b ON b.key = a.key + 10"), ["2,50"]);
 
     drop(server);
-    let server = site.start(&["--workers", "1"]);
+    let server = env.start(&["--workers", "1"]);
     assert_eq!(server.rows("SELECT * FROM t ORDER BY key"), expected);
     assert_eq!(
         server.rows("DROP TABLE t; DROP TABLE IF EXISTS t; CREATE TABLE t (x INT); SELECT count(*) FROM t"),
@@ -35,8 +35,8 @@ fn the_last_write_to_a_key_wins_and_survives_a_restart() {
 
 #[test]
 fn every_type_comes_back_as_it_went_in_and_through_csv() {
-    let site = Site::new();
-    let server = site.start(&[]);
+    let env = Site::new();
+    let server = env.start(&[]);
     let columns = "id INT PRIMARY KEY, b BOOLEAN, t TINYINT, u BIGINT UNSIGNED, f REAL, d DOUBLE, m DECIMAL(30, 2), s TEXT,
         y BYTEA, day DATE, at TIMESTAMP, z TIMESTAMPTZ, j JSON, v VECTOR(2), a INT[], r STRUCT<x INT, y TEXT>, p MAP(TEXT, INT)";
     let row = r#"1, true, -128, 18446744073709551615, 0.5, 1e300, 1234567890123456789012345.67, 'é,"', X'00ff', '2024-02-29',
@@ -47,7 +47,7 @@ fn every_type_comes_back_as_it_went_in_and_through_csv() {
 
     // So the rows also pass through Parquet.
     server.process.terminate();
-    let server = site.start(&[]);
+    let server = env.start(&[]);
     let output = server.run(&["sql", "SELECT * FROM t ORDER BY id", "--format", "json"]).ok();
     assert!(output.stdout.contains(r#""m":1234567890123456789012345.67,"s""#), "{}", output.stdout);
     let rows = output.json();
@@ -59,23 +59,17 @@ fn every_type_comes_back_as_it_went_in_and_through_csv() {
     assert_eq!(rows[0], expected);
     assert_eq!(rows[1].as_object().unwrap().values().filter(|value| value.is_null()).count(), 15);
 
-    let file = site.file("t.csv", server.sql("SELECT * FROM t").ok().stdout);
-    server
-        .sql(
-            &server.run(&["sql", "SHOW CREATE TABLE t", "--format", "json"]).json()[0]["statement"]
-                .as_str()
-                .unwrap()
-                .replacen(" t ", " copy ", 1),
-        )
-        .ok();
+    let file = env.file("t.csv", server.sql("SELECT * FROM t").ok().stdout);
+    let shown = server.run(&["sql", "SHOW CREATE TABLE t", "--format", "json"]).json();
+    server.sql(&shown[0]["statement"].as_str().unwrap().replacen(" t ", " copy ", 1)).ok();
     server.run(&["load", "copy", &file]).ok();
     assert_eq!(server.run(&["sql", "SELECT * FROM copy ORDER BY id", "--format", "json"]).stdout, output.stdout);
 }
 
 #[test]
 fn bad_statements_name_their_cause_and_change_nothing() {
-    let site = Site::new();
-    let server = site.start(&[]);
+    let env = Site::new();
+    let server = env.start(&[]);
     server.sql("CREATE TABLE t (id INT PRIMARY KEY, n INT NOT NULL, v VECTOR(2)); CREATE STREAM s (x INT); INSERT INTO t VALUES (1, 1, NULL)").ok();
     let long_sum = format!("SELECT 1{}", " + 1".repeat(200_000));
     let cases = [
@@ -112,8 +106,8 @@ fn bad_statements_name_their_cause_and_change_nothing() {
 
 #[test]
 fn a_row_on_which_an_update_fails_stays_and_becomes_a_dead_letter() {
-    let site = Site::new();
-    let server = site.start(&["--workers", "2"]);
+    let env = Site::new();
+    let server = env.start(&["--workers", "2"]);
     server.sql("CREATE TABLE t (id BIGSERIAL PRIMARY KEY, n BIGINT); INSERT INTO t (n) VALUES (5), (0), (2)").ok();
     assert!(server.sql("UPDATE t SET n = 10 / n").ok().stderr.starts_with("updated 2 rows; 1 row failed"));
     assert_eq!(server.rows("SELECT n FROM t ORDER BY id"), ["2", "0", "5"]);
@@ -121,19 +115,21 @@ fn a_row_on_which_an_update_fails_stays_and_becomes_a_dead_letter() {
     assert_eq!((letters.len(), &letters[0]["input"]["n"]), (1, &json!(0)));
 }
 
-fn a_new_table_is_readable_straight_after_a_restart(site: Site) {
-    site.start(&[]).sql("CREATE TABLE t (id INT PRIMARY KEY)").ok();
-    assert_eq!(site.start(&[]).rows("SELECT count(*) FROM t"), ["0"]);
+fn a_new_table_is_readable_straight_after_a_restart(env: Site) {
+    env.start(&[]).sql("CREATE TABLE t (id INT PRIMARY KEY)").ok();
+    assert_eq!(env.start(&[]).rows("SELECT count(*) FROM t"), ["0"]);
 }
 
-fn large_writes_are_split_and_a_row_that_cannot_be_is_refused(site: Site) {
+fn large_writes_are_split_and_an_oversized_row_is_rejected(env: Site) {
     // The log is made with a limit of 256 KiB. On Kafka the topics keep it, whatever the setting says later.
-    let mut site = site.set("TICKLANE_LOG_MESSAGE_BYTES_MAX", "256KiB");
-    site.start(&[]).sql("CREATE TABLE t (id BIGINT PRIMARY KEY, s TEXT) WITH (shards = 1)").ok();
-    site.variables.pop_if(|_| site.kafka.is_some());
-    let server = site.start(&[]);
+    let mut env = env.set("TICKLANE_LOG_MESSAGE_BYTES_MAX", "256KiB");
+    env.start(&[]).sql("CREATE TABLE t (id BIGINT PRIMARY KEY, s TEXT) WITH (shards = 1)").ok();
+    if env.kafka.is_some() {
+        env.variables.pop();
+    }
+    let server = env.start(&[]);
     server.sql("INSERT INTO t SELECT value, repeat('x', 30) FROM generate_series(1, 110000)").ok();
-    let keys = Vec::from_iter((1..=100_000).map(|id| id.to_string())).join(",");
+    let keys = (1..=100_000).map(|id| id.to_string()).collect::<Vec<_>>().join(",");
     assert_eq!(server.sql(&format!("DELETE FROM t WHERE id IN ({keys})")).ok().stderr, "deleted 100000 rows\n");
     server.sql("INSERT INTO t VALUES (1, 'x'), (2, repeat('x', 300000))").fails_with("row 2: it takes");
     assert_eq!(server.rows("INSERT INTO t VALUES (7, ''); SELECT count(*), min(id) FROM t"), ["10001,7"]);
@@ -141,5 +137,5 @@ fn large_writes_are_split_and_a_row_that_cannot_be_is_refused(site: Site) {
 
 crate::on_both_logs!(
     a_new_table_is_readable_straight_after_a_restart,
-    large_writes_are_split_and_a_row_that_cannot_be_is_refused,
+    large_writes_are_split_and_an_oversized_row_is_rejected,
 );

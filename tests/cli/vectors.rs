@@ -18,7 +18,7 @@ fn vector(seed: i64) -> Vector {
     FACTORS.map(|factor| (seed * seed * factor + seed * 31) % 1_000_003 % 201 - 100)
 }
 
-/// Less is nearer.
+/// A smaller value is nearer, for every metric.
 fn distance(metric: &str, a: &Vector, b: &Vector) -> f64 {
     let dot = |a: &Vector, b: &Vector| a.iter().zip(b).map(|(a, b)| a * b).sum::<i64>() as f64;
     match metric {
@@ -28,7 +28,7 @@ fn distance(metric: &str, a: &Vector, b: &Vector) -> f64 {
     }
 }
 
-fn nearness(metric: &str, query: &Vector) -> String {
+fn order_by(metric: &str, query: &Vector) -> String {
     match metric {
         "L2" => format!("l2_distance(v, {query:?})"),
         "IP" => format!("inner_product(v, {query:?}) DESC"),
@@ -52,43 +52,51 @@ impl Points {
         self.0.extend(ids.map(|id| (id, vector(id + salt))));
     }
 
-    pub fn delete(&mut self, client: &Client, divisor: i64, rest: i64) {
-        client.sql(&format!("DELETE FROM points WHERE id % {divisor} = {rest}")).ok();
-        self.0.retain(|id, _| id % divisor != rest);
+    pub fn delete(&mut self, client: &Client, divisor: i64, remainder: i64) {
+        client.sql(&format!("DELETE FROM points WHERE id % {divisor} = {remainder}")).ok();
+        self.0.retain(|id, _| id % divisor != remainder);
     }
 
-    /// The ids that a divisor leaves 0 of, nearest first.
+    /// The ids that are multiples of `divisor`, nearest first.
     fn sorted(&self, metric: &str, query: &Vector, divisor: i64) -> Vec<i64> {
         let kept = self.0.iter().filter(|(id, _)| *id % divisor == 0);
-        let mut all = Vec::from_iter(kept.map(|(&id, vector)| (distance(metric, query, vector), id)));
+        let mut all: Vec<_> = kept.map(|(&id, vector)| (distance(metric, query, vector), id)).collect();
         all.sort_by(|a, b| a.partial_cmp(b).unwrap());
         all.into_iter().map(|(_, id)| id).collect()
     }
 
     /// How many of the 10 nearest rows to each of 10 queries are found. All that are found must be as in the model.
-    pub fn found_of_100(&self, client: &Client, metric: &str, divisor: i64) -> usize {
-        // Each is where a row once was, so a stale index would offer that row first.
+    pub fn recall_percent(&self, client: &Client, metric: &str, divisor: i64) -> usize {
+        // Each query is a vector that some row once had, so a stale index would offer that row first.
         let queries = (1..=10).map(|seed| vector(seed * 7));
         let statement = |query| {
-            format!("SELECT id, v FROM points WHERE id % {divisor} = 0 ORDER BY {} LIMIT 10;", nearness(metric, &query))
+            format!("SELECT id, v FROM points WHERE id % {divisor} = 0 ORDER BY {} LIMIT 10;", order_by(metric, &query))
         };
         let script: String = queries.clone().map(statement).collect();
         let rows = client.run(&["sql", &script, "--format", "json"]).ok().json();
         assert_eq!(rows.len(), 100);
         let found = queries.zip(rows.chunks(10)).map(|(query, rows)| {
-            let ids = BTreeSet::from_iter(rows.iter().map(|row| {
-                let (id, vector) = (row["id"].as_i64().unwrap(), row["v"].as_array().unwrap());
-                let vector = Vec::from_iter(vector.iter().map(|number| number.as_f64().unwrap() as i64));
-                assert_eq!(self.0.get(&id).filter(|_| id % divisor == 0).map(|it| &it[..]), Some(&vector[..]), "{id}");
-                id
-            }));
+            let ids: BTreeSet<_> = rows
+                .iter()
+                .map(|row| {
+                    let id = row["id"].as_i64().unwrap();
+                    let vector = row["v"].as_array().unwrap();
+                    let vector: Vec<_> = vector.iter().map(|number| number.as_f64().unwrap() as i64).collect();
+                    assert_eq!(
+                        self.0.get(&id).filter(|_| id % divisor == 0).map(|it| &it[..]),
+                        Some(&vector[..]),
+                        "{id}"
+                    );
+                    id
+                })
+                .collect();
             assert_eq!(ids.len(), 10, "a row was found twice");
             self.sorted(metric, &query, divisor)[..10].iter().filter(|id| ids.contains(id)).count()
         });
         found.sum()
     }
 
-    /// Waits until all rows are flushed and all large segments have their index, and gives the number of those.
+    /// Waits until all rows are flushed and all large segments have their index, and returns the number of those.
     pub fn await_index(&self, client: &Client) -> usize {
         eventually("the index", || {
             let segments = segments(client, "points");
@@ -107,33 +115,34 @@ pub fn flushed_rows(segments: &[serde_json::Value]) -> usize {
     segments.iter().map(|segment| segment["rows"].as_u64().unwrap() as usize).sum()
 }
 
-/// With no checkpoints but those that somebody asks for.
-fn quiet_site() -> Site {
+/// Only `FLUSH` or a clean stop takes a checkpoint.
+fn env_without_checkpoints() -> Site {
     Site::new().set("TICKLANE_CHECKPOINT_INTERVAL", "1h")
 }
 
 #[test]
 fn without_an_index_a_search_equals_a_sort() {
-    let site = quiet_site();
-    let server = site.start(&["--workers", "2"]);
+    let env = env_without_checkpoints();
+    let server = env.start(&["--workers", "2"]);
     let mut points = Points::create(&server);
     points.put(&server, 1..1500, 0);
     points.put(&server, 1..300, 5000);
     points.delete(&server, 3, 1);
     let query = vector(7);
-    let ids = |query: &str| Vec::from_iter(server.rows(query).iter().map(|id| id.parse::<i64>().unwrap()));
+    let ids = |query: &str| server.rows(query).iter().map(|id| id.parse::<i64>().unwrap()).collect::<Vec<_>>();
     for metric in METRICS {
-        assert_eq!([1, 7].map(|divisor| points.found_of_100(&server, metric, divisor)), [100, 100], "{metric}");
-        let page = format!("SELECT id FROM points p ORDER BY {} LIMIT 5 OFFSET 20", nearness(metric, &query));
+        assert_eq!([1, 7].map(|divisor| points.recall_percent(&server, metric, divisor)), [100, 100], "{metric}");
+        let page = format!("SELECT id FROM points p ORDER BY {} LIMIT 5 OFFSET 20", order_by(metric, &query));
         assert_eq!(ids(&page), points.sorted(metric, &query, 1)[20..25], "{metric}");
     }
-    let (order, sorted) = (nearness("L2", &query), points.sorted("L2", &query, 1));
+    let order = order_by("L2", &query);
+    let sorted = points.sorted("L2", &query, 1);
     assert_eq!(ids(&format!("SELECT id FROM (SELECT id, {order} AS d FROM points) s ORDER BY d LIMIT 3")), sorted[..3]);
     assert_eq!(ids(&format!("SELECT id FROM points ORDER BY {order} DESC LIMIT 1")), sorted[sorted.len() - 1..]);
     let [a, b, c] = [sorted[40], sorted[50], sorted[60]];
     assert_eq!(ids(&format!("SELECT id FROM points WHERE id IN ({c}, {a}, {b}) ORDER BY {order} LIMIT 2")), [a, b]);
 
-    // Ties and NULLs fall as in any sort, and so as in a view.
+    // Ties and NULLs are ordered as in any sort, and so as in a view.
     server
         .sql("CREATE TABLE few (id BIGINT PRIMARY KEY, v VECTOR(2)); INSERT INTO few VALUES (0, NULL), (99, [3, 4])")
         .ok();
@@ -152,12 +161,12 @@ fn without_an_index_a_search_equals_a_sort() {
 
 #[test]
 fn indexes_follow_flushes_merges_deletes_and_restarts() {
-    let site = quiet_site();
+    let env = env_without_checkpoints();
     let stored = || {
-        let names = files(&site.path("ticklane-data/store")).into_keys();
-        BTreeSet::from_iter(names.filter(|name| name.ends_with(".usearch")))
+        let names = files(&env.path("ticklane-data/store")).into_keys();
+        names.filter(|name| name.ends_with(".usearch")).collect::<BTreeSet<_>>()
     };
-    let mut server = site.start(&["--workers", "2"]);
+    let mut server = env.start(&["--workers", "2"]);
     let mut points = Points::create(&server);
     points.put(&server, 1..9000, 0);
     assert!(segments(&server, "points").is_empty());
@@ -167,23 +176,24 @@ fn indexes_follow_flushes_merges_deletes_and_restarts() {
     // An index this poor misses rows, which shows that it is used, and that it is used again after a restart.
     server.sql("DROP INDEX v ON points; CREATE INDEX ON points (v) WITH (m = 2, ef_construction = 2)").ok();
     assert_eq!(points.await_index(&server), 2);
-    let (found, before) = (points.found_of_100(&server, "L2", 1), stored());
+    let found = points.recall_percent(&server, "L2", 1);
+    let before = stored();
     assert!(found < 100 && before.len() == 2, "{found} were found with {before:?}");
-    assert_eq!(points.found_of_100(&server, "IP", 1), 100, "another metric is scanned");
-    assert_eq!(points.found_of_100(&server, "L2", 50), 100, "a selective filter is scanned");
+    assert_eq!(points.recall_percent(&server, "IP", 1), 100, "another metric is scanned");
+    assert_eq!(points.recall_percent(&server, "L2", 50), 100, "a selective filter is scanned");
     drop(server);
-    server = site.start(&["--workers", "3"]);
-    assert_eq!(points.found_of_100(&server, "L2", 1), found);
+    server = env.start(&["--workers", "3"]);
+    assert_eq!(points.recall_percent(&server, "L2", 1), found);
     server.sql("FLUSH").ok();
     assert_eq!(stored(), before, "it was built again");
 
     for metric in METRICS {
         server.sql(&format!("DROP INDEX v ON points; CREATE INDEX ON points (v) WITH (metric = '{metric}')")).ok();
         assert_eq!(points.await_index(&server), 2);
-        assert!(points.found_of_100(&server, metric, 1) >= 95, "{metric}");
+        assert!(points.recall_percent(&server, metric, 1) >= 95, "{metric}");
     }
     let check = |points: &Points, client: &Client, when: &str| {
-        let found = [1, 2].map(|divisor| points.found_of_100(client, "COSINE", divisor));
+        let found = [1, 2].map(|divisor| points.recall_percent(client, "COSINE", divisor));
         assert!(found.iter().all(|&found| found >= 95), "{found:?} {when}");
     };
     points.put(&server, 1..40, 20_000);
@@ -207,7 +217,7 @@ fn indexes_follow_flushes_merges_deletes_and_restarts() {
     server.process.terminate();
     let damaged = stored().pop_first().unwrap();
     fs::write(&damaged, "no index").unwrap();
-    server = site.start(&["--workers", "1"]);
+    server = env.start(&["--workers", "1"]);
     check(&points, &server, "with a damaged index");
     eventually("another in its place", || Some(stored()).filter(|now| now.len() > indexed));
     server.sql("DROP INDEX v ON points; FLUSH; DELETE FROM points WHERE id = 2; FLUSH").ok();
@@ -233,15 +243,18 @@ pub fn assert_flushes_hold_what_was_acknowledged(clients: &[Client], prefix: &st
                 }
             })
         });
-        let outcomes = Vec::from_iter(Vec::from_iter(writers).into_iter().map(|writer| writer.join()));
+        let writers: Vec<_> = writers.collect();
+        let outcomes: Vec<_> = writers.into_iter().map(|writer| writer.join()).collect();
         is_done.store(true, Relaxed);
-        outcomes.into_iter().for_each(Result::unwrap);
+        for outcome in outcomes {
+            outcome.unwrap();
+        }
     });
 }
 
-fn a_flush_holds_every_write_acknowledged_before_it(site: Site) {
-    let site = site.set("TICKLANE_CHECKPOINT_INTERVAL", "1h");
-    let server = site.start(&[]);
+fn a_flush_holds_every_write_acknowledged_before_it(env: Site) {
+    let env = env.set("TICKLANE_CHECKPOINT_INTERVAL", "1h");
+    let server = env.start(&[]);
     assert_flushes_hold_what_was_acknowledged(&vec![server.client.clone(); 3], "t");
 }
 
@@ -249,8 +262,8 @@ crate::on_both_logs!(a_flush_holds_every_write_acknowledged_before_it);
 
 #[test]
 fn columns_are_added_and_partitions_dropped_under_views_graphs_and_checkpoints() {
-    let site = quiet_site().running("ledger");
-    let mut server = site.start(&["--workers", "2"]);
+    let env = env_without_checkpoints().running("ledger");
+    let mut server = env.start(&["--workers", "2"]);
     let script = "
         INSERT INTO ledger SELECT 1, value, 'old' FROM range(100);
         CREATE MATERIALIZED VIEW whole AS SELECT * FROM ledger;
@@ -267,7 +280,7 @@ fn columns_are_added_and_partitions_dropped_under_views_graphs_and_checkpoints()
         ALTER TABLE ledger DROP PARTITION doomed;
         ALTER TABLE ledger ADD PARTITION doomed";
     server.sql(script).ok();
-    // As it runs, by replay over narrow files, and from narrow and wide files together.
+    // Checked live, after a replay over files that lack the new columns, and from old and new files together.
     for workers in ["3", "1", "2"] {
         let answers = [
             ("SELECT count(*), sum(price), count(v), count(DISTINCT _partition) FROM ledger", "113,3780,10,2"),
@@ -285,6 +298,6 @@ fn columns_are_added_and_partitions_dropped_under_views_graphs_and_checkpoints()
             server.sql("FLUSH").ok();
         }
         drop(server);
-        server = site.start(&["--workers", workers]);
+        server = env.start(&["--workers", workers]);
     }
 }

@@ -10,12 +10,12 @@ crate::on_both_logs!(a_query_never_sees_views_and_their_table_disagree, windows_
 /// Creates two views while two clients write, and reads them and their table at once until those are done.
 pub fn views_agree_beside_writers(client: &Client) {
     client.sql("CREATE TABLE accounts (id BIGINT PRIMARY KEY, cents BIGINT)").ok();
-    let is_read = AtomicBool::new(false);
+    let reader_is_done = AtomicBool::new(false);
     std::thread::scope(|scope| {
         for writer in 0..2 {
-            let is_read = &is_read;
+            let reader_is_done = &reader_is_done;
             scope.spawn(move || {
-                for round in (0..10_000).take_while(|_| !is_read.load(Relaxed)) {
+                for round in (0..10_000).take_while(|_| !reader_is_done.load(Relaxed)) {
                     let insert =
                         format!("INSERT INTO accounts SELECT value * 7 % 500, value + {round} FROM range(200)");
                     client.sql(&format!("{insert}; DELETE FROM accounts WHERE id % 5 = {}", (round + writer) % 5)).ok();
@@ -34,24 +34,24 @@ pub fn views_agree_beside_writers(client: &Client) {
             let mut totals = std::collections::BTreeSet::new();
             crate::program::eventually("ten different totals", || {
                 let row = client.rows(query).remove(0);
-                let [table, one, other] = Vec::from_iter(row.split(','))[..] else { panic!("{row}") };
+                let [table, one, other] = row.split(',').collect::<Vec<_>>()[..] else { panic!("{row}") };
                 assert!(table == one && one == other, "{row}");
                 totals.insert(table.to_owned());
                 (totals.len() == 10).then_some(())
             });
         });
         let read = read.join();
-        is_read.store(true, Relaxed);
+        reader_is_done.store(true, Relaxed);
         read.unwrap();
     });
 }
 
-fn a_query_never_sees_views_and_their_table_disagree(site: Site) {
-    views_agree_beside_writers(&site.start(&["--workers", "3"]));
+fn a_query_never_sees_views_and_their_table_disagree(env: Site) {
+    views_agree_beside_writers(&env.start(&["--workers", "3"]));
 }
 
-fn windows_close_once_through_a_crash(site: Site) {
-    let server = site.start(&["--workers", "2"]);
+fn windows_close_once_through_a_crash(env: Site) {
+    let server = env.start(&["--workers", "2"]);
     server
         .sql(
             "CREATE STREAM s (n INT, t TIMESTAMP) WITH (event_time = 't', lateness = '1 second');
@@ -62,12 +62,12 @@ fn windows_close_once_through_a_crash(site: Site) {
         .ok();
     // The watermark and the open window are then in a checkpoint, and the next row only in the log.
     server.process.terminate();
-    let server = site.start(&["--workers", "3"]);
+    let server = env.start(&["--workers", "3"]);
     assert!(server.checkpoint().is_some(), "the stop took no checkpoint");
     server.sql("INSERT INTO s VALUES (4, '2025-01-01 00:01:30'), (8, '2025-01-01 00:00:59')").ok();
     drop(server);
 
-    let server = site.start(&["--workers", "1"]);
+    let server = env.start(&["--workers", "1"]);
     assert_eq!(server.rows("SELECT * FROM v"), ["2025-01-01T00:01:00,1"]);
     server.sql("INSERT INTO s VALUES (16, '2025-01-01 00:05:00')").ok();
     assert_eq!(server.rows("SELECT * FROM v ORDER BY 1"), ["2025-01-01T00:01:00,1", "2025-01-01T00:02:00,6"]);
@@ -76,12 +76,12 @@ fn windows_close_once_through_a_crash(site: Site) {
 
 #[test]
 fn a_read_sees_a_write_through_table_view_node_and_view() {
-    let site = Site::new().running("meters");
-    let mut server = site.start(&["--workers", "2"]);
+    let env = Site::new().running("meters");
+    let mut server = env.start(&["--workers", "2"]);
     for watts in 101..121 {
         if watts == 110 {
             drop(server);
-            server = site.start(&["--workers", "3"]);
+            server = env.start(&["--workers", "3"]);
         }
         let script = format!(
             "INSERT INTO meters VALUES ('north-{}', {}); SELECT * FROM alerts",
@@ -92,10 +92,10 @@ fn a_read_sees_a_write_through_table_view_node_and_view() {
     }
     server.sql("DROP MATERIALIZED VIEW loads").fails_with("while graph peaks reads it");
 
-    let faults = "SELECT node, reason FROM dead_letters";
-    let failed = server.rows(&format!("INSERT INTO meters VALUES ('odd', 1); {faults}"));
+    let dead_letters = "SELECT node, reason FROM dead_letters";
+    let failed = server.rows(&format!("INSERT INTO meters VALUES ('odd', 1); {dead_letters}"));
     assert_eq!(failed, ["view loads,site_of(): a meter is named SITE-NUMBER"]);
-    assert_eq!(server.rows(&format!("DELETE FROM meters WHERE meter = 'odd'; {faults}")), [""; 0]);
+    assert_eq!(server.rows(&format!("DELETE FROM meters WHERE meter = 'odd'; {dead_letters}")), [""; 0]);
 
     let pings = "INSERT INTO pings VALUES ('north-1', '2025-01-01 12:00:00'), ('north-2', '2025-01-01 12:05:00')";
     assert_eq!(server.rows(&format!("{pings}; SELECT meter FROM silences")), ["north-1"]);
@@ -103,8 +103,8 @@ fn a_read_sees_a_write_through_table_view_node_and_view() {
 
 #[test]
 fn tail_follows_a_view_until_it_is_dropped() {
-    let site = Site::new();
-    let server = site.start(&[]);
+    let env = Site::new();
+    let server = env.start(&[]);
     server.sql("CREATE TABLE t (n INT); CREATE MATERIALIZED VIEW v AS SELECT count(*) AS n FROM t").ok();
     let tail = Process::spawn(server.command(&["tail", "v", "--format", "csv"]));
     tail.after("_diff,n");
@@ -116,16 +116,16 @@ fn tail_follows_a_view_until_it_is_dropped() {
 }
 
 #[test]
-fn the_manual_s_statements_run_as_a_start_up_script() {
+fn the_statements_in_the_manual_run_as_a_startup_script() {
     let blocks = include_str!("../../docs/views.md").split("```sql\n").skip(1);
     let script: String = blocks.filter_map(|block| block.split("```").next()).collect();
-    let site = Site::new();
-    let path = site.file("views.sql", &script);
+    let env = Site::new();
+    let path = env.file("views.sql", &script);
     for _ in 0..2 {
-        let server = site.start(&[&path]);
+        let server = env.start(&[&path]);
         assert_eq!(server.rows("SHOW VIEWS").len(), script.matches("CREATE MATERIALIZED VIEW").count());
         server.process.terminate();
     }
-    let changed = site.file("views.sql", script.replace("'7 days'", "'1 day'"));
-    site.run(&["run", &changed]).fails_with("- retention = '7 days'\n  + retention = '1 day'");
+    let changed = env.file("views.sql", script.replace("'7 days'", "'1 day'"));
+    env.run(&["run", &changed]).fails_with("- retention = '7 days'\n  + retention = '1 day'");
 }

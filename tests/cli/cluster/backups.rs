@@ -3,55 +3,60 @@
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::rig::Cluster;
+use super::processes::Cluster;
 use super::services::Services;
-use crate::backups::Witness;
+use crate::backups::BackupExpectation;
 use crate::program::{Client, Site, eventually};
 
 #[test]
 #[ignore = "needs Kafka, etcd and S3: see tests/services"]
-fn a_data_folder_under_load_moves_to_a_cluster_by_way_of_s3() {
-    let (site, mut cluster) = (Site::new().running("ledger"), Cluster::new(Services::shared()));
-    let (server, backup) = (site.start(&[]), format!("s3://ticklane/{}-backup", cluster.use_s3().kafka().prefix));
-    let witness = Witness::of_backup(&server, || {
-        cluster.site.run(&["backup", &backup, "--server", &server.0, "--format", "json"])
+fn a_data_folder_under_load_moves_to_a_cluster_through_s3() {
+    let env = Site::new().running("ledger");
+    let mut cluster = Cluster::new(Services::shared());
+    let server = env.start(&[]);
+    let backup = format!("s3://ticklane/{}-backup", cluster.use_s3().kafka().prefix);
+    let expectation = BackupExpectation::of_backup(&server, || {
+        cluster.env.run(&["backup", &backup, "--server", &server.0, "--format", "json"])
     });
-    cluster.site.run(&["verify", &backup]).ok();
-    cluster.site.run(&["restore", &backup]).ok();
+    cluster.env.run(&["verify", &backup]).ok();
+    cluster.env.run(&["restore", &backup]).ok();
     cluster.start(["worker", "worker", "proxy", "coordinator"]);
-    witness.assert_restored(&cluster.client());
+    expectation.assert_restored(&cluster.client());
 
-    cluster.site.run(&["verify", &format!("s3://ticklane/{}", cluster.kafka().prefix)]).ok();
-    cluster.site.run(&["restore", &backup, "--store", "other"]).fails_with("it is not empty");
+    cluster.env.run(&["verify", &format!("s3://ticklane/{}", cluster.kafka().prefix)]).ok();
+    cluster.env.run(&["restore", &backup, "--store", "other"]).fails_with("it is not empty");
     let on_its_topics = ["restore", &backup, "--store", "other", "--etcd", ""];
-    cluster.site.run(&on_its_topics).fails_with(".* are not empty");
+    cluster.env.run(&on_its_topics).fails_with(".* are not empty");
 }
 
 #[test]
 #[ignore = "needs Kafka and etcd: see tests/services"]
 fn a_cluster_under_load_moves_to_a_data_folder() {
-    let (site, mut cluster) = (Site::new().running("ledger"), Cluster::new(Services::shared()));
+    let env = Site::new().running("ledger");
+    let mut cluster = Cluster::new(Services::shared());
     cluster.start(["worker", "worker", "proxy", "coordinator"]);
     let client = cluster.client();
-    let witness =
-        Witness::of_backup(&client, || site.run(&["backup", "backup", "--server", &client.0, "--format", "json"]));
+    let expectation = BackupExpectation::of_backup(&client, || {
+        env.run(&["backup", "backup", "--server", &client.0, "--format", "json"])
+    });
     drop(cluster);
-    site.run(&["restore", "backup"]).ok();
-    witness.assert_restored(&site.start(&[]));
+    env.run(&["restore", "backup"]).ok();
+    expectation.assert_restored(&env.start(&[]));
 }
 
 #[test]
 #[ignore = "needs Kafka: see tests/services"]
-fn a_source_goes_on_from_the_backup_s_position_and_a_sink_from_its_tick() {
-    let (brokers, name) =
-        (std::env::var("KAFKA_BROKERS").expect("KAFKA_BROKERS"), format!("test-{:016x}", fastrand::u64(..)));
-    let site = Site::new().set("TICKLANE_CLUSTER", &name);
+fn a_restored_source_resumes_from_its_position_and_a_sink_from_its_tick() {
+    let brokers = std::env::var("KAFKA_BROKERS").expect("KAFKA_BROKERS");
+    let name = format!("test-{:016x}", fastrand::u64(..));
+    let env = Site::new().set("TICKLANE_CLUSTER", &name);
     let with = |topic: &str| format!("WITH (connector = 'kafka', connection = 'k', topic = '{name}-{topic}')");
     let unconnected = |arguments: &[&str]| Site::new().run(arguments);
-    let site = site.set("TICKLANE_CONNECTIONS_K_BROKERS", &brokers);
+    let env = env.set("TICKLANE_CONNECTIONS_K_BROKERS", &brokers);
 
     // One server feeds the first topic and reads the second. The one that is backed up copies between them.
-    let (outside, original) = (site.start(&["--data", "outside"]), site.start(&[]));
+    let outside = env.start(&["--data", "outside"]);
+    let original = env.start(&[]);
     outside.sql(&format!("CREATE STREAM feed (n BIGINT); CREATE SINK fed FROM feed {}", with("in"))).ok();
     let keep = "CREATE MATERIALIZED VIEW t AS SELECT n FROM records";
     original
@@ -71,21 +76,21 @@ fn a_source_goes_on_from_the_backup_s_position_and_a_sink_from_its_tick() {
             numbers.map(|n| feeder.sql(&format!("INSERT INTO feed VALUES ({n})")).ok()).count() as u64
         });
         eventually("some records", || (count(&original, "SELECT count(*) FROM t") > 5).then_some(()));
-        site.run(&["backup", "backup", "--server", &original.0]).ok();
+        env.run(&["backup", "backup", "--server", &original.0]).ok();
         drop(original);
         stop.store(true, Relaxed);
         feeding.join().unwrap()
     });
     outside.sql(&format!("INSERT INTO feed VALUES ({fed})")).ok();
 
-    let backup = site.path("backup").to_str().unwrap().to_owned();
+    let backup = env.path("backup").to_str().unwrap().to_owned();
     unconnected(&["restore", &backup]).fails_with("or restore with --drop-sinks");
-    site.run(&["restore", &backup, "--data", "drill", "--drop-sinks"]).ok();
+    env.run(&["restore", &backup, "--data", "drill", "--drop-sinks"]).ok();
     // Under another name, so that it needs a progress topic of its own.
     let moved = ["--data", "moved", "--cluster", &format!("{name}-moved")];
-    site.run(&[&["restore", &backup], &moved[..]].concat()).ok();
+    env.run(&[&["restore", &backup], &moved[..]].concat()).ok();
     for (arguments, sinks) in [(&["--data", "drill"][..], 0), (&moved[..], 1)] {
-        let restored = site.start(arguments);
+        let restored = env.start(arguments);
         assert_eq!(restored.rows("SHOW SINKS").len(), sinks);
         eventually("every record", || (count(&restored, "SELECT count(DISTINCT n) FROM t") > fed).then_some(()));
         assert_eq!(count(&restored, "SELECT count(*) FROM t"), fed + 1);

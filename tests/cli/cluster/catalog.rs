@@ -2,14 +2,14 @@
 
 use std::thread;
 
+use super::fault_proxy::Link;
 use super::faults::await_hold;
-use super::rig::Cluster;
+use super::processes::Cluster;
 use super::services::Services;
-use super::switchboard::Link;
 use crate::program::{Client, eventually};
 
 /// The rows of each statement, or `None` where it fails.
-fn answers(client: &Client, suffix: &str) -> Vec<Option<String>> {
+fn catalog_listings(client: &Client, suffix: &str) -> Vec<Option<String>> {
     let shown = ["SHOW DATABASES", "SHOW TABLES", "SHOW ALIASES", "DESCRIBE d.t", "SHOW PARTITIONS FROM d.t"];
     let outputs = shown.map(|statement| client.sql(&format!("{statement} {suffix}")));
     outputs.into_iter().map(|output| output.success.then_some(output.stdout)).collect()
@@ -33,9 +33,9 @@ fn ddl_is_done_or_absent_when_the_coordinator_is_killed() {
         (Link::Etcd, "DROP TABLE IF EXISTS d.t CASCADE", "DROP DATABASE d"),
     ];
     for (round, (link, statement, then)) in rounds.into_iter().enumerate() {
-        let before = answers(&client, "");
-        cluster.board.hold(coordinator, link);
-        let told = thread::scope(|scope| {
+        let before = catalog_listings(&client, "");
+        cluster.faults.hold(coordinator, link);
+        let outcome = thread::scope(|scope| {
             let sent = scope.spawn(|| client.sql(statement));
             // The statement has either returned, or is stuck in the proxy's queue for DDL.
             let is_queued =
@@ -45,12 +45,15 @@ fn ddl_is_done_or_absent_when_the_coordinator_is_killed() {
             [coordinator] = cluster.start(["coordinator"]);
             sent.join().unwrap()
         });
-        let found = answers(&client, "");
-        assert_eq!(answers(&client, "AS OF '2200-01-01'"), found, "the meta table and the log differ");
+        let found = catalog_listings(&client, "");
+        assert_eq!(catalog_listings(&client, "AS OF '2200-01-01'"), found, "the meta table and the log differ");
         client.sql(statement).ok();
-        let done = answers(&client, "");
+        let done = catalog_listings(&client, "");
         assert_ne!(before, done);
-        assert!(found == done || (found == before && !told.success), "{statement} gave {told:?}, and left {found:?}");
+        assert!(
+            found == done || (found == before && !outcome.success),
+            "{statement} gave {outcome:?}, and left {found:?}"
+        );
 
         client.sql(then).ok();
         if let Some(count) = ["2", "1"].get(round) {
@@ -64,16 +67,17 @@ fn ddl_is_done_or_absent_when_the_coordinator_is_killed() {
 fn a_slow_write_is_checked_again_after_ddl_has_overtaken_it() {
     let mut cluster = Cluster::new(Services::shared());
     let [_, slow, quick, _] = cluster.set("TICKLANE_WORKERS", "1").start(["coordinator", "proxy", "proxy", "worker"]);
-    let (writer, other) = (cluster.member(slow).client.clone(), cluster.member(quick).client.clone());
+    let writer = cluster.member(slow).client.clone();
+    let other = cluster.member(quick).client.clone();
     writer.sql("CREATE TABLE t (k INT PRIMARY KEY); ALTER TABLE t ADD PARTITION p; INSERT INTO t VALUES (0)").ok();
 
     let overtaken = |write: &str, ddl: &str| {
-        cluster.board.hold(slow, Link::Kafka);
+        cluster.faults.hold(slow, Link::Kafka);
         thread::scope(|scope| {
             let written = scope.spawn(|| writer.sql(write));
             await_hold(&cluster, slow);
             other.sql(ddl).ok();
-            cluster.board.mend(slow, Link::Kafka);
+            cluster.faults.release(slow, Link::Kafka);
             written.join().unwrap()
         })
     };

@@ -1,4 +1,4 @@
-//! A cluster at work, and the faults that take only seconds to bring about.
+//! A cluster at work, and the faults that take only seconds to test.
 
 use std::io::Write;
 use std::net::TcpStream;
@@ -9,16 +9,16 @@ use ticklane_connectors::kv::{Kv, Txn};
 use ticklane_connectors::log::Log;
 use ticklane_core::message::Channel;
 
+use super::fault_proxy::Link;
+use super::processes::{Cluster, block_on};
 use super::replay::assert_equals_replay;
-use super::rig::{Cluster, block_on};
 use super::services::Services;
-use super::switchboard::Link;
 use crate::crashes::Traffic;
 use crate::program::{Client, Process, eventually};
 
 /// Waits until `status` says that time is held by an unfinished write of this proxy.
 pub fn await_hold(cluster: &Cluster, proxy: u32) {
-    let hold = format!("proxy {} has not finished a write", cluster.line_of(proxy).unwrap()["id"]);
+    let hold = format!("proxy {} has not finished a write", cluster.status_row(proxy).unwrap()["id"]);
     eventually("a hold", || {
         cluster.client().status_of("holder").iter().any(|line| line["detail"].to_string().contains(&hold)).then_some(())
     });
@@ -26,8 +26,9 @@ pub fn await_hold(cluster: &Cluster, proxy: u32) {
 
 #[test]
 #[ignore = "needs Kafka and etcd: see tests/services"]
-fn one_three_and_then_two_workers_give_the_output_of_one() {
-    let (mut cluster, traffic) = (Cluster::new(Services::shared()), Traffic::through_node());
+fn rescaling_does_not_change_the_output() {
+    let mut cluster = Cluster::new(Services::shared());
+    let traffic = Traffic::with_node();
     cluster.set("TICKLANE_LOG_TRIM", "false").set("TICKLANE_WORKERS", "3");
     let [first, ..] = cluster.start(["worker", "proxy", "coordinator"]);
     traffic.during(&cluster.clients.clone(), || {
@@ -36,13 +37,12 @@ fn one_three_and_then_two_workers_give_the_output_of_one() {
         traffic.await_progress();
 
         let generations = || {
-            Vec::from_iter(
-                cluster
-                    .client()
-                    .status_of("worker")
-                    .iter()
-                    .map(|line| line["detail"].to_string().split(';').next().unwrap().to_owned()),
-            )
+            cluster
+                .client()
+                .status_of("worker")
+                .iter()
+                .map(|line| line["detail"].to_string().split(';').next().unwrap().to_owned())
+                .collect::<Vec<_>>()
         };
         let before = generations();
         for member in &cluster.members {
@@ -84,13 +84,13 @@ fn statements_tails_and_status_span_the_workers() {
     let tail = Process::spawn(client.command(&["tail", "counts", "--format", "csv"]));
     tail.line();
     client.sql("INSERT INTO ledger SELECT 1, value, '' FROM generate_series(0, 6)").ok();
-    let tailed = Vec::from_iter((0..7).map(|_| tail.line().splitn(3, ',').last().unwrap().to_owned()));
+    let tailed: Vec<_> = (0..7).map(|_| tail.line().splitn(3, ',').last().unwrap().to_owned()).collect();
     assert_eq!(
         std::collections::BTreeSet::from_iter(tailed),
         client.rows("SELECT * FROM counts WHERE write = 1").into_iter().collect()
     );
 
-    let states = [coordinator, standby].map(|id| cluster.line_of(id).unwrap()["state"].to_string());
+    let states = [coordinator, standby].map(|id| cluster.status_row(id).unwrap()["state"].to_string());
     assert_eq!(states, ["\"healthy\"", "\"standby\""]);
     assert!(client.status_of("ledger.number")[0]["detail"].to_string().contains("; 7 rows in"));
     assert!(!client.run(&["status"]).ok().stdout.contains(cluster.services.variable("S3_SECRET_ACCESS_KEY")));
@@ -99,13 +99,13 @@ fn statements_tails_and_status_span_the_workers() {
     cluster.remove(coordinator).terminate();
     cluster.replace_workers(3);
     assert_eq!(client.rows("SELECT s, count(*) FROM t GROUP BY s ORDER BY s"), ["a,66", "b,33"]);
-    let second = cluster.site.run(&["coordinator", "--cluster", &format!("{}-second", cluster.kafka().prefix)]);
+    let second = cluster.env.run(&["coordinator", "--cluster", &format!("{}-second", cluster.kafka().prefix)]);
     second.fails_with("belongs to another cluster");
 }
 
 #[test]
 #[ignore = "needs Kafka and etcd: see tests/services"]
-fn new_code_waits_for_the_old_and_starts_where_it_ended() {
+fn a_worker_with_a_new_graph_waits_for_the_old_workers_and_continues_from_their_state() {
     let mut cluster = Cluster::new(Services::shared());
     let [.., first, second] = cluster.start(["coordinator", "proxy", "worker", "worker"]);
     let new = cluster.set("LEDGER", "3").add("worker");
@@ -124,30 +124,35 @@ fn new_code_waits_for_the_old_and_starts_where_it_ended() {
 #[ignore = "needs Kafka and etcd: see tests/services"]
 fn a_proxy_that_dies_stops_or_is_cut_off_does_not_halt_time() {
     let mut cluster = Cluster::new(Services::shared());
-    let [_, sound, _] = cluster.start(["coordinator", "proxy", "worker"]);
-    let sound = cluster.member(sound).client.clone();
+    let [_, healthy, _] = cluster.start(["coordinator", "proxy", "worker"]);
+    let healthy = cluster.member(healthy).client.clone();
     // With a grant of an hour, only the end of the proxy's connection or session can free time.
-    for (write, (how, patience)) in [("kill", "1h"), ("stop", "1h"), ("cut", "8s")].into_iter().enumerate() {
-        let proxy = cluster.set("TICKLANE_WRITE_GRANT_TIMEOUT", patience).add("proxy");
-        cluster.board.hold(proxy, Link::Kafka);
+    for (write, (how, grant_timeout)) in [("kill", "1h"), ("stop", "1h"), ("cut", "8s")].into_iter().enumerate() {
+        let proxy = cluster.set("TICKLANE_WRITE_GRANT_TIMEOUT", grant_timeout).add("proxy");
+        cluster.faults.hold(proxy, Link::Kafka);
         let _held =
             Process::spawn(cluster.member(proxy).client.command(&["sql", "INSERT INTO ledger VALUES (9, 9, '')"]));
         await_hold(&cluster, proxy);
         match how {
             "kill" => drop(cluster.remove(proxy)),
             "stop" => cluster.remove(proxy).terminate(),
-            _ => cluster.board.hold(proxy, Link::To("coordinator")),
+            _ => cluster.faults.hold(proxy, Link::To("coordinator")),
         }
-        sound.sql(&format!("INSERT INTO ledger VALUES ({write}, 0, '')")).ok();
-        cluster.board.mend(proxy, Link::Kafka);
+        healthy.sql(&format!("INSERT INTO ledger VALUES ({write}, 0, '')")).ok();
+        cluster.faults.release(proxy, Link::Kafka);
     }
-    assert_eq!(sound.rows("SELECT write FROM ledger ORDER BY write"), ["0", "1", "2"], "a part that lands late counts");
+    assert_eq!(
+        healthy.rows("SELECT write FROM ledger ORDER BY write"),
+        ["0", "1", "2"],
+        "a part that landed late was committed"
+    );
 }
 
 #[test]
 #[ignore = "needs Kafka and etcd: see tests/services"]
 fn proxies_are_replaced_or_lose_their_session_and_the_coordinator_stays() {
-    let (mut cluster, traffic) = (Cluster::new(Services::shared()), Traffic::through_node());
+    let mut cluster = Cluster::new(Services::shared());
+    let traffic = Traffic::with_node();
     let [coordinator, _, first, second] = cluster.start(["coordinator", "worker", "proxy", "proxy"]);
     traffic.during(&cluster.clients.clone(), || {
         let mut proxy = 0;
@@ -156,7 +161,8 @@ fn proxies_are_replaced_or_lose_their_session_and_the_coordinator_stays() {
             cluster.remove(old).terminate();
             traffic.await_progress();
         }
-        let (old_id, address) = (cluster.line_of(proxy).unwrap()["id"].as_u64(), &cluster.member(proxy).advertised);
+        let old_id = cluster.status_row(proxy).unwrap()["id"].as_u64();
+        let address = &cluster.member(proxy).advertised;
         block_on(async {
             let etcd = cluster.etcd();
             let sessions = etcd.list("session/").await.unwrap().into_iter();
@@ -166,11 +172,11 @@ fn proxies_are_replaced_or_lose_their_session_and_the_coordinator_stays() {
                 Ok(true)
             );
         });
-        eventually("a new identity", || cluster.line_of(proxy).filter(|line| line["id"].as_u64() > old_id));
+        eventually("a new identity", || cluster.status_row(proxy).filter(|line| line["id"].as_u64() > old_id));
         cluster.member(proxy).client.sql("CREATE TABLE t (n INT); INSERT INTO t VALUES (1)").ok();
     });
     assert!(traffic.read(&cluster.client()));
-    assert!(cluster.line_of(coordinator).unwrap()["detail"].to_string().contains("epoch 1;"));
+    assert!(cluster.status_row(coordinator).unwrap()["detail"].to_string().contains("epoch 1;"));
 }
 
 #[test]
@@ -191,7 +197,9 @@ fn a_quiet_log_is_trimmed_and_one_trimmed_too_far_is_a_lasting_error() {
     cluster.members.retain(|member| member.role != "worker");
     client.sql("INSERT INTO t VALUES (2)").ok();
     let log = cluster.log();
-    (0..8).for_each(|channel| block_on(log.trim(Channel::Data(channel), u64::MAX >> 1)).unwrap());
+    for channel in 0..8 {
+        block_on(log.trim(Channel::Data(channel), u64::MAX >> 1)).unwrap();
+    }
     let worker = cluster.add("worker");
     let mut worker = cluster.remove(worker);
     let error = worker.after("error: ");
@@ -210,7 +218,7 @@ fn changes_through_two_proxies_apply_in_timestamp_order() {
     cluster.set("TICKLANE_WRITE_GRANT_TIMEOUT", "1h").set("TICKLANE_LOG_TRIM", "false");
     let [_, slow, quick, ..] = cluster.start(["coordinator", "proxy", "proxy", "worker", "worker"]);
     cluster.client().sql("CREATE TABLE t (k INT PRIMARY KEY, v TEXT)").ok();
-    cluster.board.hold(slow, Link::Kafka);
+    cluster.faults.hold(slow, Link::Kafka);
     let scripts = [
         (slow, "INSERT INTO t VALUES (1, 'first')"),
         (quick, "DELETE FROM t WHERE k = 1"),
@@ -221,15 +229,15 @@ fn changes_through_two_proxies_apply_in_timestamp_order() {
         await_hold(&cluster, slow);
         write
     });
-    cluster.board.mend(slow, Link::Kafka);
+    cluster.faults.release(slow, Link::Kafka);
     assert!(writes.into_iter().all(|mut write| write.succeeds()));
 
-    // A held write may have been stamped anew, so the order is taken from the log.
+    // A held write may have been given a new timestamp, so the order is taken from the log.
     let model = block_on(async {
         let mut reader = ticklane::Reader::kafka(
             &cluster.kafka().brokers,
             &cluster.kafka().prefix,
-            cluster.site.path("store").to_str().unwrap(),
+            cluster.env.path("store").to_str().unwrap(),
         )
         .await
         .unwrap();
@@ -248,7 +256,7 @@ fn changes_through_two_proxies_apply_in_timestamp_order() {
     assert_eq!(cluster.client().rows("SELECT v FROM t"), model);
 }
 
-/// Says whether the write was acknowledged.
+/// Returns whether the write was acknowledged.
 fn insert_with_id(proxy: &Client, id: &str) -> bool {
     block_on(async {
         let channel =
@@ -264,28 +272,29 @@ fn insert_with_id(proxy: &Client, id: &str) -> bool {
 
 #[test]
 #[ignore = "needs Kafka and etcd: see tests/services"]
-fn a_retry_through_another_proxy_counts_once() {
+fn a_retry_through_another_proxy_commits_once() {
     let mut cluster = Cluster::new(Services::shared());
-    let [_, dying, sound, _] =
+    let [_, dying, healthy, _] =
         cluster.set("TICKLANE_WRITE_GRANT_TIMEOUT", "1h").start(["coordinator", "proxy", "proxy", "worker"]);
-    let [first, second] = [dying, sound].map(|proxy| cluster.member(proxy).client.clone());
+    let [first, second] = [dying, healthy].map(|proxy| cluster.member(proxy).client.clone());
     second.sql("CREATE TABLE t (id BIGSERIAL PRIMARY KEY, n BIGINT)").ok();
     let id = |name| format!("{}-{name}", std::time::UNIX_EPOCH.elapsed().unwrap().as_millis());
-    let (answered, cut_short) = (id("answered"), id("cut-short"));
+    let answered = id("answered");
+    let cut_short = id("cut-short");
     assert!(insert_with_id(&first, &answered) && insert_with_id(&second, &answered));
 
-    cluster.board.hold(dying, Link::Kafka);
+    cluster.faults.hold(dying, Link::Kafka);
     thread::scope(|scope| {
         let attempt = scope.spawn(|| insert_with_id(&first, &cut_short));
         await_hold(&cluster, dying);
         // Its parts reach the log, but its report never reaches the coordinator.
-        cluster.board.hold(dying, Link::To("coordinator"));
-        cluster.board.mend(dying, Link::Kafka);
+        cluster.faults.hold(dying, Link::To("coordinator"));
+        cluster.faults.release(dying, Link::Kafka);
         assert_eq!(second.rows("SELECT count(*) FROM t"), ["50"]);
         cluster.remove(dying);
         assert!(!attempt.join().unwrap());
     });
     assert!(insert_with_id(&second, &cut_short));
-    cluster.board.mend(dying, Link::To("coordinator"));
+    cluster.faults.release(dying, Link::To("coordinator"));
     assert_eq!(second.rows("SELECT count(*) FROM t"), ["100"]);
 }

@@ -1,15 +1,15 @@
-//! Workers with nothing to do are asleep. Linux says so itself, so nothing is timed.
+//! Workers with nothing to do are asleep. The tests read that from `/proc`, so nothing is timed.
 
 use std::fs;
 
-use super::rig::Cluster;
+use super::processes::Cluster;
 use super::services::Services;
 use crate::program::{Client, Process, Site, eventually};
 
 const WORK: &str = "CREATE MATERIALIZED VIEW v AS SELECT count(*) FROM counts WHERE write >= 0;
                     INSERT INTO ledger VALUES (1, 1, ''); SELECT * FROM v";
 
-/// For each dataflow thread: whether it sleeps, and how often it has left its core.
+/// For each dataflow thread: whether it sleeps, and its counts of context switches.
 fn dataflow_threads(process: &Process) -> Vec<(bool, Vec<String>)> {
     let threads = fs::read_dir(format!("/proc/{}/task", process.id())).unwrap().flatten();
     let statuses = threads.filter_map(|thread| fs::read_to_string(thread.path().join("status")).ok());
@@ -20,7 +20,7 @@ fn dataflow_threads(process: &Process) -> Vec<(bool, Vec<String>)> {
     statuses.filter(|status| status.starts_with("Name:\ttimely:work")).map(describe).collect()
 }
 
-/// A thread that spins is never asleep, and one that polls has left its core again by the next look.
+/// A thread that spins is never asleep, and one that polls has more context switches at the next sample.
 fn assert_parks(client: &Client, processes: &[&Process]) {
     assert_eq!(client.rows(WORK), ["1"]);
     for process in processes {
@@ -28,7 +28,9 @@ fn assert_parks(client: &Client, processes: &[&Process]) {
         eventually("two threads that stay asleep", || {
             let now = dataflow_threads(process);
             let are_asleep = now.len() == 2 && now.iter().all(|(sleeps, _)| *sleeps);
-            (std::mem::replace(&mut before, now) == before && are_asleep).then_some(())
+            let is_unchanged = now == before;
+            before = now;
+            (are_asleep && is_unchanged).then_some(())
         });
     }
 }
@@ -36,8 +38,8 @@ fn assert_parks(client: &Client, processes: &[&Process]) {
 #[test]
 #[cfg_attr(not(target_os = "linux"), ignore = "needs Linux")]
 fn idle_threads_park() {
-    let site = Site::new().running("ledger");
-    let server = site.start(&["--workers", "2"]);
+    let env = Site::new().running("ledger");
+    let server = env.start(&["--workers", "2"]);
     assert_parks(&server, &[&server.process]);
 }
 
@@ -46,5 +48,5 @@ fn idle_threads_park() {
 fn idle_threads_park_in_every_process() {
     let mut cluster = Cluster::new(Services::shared());
     cluster.set("TICKLANE_WORKERS", "2").start(["coordinator", "proxy", "worker", "worker"]);
-    assert_parks(&cluster.client(), &Vec::from_iter(cluster.with_role("worker").map(|worker| &worker.process)));
+    assert_parks(&cluster.client(), &cluster.with_role("worker").map(|worker| &worker.process).collect::<Vec<_>>());
 }

@@ -2,14 +2,14 @@
 
 mod backups;
 mod catalog;
+mod fault_proxy;
 mod faults;
 mod idle;
 #[path = "../../ledger/graph.rs"]
 mod ledger;
+mod processes;
 mod replay;
-mod rig;
 mod services;
 mod slow;
-mod switchboard;
 mod vectors;
 mod views;

@@ -1,4 +1,4 @@
-//! An independent answer for a cluster: its whole log, played from the start on one worker with no checkpoint.
+//! A reference result for a cluster: its whole log, replayed from the start on one worker with no checkpoint.
 
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -12,12 +12,12 @@ use ticklane_dataflows::graph::{Delivery, Plan};
 use ticklane_storage::table::Store;
 
 use super::ledger::{Count, ledger};
-use super::rig::{Cluster, block_on};
+use super::processes::{Cluster, block_on};
 use crate::program::PATIENCE;
 
-struct Watcher(mpsc::Sender<Result<(), Error>>);
+struct ProgressHost(mpsc::Sender<Result<(), Error>>);
 
-impl Host for Watcher {
+impl Host for ProgressHost {
     fn progressed(&self) {
         _ = self.0.send(Ok(()));
     }
@@ -40,7 +40,8 @@ fn replay(cluster: &Cluster, last: Timestamp) -> Vec<Count> {
         }
         packs
     });
-    let (installed, store) = (packs[packs.len() - 1].catalog.clone(), Store::new(Duration::ZERO, Timestamp::MIN));
+    let installed = packs[packs.len() - 1].catalog.clone();
+    let store = Store::new(Duration::ZERO, Timestamp::MIN);
     let (host, progress) = mpsc::channel();
     let engine = Engine::start(Setup {
         layout: Layout { processes: 1, threads: 1, channels: 8, key_groups: 128 },
@@ -51,10 +52,12 @@ fn replay(cluster: &Cluster, last: Timestamp) -> Vec<Count> {
         store: store.clone(),
         saved: Default::default(),
         compiler: None,
-        host: Arc::new(Watcher(host)),
+        host: Arc::new(ProgressHost(host)),
     });
     let engine = engine.unwrap();
-    packs.into_iter().for_each(|pack| engine.feed(Arc::new(pack)));
+    for pack in packs {
+        engine.feed(Arc::new(pack));
+    }
     while store.finished() < last {
         progress.recv_timeout(PATIENCE).unwrap().unwrap();
     }

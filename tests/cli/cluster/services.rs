@@ -22,7 +22,7 @@ impl Services {
 
     /// With its own instances of the named services.
     pub fn own(names: &[&str], etcd_flags: &str) -> Self {
-        // Below the range that the kernel hands out, so that nobody else takes one during a restart.
+        // Below the kernel's range of ephemeral ports, so that no other process takes one during a restart.
         let is_free = |first: &u16| (0..14).all(|step| TcpListener::bind(("127.0.0.1", first + step)).is_ok());
         let port = std::iter::repeat_with(|| fastrand::u16(10_000..20_000)).take(100).find(is_free).unwrap();
         let mut services = Self::shared();
@@ -35,7 +35,7 @@ impl Services {
     }
 
     fn script(&self) -> Command {
-        let (folder, port) = self.own.as_ref().expect("the shared services are not this test's to upset");
+        let (folder, port) = self.own.as_ref().expect("the shared services are not this test's to restart");
         let mut script = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/services"));
         script.env("SERVICES_DIR", folder.path()).env("SERVICES_PORT", port.to_string());
         script
@@ -50,8 +50,8 @@ impl Services {
         Output::of(Command::new("sh").args(["-c", &format!("kill -{signal} {id}")]), b"").ok();
     }
 
-    /// Starts one that was killed, on its old data.
-    pub fn revive(&self, name: &str) {
+    /// Starts a service that was killed, on its old data.
+    pub fn restart(&self, name: &str) {
         Output::of(self.script().args(["up", name]), b"").ok();
     }
 

@@ -2,14 +2,14 @@
 
 use std::thread;
 
+use super::fault_proxy::Link;
 use super::faults::await_hold;
-use super::rig::Cluster;
+use super::processes::Cluster;
 use super::services::Services;
-use super::switchboard::Link;
 use crate::program::eventually;
 use crate::vectors::{Points, assert_flushes_hold_what_was_acknowledged, flushed_rows, segments};
 
-fn quiet_cluster() -> Cluster {
+fn cluster_without_checkpoints() -> Cluster {
     let mut cluster = Cluster::new(Services::shared());
     cluster.set("TICKLANE_CHECKPOINT_INTERVAL", "1h").set("TICKLANE_WORKERS", "1").set("TICKLANE_SESSION_TTL", "3s");
     cluster
@@ -18,7 +18,7 @@ fn quiet_cluster() -> Cluster {
 #[test]
 #[ignore = "needs Kafka, etcd and S3: see tests/services"]
 fn flushes_and_indexes_resume_when_a_worker_or_the_coordinator_is_killed() {
-    let mut cluster = quiet_cluster();
+    let mut cluster = cluster_without_checkpoints();
     let [mut coordinator, _, mut worker, _] = cluster.use_s3().start(["coordinator", "proxy", "worker", "worker"]);
     let client = cluster.client();
     let mut points = Points::create(&client);
@@ -27,10 +27,10 @@ fn flushes_and_indexes_resume_when_a_worker_or_the_coordinator_is_killed() {
     for (round, (role, victim)) in (0..).zip([("worker", &mut worker), ("coordinator", &mut coordinator)]) {
         let before = segments(&client, "points");
         points.put(&client, round * 6000 + 1..(round + 1) * 6000, 0);
-        cluster.board.hold(*victim, Link::S3);
+        cluster.faults.hold(*victim, Link::S3);
         thread::scope(|scope| {
             let flush = scope.spawn(|| client.sql("FLUSH"));
-            eventually("an upload", || cluster.board.is_holding(*victim).then_some(()));
+            eventually("an upload", || cluster.faults.is_holding(*victim).then_some(()));
             assert_eq!(segments(&client, "points"), before, "a part of the flush shows");
             cluster.remove(*victim);
             [*victim] = cluster.start([role]);
@@ -38,36 +38,36 @@ fn flushes_and_indexes_resume_when_a_worker_or_the_coordinator_is_killed() {
         });
         assert_eq!(flushed_rows(&segments(&client, "points")), (round as usize + 1) * 5999);
     }
-    assert_eq!(points.found_of_100(&client, "L2", 1), 100);
+    assert_eq!(points.recall_percent(&client, "L2", 1), 100);
 
     for (metric, role, victim) in [("IP", "worker", worker), ("L2", "coordinator", coordinator)] {
-        cluster.board.hold(victim, Link::S3);
+        cluster.faults.hold(victim, Link::S3);
         client
             .sql(&format!("DROP INDEX IF EXISTS v ON points; CREATE INDEX ON points (v) WITH (metric = '{metric}')"))
             .ok();
         // The worker dies about when it starts to build, and the coordinator when it is to record what was built.
-        eventually("an upload", || (role == "worker" || cluster.board.is_holding(victim)).then_some(()));
+        eventually("an upload", || (role == "worker" || cluster.faults.is_holding(victim)).then_some(()));
         assert!(segments(&client, "points").iter().any(|segment| segment["pending"] == "v"));
         cluster.remove(victim);
         cluster.start([role]);
         assert_eq!(points.await_index(&client), 4);
-        assert!(points.found_of_100(&client, metric, 1) >= 95);
+        assert!(points.recall_percent(&client, metric, 1) >= 95);
     }
 
     points.delete(&client, 7, 0);
-    let found = points.found_of_100(&client, "L2", 1);
+    let found = points.recall_percent(&client, "L2", 1);
     cluster.replace_workers(1);
-    assert!(found >= 95 && points.found_of_100(&client, "L2", 1) == found, "{found} were found on two workers");
+    assert!(found >= 95 && points.recall_percent(&client, "L2", 1) == found, "{found} were found on two workers");
 }
 
 #[test]
 #[ignore = "needs Kafka and etcd: see tests/services"]
 fn a_flush_holds_the_writes_of_a_slow_proxy_and_of_a_new_one() {
-    let mut cluster = quiet_cluster();
+    let mut cluster = cluster_without_checkpoints();
     let [_, slow, _] = cluster.start(["coordinator", "proxy", "worker"]);
     let first = cluster.member(slow).client.clone();
     first.sql("CREATE TABLE slow (id BIGINT); INSERT INTO slow VALUES (1)").ok();
-    cluster.board.hold(slow, Link::Kafka);
+    cluster.faults.hold(slow, Link::Kafka);
     thread::scope(|scope| {
         let write = scope.spawn(|| first.sql("INSERT INTO slow SELECT * FROM range(20); FLUSH"));
         await_hold(&cluster, slow);
@@ -75,7 +75,7 @@ fn a_flush_holds_the_writes_of_a_slow_proxy_and_of_a_new_one() {
         let second = cluster.member(new).client.clone();
         second.sql("INSERT INTO slow VALUES (2); FLUSH").ok();
         assert_eq!(flushed_rows(&segments(&second, "slow")), 2);
-        cluster.board.mend(slow, Link::Kafka);
+        cluster.faults.release(slow, Link::Kafka);
         write.join().unwrap().ok();
         assert_eq!(flushed_rows(&segments(&second, "slow")), 22);
         assert_flushes_hold_what_was_acknowledged(&[first.clone(), second], "t");
@@ -85,10 +85,10 @@ fn a_flush_holds_the_writes_of_a_slow_proxy_and_of_a_new_one() {
 #[test]
 #[ignore = "needs Kafka and etcd: see tests/services"]
 fn five_hundred_partitions_of_two_hundred_columns_are_flushed_restored_and_dropped() {
-    let mut cluster = quiet_cluster();
+    let mut cluster = cluster_without_checkpoints();
     let [coordinator, ..] = cluster.start(["coordinator", "proxy", "worker"]);
     let client = cluster.client();
-    let columns = Vec::from_iter((1..200).map(|number| format!("column_{number} BIGINT"))).join(", ");
+    let columns = (1..200).map(|number| format!("column_{number} BIGINT")).collect::<Vec<_>>().join(", ");
     let partitions: String = (0..500).map(|number| format!("ALTER TABLE wide ADD PARTITION p{number};")).collect();
     client.sql(&format!("CREATE TABLE wide (id BIGINT PRIMARY KEY, {columns}); {partitions}")).ok();
     client.sql("INSERT INTO wide (id, column_199, _partition) SELECT value, 1, 'p' || (value % 500) FROM range(1000); FLUSH").ok();
@@ -101,6 +101,6 @@ fn five_hundred_partitions_of_two_hundred_columns_are_flushed_restored_and_dropp
     assert_eq!(client.rows("SELECT sum(column_199), count(DISTINCT _partition) FROM wide"), ["998,499"]);
     assert_eq!(client.rows("SHOW PARTITIONS FROM wide").len(), 500);
     client.sql("DROP TABLE wide; FLUSH; DELETE FROM ledger; FLUSH").ok();
-    let stored = || crate::checkpoints::files(&cluster.site.path("store/tables"));
+    let stored = || crate::checkpoints::files(&cluster.env.path("store/tables"));
     eventually("its files to go", || stored().is_empty().then_some(()));
 }

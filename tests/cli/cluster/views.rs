@@ -1,6 +1,6 @@
 //! Views whose operators and shards are spread over processes.
 
-use super::rig::Cluster;
+use super::processes::Cluster;
 use super::services::Services;
 use crate::program::eventually;
 

@@ -12,9 +12,9 @@ use std::time::Instant;
 use ticklane_connectors::log::Log;
 use ticklane_core::message::Channel;
 
-use super::{SECOND, alongside};
+use super::{SECOND, while_repeating};
 use crate::checkpoints::files;
-use crate::cluster::rig::{Cluster, block_on};
+use crate::cluster::processes::{Cluster, block_on};
 use crate::cluster::services::Services;
 use crate::crashes::Traffic;
 use crate::program::{Client, eventually};
@@ -30,7 +30,7 @@ type Model = BTreeMap<u64, u64>;
 type Usage = BTreeMap<String, u64>;
 
 /// The rows of a script that is safe to repeat, once it has gone through.
-fn insist(clients: &Clients, script: &str) -> Vec<String> {
+fn run_until_success(clients: &Clients, script: &str) -> Vec<String> {
     let output = eventually(script, || {
         let client = fastrand::choice(clients.read().unwrap().iter()).unwrap().clone();
         Some(client.sql(script)).filter(|output| output.success)
@@ -38,9 +38,10 @@ fn insist(clients: &Clients, script: &str) -> Vec<String> {
     output.stdout.lines().skip(1).map(str::to_owned).collect()
 }
 
-/// Upserts, updates or deletes a run of keys, and then holds the view against the model.
+/// Upserts, updates or deletes a run of keys, and then compares the view with the model.
 fn change(clients: &Clients, model: &mut Model) {
-    let (from, n) = (fastrand::u64(..KEYS - KEYS_A_WRITE), fastrand::u64(..1 << 40));
+    let from = fastrand::u64(..KEYS - KEYS_A_WRITE);
+    let n = fastrand::u64(..1 << 40);
     let keys = from..from + KEYS_A_WRITE;
     let among = format!("WHERE id >= {from} AND id < {}", keys.end);
     let statement = match fastrand::u8(..4) {
@@ -49,7 +50,9 @@ fn change(clients: &Clients, model: &mut Model) {
             format!("DELETE FROM t {among}")
         }
         1 => {
-            model.range_mut(keys).for_each(|(_, value)| *value = n);
+            for (_, value) in model.range_mut(keys) {
+                *value = n;
+            }
             format!("UPDATE t SET n = {n} {among}")
         }
         _ => {
@@ -60,10 +63,11 @@ fn change(clients: &Clients, model: &mut Model) {
     let mut sums = BTreeMap::<u64, (u64, u64)>::new();
     for (key, n) in model {
         let (size, total) = sums.entry(key % 10).or_default();
-        (*size, *total) = (*size + 1, *total + *n);
+        *size += 1;
+        *total += *n;
     }
-    let expected = Vec::from_iter(sums.iter().map(|(digit, (size, total))| format!("{digit},{size},{total}")));
-    assert_eq!(insist(clients, &format!("{statement}; SELECT * FROM sums ORDER BY digit")), expected);
+    let expected: Vec<_> = sums.iter().map(|(digit, (size, total))| format!("{digit},{size},{total}")).collect();
+    assert_eq!(run_until_success(clients, &format!("{statement}; SELECT * FROM sums ORDER BY digit")), expected);
 }
 
 fn define_and_drop(clients: &Clients) {
@@ -73,18 +77,19 @@ fn define_and_drop(clients: &Clients) {
         CREATE MATERIALIZED VIEW pairs AS SELECT count(*) AS n FROM brief a JOIN brief b ON a.id = b.id + 1;
         INSERT INTO brief SELECT value FROM range(1000);
         SELECT n FROM pairs";
-    assert_eq!(insist(clients, script), ["999"]);
+    assert_eq!(run_until_success(clients, script), ["999"]);
 }
 
 fn usage(cluster: &Cluster, measured: &[u32]) -> Usage {
     let log = cluster.log();
     let kept = |channel| block_on(async { log.end(channel).await.unwrap() - log.start(channel).await.unwrap() });
     let mut usage = Usage::from([
-        ("store KiB".to_owned(), files(&cluster.site.path("store")).values().sum::<u64>() >> 10),
+        ("store KiB".to_owned(), files(&cluster.env.path("store")).values().sum::<u64>() >> 10),
         ("log messages".to_owned(), (0..=8).map(Channel::from).map(kept).sum()),
     ]);
     for &id in measured {
-        let (role, status) = (cluster.member(id).role, fs::read_to_string(format!("/proc/{id}/status")).unwrap());
+        let role = cluster.member(id).role;
+        let status = fs::read_to_string(format!("/proc/{id}/status")).unwrap();
         let field = |name| status.split_once(name).unwrap().1.split_whitespace().next().unwrap().parse().unwrap();
         let descriptors = fs::read_dir(format!("/proc/{id}/fd")).unwrap().count() as u64;
         for (what, value) in [("KiB", field("RssAnon:")), ("threads", field("Threads:")), ("descriptors", descriptors)]
@@ -98,16 +103,19 @@ fn usage(cluster: &Cluster, measured: &[u32]) -> Usage {
 /// Compares medians, since a new generation or a checkpoint under way lifts a single sample.
 fn assert_flat(samples: &[Usage]) {
     let (earlier, later) = samples.split_at(samples.len() / 2);
-    let grown = Vec::from_iter(samples[0].keys().filter(|what| {
-        let [before, after] = [earlier, later].map(|half| {
-            let mut values = Vec::from_iter(half.iter().map(|sample| sample[*what]));
-            *values.select_nth_unstable(half.len() / 2).1
-        });
-        println!("{what}: {before}, then {after}");
-        // The ledger only ever gains rows, which this leaves room for.
-        let room = if what.ends_with("KiB") { 8 << 10 } else { 2 };
-        after > before + before / 8 + room
-    }));
+    let grown: Vec<_> = samples[0]
+        .keys()
+        .filter(|what| {
+            let [before, after] = [earlier, later].map(|half| {
+                let mut values: Vec<_> = half.iter().map(|sample| sample[*what]).collect();
+                *values.select_nth_unstable(half.len() / 2).1
+            });
+            println!("{what}: {before}, then {after}");
+            // The ledger only ever gains rows, which this leaves room for.
+            let room = if what.ends_with("KiB") { 8 << 10 } else { 2 };
+            after > before + before / 8 + room
+        })
+        .collect();
     assert!(grown.is_empty(), "{grown:?} grew");
 }
 
@@ -115,12 +123,15 @@ fn assert_flat(samples: &[Usage]) {
 #[ignore = "takes 30 minutes, and needs Kafka and etcd: see tests/slow"]
 fn it_ends_equal_to_the_model_and_no_larger() {
     let minutes: usize = std::env::var("SOAK_MINUTES").map_or(30, |text| text.parse().unwrap());
-    let (mut cluster, traffic, mut model) = (Cluster::new(Services::shared()), Traffic::through_node(), Model::new());
+    let mut cluster = Cluster::new(Services::shared());
+    let traffic = Traffic::with_node();
+    let mut model = Model::new();
     cluster.set("TICKLANE_CHECKPOINT_INTERVAL", "5s");
     let [_, _, proxy, worker, ..] = cluster.start(["coordinator", "coordinator", "proxy", "worker", "proxy", "worker"]);
     cluster.client().sql(CREATE).ok();
 
-    let (clients, mut samples) = (cluster.clients.clone(), Vec::new());
+    let clients = cluster.clients.clone();
+    let mut samples = Vec::new();
     let changes = || {
         change(&clients, &mut model);
         sleep(SECOND / 2);
@@ -128,12 +139,14 @@ fn it_ends_equal_to_the_model_and_no_larger() {
     let the_rest = || {
         define_and_drop(&clients);
         let client = clients.read().unwrap().last().unwrap().clone();
-        _ = (traffic.write(&client), traffic.read(&client));
+        traffic.write(&client);
+        traffic.read(&client);
         sleep(4 * SECOND);
     };
     let kills = || {
         for minute in 0..minutes {
-            let (start, is_measured) = (Instant::now(), minute >= minutes / 3);
+            let start = Instant::now();
+            let is_measured = minute >= minutes / 3;
             let role = ["coordinator", "worker", "proxy"][if is_measured { 1 + minute % 2 } else { minute % 3 }];
             let newest = cluster.with_role(role).last().unwrap().process.id();
             let victim = if role == "coordinator" { cluster.leader() } else { newest };
@@ -143,15 +156,17 @@ fn it_ends_equal_to_the_model_and_no_larger() {
             let measured = [cluster.leader(), proxy, worker];
             while start.elapsed() < 60 * SECOND {
                 sleep(3 * SECOND);
-                samples.extend(is_measured.then(|| usage(&cluster, &measured)));
+                if is_measured {
+                    samples.push(usage(&cluster, &measured));
+                }
             }
             println!("minute {minute}: killed a {role}; {:?}", samples.last());
         }
     };
-    alongside(changes, || alongside(the_rest, kills));
+    while_repeating(changes, || while_repeating(the_rest, kills));
 
-    let expected = Vec::from_iter(model.iter().map(|(key, n)| format!("{key},{n}")));
-    assert_eq!(insist(&clients, "SELECT id, n FROM t ORDER BY id"), expected);
+    let expected: Vec<_> = model.iter().map(|(key, n)| format!("{key},{n}")).collect();
+    assert_eq!(run_until_success(&clients, "SELECT id, n FROM t ORDER BY id"), expected);
     assert!(traffic.read(&cluster.client()));
     assert_flat(&samples);
 }

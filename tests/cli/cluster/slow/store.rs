@@ -1,27 +1,28 @@
-//! Checkpoints commit whole, and clean-up removes nothing that is needed.
+//! Checkpoints commit whole, and garbage collection removes nothing that is needed.
 
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 use std::thread::sleep;
 
-use super::{LEASE, SECOND, alongside, throttle};
+use super::{LEASE, SECOND, throttle, while_repeating};
 use crate::checkpoints::files;
-use crate::cluster::rig::Cluster;
+use crate::cluster::fault_proxy::Link;
+use crate::cluster::processes::Cluster;
 use crate::cluster::services::Services;
-use crate::cluster::switchboard::Link;
 use crate::crashes::Traffic;
 use crate::program::eventually;
 
 #[test]
 #[ignore = "slow, and needs Kafka and etcd: see tests/slow"]
-fn a_long_read_keeps_its_rows_while_clean_up_removes_their_files() {
+fn a_long_read_keeps_its_rows_while_garbage_collection_removes_their_files() {
     // Several times what the connections between the worker and the reader can hold.
     const ROWS: usize = 2000;
     const ROW_BYTES: usize = 100_000;
     let mut cluster = Cluster::new(Services::shared());
     cluster.set("TICKLANE_CHECKPOINT_INTERVAL", "20ms").set("TICKLANE_READ_WINDOW", "100ms");
     cluster.start(["coordinator", "proxy", "worker", "worker"]);
-    let (client, store) = (cluster.client(), cluster.site.path("store/tables"));
+    let client = cluster.client();
+    let store = cluster.env.path("store/tables");
     client.sql("CREATE TABLE t (id BIGINT PRIMARY KEY, filler TEXT)").ok();
     for first in (0..ROWS).step_by(100) {
         let rows = format!("SELECT value, repeat('x', {ROW_BYTES}) FROM range({first}, {first} + 100)");
@@ -47,41 +48,43 @@ fn a_long_read_keeps_its_rows_while_clean_up_removes_their_files() {
 
     let filler = format!(",{}", "x".repeat(ROW_BYTES));
     let id = |line: String| line.strip_suffix(&filler).expect("a row has changed").parse::<usize>().unwrap();
-    let mut ids = Vec::from_iter(lines.map(id));
+    let mut ids: Vec<_> = lines.map(id).collect();
     ids.sort_unstable();
     assert!(reader.wait().unwrap().success());
-    assert_eq!(ids, Vec::from_iter(0..ROWS));
+    assert_eq!(ids, (0..ROWS).collect::<Vec<_>>());
 }
 
 #[test]
 #[ignore = "slow, and needs Kafka, etcd and S3: see tests/slow"]
-fn a_replaced_worker_commits_nothing_and_clean_up_spares_what_is_needed() {
-    let (mut cluster, traffic) = (Cluster::new(Services::shared()), Traffic::through_node());
+fn a_replaced_worker_commits_nothing_and_garbage_collection_keeps_what_is_needed() {
+    let mut cluster = Cluster::new(Services::shared());
+    let traffic = Traffic::with_node();
     let [coordinator, _, old] =
         cluster.use_s3().set("TICKLANE_CHECKPOINT_INTERVAL", "20ms").start(["coordinator", "proxy", "worker"]);
-    let (client, mut ticks) = (cluster.client(), Vec::new());
+    let client = cluster.client();
+    let mut ticks = Vec::new();
     let watch = || {
         ticks.extend(client.checkpoint());
         sleep(SECOND / 4);
     };
-    alongside(watch, || {
+    while_repeating(watch, || {
         traffic.during(&cluster.clients.clone(), || {
             // Its upload is on the way when it freezes, and lands when it has long been replaced.
-            cluster.board.hold(old, Link::S3);
+            cluster.faults.hold(old, Link::S3);
             traffic.await_progress();
             cluster.member(old).process.signal("STOP");
             let new = cluster.add("worker");
             cluster.member(new).process.after("ready on");
             client.await_checkpoint();
-            cluster.board.mend(old, Link::S3);
+            cluster.faults.release(old, Link::S3);
             cluster.member(old).process.signal("CONT");
             cluster.await_service();
 
-            alongside(throttle(&cluster, new, Link::S3), || {
+            while_repeating(throttle(&cluster, new, Link::S3), || {
                 client.await_checkpoint();
-                cluster.board.hold(coordinator, Link::Etcd);
+                cluster.faults.hold(coordinator, Link::Etcd);
                 sleep(2 * LEASE);
-                cluster.board.mend(coordinator, Link::Etcd);
+                cluster.faults.release(coordinator, Link::Etcd);
                 client.await_checkpoint();
             });
         });
@@ -98,7 +101,8 @@ fn a_checkpoint_of_500_wide_shards_commits_at_once() {
     // A debug build takes its time over 100,000 columns.
     cluster.set("TICKLANE_WRITE_TIMEOUT", "2m").set("TICKLANE_READ_TIMEOUT", "2m");
     cluster.start(["coordinator", "proxy", "worker"]);
-    let (client, store) = (cluster.client(), cluster.site.path("store/tables"));
+    let client = cluster.client();
+    let store = cluster.env.path("store/tables");
     let columns: String = (1..200).map(|number| format!(", c{number} INT")).collect();
     client.sql(&format!("CREATE TABLE t (id BIGINT PRIMARY KEY{columns}) WITH (shards = 500)")).ok();
     client.sql("INSERT INTO t (id, c199) SELECT value, 1 FROM generate_series(1, 6000)").ok();

@@ -1,6 +1,7 @@
-//! Relays through which all of a cluster's traffic passes, so that a test can hold any of it up.
+//! TCP relays through which all of a cluster's traffic passes, so that a test can hold any of it back.
 //!
-//! What is held is delivered once the link is mended, however late that is. Callers are told apart through `/proc`.
+//! Held bytes are delivered once the link is released, however late that is. The process that made a connection is found
+//! through `/proc`.
 
 use std::collections::BTreeSet;
 use std::io::{self, Read, Write};
@@ -28,21 +29,27 @@ pub enum Link {
 struct State {
     processes: Vec<u32>,
     held: BTreeSet<(u32, Link)>,
-    /// Who has bytes that are being held.
+    /// The processes whose bytes are being held.
     stalled: BTreeSet<u32>,
+    /// The connections to etcd, which are the only ones that a test closes.
     connections: Vec<(u32, Link, TcpStream)>,
 }
 
 #[derive(Clone, Default)]
-pub struct Switchboard(Arc<(Mutex<State>, Condvar)>);
+pub struct FaultProxy {
+    state: Arc<Mutex<State>>,
+    changed: Arc<Condvar>,
+}
 
 /// Where a relay leads, and the id of the process there.
 pub type Target = Arc<OnceLock<(String, u32)>>;
 
-fn caller(from: SocketAddr, processes: &[u32]) -> Option<u32> {
+/// The process whose socket has the local address `from`.
+fn find_caller(from: SocketAddr, processes: &[u32]) -> Option<u32> {
     let sockets = fs::read_to_string("/proc/net/tcp").ok()?;
     let local = format!("0100007F:{:04X}", from.port());
-    let lines = sockets.lines().map(|line| Vec::from_iter(line.split_whitespace())).filter(|fields| fields[1] == local);
+    let lines =
+        sockets.lines().map(|line| line.split_whitespace().collect::<Vec<_>>()).filter(|fields| fields[1] == local);
     let names: Vec<_> = lines.map(|fields| format!("socket:[{}]", fields[9])).collect();
     processes.iter().copied().find(|process| {
         let descriptors = fs::read_dir(format!("/proc/{process}/fd")).into_iter().flatten().flatten();
@@ -52,7 +59,7 @@ fn caller(from: SocketAddr, processes: &[u32]) -> Option<u32> {
     })
 }
 
-/// One reply of a broker. Where it names its own port, the relay's is put in, so that clients stay on the relay.
+/// One reply of a broker. The broker's own port is replaced by the relay's, so that clients stay on the relay.
 fn read_reply(from: &mut TcpStream, [real, relay]: [u16; 2]) -> io::Result<Vec<u8>> {
     let mut reply = vec![0; 4];
     from.read_exact(&mut reply)?;
@@ -66,10 +73,10 @@ fn read_reply(from: &mut TcpStream, [real, relay]: [u16; 2]) -> io::Result<Vec<u
     Ok(reply)
 }
 
-impl Switchboard {
+impl FaultProxy {
     fn change(&self, change: impl FnOnce(&mut State)) {
-        change(&mut self.0.0.lock().unwrap());
-        self.0.1.notify_all();
+        change(&mut self.state.lock().unwrap());
+        self.changed.notify_all();
     }
 
     pub fn watch(&self, process: u32) {
@@ -80,31 +87,39 @@ impl Switchboard {
         self.change(|state| _ = state.held.insert((process, link)));
     }
 
-    pub fn mend(&self, process: u32, link: Link) {
-        self.change(|state| _ = (state.held.remove(&(process, link)), state.stalled.remove(&process)));
+    pub fn release(&self, process: u32, link: Link) {
+        self.change(|state| {
+            state.held.remove(&(process, link));
+            state.stalled.remove(&process);
+        });
     }
 
     /// Whether a process has run into a hold.
     pub fn is_holding(&self, process: u32) -> bool {
-        self.0.0.lock().unwrap().stalled.contains(&process)
+        self.state.lock().unwrap().stalled.contains(&process)
     }
 
     /// Closes the connections that a process has on a link.
-    pub fn sever(&self, process: u32, link: Link) {
+    pub fn disconnect(&self, process: u32, link: Link) {
         self.change(|state| {
-            let severed = state.connections.extract_if(.., |(caller, kind, _)| (*caller, *kind) == (process, link));
-            severed.for_each(|(.., socket)| _ = socket.shutdown(Shutdown::Both));
+            for (.., socket) in
+                state.connections.extract_if(.., |(caller, kind, _)| (*caller, *kind) == (process, link))
+            {
+                _ = socket.shutdown(Shutdown::Both);
+            }
         });
     }
 
-    /// Starts a relay, and gives its address.
+    /// Starts a relay, and returns its address.
     pub fn relay(&self, link: Link, target: Target) -> String {
-        let (listener, board) = (TcpListener::bind("127.0.0.1:0").unwrap(), self.clone());
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let proxy = self.clone();
         let address = listener.local_addr().unwrap();
         thread::spawn(move || {
             while let Ok((socket, from)) = listener.accept() {
-                let (board, target) = (board.clone(), target.clone());
-                thread::spawn(move || board.connect(socket, from, link, target.wait(), address.port()));
+                let proxy = proxy.clone();
+                let target = target.clone();
+                thread::spawn(move || proxy.connect(socket, from, link, target.wait(), address.port()));
             }
         });
         address.to_string()
@@ -112,24 +127,30 @@ impl Switchboard {
 
     fn connect(
         self,
-        near: TcpStream,
+        downstream: TcpStream,
         from: SocketAddr,
         link: Link,
         (to, callee): &(String, u32),
         port: u16,
     ) -> io::Result<()> {
-        let far = TcpStream::connect(to).inspect_err(|_| thread::sleep(HANG_UP_PAUSE))?;
-        let processes = self.0.0.lock().unwrap().processes.clone();
-        let caller = caller(from, &processes).unwrap_or(0);
-        let (kept, holds) = (near.try_clone()?, [(caller, link), (caller, Link::All), (*callee, Link::All)]);
-        self.change(|state| state.connections.extend((link == Link::Etcd).then_some((caller, link, kept))));
-        let ports = (link == Link::Kafka).then_some([far.peer_addr()?.port(), port]);
-        let (board, back) = (self.clone(), (far.try_clone()?, near.try_clone()?));
-        thread::spawn(move || board.pump(back.0, back.1, holds, ports));
-        self.pump(near, far, holds, None)
+        let upstream = TcpStream::connect(to).inspect_err(|_| thread::sleep(HANG_UP_PAUSE))?;
+        let processes = self.state.lock().unwrap().processes.clone();
+        let caller = find_caller(from, &processes).unwrap_or(0);
+        let holds = [(caller, link), (caller, Link::All), (*callee, Link::All)];
+        if link == Link::Etcd {
+            let socket = downstream.try_clone()?;
+            self.change(|state| state.connections.push((caller, link, socket)));
+        }
+        let ports = (link == Link::Kafka).then_some([upstream.peer_addr()?.port(), port]);
+        let proxy = self.clone();
+        let replies_from = upstream.try_clone()?;
+        let replies_to = downstream.try_clone()?;
+        thread::spawn(move || proxy.forward(replies_from, replies_to, holds, ports));
+        self.forward(downstream, upstream, holds, None)
     }
 
-    fn pump(
+    /// Copies one direction of a connection, except while one of `holds` is in force. The first of those is the caller's.
+    fn forward(
         &self,
         mut from: TcpStream,
         mut to: TcpStream,
@@ -143,13 +164,20 @@ impl Switchboard {
                 Some(ports) => read_reply(&mut from, ports),
                 None => from.read(&mut buffer).map(|length| buffer[..length].to_vec()),
             };
-            drop(self.0.1.wait_while(self.0.0.lock().unwrap(), |state| {
+            drop(self.changed.wait_while(self.state.lock().unwrap(), |state| {
                 let is_held = holds.iter().any(|hold| state.held.contains(hold));
-                state.stalled.extend(is_held.then_some(holds[0].0));
+                if is_held {
+                    state.stalled.insert(holds[0].0);
+                }
                 is_held
             }));
-            if !read.is_ok_and(|bytes| !bytes.is_empty() && to.write_all(&bytes).is_ok()) {
-                return to.shutdown(Shutdown::Both);
+            match read {
+                Ok(bytes) if !bytes.is_empty() => {
+                    if to.write_all(&bytes).is_err() {
+                        return to.shutdown(Shutdown::Both);
+                    }
+                }
+                _ => return to.shutdown(Shutdown::Both),
             }
         }
     }

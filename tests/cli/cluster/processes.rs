@@ -5,8 +5,8 @@ use std::sync::{Arc, RwLock};
 use ticklane_connectors::kv::{EtcdKv, EtcdOptions};
 use ticklane_connectors::log::{KafkaLog, KafkaOptions};
 
+use super::fault_proxy::{FaultProxy, Link, Target};
 use super::services::Services;
-use super::switchboard::{Link, Switchboard, Target};
 use crate::program::{Client, Process, Site, eventually};
 
 pub fn block_on<T>(work: impl Future<Output = T>) -> T {
@@ -16,7 +16,7 @@ pub fn block_on<T>(work: impl Future<Output = T>) -> T {
 pub struct Member {
     pub role: &'static str,
     pub process: Process,
-    /// Its own port, which no relay stands before.
+    /// Its own port, with no relay in front of it.
     pub client: Client,
     /// The relay that the other roles call.
     pub advertised: String,
@@ -24,46 +24,48 @@ pub struct Member {
 
 pub struct Cluster {
     pub members: Vec<Member>,
-    /// Each proxy alone, and all of them together.
+    /// A client for each proxy, and last one that lists them all.
     pub clients: Arc<RwLock<Vec<Client>>>,
-    pub board: Switchboard,
-    pub site: Site,
+    pub faults: FaultProxy,
+    pub env: Site,
     pub services: Services,
 }
 
 impl Cluster {
     /// With no processes yet.
     pub fn new(services: Services) -> Self {
-        let (board, prefix) = (Switchboard::default(), format!("test-{:016x}", fastrand::u64(..)));
-        let relay = |link, variable| board.relay(link, Arc::new((services.variable(variable).to_owned(), 0).into()));
-        let mut site = (Site::new().running("ledger"))
+        let faults = FaultProxy::default();
+        let prefix = format!("test-{:016x}", fastrand::u64(..));
+        let relay = |link, variable| faults.relay(link, Arc::new((services.variable(variable).to_owned(), 0).into()));
+        let mut env = (Site::new().running("ledger"))
             .set("TICKLANE_KAFKA_BROKERS", &relay(Link::Kafka, "KAFKA_BROKERS"))
             .set("TICKLANE_ETCD_ENDPOINTS", &relay(Link::Etcd, "ETCD_ENDPOINTS"))
             .set("TICKLANE_CLUSTER", &prefix)
             .set("TICKLANE_STORE", "store")
             .set("TICKLANE_CHECKPOINT_INTERVAL", "300ms");
-        site.kafka =
+        env.kafka =
             Some(KafkaOptions { brokers: services.variable("KAFKA_BROKERS").to_owned(), prefix, ..Default::default() });
-        Self { members: Vec::new(), clients: Arc::default(), board, site, services }
+        Self { members: Vec::new(), clients: Arc::default(), faults, env, services }
     }
 
     /// Sets a variable for the processes that are started from now on.
     pub fn set(&mut self, variable: &'static str, value: &str) -> &mut Self {
-        self.site.variables.push((variable, value.to_owned()));
+        self.env.variables.push((variable, value.to_owned()));
         self
     }
 
     pub fn use_s3(&mut self) -> &mut Self {
         let [endpoint, id, key] = ["S3_ENDPOINT", "S3_ACCESS_KEY_ID", "S3_SECRET_ACCESS_KEY"]
             .map(|name| self.services.variable(name).to_owned());
-        let relay = self.board.relay(Link::S3, Arc::new((endpoint.trim_start_matches("http://").to_owned(), 0).into()));
+        let relay =
+            self.faults.relay(Link::S3, Arc::new((endpoint.trim_start_matches("http://").to_owned(), 0).into()));
         let store = format!("s3://ticklane/{}", self.kafka().prefix);
         self.set("TICKLANE_STORE", &store).set("TICKLANE_S3_ENDPOINT", &format!("http://{relay}"));
         self.set("TICKLANE_S3_ACCESS_KEY_ID", &id).set("TICKLANE_S3_SECRET_ACCESS_KEY", &key)
     }
 
     pub fn kafka(&self) -> KafkaOptions {
-        self.site.kafka.clone().unwrap()
+        self.env.kafka.clone().unwrap()
     }
 
     pub fn log(&self) -> KafkaLog {
@@ -75,14 +77,15 @@ impl Cluster {
         EtcdKv::new(EtcdOptions { endpoints, prefix: self.kafka().prefix, ..Default::default() }).unwrap()
     }
 
-    /// Starts a process, and gives its id.
+    /// Starts a process, and returns its id.
     pub fn add(&mut self, role: &'static str) -> u32 {
         let target = Target::default();
-        let advertised = self.board.relay(Link::To(role), target.clone());
-        let process = Process::spawn(self.site.command(&[role, "--advertise", &advertised]));
-        self.board.watch(process.id());
-        let greeting = process.after(if role == "worker" { "listening on " } else { "ready on " });
-        let (id, client) = (process.id(), Client(greeting.split(' ').next().unwrap().to_owned()));
+        let advertised = self.faults.relay(Link::To(role), target.clone());
+        let process = Process::spawn(self.env.command(&[role, "--advertise", &advertised]));
+        self.faults.watch(process.id());
+        let announcement = process.after(if role == "worker" { "listening on " } else { "ready on " });
+        let id = process.id();
+        let client = Client(announcement.split(' ').next().unwrap().to_owned());
         target.set((client.0.clone(), id)).unwrap();
         self.members.push(Member { role, process, client, advertised });
         self.list_proxies();
@@ -97,9 +100,9 @@ impl Cluster {
     }
 
     fn list_proxies(&self) {
-        let mut clients = Vec::from_iter(self.with_role("proxy").map(|proxy| proxy.client.clone()));
+        let mut clients: Vec<_> = self.with_role("proxy").map(|proxy| proxy.client.clone()).collect();
         if !clients.is_empty() {
-            clients.push(Client(Vec::from_iter(clients.iter().map(|client| client.0.clone())).join(",")));
+            clients.push(Client(clients.iter().map(|client| client.0.clone()).collect::<Vec<_>>().join(",")));
             *self.clients.write().unwrap() = clients;
         }
     }
@@ -112,7 +115,7 @@ impl Cluster {
         self.members.iter().find(|member| member.process.id() == id).unwrap()
     }
 
-    /// Dropping what this gives is `kill -9`.
+    /// Takes a process out of the cluster. Dropping the result is `kill -9`.
     pub fn remove(&mut self, id: u32) -> Process {
         let member = self.members.extract_if(.., |member| member.process.id() == id).next().unwrap();
         self.list_proxies();
@@ -122,7 +125,9 @@ impl Cluster {
     /// Kills all workers, and starts this many.
     pub fn replace_workers(&mut self, count: usize) {
         self.members.retain(|member| member.role != "worker");
-        (0..count).for_each(|_| _ = self.add("worker"));
+        for _ in 0..count {
+            self.add("worker");
+        }
         self.await_service();
     }
 
@@ -130,8 +135,8 @@ impl Cluster {
         self.clients.read().unwrap().last().unwrap().clone()
     }
 
-    /// The line of `status` for a process, if it has a session.
-    pub fn line_of(&self, id: u32) -> Option<serde_json::Value> {
+    /// The row of `status` for a process, if it has a session.
+    pub fn status_row(&self, id: u32) -> Option<serde_json::Value> {
         let member = self.member(id);
         self.client()
             .status_of(member.role)
@@ -143,7 +148,7 @@ impl Cluster {
     pub fn leader(&self) -> u32 {
         let mut coordinators = self.with_role("coordinator").map(|member| member.process.id()).cycle();
         eventually("a leader", || {
-            coordinators.next().filter(|&id| self.line_of(id).is_some_and(|line| line["state"] == "healthy"))
+            coordinators.next().filter(|&id| self.status_row(id).is_some_and(|line| line["state"] == "healthy"))
         })
     }
 
