@@ -1,4 +1,4 @@
-"""Starts the binary that TICKLANE names, for the tests that use other people's clients."""
+"""Starts the binary that TICKLANE names, for the tests that use third-party clients."""
 
 import json
 import os
@@ -44,7 +44,7 @@ class Server:
 
 @pytest.fixture
 def start(tmp_path):
-    """Starts a server on this test's data, in place of the one before."""
+    """Starts a server on this test's data, and kills the one before."""
     servers = []
     cluster = f"python-{uuid.uuid4().hex}"
 
@@ -102,14 +102,14 @@ def kafka():
 
 
 @pytest.fixture(scope="session")
-def own_kafka(tmp_path_factory):
-    own = topics.OwnKafka(tmp_path_factory.mktemp("kafka"))
-    yield own
-    own.services("down")
+def private_kafka(tmp_path_factory):
+    private = topics.PrivateKafka(tmp_path_factory.mktemp("kafka"))
+    yield private
+    private.services("down")
 
 
 @pytest.fixture
-def site(tmp_path):
-    site = topics.Site(tmp_path, os.environ["KAFKA_BROKERS"])
-    yield site
-    site.close()
+def env(tmp_path):
+    env = topics.Env(tmp_path, os.environ["KAFKA_BROKERS"])
+    yield env
+    env.close()

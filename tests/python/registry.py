@@ -1,6 +1,6 @@
 """A small schema registry on loopback, written from Confluent's documented REST API.
 
-It stands in where the real one of tests/services falls short: it can be taken down, it can ask for a password, and it
+It is used where the real one of tests/services falls short: it can be taken down, it can ask for a password, and it
 serves Protobuf both as text and compiled. It checks no compatibility between versions.
 """
 
@@ -18,7 +18,7 @@ from grpc_tools import protoc
 
 
 def compile_proto(sources, root):
-    """Runs protoc on texts by their file names. Gives the compiled files, with `root` last."""
+    """Runs protoc on texts by their file names. Returns the compiled files, with `root` last."""
     with tempfile.TemporaryDirectory() as folder:
         for name, text in sources.items():
             Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
@@ -28,7 +28,7 @@ def compile_proto(sources, root):
         return list(FileDescriptorSet.FromString(out.read_bytes()).file)
 
 
-class Refusal(Exception):
+class RegistryError(Exception):
     """An error code, which starts with its HTTP status, and a message."""
 
 
@@ -38,7 +38,7 @@ class Registry:
         self.schemas = []
         self.subjects = {}
         self.lock = threading.Lock()
-        # While this is set, it is the answer to everything.
+        # While this is set, every request gets this HTTP status.
         self.status = None
         self.port = 0
         self.server = None
@@ -61,12 +61,12 @@ class Registry:
             self.server.server_close()
             self.server = None
 
-    def answer(self, method, path, query, body):
+    def route(self, method, path, query, body):
         match method, path:
             case "GET", ["schemas", "ids", number]:
                 if not 0 < int(number) <= len(self.schemas):
-                    raise Refusal(40403, f"Schema {number} not found")
-                return self.spell(self.schemas[int(number) - 1], query)
+                    raise RegistryError(40403, f"Schema {number} not found")
+                return self.render(self.schemas[int(number) - 1], query)
             case "GET", ["subjects"]:
                 return sorted(self.subjects)
             case "GET", ["subjects", subject, "versions"]:
@@ -74,7 +74,7 @@ class Registry:
             case "GET", ["subjects", subject, "versions", version]:
                 return self.version(subject, version, query)
             case "POST", ["subjects", subject, "versions"]:
-                schema = essence(body)
+                schema = normalized(body)
                 if schema not in self.schemas:
                     self.schemas.append(schema)
                 number = self.schemas.index(schema) + 1
@@ -83,25 +83,25 @@ class Registry:
                 return {"id": number}
             case "POST", ["subjects", subject]:
                 for version, number in enumerate(self.versions(subject), 1):
-                    if self.schemas[number - 1] == essence(body):
+                    if self.schemas[number - 1] == normalized(body):
                         return self.version(subject, version, query)
-                raise Refusal(40403, "Schema not found")
-        raise Refusal(404, "HTTP 404 Not Found")
+                raise RegistryError(40403, "Schema not found")
+        raise RegistryError(404, "HTTP 404 Not Found")
 
     def versions(self, subject):
         if subject not in self.subjects:
-            raise Refusal(40401, f"Subject '{subject}' not found.")
+            raise RegistryError(40401, f"Subject '{subject}' not found.")
         return self.subjects[subject]
 
     def version(self, subject, version, query):
         versions = self.versions(subject)
         version = len(versions) if version in ("latest", "-1") else int(version)
         if not 0 < version <= len(versions):
-            raise Refusal(40402, f"Version {version} not found.")
+            raise RegistryError(40402, f"Version {version} not found.")
         number = versions[version - 1]
-        return {"subject": subject, "version": version, "id": number, **self.spell(self.schemas[number - 1], query)}
+        return {"subject": subject, "version": version, "id": number, **self.render(self.schemas[number - 1], query)}
 
-    def spell(self, schema, query):
+    def render(self, schema, query):
         # Text has spaces, and what a client registered already compiled has none.
         if schema.get("schemaType") == "PROTOBUF" and query.get("format") == ["serialized"] and " " in schema["schema"]:
             compiled = compile_proto(self.sources("default", schema), "default")[-1]
@@ -115,8 +115,8 @@ class Registry:
         return found
 
 
-def essence(body):
-    """What makes two schemas the same, without the keys that a registry leaves out."""
+def normalized(body):
+    """The keys by which two schemas are compared, without the defaults that a registry leaves out."""
     schema = {key: body[key] for key in ("schema", "schemaType", "references") if body.get(key)}
     return {key: value for key, value in schema.items() if (key, value) != ("schemaType", "AVRO")}
 
@@ -128,14 +128,14 @@ class Handler(BaseHTTPRequestHandler):
         path = [unquote(part) for part in url.path.strip("/").split("/")]
         try:
             if registry.status:
-                raise Refusal(registry.status, "Out of order")
+                raise RegistryError(registry.status, "Out of order")
             login = registry.login and "Basic " + base64.b64encode(":".join(registry.login).encode()).decode()
             if login and self.headers["Authorization"] != login:
-                raise Refusal(401, "Unauthorized")
+                raise RegistryError(401, "Unauthorized")
             with registry.lock:
-                status, reply = 200, registry.answer(self.command, path, parse_qs(url.query), body)
-        except Refusal as refusal:
-            code, message = refusal.args
+                status, reply = 200, registry.route(self.command, path, parse_qs(url.query), body)
+        except RegistryError as error:
+            code, message = error.args
             status, reply = int(str(code)[:3]), {"error_code": code, "message": message}
         content = json.dumps(reply).encode()
         self.send_response(status)

@@ -1,4 +1,4 @@
-"""The token at each door, TLS, and what keeps web pages and SQL in their place."""
+"""The token in each protocol, TLS, cross-origin requests, and SQL's lack of access to the server's files."""
 
 import os
 import socket
@@ -7,7 +7,7 @@ import ssl
 import pytest
 from adbc_driver_flightsql import DatabaseOptions, dbapi
 from pymilvus import MilvusClient, MilvusException
-from web import failure, request
+from web import request, run_failing
 
 TOKEN = "open-sesame"
 
@@ -35,12 +35,12 @@ def flight(uri, token, **options):
         return cursor.fetchall()
 
 
-def test_every_door_needs_the_token(start, token):
+def test_every_protocol_needs_the_token(start, token):
     server = start()
     address = server.address
     for wrong, cause in [("", "needs its token"), (TOKEN[:-1], "token is wrong")]:
         for command in [["sql", "CREATE TABLE t (n INT)"], ["status"], ["tail", "dead_letters"]]:
-            assert cause in failure(*command, "--server", address, TICKLANE_TOKEN=wrong)
+            assert cause in run_failing(*command, "--server", address, TICKLANE_TOKEN=wrong)
         with pytest.raises(dbapi.Error, match=cause):
             flight(f"grpc://{address}", wrong)
         with pytest.raises(MilvusException):
@@ -63,36 +63,36 @@ def test_a_cluster_with_tls_takes_only_roles_that_have_its_token(roles, token, t
     assert proxy.rows("CREATE TABLE t (n INT); INSERT INTO t VALUES (1), (2); SELECT sum(n) FROM t") == [(3,)]
     monkeypatch.setenv("TICKLANE_TOKEN", "another")
     monkeypatch.setenv("TICKLANE_READ_TIMEOUT", "2s")
-    stranger = roles("proxy").ready()
-    assert "different tokens" in failure("sql", "SELECT * FROM t", "--server", stranger.address)
+    outsider = roles("proxy").ready()
+    assert "different tokens" in run_failing("sql", "SELECT * FROM t", "--server", outsider.address)
 
 
 def test_tls_serves_every_client_and_no_plain_one(start, tls):
     server = start()
-    address, authority = server.address, os.environ["KAFKA_CA_FILE"]
+    address, ca_file = server.address, os.environ["KAFKA_CA_FILE"]
     assert server.rows("SELECT 1") == [(1,)]
     assert request(address, "/sql", "SELECT 1 AS n", tls=tls) == (200, '{"n":1}\n')
-    with open(authority) as file:
+    with open(ca_file) as file:
         assert flight(f"grpc+tls://{address}", None, **{DatabaseOptions.TLS_ROOT_CERTS.value: file.read()}) == [(1,)]
-    milvus = MilvusClient(f"https://{address}", server_pem_path=authority, server_name="localhost")
+    milvus = MilvusClient(f"https://{address}", server_pem_path=ca_file, server_name="localhost")
     assert milvus.list_databases() == ["default"]
 
     assert request(address, "/healthz") == (400, "this port needs TLS; use https://\n")
     plain = {f"TICKLANE_TLS_{name}_FILE": "" for name in ["CA", "CERT", "KEY"]}
-    assert "TLS" in failure("status", "--server", address, **plain)
-    assert "certificate" in failure("status", "--server", address, **plain, TICKLANE_TLS_REQUIRED="true")
+    assert "TLS" in run_failing("status", "--server", address, **plain)
+    assert "certificate" in run_failing("status", "--server", address, **plain, TICKLANE_TLS_REQUIRED="true")
 
 
-def test_a_start_that_would_be_unsafe_is_refused(tmp_path):
+def test_an_unsafe_startup_is_rejected(tmp_path):
     run = ["run", "--data", tmp_path / "data", "--listen"]
-    assert "TICKLANE_ALLOW_ANONYMOUS" in failure(*run, "0.0.0.0:0")
-    assert "tls.key_file" in failure(*run, "127.0.0.1:0", TICKLANE_TLS_CERT_FILE="cert.pem")
-    refusal = failure(*run, "127.0.0.1:0", TICKLANE_TOKEN="two words")
-    assert "setting token" in refusal and "two words" not in refusal
+    assert "TICKLANE_ALLOW_ANONYMOUS" in run_failing(*run, "0.0.0.0:0")
+    assert "tls.key_file" in run_failing(*run, "127.0.0.1:0", TICKLANE_TLS_CERT_FILE="cert.pem")
+    error = run_failing(*run, "127.0.0.1:0", TICKLANE_TOKEN="two words")
+    assert "setting token" in error and "two words" not in error
     assert not (tmp_path / "data").exists()
 
 
-def test_a_page_from_elsewhere_cannot_drive_the_server(start):
+def test_cross_origin_requests_and_dns_rebinding_are_rejected(start):
     server = start()
     address, create = server.address, "CREATE TABLE t (n INT)"
     renamed = f"pages.example:{address.split(':')[1]}"
@@ -124,8 +124,8 @@ def test_sql_cannot_touch_the_servers_files(start, tmp_path):
     assert not new.exists()
 
 
-def test_a_connection_that_shows_nothing_is_hung_up_on(start, token):
+def test_an_anonymous_connection_is_closed(start, token):
     host, port = start().address.split(":")
-    with socket.create_connection((host, int(port)), timeout=120) as stranger:
-        stranger.sendall(b"GET /metrics HT")
-        assert stranger.recv(1) == b""
+    with socket.create_connection((host, int(port)), timeout=120) as outsider:
+        outsider.sendall(b"GET /metrics HT")
+        assert outsider.recv(1) == b""

@@ -55,7 +55,7 @@ def test_parameters_stay_values(connection):
         assert cursor.fetchall() == [("'); DROP TABLE t; --",), ("cy",)]
 
 
-def test_a_retry_with_the_same_request_id_counts_once_even_after_a_crash(start):
+def test_a_retry_with_the_same_request_id_commits_once_even_after_a_crash(start):
     header = {"adbc.flight.sql.rpc.call_header.ticklane-request-id": f"{int(time.time() * 1000)}-first"}
     for _ in range(2):
         server = start()

@@ -8,11 +8,11 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-# It has no dot, which in a name would end that of a database.
+# It has no dot, because the part of a name before a dot is a database.
 MARKUP = "<script>ran=1</script><img src=x onerror=ran=1>"
 
-# Keeps the browser's own calls home from leaving the machine.
-NO_NAMES = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+# Keeps the browser's own background requests from leaving the machine.
+NO_DNS = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 
 expect.set_options(timeout=30_000)
 
@@ -22,27 +22,27 @@ def browser():
     program = shutil.which(os.environ.get("CHROMIUM", "chromium"))
     assert program, "install chromium, or name such a browser in CHROMIUM"
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=["--disable-gpu", NO_NAMES])
+        yield playwright.chromium.launch(executable_path=program, args=["--disable-gpu", NO_DNS])
 
 
 @pytest.fixture
-def visit(browser):
+def open_console(browser):
     """Opens a server's console. The test fails if the page throws, breaks its policy or calls another origin."""
     context = browser.new_context()
-    faults = []
+    errors = []
 
-    def visit(server):
+    def open_console(server):
         origin = f"http://{server.address}/"
         page = context.new_page()
-        page.on("pageerror", faults.append)
-        page.on("console", lambda message: "Content Security Policy" in message.text and faults.append(message.text))
-        page.on("request", lambda request: request.url.startswith(origin) or faults.append(request.url))
+        page.on("pageerror", errors.append)
+        page.on("console", lambda message: "Content Security Policy" in message.text and errors.append(message.text))
+        page.on("request", lambda request: request.url.startswith(origin) or errors.append(request.url))
         assert "default-src 'self'" in page.goto(origin).headers["content-security-policy"]
         return page
 
-    yield visit
+    yield open_console
     context.close()
-    assert faults == []
+    assert errors == []
 
 
 def run(page, script):
@@ -55,10 +55,10 @@ def vertex(page, name):
     return page.locator(".vertex").filter(has=page.get_by_text(name, exact=True))
 
 
-def test_the_graph_shows_a_view_over_a_table_and_its_rate(start, visit):
+def test_the_graph_shows_a_view_over_a_table_and_its_rate(start, open_console):
     server = start()
     server.run("sql", "CREATE TABLE sales (n BIGINT); CREATE MATERIALIZED VIEW total AS SELECT sum(n) FROM sales")
-    page = visit(server)
+    page = open_console(server)
     table, view = vertex(page, "sales"), vertex(page, "total")
     expect(table.locator(".kind")).to_have_text("table")
     expect(view.locator(".kind")).to_have_text("view")
@@ -80,7 +80,7 @@ def test_the_graph_shows_a_view_over_a_table_and_its_rate(start, visit):
     expect(table).to_be_visible()
 
 
-def test_markup_shows_as_text(start, visit):
+def test_markup_shows_as_text(start, open_console):
     server = start()
     server.run(
         "sql",
@@ -88,7 +88,7 @@ def test_markup_shows_as_text(start, visit):
             CREATE MATERIALIZED VIEW numbers AS SELECT CAST("{MARKUP}" AS BIGINT) AS n FROM "{MARKUP}";
             INSERT INTO "{MARKUP}" VALUES ('{MARKUP}')""",
     )
-    page = visit(server)
+    page = open_console(server)
     expect(page.locator("#graph")).to_contain_text(MARKUP)
     expect(page.locator("#dead-letters td").last).to_contain_text(MARKUP)
 
@@ -104,8 +104,8 @@ def test_markup_shows_as_text(start, visit):
     assert page.evaluate("window.ran") is None
 
 
-def test_the_sql_box(start, visit):
-    page = visit(start())
+def test_the_sql_box(start, open_console):
+    page = open_console(start())
     run(page, """CREATE TABLE "a""b" (id BIGINT, name TEXT); INSERT INTO "a""b" VALUES (1, 'Ada'), (2, NULL)""")
     expect(page.locator("#results p")).to_have_count(2)
 
@@ -121,17 +121,17 @@ def test_the_sql_box(start, visit):
     expect(page.get_by_role("dialog").locator("td:first-child")).to_have_text(["id", "name"])
 
 
-def test_the_token_is_asked_for_until_it_is_right(start, visit, monkeypatch):
+def test_the_token_is_asked_for_until_it_is_right(start, open_console, monkeypatch):
     token = "only-for-tests-of-the-console"
     monkeypatch.setenv("TICKLANE_TOKEN", token)
-    page = visit(start())
-    field, refusal = page.get_by_label("Token"), page.get_by_role("alert")
+    page = open_console(start())
+    field, alert = page.get_by_label("Token"), page.get_by_role("alert")
     expect(field).to_be_focused()
-    expect(refusal).to_be_hidden()
+    expect(alert).to_be_hidden()
 
     field.fill("wrong")
     field.press("Enter")
-    expect(refusal).to_contain_text("refused")
+    expect(alert).to_contain_text("refused")
     expect(page.get_by_role("main")).to_be_hidden()
 
     field.fill(token)
@@ -142,9 +142,9 @@ def test_the_token_is_asked_for_until_it_is_right(start, visit, monkeypatch):
     assert token not in json.dumps(page.context.storage_state())
 
 
-def test_a_server_that_has_gone_is_reported(start, visit):
+def test_a_server_that_has_gone_is_reported(start, open_console):
     server = start()
-    page = visit(server)
+    page = open_console(server)
     expect(page.locator("#verdict")).to_have_text("Ready")
     server.kill()
     expect(page.locator("#verdict")).to_have_text("Server unreachable")
@@ -152,9 +152,9 @@ def test_a_server_that_has_gone_is_reported(start, visit):
     expect(page.locator("#outcome")).to_contain_text("may or may not have run")
 
 
-def test_every_role_serves_the_overview(served, visit):
+def test_every_role_serves_the_overview(served, open_console):
     for server in [served, *served.others]:
-        page = visit(server)
+        page = open_console(server)
         expect(page.locator("#verdict")).to_have_text("Ready")
         expect(page.locator("#lines b")).to_contain_text(["worker"])
         expect(page.locator("#collections")).to_contain_text("dead_letters" if server is served else served.address)

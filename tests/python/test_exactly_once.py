@@ -12,7 +12,7 @@ from topics import BINARY, ROOT, eventually, on, transact
 
 
 class Shop:
-    """Makes purchases, with aborted and broken ones among them, and knows what must come of them."""
+    """Makes purchases, with aborted and broken ones among them, and knows the totals that they must produce."""
 
     def __init__(self, kafka):
         self.kafka, self.random, self.totals, self.broken = kafka, random.Random(1), defaultdict(list), 0
@@ -57,68 +57,68 @@ def test_the_manual_has_the_examples_as_they_are():
     assert "impl KeyedNode" + (ROOT / "examples/totals.rs").read_text().split("impl KeyedNode")[1] in manual
 
 
-def test_the_job_in_sql_survives_kills(site, own_kafka):
-    shop = Shop(own_kafka)
-    site.set(connections_shop_brokers=own_kafka.brokers, checkpoint_interval="500ms")
+def test_the_job_in_sql_survives_kills(env, private_kafka):
+    shop = Shop(private_kafka)
+    env.set(connections_shop_brokers=private_kafka.brokers, checkpoint_interval="500ms")
     for workers in [2, 1, 3]:
-        server = site.start("run", ROOT / "examples/totals.sql", workers=workers)
+        server = env.start("run", ROOT / "examples/totals.sql", workers=workers)
         shop.buy()
         server.kill()
-    site.start("run", ROOT / "examples/totals.sql")
+    env.start("run", ROOT / "examples/totals.sql")
     shop.check("totals", has_every_step=False)
 
 
 class OneProcess:
-    def __init__(self, site):
-        self.site, self.server = site, site.start()
+    def __init__(self, env):
+        self.env, self.server = env, env.start()
 
-    def upsets(self):
+    def inject_faults(self):
         for workers in [3, 1, 2, 3]:
             self.server.kill()
-            self.server = self.site.start(workers=workers)
+            self.server = self.env.start(workers=workers)
             yield
 
 
 class Cluster:
-    def __init__(self, site):
-        self.site = site
-        brokers = site.variables["TICKLANE_CONNECTIONS_SHOP_BROKERS"]
-        site.set(kafka_brokers=brokers, etcd_endpoints=os.environ["ETCD_ENDPOINTS"], store=site.folder / "store")
-        self.coordinator, self.server, self.proxy = map(site.start, ["coordinator", "proxy", "proxy"])
-        self.workers = [site.start("worker", workers=1) for _ in range(2)]
+    def __init__(self, env):
+        self.env = env
+        brokers = env.variables["TICKLANE_CONNECTIONS_SHOP_BROKERS"]
+        env.set(kafka_brokers=brokers, etcd_endpoints=os.environ["ETCD_ENDPOINTS"], store=env.folder / "store")
+        self.coordinator, self.server, self.proxy = map(env.start, ["coordinator", "proxy", "proxy"])
+        self.workers = [env.start("worker", workers=1) for _ in range(2)]
         eventually("service", lambda: self.server.command("status").returncode == 0)
 
-    def upsets(self):
+    def inject_faults(self):
         eventually("both proxies", lambda: len(self.server.status("source", "purchases")) == 2)
         self.workers.pop().kill()
-        self.workers += [self.site.start("worker", workers=1) for _ in range(2)]
+        self.workers += [self.env.start("worker", workers=1) for _ in range(2)]
         yield
         self.proxy.kill()
         yield
         self.server.await_status("source", "purchases", "6 partitions")
         self.coordinator.kill()
-        self.site.start("coordinator")
+        self.env.start("coordinator")
         yield
         for worker in self.workers[:2]:
             worker.kill()
         yield
 
 
-@pytest.mark.parametrize("shape", [OneProcess, Cluster])
-def test_every_result_of_a_node_and_a_view_comes_once_and_in_order(site, own_kafka, shape):
-    shop, site.program = Shop(own_kafka), BINARY.parent / "examples/totals"
-    site.set(connections_shop_brokers=own_kafka.brokers, checkpoint_interval="500ms")
-    system = shape(site)
+@pytest.mark.parametrize("topology", [OneProcess, Cluster])
+def test_every_result_of_a_node_and_a_view_comes_once_and_in_order(env, private_kafka, topology):
+    shop, env.program = Shop(private_kafka), BINARY.parent / "examples/totals"
+    env.set(connections_shop_brokers=private_kafka.brokers, checkpoint_interval="500ms")
+    system = topology(env)
     query = "SELECT customer, count(*) AS purchases, sum(cents) AS cents FROM purchases GROUP BY customer"
     system.server.sql(f"CREATE SINK sums AS {query} {on('sums')}")
     shop.buy()
-    for _ in system.upsets():
+    for _ in system.inject_faults():
         shop.buy()
         shop.check("totals", has_every_step=True)
-        # The next upset comes while these are on their way.
+        # The next fault comes while these are in flight.
         shop.buy()
         time.sleep(shop.random.random() / 20)
-    own_kafka.restart()
+    private_kafka.restart()
     shop.buy()
     shop.check("totals", has_every_step=True)
     shop.check("sums", has_every_step=False)

@@ -21,12 +21,12 @@ LOGIN = ("ann", "only-for-tests")
 class Serdes:
     """Confluent's serializers and deserializers on one registry."""
 
-    def __init__(self, site, url, login=None):
+    def __init__(self, env, url, login=None):
         config = {"url": url}
-        site.set(connections_shop_registry_url=url)
+        env.set(connections_shop_registry_url=url)
         if login:
             config["basic.auth.user.info"] = ":".join(login)
-            site.set(connections_shop_registry_user=login[0], connections_shop_registry_password=login[1])
+            env.set(connections_shop_registry_user=login[0], connections_shop_registry_password=login[1])
         self.client = SchemaRegistryClient(config)
 
     def to_avro(self, topic, schema, value, references=(), field=MessageField.VALUE):
@@ -58,12 +58,12 @@ class Serdes:
 
 
 @pytest.fixture
-def real(site):
-    return Serdes(site, os.environ["SCHEMA_REGISTRY_URL"])
+def real_serdes(env):
+    return Serdes(env, os.environ["SCHEMA_REGISTRY_URL"])
 
 
 @pytest.fixture
-def stand_in():
+def mock_registry():
     registry = Registry(LOGIN)
     yield registry
     registry.down()
@@ -77,14 +77,14 @@ def message_class(sources, root, name):
 
 
 def record(name, /, **fields):
-    """An Avro record, in which what may be null is so by default."""
+    """An Avro record, whose nullable fields default to null."""
     default = lambda kind: {"default": None} if isinstance(kind, list) else {}
     fields = [{"name": field, "type": kind, **default(kind)} for field, kind in fields.items()]
     return {"type": "record", "name": name, "fields": fields}
 
 
-def logical(base, meaning, **more):
-    return {"type": base, "logicalType": meaning, **more}
+def logical(base, logical_type, **more):
+    return {"type": base, "logicalType": logical_type, **more}
 
 
 def definition(server, table):
@@ -96,9 +96,9 @@ def reasons(server):
     return [reason for (reason,) in server.rows("SELECT reason FROM dead_letters ORDER BY input ->> 'offset'")]
 
 
-def test_avro_of_every_type_goes_through_a_source_and_a_sink_unchanged(site, kafka, real):
-    topic, out, server = kafka.create(), kafka.create(), site.start()
-    real.client.register_schema(f"{topic}-address", Schema(json.dumps(record("geo.Address", zip="int")), "AVRO"))
+def test_avro_of_every_type_goes_through_a_source_and_a_sink_unchanged(env, kafka, real_serdes):
+    topic, out, server = kafka.create(), kafka.create(), env.start()
+    real_serdes.client.register_schema(f"{topic}-address", Schema(json.dumps(record("geo.Address", zip="int")), "AVRO"))
     references = [SchemaReference("geo.Address", f"{topic}-address", 1)]
     schema = record(
         "shop.Order",
@@ -134,7 +134,7 @@ def test_avro_of_every_type_goes_through_a_source_and_a_sink_unchanged(site, kaf
         "counts": {"a": 1, "": -1},
     }
     orders = [order, {**order, "id": 0, "note": None, "stops": [], "counts": {}}]
-    first, second = (real.to_avro(topic, schema, order, references) for order in orders)
+    first, second = (real_serdes.to_avro(topic, schema, order, references) for order in orders)
     kafka.send(topic, [first, first[:-3], b"\0\x7f\0\0\0" + first[5:], {"id": 1}, second])
 
     server.sql(f"""
@@ -148,7 +148,7 @@ def test_avro_of_every_type_goes_through_a_source_and_a_sink_unchanged(site, kaf
     query = "SELECT id, CAST(price AS TEXT), CAST(due AS TEXT), wall, stops FROM orders WHERE note = 'é😀'"
     row = (2**63 - 1, "-123456789012345678.90", "1969-12-31", "2026-01-02T12:00:00.123456", [{"zip": 1}, None])
     server.await_rows(query, [row])
-    copies = [value for _, value in real.from_avro(kafka.await_records(out, 2))]
+    copies = [value for _, value in real_serdes.from_avro(kafka.await_records(out, 2))]
     assert sorted(copies, key=lambda order: -order["id"]) == orders
 
     server.await_rows("SELECT count(*) FROM dead_letters", [(6,)])
@@ -178,11 +178,11 @@ ORDERS = """syntax = "proto3"; package shop;
     }"""
 
 
-@pytest.mark.parametrize("is_real", [True, False], ids=["real", "stand-in"])
-def test_protobuf_of_two_versions_goes_through_a_source_and_a_sink(site, kafka, stand_in, is_real):
-    # Only the stand-in serves a schema compiled, as the deserializer needs it if it is to fetch one.
-    serdes = Serdes(site, os.environ["SCHEMA_REGISTRY_URL"]) if is_real else Serdes(site, stand_in.url, LOGIN)
-    topic, out, server = kafka.create(), kafka.create(), site.start()
+@pytest.mark.parametrize("is_real", [True, False], ids=["real", "mock"])
+def test_protobuf_of_two_versions_goes_through_a_source_and_a_sink(env, kafka, mock_registry, is_real):
+    # The deserializer can fetch only a compiled schema, and only the mock serves those.
+    serdes = Serdes(env, os.environ["SCHEMA_REGISTRY_URL"]) if is_real else Serdes(env, mock_registry.url, LOGIN)
+    topic, out, server = kafka.create(), kafka.create(), env.start()
     old, new = (
         message_class({"geo/address.proto": ADDRESS, "o.proto": ORDERS % added}, "o.proto", "shop.Events.Order")
         for added in ["", "optional int32 added = 10;"]
@@ -210,16 +210,18 @@ def test_protobuf_of_two_versions_goes_through_a_source_and_a_sink(site, kafka, 
     assert "not Protobuf of its schema" in reason
 
 
-def test_debezium_changes_in_avro_keep_a_table_and_its_sinks(site, kafka, real):
-    topic, changes, upserts, server = kafka.create(), kafka.create(), kafka.create(), site.start()
+def test_debezium_changes_in_avro_keep_a_table_and_its_sinks(env, kafka, real_serdes):
+    topic, changes, upserts, server = kafka.create(), kafka.create(), kafka.create(), env.start()
     row = record("Value", id="int", seen=["null", {"type": "long", "connect.name": "io.debezium.time.MicroTimestamp"}])
     envelope = record("db.users.Envelope", before=["null", row], after=["null", "Value"], op="string")
 
     def key(number):
-        return real.to_avro(topic, record("db.users.Key", id="int"), {"id": number}, field=MessageField.KEY)
+        return real_serdes.to_avro(topic, record("db.users.Key", id="int"), {"id": number}, field=MessageField.KEY)
 
     def change(op, before, after):
-        return key((before or after)["id"]), real.to_avro(topic, envelope, {"op": op, "before": before, "after": after})
+        return key((before or after)["id"]), real_serdes.to_avro(
+            topic, envelope, {"op": op, "before": before, "after": after}
+        )
 
     server.sql(f"""
         CREATE TABLE users (id INT PRIMARY KEY, seen TIMESTAMP) {on(topic, format="avro", envelope="debezium")};
@@ -236,7 +238,7 @@ def test_debezium_changes_in_avro_keep_a_table_and_its_sinks(site, kafka, real):
         kafka.send(topic, step)
         kafka.await_records(changes, count)
 
-    by_key = lambda records: sorted(real.from_avro(records), key=lambda pair: pair[0]["id"])
+    by_key = lambda records: sorted(real_serdes.from_avro(records), key=lambda pair: pair[0]["id"])
     early, late = ({"id": 1, "seen": datetime(1970, 1, 1, 0, 0, 0, micros)} for micros in [1, 2])
     other = {"id": 2, "seen": None}
     expected = [("c", None, early), ("u", early, late), ("d", late, None), ("c", None, other), ("d", other, None)]
@@ -245,8 +247,8 @@ def test_debezium_changes_in_avro_keep_a_table_and_its_sinks(site, kafka, real):
     assert server.rows("SELECT * FROM users") == [] and reasons(server) == []
 
 
-def test_a_source_waits_out_a_registry_and_reads_each_version_with_its_own_schema(site, kafka, stand_in):
-    serdes, topic, server = Serdes(site, stand_in.url, LOGIN), kafka.create(), site.start()
+def test_a_source_waits_out_a_registry_and_reads_each_version_with_its_own_schema(env, kafka, mock_registry):
+    serdes, topic, server = Serdes(env, mock_registry.url, LOGIN), kafka.create(), env.start()
     old, new = record("R", a="int", z="string"), record("R", a="long", middle=["null", "string"], z="string")
     kafka.send(topic, [serdes.to_avro(topic, old, {"a": 1, "z": "one"})])
     server.sql(f"CREATE TABLE t (a BIGINT, middle TEXT, z TEXT) {on(topic, format='avro')}")
@@ -254,43 +256,43 @@ def test_a_source_waits_out_a_registry_and_reads_each_version_with_its_own_schem
 
     later = [serdes.to_avro(topic, new, {"a": 2, "middle": "new", "z": "two"})]
     later.append(serdes.to_avro(topic, old, {"a": 3, "z": "three"}))
-    stand_in.down()
+    mock_registry.down()
     kafka.send(topic, later)
     server.await_status("source", "t", "cannot be reached")
     server.kill()
-    server = site.start()
+    server = env.start()
     server.await_status("source", "t", "cannot be reached")
-    stand_in.login = ("ann", "changed")
-    stand_in.up()
+    mock_registry.login = ("ann", "changed")
+    mock_registry.up()
     server.await_status("source", "t", "refuses access")
     for status in [503, 404]:
-        stand_in.status = status
+        mock_registry.status = status
         server.await_status("source", "t", f"answers {status}")
     assert server.rows("SELECT a FROM t") == [(1,)]
 
-    stand_in.login = LOGIN
-    stand_in.up()
+    mock_registry.login = LOGIN
+    mock_registry.up()
     server.await_rows("SELECT * FROM t ORDER BY a", [(1, None, "one"), (2, "new", "two"), (3, None, "three")])
     assert reasons(server) == []
-    assert not any(LOGIN[1] in process.log.read_text() for process in site.processes)
+    assert not any(LOGIN[1] in process.log.read_text() for process in env.processes)
 
 
-def test_a_sink_waits_for_its_registry_after_a_restart(site, kafka, stand_in):
-    serdes, out, server = Serdes(site, stand_in.url, LOGIN), kafka.create(), site.start()
+def test_a_sink_waits_for_its_registry_after_a_restart(env, kafka, mock_registry):
+    serdes, out, server = Serdes(env, mock_registry.url, LOGIN), kafka.create(), env.start()
     server.sql(f"CREATE STREAM s (n BIGINT); CREATE SINK out FROM s {on(out, format='avro')}; INSERT INTO s VALUES (1)")
     kafka.await_records(out, 1)
-    stand_in.down()
+    mock_registry.down()
     server.kill()
-    server = site.start()
+    server = env.start()
     server.sql("INSERT INTO s VALUES (2)")
     server.await_status("sink", "out", "cannot be reached")
-    stand_in.up()
+    mock_registry.up()
     assert serdes.from_avro(kafka.await_records(out, 2)) == [(None, {"n": 1}), (None, {"n": 2})]
 
 
-def test_a_row_that_protobuf_cannot_hold_stalls_its_sink_and_nothing_else(site, kafka, stand_in):
-    Serdes(site, stand_in.url, LOGIN)
-    out, server = kafka.create(), site.start()
+def test_a_row_that_protobuf_cannot_hold_stalls_its_sink_and_nothing_else(env, kafka, mock_registry):
+    Serdes(env, mock_registry.url, LOGIN)
+    out, server = kafka.create(), env.start()
     server.sql(f"CREATE STREAM s (tags TEXT[]); CREATE SINK out FROM s {on(out, format='protobuf')}")
     server.sql("INSERT INTO s VALUES (['a', NULL])")
     server.await_status("sink", "out", "cannot hold a NULL")

@@ -23,8 +23,8 @@ def test_sql_gives_rows_notices_and_causes(start):
         ("/sql?format=xml", query, 400, "xml"),
         ("/nothing", None, 404, "the console is at /"),
     ]:
-        answer = request(address, path, body)
-        assert answer[0] == status and cause in answer[1], answer
+        response = request(address, path, body)
+        assert response[0] == status and cause in response[1], response
 
 
 def test_a_write_with_a_request_id_commits_once(start):

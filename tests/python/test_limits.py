@@ -7,7 +7,7 @@ import subprocess
 from contextlib import ExitStack, closing
 
 import pytest
-from web import BINARY, failure, request
+from web import BINARY, request, run_failing
 
 DATA_BYTES_MAX = 4 << 30
 
@@ -27,18 +27,18 @@ def limited(start, monkeypatch):
     assert servers[0].rows("SELECT count(*) FROM dead_letters") == [(0,)]
 
 
-def check(server, allowed, refused, cause):
-    assert (answer := request(server.address, "/sql", allowed))[0] == 200, answer
-    assert (answer := request(server.address, "/sql", refused))[0] == 400 and cause in answer[1], answer
+def check(server, allowed, rejected, cause):
+    assert (response := request(server.address, "/sql", allowed))[0] == 200, response
+    assert (response := request(server.address, "/sql", rejected))[0] == 400 and cause in response[1], response
 
 
 def test_script(limited):
     server, script = limited(script_bytes_max=2000), "SELECT 1".ljust(2000)
     check(server, script, script + " ", "script.bytes_max")
-    assert "script.bytes_max" in failure("sql", script + " ", "--server", server.address)
+    assert "script.bytes_max" in run_failing("sql", script + " ", "--server", server.address)
 
 
-def test_answer(limited):
+def test_response(limited):
     text = "SELECT repeat('x', {}) AS t"
     check(limited(http_bytes_max=2000), text.format(1991), text.format(1992), "http.bytes_max")
 
@@ -96,11 +96,11 @@ def test_clients(limited):
             connection.request("POST", "/sql", "SELECT 1 AS n")
             assert connection.getresponse().read() == b'{"n":1}\n'
         assert request(server.address, "/metrics")[0] == 429
-        assert "clients_max" in failure("status", "--server", server.address)
+        assert "clients_max" in run_failing("status", "--server", server.address)
         assert request(server.address, "/readyz")[0] == 200
 
 
-def test_a_slow_tail_is_cut_off_and_holds_no_write_up(limited):
+def test_a_slow_tail_is_disconnected_and_blocks_no_write(limited):
     server = limited(tail_bytes_max="1MiB")
     server.run("sql", "CREATE TABLE t (id BIGINT PRIMARY KEY, note TEXT); INSERT INTO t VALUES (0, '')")
     command = [BINARY, "tail", "t", "--format", "json", "--server", server.address]

@@ -1,18 +1,18 @@
-"""Sinks on real Kafka, read by an outside consumer of committed records."""
+"""Sinks on real Kafka, read by a third-party consumer of committed records."""
 
 import json
 import time
 
-from topics import END_TRANSACTION, PATIENCE, Relay, eventually, on
+from topics import END_TRANSACTION, TIMEOUT, Relay, eventually, on
 
 
 def keyed(records):
     return [(json.loads(record.key()), record.value() and json.loads(record.value())) for record in records]
 
 
-def test_each_mode_expresses_the_changes_of_its_query(site, kafka):
-    upserts, changes, bag, total, server = *(kafka.create() for _ in range(4)), site.start()
-    said = server.sql(f"""
+def test_each_mode_expresses_the_changes_of_its_query(env, kafka):
+    upserts, changes, bag, total, server = *(kafka.create() for _ in range(4)), env.start()
+    notices = server.sql(f"""
         CREATE TABLE t (id BIGINT PRIMARY KEY, name TEXT);
         INSERT INTO t VALUES (1, 'a');
         CREATE SINK upserts FROM t {on(upserts)};
@@ -21,7 +21,7 @@ def test_each_mode_expresses_the_changes_of_its_query(site, kafka):
         CREATE SINK total AS SELECT count(*) AS n FROM t {on(total)};
         UPDATE t SET name = 'b'; INSERT INTO t VALUES (1, 'b'); DELETE FROM t;
         DROP SINK upserts""")
-    assert "it writes upserts and tombstones" in said
+    assert "it writes upserts and tombstones" in notices
     a, b, key = {"id": 1, "name": "a"}, {"id": 1, "name": "b"}, {"id": 1}
     assert keyed(kafka.await_records(upserts, 3)) == [(key, a), (key, b), (key, None)]
     events = lambda topic, count: [(it["op"], it["before"], it["after"]) for it in kafka.await_values(topic, count)]
@@ -44,13 +44,13 @@ def test_each_mode_expresses_the_changes_of_its_query(site, kafka):
         ("INSERT INTO total VALUES (1)", "follows its query"),
         ("DROP TABLE t", "CASCADE"),
     ]:
-        assert words in server.refusal(script)
+        assert words in server.sql_error(script)
     server.sql("DROP TABLE t CASCADE")
     assert server.rows("SHOW SINKS") == []
 
 
-def test_keys_go_where_the_java_client_puts_them_also_once_the_topic_has_grown(site, kafka):
-    topic, server = f"made-{site.cluster}", site.start()
+def test_keys_go_where_the_java_client_puts_them_also_once_the_topic_has_grown(env, kafka):
+    topic, server = f"made-{env.cluster}", env.start()
     server.sql(f"""
         CREATE STREAM s (name TEXT, n BIGINT);
         CREATE SINK out FROM s {on(topic, key="name", key_format="raw", partitions=3)}""")
@@ -60,8 +60,8 @@ def test_keys_go_where_the_java_client_puts_them_also_once_the_topic_has_grown(s
         records = [it for it in kafka.await_records(topic, 200 * (n + 1)) if json.loads(it.value())["n"] == n]
         mirror = kafka.create(partitions)
         kafka.send(mirror, [(record.key(), b"") for record in records], partition=-1)
-        places = lambda records: {record.key(): record.partition() for record in records}
-        return len(records) == 200 and places(records) == places(kafka.read(mirror))
+        partitions_by_key = lambda records: {record.key(): record.partition() for record in records}
+        return len(records) == 200 and partitions_by_key(records) == partitions_by_key(kafka.read(mirror))
 
     server.sql(insert(0))
     assert check(0, 3)
@@ -74,17 +74,17 @@ def test_keys_go_where_the_java_client_puts_them_also_once_the_topic_has_grown(s
 
     # A replay puts every row in the lane that it had.
     server.kill()
-    site.start(workers=3).sql(insert(last + 1))
+    env.start(workers=3).sql(insert(last + 1))
     assert check(last + 1, 7) and len(kafka.read(topic)) == 200 * (last + 2)
 
 
 class Job:
     """Numbers that go through a relay into a topic."""
 
-    def __init__(self, site, kafka, **settings):
-        self.site, self.kafka, self.relay, self.topic = site, kafka, Relay(kafka.brokers), kafka.create(2)
-        site.set(connections_shop_brokers=self.relay.address, checkpoint_interval="200ms", **settings)
-        self.server, self.count = site.start(), 0
+    def __init__(self, env, kafka, **settings):
+        self.env, self.kafka, self.relay, self.topic = env, kafka, Relay(kafka.brokers), kafka.create(2)
+        env.set(connections_shop_brokers=self.relay.address, checkpoint_interval="200ms", **settings)
+        self.server, self.count = env.start(), 0
         self.server.sql(f"""
             CREATE STREAM s (k BIGINT, n BIGINT); CREATE SINK out FROM s {on(self.topic, key="k")};
             CREATE MATERIALIZED VIEW seen AS SELECT count(*) FROM s""")
@@ -96,7 +96,7 @@ class Job:
     def restart(self, pause=0):
         self.server.kill()
         time.sleep(pause)
-        self.server = self.site.start(workers=1 + len(self.site.processes) % 3)
+        self.server = self.env.start(workers=1 + len(self.env.processes) % 3)
 
     def check(self):
         values = self.kafka.await_values(self.topic, self.count)
@@ -105,13 +105,13 @@ class Job:
         ]
 
 
-def test_a_kill_on_either_side_of_a_commit_or_a_checkpoint_loses_and_repeats_nothing(site, kafka):
-    job = Job(site, kafka, connections_shop_client_transaction_timeout_ms=3000)
-    # The broker looks for transactions that have run out every 10 s.
+def test_a_kill_on_either_side_of_a_commit_or_a_checkpoint_loses_and_repeats_nothing(env, kafka):
+    job = Job(env, kafka, connections_shop_client_transaction_timeout_ms=3000)
+    # The broker looks for transactions that have timed out every 10 s.
     for side, pause in [("before", 0), ("after", 0), ("before", 14)]:
-        came, _ = job.relay.hold(side, END_TRANSACTION)
+        arrived, _ = job.relay.hold(side, END_TRANSACTION)
         job.insert()
-        assert came.wait(PATIENCE)
+        assert arrived.wait(TIMEOUT)
         job.restart(pause)
         job.check()
     for awaits_checkpoint in [False, True]:
@@ -125,35 +125,35 @@ def test_a_kill_on_either_side_of_a_commit_or_a_checkpoint_loses_and_repeats_not
     job.check()
 
 
-def test_a_sink_waits_for_an_open_transaction_and_a_late_commit_changes_nothing(site, kafka):
-    job = Job(site, kafka)
+def test_a_sink_waits_for_an_open_transaction_and_a_late_commit_changes_nothing(env, kafka):
+    job = Job(env, kafka)
     job.insert()
     job.check()
-    other = kafka.producer(**{"transactional.id": site.cluster})
+    other = kafka.producer(**{"transactional.id": env.cluster})
     other.begin_transaction()
-    other.produce(f"{site.cluster}.sink-progress", b"1", b"another")
-    other.flush(PATIENCE)
+    other.produce(f"{env.cluster}.sink-progress", b"1", b"another")
+    other.flush(TIMEOUT)
     # This progress lies behind the open transaction, where a reader of committed records cannot see it.
     job.insert()
     job.check()
-    came, goes = job.relay.hold("before", END_TRANSACTION)
+    arrived, released = job.relay.hold("before", END_TRANSACTION)
     job.insert()
-    assert came.wait(PATIENCE)
+    assert arrived.wait(TIMEOUT)
     job.restart()
     job.insert()
     job.server.await_status("sink", "out", "waiting for a transaction")
     assert max(it["n"] for it in kafka.await_values(job.topic, 40)) < 60
-    goes.set()
-    other.commit_transaction(PATIENCE)
+    released.set()
+    other.commit_transaction(TIMEOUT)
     job.check()
 
 
-def test_an_outage_holds_back_checkpoints_but_not_reads_and_what_had_no_room_is_replayed(site, own_kafka):
-    job = Job(site, own_kafka, sink_bytes_max="64KiB")
-    job.server.sql(f"CREATE SINK doomed FROM s {on(own_kafka.create())}")
+def test_an_outage_blocks_checkpoints_but_not_reads_and_overflowed_output_is_replayed(env, private_kafka):
+    job = Job(env, private_kafka, sink_bytes_max="64KiB")
+    job.server.sql(f"CREATE SINK doomed FROM s {on(private_kafka.create())}")
     job.insert()
     job.check()
-    with own_kafka.frozen():
+    with private_kafka.frozen():
         job.insert()
         job.server.await_status("sink", "out", "cannot reach Kafka")
         job.server.await_status("role", "worker", "a checkpoint waits for sink")

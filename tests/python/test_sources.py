@@ -1,4 +1,4 @@
-"""Sources on real Kafka, filled by an outside producer."""
+"""Sources on real Kafka, filled by a third-party producer."""
 
 import json
 import os
@@ -9,26 +9,26 @@ from pathlib import Path
 
 import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
-from topics import PATIENCE, Relay, eventually, on, transact
+from topics import TIMEOUT, Relay, eventually, on, transact
 
 
 def numbers(values):
     return [{"n": n} for n in values]
 
 
-def test_every_codec_is_read_with_its_metadata_and_only_what_has_committed(site, kafka):
-    topic, server = kafka.create(2), site.start()
+def test_every_codec_is_read_with_its_metadata_and_only_what_has_committed(env, kafka):
+    topic, server = kafka.create(2), env.start()
     for n, codec in enumerate(["none", "gzip", "snappy", "lz4", "zstd"]):
         record = (f"key {n}".encode(), {"N": n, "deep": {"tags": [codec]}, "padding": "x" * 1000})
         more = {"headers": [("trace", b"old"), ("trace", codec.encode())], "timestamp": 1000 * (n + 1)}
         kafka.send(topic, [record], partition=1, config={"compression.codec": codec}, **more)
     transact(kafka, topic, [(topic, b"aborted", {"n": 98})], commits=False)
     transact(kafka, topic, [(topic, b"committed", {"n": 99})])
-    said = server.sql(f"""
+    notices = server.sql(f"""
         CREATE TABLE t (n BIGINT, deep STRUCT<tags TEXT[]>, kind TEXT DEFAULT 'plain', key TEXT METADATA,
             headers MAP(TEXT, TEXT) METADATA, p INT METADATA FROM 'partition', o BIGINT METADATA FROM 'offset' NOT NULL,
             at TIMESTAMP METADATA FROM 'timestamp') {on(topic, group=topic)}""")
-    assert "2 partitions) from the earliest offset" in said
+    assert "2 partitions) from the earliest offset" in notices
     server.await_rows("SELECT n FROM t ORDER BY n", [(n,) for n in [0, 1, 2, 3, 4, 99]])
     assert server.rows("SELECT * FROM t WHERE n = 3") == [
         (3, {"tags": ["lz4"]}, "plain", "key 3", {"trace": "lz4"}, 1, 3, "1970-01-01T00:00:04")
@@ -41,16 +41,16 @@ def test_every_codec_is_read_with_its_metadata_and_only_what_has_committed(site,
     server.sql(statement.replace("TABLE t ", "TABLE again ").replace(f"\"group\" = '{topic}'", "start = 'earliest'"))
     server.await_rows("SELECT * FROM again ORDER BY n", server.rows("SELECT * FROM t ORDER BY n"))
 
-    def lag():
-        found = kafka.admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(topic)])[topic].result(PATIENCE)
+    def committed_offsets():
+        found = kafka.admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(topic)])[topic].result(TIMEOUT)
         return sum(partition.offset for partition in found.topic_partitions)
 
     # Five records, and two with their markers.
-    eventually("the group's offsets", lambda: lag() == 9)
+    eventually("the group's offsets", lambda: committed_offsets() == 9)
 
 
-def test_a_source_starts_where_it_is_told_and_can_be_paused_and_reset(site, kafka):
-    topic, server = kafka.create(2), site.start()
+def test_a_source_starts_where_it_is_told_and_can_be_paused_and_reset(env, kafka):
+    topic, server = kafka.create(2), env.start()
     for n in range(6):
         kafka.send(topic, numbers([n]), partition=n % 2, timestamp=60_000 * (n + 1))
     starts = {"a": "latest", "b": "2", "c": "0:1, 1:3", "d": "1970-01-01T00:04:00Z"}
@@ -63,7 +63,7 @@ def test_a_source_starts_where_it_is_told_and_can_be_paused_and_reset(site, kafk
     server.sql("ALTER SOURCE a PAUSE")
     kafka.send(topic, numbers([7]))
     server.kill()
-    server = site.start()
+    server = env.start()
     server.await_rows("SELECT max(n) FROM b", [(7,)])
     assert server.rows("SELECT n FROM a") == [(6,)]
     assert server.rows("SHOW SOURCES")[0] == ("a", topic, 2, "paused")
@@ -75,12 +75,12 @@ def test_a_source_starts_where_it_is_told_and_can_be_paused_and_reset(site, kafk
     server.await_rows("SELECT n FROM a ORDER BY n", [(5,), (6,), (7,), (8,)])
 
 
-def test_a_stream_waits_for_the_end_of_its_script_and_for_a_reader(site, kafka):
-    topic, server = kafka.create(), site.start()
+def test_a_stream_waits_for_the_end_of_its_script_and_for_a_reader(env, kafka):
+    topic, server = kafka.create(), env.start()
     kafka.send(topic, numbers(range(100)))
     view = "CREATE MATERIALIZED VIEW {} AS SELECT count(*) FROM {}".format
     server.sql(f"CREATE STREAM unread (n BIGINT) {on(topic)}")
-    server.refusal(f"CREATE STREAM s (n BIGINT) {on(topic)}; {view('first', 's')}; {view('second', 'typo')}")
+    server.sql_error(f"CREATE STREAM s (n BIGINT) {on(topic)}; {view('first', 's')}; {view('second', 'typo')}")
     server.await_status("source", "unread", "waiting for a view")
     server.await_status("source", "s", "waiting for its script")
     pause = "SELECT count(*) FROM range(3000000)"
@@ -89,14 +89,14 @@ def test_a_stream_waits_for_the_end_of_its_script_and_for_a_reader(site, kafka):
         server.await_rows(f"SELECT * FROM {name}", [(100,)])
 
 
-def test_mistakes_are_refused_by_name_and_secrets_never_show(site, kafka):
+def test_bad_options_are_rejected_by_name_and_secrets_never_show(env, kafka):
     sasl = os.environ["KAFKA_SASL_BROKERS"]
     for name, password in [("good", os.environ["KAFKA_PASSWORD"]), ("bad", "sesame")]:
         client = {"security_protocol": "SASL_SSL", "sasl_mechanism": "SCRAM-SHA-256", "sasl_password": password}
         client |= {"sasl_username": os.environ["KAFKA_USER"], "ssl_ca_location": os.environ["KAFKA_CA_FILE"]}
-        site.set(**{f"connections_{name}_client_{key}": value for key, value in client.items()})
-        site.set(**{f"connections_{name}_brokers": sasl})
-    topic, server = kafka.create(), site.start()
+        env.set(**{f"connections_{name}_client_{key}": value for key, value in client.items()})
+        env.set(**{f"connections_{name}_brokers": sasl})
+    topic, server = kafka.create(), env.start()
     for columns, options, words in [
         ("n INT", {"topic": "no-such-topic"}, "does not exist"),
         ("n INT", {"connection": "other"}, "there is no connection other"),
@@ -107,12 +107,12 @@ def test_mistakes_are_refused_by_name_and_secrets_never_show(site, kafka):
         ("n INT", {"start": "soon"}, "a source starts at"),
         ("n INT", {"start": "5"}, "can start at 0 to 0"),
         ("n INT", {"envelope": "debezium"}, "PRIMARY KEY"),
-        ("n INT", {"topic": f"{site.cluster}.ticks"}, "Ticklane's own"),
+        ("n INT", {"topic": f"{env.cluster}.ticks"}, "Ticklane's own"),
         ("n INT, o TEXT METADATA FROM 'offset'", {}, "offset is BIGINT"),
         ("n INT METADATA", {}, "METADATA FROM takes one of"),
     ]:
-        refusal = server.refusal(f"CREATE TABLE t ({columns}) {on(**{'topic': topic, **options})}")
-        assert words in refusal and "sesame" not in refusal
+        error = server.sql_error(f"CREATE TABLE t ({columns}) {on(**{'topic': topic, **options})}")
+        assert words in error and "sesame" not in error
     assert server.rows("SHOW SOURCES") == []
 
     kafka.send(topic, numbers([1]))
@@ -120,20 +120,20 @@ def test_mistakes_are_refused_by_name_and_secrets_never_show(site, kafka):
     server.await_rows("SELECT n FROM t", [(1,)])
     shown = str(server.rows("SHOW CREATE TABLE t")) + server.command("status").stdout
     server.terminate()
-    stored = b"".join(path.read_bytes() for path in site.folder.rglob("*") if path.is_file())
+    stored = b"".join(path.read_bytes() for path in env.folder.rglob("*") if path.is_file())
     assert os.environ["KAFKA_PASSWORD"].encode() not in stored + shown.encode()
 
 
-def test_quiet_partitions_hold_no_window_and_a_slow_one_loses_no_row(site, kafka):
+def test_quiet_partitions_hold_no_window_and_a_slow_one_loses_no_row(env, kafka):
     relay, topic = Relay(kafka.brokers), kafka.create(4)
     relay.after = lambda kind: time.sleep(0.02 if kind == 1 else 0)
-    site.set(connections_shop_brokers=relay.address, connections_shop_client_max_partition_fetch_bytes=1000)
+    env.set(connections_shop_brokers=relay.address, connections_shop_client_max_partition_fetch_bytes=1000)
     at = lambda seconds: [{"at": datetime.fromtimestamp(second, UTC).isoformat()} for second in seconds]
     # One is far ahead, one is never written, one has gone quiet, and one has a backlog that takes many fetches.
     kafka.send(topic, at([1000]), partition=0)
     kafka.send(topic, at([0]), partition=2)
     kafka.send(topic, at(range(600)), partition=3, config={"batch.num.messages": 10})
-    server = site.start()
+    server = env.start()
     server.sql(f"""
         CREATE STREAM s (at TIMESTAMPTZ) {on(topic, event_time="at")};
         CREATE MATERIALIZED VIEW minutes WITH (emit = 'on_close') AS
@@ -144,14 +144,14 @@ def test_quiet_partitions_hold_no_window_and_a_slow_one_loses_no_row(site, kafka
     server.kill()
     kafka.send(topic, at([2000]), partition=0)
     kafka.send(topic, at(range(1020, 1620)), partition=3, config={"batch.num.messages": 10})
-    server = site.start()
+    server = env.start()
     server.await_rows("SELECT sum(n) FROM minutes", [(1202,)])
     assert server.rows("SELECT count(*) FROM dead_letters") == [(0,)]
 
 
-def test_a_topic_that_is_replaced_stops_its_source_alone(site, kafka):
+def test_a_topic_that_is_replaced_stops_its_source_alone(env, kafka):
     names = {"fewer_records": (2, 1), "fewer_partitions": (1, 5), "more_records": (2, 20)}
-    topics, server = {name: kafka.create(2) for name in [*names, "bystander"]}, site.start()
+    topics, server = {name: kafka.create(2) for name in [*names, "bystander"]}, env.start()
     for name, topic in topics.items():
         kafka.send(topic, numbers(range(5)))
         server.sql(f"CREATE TABLE {name} (n BIGINT) {on(topic)}")
@@ -164,7 +164,7 @@ def test_a_topic_that_is_replaced_stops_its_source_alone(site, kafka):
             server.kill()
         kafka.delete(topics[name])
         kafka.send(kafka.create(partitions, topics[name]), numbers(range(100, 100 + records)))
-    server = site.start()
+    server = env.start()
     kafka.send(topics["bystander"], numbers([5]))
     server.await_rows("SELECT count(*) FROM bystander", [(6,)])
     for name, (_, records) in names.items():
@@ -174,12 +174,12 @@ def test_a_topic_that_is_replaced_stops_its_source_alone(site, kafka):
         server.await_rows(f"SELECT count(*) FROM {name}", [(5 + records,)])
 
 
-def test_records_that_were_deleted_unread_are_named_and_never_skipped(site, kafka):
-    topic, server = kafka.create(), site.start()
+def test_records_that_were_deleted_unread_are_named_and_never_skipped(env, kafka):
+    topic, server = kafka.create(), env.start()
     server.sql(f"CREATE TABLE t (n BIGINT) {on(topic, start='0')}; ALTER SOURCE t PAUSE")
     kafka.send(topic, numbers(range(5)))
     [deleted] = kafka.admin.delete_records([TopicPartition(topic, 0, 3)]).values()
-    deleted.result(PATIENCE)
+    deleted.result(TIMEOUT)
     server.sql("ALTER SOURCE t RESUME")
     advice = server.await_status("source", "t", "offsets 0 to 2 of partition 0")["detail"]
     server.sql(advice[advice.index("ALTER SOURCE") :].split(";")[0])
@@ -187,8 +187,8 @@ def test_records_that_were_deleted_unread_are_named_and_never_skipped(site, kafk
 
 
 @pytest.mark.parametrize("at_once", [True, False])
-def test_tombstones_and_changes_without_a_before_image_apply_by_key(site, kafka, at_once):
-    changes, upserts, server = kafka.create(), kafka.create(), site.start()
+def test_tombstones_and_changes_without_a_before_image_apply_by_key(env, kafka, at_once):
+    changes, upserts, server = kafka.create(), kafka.create(), env.start()
     row = lambda id, name: {"id": id, "name": name}
     delete = ({"id": 1}, {"op": "d", "before": {"id": 1}, "after": None})
     steps = [
@@ -219,9 +219,9 @@ def test_tombstones_and_changes_without_a_before_image_apply_by_key(site, kafka,
     assert server.rows("SELECT count(*) FROM dead_letters") == [(0,)]
 
 
-def test_bad_records_are_reported_once_or_stop_the_source(site, kafka):
-    site.set(checkpoint_interval="200ms", log_message_bytes_max="64KiB")
-    topic, letters, server = kafka.create(), kafka.create(), site.start()
+def test_bad_records_are_reported_once_or_stop_the_source(env, kafka):
+    env.set(checkpoint_interval="200ms", log_message_bytes_max="64KiB")
+    topic, letters, server = kafka.create(), kafka.create(), env.start()
     good = {"n": 1, "at": "2020-01-01T00:00:00Z"}
     bad = [
         b'{"n": 2',
@@ -243,7 +243,7 @@ def test_bad_records_are_reported_once_or_stop_the_source(site, kafka):
         stop = server.await_status("source", "stops", f"offset 1 of partition 0 of topic {topic} is a bad record")
         assert stop["state"] == "failed"
         server.kill()
-        server = site.start()
+        server = env.start()
 
     kafka.send(topic, [good])
     server.await_rows("SELECT count(*) FROM skips", [(2,)])
@@ -258,8 +258,8 @@ def test_bad_records_are_reported_once_or_stop_the_source(site, kafka):
     server.await_rows("SELECT count(*) FROM stops", [(2,)])
 
 
-def test_dead_letters_are_bounded_and_count_what_they_shed(site, kafka):
-    topic, server = kafka.create(), site.start()
+def test_dead_letters_are_bounded_and_count_what_they_evict(env, kafka):
+    topic, server = kafka.create(), env.start()
     for _ in range(3):
         kafka.send(topic, [b"?"] * 40_000)
     kafka.send(topic, numbers([1]))
@@ -270,30 +270,30 @@ def test_dead_letters_are_bounded_and_count_what_they_shed(site, kafka):
     assert 90_000 <= count <= 100_000 and count + first == 120_000
     assert server.rows("SELECT input FROM dead_letters WHERE node = 'dead_letters'") == [({"shed": first},)]
     server.kill()
-    assert site.start(workers=3).rows(kept) == [(count, first)]
+    assert env.start(workers=3).rows(kept) == [(count, first)]
 
 
-def test_a_frozen_broker_holds_up_neither_a_drop_nor_a_stop(site, own_kafka):
-    site.set(connections_shop_brokers=own_kafka.brokers, stop_timeout="2s")
-    topic, server = own_kafka.create(), site.start()
-    own_kafka.send(topic, numbers([1]))
+def test_a_frozen_broker_holds_up_neither_a_drop_nor_a_stop(env, private_kafka):
+    env.set(connections_shop_brokers=private_kafka.brokers, stop_timeout="2s")
+    topic, server = private_kafka.create(), env.start()
+    private_kafka.send(topic, numbers([1]))
     server.sql(f"""
         CREATE TABLE gone (n BIGINT) {on(topic)}; CREATE TABLE kept (n BIGINT) {on(topic)};
-        CREATE TABLE plain (n BIGINT); CREATE SINK out FROM plain {on(own_kafka.create(), mode="debezium")}""")
+        CREATE TABLE plain (n BIGINT); CREATE SINK out FROM plain {on(private_kafka.create(), mode="debezium")}""")
     server.await_rows("SELECT * FROM gone UNION ALL SELECT * FROM kept", [(1,), (1,)])
-    with own_kafka.frozen():
+    with private_kafka.frozen():
         server.await_status("source", "kept", "cannot reach Kafka")
         server.sql("DROP TABLE gone; INSERT INTO plain VALUES (2)")
         assert server.rows("SELECT * FROM plain") == [(2,)]
         server.terminate()
-        server = site.start()
-    own_kafka.send(topic, numbers([3]))
+        server = env.start()
+    private_kafka.send(topic, numbers([3]))
     server.await_rows("SELECT n FROM kept ORDER BY n", [(1,), (3,)])
     assert server.rows("SELECT count(*) FROM dead_letters") == [(0,)]
 
 
-def test_sources_that_come_and_go_leave_no_thread_or_descriptor(site, kafka):
-    topic, server = kafka.create(), site.start()
+def test_sources_that_come_and_go_leave_no_thread_or_descriptor(env, kafka):
+    topic, server = kafka.create(), env.start()
     kafka.send(topic, numbers([1]))
 
     def cycle():
@@ -302,7 +302,7 @@ def test_sources_that_come_and_go_leave_no_thread_or_descriptor(site, kafka):
         server.sql("DROP TABLE t")
 
     def held():
-        """Threads of their own, descriptors, and threads of the pool for blocking work."""
+        """The numbers of dedicated threads, of file descriptors, and of threads in tokio's pools."""
         process, names = Path(f"/proc/{server.child.pid}"), []
         for thread in (process / "task").iterdir():
             with suppress(OSError):
@@ -312,7 +312,7 @@ def test_sources_that_come_and_go_leave_no_thread_or_descriptor(site, kafka):
 
     server.rows("SELECT 1")
     before = held()
-    # Idle work goes round the pool, and so keeps a few of its threads. A leak would be one for each cycle.
+    # Periodic work rotates through the pool, and so keeps a few of its threads alive. A leak would be one for each cycle.
     before[-1] += 8
     for _ in range(int(os.environ.get("CYCLES", "20"))):
         cycle()

@@ -1,4 +1,4 @@
-"""What the tests of sources and sinks stand on: outside Kafka clients, a relay, and processes that can be killed."""
+"""Helpers for the tests of sources and sinks: third-party Kafka clients, a relay, and processes that can be killed."""
 
 import contextlib
 import json
@@ -18,13 +18,14 @@ from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
 
 BINARY = Path(os.environ["TICKLANE"])
 ROOT = Path(__file__).parents[2]
-# No test measures time. This only keeps a hang from lasting.
-PATIENCE = 120
+# No test measures time. This only bounds a hang.
+TIMEOUT = 120
+# The API key of Kafka's EndTxn request.
 END_TRANSACTION = 26
 
 
 def eventually(what, check):
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not (found := check()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.1)
@@ -36,7 +37,7 @@ def encoded(value):
 
 
 class Kafka:
-    """A broker, as clients that Ticklane has no part in see it."""
+    """A broker, seen through Confluent's clients."""
 
     def __init__(self, brokers):
         self.brokers = brokers
@@ -44,47 +45,47 @@ class Kafka:
         self.admin = AdminClient(self.config)
 
     def partitions(self, topic):
-        found = self.admin.list_topics(timeout=PATIENCE).topics.get(topic)
+        found = self.admin.list_topics(timeout=TIMEOUT).topics.get(topic)
         return len(found.partitions) if found else 0
 
     def create(self, partitions=1, name=None, **config):
         name = name or f"topic-{uuid.uuid4().hex}"
-        self.admin.create_topics([NewTopic(name, partitions, config=config)])[name].result(PATIENCE)
+        self.admin.create_topics([NewTopic(name, partitions, config=config)])[name].result(TIMEOUT)
         eventually("the topic", lambda: self.partitions(name) == partitions)
         return name
 
     def grow(self, topic, partitions):
-        self.admin.create_partitions([NewPartitions(topic, partitions)])[topic].result(PATIENCE)
+        self.admin.create_partitions([NewPartitions(topic, partitions)])[topic].result(TIMEOUT)
         eventually("the partitions", lambda: self.partitions(topic) == partitions)
 
     def delete(self, topic):
         if self.partitions(topic):
-            self.admin.delete_topics([topic])[topic].result(PATIENCE)
+            self.admin.delete_topics([topic])[topic].result(TIMEOUT)
             eventually("the deletion", lambda: not self.partitions(topic))
 
     def producer(self, **config):
         producer = Producer({**self.config, "enable.idempotence": True, "partitioner": "murmur2", **config})
         if "transactional.id" in config:
-            producer.init_transactions(PATIENCE)
+            producer.init_transactions(TIMEOUT)
         return producer
 
     def send(self, topic, values, partition=0, config=None, **more):
         """A value that is a tuple is a key and a value."""
         producer, failures = self.producer(**(config or {})), []
         # An idle producer takes a second to find its leader.
-        producer.list_topics(topic, PATIENCE)
+        producer.list_topics(topic, TIMEOUT)
         for value in values:
             key, value = value if isinstance(value, tuple) else (None, value)
             report = lambda error, _: failures.append(error)
             producer.produce(topic, encoded(value), encoded(key), partition=partition, on_delivery=report, **more)
-        assert producer.flush(PATIENCE) == 0 and not any(failures), failures
+        assert producer.flush(TIMEOUT) == 0 and not any(failures), failures
 
     def read(self, topic):
-        """All that has committed, each partition's in order."""
+        """Every committed record, in order within each partition."""
         consumer = Consumer({**self.config, "group.id": "test", "enable.partition.eof": True, "fetch.wait.max.ms": 10})
         unread, records = set(range(self.partitions(topic))), []
         consumer.assign([TopicPartition(topic, partition, OFFSET_BEGINNING) for partition in unread])
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT
         while unread:
             assert time.monotonic() < deadline, f"cannot read {topic}"
             for message in consumer.consume(10_000, 0.05):
@@ -103,8 +104,8 @@ class Kafka:
         return [json.loads(record.value()) for record in self.await_records(topic, count)]
 
 
-class OwnKafka(Kafka):
-    """One that a test may freeze and kill."""
+class PrivateKafka(Kafka):
+    """A broker that is not shared, so a test may freeze and kill it."""
 
     def __init__(self, folder):
         self.folder = folder
@@ -133,7 +134,7 @@ class OwnKafka(Kafka):
 
 
 def free_ports(count):
-    """The first of some in a row, below those that the kernel hands out."""
+    """The first of `count` consecutive free ports, below the kernel's ephemeral range."""
     for _ in range(100):
         first = random.randrange(20_000, 29_000)
         with contextlib.suppress(OSError), contextlib.ExitStack() as held:
@@ -144,22 +145,22 @@ def free_ports(count):
 
 
 def transact(kafka, name, records, commits=True):
-    """Writes (topic, key, value) in one transaction. It is for a broker that stays up."""
+    """Writes (topic, key, value) in one transaction. The broker must stay up meanwhile."""
     producer = kafka.producer(**{"transactional.id": name})
     for topic in {topic for topic, _, _ in records}:
-        producer.list_topics(topic, PATIENCE)
+        producer.list_topics(topic, TIMEOUT)
     producer.begin_transaction()
     for topic, key, value in records:
         producer.produce(topic, encoded(value), encoded(key))
-    assert producer.flush(PATIENCE) == 0
+    assert producer.flush(TIMEOUT) == 0
     try:
-        (producer.commit_transaction if commits else producer.abort_transaction)(PATIENCE)
+        (producer.commit_transaction if commits else producer.abort_transaction)(TIMEOUT)
     except KafkaException as error:
         raise AssertionError(error) from None
 
 
 class Relay:
-    """Stands before a broker. `before` and `after` are called with the kind of each request, and may hold it up."""
+    """A TCP proxy for a broker. `before` and `after` are called with each request's API key, and may block."""
 
     def __init__(self, brokers):
         self.broker = ("127.0.0.1", int(brokers.split(":")[1]))
@@ -172,9 +173,12 @@ class Relay:
     def accept(self):
         with contextlib.suppress(OSError):
             while True:
-                near, far, kinds = self.listener.accept()[0], socket.create_connection(self.broker), {}
-                for pump in [(near, far, kinds, self.request), (far, near, kinds, self.reply)]:
-                    threading.Thread(target=self.pump, args=pump, daemon=True).start()
+                client, broker_socket, kinds = self.listener.accept()[0], socket.create_connection(self.broker), {}
+                for direction in [
+                    (client, broker_socket, kinds, self.request),
+                    (broker_socket, client, kinds, self.reply),
+                ]:
+                    threading.Thread(target=self.forward, args=direction, daemon=True).start()
 
     def request(self, frame, kinds):
         kind, _, number = struct.unpack(">hhi", frame[:8])
@@ -184,11 +188,11 @@ class Relay:
 
     def reply(self, frame, kinds):
         self.after(kinds.pop(struct.unpack(">i", frame[:4])[0]))
-        # Clients go on to the address that the broker gives them.
+        # Clients connect to the address that the broker advertises, so that must be the relay's.
         real, own = (b"127.0.0.1" + struct.pack(">i", port) for port in (self.broker[1], self.port))
         return frame.replace(real, own)
 
-    def pump(self, source, target, kinds, handle):
+    def forward(self, source, target, kinds, handle):
         target.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         with contextlib.suppress(OSError, struct.error), source.makefile("rb") as frames:
             while True:
@@ -198,16 +202,16 @@ class Relay:
             target.shutdown(socket.SHUT_WR)
 
     def hold(self, side, kind):
-        """Holds up the next request of a kind, or its reply. Gives events for its arrival and its release."""
-        came, goes = threading.Event(), threading.Event()
+        """Blocks the next request of a kind, or its reply. Returns events for its arrival and its release."""
+        arrived, released = threading.Event(), threading.Event()
 
         def gate(seen):
-            if seen == kind and not came.is_set():
-                came.set()
-                goes.wait(2 * PATIENCE)
+            if seen == kind and not arrived.is_set():
+                arrived.set()
+                released.wait(2 * TIMEOUT)
 
         setattr(self, side, gate)
-        return came, goes
+        return arrived, released
 
 
 class Process:
@@ -215,10 +219,10 @@ class Process:
         self.log = log
         with open(log, "w") as output:
             self.child = subprocess.Popen(command, env=variables, stdout=output, stderr=output)
-        greeting = "listening on " if command[1] == "worker" else "ready on "
-        eventually("a start", lambda: greeting in log.read_text() or self.child.poll() is not None)
-        assert greeting in log.read_text(), log.read_text()
-        self.address = log.read_text().split(greeting)[1].split()[0]
+        announcement = "listening on " if command[1] == "worker" else "ready on "
+        eventually("a start", lambda: announcement in log.read_text() or self.child.poll() is not None)
+        assert announcement in log.read_text(), log.read_text()
+        self.address = log.read_text().split(announcement)[1].split()[0]
 
     def command(self, *arguments):
         return subprocess.run(
@@ -226,12 +230,13 @@ class Process:
         )
 
     def sql(self, script):
-        """Gives what it has said."""
+        """Runs a script, and returns its notices."""
         done = self.command("sql", script)
         assert done.returncode == 0, done.stderr
         return done.stderr
 
-    def refusal(self, script):
+    def sql_error(self, script):
+        """Runs a script that must fail, and returns the error."""
         done = self.command("sql", script)
         assert done.returncode != 0, done.stderr
         return done.stderr
@@ -263,10 +268,10 @@ class Process:
 
     def terminate(self):
         self.child.terminate()
-        assert self.child.wait(PATIENCE) == 0, self.log.read_text()
+        assert self.child.wait(TIMEOUT) == 0, self.log.read_text()
 
 
-class Site:
+class Env:
     """A data folder or a cluster, on which the connection `shop` leads to a broker."""
 
     def __init__(self, folder, brokers):
@@ -278,7 +283,7 @@ class Site:
         self.variables.update({f"TICKLANE_{key.upper()}": str(value) for key, value in settings.items()})
 
     def start(self, *arguments, workers=2):
-        """One role, or by default all."""
+        """Starts one role, or by default all of them in one process."""
         command = [self.program, *(arguments or ["run"])]
         variables = {**self.variables, "TICKLANE_WORKERS": str(workers)}
         self.processes.append(Process(command, variables, self.folder / f"{len(self.processes)}.log"))

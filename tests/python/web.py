@@ -20,8 +20,8 @@ def request(address, path, body=None, headers=None, tls=None):
         return response.status, response.read().decode()
 
 
-def failure(*arguments, **variables):
-    """What a command says when it fails, as it must."""
+def run_failing(*arguments, **variables):
+    """Runs a command that must fail, and returns its stderr."""
     done = subprocess.run(
         [BINARY, *arguments], env=os.environ | variables, capture_output=True, text=True, check=False, timeout=120
     )

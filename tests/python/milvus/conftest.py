@@ -76,8 +76,8 @@ def pytest_configure(config):
 
 
 @pytest.fixture(autouse=True)
-def patience():
-    """pymilvus waits without end for a load, an index or a flush that never completes."""
+def hang_timeout():
+    """pymilvus waits forever for a load, an index or a flush that never completes."""
     signal.signal(signal.SIGALRM, lambda *_: pytest.fail("the test has hung"))
     signal.alarm(300)
     yield

@@ -1,4 +1,4 @@
-"""What the conformance suite leaves out: the other calls, the codes of refusals, and where we differ from Milvus."""
+"""What the conformance suite leaves out: the other calls, the error codes, and where Ticklane differs from Milvus."""
 
 import json
 import uuid
@@ -18,9 +18,9 @@ def points(keys, **values):
 
 
 def codes(call, *arguments, **options):
-    with pytest.raises(MilvusException) as refusal:
+    with pytest.raises(MilvusException) as raised:
         call(*arguments, **options)
-    return refusal.value.code, refusal.value.compatible_code
+    return raised.value.code, raised.value.compatible_code
 
 
 @pytest.fixture(scope="module")
@@ -82,7 +82,7 @@ def test_collections_as_of_a_timestamp(client, stub, table):
     )
 
 
-def test_the_server_says_how_it_is_and_where_a_proxy_is(client, served, stub, table):
+def test_the_server_reports_its_health_and_a_proxy_address(client, served, stub, table):
     assert client.get_server_version().startswith("v2.")
     assert stub.CheckHealth(pb.CheckHealthRequest()).isHealthy
     states = stub.GetComponentStates(pb.GetComponentStatesRequest())
@@ -98,7 +98,7 @@ def test_the_server_says_how_it_is_and_where_a_proxy_is(client, served, stub, ta
         assert f"{link.ip}:{link.port}" == served.address
 
 
-def test_refusals_have_the_codes_that_clients_know(client, table):
+def test_errors_have_the_codes_that_clients_know(client, table):
     assert codes(table.ids) == (100, 4)
     client.drop_collection(table.name)
     assert client.get_load_state(table.name)["state"] == LoadState.NotExist
@@ -128,10 +128,10 @@ def test_refusals_have_the_codes_that_clients_know(client, table):
     assert table.count() == 0
 
 
-def test_what_is_not_served_is_refused_by_name(client, table, other):
-    with pytest.raises(grpc.RpcError, match="does not serve ListCredUsers") as refusal:
+def test_unsupported_features_are_rejected_by_name(client, table, other):
+    with pytest.raises(grpc.RpcError, match="does not serve ListCredUsers") as raised:
         client.list_users()
-    assert refusal.value.code() == grpc.StatusCode.UNIMPLEMENTED
+    assert raised.value.code() == grpc.StatusCode.UNIMPLEMENTED
     table.ready()
     for name, attempt in {
         "SPARSE_FLOAT_VECTOR": lambda: other.create(fields={"s": DataType.SPARSE_FLOAT_VECTOR}),
@@ -143,7 +143,7 @@ def test_what_is_not_served_is_refused_by_name(client, table, other):
             attempt()
 
 
-def test_columns_that_do_not_add_up_are_refused(stub, table):
+def test_inconsistent_columns_are_rejected(stub, table):
     def column(name, kind, **values):
         return schema_pb2.FieldData(field_name=name, type=kind, **values)
 
@@ -167,7 +167,7 @@ def test_columns_that_do_not_add_up_are_refused(stub, table):
     assert table.count() == 0
 
 
-def test_nulls_cannot_stand_for_more_than_a_write_may_have(client, stub, table):
+def test_nulls_count_towards_the_write_size_limit(client, stub, table):
     schema = client.create_schema(auto_id=True)
     schema.add_field("id", DataType.INT64, is_primary=True)
     schema.add_field("vec", DataType.FLOAT_VECTOR, dim=32768, nullable=True)

@@ -14,7 +14,7 @@ from pymilvus import (
 from pymilvus.client.types import LoadState
 
 VECTORS = np.random.default_rng(11).normal(size=(120, 8)).astype(np.float32)
-PROBES = np.random.default_rng(12).normal(size=(3, 8)).astype(np.float32)
+QUERIES = np.random.default_rng(12).normal(size=(3, 8)).astype(np.float32)
 BOOKS = [
     {
         "id": i,
@@ -342,36 +342,36 @@ def test_release_stops_queries_until_the_next_load(client, table):
 # Search
 
 
-def test_l2_search_gives_squared_distances_for_each_probe(books):
-    for probe, hits in zip(PROBES, books.search(PROBES.tolist(), 5), strict=True):
-        scores = ((VECTORS - probe) ** 2).sum(axis=1)
+def test_l2_search_gives_squared_distances_for_each_query(books):
+    for query, hits in zip(QUERIES, books.search(QUERIES.tolist(), 5), strict=True):
+        scores = ((VECTORS - query) ** 2).sum(axis=1)
         check_hits(hits, scores, np.argsort(scores)[:5])
 
 
 def test_filtered_search_ranks_only_matching_rows(books):
-    scores = ((VECTORS - PROBES[0]) ** 2).sum(axis=1)
+    scores = ((VECTORS - QUERIES[0]) ** 2).sum(axis=1)
     order = [i for i in np.argsort(scores) if BOOKS[i]["used"]][:6]
-    hits = books.search([PROBES[0].tolist()], 6, filter="used == true", output_fields=["title"])[0]
+    hits = books.search([QUERIES[0].tolist()], 6, filter="used == true", output_fields=["title"])[0]
     check_hits(hits, scores, order)
     assert [hit["entity"]["title"] for hit in hits] == [BOOKS[i]["title"] for i in order]
 
 
 def test_inner_product_search_puts_the_largest_first(table):
     table.ready("IP", dim=8).insert([{"id": b["id"], "vec": b["vec"]} for b in BOOKS])
-    scores = VECTORS @ PROBES[1]
-    check_hits(table.search([PROBES[1].tolist()], 7)[0], scores, np.argsort(-scores)[:7])
+    scores = VECTORS @ QUERIES[1]
+    check_hits(table.search([QUERIES[1].tolist()], 7)[0], scores, np.argsort(-scores)[:7])
 
 
 def test_cosine_search_skips_deleted_rows(client, table):
     table.ready("COSINE", dim=8).insert([{"id": b["id"], "vec": b["vec"]} for b in BOOKS])
-    scores = VECTORS @ PROBES[2] / np.linalg.norm(VECTORS, axis=1) / np.linalg.norm(PROBES[2])
+    scores = VECTORS @ QUERIES[2] / np.linalg.norm(VECTORS, axis=1) / np.linalg.norm(QUERIES[2])
     order = np.argsort(-scores)
-    check_hits(table.search([PROBES[2].tolist()], 4)[0], scores, order[:4])
+    check_hits(table.search([QUERIES[2].tolist()], 4)[0], scores, order[:4])
     client.delete(table.name, ids=order[:2].tolist())
-    check_hits(table.search([PROBES[2].tolist()], 4)[0], scores, order[2:6])
+    check_hits(table.search([QUERIES[2].tolist()], 4)[0], scores, order[2:6])
 
 
-# Refusals
+# Errors
 
 
 def test_a_vector_of_the_wrong_dimension_is_refused(table):

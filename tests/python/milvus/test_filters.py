@@ -28,7 +28,7 @@ ROWS = [
     }
     for i in range(42)
 ]
-KEPT = {
+VALID = {
     "small != 3": lambda r: r["small"] != 3,
     "small < other": lambda r: r["small"] < r["other"],
     "1 < small <= 5": lambda r: 1 < r["small"] <= 5,
@@ -91,7 +91,7 @@ KEPT = {
     "extra % 2 == 1": lambda r: r.get("extra", 0) % 2 == 1,
     "$meta['extra'] > 30": lambda r: r.get("extra", 0) > 30,
 }
-REFUSED = {
+INVALID = {
     "small = 1": "write ==",
     "small >": "the filter ends",
     "small == 1 1": "the end of the filter",
@@ -134,20 +134,20 @@ def things(client, shared):
     return shared
 
 
-@pytest.mark.parametrize("text", KEPT, ids=lambda text: text[:60])
+@pytest.mark.parametrize("text", VALID, ids=lambda text: text[:60])
 def test_a_filter_keeps_the_same_rows_in_a_query_and_a_search(things, text):
-    expected = [row["id"] for row in ROWS if KEPT[text](row)]
+    expected = [row["id"] for row in ROWS if VALID[text](row)]
     assert 0 < len(expected) < len(ROWS)
     assert things.ids(text) == expected
     assert [hit["id"] for hit in things.search([[0, 1]], 100, filter=text)[0]] == expected
 
 
-@pytest.mark.parametrize("text", REFUSED, ids=lambda text: text[:60])
+@pytest.mark.parametrize("text", INVALID, ids=lambda text: text[:60])
 def test_a_bad_filter_is_refused_with_its_cause(client, things, text):
     for attempt in (things.ids, lambda text: client.delete(things.name, filter=text)):
-        with pytest.raises(MilvusException, match=REFUSED[text]) as refusal:
+        with pytest.raises(MilvusException, match=INVALID[text]) as raised:
             attempt(text)
-        assert refusal.value.code == 65535
+        assert raised.value.code == 65535
 
 
 def test_parameters_stay_values(things):

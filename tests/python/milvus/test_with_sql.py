@@ -70,7 +70,7 @@ def test_a_table_with_no_key_and_a_stream(client, served, table, other):
     other.discard()
 
 
-def test_what_was_made_and_loaded_outlasts_a_crash(start):
+def test_collections_and_their_load_state_survive_a_crash(start):
     client = MilvusClient(f"http://{start().address}")
     assert client.list_collections() == []
     client.create_collection("Notes", dimension=2, consistency_level="Session")
