@@ -57,10 +57,10 @@ impl EventTime {
     }
 
     /// How far rows with these times reach, when they are written at this timestamp.
-    pub fn reach(&self, times: &ArrayRef, written: Timestamp) -> Result<Reach> {
+    pub fn reach(&self, times: &ArrayRef, written: Timestamp) -> Result<MaxEventTime> {
         let limit = self.limit(written);
         let highest = micros(times)?.values().iter().copied().filter(|&time| time <= limit).max();
-        Ok(Reach { highest })
+        Ok(MaxEventTime { highest })
     }
 
     /// The rows that are turned away, each with the reason, given the watermark before their tick.
@@ -79,7 +79,7 @@ impl EventTime {
 
 /// How far a direct write has taken event time. A source's says so in its [`Reading`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Reach {
+pub struct MaxEventTime {
     /// The highest event time among its rows, if it has any.
     pub highest: Option<i64>,
 }
@@ -106,14 +106,14 @@ impl Watermarks {
 
 /// How far one partition of a stream's topic has been read.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-struct Trail {
+struct PartitionProgress {
     /// The offset that is next, and the highest end that any write has seen.
     next: u64,
     end: Option<u64>,
     highest: Option<i64>,
 }
 
-impl Trail {
+impl PartitionProgress {
     fn is_behind(&self) -> bool {
         self.end.is_none_or(|end| self.next < end)
     }
@@ -123,7 +123,7 @@ impl Trail {
 struct Stream {
     /// The highest time in all direct writes, which count as one partition that is caught up.
     direct: Option<i64>,
-    trails: Vec<Trail>,
+    trails: Vec<PartitionProgress>,
     /// The topic that those are of.
     topic_id: String,
     watermark: Option<i64>,
@@ -135,7 +135,7 @@ impl Stream {
         if self.topic_id != source.course.topic_id {
             (self.topic_id, self.trails) = (source.course.topic_id.clone(), Vec::new());
         }
-        self.trails.resize(source.partitions() as usize, Trail::default());
+        self.trails.resize(source.partitions() as usize, PartitionProgress::default());
     }
 
     fn hear(&mut self, write: &Write) {
@@ -195,7 +195,7 @@ impl Progress {
     }
 
     /// No less than the bytes that the watermarks add to a tick, apart from those that its writes bring.
-    pub fn size_bound(&self) -> usize {
+    pub fn max_encoded_bytes(&self) -> usize {
         self.0.len() * 32
     }
 
@@ -227,7 +227,7 @@ mod tests {
 
     use super::*;
     use crate::catalog::tests::table;
-    use crate::catalog::{Course, Edit};
+    use crate::catalog::{ConnectorState, Edit};
     use crate::message::Span;
 
     #[test]
@@ -235,7 +235,7 @@ mod tests {
         let (mut stream, mut catalog, mut progress) = (table(&[]), Catalog::default(), Progress::default());
         let (id, lateness) = (stream.id, Duration::from_micros(5));
         stream.definition.event_time = Some(EventTime { column: 0, lateness, ahead: EventTime::AHEAD });
-        let course = Course { outsets: vec![Default::default(); 2], ..Course::default() };
+        let course = ConnectorState { outsets: vec![Default::default(); 2], ..ConnectorState::default() };
         stream.definition.connector = Some(Box::new(Connector { course, ..Connector::default() }));
         catalog.apply(&Edit::Create(Arc::new(stream)));
         let mut tick = |partition: u32, next: u64, highest: Option<i64>, ends: [u64; 2]| {

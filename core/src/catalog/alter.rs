@@ -42,13 +42,13 @@ pub enum Alteration {
 
 /// What a collection has beside its definition. Each has its own entry in the meta table.
 #[derive(Clone, Debug)]
-pub(super) struct Details {
+pub(super) struct CollectionDetails {
     pub partitions: BTreeMap<String, Partition>,
     pub indexes: BTreeMap<u64, Index>,
     pub load: Load,
 }
 
-impl Details {
+impl CollectionDetails {
     pub fn new(collection: &Collection) -> Self {
         let default =
             Partition { id: collection.id.0, name: DEFAULT_PARTITION.to_owned(), created: collection.created };
@@ -93,7 +93,7 @@ impl Collection {
     }
 
     /// Whether this definition is the one that it has, or one that it had before columns were added.
-    pub(super) fn has_been(&self, definition: &Definition) -> bool {
+    pub(super) fn matches_any_revision(&self, definition: &Definition) -> bool {
         // A view's `*` stands for more once a column has been added to what it reads.
         if self.view().is_some() {
             return (&self.writer, self.shards, &self.connector)
@@ -105,14 +105,14 @@ impl Collection {
     }
 
     /// The same, but that writes which were checked against it no longer commit.
-    pub(super) fn revised(&self) -> Self {
+    pub(super) fn next_revision(&self) -> Self {
         Self { revision: self.revision + 1, schema: OnceLock::new(), ..self.clone() }
     }
 
     pub(super) fn with_column(&self, column: Column, fill: Constant) -> Result<Self> {
         let fill = convert(&fill.value()?, &column)
             .map_err(|misfit| misfit.error.at("the rows that are there need a default"))?;
-        let mut wider = self.revised();
+        let mut wider = self.next_revision();
         wider.definition.columns.push(column);
         wider.fills.push(Constant::new(fill)?);
         wider.check().map(|()| wider)

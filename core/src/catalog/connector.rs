@@ -58,7 +58,7 @@ pub struct Connector {
     /// The columns that do not come from a record's value, by number.
     pub metadata: Vec<(usize, Metadata)>,
     /// What has been found out and decided since.
-    pub course: Course,
+    pub course: ConnectorState,
 }
 
 /// Connectors are the same if they were written alike.
@@ -84,11 +84,11 @@ impl Connector {
 
 /// The state of a connector.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Course {
+pub struct ConnectorState {
     /// The brokers' id for the topic.
     pub topic_id: String,
     /// One for each partition.
-    pub outsets: Vec<Outset>,
+    pub outsets: Vec<StartOffset>,
     /// Whether the script that made the source has yet to end.
     pub is_held: bool,
     /// Whether a user has paused it.
@@ -97,7 +97,7 @@ pub struct Course {
 
 /// Where a source began to read a partition.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Outset {
+pub struct StartOffset {
     /// With none, at the oldest record.
     pub offset: Option<u64>,
     /// The revision of its collection that decided so. Positions from before it no longer count.
@@ -126,10 +126,10 @@ pub enum Steer {
     },
 }
 
-impl Course {
+impl ConnectorState {
     /// Applies a change, which makes this revision of its collection.
     pub fn steer(&mut self, steer: &Steer, revision: u32) {
-        let anew = Outset { offset: None, revision };
+        let anew = StartOffset { offset: None, revision };
         match steer {
             Steer::Release => self.is_held = false,
             Steer::Pause => self.is_paused = true,
@@ -142,7 +142,7 @@ impl Course {
                 }
                 self.outsets.resize(*partitions as usize, anew);
                 for &(partition, offset) in offsets.iter().filter(|(partition, _)| partition < partitions) {
-                    self.outsets[partition as usize] = Outset { offset, revision };
+                    self.outsets[partition as usize] = StartOffset { offset, revision };
                 }
             }
         }
@@ -171,7 +171,7 @@ impl Collection {
     }
 
     pub(super) fn steer(&self, steer: &Steer) -> Result<Option<Edit>> {
-        let mut steered = self.revised();
+        let mut steered = self.next_revision();
         let (Some(old), Some(new)) = (&self.connector, &mut steered.definition.connector) else {
             bail!(Invalid, "{self} has no source; SHOW SOURCES lists those that have");
         };
@@ -188,8 +188,8 @@ impl Catalog {
     pub fn idleness(&self, collection: &Collection) -> Option<&'static str> {
         let is_read = || self.views_on(collection.id).next().is_some() || self.reader_of(&collection.name).is_some();
         match &collection.source()?.course {
-            Course { is_paused: true, .. } => Some("paused"),
-            Course { is_held: true, .. } => Some("waiting for its script to end, or for ALTER SOURCE … RESUME"),
+            ConnectorState { is_paused: true, .. } => Some("paused"),
+            ConnectorState { is_held: true, .. } => Some("waiting for its script to end, or for ALTER SOURCE … RESUME"),
             _ if collection.kind == Kind::Stream && !is_read() => Some("waiting for a view, sink or graph to read it"),
             _ => None,
         }

@@ -79,7 +79,7 @@ pub struct Index {
 
 impl Index {
     /// Whether flushed segments get an HNSW graph for it.
-    pub fn is_built(&self) -> bool {
+    pub fn builds_hnsw(&self) -> bool {
         self.metric.is_some() && self.kind != FLAT
     }
 

@@ -17,9 +17,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub use self::alter::Alteration;
-use self::alter::Details;
+use self::alter::CollectionDetails;
 pub use self::collection::{Collection, CollectionId, Definition, Kind, Writer, check_name};
-pub use self::connector::{Connector, Course, Metadata, Options, Outset, Steer};
+pub use self::connector::{Connector, ConnectorState, Metadata, Options, StartOffset, Steer};
 pub use self::index::{Index, Metric, NewIndex};
 pub use self::names::{DEFAULT_DATABASE, Database, qualified, quote_name, split_name};
 pub use self::partition::{DEFAULT_PARTITION, Load, PARTITION_COLUMN, Partition};
@@ -93,7 +93,7 @@ pub struct Catalog {
     graphs: BTreeMap<String, GraphRecord>,
     /// Each input of each view, with that view.
     readings: BTreeSet<(CollectionId, CollectionId)>,
-    details: BTreeMap<CollectionId, Arc<Details>>,
+    details: BTreeMap<CollectionId, Arc<CollectionDetails>>,
     databases: BTreeMap<String, Database>,
     aliases: BTreeMap<String, CollectionId>,
 }
@@ -186,7 +186,7 @@ impl Catalog {
     }
 
     /// Changes a collection's details. The meta table still has those of dropped ones, which change nothing.
-    fn amend<T>(&mut self, id: CollectionId, change: impl FnOnce(&mut Details) -> T) {
+    fn update_details<T>(&mut self, id: CollectionId, change: impl FnOnce(&mut CollectionDetails) -> T) {
         if let Some(details) = self.details.get_mut(&id) {
             change(Arc::make_mut(details));
         }
@@ -196,7 +196,7 @@ impl Catalog {
     pub fn apply(&mut self, edit: &Edit) {
         match edit {
             Edit::Create(collection) | Edit::Alter(collection) => {
-                self.details.entry(collection.id).or_insert_with(|| Arc::new(Details::new(collection)));
+                self.details.entry(collection.id).or_insert_with(|| Arc::new(CollectionDetails::new(collection)));
                 self.readings.extend(collection.readings());
                 self.by_id.insert(collection.id, collection.clone());
                 self.by_name.insert(collection.name.as_str().into(), collection.clone());
@@ -212,11 +212,15 @@ impl Catalog {
             }
             Edit::StartGraph(graph) => drop(self.graphs.insert(graph.name.clone(), graph.clone())),
             Edit::StopGraph(name) => drop(self.graphs.remove(name)),
-            Edit::CreatePartition(id, new) => self.amend(*id, |it| it.partitions.insert(new.name.clone(), new.clone())),
-            Edit::DropPartition { collection, name, .. } => self.amend(*collection, |it| it.partitions.remove(name)),
-            Edit::CreateIndex(id, new) => self.amend(*id, |it| it.indexes.insert(new.id, new.clone())),
-            Edit::DropIndex { collection, id } => self.amend(*collection, |it| it.indexes.remove(id)),
-            Edit::Load(id, load) => self.amend(*id, |it| it.load.clone_from(load)),
+            Edit::CreatePartition(id, new) => {
+                self.update_details(*id, |it| it.partitions.insert(new.name.clone(), new.clone()))
+            }
+            Edit::DropPartition { collection, name, .. } => {
+                self.update_details(*collection, |it| it.partitions.remove(name))
+            }
+            Edit::CreateIndex(id, new) => self.update_details(*id, |it| it.indexes.insert(new.id, new.clone())),
+            Edit::DropIndex { collection, id } => self.update_details(*collection, |it| it.indexes.remove(id)),
+            Edit::Load(id, load) => self.update_details(*id, |it| it.load.clone_from(load)),
             Edit::CreateDatabase(new) => drop(self.databases.insert(new.name.clone(), new.clone())),
             Edit::DropDatabase(name) => drop(self.databases.remove(name)),
             Edit::SetAlias(alias, id) => drop(self.aliases.insert(alias.clone(), *id)),

@@ -80,7 +80,7 @@ impl Catalog {
     }
 
     /// Fails unless a new collection may have this name, given that no other collection has it.
-    pub(super) fn check_free(&self, name: &str) -> Result<()> {
+    pub(super) fn check_name_available(&self, name: &str) -> Result<()> {
         if let Some(collection) = self.aliased(name) {
             bail!(Exists, "{} is an alias of {collection}; drop the alias, or choose another name", quote_name(name));
         }
@@ -137,7 +137,7 @@ impl Catalog {
                 bail!(Exists, "{shown} is already an alias of {old}; ALTER ALIAS moves it")
             }
             (Some(_), IfExists::Replace) => Ok(Some(edit)),
-            (None, _) => self.check_free(alias).map(|()| Some(edit)),
+            (None, _) => self.check_name_available(alias).map(|()| Some(edit)),
         }
     }
 

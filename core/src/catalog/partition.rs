@@ -116,7 +116,7 @@ impl Catalog {
             partition => partition?.id,
         };
         let dropped = Edit::DropPartition { collection: table.id, id, name: name.to_owned() };
-        Ok(vec![dropped, Edit::Alter(Arc::new(table.revised()))])
+        Ok(vec![dropped, Edit::Alter(Arc::new(table.next_revision()))])
     }
 
     /// Loads or releases the named partitions, or with none named the whole collection.

@@ -162,7 +162,7 @@ impl Catalog {
             definition
                 .check()
                 .map_err(|error| error.at(format_args!("{} {}", definition.kind, quote_name(&definition.name))))?;
-            self.check_free(&definition.name)?;
+            self.check_name_available(&definition.name)?;
             self.check_inputs(definition)?;
             let id = ids.next().unwrap_or_default();
             let collection = Collection::new(id, definition.clone(), home, tick);
@@ -178,7 +178,7 @@ impl Catalog {
                 (Some(old), IfExists::Fail) => {
                     bail!(Exists, "{old} already exists; drop it first, or add IF NOT EXISTS")
                 }
-                (Some(old), IfExists::MustMatch) if !old.has_been(definition) => {
+                (Some(old), IfExists::MustMatch) if !old.matches_any_revision(definition) => {
                     bail!(Exists, "{old} already exists with another definition:{}", old.difference(definition))
                 }
                 (Some(old), IfExists::Replace) if old.definition != *definition => {

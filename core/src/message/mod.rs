@@ -12,16 +12,16 @@
 
 pub mod ipc;
 mod part;
-mod repack;
+mod split;
 mod tick;
 
 use std::fmt;
 
 use bytes::Bytes;
 pub use part::{Action, Mutation, Part, UnstampedPart};
-pub use repack::repack;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+pub use split::repack;
 pub use tick::{Claim, Epoch, Mark, Pack, Reading, SourceId, Span, Tick, Write};
 
 use crate::{Result, Timestamp, bail, err};
@@ -83,7 +83,7 @@ impl Message {
             bail!(Damaged, "a message of {} bytes is too short to be Ticklane's", bytes.len());
         };
         let time = Self::peek_time(bytes).unwrap_or_default();
-        if *header != seal(header[0], header[1], time, crc32fast::hash(body)) {
+        if *header != encode_header(header[0], header[1], time, crc32fast::hash(body)) {
             bail!(Damaged, "the message's checksum is wrong");
         }
         match (header[0], header[1]) {
@@ -105,7 +105,7 @@ impl Message {
 }
 
 /// The header for a body. The body is summed first, so that a retry can be stamped anew cheaply.
-fn seal(version: u8, kind: u8, time: Timestamp, body_crc: u32) -> [u8; HEADER_BYTES] {
+fn encode_header(version: u8, kind: u8, time: Timestamp, body_crc: u32) -> [u8; HEADER_BYTES] {
     let mut header = [0; HEADER_BYTES];
     header[..2].copy_from_slice(&[version, kind]);
     header[8..].copy_from_slice(&u64::from(time).to_le_bytes());

@@ -11,7 +11,7 @@ use arrow_schema::{DataType, Field, Schema};
 use bytes::{Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
-use super::{HEADER_BYTES, PART, VERSION, ipc, pack, seal, unpack};
+use super::{HEADER_BYTES, PART, VERSION, encode_header, ipc, pack, unpack};
 use crate::catalog::CollectionId;
 use crate::expr::Expr;
 use crate::schema::size_in_bytes;
@@ -62,7 +62,7 @@ pub struct Part {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Label {
+struct PartHeader {
     collection: CollectionId,
     shard: u16,
     action: Action,
@@ -89,11 +89,11 @@ impl Part {
         let mut bytes = Vec::with_capacity(size_in_bytes(&rows) * 33 / 32 + overhead);
         bytes.resize(HEADER_BYTES + 4, 0);
         pack(
-            &Label { collection: self.collection, shard: self.shard, action: self.action.clone(), first_number },
+            &PartHeader { collection: self.collection, shard: self.shard, action: self.action.clone(), first_number },
             &mut bytes,
         )?;
-        let label_bytes = (bytes.len() - HEADER_BYTES - 4) as u32;
-        bytes[HEADER_BYTES..][..4].copy_from_slice(&label_bytes.to_le_bytes());
+        let header_bytes = (bytes.len() - HEADER_BYTES - 4) as u32;
+        bytes[HEADER_BYTES..][..4].copy_from_slice(&header_bytes.to_le_bytes());
         bytes.resize(bytes.len().next_multiple_of(ipc::ALIGNMENT), 0);
         ipc::write(&rows, &mut bytes)?;
         let body_crc = crc32fast::hash(&bytes[HEADER_BYTES..]);
@@ -102,14 +102,14 @@ impl Part {
 
     pub(super) fn decode(time: Timestamp, body: Bytes) -> Result<Self> {
         let cut_short = || err!(Damaged, "a part is cut short");
-        let label_end = 4 + u32::from_le_bytes(*body.first_chunk().ok_or_else(cut_short)?) as usize;
-        let rows_start = label_end.next_multiple_of(ipc::ALIGNMENT);
+        let header_end = 4 + u32::from_le_bytes(*body.first_chunk().ok_or_else(cut_short)?) as usize;
+        let rows_start = header_end.next_multiple_of(ipc::ALIGNMENT);
         if rows_start > body.len() {
             return Err(cut_short());
         }
-        let label: Label = unpack(&body[4..label_end])?;
+        let header: PartHeader = unpack(&body[4..header_end])?;
         let mut rows = ipc::read(body.slice(rows_start..))?;
-        let numbers = match (label.first_number, rows.columns().last()) {
+        let numbers = match (header.first_number, rows.columns().last()) {
             (Some(first), _) => {
                 UInt32Array::from_iter_values((0..rows.num_rows() as u32).map(|row| first.wrapping_add(row)))
             }
@@ -118,7 +118,7 @@ impl Part {
             }
             (None, _) => bail!(Damaged, "a part has no row numbers"),
         };
-        Ok(Self { time, collection: label.collection, shard: label.shard, action: label.action, rows, numbers })
+        Ok(Self { time, collection: header.collection, shard: header.shard, action: header.action, rows, numbers })
     }
 }
 
@@ -140,7 +140,7 @@ impl UnstampedPart {
     /// The finished message. It is copied only if an earlier stamping is still in use.
     pub fn stamp(&mut self, time: Timestamp) -> Bytes {
         let mut bytes = BytesMut::from(std::mem::take(&mut self.bytes));
-        bytes[..HEADER_BYTES].copy_from_slice(&seal(VERSION, PART, time, self.body_crc));
+        bytes[..HEADER_BYTES].copy_from_slice(&encode_header(VERSION, PART, time, self.body_crc));
         self.bytes = bytes.freeze();
         self.bytes.clone()
     }

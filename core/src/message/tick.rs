@@ -5,9 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Channel, HEADER_BYTES, Offset, Part, TICK, VERSION, pack, seal};
+use super::{Channel, HEADER_BYTES, Offset, Part, TICK, VERSION, encode_header, pack};
 use crate::catalog::{Catalog, CollectionId, Edit};
-use crate::event_time::{Reach, Watermarks};
+use crate::event_time::{MaxEventTime, Watermarks};
 use crate::{Result, Timestamp};
 
 /// Numbers the elections. A coordinator's epoch is higher than that of all before it.
@@ -59,7 +59,7 @@ impl Tick {
     pub fn encode(&self) -> Result<Bytes> {
         let mut bytes = vec![0; HEADER_BYTES];
         pack(self, &mut bytes)?;
-        let header = seal(VERSION, TICK, self.time, crc32fast::hash(&bytes[HEADER_BYTES..]));
+        let header = encode_header(VERSION, TICK, self.time, crc32fast::hash(&bytes[HEADER_BYTES..]));
         bytes[..HEADER_BYTES].copy_from_slice(&header);
         Ok(bytes.into())
     }
@@ -79,7 +79,7 @@ pub struct Write {
     /// The size of its parts, and so what it adds to a replay.
     pub bytes: u64,
     /// How far it takes event time, if its stream has one.
-    pub reach: Option<Reach>,
+    pub reach: Option<MaxEventTime>,
     /// What it has read of a topic, if it is a source's.
     pub reading: Option<Reading>,
 }
@@ -106,7 +106,7 @@ pub struct Span {
 
 impl Write {
     /// No less than the bytes that it adds to a tick.
-    pub fn size_bound(&self) -> usize {
+    pub fn max_encoded_bytes(&self) -> usize {
         let name = self.claim.as_ref().map_or(0, |claim| match &claim.source {
             SourceId::Request { name, .. } | SourceId::Named { name, .. } => 64 + name.len(),
         });
@@ -116,7 +116,7 @@ impl Write {
     }
 
     /// All the positions that it moves.
-    pub fn claims<'a>(&'a self, catalog: &'a Catalog) -> impl Iterator<Item = Claim> + 'a {
+    pub fn position_advances<'a>(&'a self, catalog: &'a Catalog) -> impl Iterator<Item = Claim> + 'a {
         let read =
             self.reading.as_ref().zip(catalog.by_id(self.collection)).into_iter().flat_map(|(reading, collection)| {
                 reading.spans.iter().map(|&Span { partition, from, to, .. }| Claim {

@@ -20,13 +20,13 @@ pub struct Chain {
 
 impl Chain {
     /// A chain that accepts only this cluster's ticks. The default takes its id from the first tick.
-    pub fn of_cluster(cluster: u64) -> Self {
+    pub fn for_cluster(cluster: u64) -> Self {
         Self { cluster: Some(cluster), ..Self::default() }
     }
 
     /// The chain of another cluster, whose empty log goes on from this one's last tick.
-    pub(super) fn transplanted(&self, cluster: u64) -> Self {
-        Self { last: self.last, ..Self::of_cluster(cluster) }
+    pub(super) fn rebased(&self, cluster: u64) -> Self {
+        Self { last: self.last, ..Self::for_cluster(cluster) }
     }
 
     /// The offset of the next record to look at.
@@ -67,11 +67,11 @@ impl Chain {
             );
         }
         self.next_offset += 1;
-        let counts = tick.previous == self.last && tick.time > self.last && tick.epoch >= self.epoch;
-        if counts {
+        let is_committed = tick.previous == self.last && tick.time > self.last && tick.epoch >= self.epoch;
+        if is_committed {
             (self.last, self.epoch) = (tick.time, tick.epoch);
         }
-        Ok(counts)
+        Ok(is_committed)
     }
 }
 
@@ -95,14 +95,14 @@ mod tests {
             (tick(2, 20, 21), true),
         ];
         let mut chain = Chain::default();
-        for (offset, (tick, counts)) in ticks.iter().enumerate() {
-            assert_eq!(chain.judge(offset as u64, tick), Ok(*counts), "offset {offset}");
+        for (offset, (tick, is_committed)) in ticks.iter().enumerate() {
+            assert_eq!(chain.judge(offset as u64, tick), Ok(*is_committed), "offset {offset}");
         }
     }
 
     #[test]
     fn a_gap_and_another_cluster_are_errors() {
         assert!(Chain::default().judge(1, &tick(1, 0, 1)).unwrap_err().to_string().contains("offset 0 is missing"));
-        assert!(Chain::of_cluster(7).judge(0, &tick(1, 0, 1)).unwrap_err().to_string().contains("belongs to cluster"));
+        assert!(Chain::for_cluster(7).judge(0, &tick(1, 0, 1)).unwrap_err().to_string().contains("belongs to cluster"));
     }
 }

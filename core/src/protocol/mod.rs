@@ -9,18 +9,18 @@
 //! The roles do the I/O around them.
 
 mod chain;
-mod ledger;
-mod muster;
+mod committed;
+mod generations;
 mod oracle;
 mod sequencer;
 
 use std::time::Duration;
 
 pub use chain::Chain;
-pub use ledger::{Bookmark, Ledger, REQUEST_ID_LIFETIME};
-pub use muster::{Generation, Muster, Recruit};
+pub use committed::{Bookmark, Ledger, REQUEST_ID_LIFETIME};
+pub use generations::{Generation, Muster, Recruit};
 pub use oracle::Oracle;
-pub use sequencer::{Holder, Next, Pacing, ProxyId, Sequencer};
+pub use sequencer::{Next, OpenGrant, Pacing, ProxyId, Sequencer};
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Timestamp};

@@ -14,9 +14,9 @@ use crate::message::{Claim, Epoch, Mark, Offset, SourceId, Tick, Write};
 use crate::{Result, Timestamp, bail, err};
 
 /// A tick of this many writes means that many compete, and that waiting will gather more.
-const CROWD: usize = 16;
+const BUSY_TICK_WRITES_MIN: usize = 16;
 /// A forgotten refusal reads as a plain failure, and the retry is refused anew.
-const REFUSALS_MAX: usize = 4096;
+const REJECTIONS_MAX: usize = 4096;
 const TICK_OVERHEAD_BYTES: usize = 128;
 /// A worker holds a tick's parts at once, so what has piled up in a stall takes many ticks. One write may be larger.
 const PARTS_BYTES_MAX: u64 = 16 << 20;
@@ -46,7 +46,7 @@ pub struct Pacing {
 
 /// An open grant. The lowest one holds time back.
 #[derive(Clone, Copy, Debug)]
-pub struct Holder {
+pub struct OpenGrant {
     /// The proxy that has it.
     pub proxy: ProxyId,
     /// When it was granted, as uptime.
@@ -66,7 +66,7 @@ pub enum Next {
 }
 
 #[derive(Debug)]
-enum Entry {
+enum Pending {
     /// With the revision of its collection that it was checked against.
     Write(Write, u32),
     Ddl {
@@ -74,7 +74,7 @@ enum Entry {
         first_id: u64,
     },
     /// Nothing to commit, but someone waits to see a tick pass.
-    Void,
+    Empty,
 }
 
 /// One coordinator's state during one epoch.
@@ -87,18 +87,18 @@ pub struct Sequencer {
     ledger: Ledger,
     /// The source of timestamps.
     pub oracle: Oracle,
-    grants: BTreeMap<Timestamp, Holder>,
-    ready: BTreeMap<Timestamp, Entry>,
+    grants: BTreeMap<Timestamp, OpenGrant>,
+    pending: BTreeMap<Timestamp, Pending>,
     /// The tick in flight and its refusals, which hold only if it counts.
     flight: (Timestamp, Vec<(Timestamp, Verdict)>),
-    refusals: BTreeMap<Timestamp, Verdict>,
-    leading: bool,
+    rejections: BTreeMap<Timestamp, Verdict>,
+    is_leading: bool,
     ticked_at: Duration,
     crowded: bool,
     /// A flag for the first tick at or after this timestamp.
     mark: Option<(Timestamp, Mark)>,
     /// When the last flag was made, as uptime.
-    marked_at: Option<Duration>,
+    barrier_requested_at: Option<Duration>,
 }
 
 impl Sequencer {
@@ -112,14 +112,14 @@ impl Sequencer {
             ledger,
             oracle,
             grants: BTreeMap::new(),
-            ready: BTreeMap::new(),
+            pending: BTreeMap::new(),
             flight: (Timestamp::MIN, Vec::new()),
-            refusals: BTreeMap::new(),
-            leading: false,
+            rejections: BTreeMap::new(),
+            is_leading: false,
             ticked_at: Duration::ZERO,
             crowded: false,
             mark: None,
-            marked_at: None,
+            barrier_requested_at: None,
         }
     }
 
@@ -130,26 +130,27 @@ impl Sequencer {
 
     /// Whether a tick of this epoch has counted. Until then an earlier coordinator may still commit.
     pub fn is_leading(&self) -> bool {
-        self.leading
+        self.is_leading
     }
 
     /// The grant that holds time back, if any.
-    pub fn holder(&self) -> Option<Holder> {
+    pub fn holder(&self) -> Option<OpenGrant> {
         self.grants.values().next().copied()
     }
 
     /// How many grants are open, and how many requests wait for a tick.
     pub fn queue_lengths(&self) -> (usize, usize) {
-        (self.grants.len(), self.ready.len())
+        (self.grants.len(), self.pending.len())
     }
 
     /// Opens one grant for each of `patiences`, and gives the first timestamp; the others follow it.
     ///
     /// `None` means that the oracle needs a higher bound.
-    pub fn grant(&mut self, proxy: ProxyId, patiences: &[Duration], now: Now) -> Option<Timestamp> {
-        let first = self.oracle.grant(patiences.len() as u32, now)?;
-        for (step, patience) in (0..).zip(patiences) {
-            self.grants.insert(first.step(step), Holder { proxy, since: now.uptime, deadline: now.uptime + *patience });
+    pub fn grant(&mut self, proxy: ProxyId, timeouts: &[Duration], now: Now) -> Option<Timestamp> {
+        let first = self.oracle.grant(timeouts.len() as u32, now)?;
+        for (step, timeout) in (0..).zip(timeouts) {
+            self.grants
+                .insert(first.step(step), OpenGrant { proxy, since: now.uptime, deadline: now.uptime + *timeout });
         }
         Some(first)
     }
@@ -169,7 +170,7 @@ impl Sequencer {
         if let Some((write, revision)) = write
             && holder.is_some_and(|(_, holder)| now.uptime < holder.deadline)
         {
-            self.ready.insert(time, Entry::Write(write, revision));
+            self.pending.insert(time, Pending::Write(write, revision));
         } else {
             self.hasten(time);
         }
@@ -180,7 +181,7 @@ impl Sequencer {
     pub fn hasten(&mut self, time: Timestamp) -> Timestamp {
         let time = time.min(self.oracle.last());
         if time > self.ledger.chain().last() {
-            self.ready.entry(time).or_insert(Entry::Void);
+            self.pending.entry(time).or_insert(Pending::Empty);
         }
         time
     }
@@ -188,21 +189,21 @@ impl Sequencer {
     /// Stamps a DDL request and queues it in one step, so that no tick can slip past it.
     pub fn define(&mut self, request: &Request, first_id: u64, now: Now) -> Option<Timestamp> {
         let time = self.oracle.grant(1, now)?;
-        self.ready.insert(time, Entry::Ddl { request: request.clone(), first_id });
+        self.pending.insert(time, Pending::Ddl { request: request.clone(), first_id });
         Some(time)
     }
 
     /// What became of the request with this timestamp, or `None` until a tick has passed it.
     pub fn verdict(&self, time: Timestamp) -> Option<Verdict> {
-        self.refusals.get(&time).cloned().or_else(|| self.ledger.verdict(time))
+        self.rejections.get(&time).cloned().or_else(|| self.ledger.verdict(time))
     }
 
     /// Asks for a checkpoint, perhaps as the last of a generation. The coordinator must be leading.
     pub fn flag(&mut self, closes: Option<u64>, now: Now) {
         let closes = closes.or(self.mark.as_ref().and_then(|(_, mark)| mark.closes));
         // Whatever lies before these offsets is in the log already, and so has a timestamp already.
-        let mark = Mark { replay_from: self.ledger.ends.clone(), closes };
-        (self.mark, self.marked_at) = (Some((self.oracle.last(), mark)), Some(now.uptime));
+        let mark = Mark { replay_from: self.ledger.end_offsets.clone(), closes };
+        (self.mark, self.barrier_requested_at) = (Some((self.oracle.last(), mark)), Some(now.uptime));
     }
 
     /// Learns that the checkpoint of `tick` has committed.
@@ -217,8 +218,8 @@ impl Sequencer {
 
     fn is_checkpoint_due(&mut self, now: Now) -> bool {
         let factor = if self.ledger.has_changed() { 1 } else { IDLE_CHECKPOINT_FACTOR };
-        now.uptime >= *self.marked_at.get_or_insert(now.uptime) + self.pacing.checkpoint_interval * factor
-            || self.ledger.unmarked_bytes >= self.pacing.checkpoint_bytes
+        now.uptime >= *self.barrier_requested_at.get_or_insert(now.uptime) + self.pacing.checkpoint_interval * factor
+            || self.ledger.bytes_since_barrier >= self.pacing.checkpoint_bytes
     }
 
     /// Decides what to do, given that no tick is in flight.
@@ -226,7 +227,7 @@ impl Sequencer {
         while self.holder().is_some_and(|holder| holder.deadline <= now.uptime) {
             self.grants.pop_first();
         }
-        if self.leading && self.mark.is_none() && self.is_checkpoint_due(now) {
+        if self.is_leading && self.mark.is_none() && self.is_checkpoint_due(now) {
             self.flag(None, now);
         }
         let ceiling = self.grants.keys().next().map(|open| open.step(-1));
@@ -234,10 +235,10 @@ impl Sequencer {
         if ceiling.is_some_and(|ceiling| ceiling <= self.ledger.chain().last()) {
             return Next::Wait(deadline);
         }
-        let mut work = self.ready.keys().next().into_iter().chain(self.mark.as_ref().map(|(from, _)| from));
+        let mut work = self.pending.keys().next().into_iter().chain(self.mark.as_ref().map(|(from, _)| from));
         let has_work = work.any(|&first| ceiling.is_none_or(|ceiling| first <= ceiling));
         let due = match (has_work, self.crowded) {
-            _ if !self.leading => Duration::ZERO,
+            _ if !self.is_leading => Duration::ZERO,
             (true, false) => Duration::ZERO,
             (true, true) => self.ticked_at + self.pacing.crowded,
             (false, _) => self.ticked_at + self.pacing.idle,
@@ -247,7 +248,7 @@ impl Sequencer {
         }
         let Some(ceiling) = ceiling.or_else(|| self.oracle.grant(1, now)) else { return Next::SaveBound };
         let tick = self.build(ceiling);
-        (self.ticked_at, self.crowded) = (now.uptime, tick.writes.len() >= CROWD);
+        (self.ticked_at, self.crowded) = (now.uptime, tick.writes.len() >= BUSY_TICK_WRITES_MIN);
         Next::Append(tick)
     }
 
@@ -255,38 +256,42 @@ impl Sequencer {
     fn build(&mut self, ceiling: Timestamp) -> Tick {
         let previous = self.ledger.chain().last();
         let mut tick = Tick { time: ceiling, cluster: self.cluster, epoch: self.epoch, previous, ..Tick::default() };
-        let (mut refusals, mut moved, mut parts_bytes) = (Vec::new(), BTreeMap::new(), 0);
+        let (mut rejections, mut moved, mut parts_bytes) = (Vec::new(), BTreeMap::new(), 0);
         let mark_bytes = self.mark.as_ref().map_or(0, |(_, mark)| 9 * mark.replay_from.len());
-        let mut room =
-            self.pacing.bytes_max.saturating_sub(TICK_OVERHEAD_BYTES + mark_bytes + self.ledger.progress.size_bound());
-        while let Some(next) = self.ready.first_entry().filter(|next| *next.key() <= ceiling) {
+        let mut room = self
+            .pacing
+            .bytes_max
+            .saturating_sub(TICK_OVERHEAD_BYTES + mark_bytes + self.ledger.progress.max_encoded_bytes());
+        while let Some(next) = self.pending.first_entry().filter(|next| *next.key() <= ceiling) {
             let time = *next.key();
             let fits = match next.get() {
-                Entry::Write(write, _) => write.size_bound() <= room,
-                Entry::Ddl { .. } => false,
-                Entry::Void => true,
+                Pending::Write(write, _) => write.max_encoded_bytes() <= room,
+                Pending::Ddl { .. } => false,
+                Pending::Empty => true,
             };
             if (!fits || parts_bytes >= PARTS_BYTES_MAX) && !tick.writes.is_empty() {
                 tick.time = time.step(-1);
                 break;
             }
             match next.remove() {
-                Entry::Void => {}
-                Entry::Write(..) if !fits => refusals.push((time, Verdict::Refused(too_large("write")))),
-                Entry::Write(write, revision) => match self.refusal(&write, revision, &moved) {
-                    Some(verdict) => refusals.push((time, verdict)),
+                Pending::Empty => {}
+                Pending::Write(..) if !fits => rejections.push((time, Verdict::Refused(too_large("write")))),
+                Pending::Write(write, revision) => match self.check_write(&write, revision, &moved) {
+                    Some(verdict) => rejections.push((time, verdict)),
                     None => {
-                        moved.extend(write.claims(self.ledger.catalog()).map(|claim| (claim.source, claim.to)));
-                        room -= write.size_bound();
+                        moved.extend(
+                            write.position_advances(self.ledger.catalog()).map(|claim| (claim.source, claim.to)),
+                        );
+                        room -= write.max_encoded_bytes();
                         parts_bytes += write.bytes;
                         tick.writes.push(write);
                     }
                 },
-                Entry::Ddl { request, first_id } => {
+                Pending::Ddl { request, first_id } => {
                     tick.time = time;
                     if let Err(verdict) = self.add_edits(&mut tick, &request, first_id) {
                         tick.edits.clear();
-                        refusals.push((time, verdict));
+                        rejections.push((time, verdict));
                     }
                     break;
                 }
@@ -295,13 +300,13 @@ impl Sequencer {
         tick.watermarks = self.ledger.progress.watermarks(&tick.writes, self.ledger.catalog());
         // A tick with DDL may have no room, and any later one serves as well.
         tick.mark = self.mark.take_if(|(from, _)| *from <= tick.time && tick.edits.is_empty()).map(|(_, mark)| mark);
-        self.flight = (tick.time, refusals);
+        self.flight = (tick.time, rejections);
         tick
     }
 
     fn add_edits(&self, tick: &mut Tick, request: &Request, first_id: u64) -> Result<(), Verdict> {
         tick.edits = self.ledger.catalog().plan(request, first_id, tick.time).map_err(Verdict::Refused)?;
-        if tick.encode().map_err(Verdict::Refused)?.len() + self.ledger.progress.size_bound()
+        if tick.encode().map_err(Verdict::Refused)?.len() + self.ledger.progress.max_encoded_bytes()
             > self.pacing.bytes_max.min(DEFINITION_BYTES_MAX)
         {
             return Err(Verdict::Refused(too_large("definition")));
@@ -310,7 +315,7 @@ impl Sequencer {
     }
 
     /// Why `write` cannot commit, given the sources that its tick has `moved` so far.
-    fn refusal(&self, write: &Write, revision: u32, moved: &BTreeMap<SourceId, u64>) -> Option<Verdict> {
+    fn check_write(&self, write: &Write, revision: u32, moved: &BTreeMap<SourceId, u64>) -> Option<Verdict> {
         let Some(collection) = self.ledger.catalog().by_id(write.collection) else {
             return Some(Verdict::Refused(err!(NotFound, "it was dropped during the write, so nothing was written")));
         };
@@ -330,7 +335,7 @@ impl Sequencer {
                 write.time.millis()
             )));
         }
-        write.claims(self.ledger.catalog()).find_map(|claim| {
+        write.position_advances(self.ledger.catalog()).find_map(|claim| {
             let position = moved.get(&claim.source).copied().unwrap_or_else(|| self.ledger.position(&claim.source));
             (position != claim.from).then_some(Verdict::Misplaced(position))
         })
@@ -340,22 +345,22 @@ impl Sequencer {
     ///
     /// It fails if there is a gap, or if the record shows that this coordinator has been deposed.
     pub fn observe(&mut self, offset: Offset, tick: &Tick) -> Result<bool> {
-        let counted = self.ledger.observe(offset, tick)?;
+        let is_committed = self.ledger.observe(offset, tick)?;
         if self.ledger.highest_epoch() > self.epoch {
             bail!(Unavailable, "the coordinator of epoch {} has taken over", self.ledger.highest_epoch().0);
         }
-        if counted {
+        if is_committed {
             if (tick.epoch, tick.time) == (self.epoch, self.flight.0) {
-                self.leading = true;
-                self.refusals.extend(self.flight.1.drain(..));
+                self.is_leading = true;
+                self.rejections.extend(self.flight.1.drain(..));
             }
-            while self.refusals.len() > REFUSALS_MAX {
-                self.refusals.pop_first();
+            while self.rejections.len() > REJECTIONS_MAX {
+                self.rejections.pop_first();
             }
             self.oracle.skip_to(tick.time);
-            self.ready.extract_if(..=tick.time, |_, _| true).for_each(drop);
+            self.pending.extract_if(..=tick.time, |_, _| true).for_each(drop);
         }
-        Ok(counted)
+        Ok(is_committed)
     }
 }
 
@@ -471,7 +476,7 @@ mod tests {
         let mut fixture = Fixture::new();
         let writes = [3, 1, 1, 1].map(|halves| {
             let time = fixture.write(None);
-            let Some(Entry::Write(write, _)) = fixture.0.ready.get_mut(&time) else { unreachable!() };
+            let Some(Pending::Write(write, _)) = fixture.0.pending.get_mut(&time) else { unreachable!() };
             write.bytes = halves * PARTS_BYTES_MAX / 2;
             time
         });

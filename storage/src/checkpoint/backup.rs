@@ -17,19 +17,19 @@ use serde::{Deserialize, Serialize};
 use ticklane_connectors::objects::Objects;
 use ticklane_core::{ErrorKind, Result, bail, err};
 
-use super::check::{FILES_AT_ONCE, check};
-use super::{File, Manifest, from_versioned};
+use super::verify::{CONCURRENT_FILES, check};
+use super::{File, Manifest, decode_versioned};
 
 const FORMAT: u32 = 1;
 const LABEL: &str = "backup.json";
 const META: &str = "meta";
-const PIECE_BYTES_MAX: usize = 1 << 20;
+const CHUNK_BYTES_MAX: usize = 1 << 20;
 
 /// A backup on its way.
 pub type Pieces = BoxStream<'static, Result<Bytes>>;
 
 #[derive(Serialize, Deserialize)]
-struct Label {
+struct BackupLabel {
     format: u32,
     meta: File,
     manifest: File,
@@ -45,21 +45,21 @@ pub struct Backup {
     pub meta: Bytes,
 }
 
-fn cut(bytes: Bytes) -> Pieces {
-    let starts = (0..bytes.len()).step_by(PIECE_BYTES_MAX);
-    stream::iter(starts.map(move |start| Ok(bytes.slice(start..bytes.len().min(start + PIECE_BYTES_MAX))))).boxed()
+fn split_into_chunks(bytes: Bytes) -> Pieces {
+    let starts = (0..bytes.len()).step_by(CHUNK_BYTES_MAX);
+    stream::iter(starts.map(move |start| Ok(bytes.slice(start..bytes.len().min(start + CHUNK_BYTES_MAX))))).boxed()
 }
 
-async fn next(pieces: &mut Pieces) -> Result<Bytes> {
-    pieces.try_next().await?.ok_or_else(|| err!(Unavailable, "the server has stopped sending"))
+async fn next_chunk(chunks: &mut Pieces) -> Result<Bytes> {
+    chunks.try_next().await?.ok_or_else(|| err!(Unavailable, "the server has stopped sending"))
 }
 
-async fn join(pieces: &mut Pieces, file: &File) -> Result<Bytes> {
+async fn receive_file(chunks: &mut Pieces, file: &File) -> Result<Bytes> {
     let mut bytes = Vec::new();
     while (bytes.len() as u64) < file.bytes {
-        bytes.extend_from_slice(&next(pieces).await?);
+        bytes.extend_from_slice(&next_chunk(chunks).await?);
     }
-    if !file.is(&bytes) {
+    if !file.matches(&bytes) {
         bail!(Damaged, "{} was damaged on the way", file.name);
     }
     Ok(bytes.into())
@@ -70,41 +70,41 @@ impl Backup {
     pub async fn send(store: Arc<dyn Objects>, manifest: File, meta: Bytes) -> Result<Pieces> {
         let json = manifest.get(store.as_ref()).await?;
         let files = Manifest::decode(&manifest.name, &json)?.distinct_files();
-        let label = serde_json::json!(Label { format: FORMAT, meta: File::of(META.to_owned(), &meta), manifest });
+        let label = serde_json::json!(BackupLabel { format: FORMAT, meta: File::of(META.to_owned(), &meta), manifest });
         let reads = stream::iter(files).map(move |file| {
             let store = store.clone();
             async move { file.get(store.as_ref()).await }
         });
-        let all = stream::iter([Ok(meta), Ok(json)]).chain(reads.buffered(FILES_AT_ONCE));
-        Ok(stream::iter([Ok(format!("{label:#}\n").into())]).chain(all.map_ok(cut).try_flatten()).boxed())
+        let all = stream::iter([Ok(meta), Ok(json)]).chain(reads.buffered(CONCURRENT_FILES));
+        Ok(stream::iter([Ok(format!("{label:#}\n").into())]).chain(all.map_ok(split_into_chunks).try_flatten()).boxed())
     }
 
     /// Writes what [`send`](Self::send) gives to an empty store, checking all of it.
-    pub async fn receive(mut pieces: Pieces, store: &dyn Objects) -> Result<Manifest> {
-        let text = next(&mut pieces).await?;
-        let label: Label = from_versioned("the server's backup", &text, FORMAT)?;
-        store.put(&label.meta.name, join(&mut pieces, &label.meta).await?).await?;
-        let json = join(&mut pieces, &label.manifest).await?;
+    pub async fn receive(mut chunks: Pieces, store: &dyn Objects) -> Result<Manifest> {
+        let text = next_chunk(&mut chunks).await?;
+        let label: BackupLabel = decode_versioned("the server's backup", &text, FORMAT)?;
+        store.put(&label.meta.name, receive_file(&mut chunks, &label.meta).await?).await?;
+        let json = receive_file(&mut chunks, &label.manifest).await?;
         let manifest = Manifest::decode(&label.manifest.name, &json)?;
-        let files = (pieces, manifest.distinct_files().into_iter());
-        let arrivals = stream::try_unfold(files, |(mut pieces, mut files)| async move {
-            let Some(file) = files.next() else { return Ok(None) };
-            Ok(Some(((join(&mut pieces, &file).await?, file.name), (pieces, files))))
+        let files = (chunks, manifest.distinct_files().into_iter());
+        let arrivals = stream::try_unfold(files, |(mut chunks, mut files)| async move {
+            let Some(file) = files.next_chunk() else { return Ok(None) };
+            Ok(Some(((receive_file(&mut chunks, &file).await?, file.name), (chunks, files))))
         });
         let put = |(bytes, name): (Bytes, String)| async move { store.put(&name, bytes).await };
-        arrivals.try_for_each_concurrent(FILES_AT_ONCE, put).await?;
+        arrivals.try_for_each_concurrent(CONCURRENT_FILES, put).await?;
         store.put(&label.manifest.name, json).await?;
         store.put(LABEL, text).await.map(|()| manifest)
     }
 
     /// The backup in a store, if there is a whole one.
     pub async fn read(store: &dyn Objects) -> Result<Option<Self>> {
-        let Label { meta, manifest, .. } = match store.get(LABEL).await {
+        let BackupLabel { meta, manifest, .. } = match store.get(LABEL).await {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            text => from_versioned(LABEL, &text?, FORMAT)?,
+            text => decode_versioned(LABEL, &text?, FORMAT)?,
         };
-        if let Some(flaw) = check(store, &[meta.clone(), manifest.clone()]).await?.pop() {
-            bail!(Damaged, "its file {} is damaged ({}); use another backup", flaw.file, flaw.problem);
+        if let Some(corrupt) = check(store, &[meta.clone(), manifest.clone()]).await?.pop() {
+            bail!(Damaged, "its file {} is damaged ({}); use another backup", corrupt.file, corrupt.problem);
         }
         Ok(Some(Self {
             id: format!("{:08x}{:08x}", manifest.crc, meta.crc),

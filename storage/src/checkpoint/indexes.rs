@@ -10,20 +10,20 @@ use ticklane_core::message::packed;
 use ticklane_core::{ErrorKind, Result, Timestamp};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::shelf::Errand;
+use super::writer::UploadContext;
 use super::{IndexFile, ShardFiles};
-use crate::vectors::{Built, Hnsw, Indexes, Job};
+use crate::vectors::{BuiltIndex, Hnsw, Indexes, Job};
 
 /// Writes the indexes that `files` lacks, and makes it name those that are in use and no others.
 pub(super) async fn save(
-    errand: &Errand<'_>,
+    upload: &UploadContext<'_>,
     catalog: &Catalog,
     indexes: &Indexes,
     files: &mut ShardFiles,
 ) -> Result<()> {
     let old = std::mem::take(&mut files.indexes);
-    for Built { job, as_of, hnsw } in indexes.of_shard(files.collection, files.shard) {
-        if as_of > errand.stamp.tick || !job.is_wanted(catalog) {
+    for BuiltIndex { job, as_of, hnsw } in indexes.of_shard(files.collection, files.shard) {
+        if as_of > upload.stamp.tick || !job.is_wanted(catalog) {
             continue;
         }
         let Job { collection, shard, recipe, segment, ids } = job;
@@ -31,8 +31,8 @@ pub(super) async fn save(
             Some(old) => old.file.clone(),
             None => {
                 let rest = format!("{shard}-{segment}-{:016x}.usearch", xxh3_64(&packed(&recipe)?));
-                errand
-                    .put(errand.stamp.name(&format!("tables/{}/indexes", collection.0), rest), move || hnsw.encode())
+                upload
+                    .put(upload.stamp.name(&format!("tables/{}/indexes", collection.0), rest), move || hnsw.encode())
                     .await?
             }
         };

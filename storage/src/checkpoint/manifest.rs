@@ -10,11 +10,11 @@ use ticklane_core::catalog::Edit;
 use ticklane_core::protocol::Bookmark;
 use ticklane_core::{Result, bail, err};
 
-use super::{File, Share, Stamp, from_versioned};
+use super::{File, Share, Stamp, decode_versioned};
 
 const FORMAT: u32 = 1;
 const FOLDER: &str = "manifests";
-const DELETES_AT_ONCE: usize = 8;
+const CONCURRENT_DELETES: usize = 8;
 
 /// Everything as of one tick.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -51,7 +51,7 @@ impl Manifest {
     }
 
     pub(super) fn decode(name: &str, bytes: &[u8]) -> Result<Self> {
-        from_versioned(name, bytes, FORMAT)
+        decode_versioned(name, bytes, FORMAT)
     }
 
     /// Each of its files once, by name.
@@ -96,7 +96,7 @@ impl Manifest {
     /// Removes what [`write`](Self::write) gave. The manifest must have committed.
     pub async fn sweep(store: &dyn Objects, garbage: Vec<String>) -> Result<()> {
         let deletes = stream::iter(garbage).map(|name| async move { store.delete(&name).await });
-        deletes.buffered(DELETES_AT_ONCE).try_collect().await
+        deletes.buffered(CONCURRENT_DELETES).try_collect().await
     }
 }
 

@@ -12,27 +12,27 @@
 //! ```
 
 mod backup;
-mod check;
 mod indexes;
 mod manifest;
 mod parquet;
 mod segments;
-mod shelf;
 mod state;
+mod verify;
+mod writer;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 pub use backup::{Backup, Pieces};
 use bytes::Bytes;
-pub use check::{Flaw, check, copy};
 pub use manifest::Manifest;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-pub use shelf::{Capture, Shelf};
 use ticklane_connectors::objects::Objects;
 use ticklane_core::catalog::CollectionId;
 use ticklane_core::{ErrorKind, Result, Timestamp, bail, err};
+pub use verify::{Flaw, check, copy};
+pub use writer::{Capture, Shelf};
 
 use crate::table::{INDEXED_ROWS_MIN, RowId};
 use crate::vectors::Recipe;
@@ -54,7 +54,7 @@ impl File {
         Self { bytes: bytes.len() as u64, crc: crc32fast::hash(bytes), name }
     }
 
-    fn is(&self, bytes: &[u8]) -> bool {
+    fn matches(&self, bytes: &[u8]) -> bool {
         (bytes.len() as u64, crc32fast::hash(bytes)) == (self.bytes, self.crc)
     }
 
@@ -67,7 +67,7 @@ impl File {
     /// Fetches and checks it.
     pub async fn get(&self, store: &dyn Objects) -> Result<Bytes> {
         match store.get(&self.name).await {
-            Ok(bytes) if self.is(&bytes) => Ok(bytes),
+            Ok(bytes) if self.matches(&bytes) => Ok(bytes),
             Ok(_) => bail!(Damaged, "the checkpoint's file {} is damaged; restore it from a backup", self.name),
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 bail!(Damaged, "the checkpoint's file {} is missing from the store", self.name)
@@ -184,7 +184,7 @@ pub struct StateFile {
 }
 
 /// Reads JSON that has the field `format`, which is looked at first: another format may have other fields.
-fn from_versioned<T: DeserializeOwned>(name: &str, bytes: &[u8], known: u32) -> Result<T> {
+fn decode_versioned<T: DeserializeOwned>(name: &str, bytes: &[u8], known: u32) -> Result<T> {
     #[derive(Deserialize)]
     struct Versioned {
         format: u32,
@@ -200,7 +200,7 @@ fn from_versioned<T: DeserializeOwned>(name: &str, bytes: &[u8], known: u32) -> 
 /// Where the newest of some files start that are worth merging: each no larger than those after it together.
 ///
 /// So a byte is rewritten only a few times, and the number of files stays small.
-fn merge_from(sizes: impl DoubleEndedIterator<Item = u64> + ExactSizeIterator) -> Option<usize> {
+fn first_to_merge(sizes: impl DoubleEndedIterator<Item = u64> + ExactSizeIterator) -> Option<usize> {
     let (count, mut later, mut first) = (sizes.len(), 0, None);
     for (place, size) in sizes.enumerate().rev() {
         if size <= later {

@@ -12,8 +12,8 @@ use ticklane_core::Result;
 use ticklane_core::catalog::Collection;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::shelf::Errand;
-use super::{File, SegmentFile, ShardFiles, merge_from, parquet};
+use super::writer::UploadContext;
+use super::{File, SegmentFile, ShardFiles, first_to_merge, parquet};
 use crate::table::{Image, RowId, Slice};
 
 const SEGMENT_BYTES_MAX: usize = 32 << 20;
@@ -37,11 +37,11 @@ impl Run {
     }
 }
 
-fn plan(old: &ShardFiles, image: &Image, merges: bool) -> Vec<Run> {
+fn plan(old: &ShardFiles, image: &Image, may_merge: bool) -> Vec<Run> {
     let mut runs = Vec::<Run>::new();
     for segment in &old.segments {
         let mut run = Run::new(&image.slices, segment.ids.clone());
-        if !merges || run.rows * 2 > segment.rows {
+        if !may_merge || run.rows * 2 > segment.rows {
             run.kept = Some(SegmentFile { living: run.rows, ..segment.clone() });
         } else if let Some(before) = runs.last_mut().filter(|before| before.bytes <= SEALED_BYTES.min(2 * run.bytes)) {
             // Or a table that is emptied from its old end would leave a trail of tiny files.
@@ -52,7 +52,7 @@ fn plan(old: &ShardFiles, image: &Image, merges: bool) -> Vec<Run> {
     runs.extend(Some(Run::new(&image.slices, old.next_id..image.next_id)).filter(|new| new.rows > 0));
 
     let growing = runs.iter().rposition(|run| run.bytes >= SEALED_BYTES).map_or(0, |sealed| sealed + 1);
-    if let Some(first) = merge_from(runs[growing..].iter().map(|run| run.bytes as u64)).filter(|_| merges) {
+    if let Some(first) = first_to_merge(runs[growing..].iter().map(|run| run.bytes as u64)).filter(|_| may_merge) {
         runs[growing + first..].iter_mut().for_each(|run| run.kept = None);
     }
     runs
@@ -76,30 +76,30 @@ fn cut(runs: &[Run]) -> Vec<(Range<RowId>, Vec<Slice>)> {
 }
 
 /// Writes what `old` lacks of `image`, and gives all the files of the shard.
-pub(super) async fn save(errand: &Errand<'_>, old: &ShardFiles, image: &Image) -> Result<ShardFiles> {
+pub(super) async fn save(upload: &UploadContext<'_>, old: &ShardFiles, image: &Image) -> Result<ShardFiles> {
     let (collection, shard) = (&image.collection, image.shard);
     let mut segments = Vec::new();
-    for runs in plan(old, image, errand.merges).chunk_by(|a, b| a.kept.is_none() && b.kept.is_none()) {
+    for runs in plan(old, image, upload.may_merge).chunk_by(|a, b| a.kept.is_none() && b.kept.is_none()) {
         if let Some(kept) = &runs[0].kept {
             segments.push(kept.clone());
             continue;
         }
         for (ids, slices) in cut(runs) {
-            let name = errand
+            let name = upload
                 .stamp
                 .name(&format!("tables/{}/rows", collection.id.0), format!("{shard}-{}.parquet", ids.start));
             let (schema, rows) = (collection.schema().clone(), slices.iter().map(Slice::count).sum());
-            let file = errand.put(name, move || parquet::write_segment(&schema, shard, &slices)).await?;
+            let file = upload.put(name, move || parquet::write_segment(&schema, shard, &slices)).await?;
             segments.push(SegmentFile { id: xxh3_64(file.name.as_bytes()) >> 11, file, ids, rows, living: rows });
         }
     }
-    let deletes = save_deletes(errand, old, image, &segments).await?;
+    let deletes = save_deletes(upload, old, image, &segments).await?;
     let (name, indexes) = (collection.name.clone(), old.indexes.clone());
     Ok(ShardFiles { collection: collection.id, name, shard, next_id: image.next_id, segments, deletes, indexes })
 }
 
 async fn save_deletes(
-    errand: &Errand<'_>,
+    upload: &UploadContext<'_>,
     old: &ShardFiles,
     image: &Image,
     segments: &[SegmentFile],
@@ -112,18 +112,18 @@ async fn save_deletes(
     };
     let mut files = old.deletes.clone();
     files.retain(|file| written.iter().any(|&segment| segment < file.stamp()));
-    let mut ids: Vec<_> = image.removed.iter().copied().filter(|id| matters(id, errand.stamp)).collect();
+    let mut ids: Vec<_> = image.removed.iter().copied().filter(|id| matters(id, upload.stamp)).collect();
 
-    if let Some(first) = merge_from(files.iter().map(|file| file.bytes)).filter(|_| errand.merges) {
+    if let Some(first) = first_to_merge(files.iter().map(|file| file.bytes)).filter(|_| upload.may_merge) {
         for file in files.split_off(first) {
             let deleted = file.stamp();
-            ids.extend(read_deletes(errand.store, &file).await?.into_iter().filter(|id| matters(id, deleted)));
+            ids.extend(read_deletes(upload.store, &file).await?.into_iter().filter(|id| matters(id, deleted)));
         }
     }
     if !ids.is_empty() {
         let shard = image.shard;
-        let name = errand.stamp.name(&format!("tables/{}/deletes", image.collection.id.0), format!("{shard}.parquet"));
-        files.push(errand.put(name, move || parquet::write_deletes(shard, ids)).await?);
+        let name = upload.stamp.name(&format!("tables/{}/deletes", image.collection.id.0), format!("{shard}.parquet"));
+        files.push(upload.put(name, move || parquet::write_deletes(shard, ids)).await?);
     }
     Ok(files)
 }

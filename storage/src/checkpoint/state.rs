@@ -4,8 +4,8 @@ use ticklane_connectors::blocking;
 use ticklane_connectors::objects::Objects;
 use ticklane_core::Result;
 
-use super::shelf::Errand;
-use super::{File, StateFile, merge_from};
+use super::writer::UploadContext;
+use super::{File, StateFile, first_to_merge};
 use crate::state::{self, Layer, Record};
 
 async fn read(store: &dyn Objects, files: &[StateFile]) -> Result<Vec<Layer>> {
@@ -18,7 +18,7 @@ async fn read(store: &dyn Objects, files: &[StateFile]) -> Result<Vec<Layer>> {
 
 /// Writes `changes` on top of `old`, and gives all the files of the node.
 pub(super) async fn save(
-    errand: &Errand<'_>,
+    upload: &UploadContext<'_>,
     name: String,
     old: &[StateFile],
     changes: &Layer,
@@ -28,13 +28,13 @@ pub(super) async fn save(
         return Ok(files);
     }
     let sizes: Vec<_> = old.iter().map(|state| state.file.bytes).chain([top.bytes.len() as u64]).collect();
-    if let Some(first) = merge_from(sizes.into_iter()).filter(|_| errand.merges) {
-        let mut layers = read(errand.store, &files.split_off(first)).await?;
+    if let Some(first) = first_to_merge(sizes.into_iter()).filter(|_| upload.may_merge) {
+        let mut layers = read(upload.store, &files.split_off(first)).await?;
         layers.push(top);
-        top = errand.compute(move || state::merge(&layers, first == 0)).await?;
+        top = upload.compute(move || state::merge(&layers, first == 0)).await?;
     }
     if !top.bytes.is_empty() {
-        files.push(StateFile { file: File::put(errand.store, name, top.bytes).await?, groups: top.groups });
+        files.push(StateFile { file: File::put(upload.store, name, top.bytes).await?, groups: top.groups });
     }
     Ok(files)
 }

@@ -11,24 +11,24 @@ use multiversion::multiversion;
 use ticklane_core::catalog::Metric;
 use ticklane_core::{Result, err};
 
-const LANES: usize = 16;
+const SIMD_WIDTH: usize = 16;
 
 #[inline(always)]
 fn sum(a: &[f32], b: &[f32], term: impl Fn(f32, f32) -> f32) -> f32 {
-    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
-    let mut lanes = [0.0; LANES];
+    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<SIMD_WIDTH>(), b.as_chunks::<SIMD_WIDTH>());
+    let mut sums = [0.0; SIMD_WIDTH];
     for (a, b) in a.iter().zip(b) {
-        for lane in 0..LANES {
-            lanes[lane] += term(a[lane], b[lane]);
+        for at in 0..SIMD_WIDTH {
+            sums[at] += term(a[at], b[at]);
         }
     }
-    fold(lanes) + a_rest.iter().zip(b_rest).fold(0.0, |sum, (&a, &b)| sum + term(a, b))
+    fold(sums) + a_rest.iter().zip(b_rest).fold(0.0, |sum, (&a, &b)| sum + term(a, b))
 }
 
 #[inline(always)]
-fn fold(lanes: [f32; LANES]) -> f32 {
-    let half: [f32; 8] = std::array::from_fn(|lane| lanes[lane] + lanes[lane + 8]);
-    let quarter: [f32; 4] = std::array::from_fn(|lane| half[lane] + half[lane + 4]);
+fn fold(sums: [f32; SIMD_WIDTH]) -> f32 {
+    let half: [f32; 8] = std::array::from_fn(|at| sums[at] + sums[at + 8]);
+    let quarter: [f32; 4] = std::array::from_fn(|at| half[at] + half[at + 4]);
     (quarter[0] + quarter[2]) + (quarter[1] + quarter[3])
 }
 

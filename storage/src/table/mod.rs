@@ -3,14 +3,14 @@
 //! A reader [pins](Store::pin) a tick, waits until its collection is [complete](Store::complete) up
 //! to that tick, and takes immutable slices. It holds a shard's lock only while it takes them.
 
-mod contents;
+mod digest_index;
 mod distance;
-mod follower;
-mod found;
-mod index;
-mod nearest;
+mod key_index;
+mod search;
+mod search_results;
 mod segments;
 mod shard;
+mod subscription;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicUsize;
@@ -21,13 +21,13 @@ use std::time::Duration;
 use arrow_array::{RecordBatch, UInt32Array};
 use arrow_select::take::take_record_batch;
 pub use distance::{Ruler, Vectors};
-pub use follower::Follower;
-pub use found::{Found, Rank};
-pub use nearest::{Candidates, Coverage, INDEXED_ROWS_MIN, Nearest, SegmentIndex};
 use parking_lot::{Mutex, RwLock};
+pub use search::{Candidates, INDEXED_ROWS_MIN, IndexCoverage, Nearest, SegmentIndex};
+pub use search_results::{Found, Rank};
 pub use segments::Slice;
 use serde::{Deserialize, Serialize};
 pub use shard::{Image, Shard};
+pub use subscription::Subscription;
 use ticklane_core::batch::Batch;
 use ticklane_core::catalog::{Catalog, Collection, CollectionId, Kind, Writer};
 use ticklane_core::key::Keys;
@@ -103,7 +103,7 @@ pub struct Store {
     /// The shards that have history to forget.
     aging: Mutex<BTreeMap<ShardId, Arc<RwLock<Shard>>>>,
     times: Mutex<Times>,
-    followers: RwLock<Vec<(CollectionId, Weak<Follower>)>>,
+    subscriptions: RwLock<Vec<(CollectionId, Weak<Subscription>)>>,
     bytes: AtomicUsize,
 }
 
@@ -115,7 +115,7 @@ impl Store {
             shards: RwLock::default(),
             aging: Mutex::default(),
             times: Mutex::new(Times { restored, horizon: restored, ..Times::default() }),
-            followers: RwLock::default(),
+            subscriptions: RwLock::default(),
             bytes: AtomicUsize::new(0),
         })
     }
@@ -184,22 +184,24 @@ impl Store {
     }
 
     /// Starts to gather a collection's changes. It gets all ticks that commit from now on.
-    pub fn follow(&self, collection: CollectionId, bytes_max: usize) -> Arc<Follower> {
-        let follower = Arc::new(Follower::new(bytes_max));
-        let mut followers = self.followers.write();
-        followers.retain(|(_, follower)| follower.strong_count() > 0);
-        followers.push((collection, Arc::downgrade(&follower)));
-        follower
+    pub fn follow(&self, collection: CollectionId, bytes_max: usize) -> Arc<Subscription> {
+        let subscription = Arc::new(Subscription::new(bytes_max));
+        let mut subscriptions = self.subscriptions.write();
+        subscriptions.retain(|(_, subscription)| subscription.strong_count() > 0);
+        subscriptions.push((collection, Arc::downgrade(&subscription)));
+        subscription
     }
 
     pub fn is_followed(&self, collection: CollectionId) -> bool {
-        self.followers.read().iter().any(|(id, follower)| *id == collection && follower.strong_count() > 0)
+        self.subscriptions.read().iter().any(|(id, subscription)| *id == collection && subscription.strong_count() > 0)
     }
 
     pub fn publish(&self, tick: Timestamp, batch: &Batch) {
-        let followers = self.followers.read();
-        let interested = followers.iter().filter(|(id, _)| *id == batch.target.collection);
-        interested.filter_map(|(_, follower)| follower.upgrade()).for_each(|follower| follower.push(tick, batch));
+        let subscriptions = self.subscriptions.read();
+        let interested = subscriptions.iter().filter(|(id, _)| *id == batch.target.collection);
+        interested
+            .filter_map(|(_, subscription)| subscription.upgrade())
+            .for_each(|subscription| subscription.push(tick, batch));
     }
 
     pub fn shard(&self, collection: CollectionId, shard: usize) -> Option<Arc<RwLock<Shard>>> {
@@ -220,7 +222,7 @@ impl Store {
         });
         let horizon = self.times.lock().horizon;
         let mut locked = shard.write();
-        locked.forget(horizon);
+        locked.trim_history(horizon);
         let before = locked.size_in_bytes();
         let result = locked.follow(collection).and_then(|()| change(&mut locked));
         self.bytes.fetch_add(locked.size_in_bytes().wrapping_sub(before), Relaxed);
@@ -275,7 +277,7 @@ impl Store {
                 }
             }
             // A shard that is busy forgets for itself.
-            self.aging.lock().retain(|_, shard| shard.try_write().is_none_or(|mut shard| shard.forget(horizon)));
+            self.aging.lock().retain(|_, shard| shard.try_write().is_none_or(|mut shard| shard.trim_history(horizon)));
         }
         true
     }
@@ -323,7 +325,7 @@ impl Snapshot {
         for number in 0..count {
             let Some(shard) = self.store.shard(collection.id, number) else { continue };
             let (living, others) = match keys.zip(wanted.as_mut().map(|wanted| std::mem::take(&mut wanted[number]))) {
-                None => shard.read().scan_apart(self.tick)?,
+                None => shard.read().scan_live_and_removed(self.tick)?,
                 Some((_, rows)) if rows.is_empty() => continue,
                 Some((keys, rows)) => {
                     let keys = Keys::of_all(&take_record_batch(keys, &UInt32Array::from(rows))?)?;

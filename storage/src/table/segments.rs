@@ -159,12 +159,12 @@ impl Slice {
 
 /// Chosen rows, which are copied out of their segments only if somebody reads them.
 #[derive(Debug, Default)]
-pub(super) struct Picked {
+pub(super) struct RowRefs {
     sources: Vec<Arc<RecordBatch>>,
     places: Vec<(u32, u32)>,
 }
 
-impl Picked {
+impl RowRefs {
     /// The rows at these positions of the choice.
     pub fn read(&self, positions: impl Iterator<Item = usize>, collection: &Collection) -> Result<RecordBatch> {
         let places: Vec<_> = positions.map(|at| (self.places[at].0 as usize, self.places[at].1 as usize)).collect();
@@ -225,7 +225,7 @@ pub(super) struct Segments {
     /// The first id of each, apart so that searching them stays in cache.
     starts: Vec<RowId>,
     /// Segments before this one have not changed since they were last tidied.
-    untidy_from: usize,
+    compact_from: usize,
     next_id: RowId,
     bytes: usize,
 }
@@ -282,7 +282,7 @@ impl Segments {
         places
     }
 
-    fn pick_places(&self, mut places: Vec<(u32, u32)>) -> Picked {
+    fn refs_at(&self, mut places: Vec<(u32, u32)>) -> RowRefs {
         let mut sources = Vec::new();
         let mut source_of = vec![u32::MAX; if places.is_empty() { 0 } else { self.list.len() }];
         for (segment, _) in &mut places {
@@ -293,29 +293,29 @@ impl Segments {
             }
             *segment = *source;
         }
-        Picked { sources, places }
+        RowRefs { sources, places }
     }
 
     /// The live rows with these ids.
-    pub fn pick(&self, ids: &[RowId]) -> Picked {
-        self.pick_places(self.locate(ids))
+    pub fn row_refs(&self, ids: &[RowId]) -> RowRefs {
+        self.refs_at(self.locate(ids))
     }
 
     /// Removes the live rows with these ids, and gives them.
-    pub fn remove(&mut self, ids: &[RowId]) -> Picked {
+    pub fn remove(&mut self, ids: &[RowId]) -> RowRefs {
         let places = self.locate(ids);
         for &(number, row) in &places {
             let segment = &mut self.list[number as usize];
             segment.live.set_bit(row as usize, false);
             segment.live_count -= 1;
-            self.untidy_from = self.untidy_from.min(number as usize);
+            self.compact_from = self.compact_from.min(number as usize);
         }
-        self.pick_places(places)
+        self.refs_at(places)
     }
 
     /// Drops, rewrites and merges the segments that need it.
-    pub fn tidy(&mut self) -> Result<()> {
-        let mut at = self.untidy_from;
+    pub fn compact(&mut self) -> Result<()> {
+        let mut at = self.compact_from;
         while let Some(segment) = self.list.get(at) {
             // Merging only with a neighbour of like size keeps the copies per row logarithmic.
             let joins = |before: &Segment| {
@@ -335,7 +335,7 @@ impl Segments {
                 at += 1;
             }
         }
-        self.untidy_from = self.list.len();
+        self.compact_from = self.list.len();
         Ok(())
     }
 

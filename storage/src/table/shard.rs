@@ -15,29 +15,29 @@ use ticklane_core::key::Keys;
 use ticklane_core::{Result, Timestamp};
 
 use super::RowId;
-use super::contents::{Contents, digests};
-use super::index::Index;
-use super::segments::{Picked, Segments, Slice};
+use super::digest_index::{RowDigestIndex, digests};
+use super::key_index::KeyIndex;
+use super::segments::{RowRefs, Segments, Slice};
 
 /// What one write did.
-struct Undo {
+struct UndoRecord {
     tick: Timestamp,
     /// The rows that it added have ids from here up.
     first_id: RowId,
     ids: Vec<RowId>,
     /// The hash of each removed row's key, if there is a key.
     hashes: Vec<u64>,
-    rows: Picked,
+    rows: RowRefs,
 }
 
 /// The rows of one shard.
 pub struct Shard {
     collection: Arc<Collection>,
     segments: Segments,
-    index: Index,
+    index: KeyIndex,
     /// With no key, it is built when a row is first retracted.
-    contents: Option<Contents>,
-    history: VecDeque<Undo>,
+    contents: Option<RowDigestIndex>,
+    history: VecDeque<UndoRecord>,
     /// The rows with lower ids were there at the last [image](Self::image).
     saved_below: RowId,
     /// Those of them that have been removed since.
@@ -92,7 +92,7 @@ impl Shard {
     pub(super) fn size_in_bytes(&self) -> usize {
         self.segments.size_in_bytes()
             + self.index.size_in_bytes()
-            + self.contents.as_ref().map_or(0, Contents::size_in_bytes)
+            + self.contents.as_ref().map_or(0, RowDigestIndex::size_in_bytes)
     }
 
     /// Takes on the columns that its collection has gained, if it has gained any.
@@ -108,7 +108,7 @@ impl Shard {
     ///
     /// Gives the numbers of the rows that displaced another; [`Self::removed`] has those others.
     pub fn put(&mut self, tick: Timestamp, rows: &RecordBatch, retracted: Option<&BooleanBuffer>) -> Result<Vec<u32>> {
-        let (mut displacers, mut ids, mut hashes) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut displacing_rows, mut ids, mut hashes) = (Vec::new(), Vec::new(), Vec::new());
         if !self.collection.key.is_empty() {
             let mut id = self.segments.next_id();
             for (row, key) in Keys::of(rows, &self.collection.key)?.iter().enumerate() {
@@ -120,20 +120,20 @@ impl Shard {
                     self.index.insert(key, hash, id - 1)
                 };
                 if let Some(old) = old {
-                    displacers.push(row as u32);
+                    displacing_rows.push(row as u32);
                     ids.push(old);
                     hashes.push(hash);
                 }
             }
         } else if retracted.is_some() || self.contents.is_some() {
-            let mut contents = self.contents.take().map_or_else(|| self.index_contents(), Ok)?;
+            let mut contents = self.contents.take().map_or_else(|| self.build_digest_index(), Ok)?;
             let mut id = self.segments.next_id();
             for (row, digest) in digests(&self.collection, rows)?.into_iter().enumerate() {
                 if !retracted.is_some_and(|retracted| retracted.value(row)) {
                     contents.insert(digest, id);
                     id += 1;
                 } else if let Some(old) = contents.remove(digest) {
-                    displacers.push(row as u32);
+                    displacing_rows.push(row as u32);
                     ids.push(old);
                 }
             }
@@ -144,11 +144,11 @@ impl Shard {
             None => rows.clone(),
         };
         self.apply(tick, added, ids, hashes)?;
-        Ok(displacers)
+        Ok(displacing_rows)
     }
 
-    fn index_contents(&self) -> Result<Contents> {
-        let mut contents = Contents::default();
+    fn build_digest_index(&self) -> Result<RowDigestIndex> {
+        let mut contents = RowDigestIndex::default();
         for slice in self.segments.slices(RowId::MAX) {
             let rows = digests(&self.collection, &slice.read(None)?)?.into_iter().zip(slice.ids());
             rows.for_each(|(digest, id)| contents.insert(digest, id));
@@ -177,8 +177,8 @@ impl Shard {
         self.segments.append(added);
         let rows = self.segments.remove(&ids);
         self.unsaved_removals.extend(ids.iter().filter(|&&id| id < self.saved_below));
-        self.history.push_back(Undo { tick, first_id, ids, hashes, rows });
-        self.segments.tidy()
+        self.history.push_back(UndoRecord { tick, first_id, ids, hashes, rows });
+        self.segments.compact()
     }
 
     /// The rows that the last write removed.
@@ -190,24 +190,24 @@ impl Shard {
     }
 
     /// Forgets how to see ticks before `horizon`, and says whether any history is left.
-    pub(super) fn forget(&mut self, horizon: Timestamp) -> bool {
+    pub(super) fn trim_history(&mut self, horizon: Timestamp) -> bool {
         self.history.drain(..self.history.partition_point(|undo| undo.tick <= horizon));
         !self.history.is_empty()
     }
 
     /// The writes after `tick`, and the id of the first row that they added.
-    fn since(&self, tick: Timestamp) -> (impl Iterator<Item = &Undo>, RowId) {
+    fn since(&self, tick: Timestamp) -> (impl Iterator<Item = &UndoRecord>, RowId) {
         let start = self.history.partition_point(|undo| undo.tick <= tick);
         (self.history.range(start..), self.history.get(start).map_or(self.segments.next_id(), |undo| undo.first_id))
     }
 
     /// All rows as of `tick`.
     pub fn scan(&self, tick: Timestamp) -> Result<Vec<Slice>> {
-        self.scan_apart(tick).map(|(living, revived)| living.into_iter().chain(revived).collect())
+        self.scan_live_and_removed(tick).map(|(living, revived)| living.into_iter().chain(revived).collect())
     }
 
     /// The same in two: those that still live, in id order, and those that have been removed since.
-    pub(super) fn scan_apart(&self, tick: Timestamp) -> Result<(Vec<Slice>, Vec<Slice>)> {
+    pub(super) fn scan_live_and_removed(&self, tick: Timestamp) -> Result<(Vec<Slice>, Vec<Slice>)> {
         let ((later, limit), mut slices) = (self.since(tick), Vec::new());
         for undo in later {
             let mut revived: Vec<_> = (0..undo.ids.len()).filter(|&at| undo.ids[at] < limit).collect();
@@ -226,7 +226,7 @@ impl Shard {
         let mut ids: Vec<_> = keys.iter().filter_map(|key| self.index.get(key)).filter(|&id| id < limit).collect();
         ids.sort_unstable();
         ids.dedup();
-        let mut slices = vec![Slice::new(self.segments.pick(&ids).read(0..ids.len(), &self.collection)?, ids)];
+        let mut slices = vec![Slice::new(self.segments.row_refs(&ids).read(0..ids.len(), &self.collection)?, ids)];
 
         let mut later = later.peekable();
         if later.peek().is_some() && slices[0].count() < keys.iter().len() {
@@ -300,7 +300,7 @@ mod tests {
                 models.push(model);
 
                 let horizon = tick.saturating_sub(3);
-                shard.forget((horizon as u64).into());
+                shard.trim_history((horizon as u64).into());
                 for (at, model) in models.iter().enumerate().skip(horizon) {
                     let expected = |only: &dyn Fn(i64) -> bool| {
                         let mut rows: Vec<_> =

@@ -11,8 +11,8 @@ use usearch::{IndexOptions, MetricKind, ScalarKind};
 
 use crate::table::{RowId, SegmentIndex, Slice, Vectors};
 
-const CONNECTIVITY: usize = 16;
-const EXPANSION: usize = 128;
+const DEFAULT_CONNECTIVITY: usize = 16;
+const DEFAULT_EXPANSION: usize = 128;
 
 /// How many threads may search one index at a time. usearch refuses any more than it has made room for.
 pub fn searches_at_once() -> usize {
@@ -35,9 +35,9 @@ impl Recipe {
     pub fn of(index: &Index) -> Option<Self> {
         Some(Self {
             column: index.column,
-            metric: index.metric.filter(|_| index.is_built())?,
-            connectivity: index.connectivity().unwrap_or(CONNECTIVITY),
-            expansion: index.expansion().unwrap_or(EXPANSION),
+            metric: index.metric.filter(|_| index.builds_hnsw())?,
+            connectivity: index.connectivity().unwrap_or(DEFAULT_CONNECTIVITY),
+            expansion: index.expansion().unwrap_or(DEFAULT_EXPANSION),
         })
     }
 
@@ -57,13 +57,13 @@ impl Recipe {
             expansion_search: 1,
             multi: false,
         });
-        let index = index.map_err(failed)?;
-        index.reserve_capacity_and_threads(rows.max(1), searches_at_once()).map_err(failed)?;
+        let index = index.map_err(usearch_error)?;
+        index.reserve_capacity_and_threads(rows.max(1), searches_at_once()).map_err(usearch_error)?;
         Ok(index)
     }
 }
 
-fn failed(error: impl std::fmt::Display) -> Error {
+fn usearch_error(error: impl std::fmt::Display) -> Error {
     err!(Internal, "usearch has failed: {error}")
 }
 
@@ -84,7 +84,7 @@ impl Hnsw {
                 if is_cancelled() {
                     bail!(Unavailable, "the index is no longer wanted");
                 }
-                index.add(id, vector).map_err(failed)?;
+                index.add(id, vector).map_err(usearch_error)?;
             }
         }
         Ok(Self { bytes: index.serialized_length(), index })
@@ -92,7 +92,7 @@ impl Hnsw {
 
     pub(crate) fn encode(&self) -> Result<Bytes> {
         let mut bytes = vec![0; self.bytes];
-        self.index.save_to_buffer(&mut bytes).map_err(failed)?;
+        self.index.save_to_buffer(&mut bytes).map_err(usearch_error)?;
         Ok(bytes.into())
     }
 
@@ -116,7 +116,7 @@ impl SegmentIndex for Hnsw {
         self.index.size()
     }
 
-    fn propose(&self, query: &[f32], count: usize, admits: &dyn Fn(RowId) -> bool) -> Result<Vec<RowId>> {
-        Ok(self.index.filtered_search(query, count, admits).map_err(failed)?.keys)
+    fn search_ids(&self, query: &[f32], count: usize, admits: &dyn Fn(RowId) -> bool) -> Result<Vec<RowId>> {
+        Ok(self.index.filtered_search(query, count, admits).map_err(usearch_error)?.keys)
     }
 }

@@ -20,7 +20,7 @@ use ticklane_core::Timestamp;
 use ticklane_core::catalog::{Catalog, CollectionId};
 
 use crate::checkpoint::ShardFiles;
-use crate::table::{Coverage, RowId};
+use crate::table::{IndexCoverage, RowId};
 
 /// An index that one segment is to have.
 #[derive(Clone, Debug, PartialEq)]
@@ -47,7 +47,7 @@ impl Job {
 
 /// A job that is done. Its ids shrink as later indexes take some over.
 #[derive(Clone)]
-pub(crate) struct Built {
+pub(crate) struct BuiltIndex {
     pub job: Job,
     /// It lacks the rows that had gone by this tick, so no earlier checkpoint may have it.
     pub as_of: Timestamp,
@@ -61,7 +61,7 @@ type Place = (CollectionId, usize, usize);
 #[derive(Default)]
 pub struct Indexes {
     /// Those of one place are in id order, and do not overlap.
-    built: Mutex<BTreeMap<Place, Vec<Built>>>,
+    built: Mutex<BTreeMap<Place, Vec<BuiltIndex>>>,
     bytes: AtomicUsize,
 }
 
@@ -79,14 +79,14 @@ impl Indexes {
     }
 
     /// Those that a search of one shard may use.
-    pub fn coverage(&self, collection: CollectionId, shard: usize, recipe: Recipe) -> Coverage {
+    pub fn coverage(&self, collection: CollectionId, shard: usize, recipe: Recipe) -> IndexCoverage {
         let built = self.built.lock();
         let list = built.get(&(collection, shard, recipe.column)).into_iter().flatten();
         let fitting = list.filter(|built| built.job.recipe == recipe);
         fitting.map(|built| (built.job.ids.clone(), built.hnsw.clone() as _)).collect()
     }
 
-    pub(crate) fn of_shard(&self, collection: CollectionId, shard: usize) -> Vec<Built> {
+    pub(crate) fn of_shard(&self, collection: CollectionId, shard: usize) -> Vec<BuiltIndex> {
         let built = self.built.lock();
         built
             .range((collection, shard, 0)..=(collection, shard, usize::MAX))
@@ -99,19 +99,19 @@ impl Indexes {
     pub fn add(&self, job: Job, as_of: Timestamp, hnsw: Hnsw) {
         let mut built = self.built.lock();
         let list = built.entry(job.place()).or_default();
-        for Built { job: Job { ids, .. }, .. } in list.iter_mut() {
+        for BuiltIndex { job: Job { ids, .. }, .. } in list.iter_mut() {
             match ids.start < job.ids.start {
                 true => ids.end = ids.end.min(job.ids.start),
                 false => ids.start = ids.start.max(job.ids.end),
             }
         }
         self.bytes.fetch_add(hnsw.size_in_bytes(), Relaxed);
-        list.push(Built { job, as_of, hnsw: Arc::new(hnsw) });
+        list.push(BuiltIndex { job, as_of, hnsw: Arc::new(hnsw) });
         self.retain(list, |job| !job.ids.is_empty());
         list.sort_by_key(|built| built.job.ids.start);
     }
 
-    fn retain(&self, list: &mut Vec<Built>, keeps: impl Fn(&Job) -> bool) {
+    fn retain(&self, list: &mut Vec<BuiltIndex>, keeps: impl Fn(&Job) -> bool) {
         let gone = list.extract_if(.., |built| !keeps(&built.job));
         self.bytes.fetch_sub(gone.map(|built| built.hnsw.size_in_bytes()).sum(), Relaxed);
     }

@@ -22,13 +22,13 @@ pub(super) fn digests(collection: &Collection, rows: &RecordBatch) -> Result<Vec
 }
 
 #[derive(Default)]
-pub(super) struct Contents {
+pub(super) struct RowDigestIndex {
     newest: HashMap<Digest, RowId>,
     /// For a row that has an older equal, that one.
     older: HashMap<RowId, RowId>,
 }
 
-impl Contents {
+impl RowDigestIndex {
     /// Adds a row whose id is higher than all before.
     pub fn insert(&mut self, digest: Digest, id: RowId) {
         if let Some(older) = self.newest.insert(digest, id) {

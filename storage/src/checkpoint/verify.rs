@@ -9,7 +9,7 @@ use ticklane_core::{ErrorKind, Result};
 use super::File;
 
 /// Each is held in memory whole.
-pub(super) const FILES_AT_ONCE: usize = 4;
+pub(super) const CONCURRENT_FILES: usize = 4;
 
 /// A file that is not as it was written.
 #[derive(Clone, Debug)]
@@ -24,7 +24,7 @@ pub struct Flaw {
 pub async fn check(store: &dyn Objects, files: &[File]) -> Result<Vec<Flaw>> {
     let checks = stream::iter(files).map(|file| async move {
         let problem = match store.get(&file.name).await {
-            Ok(bytes) if file.is(&bytes) => return Ok(None),
+            Ok(bytes) if file.matches(&bytes) => return Ok(None),
             Ok(bytes) if bytes.len() as u64 == file.bytes => "wrong checksum",
             Ok(_) => "wrong size",
             Err(error) if error.kind() == ErrorKind::NotFound => "missing",
@@ -32,11 +32,11 @@ pub async fn check(store: &dyn Objects, files: &[File]) -> Result<Vec<Flaw>> {
         };
         Ok(Some(Flaw { file: file.name.clone(), problem }))
     });
-    checks.buffered(FILES_AT_ONCE).try_filter_map(async |flaw| Ok(flaw)).try_collect().await
+    checks.buffered(CONCURRENT_FILES).try_filter_map(async |corrupt| Ok(corrupt)).try_collect().await
 }
 
 /// Copies files, checking each on the way.
 pub async fn copy(from: &dyn Objects, to: &dyn Objects, files: &[File]) -> Result<()> {
     let copies = stream::iter(files).map(|file| async move { to.put(&file.name, file.get(from).await?).await });
-    copies.buffer_unordered(FILES_AT_ONCE).try_collect().await
+    copies.buffer_unordered(CONCURRENT_FILES).try_collect().await
 }

@@ -11,11 +11,11 @@ use serde::{Deserialize, Serialize};
 use crate::Error;
 
 /// How long live workers that have not asked for a generation are waited for.
-const PATIENCE: Duration = Duration::from_secs(2);
+const REGISTRATION_WAIT: Duration = Duration::from_secs(2);
 /// A worker that has stopped asking for this long no longer waits.
-const WAIT_MAX: Duration = Duration::from_secs(5);
+const REGISTRATION_LIFETIME: Duration = Duration::from_secs(5);
 /// A member that keeps its session but cannot reach the coordinator would hold every checkpoint back.
-const SILENCE_MAX: Duration = Duration::from_secs(15);
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// A worker process, as it offers itself.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -52,33 +52,33 @@ impl Generation {
 }
 
 #[derive(Debug)]
-struct Waiting {
-    recruit: Recruit,
+struct Registration {
+    worker: Recruit,
     since: Duration,
-    heard: Duration,
+    last_seen: Duration,
 }
 
 /// One coordinator's view of the workers. All times are uptimes.
 #[derive(Debug)]
 pub struct Muster {
     /// How long membership must stand still before it is acted on.
-    settle: Duration,
+    debounce: Duration,
     generation: Generation,
     /// When the generation ended, and why.
     ended: Option<(Duration, Error)>,
     /// Whether it is taking its last checkpoint, which a newcomer does not interrupt.
     pub closing: bool,
     /// When each member last called.
-    heard: BTreeMap<u64, Duration>,
-    waiting: BTreeMap<u64, Waiting>,
+    last_seen: BTreeMap<u64, Duration>,
+    waiting: BTreeMap<u64, Registration>,
 }
 
 impl Muster {
     /// Takes over the last generation that was formed, which may well be running.
-    pub fn new(generation: Generation, settle: Duration, now: Duration) -> Self {
-        let heard = generation.members.iter().map(|member| (member.id, now)).collect();
+    pub fn new(generation: Generation, debounce: Duration, now: Duration) -> Self {
+        let last_seen = generation.members.iter().map(|member| (member.id, now)).collect();
         let ended = generation.members.is_empty().then(|| (now, crate::err!(Unavailable, "no worker has joined yet")));
-        Self { settle, generation, ended, closing: false, heard, waiting: BTreeMap::new() }
+        Self { debounce, generation, ended, closing: false, last_seen, waiting: BTreeMap::new() }
     }
 
     /// The last generation that was formed.
@@ -97,15 +97,15 @@ impl Muster {
     }
 
     /// Ends a generation, unless it has ended.
-    pub fn end(&mut self, number: u64, why: Error, now: Duration) {
+    pub fn end(&mut self, number: u64, reason: Error, now: Duration) {
         if self.runs(number) {
-            self.ended = Some((now, why));
+            self.ended = Some((now, reason));
         }
     }
 
     /// Learns that a member is alive.
     pub fn hear(&mut self, id: u64, now: Duration) {
-        self.heard.entry(id).and_modify(|heard| *heard = now);
+        self.last_seen.entry(id).and_modify(|last_seen| *last_seen = now);
     }
 
     /// Whether a worker that is done with generation `after` has a later one to run.
@@ -114,41 +114,41 @@ impl Muster {
     }
 
     /// Learns that a worker runs nothing, and is done with generation `after`.
-    pub fn enlist(&mut self, recruit: Recruit, after: u64, now: Duration) {
-        if self.has_place(recruit.id, after) {
+    pub fn enlist(&mut self, worker: Recruit, after: u64, now: Duration) {
+        if self.has_place(worker.id, after) {
             return;
         }
-        if self.generation.place_of(recruit.id).is_some() {
-            self.end(after, crate::err!(Unavailable, "worker {} has asked for a new generation", recruit.id), now);
+        if self.generation.place_of(worker.id).is_some() {
+            self.end(after, crate::err!(Unavailable, "worker {} has asked for a new generation", worker.id), now);
         }
-        let since = self.waiting.get(&recruit.id).map_or(now, |waiting| waiting.since);
-        self.waiting.insert(recruit.id, Waiting { recruit, since, heard: now });
+        let since = self.waiting.get(&worker.id).map_or(now, |waiting| waiting.since);
+        self.waiting.insert(worker.id, Registration { worker, since, last_seen: now });
     }
 
     /// The generation to form, given the workers that have a session; or else when to ask again at the latest.
     pub fn next(&mut self, live: &BTreeSet<u64>, now: Duration) -> Result<Generation, Duration> {
-        self.waiting.retain(|_, waiting| now < waiting.heard + WAIT_MAX);
+        self.waiting.retain(|_, waiting| now < waiting.last_seen + REGISTRATION_LIFETIME);
         let ended_at = match &self.ended {
             Some((at, _)) => *at,
             None => {
-                let (due, why) = self.end_due(live);
+                let (due, reason) = self.end_due(live);
                 if now < due {
                     return Err(due);
                 }
-                self.ended = Some((now, Error::new(crate::ErrorKind::Unavailable, why)));
+                self.ended = Some((now, Error::new(crate::ErrorKind::Unavailable, reason)));
                 now
             }
         };
-        let waiting: Vec<_> = self.waiting.values().filter(|waiting| live.contains(&waiting.recruit.id)).collect();
+        let waiting: Vec<_> = self.waiting.values().filter(|waiting| live.contains(&waiting.worker.id)).collect();
         let arrivals = || waiting.iter().map(|waiting| waiting.since);
         let (Some(first), Some(last)) = (arrivals().min(), arrivals().max()) else { return Err(Duration::MAX) };
-        let due = if waiting.len() == live.len() { last + self.settle } else { first.max(ended_at) + PATIENCE };
+        let due =
+            if waiting.len() == live.len() { last + self.debounce } else { first.max(ended_at) + REGISTRATION_WAIT };
         if now < due {
             return Err(due);
         }
         // The oldest worker's graphs stay until all that have them are gone.
-        let alike =
-            waiting.iter().map(|waiting| &waiting.recruit).filter(|one| one.graphs == waiting[0].recruit.graphs);
+        let alike = waiting.iter().map(|waiting| &waiting.worker).filter(|one| one.graphs == waiting[0].worker.graphs);
         Ok(Generation { number: self.generation.number + 1, members: alike.cloned().collect() })
     }
 
@@ -157,12 +157,13 @@ impl Muster {
         let members = &self.generation.members;
         let lost = members.iter().filter(|member| !live.contains(&member.id));
         let lost = lost.map(|member| (Duration::ZERO, format!("the session of worker {} has ended", member.id)));
-        let silent = self.heard.iter().filter(|_| members.len() > 1);
-        let silent = silent.map(|(id, heard)| (*heard + SILENCE_MAX, format!("worker {id} has fallen silent")));
+        let silent = self.last_seen.iter().filter(|_| members.len() > 1);
+        let silent =
+            silent.map(|(id, last_seen)| (*last_seen + HEARTBEAT_TIMEOUT, format!("worker {id} has fallen silent")));
         let new = self.waiting.iter().filter(|(id, waiting)| {
-            !self.closing && live.contains(id) && members.iter().all(|member| member.graphs == waiting.recruit.graphs)
+            !self.closing && live.contains(id) && members.iter().all(|member| member.graphs == waiting.worker.graphs)
         });
-        let new = new.map(|(id, waiting)| (waiting.since + self.settle, format!("worker {id} has joined")));
+        let new = new.map(|(id, waiting)| (waiting.since + self.debounce, format!("worker {id} has joined")));
         lost.chain(silent).chain(new).min().unwrap_or((Duration::MAX, String::new()))
     }
 
@@ -170,7 +171,7 @@ impl Muster {
     pub fn formed(&mut self, generation: Generation, now: Duration) {
         let mut waiting = std::mem::take(&mut self.waiting);
         waiting.retain(|&id, _| generation.place_of(id).is_none());
-        *self = Self { waiting, ..Self::new(generation, self.settle, now) };
+        *self = Self { waiting, ..Self::new(generation, self.debounce, now) };
     }
 }
 
@@ -178,7 +179,7 @@ impl Muster {
 mod tests {
     use super::*;
 
-    const SETTLE: Duration = Duration::from_millis(300);
+    const DEBOUNCE: Duration = Duration::from_millis(300);
 
     struct Fixture(Muster, Duration);
 
@@ -197,11 +198,11 @@ mod tests {
     }
 
     fn running() -> Fixture {
-        let mut fixture = Fixture(Muster::new(Generation::default(), SETTLE, Duration::ZERO), Duration::ZERO);
+        let mut fixture = Fixture(Muster::new(Generation::default(), DEBOUNCE, Duration::ZERO), Duration::ZERO);
         fixture.enlist(1, 7, 0);
-        assert_eq!(fixture.after(SETTLE, &[1, 2]), None, "a live worker is waited for");
+        assert_eq!(fixture.after(DEBOUNCE, &[1, 2]), None, "a live worker is waited for");
         fixture.enlist(2, 7, 0);
-        assert_eq!(fixture.after(SETTLE, &[1, 2]), Some(vec![1, 2]));
+        assert_eq!(fixture.after(DEBOUNCE, &[1, 2]), Some(vec![1, 2]));
         fixture
     }
 
@@ -211,19 +212,22 @@ mod tests {
         fixture.enlist(1, 7, 0);
         assert!(fixture.0.runs(1), "a call that was delayed ends nothing");
         fixture.enlist(1, 7, 1);
-        assert_eq!((fixture.after(SETTLE, &[1, 2]), fixture.after(PATIENCE, &[1, 2])), (None, Some(vec![1])));
+        assert_eq!(
+            (fixture.after(DEBOUNCE, &[1, 2]), fixture.after(REGISTRATION_WAIT, &[1, 2])),
+            (None, Some(vec![1]))
+        );
     }
 
     #[test]
     fn a_newcomer_joins_only_workers_with_its_own_graphs() {
         let mut fixture = running();
         fixture.enlist(3, 8, 0);
-        assert!(fixture.after(PATIENCE, &[1, 2, 3]).is_none() && fixture.0.runs(1));
+        assert!(fixture.after(REGISTRATION_WAIT, &[1, 2, 3]).is_none() && fixture.0.runs(1));
         fixture.enlist(4, 7, 0);
-        assert!(fixture.after(SETTLE, &[1, 2, 3, 4]).is_none() && !fixture.0.runs(1));
+        assert!(fixture.after(DEBOUNCE, &[1, 2, 3, 4]).is_none() && !fixture.0.runs(1));
         fixture.enlist(1, 7, 1);
         fixture.enlist(2, 7, 1);
-        assert_eq!(fixture.after(SETTLE, &[1, 2, 3, 4]), Some(vec![1, 2, 4]));
-        assert_eq!(fixture.after(SETTLE, &[3]), Some(vec![3]));
+        assert_eq!(fixture.after(DEBOUNCE, &[1, 2, 3, 4]), Some(vec![1, 2, 4]));
+        assert_eq!(fixture.after(DEBOUNCE, &[3]), Some(vec![3]));
     }
 }

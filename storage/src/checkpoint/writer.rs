@@ -20,7 +20,7 @@ use crate::state::{Layer, Record};
 use crate::table::{Image, Store};
 use crate::vectors::Indexes;
 
-const SHARDS_AT_ONCE: usize = 4;
+const CONCURRENT_SHARDS: usize = 4;
 
 /// What has changed in one process since the capture before.
 pub struct Capture {
@@ -37,15 +37,15 @@ pub struct Capture {
 }
 
 /// The writing of one capture.
-pub(super) struct Errand<'a> {
+pub(super) struct UploadContext<'a> {
     pub store: &'a dyn Objects,
     pub stamp: Stamp,
-    pub merges: bool,
+    pub may_merge: bool,
     /// Unless it is urgent, encoding takes one core at most, and leaves the rest to the dataflow.
     core: Option<Mutex<()>>,
 }
 
-impl Errand<'_> {
+impl UploadContext<'_> {
     pub async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
         let _turn = futures::future::OptionFuture::from(self.core.as_ref().map(Mutex::lock)).await;
         blocking(work).await
@@ -61,7 +61,7 @@ pub struct Shelf {
     store: Arc<dyn Objects>,
     generation: u64,
     process: usize,
-    share: Share,
+    files_in_use: Share,
     indexes: Arc<Indexes>,
 }
 
@@ -74,13 +74,13 @@ impl Shelf {
         layout: Layout,
         process: usize,
     ) -> Result<Self> {
-        let mut share = Share::default();
+        let mut files_in_use = Share::default();
         for files in &from.files.shards {
             let Some(collection) = from.bookmark.catalog.by_id(files.collection) else {
                 bail!(Damaged, "the checkpoint has rows of {}, which is not in its catalog", files.name)
             };
             if layout.process_of_shard(collection, files.shard) == process {
-                share.shards.push(files.clone());
+                files_in_use.shards.push(files.clone());
             }
         }
         for (node, files) in &from.files.nodes {
@@ -89,9 +89,9 @@ impl Shelf {
                 state.groups.retain(|&group| layout.process_of(group) == process);
                 !state.groups.is_empty()
             });
-            share.nodes.insert(node.clone(), files);
+            files_in_use.nodes.insert(node.clone(), files);
         }
-        Ok(Self { store, generation, process, share, indexes: Arc::default() })
+        Ok(Self { store, generation, process, files_in_use, indexes: Arc::default() })
     }
 
     /// The indexes that it restores and saves.
@@ -101,13 +101,13 @@ impl Shelf {
 
     /// The files of its shards, as last restored or saved.
     pub fn shards(&self) -> Arc<[ShardFiles]> {
-        self.share.shards.as_slice().into()
+        self.files_in_use.shards.as_slice().into()
     }
 
     /// Puts its rows into `rows`, and gives the state of its nodes.
     pub async fn restore(&mut self, catalog: &Catalog, rows: &Arc<Store>) -> Result<BTreeMap<String, Vec<Record>>> {
         let (store, indexes) = (self.store.as_ref(), self.indexes.as_ref());
-        let shards = self.share.shards.iter_mut().filter_map(|files| {
+        let shards = self.files_in_use.shards.iter_mut().filter_map(|files| {
             let (collection, rows) = (catalog.by_id(files.collection)?.clone(), rows.clone());
             Some(async move {
                 let image = segments::restore(store, collection, files).await?;
@@ -115,9 +115,9 @@ impl Shelf {
                 indexes::restore(store, indexes, files).await
             })
         });
-        stream::iter(Vec::from_iter(shards)).buffer_unordered(SHARDS_AT_ONCE).try_collect::<()>().await?;
+        stream::iter(Vec::from_iter(shards)).buffer_unordered(CONCURRENT_SHARDS).try_collect::<()>().await?;
         let mut nodes = BTreeMap::new();
-        for (node, files) in &self.share.nodes {
+        for (node, files) in &self.files_in_use.nodes {
             let records = state::restore(store, files).await.map_err(|error| error.at(format_args!("node {node}")))?;
             nodes.insert(node.clone(), records);
         }
@@ -125,30 +125,32 @@ impl Shelf {
     }
 
     /// Writes a capture, and gives every file that this process then needs. After an error it must be given again.
-    pub async fn save(&mut self, capture: &Capture) -> Result<Share> {
-        let (stamp, merges) = (Stamp { generation: self.generation, tick: capture.tick }, !capture.is_urgent);
-        let errand = Errand { store: self.store.as_ref(), stamp, merges, core: merges.then(Mutex::default) };
+    pub async fn save(&mut self, delta: &Capture) -> Result<Share> {
+        let (stamp, may_merge) = (Stamp { generation: self.generation, tick: delta.tick }, !delta.is_urgent);
+        let upload =
+            UploadContext { store: self.store.as_ref(), stamp, may_merge, core: may_merge.then(Mutex::default) };
 
-        let living = self.share.shards.iter().filter(|files| capture.catalog.by_id(files.collection).is_some());
+        let living = self.files_in_use.shards.iter().filter(|files| delta.catalog.by_id(files.collection).is_some());
         let mut shards: BTreeMap<_, _> = living.map(|files| ((files.collection, files.shard), files.clone())).collect();
-        let saves = capture.shards.iter().map(|image| {
-            let (old, errand) = (shards.remove(&(image.collection.id, image.shard)).unwrap_or_default(), &errand);
-            async move { segments::save(errand, &old, image).await }
+        let saves = delta.shards.iter().map(|image| {
+            let (old, upload) = (shards.remove(&(image.collection.id, image.shard)).unwrap_or_default(), &upload);
+            async move { segments::save(upload, &old, image).await }
         });
-        let saved: Vec<ShardFiles> = stream::iter(Vec::from_iter(saves)).buffered(SHARDS_AT_ONCE).try_collect().await?;
+        let saved: Vec<ShardFiles> =
+            stream::iter(Vec::from_iter(saves)).buffered(CONCURRENT_SHARDS).try_collect().await?;
         let mut shards: Vec<_> = shards.into_values().chain(saved).collect();
         for files in &mut shards {
-            indexes::save(&errand, &capture.catalog, &self.indexes, files).await?;
+            indexes::save(&upload, &delta.catalog, &self.indexes, files).await?;
         }
 
         let mut nodes = BTreeMap::new();
-        for (number, (node, changes)) in capture.nodes.iter().enumerate() {
-            let old = self.share.nodes.get(node).map_or(&[][..], Vec::as_slice);
+        for (number, (node, changes)) in delta.nodes.iter().enumerate() {
+            let old = self.files_in_use.nodes.get(node).map_or(&[][..], Vec::as_slice);
             let files =
-                state::save(&errand, stamp.name("state", format!("{}-{number}", self.process)), old, changes).await?;
+                state::save(&upload, stamp.name("state", format!("{}-{number}", self.process)), old, changes).await?;
             nodes.extend((!files.is_empty()).then(|| (node.clone(), files)));
         }
-        self.share = Share { shards, nodes };
-        Ok(self.share.clone())
+        self.files_in_use = Share { shards, nodes };
+        Ok(self.files_in_use.clone())
     }
 }

@@ -18,7 +18,7 @@ pub const REQUEST_ID_LIFETIME: Duration = Duration::from_secs(300);
 /// How many commits are remembered for proxies whose reply was lost.
 const COMMITS_MAX: usize = 1 << 18;
 /// How many flagged ticks wait for the workers. Past that they are thinned out, which only costs a longer replay.
-const BOOKMARKS_MAX: usize = 128;
+const REPLAY_POINTS_MAX: usize = 128;
 
 /// The ledger as of a flagged tick: all that is needed to read on without the log before it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -36,12 +36,12 @@ pub struct Bookmark {
 impl Bookmark {
     /// The place before a cluster's first tick.
     pub fn start(cluster: u64) -> Self {
-        Self { chain: Chain::of_cluster(cluster), ..Self::default() }
+        Self { chain: Chain::for_cluster(cluster), ..Self::default() }
     }
 
     /// Moves it to the start of another cluster's empty log. What the ticks have added up to stays.
     pub fn transplant(&mut self, cluster: u64) {
-        (self.chain, self.mark) = (self.chain.transplanted(cluster), Mark::default());
+        (self.chain, self.mark) = (self.chain.rebased(cluster), Mark::default());
     }
 
     /// The tick's timestamp.
@@ -68,14 +68,14 @@ pub struct Ledger {
     pub(super) progress: Progress,
     /// The timestamps of writes and of their ticks, rising.
     commits: VecDeque<(Timestamp, Timestamp)>,
-    forgotten: Timestamp,
+    forgotten_up_to: Timestamp,
     /// For each data channel, the offset after the highest that a tick has listed.
-    pub(super) ends: Vec<Offset>,
+    pub(super) end_offsets: Vec<Offset>,
     /// The size of the writes since the last flagged tick.
-    pub(super) unmarked_bytes: u64,
+    pub(super) bytes_since_barrier: u64,
     checkpoint: Timestamp,
     /// The flagged ticks since then.
-    bookmarks: Vec<Arc<Bookmark>>,
+    replay_points: Vec<Arc<Bookmark>>,
 }
 
 impl Ledger {
@@ -90,28 +90,28 @@ impl Ledger {
             positions: from.positions.into_iter().collect(),
             progress: from.progress,
             commits: VecDeque::new(),
-            forgotten: tick,
-            ends: from.mark.replay_from,
-            unmarked_bytes: 0,
+            forgotten_up_to: tick,
+            end_offsets: from.mark.replay_from,
+            bytes_since_barrier: 0,
             checkpoint: tick,
-            bookmarks: Vec::new(),
+            replay_points: Vec::new(),
         }
     }
 
     /// The ledger as of a flagged tick since the last checkpoint, unless it has been thinned out.
     pub fn bookmark(&self, tick: Timestamp) -> Option<Arc<Bookmark>> {
-        self.bookmarks.iter().find(|bookmark| bookmark.tick() == tick).cloned()
+        self.replay_points.iter().find(|bookmark| bookmark.tick() == tick).cloned()
     }
 
     /// Whether a tick that closes this generation has counted, and waits for the workers.
     pub fn closes(&self, generation: u64) -> bool {
-        self.bookmarks.iter().any(|bookmark| bookmark.mark.closes == Some(generation))
+        self.replay_points.iter().any(|bookmark| bookmark.mark.closes == Some(generation))
     }
 
     /// Learns that the checkpoint of `tick` has committed.
     pub fn checkpointed(&mut self, tick: Timestamp) {
         self.checkpoint = tick;
-        self.bookmarks.retain(|bookmark| bookmark.tick() > tick);
+        self.replay_points.retain(|bookmark| bookmark.tick() > tick);
     }
 
     /// Whether anything has committed that the last checkpoint lacks.
@@ -146,24 +146,24 @@ impl Ledger {
 
     /// Takes the next record of the tick channel, and says whether it counted.
     pub fn observe(&mut self, offset: Offset, tick: &Tick) -> Result<bool> {
-        let counts = self.chain.judge(offset, tick)?;
+        let is_committed = self.chain.judge(offset, tick)?;
         self.highest_epoch = self.highest_epoch.max(tick.epoch);
-        if counts {
+        if is_committed {
             self.apply(tick);
         }
-        Ok(counts)
+        Ok(is_committed)
     }
 
     fn apply(&mut self, tick: &Tick) {
         for write in &tick.writes {
             self.commits.push_back((write.time, tick.time));
-            self.unmarked_bytes += write.bytes;
+            self.bytes_since_barrier += write.bytes;
             for &(channel, offset) in &write.parts {
                 if let Channel::Data(number) = channel {
-                    self.reach(number.into(), offset + 1);
+                    self.raise_end_offset(number.into(), offset + 1);
                 }
             }
-            self.positions.extend(write.claims(&self.catalog).map(|claim| (claim.source, claim.to)));
+            self.positions.extend(write.position_advances(&self.catalog).map(|claim| (claim.source, claim.to)));
         }
         self.progress.apply(&tick.writes, &self.catalog);
         for edit in &tick.edits {
@@ -180,7 +180,7 @@ impl Ledger {
         }
 
         if let Some((time, _)) = self.commits.drain(..self.commits.len().saturating_sub(COMMITS_MAX)).next_back() {
-            self.forgotten = time;
+            self.forgotten_up_to = time;
         }
         let oldest_ms = (tick.time - REQUEST_ID_LIFETIME).millis();
         while let Some(entry) = self.positions.first_entry()
@@ -189,20 +189,20 @@ impl Ledger {
             entry.remove();
         }
         if let Some(mark) = &tick.mark {
-            self.add_bookmark(mark.clone());
+            self.add_replay_point(mark.clone());
         }
     }
 
-    fn reach(&mut self, channel: usize, end: Offset) {
-        self.ends.resize(self.ends.len().max(channel + 1), 0);
-        self.ends[channel] = self.ends[channel].max(end);
+    fn raise_end_offset(&mut self, channel: usize, end: Offset) {
+        self.end_offsets.resize(self.end_offsets.len().max(channel + 1), 0);
+        self.end_offsets[channel] = self.end_offsets[channel].max(end);
     }
 
-    fn add_bookmark(&mut self, mark: Mark) {
+    fn add_replay_point(&mut self, mark: Mark) {
         // Its maker may have seen ticks before our checkpoint. The log is trimmed by it, so no later flag may start lower.
-        mark.replay_from.iter().enumerate().for_each(|(channel, &end)| self.reach(channel, end));
-        if self.bookmarks.len() >= BOOKMARKS_MAX {
-            self.bookmarks = self.bookmarks.iter().step_by(2).cloned().collect();
+        mark.replay_from.iter().enumerate().for_each(|(channel, &end)| self.raise_end_offset(channel, end));
+        if self.replay_points.len() >= REPLAY_POINTS_MAX {
+            self.replay_points = self.replay_points.iter().step_by(2).cloned().collect();
         }
         let positions = self.positions.iter().map(|(source, &position)| (source.clone(), position)).collect();
         let bookmark = Bookmark {
@@ -212,15 +212,15 @@ impl Ledger {
             positions,
             progress: self.progress.clone(),
         };
-        self.bookmarks.push(Arc::new(bookmark));
-        self.unmarked_bytes = 0;
+        self.replay_points.push(Arc::new(bookmark));
+        self.bytes_since_barrier = 0;
     }
 
     /// What became of the write with this timestamp, or `None` until a tick has passed it.
     pub fn verdict(&self, time: Timestamp) -> Option<Verdict> {
         (time <= self.chain.last()).then(|| match self.commits.binary_search_by_key(&time, |&(time, _)| time) {
             Ok(found) => Verdict::Committed(self.commits[found].1),
-            Err(_) if time <= self.forgotten => Verdict::Unknown,
+            Err(_) if time <= self.forgotten_up_to => Verdict::Unknown,
             Err(_) => Verdict::Failed,
         })
     }

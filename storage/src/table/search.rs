@@ -12,18 +12,18 @@ use ticklane_core::catalog::{Collection, Metric};
 use ticklane_core::schema::{Type, quote};
 use ticklane_core::{Result, bail, err};
 
-use super::found::Best;
+use super::search_results::TopHits;
 use super::{Found, Rank, RowId, Ruler, ShardRows, Slice, Vectors};
 
 /// How many candidates an index keeps, unless a search says.
-const EF: usize = 64;
+const DEFAULT_EF: usize = 64;
 /// The most rows for one query, and for all queries of a search.
-const NEAREST_MAX: usize = 16_384;
-const FOUND_MAX: usize = 1 << 20;
+const ROWS_PER_QUERY_MAX: usize = 16_384;
+const ROWS_PER_SEARCH_MAX: usize = 1 << 20;
 /// An index measures about this many rows for each candidate, and more as a filter turns them down.
 const MEASURED_PER_CANDIDATE: usize = 32;
 /// Scanning fewer rows than this is no slower than an index.
-pub const INDEXED_ROWS_MIN: usize = EF * MEASURED_PER_CANDIDATE;
+pub const INDEXED_ROWS_MIN: usize = DEFAULT_EF * MEASURED_PER_CANDIDATE;
 
 /// Which rows a search wants.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -63,11 +63,11 @@ impl Nearest {
         if !self.queries.len().is_multiple_of(size.into()) || !self.queries.iter().all(|number| number.is_finite()) {
             bail!(Invalid, "column {name} is {kind}, so each query must have {size} finite numbers");
         }
-        if !(1..=NEAREST_MAX).contains(&self.count) || self.ef.is_some_and(|ef| ef > 2 * NEAREST_MAX) {
+        if !(1..=ROWS_PER_QUERY_MAX).contains(&self.count) || self.ef.is_some_and(|ef| ef > 2 * ROWS_PER_QUERY_MAX) {
             bail!(Invalid, "limit plus offset must be from 1 to {NEAREST_MAX}, and ef at most twice that");
         }
         let queries = self.queries.len() / usize::from(size);
-        if queries.saturating_mul(self.count) > FOUND_MAX {
+        if queries.saturating_mul(self.count) > ROWS_PER_SEARCH_MAX {
             bail!(Invalid, "one search gives at most {FOUND_MAX} rows; send fewer queries at once");
         }
         if let Some((outer, inner)) = self.radius.zip(self.range_filter)
@@ -95,14 +95,14 @@ pub trait SegmentIndex: Send + Sync {
     fn rows(&self) -> usize;
 
     /// Up to `count` rows that are near `query` and that it `admits`, nearest first.
-    fn propose(&self, query: &[f32], count: usize, admits: &dyn Fn(RowId) -> bool) -> Result<Vec<RowId>>;
+    fn search_ids(&self, query: &[f32], count: usize, admits: &dyn Fn(RowId) -> bool) -> Result<Vec<RowId>>;
 }
 
 /// The indexes of one shard's column, in id order. Each has every living row of its range whose vector is not NULL.
-pub type Coverage = Vec<(Range<RowId>, Arc<dyn SegmentIndex>)>;
+pub type IndexCoverage = Vec<(Range<RowId>, Arc<dyn SegmentIndex>)>;
 
 /// Neighbouring slices, and the index that has their rows if it is worth asking.
-struct Stretch {
+struct SearchRange {
     slices: Range<usize>,
     index: Option<Arc<dyn SegmentIndex>>,
 }
@@ -113,21 +113,21 @@ pub struct Candidates {
     slices: Vec<Slice>,
     /// The first id of each.
     starts: Vec<RowId>,
-    stretches: Vec<Stretch>,
+    ranges: Vec<SearchRange>,
 }
 
 impl Candidates {
     /// The rows must have been taken after `coverage`, or they may have one that an index was too late for.
-    pub fn new(rows: ShardRows, coverage: Coverage, nearest: &Nearest) -> Self {
+    pub fn new(rows: ShardRows, coverage: IndexCoverage, nearest: &Nearest) -> Self {
         let (shard, living) = (rows.number, &rows.living);
-        let (mut slices, mut stretches, mut next) = (Vec::new(), Vec::new(), 0);
+        let (mut slices, mut ranges, mut next) = (Vec::new(), Vec::new(), 0);
         let mut add = |more: Vec<Slice>, index: Option<Arc<dyn SegmentIndex>>| {
             let rows = more.iter().map(Slice::count).sum::<usize>() as f64;
             let measured = Self::ef(nearest) as f64 * MEASURED_PER_CANDIDATE as f64;
             // An index starts from the nearest rows, which an inner bound rules out.
             let index =
                 index.filter(|index| nearest.range_filter.is_none() && measured * index.rows() as f64 <= rows * rows);
-            stretches.push(Stretch { slices: slices.len()..slices.len() + more.len(), index });
+            ranges.push(SearchRange { slices: slices.len()..slices.len() + more.len(), index });
             slices.extend(more);
         };
         for (ids, index) in coverage {
@@ -137,11 +137,11 @@ impl Candidates {
         }
         add(Slice::within(living, &(next..RowId::MAX)), None);
         add(rows.others, None);
-        Self { shard, starts: slices.iter().map(|slice| slice.span().start).collect(), slices, stretches }
+        Self { shard, starts: slices.iter().map(|slice| slice.span().start).collect(), slices, ranges }
     }
 
     fn ef(nearest: &Nearest) -> usize {
-        nearest.ef.unwrap_or(EF.max(2 * nearest.count)).max(nearest.count)
+        nearest.ef.unwrap_or(DEFAULT_EF.max(2 * nearest.count)).max(nearest.count)
     }
 
     /// The slice and row that have an id, if it is a candidate.
@@ -151,9 +151,9 @@ impl Candidates {
     }
 
     /// The rows that a stretch's index proposes, unless it has none or finds too few.
-    fn proposed(&self, stretch: &Stretch, query: &[f32], nearest: &Nearest) -> Result<Option<Vec<RowId>>> {
-        let Some(index) = &stretch.index else { return Ok(None) };
-        let ids = index.propose(query, Self::ef(nearest), &|id| self.locate(&stretch.slices, id).is_some())?;
+    fn proposed(&self, range: &SearchRange, query: &[f32], nearest: &Nearest) -> Result<Option<Vec<RowId>>> {
+        let Some(index) = &range.index else { return Ok(None) };
+        let ids = index.search_ids(query, Self::ef(nearest), &|id| self.locate(&range.slices, id).is_some())?;
         Ok(Some(ids).filter(|ids| ids.len() >= nearest.count))
     }
 
@@ -171,7 +171,7 @@ impl Candidates {
             let Some(size) = vectors.first().map(Vectors::size) else { break };
             let from = &nearest.queries[query * size..][..size];
             let ruler = Ruler::new(nearest.metric, from);
-            let mut best = Best::new(nearest);
+            let mut best = TopHits::new(nearest);
             let mut measure = |slice: usize, row: usize| {
                 let distance = match vectors[slice].get(row) {
                     Some(vector) => ruler.distance(vector),
@@ -182,15 +182,15 @@ impl Candidates {
                 let id = || self.slices[slice].id_at(row);
                 best.offer(distance, || (Rank { query, distance, shard: self.shard, id: id() }, (slice, row)));
             };
-            for stretch in &self.stretches {
-                let Some(ids) = self.proposed(stretch, from, nearest)? else {
-                    stretch.slices.clone().for_each(|slice| self.slices[slice].visit(|row| measure(slice, row)));
+            for range in &self.ranges {
+                let Some(ids) = self.proposed(range, from, nearest)? else {
+                    range.slices.clone().for_each(|slice| self.slices[slice].visit(|row| measure(slice, row)));
                     continue;
                 };
                 ids.iter()
-                    .filter_map(|&id| self.locate(&stretch.slices, id))
+                    .filter_map(|&id| self.locate(&range.slices, id))
                     .for_each(|(slice, row)| measure(slice, row));
-                for slice in stretch.slices.clone().filter(|&slice| nearest.nulls_first && vectors[slice].has_nulls()) {
+                for slice in range.slices.clone().filter(|&slice| nearest.nulls_first && vectors[slice].has_nulls()) {
                     self.slices[slice].visit(|row| {
                         if vectors[slice].get(row).is_none() {
                             measure(slice, row)
@@ -235,7 +235,7 @@ mod tests {
             0
         }
 
-        fn propose(&self, query: &[f32], count: usize, admits: &dyn Fn(RowId) -> bool) -> Result<Vec<RowId>> {
+        fn search_ids(&self, query: &[f32], count: usize, admits: &dyn Fn(RowId) -> bool) -> Result<Vec<RowId>> {
             self.1.fetch_add(1, Relaxed);
             let mut rows = Vec::from_iter(self.0.iter().filter(|(id, _)| admits(*id)));
             rows.sort_by(|a, b| (a.1 - query[0]).abs().total_cmp(&(b.1 - query[0]).abs()));

@@ -11,7 +11,7 @@ const GARBAGE_BYTES_MIN: usize = 64 << 10;
 
 /// All keys of one index are words, or all are strings.
 #[derive(Default)]
-pub(super) struct Index {
+pub(super) struct KeyIndex {
     /// A word key itself, or where a string key starts in `strings`; and its row.
     slots: HashTable<(u64, RowId)>,
     /// String keys, each after its 32-bit length.
@@ -21,7 +21,7 @@ pub(super) struct Index {
 
 /// The key that a slot stands for, in an index of keys such as `like`.
 #[inline]
-fn stored<'a>(strings: &'a [u8], slot: u64, like: Key<'_>) -> Key<'a> {
+fn stored_key<'a>(strings: &'a [u8], slot: u64, like: Key<'_>) -> Key<'a> {
     match like {
         Key::Word(_) => Key::Word(slot),
         Key::String(_) => Key::String(string_at(strings, slot)),
@@ -40,18 +40,18 @@ fn push_string(strings: &mut Vec<u8>, string: &[u8]) -> u64 {
     start
 }
 
-impl Index {
+impl KeyIndex {
     pub fn size_in_bytes(&self) -> usize {
         self.slots.allocation_size() + self.strings.capacity()
     }
 
     /// Makes room for more keys such as `like`.
     pub fn reserve(&mut self, more: usize, like: Key<'_>) {
-        self.slots.reserve(more, |slot| stored(&self.strings, slot.0, like).hash());
+        self.slots.reserve(more, |slot| stored_key(&self.strings, slot.0, like).hash());
     }
 
     pub fn get(&self, key: Key<'_>) -> Option<RowId> {
-        self.slots.find(key.hash(), |slot| stored(&self.strings, slot.0, key) == key).map(|slot| slot.1)
+        self.slots.find(key.hash(), |slot| stored_key(&self.strings, slot.0, key) == key).map(|slot| slot.1)
     }
 
     /// Points `key` at `row`, and gives the row that it pointed at.
@@ -60,8 +60,8 @@ impl Index {
         let strings = &self.strings;
         match self.slots.entry(
             hash,
-            |slot| stored(strings, slot.0, key) == key,
-            |slot| stored(strings, slot.0, key).hash(),
+            |slot| stored_key(strings, slot.0, key) == key,
+            |slot| stored_key(strings, slot.0, key).hash(),
         ) {
             Entry::Occupied(mut slot) => Some(std::mem::replace(&mut slot.get_mut().1, row)),
             Entry::Vacant(slot) => {
@@ -77,9 +77,9 @@ impl Index {
 
     pub fn remove(&mut self, key: Key<'_>, hash: u64) -> Option<RowId> {
         let ((_, row), _) =
-            self.slots.find_entry(hash, |slot| stored(&self.strings, slot.0, key) == key).ok()?.remove();
+            self.slots.find_entry(hash, |slot| stored_key(&self.strings, slot.0, key) == key).ok()?.remove();
         if self.slots.len() < self.slots.capacity() / 8 {
-            self.slots.shrink_to(2 * self.slots.len(), |slot| stored(&self.strings, slot.0, key).hash());
+            self.slots.shrink_to(2 * self.slots.len(), |slot| stored_key(&self.strings, slot.0, key).hash());
         }
         if let Key::String(string) = key {
             self.garbage_bytes += 4 + string.len();

@@ -22,14 +22,14 @@ pub fn repack(
     collection: &Collection,
     action: &Action,
     rows: &RecordBatch,
-    turn: usize,
+    first_shard: usize,
     bytes_max: usize,
 ) -> Result<Vec<UnstampedPart>, Misfit> {
     let shards = usize::from(collection.shards);
     let mut parts = Vec::new();
     let mut add = |shard: usize, rows: RecordBatch, numbers: UInt32Array| {
         let (collection, shard, action) = (collection.id, (shard % shards) as u16, action.clone());
-        fit(Part { time: Timestamp::MIN, collection, shard, action, rows, numbers }, bytes_max, &mut parts)
+        encode_fitting(Part { time: Timestamp::MIN, collection, shard, action, rows, numbers }, bytes_max, &mut parts)
     };
     let keys = match action {
         Action::Put if collection.key.is_empty() => {
@@ -37,11 +37,11 @@ pub fn repack(
             let length = rows.num_rows().div_ceil(runs).max(1);
             for (run, start) in (0..rows.num_rows()).step_by(length).enumerate() {
                 let end = rows.num_rows().min(start + length);
-                add(turn % shards + run, rows.slice(start, end - start), (start as u32..end as u32).collect())?;
+                add(first_shard % shards + run, rows.slice(start, end - start), (start as u32..end as u32).collect())?;
             }
             return Ok(parts);
         }
-        Action::Reject => return add(turn, rows.clone(), (0..rows.num_rows() as u32).collect()).map(|()| parts),
+        Action::Reject => return add(first_shard, rows.clone(), (0..rows.num_rows() as u32).collect()).map(|()| parts),
         Action::MutateAll(_) => {
             (0..shards).try_for_each(|shard| add(shard, rows.slice(0, 0), UInt32Array::from_iter_values([])))?;
             return Ok(parts);
@@ -49,14 +49,14 @@ pub fn repack(
         Action::Put => Keys::of(rows, &collection.key)?,
         Action::MutateKeys(_) => Keys::of_all(rows)?,
     };
-    let mut shares = keys.scatter(shards);
+    let mut rows_by_shard = keys.scatter(shards);
     if matches!(action, Action::MutateKeys(_)) {
         // A key that stood in two parts would be changed twice.
         let mut seen = HashSet::new();
         let is_first: Vec<_> = keys.iter().map(|key| seen.insert(key)).collect();
-        shares.iter_mut().for_each(|numbers| numbers.retain(|&row| is_first[row as usize]));
+        rows_by_shard.iter_mut().for_each(|numbers| numbers.retain(|&row| is_first[row as usize]));
     }
-    for (shard, numbers) in shares.into_iter().enumerate().filter(|(_, numbers)| !numbers.is_empty()) {
+    for (shard, numbers) in rows_by_shard.into_iter().enumerate().filter(|(_, numbers)| !numbers.is_empty()) {
         let numbers = UInt32Array::from(numbers);
         let whole = numbers.len() == rows.num_rows();
         add(
@@ -68,7 +68,7 @@ pub fn repack(
     Ok(parts)
 }
 
-fn fit(part: Part, bytes_max: usize, parts: &mut Vec<UnstampedPart>) -> Result<(), Misfit> {
+fn encode_fitting(part: Part, bytes_max: usize, parts: &mut Vec<UnstampedPart>) -> Result<(), Misfit> {
     let rows = part.rows.num_rows();
     // A slice of a list or map is over-estimated, so there only the encoding tells.
     let mut bytes = if part.rows.schema_ref().fields().iter().all(is_flat) { size_in_bytes(&part.rows) } else { 0 };
@@ -96,9 +96,9 @@ fn fit(part: Part, bytes_max: usize, parts: &mut Vec<UnstampedPart>) -> Result<(
     let length = rows.div_ceil((bytes + bytes / 16).div_ceil(bytes_max).max(2));
     (0..rows).step_by(length).try_for_each(|start| {
         let length = length.min(rows - start);
-        let piece =
+        let smaller =
             Part { rows: part.rows.slice(start, length), numbers: part.numbers.slice(start, length), ..part.clone() };
-        fit(piece, bytes_max, parts)
+        encode_fitting(smaller, bytes_max, parts)
     })
 }
 
@@ -162,11 +162,11 @@ mod tests {
         let collection = table(&["id"]);
         let bytes = repack(&collection, &Action::Put, &rows(&collection, vec!["a".into()]), 0, 1 << 20).unwrap()[0]
             .stamp(9.into());
-        for place in 0..bytes.len() {
+        for byte in 0..bytes.len() {
             let mut flipped = bytes.to_vec();
-            flipped[place] ^= 4;
+            flipped[byte] ^= 4;
             assert!(Message::decode(&flipped.into()).is_err(), "byte {place}");
-            assert!(Message::decode(&bytes.slice(..place)).is_err(), "cut at {place}");
+            assert!(Message::decode(&bytes.slice(..byte)).is_err(), "cut at {place}");
         }
     }
 }

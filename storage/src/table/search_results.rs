@@ -78,7 +78,7 @@ impl Found {
 }
 
 /// The nearest rows so far for one query, with some to spare so that they are seldom sorted.
-pub(super) struct Best<'a> {
+pub(super) struct TopHits<'a> {
     nearest: &'a Nearest,
     hits: Vec<Hit>,
     room: usize,
@@ -86,7 +86,7 @@ pub(super) struct Best<'a> {
     bound: f32,
 }
 
-impl<'a> Best<'a> {
+impl<'a> TopHits<'a> {
     pub fn new(nearest: &'a Nearest) -> Self {
         Self { nearest, hits: Vec::new(), room: nearest.count, bound: f32::INFINITY }
     }

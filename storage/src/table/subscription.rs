@@ -10,7 +10,7 @@ use ticklane_core::schema::size_in_bytes;
 use ticklane_core::{Result, Timestamp, bail};
 
 /// Gathers changes until they are taken.
-pub struct Follower {
+pub struct Subscription {
     bytes_max: usize,
     buffer: Mutex<Buffer>,
 }
@@ -19,10 +19,10 @@ pub struct Follower {
 struct Buffer {
     ticks: BTreeMap<Timestamp, Vec<Batch>>,
     bytes: usize,
-    cut_off: bool,
+    is_cut_off: bool,
 }
 
-impl Follower {
+impl Subscription {
     pub(super) fn new(bytes_max: usize) -> Self {
         Self { bytes_max, buffer: Mutex::default() }
     }
@@ -31,9 +31,9 @@ impl Follower {
         let mut buffer = self.buffer.lock();
         // One tick may be of any size; only falling behind is held against a follower.
         if buffer.bytes > self.bytes_max && buffer.ticks.len() > 1 {
-            *buffer = Buffer { cut_off: true, ..Buffer::default() };
+            *buffer = Buffer { is_cut_off: true, ..Buffer::default() };
         }
-        if !buffer.cut_off {
+        if !buffer.is_cut_off {
             buffer.bytes += size_in_bytes(&batch.rows);
             buffer.ticks.entry(tick).or_default().push(batch.clone());
         }
@@ -42,7 +42,7 @@ impl Follower {
     /// Takes the changes of the ticks up to `complete`, each tick's in order.
     pub fn take(&self, complete: Timestamp) -> Result<Vec<(Timestamp, Vec<Batch>)>> {
         let mut buffer = self.buffer.lock();
-        if buffer.cut_off {
+        if buffer.is_cut_off {
             bail!(
                 Unavailable,
                 "this reader fell over {} bytes behind and was cut off (setting tail.bytes_max)",
