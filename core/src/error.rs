@@ -1,4 +1,4 @@
-//! One error type: a kind for programs, and a cause with a next step for people.
+//! The one error type: a kind for programs to act on, and a message that gives people the cause and a next step.
 
 use std::fmt::Display;
 
@@ -36,7 +36,7 @@ pub enum ErrorKind {
     Internal,
 }
 
-/// A failure, with its cause in words.
+/// A failure: its kind, and a message that explains it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 #[error("{message}")]
 pub struct Error {
@@ -50,16 +50,16 @@ impl Error {
         Self { kind, message: message.into() }
     }
 
-    /// What kind of failure this is.
+    /// The kind of failure.
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
 
-    /// Says where the failure happened.
+    /// Prefixes the message with where the failure happened.
     #[doc(hidden)]
     #[must_use]
-    pub fn at(self, place: impl Display) -> Self {
-        Self::new(self.kind, format!("{place}: {}", self.message))
+    pub fn at(self, context: impl Display) -> Self {
+        Self::new(self.kind, format!("{context}: {}", self.message))
     }
 }
 

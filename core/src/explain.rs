@@ -1,4 +1,4 @@
-//! A plan in words: its operators as a tree, and for each what it keeps and for how long.
+//! `EXPLAIN` for views: the plan's operators as a tree, with the state that each keeps and what bounds it.
 
 use std::collections::BTreeMap;
 
@@ -8,65 +8,77 @@ use crate::plan::{Closing, Function, Op, Side, View};
 /// One line of `EXPLAIN`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
+// RENAME: ExplainLine
 pub struct Explained {
-    /// What the operator does, indented below the one that reads it.
+    /// What the operator does, indented below the operator that reads it.
     pub operator: String,
-    /// What it keeps, if anything.
+    /// The state that it keeps, if any.
     pub keeps: Option<String>,
-    /// What limits that.
+    /// What bounds the size of that state.
     pub limit: Option<&'static str>,
 }
 
-/// What limits the number of rows on an edge, or of those that an operator keeps.
+/// What bounds the number of rows that an operator outputs or keeps, from the tightest bound to none.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Size {
+enum SizeBound {
     Fixed,
-    Timed,
-    Tables,
-    Endless,
+    Expiring,
+    TableSize,
+    Unbounded,
 }
 
-impl Size {
-    fn in_words(self) -> &'static str {
+impl SizeBound {
+    fn describe(self) -> &'static str {
         match self {
             Self::Fixed => "fixed",
-            Self::Timed => "freed as time passes",
-            Self::Tables => "follows the size of its tables",
-            Self::Endless => "grows without bound",
+            Self::Expiring => "freed as time passes",
+            Self::TableSize => "follows the size of its tables",
+            Self::Unbounded => "grows without bound",
         }
+    }
+
+    fn of_collections(catalog: &Catalog) -> BTreeMap<CollectionId, Self> {
+        // Ids increase, so in id order a view comes after all its inputs.
+        let mut collections: Vec<_> = catalog.collections().collect();
+        collections.sort_by_key(|collection| collection.id);
+        let mut known = BTreeMap::new();
+        for collection in collections {
+            known.insert(collection.id, Self::of(collection, &known));
+        }
+        known
     }
 
     fn of(collection: &Collection, known: &BTreeMap<CollectionId, Self>) -> Self {
         match (&collection.writer, collection.kind) {
             (Writer::Query(view), _) => view.sizes(known).pop().unwrap_or(Self::Fixed),
-            (Writer::Graph(_), Kind::View) if collection.key.is_empty() => Self::Endless,
-            (_, Kind::Stream) => Self::Endless,
-            _ => Self::Tables,
+            (Writer::Graph(_), Kind::View) if collection.key.is_empty() => Self::Unbounded,
+            (_, Kind::Stream) => Self::Unbounded,
+            _ => Self::TableSize,
         }
     }
 }
 
 impl View {
-    /// The size of each node's result, given those of the collections.
-    fn sizes(&self, known: &BTreeMap<CollectionId, Size>) -> Vec<Size> {
-        let mut sizes: Vec<Size> = Vec::new();
+    /// The size bound of each node's output, given those of the collections.
+    fn sizes(&self, known: &BTreeMap<CollectionId, SizeBound>) -> Vec<SizeBound> {
+        let mut sizes: Vec<SizeBound> = Vec::new();
         for node in &self.nodes {
             sizes.push(match &node.op {
-                Op::Read { collection, .. } => known.get(collection).copied().unwrap_or(Size::Fixed),
-                Op::Reduce(reduce) if reduce.keys == 0 => Size::Fixed,
-                Op::Top(top) if top.keys == 0 => Size::Fixed,
-                Op::Expire(expire) if !expire.appears => Size::Timed,
-                _ => node.inputs.iter().map(|&input| sizes[input]).max().unwrap_or(Size::Fixed),
+                Op::Read { collection, .. } => known.get(collection).copied().unwrap_or(SizeBound::Fixed),
+                Op::Reduce(reduce) if reduce.keys == 0 => SizeBound::Fixed,
+                Op::Top(top) if top.keys == 0 => SizeBound::Fixed,
+                Op::Expire(expire) if !expire.appears => SizeBound::Expiring,
+                _ => node.inputs.iter().map(|&input| sizes[input]).max().unwrap_or(SizeBound::Fixed),
             });
         }
         sizes
     }
 
-    /// What a node keeps, and what limits that.
-    fn state(&self, number: usize, sizes: &[Size]) -> Option<(String, Size)> {
-        let node = &self.nodes[number];
-        let input = node.inputs.first().map_or(Size::Fixed, |&input| sizes[input]);
-        let until_closed = |closing: &Option<Closing>, size| if closing.is_some() { Size::Timed } else { size };
+    /// Describes the state that a node keeps, and returns its size bound.
+    fn state(&self, index: usize, sizes: &[SizeBound]) -> Option<(String, SizeBound)> {
+        let node = &self.nodes[index];
+        let input = node.inputs.first().map_or(SizeBound::Fixed, |&input| sizes[input]);
+        let until_closed = |closing: &Option<Closing>, size| if closing.is_some() { SizeBound::Expiring } else { size };
         Some(match &node.op {
             Op::Reduce(reduce) => {
                 let has_values = reduce.aggregates.iter().any(|aggregate| match aggregate.function {
@@ -74,55 +86,56 @@ impl View {
                     _ => aggregate.distinct,
                 });
                 let (what, size) =
-                    if has_values { ("the distinct values of", input) } else { ("a row for", sizes[number]) };
+                    if has_values { ("the distinct values of", input) } else { ("a row for", sizes[index]) };
                 (format!("{what} each group"), until_closed(&reduce.closing, size))
             }
             Op::Top(top) if top.appends_only => {
-                (format!("the first {} rows of each group", top.last), until_closed(&top.closing, sizes[number]))
+                (format!("the first {} rows of each group", top.last), until_closed(&top.closing, sizes[index]))
             }
             Op::Top(top) => ("all rows, in order".to_owned(), until_closed(&top.closing, input)),
             Op::Arrange { .. } => ("all rows".to_owned(), input),
             Op::Join(join) => {
                 let sides = ["left", "right"].into_iter().zip(&join.sides);
-                let timed: Vec<_> =
-                    sides.filter(|(_, side)| matches!(side, Side::Timed(..))).map(|side| side.0).collect();
-                timed
-                    .first()
-                    .map(|_| (format!("the {} rows that can still match", timed.join(" and ")), Size::Timed))?
+                let expiring: Vec<_> =
+                    sides.filter(|(_, side)| matches!(side, Side::Timed(..))).map(|(name, _)| name).collect();
+                if expiring.is_empty() {
+                    return None;
+                }
+                (format!("the {} rows that can still match", expiring.join(" and ")), SizeBound::Expiring)
             }
-            Op::Expire(_) => ("the rows whose time is to come".to_owned(), Size::Timed),
+            Op::Expire(_) => ("the rows whose time is to come".to_owned(), SizeBound::Expiring),
             _ => return None,
         })
     }
 
-    /// The view's own rows, and then its operators from the last to the first.
+    /// Returns a line for the view's own rows, and then one for each operator, from the output to the inputs.
     pub fn explain(&self, name: &str, catalog: &Catalog) -> Vec<Explained> {
-        // Ids rise, so a view comes after all that it reads.
-        let (mut collections, mut known) = (Vec::from_iter(catalog.collections()), BTreeMap::new());
-        collections.sort_by_key(|collection| collection.id);
-        collections.into_iter().for_each(|collection| _ = known.insert(collection.id, Size::of(collection, &known)));
-        let sizes = self.sizes(&known);
-        let line = |operator, state: Option<(String, Size)>| {
-            let (keeps, limit) = state.map(|(keeps, size)| (keeps, size.in_words())).unzip();
+        let sizes = self.sizes(&SizeBound::of_collections(catalog));
+        let line = |operator, state: Option<(String, SizeBound)>| {
+            let (keeps, limit) = state.map(|(keeps, size)| (keeps, size.describe())).unzip();
             Explained { operator, keeps, limit }
         };
         let mut lines = vec![line(format!("View {name}"), sizes.last().map(|&size| ("its rows".to_owned(), size)))];
-        let readers =
-            |number| self.nodes.iter().flat_map(|node| &node.inputs).filter(|&&input| input == number).count();
+        let readers = |index| self.nodes.iter().flat_map(|node| &node.inputs).filter(|&&input| input == index).count();
         let mut is_shown = vec![false; self.nodes.len()];
-        let mut stack = Vec::from_iter(self.nodes.len().checked_sub(1).map(|last| (last, 1)));
-        while let Some((number, depth)) = stack.pop() {
-            let (node, indent) = (&self.nodes[number], "  ".repeat(depth));
-            if std::mem::replace(&mut is_shown[number], true) {
-                lines.push(line(format!("{indent}Shared #{number}"), None));
+        let mut stack = Vec::new();
+        if let Some(last) = self.nodes.len().checked_sub(1) {
+            stack.push((last, 1));
+        }
+        while let Some((index, depth)) = stack.pop() {
+            let node = &self.nodes[index];
+            let indent = "  ".repeat(depth);
+            if is_shown[index] {
+                lines.push(line(format!("{indent}Shared #{index}"), None));
                 continue;
             }
-            // A step that only moves columns about has no note, and would say nothing to a reader.
-            let label = if readers(number) > 1 { format!("#{number} ") } else { String::new() };
+            is_shown[index] = true;
+            // A node that only rearranges columns has no description, and is hidden unless it is shared.
+            let label = if readers(index) > 1 { format!("#{index} ") } else { String::new() };
             let is_visible = !(node.note.is_empty() && label.is_empty());
             if is_visible {
                 let text = format!("{indent}{label}{}", node.note).trim_end().to_owned();
-                lines.push(line(text, self.state(number, &sizes)));
+                lines.push(line(text, self.state(index, &sizes)));
             }
             stack.extend(node.inputs.iter().rev().map(|&input| (input, depth + usize::from(is_visible))));
         }

@@ -8,64 +8,86 @@ use arrow_schema::SchemaRef;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::message::ipc;
-use crate::{Result, bail};
+use crate::{Result, bail, ipc};
 
 /// A deterministic function of one row.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub enum Expr {
-    /// The column with this number.
+    /// The column with this index.
     Column(usize),
+    /// A literal.
     Constant(Constant),
-    /// A conversion to the type of the constant `like`. A `lenient` one gives NULL for a misfit.
+    /// A type conversion.
     Cast {
+        /// The value to convert.
         value: Box<Expr>,
+        /// A constant of the target type.
         like: Constant,
+        /// Whether a value that cannot be converted becomes NULL, as in `TRY_CAST`.
         lenient: bool,
     },
-    /// An operator, as SQL spells it.
+    /// A binary operator.
     Binary {
+        /// The left operand.
         left: Box<Expr>,
+        /// The operator, as SQL spells it.
         operator: String,
+        /// The right operand.
         right: Box<Expr>,
     },
+    /// `NOT value`.
     Not(Box<Expr>),
+    /// `-value`.
     Negative(Box<Expr>),
+    /// `value IS NULL`.
     IsNull(Box<Expr>),
+    /// `LIKE` or `ILIKE`.
     Like {
+        /// The text to match.
         value: Box<Expr>,
+        /// The pattern.
         pattern: Box<Expr>,
+        /// The character of the `ESCAPE` clause.
         escape: Option<char>,
+        /// Whether it is `ILIKE`.
         ignore_case: bool,
     },
+    /// `value IN (list)`.
     In {
+        /// The value to look for.
         value: Box<Expr>,
+        /// The values to compare it with.
         list: Vec<Expr>,
     },
+    /// `CASE`.
     Case {
+        /// The value that each `WHEN` is compared with. Without one, each `WHEN` is a condition.
         value: Option<Box<Expr>>,
+        /// The `WHEN` and `THEN` of each branch.
         branches: Vec<(Expr, Expr)>,
+        /// The `ELSE` branch.
         otherwise: Option<Box<Expr>>,
     },
-    /// A scalar function, by its SQL name.
+    /// A call of a scalar function.
     Call {
+        /// The function's SQL name.
         function: String,
+        /// Its arguments.
         arguments: Vec<Expr>,
     },
 }
 
 impl Expr {
-    /// Calls `visit` with the number of each column that it uses, to read or to change.
+    /// Calls `visit` with the index of each column that the expression reads. `visit` may change the index.
     pub fn visit_columns(&mut self, visit: &mut impl FnMut(&mut usize)) {
-        self.visit(&mut |part| {
-            if let Self::Column(number) = part {
-                visit(number);
+        self.visit(&mut |expr| {
+            if let Self::Column(index) = expr {
+                visit(index);
             }
         });
     }
 
-    /// Calls `visit` with itself and then with all its parts.
+    /// Calls `visit` with this expression and then with all its subexpressions, in pre-order.
     pub fn visit(&mut self, visit: &mut impl FnMut(&mut Self)) {
         visit(self);
         let operands: Vec<&mut Self> = match self {
@@ -79,7 +101,9 @@ impl Expr {
                 branches.chain(value.as_deref_mut()).chain(otherwise.as_deref_mut()).collect()
             }
         };
-        operands.into_iter().for_each(|operand| operand.visit(visit));
+        for operand in operands {
+            operand.visit(visit);
+        }
     }
 }
 
@@ -88,14 +112,14 @@ impl Expr {
 pub struct Constant(Bytes);
 
 impl Constant {
-    /// Takes an array of one value.
+    /// Encodes an array of one value.
     pub fn new(value: ArrayRef) -> Result<Self> {
         let mut bytes = Vec::new();
         ipc::write(&RecordBatch::try_from_iter([("", value)])?, &mut bytes)?;
         Ok(Self(bytes.into()))
     }
 
-    /// The array of one value.
+    /// Decodes the value, as an array of length one.
     pub fn value(&self) -> Result<ArrayRef> {
         match ipc::read(self.0.clone())?.columns() {
             [value] if value.len() == 1 => Ok(value.clone()),
@@ -104,10 +128,11 @@ impl Constant {
     }
 }
 
-/// An expression that is ready to run: it gives one value for each row.
+/// An expression that is ready to run. It returns one value for each row.
+// RENAME: CompiledExpr
 pub type Program = Box<dyn Fn(&RecordBatch) -> Result<ArrayRef> + Send + Sync>;
 
-/// Makes expressions runnable. The SQL crate implements it.
+/// Compiles logged expressions. The SQL crate implements it.
 pub trait Compiler: Send + Sync {
     /// Prepares `expr` for batches of `schema`.
     fn compile(&self, expr: &Expr, schema: &SchemaRef) -> Result<Program>;

@@ -1,8 +1,8 @@
-//! Key encodings and hashes. Stored data is filed by them, so they are frozen.
+//! Key encodings and hashes. Stored data is partitioned by them, so they are frozen.
 //!
-//! A key of one integer, date or time column is that value widened to 64 bits, and is hashed by the
-//! SplitMix64 finaliser. Any other key is a byte string, hashed by XXH3: for each column a 0 for
-//! NULL, or else a 1 and the value (little-endian, or a 32-bit length and the bytes).
+//! A key of one integer, date or time column is that value widened to 64 bits, and is hashed by the SplitMix64
+//! finaliser. Any other key is a byte string, hashed by XXH3: for each column a 0 for NULL, or else a 1 and the value
+//! (little-endian, or a 32-bit length and the bytes).
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::{Decimal128Type, Int64Type, UInt64Type};
@@ -14,13 +14,13 @@ use crate::{Result, bail};
 
 /// The encoded keys of a batch.
 pub enum Keys {
-    /// One word a row.
+    /// One 64-bit word for each row.
     Words(Vec<u64>),
-    /// One byte string a row.
+    /// One byte string for each row.
     Strings {
-        /// All of them, end to end.
+        /// The keys, concatenated.
         bytes: Vec<u8>,
-        /// Where each starts, and where the last one ends.
+        /// The offset at which each key starts, followed by the end of the last.
         bounds: Vec<usize>,
     },
 }
@@ -35,7 +35,7 @@ pub enum Key<'a> {
 }
 
 impl Key<'_> {
-    /// The frozen hash.
+    /// The key's hash, which is the same in every release.
     #[inline]
     pub fn hash(self) -> u64 {
         match self {
@@ -51,27 +51,29 @@ impl Key<'_> {
 
 /// Which of `count` equal hash ranges a hash lies in: its shard, instance or key group.
 ///
-/// It goes by the middle bits, as hash tables within one range need both ends to vary.
+/// It uses the middle bits, because the hash tables within one range need both the high and the low bits to vary.
 #[inline]
+// RENAME: hash_range_of
 pub fn range_of(hash: u64, count: usize) -> usize {
     ((u64::from((hash >> 24) as u32) * count as u64) >> 32) as usize
 }
 
-enum Values<'a> {
+/// One column of a key, ready to encode.
+enum KeyColumn<'a> {
     Words(Vec<u64>),
     Decimals(&'a [i128]),
     Text(&'a arrow_array::StringArray),
     Bytes(&'a arrow_array::BinaryArray),
 }
 
-impl<'a> Values<'a> {
+impl<'a> KeyColumn<'a> {
     fn of(column: &'a ArrayRef) -> Result<Self> {
         Ok(match column.data_type() {
             DataType::Utf8 => Self::Text(column.as_string()),
             DataType::Binary => Self::Bytes(column.as_binary()),
             DataType::Decimal128(..) => Self::Decimals(column.as_primitive::<Decimal128Type>().values()),
             DataType::UInt64 => Self::Words(column.as_primitive::<UInt64Type>().values().to_vec()),
-            kind if kind.is_integer() || kind.is_temporal() || *kind == DataType::Boolean => {
+            data_type if data_type.is_integer() || data_type.is_temporal() || *data_type == DataType::Boolean => {
                 let wide = arrow_cast::cast(column, &DataType::Int64)?;
                 Self::Words(wide.as_primitive::<Int64Type>().values().iter().map(|&value| value as u64).collect())
             }
@@ -79,6 +81,7 @@ impl<'a> Values<'a> {
         })
     }
 
+    #[inline]
     fn write(&self, row: usize, into: &mut Vec<u8>) {
         let bytes = match self {
             Self::Words(words) => return into.extend(words[row].to_le_bytes()),
@@ -92,21 +95,28 @@ impl<'a> Values<'a> {
 }
 
 impl Keys {
-    /// Encodes the given columns of `rows`.
+    /// Encodes the `key` columns of `rows`.
+    // RENAME: encode
     pub fn of(rows: &RecordBatch, key: &[usize]) -> Result<Self> {
-        let mut values = key.iter().map(|&column| Values::of(rows.column(column))).collect::<Result<Vec<_>>>()?;
-        if let [Values::Words(words)] = values.as_mut_slice() {
-            // Only routing meets NULL keys, and any fixed word serves it.
-            let nulls = rows.column(key[0]).nulls().into_iter().flat_map(|nulls| nulls.iter().enumerate());
-            nulls.filter(|(_, valid)| !valid).for_each(|(row, _)| words[row] = 0);
+        let mut values = key.iter().map(|&column| KeyColumn::of(rows.column(column))).collect::<Result<Vec<_>>>()?;
+        if let [KeyColumn::Words(words)] = values.as_mut_slice() {
+            // NULL keys occur only in routing, where any fixed word will do.
+            if let Some(nulls) = rows.column(key[0]).nulls() {
+                for (word, is_valid) in words.iter_mut().zip(nulls) {
+                    if !is_valid {
+                        *word = 0;
+                    }
+                }
+            }
             return Ok(Self::Words(std::mem::take(words)));
         }
-        let (mut bytes, mut bounds) = (Vec::new(), vec![0]);
+        let mut bytes = Vec::new();
+        let mut bounds = vec![0];
         for row in 0..rows.num_rows() {
             for (&column, values) in key.iter().zip(&values) {
-                let valid = rows.column(column).is_valid(row);
-                bytes.push(u8::from(valid));
-                if valid {
+                let is_valid = rows.column(column).is_valid(row);
+                bytes.push(u8::from(is_valid));
+                if is_valid {
                     values.write(row, &mut bytes);
                 }
             }
@@ -115,12 +125,15 @@ impl Keys {
         Ok(Self::Strings { bytes, bounds })
     }
 
-    /// Encodes rows that hold nothing but their key.
+    /// Encodes rows that have only key columns.
+    // RENAME: encode_all_columns
     pub fn of_all(rows: &RecordBatch) -> Result<Self> {
-        Self::of(rows, &Vec::from_iter(0..rows.num_columns()))
+        let key: Vec<_> = (0..rows.num_columns()).collect();
+        Self::of(rows, &key)
     }
 
     /// The keys, in row order.
+    #[inline]
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Key<'_>> {
         let rows = match self {
             Self::Words(words) => words.len(),
@@ -132,16 +145,16 @@ impl Keys {
         })
     }
 
-    /// For each of `count` hash ranges, the numbers of the rows in it.
+    /// Partitions the rows by key hash: for each of `count` hash ranges, the indexes of its rows.
     pub fn scatter(&self, count: usize) -> Vec<Vec<u32>> {
         scatter(self.iter().map(|key| range_of(key.hash(), count)), count)
     }
 }
 
-/// For each of `count` targets, the numbers of the rows that go there.
+/// Groups rows by their target: for each of `count` targets, the indexes of its rows.
 pub fn scatter(targets: impl ExactSizeIterator<Item = usize>, count: usize) -> Vec<Vec<u32>> {
-    let share = targets.len() / count;
-    let mut rows: Vec<_> = (0..count).map(|_| Vec::with_capacity(share + share / 8)).collect();
+    let average = targets.len() / count;
+    let mut rows: Vec<_> = (0..count).map(|_| Vec::with_capacity(average + average / 8)).collect();
     for (row, target) in targets.enumerate() {
         rows[target].push(row as u32);
     }

@@ -1,7 +1,7 @@
 //! A view's plan, as it is logged.
 //!
-//! The form is our own. Saved state is filed under the numbers of its nodes, so a view keeps the plan that it was
-//! created with, whatever a later SQL planner would make of its text.
+//! The format is our own. Saved state is filed under the indexes of the plan's nodes, so a view keeps the plan that it
+//! was created with, whatever a later SQL planner would make of its text.
 //!
 //! Every keyed operator takes its key from the first columns of its input. All times are in microseconds.
 
@@ -12,20 +12,22 @@ use arrow_array::RecordBatch;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::Result;
-use crate::catalog::CollectionId;
 use crate::expr::Expr;
-use crate::message::ipc;
+use crate::ids::CollectionId;
+use crate::{Result, ipc};
 
-/// The version of the plan's form, and of the state that its operators save.
+/// The version of the plan's format, and of the state that its operators save.
 pub const VERSION: u32 = 1;
 
-/// What a view's maker wrote.
+/// The view's SQL text and options.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+// RENAME: ViewDefinition
 pub struct Source {
-    /// The query.
+    /// The text of the query.
     pub text: String,
-    /// The names given to its columns, if any were.
+    /// The column names that the statement lists after the view's name, if any.
+    #[serde(rename = "names")]
+    // RENAME: column_names
     pub names: Vec<String>,
     /// Whether a window's result appears only once the window has closed.
     pub emits_on_close: bool,
@@ -33,26 +35,33 @@ pub struct Source {
     pub retention: Option<Duration>,
 }
 
-/// A view that SQL defines.
+/// The plan of a materialized view or a sink.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+// RENAME: ViewPlan
 pub struct View {
     /// The [`VERSION`] that it was planned under.
     pub version: u32,
-    /// What it was planned from.
+    /// The SQL that it was planned from.
+    #[serde(rename = "source")]
+    // RENAME: definition
     pub source: Source,
     /// The collections that its query names, or whose watermarks it follows.
     pub inputs: BTreeSet<CollectionId>,
-    /// Its operators. Each comes after its inputs, and the last gives the view's rows.
+    /// Its operators, in topological order. The last one outputs the view's rows.
     pub nodes: Vec<Node>,
-    /// Whether it never loses a row.
+    /// Whether the view never retracts a row.
     pub appends_only: bool,
-    /// What the watermark says of each column.
+    /// For each column, how far its changes can lag behind the watermark, if that is known.
+    #[serde(rename = "bounds")]
+    // RENAME: time_bounds
     pub bounds: Vec<Option<Bound>>,
-    /// Columns in which no two rows are alike, if any are known. They may hold NULL.
+    /// Columns that together are unique, if any are known. They may hold NULL.
+    #[serde(rename = "unique")]
+    // RENAME: unique_key
     pub unique: Option<Vec<usize>>,
 }
 
-/// Views are the same if they were written alike.
+/// Plans are equal if their SQL text and options are.
 impl PartialEq for View {
     fn eq(&self, other: &Self) -> bool {
         self.source == other.source
@@ -61,72 +70,96 @@ impl PartialEq for View {
 
 impl Eq for View {}
 
-/// One operator.
+/// One operator of a plan.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+// RENAME: PlanNode
 pub struct Node {
-    /// What it does.
+    /// The operation.
     pub op: Op,
-    /// The numbers of the nodes that it reads.
+    /// The indexes of its input nodes.
     pub inputs: Vec<usize>,
-    /// The columns that it gives.
+    /// Its output columns.
+    #[serde(rename = "shape")]
+    // RENAME: schema
     pub shape: Shape,
-    /// What it does, in the words of the query.
+    /// Its line in `EXPLAIN`, in the words of the query. It is empty for a node that only rearranges columns.
+    #[serde(rename = "note")]
+    // RENAME: description
     pub note: String,
 }
 
-/// Typed columns as an Arrow IPC stream. Only that of an [`Op::Constant`] has rows.
+/// A schema, encoded as an Arrow IPC stream. Only that of an [`Op::Constant`] also has rows.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+// RENAME: EncodedSchema
 pub struct Shape(Bytes);
 
 impl Shape {
-    /// Takes the columns and rows of a batch.
+    /// Encodes the schema and rows of a batch.
     pub fn new(rows: &RecordBatch) -> Result<Self> {
         let mut bytes = Vec::new();
         ipc::write(rows, &mut bytes)?;
         Ok(Self(bytes.into()))
     }
 
+    /// Decodes the batch.
+    // RENAME: decode
     pub fn rows(&self) -> Result<RecordBatch> {
         ipc::read(self.0.clone())
     }
 }
 
-/// What a node does.
+/// The operation of a plan node.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub enum Op {
-    /// Some columns of a collection.
+    /// Reads some columns of a collection.
     Read {
+        /// The collection.
         collection: CollectionId,
+        /// The indexes of the columns.
         columns: Vec<usize>,
     },
-    /// The rows of the node's shape.
+    /// Outputs the rows that are encoded with the node's schema.
     Constant,
+    /// Computes one output column from each expression.
     Map(Vec<Expr>),
+    /// Keeps the rows for which the expression is true.
     Filter(Expr),
-    /// Replaces these lists with their items, side by side. NULL lists give one row if they are `kept`.
+    /// Replaces list columns with their items, one row for each position.
     Unnest {
+        /// The indexes of the list columns, which are unnested side by side.
         columns: Vec<usize>,
+        /// Whether a NULL list yields one row of NULL.
         keeps_null: bool,
+        /// Whether an empty list yields one row of NULL.
         keeps_empty: bool,
     },
-    /// Takes the last column off, and gives each row as many times as that says.
+    /// Removes the last column, and repeats each row as many times as that column says.
     Repeat,
+    /// Outputs the rows of all its inputs, as `UNION ALL` does.
     Union,
+    /// Groups and aggregates.
     Reduce(Reduce),
+    /// Keeps the first rows of each group.
+    #[serde(rename = "Top")]
+    // RENAME: TopK
     Top(Top),
-    /// Keeps its input by key, for any number of joins to share.
+    /// Indexes its input by key, for any number of joins to share.
     Arrange {
+        /// The number of key columns.
         keys: usize,
-        /// Whether the input never loses a row.
+        /// Whether the input never retracts a row.
         appends_only: bool,
     },
+    /// Joins two inputs on equal keys.
     Join(Join),
+    /// Adds or retracts rows as time passes.
+    #[serde(rename = "Expire")]
+    // RENAME: TemporalFilter
     Expire(Expire),
 }
 
 impl Op {
-    /// Whether it takes each tick once and whole, rather than batch by batch.
+    /// Whether the operator processes each tick once and whole, rather than batch by batch.
     pub fn needs_whole_ticks(&self) -> bool {
         !matches!(
             self,
@@ -134,7 +167,8 @@ impl Op {
         )
     }
 
-    /// Whether a clock can make it act in a tick that brings it no rows.
+    /// Whether the passing of time can make the operator act in a tick that brings it no rows.
+    // RENAME: has_timers
     pub fn is_timed(&self) -> bool {
         match self {
             Self::Reduce(Reduce { closing, .. }) | Self::Top(Top { closing, .. }) => closing.is_some(),
@@ -144,7 +178,8 @@ impl Op {
         }
     }
 
-    /// How many of the first columns say which worker a row goes to, on an input that is exchanged.
+    /// How many leading columns of an input choose a row's worker, or `None` if that input is not exchanged.
+    // RENAME: exchange_key_len
     pub fn routed_by(&self, input: usize, columns: usize) -> Option<usize> {
         match self {
             Self::Reduce(reduce) => Some(reduce.keys - if reduce.session_gap.is_some() { 2 } else { 0 }),
@@ -156,145 +191,190 @@ impl Op {
     }
 }
 
-/// Gives one row for each key: the key, and then the aggregates.
+/// An aggregation. It outputs one row for each key: the key, and then the aggregates.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub struct Reduce {
-    /// With none, there is always exactly one row.
+    /// The number of key columns. With none, there is always exactly one output row.
     pub keys: usize,
+    /// The aggregates, in output order.
     pub aggregates: Vec<Aggregate>,
-    /// If set, the last two keys come in as each row's time, and go out as the start and end of its session.
+    /// The gap of a session window. If it is set, the last two key columns hold each row's time on input, and the start
+    /// and end of its session on output.
     pub session_gap: Option<i64>,
+    /// When a key's state can be freed.
+    #[serde(rename = "closing")]
+    // RENAME: cleanup
     pub closing: Option<Closing>,
-    /// Whether the input never loses a row.
+    /// Whether the input never retracts a row.
     pub appends_only: bool,
 }
 
-/// A function of the values in one column that are not NULL.
+/// An aggregate of the non-NULL values of one column.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub struct Aggregate {
+    /// The aggregate function.
     pub function: Function,
-    /// With none, it counts rows.
+    /// The index of the input column. With none, it counts rows.
     pub column: Option<usize>,
+    /// Whether equal values count once.
     pub distinct: bool,
 }
 
 /// An aggregate function.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[allow(missing_docs)]
+// RENAME: AggregateKind
 pub enum Function {
+    /// `count`.
     Count,
+    /// `sum`.
     Sum,
+    /// `avg`.
     Average,
+    /// `min`.
     Min,
+    /// `max`.
     Max,
-    /// The variance of a sample or of a population, or its square root.
+    /// The variance or the standard deviation.
+    #[serde(rename = "Spread")]
+    // RENAME: Variance
     Spread {
+        /// Whether it is that of a sample, rather than of a population.
         sample: bool,
+        /// Whether to take the square root, which gives the standard deviation.
         root: bool,
     },
 }
 
-/// Gives the first rows of each key. The last columns of its input are what it sorts by, and do not go out.
+/// Outputs the first rows of each key. The last columns of its input are the sort columns, which are not output.
 ///
-/// Ties break on the other columns, each rising with NULL last.
+/// Ties are broken by the other columns, each ascending with NULL last.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[allow(missing_docs)]
+// RENAME: TopK
 pub struct Top {
+    /// The number of key columns.
     pub keys: usize,
+    /// The order of each sort column.
     pub order: Vec<Order>,
+    /// How tied rows are ranked.
     pub ranking: Ranking,
-    /// The ranks that are kept, counted from 1: those above `skip`, up to `last`.
+    /// How many leading ranks are left out.
     pub skip: u64,
+    /// The last rank that is kept, counted from 1.
     pub last: u64,
-    /// Whether the rank goes out, as a last column.
+    /// Whether the rank is output, as a last column.
+    #[serde(rename = "gives_rank")]
+    // RENAME: outputs_rank
     pub gives_rank: bool,
+    /// When a key's state can be freed.
+    #[serde(rename = "closing")]
+    // RENAME: cleanup
     pub closing: Option<Closing>,
-    /// Whether the input never loses a row, so that one which falls out can be forgotten.
+    /// Whether the input never retracts a row, so that a row which falls out of the top can be forgotten.
     pub appends_only: bool,
 }
 
 /// How one column sorts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[allow(missing_docs)]
+// RENAME: SortOrder
 pub struct Order {
+    /// Whether larger values come first.
     pub descending: bool,
+    /// Whether NULL comes before all values.
     pub nulls_first: bool,
 }
 
-/// How rows that sort alike are numbered, as by the SQL functions of these names.
+/// How tied rows are ranked, as by the SQL window functions of these names.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub enum Ranking {
+    /// 1, 2, 3: every row has a rank of its own.
     RowNumber,
+    /// 1, 1, 3: ties share a rank, and leave a gap.
     Rank,
+    /// 1, 1, 2: ties share a rank, and leave no gap.
     DenseRank,
 }
 
-/// Gives the columns of both inputs, for each two rows that have one key and pass the filter.
+/// Outputs the columns of both inputs, for each pair of rows that have equal keys and pass the filter.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub struct Join {
+    /// The number of key columns.
     pub keys: usize,
+    /// A further condition on the joined row.
     pub filter: Option<Expr>,
+    /// How the left and the right input are kept.
     pub sides: [Side; 2],
 }
 
-/// How a join remembers one of its inputs.
+/// What state a join keeps for one of its inputs.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+// RENAME: JoinSide
 pub enum Side {
-    /// The input is an [`Op::Arrange`], which remembers all.
+    /// The input is an [`Op::Arrange`], which keeps all rows.
     Arranged,
-    /// It keeps a row until this column of it has passed the bound.
+    /// The join keeps a row until its time, in the column with this index, has passed the bound.
+    #[serde(rename = "Timed")]
+    // RENAME: Expiring
     Timed(usize, Bound),
-    /// It keeps nothing, so a row meets the other side only as of its own tick. Only the left side can pass.
+    /// The join keeps nothing, so a row is matched with the other side only as of its own tick. Only the left side can
+    /// be stateless.
+    #[serde(rename = "Passing")]
+    // RENAME: Stateless
     Passing {
-        /// Whether a row that meets none goes out, filled up with NULL.
+        /// Whether a row without a match is output, padded with NULL.
         outer: bool,
     },
 }
 
-/// Holds rows until a clock has passed their time, which is in the first column and does not go out.
+/// Holds each row until a clock has passed its time. The time is in the first column, which is not output.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+// RENAME: TemporalFilter
 pub struct Expire {
-    /// The streams whose lowest watermark is the clock. With none, it is the tick's own time.
+    /// The streams whose lowest watermark is the clock. With none, the clock is the tick's timestamp.
     pub streams: BTreeSet<CollectionId>,
-    /// A row's time has passed once it is more than this behind the clock.
+    /// A row's time has passed once it is more than this far behind the clock.
     pub lag: i64,
-    /// Whether a row appears at that point. Otherwise it is there until then.
+    /// Whether a row appears once its time has passed. Otherwise it appears at once, and is retracted then.
+    #[serde(rename = "appears")]
+    // RENAME: appears_when_due
     pub appears: bool,
 }
 
-/// A promise about a column of times: no change to come is more than `lag` behind the streams' lowest watermark.
+/// A guarantee about a time column: no future change is more than `lag` behind the lowest watermark of `streams`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[allow(missing_docs)]
+// RENAME: TimeBound
 pub struct Bound {
+    /// The streams whose watermarks count.
     pub streams: BTreeSet<CollectionId>,
+    /// How far a change can be behind.
     pub lag: i64,
 }
 
 impl Bound {
-    /// The same promise, with more slack.
+    /// The same bound, with `more` added to its lag.
     #[must_use]
+    // RENAME: with_more_lag
     pub fn lagging(&self, more: i64) -> Self {
         Self { streams: self.streams.clone(), lag: self.lag.saturating_add(more) }
     }
 
-    /// What holds for a column whose changes keep either promise.
+    /// The bound of a column whose changes each satisfy one of the two bounds.
     #[must_use]
+    // RENAME: union
     pub fn or(&self, other: &Self) -> Self {
         Self { streams: &self.streams | &other.streams, lag: self.lag.max(other.lag) }
     }
 }
 
-/// When a key can no longer change, so that its state is freed.
+/// Says when a key is closed: it can no longer change, so its state is freed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+// RENAME: StateCleanup
 pub struct Closing {
     /// The streams whose lowest watermark is the clock.
     pub streams: BTreeSet<CollectionId>,
-    /// Columns of the key, each with its lag. The first that has passed closes the key.
+    /// The indexes of the key's time columns, each with its lag. The key closes as soon as one of them has passed.
     pub columns: Vec<(usize, i64)>,
-    /// Whether a key's rows go out only then.
+    /// Whether a key's rows are output only when it closes.
+    #[serde(rename = "emits")]
+    // RENAME: emits_on_close
     pub emits: bool,
 }

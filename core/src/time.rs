@@ -1,4 +1,4 @@
-//! The hybrid clock's values: close to wall time, yet unique and rising.
+//! Timestamps of the hybrid logical clock: close to wall time, yet unique and increasing.
 
 use std::fmt;
 use std::ops::{Add, Sub};
@@ -28,29 +28,32 @@ impl Timestamp {
     pub const MAX: Self = Self(u64::MAX);
 
     /// The first timestamp of a Unix millisecond.
+    #[inline]
     pub fn from_millis(millis: u64) -> Self {
         Self(millis.min(MILLIS_MAX) << LOGICAL_BITS)
     }
 
     /// Milliseconds since the Unix epoch.
+    #[inline]
     pub fn millis(self) -> u64 {
         self.0 >> LOGICAL_BITS
     }
 
-    /// The time from `earlier` to this, or zero if `earlier` is later.
+    /// The time from `earlier` to this timestamp, or zero if `earlier` is later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.millis().saturating_sub(earlier.millis()))
     }
 
-    /// The timestamp `steps` places after this one. The counter carries into the milliseconds.
+    /// This timestamp plus `steps` on the logical counter, which carries into the milliseconds.
     #[doc(hidden)]
     #[must_use]
+    #[inline]
     pub fn step(self, steps: i64) -> Self {
         Self(self.0.saturating_add_signed(steps))
     }
 }
 
-fn span(duration: Duration) -> u64 {
+fn duration_as_bits(duration: Duration) -> u64 {
     Timestamp::from_millis(u64::try_from(duration.as_millis()).unwrap_or(u64::MAX)).0
 }
 
@@ -58,7 +61,7 @@ impl Add<Duration> for Timestamp {
     type Output = Self;
 
     fn add(self, duration: Duration) -> Self {
-        Self(self.0.saturating_add(span(duration)))
+        Self(self.0.saturating_add(duration_as_bits(duration)))
     }
 }
 
@@ -66,17 +69,19 @@ impl Sub<Duration> for Timestamp {
     type Output = Self;
 
     fn sub(self, duration: Duration) -> Self {
-        Self(self.0.saturating_sub(span(duration)))
+        Self(self.0.saturating_sub(duration_as_bits(duration)))
     }
 }
 
 impl From<u64> for Timestamp {
+    #[inline]
     fn from(bits: u64) -> Self {
         Self(bits)
     }
 }
 
 impl From<Timestamp> for u64 {
+    #[inline]
     fn from(time: Timestamp) -> Self {
         time.0
     }

@@ -1,37 +1,40 @@
-//! What ties a collection to a Kafka topic: a source that fills it, or its being a sink.
+//! Connectors, which tie a collection to a Kafka topic: as the source that fills it, or as a sink.
 //!
-//! All that a replay or another proxy depends on is logged here, and changes only at a tick.
+//! Everything that a replay or another proxy depends on is logged here, and changes only at a tick.
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, Collection, Edit, Kind};
-use crate::message::SourceId;
-use crate::{Result, bail};
-
 /// The options of a `WITH` clause.
+// RENAME: ConnectorOptions
 pub type Options = BTreeMap<String, String>;
 
-/// What Kafka knows of a record beside its value.
+/// A field of a Kafka record other than its value, as in `METADATA FROM`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[allow(missing_docs)]
+// RENAME: MetadataField
 pub enum Metadata {
+    /// The record's key.
     Key,
+    /// The record's headers.
     Headers,
+    /// The name of its topic.
     Topic,
+    /// Its partition.
     Partition,
+    /// Its offset.
     Offset,
+    /// Its timestamp.
     Timestamp,
 }
 
 impl Metadata {
-    /// Every kind.
+    /// Every field.
     pub const ALL: [Self; 6] = [Self::Key, Self::Headers, Self::Topic, Self::Partition, Self::Offset, Self::Timestamp];
 
-    /// The types that its column may have, in words.
+    /// The SQL types that a column of this field may have, for error messages.
+    // RENAME: allowed_types
     pub fn types(self) -> &'static str {
         match self {
             Self::Key => "what its format holds",
@@ -50,21 +53,23 @@ impl fmt::Display for Metadata {
     }
 }
 
-/// A collection's tie to its topic.
+/// A collection's connection to its topic.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Connector {
-    /// As they were written.
+    /// The options, as the user wrote them.
     pub options: Options,
-    /// The columns that do not come from a record's value, by number.
+    /// The columns that do not come from a record's value, by index.
     pub metadata: Vec<(usize, Metadata)>,
-    /// What has been found out and decided since.
+    /// What has been discovered and decided since the connector was created.
+    #[serde(rename = "course")]
+    // RENAME: state
     pub course: ConnectorState,
 }
 
-/// Connectors are the same if they were written alike.
+/// Connectors are equal if their definitions are, whatever their state.
 impl PartialEq for Connector {
     fn eq(&self, other: &Self) -> bool {
-        (&self.options, &self.metadata) == (&other.options, &other.metadata)
+        self.options == other.options && self.metadata == other.metadata
     }
 }
 
@@ -87,111 +92,82 @@ impl Connector {
 pub struct ConnectorState {
     /// The brokers' id for the topic.
     pub topic_id: String,
-    /// One for each partition.
+    /// Where reading starts in each partition.
+    #[serde(rename = "outsets")]
+    // RENAME: start_offsets
     pub outsets: Vec<StartOffset>,
-    /// Whether the script that made the source has yet to end.
+    /// Whether the source waits for the end of the script that created it.
     pub is_held: bool,
-    /// Whether a user has paused it.
+    /// Whether a user has paused the source.
     pub is_paused: bool,
 }
 
 /// Where a source began to read a partition.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StartOffset {
-    /// With none, at the oldest record.
+    /// The first offset. With none, the source starts at the oldest record.
     pub offset: Option<u64>,
-    /// The revision of its collection that decided so. Positions from before it no longer count.
+    /// The revision of the collection that set this offset. Positions from earlier revisions are ignored.
     pub revision: u32,
 }
 
-/// One change to a [`Course`].
+/// A change to a [`ConnectorState`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[allow(missing_docs)]
+// RENAME: SourceCommand
 pub enum Steer {
-    /// Its script has ended.
+    /// Starts the source, because the script that created it has ended.
     Release,
+    /// Pauses the source.
     Pause,
-    /// Also has a source that has stopped try again.
+    /// Resumes the source. One that has stopped on an error tries again.
     Resume,
-    /// The topic with this id has gained partitions.
+    /// Records that the topic has gained partitions.
+    #[serde(rename = "Grow")]
+    // RENAME: AddPartitions
     Grow {
+        /// The topic's id. The command is ignored if the connector has another.
         topic_id: String,
+        /// The new number of partitions.
         partitions: u32,
     },
-    /// Starts these partitions over. If the topic is a new one, the others start at their oldest records.
+    /// Restarts some partitions. If the topic is a new one, the others start at their oldest records.
     Reset {
+        /// The topic's id.
         topic_id: String,
+        /// The number of partitions that the topic has.
         partitions: u32,
+        /// The partitions to restart, each with its offset. With no offset, it starts at its oldest record.
         offsets: Vec<(u32, Option<u64>)>,
     },
 }
 
 impl ConnectorState {
-    /// Applies a change, which makes this revision of its collection.
-    pub fn steer(&mut self, steer: &Steer, revision: u32) {
-        let anew = StartOffset { offset: None, revision };
-        match steer {
+    /// Applies a command. `revision` is the revision of the collection that results from it.
+    // RENAME: apply
+    pub fn steer(&mut self, command: &Steer, revision: u32) {
+        let from_oldest = StartOffset { offset: None, revision };
+        match command {
             Steer::Release => self.is_held = false,
             Steer::Pause => self.is_paused = true,
-            Steer::Resume => (self.is_held, self.is_paused) = (false, false),
-            Steer::Grow { topic_id, .. } if *topic_id != self.topic_id => {}
-            Steer::Grow { partitions, .. } => self.outsets.resize(self.outsets.len().max(*partitions as usize), anew),
+            Steer::Resume => {
+                self.is_held = false;
+                self.is_paused = false;
+            }
+            Steer::Grow { topic_id, partitions } => {
+                if *topic_id == self.topic_id && *partitions as usize > self.outsets.len() {
+                    self.outsets.resize(*partitions as usize, from_oldest);
+                }
+            }
             Steer::Reset { topic_id, partitions, offsets } => {
-                if std::mem::replace(&mut self.topic_id, topic_id.clone()) != *topic_id {
+                if *topic_id != self.topic_id {
+                    self.topic_id.clone_from(topic_id);
                     self.outsets.clear();
                 }
-                self.outsets.resize(*partitions as usize, anew);
+                self.outsets.resize(*partitions as usize, from_oldest);
                 for &(partition, offset) in offsets.iter().filter(|(partition, _)| partition < partitions) {
                     self.outsets[partition as usize] = StartOffset { offset, revision };
                 }
             }
-        }
-    }
-}
-
-impl Collection {
-    /// Its connector, if a topic fills it.
-    pub fn source(&self) -> Option<&Connector> {
-        self.connector.as_deref().filter(|_| self.kind != Kind::Sink)
-    }
-
-    /// What a partition's position is filed under. That is 0 at its outset, and then one above the next offset.
-    pub fn source_id(&self, partition: u32) -> SourceId {
-        let outset = self.source().and_then(|source| source.course.outsets.get(partition as usize));
-        let name = format!("topic {}", outset.map_or(0, |outset| outset.revision));
-        SourceId::Named { collection: self.id, name, partition }
-    }
-
-    /// Fails if it is a sink.
-    pub fn check_readable(&self) -> Result<()> {
-        if self.kind == Kind::Sink {
-            bail!(Invalid, "{self} only writes to its topic; to read its rows too, make a view and a sink from that");
-        }
-        Ok(())
-    }
-
-    pub(super) fn steer(&self, steer: &Steer) -> Result<Option<Edit>> {
-        let mut steered = self.next_revision();
-        let (Some(old), Some(new)) = (&self.connector, &mut steered.definition.connector) else {
-            bail!(Invalid, "{self} has no source; SHOW SOURCES lists those that have");
-        };
-        if self.kind == Kind::Sink && !matches!(steer, Steer::Grow { .. }) {
-            bail!(Invalid, "{self} is no source; SHOW SOURCES lists those");
-        }
-        new.course.steer(steer, steered.revision);
-        Ok((new.course != old.course || matches!(steer, Steer::Resume)).then(|| Edit::Alter(Arc::new(steered))))
-    }
-}
-
-impl Catalog {
-    /// Why a collection's source is not to read just now, if it is not.
-    pub fn idleness(&self, collection: &Collection) -> Option<&'static str> {
-        let is_read = || self.views_on(collection.id).next().is_some() || self.reader_of(&collection.name).is_some();
-        match &collection.source()?.course {
-            ConnectorState { is_paused: true, .. } => Some("paused"),
-            ConnectorState { is_held: true, .. } => Some("waiting for its script to end, or for ALTER SOURCE … RESUME"),
-            _ if collection.kind == Kind::Stream && !is_read() => Some("waiting for a view, sink or graph to read it"),
-            _ => None,
         }
     }
 }

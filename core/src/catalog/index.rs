@@ -1,4 +1,4 @@
-//! Indexes as they are defined. The workers build them, segment by segment.
+//! The definitions of indexes. The workers build the indexes, segment by segment.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -6,13 +6,15 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, Collection, CollectionId, Edit, IfExists, Kind, Properties, check_name};
-use crate::schema::{Type, find_column, quote};
+use super::collection::Collection;
+use super::definition::Kind;
+use super::names::check_name;
+use crate::schema::{Properties, Type, find_column, quote};
 use crate::{Error, Result, bail, err};
 
 const FLAT: &str = "FLAT";
-/// All but the first are served by HNSW.
-const VECTOR_KINDS: [&str; 12] = [
+/// All but `FLAT` are served by HNSW.
+const VECTOR_INDEX_TYPES: [&str; 12] = [
     FLAT,
     "AUTOINDEX",
     "DISKANN",
@@ -26,17 +28,26 @@ const VECTOR_KINDS: [&str; 12] = [
     "IVF_SQ8",
     "SCANN",
 ];
-/// These are recorded, for clients that expect to make them, and build nothing.
-const SCALAR_KINDS: [&str; 6] = ["AUTOINDEX", "BITMAP", "INVERTED", "NGRAM", "STL_SORT", "TRIE"];
-const CONNECTIVITY: (&str, RangeInclusive<usize>) = ("M", 2..=2048);
-const EXPANSION: (&str, RangeInclusive<usize>) = ("efConstruction", 1..=65_536);
+/// These are only recorded, for clients that expect to create them. Nothing is built.
+const SCALAR_INDEX_TYPES: [&str; 6] = ["AUTOINDEX", "BITMAP", "INVERTED", "NGRAM", "STL_SORT", "TRIE"];
 
-/// What makes two vectors near.
+/// A numeric parameter of HNSW.
+struct HnswParameter {
+    name: &'static str,
+    allowed: RangeInclusive<usize>,
+}
+
+const CONNECTIVITY: HnswParameter = HnswParameter { name: "M", allowed: 2..=2048 };
+const EXPANSION: HnswParameter = HnswParameter { name: "efConstruction", allowed: 1..=65_536 };
+
+/// How the distance between two vectors is measured.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[allow(missing_docs)]
 pub enum Metric {
+    /// Euclidean distance.
     L2,
+    /// The inner product. Larger is nearer.
     InnerProduct,
+    /// Cosine similarity. Larger is nearer.
     Cosine,
 }
 
@@ -63,17 +74,19 @@ impl FromStr for Metric {
 /// An index on one column.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Index {
-    /// Its id, which no other index has had.
+    /// Its id, which is never reused.
     pub id: u64,
-    /// Its name among those of its collection.
+    /// Its name within its collection.
     pub name: String,
-    /// The number of its column.
+    /// The index of its column.
     pub column: usize,
-    /// An index has one if its column is a vector.
+    /// The metric, if the column is a vector.
     pub metric: Option<Metric>,
-    /// The kind that was asked for, in upper case.
+    /// The type of index that was requested, in upper case.
+    #[serde(rename = "kind")]
+    // RENAME: index_type
     pub kind: String,
-    /// All that were given. Only `M` and `efConstruction` have an effect.
+    /// All the parameters that were given. Only `M` and `efConstruction` have an effect.
     pub parameters: Properties,
 }
 
@@ -83,99 +96,66 @@ impl Index {
         self.metric.is_some() && self.kind != FLAT
     }
 
-    /// The links that each row has in the graph, if that was given.
+    /// The parameter `M`, if it was given: the number of links that each row has in the graph.
     pub fn connectivity(&self) -> Option<usize> {
-        self.parameters.get(CONNECTIVITY.0)?.parse().ok()
+        self.parameters.get(CONNECTIVITY.name)?.parse().ok()
     }
 
-    /// The candidates that are weighed when a row is added to the graph, if that was given.
+    /// The parameter `efConstruction`, if it was given: the number of candidates that are considered when a row is
+    /// added to the graph.
     pub fn expansion(&self) -> Option<usize> {
-        self.parameters.get(EXPANSION.0)?.parse().ok()
+        self.parameters.get(EXPANSION.name)?.parse().ok()
     }
 }
 
-/// An index as it is asked for.
+/// An index as a client requests it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[allow(missing_docs)]
+// RENAME: IndexDefinition
 pub struct NewIndex {
+    /// Its name within its collection.
     pub name: String,
+    /// The name of its column.
     pub column: String,
+    /// The metric, which a vector column needs.
     pub metric: Option<Metric>,
+    /// The type of index, in any case.
+    #[serde(rename = "kind")]
+    // RENAME: index_type
     pub kind: String,
+    /// The parameters of that type.
     pub parameters: Properties,
 }
 
 impl NewIndex {
-    fn check(&self, collection: &Collection, id: u64) -> Result<Index> {
+    /// Validates the definition against its collection, and returns the index.
+    pub(super) fn resolve(&self, collection: &Collection, id: u64) -> Result<Index> {
         check_name(&self.name)?;
         if collection.kind == Kind::Stream {
             bail!(Invalid, "{collection} keeps no rows, so there are none to index");
         }
-        let (column, kind) = (find_column(&collection.columns, &self.column)?, self.kind.to_uppercase());
+        let column = find_column(&collection.columns, &self.column)?;
+        let index_type = self.kind.to_uppercase();
         let is_vector = matches!(collection.columns[column].kind, Type::Vector(_));
-        let kinds: &[_] = if is_vector { &VECTOR_KINDS } else { &SCALAR_KINDS };
-        if !kinds.contains(&kind.as_str()) {
+        let index_types: &[_] = if is_vector { &VECTOR_INDEX_TYPES } else { &SCALAR_INDEX_TYPES };
+        if !index_types.contains(&index_type.as_str()) {
             bail!(
                 Invalid,
-                "column {} can have no index of type {kind}; it takes {}",
+                "column {} can have no index of type {index_type}; it takes {}",
                 quote(&self.column),
-                kinds.join(", ")
+                index_types.join(", ")
             );
         }
         if is_vector && self.metric.is_none() {
             bail!(Invalid, "an index on a vector needs a metric: L2, IP or COSINE");
         }
-        for (name, range) in [CONNECTIVITY, EXPANSION] {
+        for HnswParameter { name, allowed } in [CONNECTIVITY, EXPANSION] {
             if let Some(given) = self.parameters.get(name)
-                && !given.parse().is_ok_and(|number| range.contains(&number))
+                && !given.parse().is_ok_and(|number| allowed.contains(&number))
             {
-                bail!(Invalid, "{name} must be from {} to {}, not {given}", range.start(), range.end());
+                bail!(Invalid, "{name} must be from {} to {}, not {given}", allowed.start(), allowed.end());
             }
         }
-        let (name, metric) = (self.name.clone(), self.metric.filter(|_| is_vector));
-        Ok(Index { id, name, column, metric, kind, parameters: self.parameters.clone() })
-    }
-}
-
-impl Catalog {
-    /// A collection's indexes, oldest first.
-    pub fn indexes(&self, collection: CollectionId) -> impl Iterator<Item = &Index> {
-        self.details.get(&collection).into_iter().flat_map(|details| details.indexes.values())
-    }
-
-    /// The index on a column, if it has one.
-    pub fn index_on(&self, collection: CollectionId, column: usize) -> Option<&Index> {
-        self.indexes(collection).find(|index| index.column == column)
-    }
-
-    pub(super) fn create_index(
-        &self,
-        collection: &Collection,
-        new: &NewIndex,
-        if_exists: IfExists,
-        id: u64,
-    ) -> Result<Option<Edit>> {
-        let new = new.check(collection, id)?;
-        let Some(old) = self.indexes(collection.id).find(|old| old.name == new.name || old.column == new.column) else {
-            return Ok(Some(Edit::CreateIndex(collection.id, new)));
-        };
-        match if_exists {
-            IfExists::Keep if old.name == new.name => Ok(None),
-            IfExists::MustMatch if *old == (Index { id: old.id, ..new }) => Ok(None),
-            _ => bail!(
-                Exists,
-                "{collection} already has index {} on column {}; drop that first",
-                quote(&old.name),
-                quote(&collection.columns[old.column].name)
-            ),
-        }
-    }
-
-    pub(super) fn drop_index(&self, collection: &Collection, name: &str, if_exists: bool) -> Result<Option<Edit>> {
-        match self.indexes(collection.id).find(|index| index.name == name) {
-            Some(index) => Ok(Some(Edit::DropIndex { collection: collection.id, id: index.id })),
-            None if if_exists => Ok(None),
-            None => bail!(NotFound, "{collection} has no index {}; SHOW INDEXES lists those that it has", quote(name)),
-        }
+        let metric = if is_vector { self.metric } else { None };
+        Ok(Index { id, name: self.name.clone(), column, metric, kind: index_type, parameters: self.parameters.clone() })
     }
 }

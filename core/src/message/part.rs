@@ -1,38 +1,43 @@
-//! A part: the rows of one write for one shard, or as many of them as fit a message.
+//! A part: the rows of one write for one shard, or as many of them as fit in a message.
 //!
-//! Its body is a 32-bit length, that many bytes of MessagePack, padding, and an Arrow IPC stream.
+//! Its body is a 32-bit length, that many bytes of MessagePack for the [`PartHeader`], padding, and an Arrow IPC
+//! stream.
 
 use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::UInt32Type;
 use arrow_array::{RecordBatch, UInt32Array};
-use arrow_schema::{DataType, Field, Schema};
+use arrow_schema::{DataType, Field, Fields, Schema};
 use bytes::{Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
-use super::{HEADER_BYTES, PART, VERSION, encode_header, ipc, pack, unpack};
-use crate::catalog::CollectionId;
+use super::header::{HEADER_BYTES, PART, VERSION, encode_header};
+use super::msgpack::{pack, unpack};
 use crate::expr::Expr;
+use crate::ids::CollectionId;
 use crate::schema::size_in_bytes;
-use crate::{Result, Timestamp, bail, err};
+use crate::{Result, Timestamp, bail, err, ipc};
+
+/// The size of the length in front of the [`PartHeader`].
+const LENGTH_BYTES: usize = 4;
 
 /// What a write does with its rows.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum Action {
-    /// Adds them, each in place of any row with its key.
+    /// Inserts the rows. Each replaces any row with the same key.
     #[default]
     Put,
-    /// They are keys, and it changes the stored rows that have them.
+    /// Updates or deletes the stored rows with certain keys. The part's rows are those keys.
     MutateKeys(Arc<Mutation>),
-    /// There are none, and it changes all stored rows.
+    /// Updates or deletes all stored rows. The part has no rows.
     MutateAll(Arc<Mutation>),
-    /// They are the reason and the input of each record that a source could not read, for `dead_letters`.
+    /// Adds to `dead_letters`. Each row has the reason and the input of a record that a source could not decode.
     Reject,
 }
 
 impl Action {
-    /// Whether it is a `DELETE`.
+    /// Whether the action is a `DELETE`.
     pub fn deletes(&self) -> bool {
         matches!(self, Self::MutateKeys(mutation) | Self::MutateAll(mutation) if mutation.assignments.is_empty())
     }
@@ -41,32 +46,40 @@ impl Action {
 /// An `UPDATE` or `DELETE`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Mutation {
-    /// Rows for which this is not true stay as they are.
+    /// The `WHERE` clause. Rows for which it is not true stay as they are.
     pub filter: Option<Expr>,
-    /// New values, by column number. With none, the rows are deleted.
+    /// The new values, by column index. With none, the rows are deleted.
     pub assignments: Vec<(usize, Expr)>,
 }
 
 /// A decoded part.
 #[derive(Clone, Debug)]
-#[allow(missing_docs)]
 pub struct Part {
     /// The timestamp of its write.
     pub time: Timestamp,
+    /// The collection that it writes.
     pub collection: CollectionId,
+    /// The shard that it writes.
     pub shard: u16,
+    /// What to do with the rows.
     pub action: Action,
+    /// The rows.
     pub rows: RecordBatch,
-    /// Each row's place in its write, rising.
+    /// Each row's index in its write, ascending.
+    // RENAME: row_numbers
     pub numbers: UInt32Array,
 }
 
+/// The fields of a [`Part`] that are stored in front of its rows.
 #[derive(Serialize, Deserialize)]
 struct PartHeader {
+    /// The collection that the part writes.
     collection: CollectionId,
+    /// The shard that the part writes.
     shard: u16,
+    /// What to do with the rows.
     action: Action,
-    /// Rows that are not numbered from here up have their numbers in a last column.
+    /// The first row number, if the numbers are consecutive. Otherwise they are stored in an extra last column.
     first_number: Option<u32>,
 }
 
@@ -82,18 +95,17 @@ impl Part {
             let (schema, mut columns, _) = rows.into_parts();
             let fields = schema.fields().iter().cloned().chain([Arc::new(Field::new("", DataType::UInt32, false))]);
             columns.push(Arc::new(self.numbers.clone()));
-            rows = RecordBatch::try_new(Arc::new(Schema::new(Vec::from_iter(fields))), columns)?;
+            rows = RecordBatch::try_new(Arc::new(Schema::new(fields.collect::<Fields>())), columns)?;
         }
 
         let overhead = 512 + rows.num_columns() * (256 + rows.num_rows() / 8);
         let mut bytes = Vec::with_capacity(size_in_bytes(&rows) * 33 / 32 + overhead);
-        bytes.resize(HEADER_BYTES + 4, 0);
-        pack(
-            &PartHeader { collection: self.collection, shard: self.shard, action: self.action.clone(), first_number },
-            &mut bytes,
-        )?;
-        let header_bytes = (bytes.len() - HEADER_BYTES - 4) as u32;
-        bytes[HEADER_BYTES..][..4].copy_from_slice(&header_bytes.to_le_bytes());
+        bytes.resize(HEADER_BYTES + LENGTH_BYTES, 0);
+        let header =
+            PartHeader { collection: self.collection, shard: self.shard, action: self.action.clone(), first_number };
+        pack(&header, &mut bytes)?;
+        let header_bytes = (bytes.len() - HEADER_BYTES - LENGTH_BYTES) as u32;
+        bytes[HEADER_BYTES..][..LENGTH_BYTES].copy_from_slice(&header_bytes.to_le_bytes());
         bytes.resize(bytes.len().next_multiple_of(ipc::ALIGNMENT), 0);
         ipc::write(&rows, &mut bytes)?;
         let body_crc = crc32fast::hash(&bytes[HEADER_BYTES..]);
@@ -101,13 +113,13 @@ impl Part {
     }
 
     pub(super) fn decode(time: Timestamp, body: Bytes) -> Result<Self> {
-        let cut_short = || err!(Damaged, "a part is cut short");
-        let header_end = 4 + u32::from_le_bytes(*body.first_chunk().ok_or_else(cut_short)?) as usize;
+        let truncated = || err!(Damaged, "a part is cut short");
+        let header_end = LENGTH_BYTES + u32::from_le_bytes(*body.first_chunk().ok_or_else(truncated)?) as usize;
         let rows_start = header_end.next_multiple_of(ipc::ALIGNMENT);
         if rows_start > body.len() {
-            return Err(cut_short());
+            return Err(truncated());
         }
-        let header: PartHeader = unpack(&body[4..header_end])?;
+        let header: PartHeader = unpack(&body[LENGTH_BYTES..header_end])?;
         let mut rows = ipc::read(body.slice(rows_start..))?;
         let numbers = match (header.first_number, rows.columns().last()) {
             (Some(first), _) => {
@@ -122,10 +134,10 @@ impl Part {
     }
 }
 
-/// A part that is encoded but for its timestamp, so that no grant stays open during the encoding.
+/// A part that is encoded except for its timestamp, so that no grant stays open during the encoding.
 #[derive(Debug)]
 pub struct UnstampedPart {
-    /// The shard that it is for.
+    /// The shard that it writes.
     pub shard: u16,
     bytes: Bytes,
     body_crc: u32,
@@ -137,7 +149,8 @@ impl UnstampedPart {
         self.bytes.len()
     }
 
-    /// The finished message. It is copied only if an earlier stamping is still in use.
+    /// Sets the timestamp, and returns the finished message. The bytes are copied only if the message from an earlier
+    /// call is still in use.
     pub fn stamp(&mut self, time: Timestamp) -> Bytes {
         let mut bytes = BytesMut::from(std::mem::take(&mut self.bytes));
         bytes[..HEADER_BYTES].copy_from_slice(&encode_header(VERSION, PART, time, self.body_crc));

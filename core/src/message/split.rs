@@ -1,23 +1,24 @@
-//! Splits a write into parts: by shard, and then until each fits a message.
+//! Splits a write into parts: first by shard, and then until each part fits in a message.
 
 use arrow_array::{RecordBatch, UInt32Array};
 use arrow_schema::{DataType, FieldRef};
 use arrow_select::take::take_record_batch;
 use hashbrown::HashSet;
 
-use super::{Action, Part, UnstampedPart};
+use super::part::{Action, Part, UnstampedPart};
 use crate::catalog::Collection;
 use crate::key::Keys;
 use crate::schema::{Misfit, size_in_bytes};
 use crate::{Error, Result, Timestamp, bail, err};
 
-/// Rows with no key go to one shard in runs of at least this size, as tiny parts are all overhead.
+/// Rows without a key go to a shard in runs of at least this size, because tiny parts are mostly overhead.
 const RUN_BYTES_MIN: usize = 64 << 10;
 
-/// Encodes a write as parts of at most `bytes_max`, or names a row that cannot fit.
+/// Encodes a write as parts of at most `bytes_max`. The error names a row that cannot fit.
 ///
-/// `rows` must already conform to the collection (or to its key, for a mutation). Rows without a
-/// key start at the shard that `turn` picks.
+/// `rows` must already conform to the collection (or to its key, for a mutation). Rows without a key are spread over
+/// the shards from `first_shard` on, which is taken modulo the number of shards.
+// RENAME: split_write
 pub fn repack(
     collection: &Collection,
     action: &Action,
@@ -27,11 +28,18 @@ pub fn repack(
 ) -> Result<Vec<UnstampedPart>, Misfit> {
     let shards = usize::from(collection.shards);
     let mut parts = Vec::new();
-    let mut add = |shard: usize, rows: RecordBatch, numbers: UInt32Array| {
-        let (collection, shard, action) = (collection.id, (shard % shards) as u16, action.clone());
-        encode_fitting(Part { time: Timestamp::MIN, collection, shard, action, rows, numbers }, bytes_max, &mut parts)
+    let mut add = |shard: usize, rows: RecordBatch, row_numbers: UInt32Array| {
+        let part = Part {
+            time: Timestamp::MIN,
+            collection: collection.id,
+            shard: (shard % shards) as u16,
+            action: action.clone(),
+            rows,
+            numbers: row_numbers,
+        };
+        encode_fitting(part, bytes_max, &mut parts)
     };
-    let keys = match action {
+    match action {
         Action::Put if collection.key.is_empty() => {
             let runs = (size_in_bytes(rows) / RUN_BYTES_MIN).clamp(1, shards);
             let length = rows.num_rows().div_ceil(runs).max(1);
@@ -39,38 +47,50 @@ pub fn repack(
                 let end = rows.num_rows().min(start + length);
                 add(first_shard % shards + run, rows.slice(start, end - start), (start as u32..end as u32).collect())?;
             }
-            return Ok(parts);
         }
-        Action::Reject => return add(first_shard, rows.clone(), (0..rows.num_rows() as u32).collect()).map(|()| parts),
+        Action::Put | Action::MutateKeys(_) => {
+            let rows_by_shard = match action {
+                Action::Put => Keys::of(rows, &collection.key)?.scatter(shards),
+                _ => scatter_distinct(&Keys::of_all(rows)?, shards),
+            };
+            for (shard, row_numbers) in rows_by_shard.into_iter().enumerate() {
+                if row_numbers.is_empty() {
+                    continue;
+                }
+                let row_numbers = UInt32Array::from(row_numbers);
+                let shard_rows = if row_numbers.len() == rows.num_rows() {
+                    rows.clone()
+                } else {
+                    take_record_batch(rows, &row_numbers).map_err(Error::from)?
+                };
+                add(shard, shard_rows, row_numbers)?;
+            }
+        }
         Action::MutateAll(_) => {
-            (0..shards).try_for_each(|shard| add(shard, rows.slice(0, 0), UInt32Array::from_iter_values([])))?;
-            return Ok(parts);
+            for shard in 0..shards {
+                add(shard, rows.slice(0, 0), UInt32Array::from_iter_values([]))?;
+            }
         }
-        Action::Put => Keys::of(rows, &collection.key)?,
-        Action::MutateKeys(_) => Keys::of_all(rows)?,
-    };
-    let mut rows_by_shard = keys.scatter(shards);
-    if matches!(action, Action::MutateKeys(_)) {
-        // A key that stood in two parts would be changed twice.
-        let mut seen = HashSet::new();
-        let is_first: Vec<_> = keys.iter().map(|key| seen.insert(key)).collect();
-        rows_by_shard.iter_mut().for_each(|numbers| numbers.retain(|&row| is_first[row as usize]));
-    }
-    for (shard, numbers) in rows_by_shard.into_iter().enumerate().filter(|(_, numbers)| !numbers.is_empty()) {
-        let numbers = UInt32Array::from(numbers);
-        let whole = numbers.len() == rows.num_rows();
-        add(
-            shard,
-            if whole { rows.clone() } else { take_record_batch(rows, &numbers).map_err(Error::from)? },
-            numbers,
-        )?;
+        Action::Reject => add(first_shard, rows.clone(), (0..rows.num_rows() as u32).collect())?,
     }
     Ok(parts)
 }
 
+/// For each shard, the rows that are the first with their key. A key that was in two parts would be updated twice.
+fn scatter_distinct(keys: &Keys, shards: usize) -> Vec<Vec<u32>> {
+    let mut seen = HashSet::new();
+    let is_first: Vec<_> = keys.iter().map(|key| seen.insert(key)).collect();
+    let mut rows_by_shard = keys.scatter(shards);
+    for rows in &mut rows_by_shard {
+        rows.retain(|&row| is_first[row as usize]);
+    }
+    rows_by_shard
+}
+
+/// Encodes `part` and adds it to `parts`, splitting it as often as is needed to stay within `bytes_max`.
 fn encode_fitting(part: Part, bytes_max: usize, parts: &mut Vec<UnstampedPart>) -> Result<(), Misfit> {
     let rows = part.rows.num_rows();
-    // A slice of a list or map is over-estimated, so there only the encoding tells.
+    // The size of a sliced list or map column is overestimated, so such rows must be encoded to be measured.
     let mut bytes = if part.rows.schema_ref().fields().iter().all(is_flat) { size_in_bytes(&part.rows) } else { 0 };
     if bytes <= bytes_max || rows <= 1 {
         let encoded = part.encode()?;
@@ -94,12 +114,13 @@ fn encode_fitting(part: Part, bytes_max: usize, parts: &mut Vec<UnstampedPart>) 
         _ => {}
     }
     let length = rows.div_ceil((bytes + bytes / 16).div_ceil(bytes_max).max(2));
-    (0..rows).step_by(length).try_for_each(|start| {
+    for start in (0..rows).step_by(length) {
         let length = length.min(rows - start);
         let smaller =
             Part { rows: part.rows.slice(start, length), numbers: part.numbers.slice(start, length), ..part.clone() };
-        encode_fitting(smaller, bytes_max, parts)
-    })
+        encode_fitting(smaller, bytes_max, parts)?;
+    }
+    Ok(())
 }
 
 fn is_flat(field: &FieldRef) -> bool {
@@ -145,7 +166,7 @@ mod tests {
                 seen.extend(ids.iter().copied());
             }
             seen.sort_unstable();
-            assert_eq!(seen, Vec::from_iter(0..5_000));
+            assert_eq!(seen, (0..5_000).collect::<Vec<_>>());
         }
     }
 
@@ -165,8 +186,8 @@ mod tests {
         for byte in 0..bytes.len() {
             let mut flipped = bytes.to_vec();
             flipped[byte] ^= 4;
-            assert!(Message::decode(&flipped.into()).is_err(), "byte {place}");
-            assert!(Message::decode(&bytes.slice(..byte)).is_err(), "cut at {place}");
+            assert!(Message::decode(&flipped.into()).is_err(), "byte {byte}");
+            assert!(Message::decode(&bytes.slice(..byte)).is_err(), "cut at {byte}");
         }
     }
 }

@@ -1,61 +1,66 @@
-//! A tick: the record that closes time and commits writes. Its body is MessagePack.
+//! A tick: the message that commits writes and advances time. Its body is MessagePack.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Channel, HEADER_BYTES, Offset, Part, TICK, VERSION, encode_header, pack};
-use crate::catalog::{Catalog, CollectionId, Edit};
+use super::header::{HEADER_BYTES, TICK, VERSION, encode_header};
+use super::msgpack::pack;
+use super::part::Part;
+use crate::catalog::{Catalog, Edit};
 use crate::event_time::{MaxEventTime, Watermarks};
+use crate::ids::{Channel, CollectionId, Epoch, Offset, SourceId};
 use crate::{Result, Timestamp};
 
-/// Numbers the elections. A coordinator's epoch is higher than that of all before it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Epoch(pub u64);
-
-/// Says that everything up to its timestamp is decided, and lists what commits.
+/// Declares that every write up to its timestamp is decided, and lists those that commit.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Tick {
-    /// The timestamp up to which it closes time. It travels in the header.
+    /// The timestamp up to which everything is decided. It is stored in the message's header.
     #[serde(skip)]
     pub time: Timestamp,
     /// The id of the cluster, so that nobody reads another cluster's log by mistake.
     pub cluster: u64,
     /// The epoch of the coordinator that wrote it.
     pub epoch: Epoch,
-    /// The timestamp of the last tick that counted, as far as its writer knew.
+    /// The timestamp of the last committed tick, as far as that coordinator knew.
     pub previous: Timestamp,
     /// The writes that it commits, in timestamp order.
     pub writes: Vec<Write>,
-    /// The edits of one DDL request. A tick that has any has no writes.
+    /// The edits of one DDL request. A tick that has edits has no writes.
     pub edits: Vec<Edit>,
-    /// Set if the workers are to save their state as of this tick.
+    /// Set if the workers are to checkpoint their state as of this tick.
+    #[serde(rename = "mark")]
+    // RENAME: barrier
     pub mark: Option<Mark>,
-    /// How far event time has come in each stream.
+    /// The watermark of each stream.
     pub watermarks: Watermarks,
 }
 
-/// Flags a tick for a checkpoint.
+/// Marks the tick at which a checkpoint is taken.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+// RENAME: CheckpointBarrier
 pub struct Mark {
-    /// For each data channel, an offset before which no later tick lists anything.
+    /// For each data channel, the offset at which a replay starts: no later tick lists a part before it.
     ///
-    /// Offsets are not in timestamp order, so parts of this tick and earlier ones may lie beyond it.
+    /// Offsets are not in timestamp order, so parts of this tick and of earlier ones may lie beyond it.
     pub replay_from: Vec<Offset>,
-    /// The generation, if any, that goes no further than this tick.
+    /// The generation, if any, for which this tick is the last.
+    #[serde(rename = "closes")]
+    // RENAME: closes_generation
     pub closes: Option<u64>,
 }
 
 impl Mark {
-    /// Where a reader that starts after this tick starts in a data channel.
+    /// The offset at which a replay from this tick starts in a data channel.
+    // RENAME: replay_offset
     pub fn start_of(&self, channel: u16) -> Offset {
         self.replay_from.get(usize::from(channel)).copied().unwrap_or(0)
     }
 }
 
 impl Tick {
-    /// The message for the tick channel.
+    /// Encodes the message for the tick channel.
     pub fn encode(&self) -> Result<Bytes> {
         let mut bytes = vec![0; HEADER_BYTES];
         pack(self, &mut bytes)?;
@@ -68,101 +73,120 @@ impl Tick {
 /// A write whose parts are all in the log.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Write {
-    /// Its timestamp.
+    /// The timestamp of its grant.
     pub time: Timestamp,
-    /// The collection that it was checked against.
+    /// The collection that it was validated against.
     pub collection: CollectionId,
-    /// Where its parts are, in the order that they apply.
+    /// Where its parts are in the log, in the order that they apply.
     pub parts: Vec<(Channel, Offset)>,
-    /// The source position that it moves.
+    /// The position that it advances, if it belongs to a load or has a request id.
+    #[serde(rename = "claim")]
+    // RENAME: advance
     pub claim: Option<Claim>,
-    /// The size of its parts, and so what it adds to a replay.
+    /// The size of its parts, which is what it adds to a replay.
     pub bytes: u64,
-    /// How far it takes event time, if its stream has one.
+    /// Its highest event time, if a client wrote it to a stream that has event time.
+    #[serde(rename = "reach")]
+    // RENAME: max_event_time
     pub reach: Option<MaxEventTime>,
-    /// What it has read of a topic, if it is a source's.
+    /// What it has read from a topic, if a source wrote it.
+    #[serde(rename = "reading")]
+    // RENAME: source_progress
     pub reading: Option<Reading>,
 }
 
 /// What one write of a source has read, in any number of partitions.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+// RENAME: SourceProgress
 pub struct Reading {
-    /// The partitions that it moves. It commits only if each stands where its span starts.
+    /// The partitions that it advances. The write commits only if each partition's position is the start of its range.
+    #[serde(rename = "spans")]
+    // RENAME: ranges
     pub spans: Vec<Span>,
-    /// For a stream with an event time, the end offset of every partition, as seen after the records were fetched.
+    /// For a stream with event time, the end offset of every partition, as seen after the records were fetched.
+    #[serde(rename = "ends")]
+    // RENAME: end_offsets
     pub ends: Vec<u64>,
 }
 
-/// The part of a [`Reading`] that is of one partition.
+/// What one write has read from one partition.
+///
+/// Its ends are positions: 0 stands for the partition's start offset, and any other is one above the next offset to
+/// read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[allow(missing_docs)]
+// RENAME: OffsetRange
 pub struct Span {
+    /// The topic's partition.
     pub partition: u32,
+    /// The position before the write.
     pub from: u64,
+    /// The position after the write.
     pub to: u64,
-    /// The highest event time among its rows.
+    /// The highest event time among the rows.
+    #[serde(rename = "highest")]
+    // RENAME: max_event_time
     pub highest: Option<i64>,
 }
 
 impl Write {
-    /// No less than the bytes that it adds to a tick.
-    pub fn max_encoded_bytes(&self) -> usize {
+    /// The most bytes that the write adds to a tick.
+    pub(crate) fn max_encoded_bytes(&self) -> usize {
         let name = self.claim.as_ref().map_or(0, |claim| match &claim.source {
             SourceId::Request { name, .. } | SourceId::Named { name, .. } => 64 + name.len(),
         });
         // The first write to a stream brings a new watermark with it.
-        let reading = self.reading.as_ref().map_or(0, |reading| 64 + 40 * reading.spans.len() + 9 * reading.ends.len());
-        40 + 16 * self.parts.len() + name + self.reach.map_or(0, |_| 48) + reading
+        let max_event_time = if self.reach.is_some() { 48 } else { 0 };
+        let progress = self.reading.as_ref().map_or(0, |read| 64 + 40 * read.spans.len() + 9 * read.ends.len());
+        40 + 16 * self.parts.len() + name + max_event_time + progress
     }
 
-    /// All the positions that it moves.
-    pub fn position_advances<'a>(&'a self, catalog: &'a Catalog) -> impl Iterator<Item = Claim> + 'a {
-        let read =
-            self.reading.as_ref().zip(catalog.by_id(self.collection)).into_iter().flat_map(|(reading, collection)| {
-                reading.spans.iter().map(|&Span { partition, from, to, .. }| Claim {
-                    source: collection.source_id(partition),
-                    from,
-                    to,
-                })
-            });
-        self.claim.clone().into_iter().chain(read)
+    /// Whether the write can move its stream's watermark.
+    pub(crate) fn reports_event_time(&self) -> bool {
+        self.reach.is_some() || self.reading.as_ref().is_some_and(|progress| !progress.ends.is_empty())
+    }
+
+    /// All the positions that the write advances.
+    pub(crate) fn position_advances(&self, catalog: &Catalog) -> Vec<Claim> {
+        let mut advances: Vec<_> = self.claim.iter().cloned().collect();
+        if let Some(progress) = &self.reading
+            && let Some(collection) = catalog.by_id(self.collection)
+        {
+            for range in &progress.spans {
+                advances.push(Claim { source: collection.source_id(range.partition), from: range.from, to: range.to });
+            }
+        }
+        advances
     }
 }
 
-/// Anything that has a position in a stream of writes, and so can be made exactly once.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[allow(missing_docs)]
-pub enum SourceId {
-    /// One request of a client, which moves from 0 to 1. These sort first and by age, to expire.
-    Request { issued_ms: u64, name: String },
-    /// A source or a load. Its position goes when its collection is dropped.
-    Named { collection: CollectionId, name: String, partition: u32 },
-}
-
-/// Makes a write commit only if its source stands at `from`, and moves the source to `to`.
+/// A compare-and-set on a source's position, which commits or fails together with its write.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[allow(missing_docs)]
+// RENAME: PositionAdvance
 pub struct Claim {
+    /// Whose position it is.
     pub source: SourceId,
+    /// The write commits only if the source is at this position.
     pub from: u64,
+    /// The position after the write.
     pub to: u64,
 }
 
-/// A tick that counted, with all that it commits.
+/// A committed tick, together with all the parts that it commits.
 #[derive(Clone, Debug)]
 pub struct Pack {
     /// The tick's timestamp.
     pub time: Timestamp,
-    /// Its DDL.
+    /// The edits of its DDL request, if it has one.
     pub edits: Vec<Edit>,
-    /// The catalog after that DDL.
+    /// The catalog after those edits.
     pub catalog: Arc<Catalog>,
     /// Its parts, in the order that they apply.
     pub parts: Vec<Part>,
     /// The size of those parts in the log.
     pub bytes: usize,
-    /// Its flag for a checkpoint.
+    /// Set if the workers are to checkpoint their state as of this tick.
+    // RENAME: barrier
     pub mark: Option<Mark>,
-    /// How far event time has come in each stream.
+    /// The watermark of each stream.
     pub watermarks: Watermarks,
 }

@@ -1,7 +1,8 @@
-//! Which ticks count.
+//! Decides which ticks are committed.
 //!
-//! The answer depends on the tick channel alone, read in order and with no gap, so all readers agree
-//! on it without asking anyone. That fences a deposed coordinator with no help from clocks.
+//! A tick is committed if it names the last committed tick as its predecessor, is later, and has no lower epoch. That
+//! depends only on the tick channel, read in order and without a gap, so all readers agree without asking anyone. It
+//! also fences a deposed coordinator without relying on clocks.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -11,35 +12,40 @@ use crate::{Result, Timestamp, bail};
 
 /// The state of a reader of the tick channel.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+// RENAME: TickChain
 pub struct Chain {
+    /// The id of the cluster whose ticks are accepted, once it is known.
     cluster: Option<u64>,
+    /// The offset of the next record to read.
     next_offset: Offset,
+    /// The timestamp of the last committed tick.
     last: Timestamp,
+    /// The epoch of that tick.
     epoch: Epoch,
 }
 
 impl Chain {
     /// A chain that accepts only this cluster's ticks. The default takes its id from the first tick.
-    pub fn for_cluster(cluster: u64) -> Self {
+    pub(super) fn for_cluster(cluster: u64) -> Self {
         Self { cluster: Some(cluster), ..Self::default() }
     }
 
-    /// The chain of another cluster, whose empty log goes on from this one's last tick.
+    /// The chain of another cluster, whose empty log continues from this chain's last tick.
     pub(super) fn rebased(&self, cluster: u64) -> Self {
         Self { last: self.last, ..Self::for_cluster(cluster) }
     }
 
-    /// The offset of the next record to look at.
+    /// The offset of the next record to read.
     pub fn next_offset(&self) -> Offset {
         self.next_offset
     }
 
-    /// The timestamp of the last tick that counted.
+    /// The timestamp of the last committed tick.
     pub fn last(&self) -> Timestamp {
         self.last
     }
 
-    /// Decodes a record of the tick channel. One that cannot be read may have counted, so it is an error.
+    /// Decodes a record of the tick channel. An unreadable record is an error, because it may be a committed tick.
     pub fn decode(offset: Offset, bytes: &Bytes) -> Result<Tick> {
         match Message::decode(bytes).map_err(|error| error.at(format_args!("offset {offset} of {}", Channel::Ticks)))? {
             Message::Tick(tick) => Ok(tick),
@@ -47,7 +53,8 @@ impl Chain {
         }
     }
 
-    /// Takes the next record, and says whether it counts.
+    /// Consumes the next record of the tick channel, and returns whether its tick is committed.
+    // RENAME: observe
     pub fn judge(&mut self, offset: Offset, tick: &Tick) -> Result<bool> {
         if offset != self.next_offset {
             bail!(
@@ -69,7 +76,8 @@ impl Chain {
         self.next_offset += 1;
         let is_committed = tick.previous == self.last && tick.time > self.last && tick.epoch >= self.epoch;
         if is_committed {
-            (self.last, self.epoch) = (tick.time, tick.epoch);
+            self.last = tick.time;
+            self.epoch = tick.epoch;
         }
         Ok(is_committed)
     }
@@ -84,7 +92,7 @@ mod tests {
     }
 
     #[test]
-    fn only_a_rising_successor_of_no_lower_epoch_counts() {
+    fn only_a_later_successor_of_no_lower_epoch_commits() {
         let ticks = [
             (tick(1, 0, 10), true),
             (tick(1, 0, 10), false), // sent twice

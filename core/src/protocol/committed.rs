@@ -1,5 +1,5 @@
-//! What the ticks that counted add up to. Every coordinator rebuilds the same ledger from
-//! the last checkpoint and the log.
+//! The state that the committed ticks build up. Every coordinator rebuilds the same state from the last checkpoint and
+//! the log.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -7,41 +7,50 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Chain, Verdict};
+use super::chain::Chain;
+use super::outcome::Verdict;
+use super::watermarks::Progress;
 use crate::catalog::{Catalog, Edit};
-use crate::event_time::Progress;
-use crate::message::{Channel, Epoch, Mark, Offset, SourceId, Tick};
+use crate::message::{Channel, Epoch, Mark, Offset, SourceId, Tick, Write};
 use crate::{Result, Timestamp};
 
 /// How long after its stated time a request id is remembered, and so may be used.
-pub const REQUEST_ID_LIFETIME: Duration = Duration::from_secs(300);
+pub(super) const REQUEST_ID_LIFETIME: Duration = Duration::from_secs(300);
 /// How many commits are remembered for proxies whose reply was lost.
 const COMMITS_MAX: usize = 1 << 18;
-/// How many flagged ticks wait for the workers. Past that they are thinned out, which only costs a longer replay.
+/// How many replay points wait for the workers' checkpoints. Beyond that they are thinned out, which only costs a
+/// longer replay.
 const REPLAY_POINTS_MAX: usize = 128;
 
-/// The ledger as of a flagged tick: all that is needed to read on without the log before it.
+/// The committed state as of a tick with a checkpoint barrier: all that is needed to read on without the earlier log.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+// RENAME: ReplayPoint
 pub struct Bookmark {
-    /// The tick, and the offset after it.
+    /// The tick, and the offset after it in the tick channel.
     pub chain: Chain,
-    /// Where to go on in the data channels.
+    /// The tick's barrier, which says where the replay starts in the data channels.
+    #[serde(rename = "mark")]
+    // RENAME: barrier
     pub mark: Mark,
-    /// What existed.
+    /// The catalog as of the tick.
     pub catalog: Arc<Catalog>,
+    /// The position of each source.
     positions: Vec<(SourceId, u64)>,
+    /// The progress of event time in each stream.
     progress: Progress,
 }
 
 impl Bookmark {
-    /// The place before a cluster's first tick.
+    /// The replay point before a cluster's first tick.
     pub fn start(cluster: u64) -> Self {
         Self { chain: Chain::for_cluster(cluster), ..Self::default() }
     }
 
-    /// Moves it to the start of another cluster's empty log. What the ticks have added up to stays.
+    /// Moves the replay point to the start of another cluster's empty log. The committed state stays.
+    // RENAME: rebase
     pub fn transplant(&mut self, cluster: u64) {
-        (self.chain, self.mark) = (self.chain.rebased(cluster), Mark::default());
+        self.chain = self.chain.rebased(cluster);
+        self.mark = Mark::default();
     }
 
     /// The tick's timestamp.
@@ -56,8 +65,16 @@ impl Bookmark {
     }
 }
 
-/// The catalog, the source positions and the recent commits.
+/// A write or a DDL request that has committed.
+#[derive(Clone, Copy, Debug)]
+struct Commit {
+    time: Timestamp,
+    tick: Timestamp,
+}
+
+/// The catalog, the source positions and the recent commits, as of the last committed tick.
 #[derive(Debug)]
+// RENAME: CommittedState
 pub struct Ledger {
     chain: Chain,
     highest_epoch: Epoch,
@@ -66,20 +83,22 @@ pub struct Ledger {
     catalog_time: Timestamp,
     positions: BTreeMap<SourceId, u64>,
     pub(super) progress: Progress,
-    /// The timestamps of writes and of their ticks, rising.
-    commits: VecDeque<(Timestamp, Timestamp)>,
+    /// In timestamp order.
+    commits: VecDeque<Commit>,
+    /// Commits up to this timestamp are no longer in `commits`.
     forgotten_up_to: Timestamp,
     /// For each data channel, the offset after the highest that a tick has listed.
     pub(super) end_offsets: Vec<Offset>,
-    /// The size of the writes since the last flagged tick.
+    /// The size of the writes since the last checkpoint barrier.
     pub(super) bytes_since_barrier: u64,
+    /// The tick of the last committed checkpoint.
     checkpoint: Timestamp,
-    /// The flagged ticks since then.
+    /// One for each barrier since that checkpoint.
     replay_points: Vec<Arc<Bookmark>>,
 }
 
 impl Ledger {
-    /// The ledger just after a checkpoint's tick.
+    /// The state just after a checkpoint's tick.
     pub fn new(from: Bookmark) -> Self {
         let tick = from.tick();
         Self {
@@ -98,25 +117,28 @@ impl Ledger {
         }
     }
 
-    /// The ledger as of a flagged tick since the last checkpoint, unless it has been thinned out.
+    /// The replay point of a barrier since the last checkpoint, unless it has been thinned out.
+    // RENAME: replay_point
     pub fn bookmark(&self, tick: Timestamp) -> Option<Arc<Bookmark>> {
-        self.replay_points.iter().find(|bookmark| bookmark.tick() == tick).cloned()
+        self.replay_points.iter().find(|point| point.tick() == tick).cloned()
     }
 
-    /// Whether a tick that closes this generation has counted, and waits for the workers.
+    /// Whether a barrier that closes this generation has committed, and waits for the workers' checkpoint.
+    // RENAME: is_closing
     pub fn closes(&self, generation: u64) -> bool {
-        self.replay_points.iter().any(|bookmark| bookmark.mark.closes == Some(generation))
+        self.replay_points.iter().any(|point| point.mark.closes == Some(generation))
     }
 
-    /// Learns that the checkpoint of `tick` has committed.
+    /// Records that the checkpoint of `tick` has committed.
+    // RENAME: checkpoint_committed
     pub fn checkpointed(&mut self, tick: Timestamp) {
         self.checkpoint = tick;
-        self.replay_points.retain(|bookmark| bookmark.tick() > tick);
+        self.replay_points.retain(|point| point.tick() > tick);
     }
 
     /// Whether anything has committed that the last checkpoint lacks.
-    pub fn has_changed(&self) -> bool {
-        self.commits.back().is_some_and(|&(_, tick)| tick > self.checkpoint)
+    pub(super) fn has_changed(&self) -> bool {
+        self.commits.back().is_some_and(|commit| commit.tick > self.checkpoint)
     }
 
     /// A time since which the catalog has not changed.
@@ -129,8 +151,8 @@ impl Ledger {
         &self.chain
     }
 
-    /// The highest epoch on any tick, whether it counted or not.
-    pub fn highest_epoch(&self) -> Epoch {
+    /// The highest epoch on any tick, committed or not.
+    pub(super) fn highest_epoch(&self) -> Epoch {
         self.highest_epoch
     }
 
@@ -139,12 +161,12 @@ impl Ledger {
         &self.catalog
     }
 
-    /// Where a source stands. One that has written nothing stands at 0.
+    /// A source's position, which is 0 until it has written something.
     pub fn position(&self, source: &SourceId) -> u64 {
         self.positions.get(source).copied().unwrap_or(0)
     }
 
-    /// Takes the next record of the tick channel, and says whether it counted.
+    /// Consumes the next record of the tick channel, and returns whether its tick is committed.
     pub fn observe(&mut self, offset: Offset, tick: &Tick) -> Result<bool> {
         let is_committed = self.chain.judge(offset, tick)?;
         self.highest_epoch = self.highest_epoch.max(tick.epoch);
@@ -156,40 +178,59 @@ impl Ledger {
 
     fn apply(&mut self, tick: &Tick) {
         for write in &tick.writes {
-            self.commits.push_back((write.time, tick.time));
-            self.bytes_since_barrier += write.bytes;
-            for &(channel, offset) in &write.parts {
-                if let Channel::Data(number) = channel {
-                    self.raise_end_offset(number.into(), offset + 1);
-                }
-            }
-            self.positions.extend(write.position_advances(&self.catalog).map(|claim| (claim.source, claim.to)));
+            self.apply_write(write, tick.time);
         }
         self.progress.apply(&tick.writes, &self.catalog);
         for edit in &tick.edits {
-            Arc::make_mut(&mut self.catalog).apply(edit);
-            if let Edit::Drop { id, .. } = edit {
-                self.progress.forget(*id);
-                self.positions
-                    .retain(|source, _| !matches!(source, SourceId::Named { collection, .. } if collection == id));
-            }
+            self.apply_edit(edit);
         }
         if !tick.edits.is_empty() {
-            self.commits.push_back((tick.time, tick.time));
+            self.commits.push_back(Commit { time: tick.time, tick: tick.time });
             self.catalog_time = tick.time;
         }
-
-        if let Some((time, _)) = self.commits.drain(..self.commits.len().saturating_sub(COMMITS_MAX)).next_back() {
-            self.forgotten_up_to = time;
+        self.forget_old_commits();
+        self.expire_request_ids(tick.time);
+        if let Some(barrier) = &tick.mark {
+            self.add_replay_point(barrier.clone());
         }
-        let oldest_ms = (tick.time - REQUEST_ID_LIFETIME).millis();
+    }
+
+    fn apply_write(&mut self, write: &Write, tick: Timestamp) {
+        self.commits.push_back(Commit { time: write.time, tick });
+        self.bytes_since_barrier += write.bytes;
+        for &(channel, offset) in &write.parts {
+            if let Channel::Data(number) = channel {
+                self.raise_end_offset(number.into(), offset + 1);
+            }
+        }
+        for advance in write.position_advances(&self.catalog) {
+            self.positions.insert(advance.source, advance.to);
+        }
+    }
+
+    fn apply_edit(&mut self, edit: &Edit) {
+        Arc::make_mut(&mut self.catalog).apply(edit);
+        if let Edit::Drop { id, .. } = edit {
+            self.progress.forget(*id);
+            self.positions
+                .retain(|source, _| !matches!(source, SourceId::Named { collection, .. } if collection == id));
+        }
+    }
+
+    fn forget_old_commits(&mut self) {
+        while self.commits.len() > COMMITS_MAX
+            && let Some(oldest) = self.commits.pop_front()
+        {
+            self.forgotten_up_to = oldest.time;
+        }
+    }
+
+    fn expire_request_ids(&mut self, now: Timestamp) {
+        let oldest_ms = (now - REQUEST_ID_LIFETIME).millis();
         while let Some(entry) = self.positions.first_entry()
             && matches!(entry.key(), SourceId::Request { issued_ms, .. } if *issued_ms < oldest_ms)
         {
             entry.remove();
-        }
-        if let Some(mark) = &tick.mark {
-            self.add_replay_point(mark.clone());
         }
     }
 
@@ -198,28 +239,35 @@ impl Ledger {
         self.end_offsets[channel] = self.end_offsets[channel].max(end);
     }
 
-    fn add_replay_point(&mut self, mark: Mark) {
-        // Its maker may have seen ticks before our checkpoint. The log is trimmed by it, so no later flag may start lower.
-        mark.replay_from.iter().enumerate().for_each(|(channel, &end)| self.raise_end_offset(channel, end));
+    fn add_replay_point(&mut self, barrier: Mark) {
+        // The barrier's coordinator may have seen ticks from before our checkpoint. The log is trimmed up to the
+        // barrier's offsets, so no later barrier may start lower.
+        for (channel, &end) in barrier.replay_from.iter().enumerate() {
+            self.raise_end_offset(channel, end);
+        }
         if self.replay_points.len() >= REPLAY_POINTS_MAX {
             self.replay_points = self.replay_points.iter().step_by(2).cloned().collect();
         }
         let positions = self.positions.iter().map(|(source, &position)| (source.clone(), position)).collect();
-        let bookmark = Bookmark {
+        let point = Bookmark {
             chain: self.chain.clone(),
-            mark,
+            mark: barrier,
             catalog: self.catalog.clone(),
             positions,
             progress: self.progress.clone(),
         };
-        self.replay_points.push(Arc::new(bookmark));
+        self.replay_points.push(Arc::new(point));
         self.bytes_since_barrier = 0;
     }
 
-    /// What became of the write with this timestamp, or `None` until a tick has passed it.
+    /// The outcome of the write with this timestamp, or `None` until a committed tick has passed it.
+    // RENAME: outcome
     pub fn verdict(&self, time: Timestamp) -> Option<Verdict> {
-        (time <= self.chain.last()).then(|| match self.commits.binary_search_by_key(&time, |&(time, _)| time) {
-            Ok(found) => Verdict::Committed(self.commits[found].1),
+        if time > self.chain.last() {
+            return None;
+        }
+        Some(match self.commits.binary_search_by_key(&time, |commit| commit.time) {
+            Ok(index) => Verdict::Committed(self.commits[index].tick),
             Err(_) if time <= self.forgotten_up_to => Verdict::Unknown,
             Err(_) => Verdict::Failed,
         })

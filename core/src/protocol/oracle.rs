@@ -1,32 +1,36 @@
-//! The timestamp oracle: strictly rising across restarts, whatever the wall clock does.
+//! The timestamp oracle: strictly increasing across restarts, whatever the wall clock does.
 //!
-//! It grants only up to a bound that has been saved, and starts above the last saved bound. While the
-//! wall clock is behind it, it runs on the monotonic clock at nine tenths speed: timers keep
-//! firing, and the wall clock catches up in the end.
+//! It grants only up to a bound that has been saved, and starts above the last saved bound. While the wall clock is
+//! behind it, it follows the monotonic clock at nine tenths speed: timers keep firing, and the wall clock eventually
+//! catches up.
 
 use std::time::Duration;
 
-use super::Now;
+use super::clock::Now;
 use crate::Timestamp;
 
-/// How far ahead of the wall clock the bound is saved, and so the most that a crash moves time on.
+/// How far ahead of the wall clock the bound is saved, and so the most that a crash moves time forward.
 const LEAD: Duration = Duration::from_secs(3);
-/// How far ahead of itself an oracle saves when it leads the wall clock, so that crashes add up slowly.
+/// The lead over the oracle's own time while that is ahead of the wall clock. It is small, so that repeated crashes add
+/// up slowly.
 const LEAD_WHILE_AHEAD: Duration = Duration::from_millis(250);
 
 /// Hands out timestamps.
 #[derive(Debug)]
+// RENAME: TimestampOracle
 pub struct Oracle {
     last: Timestamp,
     bound: Timestamp,
-    /// A time that it had reached, and when.
-    anchor: (Timestamp, Duration),
+    /// The time that it had reached at `anchor_uptime`. Its own clock runs on from there.
+    anchor_time: Timestamp,
+    anchor_uptime: Duration,
 }
 
 impl Oracle {
     /// An oracle that starts above `saved`. It grants nothing until a new bound has been saved.
+    // RENAME: starting_above
     pub fn above(saved: Timestamp, now: Now) -> Self {
-        Self { last: saved, bound: saved, anchor: (saved, now.uptime) }
+        Self { last: saved, bound: saved, anchor_time: saved, anchor_uptime: now.uptime }
     }
 
     /// The highest timestamp granted so far.
@@ -36,24 +40,26 @@ impl Oracle {
 
     fn clock(&mut self, now: Now) -> Timestamp {
         let wall = Timestamp::from_millis(now.wall_ms);
-        let own = self.anchor.0 + now.uptime.saturating_sub(self.anchor.1).mul_f64(0.9);
+        let own = self.anchor_time + now.uptime.saturating_sub(self.anchor_uptime).mul_f64(0.9);
         if wall >= own {
-            self.anchor = (wall, now.uptime);
+            self.anchor_time = wall;
+            self.anchor_uptime = now.uptime;
         }
         wall.max(own).max(self.last.step(1))
     }
 
-    /// The first of `count` new timestamps, or `None` if a higher bound must be saved first.
+    /// Grants `count` consecutive timestamps and returns the first, or `None` if a higher bound must be saved first.
     pub fn grant(&mut self, count: u32, now: Now) -> Option<Timestamp> {
-        // After a slow save the clock may be past the bound again. Using what room there is then
-        // keeps time moving, however slow the store.
-        let room = self.bound.step(1 - i64::from(count));
+        // After a slow save the clock may be past the bound again. Granting what is left below the bound keeps time
+        // moving, however slow the KV store is.
+        let highest_first = self.bound.step(1 - i64::from(count));
         let clock = self.clock(now);
-        let first = if self.last < self.bound - LEAD_WHILE_AHEAD / 2 { clock.min(room) } else { clock };
-        (self.last < first && first <= room).then(|| {
-            self.last = first.step(i64::from(count) - 1);
-            first
-        })
+        let first = if self.last < self.bound - LEAD_WHILE_AHEAD / 2 { clock.min(highest_first) } else { clock };
+        if first <= self.last || first > highest_first {
+            return None;
+        }
+        self.last = first.step(i64::from(count) - 1);
+        Some(first)
     }
 
     /// The bound to save next.
@@ -61,18 +67,19 @@ impl Oracle {
         (Timestamp::from_millis(now.wall_ms) + LEAD).max(self.clock(now) + LEAD_WHILE_AHEAD).max(self.bound)
     }
 
-    /// Learns that `bound` has been saved.
+    /// Records that `bound` has been saved.
+    // RENAME: bound_saved
     pub fn saved(&mut self, bound: Timestamp) {
         self.bound = self.bound.max(bound);
     }
 
-    /// Stops granting, and gives the lowest bound that is safe to save.
+    /// Stops granting, and returns the lowest bound that is safe to save.
     pub fn retire(&mut self) -> Timestamp {
         self.bound = self.last;
         self.last
     }
 
-    /// Never grants `time` or anything below it.
+    /// Ensures that neither `time` nor anything below it is granted.
     pub(super) fn skip_to(&mut self, time: Timestamp) {
         self.last = self.last.max(time);
     }

@@ -8,35 +8,44 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Ledger, Now, Oracle, REQUEST_ID_LIFETIME, Verdict};
+use super::clock::Now;
+use super::committed::{Ledger, REQUEST_ID_LIFETIME};
+use super::oracle::Oracle;
+use super::outcome::Verdict;
 use crate::catalog::Request;
 use crate::message::{Claim, Epoch, Mark, Offset, SourceId, Tick, Write};
 use crate::{Result, Timestamp, bail, err};
 
-/// A tick of this many writes means that many compete, and that waiting will gather more.
+/// A tick with this many writes shows that many writers compete, so that waiting will gather more.
 const BUSY_TICK_WRITES_MIN: usize = 16;
-/// A forgotten refusal reads as a plain failure, and the retry is refused anew.
+/// How many rejections are remembered. A forgotten one reads as a plain failure, and its retry is rejected again.
 const REJECTIONS_MAX: usize = 4096;
+/// The most bytes that a tick's header and fixed fields take.
 const TICK_OVERHEAD_BYTES: usize = 128;
-/// A worker holds a tick's parts at once, so what has piled up in a stall takes many ticks. One write may be larger.
+/// The most bytes that an offset takes in MessagePack.
+const OFFSET_BYTES_MAX: usize = 9;
+/// A worker holds all of a tick's parts at once, so a backlog is spread over many ticks. A single write may be larger.
 const PARTS_BYTES_MAX: u64 = 16 << 20;
-/// A definition also goes into the meta table, and etcd takes 1.5 MiB at once.
+/// A definition also goes into the meta table, and etcd accepts 1.5 MiB in one request.
 const DEFINITION_BYTES_MAX: usize = 1 << 20;
-/// With no writes, checkpoints are this many times rarer. They go on so that the ticks can be trimmed.
+/// With no writes, checkpoints are this many times rarer. They continue so that the tick channel can be trimmed.
 const IDLE_CHECKPOINT_FACTOR: u32 = 30;
 
-/// Names one life of one proxy.
+/// Identifies one run of one proxy. A proxy that restarts gets a new id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ProxyId(pub u64);
 
-/// How ticks are spaced and sized.
+/// How ticks and checkpoints are spaced and sized.
 #[derive(Clone, Copy, Debug)]
+// RENAME: TickSettings
 pub struct Pacing {
     /// The time between ticks when nothing is written.
+    // RENAME: idle_interval
     pub idle: Duration,
     /// The least time between ticks while many writes compete.
+    // RENAME: busy_interval
     pub crowded: Duration,
-    /// The largest message that the tick channel takes.
+    /// The largest message that the tick channel accepts.
     pub bytes_max: usize,
     /// The time between checkpoints while anything changes.
     pub checkpoint_interval: Duration,
@@ -44,10 +53,10 @@ pub struct Pacing {
     pub checkpoint_bytes: u64,
 }
 
-/// An open grant. The lowest one holds time back.
+/// A timestamp that a proxy may still write under. No tick passes it while it is open.
 #[derive(Clone, Copy, Debug)]
 pub struct OpenGrant {
-    /// The proxy that has it.
+    /// The proxy that holds it.
     pub proxy: ProxyId,
     /// When it was granted, as uptime.
     pub since: Duration,
@@ -56,8 +65,9 @@ pub struct OpenGrant {
 
 /// What the coordinator should do next.
 #[derive(Debug)]
+// RENAME: NextAction
 pub enum Next {
-    /// Append this tick, and [`observe`](Sequencer::observe) the channel up to where it lands.
+    /// Append this tick, and [`observe`](Sequencer::observe) the tick channel up to its offset.
     Append(Tick),
     /// Save a higher bound for the oracle.
     SaveBound,
@@ -65,9 +75,10 @@ pub enum Next {
     Wait(Duration),
 }
 
+/// What waits at a timestamp for a tick.
 #[derive(Debug)]
 enum Pending {
-    /// With the revision of its collection that it was checked against.
+    /// A write, and the revision of its collection that it was validated against.
     Write(Write, u32),
     Ddl {
         request: Request,
@@ -77,63 +88,80 @@ enum Pending {
     Empty,
 }
 
+/// The tick that is being appended.
+#[derive(Debug, Default)]
+struct TickInFlight {
+    time: Timestamp,
+    /// What it has rejected. The rejections hold only if the tick commits.
+    rejections: Vec<(Timestamp, Verdict)>,
+}
+
+/// A checkpoint barrier that waits for a tick to carry it.
+#[derive(Debug)]
+struct PendingBarrier {
+    /// It goes on the first tick at or after this timestamp.
+    not_before: Timestamp,
+    barrier: Mark,
+}
+
 /// One coordinator's state during one epoch.
 #[derive(Debug)]
 pub struct Sequencer {
     cluster: u64,
     epoch: Epoch,
-    pacing: Pacing,
-    /// What has counted so far.
-    ledger: Ledger,
+    settings: Pacing,
+    committed: Ledger,
     /// The source of timestamps.
     pub oracle: Oracle,
     grants: BTreeMap<Timestamp, OpenGrant>,
     pending: BTreeMap<Timestamp, Pending>,
-    /// The tick in flight and its refusals, which hold only if it counts.
-    flight: (Timestamp, Vec<(Timestamp, Verdict)>),
+    in_flight: TickInFlight,
     rejections: BTreeMap<Timestamp, Verdict>,
     is_leading: bool,
+    /// When the last tick was built, as uptime.
     ticked_at: Duration,
-    crowded: bool,
-    /// A flag for the first tick at or after this timestamp.
-    mark: Option<(Timestamp, Mark)>,
-    /// When the last flag was made, as uptime.
+    /// Whether that tick had many writes.
+    is_busy: bool,
+    pending_barrier: Option<PendingBarrier>,
+    /// When the last checkpoint was requested, as uptime.
     barrier_requested_at: Option<Duration>,
 }
 
 impl Sequencer {
-    /// The state of a coordinator that has won `epoch` and read the log into `ledger`.
-    pub fn new(cluster: u64, epoch: Epoch, pacing: Pacing, ledger: Ledger, mut oracle: Oracle) -> Self {
-        oracle.skip_to(ledger.chain().last());
+    /// The state of a coordinator that has won `epoch` and read the log into `committed`.
+    pub fn new(cluster: u64, epoch: Epoch, settings: Pacing, committed: Ledger, mut oracle: Oracle) -> Self {
+        oracle.skip_to(committed.chain().last());
         Self {
             cluster,
             epoch,
-            pacing,
-            ledger,
+            settings,
+            committed,
             oracle,
             grants: BTreeMap::new(),
             pending: BTreeMap::new(),
-            flight: (Timestamp::MIN, Vec::new()),
+            in_flight: TickInFlight::default(),
             rejections: BTreeMap::new(),
             is_leading: false,
             ticked_at: Duration::ZERO,
-            crowded: false,
-            mark: None,
+            is_busy: false,
+            pending_barrier: None,
             barrier_requested_at: None,
         }
     }
 
-    /// What has counted so far.
+    /// The state as of the last committed tick.
+    // RENAME: committed
     pub fn ledger(&self) -> &Ledger {
-        &self.ledger
+        &self.committed
     }
 
-    /// Whether a tick of this epoch has counted. Until then an earlier coordinator may still commit.
+    /// Whether a tick of this epoch has committed. Until then an earlier coordinator may still commit.
     pub fn is_leading(&self) -> bool {
         self.is_leading
     }
 
-    /// The grant that holds time back, if any.
+    /// The oldest open grant, which holds time back.
+    // RENAME: oldest_grant
     pub fn holder(&self) -> Option<OpenGrant> {
         self.grants.values().next().copied()
     }
@@ -143,9 +171,9 @@ impl Sequencer {
         (self.grants.len(), self.pending.len())
     }
 
-    /// Opens one grant for each of `patiences`, and gives the first timestamp; the others follow it.
+    /// Opens one grant for each of `timeouts`, and returns the first of their consecutive timestamps.
     ///
-    /// `None` means that the oracle needs a higher bound.
+    /// Returns `None` if the oracle needs a higher bound.
     pub fn grant(&mut self, proxy: ProxyId, timeouts: &[Duration], now: Now) -> Option<Timestamp> {
         let first = self.oracle.grant(timeouts.len() as u32, now)?;
         for (step, timeout) in (0..).zip(timeouts) {
@@ -155,20 +183,21 @@ impl Sequencer {
         Some(first)
     }
 
-    /// Closes a proxy's grants below its safe timestamp, and says whether there were any.
+    /// Closes a proxy's grants below its safe timestamp, and returns whether there were any.
+    // RENAME: close_grants_below
     pub fn release(&mut self, proxy: ProxyId, safe: Timestamp) -> bool {
-        self.grants.extract_if(..safe, |_, holder| holder.proxy == proxy).count() > 0
+        self.grants.extract_if(..safe, |_, grant| grant.proxy == proxy).count() > 0
     }
 
-    /// Closes the grant of `time`. Its write, if it has one, commits only if the grant was still open,
-    /// and its collection still has the revision that comes with it.
+    /// Closes the grant of `time`. Its write, if there is one, commits only if the grant was still open and the
+    /// collection still has the revision that comes with the write.
     pub fn report(&mut self, proxy: ProxyId, time: Timestamp, write: Option<(Write, u32)>, now: Now) -> Result<()> {
         if time > self.oracle.last() {
             bail!(Unavailable, "timestamp {time} comes from a newer coordinator");
         }
-        let holder = self.grants.extract_if(time..=time, |_, holder| holder.proxy == proxy).next();
+        let grant = self.grants.extract_if(time..=time, |_, grant| grant.proxy == proxy).next();
         if let Some((write, revision)) = write
-            && holder.is_some_and(|(_, holder)| now.uptime < holder.deadline)
+            && grant.is_some_and(|(_, grant)| now.uptime < grant.deadline)
         {
             self.pending.insert(time, Pending::Write(write, revision));
         } else {
@@ -177,91 +206,113 @@ impl Sequencer {
         Ok(())
     }
 
-    /// Has a tick pass `time` soon, or the last timestamp handed out if that is earlier, and gives which.
+    /// Requests a tick that passes `time`, or the last granted timestamp if that is earlier. Returns the one that it
+    /// chose.
+    // RENAME: request_tick
     pub fn hasten(&mut self, time: Timestamp) -> Timestamp {
         let time = time.min(self.oracle.last());
-        if time > self.ledger.chain().last() {
+        if time > self.committed.chain().last() {
             self.pending.entry(time).or_insert(Pending::Empty);
         }
         time
     }
 
-    /// Stamps a DDL request and queues it in one step, so that no tick can slip past it.
+    /// Gives a DDL request its timestamp and queues it in one step, so that no tick can pass it in between.
+    // RENAME: submit_ddl
     pub fn define(&mut self, request: &Request, first_id: u64, now: Now) -> Option<Timestamp> {
         let time = self.oracle.grant(1, now)?;
         self.pending.insert(time, Pending::Ddl { request: request.clone(), first_id });
         Some(time)
     }
 
-    /// What became of the request with this timestamp, or `None` until a tick has passed it.
+    /// The outcome of the request with this timestamp, or `None` until a committed tick has passed it.
+    // RENAME: outcome
     pub fn verdict(&self, time: Timestamp) -> Option<Verdict> {
-        self.rejections.get(&time).cloned().or_else(|| self.ledger.verdict(time))
+        self.rejections.get(&time).cloned().or_else(|| self.committed.verdict(time))
     }
 
-    /// Asks for a checkpoint, perhaps as the last of a generation. The coordinator must be leading.
-    pub fn flag(&mut self, closes: Option<u64>, now: Now) {
-        let closes = closes.or(self.mark.as_ref().and_then(|(_, mark)| mark.closes));
-        // Whatever lies before these offsets is in the log already, and so has a timestamp already.
-        let mark = Mark { replay_from: self.ledger.end_offsets.clone(), closes };
-        (self.mark, self.barrier_requested_at) = (Some((self.oracle.last(), mark)), Some(now.uptime));
+    /// Requests a checkpoint, which may be the last of a generation. The coordinator must be leading.
+    // RENAME: request_checkpoint
+    pub fn flag(&mut self, closes_generation: Option<u64>, now: Now) {
+        let already_closing = self.pending_barrier.as_ref().and_then(|pending| pending.barrier.closes);
+        // Every part before these offsets is in the log, so its timestamp is at most the oracle's last one. A tick at
+        // or after that timestamp has decided all of them, and a replay can start at the offsets.
+        let barrier =
+            Mark { replay_from: self.committed.end_offsets.clone(), closes: closes_generation.or(already_closing) };
+        self.pending_barrier = Some(PendingBarrier { not_before: self.oracle.last(), barrier });
+        self.barrier_requested_at = Some(now.uptime);
     }
 
-    /// Learns that the checkpoint of `tick` has committed.
+    /// Records that the checkpoint of `tick` has committed.
+    // RENAME: checkpoint_committed
     pub fn checkpointed(&mut self, tick: Timestamp) {
-        self.ledger.checkpointed(tick);
+        self.committed.checkpointed(tick);
     }
 
-    /// Closes the grants of proxies that are gone, and says whether there were any.
+    /// Closes the grants of proxies that are not live, and returns whether there were any.
+    // RENAME: close_grants_unless
     pub fn release_unless(&mut self, is_live: impl Fn(ProxyId) -> bool) -> bool {
-        self.grants.extract_if(.., |_, holder| !is_live(holder.proxy)).count() > 0
+        self.grants.extract_if(.., |_, grant| !is_live(grant.proxy)).count() > 0
     }
 
-    fn is_checkpoint_due(&mut self, now: Now) -> bool {
-        let factor = if self.ledger.has_changed() { 1 } else { IDLE_CHECKPOINT_FACTOR };
-        now.uptime >= *self.barrier_requested_at.get_or_insert(now.uptime) + self.pacing.checkpoint_interval * factor
-            || self.ledger.bytes_since_barrier >= self.pacing.checkpoint_bytes
-    }
-
-    /// Decides what to do, given that no tick is in flight.
-    pub fn next(&mut self, now: Now) -> Next {
-        while self.holder().is_some_and(|holder| holder.deadline <= now.uptime) {
-            self.grants.pop_first();
-        }
-        if self.is_leading && self.mark.is_none() && self.is_checkpoint_due(now) {
+    /// Requests a checkpoint if enough time has passed, or enough has been written, since the last request.
+    fn request_checkpoint_if_due(&mut self, now: Now) {
+        let factor = if self.committed.has_changed() { 1 } else { IDLE_CHECKPOINT_FACTOR };
+        let requested_at = *self.barrier_requested_at.get_or_insert(now.uptime);
+        if now.uptime >= requested_at + self.settings.checkpoint_interval * factor
+            || self.committed.bytes_since_barrier >= self.settings.checkpoint_bytes
+        {
             self.flag(None, now);
         }
+    }
+
+    /// The uptime at which the next tick is due, if its timestamp can be at most `ceiling`.
+    fn tick_due_at(&self, ceiling: Timestamp) -> Duration {
+        let has_work = self.pending.keys().next().is_some_and(|&first| first <= ceiling)
+            || self.pending_barrier.as_ref().is_some_and(|pending| pending.not_before <= ceiling);
+        if !self.is_leading {
+            Duration::ZERO
+        } else if !has_work {
+            self.ticked_at + self.settings.idle
+        } else if self.is_busy {
+            self.ticked_at + self.settings.crowded
+        } else {
+            Duration::ZERO
+        }
+    }
+
+    /// Decides what the coordinator does next. No tick may be in flight.
+    pub fn next(&mut self, now: Now) -> Next {
+        while self.holder().is_some_and(|grant| grant.deadline <= now.uptime) {
+            self.grants.pop_first();
+        }
+        if self.is_leading && self.pending_barrier.is_none() {
+            self.request_checkpoint_if_due(now);
+        }
         let ceiling = self.grants.keys().next().map(|open| open.step(-1));
-        let deadline = self.holder().map_or(Duration::MAX, |holder| holder.deadline);
-        if ceiling.is_some_and(|ceiling| ceiling <= self.ledger.chain().last()) {
+        let deadline = self.holder().map_or(Duration::MAX, |grant| grant.deadline);
+        if ceiling.is_some_and(|ceiling| ceiling <= self.committed.chain().last()) {
             return Next::Wait(deadline);
         }
-        let mut work = self.pending.keys().next().into_iter().chain(self.mark.as_ref().map(|(from, _)| from));
-        let has_work = work.any(|&first| ceiling.is_none_or(|ceiling| first <= ceiling));
-        let due = match (has_work, self.crowded) {
-            _ if !self.is_leading => Duration::ZERO,
-            (true, false) => Duration::ZERO,
-            (true, true) => self.ticked_at + self.pacing.crowded,
-            (false, _) => self.ticked_at + self.pacing.idle,
-        };
+        let due = self.tick_due_at(ceiling.unwrap_or(Timestamp::MAX));
         if now.uptime < due {
             return Next::Wait(due.min(deadline));
         }
         let Some(ceiling) = ceiling.or_else(|| self.oracle.grant(1, now)) else { return Next::SaveBound };
         let tick = self.build(ceiling);
-        (self.ticked_at, self.crowded) = (now.uptime, tick.writes.len() >= BUSY_TICK_WRITES_MIN);
+        self.ticked_at = now.uptime;
+        self.is_busy = tick.writes.len() >= BUSY_TICK_WRITES_MIN;
         Next::Append(tick)
     }
 
-    /// Builds the tick that closes as much as it can up to `ceiling`.
+    /// Builds the next tick from as much pending work as fits, up to `ceiling`.
     fn build(&mut self, ceiling: Timestamp) -> Tick {
-        let previous = self.ledger.chain().last();
+        let previous = self.committed.chain().last();
         let mut tick = Tick { time: ceiling, cluster: self.cluster, epoch: self.epoch, previous, ..Tick::default() };
-        let (mut rejections, mut moved, mut parts_bytes) = (Vec::new(), BTreeMap::new(), 0);
-        let mark_bytes = self.mark.as_ref().map_or(0, |(_, mark)| 9 * mark.replay_from.len());
-        let mut room = self
-            .pacing
-            .bytes_max
-            .saturating_sub(TICK_OVERHEAD_BYTES + mark_bytes + self.ledger.progress.max_encoded_bytes());
+        let mut rejections = Vec::new();
+        let mut new_positions = BTreeMap::new();
+        let mut parts_bytes = 0;
+        let mut room = self.room_for_writes();
         while let Some(next) = self.pending.first_entry().filter(|next| *next.key() <= ceiling) {
             let time = *next.key();
             let fits = match next.get() {
@@ -276,12 +327,12 @@ impl Sequencer {
             match next.remove() {
                 Pending::Empty => {}
                 Pending::Write(..) if !fits => rejections.push((time, Verdict::Refused(too_large("write")))),
-                Pending::Write(write, revision) => match self.check_write(&write, revision, &moved) {
-                    Some(verdict) => rejections.push((time, verdict)),
-                    None => {
-                        moved.extend(
-                            write.position_advances(self.ledger.catalog()).map(|claim| (claim.source, claim.to)),
-                        );
+                Pending::Write(write, revision) => match self.check_write(&write, revision, &new_positions) {
+                    Err(outcome) => rejections.push((time, outcome)),
+                    Ok(()) => {
+                        for advance in write.position_advances(self.committed.catalog()) {
+                            new_positions.insert(advance.source, advance.to);
+                        }
                         room -= write.max_encoded_bytes();
                         parts_bytes += write.bytes;
                         tick.writes.push(write);
@@ -289,45 +340,59 @@ impl Sequencer {
                 },
                 Pending::Ddl { request, first_id } => {
                     tick.time = time;
-                    if let Err(verdict) = self.add_edits(&mut tick, &request, first_id) {
+                    if let Err(outcome) = self.add_edits(&mut tick, &request, first_id) {
                         tick.edits.clear();
-                        rejections.push((time, verdict));
+                        rejections.push((time, outcome));
                     }
                     break;
                 }
             }
         }
-        tick.watermarks = self.ledger.progress.watermarks(&tick.writes, self.ledger.catalog());
-        // A tick with DDL may have no room, and any later one serves as well.
-        tick.mark = self.mark.take_if(|(from, _)| *from <= tick.time && tick.edits.is_empty()).map(|(_, mark)| mark);
-        self.flight = (tick.time, rejections);
+        tick.watermarks = self.committed.progress.watermarks(&tick.writes, self.committed.catalog());
+        // A tick with DDL may have no room for the barrier, and any later tick serves as well.
+        if tick.edits.is_empty() {
+            let due = self.pending_barrier.take_if(|pending| pending.not_before <= tick.time);
+            tick.mark = due.map(|pending| pending.barrier);
+        }
+        self.in_flight = TickInFlight { time: tick.time, rejections };
         tick
     }
 
+    /// The bytes that a tick has left for writes, after its fixed fields, its barrier and the watermarks.
+    fn room_for_writes(&self) -> usize {
+        let offsets = self.pending_barrier.as_ref().map_or(0, |pending| pending.barrier.replay_from.len());
+        let used = TICK_OVERHEAD_BYTES + OFFSET_BYTES_MAX * offsets + self.committed.progress.max_encoded_bytes();
+        self.settings.bytes_max.saturating_sub(used)
+    }
+
     fn add_edits(&self, tick: &mut Tick, request: &Request, first_id: u64) -> Result<(), Verdict> {
-        tick.edits = self.ledger.catalog().plan(request, first_id, tick.time).map_err(Verdict::Refused)?;
-        if tick.encode().map_err(Verdict::Refused)?.len() + self.ledger.progress.max_encoded_bytes()
-            > self.pacing.bytes_max.min(DEFINITION_BYTES_MAX)
-        {
+        tick.edits = self.committed.catalog().plan(request, first_id, tick.time).map_err(Verdict::Refused)?;
+        let bytes = tick.encode().map_err(Verdict::Refused)?.len() + self.committed.progress.max_encoded_bytes();
+        if bytes > self.settings.bytes_max.min(DEFINITION_BYTES_MAX) {
             return Err(Verdict::Refused(too_large("definition")));
         }
         if tick.edits.is_empty() { Err(Verdict::Needless) } else { Ok(()) }
     }
 
-    /// Why `write` cannot commit, given the sources that its tick has `moved` so far.
-    fn check_write(&self, write: &Write, revision: u32, moved: &BTreeMap<SourceId, u64>) -> Option<Verdict> {
-        let Some(collection) = self.ledger.catalog().by_id(write.collection) else {
-            return Some(Verdict::Refused(err!(NotFound, "it was dropped during the write, so nothing was written")));
+    /// Checks that `write` can commit. `new_positions` are those that the earlier writes of its tick have advanced.
+    fn check_write(
+        &self,
+        write: &Write,
+        revision: u32,
+        new_positions: &BTreeMap<SourceId, u64>,
+    ) -> Result<(), Verdict> {
+        let catalog = self.committed.catalog();
+        let Some(collection) = catalog.by_id(write.collection) else {
+            return Err(Verdict::Refused(err!(NotFound, "it was dropped during the write, so nothing was written")));
         };
-        if collection.revision != revision
-            || (write.reading.is_some() && self.ledger.catalog().idleness(collection).is_some())
-        {
-            return Some(Verdict::Outdated);
+        let is_from_idle_source = write.reading.is_some() && catalog.idleness(collection).is_some();
+        if collection.revision != revision || is_from_idle_source {
+            return Err(Verdict::Outdated);
         }
         if let Some(Claim { source: SourceId::Request { issued_ms, .. }, .. }) = write.claim
             && issued_ms.abs_diff(write.time.millis()) > REQUEST_ID_LIFETIME.as_millis() as u64
         {
-            return Some(Verdict::Refused(err!(
+            return Err(Verdict::Refused(err!(
                 Invalid,
                 "the request id's time is over {} s from the server's ({} ms), so a retry cannot be told from a first try; \
                  this try wrote nothing",
@@ -335,30 +400,35 @@ impl Sequencer {
                 write.time.millis()
             )));
         }
-        write.position_advances(self.ledger.catalog()).find_map(|claim| {
-            let position = moved.get(&claim.source).copied().unwrap_or_else(|| self.ledger.position(&claim.source));
-            (position != claim.from).then_some(Verdict::Misplaced(position))
-        })
+        for Claim { source, from, .. } in write.position_advances(catalog) {
+            let position = new_positions.get(&source).copied().unwrap_or_else(|| self.committed.position(&source));
+            if position != from {
+                return Err(Verdict::Misplaced(position));
+            }
+        }
+        Ok(())
     }
 
-    /// Takes the next record of the tick channel, and says whether it counted.
+    /// Consumes the next record of the tick channel, and returns whether its tick is committed.
     ///
-    /// It fails if there is a gap, or if the record shows that this coordinator has been deposed.
+    /// Fails if there is a gap, or if the record shows that this coordinator has been deposed.
     pub fn observe(&mut self, offset: Offset, tick: &Tick) -> Result<bool> {
-        let is_committed = self.ledger.observe(offset, tick)?;
-        if self.ledger.highest_epoch() > self.epoch {
-            bail!(Unavailable, "the coordinator of epoch {} has taken over", self.ledger.highest_epoch().0);
+        let is_committed = self.committed.observe(offset, tick)?;
+        if self.committed.highest_epoch() > self.epoch {
+            bail!(Unavailable, "the coordinator of epoch {} has taken over", self.committed.highest_epoch().0);
         }
         if is_committed {
-            if (tick.epoch, tick.time) == (self.epoch, self.flight.0) {
+            if tick.epoch == self.epoch && tick.time == self.in_flight.time {
                 self.is_leading = true;
-                self.rejections.extend(self.flight.1.drain(..));
+                self.rejections.extend(self.in_flight.rejections.drain(..));
             }
             while self.rejections.len() > REJECTIONS_MAX {
                 self.rejections.pop_first();
             }
             self.oracle.skip_to(tick.time);
-            self.pending.extract_if(..=tick.time, |_, _| true).for_each(drop);
+            while self.pending.first_key_value().is_some_and(|(&time, _)| time <= tick.time) {
+                self.pending.pop_first();
+            }
         }
         Ok(is_committed)
     }
@@ -369,161 +439,4 @@ fn too_large(what: &str) -> crate::Error {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::catalog::tests::definition;
-    use crate::catalog::{Alteration, CollectionId, IfExists, Kind};
-    use crate::message::Channel;
-    use crate::protocol::Bookmark;
-
-    const PROXY: ProxyId = ProxyId(1);
-    const SECOND: Duration = Duration::from_secs(1);
-
-    struct Fixture(Sequencer, Now);
-
-    impl Fixture {
-        /// A leading coordinator, with table 1.
-        fn new() -> Self {
-            let now = Now { wall_ms: 1_000_000, uptime: Duration::ZERO };
-            let mut oracle = Oracle::above(Timestamp::MIN, now);
-            oracle.saved(Timestamp::MAX);
-            let pacing = Pacing {
-                idle: SECOND,
-                crowded: Duration::ZERO,
-                bytes_max: 400,
-                checkpoint_interval: 3600 * SECOND,
-                checkpoint_bytes: u64::MAX,
-            };
-            let mut this = Self(Sequencer::new(0, Epoch(1), pacing, Ledger::new(Bookmark::start(0)), oracle), now);
-            this.0.define(&Request::Create(definition(&[]), IfExists::Fail), 1, now);
-            this.tick().unwrap();
-            this
-        }
-
-        fn grant(&mut self) -> Timestamp {
-            self.0.grant(PROXY, &[SECOND], self.1).unwrap()
-        }
-
-        fn report(&mut self, time: Timestamp, claim: Option<Claim>) -> Timestamp {
-            let write = Write {
-                time,
-                collection: CollectionId(1),
-                parts: vec![(Channel::Data(0), 0)],
-                claim,
-                bytes: 1,
-                reach: None,
-                reading: None,
-            };
-            self.0.report(PROXY, time, Some((write, 0)), self.1).unwrap();
-            time
-        }
-
-        fn write(&mut self, claim: Option<Claim>) -> Timestamp {
-            let time = self.grant();
-            self.report(time, claim)
-        }
-
-        /// The timestamps of the writes in the next tick, if one is due.
-        fn tick(&mut self) -> Option<Vec<Timestamp>> {
-            let Next::Append(tick) = self.0.next(self.1) else { return None };
-            assert!(tick.encode().unwrap().len() <= self.0.pacing.bytes_max);
-            assert_eq!(self.0.observe(self.0.ledger.chain().next_offset(), &tick), Ok(true));
-            Some(tick.writes.iter().map(|write| write.time).collect())
-        }
-    }
-
-    #[test]
-    fn an_open_grant_holds_time_until_its_deadline_and_then_cannot_commit() {
-        let mut fixture = Fixture::new();
-        let slow = fixture.grant();
-        let quick = fixture.write(None);
-        assert_eq!(fixture.tick(), None);
-        fixture.1.uptime += SECOND;
-        fixture.report(slow, None);
-        assert_eq!(fixture.0.verdict(slow), None, "not failed until a tick has passed it");
-        assert_eq!(fixture.tick(), Some(vec![quick]));
-        assert_eq!(fixture.0.verdict(slow), Some(Verdict::Failed));
-    }
-
-    #[test]
-    fn a_safe_timestamp_closes_only_its_own_proxy_s_grants() {
-        let mut fixture = Fixture::new();
-        fixture.grant();
-        let write = fixture.write(None);
-        assert!(!fixture.0.release(ProxyId(2), write));
-        assert_eq!(fixture.tick(), None);
-        assert!(fixture.0.release(PROXY, write));
-        assert_eq!(fixture.tick(), Some(vec![write]));
-    }
-
-    #[test]
-    fn ticks_are_cut_by_size_and_around_ddl() {
-        let mut fixture = Fixture::new();
-        let writes: Vec<_> = (0..7).map(|_| fixture.write(None)).collect();
-        fixture.0.define(
-            &Request::Drop { names: vec!["t".into()], kind: Kind::Table, if_exists: false, cascade: false },
-            0,
-            fixture.1,
-        );
-        let late = fixture.write(None);
-        let ticks: Vec<_> = std::iter::from_fn(|| fixture.tick()).collect();
-        assert_eq!(ticks, [&writes[..4], &writes[4..], &[], &[]]);
-        assert!(matches!(fixture.0.verdict(late), Some(Verdict::Refused(_))));
-    }
-
-    #[test]
-    fn writes_that_have_piled_up_are_spread_over_ticks() {
-        let mut fixture = Fixture::new();
-        let writes = [3, 1, 1, 1].map(|halves| {
-            let time = fixture.write(None);
-            let Some(Pending::Write(write, _)) = fixture.0.pending.get_mut(&time) else { unreachable!() };
-            write.bytes = halves * PARTS_BYTES_MAX / 2;
-            time
-        });
-        let ticks: Vec<_> = std::iter::from_fn(|| fixture.tick()).collect();
-        assert_eq!(ticks, [&writes[..1], &writes[1..3], &writes[3..]]);
-    }
-
-    #[test]
-    fn a_write_that_was_checked_before_its_table_changed_does_not_commit() {
-        let mut fixture = Fixture::new();
-        fixture.0.pacing.bytes_max = 4000;
-        let early = fixture.write(None);
-        let partition = Alteration::CreatePartition("p".into(), IfExists::Fail);
-        fixture.0.define(&Request::Alter("t".into(), partition), 2, fixture.1);
-        let late = fixture.write(None);
-        assert_eq!(Vec::from_iter(std::iter::from_fn(|| fixture.tick())), [vec![early], vec![], vec![]]);
-        assert_eq!(fixture.0.verdict(late), Some(Verdict::Outdated));
-    }
-
-    #[test]
-    fn a_flag_waits_for_every_write_that_may_lie_before_its_offsets() {
-        let mut fixture = Fixture::new();
-        let (quick, slower, slow) = (fixture.write(None), fixture.grant(), fixture.grant());
-        assert_eq!(fixture.tick(), Some(vec![quick]));
-        fixture.0.flag(None, fixture.1);
-        let flagged = |fixture: &Fixture| fixture.0.ledger.bookmark(fixture.0.ledger.chain().last());
-        fixture.report(slower, None);
-        assert!(fixture.tick() == Some(vec![slower]) && flagged(&fixture).is_none());
-        fixture.report(slow, None);
-        assert_eq!(fixture.tick(), Some(vec![slow]));
-        assert_eq!(flagged(&fixture).unwrap().mark.replay_from, [1]);
-    }
-
-    #[test]
-    fn a_request_id_counts_once_and_then_expires() {
-        let mut fixture = Fixture::new();
-        let claim =
-            Some(Claim { source: SourceId::Request { issued_ms: 1_000_000, name: "a".into() }, from: 0, to: 1 });
-        let (first, second) = (fixture.write(claim.clone()), fixture.write(claim.clone()));
-        assert_eq!(fixture.tick(), Some(vec![first]));
-        assert_eq!(fixture.0.verdict(second), Some(Verdict::Misplaced(1)));
-
-        fixture.1.wall_ms += 301_000;
-        for _ in 0..2 {
-            let stale = fixture.write(claim.clone());
-            assert_eq!(fixture.tick(), Some(vec![]));
-            assert!(matches!(fixture.0.verdict(stale), Some(Verdict::Refused(_))));
-        }
-    }
-}
+mod tests;

@@ -1,4 +1,4 @@
-//! One batch as a self-describing Arrow IPC stream.
+//! Encodes one batch as a self-describing Arrow IPC stream.
 
 use arrow_array::RecordBatch;
 use arrow_buffer::Buffer;
@@ -9,8 +9,8 @@ use bytes::Bytes;
 
 use crate::{Result, bail, err};
 
-/// Enough for every type that we store, and what allocators give anyway.
-pub const ALIGNMENT: usize = 16;
+/// The alignment of buffers, in bytes. It suffices for every type that we store, and allocators provide it anyway.
+pub(crate) const ALIGNMENT: usize = 16;
 
 /// Appends `rows` to `into`.
 pub fn write(rows: &RecordBatch, into: &mut Vec<u8>) -> Result<()> {

@@ -1,0 +1,218 @@
+//! Plans the creation and dropping of collections and graphs.
+//!
+//! A collection is never dropped while a view, sink or graph reads it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::request::IfExists;
+use crate::catalog::{
+    Catalog, Collection, CollectionId, DEAD_LETTERS, Definition, Edit, GraphRecord, Kind, Writer, quote_name,
+};
+use crate::schema::quote;
+use crate::{Result, Timestamp, bail};
+
+/// Assigns ids and channels to the collections that one request creates.
+pub(super) struct Allocator {
+    next_id: u64,
+    next_channel: u16,
+    tick: Timestamp,
+}
+
+impl Allocator {
+    pub fn new(catalog: &Catalog, first_id: u64, tick: Timestamp) -> Self {
+        // Each new collection starts on the channel after the newest collection's last, to spread the load.
+        let next_channel = catalog.newest_collection().map_or(0, |newest| newest.home.wrapping_add(newest.shards));
+        Self { next_id: first_id, next_channel, tick }
+    }
+
+    fn allocate(&mut self, definition: &Definition) -> Arc<Collection> {
+        let collection = Collection::new(CollectionId(self.next_id), definition.clone(), self.next_channel, self.tick);
+        self.next_id += 1;
+        self.next_channel = self.next_channel.wrapping_add(definition.shards);
+        Arc::new(collection)
+    }
+}
+
+impl Catalog {
+    pub(super) fn plan_create(
+        &self,
+        definition: &Definition,
+        if_exists: IfExists,
+        mut allocator: Allocator,
+    ) -> Result<Vec<Edit>> {
+        let Some(old) = self.find(&definition.name) else {
+            self.check_new(definition)?;
+            return Ok(vec![Edit::Create(allocator.allocate(definition))]);
+        };
+        match if_exists {
+            IfExists::Fail => bail!(Exists, "{old} already exists; drop it first, or add IF NOT EXISTS"),
+            IfExists::MustMatch if !old.matches_any_revision(definition) => {
+                bail!(Exists, "{old} already exists with another definition:{}", old.difference(definition))
+            }
+            IfExists::Replace if old.definition != *definition => self.plan_replace(old, definition, allocator),
+            _ => Ok(Vec::new()),
+        }
+    }
+
+    fn plan_replace(&self, old: &Collection, definition: &Definition, mut allocator: Allocator) -> Result<Vec<Edit>> {
+        if old.view().is_none() || old.kind != Kind::View {
+            bail!(Exists, "{old} already exists, and is no materialized view; choose another name");
+        }
+        if definition.view().is_some_and(|view| view.inputs.contains(&old.id)) {
+            bail!(Invalid, "{old} cannot be replaced by a view that reads it");
+        }
+        self.check_unread(old, &BTreeSet::new(), "replaced", "drop that first")?;
+        self.check_new(definition)?;
+        let new = allocator.allocate(definition);
+        let mut edits = vec![Edit::Drop { id: old.id, name: old.name.clone() }, Edit::Create(new.clone())];
+        edits.extend(self.aliases_of(old.id).map(|alias| Edit::SetAlias(alias.clone(), new.id)));
+        Ok(edits)
+    }
+
+    pub(super) fn plan_drop(&self, names: &[String], kind: Kind, if_exists: bool, cascade: bool) -> Result<Vec<Edit>> {
+        let mut dropped = BTreeSet::new();
+        for name in names {
+            if if_exists && self.resolve(name).is_err() {
+                continue;
+            }
+            let collection = self.get(name)?;
+            if collection.view().is_none() {
+                collection.check_writable()?;
+            }
+            if collection.kind != kind {
+                bail!(Invalid, "{} is a {}, not a {kind}", quote_name(name), collection.kind);
+            }
+            dropped.insert(collection.id);
+        }
+        if cascade {
+            self.add_dependent_views(&mut dropped);
+        }
+        let mut edits = Vec::new();
+        // Newest first, so that a view is dropped before its inputs.
+        for collection in dropped.iter().rev().filter_map(|&id| self.by_id(id)) {
+            self.check_unread(collection, &dropped, "dropped", "add CASCADE to drop that too")?;
+            edits.extend(self.drop_with_aliases(collection));
+        }
+        Ok(edits)
+    }
+
+    pub(super) fn plan_install(
+        &self,
+        stop: &[String],
+        drop: &[CollectionId],
+        create: &[Definition],
+        start: &[GraphRecord],
+        mut allocator: Allocator,
+    ) -> Result<Vec<Edit>> {
+        let mut edits: Vec<_> = stop.iter().cloned().map(Edit::StopGraph).collect();
+        for old in drop.iter().filter_map(|&id| self.by_id(id)) {
+            if let Some(view) = self.views_on(old.id).next() {
+                bail!(Invalid, "{old} would be dropped, but {view} reads it; start the old program and drop that view");
+            }
+            edits.extend(self.drop_with_aliases(old));
+        }
+        let mut after = self.clone();
+        for edit in &edits {
+            after.apply(edit);
+        }
+        for definition in create {
+            if let Some(old) = after.find(&definition.name) {
+                bail!(Exists, "{old} already exists");
+            }
+            self.check_new(definition)?;
+            let edit = Edit::Create(allocator.allocate(definition));
+            after.apply(&edit);
+            edits.push(edit);
+        }
+        for mut graph in start.iter().cloned() {
+            let running = self.graphs().get(&graph.name);
+            for (input, since) in &mut graph.inputs {
+                let input_existed = self.by_id(after.get(input)?.id).is_some();
+                *since = match running.and_then(|running| running.inputs.get(input)) {
+                    Some(&earlier) if input_existed => earlier,
+                    _ => allocator.tick,
+                };
+            }
+            edits.push(Edit::StartGraph(graph));
+        }
+        Ok(edits)
+    }
+
+    fn drop_with_aliases(&self, collection: &Collection) -> Vec<Edit> {
+        let mut edits: Vec<_> = self.aliases_of(collection.id).cloned().map(Edit::DropAlias).collect();
+        edits.push(Edit::Drop { id: collection.id, name: collection.name.clone() });
+        edits
+    }
+
+    /// Adds the views that depend on `collections`, directly or through other views.
+    fn add_dependent_views(&self, collections: &mut BTreeSet<CollectionId>) {
+        let mut unvisited: Vec<_> = collections.iter().copied().collect();
+        while let Some(id) = unvisited.pop() {
+            for view in self.views_on(id) {
+                if collections.insert(view.id) {
+                    unvisited.push(view.id);
+                }
+            }
+        }
+    }
+
+    /// Fails if a graph reads `collection`, or a view that is not among `dropped`.
+    fn check_unread(
+        &self,
+        collection: &Collection,
+        dropped: &BTreeSet<CollectionId>,
+        verb: &str,
+        hint: &str,
+    ) -> Result<()> {
+        if let Some(graph) = self.reader_of(&collection.name) {
+            bail!(Invalid, "{collection} cannot be {verb} while graph {} reads it", quote(&graph.name));
+        }
+        match self.views_on(collection.id).find(|view| !dropped.contains(&view.id)) {
+            Some(view) => bail!(Invalid, "{collection} cannot be {verb} while {view} reads it; {hint}"),
+            None => Ok(()),
+        }
+    }
+
+    /// Fails unless a collection can be created with this definition.
+    fn check_new(&self, definition: &Definition) -> Result<()> {
+        let name = quote_name(&definition.name);
+        definition.check().map_err(|error| error.at(format_args!("{} {name}", definition.kind)))?;
+        self.check_name_available(&definition.name)?;
+        if definition.connector.as_ref().is_some_and(|connector| connector.partitions() == 0) {
+            bail!(Exists, "{name} has just been dropped; try again");
+        }
+        self.check_inputs(definition)
+    }
+
+    /// Fails if an input of a view has been dropped since it was planned, or if its own dead letters could reach it.
+    fn check_inputs(&self, definition: &Definition) -> Result<()> {
+        let Some(view) = definition.view() else { return Ok(()) };
+        let mut unvisited: Vec<_> = view.inputs.iter().copied().collect();
+        if definition.kind == Kind::Sink {
+            // A sink may read `dead_letters`. Its own failures are then only counted.
+            unvisited.retain(|&id| id != CollectionId::DEAD_LETTERS);
+        }
+        let mut visited_graphs = BTreeSet::new();
+        while let Some(id) = unvisited.pop() {
+            match self.by_id(id).map(|input| &input.writer) {
+                None => bail!(NotFound, "a collection that {} reads has just been dropped", quote(&definition.name)),
+                Some(Writer::System) => bail!(
+                    Invalid,
+                    "a view cannot read {DEAD_LETTERS}, or the output of a graph that does, as its own failures go there; \
+                     query it, or read it with a graph or a sink"
+                ),
+                Some(Writer::Graph(graph)) => {
+                    if !visited_graphs.insert(graph) {
+                        continue;
+                    }
+                    let inputs = self.graphs().get(graph).into_iter().flat_map(|graph| graph.inputs.keys());
+                    unvisited.extend(inputs.filter_map(|name| self.find(name)).map(|input| input.id));
+                }
+                // An input that is a view has passed this check itself.
+                Some(_) => {}
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,39 @@
+//! Validates DDL requests against the catalog, and turns them into edits.
+
+mod alter;
+mod collections;
+mod namespaces;
+mod request;
+
+use self::collections::Allocator;
+pub use self::request::{Alteration, IfExists, Request};
+use super::database::Database;
+use super::edit::Edit;
+use super::state::Catalog;
+use crate::{Result, Timestamp};
+
+impl Catalog {
+    /// Validates a request, and returns its edits. There are none if the catalog is already as requested.
+    ///
+    /// What the request creates gets ids from `first_id` up. `tick` is the tick that will carry the edits.
+    pub fn plan(&self, request: &Request, first_id: u64, tick: Timestamp) -> Result<Vec<Edit>> {
+        let allocator = Allocator::new(self, first_id, tick);
+        match request {
+            Request::Create(definition, if_exists) => self.plan_create(definition, *if_exists, allocator),
+            Request::Drop { names, kind, if_exists, cascade } => self.plan_drop(names, *kind, *if_exists, *cascade),
+            Request::Install { stop, drop, create, start } => self.plan_install(stop, drop, create, start, allocator),
+            Request::Alter(name, alteration) => self.plan_alter(name, alteration, first_id, tick),
+            Request::CreateDatabase(name, properties, if_exists) => {
+                let new = Database { id: first_id, name: name.clone(), created: tick, properties: properties.clone() };
+                self.plan_create_database(new, *if_exists)
+            }
+            Request::DropDatabase { name, if_exists } => self.plan_drop_database(name, *if_exists),
+            Request::CreateAlias { alias, collection, if_exists } => self.plan_set_alias(alias, collection, *if_exists),
+            Request::MoveAlias { alias, collection } => {
+                self.alias(alias)?;
+                self.plan_set_alias(alias, collection, IfExists::Replace)
+            }
+            Request::DropAlias { alias, if_exists } => self.plan_drop_alias(alias, *if_exists),
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! The requests with which proxies ask the coordinator to change the catalog.
+
+use serde::{Deserialize, Serialize};
+
+use crate::catalog::connector::Steer;
+use crate::catalog::definition::{Definition, Kind};
+use crate::catalog::edit::GraphRecord;
+use crate::catalog::index::NewIndex;
+use crate::expr::Constant;
+use crate::ids::CollectionId;
+use crate::schema::{Column, Properties};
+
+/// What a `CREATE` does if its name is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum IfExists {
+    /// Fail.
+    Fail,
+    /// Keep what exists.
+    Keep,
+    /// Keep what exists if its definition is the same, and otherwise fail with the difference.
+    MustMatch,
+    /// Keep a view or an alias if its definition is the same, and otherwise replace it.
+    Replace,
+}
+
+/// A request to change the catalog. It takes effect whole, at one tick, or not at all.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+// RENAME: DdlRequest
+pub enum Request {
+    /// Creates a collection.
+    Create(Definition, IfExists),
+    /// Drops collections.
+    Drop {
+        /// Their full names.
+        names: Vec<String>,
+        /// The kind that all of them must have.
+        kind: Kind,
+        /// Whether names that do not exist are skipped.
+        if_exists: bool,
+        /// Whether the views that read them are dropped too.
+        cascade: bool,
+    },
+    /// Stops graphs, drops and creates collections, and starts graphs, in that order.
+    Install {
+        /// The names of the graphs to stop.
+        stop: Vec<String>,
+        /// The collections to drop.
+        drop: Vec<CollectionId>,
+        /// The collections to create.
+        create: Vec<Definition>,
+        /// The graphs to start.
+        start: Vec<GraphRecord>,
+    },
+    /// Changes the collection of this name or alias.
+    Alter(String, Alteration),
+    /// Creates a database of this name.
+    CreateDatabase(String, Properties, IfExists),
+    /// Drops an empty database.
+    DropDatabase {
+        /// Its name.
+        name: String,
+        /// Whether to succeed if it does not exist.
+        if_exists: bool,
+    },
+    /// Creates an alias.
+    CreateAlias {
+        /// The alias's full name.
+        alias: String,
+        /// The full name of its collection.
+        collection: String,
+        /// What to do if the alias exists.
+        if_exists: IfExists,
+    },
+    /// Points an existing alias at another collection.
+    MoveAlias {
+        /// The alias's full name.
+        alias: String,
+        /// The full name of its new collection.
+        collection: String,
+    },
+    /// Drops an alias.
+    DropAlias {
+        /// Its full name.
+        alias: String,
+        /// Whether to succeed if it does not exist.
+        if_exists: bool,
+    },
+}
+
+impl Request {
+    /// How many new ids the request may use.
+    pub fn ids_needed(&self) -> u64 {
+        match self {
+            Self::Create(..) | Self::CreateDatabase(..) => 1,
+            Self::Alter(_, Alteration::CreatePartition(..) | Alteration::CreateIndex(..)) => 1,
+            Self::Install { create, .. } => create.len() as u64,
+            _ => 0,
+        }
+    }
+
+    /// The request's [`IfExists`], if it creates something.
+    pub fn if_exists_mut(&mut self) -> Option<&mut IfExists> {
+        use Alteration::{AddColumn, CreateIndex, CreatePartition};
+        match self {
+            Self::Create(_, if_exists)
+            | Self::CreateDatabase(.., if_exists)
+            | Self::CreateAlias { if_exists, .. }
+            | Self::Alter(_, AddColumn(.., if_exists) | CreatePartition(_, if_exists) | CreateIndex(_, if_exists)) => {
+                Some(if_exists)
+            }
+            _ => None,
+        }
+    }
+}
+
+/// One change to a collection.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Alteration {
+    /// Adds a column. The existing rows get the constant's value in it.
+    AddColumn(Column, Constant, IfExists),
+    /// Creates a partition of this name.
+    CreatePartition(String, IfExists),
+    /// Drops a partition, and deletes its rows.
+    DropPartition {
+        /// Its name.
+        name: String,
+        /// Whether to succeed if it does not exist.
+        if_exists: bool,
+    },
+    /// Creates an index.
+    CreateIndex(NewIndex, IfExists),
+    /// Drops an index.
+    DropIndex {
+        /// Its name.
+        name: String,
+        /// Whether to succeed if it does not exist.
+        if_exists: bool,
+    },
+    /// Loads or releases partitions, for Milvus clients.
+    Load {
+        /// Their names. With none, it applies to the whole collection.
+        partitions: Vec<String>,
+        /// Whether to load them, rather than release them.
+        loaded: bool,
+    },
+    /// Changes the state of the collection's connector.
+    #[serde(rename = "Steer")]
+    // RENAME: Source
+    Steer(Steer),
+}

@@ -1,0 +1,85 @@
+//! The changes to the catalog that ticks carry. They are validated before they are logged, so applying one cannot fail.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::collection::Collection;
+use super::database::Database;
+use super::index::Index;
+use super::partition::{Load, Partition};
+use crate::Timestamp;
+use crate::ids::CollectionId;
+
+/// One logged change to the catalog.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Edit {
+    /// Creates a collection.
+    Create(Arc<Collection>),
+    /// Drops a collection, and its partitions and indexes with it.
+    Drop {
+        /// The collection's id.
+        id: CollectionId,
+        /// Its full name.
+        name: String,
+    },
+    /// Starts a graph, or records a new version of one that runs.
+    StartGraph(GraphRecord),
+    /// Stops the graph of this name.
+    StopGraph(String),
+    /// Replaces a collection with a later revision, which has the same columns and perhaps more after them.
+    Alter(Arc<Collection>),
+    /// Creates a partition.
+    CreatePartition(CollectionId, Partition),
+    /// Drops a partition, and deletes its rows.
+    DropPartition {
+        /// The partition's table.
+        collection: CollectionId,
+        /// The partition's id.
+        id: u64,
+        /// The partition's name.
+        name: String,
+    },
+    /// Creates an index.
+    CreateIndex(CollectionId, Index),
+    /// Drops an index.
+    DropIndex {
+        /// The index's collection.
+        collection: CollectionId,
+        /// The index's id.
+        id: u64,
+    },
+    /// Sets which partitions of a collection are loaded.
+    Load(CollectionId, Load),
+    /// Creates a database.
+    CreateDatabase(Database),
+    /// Drops the empty database of this name.
+    DropDatabase(String),
+    /// Creates an alias, or points it at another collection.
+    SetAlias(String, CollectionId),
+    /// Drops an alias.
+    DropAlias(String),
+}
+
+/// What the catalog knows of a graph. Its code is in the workers' binary.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct GraphRecord {
+    /// Its name.
+    pub name: String,
+    /// The version that its author gave it.
+    pub version: u32,
+    /// A hash of its nodes and edges.
+    #[serde(rename = "shape")]
+    // RENAME: topology_hash
+    pub shape: u64,
+    /// The collections that it reads, each with the tick since which it has read it. The coordinator sets those ticks.
+    pub inputs: BTreeMap<String, Timestamp>,
+}
+
+impl GraphRecord {
+    /// Whether both records describe the same code.
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.version == other.version && self.shape == other.shape
+    }
+}
