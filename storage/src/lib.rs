@@ -1,6 +1,8 @@
-//! What a worker stores: the rows of tables and views, the keyed state of operators, and their checkpoints and indexes.
+//! What a worker stores: the rows of tables and views, the keyed state of operators, vector indexes, and the
+//! checkpoints of all three.
 //!
-//! Only the modules behind the feature `checkpoints` do I/O. This crate is internal: programs depend on `ticklane`.
+//! Only `checkpoint` does I/O. It and `vectors` are behind the feature `checkpoints`. This crate is internal: programs
+//! depend on `ticklane`.
 
 #[cfg(feature = "checkpoints")]
 pub mod checkpoint;

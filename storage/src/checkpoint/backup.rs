@@ -6,8 +6,8 @@
 //! manifests/*, tables/*, state/*   the checkpoint, as in the store that it came from
 //! ```
 //!
-//! The label is written last, so a backup that has one is whole. From server to client it travels as pieces: the
-//! label, and then the bytes of `meta`, of the manifest, and of its files by name. No piece spans two files.
+//! The label is written last, so a backup that has one is complete. From server to client a backup travels in chunks:
+//! the label, and then the bytes of `meta`, of the manifest, and of its files in name order. No chunk spans two files.
 
 use std::sync::Arc;
 
@@ -17,31 +17,38 @@ use serde::{Deserialize, Serialize};
 use ticklane_connectors::objects::Objects;
 use ticklane_core::{ErrorKind, Result, bail, err};
 
+use super::files::File;
+use super::manifest::Manifest;
 use super::verify::{CONCURRENT_FILES, check};
-use super::{File, Manifest, decode_versioned};
+use super::versioned::decode_versioned;
 
 const FORMAT: u32 = 1;
 const LABEL: &str = "backup.json";
 const META: &str = "meta";
 const CHUNK_BYTES_MAX: usize = 1 << 20;
 
-/// A backup on its way.
+/// The chunks of a backup, on their way from server to client.
+// RENAME: BackupStream
 pub type Pieces = BoxStream<'static, Result<Bytes>>;
 
+/// The contents of `backup.json`.
 #[derive(Serialize, Deserialize)]
 struct BackupLabel {
+    /// The version of the backup's format.
     format: u32,
+    /// The file with the coordinator's metadata.
     meta: File,
+    /// The checkpoint's manifest.
     manifest: File,
 }
 
-/// What a backup holds, apart from the files that its manifest names.
+/// What a backup holds, apart from the files that its manifest lists.
 pub struct Backup {
-    /// Tells it from any other backup.
+    /// Distinguishes it from any other backup.
     pub id: String,
     /// Its checkpoint.
     pub manifest: Manifest,
-    /// What the coordinator has added.
+    /// The metadata from the KV store, which the coordinator has encoded.
     pub meta: Bytes,
 }
 
@@ -66,11 +73,13 @@ async fn receive_file(chunks: &mut Pieces, file: &File) -> Result<Bytes> {
 }
 
 impl Backup {
-    /// The pieces of a committed checkpoint. Its files are read as they are asked for, and must be kept until then.
+    /// Streams a backup of a committed checkpoint. Its files are read as the stream is polled, and must be kept until
+    /// then.
     pub async fn send(store: Arc<dyn Objects>, manifest: File, meta: Bytes) -> Result<Pieces> {
         let json = manifest.get(store.as_ref()).await?;
         let files = Manifest::decode(&manifest.name, &json)?.distinct_files();
-        let label = serde_json::json!(BackupLabel { format: FORMAT, meta: File::of(META.to_owned(), &meta), manifest });
+        let label =
+            serde_json::json!(BackupLabel { format: FORMAT, meta: File::describing(META.to_owned(), &meta), manifest });
         let reads = stream::iter(files).map(move |file| {
             let store = store.clone();
             async move { file.get(store.as_ref()).await }
@@ -79,7 +88,7 @@ impl Backup {
         Ok(stream::iter([Ok(format!("{label:#}\n").into())]).chain(all.map_ok(split_into_chunks).try_flatten()).boxed())
     }
 
-    /// Writes what [`send`](Self::send) gives to an empty store, checking all of it.
+    /// Writes the stream from [`send`](Self::send) to an empty store, and verifies all of it.
     pub async fn receive(mut chunks: Pieces, store: &dyn Objects) -> Result<Manifest> {
         let text = next_chunk(&mut chunks).await?;
         let label: BackupLabel = decode_versioned("the server's backup", &text, FORMAT)?;
@@ -88,16 +97,18 @@ impl Backup {
         let manifest = Manifest::decode(&label.manifest.name, &json)?;
         let files = (chunks, manifest.distinct_files().into_iter());
         let arrivals = stream::try_unfold(files, |(mut chunks, mut files)| async move {
-            let Some(file) = files.next_chunk() else { return Ok(None) };
-            Ok(Some(((receive_file(&mut chunks, &file).await?, file.name), (chunks, files))))
+            let Some(file) = files.next() else { return Ok(None) };
+            let bytes = receive_file(&mut chunks, &file).await?;
+            Ok(Some(((bytes, file.name), (chunks, files))))
         });
         let put = |(bytes, name): (Bytes, String)| async move { store.put(&name, bytes).await };
         arrivals.try_for_each_concurrent(CONCURRENT_FILES, put).await?;
         store.put(&label.manifest.name, json).await?;
-        store.put(LABEL, text).await.map(|()| manifest)
+        store.put(LABEL, text).await?;
+        Ok(manifest)
     }
 
-    /// The backup in a store, if there is a whole one.
+    /// The backup in a store, if there is a complete one.
     pub async fn read(store: &dyn Objects) -> Result<Option<Self>> {
         let BackupLabel { meta, manifest, .. } = match store.get(LABEL).await {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),

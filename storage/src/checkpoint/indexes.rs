@@ -1,7 +1,7 @@
-//! Saves and restores the indexes of one shard.
+//! Writes and restores the vector indexes of one shard, and finds the segments that still lack one.
 //!
-//! An index is stored with a checkpoint and under its stamp, like any other file. So clean-up never meets one
-//! that is still waiting for its manifest.
+//! An index is stored as part of a checkpoint and named after it, like any other file. So garbage collection never
+//! deletes an index that is still waiting for its manifest.
 
 use ticklane_connectors::blocking;
 use ticklane_connectors::objects::Objects;
@@ -10,12 +10,30 @@ use ticklane_core::message::packed;
 use ticklane_core::{ErrorKind, Result, Timestamp};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::writer::UploadContext;
-use super::{IndexFile, ShardFiles};
-use crate::vectors::{BuiltIndex, Hnsw, Indexes, Job};
+use super::files::{IndexFile, ShardFiles};
+use super::upload::UploadContext;
+use crate::vectors::{BuiltIndex, Hnsw, Indexes, Job, Recipe};
 
-/// Writes the indexes that `files` lacks, and makes it name those that are in use and no others.
-pub(super) async fn save(
+impl Indexes {
+    /// Frees the indexes that serve none of these shards' segments, and returns the job that has waited longest.
+    pub fn next_job(&self, catalog: &Catalog, shards: &[ShardFiles]) -> Option<Job> {
+        let mut wanted = Vec::new();
+        for &ShardFiles { collection, shard, ref segments, .. } in shards {
+            for params in catalog.indexes(collection).filter_map(Recipe::of) {
+                for segment in segments.iter().filter(|segment| segment.is_worth_indexing()) {
+                    let job = Job { collection, shard, recipe: params, segment: segment.id, ids: segment.ids.clone() };
+                    wanted.push((segment.file.stamp(), job));
+                }
+            }
+        }
+        wanted.sort_by_key(|(flushed_by, _)| *flushed_by);
+        let wanted: Vec<_> = wanted.into_iter().map(|(_, job)| job).collect();
+        self.reconcile(&wanted).cloned()
+    }
+}
+
+/// Writes the indexes that `files` lacks, and updates `files` to list exactly the indexes that are in use.
+pub(super) async fn write(
     upload: &UploadContext<'_>,
     catalog: &Catalog,
     indexes: &Indexes,
@@ -23,39 +41,35 @@ pub(super) async fn save(
 ) -> Result<()> {
     let old = std::mem::take(&mut files.indexes);
     for BuiltIndex { job, as_of, hnsw } in indexes.of_shard(files.collection, files.shard) {
-        if as_of > upload.stamp.tick || !job.is_wanted(catalog) {
+        if as_of > upload.checkpoint.tick || !job.is_wanted(catalog) {
             continue;
         }
-        let Job { collection, shard, recipe, segment, ids } = job;
-        let file = match old.iter().find(|old| (old.recipe, old.segment) == (recipe, segment)) {
+        let Job { collection, shard, recipe: params, segment, ids } = job;
+        let file = match old.iter().find(|old| old.recipe == params && old.segment == segment) {
             Some(old) => old.file.clone(),
             None => {
-                let rest = format!("{shard}-{segment}-{:016x}.usearch", xxh3_64(&packed(&recipe)?));
-                upload
-                    .put(upload.stamp.name(&format!("tables/{}/indexes", collection.0), rest), move || hnsw.encode())
-                    .await?
+                let folder = format!("tables/{}/indexes", collection.0);
+                let rest = format!("{shard}-{segment}-{:016x}.usearch", xxh3_64(&packed(&params)?));
+                upload.put(upload.checkpoint.name(&folder, rest), move || hnsw.encode()).await?
             }
         };
-        files.indexes.push(IndexFile { file, recipe, segment, ids });
+        files.indexes.push(IndexFile { file, recipe: params, segment, ids });
     }
     Ok(())
 }
 
-/// Loads the indexes that `files` names. One that is damaged is struck from it, to be built again.
+/// Loads the indexes that `files` lists. A damaged one is removed from the list, so that it is built again.
 pub(super) async fn restore(store: &dyn Objects, indexes: &Indexes, files: &mut ShardFiles) -> Result<()> {
     for stored in std::mem::take(&mut files.indexes) {
-        let IndexFile { recipe, segment, ids, file } = stored.clone();
+        let IndexFile { recipe: params, segment, ids, file } = stored.clone();
         let read = async {
             let bytes = file.get(store).await?;
-            blocking(move || Hnsw::decode(recipe, &bytes)).await
+            blocking(move || Hnsw::decode(params, &bytes)).await
         };
         match read.await {
             Ok(hnsw) => {
-                indexes.add(
-                    Job { collection: files.collection, shard: files.shard, recipe, segment, ids },
-                    Timestamp::MIN,
-                    hnsw,
-                );
+                let job = Job { collection: files.collection, shard: files.shard, recipe: params, segment, ids };
+                indexes.add(job, Timestamp::MIN, hnsw);
                 files.indexes.push(stored);
             }
             Err(error) if error.kind() == ErrorKind::Damaged => {

@@ -1,14 +1,15 @@
-//! Segments and their deletes as Parquet.
+//! Encodes segments and their deletes as Parquet.
 //!
-//! A segment has its collection's columns, and then `_row`: the shard's number times 2^48, plus the row's id.
-//! A file of deletes has that column alone. So an anti join on `_row` gives a whole table.
+//! A segment has its collection's columns, and then `_row`: the shard's number times 2^48, plus the row's id. A file of
+//! deletes has only that column. So an anti join on `_row` yields the whole table.
 
 use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
 use arrow_array::{ArrayRef, BooleanArray, Int64Array, RecordBatch};
-use arrow_schema::{DataType, Field, Schema};
+use arrow_buffer::BooleanBufferBuilder;
+use arrow_schema::{DataType, Field, Fields, Schema};
 use arrow_select::filter::filter_record_batch;
 use bytes::Bytes;
 use parquet::arrow::ArrowWriter;
@@ -24,42 +25,43 @@ const ID_BITS: u32 = 48;
 /// The size of the batches that a segment is read back as.
 const BATCH_BYTES: i64 = 1 << 20;
 
-fn write(
+/// Encodes batches, each given as its columns and its rows' ids.
+fn encode(
     schema: &Schema,
     shard: usize,
     batches: impl Iterator<Item = Result<(Vec<ArrayRef>, Vec<RowId>)>>,
     bytes_hint: usize,
 ) -> Result<Bytes> {
-    let failed = |error| err!(Internal, "cannot write Parquet: {error}");
+    let parquet_error = |error| err!(Internal, "cannot write Parquet: {error}");
     let mut name = "_row".to_owned();
     while schema.fields().iter().any(|field| field.name().eq_ignore_ascii_case(&name)) {
         name.push('_');
     }
     let fields = schema.fields().iter().cloned().chain([Arc::new(Field::new(&name, DataType::Int64, false))]);
-    let schema = Arc::new(Schema::new(Vec::from_iter(fields)));
-    // Files are written far more often than read, so all that costs time in the writing is left out.
+    let schema = Arc::new(Schema::new(fields.collect::<Fields>()));
+    // Files are written far more often than they are read, so dictionaries and statistics are not worth their time.
     let properties = WriterProperties::builder()
         .set_compression(Compression::SNAPPY)
         .set_dictionary_enabled(false)
         .set_statistics_enabled(EnabledStatistics::None)
         .set_column_encoding(name.into(), Encoding::DELTA_BINARY_PACKED);
     let mut writer = ArrowWriter::try_new(Vec::with_capacity(bytes_hint), schema.clone(), Some(properties.build()))
-        .map_err(failed)?;
+        .map_err(parquet_error)?;
     for batch in batches {
         let (mut columns, ids) = batch?;
-        columns
-            .push(Arc::new(Int64Array::from_iter_values(ids.iter().map(|id| (shard << ID_BITS) as i64 | *id as i64))));
-        writer.write(&RecordBatch::try_new(schema.clone(), columns)?).map_err(failed)?;
+        let shard_bits = (shard << ID_BITS) as i64;
+        columns.push(Arc::new(Int64Array::from_iter_values(ids.iter().map(|&id| shard_bits | id as i64))));
+        writer.write(&RecordBatch::try_new(schema.clone(), columns)?).map_err(parquet_error)?;
     }
-    Ok(writer.into_inner().map_err(failed)?.into())
+    Ok(writer.into_inner().map_err(parquet_error)?.into())
 }
 
 fn unreadable(error: impl std::fmt::Display) -> Error {
     err!(Damaged, "it cannot be read: {error}")
 }
 
-/// Gives each batch without its last column, and the ids that this held.
-fn read(bytes: Bytes) -> Result<impl Iterator<Item = Result<(RecordBatch, Vec<RowId>)>>> {
+/// Returns each batch without its `_row` column, and the row ids from that column.
+fn decode(bytes: Bytes) -> Result<impl Iterator<Item = Result<(RecordBatch, Vec<RowId>)>>> {
     let builder = ParquetRecordBatchReaderBuilder::try_new(bytes).map_err(unreadable)?;
     let size: i64 = builder.metadata().row_groups().iter().map(|group| group.total_byte_size()).sum();
     let rows = builder.metadata().file_metadata().num_rows() / (1 + size / BATCH_BYTES);
@@ -73,36 +75,50 @@ fn read(bytes: Bytes) -> Result<impl Iterator<Item = Result<(RecordBatch, Vec<Ro
     }))
 }
 
-pub(super) fn write_segment(schema: &Schema, shard: usize, slices: &[Slice]) -> Result<Bytes> {
+pub(super) fn encode_segment(schema: &Schema, shard: usize, slices: &[Slice]) -> Result<Bytes> {
     let batches = slices.iter().map(|slice| Ok((slice.read(None)?.into_parts().1, slice.ids())));
-    write(schema, shard, batches, slices.iter().map(Slice::size_in_bytes).sum::<usize>() * 17 / 16)
+    encode(schema, shard, batches, slices.iter().map(Slice::size_in_bytes).sum::<usize>() * 17 / 16)
 }
 
-/// The rows whose ids are not among `deleted`, which is sorted, with any columns that have been added since.
-pub(super) fn read_segment(bytes: Bytes, collection: &Collection, deleted: &[RowId]) -> Result<Vec<Slice>> {
-    let slice = |batch: Result<(RecordBatch, Vec<RowId>)>| {
+/// Decodes the rows whose ids are not in `deleted`, which is sorted. They get any columns that have been added since.
+pub(super) fn decode_segment(bytes: Bytes, collection: &Collection, deleted: &[RowId]) -> Result<Vec<Slice>> {
+    let mut slices = Vec::new();
+    for batch in decode(bytes)? {
         let (rows, mut ids) = batch?;
         let mut rows = collection.widen(&rows).map_err(unreadable)?;
-        let mut deleted = deleted[deleted.partition_point(|id| Some(id) < ids.first())..].iter().peekable();
-        let mut lives = |id: &RowId| {
-            while deleted.next_if(|&dead| dead < id).is_some() {}
-            deleted.peek() != Some(&id)
-        };
-        let live = BooleanArray::new(ids.iter().map(&mut lives).collect(), None);
+        let live = live_mask(&ids, deleted);
         if live.true_count() < ids.len() {
             rows = filter_record_batch(&rows, &live)?;
             ids = live.values().set_indices().map(|row| ids[row]).collect();
         }
-        Ok(Slice::new(rows, ids))
-    };
-    read(bytes)?.map(slice).collect()
+        slices.push(Slice::new(rows, ids));
+    }
+    Ok(slices)
 }
 
-pub(super) fn write_deletes(shard: usize, mut ids: Vec<RowId>) -> Result<Bytes> {
+/// For each of `ids`, whether it is absent from `deleted`. Both are sorted.
+fn live_mask(ids: &[RowId], deleted: &[RowId]) -> BooleanArray {
+    let mut next = deleted.partition_point(|id| Some(id) < ids.first());
+    let mut live = BooleanBufferBuilder::new(ids.len());
+    for id in ids {
+        while deleted.get(next).is_some_and(|dead| dead < id) {
+            next += 1;
+        }
+        live.append(deleted.get(next) != Some(id));
+    }
+    BooleanArray::new(live.finish(), None)
+}
+
+pub(super) fn encode_deletes(shard: usize, mut ids: Vec<RowId>) -> Result<Bytes> {
     ids.sort_unstable();
-    write(&Schema::empty(), shard, [Ok((Vec::new(), ids))].into_iter(), 0)
+    encode(&Schema::empty(), shard, [Ok((Vec::new(), ids))].into_iter(), 0)
 }
 
-pub(super) fn read_deletes(bytes: Bytes) -> Result<Vec<RowId>> {
-    read(bytes)?.map(|batch| Ok(batch?.1)).collect::<Result<Vec<_>>>().map(|ids| ids.concat())
+pub(super) fn decode_deletes(bytes: Bytes) -> Result<Vec<RowId>> {
+    let mut deleted = Vec::new();
+    for batch in decode(bytes)? {
+        let (_, ids) = batch?;
+        deleted.extend(ids);
+    }
+    Ok(deleted)
 }

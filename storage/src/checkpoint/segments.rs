@@ -1,7 +1,7 @@
-//! Saves and restores one shard.
+//! Writes and restores the rows of one shard.
 //!
-//! New rows become a new segment, and removed ones a file of deletes. A segment is written again once half
-//! of it is dead, and small ones merge. Both are written from memory, so neither reads the store.
+//! New rows become a new segment, and removed ones a file of deletes. A segment is rewritten once half of it is dead,
+//! and small segments merge. Both are written from memory, so neither reads the store.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,125 +12,162 @@ use ticklane_core::Result;
 use ticklane_core::catalog::Collection;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::writer::UploadContext;
-use super::{File, SegmentFile, ShardFiles, first_to_merge, parquet};
+use super::files::{File, SegmentFile, ShardFiles};
+use super::merge_policy::first_to_merge;
+use super::parquet;
+use super::upload::UploadContext;
 use crate::table::{Image, RowId, Slice};
 
 const SEGMENT_BYTES_MAX: usize = 32 << 20;
 /// A segment of this size is sealed: it no longer grows by merging.
 const SEALED_BYTES: usize = SEGMENT_BYTES_MAX / 4;
 
-/// The live rows of a range of ids, and the file that has them unless they are to be written.
+/// The live rows in a range of ids.
 struct Run {
     ids: Range<RowId>,
     slices: Vec<Slice>,
     rows: usize,
     bytes: usize,
-    kept: Option<SegmentFile>,
+    /// The existing file that has the rows, or `None` if they are to be written.
+    reused: Option<SegmentFile>,
 }
 
 impl Run {
     fn new(all: &[Slice], ids: Range<RowId>) -> Self {
         let slices = Slice::within(all, &ids);
-        let (rows, bytes) = (slices.iter().map(Slice::count).sum(), slices.iter().map(Slice::size_in_bytes).sum());
-        Self { ids, slices, rows, bytes, kept: None }
+        let rows = slices.iter().map(Slice::count).sum();
+        let bytes = slices.iter().map(Slice::size_in_bytes).sum();
+        Self { ids, slices, rows, bytes, reused: None }
     }
 }
 
-fn plan(old: &ShardFiles, image: &Image, may_merge: bool) -> Vec<Run> {
+/// Divides the snapshot's rows into runs, and decides which of them keep their files.
+fn plan(old: &ShardFiles, snapshot: &Image, may_merge: bool) -> Vec<Run> {
     let mut runs = Vec::<Run>::new();
     for segment in &old.segments {
-        let mut run = Run::new(&image.slices, segment.ids.clone());
+        let mut run = Run::new(&snapshot.slices, segment.ids.clone());
         if !may_merge || run.rows * 2 > segment.rows {
-            run.kept = Some(SegmentFile { living: run.rows, ..segment.clone() });
+            run.reused = Some(SegmentFile { living: run.rows, ..segment.clone() });
         } else if let Some(before) = runs.last_mut().filter(|before| before.bytes <= SEALED_BYTES.min(2 * run.bytes)) {
-            // Or a table that is emptied from its old end would leave a trail of tiny files.
-            before.kept = None;
+            // Merge with the previous run. Otherwise a table whose oldest rows are deleted would leave many tiny files.
+            before.reused = None;
         }
-        runs.extend((run.rows > 0).then_some(run));
+        if run.rows > 0 {
+            runs.push(run);
+        }
     }
-    runs.extend(Some(Run::new(&image.slices, old.next_id..image.next_id)).filter(|new| new.rows > 0));
+    let new = Run::new(&snapshot.slices, old.next_id..snapshot.next_id);
+    if new.rows > 0 {
+        runs.push(new);
+    }
 
     let growing = runs.iter().rposition(|run| run.bytes >= SEALED_BYTES).map_or(0, |sealed| sealed + 1);
-    if let Some(first) = first_to_merge(runs[growing..].iter().map(|run| run.bytes as u64)).filter(|_| may_merge) {
-        runs[growing + first..].iter_mut().for_each(|run| run.kept = None);
+    if may_merge && let Some(first) = first_to_merge(runs[growing..].iter().map(|run| run.bytes as u64)) {
+        for run in &mut runs[growing + first..] {
+            run.reused = None;
+        }
     }
     runs
 }
 
-/// Cuts neighbouring runs into segments of bounded size.
-fn cut(runs: &[Run]) -> Vec<(Range<RowId>, Vec<Slice>)> {
-    let (mut segments, mut room) = (Vec::<(Range<RowId>, Vec<Slice>)>::new(), 0_usize);
-    for (run, slice) in runs.iter().flat_map(|run| run.slices.iter().map(move |slice| (run, slice))) {
-        if room == 0 {
-            segments.push((slice.span(), Vec::new()));
-            room = SEGMENT_BYTES_MAX;
+/// The rows of a segment file that is to be written.
+struct NewSegment {
+    ids: Range<RowId>,
+    slices: Vec<Slice>,
+}
+
+/// Splits neighbouring runs into segments of bounded size.
+fn split_into_segments(runs: &[Run]) -> Vec<NewSegment> {
+    let mut segments = Vec::new();
+    let mut room = 0_usize;
+    for run in runs {
+        for slice in &run.slices {
+            if room == 0 {
+                segments.push(NewSegment { ids: slice.span(), slices: Vec::new() });
+                room = SEGMENT_BYTES_MAX;
+            }
+            if let Some(segment) = segments.last_mut() {
+                segment.ids.end = slice.span().end.min(run.ids.end);
+                segment.slices.push(slice.clone());
+            }
+            room = room.saturating_sub(slice.size_in_bytes());
         }
-        if let Some((ids, slices)) = segments.last_mut() {
-            ids.end = slice.span().end.min(run.ids.end);
-            slices.push(slice.clone());
-        }
-        room = room.saturating_sub(slice.size_in_bytes());
     }
     segments
 }
 
-/// Writes what `old` lacks of `image`, and gives all the files of the shard.
-pub(super) async fn save(upload: &UploadContext<'_>, old: &ShardFiles, image: &Image) -> Result<ShardFiles> {
-    let (collection, shard) = (&image.collection, image.shard);
+/// Writes what the files `old` lack of `snapshot`, and returns all the shard's files.
+pub(super) async fn write(upload: &UploadContext<'_>, old: &ShardFiles, snapshot: &Image) -> Result<ShardFiles> {
     let mut segments = Vec::new();
-    for runs in plan(old, image, upload.may_merge).chunk_by(|a, b| a.kept.is_none() && b.kept.is_none()) {
-        if let Some(kept) = &runs[0].kept {
-            segments.push(kept.clone());
+    for runs in plan(old, snapshot, upload.may_merge).chunk_by(|a, b| a.reused.is_none() && b.reused.is_none()) {
+        if let Some(reused) = &runs[0].reused {
+            segments.push(reused.clone());
             continue;
         }
-        for (ids, slices) in cut(runs) {
-            let name = upload
-                .stamp
-                .name(&format!("tables/{}/rows", collection.id.0), format!("{shard}-{}.parquet", ids.start));
-            let (schema, rows) = (collection.schema().clone(), slices.iter().map(Slice::count).sum());
-            let file = upload.put(name, move || parquet::write_segment(&schema, shard, &slices)).await?;
-            segments.push(SegmentFile { id: xxh3_64(file.name.as_bytes()) >> 11, file, ids, rows, living: rows });
+        for segment in split_into_segments(runs) {
+            segments.push(write_segment(upload, snapshot, segment).await?);
         }
     }
-    let deletes = save_deletes(upload, old, image, &segments).await?;
-    let (name, indexes) = (collection.name.clone(), old.indexes.clone());
-    Ok(ShardFiles { collection: collection.id, name, shard, next_id: image.next_id, segments, deletes, indexes })
+    let deletes = write_deletes(upload, old, snapshot, &segments).await?;
+    Ok(ShardFiles {
+        collection: snapshot.collection.id,
+        name: snapshot.collection.name.clone(),
+        shard: snapshot.shard,
+        next_id: snapshot.next_id,
+        segments,
+        deletes,
+        indexes: old.indexes.clone(),
+    })
 }
 
-async fn save_deletes(
+async fn write_segment(upload: &UploadContext<'_>, snapshot: &Image, segment: NewSegment) -> Result<SegmentFile> {
+    let NewSegment { ids, slices } = segment;
+    let shard = snapshot.shard;
+    let schema = snapshot.collection.schema().clone();
+    let rows = slices.iter().map(Slice::count).sum();
+    let folder = format!("tables/{}/rows", snapshot.collection.id.0);
+    let name = upload.checkpoint.name(&folder, format!("{shard}-{}.parquet", ids.start));
+    let file = upload.put(name, move || parquet::encode_segment(&schema, shard, &slices)).await?;
+    Ok(SegmentFile { id: xxh3_64(file.name.as_bytes()) >> 11, file, ids, rows, living: rows })
+}
+
+/// Writes the ids of the rows that have been removed from `segments`, and returns all the shard's delete files.
+async fn write_deletes(
     upload: &UploadContext<'_>,
     old: &ShardFiles,
-    image: &Image,
+    snapshot: &Image,
     segments: &[SegmentFile],
 ) -> Result<Vec<File>> {
     // A delete matters only to a segment that was written before it.
-    let written: Vec<_> = segments.iter().map(|segment| segment.file.stamp()).collect();
-    let matters = |id: &RowId, deleted| {
-        let place = segments.partition_point(|segment| segment.ids.end <= *id);
-        segments.get(place).is_some_and(|segment| segment.ids.start <= *id && written[place] < deleted)
+    let written_by: Vec<_> = segments.iter().map(|segment| segment.file.stamp()).collect();
+    let is_needed = |id: &RowId, deleted_by| {
+        let index = segments.partition_point(|segment| segment.ids.end <= *id);
+        segments.get(index).is_some_and(|segment| segment.ids.start <= *id && written_by[index] < deleted_by)
     };
     let mut files = old.deletes.clone();
-    files.retain(|file| written.iter().any(|&segment| segment < file.stamp()));
-    let mut ids: Vec<_> = image.removed.iter().copied().filter(|id| matters(id, upload.stamp)).collect();
+    files.retain(|file| written_by.iter().any(|&segment| segment < file.stamp()));
+    let mut ids: Vec<_> = snapshot.removed.iter().copied().filter(|id| is_needed(id, upload.checkpoint)).collect();
 
-    if let Some(first) = first_to_merge(files.iter().map(|file| file.bytes)).filter(|_| upload.may_merge) {
+    if upload.may_merge
+        && let Some(first) = first_to_merge(files.iter().map(|file| file.bytes))
+    {
         for file in files.split_off(first) {
-            let deleted = file.stamp();
-            ids.extend(read_deletes(upload.store, &file).await?.into_iter().filter(|id| matters(id, deleted)));
+            let deleted_by = file.stamp();
+            ids.extend(read_deletes(upload.store, &file).await?.into_iter().filter(|id| is_needed(id, deleted_by)));
         }
     }
     if !ids.is_empty() {
-        let shard = image.shard;
-        let name = upload.stamp.name(&format!("tables/{}/deletes", image.collection.id.0), format!("{shard}.parquet"));
-        files.push(upload.put(name, move || parquet::write_deletes(shard, ids)).await?);
+        let shard = snapshot.shard;
+        let name =
+            upload.checkpoint.name(&format!("tables/{}/deletes", snapshot.collection.id.0), format!("{shard}.parquet"));
+        files.push(upload.put(name, move || parquet::encode_deletes(shard, ids)).await?);
     }
     Ok(files)
 }
 
 async fn read_deletes(store: &dyn Objects, file: &File) -> Result<Vec<RowId>> {
     let bytes = file.get(store).await?;
-    blocking(move || parquet::read_deletes(bytes)).await.map_err(|error| error.at(&file.name))
+    blocking(move || parquet::decode_deletes(bytes)).await.map_err(|error| error.at(&file.name))
 }
 
 pub(super) async fn restore(store: &dyn Objects, collection: Arc<Collection>, files: &ShardFiles) -> Result<Image> {
@@ -139,10 +176,13 @@ pub(super) async fn restore(store: &dyn Objects, collection: Arc<Collection>, fi
         deleted.extend(read_deletes(store, file).await?);
     }
     deleted.sort();
-    let (deleted, mut slices) = (Arc::new(deleted), Vec::new());
+    let deleted = Arc::new(deleted);
+    let mut slices = Vec::new();
     for SegmentFile { file, .. } in &files.segments {
-        let (bytes, collection, deleted) = (file.get(store).await?, collection.clone(), deleted.clone());
-        let read = blocking(move || parquet::read_segment(bytes, &collection, &deleted)).await;
+        let bytes = file.get(store).await?;
+        let collection = collection.clone();
+        let deleted = deleted.clone();
+        let read = blocking(move || parquet::decode_segment(bytes, &collection, &deleted)).await;
         slices.extend(read.map_err(|error| error.at(&file.name))?);
     }
     Ok(Image { collection, shard: files.shard, next_id: files.next_id, slices, removed: Vec::new() })

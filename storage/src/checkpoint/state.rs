@@ -1,11 +1,13 @@
-//! Saves and restores one node's state: a file for each checkpoint in which it changed, merged as they pile up.
+//! Writes and restores one node's state. Each checkpoint in which the state changed adds a file, and files are merged
+//! as they accumulate.
 
 use ticklane_connectors::blocking;
 use ticklane_connectors::objects::Objects;
 use ticklane_core::Result;
 
-use super::writer::UploadContext;
-use super::{File, StateFile, first_to_merge};
+use super::files::{File, StateFile};
+use super::merge_policy::first_to_merge;
+use super::upload::UploadContext;
 use crate::state::{self, Layer, Record};
 
 async fn read(store: &dyn Objects, files: &[StateFile]) -> Result<Vec<Layer>> {
@@ -16,19 +18,22 @@ async fn read(store: &dyn Objects, files: &[StateFile]) -> Result<Vec<Layer>> {
     Ok(layers)
 }
 
-/// Writes `changes` on top of `old`, and gives all the files of the node.
-pub(super) async fn save(
+/// Writes `changes` on top of the files `old`, and returns all the node's files.
+pub(super) async fn write(
     upload: &UploadContext<'_>,
     name: String,
     old: &[StateFile],
     changes: &Layer,
 ) -> Result<Vec<StateFile>> {
-    let (mut files, mut top) = (old.to_vec(), changes.clone());
+    let mut files = old.to_vec();
+    let mut top = changes.clone();
     if top.bytes.is_empty() {
         return Ok(files);
     }
     let sizes: Vec<_> = old.iter().map(|state| state.file.bytes).chain([top.bytes.len() as u64]).collect();
-    if let Some(first) = first_to_merge(sizes.into_iter()).filter(|_| upload.may_merge) {
+    if upload.may_merge
+        && let Some(first) = first_to_merge(sizes.into_iter())
+    {
         let mut layers = read(upload.store, &files.split_off(first)).await?;
         layers.push(top);
         top = upload.compute(move || state::merge(&layers, first == 0)).await?;

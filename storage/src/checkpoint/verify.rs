@@ -1,18 +1,19 @@
-//! Checks a checkpoint's files against its manifest, and copies them.
+//! Verifies a checkpoint's files against its manifest, and copies them.
 //!
-//! A check reads every byte, and goes on after a bad file, so that one run names them all.
+//! Verification reads every byte, and continues after a bad file, so that one run reports all of them.
 
 use futures::{StreamExt, TryStreamExt, stream};
 use ticklane_connectors::objects::Objects;
 use ticklane_core::{ErrorKind, Result};
 
-use super::File;
+use super::files::File;
 
-/// Each is held in memory whole.
+/// How many files are in flight at once. Each is held in memory whole.
 pub(super) const CONCURRENT_FILES: usize = 4;
 
-/// A file that is not as it was written.
+/// A file that is missing, or differs from what was written.
 #[derive(Clone, Debug)]
+// RENAME: CorruptFile
 pub struct Flaw {
     /// Its name in the store.
     pub file: String,
@@ -20,7 +21,9 @@ pub struct Flaw {
     pub problem: &'static str,
 }
 
-/// The flaws among some files. An error means that the store could not be read, and says nothing of them.
+/// Returns those of `files` that are missing or corrupt. An error means that the store could not be read, and says
+/// nothing about the files.
+// RENAME: find_corrupt_files
 pub async fn check(store: &dyn Objects, files: &[File]) -> Result<Vec<Flaw>> {
     let checks = stream::iter(files).map(|file| async move {
         let problem = match store.get(&file.name).await {
@@ -35,7 +38,8 @@ pub async fn check(store: &dyn Objects, files: &[File]) -> Result<Vec<Flaw>> {
     checks.buffered(CONCURRENT_FILES).try_filter_map(async |corrupt| Ok(corrupt)).try_collect().await
 }
 
-/// Copies files, checking each on the way.
+/// Copies files from one store to another, and verifies each on the way.
+// RENAME: copy_files
 pub async fn copy(from: &dyn Objects, to: &dyn Objects, files: &[File]) -> Result<()> {
     let copies = stream::iter(files).map(|file| async move { to.put(&file.name, file.get(from).await?).await });
     copies.buffer_unordered(CONCURRENT_FILES).try_collect().await

@@ -1,62 +1,45 @@
-//! One worker process's files: it restores them at the start of a generation, and adds to them at each checkpoint.
+//! Writes one worker process's part of each checkpoint, and restores that part at the start of a generation.
 //!
-//! Each share builds on the one before, whether that committed or not. So a checkpoint that is given up
+//! Each checkpoint builds on the files of the one before, whether that committed or not. So an abandoned checkpoint
 //! loses nothing, and the next one still writes only what has changed.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use ticklane_connectors::blocking;
 use ticklane_connectors::objects::Objects;
 use ticklane_core::catalog::Catalog;
 use ticklane_core::placement::Layout;
 use ticklane_core::{Result, Timestamp, bail};
-use tokio::sync::Mutex;
 
-use super::{File, Manifest, ShardFiles, Share, Stamp, indexes, segments, state};
+use super::files::{ShardFiles, Share, Stamp, StateFile};
+use super::manifest::Manifest;
+use super::upload::UploadContext;
+use super::{indexes, segments, state};
 use crate::state::{Layer, Record};
 use crate::table::{Image, Store};
 use crate::vectors::Indexes;
 
 const CONCURRENT_SHARDS: usize = 4;
 
-/// What has changed in one process since the capture before.
+/// What has changed in one process since its previous checkpoint.
+// RENAME: CheckpointDelta
 pub struct Capture {
-    /// The flagged tick.
+    /// The tick that carried the checkpoint barrier.
     pub tick: Timestamp,
-    /// The catalog as of it.
+    /// The catalog as of that tick.
     pub catalog: Arc<Catalog>,
     /// The shards that have changed.
     pub shards: Vec<Image>,
-    /// Every node that has state, changed or not.
+    /// The changes of every node that has state, including those that have none.
     pub nodes: BTreeMap<String, Layer>,
-    /// Whether somebody waits for it, so that merging is left for later.
+    /// Whether somebody waits for the checkpoint, so that merging is left for a later one.
     pub is_urgent: bool,
 }
 
-/// The writing of one capture.
-pub(super) struct UploadContext<'a> {
-    pub store: &'a dyn Objects,
-    pub stamp: Stamp,
-    pub may_merge: bool,
-    /// Unless it is urgent, encoding takes one core at most, and leaves the rest to the dataflow.
-    core: Option<Mutex<()>>,
-}
-
-impl UploadContext<'_> {
-    pub async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-        let _turn = futures::future::OptionFuture::from(self.core.as_ref().map(Mutex::lock)).await;
-        blocking(work).await
-    }
-
-    pub async fn put(&self, name: String, encode: impl FnOnce() -> Result<Bytes> + Send + 'static) -> Result<File> {
-        File::put(self.store, name, self.compute(encode).await?).await
-    }
-}
-
-/// The files of one process of one generation.
+/// Writes and restores the checkpoint files of one process of one generation.
+// RENAME: CheckpointWriter
 pub struct Shelf {
     store: Arc<dyn Objects>,
     generation: u64,
@@ -66,7 +49,7 @@ pub struct Shelf {
 }
 
 impl Shelf {
-    /// Takes on the part of a checkpoint that falls to `process`.
+    /// Takes over the files of checkpoint `from` that belong to `process`.
     pub fn new(
         store: Arc<dyn Objects>,
         from: &Manifest,
@@ -85,37 +68,40 @@ impl Shelf {
         }
         for (node, files) in &from.files.nodes {
             let mut files = files.clone();
-            files.retain_mut(|state| {
+            for state in &mut files {
                 state.groups.retain(|&group| layout.process_of(group) == process);
-                !state.groups.is_empty()
-            });
+            }
+            files.retain(|state| !state.groups.is_empty());
             files_in_use.nodes.insert(node.clone(), files);
         }
         Ok(Self { store, generation, process, files_in_use, indexes: Arc::default() })
     }
 
-    /// The indexes that it restores and saves.
+    /// The vector indexes that it restores and saves.
     pub fn indexes(&self) -> Arc<Indexes> {
         self.indexes.clone()
     }
 
-    /// The files of its shards, as last restored or saved.
+    /// The files of the process's shards, as last restored or written.
     pub fn shards(&self) -> Arc<[ShardFiles]> {
         self.files_in_use.shards.as_slice().into()
     }
 
-    /// Puts its rows into `rows`, and gives the state of its nodes.
-    pub async fn restore(&mut self, catalog: &Catalog, rows: &Arc<Store>) -> Result<BTreeMap<String, Vec<Record>>> {
-        let (store, indexes) = (self.store.as_ref(), self.indexes.as_ref());
-        let shards = self.files_in_use.shards.iter_mut().filter_map(|files| {
-            let (collection, rows) = (catalog.by_id(files.collection)?.clone(), rows.clone());
-            Some(async move {
-                let image = segments::restore(store, collection, files).await?;
-                blocking(move || rows.restore(image)).await?;
+    /// Restores the process's shards into `tables`, loads their vector indexes, and returns the state of each node.
+    pub async fn restore(&mut self, catalog: &Catalog, tables: &Arc<Store>) -> Result<BTreeMap<String, Vec<Record>>> {
+        let store = self.store.as_ref();
+        let indexes = self.indexes.as_ref();
+        let mut restores = Vec::new();
+        for files in &mut self.files_in_use.shards {
+            let Some(collection) = catalog.by_id(files.collection).cloned() else { continue };
+            let tables = tables.clone();
+            restores.push(async move {
+                let snapshot = segments::restore(store, collection, files).await?;
+                blocking(move || tables.restore(snapshot)).await?;
                 indexes::restore(store, indexes, files).await
-            })
-        });
-        stream::iter(Vec::from_iter(shards)).buffer_unordered(CONCURRENT_SHARDS).try_collect::<()>().await?;
+            });
+        }
+        stream::iter(restores).buffer_unordered(CONCURRENT_SHARDS).try_collect::<()>().await?;
         let mut nodes = BTreeMap::new();
         for (node, files) in &self.files_in_use.nodes {
             let records = state::restore(store, files).await.map_err(|error| error.at(format_args!("node {node}")))?;
@@ -124,33 +110,50 @@ impl Shelf {
         Ok(nodes)
     }
 
-    /// Writes a capture, and gives every file that this process then needs. After an error it must be given again.
+    /// Writes this process's part of a checkpoint, and returns every file that a restore of that part needs.
+    ///
+    /// After an error it must be called again with the same `delta`.
+    // RENAME: write
     pub async fn save(&mut self, delta: &Capture) -> Result<Share> {
-        let (stamp, may_merge) = (Stamp { generation: self.generation, tick: delta.tick }, !delta.is_urgent);
-        let upload =
-            UploadContext { store: self.store.as_ref(), stamp, may_merge, core: may_merge.then(Mutex::default) };
-
-        let living = self.files_in_use.shards.iter().filter(|files| delta.catalog.by_id(files.collection).is_some());
-        let mut shards: BTreeMap<_, _> = living.map(|files| ((files.collection, files.shard), files.clone())).collect();
-        let saves = delta.shards.iter().map(|image| {
-            let (old, upload) = (shards.remove(&(image.collection.id, image.shard)).unwrap_or_default(), &upload);
-            async move { segments::save(upload, &old, image).await }
-        });
-        let saved: Vec<ShardFiles> =
-            stream::iter(Vec::from_iter(saves)).buffered(CONCURRENT_SHARDS).try_collect().await?;
-        let mut shards: Vec<_> = shards.into_values().chain(saved).collect();
-        for files in &mut shards {
-            indexes::save(&upload, &delta.catalog, &self.indexes, files).await?;
-        }
-
-        let mut nodes = BTreeMap::new();
-        for (number, (node, changes)) in delta.nodes.iter().enumerate() {
-            let old = self.files_in_use.nodes.get(node).map_or(&[][..], Vec::as_slice);
-            let files =
-                state::save(&upload, stamp.name("state", format!("{}-{number}", self.process)), old, changes).await?;
-            nodes.extend((!files.is_empty()).then(|| (node.clone(), files)));
-        }
+        let checkpoint = Stamp { generation: self.generation, tick: delta.tick };
+        let upload = UploadContext::new(self.store.as_ref(), checkpoint, delta.is_urgent);
+        let shards = self.write_shards(&upload, delta).await?;
+        let nodes = self.write_node_state(&upload, delta).await?;
         self.files_in_use = Share { shards, nodes };
         Ok(self.files_in_use.clone())
+    }
+
+    async fn write_shards(&self, upload: &UploadContext<'_>, delta: &Capture) -> Result<Vec<ShardFiles>> {
+        let existing = self.files_in_use.shards.iter().filter(|files| delta.catalog.by_id(files.collection).is_some());
+        let mut unchanged: BTreeMap<_, _> =
+            existing.map(|files| ((files.collection, files.shard), files.clone())).collect();
+        let mut writes = Vec::new();
+        for snapshot in &delta.shards {
+            let old = unchanged.remove(&(snapshot.collection.id, snapshot.shard)).unwrap_or_default();
+            writes.push(async move { segments::write(upload, &old, snapshot).await });
+        }
+        let written: Vec<ShardFiles> = stream::iter(writes).buffered(CONCURRENT_SHARDS).try_collect().await?;
+        let mut shards: Vec<_> = unchanged.into_values().chain(written).collect();
+        for files in &mut shards {
+            indexes::write(upload, &delta.catalog, &self.indexes, files).await?;
+        }
+        Ok(shards)
+    }
+
+    async fn write_node_state(
+        &self,
+        upload: &UploadContext<'_>,
+        delta: &Capture,
+    ) -> Result<BTreeMap<String, Vec<StateFile>>> {
+        let mut nodes = BTreeMap::new();
+        for (number, (node, changes)) in delta.nodes.iter().enumerate() {
+            let name = upload.checkpoint.name("state", format!("{}-{number}", self.process));
+            let old = self.files_in_use.nodes.get(node).map_or(&[][..], Vec::as_slice);
+            let files = state::write(upload, name, old, changes).await?;
+            if !files.is_empty() {
+                nodes.insert(node.clone(), files);
+            }
+        }
+        Ok(nodes)
     }
 }

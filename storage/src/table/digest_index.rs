@@ -1,6 +1,7 @@
-//! Finds the rows of a shard that has no key by what they hold, so that a view can retract them.
+//! Finds rows by their values in a shard that has no key, so that a view can retract them.
 //!
-//! A row is known by a 128-bit hash of its values. Of equal rows the newest goes first, also after a restore.
+//! A row is identified by a 128-bit hash of its values. Of equal rows the newest is retracted first, also after a
+//! restore.
 
 use arrow_array::RecordBatch;
 use hashbrown::HashMap;
@@ -9,14 +10,15 @@ use ticklane_core::catalog::{Collection, Writer};
 use ticklane_core::codec::encode;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::RowId;
+use super::slice::RowId;
 
-/// In two halves, which pack tighter beside an id than one `u128`.
+/// A 128-bit hash in two halves, which need less padding beside an id than a `u128`.
 pub(super) type Digest = (u64, u64);
 
 pub(super) fn digests(collection: &Collection, rows: &RecordBatch) -> Result<Vec<Digest>> {
-    // Whoever retracts a dead letter does not know when it failed.
-    let columns = &rows.columns()[usize::from(collection.writer == Writer::System)..];
+    // The first column of `dead_letters` is left out: whoever retracts a dead letter does not know when it failed.
+    let first_column = if collection.writer == Writer::System { 1 } else { 0 };
+    let columns = &rows.columns()[first_column..];
     let rows = encode(columns, rows.num_rows())?;
     Ok(rows.iter().map(xxh3_128).map(|hash| ((hash >> 64) as u64, hash as u64)).collect())
 }
@@ -24,21 +26,26 @@ pub(super) fn digests(collection: &Collection, rows: &RecordBatch) -> Result<Vec
 #[derive(Default)]
 pub(super) struct RowDigestIndex {
     newest: HashMap<Digest, RowId>,
-    /// For a row that has an older equal, that one.
+    /// For each row that has an older equal row, the newest such row.
     older: HashMap<RowId, RowId>,
 }
 
 impl RowDigestIndex {
-    /// Adds a row whose id is higher than all before.
+    /// Adds a row, whose id must be higher than all earlier ones.
+    #[inline]
     pub fn insert(&mut self, digest: Digest, id: RowId) {
         if let Some(older) = self.newest.insert(digest, id) {
             self.older.insert(id, older);
         }
     }
 
+    /// Removes the newest row with this digest, and returns its id.
+    #[inline]
     pub fn remove(&mut self, digest: Digest) -> Option<RowId> {
         let id = self.newest.remove(&digest)?;
-        self.newest.extend(self.older.remove(&id).map(|older| (digest, older)));
+        if let Some(older) = self.older.remove(&id) {
+            self.newest.insert(digest, older);
+        }
         Some(id)
     }
 

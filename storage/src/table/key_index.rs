@@ -4,22 +4,28 @@ use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 use ticklane_core::key::Key;
 
-use super::RowId;
+use super::slice::RowId;
 
 /// Below this, the bytes of removed keys are not worth reclaiming.
 const GARBAGE_BYTES_MIN: usize = 64 << 10;
 
+struct Slot {
+    /// A word key itself, or the offset of a string key in `strings`.
+    key: u64,
+    row: RowId,
+}
+
 /// All keys of one index are words, or all are strings.
 #[derive(Default)]
 pub(super) struct KeyIndex {
-    /// A word key itself, or where a string key starts in `strings`; and its row.
-    slots: HashTable<(u64, RowId)>,
-    /// String keys, each after its 32-bit length.
+    slots: HashTable<Slot>,
+    /// The string keys, each after its 32-bit length.
     strings: Vec<u8>,
+    /// The bytes in `strings` that belong to removed keys.
     garbage_bytes: usize,
 }
 
-/// The key that a slot stands for, in an index of keys such as `like`.
+/// The key of a slot. `like` is any key of the same index, and tells words from strings.
 #[inline]
 fn stored_key<'a>(strings: &'a [u8], slot: u64, like: Key<'_>) -> Key<'a> {
     match like {
@@ -28,11 +34,13 @@ fn stored_key<'a>(strings: &'a [u8], slot: u64, like: Key<'_>) -> Key<'a> {
     }
 }
 
+#[inline]
 fn string_at(strings: &[u8], start: u64) -> &[u8] {
     let entry = &strings[start as usize..];
     &entry[4..][..u32::from_le_bytes([entry[0], entry[1], entry[2], entry[3]]) as usize]
 }
 
+#[inline]
 fn push_string(strings: &mut Vec<u8>, string: &[u8]) -> u64 {
     let start = strings.len() as u64;
     strings.extend((string.len() as u32).to_le_bytes());
@@ -41,51 +49,55 @@ fn push_string(strings: &mut Vec<u8>, string: &[u8]) -> u64 {
 }
 
 impl KeyIndex {
+    #[inline]
     pub fn size_in_bytes(&self) -> usize {
         self.slots.allocation_size() + self.strings.capacity()
     }
 
-    /// Makes room for more keys such as `like`.
+    /// Makes room for more keys of the same kind as `like`.
     pub fn reserve(&mut self, more: usize, like: Key<'_>) {
-        self.slots.reserve(more, |slot| stored_key(&self.strings, slot.0, like).hash());
+        self.slots.reserve(more, |slot| stored_key(&self.strings, slot.key, like).hash());
     }
 
+    #[inline]
     pub fn get(&self, key: Key<'_>) -> Option<RowId> {
-        self.slots.find(key.hash(), |slot| stored_key(&self.strings, slot.0, key) == key).map(|slot| slot.1)
+        self.slots.find(key.hash(), |slot| stored_key(&self.strings, slot.key, key) == key).map(|slot| slot.row)
     }
 
-    /// Points `key` at `row`, and gives the row that it pointed at.
+    /// Points `key` at `row`, and returns the row that it pointed at before.
     #[inline]
     pub fn insert(&mut self, key: Key<'_>, hash: u64, row: RowId) -> Option<RowId> {
         let strings = &self.strings;
         match self.slots.entry(
             hash,
-            |slot| stored_key(strings, slot.0, key) == key,
-            |slot| stored_key(strings, slot.0, key).hash(),
+            |slot| stored_key(strings, slot.key, key) == key,
+            |slot| stored_key(strings, slot.key, key).hash(),
         ) {
-            Entry::Occupied(mut slot) => Some(std::mem::replace(&mut slot.get_mut().1, row)),
+            Entry::Occupied(mut slot) => Some(std::mem::replace(&mut slot.get_mut().row, row)),
             Entry::Vacant(slot) => {
                 let word = match key {
                     Key::Word(word) => word,
                     Key::String(string) => push_string(&mut self.strings, string),
                 };
-                slot.insert((word, row));
+                slot.insert(Slot { key: word, row });
                 None
             }
         }
     }
 
     pub fn remove(&mut self, key: Key<'_>, hash: u64) -> Option<RowId> {
-        let ((_, row), _) =
-            self.slots.find_entry(hash, |slot| stored_key(&self.strings, slot.0, key) == key).ok()?.remove();
+        let (Slot { row, .. }, _) =
+            self.slots.find_entry(hash, |slot| stored_key(&self.strings, slot.key, key) == key).ok()?.remove();
         if self.slots.len() < self.slots.capacity() / 8 {
-            self.slots.shrink_to(2 * self.slots.len(), |slot| stored_key(&self.strings, slot.0, key).hash());
+            self.slots.shrink_to(2 * self.slots.len(), |slot| stored_key(&self.strings, slot.key, key).hash());
         }
         if let Key::String(string) = key {
             self.garbage_bytes += 4 + string.len();
             if self.garbage_bytes > GARBAGE_BYTES_MIN.max(self.strings.len() / 2) {
                 let old = std::mem::take(&mut self.strings);
-                self.slots.iter_mut().for_each(|slot| slot.0 = push_string(&mut self.strings, string_at(&old, slot.0)));
+                for slot in &mut self.slots {
+                    slot.key = push_string(&mut self.strings, string_at(&old, slot.key));
+                }
                 self.garbage_bytes = 0;
             }
         }

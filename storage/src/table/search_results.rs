@@ -1,6 +1,6 @@
-//! What a search has found, and how that of shards and processes comes together.
+//! The results of a vector search, and how those of several shards and processes are merged.
 //!
-//! Rows that are equally near rank by their place in the store, which does not depend on who owns it.
+//! Rows at equal distance are ranked by row id and shard, which do not depend on the worker that owns them.
 
 use std::cmp::Ordering;
 
@@ -10,90 +10,106 @@ use arrow_select::interleave::interleave_record_batch;
 use serde::{Deserialize, Serialize};
 use ticklane_core::Result;
 
-use super::{Nearest, RowId};
+use super::search_request::Nearest;
+use super::slice::RowId;
 
-/// Where a row stands among those found. The order is total, and the same on any number of workers.
+/// A row's sort key among the results. The order is total, and the same on any number of workers.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+// RENAME: HitRank
 pub struct Rank {
-    /// The number of the query that found it.
+    /// The index of the query that found the row.
     pub query: usize,
-    /// How far it is from that.
+    /// The row's distance from that query.
     pub distance: f32,
+    /// The row's shard, which breaks ties after `id`.
     pub(super) shard: usize,
+    /// The row's id in its shard, which breaks ties.
     pub(super) id: RowId,
 }
 
 impl Rank {
-    fn order(&self, other: &Self) -> Ordering {
+    fn total_cmp(&self, other: &Self) -> Ordering {
         let by_distance = self.query.cmp(&other.query).then(self.distance.total_cmp(&other.distance));
         by_distance.then((self.id, self.shard).cmp(&(other.id, other.shard)))
     }
 }
 
-/// A row's rank, and its batch and place there.
-pub(super) type Hit = (Rank, (usize, usize));
+/// A row that has been found, and where it is in a list of batches.
+#[derive(Clone, Copy)]
+pub(super) struct Hit {
+    pub rank: Rank,
+    pub batch: usize,
+    pub row: usize,
+}
 
-/// How many of one query's sorted hits are wanted.
-fn wanted(hits: &[Hit], nearest: &Nearest) -> usize {
-    match hits.get(nearest.count - 1) {
-        Some((last, _)) if nearest.keeps_ties => hits.partition_point(|(rank, _)| rank.distance <= last.distance),
-        _ => nearest.count.min(hits.len()),
+/// How many of one query's sorted hits are returned.
+fn kept_count(hits: &[Hit], request: &Nearest) -> usize {
+    match hits.get(request.count - 1) {
+        Some(last) if request.keeps_ties => hits.partition_point(|hit| hit.rank.distance <= last.rank.distance),
+        _ => request.count.min(hits.len()),
     }
 }
 
-/// Rows that a search has found, by query and then nearest first.
+/// The rows that a search has found, ordered by query and then by distance.
 #[derive(Clone, Debug)]
-#[allow(missing_docs)]
+// RENAME: SearchResults
 pub struct Found {
+    /// The rows.
     pub rows: RecordBatch,
+    /// The rank of each row.
     pub ranks: Vec<Rank>,
 }
 
 impl Found {
-    pub(super) fn gather(batches: &[&RecordBatch], hits: Vec<Hit>, schema: SchemaRef) -> Result<Self> {
-        let (ranks, places): (Vec<_>, Vec<_>) = hits.into_iter().unzip();
-        let rows = match (places.len(), schema.fields().len()) {
-            (0, _) => RecordBatch::new_empty(schema),
-            (rows, 0) => RecordBatch::try_new_with_options(
-                schema,
-                Vec::new(),
-                &RecordBatchOptions::new().with_row_count(Some(rows)),
-            )?,
-            _ => interleave_record_batch(batches, &places)?,
+    /// Copies the rows of `hits` out of `batches`.
+    pub(super) fn gather(batches: &[&RecordBatch], hits: &[Hit], schema: SchemaRef) -> Result<Self> {
+        let ranks = hits.iter().map(|hit| hit.rank).collect();
+        let rows = if hits.is_empty() {
+            RecordBatch::new_empty(schema)
+        } else if schema.fields().is_empty() {
+            let options = RecordBatchOptions::new().with_row_count(Some(hits.len()));
+            RecordBatch::try_new_with_options(schema, Vec::new(), &options)?
+        } else {
+            let positions: Vec<_> = hits.iter().map(|hit| (hit.batch, hit.row)).collect();
+            interleave_record_batch(batches, &positions)?
         };
         Ok(Self { rows, ranks })
     }
 
-    /// The nearest among what several have found, less the first `offset` of each query.
-    pub fn merge(all: &[Self], nearest: &Nearest, offset: usize, schema: SchemaRef) -> Result<Self> {
+    /// Merges partial results into the nearest rows overall, and skips the first `offset` of each query.
+    pub fn merge(all: &[Self], request: &Nearest, offset: usize, schema: SchemaRef) -> Result<Self> {
         let mut hits = Vec::new();
-        for (batch, found) in all.iter().enumerate() {
-            hits.extend(found.ranks.iter().enumerate().map(|(row, &rank)| (rank, (batch, row))));
+        for (batch, results) in all.iter().enumerate() {
+            hits.extend(results.ranks.iter().enumerate().map(|(row, &rank)| Hit { rank, batch, row }));
         }
-        hits.sort_by(|a, b| a.0.order(&b.0));
-        let of_queries = hits.chunk_by(|a, b| a.0.query == b.0.query);
-        let kept = of_queries.flat_map(|hits| hits[..wanted(hits, nearest)].iter().skip(offset)).copied().collect();
-        Self::gather(&Vec::from_iter(all.iter().map(|found| &found.rows)), kept, schema)
+        hits.sort_by(|a, b| a.rank.total_cmp(&b.rank));
+        let mut kept = Vec::new();
+        for of_query in hits.chunk_by(|a, b| a.rank.query == b.rank.query) {
+            kept.extend(of_query[..kept_count(of_query, request)].iter().skip(offset));
+        }
+        let batches: Vec<_> = all.iter().map(|results| &results.rows).collect();
+        Self::gather(&batches, &kept, schema)
     }
 }
 
-/// The nearest rows so far for one query, with some to spare so that they are seldom sorted.
+/// The nearest rows so far for one query. It keeps some to spare, so that it seldom has to sort.
 pub(super) struct TopHits<'a> {
-    nearest: &'a Nearest,
+    request: &'a Nearest,
     hits: Vec<Hit>,
+    /// How many hits it holds before it sorts and trims them.
     room: usize,
-    /// No row beyond this can be wanted.
+    /// No row beyond this distance can be among the results.
     bound: f32,
 }
 
 impl<'a> TopHits<'a> {
-    pub fn new(nearest: &'a Nearest) -> Self {
-        Self { nearest, hits: Vec::new(), room: nearest.count, bound: f32::INFINITY }
+    pub fn new(request: &'a Nearest) -> Self {
+        Self { request, hits: Vec::new(), room: request.count, bound: f32::INFINITY }
     }
 
     #[inline]
     pub fn offer(&mut self, distance: f32, hit: impl FnOnce() -> Hit) {
-        if distance <= self.bound && self.nearest.is_in_range(distance) {
+        if distance <= self.bound && self.request.is_in_range(distance) {
             self.hits.push(hit());
             if self.hits.len() > self.room {
                 self.trim();
@@ -107,9 +123,9 @@ impl<'a> TopHits<'a> {
     }
 
     fn trim(&mut self) {
-        self.hits.sort_by(|a, b| a.0.order(&b.0));
-        self.hits.truncate(wanted(&self.hits, self.nearest));
-        self.bound = self.hits.get(self.nearest.count - 1).map_or(f32::INFINITY, |(last, _)| last.distance);
-        self.room = 2 * self.hits.len().max(self.nearest.count);
+        self.hits.sort_by(|a, b| a.rank.total_cmp(&b.rank));
+        self.hits.truncate(kept_count(&self.hits, self.request));
+        self.bound = self.hits.get(self.request.count - 1).map_or(f32::INFINITY, |last| last.rank.distance);
+        self.room = 2 * self.hits.len().max(self.request.count);
     }
 }

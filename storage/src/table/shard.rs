@@ -1,7 +1,7 @@
-//! One shard of a table or view: the newest row for each key, and how to see a little way back.
+//! One shard of a table or view: the newest row for each key, and a short history for reading at earlier ticks.
 //!
-//! There is one current state. The state at an earlier tick is that, less the rows added since
-//! (their ids are higher), plus the rows removed since, which a short history keeps.
+//! There is one current state. The state at an earlier tick is the current one, minus the rows added since (their ids
+//! are higher), plus the rows removed since, which the history keeps.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -14,19 +14,21 @@ use ticklane_core::catalog::Collection;
 use ticklane_core::key::Keys;
 use ticklane_core::{Result, Timestamp};
 
-use super::RowId;
 use super::digest_index::{RowDigestIndex, digests};
 use super::key_index::KeyIndex;
-use super::segments::{RowRefs, Segments, Slice};
+use super::segments::{RowRefs, Segments};
+use super::slice::{RowId, Slice};
 
-/// What one write did.
+/// What is needed to read the shard as it was before one write.
 struct UndoRecord {
     tick: Timestamp,
-    /// The rows that it added have ids from here up.
+    /// The rows that the write added have ids from this one up.
     first_id: RowId,
+    /// The ids of the rows that it removed.
     ids: Vec<RowId>,
     /// The hash of each removed row's key, if there is a key.
     hashes: Vec<u64>,
+    /// The removed rows.
     rows: RowRefs,
 }
 
@@ -35,52 +37,59 @@ pub struct Shard {
     collection: Arc<Collection>,
     segments: Segments,
     index: KeyIndex,
-    /// With no key, it is built when a row is first retracted.
-    contents: Option<RowDigestIndex>,
+    /// For a shard without a key. It is built when a row is first retracted.
+    digest_index: Option<RowDigestIndex>,
     history: VecDeque<UndoRecord>,
-    /// The rows with lower ids were there at the last [image](Self::image).
-    saved_below: RowId,
+    /// The rows with lower ids were in the last [snapshot](Self::take_snapshot).
+    snapshot_next_id: RowId,
     /// Those of them that have been removed since.
-    unsaved_removals: Vec<RowId>,
+    removed_since_snapshot: Vec<RowId>,
 }
 
 /// A shard as of a checkpoint's tick.
 #[derive(Debug)]
-#[allow(missing_docs)]
+// RENAME: ShardSnapshot
 pub struct Image {
+    /// The shard's collection.
     pub collection: Arc<Collection>,
+    /// The shard's number.
     pub shard: usize,
+    /// The id that the next row will get.
     pub next_id: RowId,
     /// All its rows, in id order.
     pub slices: Vec<Slice>,
-    /// The rows of the image before that this one lacks.
+    /// The ids of the rows that the previous snapshot had, and this one lacks.
     pub removed: Vec<RowId>,
 }
 
 impl Shard {
     pub(super) fn new(collection: Arc<Collection>) -> Self {
-        let (segments, index, history) = Default::default();
-        Self { collection, segments, index, contents: None, history, saved_below: 0, unsaved_removals: Vec::new() }
-    }
-
-    pub(super) fn restore(image: Image) -> Result<Self> {
-        let mut shard = Self::new(image.collection);
-        let mut unindexed: usize = image.slices.iter().map(Slice::count).sum();
-        for slice in image.slices.iter().filter(|_| !shard.collection.key.is_empty()) {
-            for (key, id) in Keys::of(&slice.read(None)?, &shard.collection.key)?.iter().zip(slice.ids()) {
-                if unindexed > 0 {
-                    shard.index.reserve(std::mem::take(&mut unindexed), key);
-                }
-                shard.index.insert(key, key.hash(), id);
-            }
+        Self {
+            collection,
+            segments: Segments::default(),
+            index: KeyIndex::default(),
+            digest_index: None,
+            history: VecDeque::new(),
+            snapshot_next_id: 0,
+            removed_since_snapshot: Vec::new(),
         }
-        Ok(Self { segments: Segments::restore(image.slices, image.next_id), saved_below: image.next_id, ..shard })
     }
 
-    /// The rows as they are now, unless they are as they were at the last call.
-    pub(super) fn image(&mut self, shard: usize) -> Option<Image> {
-        let (next_id, removed) = (self.segments.next_id(), std::mem::take(&mut self.unsaved_removals));
-        (std::mem::replace(&mut self.saved_below, next_id) < next_id || !removed.is_empty()).then(|| Image {
+    pub(super) fn restore(snapshot: Image) -> Result<Self> {
+        let index = build_key_index(&snapshot.slices, &snapshot.collection.key)?;
+        let segments = Segments::restore(snapshot.slices, snapshot.next_id);
+        Ok(Self { index, segments, snapshot_next_id: snapshot.next_id, ..Self::new(snapshot.collection) })
+    }
+
+    /// The shard as it is now, or `None` if it has not changed since the last call.
+    pub(super) fn take_snapshot(&mut self, shard: usize) -> Option<Image> {
+        let next_id = self.segments.next_id();
+        let removed = std::mem::take(&mut self.removed_since_snapshot);
+        if next_id == self.snapshot_next_id && removed.is_empty() {
+            return None;
+        }
+        self.snapshot_next_id = next_id;
+        Some(Image {
             collection: self.collection.clone(),
             shard,
             next_id,
@@ -89,26 +98,29 @@ impl Shard {
         })
     }
 
+    #[inline]
     pub(super) fn size_in_bytes(&self) -> usize {
         self.segments.size_in_bytes()
             + self.index.size_in_bytes()
-            + self.contents.as_ref().map_or(0, RowDigestIndex::size_in_bytes)
+            + self.digest_index.as_ref().map_or(0, RowDigestIndex::size_in_bytes)
     }
 
-    /// Takes on the columns that its collection has gained, if it has gained any.
-    pub(super) fn follow(&mut self, collection: &Arc<Collection>) -> Result<()> {
+    /// Adds the columns that the collection has gained, if it has gained any.
+    pub(super) fn update_schema(&mut self, collection: &Arc<Collection>) -> Result<()> {
         if collection.columns.len() > self.collection.columns.len() {
-            self.segments.widen(collection)?;
+            self.segments.fill_added_columns(collection)?;
             self.collection = collection.clone();
         }
         Ok(())
     }
 
-    /// Applies `rows` in order. One that is `retracted` removes its key's row, or with no key an equal one.
+    /// Upserts `rows` in order. A row that is `retracted` deletes the row with its key, or without a key an equal row.
     ///
-    /// Gives the numbers of the rows that displaced another; [`Self::removed`] has those others.
+    /// Returns the indexes of the rows that replaced or deleted a stored row. [`Self::removed`] has those stored rows.
     pub fn put(&mut self, tick: Timestamp, rows: &RecordBatch, retracted: Option<&BooleanBuffer>) -> Result<Vec<u32>> {
-        let (mut displacing_rows, mut ids, mut hashes) = (Vec::new(), Vec::new(), Vec::new());
+        let mut displacing_rows = Vec::new();
+        let mut ids = Vec::new();
+        let mut hashes = Vec::new();
         if !self.collection.key.is_empty() {
             let mut id = self.segments.next_id();
             for (row, key) in Keys::of(rows, &self.collection.key)?.iter().enumerate() {
@@ -125,19 +137,22 @@ impl Shard {
                     hashes.push(hash);
                 }
             }
-        } else if retracted.is_some() || self.contents.is_some() {
-            let mut contents = self.contents.take().map_or_else(|| self.build_digest_index(), Ok)?;
+        } else if retracted.is_some() || self.digest_index.is_some() {
+            let mut digest_index = match self.digest_index.take() {
+                Some(digest_index) => digest_index,
+                None => self.build_digest_index()?,
+            };
             let mut id = self.segments.next_id();
             for (row, digest) in digests(&self.collection, rows)?.into_iter().enumerate() {
                 if !retracted.is_some_and(|retracted| retracted.value(row)) {
-                    contents.insert(digest, id);
+                    digest_index.insert(digest, id);
                     id += 1;
-                } else if let Some(old) = contents.remove(digest) {
+                } else if let Some(old) = digest_index.remove(digest) {
                     displacing_rows.push(row as u32);
                     ids.push(old);
                 }
             }
-            self.contents = Some(contents);
+            self.digest_index = Some(digest_index);
         }
         let added = match retracted {
             Some(retracted) => filter_record_batch(rows, &BooleanArray::new(!retracted, None))?,
@@ -148,25 +163,28 @@ impl Shard {
     }
 
     fn build_digest_index(&self) -> Result<RowDigestIndex> {
-        let mut contents = RowDigestIndex::default();
+        let mut digest_index = RowDigestIndex::default();
         for slice in self.segments.slices(RowId::MAX) {
-            let rows = digests(&self.collection, &slice.read(None)?)?.into_iter().zip(slice.ids());
-            rows.for_each(|(digest, id)| contents.insert(digest, id));
+            for (digest, id) in digests(&self.collection, &slice.read(None)?)?.into_iter().zip(slice.ids()) {
+                digest_index.insert(digest, id);
+            }
         }
-        Ok(contents)
+        Ok(digest_index)
     }
 
-    /// Removes `old`, the live rows with these ids, and adds `new`: none, or one for each with its key.
+    /// Applies an `UPDATE` or `DELETE`. It removes `old`, the live rows with these ids, and adds `new`, which is either
+    /// empty or has a row with the same key for each old row.
     pub fn replace(&mut self, tick: Timestamp, ids: Vec<RowId>, old: &RecordBatch, new: RecordBatch) -> Result<()> {
         let mut hashes = Vec::new();
         if !self.collection.key.is_empty() {
             for (id, key) in (self.segments.next_id()..).zip(Keys::of(old, &self.collection.key)?.iter()) {
                 let hash = key.hash();
                 hashes.push(hash);
-                match new.num_rows() {
-                    0 => self.index.remove(key, hash),
-                    _ => self.index.insert(key, hash, id),
-                };
+                if new.num_rows() == 0 {
+                    self.index.remove(key, hash);
+                } else {
+                    self.index.insert(key, hash, id);
+                }
             }
         }
         self.apply(tick, new, ids, hashes)
@@ -176,20 +194,20 @@ impl Shard {
         let first_id = self.segments.next_id();
         self.segments.append(added);
         let rows = self.segments.remove(&ids);
-        self.unsaved_removals.extend(ids.iter().filter(|&&id| id < self.saved_below));
+        self.removed_since_snapshot.extend(ids.iter().filter(|&&id| id < self.snapshot_next_id));
         self.history.push_back(UndoRecord { tick, first_id, ids, hashes, rows });
         self.segments.compact()
     }
 
     /// The rows that the last write removed.
     pub fn removed(&self) -> Result<RecordBatch> {
-        self.history.back().map_or_else(
-            || Ok(RecordBatch::new_empty(self.collection.schema().clone())),
-            |undo| undo.rows.read(0..undo.ids.len(), &self.collection),
-        )
+        match self.history.back() {
+            Some(undo) => undo.rows.read(0..undo.ids.len(), &self.collection),
+            None => Ok(RecordBatch::new_empty(self.collection.schema().clone())),
+        }
     }
 
-    /// Forgets how to see ticks before `horizon`, and says whether any history is left.
+    /// Drops the history that is needed only to read before `horizon`, and returns whether any is left.
     pub(super) fn trim_history(&mut self, horizon: Timestamp) -> bool {
         self.history.drain(..self.history.partition_point(|undo| undo.tick <= horizon));
         !self.history.is_empty()
@@ -203,18 +221,22 @@ impl Shard {
 
     /// All rows as of `tick`.
     pub fn scan(&self, tick: Timestamp) -> Result<Vec<Slice>> {
-        self.scan_live_and_removed(tick).map(|(living, revived)| living.into_iter().chain(revived).collect())
+        let (mut slices, removed) = self.scan_live_and_removed(tick)?;
+        slices.extend(removed);
+        Ok(slices)
     }
 
-    /// The same in two: those that still live, in id order, and those that have been removed since.
+    /// All rows as of `tick`: first those that are still live, in id order, and then those that have been removed
+    /// since.
     pub(super) fn scan_live_and_removed(&self, tick: Timestamp) -> Result<(Vec<Slice>, Vec<Slice>)> {
-        let ((later, limit), mut slices) = (self.since(tick), Vec::new());
+        let (later, limit) = self.since(tick);
+        let mut slices = Vec::new();
         for undo in later {
-            let mut revived: Vec<_> = (0..undo.ids.len()).filter(|&at| undo.ids[at] < limit).collect();
-            revived.sort_unstable_by_key(|&at| undo.ids[at]);
-            if !revived.is_empty() {
-                let rows = undo.rows.read(revived.iter().copied(), &self.collection)?;
-                slices.push(Slice::new(rows, revived.iter().map(|&at| undo.ids[at]).collect()));
+            let mut removed: Vec<_> = (0..undo.ids.len()).filter(|&at| undo.ids[at] < limit).collect();
+            removed.sort_unstable_by_key(|&at| undo.ids[at]);
+            if !removed.is_empty() {
+                let rows = undo.rows.read(removed.iter().copied(), &self.collection)?;
+                slices.push(Slice::new(rows, removed.iter().map(|&at| undo.ids[at]).collect()));
             }
         }
         Ok((self.segments.slices(limit), slices))
@@ -246,6 +268,25 @@ impl Shard {
     }
 }
 
+fn build_key_index(slices: &[Slice], key_columns: &[usize]) -> Result<KeyIndex> {
+    let mut index = KeyIndex::default();
+    if key_columns.is_empty() {
+        return Ok(index);
+    }
+    let mut is_reserved = false;
+    for slice in slices {
+        let keys = Keys::of(&slice.read(None)?, key_columns)?;
+        if !is_reserved && let Some(first) = keys.iter().next() {
+            index.reserve(slices.iter().map(Slice::count).sum(), first);
+            is_reserved = true;
+        }
+        for (key, id) in keys.iter().zip(slice.ids()) {
+            index.insert(key, key.hash(), id);
+        }
+    }
+    Ok(index)
+}
+
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeMap;
@@ -258,7 +299,7 @@ mod tests {
 
     use super::*;
 
-    fn contents(slices: &[Slice]) -> Vec<(i64, String)> {
+    fn sorted_rows(slices: &[Slice]) -> Vec<(i64, String)> {
         let mut all = Vec::new();
         for rows in slices.iter().map(|slice| slice.read(None).unwrap()) {
             let (ids, texts) = (rows.column(0).as_primitive::<Int64Type>(), rows.column(1).as_string::<i32>());
@@ -293,9 +334,13 @@ mod tests {
                     .map(|_| (random.i64(0..900), random.i64(..), random.u8(..4) == 0))
                     .collect();
                 for &(number, value, retracted) in &changes {
-                    _ = if retracted { model.remove(&number) } else { model.insert(number, value) };
+                    if retracted {
+                        model.remove(&number);
+                    } else {
+                        model.insert(number, value);
+                    }
                 }
-                let rows = batch(&Vec::from_iter(changes.iter().map(|change| row(change.0, change.1))));
+                let rows = batch(&changes.iter().map(|&(number, value, _)| row(number, value)).collect::<Vec<_>>());
                 shard.put((tick as u64).into(), &rows, Some(&changes.iter().map(|change| change.2).collect())).unwrap();
                 models.push(model);
 
@@ -309,14 +354,14 @@ mod tests {
                         rows
                     };
                     assert_eq!(
-                        contents(&shard.scan((at as u64).into()).unwrap()),
+                        sorted_rows(&shard.scan((at as u64).into()).unwrap()),
                         expected(&|_| true),
                         "seed {seed}, tick {tick}"
                     );
-                    let keys = Keys::of(&batch(&Vec::from_iter((0..50).map(|number| row(number, 0)))), &collection.key)
-                        .unwrap();
+                    let wanted: Vec<_> = (0..50).map(|number| row(number, 0)).collect();
+                    let keys = Keys::of(&batch(&wanted), &collection.key).unwrap();
                     assert_eq!(
-                        contents(&shard.look_up((at as u64).into(), &keys).unwrap()),
+                        sorted_rows(&shard.look_up((at as u64).into(), &keys).unwrap()),
                         expected(&|number| number < 50)
                     );
                 }

@@ -1,6 +1,6 @@
-//! A bounded buffer of one collection's changes, for a reader outside the dataflow.
+//! A bounded buffer of one collection's changes, for a subscriber outside the dataflow.
 //!
-//! The workers never wait for it: one that falls too far behind is cut off.
+//! The workers never wait for a subscriber: one that falls too far behind is cut off.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,7 @@ use ticklane_core::batch::Batch;
 use ticklane_core::schema::size_in_bytes;
 use ticklane_core::{Result, Timestamp, bail};
 
-/// Gathers changes until they are taken.
+/// Buffers a collection's changes until they are taken.
 pub struct Subscription {
     bytes_max: usize,
     buffer: Mutex<Buffer>,
@@ -29,7 +29,7 @@ impl Subscription {
 
     pub(super) fn push(&self, tick: Timestamp, batch: &Batch) {
         let mut buffer = self.buffer.lock();
-        // One tick may be of any size; only falling behind is held against a follower.
+        // A single tick may be of any size. Only a subscriber that is also more than a tick behind is cut off.
         if buffer.bytes > self.bytes_max && buffer.ticks.len() > 1 {
             *buffer = Buffer { is_cut_off: true, ..Buffer::default() };
         }
@@ -39,7 +39,7 @@ impl Subscription {
         }
     }
 
-    /// Takes the changes of the ticks up to `complete`, each tick's in order.
+    /// Removes and returns the changes of the ticks up to `complete`, each tick's in their total order.
     pub fn take(&self, complete: Timestamp) -> Result<Vec<(Timestamp, Vec<Batch>)>> {
         let mut buffer = self.buffer.lock();
         if buffer.is_cut_off {
@@ -50,8 +50,9 @@ impl Subscription {
             );
         }
         let ticks: Vec<_> = buffer.ticks.extract_if(..=complete, |_, _| true).collect();
-        buffer.bytes -=
-            ticks.iter().flat_map(|(_, batches)| batches).map(|batch| size_in_bytes(&batch.rows)).sum::<usize>();
+        for batch in ticks.iter().flat_map(|(_, batches)| batches) {
+            buffer.bytes -= size_in_bytes(&batch.rows);
+        }
         drop(buffer);
         ticks.into_iter().map(|(tick, batches)| Ok((tick, Batch::in_order(batches)?))).collect()
     }

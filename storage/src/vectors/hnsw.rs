@@ -1,4 +1,4 @@
-//! One HNSW index, by usearch. Its keys are row ids, and it holds a copy of each vector.
+//! One HNSW index, on usearch. Its keys are row ids, and it holds a copy of each vector.
 
 use std::num::NonZero;
 use std::sync::LazyLock;
@@ -14,24 +14,29 @@ use crate::table::{RowId, SegmentIndex, Slice, Vectors};
 const DEFAULT_CONNECTIVITY: usize = 16;
 const DEFAULT_EXPANSION: usize = 128;
 
-/// How many threads may search one index at a time. usearch refuses any more than it has made room for.
+/// How many threads may search one index at a time. usearch rejects any more than it has reserved room for.
+// RENAME: max_concurrent_searches
 pub fn searches_at_once() -> usize {
     static CORES: LazyLock<usize> = LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZero::get));
     *CORES
 }
 
-/// All that decides what an index of some rows looks like.
+/// Everything besides the rows that determines an HNSW index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[allow(missing_docs)]
+// RENAME: IndexParams
 pub struct Recipe {
+    /// The index of the vector column.
     pub column: usize,
+    /// How distance is measured.
     pub metric: Metric,
+    /// HNSW's `M`: the number of links that each row has in the graph.
     connectivity: usize,
+    /// HNSW's `efConstruction`: the number of candidates that are considered when a row is added.
     expansion: usize,
 }
 
 impl Recipe {
-    /// That of an index, unless it builds nothing.
+    /// The parameters of an index in the catalog, or `None` if its type builds nothing.
     pub fn of(index: &Index) -> Option<Self> {
         Some(Self {
             column: index.column,
@@ -41,7 +46,7 @@ impl Recipe {
         })
     }
 
-    fn empty(&self, dimensions: usize, rows: usize) -> Result<usearch::Index> {
+    fn new_index(&self, dimensions: usize, rows: usize) -> Result<usearch::Index> {
         let metric = match self.metric {
             Metric::L2 => MetricKind::L2sq,
             Metric::InnerProduct => MetricKind::IP,
@@ -53,7 +58,7 @@ impl Recipe {
             quantization: ScalarKind::F32,
             connectivity: self.connectivity,
             expansion_add: self.expansion,
-            // It is only a lower bound, and shared by all searches. Each sets its own by how many rows it asks for.
+            // This is only a lower bound, and all searches share it. Each sets its own by how many rows it asks for.
             expansion_search: 1,
             multi: false,
         });
@@ -67,19 +72,24 @@ fn usearch_error(error: impl std::fmt::Display) -> Error {
     err!(Internal, "usearch has failed: {error}")
 }
 
-/// An index that no longer changes.
+/// An immutable HNSW index.
 pub struct Hnsw {
     index: usearch::Index,
     bytes: usize,
 }
 
 impl Hnsw {
-    /// Indexes rows on the calling thread. It gives up once `is_cancelled`.
-    pub fn build(recipe: Recipe, dimensions: usize, slices: &[Slice], is_cancelled: impl Fn() -> bool) -> Result<Self> {
-        let index = recipe.empty(dimensions, slices.iter().map(Slice::count).sum())?;
+    /// Indexes rows on the calling thread. It fails as soon as `is_cancelled` returns true.
+    pub fn build(params: Recipe, dimensions: usize, slices: &[Slice], is_cancelled: impl Fn() -> bool) -> Result<Self> {
+        let index = params.new_index(dimensions, slices.iter().map(Slice::count).sum())?;
         for slice in slices {
-            let (vectors, mut rows) = (Vectors::of(slice.batch().column(recipe.column))?, Vec::new());
-            slice.visit(|row| rows.extend(vectors.get(row).map(|vector| (slice.id_at(row), vector))));
+            let vectors = Vectors::of(slice.batch().column(params.column))?;
+            let mut rows = Vec::new();
+            slice.visit(|row| {
+                if let Some(vector) = vectors.get(row) {
+                    rows.push((slice.id_at(row), vector));
+                }
+            });
             for (id, vector) in rows {
                 if is_cancelled() {
                     bail!(Unavailable, "the index is no longer wanted");
@@ -97,10 +107,10 @@ impl Hnsw {
     }
 
     /// usearch trusts what it loads, so `bytes` must have passed their checksum.
-    pub(crate) fn decode(recipe: Recipe, bytes: &[u8]) -> Result<Self> {
+    pub(crate) fn decode(params: Recipe, bytes: &[u8]) -> Result<Self> {
         let unreadable = |error| err!(Damaged, "it cannot be read: {error}");
         let dimensions = usearch::Index::metadata_from_buffer(bytes).map_err(unreadable)?.dimensions;
-        let index = recipe.empty(dimensions as usize, 0)?;
+        let index = params.new_index(dimensions as usize, 0)?;
         index.load_from_buffer(bytes).map_err(unreadable)?;
         Ok(Self { bytes: index.serialized_length(), index })
     }
@@ -116,7 +126,7 @@ impl SegmentIndex for Hnsw {
         self.index.size()
     }
 
-    fn search_ids(&self, query: &[f32], count: usize, admits: &dyn Fn(RowId) -> bool) -> Result<Vec<RowId>> {
-        Ok(self.index.filtered_search(query, count, admits).map_err(usearch_error)?.keys)
+    fn search_ids(&self, query: &[f32], count: usize, accepts: &dyn Fn(RowId) -> bool) -> Result<Vec<RowId>> {
+        Ok(self.index.filtered_search(query, count, accepts).map_err(usearch_error)?.keys)
     }
 }

@@ -1,10 +1,10 @@
 //! The HNSW indexes of flushed segments.
 //!
-//! An index belongs to a range of row ids, which no merge changes. So it serves on after its segment has been
-//! merged or written again, until that of the new segment takes its place. Rows that have none are scanned.
+//! An index belongs to a range of row ids, which no merge changes. So it keeps serving after its segment has been
+//! merged or rewritten, until the new segment's index replaces it. Rows without an index are scanned.
 //!
-//! It is built in memory and used at once. The next checkpoint stores it and names it in its manifest, so an
-//! index whose worker dies is either whole or absent, and one that is absent is built again.
+//! An index is built in memory and used at once. The next checkpoint stores it and lists it in its manifest. So after a
+//! worker's crash an index is either whole or absent, and an absent one is built again.
 
 mod hnsw;
 
@@ -19,71 +19,81 @@ use parking_lot::Mutex;
 use ticklane_core::Timestamp;
 use ticklane_core::catalog::{Catalog, CollectionId};
 
-use crate::checkpoint::ShardFiles;
 use crate::table::{IndexCoverage, RowId};
 
-/// An index that one segment is to have.
+/// The index that one segment should have.
 #[derive(Clone, Debug, PartialEq)]
-#[allow(missing_docs)]
+// RENAME: IndexJob
 pub struct Job {
+    /// The segment's collection.
     pub collection: CollectionId,
+    /// The segment's shard.
     pub shard: usize,
+    /// The index's parameters.
+    // RENAME: params
     pub recipe: Recipe,
-    /// The segment's id, and those of its rows.
+    /// The segment's id.
     pub segment: u64,
+    /// The ids of the segment's rows.
     pub ids: Range<RowId>,
 }
 
 impl Job {
-    /// Whether a catalog has its index.
+    /// Whether the catalog still has an index with these parameters.
     pub fn is_wanted(&self, catalog: &Catalog) -> bool {
         catalog.index_on(self.collection, self.recipe.column).and_then(Recipe::of) == Some(self.recipe)
     }
 
-    fn place(&self) -> Place {
+    /// Whether this job's index can serve some of the rows of another job on the same column.
+    fn covers_part_of(&self, other: &Self) -> bool {
+        self.recipe == other.recipe && other.ids.start < self.ids.end && self.ids.start < other.ids.end
+    }
+
+    fn column_id(&self) -> ColumnId {
         (self.collection, self.shard, self.recipe.column)
     }
 }
 
-/// A job that is done. Its ids shrink as later indexes take some over.
+/// An index that has been built. Its job's id range shrinks as later indexes take parts of it over.
 #[derive(Clone)]
 pub(crate) struct BuiltIndex {
     pub job: Job,
-    /// It lacks the rows that had gone by this tick, so no earlier checkpoint may have it.
+    /// The index lacks the rows that had been removed by this tick, so no earlier checkpoint may include it.
     pub as_of: Timestamp,
     pub hnsw: Arc<Hnsw>,
 }
 
-/// A collection, a shard and a column.
-type Place = (CollectionId, usize, usize);
+/// One column of one shard: the collection, the shard's number and the column's index.
+type ColumnId = (CollectionId, usize, usize);
 
-/// The indexes of one process.
+/// The vector indexes of one process.
 #[derive(Default)]
+// RENAME: VectorIndexes
 pub struct Indexes {
-    /// Those of one place are in id order, and do not overlap.
-    built: Mutex<BTreeMap<Place, Vec<BuiltIndex>>>,
+    /// The indexes of one column are in id order, and do not overlap.
+    built: Mutex<BTreeMap<ColumnId, Vec<BuiltIndex>>>,
     bytes: AtomicUsize,
 }
 
 impl Indexes {
-    /// The memory that they take.
+    /// The memory that all the indexes take.
     pub fn size_in_bytes(&self) -> usize {
         self.bytes.load(Relaxed)
     }
 
-    /// The same, for one collection.
+    /// The memory that one collection's indexes take.
     pub fn size_of(&self, collection: CollectionId) -> usize {
         let built = self.built.lock();
         let own = built.range((collection, 0, 0)..=(collection, usize::MAX, usize::MAX)).flat_map(|(_, list)| list);
         own.map(|built| built.hnsw.size_in_bytes()).sum()
     }
 
-    /// Those that a search of one shard may use.
-    pub fn coverage(&self, collection: CollectionId, shard: usize, recipe: Recipe) -> IndexCoverage {
+    /// The indexes that a search of one shard may use.
+    pub fn coverage(&self, collection: CollectionId, shard: usize, params: Recipe) -> IndexCoverage {
         let built = self.built.lock();
-        let list = built.get(&(collection, shard, recipe.column)).into_iter().flatten();
-        let fitting = list.filter(|built| built.job.recipe == recipe);
-        fitting.map(|built| (built.job.ids.clone(), built.hnsw.clone() as _)).collect()
+        let list = built.get(&(collection, shard, params.column)).into_iter().flatten();
+        let matching = list.filter(|built| built.job.recipe == params);
+        matching.map(|built| (built.job.ids.clone(), built.hnsw.clone() as _)).collect()
     }
 
     pub(crate) fn of_shard(&self, collection: CollectionId, shard: usize) -> Vec<BuiltIndex> {
@@ -95,14 +105,16 @@ impl Indexes {
             .collect()
     }
 
-    /// Adds an index of the rows that lived at some moment no later than `as_of`.
+    /// Adds an index of the rows that were live at some moment no later than `as_of`. It takes its ids over from older
+    /// indexes.
     pub fn add(&self, job: Job, as_of: Timestamp, hnsw: Hnsw) {
         let mut built = self.built.lock();
-        let list = built.entry(job.place()).or_default();
+        let list = built.entry(job.column_id()).or_default();
         for BuiltIndex { job: Job { ids, .. }, .. } in list.iter_mut() {
-            match ids.start < job.ids.start {
-                true => ids.end = ids.end.min(job.ids.start),
-                false => ids.start = ids.start.max(job.ids.end),
+            if ids.start < job.ids.start {
+                ids.end = ids.end.min(job.ids.start);
+            } else {
+                ids.start = ids.start.max(job.ids.end);
             }
         }
         self.bytes.fetch_add(hnsw.size_in_bytes(), Relaxed);
@@ -112,30 +124,26 @@ impl Indexes {
     }
 
     fn retain(&self, list: &mut Vec<BuiltIndex>, keeps: impl Fn(&Job) -> bool) {
-        let gone = list.extract_if(.., |built| !keeps(&built.job));
-        self.bytes.fetch_sub(gone.map(|built| built.hnsw.size_in_bytes()).sum(), Relaxed);
+        for removed in list.extract_if(.., |built| !keeps(&built.job)) {
+            self.bytes.fetch_sub(removed.hnsw.size_in_bytes(), Relaxed);
+        }
     }
 
-    /// Frees the indexes that serve none of these shards' segments, and gives the job that has waited longest.
-    pub fn next_job(&self, catalog: &Catalog, shards: &[ShardFiles]) -> Option<Job> {
-        let mut built = self.built.lock();
-        let (mut old, mut jobs) = (std::mem::take(&mut *built), Vec::new());
-        for &ShardFiles { collection, shard, ref segments, .. } in shards {
-            for recipe in catalog.indexes(collection).filter_map(Recipe::of) {
-                let (place, large) =
-                    ((collection, shard, recipe.column), segments.iter().filter(|one| one.is_worth_indexing()));
-                let mut list = old.remove(&place).unwrap_or_default();
-                let serves =
-                    |ids: &Range<RowId>| large.clone().any(|one| one.ids.start < ids.end && ids.start < one.ids.end);
-                self.retain(&mut list, |job| job.recipe == recipe && serves(&job.ids));
-                let lacking = large.filter(|one| list.iter().all(|built| built.job.segment != one.id));
-                jobs.extend(lacking.map(|one| {
-                    (one.file.stamp(), Job { collection, shard, recipe, segment: one.id, ids: one.ids.clone() })
-                }));
-                built.insert(place, list);
-            }
+    /// Frees the indexes that cover no rows of the `wanted` ones, and returns the first of those that is not built yet.
+    pub(crate) fn reconcile<'a>(&self, wanted: &'a [Job]) -> Option<&'a Job> {
+        let mut wanted_by_column = BTreeMap::<_, Vec<_>>::new();
+        for job in wanted {
+            wanted_by_column.entry(job.column_id()).or_default().push(job);
         }
-        old.values_mut().for_each(|list| self.retain(list, |_| false));
-        jobs.into_iter().min_by_key(|(flushed, _)| *flushed).map(|(_, job)| job)
+        let mut built = self.built.lock();
+        for (column, list) in built.iter_mut() {
+            let wanted = wanted_by_column.get(column).map_or(&[][..], Vec::as_slice);
+            self.retain(list, |job| wanted.iter().any(|wanted| job.covers_part_of(wanted)));
+        }
+        built.retain(|_, list| !list.is_empty());
+        wanted.iter().find(|job| {
+            let mut list = built.get(&job.column_id()).into_iter().flatten();
+            list.all(|built| built.job.segment != job.segment)
+        })
     }
 }

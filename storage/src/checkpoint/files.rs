@@ -1,0 +1,180 @@
+//! The files of a checkpoint, as its manifest describes them. These types are stored as JSON, by field name.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use ticklane_connectors::objects::Objects;
+use ticklane_core::catalog::CollectionId;
+use ticklane_core::{ErrorKind, Result, Timestamp, bail};
+
+use crate::table::{INDEXED_ROWS_MIN, RowId};
+use crate::vectors::Recipe;
+
+/// A file in the object store, with the size and checksum that verify it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+// RENAME: StoredFile
+pub struct File {
+    /// Its path in the store.
+    pub name: String,
+    /// Its size.
+    pub bytes: u64,
+    /// The CRC-32 of its contents.
+    pub(super) crc: u32,
+}
+
+impl File {
+    pub(super) fn describing(name: String, bytes: &[u8]) -> Self {
+        Self { bytes: bytes.len() as u64, crc: crc32fast::hash(bytes), name }
+    }
+
+    pub(super) fn matches(&self, bytes: &[u8]) -> bool {
+        (bytes.len() as u64, crc32fast::hash(bytes)) == (self.bytes, self.crc)
+    }
+
+    /// Stores a file. Its `name` must come from [`Stamp::name`].
+    pub async fn put(store: &dyn Objects, name: String, bytes: Bytes) -> Result<Self> {
+        let file = Self::describing(name, &bytes);
+        store.put(&file.name, bytes).await?;
+        Ok(file)
+    }
+
+    /// Fetches the file, and verifies its size and checksum.
+    pub async fn get(&self, store: &dyn Objects) -> Result<Bytes> {
+        match store.get(&self.name).await {
+            Ok(bytes) if self.matches(&bytes) => Ok(bytes),
+            Ok(_) => bail!(Damaged, "the checkpoint's file {} is damaged; restore it from a backup", self.name),
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                bail!(Damaged, "the checkpoint's file {} is missing from the store", self.name)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The checkpoint that wrote the file.
+    // RENAME: checkpoint_id
+    pub fn stamp(&self) -> Stamp {
+        Stamp::from_file_name(&self.name).unwrap_or_default()
+    }
+}
+
+/// Identifies one generation's checkpoint of one tick. Checkpoints commit in the order of their ids.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+// RENAME: CheckpointId
+pub struct Stamp {
+    /// The generation that wrote it.
+    pub generation: u64,
+    /// The tick whose state it holds.
+    pub tick: Timestamp,
+}
+
+impl Stamp {
+    /// The name of one of the checkpoint's files.
+    // RENAME: file_name
+    pub fn name(self, folder: &str, rest: impl std::fmt::Display) -> String {
+        format!("{folder}/{:08}-{:020}-{rest}", self.generation, u64::from(self.tick))
+    }
+
+    pub(super) fn from_file_name(name: &str) -> Option<Self> {
+        let (_, file) = name.split_once('/').filter(|(top, _)| ["manifests", "tables", "state"].contains(top))?;
+        let mut numbers = file.rsplit('/').next()?.splitn(3, '-').map(|digits| digits.parse::<u64>().ok());
+        Some(Self { generation: numbers.next()??, tick: numbers.next()??.into() })
+    }
+}
+
+/// The files of some workers' shards and key groups: all that a restore needs, not only the new ones.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+// RENAME: CheckpointFiles
+pub struct Share {
+    /// The files of each shard.
+    pub shards: Vec<ShardFiles>,
+    /// The state files of each node, by the node's name, oldest first.
+    pub nodes: BTreeMap<String, Vec<StateFile>>,
+}
+
+impl Share {
+    /// Adds another worker's files.
+    pub fn append(&mut self, other: Self) {
+        self.shards.extend(other.shards);
+        for (node, files) in other.nodes {
+            self.nodes.entry(node).or_default().extend(files);
+        }
+    }
+
+    /// All the files. One that several workers use is listed several times.
+    pub fn files(&self) -> impl Iterator<Item = &File> {
+        let of_shards = self.shards.iter().flat_map(|shard| {
+            let indexes = shard.indexes.iter().map(|index| &index.file);
+            shard.segments.iter().map(|segment| &segment.file).chain(&shard.deletes).chain(indexes)
+        });
+        of_shards.chain(self.nodes.values().flatten().map(|state| &state.file))
+    }
+}
+
+/// The files of one shard. Its rows are those of its segments, minus those that its delete files list.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ShardFiles {
+    /// The shard's collection.
+    pub collection: CollectionId,
+    /// The collection's name, for other programs that read the files.
+    pub name: String,
+    /// The shard's number.
+    pub shard: usize,
+    /// The id that the shard's next row will get.
+    pub next_id: RowId,
+    /// Its segments, in id order.
+    pub segments: Vec<SegmentFile>,
+    /// Files with the ids of rows that have been removed from those segments, oldest first.
+    pub deletes: Vec<File>,
+    /// Its vector indexes.
+    pub indexes: Vec<IndexFile>,
+}
+
+/// The rows in a range of ids that were live when the file was written.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SegmentFile {
+    /// A hash of the file's name, cut to the 53 bits that every JSON parser preserves.
+    pub id: u64,
+    /// The Parquet file.
+    pub file: File,
+    /// The range of ids.
+    pub ids: Range<RowId>,
+    /// How many rows the file has.
+    pub rows: usize,
+    /// How many of those rows are still live.
+    #[serde(rename = "living")]
+    // RENAME: live_rows
+    pub living: usize,
+}
+
+impl SegmentFile {
+    /// Whether the segment is large enough to get the vector indexes of its collection.
+    pub fn is_worth_indexing(&self) -> bool {
+        self.living >= INDEXED_ROWS_MIN
+    }
+}
+
+/// The HNSW index of the rows in a range of ids.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct IndexFile {
+    /// The file, in usearch's format.
+    pub file: File,
+    /// The parameters that it was built with.
+    #[serde(rename = "recipe")]
+    // RENAME: params
+    pub recipe: Recipe,
+    /// The id of the segment that it was built for, which may have been merged since.
+    pub segment: u64,
+    /// The range of ids that it serves.
+    pub ids: Range<RowId>,
+}
+
+/// Changes to a node's state. After a rescale, several workers each use some key groups of one file.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StateFile {
+    /// The file of changes.
+    pub file: File,
+    /// The key groups that are read from it.
+    pub groups: BTreeSet<usize>,
+}

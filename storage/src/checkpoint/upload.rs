@@ -1,0 +1,39 @@
+//! Encodes and uploads the files of one checkpoint.
+
+use bytes::Bytes;
+use ticklane_connectors::blocking;
+use ticklane_connectors::objects::Objects;
+use ticklane_core::Result;
+use tokio::sync::Mutex;
+
+use super::files::{File, Stamp};
+
+/// What all the uploads of one checkpoint share.
+pub(super) struct UploadContext<'a> {
+    pub store: &'a dyn Objects,
+    pub checkpoint: Stamp,
+    /// Whether there is time to merge and rewrite older files.
+    pub may_merge: bool,
+    /// Unless the checkpoint is urgent, encoding takes at most one core, and leaves the others to the dataflow.
+    encoder_lock: Option<Mutex<()>>,
+}
+
+impl<'a> UploadContext<'a> {
+    pub fn new(store: &'a dyn Objects, checkpoint: Stamp, is_urgent: bool) -> Self {
+        Self { store, checkpoint, may_merge: !is_urgent, encoder_lock: (!is_urgent).then(Mutex::default) }
+    }
+
+    /// Runs CPU-bound work on a blocking thread.
+    pub async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+        let _guard = match &self.encoder_lock {
+            Some(lock) => Some(lock.lock().await),
+            None => None,
+        };
+        blocking(work).await
+    }
+
+    /// Encodes a file on a blocking thread, and uploads it.
+    pub async fn put(&self, name: String, encode: impl FnOnce() -> Result<Bytes> + Send + 'static) -> Result<File> {
+        File::put(self.store, name, self.compute(encode).await?).await
+    }
+}

@@ -1,0 +1,32 @@
+//! Feeds: the streams of changes whose frontiers a process tracks.
+
+use ticklane_core::catalog::{Collection, CollectionId, Kind, Writer};
+
+/// A source of changes with one frontier. All the collections that clients write share two, so an idle one costs
+/// nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Feed {
+    /// The parts from the log.
+    Log,
+    /// All the streams that clients write.
+    Streams,
+    /// All the tables that clients write.
+    Tables,
+    /// Failed rows, on their way to `dead_letters`.
+    // RENAME: RowErrors
+    Faults,
+    /// A collection that a dataflow writes.
+    Derived(CollectionId),
+}
+
+impl Feed {
+    /// The feed that carries a collection's changes.
+    #[inline]
+    pub fn of(collection: &Collection) -> Self {
+        match (&collection.writer, collection.kind) {
+            (Writer::Clients, Kind::Stream) => Self::Streams,
+            (Writer::Clients, _) => Self::Tables,
+            _ => Self::Derived(collection.id),
+        }
+    }
+}

@@ -1,0 +1,404 @@
+//! All the shards of one process, their frontiers, and snapshots of them at a tick.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use arrow_array::{RecordBatch, UInt32Array};
+use arrow_select::take::take_record_batch;
+use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
+use ticklane_core::batch::Batch;
+use ticklane_core::catalog::{Catalog, Collection, CollectionId};
+use ticklane_core::key::Keys;
+use ticklane_core::{Result, Timestamp, bail};
+
+use super::feed::Feed;
+use super::shard::{Image, Shard};
+use super::slice::Slice;
+use super::subscription::Subscription;
+
+/// How often, in tick time, old versions are garbage-collected.
+const GC_INTERVAL: Duration = Duration::from_millis(100);
+
+/// A collection, and the number of one of its shards.
+type ShardId = (CollectionId, usize);
+
+/// How many rows an `UPDATE` or `DELETE` affected.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+// RENAME: MutationCounts
+pub struct Counts {
+    /// The rows that it changed.
+    pub changed: u64,
+    /// The rows on which its expressions failed. They stay as they were, and go to `dead_letters`.
+    pub failed: u64,
+}
+
+impl std::ops::AddAssign for Counts {
+    fn add_assign(&mut self, more: Self) {
+        self.changed += more.changed;
+        self.failed += more.failed;
+    }
+}
+
+/// Which ticks can be read, and what is kept for their readers.
+#[derive(Default)]
+struct Timeline {
+    /// The tick of the checkpoint that the tables were restored from.
+    restored: Timestamp,
+    /// A tick that is known to have committed, however far behind it the tables are.
+    newest: Timestamp,
+    /// The time up to which each feed has all its changes.
+    complete: BTreeMap<Feed, Timestamp>,
+    /// The time up to which every dataflow is done.
+    finished: Timestamp,
+    /// When garbage was last collected.
+    collected: Timestamp,
+    /// The oldest tick that can be read.
+    horizon: Timestamp,
+    /// The number of snapshots of each tick.
+    pins: BTreeMap<Timestamp, usize>,
+    /// By the timestamps of the tick and of the write.
+    counts: BTreeMap<(Timestamp, Timestamp), Counts>,
+    /// The collections that are still to be freed, each with the tick that dropped it.
+    dropped: BTreeMap<CollectionId, Timestamp>,
+}
+
+impl Timeline {
+    /// Moves the horizon as far as the read window and the pins allow. Returns the collections that can now be freed.
+    fn advance_horizon(&mut self, window: Duration) -> Vec<CollectionId> {
+        let oldest_pin = self.pins.keys().next().copied().unwrap_or(Timestamp::MAX);
+        let window_start = self.finished.max(self.newest) - window;
+        let horizon = window_start.min(self.finished).min(oldest_pin).max(self.horizon);
+        self.horizon = horizon;
+        self.counts = self.counts.split_off(&(horizon, Timestamp::MIN));
+        let unreadable: Vec<_> = self.dropped.extract_if(.., |_, tick| *tick <= horizon).map(|(id, _)| id).collect();
+        for &id in &unreadable {
+            self.complete.remove(&Feed::Derived(id));
+        }
+        unreadable
+    }
+}
+
+/// The shards of all tables and views in one process.
+// RENAME: Tables
+pub struct Store {
+    window: Duration,
+    shards: RwLock<BTreeMap<ShardId, Arc<RwLock<Shard>>>>,
+    /// The shards whose history is still to be trimmed.
+    with_history: Mutex<BTreeMap<ShardId, Arc<RwLock<Shard>>>>,
+    timeline: Mutex<Timeline>,
+    subscriptions: RwLock<Vec<(CollectionId, Weak<Subscription>)>>,
+    bytes: AtomicUsize,
+}
+
+impl Store {
+    /// Empty tables as of the tick `restored`, which can be read up to `window` behind their newest tick.
+    pub fn new(window: Duration, restored: Timestamp) -> Arc<Self> {
+        Arc::new(Self {
+            window,
+            shards: RwLock::default(),
+            with_history: Mutex::default(),
+            timeline: Mutex::new(Timeline { restored, horizon: restored, ..Timeline::default() }),
+            subscriptions: RwLock::default(),
+            bytes: AtomicUsize::new(0),
+        })
+    }
+
+    /// Adds a shard from a checkpoint, and builds its key index.
+    pub fn restore(&self, snapshot: Image) -> Result<()> {
+        let id = (snapshot.collection.id, snapshot.shard);
+        let shard = Shard::restore(snapshot)?;
+        self.bytes.fetch_add(shard.size_in_bytes(), Relaxed);
+        self.shards.write().insert(id, Arc::new(RwLock::new(shard)));
+        Ok(())
+    }
+
+    /// Takes a snapshot of each shard of `catalog` that has changed since the last call. No tick may be in progress.
+    // RENAME: snapshot_changed_shards
+    pub fn images(&self, catalog: &Catalog) -> Vec<Image> {
+        let mut snapshots = Vec::new();
+        for (&(collection, number), shard) in self.shards.read().iter() {
+            if catalog.by_id(collection).is_some() {
+                snapshots.extend(shard.write().take_snapshot(number));
+            }
+        }
+        snapshots
+    }
+
+    /// The rows of a shard that are live at this moment, which may be in the middle of a tick.
+    // RENAME: live_rows
+    pub fn living(&self, collection: CollectionId, shard: usize) -> Result<Vec<Slice>> {
+        match self.shard(collection, shard) {
+            Some(shard) => shard.read().scan(Timestamp::MAX),
+            None => Ok(Vec::new()),
+        }
+    }
+
+    /// The memory that all rows and key indexes take.
+    #[inline]
+    pub fn size_in_bytes(&self) -> usize {
+        self.bytes.load(Relaxed)
+    }
+
+    /// The memory that each collection takes.
+    pub fn sizes(&self) -> BTreeMap<CollectionId, usize> {
+        let mut sizes = BTreeMap::new();
+        for ((id, _), shard) in self.shards.read().clone() {
+            *sizes.entry(id).or_default() += shard.read().size_in_bytes();
+        }
+        sizes
+    }
+
+    /// Records that `tick` has committed. Nobody will read far behind it, so no old versions are kept while catching
+    /// up.
+    // RENAME: set_newest_tick
+    pub fn expect(&self, tick: Timestamp) {
+        self.timeline.lock().newest = tick;
+    }
+
+    /// Keeps `tick` readable for as long as the snapshot lives.
+    pub fn pin(self: &Arc<Self>, tick: Timestamp) -> Result<Snapshot> {
+        let mut timeline = self.timeline.lock();
+        if tick < timeline.horizon {
+            bail!(
+                Unavailable,
+                "tick {tick} is too old to read; versions are kept for {:?} (setting read.window)",
+                self.window
+            );
+        }
+        *timeline.pins.entry(tick).or_default() += 1;
+        Ok(Snapshot { tables: self.clone(), tick })
+    }
+
+    /// The time up to which a collection has all its changes.
+    // RENAME: complete_up_to
+    pub fn complete(&self, collection: &Collection) -> Timestamp {
+        self.timeline.lock().complete.get(&Feed::of(collection)).copied().unwrap_or_default()
+    }
+
+    /// The time up to which every dataflow is done.
+    // RENAME: finished_up_to
+    pub fn finished(&self) -> Timestamp {
+        self.timeline.lock().finished
+    }
+
+    /// Subscribes to a collection's changes, in all the ticks that commit from now on.
+    // RENAME: subscribe
+    pub fn follow(&self, collection: CollectionId, bytes_max: usize) -> Arc<Subscription> {
+        let subscription = Arc::new(Subscription::new(bytes_max));
+        let mut subscriptions = self.subscriptions.write();
+        subscriptions.retain(|(_, subscription)| subscription.strong_count() > 0);
+        subscriptions.push((collection, Arc::downgrade(&subscription)));
+        subscription
+    }
+
+    /// Whether anybody has subscribed to a collection.
+    // RENAME: has_subscribers
+    pub fn is_followed(&self, collection: CollectionId) -> bool {
+        self.subscriptions.read().iter().any(|(id, subscription)| *id == collection && subscription.strong_count() > 0)
+    }
+
+    /// Hands a batch of changes to the subscribers of its collection.
+    pub fn publish(&self, tick: Timestamp, batch: &Batch) {
+        for (collection, subscription) in self.subscriptions.read().iter() {
+            if *collection == batch.target.collection
+                && let Some(subscription) = subscription.upgrade()
+            {
+                subscription.push(tick, batch);
+            }
+        }
+    }
+
+    /// A shard, if it has ever been written in this process or restored.
+    #[inline]
+    pub fn shard(&self, collection: CollectionId, shard: usize) -> Option<Arc<RwLock<Shard>>> {
+        self.shards.read().get(&(collection, shard)).cloned()
+    }
+
+    /// Changes a shard, which is created on its first write.
+    pub fn write<T>(
+        &self,
+        collection: &Arc<Collection>,
+        number: usize,
+        change: impl FnOnce(&mut Shard) -> Result<T>,
+    ) -> Result<T> {
+        let shard = self.shard(collection.id, number).unwrap_or_else(|| {
+            let shard = Arc::new(RwLock::new(Shard::new(collection.clone())));
+            self.shards.write().insert((collection.id, number), shard.clone());
+            shard
+        });
+        let horizon = self.timeline.lock().horizon;
+        let mut locked = shard.write();
+        locked.trim_history(horizon);
+        let before = locked.size_in_bytes();
+        let result = locked.update_schema(collection).and_then(|()| change(&mut locked));
+        // If the shard has shrunk, the difference wraps, and so does the sum.
+        self.bytes.fetch_add(locked.size_in_bytes().wrapping_sub(before), Relaxed);
+        drop(locked);
+        self.with_history.lock().insert((collection.id, number), shard);
+        result
+    }
+
+    /// Adds to the counts of the `UPDATE` or `DELETE` with the timestamp `write`.
+    // RENAME: add_counts
+    pub fn count(&self, tick: Timestamp, write: Timestamp, more: Counts) {
+        *self.timeline.lock().counts.entry((tick, write)).or_default() += more;
+    }
+
+    /// Frees a collection once nobody can read it as of a time before `tick`.
+    pub fn drop_collection(&self, collection: CollectionId, tick: Timestamp) {
+        self.timeline.lock().dropped.insert(collection, tick);
+    }
+
+    /// Records that a dropped view has all the changes that it will ever have.
+    // RENAME: close_view
+    pub fn close(&self, view: CollectionId) {
+        let mut timeline = self.timeline.lock();
+        timeline.complete.insert(Feed::Derived(view), Timestamp::MAX);
+        // If the view has been freed already, this has the entry above collected too.
+        let finished = timeline.finished;
+        timeline.dropped.entry(view).or_insert(finished.step(1));
+    }
+
+    /// Records that a feed is complete up to `time`, and returns whether its frontier has moved.
+    // RENAME: advance_feed
+    pub fn advance(&self, feed: Feed, time: Timestamp) -> bool {
+        let mut timeline = self.timeline.lock();
+        let complete = timeline.complete.entry(feed).or_default();
+        let has_moved = time > *complete;
+        *complete = time.max(*complete);
+        has_moved
+    }
+
+    /// Records that every dataflow is done up to `time`, and returns whether that frontier has moved.
+    // RENAME: advance_finished
+    pub fn finish(&self, time: Timestamp) -> bool {
+        let mut timeline = self.timeline.lock();
+        if time <= timeline.finished {
+            return false;
+        }
+        timeline.finished = time;
+        if time.since(timeline.collected) >= GC_INTERVAL {
+            timeline.collected = time;
+            let unreadable = timeline.advance_horizon(self.window);
+            let horizon = timeline.horizon;
+            drop(timeline);
+            self.free_collections(&unreadable);
+            self.trim_histories(horizon);
+        }
+        true
+    }
+
+    fn free_collections(&self, collections: &[CollectionId]) {
+        for &id in collections {
+            for (_, shard) in self.shards.write().extract_if((id, 0)..=(id, usize::MAX), |_, _| true) {
+                self.bytes.fetch_sub(shard.read().size_in_bytes(), Relaxed);
+            }
+        }
+    }
+
+    fn trim_histories(&self, horizon: Timestamp) {
+        self.with_history.lock().retain(|_, shard| match shard.try_write() {
+            Some(mut shard) => shard.trim_history(horizon),
+            // A busy shard is not waited for: every write trims its history too.
+            None => true,
+        });
+    }
+}
+
+/// The rows that a snapshot has in one shard.
+pub struct ShardRows {
+    /// The shard's number.
+    pub number: usize,
+    /// Rows that were still live when they were taken, in id order. A vector index that was built earlier has them.
+    pub(super) live: Vec<Slice>,
+    /// The other rows: those that have been removed since the snapshot's tick, and those that were looked up by key.
+    pub(super) others: Vec<Slice>,
+}
+
+impl ShardRows {
+    /// Replaces each slice with the subset that `filter` returns.
+    // RENAME: filter_slices
+    pub fn narrow(&mut self, filter: impl Fn(&Slice) -> Result<Slice>) -> Result<()> {
+        for slice in self.live.iter_mut().chain(&mut self.others) {
+            *slice = filter(slice)?;
+        }
+        Ok(())
+    }
+}
+
+/// The tables as of one tick.
+pub struct Snapshot {
+    tables: Arc<Store>,
+    tick: Timestamp,
+}
+
+impl Snapshot {
+    /// The snapshot's tick.
+    pub fn tick(&self) -> Timestamp {
+        self.tick
+    }
+
+    /// The rows with `keys`, or else all rows, of a collection that is complete up to the tick.
+    pub fn read(&self, collection: &Collection, keys: Option<&RecordBatch>) -> Result<Vec<Slice>> {
+        let shards = self.shards(collection, keys)?.into_iter();
+        Ok(shards.flat_map(|shard| shard.live.into_iter().chain(shard.others)).collect())
+    }
+
+    /// The same rows as [`read`](Self::read), grouped by shard.
+    pub fn shards(&self, collection: &Collection, keys: Option<&RecordBatch>) -> Result<Vec<ShardRows>> {
+        match keys {
+            Some(keys) => self.look_up(collection, keys),
+            None => self.scan(collection),
+        }
+    }
+
+    fn scan(&self, collection: &Collection) -> Result<Vec<ShardRows>> {
+        let mut shards = Vec::new();
+        for number in 0..usize::from(collection.shards) {
+            if let Some(shard) = self.tables.shard(collection.id, number) {
+                let (live, others) = shard.read().scan_live_and_removed(self.tick)?;
+                shards.push(ShardRows { number, live, others });
+            }
+        }
+        Ok(shards)
+    }
+
+    fn look_up(&self, collection: &Collection, keys: &RecordBatch) -> Result<Vec<ShardRows>> {
+        let mut shards = Vec::new();
+        for (number, rows) in Keys::of_all(keys)?.scatter(collection.shards.into()).into_iter().enumerate() {
+            if !rows.is_empty()
+                && let Some(shard) = self.tables.shard(collection.id, number)
+            {
+                let shard_keys = Keys::of_all(&take_record_batch(keys, &UInt32Array::from(rows))?)?;
+                let others = shard.read().look_up(self.tick, &shard_keys)?;
+                shards.push(ShardRows { number, live: Vec::new(), others });
+            }
+        }
+        Ok(shards)
+    }
+
+    /// The rows that an `UPDATE` or `DELETE` of this tick affected in this process, once its table is complete.
+    ///
+    /// Returns `None` if the tick was restored from a checkpoint, which has no counts.
+    pub fn counts(&self, write: Timestamp) -> Option<Counts> {
+        let timeline = self.tables.timeline.lock();
+        (self.tick > timeline.restored).then(|| timeline.counts.get(&(self.tick, write)).copied().unwrap_or_default())
+    }
+}
+
+impl Drop for Snapshot {
+    fn drop(&mut self) {
+        let mut timeline = self.tables.timeline.lock();
+        if let Entry::Occupied(mut pins) = timeline.pins.entry(self.tick) {
+            *pins.get_mut() -= 1;
+            if *pins.get() == 0 {
+                pins.remove();
+            }
+        }
+    }
+}
