@@ -1,6 +1,6 @@
 //! The catalog: the databases, collections and graphs that exist, and the edits by which ticks change them.
 //!
-//! The coordinator validates a [`Request`] once, and turns it into [`Edit`]s. Edits are logged and cannot fail, so
+//! The coordinator validates a [`DdlRequest`] once, and turns it into [`Edit`]s. Edits are logged and cannot fail, so
 //! every process that applies the same ticks has the same catalog.
 
 mod collection;

@@ -1,11 +1,11 @@
 //! The tick protocol, as pure state machines: facts go in, and decisions come out. The roles do the I/O around them.
 //!
-//! - [`Chain`] decides which ticks are committed. The coordinator and every reader of the log run the same one.
-//! - [`Ledger`] is the state that those ticks build up: the catalog, source positions and recent commits.
-//! - [`Progress`] computes watermarks.
-//! - [`Oracle`] hands out timestamps.
+//! - [`TickChain`] decides which ticks are committed. The coordinator and every reader of the log run the same one.
+//! - [`CommittedState`] is the state that those ticks build up: the catalog, source positions and recent commits.
+//! - [`WatermarkTracker`] computes watermarks.
+//! - [`TimestampOracle`] hands out timestamps.
 //! - [`Sequencer`] tracks open grants and builds the next tick.
-//! - [`Muster`] decides which workers run together, and when they must form a new generation.
+//! - [`GenerationPlanner`] decides which workers run together, and when they must form a new generation.
 
 mod chain;
 mod clock;

@@ -383,7 +383,10 @@ impl Sequencer {
     ) -> Result<(), Verdict> {
         let catalog = self.committed.catalog();
         let Some(collection) = catalog.by_id(write.collection) else {
-            return Err(Verdict::Refused(err!(NotFound, "it was dropped during the write, so nothing was written")));
+            return Err(Verdict::Refused(err!(
+                NotFound,
+                "the collection was dropped during the write, so nothing was written"
+            )));
         };
         let is_from_idle_source = write.reading.is_some() && catalog.idleness(collection).is_some();
         if collection.revision != revision || is_from_idle_source {

@@ -33,7 +33,7 @@ impl File {
         (bytes.len() as u64, crc32fast::hash(bytes)) == (self.bytes, self.crc)
     }
 
-    /// Stores a file. Its `name` must come from [`Stamp::name`].
+    /// Stores a file. Its `name` must come from [`CheckpointId::file_name`].
     pub async fn put(store: &dyn Objects, name: String, bytes: Bytes) -> Result<Self> {
         let file = Self::describing(name, &bytes);
         store.put(&file.name, bytes).await?;

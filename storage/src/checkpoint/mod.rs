@@ -1,7 +1,7 @@
 //! Checkpoints in the object store.
 //!
-//! Each worker process writes its changes with a [`Shelf`], which also restores them. The coordinator then writes a
-//! [`Manifest`] that lists the files of all processes, and commits it in the KV store.
+//! Each worker process writes its changes with a [`CheckpointWriter`], which also restores them. The coordinator then
+//! writes a [`Manifest`] that lists the files of all processes, and commits it in the KV store.
 //!
 //! Files are immutable, and belong to a checkpoint only through its manifest. Each is named `GENERATION-TICK-…` after
 //! the checkpoint that wrote it, so a worker that has been replaced overwrites nothing.

@@ -57,7 +57,7 @@ fn encode(
 }
 
 fn unreadable(error: impl std::fmt::Display) -> Error {
-    err!(Damaged, "it cannot be read: {error}")
+    err!(Damaged, "the Parquet file cannot be read: {error}")
 }
 
 /// Returns each batch without its `_row` column, and the row ids from that column.

@@ -57,7 +57,7 @@ impl<'a> Vectors<'a> {
             let values = lists.values().as_primitive_opt::<Float32Type>()?.values();
             Some(Self { values, dimensions: lists.value_length() as usize, nulls: lists.nulls() })
         });
-        vectors.ok_or_else(|| err!(Internal, "a column of {} was taken for vectors", column.data_type()))
+        vectors.ok_or_else(|| err!(Internal, "expected a column of vectors, but its type is {}", column.data_type()))
     }
 
     pub(super) fn dimensions(&self) -> usize {

@@ -1,7 +1,7 @@
 //! The rows of tables and views, in memory. The dataflow threads write them, and any other thread can read them.
 //!
-//! A reader [pins](Store::pin) a tick, waits until its collection is [complete](Store::complete) up to that tick, and
-//! takes immutable slices. It holds a shard's lock only while it takes them.
+//! A reader [pins](Tables::pin) a tick, waits until its collection is [complete](Tables::complete_up_to) up to that
+//! tick, and takes immutable slices. It holds a shard's lock only while it takes them.
 
 mod digest_index;
 mod distance;

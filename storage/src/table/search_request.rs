@@ -75,7 +75,8 @@ impl Nearest {
         Ok(queries)
     }
 
-    /// Turns a [distance](super::Ruler::distance) into a score, or back. A score is L2 squared, the inner product or the cosine.
+    /// Turns a [distance](super::DistanceFn::distance) into a score, or back. A score is L2 squared, the
+    /// inner product or the cosine.
     #[inline]
     pub fn score(&self, distance: f32) -> f32 {
         if self.metric == Metric::L2 { distance } else { 0.0 - distance }

@@ -302,7 +302,8 @@ mod tests {
     fn sorted_rows(slices: &[Slice]) -> Vec<(i64, String)> {
         let mut all = Vec::new();
         for rows in slices.iter().map(|slice| slice.read(None).unwrap()) {
-            let (ids, texts) = (rows.column(0).as_primitive::<Int64Type>(), rows.column(1).as_string::<i32>());
+            let ids = rows.column(0).as_primitive::<Int64Type>();
+            let texts = rows.column(1).as_string::<i32>();
             all.extend((0..rows.num_rows()).map(|row| (ids.value(row), texts.value(row).to_owned())));
         }
         all.sort();

@@ -108,7 +108,7 @@ impl Hnsw {
 
     /// usearch trusts what it loads, so `bytes` must have passed their checksum.
     pub(crate) fn decode(params: Recipe, bytes: &[u8]) -> Result<Self> {
-        let unreadable = |error| err!(Damaged, "it cannot be read: {error}");
+        let unreadable = |error| err!(Damaged, "the index cannot be read: {error}");
         let dimensions = usearch::Index::metadata_from_buffer(bytes).map_err(unreadable)?.dimensions;
         let index = params.new_index(dimensions as usize, 0)?;
         index.load_from_buffer(bytes).map_err(unreadable)?;

@@ -147,3 +147,50 @@ impl Indexes {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ticklane_core::catalog::{Index, Metric};
+
+    use super::*;
+
+    fn job(metric: Metric, segment: u64, ids: Range<RowId>) -> Job {
+        let index = Index {
+            id: 1,
+            name: "i".into(),
+            column: 0,
+            metric: Some(metric),
+            kind: "HNSW".into(),
+            parameters: Default::default(),
+        };
+        Job { collection: CollectionId(1), shard: 0, recipe: Recipe::of(&index).unwrap(), segment, ids }
+    }
+
+    #[test]
+    fn an_index_serves_until_that_of_a_merged_segment_replaces_it() {
+        let indexes = Indexes::default();
+        let build = |job: &Job| {
+            indexes.add(job.clone(), Timestamp::MIN, Hnsw::build(job.recipe, 1, &[], || false).unwrap());
+        };
+        let covered = |job: &Job| -> Vec<_> {
+            indexes.coverage(job.collection, job.shard, job.recipe).into_iter().map(|(ids, _)| ids).collect()
+        };
+
+        let small = [job(Metric::L2, 1, 0..10), job(Metric::L2, 2, 10..20), job(Metric::L2, 3, 20..30)];
+        for job in &small {
+            assert_eq!(indexes.reconcile(&small), Some(job));
+            build(job);
+        }
+        assert_eq!(indexes.reconcile(&small), None);
+
+        let merged = [job(Metric::L2, 4, 10..30)];
+        assert_eq!(indexes.reconcile(&merged), Some(&merged[0]));
+        assert_eq!(covered(&merged[0]), [10..20, 20..30]);
+        build(&merged[0]);
+        assert_eq!(covered(&merged[0]), [merged[0].ids.clone()]);
+
+        let other_metric = [job(Metric::Cosine, 4, 10..30)];
+        assert_eq!(indexes.reconcile(&other_metric), Some(&other_metric[0]));
+        assert_eq!(indexes.size_in_bytes(), 0);
+    }
+}

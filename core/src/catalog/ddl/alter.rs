@@ -43,7 +43,7 @@ impl Catalog {
         check_name(&new.name)?;
         table.check_writable()?;
         if table.kind != Kind::Table {
-            bail!(Invalid, "only a table has partitions, and {table} is none");
+            bail!(Invalid, "only a table has partitions, and {table} is not a table");
         }
         if self.partition(table, &new.name).is_ok() {
             if if_exists == IfExists::Fail {
@@ -60,7 +60,7 @@ impl Catalog {
             let column = Column { default, ..Column::new(PARTITION_COLUMN, Type::Text, false) };
             let value = Constant::new(Arc::new(StringArray::from(vec![DEFAULT_PARTITION])))?;
             let mut altered =
-                table.with_column(column, &value).map_err(|error| error.at("it cannot be partitioned"))?;
+                table.with_column(column, &value).map_err(|error| error.at("the table cannot be partitioned"))?;
             altered.partition_column = Some(table.columns.len());
             edits.push(Edit::Alter(Arc::new(altered)));
         }
@@ -133,7 +133,10 @@ fn plan_add_column(
     if_exists: IfExists,
 ) -> Result<Vec<Edit>> {
     if collection.writer != Writer::Clients {
-        bail!(Invalid, "{collection} has the columns that its writer gives it; only what clients write can be altered");
+        bail!(
+            Invalid,
+            "{collection} gets its columns from its query or graph, or from Ticklane; only what clients write can be altered"
+        );
     }
     let Some(old) = collection.columns.iter().find(|old| old.name == column.name) else {
         return Ok(vec![Edit::Alter(Arc::new(collection.with_column(column.clone(), value)?))]);
@@ -151,7 +154,7 @@ fn plan_source_command(collection: &Collection, command: &Steer) -> Result<Vec<E
         bail!(Invalid, "{collection} has no source; SHOW SOURCES lists those that have");
     };
     if collection.kind == Kind::Sink && !matches!(command, Steer::Grow { .. }) {
-        bail!(Invalid, "{collection} is no source; SHOW SOURCES lists those");
+        bail!(Invalid, "{collection} is not a source; SHOW SOURCES lists the sources");
     }
     let old_state = connector.course.clone();
     connector.course.steer(command, altered.revision);
