@@ -1,9 +1,8 @@
-//! Keeps DataFusion's types out of sight of the compiler's `Send` checks.
+//! Hides DataFusion's types from the compiler's `Send` checks, and their drop code from other crates.
 //!
-//! Those walk every type that a future holds, anew for each future. With a syntax tree or a session
-//! within reach, that took minutes for the crates that use this one.
+//! The checks walk every type that a future holds, again for each future. With a syntax tree or a session
+//! within reach, they take minutes in the crates that use this one.
 
-use std::fmt;
 use std::ops::Deref;
 
 /// A value behind a trait object.
@@ -15,22 +14,10 @@ impl<T: Send + Sync + 'static> From<T> for Opaque<T> {
     }
 }
 
-impl<T: Default + Send + Sync + 'static> Default for Opaque<T> {
-    fn default() -> Self {
-        T::default().into()
-    }
-}
-
 impl<T> Deref for Opaque<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
         &self.0
-    }
-}
-
-impl<T: fmt::Debug> fmt::Debug for Opaque<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        T::fmt(self, f)
     }
 }

@@ -1,9 +1,9 @@
-//! Splits a filter into words, signs and constants.
+//! Splits a filter into words, symbols and constants.
 
 use serde_json::{Number, Value};
 use ticklane_core::{Result, bail, err};
 
-/// Each comes before those that it starts with.
+/// A symbol comes before its prefixes, so that the longest matches.
 const SIGNS: [&str; 22] = [
     "==", "!=", "<=", ">=", "&&", "||", "**", "<", ">", "!", "+", "-", "*", "/", "%", "(", ")", "[", "]", "{", "}", ",",
 ];
@@ -16,7 +16,7 @@ pub(super) enum Token<'a> {
     End,
 }
 
-/// The first token of `text`, which starts with no space, and what follows it.
+/// The first token of `text`, which must not start with a space, and the text after it.
 pub(super) fn next(text: &str) -> Result<(Token<'_>, &str)> {
     let Some(first) = text.chars().next() else { return Ok((Token::End, text)) };
     if first == '"' || first == '\'' {
@@ -43,16 +43,18 @@ fn number(text: &str) -> Result<(Token<'_>, &str)> {
         c.is_ascii_alphanumeric() || c == '.' || (matches!(c, '+' | '-') && !is_hex && text[..at].ends_with(['e', 'E']))
     };
     let (digits, rest) = text.split_at(text.char_indices().take_while(is_part).count());
-    let number = match is_hex {
-        true => u64::from_str_radix(&digits[2..], 16).ok().map(Number::from),
-        false => digits.parse::<u64>().ok().map(Number::from).or_else(|| Number::from_f64(digits.parse().ok()?)),
+    let number = if is_hex {
+        u64::from_str_radix(&digits[2..], 16).ok().map(Number::from)
+    } else {
+        digits.parse::<u64>().ok().map(Number::from).or_else(|| Number::from_f64(digits.parse().ok()?))
     };
     Ok((Token::Constant(number.ok_or_else(|| err!(Invalid, "{digits} is not a number"))?.into()), rest))
 }
 
-/// An escape that means nothing here keeps its backslash, for `like` to read.
+/// Reads a string after its opening quote. An unknown escape keeps its backslash, for `like` to interpret.
 fn quoted(text: &str, quote: char) -> Result<(Token<'_>, &str)> {
-    let (mut value, mut chars) = (String::new(), text.chars());
+    let mut value = String::new();
+    let mut chars = text.chars();
     loop {
         match chars.next() {
             None => bail!(Invalid, "a text has no closing {quote}"),
@@ -67,14 +69,17 @@ fn quoted(text: &str, quote: char) -> Result<(Token<'_>, &str)> {
                     chars = rest.chars();
                 }
                 Some(c @ ('\\' | '"' | '\'')) => value.push(c),
-                other => value.extend(['\\'].into_iter().chain(other)),
+                other => {
+                    value.push('\\');
+                    value.extend(other);
+                }
             },
             Some(c) => value.push(c),
         }
     }
 }
 
-/// What follows `\u`: four hex digits, and as in JSON perhaps a second such escape that completes them.
+/// Reads what follows `\u`: four hex digits, or as in JSON a surrogate pair.
 fn unicode(text: &str) -> Result<(char, &str)> {
     let decode = |length| {
         let (digits, rest) = text.split_at_checked(length)?;

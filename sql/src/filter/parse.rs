@@ -1,4 +1,4 @@
-//! From a filter's tokens to its tree. Arithmetic on constants is done here.
+//! Parses a filter by recursive descent, and folds arithmetic on constants.
 
 use std::collections::BTreeMap;
 
@@ -7,15 +7,16 @@ use ticklane_core::{Result, bail, err};
 
 use super::lex::{self, Token};
 
-/// Each level becomes up to three in the logged expression, which is run by recursion.
+/// Each level becomes up to three in the logged expression, which is evaluated recursively.
 const DEPTH_MAX: usize = 32;
+/// How much of the filter a syntax error quotes.
 const SHOWN_CHARS_MAX: usize = 24;
 const COMPARISONS: [&str; 6] = ["==", "!=", "<", "<=", ">", ">="];
 
 #[derive(Clone, Debug)]
 pub(super) enum Node {
     Constant(Value),
-    /// A field, and the names and places that lead into it.
+    /// A field, and the path of member names and array indexes into it.
     Field(String, Vec<Value>),
     Arithmetic(Box<Node>, &'static str, Box<Node>),
     Compare(Box<Node>, &'static str, Box<Node>),
@@ -30,18 +31,19 @@ pub(super) enum Node {
 
 struct Parser<'a> {
     token: Token<'a>,
-    /// The text from that token on, and the text after it.
+    /// The text from that token on.
     here: &'a str,
+    /// The text after that token.
     rest: &'a str,
     values: &'a BTreeMap<String, Value>,
     depth: usize,
 }
 
-/// The tree of a filter, unless it is empty.
+/// The syntax tree of a filter, unless it is empty.
 pub(super) fn parse(text: &str, values: &BTreeMap<String, Value>) -> Result<Option<Node>> {
     let mut parser = Parser { token: Token::End, here: text, rest: text, values, depth: 0 };
     parser.advance()?;
-    let node = if parser.token == Token::End { None } else { Some(parser.any()?) };
+    let node = if parser.token == Token::End { None } else { Some(parser.disjunction()?) };
     if parser.token == Token::End { Ok(node) } else { parser.expected("the end of the filter") }
 }
 
@@ -68,19 +70,22 @@ impl<'a> Parser<'a> {
         }
     }
 
-    /// Takes the next token if it is one of these words or signs, and says which.
-    fn take(&mut self, choices: &[&'static str]) -> Result<Option<&'static str>> {
+    /// Consumes the next token if it is one of these words or symbols, and returns which.
+    fn accept_any(&mut self, choices: &[&'static str]) -> Result<Option<&'static str>> {
         let (Token::Word(text) | Token::Sign(text)) = self.token else { return Ok(None) };
         let found = choices.iter().copied().find(|choice| choice.eq_ignore_ascii_case(text));
-        found.map(|found| self.advance().map(|_| found)).transpose()
+        if found.is_some() {
+            self.advance()?;
+        }
+        Ok(found)
     }
 
-    fn takes(&mut self, choice: &'static str) -> Result<bool> {
-        Ok(self.take(&[choice])?.is_some())
+    fn accept(&mut self, choice: &'static str) -> Result<bool> {
+        Ok(self.accept_any(&[choice])?.is_some())
     }
 
     fn expect(&mut self, choice: &'static str) -> Result<()> {
-        if self.takes(choice)? { Ok(()) } else { self.expected(choice) }
+        if self.accept(choice)? { Ok(()) } else { self.expected(choice) }
     }
 
     fn descend(&mut self) -> Result<()> {
@@ -101,47 +106,55 @@ impl<'a> Parser<'a> {
     fn chain(
         &mut self,
         signs: &[&'static str],
-        part: fn(&mut Self) -> Result<Node>,
+        operand: fn(&mut Self) -> Result<Node>,
         join: fn(Vec<Node>) -> Node,
     ) -> Result<Node> {
-        let mut parts = vec![part(self)?];
-        while self.take(signs)?.is_some() {
-            parts.push(part(self)?);
+        let mut operands = vec![operand(self)?];
+        while self.accept_any(signs)?.is_some() {
+            operands.push(operand(self)?);
         }
-        Ok(if parts.len() == 1 { parts.remove(0) } else { join(parts) })
+        Ok(if operands.len() == 1 { operands.remove(0) } else { join(operands) })
     }
 
-    fn any(&mut self) -> Result<Node> {
-        self.chain(&["or", "||"], |parser| parser.chain(&["and", "&&"], Self::negation, Node::All), Node::Any)
+    fn disjunction(&mut self) -> Result<Node> {
+        self.chain(&["or", "||"], Self::conjunction, Node::Any)
+    }
+
+    fn conjunction(&mut self) -> Result<Node> {
+        self.chain(&["and", "&&"], Self::negation, Node::All)
     }
 
     fn negation(&mut self) -> Result<Node> {
-        if self.take(&["not", "!"])?.is_some() {
+        if self.accept_any(&["not", "!"])?.is_some() {
             self.nested(Self::negation).map(not)
-        } else if self.takes("exists")? {
+        } else if self.accept("exists")? {
             Ok(not(Node::IsNull(Box::new(self.atom()?))))
         } else {
-            self.test()
+            self.predicate()
         }
     }
 
-    fn test(&mut self) -> Result<Node> {
+    fn predicate(&mut self) -> Result<Node> {
         let mut left = Box::new(self.sum()?);
-        if self.takes("is")? {
-            let negated = self.takes("not")?;
+        if self.accept("is")? {
+            let negated = self.accept("not")?;
             self.expect("null")?;
             return Ok(not_if(negated, Node::IsNull(left)));
         }
-        let negated = self.takes("not")?;
-        match self.take(&["in", "like"])?.map(|word| self.constant().map(|value| (word, value))).transpose()? {
-            Some(("in", Value::Array(list))) => return Ok(not_if(negated, Node::In(left, list))),
-            Some(("like", Value::String(pattern))) => return Ok(not_if(negated, Node::Like(left, pattern))),
-            Some((word, other)) => bail!(Invalid, "{word} cannot take {other}"),
-            None if negated => return self.expected("in or like"),
-            None => {}
+        let negated = self.accept("not")?;
+        if let Some(word) = self.accept_any(&["in", "like"])? {
+            return match (word, self.constant()?) {
+                ("in", Value::Array(list)) => Ok(not_if(negated, Node::In(left, list))),
+                ("like", Value::String(pattern)) => Ok(not_if(negated, Node::Like(left, pattern))),
+                (_, other) => bail!(Invalid, "{word} cannot take {other}"),
+            };
         }
+        if negated {
+            return self.expected("in or like");
+        }
+        // As in Python, `a < b < c` means `a < b and b < c`.
         let mut comparisons = Vec::new();
-        while let Some(sign) = self.take(&COMPARISONS)? {
+        while let Some(sign) = self.accept_any(&COMPARISONS)? {
             let right = Box::new(self.sum()?);
             comparisons.push(Node::Compare(std::mem::replace(&mut left, right.clone()), sign, right));
         }
@@ -149,8 +162,9 @@ impl<'a> Parser<'a> {
     }
 
     fn terms(&mut self, signs: &[&'static str], term: fn(&mut Self) -> Result<Node>) -> Result<Node> {
-        let (depth, mut left) = (self.depth, term(self)?);
-        while let Some(sign) = self.take(signs)? {
+        let depth = self.depth;
+        let mut left = term(self)?;
+        while let Some(sign) = self.accept_any(signs)? {
             left = arithmetic(left, sign, term(self)?)?;
             if !matches!(left, Node::Constant(_)) {
                 self.descend()?;
@@ -161,15 +175,19 @@ impl<'a> Parser<'a> {
     }
 
     fn sum(&mut self) -> Result<Node> {
-        self.terms(&["+", "-"], |parser| parser.terms(&["*", "/", "%"], Self::signed))
+        self.terms(&["+", "-"], Self::product)
+    }
+
+    fn product(&mut self) -> Result<Node> {
+        self.terms(&["*", "/", "%"], Self::signed)
     }
 
     fn signed(&mut self) -> Result<Node> {
-        if let Some(sign) = self.take(&["+", "-"])? {
+        if let Some(sign) = self.accept_any(&["+", "-"])? {
             return arithmetic(Node::Constant(0.into()), sign, self.nested(Self::signed)?);
         }
         let base = self.atom()?;
-        if self.takes("**")? { arithmetic(base, "**", self.nested(Self::signed)?) } else { Ok(base) }
+        if self.accept("**")? { arithmetic(base, "**", self.nested(Self::signed)?) } else { Ok(base) }
     }
 
     fn constant(&mut self) -> Result<Value> {
@@ -186,9 +204,9 @@ impl<'a> Parser<'a> {
     /// Reads items with commas between them, and then `close`.
     fn list<T>(&mut self, close: &'static str, item: fn(&mut Self) -> Result<T>) -> Result<Vec<T>> {
         let mut items = Vec::new();
-        while !self.takes(close)? {
+        while !self.accept(close)? {
             items.push(self.nested(item)?);
-            if !self.takes(",")? && self.token != Token::Sign(close) {
+            if !self.accept(",")? && self.token != Token::Sign(close) {
                 return self.expected(close);
             }
         }
@@ -196,20 +214,25 @@ impl<'a> Parser<'a> {
     }
 
     fn atom(&mut self) -> Result<Node> {
-        if let Some(truth) = self.take(&["true", "false"])? {
+        if let Some(truth) = self.accept_any(&["true", "false"])? {
             return Ok(Node::Constant((truth == "true").into()));
         }
         let start = self.here;
         Ok(match self.advance()? {
             Token::Constant(value) => Node::Constant(value),
             Token::Sign("[") => Node::Constant(self.list("]", Self::constant)?.into()),
-            Token::Sign("(") => self.nested(Self::any).and_then(|inner| self.expect(")").map(|()| inner))?,
+            Token::Sign("(") => {
+                let inner = self.nested(Self::disjunction)?;
+                self.expect(")")?;
+                inner
+            }
             Token::Sign("{") => {
                 let Token::Word(name) = self.token else { return self.expected("the name of a parameter") };
-                self.advance().and_then(|_| self.expect("}"))?;
+                self.advance()?;
+                self.expect("}")?;
                 Node::Constant(self.values.get(name).cloned().ok_or_else(|| err!(Invalid, "{{{name}}} has no value"))?)
             }
-            Token::Word(name) if self.takes("(")? => Node::Call(name.to_lowercase(), self.list(")", Self::sum)?),
+            Token::Word(name) if self.accept("(")? => Node::Call(name.to_lowercase(), self.list(")", Self::sum)?),
             Token::Word(name) => Node::Field(name.to_owned(), self.nested(Self::path)?),
             Token::Sign(_) | Token::End => {
                 self.here = start;
@@ -220,7 +243,7 @@ impl<'a> Parser<'a> {
 
     fn path(&mut self) -> Result<Vec<Value>> {
         let mut steps = Vec::new();
-        while self.takes("[")? {
+        while self.accept("[")? {
             self.descend()?;
             steps.push(self.constant()?);
             self.expect("]")?;
@@ -242,9 +265,9 @@ fn arithmetic(left: Node, sign: &'static str, right: Node) -> Result<Node> {
     }
 }
 
-/// Integers give an integer wherever there is one.
+/// Two integers give an integer, unless it overflows or the exponent is negative.
 fn fold(a: &Number, sign: &str, b: &Number) -> Option<Number> {
-    let whole = a.as_i128().zip(b.as_i128()).and_then(|(a, b)| match sign {
+    let integer = a.as_i128().zip(b.as_i128()).and_then(|(a, b)| match sign {
         "+" => a.checked_add(b),
         "-" => a.checked_sub(b),
         "*" => a.checked_mul(b),
@@ -252,8 +275,9 @@ fn fold(a: &Number, sign: &str, b: &Number) -> Option<Number> {
         "%" => a.checked_rem(b),
         _ => a.checked_pow(b.try_into().ok()?),
     });
-    whole.and_then(Number::from_i128).or_else(|| {
-        let (a, b) = (a.as_f64()?, b.as_f64()?);
+    integer.and_then(Number::from_i128).or_else(|| {
+        let a = a.as_f64()?;
+        let b = b.as_f64()?;
         Number::from_f64(match sign {
             "+" => a + b,
             "-" => a - b,

@@ -1,53 +1,97 @@
 //! A statement as it was parsed, and what a proxy must know of it before it is planned.
 
-use datafusion::sql::sqlparser::ast::{self, ColumnDef, SqlOption, TableConstraint};
-use ticklane_core::Timestamp;
-use ticklane_core::catalog::{IfExists, Kind, Metadata, Options, Request};
+use std::fmt;
 
-use crate::connect::CreateSink;
-use crate::manage::{Errand, Manage};
+use datafusion::sql::sqlparser::ast::{self, ColumnDef, SqlOption, TableConstraint};
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::parser::Parser;
+use ticklane_core::catalog::{IfExists, Kind, Metadata, NewIndex, Options, Request};
+use ticklane_core::schema::Column;
+use ticklane_core::{Result, Timestamp, bail};
+
+use super::tokens::syntax;
+use crate::opaque::Opaque;
+use crate::walk::clone_ast;
 
 /// One parsed statement.
-#[derive(Debug)]
 pub struct Statement {
     /// The line of its script on which it starts.
     pub line: u64,
-    pub(crate) body: crate::opaque::Opaque<Body>,
+    pub(crate) body: Opaque<Body>,
+    /// A set operator that the statement uses with `ALL`, and that is rejected when the statement is planned.
+    pub(super) unsupported_operator: Option<&'static str>,
 }
 
-#[derive(Debug)]
+impl fmt::Debug for Statement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Statement").field("line", &self.line).finish_non_exhaustive()
+    }
+}
+
 pub(crate) enum Body {
+    /// A query, or the `EXPLAIN` of one.
     Query(Box<ast::Statement>),
     Create(Create),
     CreateView(CreateView),
     CreateSink(CreateSink),
-    /// The `RESET` of a source, and what follows its `TO`.
-    Reset(String, Option<String>),
+    /// `ALTER SOURCE … RESET [TO …]`.
+    Reset {
+        source: String,
+        to: Option<String>,
+    },
     Explain(Explain),
     /// DDL that needs no planning.
     Define(Request),
-    Manage(Manage),
-    Errand(Errand),
+    AddColumn(AddColumn),
+    CreateIndex(CreateIndex),
+    Admin(Errand),
     Insert(Insert),
     Mutate(Box<Mutate>),
-    /// With the timestamp after `AS OF`.
-    Show(Show, Option<Timestamp>),
+    Show {
+        what: Show,
+        as_of: Option<Timestamp>,
+    },
 }
 
-#[derive(Clone, Debug)]
+/// A statement that is not planned: the proxy takes it to the coordinator.
+#[derive(Debug)]
+// RENAME: AdminCommand
+pub enum Errand {
+    /// `FLUSH`, with the collection if it names one.
+    Flush(Option<String>),
+    /// `SHOW INDEXES` of a collection.
+    Indexes(String),
+    /// `SHOW SEGMENTS` of a collection.
+    Segments(String),
+    /// `ALLOCATE`, with how many.
+    Allocate(Supply, u32),
+}
+
+/// What the coordinator allocates. It never hands out a value twice.
+#[derive(Clone, Copy, Debug)]
+// RENAME: AllocationKind
+pub enum Supply {
+    /// Ids, as for generated keys.
+    Ids,
+    /// Timestamps from the oracle.
+    Timestamps,
+}
+
+/// A `CREATE TABLE` or `CREATE STREAM`.
+#[derive(Clone)]
 pub(crate) struct Create {
     pub kind: Kind,
     pub name: String,
-    pub if_not_exists: bool,
+    pub if_exists: IfExists,
     pub columns: Vec<ColumnDef>,
     pub constraints: Vec<TableConstraint>,
     pub options: Vec<SqlOption>,
-    /// The options of its source, and the columns that do not come from a record's value.
+    /// The options of its source, if it has one.
     pub source: Option<Options>,
+    /// The columns, by index, that come from a record's metadata and not from its value.
     pub metadata: Vec<(usize, Metadata)>,
 }
 
-#[derive(Debug)]
 pub(crate) struct CreateView {
     pub name: String,
     pub if_exists: IfExists,
@@ -56,14 +100,30 @@ pub(crate) struct CreateView {
     pub query: Box<ast::Query>,
 }
 
+/// A `CREATE SINK`: a view whose changes go to a connector.
+pub(crate) struct CreateSink {
+    pub view: CreateView,
+    pub connector_options: Options,
+}
+
+pub(crate) struct AddColumn {
+    pub table: String,
+    pub column: Box<ColumnDef>,
+    pub if_exists: IfExists,
+}
+
+pub(crate) struct CreateIndex {
+    pub table: String,
+    pub index: NewIndex,
+    pub if_exists: IfExists,
+}
+
 /// The `EXPLAIN` of a view.
-#[derive(Debug)]
 pub(crate) enum Explain {
     Existing(String),
     New(CreateView),
 }
 
-#[derive(Debug)]
 pub(crate) struct Insert {
     pub name: String,
     pub columns: Vec<String>,
@@ -82,7 +142,6 @@ impl Insert {
 }
 
 /// An `UPDATE`, or with no assignments a `DELETE`.
-#[derive(Debug)]
 pub(crate) struct Mutate {
     pub name: String,
     pub alias: Option<String>,
@@ -90,10 +149,12 @@ pub(crate) struct Mutate {
     pub filter: Option<ast::Expr>,
 }
 
-#[derive(Debug)]
 pub(crate) enum Show {
-    /// Those of these kinds, in one database or in all.
-    Collections(&'static [Kind], Option<String>),
+    /// The collections of these kinds, in one database or in all.
+    Collections {
+        kinds: &'static [Kind],
+        database: Option<String>,
+    },
     Databases,
     Aliases,
     Sources,
@@ -104,20 +165,21 @@ pub(crate) enum Show {
 }
 
 impl Statement {
-    /// Whether it gives rows, and changes nothing.
+    /// Whether it returns rows, and changes nothing.
     pub fn is_query(&self) -> bool {
-        matches!(*self.body, Body::Query(_) | Body::Show(..) | Body::Explain(_))
-            || self.errand().is_some_and(|errand| !matches!(errand, Errand::Flush(_)))
+        matches!(*self.body, Body::Query(_) | Body::Show { .. } | Body::Explain(_))
+            || self.errand().is_some_and(|command| !matches!(command, Errand::Flush(_)))
     }
 
-    /// What it asks of the coordinator, if that is all that it does.
+    /// Its command for the coordinator, if it needs no planning.
+    // RENAME: admin_command
     pub fn errand(&self) -> Option<&Errand> {
-        if let Body::Errand(errand) = &*self.body { Some(errand) } else { None }
+        if let Body::Admin(command) = &*self.body { Some(command) } else { None }
     }
 
     /// The past timestamp whose catalog it is to be planned against, if it names one.
     pub fn as_of(&self) -> Option<Timestamp> {
-        if let Body::Show(_, as_of) = *self.body { as_of } else { None }
+        if let Body::Show { as_of, .. } = *self.body { as_of } else { None }
     }
 
     /// Whether it is a `CREATE DATABASE`.
@@ -126,8 +188,9 @@ impl Statement {
     }
 
     /// The collection that it adds a column to, if it does.
+    // RENAME: adds_column_to
     pub fn widens(&self) -> Option<&str> {
-        if let Body::Manage(Manage::AddColumn(name, ..)) = &*self.body { Some(name) } else { None }
+        if let Body::AddColumn(add) = &*self.body { Some(&add.table) } else { None }
     }
 
     /// Whether planning it needs a snapshot.
@@ -142,6 +205,32 @@ impl Statement {
             Body::Create(Create { name, .. }) | Body::CreateView(CreateView { name, .. }) => Some(name),
             _ => None,
         }
+    }
+
+    /// The collection or sink that it creates, if it does.
+    pub fn defines(&self) -> Option<&str> {
+        if let Body::CreateSink(sink) = &*self.body { Some(&sink.view.name) } else { self.creates() }
+    }
+
+    /// The options of the source that it creates, if it declares no columns for the records' values.
+    // RENAME: source_without_columns
+    pub fn lacks_columns(&self) -> Option<&Options> {
+        let Body::Create(create) = &*self.body else { return None };
+        create.source.as_ref().filter(|_| create.columns.len() == create.metadata.len())
+    }
+
+    /// A copy of a `CREATE TABLE` or `CREATE STREAM`, with these columns before its own.
+    pub fn with_columns(&self, columns: &[Column]) -> Result<Self> {
+        let Body::Create(create) = &*self.body else { bail!(Internal, "the statement has no columns") };
+        let parse =
+            |column: &Column| Parser::new(&GenericDialect).try_with_sql(&column.to_string())?.parse_column_def();
+        let columns = columns.iter().map(parse).collect::<Result<Vec<_>, _>>().map_err(syntax)?;
+        let mut create = clone_ast(create);
+        for (index, _) in &mut create.metadata {
+            *index += columns.len();
+        }
+        create.columns.splice(..0, columns);
+        Ok(Self { body: Body::Create(create).into(), ..*self })
     }
 
     /// Whether it is a `CREATE MATERIALIZED VIEW`.
@@ -163,19 +252,37 @@ impl Statement {
         }
     }
 
-    /// What a write does, in a form that spacing and comments do not change.
+    /// A write's canonical text, which spacing and comments do not change.
     pub fn write_text(&self) -> Option<String> {
         match &*self.body {
             Body::Insert(Insert { columns, partition, source, .. }) => {
-                let partition = partition.iter().map(|name| format!(" into {name}"));
-                Some(partition.fold(format!("insert {} {source}", columns.join(",")), |text, more| text + &more))
+                let mut text = format!("insert {} {source}", columns.join(","));
+                if let Some(partition) = partition {
+                    text += &format!(" into {partition}");
+                }
+                Some(text)
             }
             Body::Mutate(mutate) => {
-                let assignments = mutate.assignments.iter().map(|(column, value)| format!(" {column} = {value}"));
-                let filter = mutate.filter.iter().map(|filter| format!(" where {filter}"));
-                Some(assignments.chain(filter).fold("mutate".to_owned(), |text, more| text + &more))
+                let mut text = "mutate".to_owned();
+                for (column, value) in &mutate.assignments {
+                    text += &format!(" {column} = {value}");
+                }
+                if let Some(filter) = &mutate.filter {
+                    text += &format!(" where {filter}");
+                }
+                Some(text)
             }
             _ => None,
         }
+    }
+
+    pub(crate) fn check_set_operators(&self) -> Result<()> {
+        if let Some(operator) = self.unsupported_operator {
+            bail!(
+                Invalid,
+                "{operator} ALL is not supported; leave out ALL, or count the rows on each side with GROUP BY"
+            );
+        }
+        Ok(())
     }
 }

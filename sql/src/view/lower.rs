@@ -1,4 +1,4 @@
-//! Walks DataFusion's optimized plan, and builds ours. What a view cannot keep is refused here, by name.
+//! Lowers DataFusion's optimized plan to ours. A construct that a view cannot maintain is rejected by name.
 
 use std::sync::Arc;
 
@@ -12,17 +12,23 @@ use ticklane_core::expr::{Compiler, Expr};
 use ticklane_core::plan::{Bound, Op, Ranking};
 use ticklane_core::{Result, bail};
 
-use super::builder::{Builder, Col, Rel, schema_of};
-use super::group::Ranks;
+use super::builder::Builder;
+use super::notes::{listed, written};
+use super::relation::{Col, Rel, schema_of};
 use super::scalar::{Scalar, comparison, conjuncts, logged, value_of};
-use super::{listed, written};
-use crate::failure;
-use crate::scan::{Table, Usage};
+use super::top_k::Ranks;
+use crate::error::failure;
+use crate::expr::call;
+use crate::query::{Table, Usage};
 
-/// Columns of which only values up to some number are wanted. Of a rank, no more then has to be kept.
-type Ceilings = Vec<(usize, u64)>;
+/// A filter further up the plan keeps only the values of `column` up to `last`. If the column is a rank, no rows
+/// beyond that are needed.
+struct RankLimit {
+    column: usize,
+    last: u64,
+}
 
-fn ceiling(condition: &Expr) -> Option<(usize, u64)> {
+fn rank_limit(condition: &Expr) -> Option<RankLimit> {
     let (one, operator, other) = comparison(condition)?;
     let (mut value, limit) = if operator == "=" && value_of(one).is_some() { (other, one) } else { (one, other) };
     while let Expr::Cast { value: inner, .. } = value {
@@ -30,7 +36,8 @@ fn ceiling(condition: &Expr) -> Option<(usize, u64)> {
     }
     let limit = value_of(limit).filter(|limit| limit.data_type().is_numeric())?.cast_to(&DataType::Float64).ok()?;
     let (&Expr::Column(column), ScalarValue::Float64(Some(limit))) = (value, limit) else { return None };
-    Some((column, if operator == "<" { limit.ceil() - 1.0 } else { limit } as u64))
+    let last = if operator == "<" { limit.ceil() - 1.0 } else { limit };
+    Some(RankLimit { column, last: last as u64 })
 }
 
 fn columns_of(schema: &DFSchema) -> Vec<Col> {
@@ -43,42 +50,44 @@ pub(super) struct Lowering<'a> {
 }
 
 impl Lowering<'_> {
-    /// The result of a plan, in a form that any operator can take.
+    /// Lowers a plan, and checks that any operator can read its output.
     pub fn plain(&mut self, plan: &LogicalPlan) -> Result<Rel> {
-        let result = self.lower(plan, Ceilings::new())?;
-        result.check_plain().map(|()| result)
+        let result = self.lower(plan, Vec::new())?;
+        result.check_plain()?;
+        Ok(result)
     }
 
-    fn lower(&mut self, plan: &LogicalPlan, mut ceilings: Ceilings) -> Result<Rel> {
+    fn lower(&mut self, plan: &LogicalPlan, mut rank_limits: Vec<RankLimit>) -> Result<Rel> {
         match plan {
             LogicalPlan::TableScan(scan) => self.read(scan),
-            LogicalPlan::SubqueryAlias(alias) => self.lower(&alias.input, ceilings),
+            LogicalPlan::SubqueryAlias(alias) => self.lower(&alias.input, rank_limits),
             LogicalPlan::Projection(projection) => {
-                let source = |(number, last): (usize, u64)| {
-                    let Df::Column(column) = projection.expr[number].clone().unalias_nested().data else { return None };
-                    Some((projection.input.schema().maybe_index_of_column(&column)?, last))
+                let push_down = |RankLimit { column, last }| {
+                    let Df::Column(column) = projection.expr[column].clone().unalias_nested().data else { return None };
+                    Some(RankLimit { column: projection.input.schema().maybe_index_of_column(&column)?, last })
                 };
-                let input = self.lower(&projection.input, ceilings.into_iter().filter_map(source).collect())?;
+                let input = self.lower(&projection.input, rank_limits.into_iter().filter_map(push_down).collect())?;
                 self.project(&input, projection)
             }
             LogicalPlan::Filter(filter) => {
                 let condition = logged(&filter.predicate, filter.input.schema())?;
-                ceilings.extend(conjuncts(&condition).iter().filter_map(ceiling));
-                let input = self.lower(&filter.input, ceilings)?;
+                rank_limits.extend(conjuncts(&condition).iter().filter_map(rank_limit));
+                let input = self.lower(&filter.input, rank_limits)?;
                 self.builder.filter_in_time(&input, &condition, &written(&filter.predicate))
             }
             LogicalPlan::Aggregate(aggregate) => {
-                let input = self.lower(&aggregate.input, Ceilings::new())?;
-                Rel { columns: Vec::new(), ..input.clone() }.check_plain()?;
+                let input = self.lower(&aggregate.input, Vec::new())?;
+                input.check_not_lookup()?;
                 self.builder.aggregate(&input, aggregate)
             }
             LogicalPlan::Window(window) => {
                 let input = self.plain(&window.input)?;
-                let own = ceilings.into_iter().filter(|(column, _)| *column == input.columns.len());
-                self.builder.rank(&input, window, own.map(|(_, last)| last).min())
+                let own = rank_limits.into_iter().filter(|limit| limit.column == input.columns.len());
+                self.builder.rank(&input, window, own.map(|limit| limit.last).min())
             }
             LogicalPlan::Join(join) => {
-                let (left, right) = (self.plain(&join.left)?, self.lower(&join.right, Ceilings::new())?);
+                let left = self.plain(&join.left)?;
+                let right = self.lower(&join.right, Vec::new())?;
                 self.builder.join(&left, &right, join)
             }
             LogicalPlan::Union(union) => {
@@ -91,8 +100,8 @@ impl Lowering<'_> {
                 }
                 self.builder.union(&inputs)
             }
-            // A view's rows have no order, so one matters only to a limit.
-            LogicalPlan::Sort(sort) if sort.fetch.is_none() => self.lower(&sort.input, ceilings),
+            // A view's rows have no order, so a sort matters only with a limit.
+            LogicalPlan::Sort(sort) if sort.fetch.is_none() => self.lower(&sort.input, rank_limits),
             LogicalPlan::Sort(_) => self.limit(plan, 0, u64::MAX),
             LogicalPlan::Limit(limit) => {
                 match (limit.get_skip_type().map_err(failure)?, limit.get_fetch_type().map_err(failure)?) {
@@ -134,7 +143,8 @@ impl Lowering<'_> {
         let Some(table) = Table::of(scan) else {
             bail!(Invalid, "a view cannot read {}; put its rows in a table, or list them with VALUES", scan.table_name);
         };
-        let (collection, is_looked_up) = (&table.collection, table.usage == Usage::LookUp);
+        let collection = &table.collection;
+        let is_looked_up = table.usage == Usage::LookUp;
         if is_looked_up && collection.kind == Kind::Stream {
             bail!(Invalid, "{collection} keeps no rows to look up");
         }
@@ -156,13 +166,15 @@ impl Lowering<'_> {
         Ok(Rel { appends_only: collection.appends_only(), unique, is_looked_up, ..result })
     }
 
+    /// Keeps the rows of a sorted plan after the first `skip`, up to number `last`.
     fn limit(&mut self, plan: &LogicalPlan, skip: u64, last: u64) -> Result<Rel> {
         match plan {
             LogicalPlan::Sort(sort) => {
-                let (input, last) = (self.plain(&sort.input)?, sort.fetch.map_or(last, |fetch| last.min(fetch as u64)));
+                let input = self.plain(&sort.input)?;
+                let last = sort.fetch.map_or(last, |fetch| last.min(fetch as u64));
                 let ranking = Ranking::RowNumber;
                 let ranks = Ranks { partition: &[], order: &sort.expr, ranking, skip, last, column: None };
-                self.builder.top(&input, sort.input.schema(), &ranks)
+                self.builder.top_k(&input, sort.input.schema(), &ranks)
             }
             LogicalPlan::SubqueryAlias(alias) => self.limit(&alias.input, skip, last),
             LogicalPlan::Projection(projection) => {
@@ -180,14 +192,15 @@ impl Lowering<'_> {
         if plan.list_type_columns.iter().any(|(_, list)| list.depth != 1) || !lists.is_sorted_by(|a, b| a < b) {
             bail!(Invalid, "a view can UNNEST one level in each SELECT; nest the queries");
         }
-        // Structs are taken apart first, and every kind of list becomes the plain one.
-        let (mut scalars, mut columns) = (Vec::new(), Vec::new());
+        // Structs are flattened first, and every kind of list is cast to a plain list.
+        let mut scalars = Vec::new();
+        let mut columns = Vec::new();
         for (number, value) in input.all().into_iter().enumerate() {
             match &value.kind {
                 DataType::Struct(fields) if plan.struct_type_columns.contains(&number) => {
                     for field in fields {
-                        let arguments = vec![value.expr.clone(), Scalar::constant(field.name().as_str())?.expr];
-                        let expr = Expr::Call { function: "get_field".to_owned(), arguments };
+                        let expr =
+                            call("get_field", [value.expr.clone(), Scalar::constant(field.name().as_str())?.expr]);
                         scalars.push(Scalar { expr, kind: field.data_type().clone(), name: field.name().clone() });
                     }
                 }
@@ -225,21 +238,23 @@ impl Lowering<'_> {
         let with_rows = |schema, columns, rows| {
             RecordBatch::try_new_with_options(schema, columns, &RecordBatchOptions::new().with_row_count(Some(rows)))
         };
-        let (columns, one_row) = (columns_of(&plan.schema), with_rows(Arc::new(Schema::empty()), Vec::new(), 1)?);
-        let mut result = Rel { node: 0, columns: Vec::new(), appends_only: true, unique: None, is_looked_up: false };
+        let columns = columns_of(&plan.schema);
+        let one_row = with_rows(Arc::new(Schema::empty()), Vec::new(), 1)?;
+        let no_input = Rel { node: 0, columns: Vec::new(), appends_only: true, unique: None, is_looked_up: false };
         let mut arrays = Vec::new();
         for (number, column) in columns.iter().enumerate() {
             let mut cells = vec![new_empty_array(&column.kind)];
             for row in &plan.values {
                 let expr = logged(&row[number], &DFSchema::empty())?;
-                result.check_usable(&expr)?;
-                cells.push(cast(&self.compiler.compile(&expr, one_row.schema_ref())?(&one_row)?, &column.kind)?);
+                no_input.check_usable(&expr)?;
+                let evaluate = self.compiler.compile(&expr, one_row.schema_ref())?;
+                cells.push(cast(&evaluate(&one_row)?, &column.kind)?);
             }
-            arrays.push(concat(&Vec::from_iter(cells.iter().map(AsRef::as_ref)))?);
+            arrays.push(concat(&cells.iter().map(AsRef::as_ref).collect::<Vec<_>>())?);
         }
         let rows = with_rows(schema_of(&columns), arrays, plan.values.len())?;
         let note = format!("Values ({} rows)", rows.num_rows());
-        (result.node, result.columns) = (self.builder.add_shaped(Op::Constant, Vec::new(), &rows, note)?, columns);
-        Ok(result)
+        let node = self.builder.add_node(Op::Constant, Vec::new(), &rows, note)?;
+        Ok(Rel { node, columns, ..no_input })
     }
 }

@@ -1,27 +1,38 @@
-//! Logged expressions as the planner handles them: typed, named, taken apart and put together.
+//! Logged expressions with a type and a name, and the ways in which the view planner inspects them.
 
 use datafusion::arrow::array::new_null_array;
 use datafusion::arrow::datatypes::DataType;
+use datafusion::common::tree_node::Transformed;
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::{Expr as Df, ExprSchemable};
-use ticklane_core::Result;
 use ticklane_core::expr::{Constant, Expr};
+use ticklane_core::{Result, bail};
 
-use super::marks;
-use crate::expr::to_logged;
-use crate::failure;
+use crate::error::failure;
+use crate::expr::{binary, cast, to_logged};
+use crate::function::markers;
+use crate::walk::rewrite_expr;
 
 #[derive(Clone)]
 pub(super) struct Scalar {
     pub expr: Expr,
     pub kind: DataType,
-    /// What a dead letter calls it.
+    /// Its name in notes and dead letters.
     pub name: String,
 }
 
-/// The logged form of an expression, which may still hold marks.
+/// The logged form of an expression, which may still contain markers.
 pub(super) fn logged(expr: &Df, schema: &DFSchema) -> Result<Expr> {
-    to_logged(&marks::settled(expr).map_err(failure)?, schema)
+    let prepared = rewrite_expr(expr.clone(), &mut |part| {
+        Ok(Transformed::yes(match part {
+            Df::Between(range) => {
+                let within = range.expr.clone().gt_eq(*range.low).and(range.expr.lt_eq(*range.high));
+                if range.negated { !within } else { within }
+            }
+            other => markers::make_immutable(other),
+        }))
+    });
+    to_logged(&prepared.map_err(failure)?.data, schema)
 }
 
 impl Scalar {
@@ -47,8 +58,7 @@ impl Scalar {
         if self.kind == *kind {
             return Ok(self);
         }
-        let like = Constant::new(new_null_array(kind, 1))?;
-        Ok(Self { expr: Expr::Cast { value: Box::new(self.expr), like, lenient: false }, kind: kind.clone(), ..self })
+        Ok(Self { expr: cast(self.expr, kind)?, kind: kind.clone(), ..self })
     }
 
     /// The same value in a form in which equal values have equal bytes. Adding zero turns -0.0 into 0.0.
@@ -59,27 +69,26 @@ impl Scalar {
         let zero = Self::constant(ScalarValue::new_zero(&self.kind).map_err(failure)?)?;
         Ok(Self { expr: binary(self.expr, "+", zero.expr), ..self })
     }
+
+    /// Fails for a type whose encoding does not sort as its values do.
+    pub fn check_sortable(&self) -> Result<()> {
+        if matches!(self.kind, DataType::Interval(_)) {
+            bail!(Invalid, "a view cannot compare intervals, such as {}; use extract(epoch FROM …)", self.name);
+        }
+        Ok(())
+    }
 }
 
-pub(super) fn binary(left: Expr, operator: &str, right: Expr) -> Expr {
-    Expr::Binary { left: Box::new(left), operator: operator.to_owned(), right: Box::new(right) }
+/// The position of the scalar with this one's expression. It is appended if there is none.
+pub(super) fn find_or_push(scalars: &mut Vec<Scalar>, scalar: Scalar) -> usize {
+    if let Some(position) = scalars.iter().position(|known| known.expr == scalar.expr) {
+        return position;
+    }
+    scalars.push(scalar);
+    scalars.len() - 1
 }
 
-pub(super) fn not(condition: Expr) -> Expr {
-    Expr::Not(Box::new(condition))
-}
-
-pub(super) fn is_null(value: Expr) -> Expr {
-    Expr::IsNull(Box::new(value))
-}
-
-/// All of some conditions, if there are any. The tree is balanced, as a logged one has a bounded depth.
-pub(super) fn all_of(conditions: &[Expr]) -> Option<Expr> {
-    let (first, second) = conditions.split_at(conditions.len() / 2);
-    if first.is_empty() { second.first().cloned() } else { Some(binary(all_of(first)?, "AND", all_of(second)?)) }
-}
-
-/// The conditions that must all hold for this one to.
+/// Splits a condition at its `AND`s.
 pub(super) fn conjuncts(condition: &Expr) -> Vec<Expr> {
     match condition {
         Expr::Binary { left, operator, right } if operator == "AND" => [conjuncts(left), conjuncts(right)].concat(),
@@ -87,7 +96,7 @@ pub(super) fn conjuncts(condition: &Expr) -> Vec<Expr> {
     }
 }
 
-/// A comparison, turned if need be so that its operator is `=`, `<` or `<=`.
+/// A comparison, flipped if need be so that its operator is `=`, `<` or `<=`.
 pub(super) fn comparison(condition: &Expr) -> Option<(&Expr, &'static str, &Expr)> {
     let Expr::Binary { left, operator, right } = condition else { return None };
     Some(match operator.as_str() {
@@ -100,25 +109,26 @@ pub(super) fn comparison(condition: &Expr) -> Option<(&Expr, &'static str, &Expr
     })
 }
 
+/// The value of an expression that is a constant.
 pub(super) fn value_of(expr: &Expr) -> Option<ScalarValue> {
     let Expr::Constant(constant) = expr else { return None };
     ScalarValue::try_from_array(&constant.value().ok()?, 0).ok()
 }
 
-/// The same expression over columns that have moved.
-pub(super) fn moved(expr: &Expr, place_of: impl Fn(usize) -> usize) -> Expr {
-    let mut moved = expr.clone();
-    moved.visit_columns(&mut |number| *number = place_of(*number));
-    moved
+/// A copy of an expression, with the index of each column mapped.
+pub(super) fn moved(expr: &Expr, new_index: impl Fn(usize) -> usize) -> Expr {
+    let mut copy = expr.clone();
+    copy.visit_columns(&mut |number| *number = new_index(*number));
+    copy
 }
 
-/// Whether `test` holds for any part of an expression.
-pub(super) fn mentions(expr: &Expr, test: impl Fn(&Expr) -> bool) -> bool {
+/// Whether `predicate` holds for any part of an expression.
+pub(super) fn mentions(expr: &Expr, predicate: impl Fn(&Expr) -> bool) -> bool {
     let mut found = false;
-    expr.clone().visit(&mut |part| found |= test(part));
+    expr.clone().visit(&mut |part| found |= predicate(part));
     found
 }
 
 pub(super) fn reads_clock(expr: &Expr) -> bool {
-    mentions(expr, |part| matches!(part, Expr::Call { function, .. } if function == marks::NOW))
+    mentions(expr, |part| matches!(part, Expr::Call { function, .. } if function == markers::NOW))
 }

@@ -1,14 +1,14 @@
-//! What the random tests cannot see: exact values, faults, order, what is refused, and what is left behind.
+//! What the random tests cannot check: exact values, dead letters, order, rejected queries, and leaked state.
 
 use std::time::Duration;
 
 use ticklane_dataflows::function::SqlFunction;
 
-use super::rig::{Rig, texts};
+use super::rig::{Rig, Running, texts};
 use crate::Sql;
 
 #[test]
-fn a_fault_stands_for_as_long_as_its_row_does() {
+fn a_dead_letter_lasts_as_long_as_its_row() {
     let mut rig = Rig::new(2);
     rig.run(
         "CREATE TABLE t (id INT PRIMARY KEY, g INT, n BIGINT);
@@ -75,15 +75,15 @@ fn json_nested_values_and_users_functions_can_be_used() {
 fn changes(workers: usize, view: &str, script: &[&str]) -> Vec<String> {
     let mut rig = Rig::new(workers);
     rig.run(&format!("CREATE STREAM s (k TEXT, n INT); CREATE MATERIALIZED VIEW v AS {view}"));
-    let follower = rig.running.store.follow(rig.catalog.get("v").unwrap().id, usize::MAX);
+    let subscription = rig.running.store.follow(rig.catalog.get("v").unwrap().id, usize::MAX);
     for statement in script {
         rig.run(statement);
         rig.settle();
     }
-    let batches = follower.take(rig.now).unwrap().into_iter().flat_map(|(_, batches)| batches);
+    let batches = subscription.take(rig.now).unwrap().into_iter().flat_map(|(_, batches)| batches);
     let signed = |batch: ticklane_core::batch::Batch| {
         let rows = texts(&batch.to_arrow()).into_iter().enumerate();
-        Vec::from_iter(rows.map(|(row, text)| format!("{:+} {text}", batch.diff(row))))
+        rows.map(|(row, text)| format!("{:+} {text}", batch.diff(row))).collect::<Vec<_>>()
     };
     batches.flat_map(signed).collect()
 }
@@ -112,10 +112,9 @@ fn large_groups_survive_many_checkpoints() {
         "SELECT * FROM t ORDER BY n DESC LIMIT 40",
         "SELECT x.g, count(*), sum(y.n) FROM t x JOIN t y ON x.n = y.id GROUP BY x.g",
     ];
-    queries
-        .iter()
-        .enumerate()
-        .for_each(|(at, query)| _ = rig.run(&format!("CREATE MATERIALIZED VIEW v{at} AS {query}")));
+    for (number, query) in queries.iter().enumerate() {
+        rig.run(&format!("CREATE MATERIALIZED VIEW v{number} AS {query}"));
+    }
     rig.run("INSERT INTO t SELECT value, value % 2, value * 7 % 9001 FROM generate_series(1, 20000)");
     for round in 0..8 {
         rig.checkpoint();
@@ -138,7 +137,8 @@ fn large_groups_survive_many_checkpoints() {
     rig.run("DELETE FROM t");
     rig.checkpoint();
     // Each worker measures its state after a tick.
-    (0..2).for_each(|_| rig.checkpoint());
+    rig.checkpoint();
+    rig.checkpoint();
     assert_eq!((rig.saved_entries(), rig.running.engine.state_bytes()), (0, 0));
 }
 
@@ -149,18 +149,18 @@ fn creating_and_dropping_a_view_leaves_nothing_behind() {
         "CREATE TABLE t (k INT, n INT, t TIMESTAMPTZ);
          INSERT INTO t SELECT value % 5, value % 7, now() FROM generate_series(1, 50)",
     );
-    let traces = |rig: &mut Rig| {
+    let footprint = |rig: &mut Rig| {
         // Old versions are swept as time passes, and each worker measures its state after a tick.
         for _ in 0..3 {
             rig.now = rig.now + Duration::from_secs(1);
             rig.checkpoint();
         }
-        let (engine, store) = (&rig.running.engine, &rig.running.store);
-        let nodes = Vec::from_iter(engine.counts().into_iter().map(|node| node.name));
-        let shards = Vec::from_iter(store.sizes().into_keys().filter(|id| id.0 > 0));
+        let Running { engine, store, .. } = &rig.running;
+        let nodes: Vec<_> = engine.counts().into_iter().map(|node| node.name).collect();
+        let shards: Vec<_> = store.sizes().into_keys().filter(|id| id.0 > 0).collect();
         (nodes, engine.state_bytes(), shards, rig.saved_entries(), rig.rows("dead_letters"))
     };
-    let before = traces(&mut rig);
+    let before = footprint(&mut rig);
     for round in 0..200 {
         rig.run(
             "CREATE MATERIALIZED VIEW v AS SELECT x.k, max(1 / y.n) FROM t x JOIN t y USING (k)
@@ -173,7 +173,7 @@ fn creating_and_dropping_a_view_leaves_nothing_behind() {
         }
         rig.run("DROP MATERIALIZED VIEW v CASCADE");
     }
-    assert_eq!(traces(&mut rig), before);
+    assert_eq!(footprint(&mut rig), before);
 }
 
 #[test]
@@ -189,7 +189,7 @@ fn views_are_replaced_and_dropped_only_when_nothing_reads_them() {
     let statement = rig.run("SHOW CREATE MATERIALIZED VIEW v").remove(0);
     assert_eq!(statement, "CREATE MATERIALIZED VIEW v (least) WITH (shards = 2) AS SELECT min(n) FROM t");
     rig.run(&statement.replace("CREATE", "CREATE OR REPLACE"));
-    for (statement, refusal) in [
+    for (statement, expected) in [
         ("DROP TABLE t", "table t cannot be dropped while view v reads it; add CASCADE"),
         ("CREATE OR REPLACE MATERIALIZED VIEW v AS SELECT 1", "view v cannot be replaced while view w reads it"),
         ("CREATE OR REPLACE MATERIALIZED VIEW w AS SELECT * FROM w", "by a view that reads it"),
@@ -198,19 +198,19 @@ fn views_are_replaced_and_dropped_only_when_nothing_reads_them() {
         ("DROP TABLE w", "w is a view, not a table"),
     ] {
         let error = rig.try_run(statement).unwrap_err().to_string();
-        assert!(error.contains(refusal), "{statement}: {error}");
+        assert!(error.contains(expected), "{statement}: {error}");
     }
     assert_eq!(rig.run("DROP TABLE t CASCADE; SHOW VIEWS"), [""; 0]);
 }
 
 #[test]
-fn what_cannot_be_kept_is_refused_by_name() {
+fn unsupported_queries_are_rejected_by_name() {
     let mut rig = Rig::new(1);
     rig.run(
         "CREATE TABLE t (k INT, n INT, at TIMESTAMP, list INT[]);
          CREATE STREAM s (k INT, at TIMESTAMP) WITH (event_time = 'at')",
     );
-    for (rest, refusal) in [
+    for (rest, expected) in [
         ("AS SELECT median(n) FROM t", "cannot keep the aggregate median"),
         ("AS SELECT DISTINCT ON (k) * FROM t ORDER BY k, n", "row_number() is 1"),
         ("AS SELECT k, sum(n) FROM t GROUP BY ROLLUP (k)", "ROLLUP"),
@@ -239,7 +239,7 @@ fn what_cannot_be_kept_is_refused_by_name() {
         ("(a, b) AS SELECT k FROM t", "2 columns are named"),
     ] {
         let error = rig.try_run(&format!("CREATE MATERIALIZED VIEW v {rest}")).expect_err(rest).to_string();
-        assert!(error.contains(refusal), "{rest}: {error}");
+        assert!(error.contains(expected), "{rest}: {error}");
     }
 }
 

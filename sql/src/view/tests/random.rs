@@ -8,13 +8,13 @@ use fastrand::Rng;
 use ticklane_core::{Result, Timestamp};
 
 use super::rig::Rig;
-use super::{Seed, seeds};
+use super::{SeedReporter, seeds};
 
 const COLUMNS: &str = "a BIGINT, b BIGINT, f DOUBLE, s TEXT";
 const VIEWS: usize = 5;
 
-/// In a shape, `$1` and `$2` stand for queries, and `‹x¦y›` for either of x and y.
-const SHAPES: &[&str] = &[
+/// In a template, `$1` and `$2` stand for queries, and `‹x¦y›` for either of x and y.
+const TEMPLATES: &[&str] = &[
     "SELECT ‹a¦b¦a % 2¦coalesce(a, 1)› AS a, ‹b¦a + b¦a * 2¦10 / b› AS b, ‹f¦f * 2¦-f› AS f, ‹s¦upper(s)¦s || 'x'› AS s FROM $1 x",
     "SELECT * FROM $1 x WHERE ‹a > 0¦b IS NULL OR s = 'a'¦f BETWEEN -1 AND 1¦s LIKE 'a%'¦a IN (1, 2, NULL)¦b / a = 1›",
     "SELECT a, unnest(‹[a, b]¦CASE WHEN a > 0 THEN [b] END¦range(b % 3)›) AS b, f, s FROM $1 x",
@@ -37,7 +37,8 @@ const SHAPES: &[&str] = &[
     "SELECT a, CAST(n AS BIGINT) AS b, f, s FROM (SELECT *, $RANK OVER (‹¦PARTITION BY s› ORDER BY $ORDER) n FROM $1 x) WHERE 3 >= n",
 ];
 
-const PARTS: &[(&str, &str)] = &[
+/// What the other `$` names in a template stand for.
+const FRAGMENTS: &[(&str, &str)] = &[
     (
         "$B",
         "‹count(*)¦count(DISTINCT s)¦sum(b)¦sum(DISTINCT b)¦min(b)¦max(b)¦count(*) FILTER (WHERE f = 0)¦sum(b) FILTER (WHERE s = 'a')›",
@@ -59,38 +60,43 @@ fn one_of<'a>(random: &mut Rng, choices: &[&'a str]) -> &'a str {
     choices[random.usize(..choices.len())]
 }
 
-/// Settles each `‹x¦y›`, innermost first.
+/// Picks one alternative of each `‹x¦y›`, innermost first.
 fn choose(random: &mut Rng, text: &str) -> String {
     let mut text = text.to_owned();
     while let Some(start) = text.rfind('‹') {
         let end = start + text[start..].find('›').unwrap();
-        let choice = one_of(random, &Vec::from_iter(text[start + '‹'.len_utf8()..end].split('¦'))).to_owned();
+        let choices: Vec<_> = text[start + '‹'.len_utf8()..end].split('¦').collect();
+        let choice = one_of(random, &choices).to_owned();
         text.replace_range(start..end + '›'.len_utf8(), &choice);
     }
     text
 }
 
-fn query(random: &mut Rng, shape: usize, sources: &[String], depth: usize) -> String {
-    let shape =
-        PARTS.iter().fold(SHAPES[shape % SHAPES.len()].to_owned(), |shape, (name, part)| shape.replace(name, part));
+fn query(random: &mut Rng, template: usize, sources: &[String], depth: usize) -> String {
+    let template =
+        FRAGMENTS.iter().fold(TEMPLATES[template % TEMPLATES.len()].to_owned(), |template, (name, fragment)| {
+            template.replace(name, fragment)
+        });
     let mut inner = || match random.usize(..=depth) {
         0 => format!("(SELECT a, b, f, s FROM {})", sources[random.usize(..sources.len())]),
         _ => {
-            let shape = random.usize(..);
-            format!("({})", query(random, shape, sources, depth - 1))
+            let template = random.usize(..);
+            format!("({})", query(random, template, sources, depth - 1))
         }
     };
-    let (first, second) = (inner(), inner());
-    choose(random, &shape).replace("$1", &first).replace("$2", &second)
+    let first = inner();
+    let second = inner();
+    choose(random, &template).replace("$1", &first).replace("$2", &second)
 }
 
 fn row(random: &mut Rng, is_extreme: bool) -> String {
-    let [integer, float] = match is_extreme && random.u8(..6) == 0 {
-        true => [
+    let [integer, float] = if is_extreme && random.u8(..6) == 0 {
+        [
             "‹9223372036854775807¦-9223372036854775807¦4611686018427387904¦1›",
             "‹1.7e308¦-1.7e308¦5e-324¦1e100¦'NaN'¦'inf'¦-0.0›",
-        ],
-        false => ["‹NULL¦0¦1¦1¦2¦3¦-1›", "‹NULL¦0.0¦0.1¦0.1¦-2.5¦1e16›"],
+        ]
+    } else {
+        ["‹NULL¦0¦1¦1¦2¦3¦-1›", "‹NULL¦0.0¦0.1¦0.1¦-2.5¦1e16›"]
     };
     choose(
         random,
@@ -99,9 +105,10 @@ fn row(random: &mut Rng, is_extreme: bool) -> String {
 }
 
 fn change(random: &mut Rng, is_extreme: bool) -> String {
-    let (table, count) = (random.usize(..3), 1 << random.usize(..3));
-    let rows =
-        Vec::from_iter((0..count).map(|_| format!("({}, {})", random.u8(..12), row(random, is_extreme)))).join(", ");
+    let table = random.usize(..3);
+    let count = 1 << random.usize(..3);
+    let rows: Vec<_> = (0..count).map(|_| format!("({}, {})", random.u8(..12), row(random, is_extreme))).collect();
+    let rows = rows.join(", ");
     let filter = choose(random, "‹id = 3¦id % 3 = 1¦a = 1¦s IS NULL¦true›");
     match random.u8(..8) {
         0 => format!("DELETE FROM t{table} WHERE {filter}"),
@@ -112,41 +119,43 @@ fn change(random: &mut Rng, is_extreme: bool) -> String {
     }
 }
 
-/// How many comparisons found rows, and how many found faults.
+/// How many comparisons had rows, and how many were skipped for dead letters.
 #[derive(Default)]
-struct Seen {
+struct Coverage {
     rows: usize,
-    faults: usize,
+    skipped: usize,
 }
 
 /// The answer of each view's query at each tick. A replayed tick must give the same again.
 type Answers = HashMap<(Timestamp, String), Result<Vec<String>>>;
 
 /// Compares every view at every tick that the rig has fed since the last call.
-fn compare(rig: &mut Rig, views: &[(String, String)], answers: &mut Answers, seen: &mut Seen) {
+fn compare(rig: &mut Rig, views: &[(String, String)], answers: &mut Answers, coverage: &mut Coverage) {
     rig.settle();
     for past in rig.history.replace(Vec::new()).unwrap_or_default() {
         for (name, query) in views.iter().filter(|(name, _)| past.catalog.get(name).is_ok()) {
             // A query run once may never look at a row that fails, say because the other side of a join is empty.
             if !past.faults(name).is_empty() {
-                seen.faults += 1;
+                coverage.skipped += 1;
                 continue;
             }
             let run = || rig.query_at(&past, &query.replace("FROM stream", "FROM mirror"));
             match answers.entry((past.tick(), name.clone())).or_insert_with(run) {
                 Ok(expected) => {
                     assert_eq!(&past.rows(name), expected, "at tick {}: {query}", past.tick());
-                    seen.rows += usize::from(!expected.is_empty());
+                    coverage.rows += usize::from(!expected.is_empty());
                 }
-                Err(error) => panic!("the query fails, but the view has no fault: {error}\n{query}"),
+                Err(error) => panic!("the query fails, but the view has no dead letter: {error}\n{query}"),
             }
         }
     }
 }
 
-fn play(seed: u64, seen: &mut Seen) {
-    let (_seed, random) = (Seed(seed), &mut Rng::with_seed(seed));
-    let (mut rig, is_extreme) = (Rig::new(random.usize(1..=3)), seed.is_multiple_of(3));
+fn run_seed(seed: u64, coverage: &mut Coverage) {
+    let _reporter = SeedReporter(seed);
+    let random = &mut Rng::with_seed(seed);
+    let mut rig = Rig::new(random.usize(1..=3));
+    let is_extreme = seed.is_multiple_of(3);
     for table in 0..3 {
         rig.run(&choose(
             random,
@@ -155,13 +164,15 @@ fn play(seed: u64, seen: &mut Seen) {
     }
     rig.run(&format!("CREATE STREAM stream (id INT, {COLUMNS}); CREATE TABLE mirror (id INT, {COLUMNS})"));
 
-    let (mut sources, mut views) = (["t0", "t1", "t2", "stream", "stream"].map(String::from).to_vec(), Vec::new());
+    let mut sources = ["t0", "t1", "t2", "stream", "stream"].map(String::from).to_vec();
+    let mut views = Vec::new();
     let mut answers = Answers::new();
     rig.history = Some(Vec::new());
     for step in 0..10 {
         while views.len() < VIEWS.min(3 + step / 3) {
-            let (name, depth) = (format!("v{}", views.len()), random.usize(..3));
-            // The outermost shapes take turns, so that a few seeds cover them all.
+            let name = format!("v{}", views.len());
+            let depth = random.usize(..3);
+            // The outermost templates take turns, so that a few seeds cover them all.
             let query = query(random, seed as usize * VIEWS + views.len(), &sources, depth);
             rig.run(&format!("CREATE MATERIALIZED VIEW {name} AS {query}"));
             sources.push(name.clone());
@@ -177,10 +188,10 @@ fn play(seed: u64, seen: &mut Seen) {
             }
         }
         rig.upset(random);
-        compare(&mut rig, &views, &mut answers, seen);
+        compare(&mut rig, &views, &mut answers, coverage);
     }
 
-    // Rows and faults alike must depend only on what the tables hold, not on how it got there.
+    // Rows and dead letters alike must depend only on what the tables hold, not on how it got there.
     for (name, query) in views.iter().filter(|(_, query)| !query.contains("FROM stream")) {
         rig.run(&format!("CREATE OR REPLACE MATERIALIZED VIEW twin AS {query}"));
         assert_eq!((rig.rows(name), rig.faults(name)), (rig.rows("twin"), rig.faults("twin")), "{query}");
@@ -189,8 +200,10 @@ fn play(seed: u64, seen: &mut Seen) {
 
 #[test]
 fn every_view_equals_its_query_run_once() {
-    let mut seen = Seen::default();
-    seeds(4).for_each(|seed| play(seed, &mut seen));
-    eprintln!("{} comparisons had rows, and {} were skipped for faults", seen.rows, seen.faults);
-    assert!(seen.rows > seen.faults, "most comparisons must have something to compare");
+    let mut coverage = Coverage::default();
+    for seed in seeds(4) {
+        run_seed(seed, &mut coverage);
+    }
+    eprintln!("{} comparisons had rows, and {} were skipped for dead letters", coverage.rows, coverage.skipped);
+    assert!(coverage.rows > coverage.skipped, "most comparisons must have something to compare");
 }

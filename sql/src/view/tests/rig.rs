@@ -1,4 +1,4 @@
-//! An engine with a log in memory, whose ticks, checkpoints and crashes a test decides.
+//! An engine with an in-memory log, whose ticks, checkpoints and crashes a test controls.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, mpsc};
@@ -28,6 +28,7 @@ use crate::{Context, Piece, Plan, Rows, Scan, Snapshot, Sql, parse};
 pub const START_MS: u64 = 1_735_689_600_000;
 const SHARDS: u16 = 4;
 
+/// Sends `None` on progress, and the error on a failure.
 struct Events(mpsc::Sender<Option<Error>>);
 
 impl Host for Events {
@@ -42,26 +43,29 @@ impl Host for Events {
     fn deliver(&self, _: Delivery) {}
 }
 
-struct Pinned(table::Snapshot, Arc<Sql>);
+struct Pinned {
+    tables: table::Snapshot,
+    sql: Arc<Sql>,
+}
 
 #[async_trait]
 impl Snapshot for Pinned {
     async fn scan(&self, scan: Scan) -> Result<Vec<Piece>> {
-        let filter = scan.filter.map(|filter| self.1.compile(&filter, scan.collection.schema())).transpose()?;
-        let mut pieces = Vec::<Piece>::new();
-        for slice in self.0.read(&scan.collection, scan.keys.as_ref())? {
+        let filter = scan.filter.map(|filter| self.sql.compile(&filter, scan.collection.schema())).transpose()?;
+        let mut partitions = Vec::<Piece>::new();
+        for slice in self.tables.read(&scan.collection, scan.keys.as_ref())? {
             let mut rows = slice.read(None)?;
             if let Some(filter) = &filter {
                 rows = filter_record_batch(&rows, cast(&filter(&rows)?, &DataType::Boolean)?.as_boolean())?;
             }
             let rows = rows.project(&scan.columns)?;
-            pieces.push(Box::new(move || stream::iter([Ok(rows.clone())]).boxed()));
+            partitions.push(Box::new(move || stream::iter([Ok(rows.clone())]).boxed()));
         }
-        Ok(pieces)
+        Ok(partitions)
     }
 }
 
-/// All collections as of one tick. They can be read once the rig has [settled](Rig::settle).
+/// All collections as of one tick. They can be read after [`Rig::settle`].
 #[derive(Clone)]
 pub struct AsOf {
     pub catalog: Arc<Catalog>,
@@ -70,12 +74,12 @@ pub struct AsOf {
 
 impl AsOf {
     pub fn tick(&self) -> Timestamp {
-        self.pinned.0.tick()
+        self.pinned.tables.tick()
     }
 
     /// The rows of a collection, sorted. It plans no query, and so is quick.
     pub fn rows(&self, name: &str) -> Vec<String> {
-        let slices = self.pinned.0.read(self.catalog.get(name).unwrap(), None).unwrap();
+        let slices = self.pinned.tables.read(self.catalog.get(name).unwrap(), None).unwrap();
         let mut rows: Vec<_> = slices.iter().flat_map(|slice| texts(&slice.read(None).unwrap())).collect();
         rows.sort();
         rows
@@ -83,23 +87,32 @@ impl AsOf {
 
     /// The reason and input of each of a view's dead letters, sorted.
     pub fn faults(&self, view: &str) -> Vec<String> {
-        let (node, letters) = (format!("|view {view}|"), self.rows("dead_letters"));
+        let node = format!("|view {view}|");
+        let letters = self.rows("dead_letters");
         let mut own: Vec<_> = letters.iter().filter_map(|row| Some(row.split_once(&node)?.1.to_owned())).collect();
         own.sort();
         own
     }
 
-    fn context(&self) -> Context {
-        let (catalog, snapshot) = (self.catalog.clone(), Some(self.pinned.clone() as _));
+    pub fn context(&self) -> Context {
+        let catalog = self.catalog.clone();
+        let snapshot = Some(self.pinned.clone() as _);
         Context { catalog, snapshot, now_ms: self.tick().millis(), shards: SHARDS, parameters: None }
     }
 }
 
 #[derive(Default)]
 struct Checkpoint {
-    start: (Timestamp, Arc<Catalog>),
+    tick: Timestamp,
+    catalog: Arc<Catalog>,
     layers: BTreeMap<String, Vec<Layer>>,
     images: BTreeMap<(CollectionId, usize), Image>,
+}
+
+#[derive(Default)]
+struct Pending {
+    parts: Vec<Part>,
+    writes: Vec<Write>,
 }
 
 pub struct Running {
@@ -118,7 +131,7 @@ pub struct Rig {
     runtime: tokio::runtime::Runtime,
     next_id: u64,
     /// What the next tick commits.
-    pending: (Vec<Part>, Vec<Write>),
+    pending: Pending,
     progress: Progress,
     checkpoint: Checkpoint,
     /// The ticks since the checkpoint.
@@ -126,9 +139,10 @@ pub struct Rig {
 }
 
 fn start(checkpoint: &Checkpoint, sql: &Arc<Sql>, workers: usize) -> Running {
-    let (store, (host, events)) = (Store::new(Duration::ZERO, checkpoint.start.0), mpsc::channel());
+    let store = Store::new(Duration::ZERO, checkpoint.tick);
+    let (host, events) = mpsc::channel();
     for Image { collection, shard, next_id, slices, .. } in checkpoint.images.values() {
-        // A checkpoint's files have only the rows that live.
+        // A checkpoint's files have only the live rows.
         let slices = slices.iter().map(|slice| Slice::new(slice.read(None).unwrap(), slice.ids())).collect();
         let collection = collection.clone();
         store.restore(Image { collection, shard: *shard, next_id: *next_id, slices, removed: Vec::new() }).unwrap();
@@ -138,8 +152,8 @@ fn start(checkpoint: &Checkpoint, sql: &Arc<Sql>, workers: usize) -> Running {
         // Three workers send their rows as bytes, as processes do.
         network: if workers == 3 { Network::Serialized } else { Network::Threads },
         plan: Arc::default(),
-        installed: checkpoint.start.1.clone(),
-        start: checkpoint.start.clone(),
+        installed: checkpoint.catalog.clone(),
+        start: (checkpoint.tick, checkpoint.catalog.clone()),
         store: store.clone(),
         saved: checkpoint.layers.iter().map(|(name, layers)| (name.clone(), state::records(layers).unwrap())).collect(),
         compiler: Some(sql.clone()),
@@ -153,7 +167,7 @@ pub fn texts(rows: &RecordBatch) -> Vec<String> {
     let options = FormatOptions::new().with_null("NULL");
     let columns: Vec<_> =
         rows.columns().iter().map(|column| ArrayFormatter::try_new(column, &options).unwrap()).collect();
-    let text = |row| Vec::from_iter(columns.iter().map(|column| column.value(row).to_string())).join("|");
+    let text = |row| columns.iter().map(|column| column.value(row).to_string()).collect::<Vec<_>>().join("|");
     (0..rows.num_rows()).map(text).collect()
 }
 
@@ -163,7 +177,8 @@ impl Rig {
     }
 
     pub fn with(sql: Sql, workers: usize) -> Self {
-        let (sql, checkpoint) = (Arc::new(sql), Checkpoint::default());
+        let sql = Arc::new(sql);
+        let checkpoint = Checkpoint::default();
         Self {
             running: start(&checkpoint, &sql, workers),
             catalog: Arc::default(),
@@ -172,7 +187,7 @@ impl Rig {
             sql,
             runtime: tokio::runtime::Builder::new_current_thread().build().unwrap(),
             next_id: 1,
-            pending: Default::default(),
+            pending: Pending::default(),
             progress: Progress::default(),
             checkpoint,
             log: Vec::new(),
@@ -180,10 +195,12 @@ impl Rig {
     }
 
     fn commit(&mut self, edits: Vec<Edit>) {
-        let (parts, writes) = std::mem::take(&mut self.pending);
+        let Pending { parts, writes } = std::mem::take(&mut self.pending);
         let watermarks = self.progress.watermarks(&writes, &self.catalog);
         self.progress.apply(&writes, &self.catalog);
-        edits.iter().for_each(|edit| Arc::make_mut(&mut self.catalog).apply(edit));
+        for edit in &edits {
+            Arc::make_mut(&mut self.catalog).apply(edit);
+        }
         self.now = self.now.step(1);
         let catalog = self.catalog.clone();
         let pack = Arc::new(Pack { time: self.now, edits, catalog, parts, bytes: 0, mark: None, watermarks });
@@ -192,17 +209,19 @@ impl Rig {
     }
 
     fn as_of(&self, tick: Timestamp, catalog: &Arc<Catalog>) -> AsOf {
-        let pinned = Pinned(self.running.store.pin(tick).unwrap(), self.sql.clone());
+        let pinned = Pinned { tables: self.running.store.pin(tick).unwrap(), sql: self.sql.clone() };
         AsOf { catalog: catalog.clone(), pinned: Arc::new(pinned) }
     }
 
     fn feed(&mut self, pack: Arc<Pack>) {
         let pinned = self.history.is_some().then(|| self.as_of(pack.time, &pack.catalog));
-        self.history.iter_mut().zip(pinned).for_each(|(history, pinned)| history.push(pinned));
+        if let Some(history) = &mut self.history {
+            history.extend(pinned);
+        }
         self.running.engine.feed(pack);
     }
 
-    fn newest(&mut self) -> AsOf {
+    pub fn newest(&mut self) -> AsOf {
         self.settle();
         self.as_of(self.now, &self.catalog)
     }
@@ -212,9 +231,9 @@ impl Rig {
         self.commit(Vec::new());
     }
 
-    /// Waits until the workers have done all there is.
+    /// Commits any pending writes, and waits until the workers have finished every tick.
     pub fn settle(&mut self) {
-        if !self.pending.0.is_empty() || self.log.last().is_none_or(|last| last.time != self.now) {
+        if !self.pending.parts.is_empty() || self.log.last().is_none_or(|last| last.time != self.now) {
             self.tick();
         }
         while self.running.store.finished() < self.now {
@@ -226,45 +245,52 @@ impl Rig {
 
     pub fn checkpoint(&mut self) {
         self.settle();
-        let (deltas, saved) = (self.running.engine.save().unwrap(), &mut self.checkpoint);
+        let deltas = self.running.engine.save().unwrap();
+        let saved = &mut self.checkpoint;
         saved.layers.retain(|name, _| deltas.contains_key(name));
-        deltas.into_iter().for_each(|(name, delta)| saved.layers.entry(name).or_default().push(delta.finish()));
+        for (name, delta) in deltas {
+            saved.layers.entry(name).or_default().push(delta.finish());
+        }
         let images = self.running.store.images(&self.catalog).into_iter();
         saved.images.extend(images.map(|image| ((image.collection.id, image.shard), image)));
         saved.images.retain(|(id, _), _| self.catalog.by_id(*id).is_some());
         let mut catalog = Vec::new();
         pack(&self.catalog, &mut catalog).unwrap();
-        saved.start = (self.now, unpack(&catalog).unwrap());
+        saved.tick = self.now;
+        saved.catalog = unpack(&catalog).unwrap();
         self.log.clear();
     }
 
-    /// How many entries the checkpoint has of all operators.
+    /// The number of entries of operators' state in the checkpoint.
     pub fn saved_entries(&self) -> usize {
         let records = self.checkpoint.layers.values().flat_map(|layers| state::records(layers).unwrap());
         records.map(|record| record.entries.len()).sum()
     }
 
-    /// Loses all that the last checkpoint lacks, and replays the ticks since.
+    /// Restarts from the last checkpoint, and replays the ticks since.
     pub fn crash(&mut self, workers: usize) {
         self.running.engine.join();
         let finished = self.running.store.finished();
-        self.history.iter_mut().for_each(|history| history.retain(|past| past.tick() <= finished));
+        if let Some(history) = &mut self.history {
+            history.retain(|past| past.tick() <= finished);
+        }
         self.running = start(&self.checkpoint, &self.sql, workers);
-        self.log.clone().into_iter().for_each(|pack| self.feed(pack));
+        for pack in self.log.clone() {
+            self.feed(pack);
+        }
     }
 
     fn write(&mut self, collection: &Collection, action: &Action, rows: &RecordBatch) -> Result<()> {
         self.now = self.now.step(1);
-        for mut part in repack(collection, action, rows, self.log.len() + self.pending.0.len(), 1 << 20)? {
+        for mut part in repack(collection, action, rows, self.log.len() + self.pending.parts.len(), 1 << 20)? {
             let Message::Part(part) = Message::decode(&part.stamp(self.now))? else { unreachable!() };
-            self.pending.0.push(part);
+            self.pending.parts.push(part);
         }
         if let Some(declared) = &collection.event_time {
             let reach = Some(declared.reach(rows.column(declared.column), self.now)?);
-            let (time, collection) = (self.now, collection.id);
-            self.pending.1.push(Write {
-                time,
-                collection,
+            self.pending.writes.push(Write {
+                time: self.now,
+                collection: collection.id,
                 parts: Vec::new(),
                 claim: None,
                 bytes: 0,
@@ -290,14 +316,20 @@ impl Rig {
         Ok(rows)
     }
 
-    /// Runs a script, and gives the rows of its last query in the order that they came. Writes share a tick.
+    /// Runs a script, and returns the rows of its last query in the order that they came. Writes share a tick.
     pub fn try_run(&mut self, script: &str) -> Result<Vec<String>> {
         let mut answer = Vec::new();
         for statement in parse(script)? {
-            let (catalog, now_ms) = (self.catalog.clone(), self.now.millis());
-            let context = match statement.reads() {
-                true => self.newest().context(),
-                false => Context { catalog, snapshot: None, now_ms, shards: SHARDS, parameters: None },
+            let context = if statement.reads() {
+                self.newest().context()
+            } else {
+                Context {
+                    catalog: self.catalog.clone(),
+                    snapshot: None,
+                    now_ms: self.now.millis(),
+                    shards: SHARDS,
+                    parameters: None,
+                }
             };
             match self.runtime.block_on(self.sql.plan(&statement, &context))? {
                 Plan::Query(rows) => answer = texts(&self.gather(rows)?),
@@ -341,7 +373,7 @@ impl Rig {
         self.newest().faults(view)
     }
 
-    /// Now and then takes a checkpoint, or crashes and comes back on some number of workers.
+    /// At random, takes a checkpoint, and crashes and restarts on a random number of workers.
     pub fn upset(&mut self, random: &mut fastrand::Rng) {
         if random.u8(..3) == 0 {
             self.checkpoint();

@@ -1,11 +1,11 @@
-//! Views about time, against queries over tables that have all that the streams have had.
+//! Compares views that use time with queries over tables that hold every row of the streams.
 
 use std::time::Duration;
 
 use fastrand::Rng;
 
 use super::rig::Rig;
-use super::{Seed, seeds};
+use super::{SeedReporter, seeds};
 
 const LATENESS: i64 = 4;
 
@@ -79,7 +79,7 @@ const CASES: &[(&str, Option<&str>, &str)] = &[
     ("SELECT DISTINCT date_bin(INTERVAL '3 seconds', t) AS bin, k FROM $x", None, "true"),
 ];
 
-fn at(second: i64) -> String {
+fn timestamp(second: i64) -> String {
     format!(
         "TIMESTAMP '2024-06-01 {:02}:{:02}:{:02}'",
         1 + second.div_euclid(3600),
@@ -88,7 +88,7 @@ fn at(second: i64) -> String {
     )
 }
 
-fn streams(rig: &mut Rig) {
+fn create_streams(rig: &mut Rig) {
     for name in ["x", "y"] {
         rig.run(&format!(
             "CREATE STREAM {name} (k INT, v BIGINT, t TIMESTAMP) WITH (event_time = 't', lateness = '{LATENESS} seconds');
@@ -101,23 +101,26 @@ fn streams(rig: &mut Rig) {
     );
 }
 
-fn play(seed: u64) {
-    let (_seed, random) = (Seed(seed), &mut Rng::with_seed(seed));
+fn run_seed(seed: u64) {
+    let _reporter = SeedReporter(seed);
+    let random = &mut Rng::with_seed(seed);
     let mut rig = Rig::new(random.usize(1..=3));
-    streams(&mut rig);
+    create_streams(&mut rig);
     for (number, (query, ..)) in CASES.iter().enumerate() {
         let query = query.replace("$x", "x").replace("$y", "y");
         rig.run(&format!("CREATE MATERIALIZED VIEW live{number} AS {query}"));
         rig.run(&format!("CREATE MATERIALIZED VIEW closed{number} WITH (emit = 'on_close') AS {query}"));
     }
-    let (mut highest, mut late) = ([-1000; 2], 0);
+    let mut highest = [-1000; 2];
+    let mut late = 0;
     for step in 0..=14 {
         for (side, name) in ["x", "y"].into_iter().enumerate() {
             let watermark = highest[side] - LATENESS;
             let count = if step == 14 { 1 } else { random.usize(..5) };
             for _ in 0..count {
                 let second = if step == 14 { 1000 } else { 2 * step + random.i64(-7..3) };
-                let row = format!("({}, {}, {})", ["1", "2", "NULL"][random.usize(..3)], random.u8(..4), at(second));
+                let row =
+                    format!("({}, {}, {})", ["1", "2", "NULL"][random.usize(..3)], random.u8(..4), timestamp(second));
                 rig.run(&format!("INSERT INTO {name} VALUES {row}"));
                 if second < watermark {
                     late += 1;
@@ -131,14 +134,18 @@ fn play(seed: u64) {
         rig.upset(random);
         for (number, (query, other, closed)) in CASES.iter().enumerate() {
             let query = other.unwrap_or(query).replace("$x", "all_x").replace("$y", "all_y");
-            let closed = closed.replace("$X", &at(highest[0] - LATENESS));
-            let closed = closed.replace("$BOTH", &at(highest[0].min(highest[1]) - LATENESS));
+            let closed = closed.replace("$X", &timestamp(highest[0] - LATENESS));
+            let closed = closed.replace("$BOTH", &timestamp(highest[0].min(highest[1]) - LATENESS));
             let answer = rig.run(&format!("SELECT *, {closed} FROM ({query})"));
             let mut answer: Vec<_> = answer.iter().filter_map(|row| row.rsplit_once('|')).collect();
             answer.sort_unstable();
-            assert_eq!(rig.rows(&format!("live{number}")), Vec::from_iter(answer.iter().map(|row| row.0)), "{query}");
+            assert_eq!(
+                rig.rows(&format!("live{number}")),
+                answer.iter().map(|row| row.0).collect::<Vec<_>>(),
+                "{query}"
+            );
             let closed = answer.iter().filter(|row| row.1 == "true").map(|row| row.0);
-            assert_eq!(rig.rows(&format!("closed{number}")), Vec::from_iter(closed), "{query}");
+            assert_eq!(rig.rows(&format!("closed{number}")), closed.collect::<Vec<_>>(), "{query}");
         }
         assert_eq!(rig.rows("dead_letters").len(), late);
     }
@@ -149,13 +156,15 @@ fn play(seed: u64) {
 
 #[test]
 fn windows_and_interval_joins_equal_their_queries_and_close_on_the_watermark() {
-    seeds(1).for_each(play);
+    for seed in seeds(1) {
+        run_seed(seed);
+    }
 }
 
 #[test]
 fn state_stays_flat_as_time_passes() {
     let mut rig = Rig::new(2);
-    streams(&mut rig);
+    create_streams(&mut rig);
     rig.run("DROP MATERIALIZED VIEW both, all_both");
     for (number, (query, ..)) in CASES.iter().enumerate().filter(|(_, case)| !case.0.contains("both")) {
         let query = query.replace("$x", "x").replace("$y", "y");
@@ -166,7 +175,7 @@ fn state_stays_flat_as_time_passes() {
     let mut sizes = Vec::new();
     // The pattern repeats every minute, and so must what is kept.
     for second in 0..180 {
-        let row = format!("({}, {}, {})", second % 5, second % 3, at(second));
+        let row = format!("({}, {}, {})", second % 5, second % 3, timestamp(second));
         rig.run(&format!("INSERT INTO x VALUES {row}; INSERT INTO y VALUES {row}"));
         rig.tick();
         if second % 60 == 59 {
@@ -200,7 +209,8 @@ fn a_row_far_ahead_is_a_dead_letter_and_moves_nothing() {
 #[test]
 fn filters_on_now_equal_their_queries_as_the_clock_moves() {
     for seed in seeds(1) {
-        let (_seed, random) = (Seed(seed), &mut Rng::with_seed(seed));
+        let _reporter = SeedReporter(seed);
+        let random = &mut Rng::with_seed(seed);
         let mut rig = Rig::new(2);
         rig.run("CREATE TABLE t (id INT PRIMARY KEY, t TIMESTAMPTZ, plain TIMESTAMP)");
         let queries = [
@@ -228,7 +238,7 @@ fn filters_on_now_equal_their_queries_as_the_clock_moves() {
 }
 
 #[test]
-fn a_look_up_sees_the_table_as_of_each_row_s_tick_and_keeps_no_stream() {
+fn a_lookup_join_sees_the_table_as_of_each_row_s_tick_and_keeps_no_stream() {
     let mut rig = Rig::new(3);
     rig.run(
         "CREATE TABLE rates (code TEXT PRIMARY KEY, rate INT); CREATE STREAM orders (id INT, code TEXT);

@@ -1,0 +1,23 @@
+//! Converts errors from and to DataFusion's. One of ours that passes through DataFusion comes back unchanged.
+
+use datafusion::error::DataFusionError;
+use ticklane_core::{Error, err};
+
+/// The root cause, without DataFusion's prefixes or its request for a bug report.
+pub(crate) fn failure(error: DataFusionError) -> Error {
+    let text = match error.find_root() {
+        DataFusionError::External(inner) => {
+            return inner.downcast_ref().cloned().unwrap_or_else(|| err!(Invalid, "{inner}"));
+        }
+        DataFusionError::NotImplemented(text) => format!("not supported: {text}"),
+        DataFusionError::ResourcesExhausted(_) => {
+            "the running queries need more memory than the setting query.bytes_max allows; narrow this one".to_owned()
+        }
+        root => root.message().into_owned(),
+    };
+    err!(Invalid, "{}", text.split("\nThis issue was likely caused").next().unwrap_or_default())
+}
+
+pub(crate) fn external(error: Error) -> DataFusionError {
+    DataFusionError::External(Box::new(error))
+}

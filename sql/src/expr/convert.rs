@@ -1,0 +1,180 @@
+//! Converts DataFusion's expressions to logged ones, and compiles those. Logged arithmetic fails on overflow.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::new_null_array;
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::common::tree_node::Transformed;
+use datafusion::common::{Column, DFSchema, ScalarValue};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{
+    BinaryExpr, Case, Expr as Df, Like, Operator, Volatility, binary_expr, cast, lit, try_cast,
+};
+use datafusion::physical_expr::{PhysicalExpr, create_physical_expr, expressions};
+use ticklane_core::expr::{Constant, Expr, Program};
+use ticklane_core::{Result, bail, err};
+
+use super::build::{binary, is_null, not};
+use crate::error::failure;
+use crate::function::checked;
+use crate::walk::rewrite_physical_expr;
+
+/// Logged expressions are decoded and evaluated recursively, on every replay.
+const DEPTH_MAX: usize = 100;
+
+/// The spellings are part of the log's format.
+const OPERATORS: [(&str, Operator); 25] = [
+    ("=", Operator::Eq),
+    ("<>", Operator::NotEq),
+    ("<", Operator::Lt),
+    ("<=", Operator::LtEq),
+    (">", Operator::Gt),
+    (">=", Operator::GtEq),
+    ("+", Operator::Plus),
+    ("-", Operator::Minus),
+    ("*", Operator::Multiply),
+    ("/", Operator::Divide),
+    ("%", Operator::Modulo),
+    ("AND", Operator::And),
+    ("OR", Operator::Or),
+    ("IS DISTINCT FROM", Operator::IsDistinctFrom),
+    ("IS NOT DISTINCT FROM", Operator::IsNotDistinctFrom),
+    ("~", Operator::RegexMatch),
+    ("~*", Operator::RegexIMatch),
+    ("!~", Operator::RegexNotMatch),
+    ("!~*", Operator::RegexNotIMatch),
+    ("&", Operator::BitwiseAnd),
+    ("|", Operator::BitwiseOr),
+    ("#", Operator::BitwiseXor),
+    (">>", Operator::BitwiseShiftRight),
+    ("<<", Operator::BitwiseShiftLeft),
+    ("||", Operator::StringConcat),
+];
+
+/// The logged form of a simplified expression over `schema`.
+pub(crate) fn to_logged(expr: &Df, schema: &DFSchema) -> Result<Expr> {
+    lower(expr, schema, 0)
+}
+
+fn lower(expr: &Df, schema: &DFSchema, depth: usize) -> Result<Expr> {
+    if depth > DEPTH_MAX {
+        bail!(Invalid, "the expression is nested over {DEPTH_MAX} deep; for many alternatives use IN");
+    }
+    let convert = |expr: &Df| lower(expr, schema, depth + 1);
+    let boxed = |expr: &Df| convert(expr).map(Box::new);
+    let convert_all = |exprs: &[Df]| exprs.iter().map(convert).collect::<Result<Vec<_>>>();
+    let negate = |negated: bool, expr: Expr| if negated { not(expr) } else { expr };
+    let null_of = |data_type: &DataType| Constant::new(new_null_array(data_type, 1));
+    let truth_test =
+        |value: &Df, operator: Operator, truth: bool| convert(&binary_expr(value.clone(), operator, lit(truth)));
+    Ok(match expr {
+        Df::Alias(alias) => convert(&alias.expr)?,
+        Df::Column(column) => Expr::Column(schema.index_of_column(column).map_err(failure)?),
+        Df::Literal(value, _) => Expr::Constant(Constant::new(value.to_array().map_err(failure)?)?),
+        Df::Cast(cast) => {
+            Expr::Cast { value: boxed(&cast.expr)?, like: null_of(cast.field.data_type())?, lenient: false }
+        }
+        Df::TryCast(cast) => {
+            Expr::Cast { value: boxed(&cast.expr)?, like: null_of(cast.field.data_type())?, lenient: true }
+        }
+        Df::BinaryExpr(BinaryExpr { left, op, right }) => {
+            let Some((operator, _)) = OPERATORS.iter().find(|(_, known)| known == op) else {
+                bail!(Invalid, "the operator {op} is not allowed here")
+            };
+            binary(convert(left)?, operator, convert(right)?)
+        }
+        Df::Not(value) => not(convert(value)?),
+        Df::Negative(value) => Expr::Negative(boxed(value)?),
+        Df::IsNull(value) | Df::IsUnknown(value) => is_null(convert(value)?),
+        Df::IsNotNull(value) | Df::IsNotUnknown(value) => not(is_null(convert(value)?)),
+        Df::IsTrue(value) => truth_test(value, Operator::IsNotDistinctFrom, true)?,
+        Df::IsFalse(value) => truth_test(value, Operator::IsNotDistinctFrom, false)?,
+        Df::IsNotTrue(value) => truth_test(value, Operator::IsDistinctFrom, true)?,
+        Df::IsNotFalse(value) => truth_test(value, Operator::IsDistinctFrom, false)?,
+        Df::Like(Like { negated, expr, pattern, escape_char, case_insensitive }) => negate(
+            *negated,
+            Expr::Like {
+                value: boxed(expr)?,
+                pattern: boxed(pattern)?,
+                escape: *escape_char,
+                ignore_case: *case_insensitive,
+            },
+        ),
+        Df::InList(list) => {
+            negate(list.negated, Expr::In { value: boxed(&list.expr)?, list: convert_all(&list.list)? })
+        }
+        Df::Case(case) => Expr::Case {
+            value: case.expr.as_deref().map(boxed).transpose()?,
+            branches: case
+                .when_then_expr
+                .iter()
+                .map(|(when, then)| Ok((convert(when)?, convert(then)?)))
+                .collect::<Result<_>>()?,
+            otherwise: case.else_expr.as_deref().map(boxed).transpose()?,
+        },
+        Df::ScalarFunction(call) if call.func.signature().volatility == Volatility::Volatile => {
+            bail!(Invalid, "{}() is not allowed here, as a replay would give other values", call.name())
+        }
+        Df::ScalarFunction(call) => match (checked::operator_of(&call.func), &call.args[..]) {
+            (Some(operator), [left, right]) => convert(&binary_expr(left.clone(), operator, right.clone()))?,
+            _ => Expr::Call { function: call.name().to_owned(), arguments: convert_all(&call.args)? },
+        },
+        other => bail!(Invalid, "{other} is not allowed here; only functions of one row are"),
+    })
+}
+
+fn from_logged(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> Result<Df> {
+    let convert = |expr: &Expr| from_logged(state, expr, schema);
+    let boxed = |expr: &Expr| convert(expr).map(Box::new);
+    let convert_all = |exprs: &[Expr]| exprs.iter().map(convert).collect::<Result<Vec<_>>>();
+    let unknown = |what: &str| err!(Damaged, "a logged expression uses {what}, which this Ticklane does not have");
+    Ok(match expr {
+        Expr::Column(number) => {
+            Df::Column(Column::new_unqualified(schema.fields().get(*number).ok_or_else(|| unknown("a column"))?.name()))
+        }
+        Expr::Constant(constant) => lit(ScalarValue::try_from_array(&constant.value()?, 0).map_err(failure)?),
+        Expr::Cast { value, like, lenient } => {
+            let data_type = like.value()?.data_type().clone();
+            if *lenient { try_cast(convert(value)?, data_type) } else { cast(convert(value)?, data_type) }
+        }
+        Expr::Binary { left, operator, right } => {
+            let (_, operator) =
+                OPERATORS.iter().find(|(known, _)| known == operator).ok_or_else(|| unknown(operator))?;
+            binary_expr(convert(left)?, *operator, convert(right)?)
+        }
+        Expr::Not(value) => Df::Not(boxed(value)?),
+        Expr::Negative(value) => Df::Negative(boxed(value)?),
+        Expr::IsNull(value) => Df::IsNull(boxed(value)?),
+        Expr::Like { value, pattern, escape, ignore_case } => {
+            Df::Like(Like::new(false, boxed(value)?, boxed(pattern)?, *escape, *ignore_case))
+        }
+        Expr::In { value, list } => convert(value)?.in_list(convert_all(list)?, false),
+        Expr::Case { value, branches, otherwise } => Df::Case(Case::new(
+            value.as_deref().map(boxed).transpose()?,
+            branches.iter().map(|(when, then)| Ok((boxed(when)?, boxed(then)?))).collect::<Result<_>>()?,
+            otherwise.as_deref().map(boxed).transpose()?,
+        )),
+        Expr::Call { function, arguments } => {
+            state.scalar_functions().get(function).ok_or_else(|| unknown(function))?.call(convert_all(arguments)?)
+        }
+    })
+}
+
+/// Compiles a logged expression over `schema`.
+pub(crate) fn compile(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> Result<Program> {
+    let logical = from_logged(state, expr, schema)?;
+    let schema = DFSchema::try_from(schema.clone()).map_err(failure)?;
+    let physical =
+        create_physical_expr(&logical, &schema, state.execution_props(), &Default::default()).map_err(failure)?;
+    let physical = rewrite_physical_expr(physical, &mut |node| Ok(fail_on_overflow(node))).map_err(failure)?;
+    Ok(Box::new(move |rows| {
+        physical.evaluate(rows).and_then(|values| values.into_array(rows.num_rows())).map_err(failure)
+    }))
+}
+
+fn fail_on_overflow(node: Arc<dyn PhysicalExpr>) -> Transformed<Arc<dyn PhysicalExpr>> {
+    match node.downcast_ref::<expressions::BinaryExpr>() {
+        Some(binary) => Transformed::yes(Arc::new(binary.clone().with_fail_on_overflow(true))),
+        None => Transformed::no(node),
+    }
+}

@@ -1,0 +1,28 @@
+//! The SQL functions that we add to DataFusion's, or put in their place.
+//!
+//! Logged expressions call functions by name, so the names are part of the log's format.
+
+pub(crate) mod aggregates;
+pub(crate) mod checked;
+pub(crate) mod json;
+mod json_predicates;
+pub(crate) mod markers;
+mod user_defined;
+pub(crate) mod vectors;
+pub(crate) mod windows;
+
+use std::sync::Arc;
+
+use datafusion::logical_expr::ScalarUDF;
+use ticklane_dataflows::function::Function;
+
+/// Our scalar functions, and a program's. Each replaces any of DataFusion's that has its name.
+pub(crate) fn scalar_functions(user_functions: &[Function]) -> Vec<Arc<ScalarUDF>> {
+    let mut functions = Vec::new();
+    functions.extend(json::functions());
+    functions.extend(windows::functions());
+    functions.extend(user_functions.iter().map(user_defined::wrap));
+    functions.extend(json_predicates::functions());
+    functions.extend(vectors::functions());
+    functions.into_iter().map(Arc::new).collect()
+}

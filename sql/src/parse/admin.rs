@@ -1,0 +1,128 @@
+//! Parses the statements about databases, aliases, partitions, indexes and segments, and `ALTER TABLE`.
+
+use datafusion::sql::sqlparser::ast::{self, SqlOption, Value};
+use datafusion::sql::sqlparser::keywords::Keyword::{self, EXISTS, IF};
+use datafusion::sql::sqlparser::parser::Parser;
+use datafusion::sql::sqlparser::tokenizer::Token;
+use ticklane_core::catalog::{Alteration, Metric, NewIndex, Request};
+use ticklane_core::schema::Properties;
+use ticklane_core::{Result, bail};
+
+use super::statement::{AddColumn, Body, CreateIndex, Errand, Supply};
+use super::tokens::{
+    accept_one_of, at_statement_end, expect_word, if_not_exists, next_identifier, next_name, next_target, syntax, word,
+    words,
+};
+use super::values::option_key;
+
+/// The most ids or timestamps that one `ALLOCATE` can ask for.
+const ALLOCATED_MAX: u32 = 1 << 20;
+
+/// Parses the next statement, if it is one of these.
+pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Option<Body>> {
+    let body = if words(parser, "CREATE", "DATABASE") {
+        let if_exists = if_not_exists(parser);
+        Body::Define(Request::CreateDatabase(next_identifier(parser)?, Properties::new(), if_exists))
+    } else if words(parser, "DROP", "DATABASE") {
+        let if_exists = parser.parse_keywords(&[IF, EXISTS]);
+        Body::Define(Request::DropDatabase { name: next_identifier(parser)?, if_exists })
+    } else if words(parser, "CREATE", "ALIAS") {
+        let if_exists = if_not_exists(parser);
+        let alias = next_name(parser)?;
+        expect_word(parser, "FOR")?;
+        Body::Define(Request::CreateAlias { alias, collection: next_name(parser)?, if_exists })
+    } else if words(parser, "ALTER", "ALIAS") {
+        let alias = next_name(parser)?;
+        expect_word(parser, "FOR")?;
+        Body::Define(Request::MoveAlias { alias, collection: next_name(parser)? })
+    } else if words(parser, "DROP", "ALIAS") {
+        let if_exists = parser.parse_keywords(&[IF, EXISTS]);
+        Body::Define(Request::DropAlias { alias: next_name(parser)?, if_exists })
+    } else if words(parser, "CREATE", "INDEX") {
+        Body::CreateIndex(create_index(parser)?)
+    } else if words(parser, "DROP", "INDEX") {
+        let if_exists = parser.parse_keywords(&[IF, EXISTS]);
+        let name = next_identifier(parser)?;
+        expect_word(parser, "ON")?;
+        Body::Define(Request::Alter(next_name(parser)?, Alteration::DropIndex { name, if_exists }))
+    } else if words(parser, "ALTER", "TABLE") || words(parser, "ALTER", "STREAM") {
+        alter_table(parser)?
+    } else if word(parser, "FLUSH") {
+        word(parser, "TABLE");
+        Body::Admin(Errand::Flush(if at_statement_end(parser) { None } else { Some(next_name(parser)?) }))
+    } else if words(parser, "SHOW", "INDEXES") || words(parser, "SHOW", "INDEX") {
+        Body::Admin(Errand::Indexes(next_target(parser)?))
+    } else if words(parser, "SHOW", "SEGMENTS") {
+        Body::Admin(Errand::Segments(next_target(parser)?))
+    } else if word(parser, "ALLOCATE") {
+        Body::Admin(allocate(parser)?)
+    } else {
+        return Ok(None);
+    };
+    Ok(Some(body))
+}
+
+fn alter_table(parser: &mut Parser<'_>) -> Result<Body> {
+    let table = next_name(parser)?;
+    let alteration = if words(parser, "ADD", "PARTITION") {
+        let if_exists = if_not_exists(parser);
+        Alteration::CreatePartition(next_identifier(parser)?, if_exists)
+    } else if words(parser, "DROP", "PARTITION") {
+        let if_exists = parser.parse_keywords(&[IF, EXISTS]);
+        Alteration::DropPartition { name: next_identifier(parser)?, if_exists }
+    } else if word(parser, "ADD") {
+        word(parser, "COLUMN");
+        let if_exists = if_not_exists(parser);
+        let column = Box::new(parser.parse_column_def().map_err(syntax)?);
+        return Ok(Body::AddColumn(AddColumn { table, column, if_exists }));
+    } else {
+        let found = &parser.peek_token_ref().token;
+        bail!(Invalid, "ALTER TABLE takes ADD COLUMN, ADD PARTITION or DROP PARTITION, not {found}");
+    };
+    Ok(Body::Define(Request::Alter(table, alteration)))
+}
+
+fn create_index(parser: &mut Parser<'_>) -> Result<CreateIndex> {
+    let if_exists = if_not_exists(parser);
+    let name = if parser.peek_keyword(Keyword::ON) { None } else { Some(next_identifier(parser)?) };
+    expect_word(parser, "ON")?;
+    let table = next_name(parser)?;
+    let kind = if word(parser, "USING") { next_identifier(parser)? } else { "HNSW".to_owned() };
+    parser.expect_token(&Token::LParen).map_err(syntax)?;
+    let column = next_identifier(parser)?;
+    parser.expect_token(&Token::RParen).map_err(syntax)?;
+
+    let mut metric = Metric::L2;
+    let mut parameters = Properties::new();
+    for option in parser.parse_options(Keyword::WITH).map_err(syntax)? {
+        match (option_key(&option).as_str(), &option) {
+            ("metric", SqlOption::KeyValue { value, .. }) => metric = unquoted(value).parse()?,
+            ("m", SqlOption::KeyValue { value, .. }) => {
+                parameters.insert("M".to_owned(), unquoted(value));
+            }
+            ("ef_construction", SqlOption::KeyValue { value, .. }) => {
+                parameters.insert("efConstruction".to_owned(), unquoted(value));
+            }
+            _ => bail!(Invalid, "the option {option} is not known; an index has metric, m and ef_construction"),
+        }
+    }
+    let index =
+        NewIndex { name: name.unwrap_or_else(|| column.clone()), column, metric: Some(metric), kind, parameters };
+    Ok(CreateIndex { table, index, if_exists })
+}
+
+fn unquoted(value: &ast::Expr) -> String {
+    match value {
+        ast::Expr::Value(ast::ValueWithSpan { value: Value::SingleQuotedString(text), .. }) => text.clone(),
+        other => other.to_string(),
+    }
+}
+
+fn allocate(parser: &mut Parser<'_>) -> Result<Errand> {
+    let count = parser.parse_literal_uint().map_err(syntax)?;
+    let kinds = [("IDS", Supply::Ids), ("TIMESTAMPS", Supply::Timestamps)];
+    match (accept_one_of(parser, &kinds), u32::try_from(count)) {
+        (Some(kind), Ok(count @ 1..=ALLOCATED_MAX)) => Ok(Errand::Allocate(kind, count)),
+        _ => bail!(Invalid, "ALLOCATE takes a number from 1 to {ALLOCATED_MAX}, and then IDS or TIMESTAMPS"),
+    }
+}

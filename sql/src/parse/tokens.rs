@@ -1,0 +1,99 @@
+//! Reads words and names from sqlparser's tokens. A `next_` or `accept_` function consumes what it finds.
+
+use datafusion::sql::sqlparser::ast::{self, Ident, ObjectName, ObjectNamePart};
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::keywords::Keyword;
+use datafusion::sql::sqlparser::parser::{Parser, ParserError};
+use datafusion::sql::sqlparser::tokenizer::Token;
+use ticklane_core::catalog::{IfExists, Kind, qualified};
+use ticklane_core::{Error, Result, bail, err};
+
+pub(crate) fn parse_expr(text: &str) -> Result<ast::Expr> {
+    Parser::new(&GenericDialect).try_with_sql(text).and_then(|mut parser| parser.parse_expr()).map_err(syntax)
+}
+
+pub(super) fn syntax(error: ParserError) -> Error {
+    match error {
+        ParserError::ParserError(text) | ParserError::TokenizerError(text) => err!(Invalid, "syntax error: {text}"),
+        ParserError::RecursionLimitExceeded => err!(Invalid, "the statement is nested too deeply"),
+    }
+}
+
+/// The name that an identifier stands for: an unquoted one is folded to lower case.
+pub(crate) fn normalize(ident: &Ident) -> String {
+    if ident.quote_style.is_some() { ident.value.clone() } else { ident.value.to_ascii_lowercase() }
+}
+
+/// The name of a collection or an alias, which may be qualified by its database.
+pub(crate) fn full_name(object: &ObjectName) -> Result<String> {
+    use ObjectNamePart::Identifier;
+    match &object.0[..] {
+        [Identifier(name)] => Ok(normalize(name)),
+        [Identifier(database), Identifier(name)] => Ok(qualified(&normalize(database), &normalize(name))),
+        _ => bail!(Invalid, "{object} must be a name, or a database and a name"),
+    }
+}
+
+pub(super) fn next_name(parser: &mut Parser<'_>) -> Result<String> {
+    full_name(&parser.parse_object_name(false).map_err(syntax)?)
+}
+
+/// A name that cannot be qualified, such as that of a column or a partition.
+pub(super) fn next_identifier(parser: &mut Parser<'_>) -> Result<String> {
+    Ok(normalize(&parser.parse_identifier().map_err(syntax)?))
+}
+
+/// The name of a collection, after an optional `FROM`, `IN` or `ON`.
+pub(super) fn next_target(parser: &mut Parser<'_>) -> Result<String> {
+    _ = parser.parse_one_of_keywords(&[Keyword::FROM, Keyword::IN, Keyword::ON]);
+    next_name(parser)
+}
+
+/// The kind of collection that follows `verb`.
+pub(super) fn collection_kind(parser: &mut Parser<'_>, verb: &str) -> Result<Kind> {
+    if words(parser, "MATERIALIZED", "VIEW") || (verb != "CREATE" && word(parser, "VIEW")) {
+        return Ok(Kind::View);
+    }
+    let kinds = [("TABLE", Kind::Table), ("STREAM", Kind::Stream), ("SINK", Kind::Sink)];
+    accept_one_of(parser, &kinds).ok_or_else(|| {
+        err!(Invalid, "{verb} takes TABLE, STREAM, MATERIALIZED VIEW or SINK, not {}", parser.peek_token_ref().token)
+    })
+}
+
+/// Consumes an optional `IF NOT EXISTS`.
+pub(super) fn if_not_exists(parser: &mut Parser<'_>) -> IfExists {
+    if parser.parse_keywords(&[Keyword::IF, Keyword::NOT, Keyword::EXISTS]) { IfExists::Keep } else { IfExists::Fail }
+}
+
+fn is_word(token: &Token, expected: &str) -> bool {
+    matches!(token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(expected))
+}
+
+/// Consumes the next token if it is this word, which need not be one of sqlparser's keywords.
+pub(super) fn word(parser: &mut Parser<'_>, expected: &str) -> bool {
+    let found = is_word(&parser.peek_token_ref().token, expected);
+    if found {
+        parser.advance_token();
+    }
+    found
+}
+
+/// Consumes the next two tokens if they are these words.
+pub(super) fn words(parser: &mut Parser<'_>, first: &str, second: &str) -> bool {
+    is_word(&parser.peek_nth_token_ref(1).token, second) && word(parser, first) && word(parser, second)
+}
+
+/// Consumes the next token if it is one of these words, and returns the value that goes with it.
+pub(super) fn accept_one_of<T: Clone>(parser: &mut Parser<'_>, choices: &[(&str, T)]) -> Option<T> {
+    let (_, value) = choices.iter().find(|(text, _)| is_word(&parser.peek_token_ref().token, text))?;
+    parser.advance_token();
+    Some(value.clone())
+}
+
+pub(super) fn expect_word(parser: &mut Parser<'_>, expected: &str) -> Result<()> {
+    if word(parser, expected) { Ok(()) } else { parser.expected(expected, parser.peek_token()).map_err(syntax) }
+}
+
+pub(super) fn at_statement_end(parser: &Parser<'_>) -> bool {
+    matches!(parser.peek_token_ref().token, Token::SemiColon | Token::EOF)
+}

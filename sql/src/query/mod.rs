@@ -1,0 +1,21 @@
+//! One-off queries, on DataFusion. It sees our collections and functions, and no files.
+//!
+//! A query that only fetches rows by key is served by `point_lookup`, straight from its syntax tree. Any other is
+//! planned and optimized by DataFusion, and then rewritten by `ties` and `nearest`.
+
+mod keys;
+mod nearest;
+mod planner;
+mod point_lookup;
+mod session;
+mod table;
+mod table_functions;
+#[cfg(test)]
+mod tests;
+mod ties;
+
+pub(crate) use self::keys::split_keys;
+pub(crate) use self::planner::Planner;
+pub(crate) use self::session::Session;
+pub use self::session::check_functions;
+pub(crate) use self::table::{Table, Usage};

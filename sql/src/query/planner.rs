@@ -1,0 +1,295 @@
+//! Drives DataFusion for one statement.
+//!
+//! [`Planner`] must stay the only `ContextProvider`: DataFusion's whole SQL planner is compiled once for each.
+
+use std::sync::Arc;
+
+use chrono::{DateTime, Utc};
+use datafusion::arrow::array::{ArrayRef, NullArray, RecordBatch, RecordBatchOptions, StringArray};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::catalog::TableFunctionArgs;
+use datafusion::catalog::cte_worktable::CteWorkTable;
+use datafusion::common::tree_node::Transformed;
+use datafusion::common::{DFSchema, ScalarValue, TableReference, plan_datafusion_err, plan_err};
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::provider_as_source;
+use datafusion::error::Result as DfResult;
+use datafusion::execution::{SessionState, TaskContext};
+use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner, TypePlanner};
+use datafusion::logical_expr::simplify::SimplifyContext;
+use datafusion::logical_expr::{AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, ScalarUDF, TableSource, WindowUDF};
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use datafusion::physical_plan::execute_stream;
+use datafusion::sql::planner::{PlannerContext, SqlToRel};
+use datafusion::sql::sqlparser::ast;
+use futures::stream::{self, BoxStream, StreamExt};
+use ticklane_core::catalog::{Kind, qualified, quote_name};
+use ticklane_core::schema::Column;
+use ticklane_core::{Result, bail, err};
+use tokio::runtime::{Handle, RuntimeFlavor};
+
+use super::point_lookup::PointLookup;
+use super::session::Session;
+use super::table::{Table, Usage};
+use super::table_functions::TableFunctions;
+use super::{nearest, ties};
+use crate::context::Context;
+use crate::error::{external, failure};
+use crate::function::markers;
+use crate::parse::{Literal, column_type, literal, parse_expr};
+use crate::rows::Rows;
+use crate::walk::{clone_ast, rewrite_expr};
+
+pub(crate) struct Planner<'a> {
+    pub context: &'a Context,
+    state: SessionState,
+    task_context: &'a Arc<TaskContext>,
+    now: Option<DateTime<Utc>>,
+    is_view: bool,
+    relation_planners: [Arc<dyn RelationPlanner>; 1],
+}
+
+impl<'a> Planner<'a> {
+    pub fn new(session: &'a Session, context: &'a Context) -> Self {
+        let now = DateTime::from_timestamp_millis(context.now_ms as i64);
+        // The clone is cheap: it shares everything but the execution properties.
+        let mut state = session.state.clone();
+        state.mark_start_execution();
+        state.execution_props_mut().query_execution_start_time = now;
+        let relation_planners = [Arc::new(TableFunctions { is_view: false }) as _];
+        Self { context, state, task_context: &session.task_context, now, is_view: false, relation_planners }
+    }
+
+    /// A planner for a view's query, which can read streams, and in which `now()` advances.
+    pub fn for_view(session: &'a Session, context: &'a Context) -> Self {
+        let relation_planners = [Arc::new(TableFunctions { is_view: true }) as _];
+        let mut planner = Self { is_view: true, relation_planners, ..Self::new(session, context) };
+        planner.state.config_mut().options_mut().optimizer.enable_physical_uncorrelated_scalar_subquery = false;
+        planner
+    }
+
+    /// Starts to run a query.
+    pub async fn run(&self, query: &ast::Statement) -> Result<Rows> {
+        if let Some(snapshot) = &self.context.snapshot
+            && let Some(PointLookup { scan, fields }) = PointLookup::of(query, self.context)
+        {
+            let batches = stream::iter(snapshot.scan(scan).await?).flat_map(|partition| partition());
+            return Ok(with_schema(batches.boxed(), result_schema(fields)));
+        }
+        self.run_on_datafusion(query).await
+    }
+
+    pub(super) async fn run_on_datafusion(&self, query: &ast::Statement) -> Result<Rows> {
+        let plan = self.optimize(&self.logical_plan(query)?)?;
+        let plan = ties::break_ties(plan).and_then(nearest::push_down).map_err(failure)?;
+        let physical = self.state.query_planner().create_physical_plan(&plan, &self.state).await.map_err(failure)?;
+        let batches = execute_stream(physical, self.task_context.clone()).map_err(failure)?;
+        Ok(with_schema(batches.map(|batch| batch.map_err(failure)).boxed(), result_schema(fields_of(&plan))))
+    }
+
+    /// The schema that [`Self::run`] would return.
+    pub fn describe(&self, query: &ast::Statement) -> Result<SchemaRef> {
+        let fields = match PointLookup::of(query, self.context) {
+            Some(lookup) => lookup.fields,
+            None => fields_of(&self.optimize(&self.logical_plan(query)?)?),
+        };
+        Ok(result_schema(fields))
+    }
+
+    /// A query's plan before it is optimized, with its parameters bound.
+    pub fn logical_plan(&self, query: &ast::Statement) -> Result<LogicalPlan> {
+        let plan = SqlToRel::new(self).sql_statement_to_plan(clone_ast(query)).map_err(failure)?;
+        if matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Dml(_)) {
+            bail!(Invalid, "a query cannot write; use INSERT … SELECT");
+        }
+        let Some(row) = &self.context.parameters else { return Ok(plan) };
+        let values = row.columns().iter().map(|column| ScalarValue::try_from_array(column, 0));
+        let values = values.collect::<DfResult<Vec<_>>>().map_err(failure)?;
+        plan.with_param_values(values).map_err(failure)
+    }
+
+    pub fn optimize(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
+        let optimize = || self.state.optimize(plan).map_err(failure);
+        // This can take long, so the other tasks of this thread, such as ticks, move to another thread meanwhile.
+        match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
+            Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(optimize),
+            _ => optimize(),
+        }
+    }
+
+    /// Plans an expression over `schema`, with its parameters bound, its casts explicit and `now()` folded.
+    pub fn expr(&self, sql: &ast::Expr, schema: &Arc<DFSchema>) -> Result<Expr> {
+        let expr =
+            SqlToRel::new(self).sql_to_expr(clone_ast(sql), schema, &mut PlannerContext::new()).map_err(failure)?;
+        let bound = rewrite_expr(expr, &mut |node| self.bind_parameter(node)).map_err(failure)?;
+        self.simplify(bound.data, schema).map_err(failure)
+    }
+
+    /// Replaces a placeholder with its value. Fails on a subquery.
+    fn bind_parameter(&self, node: Expr) -> DfResult<Transformed<Expr>> {
+        match &node {
+            Expr::Placeholder(placeholder) => {
+                let Some(column) = self.context.parameter(&placeholder.id) else {
+                    return plan_err!("no value was given for parameter {}", placeholder.id);
+                };
+                Ok(Transformed::yes(Expr::Literal(ScalarValue::try_from_array(column, 0)?, None)))
+            }
+            Expr::ScalarSubquery(_) | Expr::InSubquery(_) | Expr::Exists(_) | Expr::SetComparison(_) => {
+                plan_err!("a subquery is not allowed here; run it first and use its result, or use INSERT … SELECT")
+            }
+            _ => Ok(Transformed::no(node)),
+        }
+    }
+
+    fn simplify(&self, expr: Expr, schema: &Arc<DFSchema>) -> DfResult<Expr> {
+        let context = SimplifyContext::builder()
+            .with_schema(schema.clone())
+            .with_config_options(self.state.config_options().clone());
+        let simplifier = ExprSimplifier::new(context.with_query_execution_start_time(self.now).build());
+        simplifier.simplify(simplifier.coerce(expr, schema)?)
+    }
+
+    /// Evaluates an expression that names no column, once for each of `rows` rows. A literal comes back as text.
+    pub fn evaluate(&self, sql: &ast::Expr, rows: usize) -> Result<ArrayRef> {
+        match literal(sql) {
+            Some(Literal::Text(text)) => return Ok(Arc::new(StringArray::new_repeated(text, rows))),
+            Some(Literal::Null) => return Ok(Arc::new(NullArray::new(rows))),
+            None => {}
+        }
+        let schema = Arc::new(DFSchema::empty());
+        let options = RecordBatchOptions::new().with_row_count(Some(rows));
+        let input = RecordBatch::try_new_with_options(schema.inner().clone(), Vec::new(), &options)?;
+        let physical = self.state.create_physical_expr(self.expr(sql, &schema)?, &schema).map_err(failure)?;
+        physical.evaluate(&input).and_then(|values| values.into_array(rows)).map_err(failure)
+    }
+
+    /// Evaluates a column's default, if it has one, for each of `rows` rows.
+    pub fn default_values(&self, column: &Column, rows: usize) -> Result<Option<ArrayRef>> {
+        let Some(default) = &column.default else { return Ok(None) };
+        self.evaluate(&parse_expr(default)?, rows).map(Some)
+    }
+}
+
+fn fields_of(plan: &LogicalPlan) -> Vec<Field> {
+    plan.schema().fields().iter().map(|field| Field::clone(field)).collect()
+}
+
+/// The schema that a client sees. Every column is nullable, because logical and physical plans disagree on that.
+fn result_schema(fields: Vec<Field>) -> SchemaRef {
+    Arc::new(Schema::new(fields.into_iter().map(|field| field.with_nullable(true)).collect::<Vec<_>>()))
+}
+
+/// Gives every batch exactly this schema.
+fn with_schema(batches: BoxStream<'static, Result<RecordBatch>>, schema: SchemaRef) -> Rows {
+    let target = schema.clone();
+    let conform = move |batch: Result<RecordBatch>| {
+        let (_, columns, rows) = batch?.into_parts();
+        let columns = columns.iter().zip(target.fields()).map(|(column, field)| cast(column, field.data_type()));
+        let options = RecordBatchOptions::new().with_row_count(Some(rows));
+        Ok(RecordBatch::try_new_with_options(target.clone(), columns.collect::<Result<_, _>>()?, &options)?)
+    };
+    Rows { schema, batches: batches.map(conform).boxed() }
+}
+
+impl ContextProvider for Planner<'_> {
+    fn get_table_source(&self, name: TableReference) -> DfResult<Arc<dyn TableSource>> {
+        let collection = match (name.catalog(), name.schema()) {
+            (None, None) => self.context.catalog.resolve(name.table()),
+            (None, Some(database)) => self.context.catalog.resolve(&qualified(database, name.table())),
+            (Some(_), _) => Err(err!(NotFound, "{name} must be a name, or a database and a name")),
+        };
+        let collection = collection.map_err(external)?.clone();
+        collection.check_readable().map_err(external)?;
+        if collection.kind == Kind::Stream && !self.is_view {
+            let name = quote_name(&collection.name);
+            return Err(external(err!(
+                Invalid,
+                "{collection} keeps no rows; watch it with `ticklane tail {name}`, or read it with a materialized view or a graph"
+            )));
+        }
+        let usage = if self.is_view { Usage::Follow } else { Usage::Scan };
+        Ok(provider_as_source(Arc::new(Table { collection, snapshot: self.context.snapshot.clone(), usage })))
+    }
+
+    fn get_table_function_source(&self, name: &str, arguments: Vec<Expr>) -> DfResult<Arc<dyn TableSource>> {
+        let function = self
+            .state
+            .table_functions()
+            .get(name)
+            .ok_or_else(|| plan_datafusion_err!("there is no table function {name}"))?;
+        let schema = Arc::new(DFSchema::empty());
+        let arguments =
+            arguments.into_iter().map(|argument| self.simplify(argument, &schema)).collect::<DfResult<Vec<_>>>()?;
+        function
+            .create_table_provider_with_args(TableFunctionArgs::new(&arguments, &self.state))
+            .map(provider_as_source)
+    }
+
+    fn create_cte_work_table(&self, name: &str, schema: SchemaRef) -> DfResult<Arc<dyn TableSource>> {
+        Ok(provider_as_source(Arc::new(CteWorkTable::new(name, schema))))
+    }
+
+    fn get_expr_planners(&self) -> &[Arc<dyn ExprPlanner>] {
+        self.state.expr_planners()
+    }
+
+    fn get_relation_planners(&self) -> &[Arc<dyn RelationPlanner>] {
+        &self.relation_planners
+    }
+
+    fn get_type_planner(&self) -> Option<Arc<dyn TypePlanner>> {
+        Some(Arc::new(ColumnTypes))
+    }
+
+    fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
+        let function = self.state.scalar_functions().get(name)?;
+        Some(if self.is_view { markers::in_view(function) } else { function.clone() })
+    }
+
+    fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {
+        self.state.higher_order_functions().get(name).cloned()
+    }
+
+    fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {
+        self.state.aggregate_functions().get(name).cloned()
+    }
+
+    fn get_window_meta(&self, name: &str) -> Option<Arc<WindowUDF>> {
+        self.state.window_functions().get(name).cloned()
+    }
+
+    fn get_variable_type(&self, _: &[String]) -> Option<DataType> {
+        None
+    }
+
+    fn options(&self) -> &ConfigOptions {
+        self.state.config_options()
+    }
+
+    fn udf_names(&self) -> Vec<String> {
+        self.state.scalar_functions().keys().cloned().collect()
+    }
+
+    fn higher_order_function_names(&self) -> Vec<String> {
+        self.state.higher_order_functions().keys().cloned().collect()
+    }
+
+    fn udaf_names(&self) -> Vec<String> {
+        self.state.aggregate_functions().keys().cloned().collect()
+    }
+
+    fn udwf_names(&self) -> Vec<String> {
+        self.state.window_functions().keys().cloned().collect()
+    }
+}
+
+/// Makes a type name mean in a cast what it means in `CREATE`.
+#[derive(Debug)]
+struct ColumnTypes;
+
+impl TypePlanner for ColumnTypes {
+    fn plan_type(&self, sql_type: &ast::DataType) -> DfResult<Option<DataType>> {
+        Ok(column_type(sql_type).ok().map(|column_type| column_type.to_arrow()))
+    }
+}

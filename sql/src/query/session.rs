@@ -1,0 +1,74 @@
+//! Configures DataFusion, once for all statements.
+
+use std::cell::LazyCell;
+use std::sync::Arc;
+
+use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
+use datafusion::execution::memory_pool::GreedyMemoryPool;
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
+use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
+use datafusion::optimizer::single_distinct_to_groupby::SingleDistinctToGroupBy;
+use datafusion::optimizer::{Optimizer, OptimizerRule};
+use datafusion::prelude::SessionConfig;
+use ticklane_core::schema::quote;
+use ticklane_core::{Result, bail};
+use ticklane_dataflows::function::Function;
+
+use crate::function::{self, aggregates, checked, json, markers};
+
+pub(crate) struct Session {
+    pub state: SessionState,
+    /// Shared by all queries, because making one copies the table of functions.
+    pub task_context: Arc<TaskContext>,
+}
+
+impl Session {
+    pub fn new(user_functions: &[Function], bytes_max: Option<usize>) -> Self {
+        let mut config = SessionConfig::new().with_create_default_catalog_and_schema(false);
+        config.options_mut().sql_parser.map_string_types_to_utf8view = false;
+        config.options_mut().execution.time_zone = "+00:00".parse().ok();
+        // This rule would sum in two steps, and so round twice.
+        let mut rules = Optimizer::new().rules;
+        rules.retain(|rule| rule.name() != SingleDistinctToGroupBy::new().name());
+        let mut builder = SessionStateBuilder::new()
+            .with_config(config)
+            .with_runtime_env(runtime(bytes_max))
+            .with_default_features()
+            .with_optimizer_rules(rules)
+            .with_analyzer_rule(Arc::new(checked::CheckIntegers));
+        builder.expr_planners().get_or_insert_default().push(Arc::new(json::Arrows));
+        builder.scalar_functions().get_or_insert_default().extend(function::scalar_functions(user_functions));
+        for function in builder.aggregate_functions().iter_mut().flatten() {
+            *function = aggregates::exact(function.clone());
+        }
+        let state = builder.build();
+        Self { task_context: state.task_ctx(), state }
+    }
+}
+
+/// Nothing spills to disk, so a query that outgrows its memory fails.
+fn runtime(bytes_max: Option<usize>) -> Arc<RuntimeEnv> {
+    let runtime = RuntimeEnvBuilder::new()
+        .with_memory_pool(Arc::new(GreedyMemoryPool::new(bytes_max.unwrap_or(usize::MAX >> 1))))
+        .with_disk_manager_builder(DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled));
+    runtime.build_arc().expect("only folders for spilling can fail")
+}
+
+/// Fails if the name of a user-defined function is taken, or would need quotes.
+pub fn check_functions(functions: &[Function]) -> Result<()> {
+    let built_in = LazyCell::new(|| Session::new(&[], None).state);
+    for (index, Function { name, .. }) in functions.iter().enumerate() {
+        let is_taken = built_in.scalar_functions().contains_key(name)
+            || built_in.aggregate_functions().contains_key(name)
+            || built_in.window_functions().contains_key(name)
+            || built_in.higher_order_functions().contains_key(name)
+            || markers::is_reserved(name);
+        if is_taken || functions[..index].iter().any(|other| other.name == *name) {
+            bail!(Invalid, "SQL has a function {name} already; give yours another name");
+        }
+        if quote(name) != *name {
+            bail!(Invalid, "the function {name:?} needs a name of lower-case letters, digits and underscores");
+        }
+    }
+    Ok(())
+}

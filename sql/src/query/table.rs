@@ -1,0 +1,135 @@
+//! A collection as DataFusion's `TableProvider`. A filter that fixes the key fetches those rows, and scans nothing.
+//!
+//! Projections, limits, and the filters that have a logged form are pushed down to the workers.
+
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::{DFSchema, internal_datafusion_err};
+use datafusion::datasource::source_as_provider;
+use datafusion::error::Result as DfResult;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::expr_rewriter::unnormalize_col;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableScan, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
+use futures::{StreamExt, TryStreamExt};
+use ticklane_core::catalog::Collection;
+use ticklane_core::expr as logged;
+
+use super::keys::split_keys;
+use crate::error::external;
+use crate::expr::{all_of, to_logged};
+use crate::snapshot::{Piece, Scan, Snapshot};
+
+/// How a plan reads a collection.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Usage {
+    /// A one-off query reads its rows as of one tick.
+    Scan,
+    /// A view reads its changes.
+    Follow,
+    /// A view reads it in a lookup join, so a change affects only the rows that arrive later.
+    LookUp,
+}
+
+pub(crate) struct Table {
+    pub collection: Arc<Collection>,
+    pub snapshot: Option<Arc<dyn Snapshot>>,
+    pub usage: Usage,
+}
+
+impl Table {
+    /// The provider of a scan, if the scan reads a collection.
+    pub fn of(scan: &TableScan) -> Option<Arc<Self>> {
+        let provider: Arc<dyn std::any::Any + Send + Sync> = source_as_provider(&scan.source).ok()?;
+        provider.downcast().ok()
+    }
+
+    /// The logged form of a filter, which workers can run, if it has one.
+    fn logged_filter(&self, filter: &Expr) -> Option<logged::Expr> {
+        to_logged(&unnormalize_col(filter.clone()), &DFSchema::try_from(self.schema()).ok()?).ok()
+    }
+}
+
+impl fmt::Debug for Table {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&self.collection, f)
+    }
+}
+
+#[async_trait]
+impl TableProvider for Table {
+    fn schema(&self) -> SchemaRef {
+        self.collection.schema().clone()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> DfResult<Vec<TableProviderFilterPushDown>> {
+        let support = |filter: &&Expr| match self.logged_filter(filter) {
+            _ if self.usage != Usage::Scan => TableProviderFilterPushDown::Unsupported,
+            Some(_) => TableProviderFilterPushDown::Exact,
+            None => TableProviderFilterPushDown::Inexact,
+        };
+        Ok(filters.iter().map(support).collect())
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        columns: Option<&[usize]>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> DfResult<Arc<dyn ExecutionPlan>> {
+        let columns = columns.map_or_else(|| (0..self.collection.columns.len()).collect(), <[usize]>::to_vec);
+        let schema = Arc::new(self.schema().project(&columns)?);
+        let (keys, conditions) = match split_keys(&self.collection, filters.iter().collect()) {
+            Some((keys, rest)) => (Some(keys), rest),
+            None => (None, filters.iter().collect()),
+        };
+        let filter = all_of(conditions.into_iter().filter_map(|filter| self.logged_filter(filter)).collect());
+        let snapshot = self.snapshot.as_ref().ok_or_else(|| internal_datafusion_err!("a scan has no snapshot"))?;
+        let scan = Scan { collection: self.collection.clone(), columns, keys, filter, limit };
+        let partitions: Arc<[Piece]> = snapshot.scan(scan).await.map_err(external)?.into();
+
+        let count = partitions.len().clamp(1, session.config().target_partitions());
+        let stream =
+            |first| Arc::new(Share { schema: schema.clone(), partitions: partitions.clone(), first, step: count }) as _;
+        let streams = (0..count).map(stream).collect();
+        Ok(Arc::new(StreamingTableExec::try_new(schema, streams, None, [], false, limit)?))
+    }
+}
+
+/// One of DataFusion's partitions. It reads every `step`th partition of a scan.
+struct Share {
+    schema: SchemaRef,
+    partitions: Arc<[Piece]>,
+    first: usize,
+    step: usize,
+}
+
+impl fmt::Debug for Share {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "partition {} of {}", self.first, self.step)
+    }
+}
+
+impl PartitionStream for Share {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
+        let partitions = self.partitions.clone();
+        let batches = futures::stream::iter((self.first..partitions.len()).step_by(self.step))
+            .flat_map(move |index| partitions[index]().map_err(external));
+        Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), batches))
+    }
+}

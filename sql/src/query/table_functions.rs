@@ -1,0 +1,121 @@
+//! Plans `tumble`, `hop`, `session` and `lookup` in `FROM`.
+//!
+//! The first three return a collection's rows, each with a `window_start` and a `window_end`. Tumbling and hopping
+//! windows are functions of one row, and so work in any query. A session depends on other rows, so only a view's
+//! `GROUP BY` can find it. `lookup` marks a table as the right side of a view's lookup join.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, TimeUnit};
+use datafusion::common::{NullHandling, UnnestOptions, plan_err};
+use datafusion::datasource::provider_as_source;
+use datafusion::error::Result as DfResult;
+use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, ident, lit};
+use datafusion::sql::sqlparser::ast::{self, FunctionArg, FunctionArgExpr, TableFactor};
+use ticklane_core::event_time::as_micros;
+
+use super::table::{Table, Usage};
+use crate::error::external;
+use crate::function::markers;
+use crate::function::windows::{END, OVERLAP_MAX, START, STARTS, function};
+use crate::parse::{duration, normalize};
+use crate::walk::clone_ast;
+
+#[derive(Debug)]
+pub(super) struct TableFunctions {
+    pub is_view: bool,
+}
+
+impl RelationPlanner for TableFunctions {
+    fn plan_relation(&self, relation: TableFactor, cx: &mut dyn RelationPlannerContext) -> DfResult<RelationPlanning> {
+        let original = |relation| Ok(RelationPlanning::Original(Box::new(relation)));
+        let TableFactor::Table { name, alias, args: Some(call), .. } = &relation else { return original(relation) };
+        let name = name.to_string().to_lowercase();
+        let (count, usage) = match name.as_str() {
+            "tumble" => (3, "tumble(collection, time_column, size)"),
+            "hop" => (4, "hop(collection, time_column, slide, size)"),
+            "session" => (3, "session(stream, time_column, gap)"),
+            "lookup" => (1, "lookup(table)"),
+            _ => return original(relation),
+        };
+        let positional = |argument: &FunctionArg| match argument {
+            FunctionArg::Unnamed(FunctionArgExpr::Expr(expr)) => Some(clone_ast(expr)),
+            _ => None,
+        };
+        let arguments = call.args.iter().map(positional).collect::<Option<Vec<_>>>().filter(|all| all.len() == count);
+        let Some([ast::Expr::Identifier(collection), rest @ ..]) = arguments.as_deref() else {
+            return plan_err!("{name} is call as {usage}");
+        };
+        let mut table = clone_ast(&relation);
+        if let TableFactor::Table { name, alias, args, .. } = &mut table {
+            *name = vec![collection.clone()].into();
+            *alias = None;
+            *args = None;
+        }
+        let input = cx.plan(table)?;
+        let plan = match rest {
+            [] if self.is_view => as_lookup(input)?,
+            [] => input,
+            [_, _] if name == "session" && !self.is_view => {
+                return plan_err!("only a materialized view can find sessions; create one, and query that");
+            }
+            [time, lengths @ ..] => {
+                let time = cx.sql_to_expr(clone_ast(time), input.schema())?;
+                let lengths = lengths.iter().map(|length| duration(length).map(as_micros).map_err(external));
+                with_window_columns(&name, input, time, &lengths.collect::<DfResult<Vec<_>>>()?)?
+            }
+        };
+        let quoted = format!("\"{}\"", normalize(collection).replace('"', "\"\""));
+        let plan = if alias.is_none() { LogicalPlanBuilder::from(plan).alias(quoted)?.build()? } else { plan };
+        Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, clone_ast(alias)))))
+    }
+}
+
+fn as_lookup(input: LogicalPlan) -> DfResult<LogicalPlan> {
+    if let LogicalPlan::TableScan(mut scan) = input
+        && let Some(table) = Table::of(&scan)
+    {
+        let table = Table { collection: table.collection.clone(), snapshot: None, usage: Usage::LookUp };
+        scan.source = provider_as_source(Arc::new(table));
+        return Ok(LogicalPlan::TableScan(scan));
+    }
+    plan_err!("lookup takes the name of a table or view")
+}
+
+/// Appends `window_start` and `window_end`. `lengths` is the size, after the slide if there is one, in microseconds.
+fn with_window_columns(name: &str, input: LogicalPlan, time: Expr, lengths: &[i64]) -> DfResult<LogicalPlan> {
+    let DataType::Timestamp(_, zone) = time.get_type(input.schema())? else {
+        return plan_err!("{name} needs a TIMESTAMP or TIMESTAMPTZ, but {time} is neither");
+    };
+    let slide = lengths[0];
+    let size = lengths[lengths.len() - 1];
+    if slide == 0 || slide > size || size / slide > OVERLAP_MAX {
+        return plan_err!("{name} needs lengths above zero, and a size of 1 to {OVERLAP_MAX} slides");
+    }
+    if [START, END].iter().any(|edge| input.schema().has_column_with_unqualified_name(edge)) {
+        return plan_err!("the input of {name} has a column {START} or {END} already; rename it in a WITH clause");
+    }
+    let time = time.cast_to(&DataType::Timestamp(TimeUnit::Microsecond, zone), input.schema())?;
+    let plan = LogicalPlanBuilder::from(input);
+    let mut end = function(END).call(vec![ident(START), lit(size)]);
+    let plan = match name {
+        "tumble" => append_column(plan, function(START).call(vec![time, lit(size)]), START)?,
+        "hop" => {
+            let plan = append_column(plan, function(STARTS).call(vec![time, lit(slide), lit(size)]), START)?;
+            plan.unnest_column_with_options(START, UnnestOptions::new().with_null_handling(NullHandling::Drop))?
+        }
+        _ => {
+            let [session_start, session_end] = markers::session(&time, size);
+            end = session_end;
+            append_column(plan, session_start, START)?
+        }
+    };
+    append_column(plan, end, END)?.build()
+}
+
+fn append_column(plan: LogicalPlanBuilder, value: Expr, name: &str) -> DfResult<LogicalPlanBuilder> {
+    let mut columns: Vec<_> = plan.schema().columns().into_iter().map(Expr::Column).collect();
+    columns.push(value.alias(name));
+    plan.project(columns)
+}

@@ -1,0 +1,49 @@
+//! How a query reads collections. The workers implement [`Snapshot`].
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::array::RecordBatch;
+use futures::stream::BoxStream;
+use ticklane_core::catalog::Collection;
+use ticklane_core::expr::Expr;
+use ticklane_core::{Result, err};
+use ticklane_storage::table::{Found, Nearest};
+
+/// A read of one collection, with the projection, filter and limit that were pushed down to it.
+#[derive(Clone, Debug)]
+pub struct Scan {
+    /// The table or view.
+    pub collection: Arc<Collection>,
+    /// The indexes of the columns to return.
+    pub columns: Vec<usize>,
+    /// If set, only the rows with these keys are read.
+    pub keys: Option<RecordBatch>,
+    /// If set, only the rows for which this is true are returned.
+    pub filter: Option<Expr>,
+    /// If set, the scan may stop after this many rows, whichever they are.
+    pub limit: Option<usize>,
+}
+
+impl Scan {
+    /// A scan of all rows and columns.
+    pub fn all(collection: Arc<Collection>) -> Self {
+        Self { columns: (0..collection.columns.len()).collect(), collection, keys: None, filter: None, limit: None }
+    }
+}
+
+/// One partition of a scan's rows. Each call starts to read it from the beginning.
+// RENAME: ScanPartition
+pub type Piece = Box<dyn Fn() -> BoxStream<'static, Result<RecordBatch>> + Send + Sync>;
+
+/// All collections as of one tick.
+#[async_trait]
+pub trait Snapshot: Send + Sync {
+    /// Scans a collection, in partitions that can be read in parallel.
+    async fn scan(&self, scan: Scan) -> Result<Vec<Piece>>;
+
+    /// Finds the nearest neighbours among the rows that `scan` selects.
+    async fn search(&self, scan: Scan, _nearest: Nearest) -> Result<Found> {
+        Err(err!(Internal, "{} cannot be searched here", scan.collection))
+    }
+}

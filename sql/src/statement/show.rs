@@ -1,0 +1,110 @@
+//! Answers `SHOW` and `DESCRIBE` from the catalog.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{
+    ArrayRef, BooleanArray, Int32Array, RecordBatch, StringArray, UInt32Array, UInt64Array,
+};
+use ticklane_core::Result;
+use ticklane_core::catalog::{Catalog, Collection, Kind, Writer, split_name};
+
+use crate::parse::Show;
+
+type Columns = Vec<(&'static str, ArrayRef)>;
+
+pub(crate) fn rows(catalog: &Catalog, what: &Show) -> Result<RecordBatch> {
+    let columns = match what {
+        Show::Collections { kinds, database } => collections(catalog, kinds, database.as_deref())?,
+        Show::Columns(name) => columns(catalog.resolve(name)?),
+        Show::Create(name) => vec![("statement", texts([create_statement(catalog.resolve(name)?)]))],
+        Show::Sources | Show::Sinks => connectors(catalog, matches!(what, Show::Sinks)),
+        Show::Databases => vec![
+            ("name", texts(catalog.databases().map(|database| &database.name))),
+            ("id", ids(catalog.databases().map(|database| database.id))),
+        ],
+        Show::Aliases => vec![
+            ("name", texts(catalog.aliases().map(|(alias, _)| alias))),
+            ("collection", texts(catalog.aliases().map(|(_, collection)| &collection.name))),
+        ],
+        Show::Partitions(name) => {
+            let partitions: Vec<_> = catalog.partitions(catalog.resolve(name)?).collect();
+            vec![
+                ("name", texts(partitions.iter().map(|partition| &partition.name))),
+                ("id", ids(partitions.iter().map(|partition| partition.id))),
+            ]
+        }
+    };
+    Ok(RecordBatch::try_from_iter_with_nullable(columns.into_iter().map(|(name, values)| (name, values, true)))?)
+}
+
+fn collections(catalog: &Catalog, kinds: &[Kind], database: Option<&str>) -> Result<Columns> {
+    let mut listed: Vec<_> = catalog.collections().filter(|collection| kinds.contains(&collection.kind)).collect();
+    if let Some(name) = database {
+        let database = catalog.database(name)?;
+        listed.retain(|collection| database.name == split_name(&collection.name).0);
+    }
+    let written_by = |writer: &Writer| match writer {
+        Writer::Clients => "clients".to_owned(),
+        Writer::Graph(name) => format!("graph {name}"),
+        Writer::System => "ticklane".to_owned(),
+        Writer::Query(_) => "its query".to_owned(),
+    };
+    let shards = Int32Array::from_iter_values(listed.iter().map(|collection| collection.shards.into()));
+    Ok(vec![
+        ("name", texts(listed.iter().map(|collection| &collection.name))),
+        ("kind", texts(listed.iter().map(|collection| collection.kind.to_string()))),
+        ("shards", Arc::new(shards)),
+        ("written_by", texts(listed.iter().map(|collection| written_by(&collection.writer)))),
+    ])
+}
+
+fn columns(collection: &Collection) -> Columns {
+    let columns = &collection.columns;
+    let nullable: BooleanArray = columns.iter().map(|column| column.nullable).collect();
+    let is_key: BooleanArray = (0..columns.len()).map(|index| collection.key.contains(&index)).collect();
+    let defaults: StringArray = columns.iter().map(|column| column.default.as_deref()).collect();
+    vec![
+        ("name", texts(columns.iter().map(|column| &column.name))),
+        ("type", texts(columns.iter().map(|column| column.kind.to_string()))),
+        ("nullable", Arc::new(nullable)),
+        ("key", Arc::new(is_key)),
+        ("default", Arc::new(defaults)),
+    ]
+}
+
+fn create_statement(collection: &Collection) -> String {
+    let mut definition = collection.definition.clone();
+    // The first partition adds this column. In a `CREATE` it could not be told from one of the user's.
+    if let Some(index) = collection.partition_column() {
+        definition.columns.remove(index);
+    }
+    definition.to_string()
+}
+
+/// The sinks, or else the collections that have a source.
+fn connectors(catalog: &Catalog, sinks: bool) -> Columns {
+    let listed: Vec<_> = catalog
+        .collections()
+        .filter(|collection| (collection.kind == Kind::Sink) == sinks)
+        .filter_map(|collection| Some((collection, collection.connector.as_ref()?)))
+        .collect();
+    let partitions = UInt32Array::from_iter_values(listed.iter().map(|(_, connector)| connector.partitions()));
+    let mut columns = vec![
+        ("name", texts(listed.iter().map(|(collection, _)| &collection.name))),
+        ("topic", texts(listed.iter().map(|(_, connector)| connector.topic()))),
+        ("partitions", Arc::new(partitions)),
+    ];
+    if !sinks {
+        let states = listed.iter().map(|(collection, _)| catalog.idleness(collection).unwrap_or("started"));
+        columns.push(("state", texts(states)));
+    }
+    columns
+}
+
+fn texts(texts: impl IntoIterator<Item = impl AsRef<str>>) -> ArrayRef {
+    Arc::new(texts.into_iter().map(Some).collect::<StringArray>())
+}
+
+fn ids(ids: impl Iterator<Item = u64>) -> ArrayRef {
+    Arc::new(UInt64Array::from_iter_values(ids))
+}

@@ -1,0 +1,170 @@
+//! Plans `GROUP BY`, `DISTINCT` and session windows.
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::DFSchema;
+use datafusion::logical_expr::{Aggregate as DfAggregate, Expr as Df};
+use ticklane_core::expr::Expr;
+use ticklane_core::plan::{Aggregate, Function, Op, Reduce};
+use ticklane_core::{Result, bail, err};
+use ticklane_dataflows::view::totals;
+
+use super::builder::Builder;
+use super::notes::{listed, written};
+use super::relation::{Col, Rel, SessionBoundary, check_keeps};
+use super::scalar::{Scalar, find_or_push, logged, value_of};
+use crate::function::aggregates;
+
+/// An aggregate and its argument, with its output column.
+pub(super) struct Call {
+    function: Function,
+    /// `None` counts rows.
+    argument: Option<Scalar>,
+    distinct: bool,
+    result: Col,
+}
+
+impl Call {
+    pub fn count(argument: Scalar) -> Self {
+        let result = Col::new("count", DataType::Int64);
+        Self { function: Function::Count, argument: Some(argument), distinct: false, result }
+    }
+
+    fn of(expr: &Df, schema: &DFSchema, result: Col) -> Result<Self> {
+        let Df::AggregateFunction(call) = expr.clone().unalias_nested().data else {
+            bail!(Invalid, "a view cannot keep the aggregate {expr}");
+        };
+        let name = call.func.name();
+        let parameters = &call.params;
+        let function = aggregates::by_name(name).ok_or_else(|| {
+            let hint = match name {
+                "first_value" | "last_value" => "for that or DISTINCT ON, keep the rows whose row_number() is 1",
+                _ => "it has count, sum, avg, min, max, bool_and, bool_or, the variances and the standard deviations",
+            };
+            err!(Invalid, "a view cannot keep the aggregate {name}; {hint}")
+        })?;
+        let mut argument = match &parameters.args[..] {
+            [] => Scalar::constant(true)?,
+            [only] => Scalar::of(only, schema)?,
+            _ => bail!(Invalid, "in a view, {name} takes one value; put several in a struct"),
+        };
+        let is_min_or_max = matches!(function, Function::Min | Function::Max);
+        if is_min_or_max {
+            argument.check_sortable()?;
+        } else if totals(function, &argument.kind, &result.kind).is_none() {
+            bail!(Invalid, "a view cannot keep {name} of {}; turn it into a number first", argument.kind);
+        }
+        let distinct = parameters.distinct && !is_min_or_max;
+        if distinct {
+            argument = argument.comparable()?;
+        }
+        // Every aggregate skips NULL, so `FILTER` turns the rejected values into NULL.
+        if let Some(filter) = &parameters.filter {
+            let branches = vec![(logged(filter, schema)?, argument.expr)];
+            argument.expr = Expr::Case { value: None, branches, otherwise: None };
+        }
+        let counts_rows =
+            function == Function::Count && !distinct && value_of(&argument.expr).is_some_and(|value| !value.is_null());
+        let result = Col { is_required: function == Function::Count, ..result };
+        Ok(Self { function, argument: (!counts_rows).then_some(argument), distinct, result })
+    }
+}
+
+impl Builder {
+    /// Groups by `keys`, which are compared byte for byte.
+    pub fn reduce(&mut self, input: &Rel, keys: Vec<Scalar>, calls: Vec<Call>, note: String) -> Result<Rel> {
+        self.reduce_with_sessions(input, keys, calls, None, note)
+    }
+
+    /// With a `session_gap`, the last two keys are the start and the end of the session.
+    fn reduce_with_sessions(
+        &mut self,
+        input: &Rel,
+        mut scalars: Vec<Scalar>,
+        calls: Vec<Call>,
+        session_gap: Option<i64>,
+        note: String,
+    ) -> Result<Rel> {
+        let keys = scalars.len();
+        let mut aggregates = Vec::new();
+        let mut results = Vec::new();
+        for Call { function, argument, distinct, result } in calls {
+            let mut column = None;
+            if let Some(argument) = argument {
+                input.check_usable(&argument.expr)?;
+                column = Some(find_or_push(&mut scalars, argument));
+            }
+            aggregates.push(Aggregate { function, column, distinct });
+            results.push(result);
+        }
+        let input = self.map(input, scalars)?;
+        check_keeps(&input.columns)?;
+        let mut columns: Vec<_> =
+            input.columns[..keys].iter().map(|key| Col { session: None, ..key.clone() }).collect();
+        if let (Some(_), [others @ .., start, end]) = (session_gap, &mut columns[..]) {
+            if end.bound.is_none() || !input.appends_only {
+                bail!(Invalid, "sessions need the event time of a stream; create it WITH (event_time = 'column')");
+            }
+            // A session can go on for ever, so only its end says when it is over.
+            for key in others.iter_mut().chain([start]) {
+                key.bound = None;
+            }
+        }
+        // A `DISTINCT` of append-only rows never retracts, so it need not wait for its groups to close.
+        let is_final = aggregates.is_empty() && input.appends_only && session_gap.is_none();
+        let mut closing = self.closing(&mut columns);
+        if let Some(closing) = &mut closing {
+            closing.emits &= !is_final;
+        }
+        let appends_only = is_final || closing.as_ref().is_some_and(|closing| closing.emits);
+        columns.extend(results);
+        let plan = Reduce { keys, aggregates, session_gap, closing, appends_only: input.appends_only };
+        let result = self.add(Op::Reduce(plan), &[&input], columns, note)?;
+        Ok(Rel { appends_only, unique: Some((0..keys).collect()), ..result })
+    }
+
+    pub fn aggregate(&mut self, input: &Rel, plan: &DfAggregate) -> Result<Rel> {
+        if plan.group_expr.iter().any(|key| matches!(key, Df::GroupingSet(_))) {
+            bail!(Invalid, "a view cannot keep ROLLUP, CUBE or GROUPING SETS; write a UNION ALL of the groupings");
+        }
+        let schema = plan.input.schema();
+        let results = plan.schema.fields().iter().skip(plan.group_expr.len());
+        let calls = plan.aggr_expr.iter().zip(results);
+        let calls =
+            calls.map(|(call, field)| Call::of(call, schema, Col::new(field.name(), field.data_type().clone())));
+        let calls = calls.collect::<Result<Vec<_>>>()?;
+
+        // A session's start and end are the last two keys. In the input both hold the row's time.
+        let group_by = plan.group_expr.iter().map(|key| Scalar::of(key, schema)).collect::<Result<Vec<_>>>()?;
+        let boundary =
+            |key: &Scalar| if let Expr::Column(number) = key.expr { input.columns[number].session } else { None };
+        let plain_keys = group_by.iter().filter(|key| boundary(key).is_none()).count();
+        let mut keys = Vec::new();
+        let mut places = Vec::new();
+        let mut session_gap = None;
+        let mut session_time = None;
+        for key in group_by {
+            if let Some(SessionBoundary { gap_micros, is_end }) = boundary(&key) {
+                places.push(plain_keys + usize::from(is_end));
+                session_gap = Some(gap_micros);
+                session_time = Some(key);
+            } else {
+                places.push(keys.len());
+                keys.push(key.comparable()?);
+            }
+        }
+        if let Some(time) = session_time {
+            keys.extend([time.clone(), time]);
+        }
+        let aggregates = keys.len()..keys.len() + calls.len();
+
+        let note = match (&plan.aggr_expr[..], &plan.group_expr[..]) {
+            ([], keys) => format!("Distinct {}", listed(keys.iter().map(written))),
+            (calls, []) => format!("Aggregate {}", listed(calls.iter().map(written))),
+            (calls, keys) => {
+                format!("Aggregate {} by {}", listed(calls.iter().map(written)), listed(keys.iter().map(written)))
+            }
+        };
+        let result = self.reduce_with_sessions(input, keys, calls, session_gap, note)?;
+        self.map(&result, result.pick(places.into_iter().chain(aggregates)))
+    }
+}

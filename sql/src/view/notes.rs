@@ -1,0 +1,15 @@
+//! The text of operators' notes, which `EXPLAIN` shows. Notes are stored with the plan.
+
+use std::fmt::Display;
+
+use datafusion::logical_expr::Expr as Df;
+use datafusion::sql::unparser::expr_to_sql;
+
+pub(super) fn listed(items: impl IntoIterator<Item = impl Display>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+}
+
+/// An expression as SQL, or else as DataFusion displays it.
+pub(super) fn written(expr: &Df) -> String {
+    expr_to_sql(&expr.clone().unalias_nested().data).map_or_else(|_| expr.to_string(), |sql| sql.to_string())
+}

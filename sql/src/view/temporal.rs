@@ -1,0 +1,101 @@
+//! Plans temporal filters, which admit or retract rows as time passes: comparisons with `now()`, and `retention`.
+
+use std::collections::BTreeSet;
+
+use datafusion::arrow::datatypes::DataType;
+use ticklane_core::event_time::{as_micros, in_words};
+use ticklane_core::expr::Expr;
+use ticklane_core::plan::{Expire, Op, Source};
+use ticklane_core::schema::Type;
+use ticklane_core::{Result, bail};
+
+use super::bounds::{is_stored_time, shifted};
+use super::builder::Builder;
+use super::relation::{Col, Rel, check_keeps};
+use super::scalar::{Scalar, comparison, conjuncts, reads_clock};
+use crate::expr::all_of;
+use crate::function::markers;
+
+/// A comparison with `now()`. Its result changes when the clock passes the row's `time` plus `lag`.
+struct ClockComparison<'a> {
+    time: &'a Expr,
+    lag: i64,
+    /// Whether it then becomes true, rather than false.
+    appears: bool,
+}
+
+impl<'a> ClockComparison<'a> {
+    fn of(condition: &'a Expr) -> Option<Self> {
+        let is_clock = |side| matches!(shifted(side).0, Expr::Call { function, .. } if function == markers::NOW);
+        let (time, now, appears, changes_when_equal) = match comparison(condition)? {
+            (time, operator @ ("<" | "<="), now) if is_clock(now) => (time, now, true, operator == "<="),
+            (now, operator @ ("<" | "<="), time) if is_clock(now) => (time, now, false, operator == "<"),
+            _ => return None,
+        };
+        let (_, offset) = shifted(now);
+        Some(Self { time, lag: offset.saturating_neg().saturating_sub(changes_when_equal.into()), appears })
+    }
+}
+
+impl Builder {
+    /// Adds an operator that retracts or admits each row when the clock of `plan` passes its `time`.
+    fn temporal_filter(&mut self, input: &Rel, time: Scalar, plan: Expire, note: String) -> Result<Rel> {
+        input.check_plain()?;
+        check_keeps(&input.columns)?;
+        let timed = self.map(input, [vec![time], input.all()].concat())?;
+        let columns = input.columns.iter().map(|column| Col { bound: None, ..column.clone() }).collect();
+        let appends_only = input.appends_only && plan.appears;
+        let result = self.add(Op::Expire(plan), &[&timed], columns, note)?;
+        Ok(Rel { appends_only, unique: input.unique.clone(), ..result })
+    }
+
+    /// A filter whose conditions may compare a time with `now()`.
+    pub fn filter_in_time(&mut self, input: &Rel, condition: &Expr, note: &str) -> Result<Rel> {
+        let (timed, untimed): (Vec<_>, Vec<_>) = conjuncts(condition).into_iter().partition(reads_clock);
+        if timed.is_empty() {
+            return self.filter(input, condition.clone(), note);
+        }
+        let mut result = match all_of(untimed) {
+            Some(untimed) => self.filter(input, untimed, note)?,
+            None => input.clone(),
+        };
+        for condition in &timed {
+            let Some(ClockComparison { time, lag, appears }) = ClockComparison::of(condition) else {
+                bail!(
+                    Invalid,
+                    "in a view, now() plus or minus a fixed interval can only be compared with a time, by <, <=, > or >="
+                );
+            };
+            let time = match shifted(time) {
+                (&Expr::Column(number), 0) if is_stored_time(&result.columns[number].kind) => result.column(number),
+                _ => Scalar::new(time.clone(), DataType::Null).cast(&Type::TimestampTz.to_arrow())?,
+            };
+            let note = format!("{} by the clock: {note}", if appears { "Admit" } else { "Expire" });
+            result = self.temporal_filter(&result, time, Expire { streams: BTreeSet::new(), lag, appears }, note)?;
+        }
+        Ok(result)
+    }
+
+    /// Checks the option `emit` against a query's result, and applies `retention`.
+    pub fn apply_time_options(&mut self, result: Rel, source: &Source) -> Result<Rel> {
+        const HINT: &str = "group a stream that has an event time by window_start or window_end";
+        if source.emits_on_close && !result.appends_only {
+            bail!(
+                Invalid,
+                "emit = 'on_close' needs a result that time makes final, but this one can always change; {HINT}"
+            );
+        }
+        let Some(retention) = source.retention else { return Ok(result) };
+        let bounded =
+            result.columns.iter().enumerate().filter_map(|(number, column)| Some((number, column.bound.clone()?)));
+        let Some((number, bound)) =
+            bounded.filter(|(number, _)| !result.columns[*number].kind.is_nested()).min_by_key(|(_, bound)| bound.lag)
+        else {
+            bail!(Invalid, "retention needs a column that says when a row has closed; {HINT}, and select that");
+        };
+        let plan =
+            Expire { lag: bound.lag.saturating_add(as_micros(retention)), streams: bound.streams, appears: false };
+        let note = format!("Retain for {} after {} has closed", in_words(retention), result.columns[number].name);
+        self.temporal_filter(&result, result.column(number), plan, note)
+    }
+}

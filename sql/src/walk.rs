@@ -1,0 +1,46 @@
+//! Every traversal of DataFusion's trees, each compiled once.
+//!
+//! DataFusion's traversals are generic over their closure, so each call site would compile all the code that takes a
+//! plan or an expression apart. These take `dyn` closures instead. Use them, and not the methods of `TreeNode`.
+//! Avoid sqlparser's `Visit` too: each visitor compiles a traversal of the whole SQL grammar.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::physical_expr::PhysicalExpr;
+
+type Rewrite<'a, T> = &'a mut dyn FnMut(T) -> Result<Transformed<T>>;
+
+/// Rewrites every node of a plan and of its subqueries, inputs first.
+pub(crate) fn rewrite_plan(plan: LogicalPlan, rewrite: Rewrite<'_, LogicalPlan>) -> Result<LogicalPlan> {
+    Ok(plan.transform_up_with_subqueries(rewrite)?.data)
+}
+
+/// Rewrites each top-level expression of one node of a plan.
+pub(crate) fn rewrite_node_exprs(node: LogicalPlan, rewrite: Rewrite<'_, Expr>) -> Result<Transformed<LogicalPlan>> {
+    node.map_expressions(rewrite)
+}
+
+/// Rewrites every node of an expression, operands first.
+pub(crate) fn rewrite_expr(expr: Expr, rewrite: Rewrite<'_, Expr>) -> Result<Transformed<Expr>> {
+    expr.transform_up(rewrite)
+}
+
+/// Rewrites every node of a compiled expression, operands first.
+pub(crate) fn rewrite_physical_expr(
+    expr: Arc<dyn PhysicalExpr>,
+    rewrite: Rewrite<'_, Arc<dyn PhysicalExpr>>,
+) -> Result<Arc<dyn PhysicalExpr>> {
+    Ok(expr.transform_up(rewrite)?.data)
+}
+
+/// Clones a part of a syntax tree.
+///
+/// A derived `clone` is `#[inline]`, so an optimized build compiles it, for the whole SQL grammar, in every codegen
+/// unit that calls it. The instances of this function share one unit.
+#[inline(never)]
+pub(crate) fn clone_ast<T: Clone>(node: &T) -> T {
+    node.clone()
+}
