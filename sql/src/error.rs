@@ -4,7 +4,7 @@ use datafusion::error::DataFusionError;
 use ticklane_core::{Error, err};
 
 /// The root cause, without DataFusion's prefixes or its request for a bug report.
-pub(crate) fn failure(error: DataFusionError) -> Error {
+pub(crate) fn from_datafusion(error: DataFusionError) -> Error {
     let text = match error.find_root() {
         DataFusionError::External(inner) => {
             return inner.downcast_ref().cloned().unwrap_or_else(|| err!(Invalid, "{inner}"));
@@ -18,6 +18,6 @@ pub(crate) fn failure(error: DataFusionError) -> Error {
     err!(Invalid, "{}", text.split("\nThis issue was likely caused").next().unwrap_or_default())
 }
 
-pub(crate) fn external(error: Error) -> DataFusionError {
+pub(crate) fn to_datafusion(error: Error) -> DataFusionError {
     DataFusionError::External(Box::new(error))
 }

@@ -8,14 +8,14 @@ use datafusion::common::tree_node::Transformed;
 use datafusion::common::{Column, DFSchema, ScalarValue};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{
-    BinaryExpr, Case, Expr as Df, Like, Operator, Volatility, binary_expr, cast, lit, try_cast,
+    BinaryExpr, Case, Expr as DfExpr, Like, Operator, Volatility, binary_expr, cast, lit, try_cast,
 };
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr, expressions};
 use ticklane_core::expr::{Constant, Expr, Program};
 use ticklane_core::{Result, bail, err};
 
 use super::build::{binary, is_null, not};
-use crate::error::failure;
+use crate::error::from_datafusion;
 use crate::function::checked;
 use crate::walk::rewrite_physical_expr;
 
@@ -52,46 +52,46 @@ const OPERATORS: [(&str, Operator); 25] = [
 ];
 
 /// The logged form of a simplified expression over `schema`.
-pub(crate) fn to_logged(expr: &Df, schema: &DFSchema) -> Result<Expr> {
+pub(crate) fn to_logged(expr: &DfExpr, schema: &DFSchema) -> Result<Expr> {
     lower(expr, schema, 0)
 }
 
-fn lower(expr: &Df, schema: &DFSchema, depth: usize) -> Result<Expr> {
+fn lower(expr: &DfExpr, schema: &DFSchema, depth: usize) -> Result<Expr> {
     if depth > DEPTH_MAX {
         bail!(Invalid, "the expression is nested over {DEPTH_MAX} deep; for many alternatives use IN");
     }
-    let convert = |expr: &Df| lower(expr, schema, depth + 1);
-    let boxed = |expr: &Df| convert(expr).map(Box::new);
-    let convert_all = |exprs: &[Df]| exprs.iter().map(convert).collect::<Result<Vec<_>>>();
+    let convert = |expr: &DfExpr| lower(expr, schema, depth + 1);
+    let boxed = |expr: &DfExpr| convert(expr).map(Box::new);
+    let convert_all = |exprs: &[DfExpr]| exprs.iter().map(convert).collect::<Result<Vec<_>>>();
     let negate = |negated: bool, expr: Expr| if negated { not(expr) } else { expr };
     let null_of = |data_type: &DataType| Constant::new(new_null_array(data_type, 1));
     let truth_test =
-        |value: &Df, operator: Operator, truth: bool| convert(&binary_expr(value.clone(), operator, lit(truth)));
+        |value: &DfExpr, operator: Operator, truth: bool| convert(&binary_expr(value.clone(), operator, lit(truth)));
     Ok(match expr {
-        Df::Alias(alias) => convert(&alias.expr)?,
-        Df::Column(column) => Expr::Column(schema.index_of_column(column).map_err(failure)?),
-        Df::Literal(value, _) => Expr::Constant(Constant::new(value.to_array().map_err(failure)?)?),
-        Df::Cast(cast) => {
+        DfExpr::Alias(alias) => convert(&alias.expr)?,
+        DfExpr::Column(column) => Expr::Column(schema.index_of_column(column).map_err(from_datafusion)?),
+        DfExpr::Literal(value, _) => Expr::Constant(Constant::new(value.to_array().map_err(from_datafusion)?)?),
+        DfExpr::Cast(cast) => {
             Expr::Cast { value: boxed(&cast.expr)?, like: null_of(cast.field.data_type())?, lenient: false }
         }
-        Df::TryCast(cast) => {
+        DfExpr::TryCast(cast) => {
             Expr::Cast { value: boxed(&cast.expr)?, like: null_of(cast.field.data_type())?, lenient: true }
         }
-        Df::BinaryExpr(BinaryExpr { left, op, right }) => {
+        DfExpr::BinaryExpr(BinaryExpr { left, op, right }) => {
             let Some((operator, _)) = OPERATORS.iter().find(|(_, known)| known == op) else {
                 bail!(Invalid, "the operator {op} is not allowed here")
             };
             binary(convert(left)?, operator, convert(right)?)
         }
-        Df::Not(value) => not(convert(value)?),
-        Df::Negative(value) => Expr::Negative(boxed(value)?),
-        Df::IsNull(value) | Df::IsUnknown(value) => is_null(convert(value)?),
-        Df::IsNotNull(value) | Df::IsNotUnknown(value) => not(is_null(convert(value)?)),
-        Df::IsTrue(value) => truth_test(value, Operator::IsNotDistinctFrom, true)?,
-        Df::IsFalse(value) => truth_test(value, Operator::IsNotDistinctFrom, false)?,
-        Df::IsNotTrue(value) => truth_test(value, Operator::IsDistinctFrom, true)?,
-        Df::IsNotFalse(value) => truth_test(value, Operator::IsDistinctFrom, false)?,
-        Df::Like(Like { negated, expr, pattern, escape_char, case_insensitive }) => negate(
+        DfExpr::Not(value) => not(convert(value)?),
+        DfExpr::Negative(value) => Expr::Negative(boxed(value)?),
+        DfExpr::IsNull(value) | DfExpr::IsUnknown(value) => is_null(convert(value)?),
+        DfExpr::IsNotNull(value) | DfExpr::IsNotUnknown(value) => not(is_null(convert(value)?)),
+        DfExpr::IsTrue(value) => truth_test(value, Operator::IsNotDistinctFrom, true)?,
+        DfExpr::IsFalse(value) => truth_test(value, Operator::IsNotDistinctFrom, false)?,
+        DfExpr::IsNotTrue(value) => truth_test(value, Operator::IsDistinctFrom, true)?,
+        DfExpr::IsNotFalse(value) => truth_test(value, Operator::IsDistinctFrom, false)?,
+        DfExpr::Like(Like { negated, expr, pattern, escape_char, case_insensitive }) => negate(
             *negated,
             Expr::Like {
                 value: boxed(expr)?,
@@ -100,10 +100,10 @@ fn lower(expr: &Df, schema: &DFSchema, depth: usize) -> Result<Expr> {
                 ignore_case: *case_insensitive,
             },
         ),
-        Df::InList(list) => {
+        DfExpr::InList(list) => {
             negate(list.negated, Expr::In { value: boxed(&list.expr)?, list: convert_all(&list.list)? })
         }
-        Df::Case(case) => Expr::Case {
+        DfExpr::Case(case) => Expr::Case {
             value: case.expr.as_deref().map(boxed).transpose()?,
             branches: case
                 .when_then_expr
@@ -112,10 +112,10 @@ fn lower(expr: &Df, schema: &DFSchema, depth: usize) -> Result<Expr> {
                 .collect::<Result<_>>()?,
             otherwise: case.else_expr.as_deref().map(boxed).transpose()?,
         },
-        Df::ScalarFunction(call) if call.func.signature().volatility == Volatility::Volatile => {
+        DfExpr::ScalarFunction(call) if call.func.signature().volatility == Volatility::Volatile => {
             bail!(Invalid, "{}() is not allowed here, as a replay would give other values", call.name())
         }
-        Df::ScalarFunction(call) => match (checked::operator_of(&call.func), &call.args[..]) {
+        DfExpr::ScalarFunction(call) => match (checked::operator_of(&call.func), &call.args[..]) {
             (Some(operator), [left, right]) => convert(&binary_expr(left.clone(), operator, right.clone()))?,
             _ => Expr::Call { function: call.name().to_owned(), arguments: convert_all(&call.args)? },
         },
@@ -123,16 +123,16 @@ fn lower(expr: &Df, schema: &DFSchema, depth: usize) -> Result<Expr> {
     })
 }
 
-fn from_logged(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> Result<Df> {
+fn from_logged(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> Result<DfExpr> {
     let convert = |expr: &Expr| from_logged(state, expr, schema);
     let boxed = |expr: &Expr| convert(expr).map(Box::new);
     let convert_all = |exprs: &[Expr]| exprs.iter().map(convert).collect::<Result<Vec<_>>>();
     let unknown = |what: &str| err!(Damaged, "a logged expression uses {what}, which this Ticklane does not have");
     Ok(match expr {
-        Expr::Column(number) => {
-            Df::Column(Column::new_unqualified(schema.fields().get(*number).ok_or_else(|| unknown("a column"))?.name()))
-        }
-        Expr::Constant(constant) => lit(ScalarValue::try_from_array(&constant.value()?, 0).map_err(failure)?),
+        Expr::Column(number) => DfExpr::Column(Column::new_unqualified(
+            schema.fields().get(*number).ok_or_else(|| unknown("a column"))?.name(),
+        )),
+        Expr::Constant(constant) => lit(ScalarValue::try_from_array(&constant.value()?, 0).map_err(from_datafusion)?),
         Expr::Cast { value, like, lenient } => {
             let data_type = like.value()?.data_type().clone();
             if *lenient { try_cast(convert(value)?, data_type) } else { cast(convert(value)?, data_type) }
@@ -142,14 +142,14 @@ fn from_logged(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> Result<
                 OPERATORS.iter().find(|(known, _)| known == operator).ok_or_else(|| unknown(operator))?;
             binary_expr(convert(left)?, *operator, convert(right)?)
         }
-        Expr::Not(value) => Df::Not(boxed(value)?),
-        Expr::Negative(value) => Df::Negative(boxed(value)?),
-        Expr::IsNull(value) => Df::IsNull(boxed(value)?),
+        Expr::Not(value) => DfExpr::Not(boxed(value)?),
+        Expr::Negative(value) => DfExpr::Negative(boxed(value)?),
+        Expr::IsNull(value) => DfExpr::IsNull(boxed(value)?),
         Expr::Like { value, pattern, escape, ignore_case } => {
-            Df::Like(Like::new(false, boxed(value)?, boxed(pattern)?, *escape, *ignore_case))
+            DfExpr::Like(Like::new(false, boxed(value)?, boxed(pattern)?, *escape, *ignore_case))
         }
         Expr::In { value, list } => convert(value)?.in_list(convert_all(list)?, false),
-        Expr::Case { value, branches, otherwise } => Df::Case(Case::new(
+        Expr::Case { value, branches, otherwise } => DfExpr::Case(Case::new(
             value.as_deref().map(boxed).transpose()?,
             branches.iter().map(|(when, then)| Ok((boxed(when)?, boxed(then)?))).collect::<Result<_>>()?,
             otherwise.as_deref().map(boxed).transpose()?,
@@ -163,12 +163,12 @@ fn from_logged(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> Result<
 /// Compiles a logged expression over `schema`.
 pub(crate) fn compile(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> Result<Program> {
     let logical = from_logged(state, expr, schema)?;
-    let schema = DFSchema::try_from(schema.clone()).map_err(failure)?;
-    let physical =
-        create_physical_expr(&logical, &schema, state.execution_props(), &Default::default()).map_err(failure)?;
-    let physical = rewrite_physical_expr(physical, &mut |node| Ok(fail_on_overflow(node))).map_err(failure)?;
+    let schema = DFSchema::try_from(schema.clone()).map_err(from_datafusion)?;
+    let physical = create_physical_expr(&logical, &schema, state.execution_props(), &Default::default())
+        .map_err(from_datafusion)?;
+    let physical = rewrite_physical_expr(physical, &mut |node| Ok(fail_on_overflow(node))).map_err(from_datafusion)?;
     Ok(Box::new(move |rows| {
-        physical.evaluate(rows).and_then(|values| values.into_array(rows.num_rows())).map_err(failure)
+        physical.evaluate(rows).and_then(|values| values.into_array(rows.num_rows())).map_err(from_datafusion)
     }))
 }
 

@@ -4,14 +4,14 @@ use serde_json::{Number, Value};
 use ticklane_core::{Result, bail, err};
 
 /// A symbol comes before its prefixes, so that the longest matches.
-const SIGNS: [&str; 22] = [
+const SYMBOLS: [&str; 22] = [
     "==", "!=", "<=", ">=", "&&", "||", "**", "<", ">", "!", "+", "-", "*", "/", "%", "(", ")", "[", "]", "{", "}", ",",
 ];
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Token<'a> {
     Word(&'a str),
-    Sign(&'static str),
+    Symbol(&'static str),
     Constant(Value),
     End,
 }
@@ -30,8 +30,8 @@ pub(super) fn next(text: &str) -> Result<(Token<'_>, &str)> {
         let (word, rest) = text.split_at(text.find(|c| !is_letter(c)).unwrap_or(text.len()));
         return Ok((Token::Word(word), rest));
     }
-    match SIGNS.into_iter().find(|sign| text.starts_with(sign)) {
-        Some(sign) => Ok((Token::Sign(sign), &text[sign.len()..])),
+    match SYMBOLS.into_iter().find(|symbol| text.starts_with(symbol)) {
+        Some(symbol) => Ok((Token::Symbol(symbol), &text[symbol.len()..])),
         None if first == '=' => bail!(Invalid, "to compare, write == instead of ="),
         None => bail!(Invalid, "{first:?} has no meaning here"),
     }

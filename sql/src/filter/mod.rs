@@ -20,7 +20,7 @@ use ticklane_core::expr::{Constant, Expr};
 
 pub use self::dynamic::{DYNAMIC_COLUMN, dynamic_column};
 use self::lower::Lowering;
-use self::parse::Node;
+use self::parse::Ast;
 use crate::expr::all_of;
 
 /// The rows that a Milvus request selects.
@@ -37,7 +37,7 @@ impl Filter {
     pub fn parse(text: &str, values: &BTreeMap<String, Value>, collection: &Collection) -> Result<Self> {
         let mut conjuncts = match parse::parse(text, values)? {
             None => Vec::new(),
-            Some(Node::All(conjuncts)) => conjuncts,
+            Some(Ast::All(conjuncts)) => conjuncts,
             Some(only) => vec![only],
         };
         let lowering = Lowering { collection };

@@ -14,19 +14,19 @@ const SHOWN_CHARS_MAX: usize = 24;
 const COMPARISONS: [&str; 6] = ["==", "!=", "<", "<=", ">", ">="];
 
 #[derive(Clone, Debug)]
-pub(super) enum Node {
+pub(super) enum Ast {
     Constant(Value),
     /// A field, and the path of member names and array indexes into it.
     Field(String, Vec<Value>),
-    Arithmetic(Box<Node>, &'static str, Box<Node>),
-    Compare(Box<Node>, &'static str, Box<Node>),
-    In(Box<Node>, Vec<Value>),
-    Like(Box<Node>, String),
-    IsNull(Box<Node>),
-    Call(String, Vec<Node>),
-    Not(Box<Node>),
-    All(Vec<Node>),
-    Any(Vec<Node>),
+    Arithmetic(Box<Ast>, &'static str, Box<Ast>),
+    Compare(Box<Ast>, &'static str, Box<Ast>),
+    In(Box<Ast>, Vec<Value>),
+    Like(Box<Ast>, String),
+    IsNull(Box<Ast>),
+    Call(String, Vec<Ast>),
+    Not(Box<Ast>),
+    All(Vec<Ast>),
+    Any(Vec<Ast>),
 }
 
 struct Parser<'a> {
@@ -40,18 +40,18 @@ struct Parser<'a> {
 }
 
 /// The syntax tree of a filter, unless it is empty.
-pub(super) fn parse(text: &str, values: &BTreeMap<String, Value>) -> Result<Option<Node>> {
+pub(super) fn parse(text: &str, values: &BTreeMap<String, Value>) -> Result<Option<Ast>> {
     let mut parser = Parser { token: Token::End, here: text, rest: text, values, depth: 0 };
     parser.advance()?;
     let node = if parser.token == Token::End { None } else { Some(parser.disjunction()?) };
     if parser.token == Token::End { Ok(node) } else { parser.expected("the end of the filter") }
 }
 
-fn not(node: Node) -> Node {
-    Node::Not(Box::new(node))
+fn not(node: Ast) -> Ast {
+    Ast::Not(Box::new(node))
 }
 
-fn not_if(negated: bool, node: Node) -> Node {
+fn not_if(negated: bool, node: Ast) -> Ast {
     if negated { not(node) } else { node }
 }
 
@@ -72,7 +72,7 @@ impl<'a> Parser<'a> {
 
     /// Consumes the next token if it is one of these words or symbols, and returns which.
     fn accept_any(&mut self, choices: &[&'static str]) -> Result<Option<&'static str>> {
-        let (Token::Word(text) | Token::Sign(text)) = self.token else { return Ok(None) };
+        let (Token::Word(text) | Token::Symbol(text)) = self.token else { return Ok(None) };
         let found = choices.iter().copied().find(|choice| choice.eq_ignore_ascii_case(text));
         if found.is_some() {
             self.advance()?;
@@ -105,47 +105,47 @@ impl<'a> Parser<'a> {
 
     fn chain(
         &mut self,
-        signs: &[&'static str],
-        operand: fn(&mut Self) -> Result<Node>,
-        join: fn(Vec<Node>) -> Node,
-    ) -> Result<Node> {
+        symbols: &[&'static str],
+        operand: fn(&mut Self) -> Result<Ast>,
+        join: fn(Vec<Ast>) -> Ast,
+    ) -> Result<Ast> {
         let mut operands = vec![operand(self)?];
-        while self.accept_any(signs)?.is_some() {
+        while self.accept_any(symbols)?.is_some() {
             operands.push(operand(self)?);
         }
         Ok(if operands.len() == 1 { operands.remove(0) } else { join(operands) })
     }
 
-    fn disjunction(&mut self) -> Result<Node> {
-        self.chain(&["or", "||"], Self::conjunction, Node::Any)
+    fn disjunction(&mut self) -> Result<Ast> {
+        self.chain(&["or", "||"], Self::conjunction, Ast::Any)
     }
 
-    fn conjunction(&mut self) -> Result<Node> {
-        self.chain(&["and", "&&"], Self::negation, Node::All)
+    fn conjunction(&mut self) -> Result<Ast> {
+        self.chain(&["and", "&&"], Self::negation, Ast::All)
     }
 
-    fn negation(&mut self) -> Result<Node> {
+    fn negation(&mut self) -> Result<Ast> {
         if self.accept_any(&["not", "!"])?.is_some() {
             self.nested(Self::negation).map(not)
         } else if self.accept("exists")? {
-            Ok(not(Node::IsNull(Box::new(self.atom()?))))
+            Ok(not(Ast::IsNull(Box::new(self.atom()?))))
         } else {
             self.predicate()
         }
     }
 
-    fn predicate(&mut self) -> Result<Node> {
+    fn predicate(&mut self) -> Result<Ast> {
         let mut left = Box::new(self.sum()?);
         if self.accept("is")? {
             let negated = self.accept("not")?;
             self.expect("null")?;
-            return Ok(not_if(negated, Node::IsNull(left)));
+            return Ok(not_if(negated, Ast::IsNull(left)));
         }
         let negated = self.accept("not")?;
         if let Some(word) = self.accept_any(&["in", "like"])? {
             return match (word, self.constant()?) {
-                ("in", Value::Array(list)) => Ok(not_if(negated, Node::In(left, list))),
-                ("like", Value::String(pattern)) => Ok(not_if(negated, Node::Like(left, pattern))),
+                ("in", Value::Array(list)) => Ok(not_if(negated, Ast::In(left, list))),
+                ("like", Value::String(pattern)) => Ok(not_if(negated, Ast::Like(left, pattern))),
                 (_, other) => bail!(Invalid, "{word} cannot take {other}"),
             };
         }
@@ -154,19 +154,19 @@ impl<'a> Parser<'a> {
         }
         // As in Python, `a < b < c` means `a < b and b < c`.
         let mut comparisons = Vec::new();
-        while let Some(sign) = self.accept_any(&COMPARISONS)? {
+        while let Some(symbol) = self.accept_any(&COMPARISONS)? {
             let right = Box::new(self.sum()?);
-            comparisons.push(Node::Compare(std::mem::replace(&mut left, right.clone()), sign, right));
+            comparisons.push(Ast::Compare(std::mem::replace(&mut left, right.clone()), symbol, right));
         }
-        Ok(if comparisons.len() > 1 { Node::All(comparisons) } else { comparisons.pop().unwrap_or(*left) })
+        Ok(if comparisons.len() > 1 { Ast::All(comparisons) } else { comparisons.pop().unwrap_or(*left) })
     }
 
-    fn terms(&mut self, signs: &[&'static str], term: fn(&mut Self) -> Result<Node>) -> Result<Node> {
+    fn terms(&mut self, symbols: &[&'static str], term: fn(&mut Self) -> Result<Ast>) -> Result<Ast> {
         let depth = self.depth;
         let mut left = term(self)?;
-        while let Some(sign) = self.accept_any(signs)? {
-            left = arithmetic(left, sign, term(self)?)?;
-            if !matches!(left, Node::Constant(_)) {
+        while let Some(symbol) = self.accept_any(symbols)? {
+            left = arithmetic(left, symbol, term(self)?)?;
+            if !matches!(left, Ast::Constant(_)) {
                 self.descend()?;
             }
         }
@@ -174,17 +174,17 @@ impl<'a> Parser<'a> {
         Ok(left)
     }
 
-    fn sum(&mut self) -> Result<Node> {
+    fn sum(&mut self) -> Result<Ast> {
         self.terms(&["+", "-"], Self::product)
     }
 
-    fn product(&mut self) -> Result<Node> {
+    fn product(&mut self) -> Result<Ast> {
         self.terms(&["*", "/", "%"], Self::signed)
     }
 
-    fn signed(&mut self) -> Result<Node> {
-        if let Some(sign) = self.accept_any(&["+", "-"])? {
-            return arithmetic(Node::Constant(0.into()), sign, self.nested(Self::signed)?);
+    fn signed(&mut self) -> Result<Ast> {
+        if let Some(symbol) = self.accept_any(&["+", "-"])? {
+            return arithmetic(Ast::Constant(0.into()), symbol, self.nested(Self::signed)?);
         }
         let base = self.atom()?;
         if self.accept("**")? { arithmetic(base, "**", self.nested(Self::signed)?) } else { Ok(base) }
@@ -193,7 +193,7 @@ impl<'a> Parser<'a> {
     fn constant(&mut self) -> Result<Value> {
         let start = self.here;
         match self.sum()? {
-            Node::Constant(value) => Ok(value),
+            Ast::Constant(value) => Ok(value),
             _ => {
                 self.here = start;
                 self.expected("a constant")
@@ -206,35 +206,35 @@ impl<'a> Parser<'a> {
         let mut items = Vec::new();
         while !self.accept(close)? {
             items.push(self.nested(item)?);
-            if !self.accept(",")? && self.token != Token::Sign(close) {
+            if !self.accept(",")? && self.token != Token::Symbol(close) {
                 return self.expected(close);
             }
         }
         Ok(items)
     }
 
-    fn atom(&mut self) -> Result<Node> {
+    fn atom(&mut self) -> Result<Ast> {
         if let Some(truth) = self.accept_any(&["true", "false"])? {
-            return Ok(Node::Constant((truth == "true").into()));
+            return Ok(Ast::Constant((truth == "true").into()));
         }
         let start = self.here;
         Ok(match self.advance()? {
-            Token::Constant(value) => Node::Constant(value),
-            Token::Sign("[") => Node::Constant(self.list("]", Self::constant)?.into()),
-            Token::Sign("(") => {
+            Token::Constant(value) => Ast::Constant(value),
+            Token::Symbol("[") => Ast::Constant(self.list("]", Self::constant)?.into()),
+            Token::Symbol("(") => {
                 let inner = self.nested(Self::disjunction)?;
                 self.expect(")")?;
                 inner
             }
-            Token::Sign("{") => {
+            Token::Symbol("{") => {
                 let Token::Word(name) = self.token else { return self.expected("the name of a parameter") };
                 self.advance()?;
                 self.expect("}")?;
-                Node::Constant(self.values.get(name).cloned().ok_or_else(|| err!(Invalid, "{{{name}}} has no value"))?)
+                Ast::Constant(self.values.get(name).cloned().ok_or_else(|| err!(Invalid, "{{{name}}} has no value"))?)
             }
-            Token::Word(name) if self.accept("(")? => Node::Call(name.to_lowercase(), self.list(")", Self::sum)?),
-            Token::Word(name) => Node::Field(name.to_owned(), self.nested(Self::path)?),
-            Token::Sign(_) | Token::End => {
+            Token::Word(name) if self.accept("(")? => Ast::Call(name.to_lowercase(), self.list(")", Self::sum)?),
+            Token::Word(name) => Ast::Field(name.to_owned(), self.nested(Self::path)?),
+            Token::Symbol(_) | Token::End => {
                 self.here = start;
                 return self.expected("a field or a constant");
             }
@@ -252,22 +252,22 @@ impl<'a> Parser<'a> {
     }
 }
 
-fn arithmetic(left: Node, sign: &'static str, right: Node) -> Result<Node> {
-    if matches!((sign, &right), ("/" | "%", Node::Constant(zero)) if zero.as_f64() == Some(0.0)) {
+fn arithmetic(left: Ast, symbol: &'static str, right: Ast) -> Result<Ast> {
+    if matches!((symbol, &right), ("/" | "%", Ast::Constant(zero)) if zero.as_f64() == Some(0.0)) {
         bail!(Invalid, "it divides by zero");
     }
     match (&left, &right) {
-        (Node::Constant(a), Node::Constant(b)) => {
-            let result = a.as_number().zip(b.as_number()).and_then(|(a, b)| fold(a, sign, b));
-            Ok(Node::Constant(result.ok_or_else(|| err!(Invalid, "{a} {sign} {b} gives no number"))?.into()))
+        (Ast::Constant(a), Ast::Constant(b)) => {
+            let result = a.as_number().zip(b.as_number()).and_then(|(a, b)| fold(a, symbol, b));
+            Ok(Ast::Constant(result.ok_or_else(|| err!(Invalid, "{a} {symbol} {b} gives no number"))?.into()))
         }
-        _ => Ok(Node::Arithmetic(Box::new(left), sign, Box::new(right))),
+        _ => Ok(Ast::Arithmetic(Box::new(left), symbol, Box::new(right))),
     }
 }
 
 /// Two integers give an integer, unless it overflows or the exponent is negative.
-fn fold(a: &Number, sign: &str, b: &Number) -> Option<Number> {
-    let integer = a.as_i128().zip(b.as_i128()).and_then(|(a, b)| match sign {
+fn fold(a: &Number, symbol: &str, b: &Number) -> Option<Number> {
+    let integer = a.as_i128().zip(b.as_i128()).and_then(|(a, b)| match symbol {
         "+" => a.checked_add(b),
         "-" => a.checked_sub(b),
         "*" => a.checked_mul(b),
@@ -278,7 +278,7 @@ fn fold(a: &Number, sign: &str, b: &Number) -> Option<Number> {
     integer.and_then(Number::from_i128).or_else(|| {
         let a = a.as_f64()?;
         let b = b.as_f64()?;
-        Number::from_f64(match sign {
+        Number::from_f64(match symbol {
             "+" => a + b,
             "-" => a - b,
             "*" => a * b,

@@ -19,7 +19,7 @@ use datafusion::logical_expr::{
 use ticklane_core::plan::Function;
 use ticklane_dataflows::view::{self, totals};
 
-use crate::error::external;
+use crate::error::to_datafusion;
 
 /// The aggregate that DataFusion knows by this name, if a view can maintain it.
 pub(crate) fn by_name(name: &str) -> Option<Function> {
@@ -155,14 +155,14 @@ impl Groups {
         let mut bytes = Vec::new();
         for &slot in slots {
             bytes.clear();
-            self.accumulator.write(slot, &mut bytes).map_err(external)?;
+            self.accumulator.write(slot, &mut bytes).map_err(to_datafusion)?;
             states.append_value(&bytes);
         }
         Ok(Arc::new(states.finish()))
     }
 
     fn finish(&self, slots: &[u32]) -> Result<ArrayRef> {
-        self.accumulator.finish(slots).map_err(external)
+        self.accumulator.finish(slots).map_err(to_datafusion)
     }
 
     /// Reads the first groups, or all, and removes them.
@@ -192,13 +192,13 @@ impl GroupsAccumulator for Groups {
             None => vec![1; groups.len()],
         };
         let slots = self.slots(groups.iter().copied(), count);
-        self.accumulator.update(&slots, &values[0], &diffs).map_err(external)
+        self.accumulator.update(&slots, &values[0], &diffs).map_err(to_datafusion)
     }
 
     fn merge_batch(&mut self, states: &[ArrayRef], groups: &[usize], count: usize) -> Result<()> {
         for (slot, state) in self.slots(groups.iter().copied(), count).into_iter().zip(states[0].as_binary::<i32>()) {
             if let Some(mut state) = state {
-                self.accumulator.read(slot, &mut state).map_err(external)?;
+                self.accumulator.read(slot, &mut state).map_err(to_datafusion)?;
             }
         }
         Ok(())
@@ -248,7 +248,7 @@ impl SingleGroup {
             }
         }
         let slots = self.group.slots(std::iter::repeat_n(0, values.len()), 1);
-        self.group.accumulator.update(&slots, values, &diffs).map_err(external)
+        self.group.accumulator.update(&slots, values, &diffs).map_err(to_datafusion)
     }
 
     fn read(&mut self, read: fn(&Groups, &[u32]) -> Result<ArrayRef>) -> Result<ScalarValue> {

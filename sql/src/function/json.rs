@@ -28,9 +28,9 @@ fn get(as_text: bool) -> ScalarUDF {
 
 /// Plans the two operators as calls.
 #[derive(Debug)]
-pub(crate) struct Arrows;
+pub(crate) struct ArrowOperators;
 
-impl ExprPlanner for Arrows {
+impl ExprPlanner for ArrowOperators {
     fn plan_binary_op(&self, expr: RawBinaryExpr, _: &DFSchema) -> Result<PlannerResult<RawBinaryExpr>> {
         Ok(match expr.op {
             BinaryOperator::Arrow => PlannerResult::Planned(get(false).call(vec![expr.left, expr.right])),

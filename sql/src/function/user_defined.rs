@@ -8,7 +8,7 @@ use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF, Sca
 use ticklane_core::schema::Type;
 use ticklane_dataflows::function::Function;
 
-use crate::error::external;
+use crate::error::to_datafusion;
 
 pub(super) fn wrap(function: &Function) -> ScalarUDF {
     let signature = Signature::exact(function.arguments.iter().map(Type::to_arrow).collect(), Volatility::Immutable);
@@ -51,6 +51,6 @@ impl ScalarUDFImpl for UserDefined {
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> DfResult<ColumnarValue> {
         let columns = call.args.iter().map(|values| values.to_array(call.number_rows)).collect::<DfResult<Vec<_>>>()?;
-        self.function.call(&columns, call.number_rows).map(ColumnarValue::Array).map_err(external)
+        self.function.call(&columns, call.number_rows).map(ColumnarValue::Array).map_err(to_datafusion)
     }
 }

@@ -16,7 +16,7 @@ use ticklane_core::schema::{Column, Type, convert};
 use ticklane_core::{Result, err};
 use ticklane_storage::table::{Ruler, Vectors};
 
-use crate::error::{external, failure};
+use crate::error::{from_datafusion, to_datafusion};
 
 pub(super) fn functions() -> [ScalarUDF; 3] {
     let for_arrays = [
@@ -62,7 +62,7 @@ impl Distance {
         // A constant stays one row.
         let column = |argument: &ColumnarValue| match argument {
             ColumnarValue::Array(values) => as_vectors(values, vector_type),
-            ColumnarValue::Scalar(value) => as_vectors(&value.to_array().map_err(failure)?, vector_type),
+            ColumnarValue::Scalar(value) => as_vectors(&value.to_array().map_err(from_datafusion)?, vector_type),
         };
         let mut from = column(&arguments[0])?;
         let mut to = column(&arguments[1])?;
@@ -115,7 +115,7 @@ impl ScalarUDFImpl for Distance {
         let Some(vector_type) = first_vector_type(call.arg_fields.iter().map(|field| field.data_type())) else {
             return self.for_arrays.invoke_with_args(call);
         };
-        let distances = self.evaluate(&call.args, &vector_type, call.number_rows).map_err(external)?;
+        let distances = self.evaluate(&call.args, &vector_type, call.number_rows).map_err(to_datafusion)?;
         Ok(ColumnarValue::Array(Arc::new(distances)))
     }
 }

@@ -10,8 +10,8 @@ use ticklane_core::{Result, bail};
 
 use super::statement::{AddColumn, Body, CreateIndex, Errand, Supply};
 use super::tokens::{
-    accept_one_of, at_statement_end, expect_word, if_not_exists, next_identifier, next_name, next_target, syntax, word,
-    words,
+    accept_one_of, accept_word, accept_words, at_statement_end, expect_word, if_not_exists, next_identifier, next_name,
+    next_target, syntax_error,
 };
 use super::values::option_key;
 
@@ -20,41 +20,41 @@ const ALLOCATED_MAX: u32 = 1 << 20;
 
 /// Parses the next statement, if it is one of these.
 pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Option<Body>> {
-    let body = if words(parser, "CREATE", "DATABASE") {
+    let body = if accept_words(parser, "CREATE", "DATABASE") {
         let if_exists = if_not_exists(parser);
         Body::Define(Request::CreateDatabase(next_identifier(parser)?, Properties::new(), if_exists))
-    } else if words(parser, "DROP", "DATABASE") {
+    } else if accept_words(parser, "DROP", "DATABASE") {
         let if_exists = parser.parse_keywords(&[IF, EXISTS]);
         Body::Define(Request::DropDatabase { name: next_identifier(parser)?, if_exists })
-    } else if words(parser, "CREATE", "ALIAS") {
+    } else if accept_words(parser, "CREATE", "ALIAS") {
         let if_exists = if_not_exists(parser);
         let alias = next_name(parser)?;
         expect_word(parser, "FOR")?;
         Body::Define(Request::CreateAlias { alias, collection: next_name(parser)?, if_exists })
-    } else if words(parser, "ALTER", "ALIAS") {
+    } else if accept_words(parser, "ALTER", "ALIAS") {
         let alias = next_name(parser)?;
         expect_word(parser, "FOR")?;
         Body::Define(Request::MoveAlias { alias, collection: next_name(parser)? })
-    } else if words(parser, "DROP", "ALIAS") {
+    } else if accept_words(parser, "DROP", "ALIAS") {
         let if_exists = parser.parse_keywords(&[IF, EXISTS]);
         Body::Define(Request::DropAlias { alias: next_name(parser)?, if_exists })
-    } else if words(parser, "CREATE", "INDEX") {
+    } else if accept_words(parser, "CREATE", "INDEX") {
         Body::CreateIndex(create_index(parser)?)
-    } else if words(parser, "DROP", "INDEX") {
+    } else if accept_words(parser, "DROP", "INDEX") {
         let if_exists = parser.parse_keywords(&[IF, EXISTS]);
         let name = next_identifier(parser)?;
         expect_word(parser, "ON")?;
         Body::Define(Request::Alter(next_name(parser)?, Alteration::DropIndex { name, if_exists }))
-    } else if words(parser, "ALTER", "TABLE") || words(parser, "ALTER", "STREAM") {
+    } else if accept_words(parser, "ALTER", "TABLE") || accept_words(parser, "ALTER", "STREAM") {
         alter_table(parser)?
-    } else if word(parser, "FLUSH") {
-        word(parser, "TABLE");
+    } else if accept_word(parser, "FLUSH") {
+        accept_word(parser, "TABLE");
         Body::Admin(Errand::Flush(if at_statement_end(parser) { None } else { Some(next_name(parser)?) }))
-    } else if words(parser, "SHOW", "INDEXES") || words(parser, "SHOW", "INDEX") {
+    } else if accept_words(parser, "SHOW", "INDEXES") || accept_words(parser, "SHOW", "INDEX") {
         Body::Admin(Errand::Indexes(next_target(parser)?))
-    } else if words(parser, "SHOW", "SEGMENTS") {
+    } else if accept_words(parser, "SHOW", "SEGMENTS") {
         Body::Admin(Errand::Segments(next_target(parser)?))
-    } else if word(parser, "ALLOCATE") {
+    } else if accept_word(parser, "ALLOCATE") {
         Body::Admin(allocate(parser)?)
     } else {
         return Ok(None);
@@ -64,16 +64,16 @@ pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Option<Body>> {
 
 fn alter_table(parser: &mut Parser<'_>) -> Result<Body> {
     let table = next_name(parser)?;
-    let alteration = if words(parser, "ADD", "PARTITION") {
+    let alteration = if accept_words(parser, "ADD", "PARTITION") {
         let if_exists = if_not_exists(parser);
         Alteration::CreatePartition(next_identifier(parser)?, if_exists)
-    } else if words(parser, "DROP", "PARTITION") {
+    } else if accept_words(parser, "DROP", "PARTITION") {
         let if_exists = parser.parse_keywords(&[IF, EXISTS]);
         Alteration::DropPartition { name: next_identifier(parser)?, if_exists }
-    } else if word(parser, "ADD") {
-        word(parser, "COLUMN");
+    } else if accept_word(parser, "ADD") {
+        accept_word(parser, "COLUMN");
         let if_exists = if_not_exists(parser);
-        let column = Box::new(parser.parse_column_def().map_err(syntax)?);
+        let column = Box::new(parser.parse_column_def().map_err(syntax_error)?);
         return Ok(Body::AddColumn(AddColumn { table, column, if_exists }));
     } else {
         let found = &parser.peek_token_ref().token;
@@ -87,14 +87,14 @@ fn create_index(parser: &mut Parser<'_>) -> Result<CreateIndex> {
     let name = if parser.peek_keyword(Keyword::ON) { None } else { Some(next_identifier(parser)?) };
     expect_word(parser, "ON")?;
     let table = next_name(parser)?;
-    let kind = if word(parser, "USING") { next_identifier(parser)? } else { "HNSW".to_owned() };
-    parser.expect_token(&Token::LParen).map_err(syntax)?;
+    let kind = if accept_word(parser, "USING") { next_identifier(parser)? } else { "HNSW".to_owned() };
+    parser.expect_token(&Token::LParen).map_err(syntax_error)?;
     let column = next_identifier(parser)?;
-    parser.expect_token(&Token::RParen).map_err(syntax)?;
+    parser.expect_token(&Token::RParen).map_err(syntax_error)?;
 
     let mut metric = Metric::L2;
     let mut parameters = Properties::new();
-    for option in parser.parse_options(Keyword::WITH).map_err(syntax)? {
+    for option in parser.parse_options(Keyword::WITH).map_err(syntax_error)? {
         match (option_key(&option).as_str(), &option) {
             ("metric", SqlOption::KeyValue { value, .. }) => metric = unquoted(value).parse()?,
             ("m", SqlOption::KeyValue { value, .. }) => {
@@ -119,7 +119,7 @@ fn unquoted(value: &ast::Expr) -> String {
 }
 
 fn allocate(parser: &mut Parser<'_>) -> Result<Errand> {
-    let count = parser.parse_literal_uint().map_err(syntax)?;
+    let count = parser.parse_literal_uint().map_err(syntax_error)?;
     let kinds = [("IDS", Supply::Ids), ("TIMESTAMPS", Supply::Timestamps)];
     match (accept_one_of(parser, &kinds), u32::try_from(count)) {
         (Some(kind), Ok(count @ 1..=ALLOCATED_MAX)) => Ok(Errand::Allocate(kind, count)),

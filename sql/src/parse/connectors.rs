@@ -10,7 +10,7 @@ use ticklane_core::catalog::{Alteration, Metadata, Options, Request, Steer};
 use ticklane_core::{Result, bail, err};
 
 use super::statement::{Body, CreateSink, CreateView, Show};
-use super::tokens::{accept_one_of, if_not_exists, next_name, normalize, syntax, word, words};
+use super::tokens::{accept_one_of, accept_word, accept_words, if_not_exists, next_name, normalize, syntax_error};
 use super::values::option_key;
 
 /// The options of a table or stream itself. All others belong to its source.
@@ -20,15 +20,15 @@ const SINK_VIEW_OPTIONS: [&str; 2] = ["emit", "lanes"];
 
 /// Parses the next statement, if only sources and sinks have it.
 pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Option<Body>> {
-    let body = if words(parser, "CREATE", "SINK") {
+    let body = if accept_words(parser, "CREATE", "SINK") {
         create_sink(parser)?
-    } else if words(parser, "ALTER", "SOURCE") {
+    } else if accept_words(parser, "ALTER", "SOURCE") {
         alter_source(parser)?
-    } else if words(parser, "SHOW", "SOURCES") {
+    } else if accept_words(parser, "SHOW", "SOURCES") {
         Body::Show { what: Show::Sources, as_of: None }
-    } else if words(parser, "SHOW", "SINKS") {
+    } else if accept_words(parser, "SHOW", "SINKS") {
         Body::Show { what: Show::Sinks, as_of: None }
-    } else if words(parser, "CREATE", "SOURCE") {
+    } else if accept_words(parser, "CREATE", "SOURCE") {
         bail!(Invalid, "a source belongs to a stream or a table: CREATE STREAM name (…) WITH (connector = 'kafka', …)");
     } else {
         return Ok(None);
@@ -64,12 +64,15 @@ pub(super) fn take_source_options(with: &mut Vec<SqlOption>) -> Result<Option<Op
 
 /// Parses an optional `METADATA [FROM 'field']` after a column's type, and any column options that follow it.
 pub(super) fn metadata_clause(parser: &mut Parser<'_>, column: &mut ColumnDef) -> Result<Option<Metadata>> {
-    if !word(parser, "METADATA") {
+    if !accept_word(parser, "METADATA") {
         return Ok(None);
     }
-    let field =
-        if word(parser, "FROM") { parser.parse_literal_string().map_err(syntax)? } else { normalize(&column.name) };
-    while let Some(option) = parser.parse_optional_column_option().map_err(syntax)? {
+    let field = if accept_word(parser, "FROM") {
+        parser.parse_literal_string().map_err(syntax_error)?
+    } else {
+        normalize(&column.name)
+    };
+    while let Some(option) = parser.parse_optional_column_option().map_err(syntax_error)? {
         column.options.push(ColumnOptionDef { name: None, option });
     }
     let found = Metadata::ALL.into_iter().find(|known| known.to_string().eq_ignore_ascii_case(&field));
@@ -92,24 +95,27 @@ fn sink_query(parser: &mut Parser<'_>) -> Result<Box<ast::Query>> {
         tokens.push(parser.next_token());
     }
     let mut inner = Parser::new(&GenericDialect).with_tokens_with_locations(tokens);
-    let query = inner.parse_query().map_err(syntax)?;
-    inner.expect_token(&Token::EOF).map_err(syntax)?;
+    let query = inner.parse_query().map_err(syntax_error)?;
+    inner.expect_token(&Token::EOF).map_err(syntax_error)?;
     Ok(query)
 }
 
 fn create_sink(parser: &mut Parser<'_>) -> Result<Body> {
     let if_exists = if_not_exists(parser);
     let name = next_name(parser)?;
-    let mut with = parser.parse_options(Keyword::WITH).map_err(syntax)?;
-    let query = if word(parser, "FROM") {
-        let all = format!("SELECT * FROM {}", parser.parse_object_name(false).map_err(syntax)?);
-        Parser::new(&GenericDialect).try_with_sql(&all).and_then(|mut parser| parser.parse_query()).map_err(syntax)?
-    } else if word(parser, "AS") {
+    let mut with = parser.parse_options(Keyword::WITH).map_err(syntax_error)?;
+    let query = if accept_word(parser, "FROM") {
+        let all = format!("SELECT * FROM {}", parser.parse_object_name(false).map_err(syntax_error)?);
+        Parser::new(&GenericDialect)
+            .try_with_sql(&all)
+            .and_then(|mut parser| parser.parse_query())
+            .map_err(syntax_error)?
+    } else if accept_word(parser, "AS") {
         sink_query(parser)?
     } else {
         bail!(Invalid, "CREATE SINK takes a name, then FROM a collection or AS a query, and then WITH (…)");
     };
-    with.extend(parser.parse_options(Keyword::WITH).map_err(syntax)?);
+    with.extend(parser.parse_options(Keyword::WITH).map_err(syntax_error)?);
     let connector_options = take_connector_options(&mut with, &SINK_VIEW_OPTIONS)?;
     // A sink's shards are its lanes.
     for option in &mut with {
@@ -123,8 +129,8 @@ fn create_sink(parser: &mut Parser<'_>) -> Result<Body> {
 
 fn alter_source(parser: &mut Parser<'_>) -> Result<Body> {
     let name = next_name(parser)?;
-    if word(parser, "RESET") {
-        let to = if word(parser, "TO") { Some(start_offset(parser)) } else { None };
+    if accept_word(parser, "RESET") {
+        let to = if accept_word(parser, "TO") { Some(start_offset(parser)) } else { None };
         return Ok(Body::Reset { source: name, to });
     }
     let Some(command) = accept_one_of(parser, &[("PAUSE", Steer::Pause), ("RESUME", Steer::Resume)]) else {

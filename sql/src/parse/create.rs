@@ -8,7 +8,7 @@ use ticklane_core::{Result, bail};
 
 use super::connectors;
 use super::statement::{Body, Create, CreateView};
-use super::tokens::{collection_kind, next_name, normalize, syntax, word};
+use super::tokens::{accept_word, collection_kind, next_name, normalize, syntax_error};
 
 /// Parses what follows `CREATE`.
 pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Body> {
@@ -26,13 +26,13 @@ pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Body> {
         _ => bail!(Invalid, "OR REPLACE is only for a materialized view, and does not go with IF NOT EXISTS"),
     };
     if kind == Kind::View {
-        let columns = parser.parse_parenthesized_column_list(IsOptional::Optional, false).map_err(syntax)?;
-        let options = parser.parse_options(Keyword::WITH).map_err(syntax)?;
-        let query = parser.expect_keyword_is(Keyword::AS).and_then(|()| parser.parse_query()).map_err(syntax)?;
+        let columns = parser.parse_parenthesized_column_list(IsOptional::Optional, false).map_err(syntax_error)?;
+        let options = parser.parse_options(Keyword::WITH).map_err(syntax_error)?;
+        let query = parser.expect_keyword_is(Keyword::AS).and_then(|()| parser.parse_query()).map_err(syntax_error)?;
         let columns = columns.iter().map(normalize).collect();
         return Ok(Body::CreateView(CreateView { name, if_exists, columns, options, query }));
     }
-    if word(parser, "AS") {
+    if accept_word(parser, "AS") {
         bail!(
             Invalid,
             "CREATE {} … AS is not supported; create a materialized view, or use INSERT … SELECT",
@@ -53,7 +53,7 @@ pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Body> {
     if !parser.peek_keyword(Keyword::WITH) {
         column_list(parser, &mut create)?;
     }
-    create.options = parser.parse_options(Keyword::WITH).map_err(syntax)?;
+    create.options = parser.parse_options(Keyword::WITH).map_err(syntax_error)?;
     create.source = connectors::take_source_options(&mut create.options)?;
     if create.source.is_none() && !create.metadata.is_empty() {
         bail!(Invalid, "a METADATA column needs a source: WITH (connector = 'kafka', …)");
@@ -64,19 +64,19 @@ pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Body> {
 /// Unlike sqlparser's own column list, this lets a column be named `key` or `index`.
 fn column_list(parser: &mut Parser<'_>, create: &mut Create) -> Result<()> {
     use Keyword::{CHECK, CONSTRAINT, FOREIGN, PRIMARY, UNIQUE};
-    parser.expect_token(&Token::LParen).map_err(syntax)?;
+    parser.expect_token(&Token::LParen).map_err(syntax_error)?;
     while !parser.consume_token(&Token::RParen) {
         if parser.peek_one_of_keywords(&[CHECK, CONSTRAINT, FOREIGN, PRIMARY, UNIQUE]).is_some() {
-            create.constraints.extend(parser.parse_optional_table_constraint().map_err(syntax)?);
+            create.constraints.extend(parser.parse_optional_table_constraint().map_err(syntax_error)?);
         } else {
-            let mut column = parser.parse_column_def().map_err(syntax)?;
+            let mut column = parser.parse_column_def().map_err(syntax_error)?;
             if let Some(metadata) = connectors::metadata_clause(parser, &mut column)? {
                 create.metadata.push((create.columns.len(), metadata));
             }
             create.columns.push(column);
         }
         if !parser.consume_token(&Token::Comma) && parser.peek_token_ref().token != Token::RParen {
-            return parser.expected("a comma or a closing bracket", parser.peek_token()).map_err(syntax);
+            return parser.expected("a comma or a closing bracket", parser.peek_token()).map_err(syntax_error);
         }
     }
     Ok(())

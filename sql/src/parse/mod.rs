@@ -26,7 +26,7 @@ pub(crate) use self::statement::{
     AddColumn, Body, Create, CreateIndex, CreateSink, CreateView, Explain, Insert, Mutate, Show,
 };
 pub use self::statement::{Errand, Statement, Supply};
-use self::tokens::{at_statement_end, collection_kind, next_name, syntax, word};
+use self::tokens::{accept_word, at_statement_end, collection_kind, next_name, syntax_error};
 pub(crate) use self::tokens::{full_name, normalize, parse_expr};
 pub(crate) use self::types::column_type;
 pub(crate) use self::values::{Literal, duration, interval_micros, is_default, literal, option_key, shard_count};
@@ -38,7 +38,7 @@ const EXPLAIN_USAGE: &str = "EXPLAIN takes a query, the name of a materialized v
 /// Parses statements that are separated by semicolons. Each `?` becomes the next of `$1`, `$2` and so on.
 pub fn parse(script: &str) -> Result<Vec<Statement>> {
     let mut tokens =
-        Tokenizer::new(&GenericDialect, script).tokenize_with_location().map_err(|error| syntax(error.into()))?;
+        Tokenizer::new(&GenericDialect, script).tokenize_with_location().map_err(|error| syntax_error(error.into()))?;
     depth::check(&tokens)?;
     let placeholders =
         tokens.iter_mut().filter(|token| matches!(&token.token, Token::Placeholder(text) if text == "?"));
@@ -56,7 +56,7 @@ pub fn parse(script: &str) -> Result<Vec<Statement>> {
         let start = parser.index();
         let body = body(&mut parser)?;
         if !at_statement_end(&parser) {
-            return parser.expected("the end of the statement", parser.peek_token()).map_err(syntax);
+            return parser.expected("the end of the statement", parser.peek_token()).map_err(syntax_error);
         }
         let own_tokens = (start..parser.index()).map(|index| &parser.token_at(index).token);
         statements.push(Statement {
@@ -80,20 +80,20 @@ fn body(parser: &mut Parser<'_>) -> Result<Body> {
     if let Some(body) = admin::parse(parser)? {
         return Ok(body);
     }
-    if word(parser, "CREATE") {
+    if accept_word(parser, "CREATE") {
         return create::parse(parser);
     }
     if let Some(explain) = explain_view(parser)? {
         return Ok(Body::Explain(explain));
     }
-    if word(parser, "DROP") {
+    if accept_word(parser, "DROP") {
         return drop_collections(parser);
     }
     if let Some(body) = show::parse(parser)? {
         return Ok(body);
     }
     let start = parser.peek_token().token;
-    match parser.parse_statement().map_err(syntax)? {
+    match parser.parse_statement().map_err(syntax_error)? {
         ast::Statement::Explain { statement, .. } if !matches!(*statement, ast::Statement::Query(_)) => {
             bail!(Invalid, "{EXPLAIN_USAGE}")
         }
@@ -126,7 +126,7 @@ fn explain_view(parser: &mut Parser<'_>) -> Result<Option<Explain>> {
 fn drop_collections(parser: &mut Parser<'_>) -> Result<Body> {
     let kind = collection_kind(parser, "DROP")?;
     let if_exists = parser.parse_keywords(&[Keyword::IF, Keyword::EXISTS]);
-    let names = parser.parse_comma_separated(|parser| parser.parse_object_name(false)).map_err(syntax)?;
+    let names = parser.parse_comma_separated(|parser| parser.parse_object_name(false)).map_err(syntax_error)?;
     let names = names.iter().map(full_name).collect::<Result<_>>()?;
     let cascade = parser.parse_one_of_keywords(&[Keyword::CASCADE, Keyword::RESTRICT]) == Some(Keyword::CASCADE);
     Ok(Body::Define(Request::Drop { names, kind, if_exists, cascade }))

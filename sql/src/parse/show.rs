@@ -8,14 +8,14 @@ use ticklane_core::catalog::Kind;
 use ticklane_core::{Result, Timestamp, bail, err};
 
 use super::statement::{Body, Show};
-use super::tokens::{accept_one_of, collection_kind, next_name, next_target, word};
+use super::tokens::{accept_one_of, accept_word, collection_kind, next_name, next_target};
 
 /// Parses the next statement, if it is one of these.
 pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Option<Body>> {
-    let what = if word(parser, "DESCRIBE") || word(parser, "DESC") {
-        word(parser, "TABLE");
+    let what = if accept_word(parser, "DESCRIBE") || accept_word(parser, "DESC") {
+        accept_word(parser, "TABLE");
         Show::Columns(next_name(parser)?)
-    } else if word(parser, "SHOW") {
+    } else if accept_word(parser, "SHOW") {
         show(parser)?
     } else {
         return Ok(None);
@@ -31,17 +31,18 @@ fn show(parser: &mut Parser<'_>) -> Result<Show> {
         ("VIEWS", &[Kind::View]),
     ];
     if let Some(kinds) = accept_one_of(parser, &LISTS) {
-        let database = if word(parser, "FROM") || word(parser, "IN") { Some(next_name(parser)?) } else { None };
+        let database =
+            if accept_word(parser, "FROM") || accept_word(parser, "IN") { Some(next_name(parser)?) } else { None };
         Ok(Show::Collections { kinds, database })
-    } else if word(parser, "DATABASES") {
+    } else if accept_word(parser, "DATABASES") {
         Ok(Show::Databases)
-    } else if word(parser, "ALIASES") {
+    } else if accept_word(parser, "ALIASES") {
         Ok(Show::Aliases)
-    } else if word(parser, "PARTITIONS") {
+    } else if accept_word(parser, "PARTITIONS") {
         next_target(parser).map(Show::Partitions)
-    } else if word(parser, "COLUMNS") && (word(parser, "FROM") || word(parser, "IN")) {
+    } else if accept_word(parser, "COLUMNS") && (accept_word(parser, "FROM") || accept_word(parser, "IN")) {
         next_name(parser).map(Show::Columns)
-    } else if word(parser, "CREATE") && collection_kind(parser, "SHOW CREATE").is_ok() {
+    } else if accept_word(parser, "CREATE") && collection_kind(parser, "SHOW CREATE").is_ok() {
         next_name(parser).map(Show::Create)
     } else {
         bail!(

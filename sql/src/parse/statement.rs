@@ -9,7 +9,7 @@ use ticklane_core::catalog::{IfExists, Kind, Metadata, NewIndex, Options, Reques
 use ticklane_core::schema::Column;
 use ticklane_core::{Result, Timestamp, bail};
 
-use super::tokens::syntax;
+use super::tokens::syntax_error;
 use crate::opaque::Opaque;
 use crate::walk::clone_ast;
 
@@ -224,7 +224,7 @@ impl Statement {
         let Body::Create(create) = &*self.body else { bail!(Internal, "the statement has no columns") };
         let parse =
             |column: &Column| Parser::new(&GenericDialect).try_with_sql(&column.to_string())?.parse_column_def();
-        let columns = columns.iter().map(parse).collect::<Result<Vec<_>, _>>().map_err(syntax)?;
+        let columns = columns.iter().map(parse).collect::<Result<Vec<_>, _>>().map_err(syntax_error)?;
         let mut create = clone_ast(create);
         for (index, _) in &mut create.metadata {
             *index += columns.len();

@@ -9,10 +9,10 @@ use ticklane_core::catalog::{IfExists, Kind, qualified};
 use ticklane_core::{Error, Result, bail, err};
 
 pub(crate) fn parse_expr(text: &str) -> Result<ast::Expr> {
-    Parser::new(&GenericDialect).try_with_sql(text).and_then(|mut parser| parser.parse_expr()).map_err(syntax)
+    Parser::new(&GenericDialect).try_with_sql(text).and_then(|mut parser| parser.parse_expr()).map_err(syntax_error)
 }
 
-pub(super) fn syntax(error: ParserError) -> Error {
+pub(super) fn syntax_error(error: ParserError) -> Error {
     match error {
         ParserError::ParserError(text) | ParserError::TokenizerError(text) => err!(Invalid, "syntax error: {text}"),
         ParserError::RecursionLimitExceeded => err!(Invalid, "the statement is nested too deeply"),
@@ -35,12 +35,12 @@ pub(crate) fn full_name(object: &ObjectName) -> Result<String> {
 }
 
 pub(super) fn next_name(parser: &mut Parser<'_>) -> Result<String> {
-    full_name(&parser.parse_object_name(false).map_err(syntax)?)
+    full_name(&parser.parse_object_name(false).map_err(syntax_error)?)
 }
 
 /// A name that cannot be qualified, such as that of a column or a partition.
 pub(super) fn next_identifier(parser: &mut Parser<'_>) -> Result<String> {
-    Ok(normalize(&parser.parse_identifier().map_err(syntax)?))
+    Ok(normalize(&parser.parse_identifier().map_err(syntax_error)?))
 }
 
 /// The name of a collection, after an optional `FROM`, `IN` or `ON`.
@@ -51,7 +51,7 @@ pub(super) fn next_target(parser: &mut Parser<'_>) -> Result<String> {
 
 /// The kind of collection that follows `verb`.
 pub(super) fn collection_kind(parser: &mut Parser<'_>, verb: &str) -> Result<Kind> {
-    if words(parser, "MATERIALIZED", "VIEW") || (verb != "CREATE" && word(parser, "VIEW")) {
+    if accept_words(parser, "MATERIALIZED", "VIEW") || (verb != "CREATE" && accept_word(parser, "VIEW")) {
         return Ok(Kind::View);
     }
     let kinds = [("TABLE", Kind::Table), ("STREAM", Kind::Stream), ("SINK", Kind::Sink)];
@@ -70,7 +70,7 @@ fn is_word(token: &Token, expected: &str) -> bool {
 }
 
 /// Consumes the next token if it is this word, which need not be one of sqlparser's keywords.
-pub(super) fn word(parser: &mut Parser<'_>, expected: &str) -> bool {
+pub(super) fn accept_word(parser: &mut Parser<'_>, expected: &str) -> bool {
     let found = is_word(&parser.peek_token_ref().token, expected);
     if found {
         parser.advance_token();
@@ -79,8 +79,8 @@ pub(super) fn word(parser: &mut Parser<'_>, expected: &str) -> bool {
 }
 
 /// Consumes the next two tokens if they are these words.
-pub(super) fn words(parser: &mut Parser<'_>, first: &str, second: &str) -> bool {
-    is_word(&parser.peek_nth_token_ref(1).token, second) && word(parser, first) && word(parser, second)
+pub(super) fn accept_words(parser: &mut Parser<'_>, first: &str, second: &str) -> bool {
+    is_word(&parser.peek_nth_token_ref(1).token, second) && accept_word(parser, first) && accept_word(parser, second)
 }
 
 /// Consumes the next token if it is one of these words, and returns the value that goes with it.
@@ -91,7 +91,11 @@ pub(super) fn accept_one_of<T: Clone>(parser: &mut Parser<'_>, choices: &[(&str,
 }
 
 pub(super) fn expect_word(parser: &mut Parser<'_>, expected: &str) -> Result<()> {
-    if word(parser, expected) { Ok(()) } else { parser.expected(expected, parser.peek_token()).map_err(syntax) }
+    if accept_word(parser, expected) {
+        Ok(())
+    } else {
+        parser.expected(expected, parser.peek_token()).map_err(syntax_error)
+    }
 }
 
 pub(super) fn at_statement_end(parser: &Parser<'_>) -> bool {

@@ -18,4 +18,4 @@ pub(crate) use self::keys::split_keys;
 pub(crate) use self::planner::Planner;
 pub(crate) use self::session::Session;
 pub use self::session::check_functions;
-pub(crate) use self::table::{Table, Usage};
+pub(crate) use self::table::{Access, Table};

@@ -60,7 +60,7 @@ fn scan_as_search(scan: &TableScan, order: &SortExpr, count: usize) -> Option<Ta
     let table = Table::of(scan)?;
     let nearest = nearest(&table.collection, order, count)?;
     let snapshot = Some(Arc::new(SearchSnapshot { inner: table.snapshot.clone()?, nearest }) as _);
-    let table = Table { collection: table.collection.clone(), snapshot, usage: table.usage };
+    let table = Table { collection: table.collection.clone(), snapshot, access: table.access };
     Some(TableScan { source: provider_as_source(Arc::new(table)), ..scan.clone() })
 }
 

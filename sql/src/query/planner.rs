@@ -31,11 +31,11 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 
 use super::point_lookup::PointLookup;
 use super::session::Session;
-use super::table::{Table, Usage};
+use super::table::{Access, Table};
 use super::table_functions::TableFunctions;
 use super::{nearest, ties};
 use crate::context::Context;
-use crate::error::{external, failure};
+use crate::error::{from_datafusion, to_datafusion};
 use crate::function::markers;
 use crate::parse::{Literal, column_type, literal, parse_expr};
 use crate::rows::Rows;
@@ -82,10 +82,11 @@ impl<'a> Planner<'a> {
 
     pub(super) async fn run_on_datafusion(&self, query: &ast::Statement) -> Result<Rows> {
         let plan = self.optimize(&self.logical_plan(query)?)?;
-        let plan = ties::break_ties(plan).and_then(nearest::push_down).map_err(failure)?;
-        let physical = self.state.query_planner().create_physical_plan(&plan, &self.state).await.map_err(failure)?;
-        let batches = execute_stream(physical, self.task_context.clone()).map_err(failure)?;
-        Ok(with_schema(batches.map(|batch| batch.map_err(failure)).boxed(), result_schema(fields_of(&plan))))
+        let plan = ties::break_ties(plan).and_then(nearest::push_down).map_err(from_datafusion)?;
+        let physical =
+            self.state.query_planner().create_physical_plan(&plan, &self.state).await.map_err(from_datafusion)?;
+        let batches = execute_stream(physical, self.task_context.clone()).map_err(from_datafusion)?;
+        Ok(with_schema(batches.map(|batch| batch.map_err(from_datafusion)).boxed(), result_schema(fields_of(&plan))))
     }
 
     /// The schema that [`Self::run`] would return.
@@ -99,18 +100,18 @@ impl<'a> Planner<'a> {
 
     /// A query's plan before it is optimized, with its parameters bound.
     pub fn logical_plan(&self, query: &ast::Statement) -> Result<LogicalPlan> {
-        let plan = SqlToRel::new(self).sql_statement_to_plan(clone_ast(query)).map_err(failure)?;
+        let plan = SqlToRel::new(self).sql_statement_to_plan(clone_ast(query)).map_err(from_datafusion)?;
         if matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Dml(_)) {
             bail!(Invalid, "a query cannot write; use INSERT … SELECT");
         }
         let Some(row) = &self.context.parameters else { return Ok(plan) };
         let values = row.columns().iter().map(|column| ScalarValue::try_from_array(column, 0));
-        let values = values.collect::<DfResult<Vec<_>>>().map_err(failure)?;
-        plan.with_param_values(values).map_err(failure)
+        let values = values.collect::<DfResult<Vec<_>>>().map_err(from_datafusion)?;
+        plan.with_param_values(values).map_err(from_datafusion)
     }
 
     pub fn optimize(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
-        let optimize = || self.state.optimize(plan).map_err(failure);
+        let optimize = || self.state.optimize(plan).map_err(from_datafusion);
         // This can take long, so the other tasks of this thread, such as ticks, move to another thread meanwhile.
         match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
             Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(optimize),
@@ -120,10 +121,11 @@ impl<'a> Planner<'a> {
 
     /// Plans an expression over `schema`, with its parameters bound, its casts explicit and `now()` folded.
     pub fn expr(&self, sql: &ast::Expr, schema: &Arc<DFSchema>) -> Result<Expr> {
-        let expr =
-            SqlToRel::new(self).sql_to_expr(clone_ast(sql), schema, &mut PlannerContext::new()).map_err(failure)?;
-        let bound = rewrite_expr(expr, &mut |node| self.bind_parameter(node)).map_err(failure)?;
-        self.simplify(bound.data, schema).map_err(failure)
+        let expr = SqlToRel::new(self)
+            .sql_to_expr(clone_ast(sql), schema, &mut PlannerContext::new())
+            .map_err(from_datafusion)?;
+        let bound = rewrite_expr(expr, &mut |node| self.bind_parameter(node)).map_err(from_datafusion)?;
+        self.simplify(bound.data, schema).map_err(from_datafusion)
     }
 
     /// Replaces a placeholder with its value. Fails on a subquery.
@@ -160,8 +162,8 @@ impl<'a> Planner<'a> {
         let schema = Arc::new(DFSchema::empty());
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
         let input = RecordBatch::try_new_with_options(schema.inner().clone(), Vec::new(), &options)?;
-        let physical = self.state.create_physical_expr(self.expr(sql, &schema)?, &schema).map_err(failure)?;
-        physical.evaluate(&input).and_then(|values| values.into_array(rows)).map_err(failure)
+        let physical = self.state.create_physical_expr(self.expr(sql, &schema)?, &schema).map_err(from_datafusion)?;
+        physical.evaluate(&input).and_then(|values| values.into_array(rows)).map_err(from_datafusion)
     }
 
     /// Evaluates a column's default, if it has one, for each of `rows` rows.
@@ -199,17 +201,17 @@ impl ContextProvider for Planner<'_> {
             (None, Some(database)) => self.context.catalog.resolve(&qualified(database, name.table())),
             (Some(_), _) => Err(err!(NotFound, "{name} must be a name, or a database and a name")),
         };
-        let collection = collection.map_err(external)?.clone();
-        collection.check_readable().map_err(external)?;
+        let collection = collection.map_err(to_datafusion)?.clone();
+        collection.check_readable().map_err(to_datafusion)?;
         if collection.kind == Kind::Stream && !self.is_view {
             let name = quote_name(&collection.name);
-            return Err(external(err!(
+            return Err(to_datafusion(err!(
                 Invalid,
                 "{collection} keeps no rows; watch it with `ticklane tail {name}`, or read it with a materialized view or a graph"
             )));
         }
-        let usage = if self.is_view { Usage::Follow } else { Usage::Scan };
-        Ok(provider_as_source(Arc::new(Table { collection, snapshot: self.context.snapshot.clone(), usage })))
+        let access = if self.is_view { Access::Changes } else { Access::Scan };
+        Ok(provider_as_source(Arc::new(Table { collection, snapshot: self.context.snapshot.clone(), access })))
     }
 
     fn get_table_function_source(&self, name: &str, arguments: Vec<Expr>) -> DfResult<Arc<dyn TableSource>> {

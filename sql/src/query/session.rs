@@ -36,7 +36,7 @@ impl Session {
             .with_default_features()
             .with_optimizer_rules(rules)
             .with_analyzer_rule(Arc::new(checked::CheckIntegers));
-        builder.expr_planners().get_or_insert_default().push(Arc::new(json::Arrows));
+        builder.expr_planners().get_or_insert_default().push(Arc::new(json::ArrowOperators));
         builder.scalar_functions().get_or_insert_default().extend(function::scalar_functions(user_functions));
         for function in builder.aggregate_functions().iter_mut().flatten() {
             *function = aggregates::exact(function.clone());

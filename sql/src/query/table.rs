@@ -22,25 +22,25 @@ use ticklane_core::catalog::Collection;
 use ticklane_core::expr as logged;
 
 use super::keys::split_keys;
-use crate::error::external;
+use crate::error::to_datafusion;
 use crate::expr::{all_of, to_logged};
 use crate::snapshot::{Piece, Scan, Snapshot};
 
 /// How a plan reads a collection.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Usage {
+pub(crate) enum Access {
     /// A one-off query reads its rows as of one tick.
     Scan,
     /// A view reads its changes.
-    Follow,
+    Changes,
     /// A view reads it in a lookup join, so a change affects only the rows that arrive later.
-    LookUp,
+    LookupJoin,
 }
 
 pub(crate) struct Table {
     pub collection: Arc<Collection>,
     pub snapshot: Option<Arc<dyn Snapshot>>,
-    pub usage: Usage,
+    pub access: Access,
 }
 
 impl Table {
@@ -74,7 +74,7 @@ impl TableProvider for Table {
 
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> DfResult<Vec<TableProviderFilterPushDown>> {
         let support = |filter: &&Expr| match self.logged_filter(filter) {
-            _ if self.usage != Usage::Scan => TableProviderFilterPushDown::Unsupported,
+            _ if self.access != Access::Scan => TableProviderFilterPushDown::Unsupported,
             Some(_) => TableProviderFilterPushDown::Exact,
             None => TableProviderFilterPushDown::Inexact,
         };
@@ -97,31 +97,32 @@ impl TableProvider for Table {
         let filter = all_of(conditions.into_iter().filter_map(|filter| self.logged_filter(filter)).collect());
         let snapshot = self.snapshot.as_ref().ok_or_else(|| internal_datafusion_err!("a scan has no snapshot"))?;
         let scan = Scan { collection: self.collection.clone(), columns, keys, filter, limit };
-        let partitions: Arc<[Piece]> = snapshot.scan(scan).await.map_err(external)?.into();
+        let partitions: Arc<[Piece]> = snapshot.scan(scan).await.map_err(to_datafusion)?.into();
 
         let count = partitions.len().clamp(1, session.config().target_partitions());
-        let stream =
-            |first| Arc::new(Share { schema: schema.clone(), partitions: partitions.clone(), first, step: count }) as _;
+        let stream = |first| {
+            Arc::new(ScanStream { schema: schema.clone(), partitions: partitions.clone(), first, step: count }) as _
+        };
         let streams = (0..count).map(stream).collect();
         Ok(Arc::new(StreamingTableExec::try_new(schema, streams, None, [], false, limit)?))
     }
 }
 
 /// One of DataFusion's partitions. It reads every `step`th partition of a scan.
-struct Share {
+struct ScanStream {
     schema: SchemaRef,
     partitions: Arc<[Piece]>,
     first: usize,
     step: usize,
 }
 
-impl fmt::Debug for Share {
+impl fmt::Debug for ScanStream {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "partition {} of {}", self.first, self.step)
     }
 }
 
-impl PartitionStream for Share {
+impl PartitionStream for ScanStream {
     fn schema(&self) -> &SchemaRef {
         &self.schema
     }
@@ -129,7 +130,7 @@ impl PartitionStream for Share {
     fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
         let partitions = self.partitions.clone();
         let batches = futures::stream::iter((self.first..partitions.len()).step_by(self.step))
-            .flat_map(move |index| partitions[index]().map_err(external));
+            .flat_map(move |index| partitions[index]().map_err(to_datafusion));
         Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), batches))
     }
 }

@@ -15,8 +15,8 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuil
 use datafusion::sql::sqlparser::ast::{self, FunctionArg, FunctionArgExpr, TableFactor};
 use ticklane_core::event_time::as_micros;
 
-use super::table::{Table, Usage};
-use crate::error::external;
+use super::table::{Access, Table};
+use crate::error::to_datafusion;
 use crate::function::markers;
 use crate::function::windows::{END, OVERLAP_MAX, START, STARTS, function};
 use crate::parse::{duration, normalize};
@@ -62,7 +62,7 @@ impl RelationPlanner for TableFunctions {
             }
             [time, lengths @ ..] => {
                 let time = cx.sql_to_expr(clone_ast(time), input.schema())?;
-                let lengths = lengths.iter().map(|length| duration(length).map(as_micros).map_err(external));
+                let lengths = lengths.iter().map(|length| duration(length).map(as_micros).map_err(to_datafusion));
                 with_window_columns(&name, input, time, &lengths.collect::<DfResult<Vec<_>>>()?)?
             }
         };
@@ -76,7 +76,7 @@ fn as_lookup(input: LogicalPlan) -> DfResult<LogicalPlan> {
     if let LogicalPlan::TableScan(mut scan) = input
         && let Some(table) = Table::of(&scan)
     {
-        let table = Table { collection: table.collection.clone(), snapshot: None, usage: Usage::LookUp };
+        let table = Table { collection: table.collection.clone(), snapshot: None, access: Access::LookupJoin };
         scan.source = provider_as_source(Arc::new(table));
         return Ok(LogicalPlan::TableScan(scan));
     }

@@ -14,7 +14,7 @@ use ticklane_core::schema::{Column, convert, find_column, quote};
 use ticklane_core::{Result, bail};
 
 use super::plan::Plan;
-use crate::error::failure;
+use crate::error::from_datafusion;
 use crate::expr::to_logged;
 use crate::parse::{Mutate, is_default, parse_expr};
 use crate::query::{Planner, split_keys};
@@ -26,7 +26,8 @@ pub(crate) fn plan(planner: &Planner<'_>, mutate: &Mutate) -> Result<Plan> {
         bail!(Invalid, "{collection} keeps no rows, so there are none to change");
     }
     let qualifier = TableReference::bare(mutate.alias.as_deref().unwrap_or(split_name(&mutate.name).1));
-    let schema = Arc::new(DFSchema::try_from_qualified_schema(qualifier, collection.schema()).map_err(failure)?);
+    let schema =
+        Arc::new(DFSchema::try_from_qualified_schema(qualifier, collection.schema()).map_err(from_datafusion)?);
 
     let mut assignments: Vec<(usize, _)> = Vec::new();
     for (name, sql) in &mutate.assignments {
@@ -50,7 +51,7 @@ pub(crate) fn plan(planner: &Planner<'_>, mutate: &Mutate) -> Result<Plan> {
 
     let filter = mutate.filter.as_ref().map(|filter| planner.expr(filter, &schema)).transpose()?;
     if let Some(filter) = &filter
-        && !matches!(filter.get_type(&schema).map_err(failure)?, DataType::Boolean | DataType::Null)
+        && !matches!(filter.get_type(&schema).map_err(from_datafusion)?, DataType::Boolean | DataType::Null)
     {
         bail!(Invalid, "WHERE needs a condition, and {filter} is none");
     }
@@ -59,7 +60,9 @@ pub(crate) fn plan(planner: &Planner<'_>, mutate: &Mutate) -> Result<Plan> {
         None => (None, filter),
     };
     let filter = match filter {
-        Some(filter) => Some(to_logged(&filter.cast_to(&DataType::Boolean, &schema).map_err(failure)?, &schema)?),
+        Some(filter) => {
+            Some(to_logged(&filter.cast_to(&DataType::Boolean, &schema).map_err(from_datafusion)?, &schema)?)
+        }
         None => None,
     };
     let mutation = Arc::new(Mutation { filter, assignments });
@@ -78,9 +81,9 @@ fn assigned_value(planner: &Planner<'_>, sql: &ast::Expr, column: &Column, schem
     let expr = planner.expr(sql, schema)?;
     if expr.as_literal().is_some() {
         let constant = convert(&planner.evaluate(sql, 1)?, column).map_err(|failed| failed.error)?;
-        return Ok(Expr::Literal(ScalarValue::try_from_array(&constant, 0).map_err(failure)?, None));
+        return Ok(Expr::Literal(ScalarValue::try_from_array(&constant, 0).map_err(from_datafusion)?, None));
     }
-    let data_type = expr.get_type(schema).map_err(failure)?;
+    let data_type = expr.get_type(schema).map_err(from_datafusion)?;
     if !column.kind.accepts(&data_type) {
         bail!(Invalid, "column {} is {}, but {sql} gives {data_type}", quote(&column.name), column.kind);
     }

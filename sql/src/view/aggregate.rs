@@ -2,35 +2,35 @@
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::DFSchema;
-use datafusion::logical_expr::{Aggregate as DfAggregate, Expr as Df};
+use datafusion::logical_expr::{Aggregate as DfAggregate, Expr as DfExpr};
 use ticklane_core::expr::Expr;
 use ticklane_core::plan::{Aggregate, Function, Op, Reduce};
 use ticklane_core::{Result, bail, err};
 use ticklane_dataflows::view::totals;
 
-use super::builder::Builder;
-use super::notes::{listed, written};
-use super::relation::{Col, Rel, SessionBoundary, check_keeps};
+use super::builder::PlanBuilder;
+use super::notes::{comma_separated, sql_text};
+use super::relation::{ColumnInfo, Relation, SessionBoundary, check_encodable};
 use super::scalar::{Scalar, find_or_push, logged, value_of};
 use crate::function::aggregates;
 
 /// An aggregate and its argument, with its output column.
-pub(super) struct Call {
+pub(super) struct AggregateCall {
     function: Function,
     /// `None` counts rows.
     argument: Option<Scalar>,
     distinct: bool,
-    result: Col,
+    result: ColumnInfo,
 }
 
-impl Call {
+impl AggregateCall {
     pub fn count(argument: Scalar) -> Self {
-        let result = Col::new("count", DataType::Int64);
+        let result = ColumnInfo::new("count", DataType::Int64);
         Self { function: Function::Count, argument: Some(argument), distinct: false, result }
     }
 
-    fn of(expr: &Df, schema: &DFSchema, result: Col) -> Result<Self> {
-        let Df::AggregateFunction(call) = expr.clone().unalias_nested().data else {
+    fn of(expr: &DfExpr, schema: &DFSchema, result: ColumnInfo) -> Result<Self> {
+        let DfExpr::AggregateFunction(call) = expr.clone().unalias_nested().data else {
             bail!(Invalid, "a view cannot keep the aggregate {expr}");
         };
         let name = call.func.name();
@@ -50,8 +50,8 @@ impl Call {
         let is_min_or_max = matches!(function, Function::Min | Function::Max);
         if is_min_or_max {
             argument.check_sortable()?;
-        } else if totals(function, &argument.kind, &result.kind).is_none() {
-            bail!(Invalid, "a view cannot keep {name} of {}; turn it into a number first", argument.kind);
+        } else if totals(function, &argument.data_type, &result.data_type).is_none() {
+            bail!(Invalid, "a view cannot keep {name} of {}; turn it into a number first", argument.data_type);
         }
         let distinct = parameters.distinct && !is_min_or_max;
         if distinct {
@@ -64,30 +64,36 @@ impl Call {
         }
         let counts_rows =
             function == Function::Count && !distinct && value_of(&argument.expr).is_some_and(|value| !value.is_null());
-        let result = Col { is_required: function == Function::Count, ..result };
+        let result = ColumnInfo { is_non_null: function == Function::Count, ..result };
         Ok(Self { function, argument: (!counts_rows).then_some(argument), distinct, result })
     }
 }
 
-impl Builder {
+impl PlanBuilder {
     /// Groups by `keys`, which are compared byte for byte.
-    pub fn reduce(&mut self, input: &Rel, keys: Vec<Scalar>, calls: Vec<Call>, note: String) -> Result<Rel> {
+    pub fn reduce(
+        &mut self,
+        input: &Relation,
+        keys: Vec<Scalar>,
+        calls: Vec<AggregateCall>,
+        note: String,
+    ) -> Result<Relation> {
         self.reduce_with_sessions(input, keys, calls, None, note)
     }
 
     /// With a `session_gap`, the last two keys are the start and the end of the session.
     fn reduce_with_sessions(
         &mut self,
-        input: &Rel,
+        input: &Relation,
         mut scalars: Vec<Scalar>,
-        calls: Vec<Call>,
+        calls: Vec<AggregateCall>,
         session_gap: Option<i64>,
         note: String,
-    ) -> Result<Rel> {
+    ) -> Result<Relation> {
         let keys = scalars.len();
         let mut aggregates = Vec::new();
         let mut results = Vec::new();
-        for Call { function, argument, distinct, result } in calls {
+        for AggregateCall { function, argument, distinct, result } in calls {
             let mut column = None;
             if let Some(argument) = argument {
                 input.check_usable(&argument.expr)?;
@@ -97,9 +103,9 @@ impl Builder {
             results.push(result);
         }
         let input = self.map(input, scalars)?;
-        check_keeps(&input.columns)?;
+        check_encodable(&input.columns)?;
         let mut columns: Vec<_> =
-            input.columns[..keys].iter().map(|key| Col { session: None, ..key.clone() }).collect();
+            input.columns[..keys].iter().map(|key| ColumnInfo { session: None, ..key.clone() }).collect();
         if let (Some(_), [others @ .., start, end]) = (session_gap, &mut columns[..]) {
             if end.bound.is_none() || !input.appends_only {
                 bail!(Invalid, "sessions need the event time of a stream; create it WITH (event_time = 'column')");
@@ -111,7 +117,7 @@ impl Builder {
         }
         // A `DISTINCT` of append-only rows never retracts, so it need not wait for its groups to close.
         let is_final = aggregates.is_empty() && input.appends_only && session_gap.is_none();
-        let mut closing = self.closing(&mut columns);
+        let mut closing = self.state_cleanup(&mut columns);
         if let Some(closing) = &mut closing {
             closing.emits &= !is_final;
         }
@@ -119,36 +125,37 @@ impl Builder {
         columns.extend(results);
         let plan = Reduce { keys, aggregates, session_gap, closing, appends_only: input.appends_only };
         let result = self.add(Op::Reduce(plan), &[&input], columns, note)?;
-        Ok(Rel { appends_only, unique: Some((0..keys).collect()), ..result })
+        Ok(Relation { appends_only, unique: Some((0..keys).collect()), ..result })
     }
 
-    pub fn aggregate(&mut self, input: &Rel, plan: &DfAggregate) -> Result<Rel> {
-        if plan.group_expr.iter().any(|key| matches!(key, Df::GroupingSet(_))) {
+    pub fn aggregate(&mut self, input: &Relation, plan: &DfAggregate) -> Result<Relation> {
+        if plan.group_expr.iter().any(|key| matches!(key, DfExpr::GroupingSet(_))) {
             bail!(Invalid, "a view cannot keep ROLLUP, CUBE or GROUPING SETS; write a UNION ALL of the groupings");
         }
         let schema = plan.input.schema();
         let results = plan.schema.fields().iter().skip(plan.group_expr.len());
         let calls = plan.aggr_expr.iter().zip(results);
-        let calls =
-            calls.map(|(call, field)| Call::of(call, schema, Col::new(field.name(), field.data_type().clone())));
+        let calls = calls.map(|(call, field)| {
+            AggregateCall::of(call, schema, ColumnInfo::new(field.name(), field.data_type().clone()))
+        });
         let calls = calls.collect::<Result<Vec<_>>>()?;
 
         // A session's start and end are the last two keys. In the input both hold the row's time.
         let group_by = plan.group_expr.iter().map(|key| Scalar::of(key, schema)).collect::<Result<Vec<_>>>()?;
         let boundary =
-            |key: &Scalar| if let Expr::Column(number) = key.expr { input.columns[number].session } else { None };
+            |key: &Scalar| if let Expr::Column(index) = key.expr { input.columns[index].session } else { None };
         let plain_keys = group_by.iter().filter(|key| boundary(key).is_none()).count();
         let mut keys = Vec::new();
-        let mut places = Vec::new();
+        let mut positions = Vec::new();
         let mut session_gap = None;
         let mut session_time = None;
         for key in group_by {
             if let Some(SessionBoundary { gap_micros, is_end }) = boundary(&key) {
-                places.push(plain_keys + usize::from(is_end));
+                positions.push(plain_keys + usize::from(is_end));
                 session_gap = Some(gap_micros);
                 session_time = Some(key);
             } else {
-                places.push(keys.len());
+                positions.push(keys.len());
                 keys.push(key.comparable()?);
             }
         }
@@ -158,13 +165,17 @@ impl Builder {
         let aggregates = keys.len()..keys.len() + calls.len();
 
         let note = match (&plan.aggr_expr[..], &plan.group_expr[..]) {
-            ([], keys) => format!("Distinct {}", listed(keys.iter().map(written))),
-            (calls, []) => format!("Aggregate {}", listed(calls.iter().map(written))),
+            ([], keys) => format!("Distinct {}", comma_separated(keys.iter().map(sql_text))),
+            (calls, []) => format!("Aggregate {}", comma_separated(calls.iter().map(sql_text))),
             (calls, keys) => {
-                format!("Aggregate {} by {}", listed(calls.iter().map(written)), listed(keys.iter().map(written)))
+                format!(
+                    "Aggregate {} by {}",
+                    comma_separated(calls.iter().map(sql_text)),
+                    comma_separated(keys.iter().map(sql_text))
+                )
             }
         };
         let result = self.reduce_with_sessions(input, keys, calls, session_gap, note)?;
-        self.map(&result, result.pick(places.into_iter().chain(aggregates)))
+        self.map(&result, result.select(positions.into_iter().chain(aggregates)))
     }
 }

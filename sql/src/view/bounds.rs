@@ -9,20 +9,20 @@ use datafusion::common::ScalarValue;
 use ticklane_core::expr::Expr;
 use ticklane_core::plan::Bound;
 
-use super::relation::{Col, Rel, SessionBoundary};
+use super::relation::{ColumnInfo, Relation, SessionBoundary};
 use super::scalar::{comparison, value_of};
 use crate::function::{markers, windows};
 use crate::parse::interval_micros;
 
 /// Whether a type is a timestamp in microseconds or finer, with no time zone that could make days uneven.
-fn is_uniform_time(kind: &DataType) -> bool {
-    let DataType::Timestamp(TimeUnit::Microsecond | TimeUnit::Nanosecond, zone) = kind else { return false };
+fn is_uniform_time(data_type: &DataType) -> bool {
+    let DataType::Timestamp(TimeUnit::Microsecond | TimeUnit::Nanosecond, zone) = data_type else { return false };
     zone.as_deref().is_none_or(|zone| ["+00:00", "UTC"].contains(&zone))
 }
 
 /// Whether a type is one that a column of event time can have.
-pub(super) fn is_stored_time(kind: &DataType) -> bool {
-    is_uniform_time(kind) && matches!(kind, DataType::Timestamp(TimeUnit::Microsecond, _))
+pub(super) fn is_stored_time(data_type: &DataType) -> bool {
+    is_uniform_time(data_type) && matches!(data_type, DataType::Timestamp(TimeUnit::Microsecond, _))
 }
 
 fn constant_integer(expr: &Expr) -> Option<i64> {
@@ -34,7 +34,7 @@ fn constant_micros(expr: &Expr) -> Option<i64> {
 }
 
 /// Splits an expression into a base and a constant offset in microseconds.
-pub(super) fn shifted(expr: &Expr) -> (&Expr, i64) {
+pub(super) fn split_offset(expr: &Expr) -> (&Expr, i64) {
     let step = match expr {
         Expr::Cast { value, like, .. } => {
             like.value().is_ok_and(|like| is_uniform_time(like.data_type())).then_some((&**value, 0))
@@ -53,17 +53,17 @@ pub(super) fn shifted(expr: &Expr) -> (&Expr, i64) {
         _ => None,
     };
     let Some((inner, length)) = step else { return (expr, 0) };
-    let (base, offset) = shifted(inner);
+    let (base, offset) = split_offset(inner);
     (base, offset.saturating_add(length))
 }
 
 /// The bound of an expression's values, which have this type. The bound of a list applies to its items.
-pub(super) fn bound_of(expr: &Expr, kind: &DataType, input: &Rel) -> Option<Bound> {
-    fn bound(expr: &Expr, input: &Rel) -> Option<Bound> {
-        let (base, shift) = shifted(expr);
+pub(super) fn bound_of(expr: &Expr, data_type: &DataType, input: &Relation) -> Option<Bound> {
+    fn bound(expr: &Expr, input: &Relation) -> Option<Bound> {
+        let (base, shift) = split_offset(expr);
         let (time, size) = match base {
-            Expr::Column(number) => {
-                let column = Some(&input.columns[*number]).filter(|column| is_stored_time(&column.kind))?;
+            Expr::Column(index) => {
+                let column = Some(&input.columns[*index]).filter(|column| is_stored_time(&column.data_type))?;
                 return Some(column.bound.as_ref()?.lagging(shift.saturating_neg()));
             }
             Expr::Call { function, arguments } => match (function.as_str(), &arguments[..]) {
@@ -81,7 +81,7 @@ pub(super) fn bound_of(expr: &Expr, kind: &DataType, input: &Rel) -> Option<Boun
         };
         Some(bound(time, input)?.lagging(size.saturating_sub(1).saturating_sub(shift)))
     }
-    let item = if let DataType::List(item) = kind { item.data_type() } else { kind };
+    let item = if let DataType::List(item) = data_type { item.data_type() } else { data_type };
     bound(expr, input).filter(|_| is_stored_time(item))
 }
 
@@ -100,14 +100,15 @@ pub(super) fn take_session_marker(expr: &mut Expr) -> Option<SessionBoundary> {
 
 /// For each column of a join, the bound that the conditions derive from the other side's bounds. A row that has passed
 /// such a bound can match no future row. `columns` has both sides' columns, of which the first `left` are the left's.
-pub(super) fn join_limits(conditions: &[Expr], columns: &[Col], left: usize) -> Vec<Option<Bound>> {
+pub(super) fn join_limits(conditions: &[Expr], columns: &[ColumnInfo], left: usize) -> Vec<Option<Bound>> {
     let mut limits: Vec<Option<Bound>> = vec![None; columns.len()];
     for (low, operator, high) in conditions.iter().filter_map(comparison) {
         let orders = [(low, high)].into_iter().chain((operator == "=").then_some((high, low)));
         for (low, high) in orders {
-            if let ((&Expr::Column(low), low_shift), (&Expr::Column(high), high_shift)) = (shifted(low), shifted(high))
+            if let ((&Expr::Column(low), low_shift), (&Expr::Column(high), high_shift)) =
+                (split_offset(low), split_offset(high))
                 && (low < left) != (high < left)
-                && [low, high].iter().all(|&number| is_stored_time(&columns[number].kind))
+                && [low, high].iter().all(|&index| is_stored_time(&columns[index].data_type))
                 && let Some(bound) = &columns[low].bound
             {
                 let limit = bound.lagging(high_shift.saturating_sub(low_shift));

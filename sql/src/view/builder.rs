@@ -10,17 +10,17 @@ use ticklane_core::plan::{Closing, Node, Op, Shape};
 use ticklane_core::{Result, bail};
 
 use super::bounds;
-use super::relation::{Col, Rel, check_keeps, schema_of};
-use super::scalar::{Scalar, find_or_push, moved};
+use super::relation::{ColumnInfo, Relation, check_encodable, schema_of};
+use super::scalar::{Scalar, find_or_push, remap_columns};
 
 const NODES_MAX: usize = 2000;
 
-pub(super) struct Builder {
+pub(super) struct PlanBuilder {
     nodes: Vec<Node>,
     emits_on_close: bool,
 }
 
-impl Builder {
+impl PlanBuilder {
     pub fn new(emits_on_close: bool) -> Self {
         Self { nodes: Vec::new(), emits_on_close }
     }
@@ -29,8 +29,8 @@ impl Builder {
     pub fn add_node(&mut self, op: Op, inputs: Vec<usize>, rows: &RecordBatch, note: String) -> Result<usize> {
         let node = Node { op, inputs, shape: Shape::new(rows)?, note };
         let is_same = |other: &Node| (&other.op, &other.inputs, &other.shape) == (&node.op, &node.inputs, &node.shape);
-        if let Some(number) = self.nodes.iter().position(is_same) {
-            return Ok(number);
+        if let Some(index) = self.nodes.iter().position(is_same) {
+            return Ok(index);
         }
         if self.nodes.len() == NODES_MAX {
             bail!(Invalid, "the query needs over {NODES_MAX} operators; split it into several views");
@@ -40,37 +40,43 @@ impl Builder {
     }
 
     /// Adds a node. Its output has no known key, and is append-only if all its inputs are.
-    pub fn add(&mut self, op: Op, inputs: &[&Rel], columns: Vec<Col>, note: impl Into<String>) -> Result<Rel> {
+    pub fn add(
+        &mut self,
+        op: Op,
+        inputs: &[&Relation],
+        columns: Vec<ColumnInfo>,
+        note: impl Into<String>,
+    ) -> Result<Relation> {
         let nodes = inputs.iter().map(|input| input.node).collect();
         let node = self.add_node(op, nodes, &RecordBatch::new_empty(schema_of(&columns)), note.into())?;
         let appends_only = inputs.iter().all(|input| input.appends_only);
-        Ok(Rel { node, columns, appends_only, unique: None, is_looked_up: false })
+        Ok(Relation { node, columns, appends_only, unique: None, is_lookup: false })
     }
 
     /// Projects `input`. No node is added if that would change nothing.
-    pub fn map(&mut self, input: &Rel, scalars: Vec<Scalar>) -> Result<Rel> {
+    pub fn map(&mut self, input: &Relation, scalars: Vec<Scalar>) -> Result<Relation> {
         let mut exprs = Vec::new();
         let mut columns = Vec::new();
         let mut computed = Vec::new();
-        for Scalar { mut expr, kind, name } in scalars {
+        for Scalar { mut expr, data_type, name } in scalars {
             let session = bounds::take_session_marker(&mut expr);
             let column = match expr {
-                Expr::Column(number) if session.is_none() && input.columns[number].kind == kind => {
-                    Col { name, ..input.columns[number].clone() }
+                Expr::Column(index) if session.is_none() && input.columns[index].data_type == data_type => {
+                    ColumnInfo { name, ..input.columns[index].clone() }
                 }
                 _ => {
                     input.check_usable(&expr)?;
                     computed.push(name.clone());
-                    let bound = bounds::bound_of(&expr, &kind, input);
-                    Col { name, kind, is_required: input.is_required(&expr), bound, session }
+                    let bound = bounds::bound_of(&expr, &data_type, input);
+                    ColumnInfo { name, data_type, is_non_null: input.is_non_null(&expr), bound, session }
                 }
             };
             exprs.push(expr);
             columns.push(column);
         }
-        let place = |&number: &usize| exprs.iter().position(|expr| *expr == Expr::Column(number));
-        let unique = input.unique.as_ref().and_then(|unique| unique.iter().map(place).collect());
-        let result = Rel { columns, unique, ..input.clone() };
+        let position = |&index: &usize| exprs.iter().position(|expr| *expr == Expr::Column(index));
+        let unique = input.unique.as_ref().and_then(|unique| unique.iter().map(position).collect());
+        let result = Relation { columns, unique, ..input.clone() };
         if computed.is_empty() && exprs.iter().eq(input.all().iter().map(|scalar| &scalar.expr)) {
             return Ok(result);
         }
@@ -80,27 +86,27 @@ impl Builder {
         if let Node { op: Op::Map(earlier), note, inputs, .. } = &self.nodes[source]
             && note.is_empty()
         {
-            let place = |number: usize| if let Expr::Column(place) = earlier[number] { place } else { number };
+            let position = |index: usize| if let Expr::Column(position) = earlier[index] { position } else { index };
             source = inputs[0];
-            exprs = exprs.iter().map(|expr| moved(expr, place)).collect();
+            exprs = exprs.iter().map(|expr| remap_columns(expr, position)).collect();
         }
         let note = if computed.is_empty() { String::new() } else { format!("Compute {}", computed.join(", ")) };
         let rows = RecordBatch::new_empty(schema_of(&result.columns));
-        Ok(Rel { node: self.add_node(Op::Map(exprs), vec![source], &rows, note)?, ..result })
+        Ok(Relation { node: self.add_node(Op::Map(exprs), vec![source], &rows, note)?, ..result })
     }
 
-    pub fn filter(&mut self, input: &Rel, condition: Expr, note: &str) -> Result<Rel> {
+    pub fn filter(&mut self, input: &Relation, condition: Expr, note: &str) -> Result<Relation> {
         input.check_usable(&condition)?;
         let node = self.add(Op::Filter(condition), &[input], input.columns.clone(), format!("Filter {note}"))?.node;
-        Ok(Rel { node, ..input.clone() })
+        Ok(Relation { node, ..input.clone() })
     }
 
     /// `UNION ALL` of relations that have the same types.
-    pub fn union(&mut self, inputs: &[Rel]) -> Result<Rel> {
+    pub fn union(&mut self, inputs: &[Relation]) -> Result<Relation> {
         let mut columns = inputs[0].columns.clone();
         for input in inputs {
             for (column, other) in columns.iter_mut().zip(&input.columns) {
-                column.is_required &= other.is_required;
+                column.is_non_null &= other.is_non_null;
                 column.bound = column.bound.as_ref().zip(other.bound.as_ref()).map(|(one, other)| one.or(other));
             }
         }
@@ -110,28 +116,28 @@ impl Builder {
     /// Projects `input` for a keyed operator: `keys`, then its other columns with the nested ones last, then `last`.
     ///
     /// Also returns the new position of each of the input's columns.
-    pub fn keyed(&mut self, input: &Rel, keys: Vec<Scalar>, last: Vec<Scalar>) -> Result<(Rel, Vec<usize>)> {
+    pub fn keyed(&mut self, input: &Relation, keys: Vec<Scalar>, last: Vec<Scalar>) -> Result<(Relation, Vec<usize>)> {
         let mut scalars = keys.into_iter().map(Scalar::comparable).collect::<Result<Vec<_>>>()?;
-        let mut places = vec![0; input.columns.len()];
+        let mut positions = vec![0; input.columns.len()];
         let mut order: Vec<_> = (0..input.columns.len()).collect();
-        order.sort_by_key(|&number| input.columns[number].kind.is_nested());
-        for number in order {
-            places[number] = find_or_push(&mut scalars, input.column(number));
+        order.sort_by_key(|&index| input.columns[index].data_type.is_nested());
+        for index in order {
+            positions[index] = find_or_push(&mut scalars, input.column(index));
         }
         scalars.extend(last);
         let keyed = self.map(input, scalars)?;
-        check_keeps(&keyed.columns)?;
-        Ok((keyed, places))
+        check_encodable(&keyed.columns)?;
+        Ok((keyed, positions))
     }
 
     /// When the state of groups with these keys can be freed, if ever. Updates the keys' bounds for the output.
-    pub fn closing(&self, keys: &mut [Col]) -> Option<Closing> {
+    pub fn state_cleanup(&self, keys: &mut [ColumnInfo]) -> Option<Closing> {
         let streams = keys.iter().filter_map(|key| key.bound.clone()).reduce(|one, other| one.or(&other))?.streams;
         let mut columns = Vec::new();
-        for (number, key) in keys.iter_mut().enumerate() {
+        for (index, key) in keys.iter_mut().enumerate() {
             let Some(bound) = &mut key.bound else { continue };
             bound.streams = streams.clone();
-            columns.push((number, bound.lag));
+            columns.push((index, bound.lag));
         }
         Some(Closing { streams, columns, emits: self.emits_on_close })
     }
@@ -140,8 +146,8 @@ impl Builder {
     pub fn finish(mut self, last: usize) -> Vec<Node> {
         self.nodes.truncate(last + 1);
         let mut needed = BTreeSet::from([last]);
-        for (number, node) in self.nodes.iter().enumerate().rev() {
-            if needed.contains(&number) {
+        for (index, node) in self.nodes.iter().enumerate().rev() {
+            if needed.contains(&index) {
                 needed.extend(&node.inputs);
             }
         }
@@ -151,6 +157,6 @@ impl Builder {
             }
             node
         };
-        self.nodes.into_iter().enumerate().filter(|(number, _)| needed.contains(number)).map(renumber).collect()
+        self.nodes.into_iter().enumerate().filter(|(index, _)| needed.contains(index)).map(renumber).collect()
     }
 }

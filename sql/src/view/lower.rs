@@ -6,20 +6,22 @@ use datafusion::arrow::array::{RecordBatch, RecordBatchOptions, new_empty_array}
 use datafusion::arrow::compute::{cast, concat};
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::{DFSchema, NullHandling, ScalarValue};
-use datafusion::logical_expr::{Expr as Df, FetchType, LogicalPlan, Projection, SkipType, TableScan, Unnest, Values};
+use datafusion::logical_expr::{
+    Expr as DfExpr, FetchType, LogicalPlan, Projection, SkipType, TableScan, Unnest, Values,
+};
 use ticklane_core::catalog::Kind;
 use ticklane_core::expr::{Compiler, Expr};
 use ticklane_core::plan::{Bound, Op, Ranking};
 use ticklane_core::{Result, bail};
 
-use super::builder::Builder;
-use super::notes::{listed, written};
-use super::relation::{Col, Rel, schema_of};
+use super::builder::PlanBuilder;
+use super::notes::{comma_separated, sql_text};
+use super::relation::{ColumnInfo, Relation, schema_of};
 use super::scalar::{Scalar, comparison, conjuncts, logged, value_of};
-use super::top_k::Ranks;
-use crate::error::failure;
+use super::top_k::RankRange;
+use crate::error::from_datafusion;
 use crate::expr::call;
-use crate::query::{Table, Usage};
+use crate::query::{Access, Table};
 
 /// A filter further up the plan keeps only the values of `column` up to `last`. If the column is a rank, no rows
 /// beyond that are needed.
@@ -40,30 +42,32 @@ fn rank_limit(condition: &Expr) -> Option<RankLimit> {
     Some(RankLimit { column, last: last as u64 })
 }
 
-fn columns_of(schema: &DFSchema) -> Vec<Col> {
-    schema.fields().iter().map(|field| Col::new(field.name(), field.data_type().clone())).collect()
+fn columns_of(schema: &DFSchema) -> Vec<ColumnInfo> {
+    schema.fields().iter().map(|field| ColumnInfo::new(field.name(), field.data_type().clone())).collect()
 }
 
 pub(super) struct Lowering<'a> {
-    pub builder: Builder,
+    pub builder: PlanBuilder,
     pub compiler: &'a dyn Compiler,
 }
 
 impl Lowering<'_> {
     /// Lowers a plan, and checks that any operator can read its output.
-    pub fn plain(&mut self, plan: &LogicalPlan) -> Result<Rel> {
+    pub fn lower_resolved(&mut self, plan: &LogicalPlan) -> Result<Relation> {
         let result = self.lower(plan, Vec::new())?;
-        result.check_plain()?;
+        result.check_resolved()?;
         Ok(result)
     }
 
-    fn lower(&mut self, plan: &LogicalPlan, mut rank_limits: Vec<RankLimit>) -> Result<Rel> {
+    fn lower(&mut self, plan: &LogicalPlan, mut rank_limits: Vec<RankLimit>) -> Result<Relation> {
         match plan {
             LogicalPlan::TableScan(scan) => self.read(scan),
             LogicalPlan::SubqueryAlias(alias) => self.lower(&alias.input, rank_limits),
             LogicalPlan::Projection(projection) => {
                 let push_down = |RankLimit { column, last }| {
-                    let Df::Column(column) = projection.expr[column].clone().unalias_nested().data else { return None };
+                    let DfExpr::Column(column) = projection.expr[column].clone().unalias_nested().data else {
+                        return None;
+                    };
                     Some(RankLimit { column: projection.input.schema().maybe_index_of_column(&column)?, last })
                 };
                 let input = self.lower(&projection.input, rank_limits.into_iter().filter_map(push_down).collect())?;
@@ -73,7 +77,7 @@ impl Lowering<'_> {
                 let condition = logged(&filter.predicate, filter.input.schema())?;
                 rank_limits.extend(conjuncts(&condition).iter().filter_map(rank_limit));
                 let input = self.lower(&filter.input, rank_limits)?;
-                self.builder.filter_in_time(&input, &condition, &written(&filter.predicate))
+                self.builder.filter_in_time(&input, &condition, &sql_text(&filter.predicate))
             }
             LogicalPlan::Aggregate(aggregate) => {
                 let input = self.lower(&aggregate.input, Vec::new())?;
@@ -81,19 +85,19 @@ impl Lowering<'_> {
                 self.builder.aggregate(&input, aggregate)
             }
             LogicalPlan::Window(window) => {
-                let input = self.plain(&window.input)?;
+                let input = self.lower_resolved(&window.input)?;
                 let own = rank_limits.into_iter().filter(|limit| limit.column == input.columns.len());
                 self.builder.rank(&input, window, own.map(|limit| limit.last).min())
             }
             LogicalPlan::Join(join) => {
-                let left = self.plain(&join.left)?;
+                let left = self.lower_resolved(&join.left)?;
                 let right = self.lower(&join.right, Vec::new())?;
                 self.builder.join(&left, &right, join)
             }
             LogicalPlan::Union(union) => {
                 let mut inputs = Vec::new();
                 for input in &union.inputs {
-                    let input = self.plain(input)?;
+                    let input = self.lower_resolved(input)?;
                     let typed = input.all().into_iter().zip(union.schema.fields());
                     let typed = typed.map(|(value, field)| value.cast(field.data_type())).collect::<Result<_>>()?;
                     inputs.push(self.builder.map(&input, typed)?);
@@ -104,7 +108,10 @@ impl Lowering<'_> {
             LogicalPlan::Sort(sort) if sort.fetch.is_none() => self.lower(&sort.input, rank_limits),
             LogicalPlan::Sort(_) => self.limit(plan, 0, u64::MAX),
             LogicalPlan::Limit(limit) => {
-                match (limit.get_skip_type().map_err(failure)?, limit.get_fetch_type().map_err(failure)?) {
+                match (
+                    limit.get_skip_type().map_err(from_datafusion)?,
+                    limit.get_fetch_type().map_err(from_datafusion)?,
+                ) {
                     (SkipType::Literal(skip), FetchType::Literal(fetch)) => {
                         let last = fetch.map_or(u64::MAX, |fetch| (skip as u64).saturating_add(fetch as u64));
                         self.limit(&limit.input, skip as u64, last)
@@ -115,7 +122,7 @@ impl Lowering<'_> {
             LogicalPlan::Unnest(unnest) => self.unnest(unnest),
             LogicalPlan::Values(values) => self.values(values),
             LogicalPlan::EmptyRelation(empty) => {
-                let values = vec![vec![Df::Literal(ScalarValue::Null, None); empty.schema.fields().len()]];
+                let values = vec![vec![DfExpr::Literal(ScalarValue::Null, None); empty.schema.fields().len()]];
                 let values = if empty.produce_one_row { values } else { Vec::new() };
                 self.values(&Values { schema: empty.schema.clone(), values })
             }
@@ -134,46 +141,47 @@ impl Lowering<'_> {
         }
     }
 
-    fn project(&mut self, input: &Rel, projection: &Projection) -> Result<Rel> {
+    fn project(&mut self, input: &Relation, projection: &Projection) -> Result<Relation> {
         let scalars = projection.expr.iter().map(|expr| Scalar::of(expr, projection.input.schema()));
         self.builder.map(input, scalars.collect::<Result<_>>()?)
     }
 
-    fn read(&mut self, scan: &TableScan) -> Result<Rel> {
+    fn read(&mut self, scan: &TableScan) -> Result<Relation> {
         let Some(table) = Table::of(scan) else {
             bail!(Invalid, "a view cannot read {}; put its rows in a table, or list them with VALUES", scan.table_name);
         };
         let collection = &table.collection;
-        let is_looked_up = table.usage == Usage::LookUp;
-        if is_looked_up && collection.kind == Kind::Stream {
+        let is_lookup = table.access == Access::LookupJoin;
+        if is_lookup && collection.kind == Kind::Stream {
             bail!(Invalid, "{collection} keeps no rows to look up");
         }
-        let numbers = scan.projection.clone().unwrap_or_else(|| (0..collection.columns.len()).collect());
+        let indexes = scan.projection.clone().unwrap_or_else(|| (0..collection.columns.len()).collect());
         let view = collection.view();
-        let column = |&number: &usize| {
-            let declared = collection.event_time.as_ref().filter(|declared| declared.column == number);
+        let column = |&index: &usize| {
+            let declared = collection.event_time.as_ref().filter(|declared| declared.column == index);
             let own = declared.map(|_| Bound { streams: [collection.id].into(), lag: 0 });
-            let stored = &collection.columns[number];
-            let bound = view.map_or(own, |view| view.bounds[number].clone());
-            Col { is_required: !stored.nullable, bound, ..Col::new(&stored.name, stored.kind.to_arrow()) }
+            let stored = &collection.columns[index];
+            let bound = view.map_or(own, |view| view.bounds[index].clone());
+            ColumnInfo { is_non_null: !stored.nullable, bound, ..ColumnInfo::new(&stored.name, stored.kind.to_arrow()) }
         };
         let key = Some(collection.key.clone()).filter(|key| !key.is_empty());
-        let place = |number: usize| numbers.iter().position(|&read| read == number);
-        let unique = view.map_or(key, |view| view.unique.clone()).and_then(|key| key.into_iter().map(place).collect());
+        let position = |index: usize| indexes.iter().position(|&read| read == index);
+        let unique =
+            view.map_or(key, |view| view.unique.clone()).and_then(|key| key.into_iter().map(position).collect());
 
-        let op = Op::Read { collection: collection.id, columns: numbers.clone() };
-        let result = self.builder.add(op, &[], numbers.iter().map(column).collect(), format!("Read {collection}"))?;
-        Ok(Rel { appends_only: collection.appends_only(), unique, is_looked_up, ..result })
+        let op = Op::Read { collection: collection.id, columns: indexes.clone() };
+        let result = self.builder.add(op, &[], indexes.iter().map(column).collect(), format!("Read {collection}"))?;
+        Ok(Relation { appends_only: collection.appends_only(), unique, is_lookup, ..result })
     }
 
     /// Keeps the rows of a sorted plan after the first `skip`, up to number `last`.
-    fn limit(&mut self, plan: &LogicalPlan, skip: u64, last: u64) -> Result<Rel> {
+    fn limit(&mut self, plan: &LogicalPlan, skip: u64, last: u64) -> Result<Relation> {
         match plan {
             LogicalPlan::Sort(sort) => {
-                let input = self.plain(&sort.input)?;
+                let input = self.lower_resolved(&sort.input)?;
                 let last = sort.fetch.map_or(last, |fetch| last.min(fetch as u64));
                 let ranking = Ranking::RowNumber;
-                let ranks = Ranks { partition: &[], order: &sort.expr, ranking, skip, last, column: None };
+                let ranks = RankRange { partition: &[], order: &sort.expr, ranking, skip, last, column: None };
                 self.builder.top_k(&input, sort.input.schema(), &ranks)
             }
             LogicalPlan::SubqueryAlias(alias) => self.limit(&alias.input, skip, last),
@@ -181,36 +189,40 @@ impl Lowering<'_> {
                 let input = self.limit(&projection.input, skip, last)?;
                 self.project(&input, projection)
             }
-            LogicalPlan::Aggregate(whole) if whole.group_expr.is_empty() && skip == 0 && last > 0 => self.plain(plan),
+            LogicalPlan::Aggregate(whole) if whole.group_expr.is_empty() && skip == 0 && last > 0 => {
+                self.lower_resolved(plan)
+            }
             _ => bail!(Invalid, "in a view, LIMIT and OFFSET need an ORDER BY that says which rows to keep"),
         }
     }
 
-    fn unnest(&mut self, plan: &Unnest) -> Result<Rel> {
-        let input = self.plain(&plan.input)?;
-        let lists: Vec<_> = plan.list_type_columns.iter().map(|(number, _)| *number).collect();
+    fn unnest(&mut self, plan: &Unnest) -> Result<Relation> {
+        let input = self.lower_resolved(&plan.input)?;
+        let lists: Vec<_> = plan.list_type_columns.iter().map(|(index, _)| *index).collect();
         if plan.list_type_columns.iter().any(|(_, list)| list.depth != 1) || !lists.is_sorted_by(|a, b| a < b) {
             bail!(Invalid, "a view can UNNEST one level in each SELECT; nest the queries");
         }
         // Structs are flattened first, and every kind of list is cast to a plain list.
         let mut scalars = Vec::new();
         let mut columns = Vec::new();
-        for (number, value) in input.all().into_iter().enumerate() {
-            match &value.kind {
-                DataType::Struct(fields) if plan.struct_type_columns.contains(&number) => {
+        for (index, value) in input.all().into_iter().enumerate() {
+            match &value.data_type {
+                DataType::Struct(fields) if plan.struct_type_columns.contains(&index) => {
                     for field in fields {
                         let expr =
                             call("get_field", [value.expr.clone(), Scalar::constant(field.name().as_str())?.expr]);
-                        scalars.push(Scalar { expr, kind: field.data_type().clone(), name: field.name().clone() });
+                        scalars.push(Scalar { expr, data_type: field.data_type().clone(), name: field.name().clone() });
                     }
                 }
                 DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _)
-                    if lists.contains(&number) =>
+                    if lists.contains(&index) =>
                 {
                     columns.push(scalars.len());
                     scalars.push(value.clone().cast(&DataType::List(item.clone()))?);
                 }
-                _ if lists.contains(&number) => bail!(Invalid, "a view cannot UNNEST values of type {}", value.kind),
+                _ if lists.contains(&index) => {
+                    bail!(Invalid, "a view cannot UNNEST values of type {}", value.data_type)
+                }
                 _ => scalars.push(value),
             }
         }
@@ -224,37 +236,40 @@ impl Lowering<'_> {
             NullHandling::PreserveAndExpandEmpty => (true, true),
         };
         let mut results = input.columns.clone();
-        for &number in &columns {
-            let Col { name, kind: DataType::List(item), bound, .. } = &input.columns[number] else { continue };
+        for &index in &columns {
+            let ColumnInfo { name, data_type: DataType::List(item), bound, .. } = &input.columns[index] else {
+                continue;
+            };
             // Only the starts of windows have a bound, and none of those is NULL.
             let bound = bound.clone().filter(|_| columns.len() == 1 && !keeps_null);
-            results[number] = Col { is_required: bound.is_some(), bound, ..Col::new(name, item.data_type().clone()) };
+            results[index] =
+                ColumnInfo { is_non_null: bound.is_some(), bound, ..ColumnInfo::new(name, item.data_type().clone()) };
         }
-        let note = format!("Unnest {}", listed(&plan.exec_columns));
+        let note = format!("Unnest {}", comma_separated(&plan.exec_columns));
         self.builder.add(Op::Unnest { columns, keeps_null, keeps_empty }, &[&input], results, note)
     }
 
-    fn values(&mut self, plan: &Values) -> Result<Rel> {
+    fn values(&mut self, plan: &Values) -> Result<Relation> {
         let with_rows = |schema, columns, rows| {
             RecordBatch::try_new_with_options(schema, columns, &RecordBatchOptions::new().with_row_count(Some(rows)))
         };
         let columns = columns_of(&plan.schema);
         let one_row = with_rows(Arc::new(Schema::empty()), Vec::new(), 1)?;
-        let no_input = Rel { node: 0, columns: Vec::new(), appends_only: true, unique: None, is_looked_up: false };
+        let no_input = Relation { node: 0, columns: Vec::new(), appends_only: true, unique: None, is_lookup: false };
         let mut arrays = Vec::new();
-        for (number, column) in columns.iter().enumerate() {
-            let mut cells = vec![new_empty_array(&column.kind)];
+        for (index, column) in columns.iter().enumerate() {
+            let mut cells = vec![new_empty_array(&column.data_type)];
             for row in &plan.values {
-                let expr = logged(&row[number], &DFSchema::empty())?;
+                let expr = logged(&row[index], &DFSchema::empty())?;
                 no_input.check_usable(&expr)?;
                 let evaluate = self.compiler.compile(&expr, one_row.schema_ref())?;
-                cells.push(cast(&evaluate(&one_row)?, &column.kind)?);
+                cells.push(cast(&evaluate(&one_row)?, &column.data_type)?);
             }
             arrays.push(concat(&cells.iter().map(AsRef::as_ref).collect::<Vec<_>>())?);
         }
         let rows = with_rows(schema_of(&columns), arrays, plan.values.len())?;
         let note = format!("Values ({} rows)", rows.num_rows());
         let node = self.builder.add_node(Op::Constant, Vec::new(), &rows, note)?;
-        Ok(Rel { node, columns, ..no_input })
+        Ok(Relation { node, columns, ..no_input })
     }
 }

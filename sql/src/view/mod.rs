@@ -22,7 +22,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray};
 use datafusion::common::plan_err;
 use datafusion::common::tree_node::Transformed;
-use datafusion::logical_expr::{Expr as Df, LogicalPlan};
+use datafusion::logical_expr::{Expr as DfExpr, LogicalPlan};
 use datafusion::sql::sqlparser::ast::{self, SqlOption};
 use ticklane_core::catalog::{Catalog, CollectionId, Definition, Kind, Writer};
 use ticklane_core::explain::Explained;
@@ -32,9 +32,9 @@ use ticklane_core::schema::{Column, quote};
 use ticklane_core::{Result, bail};
 use ticklane_dataflows::view;
 
-use self::builder::Builder;
+use self::builder::PlanBuilder;
 use self::lower::Lowering;
-use crate::error::failure;
+use crate::error::from_datafusion;
 use crate::parse::{CreateView, duration, option_key, shard_count};
 use crate::query::{Planner, Table};
 use crate::walk::{clone_ast, rewrite_expr, rewrite_node_exprs, rewrite_plan};
@@ -55,8 +55,8 @@ pub(crate) fn define(planner: &Planner<'_>, compiler: &dyn Compiler, create: &Cr
         column.name.clone_from(name);
     }
 
-    let mut lowering = Lowering { builder: Builder::new(source.emits_on_close), compiler };
-    let result = lowering.plain(&plan)?;
+    let mut lowering = Lowering { builder: PlanBuilder::new(source.emits_on_close), compiler };
+    let result = lowering.lower_resolved(&plan)?;
     let mut builder = lowering.builder;
     let stored = result.all().into_iter().zip(&definition.columns);
     let stored = stored.map(|(value, column)| value.cast(&column.kind.to_arrow())).collect::<Result<_>>()?;
@@ -64,11 +64,10 @@ pub(crate) fn define(planner: &Planner<'_>, compiler: &dyn Compiler, create: &Cr
     let result = builder.apply_time_options(result, &source)?;
 
     for (column, planned) in definition.columns.iter_mut().zip(&result.columns) {
-        column.nullable = !planned.is_required;
+        column.nullable = !planned.is_non_null;
     }
     // With a key, a row is found without a scan.
-    let can_be_key =
-        |&number: &usize| result.columns[number].is_required && definition.columns[number].kind.can_be_key();
+    let can_be_key = |&index: &usize| result.columns[index].is_non_null && definition.columns[index].kind.can_be_key();
     definition.key = result.unique.clone().filter(|unique| unique.iter().all(can_be_key)).unwrap_or_default();
     let view = View {
         version: VERSION,
@@ -125,8 +124,8 @@ fn read_options(create: &CreateView, shards: &mut u16) -> Result<Source> {
 
 /// The collections that a query reads. Fails on a scalar subquery that might return several rows.
 fn input_collections(plan: &LogicalPlan) -> Result<BTreeSet<CollectionId>> {
-    let mut check = |expr: Df| match &expr {
-        Df::ScalarSubquery(query) if query.subquery.max_rows().is_none_or(|rows| rows > 1) => {
+    let mut check = |expr: DfExpr| match &expr {
+        DfExpr::ScalarSubquery(query) if query.subquery.max_rows().is_none_or(|rows| rows > 1) => {
             plan_err!("in a view, a subquery that gives a value must be an aggregate, or end in ORDER BY … LIMIT 1")
         }
         _ => Ok(Transformed::no(expr)),
@@ -138,6 +137,6 @@ fn input_collections(plan: &LogicalPlan) -> Result<BTreeSet<CollectionId>> {
         }
         rewrite_node_exprs(node, &mut |expr| rewrite_expr(expr, &mut check))
     };
-    rewrite_plan(plan.clone(), &mut visit).map_err(failure)?;
+    rewrite_plan(plan.clone(), &mut visit).map_err(from_datafusion)?;
     Ok(inputs)
 }

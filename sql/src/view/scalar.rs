@@ -4,11 +4,11 @@ use datafusion::arrow::array::new_null_array;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{DFSchema, ScalarValue};
-use datafusion::logical_expr::{Expr as Df, ExprSchemable};
+use datafusion::logical_expr::{Expr as DfExpr, ExprSchemable};
 use ticklane_core::expr::{Constant, Expr};
 use ticklane_core::{Result, bail};
 
-use crate::error::failure;
+use crate::error::from_datafusion;
 use crate::expr::{binary, cast, to_logged};
 use crate::function::markers;
 use crate::walk::rewrite_expr;
@@ -16,63 +16,63 @@ use crate::walk::rewrite_expr;
 #[derive(Clone)]
 pub(super) struct Scalar {
     pub expr: Expr,
-    pub kind: DataType,
+    pub data_type: DataType,
     /// Its name in notes and dead letters.
     pub name: String,
 }
 
 /// The logged form of an expression, which may still contain markers.
-pub(super) fn logged(expr: &Df, schema: &DFSchema) -> Result<Expr> {
+pub(super) fn logged(expr: &DfExpr, schema: &DFSchema) -> Result<Expr> {
     let prepared = rewrite_expr(expr.clone(), &mut |part| {
         Ok(Transformed::yes(match part {
-            Df::Between(range) => {
+            DfExpr::Between(range) => {
                 let within = range.expr.clone().gt_eq(*range.low).and(range.expr.lt_eq(*range.high));
                 if range.negated { !within } else { within }
             }
             other => markers::make_immutable(other),
         }))
     });
-    to_logged(&prepared.map_err(failure)?.data, schema)
+    to_logged(&prepared.map_err(from_datafusion)?.data, schema)
 }
 
 impl Scalar {
-    pub fn new(expr: Expr, kind: DataType) -> Self {
-        Self { expr, kind, name: "value".to_owned() }
+    pub fn new(expr: Expr, data_type: DataType) -> Self {
+        Self { expr, data_type, name: "value".to_owned() }
     }
 
-    pub fn of(expr: &Df, schema: &DFSchema) -> Result<Self> {
-        let kind = expr.get_type(schema).map_err(failure)?;
-        Ok(Self { expr: logged(expr, schema)?, kind, name: expr.qualified_name().1 })
+    pub fn of(expr: &DfExpr, schema: &DFSchema) -> Result<Self> {
+        let data_type = expr.get_type(schema).map_err(from_datafusion)?;
+        Ok(Self { expr: logged(expr, schema)?, data_type, name: expr.qualified_name().1 })
     }
 
     pub fn constant(value: impl Into<ScalarValue>) -> Result<Self> {
         let value = value.into();
-        Ok(Self::new(Expr::Constant(Constant::new(value.to_array().map_err(failure)?)?), value.data_type()))
+        Ok(Self::new(Expr::Constant(Constant::new(value.to_array().map_err(from_datafusion)?)?), value.data_type()))
     }
 
-    pub fn null(kind: &DataType) -> Result<Self> {
-        Ok(Self::new(Expr::Constant(Constant::new(new_null_array(kind, 1))?), kind.clone()))
+    pub fn null(data_type: &DataType) -> Result<Self> {
+        Ok(Self::new(Expr::Constant(Constant::new(new_null_array(data_type, 1))?), data_type.clone()))
     }
 
-    pub fn cast(self, kind: &DataType) -> Result<Self> {
-        if self.kind == *kind {
+    pub fn cast(self, data_type: &DataType) -> Result<Self> {
+        if self.data_type == *data_type {
             return Ok(self);
         }
-        Ok(Self { expr: cast(self.expr, kind)?, kind: kind.clone(), ..self })
+        Ok(Self { expr: cast(self.expr, data_type)?, data_type: data_type.clone(), ..self })
     }
 
     /// The same value in a form in which equal values have equal bytes. Adding zero turns -0.0 into 0.0.
     pub fn comparable(self) -> Result<Self> {
-        if !self.kind.is_floating() {
+        if !self.data_type.is_floating() {
             return Ok(self);
         }
-        let zero = Self::constant(ScalarValue::new_zero(&self.kind).map_err(failure)?)?;
+        let zero = Self::constant(ScalarValue::new_zero(&self.data_type).map_err(from_datafusion)?)?;
         Ok(Self { expr: binary(self.expr, "+", zero.expr), ..self })
     }
 
     /// Fails for a type whose encoding does not sort as its values do.
     pub fn check_sortable(&self) -> Result<()> {
-        if matches!(self.kind, DataType::Interval(_)) {
+        if matches!(self.data_type, DataType::Interval(_)) {
             bail!(Invalid, "a view cannot compare intervals, such as {}; use extract(epoch FROM …)", self.name);
         }
         Ok(())
@@ -116,19 +116,19 @@ pub(super) fn value_of(expr: &Expr) -> Option<ScalarValue> {
 }
 
 /// A copy of an expression, with the index of each column mapped.
-pub(super) fn moved(expr: &Expr, new_index: impl Fn(usize) -> usize) -> Expr {
+pub(super) fn remap_columns(expr: &Expr, new_index: impl Fn(usize) -> usize) -> Expr {
     let mut copy = expr.clone();
-    copy.visit_columns(&mut |number| *number = new_index(*number));
+    copy.visit_columns(&mut |index| *index = new_index(*index));
     copy
 }
 
 /// Whether `predicate` holds for any part of an expression.
-pub(super) fn mentions(expr: &Expr, predicate: impl Fn(&Expr) -> bool) -> bool {
+pub(super) fn any_part(expr: &Expr, predicate: impl Fn(&Expr) -> bool) -> bool {
     let mut found = false;
     expr.clone().visit(&mut |part| found |= predicate(part));
     found
 }
 
 pub(super) fn reads_clock(expr: &Expr) -> bool {
-    mentions(expr, |part| matches!(part, Expr::Call { function, .. } if function == markers::NOW))
+    any_part(expr, |part| matches!(part, Expr::Call { function, .. } if function == markers::NOW))
 }

@@ -9,9 +9,9 @@ use ticklane_core::plan::{Expire, Op, Source};
 use ticklane_core::schema::Type;
 use ticklane_core::{Result, bail};
 
-use super::bounds::{is_stored_time, shifted};
-use super::builder::Builder;
-use super::relation::{Col, Rel, check_keeps};
+use super::bounds::{is_stored_time, split_offset};
+use super::builder::PlanBuilder;
+use super::relation::{ColumnInfo, Relation, check_encodable};
 use super::scalar::{Scalar, comparison, conjuncts, reads_clock};
 use crate::expr::all_of;
 use crate::function::markers;
@@ -26,31 +26,31 @@ struct ClockComparison<'a> {
 
 impl<'a> ClockComparison<'a> {
     fn of(condition: &'a Expr) -> Option<Self> {
-        let is_clock = |side| matches!(shifted(side).0, Expr::Call { function, .. } if function == markers::NOW);
+        let is_clock = |side| matches!(split_offset(side).0, Expr::Call { function, .. } if function == markers::NOW);
         let (time, now, appears, changes_when_equal) = match comparison(condition)? {
             (time, operator @ ("<" | "<="), now) if is_clock(now) => (time, now, true, operator == "<="),
             (now, operator @ ("<" | "<="), time) if is_clock(now) => (time, now, false, operator == "<"),
             _ => return None,
         };
-        let (_, offset) = shifted(now);
+        let (_, offset) = split_offset(now);
         Some(Self { time, lag: offset.saturating_neg().saturating_sub(changes_when_equal.into()), appears })
     }
 }
 
-impl Builder {
+impl PlanBuilder {
     /// Adds an operator that retracts or admits each row when the clock of `plan` passes its `time`.
-    fn temporal_filter(&mut self, input: &Rel, time: Scalar, plan: Expire, note: String) -> Result<Rel> {
-        input.check_plain()?;
-        check_keeps(&input.columns)?;
+    fn temporal_filter(&mut self, input: &Relation, time: Scalar, plan: Expire, note: String) -> Result<Relation> {
+        input.check_resolved()?;
+        check_encodable(&input.columns)?;
         let timed = self.map(input, [vec![time], input.all()].concat())?;
-        let columns = input.columns.iter().map(|column| Col { bound: None, ..column.clone() }).collect();
+        let columns = input.columns.iter().map(|column| ColumnInfo { bound: None, ..column.clone() }).collect();
         let appends_only = input.appends_only && plan.appears;
         let result = self.add(Op::Expire(plan), &[&timed], columns, note)?;
-        Ok(Rel { appends_only, unique: input.unique.clone(), ..result })
+        Ok(Relation { appends_only, unique: input.unique.clone(), ..result })
     }
 
     /// A filter whose conditions may compare a time with `now()`.
-    pub fn filter_in_time(&mut self, input: &Rel, condition: &Expr, note: &str) -> Result<Rel> {
+    pub fn filter_in_time(&mut self, input: &Relation, condition: &Expr, note: &str) -> Result<Relation> {
         let (timed, untimed): (Vec<_>, Vec<_>) = conjuncts(condition).into_iter().partition(reads_clock);
         if timed.is_empty() {
             return self.filter(input, condition.clone(), note);
@@ -66,8 +66,8 @@ impl Builder {
                     "in a view, now() plus or minus a fixed interval can only be compared with a time, by <, <=, > or >="
                 );
             };
-            let time = match shifted(time) {
-                (&Expr::Column(number), 0) if is_stored_time(&result.columns[number].kind) => result.column(number),
+            let time = match split_offset(time) {
+                (&Expr::Column(index), 0) if is_stored_time(&result.columns[index].data_type) => result.column(index),
                 _ => Scalar::new(time.clone(), DataType::Null).cast(&Type::TimestampTz.to_arrow())?,
             };
             let note = format!("{} by the clock: {note}", if appears { "Admit" } else { "Expire" });
@@ -77,7 +77,7 @@ impl Builder {
     }
 
     /// Checks the option `emit` against a query's result, and applies `retention`.
-    pub fn apply_time_options(&mut self, result: Rel, source: &Source) -> Result<Rel> {
+    pub fn apply_time_options(&mut self, result: Relation, source: &Source) -> Result<Relation> {
         const HINT: &str = "group a stream that has an event time by window_start or window_end";
         if source.emits_on_close && !result.appends_only {
             bail!(
@@ -87,15 +87,16 @@ impl Builder {
         }
         let Some(retention) = source.retention else { return Ok(result) };
         let bounded =
-            result.columns.iter().enumerate().filter_map(|(number, column)| Some((number, column.bound.clone()?)));
-        let Some((number, bound)) =
-            bounded.filter(|(number, _)| !result.columns[*number].kind.is_nested()).min_by_key(|(_, bound)| bound.lag)
+            result.columns.iter().enumerate().filter_map(|(index, column)| Some((index, column.bound.clone()?)));
+        let Some((index, bound)) = bounded
+            .filter(|(index, _)| !result.columns[*index].data_type.is_nested())
+            .min_by_key(|(_, bound)| bound.lag)
         else {
             bail!(Invalid, "retention needs a column that says when a row has closed; {HINT}, and select that");
         };
         let plan =
             Expire { lag: bound.lag.saturating_add(as_micros(retention)), streams: bound.streams, appears: false };
-        let note = format!("Retain for {} after {} has closed", in_words(retention), result.columns[number].name);
-        self.temporal_filter(&result, result.column(number), plan, note)
+        let note = format!("Retain for {} after {} has closed", in_words(retention), result.columns[index].name);
+        self.temporal_filter(&result, result.column(index), plan, note)
     }
 }

@@ -18,8 +18,8 @@ fn a_dead_letter_lasts_as_long_as_its_row() {
     );
     assert_eq!(rig.rows("ratios"), ["2|2|6", "4|10|2"]);
     assert_eq!(rig.rows("sums"), ["1|5"]);
-    assert_eq!(rig.faults("ratios").len(), 2);
-    assert_eq!(rig.faults("sums"), [r#"a sum overflows BIGINT; cast its values to DECIMAL(38, 0)|{"g":2}"#]);
+    assert_eq!(rig.dead_letters("ratios").len(), 2);
+    assert_eq!(rig.dead_letters("sums"), [r#"a sum overflows BIGINT; cast its values to DECIMAL(38, 0)|{"g":2}"#]);
     assert!(rig.try_run("SELECT sum(n) FROM t").unwrap_err().to_string().contains("a sum overflows BIGINT"));
 
     rig.checkpoint();
@@ -63,7 +63,7 @@ fn json_nested_values_and_users_functions_can_be_used() {
                (3, '{"c": "y"}', {x: 1, tags: ['a', 'b']}, [1, 2]), (4, '[]', NULL, NULL)"#,
     );
     assert_eq!(rig.rows("parts"), [r#"t"wo|[1, "t\"wo"]|-|1"#]);
-    assert!(rig.faults("parts")[0].starts_with("half(): it is odd|"));
+    assert!(rig.dead_letters("parts")[0].starts_with("half(): it is odd|"));
     assert_eq!(rig.rows("tags"), ["a|2", "b|2"]);
     assert_eq!(rig.rows("kinds"), ["NULL|NULL", "{x: 1, tags: [a, b]}|[1.0, 2.0]"]);
     assert_eq!(rig.rows("fields"), ["1|[a, b]"]);
@@ -78,7 +78,7 @@ fn changes(workers: usize, view: &str, script: &[&str]) -> Vec<String> {
     let subscription = rig.running.store.follow(rig.catalog.get("v").unwrap().id, usize::MAX);
     for statement in script {
         rig.run(statement);
-        rig.settle();
+        rig.wait_until_idle();
     }
     let batches = subscription.take(rig.now).unwrap().into_iter().flat_map(|(_, batches)| batches);
     let signed = |batch: ticklane_core::batch::Batch| {
@@ -169,7 +169,7 @@ fn creating_and_dropping_a_view_leaves_nothing_behind() {
         );
         if round % 50 == 0 {
             rig.checkpoint();
-            assert!(rig.rows("w") == ["5"] && !rig.faults("v").is_empty() && rig.saved_entries() > 0);
+            assert!(rig.rows("w") == ["5"] && !rig.dead_letters("v").is_empty() && rig.saved_entries() > 0);
         }
         rig.run("DROP MATERIALIZED VIEW v CASCADE");
     }

@@ -131,11 +131,11 @@ type Answers = HashMap<(Timestamp, String), Result<Vec<String>>>;
 
 /// Compares every view at every tick that the rig has fed since the last call.
 fn compare(rig: &mut Rig, views: &[(String, String)], answers: &mut Answers, coverage: &mut Coverage) {
-    rig.settle();
+    rig.wait_until_idle();
     for past in rig.history.replace(Vec::new()).unwrap_or_default() {
         for (name, query) in views.iter().filter(|(name, _)| past.catalog.get(name).is_ok()) {
             // A query run once may never look at a row that fails, say because the other side of a join is empty.
-            if !past.faults(name).is_empty() {
+            if !past.dead_letters(name).is_empty() {
                 coverage.skipped += 1;
                 continue;
             }
@@ -187,14 +187,14 @@ fn run_seed(seed: u64, coverage: &mut Coverage) {
                 rig.tick();
             }
         }
-        rig.upset(random);
+        rig.inject_faults(random);
         compare(&mut rig, &views, &mut answers, coverage);
     }
 
     // Rows and dead letters alike must depend only on what the tables hold, not on how it got there.
     for (name, query) in views.iter().filter(|(_, query)| !query.contains("FROM stream")) {
         rig.run(&format!("CREATE OR REPLACE MATERIALIZED VIEW twin AS {query}"));
-        assert_eq!((rig.rows(name), rig.faults(name)), (rig.rows("twin"), rig.faults("twin")), "{query}");
+        assert_eq!((rig.rows(name), rig.dead_letters(name)), (rig.rows("twin"), rig.dead_letters("twin")), "{query}");
     }
 }
 

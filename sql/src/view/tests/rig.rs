@@ -65,7 +65,7 @@ impl Snapshot for Pinned {
     }
 }
 
-/// All collections as of one tick. They can be read after [`Rig::settle`].
+/// All collections as of one tick. They can be read after [`Rig::wait_until_idle`].
 #[derive(Clone)]
 pub struct AsOf {
     pub catalog: Arc<Catalog>,
@@ -86,7 +86,7 @@ impl AsOf {
     }
 
     /// The reason and input of each of a view's dead letters, sorted.
-    pub fn faults(&self, view: &str) -> Vec<String> {
+    pub fn dead_letters(&self, view: &str) -> Vec<String> {
         let node = format!("|view {view}|");
         let letters = self.rows("dead_letters");
         let mut own: Vec<_> = letters.iter().filter_map(|row| Some(row.split_once(&node)?.1.to_owned())).collect();
@@ -222,7 +222,7 @@ impl Rig {
     }
 
     pub fn newest(&mut self) -> AsOf {
-        self.settle();
+        self.wait_until_idle();
         self.as_of(self.now, &self.catalog)
     }
 
@@ -232,7 +232,7 @@ impl Rig {
     }
 
     /// Commits any pending writes, and waits until the workers have finished every tick.
-    pub fn settle(&mut self) {
+    pub fn wait_until_idle(&mut self) {
         if !self.pending.parts.is_empty() || self.log.last().is_none_or(|last| last.time != self.now) {
             self.tick();
         }
@@ -244,7 +244,7 @@ impl Rig {
     }
 
     pub fn checkpoint(&mut self) {
-        self.settle();
+        self.wait_until_idle();
         let deltas = self.running.engine.save().unwrap();
         let saved = &mut self.checkpoint;
         saved.layers.retain(|name, _| deltas.contains_key(name));
@@ -301,7 +301,7 @@ impl Rig {
         Ok(())
     }
 
-    fn gather(&self, rows: Rows) -> Result<RecordBatch> {
+    fn collect_rows(&self, rows: Rows) -> Result<RecordBatch> {
         let batches: Vec<_> = self.runtime.block_on(rows.batches.try_collect())?;
         Ok(concat_batches(&rows.schema, &batches)?)
     }
@@ -311,7 +311,7 @@ impl Rig {
         let Plan::Query(rows) = self.runtime.block_on(self.sql.plan(&parse(query)?[0], &past.context()))? else {
             panic!("this is no query: {query}")
         };
-        let mut rows = texts(&self.gather(rows)?);
+        let mut rows = texts(&self.collect_rows(rows)?);
         rows.sort();
         Ok(rows)
     }
@@ -332,9 +332,10 @@ impl Rig {
                 }
             };
             match self.runtime.block_on(self.sql.plan(&statement, &context))? {
-                Plan::Query(rows) => answer = texts(&self.gather(rows)?),
+                Plan::Query(rows) => answer = texts(&self.collect_rows(rows)?),
                 Plan::Insert { collection, rows } => {
-                    let rows = conform(&self.gather(rows)?, &collection.columns, collection.schema(), |_| Ok(None))?;
+                    let rows =
+                        conform(&self.collect_rows(rows)?, &collection.columns, collection.schema(), |_| Ok(None))?;
                     self.write(&collection, &Action::Put, &rows)?;
                 }
                 Plan::Mutate { collection, action, keys } => self.write(&collection, &action, &keys)?,
@@ -369,12 +370,12 @@ impl Rig {
         self.newest().rows(name)
     }
 
-    pub fn faults(&mut self, view: &str) -> Vec<String> {
-        self.newest().faults(view)
+    pub fn dead_letters(&mut self, view: &str) -> Vec<String> {
+        self.newest().dead_letters(view)
     }
 
     /// At random, takes a checkpoint, and crashes and restarts on a random number of workers.
-    pub fn upset(&mut self, random: &mut fastrand::Rng) {
+    pub fn inject_faults(&mut self, random: &mut fastrand::Rng) {
         if random.u8(..3) == 0 {
             self.checkpoint();
         }

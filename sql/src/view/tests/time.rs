@@ -131,7 +131,7 @@ fn run_seed(seed: u64) {
             }
         }
         rig.tick();
-        rig.upset(random);
+        rig.inject_faults(random);
         for (number, (query, other, closed)) in CASES.iter().enumerate() {
             let query = other.unwrap_or(query).replace("$x", "all_x").replace("$y", "all_y");
             let closed = closed.replace("$X", &timestamp(highest[0] - LATENESS));
@@ -228,7 +228,7 @@ fn filters_on_now_equal_their_queries_as_the_clock_moves() {
                 let time = if random.u8(..8) == 0 { "NULL" } else { &time };
                 rig.run(&format!("INSERT INTO t VALUES ({}, {time}, {time})", random.u8(..8)));
             }
-            rig.upset(random);
+            rig.inject_faults(random);
             rig.now = rig.now + Duration::from_secs(random.u64(..3));
             for (number, query) in queries.iter().enumerate() {
                 assert_eq!(rig.rows(&format!("v{number}")), rig.sorted(query), "{query}");
