@@ -18,8 +18,10 @@ const SETUP: &str = r#"
     INSERT INTO t VALUES (7, 'x', 1, '{}', [1, 2], {a: 5}, 1), (-1, NULL, 2, NULL, NULL, NULL, 2),
         (-9223372036854775808, '', 3, '1', [0, 0], {a: 6}, 3);
     CREATE TABLE small (id TINYINT PRIMARY KEY, a INT); INSERT INTO small VALUES (7, 1), (-1, 2), (44, 3);
-    CREATE TABLE huge (id BIGINT UNSIGNED PRIMARY KEY, a INT); INSERT INTO huge VALUES (7, 1), (18446744073709551615, 2);
-    CREATE TABLE named (id TEXT PRIMARY KEY, a INT); INSERT INTO named VALUES ('7', 1), ('07', 2), ('', 3), ('it''s', 4);
+    CREATE TABLE huge (id BIGINT UNSIGNED PRIMARY KEY, a INT);
+    INSERT INTO huge VALUES (7, 1), (18446744073709551615, 2);
+    CREATE TABLE named (id TEXT PRIMARY KEY, a INT);
+    INSERT INTO named VALUES ('7', 1), ('07', 2), ('', 3), ('it''s', 4);
     CREATE TABLE pairs (id INT, k TEXT, a INT, PRIMARY KEY (k, id));
     INSERT INTO pairs VALUES (7, 'x', 1), (7, 'y', 2), (8, 'x', 3), (8, 'z', 4);
     CREATE TABLE keyless (id INT, a INT); INSERT INTO keyless VALUES (7, 1), (7, 2);

@@ -1,6 +1,6 @@
 //! Derives what a query implies about time, and so which state the watermark can free.
 //!
-//! A stream's event time has a [`Bound`]: no row will arrive that is older than the watermark. Windows and shifts by
+//! A stream's event time has a `TimeBound`: no row will arrive that is older than the watermark. Windows and shifts by
 //! an interval carry the bound along. A group whose key has one closes, and a join drops a row once its condition rules
 //! out every row that can still arrive.
 

@@ -80,12 +80,13 @@ fn changes(workers: usize, view: &str, script: &[&str]) -> Vec<String> {
         rig.run(statement);
         rig.wait_until_idle();
     }
-    let batches = subscription.take(rig.now).unwrap().into_iter().flat_map(|(_, batches)| batches);
-    let signed = |batch: ticklane_core::batch::Batch| {
-        let rows = texts(&batch.to_arrow()).into_iter().enumerate();
-        rows.map(|(row, text)| format!("{:+} {text}", batch.diff(row))).collect::<Vec<_>>()
-    };
-    batches.flat_map(signed).collect()
+    let mut changes = Vec::new();
+    for batch in subscription.take(rig.now).unwrap().into_iter().flat_map(|(_, batches)| batches) {
+        for (row, text) in texts(&batch.to_arrow()).into_iter().enumerate() {
+            changes.push(format!("{:+} {text}", batch.diff(row)));
+        }
+    }
+    changes
 }
 
 #[test]
