@@ -45,7 +45,7 @@ impl RelationPlanner for TableFunctions {
         };
         let arguments = call.args.iter().map(positional).collect::<Option<Vec<_>>>().filter(|all| all.len() == count);
         let Some([ast::Expr::Identifier(collection), rest @ ..]) = arguments.as_deref() else {
-            return plan_err!("{name} is call as {usage}");
+            return plan_err!("{name} is written as {usage}");
         };
         let mut table = clone_ast(&relation);
         if let TableFactor::Table { name, alias, args, .. } = &mut table {
