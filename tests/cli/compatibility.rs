@@ -1,9 +1,15 @@
 //! What earlier versions have stored must open, and what a later one has stored is refused by its format.
 //!
 //! `tests/fixtures/make` made the fixtures. They are never made again: a test that fails here has found a break.
+//! Opening is not enough, so each test goes on with writes whose results depend on the stored state.
+
+mod kafka;
+mod nodes;
+mod views;
 
 use std::fs;
 use std::path::Path;
+use std::process::Command;
 
 use serde_json::Value;
 use ticklane_connectors::kv::{FileKv, Kv, Txn};
@@ -11,9 +17,50 @@ use ticklane_connectors::kv::{FileKv, Kv, Txn};
 use crate::checkpoints::files;
 use crate::program::{Client, Output, Site};
 
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
+
+/// Unpacks an archive of a fixture, such as `format-1-views/data`, into a folder.
+fn extract(archive: &str, folder: &Path) {
+    let mut tar = Command::new("tar");
+    tar.arg("-xzf").arg(format!("{FIXTURES}/{archive}.tar.gz")).arg("-C").arg(folder);
+    Output::of(&mut tar, b"").ok();
+}
+
+/// Puts a fixture's data folder at `data` in the site.
+fn copy_data_folder(site: &Site, fixture: &str) {
+    extract(&format!("{fixture}/data"), site.folder.path());
+    site.run(&["verify", "data"]).ok();
+}
+
+/// Restores a fixture's backup to `data` in the site.
+fn restore_backup(site: &Site, fixture: &str) {
+    extract(&format!("{fixture}/backup"), site.folder.path());
+    site.run(&["restore", "backup", "--data", "data"]).ok();
+}
+
+/// Shortens a CSV field: empty text loses its quotes, and the fixtures' event times, all of one day, become `HH:MM`.
+fn shorten(field: &str) -> &str {
+    match field.strip_prefix("2026-01-31") {
+        Some(time) => &time[1..6],
+        None => field.trim_matches('"'),
+    }
+}
+
+/// The rows of a collection or a subquery, as sorted lines of shortened CSV.
+#[track_caller]
+fn sorted_rows(client: &Client, collection: &str) -> Vec<String> {
+    let mut rows = client.rows(&format!("SELECT * FROM {collection}"));
+    for row in &mut rows {
+        *row = row.split(',').map(shorten).collect::<Vec<_>>().join(",");
+    }
+    rows.sort();
+    rows
+}
+
 /// A site with a copy of the data folder `data` and the backup `backup` of format 1.
 fn format_1() -> Site {
-    let (site, fixture) = (Site::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1"));
+    let site = Site::new();
+    let fixture = Path::new(FIXTURES).join("format-1");
     for path in files(&fixture).keys() {
         let copy = site.folder.path().join(Path::new(path).strip_prefix(&fixture).unwrap());
         fs::create_dir_all(copy.parent().unwrap()).unwrap();
@@ -23,7 +70,7 @@ fn format_1() -> Site {
 }
 
 /// Checks rows, definitions and positions, and that the state of nodes and views goes on.
-fn assert_has_the_checkpoint(client: &Client) {
+fn assert_checkpoint_was_restored(client: &Client) {
     let items = "SELECT id, name, price, about ->> 'hot' AS hot FROM shop.goods ORDER BY l2_distance(taste, [1, 0])";
     assert_eq!(client.rows(items), ["1,tea,2.50,true", "2,jam,4.00,"]);
     assert_eq!(client.rows("SHOW INDEXES FROM shop.items").len(), 1);
@@ -41,7 +88,7 @@ fn a_data_folder_of_format_1_opens() {
     let site = format_1().running("ledger");
     site.run(&["verify", "data"]).ok();
     let server = site.start(&["--data", "data"]);
-    assert_has_the_checkpoint(&server);
+    assert_checkpoint_was_restored(&server);
     assert_eq!(server.rows("SELECT stock, s FROM shop.items, late ORDER BY id"), ["6,logged", "7,logged"]);
 }
 
@@ -50,11 +97,11 @@ fn a_backup_of_format_1_restores() {
     let site = format_1().running("ledger");
     site.run(&["restore", "backup"]).ok();
     let server = site.start(&[]);
-    assert_has_the_checkpoint(&server);
+    assert_checkpoint_was_restored(&server);
     assert_eq!(server.rows("SELECT stock FROM shop.items"), ["7", "7"]);
 }
 
-fn of_format_2(json: &[u8]) -> String {
+fn with_format_2(json: &[u8]) -> String {
     let mut fields: Value = serde_json::from_slice(json).unwrap();
     fields["format"] = 2.into();
     fields.to_string()
@@ -63,7 +110,7 @@ fn of_format_2(json: &[u8]) -> String {
 #[test]
 fn a_newer_format_is_refused_by_name() {
     const REFUSAL: &str = "has format 2, and this Ticklane reads format 1";
-    let refused = |file: &str, change: fn(&[u8]) -> Vec<u8>, arguments: &[&str]| {
+    let assert_refused = |file: &str, change: fn(&[u8]) -> Vec<u8>, arguments: &[&str]| {
         let site = format_1();
         let path = files(&site.path(file)).pop_last().map_or(site.path(file), |(path, _)| path.into());
         let newer = change(&fs::read(&path).unwrap());
@@ -71,15 +118,15 @@ fn a_newer_format_is_refused_by_name() {
         site.run(arguments).fails_with(&format!("{} {REFUSAL}", path.file_name().unwrap().display()));
         assert_eq!(fs::read(&path).unwrap(), newer);
     };
-    refused("backup/backup.json", |json| of_format_2(json).into(), &["restore", "backup"]);
-    refused("data/store/manifests", |json| of_format_2(json).into(), &["verify", "data/store"]);
+    assert_refused("backup/backup.json", |json| with_format_2(json).into(), &["restore", "backup"]);
+    assert_refused("data/store/manifests", |json| with_format_2(json).into(), &["verify", "data/store"]);
     let log = "data/log/00000000000000000000.log";
-    refused(log, |bytes| [&bytes[..4], &[2], &bytes[5..]].concat(), &["run", "--data", "data"]);
+    assert_refused(log, |bytes| [&bytes[..4], &[2], &bytes[5..]].concat(), &["run", "--data", "data"]);
 
     let site = format_1();
     tokio::runtime::Runtime::new().unwrap().block_on(async {
         let kv = FileKv::open(&site.path("data/kv.redb")).await.unwrap();
-        let identity = of_format_2(&kv.get("identity").await.unwrap().unwrap());
+        let identity = with_format_2(&kv.get("identity").await.unwrap().unwrap());
         kv.commit(Txn::default().put("identity", identity)).await.unwrap();
     });
     site.run(&["run", "--data", "data"]).fails_with(&format!("data folder data: it {REFUSAL}"));

@@ -1,8 +1,17 @@
-//! The tests' program with a stateful graph. `LEDGER` picks its version.
+//! The tests' program. `LEDGER` picks its graph: a version of the ledger (1 by default), `every-state` or `no-graph`.
 
+mod every_state;
 mod graph;
 
-fn main() -> std::process::ExitCode {
-    let version = std::env::var("LEDGER").map_or(1, |version| version.parse().expect("LEDGER"));
-    ticklane::App::new().graph(graph::ledger(version)).main()
+use std::process::ExitCode;
+
+use ticklane::App;
+
+fn main() -> ExitCode {
+    let app = match std::env::var("LEDGER").as_deref().unwrap_or("1") {
+        "no-graph" => App::new(),
+        "every-state" => App::new().function("twice", every_state::twice).graph(every_state::graph()),
+        version => App::new().graph(graph::ledger(version.parse().expect("LEDGER must name a graph"))),
+    };
+    app.main()
 }
