@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use ticklane::{App, Fetch, Graph, Result, Sink, Source, Timestamp};
 
 const LINES_PER_READ_MAX: usize = 10_000;
-const PAUSE: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Line {
@@ -24,31 +24,37 @@ struct Line {
 }
 
 /// Follows a file that grows. Its position is a byte offset, which Ticklane commits with the rows.
-struct Follow(PathBuf);
+struct FileSource(PathBuf);
 
-impl Source for Follow {
+impl Source for FileSource {
     type Out = Line;
 
     fn read(&mut self, position: u64) -> Result<Fetch<Line>> {
         let mut file = match File::open(&self.0) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Fetch::Wait(PAUSE)),
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Fetch::Wait(POLL_INTERVAL)),
             opened => BufReader::new(opened?),
         };
-        let (mut next, mut rows, mut line) = (file.seek(SeekFrom::Start(position))?, Vec::new(), Vec::new());
-        // A line that has no end yet is still being written.
-        while rows.len() < LINES_PER_READ_MAX && file.read_until(b'\n', &mut line)? > 0 && line.ends_with(b"\n") {
+        let mut next = file.seek(SeekFrom::Start(position))?;
+        let mut rows = Vec::new();
+        let mut line = Vec::new();
+        while rows.len() < LINES_PER_READ_MAX {
+            file.read_until(b'\n', &mut line)?;
+            // The file has ended, or its last line is still being written.
+            if !line.ends_with(b"\n") {
+                break;
+            }
             next += line.len() as u64;
             rows.push(Line { text: String::from_utf8_lossy(&line).trim_end().to_owned() });
             line.clear();
         }
-        Ok(if rows.is_empty() { Fetch::Wait(PAUSE) } else { Fetch::Rows { rows, next } })
+        Ok(if rows.is_empty() { Fetch::Wait(POLL_INTERVAL) } else { Fetch::Rows { rows, next } })
     }
 }
 
-/// Writes a file for each tick, named for the tick. One rename stores both, which makes it exactly once.
-struct Folder(PathBuf);
+/// Writes a file for each tick, named for the tick. One rename stores rows and tick, so it is exactly once.
+struct FolderSink(PathBuf);
 
-impl Sink for Folder {
+impl Sink for FolderSink {
     type In = Line;
 
     fn open(&mut self) -> Result<Option<Timestamp>> {
@@ -59,19 +65,19 @@ impl Sink for Folder {
     }
 
     fn write(&mut self, tick: Timestamp, rows: &[Line]) -> Result<()> {
-        let draft = self.0.join("draft");
-        let mut file = File::create(&draft)?;
+        let temporary = self.0.join("draft");
+        let mut file = File::create(&temporary)?;
         file.write_all(rows.iter().map(|line| line.text.clone() + "\n").collect::<String>().as_bytes())?;
         file.sync_all()?;
-        fs::rename(draft, self.0.join(format!("{:020}.txt", u64::from(tick))))?;
+        fs::rename(temporary, self.0.join(format!("{:020}.txt", u64::from(tick))))?;
         Ok(File::open(&self.0)?.sync_all()?)
     }
 }
 
 fn errors(folder: &Path) -> Graph {
     let graph = Graph::new("errors");
-    let lines = graph.source("lines", Follow(folder.join("app.log")));
-    lines.filter(|line| line.text.contains("ERROR")).sink("folder", Folder(folder.join("errors")));
+    let lines = graph.source("lines", FileSource(folder.join("app.log")));
+    lines.filter(|line| line.text.contains("ERROR")).sink("folder", FolderSink(folder.join("errors")));
     graph
 }
 
@@ -89,9 +95,7 @@ fn each_whole_error_line_is_copied_once_even_by_a_replay() -> Result<()> {
 
     fs::write(&written, "seen")?;
     ticklane::Harness::new(errors(folder.path())).run()?;
-    assert_eq!(
-        (fs::read_to_string(&written)?, fs::read_dir(folder.path().join("errors"))?.count()),
-        ("seen".into(), 1)
-    );
+    assert_eq!(fs::read_to_string(&written)?, "seen");
+    assert_eq!(fs::read_dir(folder.path().join("errors"))?.count(), 1);
     Ok(())
 }

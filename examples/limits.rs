@@ -1,4 +1,4 @@
-//! A batch-level node with two inputs and two outputs: it sorts orders by whether they are within a limit.
+//! A batch-level node with two inputs and two outputs: it accepts or refuses each order by its customer's limit.
 //!
 //! ```text
 //! cargo run --example limits -- run
@@ -18,17 +18,17 @@ struct Amount {
     cents: i64,
 }
 
-/// An order is judged by its customer's limit as of the end of its tick.
-struct Gate;
+/// Compares each order with its customer's limit as of the end of the order's tick.
+struct CheckLimits;
 
-impl Gate {
+impl CheckLimits {
     const LIMITS: usize = 0;
     const ORDERS: usize = 1;
     const ACCEPTED: usize = 0;
     const REFUSED: usize = 1;
 }
 
-impl Node for Gate {
+impl Node for CheckLimits {
     /// The limits of this instance's customers.
     type State = BTreeMap<String, i64>;
 
@@ -42,7 +42,8 @@ impl Node for Gate {
             }
         }
         for orders in step.input(Self::ORDERS) {
-            let (customers, cents) = (orders.column::<&str>("customer")?, orders.column::<i64>("cents")?.values());
+            let customers = orders.column::<&str>("customer")?;
+            let cents = orders.column::<i64>("cents")?.values();
             let limit = |row| customers.get(row).and_then(|customer| limits.get(customer));
             let is_within = |row| limit(row).is_some_and(|&limit| cents[row] <= limit);
             step.emit(Self::ACCEPTED, orders.filter(is_within)?);
@@ -55,12 +56,12 @@ impl Node for Gate {
 fn credit() -> Graph {
     let graph = Graph::new("credit");
     graph.sql("CREATE TABLE limits (customer TEXT PRIMARY KEY, cents BIGINT NOT NULL)");
-    let gate = graph
-        .node("gate", Gate)
+    let check = graph
+        .node("gate", CheckLimits)
         .input(graph.read::<Change<Amount>>("limits"), Route::by_key(["customer"]))
         .input(graph.read::<Amount>("orders"), Route::by_key(["customer"]));
-    gate.output::<Amount>().append_to("accepted");
-    gate.output::<Amount>().append_to("refused");
+    check.output::<Amount>().append_to("accepted");
+    check.output::<Amount>().append_to("refused");
     graph
 }
 

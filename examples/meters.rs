@@ -45,7 +45,7 @@ struct Ping {
     sent: i64,
 }
 
-/// Gives a meter's last ping once a minute of event time has passed without another.
+/// Emits a meter's last ping once a minute of event time has passed without another.
 struct Silence;
 
 impl KeyedNode for Silence {

@@ -3,18 +3,18 @@
 //! Each parser is a [`Target`]. This crate's tests give it seeded mutations of its samples, and `fuzz/run` has
 //! libFuzzer search for inputs that reach new code.
 
-mod given;
 #[cfg(test)]
 mod seeded;
 mod stored;
+mod user_input;
 
 use ticklane_core::{ErrorKind, Result};
 
 type Parse = Box<dyn FnMut(&[u8]) -> Result<()>>;
 
-/// A parser, with inputs that it takes.
+/// A parser, with valid inputs for it.
 pub struct Target {
-    /// Where a search starts.
+    /// The valid inputs, which a search mutates.
     pub samples: Vec<Vec<u8>>,
     parse: Parse,
 }
@@ -23,11 +23,13 @@ impl Target {
     fn new(samples: Vec<Vec<u8>>, parse: impl FnMut(&[u8]) -> Result<()> + 'static) -> Self {
         let mut parse = Box::new(parse);
         assert!(!samples.is_empty());
-        samples.iter().for_each(|sample| parse(sample).unwrap());
+        for sample in &samples {
+            parse(sample).unwrap();
+        }
         Self { samples, parse }
     }
 
-    /// Panics unless the parser takes these bytes, or blames them.
+    /// Panics unless the parser accepts these bytes or rejects them as bad input. An internal error is a finding.
     pub fn check(&mut self, bytes: &[u8]) {
         if let Err(error) = (self.parse)(bytes) {
             assert_ne!(error.kind(), ErrorKind::Internal, "{error}");
@@ -60,7 +62,7 @@ targets! {
     stored::ticks with 20_000,
     stored::parts with 20_000,
     stored::manifests with 8000,
-    given::filters with 20_000,
-    given::files with 6000,
-    given::records with 20_000,
+    user_input::filters with 20_000,
+    user_input::files with 6000,
+    user_input::records with 20_000,
 }

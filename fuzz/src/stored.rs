@@ -29,7 +29,9 @@ pub fn fixtures(pattern: &str) -> Vec<Vec<u8>> {
 
 fn copy_of_log() -> TempDir {
     let folder = tempfile::tempdir().unwrap();
-    paths("data/log/*").for_each(|path| _ = fs::copy(&path, folder.path().join(path.file_name().unwrap())).unwrap());
+    for path in paths("data/log/*") {
+        fs::copy(&path, folder.path().join(path.file_name().unwrap())).unwrap();
+    }
     folder
 }
 
@@ -40,7 +42,8 @@ fn read_log(folder: &Path) -> Result<Vec<Vec<Bytes>>> {
     tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async {
         let mut channels = Vec::new();
         for channel in (0..=8).map(Channel::from) {
-            let (mut cursor, mut messages) = (log.read(channel, 0)?, Vec::new());
+            let mut cursor = log.read(channel, 0)?;
+            let mut messages = Vec::new();
             for _ in 0..log.end(channel).await? {
                 messages.push(cursor.next().await?.1);
             }
@@ -50,14 +53,17 @@ fn read_log(folder: &Path) -> Result<Vec<Vec<Bytes>>> {
     })
 }
 
-/// A log file gives a prefix of what was written.
+/// A damaged log file gives an error, or a prefix of what was written.
 pub fn log() -> Target {
-    let (folder, synced) = (copy_of_log(), fixtures("data/log/synced").remove(0));
+    let folder = copy_of_log();
+    let synced = fixtures("data/log/synced").remove(0);
     let written = read_log(folder.path()).unwrap();
     Target::new(fixtures("data/log/*.log"), move |bytes| {
-        fs::read_dir(&folder).unwrap().for_each(|file| fs::remove_file(file.unwrap().path()).unwrap());
+        for file in fs::read_dir(&folder).unwrap() {
+            fs::remove_file(file.unwrap().path()).unwrap();
+        }
         fs::write(folder.path().join(LOG_FILE), bytes).unwrap();
-        // Without it, all damage passes for a torn tail, and the records before that are read.
+        // Without the file `synced`, all damage counts as a torn tail, and the records before it are read.
         if bytes.len() % 2 == 0 {
             fs::write(folder.path().join("synced"), &synced).unwrap();
         }
@@ -67,7 +73,7 @@ pub fn log() -> Target {
 }
 
 /// A message with the right checksum, so that its body is decoded.
-fn resealed(message: &[u8]) -> Bytes {
+fn with_valid_checksum(message: &[u8]) -> Bytes {
     let mut message = message.to_vec();
     if let Some((header, body)) = message.split_at_mut_checked(16) {
         let crc = crc32fast::hash(&[&*body, &header[..4], &header[8..]].concat());
@@ -77,13 +83,13 @@ fn resealed(message: &[u8]) -> Bytes {
 }
 
 fn messages(messages: &[Bytes]) -> Target {
-    let samples = Vec::from_iter(messages.iter().map(|message| message.to_vec()));
-    let newer = Message::decode(&resealed(&[&[2], &samples[0][1..]].concat())).unwrap_err();
+    let samples: Vec<_> = messages.iter().map(|message| message.to_vec()).collect();
+    let newer = Message::decode(&with_valid_checksum(&[&[2], &samples[0][1..]].concat())).unwrap_err();
     assert!(newer.to_string().contains("format 2"), "{newer}");
     Target::new(samples, |bytes| {
-        let sealed = resealed(bytes);
-        assert!(sealed == bytes || Message::decode(&Bytes::copy_from_slice(bytes)).is_err());
-        Message::decode(&sealed).map(drop)
+        let valid = with_valid_checksum(bytes);
+        assert!(valid == bytes || Message::decode(&Bytes::copy_from_slice(bytes)).is_err());
+        Message::decode(&valid).map(drop)
     })
 }
 
@@ -101,20 +107,21 @@ pub fn read_manifest(bytes: &[u8]) -> Result<Option<Manifest>> {
     block_on(Manifest::newest(store.as_ref()))
 }
 
-/// Manifests, the labels of backups and saved state: what a checkpoint has beside Parquet. The first byte says which.
+/// A checkpoint's files other than Parquet: manifests, `backup.json` and saved state. The first byte picks the parser.
 pub fn manifests() -> Target {
     let backup = objects::memory();
     for path in paths("backup/**/*") {
         let name = path.strip_prefix(format!("{FIXTURE}/backup")).unwrap().to_str().unwrap();
         block_on(backup.put(name, fs::read(&path).unwrap().into())).unwrap();
     }
-    let kinds = (0..).zip(["data/store/manifests/*", "backup/backup.json", "backup/state/*"]);
-    let samples =
-        kinds.flat_map(|(kind, pattern)| fixtures(pattern).into_iter().map(move |it| [vec![kind], it].concat()));
-    Target::new(samples.collect(), move |bytes| match bytes {
+    let mut samples = Vec::new();
+    for (parser, pattern) in [(0, "data/store/manifests/*"), (1, "backup/backup.json"), (2, "backup/state/*")] {
+        samples.extend(fixtures(pattern).into_iter().map(|file| [vec![parser], file].concat()));
+    }
+    Target::new(samples, move |bytes| match bytes {
         [0, manifest @ ..] => read_manifest(manifest).map(drop),
-        [1, label @ ..] => {
-            block_on(backup.put("backup.json", Bytes::copy_from_slice(label)))?;
+        [1, json @ ..] => {
+            block_on(backup.put("backup.json", Bytes::copy_from_slice(json)))?;
             block_on(Backup::read(backup.as_ref())).map(drop)
         }
         [_, state @ ..] | state @ [] => {

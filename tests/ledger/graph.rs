@@ -1,4 +1,4 @@
-//! Numbers the rows of `ledger` within their keys, and notes the tick of each in `counts`.
+//! Numbers the rows of `ledger` within their keys, and records the tick of each in `counts`.
 //!
 //! So its output shows any row that is lost, repeated, reordered or moved to another tick.
 
@@ -25,7 +25,7 @@ pub struct Count {
 }
 
 /// A counter as some version of the program keeps it.
-trait Tally: ticklane::State + Send + Sync {
+trait Counter: ticklane::State + Send + Sync {
     const VERSION: u32 = 1;
 
     fn add(&mut self, write: i64) -> u64;
@@ -36,11 +36,11 @@ trait Tally: ticklane::State + Send + Sync {
 }
 
 #[derive(Default, Serialize, Deserialize)]
-struct First {
+struct CounterV1 {
     rows: u64,
 }
 
-impl Tally for First {
+impl Counter for CounterV1 {
     fn add(&mut self, _: i64) -> u64 {
         self.rows += 1;
         self.rows
@@ -48,20 +48,21 @@ impl Tally for First {
 }
 
 #[derive(Default, Serialize, Deserialize)]
-struct WithNewField {
+struct CounterV2 {
     #[serde(default)]
     since_upgrade: u64,
     rows: u64,
 }
 
-impl Tally for WithNewField {
+impl Counter for CounterV2 {
     fn add(&mut self, _: i64) -> u64 {
-        (self.rows, self.since_upgrade) = (self.rows + 1, self.since_upgrade + 1);
+        self.rows += 1;
+        self.since_upgrade += 1;
         self.rows + 100 * self.since_upgrade
     }
 }
 
-impl Tally for StateMap<i64, u64> {
+impl Counter for StateMap<i64, u64> {
     const VERSION: u32 = 2;
 
     fn add(&mut self, write: i64) -> u64 {
@@ -71,23 +72,24 @@ impl Tally for StateMap<i64, u64> {
 
     fn migrate(old: OldState<'_>) -> Result<Self> {
         let mut by_write = Self::default();
-        by_write.insert(-1, old.read::<First>()?.rows);
+        by_write.insert(-1, old.read::<CounterV1>()?.rows);
         Ok(by_write)
     }
 }
 
+/// Numbers each key's rows, and emits a row once the key has been idle for 400 ms.
 struct Number<T>(std::marker::PhantomData<T>);
 
-impl<T: Tally> KeyedNode for Number<T> {
+impl<T: Counter> KeyedNode for Number<T> {
     type Key = i64;
     type In = Change<Entry>;
     type Out = Count;
     type State = T;
     const STATE_VERSION: u32 = T::VERSION;
 
-    fn on_row(&self, tally: &mut T, entry: Change<Entry>, cx: &mut Context<Self>) -> Result<()> {
+    fn on_row(&self, counter: &mut T, entry: Change<Entry>, cx: &mut Context<Self>) -> Result<()> {
         let Entry { write, row } = *entry.row();
-        cx.emit(Count { write, row, number: tally.add(write), ..Count::default() });
+        cx.emit(Count { write, row, number: counter.add(write), ..Count::default() });
         cx.set_timer(cx.time() + Duration::from_millis(400));
         Ok(())
     }
@@ -102,6 +104,7 @@ impl<T: Tally> KeyedNode for Number<T> {
     }
 }
 
+/// Adds the tick, and the number of rows that the instance has seen.
 struct Stamp;
 
 impl Node for Stamp {
@@ -112,7 +115,8 @@ impl Node for Stamp {
             let mut counts = batch.to_rows::<Count>()?;
             for count in &mut counts {
                 *seen += 1;
-                (count.tick, count.seen) = (step.time().into(), *seen);
+                count.tick = step.time().into();
+                count.seen = *seen;
             }
             step.emit(0, Batch::from_rows(&counts)?);
         }
@@ -130,13 +134,13 @@ pub fn ledger(version: u32) -> Graph {
     graph.sql("CREATE TABLE ledger (write BIGINT, row BIGINT, filler TEXT, PRIMARY KEY (write, row))");
     let entries = || graph.read::<Change<Entry>>("ledger").key_by(|entry| entry.row().row % 7);
     let numbered = match version {
-        1 => entries().node("number", Number::<First>(Default::default())),
-        2 => entries().node("number", Number::<WithNewField>(Default::default())),
+        1 => entries().node("number", Number::<CounterV1>(Default::default())),
+        2 => entries().node("number", Number::<CounterV2>(Default::default())),
         _ => entries().node("number", Number::<StateMap<i64, u64>>(Default::default())),
     };
     graph.node("stamp", Stamp).input(numbered, Route::by_key(["row"])).output::<Count>().append_to("counts");
     if version == 3 {
-        entries().node("again", Number::<First>(Default::default())).append_to("recounts");
+        entries().node("again", Number::<CounterV1>(Default::default())).append_to("recounts");
     }
     graph
 }

@@ -18,11 +18,16 @@ use ticklane_core::schema::Column;
 
 const ROWS: i64 = 10_000;
 
+/// An id, cents and a customer. It is a tuple because abomonation supports those with no unsafe impl of ours.
 type Row = (i64, i64, String);
+
+fn sum_cents(rows: &[Row]) -> i64 {
+    rows.iter().map(|(_, cents, _)| cents).sum()
+}
 
 pub fn round_trips(criterion: &mut Criterion) {
     // Each text takes a whole number of words, as abomonation does not align what follows it.
-    let rows = Vec::<Row>::from_iter((0..ROWS).map(|id| (id, id * 7919 % 10_000, format!("customer-{id:07}"))));
+    let rows: Vec<Row> = (0..ROWS).map(|id| (id, id * 7919 % 10_000, format!("customer-{id:07}"))).collect();
     let columns: [(_, ArrayRef); 3] = [
         ("id", Arc::new(Int64Array::from_iter_values(rows.iter().map(|row| row.0)))),
         ("cents", Arc::new(Int64Array::from_iter_values(rows.iter().map(|row| row.1)))),
@@ -30,15 +35,16 @@ pub fn round_trips(criterion: &mut Criterion) {
     ];
     let batch = RecordBatch::try_from_iter(columns).unwrap();
     let stream = Definition::new("s", Kind::Stream, Column::from_arrow(batch.schema_ref()).unwrap(), 1);
-    let (stream, sum) = (Collection::draft(stream).unwrap(), |rows: &[Row]| rows.iter().map(|row| row.1).sum::<i64>());
-    let total = sum(&rows);
+    let stream = Collection::draft(stream).unwrap();
+    let total = sum_cents(&rows);
 
     let to_part = || repack(&stream, &Action::Put, &batch, 0, 1 << 20).unwrap().remove(0).stamp(Timestamp::MIN);
     let to_bincode = || bincode::serialize(&rows).unwrap();
     let to_abomonation = || {
         let mut bytes = Vec::with_capacity(abomonation::measure(&rows));
         // SAFETY: these rows have no padding, so only initialised bytes are written.
-        unsafe { abomonation::encode(&rows, &mut bytes) }.map(|()| bytes).unwrap()
+        unsafe { abomonation::encode(&rows, &mut bytes) }.unwrap();
+        bytes
     };
     let mut group = criterion.benchmark_group("codec");
     group.throughput(Throughput::Elements(ROWS as u64));
@@ -46,7 +52,8 @@ pub fn round_trips(criterion: &mut Criterion) {
     group.bench_function("encode/bincode", |bencher| bencher.iter(to_bincode));
     group.bench_function("encode/abomonation", |bencher| bencher.iter(to_abomonation));
 
-    let (part, bincode) = (to_part(), to_bincode());
+    let part = to_part();
+    let bincode = to_bincode();
     group.bench_function("decode/arrow", |bencher| {
         bencher.iter(|| {
             let Ok(Message::Part(part)) = Message::decode(&part) else { panic!("it is not a part") };
@@ -54,11 +61,12 @@ pub fn round_trips(criterion: &mut Criterion) {
         });
     });
     group.bench_function("decode/bincode", |bencher| {
-        bencher.iter(|| assert_eq!(sum(&bincode::deserialize::<Vec<Row>>(&bincode).unwrap()), total));
+        bencher.iter(|| assert_eq!(sum_cents(&bincode::deserialize::<Vec<Row>>(&bincode).unwrap()), total));
     });
     group.bench_function("decode/abomonation", |bencher| {
         // SAFETY: the bytes are those that `encode` made of this type, where the allocator has aligned them.
-        let decode = |bytes: &mut Vec<u8>| unsafe { abomonation::decode::<Vec<Row>>(bytes) }.map(|it| sum(it.0));
+        let decode =
+            |bytes: &mut Vec<u8>| unsafe { abomonation::decode::<Vec<Row>>(bytes) }.map(|(rows, _)| sum_cents(rows));
         bencher.iter_batched_ref(
             to_abomonation,
             |bytes| assert_eq!(decode(bytes), Some(total)),

@@ -1,4 +1,4 @@
-//! One tick through the `dd` and `insert` nodes on one worker, from its decoded parts until it is finished.
+//! One tick through the DDL and insert nodes on one worker, from its decoded parts until it is finished.
 
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -15,7 +15,7 @@ use ticklane_dataflows::graph::{Delivery, Plan};
 use ticklane_storage::table::Store;
 
 const KEYS: i64 = 1_000_000;
-const PATIENCE: Duration = Duration::from_secs(60);
+const TICK_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Four integers, of which the first is the key.
 pub fn table() -> Definition {
@@ -23,9 +23,10 @@ pub fn table() -> Definition {
     Definition::new("t", Kind::Table, columns.into(), 4).keyed_by(&["id"]).unwrap()
 }
 
-struct Listener(mpsc::Sender<Result<(), Error>>);
+/// Forwards the engine's progress and failures to the benchmark's thread.
+struct ChannelHost(mpsc::Sender<Result<(), Error>>);
 
-impl Host for Listener {
+impl Host for ChannelHost {
     fn progressed(&self) {
         _ = self.0.send(Ok(()));
     }
@@ -37,52 +38,66 @@ impl Host for Listener {
     fn deliver(&self, _: Delivery) {}
 }
 
-/// The next tick after `time`, which puts rows with these ids.
-fn pack(catalog: &Arc<Catalog>, time: &mut Timestamp, ids: impl Iterator<Item = i64>) -> Arc<Pack> {
+/// Advances `time`, and returns the pack of a tick at that time which upserts rows with these ids.
+fn next_pack(catalog: &Arc<Catalog>, time: &mut Timestamp, ids: impl Iterator<Item = i64>) -> Arc<Pack> {
     *time = *time + Duration::from_millis(1);
-    let (table, ids): (_, ArrayRef) = (catalog.get("t").unwrap(), Arc::new(Int64Array::from_iter_values(ids)));
+    let table = catalog.get("t").unwrap();
+    let ids: ArrayRef = Arc::new(Int64Array::from_iter_values(ids));
     let rows = RecordBatch::try_new(table.schema().clone(), vec![ids; 4]).unwrap();
     let parts = repack(table, &Action::Put, &rows, 0, 1 << 20).unwrap().into_iter().map(|mut part| {
         let Ok(Message::Part(part)) = Message::decode(&part.stamp(*time)) else { panic!("it is not a part") };
         part
     });
-    let (edits, bytes, mark, watermarks) = Default::default();
-    Arc::new(Pack { parts: parts.collect(), time: *time, catalog: catalog.clone(), edits, bytes, mark, watermarks })
+    Arc::new(Pack {
+        parts: parts.collect(),
+        time: *time,
+        catalog: catalog.clone(),
+        edits: Vec::new(),
+        bytes: 0,
+        mark: None,
+        watermarks: Default::default(),
+    })
 }
 
 pub fn upserts(criterion: &mut Criterion) {
-    let (mut catalog, mut time) = (Catalog::default(), Timestamp::from_millis(1));
+    let mut catalog = Catalog::default();
+    let mut time = Timestamp::from_millis(1);
     let edits = catalog.plan(&Request::Create(table(), IfExists::Fail), 1, time).unwrap();
-    edits.iter().for_each(|edit| catalog.apply(edit));
-    let (catalog, store, (host, events)) = (Arc::new(catalog), Store::new(Duration::ZERO, time), mpsc::channel());
+    for edit in &edits {
+        catalog.apply(edit);
+    }
+    let catalog = Arc::new(catalog);
+    let tables = Store::new(Duration::ZERO, time);
+    let (sender, events) = mpsc::channel();
     let engine = Engine::start(Setup {
         layout: Layout { processes: 1, threads: 1, channels: 8, key_groups: 128 },
         network: Network::Threads,
         plan: Arc::new(Plan::new(Vec::new()).unwrap()),
         installed: catalog.clone(),
         start: (time, catalog.clone()),
-        store: store.clone(),
+        store: tables.clone(),
         saved: Default::default(),
         compiler: None,
-        host: Arc::new(Listener(host)),
+        host: Arc::new(ChannelHost(sender)),
     });
     let engine = engine.unwrap();
     let run = |pack: Arc<Pack>| {
         engine.feed(pack.clone());
-        while store.finished() < pack.time {
-            events.recv_timeout(PATIENCE).unwrap().unwrap();
+        while tables.finished() < pack.time {
+            events.recv_timeout(TICK_TIMEOUT).unwrap().unwrap();
         }
     };
-    run(pack(&catalog, &mut time, 0..KEYS));
+    run(next_pack(&catalog, &mut time, 0..KEYS));
 
-    let (mut group, mut random) = (criterion.benchmark_group("insert"), fastrand::Rng::with_seed(1));
+    let mut group = criterion.benchmark_group("insert");
+    let mut random = fastrand::Rng::with_seed(1);
     for rows in [1, 10_000] {
-        let mut next = || pack(&catalog, &mut time, (0..rows).map(|_| random.i64(0..KEYS)));
+        let mut next = || next_pack(&catalog, &mut time, (0..rows).map(|_| random.i64(0..KEYS)));
         group.throughput(Throughput::Elements(rows));
         group.bench_function(BenchmarkId::new("rows", rows), |bencher| {
             bencher.iter_batched(&mut next, run, BatchSize::PerIteration);
         });
     }
-    let slices = store.pin(time).and_then(|snapshot| snapshot.read(catalog.get("t")?, None)).unwrap();
+    let slices = tables.pin(time).and_then(|snapshot| snapshot.read(catalog.get("t")?, None)).unwrap();
     assert_eq!(slices.iter().map(|slice| slice.count() as i64).sum::<i64>(), KEYS);
 }

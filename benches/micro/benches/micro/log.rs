@@ -5,7 +5,7 @@ use criterion::{BenchmarkId, Criterion, Throughput};
 use ticklane_connectors::log::{EmbeddedLog, Log};
 use ticklane_core::message::Channel;
 
-const PARTS: Channel = Channel::Data(0);
+const DATA_CHANNEL: Channel = Channel::Data(0);
 const TRIM_BYTES: u64 = 128 << 20;
 
 pub fn append_and_read(criterion: &mut Criterion) {
@@ -14,13 +14,15 @@ pub fn append_and_read(criterion: &mut Criterion) {
     for bytes in [1 << 10, 1 << 20] {
         let folder = tempfile::tempdir().unwrap();
         let log = EmbeddedLog::open(folder.path(), 1, 1 << 20).unwrap();
-        let (mut cursor, part) = (log.read(PARTS, 0).unwrap(), Bytes::from(vec![7; bytes as usize]));
+        let mut cursor = log.read(DATA_CHANNEL, 0).unwrap();
+        let part = Bytes::from(vec![7; bytes as usize]);
         let mut round = async || {
-            let offset = log.append(PARTS, part.clone()).await.unwrap();
+            let offset = log.append(DATA_CHANNEL, part.clone()).await.unwrap();
             log.append(Channel::Ticks, Bytes::from_static(b"tick")).await.unwrap();
             assert_eq!(cursor.next().await.map(|(at, read)| (at, read.len())), Ok((offset, part.len())));
             if offset % (TRIM_BYTES / bytes) == 0 {
-                log.trim(PARTS, offset).await.and(log.trim(Channel::Ticks, offset).await).unwrap();
+                log.trim(DATA_CHANNEL, offset).await.unwrap();
+                log.trim(Channel::Ticks, offset).await.unwrap();
             }
         };
         group.throughput(Throughput::Bytes(bytes));

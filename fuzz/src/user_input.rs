@@ -1,4 +1,4 @@
-//! The parsers of what users give: filters, files, and the records in their topics.
+//! The parsers of user input: filters, files, and the records in their topics.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -36,11 +36,12 @@ fn arrow_files() -> Vec<Vec<u8>> {
     let rows = RecordBatch::try_from_iter(columns).unwrap();
     let mut file = FileWriter::try_new(Vec::new(), rows.schema_ref()).unwrap();
     let mut stream = StreamWriter::try_new(Vec::new(), rows.schema_ref()).unwrap();
-    file.write(&rows).and_then(|()| stream.write(&rows)).unwrap();
+    file.write(&rows).unwrap();
+    stream.write(&rows).unwrap();
     vec![file.into_inner().unwrap(), stream.into_inner().unwrap()]
 }
 
-/// Detects what a file is, and reads all its rows, as a load does.
+/// Detects a file's format, and reads all its rows, as a load does.
 pub fn files() -> Target {
     let csv = "id,name,price,day,paid\n1,Zoë,12.5,2026-01-31,true\n2,\"Lee, \"\"Al\"\"\nLee\",-1e3,,false\n";
     let texts = vec![
@@ -51,7 +52,8 @@ pub fn files() -> Target {
         br#"[{"id": 1, "tags": ["a", "\u00e9"], "more": {"x": null}}, {"id": 18446744073709551615, "v": 1e-3}]"#.into(),
         b"{\"id\": 1, \"day\": \"2026-01-31\"}\n{\"id\": 2, \"v\": [0.5, 1]}\n".into(),
     ];
-    let (folder, options) = (tempfile::tempdir().unwrap(), Options::default());
+    let folder = tempfile::tempdir().unwrap();
+    let options = Options::default();
     Target::new([texts, arrow_files(), fixtures("backup/tables/**/*")].concat(), move |bytes| {
         let path = folder.path().join("file");
         std::fs::write(&path, bytes).unwrap();
@@ -66,10 +68,11 @@ pub fn files() -> Target {
 /// A batch as a broker sends it, and the JSON in its records.
 pub fn records() -> Target {
     let inner = Type::Struct(vec![("n".into(), Type::Int8), ("tags".into(), Type::Array(Box::new(Type::Text)))]);
-    let kinds =
+    let columns =
         [("id", Type::Int64), ("at", Type::Timestamp), ("text", Type::Text), ("in", inner), ("any", Type::Json)];
     let mut decoder =
-        Decoder::new(&Format::json(), &kinds.map(|(name, kind)| Column::new(name, kind, true)), None).unwrap();
+        Decoder::new(&Format::json(), &columns.map(|(name, data_type)| Column::new(name, data_type, true)), None)
+            .unwrap();
     let values: [&[u8]; 3] = [
         br#"{"id": -12, "at": "2026-01-31 10:15:00.123", "text": "a\u00e9", "in": {"n": 1, "tags": ["a"]}}"#,
         br#"{"ID":1e2,"at":1769854500123,"in":null,"any":[{"a":true}],"other":"x"}"#,
@@ -77,14 +80,14 @@ pub fn records() -> Target {
     ];
     let samples = [&values[..1], &values[1..2], &values].map(|values| pack_batch(values).to_vec());
     Target::new(samples.into(), move |bytes| {
-        // With the right length and checksum, so that the records are read.
+        // Fix the batch's length and checksum, so that its records are parsed.
         let mut batch = bytes.to_vec();
         if let Some((header, rest)) = batch.split_at_mut_checked(21) {
             header[8..12].copy_from_slice(&(bytes.len() as u32 - 12).to_be_bytes());
             header[17..].copy_from_slice(&crc32c::crc32c(rest).to_be_bytes());
         }
         let fetched = unpack_batches(&batch)?;
-        let values = Vec::from_iter((0..fetched.len()).filter_map(|record| fetched.value(record)));
+        let values: Vec<_> = (0..fetched.len()).filter_map(|record| fetched.value(record)).collect();
         let decoded = block_on(decoder.decode(&values))?;
         assert_eq!(decoded.rows.num_rows() + decoded.bad.len(), values.len());
         Ok(())
