@@ -31,7 +31,7 @@ def call(*arguments: str, settings: dict[str, str] | None = None) -> list[dict[s
 
 
 class Process:
-    """A server, from its start until it is ready."""
+    """A running server. The constructor returns once the server is ready."""
 
     def __init__(self, *arguments: str, settings: dict[str, str] | None = None) -> None:
         start = time.monotonic()
@@ -46,6 +46,9 @@ class Process:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.kill()
+
+    def kill(self) -> None:
         self.child.kill()
         self.child.wait()
 
@@ -69,7 +72,7 @@ class Process:
 
 
 def cluster_flags(store: Path) -> list[str]:
-    """Those of a new cluster, on the services that `tests/services up` has started."""
+    """The flags of a new cluster, on the services that `tests/services up` has started."""
     services = ["--kafka", os.environ["KAFKA_BROKERS"], "--etcd", os.environ["ETCD_ENDPOINTS"]]
     return [*services, "--store", str(store), "--cluster", f"bench-{uuid.uuid4().hex}"]
 
@@ -89,8 +92,10 @@ def report(figure: str, **values: object) -> None:
 
 
 def run(*measures: Callable[[Path], None]) -> None:
-    """Runs those that the other arguments name, or all, each on an empty folder."""
+    """Runs the measurements that the script's other arguments name, or all, each on an empty folder."""
     by_name = {measure.__name__: measure for measure in measures}
     for name in sys.argv[2:] or by_name:
+        if name not in by_name:
+            sys.exit(USAGE)
         with tempfile.TemporaryDirectory() as folder:
-            (by_name.get(name) or sys.exit(USAGE))(Path(folder))
+            by_name[name](Path(folder))

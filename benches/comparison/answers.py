@@ -1,4 +1,4 @@
-"""Checks output against DuckDB, which shares no code with any system. Rows must match exactly, and as often."""
+"""Checks output against DuckDB, which shares no code with any system. Rows are compared as multisets."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,14 +11,14 @@ from .processes import Failure
 
 @dataclass(frozen=True)
 class Ties:
-    """For a query that picks among rows that sort alike, where every pick is right.
+    """For a query that picks among tied rows, where every pick is right.
 
-    The `loose` columns are not compared with the answer. In return, each row must be one that `among` gives, in the
-    columns that it has.
+    The `ambiguous` columns are not compared with the answer. Instead, each row must be among those of the query
+    `candidates`, in the columns which that query has.
     """
 
-    loose: Sequence[str]
-    among: str
+    ambiguous: Sequence[str]
+    candidates: str
 
 
 def json_lines(path: Path, columns: dict[str, str]) -> str:
@@ -28,11 +28,11 @@ def json_lines(path: Path, columns: dict[str, str]) -> str:
 
 class Answers:
     def __init__(self, folder: Path) -> None:
-        # Nothing is fetched, and what does not fit goes to the folder.
+        # DuckDB downloads no extension, and spills to the folder.
         config = {"temp_directory": str(folder / "duckdb"), "autoinstall_known_extensions": "false"}
         self.database = duckdb.connect(config={**config, "memory_limit": "4GiB"})
         self.database.execute("SET enable_progress_bar = false")
-        self.known = ""
+        self.expected_query = ""
 
     def columns(self, query: str) -> dict[str, str]:
         return {name: kind for name, kind, *_ in self.database.execute(f"DESCRIBE {query}").fetchall()}
@@ -40,28 +40,30 @@ class Answers:
     def count(self, relation: str) -> int:
         return int(self.database.execute(f"SELECT count(*) FROM {relation}").fetchall()[0][0])
 
-    def stray(self, columns: Sequence[str], of: str, beyond: str) -> object:
+    def surplus_row(self, columns: Sequence[str], of: str, beyond: str) -> object:
         """A row that one relation has more often than another, if there is one."""
         names = ", ".join(columns)
         difference = f"SELECT {names} FROM {of} EXCEPT ALL SELECT {names} FROM {beyond}"
-        return self.database.execute(f"SELECT to_json(stray) FROM ({difference}) stray LIMIT 1").fetchone()
+        return self.database.execute(f"SELECT to_json(surplus) FROM ({difference}) surplus LIMIT 1").fetchone()
 
     def check(self, output: Path, query: str, ties: Ties | None = None) -> None:
         """Fails unless a file has the rows of a query."""
-        if query != self.known:
+        if query != self.expected_query:
             self.database.execute(f"CREATE OR REPLACE TABLE expected AS {query}")
-            self.known = query
+            self.expected_query = query
         columns = self.columns("expected")
         try:
             self.database.execute(f"CREATE OR REPLACE TABLE given AS FROM {json_lines(output, columns)}")
         except duckdb.Error as error:
             raise Failure(f"wrong answer: {error}") from None
-        firm = [name for name in columns if not ties or name not in ties.loose]
-        given, expected, extra = self.count("given"), self.count("expected"), self.stray(firm, "given", "expected")
+        compared = [name for name in columns if not ties or name not in ties.ambiguous]
+        given = self.count("given")
+        expected = self.count("expected")
+        extra = self.surplus_row(compared, "given", "expected")
         if extra or given != expected:
-            missing = self.stray(firm, "expected", "given")
+            missing = self.surplus_row(compared, "expected", "given")
             raise Failure(f"wrong answer: {given} rows for {expected}; one too many: {extra}; one missing: {missing}")
         if not expected:
             raise Failure("the answer has no rows, and so proves nothing; give it more input")
-        if ties and (extra := self.stray(list(self.columns(ties.among)), "given", f"({ties.among})")):
+        if ties and (extra := self.surplus_row(list(self.columns(ties.candidates)), "given", f"({ties.candidates})")):
             raise Failure(f"wrong answer: the input has no such row as {extra}")

@@ -1,4 +1,4 @@
-"""Draws a summary as one SVG: a panel of bars for each metric, on a linear scale from zero, losses and failures too."""
+"""Draws a summary as one SVG: a panel of bars for each metric, on a linear scale from zero, with losses and failures."""
 
 import textwrap
 from collections.abc import Sequence
@@ -31,23 +31,27 @@ def bar(x: float, y: float, width: float, system: str) -> str:
 
 
 def panel(table: Table, left: int, top: int) -> tuple[list[str], int]:
-    """Its shapes, and where it ends."""
-    shapes, x, y = [text(left, top + 12, table.title(), ' font-size="13" font-weight="bold"')], left, top + 22
+    """The panel's shapes, and the y coordinate of its lower edge."""
+    shapes = [text(left, top + 12, table.title(), ' font-size="13" font-weight="bold"')]
+    x, y = left, top + 22
     for system in table.systems():
         width = 24 + 6 * len(system)
-        x, y = (left, y + LINE_HEIGHT) if x + width > left + PANEL_WIDTH - MARGIN else (x, y)
+        if x + width > left + PANEL_WIDTH - MARGIN:
+            x, y = left, y + LINE_HEIGHT
         shapes += [bar(x, y, BAR_HEIGHT - 1, system), text(x + 15, y + 10, system)]
         x += width
     x, y = left + LABEL_WIDTH, y + LINE_HEIGHT + GAP
-    scale = BAR_WIDTH_MAX / (max(cell.most for row in table.cells.values() for cell in row.values() if cell) or 1)
+    scale = BAR_WIDTH_MAX / (max(cell.maximum for row in table.cells.values() for cell in row.values() if cell) or 1)
     for workload, row in table.cells.items():
         shapes.append(text(x - GAP, y + len(row) * BAR_HEIGHT / 2 + 3, workload, ' text-anchor="end"'))
         for system in [system for system in table.systems() if system in row]:
             if cell := row[system]:
-                least, most, ratio = x + cell.least * scale, x + cell.most * scale, table.ratio(workload, system)
+                minimum = x + cell.minimum * scale
+                maximum = x + cell.maximum * scale
+                ratio = table.ratio(workload, system)
                 label = number(cell.median) + (f" ({number(ratio)}x)" if ratio else "")
-                whisker = f'<path d="M{least:.1f} {y + 5.5}H{most:.1f}" stroke="#000"/>'
-                shapes += [bar(x, y, cell.median * scale, system), whisker, text(most + 4, y + 9, label)]
+                whisker = f'<path d="M{minimum:.1f} {y + 5.5}H{maximum:.1f}" stroke="#000"/>'
+                shapes += [bar(x, y, cell.median * scale, system), whisker, text(maximum + 4, y + 9, label)]
             else:
                 shapes.append(text(x, y + 9, f"{system} failed", ' fill="#b00020"'))
             y += BAR_HEIGHT
@@ -56,11 +60,13 @@ def panel(table: Table, left: int, top: int) -> tuple[list[str], int]:
 
 
 def draw(summary: Sequence[Table], runs: Sequence[Run]) -> str:
-    drawn, shapes, y = [table for table in summary if table.metric.is_drawn], [], MARGIN
+    drawn = [table for table in summary if table.metric.is_drawn]
+    shapes = []
+    y = MARGIN
     for first in range(0, len(drawn), PANELS_ACROSS):
         across = enumerate(drawn[first : first + PANELS_ACROSS])
         panels = [panel(table, MARGIN + column * PANEL_WIDTH, y) for column, table in across]
-        shapes += [shape for own, _ in panels for shape in own]
+        shapes += [shape for panel_shapes, _ in panels for shape in panel_shapes]
         y = max(end for _, end in panels) + MARGIN
     legend = "A bar is the median, its line the range of the runs, and x the median's ratio to that of the best peer."
     for line in [line for remark in [legend, *conditions(runs)] for line in textwrap.wrap(remark, 150)]:

@@ -11,7 +11,7 @@ from .milvus.suite import Milvus
 from .nexmark.suite import Nexmark
 from .node import Node
 from .options import Options, parse
-from .processes import note
+from .processes import log_progress
 from .rounds import Suite, alternate
 from .runs import Run
 
@@ -28,7 +28,7 @@ def measure(options: Options) -> list[Run]:
     with contextlib.ExitStack() as stack:
         for run in alternate(SUITES[options.suite](options, stack), options):
             done.append(run)
-            note(report.line(run))
+            log_progress(report.line(run))
             if options.format == "json":
                 print(run.to_json(), flush=True)
             if options.save:
@@ -39,7 +39,7 @@ def measure(options: Options) -> list[Run]:
 
 def main() -> None:
     options = parse()
-    # Unwinding is what stops the children.
+    # Exit by an exception, so that the `with` blocks stop the child processes.
     for number in [signal.SIGTERM, signal.SIGHUP]:
         signal.signal(number, lambda number, _: sys.exit(128 + number))
     is_report = options.suite == "report"

@@ -10,12 +10,12 @@ import shlex
 from pathlib import Path
 from typing import Any, Self
 
-from .places import HOME, scratch
-from .processes import Failure, Process, complete, note, tail
+from .paths import HOME, scratch
+from .processes import Failure, Process, log_progress, run_command, tail
 
 SOURCES = Path(__file__).parent / "java"
-# Flink's serializers look inside these.
-OPENED = ["lang", "net", "io", "nio", "time", "util", "util.concurrent", "util.concurrent.atomic"]
+# Flink's serializers use reflection on these.
+OPENED_PACKAGES = ["lang", "net", "io", "nio", "time", "util", "util.concurrent", "util.concurrent.atomic"]
 
 
 def folder_for(name: str, files: list[Path]) -> Path:
@@ -23,26 +23,28 @@ def folder_for(name: str, files: list[Path]) -> Path:
 
 
 def install(program: str) -> tuple[Path, Path]:
-    """Gives the folders of its jars and of its classes."""
+    """Returns the folders of the program's jars and classes."""
     pom = SOURCES / program / "pom.xml"
     sources = sorted([*SOURCES.glob("shared/*.java"), *SOURCES.glob(f"{program}/*.java")])
-    jars, classes = folder_for(f"{program}-jars", [pom]), folder_for(f"{program}-classes", [pom, *sources])
+    jars = folder_for(f"{program}-jars", [pom])
+    classes = folder_for(f"{program}-classes", [pom, *sources])
     with scratch() as work:
         if not jars.exists():
-            note(f"installing the jars of {program}")
+            log_progress(f"installing the jars of {program}")
             goal = ["dependency:copy-dependencies", "-DincludeScope=runtime", f"-DoutputDirectory={work}/jars"]
-            complete(["mvn", "-q", "-B", "-f", pom, *goal])
+            run_command(["mvn", "-q", "-B", "-f", pom, *goal])
             (work / "jars").rename(jars)
         if not classes.exists():
-            complete(["javac", "-proc:none", "-cp", f"{jars}/*", "-d", work / "classes", *sources])
+            run_command(["javac", "-proc:none", "-cp", f"{jars}/*", "-d", work / "classes", *sources])
             (work / "classes").rename(classes)
     return jars, classes
 
 
 class Jvm:
-    def __init__(self, program: str, folder: Path, flags: str, patience_s: int, *arguments: str) -> None:
+    def __init__(self, program: str, folder: Path, flags: str, timeout_s: int, *arguments: str) -> None:
         self.jars, classes = install(program)
-        self.log, self.patience_s = folder / f"{program}.log", patience_s
+        self.log = folder / f"{program}.log"
+        self.timeout_s = timeout_s
         self.command = [
             "java",
             *shlex.split(flags),
@@ -50,7 +52,7 @@ class Jvm:
             "-XX:+DisplayVMOutputToStderr",
             "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
             f"-Djava.io.tmpdir={folder}",
-            *(f"--add-opens=java.base/java.{package}=ALL-UNNAMED" for package in OPENED),
+            *(f"--add-opens=java.base/java.{package}=ALL-UNNAMED" for package in OPENED_PACKAGES),
             *("-cp", f"{classes}:{self.jars}/*", "Main", *arguments),
         ]
         self.process: Process | None = None
@@ -80,12 +82,12 @@ class Jvm:
         try:
             process.check()
             print(json.dumps({"call": name, **request}, default=str), file=requests, flush=True)
-            if not select.select([replies], [], [], self.patience_s)[0]:
+            if not select.select([replies], [], [], self.timeout_s)[0]:
                 raise Failure(
-                    f"waited {self.patience_s} s for {self.log.stem} to answer {name}: {tail(process.said())}"
+                    f"waited {self.timeout_s} s for {self.log.stem} to answer {name}: {tail(process.output())}"
                 )
             if not (line := replies.readline()).startswith("{"):
-                raise Failure(f"{self.log.stem} has died: {line}{tail(process.said())}")
+                raise Failure(f"{self.log.stem} has died: {line}{tail(process.output())}")
             if "error" in (reply := json.loads(line)):
                 raise Failure(reply["error"])
         except Failure:

@@ -1,4 +1,4 @@
-"""The broker that all systems share, and its topics. It deletes no topic but those that a run has brought about."""
+"""The broker that all systems share, and its topics. Only topics that a run has created are deleted."""
 
 import contextlib
 import os
@@ -11,27 +11,27 @@ from confluent_kafka.admin import AdminClient, OffsetSpec  # type: ignore[attr-d
 from confluent_kafka.cimpl import NewTopic
 
 from .options import Options
-from .places import ROOT
-from .processes import START_TIME_MAX_S, Failure, complete, free_ports, note, wait_until
+from .paths import ROOT
+from .processes import START_TIME_MAX_S, Failure, free_ports, log_progress, run_command, wait_until
 
 CALL_TIME_MAX_S = 60
-QUIET_TIME_S = 1
+IDLE_TIME_S = 1
 
 
 @contextlib.contextmanager
 def service(name: str, folder: Path) -> Iterator[tuple[str, int]]:
     """A new `kafka` or `etcd` from tests/services: its address and its process."""
-    note(f"starting {name}")
+    log_progress(f"starting {name}")
     inherited = {key: value for key, value in os.environ.items() if not key.startswith(("KAFKA_", "ETCD_"))}
     variables = inherited | {"SERVICES_DIR": str(folder), "SERVICES_PORT": str(free_ports(14))}
     pid_file = folder / f"{name}.pid"
     try:
-        exports = complete([ROOT / "tests/services", "up", name], variables=variables)
+        exports = run_command([ROOT / "tests/services", "up", name], variables=variables)
         yield exports.split()[1].partition("=")[2], int(pid_file.read_text())
     finally:
         with contextlib.suppress(OSError):
             process = Path("/proc", pid_file.read_text().strip())
-            # Ids are reused, so it must still name our folder.
+            # Process ids are reused, so the command line must still name our folder.
             if str(folder) in (process / "cmdline").read_text():
                 os.kill(int(process.name), signal.SIGKILL)
 
@@ -46,8 +46,10 @@ def as_failure() -> Iterator[None]:
 
 class Kafka:
     def __init__(self, options: Options, folder: Path, stack: contextlib.ExitStack) -> None:
-        self.partitions, self.patience_s = options.partitions, options.timeout_s
-        self.brokers, self.pids = options.kafka or "", []
+        self.partitions = options.partitions
+        self.timeout_s = options.timeout_s
+        self.brokers = options.kafka or ""
+        self.pids = []
         if not self.brokers:
             self.brokers, pid = stack.enter_context(service("kafka", folder))
             self.pids.append(pid)
@@ -59,7 +61,7 @@ class Kafka:
 
     @contextlib.contextmanager
     def topic(self, name: str) -> Iterator[str]:
-        """A new topic, whose records bear the time at which the broker took them."""
+        """A new topic, whose records carry the broker's append time."""
         new = NewTopic(name, self.partitions, config={"message.timestamp.type": "LogAppendTime"})
         with as_failure():
             self.admin.create_topics([new])[name].result(CALL_TIME_MAX_S)
@@ -76,9 +78,10 @@ class Kafka:
 
     @as_failure()
     def delete(self, names: set[str]) -> None:
-        for deletion in self.admin.delete_topics(list(names)).values() if names else []:
-            deletion.result(CALL_TIME_MAX_S)
-        wait_until("topics to go", lambda: not names & self.names(), CALL_TIME_MAX_S)
+        if names:
+            for deletion in self.admin.delete_topics(list(names)).values():
+                deletion.result(CALL_TIME_MAX_S)
+        wait_until("topics to be deleted", lambda: not names & self.names(), CALL_TIME_MAX_S)
 
     def delete_under(self, prefix: str) -> None:
         self.delete({name for name in self.names() if name.startswith(prefix)})
@@ -95,14 +98,14 @@ class Kafka:
     def consumed(self, group: str) -> int:
         """The sum of a consumer group's offsets."""
         asked = self.admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(group)])
-        return sum(max(0, place.offset) for place in asked[group].result(CALL_TIME_MAX_S).topic_partitions)
+        return sum(max(0, partition.offset) for partition in asked[group].result(CALL_TIME_MAX_S).topic_partitions)
 
-    def await_quiet(self, topic: str) -> None:
+    def await_idle(self, topic: str) -> None:
         """Waits until a topic has stopped growing, and has no open transaction."""
         ends = [-1]
 
-        def is_quiet() -> bool:
+        def is_idle() -> bool:
             ends.append(self.end(topic))
             return ends[-2] == ends[-1] == self.end(topic, IsolationLevel.READ_COMMITTED)
 
-        wait_until(f"topic {topic} to go quiet", is_quiet, self.patience_s, QUIET_TIME_S)
+        wait_until(f"topic {topic} to stop growing", is_idle, self.timeout_s, IDLE_TIME_S)

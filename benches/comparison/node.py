@@ -1,7 +1,7 @@
 """The job of examples/totals.rs as a Ticklane node, a Kafka Streams processor and a Flink process function.
 
 Each starts on empty topics. For throughput, the input is then written in one transaction, whose commit starts the clock:
-so every system is deployed and connected, and finds all of it there at once.
+so every system is deployed and connected, and finds all input at once.
 """
 
 import contextlib
@@ -12,9 +12,9 @@ from . import peers
 from .options import Options
 from .processes import wait_until
 from .runs import Figures
-from .streaming import Slate, Streaming
+from .streaming import RunResources, Streaming
 
-# The example names them.
+# The topics that the example names.
 INPUT, OUTPUT = "purchases", "totals"
 TOTALS = """
     SELECT customer, count(*) OVER so_far AS purchases, sum(cents) OVER so_far AS cents FROM {}
@@ -40,10 +40,12 @@ class Node(Streaming):
             self.answers.database.execute(f"COPY ({purchases}) TO ? (FORMAT json)", [str(self.folder / workload)])
 
     @contextlib.contextmanager
-    def running(self, system: str, slate: Slate, commit_ms: int) -> Iterator[tuple[list[int], Callable[[], object]]]:
+    def running(
+        self, system: str, resources: RunResources, commit_ms: int
+    ) -> Iterator[tuple[list[int], Callable[[], object]]]:
         """Gives the job's processes, and a check that fails once they have died."""
         if system not in self.peers:
-            server = self.start_ticklane(system, slate)
+            server = self.start_ticklane(system, resources)
             server.await_healthy("source", INPUT)
             server.await_healthy("sink", OUTPUT)
             yield server.pids, server.is_alive
@@ -53,40 +55,44 @@ class Node(Streaming):
             start = functools.partial(jvm.call, "totals", input=INPUT, output=OUTPUT)
             brokers = {"bootstrap.servers": self.kafka.brokers}
             if system == "flink":
-                settings = peers.flink(self.options, slate.folder, commit_ms)
-                consumer = peers.CONSUMER | brokers | {"group.id": slate.name}
-                start(settings=settings, name=slate.name, consumer=consumer, producer=peers.PRODUCER | brokers)
+                settings = peers.flink(self.options, resources.folder, commit_ms)
+                consumer = peers.CONSUMER | brokers | {"group.id": resources.name}
+                start(settings=settings, name=resources.name, consumer=consumer, producer=peers.PRODUCER | brokers)
             else:
-                settings = peers.streams(self.options, slate.folder, commit_ms)
-                start(settings=settings | brokers | {"application.id": slate.name}, backend=self.options.backend)
+                settings = peers.streams(self.options, resources.folder, commit_ms)
+                start(settings=settings | brokers | {"application.id": resources.name}, backend=self.options.backend)
             yield [jvm.running().child.pid], functools.partial(jvm.call, "check")
 
     def measure(self, workload: str, system: str, is_warm_up: bool) -> Figures:
-        options, count, is_paced = self.options, self.counts[workload], workload == "latency"
+        options = self.options
+        count = self.counts[workload]
+        is_paced = workload == "latency"
         purchases = {"file": self.folder / workload, "key": "customer"}
-        with self.slate() as slate:
+        with self.run_resources() as resources:
             for topic in [INPUT, OUTPUT]:
-                slate.stack.enter_context(self.kafka.topic(topic))
+                resources.stack.enter_context(self.kafka.topic(topic))
             commit_ms = options.commit_ms if is_paced else options.checkpoint_s * 1000
-            with self.running(system, slate, commit_ms) as (pids, check):
+            with self.running(system, resources, commit_ms) as (pids, check):
                 if not is_paced:
                     self.clients.call("fill", **purchases, topic=INPUT, holds=True)
                 with self.meter(pids) as meter:
                     if is_paced:
-                        pace = {"rate": options.rate, "lead_in": self.lead_in, "patience_s": options.timeout_s // 2}
+                        pace = {"rate": options.rate, "lead_in": self.lead_in, "timeout_s": options.timeout_s // 2}
                         paced = self.clients.call("pace", **purchases, **pace, input=INPUT, output=OUTPUT)
-                        start, percentiles = paced["from_ms"] / 1000, dict(sorted(paced["percentiles"].items()))
+                        start = paced["from_ms"] / 1000
+                        percentiles = dict(sorted(paced["percentiles"].items()))
                     else:
-                        start, percentiles = self.clients.call("release")["released_ms"] / 1000, {}
+                        start = self.clients.call("release")["released_ms"] / 1000
+                        percentiles = {}
 
                     def is_written() -> bool:
                         check()
                         return self.kafka.end(OUTPUT) >= count
 
                     wait_until("a total for each purchase", is_written, options.timeout_s, 0.5)
-                    self.kafka.await_quiet(OUTPUT)
+                    self.kafka.await_idle(OUTPUT)
             if is_warm_up:
                 return {}
-            end, _ = self.check(slate, OUTPUT, "append", TOTALS.format(workload))
+            end, _ = self.check(resources, OUTPUT, "append", TOTALS.format(workload))
         figures = meter.between(start, end) | self.heap(system)
         return (percentiles if is_paced else {"events_per_s": count / figures["seconds"]}) | figures

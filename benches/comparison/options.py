@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from .nexmark.queries import QUERIES
-from .places import ROOT
+from .paths import ROOT
 
 OURS = ["ticklane", "ticklane-cluster", "ticklane-embedded"]
 SYSTEMS = {
@@ -28,7 +28,7 @@ ABOUT = {
 
 
 class Options(argparse.Namespace):
-    """A suite has only those that `--help` lists for it."""
+    """A suite has only the options that `--help` lists for it."""
 
     suite: str
     files: list[Path]
@@ -74,7 +74,7 @@ def at_least(least: int) -> Callable[[str], int]:
     return number
 
 
-def some_of(known: Sequence[str]) -> Callable[[str], list[str]]:
+def subset_of(known: Sequence[str]) -> Callable[[str], list[str]]:
     def names(text: str) -> list[str]:
         if unknown := [name for name in text.split(",") if name not in known]:
             raise argparse.ArgumentTypeError(f"{unknown[0]!r} is none of {', '.join(known)}")
@@ -94,7 +94,7 @@ def add_shared(parser: argparse.ArgumentParser, suite: str) -> None:
     )
     parser.add_argument(flag, dest="program", type=Path, default=program, metavar="PATH", help=f"({program})")
     for flags, known in [(["--systems"], SYSTEMS[suite]), (["--workloads", "--queries"], WORKLOADS[suite])]:
-        parser.add_argument(*flags, type=some_of(known), default=known, metavar="A,B", help=f"of {', '.join(known)}")
+        parser.add_argument(*flags, type=subset_of(known), default=known, metavar="A,B", help=f"of {', '.join(known)}")
     add_number(parser, "--repeats", 3, "measured runs of each system on each workload")
     add_number(parser, "--cores", len(os.sched_getaffinity(0)), "the cores that everything shares")
     add_number(parser, "--timeout-s", 600, "how long one step of a run may take")
@@ -117,8 +117,8 @@ def parse() -> Options:
     parser = argparse.ArgumentParser(prog="benches/compare", description="Measures Ticklane beside its peers.")
     commands = parser.add_subparsers(dest="suite", required=True)
     suites = {suite: commands.add_parser(suite, help=about, description=about) for suite, about in ABOUT.items()}
-    for suite, own in suites.items():
-        add_shared(own, suite)
+    for suite, subparser in suites.items():
+        add_shared(subparser, suite)
     nexmark, node, milvus = suites.values()
 
     add_streaming(nexmark, 2_000_000)
@@ -140,8 +140,8 @@ def parse() -> Options:
 
     report = commands.add_parser("report", help="the summary and the chart of saved runs")
     report.add_argument("files", type=Path, nargs="+", metavar="FILE")
-    for own in [*suites.values(), report]:
-        own.add_argument("--chart", type=Path, metavar="FILE.svg", help="draws the summary")
+    for subparser in [*suites.values(), report]:
+        subparser.add_argument("--chart", type=Path, metavar="FILE.svg", help="draws the summary")
 
     options = parser.parse_args(namespace=Options())
     if options.suite == "nexmark" and options.quick:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from .jvm import Jvm
 from .options import Options
-from .processes import START_TIME_MAX_S, complete
+from .processes import START_TIME_MAX_S, run_command
 
 CONSUMER = {
     "isolation.level": "read_committed",
@@ -26,7 +26,7 @@ def version(system: str, jvm: Jvm, options: Options) -> str:
         name = f"Flink {jvm.version('flink-runtime')} with Kafka connector {jvm.version('flink-connector-kafka')}"
     else:
         name = f"Kafka Streams {jvm.version('kafka-streams')}"
-    java = complete(["java", "--version"], START_TIME_MAX_S).splitlines()[0]
+    java = run_command(["java", "--version"], START_TIME_MAX_S).splitlines()[0]
     return f"{name}, state in {options.backend}, {java}, {options.java_flags}"
 
 

@@ -17,18 +17,18 @@ Command = Sequence[str | Path]
 
 
 class Failure(Exception):
-    """Something was refused, took too long, or was wrong. Within a run it costs that run its figures, and no more."""
+    """Something was refused, took too long, or was wrong. Within a run, it fails only that run."""
 
 
-def note(text: str) -> None:
+def log_progress(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
-def wait_until(what: str, check: Callable[[], object], patience_s: float, pause_s: float = 0.1) -> None:
-    deadline = time.monotonic() + patience_s
+def wait_until(what: str, check: Callable[[], object], timeout_s: float, pause_s: float = 0.1) -> None:
+    deadline = time.monotonic() + timeout_s
     while not check():
         if time.monotonic() > deadline:
-            raise Failure(f"waited {patience_s:g} s for {what}")
+            raise Failure(f"waited {timeout_s:g} s for {what}")
         time.sleep(pause_s)
 
 
@@ -36,10 +36,10 @@ def tail(text: str) -> str:
     return "\n".join(text.strip().splitlines()[-8:])[-2000:]
 
 
-def complete(
-    command: Command, patience_s: float = INSTALL_TIME_MAX_S, variables: Mapping[str, str] | None = None
+def run_command(
+    command: Command, timeout_s: float = INSTALL_TIME_MAX_S, variables: Mapping[str, str] | None = None
 ) -> str:
-    """Runs a command that must succeed, and gives its stdout."""
+    """Runs a command that must succeed, and returns its stdout."""
     name = Path(command[0]).name
     try:
         done = subprocess.run(
@@ -48,20 +48,20 @@ def complete(
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
-            timeout=patience_s,
+            timeout=timeout_s,
             check=False,
         )
     except OSError as error:
         raise Failure(f"cannot run {command[0]}: {error.strerror}") from None
     except subprocess.TimeoutExpired:
-        raise Failure(f"waited {patience_s:g} s for {name} {command[1]}") from None
+        raise Failure(f"waited {timeout_s:g} s for {name} {command[1]}") from None
     if done.returncode != 0:
         raise Failure(f"{name} failed: {tail(done.stdout + done.stderr)}")
     return done.stdout
 
 
 def free_ports(count: int) -> int:
-    """The first of some in a row, below those that the kernel hands out."""
+    """The first of `count` consecutive free ports, below the ephemeral range."""
     for _ in range(100):
         first = random.randrange(20_000, 29_000)
         with contextlib.suppress(OSError), contextlib.ExitStack() as held:
@@ -94,9 +94,9 @@ class Process:
         self.child.kill()
         self.child.wait(START_TIME_MAX_S)
 
-    def said(self) -> str:
+    def output(self) -> str:
         return self.log.read_text(errors="replace")
 
     def check(self) -> None:
         if self.child.poll() is not None:
-            raise Failure(f"{self.log.stem} exited with {self.child.returncode}: {tail(self.said())}")
+            raise Failure(f"{self.log.stem} exited with {self.child.returncode}: {tail(self.output())}")

@@ -1,4 +1,4 @@
-"""Sums runs up: the median and the range of each figure, and how each of our systems stands to the best peer.
+"""Summarizes runs: the median and the range of each figure, and each of our systems' ratio to the best peer.
 
 A system with one failed run has no figure for that workload. Runs with other settings, hardware or versions never mix.
 """
@@ -39,10 +39,10 @@ METRICS = {
 
 
 @dataclass(frozen=True)
-class Spread:
+class Summary:
     median: float
-    least: float
-    most: float
+    minimum: float
+    maximum: float
 
 
 @dataclass(frozen=True)
@@ -51,19 +51,22 @@ class Table:
 
     suite: str
     metric: Metric
-    cells: dict[str, dict[str, Spread | None]]
+    cells: dict[str, dict[str, Summary | None]]
 
     def title(self) -> str:
         return f"{self.suite}: {self.metric.title} ({'more' if self.metric.more_is_better else 'less'} is better)"
 
     def systems(self) -> list[str]:
-        return sorted({system for row in self.cells.values() for system in row}, key=lambda it: (it not in OURS, it))
+        return sorted(
+            {system for row in self.cells.values() for system in row}, key=lambda name: (name not in OURS, name)
+        )
 
     def ratio(self, workload: str, system: str) -> float | None:
-        """One of ours over the best peer. Without every peer's figure, the best is not known."""
+        """The ratio of one of our systems to the best peer. It is None unless every peer has a figure."""
         row = self.cells[workload]
         peers = [row.get(peer) for peer in self.systems() if peer not in OURS]
-        medians, own = [peer.median for peer in peers if peer], row.get(system)
+        medians = [peer.median for peer in peers if peer]
+        own = row.get(system)
         if system not in OURS or not own or not medians or len(medians) < len(peers):
             return None
         best = max(medians) if self.metric.more_is_better else min(medians)
@@ -92,18 +95,18 @@ def tables(runs: Sequence[Run]) -> list[Table]:
     return found
 
 
-def row_of(systems: dict[str, list[Run]], metric: Metric) -> dict[str, Spread | None]:
-    row: dict[str, Spread | None] = {}
+def row_of(systems: dict[str, list[Run]], metric: Metric) -> dict[str, Summary | None]:
+    row: dict[str, Summary | None] = {}
     for system, runs in systems.items():
         if any(run.error for run in runs):
             row[system] = None
         elif values := [run.figures[metric.name] for run in runs if metric.name in run.figures]:
-            row[system] = Spread(statistics.median(values), min(values), max(values))
+            row[system] = Summary(statistics.median(values), min(values), max(values))
     return row
 
 
 def number(value: float) -> str:
-    """Three digits, which is more than a run repeats to."""
+    """Three significant digits, which is more than repeated runs agree on."""
     value = float(f"{value:.3g}")
     return f"{value:,.0f}" if value >= 100 else f"{value:g}"
 
@@ -114,7 +117,7 @@ def line(run: Run) -> str:
 
 
 def conditions(runs: Sequence[Run]) -> list[str]:
-    """What the figures hold for."""
+    """The hardware, settings and versions that the figures hold for."""
     return distinct(f"{run.suite}: {run.hardware}; {run.settings}" for run in runs) + distinct(
         run.version for run in runs
     )
@@ -122,10 +125,13 @@ def conditions(runs: Sequence[Run]) -> list[str]:
 
 def markdown(table: Table) -> str:
     def cell(workload: str, system: str) -> str:
-        if not (spread := table.cells[workload].get(system)):
+        if not (summary := table.cells[workload].get(system)):
             return "failed" if system in table.cells[workload] else ""
-        text, ratio = number(spread.median), table.ratio(workload, system)
-        text += f" ({number(spread.least)} to {number(spread.most)})" if spread.least < spread.most else ""
+        text = number(summary.median)
+        ratio = table.ratio(workload, system)
+        text += (
+            f" ({number(summary.minimum)} to {number(summary.maximum)})" if summary.minimum < summary.maximum else ""
+        )
         return text + (f", {number(ratio)}x" if ratio else "")
 
     def mean(system: str) -> str:

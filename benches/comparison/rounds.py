@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Protocol
 
 from .options import Options
-from .processes import Failure, note
+from .processes import Failure, log_progress
 from .runs import Figures, Run
 
 JVM_SYSTEMS = ["flink", "kafka-streams"]
@@ -17,8 +17,8 @@ JVM_SYSTEMS = ["flink", "kafka-streams"]
 class Suite(Protocol):
     settings: str
     versions: Mapping[str, str]
-    # Whether anything outlives a run, so that an unmeasured one can warm it.
-    warms: bool
+    # Whether any process outlives a run, so that an unmeasured run can warm it up.
+    needs_warm_up: bool
 
     def measure(self, workload: str, system: str, is_warm_up: bool) -> Figures:
         """Runs once, and raises `Failure` unless the result is right. A warm-up need not be checked."""
@@ -40,13 +40,13 @@ def alternate(suite: Suite, options: Options) -> Iterator[Run]:
                 if system in failed:
                     continue
                 warm_ups = 0
-                if repeat == 0 and suite.warms and options.warm_ups:
+                if repeat == 0 and suite.needs_warm_up and options.warm_ups:
                     warm_ups = (system in cold) + (options.warm_ups if system in JVM_SYSTEMS else 0)
                 cold.discard(system)
                 labels = (options.suite, workload, system, suite.versions[system], hardware(), suite.settings)
                 try:
                     for _ in range(warm_ups):
-                        note(f"{workload} on {system}: warming up")
+                        log_progress(f"{workload} on {system}: warming up")
                         suite.measure(workload, system, is_warm_up=True)
                     run = Run(*labels, repeat + 1, figures=suite.measure(workload, system, is_warm_up=False))
                 except Failure as failure:

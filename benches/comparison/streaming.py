@@ -1,6 +1,6 @@
-"""What the suites that go from topic to topic share: services, JVMs, answers, and a clean slate for each run.
+"""What the suites that go from topic to topic share: services, JVMs, answers, and fresh resources for each run.
 
-A run ends when the broker takes its last record of output. So the harness may look seldom, and reads nothing while the
+A run ends when the broker appends its last output record. So the harness may poll seldom, and reads nothing while the
 clock runs, and no system waits for a checkpoint on the clock. Only records that then commit are counted and checked.
 """
 
@@ -15,10 +15,10 @@ from .answers import Answers, Ties
 from .jvm import Jvm
 from .kafka import Kafka, service
 from .options import OURS, Options
-from .places import scratch
+from .paths import scratch
 from .runs import Figures
 from .ticklane import Ticklane
-from .usage import MIB, Meter, settle
+from .usage import MIB, Meter, await_idle_cores
 
 PROGRAMS = {"flink": "flink", "kafka-streams": "streams"}
 
@@ -28,7 +28,7 @@ def new_name() -> str:
 
 
 @dataclass(frozen=True)
-class Slate:
+class RunResources:
     """What one run owns. Every topic that starts with its name is deleted after it."""
 
     name: str
@@ -37,7 +37,7 @@ class Slate:
 
 
 class Streaming:
-    warms = True
+    needs_warm_up = True
 
     def __init__(self, options: Options, stack: contextlib.ExitStack) -> None:
         self.options = options
@@ -63,25 +63,27 @@ class Streaming:
         self.answers = Answers(folder)
 
     @contextlib.contextmanager
-    def slate(self) -> Iterator[Slate]:
+    def run_resources(self) -> Iterator[RunResources]:
         with contextlib.ExitStack() as stack:
-            slate = Slate(new_name(), stack.enter_context(scratch(self.folder)), stack)
-            stack.callback(self.kafka.delete_under, slate.name)
-            yield slate
+            resources = RunResources(new_name(), stack.enter_context(scratch(self.folder)), stack)
+            stack.callback(self.kafka.delete_under, resources.name)
+            yield resources
 
-    def start_ticklane(self, system: str, slate: Slate) -> Ticklane:
+    def start_ticklane(self, system: str, resources: RunResources) -> Ticklane:
         settings = {
-            "cluster": slate.name,
+            "cluster": resources.name,
             "connections_shop_brokers": self.kafka.brokers,
             "checkpoint_interval": f"{self.options.checkpoint_s}s",
         }
-        settings |= {"kafka_brokers": self.kafka.brokers} if system != "ticklane-embedded" else {}
-        settings |= {"etcd_endpoints": self.etcd} if system == "ticklane-cluster" else {}
-        return Ticklane(self.options, system, slate.folder, settings, slate.stack)
+        if system != "ticklane-embedded":
+            settings["kafka_brokers"] = self.kafka.brokers
+        if system == "ticklane-cluster":
+            settings["etcd_endpoints"] = self.etcd
+        return Ticklane(self.options, system, resources.folder, settings, resources.stack)
 
     @contextlib.contextmanager
     def job(self, system: str) -> Iterator[Jvm]:
-        """A peer that is rid of its earlier jobs' garbage, and of the job that is started here when that is over."""
+        """A peer's JVM, with earlier jobs' garbage collected. The job that the caller starts is stopped afterwards."""
         jvm = self.peers[system]
         jvm.call("collect")
         try:
@@ -92,15 +94,17 @@ class Streaming:
         jvm.call("stop")
 
     def meter(self, pids: list[int]) -> Meter:
-        settle()
+        await_idle_cores()
         return Meter(pids, self.kafka.pids)
 
     def heap(self, system: str) -> Figures:
         return {"heap_after_gc_mib": self.peers[system].call("heap")["bytes"] / MIB} if system in self.peers else {}
 
-    def check(self, slate: Slate, topic: str, mode: str, query: str, ties: Ties | None = None) -> tuple[float, int]:
-        """Fails unless a topic comes to the rows of a query. Gives the Unix time of its last record, and their count."""
-        file = slate.folder / "output.json"
+    def check(
+        self, resources: RunResources, topic: str, mode: str, query: str, ties: Ties | None = None
+    ) -> tuple[float, int]:
+        """Fails unless a topic's records give a query's rows. Returns the last record's Unix time, and their count."""
+        file = resources.folder / "output.json"
         dumped = self.clients.call("dump", topic=topic, mode=mode, file=file)
         self.answers.check(file, query, ties)
         return dumped["last_ms"] / 1000, dumped["records"]

@@ -1,7 +1,7 @@
-"""Starts Ticklane in one of its three shapes, on an empty folder, and speaks to it only as a user can.
+"""Starts Ticklane in one of its three deployments, on an empty folder, and uses only its public interfaces.
 
-Settings are the defaults, but for those that say where things are. `TICKLANE_*` variables reach it, and `version` names
-them, so that no figure hides one.
+Settings are the defaults, except for paths and addresses. `TICKLANE_*` variables are passed on, and `version` lists
+them, so that no figure hides its tuning.
 """
 
 import contextlib
@@ -14,23 +14,29 @@ from pathlib import Path
 from typing import Any
 
 from .options import Options
-from .processes import START_TIME_MAX_S, Failure, Process, complete, wait_until
+from .processes import START_TIME_MAX_S, Failure, Process, run_command, wait_until
 
-# The harness decides these.
-PLACES = ("TICKLANE_KAFKA_BROKERS", "TICKLANE_ETCD_", "TICKLANE_STORE", "TICKLANE_SERVER", "TICKLANE_ADVERTISE")
+# The harness sets these itself, so they are not inherited.
+LOCATION_VARIABLES = (
+    "TICKLANE_KAFKA_BROKERS",
+    "TICKLANE_ETCD_",
+    "TICKLANE_STORE",
+    "TICKLANE_SERVER",
+    "TICKLANE_ADVERTISE",
+)
 
 
 def inherited() -> dict[str, str]:
-    return {name: value for name, value in os.environ.items() if not name.startswith(PLACES)}
+    return {name: value for name, value in os.environ.items() if not name.startswith(LOCATION_VARIABLES)}
 
 
 def version(program: Path) -> str:
-    """With a hash, as every build between two releases has the same number."""
+    """The version and a hash of the program, as every build between two releases has the same number."""
     with program.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()[:12]
     names = [name for name in sorted(inherited()) if name.startswith("TICKLANE_")]
     tuning = [name if re.search("PASSWORD|SECRET|KEY_|JAAS", name) else f"{name}={os.environ[name]}" for name in names]
-    return ", ".join([complete([program, "--version"], START_TIME_MAX_S).strip(), f"SHA-256 {digest}", *tuning])
+    return ", ".join([run_command([program, "--version"], START_TIME_MAX_S).strip(), f"SHA-256 {digest}", *tuning])
 
 
 class Ticklane:
@@ -39,11 +45,12 @@ class Ticklane:
     def __init__(
         self, options: Options, system: str, folder: Path, settings: Mapping[str, str], stack: contextlib.ExitStack
     ) -> None:
-        self.program, self.patience_s = options.program, options.timeout_s
+        self.program = options.program
+        self.timeout_s = options.timeout_s
         is_cluster = system == "ticklane-cluster"
         workers = max(1, options.cores // 2) if is_cluster else options.cores
-        where = {"store": str(folder / "store")} if is_cluster else {"data": str(folder / "data")}
-        own = {"listen": "127.0.0.1:0", **where, **settings}
+        storage = {"store": str(folder / "store")} if is_cluster else {"data": str(folder / "data")}
+        own = {"listen": "127.0.0.1:0", **storage, **settings}
         variables = {"TICKLANE_WORKERS": str(workers)} | inherited()
         variables |= {f"TICKLANE_{key.upper()}": value for key, value in own.items()}
 
@@ -59,18 +66,18 @@ class Ticklane:
 
     def await_address(self, process: Process) -> str:
         greeting = re.compile(r"ready on (\S+) ")
-        wait_until("Ticklane to start", lambda: self.is_alive() and greeting.search(process.said()), START_TIME_MAX_S)
-        return str(greeting.findall(process.said())[0])
+        wait_until("Ticklane to start", lambda: self.is_alive() and greeting.search(process.output()), START_TIME_MAX_S)
+        return str(greeting.findall(process.output())[0])
 
     def is_alive(self) -> bool:
-        """It raises rather than say no."""
+        """Returns True, or raises `Failure` if a process has exited."""
         for process in self.processes:
             process.check()
         return True
 
     def call(self, *arguments: str) -> list[dict[str, Any]]:
         command = [str(self.program), *arguments, "--server", self.address, "--format", "json"]
-        return [json.loads(line) for line in complete(command, self.patience_s, inherited()).splitlines()]
+        return [json.loads(line) for line in run_command(command, self.timeout_s, inherited()).splitlines()]
 
     def await_healthy(self, kind: str, name: str, count: int = 1) -> None:
         """Waits until it is ready, and `status` has this many lines of a kind and name, all healthy."""
@@ -92,7 +99,7 @@ class Ticklane:
             raise Failure(f"{failure}; the last status was {seen}") from None
 
     def finish(self) -> None:
-        """Returns once the sinks have written all that was read, and fails if a row was turned away."""
+        """Returns once the sinks have written all that was read, and fails if a row became a dead letter."""
         self.call("sql", "FLUSH")
         if letters := self.call("sql", "SELECT node, reason, input FROM dead_letters LIMIT 1"):
             raise Failure(f"there are dead letters, such as {letters[0]}")

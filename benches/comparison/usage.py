@@ -1,7 +1,7 @@
 """The CPU time and memory of processes over a span of time, which need not be known until it is over.
 
 They are read from /proc, in the same way for every system. The CPU that anything else took is given too, so that a
-run that was disturbed can be told.
+disturbed run can be recognized.
 """
 
 import contextlib
@@ -19,13 +19,14 @@ from .runs import Figures
 
 MIB = 1 << 20
 SAMPLE_INTERVAL_S = 0.05
-SETTLE_TIME_MAX_S = 4
+IDLE_WAIT_MAX_S = 4
 JIFFIES_PER_S = os.sysconf("SC_CLK_TCK")
 
 
 def cpu_s_and_bytes(pids: Sequence[int]) -> tuple[float, int]:
     stats = [Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in pids]
-    jiffies, pages = sum(int(stat[11]) + int(stat[12]) for stat in stats), sum(int(stat[21]) for stat in stats)
+    jiffies = sum(int(stat[11]) + int(stat[12]) for stat in stats)
+    pages = sum(int(stat[21]) for stat in stats)
     return jiffies / JIFFIES_PER_S, pages * os.sysconf("SC_PAGE_SIZE")
 
 
@@ -36,10 +37,10 @@ def cores_busy_s() -> float:
     return sum(int(core[column]) for core in cores for column in (1, 2, 3, 6, 7, 8)) / JIFFIES_PER_S
 
 
-def settle() -> None:
-    """Gives compilers and the broker a moment to finish what the last run has left them."""
+def await_idle_cores() -> None:
+    """Gives JIT compilers and the broker a moment to finish the last run's leftover work."""
     pause_s = 0.25
-    for _ in range(int(SETTLE_TIME_MAX_S / pause_s)):
+    for _ in range(int(IDLE_WAIT_MAX_S / pause_s)):
         before = cores_busy_s()
         time.sleep(pause_s)
         if cores_busy_s() - before < 0.2 * pause_s:
@@ -47,10 +48,11 @@ def settle() -> None:
 
 
 class Meter:
-    """Samples for the length of its `with`."""
+    """Samples CPU time and memory for the length of its `with` block."""
 
     def __init__(self, pids: Sequence[int], broker_pids: Sequence[int] = ()) -> None:
-        self.pids, self.broker_pids = pids, broker_pids
+        self.pids = pids
+        self.broker_pids = broker_pids
         self.samples: list[tuple[float, ...]] = []
         self.is_over = threading.Event()
         self.thread = threading.Thread(target=self.watch, daemon=True)
@@ -66,7 +68,7 @@ class Meter:
         self.sample()
 
     def sample(self) -> None:
-        # Whoever has started a process reports its death.
+        # A process that has exited is reported by the code that started it.
         with contextlib.suppress(OSError):
             broker_s = cpu_s_and_bytes(self.broker_pids)[0]
             self.samples.append((time.time(), *cpu_s_and_bytes(self.pids), broker_s, cores_busy_s()))

@@ -54,22 +54,24 @@ class Rows:
     def inserts(self, collection: str, batch_rows: int) -> Iterator[bytes]:
         for first in range(0, len(self.vectors), batch_rows):
             keys = range(first, min(first + batch_rows, len(self.vectors)))
-            request, own = pb.InsertRequest(collection_name=collection, num_rows=len(keys)), slice(first, keys.stop)
+            request = pb.InsertRequest(collection_name=collection, num_rows=len(keys))
+            rows = slice(first, keys.stop)
             add = request.fields_data.add
             add(field_name="id", type=schema.Int64).scalars.long_data.data.extend(keys)
-            add(field_name="bucket", type=schema.Int64).scalars.long_data.data.extend(self.buckets[own].tolist())
-            add(field_name="score", type=schema.Double).scalars.double_data.data.extend(self.scores[own].tolist())
+            add(field_name="bucket", type=schema.Int64).scalars.long_data.data.extend(self.buckets[rows].tolist())
+            add(field_name="score", type=schema.Double).scalars.double_data.data.extend(self.scores[rows].tolist())
             vectors = add(field_name="vec", type=schema.FloatVector).vectors
             vectors.dim = DIMENSIONS
             # Packed floats are raw little-endian bytes, which spares a Python list of a million numbers.
-            floats = self.vectors[own].astype("<f4").tobytes()
+            floats = self.vectors[rows].astype("<f4").tobytes()
             vectors.float_vector.ParseFromString(b"\x0a" + varint(len(floats)) + floats)
             yield request.SerializeToString()
 
 
 class Client:
-    def __init__(self, address: str, shards: int, patience_s: int) -> None:
-        self.shards, self.patience_s = shards, patience_s
+    def __init__(self, address: str, shards: int, timeout_s: int) -> None:
+        self.shards = shards
+        self.timeout_s = timeout_s
         options = [("grpc.max_send_message_length", -1), ("grpc.enable_http_proxy", 0)]
         self.channel = grpc.insecure_channel(address, options=[*options, ("grpc.max_reconnect_backoff_ms", 200)])
         self.stub = milvus_pb2_grpc.MilvusServiceStub(self.channel)
@@ -86,7 +88,7 @@ class Client:
             raise Failure(f"a call failed with {error.code().name}: {error.details()}") from None
 
     def call(self, method: str, **fields: object) -> Any:
-        return ok(getattr(self.stub, method)(getattr(pb, f"{method}Request")(**fields), timeout=self.patience_s))
+        return ok(getattr(self.stub, method)(getattr(pb, f"{method}Request")(**fields), timeout=self.timeout_s))
 
     def is_served(self) -> bool:
         try:
@@ -96,15 +98,16 @@ class Client:
 
     @contextmanager
     def empty_collection(self) -> Iterator[str]:
-        name, field = f"bench_{uuid.uuid4().hex}", schema.FieldSchema
+        name = f"bench_{uuid.uuid4().hex}"
+        field = schema.FieldSchema
         fields = [
             field(name="id", data_type=schema.Int64, is_primary_key=True),
             field(name="bucket", data_type=schema.Int64),
             field(name="score", data_type=schema.Double),
             field(name="vec", data_type=schema.FloatVector, type_params=pairs(dim=str(DIMENSIONS))),
         ]
-        layout = schema.CollectionSchema(name=name, fields=fields).SerializeToString()
-        self.call("CreateCollection", collection_name=name, schema=layout, shards_num=self.shards)
+        encoded_schema = schema.CollectionSchema(name=name, fields=fields).SerializeToString()
+        self.call("CreateCollection", collection_name=name, schema=encoded_schema, shards_num=self.shards)
         try:
             yield name
         finally:
@@ -129,15 +132,15 @@ class Client:
         def is_loaded() -> bool:
             return bool(self.call("GetLoadingProgress", collection_name=name).progress >= 100)
 
-        wait_until("the index", is_built, self.patience_s, 0.25 if rows else POLL_INTERVAL_S)
+        wait_until("the index", is_built, self.timeout_s, 0.25 if rows else POLL_INTERVAL_S)
         self.call("LoadCollection", collection_name=name)
-        wait_until("the load", is_loaded, self.patience_s, POLL_INTERVAL_S)
+        wait_until("the load", is_loaded, self.timeout_s, POLL_INTERVAL_S)
 
     def flush(self, name: str) -> None:
         reply = self.call("Flush", collection_names=[name])
         which = {"segmentIDs": reply.coll_segIDs[name].data, "flush_ts": reply.coll_flush_ts[name]}
         wait_until(
-            "the flush", lambda: self.call("GetFlushState", collection_name=name, **which).flushed, self.patience_s
+            "the flush", lambda: self.call("GetFlushState", collection_name=name, **which).flushed, self.timeout_s
         )
 
     def query(self, name: str, expression: str, *outputs: str) -> dict[str, list[float]]:
@@ -145,8 +148,12 @@ class Client:
         strong = {"consistency_level": common.Strong, "guarantee_timestamp": 0}
         reply = self.call("Query", collection_name=name, expr=expression, output_fields=outputs, **strong)
         return {
-            it.field_name: [*it.scalars.long_data.data, *it.scalars.double_data.data, *it.vectors.float_vector.data]
-            for it in reply.fields_data
+            data.field_name: [
+                *data.scalars.long_data.data,
+                *data.scalars.double_data.data,
+                *data.vectors.float_vector.data,
+            ]
+            for data in reply.fields_data
         }
 
     def search(self, name: str, vector: Vectors, limit: int, ef: int) -> list[int]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 from .. import ticklane
 from ..options import Options
-from ..places import scratch
+from ..paths import scratch
 from ..processes import START_TIME_MAX_S, wait_until
 from ..runs import Figures
 from ..ticklane import Ticklane
@@ -25,7 +25,7 @@ WORKLOADS: dict[str, Callable[[Workloads], Figures]] = {
 
 
 class Milvus:
-    warms = False
+    needs_warm_up = False
 
     def __init__(self, options: Options, _: contextlib.ExitStack) -> None:
         if set(options.systems) & set(TICKS_MS):
@@ -42,7 +42,9 @@ class Milvus:
         self.versions: Mapping[str, str] = versions
 
     def measure(self, workload: str, system: str, is_warm_up: bool) -> Figures:
-        options, processes, address = self.options, [], self.options.server or ""
+        options = self.options
+        processes = []
+        address = options.server or ""
         with scratch() as folder, contextlib.ExitStack() as stack:
             if system in TICKS_MS:
                 process, address = standalone.start(folder, TICKS_MS[system])

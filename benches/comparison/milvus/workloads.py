@@ -1,4 +1,4 @@
-"""What is asked of a server, whichever it is. Each workload checks what it reads against the rows that it has sent."""
+"""The workloads, which are the same for every server. Each checks what it reads against the rows that it has sent."""
 
 import time
 from collections import deque
@@ -11,13 +11,15 @@ import numpy as np
 from ..options import Options
 from ..processes import Failure
 from ..runs import Figures
-from ..usage import Meter, settle
+from ..usage import Meter, await_idle_cores
 from .client import DIMENSIONS, Client, Rows, Vectors, ok
 
 WARM_UP_ROWS = 10_000
 SAMPLED_ROWS = 100
 ROUND_GAP_S = 0.06
-NEAREST, RECALL_MIN, LATENT_DIMENSIONS = 10, 0.95, 16
+NEAREST = 10
+RECALL_MIN = 0.95
+LATENT_DIMENSIONS = 16
 EFS = [10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64, 96, 128, 192, 256, 512]
 IDLE_LEAD_IN_S = 5
 CYCLES = 3
@@ -42,7 +44,9 @@ def percentiles(times_s: Sequence[float]) -> Figures:
 
 class Workloads:
     def __init__(self, client: Client, pids: Sequence[int], options: Options) -> None:
-        self.client, self.pids, self.options = client, pids, options
+        self.client = client
+        self.pids = pids
+        self.options = options
 
     def send(self, inserts: Iterable[bytes]) -> None:
         pending: deque[Any] = deque()
@@ -78,7 +82,7 @@ class Workloads:
             rows = noise(count)
             inserts = list(rows.inserts(name, batch_rows))
             self.check_count(name, 0)
-            settle()
+            await_idle_cores()
             with Meter(self.pids) as meter:
                 start = time.time()
                 self.send(inserts)
@@ -91,7 +95,8 @@ class Workloads:
 
     def delay(self) -> Figures:
         """An insert, and a Strong read of it. Rounds start at random moments, so they cannot keep step with a tick."""
-        rounds, warm_ups = self.options.rounds, 5
+        rounds = self.options.rounds
+        warm_ups = 5
         with self.client.loaded_collection() as name:
             inserts = list(noise(rounds + warm_ups).inserts(name, 1))
 
@@ -105,9 +110,10 @@ class Workloads:
 
             for key in range(rounds, rounds + warm_ups):
                 write_and_read(key)
-            settle()
+            await_idle_cores()
             with Meter(self.pids) as meter, ThreadPoolExecutor(32) as pool:
-                start, pending = time.time(), []
+                start = time.time()
+                pending = []
                 for key, share in enumerate(np.random.default_rng(4).uniform(0.5, 1.5, rounds)):
                     pending.append(pool.submit(write_and_read, key))
                     time.sleep(share * ROUND_GAP_S)
@@ -125,7 +131,8 @@ class Workloads:
         exact = [set(np.argpartition(norms - 2 * (wide @ probe), NEAREST)[:NEAREST].tolist()) for probe in probes]
 
         def recall_and_times(name: str, ef: int) -> tuple[float, list[float]]:
-            hits, times_s = 0, []
+            hits = 0
+            times_s = []
             for probe, nearest in zip(probes, exact, strict=True):
                 start = time.perf_counter()
                 found = self.client.search(name, probe, NEAREST, ef)
@@ -139,7 +146,7 @@ class Workloads:
             self.client.index_and_load(name, "HNSW", count, M=16, efConstruction=128)
             self.check_count(name, count)
             ef = next((ef for ef in EFS if recall_and_times(name, ef)[0] >= RECALL_MIN), EFS[-1])
-            settle()
+            await_idle_cores()
             with Meter(self.pids) as meter:
                 start = time.time()
                 recall, times_s = recall_and_times(name, ef)

@@ -38,7 +38,7 @@ DUCKDB_WINDOWS = {
 WINDOW = re.compile(r"\b(tumble|hop|session)\(([^)]*)\)")
 
 
-def spelled(sql: str, windows: Mapping[str, str]) -> str:
+def expand_windows(sql: str, windows: Mapping[str, str]) -> str:
     return WINDOW.sub(lambda call: windows[call[1]].format(*call[2].split(", ")), sql).strip()
 
 
@@ -59,11 +59,11 @@ def duckdb_tables(events: Path) -> str:
 
 
 def duckdb_query(query: Query) -> str:
-    return query.answer or spelled(query.sql, DUCKDB_WINDOWS)
+    return query.answer or expand_windows(query.sql, DUCKDB_WINDOWS)
 
 
 def ticklane_script(query: Query, topics: tuple[str, str], group: str) -> str:
-    """It leaves the source `events` paused."""
+    """The script that defines the job. It leaves the source `events` paused."""
     kafka = {"connector": "kafka", "connection": "shop", "format": "json"}
     source = kafka | {
         "topic": topics[0],
@@ -72,20 +72,22 @@ def ticklane_script(query: Query, topics: tuple[str, str], group: str) -> str:
         "lateness": f"{LATENESS_S} seconds",
     }
     sink = kafka | {"topic": topics[1], "mode": query.mode}
-    sink |= {"key": query.key} if query.key else {}
-    sink |= {"emit": "on_close"} if WINDOW.search(query.sql) else {}
+    if query.key:
+        sink["key"] = query.key
+    if WINDOW.search(query.sql):
+        sink["emit"] = "on_close"
     structs = ", ".join(f"new_{entity} STRUCT<{fields}>" for entity, fields in ENTITIES.items())
     views = ", ".join(f"{entity} AS ({view(entity)})" for entity in ENTITIES)
     return f"""
         CREATE STREAM events (kind INT, date_time TIMESTAMP, {structs}) {with_clause(source)};
         ALTER SOURCE events PAUSE;
-        CREATE SINK results AS WITH {views} {spelled(query.sql, TICKLANE_WINDOWS)} {with_clause(sink)}"""
+        CREATE SINK results AS WITH {views} {expand_windows(query.sql, TICKLANE_WINDOWS)} {with_clause(sink)}"""
 
 
 def flink_sink(query: Query) -> dict[str, str]:
     json = {"format": "json", "json.encode.decimal-as-plain-number": "true"}
     key = {"key.format": "json", "key.fields": query.key.replace(", ", ";")}
-    # Ticklane writes one record for each key and tick. The buffer does the like for Flink.
+    # Ticklane writes one record for each key and tick. The buffer does the same for Flink.
     buffer = {"sink.buffer-flush.max-rows": "50000", "sink.buffer-flush.interval": "2 s"}
     return {
         "append": {"connector": "kafka", **json},
@@ -123,11 +125,12 @@ def flink_statements(
     rows = ", ".join(f"new_{entity} ROW<{typed(fields)}>" for entity, fields in ENTITIES.items())
     watermark = f"WATERMARK FOR date_time AS date_time - INTERVAL '{LATENESS_S}' SECOND"
     results = [f"{column} {typed(kind)}" for column, kind in columns.items()]
-    results += [f"PRIMARY KEY ({query.key}) NOT ENFORCED"] if query.mode == "upsert" else []
+    if query.mode == "upsert":
+        results.append(f"PRIMARY KEY ({query.key}) NOT ENFORCED")
     source_with, sink_with = with_clause(source, "'"), with_clause(sink, "'")
     definitions = [
         f"CREATE TABLE events (kind INT, date_time TIMESTAMP(3), {rows}, {watermark}) {source_with}",
         *(f"CREATE VIEW {entity} AS {view(entity)}" for entity in ENTITIES),
         f"CREATE TABLE results ({', '.join(results)}) {sink_with}",
     ]
-    return definitions, f"INSERT INTO results {spelled(query.sql, FLINK_WINDOWS)}"
+    return definitions, f"INSERT INTO results {expand_windows(query.sql, FLINK_WINDOWS)}"

@@ -12,13 +12,13 @@ import java.util.HashMap;
 import java.util.Map;
 import org.apache.kafka.clients.consumer.ConsumerRecord;
 
-/** Writes the rows that the committed records of a topic come to, as lines of JSON. */
+/** Applies a topic's committed records as changes, and writes the resulting rows as lines of JSON. */
 final class Dump {
     /** A key that turns up in two partitions gives two rows, as its records have no order. */
-    private record Place(int partition, ByteBuffer key) {}
+    private record PartitionKey(int partition, ByteBuffer key) {}
 
     private final OutputStream lines;
-    private final Map<Place, byte[]> newest = new HashMap<>();
+    private final Map<PartitionKey, byte[]> newest = new HashMap<>();
     private final Map<String, Integer> copies = new HashMap<>();
 
     private Dump(OutputStream lines) {
@@ -28,7 +28,8 @@ final class Dump {
     /** Also gives the number of records, and the time of the last. */
     static Map<String, ?> write(Topics topics, JsonNode request) throws IOException {
         String mode = request.get("mode").asText();
-        long count = 0, lastMs = 0;
+        long count = 0;
+        long lastMs = 0;
         try (var consumer = topics.consumer(request.get("topic").asText(), 20);
                 var lines = new BufferedOutputStream(Files.newOutputStream(Path.of(request.get("file").asText())))) {
             Dump dump = new Dump(lines);
@@ -49,7 +50,7 @@ final class Dump {
         switch (mode) {
             case "append" -> line(record.value());
             case "upsert" -> newest.compute(
-                    new Place(record.partition(), ByteBuffer.wrap(record.key())), (place, old) -> record.value());
+                    new PartitionKey(record.partition(), ByteBuffer.wrap(record.key())), (key, old) -> record.value());
             case "debezium" -> {
                 JsonNode change = Calls.JSON.readTree(record.value());
                 count(change.path("before"), -1);

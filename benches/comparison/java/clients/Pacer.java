@@ -38,9 +38,10 @@ final class Pacer {
         key = request.get("key").asText();
         gapNs = 1e9 / request.get("rate").asDouble();
         for (String line : Files.readAllLines(Path.of(request.get("file").asText()))) {
-            String own = Calls.JSON.readTree(line).get(key).asText();
-            unanswered.computeIfAbsent(own, unused -> new ArrayDeque<>()).add(records.size());
-            records.add(new ProducerRecord<>(request.get("input").asText(), own.getBytes(UTF_8), line.getBytes(UTF_8)));
+            String recordKey = Calls.JSON.readTree(line).get(key).asText();
+            unanswered.computeIfAbsent(recordKey, unused -> new ArrayDeque<>()).add(records.size());
+            String topic = request.get("input").asText();
+            records.add(new ProducerRecord<>(topic, recordKey.getBytes(UTF_8), line.getBytes(UTF_8)));
         }
     }
 
@@ -59,18 +60,19 @@ final class Pacer {
 
     /** The percentiles leave out the first `lead_in` records, and `from_ms` is when the next was due. */
     Map<String, ?> run() throws Exception {
-        int count = records.size(), leadIn = request.get("lead_in").asInt();
+        int count = records.size();
+        int leadIn = request.get("lead_in").asInt();
         long[] delaysNs = new long[count];
         long fromMs;
         try (var producer = topics.producer(Map.of("linger.ms", 1));
                 var consumer = topics.consumer(request.get("output").asText(), 500)) {
             producer.partitionsFor(request.get("input").asText());
             consumer.poll(Duration.ofMillis(200));
-            // The records are old before the clock starts, so that no collection copies them while it runs.
+            // Promotes the records to the old generation, so that no GC copies them while the clock runs.
             System.gc();
             fromMs = System.currentTimeMillis() + dueNs(leadIn) / 1_000_000;
             long startNs = System.nanoTime();
-            long deadlineNs = startNs + dueNs(count) + request.get("patience_s").asLong() * 1_000_000_000;
+            long deadlineNs = startNs + dueNs(count) + request.get("timeout_s").asLong() * 1_000_000_000;
             var sending = CompletableFuture.runAsync(() -> send(producer, startNs), work -> new Thread(work).start());
             for (int answered = 0; answered < count; ) {
                 if (System.nanoTime() > deadlineNs || sending.isCompletedExceptionally()) {

@@ -87,7 +87,7 @@ final class Topics {
         return Map.of();
     }
 
-    /** Commits the fill that is held. No consumer can have seen any of it before `released_ms`. */
+    /** Commits the open transaction of a fill. No consumer can have seen its records before `released_ms`. */
     Map<String, ?> release(JsonNode request) {
         long nowMs = System.currentTimeMillis();
         holder.commitTransaction();

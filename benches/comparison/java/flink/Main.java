@@ -68,7 +68,7 @@ public final class Main {
         }
     }
 
-    /** Waits for a job over bounded input to end, and throws what it failed of. */
+    /** Waits for a job over bounded input to end, and throws the cause if it failed. */
     private Map<String, ?> finish() throws Exception {
         result.get().toJobExecutionResult(Main.class.getClassLoader());
         return Map.of();

@@ -41,7 +41,7 @@ public final class Totals extends KeyedProcessFunction<String, Purchase, Purchas
         out.collect(total);
     }
 
-    private static final class Reader extends AbstractDeserializationSchema<Purchase> {
+    private static final class PurchaseDeserializer extends AbstractDeserializationSchema<Purchase> {
         @Override
         public Purchase deserialize(byte[] json) {
             return Purchase.fromJson(json);
@@ -49,10 +49,10 @@ public final class Totals extends KeyedProcessFunction<String, Purchase, Purchas
     }
 
     /** Not a lambda, as Flink reads its type from the class. */
-    private static final class Writer implements SerializationSchema<Purchase.Total> {
+    private static final class TotalSerializer implements SerializationSchema<Purchase.Total> {
         private final boolean isKey;
 
-        Writer(boolean isKey) {
+        TotalSerializer(boolean isKey) {
             this.isKey = isKey;
         }
 
@@ -72,7 +72,7 @@ public final class Totals extends KeyedProcessFunction<String, Purchase, Purchas
         var source = KafkaSource.<Purchase>builder()
                 .setProperties(properties(request.get("consumer")))
                 .setTopics(request.get("input").asText())
-                .setValueOnlyDeserializer(new Reader())
+                .setValueOnlyDeserializer(new PurchaseDeserializer())
                 .build();
         var sink = KafkaSink.<Purchase.Total>builder()
                 .setKafkaProducerConfig(properties(request.get("producer")))
@@ -81,8 +81,8 @@ public final class Totals extends KeyedProcessFunction<String, Purchase, Purchas
                 .setTransactionNamingStrategy(TransactionNamingStrategy.POOLING)
                 .setRecordSerializer(KafkaRecordSerializationSchema.<Purchase.Total>builder()
                         .setTopic(request.get("output").asText())
-                        .setKeySerializationSchema(new Writer(true))
-                        .setValueSerializationSchema(new Writer(false))
+                        .setKeySerializationSchema(new TotalSerializer(true))
+                        .setValueSerializationSchema(new TotalSerializer(false))
                         .build())
                 .build();
         job.fromSource(source, WatermarkStrategy.noWatermarks(), "purchases")

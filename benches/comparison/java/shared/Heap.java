@@ -7,18 +7,18 @@ import javax.management.Notification;
 import javax.management.NotificationEmitter;
 import javax.management.openmbean.CompositeData;
 
-/** The most heap that any collection has left in use. Unlike resident memory, it leaves out what is merely reserved. */
+/** The largest heap in use after any garbage collection. Unlike resident memory, it excludes what is only reserved. */
 final class Heap {
     private final AtomicLong peakBytes = new AtomicLong();
 
     Heap() {
         for (var collector : ManagementFactory.getGarbageCollectorMXBeans()) {
-            ((NotificationEmitter) collector).addNotificationListener((news, unused) -> note(news), null, null);
+            ((NotificationEmitter) collector).addNotificationListener((event, unused) -> onCollection(event), null, null);
         }
     }
 
-    private void note(Notification news) {
-        var collection = GarbageCollectionNotificationInfo.from((CompositeData) news.getUserData()).getGcInfo();
+    private void onCollection(Notification notification) {
+        var collection = GarbageCollectionNotificationInfo.from((CompositeData) notification.getUserData()).getGcInfo();
         long bytes = ManagementFactory.getMemoryPoolMXBeans().stream()
                 .filter(pool -> pool.getType() == MemoryType.HEAP)
                 .mapToLong(pool -> collection.getMemoryUsageAfterGc().get(pool.getName()).getUsed())
@@ -26,7 +26,7 @@ final class Heap {
         peakBytes.accumulateAndGet(bytes, Math::max);
     }
 
-    /** Gives back what earlier jobs have left, so that it does not count against the next. */
+    /** Collects the garbage of earlier jobs, so that it does not count against the next job. */
     Map<String, ?> collect() {
         System.gc();
         peakBytes.set(ManagementFactory.getMemoryMXBean().getHeapMemoryUsage().getUsed());

@@ -1,4 +1,4 @@
-"""Where things are. What is installed stays in the cache, and what a comparison writes is gone when it ends."""
+"""The harness's folders. Installed programs stay in the cache, and a comparison's own files are deleted when it ends."""
 
 import contextlib
 import os
