@@ -2,22 +2,20 @@
 
 mod cached;
 mod embedded;
-mod index;
 mod kafka;
-mod reader;
-mod segment;
-mod space;
-mod trimmed;
+mod pack_reader;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 pub use cached::CachedLog;
 pub use embedded::EmbeddedLog;
-pub(crate) use kafka::{Aside, Witness};
-pub use kafka::{KafkaLog, KafkaOptions};
-pub use reader::PackReader;
+pub use kafka::KafkaLog;
+pub use pack_reader::PackReader;
 use ticklane_core::message::{Channel, Offset};
 use ticklane_core::{Result, bail};
+
+// SHIM
+pub use crate::kafka::KafkaOptions;
 
 /// A fixed pool of channels. Offsets count up from 0 in each, with no holes.
 #[async_trait]

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use ticklane_core::{ErrorKind, Result, err};
 
 use super::Objects;
-use super::store::Store;
+use super::adapter::StoreAdapter;
 use crate::{blocking, io_error};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
@@ -23,13 +23,13 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 const STAGING_AGE_MAX: Duration = Duration::from_secs(3600);
 const PUT_TRIES: usize = 4;
 
-pub(super) struct Folder {
+pub(super) struct FolderStore {
     root: PathBuf,
-    store: Store,
+    store: StoreAdapter,
     swept: Mutex<Option<Instant>>,
 }
 
-impl Folder {
+impl FolderStore {
     pub fn open(root: &Path) -> Result<Self> {
         let root = std::path::absolute(root).map_err(io_error("find", root))?;
         let missing = root.ancestors().take_while(|folder| !folder.exists()).count();
@@ -40,7 +40,7 @@ impl Folder {
         let files = LocalFileSystem::new_with_prefix(&root);
         let files = files.map_err(|error| err!(Io, "cannot open {}: {error}", root.display()))?;
         let files = files.with_fsync(true).with_automatic_cleanup(true);
-        let store = Store::new(files, root.display().to_string(), |error| err!(Io, "{error}"));
+        let store = StoreAdapter::new(files, root.display().to_string(), |error| err!(Io, "{error}"));
         Ok(Self { root, store, swept: Mutex::default() })
     }
 }
@@ -75,7 +75,7 @@ fn sweep(root: &Path) {
 }
 
 #[async_trait]
-impl Objects for Folder {
+impl Objects for FolderStore {
     async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
         let mut tries = 0;
         loop {
@@ -117,7 +117,7 @@ mod tests {
     #[tokio::test]
     async fn leftovers_are_swept_but_not_while_a_put_is_under_way() {
         let root = tempfile::tempdir().unwrap();
-        let list = async || Folder::open(root.path()).unwrap().list("").await.unwrap();
+        let list = async || FolderStore::open(root.path()).unwrap().list("").await.unwrap();
         let (fresh, old) = (root.path().join("a/b/fresh#1"), root.path().join("old#2"));
         fs::create_dir_all(root.path().join("a/b")).unwrap();
         fs::write(&fresh, "half").unwrap();

@@ -3,9 +3,9 @@
 //! A put is whole or absent. Nothing is atomic across names and a listing is no snapshot, so what is
 //! current must be recorded elsewhere.
 
+mod adapter;
 mod folder;
 mod s3;
-mod store;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -40,7 +40,7 @@ pub fn open(location: &str, s3: &S3Options) -> Result<Arc<dyn Objects>> {
         Some(("s3", place)) => Ok(Arc::new(s3::open(place, s3)?)),
         Some((scheme, _)) => bail!(Invalid, "a store cannot be at {scheme}://; give a folder or s3://BUCKET/PREFIX"),
         None if location.is_empty() => bail!(Invalid, "the store has no location; give a folder or s3://BUCKET/PREFIX"),
-        None => Ok(Arc::new(folder::Folder::open(Path::new(location))?)),
+        None => Ok(Arc::new(folder::FolderStore::open(Path::new(location))?)),
     }
 }
 
@@ -67,5 +67,5 @@ pub async fn is_empty(location: &str, s3: &S3Options) -> Result<bool> {
 
 /// A store that lasts as long as its process. It uses no threads or timers, so a seeded simulation repeats exactly.
 pub fn memory() -> Arc<dyn Objects> {
-    Arc::new(store::Store::new(InMemory::new(), "memory".into(), |error| err!(Internal, "{error}")))
+    Arc::new(adapter::StoreAdapter::new(InMemory::new(), "memory".into(), |error| err!(Internal, "{error}")))
 }

@@ -12,7 +12,7 @@ use object_store::prefix::PrefixStore;
 use object_store::{BackoffConfig, ClientOptions, RetryConfig};
 use ticklane_core::{Error, Result, bail, err};
 
-use super::store::Store;
+use super::adapter::StoreAdapter;
 use crate::crypto::{S3Crypto, install_tls_provider};
 use crate::{Secret, is_plain_url, with_causes};
 
@@ -36,11 +36,11 @@ pub struct S3Options {
 }
 
 /// Opens `BUCKET/PREFIX`.
-pub(super) fn open(place: &str, options: &S3Options) -> Result<Store> {
+pub(super) fn open(place: &str, options: &S3Options) -> Result<StoreAdapter> {
     open_with(place, options, |name| std::env::var(name).ok().filter(|value| !value.is_empty()))
 }
 
-fn open_with(place: &str, options: &S3Options, variable: impl Fn(&str) -> Option<String>) -> Result<Store> {
+fn open_with(place: &str, options: &S3Options, variable: impl Fn(&str) -> Option<String>) -> Result<StoreAdapter> {
     let or =
         |given: &Option<String>, names: &[&str]| given.clone().or_else(|| names.iter().find_map(|name| variable(name)));
     let is_word = |text: &str| !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
@@ -94,11 +94,11 @@ fn open_with(place: &str, options: &S3Options, variable: impl Fn(&str) -> Option
     let token = Secret::from(token.unwrap_or_default());
     let describe = move |error: object_store::Error| token.scrub(secret.scrub(with_causes(&error)));
     let bucket = builder.build().map_err(|error| err!(Invalid, "cannot open {location}: {}", describe(error)))?;
-    Ok(Store::new(PrefixStore::new(bucket, prefix), location, move |error| judge(&describe(error))))
+    Ok(StoreAdapter::new(PrefixStore::new(bucket, prefix), location, move |error| classify(&describe(error))))
 }
 
 /// Goes by the words, because a failed listing has no other sign of its status.
-fn judge(cause: &str) -> Error {
+fn classify(cause: &str) -> Error {
     if cause.contains("NoSuchBucket") {
         err!(Invalid, "the bucket does not exist; create it first")
     } else if cause.contains("403 Forbidden") || cause.contains("401 Unauthorized") {

@@ -12,7 +12,7 @@ use rdkafka::client::Client;
 use rdkafka::error::RDKafkaErrorCode;
 
 use super::CALL_TIME_MAX;
-use crate::log::Witness;
+use crate::kafka::ErrorContext;
 
 /// What a topic is just now.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,7 +39,7 @@ impl<T> Drop for Owned<T> {
     }
 }
 
-pub(super) fn describe(client: &Client<Witness>, topic: &str) -> Result<Description, RDKafkaErrorCode> {
+pub(super) fn describe(client: &Client<ErrorContext>, topic: &str) -> Result<Description, RDKafkaErrorCode> {
     let name = CString::new(topic).map_err(|_| RDKafkaErrorCode::InvalidTopic)?;
     let (handle, time_ms, mut reason) = (client.native_ptr(), CALL_TIME_MAX.as_millis() as i32, [0; 128]);
     // SAFETY: `handle` lives as long as `client`, and librdkafka's calls may come from any thread. The request copies

@@ -9,8 +9,8 @@ use arrow_array::{Array, BinaryArray};
 use parking_lot::Mutex;
 use ticklane_core::{ErrorKind, Result};
 
-use super::{Records, direct, library, progress};
-use crate::log::KafkaOptions;
+use super::{SerializedRecords, native, rdkafka};
+use crate::kafka::KafkaOptions;
 
 /// A key and a value.
 pub(super) type Pair<'a> = [Option<&'a [u8]>; 2];
@@ -24,8 +24,8 @@ fn bytes_of(all: &BinaryArray, row: usize) -> Option<&[u8]> {
 }
 
 enum Client {
-    Direct(Box<Mutex<direct::Producer>>),
-    Library(library::Producer),
+    Native(Box<Mutex<native::Producer>>),
+    Rdkafka(rdkafka::Producer),
 }
 
 /// A producer that has fenced all before it with the same id.
@@ -38,16 +38,16 @@ pub struct Lane {
 impl Lane {
     /// Fences every earlier producer with this transactional id, and ends whatever transaction that had open.
     pub fn open(kafka: &KafkaOptions, id: String) -> Result<Self> {
-        let client = match direct::Access::of(kafka).map(|access| direct::Producer::open(access, &id)) {
+        let client = match native::ClientSettings::of(kafka).map(|access| native::Producer::open(access, &id)) {
             Some(Err(error)) if error.kind() == ErrorKind::Invalid => {
-                let producer = library::Producer::open(kafka, &id)?;
+                let producer = rdkafka::Producer::open(kafka, &id)?;
                 tracing::info!("lane {id} writes through librdkafka, which is slower: {error}");
-                Client::Library(producer)
+                Client::Rdkafka(producer)
             }
-            Some(opened) => Client::Direct(Box::new(Mutex::new(opened?))),
-            None => Client::Library(library::Producer::open(kafka, &id)?),
+            Some(opened) => Client::Native(Box::new(Mutex::new(opened?))),
+            None => Client::Rdkafka(rdkafka::Producer::open(kafka, &id)?),
         };
-        Ok(Self { client, id, progress_topic: progress::topic(kafka) })
+        Ok(Self { client, id, progress_topic: kafka.progress_topic() })
     }
 
     /// Its transactional id.
@@ -56,14 +56,14 @@ impl Lane {
     }
 
     /// Whether records go in whole batches, and not one by one through librdkafka.
-    pub fn is_direct(&self) -> bool {
-        matches!(self.client, Client::Direct(_))
+    pub fn is_native(&self) -> bool {
+        matches!(self.client, Client::Native(_))
     }
 
     /// Commits those of these records whose partitions it `owns`, and gives their number. Ticks must be whole.
-    pub fn write(&self, topic: &str, all: &[Records], owns: impl Fn(u32) -> bool) -> Result<u64> {
+    pub fn write(&self, topic: &str, all: &[SerializedRecords], owns: impl Fn(u32) -> bool) -> Result<u64> {
         let (mut by_partition, mut last) = (BTreeMap::<_, Vec<_>>::new(), None);
-        for Records { tick, keys, values, rows } in all {
+        for SerializedRecords { tick, keys, values, rows } in all {
             for (partition, rows) in (0..).zip(rows).filter(|(partition, rows)| !rows.is_empty() && owns(*partition)) {
                 let pair = |row| [keys.as_ref().and_then(|keys| bytes_of(keys, row)), bytes_of(values, row)];
                 by_partition.entry(partition).or_default().extend(rows.iter().map(|&row| pair(row as usize)));
@@ -75,8 +75,8 @@ impl Lane {
         let mut shares = Shares::from_iter(by_partition.into_iter().map(|(partition, own)| ((topic, partition), own)));
         shares.insert((&self.progress_topic, 0), vec![[Some(self.id.as_bytes()), Some(last.as_bytes())]]);
         match &self.client {
-            Client::Direct(producer) => producer.lock().commit(&shares)?,
-            Client::Library(producer) => producer.commit(&shares)?,
+            Client::Native(producer) => producer.lock().commit(&shares)?,
+            Client::Rdkafka(producer) => producer.commit(&shares)?,
         }
         Ok(count)
     }

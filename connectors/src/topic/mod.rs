@@ -10,28 +10,28 @@
 //! a position: a source's is in the ticks, and a lane's is in the transaction that it describes.
 
 mod describe;
-mod direct;
-mod export;
+mod deserializer;
 mod fetched;
-mod import;
 mod lane;
-mod library;
+mod metadata;
+mod native;
 mod options;
 mod progress;
+mod rdkafka;
 mod reader;
-mod scout;
+mod serializer;
 
 use std::time::Duration;
 
 pub use describe::Description;
-pub use direct::{pack_batch, unpack_batches};
-pub use export::{Exporter, Records};
+pub use deserializer::{Importer, Intake};
 pub use fetched::Fetched;
-pub use import::{Importer, Intake};
 pub use lane::Lane;
+pub use metadata::Scout;
+pub use native::{pack_batch, unpack_batches};
 pub use options::{Connection, Connections, Endpoint, Mode, SinkOptions, SourceOptions, Start};
 pub use progress::{create_progress_topic, read_progress};
 pub use reader::Reader;
-pub use scout::Scout;
+pub use serializer::{Exporter, SerializedRecords};
 
 const CALL_TIME_MAX: Duration = Duration::from_secs(5);

@@ -10,7 +10,7 @@ use ticklane_core::{Result, bail, err};
 
 use crate::Secret;
 use crate::format::{Format, Registry};
-use crate::log::KafkaOptions;
+use crate::kafka::{KafkaOptions, is_internal_topic};
 
 const COMMON: &str = "connector, topic, connection, brokers, registry, subject, format, key_format, envelope";
 const TOPIC_BYTES_MAX: usize = 249;
@@ -100,8 +100,7 @@ impl Endpoint {
         if !(1..=TOPIC_BYTES_MAX).contains(&topic.len()) || !topic.bytes().all(is_legal) {
             bail!(Invalid, "a topic's name has 1 to {TOPIC_BYTES_MAX} letters, digits, dots, - or _, unlike {topic:?}");
         }
-        let own = topic.strip_prefix(&connections.cluster).and_then(|rest| rest.strip_prefix('.'));
-        if own.is_some_and(|own| ["ticks", super::progress::SUFFIX].contains(&own) || own.starts_with("channel-")) {
+        if is_internal_topic(&connections.cluster, &topic) {
             bail!(Invalid, "topic {topic} is Ticklane's own");
         }
         let Connection { brokers, client, registry, user, password } = connections.take(options)?;

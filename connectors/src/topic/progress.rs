@@ -8,32 +8,27 @@ use std::time::{Duration, Instant};
 use ticklane_core::{Result, Timestamp, bail, err};
 
 use super::{Reader, Scout};
-use crate::log::KafkaOptions;
+use crate::kafka::KafkaOptions;
 
-pub(super) const SUFFIX: &str = "sink-progress";
 /// A lane's last record is nearly always among the newest, so those are read first.
 const WINDOW_RECORDS: u64 = 4096;
 const PATIENCE: Duration = Duration::from_millis(10);
 const STANDSTILL_MAX: Duration = Duration::from_secs(5);
 
-pub(super) fn topic(kafka: &KafkaOptions) -> String {
-    format!("{}.{SUFFIX}", kafka.prefix)
-}
-
 /// Creates the topic unless it exists. Only a new sink may: one that found it gone would write everything again.
-pub fn create_progress_topic(scout: &Scout, kafka: &KafkaOptions, replicas: Option<u16>) -> Result<()> {
+pub fn create_progress_topic(metadata: &Scout, kafka: &KafkaOptions, replicas: Option<u16>) -> Result<()> {
     // The newest segment is never compacted, so it is kept small.
     let config = [("cleanup.policy", "compact"), ("segment.bytes", "16777216"), ("min.cleanable.dirty.ratio", "0.1")];
-    scout.ensure(&topic(kafka), (Some(1), replicas), &config).map(drop)
+    metadata.ensure(&kafka.progress_topic(), (Some(1), replicas), &config).map(drop)
 }
 
 /// The last tick that each of these lanes has written. They must have been fenced.
 ///
 /// It reads up to the true end of the topic, and so waits for any open transaction rather than guess.
-pub fn read_progress(scout: &Scout, kafka: &KafkaOptions, lanes: &[&str]) -> Result<Vec<Timestamp>> {
-    let (topic, mut ticks) = (topic(kafka), vec![None; lanes.len()]);
-    scout.describe(&topic).map_err(|error| error.at("what it has written is not known"))?;
-    let (end, start, mut window) = (scout.ends(&topic, 1)?[0], scout.starts(&topic, 1)?[0], WINDOW_RECORDS);
+pub fn read_progress(metadata: &Scout, kafka: &KafkaOptions, lanes: &[&str]) -> Result<Vec<Timestamp>> {
+    let (topic, mut ticks) = (kafka.progress_topic(), vec![None; lanes.len()]);
+    metadata.describe(&topic).map_err(|error| error.at("what it has written is not known"))?;
+    let (end, start, mut window) = (metadata.ends(&topic, 1)?[0], metadata.starts(&topic, 1)?[0], WINDOW_RECORDS);
     let mut from = end;
     while from > start && ticks.contains(&None) {
         (from, window) = (end.saturating_sub(window).max(start), window.saturating_mul(32));

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use ticklane_core::{ErrorKind, Result};
 
-use super::{Fetched, direct, library};
-use crate::log::KafkaOptions;
+use super::{Fetched, native, rdkafka};
+use crate::kafka::KafkaOptions;
 
 /// What is yet to be read.
 #[derive(Clone)]
-pub(super) struct Wanted {
+pub(super) struct PartitionAssignment {
     pub topic: String,
     /// The next offset in each partition.
     pub from: BTreeMap<u32, u64>,
@@ -21,24 +21,24 @@ pub(super) struct Wanted {
 }
 
 enum Client {
-    Direct(Box<direct::Reader>),
-    Library(library::Reader),
+    Native(Box<native::Reader>),
+    Rdkafka(rdkafka::Reader),
 }
 
 /// A consumer that belongs to no group.
 pub struct Reader {
     kafka: KafkaOptions,
-    wanted: Wanted,
+    wanted: PartitionAssignment,
     client: Client,
 }
 
 impl Reader {
     /// A reader of these partitions, each from its offset.
     pub fn new(kafka: &KafkaOptions, topic: &str, from: BTreeMap<u32, u64>, has_headers: bool) -> Result<Self> {
-        let wanted = Wanted { topic: topic.to_owned(), from, has_headers };
-        let client = match direct::Access::of(kafka) {
-            Some(access) => Client::Direct(Box::new(direct::Reader::new(access))),
-            None => Client::Library(library::Reader::new(kafka, &wanted)?),
+        let wanted = PartitionAssignment { topic: topic.to_owned(), from, has_headers };
+        let client = match native::ClientSettings::of(kafka) {
+            Some(access) => Client::Native(Box::new(native::Reader::new(access))),
+            None => Client::Rdkafka(rdkafka::Reader::new(kafka, &wanted)?),
         };
         Ok(Self { kafka: kafka.clone(), wanted, client })
     }
@@ -49,11 +49,11 @@ impl Reader {
     pub fn fetch(&mut self, patience: Duration) -> Result<Fetched> {
         let topic = &self.wanted.topic;
         let fetched = match &mut self.client {
-            Client::Library(reader) => reader.fetch(&self.wanted, patience)?,
-            Client::Direct(reader) => match reader.fetch(&self.wanted, patience) {
+            Client::Rdkafka(reader) => reader.fetch(&self.wanted, patience)?,
+            Client::Native(reader) => match reader.fetch(&self.wanted, patience) {
                 Err(error) if error.kind() == ErrorKind::Invalid => {
                     tracing::info!("topic {topic} is read through librdkafka, which is slower: {error}");
-                    self.client = Client::Library(library::Reader::new(&self.kafka, &self.wanted)?);
+                    self.client = Client::Rdkafka(rdkafka::Reader::new(&self.kafka, &self.wanted)?);
                     Fetched::default()
                 }
                 fetched => fetched.map_err(|error| error.at(format_args!("topic {topic}")))?,
@@ -69,7 +69,7 @@ impl Reader {
     }
 
     /// Whether records come in whole batches, and not one by one through librdkafka.
-    pub fn is_direct(&self) -> bool {
-        matches!(self.client, Client::Direct(_))
+    pub fn is_native(&self) -> bool {
+        matches!(self.client, Client::Native(_))
     }
 }

@@ -6,7 +6,8 @@ use std::time::Duration;
 use rdkafka::ClientConfig;
 use rdkafka::admin::{AdminClient, AdminOptions, ResourceSpecifier};
 use tempfile::TempDir;
-use ticklane_connectors::log::{KafkaLog, KafkaOptions, Log};
+use ticklane_connectors::kafka::KafkaOptions;
+use ticklane_connectors::log::{KafkaLog, Log};
 use ticklane_core::ErrorKind::{Invalid, Unavailable};
 use ticklane_core::message::Channel;
 

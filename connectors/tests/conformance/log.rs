@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
-use ticklane_connectors::log::{CachedLog, EmbeddedLog, KafkaLog, KafkaOptions, Log, PackReader};
+use ticklane_connectors::kafka::KafkaOptions;
+use ticklane_connectors::log::{CachedLog, EmbeddedLog, KafkaLog, Log, PackReader};
 use ticklane_core::ErrorKind;
 use ticklane_core::message::{Channel, Tick, Write};
 use ticklane_core::protocol::Bookmark;

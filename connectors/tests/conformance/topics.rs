@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
-use ticklane_connectors::log::KafkaOptions;
-use ticklane_connectors::topic::{Lane, Reader, Records, Scout, create_progress_topic, read_progress};
+use ticklane_connectors::kafka::KafkaOptions;
+use ticklane_connectors::topic::{Lane, Reader, Scout, SerializedRecords, create_progress_topic, read_progress};
 use ticklane_core::ErrorKind::{Invalid, Unavailable};
 use ticklane_core::Result;
 
@@ -15,7 +15,7 @@ use crate::support::{PATIENCE, assert_fails, variable};
 const PARTITIONS: u32 = 3;
 
 /// Any setting that only librdkafka knows.
-fn through_library(mut options: KafkaOptions) -> KafkaOptions {
+fn through_rdkafka(mut options: KafkaOptions) -> KafkaOptions {
     options.settings.insert("compression.type".into(), "lz4".into());
     options
 }
@@ -35,7 +35,7 @@ fn value(number: usize) -> String {
 /// Writes the records with these numbers, each to the partition that its number gives, as of the tick after the last.
 fn write(lane: &Lane, topic: &str, numbers: std::ops::Range<usize>) -> Result<u64> {
     let records = numbers.clone().map(|number| (number as u32 % PARTITIONS, value(number)));
-    lane.write(topic, &[Records::of((numbers.end as u64).into(), records)], |_| true)
+    lane.write(topic, &[SerializedRecords::of((numbers.end as u64).into(), records)], |_| true)
 }
 
 fn reader(kafka: &KafkaOptions) -> Reader {
@@ -61,14 +61,14 @@ fn assert_reads(reader: &mut Reader, numbers: std::ops::Range<usize>) {
 #[test]
 #[ignore = "needs Kafka: see tests/services"]
 fn both_clients_read_what_both_write_and_fence_each_other() {
-    for direct in logins().into_iter().chain([options(variable("KAFKA_BROKERS"), &[])]) {
-        let (library, scout, topic) = (through_library(direct.clone()), prepare(&direct), &direct.prefix);
+    for native in logins().into_iter().chain([options(variable("KAFKA_BROKERS"), &[])]) {
+        let (rdkafka, scout, topic) = (through_rdkafka(native.clone()), prepare(&native), &native.prefix);
         // Several batches for each partition, but only once, as a debug build's TLS is slow.
-        let share = if direct.settings.is_empty() { 70_000 } else { 100 };
+        let share = if native.settings.is_empty() { 70_000 } else { 100 };
         let mut last: Option<Lane> = None;
-        for (round, kafka) in [&direct, &library, &direct].into_iter().enumerate() {
+        for (round, kafka) in [&native, &rdkafka, &native].into_iter().enumerate() {
             let lane = Lane::open(kafka, topic.clone()).unwrap();
-            assert_eq!(lane.is_direct(), round != 1);
+            assert_eq!(lane.is_native(), round != 1);
             assert_eq!(read_progress(&scout, kafka, &[topic]), Ok(vec![((round * share) as u64).into()]));
             if let Some(fenced) = last {
                 assert_fails(write(&fenced, topic, 0..9), Unavailable, "has refused a transaction");
@@ -78,17 +78,17 @@ fn both_clients_read_what_both_write_and_fence_each_other() {
             }
             last = Some(lane);
         }
-        for (kafka, is_direct) in [(&direct, true), (&library, false)] {
+        for (kafka, is_native) in [(&native, true), (&rdkafka, false)] {
             let mut reader = reader(kafka);
             assert_reads(&mut reader, 0..3 * share);
-            assert_eq!(reader.is_direct(), is_direct);
+            assert_eq!(reader.is_native(), is_native);
         }
     }
 }
 
 #[test]
 #[ignore = "needs Kafka: see tests/services"]
-fn every_codec_is_read_directly_and_an_aborted_transaction_never() {
+fn the_native_client_reads_every_codec_and_skips_aborted_transactions() {
     let kafka = options(variable("KAFKA_BROKERS"), &[]);
     prepare(&kafka);
     for (round, codec) in ["none", "gzip", "snappy", "lz4", "zstd"].into_iter().enumerate() {
@@ -107,7 +107,7 @@ fn every_codec_is_read_directly_and_an_aborted_transaction_never() {
     }
     let mut reader = reader(&kafka);
     assert_reads(&mut reader, 0..15_000);
-    assert!(reader.is_direct());
+    assert!(reader.is_native());
 }
 
 #[test]
@@ -129,6 +129,6 @@ fn batches_shrink_to_what_the_topic_takes() {
     let lane = Lane::open(&kafka, kafka.prefix.clone()).unwrap();
     assert_eq!(write(&lane, &kafka.prefix, 0..9000), Ok(9000));
     assert_reads(&mut reader(&kafka), 0..9000);
-    let large = Records::of(9001.into(), [(0, [0; 20_000])].into_iter());
+    let large = SerializedRecords::of(9001.into(), [(0, [0; 20_000])].into_iter());
     assert_fails(lane.write(&kafka.prefix, &[large], |_| true), Unavailable, "raise its max.message.bytes");
 }

@@ -8,13 +8,12 @@ use rdkafka::{Message, TopicPartitionList};
 use ticklane_core::message::Offset;
 use ticklane_core::{Error, Result, bail, err};
 
-use super::witness::Witness;
-use super::{Aside, CALL_TIME_MAX};
+use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext};
 use crate::log::Cursor;
 
 pub(super) struct KafkaCursor {
-    consumer: Aside<StreamConsumer<Witness>>,
-    witness: Witness,
+    consumer: DropInBackground<StreamConsumer<ErrorContext>>,
+    context: ErrorContext,
     topic: String,
     next: Offset,
     /// The consumer says only once that `next` is not there, and then falls silent.
@@ -22,14 +21,15 @@ pub(super) struct KafkaCursor {
 }
 
 impl KafkaCursor {
-    pub fn new(witness: Witness, topic: String, from: Offset) -> Result<Self> {
-        let consumer: Aside<StreamConsumer<_>> = Aside::new(witness.start(&witness.options.consumer_config())?);
+    pub fn new(context: ErrorContext, topic: String, from: Offset) -> Result<Self> {
+        let consumer: DropInBackground<StreamConsumer<_>> =
+            DropInBackground::new(context.start(&context.options.consumer_config())?);
         let mut assignment = TopicPartitionList::new();
         assignment
             .add_partition_offset(&topic, 0, rdkafka::Offset::Offset(from as i64))
             .and_then(|()| consumer.assign(&assignment))
             .map_err(|error| err!(Invalid, "cannot read topic {topic} from offset {from}: {error}"))?;
-        Ok(Self { consumer, witness, topic, next: from, is_lost: false })
+        Ok(Self { consumer, context, topic, next: from, is_lost: false })
     }
 
     async fn loss(&self) -> Error {
@@ -63,8 +63,8 @@ impl Cursor for KafkaCursor {
                     bail!(Unavailable, "cannot read topic {}: {error}", self.topic)
                 }
                 Err(error) => {
-                    let refusal = self.witness.refusal();
-                    self.witness.clear();
+                    let refusal = self.context.refusal();
+                    self.context.clear();
                     refusal.map_or(Ok(()), Err)?;
                     tracing::debug!("waiting for topic {}: {error}", self.topic);
                 }

@@ -3,42 +3,36 @@
 //! Topics are created with unlimited retention, and every append waits for all in-sync replicas. Each
 //! client costs threads and connections, so none is started before it is needed.
 
-mod aside;
+mod admin;
+mod config;
 mod cursor;
-mod options;
-mod topics;
-mod witness;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub(crate) use aside::Aside;
 use async_trait::async_trait;
 use bytes::Bytes;
 use cursor::KafkaCursor;
-pub use options::KafkaOptions;
+
+use admin::Admin;
 use parking_lot::Mutex;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{FutureProducer, FutureRecord, Producer};
 use ticklane_core::message::{Channel, Offset};
 use ticklane_core::{Result, bail};
-use topics::Admin;
-pub(crate) use witness::Witness;
 
 use super::{Cursor, Log};
 use crate::blocking;
+use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, KafkaOptions};
 
-const CALL_TIME_MAX: Duration = Duration::from_secs(5);
 const PAUSE: Duration = Duration::from_millis(10);
-/// What Kafka adds to a message in a batch, with room to spare.
-const FRAMING_BYTES: usize = 512;
 
 /// Channels on Kafka.
 pub struct KafkaLog {
-    witness: Witness,
+    context: ErrorContext,
     message_bytes_max: usize,
     /// One for parts and one for ticks: a broker serves each connection in order, and ticks must not queue behind bulk.
-    producers: [Mutex<Option<Aside<FutureProducer<Witness>>>>; 2],
+    producers: [Mutex<Option<DropInBackground<FutureProducer<ErrorContext>>>>; 2],
     trimmer: Mutex<Option<Admin>>,
 }
 
@@ -72,55 +66,55 @@ impl KafkaLog {
     /// Checks the options, but contacts nobody and starts nothing, as is enough for reading.
     pub fn connect(options: KafkaOptions, message_bytes_max: usize) -> Result<Self> {
         options.check()?;
-        let witness = Witness::new(Arc::new(options));
-        Ok(Self { witness, message_bytes_max, producers: Default::default(), trimmer: Mutex::default() })
+        let context = ErrorContext::new(Arc::new(options));
+        Ok(Self { context, message_bytes_max, producers: Default::default(), trimmer: Mutex::default() })
     }
 
-    fn producer(&self, channel: Channel) -> Result<Aside<FutureProducer<Witness>>> {
+    fn producer(&self, channel: Channel) -> Result<DropInBackground<FutureProducer<ErrorContext>>> {
         let mut slot = self.producers[usize::from(channel == Channel::Ticks)].lock();
         // A producer that has lost track of its sequence numbers never works again.
         if let Some(producer) = slot.as_ref().filter(|producer| producer.client().fatal_error().is_none()) {
             return Ok(producer.clone());
         }
-        let producer = self.witness.start(&self.witness.options.producer_config(self.message_bytes_max))?;
-        Ok(slot.insert(Aside::new(producer)).clone())
+        let producer = self.context.start(&self.context.options.producer_config(self.message_bytes_max))?;
+        Ok(slot.insert(DropInBackground::new(producer)).clone())
     }
 
     /// An admin client, once the brokers have answered. By itself it would wait out its long timeout, and not say why.
     async fn admin(&self) -> Result<Admin> {
-        let (producer, witness) = (self.producer(Channel::Ticks)?, self.witness.clone());
+        let (producer, context) = (self.producer(Channel::Ticks)?, self.context.clone());
         blocking(move || {
             let (started, mut patience) = (Instant::now(), CALL_TIME_MAX / 20);
             while let Err(error) = producer.client().fetch_metadata(None, patience) {
-                if witness.refusal().is_some() || started.elapsed() >= CALL_TIME_MAX {
-                    return Err(witness.explain(error));
+                if context.refusal().is_some() || started.elapsed() >= CALL_TIME_MAX {
+                    return Err(context.explain(error));
                 }
                 std::thread::sleep(PAUSE);
                 patience = (2 * patience).min(CALL_TIME_MAX.saturating_sub(started.elapsed()));
             }
-            witness.clear();
-            Admin::new(&witness)
+            context.clear();
+            Admin::new(&context)
         })
         .await
     }
 
     /// A channel's start and end.
     async fn marks(&self, channel: Channel) -> Result<(Offset, Offset)> {
-        let (producer, witness) = (self.producer(Channel::Ticks)?, self.witness.clone());
+        let (producer, context) = (self.producer(Channel::Ticks)?, self.context.clone());
         blocking(move || {
             let started = Instant::now();
             let (start, end) = loop {
-                match producer.client().fetch_watermarks(&witness.options.topic(channel), 0, CALL_TIME_MAX) {
+                match producer.client().fetch_watermarks(&context.options.topic(channel), 0, CALL_TIME_MAX) {
                     // A topic that is new, or is changing its leader, soon answers.
                     Err(KafkaError::MetadataFetch(Code::NotLeaderForPartition | Code::LeaderNotAvailable))
                         if started.elapsed() < CALL_TIME_MAX =>
                     {
                         std::thread::sleep(PAUSE)
                     }
-                    marks => break marks.map_err(|error| witness.explain(error))?,
+                    marks => break marks.map_err(|error| context.explain(error))?,
                 }
             };
-            witness.clear();
+            context.clear();
             Ok((start as Offset, end as Offset))
         })
         .await
@@ -135,11 +129,11 @@ impl Log for KafkaLog {
 
     async fn append(&self, channel: Channel, message: Bytes) -> Result<Offset> {
         super::check_size(&message, self.message_bytes_max)?;
-        let (topic, producer) = (self.witness.options.topic(channel), self.producer(channel)?);
+        let (topic, producer) = (self.context.options.topic(channel), self.producer(channel)?);
         let record = FutureRecord::<(), [u8]>::to(&topic).partition(0).payload(&message);
         let cause = match producer.send(record, Duration::ZERO).await {
             Ok(delivery) if delivery.offset >= 0 => {
-                self.witness.clear();
+                self.context.clear();
                 return Ok(delivery.offset as Offset);
             }
             // A broker that recognises a repeat of an old request does not say where the first landed.
@@ -147,12 +141,12 @@ impl Log for KafkaLog {
             Err((error, _)) => error.to_string(),
         };
         // Whatever the cause, the message may have landed before it.
-        bail!(Unavailable, "cannot append to topic {topic}: {}", self.witness.explain(cause))
+        bail!(Unavailable, "cannot append to topic {topic}: {}", self.context.explain(cause))
     }
 
     fn read(&self, channel: Channel, from: Offset) -> Result<Box<dyn Cursor>> {
-        let options = &self.witness.options;
-        Ok(Box::new(KafkaCursor::new(Witness::new(options.clone()), options.topic(channel), from)?))
+        let options = &self.context.options;
+        Ok(Box::new(KafkaCursor::new(ErrorContext::new(options.clone()), options.topic(channel), from)?))
     }
 
     async fn end(&self, channel: Channel) -> Result<Offset> {
@@ -168,8 +162,8 @@ impl Log for KafkaLog {
         let mut trimmer = self.trimmer.lock().take();
         let (start, end) = self.marks(channel).await?;
         if start < before.min(end) {
-            let admin = trimmer.map_or_else(|| Admin::new(&self.witness), Ok)?;
-            admin.delete_records(&self.witness.options.topic(channel), before.min(end)).await?;
+            let admin = trimmer.map_or_else(|| Admin::new(&self.context), Ok)?;
+            admin.delete_records(&self.context.options.topic(channel), before.min(end)).await?;
             trimmer = Some(admin);
         }
         *self.trimmer.lock() = trimmer;

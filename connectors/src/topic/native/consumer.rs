@@ -11,12 +11,12 @@ use kafka_protocol::messages::fetch_request::{FetchPartition, FetchTopic};
 use parking_lot::{Condvar, Mutex};
 use ticklane_core::{Error, ErrorKind, Result, bail, err};
 
-use super::access::{Access, Address};
-use super::batch::Unpacker;
 use super::brokers::{Brokers, Leaders, persist};
-use super::link::{Link, check, text};
+use super::config::{Address, ClientSettings};
+use super::connection::{BrokerConnection, check, text};
+use super::record_batch::BatchDecoder;
 use crate::topic::fetched::BATCH_BYTES;
-use crate::topic::reader::Wanted;
+use crate::topic::reader::PartitionAssignment;
 use crate::topic::{CALL_TIME_MAX, Fetched};
 
 /// How long a broker keeps a fetch that finds nothing. A thread that is no longer needed ends after this.
@@ -38,12 +38,12 @@ struct Gathered {
 
 /// Where the threads leave what they have read.
 #[derive(Default)]
-struct Tray {
+struct FetchBuffer {
     gathered: Mutex<Gathered>,
     changed: Condvar,
 }
 
-impl Tray {
+impl FetchBuffer {
     fn add(&self, fetched: Fetched) -> Result<()> {
         let mut gathered = self.gathered.lock();
         self.changed.wait_while(&mut gathered, |it| it.ended.is_none() && !it.fetched.has_room_for(&fetched));
@@ -72,8 +72,14 @@ impl Tray {
 }
 
 /// Reads the partitions of one leader until something fails, or the tray has ended.
-fn follow(access: &Access, leader: &Address, leaders: &Leaders, mut wanted: Wanted, tray: &Tray) -> Result<()> {
-    let mut link = Link::open(access, leader)?;
+fn follow(
+    access: &ClientSettings,
+    leader: &Address,
+    leaders: &Leaders,
+    mut wanted: PartitionAssignment,
+    tray: &FetchBuffer,
+) -> Result<()> {
+    let mut link = BrokerConnection::open(access, leader)?;
     let share = (BATCH_BYTES / wanted.from.len()).max(PARTITION_BYTES_MIN) as i32;
     for (round, turn) in (0..wanted.from.len()).cycle().enumerate() {
         let mut partitions = Vec::from_iter(wanted.from.iter().map(|(&partition, &offset)| {
@@ -97,7 +103,7 @@ fn follow(access: &Access, leader: &Address, leaders: &Leaders, mut wanted: Want
             let partition = found.partition_index as u32;
             let next = wanted.from.get_mut(&partition).ok_or_else(|| err!(Invalid, "a reply has another partition"))?;
             let aborted = found.aborted_transactions.iter().flatten().map(|it| (it.first_offset, it.producer_id.0));
-            let mut unpacker = Unpacker::new((partition, *next), aborted.collect(), wanted.has_headers);
+            let mut unpacker = BatchDecoder::new((partition, *next), aborted.collect(), wanted.has_headers);
             let mut batches = found.records.as_deref().unwrap_or_default();
             while unpacker.unpack(&mut batches, &mut fetched)? {
                 *next = fetched.next[&partition];
@@ -114,14 +120,14 @@ fn follow(access: &Access, leader: &Address, leaders: &Leaders, mut wanted: Want
 }
 
 /// The threads that are at work. Dropping it ends them.
-struct Crew {
-    tray: Arc<Tray>,
+struct FetcherPool {
+    tray: Arc<FetchBuffer>,
     leaders: Arc<Leaders>,
     /// When those were last confirmed.
     asked: Instant,
 }
 
-impl Drop for Crew {
+impl Drop for FetcherPool {
     fn drop(&mut self) {
         self.tray.end(err!(Unavailable, "nobody reads on"));
     }
@@ -130,16 +136,16 @@ impl Drop for Crew {
 pub(in crate::topic) struct Reader {
     brokers: Brokers,
     topic_id: Option<u128>,
-    crew: Option<Crew>,
+    crew: Option<FetcherPool>,
     failing_since: Option<Instant>,
 }
 
 impl Reader {
-    pub fn new(access: Arc<Access>) -> Self {
+    pub fn new(access: Arc<ClientSettings>) -> Self {
         Self { brokers: Brokers::new(access), topic_id: None, crew: None, failing_since: None }
     }
 
-    fn start(&mut self, wanted: &Wanted) -> Result<Crew> {
+    fn start(&mut self, wanted: &PartitionAssignment) -> Result<FetcherPool> {
         let (leaders, shares) = persist(|| {
             let (leaders, mut shares) = (self.brokers.leaders(&wanted.topic)?, BTreeMap::<_, BTreeMap<_, _>>::new());
             if *self.topic_id.get_or_insert(leaders.topic_id) != leaders.topic_id {
@@ -150,10 +156,10 @@ impl Reader {
             }
             Ok((Arc::new(leaders), shares))
         })?;
-        let crew = Crew { tray: Arc::default(), leaders, asked: Instant::now() };
+        let crew = FetcherPool { tray: Arc::default(), leaders, asked: Instant::now() };
         crew.tray.gathered.lock().unproven = shares.len();
         for (leader, from) in shares {
-            let (access, wanted) = (self.brokers.access.clone(), Wanted { from, ..wanted.clone() });
+            let (access, wanted) = (self.brokers.access.clone(), PartitionAssignment { from, ..wanted.clone() });
             let (leaders, tray) = (crew.leaders.clone(), crew.tray.clone());
             let run = move || follow(&access, &leader, &leaders, wanted, &tray).unwrap_or_else(|error| tray.end(error));
             let spawned = std::thread::Builder::new().name("kafka-fetch".into()).spawn(run);
@@ -163,7 +169,7 @@ impl Reader {
     }
 
     /// `wanted` must have moved past all that earlier calls have given.
-    pub fn fetch(&mut self, wanted: &Wanted, patience: Duration) -> Result<Fetched> {
+    pub fn fetch(&mut self, wanted: &PartitionAssignment, patience: Duration) -> Result<Fetched> {
         let crew = self.crew.take().map_or_else(|| self.start(wanted), Ok);
         let mut crew = crew.map_err(|error| self.brokers.explain(error))?;
         let error = match crew.tray.take(patience) {

@@ -10,7 +10,7 @@ use crate::crypto::{hmac, openssl_error};
 /// Kafka's own range is 4,096 to 16,384.
 const ITERATIONS: std::ops::RangeInclusive<usize> = 4096..=1_000_000;
 
-pub(super) struct Login {
+pub(super) struct SaslLogin {
     pub mechanism: String,
     /// There is none in PLAIN.
     hash: Option<MessageDigest>,
@@ -18,7 +18,7 @@ pub(super) struct Login {
     password: Secret,
 }
 
-impl Login {
+impl SaslLogin {
     pub fn new(mechanism: &str, user: &str, password: Secret) -> Option<Self> {
         let hash = match mechanism {
             "PLAIN" => None,
@@ -81,7 +81,7 @@ mod tests {
 
     #[test]
     fn a_broker_that_cannot_prove_itself_is_refused() {
-        let login = Login::new("SCRAM-SHA-256", "a,b", "secret".into()).unwrap();
+        let login = SaslLogin::new("SCRAM-SHA-256", "a,b", "secret".into()).unwrap();
         for (challenge, words) in [("r=ours+theirs,s=c2FsdA==,i=4096", "password"), ("r=x,s=c2FsdA==,i=4096", "valid")]
         {
             let (mut replies, mut sent) = ([challenge, "v=AAAA"].into_iter(), Vec::new());

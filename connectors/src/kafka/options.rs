@@ -6,10 +6,7 @@ use rdkafka::ClientConfig;
 use ticklane_core::message::Channel;
 use ticklane_core::{Result, bail};
 
-use super::{CALL_TIME_MAX, FRAMING_BYTES};
 use crate::Secret;
-
-const PREFETCH_BYTES: usize = 12 << 20;
 
 /// Settings that order, durability, or the bounds on time and size depend on, with their other names.
 const FIXED: [&str; 21] = [
@@ -40,6 +37,14 @@ const FIXED: [&str; 21] = [
 const ALIASES: [(&str, &str); 2] =
     [("queue.buffering.max.ms", "linger.ms"), ("fetch.message.max.bytes", "max.partition.fetch.bytes")];
 
+const PROGRESS_SUFFIX: &str = "sink-progress";
+
+/// Whether a topic is a channel or the progress topic of the cluster with this name.
+pub(crate) fn is_internal_topic(cluster: &str, topic: &str) -> bool {
+    let suffix = topic.strip_prefix(cluster).and_then(|rest| rest.strip_prefix('.'));
+    suffix.is_some_and(|suffix| ["ticks", PROGRESS_SUFFIX].contains(&suffix) || suffix.starts_with("channel-"))
+}
+
 /// Where a cluster's topics are, and how to reach them.
 #[derive(Clone, Debug, Default)]
 pub struct KafkaOptions {
@@ -66,8 +71,9 @@ impl KafkaOptions {
         }
     }
 
-    pub(super) fn topics(&self, channels: u16) -> Vec<String> {
-        (0..=channels).map(|number| self.topic(number.into())).collect()
+    /// The name of the topic in which the lanes of sinks record their progress.
+    pub(crate) fn progress_topic(&self) -> String {
+        format!("{}.{PROGRESS_SUFFIX}", self.prefix)
     }
 
     /// Finds what is wrong without starting a client. No value is shown: a misspelt name may hide a password.
@@ -113,34 +119,6 @@ impl KafkaOptions {
         }
         config
     }
-
-    pub(super) fn producer_config(&self, message_bytes_max: usize) -> ClientConfig {
-        self.config(&[
-            ("enable.idempotence", "true"),
-            ("acks", "all"),
-            ("linger.ms", "0"),
-            ("message.timeout.ms", &CALL_TIME_MAX.as_millis().to_string()),
-            ("message.max.bytes", &(message_bytes_max + FRAMING_BYTES).to_string()),
-            ("batch.size", &message_bytes_max.to_string()),
-        ])
-    }
-
-    pub(super) fn consumer_config(&self) -> ClientConfig {
-        // A queue that is all but full still takes a whole fetch.
-        let fetch_bytes = (self.prefetch_bytes.unwrap_or(PREFETCH_BYTES) / 3).clamp(1 << 10, 32 << 20);
-        self.config(&[
-            ("group.id", &format!("{}.unused", self.prefix)),
-            ("enable.auto.commit", "false"),
-            ("enable.auto.offset.store", "false"),
-            ("auto.offset.reset", "error"),
-            ("isolation.level", "read_uncommitted"),
-            ("fetch.wait.max.ms", "5000"),
-            ("fetch.error.backoff.ms", "100"),
-            ("fetch.queue.backoff.ms", "5"),
-            ("queued.max.messages.kbytes", &((2 * fetch_bytes) >> 10).to_string()),
-            ("max.partition.fetch.bytes", &fetch_bytes.to_string()),
-        ])
-    }
 }
 
 #[cfg(test)]
@@ -167,12 +145,5 @@ mod tests {
         assert!(
             KafkaOptions { replicas: Some(1), min_insync_replicas: Some(2), ..Default::default() }.check().is_err()
         );
-    }
-
-    #[test]
-    fn settings_replace_our_defaults_under_either_name() {
-        assert_eq!(with("queue.buffering.max.ms", "7").producer_config(1000).get("linger.ms"), Some("7"));
-        let config = KafkaOptions { prefetch_bytes: Some(3 << 20), ..with("group.id", "mine") }.consumer_config();
-        assert_eq!((config.get("group.id"), config.get("queued.max.messages.kbytes")), (Some("mine"), Some("2048")));
     }
 }

@@ -12,7 +12,7 @@ use rdkafka::bindings as c;
 use rdkafka::client::Client;
 use rdkafka::error::RDKafkaErrorCode as Code;
 
-use crate::log::Witness;
+use crate::kafka::ErrorContext;
 use crate::topic::describe::Owned;
 use crate::topic::lane::{Pair, Place};
 
@@ -20,7 +20,7 @@ use crate::topic::lane::{Pair, Place};
 ///
 /// After `QueueFull`, none from there on was taken. After any other error, some may have been.
 pub(super) fn enqueue(
-    producer: &Client<Witness>,
+    producer: &Client<ErrorContext>,
     (topic, partition): Place<'_>,
     records: &[Pair<'_>],
 ) -> Result<(), (usize, Code)> {

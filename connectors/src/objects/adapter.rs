@@ -9,20 +9,20 @@ use ticklane_core::{Error, ErrorKind, Result, bail};
 
 use super::Objects;
 
-pub(super) struct Store {
+pub(super) struct StoreAdapter {
     backend: Box<dyn ObjectStore>,
     location: String,
     /// Gives a backend's error its kind and its words.
-    judge: Box<dyn Fn(object_store::Error) -> Error + Send + Sync>,
+    classify: Box<dyn Fn(object_store::Error) -> Error + Send + Sync>,
 }
 
-impl Store {
+impl StoreAdapter {
     pub fn new(
         backend: impl ObjectStore,
         location: String,
-        judge: impl Fn(object_store::Error) -> Error + Send + Sync + 'static,
+        classify: impl Fn(object_store::Error) -> Error + Send + Sync + 'static,
     ) -> Self {
-        Self { backend: Box::new(backend), location, judge: Box::new(judge) }
+        Self { backend: Box::new(backend), location, classify: Box::new(classify) }
     }
 
     fn failure(&self, verb: &str, name: &str, error: object_store::Error) -> Error {
@@ -31,7 +31,7 @@ impl Store {
             object_store::Error::NotFound { .. } if !error.to_string().contains("NoSuchBucket") => {
                 Error::new(ErrorKind::NotFound, "it does not exist")
             }
-            other => (self.judge)(other),
+            other => (self.classify)(other),
         };
         error.at(format_args!("cannot {verb} {}/{name}", self.location))
     }
@@ -46,7 +46,7 @@ fn path_of(name: &str) -> Result<Path> {
 }
 
 #[async_trait]
-impl Objects for Store {
+impl Objects for StoreAdapter {
     async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
         let put = self.backend.put(&path_of(name)?, bytes.into()).await;
         put.map(drop).map_err(|error| self.failure("write", name, error))

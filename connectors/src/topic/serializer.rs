@@ -22,7 +22,7 @@ use crate::format::Encoder;
 const RUN_ROWS: usize = 4096;
 
 /// Some records of one tick, in order.
-pub struct Records {
+pub struct SerializedRecords {
     /// The tick.
     pub tick: Timestamp,
     pub(super) keys: Option<BinaryArray>,
@@ -32,7 +32,7 @@ pub struct Records {
     pub(super) rows: Vec<Vec<u32>>,
 }
 
-impl Records {
+impl SerializedRecords {
     /// Records with no keys, each given by its partition and value.
     pub fn of(tick: Timestamp, records: impl Iterator<Item = (u32, impl AsRef<[u8]>)>) -> Self {
         let (partitions, values): (Vec<_>, Vec<_>) = records.unzip();
@@ -136,7 +136,7 @@ impl Exporter {
     }
 
     /// The records of one tick, for the partitions that are `wanted`.
-    pub fn records(&mut self, shipment: &Shipment, wanted: impl Fn(u32) -> bool) -> Result<Vec<Records>> {
+    pub fn records(&mut self, shipment: &Shipment, wanted: impl Fn(u32) -> bool) -> Result<Vec<SerializedRecords>> {
         let Shipment { tick, batches, partitions: count, .. } = shipment;
         let all = Vec::from_iter(batches.iter().map(|batch| batch.to_arrow()));
         let all_keys = all.iter().map(|rows| self.keys(rows)).collect::<Result<Vec<_>>>()?;
@@ -192,7 +192,7 @@ impl Exporter {
                     self.values.encode_changes(&before, &rows, &ops, tick.millis() as i64)?
                 }
             };
-            records.push(Records { tick: *tick, keys, values, rows: shares });
+            records.push(SerializedRecords { tick: *tick, keys, values, rows: shares });
         }
         Ok(records)
     }

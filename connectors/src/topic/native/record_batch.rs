@@ -34,7 +34,7 @@ fn malformed() -> Error {
 }
 
 /// Takes the batches of one partition in one reply apart, in their order.
-pub(super) struct Unpacker {
+pub(super) struct BatchDecoder {
     partition: u32,
     /// Records below this offset are passed over.
     next: u64,
@@ -45,7 +45,7 @@ pub(super) struct Unpacker {
     wants_headers: bool,
 }
 
-impl Unpacker {
+impl BatchDecoder {
     pub fn new((partition, next): (u32, u64), mut aborted: Vec<(i64, i64)>, wants_headers: bool) -> Self {
         aborted.sort_unstable_by(|a, b| b.cmp(a));
         Self { partition, next, aborted, aborting: HashSet::new(), wants_headers }
@@ -199,7 +199,7 @@ impl Fields<'_> {
 
 /// Who writes a batch of a transaction.
 #[derive(Clone, Copy)]
-pub(super) struct Author {
+pub(super) struct ProducerIdentity {
     pub id: i64,
     pub epoch: i16,
 }
@@ -225,7 +225,13 @@ fn width(number: i64) -> i64 {
 }
 
 /// A batch of as many of the first `records` as fit `bytes_max`, but at least one, and how many that is.
-pub(super) fn pack(records: &[Pair<'_>], bytes_max: usize, author: Author, sequence: i32, now_ms: i64) -> (Bytes, i32) {
+pub(super) fn pack(
+    records: &[Pair<'_>],
+    bytes_max: usize,
+    author: ProducerIdentity,
+    sequence: i32,
+    now_ms: i64,
+) -> (Bytes, i32) {
     let (mut count, mut bytes) = (0, HEADER_BYTES);
     for [key, value] in records {
         let size = RECORD_OVERHEAD_BYTES + key.map_or(0, <[u8]>::len) + value.map_or(0, <[u8]>::len);
@@ -270,12 +276,12 @@ pub(super) fn pack(records: &[Pair<'_>], bytes_max: usize, author: Author, seque
 /// A batch of records with these values, as a sample for fuzzing.
 pub fn pack_batch(values: &[&[u8]]) -> Bytes {
     let records = Vec::from_iter(values.iter().map(|&value| [None, Some(value)]));
-    pack(&records, usize::MAX, Author { id: 0, epoch: 0 }, 0, 0).0
+    pack(&records, usize::MAX, ProducerIdentity { id: 0, epoch: 0 }, 0, 0).0
 }
 
 /// The records in some batches, for fuzzing.
 pub fn unpack_batches(mut batches: &[u8]) -> Result<Fetched> {
-    let (mut unpacker, mut fetched) = (Unpacker::new((0, 0), vec![(1, 1)], true), Fetched::default());
+    let (mut unpacker, mut fetched) = (BatchDecoder::new((0, 0), vec![(1, 1)], true), Fetched::default());
     while unpacker.unpack(&mut batches, &mut fetched)? {}
     Ok(fetched)
 }
@@ -286,12 +292,12 @@ mod tests {
 
     use super::*;
 
-    const AUTHOR: Author = Author { id: 7, epoch: 3 };
+    const AUTHOR: ProducerIdentity = ProducerIdentity { id: 7, epoch: 3 };
     const BATCH_BYTES: usize = 30_000;
 
     /// A batch at `base`, of `producer`, changed by `edit` and sealed again.
     fn batch(base: u64, producer: i64, records: &[Pair], edit: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
-        let mut batch = pack(records, BATCH_BYTES, Author { id: producer, ..AUTHOR }, 0, 5).0.to_vec();
+        let mut batch = pack(records, BATCH_BYTES, ProducerIdentity { id: producer, ..AUTHOR }, 0, 5).0.to_vec();
         batch[..8].copy_from_slice(&base.to_be_bytes());
         edit(&mut batch);
         let (length, checksum) = ((batch.len() - LENGTH_END) as u32, crc32c::crc32c(&batch[CHECKSUM_END..]));
@@ -301,7 +307,7 @@ mod tests {
     }
 
     fn read(mut batches: &[u8], from: u64, aborted: &[(i64, i64)]) -> Result<(Vec<u64>, Option<u64>)> {
-        let (mut unpacker, mut fetched) = (Unpacker::new((0, from), aborted.to_vec(), true), Fetched::default());
+        let (mut unpacker, mut fetched) = (BatchDecoder::new((0, from), aborted.to_vec(), true), Fetched::default());
         while unpacker.unpack(&mut batches, &mut fetched)? {}
         Ok((fetched.records.iter().map(|record| record.offset).collect(), fetched.next.get(&0).copied()))
     }

@@ -10,19 +10,19 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::message::{BorrowedMessage, Headers, Message};
 use ticklane_core::{Result, bail, err};
 
-use crate::log::{Aside, KafkaOptions, Witness};
+use crate::kafka::{DropInBackground, ErrorContext, KafkaOptions};
 use crate::topic::Fetched;
 use crate::topic::fetched::{BATCH_BYTES, Record};
-use crate::topic::reader::Wanted;
-use crate::topic::scout::listed;
+use crate::topic::metadata::listed;
+use crate::topic::reader::PartitionAssignment;
 
 const BATCH_RECORDS_MAX: usize = 32 << 10;
 /// With so many at once, the batch is likely to fill, and growing by steps would copy it again and again.
 const BACKLOG_RECORDS: usize = 1024;
 
 pub(in crate::topic) struct Reader {
-    consumer: Aside<BaseConsumer<Witness>>,
-    witness: Witness,
+    consumer: DropInBackground<BaseConsumer<ErrorContext>>,
+    context: ErrorContext,
 }
 
 fn keep(message: &BorrowedMessage<'_>, has_headers: bool, fetched: &mut Fetched) {
@@ -49,9 +49,9 @@ fn keep(message: &BorrowedMessage<'_>, has_headers: bool, fetched: &mut Fetched)
 }
 
 impl Reader {
-    pub fn new(kafka: &KafkaOptions, Wanted { topic, from, .. }: &Wanted) -> Result<Self> {
-        let witness = Witness::new(Arc::new(kafka.clone()));
-        let consumer: Aside<BaseConsumer<_>> = Aside::new(witness.start(&kafka.config(&[
+    pub fn new(kafka: &KafkaOptions, PartitionAssignment { topic, from, .. }: &PartitionAssignment) -> Result<Self> {
+        let context = ErrorContext::new(Arc::new(kafka.clone()));
+        let consumer: DropInBackground<BaseConsumer<_>> = DropInBackground::new(context.start(&kafka.config(&[
             ("group.id", &format!("{}.unused", kafka.prefix)),
             ("enable.auto.commit", "false"),
             ("enable.auto.offset.store", "false"),
@@ -65,10 +65,14 @@ impl Reader {
         ]))?);
         let assigned = listed(topic, from).and_then(|list| consumer.assign(&list));
         assigned.map_err(|error| err!(Invalid, "cannot read topic {topic}: {error}"))?;
-        Ok(Self { consumer, witness })
+        Ok(Self { consumer, context })
     }
 
-    pub fn fetch(&self, Wanted { topic, has_headers, .. }: &Wanted, mut patience: Duration) -> Result<Fetched> {
+    pub fn fetch(
+        &self,
+        PartitionAssignment { topic, has_headers, .. }: &PartitionAssignment,
+        mut patience: Duration,
+    ) -> Result<Fetched> {
         let mut fetched = Fetched::default();
         while fetched.len() < BATCH_RECORDS_MAX && fetched.size_in_bytes() < BATCH_BYTES {
             match self.consumer.poll(std::mem::take(&mut patience)) {
@@ -87,10 +91,10 @@ impl Reader {
                     }
                     _ => tracing::debug!("waiting for topic {topic}: {code}"),
                 },
-                Some(Err(error)) => return Err(self.witness.explain(error).at(format_args!("topic {topic}"))),
+                Some(Err(error)) => return Err(self.context.explain(error).at(format_args!("topic {topic}"))),
             }
         }
-        let positions = self.consumer.position().map_err(|error| self.witness.explain(error))?;
+        let positions = self.consumer.position().map_err(|error| self.context.explain(error))?;
         fetched.next.extend(positions.elements().iter().filter_map(|one| match one.offset() {
             Offset::Offset(offset) => Some((one.partition() as u32, offset as u64)),
             _ => None,

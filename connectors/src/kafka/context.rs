@@ -20,12 +20,12 @@ use super::KafkaOptions;
 const SECRET_WORDS: [&str; 5] = ["password", "passphrase", "secret", "key.pem", "oauthbearer.config"];
 
 #[derive(Clone)]
-pub(crate) struct Witness {
+pub(crate) struct ErrorContext {
     pub options: Arc<KafkaOptions>,
     trouble: Arc<Mutex<Option<Error>>>,
 }
 
-impl Witness {
+impl ErrorContext {
     pub fn new(options: Arc<KafkaOptions>) -> Self {
         Self { options, trouble: Arc::default() }
     }
@@ -65,7 +65,7 @@ impl Witness {
     }
 }
 
-impl ClientContext for Witness {
+impl ClientContext for ErrorContext {
     fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
         tracing::debug!("librdkafka: {facility}: {}", self.scrub(message));
     }
@@ -93,9 +93,9 @@ impl ClientContext for Witness {
     }
 }
 
-impl ConsumerContext for Witness {}
+impl ConsumerContext for ErrorContext {}
 
-impl ProducerContext for Witness {
+impl ProducerContext for ErrorContext {
     type DeliveryOpaque = ();
 
     fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {

@@ -3,23 +3,23 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-pub(crate) struct Aside<T: Send + Sync + 'static>(Arc<Owner<T>>);
+pub(crate) struct DropInBackground<T: Send + Sync + 'static>(Arc<Owner<T>>);
 
 struct Owner<T: Send + Sync + 'static>(Option<T>);
 
-impl<T: Send + Sync> Aside<T> {
+impl<T: Send + Sync> DropInBackground<T> {
     pub fn new(client: T) -> Self {
         Self(Arc::new(Owner(Some(client))))
     }
 }
 
-impl<T: Send + Sync> Clone for Aside<T> {
+impl<T: Send + Sync> Clone for DropInBackground<T> {
     fn clone(&self) -> Self {
         Self(self.0.clone())
     }
 }
 
-impl<T: Send + Sync> Deref for Aside<T> {
+impl<T: Send + Sync> Deref for DropInBackground<T> {
     type Target = T;
 
     fn deref(&self) -> &T {

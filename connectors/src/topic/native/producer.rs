@@ -17,10 +17,10 @@ use kafka_protocol::messages::{
 };
 use ticklane_core::{Error, ErrorKind, Result, bail, err};
 
-use super::access::{Access, Address};
-use super::batch::{Author, pack};
 use super::brokers::{Brokers, Leaders, persist};
-use super::link::{Call, check, text};
+use super::config::{Address, ClientSettings};
+use super::connection::{Call, check, text};
+use super::record_batch::{ProducerIdentity, pack};
 use crate::topic::CALL_TIME_MAX;
 use crate::topic::lane::{Pair, Place, Shares};
 
@@ -35,7 +35,7 @@ const ROUND_BATCHES_MAX: usize = 16;
 pub(in crate::topic) struct Producer {
     brokers: Brokers,
     id: TransactionalId,
-    author: Author,
+    author: ProducerIdentity,
     coordinator: Option<Address>,
     leaders: HashMap<String, Leaders>,
     sequences: HashMap<(String, u32), i32>,
@@ -45,14 +45,14 @@ pub(in crate::topic) struct Producer {
 
 impl Producer {
     /// Fences every earlier producer with this transactional id.
-    pub fn open(access: Arc<Access>, id: &str) -> Result<Self> {
+    pub fn open(access: Arc<ClientSettings>, id: &str) -> Result<Self> {
         let request = InitProducerIdRequest::default()
             .with_transactional_id(Some(text(id).into()))
             .with_transaction_timeout_ms(access.transaction_timeout_ms);
         let mut producer = Self {
             brokers: Brokers::new(access),
             id: text(id).into(),
-            author: Author { id: -1, epoch: -1 },
+            author: ProducerIdentity { id: -1, epoch: -1 },
             coordinator: None,
             leaders: HashMap::new(),
             sequences: HashMap::new(),
@@ -60,7 +60,7 @@ impl Producer {
         };
         let reply = persist(|| producer.ask(&request, |reply| reply.error_code)?);
         let reply = reply.map_err(|error| producer.brokers.explain(error))?;
-        producer.author = Author { id: reply.producer_id.0, epoch: reply.producer_epoch };
+        producer.author = ProducerIdentity { id: reply.producer_id.0, epoch: reply.producer_epoch };
         Ok(producer)
     }
 

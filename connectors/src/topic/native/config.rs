@@ -7,26 +7,26 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore};
 
-use super::login::Login;
+use super::sasl::SaslLogin;
 use crate::Secret;
-use crate::log::KafkaOptions;
+use crate::kafka::KafkaOptions;
 
 /// A broker's host and port.
 pub(super) type Address = (String, u16);
 
 type Settings<'a> = BTreeMap<&'a str, &'a str>;
 
-pub(in crate::topic) struct Access {
+pub(in crate::topic) struct ClientSettings {
     /// As the user wrote them.
     pub(super) brokers: String,
     pub(super) seeds: Vec<Address>,
     pub(super) client_id: String,
     pub(super) transaction_timeout_ms: i32,
     pub(super) tls: Option<Arc<ClientConfig>>,
-    pub(super) login: Option<Login>,
+    pub(super) login: Option<SaslLogin>,
 }
 
-impl Access {
+impl ClientSettings {
     /// Gives `None` unless it can honour every setting.
     pub fn of(kafka: &KafkaOptions) -> Option<Arc<Self>> {
         let mut settings = Settings::from_iter(kafka.settings.iter().map(|(name, it)| (name.as_str(), it.expose())));
@@ -71,9 +71,9 @@ fn tls(settings: &mut Settings) -> Option<Arc<ClientConfig>> {
     }))
 }
 
-fn login(settings: &mut Settings) -> Option<Login> {
+fn login(settings: &mut Settings) -> Option<SaslLogin> {
     let mechanism = settings.remove("sasl.mechanism").or_else(|| settings.remove("sasl.mechanisms"))?;
-    Login::new(mechanism, settings.remove("sasl.username")?, Secret::from(settings.remove("sasl.password")?))
+    SaslLogin::new(mechanism, settings.remove("sasl.username")?, Secret::from(settings.remove("sasl.password")?))
 }
 
 #[cfg(test)]
@@ -82,7 +82,7 @@ mod tests {
 
     fn is_understood(brokers: &str, settings: &[(&str, &str)]) -> bool {
         let settings = settings.iter().map(|&(name, value)| (name.to_owned(), value.into())).collect();
-        Access::of(&KafkaOptions { brokers: brokers.into(), settings, ..KafkaOptions::default() }).is_some()
+        ClientSettings::of(&KafkaOptions { brokers: brokers.into(), settings, ..KafkaOptions::default() }).is_some()
     }
 
     #[test]

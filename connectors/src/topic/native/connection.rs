@@ -15,7 +15,7 @@ use kafka_protocol::protocol::{Decodable, Encodable, HeaderVersion, StrBytes};
 use rustls::pki_types::ServerName;
 use ticklane_core::{Error, Result, bail, err};
 
-use super::access::{Access, Address};
+use super::config::{Address, ClientSettings};
 use crate::topic::CALL_TIME_MAX;
 
 /// How long a broker may be silent.
@@ -103,7 +103,7 @@ trait Stream: Read + Write + Send {}
 
 impl<T: Read + Write + Send> Stream for T {}
 
-pub(super) struct Link {
+pub(super) struct BrokerConnection {
     stream: Box<dyn Stream>,
     /// That of the last request.
     header: RequestHeader,
@@ -111,9 +111,9 @@ pub(super) struct Link {
     throttled_until: Instant,
 }
 
-impl Link {
+impl BrokerConnection {
     /// Connects and logs in.
-    pub fn open(access: &Access, address: &Address) -> Result<Self> {
+    pub fn open(access: &ClientSettings, address: &Address) -> Result<Self> {
         let socket = connect(address).map_err(broken)?;
         let stream: Box<dyn Stream> = match &access.tls {
             None => Box::new(socket),

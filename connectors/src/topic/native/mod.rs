@@ -4,15 +4,15 @@
 //! it. So this takes the bulk wherever it understands all of a connection's settings. It judges nothing: an outage is
 //! `Unavailable`, and after `Invalid` librdkafka gets the job, and either does it or says what is wrong.
 
-mod access;
-mod batch;
 mod brokers;
-mod link;
-mod login;
+mod config;
+mod connection;
+mod consumer;
 mod producer;
-mod reader;
+mod record_batch;
+mod sasl;
 
-pub(super) use access::Access;
-pub use batch::{pack_batch, unpack_batches};
+pub(super) use config::ClientSettings;
+pub(super) use consumer::Reader;
 pub(super) use producer::Producer;
-pub(super) use reader::Reader;
+pub use record_batch::{pack_batch, unpack_batches};

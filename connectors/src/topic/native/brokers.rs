@@ -8,8 +8,8 @@ use kafka_protocol::messages::MetadataRequest;
 use kafka_protocol::messages::metadata_request::MetadataRequestTopic;
 use ticklane_core::{Error, ErrorKind, Result, err};
 
-use super::access::{Access, Address};
-use super::link::{Call, Link, check, text};
+use super::config::{Address, ClientSettings};
+use super::connection::{BrokerConnection, Call, check, text};
 use crate::topic::CALL_TIME_MAX;
 
 /// Brokers and load balancers close connections that are idle for some minutes.
@@ -52,15 +52,15 @@ pub(super) fn persist<T>(mut call: impl FnMut() -> Result<T>) -> Result<T> {
 }
 
 pub(super) struct Brokers {
-    pub access: Arc<Access>,
+    pub access: Arc<ClientSettings>,
     /// Each with the time of its last use.
-    links: HashMap<Address, (Link, Instant)>,
+    links: HashMap<Address, (BrokerConnection, Instant)>,
     /// Those to ask what any broker knows, the most promising first.
     known: Vec<Address>,
 }
 
 impl Brokers {
-    pub fn new(access: Arc<Access>) -> Self {
+    pub fn new(access: Arc<ClientSettings>) -> Self {
         // So that not every start waits for the same one that is down.
         let mut known = access.seeds.clone();
         fastrand::shuffle(&mut known);
@@ -75,9 +75,9 @@ impl Brokers {
         }
     }
 
-    fn take(&mut self, address: &Address) -> Result<Link> {
+    fn take(&mut self, address: &Address) -> Result<BrokerConnection> {
         self.links.retain(|_, (_, used)| used.elapsed() < IDLE_TIME_MAX);
-        self.links.remove(address).map_or_else(|| Link::open(&self.access, address), |(link, _)| Ok(link))
+        self.links.remove(address).map_or_else(|| BrokerConnection::open(&self.access, address), |(link, _)| Ok(link))
     }
 
     /// Has several brokers work at once, each on its request.

@@ -7,8 +7,8 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseProducer, Producer as _};
 use ticklane_core::{Error, Result, err};
 
-use super::burst::enqueue;
-use crate::log::{Aside, KafkaOptions, Witness};
+use super::produce_batch::enqueue;
+use crate::kafka::{DropInBackground, ErrorContext, KafkaOptions};
 use crate::topic::CALL_TIME_MAX;
 use crate::topic::lane::{Pair, Place, Shares};
 
@@ -20,15 +20,15 @@ const BATCH_BYTES: usize = 990_000;
 const RECORD_OVERHEAD_BYTES: usize = 16;
 
 pub(in crate::topic) struct Producer {
-    producer: Aside<BaseProducer<Witness>>,
-    witness: Witness,
+    producer: DropInBackground<BaseProducer<ErrorContext>>,
+    context: ErrorContext,
 }
 
 impl Producer {
     /// Fences every earlier producer with this transactional id.
     pub fn open(kafka: &KafkaOptions, id: &str) -> Result<Self> {
-        let witness = Witness::new(Arc::new(kafka.clone()));
-        let producer = witness.start(&kafka.config(&[
+        let context = ErrorContext::new(Arc::new(kafka.clone()));
+        let producer = context.start(&kafka.config(&[
             ("transactional.id", id),
             // Long enough to queue a whole batch.
             ("linger.ms", "4"),
@@ -40,7 +40,7 @@ impl Producer {
             ("message.max.bytes", "100000000"),
             ("queue.buffering.max.kbytes", "131072"),
         ]))?;
-        let new = Self { producer: Aside::new(producer), witness };
+        let new = Self { producer: DropInBackground::new(producer), context };
         new.producer.init_transactions(TRANSACTION_CALL_TIME_MAX).map_err(|error| new.explain(error))?;
         Ok(new)
     }
@@ -52,11 +52,11 @@ impl Producer {
                 err!(
                     Unavailable,
                     "Kafka at {} has refused a transaction: {}",
-                    self.witness.options.brokers,
+                    self.context.options.brokers,
                     cause.string()
                 )
             }
-            _ => self.witness.explain(error),
+            _ => self.context.explain(error),
         }
     }
 
@@ -69,7 +69,7 @@ impl Producer {
                 left if left <= count => return Ok(()),
                 left if left < lowest => (lowest, since) = (left, Instant::now()),
                 _ if since.elapsed() > CALL_TIME_MAX => {
-                    return Err(self.witness.explain("the brokers take no records"));
+                    return Err(self.context.explain("the brokers take no records"));
                 }
                 _ => {}
             }
@@ -126,6 +126,6 @@ impl Producer {
     pub fn commit(&self, shares: &Shares<'_>) -> Result<()> {
         self.producer.begin_transaction().map_err(|error| self.explain(error))?;
         shares.iter().try_for_each(|(&place, records)| self.pace(place, records))?;
-        self.end().inspect(|()| self.witness.clear())
+        self.end().inspect(|()| self.context.clear())
     }
 }

@@ -1,8 +1,8 @@
 //! Moves records one by one through librdkafka, which has every setting, login and old format that Kafka has.
 
-mod burst;
+mod consumer;
+mod produce_batch;
 mod producer;
-mod reader;
 
+pub(super) use consumer::Reader;
 pub(super) use producer::Producer;
-pub(super) use reader::Reader;

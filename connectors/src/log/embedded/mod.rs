@@ -6,6 +6,11 @@
 //!
 //! A trim takes effect in memory at once, and costs I/O only when it frees a whole file.
 
+mod index;
+mod segment;
+mod space;
+mod trimmed;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
@@ -18,10 +23,10 @@ use ticklane_core::message::{Channel, Offset};
 use ticklane_core::{Error, Result, bail, err};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
-use super::index::Index;
-use super::segment::{self, Appender, Location};
-use super::space::Space;
-use super::trimmed::Trimmed;
+use self::index::Index;
+use self::segment::{Appender, Location};
+use self::space::Space;
+use self::trimmed::Trimmed;
 use super::{Cursor, Log};
 use crate::{Signal, blocking};
 

@@ -8,9 +8,9 @@ use rdkafka::error::RDKafkaErrorCode;
 use ticklane_core::message::Offset;
 use ticklane_core::{Result, bail, err};
 
-use super::witness::Witness;
-use super::{Aside, CALL_TIME_MAX, FRAMING_BYTES};
+use super::config::FRAMING_BYTES;
 use crate::blocking;
+use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext};
 
 const ADMIN_TIME_MAX: Duration = Duration::from_secs(30);
 /// Kafka frees only whole segments, and never the one that it is writing.
@@ -19,8 +19,8 @@ const SEGMENT_TIME: Duration = Duration::from_secs(3600);
 
 #[derive(Clone)]
 pub(super) struct Admin {
-    client: Aside<AdminClient<Witness>>,
-    witness: Witness,
+    client: DropInBackground<AdminClient<ErrorContext>>,
+    context: ErrorContext,
 }
 
 fn within(time: Duration) -> AdminOptions {
@@ -28,13 +28,16 @@ fn within(time: Duration) -> AdminOptions {
 }
 
 impl Admin {
-    pub fn new(witness: &Witness) -> Result<Self> {
-        Ok(Self { client: Aside::new(witness.start(&witness.options.config(&[]))?), witness: witness.clone() })
+    pub fn new(context: &ErrorContext) -> Result<Self> {
+        Ok(Self {
+            client: DropInBackground::new(context.start(&context.options.config(&[]))?),
+            context: context.clone(),
+        })
     }
 
     /// Creates the topics that are missing. Others may be doing the same.
     pub async fn create(&self, topics: &[String], message_bytes_max: usize) -> Result<()> {
-        let options = &self.witness.options;
+        let options = &self.context.options;
         let limit = message_bytes_max + FRAMING_BYTES;
         let numbers = [
             ("max.message.bytes", Some(limit.to_string())),
@@ -50,11 +53,11 @@ impl Admin {
             .map(|name| NewTopic { config: config.clone(), ..NewTopic::new(name, 1, replicas()) })
             .collect();
         let results = self.client.create_topics(&new, &within(ADMIN_TIME_MAX)).await;
-        let mut failures = results.map_err(|error| self.witness.explain(error))?.into_iter().filter_map(Result::err);
+        let mut failures = results.map_err(|error| self.context.explain(error))?.into_iter().filter_map(Result::err);
         match failures.find(|(_, code)| *code != RDKafkaErrorCode::TopicAlreadyExists) {
             None => Ok(()),
             Some((_, code @ (RDKafkaErrorCode::RequestTimedOut | RDKafkaErrorCode::NotController))) => {
-                Err(self.witness.explain(code))
+                Err(self.context.explain(code))
             }
             Some((topic, RDKafkaErrorCode::InvalidReplicationFactor)) => {
                 bail!(
@@ -74,7 +77,7 @@ impl Admin {
         let resources: Vec<_> = topics.iter().map(|topic| ResourceSpecifier::Topic(topic)).collect();
         let configs = self.client.describe_configs(&resources, &within(ADMIN_TIME_MAX)).await;
         let mut limit = usize::MAX;
-        for (topic, config) in topics.iter().zip(configs.map_err(|error| self.witness.explain(error))?) {
+        for (topic, config) in topics.iter().zip(configs.map_err(|error| self.context.explain(error))?) {
             let config =
                 config.map_err(|code| err!(Unavailable, "cannot read the settings of topic {topic}: {code}"))?;
             let own = config.get("max.message.bytes").and_then(|entry| entry.value.as_ref()?.parse::<usize>().ok());
@@ -121,14 +124,14 @@ impl Admin {
             Some(code @ (RDKafkaErrorCode::TopicAuthorizationFailed | RDKafkaErrorCode::PolicyViolation)) => {
                 err!(Invalid, "cannot trim topic {topic}: {code}; it needs cleanup.policy=delete, and this user the right to delete")
             }
-            _ => self.witness.explain(error).at(format_args!("cannot trim topic {topic}")),
+            _ => self.context.explain(error).at(format_args!("cannot trim topic {topic}")),
         })
     }
 
     pub async fn delete(&self, topics: &[String]) -> Result<()> {
         let names = Vec::from_iter(topics.iter().map(String::as_str));
         let deleted = self.client.delete_topics(&names, &within(ADMIN_TIME_MAX)).await;
-        let failure = deleted.map_err(|error| self.witness.explain(error))?.into_iter().find_map(Result::err);
+        let failure = deleted.map_err(|error| self.context.explain(error))?.into_iter().find_map(Result::err);
         failure.map_or(Ok(()), |(topic, code)| bail!(Unavailable, "cannot delete topic {topic}: {code}"))
     }
 }

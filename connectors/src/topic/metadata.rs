@@ -14,7 +14,7 @@ use ticklane_core::{Error, ErrorKind, Result, bail, err};
 
 use super::describe::describe;
 use super::{CALL_TIME_MAX, Description, Start};
-use crate::log::{Aside, KafkaOptions, Witness};
+use crate::kafka::{DropInBackground, ErrorContext, KafkaOptions};
 
 const CREATE_TIME_MAX: Duration = Duration::from_secs(15);
 const PAUSE: Duration = Duration::from_millis(20);
@@ -30,8 +30,8 @@ pub(super) fn listed(topic: &str, offsets: &BTreeMap<u32, u64>) -> KafkaResult<T
 /// A client that asks, and reads nothing. It sees the records of open transactions too.
 #[derive(Clone)]
 pub struct Scout {
-    client: Aside<BaseConsumer<Witness>>,
-    witness: Witness,
+    client: DropInBackground<BaseConsumer<ErrorContext>>,
+    context: ErrorContext,
 }
 
 impl Scout {
@@ -46,9 +46,9 @@ impl Scout {
     }
 
     fn with(kafka: &KafkaOptions, settings: &[(&str, &str)]) -> Result<Self> {
-        let witness = Witness::new(Arc::new(kafka.clone()));
-        let client = witness.start(&kafka.config(&[settings, &[("isolation.level", "read_uncommitted")]].concat()))?;
-        Ok(Self { client: Aside::new(client), witness })
+        let context = ErrorContext::new(Arc::new(kafka.clone()));
+        let client = context.start(&kafka.config(&[settings, &[("isolation.level", "read_uncommitted")]].concat()))?;
+        Ok(Self { client: DropInBackground::new(client), context })
     }
 
     /// Tells its consumer group, without waiting. Only dashboards read that, so a failure does no harm.
@@ -63,13 +63,13 @@ impl Scout {
 
     fn judge(&self, topic: &str, code: Code) -> Error {
         self.listen(PAUSE);
-        let brokers = &self.witness.options.brokers;
+        let brokers = &self.context.options.brokers;
         match code {
             Code::UnknownTopicOrPartition => err!(NotFound, "topic {topic} does not exist at {brokers}"),
             Code::TopicAuthorizationFailed => {
                 err!(Invalid, "Kafka at {brokers} denies this user access to topic {topic}")
             }
-            code => self.witness.explain(code),
+            code => self.context.explain(code),
         }
     }
 
@@ -77,7 +77,7 @@ impl Scout {
     pub fn describe(&self, topic: &str) -> Result<Description> {
         let description = describe(self.client.client(), topic).map_err(|code| self.judge(topic, code))?;
         self.listen(Duration::ZERO);
-        self.witness.clear();
+        self.context.clear();
         Ok(description)
     }
 
@@ -92,14 +92,15 @@ impl Scout {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             known => return known,
         }
-        let admin: Aside<AdminClient<_>> = Aside::new(self.witness.start(&self.witness.options.config(&[]))?);
+        let admin: DropInBackground<AdminClient<_>> =
+            DropInBackground::new(self.context.start(&self.context.options.config(&[]))?);
         let (partitions, replicas) = (partitions.map_or(-1, i32::from), replicas.map_or(-1, i32::from));
         let new =
             NewTopic { config: config.to_vec(), ..NewTopic::new(topic, partitions, TopicReplication::Fixed(replicas)) };
         let within =
             AdminOptions::new().request_timeout(Some(CREATE_TIME_MAX)).operation_timeout(Some(CREATE_TIME_MAX));
         let created = futures::executor::block_on(admin.create_topics([&new], &within));
-        match created.map_err(|error| self.witness.explain(error))?.pop() {
+        match created.map_err(|error| self.context.explain(error))?.pop() {
             Some(Err((_, code))) if code != Code::TopicAlreadyExists => {
                 bail!(Invalid, "cannot create topic {topic}: {code}; create it yourself, and try again")
             }
@@ -139,7 +140,7 @@ impl Scout {
                 Err(_) if Instant::now() < deadline => std::thread::sleep(PAUSE),
                 Err(error) => {
                     self.listen(PAUSE);
-                    return Err(self.witness.explain(error).at(format_args!("topic {topic}")));
+                    return Err(self.context.explain(error).at(format_args!("topic {topic}")));
                 }
             }
         }

@@ -1,0 +1,17 @@
+//! What every Kafka client shares, whether it serves the channels (`log`) or a source or sink (`topic`).
+//!
+//! Records are read and written elsewhere: for users' topics, start at [`crate::topic`].
+
+mod background;
+mod context;
+mod options;
+
+use std::time::Duration;
+
+pub(crate) use background::DropInBackground;
+pub(crate) use context::ErrorContext;
+pub use options::KafkaOptions;
+pub(crate) use options::is_internal_topic;
+
+/// The timeout of one request to a broker, and for how long a request is retried.
+pub(crate) const CALL_TIME_MAX: Duration = Duration::from_secs(5);
