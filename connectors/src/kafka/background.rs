@@ -1,8 +1,9 @@
-//! A shared client that closes on a thread of its own: closing has no deadline, so nobody may wait for it.
+//! Closes librdkafka clients on a thread of their own: closing has no deadline, so nobody may wait for it.
 
 use std::ops::Deref;
 use std::sync::Arc;
 
+/// A shared client. The last clone hands it to a new thread to be dropped.
 pub(crate) struct DropInBackground<T: Send + Sync + 'static>(Arc<Owner<T>>);
 
 struct Owner<T: Send + Sync + 'static>(Option<T>);

@@ -1,7 +1,8 @@
-//! Why a client's calls fail.
+//! The context of every librdkafka client: it remembers why the client's calls fail.
 //!
 //! librdkafka retries a refused connection until the call times out, and tells the cause only to a callback.
-//! This keeps that cause for the call's error. It also keeps the chatter out of the log, and secrets out of both.
+//! This keeps that cause for the call's error. It also keeps librdkafka's messages at debug level, and secrets
+//! out of both.
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -12,9 +13,9 @@ use rdkafka::consumer::ConsumerContext;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientConfig, ClientContext};
-use ticklane_core::{Error, ErrorKind, Result, err};
+use ticklane_core::{Error, ErrorKind, Result, bail, err};
 
-use super::KafkaOptions;
+use super::{DropInBackground, KafkaOptions};
 
 /// Words in the names of the settings that hold secrets.
 const SECRET_WORDS: [&str; 5] = ["password", "passphrase", "secret", "key.pem", "oauthbearer.config"];
@@ -22,44 +23,55 @@ const SECRET_WORDS: [&str; 5] = ["password", "passphrase", "secret", "key.pem", 
 #[derive(Clone)]
 pub(crate) struct ErrorContext {
     pub options: Arc<KafkaOptions>,
-    trouble: Arc<Mutex<Option<Error>>>,
+    last_error: Arc<Mutex<Option<Error>>>,
 }
 
 impl ErrorContext {
     pub fn new(options: Arc<KafkaOptions>) -> Self {
-        Self { options, trouble: Arc::default() }
+        Self { options, last_error: Arc::default() }
     }
 
-    /// Starts a client that reports here.
-    pub fn start<T: FromClientConfigAndContext<Self>>(&self, config: &ClientConfig) -> Result<T> {
-        config.create_with_context(self.clone()).map_err(|error| match error {
-            KafkaError::ClientConfig(_, _, name, _) => err!(Invalid, "Kafka's client refuses the value of {name}"),
-            other => err!(Invalid, "cannot set up a Kafka client: {}", self.scrub(other)),
-        })
+    /// Starts a client that reports to this context.
+    pub fn create_client<T>(&self, config: &ClientConfig) -> Result<DropInBackground<T>>
+    where
+        T: FromClientConfigAndContext<Self> + Send + Sync,
+    {
+        match config.create_with_context(self.clone()) {
+            Ok(client) => Ok(DropInBackground::new(client)),
+            Err(KafkaError::ClientConfig(_, _, name, _)) => {
+                bail!(Invalid, "Kafka's client refuses the value of {name}")
+            }
+            Err(other) => bail!(Invalid, "cannot set up a Kafka client: {}", self.scrub(other)),
+        }
     }
 
-    fn scrub(&self, text: impl Display) -> String {
-        let secrets =
-            self.options.settings.iter().filter(|(name, _)| SECRET_WORDS.iter().any(|word| name.contains(word)));
-        secrets.fold(text.to_string(), |text, (_, secret)| secret.scrub(text))
+    /// Removes the values of secret settings from a message of librdkafka's.
+    fn scrub(&self, message: impl Display) -> String {
+        let mut text = message.to_string();
+        for (name, value) in &self.options.settings {
+            if SECRET_WORDS.iter().any(|word| name.contains(word)) {
+                text = value.scrub(text);
+            }
+        }
+        text
     }
 
-    /// Notes that a call has succeeded, so that old trouble is not blamed for the next failure.
+    /// Forgets the last error. Call it after a success, so that an old error is not blamed for the next failure.
     pub fn clear(&self) {
-        self.trouble.lock().take();
+        self.last_error.lock().take();
     }
 
-    /// The trouble, if it is of a kind that waiting does not mend.
+    /// The last error, if it is a refused password or certificate, which no retry can fix.
     pub fn refusal(&self) -> Option<Error> {
-        self.trouble.lock().clone().filter(|trouble| trouble.kind() == ErrorKind::Invalid)
+        self.last_error.lock().clone().filter(|error| error.kind() == ErrorKind::Invalid)
     }
 
-    /// Describes a failed call.
+    /// The error of a failed call, with the cause that librdkafka reported last.
     pub fn explain(&self, error: impl Display) -> Error {
         let brokers = &self.options.brokers;
-        match self.trouble.lock().clone() {
+        match self.last_error.lock().clone() {
             Some(refusal) if refusal.kind() == ErrorKind::Invalid => refusal,
-            Some(trouble) => err!(Unavailable, "cannot reach Kafka at {brokers}: {error}; last seen: {trouble}"),
+            Some(last_error) => err!(Unavailable, "cannot reach Kafka at {brokers}: {error}; last seen: {last_error}"),
             None => err!(Unavailable, "cannot reach Kafka at {brokers}: {error}"),
         }
     }
@@ -71,25 +83,26 @@ impl ClientContext for ErrorContext {
     }
 
     fn error(&self, error: KafkaError, reason: &str) {
-        let (brokers, reason) = (&self.options.brokers, self.scrub(reason));
+        let brokers = &self.options.brokers;
+        let reason = self.scrub(reason);
         tracing::debug!("librdkafka: {error}: {reason}");
         // A broker that goes away in the middle of a handshake has refused nothing.
-        let says = |words: &[&str]| words.iter().any(|word| reason.to_lowercase().contains(word));
-        let trouble = match error.rdkafka_error_code() {
+        let mentions = |words: &[&str]| words.iter().any(|word| reason.to_lowercase().contains(word));
+        let last_error = match error.rdkafka_error_code() {
             Some(RDKafkaErrorCode::AllBrokersDown) => return,
-            Some(RDKafkaErrorCode::Authentication) if !says(&["transport", "timed out", "disconnect"]) => err!(
+            Some(RDKafkaErrorCode::Authentication) if !mentions(&["transport", "timed out", "disconnect"]) => err!(
                 Invalid,
                 "Kafka at {brokers} refuses this user and password; check sasl.username, sasl.password and sasl.mechanism: {reason}"
             ),
-            _ if says(&["certificate verify failed"]) => {
+            _ if mentions(&["certificate verify failed"]) => {
                 err!(Invalid, "the certificate of Kafka at {brokers} is not trusted; check ssl.ca.location: {reason}")
             }
-            _ if says(&["alert bad certificate", "alert certificate", "alert unknown ca"]) => {
+            _ if mentions(&["alert bad certificate", "alert certificate", "alert unknown ca"]) => {
                 err!(Invalid, "Kafka at {brokers} refuses our certificate; check ssl.certificate.location: {reason}")
             }
             _ => err!(Unavailable, "{reason}"),
         };
-        *self.trouble.lock() = Some(trouble);
+        *self.last_error.lock() = Some(last_error);
     }
 }
 
@@ -100,7 +113,7 @@ impl ProducerContext for ErrorContext {
 
     fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
         if let Err((error, _)) = result {
-            self.trouble.lock().get_or_insert_with(|| err!(Unavailable, "{error}"));
+            self.last_error.lock().get_or_insert_with(|| err!(Unavailable, "{error}"));
         }
     }
 }

@@ -5,6 +5,7 @@
 mod background;
 mod context;
 mod options;
+mod partitions;
 
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ pub(crate) use background::DropInBackground;
 pub(crate) use context::ErrorContext;
 pub use options::KafkaOptions;
 pub(crate) use options::is_internal_topic;
+pub(crate) use partitions::partition_list;
 
 /// The timeout of one request to a broker, and for how long a request is retried.
 pub(crate) const CALL_TIME_MAX: Duration = Duration::from_secs(5);

@@ -1,4 +1,4 @@
-//! Where a cluster's topics are, and the settings of each kind of client.
+//! Where a cluster's topics are, and the settings that all of its clients share.
 
 use std::collections::BTreeMap;
 
@@ -8,8 +8,8 @@ use ticklane_core::{Result, bail};
 
 use crate::Secret;
 
-/// Settings that order, durability, or the bounds on time and size depend on, with their other names.
-const FIXED: [&str; 21] = [
+/// Settings that order, durability, or the bounds on time and size depend on, with their aliases.
+const RESERVED_SETTINGS: [&str; 21] = [
     "acks",
     "request.required.acks",
     "allow.auto.create.topics",
@@ -33,7 +33,7 @@ const FIXED: [&str; 21] = [
     "transactional.id",
 ];
 
-/// Other names of the settings that we only give a default.
+/// Aliases of settings for which we give a default, each with the name under which we give it.
 const ALIASES: [(&str, &str); 2] =
     [("queue.buffering.max.ms", "linger.ms"), ("fetch.message.max.bytes", "max.partition.fetch.bytes")];
 
@@ -54,9 +54,9 @@ pub struct KafkaOptions {
     pub prefix: String,
     /// librdkafka's settings, for every client. Those that the log's promises depend on are refused.
     pub settings: BTreeMap<String, Secret>,
-    /// The copies of each new topic. By default the brokers decide.
+    /// The replication factor of each new topic. By default the brokers decide.
     pub replicas: Option<u16>,
-    /// The copies of each new topic that must take an append. By default the brokers decide.
+    /// `min.insync.replicas` of each new topic. By default the brokers decide.
     pub min_insync_replicas: Option<u16>,
     /// How far each cursor reads ahead, give or take a message. The default is 12 MiB.
     pub prefetch_bytes: Option<usize>,
@@ -76,11 +76,11 @@ impl KafkaOptions {
         format!("{}.{PROGRESS_SUFFIX}", self.prefix)
     }
 
-    /// Finds what is wrong without starting a client. No value is shown: a misspelt name may hide a password.
+    /// Validates the options without starting a client. No value is shown: a misspelt name may hide a password.
     pub(crate) fn check(&self) -> Result<()> {
         for (name, value) in &self.settings {
             // librdkafka takes a topic's settings with this prefix too.
-            if FIXED.contains(&name.strip_prefix("topic.").unwrap_or(name)) {
+            if RESERVED_SETTINGS.contains(&name.strip_prefix("topic.").unwrap_or(name)) {
                 bail!(Invalid, "the Kafka setting {name} cannot be changed, as Ticklane depends on it; remove it");
             }
             match ClientConfig::new().set(name, value.expose()).create_native_config() {
@@ -106,13 +106,15 @@ impl KafkaOptions {
         }
     }
 
-    /// Our settings for all clients, then `own`, then the user's.
-    pub fn config(&self, own: &[(&str, &str)]) -> ClientConfig {
+    /// A librdkafka configuration: our settings for all clients, overridden by `defaults`, and then by the user's.
+    pub fn config(&self, defaults: &[(&str, &str)]) -> ClientConfig {
         let mut config = ClientConfig::new();
         config.set("bootstrap.servers", &self.brokers).set("client.id", "ticklane");
         config.set("socket.nagle.disable", "true").set("allow.auto.create.topics", "false");
         config.set("reconnect.backoff.max.ms", "1000").set("enable.metrics.push", "false");
-        own.iter().for_each(|(name, value)| _ = config.set(*name, *value));
+        for &(name, value) in defaults {
+            config.set(name, value);
+        }
         for (name, value) in &self.settings {
             let name = ALIASES.iter().find(|(alias, _)| alias == name).map_or(name.as_str(), |(_, name)| name);
             config.set(name, value.expose());

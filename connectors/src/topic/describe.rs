@@ -1,7 +1,7 @@
-//! Asks the brokers for a topic's id, the one thing that tells it from an earlier topic of the same name.
+//! Asks the brokers for a topic's id, the one thing that distinguishes it from an earlier topic of the same name.
 //!
-//! rdkafka has no safe call for that, so this needs `unsafe`. Without it, a topic that was made
-//! anew and filled past the saved offsets would be read on from the middle, and nothing would show.
+//! The `rdkafka` crate has no safe call for that, so this needs `unsafe`. Without the id, a topic that was recreated
+//! and filled past the saved offsets would be read on from the middle, unnoticed.
 
 #![allow(unsafe_code)]
 
@@ -11,37 +11,24 @@ use rdkafka::bindings as c;
 use rdkafka::client::Client;
 use rdkafka::error::RDKafkaErrorCode;
 
-use super::CALL_TIME_MAX;
-use crate::kafka::ErrorContext;
+use super::ffi::Owned;
+use crate::kafka::{CALL_TIME_MAX, ErrorContext};
 
-/// What a topic is just now.
+/// A topic's metadata, as of one request.
 #[derive(Clone, Debug, PartialEq, Eq)]
+// RENAME: TopicDescription
 pub struct Description {
-    /// Its id. Brokers before 2.8 give zeros.
+    /// The topic's id, in hex. Brokers before 2.8 give zeros.
     pub id: String,
-    /// How many partitions it has.
+    /// The number of partitions.
     pub partitions: u32,
 }
 
-/// An object of librdkafka's that this thread has made, and frees once.
-pub(super) struct Owned<T>(pub *mut T, unsafe extern "C" fn(*mut T));
-
-impl<T> Owned<T> {
-    pub fn new(object: *mut T, free: unsafe extern "C" fn(*mut T)) -> Result<Self, RDKafkaErrorCode> {
-        if object.is_null() { Err(RDKafkaErrorCode::OperationTimedOut) } else { Ok(Self(object, free)) }
-    }
-}
-
-impl<T> Drop for Owned<T> {
-    fn drop(&mut self) {
-        // SAFETY: it is not null, it came with its own destructor, and nothing else frees it.
-        unsafe { self.1(self.0) }
-    }
-}
-
-pub(super) fn describe(client: &Client<ErrorContext>, topic: &str) -> Result<Description, RDKafkaErrorCode> {
+pub(super) fn describe_topic(client: &Client<ErrorContext>, topic: &str) -> Result<Description, RDKafkaErrorCode> {
     let name = CString::new(topic).map_err(|_| RDKafkaErrorCode::InvalidTopic)?;
-    let (handle, time_ms, mut reason) = (client.native_ptr(), CALL_TIME_MAX.as_millis() as i32, [0; 128]);
+    let handle = client.native_ptr();
+    let time_ms = CALL_TIME_MAX.as_millis() as i32;
+    let mut reason = [0; 128];
     // SAFETY: `handle` lives as long as `client`, and librdkafka's calls may come from any thread. The request copies
     // the names and options, and holds its own reference to the queue. All that is read below belongs to `event`,
     // which is freed last of all that is used, and every pointer is checked before it is followed.
@@ -51,28 +38,30 @@ pub(super) fn describe(client: &Client<ErrorContext>, topic: &str) -> Result<Des
         let topics = Owned::new(topics, c::rd_kafka_TopicCollection_destroy)?;
         let options = c::rd_kafka_AdminOptions_new(handle, c::rd_kafka_admin_op_t::RD_KAFKA_ADMIN_OP_DESCRIBETOPICS);
         let options = Owned::new(options, c::rd_kafka_AdminOptions_destroy)?;
-        c::rd_kafka_AdminOptions_set_request_timeout(options.0, time_ms, reason.as_mut_ptr(), reason.len());
-        c::rd_kafka_DescribeTopics(handle, topics.0, options.0, queue.0);
+        c::rd_kafka_AdminOptions_set_request_timeout(options.as_ptr(), time_ms, reason.as_mut_ptr(), reason.len());
+        c::rd_kafka_DescribeTopics(handle, topics.as_ptr(), options.as_ptr(), queue.as_ptr());
 
-        let event = Owned::new(c::rd_kafka_queue_poll(queue.0, 2 * time_ms), c::rd_kafka_event_destroy)?;
-        let (result, mut count) = (c::rd_kafka_event_DescribeTopics_result(event.0), 0);
-        match c::rd_kafka_event_error(event.0).into() {
+        let event = Owned::new(c::rd_kafka_queue_poll(queue.as_ptr(), 2 * time_ms), c::rd_kafka_event_destroy)?;
+        let result = c::rd_kafka_event_DescribeTopics_result(event.as_ptr());
+        match c::rd_kafka_event_error(event.as_ptr()).into() {
             RDKafkaErrorCode::NoError if !result.is_null() => {}
             code => return Err(code),
         }
+        let mut count = 0;
         let described = c::rd_kafka_DescribeTopics_result_topics(result, &mut count);
         if count != 1 || described.is_null() || (*described).is_null() {
             return Err(RDKafkaErrorCode::BadMessage);
         }
-        let (error, id) =
-            (c::rd_kafka_TopicDescription_error(*described), c::rd_kafka_TopicDescription_topic_id(*described));
+        let error = c::rd_kafka_TopicDescription_error(*described);
         if !error.is_null() {
             return Err(c::rd_kafka_error_code(error).into());
         }
         c::rd_kafka_TopicDescription_partitions(*described, &mut count);
-        let (high, low) = match id.is_null() {
-            true => (0, 0),
-            false => (c::rd_kafka_Uuid_most_significant_bits(id), c::rd_kafka_Uuid_least_significant_bits(id)),
+        let id = c::rd_kafka_TopicDescription_topic_id(*described);
+        let (high, low) = if id.is_null() {
+            (0, 0)
+        } else {
+            (c::rd_kafka_Uuid_most_significant_bits(id), c::rd_kafka_Uuid_least_significant_bits(id))
         };
         Ok(Description { id: format!("{high:016x}{low:016x}"), partitions: count as u32 })
     }

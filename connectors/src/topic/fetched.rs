@@ -1,4 +1,4 @@
-//! Records as they came from a topic, and as `dead_letters` shows those that are bad.
+//! What either client is asked to fetch and what it returns: raw records, not yet deserialized.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
@@ -9,12 +9,25 @@ use arrow_array::{ArrayRef, RecordBatch, StringArray};
 use serde_json::{Value, json};
 use ticklane_core::{Error, Result};
 
-/// About how much is read, decoded and written at once.
-pub(super) const BATCH_BYTES: usize = 4 << 20;
+/// About how much a source fetches, deserializes and writes at once.
+pub(super) const FETCH_BYTES: usize = 4 << 20;
 
-pub(super) type Header = (String, Option<Vec<u8>>);
+/// The partitions that a consumer reads.
+#[derive(Clone)]
+pub(super) struct PartitionAssignment {
+    pub topic: String,
+    /// The next offset to read in each partition.
+    pub offsets: BTreeMap<u32, u64>,
+    pub wants_headers: bool,
+}
 
-pub(super) struct Record {
+pub(super) struct Header {
+    pub name: String,
+    pub value: Option<Vec<u8>>,
+}
+
+/// One record. Its key and value are ranges of the bytes that were fetched with it.
+pub(super) struct ConsumerRecord {
     pub partition: u32,
     pub offset: u64,
     pub time_ms: Option<i64>,
@@ -22,26 +35,33 @@ pub(super) struct Record {
     pub value: Option<Range<u32>>,
 }
 
-/// Some records, each partition's in order.
+/// Raw records of a topic, each partition's in order. A record is named by its index.
 #[derive(Default)]
+// RENAME: FetchedRecords
 pub struct Fetched {
-    pub(super) records: Vec<Record>,
-    /// Their keys and values lie in these.
+    pub(super) records: Vec<ConsumerRecord>,
+    /// Holds the keys and values of all records.
     pub(super) bytes: Vec<u8>,
-    /// Each record's, if they are wanted.
+    /// Each record's headers. Empty if headers are not wanted.
     pub(super) headers: Vec<Vec<Header>>,
-    /// For each partition that has moved, the offset after these records and all that was passed over.
-    pub(super) next: BTreeMap<u32, u64>,
+    /// For each partition that has advanced, the offset after these records and all that was skipped.
+    pub(super) next_offsets: BTreeMap<u32, u64>,
 }
 
 impl Fetched {
+    /// Whether any partition has advanced. It may have done so without a record, over markers or aborted records.
+    pub(super) fn has_advanced(&self) -> bool {
+        !self.next_offsets.is_empty()
+    }
+
     pub(super) fn has_room_for(&self, later: &Self) -> bool {
-        self.next.is_empty() || self.size_in_bytes() + later.size_in_bytes() <= BATCH_BYTES
+        !self.has_advanced() || self.size_in_bytes() + later.size_in_bytes() <= FETCH_BYTES
     }
 
     pub(super) fn append(&mut self, mut later: Self) {
-        if self.next.is_empty() {
-            return *self = later;
+        if !self.has_advanced() {
+            *self = later;
+            return;
         }
         let start = self.bytes.len() as u32;
         for range in later.records.iter_mut().flat_map(|record| [&mut record.key, &mut record.value]).flatten() {
@@ -50,15 +70,15 @@ impl Fetched {
         self.records.append(&mut later.records);
         self.bytes.append(&mut later.bytes);
         self.headers.append(&mut later.headers);
-        self.next.append(&mut later.next);
+        self.next_offsets.append(&mut later.next_offsets);
     }
 
-    /// How many there are.
+    /// The number of records.
     pub fn len(&self) -> usize {
         self.records.len()
     }
 
-    /// Whether there are none.
+    /// Whether there are no records.
     pub fn is_empty(&self) -> bool {
         self.records.is_empty()
     }
@@ -67,63 +87,72 @@ impl Fetched {
         self.bytes.len()
     }
 
-    fn bytes(&self, range: &Option<Range<u32>>) -> Option<&[u8]> {
+    fn slice(&self, range: &Option<Range<u32>>) -> Option<&[u8]> {
         range.as_ref().map(|range| &self.bytes[range.start as usize..range.end as usize])
     }
 
     pub(super) fn key(&self, record: usize) -> Option<&[u8]> {
-        self.bytes(&self.records[record].key)
+        self.slice(&self.records[record].key)
     }
 
     /// A record's value, unless it is a tombstone.
     pub fn value(&self, record: usize) -> Option<&[u8]> {
-        self.bytes(&self.records[record].value)
+        self.slice(&self.records[record].value)
     }
 
     /// A record's partition and offset.
+    // RENAME: partition_and_offset
     pub fn place(&self, record: usize) -> (u32, u64) {
         (self.records[record].partition, self.records[record].offset)
     }
 
-    /// Keeps the first `count`.
+    /// Keeps the first `count` records.
     pub fn truncate(&mut self, count: usize) {
         self.records.truncate(count);
         self.headers.truncate(count);
     }
 
-    /// The reason and the input of a dead letter for each bad record. None takes over `bytes_max`.
+    /// The `reason` and `input` columns of a dead letter for each bad record. No row takes over `bytes_max`.
+    // RENAME: dead_letters
     pub fn letters(&self, topic: &str, bad: &[(usize, Error)], bytes_max: usize) -> Result<RecordBatch> {
         // JSON may spell a byte as six.
         let field_bytes_max = bytes_max / 16;
-        let input = |&(record, _): &(usize, Error)| {
-            let Record { partition, offset, time_ms, .. } = self.records[record];
-            let mut input = json!({ "topic": topic, "partition": partition, "offset": offset, "timestamp": time_ms });
-            for (name, bytes) in [("key", self.key(record)), ("value", self.value(record))] {
-                let kept = bytes.map(|bytes| &bytes[..bytes.len().min(field_bytes_max)]);
-                match kept.map(|kept| (kept, str::from_utf8(kept))) {
-                    None => input[name] = Value::Null,
-                    Some((_, Ok(text))) => input[name] = text.into(),
-                    Some((kept, Err(_))) => input[format!("{name}_hex")] = hex(kept).into(),
-                }
-                if let Some(whole) = bytes.filter(|&bytes| Some(bytes) != kept) {
-                    input[format!("{name}_cut_from")] = whole.len().into();
-                }
-            }
-            input.to_string()
-        };
-        let reasons =
-            bad.iter().map(|(_, error)| String::from_iter(error.to_string().chars().take(field_bytes_max / 4)));
+        let reason = |error: &Error| error.to_string().chars().take(field_bytes_max / 4).collect::<String>();
+        let reasons = bad.iter().map(|(_, error)| reason(error));
+        let inputs = bad.iter().map(|(record, _)| self.to_json(topic, *record, field_bytes_max).to_string());
         let columns: [(_, ArrayRef); 2] = [
             ("reason", Arc::new(StringArray::from_iter_values(reasons))),
-            ("input", Arc::new(StringArray::from_iter_values(bad.iter().map(input)))),
+            ("input", Arc::new(StringArray::from_iter_values(inputs))),
         ];
         Ok(RecordBatch::try_from_iter(columns)?)
+    }
+
+    /// A record as a dead letter shows it. The key and the value are each cut to `field_bytes_max`.
+    fn to_json(&self, topic: &str, record: usize, field_bytes_max: usize) -> Value {
+        let ConsumerRecord { partition, offset, time_ms, .. } = self.records[record];
+        let mut json = json!({ "topic": topic, "partition": partition, "offset": offset, "timestamp": time_ms });
+        for (name, bytes) in [("key", self.key(record)), ("value", self.value(record))] {
+            let Some(bytes) = bytes else {
+                json[name] = Value::Null;
+                continue;
+            };
+            let kept = &bytes[..bytes.len().min(field_bytes_max)];
+            match str::from_utf8(kept) {
+                Ok(text) => json[name] = text.into(),
+                Err(_) => json[format!("{name}_hex")] = hex(kept).into(),
+            }
+            if kept.len() < bytes.len() {
+                json[format!("{name}_cut_from")] = bytes.len().into();
+            }
+        }
+        json
     }
 }
 
 fn hex(bytes: &[u8]) -> String {
-    bytes.iter().fold(String::new(), |mut text, byte| {
+    let mut text = String::new();
+    for byte in bytes {
         _ = write!(text, "{byte:02x}");
-        text
-    })
+    }
+    text
 }

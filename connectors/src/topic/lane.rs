@@ -1,36 +1,42 @@
-//! One transactional producer of a sink. It commits whole ticks, together with a record of the last of them.
+//! A lane: one transactional producer of a sink. It commits whole ticks, together with a record of the last of them.
 //!
 //! After any error the outcome of its transaction is unknown, and the lane must not be used again: a late commit
-//! or abort could end a later transaction. A new one fences it, and finds out from the progress topic.
+//! or abort could end a later transaction. A new lane fences it, and reads the outcome from the progress topic.
 
 use std::collections::BTreeMap;
 
-use arrow_array::{Array, BinaryArray};
 use parking_lot::Mutex;
 use ticklane_core::{ErrorKind, Result};
 
+use super::transaction::{ProducerRecord, TopicPartition, Transaction};
 use super::{SerializedRecords, native, rdkafka};
 use crate::kafka::KafkaOptions;
 
-/// A key and a value.
-pub(super) type Pair<'a> = [Option<&'a [u8]>; 2];
-/// A topic and a partition.
-pub(super) type Place<'a> = (&'a str, u32);
-/// The records of one transaction. No place is without any.
-pub(super) type Shares<'a> = BTreeMap<Place<'a>, Vec<Pair<'a>>>;
-
-fn bytes_of(all: &BinaryArray, row: usize) -> Option<&[u8]> {
-    all.is_valid(row).then(|| all.value(row))
-}
-
-enum Client {
+enum Producer {
     Native(Box<Mutex<native::Producer>>),
     Rdkafka(rdkafka::Producer),
 }
 
-/// A producer that has fenced all before it with the same id.
+impl Producer {
+    fn open(kafka: &KafkaOptions, id: &str) -> Result<Self> {
+        let Some(settings) = native::ClientSettings::parse(kafka) else {
+            return rdkafka::Producer::open(kafka, id).map(Self::Rdkafka);
+        };
+        match native::Producer::open(settings, id) {
+            Ok(producer) => Ok(Self::Native(Box::new(Mutex::new(producer)))),
+            Err(error) if error.kind() == ErrorKind::Invalid => {
+                let producer = rdkafka::Producer::open(kafka, id)?;
+                tracing::info!("lane {id} writes through librdkafka, which is slower: {error}");
+                Ok(Self::Rdkafka(producer))
+            }
+            Err(error) => Err(error),
+        }
+    }
+}
+
+/// A transactional producer that has fenced all earlier ones with the same id.
 pub struct Lane {
-    client: Client,
+    producer: Producer,
     id: String,
     progress_topic: String,
 }
@@ -38,45 +44,46 @@ pub struct Lane {
 impl Lane {
     /// Fences every earlier producer with this transactional id, and ends whatever transaction that had open.
     pub fn open(kafka: &KafkaOptions, id: String) -> Result<Self> {
-        let client = match native::ClientSettings::of(kafka).map(|access| native::Producer::open(access, &id)) {
-            Some(Err(error)) if error.kind() == ErrorKind::Invalid => {
-                let producer = rdkafka::Producer::open(kafka, &id)?;
-                tracing::info!("lane {id} writes through librdkafka, which is slower: {error}");
-                Client::Rdkafka(producer)
-            }
-            Some(opened) => Client::Native(Box::new(Mutex::new(opened?))),
-            None => Client::Rdkafka(rdkafka::Producer::open(kafka, &id)?),
-        };
-        Ok(Self { client, id, progress_topic: kafka.progress_topic() })
+        Ok(Self { producer: Producer::open(kafka, &id)?, id, progress_topic: kafka.progress_topic() })
     }
 
-    /// Its transactional id.
+    /// The lane's transactional id.
     pub fn id(&self) -> &str {
         &self.id
     }
 
-    /// Whether records go in whole batches, and not one by one through librdkafka.
+    /// Whether the native client sends the records, in whole batches, and not librdkafka one by one.
     pub fn is_native(&self) -> bool {
-        matches!(self.client, Client::Native(_))
+        matches!(self.producer, Producer::Native(_))
     }
 
-    /// Commits those of these records whose partitions it `owns`, and gives their number. Ticks must be whole.
-    pub fn write(&self, topic: &str, all: &[SerializedRecords], owns: impl Fn(u32) -> bool) -> Result<u64> {
-        let (mut by_partition, mut last) = (BTreeMap::<_, Vec<_>>::new(), None);
-        for SerializedRecords { tick, keys, values, rows } in all {
-            for (partition, rows) in (0..).zip(rows).filter(|(partition, rows)| !rows.is_empty() && owns(*partition)) {
-                let pair = |row| [keys.as_ref().and_then(|keys| bytes_of(keys, row)), bytes_of(values, row)];
-                by_partition.entry(partition).or_default().extend(rows.iter().map(|&row| pair(row as usize)));
-                last = Some(*tick);
+    /// Commits the records of the partitions that the lane `owns` in one transaction, and returns their number.
+    ///
+    /// `ticks` must hold all records of each tick in it, oldest tick first.
+    pub fn write(&self, topic: &str, ticks: &[SerializedRecords], owns: impl Fn(u32) -> bool) -> Result<u64> {
+        let mut by_partition = BTreeMap::<u32, Vec<ProducerRecord>>::new();
+        let mut last_tick = None;
+        for records in ticks {
+            for (partition, rows) in (0..).zip(&records.rows_by_partition) {
+                if !rows.is_empty() && owns(partition) {
+                    by_partition.entry(partition).or_default().extend(rows.iter().map(|&row| records.get(row)));
+                    last_tick = Some(records.tick);
+                }
             }
         }
-        let Some(last) = last.map(|tick| u64::from(tick).to_string()) else { return Ok(0) };
+        let Some(last_tick) = last_tick else { return Ok(0) };
         let count = by_partition.values().map(|records| records.len() as u64).sum();
-        let mut shares = Shares::from_iter(by_partition.into_iter().map(|(partition, own)| ((topic, partition), own)));
-        shares.insert((&self.progress_topic, 0), vec![[Some(self.id.as_bytes()), Some(last.as_bytes())]]);
-        match &self.client {
-            Client::Native(producer) => producer.lock().commit(&shares)?,
-            Client::Rdkafka(producer) => producer.commit(&shares)?,
+
+        let last_tick = u64::from(last_tick).to_string();
+        let progress = ProducerRecord { key: Some(self.id.as_bytes()), value: Some(last_tick.as_bytes()) };
+        let mut transaction = Transaction::new();
+        for (partition, records) in by_partition {
+            transaction.insert(TopicPartition { topic, partition }, records);
+        }
+        transaction.insert(TopicPartition { topic: &self.progress_topic, partition: 0 }, vec![progress]);
+        match &self.producer {
+            Producer::Native(producer) => producer.lock().commit(&transaction)?,
+            Producer::Rdkafka(producer) => producer.commit(&transaction)?,
         }
         Ok(count)
     }

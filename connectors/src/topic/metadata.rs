@@ -1,6 +1,6 @@
-//! Looks at topics: what they are, and where their partitions start and end.
+//! Metadata requests: describing and creating topics, and finding offsets in their partitions.
 //!
-//! It is a client of its own, because a broker answers each connection in order, and parks a reader's fetches.
+//! They have a client of their own, because a broker answers each connection in order, and parks a reader's fetches.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,23 +12,20 @@ use rdkafka::error::{KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
 use ticklane_core::{Error, ErrorKind, Result, bail, err};
 
-use super::describe::describe;
-use super::{CALL_TIME_MAX, Description, Start};
-use crate::kafka::{DropInBackground, ErrorContext, KafkaOptions};
+use super::describe::describe_topic;
+use super::{Description, Start};
+use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, KafkaOptions, partition_list};
+use crate::retry::Retry;
 
 const CREATE_TIME_MAX: Duration = Duration::from_secs(15);
-const PAUSE: Duration = Duration::from_millis(20);
+const RETRY: Retry = Retry::from_millis(10, 20);
+/// How long after a failure the client's report of its cause is waited for.
+const EVENT_TIMEOUT: Duration = Duration::from_millis(20);
+const EVENTS_MAX: usize = 1000;
 
-pub(super) fn listed(topic: &str, offsets: &BTreeMap<u32, u64>) -> KafkaResult<TopicPartitionList> {
-    let mut list = TopicPartitionList::new();
-    for (&partition, &offset) in offsets {
-        list.add_partition_offset(topic, partition as i32, Offset::Offset(offset as i64))?;
-    }
-    Ok(list)
-}
-
-/// A client that asks, and reads nothing. It sees the records of open transactions too.
+/// A client that makes metadata requests, and fetches no records. Its offsets count open transactions too.
 #[derive(Clone)]
+// RENAME: MetadataClient
 pub struct Scout {
     client: DropInBackground<BaseConsumer<ErrorContext>>,
     context: ErrorContext,
@@ -37,32 +34,39 @@ pub struct Scout {
 impl Scout {
     /// Starts a client, without waiting for the brokers.
     pub fn new(kafka: &KafkaOptions) -> Result<Self> {
-        Self::with(kafka, &[])
+        Self::with_settings(kafka, &[])
     }
 
-    /// The same, for one that can also [`announce`](Self::announce) a consumer group's offsets.
+    /// Starts a client that can also commit the offsets of a consumer group.
     pub fn for_group(kafka: &KafkaOptions, group: &str) -> Result<Self> {
-        Self::with(kafka, &[("group.id", group), ("enable.auto.commit", "false")])
+        Self::with_settings(kafka, &[("group.id", group), ("enable.auto.commit", "false")])
     }
 
-    fn with(kafka: &KafkaOptions, settings: &[(&str, &str)]) -> Result<Self> {
+    fn with_settings(kafka: &KafkaOptions, settings: &[(&str, &str)]) -> Result<Self> {
         let context = ErrorContext::new(Arc::new(kafka.clone()));
-        let client = context.start(&kafka.config(&[settings, &[("isolation.level", "read_uncommitted")]].concat()))?;
-        Ok(Self { client: DropInBackground::new(client), context })
+        let config = kafka.config(&[settings, &[("isolation.level", "read_uncommitted")]].concat());
+        Ok(Self { client: context.create_client(&config)?, context })
     }
 
-    /// Tells its consumer group, without waiting. Only dashboards read that, so a failure does no harm.
+    /// Commits the consumer group's offsets, without waiting. Only dashboards read them, so a failure does no harm.
+    // RENAME: commit_offsets
     pub fn announce(&self, topic: &str, offsets: &BTreeMap<u32, u64>) {
-        _ = listed(topic, offsets).and_then(|list| self.client.commit(&list, CommitMode::Async));
+        if let Ok(list) = partition_list(topic, offsets) {
+            _ = self.client.commit(&list, CommitMode::Async);
+        }
     }
 
-    /// Lets the witness hear what the client has to say, which would otherwise pile up.
-    fn listen(&self, patience: Duration) {
-        (0..1000).take_while(|_| self.client.poll(patience).is_some()).for_each(drop);
+    /// Passes the client's events to the error context. They would otherwise pile up.
+    fn poll_events(&self, timeout: Duration) {
+        for _ in 0..EVENTS_MAX {
+            if self.client.poll(timeout).is_none() {
+                break;
+            }
+        }
     }
 
-    fn judge(&self, topic: &str, code: Code) -> Error {
-        self.listen(PAUSE);
+    fn topic_error(&self, topic: &str, code: Code) -> Error {
+        self.poll_events(EVENT_TIMEOUT);
         let brokers = &self.context.options.brokers;
         match code {
             Code::UnknownTopicOrPartition => err!(NotFound, "topic {topic} does not exist at {brokers}"),
@@ -73,15 +77,16 @@ impl Scout {
         }
     }
 
-    /// What a topic is, or `NotFound`.
+    /// A topic's id and number of partitions, or `NotFound`.
     pub fn describe(&self, topic: &str) -> Result<Description> {
-        let description = describe(self.client.client(), topic).map_err(|code| self.judge(topic, code))?;
-        self.listen(Duration::ZERO);
+        let description = describe_topic(self.client.client(), topic).map_err(|code| self.topic_error(topic, code))?;
+        self.poll_events(Duration::ZERO);
         self.context.clear();
         Ok(description)
     }
 
-    /// The same, but first creates a topic that is missing, with the brokers' defaults for what is not given.
+    /// Describes a topic, and first creates it if it is missing, with the brokers' defaults for what is not given.
+    // RENAME: describe_or_create
     pub fn ensure(
         &self,
         topic: &str,
@@ -90,102 +95,108 @@ impl Scout {
     ) -> Result<Description> {
         match self.describe(topic) {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
-            known => return known,
+            described => return described,
         }
-        let admin: DropInBackground<AdminClient<_>> =
-            DropInBackground::new(self.context.start(&self.context.options.config(&[]))?);
-        let (partitions, replicas) = (partitions.map_or(-1, i32::from), replicas.map_or(-1, i32::from));
-        let new =
-            NewTopic { config: config.to_vec(), ..NewTopic::new(topic, partitions, TopicReplication::Fixed(replicas)) };
-        let within =
+        let admin = self.context.create_client::<AdminClient<_>>(&self.context.options.config(&[]))?;
+        let replication = TopicReplication::Fixed(replicas.map_or(-1, i32::from));
+        let mut new_topic = NewTopic::new(topic, partitions.map_or(-1, i32::from), replication);
+        new_topic.config = config.to_vec();
+        let timeouts =
             AdminOptions::new().request_timeout(Some(CREATE_TIME_MAX)).operation_timeout(Some(CREATE_TIME_MAX));
-        let created = futures::executor::block_on(admin.create_topics([&new], &within));
-        match created.map_err(|error| self.context.explain(error))?.pop() {
-            Some(Err((_, code))) if code != Code::TopicAlreadyExists => {
-                bail!(Invalid, "cannot create topic {topic}: {code}; create it yourself, and try again")
-            }
-            _ => {}
+        let created = futures::executor::block_on(admin.create_topics([&new_topic], &timeouts));
+        if let Some(Err((_, code))) = created.map_err(|error| self.context.explain(error))?.pop()
+            && code != Code::TopicAlreadyExists
+        {
+            bail!(Invalid, "cannot create topic {topic}: {code}; create it yourself, and try again");
         }
-        // Brokers may deny a new topic for a while.
-        let deadline = Instant::now() + CREATE_TIME_MAX;
-        loop {
-            match self.describe(topic) {
-                Err(_) if Instant::now() < deadline => std::thread::sleep(PAUSE),
-                described => return described,
-            }
-        }
+        // For a while, brokers may deny that a new topic exists.
+        RETRY.call_blocking(Instant::now() + CREATE_TIME_MAX, |_| true, || self.describe(topic))
     }
 
-    /// For each of the first `partitions`, the offset that `what` stands for, if it has one.
-    fn list(&self, topic: &str, partitions: u32, what: Offset) -> Result<Vec<Option<u64>>> {
-        let ask = || {
-            let mut asked = TopicPartitionList::new();
-            (0..partitions as i32).try_for_each(|partition| asked.add_partition_offset(topic, partition, what))?;
-            let (found, mut offsets) =
-                (self.client.offsets_for_times(asked, CALL_TIME_MAX)?, vec![None; partitions as usize]);
-            for one in found.elements() {
-                one.error()?;
-                if let (Offset::Offset(offset), Some(slot)) = (one.offset(), offsets.get_mut(one.partition() as usize))
+    /// For each of the first `partitions`, the offset that `target` stands for, if there is one.
+    ///
+    /// `target` is the beginning, the end, or a time in Unix milliseconds.
+    fn list_offsets(&self, topic: &str, partitions: u32, target: Offset) -> Result<Vec<Option<u64>>> {
+        let request = || -> KafkaResult<_> {
+            let mut targets = TopicPartitionList::new();
+            for partition in 0..partitions as i32 {
+                targets.add_partition_offset(topic, partition, target)?;
+            }
+            let reply = self.client.offsets_for_times(targets, CALL_TIME_MAX)?;
+            let mut offsets = vec![None; partitions as usize];
+            for element in reply.elements() {
+                element.error()?;
+                if let Offset::Offset(offset) = element.offset()
+                    && let Some(slot) = offsets.get_mut(element.partition() as usize)
                 {
                     *slot = Some(offset as u64);
                 }
             }
-            KafkaResult::Ok(offsets)
+            Ok(offsets)
         };
         // A partition that is new, or is changing its leader, soon answers.
-        let deadline = Instant::now() + CALL_TIME_MAX;
-        loop {
-            match ask() {
-                Ok(offsets) => return Ok(offsets),
-                Err(_) if Instant::now() < deadline => std::thread::sleep(PAUSE),
-                Err(error) => {
-                    self.listen(PAUSE);
-                    return Err(self.context.explain(error).at(format_args!("topic {topic}")));
-                }
-            }
-        }
+        RETRY.call_blocking(Instant::now() + CALL_TIME_MAX, |_| true, request).map_err(|error| {
+            self.poll_events(EVENT_TIMEOUT);
+            self.context.explain(error).at(format_args!("topic {topic}"))
+        })
     }
 
-    fn edges(&self, topic: &str, partitions: u32, edge: Offset) -> Result<Vec<u64>> {
-        let edges: Option<_> = self.list(topic, partitions, edge)?.into_iter().collect();
-        edges.ok_or_else(|| err!(Unavailable, "the brokers do not say where topic {topic} starts and ends"))
+    fn list_all_offsets(&self, topic: &str, partitions: u32, target: Offset) -> Result<Vec<u64>> {
+        let offsets: Option<_> = self.list_offsets(topic, partitions, target)?.into_iter().collect();
+        offsets.ok_or_else(|| err!(Unavailable, "the brokers do not say where topic {topic} starts and ends"))
     }
 
     /// Each partition's oldest offset.
+    // RENAME: start_offsets
     pub fn starts(&self, topic: &str, partitions: u32) -> Result<Vec<u64>> {
-        self.edges(topic, partitions, Offset::Beginning)
+        self.list_all_offsets(topic, partitions, Offset::Beginning)
     }
 
-    /// The offset after each partition's newest.
+    /// The offset after each partition's newest record.
+    // RENAME: end_offsets
     pub fn ends(&self, topic: &str, partitions: u32) -> Result<Vec<u64>> {
-        self.edges(topic, partitions, Offset::End)
+        self.list_all_offsets(topic, partitions, Offset::End)
     }
 
-    /// The offsets at which `start` is, for the partitions that it speaks of. `None` is the oldest that there will be.
+    /// Each partition that `start` covers, with the offset to start at. `None` is the oldest when reading begins.
+    // RENAME: resolve_start
     pub fn locate(&self, topic: &str, partitions: u32, start: &Start) -> Result<Vec<(u32, Option<u64>)>> {
-        let given: Vec<_> = match start {
-            Start::Earliest => return Ok((0..partitions).map(|partition| (partition, None)).collect()),
-            Start::Latest => return Ok((0..).zip(self.ends(topic, partitions)?.into_iter().map(Some)).collect()),
+        let every_partition = 0..partitions;
+        match start {
+            Start::Earliest => Ok(every_partition.map(|partition| (partition, None)).collect()),
+            Start::Latest => Ok(every_partition.zip(self.ends(topic, partitions)?.into_iter().map(Some)).collect()),
             Start::Time(millis) => {
-                // The ends come first, so that no record slips between the two looks.
-                let (ends, found) =
-                    (self.ends(topic, partitions)?, self.list(topic, partitions, Offset::Offset(*millis))?);
-                return Ok((0..).zip(found.into_iter().zip(ends).map(|(found, end)| found.or(Some(end)))).collect());
+                // The ends come first, so that no record slips between the two requests.
+                let ends = self.ends(topic, partitions)?;
+                let found = self.list_offsets(topic, partitions, Offset::Offset(*millis))?;
+                Ok(every_partition.zip(found.into_iter().zip(ends).map(|(found, end)| found.or(Some(end)))).collect())
             }
-            Start::Offset(offset) => (0..partitions).map(|partition| (partition, *offset)).collect(),
-            Start::Offsets(offsets) => offsets.clone().into_iter().collect(),
-        };
-        let (starts, ends) = (self.starts(topic, partitions)?, self.ends(topic, partitions)?);
-        let check = |(partition, offset): (u32, u64)| match starts
-            .get(partition as usize)
-            .zip(ends.get(partition as usize))
-        {
-            None => bail!(Invalid, "topic {topic} has no partition {partition}; its last is {}", partitions - 1),
-            Some((start, end)) if !(start..=end).contains(&&offset) => {
-                bail!(Invalid, "partition {partition} of topic {topic} can start at {start} to {end}, not at {offset}")
+            Start::Offset(offset) => {
+                self.check_offsets(topic, partitions, every_partition.map(|partition| (partition, *offset)))
             }
-            Some(_) => Ok((partition, Some(offset))),
-        };
-        given.into_iter().map(check).collect()
+            Start::Offsets(offsets) => self.check_offsets(topic, partitions, offsets.clone()),
+        }
+    }
+
+    /// Fails unless every offset that a user has given is in its partition's range.
+    fn check_offsets(
+        &self,
+        topic: &str,
+        partitions: u32,
+        offsets: impl IntoIterator<Item = (u32, u64)>,
+    ) -> Result<Vec<(u32, Option<u64>)>> {
+        let starts = self.starts(topic, partitions)?;
+        let ends = self.ends(topic, partitions)?;
+        let mut checked = Vec::new();
+        for (partition, offset) in offsets {
+            let Some((&start, &end)) = starts.get(partition as usize).zip(ends.get(partition as usize)) else {
+                bail!(Invalid, "topic {topic} has no partition {partition}; its last is {}", partitions - 1)
+            };
+            if !(start..=end).contains(&offset) {
+                bail!(Invalid, "partition {partition} of topic {topic} can start at {start} to {end}, not at {offset}");
+            }
+            checked.push((partition, Some(offset)));
+        }
+        Ok(checked)
     }
 }

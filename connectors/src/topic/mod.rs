@@ -1,17 +1,21 @@
 //! Users' own Kafka topics, as sources read them and sinks write them.
 //!
 //! ```text
-//! topic -> Reader -> Fetched -> Importer -> Intake        Shipment -> Exporter -> Records -> Lane -> topic
+//! source:  topic -> TopicReader -> FetchedRecords -> RecordDeserializer -> DeserializedBatch
+//! sink:    SinkBatch -> RecordSerializer -> SerializedRecords -> Lane -> topic
 //! ```
 //!
-//! A reader and a lane each stand on one of two clients, `direct` or `library`.
+//! A record's key and value are decoded in `deserializer` and encoded in `serializer`, by the codecs of
+//! [`crate::format`]. A reader and a lane each use one of two clients: `native`, which works on whole record batches,
+//! or `rdkafka`, which understands every setting.
 //!
-//! Calls to the brokers block, each for a bounded time, and an outage is always `Unavailable`. Nothing here keeps
-//! a position: a source's is in the ticks, and a lane's is in the transaction that it describes.
+//! Calls to the brokers block, each for a bounded time, and an outage is always `Unavailable`. Nothing here stores
+//! a position: a source's is in the ticks, and a lane's is committed in the transaction that it describes.
 
 mod describe;
 mod deserializer;
 mod fetched;
+mod ffi;
 mod lane;
 mod metadata;
 mod native;
@@ -20,8 +24,7 @@ mod progress;
 mod rdkafka;
 mod reader;
 mod serializer;
-
-use std::time::Duration;
+mod transaction;
 
 pub use describe::Description;
 pub use deserializer::{Importer, Intake};
@@ -33,5 +36,3 @@ pub use options::{Connection, Connections, Endpoint, Mode, SinkOptions, SourceOp
 pub use progress::{create_progress_topic, read_progress};
 pub use reader::Reader;
 pub use serializer::{Exporter, SerializedRecords};
-
-const CALL_TIME_MAX: Duration = Duration::from_secs(5);

@@ -12,7 +12,7 @@ use crate::Secret;
 use crate::format::{Format, Registry};
 use crate::kafka::{KafkaOptions, is_internal_topic};
 
-const COMMON: &str = "connector, topic, connection, brokers, registry, subject, format, key_format, envelope";
+const COMMON_OPTIONS: &str = "connector, topic, connection, brokers, registry, subject, format, key_format, envelope";
 const TOPIC_BYTES_MAX: usize = 249;
 
 /// How to reach some brokers and a schema registry.
@@ -26,14 +26,17 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// Takes one of its settings.
+    /// Applies one of the settings under `connections.NAME`.
     pub fn set(&mut self, key: &str, value: String) -> Result<()> {
-        match (key, key.strip_prefix("client.")) {
-            (_, Some(name)) => _ = self.client.insert(name.to_owned(), value.into()),
-            ("brokers", _) => self.brokers = Some(value),
-            ("registry.url", _) => self.registry = Some(value),
-            ("registry.user", _) => self.user = Some(value),
-            ("registry.password", _) => self.password = Some(value.into()),
+        if let Some(name) = key.strip_prefix("client.") {
+            self.client.insert(name.to_owned(), value.into());
+            return Ok(());
+        }
+        match key {
+            "brokers" => self.brokers = Some(value),
+            "registry.url" => self.registry = Some(value),
+            "registry.user" => self.user = Some(value),
+            "registry.password" => self.password = Some(value.into()),
             _ => bail!(
                 Invalid,
                 "a connection has no setting {key}; it has brokers, client.*, registry.url, registry.user and registry.password"
@@ -46,50 +49,62 @@ impl Connection {
 /// What a server's sources and sinks can connect to.
 #[derive(Clone, Debug)]
 pub struct Connections {
-    /// Those in its settings.
+    /// The connections in the server's settings.
     pub named: BTreeMap<String, Connection>,
     /// The name of the cluster.
     pub cluster: String,
-    /// The brokers of its channels, which serve when no others are named.
+    /// The brokers of the cluster's channels, which are used when no others are named.
+    // RENAME: default_kafka
     pub own: Option<KafkaOptions>,
 }
 
 impl Connections {
+    /// Removes the options that say where to connect, and returns that connection.
     fn take(&self, options: &mut Options) -> Result<Connection> {
-        let (brokers, registry) = (options.remove("brokers"), options.remove("registry"));
-        match (options.remove("connection"), &self.own) {
-            (Some(_), _) if brokers.is_some() || registry.is_some() => {
+        let brokers = options.remove("brokers");
+        let registry = options.remove("registry");
+        if let Some(name) = options.remove("connection") {
+            if brokers.is_some() || registry.is_some() {
                 bail!(
                     Invalid,
                     "a connection has its brokers and registry in the server's settings; give one or the other"
-                )
+                );
             }
-            (Some(name), _) => self.named.get(&name).cloned().ok_or_else(|| {
+            return self.named.get(&name).cloned().ok_or_else(|| {
                 err!(Invalid, "there is no connection {name}; set connections.{name}.brokers on every proxy and worker")
-            }),
-            (None, Some(own)) if brokers.is_none() => {
-                let (brokers, client) = (Some(own.brokers.clone()), own.settings.clone());
-                Ok(Connection { brokers, client, registry, ..Connection::default() })
-            }
-            (None, _) => Ok(Connection { brokers, registry, ..Connection::default() }),
+            });
         }
+        let mut connection = Connection { brokers, registry, ..Connection::default() };
+        if connection.brokers.is_none()
+            && let Some(default) = &self.own
+        {
+            connection.brokers = Some(default.brokers.clone());
+            connection.client = default.settings.clone();
+        }
+        Ok(connection)
     }
 }
 
-/// A topic, and the form of its records.
+/// The options that sources and sinks share: where a topic is, and the formats of its records.
 #[derive(Clone)]
-#[allow(missing_docs)]
+// RENAME: TopicOptions
 pub struct Endpoint {
+    /// The brokers, and the settings of their clients.
     pub kafka: KafkaOptions,
+    /// The topic's name.
     pub topic: String,
+    /// The schema registry, if there is one.
     pub registry: Option<Arc<Registry>>,
-    /// What the registry files the schema of values under.
+    /// The registry's subject for the schema of values.
     pub subject: String,
+    /// The format of values.
     pub format: Format,
+    /// The format of keys, if the user has given one.
     pub key_format: Option<Format>,
 }
 
 impl Endpoint {
+    /// Removes the shared options, and checks them.
     fn take(options: &mut Options, connections: &Connections) -> Result<Self> {
         match options.remove("connector") {
             Some(name) if name.eq_ignore_ascii_case("kafka") => {}
@@ -123,20 +138,22 @@ impl Endpoint {
     }
 }
 
-fn refuse_rest(options: &Options, what: &str, own: &str) -> Result<()> {
+/// Fails if any option is left. `what` is "source" or "sink", and `own` lists the options that only it has.
+fn reject_unknown(options: &Options, what: &str, own: &str) -> Result<()> {
     let Some(name) = options.keys().next() else { return Ok(()) };
     if ["password", "sasl", "ssl", "security"].iter().any(|word| name.contains(word)) {
         bail!(Invalid, "{name} would be logged and shown; put it in a named connection in the server's settings");
     }
-    bail!(Invalid, "the option {name} is not known; a {what} has {COMMON}, {own}, and those of its format")
+    bail!(Invalid, "the option {name} is not known; a {what} has {COMMON_OPTIONS}, {own}, and those of its format")
 }
 
 /// Where a source starts.
 #[derive(Clone, Debug, PartialEq, Eq)]
+// RENAME: StartPosition
 pub enum Start {
-    /// At the oldest record that there still is.
+    /// At the oldest record that is retained.
     Earliest,
-    /// After the newest.
+    /// After the newest record.
     Latest,
     /// At this offset in every partition.
     Offset(u64),
@@ -151,13 +168,18 @@ impl std::str::FromStr for Start {
 
     fn from_str(text: &str) -> Result<Self> {
         let offset = |text: &str| text.trim().parse::<i64>().ok()?.try_into().ok();
-        let pair = |pair: &str| pair.split_once(':').and_then(|(at, to)| Some((at.trim().parse().ok()?, offset(to)?)));
+        let partition_offset = |entry: &str| {
+            let (partition, text) = entry.split_once(':')?;
+            Some((partition.trim().parse().ok()?, offset(text)?))
+        };
+        let offsets = || text.split(',').map(partition_offset).collect::<Option<_>>();
         let time = || arrow_cast::parse::string_to_datetime(&chrono::Utc, text).ok();
         let start = match text.to_lowercase().as_str() {
             "earliest" => Some(Self::Earliest),
             "latest" => Some(Self::Latest),
-            _ => (offset(text).map(Self::Offset))
-                .or_else(|| text.split(',').map(pair).collect::<Option<_>>().map(Self::Offsets))
+            _ => offset(text)
+                .map(Self::Offset)
+                .or_else(|| offsets().map(Self::Offsets))
                 .or_else(|| time().map(|time| Self::Time(time.timestamp_millis().max(0)))),
         };
         start.ok_or_else(|| {
@@ -172,18 +194,20 @@ impl std::str::FromStr for Start {
 
 /// The options of a source.
 #[derive(Clone)]
-#[allow(missing_docs)]
 pub struct SourceOptions {
+    /// The topic and its formats.
     pub endpoint: Endpoint,
+    /// Where reading starts.
     pub start: Start,
-    /// The consumer group that is told how far it has read.
+    /// The consumer group under which offsets are committed, for dashboards.
     pub group: String,
-    /// Whether a bad record stops it, instead of becoming a dead letter.
+    /// Whether a bad record stops the source, instead of becoming a dead letter.
+    // RENAME: stops_on_error
     pub stops: bool,
 }
 
 impl SourceOptions {
-    /// Checks the options of the source with this name, and contacts nobody.
+    /// Checks the options of the source with this name. It makes no request.
     pub fn new(name: &str, options: &Options, connections: &Connections) -> Result<Self> {
         let options = &mut options.clone();
         let endpoint = Endpoint::take(options, connections)?;
@@ -194,13 +218,14 @@ impl SourceOptions {
             Some("stop") => true,
             Some(other) => bail!(Invalid, "on_error is 'skip' or 'stop', not {other:?}"),
         };
-        refuse_rest(options, "source", "start, group, on_error")?;
+        reject_unknown(options, "source", "start, group, on_error")?;
         Ok(Self { endpoint, start, group, stops })
     }
 }
 
 /// How a sink expresses changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// RENAME: SinkMode
 pub enum Mode {
     /// A record for each row. There must be no retractions.
     Append,
@@ -212,20 +237,21 @@ pub enum Mode {
 
 /// The options of a sink.
 #[derive(Clone)]
-#[allow(missing_docs)]
 pub struct SinkOptions {
+    /// The topic and its formats.
     pub endpoint: Endpoint,
-    /// With none, the query decides.
+    /// How changes are written. By default the query decides.
     pub mode: Option<Mode>,
     /// The columns of a record's key.
     pub key: Option<Vec<String>>,
-    /// For a topic that has to be created. By default the brokers decide.
+    /// The partitions of a topic that has to be created. By default the brokers decide.
     pub partitions: Option<u16>,
+    /// The replication factor of such a topic. By default the brokers decide.
     pub replicas: Option<u16>,
 }
 
 impl SinkOptions {
-    /// Checks the options, and contacts nobody.
+    /// Checks the options. It makes no request.
     pub fn new(options: &Options, connections: &Connections) -> Result<Self> {
         let options = &mut options.clone();
         let mode = match options.remove("mode").map(|text| text.to_lowercase()).as_deref() {
@@ -245,12 +271,17 @@ impl SinkOptions {
             (mode, false) => mode,
         };
         let key = options.remove("key").map(|names| names.split(',').map(|name| name.trim().to_owned()).collect());
-        let mut count = |name: &str| {
-            let parse = |text: String| text.parse().ok().filter(|&count| count > 0);
-            options.remove(name).map(|text| parse(text).ok_or_else(|| err!(Invalid, "{name} must be from 1 to 65535")))
-        };
-        let (partitions, replicas) = (count("partitions").transpose()?, count("replicas").transpose()?);
-        refuse_rest(options, "sink", "mode, key, lanes, partitions, replicas")?;
+        let partitions = take_count(options, "partitions")?;
+        let replicas = take_count(options, "replicas")?;
+        reject_unknown(options, "sink", "mode, key, lanes, partitions, replicas")?;
         Ok(Self { endpoint, mode, key, partitions, replicas })
+    }
+}
+
+fn take_count(options: &mut Options, name: &str) -> Result<Option<u16>> {
+    let Some(text) = options.remove(name) else { return Ok(None) };
+    match text.parse() {
+        Ok(count @ 1..) => Ok(Some(count)),
+        _ => bail!(Invalid, "{name} must be from 1 to 65535"),
     }
 }

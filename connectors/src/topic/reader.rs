@@ -1,75 +1,69 @@
-//! Reads the committed records of some partitions of a topic, from offsets that the caller keeps.
+//! Reads the committed records of some partitions of a topic, from offsets that the caller stores.
 //!
-//! Offsets have gaps: markers, aborted records and compacted ones are never delivered. The reader moves over them,
-//! but never over records that are gone: that is an error.
+//! Offsets have gaps: transaction markers, aborted records and compacted ones are never delivered. The reader moves
+//! over those, but never over records that retention has deleted: that is an error.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ticklane_core::{ErrorKind, Result};
 
+use super::fetched::PartitionAssignment;
 use super::{Fetched, native, rdkafka};
 use crate::kafka::KafkaOptions;
 
-/// What is yet to be read.
-#[derive(Clone)]
-pub(super) struct PartitionAssignment {
-    pub topic: String,
-    /// The next offset in each partition.
-    pub from: BTreeMap<u32, u64>,
-    pub has_headers: bool,
+enum Consumer {
+    Native(Box<native::Consumer>),
+    Rdkafka(rdkafka::Consumer),
 }
 
-enum Client {
-    Native(Box<native::Reader>),
-    Rdkafka(rdkafka::Reader),
-}
-
-/// A consumer that belongs to no group.
+/// A consumer of assigned partitions, which belongs to no consumer group.
+// RENAME: TopicReader
 pub struct Reader {
     kafka: KafkaOptions,
-    wanted: PartitionAssignment,
-    client: Client,
+    assignment: PartitionAssignment,
+    consumer: Consumer,
 }
 
 impl Reader {
-    /// A reader of these partitions, each from its offset.
-    pub fn new(kafka: &KafkaOptions, topic: &str, from: BTreeMap<u32, u64>, has_headers: bool) -> Result<Self> {
-        let wanted = PartitionAssignment { topic: topic.to_owned(), from, has_headers };
-        let client = match native::ClientSettings::of(kafka) {
-            Some(access) => Client::Native(Box::new(native::Reader::new(access))),
-            None => Client::Rdkafka(rdkafka::Reader::new(kafka, &wanted)?),
+    /// A reader of the partitions in `offsets`, each from its offset.
+    pub fn new(kafka: &KafkaOptions, topic: &str, offsets: BTreeMap<u32, u64>, wants_headers: bool) -> Result<Self> {
+        let assignment = PartitionAssignment { topic: topic.to_owned(), offsets, wants_headers };
+        let consumer = match native::ClientSettings::parse(kafka) {
+            Some(settings) => Consumer::Native(Box::new(native::Consumer::new(settings))),
+            None => Consumer::Rdkafka(rdkafka::Consumer::new(kafka, &assignment)?),
         };
-        Ok(Self { kafka: kafka.clone(), wanted, client })
+        Ok(Self { kafka: kafka.clone(), assignment, consumer })
     }
 
-    /// Waits about `patience` for a record, and gives it with those that have come behind it.
+    /// Waits about `timeout` for a record, and returns it with those that have arrived behind it.
     ///
     /// `Misplaced` means that an offset is out of its partition's range.
-    pub fn fetch(&mut self, patience: Duration) -> Result<Fetched> {
-        let topic = &self.wanted.topic;
-        let fetched = match &mut self.client {
-            Client::Rdkafka(reader) => reader.fetch(&self.wanted, patience)?,
-            Client::Native(reader) => match reader.fetch(&self.wanted, patience) {
+    pub fn fetch(&mut self, timeout: Duration) -> Result<Fetched> {
+        let topic = &self.assignment.topic;
+        let fetched = match &mut self.consumer {
+            Consumer::Rdkafka(consumer) => consumer.fetch(&self.assignment, timeout)?,
+            Consumer::Native(consumer) => match consumer.fetch(&self.assignment, timeout) {
+                Ok(fetched) => fetched,
                 Err(error) if error.kind() == ErrorKind::Invalid => {
                     tracing::info!("topic {topic} is read through librdkafka, which is slower: {error}");
-                    self.client = Client::Rdkafka(rdkafka::Reader::new(&self.kafka, &self.wanted)?);
+                    self.consumer = Consumer::Rdkafka(rdkafka::Consumer::new(&self.kafka, &self.assignment)?);
                     Fetched::default()
                 }
-                fetched => fetched.map_err(|error| error.at(format_args!("topic {topic}")))?,
+                Err(error) => return Err(error.at(format_args!("topic {topic}"))),
             },
         };
-        self.wanted.from.extend(&fetched.next);
+        self.assignment.offsets.extend(&fetched.next_offsets);
         Ok(fetched)
     }
 
-    /// For each partition, the offset after all that has been fetched or passed over.
+    /// For each partition, the offset after all that has been fetched or skipped.
     pub fn offsets(&self) -> &BTreeMap<u32, u64> {
-        &self.wanted.from
+        &self.assignment.offsets
     }
 
-    /// Whether records come in whole batches, and not one by one through librdkafka.
+    /// Whether the native client fetches the records, in whole batches, and not librdkafka one by one.
     pub fn is_native(&self) -> bool {
-        matches!(self.client, Client::Native(_))
+        matches!(self.consumer, Consumer::Native(_))
     }
 }

@@ -1,11 +1,11 @@
-//! Turns a sink's changes into records, and picks their partitions as Kafka's Java client does.
+//! Encodes a sink's changes as Kafka records, and picks their partitions as Kafka's Java client does.
 //!
 //! The same tick always gives the same records for the same partitions, so a replay can skip what is written.
 
 use std::collections::{HashMap, HashSet};
 
 use arrow_array::cast::AsArray;
-use arrow_array::{BinaryArray, BooleanArray, RecordBatch, UInt32Array};
+use arrow_array::{Array, BinaryArray, BooleanArray, RecordBatch, UInt32Array};
 use arrow_select::interleave::interleave_record_batch;
 use arrow_select::nullif::nullif;
 use arrow_select::take::{take, take_record_batch};
@@ -15,186 +15,272 @@ use ticklane_core::key::Key;
 use ticklane_core::schema::{find_column, quote};
 use ticklane_core::{Result, Timestamp, bail, err};
 
+use super::transaction::ProducerRecord;
 use super::{Endpoint, Mode, SinkOptions};
 use crate::format::Encoder;
 
 /// Rows with no key go to one partition in runs of this many, so that batches are large.
-const RUN_ROWS: usize = 4096;
+const STICKY_ROWS: usize = 4096;
+
+// Debezium's letters for the kinds of change.
+const CREATE: u8 = b'c';
+const UPDATE: u8 = b'u';
+const DELETE: u8 = b'd';
+
+/// A batch of a tick, and a row in that batch.
+type RowIndex = (usize, usize);
 
 /// Some records of one tick, in order.
 pub struct SerializedRecords {
-    /// The tick.
+    /// The tick whose changes they are.
     pub tick: Timestamp,
-    pub(super) keys: Option<BinaryArray>,
+    keys: Option<BinaryArray>,
     /// NULL is a tombstone.
-    pub(super) values: BinaryArray,
-    /// The numbers of each partition's records.
-    pub(super) rows: Vec<Vec<u32>>,
+    values: BinaryArray,
+    /// For each partition, the rows of `keys` and `values` that go there.
+    pub(super) rows_by_partition: Vec<Vec<u32>>,
 }
 
 impl SerializedRecords {
     /// Records with no keys, each given by its partition and value.
-    pub fn of(tick: Timestamp, records: impl Iterator<Item = (u32, impl AsRef<[u8]>)>) -> Self {
+    pub fn without_keys(tick: Timestamp, records: impl Iterator<Item = (u32, impl AsRef<[u8]>)>) -> Self {
         let (partitions, values): (Vec<_>, Vec<_>) = records.unzip();
-        let mut rows = vec![Vec::new(); partitions.iter().max().map_or(0, |&last| last as usize + 1)];
-        (0..).zip(partitions).for_each(|(row, partition)| rows[partition as usize].push(row));
-        Self { tick, keys: None, values: BinaryArray::from_iter_values(values), rows }
+        let mut rows_by_partition = vec![Vec::new(); partitions.iter().max().map_or(0, |&last| last as usize + 1)];
+        for (row, partition) in (0..).zip(partitions) {
+            rows_by_partition[partition as usize].push(row);
+        }
+        Self { tick, keys: None, values: BinaryArray::from_iter_values(values), rows_by_partition }
+    }
+
+    #[inline]
+    pub(super) fn get(&self, row: u32) -> ProducerRecord<'_> {
+        fn bytes_at(array: &BinaryArray, row: usize) -> Option<&[u8]> {
+            array.is_valid(row).then(|| array.value(row))
+        }
+        let key = self.keys.as_ref().and_then(|keys| bytes_at(keys, row as usize));
+        ProducerRecord { key, value: bytes_at(&self.values, row as usize) }
     }
 }
 
-enum Keying {
+/// What a record's key is made of.
+enum KeyEncoder {
     None,
     /// The query has one row at most, and the sink's name is its key.
-    Name(String),
+    SinkName(String),
     Columns(Vec<usize>, Box<Encoder>),
 }
 
-/// Makes the records of one sink.
+impl KeyEncoder {
+    fn encode(&mut self, rows: &RecordBatch) -> Result<Option<BinaryArray>> {
+        Ok(match self {
+            Self::None => None,
+            Self::SinkName(name) => Some(BinaryArray::new_repeated(name, rows.num_rows())),
+            Self::Columns(columns, encoder) => Some(encoder.encode(&rows.project(columns)?)?),
+        })
+    }
+}
+
+/// A retraction and an insertion of one key in one tick, which are written as one record.
+#[derive(Default)]
+struct Updates<'a> {
+    /// The retraction of each key.
+    retractions: HashMap<Option<&'a [u8]>, RowIndex>,
+    /// The retractions whose keys also have an insertion.
+    replaced: HashSet<RowIndex>,
+}
+
+impl<'a> Updates<'a> {
+    fn find(changes: &Shipment, key_of: impl Fn(RowIndex) -> Option<&'a [u8]>) -> Self {
+        let batches = &changes.batches;
+        let rows_with_diff = |diff: i64| {
+            let rows = (0..batches.len()).flat_map(|batch| (0..batches[batch].len()).map(move |row| (batch, row)));
+            rows.filter(move |&(batch, row)| batches[batch].diff(row) == diff)
+        };
+        let retractions: HashMap<_, _> = rows_with_diff(-1).map(|row| (key_of(row), row)).collect();
+        let replaced = rows_with_diff(1).filter_map(|row| retractions.get(&key_of(row)).copied()).collect();
+        Self { retractions, replaced }
+    }
+}
+
+/// The rows of one batch that become records.
+#[derive(Default)]
+struct Selection {
+    rows: Vec<u32>,
+    /// Each record's kind of change. Empty in append mode.
+    operations: Vec<u8>,
+    /// Each record's row as it was before an update, or else the row itself. Empty in append mode.
+    before: Vec<RowIndex>,
+}
+
+/// Serializes the changes of one sink.
+// RENAME: RecordSerializer
 pub struct Exporter {
     mode: Mode,
-    keying: Keying,
-    /// Whether a row that is lost and one that is gained, with one key in one tick, are an update.
-    is_unique: bool,
-    values: Encoder,
+    key_encoder: KeyEncoder,
+    value_encoder: Encoder,
+    /// Whether no two rows have the same key, so that a retraction and an insertion with one key are an update.
+    has_unique_key: bool,
 }
 
 impl Exporter {
-    /// Fails if the mode cannot express the changes of the sink's query. It contacts nobody.
+    /// Fails if the mode cannot express the changes of the sink's query. It makes no request.
     pub fn new(options: &SinkOptions, sink: &Definition) -> Result<Self> {
         let Endpoint { topic, registry, subject, format, key_format, .. } = &options.endpoint;
         let query = sink.view().ok_or_else(|| err!(Internal, "a sink has no query"))?;
-        // Whoever reads dead letters wants to hear of each once, and not that it has gone.
-        let only_adds =
+        // Whoever reads dead letters wants to hear of each once, and not that it has expired.
+        let is_append_only =
             query.appends_only || (query.unique.is_none() && query.inputs.len() == 1 && sink.reads_dead_letters());
-        let mode = options.mode.unwrap_or(if only_adds { Mode::Append } else { Mode::Upsert });
-        let named =
-            options.key.as_ref().map(|names| names.iter().map(|name| find_column(&sink.columns, name)).collect());
-        let key: Option<Vec<_>> = match (named.transpose().map_err(|error| error.at("key"))?, mode) {
-            (Some(named), _) => Some(named),
+        let mode = options.mode.unwrap_or(if is_append_only { Mode::Append } else { Mode::Upsert });
+        let key: Option<Vec<usize>> = match (&options.key, mode) {
+            (Some(names), _) => {
+                let columns: Result<_> = names.iter().map(|name| find_column(&sink.columns, name)).collect();
+                Some(columns.map_err(|error| error.at("key"))?)
+            }
             (None, Mode::Append) => None,
             // A row and its retraction must stay in order, and so need one key.
-            (None, Mode::Debezium) if query.unique.is_none() && !only_adds => Some((0..sink.columns.len()).collect()),
+            (None, Mode::Debezium) if query.unique.is_none() && !is_append_only => {
+                Some((0..sink.columns.len()).collect())
+            }
             (None, _) => query.unique.clone(),
         };
-        let is_unique =
-            key.iter().zip(&query.unique).any(|(key, unique)| unique.iter().all(|column| key.contains(column)));
-        let names =
-            |columns: &[usize]| Vec::from_iter(columns.iter().map(|&at| quote(&sink.columns[at].name))).join(", ");
+        let has_unique_key = match (&key, &query.unique) {
+            (Some(key), Some(unique)) => unique.iter().all(|column| key.contains(column)),
+            _ => false,
+        };
         match (mode, &query.unique) {
-            (Mode::Append, _) if !only_adds => bail!(
+            (Mode::Append, _) if !is_append_only => bail!(
                 Invalid,
                 "the query can change or lose rows, which mode = 'append' cannot express; use mode = 'upsert' or 'debezium', \
                  or for windows emit = 'on_close'"
             ),
-            (Mode::Upsert, _) if only_adds && key.is_none() => {
+            (Mode::Upsert, _) if is_append_only && key.is_none() => {
                 bail!(Invalid, "mode = 'upsert' needs key = 'column, …'")
             }
-            (Mode::Upsert, Some(unique)) if !only_adds && !is_unique => bail!(
-                Invalid,
-                "several rows could have the same key, which mode = 'upsert' cannot express; the key must have {}",
-                names(unique)
-            ),
-            (Mode::Upsert, None) if !only_adds => bail!(
+            (Mode::Upsert, Some(unique)) if !is_append_only && !has_unique_key => {
+                let names: Vec<_> = unique.iter().map(|&number| quote(&sink.columns[number].name)).collect();
+                bail!(
+                    Invalid,
+                    "several rows could have the same key, which mode = 'upsert' cannot express; the key must have {}",
+                    names.join(", ")
+                )
+            }
+            (Mode::Upsert, None) if !is_append_only => bail!(
                 Invalid,
                 "the query can lose rows, and has no columns that are known to be unique, so upserts cannot express it; \
                  select a primary key or the GROUP BY columns, or use mode = 'debezium'"
             ),
             _ => {}
         }
-        let keying = match key {
-            None => Keying::None,
-            Some(key) if key.is_empty() => Keying::Name(sink.name.clone()),
+        let key_encoder = match key {
+            None => KeyEncoder::None,
+            Some(key) if key.is_empty() => KeyEncoder::SinkName(sink.name.clone()),
             Some(key) => {
-                let columns = Vec::from_iter(key.iter().map(|&at| sink.columns[at].clone()));
+                let columns: Vec<_> = key.iter().map(|&number| sink.columns[number].clone()).collect();
                 let format = key_format.clone().unwrap_or_else(|| format.for_keys());
                 let encoder = Encoder::new(&format, &columns, registry.clone(), &format!("{topic}-key"));
-                Keying::Columns(key, Box::new(encoder.map_err(|error| error.at("key"))?))
+                KeyEncoder::Columns(key, Box::new(encoder.map_err(|error| error.at("key"))?))
             }
         };
-        Ok(Self { mode, keying, is_unique, values: Encoder::new(format, &sink.columns, registry.clone(), subject)? })
+        let value_encoder = Encoder::new(format, &sink.columns, registry.clone(), subject)?;
+        Ok(Self { mode, key_encoder, value_encoder, has_unique_key })
     }
 
-    /// How it expresses changes.
+    /// How the sink expresses changes.
     pub fn mode(&self) -> Mode {
         self.mode
     }
 
-    /// Registers its schemas, if its formats have any.
+    /// Registers the schemas of keys and values, if their formats use a registry.
+    // RENAME: register_schemas
     pub async fn prepare(&mut self) -> Result<()> {
-        if let Keying::Columns(_, encoder) = &mut self.keying {
+        if let KeyEncoder::Columns(_, encoder) = &mut self.key_encoder {
             encoder.prepare().await?;
         }
-        self.values.prepare().await
+        self.value_encoder.prepare().await
     }
 
-    fn keys(&mut self, rows: &RecordBatch) -> Result<Option<BinaryArray>> {
-        Ok(match &mut self.keying {
-            Keying::None => None,
-            Keying::Name(name) => Some(BinaryArray::new_repeated(name, rows.num_rows())),
-            Keying::Columns(columns, encoder) => Some(encoder.encode(&rows.project(columns)?)?),
-        })
-    }
+    /// The records of one tick's changes, for the partitions that are wanted.
+    // RENAME: serialize
+    pub fn records(&mut self, changes: &Shipment, is_wanted: impl Fn(u32) -> bool) -> Result<Vec<SerializedRecords>> {
+        let tick = changes.tick;
+        let partitions = changes.partitions as usize;
+        let all_rows: Vec<_> = changes.batches.iter().map(|batch| batch.to_arrow()).collect();
+        let all_keys = all_rows.iter().map(|rows| self.key_encoder.encode(rows)).collect::<Result<Vec<_>>>()?;
+        let key_of = |(batch, row): RowIndex| all_keys[batch].as_ref().map(|keys| keys.value(row));
+        let is_append = self.mode == Mode::Append;
+        let updates =
+            if self.has_unique_key && !is_append { Updates::find(changes, key_of) } else { Updates::default() };
 
-    /// The records of one tick, for the partitions that are `wanted`.
-    pub fn records(&mut self, shipment: &Shipment, wanted: impl Fn(u32) -> bool) -> Result<Vec<SerializedRecords>> {
-        let Shipment { tick, batches, partitions: count, .. } = shipment;
-        let all = Vec::from_iter(batches.iter().map(|batch| batch.to_arrow()));
-        let all_keys = all.iter().map(|rows| self.keys(rows)).collect::<Result<Vec<_>>>()?;
-        let key_of = |(batch, row): (usize, usize)| all_keys[batch].as_ref().map(|keys| keys.value(row));
-        let with_diff = |diff: i64| {
-            let places = batches.iter().enumerate().flat_map(|(at, batch)| (0..batch.len()).map(move |row| (at, row)));
-            places.filter(move |&(at, row)| batches[at].diff(row) == diff)
-        };
-        let (mut lost, mut replaced) = (HashMap::new(), HashSet::new());
-        if self.is_unique && self.mode != Mode::Append {
-            lost.extend(with_diff(-1).map(|place| (key_of(place), place)));
-            replaced.extend(with_diff(1).filter_map(|place| lost.get(&key_of(place)).copied()));
-        }
-
-        let (mut records, mut turn) = (Vec::new(), Key::Word((*tick).into()).hash() as u32 as usize * RUN_ROWS);
-        for (at, (batch, rows)) in batches.iter().zip(&all).enumerate() {
-            let (mut picks, mut ops, mut befores) = (Vec::new(), Vec::new(), Vec::new());
-            let mut shares = vec![Vec::new(); *count as usize];
+        // Counts all of the tick's rows, wanted or not, from a start that depends only on the tick.
+        let mut sticky_position = Key::Word(tick.into()).hash() as u32 as usize * STICKY_ROWS;
+        let mut serialized = Vec::new();
+        for (index, batch) in changes.batches.iter().enumerate() {
+            let mut selection = Selection::default();
+            let mut rows_by_partition = vec![Vec::new(); partitions];
             for row in 0..batch.len() {
-                let (key, is_lost) = (key_of((at, row)), batch.diff(row) < 0);
-                let partition =
-                    key.map_or(turn / RUN_ROWS, |key| (murmur2(key) & 0x7fff_ffff) as usize) % *count as usize;
-                turn += 1;
-                if !wanted(partition as u32)
-                    || (is_lost && (self.mode == Mode::Append || replaced.contains(&(at, row))))
+                let key = key_of((index, row));
+                let partition = match key {
+                    Some(key) => (murmur2(key) & 0x7fff_ffff) as usize % partitions,
+                    None => sticky_position / STICKY_ROWS % partitions,
+                };
+                sticky_position += 1;
+                let is_retraction = batch.diff(row) < 0;
+                if !is_wanted(partition as u32)
+                    || (is_retraction && (is_append || updates.replaced.contains(&(index, row))))
                 {
                     continue;
                 }
-                shares[partition].push(picks.len() as u32);
-                picks.push(row as u32);
-                if self.mode != Mode::Append {
-                    let before = lost.get(&key).copied().filter(|_| !is_lost);
-                    ops.push(if is_lost { b'd' } else { before.map_or(b'c', |_| b'u') });
-                    befores.push(before.unwrap_or((at, row)));
+                rows_by_partition[partition].push(selection.rows.len() as u32);
+                selection.rows.push(row as u32);
+                if !is_append {
+                    let (operation, before) = match updates.retractions.get(&key) {
+                        _ if is_retraction => (DELETE, (index, row)),
+                        Some(&retracted) => (UPDATE, retracted),
+                        None => (CREATE, (index, row)),
+                    };
+                    selection.operations.push(operation);
+                    selection.before.push(before);
                 }
             }
-            if picks.is_empty() {
+            if selection.rows.is_empty() {
                 continue;
             }
-            let (mut rows, mut keys, picks) = (rows.clone(), all_keys[at].clone(), UInt32Array::from(picks));
-            if picks.len() < batch.len() {
-                rows = take_record_batch(&rows, &picks)?;
-                keys = keys.map(|keys| take(&keys, &picks, None)).transpose()?.map(|keys| keys.as_binary().clone());
+
+            let mut rows = all_rows[index].clone();
+            let mut keys = all_keys[index].clone();
+            if selection.rows.len() < batch.len() {
+                let selected = UInt32Array::from(std::mem::take(&mut selection.rows));
+                rows = take_record_batch(&rows, &selected)?;
+                if let Some(keys) = &mut keys {
+                    *keys = take(keys, &selected, None)?.as_binary().clone();
+                }
             }
-            let values = match self.mode {
-                Mode::Append => self.values.encode(&rows)?,
-                Mode::Upsert => {
-                    let is_gone = BooleanArray::from_iter(ops.iter().map(|&op| op == b'd'));
-                    nullif(&self.values.encode(&rows)?, &is_gone)?.as_binary().clone()
-                }
-                Mode::Debezium => {
-                    let before = interleave_record_batch(&Vec::from_iter(&all), &befores)?;
-                    self.values.encode_changes(&before, &rows, &ops, tick.millis() as i64)?
-                }
-            };
-            records.push(SerializedRecords { tick: *tick, keys, values, rows: shares });
+            let values = self.encode_values(tick, &rows, &selection, &all_rows)?;
+            serialized.push(SerializedRecords { tick, keys, values, rows_by_partition });
         }
-        Ok(records)
+        Ok(serialized)
+    }
+
+    /// The values of the records for `rows`, which are those of `selection`. `all_rows` has all batches of the tick.
+    fn encode_values(
+        &mut self,
+        tick: Timestamp,
+        rows: &RecordBatch,
+        selection: &Selection,
+        all_rows: &[RecordBatch],
+    ) -> Result<BinaryArray> {
+        match self.mode {
+            Mode::Append => self.value_encoder.encode(rows),
+            Mode::Upsert => {
+                let is_tombstone: BooleanArray =
+                    selection.operations.iter().map(|&operation| operation == DELETE).collect();
+                Ok(nullif(&self.value_encoder.encode(rows)?, &is_tombstone)?.as_binary().clone())
+            }
+            Mode::Debezium => {
+                let before = interleave_record_batch(&all_rows.iter().collect::<Vec<_>>(), &selection.before)?;
+                self.value_encoder.encode_changes(&before, rows, &selection.operations, tick.millis() as i64)
+            }
+        }
     }
 }
 

@@ -35,7 +35,7 @@ fn value(number: usize) -> String {
 /// Writes the records with these numbers, each to the partition that its number gives, as of the tick after the last.
 fn write(lane: &Lane, topic: &str, numbers: std::ops::Range<usize>) -> Result<u64> {
     let records = numbers.clone().map(|number| (number as u32 % PARTITIONS, value(number)));
-    lane.write(topic, &[SerializedRecords::of((numbers.end as u64).into(), records)], |_| true)
+    lane.write(topic, &[SerializedRecords::without_keys((numbers.end as u64).into(), records)], |_| true)
 }
 
 fn reader(kafka: &KafkaOptions) -> Reader {
@@ -129,6 +129,6 @@ fn batches_shrink_to_what_the_topic_takes() {
     let lane = Lane::open(&kafka, kafka.prefix.clone()).unwrap();
     assert_eq!(write(&lane, &kafka.prefix, 0..9000), Ok(9000));
     assert_reads(&mut reader(&kafka), 0..9000);
-    let large = SerializedRecords::of(9001.into(), [(0, [0; 20_000])].into_iter());
+    let large = SerializedRecords::without_keys(9001.into(), [(0, [0; 20_000])].into_iter());
     assert_fails(lane.write(&kafka.prefix, &[large], |_| true), Unavailable, "raise its max.message.bytes");
 }

@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use rdkafka::TopicPartitionList;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
 use rdkafka::error::RDKafkaErrorCode;
 use ticklane_core::message::Offset;
@@ -10,8 +9,10 @@ use ticklane_core::{Result, bail, err};
 
 use super::config::FRAMING_BYTES;
 use crate::blocking;
-use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext};
+use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, partition_list};
+use crate::retry::Retry;
 
+const RETRY: Retry = Retry::from_millis(25, 50);
 const ADMIN_TIME_MAX: Duration = Duration::from_secs(30);
 /// Kafka frees only whole segments, and never the one that it is writing.
 const SEGMENT_BYTES: usize = 128 << 20;
@@ -23,36 +24,33 @@ pub(super) struct Admin {
     context: ErrorContext,
 }
 
-fn within(time: Duration) -> AdminOptions {
+fn timeouts(time: Duration) -> AdminOptions {
     AdminOptions::new().request_timeout(Some(time)).operation_timeout(Some(time))
 }
 
 impl Admin {
     pub fn new(context: &ErrorContext) -> Result<Self> {
-        Ok(Self {
-            client: DropInBackground::new(context.start(&context.options.config(&[]))?),
-            context: context.clone(),
-        })
+        Ok(Self { client: context.create_client(&context.options.config(&[]))?, context: context.clone() })
     }
 
     /// Creates the topics that are missing. Others may be doing the same.
     pub async fn create(&self, topics: &[String], message_bytes_max: usize) -> Result<()> {
         let options = &self.context.options;
         let limit = message_bytes_max + FRAMING_BYTES;
-        let numbers = [
+        let computed = [
             ("max.message.bytes", Some(limit.to_string())),
             ("segment.bytes", Some(SEGMENT_BYTES.max(limit).to_string())),
             ("segment.ms", Some(SEGMENT_TIME.as_millis().to_string())),
             ("min.insync.replicas", options.min_insync_replicas.map(|count| count.to_string())),
         ];
         let mut config = vec![("cleanup.policy", "delete"), ("retention.ms", "-1"), ("retention.bytes", "-1")];
-        config.extend(numbers.iter().filter_map(|(name, value)| Some((*name, value.as_deref()?))));
+        config.extend(computed.iter().filter_map(|(name, value)| Some((*name, value.as_deref()?))));
         let replicas = || TopicReplication::Fixed(options.replicas.map_or(-1, i32::from));
         let new: Vec<_> = topics
             .iter()
             .map(|name| NewTopic { config: config.clone(), ..NewTopic::new(name, 1, replicas()) })
             .collect();
-        let results = self.client.create_topics(&new, &within(ADMIN_TIME_MAX)).await;
+        let results = self.client.create_topics(&new, &timeouts(ADMIN_TIME_MAX)).await;
         let mut failures = results.map_err(|error| self.context.explain(error))?.into_iter().filter_map(Result::err);
         match failures.find(|(_, code)| *code != RDKafkaErrorCode::TopicAlreadyExists) {
             None => Ok(()),
@@ -70,25 +68,27 @@ impl Admin {
         }
     }
 
-    /// Checks that the topics can be channels, and gives the largest message that they all take.
-    pub async fn inspect(&self, topics: &[String], are_new: bool) -> Result<usize> {
-        let (admin, names) = (self.clone(), topics.to_vec());
+    /// Checks that the topics can be channels, and returns the size of the largest message that they all take.
+    pub async fn validate(&self, topics: &[String], are_new: bool) -> Result<usize> {
+        let admin = self.clone();
+        let names = topics.to_vec();
         blocking(move || names.iter().try_for_each(|topic| admin.await_leader(topic, are_new))).await?;
         let resources: Vec<_> = topics.iter().map(|topic| ResourceSpecifier::Topic(topic)).collect();
-        let configs = self.client.describe_configs(&resources, &within(ADMIN_TIME_MAX)).await;
+        let configs = self.client.describe_configs(&resources, &timeouts(ADMIN_TIME_MAX)).await;
         let mut limit = usize::MAX;
         for (topic, config) in topics.iter().zip(configs.map_err(|error| self.context.explain(error))?) {
             let config =
                 config.map_err(|code| err!(Unavailable, "cannot read the settings of topic {topic}: {code}"))?;
-            let own = config.get("max.message.bytes").and_then(|entry| entry.value.as_ref()?.parse::<usize>().ok());
-            limit = limit.min(own.map_or(usize::MAX, |own| own.saturating_sub(FRAMING_BYTES)));
+            let topic_limit =
+                config.get("max.message.bytes").and_then(|entry| entry.value.as_ref()?.parse::<usize>().ok());
+            limit = limit.min(topic_limit.map_or(usize::MAX, |topic_limit| topic_limit.saturating_sub(FRAMING_BYTES)));
         }
         Ok(limit)
     }
 
-    /// A broker may deny a new topic for a while, so one that was just created is waited for.
+    /// Waits until a topic's one partition has a leader. For a while, a broker may deny that a new topic exists.
     fn await_leader(&self, topic: &str, is_new: bool) -> Result<()> {
-        const PAUSE: Duration = Duration::from_millis(50);
+        let mut backoff = RETRY.backoff();
         let deadline = Instant::now() + if is_new { ADMIN_TIME_MAX } else { CALL_TIME_MAX };
         loop {
             let metadata = self.client.inner().fetch_metadata(Some(topic), CALL_TIME_MAX);
@@ -97,27 +97,26 @@ impl Admin {
             {
                 bail!(Invalid, "Kafka denies access to topic {topic}; give this user rights to the cluster's topics");
             }
-            let late = Instant::now() > deadline;
+            let is_late = Instant::now() > deadline;
             match found.map(|topic| topic.partitions()) {
                 Some([only]) if only.leader() >= 0 => return Ok(()),
                 Some(several @ [_, _, ..]) => {
                     bail!(Invalid, "topic {topic} has {} partitions, but a channel must have one", several.len())
                 }
-                Some([]) if late => bail!(
+                Some([]) if is_late => bail!(
                     Damaged,
                     "topic {topic} does not exist, so its part of the log is lost; are these the right brokers?"
                 ),
-                _ if late => bail!(Unavailable, "topic {topic} has no leader"),
-                _ => std::thread::sleep(PAUSE),
+                _ if is_late => bail!(Unavailable, "topic {topic} has no leader"),
+                _ => backoff.sleep_blocking(),
             }
         }
     }
 
     pub async fn delete_records(&self, topic: &str, before: Offset) -> Result<()> {
         let delete = async {
-            let mut offsets = TopicPartitionList::new();
-            offsets.add_partition_offset(topic, 0, rdkafka::Offset::Offset(before as i64))?;
-            let results = self.client.delete_records(&offsets, &within(CALL_TIME_MAX)).await?;
+            let offsets = partition_list(topic, &[(0, before)].into())?;
+            let results = self.client.delete_records(&offsets, &timeouts(CALL_TIME_MAX)).await?;
             results.elements().iter().try_for_each(|partition| partition.error())
         };
         delete.await.map_err(|error| match error.rdkafka_error_code() {
@@ -129,9 +128,11 @@ impl Admin {
     }
 
     pub async fn delete(&self, topics: &[String]) -> Result<()> {
-        let names = Vec::from_iter(topics.iter().map(String::as_str));
-        let deleted = self.client.delete_topics(&names, &within(ADMIN_TIME_MAX)).await;
-        let failure = deleted.map_err(|error| self.context.explain(error))?.into_iter().find_map(Result::err);
-        failure.map_or(Ok(()), |(topic, code)| bail!(Unavailable, "cannot delete topic {topic}: {code}"))
+        let names: Vec<_> = topics.iter().map(String::as_str).collect();
+        let deleted = self.client.delete_topics(&names, &timeouts(ADMIN_TIME_MAX)).await;
+        match deleted.map_err(|error| self.context.explain(error))?.into_iter().find_map(Result::err) {
+            Some((topic, code)) => bail!(Unavailable, "cannot delete topic {topic}: {code}"),
+            None => Ok(()),
+        }
     }
 }

@@ -2,13 +2,13 @@
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use rdkafka::Message;
 use rdkafka::consumer::{Consumer, StreamConsumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
-use rdkafka::{Message, TopicPartitionList};
 use ticklane_core::message::Offset;
 use ticklane_core::{Error, Result, bail, err};
 
-use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext};
+use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, partition_list};
 use crate::log::Cursor;
 
 pub(super) struct KafkaCursor {
@@ -22,20 +22,19 @@ pub(super) struct KafkaCursor {
 
 impl KafkaCursor {
     pub fn new(context: ErrorContext, topic: String, from: Offset) -> Result<Self> {
-        let consumer: DropInBackground<StreamConsumer<_>> =
-            DropInBackground::new(context.start(&context.options.consumer_config())?);
-        let mut assignment = TopicPartitionList::new();
-        assignment
-            .add_partition_offset(&topic, 0, rdkafka::Offset::Offset(from as i64))
-            .and_then(|()| consumer.assign(&assignment))
+        let consumer = context.create_client::<StreamConsumer<_>>(&context.options.consumer_config())?;
+        partition_list(&topic, &[(0, from)].into())
+            .and_then(|assignment| consumer.assign(&assignment))
             .map_err(|error| err!(Invalid, "cannot read topic {topic} from offset {from}: {error}"))?;
         Ok(Self { consumer, context, topic, next: from, is_lost: false })
     }
 
-    async fn loss(&self) -> Error {
-        let (consumer, topic, next) = (self.consumer.clone(), self.topic.clone(), self.next as i64);
-        let marks = tokio::task::spawn_blocking(move || consumer.fetch_watermarks(&topic, 0, CALL_TIME_MAX)).await;
-        let (range, cause) = match marks {
+    async fn describe_loss(&self) -> Error {
+        let consumer = self.consumer.clone();
+        let topic = self.topic.clone();
+        let next = self.next as i64;
+        let watermarks = tokio::task::spawn_blocking(move || consumer.fetch_watermarks(&topic, 0, CALL_TIME_MAX)).await;
+        let (range, cause) = match watermarks {
             Ok(Ok((start, _))) if next < start => (format!("{next} to {}", start - 1), "trimmed or deleted"),
             Ok(Ok((_, end))) if end < next => (format!("{end} to {}", next - 1), "lost, or the topic was made anew"),
             _ => (format!("from {next} on"), "deleted or lost"),
@@ -65,11 +64,13 @@ impl Cursor for KafkaCursor {
                 Err(error) => {
                     let refusal = self.context.refusal();
                     self.context.clear();
-                    refusal.map_or(Ok(()), Err)?;
+                    if let Some(refusal) = refusal {
+                        return Err(refusal);
+                    }
                     tracing::debug!("waiting for topic {}: {error}", self.topic);
                 }
             }
         }
-        Err(self.loss().await)
+        Err(self.describe_loss().await)
     }
 }

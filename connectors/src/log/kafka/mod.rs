@@ -24,8 +24,9 @@ use ticklane_core::{Result, bail};
 use super::{Cursor, Log};
 use crate::blocking;
 use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, KafkaOptions};
+use crate::retry::Retry;
 
-const PAUSE: Duration = Duration::from_millis(10);
+const RETRY: Retry = Retry::from_millis(5, 10);
 
 /// Channels on Kafka.
 pub struct KafkaLog {
@@ -33,7 +34,8 @@ pub struct KafkaLog {
     message_bytes_max: usize,
     /// One for parts and one for ticks: a broker serves each connection in order, and ticks must not queue behind bulk.
     producers: [Mutex<Option<DropInBackground<FutureProducer<ErrorContext>>>>; 2],
-    trimmer: Mutex<Option<Admin>>,
+    /// The admin client of the last trim, if that succeeded.
+    trim_admin: Mutex<Option<Admin>>,
 }
 
 impl KafkaOptions {
@@ -48,12 +50,13 @@ impl KafkaLog {
     ///
     /// Messages are kept within both `message_bytes_max` and the topics' own limits.
     pub async fn open(options: KafkaOptions, channels: u16, message_bytes_max: usize, create: bool) -> Result<Self> {
-        let (topics, mut log) = (options.topics(channels), Self::connect(options.clone(), message_bytes_max)?);
+        let topics = options.topics(channels);
+        let mut log = Self::connect(options.clone(), message_bytes_max)?;
         let admin = log.admin().await?;
         if create {
             admin.create(&topics, message_bytes_max).await?;
         }
-        let limit = admin.inspect(&topics, create).await?;
+        let limit = admin.validate(&topics, create).await?;
         if limit < message_bytes_max {
             log = Self::connect(options, limit)?;
         }
@@ -63,11 +66,11 @@ impl KafkaLog {
         Ok(log)
     }
 
-    /// Checks the options, but contacts nobody and starts nothing, as is enough for reading.
+    /// Checks the options, but makes no request and starts no client. That is enough for reading.
     pub fn connect(options: KafkaOptions, message_bytes_max: usize) -> Result<Self> {
         options.check()?;
         let context = ErrorContext::new(Arc::new(options));
-        Ok(Self { context, message_bytes_max, producers: Default::default(), trimmer: Mutex::default() })
+        Ok(Self { context, message_bytes_max, producers: Default::default(), trim_admin: Mutex::default() })
     }
 
     fn producer(&self, channel: Channel) -> Result<DropInBackground<FutureProducer<ErrorContext>>> {
@@ -76,21 +79,25 @@ impl KafkaLog {
         if let Some(producer) = slot.as_ref().filter(|producer| producer.client().fatal_error().is_none()) {
             return Ok(producer.clone());
         }
-        let producer = self.context.start(&self.context.options.producer_config(self.message_bytes_max))?;
-        Ok(slot.insert(DropInBackground::new(producer)).clone())
+        let producer = self.context.create_client(&self.context.options.producer_config(self.message_bytes_max))?;
+        Ok(slot.insert(producer).clone())
     }
 
     /// An admin client, once the brokers have answered. By itself it would wait out its long timeout, and not say why.
     async fn admin(&self) -> Result<Admin> {
-        let (producer, context) = (self.producer(Channel::Ticks)?, self.context.clone());
+        let producer = self.producer(Channel::Ticks)?;
+        let context = self.context.clone();
         blocking(move || {
-            let (started, mut patience) = (Instant::now(), CALL_TIME_MAX / 20);
-            while let Err(error) = producer.client().fetch_metadata(None, patience) {
+            let started = Instant::now();
+            let mut backoff = RETRY.backoff();
+            // Short at first, so that a refused password is noticed early.
+            let mut timeout = CALL_TIME_MAX / 20;
+            while let Err(error) = producer.client().fetch_metadata(None, timeout) {
                 if context.refusal().is_some() || started.elapsed() >= CALL_TIME_MAX {
                     return Err(context.explain(error));
                 }
-                std::thread::sleep(PAUSE);
-                patience = (2 * patience).min(CALL_TIME_MAX.saturating_sub(started.elapsed()));
+                backoff.sleep_blocking();
+                timeout = (2 * timeout).min(CALL_TIME_MAX.saturating_sub(started.elapsed()));
             }
             context.clear();
             Admin::new(&context)
@@ -98,22 +105,19 @@ impl KafkaLog {
         .await
     }
 
-    /// A channel's start and end.
-    async fn marks(&self, channel: Channel) -> Result<(Offset, Offset)> {
-        let (producer, context) = (self.producer(Channel::Ticks)?, self.context.clone());
+    /// A channel's low and high watermarks in Kafka's sense: its start and end offsets.
+    async fn watermarks(&self, channel: Channel) -> Result<(Offset, Offset)> {
+        let producer = self.producer(Channel::Ticks)?;
+        let context = self.context.clone();
         blocking(move || {
-            let started = Instant::now();
-            let (start, end) = loop {
-                match producer.client().fetch_watermarks(&context.options.topic(channel), 0, CALL_TIME_MAX) {
-                    // A topic that is new, or is changing its leader, soon answers.
-                    Err(KafkaError::MetadataFetch(Code::NotLeaderForPartition | Code::LeaderNotAvailable))
-                        if started.elapsed() < CALL_TIME_MAX =>
-                    {
-                        std::thread::sleep(PAUSE)
-                    }
-                    marks => break marks.map_err(|error| context.explain(error))?,
-                }
+            let topic = context.options.topic(channel);
+            // A topic that is new, or is changing its leader, soon answers.
+            let has_no_leader = |error: &KafkaError| {
+                matches!(error, KafkaError::MetadataFetch(Code::NotLeaderForPartition | Code::LeaderNotAvailable))
             };
+            let request = || producer.client().fetch_watermarks(&topic, 0, CALL_TIME_MAX);
+            let watermarks = RETRY.call_blocking(Instant::now() + CALL_TIME_MAX, has_no_leader, request);
+            let (start, end) = watermarks.map_err(|error| context.explain(error))?;
             context.clear();
             Ok((start as Offset, end as Offset))
         })
@@ -129,7 +133,8 @@ impl Log for KafkaLog {
 
     async fn append(&self, channel: Channel, message: Bytes) -> Result<Offset> {
         super::check_size(&message, self.message_bytes_max)?;
-        let (topic, producer) = (self.context.options.topic(channel), self.producer(channel)?);
+        let topic = self.context.options.topic(channel);
+        let producer = self.producer(channel)?;
         let record = FutureRecord::<(), [u8]>::to(&topic).partition(0).payload(&message);
         let cause = match producer.send(record, Duration::ZERO).await {
             Ok(delivery) if delivery.offset >= 0 => {
@@ -150,23 +155,26 @@ impl Log for KafkaLog {
     }
 
     async fn end(&self, channel: Channel) -> Result<Offset> {
-        Ok(self.marks(channel).await?.1)
+        Ok(self.watermarks(channel).await?.1)
     }
 
     async fn start(&self, channel: Channel) -> Result<Offset> {
-        Ok(self.marks(channel).await?.0)
+        Ok(self.watermarks(channel).await?.0)
     }
 
     async fn trim(&self, channel: Channel, before: Offset) -> Result<()> {
-        // Kept only while it works: nothing drains the complaints that an admin client queues during an outage.
-        let mut trimmer = self.trimmer.lock().take();
-        let (start, end) = self.marks(channel).await?;
+        // Kept only while it works: nothing drains the error events that an admin client queues during an outage.
+        let mut trim_admin = self.trim_admin.lock().take();
+        let (start, end) = self.watermarks(channel).await?;
         if start < before.min(end) {
-            let admin = trimmer.map_or_else(|| Admin::new(&self.context), Ok)?;
+            let admin = match trim_admin {
+                Some(admin) => admin,
+                None => Admin::new(&self.context)?,
+            };
             admin.delete_records(&self.context.options.topic(channel), before.min(end)).await?;
-            trimmer = Some(admin);
+            trim_admin = Some(admin);
         }
-        *self.trimmer.lock() = trimmer;
+        *self.trim_admin.lock() = trim_admin;
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Links to the brokers of one cluster, opened as they are needed, and which broker leads what.
+//! Connections to the brokers of one cluster, opened as they are needed, and which broker leads each partition.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -6,24 +6,47 @@ use std::time::{Duration, Instant};
 
 use kafka_protocol::messages::MetadataRequest;
 use kafka_protocol::messages::metadata_request::MetadataRequestTopic;
-use ticklane_core::{Error, ErrorKind, Result, err};
+use ticklane_core::{Error, Result, err};
 
 use super::config::{Address, ClientSettings};
-use super::connection::{BrokerConnection, Call, check, text};
-use crate::topic::CALL_TIME_MAX;
+use super::connection::{BrokerConnection, KafkaRequest, check_code, kafka_string};
+use crate::kafka::CALL_TIME_MAX;
+use crate::retry::{Retry, is_unavailable};
 
 /// Brokers and load balancers close connections that are idle for some minutes.
 const IDLE_TIME_MAX: Duration = Duration::from_secs(60);
-const PAUSES: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(200)];
+/// It starts short, as a transaction is refused for the moment in which the markers of the last one are written.
+const RETRY: Retry = Retry::from_millis(1, 200);
 
-/// A partition's leader. A broker that has lost that place refuses a fetch with its old epoch.
+/// Repeats an idempotent call while it is unavailable: for a bounded time, but at least once.
+pub(super) fn retry<T>(call: impl FnMut() -> Result<T>) -> Result<T> {
+    retry_if(is_unavailable, call)
+}
+
+/// Repeats a call while its error `is_transient`: for a bounded time, but at least once.
+pub(super) fn retry_if<T, E>(
+    is_transient: impl Fn(&E) -> bool,
+    mut call: impl FnMut() -> Result<T, E>,
+) -> Result<T, E> {
+    let deadline = Instant::now() + CALL_TIME_MAX;
+    match call() {
+        // The first attempt may have spent all of the time on a dead connection.
+        Err(error) if is_transient(&error) => {
+            RETRY.backoff().sleep_blocking();
+            RETRY.call_blocking(deadline, is_transient, call)
+        }
+        outcome => outcome,
+    }
+}
+
+/// A partition's leader. A broker that is no longer the leader refuses a fetch with its old epoch.
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct Leader {
     pub address: Address,
     pub epoch: i32,
 }
 
-/// Where a topic's partitions are.
+/// The leaders of a topic's partitions.
 #[derive(PartialEq, Eq)]
 pub(super) struct Leaders {
     /// Brokers before 2.8 give zero.
@@ -37,106 +60,115 @@ impl Leaders {
     }
 }
 
-/// Repeats a call that is safe to repeat while it is unavailable: for a bounded time, but at least once.
-pub(super) fn persist<T>(mut call: impl FnMut() -> Result<T>) -> Result<T> {
-    let (deadline, mut pause) = (Instant::now() + CALL_TIME_MAX, PAUSES[0]);
-    loop {
-        match call() {
-            Err(error)
-                if error.kind() == ErrorKind::Unavailable && (pause == PAUSES[0] || Instant::now() < deadline) => {}
-            outcome => return outcome,
-        }
-        std::thread::sleep(pause);
-        pause = (pause + pause / 2).min(PAUSES[1]);
-    }
+struct IdleConnection {
+    connection: BrokerConnection,
+    since: Instant,
 }
 
+/// A pool with at most one connection to each broker. A connection is put back only after a whole reply.
 pub(super) struct Brokers {
-    pub access: Arc<ClientSettings>,
-    /// Each with the time of its last use.
-    links: HashMap<Address, (BrokerConnection, Instant)>,
-    /// Those to ask what any broker knows, the most promising first.
+    pub settings: Arc<ClientSettings>,
+    idle: HashMap<Address, IdleConnection>,
+    /// Where to send a request that any broker can answer, the most promising first.
     known: Vec<Address>,
 }
 
 impl Brokers {
-    pub fn new(access: Arc<ClientSettings>) -> Self {
-        // So that not every start waits for the same one that is down.
-        let mut known = access.seeds.clone();
+    pub fn new(settings: Arc<ClientSettings>) -> Self {
+        // So that not every new client waits for the same broker that is down.
+        let mut known = settings.bootstrap.clone();
         fastrand::shuffle(&mut known);
-        Self { known, access, links: HashMap::new() }
+        Self { known, settings, idle: HashMap::new() }
     }
 
-    /// Says of an outage whose it is.
+    /// Names the brokers in an error that is an outage.
     pub fn explain(&self, error: Error) -> Error {
-        match error.kind() {
-            ErrorKind::Unavailable => error.at(format_args!("cannot reach Kafka at {}", self.access.brokers)),
-            _ => error,
+        if is_unavailable(&error) {
+            error.at(format_args!("cannot reach Kafka at {}", self.settings.brokers))
+        } else {
+            error
         }
     }
 
-    fn take(&mut self, address: &Address) -> Result<BrokerConnection> {
-        self.links.retain(|_, (_, used)| used.elapsed() < IDLE_TIME_MAX);
-        self.links.remove(address).map_or_else(|| BrokerConnection::open(&self.access, address), |(link, _)| Ok(link))
+    fn check_out(&mut self, address: &Address) -> Result<BrokerConnection> {
+        self.idle.retain(|_, idle| idle.since.elapsed() < IDLE_TIME_MAX);
+        match self.idle.remove(address) {
+            Some(idle) => Ok(idle.connection),
+            None => BrokerConnection::open(&self.settings, address),
+        }
     }
 
-    /// Has several brokers work at once, each on its request.
-    pub fn call_each<'a, R: Call + 'a>(
+    fn check_in(&mut self, address: &Address, connection: BrokerConnection) {
+        self.idle.insert(address.clone(), IdleConnection { connection, since: Instant::now() });
+    }
+
+    pub fn call<R: KafkaRequest>(&mut self, address: &Address, request: &R) -> Result<R::Response> {
+        let mut connection = self.check_out(address)?;
+        let reply = connection.call(request)?;
+        self.check_in(address, connection);
+        Ok(reply)
+    }
+
+    /// Sends each broker its request before it waits for any reply, so that they work at the same time.
+    pub fn call_each<R: KafkaRequest>(
         &mut self,
-        requests: impl IntoIterator<Item = (&'a Address, &'a R)>,
-        mut replied: impl FnMut(R::Response),
+        requests: &HashMap<Address, R>,
+        mut on_reply: impl FnMut(R::Response),
     ) -> Result<()> {
-        let mut busy = Vec::new();
+        let mut in_flight = Vec::new();
         for (address, request) in requests {
-            let mut link = self.take(address)?;
-            link.send(request)?;
-            busy.push((address, link));
+            let mut connection = self.check_out(address)?;
+            connection.send(request)?;
+            in_flight.push((address, connection));
         }
-        for (address, mut link) in busy {
-            replied(link.receive::<R>()?);
-            self.links.insert(address.clone(), (link, Instant::now()));
+        for (address, mut connection) in in_flight {
+            on_reply(connection.receive::<R>()?);
+            self.check_in(address, connection);
         }
         Ok(())
     }
 
-    pub fn call<R: Call>(&mut self, address: &Address, request: &R) -> Result<R::Response> {
-        let mut link = self.take(address)?;
-        let reply = link.call(request)?;
-        self.links.insert(address.clone(), (link, Instant::now()));
-        Ok(reply)
-    }
-
-    /// Asks the first broker that answers.
-    pub fn call_any<R: Call>(&mut self, request: &R) -> Result<R::Response> {
-        let mut reply = Err(err!(Unavailable, "no broker is known"));
+    /// Tries the known brokers in turn, until one answers.
+    pub fn call_any<R: KafkaRequest>(&mut self, request: &R) -> Result<R::Response> {
+        let mut last_error = err!(Unavailable, "no broker is known");
         for _ in 0..self.known.len() {
-            reply = self.call(&self.known[0].clone(), request);
-            if !reply.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable) {
-                break;
+            match self.call(&self.known[0].clone(), request) {
+                Err(error) if is_unavailable(&error) => last_error = error,
+                reply => return reply,
             }
             self.known.rotate_left(1);
         }
-        reply
+        Err(last_error)
     }
 
+    /// Requests a topic's metadata, and learns of the cluster's brokers on the way.
     pub fn leaders(&mut self, topic: &str) -> Result<Leaders> {
-        let topics = vec![MetadataRequestTopic::default().with_name(Some(text(topic).into()))];
+        let topics = vec![MetadataRequestTopic::default().with_name(Some(kafka_string(topic).into()))];
         let request = MetadataRequest::default().with_topics(Some(topics)).with_allow_auto_topic_creation(false);
         let reply = self.call_any(&request)?;
-        let addresses = reply.brokers.iter().map(|it| (it.node_id, (it.host.to_string(), it.port as u16)));
-        let addresses = HashMap::<_, Address>::from_iter(addresses);
-        let found = reply.topics.first().ok_or_else(|| err!(Unavailable, "a broker says nothing of topic {topic}"))?;
-        check(found.error_code).map_err(|error| error.at(format_args!("topic {topic}")))?;
-        let led = found.partitions.iter().filter_map(|it| {
-            let address = addresses.get(&it.leader_id)?.clone();
-            Some((it.partition_index as u32, Leader { address, epoch: it.leader_epoch }))
-        });
-        let by_partition = led.collect();
+        let metadata =
+            reply.topics.first().ok_or_else(|| err!(Unavailable, "a broker's reply leaves out topic {topic}"))?;
+        check_code(metadata.error_code).map_err(|error| error.at(format_args!("topic {topic}")))?;
 
-        // The seeds may all be down one day, while others are up.
-        self.known.retain(|old| self.access.seeds.contains(old) || addresses.values().any(|new| new == old));
-        let unknown = Vec::from_iter(addresses.into_values().filter(|new| !self.known.contains(new)));
-        self.known.extend(unknown);
-        Ok(Leaders { topic_id: found.topic_id.as_u128(), by_partition })
+        let mut addresses = HashMap::new();
+        for broker in &reply.brokers {
+            addresses.insert(broker.node_id, Address { host: broker.host.to_string(), port: broker.port as u16 });
+        }
+        let mut by_partition = BTreeMap::new();
+        for partition in &metadata.partitions {
+            if let Some(address) = addresses.get(&partition.leader_id) {
+                let leader = Leader { address: address.clone(), epoch: partition.leader_epoch };
+                by_partition.insert(partition.partition_index as u32, leader);
+            }
+        }
+
+        // The bootstrap brokers may all be down one day, while others are up.
+        self.known.retain(|old| self.settings.bootstrap.contains(old) || addresses.values().any(|new| new == old));
+        for address in addresses.into_values() {
+            if !self.known.contains(&address) {
+                self.known.push(address);
+            }
+        }
+        Ok(Leaders { topic_id: metadata.topic_id.as_u128(), by_partition })
     }
 }

@@ -1,4 +1,4 @@
-//! A connection's settings as this client uses them. Each means what it means to librdkafka.
+//! The librdkafka settings that the native client understands. Each means what it means to librdkafka.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,50 +11,58 @@ use super::sasl::SaslLogin;
 use crate::Secret;
 use crate::kafka::KafkaOptions;
 
-/// A broker's host and port.
-pub(super) type Address = (String, u16);
+/// Where a broker listens.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Address {
+    pub host: String,
+    pub port: u16,
+}
 
-type Settings<'a> = BTreeMap<&'a str, &'a str>;
+impl Address {
+    /// Parses `HOST:PORT` or `[IPV6]:PORT`.
+    fn parse(text: &str) -> Option<Self> {
+        let (host, port) = text.trim().rsplit_once(':').filter(|(host, _)| !host.is_empty() && !host.contains('/'))?;
+        Some(Self { host: host.trim_matches(['[', ']']).to_owned(), port: port.parse().ok()? })
+    }
+}
+
+/// The user's settings that have not been understood yet.
+type Unparsed<'a> = BTreeMap<&'a str, &'a str>;
 
 pub(in crate::topic) struct ClientSettings {
-    /// As the user wrote them.
+    /// The bootstrap brokers as the user wrote them, for errors.
     pub(super) brokers: String,
-    pub(super) seeds: Vec<Address>,
+    pub(super) bootstrap: Vec<Address>,
     pub(super) client_id: String,
     pub(super) transaction_timeout_ms: i32,
     pub(super) tls: Option<Arc<ClientConfig>>,
-    pub(super) login: Option<SaslLogin>,
+    pub(super) sasl: Option<SaslLogin>,
 }
 
 impl ClientSettings {
-    /// Gives `None` unless it can honour every setting.
-    pub fn of(kafka: &KafkaOptions) -> Option<Arc<Self>> {
-        let mut settings = Settings::from_iter(kafka.settings.iter().map(|(name, it)| (name.as_str(), it.expose())));
-        let (has_tls, has_login) = match &*settings.remove("security.protocol").unwrap_or("plaintext").to_lowercase() {
+    /// Returns `None` unless the native client can honour every setting.
+    pub fn parse(kafka: &KafkaOptions) -> Option<Arc<Self>> {
+        let mut settings: Unparsed = kafka.settings.iter().map(|(name, value)| (&**name, value.expose())).collect();
+        let (has_tls, has_sasl) = match &*settings.remove("security.protocol").unwrap_or("plaintext").to_lowercase() {
             "plaintext" => (false, false),
             "ssl" => (true, false),
             "sasl_plaintext" => (false, true),
             "sasl_ssl" => (true, true),
             _ => return None,
         };
-        let access = Self {
+        let parsed = Self {
             brokers: kafka.brokers.clone(),
-            seeds: kafka.brokers.split(',').map(address).collect::<Option<_>>()?,
+            bootstrap: kafka.brokers.split(',').map(Address::parse).collect::<Option<_>>()?,
             client_id: settings.remove("client.id").unwrap_or("ticklane").to_owned(),
             transaction_timeout_ms: settings.remove("transaction.timeout.ms").unwrap_or("60000").parse().ok()?,
-            tls: if has_tls { Some(tls(&mut settings)?) } else { None },
-            login: if has_login { Some(login(&mut settings)?) } else { None },
+            tls: if has_tls { Some(take_tls(&mut settings)?) } else { None },
+            sasl: if has_sasl { Some(take_sasl(&mut settings)?) } else { None },
         };
-        settings.is_empty().then(|| Arc::new(access))
+        settings.is_empty().then(|| Arc::new(parsed))
     }
 }
 
-fn address(text: &str) -> Option<Address> {
-    let (host, port) = text.trim().rsplit_once(':').filter(|(host, _)| !host.is_empty() && !host.contains('/'))?;
-    Some((host.trim_matches(['[', ']']).to_owned(), port.parse().ok()?))
-}
-
-fn tls(settings: &mut Settings) -> Option<Arc<ClientConfig>> {
+fn take_tls(settings: &mut Unparsed) -> Option<Arc<ClientConfig>> {
     let certificates = |path| CertificateDer::pem_file_iter(path).ok()?.collect::<Result<Vec<_>, _>>().ok();
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(match settings.remove("ssl.ca.location") {
@@ -63,15 +71,17 @@ fn tls(settings: &mut Settings) -> Option<Arc<ClientConfig>> {
     });
     let config = ClientConfig::builder_with_provider(crate::crypto::install_tls_provider());
     let config = config.with_safe_default_protocol_versions().ok()?.with_root_certificates(roots);
-    Some(Arc::new(match (settings.remove("ssl.certificate.location"), settings.remove("ssl.key.location")) {
+    let config = match (settings.remove("ssl.certificate.location"), settings.remove("ssl.key.location")) {
         (None, None) => config.with_no_client_auth(),
-        (chain, key) => {
-            config.with_client_auth_cert(certificates(chain?)?, PrivateKeyDer::from_pem_file(key?).ok()?).ok()?
+        (Some(chain), Some(key)) => {
+            config.with_client_auth_cert(certificates(chain)?, PrivateKeyDer::from_pem_file(key).ok()?).ok()?
         }
-    }))
+        _ => return None,
+    };
+    Some(Arc::new(config))
 }
 
-fn login(settings: &mut Settings) -> Option<SaslLogin> {
+fn take_sasl(settings: &mut Unparsed) -> Option<SaslLogin> {
     let mechanism = settings.remove("sasl.mechanism").or_else(|| settings.remove("sasl.mechanisms"))?;
     SaslLogin::new(mechanism, settings.remove("sasl.username")?, Secret::from(settings.remove("sasl.password")?))
 }
@@ -82,7 +92,7 @@ mod tests {
 
     fn is_understood(brokers: &str, settings: &[(&str, &str)]) -> bool {
         let settings = settings.iter().map(|&(name, value)| (name.to_owned(), value.into())).collect();
-        ClientSettings::of(&KafkaOptions { brokers: brokers.into(), settings, ..KafkaOptions::default() }).is_some()
+        ClientSettings::parse(&KafkaOptions { brokers: brokers.into(), settings, ..KafkaOptions::default() }).is_some()
     }
 
     #[test]
@@ -91,10 +101,13 @@ mod tests {
             let who = [("sasl.username", "a"), ("sasl.password", "b")];
             [[("security.protocol", "SASL_PLAINTEXT"), ("sasl.mechanism", mechanism)], who].concat()
         };
-        assert!(is_understood("a:1, [::1]:2", &[("client.id", "mine")]) && is_understood("a:1", &sasl("PLAIN")));
-        assert!(!is_understood("a:1", &sasl("GSSAPI")) && !is_understood("a:1", &sasl("PLAIN")[1..]));
+        assert!(is_understood("a:1, [::1]:2", &[("client.id", "mine")]));
+        assert!(is_understood("a:1", &sasl("PLAIN")));
+        assert!(!is_understood("a:1", &sasl("GSSAPI")));
+        assert!(!is_understood("a:1", &sasl("PLAIN")[1..]));
         assert!(!is_understood("a:1", &[("compression.type", "zstd")]));
         assert!(!is_understood("a:1", &[("security.protocol", "ssl"), ("ssl.key.location", "key.pem")]));
-        assert!(!is_understood("ssl://a:1", &[]) && !is_understood("a", &[]));
+        assert!(!is_understood("ssl://a:1", &[]));
+        assert!(!is_understood("a", &[]));
     }
 }

@@ -1,11 +1,11 @@
-//! One connection to one broker, with one request under way. After any error it must be dropped.
+//! One connection to one broker, with one request in flight. After any error it must be dropped.
 
 use std::io::{self, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::api_versions_response::ApiVersion;
 use kafka_protocol::messages::{
@@ -16,31 +16,32 @@ use rustls::pki_types::ServerName;
 use ticklane_core::{Error, Result, bail, err};
 
 use super::config::{Address, ClientSettings};
-use crate::topic::CALL_TIME_MAX;
+use crate::kafka::CALL_TIME_MAX;
 
 /// How long a broker may be silent.
-const SILENCE_MAX: Duration = Duration::from_secs(10);
+const SOCKET_TIMEOUT: Duration = Duration::from_secs(10);
 const THROTTLE_MAX: Duration = Duration::from_secs(60);
 const REPLY_BYTES_MAX: usize = 256 << 20;
 
-/// A request that we make.
-pub(super) trait Call: Encodable + HeaderVersion {
+/// A request of Kafka's protocol that this client makes.
+pub(super) trait KafkaRequest: Encodable + HeaderVersion {
+    /// Its API key.
     const KEY: i16;
     /// The first and last version in which our use of it means the same.
-    const SPOKEN: [i16; 2];
+    const VERSIONS: [i16; 2];
     type Response: Decodable + HeaderVersion;
 
-    /// For how long after this reply a quota has the broker read nothing.
+    /// For how long after this reply the broker reads no request, to enforce a quota.
     fn throttle_ms(_reply: &Self::Response) -> i32 {
         0
     }
 }
 
-macro_rules! calls {
+macro_rules! requests {
     ($($key:ident $versions:expr => $request:ident, $response:ident $(, $throttle:ident)?;)+) => {
-        $(impl Call for messages::$request {
+        $(impl KafkaRequest for messages::$request {
             const KEY: i16 = ApiKey::$key as i16;
-            const SPOKEN: [i16; 2] = $versions;
+            const VERSIONS: [i16; 2] = $versions;
             type Response = messages::$response;
             $(fn throttle_ms(reply: &Self::Response) -> i32 {
                 reply.$throttle
@@ -49,7 +50,7 @@ macro_rules! calls {
     };
 }
 
-calls! {
+requests! {
     AddPartitionsToTxn [0, 3] => AddPartitionsToTxnRequest, AddPartitionsToTxnResponse;
     ApiVersions [0, 0] => ApiVersionsRequest, ApiVersionsResponse;
     EndTxn [0, 3] => EndTxnRequest, EndTxnResponse;
@@ -62,8 +63,8 @@ calls! {
     SaslHandshake [1, 1] => SaslHandshakeRequest, SaslHandshakeResponse;
 }
 
-/// Fails if a code in a reply is an error: as `Unavailable` if it may pass.
-pub(super) fn check(code: i16) -> Result<()> {
+/// Fails if a reply's error code is not 0: as `Unavailable` if the error is retriable.
+pub(super) fn check_code(code: i16) -> Result<()> {
     match ResponseError::try_from_code(code) {
         None => Ok(()),
         Some(error @ ResponseError::OffsetOutOfRange) => bail!(Misplaced, "{error}"),
@@ -74,28 +75,32 @@ pub(super) fn check(code: i16) -> Result<()> {
     }
 }
 
-pub(super) fn text(text: &str) -> StrBytes {
+pub(super) fn kafka_string(text: &str) -> StrBytes {
     StrBytes::from_string(text.to_owned())
 }
 
-fn broken(error: io::Error) -> Error {
+fn connection_error(error: io::Error) -> Error {
     match error.kind() {
-        // This is how TLS refuses.
+        // This is how rustls reports a refused handshake.
         io::ErrorKind::InvalidData => err!(Invalid, "{error}"),
         io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut => err!(Unavailable, "a broker does not answer"),
         _ => err!(Unavailable, "{error}"),
     }
 }
 
+/// Connects to the first of the host's IP addresses that answers.
 fn connect(address: &Address) -> io::Result<TcpStream> {
     let mut socket = Err(io::ErrorKind::HostUnreachable.into());
-    for address in address.to_socket_addrs()? {
-        socket = socket.or_else(|_| TcpStream::connect_timeout(&address, CALL_TIME_MAX));
+    for candidate in (address.host.as_str(), address.port).to_socket_addrs()? {
+        socket = TcpStream::connect_timeout(&candidate, CALL_TIME_MAX);
+        if socket.is_ok() {
+            break;
+        }
     }
     let socket = socket?;
     socket.set_nodelay(true)?;
-    socket.set_read_timeout(Some(SILENCE_MAX))?;
-    socket.set_write_timeout(Some(SILENCE_MAX))?;
+    socket.set_read_timeout(Some(SOCKET_TIMEOUT))?;
+    socket.set_write_timeout(Some(SOCKET_TIMEOUT))?;
     Ok(socket)
 }
 
@@ -105,75 +110,91 @@ impl<T: Read + Write + Send> Stream for T {}
 
 pub(super) struct BrokerConnection {
     stream: Box<dyn Stream>,
-    /// That of the last request.
+    /// The header of the last request.
     header: RequestHeader,
+    /// The versions of each request that the broker supports.
     versions: Vec<ApiVersion>,
     throttled_until: Instant,
 }
 
 impl BrokerConnection {
-    /// Connects and logs in.
-    pub fn open(access: &ClientSettings, address: &Address) -> Result<Self> {
-        let socket = connect(address).map_err(broken)?;
-        let stream: Box<dyn Stream> = match &access.tls {
+    /// Connects and authenticates.
+    pub fn open(settings: &ClientSettings, address: &Address) -> Result<Self> {
+        let socket = connect(address).map_err(connection_error)?;
+        let stream: Box<dyn Stream> = match &settings.tls {
             None => Box::new(socket),
             Some(config) => {
-                let name = ServerName::try_from(address.0.clone()).map_err(|error| err!(Invalid, "{error}"))?;
+                let name = ServerName::try_from(address.host.clone()).map_err(|error| err!(Invalid, "{error}"))?;
                 let session = rustls::ClientConnection::new(Arc::clone(config), name);
                 Box::new(rustls::StreamOwned::new(session.map_err(|error| err!(Invalid, "{error}"))?, socket))
             }
         };
-        let header = RequestHeader::default().with_client_id(Some(text(&access.client_id)));
+        let header = RequestHeader::default().with_client_id(Some(kafka_string(&settings.client_id)));
         let versions = vec![ApiVersion::default().with_api_key(ApiVersionsRequest::KEY)];
-        let mut link = Self { stream, header, versions, throttled_until: Instant::now() };
-        link.versions = link.call(&ApiVersionsRequest::default())?.api_keys;
-        if let Some(login) = &access.login {
-            check(link.call(&SaslHandshakeRequest::default().with_mechanism(text(&login.mechanism)))?.error_code)?;
-            login.run(|message| {
-                let reply = link.call(&SaslAuthenticateRequest::default().with_auth_bytes(message.into()))?;
-                check(reply.error_code).map(|()| String::from_utf8_lossy(&reply.auth_bytes).into_owned())
+        let mut connection = Self { stream, header, versions, throttled_until: Instant::now() };
+        connection.versions = connection.call(&ApiVersionsRequest::default())?.api_keys;
+        if let Some(sasl) = &settings.sasl {
+            check_code(
+                connection
+                    .call(&SaslHandshakeRequest::default().with_mechanism(kafka_string(&sasl.mechanism)))?
+                    .error_code,
+            )?;
+            sasl.authenticate(|message| {
+                let reply = connection.call(&SaslAuthenticateRequest::default().with_auth_bytes(message.into()))?;
+                check_code(reply.error_code)?;
+                Ok(String::from_utf8_lossy(&reply.auth_bytes).into_owned())
             })?;
         }
-        Ok(link)
+        Ok(connection)
     }
 
-    pub fn send<R: Call>(&mut self, request: &R) -> Result<()> {
-        let [first, last] = R::SPOKEN;
-        let is_shared =
-            |its: &&ApiVersion| its.api_key == R::KEY && its.min_version <= last && first <= its.max_version;
-        let Some(version) = self.versions.iter().find(is_shared).map(|its| its.max_version.min(last)) else {
-            bail!(Invalid, "a broker has none of versions {first} to {last} of request {}", R::KEY)
-        };
+    /// The newest version of a request that both sides support.
+    fn negotiate_version<R: KafkaRequest>(&self) -> Result<i16> {
+        let [first, last] = R::VERSIONS;
+        let overlaps = |api: &&ApiVersion| api.api_key == R::KEY && api.min_version <= last && first <= api.max_version;
+        match self.versions.iter().find(overlaps) {
+            Some(api) => Ok(api.max_version.min(last)),
+            None => bail!(Invalid, "a broker has none of versions {first} to {last} of request {}", R::KEY),
+        }
+    }
+
+    pub fn send<R: KafkaRequest>(&mut self, request: &R) -> Result<()> {
+        let version = self.negotiate_version::<R>()?;
         let header = &mut self.header;
-        (header.request_api_key, header.request_api_version) = (R::KEY, version);
+        header.request_api_key = R::KEY;
+        header.request_api_version = version;
         header.correlation_id = header.correlation_id.wrapping_add(1);
-        let frame = request.compute_size(version).and_then(|body| {
-            let length = header.compute_size(R::header_version(version))? + body;
+        let frame = request.compute_size(version).and_then(|body_bytes| {
+            let length = header.compute_size(R::header_version(version))? + body_bytes;
             let mut frame = Vec::with_capacity(4 + length);
             frame.extend(i32::try_from(length)?.to_be_bytes());
             header.encode(&mut frame, R::header_version(version))?;
-            request.encode(&mut frame, version).map(|()| frame)
+            request.encode(&mut frame, version)?;
+            Ok(frame)
         });
         let frame = frame.map_err(|error| err!(Invalid, "cannot encode a request: {error}"))?;
         std::thread::sleep(self.throttled_until.saturating_duration_since(Instant::now()));
-        self.stream.write_all(&frame).and_then(|()| self.stream.flush()).map_err(broken)
+        self.stream.write_all(&frame).map_err(connection_error)?;
+        self.stream.flush().map_err(connection_error)
     }
 
-    /// The reply to what was sent last.
-    pub fn receive<R: Call>(&mut self) -> Result<R::Response> {
+    /// Reads the reply to the last request.
+    pub fn receive<R: KafkaRequest>(&mut self) -> Result<R::Response> {
         let mut start = [0; 8];
-        self.stream.read_exact(&mut start).map_err(broken)?;
-        let (length, number) = (u64::from_be_bytes(start) as usize >> 32, &start[4..]);
-        if !(4..=REPLY_BYTES_MAX).contains(&length) || number != self.header.correlation_id.to_be_bytes() {
+        self.stream.read_exact(&mut start).map_err(connection_error)?;
+        let length = (&start[..4]).get_u32() as usize;
+        let correlation_id = &start[4..];
+        if !(4..=REPLY_BYTES_MAX).contains(&length) || correlation_id != self.header.correlation_id.to_be_bytes() {
             bail!(Invalid, "a reply is too large, or is not Kafka's");
         }
         let mut frame = Vec::with_capacity(length);
-        frame.extend(number);
-        (&mut self.stream).take(length as u64 - 4).read_to_end(&mut frame).map_err(broken)?;
+        frame.extend(correlation_id);
+        (&mut self.stream).take(length as u64 - 4).read_to_end(&mut frame).map_err(connection_error)?;
         if frame.len() < length {
-            return Err(broken(io::ErrorKind::UnexpectedEof.into()));
+            return Err(connection_error(io::ErrorKind::UnexpectedEof.into()));
         }
-        let (mut frame, version) = (Bytes::from(frame), self.header.request_api_version);
+        let mut frame = Bytes::from(frame);
+        let version = self.header.request_api_version;
         let reply = ResponseHeader::decode(&mut frame, R::Response::header_version(version))
             .and_then(|_| R::Response::decode(&mut frame, version))
             .map_err(|error| err!(Invalid, "cannot decode a reply: {error}"))?;
@@ -182,7 +203,8 @@ impl BrokerConnection {
         Ok(reply)
     }
 
-    pub fn call<R: Call>(&mut self, request: &R) -> Result<R::Response> {
-        self.send(request).and_then(|()| self.receive::<R>())
+    pub fn call<R: KafkaRequest>(&mut self, request: &R) -> Result<R::Response> {
+        self.send(request)?;
+        self.receive::<R>()
     }
 }

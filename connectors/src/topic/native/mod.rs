@@ -1,8 +1,11 @@
-//! Moves records in Kafka's own batches, over sockets of our own.
+//! The native client: it moves records in whole Kafka record batches, over sockets of our own.
 //!
 //! librdkafka allocates, locks and queues for each record, which costs more than all that a simple query does with
-//! it. So this takes the bulk wherever it understands all of a connection's settings. It judges nothing: an outage is
-//! `Unavailable`, and after `Invalid` librdkafka gets the job, and either does it or says what is wrong.
+//! it, and it has no interface for whole batches. The `kafka-protocol` crate encodes our requests, but its record
+//! codec also makes an object of each record. So batches are read and written here, in `record_batch`.
+//!
+//! This client is used wherever it understands all of a connection's settings. It diagnoses nothing: an outage is
+//! `Unavailable`, and after `Invalid` the caller turns to librdkafka, which either succeeds or says what is wrong.
 
 mod brokers;
 mod config;
@@ -11,8 +14,9 @@ mod consumer;
 mod producer;
 mod record_batch;
 mod sasl;
+mod varint;
 
 pub(super) use config::ClientSettings;
-pub(super) use consumer::Reader;
+pub(super) use consumer::Consumer;
 pub(super) use producer::Producer;
 pub use record_batch::{pack_batch, unpack_batches};

@@ -1,6 +1,6 @@
-//! A transactional producer: name the partitions, send their batches, commit.
+//! A transactional producer: it adds the partitions to a transaction, sends their batches, and commits.
 //!
-//! Each partition has one batch under way, whose sequence number makes it safe to send again. A commit is sent again
+//! Each partition has one batch in flight, whose sequence number makes it safe to send again. A commit is sent again
 //! only after the coordinator has refused it: one that is merely late could end the next transaction.
 
 use std::collections::{BTreeMap, HashMap};
@@ -12,188 +12,265 @@ use kafka_protocol::ResponseError;
 use kafka_protocol::messages::add_partitions_to_txn_request::AddPartitionsToTxnTopic;
 use kafka_protocol::messages::produce_request::{PartitionProduceData, TopicProduceData};
 use kafka_protocol::messages::{
-    AddPartitionsToTxnRequest, EndTxnRequest, FindCoordinatorRequest, InitProducerIdRequest, ProduceRequest,
-    TransactionalId,
+    AddPartitionsToTxnRequest, AddPartitionsToTxnResponse, EndTxnRequest, FindCoordinatorRequest,
+    InitProducerIdRequest, ProduceRequest, TransactionalId,
 };
 use ticklane_core::{Error, ErrorKind, Result, bail, err};
 
-use super::brokers::{Brokers, Leaders, persist};
+use super::brokers::{Brokers, Leaders, retry, retry_if};
 use super::config::{Address, ClientSettings};
-use super::connection::{Call, check, text};
-use super::record_batch::{ProducerIdentity, pack};
-use crate::topic::CALL_TIME_MAX;
-use crate::topic::lane::{Pair, Place, Shares};
+use super::connection::{KafkaRequest, check_code, kafka_string};
+use super::record_batch::{ProducerIdentity, encode_batch};
+use crate::kafka::CALL_TIME_MAX;
+use crate::retry::is_unavailable;
+use crate::topic::transaction::{ProducerRecord, TopicPartition, Transaction};
 
+/// The type of key with which `FindCoordinator` finds a transaction coordinator.
 const TRANSACTION_KEY: i8 = 1;
-const ALL_REPLICAS: i16 = -1;
+const ACKS_ALL: i16 = -1;
 const TOO_LARGE: [ResponseError; 2] = [ResponseError::MessageTooLarge, ResponseError::RecordListTooLarge];
-/// A little under what a topic takes by default.
+/// A little under a topic's default `max.message.bytes`.
 const BATCH_BYTES: usize = 1_000_000;
 /// How many partitions get a batch at once, which bounds the size of a request.
 const ROUND_BATCHES_MAX: usize = 16;
 
+/// A failed request to the transaction coordinator.
+enum CoordinatorError {
+    /// The request was refused, or never sent.
+    NotApplied(Error),
+    /// There was no reply, so the coordinator may have acted, or may still act.
+    OutcomeUnknown(Error),
+}
+
+impl From<CoordinatorError> for Error {
+    fn from(error: CoordinatorError) -> Self {
+        let (CoordinatorError::NotApplied(error) | CoordinatorError::OutcomeUnknown(error)) = error;
+        error
+    }
+}
+
+/// What is needed of a batch once its partition has replied.
+struct SentBatch {
+    bytes: usize,
+    records: i32,
+    first_sequence: i32,
+}
+
 pub(in crate::topic) struct Producer {
     brokers: Brokers,
-    id: TransactionalId,
-    author: ProducerIdentity,
+    transactional_id: TransactionalId,
+    identity: ProducerIdentity,
+    /// Kept only while it proves right, as are `leaders`.
     coordinator: Option<Address>,
     leaders: HashMap<String, Leaders>,
+    /// The next sequence number of each topic and partition.
     sequences: HashMap<(String, u32), i32>,
     /// It shrinks whenever a batch is refused for its size.
-    batch_bytes: usize,
+    batch_bytes_max: usize,
 }
 
 impl Producer {
     /// Fences every earlier producer with this transactional id.
-    pub fn open(access: Arc<ClientSettings>, id: &str) -> Result<Self> {
+    pub fn open(settings: Arc<ClientSettings>, transactional_id: &str) -> Result<Self> {
+        let transactional_id = TransactionalId::from(kafka_string(transactional_id));
         let request = InitProducerIdRequest::default()
-            .with_transactional_id(Some(text(id).into()))
-            .with_transaction_timeout_ms(access.transaction_timeout_ms);
+            .with_transactional_id(Some(transactional_id.clone()))
+            .with_transaction_timeout_ms(settings.transaction_timeout_ms);
         let mut producer = Self {
-            brokers: Brokers::new(access),
-            id: text(id).into(),
-            author: ProducerIdentity { id: -1, epoch: -1 },
+            brokers: Brokers::new(settings),
+            transactional_id,
+            identity: ProducerIdentity { id: -1, epoch: -1 },
             coordinator: None,
             leaders: HashMap::new(),
             sequences: HashMap::new(),
-            batch_bytes: BATCH_BYTES,
+            batch_bytes_max: BATCH_BYTES,
         };
-        let reply = persist(|| producer.ask(&request, |reply| reply.error_code)?);
+        let reply = retry(|| Ok(producer.call_coordinator(&request, |reply| reply.error_code)?));
         let reply = reply.map_err(|error| producer.brokers.explain(error))?;
-        producer.author = ProducerIdentity { id: reply.producer_id.0, epoch: reply.producer_epoch };
+        producer.identity = ProducerIdentity { id: reply.producer_id.0, epoch: reply.producer_epoch };
         Ok(producer)
     }
 
-    /// Asks the coordinator. The outer error means that it may have acted, and the inner one that it has not.
-    fn ask<R: Call>(&mut self, request: &R, code: impl Fn(&R::Response) -> i16) -> Result<Result<R::Response>> {
-        let coordinator = match self.coordinator.take().map_or_else(|| self.find_coordinator(), Ok) {
-            Ok(coordinator) => coordinator,
-            Err(error) => return Ok(Err(error)),
-        };
-        let reply = self.brokers.call(&coordinator, request)?;
-        let code = code(&reply);
-        self.coordinator = [0, ResponseError::ConcurrentTransactions.code()].contains(&code).then_some(coordinator);
-        Ok(check(code).map(|()| reply))
+    /// Writes and commits one transaction.
+    pub fn commit(&mut self, transaction: &Transaction<'_>) -> Result<()> {
+        self.run_transaction(transaction).map_err(|error| match error.kind() {
+            ErrorKind::Unavailable => self.brokers.explain(error),
+            _ => err!(Unavailable, "Kafka at {} has refused a transaction: {error}", self.brokers.settings.brokers),
+        })
     }
 
-    fn find_coordinator(&mut self) -> Result<Address> {
-        let request = FindCoordinatorRequest::default().with_key(self.id.0.clone()).with_key_type(TRANSACTION_KEY);
-        let found = self.brokers.call_any(&request)?;
-        check(found.error_code).map(|()| (found.host.to_string(), found.port as u16))
+    fn run_transaction(&mut self, transaction: &Transaction<'_>) -> Result<()> {
+        self.add_partitions(transaction)?;
+        let now_ms = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as i64;
+        let mut unsent: Vec<_> = transaction.iter().map(|(&target, records)| (target, &records[..])).collect();
+        while !unsent.is_empty() {
+            let count = unsent.len().min(ROUND_BATCHES_MAX);
+            self.send_round(&mut unsent[..count], now_ms)?;
+            unsent.retain(|(_, records)| !records.is_empty());
+        }
+        self.end_transaction()
     }
 
-    /// The coordinator refuses this until the markers of the last transaction are written.
-    fn begin(&mut self, places: &[Place<'_>]) -> Result<()> {
-        let topics = places.chunk_by(|a, b| a.0 == b.0).map(|own| {
-            let partitions = own.iter().map(|&(_, partition)| partition as i32).collect();
-            AddPartitionsToTxnTopic::default().with_name(text(own[0].0).into()).with_partitions(partitions)
+    /// Begins a transaction. The coordinator refuses this until the markers of the last one are written.
+    fn add_partitions(&mut self, transaction: &Transaction<'_>) -> Result<()> {
+        let targets: Vec<_> = transaction.keys().collect();
+        let topics = targets.chunk_by(|a, b| a.topic == b.topic).map(|of_topic| {
+            AddPartitionsToTxnTopic::default()
+                .with_name(kafka_string(of_topic[0].topic).into())
+                .with_partitions(of_topic.iter().map(|target| target.partition as i32).collect())
         });
         let request = AddPartitionsToTxnRequest::default()
-            .with_v3_and_below_transactional_id(self.id.clone())
-            .with_v3_and_below_producer_id(self.author.id.into())
-            .with_v3_and_below_producer_epoch(self.author.epoch)
+            .with_v3_and_below_transactional_id(self.transactional_id.clone())
+            .with_v3_and_below_producer_id(self.identity.id.into())
+            .with_v3_and_below_producer_epoch(self.identity.epoch)
             .with_v3_and_below_topics(topics.collect());
-        let mut ask = || {
-            self.ask(&request, |reply| {
-                let results = reply.results_by_topic_v3_and_below.iter().flat_map(|topic| &topic.results_by_partition);
-                let failures = results.map(|result| result.partition_error_code).filter(|&code| code != 0);
-                failures.min_by_key(|&code| code == ResponseError::OperationNotAttempted.code()).unwrap_or(0)
-            })
-        };
-        persist(|| ask()?).map(drop)
-    }
-
-    /// Sends batches, and removes those that are stored or are too large. The places of those go to `oversized`.
-    fn send<'a>(&mut self, batches: &mut BTreeMap<Place<'a>, Bytes>, oversized: &mut Vec<Place<'a>>) -> Result<()> {
-        let (mut requests, mut leaders) = (HashMap::new(), std::mem::take(&mut self.leaders));
-        for (&(topic, partition), batch) in &*batches {
-            if !leaders.contains_key(topic) {
-                leaders.insert(topic.to_owned(), self.brokers.leaders(topic)?);
-            }
-            let request = requests.entry(leaders[topic].of(partition)?.address.clone()).or_insert_with(|| {
-                let request = ProduceRequest::default().with_transactional_id(Some(self.id.clone()));
-                request.with_acks(ALL_REPLICAS).with_timeout_ms(CALL_TIME_MAX.as_millis() as i32 / 2)
-            });
-            let data = PartitionProduceData::default().with_index(partition as i32).with_records(Some(batch.clone()));
-            match request.topic_data.last_mut().filter(|last| last.name.as_str() == topic) {
-                Some(last) => last.partition_data.push(data),
-                None => request
-                    .topic_data
-                    .push(TopicProduceData::default().with_name(text(topic).into()).with_partition_data(vec![data])),
-            }
-        }
-        let mut failure = None;
-        self.brokers.call_each(&requests, |reply| {
-            for topic in &reply.responses {
-                for result in &topic.partition_responses {
-                    let is_own = |place: &Place, _: &mut _| *place == (topic.name.as_str(), result.index as u32);
-                    match check(result.error_code) {
-                        Ok(()) => batches.extract_if(.., is_own).for_each(drop),
-                        Err(_) if TOO_LARGE.iter().any(|error| error.code() == result.error_code) => {
-                            oversized.extend(batches.extract_if(.., is_own).map(|(place, _)| place));
-                        }
-                        Err(error) => failure = Some(error.at(format_args!("topic {}", topic.name.as_str()))),
-                    }
-                }
-            }
-        })?;
-        failure.map_or(Ok(()), Err)?;
-        if !batches.is_empty() {
-            bail!(Unavailable, "a broker says nothing of a batch");
-        }
-        // They are kept only while they prove right.
-        self.leaders = leaders;
+        retry(|| Ok(self.call_coordinator(&request, first_cause)?))?;
         Ok(())
     }
 
-    /// Sends a batch to each of these places, and moves past the records that are stored.
-    fn round(&mut self, unsent: &mut [(Place<'_>, &[Pair<'_>])], now_ms: i64) -> Result<()> {
-        let (mut batches, mut sizes, mut oversized) = (BTreeMap::new(), Vec::new(), Vec::new());
-        for &(place, records) in &*unsent {
-            let sequence = self.sequences.get(&(place.0.to_owned(), place.1)).copied().unwrap_or(0);
-            let (batch, count) = pack(records, self.batch_bytes, self.author, sequence, now_ms);
-            sizes.push((batch.len(), count, sequence));
-            batches.insert(place, batch);
+    fn end_transaction(&mut self) -> Result<()> {
+        let request = EndTxnRequest::default()
+            .with_transactional_id(self.transactional_id.clone())
+            .with_producer_id(self.identity.id.into())
+            .with_producer_epoch(self.identity.epoch)
+            .with_committed(true);
+        let is_safe_to_repeat = |error: &CoordinatorError| match error {
+            CoordinatorError::NotApplied(error) => is_unavailable(error),
+            CoordinatorError::OutcomeUnknown(_) => false,
+        };
+        retry_if(is_safe_to_repeat, || self.call_coordinator(&request, |reply| reply.error_code))?;
+        Ok(())
+    }
+
+    /// Sends a request to the transaction coordinator, once.
+    fn call_coordinator<R: KafkaRequest>(
+        &mut self,
+        request: &R,
+        error_code: impl Fn(&R::Response) -> i16,
+    ) -> Result<R::Response, CoordinatorError> {
+        let coordinator = match self.coordinator.take() {
+            Some(known) => known,
+            None => self.find_coordinator().map_err(CoordinatorError::NotApplied)?,
+        };
+        let reply = self.brokers.call(&coordinator, request).map_err(CoordinatorError::OutcomeUnknown)?;
+        let code = error_code(&reply);
+        if code == 0 || code == ResponseError::ConcurrentTransactions.code() {
+            self.coordinator = Some(coordinator);
         }
-        persist(|| self.send(&mut batches, &mut oversized))?;
-        for ((place, records), (bytes, count, sequence)) in unsent.iter_mut().zip(sizes) {
-            let (topic, partition) = *place;
-            if !oversized.contains(place) {
-                // Sequence numbers go round to zero.
-                self.sequences.insert((topic.to_owned(), partition), sequence.wrapping_add(count) & i32::MAX);
-                *records = &records[count as usize..];
-            } else if count > 1 {
-                self.batch_bytes = self.batch_bytes.min(bytes / 2);
+        check_code(code).map_err(CoordinatorError::NotApplied)?;
+        Ok(reply)
+    }
+
+    fn find_coordinator(&mut self) -> Result<Address> {
+        let request =
+            FindCoordinatorRequest::default().with_key(self.transactional_id.0.clone()).with_key_type(TRANSACTION_KEY);
+        let reply = self.brokers.call_any(&request)?;
+        check_code(reply.error_code)?;
+        Ok(Address { host: reply.host.to_string(), port: reply.port as u16 })
+    }
+
+    /// Sends one batch to each of these partitions, and advances past the records that are stored.
+    fn send_round(&mut self, unsent: &mut [(TopicPartition<'_>, &[ProducerRecord<'_>])], now_ms: i64) -> Result<()> {
+        let mut pending = BTreeMap::new();
+        let mut sent = Vec::new();
+        for &(target, records) in &*unsent {
+            let first_sequence = self.sequences.get(&(target.topic.to_owned(), target.partition)).copied().unwrap_or(0);
+            let (batch, count) = encode_batch(records, self.batch_bytes_max, self.identity, first_sequence, now_ms);
+            sent.push(SentBatch { bytes: batch.len(), records: count, first_sequence });
+            pending.insert(target, batch);
+        }
+        let mut oversized = Vec::new();
+        retry(|| self.produce(&mut pending, &mut oversized))?;
+
+        for ((target, records), batch) in unsent.iter_mut().zip(sent) {
+            let TopicPartition { topic, partition } = *target;
+            if !oversized.contains(target) {
+                // Sequence numbers wrap around to zero.
+                let next_sequence = batch.first_sequence.wrapping_add(batch.records) & i32::MAX;
+                self.sequences.insert((topic.to_owned(), partition), next_sequence);
+                *records = &records[batch.records as usize..];
+            } else if batch.records > 1 {
+                self.batch_bytes_max = self.batch_bytes_max.min(batch.bytes / 2);
             } else {
+                let bytes = batch.bytes;
                 bail!(Invalid, "a record of {bytes} bytes is too large for topic {topic}; raise its max.message.bytes");
             }
         }
         Ok(())
     }
 
-    fn transact(&mut self, shares: &Shares<'_>) -> Result<()> {
-        self.begin(&Vec::from_iter(shares.keys().copied()))?;
-        let now_ms = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as i64;
-        let mut unsent = Vec::from_iter(shares.iter().map(|(&place, records)| (place, &records[..])));
-        while !unsent.is_empty() {
-            let count = unsent.len().min(ROUND_BATCHES_MAX);
-            self.round(&mut unsent[..count], now_ms)?;
-            unsent.retain(|(_, records)| !records.is_empty());
+    /// Sends the `pending` batches once, and removes those that are stored or too large.
+    ///
+    /// The partitions of those that are too large are added to `oversized`. It fails if any batch is left.
+    fn produce<'a>(
+        &mut self,
+        pending: &mut BTreeMap<TopicPartition<'a>, Bytes>,
+        oversized: &mut Vec<TopicPartition<'a>>,
+    ) -> Result<()> {
+        // They are put back only on success, so any failure refreshes the metadata.
+        let mut leaders = std::mem::take(&mut self.leaders);
+        let requests = self.produce_requests(pending, &mut leaders)?;
+        let mut failure = None;
+        self.brokers.call_each(&requests, |reply| {
+            for topic in &reply.responses {
+                let name = topic.name.as_str();
+                for result in &topic.partition_responses {
+                    let is_too_large = TOO_LARGE.iter().any(|error| error.code() == result.error_code);
+                    if !is_too_large && let Err(error) = check_code(result.error_code) {
+                        failure = Some(error.at(format_args!("topic {name}")));
+                        continue;
+                    }
+                    let answered = TopicPartition { topic: name, partition: result.index as u32 };
+                    let Some(&target) = pending.keys().find(|&&target| target == answered) else { continue };
+                    pending.remove(&target);
+                    if is_too_large {
+                        oversized.push(target);
+                    }
+                }
+            }
+        })?;
+        if let Some(error) = failure {
+            return Err(error);
         }
-        let request = EndTxnRequest::default()
-            .with_transactional_id(self.id.clone())
-            .with_producer_id(self.author.id.into())
-            .with_producer_epoch(self.author.epoch)
-            .with_committed(true);
-        let mut end = || self.ask(&request, |reply| reply.error_code);
-        persist(|| end().map_or_else(|unknown: Error| Ok(Err(unknown)), |answer| answer.map(Ok)))?.map(drop)
+        if !pending.is_empty() {
+            bail!(Unavailable, "a broker's reply leaves out a batch");
+        }
+        self.leaders = leaders;
+        Ok(())
     }
 
-    /// Writes and commits one transaction.
-    pub fn commit(&mut self, shares: &Shares<'_>) -> Result<()> {
-        self.transact(shares).map_err(|error| match error.kind() {
-            ErrorKind::Unavailable => self.brokers.explain(error),
-            _ => err!(Unavailable, "Kafka at {} has refused a transaction: {error}", self.brokers.access.brokers),
-        })
+    /// One request for each leader, with the batches of its partitions. Missing topics are added to `leaders`.
+    fn produce_requests(
+        &mut self,
+        batches: &BTreeMap<TopicPartition<'_>, Bytes>,
+        leaders: &mut HashMap<String, Leaders>,
+    ) -> Result<HashMap<Address, ProduceRequest>> {
+        let mut requests = HashMap::new();
+        for (&TopicPartition { topic, partition }, batch) in batches {
+            if !leaders.contains_key(topic) {
+                leaders.insert(topic.to_owned(), self.brokers.leaders(topic)?);
+            }
+            let request = requests.entry(leaders[topic].of(partition)?.address.clone()).or_insert_with(|| {
+                ProduceRequest::default()
+                    .with_transactional_id(Some(self.transactional_id.clone()))
+                    .with_acks(ACKS_ALL)
+                    .with_timeout_ms(CALL_TIME_MAX.as_millis() as i32 / 2)
+            });
+            let data = PartitionProduceData::default().with_index(partition as i32).with_records(Some(batch.clone()));
+            match request.topic_data.last_mut() {
+                Some(last) if last.name.as_str() == topic => last.partition_data.push(data),
+                _ => request.topic_data.push(
+                    TopicProduceData::default().with_name(kafka_string(topic).into()).with_partition_data(vec![data]),
+                ),
+            }
+        }
+        Ok(requests)
     }
+}
+
+/// The error code of the first partition that has failed by itself, and not because of another; or 0.
+fn first_cause(reply: &AddPartitionsToTxnResponse) -> i16 {
+    let results = reply.results_by_topic_v3_and_below.iter().flat_map(|topic| &topic.results_by_partition);
+    let failures = results.map(|result| result.partition_error_code).filter(|&code| code != 0);
+    failures.min_by_key(|&code| code == ResponseError::OperationNotAttempted.code()).unwrap_or(0)
 }

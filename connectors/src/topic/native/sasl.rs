@@ -2,7 +2,7 @@
 
 use arrow_cast::base64::{BASE64_STANDARD as BASE64, Engine};
 use openssl::hash::MessageDigest;
-use ticklane_core::{Result, bail};
+use ticklane_core::{Result, bail, err};
 
 use crate::Secret;
 use crate::crypto::{hmac, openssl_error};
@@ -12,7 +12,7 @@ const ITERATIONS: std::ops::RangeInclusive<usize> = 4096..=1_000_000;
 
 pub(super) struct SaslLogin {
     pub mechanism: String,
-    /// There is none in PLAIN.
+    /// SCRAM's hash function, or `None` for PLAIN.
     hash: Option<MessageDigest>,
     user: String,
     password: Secret,
@@ -29,8 +29,8 @@ impl SaslLogin {
         Some(Self { mechanism: mechanism.to_owned(), hash, user: user.to_owned(), password })
     }
 
-    /// `exchange` sends a message to the broker, and gives its reply.
-    pub fn run(&self, mut exchange: impl FnMut(String) -> Result<String>) -> Result<()> {
+    /// `exchange` sends a message to the broker, and returns its reply.
+    pub fn authenticate(&self, mut exchange: impl FnMut(String) -> Result<String>) -> Result<()> {
         let Some(hash) = self.hash else {
             return exchange(format!("\0{}\0{}", self.user, self.password.expose())).map(drop);
         };
@@ -45,30 +45,31 @@ impl SaslLogin {
         nonce: &str,
         mut exchange: impl FnMut(String) -> Result<String>,
     ) -> Result<()> {
-        let greeting = format!("n={},r={nonce}", self.user.replace('=', "=3D").replace(',', "=2C"));
-        let challenge = exchange(format!("n,,{greeting}"))?;
-        let part = |name| challenge.split(',').find_map(|part| part.strip_prefix(name));
-        let (Some(nonces), Some(salt), Some(iterations)) = (
-            part("r=").filter(|nonces| nonces.starts_with(nonce)),
-            part("s=").and_then(|salt| BASE64.decode(salt).ok()),
-            part("i=").and_then(|count| count.parse().ok()).filter(|count| ITERATIONS.contains(count)),
-        ) else {
-            bail!(Invalid, "the broker's SCRAM challenge is not valid")
-        };
+        let client_first = format!("n={},r={nonce}", self.user.replace('=', "=3D").replace(',', "=2C"));
+        let server_first = exchange(format!("n,,{client_first}"))?;
+        let attribute = |name| server_first.split(',').find_map(|attribute| attribute.strip_prefix(name));
+        let invalid = || err!(Invalid, "the broker's SCRAM challenge is not valid");
+        let nonces = attribute("r=").filter(|nonces| nonces.starts_with(nonce)).ok_or_else(invalid)?;
+        let salt = attribute("s=").and_then(|salt| BASE64.decode(salt).ok()).ok_or_else(invalid)?;
+        let iterations = attribute("i=").and_then(|count| count.parse().ok());
+        let iterations = iterations.filter(|count| ITERATIONS.contains(count)).ok_or_else(invalid)?;
 
-        let response = format!("c=biws,r={nonces}");
-        let mut salted = vec![0; hash.size()];
+        // `biws` is the header `n,,` in Base64: no channel binding.
+        let client_final = format!("c=biws,r={nonces}");
+        let mut salted_password = vec![0; hash.size()];
         let password = self.password.expose().as_bytes();
-        openssl::pkcs5::pbkdf2_hmac(password, &salt, iterations, hash, &mut salted).map_err(openssl_error)?;
+        openssl::pkcs5::pbkdf2_hmac(password, &salt, iterations, hash, &mut salted_password).map_err(openssl_error)?;
         let sign = |key: &[u8], text: &str| hmac(hash, key, text.as_bytes());
-        let transcript = format!("{greeting},{challenge},{response}");
-        let key = sign(&salted, "Client Key")?;
-        let signature = sign(&openssl::hash::hash(hash, &key).map_err(openssl_error)?, &transcript)?;
-        let proof = Vec::from_iter(key.iter().zip(signature).map(|(key, signature)| key ^ signature));
+        let auth_message = format!("{client_first},{server_first},{client_final}");
+        let client_key = sign(&salted_password, "Client Key")?;
+        let stored_key = openssl::hash::hash(hash, &client_key).map_err(openssl_error)?;
+        let signature = sign(&stored_key, &auth_message)?;
+        let proof: Vec<_> = client_key.iter().zip(signature).map(|(key, signature)| key ^ signature).collect();
 
-        let verdict = exchange(format!("{response},p={}", BASE64.encode(proof)))?;
-        let expected = format!("v={}", BASE64.encode(sign(&sign(&salted, "Server Key")?, &transcript)?));
-        if verdict.split(',').next() != Some(&expected) {
+        let server_final = exchange(format!("{client_final},p={}", BASE64.encode(proof)))?;
+        let server_key = sign(&salted_password, "Server Key")?;
+        let expected = format!("v={}", BASE64.encode(sign(&server_key, &auth_message)?));
+        if server_final.split(',').next() != Some(&expected) {
             bail!(Invalid, "the broker does not know this user's password");
         }
         Ok(())
@@ -80,11 +81,28 @@ mod tests {
     use super::*;
 
     #[test]
+    fn scram_follows_the_example_of_rfc_7677() {
+        let nonces = "r=rOprNGfwEbeRWgbNEkqO%hvYDpWUa2RaTCAfuxFIlj)hNlF$k0";
+        let server_first = format!("{nonces},s=W22ZaJ0SNY7soEsUEjb6gQ==,i=4096");
+        let mut replies = [&server_first, "v=6rriTRBi23WpRR/wtup+mMhUZUn/dB5nLTJRsjl95G4="].into_iter();
+        let mut sent = Vec::new();
+        let exchange = |message| {
+            sent.push(message);
+            Ok(replies.next().unwrap().to_owned())
+        };
+        let login = SaslLogin::new("SCRAM-SHA-256", "user", "pencil".into()).unwrap();
+        login.scram(MessageDigest::sha256(), "rOprNGfwEbeRWgbNEkqO", exchange).unwrap();
+        assert_eq!(sent[1], format!("c=biws,{nonces},p=dHzbZapWIk4jUhN+Ute9ytag9zjfMHgsqmmiz7AndVQ="));
+    }
+
+    #[test]
     fn a_broker_that_cannot_prove_itself_is_refused() {
         let login = SaslLogin::new("SCRAM-SHA-256", "a,b", "secret".into()).unwrap();
-        for (challenge, words) in [("r=ours+theirs,s=c2FsdA==,i=4096", "password"), ("r=x,s=c2FsdA==,i=4096", "valid")]
+        for (server_first, words) in
+            [("r=ours+theirs,s=c2FsdA==,i=4096", "password"), ("r=x,s=c2FsdA==,i=4096", "valid")]
         {
-            let (mut replies, mut sent) = ([challenge, "v=AAAA"].into_iter(), Vec::new());
+            let mut replies = [server_first, "v=AAAA"].into_iter();
+            let mut sent = Vec::new();
             let exchange = |message| {
                 sent.push(message);
                 Ok(replies.next().unwrap().to_owned())

@@ -1,57 +1,32 @@
-//! A consumer on librdkafka.
+//! A consumer on librdkafka. It reads only committed records, and never skips a batch that it cannot read.
 
+use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
 use rdkafka::Offset;
-use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::consumer::{BaseConsumer, Consumer as _};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::message::{BorrowedMessage, Headers, Message};
 use ticklane_core::{Result, bail, err};
 
-use crate::kafka::{DropInBackground, ErrorContext, KafkaOptions};
-use crate::topic::Fetched;
-use crate::topic::fetched::{BATCH_BYTES, Record};
-use crate::topic::metadata::listed;
-use crate::topic::reader::PartitionAssignment;
+use crate::kafka::{DropInBackground, ErrorContext, KafkaOptions, partition_list};
+use crate::topic::fetched::{ConsumerRecord, FETCH_BYTES, Fetched, Header, PartitionAssignment};
 
-const BATCH_RECORDS_MAX: usize = 32 << 10;
-/// With so many at once, the batch is likely to fill, and growing by steps would copy it again and again.
+const FETCH_RECORDS_MAX: usize = 32 << 10;
+/// A fetch with this many records is likely to fill, and growing by steps would copy it again and again.
 const BACKLOG_RECORDS: usize = 1024;
 
-pub(in crate::topic) struct Reader {
+pub(in crate::topic) struct Consumer {
     consumer: DropInBackground<BaseConsumer<ErrorContext>>,
     context: ErrorContext,
 }
 
-fn keep(message: &BorrowedMessage<'_>, has_headers: bool, fetched: &mut Fetched) {
-    let mut keep = |bytes: &[u8]| {
-        fetched.bytes.extend_from_slice(bytes);
-        (fetched.bytes.len() - bytes.len()) as u32..fetched.bytes.len() as u32
-    };
-    let (key, value) = (message.key().map(&mut keep), message.payload().map(&mut keep));
-    let (partition, offset) = (message.partition() as u32, message.offset() as u64);
-    if has_headers {
-        let all = message.headers().into_iter().flat_map(|all| (0..all.count()).map(move |at| (all, at)));
-        // The client panics on a name that is not UTF-8. Such a header is left out.
-        let read = all.filter_map(|(all, at)| catch_unwind(AssertUnwindSafe(|| all.try_get(at))).ok()?);
-        let own = Vec::from_iter(read.map(|header| (header.key.to_owned(), header.value.map(<[u8]>::to_vec))));
-        // So that they count towards the batch's size, as they do when it comes whole.
-        own.iter().for_each(|(name, value)| _ = [keep(name.as_bytes()), keep(value.as_deref().unwrap_or_default())]);
-        fetched.headers.push(own);
-    }
-    fetched.records.push(Record { partition, offset, time_ms: message.timestamp().to_millis(), key, value });
-    if fetched.len() == BACKLOG_RECORDS {
-        fetched.records.reserve(BATCH_RECORDS_MAX - BACKLOG_RECORDS);
-        fetched.bytes.reserve(BATCH_BYTES);
-    }
-}
-
-impl Reader {
-    pub fn new(kafka: &KafkaOptions, PartitionAssignment { topic, from, .. }: &PartitionAssignment) -> Result<Self> {
+impl Consumer {
+    pub fn new(kafka: &KafkaOptions, assignment: &PartitionAssignment) -> Result<Self> {
         let context = ErrorContext::new(Arc::new(kafka.clone()));
-        let consumer: DropInBackground<BaseConsumer<_>> = DropInBackground::new(context.start(&kafka.config(&[
+        let consumer = context.create_client::<BaseConsumer<_>>(&kafka.config(&[
             ("group.id", &format!("{}.unused", kafka.prefix)),
             ("enable.auto.commit", "false"),
             ("enable.auto.offset.store", "false"),
@@ -62,43 +37,87 @@ impl Reader {
             ("fetch.queue.backoff.ms", "5"),
             ("fetch.max.bytes", "8388608"),
             ("queued.max.messages.kbytes", "16384"),
-        ]))?);
-        let assigned = listed(topic, from).and_then(|list| consumer.assign(&list));
+        ]))?;
+        let topic = &assignment.topic;
+        let assigned = partition_list(topic, &assignment.offsets).and_then(|list| consumer.assign(&list));
         assigned.map_err(|error| err!(Invalid, "cannot read topic {topic}: {error}"))?;
         Ok(Self { consumer, context })
     }
 
-    pub fn fetch(
-        &self,
-        PartitionAssignment { topic, has_headers, .. }: &PartitionAssignment,
-        mut patience: Duration,
-    ) -> Result<Fetched> {
+    /// Waits `timeout` for the first record, and not at all for further ones.
+    pub fn fetch(&self, assignment: &PartitionAssignment, mut timeout: Duration) -> Result<Fetched> {
+        let topic = &assignment.topic;
         let mut fetched = Fetched::default();
-        while fetched.len() < BATCH_RECORDS_MAX && fetched.size_in_bytes() < BATCH_BYTES {
-            match self.consumer.poll(std::mem::take(&mut patience)) {
-                None => break,
-                Some(Ok(message)) => keep(&message, *has_headers, &mut fetched),
-                Some(Err(KafkaError::MessageConsumption(code))) => match code {
+        while fetched.len() < FETCH_RECORDS_MAX && fetched.size_in_bytes() < FETCH_BYTES {
+            let Some(polled) = self.consumer.poll(timeout) else { break };
+            timeout = Duration::ZERO;
+            match polled {
+                Ok(message) => push_record(&mut fetched, &message, assignment.wants_headers),
+                Err(KafkaError::MessageConsumption(code)) => match code {
                     Code::AutoOffsetReset | Code::OffsetOutOfRange => {
                         bail!(Misplaced, "an offset is out of range in topic {topic}")
                     }
                     Code::TopicAuthorizationFailed => {
                         bail!(Invalid, "Kafka denies this user the reading of topic {topic}")
                     }
-                    // The client goes on behind a batch that it cannot read, which would lose its records.
+                    // librdkafka goes on behind a batch that it cannot read, which would lose its records.
                     Code::BadMessage | Code::BadCompression | Code::InvalidMessage | Code::NotImplemented => {
                         bail!(Unavailable, "a batch of topic {topic} cannot be read: {code}")
                     }
                     _ => tracing::debug!("waiting for topic {topic}: {code}"),
                 },
-                Some(Err(error)) => return Err(self.context.explain(error).at(format_args!("topic {topic}"))),
+                Err(error) => return Err(self.context.explain(error).at(format_args!("topic {topic}"))),
             }
         }
         let positions = self.consumer.position().map_err(|error| self.context.explain(error))?;
-        fetched.next.extend(positions.elements().iter().filter_map(|one| match one.offset() {
-            Offset::Offset(offset) => Some((one.partition() as u32, offset as u64)),
-            _ => None,
-        }));
+        for position in positions.elements() {
+            if let Offset::Offset(offset) = position.offset() {
+                fetched.next_offsets.insert(position.partition() as u32, offset as u64);
+            }
+        }
         Ok(fetched)
     }
+}
+
+fn push_record(fetched: &mut Fetched, message: &BorrowedMessage<'_>, wants_headers: bool) {
+    let key = message.key().map(|key| push_bytes(fetched, key));
+    let value = message.payload().map(|value| push_bytes(fetched, value));
+    if wants_headers {
+        let headers = read_headers(message);
+        // Headers count towards the size of the fetch, as they do with the native client.
+        for header in &headers {
+            push_bytes(fetched, header.name.as_bytes());
+            push_bytes(fetched, header.value.as_deref().unwrap_or_default());
+        }
+        fetched.headers.push(headers);
+    }
+    fetched.records.push(ConsumerRecord {
+        partition: message.partition() as u32,
+        offset: message.offset() as u64,
+        time_ms: message.timestamp().to_millis(),
+        key,
+        value,
+    });
+    if fetched.len() == BACKLOG_RECORDS {
+        fetched.records.reserve(FETCH_RECORDS_MAX - BACKLOG_RECORDS);
+        fetched.bytes.reserve(FETCH_BYTES);
+    }
+}
+
+fn push_bytes(fetched: &mut Fetched, bytes: &[u8]) -> Range<u32> {
+    let start = fetched.bytes.len();
+    fetched.bytes.extend_from_slice(bytes);
+    start as u32..fetched.bytes.len() as u32
+}
+
+fn read_headers(message: &BorrowedMessage<'_>) -> Vec<Header> {
+    let Some(all) = message.headers() else { return Vec::new() };
+    let mut headers = Vec::new();
+    for index in 0..all.count() {
+        // The `rdkafka` crate panics on a name that is not UTF-8. Such a header is left out.
+        if let Ok(Some(header)) = catch_unwind(AssertUnwindSafe(|| all.try_get(index))) {
+            headers.push(Header { name: header.key.to_owned(), value: header.value.map(<[u8]>::to_vec) });
+        }
+    }
+    headers
 }

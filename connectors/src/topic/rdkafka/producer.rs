@@ -7,16 +7,17 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseProducer, Producer as _};
 use ticklane_core::{Error, Result, err};
 
-use super::produce_batch::enqueue;
-use crate::kafka::{DropInBackground, ErrorContext, KafkaOptions};
-use crate::topic::CALL_TIME_MAX;
-use crate::topic::lane::{Pair, Place, Shares};
+use super::produce_batch::{Refused, enqueue};
+use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, KafkaOptions};
+use crate::topic::transaction::{ProducerRecord, TopicPartition, Transaction, fitting_prefix};
 
 const TRANSACTION_CALL_TIME_MAX: Duration = Duration::from_secs(10);
-/// The client can say when deliveries are done only by being asked.
-const PAUSES: [Duration; 2] = [Duration::from_micros(200), Duration::from_millis(5)];
-/// A little under the client's `batch.size`, and at least what it adds to a record's key and value.
+/// librdkafka reports deliveries only when it is polled. The interval grows slowly, as it adds to a sink's latency.
+const POLL_INTERVAL_MIN: Duration = Duration::from_micros(200);
+const POLL_INTERVAL_MAX: Duration = Duration::from_millis(5);
+/// A little under librdkafka's `batch.size`.
 const BATCH_BYTES: usize = 990_000;
+/// At least what librdkafka adds to a record's key and value.
 const RECORD_OVERHEAD_BYTES: usize = 16;
 
 pub(in crate::topic) struct Producer {
@@ -28,7 +29,7 @@ impl Producer {
     /// Fences every earlier producer with this transactional id.
     pub fn open(kafka: &KafkaOptions, id: &str) -> Result<Self> {
         let context = ErrorContext::new(Arc::new(kafka.clone()));
-        let producer = context.start(&kafka.config(&[
+        let producer = context.create_client(&kafka.config(&[
             ("transactional.id", id),
             // Long enough to queue a whole batch.
             ("linger.ms", "4"),
@@ -40,13 +41,14 @@ impl Producer {
             ("message.max.bytes", "100000000"),
             ("queue.buffering.max.kbytes", "131072"),
         ]))?;
-        let new = Self { producer: DropInBackground::new(producer), context };
-        new.producer.init_transactions(TRANSACTION_CALL_TIME_MAX).map_err(|error| new.explain(error))?;
-        Ok(new)
+        let opened = Self { producer, context };
+        opened.producer.init_transactions(TRANSACTION_CALL_TIME_MAX).map_err(|error| opened.explain(error))?;
+        Ok(opened)
     }
 
     fn explain(&self, error: KafkaError) -> Error {
-        self.producer.poll(PAUSES[1]);
+        // This hands the error context the cause, if librdkafka has reported one.
+        self.producer.poll(POLL_INTERVAL_MAX);
         match &error {
             KafkaError::Transaction(cause) if cause.is_fatal() || cause.txn_requires_abort() => {
                 err!(
@@ -60,72 +62,74 @@ impl Producer {
         }
     }
 
-    /// Waits until at most `count` records are under way, for as long as their number falls.
-    fn drain_to(&self, count: i32) -> Result<()> {
-        let (mut lowest, mut since, mut pause) = (i32::MAX, Instant::now(), PAUSES[0]);
+    /// Waits until at most `in_flight_max` records are undelivered, for as long as their number falls.
+    fn wait_for_deliveries(&self, in_flight_max: i32) -> Result<()> {
+        let mut lowest = i32::MAX;
+        let mut last_progress = Instant::now();
+        let mut interval = POLL_INTERVAL_MIN;
         loop {
             self.producer.poll(Duration::ZERO);
-            match self.producer.in_flight_count() {
-                left if left <= count => return Ok(()),
-                left if left < lowest => (lowest, since) = (left, Instant::now()),
-                _ if since.elapsed() > CALL_TIME_MAX => {
-                    return Err(self.context.explain("the brokers take no records"));
-                }
-                _ => {}
-            }
-            std::thread::sleep(pause);
-            pause = (pause + pause / 8).min(PAUSES[1]);
-        }
-    }
-
-    fn send(&self, to: Place<'_>, mut records: &[Pair<'_>]) -> Result<()> {
-        loop {
-            match enqueue(self.producer.client(), to, records) {
-                Ok(()) => return Ok(()),
-                Err((taken, Code::QueueFull)) if taken > 0 || self.producer.in_flight_count() > 0 => {
-                    self.drain_to(self.producer.in_flight_count() / 2)?;
-                    records = &records[taken..];
-                }
-                Err((_, code)) => {
-                    // The commit says why the transaction takes no more.
-                    let cause = if code == Code::State { self.end() } else { Ok(()) };
-                    return cause.and(Err(self.explain(KafkaError::MessageProduction(code))));
-                }
-            }
-        }
-    }
-
-    /// Sends, with at most one batch under way in the partition.
-    ///
-    /// The client has no more than that in flight anyway, and its thread spins for as long as further records wait.
-    fn pace(&self, to: Place<'_>, mut records: &[Pair<'_>]) -> Result<()> {
-        loop {
-            let mut bytes = 0;
-            let fits = |record: &&Pair<'_>| {
-                let size = RECORD_OVERHEAD_BYTES + record.iter().flatten().map(|part| part.len()).sum::<usize>();
-                bytes += size;
-                bytes == size || bytes <= BATCH_BYTES
-            };
-            let (now, later) = records.split_at(records.iter().take_while(fits).count());
-            self.send(to, now)?;
-            if later.is_empty() {
+            let in_flight = self.producer.in_flight_count();
+            if in_flight <= in_flight_max {
                 return Ok(());
             }
-            self.drain_to(0)?;
-            records = later;
+            if in_flight < lowest {
+                lowest = in_flight;
+                last_progress = Instant::now();
+            } else if last_progress.elapsed() > CALL_TIME_MAX {
+                return Err(self.context.explain("the brokers take no records"));
+            }
+            std::thread::sleep(interval);
+            interval = (interval + interval / 8).min(POLL_INTERVAL_MAX);
         }
     }
 
-    fn end(&self) -> Result<()> {
-        // The client's own wait for deliveries takes 100 ms at a time.
-        self.drain_to(0)?;
+    /// Queues records, and waits for room whenever librdkafka's queue is full.
+    fn enqueue_all(&self, target: TopicPartition<'_>, mut records: &[ProducerRecord<'_>]) -> Result<()> {
+        while let Err(Refused { index, code }) = enqueue(self.producer.client(), target, records) {
+            if code == Code::QueueFull && (index > 0 || self.producer.in_flight_count() > 0) {
+                self.wait_for_deliveries(self.producer.in_flight_count() / 2)?;
+                records = &records[index..];
+                continue;
+            }
+            // The commit's error says why the transaction takes no more records.
+            let commit = if code == Code::State { self.commit_transaction() } else { Ok(()) };
+            let refusal = self.explain(KafkaError::MessageProduction(code));
+            return Err(commit.err().unwrap_or(refusal));
+        }
+        Ok(())
+    }
+
+    /// Sends a partition's records, with at most one batch in flight.
+    ///
+    /// librdkafka has no more than that in flight anyway, and its thread spins for as long as further records wait.
+    fn send_batches(&self, target: TopicPartition<'_>, mut records: &[ProducerRecord<'_>]) -> Result<()> {
+        loop {
+            let (count, _) = fitting_prefix(records, RECORD_OVERHEAD_BYTES, BATCH_BYTES);
+            let (batch, rest) = records.split_at(count);
+            self.enqueue_all(target, batch)?;
+            if rest.is_empty() {
+                return Ok(());
+            }
+            self.wait_for_deliveries(0)?;
+            records = rest;
+        }
+    }
+
+    fn commit_transaction(&self) -> Result<()> {
+        // The `rdkafka` crate's own wait for deliveries takes 100 ms at a time.
+        self.wait_for_deliveries(0)?;
         self.producer.commit_transaction(TRANSACTION_CALL_TIME_MAX).map_err(|error| self.explain(error))
     }
 
     /// Writes and commits one transaction.
-    pub fn commit(&self, shares: &Shares<'_>) -> Result<()> {
+    pub fn commit(&self, transaction: &Transaction<'_>) -> Result<()> {
         self.producer.begin_transaction().map_err(|error| self.explain(error))?;
-        shares.iter().try_for_each(|(&place, records)| self.pace(place, records))?;
-        self.end().inspect(|()| self.context.clear())
+        for (&target, records) in transaction {
+            self.send_batches(target, records)?;
+        }
+        self.commit_transaction()?;
+        self.context.clear();
+        Ok(())
     }
 }

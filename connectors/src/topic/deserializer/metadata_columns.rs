@@ -1,0 +1,84 @@
+//! Fills a source's `METADATA` columns: a record's topic, partition, offset, timestamp and headers.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow_array::builder::{BinaryBuilder, MapBuilder, MapFieldNames, StringBuilder};
+use arrow_array::{Array, ArrayRef, Int32Array, Int64Array, MapArray, StringArray, TimestampMicrosecondArray};
+use ticklane_core::catalog::Metadata;
+use ticklane_core::schema::{Column, Type, quote};
+use ticklane_core::{Result, bail};
+
+use crate::topic::Fetched;
+use crate::topic::fetched::Header;
+
+/// One `field` of these records, as the type of `column`. Fails if that type cannot hold the field.
+pub(super) fn metadata_column(
+    topic: &str,
+    fetched: &Fetched,
+    indices: &[u32],
+    field: Metadata,
+    column: &Column,
+) -> Result<ArrayRef> {
+    let records = indices.iter().map(|&record| &fetched.records[record as usize]);
+    let headers = indices.iter().map(|&record| fetched.headers[record as usize].as_slice());
+    let data_type = column.kind.to_arrow();
+    let values: ArrayRef = match (field, &column.kind) {
+        (Metadata::Topic, Type::Text) => Arc::new(StringArray::new_repeated(topic, indices.len())),
+        (Metadata::Partition, Type::Int32 | Type::Int64) => {
+            Arc::new(Int32Array::from_iter_values(records.map(|record| record.partition as i32)))
+        }
+        (Metadata::Offset, Type::Int64) => {
+            Arc::new(Int64Array::from_iter_values(records.map(|record| record.offset as i64)))
+        }
+        (Metadata::Timestamp, Type::Int64) => Arc::new(records.map(|record| record.time_ms).collect::<Int64Array>()),
+        (Metadata::Timestamp, Type::Timestamp | Type::TimestampTz) => {
+            let micros = |millis| chrono::DateTime::from_timestamp_millis(millis).map(|time| time.timestamp_micros());
+            let times: TimestampMicrosecondArray = records.map(|record| micros(record.time_ms?)).collect();
+            Arc::new(times.with_data_type(data_type.clone()))
+        }
+        (Metadata::Headers, Type::Json) => Arc::new(StringArray::from_iter_values(headers.map(headers_to_json))),
+        (Metadata::Headers, Type::Map(name, value))
+            if **name == Type::Text && matches!(**value, Type::Text | Type::Bytes) =>
+        {
+            Arc::new(headers_to_maps(headers, value)?)
+        }
+        _ => bail!(
+            Invalid,
+            "column {} is {}, but a record's {field} is {}",
+            quote(&column.name),
+            column.kind,
+            field.types()
+        ),
+    };
+    if *values.data_type() == data_type { Ok(values) } else { Ok(arrow_cast::cast(&values, &data_type)?) }
+}
+
+fn value_as_text(header: &Header) -> Option<String> {
+    header.value.as_deref().map(|bytes| String::from_utf8_lossy(bytes).into_owned())
+}
+
+fn headers_to_json(headers: &[Header]) -> String {
+    let object: serde_json::Value = headers.iter().map(|header| (&*header.name, value_as_text(header))).collect();
+    object.to_string()
+}
+
+/// One map for each record. Its values are bytes, which are valid UTF-8 if `value_type` is text.
+fn headers_to_maps<'a>(records: impl Iterator<Item = &'a [Header]>, value_type: &Type) -> Result<MapArray> {
+    let names = MapFieldNames { entry: "entries".into(), key: "key".into(), value: "value".into() };
+    let mut maps = MapBuilder::new(Some(names), StringBuilder::new(), BinaryBuilder::new());
+    for headers in records {
+        // Of a name that is repeated, Kafka's clients take the last.
+        let by_name: BTreeMap<_, _> = headers.iter().map(|header| (&header.name, header)).collect();
+        for (name, header) in by_name {
+            maps.keys().append_value(name);
+            if *value_type == Type::Text {
+                maps.values().append_option(value_as_text(header));
+            } else {
+                maps.values().append_option(header.value.as_ref());
+            }
+        }
+        maps.append(true)?;
+    }
+    Ok(maps.finish())
+}
