@@ -26,7 +26,7 @@ pub struct Retry {
 impl Retry {
     /// A call between roles, for which a client may be waiting.
     pub const RPC: Self = Self::from_millis(20, 50);
-    /// A request to Kafka or etcd that holds up ticks or a source while it fails.
+    /// A request to Kafka, etcd or the disk that holds up ticks or a source while it fails.
     pub const SERVICE: Self = Self::from_millis(50, 100);
     /// A heartbeat, a watch, or other work for which no client waits.
     pub const BACKGROUND: Self = Self::from_millis(100, 200);

@@ -9,12 +9,12 @@ const HIDDEN: &str = "<hidden>";
 pub struct Secret(String);
 
 impl Secret {
-    /// The text itself, for the one who must be told.
+    /// The text itself, to be sent to the service that it is for.
     pub fn expose(&self) -> &str {
         &self.0
     }
 
-    /// Takes the secret out of a message that someone else wrote.
+    /// Removes the secret from a message of a library or a server.
     pub(crate) fn scrub(&self, message: String) -> String {
         if self.0.is_empty() { message } else { message.replace(&self.0, HIDDEN) }
     }

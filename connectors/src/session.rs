@@ -13,18 +13,20 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use ticklane_core::{Error, ErrorKind, Result, bail, err};
 use tokio::task::JoinHandle;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{sleep_until, timeout};
 
 use crate::Signal;
 use crate::kv::etcd::{Entries, Lease};
 use crate::kv::{EtcdKv, Kv, Txn};
+use crate::retry::Retry;
 
 const ROOT: &str = "session/";
 const LAST_ID: &str = "session/last-id";
 const MEMBERS: &str = "session/members/";
 const ROLES: &str = "session/roles/";
 const REGISTER_TRIES: u64 = 50;
-const RETRY_PAUSE: Duration = Duration::from_millis(200);
+/// For servers that race for the next id.
+const REGISTER_RETRY: Retry = Retry::from_millis(3, 100);
 const CLOSE_TIME_MAX: Duration = Duration::from_secs(1);
 
 /// A server that is alive.
@@ -32,9 +34,9 @@ const CLOSE_TIME_MAX: Duration = Duration::from_secs(1);
 pub struct Member {
     /// Higher than that of every session before it.
     pub id: u64,
-    /// What it does.
+    /// The server's role.
     pub role: String,
-    /// Where others reach it.
+    /// The address at which other servers reach it.
     pub address: String,
 }
 
@@ -62,7 +64,7 @@ impl Session {
             Err(error) => {
                 // The registration may have landed, and others would count on a server that is not there.
                 _ = timeout(CLOSE_TIME_MAX, etcd.revoke(lease)).await;
-                return Err(if error.kind() == ErrorKind::NotFound { gone() } else { error });
+                return Err(if error.kind() == ErrorKind::NotFound { ended_error() } else { error });
             }
         };
         let state = Arc::new(Signal::new(State { lease, roles: BTreeSet::new(), has_ended: false }));
@@ -93,31 +95,39 @@ impl Session {
     pub async fn acquire(&self, name: &str) -> Result<()> {
         tokio::select! {
             biased;
-            () = self.ended() => Err(gone()),
+            () = self.ended() => Err(ended_error()),
             outcome = self.claim(format!("{ROLES}{name}")) => outcome,
         }
     }
 
     async fn claim(&self, key: String) -> Result<()> {
-        let (id, lease) = (encode(self.id), self.state.lock().lease);
+        let id = encode_id(self.id);
+        let lease = self.state.lock().lease;
+        let mut backoff = Retry::BACKGROUND.backoff();
         let mut has_warned = false;
         while !self.state.lock().roles.contains(&key) {
-            // The role may be ours already, by a claim whose answer was lost.
-            let ours_or_free =
-                |entries: &Entries| entries.get(&key).map_or(Some(false), |holder| (*holder == id).then_some(true));
+            // Waits while another session holds the role. It may be ours already, by a claim whose reply was lost.
+            let ours_or_free = |entries: &Entries| match entries.get(&key) {
+                None => Some(false),
+                Some(holder) if *holder == id => Some(true),
+                Some(_) => None,
+            };
+            let is_ours = self.etcd.watch_until(&key, ours_or_free).await?;
             let claim = Txn::default().expect(&key, None).put(&key, id.clone());
-            let is_ours = self.etcd.follow(&key, ours_or_free).await?;
-            match if is_ours { Ok(true) } else { self.etcd.commit_leased(claim, |_| Some(lease)).await } {
-                Ok(won) => self.state.lock().roles.extend(won.then(|| key.clone())),
+            let has_won = if is_ours { Ok(true) } else { self.etcd.commit_leased(claim, |_| Some(lease)).await };
+            match has_won {
+                Ok(true) => _ = self.state.lock().roles.insert(key.clone()),
+                Ok(false) => {}
                 Err(error) if error.kind() == ErrorKind::Unavailable => {
-                    if !std::mem::replace(&mut has_warned, true) {
+                    if !has_warned {
+                        has_warned = true;
                         tracing::warn!("server {} cannot claim {key} yet: {error}", self.id);
                     }
-                    sleep(RETRY_PAUSE).await;
+                    backoff.sleep().await;
                 }
                 Err(error) if error.kind() == ErrorKind::NotFound => {
                     self.state.update(|state| state.has_ended = true);
-                    return Err(gone());
+                    return Err(ended_error());
                 }
                 Err(error) => return Err(error),
             }
@@ -130,9 +140,9 @@ impl Session {
         self.is_live() && self.state.lock().roles.contains(&format!("{ROLES}{name}"))
     }
 
-    /// Conditions that hold, in the same store, only while this session has the role.
+    /// Conditions that hold, in the same etcd, only while this session has the role.
     pub fn condition(&self, name: &str) -> Txn {
-        Txn::default().expect(format!("{ROLES}{name}"), Some(encode(self.id)))
+        Txn::default().expect(format!("{ROLES}{name}"), Some(encode_id(self.id)))
     }
 
     /// Ends the session, so that others need not wait for its lease to run out. Takes 1 s at most.
@@ -150,47 +160,61 @@ impl Drop for Session {
     }
 }
 
-fn gone() -> Error {
+fn ended_error() -> Error {
     err!(Unavailable, "the session has ended, as its lease in etcd is gone; open a new one")
 }
 
-fn encode(id: u64) -> Bytes {
+fn encode_id(id: u64) -> Bytes {
     id.to_string().into()
 }
 
-fn decode(id: &[u8]) -> Option<u64> {
+fn decode_id(id: &[u8]) -> Option<u64> {
     str::from_utf8(id).ok()?.parse().ok()
 }
 
+/// Takes the next id, and writes the member's entry under the lease.
 async fn register(etcd: &EtcdKv, lease: Lease, role: &str, address: &str) -> Result<u64> {
-    for tries in 1..=REGISTER_TRIES {
+    let mut backoff = REGISTER_RETRY.backoff();
+    for _ in 0..REGISTER_TRIES {
         let last = etcd.get(LAST_ID).await?;
-        let id = last.as_deref().map_or(Some(1), |last| decode(last)?.checked_add(1));
+        let id = last.as_deref().map_or(Some(1), |last| decode_id(last)?.checked_add(1));
         let id =
             id.ok_or_else(|| err!(Damaged, "{LAST_ID} in etcd is not a number; is this prefix someone else's?"))?;
         let member = serde_json::to_vec(&Member { id, role: role.to_owned(), address: address.to_owned() });
         let member = member.map_err(|error| err!(Internal, "cannot encode a member: {error}"))?;
-        let txn = Txn::default().expect(LAST_ID, last).put(LAST_ID, encode(id)).put(format!("{MEMBERS}{id}"), member);
+        let txn =
+            Txn::default().expect(LAST_ID, last).put(LAST_ID, encode_id(id)).put(format!("{MEMBERS}{id}"), member);
         if etcd.commit_leased(txn, |key| (key != LAST_ID).then_some(lease)).await? {
             return Ok(id);
         }
-        sleep(Duration::from_millis(fastrand::u64(..5 * tries))).await;
+        backoff.sleep().await;
     }
     bail!(Unavailable, "too many servers are registering in etcd at once; try again")
 }
 
+/// Renews the lease five times in each time to live, until the lease or one of the session's keys is gone.
 async fn keep_alive(etcd: Arc<EtcdKv>, id: u64, state: Arc<Signal<State>>) {
-    let (member, mut is_failing) = (format!("{MEMBERS}{id}"), false);
+    let member = format!("{MEMBERS}{id}");
+    let mut backoff = Retry::BACKGROUND.backoff();
+    let mut is_failing = false;
     loop {
         let lease = state.lock().lease;
-        sleep_until(if is_failing { Instant::now() + RETRY_PAUSE } else { lease.since + lease.ttl / 5 }).await;
+        if is_failing {
+            backoff.sleep().await;
+        } else {
+            sleep_until(lease.since + lease.ttl / 5).await;
+        }
         // Taken before the read, which may not yet show a role that is acquired meanwhile.
         let roles = state.lock().roles.clone();
-        let is_whole = |entries: &Entries| {
-            entries.contains_key(&member) && roles.iter().all(|role| entries.get(role) == Some(&encode(id)))
+        let has_our_keys = |entries: &Entries| {
+            entries.contains_key(&member) && roles.iter().all(|role| entries.get(role) == Some(&encode_id(id)))
         };
         match etcd.renew(lease, ROOT).await {
-            Ok(Some((renewed, entries))) if is_whole(&entries) => (state.lock().lease, is_failing) = (renewed, false),
+            Ok(Some((renewed, entries))) if has_our_keys(&entries) => {
+                state.lock().lease = renewed;
+                is_failing = false;
+                backoff.reset();
+            }
             Ok(_) => return state.update(|state| state.has_ended = true),
             Err(_) if is_failing => {}
             Err(error) => {
@@ -203,6 +227,7 @@ async fn keep_alive(etcd: Arc<EtcdKv>, id: u64, state: Arc<Signal<State>>) {
 
 /// All live sessions, as of one moment.
 #[derive(Clone, Debug, Default, PartialEq)]
+// RENAME: LiveSessions
 pub struct Roster {
     /// The servers, by id.
     pub members: BTreeMap<u64, Member>,
@@ -211,29 +236,29 @@ pub struct Roster {
 }
 
 impl Roster {
-    /// An entry that no session wrote is nobody, and is left out.
+    /// An entry that does not parse was not written by a session, and is left out.
     fn new(entries: &Entries) -> Self {
         let under = |prefix| entries.iter().filter_map(move |(key, value)| Some((key.strip_prefix(prefix)?, value)));
         let members = under(MEMBERS).filter_map(|(_, value)| serde_json::from_slice::<Member>(value).ok());
         Self {
             members: members.map(|member| (member.id, member)).collect(),
-            holders: under(ROLES).filter_map(|(name, id)| Some((name.to_owned(), decode(id)?))).collect(),
+            holders: under(ROLES).filter_map(|(name, id)| Some((name.to_owned(), decode_id(id)?))).collect(),
         }
     }
 }
 
-/// Calls `publish` with the whole roster, at first and whenever it has changed.
+/// Calls `publish` with all live sessions, at first and whenever they have changed.
 ///
-/// Outages are waited out, and meanwhile the roster is stale. Returns only on an error that no retry can mend.
+/// Outages are waited out, and meanwhile the list is stale. Returns only on an error that no retry can fix.
 pub async fn discover(etcd: &EtcdKv, mut publish: impl FnMut(&Roster) + Send) -> Error {
     let mut last = None;
-    let look = |entries: &Entries| {
-        let roster = Roster::new(entries);
-        if last.as_ref() != Some(&roster) {
-            publish(last.insert(roster));
+    let on_change = |entries: &Entries| {
+        let sessions = Roster::new(entries);
+        if last.as_ref() != Some(&sessions) {
+            publish(last.insert(sessions));
         }
         None::<Infallible>
     };
-    let Err(error) = etcd.follow(ROOT, look).await;
+    let Err(error) = etcd.watch_until(ROOT, on_change).await;
     error
 }

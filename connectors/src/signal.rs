@@ -5,7 +5,7 @@
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
-/// A value behind a lock, and those who wait for it to change.
+/// A value behind a lock, and the tasks that wait for it to change.
 #[derive(Debug, Default)]
 pub struct Signal<T> {
     value: Mutex<T>,
@@ -18,19 +18,19 @@ impl<T> Signal<T> {
         Self { value: Mutex::new(value), changed: Notify::new() }
     }
 
-    /// Locks the value, for a look or for a change that nobody waits for.
+    /// Locks the value, to read it or for a change that nobody waits for.
     pub fn lock(&self) -> MutexGuard<'_, T> {
         self.value.lock()
     }
 
-    /// Changes the value, and wakes all who wait.
+    /// Changes the value, and wakes all waiting tasks.
     pub fn update<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
         let result = change(&mut self.value.lock());
         self.changed.notify_waiters();
         result
     }
 
-    /// Waits until `check` gives an answer.
+    /// Waits until `check` returns `Some`.
     pub async fn until<R>(&self, mut check: impl FnMut(&mut T) -> Option<R>) -> R {
         loop {
             // Made before the check, so that no change can slip between the two.

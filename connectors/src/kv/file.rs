@@ -1,6 +1,6 @@
-//! A store in one file, on redb. Every commit is synced.
+//! A key-value store in one file, on redb. Every commit is synced.
 //!
-//! After a failed write redb refuses every call. If the cause was a full disk, the next call opens the file anew,
+//! After a failed write redb refuses every call. If the cause was a full disk, the next call reopens the file,
 //! which takes it back to its last whole commit.
 
 use std::path::{Path, PathBuf};
@@ -34,9 +34,9 @@ struct Handle {
 }
 
 impl Handle {
-    fn renew(&mut self, path: &Path, is_stale: &AtomicBool) -> Result<(), redb::Error> {
+    fn reopen_if_stale(&mut self, path: &Path, is_stale: &AtomicBool) -> Result<(), redb::Error> {
         if !self.is_closed && is_stale.load(Relaxed) {
-            // The old one has the file locked.
+            // The old database has the file locked.
             self.database = None;
             self.database = Some(Database::builder().set_cache_size(CACHE_BYTES).open(path)?);
             is_stale.store(false, Relaxed);
@@ -45,7 +45,7 @@ impl Handle {
     }
 }
 
-fn describe(path: &Path, error: redb::Error) -> Error {
+fn redb_error(path: &Path, error: redb::Error) -> Error {
     match error {
         redb::Error::Io(error) if is_disk_full(&error) => {
             err!(Io, "the disk is full at {} ({error}); make some space", path.display())
@@ -61,9 +61,9 @@ fn describe(path: &Path, error: redb::Error) -> Error {
 impl FileKv {
     /// Opens or creates the file.
     pub async fn open(path: &Path) -> Result<Self> {
-        let owned = path.to_owned();
+        let owned_path = path.to_owned();
         let open = move || {
-            let database = Database::builder().set_cache_size(CACHE_BYTES).create(&owned)?;
+            let database = Database::builder().set_cache_size(CACHE_BYTES).create(&owned_path)?;
             let txn = database.begin_write()?;
             txn.open_table(TABLE)?;
             txn.commit()?;
@@ -72,41 +72,48 @@ impl FileKv {
         // redb panics on some kinds of damage.
         let opened =
             tokio::task::spawn_blocking(open).await.map_err(|_| err!(Damaged, "{} is damaged", path.display()))?;
-        let database = opened.map_err(|error| describe(path, error))?;
+        let database = opened.map_err(|error| redb_error(path, error))?;
         let handle = Arc::new(RwLock::new(Handle { database: Some(database), is_closed: false }));
         Ok(Self { path: path.to_owned(), handle, is_stale: Arc::default() })
     }
 
-    /// Checks every page of a file that is not open. It works on a copy, as redb mends what it can.
+    /// Checks every page of a file that is not open. It works on a copy, as redb repairs what it can.
     pub async fn check(path: &Path) -> Result<()> {
         let copy = tempfile::NamedTempFile::new().map_err(io_error("copy", path))?;
         std::fs::copy(path, &copy).map_err(io_error("copy", path))?;
         let check = move || Ok(Database::builder().set_cache_size(CACHE_BYTES).open(&copy)?.check_integrity()?);
-        if !tokio::task::spawn_blocking(check).await.unwrap_or(Ok(false)).map_err(|error| describe(path, error))? {
+        // A panic in redb counts as damage.
+        let is_intact = tokio::task::spawn_blocking(check).await.unwrap_or(Ok(false));
+        if !is_intact.map_err(|error| redb_error(path, error))? {
             bail!(Damaged, "{} is damaged; restore from a backup", path.display());
         }
         Ok(())
     }
 
-    /// Waits for the calls under way, and refuses further ones. After this the file may be opened again.
+    /// Waits for the calls in flight, and refuses further ones. After this the file may be opened again.
     pub fn close(&self) {
         *self.handle.write() = Handle { database: None, is_closed: true };
     }
 
-    async fn with<T: Send + 'static>(
+    /// Runs `work` on a blocking thread, after reopening the file if it is stale.
+    async fn with_database<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Database) -> Result<T, redb::Error> + Send + 'static,
     ) -> Result<T> {
-        let (handle, path, is_stale) = (self.handle.clone(), self.path.clone(), self.is_stale.clone());
+        let handle = self.handle.clone();
+        let path = self.path.clone();
+        let is_stale = self.is_stale.clone();
         blocking(move || {
             if is_stale.load(Relaxed) {
-                handle.write().renew(&path, &is_stale).map_err(|error| describe(&path, error))?;
+                handle.write().reopen_if_stale(&path, &is_stale).map_err(|error| redb_error(&path, error))?;
             }
             let handle = handle.read();
             let Some(database) = &handle.database else { bail!(Unavailable, "{} is closed", path.display()) };
             work(database).map_err(|error| {
-                is_stale.fetch_or(matches!(&error, redb::Error::Io(error) if is_disk_full(error)), Relaxed);
-                describe(&path, error)
+                if matches!(&error, redb::Error::Io(error) if is_disk_full(error)) {
+                    is_stale.store(true, Relaxed);
+                }
+                redb_error(&path, error)
             })
         })
         .await
@@ -117,19 +124,16 @@ impl FileKv {
 impl Kv for FileKv {
     async fn get(&self, key: &str) -> Result<Option<Bytes>> {
         let key = key.to_owned();
-        self.with(move |database| {
-            Ok(database
-                .begin_read()?
-                .open_table(TABLE)?
-                .get(key.as_str())?
-                .map(|value| Bytes::copy_from_slice(value.value())))
+        self.with_database(move |database| {
+            let table = database.begin_read()?.open_table(TABLE)?;
+            Ok(table.get(key.as_str())?.map(|value| Bytes::copy_from_slice(value.value())))
         })
         .await
     }
 
     async fn list(&self, prefix: &str) -> Result<Vec<(String, Bytes)>> {
         let prefix = prefix.to_owned();
-        self.with(move |database| {
+        self.with_database(move |database| {
             let mut entries = Vec::new();
             for entry in database.begin_read()?.open_table(TABLE)?.range(prefix.as_str()..)? {
                 let (key, value) = entry?;
@@ -144,7 +148,7 @@ impl Kv for FileKv {
     }
 
     async fn commit(&self, txn: Txn) -> Result<bool> {
-        self.with(move |database| {
+        self.with_database(move |database| {
             let write = database.begin_write()?;
             let mut table = write.open_table(TABLE)?;
             for (key, expected) in &txn.expect {

@@ -1,4 +1,4 @@
-//! A store that lasts as long as its process.
+//! A key-value store that lasts as long as its process.
 
 use std::collections::BTreeMap;
 
@@ -27,13 +27,15 @@ impl Kv for MemoryKv {
 
     async fn commit(&self, txn: Txn) -> Result<bool> {
         let mut entries = self.0.lock();
-        let holds = txn.expect.iter().all(|(key, value)| entries.get(key) == value.as_ref());
-        for (key, value) in txn.set.into_iter().filter(|_| holds) {
+        if txn.expect.iter().any(|(key, value)| entries.get(key) != value.as_ref()) {
+            return Ok(false);
+        }
+        for (key, value) in txn.set {
             match value {
                 Some(value) => entries.insert(key, value),
                 None => entries.remove(&key),
             };
         }
-        Ok(holds)
+        Ok(true)
     }
 }

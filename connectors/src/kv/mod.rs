@@ -18,12 +18,12 @@ pub use timestamped::Timestamped;
 pub struct Txn {
     /// Keys, each with the value that it must have, or `None` if it must be absent.
     pub expect: Vec<(String, Option<Bytes>)>,
-    /// Keys, each with its new value, or `None` to remove it. No key may stand here twice.
+    /// Keys, each with its new value, or `None` to remove it. No key may be listed twice.
     pub set: Vec<(String, Option<Bytes>)>,
 }
 
 impl Txn {
-    /// The most conditions, and the most changes, that every store takes at once.
+    /// The most conditions, and the most changes, that every key-value store takes at once.
     pub const LENGTH_MAX: usize = 128;
 
     /// Adds a condition.
@@ -50,7 +50,7 @@ pub trait Kv: Send + Sync {
     /// All entries whose keys start with `prefix`, in key order, as of one moment.
     async fn list(&self, prefix: &str) -> Result<Vec<(String, Bytes)>>;
 
-    /// Applies a transaction if its conditions hold, and says whether they did.
+    /// Applies a transaction if its conditions hold, and returns whether they did.
     ///
     /// After an error the outcome is unknown: it may yet take effect, even behind later calls.
     async fn commit(&self, txn: Txn) -> Result<bool>;

@@ -1,4 +1,4 @@
-//! A layer over any store that keeps every version of a key, so that it can be read as of a timestamp.
+//! A layer over any key-value store that keeps every version of a key, to be read as of a timestamp.
 //!
 //! A version is stored under `ROOT/TIMESTAMP/KEY`, with the timestamp in 16 hex digits. An empty value
 //! marks a removal.
@@ -10,8 +10,9 @@ use ticklane_core::{Result, Timestamp, err};
 
 use super::Kv;
 
-/// The versions under one root.
+/// The versions of the keys under one root, which is its field.
 #[derive(Clone, Copy, Debug)]
+// RENAME: VersionedKeys
 pub struct Timestamped(pub &'static str);
 
 impl Timestamped {
@@ -24,10 +25,10 @@ impl Timestamped {
     pub async fn history(self, kv: &dyn Kv, time: Timestamp) -> Result<Vec<(Timestamp, String, Bytes)>> {
         let mut versions = Vec::new();
         for (name, value) in kv.list(&format!("{}/", self.0)).await? {
-            let parts = name[self.0.len() + 1..]
-                .split_once('/')
-                .and_then(|(hex, key)| Some((u64::from_str_radix(hex, 16).ok()?, key)));
-            let (since, key) = parts.ok_or_else(|| err!(Damaged, "the stored key {name:?} has no timestamp"))?;
+            let versioned_key = &name[self.0.len() + 1..];
+            let parsed =
+                versioned_key.split_once('/').and_then(|(hex, key)| Some((u64::from_str_radix(hex, 16).ok()?, key)));
+            let (since, key) = parsed.ok_or_else(|| err!(Damaged, "the stored key {name:?} has no timestamp"))?;
             if since > time.into() {
                 break;
             }
@@ -40,7 +41,11 @@ impl Timestamped {
     pub async fn read(self, kv: &dyn Kv, time: Timestamp) -> Result<BTreeMap<String, Bytes>> {
         let mut values = BTreeMap::new();
         for (_, key, value) in self.history(kv, time).await? {
-            _ = if value.is_empty() { values.remove(&key) } else { values.insert(key, value) };
+            if value.is_empty() {
+                values.remove(&key);
+            } else {
+                values.insert(key, value);
+            }
         }
         Ok(values)
     }

@@ -43,7 +43,7 @@ pub trait Log: Send + Sync {
     /// The first offset that can still be read. Reading one before it is a `Damaged` error.
     async fn start(&self, channel: Channel) -> Result<Offset>;
 
-    /// Lets go of the messages before an offset, or before the channel's end if that is lower.
+    /// Deletes the messages before an offset, or before the channel's end if that is lower.
     ///
     /// This never lowers the start. After a crash, messages whose space was not yet freed may be back.
     async fn trim(&self, channel: Channel, before: Offset) -> Result<()>;
@@ -56,7 +56,7 @@ fn check_size(message: &[u8], bytes_max: usize) -> Result<()> {
     Ok(())
 }
 
-/// A place in one channel.
+/// A read position in one channel.
 #[async_trait]
 pub trait Cursor: Send {
     /// Waits for the next durable message. An outage is waited out; a lost message is an error.

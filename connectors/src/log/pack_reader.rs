@@ -1,7 +1,7 @@
-//! The time-ticked stream: one pack for each tick that counts, with exactly the parts that it lists.
+//! The time-ticked stream: one pack for each committed tick, with exactly the parts that it lists.
 //!
 //! A channel is read only as far as a tick points into it. So memory is bounded by the writes that
-//! were under way together, however long ticks stall, and a part that no tick lists is never seen.
+//! were in flight together, however long ticks stall, and a part that no tick lists is never seen.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
@@ -10,70 +10,126 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ticklane_core::catalog::Catalog;
-use ticklane_core::message::{Channel, Mark, Message, Offset, Pack, Tick};
+use ticklane_core::message::{Channel, Mark, Message, Offset, Pack, Part, Tick, Write};
 use ticklane_core::protocol::{Bookmark, Chain};
-use ticklane_core::{Result, Timestamp, bail, err};
+use ticklane_core::{Error, Result, Timestamp, bail, err};
 
 use super::{Cursor, Log};
 
 /// How long a listed part is waited for before the log is asked whether it has it at all.
-const PATIENCE: Duration = Duration::from_secs(5);
+const PART_WAIT_MAX: Duration = Duration::from_secs(5);
 
-struct Lane {
+/// Reads one data channel.
+struct ChannelReader {
     cursor: Box<dyn Cursor>,
     next: Offset,
     /// Messages that have been read but not used: offsets are not in timestamp order.
-    early: BTreeMap<Offset, (Timestamp, Bytes)>,
+    buffered: BTreeMap<Offset, (Timestamp, Bytes)>,
 }
 
 /// The data channels that are being read.
-struct Lanes {
+struct DataChannels {
     log: Arc<dyn Log>,
+    /// The last checkpoint barrier, which says where a channel that is not open yet starts.
     start: Mark,
-    open: BTreeMap<Channel, Lane>,
-    /// Whether the parts on channels that are not open are somebody else's.
+    open: BTreeMap<Channel, ChannelReader>,
+    /// Whether the parts on channels that are not open are left out of the packs, as another worker reads them.
     is_fixed: bool,
 }
 
-impl Lanes {
+impl DataChannels {
     fn reads(&self, channel: Channel) -> bool {
         !self.is_fixed || self.open.contains_key(&channel)
     }
 
     /// Moves past what a checkpoint lets the log trim. A quiet channel may not have been read that far.
     fn skip_to(&mut self, mark: &Mark) -> Result<()> {
-        for (&channel, lane) in &mut self.open {
+        for (&channel, reader) in &mut self.open {
             if let Channel::Data(number) = channel
-                && lane.next < mark.start_of(number)
+                && reader.next < mark.start_of(number)
             {
-                lane.cursor = self.log.read(channel, mark.start_of(number))?;
-                lane.next = mark.start_of(number);
+                reader.cursor = self.log.read(channel, mark.start_of(number))?;
+                reader.next = mark.start_of(number);
             }
         }
         self.start = mark.clone();
         Ok(())
     }
 
-    fn get(&mut self, channel: Channel) -> Result<&mut Lane> {
-        Ok(match (self.open.entry(channel), channel) {
-            (Entry::Occupied(lane), _) => lane.into_mut(),
+    fn get_or_open(&mut self, channel: Channel) -> Result<&mut ChannelReader> {
+        match (self.open.entry(channel), channel) {
+            (Entry::Occupied(entry), _) => Ok(entry.into_mut()),
             (Entry::Vacant(_), Channel::Ticks) => bail!(Damaged, "a tick lists a part on {channel}"),
-            (Entry::Vacant(lane), Channel::Data(number)) => {
+            (Entry::Vacant(entry), Channel::Data(number)) => {
                 let next = self.start.start_of(number);
-                lane.insert(Lane { cursor: self.log.read(channel, next)?, next, early: BTreeMap::new() })
+                Ok(entry.insert(ChannelReader {
+                    cursor: self.log.read(channel, next)?,
+                    next,
+                    buffered: BTreeMap::new(),
+                }))
             }
-        })
+        }
     }
+
+    /// Reads each channel up to the last part that `tick` lists in it. Nothing is lost if the call is cancelled.
+    async fn read_parts(&mut self, tick: &Tick) -> Result<()> {
+        let parts = tick.writes.iter().flat_map(|write| &write.parts).copied();
+        let listed: BTreeSet<_> = parts.filter(|&(channel, _)| self.reads(channel)).collect();
+        let log = self.log.clone();
+        for &(channel, offset) in &listed {
+            let reader = self.get_or_open(channel)?;
+            while reader.next <= offset {
+                let Ok(read) = tokio::time::timeout(PART_WAIT_MAX, reader.cursor.next()).await else {
+                    if let Ok(end) = log.end(channel).await
+                        && end <= offset
+                    {
+                        bail!(Damaged, "tick {} lists offset {offset} of {channel}, which ends at {end}", tick.time);
+                    }
+                    continue;
+                };
+                let (found, bytes) = read.map_err(|error| name_part(error, tick, channel, offset))?;
+                let time = Message::peek_time(&bytes).unwrap_or_default();
+                if time > tick.time || listed.contains(&(channel, found)) {
+                    reader.buffered.insert(found, (time, bytes));
+                }
+                reader.next = found + 1;
+            }
+        }
+        Ok(())
+    }
+
+    /// Decodes a buffered part of `write`. Returns the size of its message too.
+    fn decode_part(&self, write: &Write, channel: Channel, offset: Offset) -> Result<(Part, usize)> {
+        let Some((_, message)) = self.open.get(&channel).and_then(|reader| reader.buffered.get(&offset)) else {
+            bail!(Damaged, "it is missing")
+        };
+        match Message::decode(message)? {
+            Message::Part(part) if part.time == write.time && part.collection == write.collection => {
+                Ok((part, message.len()))
+            }
+            _ => bail!(Damaged, "it is not a part of the write at {}", write.time),
+        }
+    }
+
+    /// Drops the buffered messages that no tick after `time` can list.
+    fn discard_through(&mut self, time: Timestamp) {
+        for reader in self.open.values_mut() {
+            reader.buffered.retain(|_, (stamped, _)| *stamped > time);
+        }
+    }
+}
+
+fn name_part(error: Error, tick: &Tick, channel: Channel, offset: Offset) -> Error {
+    error.at(format_args!("tick {} lists offset {offset} of {channel}", tick.time))
 }
 
 /// Reads a log from a checkpoint, or from its start.
 pub struct PackReader {
-    log: Arc<dyn Log>,
     ticks: Box<dyn Cursor>,
     chain: Chain,
     catalog: Arc<Catalog>,
-    lanes: Lanes,
-    /// A tick that counts, until its parts are all here.
+    channels: DataChannels,
+    /// A committed tick, until its parts are all here.
     pending: Option<Tick>,
 }
 
@@ -81,14 +137,16 @@ impl PackReader {
     /// Starts with the tick after `from`. A channel is connected when a tick first needs it.
     pub fn new(log: Arc<dyn Log>, from: &Bookmark) -> Result<Self> {
         let ticks = log.read(Channel::Ticks, from.chain.next_offset())?;
-        let lanes = Lanes { log: log.clone(), start: from.mark.clone(), open: BTreeMap::new(), is_fixed: false };
-        Ok(Self { log, ticks, chain: from.chain.clone(), catalog: from.catalog.clone(), lanes, pending: None })
+        let channels = DataChannels { log, start: from.mark.clone(), open: BTreeMap::new(), is_fixed: false };
+        Ok(Self { ticks, chain: from.chain.clone(), catalog: from.catalog.clone(), channels, pending: None })
     }
 
     /// Connects these data channels at once, and leaves the parts on all others out of the packs.
     pub fn only(mut self, channels: impl IntoIterator<Item = u16>) -> Result<Self> {
-        channels.into_iter().try_for_each(|number| self.lanes.get(Channel::Data(number)).map(drop))?;
-        self.lanes.is_fixed = true;
+        for number in channels {
+            self.channels.get_or_open(Channel::Data(number))?;
+        }
+        self.channels.is_fixed = true;
         Ok(self)
     }
 
@@ -99,7 +157,7 @@ impl PackReader {
         self.next_before(Offset::MAX).await?.ok_or_else(|| err!(Internal, "the tick channel has run out of offsets"))
     }
 
-    /// The same, but `None` once the tick channel has been read up to `end`.
+    /// Like [`next`](Self::next), but returns `None` once the tick channel has been read up to `end`.
     pub async fn next_before(&mut self, end: Offset) -> Result<Option<Pack>> {
         let tick = loop {
             if let Some(tick) = &self.pending {
@@ -113,59 +171,25 @@ impl PackReader {
             self.pending = self.chain.judge(offset, &tick)?.then_some(tick);
         };
 
-        let listed: BTreeSet<_> = tick
-            .writes
-            .iter()
-            .flat_map(|write| &write.parts)
-            .copied()
-            .filter(|part| self.lanes.reads(part.0))
-            .collect();
-        for &(channel, offset) in &listed {
-            let lane = self.lanes.get(channel)?;
-            while lane.next <= offset {
-                let Ok(read) = tokio::time::timeout(PATIENCE, lane.cursor.next()).await else {
-                    match self.log.end(channel).await {
-                        Ok(end) if end <= offset => {
-                            bail!(Damaged, "tick {} lists offset {offset} of {channel}, which ends at {end}", tick.time)
-                        }
-                        _ => continue,
-                    }
-                };
-                let (found, bytes) = read
-                    .map_err(|error| error.at(format_args!("tick {} lists offset {offset} of {channel}", tick.time)))?;
-                let time = Message::peek_time(&bytes).unwrap_or_default();
-                if time > tick.time || listed.contains(&(channel, found)) {
-                    lane.early.insert(found, (time, bytes));
-                }
-                lane.next = found + 1;
-            }
-        }
-
-        let (mut parts, mut bytes) = (Vec::with_capacity(listed.len()), 0);
+        self.channels.read_parts(tick).await?;
+        let mut parts = Vec::new();
+        let mut bytes = 0;
         for write in &tick.writes {
-            for &(channel, offset) in write.parts.iter().filter(|part| self.lanes.reads(part.0)) {
-                let message = self
-                    .lanes
-                    .open
-                    .get(&channel)
-                    .and_then(|lane| lane.early.get(&offset))
-                    .ok_or_else(|| err!(Damaged, "it is missing"));
-                let part = message.and_then(|(_, message)| match Message::decode(message)? {
-                    Message::Part(part) if (part.time, part.collection) == (write.time, write.collection) => {
-                        Ok((part, message.len()))
-                    }
-                    _ => bail!(Damaged, "it is not a part of the write at {}", write.time),
-                });
-                let (part, size) = part
-                    .map_err(|error| error.at(format_args!("tick {} lists offset {offset} of {channel}", tick.time)))?;
+            for &(channel, offset) in write.parts.iter().filter(|(channel, _)| self.channels.reads(*channel)) {
+                let decoded = self.channels.decode_part(write, channel, offset);
+                let (part, size) = decoded.map_err(|error| name_part(error, tick, channel, offset))?;
                 parts.push(part);
                 bytes += size;
             }
         }
-        tick.mark.iter().try_for_each(|mark| self.lanes.skip_to(mark))?;
+        if let Some(barrier) = &tick.mark {
+            self.channels.skip_to(barrier)?;
+        }
         let Tick { time, edits, mark, watermarks, .. } = self.pending.take().unwrap_or_default();
-        self.lanes.open.values_mut().for_each(|lane| lane.early.retain(|_, (stamp, _)| *stamp > time));
-        edits.iter().for_each(|edit| Arc::make_mut(&mut self.catalog).apply(edit));
+        self.channels.discard_through(time);
+        for edit in &edits {
+            Arc::make_mut(&mut self.catalog).apply(edit);
+        }
         Ok(Some(Pack { time, edits, catalog: self.catalog.clone(), parts, bytes, mark, watermarks }))
     }
 }

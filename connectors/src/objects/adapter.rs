@@ -12,7 +12,7 @@ use super::Objects;
 pub(super) struct StoreAdapter {
     backend: Box<dyn ObjectStore>,
     location: String,
-    /// Gives a backend's error its kind and its words.
+    /// Gives a backend's error its kind and its message.
     classify: Box<dyn Fn(object_store::Error) -> Error + Send + Sync>,
 }
 
@@ -39,7 +39,7 @@ impl StoreAdapter {
 
 fn path_of(name: &str) -> Result<Path> {
     match Path::parse(name) {
-        // In a folder, `#` marks a put that is under way.
+        // In a folder, `#` marks a put that is in flight.
         Ok(path) if path.as_ref() == name && !name.is_empty() && !name.contains('#') => Ok(path),
         _ => bail!(Invalid, "{name:?} cannot name an object; use a relative path with no `..` or `#`"),
     }

@@ -2,8 +2,9 @@
 //!
 //! A put writes `NAME#N`, syncs it and renames it, so a killed process leaves such staging files behind.
 //! Listings sweep them away, and empty folders with them. Every put holds a shared lock on the root
-//! folder, which dies with its process: a staging file that outlasts a moment with no lock is nobody's.
+//! folder, which dies with its process: a staging file that outlasts a moment with no lock is abandoned.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
@@ -19,14 +20,14 @@ use super::adapter::StoreAdapter;
 use crate::{blocking, io_error};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
-/// When a staging file is given up even though puts never pause, or the file system has no locks.
+/// When a staging file counts as abandoned even though puts never pause, or the file system has no locks.
 const STAGING_AGE_MAX: Duration = Duration::from_secs(3600);
 const PUT_TRIES: usize = 4;
 
 pub(super) struct FolderStore {
     root: PathBuf,
     store: StoreAdapter,
-    swept: Mutex<Option<Instant>>,
+    last_sweep: Mutex<Option<Instant>>,
 }
 
 impl FolderStore {
@@ -41,37 +42,56 @@ impl FolderStore {
         let files = files.map_err(|error| err!(Io, "cannot open {}: {error}", root.display()))?;
         let files = files.with_fsync(true).with_automatic_cleanup(true);
         let store = StoreAdapter::new(files, root.display().to_string(), |error| err!(Io, "{error}"));
-        Ok(Self { root, store, swept: Mutex::default() })
+        Ok(Self { root, store, last_sweep: Mutex::default() })
     }
+}
+
+fn is_staging_file(name: &OsStr) -> bool {
+    let suffix = name.to_str().and_then(|name| name.split_once('#'));
+    suffix.is_some_and(|(_, number)| number.parse::<u32>().is_ok())
 }
 
 fn modified(path: &Path) -> Option<SystemTime> {
     fs::symlink_metadata(path).and_then(|metadata| metadata.modified()).ok()
 }
 
-/// Removes what no put will finish. Whatever cannot be removed is left for the next sweep.
+/// Removes abandoned staging files and empty folders. Whatever cannot be removed is left for the next sweep.
 fn sweep(root: &Path) {
-    let (mut folders, mut staged, mut next) = (vec![root.to_owned()], Vec::new(), 0);
+    let mut folders = vec![root.to_owned()];
+    let mut staged = Vec::new();
+    let mut next = 0;
     while let Some(folder) = folders.get(next) {
         next += 1;
         for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
-            let name = entry.file_name();
             if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
                 folders.push(entry.path());
-            } else if name.to_str().and_then(|name| name.split_once('#')?.1.parse::<u32>().ok()).is_some() {
-                staged.extend(modified(&entry.path()).map(|time| (entry.path(), time)));
+            } else if is_staging_file(&entry.file_name())
+                && let Some(time) = modified(&entry.path())
+            {
+                staged.push((entry.path(), time));
             }
         }
     }
-    // The lock is let go at once, so that a process frozen here holds up nobody.
-    let idle = File::open(root).is_ok_and(|root| root.try_lock().is_ok());
+    // The lock is released at once, so that a process frozen here holds up nobody.
+    let is_idle = File::open(root).is_ok_and(|root| root.try_lock().is_ok());
     for (path, time) in staged {
-        if (idle || time.elapsed().is_ok_and(|age| age > STAGING_AGE_MAX)) && modified(&path) == Some(time) {
+        if (is_idle || time.elapsed().is_ok_and(|age| age > STAGING_AGE_MAX)) && modified(&path) == Some(time) {
             _ = fs::remove_file(path);
         }
     }
-    // Only an empty folder can be removed, and children come after their parents.
-    folders.iter().skip(1).rev().filter(|_| idle).for_each(|folder| _ = fs::remove_dir(folder));
+    if is_idle {
+        // Only an empty folder can be removed, and children come after their parents.
+        for folder in folders[1..].iter().rev() {
+            _ = fs::remove_dir(folder);
+        }
+    }
+}
+
+/// Marks a put as in flight until the file is dropped. A put goes ahead without the lock if it cannot be had.
+fn lock_shared(root: &Path) -> Result<File> {
+    let file = File::open(root).map_err(io_error("open", root))?;
+    _ = file.try_lock_shared();
+    Ok(file)
 }
 
 #[async_trait]
@@ -80,9 +100,7 @@ impl Objects for FolderStore {
         let mut tries = 0;
         loop {
             let root = self.root.clone();
-            let lock =
-                move || File::open(&root).inspect(|root| _ = root.try_lock_shared()).map_err(io_error("open", &root));
-            let _lock = blocking(lock).await?;
+            let _lock = blocking(move || lock_shared(&root)).await?;
             tries += 1;
             match self.store.put(name, bytes.clone()).await {
                 // Someone may have removed the file's folder just as it was made. Each try writes a new file.
@@ -97,8 +115,8 @@ impl Objects for FolderStore {
     }
 
     async fn list(&self, prefix: &str) -> Result<Vec<String>> {
-        if self.swept.lock().is_none_or(|swept| swept.elapsed() > SWEEP_INTERVAL) {
-            *self.swept.lock() = Some(Instant::now());
+        if self.last_sweep.lock().is_none_or(|last_sweep| last_sweep.elapsed() > SWEEP_INTERVAL) {
+            *self.last_sweep.lock() = Some(Instant::now());
             let root = self.root.clone();
             _ = tokio::task::spawn_blocking(move || sweep(&root)).await;
         }
@@ -118,7 +136,8 @@ mod tests {
     async fn leftovers_are_swept_but_not_while_a_put_is_under_way() {
         let root = tempfile::tempdir().unwrap();
         let list = async || FolderStore::open(root.path()).unwrap().list("").await.unwrap();
-        let (fresh, old) = (root.path().join("a/b/fresh#1"), root.path().join("old#2"));
+        let fresh = root.path().join("a/b/fresh#1");
+        let old = root.path().join("old#2");
         fs::create_dir_all(root.path().join("a/b")).unwrap();
         fs::write(&fresh, "half").unwrap();
         fs::write(root.path().join("kept"), "whole").unwrap();

@@ -18,7 +18,7 @@ use ticklane_core::{Result, bail, err};
 
 use crate::io_error;
 
-/// Named runs of bytes. A name is a relative path such as `tables/7/1.parquet`, with no `#` in it.
+/// An object store. A name is a relative path such as `tables/7/1.parquet`, with no `#` in it.
 #[async_trait]
 pub trait Objects: Send + Sync {
     /// Creates or replaces an object, atomically and durably. After an error it may or may not be there.
@@ -37,14 +37,14 @@ pub trait Objects: Send + Sync {
 /// Opens a folder, which is created if it is missing, or `s3://BUCKET/PREFIX`, which is not contacted yet.
 pub fn open(location: &str, s3: &S3Options) -> Result<Arc<dyn Objects>> {
     match location.split_once("://") {
-        Some(("s3", place)) => Ok(Arc::new(s3::open(place, s3)?)),
+        Some(("s3", bucket_and_prefix)) => Ok(Arc::new(s3::open(bucket_and_prefix, s3)?)),
         Some((scheme, _)) => bail!(Invalid, "a store cannot be at {scheme}://; give a folder or s3://BUCKET/PREFIX"),
         None if location.is_empty() => bail!(Invalid, "the store has no location; give a folder or s3://BUCKET/PREFIX"),
         None => Ok(Arc::new(folder::FolderStore::open(Path::new(location))?)),
     }
 }
 
-/// The same, but a folder that is missing is an error.
+/// Like [`open`], but a folder that is missing is an error.
 pub fn open_existing(location: &str, s3: &S3Options) -> Result<Arc<dyn Objects>> {
     if !location.contains("://") && !Path::new(location).is_dir() {
         bail!(NotFound, "there is no such folder");
@@ -52,16 +52,16 @@ pub fn open_existing(location: &str, s3: &S3Options) -> Result<Arc<dyn Objects>>
     open(location, s3)
 }
 
-/// Whether nothing is at a location. A folder is not listed as a store, as that sweeps it, and it may be anybody's.
+/// Whether nothing is at a location. A folder is not listed as a store, as that sweeps it, and it may not be ours.
 pub async fn is_empty(location: &str, s3: &S3Options) -> Result<bool> {
     if location.contains("://") {
         return Ok(open(location, s3)?.list("").await?.is_empty());
     }
     match std::fs::read_dir(location) {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(true),
+        Err(error) => Err(io_error("list", Path::new(location))(error)),
         // The root of a new file system has this one.
-        entries => Ok((entries.map_err(io_error("list", Path::new(location)))?)
-            .all(|entry| entry.is_ok_and(|entry| entry.file_name() == "lost+found"))),
+        Ok(mut entries) => Ok(entries.all(|entry| entry.is_ok_and(|entry| entry.file_name() == "lost+found"))),
     }
 }
 

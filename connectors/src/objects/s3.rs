@@ -36,29 +36,35 @@ pub struct S3Options {
 }
 
 /// Opens `BUCKET/PREFIX`.
-pub(super) fn open(place: &str, options: &S3Options) -> Result<StoreAdapter> {
-    open_with(place, options, |name| std::env::var(name).ok().filter(|value| !value.is_empty()))
+pub(super) fn open(bucket_and_prefix: &str, options: &S3Options) -> Result<StoreAdapter> {
+    open_with(bucket_and_prefix, options, |name| std::env::var(name).ok().filter(|value| !value.is_empty()))
 }
 
-fn open_with(place: &str, options: &S3Options, variable: impl Fn(&str) -> Option<String>) -> Result<StoreAdapter> {
-    let or =
+fn open_with(
+    bucket_and_prefix: &str,
+    options: &S3Options,
+    variable: impl Fn(&str) -> Option<String>,
+) -> Result<StoreAdapter> {
+    let given_or_variable =
         |given: &Option<String>, names: &[&str]| given.clone().or_else(|| names.iter().find_map(|name| variable(name)));
     let is_word = |text: &str| !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
 
-    let (bucket, prefix) = place.split_once('/').unwrap_or((place, ""));
-    let (true, Ok(prefix)) = (is_word(bucket), Path::parse(prefix)) else {
+    let (bucket, prefix) = bucket_and_prefix.split_once('/').unwrap_or((bucket_and_prefix, ""));
+    let Some(prefix) = Path::parse(prefix).ok().filter(|_| is_word(bucket)) else {
         bail!(Invalid, "the store's location is not of the form s3://BUCKET/PREFIX")
     };
-    let location = format!("s3://{}", place.trim_end_matches('/'));
+    let location = format!("s3://{}", bucket_and_prefix.trim_end_matches('/'));
     let secret = options.secret_access_key.clone().or_else(|| variable("AWS_SECRET_ACCESS_KEY").map(Secret::from));
-    let (Some(key_id), Some(secret)) = (or(&options.access_key_id, &["AWS_ACCESS_KEY_ID"]), secret) else {
+    let (Some(key_id), Some(secret)) = (given_or_variable(&options.access_key_id, &["AWS_ACCESS_KEY_ID"]), secret)
+    else {
         bail!(
             Invalid,
             "{location} needs credentials; give an access key id and its secret in the settings, or in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
         )
     };
     let token = variable("AWS_SESSION_TOKEN").filter(|_| options.access_key_id.is_none());
-    let region = or(&options.region, &["AWS_REGION", "AWS_DEFAULT_REGION"]).unwrap_or_else(|| "us-east-1".into());
+    let region =
+        given_or_variable(&options.region, &["AWS_REGION", "AWS_DEFAULT_REGION"]).unwrap_or_else(|| "us-east-1".into());
     // The client panics on whatever does not fit in a header or a URL.
     if !is_word(&region) || !token.iter().chain([&key_id]).flat_map(|text| text.bytes()).all(|c| c.is_ascii_graphic()) {
         bail!(
@@ -83,7 +89,7 @@ fn open_with(place: &str, options: &S3Options, variable: impl Fn(&str) -> Option
     if let Some(token) = &token {
         builder = builder.with_token(token);
     }
-    if let Some(endpoint) = or(&options.endpoint, &["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"]) {
+    if let Some(endpoint) = given_or_variable(&options.endpoint, &["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"]) {
         if !is_plain_url(&endpoint) {
             bail!(Invalid, "the endpoint for {location} is not of the form https://HOST:PORT or http://HOST:PORT");
         }
@@ -97,7 +103,7 @@ fn open_with(place: &str, options: &S3Options, variable: impl Fn(&str) -> Option
     Ok(StoreAdapter::new(PrefixStore::new(bucket, prefix), location, move |error| classify(&describe(error))))
 }
 
-/// Goes by the words, because a failed listing has no other sign of its status.
+/// Goes by the error's text, because a failed listing has no other sign of its HTTP status.
 fn classify(cause: &str) -> Error {
     if cause.contains("NoSuchBucket") {
         err!(Invalid, "the bucket does not exist; create it first")
@@ -115,7 +121,9 @@ mod tests {
     #[test]
     fn credentials_are_required_and_bad_options_are_refused() {
         let local = S3Options { endpoint: Some("http://127.0.0.1:1".into()), ..S3Options::default() };
-        let refusal = |place, options: &S3Options| open_with(place, options, |_| None).err().unwrap().to_string();
+        let refusal = |bucket_and_prefix, options: &S3Options| {
+            open_with(bucket_and_prefix, options, |_| None).err().unwrap().to_string()
+        };
         assert!(refusal("bucket/x", &local).contains("needs credentials"));
         assert!(open_with("bucket/x", &local, |name| name.contains("KEY").then(|| "key".into())).is_ok());
 

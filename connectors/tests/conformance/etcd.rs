@@ -8,12 +8,12 @@ use ticklane_connectors::session::discover;
 use ticklane_core::ErrorKind::{Invalid, Unavailable};
 use tokio::time::sleep;
 
-use crate::support::{Etcd, assert_fails, certificates, free_ports, patiently, soon};
+use crate::support::{Etcd, assert_fails, certificates, free_ports, retry_while_unavailable, within_timeout};
 
-/// A store, once its etcd answers.
+/// A client, once its etcd answers.
 pub async fn ready(options: EtcdOptions) -> EtcdKv {
     let kv = EtcdKv::new(options).unwrap();
-    patiently(async || kv.get("any").await).await.unwrap();
+    retry_while_unavailable(async || kv.get("any").await).await.unwrap();
     kv
 }
 
@@ -52,7 +52,7 @@ async fn a_short_freeze_fails_no_commit_and_a_long_one_is_an_outage() {
     assert_eq!(tokio::join!(kv.commit(create("a")), thaw).0, Ok(true));
 
     etcd.signal(0, "STOP");
-    assert_fails(soon(kv.commit(create("b"))).await, Unavailable, "etcd at");
+    assert_fails(within_timeout(kv.commit(create("b"))).await, Unavailable, "etcd at");
     etcd.signal(0, "CONT");
     assert_eq!(kv.commit(create("b")).await, Ok(true));
 }
@@ -60,7 +60,8 @@ async fn a_short_freeze_fails_no_commit_and_a_long_one_is_an_outage() {
 #[tokio::test]
 #[ignore = "needs etcd: see tests/services"]
 async fn certificates_are_checked_both_ways() {
-    let (ours, others) = (certificates(), certificates());
+    let ours = certificates();
+    let others = certificates();
     let etcd = Etcd::start(1, Some(ours.path()), &[]);
     let with = |trusted: &Path, own: Option<&Path>| EtcdOptions {
         ca_file: Some(trusted.join("ca.pem")),
@@ -97,7 +98,7 @@ async fn passwords_are_checked_and_tokens_renewed() {
     etcd.call("auth/enable", "{}");
     assert_eq!(kv.commit(create("a")).await, Ok(true));
     etcd.restart(0);
-    assert_eq!(patiently(async || kv.get("a").await).await, Ok(Some("value".into())));
+    assert_eq!(retry_while_unavailable(async || kv.get("a").await).await, Ok(Some("value".into())));
 
     for (options, words) in [
         (login("root", "sesame?"), "refuses this user and password"),
@@ -106,7 +107,11 @@ async fn passwords_are_checked_and_tokens_renewed() {
     ] {
         let kv = EtcdKv::new(options).unwrap();
         assert!(!assert_fails(kv.commit(create("b")).await, Invalid, words).contains("sesame"));
-        assert_fails(Err::<(), _>(soon(discover(&kv, |_| panic!("nothing can be seen"))).await), Invalid, words);
+        assert_fails(
+            Err::<(), _>(within_timeout(discover(&kv, |_| panic!("nothing can be seen"))).await),
+            Invalid,
+            words,
+        );
     }
 }
 
@@ -123,7 +128,7 @@ async fn a_full_etcd_says_how_to_recover_and_then_does() {
         }
         Ok(())
     };
-    assert_fails(soon(fill).await, Unavailable, "etcdctl alarm disarm");
+    assert_fails(within_timeout(fill).await, Unavailable, "etcdctl alarm disarm");
     assert!(kv.get("a").await.unwrap().is_some());
 
     etcd.compact();

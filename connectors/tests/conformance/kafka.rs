@@ -11,13 +11,16 @@ use ticklane_connectors::log::{KafkaLog, Log};
 use ticklane_core::ErrorKind::{Invalid, Unavailable};
 use ticklane_core::message::Channel;
 
-use crate::support::{assert_fails, certificates, free_ports, patiently, run, signal, soon, unique, variable};
+use crate::support::{
+    assert_fails, certificates, env_var, free_ports, retry_while_unavailable, run, signal, unique_prefix,
+    within_timeout,
+};
 
-const LIMIT: usize = 256 << 10;
+const MESSAGE_BYTES_MAX: usize = 256 << 10;
 
 pub fn options(brokers: String, settings: &[(&str, &str)]) -> KafkaOptions {
     let settings = settings.iter().map(|&(name, value)| (name.into(), value.into())).collect();
-    KafkaOptions { brokers, prefix: unique(), settings, ..KafkaOptions::default() }
+    KafkaOptions { brokers, prefix: unique_prefix(), settings, ..KafkaOptions::default() }
 }
 
 pub fn sasl(mechanism: &str, password: &str, ca_file: &str) -> KafkaOptions {
@@ -25,16 +28,16 @@ pub fn sasl(mechanism: &str, password: &str, ca_file: &str) -> KafkaOptions {
         ("security.protocol", "sasl_ssl"),
         ("ssl.ca.location", ca_file),
         ("sasl.mechanism", mechanism),
-        ("sasl.username", &variable("KAFKA_USER")),
+        ("sasl.username", &env_var("KAFKA_USER")),
         ("sasl.password", password),
     ];
-    options(variable("KAFKA_SASL_BROKERS"), &settings)
+    options(env_var("KAFKA_SASL_BROKERS"), &settings)
 }
 
-/// Each way to get in: three kinds of password, and a certificate.
+/// Each way to authenticate: three SASL mechanisms, and a client certificate.
 pub fn logins() -> Vec<KafkaOptions> {
     let [ca, cert, key, password] =
-        ["KAFKA_CA_FILE", "KAFKA_CERT_FILE", "KAFKA_KEY_FILE", "KAFKA_PASSWORD"].map(variable);
+        ["KAFKA_CA_FILE", "KAFKA_CERT_FILE", "KAFKA_KEY_FILE", "KAFKA_PASSWORD"].map(env_var);
     let tls = [
         ("security.protocol", "ssl"),
         ("ssl.ca.location", &ca),
@@ -42,16 +45,16 @@ pub fn logins() -> Vec<KafkaOptions> {
         ("ssl.key.location", &key),
     ];
     let logins = ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"].map(|mechanism| sasl(mechanism, &password, &ca));
-    logins.into_iter().chain([options(variable("KAFKA_SSL_BROKERS"), &tls)]).collect()
+    logins.into_iter().chain([options(env_var("KAFKA_SSL_BROKERS"), &tls)]).collect()
 }
 
 #[tokio::test]
 #[ignore = "needs Kafka: see tests/services"]
-async fn every_client_gets_in_with_a_certificate_or_a_password() {
+async fn every_client_authenticates_with_a_certificate_or_a_password() {
     for options in logins() {
-        let log = KafkaLog::open(options.clone(), 0, LIMIT, true).await.unwrap();
+        let log = KafkaLog::open(options.clone(), 0, MESSAGE_BYTES_MAX, true).await.unwrap();
         assert_eq!(log.append(Channel::Ticks, "tick".into()).await, Ok(0));
-        assert_eq!(soon(log.read(Channel::Ticks, 0).unwrap().next()).await, Ok((0, "tick".into())));
+        assert_eq!(within_timeout(log.read(Channel::Ticks, 0).unwrap().next()).await, Ok((0, "tick".into())));
         assert_eq!((log.trim(Channel::Ticks, 1).await, log.start(Channel::Ticks).await), (Ok(()), Ok(1)));
         options.delete_topics(0).await.unwrap();
     }
@@ -60,21 +63,22 @@ async fn every_client_gets_in_with_a_certificate_or_a_password() {
 #[tokio::test]
 #[ignore = "needs Kafka: see tests/services"]
 async fn a_refusal_names_its_cause_and_no_secret() {
-    let (ca, strangers) = (variable("KAFKA_CA_FILE"), certificates());
+    let ca = env_var("KAFKA_CA_FILE");
+    let other_authority = certificates();
     let no_certificate =
-        options(variable("KAFKA_SSL_BROKERS"), &[("security.protocol", "ssl"), ("ssl.ca.location", &ca)]);
+        options(env_var("KAFKA_SSL_BROKERS"), &[("security.protocol", "ssl"), ("ssl.ca.location", &ca)]);
     let cases = [
         (sasl("PLAIN", "sesame", &ca), "refuses this user and password"),
         (sasl("SCRAM-SHA-512", "sesame", &ca), "refuses this user and password"),
-        (sasl("PLAIN", "sesame", strangers.path().join("ca.pem").to_str().unwrap()), "is not trusted"),
+        (sasl("PLAIN", "sesame", other_authority.path().join("ca.pem").to_str().unwrap()), "is not trusted"),
         (no_certificate, "refuses our certificate"),
     ];
     let check = async |(options, words): (KafkaOptions, &str)| {
-        let log = KafkaLog::connect(options.clone(), LIMIT).unwrap();
+        let log = KafkaLog::connect(options.clone(), MESSAGE_BYTES_MAX).unwrap();
         let mut cursor = log.read(Channel::Ticks, 0).unwrap();
         let (opened, read, appended) = tokio::join!(
-            KafkaLog::open(options, 0, LIMIT, true),
-            soon(cursor.next()),
+            KafkaLog::open(options, 0, MESSAGE_BYTES_MAX, true),
+            within_timeout(cursor.next()),
             log.append(Channel::Ticks, "x".into())
         );
         let errors = [
@@ -90,20 +94,21 @@ async fn a_refusal_names_its_cause_and_no_secret() {
 #[tokio::test]
 #[ignore = "needs Kafka: see tests/services"]
 async fn topics_get_their_settings_and_a_small_prefetch_still_passes_large_messages() {
-    let plain = options(variable("KAFKA_BROKERS"), &[]);
+    let plain = options(env_var("KAFKA_BROKERS"), &[]);
     let too_many = KafkaOptions { replicas: Some(3), ..plain.clone() };
-    assert_fails(KafkaLog::open(too_many, 0, LIMIT, true).await, Invalid, "needs more brokers");
+    assert_fails(KafkaLog::open(too_many, 0, MESSAGE_BYTES_MAX, true).await, Invalid, "needs more brokers");
 
     let options = KafkaOptions { replicas: Some(1), min_insync_replicas: Some(1), prefetch_bytes: Some(1), ..plain };
-    let log = KafkaLog::open(options.clone(), 0, LIMIT, true).await.unwrap();
+    let log = KafkaLog::open(options.clone(), 0, MESSAGE_BYTES_MAX, true).await.unwrap();
     let mut cursor = log.read(Channel::Ticks, 0).unwrap();
     for number in 0..3 {
-        log.append(Channel::Ticks, vec![number; LIMIT].into()).await.unwrap();
-        assert!(soon(cursor.next()).await == Ok((number.into(), vec![number; LIMIT].into())));
+        log.append(Channel::Ticks, vec![number; MESSAGE_BYTES_MAX].into()).await.unwrap();
+        assert!(within_timeout(cursor.next()).await == Ok((number.into(), vec![number; MESSAGE_BYTES_MAX].into())));
     }
 
     let admin: AdminClient<_> = ClientConfig::new().set("bootstrap.servers", &options.brokers).create().unwrap();
-    let (topic, timeouts) = (format!("{}.ticks", options.prefix), AdminOptions::new());
+    let topic = format!("{}.ticks", options.prefix);
+    let timeouts = AdminOptions::new();
     let config =
         admin.describe_configs([&ResourceSpecifier::Topic(&topic)], &timeouts).await.unwrap().remove(0).unwrap();
     for (name, value) in [("retention.ms", "-1"), ("segment.bytes", "134217728"), ("min.insync.replicas", "1")] {
@@ -139,12 +144,13 @@ impl Drop for Broker {
 async fn appends_cursors_and_trims_resume_after_a_long_outage() {
     let broker = Broker { folder: tempfile::tempdir().unwrap(), port: free_ports(4) };
     run(broker.services().args(["up", "kafka"]));
-    let log = KafkaLog::open(options(format!("127.0.0.1:{}", broker.port), &[]), 1, LIMIT, true).await.unwrap();
+    let log =
+        KafkaLog::open(options(format!("127.0.0.1:{}", broker.port), &[]), 1, MESSAGE_BYTES_MAX, true).await.unwrap();
     let channels = [Channel::Ticks, Channel::Data(0)];
     let mut cursors = channels.map(|channel| log.read(channel, 0).unwrap());
     for (channel, cursor) in channels.into_iter().zip(&mut cursors) {
         assert_eq!(log.append(channel, "before".into()).await, Ok(0));
-        assert_eq!(soon(cursor.next()).await, Ok((0, "before".into())));
+        assert_eq!(within_timeout(cursor.next()).await, Ok((0, "before".into())));
         log.trim(channel, 1).await.unwrap();
     }
 
@@ -162,12 +168,12 @@ async fn appends_cursors_and_trims_resume_after_a_long_outage() {
 
     run(broker.services().args(["up", "kafka"]));
     for (channel, cursor) in channels.into_iter().zip(&mut cursors) {
-        let last = patiently(async || log.append(channel, "after".into()).await).await.unwrap();
+        let last = retry_while_unavailable(async || log.append(channel, "after".into()).await).await.unwrap();
         for offset in 1..last {
-            assert_eq!(soon(cursor.next()).await.unwrap().0, offset);
+            assert_eq!(within_timeout(cursor.next()).await.unwrap().0, offset);
         }
-        assert_eq!(soon(cursor.next()).await, Ok((last, "after".into())));
-        patiently(async || log.trim(channel, last).await).await.unwrap();
+        assert_eq!(within_timeout(cursor.next()).await, Ok((last, "after".into())));
+        retry_while_unavailable(async || log.trim(channel, last).await).await.unwrap();
         assert_eq!(log.start(channel).await, Ok(last));
     }
 }

@@ -11,24 +11,28 @@ use ticklane_core::ErrorKind;
 use ticklane_core::message::{Channel, Tick, Write};
 use ticklane_core::protocol::Bookmark;
 
-use crate::support::{unique, variable};
+use crate::support::{env_var, unique_prefix};
 
-const LIMIT: usize = 256 << 10;
+const MESSAGE_BYTES_MAX: usize = 256 << 10;
 
 async fn check_log(open: impl AsyncFn() -> Arc<dyn Log>) {
     let log = open().await;
-    assert_eq!((log.message_bytes_max(), log.end(Channel::Ticks).await), (LIMIT, Ok(0)));
+    assert_eq!((log.message_bytes_max(), log.end(Channel::Ticks).await), (MESSAGE_BYTES_MAX, Ok(0)));
     let mut waiting = log.read(Channel::Data(1), 0).unwrap();
     assert!(tokio::time::timeout(Duration::from_millis(50), waiting.next()).await.is_err());
 
     // Concurrent appends get the offsets from 0 up, and the largest message passes.
-    let messages: Vec<_> =
-        (0..50).map(|number| Bytes::from(vec![number; if number % 10 == 0 { LIMIT } else { 10 }])).collect();
+    let messages: Vec<_> = (0..50)
+        .map(|number| Bytes::from(vec![number; if number % 10 == 0 { MESSAGE_BYTES_MAX } else { 10 }]))
+        .collect();
     let offsets = join_all(messages.iter().map(|message| log.append(Channel::Data(1), message.clone()))).await;
     let mut expected: Vec<_> = offsets.into_iter().map(Result::unwrap).zip(messages).collect();
     expected.sort();
     assert!(expected.iter().map(|(offset, _)| *offset).eq(0..50));
-    assert_eq!(log.append(Channel::Data(1), vec![0; LIMIT + 1].into()).await.unwrap_err().kind(), ErrorKind::Invalid);
+    assert_eq!(
+        log.append(Channel::Data(1), vec![0; MESSAGE_BYTES_MAX + 1].into()).await.unwrap_err().kind(),
+        ErrorKind::Invalid
+    );
 
     let lost = Write {
         time: 5.into(),
@@ -86,34 +90,43 @@ async fn check_log(open: impl AsyncFn() -> Arc<dyn Log>) {
 #[tokio::test]
 async fn embedded_log() {
     let folder = tempfile::tempdir().unwrap();
-    check_log(async || Arc::new(EmbeddedLog::open(folder.path(), 1, LIMIT).unwrap()) as _).await;
+    check_log(async || Arc::new(EmbeddedLog::open(folder.path(), 1, MESSAGE_BYTES_MAX).unwrap()) as _).await;
 }
 
 #[tokio::test]
 #[ignore = "needs Kafka: see tests/services"]
 async fn kafka_log() {
-    let options = KafkaOptions { brokers: variable("KAFKA_BROKERS"), prefix: unique(), ..KafkaOptions::default() };
+    let options =
+        KafkaOptions { brokers: env_var("KAFKA_BROKERS"), prefix: unique_prefix(), ..KafkaOptions::default() };
     // As when several processes start together.
-    for opened in join_all((0..3).map(|_| KafkaLog::open(options.clone(), 2, LIMIT, true))).await {
-        assert_eq!(opened.unwrap().message_bytes_max(), LIMIT);
+    for opened in join_all((0..3).map(|_| KafkaLog::open(options.clone(), 2, MESSAGE_BYTES_MAX, true))).await {
+        assert_eq!(opened.unwrap().message_bytes_max(), MESSAGE_BYTES_MAX);
     }
     // The topics' own limit holds, even against a higher setting.
-    check_log(async || Arc::new(KafkaLog::open(options.clone(), 2, 4 * LIMIT, false).await.unwrap()) as _).await;
+    check_log(async || Arc::new(KafkaLog::open(options.clone(), 2, 4 * MESSAGE_BYTES_MAX, false).await.unwrap()) as _)
+        .await;
     options.delete_topics(2).await.unwrap();
 }
 
 #[tokio::test]
 #[ignore = "needs Kafka: see tests/services"]
 async fn cached_kafka_log() {
-    let options = KafkaOptions { brokers: variable("KAFKA_BROKERS"), prefix: unique(), ..KafkaOptions::default() };
+    let options =
+        KafkaOptions { brokers: env_var("KAFKA_BROKERS"), prefix: unique_prefix(), ..KafkaOptions::default() };
     // It has room for only some of the messages.
-    let open = async || CachedLog::new(KafkaLog::open(options.clone(), 3, LIMIT, true).await.unwrap(), 3 * LIMIT);
+    let open = async || {
+        CachedLog::new(
+            KafkaLog::open(options.clone(), 3, MESSAGE_BYTES_MAX, true).await.unwrap(),
+            3 * MESSAGE_BYTES_MAX,
+        )
+    };
     check_log(async || Arc::new(open().await) as _).await;
 
     // A cursor changes between memory and the topic, and has the very bytes that were appended only from memory.
-    let (log, mut from_memory) = (open().await, Vec::new());
+    let log = open().await;
+    let mut from_memory = Vec::new();
     let mut cursor = log.read(Channel::Data(2), 0).unwrap();
-    for (burst, bytes) in [(1, 10), (5, LIMIT), (30, 10)] {
+    for (burst, bytes) in [(1, 10), (5, MESSAGE_BYTES_MAX), (30, 10)] {
         let mut appended = Vec::new();
         for message in (0..burst).map(|number| Bytes::from(vec![number; bytes])) {
             appended.push((log.append(Channel::Data(2), message.clone()).await.unwrap(), message));

@@ -1,5 +1,5 @@
 //! What every log, key-value store and object store must do, checked once and run against each; and how the
-//! real services are ridden out when they fail.
+//! clients recover when the real services fail.
 
 mod etcd;
 mod formats;

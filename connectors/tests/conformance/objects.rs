@@ -8,7 +8,7 @@ use futures::future::join_all;
 use ticklane_connectors::objects::{self, Objects, S3Options};
 use ticklane_core::ErrorKind::{Invalid, NotFound, Unavailable};
 
-use crate::support::{assert_fails, free_ports, unique, variable};
+use crate::support::{assert_fails, env_var, free_ports, unique_prefix};
 
 async fn check_objects(store: Arc<dyn Objects>) {
     assert_eq!((store.list("").await, store.list("tables").await), (Ok(Vec::new()), Ok(Vec::new())));
@@ -61,22 +61,22 @@ async fn folder_objects() {
 
 fn s3() -> S3Options {
     S3Options {
-        endpoint: Some(variable("S3_ENDPOINT")),
+        endpoint: Some(env_var("S3_ENDPOINT")),
         region: Some("us-east-1".into()),
-        access_key_id: Some(variable("S3_ACCESS_KEY_ID")),
-        secret_access_key: Some(variable("S3_SECRET_ACCESS_KEY").into()),
+        access_key_id: Some(env_var("S3_ACCESS_KEY_ID")),
+        secret_access_key: Some(env_var("S3_SECRET_ACCESS_KEY").into()),
     }
 }
 
 #[tokio::test]
 #[ignore = "needs S3: see tests/services"]
 async fn s3_objects() {
-    check_objects(objects::open(&format!("s3://ticklane/{}/store", unique()), &s3()).unwrap()).await;
+    check_objects(objects::open(&format!("s3://ticklane/{}/store", unique_prefix()), &s3()).unwrap()).await;
 }
 
 #[tokio::test]
 #[ignore = "needs S3: see tests/services"]
-async fn trouble_with_s3_is_never_taken_for_absence() {
+async fn an_s3_failure_is_never_taken_for_a_missing_object() {
     let wrong = S3Options { secret_access_key: Some("sesame".into()), ..s3() };
     let away = S3Options { endpoint: Some(format!("http://127.0.0.1:{}", free_ports(1))), ..s3() };
     for (bucket, options, kind, words) in [

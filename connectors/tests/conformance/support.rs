@@ -1,4 +1,4 @@
-//! Real services for the tests: the shared ones, and private ones that a test may harm.
+//! Real services for the tests: the shared ones, and private ones that a test may stop or kill.
 
 use std::fs::{self, File};
 use std::net::TcpListener;
@@ -10,38 +10,40 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 use ticklane_connectors::kv::EtcdOptions;
+use ticklane_connectors::retry::Retry;
 use ticklane_core::{ErrorKind, Result};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, timeout};
 
-/// How long anything may take that should simply happen.
-pub const PATIENCE: Duration = Duration::from_secs(90);
+/// How long a test waits for anything that should happen.
+pub const TIMEOUT: Duration = Duration::from_secs(90);
 
-pub fn variable(name: &str) -> String {
+pub fn env_var(name: &str) -> String {
     std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; run: eval \"$(tests/services up)\""))
 }
 
-pub fn unique() -> String {
+pub fn unique_prefix() -> String {
     format!("conformance-{}", fastrand::u64(..))
 }
 
 pub fn shared_etcd() -> EtcdOptions {
-    let endpoints = variable("ETCD_ENDPOINTS").split(',').map(Into::into).collect();
-    EtcdOptions { endpoints, prefix: unique(), ..EtcdOptions::default() }
+    let endpoints = env_var("ETCD_ENDPOINTS").split(',').map(Into::into).collect();
+    EtcdOptions { endpoints, prefix: unique_prefix(), ..EtcdOptions::default() }
 }
 
-pub async fn soon<T>(work: impl Future<Output = T>) -> T {
-    timeout(PATIENCE, work).await.expect("it should have happened by now")
+pub async fn within_timeout<T>(work: impl Future<Output = T>) -> T {
+    timeout(TIMEOUT, work).await.expect("it should have happened by now")
 }
 
 /// Repeats a call while its service is unavailable.
-pub async fn patiently<T>(call: impl AsyncFn() -> Result<T>) -> Result<T> {
-    let deadline = Instant::now() + PATIENCE;
+pub async fn retry_while_unavailable<T>(call: impl AsyncFn() -> Result<T>) -> Result<T> {
+    let deadline = Instant::now() + TIMEOUT;
+    let mut backoff = Retry::RPC.backoff();
     loop {
         match call().await {
             Err(error) if error.kind() == ErrorKind::Unavailable && Instant::now() < deadline => {}
             outcome => return outcome,
         }
-        sleep(Duration::from_millis(50)).await;
+        backoff.sleep().await;
     }
 }
 
@@ -93,10 +95,12 @@ pub struct Etcd {
 impl Etcd {
     /// With `tls`, a folder of [`certificates`], it also demands a certificate of its clients.
     pub fn start(count: u16, tls: Option<&Path>, flags: &[&str]) -> Self {
-        let (folder, first) = (tempfile::tempdir().unwrap(), free_ports(2 * count));
-        let addresses = Vec::from_iter((0..count).map(|member| format!("127.0.0.1:{}", first + member)));
+        let folder = tempfile::tempdir().unwrap();
+        let first = free_ports(2 * count);
+        let addresses: Vec<_> = (0..count).map(|member| format!("127.0.0.1:{}", first + member)).collect();
         let peer = |member| format!("http://127.0.0.1:{}", first + count + member);
-        let cluster = Vec::from_iter((0..count).map(|member| format!("m{member}={}", peer(member)))).join(",");
+        let peers: Vec<_> = (0..count).map(|member| format!("m{member}={}", peer(member))).collect();
+        let cluster = peers.join(",");
         let members = (0..count).zip(&addresses).map(|(member, address)| {
             let url = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
             let mut command = Command::new("etcd");
@@ -143,6 +147,8 @@ impl Etcd {
 
 impl Drop for Etcd {
     fn drop(&mut self) {
-        self.members.iter_mut().for_each(|(_, child)| _ = child.kill().and_then(|()| child.wait()));
+        for (_, child) in &mut self.members {
+            _ = child.kill().and_then(|()| child.wait());
+        }
     }
 }

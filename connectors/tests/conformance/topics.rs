@@ -1,4 +1,4 @@
-//! Users' topics, through both of our clients: what either writes, either reads, however it gets in.
+//! Users' topics, through both of our clients: what either writes, either reads, however it authenticates.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -10,22 +10,22 @@ use ticklane_core::ErrorKind::{Invalid, Unavailable};
 use ticklane_core::Result;
 
 use crate::kafka::{logins, options, sasl};
-use crate::support::{PATIENCE, assert_fails, variable};
+use crate::support::{TIMEOUT, assert_fails, env_var};
 
 const PARTITIONS: u32 = 3;
 
-/// Any setting that only librdkafka knows.
+/// Adds a setting that the native client does not know, so that librdkafka is used.
 fn through_rdkafka(mut options: KafkaOptions) -> KafkaOptions {
     options.settings.insert("compression.type".into(), "lz4".into());
     options
 }
 
-/// Makes the topic that is called like the prefix, and that of progress.
-fn prepare(kafka: &KafkaOptions) -> Scout {
-    let scout = Scout::new(kafka).unwrap();
-    scout.ensure(&kafka.prefix, (Some(PARTITIONS as u16), None), &[]).unwrap();
-    create_progress_topic(&scout, kafka, None).unwrap();
-    scout
+/// Creates a topic that is named like the prefix, and the progress topic.
+fn create_topics(kafka: &KafkaOptions) -> Scout {
+    let metadata = Scout::new(kafka).unwrap();
+    metadata.ensure(&kafka.prefix, (Some(PARTITIONS as u16), None), &[]).unwrap();
+    create_progress_topic(&metadata, kafka, None).unwrap();
+    metadata
 }
 
 fn value(number: usize) -> String {
@@ -44,9 +44,10 @@ fn reader(kafka: &KafkaOptions) -> Reader {
 
 /// Fails unless the reader gives the records with these numbers, each partition's in order, and no others among them.
 fn assert_reads(reader: &mut Reader, numbers: std::ops::Range<usize>) {
-    let (mut read, start) = (BTreeMap::<_, Vec<_>>::new(), Instant::now());
+    let mut read = BTreeMap::<_, Vec<_>>::new();
+    let start = Instant::now();
     while read.values().map(Vec::len).sum::<usize>() < numbers.len() {
-        assert!(start.elapsed() < PATIENCE, "some records never came");
+        assert!(start.elapsed() < TIMEOUT, "some records never came");
         let fetched = reader.fetch(Duration::from_millis(100)).unwrap();
         for record in 0..fetched.len() {
             read.entry(fetched.place(record).0).or_default().push(fetched.value(record).unwrap().to_vec());
@@ -61,26 +62,28 @@ fn assert_reads(reader: &mut Reader, numbers: std::ops::Range<usize>) {
 #[test]
 #[ignore = "needs Kafka: see tests/services"]
 fn both_clients_read_what_both_write_and_fence_each_other() {
-    for native in logins().into_iter().chain([options(variable("KAFKA_BROKERS"), &[])]) {
-        let (rdkafka, scout, topic) = (through_rdkafka(native.clone()), prepare(&native), &native.prefix);
+    for native in logins().into_iter().chain([options(env_var("KAFKA_BROKERS"), &[])]) {
+        let rdkafka = through_rdkafka(native.clone());
+        let metadata = create_topics(&native);
+        let topic = &native.prefix;
         // Several batches for each partition, but only once, as a debug build's TLS is slow.
-        let share = if native.settings.is_empty() { 70_000 } else { 100 };
+        let per_round = if native.settings.is_empty() { 70_000 } else { 100 };
         let mut last: Option<Lane> = None;
         for (round, kafka) in [&native, &rdkafka, &native].into_iter().enumerate() {
             let lane = Lane::open(kafka, topic.clone()).unwrap();
             assert_eq!(lane.is_native(), round != 1);
-            assert_eq!(read_progress(&scout, kafka, &[topic]), Ok(vec![((round * share) as u64).into()]));
+            assert_eq!(read_progress(&metadata, kafka, &[topic]), Ok(vec![((round * per_round) as u64).into()]));
             if let Some(fenced) = last {
                 assert_fails(write(&fenced, topic, 0..9), Unavailable, "has refused a transaction");
             }
-            for numbers in [round * share..round * share + 1, round * share + 1..(round + 1) * share] {
+            for numbers in [round * per_round..round * per_round + 1, round * per_round + 1..(round + 1) * per_round] {
                 assert_eq!(write(&lane, topic, numbers.clone()), Ok(numbers.len() as u64));
             }
             last = Some(lane);
         }
         for (kafka, is_native) in [(&native, true), (&rdkafka, false)] {
             let mut reader = reader(kafka);
-            assert_reads(&mut reader, 0..3 * share);
+            assert_reads(&mut reader, 0..3 * per_round);
             assert_eq!(reader.is_native(), is_native);
         }
     }
@@ -89,20 +92,21 @@ fn both_clients_read_what_both_write_and_fence_each_other() {
 #[test]
 #[ignore = "needs Kafka: see tests/services"]
 fn the_native_client_reads_every_codec_and_skips_aborted_transactions() {
-    let kafka = options(variable("KAFKA_BROKERS"), &[]);
-    prepare(&kafka);
+    let kafka = options(env_var("KAFKA_BROKERS"), &[]);
+    create_topics(&kafka);
     for (round, codec) in ["none", "gzip", "snappy", "lz4", "zstd"].into_iter().enumerate() {
         let config = kafka.config(&[("transactional.id", &kafka.prefix), ("compression.type", codec)]);
         let producer: BaseProducer = config.create().unwrap();
-        producer.init_transactions(PATIENCE).unwrap();
+        producer.init_transactions(TIMEOUT).unwrap();
         for commits in [false, true] {
             producer.begin_transaction().unwrap();
             for number in round * 3000..(round + 1) * 3000 {
-                let (value, record) = (value(number), BaseRecord::<(), str>::to(&kafka.prefix));
+                let value = value(number);
+                let record = BaseRecord::<(), str>::to(&kafka.prefix);
                 producer.send(record.partition(number as i32 % PARTITIONS as i32).payload(&value)).unwrap();
             }
-            producer.flush(PATIENCE).unwrap();
-            if commits { producer.commit_transaction(PATIENCE) } else { producer.abort_transaction(PATIENCE) }.unwrap();
+            producer.flush(TIMEOUT).unwrap();
+            if commits { producer.commit_transaction(TIMEOUT) } else { producer.abort_transaction(TIMEOUT) }.unwrap();
         }
     }
     let mut reader = reader(&kafka);
@@ -114,7 +118,7 @@ fn the_native_client_reads_every_codec_and_skips_aborted_transactions() {
 #[ignore = "needs Kafka: see tests/services"]
 fn librdkafka_says_why_a_login_is_refused() {
     for mechanism in ["PLAIN", "SCRAM-SHA-256"] {
-        let kafka = sasl(mechanism, "sesame", &variable("KAFKA_CA_FILE"));
+        let kafka = sasl(mechanism, "sesame", &env_var("KAFKA_CA_FILE"));
         assert_fails(Lane::open(&kafka, kafka.prefix.clone()), Invalid, "refuses this user and password");
     }
 }
@@ -122,10 +126,10 @@ fn librdkafka_says_why_a_login_is_refused() {
 #[test]
 #[ignore = "needs Kafka: see tests/services"]
 fn batches_shrink_to_what_the_topic_takes() {
-    let kafka = options(variable("KAFKA_BROKERS"), &[]);
+    let kafka = options(env_var("KAFKA_BROKERS"), &[]);
     let config = [("max.message.bytes", "20000")];
     Scout::new(&kafka).unwrap().ensure(&kafka.prefix, (Some(PARTITIONS as u16), None), &config).unwrap();
-    prepare(&kafka);
+    create_topics(&kafka);
     let lane = Lane::open(&kafka, kafka.prefix.clone()).unwrap();
     assert_eq!(write(&lane, &kafka.prefix, 0..9000), Ok(9000));
     assert_reads(&mut reader(&kafka), 0..9000);

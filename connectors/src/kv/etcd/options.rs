@@ -1,4 +1,4 @@
-//! Where etcd is, and how to be let in.
+//! Where etcd is, and how to authenticate to it.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -59,19 +59,19 @@ impl EtcdOptions {
         let has_files = self.ca_file.is_some() || self.cert_file.is_some();
         let scheme = if has_files { "https" } else { "http" };
         let url = if address.contains("://") { address.to_owned() } else { format!("{scheme}://{address}") };
-        let (true, Ok(endpoint)) = (is_plain_url(&url), Endpoint::from_shared(url.clone())) else {
+        let Some(endpoint) = Endpoint::from_shared(url.clone()).ok().filter(|_| is_plain_url(&url)) else {
             let shown = address.rsplit('@').next().unwrap_or_default();
             bail!(Invalid, "the etcd endpoint {shown:?} must be just HOST:PORT, http://HOST:PORT or https://HOST:PORT")
         };
         let endpoint = endpoint.connect_timeout(CONNECT_TIME_MAX);
-        match url.starts_with("https://") {
-            true => endpoint
-                .tls_config(tls.clone())
-                .map_err(|error| err!(Invalid, "cannot set up TLS for etcd at {url}: {}", with_causes(&error))),
-            false if has_files => {
-                bail!(Invalid, "certificates are given, but {url} would not use them; write https://")
-            }
-            false => Ok(endpoint),
+        if url.starts_with("https://") {
+            let endpoint = endpoint.tls_config(tls.clone());
+            return endpoint
+                .map_err(|error| err!(Invalid, "cannot set up TLS for etcd at {url}: {}", with_causes(&error)));
         }
+        if has_files {
+            bail!(Invalid, "certificates are given, but {url} would not use them; write https://");
+        }
+        Ok(endpoint)
     }
 }

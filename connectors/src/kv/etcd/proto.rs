@@ -1,30 +1,32 @@
 //! The few messages and fields of etcd's v3 API that we use. Only their numbers matter on the wire.
 
+use std::fmt::{self, Debug};
+
 use bytes::Bytes;
 use prost::Message;
 
 /// A request that has one reply.
-pub trait Call: Message + Clone + 'static {
+pub trait UnaryRequest: Message + Clone + 'static {
     const PATH: &str;
     type Reply: Message + Default + 'static;
 }
 
-macro_rules! calls {
+macro_rules! unary_requests {
     ($($request:ident -> $reply:ty = $path:literal;)+) => {$(
-        impl Call for $request {
+        impl UnaryRequest for $request {
             const PATH: &str = concat!("/etcdserverpb.", $path);
             type Reply = $reply;
         }
     )+};
 }
 
-calls! {
+unary_requests! {
     Range -> RangeReply = "KV/Range";
     Transaction -> TransactionReply = "KV/Txn";
-    Grant -> Lease = "Lease/LeaseGrant";
+    LeaseGrant -> Lease = "Lease/LeaseGrant";
     // A stream, which we end after one message.
-    Renew -> Lease = "Lease/LeaseKeepAlive";
-    Revoke -> () = "Lease/LeaseRevoke";
+    LeaseKeepAlive -> Lease = "Lease/LeaseKeepAlive";
+    LeaseRevoke -> () = "Lease/LeaseRevoke";
     Authenticate -> Token = "Auth/Authenticate";
 }
 
@@ -132,19 +134,19 @@ pub struct TransactionReply {
 }
 
 #[derive(Clone, Message)]
-pub struct Grant {
+pub struct LeaseGrant {
     #[prost(int64, tag = "1")]
     pub ttl_seconds: i64,
 }
 
 #[derive(Clone, Message)]
-pub struct Renew {
+pub struct LeaseKeepAlive {
     #[prost(int64, tag = "1")]
     pub lease: i64,
 }
 
 #[derive(Clone, Message)]
-pub struct Revoke {
+pub struct LeaseRevoke {
     #[prost(int64, tag = "1")]
     pub lease: i64,
 }
@@ -177,7 +179,7 @@ pub struct Token {
 }
 
 #[derive(Clone, Message)]
-pub struct WatchFrom {
+pub struct WatchCreate {
     #[prost(bytes = "vec", tag = "1")]
     pub key: Vec<u8>,
     #[prost(bytes = "vec", tag = "2")]
@@ -188,9 +190,9 @@ pub struct WatchFrom {
 
 /// Exactly one of these.
 #[derive(Clone, Message)]
-pub struct Watch {
+pub struct WatchRequest {
     #[prost(message, optional, tag = "1")]
-    pub create: Option<WatchFrom>,
+    pub create: Option<WatchCreate>,
     /// Asks for a reply with no events.
     #[prost(message, optional, tag = "3")]
     pub progress: Option<()>,
@@ -216,4 +218,17 @@ pub struct WatchReply {
     pub cancel_reason: String,
     #[prost(message, repeated, tag = "11")]
     pub events: Vec<Event>,
+}
+
+// These two hold secrets, which `Debug` must not show.
+impl Debug for Authenticate {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("Authenticate")
+    }
+}
+
+impl Debug for Token {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("Token")
+    }
 }

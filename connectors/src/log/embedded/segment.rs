@@ -1,4 +1,4 @@
-//! The files of the embedded log.
+//! The segment files of the embedded log: their format, appending, and recovery after a crash.
 //!
 //! The log is one run of bytes, cut into files that are named for their first position. Each file
 //! starts with `TLOG`, a 32-bit version and the cluster id. A record is a CRC-32 of all that follows in
@@ -18,7 +18,7 @@ use bytes::Bytes;
 use ticklane_core::message::{Channel, Offset};
 use ticklane_core::{Result, bail, err};
 
-use super::space::Space;
+use super::disk_full::DiskFullWait;
 use super::trimmed::Trimmed;
 use crate::io_error;
 
@@ -33,7 +33,9 @@ const BUFFER_BYTES: usize = 64 << 10;
 pub(super) struct Location {
     /// The first position of its file.
     pub file: u64,
+    /// Where its header is in that file.
     start: u32,
+    /// The length of its message.
     pub length: u32,
 }
 
@@ -63,11 +65,11 @@ fn record_header(channel: Channel, offset: Offset, message: &[u8]) -> [u8; RECOR
     header
 }
 
-fn number(bytes: &[u8]) -> u64 {
+fn read_le(bytes: &[u8]) -> u64 {
     bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte))
 }
 
-fn synced_mark(position: u64) -> Vec<u8> {
+fn encode_synced(position: u64) -> Vec<u8> {
     [&position.to_le_bytes()[..], &crc32fast::hash(&position.to_le_bytes()).to_le_bytes()].concat()
 }
 
@@ -102,16 +104,17 @@ pub(super) struct Appender {
     cluster: u64,
     file_bytes_max: u64,
     file: File,
-    /// The first position of `file`, and its length with `buffer`.
+    /// The first position of `file`.
     pub start: u64,
+    /// The length of `file`, once `buffer` is written.
     pub length: u64,
     buffer: Vec<u8>,
-    mark: File,
-    pub space: Arc<Space>,
+    synced_file: File,
+    pub disk_full: Arc<DiskFullWait>,
 }
 
 impl Appender {
-    /// Opens the log, and calls `found` for each of its records. Gives the first positions of its files too.
+    /// Opens the log, and calls `on_record` for each of its records. Returns the first positions of its files too.
     ///
     /// A torn tail is cut off. Damage before the last synced position is an error, and changes nothing.
     pub fn open(
@@ -119,28 +122,25 @@ impl Appender {
         cluster: u64,
         file_bytes_max: u64,
         trimmed: &Trimmed,
-        mut found: impl FnMut(Channel, Offset, Location) -> Result<()>,
+        mut on_record: impl FnMut(Channel, Offset, Location) -> Result<()>,
     ) -> Result<(Self, Vec<u64>)> {
         fs::create_dir_all(folder).map_err(io_error("create", folder))?;
-        let mut starts = Vec::new();
-        for entry in fs::read_dir(folder).map_err(io_error("list", folder))? {
-            let name = entry.map_err(io_error("list", folder))?.file_name();
-            starts.extend(name.to_str().and_then(|name| name.strip_suffix(".log")?.parse::<u64>().ok()));
-        }
-        starts.sort_unstable();
-        let (mut starts, spent): (Vec<_>, Vec<_>) = starts.into_iter().partition(|&file| trimmed.skip(file) == file);
-        let mark_path = folder.join("synced");
-        let mark =
-            fs::read(&mark_path).ok().filter(|mark| mark.len() == 12 && *mark == synced_mark(number(&mark[..8])));
-        let synced = mark.map_or(0, |mark| number(&mark[..8])).max(starts.last().copied().unwrap_or(0));
-        let synced = synced.max(trimmed.end().map_or(0, |end| end + FILE_HEADER_BYTES));
+        let (mut starts, obsolete): (Vec<_>, Vec<_>) =
+            list_files(folder)?.into_iter().partition(|&file| trimmed.skip(file) == file);
+        // A file is begun, and a trim is saved, only after all before it has been synced.
+        let synced_path = folder.join("synced");
+        let synced = read_synced(&synced_path)
+            .max(starts.last().copied().unwrap_or(0))
+            .max(trimmed.end().map_or(0, |end| end + FILE_HEADER_BYTES));
 
-        let (mut start, mut length) = (trimmed.skip(0), 0);
+        let mut start = trimmed.skip(0);
+        let mut length = 0;
         for &next in &starts {
             if next != trimmed.skip(start + length) {
                 break;
             }
-            (start, length) = (next, scan(&path_of(folder, next), next, cluster, &mut found)?);
+            start = next;
+            length = scan(&path_of(folder, next), next, cluster, &mut on_record)?;
         }
         if start + length < synced {
             bail!(
@@ -150,15 +150,12 @@ impl Appender {
                 synced - start - length
             );
         }
-        spent.into_iter().try_for_each(|file| remove(folder, file))?;
-        let space = Arc::new(Space::default());
-        let file = open_at(folder, start, length, cluster, &space)?;
-        let mark = OpenOptions::new()
-            .write(true)
-            .create(true)
-            .truncate(false)
-            .open(&mark_path)
-            .map_err(io_error("open", &mark_path))?;
+        for file in obsolete {
+            remove(folder, file)?;
+        }
+        let disk_full = Arc::new(DiskFullWait::default());
+        let file = open_at(folder, start, length, cluster, &disk_full)?;
+        let synced_file = open_for_writing(&synced_path).map_err(io_error("open", &synced_path))?;
         let length = length.max(FILE_HEADER_BYTES);
         let mut appender = Self {
             folder: folder.to_owned(),
@@ -168,8 +165,8 @@ impl Appender {
             start,
             length,
             buffer: Vec::new(),
-            mark,
-            space,
+            synced_file,
+            disk_full,
         };
         // What a killed process left in the page cache is about to be read, so it must be durable.
         appender.sync()?;
@@ -177,11 +174,12 @@ impl Appender {
         Ok((appender, starts))
     }
 
-    /// Goes on in a new file.
+    /// Syncs the current file, and starts a new one.
     pub fn roll(&mut self) -> Result<()> {
         self.sync()?;
-        self.file = open_at(&self.folder, self.start + self.length, 0, self.cluster, &self.space)?;
-        (self.start, self.length) = (self.start + self.length, FILE_HEADER_BYTES);
+        self.file = open_at(&self.folder, self.start + self.length, 0, self.cluster, &self.disk_full)?;
+        self.start += self.length;
+        self.length = FILE_HEADER_BYTES;
         Ok(())
     }
 
@@ -200,9 +198,10 @@ impl Appender {
         Ok(location)
     }
 
+    /// Writes the buffer and then `more`. `length` counts both already.
     fn flush(&mut self, more: &[u8]) -> Result<()> {
         let after_buffer = self.length - more.len() as u64;
-        let written = self.space.insist(&self.folder, || {
+        let written = self.disk_full.retry_while_full(&self.folder, || {
             self.file.write_all_at(&self.buffer, after_buffer - self.buffer.len() as u64)?;
             self.file.write_all_at(more, after_buffer)
         });
@@ -212,45 +211,76 @@ impl Appender {
 
     pub fn sync(&mut self) -> Result<()> {
         self.flush(&[])?;
-        let mark = || self.mark.write_all_at(&synced_mark(self.start + self.length), 0);
+        let record_position = || self.synced_file.write_all_at(&encode_synced(self.start + self.length), 0);
         // A sync is never repeated: the second would succeed without the pages that the first has dropped.
-        let synced = self.file.sync_data().and_then(|()| self.space.insist(&self.folder, mark));
+        let synced =
+            self.file.sync_data().and_then(|()| self.disk_full.retry_while_full(&self.folder, record_position));
         synced.map_err(|error| io_error("sync", &path_of(&self.folder, self.start))(error))
     }
 }
 
+/// The first positions of the segment files in a folder, in order.
+fn list_files(folder: &Path) -> Result<Vec<u64>> {
+    let mut starts = Vec::new();
+    for entry in fs::read_dir(folder).map_err(io_error("list", folder))? {
+        let name = entry.map_err(io_error("list", folder))?.file_name();
+        if let Some(start) = name.to_str().and_then(|name| name.strip_suffix(".log")?.parse().ok()) {
+            starts.push(start);
+        }
+    }
+    starts.sort_unstable();
+    Ok(starts)
+}
+
+/// The position in the file `synced`, or 0 if that is missing or torn.
+fn read_synced(path: &Path) -> u64 {
+    let bytes = fs::read(path).unwrap_or_default();
+    let position = bytes.get(..8).map_or(0, read_le);
+    if bytes == encode_synced(position) { position } else { 0 }
+}
+
+fn open_for_writing(path: &Path) -> std::io::Result<File> {
+    OpenOptions::new().write(true).create(true).truncate(false).open(path)
+}
+
 /// Opens or creates a file for appending after its first `length` bytes.
-fn open_at(folder: &Path, start: u64, length: u64, cluster: u64, space: &Space) -> Result<File> {
+fn open_at(folder: &Path, start: u64, length: u64, cluster: u64, disk_full: &DiskFullWait) -> Result<File> {
     let path = path_of(folder, start);
     let open = || {
-        let file = OpenOptions::new().write(true).create(true).truncate(false).open(&path)?;
+        let file = open_for_writing(&path)?;
         file.set_len(length)?;
         if length == 0 {
             file.write_all_at(&file_header(cluster), 0)?;
         }
         Ok(file)
     };
-    let file = space.insist(folder, open).and_then(|file| File::open(folder)?.sync_all().map(|()| file));
-    file.map_err(io_error("open", &path))
+    let file = disk_full.retry_while_full(folder, open).map_err(io_error("open", &path))?;
+    File::open(folder).and_then(|folder| folder.sync_all()).map_err(io_error("open", &path))?;
+    Ok(file)
 }
 
-/// Visits a file's records up to the first bad one, and gives the length of the good part.
+/// Visits a file's records up to the first bad one, and returns the length of the good part.
 fn scan(
     path: &Path,
     file: u64,
     cluster: u64,
-    found: &mut impl FnMut(Channel, Offset, Location) -> Result<()>,
+    on_record: &mut impl FnMut(Channel, Offset, Location) -> Result<()>,
 ) -> Result<u64> {
-    let opened = File::open(path).and_then(|file| Ok((file.metadata()?.len(), file)));
-    let (size, reader) = opened.map_err(io_error("open", path))?;
+    let reader = File::open(path).map_err(io_error("open", path))?;
+    let size = reader.metadata().map_err(io_error("open", path))?.len();
     let mut reader = BufReader::with_capacity(BUFFER_BYTES, reader);
     let mut read = |into: &mut [u8]| reader.read_exact(into).map_err(io_error("read", path));
 
     let mut header = [0; FILE_HEADER_BYTES as usize];
-    if size < FILE_HEADER_BYTES || read(&mut header).map(|()| !header.starts_with(MAGIC))? {
+    if size < FILE_HEADER_BYTES {
         return Ok(0);
     }
-    let (version, owner) = (number(&header[4..8]), number(&header[8..]));
+    read(&mut header)?;
+    if !header.starts_with(MAGIC) {
+        return Ok(0);
+    }
+    let version = read_le(&header[4..8]);
+    let owner = read_le(&header[8..]);
     if version != u64::from(VERSION) {
         bail!(Damaged, "{} has format {version}, and this Ticklane reads format {VERSION}", path.display());
     }
@@ -262,11 +292,14 @@ fn scan(
         );
     }
 
-    let (mut good, mut header, mut message) = (FILE_HEADER_BYTES, [0; RECORD_HEADER_BYTES], Vec::new());
+    let mut good = FILE_HEADER_BYTES;
+    let mut header = [0; RECORD_HEADER_BYTES];
+    let mut message = Vec::new();
     while let Some(rest) = (size - good).checked_sub(RECORD_HEADER_BYTES as u64) {
         read(&mut header)?;
-        let (length, channel, offset) =
-            (number(&header[4..8]), Channel::from(number(&header[8..10]) as u16), number(&header[10..]));
+        let length = read_le(&header[4..8]);
+        let channel = Channel::from(read_le(&header[8..10]) as u16);
+        let offset = read_le(&header[10..]);
         if length > rest {
             break;
         }
@@ -276,7 +309,7 @@ fn scan(
             break;
         }
         let start = u32::try_from(good).map_err(|_| err!(Damaged, "{} is too long", path.display()))?;
-        found(channel, offset, Location { file, start, length: length as u32 })?;
+        on_record(channel, offset, Location { file, start, length: length as u32 })?;
         good += RECORD_HEADER_BYTES as u64 + length;
     }
     Ok(good)

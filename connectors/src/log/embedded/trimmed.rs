@@ -1,4 +1,4 @@
-//! What the embedded log has let go of, so that a file that was trimmed can be told from one that is lost.
+//! What has been trimmed from the embedded log, so that a trimmed file is not mistaken for a lost one.
 //!
 //! The file `trimmed` is replaced, durably, before any file of the log is deleted. It holds 64-bit
 //! little-endian numbers: a version, a count of channels, each channel with its first offset, the two ends
@@ -20,6 +20,7 @@ const VERSION: u64 = 1;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct Trimmed {
+    /// The first offset of each channel that has been trimmed.
     pub starts: BTreeMap<Channel, Offset>,
     /// The positions whose files may be gone, in order and never touching. One quiet channel can keep an
     /// old file, so there may be several.
@@ -43,6 +44,7 @@ impl Trimmed {
         let (starts, gaps) = rest.as_chunks().0.split_at_checked(*channels as usize)?;
         let starts = starts.iter().map(|&[channel, start]| (Channel::from(channel as u16), start)).collect();
         let trimmed = Self { starts, gaps: gaps.iter().map(|&[from, to]| from..to).collect() };
+        // Encoding again checks the version, the length and the CRC.
         (trimmed.encode() == bytes).then_some(trimmed)
     }
 
@@ -56,7 +58,8 @@ impl Trimmed {
     }
 
     pub fn save(&self, folder: &Path) -> Result<()> {
-        let (path, new) = (folder.join(NAME), folder.join(NAME).with_extension("new"));
+        let path = folder.join(NAME);
+        let new = path.with_extension("new");
         let save = || {
             let mut file = File::create(&new)?;
             file.write_all(&self.encode())?;
@@ -70,13 +73,14 @@ impl Trimmed {
     pub fn add_gap(&mut self, gap: Range<u64>) {
         self.gaps.push(gap);
         self.gaps.sort_unstable_by_key(|gap| gap.start);
-        self.gaps.dedup_by(|next, gap| {
-            let touches = next.start <= gap.end;
-            if touches {
-                gap.end = gap.end.max(next.end);
+        let mut merged: Vec<Range<u64>> = Vec::new();
+        for gap in self.gaps.drain(..) {
+            match merged.last_mut() {
+                Some(last) if gap.start <= last.end => last.end = last.end.max(gap.end),
+                _ => merged.push(gap),
             }
-            touches
-        });
+        }
+        self.gaps = merged;
     }
 
     /// The first position from this one on that is in no gap.
