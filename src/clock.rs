@@ -1,4 +1,4 @@
-//! Where the roles get the time, so that a test can make the wall clock jump.
+//! The roles' source of time. It is passed in, so that a test can make the wall clock jump.
 
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};

@@ -1,4 +1,4 @@
-//! A process's standing among the others: its id, who else is there, and the right to coordinate.
+//! A process's lease: its id, the other live processes, and the election of the leading coordinator.
 
 use std::collections::BTreeSet;
 
@@ -9,13 +9,13 @@ use ticklane_core::Result;
 
 /// The ids of the processes that have a session, as last seen.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Present {
+pub struct LiveProcesses {
     pub all: BTreeSet<u64>,
     pub workers: BTreeSet<u64>,
     pub proxies: BTreeSet<u64>,
 }
 
-/// One process's session. When it is lost, another takes its place under a higher id.
+/// One process's session. When it expires, another takes its place under a higher id.
 #[async_trait]
 pub trait Lease: Send + Sync {
     fn id(&self) -> u64;
@@ -23,57 +23,60 @@ pub trait Lease: Send + Sync {
     /// Whether the session surely still exists, by the monotonic clock.
     fn is_live(&self) -> bool;
 
-    fn present(&self) -> &Signal<Present>;
+    fn live_processes(&self) -> &Signal<LiveProcesses>;
 
-    /// Waits for the right to be the one coordinator that answers reads.
-    async fn acquire(&self) -> Result<()>;
+    /// Waits until this process is the leader: the one coordinator that answers reads.
+    async fn acquire_leadership(&self) -> Result<()>;
 
-    /// Conditions that hold in the KV store only while that right is held.
-    fn condition(&self) -> Txn;
+    /// Conditions that hold in the KV store only while this process is the leader.
+    fn leader_condition(&self) -> Txn;
 
-    /// Whether it is surely still held, by the monotonic clock.
-    fn is_held(&self) -> bool;
+    /// Whether it is surely still the leader, by the monotonic clock.
+    fn is_leader(&self) -> bool;
 
-    /// Waits until it is known to be lost.
-    async fn lost(&self);
+    /// Waits until leadership is known to be lost.
+    async fn leadership_lost(&self);
 }
 
-/// In one process, the lock on the data folder is the lease, and there is nobody else.
-pub struct Alone(Signal<Present>);
+/// The lease of a single process that has all roles. The lock on the data folder keeps others out.
+pub struct LocalLease(Signal<LiveProcesses>);
 
-impl Default for Alone {
+const LOCAL_ID: u64 = 1;
+
+impl Default for LocalLease {
     fn default() -> Self {
-        Self(Signal::new(Present { all: [1].into(), workers: [1].into(), proxies: [1].into() }))
+        let only = BTreeSet::from([LOCAL_ID]);
+        Self(Signal::new(LiveProcesses { all: only.clone(), workers: only.clone(), proxies: only }))
     }
 }
 
 #[async_trait]
-impl Lease for Alone {
+impl Lease for LocalLease {
     fn id(&self) -> u64 {
-        1
+        LOCAL_ID
     }
 
     fn is_live(&self) -> bool {
         true
     }
 
-    fn present(&self) -> &Signal<Present> {
+    fn live_processes(&self) -> &Signal<LiveProcesses> {
         &self.0
     }
 
-    async fn acquire(&self) -> Result<()> {
+    async fn acquire_leadership(&self) -> Result<()> {
         Ok(())
     }
 
-    fn condition(&self) -> Txn {
+    fn leader_condition(&self) -> Txn {
         Txn::default()
     }
 
-    fn is_held(&self) -> bool {
+    fn is_leader(&self) -> bool {
         true
     }
 
-    async fn lost(&self) {
+    async fn leadership_lost(&self) {
         std::future::pending().await
     }
 }

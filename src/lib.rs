@@ -50,6 +50,7 @@ mod coordinator;
 mod error_chain;
 mod lease;
 mod offline;
+mod plural;
 mod process;
 mod proxy;
 mod reader;
@@ -59,6 +60,8 @@ mod server;
 mod settings;
 #[cfg(test)]
 mod simulation;
+mod sinks;
+mod sources;
 mod supervisor;
 mod wire;
 mod worker;

@@ -25,6 +25,7 @@ use crate::settings::Settings;
 const DRAIN_TIME_MAX: Duration = Duration::from_secs(1);
 
 /// One role of a cluster, or all roles on a data folder, behind one port.
+// RENAME: Process
 pub struct Server {
     pub address: SocketAddr,
     roles: Arc<Roles>,
@@ -86,7 +87,7 @@ impl Server {
     /// another can take over.
     pub async fn failure(&self) -> Error {
         match self.roles.post {
-            Some(_) => self.roles.supervisor.failure().await,
+            Some(_) => self.roles.supervisor.permanent_error().await,
             None => std::future::pending().await,
         }
     }
@@ -94,7 +95,7 @@ impl Server {
     /// Lets the requests in progress finish, takes a checkpoint, and stops, in bounded time.
     pub async fn stop(self) {
         // Coordinators and workers need their port for that checkpoint.
-        if self.roles.post.as_ref().is_none_or(|post| post.role == Role::Proxy) {
+        if self.roles.has(Role::Proxy) {
             self.closing.cancel();
             _ = timeout(DRAIN_TIME_MAX, self.port_task).await;
         }
@@ -115,8 +116,10 @@ async fn connect_to_cluster(settings: &Settings, role: Role, listening: SocketAd
         .await
         .map_err(|error| error.at(format_args!("cluster {}", settings.cluster)))?;
     let log = Arc::new(KafkaLog::open(kafka, settings.channels, settings.message_bytes_max, !identity.is_used).await?);
-    let credentials = (Dialer::new(settings)?, identity.password(settings)?);
-    let membership = Arc::new(Membership::new(etcd.clone(), role, address.clone(), credentials, settings.session_ttl));
+    let dialer = Dialer::new(settings)?;
+    let password = identity.password(settings)?;
+    let membership =
+        Arc::new(Membership::new(etcd.clone(), role, address.clone(), dialer, password, settings.session_ttl));
     Ok((Backend { identity, log, kv: etcd, store, clock: Clock::system() }, Post { role, address, membership }))
 }
 

@@ -1,7 +1,7 @@
-//! One life cycle for every role, and the watchdog over it.
+//! One life cycle for every long-running task, and the watchdog over it.
 //!
-//! A component that fails, panics or falls silent is run again after a pause, unless its error is
-//! one that no retry can mend. Either way the error stays in its heartbeat, for `status` to show.
+//! A component that fails, panics or stops sending heartbeats is restarted after a pause, unless its error is
+//! permanent. Either way the error stays in its [`Heartbeat`], for `status` to show.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -11,38 +11,41 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::FutureExt;
+use futures::future::select_all;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use ticklane_connectors::Signal;
+use ticklane_connectors::retry::Retry;
 use ticklane_core::{Error, ErrorKind, Result, err};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 /// How often a component that is only waiting shows that it is alive.
-pub const BEAT_INTERVAL: Duration = Duration::from_secs(2);
+pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
 const SILENCE_MAX: Duration = Duration::from_secs(30);
 pub const STOP_TIME_MAX: Duration = Duration::from_secs(3);
-const PAUSES: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(2)];
+/// Startup gives up on a component that has been restarted this often.
+const STARTUP_RESTARTS_MAX: u32 = 3;
 
 /// A long-running part of a process.
 #[async_trait]
 pub trait Component: Send + Sync + 'static {
-    /// Sets up, calls [`Life::healthy`], and works until told to stop. The call may be dropped at any await.
-    async fn run(&self, life: &Life) -> Result<()>;
+    /// Sets up, calls [`TaskContext::report_healthy`], and works until told to stop. It may be dropped at any await.
+    async fn run(&self, task: &TaskContext) -> Result<()>;
 
-    /// Its queue lengths and counts, in words.
+    /// Its queue lengths and counts, as text for `status`.
     fn statistics(&self) -> String {
         String::new()
     }
 
-    /// What it is waiting for, if that holds time back, and for how long it has.
-    fn holding(&self) -> Option<(String, Duration)> {
+    /// What it is waiting for, if that keeps ticks from committing or being processed, and for how long it has.
+    fn blocked_on(&self) -> Option<(String, Duration)> {
         None
     }
 
     /// The heartbeats of the components that it runs, if those are to be shown in place of its own.
-    fn crew(&self) -> Option<Vec<Heartbeat>> {
+    fn children(&self) -> Option<Vec<Heartbeat>> {
         None
     }
 
@@ -52,15 +55,21 @@ pub trait Component: Send + Sync + 'static {
     }
 }
 
+/// Whether an error of a component needs an operator, so that a restart would not help.
+pub fn is_permanent(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::Damaged | ErrorKind::Invalid)
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+// RENAME: TaskState
 pub enum State {
     Initializing,
     Healthy,
-    /// Ready, with nothing to do while another has the job.
+    /// Ready, with nothing to do while another process has the job.
     Standby,
-    /// In trouble, and trying again.
+    /// It has had an error, and is retrying.
     Abnormal,
-    /// In trouble that needs an operator.
+    /// It has had a permanent error.
     Failed,
     Stopped,
 }
@@ -71,16 +80,20 @@ impl fmt::Display for State {
     }
 }
 
-/// How a component is doing.
+/// A component's health, as `status` reports it. The fields' names are JSON keys.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Heartbeat {
     pub name: String,
     pub state: State,
+    /// How long it has been in that state.
     pub state_for: Duration,
+    /// The time since it last showed that it is alive.
     pub silent_for: Duration,
     pub restarts: u32,
     pub error: Option<String>,
+    /// See [`Component::statistics`].
     pub statistics: String,
+    /// See [`Component::blocked_on`].
     pub holding: Option<(String, Duration)>,
 }
 
@@ -91,47 +104,48 @@ struct Health {
     error: Option<Error>,
 }
 
-/// A component's line to its supervisor.
-pub struct Life {
+impl Health {
+    fn permanent_error(&self) -> Option<Error> {
+        if self.state == State::Failed { self.error.clone() } else { None }
+    }
+
+    /// The error that fails startup: a permanent one, or one that keeps coming back.
+    fn startup_error(&self) -> Option<Error> {
+        if self.restarts >= STARTUP_RESTARTS_MAX { self.error.clone() } else { self.permanent_error() }
+    }
+}
+
+/// Through this a component reports its health, and learns when to stop.
+pub struct TaskContext {
     name: String,
     health: Signal<Health>,
-    beat: Mutex<Instant>,
+    last_heartbeat: Mutex<Instant>,
     stop: CancellationToken,
 }
 
-impl Life {
-    fn enter(&self, state: State, error: Option<Error>) {
-        self.beat();
-        if state == State::Healthy && self.health.lock().state == state {
-            return;
-        }
-        self.health.update(|health| {
-            if let Some(error) = error.as_ref().filter(|&error| health.error.as_ref() != Some(error)) {
-                tracing::warn!("{}: {error}", self.name);
-            }
-            if std::mem::replace(&mut health.state, state) != state {
-                health.since = Instant::now();
-            }
-            health.error = error;
-        });
+impl TaskContext {
+    fn new(name: String) -> Self {
+        let now = Instant::now();
+        let health = Signal::new(Health { state: State::Initializing, since: now, restarts: 0, error: None });
+        Self { name, health, last_heartbeat: Mutex::new(now), stop: CancellationToken::new() }
     }
 
-    /// Shows that the component is alive.
-    pub fn beat(&self) {
-        *self.beat.lock() = Instant::now();
+    /// Shows that the component is alive. So does every report.
+    pub fn heartbeat(&self) {
+        *self.last_heartbeat.lock() = Instant::now();
     }
 
-    pub fn healthy(&self) {
-        self.enter(State::Healthy, None);
+    pub fn report_healthy(&self) {
+        self.set_state(State::Healthy, None);
     }
 
-    pub fn standby(&self) {
-        self.enter(State::Standby, None);
+    pub fn report_standby(&self) {
+        self.set_state(State::Standby, None);
     }
 
-    /// Reports an error that the component is itself waiting out.
-    pub fn troubled(&self, error: Error) {
-        self.enter(State::Abnormal, Some(error));
+    /// Reports an error that the component retries by itself.
+    pub fn report_error(&self, error: Error) {
+        self.set_state(State::Abnormal, Some(error));
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -139,77 +153,93 @@ impl Life {
     }
 
     /// Waits until it is time to stop.
-    pub async fn stopping(&self) {
+    pub async fn stop_requested(&self) {
         self.stop.cancelled().await;
     }
 
-    /// Waits for something that may rightly take long, beating meanwhile. `None` means that it is time to stop.
-    pub async fn attend<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+    /// Runs work that may rightly take long, and sends heartbeats meanwhile. Returns `None` once it is time to stop.
+    pub async fn until_stopped<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         tokio::pin!(work);
         loop {
-            self.beat();
+            self.heartbeat();
             tokio::select! {
                 biased;
                 () = self.stop.cancelled() => return None,
                 result = &mut work => return Some(result),
-                () = sleep(BEAT_INTERVAL) => {}
+                () = sleep(HEARTBEAT_INTERVAL) => {}
             }
         }
     }
 
-    async fn silence(&self) {
-        loop {
-            let beat = *self.beat.lock();
-            sleep_until(beat + SILENCE_MAX).await;
-            if *self.beat.lock() == beat {
-                return;
-            }
-        }
-    }
-
-    /// Waits until the component is healthy, or has failed for good or thrice.
-    pub async fn started(&self) -> Result<()> {
+    /// Waits until the component is healthy. It fails if the component has failed permanently or repeatedly.
+    pub async fn wait_until_healthy(&self) -> Result<()> {
         let outcome = |health: &mut Health| {
-            if health.state == State::Healthy { Some(Ok(())) } else { health.given_up().map(Err) }
+            if health.state == State::Healthy { Some(Ok(())) } else { health.startup_error().map(Err) }
         };
         self.health.until(outcome).await
     }
 
-    /// Waits until the component has failed for good or thrice.
-    pub async fn failure(&self) -> Error {
-        self.health.until(|health| health.given_up()).await
+    /// Waits until the component has failed permanently or repeatedly.
+    pub async fn startup_error(&self) -> Error {
+        self.health.until(|health| health.startup_error()).await
+    }
+
+    fn set_state(&self, state: State, error: Option<Error>) {
+        self.heartbeat();
+        // Components report that they are healthy at every tick, which must wake nobody.
+        if state == State::Healthy && self.health.lock().state == state {
+            return;
+        }
+        self.health.update(|health| {
+            if error != health.error
+                && let Some(error) = &error
+            {
+                tracing::warn!("{}: {error}", self.name);
+            }
+            if health.state != state {
+                health.state = state;
+                health.since = Instant::now();
+            }
+            health.error = error;
+        });
+    }
+
+    /// Waits until there has been no heartbeat for [`SILENCE_MAX`].
+    async fn heartbeat_missed(&self) {
+        loop {
+            let last = *self.last_heartbeat.lock();
+            sleep_until(last + SILENCE_MAX).await;
+            if *self.last_heartbeat.lock() == last {
+                return;
+            }
+        }
     }
 }
 
-impl Health {
-    fn given_up(&self) -> Option<Error> {
-        self.error.clone().filter(|_| self.state == State::Failed || self.restarts >= 3)
-    }
-}
-
-struct Supervised {
-    life: Arc<Life>,
+/// A running component. Dropping it aborts its task.
+struct SupervisedTask {
+    context: Arc<TaskContext>,
     component: Arc<dyn Component>,
-    task: AbortOnDropHandle<()>,
+    handle: AbortOnDropHandle<()>,
 }
 
-impl Supervised {
+impl SupervisedTask {
     fn spawn(name: String, component: Arc<dyn Component>) -> Self {
-        let health = Health { state: State::Initializing, since: Instant::now(), restarts: 0, error: None };
-        let (health, beat) = (Signal::new(health), Mutex::new(Instant::now()));
-        let life = Arc::new(Life { name, health, beat, stop: CancellationToken::new() });
-        let task = AbortOnDropHandle::new(tokio::spawn(supervise(life.clone(), component.clone())));
-        Self { life, component, task }
+        let context = Arc::new(TaskContext::new(name));
+        let handle = AbortOnDropHandle::new(tokio::spawn(supervise(context.clone(), component.clone())));
+        Self { context, component, handle }
     }
 
     fn heartbeat(&self) -> Heartbeat {
-        let (life, statistics, holding) = (&self.life, self.component.statistics(), self.component.holding());
-        let health = life.health.lock();
+        // Before the lock is taken, as these take the component's own locks.
+        let statistics = self.component.statistics();
+        let holding = self.component.blocked_on();
+        let health = self.context.health.lock();
         Heartbeat {
-            name: life.name.clone(),
+            name: self.context.name.clone(),
             state: health.state,
             state_for: health.since.elapsed(),
-            silent_for: life.beat.lock().elapsed(),
+            silent_for: self.context.last_heartbeat.lock().elapsed(),
             restarts: health.restarts,
             error: health.error.as_ref().map(Error::to_string),
             statistics,
@@ -218,101 +248,112 @@ impl Supervised {
     }
 }
 
-/// Components that come and go, each under a key. One that goes is ended at once, as by a crash.
-pub struct Crew<K>(Mutex<BTreeMap<K, Supervised>>);
+/// Supervised components that come and go, each under a key. One that goes is aborted, as by a crash.
+pub struct TaskSet<K>(Mutex<BTreeMap<K, SupervisedTask>>);
 
-impl<K> Default for Crew<K> {
+impl<K> Default for TaskSet<K> {
     fn default() -> Self {
         Self(Mutex::default())
     }
 }
 
-impl<K: Ord> Crew<K> {
-    /// Keeps those that are `wanted`, has `hire` name and make those that are missing, and ends the rest.
-    pub fn align<T>(&self, wanted: impl Iterator<Item = (K, T)>, hire: impl Fn(&K, T) -> (String, Arc<dyn Component>)) {
-        let mut members = self.0.lock();
-        let mut old = std::mem::take(&mut *members);
-        for (key, what) in wanted {
-            let member = old.remove(&key).unwrap_or_else(|| {
-                let (name, component) = hire(&key, what);
-                Supervised::spawn(name, component)
+impl<K: Ord> TaskSet<K> {
+    /// Keeps the tasks that are `wanted`, starts the missing ones with the name and component that `create` returns,
+    /// and aborts the rest.
+    pub fn reconcile<T>(
+        &self,
+        wanted: impl IntoIterator<Item = (K, T)>,
+        create: impl Fn(&K, T) -> (String, Arc<dyn Component>),
+    ) {
+        let mut tasks = self.0.lock();
+        let mut old = std::mem::take(&mut *tasks);
+        for (key, input) in wanted {
+            let task = old.remove(&key).unwrap_or_else(|| {
+                let (name, component) = create(&key, input);
+                SupervisedTask::spawn(name, component)
             });
-            members.insert(key, member);
+            tasks.insert(key, task);
         }
     }
 
-    pub fn dismiss(&self) {
+    pub fn abort_all(&self) {
         self.0.lock().clear();
     }
 
     pub fn heartbeats(&self) -> Vec<Heartbeat> {
-        self.0.lock().values().map(Supervised::heartbeat).collect()
+        self.0.lock().values().map(SupervisedTask::heartbeat).collect()
     }
 }
 
-/// Runs components. Dropping it ends them at once, as a crash would.
+/// Runs a process's components. Dropping it aborts them, as a crash would.
 #[derive(Default)]
-pub struct Supervisor(Mutex<Vec<Supervised>>);
+pub struct Supervisor(Mutex<Vec<SupervisedTask>>);
 
 impl Supervisor {
-    pub fn spawn(&self, name: impl Into<String>, component: Arc<dyn Component>) -> Arc<Life> {
-        let supervised = Supervised::spawn(name.into(), component);
-        let life = supervised.life.clone();
-        self.0.lock().push(supervised);
-        life
+    pub fn spawn(&self, name: impl Into<String>, component: Arc<dyn Component>) -> Arc<TaskContext> {
+        let task = SupervisedTask::spawn(name.into(), component);
+        let context = task.context.clone();
+        self.0.lock().push(task);
+        context
     }
 
     pub fn heartbeats(&self) -> Vec<Heartbeat> {
-        self.0.lock().iter().flat_map(|one| one.component.crew().unwrap_or_else(|| vec![one.heartbeat()])).collect()
+        let tasks = self.0.lock();
+        tasks.iter().flat_map(|task| task.component.children().unwrap_or_else(|| vec![task.heartbeat()])).collect()
     }
 
-    /// Waits until one of the components that there are now has failed for good.
-    pub async fn failure(&self) -> Error {
-        let failure = |life: Arc<Life>| async move {
-            life.health.until(|health| health.error.clone().filter(|_| health.state == State::Failed)).await
-        };
-        let lives: Vec<_> = self.0.lock().iter().map(|one| failure(one.life.clone()).boxed()).collect();
-        futures::future::select_all(lives.into_iter().chain([std::future::pending().boxed()])).await.0
+    /// Waits until one of the components spawned so far has failed permanently.
+    pub async fn permanent_error(&self) -> Error {
+        // `select_all` needs at least one future.
+        let mut failures = vec![std::future::pending().boxed()];
+        for task in self.0.lock().iter() {
+            let context = task.context.clone();
+            failures.push(async move { context.health.until(|health| health.permanent_error()).await }.boxed());
+        }
+        let (error, ..) = select_all(failures).await;
+        error
     }
 
-    /// Stops the components, the last one started first, giving each a bounded time.
+    /// Stops the components in the reverse order of their start, and gives each a bounded time.
     pub async fn stop(&self) {
-        let all = std::mem::take(&mut *self.0.lock());
-        for Supervised { life, task, component } in all.into_iter().rev() {
-            life.stop.cancel();
-            if timeout(component.stop_time_max(), task).await.is_err() {
-                tracing::warn!("{} did not stop within {:?}", life.name, component.stop_time_max());
+        let tasks = std::mem::take(&mut *self.0.lock());
+        for SupervisedTask { context, component, handle } in tasks.into_iter().rev() {
+            context.stop.cancel();
+            if timeout(component.stop_time_max(), handle).await.is_err() {
+                tracing::warn!("{} did not stop within {:?}", context.name, component.stop_time_max());
             }
         }
     }
 }
 
-async fn supervise(life: Arc<Life>, component: Arc<dyn Component>) {
-    let [mut pause, pause_max] = PAUSES;
+async fn supervise(task: Arc<TaskContext>, component: Arc<dyn Component>) {
+    let mut backoff = Retry::RESTART.backoff();
     loop {
         let started = Instant::now();
-        life.beat();
+        task.heartbeat();
         let outcome = tokio::select! {
             biased;
-            outcome = AssertUnwindSafe(component.run(&life)).catch_unwind() => outcome.unwrap_or_else(|_| Err(err!(Internal, "it panicked"))),
-            () = life.silence() => Err(err!(Unavailable, "it gave no heartbeat for {SILENCE_MAX:?}")),
+            outcome = AssertUnwindSafe(component.run(&task)).catch_unwind() => {
+                outcome.unwrap_or_else(|_| Err(err!(Internal, "it panicked")))
+            }
+            () = task.heartbeat_missed() => Err(err!(Unavailable, "it gave no heartbeat for {SILENCE_MAX:?}")),
         };
         match outcome {
-            Err(error) if matches!(error.kind(), ErrorKind::Damaged | ErrorKind::Invalid) => {
-                return life.enter(State::Failed, Some(error));
-            }
-            Err(error) if !life.is_stopping() => {
-                life.health.lock().restarts += 1;
-                life.troubled(error);
+            Err(error) if is_permanent(&error) => return task.set_state(State::Failed, Some(error)),
+            Err(error) if !task.is_stopping() => {
+                task.health.lock().restarts += 1;
+                task.report_error(error);
             }
             _ => break,
         }
-        pause = if started.elapsed() > SILENCE_MAX { PAUSES[0] } else { (pause * 2).min(pause_max) };
-        if life.attend(sleep(pause)).await.is_none() {
+        if started.elapsed() > SILENCE_MAX {
+            backoff.reset();
+        }
+        if task.until_stopped(backoff.sleep()).await.is_none() {
             break;
         }
     }
-    life.enter(State::Stopped, None);
+    task.set_state(State::Stopped, None);
 }
 
 #[cfg(test)]
@@ -321,35 +362,39 @@ mod tests {
 
     use super::*;
 
-    /// Fails, panics, falls silent, waits properly for a long time, and then is damaged.
-    struct Unlucky(AtomicU32);
+    /// In successive runs it fails, panics, hangs, and then waits properly for a long time and fails permanently.
+    #[derive(Default)]
+    struct FailingComponent {
+        runs: AtomicU32,
+    }
 
     #[async_trait]
-    impl Component for Unlucky {
-        async fn run(&self, life: &Life) -> Result<()> {
-            match self.0.fetch_add(1, Ordering::Relaxed) {
-                0 => Err(err!(Unavailable, "away")),
+    impl Component for FailingComponent {
+        async fn run(&self, task: &TaskContext) -> Result<()> {
+            match self.runs.fetch_add(1, Ordering::Relaxed) {
+                0 => Err(err!(Unavailable, "transient")),
                 1 => panic!("on purpose"),
                 2 => std::future::pending().await,
                 _ => {
-                    life.healthy();
-                    life.attend(sleep(10 * SILENCE_MAX)).await;
-                    Err(err!(Damaged, "for good"))
+                    task.report_healthy();
+                    task.until_stopped(sleep(10 * SILENCE_MAX)).await;
+                    Err(err!(Damaged, "permanent"))
                 }
             }
         }
     }
 
     #[tokio::test(start_paused = true)]
-    async fn restarts_all_but_the_patient_and_the_damaged() {
-        let (supervisor, component) = (Supervisor::default(), Arc::new(Unlucky(AtomicU32::new(0))));
-        supervisor.spawn("unlucky", component.clone());
+    async fn restarts_after_an_error_a_panic_or_a_hang_but_not_after_a_permanent_error() {
+        let supervisor = Supervisor::default();
+        let component = Arc::new(FailingComponent::default());
+        supervisor.spawn("failing", component.clone());
         sleep(5 * SILENCE_MAX).await;
         let heartbeat = supervisor.heartbeats().remove(0);
         assert_eq!((heartbeat.state, heartbeat.restarts), (State::Healthy, 3));
         sleep(20 * SILENCE_MAX).await;
         let heartbeat = supervisor.heartbeats().remove(0);
-        assert_eq!((heartbeat.state, heartbeat.error.as_deref()), (State::Failed, Some("for good")));
-        assert_eq!(component.0.load(Ordering::Relaxed), 4);
+        assert_eq!((heartbeat.state, heartbeat.error.as_deref()), (State::Failed, Some("permanent")));
+        assert_eq!(component.runs.load(Ordering::Relaxed), 4);
     }
 }

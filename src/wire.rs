@@ -1,23 +1,24 @@
-//! What our command line and server add to Arrow Flight SQL, and how errors travel.
+//! What our command line and server add to Arrow Flight SQL, and how errors map to gRPC statuses.
 
 use serde::{Deserialize, Serialize};
 use ticklane_core::catalog::Collection;
 use ticklane_core::{Error, ErrorKind};
 use tonic::{Code, Status};
 
-/// A ticket whose value is a script. Each statement gives a schema, and then its rows or a notice in the metadata.
+/// A ticket whose value is a script. Each statement returns a schema, and then its rows or a notice in the metadata.
 pub const SCRIPT: &str = "ticklane/script";
 /// A ticket whose value is the name of a collection to follow.
 pub const TAIL: &str = "ticklane/tail";
-/// An action that gives a status report as JSON.
+/// An action that returns a status report as JSON.
 pub const STATUS: &str = "ticklane/status";
-/// An action that gives `null` if this is a proxy that reaches the coordinator.
+/// An action that returns `null` if this is a proxy that reaches the coordinator.
 pub const PING: &str = "ticklane/ping";
-/// An action that takes the names of a collection and a source as JSON, and gives a [`Target`].
+/// An action that takes the names of a collection and a source as JSON, and returns a [`Target`].
 pub const TARGET: &str = "ticklane/target";
-/// An action that gives the [`Pieces`](ticklane_storage::checkpoint::Pieces) of a backup, one in each result.
+/// An action that streams a backup, one piece in each result.
 pub const BACKUP: &str = "ticklane/backup";
-/// An option of an ingest: `FROM TO NAME`. It commits only if that source stands at `FROM`.
+/// An option of an ingest: `FROM TO NAME`. It commits only if that source is at position `FROM`.
+// RENAME: POSITION_ADVANCE
 pub const CLAIM: &str = "ticklane.claim";
 /// A header, `MILLIS-NAME`, that makes the writes of a request commit at most once.
 pub const REQUEST_ID: &str = "ticklane-request-id";
@@ -35,10 +36,15 @@ const ERROR_BYTES_MAX: usize = 2000;
 
 /// What a load needs to know before it starts.
 #[derive(Serialize, Deserialize)]
+// RENAME: LoadTarget
 pub struct Target {
+    /// `None` if it does not exist yet.
     pub collection: Option<Collection>,
+    /// The committed position of the source that was named.
     pub position: u64,
+    /// How many shards a new table gets.
     pub shards: u16,
+    /// The largest part that the log takes.
     pub message_bytes_max: usize,
 }
 

@@ -1,4 +1,4 @@
-//! The data folder: a lock and the KV store; also the log and the checkpoints, unless they are elsewhere.
+//! The data folder: a lock and the KV_FILE store; also the log and the checkpoints, unless they are elsewhere.
 
 use std::fs::{self, File, TryLockError};
 use std::sync::Arc;
@@ -13,10 +13,10 @@ use super::identity::Identity;
 use crate::clock::Clock;
 use crate::settings::Settings;
 
-pub const KV: &str = "kv.redb";
-const LOG: &str = "log";
+pub const KV_FILE: &str = "kv.redb";
+const LOG_FOLDER: &str = "log";
 
-/// Makes the folder if need be, and keeps others out of it for as long as the file is open.
+/// Creates the folder if need be, and locks it for as long as the returned file is open.
 pub fn lock(settings: &Settings) -> Result<File> {
     let lock_path = settings.data.join("lock");
     fs::create_dir_all(&settings.data).map_err(io_error("create", &settings.data))?;
@@ -31,7 +31,8 @@ pub fn lock(settings: &Settings) -> Result<File> {
 }
 
 pub async fn open_kv(settings: &Settings) -> Result<FileKv> {
-    let (kv_path, log_path) = (settings.data.join(KV), settings.data.join(LOG));
+    let kv_path = settings.data.join(KV_FILE);
+    let log_path = settings.data.join(LOG_FOLDER);
     if log_path.exists() && !kv_path.metadata().is_ok_and(|file| file.len() > 0) {
         bail!(Damaged, "it has a log, but {} is missing or empty; restore the folder from a backup", kv_path.display());
     }
@@ -39,26 +40,30 @@ pub async fn open_kv(settings: &Settings) -> Result<FileKv> {
 }
 
 /// The names of new files are durable only once their folders are.
-fn sync_names(settings: &Settings) -> Result<()> {
-    let folders = std::path::absolute(&settings.data)
-        .into_iter()
-        .flat_map(|path| [path.parent().map(ToOwned::to_owned), Some(path)]);
-    for folder in folders.flatten() {
-        File::open(&folder).and_then(|folder| folder.sync_all()).map_err(io_error("sync", &folder))?;
+fn sync_folders(settings: &Settings) -> Result<()> {
+    let Ok(data) = std::path::absolute(&settings.data) else { return Ok(()) };
+    for folder in data.parent().into_iter().chain([data.as_path()]) {
+        File::open(folder).and_then(|folder| folder.sync_all()).map_err(io_error("sync", folder))?;
     }
     Ok(())
 }
 
-/// Does for a locked folder that is being restored what a first start would do.
-pub async fn furnish(settings: &Settings, cluster: u64) -> Result<()> {
+async fn open_embedded_log(settings: &Settings, cluster: u64) -> Result<EmbeddedLog> {
+    let path = settings.data.join(LOG_FOLDER);
+    let message_bytes_max = settings.message_bytes_max;
+    blocking(move || EmbeddedLog::open(&path, cluster, message_bytes_max)).await
+}
+
+/// Does for a locked folder that is being restored what the first startup would do.
+pub async fn initialize_restored(settings: &Settings, cluster: u64) -> Result<()> {
     if settings.kafka.is_none() {
-        let (path, bytes_max) = (settings.data.join(LOG), settings.message_bytes_max);
-        blocking(move || EmbeddedLog::open(&path, cluster, bytes_max).map(drop)).await?;
+        open_embedded_log(settings, cluster).await?;
     }
-    sync_names(settings)
+    sync_folders(settings)
 }
 
 /// An open data folder.
+// RENAME: DataFolder
 pub struct Folder {
     pub backend: Backend,
     kv: Arc<FileKv>,
@@ -67,57 +72,60 @@ pub struct Folder {
 }
 
 impl Folder {
-    /// Opens the folder that the settings name, or makes it.
+    /// Opens the folder that the settings name, or creates it.
     pub async fn open(settings: &Settings) -> Result<Self> {
-        Self::open_inner(settings)
+        Self::lock_and_open(settings)
             .await
             .map_err(|error| error.at(format_args!("data folder {}", settings.data.display())))
     }
 
-    async fn open_inner(settings: &Settings) -> Result<Self> {
-        let (lock, log_path) = (lock(settings)?, settings.data.join(LOG));
+    async fn lock_and_open(settings: &Settings) -> Result<Self> {
+        let lock = lock(settings)?;
         let kv = Arc::new(open_kv(settings).await?);
         let store = objects::open(&settings.store_location(), &settings.s3_options())?;
         let identity = Identity::establish(kv.as_ref(), store.as_ref(), settings, true).await?;
 
-        let (cluster, is_used, bytes_max) = (identity.cluster, identity.is_used, settings.message_bytes_max);
+        let is_new = !identity.is_used;
         let (log, embedded): (Arc<dyn Log>, _) = match settings.kafka_options() {
             Some(options) => {
-                let log = KafkaLog::open(options, settings.channels, bytes_max, !is_used).await?;
+                let log = KafkaLog::open(options, settings.channels, settings.message_bytes_max, is_new).await?;
                 (Arc::new(CachedLog::new(log, settings.backlog_bytes_max)), None)
             }
             None => {
-                let log = blocking(move || EmbeddedLog::open(&log_path, cluster, bytes_max)).await?;
+                let log = open_embedded_log(settings, identity.cluster).await?;
                 let log = Arc::new(log.with_cache(settings.backlog_bytes_max));
                 (log.clone(), Some(log))
             }
         };
-        if !is_used {
-            sync_names(settings)?;
+        if is_new {
+            sync_folders(settings)?;
         }
         let backend = Backend { identity, log, kv: kv.clone(), store, clock: Clock::system() };
         Ok(Self { backend, kv, embedded, _lock: lock })
     }
 
-    /// Opens the log of a folder that has been used, whatever settings it was made with.
+    /// Opens a folder that has been used, whatever settings it was created with.
     pub async fn open_existing(mut settings: Settings) -> Result<Self> {
-        let path = settings.data.join(KV);
+        let path = settings.data.join(KV_FILE);
         if !path.exists() {
             bail!(NotFound, "{} is not a data folder", settings.data.display());
         }
         if let Ok(kv) = FileKv::open(&path).await
             && let Some(identity) = Identity::read(&kv).await?
         {
-            (settings.channels, settings.key_groups) = (identity.channels, identity.key_groups);
+            settings.channels = identity.channels;
+            settings.key_groups = identity.key_groups;
         }
         Self::open(&settings).await
     }
 }
 
 impl Drop for Folder {
-    /// Nothing may still be writing when the lock is let go.
+    /// Nothing may still be writing when the lock is released.
     fn drop(&mut self) {
-        self.embedded.iter().for_each(|log| log.close());
+        if let Some(log) = &self.embedded {
+            log.close();
+        }
         self.kv.close();
     }
 }

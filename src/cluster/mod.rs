@@ -1,19 +1,16 @@
 //! Roles in different processes: how they find each other, and the calls between them.
 //!
-//! The roles do not know of it. They get the same traits as in one process, with gRPC behind them.
+//! The roles do not depend on this module. They get the same traits as in one process, with gRPC behind them.
 
 mod fanout;
 mod membership;
 mod rpc;
-mod shards;
+mod worker_calls;
 
 pub use fanout::Fanout;
 pub use membership::Membership;
-pub use rpc::{METHOD, Message, PASSWORD, Replies, Service};
-pub use shards::ShardCall;
-
-// SHIM
-pub use crate::error_chain::root_cause;
+pub use rpc::{METHOD, Message, PASSWORD, Service};
+pub use worker_calls::Replies;
 
 /// What a process does in a cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

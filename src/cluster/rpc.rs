@@ -1,6 +1,6 @@
 //! The one gRPC method between roles: a [`Message`] in, and a stream of replies out, all as MessagePack.
 //!
-//! A call must carry the roles' password, which only those have who can read the cluster's etcd and know its token.
+//! A call must carry the roles' password, which takes both access to the cluster's etcd and its token to compute.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -21,45 +21,49 @@ use tonic::transport::{Channel, Endpoint};
 use tonic::{Request, Response, Status};
 use tonic_prost::ProstCodec;
 
-use super::ShardCall;
-use crate::coordinator::Call;
+use super::worker_calls::{Replies, WorkerCall};
+use crate::coordinator::CoordinatorCall;
 use crate::error_chain::transport_cause;
 use crate::wire::{self, from_status, to_status};
 
 pub const METHOD: &str = "/ticklane.Roles/Call";
+/// The header that carries the password.
+// RENAME: PASSWORD_HEADER
 pub const PASSWORD: &str = "ticklane-password";
 /// Many scans share a connection, and one whose reader is slow must not use up the window of all.
 const STREAM_WINDOW_BYTES: u32 = 2 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
 
-pub type Replies = BoxStream<'static, Result<Bytes>>;
-
+/// A request from one process to another.
 #[derive(Serialize, Deserialize)]
+// RENAME: RpcRequest
 pub enum Message {
-    Coordinator(Call),
-    /// It has no reply. When it ends, as it does with its connection, the proxy's grants are closed.
+    Coordinator(CoordinatorCall),
+    /// Stays open, with no reply. When it ends, as it does with its connection, the proxy's grants are closed.
+    #[serde(rename = "Lifeline")]
+    // RENAME: KeepAlive
     Lifeline(ProxyId),
-    /// For the worker's part of this generation.
-    Worker(u64, ShardCall),
-    /// Asks how a process is doing.
+    /// For a worker, in the generation with this number.
+    Worker(u64, WorkerCall),
+    /// Asks for a process's status report.
     Report,
 }
 
 /// A connection to another process, made when it is first used and again after it breaks.
 #[derive(Clone)]
-pub(super) struct Peer {
+pub(super) struct RpcClient {
     name: String,
     channel: Channel,
     password: u128,
 }
 
-impl Peer {
-    /// A call fails once the process has been silent for `patience`.
-    pub fn new(name: String, endpoint: Endpoint, password: u128, patience: Duration) -> Self {
+impl RpcClient {
+    /// A call fails once the process has been silent for `timeout`.
+    pub fn new(name: String, endpoint: Endpoint, password: u128, timeout: Duration) -> Self {
         let endpoint = endpoint
-            .connect_timeout(patience)
-            .http2_keep_alive_interval(patience)
-            .keep_alive_timeout(patience)
+            .connect_timeout(timeout)
+            .http2_keep_alive_interval(timeout)
+            .keep_alive_timeout(timeout)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
             .max_frame_size(wire::FRAME_BYTES);
@@ -68,24 +72,25 @@ impl Peer {
 
     pub async fn send(self, message: &Message) -> Result<Replies> {
         let Self { name, channel, password } = self;
-        let failure = move |status: Status| {
+        let to_error = move |status: Status| {
             from_status(&status)
                 .unwrap_or_else(|| err!(Unavailable, "cannot reach {name}: {}", transport_cause(&status)))
         };
         let mut request = Request::new(packed(message)?);
-        request
-            .metadata_mut()
-            .insert(PASSWORD, password.to_string().parse().map_err(|_| err!(Internal, "digits are no header"))?);
+        let password =
+            password.to_string().parse().map_err(|_| err!(Internal, "the password is not a valid header"))?;
+        request.metadata_mut().insert(PASSWORD, password);
         let mut client = tonic::client::Grpc::new(channel).max_decoding_message_size(wire::MESSAGE_BYTES_MAX);
-        client.ready().await.map_err(|error| failure(Status::from_error(error.into())))?;
+        client.ready().await.map_err(|error| to_error(Status::from_error(error.into())))?;
         let method = http::uri::PathAndQuery::from_static(METHOD);
         let replies = client.server_streaming(request, method, ProstCodec::<Bytes, Bytes>::default()).await;
-        Ok(replies.map_err(&failure)?.into_inner().map_err(failure).boxed())
+        Ok(replies.map_err(&to_error)?.into_inner().map_err(to_error).boxed())
     }
 }
 
-/// The serving end. The port has checked the password.
+/// The server side, around a handler. The port has checked the password.
 #[derive(Clone)]
+// RENAME: RpcService
 pub struct Service(pub Arc<dyn Fn(Message) -> Replies + Send + Sync>);
 
 impl NamedService for Service {
@@ -98,9 +103,10 @@ impl ServerStreamingService<Bytes> for Service {
     type Future = Ready<Result<Response<Self::ResponseStream>, Status>>;
 
     fn call(&mut self, request: Request<Bytes>) -> Self::Future {
-        let replies = unpack(request.get_ref()).map(self.0.as_ref());
-        let replies = replies.map_err(|_| err!(Unavailable, "the call cannot be read; do all roles run one version?"));
-        ready(replies.map(|replies| Response::new(replies.map_err(to_status).boxed())).map_err(to_status))
+        ready(match unpack(request.get_ref()) {
+            Ok(message) => Ok(Response::new((self.0)(message).map_err(to_status).boxed())),
+            Err(_) => Err(to_status(err!(Unavailable, "the call cannot be read; do all roles run one version?"))),
+        })
     }
 }
 

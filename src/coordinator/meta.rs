@@ -1,5 +1,5 @@
 //! All that a coordinator keeps in the KV store: its epoch, the oracle's bound, ids, the meta table,
-//! and the workers' orders.
+//! and the workers' assignment.
 //!
 //! Every write is conditional on the `epoch` key and changes it. So a deposed coordinator writes
 //! nothing, and a write that timed out cannot land behind a later one.
@@ -17,59 +17,63 @@ use ticklane_core::{Result, Timestamp, bail};
 use ticklane_storage::checkpoint::{File, Manifest};
 use tokio::sync::Mutex;
 
-use super::{Heritage, Orders};
+use super::api::Assignment;
+use super::backup::BackupMetadata;
 
 const EPOCH: &str = "epoch";
+/// No timestamp above this has been allocated.
 const BOUND: &str = "oracle-bound";
-const ORDERS: &str = "orders";
+const ASSIGNMENT: &str = "orders";
 const NEXT_ID: &str = "next-id";
 /// The tick up to which the meta table is complete.
-const APPLIED: &str = "meta-applied";
-const META: Timestamped = Timestamped("meta");
+const LAST_APPLIED: &str = "meta-applied";
+const META_TABLE: Timestamped = Timestamped("meta");
+
+/// A key, and its new value or `None` to delete it.
+type KvEntry = (String, Option<Bytes>);
 
 async fn get<T: DeserializeOwned>(kv: &dyn Kv, key: &str) -> Result<Option<T>> {
-    kv.get(key)
-        .await?
-        .map(|bytes| unpack(&bytes).map_err(|error| error.at(format_args!("the stored key {key}"))))
-        .transpose()
+    let Some(bytes) = kv.get(key).await? else { return Ok(None) };
+    unpack(&bytes).map(Some).map_err(|error| error.at(format_args!("the stored key {key}")))
 }
 
-/// Whether any coordinator has got as far as a tick that counted.
+/// Whether any coordinator has committed a tick.
 pub async fn has_ticked(kv: &dyn Kv) -> Result<bool> {
-    Ok(kv.get(APPLIED).await?.is_some())
+    Ok(kv.get(LAST_APPLIED).await?.is_some())
 }
 
-/// Reads all that a coordinator would, and gives the last checkpoint and a tick that the log must have reached.
-pub async fn survey(kv: Arc<dyn Kv>) -> Result<(Option<File>, Timestamp)> {
-    let meta = Meta { kv, epoch: Epoch::default(), writes: Mutex::new(None), next_id: Mutex::default() };
-    let applied = meta.applied().await?;
+/// Reads all that a coordinator would. Returns the last checkpoint, and a tick that the log must have reached.
+pub async fn check_stored_state(kv: Arc<dyn Kv>) -> Result<(Option<File>, Timestamp)> {
+    let meta = MetaStore { kv, epoch: Epoch::default(), writes: Mutex::new(None), next_id: Mutex::default() };
+    let applied = meta.last_applied().await?;
     meta.bound().await?;
     meta.catalog(applied).await?;
-    Ok((meta.orders().await?.checkpoint, applied))
+    Ok((meta.assignment().await?.checkpoint, applied))
 }
 
-/// The keys of a cluster that starts from a restored checkpoint, whose tick is taken to have made these `edits`.
-pub fn inherit(
-    heritage: Heritage,
-    (manifest, file): (&Manifest, File),
+/// The KV entries of a cluster that starts from a restored checkpoint, whose tick is taken to have made `edits`.
+pub fn restored_entries(
+    backup: BackupMetadata,
+    manifest: &Manifest,
+    manifest_file: File,
     edits: &[Edit],
     wall_ms: u64,
-) -> Result<Vec<(String, Option<Bytes>)>> {
-    // Files are ordered by the generation in their names, so generations go on from the checkpoint's.
+) -> Result<Vec<KvEntry>> {
+    // Files are ordered by the generation in their names, so generations continue from the checkpoint's.
     let generation = Generation { number: manifest.generation, members: Vec::new() };
     let own = [
-        (ORDERS, packed(&Orders { generation, checkpoint: Some(file), is_clean: true })?),
-        (BOUND, packed(&heritage.last_timestamp)?),
-        (NEXT_ID, packed(&heritage.first_id(wall_ms))?),
+        (ASSIGNMENT, packed(&Assignment { generation, checkpoint: Some(manifest_file), is_clean: true })?),
+        (BOUND, packed(&backup.last_timestamp)?),
+        (NEXT_ID, packed(&backup.first_id(wall_ms))?),
     ];
-    let history = heritage.history.into_iter().map(|(time, key, value)| META.version(&key, time, Some(value)));
+    let history = backup.history.into_iter().map(|(time, key, value)| META_TABLE.version(&key, time, Some(value)));
     let own = own.map(|(key, value)| (key.to_owned(), Some(value)));
-    Ok(history.chain(own).chain(versions(manifest.bookmark.tick(), edits)?).collect())
+    Ok(history.chain(own).chain(meta_table_entries(manifest.bookmark.tick(), edits)?).collect())
 }
 
-/// What a tick adds to the meta table, and last the key that makes it show.
-fn versions(tick: Timestamp, edits: &[Edit]) -> Result<Vec<(String, Option<Bytes>)>> {
-    let mut versions = Vec::new();
+/// What a tick adds to the meta table. The last entry makes the others visible.
+fn meta_table_entries(tick: Timestamp, edits: &[Edit]) -> Result<Vec<KvEntry>> {
+    let mut entries = Vec::new();
     for edit in edits {
         let (key, exists) = match edit {
             Edit::Create(collection) | Edit::Alter(collection) => (format!("collection/{}", collection.id.0), true),
@@ -87,35 +91,35 @@ fn versions(tick: Timestamp, edits: &[Edit]) -> Result<Vec<(String, Option<Bytes
             Edit::SetAlias(alias, _) => (format!("alias/{alias}"), true),
             Edit::DropAlias(alias) => (format!("alias/{alias}"), false),
         };
-        versions.push(META.version(&key, tick, exists.then(|| packed(edit)).transpose()?));
+        entries.push(META_TABLE.version(&key, tick, exists.then(|| packed(edit)).transpose()?));
     }
-    versions.push((APPLIED.to_owned(), Some(packed(&tick)?)));
-    Ok(versions)
+    entries.push((LAST_APPLIED.to_owned(), Some(packed(&tick)?)));
+    Ok(entries)
 }
 
 /// The KV store, during one epoch.
-pub(super) struct Meta {
+pub(super) struct MetaStore {
     kv: Arc<dyn Kv>,
     pub epoch: Epoch,
-    /// How many writes this epoch has made; or `None` once the outcome of one is unknown.
+    /// How many writes this epoch has made, or `None` once the outcome of one is unknown.
     writes: Mutex<Option<u64>>,
     next_id: Mutex<u64>,
 }
 
-impl Meta {
-    /// Takes the next epoch, on the conditions of `holds_lease`.
-    pub async fn elect(kv: Arc<dyn Kv>, holds_lease: Txn) -> Result<Self> {
+impl MetaStore {
+    /// Takes the next epoch, if the conditions of `is_leader` hold.
+    pub async fn elect(kv: Arc<dyn Kv>, is_leader: Txn) -> Result<Self> {
         let current = kv.get(EPOCH).await?;
-        let (Epoch(last), _): (_, u64) = current.as_deref().map_or(Ok(Default::default()), unpack)?;
+        let (Epoch(last), _writes): (Epoch, u64) = current.as_deref().map(unpack).transpose()?.unwrap_or_default();
         let epoch = Epoch(last + 1);
-        if !kv.commit(holds_lease.expect(EPOCH, current).put(EPOCH, packed(&(epoch, 0))?)).await? {
+        if !kv.commit(is_leader.expect(EPOCH, current).put(EPOCH, packed(&(epoch, 0))?)).await? {
             bail!(Unavailable, "the election for epoch {} was lost", epoch.0);
         }
         let next_id = Mutex::new(get(kv.as_ref(), NEXT_ID).await?.unwrap_or(1));
         Ok(Self { kv, epoch, writes: Mutex::new(Some(0)), next_id })
     }
 
-    async fn write(&self, set: Vec<(String, Option<Bytes>)>) -> Result<()> {
+    async fn write(&self, set: Vec<KvEntry>) -> Result<()> {
         let mut writes = self.writes.lock().await;
         let Some(count) = writes.take() else { bail!(Unavailable, "an earlier write to the KV store has failed") };
         let txn = Txn { expect: Vec::new(), set }.expect(EPOCH, Some(packed(&(self.epoch, count))?));
@@ -138,15 +142,15 @@ impl Meta {
         self.put(BOUND, bound).await
     }
 
-    pub async fn orders(&self) -> Result<Orders> {
-        Ok(get(self.kv.as_ref(), ORDERS).await?.unwrap_or_default())
+    pub async fn assignment(&self) -> Result<Assignment> {
+        Ok(get(self.kv.as_ref(), ASSIGNMENT).await?.unwrap_or_default())
     }
 
-    pub async fn save_orders(&self, orders: &Orders) -> Result<()> {
-        self.put(ORDERS, orders).await
+    pub async fn save_assignment(&self, assignment: &Assignment) -> Result<()> {
+        self.put(ASSIGNMENT, assignment).await
     }
 
-    /// The first of `count` ids that nobody has had before.
+    /// The first of `count` ids that have never been used.
     pub async fn lease_ids(&self, count: u64) -> Result<u64> {
         let mut next = self.next_id.lock().await;
         let first = *next;
@@ -157,33 +161,34 @@ impl Meta {
         Ok(first)
     }
 
-    /// The lowest id that nobody has had.
+    /// The lowest id that has never been used.
     pub async fn next_id(&self) -> u64 {
         *self.next_id.lock().await
     }
 
     /// The versions in the meta table, up to a tick that it has.
     pub async fn history(&self, tick: Timestamp) -> Result<Vec<(Timestamp, String, Bytes)>> {
-        META.history(self.kv.as_ref(), tick).await
+        META_TABLE.history(self.kv.as_ref(), tick).await
     }
 
     /// The last tick that the meta table has.
-    pub async fn applied(&self) -> Result<Timestamp> {
-        Ok(get(self.kv.as_ref(), APPLIED).await?.unwrap_or_default())
+    pub async fn last_applied(&self) -> Result<Timestamp> {
+        Ok(get(self.kv.as_ref(), LAST_APPLIED).await?.unwrap_or_default())
     }
 
     /// The catalog as of a tick that the meta table has.
     pub async fn catalog(&self, tick: Timestamp) -> Result<Catalog> {
-        let edits = META.read(self.kv.as_ref(), tick).await?.into_iter();
-        let edits =
-            edits.map(|(key, edit)| unpack(&edit).map_err(|error| error.at(format_args!("the meta table's {key}"))));
-        edits.collect::<Result<Vec<Edit>>>().map(Catalog::from)
+        let mut edits: Vec<Edit> = Vec::new();
+        for (key, bytes) in META_TABLE.read(self.kv.as_ref(), tick).await? {
+            edits.push(unpack(&bytes).map_err(|error| error.at(format_args!("the meta table's {key}")))?);
+        }
+        Ok(Catalog::from(edits))
     }
 
-    /// Adds the edits of a tick to the meta table. They show only once all are there.
+    /// Adds the edits of a tick to the meta table. They are visible only once all are there.
     pub async fn apply(&self, tick: Timestamp, edits: &[Edit]) -> Result<()> {
-        for some in versions(tick, edits)?.chunks(Txn::LENGTH_MAX - 1) {
-            self.write(some.to_vec()).await?;
+        for entries in meta_table_entries(tick, edits)?.chunks(Txn::LENGTH_MAX - 1) {
+            self.write(entries.to_vec()).await?;
         }
         Ok(())
     }
@@ -198,13 +203,14 @@ mod tests {
     #[tokio::test]
     async fn a_deposed_coordinator_writes_nothing_and_ids_are_never_reused() {
         let kv = Arc::new(MemoryKv::default());
-        let old = Meta::elect(kv.clone(), Txn::default()).await.unwrap();
+        let old = MetaStore::elect(kv.clone(), Txn::default()).await.unwrap();
         old.save_bound(5.into()).await.unwrap();
         let first = old.lease_ids(10).await.unwrap();
 
-        let new = Meta::elect(kv, Txn::default()).await.unwrap();
+        let new = MetaStore::elect(kv, Txn::default()).await.unwrap();
         assert!(new.epoch > old.epoch);
         assert!(old.save_bound(9.into()).await.is_err() && old.lease_ids(1).await.is_err());
-        assert_eq!((new.bound().await, new.lease_ids(1).await), (Ok(5.into()), Ok(first + 10)));
+        assert_eq!(new.bound().await, Ok(5.into()));
+        assert_eq!(new.lease_ids(1).await, Ok(first + 10));
     }
 }

@@ -1,11 +1,11 @@
-//! Makes a new cluster of a backup, in a data folder or on Kafka and etcd. Nothing of it may be running.
+//! Creates a new cluster from a backup, in a data folder or on Kafka and etcd. None of its processes may be running.
 //!
 //! The new cluster has an id of its own and an empty log, whose first tick follows the backup's. So it can run beside
 //! the old one, and neither can fence the other's sinks or take its files.
 //!
-//! All that can be refused is checked first. Then the identity is written, marked with the backup's id, and no role
-//! starts until the last write takes that mark away. Every step between can be repeated, so the same command
-//! finishes a restore that was cut off.
+//! All checks come first. Then the identity is written, marked with the backup's id, and no role
+//! starts until the last write removes that mark. Every step between is idempotent, so the same command
+//! finishes a restore that was interrupted.
 
 use std::sync::Arc;
 
@@ -15,58 +15,67 @@ use ticklane_connectors::kv::{EtcdKv, Kv, Txn};
 use ticklane_connectors::log::{KafkaLog, Log};
 use ticklane_connectors::objects::{self, Objects};
 use ticklane_connectors::topic::{Scout, SinkOptions, create_progress_topic};
-use ticklane_core::catalog::{Collection, Edit, Kind};
+use ticklane_core::catalog::{Catalog, Collection, Edit, Kind};
 use ticklane_core::message::{Channel, unpack};
 use ticklane_core::{Result, bail, err};
 use ticklane_storage::checkpoint::{self, Backup, Manifest};
 
 use crate::backend::{Identity, folder};
 use crate::clock::Clock;
-use crate::coordinator::{Heritage, inherit};
+use crate::coordinator::{BackupMetadata, restored_entries};
 use crate::settings::Settings;
 
-/// etcd takes 1.5 MiB at once.
+/// etcd takes 1.5 MiB in one transaction.
 const TXN_BYTES_MAX: usize = 1 << 20;
 
-/// A backup that has been checked, as it is to be restored.
-struct Source {
+/// A backup whose files and settings have been checked.
+struct CheckedBackup {
     files: Arc<dyn Objects>,
     id: String,
     manifest: Manifest,
-    heritage: Heritage,
+    metadata: BackupMetadata,
 }
 
-impl Source {
+impl CheckedBackup {
     async fn open(location: &str, settings: &Settings) -> Result<Self> {
         let files = objects::open_existing(location, &settings.s3_options())?;
         let Some(Backup { id, mut manifest, meta }) = Backup::read(files.as_ref()).await? else {
             bail!(NotFound, "it has no backup.json, so it is no backup, or one that was cut off")
         };
-        let heritage: Heritage = unpack(&meta)?;
-        for (key, then, now) in [
-            ("channels", heritage.channels.into(), settings.channels.into()),
-            ("key_groups", heritage.key_groups, settings.key_groups),
+        let metadata: BackupMetadata = unpack(&meta)?;
+        for (key, stored, wanted) in [
+            ("channels", metadata.channels.into(), settings.channels.into()),
+            ("key_groups", metadata.key_groups, settings.key_groups),
         ] {
-            if then != now {
-                bail!(Invalid, "it was made with the setting {key} at {then}, not {now}; set that here too");
+            if stored != wanted {
+                bail!(Invalid, "it was made with the setting {key} at {stored}, not {wanted}; set that here too");
             }
         }
-        for flaw in checkpoint::check(files.as_ref(), &manifest.distinct_files()).await? {
-            let shards = manifest.files.shards.iter_mut();
-            if shards.flat_map(|shard| shard.indexes.extract_if(.., |index| index.file.name == flaw.file)).count() == 0
-            {
-                bail!(Damaged, "its file {} is damaged ({}); use another backup", flaw.file, flaw.problem);
+        for corrupt in checkpoint::check(files.as_ref(), &manifest.distinct_files()).await? {
+            let was_index = remove_index(&mut manifest, &corrupt.file);
+            if !was_index {
+                bail!(Damaged, "its file {} is damaged ({}); use another backup", corrupt.file, corrupt.problem);
             }
-            tracing::warn!("the index in {} is missing or damaged, and will be built again", flaw.file);
+            tracing::warn!("the index in {} is missing or damaged, and will be built again", corrupt.file);
         }
-        Ok(Self { files, id, manifest, heritage })
+        Ok(Self { files, id, manifest, metadata })
     }
 }
 
-/// The identity that an unfinished restore of this backup has left, or `None` if the KV store and the store are empty.
-async fn check_vacant(kv: &dyn Kv, settings: &Settings, id: &str) -> Result<Option<Identity>> {
-    let begun = Identity::read(kv).await?;
-    match begun.as_ref().map(|identity| identity.restoring.as_deref()) {
+/// Removes the vector index in this file from a manifest, and returns whether there was one.
+fn remove_index(manifest: &mut Manifest, file: &str) -> bool {
+    let mut was_found = false;
+    for shard in &mut manifest.files.shards {
+        was_found |= shard.indexes.iter().any(|index| index.file.name == file);
+        shard.indexes.retain(|index| index.file.name != file);
+    }
+    was_found
+}
+
+/// The identity that an unfinished restore of this backup has left, or `None` if the KV store and the object store are empty.
+async fn check_empty(kv: &dyn Kv, settings: &Settings, id: &str) -> Result<Option<Identity>> {
+    let unfinished = Identity::read(kv).await?;
+    match unfinished.as_ref().map(|identity| identity.restoring.as_deref()) {
         Some(Some(other)) if other != id => bail!(
             Exists,
             "it holds an unfinished restore of another backup, or with other flags; finish that, or restore elsewhere"
@@ -74,15 +83,18 @@ async fn check_vacant(kv: &dyn Kv, settings: &Settings, id: &str) -> Result<Opti
         Some(None) => bail!(Exists, "it is not empty; restore into a new one, with --data or --cluster"),
         _ => {}
     }
-    let (place, s3) = (settings.store_location(), settings.s3_options());
-    if !objects::is_empty(&place, &s3).await? {
-        let owner = Identity::owner_of(objects::open(&place, &s3)?.as_ref()).await?;
-        if begun.as_ref().is_none_or(|identity| owner != Some(identity.name())) {
-            bail!(Exists, "the store {place} is not empty; give a new one with --store");
+    let location = settings.store_location();
+    let s3 = settings.s3_options();
+    if !objects::is_empty(&location, &s3).await? {
+        let owner = Identity::owner_of(objects::open(&location, &s3)?.as_ref()).await?;
+        if unfinished.as_ref().is_none_or(|identity| owner != Some(identity.cluster_hex())) {
+            bail!(Exists, "the store {location} is not empty; give a new one with --store");
         }
     }
-    begun.iter().try_for_each(|identity| identity.check(&Identity::new(settings)?))?;
-    Ok(begun)
+    if let Some(identity) = &unfinished {
+        identity.check_settings(&Identity::new(settings)?)?;
+    }
+    Ok(unfinished)
 }
 
 async fn create_topics(settings: &Settings) -> Result<()> {
@@ -101,86 +113,101 @@ async fn prepare_sink(sink: &Collection, settings: &Settings) -> Result<()> {
     let connector = sink.connector.clone().unwrap_or_default();
     let SinkOptions { endpoint, replicas, .. } = SinkOptions::new(&connector.options, &settings.connections())?;
     blocking(move || {
-        let scout = Scout::new(&endpoint.kafka)?;
-        scout.describe(&endpoint.topic)?;
-        create_progress_topic(&scout, &endpoint.kafka, replicas)
+        let client = Scout::new(&endpoint.kafka)?;
+        client.describe(&endpoint.topic)?;
+        create_progress_topic(&client, &endpoint.kafka, replicas)
     })
     .await
 }
 
-/// Sets keys, while the identity is still the one that this restore has seen.
-async fn write(kv: &dyn Kv, guard: &Txn, entries: Vec<(String, Option<Bytes>)>) -> Result<()> {
+/// Prepares the backup's sinks to run, or else returns the edits that drop them.
+async fn prepare_or_drop_sinks(catalog: &Catalog, settings: &Settings, drops_sinks: bool) -> Result<Vec<Edit>> {
+    let mut drops = Vec::new();
+    for sink in catalog.collections().filter(|collection| collection.kind == Kind::Sink) {
+        if drops_sinks {
+            drops.push(Edit::Drop { id: sink.id, name: sink.name.clone() });
+        } else if let Err(error) = prepare_sink(sink, settings).await {
+            bail!(Invalid, "{sink}: {error}; fix that, or restore with --drop-sinks");
+        }
+    }
+    Ok(drops)
+}
+
+/// Writes entries in as many transactions as they need, each only if `condition` holds.
+async fn write_entries(kv: &dyn Kv, condition: &Txn, entries: Vec<(String, Option<Bytes>)>) -> Result<()> {
+    let size = |(key, value): &(String, Option<Bytes>)| key.len() + value.as_ref().map_or(0, Bytes::len);
     let mut entries = entries.into_iter().peekable();
     while let Some(first) = entries.next() {
-        let size = |(key, value): &(String, Option<Bytes>)| key.len() + value.as_ref().map_or(0, Bytes::len);
-        let (mut bytes, mut set) = (size(&first), vec![first]);
+        let mut bytes = size(&first);
+        let mut set = vec![first];
         while let Some(entry) =
             entries.next_if(|next| set.len() < Txn::LENGTH_MAX && bytes + size(next) <= TXN_BYTES_MAX)
         {
             bytes += size(&entry);
             set.push(entry);
         }
-        if !kv.commit(Txn { set, ..guard.clone() }).await? {
+        if !kv.commit(Txn { set, ..condition.clone() }).await? {
             bail!(Exists, "another process has begun to use it");
         }
     }
     Ok(())
 }
 
-async fn fill(kv: &dyn Kv, settings: &Settings, source: Source, drops_sinks: bool) -> Result<Manifest> {
-    let Source { files, id, mut manifest, heritage } = source;
+async fn restore_into(kv: &dyn Kv, settings: &Settings, backup: CheckedBackup, drops_sinks: bool) -> Result<Manifest> {
+    let CheckedBackup { files, id, mut manifest, metadata } = backup;
     let id = if drops_sinks { format!("{id} without sinks") } else { id };
-    let begun = check_vacant(kv, settings, &id).await?;
-    let (catalog, mut drops) = (manifest.bookmark.catalog.clone(), Vec::new());
-    for sink in catalog.collections().filter(|collection| collection.kind == Kind::Sink) {
-        if drops_sinks {
-            drops.push(Edit::Drop { id: sink.id, name: sink.name.clone() });
-        } else if let Err(error) = prepare_sink(sink, settings).await {
-            bail!(Invalid, "{sink}: {error}; mend that, or restore with --drop-sinks");
-        }
-    }
+    let unfinished = check_empty(kv, settings, &id).await?;
+    let drops = prepare_or_drop_sinks(&manifest.bookmark.catalog, settings, drops_sinks).await?;
     create_topics(settings).await?;
 
     let store = objects::open(&settings.store_location(), &settings.s3_options())?;
-    let (mut identity, is_new) =
-        begun.map_or_else(|| Identity::new(settings).map(|new| (new, true)), |old| Ok((old, false)))?;
+    let is_new = unfinished.is_none();
+    let mut identity = match unfinished {
+        Some(identity) => identity,
+        None => Identity::new(settings)?,
+    };
     identity.restoring = Some(id);
     let (key, marked) = identity.entry();
     if is_new {
-        write(kv, &Txn::default().expect(&key, None), vec![identity.entry()]).await?;
+        write_entries(kv, &Txn::default().expect(&key, None), vec![identity.entry()]).await?;
     }
     manifest.transplant(identity.cluster, &drops);
     let finish = async {
-        identity.claim(store.as_ref()).await?;
+        identity.mark_owner(store.as_ref()).await?;
         checkpoint::copy(files.as_ref(), store.as_ref(), &manifest.distinct_files()).await?;
-        let (file, _) = manifest.write(store.as_ref(), &manifest).await?;
+        let (manifest_file, _) = manifest.write(store.as_ref(), &manifest).await?;
         if settings.etcd.is_none() {
-            folder::furnish(settings, identity.cluster).await?;
+            folder::initialize_restored(settings, identity.cluster).await?;
         }
-        let guard = Txn::default().expect(key, marked);
-        write(kv, &guard, inherit(heritage, (&manifest, file), &drops, Clock::system().now().wall_ms)?).await?;
+        let is_still_marked = Txn::default().expect(key, marked);
+        let entries = restored_entries(metadata, &manifest, manifest_file, &drops, Clock::system().now().wall_ms)?;
+        write_entries(kv, &is_still_marked, entries).await?;
         identity.restoring = None;
-        write(kv, &guard, vec![identity.entry()]).await
+        write_entries(kv, &is_still_marked, vec![identity.entry()]).await
     };
     finish.await.map_err(|error| err!(Io, "{error}; the restore is unfinished, and the same command finishes it"))?;
     Ok(manifest)
 }
 
-/// Restores the backup at `location` to where the settings keep things, and gives its checkpoint.
+async fn restore_into_folder(settings: &Settings, backup: CheckedBackup, drops_sinks: bool) -> Result<Manifest> {
+    let _lock = folder::lock(settings)?;
+    let kv = folder::open_kv(settings).await?;
+    restore_into(&kv, settings, backup, drops_sinks).await
+}
+
+/// Restores the backup at `location` into the backend that the settings name, and returns its checkpoint.
 pub async fn restore(location: &str, settings: &Settings, drops_sinks: bool) -> Result<Manifest> {
     if settings.etcd.is_some() && (settings.kafka.is_none() || settings.store.is_none()) {
         bail!(Invalid, "a cluster needs --kafka, --etcd and --store; a data folder needs none of them");
     }
-    let source = Source::open(location, settings).await.map_err(|error| error.at(format_args!("backup {location}")))?;
+    let backup =
+        CheckedBackup::open(location, settings).await.map_err(|error| error.at(format_args!("backup {location}")))?;
     match settings.etcd_options() {
-        Some(etcd) => (fill(&EtcdKv::new(etcd)?, settings, source, drops_sinks).await)
+        Some(etcd) => restore_into(&EtcdKv::new(etcd)?, settings, backup, drops_sinks)
+            .await
             .map_err(|error| error.at(format_args!("cluster {}", settings.cluster))),
-        None => {
-            let restored = async {
-                let _lock = folder::lock(settings)?;
-                fill(&folder::open_kv(settings).await?, settings, source, drops_sinks).await
-            };
-            restored.await.map_err(|error| error.at(format_args!("data folder {}", settings.data.display())))
-        }
+        None => restore_into_folder(settings, backup, drops_sinks)
+            .await
+            .map_err(|error| error.at(format_args!("data folder {}", settings.data.display()))),
     }
 }

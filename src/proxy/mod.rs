@@ -1,61 +1,53 @@
-//! The proxy: the door for every write, query and DDL request.
+//! The proxy role: every write, query and DDL request of a client passes through it.
 //!
-//! It keeps nothing that must survive it. Every wait here has a deadline.
+//! | part | job |
+//! | --- | --- |
+//! | [`Metadata`] | The newest tick and the catalog, from the coordinator. |
+//! | [`Writer`] | Commits writes and DDL. Sources and sinks need only this. |
+//! | [`Queries`] | Reads the workers' snapshots. |
+//! | [`Admin`] | Flushes, segments, backups, and DDL that must first ask a user's brokers. |
+//!
+//! [`Proxy::execute`] plans a SQL statement and passes it to one of them. A proxy keeps nothing that must survive a
+//! crash, and every wait in it has a deadline.
 
-mod allocators;
-mod backup;
-mod connect;
-mod errands;
-mod limits;
+mod admin;
+mod idempotency;
+mod metadata;
+mod queries;
 mod scheduler;
-mod search;
-mod segments;
-mod select;
-mod source;
+// SHIM
+mod shims;
 mod statement;
-mod tail;
-mod topics;
-mod write;
+mod writer;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 
 use async_trait::async_trait;
-use parking_lot::Mutex;
-pub use source::SourceTask;
-pub use statement::{Outcome, Repeat, count};
 use ticklane_connectors::log::Log;
-use ticklane_core::catalog::Catalog;
-use ticklane_core::message::SourceId;
-use ticklane_core::{Error, Result, Timestamp, err};
+use ticklane_core::Result;
 use ticklane_sql::Sql;
-use tokio::sync::Notify;
-use tokio::time::Instant;
-use tokio_util::task::TaskTracker;
-pub use topics::Sources;
-pub use write::Change;
-#[cfg(test)]
-pub use write::Receipt;
 
-use self::allocators::{Ids, Stamps};
+pub use self::admin::Admin;
+pub use self::idempotency::Idempotency;
+pub use self::metadata::{Metadata, Point};
+pub use self::queries::Queries;
 use self::scheduler::Scheduler;
-use self::write::Backlog;
+pub use self::statement::Outcome;
+#[cfg(test)]
+pub use self::writer::Receipt;
+pub use self::writer::{Change, PartitionedWrite, Writer};
 use crate::clock::Clock;
-use crate::coordinator::{Caller, Coordination, ask, persist};
+use crate::coordinator::Coordination;
 use crate::lease::Lease;
+// SHIM
+pub use crate::plural::count;
 use crate::settings::Settings;
-use crate::supervisor::{Component, Life};
-use crate::worker::{Reads, Workers};
-
-/// A tick that counts, and the catalog as of it.
-#[derive(Clone)]
-pub struct Point {
-    pub tick: Timestamp,
-    pub catalog: Arc<Catalog>,
-}
+use crate::supervisor::{Component, TaskContext};
+use crate::worker::Workers;
 
 /// What a proxy runs on.
-pub struct Parts {
+pub struct Dependencies {
+    pub settings: Arc<Settings>,
     pub lease: Arc<dyn Lease>,
     pub log: Arc<dyn Log>,
     pub coordinator: Arc<dyn Coordination>,
@@ -66,101 +58,31 @@ pub struct Parts {
 
 pub struct Proxy {
     pub settings: Arc<Settings>,
-    pub log: Arc<dyn Log>,
-    coordinator: Arc<dyn Coordination>,
-    workers: Arc<dyn Workers>,
+    pub metadata: Arc<Metadata>,
+    pub writer: Arc<Writer>,
+    pub queries: Queries,
+    pub admin: Admin,
     sql: Arc<Sql>,
     clock: Clock,
     scheduler: Scheduler,
-    stamps: Stamps,
-    ids: Ids,
-    backlog: Mutex<Backlog>,
-    /// The last catalog that the coordinator sent, and its name for it.
-    catalog: Mutex<Option<(Timestamp, Arc<Catalog>)>>,
-    /// Why no rows may be written, as the coordinator last said.
-    full: Mutex<Option<Error>>,
-    under_way: TaskTracker,
-    /// Tells its sources that the catalog has changed.
-    redefined: Notify,
-    /// Spreads writes that have no key over the shards.
-    turn: AtomicUsize,
 }
 
 impl Proxy {
-    pub fn new(parts: Parts, settings: Arc<Settings>) -> Self {
-        let Parts { lease, log, coordinator, workers, sql, clock } = parts;
-        Self {
-            scheduler: Scheduler::new(&settings),
-            settings,
-            log,
-            coordinator,
-            workers,
-            sql,
-            clock,
-            stamps: Stamps::new(lease),
-            ids: Ids::default(),
-            backlog: Mutex::default(),
-            catalog: Mutex::default(),
-            full: Mutex::default(),
-            under_way: TaskTracker::new(),
-            redefined: Notify::new(),
-            turn: AtomicUsize::new(0),
-        }
-    }
-
-    fn read_deadline(&self) -> Instant {
-        Instant::now() + self.settings.read_timeout
-    }
-
-    async fn ask_newest(&self, strong: bool) -> Result<Point> {
-        let known = self.catalog.lock().clone();
-        let newest = ask(self.coordinator.newest(strong, known.as_ref().map(|(name, _)| *name))).await?;
-        *self.full.lock() = newest.full;
-        let catalog = newest.catalog.inspect(|new| *self.catalog.lock() = Some(new.clone())).or(known);
-        let (_, catalog) = catalog.ok_or_else(|| err!(Internal, "the coordinator sent no catalog"))?;
-        Ok(Point { tick: newest.tick, catalog })
-    }
-
-    /// The catalog as it last heard of it, with no wait.
-    pub fn known_catalog(&self) -> Arc<Catalog> {
-        self.catalog.lock().as_ref().map_or_else(Arc::default, |(_, catalog)| catalog.clone())
-    }
-
-    /// The newest tick, as [`Coordination::newest`] gives it.
-    pub async fn newest(&self, strong: bool) -> Result<Point> {
-        self.log.check_space()?;
-        persist(self.read_deadline(), || self.ask_newest(strong)).await
-    }
-
-    /// All collections as of a tick that has every write acknowledged so far.
-    pub async fn snapshot(&self) -> Result<(Point, Arc<dyn Reads>)> {
-        self.log.check_space()?;
-        let attempt = || async {
-            let point = self.ask_newest(true).await?;
-            Ok((point.clone(), self.workers.snapshot(point.tick).await?))
-        };
-        persist(self.read_deadline(), attempt).await
-    }
-
-    /// Where a source stands.
-    pub async fn position(&self, source: &SourceId) -> Result<u64> {
-        persist(self.read_deadline(), || ask(self.coordinator.position(source.clone()))).await
-    }
-
-    /// Waits, with no deadline, until the workers are done with all that has been acknowledged.
-    pub async fn caught_up(&self) -> Result<()> {
-        self.workers.finished(self.newest(true).await?.tick).await.map(drop)
+    pub fn new(deps: Dependencies) -> Self {
+        let scheduler = Scheduler::new(&deps.settings);
+        let metadata = Arc::new(Metadata::new(&deps));
+        let writer = Arc::new(Writer::new(&deps, metadata.clone(), &scheduler));
+        let queries = Queries::new(&deps, metadata.clone(), &scheduler);
+        let admin = Admin::new(&deps, writer.clone());
+        Self { settings: deps.settings, metadata, writer, queries, admin, sql: deps.sql, clock: deps.clock, scheduler }
     }
 }
 
 #[async_trait]
 impl Component for Proxy {
-    async fn run(&self, life: &Life) -> Result<()> {
-        life.healthy();
-        self.stamps.serve(self.coordinator.as_ref(), life).await;
-        self.under_way.close();
-        self.under_way.wait().await;
-        ask(self.coordinator.release(Caller { safe: Timestamp::MAX, ..self.stamps.caller() })).await
+    async fn run(&self, task: &TaskContext) -> Result<()> {
+        task.report_healthy();
+        self.writer.run(task).await
     }
 
     fn statistics(&self) -> String {

@@ -1,90 +1,91 @@
-//! The proxy's three queues, for DDL, writes and queries. Each is bounded, and served first come, first served.
+//! Admission control: the proxy's three queues, for DDL, writes and queries. Each is bounded and first in, first out.
 
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use ticklane_core::{Result, bail, err};
+use ticklane_core::{Result, bail};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
 
 use crate::settings::Settings;
 
-/// What a write counts for at least, which bounds how many run at once.
-const WRITE_BYTES_MIN: usize = 64 << 10;
-
 pub(super) struct Scheduler {
     pub ddl: Arc<Queue>,
-    /// Weighed in bytes.
-    writes: Arc<Queue>,
+    /// Its weights are bytes.
+    pub writes: Arc<Queue>,
     pub queries: Arc<Queue>,
 }
 
 impl Scheduler {
     pub fn new(settings: &Settings) -> Self {
-        let queue = |name, capacity| {
-            let (room, length_max) = (Arc::new(Semaphore::new(capacity)), settings.queue_length_max);
-            Arc::new(Queue { name, capacity, room, length_max, length: AtomicUsize::new(0), done: AtomicU64::new(0) })
-        };
+        let length_max = settings.queue_length_max;
         Self {
-            ddl: queue("DDL", 1),
-            writes: queue("writes", settings.write_bytes_max),
-            queries: queue("queries", settings.read_concurrency),
+            ddl: Queue::new("DDL", 1, length_max),
+            writes: Queue::new("writes", settings.write_bytes_max, length_max),
+            queries: Queue::new("queries", settings.read_concurrency, length_max),
         }
-    }
-
-    pub async fn admit_write(&self, bytes: usize, deadline: Instant) -> Result<Turn> {
-        self.writes.admit(bytes.max(WRITE_BYTES_MIN), deadline).await
     }
 }
 
 impl fmt::Display for Scheduler {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let describe = |queue: &Arc<Queue>| {
-            format!("{}: {} queued, {} done", queue.name, queue.length.load(Relaxed), queue.done.load(Relaxed))
-        };
-        f.write_str(&[&self.ddl, &self.writes, &self.queries].map(describe).join("; "))
+        write!(f, "{}; {}; {}", self.ddl, self.writes, self.queries)
     }
 }
 
 pub(super) struct Queue {
     name: &'static str,
+    /// The total weight of the requests that may run at once.
     capacity: usize,
-    room: Arc<Semaphore>,
+    semaphore: Arc<Semaphore>,
     length_max: usize,
-    /// Requests that wait or run.
+    /// How many requests wait or run.
     length: AtomicUsize,
     done: AtomicU64,
 }
 
-/// A request's place in its queue, and then its right to run.
-pub(super) struct Turn {
-    queue: Arc<Queue>,
-    permit: Option<OwnedSemaphorePermit>,
-}
-
 impl Queue {
-    pub async fn admit(self: &Arc<Self>, weight: usize, deadline: Instant) -> Result<Turn> {
-        let mut turn = Turn { queue: self.clone(), permit: None };
+    fn new(name: &'static str, capacity: usize, length_max: usize) -> Arc<Self> {
+        let semaphore = Arc::new(Semaphore::new(capacity));
+        Arc::new(Self { name, capacity, semaphore, length_max, length: AtomicUsize::new(0), done: AtomicU64::new(0) })
+    }
+
+    /// Waits until a request of this weight may run. One that is heavier than the capacity runs alone.
+    pub async fn admit(self: &Arc<Self>, weight: usize, deadline: Instant) -> Result<Permit> {
+        // Made first, so that its `Drop` shortens the queue however this call ends.
+        let mut permit = Permit { queue: self.clone(), acquired: None };
         if self.length.fetch_add(1, Relaxed) >= self.length_max {
             bail!(Unavailable, "the queue for {} is full (setting queue.length_max); try again later", self.name);
         }
-        let permit = timeout_at(deadline, self.room.clone().acquire_many_owned(weight.min(self.capacity) as u32)).await;
-        turn.permit = Some(
-            permit
-                .ok()
-                .and_then(Result::ok)
-                .ok_or_else(|| err!(Unavailable, "the queue for {} did not move in time", self.name))?,
-        );
-        Ok(turn)
+        let acquire = self.semaphore.clone().acquire_many_owned(weight.min(self.capacity) as u32);
+        let Ok(Ok(acquired)) = timeout_at(deadline, acquire).await else {
+            bail!(Unavailable, "the queue for {} did not move in time", self.name)
+        };
+        permit.acquired = Some(acquired);
+        Ok(permit)
     }
 }
 
-impl Drop for Turn {
+impl fmt::Display for Queue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {} queued, {} done", self.name, self.length.load(Relaxed), self.done.load(Relaxed))
+    }
+}
+
+/// A request's place in its queue, and then its right to run.
+pub(super) struct Permit {
+    queue: Arc<Queue>,
+    acquired: Option<OwnedSemaphorePermit>,
+}
+
+impl Drop for Permit {
     fn drop(&mut self) {
         self.queue.length.fetch_sub(1, Relaxed);
-        self.queue.done.fetch_add(self.permit.is_some().into(), Relaxed);
+        if self.acquired.is_some() {
+            self.queue.done.fetch_add(1, Relaxed);
+        }
     }
 }
 
@@ -96,15 +97,16 @@ mod tests {
     use crate::settings::Table;
 
     #[tokio::test(start_paused = true)]
-    async fn a_full_queue_refuses_at_once_and_leaves_the_others_alone() {
+    async fn a_full_queue_rejects_at_once_and_leaves_the_others_alone() {
         let scheduler = Scheduler::new(&Settings { queue_length_max: 2, ..Table::default().settings().unwrap() });
         let deadline = Instant::now() + Duration::from_secs(1);
         let running = scheduler.ddl.admit(1, deadline).await.unwrap();
-        let (waited, refused) =
+        let (timed_out, rejected) =
             tokio::join!(biased; scheduler.ddl.admit(1, deadline), scheduler.ddl.admit(1, deadline));
-        assert!(waited.err().unwrap().to_string().contains("did not move"));
-        assert!(refused.err().unwrap().to_string().contains("queue.length_max"));
-        drop((running, scheduler.admit_write(usize::MAX, deadline).await.unwrap()));
+        assert!(timed_out.err().unwrap().to_string().contains("did not move"));
+        assert!(rejected.err().unwrap().to_string().contains("queue.length_max"));
+        drop(scheduler.writes.admit(usize::MAX, deadline).await.unwrap());
+        drop(running);
         assert_eq!(scheduler.to_string(), "DDL: 0 queued, 1 done; writes: 0 queued, 1 done; queries: 0 queued, 0 done");
     }
 }

@@ -1,242 +1,249 @@
-//! Carries out SQL statements, each through its queue.
+//! Plans a SQL statement, and runs it on the part of the proxy that it needs.
 
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
-use arrow_select::concat::concat_batches;
 use futures::{StreamExt, TryStreamExt, stream};
+use ticklane_connectors::retry::{Retry, is_unavailable};
 use ticklane_core::catalog::{Alteration, Collection, IfExists, Request, Steer, quote_name};
-use ticklane_core::message::{Claim, SourceId};
-use ticklane_core::schema::{quote, size_in_bytes};
-use ticklane_core::{ErrorKind, Result, Timestamp, err};
+use ticklane_core::schema::quote;
+use ticklane_core::{ErrorKind, Result, Timestamp, bail};
 use ticklane_sql::{Context, Plan, Rows, Statement};
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
-use super::limits::Curfew;
-use super::{Change, Proxy};
-use crate::coordinator::RETRY_PAUSE;
+use super::Proxy;
+use super::idempotency::Idempotency;
+use super::queries::QueryDeadline;
+use super::writer::Change;
+use crate::plural::count;
 
-/// What a statement gave.
+/// The result of a statement.
 pub enum Outcome {
     Rows(Rows),
-    /// What was done in words, and to how many rows if that is known.
+    /// A message that says what was done, and the number of rows affected if that is known.
     Done(String, Option<u64>),
 }
 
-/// What makes a statement safe to repeat.
-#[derive(Clone, Debug, Default)]
-pub enum Repeat {
-    /// Nothing: it runs again.
-    #[default]
-    Runs,
-    /// A client's request id, with its time in Unix milliseconds. A write that has it commits once.
-    Request(u64, String),
-    /// It is part of a start-up script, under this name. A write commits once for as long as its
-    /// collection exists, and a definition must match the one that exists.
-    Script(String),
-}
+impl Proxy {
+    /// The schema of a statement's result, if it is a query.
+    pub async fn describe(&self, statement: &Statement, parameters: Option<RecordBatch>) -> Result<Option<SchemaRef>> {
+        if statement.is_query()
+            && let Some(command) = statement.errand()
+            && let Some(rows) = self.admin.execute(command).await?
+        {
+            return Ok(Some(rows.schema()));
+        }
+        let context = Context { parameters, ..self.planning_context(false, statement.as_of()).await? };
+        self.sql.describe(statement, &context)
+    }
 
-impl Repeat {
-    /// The same, for the statement with this number in a request of several.
-    pub fn nth(&self, number: usize) -> Self {
-        match self {
-            Self::Request(issued_ms, name) if number > 0 => Self::Request(*issued_ms, format!("{name} {number}")),
-            other => other.clone(),
+    /// Runs a statement. `parameters` has one row; for an `INSERT` it may have many, which become one write.
+    pub async fn execute(
+        &self,
+        statement: &Statement,
+        parameters: Option<&RecordBatch>,
+        idempotency: &Idempotency,
+    ) -> Result<Outcome> {
+        if let Some(command) = statement.errand() {
+            return Ok(match self.admin.execute(command).await? {
+                Some(rows) => Outcome::Rows(rows.into()),
+                None => Outcome::Done("flushed all collections".to_owned(), Some(0)),
+            });
+        }
+        let deadline = self.metadata.read_deadline();
+        let permit = if statement.reads() { Some(self.queries.admit(deadline).await?) } else { None };
+        let with_columns = self.admin.with_registry_columns(statement).await?;
+        let (context, plan) = self.plan(with_columns.as_ref().unwrap_or(statement), parameters, deadline).await?;
+        match plan {
+            Plan::Query(Rows { schema, batches }) => {
+                // The stream owns the permit, so the query counts as running until the client has read it.
+                Ok(Outcome::Rows(Rows { schema, batches: batches.inspect(move |_| _ = &permit).boxed() }))
+            }
+            Plan::Define(request) => self.execute_ddl(request, idempotency).await,
+            Plan::Reset(collection, to) => self.reset_source(&collection, to.as_deref(), idempotency).await,
+            Plan::Insert { collection, mut rows } => {
+                if let Some(parameters) = parameters {
+                    rows = self.chain_parameter_rows(rows, statement, parameters, &context).await?;
+                }
+                let rows = self.writer.collect_rows(rows).await?;
+                drop(permit);
+                drop(context);
+                self.insert(collection, rows, idempotency).await
+            }
+            Plan::Mutate { collection, action, keys } => {
+                let advance = idempotency.position_advance(&collection);
+                self.mutate(Change { collection, action, rows: keys, advance, is_low_priority: false }).await
+            }
         }
     }
 
-    fn claim(&self, collection: &Collection) -> Option<Claim> {
-        let source = match self.clone() {
-            Self::Runs => return None,
-            Self::Request(issued_ms, name) => SourceId::Request { issued_ms, name },
-            Self::Script(name) => SourceId::Named { collection: collection.id, name, partition: 0 },
-        };
-        Some(Claim { source, from: 0, to: 1 })
+    /// Inserts or upserts rows as one write.
+    pub async fn insert(
+        &self,
+        collection: Arc<Collection>,
+        rows: RecordBatch,
+        idempotency: &Idempotency,
+    ) -> Result<Outcome> {
+        let inserted = rows.num_rows() as u64;
+        let advance = idempotency.position_advance(&collection);
+        match self.writer.write(Change::put(collection, rows, advance)).await {
+            Ok(_) => Ok(Outcome::Done(format!("inserted {}", count(inserted, "row")), Some(inserted))),
+            Err(error) if error.kind() == ErrorKind::Misplaced => Ok(already_committed()),
+            Err(error) => Err(error),
+        }
     }
-}
 
-pub fn count(number: u64, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}
-
-fn done_before() -> Outcome {
-    Outcome::Done("this write has committed before, and was not repeated".to_owned(), None)
-}
-
-impl Proxy {
-    async fn context(&self, reads: bool, as_of: Option<Timestamp>) -> Result<Context> {
-        let (catalog, snapshot) = match (reads, as_of) {
-            (true, _) => self.snapshot().await.map(|(point, snapshot)| (point.catalog, Some(snapshot as _)))?,
-            (false, Some(time)) => (self.catalog_as_of(time).await?, None),
-            (false, None) => (self.newest(false).await?.catalog, None),
+    async fn planning_context(&self, reads_rows: bool, as_of: Option<Timestamp>) -> Result<Context> {
+        let (catalog, snapshot) = if reads_rows {
+            let (newest, snapshot) = self.queries.snapshot().await?;
+            (newest.catalog, Some(snapshot as _))
+        } else if let Some(time) = as_of {
+            (self.metadata.catalog_as_of(time).await?, None)
+        } else {
+            (self.metadata.catalog().await?, None)
         };
         let now_ms = self.clock.now().wall_ms;
         Ok(Context { catalog, snapshot, now_ms, shards: self.settings.shards, parameters: None })
     }
 
-    /// The columns that a statement would give, if it is a query.
-    pub async fn describe(&self, statement: &Statement, parameters: Option<RecordBatch>) -> Result<Option<SchemaRef>> {
-        if let Some(errand) = statement.errand().filter(|_| statement.is_query())
-            && let Outcome::Rows(rows) = self.run_errand(errand).await?
-        {
-            return Ok(Some(rows.schema));
-        }
-        self.sql.describe(statement, &Context { parameters, ..self.context(false, statement.as_of()).await? })
-    }
-
-    /// Plans a statement, and runs a query up to its first rows. Until then it can start over, if the workers change.
-    async fn start(
+    /// Plans a statement for its first row of parameters.
+    ///
+    /// A query runs up to its first batch. Until then it starts over if the workers' generation ends. `deadline` limits
+    /// only those retries: an attempt may run for as long as a query may.
+    async fn plan(
         &self,
         statement: &Statement,
         parameters: Option<&RecordBatch>,
         deadline: Instant,
     ) -> Result<(Context, Plan)> {
+        let mut backoff = Retry::RPC.backoff();
         loop {
             let parameters = parameters.map(|parameters| parameters.slice(0, 1));
-            let context = Context { parameters, ..self.context(statement.reads(), statement.as_of()).await? };
-            let started = async {
-                let curfew = Curfew::new(&self.settings);
-                let mut plan = curfew.keep(self.sql.plan(statement, &context)).await?;
-                if let Plan::Query(Rows { batches, .. }) | Plan::Insert { rows: Rows { batches, .. }, .. } = &mut plan {
-                    let mut rest = curfew.keep_all(std::mem::replace(batches, stream::empty().boxed()));
-                    *batches = stream::iter(rest.try_next().await?.map(Ok)).chain(rest).boxed();
-                }
-                Result::<_>::Ok(plan)
-            };
-            match started.await {
-                Err(error) if error.kind() == ErrorKind::Unavailable && Instant::now() < deadline => {
-                    sleep(RETRY_PAUSE).await
-                }
-                plan => return Ok((context, plan?)),
+            let context = Context { parameters, ..self.planning_context(statement.reads(), statement.as_of()).await? };
+            match self.plan_and_prefetch(statement, &context).await {
+                Ok(plan) => return Ok((context, plan)),
+                Err(error) if is_unavailable(&error) && Instant::now() < deadline => backoff.sleep().await,
+                Err(error) => return Err(error),
             }
         }
     }
 
-    /// Runs a statement. `parameters` has one row; for an `INSERT` it may have many, which become one write.
-    pub async fn execute(
-        self: &Arc<Self>,
+    async fn plan_and_prefetch(&self, statement: &Statement, context: &Context) -> Result<Plan> {
+        let deadline = QueryDeadline::starting_now(&self.settings);
+        let mut plan = deadline.limit(self.sql.plan(statement, context)).await?;
+        if let Plan::Query(rows) | Plan::Insert { rows, .. } = &mut plan {
+            let mut rest = deadline.limit_stream(std::mem::replace(&mut rows.batches, stream::empty().boxed()));
+            let first = rest.try_next().await?;
+            rows.batches = stream::iter(first.map(Ok)).chain(rest).boxed();
+        }
+        Ok(plan)
+    }
+
+    /// Appends to an `INSERT`'s rows those that it gives for each row of parameters after the first.
+    async fn chain_parameter_rows(
+        &self,
+        first: Rows,
         statement: &Statement,
-        parameters: Option<&RecordBatch>,
-        repeat: &Repeat,
-    ) -> Result<Outcome> {
-        if let Some(errand) = statement.errand() {
-            return self.run_errand(errand).await;
-        }
-        let deadline = Instant::now() + self.settings.read_timeout;
-        let turn = if statement.reads() { Some(self.scheduler.queries.admit(1, deadline).await?) } else { None };
-        let completed = self.complete(statement).await?;
-        let (context, plan) = self.start(completed.as_ref().unwrap_or(statement), parameters, deadline).await?;
-        let with_row =
-            |row| Context { parameters: parameters.map(|parameters| parameters.slice(row, 1)), ..context.clone() };
-        match plan {
-            Plan::Query(Rows { schema, batches }) => {
-                let holding_turn = batches.inspect(move |_| _ = &turn);
-                Ok(Outcome::Rows(Rows { schema, batches: holding_turn.boxed() }))
-            }
-            Plan::Define(Request::Create(definition, if_exists)) if definition.connector.is_some() => {
-                self.connect(definition, if_exists, repeat).await
-            }
-            Plan::Reset(collection, to) => self.reset(&collection, to.as_deref(), repeat).await,
-            Plan::Define(request) => self.run_ddl(request, repeat).await,
-            Plan::Insert { collection, mut rows } => {
-                let mut more = Vec::new();
-                for row in 1..parameters.map_or(0, RecordBatch::num_rows) {
-                    let plan = self.sql.plan(statement, &with_row(row)).await;
-                    if let Plan::Insert { rows, .. } =
-                        plan.map_err(|error| error.at(format_args!("parameter row {}", row + 1)))?
-                    {
-                        more.push(rows.batches);
-                    }
-                }
-                rows.batches = rows.batches.chain(stream::iter(more).flatten()).boxed();
-                let rows = self.gather(rows).await?;
-                drop((turn, context));
-                self.insert(collection, rows, repeat).await
-            }
-            Plan::Mutate { collection, action, keys } => {
-                let claim = repeat.claim(&collection);
-                self.mutate(Change { collection, action, rows: keys, claim, can_wait: false }).await
+        parameters: &RecordBatch,
+        context: &Context,
+    ) -> Result<Rows> {
+        let mut streams = vec![first.batches];
+        for row in 1..parameters.num_rows() {
+            let context = Context { parameters: Some(parameters.slice(row, 1)), ..context.clone() };
+            let plan = self.sql.plan(statement, &context).await;
+            let plan = plan.map_err(|error| error.at(format_args!("parameter row {}", row + 1)))?;
+            if let Plan::Insert { rows, .. } = plan {
+                streams.push(rows.batches);
             }
         }
+        Ok(Rows { schema: first.schema, batches: stream::iter(streams).flatten().boxed() })
     }
 
-    /// Gathers the rows of one write, up to the limit on its size.
-    pub async fn gather(&self, mut rows: Rows) -> Result<RecordBatch> {
-        let (mut batches, mut bytes) = (Vec::new(), 0);
-        while let Some(batch) = rows.batches.try_next().await? {
-            bytes += size_in_bytes(&batch);
-            self.check_write_size(bytes)?;
-            batches.push(batch);
-        }
-        Ok(if batches.len() == 1 { batches.remove(0) } else { concat_batches(&rows.schema, &batches)? })
-    }
-
-    pub async fn insert(
-        self: &Arc<Self>,
-        collection: Arc<Collection>,
-        rows: RecordBatch,
-        repeat: &Repeat,
-    ) -> Result<Outcome> {
-        let (inserted, claim) = (rows.num_rows() as u64, repeat.claim(&collection));
-        match self.write(Change::put(collection, rows, claim)).await {
-            Err(error) if error.kind() == ErrorKind::Misplaced => Ok(done_before()),
-            written => written.map(|_| Outcome::Done(format!("inserted {}", count(inserted, "row")), Some(inserted))),
-        }
-    }
-
-    async fn mutate(self: &Arc<Self>, change: Change) -> Result<Outcome> {
-        let collection = change.collection.clone();
-        let verb = if change.action.deletes() { "deleted" } else { "updated" };
-        let receipt = match self.write(change).await {
-            Err(error) if error.kind() == ErrorKind::Misplaced => return Ok(done_before()),
-            written => written?,
+    /// Runs an `UPDATE` or a `DELETE`.
+    async fn mutate(&self, request: Change) -> Result<Outcome> {
+        let collection = request.collection.clone();
+        let verb = if request.action.deletes() { "deleted" } else { "updated" };
+        let receipt = match self.writer.write(request).await {
+            Ok(receipt) => receipt,
+            Err(error) if error.kind() == ErrorKind::Misplaced => return Ok(already_committed()),
+            Err(error) => return Err(error),
         };
-        Ok(match self.counts(&collection, receipt).await {
-            Ok(counts) if counts.failed == 0 => {
-                Outcome::Done(format!("{verb} {}", count(counts.changed, "row")), Some(counts.changed))
-            }
-            Ok(counts) => {
-                let (changed, failed) = (count(counts.changed, "row"), count(counts.failed, "row"));
-                Outcome::Done(
-                    format!("{verb} {changed}; {failed} failed and stayed unchanged, see dead_letters"),
-                    Some(counts.changed),
-                )
-            }
+        let counts = match self.queries.mutation_counts(&collection, receipt).await {
+            Ok(counts) => counts,
             // The write has committed, so this must not look like a failure.
             Err(error) => {
-                Outcome::Done(format!("committed, but the number of rows {verb} is not known: {error}"), None)
+                let message = format!("committed, but the number of rows {verb} is not known: {error}");
+                return Ok(Outcome::Done(message, None));
             }
-        })
+        };
+        let mut message = format!("{verb} {}", count(counts.changed, "row"));
+        if counts.failed > 0 {
+            message += &format!("; {} failed and stayed unchanged, see dead_letters", count(counts.failed, "row"));
+        }
+        Ok(Outcome::Done(message, Some(counts.changed)))
     }
 
-    pub(super) async fn run_ddl(&self, mut request: Request, repeat: &Repeat) -> Result<Outcome> {
-        if let (Some(if_exists @ IfExists::Fail), Repeat::Script(_)) = (request.if_exists_mut(), repeat) {
+    async fn execute_ddl(&self, mut request: Request, idempotency: &Idempotency) -> Result<Outcome> {
+        let connector = match &mut request {
+            Request::Create(definition, _) => self.admin.resolve_connector(definition).await?,
+            _ => None,
+        };
+        if let Idempotency::Script(_) = idempotency
+            && let Some(if_exists @ IfExists::Fail) = request.if_exists_mut()
+        {
             *if_exists = IfExists::MustMatch;
         }
-        let changed = self.define(request.clone()).await?;
-        let message = match request {
-            Request::Create(definition, _) if changed => {
-                format!("created {} {}", definition.kind, quote_name(&definition.name))
-            }
-            Request::Create(definition, _) => format!("{} exists already", quote_name(&definition.name)),
-            Request::Drop { names, kind, .. } if changed => format!("dropped {kind} {}", names.join(", ")),
-            Request::Drop { .. } => "there was nothing to drop".to_owned(),
-            Request::Install { .. } => return Err(err!(Internal, "SQL cannot install graphs")),
-            _ if !changed => "there was nothing to change".to_owned(),
-            Request::Alter(name, alteration) => altered(&quote_name(&name), &alteration),
-            Request::CreateDatabase(name, ..) => format!("created database {}", quote(&name)),
-            Request::DropDatabase { name, .. } => format!("dropped database {}", quote(&name)),
-            Request::CreateAlias { alias, collection, .. } | Request::MoveAlias { alias, collection } => {
-                format!("{} now stands for {}", quote_name(&alias), quote_name(&collection))
-            }
-            Request::DropAlias { alias, .. } => format!("dropped alias {}", quote_name(&alias)),
-        };
+        let changed = self.writer.define(request.clone()).await?;
+        let mut message = describe_ddl(request, changed)?;
+        if let Some(connector) = connector {
+            message += &format!("; {connector}");
+        }
         Ok(Outcome::Done(message, Some(0)))
+    }
+
+    async fn reset_source(
+        &self,
+        collection: &Collection,
+        to: Option<&str>,
+        idempotency: &Idempotency,
+    ) -> Result<Outcome> {
+        if let Idempotency::Script(_) = idempotency {
+            bail!(
+                Invalid,
+                "this script runs at every start, and so would reset the source each time; use `ticklane sql`"
+            );
+        }
+        let position = self.admin.reset_source(collection, to).await?;
+        Ok(Outcome::Done(format!("the source of {collection} now reads {position}"), Some(0)))
     }
 }
 
-fn altered(collection: &str, alteration: &Alteration) -> String {
+fn already_committed() -> Outcome {
+    Outcome::Done("this write has committed before, and was not repeated".to_owned(), None)
+}
+
+fn describe_ddl(request: Request, changed: bool) -> Result<String> {
+    Ok(match request {
+        Request::Create(definition, _) if changed => {
+            format!("created {} {}", definition.kind, quote_name(&definition.name))
+        }
+        Request::Create(definition, _) => format!("{} exists already", quote_name(&definition.name)),
+        Request::Drop { names, kind, .. } if changed => format!("dropped {kind} {}", names.join(", ")),
+        Request::Drop { .. } => "there was nothing to drop".to_owned(),
+        Request::Install { .. } => bail!(Internal, "SQL cannot install graphs"),
+        _ if !changed => "there was nothing to change".to_owned(),
+        Request::Alter(name, alteration) => describe_alteration(&quote_name(&name), &alteration),
+        Request::CreateDatabase(name, ..) => format!("created database {}", quote(&name)),
+        Request::DropDatabase { name, .. } => format!("dropped database {}", quote(&name)),
+        Request::CreateAlias { alias, collection, .. } | Request::MoveAlias { alias, collection } => {
+            format!("{} now stands for {}", quote_name(&alias), quote_name(&collection))
+        }
+        Request::DropAlias { alias, .. } => format!("dropped alias {}", quote_name(&alias)),
+    })
+}
+
+fn describe_alteration(collection: &str, alteration: &Alteration) -> String {
     match alteration {
         Alteration::AddColumn(column, ..) => format!("added column {} to {collection}", quote(&column.name)),
         Alteration::CreatePartition(name, _) => format!("added partition {} to {collection}", quote(name)),

@@ -1,18 +1,18 @@
-//! Puts a program's graphs in place, before the first worker of a generation lets the others start.
+//! Installs a program's graphs in the catalog. The first worker of a generation does so before it lets the others start.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use ticklane_core::catalog::Request;
+use ticklane_core::catalog::{Catalog, Request};
 use ticklane_core::{Error, ErrorKind, Result};
 use ticklane_dataflows::graph::Plan;
 use ticklane_sql::Statement;
 use ticklane_storage::checkpoint::Share;
 
-use super::Script;
+use super::script::Script;
 use crate::proxy::Proxy;
-use crate::worker::Install;
+use crate::worker::GraphInstaller;
 
 pub(super) struct Installer {
     pub proxy: Arc<Proxy>,
@@ -20,69 +20,84 @@ pub(super) struct Installer {
     pub scripts: Arc<[Script]>,
 }
 
-impl Installer {
-    /// Runs the definitions that graphs need. The rest of a script may need the graphs, and runs later.
-    ///
-    /// A view that a graph reads may need any definition before it, and the outputs of graphs.
-    async fn create_inputs(&self) -> Result<()> {
-        let Self { proxy, plan, scripts } = self;
-        let all: Vec<_> = scripts.iter().flat_map(Script::statements).collect();
-        let is_read = |statement: &Statement| statement.creates().is_some_and(|name| plan.reads(name));
-        let before = all.iter().rposition(|statement| statement.creates_view() && is_read(statement)).unwrap_or(0);
-        let earlier: BTreeSet<_> = all[..before].iter().filter_map(|statement| statement.creates()).collect();
-        let is_needed = |statement: &Statement| {
-            let is_made_here = |name: &&str| all.iter().any(|statement| statement.creates() == Some(name));
-            let name = statement.creates().or(statement.widens().filter(is_made_here));
-            statement.creates_database() || name.is_some_and(|name| plan.reads(name) || earlier.contains(name))
-        };
+#[async_trait]
+impl GraphInstaller for Installer {
+    async fn install(&self, checkpoint: &Share, is_clean: bool) -> Result<()> {
+        self.try_install(checkpoint, is_clean).await.map_err(startup_error)
+    }
+}
 
-        for script in scripts.iter() {
-            script.run(proxy, |statement| is_needed(statement) && !statement.creates_view()).await?;
+impl Installer {
+    async fn try_install(&self, checkpoint: &Share, is_clean: bool) -> Result<()> {
+        if !self.proxy.settings.allow_graph_changes {
+            let catalog = self.catalog().await?;
+            self.plan.check_upgrade(&catalog, checkpoint.nodes.keys().map(String::as_str), !is_clean)?;
         }
-        if !all.iter().any(|statement| statement.creates_view() && is_needed(statement)) {
-            return Ok(());
-        }
-        if let Some(Request::Install { mut create, .. }) =
-            plan.install(&proxy.newest(true).await?.catalog, proxy.settings.shards)?
-        {
-            let catalog = proxy.newest(true).await?.catalog;
-            create.retain(|new| {
-                catalog.find(&new.name).is_none() && all.iter().all(|statement| statement.creates() != Some(&new.name))
-            });
-            proxy.define(Request::Install { stop: Vec::new(), drop: Vec::new(), create, start: Vec::new() }).await?;
-        }
-        for script in scripts.iter() {
-            script.run(proxy, |statement| is_needed(statement) && statement.creates_view()).await?;
+        self.create_inputs().await?;
+        if let Some(request) = self.install_request().await? {
+            self.proxy.writer.define(request).await?;
         }
         Ok(())
     }
 
-    async fn bring_into_line(&self, saved: &Share, is_clean: bool) -> Result<()> {
-        let Self { proxy, plan, .. } = self;
-        if !proxy.settings.allow_graph_changes {
-            plan.check_upgrade(&proxy.newest(true).await?.catalog, saved.nodes.keys().map(String::as_str), !is_clean)?;
+    async fn catalog(&self) -> Result<Arc<Catalog>> {
+        Ok(self.proxy.metadata.newest_linearizable().await?.catalog)
+    }
+
+    /// The DDL that installs the graphs, unless they are installed.
+    async fn install_request(&self) -> Result<Option<Request>> {
+        let catalog = self.catalog().await?;
+        self.plan.install(&catalog, self.proxy.settings.shards)
+    }
+
+    /// Runs the scripts' definitions that the graphs need. The rest of a script may need the graphs, and runs later.
+    ///
+    /// A view that a graph reads may need any definition before it, and the outputs of graphs.
+    async fn create_inputs(&self) -> Result<()> {
+        let statements: Vec<_> = self.scripts.iter().flat_map(Script::statements).collect();
+        let created: BTreeSet<_> = statements.iter().filter_map(|statement| statement.creates()).collect();
+        let is_input_view = |statement: &&Statement| {
+            statement.creates_view() && statement.creates().is_some_and(|name| self.plan.reads(name))
+        };
+        let last_input_view = statements.iter().rposition(is_input_view).unwrap_or(0);
+        let created_earlier: BTreeSet<_> =
+            statements[..last_input_view].iter().filter_map(|statement| statement.creates()).collect();
+        let is_needed = |statement: &Statement| {
+            let name = statement.creates().or(statement.widens().filter(|name| created.contains(name)));
+            statement.creates_database()
+                || name.is_some_and(|name| self.plan.reads(name) || created_earlier.contains(name))
+        };
+        let is_needed_view = |statement: &Statement| statement.creates_view() && is_needed(statement);
+
+        for script in self.scripts.iter() {
+            script.run(&self.proxy, |statement| is_needed(statement) && !statement.creates_view()).await?;
         }
-        self.create_inputs().await?;
-        match plan.install(&proxy.newest(true).await?.catalog, proxy.settings.shards)? {
-            Some(request) => proxy.define(request).await.map(drop),
-            None => Ok(()),
+        if statements.iter().any(|statement| is_needed_view(statement)) {
+            self.create_outputs(&created).await?;
+            for script in self.scripts.iter() {
+                script.run(&self.proxy, is_needed_view).await?;
+            }
         }
+        Ok(())
+    }
+
+    /// Creates the graphs' collections that neither exist nor are created by a script, and starts no graph.
+    async fn create_outputs(&self, created_by_scripts: &BTreeSet<&str>) -> Result<()> {
+        let Some(Request::Install { mut create, .. }) = self.install_request().await? else { return Ok(()) };
+        let catalog = self.catalog().await?;
+        create.retain(|new| catalog.find(&new.name).is_none() && !created_by_scripts.contains(new.name.as_str()));
+        let request = Request::Install { stop: Vec::new(), drop: Vec::new(), create, start: Vec::new() };
+        self.proxy.writer.define(request).await?;
+        Ok(())
     }
 }
 
-/// Every step of a start can be repeated, so it is tried again unless the program itself is at fault.
-pub(super) fn classify(error: Error) -> Error {
+/// Every step of startup is idempotent, so its error is made one that is retried, unless the program itself is at fault.
+pub(super) fn startup_error(error: Error) -> Error {
     let kind = match error.kind() {
         ErrorKind::Unavailable | ErrorKind::OutcomeUnknown => ErrorKind::Unavailable,
         ErrorKind::Exists | ErrorKind::NotFound => ErrorKind::Invalid,
         kind => kind,
     };
     Error::new(kind, error.to_string())
-}
-
-#[async_trait]
-impl Install for Installer {
-    async fn install(&self, saved: &Share, is_clean: bool) -> Result<()> {
-        self.bring_into_line(saved, is_clean).await.map_err(classify)
-    }
 }

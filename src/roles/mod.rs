@@ -1,6 +1,7 @@
-//! The roles of one process: all three, calling each other directly, or one that calls the others over gRPC.
+//! Assembles and starts the roles of one process: all three, which call each other directly, or one, which calls the
+//! others over gRPC.
 //!
-//! Every process has a proxy. A coordinator's only asks for `status`, and a worker's runs scripts and sources.
+//! Every process has a proxy. A coordinator uses its own only for `status`, and a worker for scripts, sources and sinks.
 
 mod install;
 mod script;
@@ -12,192 +13,231 @@ use std::time::Duration;
 
 use ticklane_connectors::Signal;
 use ticklane_connectors::objects::Objects;
-use ticklane_core::{ErrorKind, Result, bail, err};
+use ticklane_connectors::retry::{Retry, is_unavailable};
+use ticklane_core::{Result, bail};
 use ticklane_dataflows::graph::Plan;
 use ticklane_sql::Sql;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
-use self::install::{Installer, classify};
+use self::install::{Installer, startup_error};
 pub use self::script::Script;
 use crate::backend::Backend;
 use crate::cluster::{Fanout, Membership, Role};
-use crate::coordinator::{self, Coordination, Coordinator, RETRY_PAUSE};
-use crate::lease::{Alone, Lease};
-use crate::proxy::{self, Proxy, SourceTask, Sources};
+use crate::coordinator::{self, Coordination, Coordinator};
+use crate::lease::{Lease, LocalLease};
+use crate::proxy::{self, Proxy};
 use crate::settings::Settings;
+use crate::sinks::{KafkaSinks, SinkTask, UserSink};
+use crate::sources::{KafkaSources, SourceTask, UserSource};
 use crate::supervisor::Supervisor;
-use crate::worker::{self, Lobby, Member, SinkTask, Sinks, Worker, Workers};
+use crate::worker::{self, Lobby, Member, Worker, Workers};
 
-/// Workers that are started together get this long to make one generation.
-const SETTLE: Duration = Duration::from_millis(300);
+/// Workers that are started together get this long to join one generation.
+const SETTLE_TIME: Duration = Duration::from_millis(300);
 
-/// A process's part in a cluster.
+/// The one role that a process has in a cluster.
+// RENAME: ClusterRole
 pub struct Post {
     pub role: Role,
-    /// Where the others reach it.
+    /// Where the other processes reach it.
     pub address: String,
     pub membership: Arc<Membership>,
 }
 
 pub struct Roles {
     pub proxy: Arc<Proxy>,
+    /// `None` if this process has all roles.
+    // RENAME: cluster_role
     pub post: Option<Post>,
     pub coordinator: Option<Arc<Coordinator>>,
+    // RENAME: worker_task
     pub member: Option<Arc<Member>>,
+    // RENAME: peer_acceptor
     pub lobby: Arc<Lobby>,
     pub store: Arc<dyn Objects>,
+    pub supervisor: Supervisor,
+    /// What startup is doing, until it is over.
+    // RENAME: startup_step
+    pub starting: Signal<Option<&'static str>>,
     lease: Arc<dyn Lease>,
     scripts: Arc<[Script]>,
-    pub supervisor: Supervisor,
-    /// The step of the start that is under way, until there is none.
-    pub starting: Signal<Option<&'static str>>,
 }
 
 impl Roles {
     pub fn new(
         backend: Backend,
-        post: Option<Post>,
+        cluster_role: Option<Post>,
         settings: Arc<Settings>,
         plan: Arc<Plan>,
         scripts: Vec<Script>,
     ) -> Result<Self> {
         let Backend { identity, log, kv, store, clock } = backend;
-        let (cluster, scripts) = (identity.cluster, Arc::<[_]>::from(scripts));
+        let scripts: Arc<[Script]> = scripts.into();
         let sql = Arc::new(Sql::new(plan.functions()).within(settings.query_bytes_max));
-        let has = |role| post.as_ref().is_none_or(|post| post.role == role);
-        let lease: Arc<dyn Lease> =
-            post.as_ref().map_or_else(|| Arc::new(Alone::default()) as _, |post| post.membership.clone() as _);
+        let membership = cluster_role.as_ref().map(|own| own.membership.clone());
+        let lease: Arc<dyn Lease> = match &membership {
+            Some(membership) => membership.clone(),
+            None => Arc::new(LocalLease::default()),
+        };
 
-        let coordinator = Arc::new(Coordinator::new(coordinator::Parts {
-            cluster,
+        let coordinator = Arc::new(Coordinator::new(coordinator::Dependencies {
+            cluster: identity.cluster,
             log: log.clone(),
             kv,
             store: store.clone(),
             lease: lease.clone(),
             clock: clock.clone(),
             settings: settings.clone(),
-            settle: if post.is_some() { SETTLE } else { Duration::ZERO },
+            settle_time: if membership.is_some() { SETTLE_TIME } else { Duration::ZERO },
         }));
-        let worker = Arc::new(Worker::new(settings.clone()));
-        let (leader, workers): (Arc<dyn Coordination>, Arc<dyn Workers>) = match &post {
-            Some(Post { membership, .. }) => {
-                (membership.clone(), Arc::new(Fanout::new(membership.clone(), settings.clone())))
-            }
-            None => (coordinator.clone(), worker.clone()),
+        let leader: Arc<dyn Coordination> = match &membership {
+            Some(membership) => membership.clone(),
+            None => coordinator.clone(),
         };
-        let proxy = proxy::Parts {
+
+        let worker = Arc::new(Worker::new(settings.clone()));
+        let workers: Arc<dyn Workers> = match membership {
+            Some(membership) => Arc::new(Fanout::new(membership, settings.clone())),
+            None => worker.clone(),
+        };
+
+        let peer_acceptor = Arc::new(Lobby::new(identity.password(&settings)?));
+        let proxy = Arc::new(Proxy::new(proxy::Dependencies {
+            settings,
             lease: lease.clone(),
             log: log.clone(),
             coordinator: leader.clone(),
             workers,
             sql: sql.clone(),
             clock,
-        };
-        let lobby = Arc::new(Lobby::new(identity.password(&settings)?));
-        let proxy = Arc::new(Proxy::new(proxy, settings));
-        let parts = worker::Parts {
-            cluster,
-            address: post.as_ref().map_or_else(String::new, |post| post.address.clone()),
+        }));
+        let worker_deps = worker::Dependencies {
+            cluster: identity.cluster,
+            address: cluster_role.as_ref().map_or_else(String::new, |own| own.address.clone()),
             log,
             store: store.clone(),
             coordinator: leader,
             lease: lease.clone(),
-            lobby: lobby.clone(),
+            peer_acceptor: peer_acceptor.clone(),
             installer: Arc::new(Installer { proxy: proxy.clone(), plan: plan.clone(), scripts: scripts.clone() }),
             plan,
             sql,
         };
+        let has = |role| cluster_role.as_ref().is_none_or(|own| own.role == role);
         Ok(Self {
             proxy,
             coordinator: has(Role::Coordinator).then_some(coordinator),
-            member: has(Role::Worker).then(|| Arc::new(Member { worker, parts })),
-            post,
-            lobby,
+            member: has(Role::Worker).then(|| Arc::new(Member { worker, parts: worker_deps })),
+            post: cluster_role,
+            lobby: peer_acceptor,
             store,
-            lease,
-            scripts,
             supervisor: Supervisor::default(),
             starting: Signal::new(Some("joining")),
+            lease,
+            scripts,
         })
     }
 
-    /// Starts its roles, and returns once they have done all that needs no other process.
+    pub fn has(&self, role: Role) -> bool {
+        self.post.as_ref().is_none_or(|own| own.role == role)
+    }
+
+    /// Starts the roles, and returns once they have done all that needs no other process.
     ///
-    /// A worker needs the others: it returns once it has caught up, and its graphs and scripts are in place.
+    /// A worker needs the others: it returns once it has caught up, and its graphs and scripts are installed.
     pub async fn start(&self) -> Result<()> {
-        if let Some(post) = &self.post {
-            self.supervisor.spawn("session", post.membership.clone()).started().await?;
+        if let Some(cluster_role) = &self.post {
+            self.supervisor.spawn("session", cluster_role.membership.clone()).wait_until_healthy().await?;
         }
         if let Some(coordinator) = &self.coordinator {
-            self.starting.update(|step| *step = Some("reading the ticks"));
-            let life = self.supervisor.spawn("coordinator", coordinator.clone());
+            self.set_startup_step(Some("reading the ticks"));
+            let task = self.supervisor.spawn("coordinator", coordinator.clone());
+            // In a cluster it may stay on standby.
             if self.post.is_none() {
-                life.started().await?;
+                task.wait_until_healthy().await?;
             }
         }
-        if let Some(member) = &self.member {
-            self.start_worker(member).await?;
-        } else if self.coordinator.is_none() {
+        if let Some(worker_task) = &self.member {
+            self.start_worker(worker_task).await?;
+        } else if self.has(Role::Proxy) {
             self.supervisor.spawn("proxy", self.proxy.clone());
         }
-        if self.post.as_ref().is_none_or(|post| post.role == Role::Proxy) {
-            self.supervisor.spawn("sources", Arc::new(Sources::new(self.proxy.clone(), self.lease.clone())));
+        if self.has(Role::Proxy) {
+            self.supervisor
+                .spawn("sources", Arc::new(KafkaSources::new(self.proxy.writer.clone(), self.lease.clone())));
         }
-        self.starting.update(|step| *step = None);
+        self.set_startup_step(None);
         Ok(())
     }
 
-    /// They stop in the other order: first what writes, then the worker with a checkpoint, which needs the sinks.
-    async fn start_worker(&self, member: &Arc<Member>) -> Result<()> {
-        let (proxy, Member { worker, parts }) = (&self.proxy, member.as_ref());
-        self.starting.update(|step| *step = Some("restoring the checkpoint and replaying the log"));
-        for outlet in parts.plan.outlets() {
-            let sink = SinkTask::new(worker.clone(), parts.lease.clone(), outlet.clone());
-            self.supervisor.spawn(format!("sink {}", outlet.name), Arc::new(sink));
+    /// Tasks stop in the reverse order: first what writes, then the worker, whose last checkpoint needs the sinks.
+    async fn start_worker(&self, worker_task: &Arc<Member>) -> Result<()> {
+        let worker = &worker_task.worker;
+        let deps = &worker_task.parts;
+        let writer = &self.proxy.writer;
+        self.set_startup_step(Some("restoring the checkpoint and replaying the log"));
+        for sink in deps.plan.outlets() {
+            let task = SinkTask::new(UserSink::new(sink.clone(), worker.clone()), self.lease.clone());
+            self.supervisor.spawn(format!("sink {}", sink.name), Arc::new(task));
         }
-        let sinks = Sinks::new(worker.clone(), proxy.clone(), parts.lease.clone(), parts.cluster);
-        self.supervisor.spawn("sinks", Arc::new(sinks));
-        let life = self.supervisor.spawn("worker", member.clone());
-        self.supervisor.spawn("proxy", proxy.clone());
-        let catch_up = async || {
-            worker.part_of(None).await?;
-            proxy.caught_up().await?;
-            for script in self.scripts.iter() {
-                self.starting.update(|step| *step = Some("running scripts"));
-                script.run(proxy, |_| true).await?;
-                proxy.caught_up().await?;
-            }
-            let defined = self.scripts.iter().flat_map(Script::statements).filter_map(|statement| statement.defines());
-            proxy.release_sources(&Vec::from_iter(defined.map(str::to_owned))).await
-        };
+        let kafka_sinks = KafkaSinks::new(worker.clone(), writer.clone(), self.lease.clone(), deps.cluster);
+        self.supervisor.spawn("sinks", Arc::new(kafka_sinks));
+        let task = self.supervisor.spawn("worker", worker_task.clone());
+        self.supervisor.spawn("proxy", self.proxy.clone());
+
+        let mut backoff = Retry::RPC.backoff();
         loop {
             tokio::select! {
                 biased;
-                error = life.failure() => return Err(error),
-                caught_up = catch_up() => match caught_up.map_err(classify) {
-                    Err(error) if error.kind() == ErrorKind::Unavailable => sleep(RETRY_PAUSE).await,
-                    caught_up => break caught_up?,
+                error = task.startup_error() => return Err(error),
+                outcome = self.catch_up_and_run_scripts(worker) => match outcome.map_err(startup_error) {
+                    Ok(()) => break,
+                    Err(error) if is_unavailable(&error) => backoff.sleep().await,
+                    Err(error) => return Err(error),
                 },
             }
         }
-        for inlet in parts.plan.inlets() {
-            let source = SourceTask::new(proxy.clone(), worker.clone(), inlet.clone());
-            self.supervisor.spawn(format!("source {}", inlet.name), Arc::new(source));
+
+        for source in deps.plan.inlets() {
+            let task = SourceTask::new(UserSource::new(source.clone(), worker.clone()), writer.clone());
+            self.supervisor.spawn(format!("source {}", source.name), Arc::new(task));
         }
         Ok(())
     }
 
-    /// The proxy for a client's request, once the start is over.
+    async fn catch_up_and_run_scripts(&self, worker: &Worker) -> Result<()> {
+        worker.wait_for_generation(None).await?;
+        self.proxy.queries.wait_until_caught_up().await?;
+        let mut defined = Vec::new();
+        for script in self.scripts.iter() {
+            self.set_startup_step(Some("running scripts"));
+            script.run(&self.proxy, |_| true).await?;
+            self.proxy.queries.wait_until_caught_up().await?;
+            defined.extend(script.statements().iter().filter_map(|statement| statement.defines().map(str::to_owned)));
+        }
+        self.proxy.admin.release_sources(&defined).await
+    }
+
+    fn set_startup_step(&self, step: Option<&'static str>) {
+        self.starting.update(|current| *current = step);
+    }
+
+    /// The proxy for a client's request, once startup is over.
+    // RENAME: proxy_for_client
     pub async fn ready(&self) -> Result<&Arc<Proxy>> {
-        if let Some(Post { role, membership, .. }) = self.post.as_ref().filter(|post| post.role != Role::Proxy) {
+        if let Some(Post { role, membership, .. }) = &self.post
+            && *role != Role::Proxy
+        {
             let proxies = membership.members().into_iter().filter(|member| member.role == Role::Proxy.name());
-            let proxies = Vec::from_iter(proxies.map(|proxy| proxy.address)).join(",");
-            let hint = if proxies.is_empty() { "start a proxy".to_owned() } else { format!("use --server {proxies}") };
+            let addresses = proxies.map(|proxy| proxy.address).collect::<Vec<_>>().join(",");
+            let hint =
+                if addresses.is_empty() { "start a proxy".to_owned() } else { format!("use --server {addresses}") };
             bail!(Unavailable, "this is a {}, and only proxies serve clients; {hint}", role.name());
         }
-        let started =
-            timeout(self.proxy.settings.read_timeout, self.starting.until(|step| step.is_none().then_some(()))).await;
-        started.map_err(|_| err!(Unavailable, "Ticklane is still starting; `ticklane status` says how far it is"))?;
+        let started = self.starting.until(|step| step.is_none().then_some(()));
+        if timeout(self.proxy.settings.read_timeout, started).await.is_err() {
+            bail!(Unavailable, "Ticklane is still starting; `ticklane status` says how far it is");
+        }
         Ok(&self.proxy)
     }
 

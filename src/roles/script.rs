@@ -1,17 +1,15 @@
-//! Start-up scripts, which can be run at every start.
+//! Startup scripts. They are idempotent, so they can run at every startup.
 //!
-//! A definition that exists unchanged is left alone, and a write commits once for as long as its
-//! collection exists.
+//! A definition that exists unchanged is left alone, and a write commits once for as long as its collection exists.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use futures::TryStreamExt;
 use ticklane_core::Result;
 use ticklane_sql::Statement;
 use xxhash_rust::xxh3::xxh3_128;
 
-use crate::proxy::{Outcome, Proxy, Repeat};
+use crate::proxy::{Idempotency, Outcome, Proxy};
 
 /// A parsed script.
 pub struct Script {
@@ -20,31 +18,40 @@ pub struct Script {
 }
 
 impl Script {
-    /// `name` says where it is from, for errors.
+    /// `name` says where the script is from, for errors.
     pub fn parse(name: String, text: &str) -> Result<Self> {
-        Ok(Self { statements: ticklane_sql::parse(text).map_err(|error| error.at(&name))?, name })
+        let statements = ticklane_sql::parse(text).map_err(|error| error.at(&name))?;
+        Ok(Self { name, statements })
     }
 
     pub(super) fn statements(&self) -> &[Statement] {
         &self.statements
     }
 
-    /// Runs the statements that `choose` picks, and stops at the first that fails.
-    pub(super) async fn run(&self, proxy: &Arc<Proxy>, choose: impl Fn(&Statement) -> bool) -> Result<()> {
-        let mut seen = BTreeMap::<_, u32>::new();
-        for statement in self.statements.iter().filter(|statement| choose(statement)) {
-            // A write is known by its text, not its place, so that editing the rest does not repeat it.
+    /// Runs the statements that pass `filter`, and stops at the first that fails.
+    pub(super) async fn run(&self, proxy: &Proxy, filter: impl Fn(&Statement) -> bool) -> Result<()> {
+        let mut occurrences = BTreeMap::<_, u32>::new();
+        for statement in &self.statements {
+            if !filter(statement) {
+                continue;
+            }
+            // A write is identified by its text, not its position, so that editing the rest does not repeat it.
             let hash = xxh3_128(statement.write_text().unwrap_or_default().as_bytes());
-            let times = seen.entry((statement.writes(), hash)).and_modify(|times| *times += 1).or_default();
-            let repeat = Repeat::Script(format!("script {hash:032x} {times}"));
-            let run = async {
-                if let Outcome::Rows(rows) = proxy.execute(statement, None, &repeat).await? {
-                    rows.batches.try_for_each(async |_| Ok(())).await?;
-                }
-                Result::<_>::Ok(())
-            };
-            run.await.map_err(|error| error.at(format_args!("{}, line {}", self.name, statement.line)))?;
+            let occurrence = occurrences.entry((statement.writes(), hash)).or_default();
+            let idempotency = Idempotency::Script(format!("script {hash:032x} {occurrence}"));
+            *occurrence += 1;
+            run_statement(proxy, statement, &idempotency)
+                .await
+                .map_err(|error| error.at(format_args!("{}, line {}", self.name, statement.line)))?;
         }
         Ok(())
     }
+}
+
+/// Runs a statement to its end, and discards any rows.
+async fn run_statement(proxy: &Proxy, statement: &Statement, idempotency: &Idempotency) -> Result<()> {
+    if let Outcome::Rows(mut rows) = proxy.execute(statement, None, idempotency).await? {
+        while rows.batches.try_next().await?.is_some() {}
+    }
+    Ok(())
 }

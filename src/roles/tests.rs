@@ -1,4 +1,4 @@
-//! All roles on a real log and engine, with a clock that can be set and appends that can be held up.
+//! All roles on a real log and engine, with a clock that can be set and appends that can be paused.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64};
@@ -9,6 +9,7 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 use futures::future::join_all;
 use ticklane_connectors::log::{Cursor, Log, PackReader};
+use ticklane_core::Timestamp;
 use ticklane_core::message::{Channel, Offset};
 use ticklane_core::protocol::Bookmark;
 use tokio::sync::Notify;
@@ -16,31 +17,31 @@ use tokio::sync::Notify;
 use super::*;
 use crate::backend::Folder;
 use crate::clock::Clock;
-use crate::proxy::{Outcome, Repeat};
+use crate::proxy::{Idempotency, Outcome};
 use crate::settings::Table;
 
 const HOUR_MS: i64 = 3_600_000;
 
-/// A log that can hold the next part up until it is told to go on.
-struct Gated {
+/// A log that can pause the append of the next part until it is told to resume.
+struct PausableLog {
     log: Arc<dyn Log>,
-    holds_next: AtomicBool,
-    arrived: Notify,
-    go_on: Notify,
+    pauses_next: AtomicBool,
+    part_arrived: Notify,
+    resume: Notify,
 }
 
 #[async_trait]
-impl Log for Gated {
+impl Log for PausableLog {
     fn message_bytes_max(&self) -> usize {
         self.log.message_bytes_max()
     }
 
     async fn append(&self, channel: Channel, message: Bytes) -> Result<Offset> {
         if channel != Channel::Ticks {
-            let holds = self.holds_next.swap(false, Relaxed);
-            self.arrived.notify_one();
-            if holds {
-                self.go_on.notified().await;
+            let pauses = self.pauses_next.swap(false, Relaxed);
+            self.part_arrived.notify_one();
+            if pauses {
+                self.resume.notified().await;
             }
         }
         self.log.append(channel, message).await
@@ -66,7 +67,7 @@ impl Log for Gated {
 struct Fixture {
     settings: Arc<Settings>,
     folder: Folder,
-    log: Arc<Gated>,
+    log: Arc<PausableLog>,
     clock_error_ms: Arc<AtomicI64>,
     _directory: tempfile::TempDir,
 }
@@ -78,18 +79,19 @@ impl Fixture {
         let settings = Settings { grant_timeout: Duration::from_secs(3600), ..Table::default().settings().unwrap() };
         let settings = Arc::new(settings.scratch(directory.path()));
         let folder = Folder::open(&settings).await.unwrap();
-        let log = Gated {
+        let log = PausableLog {
             log: folder.backend.log.clone(),
-            holds_next: false.into(),
-            arrived: Notify::new(),
-            go_on: Notify::new(),
+            pauses_next: false.into(),
+            part_arrived: Notify::new(),
+            resume: Notify::new(),
         };
         Self { settings, folder, log: Arc::new(log), clock_error_ms: Arc::default(), _directory: directory }
     }
 
     /// Dropping the roles is a crash.
     async fn start(&self) -> Roles {
-        let (system, error) = (Clock::system(), self.clock_error_ms.clone());
+        let system = Clock::system();
+        let error = self.clock_error_ms.clone();
         let clock = Clock::new(move || system.now().wall_ms.saturating_add_signed(error.load(Relaxed)));
         let backend = Backend { log: self.log.clone(), clock, ..self.folder.backend.clone() };
         let roles = Roles::new(backend, None, self.settings.clone(), Arc::default(), Vec::new()).unwrap();
@@ -101,7 +103,7 @@ impl Fixture {
 /// The first column of a statement's rows.
 async fn sql(roles: &Roles, text: &str) -> Vec<String> {
     let statement = ticklane_sql::parse(text).unwrap().remove(0);
-    let Outcome::Rows(rows) = roles.proxy.execute(&statement, None, &Repeat::Runs).await.unwrap() else {
+    let Outcome::Rows(rows) = roles.proxy.execute(&statement, None, &Idempotency::None).await.unwrap() else {
         return Vec::new();
     };
     let batches: Vec<_> = rows.batches.try_collect().await.unwrap();
@@ -115,19 +117,19 @@ async fn the_later_write_wins_whatever_the_clock_does() {
     let fixture = Fixture::new().await;
     let mut roles = fixture.start().await;
     sql(&roles, "CREATE TABLE t (k INT PRIMARY KEY, v INT)").await;
-    let mut last = roles.proxy.newest(true).await.unwrap().tick;
-    for (value, (error_ms, crashes)) in
-        [(0, false), (-HOUR_MS, true), (24 * HOUR_MS, false), (0, false), (0, true)].iter().enumerate()
-    {
-        fixture.clock_error_ms.store(*error_ms, Relaxed);
-        if *crashes {
+    let mut last = roles.proxy.metadata.newest_linearizable().await.unwrap().tick;
+    let steps = [(0, false), (-HOUR_MS, true), (24 * HOUR_MS, false), (0, false), (0, true)];
+    for (value, (error_ms, crashes)) in steps.into_iter().enumerate() {
+        fixture.clock_error_ms.store(error_ms, Relaxed);
+        if crashes {
             drop(roles);
             roles = fixture.start().await;
         }
         sql(&roles, &format!("INSERT INTO t VALUES (1, {value})")).await;
         assert_eq!(sql(&roles, "SELECT v FROM t").await, [value.to_string()]);
-        let tick = roles.proxy.newest(true).await.unwrap().tick;
-        assert!(std::mem::replace(&mut last, tick) < tick);
+        let tick = roles.proxy.metadata.newest_linearizable().await.unwrap().tick;
+        assert!(last < tick);
+        last = tick;
     }
 }
 
@@ -136,23 +138,25 @@ async fn changes_apply_in_timestamp_order_although_the_first_reaches_the_log_las
     let fixture = Fixture::new().await;
     let roles = Arc::new(fixture.start().await);
     sql(&roles, "CREATE TABLE t (k INT PRIMARY KEY, v TEXT)").await;
-    fixture.log.holds_next.store(true, Relaxed);
+    fixture.log.pauses_next.store(true, Relaxed);
     let mut writes = Vec::new();
     for text in ["INSERT INTO t VALUES (1, 'first')", "DELETE FROM t WHERE k = 1", "INSERT INTO t VALUES (1, 'last')"] {
         let roles = roles.clone();
         writes.push(tokio::spawn(async move { sql(&roles, text).await }));
-        fixture.log.arrived.notified().await;
+        fixture.log.part_arrived.notified().await;
     }
-    assert_eq!(sql(&roles, "SELECT count(*) FROM t").await, ["0"], "the first write holds the others back");
-    fixture.log.go_on.notify_one();
-    join_all(writes).await.into_iter().for_each(|write| drop(write.unwrap()));
+    assert_eq!(sql(&roles, "SELECT count(*) FROM t").await, ["0"], "the first write pauses the others back");
+    fixture.log.resume.notify_one();
+    for write in writes {
+        write.await.unwrap();
+    }
     assert_eq!(sql(&roles, "SELECT v FROM t").await, ["last"]);
     drop(roles);
     assert_eq!(sql(&fixture.start().await, "SELECT v FROM t").await, ["last"]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn large_tiny_and_cancelled_writes_neither_pin_the_tick_nor_slip_behind_it() {
+async fn large_tiny_and_cancelled_writes_neither_block_ticks_nor_commit_late() {
     let fixture = Fixture::new().await;
     let roles = Arc::new(fixture.start().await);
     sql(&roles, "CREATE TABLE t (client BIGINT, filler TEXT)").await;
@@ -165,22 +169,23 @@ async fn large_tiny_and_cancelled_writes_neither_pin_the_tick_nor_slip_behind_it
     });
     let clients: Vec<_> = clients.collect();
     for client in clients.iter().step_by(3) {
-        _ = timeout(Duration::from_millis(fastrand::u64(0..20)), fixture.log.arrived.notified()).await;
+        _ = timeout(Duration::from_millis(fastrand::u64(0..20)), fixture.log.part_arrived.notified()).await;
         client.abort();
     }
     let acknowledged: Vec<_> = join_all(clients).await.iter().map(Result::is_ok).collect();
-    assert!(acknowledged.iter().filter(|&&is| is).count() >= 42);
+    assert!(acknowledged.iter().filter(|&&is_acknowledged| is_acknowledged).count() >= 42);
     sql(&roles, "INSERT INTO t VALUES (64, '')").await;
 
     let mut reader = PackReader::new(fixture.log.clone(), &Bookmark::default()).unwrap();
-    let (mut logged, mut last) = ([0; 65], ticklane_core::Timestamp::MIN);
+    let mut logged = [0; 65];
+    let mut last = Timestamp::MIN;
     while logged[64] == 0 {
         let pack = reader.next().await.unwrap();
         assert!(pack.time > last && pack.parts.iter().all(|part| last < part.time && part.time <= pack.time));
         last = pack.time;
         for part in &pack.parts {
-            logged[array_value_to_string(part.rows.column(0), 0).unwrap().parse::<usize>().unwrap()] +=
-                part.rows.num_rows();
+            let client: usize = array_value_to_string(part.rows.column(0), 0).unwrap().parse().unwrap();
+            logged[client] += part.rows.num_rows();
         }
     }
     for (client, acknowledged) in acknowledged.into_iter().enumerate() {

@@ -1,4 +1,4 @@
-//! What clients were told and the reader saw, and the plain model that it all must agree with.
+//! What clients were told and the reader record_pack, and the simple model that it all must agree with.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,60 +8,70 @@ use ticklane_core::catalog::{Catalog, CollectionId, Edit};
 use ticklane_core::message::{Channel, Message, Pack, Tick};
 use ticklane_core::{Error, ErrorKind, Result, Timestamp};
 
-use super::worker::{self, Tally};
+use super::worker::{self, PartLog};
 use super::world::World;
 use crate::proxy::{Point, Receipt};
 
 /// What a client was told of its write.
 #[derive(Clone, Copy, Debug)]
-pub enum Told {
-    /// With no receipt, an earlier try with the same request id did.
+pub enum ClientOutcome {
+    /// With no receipt, an earlier attempt with the same request id has committed.
     Committed(Option<Receipt>),
-    Nothing,
+    NotWritten,
     Unknown,
 }
 
-struct Attempt {
+struct WriteRecord {
     rows: usize,
     /// The newest tick that anyone knew of when it began.
-    floor: Timestamp,
-    told: Told,
+    known_before: Timestamp,
+    outcome: ClientOutcome,
 }
 
 #[derive(Debug, PartialEq)]
-pub struct Summary {
+pub struct RunSummary {
     pub acknowledged: usize,
     pub restores: usize,
     ticks: Vec<Timestamp>,
 }
 
+/// How many DDL requests of one kind surely took effect, and how many more may have.
+#[derive(Clone, Copy, Default)]
+struct DdlCounts {
+    acknowledged: usize,
+    unknown: usize,
+}
+
 #[derive(Default)]
 pub struct History {
-    writes: Vec<Attempt>,
+    writes: Vec<WriteRecord>,
     reads: Vec<Point>,
+    /// What the reader saw while the faults went on.
     live: Vec<Pack>,
     newest_known: Timestamp,
     /// What workers held of their channels at some ticks.
-    tallies: BTreeMap<Timestamp, Vec<(BTreeSet<usize>, Tally)>>,
+    part_logs: BTreeMap<Timestamp, Vec<(BTreeSet<usize>, PartLog)>>,
     restores: usize,
     /// The newest checkpoint that a worker has started from.
     pub restored: Timestamp,
     /// What a worker that had not been replaced found missing.
-    pub damage: Vec<Error>,
-    /// For drops and for creates: how many surely took effect, and how many more may have.
-    definitions: [(usize, usize); 2],
+    pub corruption: Vec<Error>,
+    creates: DdlCounts,
+    drops: DdlCounts,
 }
 
-/// The ticks that count, worked out from the raw channel without the code under test.
-pub fn counted_ticks(world: &World) -> Vec<Tick> {
-    let mut counted = vec![Tick::default()];
+/// The committed ticks, worked out from the raw channel without the code under test.
+pub fn committed_ticks(world: &World) -> Vec<Tick> {
+    let mut committed = vec![Tick::default()];
     for bytes in &world.channels.lock()[&Channel::Ticks] {
-        let (Ok(Message::Tick(tick)), Some(last)) = (Message::decode(bytes), counted.last()) else { panic!("no tick") };
+        let (Ok(Message::Tick(tick)), Some(last)) = (Message::decode(bytes), committed.last()) else {
+            panic!("no tick")
+        };
         if tick.previous == last.time && tick.time > last.time && tick.epoch >= last.epoch {
-            counted.push(tick);
+            committed.push(tick);
         }
     }
-    counted.split_off(1)
+    committed.split_off(1)
 }
 
 fn collections(catalog: &Catalog) -> Vec<CollectionId> {
@@ -73,71 +83,80 @@ impl History {
         self.newest_known
     }
 
-    pub fn saw(&mut self, pack: Pack) {
+    pub fn record_pack(&mut self, pack: Pack) {
         self.newest_known = self.newest_known.max(pack.time);
         self.live.push(pack);
     }
 
-    pub fn read(&mut self, floor: Timestamp, point: Point) {
-        assert!(point.tick >= floor, "a stale read: at {}, although {floor} was known before it began", point.tick);
+    pub fn record_read(&mut self, known_before: Timestamp, point: Point) {
+        assert!(
+            point.tick >= known_before,
+            "a stale read: at {}, although {known_before} was known before it began",
+            point.tick
+        );
         self.newest_known = self.newest_known.max(point.tick);
         self.reads.push(point);
     }
 
-    pub fn restored(&mut self, tick: Timestamp, channels: &BTreeSet<usize>, tally: &Tally) {
+    pub fn record_restore(&mut self, tick: Timestamp, channels: &BTreeSet<usize>, part_log: &PartLog) {
         self.restores += usize::from(tick > Timestamp::MIN);
         self.restored = self.restored.max(tick);
-        self.reached(tick, channels, tally);
+        self.record_state(tick, channels, part_log);
     }
 
-    pub fn reached(&mut self, tick: Timestamp, channels: &BTreeSet<usize>, tally: &Tally) {
-        self.tallies.entry(tick).or_default().push((channels.clone(), tally.clone()));
+    pub fn record_state(&mut self, tick: Timestamp, channels: &BTreeSet<usize>, part_log: &PartLog) {
+        self.part_logs.entry(tick).or_default().push((channels.clone(), part_log.clone()));
     }
 
-    pub fn defined(&mut self, is_create: bool, told: Result<bool>) {
-        let (surely, perhaps) = &mut self.definitions[usize::from(is_create)];
-        *surely += usize::from(told == Ok(true));
-        *perhaps += usize::from(told.is_err_and(|error| error.kind() == ErrorKind::OutcomeUnknown));
+    pub fn record_ddl(&mut self, is_create: bool, outcome: Result<bool>) {
+        let counts = if is_create { &mut self.creates } else { &mut self.drops };
+        counts.acknowledged += usize::from(outcome == Ok(true));
+        counts.unknown += usize::from(outcome.is_err_and(|error| error.kind() == ErrorKind::OutcomeUnknown));
     }
 
     pub fn begin_write(&mut self, rows: usize) -> usize {
-        self.writes.push(Attempt { rows, floor: self.newest_known, told: Told::Unknown });
+        self.writes.push(WriteRecord { rows, known_before: self.newest_known, outcome: ClientOutcome::Unknown });
         self.writes.len() - 1
     }
 
-    pub fn end_write(&mut self, number: usize, told: Told) {
-        self.writes[number].told = told;
-        if let Told::Committed(Some(receipt)) = told {
+    pub fn end_write(&mut self, number: usize, outcome: ClientOutcome) {
+        self.writes[number].outcome = outcome;
+        if let ClientOutcome::Committed(Some(receipt)) = outcome {
             self.newest_known = self.newest_known.max(receipt.tick);
         }
     }
 
     /// `replay` is the whole log up to `end`, read afresh.
-    pub fn check(&self, world: &World, replay: &[Pack], end: &Point) -> Summary {
+    pub fn check(&self, world: &World, replay: &[Pack], end: &Point) -> RunSummary {
         let ticks: Vec<_> =
-            counted_ticks(world).iter().map(|tick| tick.time).filter(|&time| time <= end.tick).collect();
-        assert_eq!(Vec::from_iter(replay.iter().map(|pack| pack.time)), ticks, "the reader counts other ticks");
-        let contents = |pack: &Pack| (pack.time, Vec::from_iter(pack.parts.iter().map(|part| part.rows.clone())));
+            committed_ticks(world).iter().map(|tick| tick.time).filter(|&time| time <= end.tick).collect();
+        assert_eq!(
+            replay.iter().map(|pack| pack.time).collect::<Vec<_>>(),
+            ticks,
+            "the reader has other committed ticks"
+        );
+        let contents = |pack: &Pack| (pack.time, pack.parts.iter().map(|part| part.rows.clone()).collect::<Vec<_>>());
         assert!(self.live.iter().take(replay.len()).map(contents).eq(replay.iter().map(contents)), "a replay differs");
 
         for point in self.reads.iter().chain([end]) {
-            let place = ticks.binary_search(&point.tick).expect("a read was as of a tick that does not count");
-            assert_eq!(collections(&point.catalog), collections(&replay[place].catalog), "at {}", point.tick);
+            let index = ticks.binary_search(&point.tick).expect("a read was as of a tick that did not commit");
+            assert_eq!(collections(&point.catalog), collections(&replay[index].catalog), "at {}", point.tick);
         }
         self.check_definitions(replay);
         self.check_writes(replay);
-        self.check_tallies(replay);
-        let acknowledged = self.writes.iter().filter(|write| matches!(write.told, Told::Committed(_))).count();
-        Summary { acknowledged, restores: self.restores, ticks }
+        self.check_worker_states(replay);
+        let acknowledged =
+            self.writes.iter().filter(|write| matches!(write.outcome, ClientOutcome::Committed(_))).count();
+        RunSummary { acknowledged, restores: self.restores, ticks }
     }
 
-    fn check_tallies(&self, replay: &[Pack]) {
-        let mut model = Tally::new();
+    fn check_worker_states(&self, replay: &[Pack]) {
+        let mut model = PartLog::new();
         for pack in replay {
             worker::add(&mut model, pack);
-            for (channels, tally) in self.tallies.get(&pack.time).into_iter().flatten() {
+            for (channels, part_log) in self.part_logs.get(&pack.time).into_iter().flatten() {
                 let expected = model.iter().filter(|(channel, _)| channels.contains(channel));
-                assert!(tally.iter().eq(expected), "a worker's state differs from the log's at {}", pack.time);
+                assert!(part_log.iter().eq(expected), "a worker's state differs from the log's at {}", pack.time);
             }
         }
     }
@@ -146,42 +165,56 @@ impl History {
         let edits = || replay.iter().flat_map(|pack| &pack.edits);
         let created: Vec<_> =
             edits().filter_map(|edit| if let Edit::Create(new) = edit { Some(new.id) } else { None }).collect();
-        assert_eq!(BTreeSet::from_iter(&created).len(), created.len(), "an id was used again");
-        // Two tables are made outside the storm.
-        for (logged, (surely, perhaps)) in
-            [edits().count() - created.len(), created.len() - 2].into_iter().zip(self.definitions)
+        assert_eq!(created.iter().collect::<BTreeSet<_>>().len(), created.len(), "an id was used again");
+        // Two tables are made while no faults are injected.
+        let logged_creates = created.len() - 2;
+        let logged_drops = edits().count() - created.len();
+        for (logged, DdlCounts { acknowledged, unknown }) in
+            [(logged_creates, self.creates), (logged_drops, self.drops)]
         {
-            assert!((surely..=surely + perhaps).contains(&logged), "{logged} edits, but {surely} were acknowledged");
+            assert!(
+                (acknowledged..=acknowledged + unknown).contains(&logged),
+                "{logged} edits, but {acknowledged} were acknowledged"
+            );
         }
     }
 
     fn check_writes(&self, replay: &[Pack]) {
         // For each write, how many rows it has under each timestamp and tick.
         let mut found = BTreeMap::<usize, BTreeMap<_, usize>>::new();
-        let (mut ids, mut previous) = (BTreeSet::new(), Timestamp::MIN);
+        let mut ids = BTreeSet::new();
+        let mut previous = Timestamp::MIN;
         for pack in replay {
             assert!(pack.parts.is_sorted_by_key(|part| part.time));
             for part in &pack.parts {
-                assert!(previous < part.time && part.time <= pack.time, "a write stands behind a tick");
+                assert!(previous < part.time && part.time <= pack.time, "a write's timestamp is outside its tick");
                 assert!(pack.catalog.by_id(part.collection).is_some(), "a write outlived its table");
                 let [keys, numbers] = [0, 1].map(|column| part.rows.column(column).as_primitive::<Int64Type>());
-                assert!(keys.values().iter().all(|&id| ids.insert(id)), "a generated key was used again");
-                let tries = found.entry(numbers.value(0) as usize).or_default();
-                *tries.entry((part.time, pack.time)).or_default() += numbers.len();
+                for &id in keys.values() {
+                    assert!(ids.insert(id), "a generated key was used again");
+                }
+                let attempts = found.entry(numbers.value(0) as usize).or_default();
+                *attempts.entry((part.time, pack.time)).or_default() += numbers.len();
             }
             previous = pack.time;
         }
         for (number, write) in self.writes.iter().enumerate() {
-            match (write.told, &Vec::from_iter(found.remove(&number).unwrap_or_default())[..]) {
-                (Told::Nothing | Told::Unknown, []) => {}
-                (Told::Committed(_) | Told::Unknown, &[((time, tick), rows)]) => {
+            let logged: Vec<_> = found.remove(&number).unwrap_or_default().into_iter().collect();
+            match (write.outcome, &logged[..]) {
+                (ClientOutcome::NotWritten | ClientOutcome::Unknown, []) => {}
+                (ClientOutcome::Committed(_) | ClientOutcome::Unknown, &[((time, tick), rows)]) => {
                     assert_eq!(rows, write.rows, "write {number} is torn");
-                    assert!(time > write.floor, "write {number} is stamped before what came before it");
-                    if let Told::Committed(Some(receipt)) = write.told {
+                    assert!(
+                        time > write.known_before,
+                        "write {number} has a timestamp below a tick that was known before it"
+                    );
+                    if let ClientOutcome::Committed(Some(receipt)) = write.outcome {
                         assert_eq!((receipt.time, receipt.tick), (time, tick), "the receipt of write {number}");
                     }
                 }
-                (told, logged) => panic!("of write {number} the client was told {told:?}, but the log has {logged:?}"),
+                (outcome, logged) => {
+                    panic!("of write {number} the client was told {outcome:?}, but the log has {logged:?}")
+                }
             }
         }
     }

@@ -1,6 +1,6 @@
-//! A worker with a tally in place of the engine, which runs on threads that no seed could order.
+//! A worker whose only state is a list of the parts that it has read. It has no engine, as that runs on threads that no seed could order.
 //!
-//! It follows the real orders, reads with the real reader from real manifests, and hands in real shares.
+//! It follows the real assignment, reads with the real reader from real manifests, and acknowledges real files.
 //! It is as careless as a worker may be: it never asks whether it has been replaced before it saves.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use ticklane_connectors::log::PackReader;
+use ticklane_connectors::retry::Retry;
 use ticklane_core::message::{Channel, Pack, packed, unpack};
 use ticklane_core::placement::Layout;
 use ticklane_core::protocol::Recruit;
@@ -18,102 +19,112 @@ use tokio::time::sleep;
 
 use super::cluster::{CHANNELS, CLUSTER};
 use super::history::History;
-use super::network::Link;
-use super::world::Process;
-use crate::coordinator::{Coordination, Orders, ask};
+use super::network::SimTransport;
+use super::world::SimProcess;
+use crate::coordinator::{Assignment, Coordination, ask};
 
-const NODE: &str = "tally";
-const PAUSE: Duration = Duration::from_millis(100);
+const NODE: &str = "parts";
 
 /// For some channels, the timestamp of each part that has committed there, in order.
-pub type Tally = BTreeMap<usize, Vec<Timestamp>>;
+pub type PartLog = BTreeMap<usize, Vec<Timestamp>>;
 
-pub fn add(tally: &mut Tally, pack: &Pack) {
+pub fn add(part_log: &mut PartLog, pack: &Pack) {
     for part in &pack.parts {
         let collection = pack.catalog.by_id(part.collection).expect("a write outlived its table");
         let Channel::Data(channel) = collection.channel(part.shard.into(), CHANNELS) else { panic!("no data channel") };
-        tally.entry(channel.into()).or_default().push(part.time);
+        part_log.entry(channel.into()).or_default().push(part.time);
     }
 }
 
 pub struct Worker {
-    pub process: Arc<Process>,
-    pub link: Link,
+    pub process: Arc<SimProcess>,
+    pub transport: SimTransport,
     pub history: Arc<Mutex<History>>,
 }
 
 impl Worker {
     pub async fn run(self) {
-        let (id, mut after) = (self.process.id, 0);
+        let id = self.process.id;
+        let mut after = 0;
+        let mut backoff = Retry::SERVICE.backoff();
         loop {
-            let recruit = Recruit { id, address: String::new(), threads: 1, graphs: 0 };
-            let Ok(Some(orders)) = ask(self.link.enlist(recruit, after)).await else {
-                sleep(PAUSE).await;
+            let info = Recruit { id, address: String::new(), threads: 1, graphs: 0 };
+            let Ok(Some(assignment)) = ask(self.transport.register(info, after)).await else {
+                backoff.sleep().await;
                 continue;
             };
-            after = orders.generation.number;
-            let attend = async {
-                while !matches!(ask(self.link.attend(after, id, None)).await, Ok(Err(_))) {
-                    sleep(PAUSE).await;
+            after = assignment.generation.number;
+            let heartbeats = async {
+                while !matches!(ask(self.transport.heartbeat(after, id, None)).await, Ok(Err(_))) {
+                    backoff.sleep().await;
                 }
-                // It is slow to stop, and so may hand in a share after its successors have started.
-                sleep(self.process.world.up_to(Duration::from_secs(2))).await;
+                // It is slow to stop, and so may acknowledge a checkpoint after its successors have started.
+                sleep(self.process.world.random_duration(Duration::from_secs(2))).await;
             };
             tokio::select! {
                 biased;
-                () = attend => {}
-                Err(error) = self.serve(&orders) => if error.kind() == ErrorKind::Damaged {
-                    let last = ask(self.link.generation()).await;
+                () = heartbeats => {}
+                Err(error) = self.serve(&assignment) => if error.kind() == ErrorKind::Damaged {
+                    let last = ask(self.transport.generation()).await;
                     if last.is_ok_and(|(last, _)| last.number == after) {
-                        self.history.lock().damage.push(error);
+                        self.history.lock().corruption.push(error);
                     }
                 },
             }
         }
     }
 
-    async fn serve(&self, orders: &Orders) -> Result<()> {
-        let (store, generation) = (self.process.as_ref(), orders.generation.number);
+    async fn serve(&self, assignment: &Assignment) -> Result<()> {
+        let store = self.process.as_ref();
+        let generation = assignment.generation.number;
         let layout =
-            Layout { processes: orders.generation.members.len(), threads: 1, channels: CHANNELS, key_groups: 1 };
-        let place = orders.generation.place_of(store.id);
+            Layout { processes: assignment.generation.members.len(), threads: 1, channels: CHANNELS, key_groups: 1 };
+        let index = assignment.generation.place_of(store.id);
         let own: BTreeSet<_> =
-            (0..CHANNELS.into()).filter(|&channel| Some(layout.process_of(channel)) == place).collect();
+            (0..CHANNELS.into()).filter(|&channel| Some(layout.process_of(channel)) == index).collect();
 
-        let manifest = Manifest::read(store, orders.checkpoint.as_ref(), CLUSTER).await?;
-        let (mut files, mut tally, mut new) = (Vec::new(), Tally::new(), Tally::new());
+        let manifest = Manifest::read(store, assignment.checkpoint.as_ref(), CLUSTER).await?;
+        let mut files = Vec::new();
+        let mut part_log = PartLog::new();
+        let mut unsaved = PartLog::new();
         for StateFile { file, groups } in manifest.files.nodes.get(NODE).into_iter().flatten() {
-            let (groups, saved): (BTreeSet<_>, Tally) = (groups & &own, unpack(&file.get(store).await?)?);
-            saved
-                .into_iter()
-                .filter(|(group, _)| groups.contains(group))
-                .for_each(|(group, times)| tally.entry(group).or_default().extend(times));
-            files.extend((!groups.is_empty()).then(|| StateFile { file: file.clone(), groups }));
+            let groups = groups & &own;
+            let saved: PartLog = unpack(&file.get(store).await?)?;
+            for (group, times) in saved {
+                if groups.contains(&group) {
+                    part_log.entry(group).or_default().extend(times);
+                }
+            }
+            if !groups.is_empty() {
+                files.push(StateFile { file: file.clone(), groups });
+            }
         }
-        self.history.lock().restored(manifest.bookmark.tick(), &own, &tally);
-        ask(self.link.begin(generation)).await?;
+        self.history.lock().record_restore(manifest.bookmark.tick(), &own, &part_log);
+        ask(self.transport.begin_generation(generation)).await?;
 
         let mut reader =
             PackReader::new(self.process.clone(), &manifest.bookmark)?.only(own.iter().map(|&own| own as u16))?;
         loop {
             let pack = reader.next().await?;
-            add(&mut tally, &pack);
-            add(&mut new, &pack);
-            let Some(mark) = &pack.mark else { continue };
-            self.history.lock().reached(pack.time, &own, &tally);
+            add(&mut part_log, &pack);
+            add(&mut unsaved, &pack);
+            let Some(barrier) = &pack.mark else { continue };
+            self.history.lock().record_state(pack.time, &own, &part_log);
             // Merging makes garbage of files that retained manifests still name.
-            if store.world.below(3) == 0 {
-                (files, new) = (Vec::new(), tally.clone());
+            if store.world.random_below(3) == 0 {
+                files.clear();
+                unsaved = part_log.clone();
             }
-            let stamp = Stamp { generation, tick: pack.time };
-            let file = File::put(store, stamp.name("state", store.id), packed(&std::mem::take(&mut new))?).await?;
+            let id = Stamp { generation, tick: pack.time };
+            let file = File::put(store, id.name("state", store.id), packed(&std::mem::take(&mut unsaved))?).await?;
             files.push(StateFile { file, groups: own.clone() });
-            let share = Share { shards: Vec::new(), nodes: [(NODE.to_owned(), files.clone())].into() };
-            _ = ask(self.link.saved(stamp, store.id, share.clone())).await;
-            if mark.closes == Some(generation) {
+            let all_files = Share { shards: Vec::new(), nodes: [(NODE.to_owned(), files.clone())].into() };
+            _ = ask(self.transport.ack_checkpoint(id, store.id, all_files.clone())).await;
+            if barrier.closes == Some(generation) {
+                let mut backoff = Retry::UPLOAD.backoff();
                 loop {
-                    sleep(5 * PAUSE).await;
-                    _ = ask(self.link.saved(stamp, store.id, share.clone())).await;
+                    backoff.sleep().await;
+                    _ = ask(self.transport.ack_checkpoint(id, store.id, all_files.clone())).await;
                 }
             }
         }

@@ -1,100 +1,84 @@
-//! Reads packs from the log and feeds them to the engine.
+//! Reads packs from the log, and feeds them to the engine.
 //!
-//! Timely has no back-pressure, so the log is read only while the ticks and bytes in flight are within
-//! bounds. Within them it is read ahead, so that catching up keeps every thread busy.
+//! timely has no back-pressure, so the log is read only while the ticks and bytes in flight are within bounds. Within
+//! them it is read ahead, so that catching up keeps every thread busy.
 
 use std::sync::Arc;
 
-use ticklane_connectors::blocking;
 use ticklane_connectors::log::PackReader;
 use ticklane_core::message::Pack;
 use ticklane_core::{Result, Timestamp};
-use ticklane_dataflows::engine::Engine;
-use ticklane_storage::checkpoint::Capture;
-use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::Run;
-use super::mesh::Peers;
-use super::run::{InFlight, Progress};
+use super::Running;
+use super::checkpoint::CheckpointTaker;
+use super::generation::{GenerationProgress, GenerationState, TickInFlight};
 
-const TICKS_IN_FLIGHT_MAX: usize = 256;
-/// The same for ticks that only sinks still hold, which cost the dataflow nothing.
-const TICKS_FOR_SINKS_MAX: usize = 1 << 16;
+const TICKS_IN_DATAFLOW_MAX: usize = 256;
+/// The bound that includes the ticks which only Rust sinks still hold. Those cost the dataflow nothing.
+const TICKS_IN_FLIGHT_MAX: usize = 1 << 16;
 
-impl Run {
-    /// Forgets the ticks that are done with, and says whether another may be fed.
-    pub(super) fn has_room(&self, progress: &mut Progress, ticks_max: usize) -> bool {
-        let finished = self.store.finished();
-        if progress.outboxes.crowded(self.settings.sink_bytes_max).is_some() {
-            return false;
+/// Feeds until something fails. After the tick that closes the generation, it only waits.
+///
+/// `ticks_max` is the nodes' own bound on the ticks in the dataflow.
+pub(super) async fn feed(
+    Running { generation, engine }: &Running,
+    mut reader: PackReader,
+    checkpoints: CheckpointTaker<'_>,
+    ticks_max: usize,
+) -> Result<()> {
+    loop {
+        let pack = Arc::new(reader.next().await?);
+        generation.record_fed(&pack);
+        engine.feed(pack.clone());
+        if let Some(barrier) = &pack.mark {
+            let is_last = barrier.closes == Some(generation.number);
+            checkpoints.take(&pack, is_last).await?;
+            if is_last {
+                return Err(generation.wait_until_ended().await);
+            }
         }
-        let unwritten = progress.unwritten().map_or(Timestamp::MAX, |(tick, _)| tick);
-        let in_flight = &mut progress.in_flight;
-        while in_flight.pop_front_if(|oldest| oldest.tick <= finished && oldest.tick < unwritten).is_some() {}
-        let in_dataflow = in_flight.len() - in_flight.partition_point(|fed| fed.tick <= finished);
-        in_dataflow < TICKS_IN_FLIGHT_MAX.min(ticks_max)
-            && in_flight.len() < TICKS_FOR_SINKS_MAX
-            && in_flight.iter().map(|fed| fed.bytes).sum::<usize>() < self.settings.bytes_in_flight_max
+        drop(pack);
+        let room = generation.until(|progress| {
+            generation.retire_finished_ticks(progress);
+            generation.has_room(progress, ticks_max).then_some(())
+        });
+        room.await?;
     }
 }
 
-pub(super) struct Feeder<'a> {
-    pub run: &'a Run,
-    pub engine: &'a Arc<Engine>,
-    pub peers: &'a Peers,
-    pub captures: mpsc::Sender<Capture>,
-    /// The nodes' bound on ticks in flight.
-    pub ticks_max: usize,
-}
-
-impl Feeder<'_> {
-    /// Feeds until something fails. After the tick that closes the generation, it only waits.
-    pub async fn feed(&self, mut reader: PackReader) -> Result<()> {
-        let run = self.run;
-        loop {
-            let pack = Arc::new(reader.next().await?);
-            {
-                let mut progress = run.progress.lock();
-                progress.in_flight.push_back(InFlight { tick: pack.time, bytes: pack.bytes, since: Instant::now() });
-                progress.fed = (pack.time, pack.catalog.clone());
-                if !pack.edits.is_empty() {
-                    progress.outboxes.align(&pack.catalog, pack.time, (run.layout, run.process));
-                }
-            }
-            self.engine.feed(pack.clone());
-            if let Some(mark) = &pack.mark {
-                let closes = mark.closes == Some(run.generation);
-                self.capture(&pack, closes).await?;
-                if closes {
-                    return Err(run.ended().await);
-                }
-            }
-            drop(pack);
-            run.until(|progress| run.has_room(progress, self.ticks_max).then_some(())).await?;
+impl GenerationState {
+    fn record_fed(&self, pack: &Pack) {
+        let mut progress = self.progress.lock();
+        progress.in_flight.push_back(TickInFlight { tick: pack.time, bytes: pack.bytes, fed_at: Instant::now() });
+        progress.fed_tick = pack.time;
+        progress.catalog = pack.catalog.clone();
+        if !pack.edits.is_empty() {
+            self.reconcile_outboxes(&mut progress);
         }
     }
 
-    /// Takes what has changed as of a flagged tick, while no process feeds a later one.
+    /// Removes the ticks that the dataflows and the Rust sinks have finished from those in flight.
     ///
-    /// If any process is still writing the checkpoint before, all pass this one over. So a slow store
-    /// makes checkpoints rarer, and holds up neither ticks nor memory.
-    async fn capture(&self, pack: &Pack, closes: bool) -> Result<()> {
-        let is_idle =
-            self.run.until(|progress| Some(progress.saving.is_none()).filter(|&idle| idle || !closes)).await?;
-        if !self.peers.agree(is_idle).await? {
-            return Ok(());
+    /// They stay while a Kafka sink lags, as `status` tells from the last of them how long feeding has waited.
+    pub(super) fn retire_finished_ticks(&self, progress: &mut GenerationProgress) {
+        let finished = self.tables.finished();
+        if progress.outboxes.lagging_sink(self.settings.sink_bytes_max).is_some() {
+            return;
         }
-        self.run.finished(pack.time).await?;
-        let (engine, shards) = (self.engine.clone(), self.run.store.images(&pack.catalog));
-        let nodes =
-            blocking(move || engine.save()).await?.into_iter().map(|(node, delta)| (node, delta.finish())).collect();
-        self.peers.agree(true).await?;
+        let unwritten = progress.outboxes.first_in_flight().map_or(Timestamp::MAX, |(tick, _)| tick);
+        let retired = progress.in_flight.partition_point(|fed| fed.tick <= finished && fed.tick < unwritten);
+        progress.in_flight.drain(..retired);
+    }
 
-        self.run.progress.lock().saving = Some((pack.time, None));
-        let capture = Capture { tick: pack.time, catalog: pack.catalog.clone(), shards, nodes, is_urgent: closes };
-        // Whoever takes it lives as long as this call.
-        _ = self.captures.send(capture).await;
-        Ok(())
+    /// Whether another tick may be fed.
+    pub(super) fn has_room(&self, progress: &GenerationProgress, ticks_max: usize) -> bool {
+        let finished = self.tables.finished();
+        let in_flight = &progress.in_flight;
+        let in_dataflow = in_flight.len() - in_flight.partition_point(|fed| fed.tick <= finished);
+        progress.outboxes.lagging_sink(self.settings.sink_bytes_max).is_none()
+            && in_dataflow < TICKS_IN_DATAFLOW_MAX.min(ticks_max)
+            && in_flight.len() < TICKS_IN_FLIGHT_MAX
+            && in_flight.iter().map(|fed| fed.bytes).sum::<usize>() < self.settings.bytes_in_flight_max
     }
 }

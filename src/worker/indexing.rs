@@ -1,12 +1,13 @@
-//! Builds the indexes that the catalog asks for, for this process's flushed segments, and has them recorded.
+//! Builds the catalog's vector indexes for this process's flushed segments, and has checkpoints record them.
 //!
-//! It takes one core at most, off the dataflow threads. What is left to do follows from the catalog and the
-//! files alone, so whoever owns a shard next takes up the work.
+//! It takes one core at most, off the dataflow threads. What is left to build follows from the catalog and the files
+//! alone, so the next owner of a shard resumes the work.
 
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ticklane_connectors::retry::Retry;
 use ticklane_connectors::{Signal, blocking};
 use ticklane_core::catalog::Catalog;
 use ticklane_core::schema::Type;
@@ -16,93 +17,103 @@ use ticklane_storage::vectors::{Hnsw, Job};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::Run;
-use super::run::Progress;
-use crate::coordinator::{Coordination, RETRY_PAUSE, ask};
+use super::generation::{GenerationProgress, GenerationState};
+use crate::coordinator::{Coordination, ask};
 
-/// After a build has failed, as it may for want of memory.
-const PAUSE: Duration = Duration::from_secs(10);
-/// While more indexes are being built, one waits this long for them before it has a checkpoint of its own.
-const RECORD_DELAY_MAX: Duration = Duration::from_secs(10);
+/// A build is costly, and fails mostly for lack of memory, so the pauses are long.
+const BUILD_RETRY: Retry = Retry::from_millis(10_000, 20_000);
+/// While more indexes are being built, a new one waits this long for them before it gets a checkpoint of its own.
+const CHECKPOINT_DELAY_MAX: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-struct Backlog {
+struct IndexingState {
     is_building: bool,
-    /// Set if there are new indexes, which any checkpoint from this time on has.
-    unrecorded: Option<Timestamp>,
+    /// Set if there are indexes that no checkpoint has. Any checkpoint from this time on includes them.
+    needs_checkpoint_at: Option<Timestamp>,
 }
 
-impl Backlog {
+impl IndexingState {
     fn has_work(&self) -> bool {
-        self.is_building || self.unrecorded.is_some()
+        self.is_building || self.needs_checkpoint_at.is_some()
     }
 }
 
 /// Runs until the generation ends.
-pub(super) async fn index(run: &Run, coordinator: &dyn Coordination) -> Result<()> {
-    let backlog = Signal::default();
+pub(super) async fn run(generation: &GenerationState, coordinator: &dyn Coordination) -> Result<()> {
+    let state = Signal::default();
     tokio::select! {
         biased;
-        ended = build_all(run, &backlog) => ended,
-        never = record(coordinator, &backlog) => match never {},
+        ended = build_all(generation, &state) => ended,
+        never = request_checkpoints(coordinator, &state) => match never {},
     }
 }
 
-async fn build_all(run: &Run, backlog: &Signal<Backlog>) -> Result<()> {
+async fn build_all(generation: &GenerationState, state: &Signal<IndexingState>) -> Result<()> {
+    let mut backoff = BUILD_RETRY.backoff();
     loop {
-        let ((tick, catalog), flushed) = {
-            let progress = run.progress.lock();
-            (progress.fed.clone(), progress.flushed.clone())
+        let (tick, catalog, flushed) = {
+            let progress = generation.progress.lock();
+            (progress.fed_tick, progress.catalog.clone(), progress.flushed.clone())
         };
-        let job = run.indexes.next_job(&catalog, &flushed);
-        backlog.update(|backlog| backlog.is_building = job.is_some());
+        let job = generation.indexes.next_job(&catalog, &flushed);
+        state.update(|state| state.is_building = job.is_some());
         let Some(job) = job else {
-            let is_same = |now: &Progress| Arc::ptr_eq(&now.fed.1, &catalog) && Arc::ptr_eq(&now.flushed, &flushed);
-            run.until(|progress| (!is_same(progress)).then_some(())).await?;
+            let is_same =
+                |now: &GenerationProgress| Arc::ptr_eq(&now.catalog, &catalog) && Arc::ptr_eq(&now.flushed, &flushed);
+            generation.until(|progress| (!is_same(progress)).then_some(())).await?;
             continue;
         };
-        // Its column may be new.
-        run.finished(tick).await?;
-        let dropped = run.until(|progress| (!job.is_wanted(&progress.fed.1)).then_some(()));
+        // The indexed column may have been added at this very tick.
+        generation.wait_until_finished(tick).await?;
+        let index_dropped = generation.until(|progress| (!job.is_wanted(&progress.catalog)).then_some(()));
         tokio::select! {
             biased;
-            dropped = dropped => dropped?,
-            built = build(run, &catalog, &job) => match built {
-                Ok(()) => backlog.update(|backlog| backlog.unrecorded = Some(run.progress.lock().fed.0.step(1))),
+            dropped = index_dropped => dropped?,
+            built = build(generation, &catalog, &job) => match built {
+                Ok(()) => {
+                    let next_tick = generation.progress.lock().fed_tick.step(1);
+                    state.update(|state| state.needs_checkpoint_at = Some(next_tick));
+                    backoff.reset();
+                }
                 Err(error) => {
                     tracing::warn!("cannot build an index, so its rows are scanned: {error}");
-                    sleep(PAUSE).await;
+                    backoff.sleep().await;
                 }
             },
         }
     }
 }
 
-async fn build(run: &Run, catalog: &Catalog, job: &Job) -> Result<()> {
-    let (recipe, cancel) = (job.recipe, CancellationToken::new());
-    let kind = catalog.by_id(job.collection).and_then(|collection| Some(&collection.columns.get(recipe.column)?.kind));
-    let Some(&Type::Vector(dimensions)) = kind else { bail!(Internal, "its column holds no vectors") };
-    let slices = Slice::within(&run.store.living(job.collection, job.shard)?, &job.ids);
-    let as_of = run.progress.lock().fed.0;
-    let _until_dropped = cancel.clone().drop_guard();
-    let hnsw = blocking(move || Hnsw::build(recipe, dimensions.into(), &slices, || cancel.is_cancelled())).await?;
-    run.indexes.add(job.clone(), as_of, hnsw);
+/// Builds one index. Dropping the call cancels the build.
+async fn build(generation: &GenerationState, catalog: &Catalog, job: &Job) -> Result<()> {
+    let params = job.recipe;
+    let column = catalog.by_id(job.collection).and_then(|collection| collection.columns.get(params.column));
+    let Some(&Type::Vector(dimensions)) = column.map(|column| &column.kind) else {
+        bail!(Internal, "the indexed column holds no vectors")
+    };
+    let slices = Slice::within(&generation.tables.living(job.collection, job.shard)?, &job.ids);
+    let as_of = generation.progress.lock().fed_tick;
+    let cancel = CancellationToken::new();
+    let _cancel_on_drop = cancel.clone().drop_guard();
+    let hnsw = blocking(move || Hnsw::build(params, dimensions.into(), &slices, || cancel.is_cancelled())).await?;
+    generation.indexes.add(job.clone(), as_of, hnsw);
     Ok(())
 }
 
-/// Asks for checkpoints, as an idle cluster would take none for minutes.
-async fn record(coordinator: &dyn Coordination, backlog: &Signal<Backlog>) -> Infallible {
+/// Requests a checkpoint for new indexes, as an idle cluster would take none for minutes.
+async fn request_checkpoints(coordinator: &dyn Coordination, state: &Signal<IndexingState>) -> Infallible {
     loop {
-        backlog.until(|backlog| backlog.unrecorded).await;
-        let done = backlog.until(|backlog| (!backlog.is_building).then_some(()));
-        let was_done = timeout(RECORD_DELAY_MAX, done).await.is_ok();
-        let tick = backlog.lock().unrecorded.take().unwrap_or_default();
+        state.until(|state| state.needs_checkpoint_at).await;
+        let all_built = state.until(|state| (!state.is_building).then_some(()));
+        let was_all_built = timeout(CHECKPOINT_DELAY_MAX, all_built).await.is_ok();
+        let tick = state.lock().needs_checkpoint_at.take().unwrap_or_default();
+        let mut backoff = Retry::BACKGROUND.backoff();
         while !matches!(ask(coordinator.flush(tick, true)).await, Ok(true)) {
-            sleep(4 * RETRY_PAUSE).await;
+            backoff.sleep().await;
         }
-        // If that has flushed more to index, rows are pouring in, and must not be cut into ever more segments.
-        if was_done && backlog.lock().has_work() {
-            sleep(RECORD_DELAY_MAX).await;
+        // If that has flushed more to index, rows are arriving fast, and must not be cut into ever more segments.
+        if was_all_built && state.lock().has_work() {
+            sleep(CHECKPOINT_DELAY_MAX).await;
         }
     }
 }

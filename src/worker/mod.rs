@@ -1,154 +1,159 @@
-//! The worker role: runs its part of each generation, and answers reads.
+//! The worker role: it runs this process's part of each generation, and serves reads of its shards.
 //!
-//! [`Member`] goes from one generation to the next. [`Worker`] is what the rest of the process sees of it.
+//! ```text
+//! log -> feed -> engine -> tables -> reads, search
+//!                  |         +-----> checkpoint -> object store <- indexing
+//!                  +-> outbox -> sinks
+//! ```
+//!
+//! [`Member`] goes from one generation to the next, with a [`GenerationState`] for each. [`Worker`] is the handle that
+//! the rest of the process uses.
 
-mod budget;
+mod api;
+mod checkpoint;
 mod feed;
+mod generation;
 mod indexing;
-mod member;
-mod mesh;
+mod memory;
+mod outbox;
+mod peers;
 mod reads;
-mod run;
-mod saving;
 mod search;
-mod sink;
-mod topics;
+mod selection;
+mod status;
+mod task;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use futures::stream::BoxStream;
-pub use member::{Install, Member, Parts};
-pub use mesh::Lobby;
-pub use run::Run;
-pub use sink::SinkTask;
 use ticklane_connectors::Signal;
-use ticklane_core::batch::Batch;
 use ticklane_core::catalog::Collection;
 use ticklane_core::{Error, Result, Timestamp, bail, err};
 use ticklane_dataflows::engine::{Engine, NodeCounts};
-use ticklane_storage::table::Counts;
 use tokio::time::timeout;
-pub use topics::Sinks;
 
+pub use self::api::{ChangeStream, TickChanges, Workers, WorkersSnapshot};
+pub use self::generation::{GenerationState, layout_of};
+pub use self::outbox::{OutboxEvent, SinkId, SinkInput};
+pub use self::peers::Lobby;
+pub use self::task::{Dependencies, GraphInstaller, Member};
 use crate::settings::Settings;
-use crate::supervisor::Life;
+use crate::supervisor::TaskContext;
 
-/// A collection's changes since the last of these, each tick's in order.
-pub struct Changes {
-    /// No more will come for the ticks up to this.
-    pub complete: Timestamp,
-    pub ticks: Vec<(Timestamp, Vec<Batch>)>,
-}
-
-/// What proxies ask of the workers.
-#[async_trait]
-pub trait Workers: Send + Sync {
-    /// All collections as of a recent tick.
-    async fn snapshot(&self, tick: Timestamp) -> Result<Arc<dyn Reads>>;
-
-    /// Waits until every dataflow is done with `tick`, and gives the time up to which all are.
-    async fn finished(&self, tick: Timestamp) -> Result<Timestamp>;
-
-    /// A collection's changes: those of every tick that commits after this returns, and none before `tick`.
-    async fn follow(&self, collection: Arc<Collection>, tick: Timestamp)
-    -> Result<BoxStream<'static, Result<Changes>>>;
-}
-
-/// The workers' answers as of one tick.
-#[async_trait]
-pub trait Reads: ticklane_sql::Snapshot {
-    /// What an `UPDATE` or `DELETE` of this tick did.
-    async fn counts(&self, table: &Collection, write: Timestamp) -> Result<Counts>;
+/// A generation whose engine has started.
+#[derive(Clone)]
+struct Running {
+    generation: Arc<GenerationState>,
+    engine: Arc<Engine>,
 }
 
 #[derive(Default)]
-struct Current {
-    /// The last generation that this worker is done with.
-    done: u64,
-    running: Option<(Arc<Run>, Arc<Engine>)>,
-    /// Why it will run no other.
+struct WorkerState {
+    /// The last generation that this worker has left.
+    last_ended: u64,
+    running: Option<Running>,
+    /// The permanent error that keeps it from running another generation.
     failure: Option<Error>,
 }
 
 /// One process's worker, across generations.
 pub struct Worker {
     settings: Arc<Settings>,
-    current: Signal<Current>,
+    state: Signal<WorkerState>,
 }
 
 impl Worker {
     pub fn new(settings: Arc<Settings>) -> Self {
-        Self { settings, current: Signal::default() }
+        Self { settings, state: Signal::default() }
     }
 
-    fn running(&self) -> Option<(Arc<Run>, Arc<Engine>)> {
-        self.current.lock().running.clone()
+    fn running(&self) -> Option<Running> {
+        self.state.lock().running.clone()
     }
 
-    /// Waits for its part of a generation to start: of this one, or of any.
-    pub async fn part_of(&self, generation: Option<u64>) -> Result<Arc<Run>> {
-        let started = self.current.until(|current| match (&current.running, generation) {
-            (Some((run, _)), _) if generation.is_none_or(|wanted| wanted == run.generation) => Some(Ok(run.clone())),
-            _ if current.failure.is_some() => current.failure.clone().map(Err),
-            (_, Some(wanted)) if wanted <= current.done => {
-                Some(Err(err!(Unavailable, "generation {wanted} has ended")))
+    pub fn current_generation(&self) -> Option<Arc<GenerationState>> {
+        self.running().map(|running| running.generation)
+    }
+
+    /// Waits, for as long as a read may, until the generation with this number runs here, or any if it is `None`.
+    pub async fn wait_for_generation(&self, number: Option<u64>) -> Result<Arc<GenerationState>> {
+        let started = self.state.until(|state| {
+            if let Some(Running { generation, .. }) = &state.running
+                && number.is_none_or(|number| number == generation.number)
+            {
+                return Some(Ok(generation.clone()));
             }
-            _ => None,
+            if let Some(failure) = &state.failure {
+                return Some(Err(failure.clone()));
+            }
+            let ended = number.filter(|&number| number <= state.last_ended)?;
+            Some(Err(err!(Unavailable, "generation {ended} has ended")))
         });
-        let Ok(run) = timeout(self.settings.read_timeout, started).await else {
-            bail!(Unavailable, "the workers are recovering; `ticklane status` says how far they are")
-        };
-        run
+        match timeout(self.settings.read_timeout, started).await {
+            Ok(generation) => generation,
+            Err(_) => bail!(Unavailable, "the workers are recovering; `ticklane status` says how far they are"),
+        }
     }
 
-    /// Waits, on standby, until it is the first worker of a generation: the one that runs sources and sinks.
-    pub async fn as_first(&self, life: &Life) -> Arc<Run> {
-        let first = |current: &mut Current| {
-            let (run, _) = current.running.as_ref()?;
-            (run.process == 0 && run.progress.lock().ended.is_none()).then(|| run.clone())
+    /// Waits until a later generation than `number` runs here.
+    pub async fn wait_for_generation_after(&self, number: u64) -> Arc<GenerationState> {
+        let later = |state: &mut WorkerState| {
+            let generation = &state.running.as_ref()?.generation;
+            (generation.number > number).then(|| generation.clone())
         };
-        if first(&mut self.current.lock()).is_none() {
-            life.standby();
+        self.state.until(later).await
+    }
+
+    /// Waits, on standby, until this is the first worker of a generation: the one that runs Rust sources and sinks.
+    pub async fn wait_until_first(&self, task: &TaskContext) -> Arc<GenerationState> {
+        let if_first = |state: &mut WorkerState| {
+            let generation = &state.running.as_ref()?.generation;
+            (generation.process == 0 && !generation.has_ended()).then(|| generation.clone())
+        };
+        if if_first(&mut self.state.lock()).is_none() {
+            task.report_standby();
         }
-        self.current.until(first).await
+        self.state.until(if_first).await
     }
 
     pub fn node_counts(&self) -> Vec<NodeCounts> {
-        self.running().map_or_else(Vec::new, |(_, engine)| engine.counts())
+        self.running().map_or_else(Vec::new, |running| running.engine.counts())
     }
 
-    /// The tick up to which its dataflows are done, while they run.
+    /// The last tick that all its dataflows have finished, while they run.
     pub fn last_tick(&self) -> Option<Timestamp> {
-        self.running().map(|(run, _)| run.store.finished())
+        self.current_generation().map(|generation| generation.tables.finished())
     }
 
-    /// The collections that are complete beyond that tick, each with how far.
+    /// The collections that are complete beyond [`Self::last_tick`], each with the tick up to which it is.
+    // RENAME: collections_ahead
     pub fn ahead(&self) -> BTreeMap<String, Timestamp> {
-        let Some((run, _)) = self.running() else { return BTreeMap::new() };
-        let (catalog, finished) = (run.progress.lock().fed.1.clone(), run.store.finished());
-        let complete = catalog.collections().map(|collection| (&collection.name, run.store.complete(collection)));
-        complete.filter(|(_, tick)| *tick > finished).map(|(name, tick)| (name.clone(), tick)).collect()
+        let mut ahead = BTreeMap::new();
+        let Some(generation) = self.current_generation() else { return ahead };
+        let finished = generation.tables.finished();
+        for collection in generation.catalog().collections() {
+            let complete = generation.tables.complete(collection);
+            if complete > finished {
+                ahead.insert(collection.name.clone(), complete);
+            }
+        }
+        ahead
     }
 }
 
-/// A worker that is alone has all the rows.
+/// In a single process, one worker has all the rows.
 #[async_trait]
 impl Workers for Worker {
-    async fn snapshot(&self, tick: Timestamp) -> Result<Arc<dyn Reads>> {
-        Ok(Arc::new(self.part_of(None).await?.pin(tick)?))
+    async fn snapshot(&self, tick: Timestamp) -> Result<Arc<dyn WorkersSnapshot>> {
+        Ok(Arc::new(self.wait_for_generation(None).await?.snapshot(tick)?))
     }
 
-    async fn finished(&self, tick: Timestamp) -> Result<Timestamp> {
-        self.part_of(None).await?.finished(tick).await
+    async fn wait_until_finished(&self, tick: Timestamp) -> Result<Timestamp> {
+        self.wait_for_generation(None).await?.wait_until_finished(tick).await
     }
 
-    async fn follow(
-        &self,
-        collection: Arc<Collection>,
-        tick: Timestamp,
-    ) -> Result<BoxStream<'static, Result<Changes>>> {
-        self.part_of(None).await?.follow(collection, tick).await
+    async fn subscribe(&self, collection: Arc<Collection>, tick: Timestamp) -> Result<ChangeStream> {
+        self.wait_for_generation(None).await?.subscribe(collection, tick).await
     }
 }

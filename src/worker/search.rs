@@ -1,6 +1,6 @@
-//! Searches one process's shards, on as many threads at a time as it has cores.
+//! Vector search in one process's shards, on as many threads at a time as it has cores.
 //!
-//! The work is cut into short tasks, so a large search takes turns with others, and ends when its client leaves.
+//! The work is split into short tasks, so a large search takes turns with others, and stops when its client disconnects.
 
 use std::sync::Arc;
 
@@ -11,57 +11,71 @@ use ticklane_sql::Scan;
 use ticklane_storage::table::{Candidates, Found, Nearest, Snapshot};
 use ticklane_storage::vectors::{Recipe, searches_at_once};
 
-use super::Run;
-use super::reads::Selection;
+use super::generation::GenerationState;
+use super::selection::Selection;
 
-const TASK_QUERIES_MAX: usize = 16;
+const QUERIES_PER_TASK_MAX: usize = 16;
 
-impl Run {
-    async fn in_turn<T: Send + 'static>(&self, task: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-        let turn = self.searches.clone().acquire_owned().await.map_err(|error| err!(Internal, "{error}"))?;
+impl GenerationState {
+    /// The snapshot must be complete for the collection.
+    pub(super) async fn search(&self, snapshot: &Snapshot, scan: Scan, mut nearest: Nearest) -> Result<Found> {
+        let collection = scan.collection.clone();
+        let keys = scan.keys.clone();
+        let query_count = nearest.check(&collection)?;
+        let schema = Arc::new(collection.schema().project(&scan.columns)?);
+        let catalog = self.catalog();
+        let index =
+            catalog.index_on(collection.id, nearest.column).filter(|index| index.metric == Some(nearest.metric));
+        if nearest.ef.is_none() {
+            nearest.ef = index.and_then(|index| index.parameters.get("ef")?.parse::<u16>().ok()).map(usize::from);
+        }
+        let index_params = index.and_then(Recipe::of);
+        let coverage = |shard| index_params.map(|params| self.indexes.coverage(collection.id, shard, params));
+        let mut coverages: Vec<_> = (0..collection.shards.into()).map(coverage).collect();
+        let nearest = Arc::new(nearest);
+        let selection = Arc::new(Selection::new(scan, self.sql.as_ref())?);
+
+        // First filter each shard's rows.
+        let mut filters = Vec::new();
+        for mut rows in snapshot.shards(&collection, keys.as_ref())? {
+            let coverage = coverages[rows.number].take().unwrap_or_default();
+            let nearest = nearest.clone();
+            let selection = selection.clone();
+            filters.push(self.run_search_task(move || {
+                rows.narrow(|slice| selection.filter(slice))?;
+                Ok(Arc::new(Candidates::new(rows, coverage, &nearest)))
+            }));
+        }
+        let shards: Vec<_> = stream::iter(filters).buffered(searches_at_once()).try_collect().await?;
+
+        // Then search each shard for each group of query vectors.
+        let mut searches = Vec::new();
+        for first in (0..query_count).step_by(QUERIES_PER_TASK_MAX) {
+            for shard in &shards {
+                let queries = first..query_count.min(first + QUERIES_PER_TASK_MAX);
+                let shard = shard.clone();
+                let nearest = nearest.clone();
+                let selection = selection.clone();
+                let schema = schema.clone();
+                searches
+                    .push(self.run_search_task(move || shard.search(&nearest, queries, &selection.columns, schema)));
+            }
+        }
+        // Merging each group's results as they arrive keeps only one shard's worth of them in memory.
+        let mut groups = stream::iter(searches).buffered(searches_at_once()).try_chunks(shards.len().max(1));
+        let mut results = Vec::new();
+        while let Some(by_shard) = groups.try_next().await.map_err(|failed| failed.1)? {
+            results.push(Found::merge(&by_shard, &nearest, 0, schema.clone())?);
+        }
+        if results.len() == 1 { Ok(results.remove(0)) } else { Found::merge(&results, &nearest, 0, schema) }
+    }
+
+    async fn run_search_task<T: Send + 'static>(&self, task: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+        let permit = self.search_permits.clone().acquire_owned().await.map_err(|error| err!(Internal, "{error}"))?;
         blocking(move || {
-            let _turn = turn;
+            let _permit = permit;
             task()
         })
         .await
-    }
-
-    /// The snapshot must be complete for the collection.
-    pub(super) async fn search(&self, snapshot: &Snapshot, scan: Scan, mut nearest: Nearest) -> Result<Found> {
-        let (collection, keys) = (scan.collection.clone(), scan.keys.clone());
-        let (queries, schema) = (nearest.check(&collection)?, Arc::new(collection.schema().project(&scan.columns)?));
-        let catalog = self.progress.lock().fed.1.clone();
-        let index =
-            catalog.index_on(collection.id, nearest.column).filter(|index| index.metric == Some(nearest.metric));
-        nearest.ef = nearest.ef.or_else(|| index?.parameters.get("ef")?.parse::<u16>().ok().map(usize::from));
-        let coverage = |shard| Some(self.indexes.coverage(collection.id, shard, Recipe::of(index?)?));
-        let mut coverages: Vec<_> = (0..collection.shards.into()).map(coverage).collect();
-        let (nearest, selection) = (Arc::new(nearest), Arc::new(Selection::new(scan, self.sql.as_ref())?));
-
-        let filters = snapshot.shards(&collection, keys.as_ref())?.into_iter().map(|mut rows| {
-            let (coverage, nearest, selection) = (coverages[rows.number].take(), nearest.clone(), selection.clone());
-            self.in_turn(move || {
-                rows.narrow(|slice| selection.narrow(slice))?;
-                Ok(Arc::new(Candidates::new(rows, coverage.unwrap_or_default(), &nearest)))
-            })
-        });
-        let shards: Vec<_> = stream::iter(Vec::from_iter(filters)).buffered(searches_at_once()).try_collect().await?;
-
-        let mut answers = Vec::new();
-        let tasks =
-            (0..queries).step_by(TASK_QUERIES_MAX).flat_map(|first| shards.iter().map(move |shard| (first, shard)));
-        let tasks = tasks.map(|(first, shard)| {
-            let (shard, nearest, selection, schema) =
-                (shard.clone(), nearest.clone(), selection.clone(), schema.clone());
-            let queries = first..queries.min(first + TASK_QUERIES_MAX);
-            self.in_turn(move || shard.search(&nearest, queries, &selection.columns, schema))
-        });
-        // Merging as the answers come keeps only one shard's worth of them in memory.
-        let mut tasks =
-            stream::iter(Vec::from_iter(tasks)).buffered(searches_at_once()).try_chunks(shards.len().max(1));
-        while let Some(of_shards) = tasks.try_next().await.map_err(|failed| failed.1)? {
-            answers.push(Found::merge(&of_shards, &nearest, 0, schema.clone())?);
-        }
-        if answers.len() == 1 { Ok(answers.remove(0)) } else { Found::merge(&answers, &nearest, 0, schema) }
     }
 }

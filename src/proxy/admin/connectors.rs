@@ -1,0 +1,175 @@
+//! The DDL that has to ask a user's brokers or schema registry: creating a source or a sink, and resetting a source.
+//!
+//! What they answer is logged with the DDL. Creating what already exists asks nobody, so a script can be repeated
+//! during an outage.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use ticklane_connectors::blocking;
+use ticklane_connectors::format::columns_of;
+use ticklane_connectors::topic::{
+    Description, Endpoint, Exporter, Importer, Mode, Scout, SinkOptions, SourceOptions, Start, create_progress_topic,
+};
+use ticklane_core::catalog::{Collection, Connector, Definition, Kind, Steer, quote_name};
+use ticklane_core::{Error, ErrorKind, Result, err};
+use ticklane_sql::Statement;
+
+use super::Admin;
+use crate::plural::count;
+
+/// How many partitions' offsets a message lists.
+const OFFSETS_LISTED_MAX: usize = 16;
+
+/// Where a connector starts in its topic.
+struct StartPoint {
+    reset: Steer,
+    /// The same, for the user to read.
+    description: String,
+}
+
+impl Admin {
+    /// The statement with the columns of its topic's newest schema, if it leaves its columns to the registry.
+    pub(in crate::proxy) async fn with_registry_columns(&self, statement: &Statement) -> Result<Option<Statement>> {
+        let (Some(name), Some(options)) = (statement.creates(), statement.lacks_columns()) else { return Ok(None) };
+        let catalog = self.metadata.catalog().await?;
+        if let Some(existing) = catalog.find(name)
+            && let Some(source) = existing.source()
+        {
+            let columns = &existing.columns[..existing.first_width() - source.metadata.len()];
+            return statement.with_columns(columns).map(Some);
+        }
+        let Endpoint { format, registry, subject, .. } =
+            SourceOptions::new(name, options, &self.settings.connections())?.endpoint;
+        let Some(registry) = registry else { return Ok(None) };
+        let columns = columns_of(&format, &registry, &subject).await.map_err(nothing_changed)?;
+        statement.with_columns(&columns).map(Some)
+    }
+
+    /// Checks the connector of a new collection against its topic, and records the topic's id, partitions and start
+    /// offsets in the definition. Returns what the connector will do, in words, unless there is none to check.
+    pub(in crate::proxy) async fn resolve_connector(&self, definition: &mut Definition) -> Result<Option<String>> {
+        let Some(mut connector) = definition.connector.clone() else { return Ok(None) };
+        if self.metadata.catalog().await?.find(&definition.name).is_some() {
+            return Ok(None);
+        }
+        let start = match definition.kind {
+            Kind::Sink => self.resolve_sink(definition, &connector).await,
+            _ => self.resolve_source(definition, &connector).await,
+        };
+        let start = start.map_err(|error| {
+            nothing_changed(error).at(format_args!("{} {}", definition.kind, quote_name(&definition.name)))
+        })?;
+        connector.course.steer(&start.reset, 0);
+        connector.course.is_held = definition.kind != Kind::Sink;
+        definition.connector = Some(connector);
+        Ok(Some(start.description))
+    }
+
+    /// Moves a source to `to`, or else to where its options say. Returns the new position in words.
+    pub(in crate::proxy) async fn reset_source(&self, collection: &Collection, to: Option<&str>) -> Result<String> {
+        let source = collection.source().ok_or_else(|| err!(Invalid, "{collection} has no source"))?;
+        let options = SourceOptions::new(&collection.name, &source.options, &self.settings.connections())?;
+        let start = match to {
+            Some(text) => text.parse()?,
+            None => options.start,
+        };
+        let start = find_start(options.endpoint, start).await.map_err(nothing_changed)?;
+        self.writer.alter_connector(collection, start.reset).await?;
+        Ok(start.description)
+    }
+
+    /// Starts the held sources that a script has created or given a reader, now that the script has finished.
+    ///
+    /// `defined` has the names of the script's definitions.
+    pub async fn release_sources(&self, defined: &[String]) -> Result<()> {
+        if defined.is_empty() {
+            return Ok(());
+        }
+        let catalog = self.metadata.catalog().await?;
+        let mut affected = BTreeSet::new();
+        for collection in defined.iter().filter_map(|name| catalog.find(name)) {
+            affected.insert(collection.id);
+            if let Some(view) = collection.view() {
+                affected.extend(view.inputs.iter().copied());
+            }
+        }
+        for id in affected {
+            if let Some(collection) = catalog.by_id(id)
+                && collection.source().is_some_and(|source| source.course.is_held)
+            {
+                self.writer.alter_connector(collection, Steer::Release).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn resolve_source(&self, definition: &Definition, connector: &Connector) -> Result<StartPoint> {
+        let options = SourceOptions::new(&definition.name, &connector.options, &self.settings.connections())?;
+        // Built only to check that the format fits the columns.
+        let draft = Arc::new(Collection::draft(definition.clone())?);
+        Importer::new(draft, &options.endpoint, self.writer.message_bytes_max())?;
+        let StartPoint { reset, description } = find_start(options.endpoint, options.start).await?;
+        let when = if definition.kind == Kind::Stream { " while a view, sink or graph reads the stream" } else { "" };
+        Ok(StartPoint { reset, description: format!("its source reads {description}{when}") })
+    }
+
+    /// Creates the sink's topic and the progress topic, unless they exist.
+    async fn resolve_sink(&self, definition: &Definition, connector: &Connector) -> Result<StartPoint> {
+        definition.check()?;
+        let options = SinkOptions::new(&connector.options, &self.settings.connections())?;
+        let mut serializer = Exporter::new(&options, definition)?;
+        serializer.prepare().await?;
+        let records = match serializer.mode() {
+            Mode::Append => "rows",
+            Mode::Upsert => "upserts and tombstones",
+            Mode::Debezium => "changes",
+        };
+        blocking(move || {
+            let SinkOptions { endpoint: Endpoint { kafka, topic, .. }, partitions, replicas, .. } = options;
+            let client = Scout::new(&kafka)?;
+            let Description { id, partitions } = client.ensure(&topic, (partitions, replicas), &[])?;
+            create_progress_topic(&client, &kafka, replicas)?;
+            Ok(StartPoint {
+                reset: Steer::Reset { topic_id: id, partitions, offsets: Vec::new() },
+                description: format!(
+                    "it writes {records} to topic {topic} ({})",
+                    count(partitions.into(), "partition")
+                ),
+            })
+        })
+        .await
+    }
+}
+
+/// Looks up the offsets of `start` in a topic.
+async fn find_start(Endpoint { kafka, topic, .. }: Endpoint, start: Start) -> Result<StartPoint> {
+    blocking(move || {
+        let client = Scout::new(&kafka)?;
+        let Description { id, partitions } = client.describe(&topic)?;
+        let offsets = client.locate(&topic, partitions, &start)?;
+        let from = describe_offsets(&offsets);
+        Ok(StartPoint {
+            reset: Steer::Reset { topic_id: id, partitions, offsets },
+            description: format!("topic {topic} ({}) from {from}", count(partitions.into(), "partition")),
+        })
+    })
+    .await
+}
+
+fn describe_offsets(offsets: &[(u32, Option<u64>)]) -> String {
+    let known: Vec<_> =
+        offsets.iter().filter_map(|&(partition, offset)| Some(format!("{partition}:{}", offset?))).collect();
+    match known.len() {
+        0 => "the earliest offset".to_owned(),
+        1..=OFFSETS_LISTED_MAX => format!("offsets {}", known.join(", ")),
+        _ => format!("offsets {}, …", known[..OFFSETS_LISTED_MAX].join(", ")),
+    }
+}
+
+/// Makes an outage of a user's brokers an error that is not retried: the address may be wrong, so startup must not
+/// wait for it in silence.
+fn nothing_changed(error: Error) -> Error {
+    let kind = if error.kind() == ErrorKind::Unavailable { ErrorKind::Invalid } else { error.kind() };
+    Error::new(kind, format!("{error}; nothing was changed"))
+}

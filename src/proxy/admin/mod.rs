@@ -1,0 +1,68 @@
+//! Administration: flushes, segments and indexes, backups, allocation, and the DDL of Kafka sources and sinks.
+
+mod backup;
+mod connectors;
+mod segments;
+mod show;
+
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, RecordBatch, UInt64Array};
+use ticklane_connectors::retry::Retry;
+use ticklane_core::Result;
+use ticklane_sql::{Errand, Supply};
+
+// SHIM
+pub(super) use self::segments::{IndexProgress, Segment};
+use super::Dependencies;
+use super::metadata::Metadata;
+use super::writer::Writer;
+use crate::coordinator::{Coordination, ask};
+use crate::settings::Settings;
+
+/// Runs administrative requests.
+pub struct Admin {
+    settings: Arc<Settings>,
+    coordinator: Arc<dyn Coordination>,
+    metadata: Arc<Metadata>,
+    writer: Arc<Writer>,
+}
+
+impl Admin {
+    pub(super) fn new(deps: &Dependencies, writer: Arc<Writer>) -> Self {
+        let metadata = writer.metadata.clone();
+        Self { settings: deps.settings.clone(), coordinator: deps.coordinator.clone(), metadata, writer }
+    }
+
+    /// The first of `count` consecutive unused ids or timestamps. Timestamps are later than all allocated before.
+    pub async fn allocate(&self, kind: Supply, count: u32) -> Result<u64> {
+        let deadline = self.metadata.read_deadline();
+        Ok(match kind {
+            Supply::Ids => self.writer.allocate_ids(count.into(), deadline).await?.start,
+            Supply::Timestamps => Retry::RPC.call(deadline, || ask(self.coordinator.timestamps(count))).await?.into(),
+        })
+    }
+
+    /// Runs an administrative SQL statement, and returns its rows. `FLUSH` has none.
+    pub(super) async fn execute(&self, command: &Errand) -> Result<Option<RecordBatch>> {
+        let catalog = self.metadata.catalog().await?;
+        let rows = match command {
+            Errand::Flush(name) => {
+                if let Some(name) = name {
+                    catalog.resolve(name)?;
+                }
+                self.flush().await?;
+                return Ok(None);
+            }
+            Errand::Segments(name) => self.show_segments(catalog.resolve(name)?).await?,
+            Errand::Indexes(name) => self.show_indexes(catalog.resolve(name)?, &catalog).await?,
+            &Errand::Allocate(kind, count) => {
+                let first = self.allocate(kind, count).await?;
+                let last = first + u64::from(count) - 1;
+                let column = |value| Arc::new(UInt64Array::from(vec![value])) as ArrayRef;
+                RecordBatch::try_from_iter([("first", column(first)), ("last", column(last))])?
+            }
+        };
+        Ok(Some(rows))
+    }
+}

@@ -1,0 +1,112 @@
+//! The proxy's view of the coordinator's state: the newest tick, the catalog and the positions of sources.
+//!
+//! Every request asks the coordinator for the newest tick. The catalog is cached, and is sent again only when it has
+//! changed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use ticklane_connectors::log::Log;
+use ticklane_connectors::retry::Retry;
+use ticklane_core::catalog::Catalog;
+use ticklane_core::message::SourceId;
+use ticklane_core::{Error, Result, Timestamp, err};
+use tokio::time::Instant;
+
+use super::Dependencies;
+use crate::coordinator::{Coordination, ask};
+
+/// A committed tick, and the catalog as of it.
+#[derive(Clone)]
+// RENAME: CommittedTick
+pub struct Point {
+    pub tick: Timestamp,
+    pub catalog: Arc<Catalog>,
+}
+
+pub struct Metadata {
+    coordinator: Arc<dyn Coordination>,
+    log: Arc<dyn Log>,
+    read_timeout: Duration,
+    /// The last catalog that the coordinator sent, with its version.
+    cache: Mutex<Option<(Timestamp, Arc<Catalog>)>>,
+    /// Set if the coordinator last said that a worker is out of memory.
+    out_of_memory: Mutex<Option<Error>>,
+}
+
+impl Metadata {
+    pub(super) fn new(deps: &Dependencies) -> Self {
+        Self {
+            coordinator: deps.coordinator.clone(),
+            log: deps.log.clone(),
+            read_timeout: deps.settings.read_timeout,
+            cache: Mutex::default(),
+            out_of_memory: Mutex::default(),
+        }
+    }
+
+    /// The deadline of a read that starts now.
+    pub(super) fn read_deadline(&self) -> Instant {
+        Instant::now() + self.read_timeout
+    }
+
+    /// The newest tick. It includes every write that has been acknowledged.
+    pub async fn newest(&self) -> Result<Point> {
+        self.check_log_space()?;
+        Retry::RPC.call(self.read_deadline(), || self.fetch(false)).await
+    }
+
+    /// Like [`Self::newest`], but it also waits for the tick in flight, which a worker may already have shown.
+    pub async fn newest_linearizable(&self) -> Result<Point> {
+        self.check_log_space()?;
+        Retry::RPC.call(self.read_deadline(), || self.fetch(true)).await
+    }
+
+    /// The catalog as of the newest tick.
+    pub async fn catalog(&self) -> Result<Arc<Catalog>> {
+        Ok(self.newest().await?.catalog)
+    }
+
+    /// The last catalog received, with no call to the coordinator.
+    pub fn cached_catalog(&self) -> Arc<Catalog> {
+        self.cache.lock().as_ref().map_or_else(Arc::default, |(_, catalog)| catalog.clone())
+    }
+
+    /// The catalog as of a timestamp. A timestamp that has not been allocated yet means now.
+    pub async fn catalog_as_of(&self, time: Timestamp) -> Result<Arc<Catalog>> {
+        Retry::RPC.call(self.read_deadline(), || ask(self.coordinator.catalog(time))).await
+    }
+
+    /// A source's committed position.
+    pub async fn position(&self, source: &SourceId) -> Result<u64> {
+        Retry::RPC.call(self.read_deadline(), || ask(self.coordinator.position(source.clone()))).await
+    }
+
+    /// Fails while the log's disk is full, as no tick can commit then.
+    pub(super) fn check_log_space(&self) -> Result<()> {
+        self.log.check_space()
+    }
+
+    /// Fails while a worker is out of memory. Every request asks for the newest tick first, which keeps this fresh.
+    pub(super) async fn check_worker_memory(&self) -> Result<()> {
+        if self.out_of_memory.lock().is_some() {
+            self.newest().await?;
+        }
+        self.out_of_memory.lock().clone().map_or(Ok(()), Err)
+    }
+
+    /// One attempt to get the newest tick.
+    pub(super) async fn fetch(&self, linearizable: bool) -> Result<Point> {
+        let cached = self.cache.lock().clone();
+        let cached_version = cached.as_ref().map(|(version, _)| *version);
+        let newest = ask(self.coordinator.newest(linearizable, cached_version)).await?;
+        *self.out_of_memory.lock() = newest.out_of_memory;
+        if newest.catalog.is_some() {
+            self.cache.lock().clone_from(&newest.catalog);
+        }
+        let (_, catalog) =
+            newest.catalog.or(cached).ok_or_else(|| err!(Internal, "the coordinator sent no catalog"))?;
+        Ok(Point { tick: newest.tick, catalog })
+    }
+}

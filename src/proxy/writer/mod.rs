@@ -1,0 +1,278 @@
+//! The write path: check a write, split it into parts, get a timestamp, append the parts, and report them.
+//!
+//! A write is retried, under a new timestamp, only once a tick has passed the old timestamp without committing it. So
+//! every error says truthfully whether nothing was written or the outcome is unknown.
+
+mod allocators;
+mod backlog;
+mod commit;
+mod ddl;
+mod split;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use arrow_array::{ArrayRef, RecordBatch};
+use arrow_select::concat::concat_batches;
+use futures::TryStreamExt;
+use parking_lot::Mutex;
+use ticklane_connectors::log::Log;
+use ticklane_connectors::retry::Retry;
+use ticklane_core::catalog::Collection;
+use ticklane_core::message::{Action, Claim, Reading};
+use ticklane_core::schema::{Column, size_in_bytes};
+use ticklane_core::{Error, Result, Timestamp, bail, err};
+use ticklane_sql::{Rows, Sql};
+use tokio::sync::Notify;
+use tokio::time::Instant;
+use tokio_util::task::TaskTracker;
+
+use self::allocators::{IdAllocator, TimestampAllocator};
+use self::backlog::Backlog;
+use self::split::PreparedWrite;
+use super::Dependencies;
+use super::metadata::Metadata;
+use super::scheduler::{Permit, Queue, Scheduler};
+use crate::clock::Clock;
+use crate::coordinator::{Caller, Coordination, ask};
+use crate::settings::Settings;
+use crate::supervisor::TaskContext;
+use crate::worker::Workers;
+
+/// A write's least weight in its queue, which bounds how many writes run at once.
+const WRITE_BYTES_MIN: usize = 64 << 10;
+
+/// One insert, upsert, update or delete.
+// RENAME: WriteRequest
+pub struct Change {
+    pub collection: Arc<Collection>,
+    pub action: Action,
+    /// For a put, any of the collection's columns, by name. For a mutation, its keys.
+    pub rows: RecordBatch,
+    /// If set, the write commits only from this position of a source.
+    pub advance: Option<Claim>,
+    /// Sources and loads are the first to wait when the workers fall behind.
+    pub is_low_priority: bool,
+}
+
+impl Change {
+    pub fn put(collection: Arc<Collection>, rows: RecordBatch, advance: Option<Claim>) -> Self {
+        Self { collection, action: Action::Put, rows, advance, is_low_priority: false }
+    }
+}
+
+/// What a source has read from several partitions. It commits as one write, together with the offsets.
+pub struct PartitionedWrite {
+    pub collection: Arc<Collection>,
+    /// Its puts, then its deletes and dead letters.
+    pub actions: Vec<(Action, RecordBatch)>,
+    pub progress: Reading,
+}
+
+/// Proof that a write has committed.
+#[derive(Clone, Copy, Debug)]
+pub struct Receipt {
+    /// The write's own timestamp.
+    pub time: Timestamp,
+    /// The tick that committed it.
+    pub tick: Timestamp,
+}
+
+/// Commits writes and DDL.
+pub struct Writer {
+    pub settings: Arc<Settings>,
+    pub metadata: Arc<Metadata>,
+    /// Wakes the assignment of sources when the catalog has changed.
+    pub catalog_changed: Notify,
+    log: Arc<dyn Log>,
+    coordinator: Arc<dyn Coordination>,
+    workers: Arc<dyn Workers>,
+    sql: Arc<Sql>,
+    clock: Clock,
+    write_queue: Arc<Queue>,
+    ddl_queue: Arc<Queue>,
+    timestamps: TimestampAllocator,
+    ids: IdAllocator,
+    backlog: Mutex<Backlog>,
+    commits: TaskTracker,
+    /// Spreads writes that have no key over the shards.
+    round_robin: AtomicUsize,
+}
+
+impl Writer {
+    pub(super) fn new(deps: &Dependencies, metadata: Arc<Metadata>, scheduler: &Scheduler) -> Self {
+        Self {
+            settings: deps.settings.clone(),
+            metadata,
+            catalog_changed: Notify::new(),
+            log: deps.log.clone(),
+            coordinator: deps.coordinator.clone(),
+            workers: deps.workers.clone(),
+            sql: deps.sql.clone(),
+            clock: deps.clock.clone(),
+            write_queue: scheduler.writes.clone(),
+            ddl_queue: scheduler.ddl.clone(),
+            timestamps: TimestampAllocator::new(deps.lease.clone()),
+            ids: IdAllocator::default(),
+            backlog: Mutex::default(),
+            commits: TaskTracker::new(),
+            round_robin: AtomicUsize::new(0),
+        }
+    }
+
+    /// Allocates timestamps until told to stop. It then waits for the commits in progress, and closes all its grants.
+    pub(super) async fn run(&self, task: &TaskContext) -> Result<()> {
+        self.timestamps.run(self.coordinator.as_ref(), task).await;
+        self.commits.close();
+        self.commits.wait().await;
+        ask(self.coordinator.release(Caller { safe: Timestamp::MAX, ..self.timestamps.caller() })).await
+    }
+
+    /// Writes, and returns once the write is durable.
+    pub async fn write(self: &Arc<Self>, mut request: Change) -> Result<Receipt> {
+        let deadline = self.deadline();
+        let bytes = size_in_bytes(&request.rows);
+        request.collection.check_writable()?;
+        self.check_size(bytes)?;
+        self.wait_for_workers(request.is_low_priority, deadline).await.map_err(nothing_written)?;
+        if !request.action.deletes() {
+            self.metadata.check_worker_memory().await.map_err(nothing_written)?;
+        }
+        let permit = self.admit(bytes, deadline).await.map_err(nothing_written)?;
+        // A write that was checked against an outdated schema is checked again.
+        loop {
+            request.collection = self.latest_revision(&request.collection);
+            let write = self.prepare(&request, bytes, deadline).await.map_err(|error| error.at(&request.collection))?;
+            if let Some(receipt) = self.spawn_commit(write, permit.clone(), deadline).await? {
+                return Ok(receipt);
+            }
+            if Instant::now() >= deadline {
+                bail!(Unavailable, "{} kept changing; nothing was written", request.collection);
+            }
+            self.metadata.newest().await.map_err(nothing_written)?;
+        }
+    }
+
+    /// Writes what a source has read. It fails as `Misplaced` if the source has been altered, or is at other offsets.
+    pub async fn write_partitioned(self: &Arc<Self>, write: PartitionedWrite) -> Result<()> {
+        let PartitionedWrite { collection, actions, progress } = write;
+        let deadline = self.deadline();
+        let bytes = actions.iter().map(|(_, rows)| size_in_bytes(rows)).sum();
+        self.wait_for_workers(true, deadline).await?;
+        self.metadata.newest().await?;
+        self.metadata.check_worker_memory().await?;
+        let permit = self.admit(bytes, deadline).await?;
+
+        let mut parts = Vec::new();
+        for (action, rows) in actions {
+            if rows.num_rows() > 0 {
+                let request = Change { action, ..Change::put(collection.clone(), rows, None) };
+                parts.extend(self.prepare(&request, bytes, deadline).await?.parts);
+            }
+        }
+        let write = PreparedWrite { collection, parts, event_times: None, advance: None, progress: Some(progress) };
+        match self.spawn_commit(write, permit, deadline).await? {
+            Some(_) => Ok(()),
+            None => bail!(Misplaced, "the source has changed"),
+        }
+    }
+
+    /// Collects a stream into the rows of one write, up to the limit on a write's size.
+    pub async fn collect_rows(&self, mut rows: Rows) -> Result<RecordBatch> {
+        let mut batches = Vec::new();
+        let mut bytes = 0;
+        while let Some(batch) = rows.batches.try_next().await? {
+            bytes += size_in_bytes(&batch);
+            self.check_size(bytes)?;
+            batches.push(batch);
+        }
+        Ok(if batches.len() == 1 { batches.remove(0) } else { concat_batches(&rows.schema, &batches)? })
+    }
+
+    /// Fails if a write of this size is over the limit.
+    pub fn check_size(&self, bytes: usize) -> Result<()> {
+        let bytes_max = self.settings.write_bytes_max;
+        if bytes > bytes_max {
+            bail!(Invalid, "one write may have {bytes_max} bytes at most (setting write.bytes_max); split it up");
+        }
+        Ok(())
+    }
+
+    /// The largest part that the log takes.
+    pub fn message_bytes_max(&self) -> usize {
+        self.log.message_bytes_max()
+    }
+
+    /// The wall clock that defaults such as `now()` use, in Unix milliseconds.
+    pub fn now_ms(&self) -> u64 {
+        self.clock.now().wall_ms
+    }
+
+    /// A column's default for each of `rows` rows, if it has one.
+    pub fn default_values(&self, column: &Column, rows: usize) -> Result<Option<ArrayRef>> {
+        self.default_values_at(column, rows, self.now_ms())
+    }
+
+    /// Like [`Self::default_values`], at a given time.
+    pub fn default_values_at(&self, column: &Column, rows: usize, now_ms: u64) -> Result<Option<ArrayRef>> {
+        self.sql.default_values(column, rows, now_ms)
+    }
+
+    /// A range of ids that have never been used.
+    pub(super) async fn allocate_ids(&self, count: u64, deadline: Instant) -> Result<Range<u64>> {
+        Retry::RPC.call(deadline, || self.ids.allocate(count, self.coordinator.as_ref())).await
+    }
+
+    fn deadline(&self) -> Instant {
+        Instant::now() + self.settings.write_timeout
+    }
+
+    async fn admit(&self, bytes: usize, deadline: Instant) -> Result<Arc<Permit>> {
+        self.write_queue.admit(bytes.max(WRITE_BYTES_MIN), deadline).await.map(Arc::new)
+    }
+
+    /// The latest revision of a collection that this proxy has seen.
+    fn latest_revision(&self, collection: &Arc<Collection>) -> Arc<Collection> {
+        match self.metadata.cached_catalog().by_id(collection.id) {
+            Some(cached) if cached.revision > collection.revision => cached.clone(),
+            _ => collection.clone(),
+        }
+    }
+
+    /// Back-pressure: waits while the workers have too much of this proxy's writes still to process.
+    async fn wait_for_workers(&self, is_low_priority: bool, deadline: Instant) -> Result<()> {
+        let bytes_max = self.settings.backlog_bytes_max / if is_low_priority { 2 } else { 1 };
+        loop {
+            let Some(oldest) = self.backlog.lock().oldest_if_over(bytes_max) else { return Ok(()) };
+            let finished = Retry::RPC
+                .call(deadline, || self.workers.wait_until_finished(oldest))
+                .await
+                .map_err(|error| error.at("the workers are too far behind"))?;
+            self.backlog.lock().remove_up_to(finished);
+        }
+    }
+
+    /// Commits in a task of its own, so that a client that disconnects leaves no grant open.
+    async fn spawn_commit(
+        self: &Arc<Self>,
+        write: PreparedWrite,
+        permit: Arc<Permit>,
+        deadline: Instant,
+    ) -> Result<Option<Receipt>> {
+        let writer = self.clone();
+        let commit = self.commits.spawn(async move {
+            let _permit = permit;
+            writer.commit(write, deadline).await
+        });
+        commit.await.map_err(outcome_unknown)?
+    }
+}
+
+fn nothing_written(error: Error) -> Error {
+    Error::new(error.kind(), format!("{error}; nothing was written"))
+}
+
+fn outcome_unknown(cause: impl std::fmt::Display) -> Error {
+    err!(OutcomeUnknown, "the outcome is unknown: {cause}; look before you retry, or send a request id")
+}

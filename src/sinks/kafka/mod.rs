@@ -1,0 +1,116 @@
+//! Kafka sinks. Each process of a generation writes the lanes that it owns.
+
+mod writer;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use async_trait::async_trait;
+use indicatif::HumanBytes;
+use ticklane_core::Result;
+use ticklane_core::catalog::Collection;
+
+use self::writer::{KafkaSinkWriter, SinkTarget};
+use super::task::{Sink, SinkContext, SinkTask, SinkWriter};
+use crate::lease::Lease;
+use crate::proxy::Writer;
+use crate::supervisor::{Component, Heartbeat, TaskContext, TaskSet};
+use crate::worker::{GenerationState, SinkId, Worker};
+
+/// The size of the rows in one transaction, unless a single tick has more.
+const TRANSACTION_BYTES_MAX: usize = 8 << 20;
+
+/// Keeps a task running for each Kafka sink that has an outbox in the current generation.
+pub struct KafkaSinks {
+    worker: Arc<Worker>,
+    writer: Arc<Writer>,
+    lease: Arc<dyn Lease>,
+    cluster: u64,
+    tasks: TaskSet<SinkId>,
+}
+
+impl KafkaSinks {
+    pub fn new(worker: Arc<Worker>, writer: Arc<Writer>, lease: Arc<dyn Lease>, cluster: u64) -> Self {
+        Self { worker, writer, lease, cluster, tasks: TaskSet::default() }
+    }
+
+    async fn follow_generations(&self) {
+        let mut last_generation = 0;
+        loop {
+            let generation = self.worker.wait_for_generation_after(last_generation).await;
+            let mut known = Vec::new();
+            while let Ok(sinks) = generation.wait_for_other_kafka_sinks(&known).await {
+                known = sinks.iter().map(|sink| sink.id).collect();
+                self.reconcile(&generation, sinks);
+            }
+            self.tasks.abort_all();
+            last_generation = generation.number;
+        }
+    }
+
+    fn reconcile(&self, generation: &Arc<GenerationState>, sinks: Vec<Arc<Collection>>) {
+        let wanted = sinks.into_iter().map(|sink| (SinkId::Kafka(sink.id), sink));
+        self.tasks.reconcile(wanted, |_, sink| {
+            let name = format!("sink {}", sink.name);
+            let target = SinkTarget {
+                sink,
+                cluster: self.cluster,
+                catalog_writer: self.writer.clone(),
+                records_written: AtomicU64::new(0),
+            };
+            let sink = KafkaSink { target: Arc::new(target), generation: generation.clone() };
+            (name, Arc::new(SinkTask::new(sink, self.lease.clone())))
+        });
+    }
+}
+
+#[async_trait]
+impl Component for KafkaSinks {
+    async fn run(&self, task: &TaskContext) -> Result<()> {
+        task.until_stopped(self.follow_generations()).await;
+        self.tasks.abort_all();
+        Ok(())
+    }
+
+    fn children(&self) -> Option<Vec<Heartbeat>> {
+        Some(self.tasks.heartbeats())
+    }
+}
+
+/// This process's lanes of one sink, for one generation.
+struct KafkaSink {
+    target: Arc<SinkTarget>,
+    generation: Arc<GenerationState>,
+}
+
+#[async_trait]
+impl Sink for KafkaSink {
+    fn id(&self) -> SinkId {
+        SinkId::Kafka(self.target.sink.id)
+    }
+
+    /// [`KafkaSinks`] starts another task for the next generation.
+    async fn wait_for_assignment(&self, _: &TaskContext) -> Option<Arc<GenerationState>> {
+        (!self.generation.has_ended()).then(|| self.generation.clone())
+    }
+
+    async fn open(&self, context: &SinkContext) -> Result<Box<dyn SinkWriter>> {
+        Ok(Box::new(KafkaSinkWriter::open(self.target.clone(), context).await?))
+    }
+
+    fn write_bytes_max(&self) -> usize {
+        TRANSACTION_BYTES_MAX
+    }
+
+    fn describe(&self) -> String {
+        let Some(outbox) = self.generation.outbox_status(&self.id()) else { return String::new() };
+        let records = self.target.records_written.load(Relaxed);
+        let mut text =
+            format!("{records} records; {} ticks waiting, of {}", outbox.ticks, HumanBytes(outbox.bytes as u64));
+        if let Some(tick) = outbox.first_discarded {
+            text += &format!("; it will replay from tick {tick}");
+        }
+        text
+    }
+}

@@ -1,0 +1,189 @@
+//! Writes the waiting ticks of a Kafka sink, in one transaction for each lane.
+//!
+//! Opening fences each lane's earlier producer, and then reads the last tick that the lane has committed. Every process
+//! makes the same records of the same ticks, so even one that has been replaced can write nothing wrong.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::future::{join_all, try_join_all};
+use parking_lot::Mutex;
+use ticklane_connectors::blocking;
+use ticklane_connectors::topic::{Endpoint, Exporter, Lane, Scout, SinkOptions, read_progress};
+use ticklane_core::batch::Shipment;
+use ticklane_core::catalog::{Collection, Steer};
+use ticklane_core::{Result, Timestamp, bail};
+use tokio::time::Instant;
+
+use crate::proxy::Writer;
+use crate::sinks::task::{SinkContext, SinkWriter, WriteOutcome};
+use crate::worker::SinkInput;
+
+/// How often a sink that has rows to write checks its topic for new partitions.
+const PARTITION_CHECK_INTERVAL: Duration = Duration::from_secs(4);
+
+/// What a sink's writers have in common, from one opening to the next.
+pub(super) struct SinkTarget {
+    pub sink: Arc<Collection>,
+    pub cluster: u64,
+    /// Logs that the topic has more partitions.
+    pub catalog_writer: Arc<Writer>,
+    pub records_written: AtomicU64,
+}
+
+struct OpenLane {
+    producer: Arc<Lane>,
+    /// The last tick that the lane had committed when it was opened.
+    skip_up_to: Timestamp,
+}
+
+pub(super) struct KafkaSinkWriter {
+    target: Arc<SinkTarget>,
+    topic: String,
+    client: Scout,
+    /// Behind a lock only so that a blocking thread can borrow it.
+    serializer: Arc<Mutex<Exporter>>,
+    /// This process's lanes, by number.
+    lanes: Arc<BTreeMap<u32, OpenLane>>,
+    /// The topic's partition count when the lanes were opened.
+    partitions: u32,
+    partitions_checked_at: Instant,
+}
+
+#[async_trait]
+impl SinkWriter for KafkaSinkWriter {
+    async fn write(&mut self, ticks: Vec<SinkInput>, _: &SinkContext) -> Result<WriteOutcome> {
+        let mut batches = Vec::with_capacity(ticks.len());
+        for input in ticks {
+            let SinkInput::Changes(batch) = input else { bail!(Internal, "a Kafka sink was given a Rust sink's rows") };
+            batches.push(batch);
+        }
+        let logged_partitions = batches.last().map_or(0, |batch| batch.partitions);
+        if logged_partitions > self.partitions {
+            // More lanes may have partitions now.
+            self.check_partitions(logged_partitions).await?;
+            return Ok(WriteOutcome::Reopen);
+        }
+        if self.partitions_checked_at.elapsed() >= PARTITION_CHECK_INTERVAL {
+            let partitions = self.check_partitions(logged_partitions).await?;
+            if partitions > logged_partitions {
+                self.log_new_partitions(partitions).await;
+            }
+            self.partitions_checked_at = Instant::now();
+        }
+        self.commit(batches).await?;
+        Ok(WriteOutcome::Written)
+    }
+}
+
+impl KafkaSinkWriter {
+    pub async fn open(target: Arc<SinkTarget>, context: &SinkContext) -> Result<Self> {
+        let connector = target.sink.connector.clone().unwrap_or_default();
+        let options = SinkOptions::new(&connector.options, &target.catalog_writer.settings.connections())?;
+        let mut serializer = Exporter::new(&options, &target.sink)?;
+        serializer.prepare().await?;
+        let client = Scout::new(&options.endpoint.kafka)?;
+        let topic = options.endpoint.topic.clone();
+        let partitions = fetch_partition_count(&client, &topic).await?;
+        let partitions_checked_at = Instant::now();
+
+        let mut lanes = context.generation.own_lanes(&target.sink);
+        lanes.retain(|&lane| lane < partitions);
+        // Opening a lane fences its other producers, so a replaced worker must not do it.
+        context.check_ownership()?;
+        let lanes = Arc::new(open_lanes(&target, &client, &options.endpoint, lanes).await?);
+        let serializer = Arc::new(Mutex::new(serializer));
+        Ok(Self { target, topic, client, serializer, lanes, partitions, partitions_checked_at })
+    }
+
+    /// The topic's partition count now. It fails if that is below the count in the log.
+    async fn check_partitions(&mut self, logged: u32) -> Result<u32> {
+        let topic = &self.topic;
+        let found = fetch_partition_count(&self.client, topic).await?;
+        if found < logged {
+            bail!(
+                Unavailable,
+                "topic {topic} has {found} partitions, but had {logged}; add them, or create the sink again"
+            );
+        }
+        Ok(found)
+    }
+
+    /// If this fails, the next check tries again.
+    async fn log_new_partitions(&mut self, partitions: u32) {
+        let sink = &self.target.sink;
+        let topic_id = sink.connector.clone().unwrap_or_default().course.topic_id;
+        _ = self.target.catalog_writer.alter_connector(sink, Steer::Grow { topic_id, partitions }).await;
+    }
+
+    /// Serializes the ticks once, and commits each lane's records. Partition `p` belongs to lane `p % lane_count`.
+    async fn commit(&mut self, batches: Vec<Arc<Shipment>>) -> Result<()> {
+        let lane_count = u32::from(self.target.sink.shards);
+        let lanes = self.lanes.clone();
+        let serializer = self.serializer.clone();
+        let records = blocking(move || {
+            let mut serializer = serializer.lock();
+            let mut records = Vec::new();
+            for batch in batches {
+                let needs_tick = |lane| lanes.get(&lane).is_some_and(|lane| batch.tick > lane.skip_up_to);
+                let is_needed: Vec<_> = (0..lane_count).map(needs_tick).collect();
+                if is_needed.contains(&true) {
+                    records
+                        .extend(serializer.records(&batch, |partition| is_needed[(partition % lane_count) as usize])?);
+                }
+            }
+            Ok(Arc::new(records))
+        })
+        .await?;
+
+        let mut transactions = Vec::new();
+        for (&number, lane) in self.lanes.iter() {
+            let producer = lane.producer.clone();
+            let topic = self.topic.clone();
+            let records = records.clone();
+            transactions
+                .push(blocking(move || producer.write(&topic, &records, |partition| partition % lane_count == number)));
+        }
+        for written in join_all(transactions).await {
+            self.target.records_written.fetch_add(written?, Relaxed);
+        }
+        Ok(())
+    }
+}
+
+async fn fetch_partition_count(client: &Scout, topic: &str) -> Result<u32> {
+    let client = client.clone();
+    let topic = topic.to_owned();
+    blocking(move || Ok(client.describe(&topic)?.partitions)).await
+}
+
+/// Fences the lanes, and only then reads their progress, which can no longer change.
+async fn open_lanes(
+    target: &SinkTarget,
+    client: &Scout,
+    endpoint: &Endpoint,
+    numbers: Vec<u32>,
+) -> Result<BTreeMap<u32, OpenLane>> {
+    let mut opening = Vec::new();
+    for number in &numbers {
+        let kafka = endpoint.kafka.clone();
+        let transactional_id = format!("{}.{:016x}.sink-{}.{number}", kafka.prefix, target.cluster, target.sink.id.0);
+        opening.push(blocking(move || Lane::open(&kafka, transactional_id).map(Arc::new)));
+    }
+    let producers = try_join_all(opening).await?;
+
+    let client = client.clone();
+    let kafka = endpoint.kafka.clone();
+    blocking(move || {
+        let ids: Vec<_> = producers.iter().map(|producer| producer.id()).collect();
+        let last_ticks = read_progress(&client, &kafka, &ids)?;
+        let lanes =
+            producers.into_iter().zip(last_ticks).map(|(producer, skip_up_to)| OpenLane { producer, skip_up_to });
+        Ok(numbers.into_iter().zip(lanes).collect())
+    })
+    .await
+}

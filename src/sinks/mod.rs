@@ -1,0 +1,18 @@
+//! Sinks: they write the engine's output to the outside world, off the dataflow threads.
+//!
+//! ```text
+//! engine -> outbox -> SinkTask -> SinkWriter -> a topic, or user code
+//! ```
+//!
+//! A sink gets whole ticks, in order. It stores the last tick's timestamp with its rows, and after a restart or a replay
+//! skips the ticks up to that one. A checkpoint waits for the sinks, which keeps every unwritten tick in the log.
+//!
+//! A kind of sink implements [`Sink`](task::Sink). [`SinkTask`] is the life cycle of all kinds.
+
+mod kafka;
+mod task;
+mod user;
+
+pub use kafka::KafkaSinks;
+pub use task::SinkTask;
+pub use user::UserSink;

@@ -1,0 +1,143 @@
+//! The life cycle of a sink: wait until it is assigned here, open it, then write its outbox until the generation ends.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use ticklane_core::{Result, bail, err};
+
+use crate::lease::Lease;
+use crate::supervisor::{Component, TaskContext};
+use crate::worker::{GenerationState, OutboxEvent, SinkId, SinkInput};
+
+/// A kind of sink.
+#[async_trait]
+pub trait Sink: Send + Sync + 'static {
+    fn id(&self) -> SinkId;
+
+    /// Waits, on standby, for a generation in which this process writes the sink. Returns `None` if none will come.
+    async fn wait_for_assignment(&self, task: &TaskContext) -> Option<Arc<GenerationState>>;
+
+    /// Connects, and finds out which ticks are stored already.
+    async fn open(&self, context: &SinkContext) -> Result<Box<dyn SinkWriter>>;
+
+    /// One write gets the waiting ticks up to the first that takes it to this size, and at least one.
+    fn write_bytes_max(&self) -> usize;
+
+    /// Its line in `status`.
+    fn describe(&self) -> String;
+}
+
+/// An open sink.
+#[async_trait]
+pub trait SinkWriter: Send {
+    /// Durably writes whole ticks, and skips those that are stored already.
+    async fn write(&mut self, ticks: Vec<SinkInput>, context: &SinkContext) -> Result<WriteOutcome>;
+}
+
+pub enum WriteOutcome {
+    Written,
+    /// Nothing was written, and the sink must be opened again first. This is no error.
+    Reopen,
+}
+
+/// What a sink knows of the process that it runs in.
+pub struct SinkContext {
+    pub generation: Arc<GenerationState>,
+    lease: Arc<dyn Lease>,
+}
+
+impl SinkContext {
+    /// Fails if this worker may have been replaced. Call it before any step that would disturb a successor.
+    pub fn check_ownership(&self) -> Result<()> {
+        if !self.lease.is_live() {
+            bail!(Unavailable, "this worker's session may have run out, and another may have the sink");
+        }
+        Ok(())
+    }
+}
+
+/// Runs one sink in this process.
+pub struct SinkTask {
+    sink: Box<dyn Sink>,
+    id: SinkId,
+    lease: Arc<dyn Lease>,
+}
+
+impl SinkTask {
+    pub fn new(sink: impl Sink, lease: Arc<dyn Lease>) -> Self {
+        Self { id: sink.id(), sink: Box::new(sink), lease }
+    }
+
+    async fn follow_assignments(&self, task: &TaskContext) -> Result<()> {
+        while let Some(generation) = self.sink.wait_for_assignment(task).await {
+            let context = SinkContext { generation, lease: self.lease.clone() };
+            match self.drain_outbox(&context, task).await {
+                // The next generation replays whatever was not written.
+                _ if context.generation.has_ended() => {}
+                Ok(()) => break,
+                Err(error) => {
+                    context.generation.update_outboxes(|outboxes| outboxes.mark_stalled(&self.id));
+                    // Any error of a sink may be transient, so the supervisor is always to restart it.
+                    bail!(Unavailable, "{error}");
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes until the sink has been dropped or the generation ends.
+    async fn drain_outbox(&self, context: &SinkContext, task: &TaskContext) -> Result<()> {
+        let generation = &context.generation;
+        let mut writer = self.open(context, task).await?;
+        loop {
+            match generation.next_outbox_event(&self.id, self.sink.write_bytes_max()).await? {
+                OutboxEvent::Ticks(ticks) => {
+                    let count = ticks.len();
+                    match writer.write(ticks, context).await? {
+                        WriteOutcome::Written => self.acknowledge(count, generation, task),
+                        WriteOutcome::Reopen => {
+                            drop(writer);
+                            writer = self.open(context, task).await?;
+                        }
+                    }
+                }
+                OutboxEvent::NeedsReplay { sink } => {
+                    generation.end(err!(
+                        Unavailable,
+                        "sink {sink} has recovered, and needs a replay of the ticks that it discarded"
+                    ));
+                    return Ok(());
+                }
+                OutboxEvent::Dropped => {
+                    generation.update_outboxes(|outboxes| outboxes.remove(&self.id));
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    async fn open(&self, context: &SinkContext, task: &TaskContext) -> Result<Box<dyn SinkWriter>> {
+        let writer = self.sink.open(context).await?;
+        // While ticks are waiting, only a write shows that an earlier error is over.
+        if context.generation.outbox_status(&self.id).is_some_and(|outbox| outbox.ticks == 0) {
+            self.acknowledge(0, &context.generation, task);
+        }
+        Ok(writer)
+    }
+
+    fn acknowledge(&self, ticks: usize, generation: &GenerationState, task: &TaskContext) {
+        generation.update_outboxes(|outboxes| outboxes.acknowledge(&self.id, ticks));
+        task.report_healthy();
+    }
+}
+
+#[async_trait]
+impl Component for SinkTask {
+    async fn run(&self, task: &TaskContext) -> Result<()> {
+        task.until_stopped(self.follow_assignments(task)).await.unwrap_or(Ok(()))
+    }
+
+    fn statistics(&self) -> String {
+        self.sink.describe()
+    }
+}

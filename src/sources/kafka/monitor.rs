@@ -1,0 +1,137 @@
+//! Watches a source's topic: that it is still the same topic, its partition count, and its first and end offsets.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use ticklane_connectors::topic::Scout;
+use ticklane_core::catalog::{Connector, Steer, quote_name};
+use ticklane_core::{Error, Result, bail, err};
+
+use crate::sources::task::Positions;
+
+/// How often the topic's metadata is refreshed while records arrive.
+const BUSY_REFRESH_INTERVAL: Duration = Duration::from_millis(500);
+/// The same, while none do.
+const IDLE_REFRESH_INTERVAL: Duration = Duration::from_secs(4);
+const GROUP_COMMIT_INTERVAL: Duration = Duration::from_secs(1);
+
+/// The next offset to read in each partition.
+pub(super) type Offsets = BTreeMap<u32, u64>;
+
+pub(super) struct TopicMonitor {
+    client: Scout,
+    collection_name: String,
+    source: Connector,
+    end_offsets: Vec<u64>,
+    refreshed_at: Instant,
+    /// What was last committed to the consumer group.
+    group_positions: Positions,
+    group_committed_at: Instant,
+}
+
+impl TopicMonitor {
+    pub fn open(client: Scout, collection_name: String, source: Connector) -> Result<Self> {
+        let mut monitor = Self {
+            client,
+            collection_name,
+            source,
+            end_offsets: Vec::new(),
+            refreshed_at: Instant::now(),
+            group_positions: Positions::new(),
+            group_committed_at: Instant::now(),
+        };
+        monitor.refresh()?;
+        Ok(monitor)
+    }
+
+    pub fn topic(&self) -> &str {
+        self.source.topic()
+    }
+
+    /// The statement that moves the source to `target`, for an error to suggest.
+    pub fn reset_hint(&self, target: &str) -> String {
+        format!("ALTER SOURCE {} RESET TO '{target}'", quote_name(&self.collection_name))
+    }
+
+    /// Refreshes the metadata if it is due, and returns the command that adds any new partitions to the catalog.
+    pub fn refresh_if_due(&mut self, is_idle: bool) -> Result<Option<Steer>> {
+        let interval = if is_idle { IDLE_REFRESH_INTERVAL } else { BUSY_REFRESH_INTERVAL };
+        if self.refreshed_at.elapsed() >= interval { self.refresh() } else { Ok(None) }
+    }
+
+    /// Asks the brokers for the end offset of every partition.
+    pub fn fetch_end_offsets(&mut self) -> Result<&[u64]> {
+        self.end_offsets = self.client.ends(self.source.topic(), self.source.partitions())?;
+        Ok(&self.end_offsets)
+    }
+
+    /// How many offsets lay beyond these when the end offsets were last fetched.
+    pub fn lag(&self, offsets: &Offsets) -> u64 {
+        offsets.iter().map(|(&partition, &next)| self.end_offsets[partition as usize].saturating_sub(next)).sum()
+    }
+
+    /// The offsets at which to resume from committed positions. It fails if the topic no longer has one of them.
+    pub fn resume_offsets(&self, positions: &Positions) -> Result<Offsets> {
+        let topic = self.topic();
+        let first_offsets = self.client.starts(topic, self.source.partitions())?;
+        let mut offsets = Offsets::new();
+        for (&partition, &position) in positions {
+            let first = first_offsets[partition as usize];
+            let end = self.end_offsets[partition as usize];
+            let configured = self.source.course.outsets[partition as usize].offset;
+            let next = next_offset(position).or(configured).unwrap_or(first);
+            if next < first {
+                bail!(
+                    Damaged,
+                    "offsets {next} to {} of partition {partition} of topic {topic} were deleted before they were read; \
+                     to go on without them, {}",
+                    first - 1,
+                    self.reset_hint(&format!("{partition}:{first}"))
+                );
+            }
+            if next > end.max(first) {
+                return Err(self.topic_replaced());
+            }
+            offsets.insert(partition, next);
+        }
+        Ok(offsets)
+    }
+
+    /// Commits offsets to the consumer group now and then, for tools that show lag. Ticklane never reads them.
+    pub fn commit_to_group(&mut self, committed: &Positions) {
+        if self.group_committed_at.elapsed() < GROUP_COMMIT_INTERVAL || self.group_positions == *committed {
+            return;
+        }
+        let offsets = committed.iter().filter_map(|(&partition, &position)| Some((partition, next_offset(position)?)));
+        self.client.announce(self.source.topic(), &offsets.collect());
+        self.group_positions.clone_from(committed);
+        self.group_committed_at = Instant::now();
+    }
+
+    fn refresh(&mut self) -> Result<Option<Steer>> {
+        // A topic that is missing may come back unchanged, so that is no permanent error.
+        let topic = self.client.describe(self.topic()).map_err(|error| err!(Unavailable, "{error}"))?;
+        if topic.id != self.source.course.topic_id {
+            return Err(self.topic_replaced());
+        }
+        self.fetch_end_offsets()?;
+        self.refreshed_at = Instant::now();
+        let has_grown = topic.partitions > self.source.partitions();
+        Ok(has_grown.then_some(Steer::Grow { topic_id: topic.id, partitions: topic.partitions }))
+    }
+
+    fn topic_replaced(&self) -> Error {
+        let topic = self.topic();
+        let hint = self.reset_hint("earliest");
+        err!(Damaged, "topic replaced: {topic} is not the one that this source has read; to read it, {hint}")
+    }
+}
+
+/// A position is one above the next offset, so that 0 can mean that the partition has not been read at all.
+pub(super) fn position_of(next_offset: u64) -> u64 {
+    next_offset + 1
+}
+
+fn next_offset(position: u64) -> Option<u64> {
+    position.checked_sub(1)
+}

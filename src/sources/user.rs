@@ -1,0 +1,90 @@
+//! A source that a user has written in Rust.
+//!
+//! Its code is in the workers' binary, so the first worker of each generation runs it. It has one partition.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures::FutureExt;
+use ticklane_core::catalog::Collection;
+use ticklane_core::message::{Claim, SourceId};
+use ticklane_core::{Error, Result};
+use ticklane_dataflows::graph::{Fetched, Inlet};
+
+use super::task::{
+    Positions, Recovery, Source, SourceAssignment, SourceBatch, SourceEvent, SourceReader, SourceStatistics,
+    SourceWrite,
+};
+use crate::proxy::{Change, Metadata};
+use crate::supervisor::TaskContext;
+use crate::worker::Worker;
+
+pub struct UserSource {
+    source: Arc<Inlet>,
+    worker: Arc<Worker>,
+}
+
+impl UserSource {
+    pub fn new(source: Arc<Inlet>, worker: Arc<Worker>) -> Self {
+        Self { source, worker }
+    }
+}
+
+#[async_trait]
+impl Source for UserSource {
+    async fn wait_for_assignment(&self, metadata: &Metadata, task: &TaskContext) -> Result<SourceAssignment> {
+        let generation = self.worker.wait_until_first(task).await;
+        let collection = metadata.catalog().await?.get(&self.source.name)?.clone();
+        let partitions = [(0, source_id(&collection))].into();
+        let revoked = async move { _ = generation.wait_until_ended().await }.boxed();
+        Ok(SourceAssignment { collection, partitions, revoked })
+    }
+
+    fn open(&self, collection: Arc<Collection>, _: Positions) -> Result<Box<dyn SourceReader>> {
+        Ok(Box::new(UserSourceReader { source: self.source.clone(), collection }))
+    }
+
+    /// User code is asked for a position only once everything before it has committed.
+    fn reads_ahead(&self) -> bool {
+        false
+    }
+
+    /// Any error of user code may be transient.
+    fn recovery(&self, _: &Error) -> Recovery {
+        Recovery::Restart
+    }
+
+    fn describe(&self, statistics: &SourceStatistics) -> String {
+        format!("position {}", only_position(&statistics.positions))
+    }
+}
+
+struct UserSourceReader {
+    source: Arc<Inlet>,
+    collection: Arc<Collection>,
+}
+
+impl SourceReader for UserSourceReader {
+    fn read(&mut self, committed: &Positions) -> Result<SourceEvent> {
+        let from = only_position(committed);
+        Ok(match self.source.read(from)? {
+            Fetched::Rows { rows, next } => {
+                let advance = Claim { source: source_id(&self.collection), from, to: next };
+                let request =
+                    Change { is_low_priority: true, ..Change::put(self.collection.clone(), rows, Some(advance)) };
+                let write = SourceWrite::Single { request, position: next };
+                SourceEvent::Batch(Box::new(SourceBatch { write: Some(write), ..SourceBatch::default() }))
+            }
+            Fetched::Wait(pause) => SourceEvent::Idle(pause),
+            Fetched::End => SourceEvent::End,
+        })
+    }
+}
+
+fn source_id(collection: &Collection) -> SourceId {
+    SourceId::Named { collection: collection.id, name: "source".to_owned(), partition: 0 }
+}
+
+fn only_position(positions: &Positions) -> u64 {
+    positions.get(&0).copied().unwrap_or(0)
+}

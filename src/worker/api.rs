@@ -1,0 +1,40 @@
+//! What proxies ask of the workers. One [`Worker`](super::Worker) answers in a single process, and all in a cluster.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures::stream::BoxStream;
+use ticklane_core::batch::Batch;
+use ticklane_core::catalog::Collection;
+use ticklane_core::{Result, Timestamp};
+use ticklane_storage::table::Counts;
+
+/// A collection's changes since the previous item of its stream.
+pub struct TickChanges {
+    /// No more changes will come for the ticks up to and including this one.
+    pub complete: Timestamp,
+    /// Each tick's changes, in order.
+    pub ticks: Vec<(Timestamp, Vec<Batch>)>,
+}
+
+pub type ChangeStream = BoxStream<'static, Result<TickChanges>>;
+
+/// All workers together.
+#[async_trait]
+pub trait Workers: Send + Sync {
+    /// All collections as of a recent tick.
+    async fn snapshot(&self, tick: Timestamp) -> Result<Arc<dyn WorkersSnapshot>>;
+
+    /// Waits until every dataflow has finished `tick`, and returns the time up to which all have.
+    async fn wait_until_finished(&self, tick: Timestamp) -> Result<Timestamp>;
+
+    /// A collection's changes: those of every tick that commits after this returns, and none from before `tick`.
+    async fn subscribe(&self, collection: Arc<Collection>, tick: Timestamp) -> Result<ChangeStream>;
+}
+
+/// The workers' tables as of one tick.
+#[async_trait]
+pub trait WorkersSnapshot: ticklane_sql::Snapshot {
+    /// The row counts of the `UPDATE` or `DELETE` with the timestamp `write`, which this tick committed.
+    async fn mutation_counts(&self, table: &Collection, write: Timestamp) -> Result<Counts>;
+}

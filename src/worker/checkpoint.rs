@@ -1,0 +1,110 @@
+//! A worker's part of a checkpoint: the glue between the engine, the checkpoint writer and the coordinator.
+//!
+//! At a checkpoint barrier, [`CheckpointTaker`] takes what has changed from the engine and the tables. While ticks go
+//! on, [`upload`] passes that to the checkpoint writer, waits for the sinks, and acknowledges to the coordinator. The
+//! files themselves are the business of [`ticklane_storage::checkpoint`].
+
+use std::time::Duration;
+
+use ticklane_connectors::blocking;
+use ticklane_connectors::retry::Retry;
+use ticklane_core::message::Pack;
+use ticklane_core::{ErrorKind, Result};
+use ticklane_storage::checkpoint::{Capture, Share, Shelf, Stamp};
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+
+use super::Running;
+use super::generation::{GenerationState, PendingCheckpoint};
+use super::peers::Peers;
+use crate::coordinator::{Coordination, ask};
+
+/// If no coordinator takes an acknowledgement in this time, the next checkpoint includes its files.
+const ACK_TIME_MAX: Duration = Duration::from_secs(15);
+
+/// The half that runs between two ticks.
+pub(super) struct CheckpointTaker<'a> {
+    pub running: &'a Running,
+    pub peers: &'a Peers,
+    pub uploads: mpsc::Sender<Capture>,
+}
+
+impl CheckpointTaker<'_> {
+    /// Takes what has changed as of a tick with a barrier, while no process feeds a later tick.
+    ///
+    /// If any process is still writing the previous checkpoint, all skip this one, unless it `is_last` of the
+    /// generation. So a slow object store makes checkpoints rarer, and costs neither latency nor memory.
+    pub async fn take(&self, pack: &Pack, is_last: bool) -> Result<()> {
+        let Running { generation, engine } = self.running;
+        if is_last {
+            generation.until(|progress| progress.checkpoint.is_none().then_some(())).await?;
+        }
+        let is_ready = generation.progress.lock().checkpoint.is_none();
+        if !self.peers.barrier(is_ready).await? {
+            return Ok(());
+        }
+        generation.wait_until_finished(pack.time).await?;
+        let shards = generation.tables.images(&pack.catalog);
+        let engine = engine.clone();
+        let states = blocking(move || engine.save()).await?;
+        let nodes = states.into_iter().map(|(node, delta)| (node, delta.finish())).collect();
+        self.peers.barrier(true).await?;
+
+        generation.progress.lock().checkpoint = Some(PendingCheckpoint { tick: pack.time, error: None });
+        let delta = Capture { tick: pack.time, catalog: pack.catalog.clone(), shards, nodes, is_urgent: is_last };
+        // The receiver lives as long as this call.
+        _ = self.uploads.send(delta).await;
+        Ok(())
+    }
+}
+
+/// The half that runs beside the ticks, until the generation ends.
+pub(super) async fn upload(
+    generation: &GenerationState,
+    worker_id: u64,
+    mut writer: Shelf,
+    coordinator: &dyn Coordination,
+    mut deltas: mpsc::Receiver<Capture>,
+) -> Result<()> {
+    while let Some(delta) = deltas.recv().await {
+        let id = Stamp { generation: generation.number, tick: delta.tick };
+        let is_last = delta.is_urgent;
+        let files = write_files(generation, &mut writer, delta).await?;
+        generation.progress.update(|progress| progress.flushed = writer.shards());
+        // The log before a checkpoint is never replayed, so the sinks must have written all output up to it.
+        let sinks_done = generation
+            .until(|progress| progress.outboxes.first_unwritten().is_none_or(|(tick, _)| tick > id.tick).then_some(()));
+        sinks_done.await?;
+
+        let mut backoff = Retry::UPLOAD.backoff();
+        loop {
+            let ack = || ask(coordinator.ack_checkpoint(id, worker_id, files.clone()));
+            _ = Retry::RPC.call(Instant::now() + ACK_TIME_MAX, ack).await;
+            if !is_last {
+                break;
+            }
+            // No checkpoint follows this one, so it is acknowledged again in case the coordinator changes.
+            backoff.sleep().await;
+        }
+        generation.progress.update(|progress| progress.checkpoint = None);
+    }
+    Ok(())
+}
+
+/// Retries through an outage of the object store, which `status` shows meanwhile.
+async fn write_files(generation: &GenerationState, writer: &mut Shelf, delta: Capture) -> Result<Share> {
+    let mut backoff = Retry::UPLOAD.backoff();
+    let mut has_warned = false;
+    loop {
+        let error = match writer.save(&delta).await {
+            Err(error) if error.kind() != ErrorKind::Damaged => error,
+            outcome => return outcome,
+        };
+        if !has_warned {
+            tracing::warn!("cannot write a checkpoint: {error}");
+            has_warned = true;
+        }
+        generation.progress.lock().checkpoint = Some(PendingCheckpoint { tick: delta.tick, error: Some(error) });
+        backoff.sleep().await;
+    }
+}

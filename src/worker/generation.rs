@@ -1,0 +1,168 @@
+//! One process's state in one generation: its tables, its sinks' outboxes, and the progress that other tasks wait on.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use ticklane_connectors::Signal;
+use ticklane_core::batch::Shipment;
+use ticklane_core::catalog::{Catalog, Collection, CollectionId};
+use ticklane_core::placement::Layout;
+use ticklane_core::protocol::Generation;
+use ticklane_core::{Error, Result, Timestamp};
+use ticklane_dataflows::engine::Host;
+use ticklane_dataflows::graph::Delivery;
+use ticklane_sql::Sql;
+use ticklane_storage::checkpoint::ShardFiles;
+use ticklane_storage::table::Store;
+use ticklane_storage::vectors::Indexes;
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+
+use super::outbox::{OutboxEvent, OutboxStatus, Outboxes, SinkId};
+use crate::settings::Settings;
+
+/// How shards and key groups are spread over a generation's processes and threads.
+pub fn layout_of(generation: &Generation, settings: &Settings) -> Layout {
+    Layout {
+        processes: generation.members.len(),
+        threads: generation.threads(),
+        channels: settings.channels,
+        key_groups: settings.key_groups,
+    }
+}
+
+/// A tick that has been fed to the engine, and that a dataflow or a Rust sink has not finished.
+pub(super) struct TickInFlight {
+    pub tick: Timestamp,
+    pub bytes: usize,
+    pub fed_at: Instant,
+}
+
+/// A checkpoint whose files are being written, or that waits for the sinks or the coordinator.
+pub(super) struct PendingCheckpoint {
+    pub tick: Timestamp,
+    /// Why the last attempt to write it failed.
+    pub error: Option<Error>,
+}
+
+/// The mutable state. Every change of it, and every move of a frontier, wakes those who wait.
+#[derive(Default)]
+pub(super) struct GenerationProgress {
+    /// Why the generation has ended, if it has.
+    pub ended: Option<Error>,
+    /// The last tick that was fed to the engine.
+    pub fed_tick: Timestamp,
+    /// The catalog as of that tick.
+    pub catalog: Arc<Catalog>,
+    pub in_flight: VecDeque<TickInFlight>,
+    pub outboxes: Outboxes,
+    pub checkpoint: Option<PendingCheckpoint>,
+    /// The files of this process's shards, as last written.
+    pub flushed: Arc<[ShardFiles]>,
+}
+
+pub struct GenerationState {
+    pub number: u64,
+    /// This process's index among the members.
+    pub(super) process: usize,
+    pub(super) layout: Layout,
+    pub(super) tables: Arc<Store>,
+    pub(super) indexes: Arc<Indexes>,
+    /// One for each thread that may run a vector search.
+    pub(super) search_permits: Arc<Semaphore>,
+    pub(super) progress: Signal<GenerationProgress>,
+    pub(super) sql: Arc<Sql>,
+    pub(super) settings: Arc<Settings>,
+}
+
+impl Host for GenerationState {
+    fn progressed(&self) {
+        self.progress.update(|_| ());
+    }
+
+    fn failed(&self, error: Error) {
+        self.end(error);
+    }
+
+    fn deliver(&self, rows: Delivery) {
+        self.update_outboxes(|outboxes| outboxes.push_rows(rows));
+    }
+
+    fn ship(&self, changes: Shipment) {
+        self.update_outboxes(|outboxes| outboxes.push_changes(changes, self.settings.sink_bytes_max));
+    }
+}
+
+impl GenerationState {
+    /// Ends the generation. The first cause is the one that is kept.
+    pub fn end(&self, cause: Error) {
+        self.progress.update(|progress| {
+            progress.ended.get_or_insert(cause);
+        });
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.progress.lock().ended.is_some()
+    }
+
+    /// Waits until the generation ends, and returns the cause.
+    pub async fn wait_until_ended(&self) -> Error {
+        self.progress.until(|progress| progress.ended.clone()).await
+    }
+
+    /// Waits until every dataflow has finished `tick`, and returns the time up to which all have.
+    pub async fn wait_until_finished(&self, tick: Timestamp) -> Result<Timestamp> {
+        self.until(|_| Some(self.tables.finished()).filter(|&finished| finished >= tick)).await
+    }
+
+    /// Waits until `check` returns a value. It fails if the generation ends first.
+    pub(super) async fn until<T>(&self, mut check: impl FnMut(&mut GenerationProgress) -> Option<T>) -> Result<T> {
+        let check_or_end = |progress: &mut GenerationProgress| match check(progress) {
+            Some(value) => Some(Ok(value)),
+            None => progress.ended.clone().map(Err),
+        };
+        self.progress.until(check_or_end).await
+    }
+
+    /// The catalog as of the last tick that was fed.
+    pub(super) fn catalog(&self) -> Arc<Catalog> {
+        self.progress.lock().catalog.clone()
+    }
+
+    /// The lanes of a Kafka sink that this process writes.
+    pub fn own_lanes(&self, sink: &Collection) -> Vec<u32> {
+        let is_own = |&lane: &u32| self.layout.process_of_shard(sink, lane as usize) == self.process;
+        (0..u32::from(sink.shards)).filter(is_own).collect()
+    }
+
+    /// Brings the outboxes into line with the catalog as of the last tick that was fed.
+    pub(super) fn reconcile_outboxes(&self, progress: &mut GenerationProgress) {
+        progress.outboxes.reconcile(&progress.catalog, progress.fed_tick, |sink| !self.own_lanes(sink).is_empty());
+    }
+
+    pub fn update_outboxes(&self, update: impl FnOnce(&mut Outboxes)) {
+        self.progress.update(|progress| update(&mut progress.outboxes));
+    }
+
+    pub fn outbox_status(&self, sink: &SinkId) -> Option<OutboxStatus> {
+        self.progress.lock().outboxes.status(sink)
+    }
+
+    /// Waits until a sink has something to do. It fails once the generation has ended, even if ticks are waiting.
+    pub async fn next_outbox_event(&self, sink: &SinkId, bytes_max: usize) -> Result<OutboxEvent> {
+        self.until(|progress| match progress.ended {
+            Some(_) => None,
+            None => progress.outboxes.next_event(sink, bytes_max, || self.tables.finished()),
+        })
+        .await
+    }
+
+    /// Waits until the Kafka sinks that have an outbox differ from those that are `known`, and returns them all.
+    pub async fn wait_for_other_kafka_sinks(&self, known: &[CollectionId]) -> Result<Vec<Arc<Collection>>> {
+        self.until(|progress| {
+            let has_changed = progress.outboxes.kafka_sinks().map(|sink| &sink.id).ne(known);
+            has_changed.then(|| progress.outboxes.kafka_sinks().cloned().collect())
+        })
+        .await
+    }
+}

@@ -1,0 +1,225 @@
+//! The ticks that each sink has yet to write, and what happens when they are too many.
+//!
+//! | sink | while it is slow | while it is stalled |
+//! | --- | --- | --- |
+//! | Rust | Its ticks count as in flight, so at the worker's bound no more are fed. | The same. |
+//! | Kafka | Past `sink.bytes_max`, no more ticks are fed. | Past that bound it discards ticks, and holds back only checkpoints. |
+//!
+//! Once a sink that has discarded ticks has written those that it kept, a new generation replays the rest. A Rust
+//! sink's rows are opaque values whose size is unknown, so it is bounded by the size of the ticks that they came from.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use ticklane_core::Timestamp;
+use ticklane_core::batch::Shipment;
+use ticklane_core::catalog::{Catalog, Collection, CollectionId, Kind};
+use ticklane_core::schema::size_in_bytes;
+use ticklane_dataflows::graph::Delivery;
+
+/// The memory that a waiting tick takes apart from its rows.
+const TICK_OVERHEAD_BYTES: usize = 1024;
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum SinkId {
+    /// A Rust sink, by its name.
+    User(String),
+    Kafka(CollectionId),
+}
+
+/// One tick's output for one sink.
+#[derive(Clone)]
+pub enum SinkInput {
+    /// Rust values, for a Rust sink.
+    Rows(Arc<Delivery>),
+    /// Arrow columns with retractions, for a Kafka sink.
+    Changes(Arc<Shipment>),
+}
+
+impl SinkInput {
+    fn tick(&self) -> Timestamp {
+        match self {
+            Self::Rows(rows) => rows.tick,
+            Self::Changes(changes) => changes.tick,
+        }
+    }
+}
+
+/// What a sink's task is to do next.
+pub enum OutboxEvent {
+    /// Write these ticks, and then acknowledge them.
+    Ticks(Vec<SinkInput>),
+    /// The sink has written all that it kept, and needs the ticks that it discarded.
+    NeedsReplay { sink: String },
+    /// The sink has been dropped, and has nothing more to write.
+    Dropped,
+}
+
+/// An outbox's counts, for `status`.
+pub struct OutboxStatus {
+    pub ticks: usize,
+    pub bytes: usize,
+    pub first_discarded: Option<Timestamp>,
+}
+
+struct WaitingTick {
+    input: SinkInput,
+    bytes: usize,
+}
+
+#[derive(Default)]
+struct Outbox {
+    name: String,
+    /// The catalog entry of a Kafka sink. A Rust sink has none.
+    collection: Option<Arc<Collection>>,
+    waiting: VecDeque<WaitingTick>,
+    bytes: usize,
+    /// Whether the sink's last attempt has failed.
+    is_stalled: bool,
+    /// The first tick that was discarded. No later one is kept.
+    first_discarded: Option<Timestamp>,
+    /// The tick that dropped the sink.
+    dropped_at: Option<Timestamp>,
+}
+
+impl Outbox {
+    fn push(&mut self, input: SinkInput, row_bytes: usize) {
+        let bytes = TICK_OVERHEAD_BYTES + row_bytes;
+        self.waiting.push_back(WaitingTick { input, bytes });
+        self.bytes += bytes;
+    }
+
+    /// The oldest ticks, up to and including the one that takes them to `bytes_max`.
+    fn oldest(&self, bytes_max: usize) -> Vec<SinkInput> {
+        let mut ticks = Vec::new();
+        let mut bytes = 0;
+        for tick in &self.waiting {
+            ticks.push(tick.input.clone());
+            bytes += tick.bytes;
+            if bytes >= bytes_max {
+                break;
+            }
+        }
+        ticks
+    }
+
+    fn first_unwritten(&self) -> Option<(Timestamp, &str)> {
+        let tick = self.waiting.front().map(|tick| tick.input.tick()).or(self.first_discarded)?;
+        Some((tick, &self.name))
+    }
+
+    /// Whether the sink writes, and has every tick.
+    fn is_working(&self) -> bool {
+        !self.is_stalled && self.first_discarded.is_none()
+    }
+}
+
+/// An outbox for each Rust sink, and for each Kafka sink that has a lane in this process.
+#[derive(Default)]
+pub struct Outboxes(BTreeMap<SinkId, Outbox>);
+
+impl Outboxes {
+    pub(super) fn add_user_sink(&mut self, name: &str) {
+        self.0.insert(SinkId::User(name.to_owned()), Outbox { name: name.to_owned(), ..Outbox::default() });
+    }
+
+    /// Follows the Kafka sinks of the catalog as of `tick`. Call it before that tick is fed.
+    pub(super) fn reconcile(&mut self, catalog: &Catalog, tick: Timestamp, has_own_lane: impl Fn(&Collection) -> bool) {
+        for sink in catalog.collections().filter(|collection| collection.kind == Kind::Sink && has_own_lane(collection))
+        {
+            let new = || Outbox { name: sink.name.clone(), collection: Some(sink.clone()), ..Outbox::default() };
+            self.0.entry(SinkId::Kafka(sink.id)).or_insert_with(new);
+        }
+        for outbox in self.0.values_mut() {
+            if outbox.collection.as_ref().is_some_and(|sink| catalog.by_id(sink.id).is_none()) {
+                outbox.dropped_at.get_or_insert(tick);
+            }
+        }
+        // A dropped sink that works may finish. One that does not is abandoned, so that dropping it frees checkpoints.
+        self.0.retain(|_, outbox| outbox.dropped_at.is_none() || outbox.is_working());
+    }
+
+    pub(super) fn push_rows(&mut self, rows: Delivery) {
+        if let Some(outbox) = self.0.get_mut(&SinkId::User(rows.sink.clone())) {
+            outbox.push(SinkInput::Rows(Arc::new(rows)), 0);
+        }
+    }
+
+    pub(super) fn push_changes(&mut self, changes: Shipment, bytes_max: usize) {
+        let Some(outbox) = self.0.get_mut(&SinkId::Kafka(changes.sink)) else { return };
+        if outbox.first_discarded.is_some() || (outbox.is_stalled && outbox.bytes > bytes_max) {
+            outbox.first_discarded.get_or_insert(changes.tick);
+            return;
+        }
+        let bytes = changes.batches.iter().map(|batch| size_in_bytes(&batch.to_arrow())).sum();
+        outbox.push(SinkInput::Changes(Arc::new(changes)), bytes);
+    }
+
+    /// What a sink is to do next, unless it is to wait. `finished` gives the tick up to which the dataflows are done.
+    pub(super) fn next_event(
+        &self,
+        id: &SinkId,
+        bytes_max: usize,
+        finished: impl Fn() -> Timestamp,
+    ) -> Option<OutboxEvent> {
+        let Some(outbox) = self.0.get(id) else { return Some(OutboxEvent::Dropped) };
+        if !outbox.waiting.is_empty() {
+            return Some(OutboxEvent::Ticks(outbox.oldest(bytes_max)));
+        }
+        match (outbox.dropped_at, outbox.first_discarded) {
+            (None, None) => None,
+            (None, Some(_)) => Some(OutboxEvent::NeedsReplay { sink: outbox.name.clone() }),
+            (Some(dropped_at), None) if finished() < dropped_at => None,
+            (Some(_), _) => Some(OutboxEvent::Dropped),
+        }
+    }
+
+    /// Removes a sink's oldest `count` ticks, which it has written. It is then no longer stalled.
+    pub fn acknowledge(&mut self, id: &SinkId, count: usize) {
+        let Some(outbox) = self.0.get_mut(id) else { return };
+        for written in outbox.waiting.drain(..count) {
+            outbox.bytes -= written.bytes;
+        }
+        outbox.is_stalled = false;
+    }
+
+    /// Records that a sink has failed. One that has been dropped is abandoned.
+    pub fn mark_stalled(&mut self, id: &SinkId) {
+        let Some(outbox) = self.0.get_mut(id) else { return };
+        outbox.is_stalled = true;
+        if outbox.dropped_at.is_some() {
+            self.remove(id);
+        }
+    }
+
+    pub fn remove(&mut self, id: &SinkId) {
+        self.0.remove(id);
+    }
+
+    pub(super) fn status(&self, id: &SinkId) -> Option<OutboxStatus> {
+        let outbox = self.0.get(id)?;
+        Some(OutboxStatus { ticks: outbox.waiting.len(), bytes: outbox.bytes, first_discarded: outbox.first_discarded })
+    }
+
+    /// The Kafka sinks, in the order of their ids.
+    pub(super) fn kafka_sinks(&self) -> impl Iterator<Item = &Arc<Collection>> {
+        self.0.values().filter_map(|outbox| outbox.collection.as_ref())
+    }
+
+    /// The oldest tick that any sink has yet to write, and that sink. No checkpoint may reach that tick.
+    pub(super) fn first_unwritten(&self) -> Option<(Timestamp, &str)> {
+        self.0.values().filter_map(Outbox::first_unwritten).min()
+    }
+
+    /// The same, among the Rust sinks. That tick and all later ones count as in flight.
+    pub(super) fn first_in_flight(&self) -> Option<(Timestamp, &str)> {
+        self.0.values().filter(|outbox| outbox.collection.is_none()).filter_map(Outbox::first_unwritten).min()
+    }
+
+    /// A Kafka sink that works, but needs time to catch up before more ticks are fed.
+    pub(super) fn lagging_sink(&self, bytes_max: usize) -> Option<&str> {
+        let is_lagging =
+            |outbox: &&Outbox| outbox.collection.is_some() && outbox.is_working() && outbox.bytes > bytes_max;
+        self.0.values().find(is_lagging).map(|outbox| outbox.name.as_str())
+    }
+}

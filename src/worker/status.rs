@@ -1,0 +1,51 @@
+//! What `status` shows of a running worker.
+
+use std::time::Duration;
+
+use indicatif::HumanBytes;
+
+use super::Running;
+use super::generation::{GenerationProgress, PendingCheckpoint};
+
+impl Running {
+    pub(super) fn statistics(&self) -> String {
+        let generation = &self.generation;
+        let finished = generation.tables.finished();
+        let state = HumanBytes(self.state_bytes() as u64);
+        let progress = generation.progress.lock();
+        let in_flight = progress.in_flight.iter().filter(|fed| fed.tick > finished).count();
+        let mut text = format!(
+            "generation {}; {} threads; last tick {finished}; {in_flight} ticks in flight; {state} of state",
+            generation.number, generation.layout.threads
+        );
+        if let Some(checkpoint) = &progress.checkpoint {
+            text += &format!("; {}", describe_checkpoint(checkpoint, &progress));
+        }
+        text
+    }
+
+    /// The node or the sink that keeps ticks from being processed, and for how long it has.
+    pub(super) fn blocked_on(&self) -> Option<(String, Duration)> {
+        let busy_nodes = self.engine.counts().into_iter().filter_map(|node| Some((node.busy_for?, node.name)));
+        if let Some((busy_for, node)) = busy_nodes.max() {
+            return Some((format!("node {node} has not returned"), busy_for));
+        }
+        let mut progress = self.generation.progress.lock();
+        self.generation.retire_finished_ticks(&mut progress);
+        if self.generation.has_room(&progress, usize::MAX) {
+            return None;
+        }
+        let lagging = progress.outboxes.lagging_sink(self.generation.settings.sink_bytes_max);
+        let sink = lagging.or(progress.outboxes.first_in_flight().map(|(_, sink)| sink))?;
+        let last_fed = progress.in_flight.back()?;
+        Some((format!("sink {sink} has not written what is buffered for it"), last_fed.fed_at.elapsed()))
+    }
+}
+
+fn describe_checkpoint(checkpoint: &PendingCheckpoint, progress: &GenerationProgress) -> String {
+    match (&checkpoint.error, progress.outboxes.first_unwritten()) {
+        (Some(error), _) => format!("cannot write a checkpoint: {error}"),
+        (None, Some((tick, sink))) if tick <= checkpoint.tick => format!("a checkpoint waits for sink {sink}"),
+        (None, _) => "writing a checkpoint".to_owned(),
+    }
+}
