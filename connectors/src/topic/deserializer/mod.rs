@@ -313,3 +313,6 @@ fn take_rows(rows: &RecordBatch, indices: &[u32]) -> Result<RecordBatch> {
 fn gather(values: &[u32], indices: &[u32]) -> Vec<u32> {
     indices.iter().map(|&index| values[index as usize]).collect()
 }
+
+#[cfg(test)]
+mod tests;
