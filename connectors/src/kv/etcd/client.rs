@@ -29,7 +29,7 @@ use crate::with_causes;
 const CALL_TIME_MAX: Duration = Duration::from_secs(5);
 /// How often each member is asked while none answers.
 const ROUND_TIME: Duration = Duration::from_secs(1);
-/// How soon after a failure the next member is asked. It starts no shorter, so that `HANG_UPS_MAX` outlasts a blip.
+/// How soon after a failure the next member is asked. A shorter pause would reach `HANG_UPS_MAX` sooner.
 const RETRY: Retry = Retry::from_millis(100, 100);
 /// One lost connection is an outage. This many in a row, each after a TLS handshake, are a refusal.
 const HANG_UPS_MAX: usize = 5;

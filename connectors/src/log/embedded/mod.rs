@@ -35,7 +35,6 @@ use super::{Cursor, Log};
 use crate::{Signal, blocking};
 
 const FILE_BYTES_MAX: u64 = 64 << 20;
-
 const QUEUE_BYTES_MAX: usize = 64 << 20;
 const CACHE_BYTES_MAX: usize = 64 << 20;
 

@@ -12,15 +12,14 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use cursor::KafkaCursor;
-
-use admin::Admin;
 use parking_lot::Mutex;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{FutureProducer, FutureRecord, Producer};
 use ticklane_core::message::{Channel, Offset};
 use ticklane_core::{Result, bail};
 
+use self::admin::Admin;
+use self::cursor::KafkaCursor;
 use super::{Cursor, Log};
 use crate::blocking;
 use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, KafkaOptions};

@@ -267,7 +267,7 @@ impl Importer {
         metadata_column(&self.topic, fetched, &decoded.records, self.metadata[&number], column)
     }
 
-    /// Adds to `bad` the records whose rows would not fit in a log message. Only rows that may be so large are measured.
+    /// Adds to `bad` the records whose rows would not fit in a log message. Only likely ones are measured.
     fn reject_large_rows(
         &self,
         fetched: &Fetched,

@@ -1,7 +1,7 @@
 //! Hands a librdkafka producer many records in one call.
 //!
-//! The `rdkafka` crate's safe call copies the topic's name, looks the topic up, reads two clocks and takes three locks for each
-//! record. In a profile of `ticklane bench topics` that was about a twentieth of all CPU time.
+//! The `rdkafka` crate's safe call copies the topic's name, looks the topic up, reads two clocks and takes three
+//! locks for each record. In a profile of `ticklane bench topics` that was about a twentieth of all CPU time.
 
 #![allow(unsafe_code)]
 
