@@ -181,7 +181,8 @@ impl Client {
         self.do_get(wire::TAIL, collection).await
     }
 
-    /// Sends rows as one write. With `advance = (source, from, to)`, it commits only if that source is at position `from`.
+    /// Sends rows as one write. `advance` is `(source, from, to)`: the write commits only if that source is at
+    /// position `from`, and moves it to `to`.
     pub async fn ingest(&self, collection: &str, rows: RecordBatch, advance: Option<(&str, u64, u64)>) -> Result<()> {
         let mut options = HashMap::new();
         if let Some((source, from, to)) = advance {
@@ -233,7 +234,7 @@ impl Client {
         Ok(results.map_ok(|result| result.body).map_err(move |status| remote.error(status)).boxed())
     }
 
-    /// What a load must know first: the collection if it exists, the position of `source` in it, and the server's limits.
+    /// What a load must know first: the collection if it exists, the position of `source`, and the server's limits.
     // RENAME: load_target
     pub async fn target(&self, collection: &str, source: &str) -> Result<Target> {
         self.action(wire::TARGET, serde_json::json!([collection, source]).to_string()).await

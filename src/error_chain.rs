@@ -1,4 +1,4 @@
-//! The cause of a network error. Network libraries wrap it in several errors that say little, such as "transport error".
+//! The cause of a network error. Network libraries wrap it in errors that say little, such as "transport error".
 
 use std::error::Error;
 

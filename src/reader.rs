@@ -69,7 +69,9 @@ impl Reader {
         Ok(Self { packs: PackReader::new(log, &from)?, start: from.tick(), end: None, _folder: None })
     }
 
-    /// Follows the topics of the cluster with this name. `store` is its `--store`; S3 is set up by the `AWS_*` variables.
+    /// Follows the topics of the cluster with this name.
+    ///
+    /// `store` is its `--store`. S3 is configured by the `AWS_*` variables.
     pub async fn kafka(brokers: &str, cluster: &str, store: &str) -> Result<Self> {
         let options =
             KafkaOptions { brokers: brokers.to_owned(), prefix: cluster.to_owned(), ..KafkaOptions::default() };

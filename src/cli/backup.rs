@@ -3,12 +3,12 @@
 use clap::Args;
 use serde::{Deserialize, Serialize};
 use ticklane_connectors::objects;
-use ticklane_core::batch::Batch;
 use ticklane_core::{Error, Result, Timestamp, bail};
 use ticklane_storage::checkpoint::{Backup, Flaw, Manifest};
 
 use super::output::{Printer, note};
 use super::server_flags::ServerFlags;
+use crate::Batch;
 use crate::client::Client;
 use crate::offline::{self, Findings};
 use crate::proxy::count;

@@ -1,9 +1,9 @@
 //! `ticklane status`: prints the status table, and fails unless the server is ready.
 
-use ticklane_core::batch::Batch;
 use ticklane_core::{Result, bail};
 
 use super::output::Printer;
+use crate::Batch;
 use crate::server::Status;
 
 pub fn print(status: Status, printer: &mut Printer) -> Result<()> {

@@ -23,7 +23,7 @@ fn sorted(client: &Client, query: &str) -> Vec<String> {
     rows
 }
 
-/// What a restore of the `ledger` program must hold. Its rows carry their ticks, so the original can be cut at the backup's.
+/// What a restore of the `ledger` program must hold. That is read from the original, whose rows carry their ticks.
 pub struct BackupExpectation {
     tick: u64,
     counts: Vec<String>,

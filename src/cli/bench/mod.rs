@@ -17,13 +17,13 @@ use clap::ValueEnum;
 use futures::future::try_join_all;
 use serde::{Deserialize, Serialize};
 use ticklane_connectors::io_error;
-use ticklane_core::batch::Batch;
 use ticklane_core::{Error, Result, bail, err};
 use ticklane_dataflows::graph::Plan;
 
 use self::job::{Job, Workload};
 use super::output::{Printer, note};
 use super::server_flags::ServerFlags;
+use crate::Batch;
 use crate::client::Client;
 use crate::process::Server;
 use crate::settings::{Settings, Table};
@@ -39,6 +39,7 @@ pub struct Bench {
     pub server_flags: ServerFlags,
 }
 
+/// One row of the output.
 #[derive(Clone, Serialize, Deserialize)]
 struct Figures {
     workload: String,
@@ -47,6 +48,23 @@ struct Figures {
     baseline_rows_per_s: Option<u64>,
     p50_ms: f64,
     p99_ms: f64,
+}
+
+impl Figures {
+    fn new(workload: Workload, timings: Timings) -> Self {
+        let Timings { rows, elapsed, baseline, mut latencies } = timings;
+        latencies.sort_unstable();
+        let rate = |elapsed: Duration| (rows as f64 / elapsed.as_secs_f64()) as u64;
+        let percentile = |percent: usize| latencies[(latencies.len() - 1) * percent / 100].as_micros() as f64 / 1000.0;
+        Self {
+            workload: workload.to_string(),
+            rows,
+            rows_per_s: rate(elapsed),
+            baseline_rows_per_s: baseline.map(rate),
+            p50_ms: percentile(50),
+            p99_ms: percentile(99),
+        }
+    }
 }
 
 pub async fn bench(layers: &Table, bench: Bench, printer: &mut Printer) -> Result<()> {
@@ -75,30 +93,20 @@ pub async fn bench(layers: &Table, bench: Bench, printer: &mut Printer) -> Resul
         let folder = folder.map_err(io_error("make a folder in", &parent))?;
         let scratch = Settings { kafka: settings.kafka.clone(), ..settings.clone().scratch(folder.path()) };
         let rows = bench.rows.map(|rows| rows as usize);
-        let Timings { rows, elapsed, baseline, mut latencies } = match workload {
+        let timings = match workload {
             Workload::Topics => topics::measure(&scratch, rows).await?,
             _ => measure_job(workload.job(rows)?, &scratch, is_remote.then_some(&settings)).await?,
         };
-
-        latencies.sort_unstable();
-        let rate = |elapsed: Duration| (rows as f64 / elapsed.as_secs_f64()) as u64;
-        let percentile = |share: usize| latencies[(latencies.len() - 1) * share / 100].as_micros() as f64 / 1000.0;
-        let figures = Batch::from_rows(&[Figures {
-            workload: workload.to_string(),
-            rows,
-            rows_per_s: rate(elapsed),
-            baseline_rows_per_s: baseline.map(rate),
-            p50_ms: percentile(50),
-            p99_ms: percentile(99),
-        }])?;
+        let figures = Batch::from_rows(&[Figures::new(workload, timings)])?.to_arrow();
         if number == 0 {
-            printer.begin(figures.to_arrow().schema())?;
+            printer.begin(figures.schema())?;
         }
-        printer.rows(&figures.to_arrow())?;
+        printer.rows(&figures)?;
     }
     printer.flush()
 }
 
+/// What was measured of one workload.
 struct Timings {
     rows: u64,
     elapsed: Duration,
@@ -107,6 +115,7 @@ struct Timings {
     latencies: Vec<Duration>,
 }
 
+/// Runs a job on the `remote` server, or else on a new one with the `scratch` settings. Then runs its baseline.
 async fn measure_job(job: Job, scratch: &Settings, remote: Option<&Settings>) -> Result<Timings> {
     let JobRun { elapsed, latencies, on_kafka } = match remote {
         Some(remote) => measure(remote, &job, false).await?,

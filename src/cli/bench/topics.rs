@@ -1,6 +1,6 @@
 //! The topic-to-topic workload: JSON records of about 100 bytes pass through a source, a projection and a sink.
 //!
-//! Plain Kafka clients write the input and read the output. Every record must come out exactly once, in its key's order.
+//! Plain Kafka clients write the input and read the output. Each record must come out once, in its key's order.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,4 @@
-//! The console's files, and the two routes that feed it. Those routes are private to the console, and may change with it.
+//! The console's files, and the two routes that feed it. Those routes are not public API.
 
 use std::sync::Arc;
 

@@ -39,7 +39,7 @@ impl ConnectionAuth {
         true
     }
 
-    /// Marks the connection as another process's of this cluster. Those need no permit, so clients cannot crowd them out.
+    /// Marks the connection as a cluster peer's. Peers need no permit, so clients cannot crowd them out.
     pub fn set_cluster_peer(&self) {
         *self.0.lock() = AuthState::ClusterPeer;
     }

@@ -11,10 +11,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{FutureExt, StreamExt, stream};
+use ticklane_connectors::retry::Retry;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, mpsc};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, timeout_at};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
@@ -31,8 +32,6 @@ use crate::{cluster, wire};
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The most connections that may be waiting to authenticate.
 const HANDSHAKES_MAX: usize = 1024;
-/// `accept` mostly fails because file descriptors have run out, so trying again at once would only spin.
-const ACCEPT_ERROR_PAUSE: Duration = Duration::from_millis(100);
 const TLS_HANDSHAKE_BYTE: u8 = 22;
 const NEEDS_TLS_RESPONSE: &[u8] =
     b"HTTP/1.1 400 Bad Request\r\nconnection: close\r\n\r\nthis port needs TLS; use https://\n";
@@ -63,6 +62,7 @@ async fn detect_protocol(
     Ok(None)
 }
 
+/// Accepts connections forever, and sends on those that are for gRPC or HTTP.
 async fn accept(
     listener: TcpListener,
     lobby: Arc<Lobby>,
@@ -70,11 +70,14 @@ async fn accept(
     connections: mpsc::Sender<Connection>,
 ) {
     let handshake_permits = Arc::new(Semaphore::new(HANDSHAKES_MAX));
+    let mut backoff = Retry::SERVICE.backoff();
     while let Ok(permit) = handshake_permits.clone().acquire_owned().await {
         let Ok((socket, _)) = listener.accept().await else {
-            sleep(ACCEPT_ERROR_PAUSE).await;
+            // Usually file descriptors have run out, so trying again at once would only spin.
+            backoff.sleep().await;
             continue;
         };
+        backoff.reset();
         let lobby = lobby.clone();
         let tls = tls.clone();
         let connections = connections.clone();

@@ -8,7 +8,10 @@ use super::proto::Status;
 
 pub(super) type MilvusResult<T = ()> = Result<T, MilvusError>;
 
-/// None of these is the code for a rate limit, which clients retry for minutes, or for an empty collection, which they hide.
+/// The code in a reply's status.
+///
+/// Two codes are never used: that for a rate limit, which clients retry for minutes, and that for an empty collection,
+/// which they hide.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct ErrorCode {
     code: i32,

@@ -95,6 +95,15 @@ fn page(options: &Properties, limit_key: &str) -> Result<Page> {
     Ok(Page { offset, limit })
 }
 
+/// The power of ten for the option `round_decimal`, if scores are to be rounded.
+fn rounding_scale(options: &Properties) -> Result<Option<f64>> {
+    match parse_option(options, "round_decimal")? {
+        None | Some(-1) => Ok(None),
+        Some(digits @ 0..=6) => Ok(Some(10_f64.powi(digits))),
+        Some(digits) => bail!(Invalid, "round_decimal must be from -1 to 6, not {digits}"),
+    }
+}
+
 /// The column that a search is on, and its dimension.
 fn vector_field(collection: &Collection, named: Option<&String>) -> Result<(usize, usize)> {
     let named = named.filter(|name| !name.is_empty());
@@ -112,10 +121,10 @@ fn vector_field(collection: &Collection, named: Option<&String>) -> Result<(usiz
 
 /// The vectors to search for, one after the other.
 fn decode_queries(query_vectors: Option<QueryVectors>, dimensions: usize) -> Result<Vec<f32>> {
-    let group = query_vectors
-        .and_then(|mut query_vectors| query_vectors.groups.pop())
-        .filter(|group| !group.vectors.is_empty());
-    let group = group.ok_or_else(|| err!(Invalid, "a search needs at least one vector"))?;
+    let mut groups = query_vectors.unwrap_or_default().groups;
+    let Some(group) = groups.pop().filter(|group| !group.vectors.is_empty()) else {
+        bail!(Invalid, "a search needs at least one vector");
+    };
     if group.kind() != DataType::FloatVector {
         return Err(unsupported(format_args!("searches for the type {}", type_name(group.kind))));
     }
@@ -209,11 +218,7 @@ impl RequestContext {
         let top_k = limit.ok_or_else(|| err!(Invalid, "a search needs topk"))?;
         let nearest = target.nearest(request.query_vectors, &options, top_k)?;
         let filter = target.restrict_to_partitions(target.filter(&request.filter, request.parameters)?, &partitions)?;
-        let scale = match parse_option(&options, "round_decimal")? {
-            None | Some(-1) => None,
-            Some(digits @ 0..=6) => Some(10_f64.powi(digits)),
-            Some(digits) => bail!(Invalid, "round_decimal must be from -1 to 6, not {digits}"),
-        };
+        let scale = rounding_scale(&options)?;
 
         let outputs = OutputFields::new(collection, &request.outputs)?;
         let key = primary_key_column(collection);
@@ -234,7 +239,7 @@ impl RequestContext {
         let round = |score: f32| scale.map_or(score, |scale| ((f64::from(score) * scale).round() / scale) as f32);
         let hits = Hits {
             queries: found.counts.len() as i64,
-            top_k: found.counts.iter().max().map_or(0, |&most| most as i64),
+            top_k: found.counts.iter().max().map_or(0, |&count| count as i64),
             columns: outputs.encode(collection, &found.rows)?,
             scores: found.scores.into_iter().map(round).collect(),
             ids: Some(ids),

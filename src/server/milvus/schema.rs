@@ -42,7 +42,7 @@ const SHARED_TYPES: [(DataType, Type); 8] = [
     (DataType::Varchar, Type::Text),
 ];
 
-/// What Milvus calls a type, which may be one that we do not know.
+/// Milvus's name for a type code, which may be an unknown one.
 pub(super) fn type_name(code: i32) -> String {
     DataType::try_from(code).map_or_else(|_| format!("number {code}"), |kind| kind.as_str_name().to_owned())
 }
@@ -97,9 +97,11 @@ fn merge_properties<const N: usize>(mut given: Properties, internal: [(&str, Str
     if let Some(name) = given.keys().find(|name| name.starts_with(INTERNAL_PREFIX)) {
         bail!(Invalid, "the name of a property cannot start with {INTERNAL_PREFIX}, as {name} does");
     }
-    given.extend(
-        internal.into_iter().filter(|(_, value)| !value.is_empty()).map(|(name, value)| (name.to_owned(), value)),
-    );
+    for (name, value) in internal {
+        if !value.is_empty() {
+            given.insert(name.to_owned(), value);
+        }
+    }
     Ok(given)
 }
 

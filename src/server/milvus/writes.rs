@@ -1,6 +1,7 @@
 //! Insert, upsert and delete. Each is one write: atomic, and durable when it returns.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
@@ -51,7 +52,27 @@ impl TargetCollection {
         Ok((number, zip(&is_given, &convert(&values, &nullable)?, &convert(&defaults, &nullable)?)?))
     }
 
-    /// Writes rows, replacing any with the same key. Only an upsert may give values for an `auto_id` key.
+    /// Allocates the values of an `auto_id` key, unless `columns` has them. Only an upsert may give its own.
+    async fn fill_auto_id(&self, columns: &mut BTreeMap<usize, ArrayRef>, rows: u32, is_upsert: bool) -> Result<()> {
+        let Some(&key) = self.collection.key.first() else { return Ok(()) };
+        match columns.entry(key) {
+            Entry::Vacant(entry) => {
+                let first = self.proxy.allocate(Supply::Ids, rows).await? as i64;
+                entry.insert(Arc::new(Int64Array::from_iter_values(first..first + i64::from(rows))));
+            }
+            Entry::Occupied(_) if is_upsert => {}
+            Entry::Occupied(_) => {
+                bail!(
+                    Invalid,
+                    "field {} has auto_id, so an insert must leave it out",
+                    self.collection.columns[key].name
+                )
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes rows, replacing any with the same key.
     async fn put(&self, request: InsertRequest, is_upsert: bool) -> MilvusResult<WriteReply> {
         let collection = &self.collection;
         let rows = request.rows as usize;
@@ -77,19 +98,15 @@ impl TargetCollection {
                 bail!(Invalid, "{field} is given twice");
             }
         }
-        match collection.key.first().filter(|_| collection.automatic_key) {
-            Some(key) if columns.contains_key(key) && !is_upsert => {
-                bail!(Invalid, "field {} has auto_id, so an insert must leave it out", collection.columns[*key].name)
-            }
-            Some(&key) if !columns.contains_key(&key) => {
-                let first = self.proxy.allocate(Supply::Ids, request.rows).await? as i64;
-                columns.insert(key, Arc::new(Int64Array::from_iter_values(first..first + rows as i64)));
-            }
-            _ => {}
+        if collection.automatic_key {
+            self.fill_auto_id(&mut columns, request.rows, is_upsert).await?;
         }
-        let key =
-            primary_key_column(collection).and_then(|key| Some((columns.get(&key)?, field_type(collection, key))));
-        let ids = key.map(|(values, kind)| encode_ids(values, kind)).transpose()?;
+        let mut ids = None;
+        if let Some(key) = primary_key_column(collection)
+            && let Some(values) = columns.get(&key)
+        {
+            ids = Some(encode_ids(values, field_type(collection, key))?);
+        }
 
         let mut named: Vec<_> =
             columns.into_iter().map(|(number, values)| (collection.columns[number].name.as_str(), values)).collect();
@@ -158,16 +175,17 @@ impl RequestContext {
         let receipt = proxy.write(Change { action, ..Change::put(collection.clone(), rows, None) }).await?;
         let deleted = match key_count {
             Some(keys) => keys as u64,
-            // The write has committed, so a count that is lost must not look like a failure.
-            None => match proxy.counts(&collection, receipt).await.unwrap_or_default() {
-                counts if counts.failed == 0 => counts.changed,
-                counts => {
+            None => {
+                // The write has committed, so a count that is lost must not look like a failure.
+                let counts = proxy.counts(&collection, receipt).await.unwrap_or_default();
+                if counts.failed > 0 {
                     return Err(ErrorCode::OTHER.error(format_args!(
                         "{} rows were deleted, but the filter failed on {} others, which stay; see dead_letters",
                         counts.changed, counts.failed
                     )));
                 }
-            },
+                counts.changed
+            }
         };
         Ok(WriteReply { deleted: deleted as i64, timestamp: receipt.time.into(), ..WriteReply::default() })
     }

@@ -1,4 +1,4 @@
-//! The status as data. Clients get it as JSON, and processes send each other their reports, so the serialized names are fixed.
+//! The status as data. It is sent to clients and between processes, so its serialized form must not change.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -104,5 +104,35 @@ impl Status {
             totals.entry(counts.name.as_str()).and_modify(|total| total.add(counts)).or_insert_with(|| counts.clone());
         }
         totals
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn the_serialized_form_is_fixed() {
+        let serialized = json!({
+            "problem": null,
+            "holder": ["worker 2", {"secs": 3, "nanos": 0}],
+            "on_kafka": false,
+            "newest": null,
+            "processes": [{
+                "member": null,
+                "silence": "no answer",
+                "starting": "joining",
+                "components": [],
+                "nodes": [],
+                "last_tick": null,
+                "checkpoint": null,
+                "edges": [],
+                "complete": {},
+            }],
+        });
+        let status: Status = serde_json::from_value(serialized.clone()).unwrap();
+        assert_eq!(json!(status), serialized);
     }
 }

@@ -1,7 +1,7 @@
 //! TCP relays through which all of a cluster's traffic passes, so that a test can hold any of it back.
 //!
-//! Held bytes are delivered once the link is released, however late that is. The process that made a connection is found
-//! through `/proc`.
+//! Held bytes are delivered once the link is released, however late that is. The process that made a connection
+//! is found through `/proc`.
 
 use std::collections::BTreeSet;
 use std::io::{self, Read, Write};
@@ -149,7 +149,7 @@ impl FaultProxy {
         self.forward(downstream, upstream, holds, None)
     }
 
-    /// Copies one direction of a connection, except while one of `holds` is in force. The first of those is the caller's.
+    /// Copies one direction of a connection, except while one of `holds` is in force. The first is the caller's.
     fn forward(
         &self,
         mut from: TcpStream,

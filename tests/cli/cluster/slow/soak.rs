@@ -1,4 +1,4 @@
-//! Half an hour of writes, reads and DDL with a kill every minute. The data stays the same size, and so must the cluster.
+//! Half an hour of writes, reads and DDL with a kill every minute. The data does not grow, so the cluster must not.
 //!
 //! A new process would hide a leak, so one proxy and one worker are never killed, and nor is the coordinator that leads
 //! after the first third. Those three are measured.
