@@ -7,9 +7,9 @@ use arrow_array::RecordBatch;
 use bytes::Bytes;
 use futures::future::try_join_all;
 use ticklane_connectors::log::{EmbeddedLog, KafkaLog, Log};
-use ticklane_core::message::{Channel, ipc};
+use ticklane_core::message::Channel;
 use ticklane_core::schema::size_in_bytes;
-use ticklane_core::{Result, err};
+use ticklane_core::{Result, err, ipc};
 use tokio::time::timeout;
 
 use crate::settings::Settings;

@@ -13,8 +13,8 @@ use arrow_schema::Schema;
 use bytes::Bytes;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use prost::Message;
-use ticklane_core::message::{ipc, pack, unpack};
-use ticklane_core::{Error, Result, bail, err};
+use ticklane_core::message::{pack, unpack};
+use ticklane_core::{Error, Result, bail, err, ipc};
 use ticklane_sql::Rows;
 use tonic::{Response, Status};
 
