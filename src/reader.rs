@@ -4,7 +4,8 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ticklane_connectors::log::{KafkaLog, KafkaOptions, Log, PackReader};
+use ticklane_connectors::kafka::KafkaOptions;
+use ticklane_connectors::log::{KafkaLog, Log, PackReader};
 use ticklane_connectors::objects::{self, Objects, S3Options};
 use ticklane_core::message::{self, Action, Channel, Part};
 use ticklane_core::protocol::{Bookmark, Chain};

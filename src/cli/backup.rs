@@ -11,7 +11,7 @@ use super::server_flags::ServerFlags;
 use crate::Batch;
 use crate::client::Client;
 use crate::offline::{self, Findings};
-use crate::proxy::count;
+use crate::plural::count;
 use crate::settings::Settings;
 
 #[derive(Args)]

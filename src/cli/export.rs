@@ -9,7 +9,7 @@ use tokio::task::{block_in_place, yield_now};
 
 use super::output::{Format, note};
 use crate::client::{Client, ResultItem};
-use crate::proxy::count;
+use crate::plural::count;
 use crate::render::{CsvWriter, json_lines};
 use crate::settings::Settings;
 

@@ -9,8 +9,8 @@ use super::output::note;
 use super::signals::shutdown_signal;
 use super::sql::read_script;
 use crate::cluster::Role;
+use crate::plural::count;
 use crate::process::Server;
-use crate::proxy::count;
 use crate::roles::Script;
 use crate::settings::Settings;
 

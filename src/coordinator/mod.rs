@@ -22,8 +22,6 @@ use ticklane_connectors::objects::Objects;
 use ticklane_core::protocol::Pacing;
 use ticklane_core::{Error, ErrorKind, Result, bail};
 
-// SHIM
-pub use self::api::CoordinatorCall as Call;
 pub use self::api::{Assignment, Caller, Coordination, CoordinatorCall, CoordinatorTransport, ask};
 pub use self::backup::BackupMetadata;
 pub use self::checkpoints::Summary;

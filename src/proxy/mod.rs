@@ -15,8 +15,6 @@ mod idempotency;
 mod metadata;
 mod queries;
 mod scheduler;
-// SHIM
-mod shims;
 mod statement;
 mod writer;
 

@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use crate::cluster::{Message, Replies};
-use crate::coordinator::{Call, Caller, Coordination, Coordinator, ask};
+use crate::coordinator::{Caller, Coordination, Coordinator, CoordinatorCall, ask};
 use crate::roles::Roles;
 
 impl Roles {
@@ -37,7 +37,7 @@ impl Roles {
 }
 
 /// Runs the call in a task of its own, so that a caller that disconnects cancels no write to the KV store.
-async fn call_coordinator(coordinator: Arc<Coordinator>, call: Call, time_max: Duration) -> Result<Bytes> {
+async fn call_coordinator(coordinator: Arc<Coordinator>, call: CoordinatorCall, time_max: Duration) -> Result<Bytes> {
     match tokio::spawn(async move { timeout(time_max, call.answer(coordinator.as_ref())).await }).await {
         Ok(Ok(reply)) => reply,
         _ => bail!(Unavailable, "the coordinator is stuck"),

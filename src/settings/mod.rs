@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde_json::Value;
+use ticklane_connectors::kafka::KafkaOptions;
 use ticklane_connectors::kv::EtcdOptions;
-use ticklane_connectors::log::KafkaOptions;
 use ticklane_connectors::objects::S3Options;
 use ticklane_connectors::topic::{Connection, Connections};
 use ticklane_connectors::{Secret, io_error};

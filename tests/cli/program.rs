@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 use tempfile::TempDir;
-use ticklane_connectors::log::KafkaOptions;
+use ticklane_connectors::kafka::KafkaOptions;
 
 pub const TICKLANE: &str = env!("CARGO_BIN_EXE_ticklane");
 /// No test measures time. This only bounds a hang.

@@ -11,7 +11,7 @@ use rdkafka::producer::{BaseRecord, DefaultProducerContext, Producer, ThreadedPr
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use serde::Deserialize;
 use ticklane_connectors::blocking;
-use ticklane_connectors::log::KafkaOptions;
+use ticklane_connectors::kafka::KafkaOptions;
 use ticklane_connectors::topic::Scout;
 use ticklane_core::{Error, Result, bail, err};
 use ticklane_dataflows::graph::Plan;

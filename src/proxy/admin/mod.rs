@@ -12,8 +12,6 @@ use ticklane_connectors::retry::Retry;
 use ticklane_core::Result;
 use ticklane_sql::{Errand, Supply};
 
-// SHIM
-pub(super) use self::segments::{IndexProgress, Segment};
 use super::Dependencies;
 use super::metadata::Metadata;
 use super::writer::Writer;

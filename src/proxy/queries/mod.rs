@@ -16,8 +16,6 @@ use ticklane_storage::table::Counts;
 use tokio::time::Instant;
 
 pub(super) use self::deadline::QueryDeadline;
-// SHIM
-pub(super) use self::search::Hits;
 use super::Dependencies;
 use super::metadata::{Metadata, Point};
 use super::scheduler::{Permit, Queue, Scheduler};

@@ -71,7 +71,7 @@ impl Service {
 async fn bind(session: &Session, handle: &[u8], messages: PeekableFlightDataStream) -> Result<StatementHandle> {
     let mut handle = StatementHandle::decode(handle)?;
     if let Some(rows) = decode(messages).await?.filter(|rows| !rows.schema.fields().is_empty()) {
-        handle.parameters = Some(session.proxy.gather(rows).await?);
+        handle.parameters = Some(session.proxy.writer.collect_rows(rows).await?);
     }
     Ok(handle)
 }
@@ -202,7 +202,7 @@ impl FlightSqlService for Service {
 
     async fn do_get_tables(&self, command: CommandGetTables, request: Request<Ticket>) -> Reply<FlightDataStream> {
         let catalog =
-            self.in_session(request.metadata(), async |session| session.proxy.newest(false).await).await?.catalog;
+            self.in_session(request.metadata(), async |session| session.proxy.metadata.catalog().await).await?;
         let mut tables = command.into_builder();
         for collection in catalog.collections().filter(|collection| collection.check_readable().is_ok()) {
             let (database, name) = split_name(&collection.name);
@@ -258,7 +258,7 @@ impl FlightSqlService for Service {
 
     async fn do_get_schemas(&self, command: CommandGetDbSchemas, request: Request<Ticket>) -> Reply<FlightDataStream> {
         let catalog =
-            self.in_session(request.metadata(), async |session| session.proxy.newest(false).await).await?.catalog;
+            self.in_session(request.metadata(), async |session| session.proxy.metadata.catalog().await).await?;
         let mut schemas = command.into_builder();
         for database in catalog.databases() {
             schemas.append("", schema_name(&database.name));
@@ -290,7 +290,7 @@ impl FlightSqlService for Service {
                     Ok(session.run(statements, None).map_ok(encode_outcome).map_err(to_status).try_flatten().boxed())
                 }
                 wire::TAIL => {
-                    let changes = encode(session.proxy.tail(text).await?, String::new())
+                    let changes = encode(session.proxy.queries.tail(text).await?, String::new())
                         .take_until(self.closing.clone().cancelled_owned());
                     let stopping = to_status(err!(Unavailable, "Ticklane is stopping"));
                     Ok(changes.chain(stream::iter([Err(stopping)])).boxed())
@@ -309,7 +309,7 @@ impl FlightSqlService for Service {
         let json = match action.r#type.as_str() {
             wire::STATUS => serde_json::json!(self.roles.status().await),
             wire::PING => {
-                let ping = async |session: Session| session.proxy.newest(false).await.map(drop);
+                let ping = async |session: Session| session.proxy.metadata.newest().await.map(drop);
                 serde_json::json!(self.in_session(request.metadata(), ping).await?)
             }
             wire::TARGET => {
@@ -321,7 +321,7 @@ impl FlightSqlService for Service {
                 serde_json::json!(self.in_session(request.metadata(), target).await?)
             }
             wire::BACKUP => {
-                let backup = async |session: Session| session.proxy.backup(self.roles.store.clone()).await;
+                let backup = async |session: Session| session.proxy.admin.backup(self.roles.store.clone()).await;
                 let pieces = self.in_session(request.metadata(), backup).await?;
                 return Ok(Response::new(pieces.map_ok(arrow_flight::Result::new).map_err(to_status).boxed()));
             }

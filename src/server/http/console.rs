@@ -47,7 +47,7 @@ fn json_response(value: Value) -> impl IntoResponse {
 
 async fn overview(State(roles): State<Arc<Roles>>) -> impl IntoResponse {
     let status = roles.status().await;
-    let GraphView { vertices, edges } = GraphView::new(&status, &roles.proxy.known_catalog());
+    let GraphView { vertices, edges } = GraphView::new(&status, &roles.proxy.metadata.cached_catalog());
     json_response(json!({
         "problem": status.problem,
         "holder": status.describe_holder(),

@@ -33,14 +33,16 @@ impl ListReply {
 impl TargetCollection {
     /// The number of rows that match a filter, whether or not they are loaded.
     pub async fn statistics(&self, filter: Filter) -> MilvusResult<StatisticsReply> {
-        let count = self.proxy.count(self.scan(filter, Vec::new())?).await?;
+        let count = self.proxy.queries.count(self.scan(filter, Vec::new())?).await?;
         Ok(StatisticsReply { statistics: pairs([("row_count", count)]), status: None })
     }
 }
 
 /// A column's default, or NULL, as an array of one value. Fails if the default does not fit the column.
 fn checked_default(proxy: &Proxy, column: &Column) -> Result<ArrayRef> {
-    let Some(default) = proxy.default_values(column, 1)? else { return Ok(new_null_array(&column.kind.to_arrow(), 1)) };
+    let Some(default) = proxy.writer.default_values(column, 1)? else {
+        return Ok(new_null_array(&column.kind.to_arrow(), 1));
+    };
     let length_max = parse_option(&column.properties, schema::MAX_LENGTH_KEY)?;
     let default = convert(&default, column).map_err(|failure| failure.error.at("a default"))?;
     let text = default.as_string_opt::<i32>().map(|texts| texts.value(0));

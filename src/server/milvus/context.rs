@@ -53,8 +53,8 @@ impl RequestContext {
     pub async fn catalog(&self, database: &str, as_of: u64) -> MilvusResult<Arc<Catalog>> {
         let proxy = self.proxy().await?;
         let catalog = match as_of {
-            0 => proxy.newest(false).await?.catalog,
-            time => proxy.catalog_as_of(time.into()).await?,
+            0 => proxy.metadata.catalog().await?,
+            time => proxy.metadata.catalog_as_of(time.into()).await?,
         };
         self.check_database(&catalog, database)?;
         Ok(catalog)
@@ -91,14 +91,14 @@ impl RequestContext {
 
     pub async fn target(&self, database: &str, name: &str) -> MilvusResult<TargetCollection> {
         let proxy = self.proxy().await?.clone();
-        let point = proxy.newest(false).await?;
+        let point = proxy.metadata.newest().await?;
         self.check_database(&point.catalog, database)?;
         Ok(TargetCollection { collection: self.find(&point.catalog, database, name)?.clone(), proxy, point })
     }
 
     /// Runs DDL.
     pub async fn define(&self, request: Request) -> MilvusResult {
-        self.proxy().await?.define(request).await?;
+        self.proxy().await?.writer.define(request).await?;
         Ok(())
     }
 }
@@ -110,7 +110,7 @@ impl TargetCollection {
     }
 
     pub async fn alter(&self, alteration: Alteration) -> MilvusResult {
-        self.proxy.define(Request::Alter(self.collection.name.clone(), alteration)).await?;
+        self.proxy.writer.define(Request::Alter(self.collection.name.clone(), alteration)).await?;
         Ok(())
     }
 

@@ -39,7 +39,7 @@ impl RequestContext {
 
     pub(super) async fn list_databases(&self, _: Empty) -> MilvusResult<DatabasesReply> {
         let mut reply = DatabasesReply::default();
-        for database in self.proxy().await?.newest(false).await?.catalog.databases() {
+        for database in self.proxy().await?.metadata.catalog().await?.databases() {
             reply.names.push(database.name.clone());
             reply.created.push(database.created.into());
             reply.ids.push(database.id as i64);

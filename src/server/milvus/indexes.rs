@@ -43,7 +43,7 @@ impl TargetCollection {
     }
 
     async fn describe(&self, index: &Index, before: Timestamp) -> MilvusResult<IndexDescription> {
-        let progress = self.proxy.index_progress(&self.collection, index, before).await?;
+        let progress = self.proxy.admin.index_progress(&self.collection, index, before).await?;
         let pending = progress.rows.saturating_sub(progress.indexed_rows);
         // Parameters that were sent inside `params` are returned only inside it.
         let inner = nested_params(&index.parameters)?;
@@ -133,7 +133,7 @@ impl RequestContext {
         for name in &request.collections {
             self.find(&catalog, &request.database, name)?;
         }
-        let tick = self.proxy().await?.start_flush().await?;
+        let tick = self.proxy().await?.admin.start_flush().await?;
         Ok(FlushReply {
             database: self.database(&request.database).to_owned(),
             sealed_segments: request.collections.iter().map(|name| (name.clone(), Longs::default())).collect(),
@@ -146,9 +146,9 @@ impl RequestContext {
         let proxy = self.proxy().await?;
         let deadline = Instant::now() + FLUSH_WAIT_MAX;
         // Older clients ask by segments, and have no timestamp.
-        let tick = if request.timestamp == 0 { proxy.flush().await? } else { request.timestamp.into() };
+        let tick = if request.timestamp == 0 { proxy.admin.flush().await? } else { request.timestamp.into() };
         loop {
-            let value = proxy.is_flushed(tick).await?;
+            let value = proxy.admin.is_flushed(tick).await?;
             if value || Instant::now() >= deadline {
                 return Ok(BoolReply { value, status: None });
             }
@@ -159,7 +159,7 @@ impl RequestContext {
     pub(super) async fn stored_segments(&self, request: SegmentsRequest) -> MilvusResult<StoredSegmentsReply> {
         let TargetCollection { proxy, collection, .. } = self.target(&request.database, &request.collection).await?;
         let state = SegmentState::Flushed.into();
-        let mut segments = proxy.segments(&collection).await?;
+        let mut segments = proxy.admin.segments(&collection).await?;
         if !request.states.is_empty() && !request.states.contains(&state) {
             segments.clear();
         }
@@ -177,7 +177,7 @@ impl RequestContext {
     pub(super) async fn loaded_segments(&self, request: CollectionRequest) -> MilvusResult<LoadedSegmentsReply> {
         let target = self.target(&request.database, &request.collection).await?;
         let id = target.collection.id;
-        let mut segments = target.proxy.segments(&target.collection).await?;
+        let mut segments = target.proxy.admin.segments(&target.collection).await?;
         if target.loaded_partitions(&[]).is_err() {
             segments.clear();
         }

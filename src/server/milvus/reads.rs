@@ -175,7 +175,7 @@ impl RequestContext {
             if limit.is_some() || offset > 0 {
                 bail!(Invalid, "{COUNT} takes no limit and no offset");
             }
-            let count = target.proxy.count(target.scan(filter, Vec::new())?).await?;
+            let count = target.proxy.queries.count(target.scan(filter, Vec::new())?).await?;
             let count: ArrayRef = Arc::new(Int64Array::from(vec![count as i64]));
             return Ok(QueryReply {
                 columns: vec![scalars(COUNT, &count, DataType::Int64)?],
@@ -194,7 +194,7 @@ impl RequestContext {
             outputs = OutputFields::new(collection, &["*".to_owned()])?;
         }
         let scan = Scan { limit, ..target.scan(filter, outputs.columns.clone())? };
-        let rows = target.proxy.select(scan, offset, MESSAGE_BYTES_MAX / 2).await?;
+        let rows = target.proxy.queries.select(scan, offset, MESSAGE_BYTES_MAX / 2).await?;
         let key = primary_key_column(collection).map(|key| collection.columns[key].name.clone()).unwrap_or_default();
         Ok(QueryReply { columns: outputs.encode(collection, &rows)?, outputs: outputs.names, key, ..reply })
     }
@@ -225,7 +225,7 @@ impl RequestContext {
         let mut columns = outputs.columns.clone();
         columns.extend(key.filter(|key| !outputs.columns.contains(key)));
         let key_position = columns.iter().position(|&number| Some(number) == key);
-        let found = target.proxy.search(target.scan(filter, columns)?, nearest, offset).await?;
+        let found = target.proxy.queries.search(target.scan(filter, columns)?, nearest, offset).await?;
         let (key_name, ids) = match key.zip(key_position) {
             Some((key, position)) => {
                 let ids = encode_ids(found.rows.column(position), field_type(collection, key))?;

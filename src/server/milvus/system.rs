@@ -1,6 +1,6 @@
 //! Methods about the server itself. Every role answers those about health, also during startup.
 
-use ticklane_connectors::log::KafkaOptions;
+use ticklane_connectors::kafka::KafkaOptions;
 use ticklane_core::catalog::Collection;
 use ticklane_core::err;
 use ticklane_core::message::Channel;
@@ -54,7 +54,7 @@ impl RequestContext {
         self.catalog("", 0).await?;
         let deployment = if self.roles.post.is_some() { "DISTRIBUTED" } else { "STANDALONE" };
         let server = ServerInfo { version: VERSION.to_owned(), deployment: deployment.to_owned() };
-        let identifier = self.proxy().await?.allocate(Supply::Ids, 1).await? as i64;
+        let identifier = self.proxy().await?.admin.allocate(Supply::Ids, 1).await? as i64;
         Ok(ConnectReply { server: Some(server), identifier, status: None })
     }
 
@@ -68,7 +68,7 @@ impl RequestContext {
     }
 
     pub(super) async fn timestamp(&self, _: Empty) -> MilvusResult<TimestampReply> {
-        Ok(TimestampReply { timestamp: self.proxy().await?.allocate(Supply::Timestamps, 1).await?, status: None })
+        Ok(TimestampReply { timestamp: self.proxy().await?.admin.allocate(Supply::Timestamps, 1).await?, status: None })
     }
 
     /// This process, and the supervised tasks in it.

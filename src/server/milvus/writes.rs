@@ -46,7 +46,7 @@ impl TargetCollection {
             bail!(Invalid, "dynamic fields must be a JSON object");
         }
         let Some(nulls) = values.nulls().filter(|nulls| nulls.null_count() > 0) else { return Ok((number, values)) };
-        let Some(defaults) = self.proxy.default_values(column, rows)? else { return Ok((number, values)) };
+        let Some(defaults) = self.proxy.writer.default_values(column, rows)? else { return Ok((number, values)) };
         let nullable = Column::new(&column.name, column.kind.clone(), true);
         let is_given = BooleanArray::new(nulls.inner().clone(), None);
         Ok((number, zip(&is_given, &convert(&values, &nullable)?, &convert(&defaults, &nullable)?)?))
@@ -57,7 +57,7 @@ impl TargetCollection {
         let Some(&key) = self.collection.key.first() else { return Ok(()) };
         match columns.entry(key) {
             Entry::Vacant(entry) => {
-                let first = self.proxy.allocate(Supply::Ids, rows).await? as i64;
+                let first = self.proxy.admin.allocate(Supply::Ids, rows).await? as i64;
                 entry.insert(Arc::new(Int64Array::from_iter_values(first..first + i64::from(rows))));
             }
             Entry::Occupied(_) if is_upsert => {}
@@ -88,7 +88,7 @@ impl TargetCollection {
         }
         // NULLs and defaults take almost no space in a request, so their size is checked before they are filled in.
         let row_bytes = partition.name.len() + collection.columns.iter().map(filled_bytes).sum::<usize>();
-        self.proxy.check_write_size(rows.saturating_mul(row_bytes))?;
+        self.proxy.writer.check_size(rows.saturating_mul(row_bytes))?;
 
         let mut columns = BTreeMap::new();
         for data in request.columns {
@@ -114,7 +114,7 @@ impl TargetCollection {
             named.push((PARTITION_COLUMN, Arc::new(StringArray::new_repeated(&partition.name, rows))));
         }
         let batch = RecordBatch::try_from_iter(named).map_err(Error::from)?;
-        let receipt = self.proxy.write(Change::put(collection.clone(), batch, None)).await?;
+        let receipt = self.proxy.writer.write(Change::put(collection.clone(), batch, None)).await?;
         Ok(WriteReply {
             ids,
             succeeded: (0..request.rows).collect(),
@@ -172,12 +172,12 @@ impl RequestContext {
             Some(keys) => (Action::MutateKeys(mutation), keys),
             None => (Action::MutateAll(mutation), RecordBatch::new_empty(Arc::new(Schema::empty()))),
         };
-        let receipt = proxy.write(Change { action, ..Change::put(collection.clone(), rows, None) }).await?;
+        let receipt = proxy.writer.write(Change { action, ..Change::put(collection.clone(), rows, None) }).await?;
         let deleted = match key_count {
             Some(keys) => keys as u64,
             None => {
                 // The write has committed, so a count that is lost must not look like a failure.
-                let counts = proxy.counts(&collection, receipt).await.unwrap_or_default();
+                let counts = proxy.queries.mutation_counts(&collection, receipt).await.unwrap_or_default();
                 if counts.failed > 0 {
                     return Err(ErrorCode::OTHER.error(format_args!(
                         "{} rows were deleted, but the filter failed on {} others, which stay; see dead_letters",

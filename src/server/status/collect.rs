@@ -79,8 +79,8 @@ impl Roles {
         if is_starting || self.report().failing_role().is_some() {
             return false;
         }
-        let serves_clients = self.post.as_ref().is_none_or(|post| post.role == Role::Proxy);
-        !serves_clients || matches!(timeout(PROBE_TIMEOUT, self.proxy.caught_up()).await, Ok(Ok(())))
+        !self.has(Role::Proxy)
+            || matches!(timeout(PROBE_TIMEOUT, self.proxy.queries.wait_until_caught_up()).await, Ok(Ok(())))
     }
 
     async fn reports(&self) -> Vec<ProcessReport> {
@@ -91,8 +91,8 @@ impl Roles {
     async fn probe(&self) -> Probe {
         let mut newest_tick = None;
         let catch_up = async {
-            newest_tick = Some(self.proxy.newest(true).await?.tick);
-            self.proxy.caught_up().await
+            newest_tick = Some(self.proxy.metadata.newest_linearizable().await?.tick);
+            self.proxy.queries.wait_until_caught_up().await
         };
         let error = match timeout(PROBE_TIMEOUT, catch_up).await {
             Ok(Ok(())) => None,

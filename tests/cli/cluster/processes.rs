@@ -2,8 +2,9 @@
 
 use std::sync::{Arc, RwLock};
 
+use ticklane_connectors::kafka::KafkaOptions;
 use ticklane_connectors::kv::{EtcdKv, EtcdOptions};
-use ticklane_connectors::log::{KafkaLog, KafkaOptions};
+use ticklane_connectors::log::KafkaLog;
 
 use super::fault_proxy::{FaultProxy, Link, Target};
 use super::services::Services;
