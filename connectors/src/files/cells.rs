@@ -8,7 +8,7 @@ const CELL_BYTES: usize = 8;
 
 /// What the file's syntax says of a value.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Mark {
+pub(super) enum CellKind {
     Null,
     /// A key that this object of JSON lacks.
     Missing,
@@ -24,12 +24,12 @@ pub(super) enum Mark {
 
 /// The values of one column.
 #[derive(Default)]
-pub(super) struct Cells {
+pub(super) struct TextColumn {
     text: String,
-    ends: Vec<(u32, Mark)>,
+    ends: Vec<(u32, CellKind)>,
 }
 
-impl Cells {
+impl TextColumn {
     pub fn len(&self) -> usize {
         self.ends.len()
     }
@@ -44,16 +44,16 @@ impl Cells {
     }
 
     #[inline]
-    pub fn push(&mut self, text: &str, mark: Mark) {
+    pub fn push(&mut self, text: &str, mark: CellKind) {
         self.text.push_str(text);
         self.ends.push((self.text.len() as u32, mark));
     }
 
     pub fn pad_to(&mut self, rows: usize) {
-        self.ends.resize(rows, (self.text.len() as u32, Mark::Missing));
+        self.ends.resize(rows, (self.text.len() as u32, CellKind::Missing));
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&str, Mark)> {
+    pub fn iter(&self) -> impl Iterator<Item = (&str, CellKind)> {
         let mut start = 0;
         self.ends.iter().map(move |&(end, mark)| {
             let end = end as usize;
@@ -64,16 +64,16 @@ impl Cells {
 
 /// Some rows. It is filled again and again, and keeps its memory.
 #[derive(Default)]
-pub(super) struct Sheet {
-    pub columns: Vec<Cells>,
+pub(super) struct TextBatch {
+    pub columns: Vec<TextColumn>,
     /// The line on which each row starts.
     pub lines: Vec<u64>,
     bytes: usize,
 }
 
-impl Sheet {
+impl TextBatch {
     pub fn reset(&mut self, width: usize) {
-        self.columns.resize_with(width, Cells::default);
+        self.columns.resize_with(width, TextColumn::default);
         for cells in &mut self.columns {
             cells.text.clear();
             cells.ends.clear();

@@ -9,7 +9,7 @@ use ticklane_core::schema::{Column, Type, find_column, quote};
 use super::DataFile;
 
 /// A column as a file has it.
-pub(super) struct Found {
+pub(super) struct FileColumn {
     /// Its place among the file's fields.
     pub number: usize,
     pub name: String,
@@ -20,7 +20,7 @@ pub(super) struct Found {
 }
 
 /// Makes the names fit for a table: trimmed, on one line, and none empty or repeated.
-pub(super) fn tidy(columns: &mut [Found], notes: &mut Vec<String>) {
+pub(super) fn normalize_names(columns: &mut [FileColumn], notes: &mut Vec<String>) {
     for column in columns.iter_mut() {
         let pieces = column.name.split(|sign: char| sign.is_control() || sign == '\u{feff}').map(str::trim);
         column.name = pieces.filter(|piece| !piece.is_empty()).collect::<Vec<_>>().join(" ");
@@ -28,21 +28,21 @@ pub(super) fn tidy(columns: &mut [Found], notes: &mut Vec<String>) {
     let mut taken: HashSet<_> = columns.iter().map(|column| column.name.clone()).collect();
     let (has_header, mut seen) = (taken.iter().any(|name| !name.is_empty()), HashSet::new());
     for column in columns.iter_mut().filter(|column| column.name.is_empty() || !seen.insert(column.name.clone())) {
-        let place = column.number + 1;
+        let position = column.number + 1;
         let mut name =
-            if column.name.is_empty() { format!("column{place}") } else { format!("{}_{place}", column.name) };
+            if column.name.is_empty() { format!("column{position}") } else { format!("{}_{position}", column.name) };
         while !taken.insert(name.clone()) {
             name.push('_');
         }
         notes.extend(
-            has_header.then(|| format!("column {place} has no name of its own, and is called {}", quote(&name))),
+            has_header.then(|| format!("column {position} has no name of its own, and is called {}", quote(&name))),
         );
         column.name = name;
     }
 }
 
 /// A name as it is stored: in lower case if SQL can then do without quotes, just as `CREATE TABLE` would store it.
-fn stored(name: &str, beside: &[Found]) -> String {
+fn stored(name: &str, beside: &[FileColumn]) -> String {
     let is_word = !name.starts_with(char::is_numeric) && name.chars().all(|sign| sign.is_alphanumeric() || sign == '_');
     let has_twin = || beside.iter().any(|other| other.name != name && other.name.eq_ignore_ascii_case(name));
     if is_word && !has_twin() { name.to_ascii_lowercase() } else { name.to_owned() }
@@ -72,17 +72,17 @@ fn widen(first: Type, second: Type, has_long_integers: bool) -> Type {
 
 /// The columns of a table that holds all of `files`. Those named in `texts` are text, whatever they look like.
 pub fn columns_for(files: &[DataFile<'_>], texts: &[String]) -> Result<Vec<Column>> {
-    let mut merged: Vec<Found> = Vec::new();
+    let mut merged: Vec<FileColumn> = Vec::new();
     for file in files {
         let earlier = merged.len();
         for found in &file.columns {
             let name = stored(&found.name, &file.columns);
-            let is_alike = |known: &Found| {
+            let is_alike = |known: &FileColumn| {
                 known.name.to_lowercase() == name.to_lowercase()
                     && file.columns.iter().all(|other| other.number == found.number || other.name != known.name)
             };
             match merged[..earlier].iter_mut().find(|known| is_alike(known)) {
-                None => merged.push(Found { name, kind: found.kind.clone(), ..*found }),
+                None => merged.push(FileColumn { name, kind: found.kind.clone(), ..*found }),
                 Some(known) => {
                     known.has_long_integers |= found.has_long_integers;
                     let kinds = known.kind.take().into_iter().chain(found.kind.clone());
@@ -91,7 +91,7 @@ pub fn columns_for(files: &[DataFile<'_>], texts: &[String]) -> Result<Vec<Colum
             }
         }
     }
-    let column = |found: Found| Column::new(found.name, found.kind.unwrap_or(Type::Text), true);
+    let column = |found: FileColumn| Column::new(found.name, found.kind.unwrap_or(Type::Text), true);
     let mut columns: Vec<_> = merged.into_iter().map(column).collect();
     for name in texts {
         let number = find_column(&columns, name).map_err(|error| error.at("--text"))?;

@@ -21,25 +21,25 @@ pub(super) type Bytes = Box<dyn Read + Send>;
 /// A file, or what came through a pipe.
 pub struct Input {
     name: String,
-    place: Place,
+    location: Location,
 }
 
-enum Place {
+enum Location {
     /// Opened anew for each reading, as a glob may match more files than can be open at once.
-    Path(PathBuf, Stamp),
+    Path(PathBuf, FileVersion),
     Spool(File),
 }
 
 #[derive(PartialEq)]
-struct Stamp(u64, Option<SystemTime>);
+struct FileVersion(u64, Option<SystemTime>);
 
-impl From<Metadata> for Stamp {
+impl From<Metadata> for FileVersion {
     fn from(metadata: Metadata) -> Self {
         Self(metadata.len(), metadata.modified().ok())
     }
 }
 
-pub(super) fn unreadable(error: io::Error) -> Error {
+pub(super) fn read_error(error: io::Error) -> Error {
     match error.raw_os_error() {
         Some(_) => err!(Io, "cannot be read: {error}"),
         None => err!(Invalid, "it is damaged or cut short, and cannot be unpacked: {error}"),
@@ -55,7 +55,7 @@ fn spool(mut bytes: impl Read) -> io::Result<File> {
 /// The first bytes, and a reader that still has them.
 pub(super) fn peek(mut bytes: Bytes) -> Result<(Vec<u8>, Bytes)> {
     let mut head = Vec::new();
-    bytes.by_ref().take(HEAD_BYTES).read_to_end(&mut head).map_err(unreadable)?;
+    bytes.by_ref().take(HEAD_BYTES).read_to_end(&mut head).map_err(read_error)?;
     Ok((head.clone(), Box::new(io::Cursor::new(head).chain(bytes))))
 }
 
@@ -78,28 +78,28 @@ impl Input {
         if path == Path::new("-") {
             let copy =
                 spool(io::stdin()).map_err(|error| err!(Io, "cannot copy stdin to a temporary file: {error}"))?;
-            return Ok(Self { name: "stdin".into(), place: Place::Spool(copy) });
+            return Ok(Self { name: "stdin".into(), location: Location::Spool(copy) });
         }
         let name = path.display().to_string();
         let metadata = path.metadata().map_err(io_error("read", path))?;
         if metadata.is_dir() {
             bail!(Invalid, "{name} is a folder; name its files with a glob, such as '{}'", path.join("*").display());
         }
-        let place = match path.canonicalize() {
-            Ok(whole) if metadata.is_file() => Place::Path(whole, metadata.into()),
-            _ => Place::Spool(File::open(path).and_then(spool).map_err(io_error("read", path))?),
+        let location = match path.canonicalize() {
+            Ok(whole) if metadata.is_file() => Location::Path(whole, metadata.into()),
+            _ => Location::Spool(File::open(path).and_then(spool).map_err(io_error("read", path))?),
         };
-        Ok(Self { name, place })
+        Ok(Self { name, location })
     }
 
     /// Its full path, unless it came through a pipe.
     pub fn path(&self) -> Option<&Path> {
-        if let Place::Path(path, _) = &self.place { Some(path) } else { None }
+        if let Location::Path(path, _) = &self.location { Some(path) } else { None }
     }
 
     pub(super) fn check_unchanged(&self) -> Result<()> {
-        match &self.place {
-            Place::Path(path, stamp) if Stamp::from(path.metadata().map_err(unreadable)?) != *stamp => {
+        match &self.location {
+            Location::Path(path, version) if FileVersion::from(path.metadata().map_err(read_error)?) != *version => {
                 bail!(Invalid, "it changed while it was being read")
             }
             _ => Ok(()),
@@ -108,11 +108,11 @@ impl Input {
 
     fn file(&self) -> Result<File> {
         self.check_unchanged()?;
-        match &self.place {
-            Place::Path(path, _) => File::open(path),
-            Place::Spool(file) => file.try_clone().and_then(|mut file| file.rewind().map(|()| file)),
+        match &self.location {
+            Location::Path(path, _) => File::open(path),
+            Location::Spool(file) => file.try_clone().and_then(|mut file| file.rewind().map(|()| file)),
         }
-        .map_err(unreadable)
+        .map_err(read_error)
     }
 
     /// Its unpacked bytes from the start, and the name of its compression. This ends any earlier reading.
@@ -122,7 +122,7 @@ impl Input {
             [0x1f, 0x8b, ..] => (Box::new(flate2::read::MultiGzDecoder::new(bytes)), Some("gzip")),
             // The second is a frame to skip, with which parallel compressors start.
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-                (Box::new(zstd::Decoder::new(bytes).map_err(unreadable)?), Some("zstd"))
+                (Box::new(zstd::Decoder::new(bytes).map_err(read_error)?), Some("zstd"))
             }
             _ => (bytes, None),
         })

@@ -10,8 +10,8 @@ use serde::de::{Deserialize, Deserializer, IgnoredAny, MapAccess, Visitor};
 use serde_json::value::RawValue;
 use ticklane_core::{Result, bail, err};
 
-use super::cells::{COLUMNS_MAX, Mark, Sheet};
-use super::text::{Text, line_ends};
+use super::cells::{COLUMNS_MAX, CellKind, TextBatch};
+use super::text::{TextReader, count_line_ends};
 
 /// Whether a file that starts so is meant as JSON. A header may start with a bracket too: `[id],[name]`.
 pub(super) fn is_json(text: &str) -> bool {
@@ -47,15 +47,15 @@ impl Keys {
     }
 }
 
-pub(super) struct Json {
-    text: Text,
+pub(super) struct JsonReader {
+    text: TextReader,
     is_in_array: bool,
     keys: Keys,
 }
 
-impl Json {
+impl JsonReader {
     /// Starts with the columns that an earlier reading has found, if any.
-    pub fn new(text: Text, names: &[String]) -> Self {
+    pub fn new(text: TextReader, names: &[String]) -> Self {
         let mut keys = Keys::default();
         names.iter().for_each(|name| _ = keys.number(name, usize::MAX));
         Self { text, is_in_array: false, keys }
@@ -66,18 +66,18 @@ impl Json {
     }
 
     /// Reads the next rows. At the end there are none.
-    pub fn fill(&mut self, sheet: &mut Sheet, rows_max: usize) -> Result<()> {
-        sheet.reset(self.keys.names.len());
-        while sheet.has_room(rows_max) && self.find_object()? {
+    pub fn fill(&mut self, batch: &mut TextBatch, rows_max: usize) -> Result<()> {
+        batch.reset(self.keys.names.len());
+        while batch.has_room(rows_max) && self.find_object()? {
             let (rest, line) = (self.text.rest(), self.text.line);
             let mut objects = serde_json::Deserializer::from_str(rest).into_iter::<Members<'_>>();
             match objects.next().transpose() {
                 Ok(members) => {
                     let length = objects.byte_offset();
-                    let added = add_row(sheet, &mut self.keys, members.unwrap_or_default());
+                    let added = add_row(batch, &mut self.keys, members.unwrap_or_default());
                     added.map_err(|error| error.at(format_args!("line {line}")))?;
-                    sheet.end_row(line, length);
-                    self.text.consume(length, line_ends(&rest[..length]));
+                    batch.end_row(line, length);
+                    self.text.consume(length, count_line_ends(&rest[..length]));
                 }
                 // A number that is cut at the end of the window is reported as a bad one, so any fault there is retried.
                 Err(error) if !self.text.is_complete && is_at_end(rest, &error) => self.text.extend()?,
@@ -89,7 +89,7 @@ impl Json {
                 }
             }
         }
-        sheet.columns.iter_mut().for_each(|cells| cells.pad_to(sheet.lines.len()));
+        batch.columns.iter_mut().for_each(|cells| cells.pad_to(batch.lines.len()));
         Ok(())
     }
 
@@ -117,7 +117,7 @@ impl Json {
                     bail!(Invalid, "line {line}: a row of JSON must be an object, but this starts with {shown:?}")
                 }
             };
-            self.text.consume(length, line_ends(&rest[..length]));
+            self.text.consume(length, count_line_ends(&rest[..length]));
         }
     }
 }
@@ -127,27 +127,27 @@ fn is_at_end(text: &str, error: &serde_json::Error) -> bool {
     error.is_eof() || line_start + error.column() >= text.len()
 }
 
-fn add_row(sheet: &mut Sheet, keys: &mut Keys, members: Members<'_>) -> Result<()> {
-    let (row, mut likely) = (sheet.lines.len(), 0);
+fn add_row(batch: &mut TextBatch, keys: &mut Keys, members: Members<'_>) -> Result<()> {
+    let (row, mut likely) = (batch.lines.len(), 0);
     for (key, value) in members.0 {
         let name = unquote(key.get())?;
         let number = keys.number(&name, likely);
         if number == COLUMNS_MAX {
             bail!(Invalid, "the objects have over {COLUMNS_MAX} keys between them, and each would be a column");
         }
-        if number == sheet.columns.len() {
-            sheet.columns.push(Default::default());
+        if number == batch.columns.len() {
+            batch.columns.push(Default::default());
         }
-        let (cells, value) = (&mut sheet.columns[number], value.get());
+        let (cells, value) = (&mut batch.columns[number], value.get());
         if cells.len() > row {
             bail!(Invalid, "the key {name:?} is in one object twice");
         }
         cells.pad_to(row);
         match value.as_bytes()[0] {
-            b'n' => cells.push("", Mark::Null),
-            b'"' => cells.push(&unquote(value)?, Mark::String),
-            b'[' | b'{' => cells.push(value, Mark::Nested),
-            _ => cells.push(value, Mark::Literal),
+            b'n' => cells.push("", CellKind::Null),
+            b'"' => cells.push(&unquote(value)?, CellKind::String),
+            b'[' | b'{' => cells.push(value, CellKind::Nested),
+            _ => cells.push(value, CellKind::Literal),
         }
         likely = number + 1;
     }

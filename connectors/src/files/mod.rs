@@ -23,18 +23,18 @@ use ticklane_core::schema::Column;
 use ticklane_core::{Result, bail, err};
 use xxhash_rust::xxh3::Xxh3;
 
-use self::cells::{BATCH_ROWS_MAX, Sheet};
-use self::columns::Found;
+use self::cells::{BATCH_ROWS_MAX, TextBatch};
+use self::columns::FileColumn;
 pub use self::columns::columns_for;
-use self::csv::{Csv, Layout};
+use self::csv::{CsvLayout, CsvReader};
 pub use self::input::Input;
-use self::json::Json;
+use self::json::JsonReader;
 pub use self::output::{OutputFile, ParquetWriter};
 pub use self::rows::Rows;
-use self::text::{CHUNK_BYTES, Census, Text};
-use self::typed::{Batches, Container};
-use self::values::{Customs, Guess};
+use self::text::{CHUNK_BYTES, Census, TextReader};
+use self::typed::{ColumnarFormat, ColumnarReader};
 pub use self::values::{DateOrder, Decimal};
+use self::values::{FileLocale, TypeInference};
 
 /// How much text the layout is detected from.
 const SAMPLE_BYTES: usize = 1 << 20;
@@ -63,10 +63,10 @@ pub struct Options {
 }
 
 enum Format {
-    Csv(&'static Encoding, Layout),
+    Csv(&'static Encoding, CsvLayout),
     /// With its keys as they are written.
     Json(&'static Encoding, Vec<String>),
-    Typed(Container),
+    Typed(ColumnarFormat),
 }
 
 /// A file, and all that has to be known before its rows are read.
@@ -74,12 +74,12 @@ pub struct DataFile<'a> {
     input: &'a Input,
     options: &'a Options,
     format: Format,
-    columns: Vec<Found>,
+    columns: Vec<FileColumn>,
     /// One for each field of a text format.
-    guesses: Vec<Guess>,
-    customs: Customs,
+    inferences: Vec<TypeInference>,
+    locale: FileLocale,
     /// Its format, in a few words each.
-    traits: Vec<String>,
+    description: Vec<String>,
     notes: Vec<String>,
     fingerprint: u128,
 }
@@ -90,20 +90,20 @@ impl<'a> DataFile<'a> {
         let (bytes, compression) = input.bytes()?;
         let (head, mut bytes) = input::peek(bytes)?;
         check_kind(&head)?;
-        let container = Container::of(&head);
+        let format = ColumnarFormat::of(&head);
         let (mut hash, mut census, mut chunk) = (Xxh3::new(), Census::default(), vec![0; CHUNK_BYTES]);
         loop {
-            let length = bytes.read(&mut chunk).map_err(input::unreadable)?;
+            let length = bytes.read(&mut chunk).map_err(input::read_error)?;
             hash.update(&chunk[..length]);
-            if container.is_none() {
+            if format.is_none() {
                 census.observe(&chunk[..length]);
             }
             if length == 0 {
                 break;
             }
         }
-        let format = match (container, &options.encoding) {
-            (Some(container), _) => Format::Typed(container),
+        let format = match (format, &options.encoding) {
+            (Some(format), _) => Format::Typed(format),
             (None, None) => Format::of_text(input, census.encoding(&head), options)?,
             (None, Some(label)) => {
                 let encoding = Encoding::for_label_no_replacement(label.as_bytes());
@@ -114,36 +114,36 @@ impl<'a> DataFile<'a> {
         let mut file = Self {
             input,
             options,
-            traits: format.traits().into_iter().chain(compression.map(str::to_owned)).collect(),
+            description: format.description().into_iter().chain(compression.map(str::to_owned)).collect(),
             format,
             columns: Vec::new(),
-            guesses: Vec::new(),
-            customs: Customs::default(),
+            inferences: Vec::new(),
+            locale: FileLocale::default(),
             notes: Vec::new(),
             fingerprint: hash.digest128(),
         };
         file.find_columns()?;
-        columns::tidy(&mut file.columns, &mut file.notes);
+        columns::normalize_names(&mut file.columns, &mut file.notes);
         input.check_unchanged().map(|()| file)
     }
 
     fn find_columns(&mut self) -> Result<()> {
-        let (mut sheet, mut rows) = (Sheet::default(), 0);
-        let mut observe = |sheet: &Sheet| {
-            self.guesses.resize_with(sheet.columns.len(), Guess::default);
-            let columns = self.guesses.iter_mut().zip(&sheet.columns);
-            columns.for_each(|(guess, cells)| guess.observe(cells, &sheet.lines, &self.options.nulls));
-            rows += sheet.lines.len();
-            !sheet.lines.is_empty()
+        let (mut batch, mut rows) = (TextBatch::default(), 0);
+        let mut observe = |batch: &TextBatch| {
+            self.inferences.resize_with(batch.columns.len(), TypeInference::default);
+            let columns = self.inferences.iter_mut().zip(&batch.columns);
+            columns.for_each(|(inference, cells)| inference.observe(cells, &batch.lines, &self.options.nulls));
+            rows += batch.lines.len();
+            !batch.lines.is_empty()
         };
         let (names, has_semicolons) = match &mut self.format {
             Format::Csv(encoding, layout) => {
-                let mut csv = Csv::new(Text::new(self.input.bytes()?.0, encoding)?, layout, self.options)?;
+                let mut csv = CsvReader::new(TextReader::new(self.input.bytes()?.0, encoding)?, layout, self.options)?;
                 let mut totals = None;
-                while csv.fill(&mut sheet, BATCH_ROWS_MAX).map(|()| observe(&sheet))? {
-                    totals = csv::totals_line(&sheet);
+                while csv.fill(&mut batch, BATCH_ROWS_MAX).map(|()| observe(&batch))? {
+                    totals = csv::totals_line(&batch);
                 }
-                self.traits.extend(csv.skipped());
+                self.description.extend(csv.skipped());
                 self.notes.extend(totals.map(|line| {
                     format!(
                         "line {line} looks like totals, but counts as a row; --last-line {} leaves it out",
@@ -153,20 +153,20 @@ impl<'a> DataFile<'a> {
                 (layout.names.clone(), layout.separator == b';')
             }
             Format::Json(encoding, keys) => {
-                let mut json = Json::new(Text::new(self.input.bytes()?.0, encoding)?, keys);
-                while json.fill(&mut sheet, BATCH_ROWS_MAX).map(|()| observe(&sheet))? {}
+                let mut json = JsonReader::new(TextReader::new(self.input.bytes()?.0, encoding)?, keys);
+                while json.fill(&mut batch, BATCH_ROWS_MAX).map(|()| observe(&batch))? {}
                 *keys = json.into_names();
-                if rows == 1 && self.guesses.iter().any(Guess::is_nested) {
+                if rows == 1 && self.inferences.iter().any(TypeInference::is_nested) {
                     self.notes.push(
                         "it is one object, and so one row; if the rows are within it, pick them out with jq".into(),
                     );
                 }
                 (keys.clone(), false)
             }
-            Format::Typed(container) => {
-                let schema = Batches::open(self.input, *container)?.schema();
+            Format::Typed(format) => {
+                let schema = ColumnarReader::open(self.input, *format)?.schema();
                 let columns = Column::from_arrow(&schema)?.into_iter().zip(schema.fields()).enumerate();
-                self.columns.extend(columns.map(|(number, (column, field))| Found {
+                self.columns.extend(columns.map(|(number, (column, field))| FileColumn {
                     number,
                     name: column.name,
                     kind: (*field.data_type() != DataType::Null).then_some(column.kind),
@@ -175,12 +175,12 @@ impl<'a> DataFile<'a> {
                 return Ok(());
             }
         };
-        self.customs = Customs::new(&self.guesses, has_semicolons, self.options);
-        for (number, (name, guess)) in names.into_iter().zip(&self.guesses).enumerate() {
+        self.locale = FileLocale::new(&self.inferences, has_semicolons, self.options);
+        for (number, (name, inference)) in names.into_iter().zip(&self.inferences).enumerate() {
             // Spreadsheets save empty columns beside a table.
-            if !name.is_empty() || !guess.is_empty() || self.options.no_header {
-                let (kind, has_long_integers) = (self.customs.kind(guess), guess.has_long_integers());
-                self.columns.push(Found { number, name, kind, has_long_integers });
+            if !name.is_empty() || !inference.is_empty() || self.options.no_header {
+                let (kind, has_long_integers) = (self.locale.kind(inference), inference.has_long_integers());
+                self.columns.push(FileColumn { number, name, kind, has_long_integers });
             }
         }
         Ok(())
@@ -199,7 +199,7 @@ impl<'a> DataFile<'a> {
 
 impl Format {
     fn of_text(input: &Input, encoding: &'static Encoding, options: &Options) -> Result<Self> {
-        let mut text = Text::new(input.bytes()?.0, encoding)?;
+        let mut text = TextReader::new(input.bytes()?.0, encoding)?;
         while text.rest().len() < SAMPLE_BYTES && !text.is_complete {
             text.extend()?;
         }
@@ -217,12 +217,12 @@ impl Format {
         {
             bail!(Invalid, "it is not text; {READABLE}");
         }
-        Ok(Self::Csv(encoding, Layout::detect(text.rest(), text.is_complete, options)?))
+        Ok(Self::Csv(encoding, CsvLayout::detect(text.rest(), text.is_complete, options)?))
     }
 
-    fn traits(&self) -> Vec<String> {
+    fn description(&self) -> Vec<String> {
         match self {
-            Self::Typed(container) => vec![container.name().into()],
+            Self::Typed(format) => vec![format.name().into()],
             Self::Json(encoding, _) => vec!["JSON".into(), encoding.name().into()],
             Self::Csv(encoding, layout) => {
                 let format = match layout.separator {

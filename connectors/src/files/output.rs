@@ -24,7 +24,7 @@ pub struct OutputFile {
     file: File,
     path: PathBuf,
     /// A pipe or a device has none: it cannot be replaced, and is written as it is.
-    draft: Option<TempPath>,
+    temporary: Option<TempPath>,
 }
 
 impl OutputFile {
@@ -39,7 +39,7 @@ impl OutputFile {
             // This also refuses a folder, and a file that is read-only, which a rename would replace.
             let file = File::options().append(true).open(path)?;
             if !old.is_file() {
-                return Ok(Self { file, path: path.to_owned(), draft: None });
+                return Ok(Self { file, path: path.to_owned(), temporary: None });
             }
         }
         // A link keeps pointing to the file.
@@ -47,10 +47,10 @@ impl OutputFile {
         let folder = path.parent().unwrap_or(&path);
         folder.metadata()?;
         let permissions = old.as_ref().map_or(Permissions::from_mode(0o666), |old| old.permissions());
-        let draft = tempfile::Builder::new().prefix(".ticklane-").permissions(permissions).tempfile_in(folder)?;
-        let (file, draft) = draft.into_parts();
+        let temporary = tempfile::Builder::new().prefix(".ticklane-").permissions(permissions).tempfile_in(folder)?;
+        let (file, temporary) = temporary.into_parts();
         old.into_iter().try_for_each(|old| file.set_permissions(old.permissions()))?;
-        Ok(Self { file, path, draft: Some(draft) })
+        Ok(Self { file, path, temporary: Some(temporary) })
     }
 
     /// Adds bytes.
@@ -60,8 +60,8 @@ impl OutputFile {
 
     /// Makes it durable, and gives it its name.
     pub fn finish(self) -> Result<()> {
-        let Some(draft) = self.draft else { return Ok(()) };
-        self.file.sync_all().and_then(|()| Ok(draft.persist(&self.path)?)).map_err(io_error("write", &self.path))
+        let Some(temporary) = self.temporary else { return Ok(()) };
+        self.file.sync_all().and_then(|()| Ok(temporary.persist(&self.path)?)).map_err(io_error("write", &self.path))
     }
 }
 

@@ -5,21 +5,21 @@ use arrow_select::zip::zip;
 use ticklane_core::schema::{Column, Misfit, Type, convert, find_column, quote};
 use ticklane_core::{Error, Result, bail};
 
-use super::cells::{BATCH_ROWS_MAX, Mark, Sheet};
-use super::csv::Csv;
-use super::json::Json;
-use super::text::Text;
-use super::typed::Batches;
-use super::values::{Notation, Reader};
+use super::cells::{BATCH_ROWS_MAX, CellKind, TextBatch};
+use super::csv::CsvReader;
+use super::json::JsonReader;
+use super::text::TextReader;
+use super::typed::ColumnarReader;
+use super::values::{Locale, Reader};
 use super::{DataFile, Format};
 
 /// Gives a column's default for some rows, if it has one.
 type Defaults<'a> = &'a dyn Fn(&Column, usize) -> Result<Option<ArrayRef>>;
 
 enum Source<'a> {
-    Csv(Csv<'a>),
-    Json(Json),
-    Typed(Batches, Option<RecordBatch>),
+    Csv(CsvReader<'a>),
+    Json(JsonReader),
+    Typed(ColumnarReader, Option<RecordBatch>),
 }
 
 /// The rows of a [`DataFile`].
@@ -28,9 +28,9 @@ pub struct Rows<'a> {
     source: Source<'a>,
     /// For each of the file's columns, the table's.
     columns: Vec<Column>,
-    notations: Vec<Notation>,
+    notations: Vec<Locale>,
     notes: Vec<String>,
-    sheet: Sheet,
+    batch: TextBatch,
     /// The rows before the last batch, and those with it.
     done: (u64, u64),
 }
@@ -39,11 +39,11 @@ impl DataFile<'_> {
     /// Starts to read the rows after the first `skip`, as those of `table` that the file names.
     pub fn read(&self, table: &[Column], skip: u64) -> Result<Rows<'_>> {
         let columns = self.match_columns(table)?;
-        let mut notes: Vec<_> = [self.traits.join(", ")].into_iter().chain(self.notes.clone()).collect();
+        let mut notes: Vec<_> = [self.description.join(", ")].into_iter().chain(self.notes.clone()).collect();
         let (mut notations, mut habits) = (Vec::new(), Vec::<(_, Vec<_>)>::new());
         for (found, column) in self.columns.iter().zip(&columns) {
-            let (Some(guess), name) = (self.guesses.get(found.number), quote(&column.name)) else { continue };
-            let settled = self.customs.notation(guess, &column.kind);
+            let (Some(inference), name) = (self.inferences.get(found.number), quote(&column.name)) else { continue };
+            let settled = self.locale.notation(inference, &column.kind);
             let (notation, own) = settled.map_err(|error| error.at(format_args!("column {name}")))?;
             notations.push(notation);
             for habit in own {
@@ -52,18 +52,19 @@ impl DataFile<'_> {
                     None => habits.push((habit, vec![name.clone()])),
                 }
             }
-            let odd = guess.odd_value().filter(|_| column.kind == Type::Text);
+            let odd = inference.odd_value().filter(|_| column.kind == Type::Text);
             notes.extend(odd.map(|value| format!("{name} is text, with {value} unlike most of its values")));
         }
         notes.extend(habits.into_iter().map(|(habit, names)| format!("{habit}: {}", names.join(", "))));
 
-        let text = |encoding| Text::new(self.input.bytes()?.0, encoding);
+        let text = |encoding| TextReader::new(self.input.bytes()?.0, encoding);
         let source = match &self.format {
-            Format::Csv(encoding, layout) => Source::Csv(Csv::new(text(encoding)?, layout, self.options)?),
-            Format::Json(encoding, keys) => Source::Json(Json::new(text(encoding)?, keys)),
-            Format::Typed(container) => Source::Typed(Batches::open(self.input, *container)?, None),
+            Format::Csv(encoding, layout) => Source::Csv(CsvReader::new(text(encoding)?, layout, self.options)?),
+            Format::Json(encoding, keys) => Source::Json(JsonReader::new(text(encoding)?, keys)),
+            Format::Typed(format) => Source::Typed(ColumnarReader::open(self.input, *format)?, None),
         };
-        let mut rows = Rows { file: self, source, columns, notations, notes, sheet: Sheet::default(), done: (0, 0) };
+        let mut rows =
+            Rows { file: self, source, columns, notations, notes, batch: TextBatch::default(), done: (0, 0) };
         while rows.done.1 < skip && rows.advance((skip - rows.done.1).min(BATCH_ROWS_MAX as u64) as usize)? > 0 {}
         Ok(rows)
     }
@@ -90,8 +91,8 @@ impl Rows<'_> {
     /// Reads on, and says how many rows it found.
     fn advance(&mut self, rows_max: usize) -> Result<usize> {
         let filled = match &mut self.source {
-            Source::Csv(csv) => csv.fill(&mut self.sheet, rows_max).map(|()| self.sheet.lines.len()),
-            Source::Json(json) => json.fill(&mut self.sheet, rows_max).map(|()| self.sheet.lines.len()),
+            Source::Csv(csv) => csv.fill(&mut self.batch, rows_max).map(|()| self.batch.lines.len()),
+            Source::Json(json) => json.fill(&mut self.batch, rows_max).map(|()| self.batch.lines.len()),
             Source::Typed(batches, last) => batches.next(rows_max).map(|rows| {
                 *last = rows;
                 last.as_ref().map_or(0, RecordBatch::num_rows)
@@ -120,13 +121,13 @@ impl Rows<'_> {
         if let Source::Typed(_, Some(rows)) = &self.source {
             return convert(rows.column(field), column);
         }
-        let (cells, nulls) = (&self.sheet.columns[field], &self.file.options.nulls);
+        let (cells, nulls) = (&self.batch.columns[field], &self.file.options.nulls);
         let mut values = Reader { cells, column, notation: self.notations[number], nulls }.read()?;
         if column.default.is_some()
-            && cells.iter().any(|(_, mark)| mark == Mark::Missing)
+            && cells.iter().any(|(_, mark)| mark == CellKind::Missing)
             && let Some(defaults) = defaults(column, cells.len())?
         {
-            let is_missing: BooleanArray = cells.iter().map(|(_, mark)| Some(mark == Mark::Missing)).collect();
+            let is_missing: BooleanArray = cells.iter().map(|(_, mark)| Some(mark == CellKind::Missing)).collect();
             values = zip(&is_missing, &convert(&defaults, column)?, &values).map_err(Error::from)?;
         }
         if column.nullable { Ok(values) } else { convert(&values, column) }
@@ -137,7 +138,7 @@ impl Rows<'_> {
         match (misfit.row, &self.source) {
             (None, _) => misfit.error,
             (Some(row), Source::Typed(..)) => misfit.error.at(format_args!("row {}", self.done.0 + row as u64 + 1)),
-            (Some(row), _) => misfit.error.at(format_args!("line {}", self.sheet.lines[row])),
+            (Some(row), _) => misfit.error.at(format_args!("line {}", self.batch.lines[row])),
         }
     }
 }

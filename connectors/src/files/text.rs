@@ -7,7 +7,7 @@ use std::io::Read;
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use ticklane_core::{Result, bail, err};
 
-use super::input::{Bytes, unreadable};
+use super::input::{Bytes, read_error};
 
 pub(super) const CHUNK_BYTES: usize = 256 << 10;
 const ROW_BYTES_MAX: usize = 64 << 20;
@@ -70,14 +70,14 @@ impl Census {
 }
 
 /// How many lines end in `text`, in any of the three ways.
-pub(super) fn line_ends(text: &str) -> u64 {
+pub(super) fn count_line_ends(text: &str) -> u64 {
     let count = |end: u8| text.bytes().filter(|&byte| byte == end).count();
     let returns = count(b'\r');
     (count(b'\n') + if returns == 0 { 0 } else { returns - text.matches("\r\n").count() }) as u64
 }
 
 /// A window on a file's text.
-pub(super) struct Text {
+pub(super) struct TextReader {
     bytes: Bytes,
     decoder: Decoder,
     chunk: Vec<u8>,
@@ -89,7 +89,7 @@ pub(super) struct Text {
     pub is_complete: bool,
 }
 
-impl Text {
+impl TextReader {
     pub fn new(bytes: Bytes, encoding: &'static Encoding) -> Result<Self> {
         let (decoder, chunk, window) = (encoding.new_decoder_with_bom_removal(), Vec::new(), String::new());
         let mut text = Self { bytes, decoder, chunk, window, start: 0, line: 1, is_complete: false };
@@ -113,7 +113,7 @@ impl Text {
         }
         let wanted = self.window.len().max(CHUNK_BYTES);
         self.chunk.clear();
-        let length = self.bytes.by_ref().take(wanted as u64).read_to_end(&mut self.chunk).map_err(unreadable)?;
+        let length = self.bytes.by_ref().take(wanted as u64).read_to_end(&mut self.chunk).map_err(read_error)?;
         self.is_complete = length < wanted;
         let room = self.decoder.max_utf8_buffer_length_without_replacement(length);
         self.window.reserve(room.ok_or_else(|| err!(Internal, "{length} bytes are too many to decode"))?);
@@ -123,7 +123,7 @@ impl Text {
             bail!(
                 Invalid,
                 "line {} is not {}; mend it, or name the file's encoding, such as --encoding windows-1252 or shift_jis",
-                self.line + line_ends(&self.window),
+                self.line + count_line_ends(&self.window),
                 self.decoder.encoding().name()
             );
         }

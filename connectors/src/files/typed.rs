@@ -16,13 +16,13 @@ use super::cells::{BATCH_BYTES_MAX, BATCH_ROWS_MAX};
 use super::input::Input;
 
 #[derive(Clone, Copy)]
-pub(super) enum Container {
+pub(super) enum ColumnarFormat {
     Parquet,
     ArrowFile,
     ArrowStream,
 }
 
-impl Container {
+impl ColumnarFormat {
     pub fn of(head: &[u8]) -> Option<Self> {
         match head {
             // A header may start with these letters, but then goes on as text.
@@ -53,8 +53,8 @@ impl Container {
     }
 }
 
-pub(super) struct Batches {
-    container: Container,
+pub(super) struct ColumnarReader {
+    format: ColumnarFormat,
     reader: Box<dyn RecordBatchReader + Send>,
     /// What is left of a batch that is too large for one write, and how many of its rows make one.
     rest: Option<(RecordBatch, usize)>,
@@ -80,12 +80,12 @@ fn check_lengths(file: &mut File) -> Result<(), ArrowError> {
     lengths.all(|length| length as u64 <= size).then_some(()).ok_or_else(damaged)
 }
 
-impl Batches {
-    pub fn open(input: &Input, container: Container) -> Result<Self> {
-        let reader: Box<dyn RecordBatchReader + Send> = match container {
-            Container::Parquet => {
+impl ColumnarReader {
+    pub fn open(input: &Input, format: ColumnarFormat) -> Result<Self> {
+        let reader: Box<dyn RecordBatchReader + Send> = match format {
+            ColumnarFormat::Parquet => {
                 let file = input.seekable()?;
-                Box::new(container.guard(|| {
+                Box::new(format.guard(|| {
                     let builder = ParquetRecordBatchReaderBuilder::try_new(file)?;
                     let groups = builder.metadata().row_groups().iter();
                     let rows =
@@ -94,17 +94,17 @@ impl Batches {
                     builder.with_batch_size(rows).build()
                 })?)
             }
-            Container::ArrowFile => {
+            ColumnarFormat::ArrowFile => {
                 let mut file = input.seekable()?;
-                container.guard(|| check_lengths(&mut file))?;
-                Box::new(container.guard(|| FileReader::try_new_buffered(file, None))?)
+                format.guard(|| check_lengths(&mut file))?;
+                Box::new(format.guard(|| FileReader::try_new_buffered(file, None))?)
             }
-            Container::ArrowStream => {
+            ColumnarFormat::ArrowStream => {
                 let bytes = BufReader::new(input.bytes()?.0);
-                Box::new(container.guard(|| StreamReader::try_new(bytes, None))?)
+                Box::new(format.guard(|| StreamReader::try_new(bytes, None))?)
             }
         };
-        Ok(Self { container, reader, rest: None })
+        Ok(Self { format, reader, rest: None })
     }
 
     pub fn schema(&self) -> SchemaRef {
@@ -119,7 +119,7 @@ impl Batches {
                 self.rest = Some((rows.slice(length, rows.num_rows() - length), step));
                 return Ok(Some(rows.slice(0, length)));
             }
-            let Some(rows) = self.container.guard(|| self.reader.next().transpose())? else { return Ok(None) };
+            let Some(rows) = self.format.guard(|| self.reader.next().transpose())? else { return Ok(None) };
             let step = rows_to_take(rows.num_rows(), size_in_bytes(&rows));
             self.rest = Some((rows, step));
         }

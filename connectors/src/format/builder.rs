@@ -19,17 +19,17 @@ use serde::de::IgnoredAny;
 use ticklane_core::schema::Type;
 use ticklane_core::{Error, Result, bail, err};
 
-use super::fields::Fields;
+use super::fields::StructBuilder;
 use super::scalar::Scalar;
-use super::{Rules, debezium, json};
+use super::{ConversionOptions, debezium, json};
 
 const SHOWN_CHARS_MAX: usize = 60;
 /// NULLs take room, so a short record could otherwise fill the memory with an array of wide ones.
 const LIST_BYTES_MAX: usize = 64 << 20;
 
-pub(super) struct Builder {
+pub(super) struct ColumnBuilder {
     pub kind: Type,
-    pub rules: Rules,
+    pub conversion: ConversionOptions,
     valid: Vec<bool>,
     values: Values,
 }
@@ -42,8 +42,8 @@ enum Values {
     Decimals(Vec<i128>),
     Bytes(Ends, Vec<u8>),
     /// An array or vector has one child, and a map two.
-    Lists(Ends, Vec<Builder>),
-    Structs(Fields),
+    Lists(Ends, Vec<ColumnBuilder>),
+    Structs(StructBuilder),
 }
 
 /// Where each value of a varying length ends.
@@ -72,19 +72,19 @@ impl Ends {
 
 /// The items of one array or vector, or the entries of one map.
 pub(super) struct List<'a> {
-    children: &'a mut [Builder],
+    children: &'a mut [ColumnBuilder],
     room: usize,
 }
 
 impl List<'_> {
     /// Where the next item goes.
-    pub fn item(&mut self) -> Result<&mut Builder> {
+    pub fn item(&mut self) -> Result<&mut ColumnBuilder> {
         self.room = self.room.checked_sub(1).ok_or_else(|| err!(Invalid, "there are too many items"))?;
         Ok(&mut self.children[0])
     }
 
     /// Where the value of the entry with this key goes.
-    pub fn entry(&mut self, key: Scalar) -> Result<&mut Builder> {
+    pub fn entry(&mut self, key: Scalar) -> Result<&mut ColumnBuilder> {
         if matches!(key, Scalar::Null) {
             bail!(Invalid, "a map's key is NULL");
         }
@@ -93,11 +93,11 @@ impl List<'_> {
     }
 }
 
-impl Builder {
-    pub fn new(kind: &Type, rules: Rules) -> Self {
+impl ColumnBuilder {
+    pub fn new(kind: &Type, conversion: ConversionOptions) -> Self {
         let integers = |least: i64, greatest: u64| Values::Integers(Vec::new(), least.into()..=greatest.into());
         let lists = |kinds: &[&Type]| {
-            Values::Lists(Ends(vec![0]), kinds.iter().map(|kind| Self::new(kind, rules)).collect::<Vec<_>>())
+            Values::Lists(Ends(vec![0]), kinds.iter().map(|kind| Self::new(kind, conversion)).collect::<Vec<_>>())
         };
         let values = match kind {
             Type::Int8 => integers(i8::MIN.into(), i8::MAX as u64),
@@ -117,11 +117,13 @@ impl Builder {
             Type::Vector(_) => lists(&[&Type::Float32]),
             Type::Array(item) => lists(&[item]),
             Type::Map(key, value) => lists(&[key, value]),
-            Type::Struct(fields) => {
-                Values::Structs(Fields::new("field", fields.iter().map(|(name, kind)| (name.as_str(), kind)), rules))
-            }
+            Type::Struct(fields) => Values::Structs(StructBuilder::new(
+                "field",
+                fields.iter().map(|(name, kind)| (name.as_str(), kind)),
+                conversion,
+            )),
         };
-        Self { kind: kind.clone(), rules, valid: Vec::new(), values }
+        Self { kind: kind.clone(), conversion, valid: Vec::new(), values }
     }
 
     pub fn len(&self) -> usize {
@@ -142,18 +144,18 @@ impl Builder {
         match value {
             Scalar::Null => return self.push_null(),
             Scalar::Text(text) if self.is_nested() => return json::read_text(self, text),
-            Scalar::Text(text) if self.rules.debezium => debezium::check_present(text.as_bytes())?,
-            Scalar::Bytes(bytes) if self.rules.debezium => debezium::check_present(bytes)?,
+            Scalar::Text(text) if self.conversion.debezium => debezium::check_present(text.as_bytes())?,
+            Scalar::Bytes(bytes) if self.conversion.debezium => debezium::check_present(bytes)?,
             _ => {}
         }
-        self.convert(value).ok_or_else(|| self.misfit(value))?;
+        self.convert(value).ok_or_else(|| self.conversion_error(value))?;
         self.valid.push(true);
         Ok(())
     }
 
     #[inline]
     fn convert(&mut self, value: Scalar) -> Option<()> {
-        let unit = self.rules.timestamp_unit;
+        let unit = self.conversion.timestamp_unit;
         match (&mut self.values, &self.kind) {
             (Values::Integers(values, range), kind) => values.push(match kind {
                 Type::Boolean => value.boolean()?.into(),
@@ -175,7 +177,7 @@ impl Builder {
                     (Scalar::Text(text), _) => bytes.extend_from_slice(text.as_bytes()),
                     (Scalar::Bytes(given), Type::Bytes) => bytes.extend_from_slice(given),
                     (Scalar::Bytes(given), _) => return self.convert(Scalar::Text(str::from_utf8(given).ok()?)),
-                    (Scalar::Unfit(_), _) | (_, Type::Bytes) => return None,
+                    (Scalar::Unrepresentable(_), _) | (_, Type::Bytes) => return None,
                     (_, Type::Json) => value.write_json(bytes),
                     _ => value.write(bytes),
                 }
@@ -189,7 +191,7 @@ impl Builder {
     /// Whether it takes any text as it is.
     #[inline]
     pub fn is_plain_text(&self) -> bool {
-        matches!(self.kind, Type::Text) && !self.rules.debezium
+        matches!(self.kind, Type::Text) && !self.conversion.debezium
     }
 
     /// Adds the text that `fill` appends to such a column, or else adds nothing and says so.
@@ -211,7 +213,7 @@ impl Builder {
         let (Values::Integers(values, _), Type::Timestamp | Type::TimestampTz) = (&mut self.values, &self.kind) else {
             return false;
         };
-        let Some(micros) = Scalar::Text(text).timestamp(self.rules.timestamp_unit) else { return false };
+        let Some(micros) = Scalar::Text(text).timestamp(self.conversion.timestamp_unit) else { return false };
         values.push(micros);
         self.valid.push(true);
         true
@@ -232,7 +234,7 @@ impl Builder {
 
     /// As [`push_struct`](Self::push_struct), for a reader that gives up without a reason.
     #[inline]
-    pub fn push_plain_struct(&mut self, fill: impl FnOnce(&mut Fields) -> Option<()>) -> Option<()> {
+    pub fn push_plain_struct(&mut self, fill: impl FnOnce(&mut StructBuilder) -> Option<()>) -> Option<()> {
         let Values::Structs(fields) = &mut self.values else { return None };
         fill(fields).map(|()| self.valid.push(true))
     }
@@ -264,7 +266,9 @@ impl Builder {
 
     /// Adds an array, vector or map, whose contents `fill` gives.
     pub fn push_list(&mut self, fill: impl FnOnce(&mut List) -> Result<()>) -> Result<()> {
-        let Values::Lists(ends, children) = &mut self.values else { return Err(self.misfit(Scalar::Unfit("a list"))) };
+        let Values::Lists(ends, children) = &mut self.values else {
+            return Err(self.conversion_error(Scalar::Unrepresentable("a list")));
+        };
         let room = LIST_BYTES_MAX / children.iter().map(|child| width(&child.kind)).sum::<usize>();
         fill(&mut List { children, room })?;
         if let (Type::Vector(size), Values::Reals(numbers)) = (&self.kind, &children[0].values) {
@@ -284,15 +288,17 @@ impl Builder {
     }
 
     /// Adds a struct: `fill` adds one row to its fields.
-    pub fn push_struct(&mut self, fill: impl FnOnce(&mut Fields) -> Result<()>) -> Result<()> {
-        let Values::Structs(fields) = &mut self.values else { return Err(self.misfit(Scalar::Unfit("a record"))) };
+    pub fn push_struct(&mut self, fill: impl FnOnce(&mut StructBuilder) -> Result<()>) -> Result<()> {
+        let Values::Structs(fields) = &mut self.values else {
+            return Err(self.conversion_error(Scalar::Unrepresentable("a record")));
+        };
         fill(fields)?;
         self.valid.push(true);
         Ok(())
     }
 
     #[cold]
-    pub fn misfit(&self, value: Scalar) -> Error {
+    pub fn conversion_error(&self, value: Scalar) -> Error {
         let text = value.to_string();
         let mut shown: String = text.chars().take(SHOWN_CHARS_MAX).collect();
         let cut = if shown.len() < text.len() { "…" } else { "" };
@@ -303,7 +309,7 @@ impl Builder {
             (Type::Time | Type::Timestamp | Type::TimestampTz, _) if value.double().is_some() => {
                 "; set timestamp_unit to what the number counts"
             }
-            (Type::Decimal { .. }, Scalar::Text(_)) if value.double().is_none() && self.rules.debezium => {
+            (Type::Decimal { .. }, Scalar::Text(_)) if value.double().is_none() && self.conversion.debezium => {
                 "; if it is base64, set decimal_encoding = 'base64'"
             }
             _ => "",

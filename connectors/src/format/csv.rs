@@ -6,24 +6,24 @@ use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Result, bail, err};
 
 use super::Format;
-use super::builder::Builder;
-use super::decoder::Effect;
-use super::fields::Fields;
+use super::builder::ColumnBuilder;
+use super::decoder::RecordEffect;
+use super::fields::StructBuilder;
 use super::json::{self, Write};
 use super::scalar::Scalar;
 
-pub(super) struct Reader {
+pub(super) struct CsvDecoder {
     parser: Box<csv_core::Reader>,
     delimiter: u8,
     unquoted: Vec<u8>,
 }
 
-impl Reader {
+impl CsvDecoder {
     pub fn new(delimiter: u8) -> Self {
         Self { parser: Box::new(ReaderBuilder::new().delimiter(delimiter).build()), delimiter, unquoted: Vec::new() }
     }
 
-    pub fn read(&mut self, record: &[u8], fields: &mut Fields) -> Result<Effect> {
+    pub fn read(&mut self, record: &[u8], fields: &mut StructBuilder) -> Result<RecordEffect> {
         let line = str::from_utf8(record).map_err(|error| err!(Invalid, "it is not UTF-8: {error}"))?;
         let mut rest = line.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).as_bytes();
         let (width, mut count) = (fields.width(), 0);
@@ -45,7 +45,7 @@ impl Reader {
                 }
             }
         })?;
-        Ok(Effect::Put)
+        Ok(RecordEffect::Put)
     }
 
     /// Takes the next field off `rest`, and says whether it was the last.
@@ -71,20 +71,20 @@ impl Reader {
 }
 
 /// Text is its own bytes, unless it is `\x` and hex digits, as bytes are written.
-fn push(builder: &mut Builder, value: Scalar) -> Result<()> {
+fn push(builder: &mut ColumnBuilder, value: Scalar) -> Result<()> {
     let (Scalar::Text(text), Type::Bytes) = (value, &builder.kind) else { return builder.push(value) };
     let Some(hex) = text.strip_prefix("\\x") else { return builder.push(value) };
     let digit = |digit: &u8| char::from(*digit).to_digit(16);
     let byte = |pair: &[u8]| Some((digit(&pair[0])? * 16 + digit(pair.get(1)?)?) as u8);
     match hex.as_bytes().chunks(2).map(byte).collect::<Option<Vec<_>>>() {
         Some(bytes) => builder.push(Scalar::Bytes(&bytes)),
-        None => Err(builder.misfit(value)),
+        None => Err(builder.conversion_error(value)),
     }
 }
 
 /// Writes one row as a line with no end. Nested values are JSON.
 pub(super) fn writer<'a>(format: &Format, columns: &'a [Column], arrays: &'a [ArrayRef]) -> Result<Write<'a>> {
-    let (delimiter, unit) = (format.delimiter, format.rules.timestamp_unit);
+    let (delimiter, unit) = (format.delimiter, format.conversion.timestamp_unit);
     let mut fields = Vec::new();
     for (Column { kind, .. }, values) in columns.iter().zip(arrays) {
         let write: Write = match values.data_type().is_nested() {

@@ -8,16 +8,16 @@ use arrow_schema::DataType;
 use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Result, bail, err};
 
-use super::decoder::Effect;
+use super::decoder::RecordEffect;
 
 /// What stands in for a large value that PostgreSQL left out of its log, because an update did not touch it.
 const UNAVAILABLE: &[u8] = b"__debezium_unavailable_value";
 
 /// What a change does, and the one of its two rows that counts.
-pub(super) fn pick<T>(op: Option<&str>, before: Option<T>, after: Option<T>) -> Result<(Effect, T)> {
+pub(super) fn pick<T>(op: Option<&str>, before: Option<T>, after: Option<T>) -> Result<(RecordEffect, T)> {
     match (op, before, after) {
-        (Some("c" | "r" | "u"), _, Some(row)) => Ok((Effect::Put, row)),
-        (Some("d"), Some(row), _) => Ok((Effect::Delete, row)),
+        (Some("c" | "r" | "u"), _, Some(row)) => Ok((RecordEffect::Put, row)),
+        (Some("d"), Some(row), _) => Ok((RecordEffect::Delete, row)),
         (Some(op @ ("c" | "r" | "u")), ..) => bail!(Invalid, "the change has op \"{op}\", but no row in \"after\""),
         (Some("d"), ..) => bail!(
             Invalid,

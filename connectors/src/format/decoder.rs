@@ -7,13 +7,13 @@ use arrow_schema::SchemaRef;
 use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Error, Result, bail};
 
-use super::fields::Fields;
-use super::writers::{Writers, newest};
-use super::{Encoding, Format, Registry, avro, csv, json, protobuf, raw};
+use super::fields::StructBuilder;
+use super::writers::{WriterSchemas, newest};
+use super::{Format, FormatKind, Registry, avro, csv, json, protobuf, raw};
 
 /// What a good record does.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Effect {
+pub(super) enum RecordEffect {
     Put,
     Delete,
     /// It has no row.
@@ -33,23 +33,23 @@ pub struct Decoded {
     pub bad: Vec<(usize, Error)>,
 }
 
-enum Reader {
-    Json(json::Reader),
-    Avro(Writers<avro::Layout>),
+enum FormatDecoder {
+    Json(json::JsonDecoder),
+    Avro(WriterSchemas<avro::AvroSchema>),
     /// With the name of the message that records must be.
-    Protobuf(Writers<protobuf::Layout>, Option<String>),
-    Csv(csv::Reader),
+    Protobuf(WriterSchemas<protobuf::ProtobufSchema>, Option<String>),
+    Csv(csv::CsvDecoder),
     Raw,
 }
 
 /// Reads records of one format as rows of given columns.
 pub struct Decoder {
-    reader: Reader,
+    reader: FormatDecoder,
     rows: Rows,
 }
 
 struct Rows {
-    fields: Fields,
+    fields: StructBuilder,
     schema: SchemaRef,
     is_debezium: bool,
 }
@@ -58,20 +58,20 @@ impl Decoder {
     /// Fails if no record of this format could fit the columns.
     pub fn new(format: &Format, columns: &[Column], registry: Option<Arc<Registry>>) -> Result<Self> {
         let named = columns.iter().map(|column| (column.name.as_str(), &column.kind));
-        let fields = Fields::new("column", named, format.rules);
-        let (reader, written) = match format.encoding {
-            Encoding::Json => (Reader::Json(json::Reader::new(format, &fields)), None),
-            Encoding::Csv => (Reader::Csv(csv::Reader::new(format.delimiter)), None),
-            Encoding::Raw => raw::check(format, columns).map(|()| (Reader::Raw, None))?,
-            Encoding::Avro => {
-                let writers = Writers::new(format, registry)?;
-                let written = writers.inline().map(avro::Layout::kind);
-                (Reader::Avro(writers), written)
+        let fields = StructBuilder::new("column", named, format.conversion);
+        let (reader, written) = match format.format_kind {
+            FormatKind::Json => (FormatDecoder::Json(json::JsonDecoder::new(format, &fields)), None),
+            FormatKind::Csv => (FormatDecoder::Csv(csv::CsvDecoder::new(format.delimiter)), None),
+            FormatKind::Raw => raw::check(format, columns).map(|()| (FormatDecoder::Raw, None))?,
+            FormatKind::Avro => {
+                let writers = WriterSchemas::new(format, registry)?;
+                let written = writers.inline().map(avro::AvroSchema::data_type);
+                (FormatDecoder::Avro(writers), written)
             }
-            Encoding::Protobuf => {
-                let writers = Writers::<protobuf::Layout>::new(format, registry)?;
-                let written = writers.inline().map(|layout| layout.kind(format.message.as_deref())).transpose()?;
-                (Reader::Protobuf(writers, format.message.clone()), written)
+            FormatKind::Protobuf => {
+                let writers = WriterSchemas::<protobuf::ProtobufSchema>::new(format, registry)?;
+                let written = writers.inline().map(|layout| layout.data_type(format.message.as_deref())).transpose()?;
+                (FormatDecoder::Protobuf(writers, format.message.clone()), written)
             }
         };
         // An inline schema never changes, so such a source would give rows of NULLs for ever.
@@ -91,15 +91,15 @@ impl Decoder {
     pub async fn decode(&mut self, records: &[&[u8]]) -> Result<Decoded> {
         let (rows, count) = (&mut self.rows, records.len());
         match &mut self.reader {
-            Reader::Json(reader) => rows.collect(count, |place, fields| reader.read(records[place], fields)),
-            Reader::Csv(reader) => rows.collect(count, |place, fields| reader.read(records[place], fields)),
-            Reader::Raw => rows.collect(count, |place, fields| raw::read(records[place], fields)),
-            Reader::Avro(writers) => {
+            FormatDecoder::Json(reader) => rows.collect(count, |place, fields| reader.read(records[place], fields)),
+            FormatDecoder::Csv(reader) => rows.collect(count, |place, fields| reader.read(records[place], fields)),
+            FormatDecoder::Raw => rows.collect(count, |place, fields| raw::read(records[place], fields)),
+            FormatDecoder::Avro(writers) => {
                 writers.learn(records).await?;
-                let (batch, is_debezium) = (avro::Batch::read(writers, records), rows.is_debezium);
-                rows.collect(count, |place, fields| batch.tree(place)?.read(fields, is_debezium))
+                let (batch, is_debezium) = (avro::AvroBatch::read(writers, records), rows.is_debezium);
+                rows.collect(count, |place, fields| batch.datum(place)?.read(fields, is_debezium))
             }
-            Reader::Protobuf(writers, message) => {
+            FormatDecoder::Protobuf(writers, message) => {
                 writers.learn(records).await?;
                 rows.collect(count, |place, fields| protobuf::read(writers, message.as_deref(), records[place], fields))
             }
@@ -109,14 +109,18 @@ impl Decoder {
 
 impl Rows {
     /// Lets `read` add each record's row, and takes back what a bad one has added.
-    fn collect(&mut self, count: usize, mut read: impl FnMut(usize, &mut Fields) -> Result<Effect>) -> Result<Decoded> {
+    fn collect(
+        &mut self,
+        count: usize,
+        mut read: impl FnMut(usize, &mut StructBuilder) -> Result<RecordEffect>,
+    ) -> Result<Decoded> {
         let (mut records, mut deletes, mut bad) = (Vec::with_capacity(count), Vec::new(), Vec::new());
         for place in 0..count {
             match read(place, &mut self.fields) {
-                Ok(Effect::Nothing) => {}
+                Ok(RecordEffect::Nothing) => {}
                 Ok(effect) => {
                     records.push(place as u32);
-                    deletes.extend(self.is_debezium.then_some(effect == Effect::Delete));
+                    deletes.extend(self.is_debezium.then_some(effect == RecordEffect::Delete));
                 }
                 Err(error) => {
                     self.fields.truncate(records.len());
@@ -147,10 +151,10 @@ fn row_of(format: &Format, record: Type) -> Result<Type> {
 ///
 /// All may be NULL, as a later schema may lack any of them.
 pub async fn columns_of(format: &Format, registry: &Registry, subject: &str) -> Result<Vec<Column>> {
-    let record = match format.encoding {
-        Encoding::Avro => newest::<avro::Layout>(format, registry, subject).await?.kind(),
-        Encoding::Protobuf => {
-            newest::<protobuf::Layout>(format, registry, subject).await?.kind(format.message.as_deref())?
+    let record = match format.format_kind {
+        FormatKind::Avro => newest::<avro::AvroSchema>(format, registry, subject).await?.data_type(),
+        FormatKind::Protobuf => {
+            newest::<protobuf::ProtobufSchema>(format, registry, subject).await?.data_type(format.message.as_deref())?
         }
         _ => bail!(Invalid, "{format} has no schema to take columns from; list them"),
     };

@@ -7,12 +7,12 @@ use arrow_buffer::{NullBuffer, OffsetBuffer};
 use ticklane_core::schema::Column;
 use ticklane_core::{Result, bail, err};
 
-use super::writers::{Writer as _, frame};
-use super::{Encoding, Format, Registry, avro, csv, debezium, json, protobuf, raw};
+use super::writers::{WriterSchema as _, frame};
+use super::{Format, FormatKind, Registry, avro, csv, debezium, json, protobuf, raw};
 
-enum Writer {
+enum FormatEncoder {
     Json,
-    Avro(Box<avro::Writer>),
+    Avro(Box<avro::AvroEncoder>),
     /// With the text of its schema.
     Protobuf(String),
     Csv,
@@ -24,7 +24,7 @@ pub struct Encoder {
     format: Format,
     /// Those of a record: with an envelope, the envelope's.
     columns: Vec<Column>,
-    writer: Writer,
+    writer: FormatEncoder,
     /// Where the schema is yet to be registered, and under which subject.
     unregistered: Option<(Arc<Registry>, String)>,
     /// What each record starts with.
@@ -34,20 +34,20 @@ pub struct Encoder {
 impl Encoder {
     /// Fails if the format cannot express the columns. It calls nothing.
     pub fn new(format: &Format, columns: &[Column], registry: Option<Arc<Registry>>, subject: &str) -> Result<Self> {
-        if format.schema.is_some() || format.message.is_some() || format.rules.base64_decimals {
+        if format.schema.is_some() || format.message.is_some() || format.conversion.base64_decimals {
             let prefix = format.prefix();
             bail!(Invalid, "{prefix}schema, {prefix}message and {prefix}decimal_encoding are only for reading");
         }
         let columns = if format.is_debezium() { debezium::envelope(columns) } else { columns.to_vec() };
-        let writer = match format.encoding {
-            Encoding::Json => Writer::Json,
-            Encoding::Avro => Writer::Avro(Box::new(avro::Writer::new(format, &columns)?)),
-            Encoding::Protobuf => Writer::Protobuf(protobuf::schema_of(format, &columns)?),
-            Encoding::Csv => Writer::Csv,
-            Encoding::Raw => raw::check(format, &columns).map(|()| Writer::Raw)?,
+        let writer = match format.format_kind {
+            FormatKind::Json => FormatEncoder::Json,
+            FormatKind::Avro => FormatEncoder::Avro(Box::new(avro::AvroEncoder::new(format, &columns)?)),
+            FormatKind::Protobuf => FormatEncoder::Protobuf(protobuf::schema_of(format, &columns)?),
+            FormatKind::Csv => FormatEncoder::Csv,
+            FormatKind::Raw => raw::check(format, &columns).map(|()| FormatEncoder::Raw)?,
         };
         let unregistered = match (&writer, registry) {
-            (Writer::Json | Writer::Csv | Writer::Raw, _) => None,
+            (FormatEncoder::Json | FormatEncoder::Csv | FormatEncoder::Raw, _) => None,
             (_, Some(registry)) => Some((registry, subject.to_owned())),
             (_, None) => bail!(Invalid, "{format} needs a schema registry, from which readers get the schema"),
         };
@@ -58,9 +58,9 @@ impl Encoder {
     pub async fn prepare(&mut self) -> Result<()> {
         let Some((registry, subject)) = &self.unregistered else { return Ok(()) };
         let (kind, schema, indexes) = match &self.writer {
-            Writer::Avro(writer) => (avro::Layout::KIND, &writer.schema, None),
-            Writer::Protobuf(schema) => (protobuf::Layout::KIND, schema, Some(protobuf::FIRST_MESSAGE)),
-            Writer::Json | Writer::Csv | Writer::Raw => return Ok(()),
+            FormatEncoder::Avro(writer) => (avro::AvroSchema::KIND, &writer.schema, None),
+            FormatEncoder::Protobuf(schema) => (protobuf::ProtobufSchema::KIND, schema, Some(protobuf::FIRST_MESSAGE)),
+            FormatEncoder::Json | FormatEncoder::Csv | FormatEncoder::Raw => return Ok(()),
         };
         let id = registry.register(subject, kind, schema).await;
         self.frame = frame(id.map_err(|error| error.at(format_args!("cannot register subject '{subject}'")))?);
@@ -103,10 +103,10 @@ impl Encoder {
         }
         let named = || columns.iter().map(|column| (column.name.as_str(), &column.kind)).zip(arrays);
         let (mut write, nulls): (json::Write, _) = match &mut self.writer {
-            Writer::Json => (json::row_writer(named(), self.format.rules.timestamp_unit)?, None),
-            Writer::Csv => (csv::writer(&self.format, columns, arrays)?, None),
-            Writer::Raw => (raw::writer(&columns[0].kind, &arrays[0]), arrays[0].nulls().cloned()),
-            Writer::Avro(writer) => {
+            FormatEncoder::Json => (json::row_writer(named(), self.format.conversion.timestamp_unit)?, None),
+            FormatEncoder::Csv => (csv::writer(&self.format, columns, arrays)?, None),
+            FormatEncoder::Raw => (raw::writer(&columns[0].kind, &arrays[0]), arrays[0].nulls().cloned()),
+            FormatEncoder::Avro(writer) => {
                 let bodies = writer.write(rows)?;
                 let write = move |row: usize, out: &mut Vec<u8>| {
                     out.extend_from_slice(frame);
@@ -114,7 +114,7 @@ impl Encoder {
                 };
                 (Box::new(write), None)
             }
-            Writer::Protobuf(_) => {
+            FormatEncoder::Protobuf(_) => {
                 return records(count, None, |row, out| {
                     out.extend_from_slice(frame);
                     protobuf::write(named(), row, out)

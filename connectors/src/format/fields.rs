@@ -9,9 +9,9 @@ use arrow_array::ArrayRef;
 use ticklane_core::schema::{Type, quote};
 use ticklane_core::{Error, Result};
 
-use super::Rules;
-use super::builder::Builder;
-use super::text::plain_length;
+use super::ConversionOptions;
+use super::builder::ColumnBuilder;
+use super::text::unescaped_prefix_length;
 
 const REMEMBERED_NAMES_MAX: usize = 4096;
 const REMEMBERED_NAME_BYTES_MAX: usize = 256;
@@ -23,11 +23,11 @@ enum Match {
     None,
 }
 
-pub(super) struct Fields {
+pub(super) struct StructBuilder {
     /// What errors call one of them.
     noun: &'static str,
     names: Vec<String>,
-    builders: Vec<Builder>,
+    builders: Vec<ColumnBuilder>,
     len: usize,
     /// How many of the last rows are all NULL, and not yet in the builders.
     owed: usize,
@@ -39,16 +39,20 @@ pub(super) struct Fields {
 
 /// A row that is being added.
 pub(super) struct Row<'a> {
-    fields: &'a mut Fields,
+    fields: &'a mut StructBuilder,
     named: usize,
     /// Failures under names that were only alike. They count unless the exact name follows.
     doubts: Vec<(usize, Error)>,
 }
 
-impl Fields {
-    pub fn new<'a>(noun: &'static str, fields: impl Iterator<Item = (&'a str, &'a Type)>, rules: Rules) -> Self {
+impl StructBuilder {
+    pub fn new<'a>(
+        noun: &'static str,
+        fields: impl Iterator<Item = (&'a str, &'a Type)>,
+        conversion: ConversionOptions,
+    ) -> Self {
         let (names, builders): (Vec<_>, _) =
-            fields.map(|(name, kind)| (name.to_owned(), Builder::new(kind, rules))).unzip();
+            fields.map(|(name, kind)| (name.to_owned(), ColumnBuilder::new(kind, conversion))).unzip();
         let mut lowered = HashMap::new();
         for (number, name) in names.iter().enumerate() {
             lowered.entry(name.to_lowercase()).and_modify(|twin| *twin = Match::None).or_insert(Match::Alike(number));
@@ -126,7 +130,7 @@ impl Fields {
     pub fn finish(&mut self) -> Result<Vec<ArrayRef>> {
         self.settle()?;
         self.len = 0;
-        self.builders.iter_mut().map(Builder::finish).collect()
+        self.builders.iter_mut().map(ColumnBuilder::finish).collect()
     }
 
     fn blame(&self, number: usize, error: Error) -> Error {
@@ -143,7 +147,7 @@ impl Fields {
 
     fn learn(&mut self, place: usize, name: &str) -> Match {
         let found = self.look_up(name);
-        if name.len() <= REMEMBERED_NAME_BYTES_MAX && plain_length(name.as_bytes()) == name.len() {
+        if name.len() <= REMEMBERED_NAME_BYTES_MAX && unescaped_prefix_length(name.as_bytes()) == name.len() {
             if let Some(recent) = self.recent.get_mut(place) {
                 name.clone_into(&mut recent.0);
                 recent.1 = found;
@@ -165,7 +169,7 @@ impl Fields {
 impl Row<'_> {
     /// Lets `push` give the value of the field that `name` means, if there is one.
     #[inline]
-    pub fn set(&mut self, name: &str, push: impl FnOnce(&mut Builder) -> Result<()>) -> Result<()> {
+    pub fn set(&mut self, name: &str, push: impl FnOnce(&mut ColumnBuilder) -> Result<()>) -> Result<()> {
         self.named += 1;
         let len = self.fields.len;
         match self.fields.find(self.named - 1, name) {
@@ -190,7 +194,7 @@ impl Row<'_> {
 
     /// The builder of the field that `name` means, if there is one. `None` means that it has a value already.
     #[inline]
-    pub fn vacancy(&mut self, name: &str) -> Option<Option<&mut Builder>> {
+    pub fn vacancy(&mut self, name: &str) -> Option<Option<&mut ColumnBuilder>> {
         let found = self.fields.find(self.named, name);
         self.vacancy_of(found)
     }
@@ -203,12 +207,12 @@ impl Row<'_> {
 
     /// The [`vacancy`](Self::vacancy) of that name.
     #[inline]
-    pub fn expected_vacancy(&mut self) -> Option<Option<&mut Builder>> {
+    pub fn expected_vacancy(&mut self) -> Option<Option<&mut ColumnBuilder>> {
         self.vacancy_of(self.fields.recent.get(self.named)?.1)
     }
 
     #[inline]
-    fn vacancy_of(&mut self, found: Match) -> Option<Option<&mut Builder>> {
+    fn vacancy_of(&mut self, found: Match) -> Option<Option<&mut ColumnBuilder>> {
         self.named += 1;
         match found {
             Match::Exact(number) | Match::Alike(number) => {
@@ -221,7 +225,7 @@ impl Row<'_> {
 
     /// Lets `push` give the value of a field by its place. The last one given counts.
     #[inline]
-    pub fn set_at(&mut self, number: usize, push: impl FnOnce(&mut Builder) -> Result<()>) -> Result<()> {
+    pub fn set_at(&mut self, number: usize, push: impl FnOnce(&mut ColumnBuilder) -> Result<()>) -> Result<()> {
         let builder = &mut self.fields.builders[number];
         if builder.len() > self.fields.len {
             builder.truncate(self.fields.len);

@@ -1,43 +1,43 @@
 //! What a writer's schema says that its plain numbers, bytes and strings stand for.
 
-use super::scalar::{Scalar, Unit};
+use super::scalar::{Scalar, TimeUnit};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Meaning {
+pub(super) enum LogicalType {
     #[default]
     Plain,
     Date,
-    Time(Unit),
+    Time(TimeUnit),
     Timestamp {
-        unit: Unit,
+        unit: TimeUnit,
         utc: bool,
     },
     /// A timestamp as text, with an offset.
-    Zoned,
+    ZonedTimestamp,
     /// Bytes that hold the digits of a decimal of this scale.
     Decimal(i64),
     /// A record of a decimal's `scale` and, as bytes, its `value`.
-    ScaledDecimal,
+    VariableScaleDecimal,
     /// A string that holds JSON.
     Json,
 }
 
-impl Meaning {
+impl LogicalType {
     /// By the name that Kafka Connect or Debezium gives a type.
-    pub fn of_connect(name: &str, scale: Option<i64>) -> Self {
+    pub fn from_connect_name(name: &str, scale: Option<i64>) -> Self {
         let local = |unit| Self::Timestamp { unit, utc: false };
         let own = |prefix| name.strip_prefix(prefix);
         match own("io.debezium.time.").or(own("io.debezium.data.")).or(own("org.apache.kafka.connect.data.")) {
             Some("Date") => Self::Date,
-            Some("Time") => Self::Time(Unit::Millis),
-            Some("MicroTime") => Self::Time(Unit::Micros),
-            Some("NanoTime") => Self::Time(Unit::Nanos),
-            Some("Timestamp") => local(Unit::Millis),
-            Some("MicroTimestamp") => local(Unit::Micros),
-            Some("NanoTimestamp") => local(Unit::Nanos),
-            Some("ZonedTimestamp") => Self::Zoned,
+            Some("Time") => Self::Time(TimeUnit::Millis),
+            Some("MicroTime") => Self::Time(TimeUnit::Micros),
+            Some("NanoTime") => Self::Time(TimeUnit::Nanos),
+            Some("Timestamp") => local(TimeUnit::Millis),
+            Some("MicroTimestamp") => local(TimeUnit::Micros),
+            Some("NanoTimestamp") => local(TimeUnit::Nanos),
+            Some("ZonedTimestamp") => Self::ZonedTimestamp,
             Some("Decimal") => Self::Decimal(scale.unwrap_or(0)),
-            Some("VariableScaleDecimal") => Self::ScaledDecimal,
+            Some("VariableScaleDecimal") => Self::VariableScaleDecimal,
             Some("Json") => Self::Json,
             _ => Self::Plain,
         }
@@ -56,6 +56,6 @@ impl Meaning {
             }
             _ => return value,
         };
-        time.unwrap_or(Scalar::Unfit("a time out of range"))
+        time.unwrap_or(Scalar::Unrepresentable("a time out of range"))
     }
 }

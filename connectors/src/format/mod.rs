@@ -26,11 +26,11 @@ use std::fmt;
 pub use decoder::{Decoded, Decoder, columns_of};
 pub use encoder::Encoder;
 pub use registry::Registry;
-use scalar::Unit;
+use scalar::TimeUnit;
 use ticklane_core::{Result, bail, err};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Encoding {
+enum FormatKind {
     Json,
     Avro,
     Protobuf,
@@ -38,78 +38,85 @@ enum Encoding {
     Raw,
 }
 
-const ENCODINGS: [(&str, Encoding); 5] = [
-    ("json", Encoding::Json),
-    ("avro", Encoding::Avro),
-    ("protobuf", Encoding::Protobuf),
-    ("csv", Encoding::Csv),
-    ("raw", Encoding::Raw),
+const FORMAT_NAMES: [(&str, FormatKind); 5] = [
+    ("json", FormatKind::Json),
+    ("avro", FormatKind::Avro),
+    ("protobuf", FormatKind::Protobuf),
+    ("csv", FormatKind::Csv),
+    ("raw", FormatKind::Raw),
 ];
 
 /// How the values or the keys of a topic are written.
 #[derive(Clone, Debug)]
 pub struct Format {
-    encoding: Encoding,
+    format_kind: FormatKind,
     is_key: bool,
     /// The writer's schema, for records that name none in a registry.
     schema: Option<String>,
     /// Which message of a Protobuf schema the records are.
     message: Option<String>,
     delimiter: u8,
-    rules: Rules,
+    conversion: ConversionOptions,
 }
 
 /// How to take values that do not say what they mean.
 #[derive(Clone, Copy, Debug, Default)]
-struct Rules {
+struct ConversionOptions {
     debezium: bool,
-    timestamp_unit: Option<Unit>,
+    timestamp_unit: Option<TimeUnit>,
     base64_decimals: bool,
 }
 
 impl Format {
-    fn new(encoding: Encoding) -> Self {
-        Self { encoding, is_key: false, schema: None, message: None, delimiter: b',', rules: Rules::default() }
+    fn new(format_kind: FormatKind) -> Self {
+        Self {
+            format_kind,
+            is_key: false,
+            schema: None,
+            message: None,
+            delimiter: b',',
+            conversion: ConversionOptions::default(),
+        }
     }
 
     /// One JSON object a record.
     pub fn json() -> Self {
-        Self::new(Encoding::Json)
+        Self::new(FormatKind::Json)
     }
 
     /// The record is the value of the only column.
     pub fn raw() -> Self {
-        Self::new(Encoding::Raw)
+        Self::new(FormatKind::Raw)
     }
 
     /// Takes a format's options out of those of a `WITH` clause, if they name one.
     ///
     /// `prefix` is empty for values, and `key_` for keys.
     pub fn take(options: &mut BTreeMap<String, String>, prefix: &str) -> Result<Option<Self>> {
-        use Encoding::{Avro, Csv, Json, Protobuf};
+        use FormatKind::{Avro, Csv, Json, Protobuf};
         let format = format!("{prefix}format");
-        let encoding = options.remove(&format).map(|name| choose(&format, &name, &ENCODINGS)).transpose()?;
-        let mut take = |name: &str, fits: &[Encoding]| {
+        let format_kind = options.remove(&format).map(|name| choose(&format, &name, &FORMAT_NAMES)).transpose()?;
+        let mut take = |name: &str, fits: &[FormatKind]| {
             let name = format!("{prefix}{name}");
             let Some(value) = options.remove(&name) else { return Ok(None) };
-            if encoding.is_some_and(|encoding| fits.contains(&encoding)) {
+            if format_kind.is_some_and(|format_kind| fits.contains(&format_kind)) {
                 return Ok(Some((name, value)));
             }
-            let fits = ENCODINGS.iter().filter(|(_, encoding)| fits.contains(encoding));
+            let fits = FORMAT_NAMES.iter().filter(|(_, format_kind)| fits.contains(format_kind));
             Err(err!(Invalid, "{name} needs {format} = {}", either(fits.map(|(name, _)| *name))))
         };
 
-        let mut rules = Rules::default();
+        let mut conversion = ConversionOptions::default();
         if prefix.is_empty()
             && let Some((name, value)) = take("envelope", &[Json, Avro])?
         {
-            rules.debezium = choose(&name, &value, &[("debezium", true), ("none", false)])?;
+            conversion.debezium = choose(&name, &value, &[("debezium", true), ("none", false)])?;
         }
         if let Some((name, value)) = take("timestamp_unit", &[Json, Avro, Protobuf, Csv])? {
-            rules.timestamp_unit = Some(choose(&name, &value, &Unit::NAMES)?);
+            conversion.timestamp_unit = Some(choose(&name, &value, &TimeUnit::NAMES)?);
         }
         if let Some((name, value)) = take("decimal_encoding", &[Json])? {
-            rules.base64_decimals = choose(&name, &value, &[("text", false), ("base64", true)])?;
+            conversion.base64_decimals = choose(&name, &value, &[("text", false), ("base64", true)])?;
         }
         let delimiter = match take("delimiter", &[Csv])? {
             None => b',',
@@ -121,19 +128,26 @@ impl Format {
         };
         let schema = take("schema", &[Avro, Protobuf])?.map(|(_, text)| text);
         let message = take("message", &[Protobuf])?.map(|(_, name)| name);
-        Ok(encoding.map(|encoding| Self { encoding, is_key: !prefix.is_empty(), schema, message, delimiter, rules }))
+        Ok(format_kind.map(|format_kind| Self {
+            format_kind,
+            is_key: !prefix.is_empty(),
+            schema,
+            message,
+            delimiter,
+            conversion,
+        }))
     }
 
     /// Whether a record is a change in Debezium's envelope, and not a row.
     pub fn is_debezium(&self) -> bool {
-        self.rules.debezium
+        self.conversion.debezium
     }
 
     /// The format of the keys that go with such values: the same encoding, with no envelope and no inline schema.
     #[must_use]
     pub fn for_keys(&self) -> Self {
-        let rules = Rules { debezium: false, ..self.rules };
-        Self { is_key: true, schema: None, message: None, rules, ..*self }
+        let conversion = ConversionOptions { debezium: false, ..self.conversion };
+        Self { is_key: true, schema: None, message: None, conversion, ..*self }
     }
 
     /// What the names of this format's options start with.
@@ -145,7 +159,8 @@ impl Format {
 /// As the option that names it.
 impl fmt::Display for Format {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        let name = ENCODINGS.iter().find(|(_, encoding)| *encoding == self.encoding).map_or("", |(name, _)| name);
+        let name =
+            FORMAT_NAMES.iter().find(|(_, format_kind)| *format_kind == self.format_kind).map_or("", |(name, _)| name);
         write!(formatter, "{}format = '{name}'", self.prefix())
     }
 }

@@ -5,8 +5,8 @@ use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Result, bail, err};
 
 use super::Format;
-use super::decoder::Effect;
-use super::fields::Fields;
+use super::decoder::RecordEffect;
+use super::fields::StructBuilder;
 use super::json::Write;
 use super::scalar::Scalar;
 
@@ -23,28 +23,28 @@ pub(super) fn check(format: &Format, columns: &[Column]) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn read(record: &[u8], fields: &mut Fields) -> Result<Effect> {
-    fn exactly<const N: usize>(record: &[u8], kind: &Type) -> Result<[u8; N]> {
-        record.try_into().map_err(|_| err!(Invalid, "a raw {kind} has {N} bytes, but this has {}", record.len()))
+pub(super) fn read(record: &[u8], fields: &mut StructBuilder) -> Result<RecordEffect> {
+    fn exactly<const N: usize>(record: &[u8], data_type: &Type) -> Result<[u8; N]> {
+        record.try_into().map_err(|_| err!(Invalid, "a raw {data_type} has {N} bytes, but this has {}", record.len()))
     }
     fields.push(|row| {
         row.set_at(0, |builder| {
             builder.push(match &builder.kind {
-                kind @ Type::Int16 => Scalar::Integer(i16::from_be_bytes(exactly(record, kind)?).into()),
-                kind @ Type::Int32 => Scalar::Integer(i32::from_be_bytes(exactly(record, kind)?).into()),
-                kind @ Type::Int64 => Scalar::Integer(i64::from_be_bytes(exactly(record, kind)?).into()),
-                kind @ Type::Float32 => Scalar::Real(f32::from_be_bytes(exactly(record, kind)?)),
-                kind @ Type::Float64 => Scalar::Double(f64::from_be_bytes(exactly(record, kind)?)),
+                data_type @ Type::Int16 => Scalar::Integer(i16::from_be_bytes(exactly(record, data_type)?).into()),
+                data_type @ Type::Int32 => Scalar::Integer(i32::from_be_bytes(exactly(record, data_type)?).into()),
+                data_type @ Type::Int64 => Scalar::Integer(i64::from_be_bytes(exactly(record, data_type)?).into()),
+                data_type @ Type::Float32 => Scalar::Real(f32::from_be_bytes(exactly(record, data_type)?)),
+                data_type @ Type::Float64 => Scalar::Double(f64::from_be_bytes(exactly(record, data_type)?)),
                 Type::Bytes => Scalar::Bytes(record),
                 _ => Scalar::Text(str::from_utf8(record).map_err(|error| err!(Invalid, "it is not UTF-8: {error}"))?),
             })
         })
     })?;
-    Ok(Effect::Put)
+    Ok(RecordEffect::Put)
 }
 
-pub(super) fn writer<'a>(kind: &'a Type, values: &'a ArrayRef) -> Write<'a> {
-    Box::new(move |row, out| match (Scalar::at(values, kind, row), kind) {
+pub(super) fn writer<'a>(data_type: &'a Type, values: &'a ArrayRef) -> Write<'a> {
+    Box::new(move |row, out| match (Scalar::at(values, data_type, row), data_type) {
         (Scalar::Integer(value), Type::Int16) => out.extend((value as i16).to_be_bytes()),
         (Scalar::Integer(value), Type::Int32) => out.extend((value as i32).to_be_bytes()),
         (Scalar::Integer(value), _) => out.extend((value as i64).to_be_bytes()),

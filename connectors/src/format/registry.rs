@@ -27,7 +27,7 @@ const CACHE_BYTES_MAX: usize = 64 << 20;
 
 /// A schema, with all that it refers to.
 #[derive(Debug)]
-pub(super) struct Schema {
+pub(super) struct SchemaSource {
     /// `AVRO`, `PROTOBUF` or `JSON`.
     pub kind: String,
     pub text: String,
@@ -35,7 +35,7 @@ pub(super) struct Schema {
     pub references: Vec<(String, String)>,
 }
 
-impl Schema {
+impl SchemaSource {
     fn bytes(&self) -> usize {
         self.text.len() + self.references.iter().map(|(name, text)| name.len() + text.len()).sum::<usize>()
     }
@@ -43,7 +43,7 @@ impl Schema {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Entry {
+struct SchemaResponse {
     schema: String,
     schema_type: Option<String>,
     references: Option<Vec<Reference>>,
@@ -57,7 +57,7 @@ struct Reference {
 }
 
 #[derive(Default, Deserialize)]
-struct Refusal {
+struct ErrorResponse {
     error_code: u32,
     message: Option<String>,
 }
@@ -69,7 +69,7 @@ pub struct Registry {
     login: Option<(String, Secret)>,
     client: Client,
     /// An id always names the same schema.
-    by_id: Mutex<HashMap<u32, Arc<Schema>>>,
+    by_id: Mutex<HashMap<u32, Arc<SchemaSource>>>,
 }
 
 impl Registry {
@@ -88,15 +88,15 @@ impl Registry {
         Ok(Self { url, login, client, by_id: Mutex::default() })
     }
 
-    pub(super) async fn by_id(&self, id: u32) -> Result<Arc<Schema>> {
+    pub(super) async fn by_id(&self, id: u32) -> Result<Arc<SchemaSource>> {
         if let Some(schema) = self.by_id.lock().get(&id) {
             return Ok(schema.clone());
         }
         if i32::try_from(id).is_err() {
             bail!(NotFound, "no registry has so high an id");
         }
-        let entry = self.call(self.client.get(self.address(&["schemas", "ids", &id.to_string()]))).await?;
-        let schema = Arc::new(self.complete(entry).await?);
+        let entry = self.call(self.client.get(self.endpoint(&["schemas", "ids", &id.to_string()]))).await?;
+        let schema = Arc::new(self.resolve_references(entry).await?);
         let mut cache = self.by_id.lock();
         if cache.values().map(|schema| schema.bytes()).sum::<usize>() > CACHE_BYTES_MAX {
             cache.clear();
@@ -105,9 +105,9 @@ impl Registry {
         Ok(schema)
     }
 
-    pub(super) async fn newest(&self, subject: &str) -> Result<Schema> {
-        let entry = self.call(self.client.get(self.address(&["subjects", subject, "versions", "latest"]))).await?;
-        self.complete(entry).await
+    pub(super) async fn newest(&self, subject: &str) -> Result<SchemaSource> {
+        let entry = self.call(self.client.get(self.endpoint(&["subjects", subject, "versions", "latest"]))).await?;
+        self.resolve_references(entry).await
     }
 
     /// Gives the schema's id, which is the same each time.
@@ -117,15 +117,15 @@ impl Registry {
             id: u32,
         }
         let body = serde_json::json!({ "schema": text, "schemaType": kind }).to_string();
-        let request = self.client.post(self.address(&["subjects", subject, "versions"]));
+        let request = self.client.post(self.endpoint(&["subjects", subject, "versions"]));
         let registered: Registered = self.call(request.header(CONTENT_TYPE, MEDIA_TYPE).body(body)).await?;
         Ok(registered.id)
     }
 
     /// Fetches what a schema refers to.
-    async fn complete(&self, entry: Entry) -> Result<Schema> {
+    async fn resolve_references(&self, entry: SchemaResponse) -> Result<SchemaSource> {
         let kind = entry.schema_type.unwrap_or_else(|| "AVRO".to_owned());
-        let mut schema = Schema { kind, text: entry.schema, references: Vec::new() };
+        let mut schema = SchemaSource { kind, text: entry.schema, references: Vec::new() };
         let (mut wanted, mut seen) = (entry.references.unwrap_or_default(), HashSet::new());
         while let Some(Reference { name, subject, version }) = wanted.pop() {
             if !seen.insert(name.clone()) {
@@ -137,10 +137,10 @@ impl Registry {
                     "the schema refers to over {REFERENCES_MAX} others, or to over {SCHEMA_BYTES_MAX} bytes"
                 );
             }
-            let mut url = self.address(&["subjects", &subject, "versions", &version.to_string()]);
+            let mut url = self.endpoint(&["subjects", &subject, "versions", &version.to_string()]);
             // Records outlive the versions that they were written with.
             url.set_query(Some("deleted=true"));
-            let entry: Result<Entry> = self.call(self.client.get(url)).await;
+            let entry: Result<SchemaResponse> = self.call(self.client.get(url)).await;
             let entry = entry.map_err(|error| error.at(format_args!("its reference {name}")))?;
             wanted.splice(..0, entry.references.unwrap_or_default());
             schema.references.push((name, entry.schema));
@@ -148,7 +148,7 @@ impl Registry {
         Ok(schema)
     }
 
-    fn address(&self, segments: &[&str]) -> Url {
+    fn endpoint(&self, segments: &[&str]) -> Url {
         let mut url = self.url.clone();
         if let Ok(mut path) = url.path_segments_mut() {
             path.pop_if_empty().extend(segments);
@@ -177,7 +177,7 @@ impl Registry {
             let strange = |_| self.error(ErrorKind::Unavailable, "does not answer like one; check its address");
             return serde_json::from_slice(&body).map_err(strange);
         }
-        let Refusal { error_code, message } = serde_json::from_slice(&body).unwrap_or_default();
+        let ErrorResponse { error_code, message } = serde_json::from_slice(&body).unwrap_or_default();
         let message = self.scrub(message.unwrap_or_default());
         let (kind, what) = match status {
             // It may quote the credentials, in any encoding, so its words are left out.

@@ -16,13 +16,13 @@ use arrow_cast::parse::{Parser, parse_decimal, string_to_datetime, string_to_tim
 use chrono::{NaiveDate, Utc};
 use ticklane_core::schema::Type;
 
-pub(super) const DAY_MICROS: i64 = 86_400_000_000;
+pub(super) const MICROS_PER_DAY: i64 = 86_400_000_000;
 /// The years 0 to 9999. A time beyond them is far more likely in the wrong unit than meant.
-pub(super) const DAYS: RangeInclusive<i64> = -719_528..=2_932_896;
+pub(super) const VALID_DAYS: RangeInclusive<i64> = -719_528..=2_932_896;
 
 /// What a time that is written as a number counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Unit {
+pub(super) enum TimeUnit {
     Seconds,
     #[default]
     Millis,
@@ -30,7 +30,7 @@ pub(super) enum Unit {
     Nanos,
 }
 
-impl Unit {
+impl TimeUnit {
     pub const NAMES: [(&str, Self); 4] = [
         ("seconds", Self::Seconds),
         ("milliseconds", Self::Millis),
@@ -90,7 +90,7 @@ pub(super) enum Scalar<'a> {
         utc: bool,
     },
     /// What no column can hold, in words. It harms only a record of which it is wanted.
-    Unfit(&'static str),
+    Unrepresentable(&'static str),
 }
 
 impl<'a> Scalar<'a> {
@@ -118,7 +118,9 @@ impl<'a> Scalar<'a> {
                 micros: values.as_primitive::<TimestampMicrosecondType>().value(row),
                 utc: *kind == Type::TimestampTz,
             },
-            Type::Vector(_) | Type::Array(_) | Type::Struct(_) | Type::Map(..) => Self::Unfit("a nested value"),
+            Type::Vector(_) | Type::Array(_) | Type::Struct(_) | Type::Map(..) => {
+                Self::Unrepresentable("a nested value")
+            }
         }
     }
 
@@ -134,7 +136,7 @@ impl<'a> Scalar<'a> {
                 digits[start..].copy_from_slice(bytes);
                 Self::Decimal(i128::from_be_bytes(digits), scale)
             }
-            _ => Self::Unfit("a decimal of over 38 digits"),
+            _ => Self::Unrepresentable("a decimal of over 38 digits"),
         }
     }
 
@@ -208,38 +210,38 @@ impl<'a> Scalar<'a> {
     pub fn date(self) -> Option<i64> {
         let days = match self {
             Self::Date(days) => days,
-            Self::Timestamp { micros, .. } => micros.div_euclid(DAY_MICROS),
+            Self::Timestamp { micros, .. } => micros.div_euclid(MICROS_PER_DAY),
             Self::Text(text) => Date32Type::parse(text)?.into(),
             _ => self.integer()?.try_into().ok()?,
         };
-        DAYS.contains(&days).then_some(days)
+        VALID_DAYS.contains(&days).then_some(days)
     }
 
     /// Microseconds since midnight.
-    pub fn time(self, unit: Option<Unit>) -> Option<i64> {
+    pub fn time(self, unit: Option<TimeUnit>) -> Option<i64> {
         let micros = match self {
             Self::Time(micros) => micros,
             Self::Text(text) if text.contains(':') => string_to_time_nanoseconds(text.trim_ascii()).ok()? / 1000,
             _ => self.counted(unit)?,
         };
-        (0..DAY_MICROS).contains(&micros).then_some(micros)
+        (0..MICROS_PER_DAY).contains(&micros).then_some(micros)
     }
 
     /// Microseconds since 1970. Text with no zone is taken to be in UTC.
-    pub fn timestamp(self, unit: Option<Unit>) -> Option<i64> {
+    pub fn timestamp(self, unit: Option<TimeUnit>) -> Option<i64> {
         let micros = match self {
             Self::Timestamp { micros, .. } => micros,
-            Self::Date(days) => days.checked_mul(DAY_MICROS)?,
+            Self::Date(days) => days.checked_mul(MICROS_PER_DAY)?,
             Self::Text(text) if text.as_bytes().get(4) == Some(&b'-') => {
                 let any_spelling = || Some(string_to_datetime(&Utc, text.trim_ascii_end()).ok()?.timestamp_micros());
                 usual_timestamp(text).or_else(any_spelling)?
             }
             _ => self.counted(unit)?,
         };
-        DAYS.contains(&micros.div_euclid(DAY_MICROS)).then_some(micros)
+        VALID_DAYS.contains(&micros.div_euclid(MICROS_PER_DAY)).then_some(micros)
     }
 
-    fn counted(self, unit: Option<Unit>) -> Option<i64> {
+    fn counted(self, unit: Option<TimeUnit>) -> Option<i64> {
         // Digits in text may be a date such as 20260102, so they count only if the user says what.
         let unit = if matches!(self, Self::Text(_)) { unit? } else { unit.unwrap_or_default() };
         match self.integer() {

@@ -6,7 +6,7 @@ use std::io::Write;
 use arrow_cast::base64::{BASE64_STANDARD, Engine};
 use chrono::{Datelike, NaiveDate};
 
-use super::scalar::{DAY_MICROS, DAYS, Scalar};
+use super::scalar::{MICROS_PER_DAY, Scalar, VALID_DAYS};
 
 impl Scalar<'_> {
     /// Appends the value as plain text.
@@ -21,7 +21,7 @@ impl Scalar<'_> {
             Self::Double(f64::INFINITY) => out.write_all(b"Infinity"),
             Self::Double(f64::NEG_INFINITY) => out.write_all(b"-Infinity"),
             Self::Double(value) => write!(out, "{value:?}"),
-            Self::Number(text) | Self::Text(text) | Self::Unfit(text) => out.write_all(text.as_bytes()),
+            Self::Number(text) | Self::Text(text) | Self::Unrepresentable(text) => out.write_all(text.as_bytes()),
             Self::Decimal(digits, 0) => write!(out, "{digits}"),
             Self::Decimal(digits, scale @ ..0) => write!(out, "{digits}e{}", scale.unsigned_abs()),
             Self::Decimal(digits, scale) => {
@@ -36,9 +36,9 @@ impl Scalar<'_> {
             Self::Date(days) => return write_date(days, out),
             Self::Time(micros) => return write_time(micros, out),
             Self::Timestamp { micros, utc } => {
-                write_date(micros.div_euclid(DAY_MICROS), out);
+                write_date(micros.div_euclid(MICROS_PER_DAY), out);
                 out.push(b'T');
-                write_time(micros.rem_euclid(DAY_MICROS), out);
+                write_time(micros.rem_euclid(MICROS_PER_DAY), out);
                 return out.extend(utc.then_some(b'Z'));
             }
         };
@@ -48,7 +48,7 @@ impl Scalar<'_> {
     pub fn write_json(self, out: &mut Vec<u8>) {
         match self {
             Self::Null => out.extend_from_slice(b"null"),
-            Self::Text(text) => write_string(text, out),
+            Self::Text(text) => write_json_string(text, out),
             Self::Bytes(bytes) => Scalar::Text(&BASE64_STANDARD.encode(bytes)).write_json(out),
             Self::Boolean(_) | Self::Integer(_) | Self::Number(_) | Self::Decimal(..) => self.write(out),
             Self::Real(value) if value.is_finite() => self.write(out),
@@ -72,7 +72,7 @@ impl fmt::Display for Scalar<'_> {
 
 /// How many bytes come before the first that JSON would have to escape. It looks at eight at a time.
 #[inline]
-pub(super) fn plain_length(bytes: &[u8]) -> usize {
+pub(super) fn unescaped_prefix_length(bytes: &[u8]) -> usize {
     const ONES: u64 = u64::MAX / 255;
     // The top bit of each byte below `bound`. Only those after the first such byte may be set wrongly.
     let below = |word: u64, bound: u64| word.wrapping_sub(ONES * bound) & !word & (ONES << 7);
@@ -88,11 +88,11 @@ pub(super) fn plain_length(bytes: &[u8]) -> usize {
 
 /// Appends text as a JSON string, spelled as `serde_json` does.
 #[inline]
-pub(super) fn write_string(text: &str, out: &mut Vec<u8>) {
+pub(super) fn write_json_string(text: &str, out: &mut Vec<u8>) {
     let (start, mut rest) = (out.len(), text.as_bytes());
     out.push(b'"');
     loop {
-        let (plain, after) = rest.split_at(plain_length(rest));
+        let (plain, after) = rest.split_at(unescaped_prefix_length(rest));
         out.extend_from_slice(plain);
         let escaped = match after.first() {
             None => return out.push(b'"'),
@@ -123,7 +123,7 @@ fn write_date(days: i64, out: &mut Vec<u8>) {
     const CYCLE_DAYS: i64 = 146_097;
     let date = NaiveDate::from_epoch_days(days.rem_euclid(CYCLE_DAYS) as i32).unwrap_or_default();
     let year = i64::from(date.year()) + 400 * days.div_euclid(CYCLE_DAYS);
-    if DAYS.contains(&days) {
+    if VALID_DAYS.contains(&days) {
         out.extend_from_slice(&digits::<4>(year));
     } else {
         out.extend_from_slice(format!("{year:+05}").as_bytes());
@@ -153,7 +153,7 @@ mod tests {
         for length in (0..40).cycle().take(4000) {
             let mut letter = || if random.u8(..8) > 0 { 'a' } else { random.choice(RARE).unwrap() };
             let (text, mut out) = (String::from_iter((0..length).map(|_| letter())), b"[".to_vec());
-            write_string(&text, &mut out);
+            write_json_string(&text, &mut out);
             assert_eq!(out[1..], serde_json::to_vec(&text).unwrap());
         }
     }

@@ -3,26 +3,26 @@
 use ticklane_core::schema::Type;
 use ticklane_core::{Result, bail};
 
-use super::builder::Builder;
+use super::builder::ColumnBuilder;
 use super::debezium;
-use super::decoder::Effect;
-use super::fields::Fields;
+use super::decoder::RecordEffect;
+use super::fields::StructBuilder;
 use super::scalar::Scalar;
 
-pub(super) enum Tree<'a> {
+pub(super) enum Datum<'a> {
     Leaf(Scalar<'a>),
-    List(Vec<Tree<'a>>),
+    List(Vec<Datum<'a>>),
     /// A list that is empty or missing, which Protobuf cannot tell apart.
-    NoItems,
+    EmptyOrMissingList,
     /// A value of any type, so that a string in it is a JSON string and not the text of some JSON.
-    Any(Box<Tree<'a>>),
-    Map(Vec<(Scalar<'a>, Tree<'a>)>),
-    Record(Vec<(&'a str, Tree<'a>)>),
+    Any(Box<Datum<'a>>),
+    Map(Vec<(Scalar<'a>, Datum<'a>)>),
+    Record(Vec<(&'a str, Datum<'a>)>),
 }
 
-impl Tree<'_> {
+impl Datum<'_> {
     /// Adds the row that this record stands for. A bare value is the row of a single column.
-    pub fn read(&self, fields: &mut Fields, is_debezium: bool) -> Result<Effect> {
+    pub fn read(&self, fields: &mut StructBuilder, is_debezium: bool) -> Result<RecordEffect> {
         if is_debezium {
             let op = if let Some(Self::Leaf(Scalar::Text(op))) = self.member("op") { Some(*op) } else { None };
             let (effect, row) = debezium::pick(op, self.member("before"), self.member("after"))?;
@@ -34,7 +34,7 @@ impl Tree<'_> {
             _ if fields.width() == 1 => fields.push(|row| row.set_at(0, |builder| self.push(builder)))?,
             _ => bail!(Invalid, "the record is a single value, but there are {} columns", fields.width()),
         }
-        Ok(Effect::Put)
+        Ok(RecordEffect::Put)
     }
 
     /// The decimal that a record of its `scale` and the bytes of its `value` stands for.
@@ -62,11 +62,11 @@ impl Tree<'_> {
         match self {
             Self::Record(members) => members.iter().try_for_each(|(name, value)| each(Scalar::Text(name), value)),
             Self::Map(entries) => entries.iter().try_for_each(|(key, value)| each(*key, value)),
-            Self::Leaf(_) | Self::List(_) | Self::NoItems | Self::Any(_) => Ok(()),
+            Self::Leaf(_) | Self::List(_) | Self::EmptyOrMissingList | Self::Any(_) => Ok(()),
         }
     }
 
-    fn fill(&self, fields: &mut Fields) -> Result<()> {
+    fn fill(&self, fields: &mut StructBuilder) -> Result<()> {
         fields.push(|row| {
             self.members(|name, value| match name {
                 Scalar::Text(name) => row.set(name, |builder| value.push(builder)),
@@ -75,12 +75,12 @@ impl Tree<'_> {
         })
     }
 
-    fn push(&self, builder: &mut Builder) -> Result<()> {
+    fn push(&self, builder: &mut ColumnBuilder) -> Result<()> {
         match (self, &builder.kind) {
             (Self::Leaf(value), _) => builder.push(*value),
-            (Self::Any(value), kind) if *kind != Type::Json => value.push(builder),
-            (Self::NoItems, Type::Vector(_)) => builder.push(Scalar::Null),
-            (Self::NoItems, _) => Self::List(Vec::new()).push(builder),
+            (Self::Any(value), data_type) if *data_type != Type::Json => value.push(builder),
+            (Self::EmptyOrMissingList, Type::Vector(_)) => builder.push(Scalar::Null),
+            (Self::EmptyOrMissingList, _) => Self::List(Vec::new()).push(builder),
             (_, Type::Json | Type::Text) => {
                 let mut json = Vec::new();
                 self.write_json(&mut json)?;
@@ -89,7 +89,7 @@ impl Tree<'_> {
             (Self::List(items), Type::Array(_) | Type::Vector(_)) => {
                 builder.push_list(|list| items.iter().try_for_each(|item| item.push(list.item()?)))
             }
-            (Self::List(_), _) => Err(builder.misfit(Scalar::Unfit("a list"))),
+            (Self::List(_), _) => Err(builder.conversion_error(Scalar::Unrepresentable("a list"))),
             (_, Type::Map(..)) => builder.push_list(|map| self.members(|key, value| value.push(map.entry(key)?))),
             _ => builder.push_struct(|fields| self.fill(fields)),
         }
@@ -99,10 +99,10 @@ impl Tree<'_> {
         let start = out.len() + 1;
         let separate = |out: &mut Vec<u8>| out.extend((out.len() > start).then_some(b','));
         match self {
-            Self::Leaf(Scalar::Unfit(what)) => bail!(Invalid, "it holds {what}"),
+            Self::Leaf(Scalar::Unrepresentable(what)) => bail!(Invalid, "it holds {what}"),
             Self::Leaf(value) => value.write_json(out),
             Self::Any(value) => value.write_json(out)?,
-            Self::NoItems => out.extend(b"[]"),
+            Self::EmptyOrMissingList => out.extend(b"[]"),
             Self::List(items) => {
                 out.push(b'[');
                 for item in items {
@@ -114,7 +114,7 @@ impl Tree<'_> {
             Self::Map(_) | Self::Record(_) => {
                 out.push(b'{');
                 self.members(|name, value| {
-                    if let Scalar::Unfit(what) = name {
+                    if let Scalar::Unrepresentable(what) = name {
                         bail!(Invalid, "it holds {what}");
                     }
                     separate(out);

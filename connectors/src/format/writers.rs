@@ -7,20 +7,20 @@ use std::sync::Arc;
 
 use ticklane_core::{ErrorKind, Result, bail, err};
 
-use super::registry::Schema;
+use super::registry::SchemaSource;
 use super::{Format, Registry};
 
 const KNOWN_MAX: usize = 256;
 const INLINE: u32 = 0;
 
 /// What reads the records of one schema.
-pub(super) trait Writer: Sized {
+pub(super) trait WriterSchema: Sized {
     /// The registry's name for the format.
     const KIND: &str;
 
-    fn parse(schema: &Schema) -> Result<Self>;
+    fn parse(schema: &SchemaSource) -> Result<Self>;
 
-    fn of(schema: &Schema) -> Result<Self> {
+    fn of(schema: &SchemaSource) -> Result<Self> {
         if schema.kind != Self::KIND {
             bail!(Invalid, "it is {:.20}, and not {}", schema.kind, Self::KIND);
         }
@@ -28,13 +28,13 @@ pub(super) trait Writer: Sized {
     }
 }
 
-pub(super) struct Writers<T> {
+pub(super) struct WriterSchemas<T> {
     /// Without one, records have no framing.
     registry: Option<Arc<Registry>>,
     known: HashMap<u32, Result<T>>,
 }
 
-impl<T: Writer> Writers<T> {
+impl<T: WriterSchema> WriterSchemas<T> {
     pub fn new(format: &Format, registry: Option<Arc<Registry>>) -> Result<Self> {
         match (&format.schema, registry) {
             (Some(_), _) => Ok(Self { registry: None, known: HashMap::from([(INLINE, Ok(inline(format)?))]) }),
@@ -93,14 +93,14 @@ impl<T: Writer> Writers<T> {
 }
 
 /// The schema in a format's options.
-fn inline<T: Writer>(format: &Format) -> Result<T> {
+fn inline<T: WriterSchema>(format: &Format) -> Result<T> {
     let schema =
-        Schema { kind: T::KIND.to_owned(), text: format.schema.clone().unwrap_or_default(), references: vec![] };
+        SchemaSource { kind: T::KIND.to_owned(), text: format.schema.clone().unwrap_or_default(), references: vec![] };
     T::parse(&schema).map_err(|error| error.at(format_args!("the option {}schema", format.prefix())))
 }
 
 /// The schema in a format's options, or else the newest of a subject.
-pub(super) async fn newest<T: Writer>(format: &Format, registry: &Registry, subject: &str) -> Result<T> {
+pub(super) async fn newest<T: WriterSchema>(format: &Format, registry: &Registry, subject: &str) -> Result<T> {
     if format.schema.is_some() {
         return inline(format);
     }
@@ -114,7 +114,7 @@ pub(super) fn frame(id: u32) -> Vec<u8> {
 }
 
 /// Checks a name that is to stand in a schema. Avro and Protobuf have the same rule.
-pub(super) fn check_name(name: &str) -> Result<()> {
+pub(super) fn check_field_name(name: &str) -> Result<()> {
     let starts_well = name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_');
     if !starts_well || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
         bail!(Invalid, "{name:?} cannot name a field in a schema; rename it with AS, to letters, digits and _ only");

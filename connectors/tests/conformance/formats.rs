@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 
 use arrow_array::{Array, BinaryArray, RecordBatch};
 use arrow_cast::display::{ArrayFormatter, FormatOptions};
-use registry::Desk;
+use registry::MockRegistry;
 use ticklane_connectors::format::{Decoded, Decoder, Encoder, Format, columns_of};
 use ticklane_core::schema::{Column, Type, convert};
 use ticklane_core::{ErrorKind, Result};
@@ -45,7 +45,7 @@ fn decimal(precision: u8, scale: i8) -> Type {
 }
 
 /// The message of an error that must be the user's to mend.
-fn refusal<T>(outcome: Result<T>) -> String {
+fn invalid_message<T>(outcome: Result<T>) -> String {
     let error = outcome.err().expect("it is refused");
     assert_eq!(error.kind(), ErrorKind::Invalid, "{error}");
     error.to_string()
@@ -233,7 +233,7 @@ fn a_format_takes_its_own_options_and_leaves_the_others() {
     assert!(Format::take(&mut all, "key_").unwrap().is_none());
     assert_eq!(all, options(&[("topic", "t")]));
 
-    let refused = |pairs: &[(&str, &str)]| refusal(Format::take(&mut options(pairs), ""));
+    let refused = |pairs: &[(&str, &str)]| invalid_message(Format::take(&mut options(pairs), ""));
     assert!(refused(&[("format", "xml")]).ends_with("'csv' or 'raw', not 'xml'"));
     assert_eq!(refused(&[("envelope", "debezium")]), "envelope needs format = 'json' or 'avro'");
     assert_eq!(refused(&[("format", "json"), ("delimiter", ";")]), "delimiter needs format = 'csv'");

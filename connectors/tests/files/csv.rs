@@ -57,7 +57,7 @@ fn encodings() {
     let late = [b"a,b\n", &b"x,1\n".repeat(100_000)[..], b"caf\xe9,2"].concat();
     assert_eq!(load(late).rows.last().unwrap(), "café|2");
 
-    assert_refused([CLEAN.as_bytes(), b"5,caf\xe9,,,\n"].concat(), "line 7 is not UTF-8");
+    assert_rejected([CLEAN.as_bytes(), b"5,caf\xe9,,,\n"].concat(), "line 7 is not UTF-8");
     assert_eq!(load(encoding_rs::WINDOWS_1252.encode("a,b\nÄÖÜäöüß,“d’été”").0).rows, ["ÄÖÜäöüß|“d’été”"]);
     let others = [
         (encoding_rs::WINDOWS_1251, "Москва"),
@@ -66,7 +66,7 @@ fn encodings() {
     ];
     for (encoding, word) in others {
         let bytes = encoding.encode(&format!("city,n\n{word},1\n")).0.into_owned();
-        assert_refused(&bytes, "--encoding");
+        assert_rejected(&bytes, "--encoding");
         let options = Options { encoding: Some(encoding.name().into()), ..Options::default() };
         assert_eq!(load_as(bytes, options).rows, [format!("{word}|1")]);
     }
@@ -103,20 +103,20 @@ fn what_stands_above_the_header() {
 
 #[test]
 fn a_header_in_doubt_is_asked_for() {
-    assert_refused("tags\na;b\nc;d\n", "--header-line 1 or --header-line 2");
-    assert_refused("name,age\nAnn,3\n\nBob,unknown\nCy,4\n", "--header-line 1 or --header-line 4");
-    assert_refused("a,b\nx,y,z\np,q,r\n", "--header-line 1 or --header-line 2");
+    assert_rejected("tags\na;b\nc;d\n", "--header-line 1 or --header-line 2");
+    assert_rejected("name,age\nAnn,3\n\nBob,unknown\nCy,4\n", "--header-line 1 or --header-line 4");
+    assert_rejected("a,b\nx,y,z\np,q,r\n", "--header-line 1 or --header-line 2");
     for text in ["Report,2026\nid,name\n1,Ann\n", "Sales, north\nid,name\n1,Ann\n", "my code\nA\n1\n2\n"] {
-        assert_refused(text, "--header-line 1 or --header-line 2");
+        assert_rejected(text, "--header-line 1 or --header-line 2");
     }
-    assert_refused("People\n\nname\nAnn\n", "--header-line 1 or --header-line 3");
+    assert_rejected("People\n\nname\nAnn\n", "--header-line 1 or --header-line 3");
     assert_eq!(load("#,name,age\nx,Ann,unknown\ny,Bob,3\nz,Cy,4\n").rows.len(), 3);
     let line = |line| Options { header_line: Some(line), ..Options::default() };
     assert_eq!(load_as("tags\na;b\nc;d\n", line(1)).rows, ["a;b", "c;d"]);
     assert_eq!(load_as("tags\na;b\nc;d\n", line(2)).rows, ["c|d"]);
 
     for text in ["1,Ann\n2,Bob\n", "Ann,2020\nBob,2021\n", "Ann,2026-01-01\nBob,2026-01-02\n"] {
-        assert_refused(text, "--no-header");
+        assert_rejected(text, "--no-header");
         let table = load_as(text, Options { no_header: true, ..Options::default() });
         assert_eq!(table.rows, text.replace(',', "|").lines().collect::<Vec<_>>());
         assert!(table.columns.starts_with("column1 "));
@@ -166,16 +166,16 @@ fn text_stays_as_it_is() {
 #[test]
 fn faults_name_their_line() {
     for end in ["\n", "\r\n", "\r"] {
-        assert_refused("a,b\n\"x\n\",2\n\n3\n".replace('\n', end), "line 5 has 1 field, but the header has 2");
+        assert_rejected("a,b\n\"x\n\",2\n\n3\n".replace('\n', end), "line 5 has 1 field, but the header has 2");
     }
-    assert_refused("a,b\n1,2,3\n4,5,6\n", "line 2 has 3 fields");
-    assert_refused("a,b,c\n1,2\n4,5\n", "line 2 has 2 fields");
-    assert_refused("id,name,note\n1,x,y\n2,Lee, Al,\n3,x,y\n", "line 3 has 4 fields");
-    assert_refused("name\nAnn\nLee, Al\nBob\n", "line 3 has 2 fields");
-    assert_refused("a,b\n1,2\n3,\"4\n5,6\n", "line 3: a quote is opened and not closed");
-    assert_refused("a,b\n1,\"say \\\"hi\\\"\"\n", "line 2: text follows a closing quote");
-    assert_refused("", "it is empty");
-    assert_refused("\u{feff}\n,,\n", "it is empty");
+    assert_rejected("a,b\n1,2,3\n4,5,6\n", "line 2 has 3 fields");
+    assert_rejected("a,b,c\n1,2\n4,5\n", "line 2 has 2 fields");
+    assert_rejected("id,name,note\n1,x,y\n2,Lee, Al,\n3,x,y\n", "line 3 has 4 fields");
+    assert_rejected("name\nAnn\nLee, Al\nBob\n", "line 3 has 2 fields");
+    assert_rejected("a,b\n1,2\n3,\"4\n5,6\n", "line 3: a quote is opened and not closed");
+    assert_rejected("a,b\n1,\"say \\\"hi\\\"\"\n", "line 2: text follows a closing quote");
+    assert_rejected("", "it is empty");
+    assert_rejected("\u{feff}\n,,\n", "it is empty");
 }
 
 /// The rows differ in length, so that each kind of byte falls on the edge of a chunk somewhere.
@@ -189,5 +189,5 @@ fn a_long_file_can_be_taken_up_at_any_row() {
     assert!(load(&text).rows == expected);
     let rest = load_with(utf16(&text, u16::to_le_bytes), &Options::default(), None, 40_001).unwrap();
     assert!(rest.rows == expected[40_001..]);
-    assert_refused(text.clone() + "x", &format!("line {} has 1 field", text.lines().count() + 1));
+    assert_rejected(text.clone() + "x", &format!("line {} has 1 field", text.lines().count() + 1));
 }

@@ -48,7 +48,7 @@ fn packed_text() {
     assert_clean([gzip(first), gzip(second)].concat(), "gzip");
     assert_clean([zstd(first), zstd(second)].concat(), "zstd");
     for packed in [gzip(CLEAN.as_bytes()), zstd(CLEAN.as_bytes())] {
-        assert_refused(&packed[..packed.len() - 3], "damaged or cut short");
+        assert_rejected(&packed[..packed.len() - 3], "damaged or cut short");
     }
 }
 
@@ -62,15 +62,15 @@ fn parquet_and_arrow_can_be_taken_up_at_any_row() {
                 table.notes.starts_with(name) && table.rows.into_iter().eq((skip..3500).map(|n| format!("{n}|0{n}")))
             );
         }
-        assert_refused(&bytes[..bytes.len() - 100], "may be damaged or cut short");
+        assert_rejected(&bytes[..bytes.len() - 100], "may be damaged or cut short");
     }
 }
 
 #[test]
 fn other_kinds_of_file_are_named() {
-    assert_refused(b"PK\x03\x04\x14\0", "a ZIP archive or a workbook");
-    assert_refused(b"<!DOCTYPE html>\n<p>Not found", "XML or HTML");
-    assert_refused(b"\x7fELF\x02\x01\x01 and so on", "it is not text");
+    assert_rejected(b"PK\x03\x04\x14\0", "a ZIP archive or a workbook");
+    assert_rejected(b"<!DOCTYPE html>\n<p>Not found", "XML or HTML");
+    assert_rejected(b"\x7fELF\x02\x01\x01 and so on", "it is not text");
     assert_eq!(load("PAR1,PAR2\n1,2\n").rows, ["1|2"]);
 }
 

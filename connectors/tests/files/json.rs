@@ -54,17 +54,17 @@ fn types() {
 
 #[test]
 fn faults_name_their_line() {
-    assert_refused("{\"a\":1}\n\n{\"a\":1,}\n", "line 3 is not valid JSON");
-    assert_refused("[\n{\"a\":1},\n{\n\"a\": NaN}]", "line 4 is not valid JSON");
-    assert_refused("{\"a\":1}\n{\"a\":", "line 2: the file ends within this object");
-    assert_refused("[{\"a\":1},\n{\"a\":2}", "line 2: the file ends before its array is closed");
-    assert_refused("{\"a\":1}\r\n5\r\n", "line 2: a row of JSON must be an object");
-    assert_refused("[[1,2],[3,4]]", "line 1: a row of JSON must be an object");
-    assert_refused("[1,2,3]", "line 1: a row of JSON must be an object");
-    assert_refused("// export\n{\"a\":1,\"b\":2}\n", "line 1: a row of JSON must be an object");
-    assert_refused("{\"a\":1,\"a\":2}", "line 1: the key \"a\" is in one object twice");
-    assert_refused("{\"a\":\"\\ud800\"}", "line 1");
-    assert_refused("{\"a\":\"03/04/2026\"}", "--date-order");
+    assert_rejected("{\"a\":1}\n\n{\"a\":1,}\n", "line 3 is not valid JSON");
+    assert_rejected("[\n{\"a\":1},\n{\n\"a\": NaN}]", "line 4 is not valid JSON");
+    assert_rejected("{\"a\":1}\n{\"a\":", "line 2: the file ends within this object");
+    assert_rejected("[{\"a\":1},\n{\"a\":2}", "line 2: the file ends before its array is closed");
+    assert_rejected("{\"a\":1}\r\n5\r\n", "line 2: a row of JSON must be an object");
+    assert_rejected("[[1,2],[3,4]]", "line 1: a row of JSON must be an object");
+    assert_rejected("[1,2,3]", "line 1: a row of JSON must be an object");
+    assert_rejected("// export\n{\"a\":1,\"b\":2}\n", "line 1: a row of JSON must be an object");
+    assert_rejected("{\"a\":1,\"a\":2}", "line 1: the key \"a\" is in one object twice");
+    assert_rejected("{\"a\":\"\\ud800\"}", "line 1");
+    assert_rejected("{\"a\":\"03/04/2026\"}", "--date-order");
 }
 
 #[test]

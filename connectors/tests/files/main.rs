@@ -74,7 +74,7 @@ fn assert_clean(bytes: impl AsRef<[u8]>, note: &str) {
 }
 
 #[track_caller]
-fn assert_refused(bytes: impl AsRef<[u8]>, cause: &str) {
+fn assert_rejected(bytes: impl AsRef<[u8]>, cause: &str) {
     match load_with(&bytes, &Options::default(), None, 0) {
         Ok(table) => panic!("{:?} gave {table:?}", String::from_utf8_lossy(bytes.as_ref())),
         Err(error) => assert!(error.to_string().contains(cause), "{cause:?} is not in: {error}"),

@@ -153,15 +153,15 @@ fn times() {
 #[test]
 fn what_is_ambiguous_names_its_column_and_its_flag() {
     let dates = file("03/04/2026|05/06/2026");
-    assert_refused(&dates, "column v: \"03/04/2026\" on line 2 may be more than one date");
-    assert_refused(&dates, "--date-order dmy or --date-order mdy");
-    assert_refused(file("26-12-25"), "--date-order dmy or --date-order ymd");
+    assert_rejected(&dates, "column v: \"03/04/2026\" on line 2 may be more than one date");
+    assert_rejected(&dates, "--date-order dmy or --date-order mdy");
+    assert_rejected(file("26-12-25"), "--date-order dmy or --date-order ymd");
     let ordered = |order| values(&load_as(&dates, Options { date_order: Some(order), ..Options::default() }));
     assert_eq!(ordered(DateOrder::DayFirst), "2026-04-03|2026-06-05");
     assert_eq!(ordered(DateOrder::MonthFirst), "2026-03-04|2026-05-06");
 
     for (text, point, comma) in [(file("1,234").as_str(), "1234", "1.234"), ("k;v\nx;1.234\n", "1.234", "1234")] {
-        assert_refused(text, "give --decimal point or --decimal comma");
+        assert_rejected(text, "give --decimal point or --decimal comma");
         let marked = |mark| values(&load_as(text, Options { decimal: Some(mark), ..Options::default() }));
         assert_eq!([marked(Decimal::Point), marked(Decimal::Comma)], [point, comma]);
     }
@@ -171,10 +171,10 @@ fn what_is_ambiguous_names_its_column_and_its_flag() {
 fn other_columns_settle_what_one_leaves_open() {
     assert_eq!(load("a;b\n1.234;2,5\n").rows, ["1234|2.5"]);
     assert_eq!(load("a;b\n1,234;2\n").rows, ["1.234|2"]);
-    assert_refused("a,b\n1.500,\"1,2\"\n", "--decimal");
+    assert_rejected("a,b\n1.500,\"1,2\"\n", "--decimal");
     assert_eq!(load("a;b\n1.234;2.5\n").rows, ["1.234|2.5"]);
     assert_eq!(load("a,b\n03/04/2026,12/25/2026\n").rows, ["2026-03-04|2026-12-25"]);
-    assert_refused("a,b,c\n03/04/2026,12/25/2026,25/12/2026\n", "column a: ");
+    assert_rejected("a,b,c\n03/04/2026,12/25/2026,25/12/2026\n", "column a: ");
 }
 
 #[test]

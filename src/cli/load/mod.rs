@@ -18,17 +18,17 @@ use tokio::task::block_in_place;
 use tokio_util::task::AbortOnDropHandle;
 
 pub use self::flags::Load;
-use self::progress::{Bookmark, Progress};
+use self::progress::{LoadProgress, PathMarker};
 use super::output::{note, visible};
 use crate::client::Client;
 use crate::clock::Clock;
 use crate::proxy::count;
 
 /// A file that has passed its check.
-struct Job<'a> {
+struct FileLoad<'a> {
     file: &'a DataFile<'a>,
-    progress: Progress,
-    bookmark: Option<Bookmark>,
+    progress: LoadProgress,
+    marker: Option<PathMarker>,
 }
 
 /// Where the rows go.
@@ -64,12 +64,12 @@ pub async fn load(client: &Client, load: Load) -> Result<()> {
         let rows = block_in_place(|| loader.check(file, target.message_bytes_max));
         let rows = rows.map_err(|error| refused(error.at(file.input())))?;
         let copy = copies.entry(file.fingerprint()).and_modify(|copy| *copy += 1).or_insert(0);
-        let progress = Progress::fetch(client, &name, file.fingerprint(), *copy, rows).await?;
-        let bookmark = match file.input().path() {
-            Some(path) => Some(Bookmark::fetch(client, &name, path, file.fingerprint()).await?),
+        let progress = LoadProgress::fetch(client, &name, file.fingerprint(), *copy, rows).await?;
+        let marker = match file.input().path() {
+            Some(path) => Some(PathMarker::fetch(client, &name, path, file.fingerprint()).await?),
             None => None,
         };
-        jobs.push(Job { file, progress, bookmark });
+        jobs.push(FileLoad { file, progress, marker });
     }
     let jobs = loader.pick(jobs, load.again).map_err(refused)?;
     if is_new {
@@ -122,7 +122,7 @@ impl Loader<'_> {
     }
 
     /// Keeps the files that have rows to send, and says why the others have none.
-    fn pick<'a>(&self, jobs: Vec<Job<'a>>, again: bool) -> Result<Vec<Job<'a>>> {
+    fn pick<'a>(&self, jobs: Vec<FileLoad<'a>>, again: bool) -> Result<Vec<FileLoad<'a>>> {
         let (collection, mut due) = (&self.collection, Vec::new());
         let round = jobs.iter().filter_map(|job| job.progress.rounds()).min().filter(|_| again);
         for job in jobs {
@@ -140,7 +140,7 @@ impl Loader<'_> {
                 note(format_args!("{input}: resuming after {}", count(progress.done(), "row")));
                 due.push(job);
             } else {
-                if job.bookmark.as_ref().is_some_and(Bookmark::is_replaced) {
+                if job.marker.as_ref().is_some_and(PathMarker::is_replaced) {
                     let fact = format!(
                         "{input} has changed since a load of it was cut off, and the rows of that load are still in {collection}"
                     );
@@ -156,7 +156,7 @@ impl Loader<'_> {
         Ok(due)
     }
 
-    async fn send_all(&self, jobs: Vec<Job<'_>>) -> Result<()> {
+    async fn send_all(&self, jobs: Vec<FileLoad<'_>>) -> Result<()> {
         let rows = jobs.iter().map(|job| job.progress.rows).sum();
         let done = jobs.iter().map(|job| job.progress.done()).sum();
         let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} rows, {eta} left");
@@ -181,15 +181,15 @@ impl Loader<'_> {
     }
 
     /// Sends the rest of a file. Each batch is parsed while the one before is written.
-    async fn send(&self, Job { file, progress, mut bookmark }: Job<'_>, bar: &ProgressBar) -> Result<()> {
+    async fn send(&self, FileLoad { file, progress, mut marker }: FileLoad<'_>, bar: &ProgressBar) -> Result<()> {
         let (collection, defaults, mut position) = (&self.collection, self.defaults(), progress.position);
         let mut rows = block_in_place(|| file.read(&collection.columns, progress.done()))?;
         let mut next = block_in_place(|| rows.next_batch(&defaults))?;
         // One write is whole or absent, and so needs no bookmark.
-        if let Some(bookmark) = &mut bookmark
+        if let Some(marker) = &mut marker
             && next.as_ref().is_some_and(|batch| (batch.num_rows() as u64) < progress.rows)
         {
-            bookmark.set(self.client, collection, true).await?;
+            marker.set(self.client, collection, true).await?;
         }
         while let Some(batch) = next {
             let (client, name, source) = (self.client.clone(), collection.name.clone(), progress.source.clone());
@@ -202,8 +202,8 @@ impl Loader<'_> {
             bar.inc(length);
             next = parsed?;
         }
-        match &mut bookmark {
-            Some(bookmark) => bookmark.set(self.client, collection, false).await,
+        match &mut marker {
+            Some(marker) => marker.set(self.client, collection, false).await,
             None => Ok(()),
         }
     }

@@ -15,13 +15,13 @@ use xxhash_rust::xxh3::xxh3_128;
 use crate::client::Client;
 
 /// Where the source of one file's contents stands.
-pub struct Progress {
+pub struct LoadProgress {
     pub source: String,
     pub position: u64,
     pub rows: u64,
 }
 
-impl Progress {
+impl LoadProgress {
     /// `copy` tells apart the files of one load that have the same contents.
     pub async fn fetch(client: &Client, table: &str, fingerprint: u128, copy: u32, rows: u64) -> Result<Self> {
         // Flags can change which lines are rows, and a position must not outlive that.
@@ -49,13 +49,13 @@ impl Progress {
 /// Which contents are half loaded from a path.
 ///
 /// A position can only rise, so its upper half counts the changes, and its lower half is a tag of the contents, or 0.
-pub struct Bookmark {
+pub struct PathMarker {
     source: String,
     position: u64,
     tag: u32,
 }
 
-impl Bookmark {
+impl PathMarker {
     pub async fn fetch(client: &Client, table: &str, path: &Path, fingerprint: u128) -> Result<Self> {
         let source = format!("load from {:032x}", xxh3_128(path.as_os_str().as_encoded_bytes()));
         Ok(Self { position: client.target(table, &source).await?.position, source, tag: fingerprint as u32 | 1 })
@@ -86,8 +86,8 @@ mod tests {
     #[test]
     fn another_round_that_was_cut_off_is_finished_and_not_begun_anew() {
         let due = |positions: [u64; 3], again: bool| {
-            let files = positions.map(|position| Progress { source: String::new(), position, rows: 10 });
-            let again = files.iter().filter_map(Progress::rounds).min().filter(|_| again);
+            let files = positions.map(|position| LoadProgress { source: String::new(), position, rows: 10 });
+            let again = files.iter().filter_map(LoadProgress::rounds).min().filter(|_| again);
             files.map(|file| file.is_due(again))
         };
         assert_eq!(due([10, 4, 0], false), [false, true, true]);

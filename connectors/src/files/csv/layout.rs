@@ -7,10 +7,10 @@ use std::collections::BTreeMap;
 
 use ticklane_core::{Error, Result, bail, err};
 
-use super::record::{Fault, split};
+use super::record::{SplitError, split};
 use crate::files::Options;
-use crate::files::text::line_ends;
-use crate::files::values::{Look, look};
+use crate::files::text::count_line_ends;
+use crate::files::values::{FieldClass, classify_field};
 
 /// Of two that fit alike the later is taken, as it is rarer within values.
 const SEPARATORS: [u8; 4] = *b",|;\t";
@@ -19,7 +19,7 @@ const RECORDS_MAX: usize = 200;
 const DETAILS_MAX: usize = 10;
 
 /// How a file is laid out.
-pub(in crate::files) struct Layout {
+pub(in crate::files) struct CsvLayout {
     pub separator: u8,
     /// The header's fields, trimmed. Without a header, all are empty.
     pub names: Vec<String>,
@@ -43,7 +43,7 @@ struct Record {
     fields: Vec<String>,
     is_padded: bool,
     follows_gap: bool,
-    fault: Option<Fault>,
+    split_error: Option<SplitError>,
 }
 
 impl Record {
@@ -52,7 +52,7 @@ impl Record {
     }
 
     fn is_all_words(&self) -> bool {
-        self.fields.iter().all(|field| field.is_empty() || look(field) == Look::Word)
+        self.fields.iter().all(|field| field.is_empty() || classify_field(field) == FieldClass::Word)
     }
 
     /// Its width without the empty fields at its end.
@@ -67,7 +67,7 @@ struct Sample {
     records: Vec<Record>,
 }
 
-impl Layout {
+impl CsvLayout {
     pub fn detect(text: &str, is_complete: bool, options: &Options) -> Result<Self> {
         let hint = separator_line(text);
         let skipped = options.header_line.map_or(u64::from(hint.is_some()), |line| line.saturating_sub(1));
@@ -87,15 +87,15 @@ impl Layout {
             match options.header_line {
                 Some(line) => bail!(Invalid, "there is no header on line {line}"),
                 None if is_complete => bail!(Invalid, "it is empty"),
-                None => return Err(Fault::Incomplete.at(1)),
+                None => return Err(SplitError::Incomplete.at(1)),
             }
         }
         let width = sample.fit(is_header_given).map_or(1, |(_, width)| width);
         let number = if is_header_given { 0 } else { sample.header(width)? };
         let is_distinct = !options.no_header && sample.is_plainly_header(number);
         let header = sample.records.swap_remove(number);
-        if let Some(fault) = header.fault {
-            return Err(fault.at(header.line));
+        if let Some(split_error) = header.split_error {
+            return Err(split_error.at(header.line));
         }
         let mut layout = Self {
             separator: sample.separator,
@@ -133,18 +133,20 @@ impl Sample {
         let (mut records, mut spans, mut follows_gap) = (Vec::new(), Vec::new(), false);
         while at < text.len() && records.len() < RECORDS_MAX {
             let (rest, line) = (&text[at..], lines + 1);
-            let (length, fields, fault) = match split(rest, is_complete, separator, &mut spans) {
+            let (length, fields, split_error) = match split(rest, is_complete, separator, &mut spans) {
                 Ok((length, _)) => {
                     (length, spans.iter().map(|span| span.of(rest).trim().replace("\"\"", "\"")).collect(), None)
                 }
-                Err(Fault::Incomplete) if !records.is_empty() => break,
+                Err(SplitError::Incomplete) if !records.is_empty() => break,
                 // It may be a title, or this may be the wrong separator.
-                Err(fault) => (line_length(rest).1, vec![rest[..line_length(rest).0].to_owned()], Some(fault)),
+                Err(split_error) => {
+                    (line_length(rest).1, vec![rest[..line_length(rest).0].to_owned()], Some(split_error))
+                }
             };
             let has_spaces = |text: &str| !text.trim().is_empty() && text.trim() != text;
             let is_padded = spans.iter().any(|span| !span.is_quoted && has_spaces(span.of(rest)));
-            (at, lines) = (at + length, lines + line_ends(&rest[..length]));
-            let record = Record { line, end: (at, lines), fields, is_padded, follows_gap, fault };
+            (at, lines) = (at + length, lines + count_line_ends(&rest[..length]));
+            let record = Record { line, end: (at, lines), fields, is_padded, follows_gap, split_error };
             follows_gap = record.filled() == 0;
             records.extend((!follows_gap).then_some(record));
         }
@@ -154,7 +156,9 @@ impl Sample {
     /// Whether it is one column whose commas, if it has any, are within numbers.
     fn is_column_of_numbers(&self) -> bool {
         let [header, rows @ ..] = &self.records[..] else { return false };
-        let is_number = |row: &Record| matches!(look(&row.fields[0]), Look::Number | Look::Year | Look::Null);
+        let is_number = |row: &Record| {
+            matches!(classify_field(&row.fields[0]), FieldClass::Number | FieldClass::Year | FieldClass::Null)
+        };
         self.records.iter().all(|record| record.fields.len() == 1)
             && !header.fields[0].contains([',', '\t', '|'])
             && rows.iter().all(is_number)
@@ -174,17 +178,20 @@ impl Sample {
     }
 
     /// How the values under a field look, apart from NULLs.
-    fn below(&self, number: usize, column: usize) -> impl Iterator<Item = Look> {
+    fn below(&self, number: usize, column: usize) -> impl Iterator<Item = FieldClass> {
         let fields = self.records[number + 1..].iter().filter_map(move |record| record.fields.get(column));
-        fields.map(|field| look(field)).filter(|look| *look != Look::Null)
+        fields.map(|field| classify_field(field)).filter(|classify_field| *classify_field != FieldClass::Null)
     }
 
     /// A field that shows a record to be a row. Years and dates can head columns, but not of years and dates.
     fn value_in(&self, number: usize) -> Option<&String> {
-        let is_value = |&(column, field): &(usize, &String)| match look(field) {
-            Look::Number => true,
-            Look::Word | Look::Null => false,
-            own => self.below(number, column).next().is_some() && self.below(number, column).all(|look| look == own),
+        let is_value = |&(column, field): &(usize, &String)| match classify_field(field) {
+            FieldClass::Number => true,
+            FieldClass::Word | FieldClass::Null => false,
+            own => {
+                self.below(number, column).next().is_some()
+                    && self.below(number, column).all(|classify_field| classify_field == own)
+            }
         };
         self.records[number].fields.iter().enumerate().find(is_value).map(|(_, field)| field)
     }
@@ -193,8 +200,11 @@ impl Sample {
     fn is_plainly_header(&self, number: usize) -> bool {
         let Some(record) = self.records.get(number) else { return false };
         let stands_out = |(column, field): (usize, &String)| {
-            let lead: isize = self.below(number, column).map(|look| if look == Look::Word { -1 } else { 1 }).sum();
-            lead > 0 && matches!(look(field), Look::Word | Look::Year)
+            let lead: isize = self
+                .below(number, column)
+                .map(|classify_field| if classify_field == FieldClass::Word { -1 } else { 1 })
+                .sum();
+            lead > 0 && matches!(classify_field(field), FieldClass::Word | FieldClass::Year)
         };
         self.value_in(number).is_none() && record.fields.iter().enumerate().any(stands_out)
     }
@@ -219,7 +229,7 @@ impl Sample {
     fn header_of_one_column(&self) -> Result<usize> {
         let after_gap = self.records.iter().take(DETAILS_MAX).skip(1).position(|record| record.follows_gap);
         let number = after_gap.map_or(1, |number| number + 1);
-        let is_word = |record: &Record| look(&record.fields[0]) == Look::Word;
+        let is_word = |record: &Record| classify_field(&record.fields[0]) == FieldClass::Word;
         if !self.records.get(..=number).is_some_and(|records| records.iter().all(is_word)) {
             return Ok(0);
         }
@@ -241,8 +251,9 @@ impl Sample {
                 && (record.filled() > 1 || record.fields.len() == width)
         };
         let may_be_header = |number: usize| {
-            let has_nulls =
-                |record: &Record| record.fields.iter().any(|name| !name.is_empty() && look(name) == Look::Null);
+            let has_nulls = |record: &Record| {
+                record.fields.iter().any(|name| !name.is_empty() && classify_field(name) == FieldClass::Null)
+            };
             self.is_plainly_header(number) && is_wide(&records[number]) && !has_nulls(&records[number])
         };
         let mut number = records.iter().position(is_wide).unwrap_or(0);
@@ -251,7 +262,10 @@ impl Sample {
             let is_comment = upper.fields[0].starts_with("# ");
             let names_groups = upper.filled() + 1 < lower.filled();
             let is_prose = upper.is_padded && !lower.is_padded && self.separator == b',';
-            let is_dated = upper.fields.iter().any(|field| matches!(look(field), Look::Year | Look::Moment));
+            let is_dated = upper
+                .fields
+                .iter()
+                .any(|field| matches!(classify_field(field), FieldClass::Year | FieldClass::DateTimeParts));
             if is_comment || names_groups || (lower.is_all_words() && (lower.follows_gap || (is_prose && is_dated))) {
                 number += 1;
             } else if lower.is_all_words() && (is_prose || is_dated) {
@@ -265,8 +279,8 @@ impl Sample {
             |&later: &usize| records[later].follows_gap && records[later].is_all_words() && may_be_header(later);
         if let Some(later) = (number + 1..records.len().min(number + DETAILS_MAX)).find(is_after_details) {
             let fits_table = |row: &Record| {
-                let mut looks = row.fields.iter().map(|field| look(field)).enumerate();
-                looks.any(|(column, own)| own != Look::Word && self.below(later, column).next() == Some(own))
+                let mut looks = row.fields.iter().map(|field| classify_field(field)).enumerate();
+                looks.any(|(column, own)| own != FieldClass::Word && self.below(later, column).next() == Some(own))
             };
             return match records[number + 1..later].iter().any(fits_table) {
                 true => Err(self.doubt(number, later)),

@@ -8,26 +8,26 @@ mod record;
 
 use ticklane_core::{Result, bail};
 
-pub(super) use self::layout::Layout;
-use self::record::{Fault, Field, split};
-use super::cells::{Mark, Sheet};
-use super::text::Text;
+pub(super) use self::layout::CsvLayout;
+use self::record::{Field, SplitError, split};
+use super::cells::{CellKind, TextBatch};
+use super::text::TextReader;
 use super::{Options, counted};
 
 const TOTALS: [&str; 5] = ["total", "totals", "grand total", "sum", "summe"];
 
-pub(super) struct Csv<'a> {
-    text: Text,
-    layout: &'a Layout,
+pub(super) struct CsvReader<'a> {
+    text: TextReader,
+    layout: &'a CsvLayout,
     options: &'a Options,
     fields: Vec<Field>,
     empty_rows: u64,
     repeated_headers: u64,
 }
 
-impl<'a> Csv<'a> {
+impl<'a> CsvReader<'a> {
     /// Takes the text from which `layout` was detected.
-    pub fn new(mut text: Text, layout: &'a Layout, options: &'a Options) -> Result<Self> {
+    pub fn new(mut text: TextReader, layout: &'a CsvLayout, options: &'a Options) -> Result<Self> {
         while text.rest().len() < layout.start.0 && !text.is_complete {
             text.extend()?;
         }
@@ -39,30 +39,30 @@ impl<'a> Csv<'a> {
     }
 
     /// Reads the next rows. At the end there are none.
-    pub fn fill(&mut self, sheet: &mut Sheet, rows_max: usize) -> Result<()> {
-        sheet.reset(self.layout.names.len());
-        while sheet.has_room(rows_max) && self.options.last_line.is_none_or(|last| self.text.line <= last) {
+    pub fn fill(&mut self, batch: &mut TextBatch, rows_max: usize) -> Result<()> {
+        batch.reset(self.layout.names.len());
+        while batch.has_room(rows_max) && self.options.last_line.is_none_or(|last| self.text.line <= last) {
             if self.text.rest().is_empty() && self.text.is_complete {
                 break;
             }
             match split(self.text.rest(), self.text.is_complete, self.layout.separator, &mut self.fields) {
                 Ok((length, lines)) => {
-                    self.add_row(sheet, length)?;
+                    self.add_row(batch, length)?;
                     self.text.consume(length, lines);
                 }
-                Err(Fault::Incomplete) => self.text.extend()?,
-                Err(fault) => return Err(fault.at(self.text.line)),
+                Err(SplitError::Incomplete) => self.text.extend()?,
+                Err(split_error) => return Err(split_error.at(self.text.line)),
             }
         }
         Ok(())
     }
 
-    fn add_row(&mut self, sheet: &mut Sheet, length: usize) -> Result<()> {
+    fn add_row(&mut self, batch: &mut TextBatch, length: usize) -> Result<()> {
         let (text, line, fields, names) = (self.text.rest(), self.text.line, &self.fields, &self.layout.names);
         if fields.iter().all(|field| field.is_blank(text)) {
             if self.options.keep_empty_rows {
-                sheet.columns.iter_mut().for_each(|cells| cells.push("", Mark::Null));
-                sheet.end_row(line, length);
+                batch.columns.iter_mut().for_each(|cells| cells.push("", CellKind::Null));
+                batch.end_row(line, length);
             } else {
                 self.empty_rows += 1;
             }
@@ -87,7 +87,7 @@ impl<'a> Csv<'a> {
             self.repeated_headers += 1;
             return Ok(());
         }
-        for (cells, field) in sheet.columns.iter_mut().zip(fields) {
+        for (cells, field) in batch.columns.iter_mut().zip(fields) {
             let mut value = field.of(text);
             if field.is_quoted {
                 while let Some(quote) = value.find('"') {
@@ -97,14 +97,14 @@ impl<'a> Csv<'a> {
             } else {
                 value = if self.layout.is_padded { value.trim() } else { value };
                 if value.is_empty() || self.options.nulls.iter().any(|null| null == value) {
-                    cells.push("", Mark::Null);
+                    cells.push("", CellKind::Null);
                     continue;
                 }
             }
-            cells.push(value, Mark::Field);
+            cells.push(value, CellKind::Field);
         }
-        sheet.columns.iter_mut().skip(fields.len()).for_each(|cells| cells.push("", Mark::Null));
-        sheet.end_row(line, length);
+        batch.columns.iter_mut().skip(fields.len()).for_each(|cells| cells.push("", CellKind::Null));
+        batch.end_row(line, length);
         Ok(())
     }
 
@@ -116,8 +116,8 @@ impl<'a> Csv<'a> {
 }
 
 /// The line of a sheet's last row, if its first value calls it a sum.
-pub(super) fn totals_line(sheet: &Sheet) -> Option<u64> {
-    let mut values = sheet.columns.iter().filter_map(|cells| Some(cells.iter().last()?.0.trim()));
+pub(super) fn totals_line(batch: &TextBatch) -> Option<u64> {
+    let mut values = batch.columns.iter().filter_map(|cells| Some(cells.iter().last()?.0.trim()));
     let label = values.find(|value| !value.is_empty())?.trim_end_matches(':');
-    sheet.lines.last().copied().filter(|_| TOTALS.iter().any(|total| total.eq_ignore_ascii_case(label)))
+    batch.lines.last().copied().filter(|_| TOTALS.iter().any(|total| total.eq_ignore_ascii_case(label)))
 }

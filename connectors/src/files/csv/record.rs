@@ -6,7 +6,7 @@
 use ticklane_core::{Error, err};
 
 use crate::files::cells::COLUMNS_MAX;
-use crate::files::text::line_ends;
+use crate::files::text::count_line_ends;
 
 /// Where a field is, less any quotes round it.
 #[derive(Clone, Copy)]
@@ -28,7 +28,7 @@ impl Field {
 }
 
 /// Why there is no record.
-pub(super) enum Fault {
+pub(super) enum SplitError {
     /// It may go on beyond the text at hand.
     Incomplete,
     OpenQuote,
@@ -36,7 +36,7 @@ pub(super) enum Fault {
     TooWide,
 }
 
-impl Fault {
+impl SplitError {
     pub fn at(self, line: u64) -> Error {
         match self {
             Self::Incomplete => err!(Invalid, "line {line} is too long for a header; is a quote not closed?"),
@@ -55,7 +55,7 @@ pub(super) fn split(
     is_complete: bool,
     separator: u8,
     fields: &mut Vec<Field>,
-) -> Result<(usize, u64), Fault> {
+) -> Result<(usize, u64), SplitError> {
     let bytes = text.as_bytes();
     let is_end = |byte: u8| byte == separator || byte == b'\n' || byte == b'\r';
     let field_end = |from: usize| bytes[from..].iter().position(|&byte| is_end(byte)).map_or(bytes.len(), |n| from + n);
@@ -68,23 +68,23 @@ pub(super) fn split(
         let mut end = field.end;
         if bytes.get(open) == Some(&b'"') {
             let close = closing_quote(text, open + 1);
-            let close = close.ok_or(if is_complete { Fault::OpenQuote } else { Fault::Incomplete })?;
+            let close = close.ok_or(if is_complete { SplitError::OpenQuote } else { SplitError::Incomplete })?;
             let after = after_spaces(close + 1);
             if bytes.get(after).is_none_or(|&byte| is_end(byte)) {
                 (field, end) = (Field { start: open + 1, end: close, is_quoted: true }, after);
-                lines += line_ends(field.of(text));
+                lines += count_line_ends(field.of(text));
             } else if separator != b'\t' || close > end || bytes[close - 1] == b'\\' {
                 // Only between tabs is it usual to leave a text such as `"Heroes" live` as it is.
-                return Err(Fault::StrayQuote);
+                return Err(SplitError::StrayQuote);
             }
         }
         if fields.len() == COLUMNS_MAX {
-            return Err(Fault::TooWide);
+            return Err(SplitError::TooWide);
         }
         fields.push(field);
         match bytes[end..] {
             [byte, ..] if byte == separator => start = end + 1,
-            [] | [b'\r'] if !is_complete => return Err(Fault::Incomplete),
+            [] | [b'\r'] if !is_complete => return Err(SplitError::Incomplete),
             [] => return Ok((end, lines)),
             [b'\r', b'\n', ..] => return Ok((end + 2, lines)),
             _ => return Ok((end + 1, lines)),

@@ -9,9 +9,9 @@ use serde_json::value::RawValue;
 use ticklane_core::schema::Type;
 
 use super::number::{Number, special};
-use super::time::{Date, Moment};
+use super::time::{Date, DateTimeParts};
 use super::{BOOLEANS, DateOrder, Decimal, boolean, is_null, trim};
-use crate::files::cells::{Cells, Mark};
+use crate::files::cells::{CellKind, TextColumn};
 
 /// After this many words a column is text beyond doubt, and its values need no further look.
 const WORDS_MAX: u64 = 100;
@@ -34,13 +34,13 @@ impl fmt::Display for Example {
 }
 
 /// The ways of reading that every value so far allows.
-pub(super) struct Ways<T> {
+pub(super) struct Candidates<T> {
     pub open: Vec<T>,
     /// The first value whose meaning depends on the way.
-    pub witness: Option<Example>,
+    pub ambiguous_value: Option<Example>,
 }
 
-impl<T: Copy> Ways<T> {
+impl<T: Copy> Candidates<T> {
     /// Keeps the ways that can read a value, unless none can.
     fn narrow(&mut self, can_read: impl Fn(T) -> bool) -> bool {
         let is_readable = self.open.iter().any(|&way| can_read(way));
@@ -87,12 +87,12 @@ struct Seen {
     single: bool,
 }
 
-pub(in crate::files) struct Guess {
+pub(in crate::files) struct TypeInference {
     classes: [(u64, Option<Example>); CLASSES.len()],
     seen: Seen,
     items: Items,
-    pub(super) decimals: Ways<Decimal>,
-    pub(super) orders: Ways<DateOrder>,
+    pub(super) decimals: Candidates<Decimal>,
+    pub(super) orders: Candidates<DateOrder>,
     /// What stands between the numbers of those dates that do not show their order.
     pub(super) date_separator: Option<u8>,
     pub(super) has_short_years: bool,
@@ -102,15 +102,15 @@ pub(in crate::files) struct Guess {
     pub(super) has_null_words: bool,
 }
 
-impl Default for Guess {
+impl Default for TypeInference {
     fn default() -> Self {
         let orders = vec![DateOrder::DayFirst, DateOrder::MonthFirst, DateOrder::YearFirst];
         Self {
             classes: Default::default(),
             seen: Seen::default(),
             items: Items::default(),
-            decimals: Ways { open: vec![Decimal::Point, Decimal::Comma], witness: None },
-            orders: Ways { open: orders, witness: None },
+            decimals: Candidates { open: vec![Decimal::Point, Decimal::Comma], ambiguous_value: None },
+            orders: Candidates { open: orders, ambiguous_value: None },
             date_separator: None,
             has_short_years: false,
             has_groups: [false; 2],
@@ -120,15 +120,15 @@ impl Default for Guess {
     }
 }
 
-impl Guess {
-    pub fn observe(&mut self, cells: &Cells, lines: &[u64], nulls: &[String]) {
+impl TypeInference {
+    pub fn observe(&mut self, cells: &TextColumn, lines: &[u64], nulls: &[String]) {
         for ((text, mark), &line) in cells.iter().zip(lines) {
             match mark {
-                Mark::Null | Mark::Missing => continue,
-                Mark::Field => {}
-                Mark::String => self.seen.string = true,
-                Mark::Literal => self.seen.literal = true,
-                Mark::Nested => {
+                CellKind::Null | CellKind::Missing => continue,
+                CellKind::Field => {}
+                CellKind::String => self.seen.string = true,
+                CellKind::Literal => self.seen.literal = true,
+                CellKind::Nested => {
                     self.seen.nested = true;
                     let items = &mut self.items;
                     self.seen.single |=
@@ -147,7 +147,7 @@ impl Guess {
         }
     }
 
-    fn classify(&mut self, text: &str, mark: Mark, line: u64, nulls: &[String]) -> Option<Class> {
+    fn classify(&mut self, text: &str, mark: CellKind, line: u64, nulls: &[String]) -> Option<Class> {
         // Most values of most files are short integers.
         if let [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] = text.as_bytes()
             && text.len() <= 15
@@ -168,9 +168,9 @@ impl Guess {
             self.seen.booleans[pair] |= 1 << u8::from(truth);
             return Some(Class::Boolean);
         }
-        Some(match Moment::parse(text) {
-            Some(Moment { date: None, .. }) => Class::Time,
-            Some(Moment { date: Some(date), time, offset }) if self.date(date, text, line) => {
+        Some(match DateTimeParts::parse(text) {
+            Some(DateTimeParts { date: None, .. }) => Class::Time,
+            Some(DateTimeParts { date: Some(date), time, offset }) if self.date(date, text, line) => {
                 self.seen.time_of_day |= time.is_some();
                 if offset.is_some() { Class::Zoned } else { Class::Local }
             }
@@ -178,16 +178,16 @@ impl Guess {
         })
     }
 
-    fn number(&mut self, text: &str, mark: Mark, line: u64) -> bool {
-        let comma = Number::parse(text, Decimal::Comma).filter(|_| mark != Mark::Literal || !text.contains('.'));
+    fn number(&mut self, text: &str, mark: CellKind, line: u64) -> bool {
+        let comma = Number::parse(text, Decimal::Comma).filter(|_| mark != CellKind::Literal || !text.contains('.'));
         let readings = [Number::parse(text, Decimal::Point), comma];
         if !self.decimals.narrow(|decimal| readings[decimal as usize].is_some()) {
             let is_special = special(text).is_some();
             self.seen.fraction = self.seen.fraction.map(|fraction| fraction || is_special);
             return is_special;
         }
-        if self.decimals.witness.is_none() && text.contains(['.', ',']) {
-            self.decimals.witness = Some(Example::new(line, text));
+        if self.decimals.ambiguous_value.is_none() && text.contains(['.', ',']) {
+            self.decimals.ambiguous_value = Some(Example::new(line, text));
         }
         self.seen.finite = true;
         for &decimal in &self.decimals.open {
@@ -212,8 +212,8 @@ impl Guess {
         }
         self.date_separator.get_or_insert(date.separator);
         let differs = |pair: &[DateOrder]| date.days(pair[0]) != date.days(pair[1]);
-        if self.orders.witness.is_none() && self.orders.open.windows(2).any(differs) {
-            self.orders.witness = Some(Example::new(line, text));
+        if self.orders.ambiguous_value.is_none() && self.orders.open.windows(2).any(differs) {
+            self.orders.ambiguous_value = Some(Example::new(line, text));
         }
         true
     }

@@ -20,13 +20,13 @@ use arrow_cast::parse::Parser;
 use ticklane_core::err;
 use ticklane_core::schema::{Column, Misfit, Type, convert, quote};
 
-pub(super) use self::guess::Guess;
-pub(super) use self::notation::{Customs, Notation};
+pub(super) use self::guess::TypeInference;
+pub(super) use self::notation::{FileLocale, Locale};
 pub use self::number::Decimal;
 use self::number::{Number, special};
 pub use self::time::DateOrder;
-use self::time::Moment;
-use super::cells::{Cells, Mark};
+use self::time::DateTimeParts;
+use super::cells::{CellKind, TextColumn};
 
 const NULLS: [&str; 5] = ["NA", "N/A", "NULL", "\\N", "#N/A"];
 const BOOLEANS: [(&str, &str); 7] =
@@ -62,38 +62,40 @@ fn boolean(text: &str) -> Option<(usize, bool)> {
 
 /// What one field looks like, for telling a header from a row.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Look {
+pub(super) enum FieldClass {
     Null,
     Year,
     Number,
-    Moment,
-    Truth,
+    DateTimeParts,
+    Boolean,
     Word,
 }
 
-pub(super) fn look(text: &str) -> Look {
+pub(super) fn classify_field(text: &str) -> FieldClass {
     match text.parse() {
-        _ if is_null(text, &[]) => Look::Null,
-        Ok(1800..2200) => Look::Year,
-        _ if Number::parse(text, Decimal::Point).or(Number::parse(text, Decimal::Comma)).is_some() => Look::Number,
-        _ if Moment::parse(text).is_some() => Look::Moment,
-        _ if matches!(boolean(text), Some((0, _))) => Look::Truth,
-        _ => Look::Word,
+        _ if is_null(text, &[]) => FieldClass::Null,
+        Ok(1800..2200) => FieldClass::Year,
+        _ if Number::parse(text, Decimal::Point).or(Number::parse(text, Decimal::Comma)).is_some() => {
+            FieldClass::Number
+        }
+        _ if DateTimeParts::parse(text).is_some() => FieldClass::DateTimeParts,
+        _ if matches!(boolean(text), Some((0, _))) => FieldClass::Boolean,
+        _ => FieldClass::Word,
     }
 }
 
 /// Reads the cells of one column.
 pub(super) struct Reader<'a> {
-    pub cells: &'a Cells,
+    pub cells: &'a TextColumn,
     pub column: &'a Column,
-    pub notation: Notation,
+    pub notation: Locale,
     pub nulls: &'a [String],
 }
 
 impl Reader<'_> {
     /// The values, in the column's type. They may be NULL even if it may not.
     pub fn read(&self) -> Result<ArrayRef, Misfit> {
-        let (Notation { decimal, order }, kind, mut plain) = (self.notation, &self.column.kind, String::new());
+        let (Locale { decimal, order }, kind, mut plain) = (self.notation, &self.column.kind, String::new());
         let values = match kind {
             Type::Int8 | Type::Int16 | Type::Int32 | Type::Int64 | Type::UInt8 | Type::UInt16 | Type::UInt32 => {
                 self.primitives::<Int64Type>(|text| {
@@ -125,15 +127,15 @@ impl Reader<'_> {
                 Arc::new(self.values().enumerate().map(truth).collect::<Result<BooleanArray, _>>()?)
             }
             // Arrow knows a few more spellings, such as 20260131, that only a column's type shows to be dates.
-            Type::Date => self.primitives::<Date32Type>(|text| match Moment::parse(text) {
+            Type::Date => self.primitives::<Date32Type>(|text| match DateTimeParts::parse(text) {
                 Some(moment) => moment.date.filter(|_| moment.time.unwrap_or(0) == 0)?.days(order),
                 None => Date32Type::parse(text).filter(|_| !text.contains(':')),
             })?,
             Type::Time => self.primitives::<Time64MicrosecondType>(|text| {
-                Moment::parse(text).filter(|moment| moment.date.is_none())?.time
+                DateTimeParts::parse(text).filter(|moment| moment.date.is_none())?.time
             })?,
             Type::Timestamp | Type::TimestampTz => {
-                self.primitives::<TimestampMicrosecondType>(|text| match Moment::parse(text) {
+                self.primitives::<TimestampMicrosecondType>(|text| match DateTimeParts::parse(text) {
                     Some(moment) => moment.micros(order),
                     None => TimestampMicrosecondType::parse(text),
                 })?
@@ -171,11 +173,11 @@ impl Reader<'_> {
         let mut texts = StringBuilder::with_capacity(self.cells.len(), self.cells.text_bytes());
         for (text, mark) in self.cells.iter() {
             texts.append_option(match (mark, kind) {
-                (Mark::Null | Mark::Missing, _) => None,
+                (CellKind::Null | CellKind::Missing, _) => None,
                 _ if is_nested && is_null(trim(text), self.nulls) => None,
-                (Mark::String, Type::Json) => Some(Cow::Owned(serde_json::Value::from(text).to_string())),
+                (CellKind::String, Type::Json) => Some(Cow::Owned(serde_json::Value::from(text).to_string())),
                 // In JSON, bytes are hex.
-                (Mark::String, Type::Bytes) if !text.starts_with("\\x") => Some(Cow::Owned(format!("\\x{text}"))),
+                (CellKind::String, Type::Bytes) if !text.starts_with("\\x") => Some(Cow::Owned(format!("\\x{text}"))),
                 _ => Some(Cow::Borrowed(text)),
             });
         }

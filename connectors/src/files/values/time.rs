@@ -68,7 +68,7 @@ impl Date {
 }
 
 /// A date, a time of day, or both.
-pub(super) struct Moment {
+pub(super) struct DateTimeParts {
     pub date: Option<Date>,
     /// Microseconds since midnight.
     pub time: Option<i64>,
@@ -76,7 +76,7 @@ pub(super) struct Moment {
     pub offset: Option<i64>,
 }
 
-impl Moment {
+impl DateTimeParts {
     pub fn parse(text: &str) -> Option<Self> {
         let mut rest = Cursor(text.as_bytes());
         let mut moment = Self { date: rest.attempt(Cursor::date), time: None, offset: None };

@@ -4,5 +4,5 @@ mod read;
 mod schema;
 mod write;
 
-pub(super) use read::{Batch, Layout};
-pub(super) use write::Writer;
+pub(super) use read::{AvroBatch, AvroSchema};
+pub(super) use write::AvroEncoder;

@@ -12,32 +12,32 @@ use arrow_array::types::{Float32Type, Float64Type, Int32Type, Int64Type};
 use arrow_array::{ArrayRef, RecordBatch};
 use arrow_avro::errors::AvroError;
 use arrow_avro::reader::{Decoder, DecoderMode, ReaderBuilder};
-use arrow_avro::schema::{AvroSchema, Fingerprint, FingerprintAlgorithm, SchemaStore};
+use arrow_avro::schema::{AvroSchema as ArrowAvroSchema, Fingerprint, FingerprintAlgorithm, SchemaStore};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use ticklane_core::schema::Type;
 use ticklane_core::{Error, Result, bail, err};
 
-use super::schema::{self, Node, Shape};
-use crate::format::meaning::Meaning;
-use crate::format::registry::Schema;
+use super::schema::{self, AvroType, SchemaNode};
+use crate::format::meaning::LogicalType;
+use crate::format::registry::SchemaSource;
 use crate::format::scalar::Scalar;
-use crate::format::tree::Tree;
-use crate::format::writers::{Writer, Writers};
+use crate::format::tree::Datum;
+use crate::format::writers::{WriterSchema, WriterSchemas};
 
 /// One writer's schema.
-pub(in crate::format) struct Layout {
-    root: Arc<Node>,
+pub(in crate::format) struct AvroSchema {
+    root: Arc<SchemaNode>,
     /// A record of one field, in the plainest types that have the root's bytes.
     plain: String,
     /// A decoder that holds nothing.
     spare: Mutex<Option<Decoder>>,
 }
 
-impl Writer for Layout {
+impl WriterSchema for AvroSchema {
     const KIND: &str = "AVRO";
 
-    fn parse(schema: &Schema) -> Result<Self> {
+    fn parse(schema: &SchemaSource) -> Result<Self> {
         let (root, mut names) = (schema::parse(schema)?, 0);
         let plain = record([plain(&root, &mut names)], &mut names).to_string();
         let layout = Self { root, plain, spare: Mutex::default() };
@@ -47,36 +47,39 @@ impl Writer for Layout {
 }
 
 fn record(fields: impl IntoIterator<Item = Value>, names: &mut usize) -> Value {
-    let fields = fields.into_iter().enumerate().map(|(place, kind)| json!({"name": format!("f{place}"), "type": kind}));
+    let fields = fields
+        .into_iter()
+        .enumerate()
+        .map(|(place, data_type)| json!({"name": format!("f{place}"), "type": data_type}));
     *names += 1;
     json!({"type": "record", "name": format!("t{names}"), "fields": fields.collect::<Value>()})
 }
 
-fn plain(node: &Node, names: &mut usize) -> Value {
-    match &node.shape {
-        Shape::Null => record([], names),
-        Shape::Boolean => json!("boolean"),
-        Shape::Int | Shape::Enum(_) => json!("int"),
-        Shape::Long => json!("long"),
-        Shape::Float => json!("float"),
-        Shape::Double => json!("double"),
-        Shape::Bytes | Shape::String => json!("bytes"),
-        Shape::Fixed(size) => {
+fn plain(node: &SchemaNode, names: &mut usize) -> Value {
+    match &node.avro_type {
+        AvroType::Null => record([], names),
+        AvroType::Boolean => json!("boolean"),
+        AvroType::Int | AvroType::Enum(_) => json!("int"),
+        AvroType::Long => json!("long"),
+        AvroType::Float => json!("float"),
+        AvroType::Double => json!("double"),
+        AvroType::Bytes | AvroType::String => json!("bytes"),
+        AvroType::Fixed(size) => {
             *names += 1;
             json!({"type": "fixed", "name": format!("t{names}"), "size": size})
         }
-        Shape::Array(item) => json!({"type": "array", "items": plain(item, names)}),
-        Shape::Map(value) => json!({"type": "array", "items": record([json!("bytes"), plain(value, names)], names)}),
-        Shape::Record(fields) => record(Vec::from_iter(fields.iter().map(|(_, field)| plain(field, names))), names),
+        AvroType::Array(item) => json!({"type": "array", "items": plain(item, names)}),
+        AvroType::Map(value) => json!({"type": "array", "items": record([json!("bytes"), plain(value, names)], names)}),
+        AvroType::Record(fields) => record(Vec::from_iter(fields.iter().map(|(_, field)| plain(field, names))), names),
         // In records of their own, branches stay apart, and one with null is held to its two indexes like any other.
-        Shape::Union(branches) => branches.iter().map(|branch| record([plain(branch, names)], names)).collect(),
+        AvroType::Union(branches) => branches.iter().map(|branch| record([plain(branch, names)], names)).collect(),
     }
 }
 
-impl Layout {
+impl AvroSchema {
     /// The type of a whole record.
-    pub fn kind(&self) -> Type {
-        self.root.kind()
+    pub fn data_type(&self) -> Type {
+        self.root.data_type()
     }
 
     fn decoder(&self) -> Result<Decoder> {
@@ -84,7 +87,7 @@ impl Layout {
             return Ok(spare);
         }
         let mut store = SchemaStore::new_with_type(FingerprintAlgorithm::Id);
-        store.set(Fingerprint::Id(0), AvroSchema::new(self.plain.clone()))?;
+        store.set(Fingerprint::Id(0), ArrowAvroSchema::new(self.plain.clone()))?;
         let builder = ReaderBuilder::new().with_writer_schema_store(store).with_batch_size(usize::MAX);
         Ok(builder.with_decoder_mode(DecoderMode::UnframedDatum).build_decoder()?)
     }
@@ -116,10 +119,10 @@ fn broken(error: AvroError) -> Error {
 }
 
 /// A batch of records, taken apart.
-pub(in crate::format) struct Batch<'a>(Vec<Result<(&'a Node, ArrayRef, usize)>>);
+pub(in crate::format) struct AvroBatch<'a>(Vec<Result<(&'a SchemaNode, ArrayRef, usize)>>);
 
-impl<'a> Batch<'a> {
-    pub fn read(writers: &'a Writers<Layout>, records: &[&[u8]]) -> Self {
+impl<'a> AvroBatch<'a> {
+    pub fn read(writers: &'a WriterSchemas<AvroSchema>, records: &[&[u8]]) -> Self {
         // Versions of a schema mingle while producers are upgraded, and each version is read in one go.
         let mut by_id: HashMap<u32, Vec<(usize, &[u8])>> = HashMap::new();
         let mut found = Vec::with_capacity(records.len());
@@ -148,62 +151,63 @@ impl<'a> Batch<'a> {
         Self(found.into_iter().map(|(_, value)| value).collect())
     }
 
-    pub fn tree(&self, place: usize) -> Result<Tree<'_>> {
+    pub fn datum(&self, place: usize) -> Result<Datum<'_>> {
         match &self.0[place] {
-            Ok((node, values, row)) => Ok(tree(node, values, *row)),
+            Ok((node, values, row)) => Ok(datum(node, values, *row)),
             Err(error) => bail!(Invalid, "{error}"),
         }
     }
 }
 
 fn text(values: &ArrayRef, row: usize) -> Scalar<'_> {
-    str::from_utf8(values.as_binary::<i32>().value(row)).map_or(Scalar::Unfit("text that is not UTF-8"), Scalar::Text)
+    str::from_utf8(values.as_binary::<i32>().value(row))
+        .map_or(Scalar::Unrepresentable("text that is not UTF-8"), Scalar::Text)
 }
 
-fn tree<'a>(node: &'a Node, values: &'a ArrayRef, row: usize) -> Tree<'a> {
+fn datum<'a>(node: &'a SchemaNode, values: &'a ArrayRef, row: usize) -> Datum<'a> {
     let items = || {
         let lists = values.as_list::<i32>();
         (lists.values(), lists.value_offsets()[row] as usize..lists.value_offsets()[row + 1] as usize)
     };
-    let plain = match &node.shape {
-        Shape::Null => Scalar::Null,
-        Shape::Boolean => Scalar::Boolean(values.as_boolean().value(row)),
-        Shape::Int => Scalar::Integer(values.as_primitive::<Int32Type>().value(row).into()),
-        Shape::Long => Scalar::Integer(values.as_primitive::<Int64Type>().value(row).into()),
-        Shape::Float => Scalar::Real(values.as_primitive::<Float32Type>().value(row)),
-        Shape::Double => Scalar::Double(values.as_primitive::<Float64Type>().value(row)),
-        Shape::Bytes => Scalar::Bytes(values.as_binary::<i32>().value(row)),
-        Shape::Fixed(_) => Scalar::Bytes(values.as_fixed_size_binary().value(row)),
-        Shape::String => text(values, row),
-        Shape::Enum(symbols) => {
+    let plain = match &node.avro_type {
+        AvroType::Null => Scalar::Null,
+        AvroType::Boolean => Scalar::Boolean(values.as_boolean().value(row)),
+        AvroType::Int => Scalar::Integer(values.as_primitive::<Int32Type>().value(row).into()),
+        AvroType::Long => Scalar::Integer(values.as_primitive::<Int64Type>().value(row).into()),
+        AvroType::Float => Scalar::Real(values.as_primitive::<Float32Type>().value(row)),
+        AvroType::Double => Scalar::Double(values.as_primitive::<Float64Type>().value(row)),
+        AvroType::Bytes => Scalar::Bytes(values.as_binary::<i32>().value(row)),
+        AvroType::Fixed(_) => Scalar::Bytes(values.as_fixed_size_binary().value(row)),
+        AvroType::String => text(values, row),
+        AvroType::Enum(symbols) => {
             let symbol = usize::try_from(values.as_primitive::<Int32Type>().value(row)).ok();
             let symbol = symbol.and_then(|place| symbols.get(place));
-            symbol.map_or(Scalar::Unfit("a symbol that its enum lacks"), |symbol| Scalar::Text(symbol))
+            symbol.map_or(Scalar::Unrepresentable("a symbol that its enum lacks"), |symbol| Scalar::Text(symbol))
         }
-        Shape::Array(item) => {
+        AvroType::Array(item) => {
             let (values, rows) = items();
-            return Tree::List(rows.map(|row| tree(item, values, row)).collect());
+            return Datum::List(rows.map(|row| datum(item, values, row)).collect());
         }
-        Shape::Map(value) => {
+        AvroType::Map(value) => {
             let (entries, rows) = items();
             let entries = entries.as_struct();
-            let entry = |row| (text(entries.column(0), row), tree(value, entries.column(1), row));
-            return Tree::Map(rows.map(entry).collect());
+            let entry = |row| (text(entries.column(0), row), datum(value, entries.column(1), row));
+            return Datum::Map(rows.map(entry).collect());
         }
-        Shape::Union(branches) => {
+        AvroType::Union(branches) => {
             let (union, branch) = (values.as_union(), values.as_union().type_id(row));
-            return tree(
+            return datum(
                 &branches[branch as usize],
                 union.child(branch).as_struct().column(0),
                 union.value_offset(row),
             );
         }
-        Shape::Record(fields) => {
+        AvroType::Record(fields) => {
             let fields = fields.iter().zip(values.as_struct().columns());
             let record =
-                Tree::Record(fields.map(|((name, node), values)| (&**name, tree(node, values, row))).collect());
-            return if node.meaning == Meaning::ScaledDecimal { record.into_decimal() } else { record };
+                Datum::Record(fields.map(|((name, node), values)| (&**name, datum(node, values, row))).collect());
+            return if node.logical_type == LogicalType::VariableScaleDecimal { record.into_decimal() } else { record };
         }
     };
-    Tree::Leaf(node.meaning.apply(plain))
+    Datum::Leaf(node.logical_type.apply(plain))
 }

@@ -17,16 +17,16 @@ use ticklane_core::schema::{Column, Type, quote};
 use ticklane_core::{Error, Result, bail, err};
 
 use crate::format::Format;
-use crate::format::writers::check_name;
+use crate::format::writers::check_field_name;
 
-pub(in crate::format) struct Writer {
+pub(in crate::format) struct AvroEncoder {
     pub schema: String,
     /// The columns in types that Avro has.
     arrow: SchemaRef,
     encoder: Encoder,
 }
 
-impl Writer {
+impl AvroEncoder {
     /// With Debezium's envelope, `columns` are the envelope's.
     pub fn new(format: &Format, columns: &[Column]) -> Result<Self> {
         let column = |column: &Column| Column::new(&column.name, storable(&column.kind), column.nullable);
@@ -67,15 +67,15 @@ fn unwritable(error: AvroError) -> Error {
 }
 
 /// The nearest type that Avro has and that loses nothing.
-fn storable(kind: &Type) -> Type {
-    let boxed = |kind: &Type| Box::new(storable(kind));
-    match kind {
+fn storable(data_type: &Type) -> Type {
+    let boxed = |data_type: &Type| Box::new(storable(data_type));
+    match data_type {
         Type::UInt64 => Type::Decimal { precision: 20, scale: 0 },
         Type::Array(item) => Type::Array(boxed(item)),
         Type::Map(key, value) if key.to_arrow().is_integer() => Type::Map(Box::new(Type::Text), boxed(value)),
         Type::Map(key, value) => Type::Map(key.clone(), boxed(value)),
         Type::Struct(fields) => {
-            Type::Struct(fields.iter().map(|(name, kind)| (name.clone(), storable(kind))).collect())
+            Type::Struct(fields.iter().map(|(name, data_type)| (name.clone(), storable(data_type))).collect())
         }
         other => other.clone(),
     }
@@ -98,18 +98,19 @@ impl Names {
         while !self.0.insert(name.clone()) {
             name.push('_');
         }
-        let fields = fields.map(|(member, kind, nullable)| {
-            check_name(member)?;
-            let schema = self.schema(kind, &format!("{name}_{member}")).map_err(|error| error.at(quote(member)))?;
+        let fields = fields.map(|(member, data_type, nullable)| {
+            check_field_name(member)?;
+            let schema =
+                self.schema(data_type, &format!("{name}_{member}")).map_err(|error| error.at(quote(member)))?;
             Ok(field(member, schema, nullable))
         });
         Ok(json!({"type": "record", "name": name, "fields": fields.collect::<Result<Value>>()?}))
     }
 
     /// A record in it is called `name`.
-    fn schema(&mut self, kind: &Type, name: &str) -> Result<Value> {
-        let logical = |base: &str, meaning: &str| json!({"type": base, "logicalType": meaning});
-        Ok(match kind {
+    fn schema(&mut self, data_type: &Type, name: &str) -> Result<Value> {
+        let logical = |base: &str, logical_type: &str| json!({"type": base, "logicalType": logical_type});
+        Ok(match data_type {
             Type::Boolean => json!("boolean"),
             Type::Int8 | Type::Int16 | Type::Int32 | Type::UInt8 | Type::UInt16 => json!("int"),
             Type::Int64 | Type::UInt32 | Type::UInt64 => json!("long"),
@@ -130,8 +131,10 @@ impl Names {
             Type::Map(key, value) if **key == Type::Text => {
                 json!({"type": "map", "values": ["null", self.schema(value, name)?]})
             }
-            Type::Map(..) => bail!(Invalid, "Avro has no {kind}; a map's keys must be text or integers"),
-            Type::Struct(fields) => self.record(name, fields.iter().map(|(name, kind)| (name, kind, true)))?,
+            Type::Map(..) => bail!(Invalid, "Avro has no {data_type}; a map's keys must be text or integers"),
+            Type::Struct(fields) => {
+                self.record(name, fields.iter().map(|(name, data_type)| (name, data_type, true)))?
+            }
         })
     }
 }

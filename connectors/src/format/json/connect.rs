@@ -6,26 +6,26 @@ use std::collections::HashMap;
 use serde_json::Value;
 use ticklane_core::{Result, err};
 
-use crate::format::meaning::Meaning;
+use crate::format::meaning::LogicalType;
 
 const SCHEMAS_MAX: usize = 16;
 
 /// What the schema says of one value and its parts.
 #[derive(Default)]
-pub(super) struct Hints {
-    pub meaning: Meaning,
-    fields: HashMap<String, Hints>,
+pub(super) struct ConnectSchema {
+    pub logical_type: LogicalType,
+    fields: HashMap<String, ConnectSchema>,
     /// Of an array's items, or a map's values.
-    items: Option<Box<Hints>>,
+    items: Option<Box<ConnectSchema>>,
 }
 
-impl Hints {
+impl ConnectSchema {
     fn new(schema: &Value) -> Self {
         let scale = &schema["parameters"]["scale"];
         let scale = scale.as_i64().or_else(|| scale.as_str()?.parse().ok());
         let field = |field: &Value| Some((field["field"].as_str()?.to_owned(), Self::new(field)));
         Self {
-            meaning: Meaning::of_connect(schema["name"].as_str().unwrap_or_default(), scale),
+            logical_type: LogicalType::from_connect_name(schema["name"].as_str().unwrap_or_default(), scale),
             fields: schema["fields"].as_array().into_iter().flatten().filter_map(field).collect(),
             items: schema.get("items").or(schema.get("values")).map(|items| Box::new(Self::new(items))),
         }
@@ -43,16 +43,16 @@ impl Hints {
 
 /// The schemas last seen, by their text: every record repeats one.
 #[derive(Default)]
-pub(super) struct Schemas(Vec<(String, Hints)>);
+pub(super) struct ConnectSchemaCache(Vec<(String, ConnectSchema)>);
 
-impl Schemas {
-    pub fn get(&mut self, json: &str) -> Result<&Hints> {
+impl ConnectSchemaCache {
+    pub fn get(&mut self, json: &str) -> Result<&ConnectSchema> {
         if let Some(place) = self.0.iter().position(|(text, _)| text == json) {
             return Ok(&self.0[place].1);
         }
         let schema = serde_json::from_str(json).map_err(|error| err!(Invalid, "its schema is not valid: {error}"))?;
         self.0.truncate(SCHEMAS_MAX - 1);
-        self.0.insert(0, (json.to_owned(), Hints::new(&schema)));
+        self.0.insert(0, (json.to_owned(), ConnectSchema::new(&schema)));
         Ok(&self.0[0].1)
     }
 }

@@ -6,5 +6,5 @@ mod quick;
 mod read;
 mod write;
 
-pub(super) use read::{Reader, read_text};
+pub(super) use read::{JsonDecoder, read_text};
 pub(super) use write::{Write, row_writer, writer};

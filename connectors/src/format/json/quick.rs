@@ -7,9 +7,9 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::read::read_value;
-use crate::format::builder::Builder;
-use crate::format::fields::Fields;
-use crate::format::text::plain_length;
+use crate::format::builder::ColumnBuilder;
+use crate::format::fields::StructBuilder;
+use crate::format::text::unescaped_prefix_length;
 
 /// No more always fit in 64 bits.
 const DIGITS_MAX: usize = 18;
@@ -18,7 +18,7 @@ const DIGITS_MAX: usize = 18;
 ///
 /// With `may_be_wrapped` it declines what could be Kafka Connect's wrapper.
 #[inline]
-pub(super) fn read(json: &str, fields: &mut Fields, may_be_wrapped: bool) -> Option<()> {
+pub(super) fn read(json: &str, fields: &mut StructBuilder, may_be_wrapped: bool) -> Option<()> {
     let mut cursor = Cursor { json, at: 0 };
     cursor.object(fields, may_be_wrapped).filter(|()| cursor.at == json.len())
 }
@@ -50,7 +50,7 @@ impl<'a> Cursor<'a> {
         self.peek().inspect(|_| self.at += 1)
     }
 
-    fn object(&mut self, fields: &mut Fields, may_be_wrapped: bool) -> Option<()> {
+    fn object(&mut self, fields: &mut StructBuilder, may_be_wrapped: bool) -> Option<()> {
         (self.next()? == b'{').then_some(())?;
         fields.push_plainly(|row| {
             loop {
@@ -75,7 +75,7 @@ impl<'a> Cursor<'a> {
     }
 
     #[inline]
-    fn value(&mut self, builder: &mut Builder) -> Option<()> {
+    fn value(&mut self, builder: &mut ColumnBuilder) -> Option<()> {
         let start = self.peek().map(|first| (first, self.at))?;
         let is_taken = match start.0 {
             b'"' if builder.is_plain_text() => {
@@ -109,7 +109,7 @@ impl<'a> Cursor<'a> {
     #[inline]
     fn plain_string(&mut self) -> Option<&'a str> {
         let (start, inside) = (self.at + 1, &self.rest()[1..]);
-        let length = plain_length(inside);
+        let length = unescaped_prefix_length(inside);
         (*inside.get(length)? == b'"').then_some(())?;
         self.at = start + length + 1;
         self.json.get(start..start + length)
@@ -129,7 +129,7 @@ impl<'a> Cursor<'a> {
     fn string(&mut self, mut piece: impl FnMut(&[u8])) -> Option<()> {
         let mut rest = &self.rest()[1..];
         loop {
-            piece(rest.split_off(..plain_length(rest))?);
+            piece(rest.split_off(..unescaped_prefix_length(rest))?);
             let escaped = match rest {
                 [b'"', ..] => break,
                 [b'\\', same @ (b'"' | b'\\' | b'/'), ..] => *same,
@@ -167,8 +167,8 @@ mod tests {
     use ticklane_core::schema::Type;
 
     use super::*;
-    use crate::format::json::read::Reader;
-    use crate::format::{Format, Rules};
+    use crate::format::json::read::JsonDecoder;
+    use crate::format::{ConversionOptions, Format};
 
     const NAMES: [&str; 12] = ["n", "N", "n\\\"", "u", "t", "j", "f", "at", "in", "b", "other", "payload"];
     const VALUES: [&str; 24] = [
@@ -198,11 +198,15 @@ mod tests {
         "{}",
     ];
 
-    fn fields() -> Fields {
+    fn fields() -> StructBuilder {
         let inner = Type::Struct(vec![("n".into(), Type::Int64), ("t".into(), Type::Text)]);
         let kinds =
             [Type::Int64, Type::UInt8, Type::Text, Type::Json, Type::Float64, Type::Timestamp, inner, Type::Bytes];
-        Fields::new("column", ["n", "u", "t", "j", "f", "at", "in", "b"].into_iter().zip(&kinds), Rules::default())
+        StructBuilder::new(
+            "column",
+            ["n", "u", "t", "j", "f", "at", "in", "b"].into_iter().zip(&kinds),
+            ConversionOptions::default(),
+        )
     }
 
     fn object(random: &mut fastrand::Rng) -> String {
@@ -218,7 +222,7 @@ mod tests {
     #[test]
     fn what_it_accepts_the_general_reader_reads_alike() {
         let (mut quick, mut general, mut random) = (fields(), fields(), fastrand::Rng::with_seed(1));
-        let mut reader = Reader::new(&Format::json(), &general);
+        let mut reader = JsonDecoder::new(&Format::json(), &general);
         for _ in 0..40_000 {
             let mut json = object(&mut random).into_bytes();
             if random.bool() {

@@ -11,8 +11,8 @@ use arrow_schema::{DataType, Field, FieldRef};
 use ticklane_core::Result;
 use ticklane_core::schema::Type;
 
-use crate::format::scalar::{Scalar, Unit};
-use crate::format::text::write_string;
+use crate::format::scalar::{Scalar, TimeUnit};
+use crate::format::text::write_json_string;
 
 /// Appends the value in one row.
 pub(in crate::format) type Write<'a> = Box<dyn FnMut(usize, &mut Vec<u8>) + 'a>;
@@ -20,14 +20,14 @@ pub(in crate::format) type Write<'a> = Box<dyn FnMut(usize, &mut Vec<u8>) + 'a>;
 /// Writes one row of these columns as an object.
 pub(in crate::format) fn row_writer<'a>(
     columns: impl Iterator<Item = ((&'a str, &'a Type), &'a ArrayRef)>,
-    unit: Option<Unit>,
+    unit: Option<TimeUnit>,
 ) -> Result<Write<'a>> {
     let mut members = Vec::new();
-    for ((name, kind), values) in columns {
+    for ((name, data_type), values) in columns {
         let mut label = Vec::from_iter((!members.is_empty()).then_some(b','));
         Scalar::Text(name).write_json(&mut label);
         label.push(b':');
-        members.push((label, writer(values, kind, unit)?));
+        members.push((label, writer(values, data_type, unit)?));
     }
     Ok(Box::new(move |row, out| {
         out.push(b'{');
@@ -40,17 +40,21 @@ pub(in crate::format) fn row_writer<'a>(
 }
 
 /// Writes values of one type. With a `unit`, timestamps are numbers.
-pub(in crate::format) fn writer<'a>(values: &'a ArrayRef, kind: &'a Type, unit: Option<Unit>) -> Result<Write<'a>> {
-    let mut write = present_writer(values, kind, unit)?;
+pub(in crate::format) fn writer<'a>(
+    values: &'a ArrayRef,
+    data_type: &'a Type,
+    unit: Option<TimeUnit>,
+) -> Result<Write<'a>> {
+    let mut write = present_writer(values, data_type, unit)?;
     let Some(nulls) = values.nulls().filter(|nulls| nulls.null_count() > 0) else { return Ok(write) };
     Ok(Box::new(move |row, out| if nulls.is_null(row) { out.extend_from_slice(b"null") } else { write(row, out) }))
 }
 
-fn present_writer<'a>(values: &'a ArrayRef, kind: &'a Type, unit: Option<Unit>) -> Result<Write<'a>> {
+fn present_writer<'a>(values: &'a ArrayRef, data_type: &'a Type, unit: Option<TimeUnit>) -> Result<Write<'a>> {
     let span = |offsets: &'a [i32]| move |row: usize| offsets[row] as usize..offsets[row + 1] as usize;
-    Ok(match kind {
+    Ok(match data_type {
         Type::Struct(fields) => {
-            let fields = fields.iter().map(|(name, kind)| (name.as_str(), kind));
+            let fields = fields.iter().map(|(name, data_type)| (name.as_str(), data_type));
             row_writer(fields.zip(values.as_struct().columns()), unit)?
         }
         Type::Array(item) => {
@@ -81,11 +85,11 @@ fn present_writer<'a>(values: &'a ArrayRef, kind: &'a Type, unit: Option<Unit>) 
         }
         Type::Text => {
             let texts = values.as_string::<i32>();
-            Box::new(|row, out| write_string(texts.value(row), out))
+            Box::new(|row, out| write_json_string(texts.value(row), out))
         }
         Type::Timestamp | Type::TimestampTz => {
             let (micros, utc) =
-                (values.as_primitive::<TimestampMicrosecondType>().values(), *kind == Type::TimestampTz);
+                (values.as_primitive::<TimestampMicrosecondType>().values(), *data_type == Type::TimestampTz);
             match unit {
                 None => Box::new(move |row, out| Scalar::Timestamp { micros: micros[row], utc }.write_json(out)),
                 Some(unit) => Box::new(move |row, out| unit.count(micros[row]).write_json(out)),
@@ -96,13 +100,13 @@ fn present_writer<'a>(values: &'a ArrayRef, kind: &'a Type, unit: Option<Unit>) 
         Type::Float64 if values.as_primitive::<Float64Type>().values().iter().all(|n| n.is_finite()) => arrow(values)?,
         Type::Float32 | Type::Float64 => {
             let mut finite = arrow(values)?;
-            Box::new(move |row, out| match Scalar::at(values, kind, row) {
+            Box::new(move |row, out| match Scalar::at(values, data_type, row) {
                 number if number.double().is_some_and(f64::is_finite) => finite(row, out),
                 other => other.write_json(out),
             })
         }
         Type::Decimal { .. } | Type::Bytes | Type::Date | Type::Time => {
-            Box::new(|row, out| Scalar::at(values, kind, row).write_json(out))
+            Box::new(|row, out| Scalar::at(values, data_type, row).write_json(out))
         }
         _ => arrow(values)?,
     })

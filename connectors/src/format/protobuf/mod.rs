@@ -5,5 +5,5 @@ mod schema;
 mod write;
 
 pub(super) use read::read;
-pub(super) use schema::Layout;
+pub(super) use schema::ProtobufSchema;
 pub(super) use write::{FIRST_MESSAGE, schema_of, write};

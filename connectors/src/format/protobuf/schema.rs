@@ -11,8 +11,8 @@ use protox::file::{File, FileResolver, GoogleFileResolver};
 use ticklane_core::schema::Type;
 use ticklane_core::{Result, bail, err};
 
-use crate::format::registry::Schema;
-use crate::format::writers::Writer;
+use crate::format::registry::SchemaSource;
+use crate::format::writers::WriterSchema;
 
 const ROOT: &str = "ticklane-record.proto";
 /// Messages beyond so many fields in all, or so deep, become JSON columns.
@@ -56,9 +56,9 @@ const DECIMAL: &str =
     "package confluent.type; message Decimal { bytes value = 1; uint32 precision = 2; int32 scale = 3; }";
 
 /// The only files that a schema can import. None is read from the disk.
-struct Files(HashMap<String, String>);
+struct ImportResolver(HashMap<String, String>);
 
-impl FileResolver for Files {
+impl FileResolver for ImportResolver {
     fn open_file(&self, name: &str) -> Result<File, protox::Error> {
         if let Some(text) = self.0.get(name) {
             return match compiled(text) {
@@ -79,42 +79,42 @@ fn compiled(text: &str) -> Option<FileDescriptorProto> {
 }
 
 /// One writer's schema.
-pub(in crate::format) struct Layout {
+pub(in crate::format) struct ProtobufSchema {
     file: FileDescriptor,
     /// Whether indexes count the messages that stand for the entries of maps. They count what the schema spells out.
     counts_entries: bool,
     /// The fields of every message, by its full name.
-    pub(super) slots: HashMap<String, Vec<Slot>>,
+    pub(super) fields_by_message: HashMap<String, Vec<FieldInfo>>,
 }
 
 /// A field, with all that a record's values may need to borrow.
-pub(super) struct Slot {
+pub(super) struct FieldInfo {
     pub field: FieldDescriptor,
     pub default: Value,
     /// Of its enum, or that of its map's values.
     pub symbols: HashMap<i32, String>,
 }
 
-impl Slot {
+impl FieldInfo {
     fn new(field: FieldDescriptor) -> Self {
-        let kind = match field.kind() {
+        let data_type = match field.kind() {
             Kind::Message(entry) if field.is_map() => entry.map_entry_value_field().kind(),
-            kind => kind,
+            data_type => data_type,
         };
         let mut symbols = HashMap::new();
-        for symbol in kind.as_enum().iter().flat_map(|symbols| symbols.values()) {
+        for symbol in data_type.as_enum().iter().flat_map(|symbols| symbols.values()) {
             symbols.entry(symbol.number()).or_insert_with(|| symbol.name().to_owned());
         }
         Self { default: Value::default_value_for_field(&field), field, symbols }
     }
 }
 
-impl Writer for Layout {
+impl WriterSchema for ProtobufSchema {
     const KIND: &str = "PROTOBUF";
 
-    fn parse(schema: &Schema) -> Result<Self> {
+    fn parse(schema: &SchemaSource) -> Result<Self> {
         let files = schema.references.iter().cloned().chain([(ROOT.to_owned(), schema.text.clone())]);
-        let mut compiler = Compiler::with_file_resolver(Files(files.collect()));
+        let mut compiler = Compiler::with_file_resolver(ImportResolver(files.collect()));
         // Only the `Debug` form has the line and column.
         compiler.open_file(ROOT).map_err(|error| {
             err!(
@@ -124,18 +124,18 @@ impl Writer for Layout {
             )
         })?;
         let pool = compiler.descriptor_pool();
-        let slots = |message: MessageDescriptor| {
-            (message.full_name().to_owned(), message.fields().map(Slot::new).collect::<Vec<_>>())
+        let fields_by_message = |message: MessageDescriptor| {
+            (message.full_name().to_owned(), message.fields().map(FieldInfo::new).collect::<Vec<_>>())
         };
         Ok(Self {
             file: pool.get_file_by_name(ROOT).ok_or_else(|| err!(Internal, "a compiled schema is missing"))?,
             counts_entries: schema.text.contains("map_entry") || compiled(&schema.text).is_some(),
-            slots: pool.all_messages().map(slots).collect(),
+            fields_by_message: pool.all_messages().map(fields_by_message).collect(),
         })
     }
 }
 
-impl Layout {
+impl ProtobufSchema {
     /// The message of this name, or else the first.
     pub fn message(&self, name: Option<&str>) -> Result<MessageDescriptor> {
         let Some(name) = name else {
@@ -167,8 +167,8 @@ impl Layout {
     }
 
     /// The type of a whole record.
-    pub fn kind(&self, name: Option<&str>) -> Result<Type> {
-        Ok(Kinds { path: Vec::new(), fields: 0 }.of(&Kind::Message(self.message(name)?)))
+    pub fn data_type(&self, name: Option<&str>) -> Result<Type> {
+        Ok(TypeMapper { path: Vec::new(), fields: 0 }.of(&Kind::Message(self.message(name)?)))
     }
 }
 
@@ -178,15 +178,15 @@ pub(super) fn is_wrapper(name: &str) -> bool {
     matches!(base, Some("Double" | "Float" | "Int64" | "UInt64" | "Int32" | "UInt32" | "Bool" | "String" | "Bytes"))
 }
 
-struct Kinds {
+struct TypeMapper {
     /// The messages round the one at hand. One that holds itself is JSON the second time.
     path: Vec<MessageDescriptor>,
     fields: usize,
 }
 
-impl Kinds {
-    fn of(&mut self, kind: &Kind) -> Type {
-        match kind {
+impl TypeMapper {
+    fn of(&mut self, data_type: &Kind) -> Type {
+        match data_type {
             Kind::Double => Type::Float64,
             Kind::Float => Type::Float32,
             Kind::Int32 | Kind::Sint32 | Kind::Sfixed32 => Type::Int32,
@@ -227,8 +227,8 @@ impl Kinds {
                 let (key, value) = (entry.map_entry_key_field(), entry.map_entry_value_field());
                 Type::Map(Box::new(self.of(&key.kind())), Box::new(self.of(&value.kind())))
             }
-            kind if field.is_list() => Type::Array(Box::new(self.of(&kind))),
-            kind => self.of(&kind),
+            data_type if field.is_list() => Type::Array(Box::new(self.of(&data_type))),
+            data_type => self.of(&data_type),
         }
     }
 }

@@ -8,11 +8,11 @@ use prost::encoding::{WireType, encode_key, encode_varint};
 use ticklane_core::schema::{Column, Type, quote};
 use ticklane_core::{Result, bail};
 
-use super::Layout;
+use super::ProtobufSchema;
 use crate::format::Format;
-use crate::format::registry::Schema;
+use crate::format::registry::SchemaSource;
 use crate::format::scalar::Scalar;
-use crate::format::writers::{Writer, check_name};
+use crate::format::writers::{WriterSchema, check_field_name};
 
 /// The indexes of a schema's first message.
 pub(in crate::format) const FIRST_MESSAGE: u8 = 0;
@@ -25,37 +25,37 @@ pub(in crate::format) fn schema_of(format: &Format, columns: &[Column]) -> Resul
     let import = if message.contains(TIMESTAMP) { "import \"google/protobuf/timestamp.proto\";\n\n" } else { "" };
     let text = format!("syntax = \"proto3\";\npackage ticklane;\n\n{import}{message}");
     // Names can clash in ways that only the compiler knows, such as a_b with aB.
-    let schema = Schema { kind: Layout::KIND.to_owned(), text, references: Vec::new() };
-    Layout::parse(&schema).map_err(|error| error.at("the schema for these columns; rename one with AS"))?;
+    let schema = SchemaSource { kind: ProtobufSchema::KIND.to_owned(), text, references: Vec::new() };
+    ProtobufSchema::parse(&schema).map_err(|error| error.at("the schema for these columns; rename one with AS"))?;
     Ok(schema.text)
 }
 
 fn message(name: &str, fields: &[(String, Type)]) -> Result<String> {
     let (mut body, mut nested) = (String::new(), String::new());
-    for ((name, kind), number) in fields.iter().zip(1..) {
-        check_name(name)?;
-        let mut single = |kind: &Type| single(kind, name, &mut nested).map_err(|error| error.at(quote(name)));
-        let kind = match kind {
+    for ((name, data_type), number) in fields.iter().zip(1..) {
+        check_field_name(name)?;
+        let mut single = |data_type: &Type| single(data_type, name, &mut nested).map_err(|error| error.at(quote(name)));
+        let data_type = match data_type {
             Type::Vector(_) => "repeated float".to_owned(),
             Type::Array(item) => format!("repeated {}", single(item)?),
             Type::Map(key, value) if matches!(**key, Type::Text | Type::Boolean) || key.to_arrow().is_integer() => {
                 format!("map<{}, {}>", single(key)?, single(value)?)
             }
             Type::Map(..) => {
-                bail!(Invalid, "{}: Protobuf has no {kind}; a map's keys must be text or integers", quote(name))
+                bail!(Invalid, "{}: Protobuf has no {data_type}; a map's keys must be text or integers", quote(name))
             }
-            Type::Struct(_) | Type::Timestamp | Type::TimestampTz => single(kind)?,
-            _ => format!("optional {}", single(kind)?),
+            Type::Struct(_) | Type::Timestamp | Type::TimestampTz => single(data_type)?,
+            _ => format!("optional {}", single(data_type)?),
         };
-        body += &format!("{kind} {name} = {number};\n");
+        body += &format!("{data_type} {name} = {number};\n");
     }
     let body: String = body.lines().chain(nested.lines()).flat_map(|line| ["  ", line, "\n"]).collect();
     Ok(format!("message {name} {{\n{body}}}\n"))
 }
 
 /// The type of one value of the field `name`. A message that it needs is added to `nested`.
-fn single(kind: &Type, name: &str, nested: &mut String) -> Result<String> {
-    let simple = match kind {
+fn single(data_type: &Type, name: &str, nested: &mut String) -> Result<String> {
+    let simple = match data_type {
         Type::Boolean => "bool",
         Type::Int8 | Type::Int16 | Type::Int32 => "int32",
         Type::Int64 => "int64",
@@ -72,7 +72,7 @@ fn single(kind: &Type, name: &str, nested: &mut String) -> Result<String> {
             return Ok(name);
         }
         Type::Vector(_) | Type::Array(_) | Type::Map(..) => {
-            bail!(Invalid, "Protobuf has no array or map of {kind}; put that in a STRUCT")
+            bail!(Invalid, "Protobuf has no array or map of {data_type}; put that in a STRUCT")
         }
     };
     Ok(simple.to_owned())
@@ -84,16 +84,16 @@ pub(in crate::format) fn write<'a>(
     row: usize,
     out: &mut Vec<u8>,
 ) -> Result<()> {
-    for (((name, kind), values), number) in fields.zip(1..) {
+    for (((name, data_type), values), number) in fields.zip(1..) {
         if values.is_valid(row) {
-            write_field(number, values, kind, row, out).map_err(|error| error.at(quote(name)))?;
+            write_field(number, values, data_type, row, out).map_err(|error| error.at(quote(name)))?;
         }
     }
     Ok(())
 }
 
-fn write_field(number: u32, values: &ArrayRef, kind: &Type, row: usize, out: &mut Vec<u8>) -> Result<()> {
-    match kind {
+fn write_field(number: u32, values: &ArrayRef, data_type: &Type, row: usize, out: &mut Vec<u8>) -> Result<()> {
+    match data_type {
         Type::Vector(_) => write_repeated(number, &values.as_fixed_size_list().value(row), &Type::Float32, out),
         Type::Array(item) => write_repeated(number, &values.as_list::<i32>().value(row), item, out),
         Type::Map(key, value) => {
@@ -106,21 +106,21 @@ fn write_field(number: u32, values: &ArrayRef, kind: &Type, row: usize, out: &mu
             })
         }
         Type::Struct(fields) if values.is_valid(row) => delimited(number, out, |out| {
-            let fields = fields.iter().map(|(name, kind)| (name.as_str(), kind));
+            let fields = fields.iter().map(|(name, data_type)| (name.as_str(), data_type));
             write(fields.zip(values.as_struct().columns()), row, out)
         }),
-        _ => write_scalar(Some(number), Scalar::at(values, kind, row), out),
+        _ => write_scalar(Some(number), Scalar::at(values, data_type, row), out),
     }
 }
 
-fn write_repeated(number: u32, items: &ArrayRef, kind: &Type, out: &mut Vec<u8>) -> Result<()> {
+fn write_repeated(number: u32, items: &ArrayRef, data_type: &Type, out: &mut Vec<u8>) -> Result<()> {
     let (mut rows, arrow) = (0..items.len(), items.data_type());
-    if !rows.is_empty() && (arrow.is_integer() || arrow.is_floating() || *kind == Type::Boolean) {
+    if !rows.is_empty() && (arrow.is_integer() || arrow.is_floating() || *data_type == Type::Boolean) {
         return delimited(number, out, |out| {
-            rows.try_for_each(|row| write_scalar(None, Scalar::at(items, kind, row), out))
+            rows.try_for_each(|row| write_scalar(None, Scalar::at(items, data_type, row), out))
         });
     }
-    rows.try_for_each(|row| write_field(number, items, kind, row, out))
+    rows.try_for_each(|row| write_field(number, items, data_type, row, out))
 }
 
 /// Numbers that are packed together have no field number each.

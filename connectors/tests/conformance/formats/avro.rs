@@ -37,11 +37,11 @@ const AN_ORDER: &str = "\
 
 #[tokio::test]
 async fn a_schema_with_references_gives_columns_and_rows() {
-    let desk = Desk::open();
-    desk.add(1, "AVRO", ZIP, &[]);
-    desk.add(2, "AVRO", ADDRESS, &[("geo.Zip", 1)]);
-    desk.add(3, "AVRO", ORDER, &[("geo.Address", 2), ("geo.Zip", 1)]);
-    let columns = desk.columns(&avro()).await;
+    let mock = MockRegistry::open();
+    mock.add(1, "AVRO", ZIP, &[]);
+    mock.add(2, "AVRO", ADDRESS, &[("geo.Zip", 1)]);
+    mock.add(3, "AVRO", ORDER, &[("geo.Address", 2), ("geo.Zip", 1)]);
+    let columns = mock.columns(&avro()).await;
     assert_eq!(
         described(&columns),
         "\"Id\" TEXT, state TEXT, was TEXT, price DECIMAL(38, 2), tax DECIMAL(5, 1), day DATE, time TIME, \
@@ -50,12 +50,12 @@ async fn a_schema_with_references_gives_columns_and_rows() {
     let order = framed(3, AN_ORDER);
     let row = "00000000-0000-0000-0000-000000000007 | PAID | NULL | 1234.56 | -0.5 | 2026-01-02 | 03:04:05.678 | \
                2026-01-02T03:04:05.678Z | [NULL, 1, two, {\"zip\":\"YWI=\"}] | {é: {zip: 6364}}";
-    check_with(&mut desk.decoder(&avro(), &columns), &columns, &[(&order, row)]).await;
-    check_neighbours(&mut desk.decoder(&avro(), &columns), &columns, &[&order]).await;
+    check_with(&mut mock.decoder(&avro(), &columns), &columns, &[(&order, row)]).await;
+    check_neighbours(&mut mock.decoder(&avro(), &columns), &columns, &[&order]).await;
 
     let chosen = super::columns(&[("homes", Type::Json), ("absent", Type::Int32), ("price", Type::Float64)]);
     let row = r#"{"é":{"zip":"Y2Q="}} | NULL | 1234.56"#;
-    check_with(&mut desk.decoder(&avro(), &chosen), &chosen, &[(&order, row)]).await;
+    check_with(&mut mock.decoder(&avro(), &chosen), &chosen, &[(&order, row)]).await;
 }
 
 #[tokio::test]
@@ -93,7 +93,7 @@ async fn a_bad_record_spoils_no_other() {
 
 #[test]
 fn a_schema_that_cannot_be_read_within_bounds_is_refused() {
-    let refused = |schema: &str| refusal(Decoder::new(&inline(schema), &columns(&[("v", Type::Json)]), None));
+    let refused = |schema: &str| invalid_message(Decoder::new(&inline(schema), &columns(&[("v", Type::Json)]), None));
     assert!(refused("{").starts_with("the option schema: it is not JSON"));
     assert!(refused(&of_one(json!("Nothing"))).ends_with("the type Nothing is not defined"));
     assert!(refused(&of_one(json!(["null", "R"]))).contains("holds itself"));
@@ -109,20 +109,20 @@ fn a_schema_that_cannot_be_read_within_bounds_is_refused() {
 
 #[tokio::test]
 async fn a_key_may_be_a_bare_value() {
-    let desk = Desk::open();
-    desk.add(1, "AVRO", r#""string""#, &[]);
+    let mock = MockRegistry::open();
+    mock.add(1, "AVRO", r#""string""#, &[]);
     let (key, one) = (framed(1, "04 6869"), columns(&[("k", Type::Text)]));
-    check_with(&mut desk.decoder(&avro().for_keys(), &one), &one, &[(&key, "hi")]).await;
+    check_with(&mut mock.decoder(&avro().for_keys(), &one), &one, &[(&key, "hi")]).await;
     let two = columns(&[("k", Type::Text), ("l", Type::Text)]);
-    check_with(&mut desk.decoder(&avro().for_keys(), &two), &two, &[(&key, "! there are 2 columns")]).await;
+    check_with(&mut mock.decoder(&avro().for_keys(), &two), &two, &[(&key, "! there are 2 columns")]).await;
 }
 
 #[tokio::test]
 async fn rows_of_every_type_come_back_as_they_went() {
-    let (desk, columns) = (Desk::open(), every_type());
-    check_round_trip(&mut desk.encoder(&avro(), &columns).unwrap(), &mut desk.decoder(&avro(), &columns)).await;
+    let (mock, columns) = (MockRegistry::open(), every_type());
+    check_round_trip(&mut mock.encoder(&avro(), &columns).unwrap(), &mut mock.decoder(&avro(), &columns)).await;
 
-    let refused = |name, kind| refusal(desk.encoder(&avro(), &super::columns(&[(name, kind)])));
+    let refused = |name, kind| invalid_message(mock.encoder(&avro(), &super::columns(&[(name, kind)])));
     assert!(refused("count(*)", Type::Int64).contains("rename it with AS"));
     assert!(refused("m", map(Type::Bytes, Type::Text)).starts_with("m: Avro has no MAP(BYTEA, TEXT)"));
 }
@@ -143,11 +143,11 @@ async fn debezium_changes_are_read_with_the_types_of_kafka_connect() {
         {"name": "before", "type": ["null", row], "default": null},
         {"name": "after", "type": ["null", "Value"], "default": null},
         {"name": "op", "type": "string"}]});
-    let (desk, debezium) = (Desk::open(), format(&[("format", "avro"), ("envelope", "debezium")]));
-    desk.add(1, "AVRO", &envelope.to_string(), &[]);
-    let columns = desk.columns(&debezium).await;
+    let (mock, debezium) = (MockRegistry::open(), format(&[("format", "avro"), ("envelope", "debezium")]));
+    mock.add(1, "AVRO", &envelope.to_string(), &[]);
+    let columns = mock.columns(&debezium).await;
     assert_eq!(described(&columns), "id INT, at TIMESTAMP, day DATE, doc JSON, n TEXT");
-    desk.add(2, "AVRO", &of_one(json!("int")), &[]);
+    mock.add(2, "AVRO", &of_one(json!("int")), &[]);
     let cases = [
         (
             framed(1, "00 02 02 0202 0202 02047b7d 0206043039 0263"),
@@ -158,20 +158,20 @@ async fn debezium_changes_are_read_with_the_types_of_kafka_connect() {
         (framed(1, "00 00 0274"), "! was truncated"),
         (framed(2, "02"), "! not in Debezium's envelope"),
     ];
-    check_with(&mut desk.decoder(&debezium, &columns), &columns, &cases).await;
-    assert!(refusal(columns_of(&debezium, &desk.client(), "s").await).contains("not Debezium's envelope"));
+    check_with(&mut mock.decoder(&debezium, &columns), &columns, &cases).await;
+    assert!(invalid_message(columns_of(&debezium, &mock.client(), "s").await).contains("not Debezium's envelope"));
 }
 
 #[tokio::test]
 async fn debezium_changes_are_written_with_one_type_for_both_sides() {
-    let (desk, debezium) = (Desk::open(), format(&[("format", "avro"), ("envelope", "debezium")]));
+    let (mock, debezium) = (MockRegistry::open(), format(&[("format", "avro"), ("envelope", "debezium")]));
     let columns = columns(&[("id", Type::Int64), ("place", record(&[("zip", Type::Int32)]))]);
     let before = rows(&columns, &["{}", r#"{"id":1}"#, r#"{"id":2}"#]).await;
     let after = rows(&columns, &[r#"{"id":1}"#, r#"{"id":2,"place":{"zip":3}}"#, "{}"]).await;
-    let mut encoder = desk.encoder(&debezium, &columns).unwrap();
+    let mut encoder = mock.encoder(&debezium, &columns).unwrap();
     encoder.prepare().await.unwrap();
     let records = encoder.encode_changes(&before, &after, b"cud", 5).unwrap();
     let expected = ["00 02020200 0263 020a", "02020200 020204020206 0275 020a", "02020400 00 0264 020a"];
     assert_eq!(bytes(&records), expected.map(|digits| framed(1, digits)));
-    assert_eq!(desk.columns(&debezium).await, columns);
+    assert_eq!(mock.columns(&debezium).await, columns);
 }

@@ -58,6 +58,8 @@ async fn a_raw_record_is_the_value_of_the_only_column() {
     let text = columns(&[("v", Type::Text)]);
     let records = Encoder::new(&Format::raw(), &text, None, "").unwrap().encode(&rows(&text, &["{}"]).await).unwrap();
     assert!(records.is_null(0));
-    assert!(refusal(Decoder::new(&Format::raw(), &every_type(), None)).contains("takes one column"));
-    assert!(refusal(Encoder::new(&Format::raw(), &columns(&[("v", Type::Date)]), None, "")).ends_with("(v DATE)"));
+    assert!(invalid_message(Decoder::new(&Format::raw(), &every_type(), None)).contains("takes one column"));
+    assert!(
+        invalid_message(Encoder::new(&Format::raw(), &columns(&[("v", Type::Date)]), None, "")).ends_with("(v DATE)")
+    );
 }

@@ -36,10 +36,10 @@ const AN_ORDER: &str = "\
 
 #[tokio::test]
 async fn a_schema_with_imports_gives_columns_and_rows() {
-    let desk = Desk::open();
-    desk.add(1, "PROTOBUF", ADDRESS, &[]);
-    desk.add(2, "PROTOBUF", ORDER, &[("geo/address.proto", 1)]);
-    let mut columns = desk.columns(&protobuf(&[])).await;
+    let mock = MockRegistry::open();
+    mock.add(1, "PROTOBUF", ADDRESS, &[]);
+    mock.add(2, "PROTOBUF", ORDER, &[("geo/address.proto", 1)]);
+    let mut columns = mock.columns(&protobuf(&[])).await;
     assert_eq!(
         described(&columns),
         "id BIGINT UNSIGNED, note TEXT, state TEXT, stops STRUCT<zip INT>[], history MAP(INT, TEXT), at TIMESTAMPTZ, \
@@ -51,8 +51,8 @@ async fn a_schema_with_imports_gives_columns_and_rows() {
                NULL | 00ff | {id: 5}";
     let empty = "0 | NULL | NEW | [] | {} | NULL | NULL | NULL | NULL | NULL | NULL | NULL | NULL | NULL | NULL";
     let cases = [(framed(2, AN_ORDER), row), (framed(2, "00"), empty)];
-    check_with(&mut desk.decoder(&protobuf(&[]), &columns), &columns, &cases).await;
-    check_neighbours(&mut desk.decoder(&protobuf(&[]), &columns), &columns, &[framed(2, AN_ORDER)]).await;
+    check_with(&mut mock.decoder(&protobuf(&[]), &columns), &columns, &cases).await;
+    check_neighbours(&mut mock.decoder(&protobuf(&[]), &columns), &columns, &[framed(2, AN_ORDER)]).await;
 }
 
 #[tokio::test]
@@ -64,11 +64,11 @@ async fn indexes_name_the_message_and_the_id_its_version() {
         )
     };
     let entry = "message MEntry { option map_entry = true; string key = 1; int32 value = 2; } repeated MEntry m = 1;";
-    let desk = Desk::open();
-    desk.add(1, "PROTOBUF", &schema("map<string, int32> m = 1;", "int32 v = 1;"), &[]);
-    desk.add(2, "PROTOBUF", &schema(entry, "string added = 2; int64 v = 1;"), &[]);
+    let mock = MockRegistry::open();
+    mock.add(1, "PROTOBUF", &schema("map<string, int32> m = 1;", "int32 v = 1;"), &[]);
+    mock.add(2, "PROTOBUF", &schema(entry, "string added = 2; int64 v = 1;"), &[]);
     // `message M { int32 v = 1; }`, compiled.
-    desk.add(3, "PROTOBUF", "CgdtLnByb3RvIhEKAU0SDAoBdhgBIAEoBVIBdmIGcHJvdG8z", &[]);
+    mock.add(3, "PROTOBUF", "CgdtLnByb3RvIhEKAU0SDAoBdhgBIAEoBVIBdmIGcHJvdG8z", &[]);
     let cases = [
         (framed(1, "00 0a0137"), "7 | NULL"),
         (framed(1, "0200 0a0137"), "7 | NULL"),
@@ -81,9 +81,9 @@ async fn indexes_name_the_message_and_the_id_its_version() {
         (framed(1, ""), "! no message indexes"),
     ];
     let columns = columns(&[("v", Type::Int64), ("added", Type::Text)]);
-    check_with(&mut desk.decoder(&protobuf(&[]), &columns), &columns, &cases).await;
+    check_with(&mut mock.decoder(&protobuf(&[]), &columns), &columns, &cases).await;
     let cases = [(&cases[2].0, "1 | NULL"), (&cases[0].0, "! it is a p.First, and not a Outer.Inner")];
-    check_with(&mut desk.decoder(&protobuf(&[("message", "Outer.Inner")]), &columns), &columns, &cases).await;
+    check_with(&mut mock.decoder(&protobuf(&[("message", "Outer.Inner")]), &columns), &columns, &cases).await;
 }
 
 #[tokio::test]
@@ -113,7 +113,7 @@ async fn a_bad_record_spoils_no_other() {
         (protobuf(&[("schema", schema), ("message", "M")]), columns(&[("id", Type::Int32), ("name", Type::Text)]));
     check(&inline, &columns, &cases).await;
 
-    let refused = |more: &[(&str, &str)]| refusal(Decoder::new(&protobuf(more), &columns, None));
+    let refused = |more: &[(&str, &str)]| invalid_message(Decoder::new(&protobuf(more), &columns, None));
     assert!(refused(&[("schema", schema), ("message", "N")]).ends_with("no message N; it has Other, M"));
     assert!(refused(&[("schema", "\nmessage {")]).starts_with("the option schema: it is not valid Protobuf: line 2:9"));
     assert!(refused(&[("schema", r#"import "Cargo.toml";"#)]).contains("not found"));
@@ -129,26 +129,26 @@ async fn a_short_record_cannot_stand_for_countless_values() {
 
 #[tokio::test]
 async fn rows_of_every_type_come_back_as_they_went() {
-    let (desk, columns, format) = (Desk::open(), every_type(), protobuf(&[]));
-    check_round_trip(&mut desk.encoder(&format, &columns).unwrap(), &mut desk.decoder(&format, &columns)).await;
+    let (mock, columns, format) = (MockRegistry::open(), every_type(), protobuf(&[]));
+    check_round_trip(&mut mock.encoder(&format, &columns).unwrap(), &mut mock.decoder(&format, &columns)).await;
 }
 
 #[tokio::test]
 async fn a_sink_spells_out_its_schema_or_says_what_does_not_fit() {
-    let (desk, format) = (Desk::open(), protobuf(&[]));
+    let (mock, format) = (MockRegistry::open(), protobuf(&[]));
     let columns = columns(&[("id", Type::Int32), ("stops", array(record(&[("at", Type::Timestamp)])))]);
-    let mut encoder = desk.encoder(&format, &columns).unwrap();
+    let mut encoder = mock.encoder(&format, &columns).unwrap();
     encoder.prepare().await.unwrap();
     let schema = "syntax = \"proto3\";\npackage ticklane;\n\nimport \"google/protobuf/timestamp.proto\";\n\n\
         message Value {\n  optional int32 id = 1;\n  repeated StopsRow stops = 2;\n  \
         message StopsRow {\n    google.protobuf.Timestamp at = 1;\n  }\n}\n";
-    assert_eq!(desk.state.lock().registered, schema);
+    assert_eq!(mock.state.lock().registered, schema);
     let rows = rows(&columns, &[r#"{"id":-1,"stops":[{"at":1000}]}"#, r#"{"stops":[null]}"#]).await;
     let expected = framed(1, "00 08ffffffffffffffffff01 1206 0a04 0801 1000");
     assert_eq!(bytes(&encoder.encode(&rows.slice(0, 1)).unwrap()), [expected]);
-    assert!(refusal(encoder.encode(&rows)).starts_with("stops: Protobuf cannot hold a NULL in an array"));
+    assert!(invalid_message(encoder.encode(&rows)).starts_with("stops: Protobuf cannot hold a NULL in an array"));
 
-    let refused = |named: &[(&str, Type)]| refusal(desk.encoder(&format, &super::columns(named)));
+    let refused = |named: &[(&str, Type)]| invalid_message(mock.encoder(&format, &super::columns(named)));
     assert!(refused(&[("a = 1; int32 b", Type::Int32)]).contains("rename it with AS"));
     assert!(refused(&[("a_b", Type::Int32), ("aB", Type::Int32)]).contains("rename one with AS"));
     assert!(refused(&[("grid", array(array(Type::Int32)))]).contains("put that in a STRUCT"));

@@ -24,7 +24,7 @@ pub struct State {
 }
 
 #[derive(Clone)]
-pub struct Desk {
+pub struct MockRegistry {
     url: String,
     pub state: Arc<Mutex<State>>,
 }
@@ -33,13 +33,13 @@ fn response(status: u16, body: &str) -> String {
     format!("HTTP/1.1 {status} -\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{body}", body.len())
 }
 
-impl Desk {
+impl MockRegistry {
     pub fn open() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let desk = Self { url: format!("http://{}/api/", listener.local_addr().unwrap()), state: Arc::default() };
-        let server = desk.clone();
+        let mock = Self { url: format!("http://{}/api/", listener.local_addr().unwrap()), state: Arc::default() };
+        let server = mock.clone();
         std::thread::spawn(move || listener.incoming().flatten().for_each(|stream| server.answer(stream)));
-        desk
+        mock
     }
 
     fn answer(&self, mut stream: TcpStream) {
@@ -106,15 +106,15 @@ fn avro() -> Format {
 
 #[tokio::test]
 async fn an_outage_judges_no_record() {
-    let desk = Desk::open();
-    desk.add(1, "AVRO", OLD, &[]);
-    desk.add(2, "AVRO", NEW, &[]);
+    let mock = MockRegistry::open();
+    mock.add(1, "AVRO", OLD, &[]);
+    mock.add(2, "AVRO", NEW, &[]);
     let columns = columns(&[("a", Type::Int64), ("middle", Type::Int32), ("z", Type::Float64)]);
-    let mut decoder = desk.decoder(&avro(), &columns);
+    let mut decoder = mock.decoder(&avro(), &columns);
     let (old, new) = (framed(1, "02 04"), framed(2, "06 08 000000000000f83f"));
     check_with(&mut decoder, &columns, &[(&old, "1 | NULL | 2.0")]).await;
 
-    let elsewhere = Desk::open();
+    let elsewhere = MockRegistry::open();
     let outages = [
         (String::new(), "cannot be reached"),
         (response(500, r#"{"error_code": 50001, "message": "store hunter2"}"#), "500 Internal Server Error: store"),
@@ -129,7 +129,7 @@ async fn an_outage_judges_no_record() {
         (format!("HTTP/1.1 307 -\r\nlocation: {}\r\n\r\n", elsewhere.url), "redirects"),
     ];
     for (canned, expected) in outages {
-        desk.state.lock().canned = Some(canned);
+        mock.state.lock().canned = Some(canned);
         let error = decoder.decode(&[&old, b"junk", &new]).await.unwrap_err();
         let text = error.to_string();
         assert_eq!(error.kind(), ErrorKind::Unavailable, "{text}");
@@ -138,19 +138,19 @@ async fn an_outage_judges_no_record() {
     }
     assert!(elsewhere.state.lock().requests.is_empty());
 
-    desk.state.lock().canned = None;
+    mock.state.lock().canned = None;
     let cases = [(&new, "3 | 4 | 1.5"), (&old, "1 | NULL | 2.0"), (&new, "3 | 4 | 1.5")];
     check_with(&mut decoder, &columns, &cases).await;
-    assert!(desk.state.lock().requests.iter().all(|head| head.contains("authorization: Basic YW5uOmh1bnRlcjI=")));
+    assert!(mock.state.lock().requests.iter().all(|head| head.contains("authorization: Basic YW5uOmh1bnRlcjI=")));
 }
 
 #[tokio::test]
 async fn an_id_that_the_registry_lacks_is_a_bad_record_until_it_has_it() {
-    let desk = Desk::open();
-    desk.add(2, "PROTOBUF", "message M {}", &[]);
-    desk.add(3, "AVRO", r#""Gone""#, &[("Gone", 77)]);
+    let mock = MockRegistry::open();
+    mock.add(2, "PROTOBUF", "message M {}", &[]);
+    mock.add(3, "AVRO", r#""Gone""#, &[("Gone", 77)]);
     let columns = columns(&[("a", Type::Int64)]);
-    let mut decoder = desk.decoder(&avro(), &columns);
+    let mut decoder = mock.decoder(&avro(), &columns);
     let cases = [
         (framed(1, "02 04"), "! schema id 1: the schema registry at http://127.0.0.1"),
         (framed(1, "02 04"), "! says: Schema not found"),
@@ -161,36 +161,43 @@ async fn an_id_that_the_registry_lacks_is_a_bad_record_until_it_has_it() {
         (b"{\"a\":1}".to_vec(), "! does not start with a zero byte"),
     ];
     check_with(&mut decoder, &columns, &cases).await;
-    assert_eq!(desk.state.lock().requests.len(), 4);
-    desk.add(1, "AVRO", OLD, &[]);
+    assert_eq!(mock.state.lock().requests.len(), 4);
+    mock.add(1, "AVRO", OLD, &[]);
     check_with(&mut decoder, &columns, &[(framed(1, "02 04"), "1")]).await;
 }
 
 #[tokio::test]
 async fn an_encoder_writes_nothing_until_its_schema_is_registered() {
-    let (desk, columns) = (Desk::open(), columns(&[("a", Type::Int64)]));
-    let mut encoder = Encoder::new(&avro(), &columns, Some(desk.client()), "a/b ?c").unwrap();
+    let (mock, columns) = (MockRegistry::open(), columns(&[("a", Type::Int64)]));
+    let mut encoder = Encoder::new(&avro(), &columns, Some(mock.client()), "a/b ?c").unwrap();
     let rows = rows(&columns, &[r#"{"a":1}"#]).await;
-    desk.state.lock().canned = Some(response(409, r#"{"error_code": 409, "message": "incompatible"}"#));
+    mock.state.lock().canned = Some(response(409, r#"{"error_code": 409, "message": "incompatible"}"#));
     let error = encoder.prepare().await.unwrap_err();
     assert!(error.kind() == ErrorKind::Exists && error.to_string().ends_with("refuses the schema: incompatible"));
     assert!(encoder.encode(&rows).is_err());
-    desk.state.lock().canned = None;
+    mock.state.lock().canned = None;
     encoder.prepare().await.unwrap();
     assert_eq!(bytes(&encoder.encode(&rows).unwrap()), [framed(1, "02 02")]);
-    assert!(desk.state.lock().requests[1].starts_with("POST /api/subjects/a%2Fb%20%3Fc/versions "));
+    assert!(mock.state.lock().requests[1].starts_with("POST /api/subjects/a%2Fb%20%3Fc/versions "));
 }
 
 #[tokio::test]
 async fn what_is_missing_or_misplaced_is_named() {
-    let (desk, columns) = (Desk::open(), every_type());
-    assert!(!refusal(Registry::new("http://ann:hunter2@127.0.0.1", None)).contains("hunter2"));
-    assert!(refusal(Registry::new("127.0.0.1:8081", None)).contains("http://HOST:PORT"));
-    assert!(!format!("{:?}", desk.client()).contains("hunter2"));
-    assert!(refusal(Decoder::new(&avro(), &columns, None)).ends_with("a schema registry, or the option schema"));
-    assert!(refusal(Encoder::new(&avro().for_keys(), &columns, None, "s")).starts_with("key_format = 'avro' needs"));
-    assert!(refusal(desk.encoder(&format(&[("format", "avro"), ("schema", OLD)]), &columns)).contains("for reading"));
-    assert!(refusal(columns_of(&Format::json(), &desk.client(), "s").await).ends_with("list them"));
-    let error = columns_of(&avro(), &desk.client(), "s").await.unwrap_err();
+    let (mock, columns) = (MockRegistry::open(), every_type());
+    assert!(!invalid_message(Registry::new("http://ann:hunter2@127.0.0.1", None)).contains("hunter2"));
+    assert!(invalid_message(Registry::new("127.0.0.1:8081", None)).contains("http://HOST:PORT"));
+    assert!(!format!("{:?}", mock.client()).contains("hunter2"));
+    assert!(
+        invalid_message(Decoder::new(&avro(), &columns, None)).ends_with("a schema registry, or the option schema")
+    );
+    assert!(
+        invalid_message(Encoder::new(&avro().for_keys(), &columns, None, "s")).starts_with("key_format = 'avro' needs")
+    );
+    assert!(
+        invalid_message(mock.encoder(&format(&[("format", "avro"), ("schema", OLD)]), &columns))
+            .contains("for reading")
+    );
+    assert!(invalid_message(columns_of(&Format::json(), &mock.client(), "s").await).ends_with("list them"));
+    let error = columns_of(&avro(), &mock.client(), "s").await.unwrap_err();
     assert!(error.kind() == ErrorKind::NotFound && error.to_string().contains("subject 's'"), "{error}");
 }
