@@ -1,7 +1,8 @@
-//! Checks values against a column, and converts them where nothing that matters is lost.
+//! Converts Arrow arrays to a column's type, where nothing that matters is lost.
 //!
-//! Text converts to any type (nested ones from JSON). Otherwise only like converts to like: a
-//! number never becomes a date, and a fraction never becomes an integer.
+//! Text converts to any type (nested ones from JSON). Otherwise only like converts to like: a number never becomes a
+//! date, and a fraction never becomes an integer. Text is parsed by Arrow's cast kernel, as in SQL's `CAST`, and by
+//! Arrow's JSON reader. This module has no parser of its own.
 
 use std::sync::Arc;
 
@@ -13,20 +14,22 @@ use arrow_cast::{CastOptions, cast_with_options};
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use serde::de::IgnoredAny;
 
-use super::salvage::first_failure;
-use super::{Column, Type, quote};
+use super::bisect::first_failure;
+use super::column::{Column, find_column};
+use super::data_type::Type;
+use super::text::{excerpt, parse_bytea, quote};
 use crate::{Error, Result, bail, err};
 
-const SHOWN_CHARS_MAX: usize = 60;
-/// As deep as `serde_json` reads.
+/// The recursion limit of `serde_json`.
 const JSON_DEPTH_MAX: usize = 127;
 
 /// A value that its column cannot hold.
 #[derive(Debug)]
+// RENAME: ConversionError
 pub struct Misfit {
-    /// The row it stands in, counted from 0, unless no row of its kind could fit.
+    /// The index of its row, or `None` if no value of its type could fit.
     pub row: Option<usize>,
-    /// Why, with the column's name.
+    /// The cause, with the column's name.
     pub error: Error,
 }
 
@@ -38,30 +41,17 @@ impl From<Error> for Misfit {
 
 #[doc(hidden)]
 impl From<Misfit> for Error {
-    fn from(misfit: Misfit) -> Self {
-        match misfit.row {
-            Some(row) => misfit.error.at(format_args!("row {}", row + 1)),
-            None => misfit.error,
+    fn from(Misfit { row, error }: Misfit) -> Self {
+        match row {
+            Some(row) => error.at(format_args!("row {}", row + 1)),
+            None => error,
         }
     }
 }
 
-/// The column that `name` means: the exact match, or else the only one that differs just in case.
-pub fn find_column(columns: &[Column], name: &str) -> Result<usize> {
-    if let Some(exact) = columns.iter().position(|column| column.name == name) {
-        return Ok(exact);
-    }
-    let mut alike = (0..columns.len()).filter(|&i| columns[i].name.to_lowercase() == name.to_lowercase());
-    if let (Some(only), None) = (alike.next(), alike.next()) {
-        return Ok(only);
-    }
-    let known: Vec<_> = columns.iter().map(|column| quote(&column.name)).collect();
-    bail!(Invalid, "there is no column {}; the columns are {}", quote(name), known.join(", "))
-}
-
 /// Arranges `rows` as `columns`, whose Arrow form is `schema`, matching them by name.
 ///
-/// A column that `rows` lacks takes what `missing` gives for its number, or else NULL.
+/// A column that `rows` lacks takes the values that `missing` returns for its index, or else NULL.
 pub fn conform(
     rows: &RecordBatch,
     columns: &[Column],
@@ -70,13 +60,16 @@ pub fn conform(
 ) -> Result<RecordBatch, Misfit> {
     let mut given = vec![None; columns.len()];
     for (field, values) in rows.schema_ref().fields().iter().zip(rows.columns()) {
-        if given[find_column(columns, field.name())?].replace(values.clone()).is_some() {
+        let slot = &mut given[find_column(columns, field.name())?];
+        if slot.is_some() {
             bail!(Invalid, "column {} is given twice", quote(field.name()));
         }
+        *slot = Some(values.clone());
     }
     let mut arrays = Vec::with_capacity(columns.len());
-    for (number, (column, given)) in columns.iter().zip(given).enumerate() {
-        let values = match given.map_or_else(|| missing(number), |values| Ok(Some(values)))? {
+    for (index, (column, given)) in columns.iter().zip(given).enumerate() {
+        let given = if given.is_some() { given } else { missing(index)? };
+        let values = match given {
             Some(values) => convert(&values, column)?,
             None if column.nullable => new_null_array(&column.kind.to_arrow(), rows.num_rows()),
             None => bail!(Invalid, "column {} is missing, and it is NOT NULL with no default", quote(&column.name)),
@@ -89,27 +82,14 @@ pub fn conform(
 
 /// Converts values to a column's type, or names the first one that does not fit.
 pub fn convert(values: &ArrayRef, column: &Column) -> Result<ArrayRef, Misfit> {
-    let (name, kind) = (quote(&column.name), &column.kind);
-    if !kind.accepts(values.data_type()) {
+    let name = quote(&column.name);
+    let data_type = &column.kind;
+    if !data_type.accepts(values.data_type()) {
         let given =
             Type::from_arrow(values.data_type()).map_or_else(|_| values.data_type().to_string(), |t| t.to_string());
-        bail!(Invalid, "column {name} is {kind}, but the values given are {given}");
+        bail!(Invalid, "column {name} is {data_type}, but the values given are {given}");
     }
-    let converted = cast(values, kind).map_err(|whole| {
-        let row = first_failure(values.len(), |rows| cast(&values.slice(rows.start, rows.len()), kind).is_err());
-        if values.is_empty() {
-            return whole.at(format_args!("column {name}")).into();
-        }
-        let value = array_value_to_string(values, row).unwrap_or_default();
-        let shown: String = value.chars().take(SHOWN_CHARS_MAX).collect();
-        let cut = if shown.len() < value.len() { "…" } else { "" };
-        let why = match kind {
-            Type::Vector(size) => format!(" (it takes {size} finite numbers)"),
-            Type::Json => check_json(&value).err().map_or_else(String::new, |error| format!(" ({error})")),
-            _ => String::new(),
-        };
-        Misfit { row: Some(row), error: err!(Invalid, "column {name}: {shown:?}{cut} is not a valid {kind}{why}") }
-    })?;
+    let converted = cast(values, data_type).map_err(|error| locate_failure(values, column, error))?;
     if !column.nullable && converted.null_count() > 0 {
         let row = (0..converted.len()).find(|&row| converted.is_null(row));
         return Err(Misfit { row, error: err!(Invalid, "column {name} is NOT NULL, but the value is NULL") });
@@ -117,80 +97,67 @@ pub fn convert(values: &ArrayRef, column: &Column) -> Result<ArrayRef, Misfit> {
     Ok(converted)
 }
 
-impl Type {
-    /// Whether values of an Arrow type may be converted to this type, value permitting.
-    pub fn accepts(&self, from: &DataType) -> bool {
-        use DataType as D;
-        match (from, self) {
-            (D::Null, _) => true,
-            (D::Dictionary(_, values), _) => self.accepts(values),
-            (D::List(item) | D::LargeList(item) | D::FixedSizeList(item, _), _) => match self {
-                Self::Vector(_) => Self::Float32.accepts(item.data_type()),
-                Self::Array(kind) => kind.accepts(item.data_type()),
-                _ => false,
-            },
-            (D::Struct(given), Self::Struct(fields)) => given
-                .iter()
-                .all(|field| fields.iter().any(|(name, kind)| name == field.name() && kind.accepts(field.data_type()))),
-            (D::Map(..), Self::Map(key, value)) => {
-                matches!(Self::from_arrow(from), Ok(Self::Map(k, v)) if key.accepts(&k.to_arrow()) && value.accepts(&v.to_arrow()))
-            }
-            (D::Timestamp(..) | D::Date32 | D::Date64, Self::Timestamp | Self::TimestampTz | Self::Date) => true,
-            (_, Self::Text) => !from.is_nested(),
-            _ if from.is_string() => true,
-            _ if from.is_numeric() => self.to_arrow().is_numeric(),
-            _ => Self::from_arrow(from).as_ref() == Ok(self),
-        }
+/// Finds the first value that made a cast fail with `error`, and describes it.
+fn locate_failure(values: &ArrayRef, column: &Column, error: Error) -> Misfit {
+    let name = quote(&column.name);
+    let data_type = &column.kind;
+    if values.is_empty() {
+        return error.at(format_args!("column {name}")).into();
     }
+    let row = first_failure(values.len(), |rows| cast(&values.slice(rows.start, rows.len()), data_type).is_err());
+    let value = array_value_to_string(values, row).unwrap_or_default();
+    let detail = match data_type {
+        Type::Vector(size) => format!(" (it takes {size} finite numbers)"),
+        Type::Json => check_json(&value).err().map_or_else(String::new, |error| format!(" ({error})")),
+        _ => String::new(),
+    };
+    let (start, ellipsis) = excerpt(&value);
+    let error = err!(Invalid, "column {name}: {start:?}{ellipsis} is not a valid {data_type}{detail}");
+    Misfit { row: Some(row), error }
 }
 
-fn cast(values: &ArrayRef, kind: &Type) -> Result<ArrayRef> {
-    let strict = CastOptions { safe: false, ..CastOptions::default() };
-    let (from, to) = (values.data_type(), kind.to_arrow());
-    let result = match (from, kind) {
+/// Arrow's cast, failing where it would by default give NULL.
+fn strict_cast(values: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
+    Ok(cast_with_options(values, to, &CastOptions { safe: false, ..CastOptions::default() })?)
+}
+
+fn cast(values: &ArrayRef, data_type: &Type) -> Result<ArrayRef> {
+    let from = values.data_type();
+    let to = data_type.to_arrow();
+    let result = match (from, data_type) {
         _ if *from == to => values.clone(),
-        (DataType::Dictionary(_, plain), _) => return cast(&cast_with_options(values, plain, &strict)?, kind),
-        _ if from.is_string() && to.is_nested() => {
-            from_json(&cast_with_options(values, &DataType::Utf8, &strict)?, &to)?
-        }
-        (_, Type::Bytes) if from.is_string() => from_escaped(&cast_with_options(values, &DataType::Utf8, &strict)?)?,
+        (DataType::Dictionary(_, plain), _) => return cast(&strict_cast(values, plain)?, data_type),
+        _ if from.is_string() && to.is_nested() => nested_from_json(&strict_cast(values, &DataType::Utf8)?, &to)?,
+        (_, Type::Bytes) if from.is_string() => bytes_from_text(&strict_cast(values, &DataType::Utf8)?)?,
         (DataType::Struct(_), Type::Struct(fields)) => cast_struct(values.as_struct(), fields, &to)?,
-        _ => cast_with_options(values, &to, &strict)?,
+        _ => strict_cast(values, &to)?,
     };
-    let whole_numbers = to.is_integer() && from.is_numeric() && !from.is_integer();
-    if whole_numbers && &cast_with_options(&result, from, &strict)? != values {
+    let may_have_truncated = to.is_integer() && from.is_numeric() && !from.is_integer();
+    if may_have_truncated && &strict_cast(&result, from)? != values {
         bail!(Invalid, "a fraction is not an integer");
     }
-    check(&result, kind)?;
+    check_invariants(&result, data_type)?;
     Ok(result)
 }
 
 /// Matches fields by name; those that are left out become NULL.
 fn cast_struct(values: &StructArray, fields: &[(String, Type)], to: &DataType) -> Result<ArrayRef> {
     let DataType::Struct(arrow_fields) = to else { bail!(Internal, "{to} is not a struct") };
-    let child = |(name, kind): &(String, Type)| match values.column_by_name(name) {
-        Some(child) => cast(child, kind),
-        None => Ok(new_null_array(&kind.to_arrow(), values.len())),
+    let child = |(name, data_type): &(String, Type)| match values.column_by_name(name) {
+        Some(child) => cast(child, data_type),
+        None => Ok(new_null_array(&data_type.to_arrow(), values.len())),
     };
     let children = fields.iter().map(child).collect::<Result<_>>()?;
     Ok(Arc::new(StructArray::try_new(arrow_fields.clone(), children, values.nulls().cloned())?))
 }
 
-/// Text is its own bytes, unless it is `\x` and hex digits, as bytes are printed.
-fn from_escaped(texts: &ArrayRef) -> Result<ArrayRef> {
-    let byte =
-        |pair: &[u8]| Some((char::from(pair[0]).to_digit(16)? * 16 + char::from(*pair.get(1)?).to_digit(16)?) as u8);
-    let bytes = |text: &str| match text.strip_prefix("\\x") {
-        Some(hex) => {
-            hex.as_bytes().chunks(2).map(byte).collect::<Option<_>>().ok_or_else(|| err!(Invalid, "it is not hex"))
-        }
-        None => Ok(text.as_bytes().to_vec()),
-    };
-    let values = texts.as_string::<i32>().iter().map(|text| text.map(bytes).transpose());
+fn bytes_from_text(texts: &ArrayRef) -> Result<ArrayRef> {
+    let parse = |text| parse_bytea(text).ok_or_else(|| err!(Invalid, "the bytes are not hex"));
+    let values = texts.as_string::<i32>().iter().map(|text| text.map(parse).transpose());
     Ok(Arc::new(values.collect::<Result<BinaryArray>>()?))
 }
 
-fn from_json(texts: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
+fn nested_from_json(texts: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
     // The JSON reader has no fixed-size lists, so a vector is read as a list first.
     let read_as = match to {
         DataType::FixedSizeList(item, _) => DataType::List(item.clone()),
@@ -201,30 +168,30 @@ fn from_json(texts: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
     let mut decoder = reader.with_batch_size(texts.len() + 1).build_decoder()?;
     for text in texts.as_string::<i32>() {
         let text = text.unwrap_or("null");
-        check_json(text)?; // so that it cannot reach beyond its own value
+        // Invalid JSON could close the wrapping object, and so add rows.
+        check_json(text)?;
         for piece in ["{\"v\":", text, "}"] {
             decoder.decode(piece.as_bytes())?;
         }
     }
     let Some(rows) = decoder.flush()? else { return Ok(new_null_array(to, 0)) };
-    Ok(cast_with_options(rows.column(0), to, &CastOptions { safe: false, ..CastOptions::default() })?)
+    strict_cast(rows.column(0), to)
 }
 
 fn check_json(text: &str) -> Result<()> {
     serde_json::from_str::<IgnoredAny>(text).map_err(|error| err!(Invalid, "{error}"))?;
-    // Skipping a value works at any depth, but reading it does not. Few have enough brackets to be in doubt.
-    if text.bytes().filter(|byte| b"[{".contains(byte)).nth(JSON_DEPTH_MAX).is_some()
-        && serde_json::from_str::<serde_json::Value>(text)
-            .is_err_and(|error| error.to_string().starts_with("recursion"))
-    {
-        bail!(Invalid, "it is nested over {JSON_DEPTH_MAX} deep");
+    // Skipping a value works at any depth, but reading it does not. Few values have enough brackets to be too deep.
+    let may_be_too_deep = text.bytes().filter(|byte| b"[{".contains(byte)).nth(JSON_DEPTH_MAX).is_some();
+    let is_recursion = |error: serde_json::Error| error.to_string().starts_with("recursion");
+    if may_be_too_deep && serde_json::from_str::<serde_json::Value>(text).is_err_and(is_recursion) {
+        bail!(Invalid, "the JSON is nested over {JSON_DEPTH_MAX} deep");
     }
     Ok(())
 }
 
 /// Checks what a type promises beyond its Arrow form.
-fn check(values: &ArrayRef, kind: &Type) -> Result<()> {
-    match kind {
+fn check_invariants(values: &ArrayRef, data_type: &Type) -> Result<()> {
+    match data_type {
         Type::Json => values.as_string::<i32>().iter().flatten().try_for_each(check_json),
         Type::Vector(_) => {
             let finite = |floats: &ArrayRef| {
@@ -248,13 +215,13 @@ mod tests {
 
     use super::*;
 
-    fn error(values: impl Array + 'static, kind: Type) -> String {
+    fn error(values: impl Array + 'static, data_type: Type) -> String {
         let values: ArrayRef = Arc::new(values);
-        Error::from(convert(&values, &Column::new("c", kind, false)).unwrap_err()).to_string()
+        Error::from(convert(&values, &Column::new("c", data_type, false)).unwrap_err()).to_string()
     }
 
     #[test]
-    fn a_misfit_is_named_with_its_row_and_column() {
+    fn a_conversion_error_names_its_row_and_column() {
         let texts = |texts: &[&str]| StringArray::from(texts.to_vec());
         assert_eq!(error(texts(&["1", "2", "x"]), Type::Int32), r#"row 3: column c: "x" is not a valid INT"#);
         assert_eq!(

@@ -1,10 +1,11 @@
-//! Turns a computation that fails on a whole batch into one that fails on single rows.
+//! Finds the rows on which a computation over a whole batch fails, by bisection.
 
 use std::ops::Range;
 
 use crate::{Error, Result};
 
-/// What a computation gave for each run of good rows, and why it failed on each of the others.
+/// A computation's result for each run of good rows, and its error for each of the other rows.
+// RENAME: Bisection
 pub struct Salvage<T> {
     /// The results, in row order.
     pub good: Vec<(Range<usize>, T)>,
@@ -13,9 +14,13 @@ pub struct Salvage<T> {
 }
 
 /// Runs `compute` on all rows at once, and halves the range wherever it fails.
+// RENAME: bisect_errors
 pub fn salvage<T>(rows: usize, mut compute: impl FnMut(Range<usize>) -> Result<T>) -> Salvage<T> {
     let mut outcome = Salvage { good: Vec::new(), bad: Vec::new() };
-    let mut ranges = Vec::from_iter((rows > 0).then_some(0..rows));
+    let mut ranges = Vec::new();
+    if rows > 0 {
+        ranges.push(0..rows);
+    }
     while let Some(range) = ranges.pop() {
         match compute(range.clone()) {
             Ok(value) => outcome.good.push((range, value)),
