@@ -23,7 +23,7 @@ const ROW_GROUP_BYTES_MAX: usize = 64 << 20;
 pub struct OutputFile {
     file: File,
     path: PathBuf,
-    /// A pipe or a device has none: it cannot be replaced, and is written as it is.
+    /// The path that is written until the file is finished. A pipe or a device has none, as it cannot be replaced.
     temporary: Option<TempPath>,
 }
 
@@ -36,7 +36,7 @@ impl OutputFile {
     fn open(path: &Path) -> io::Result<Self> {
         let old = path.metadata().ok();
         if let Some(old) = &old {
-            // This also refuses a folder, and a file that is read-only, which a rename would replace.
+            // This also rejects a folder, and a file that is read-only, which a rename would replace.
             let file = File::options().append(true).open(path)?;
             if !old.is_file() {
                 return Ok(Self { file, path: path.to_owned(), temporary: None });
@@ -49,11 +49,14 @@ impl OutputFile {
         let permissions = old.as_ref().map_or(Permissions::from_mode(0o666), |old| old.permissions());
         let temporary = tempfile::Builder::new().prefix(".ticklane-").permissions(permissions).tempfile_in(folder)?;
         let (file, temporary) = temporary.into_parts();
-        old.into_iter().try_for_each(|old| file.set_permissions(old.permissions()))?;
+        if let Some(old) = old {
+            // At creation, the umask applied to them.
+            file.set_permissions(old.permissions())?;
+        }
         Ok(Self { file, path, temporary: Some(temporary) })
     }
 
-    /// Adds bytes.
+    /// Appends bytes.
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
         self.file.write_all(bytes).map_err(io_error("write", &self.path))
     }
@@ -61,7 +64,8 @@ impl OutputFile {
     /// Makes it durable, and gives it its name.
     pub fn finish(self) -> Result<()> {
         let Some(temporary) = self.temporary else { return Ok(()) };
-        self.file.sync_all().and_then(|()| Ok(temporary.persist(&self.path)?)).map_err(io_error("write", &self.path))
+        self.file.sync_all().map_err(io_error("write", &self.path))?;
+        temporary.persist(&self.path).map_err(|failure| io_error("write", &self.path)(failure.error))
     }
 }
 
@@ -71,30 +75,31 @@ pub struct ParquetWriter {
     path: PathBuf,
 }
 
-fn failed(path: &Path) -> impl FnOnce(ParquetError) -> Error {
+fn parquet_error(path: &Path) -> impl FnOnce(ParquetError) -> Error {
     move |error| err!(Io, "cannot write {}: {error}", path.display())
 }
 
 impl ParquetWriter {
     /// Starts `output`, which must be empty.
     pub fn new(output: &OutputFile, schema: SchemaRef) -> Result<Self> {
-        let (file, path) = (output.file.try_clone().map_err(io_error("write", &output.path))?, output.path.clone());
+        let file = output.file.try_clone().map_err(io_error("write", &output.path))?;
+        let path = output.path.clone();
         let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
-        let writer = ArrowWriter::try_new(file, schema, Some(properties)).map_err(failed(&path))?;
+        let writer = ArrowWriter::try_new(file, schema, Some(properties)).map_err(parquet_error(&path))?;
         Ok(Self { writer, path })
     }
 
-    /// Adds rows.
+    /// Appends rows.
     pub fn write(&mut self, rows: &RecordBatch) -> Result<()> {
-        self.writer.write(rows).map_err(failed(&self.path))?;
+        self.writer.write(rows).map_err(parquet_error(&self.path))?;
         if self.writer.memory_size() > ROW_GROUP_BYTES_MAX {
-            self.writer.flush().map_err(failed(&self.path))?;
+            self.writer.flush().map_err(parquet_error(&self.path))?;
         }
         Ok(())
     }
 
     /// Writes the footer.
     pub fn finish(self) -> Result<()> {
-        self.writer.close().map(drop).map_err(failed(&self.path))
+        self.writer.close().map(drop).map_err(parquet_error(&self.path))
     }
 }

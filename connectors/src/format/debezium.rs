@@ -8,13 +8,10 @@ use arrow_schema::DataType;
 use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Result, bail, err};
 
-use super::decoder::RecordEffect;
+use super::effect::RecordEffect;
 
-/// What stands in for a large value that PostgreSQL left out of its log, because an update did not touch it.
-const UNAVAILABLE: &[u8] = b"__debezium_unavailable_value";
-
-/// What a change does, and the one of its two rows that counts.
-pub(super) fn pick<T>(op: Option<&str>, before: Option<T>, after: Option<T>) -> Result<(RecordEffect, T)> {
+/// What a change does, and the row that it does it with.
+pub(super) fn interpret<T>(op: Option<&str>, before: Option<T>, after: Option<T>) -> Result<(RecordEffect, T)> {
     match (op, before, after) {
         (Some("c" | "r" | "u"), _, Some(row)) => Ok((RecordEffect::Put, row)),
         (Some("d"), Some(row), _) => Ok((RecordEffect::Delete, row)),
@@ -32,15 +29,7 @@ pub(super) fn pick<T>(op: Option<&str>, before: Option<T>, after: Option<T>) -> 
     }
 }
 
-/// Refuses the stand-in, which would overwrite the true value.
-pub(super) fn check_present(value: &[u8]) -> Result<()> {
-    if value == UNAVAILABLE {
-        bail!(Invalid, "the database left this value out of the change; set REPLICA IDENTITY FULL on its table");
-    }
-    Ok(())
-}
-
-/// The columns of the envelope round rows of these columns.
+/// The columns of the envelope around rows of these columns.
 pub(super) fn envelope(columns: &[Column]) -> Vec<Column> {
     let row = Type::Struct(columns.iter().map(|column| (column.name.clone(), column.kind.clone())).collect());
     vec![
@@ -51,7 +40,7 @@ pub(super) fn envelope(columns: &[Column]) -> Vec<Column> {
     ]
 }
 
-/// Changes as rows of `envelope`.
+/// Wraps changes in rows of the columns `envelope`.
 pub(super) fn wrap(
     envelope: &[Column],
     before: &RecordBatch,
@@ -60,8 +49,8 @@ pub(super) fn wrap(
     ts_ms: i64,
 ) -> Result<RecordBatch> {
     let DataType::Struct(fields) = envelope[0].kind.to_arrow() else { bail!(Internal, "an envelope holds rows") };
-    let side = |rows: &RecordBatch, lacking: u8| -> Result<ArrayRef> {
-        let nulls: NullBuffer = ops.iter().map(|op| *op != lacking).collect();
+    let side = |rows: &RecordBatch, op_without_side: u8| -> Result<ArrayRef> {
+        let nulls: NullBuffer = ops.iter().map(|op| *op != op_without_side).collect();
         Ok(Arc::new(StructArray::try_new(fields.clone(), rows.columns().to_vec(), Some(nulls))?))
     };
     let name = |op: &u8| match op {

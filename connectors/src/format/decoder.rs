@@ -1,4 +1,6 @@
-//! Turns a batch of records into rows, and names the records that cannot be read.
+//! Decodes a batch of Kafka records into Arrow rows, and reports each record that cannot be decoded.
+//!
+//! A record gives the same row, or the same error, in whatever batch it comes.
 
 use std::sync::Arc;
 
@@ -7,124 +9,131 @@ use arrow_schema::SchemaRef;
 use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Error, Result, bail};
 
-use super::fields::StructBuilder;
-use super::writers::{WriterSchemas, newest};
-use super::{Format, FormatKind, Registry, avro, csv, json, protobuf, raw};
+use super::avro::{AvroBatch, AvroSchema};
+use super::csv::CsvDecoder;
+use super::effect::RecordEffect;
+use super::json::JsonDecoder;
+use super::options::{Format, FormatKind};
+use super::protobuf::{self, ProtobufSchema};
+use super::raw;
+use super::registry::Registry;
+use super::values::StructBuilder;
+use super::writer_schemas::{WriterSchemas, latest_schema};
 
-/// What a good record does.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum RecordEffect {
-    Put,
-    Delete,
-    /// It has no row.
-    Nothing,
-}
-
-/// What a batch of records held.
+/// The rows and the errors that a batch of records gave.
 #[derive(Debug)]
+// RENAME: DecodedBatch
 pub struct Decoded {
-    /// At most one row for each record, in their order.
+    /// At most one row for each record, in the records' order.
     pub rows: RecordBatch,
-    /// The place of each row's record.
+    /// For each row, the index of its record.
     pub records: Vec<u32>,
-    /// Whether each row is a delete, which holds the row as it was. Empty without Debezium's envelope.
+    /// For each row, whether it is a delete, which holds the row as it was. Empty without Debezium's envelope.
     pub deletes: Vec<bool>,
-    /// The places of the records that cannot be read, in order, and why not.
+    /// The index of each record that cannot be decoded, in order, with the cause.
     pub bad: Vec<(usize, Error)>,
 }
 
-enum FormatDecoder {
-    Json(json::JsonDecoder),
-    Avro(WriterSchemas<avro::AvroSchema>),
-    /// With the name of the message that records must be.
-    Protobuf(WriterSchemas<protobuf::ProtobufSchema>, Option<String>),
-    Csv(csv::CsvDecoder),
-    Raw,
-}
-
-/// Reads records of one format as rows of given columns.
+/// Decodes the keys or the values of Kafka records into rows of given columns.
+// RENAME: RecordDecoder
 pub struct Decoder {
-    reader: FormatDecoder,
-    rows: Rows,
+    format: FormatDecoder,
+    batch: BatchBuilder,
 }
 
-struct Rows {
-    fields: StructBuilder,
-    schema: SchemaRef,
-    is_debezium: bool,
+enum FormatDecoder {
+    Json(JsonDecoder),
+    Avro(WriterSchemas<AvroSchema>),
+    Protobuf { schemas: WriterSchemas<ProtobufSchema>, message: Option<String> },
+    Csv(CsvDecoder),
+    Raw,
 }
 
 impl Decoder {
     /// Fails if no record of this format could fit the columns.
     pub fn new(format: &Format, columns: &[Column], registry: Option<Arc<Registry>>) -> Result<Self> {
-        let named = columns.iter().map(|column| (column.name.as_str(), &column.kind));
-        let fields = StructBuilder::new("column", named, format.conversion);
-        let (reader, written) = match format.format_kind {
-            FormatKind::Json => (FormatDecoder::Json(json::JsonDecoder::new(format, &fields)), None),
-            FormatKind::Csv => (FormatDecoder::Csv(csv::CsvDecoder::new(format.delimiter)), None),
-            FormatKind::Raw => raw::check(format, columns).map(|()| (FormatDecoder::Raw, None))?,
+        let named_types = columns.iter().map(|column| (column.name.as_str(), &column.kind));
+        let fields = StructBuilder::new("column", named_types, format.conversion);
+        let decoder = match format.kind {
+            FormatKind::Json => FormatDecoder::Json(JsonDecoder::new(format, &fields)),
+            FormatKind::Csv => FormatDecoder::Csv(CsvDecoder::new(format.delimiter)),
+            FormatKind::Raw => {
+                raw::check_columns(format, columns)?;
+                FormatDecoder::Raw
+            }
             FormatKind::Avro => {
-                let writers = WriterSchemas::new(format, registry)?;
-                let written = writers.inline().map(avro::AvroSchema::data_type);
-                (FormatDecoder::Avro(writers), written)
+                let schemas = WriterSchemas::<AvroSchema>::new(format, registry)?;
+                if let Some(schema) = schemas.inline() {
+                    check_inline_schema(format, schema.data_type(), &fields)?;
+                }
+                FormatDecoder::Avro(schemas)
             }
             FormatKind::Protobuf => {
-                let writers = WriterSchemas::<protobuf::ProtobufSchema>::new(format, registry)?;
-                let written = writers.inline().map(|layout| layout.data_type(format.message.as_deref())).transpose()?;
-                (FormatDecoder::Protobuf(writers, format.message.clone()), written)
+                let schemas = WriterSchemas::<ProtobufSchema>::new(format, registry)?;
+                if let Some(schema) = schemas.inline() {
+                    check_inline_schema(format, schema.data_type(format.message.as_deref())?, &fields)?;
+                }
+                FormatDecoder::Protobuf { schemas, message: format.message.clone() }
             }
         };
-        // An inline schema never changes, so such a source would give rows of NULLs for ever.
-        if let Some(Type::Struct(written)) = written.map(|record| row_of(format, record)).transpose()?
-            && !columns.is_empty()
-            && !written.iter().any(|(name, _)| fields.has(name))
-        {
-            let names: Vec<_> = written.into_iter().map(|(name, _)| name).collect();
-            bail!(Invalid, "no column is named like a field of the schema, which has {:.200}", names.join(", "));
-        }
-        Ok(Self { reader, rows: Rows { fields, schema: Column::to_arrow(columns), is_debezium: format.is_debezium() } })
+        let batch = BatchBuilder { fields, schema: Column::to_arrow(columns), is_debezium: format.is_debezium() };
+        Ok(Self { format: decoder, batch })
     }
 
-    /// Reads each record on its own.
+    /// Decodes each record on its own.
     ///
-    /// An error is the registry's outage or refusal. Then no record has been judged: try the same ones again.
+    /// It fails only if the schema registry is unavailable or denies access. No record has then been decoded, so retry
+    /// with the same ones.
     pub async fn decode(&mut self, records: &[&[u8]]) -> Result<Decoded> {
-        let (rows, count) = (&mut self.rows, records.len());
-        match &mut self.reader {
-            FormatDecoder::Json(reader) => rows.collect(count, |place, fields| reader.read(records[place], fields)),
-            FormatDecoder::Csv(reader) => rows.collect(count, |place, fields| reader.read(records[place], fields)),
-            FormatDecoder::Raw => rows.collect(count, |place, fields| raw::read(records[place], fields)),
-            FormatDecoder::Avro(writers) => {
-                writers.learn(records).await?;
-                let (batch, is_debezium) = (avro::AvroBatch::read(writers, records), rows.is_debezium);
-                rows.collect(count, |place, fields| batch.datum(place)?.read(fields, is_debezium))
+        let batch = &mut self.batch;
+        let count = records.len();
+        match &mut self.format {
+            FormatDecoder::Json(json) => batch.build(count, |index, fields| json.decode(records[index], fields)),
+            FormatDecoder::Csv(csv) => batch.build(count, |index, fields| csv.decode(records[index], fields)),
+            FormatDecoder::Raw => batch.build(count, |index, fields| raw::decode(records[index], fields)),
+            FormatDecoder::Avro(schemas) => {
+                schemas.fetch_for(records).await?;
+                let avro = AvroBatch::decode(schemas, records);
+                let is_debezium = batch.is_debezium;
+                batch.build(count, |index, fields| avro.datum(index)?.push_as_row(fields, is_debezium))
             }
-            FormatDecoder::Protobuf(writers, message) => {
-                writers.learn(records).await?;
-                rows.collect(count, |place, fields| protobuf::read(writers, message.as_deref(), records[place], fields))
+            FormatDecoder::Protobuf { schemas, message } => {
+                schemas.fetch_for(records).await?;
+                batch
+                    .build(count, |index, fields| protobuf::decode(schemas, message.as_deref(), records[index], fields))
             }
         }
     }
 }
 
-impl Rows {
-    /// Lets `read` add each record's row, and takes back what a bad one has added.
-    fn collect(
+struct BatchBuilder {
+    fields: StructBuilder,
+    schema: SchemaRef,
+    is_debezium: bool,
+}
+
+impl BatchBuilder {
+    /// Lets `decode` append the row of each of `count` records, and rolls back what a bad record has appended.
+    fn build(
         &mut self,
         count: usize,
-        mut read: impl FnMut(usize, &mut StructBuilder) -> Result<RecordEffect>,
+        mut decode: impl FnMut(usize, &mut StructBuilder) -> Result<RecordEffect>,
     ) -> Result<Decoded> {
-        let (mut records, mut deletes, mut bad) = (Vec::with_capacity(count), Vec::new(), Vec::new());
-        for place in 0..count {
-            match read(place, &mut self.fields) {
+        let mut records = Vec::with_capacity(count);
+        let mut deletes = Vec::new();
+        let mut bad = Vec::new();
+        for index in 0..count {
+            match decode(index, &mut self.fields) {
                 Ok(RecordEffect::Nothing) => {}
                 Ok(effect) => {
-                    records.push(place as u32);
-                    deletes.extend(self.is_debezium.then_some(effect == RecordEffect::Delete));
+                    records.push(index as u32);
+                    if self.is_debezium {
+                        deletes.push(effect == RecordEffect::Delete);
+                    }
                 }
                 Err(error) => {
                     self.fields.truncate(records.len());
-                    bad.push((place, error));
+                    bad.push((index, error));
                 }
             }
         }
@@ -134,12 +143,22 @@ impl Rows {
     }
 }
 
-/// The type of the row in a record of this type.
-fn row_of(format: &Format, record: Type) -> Result<Type> {
-    if !format.is_debezium() {
-        return Ok(record);
+/// An inline schema never changes, so if it names no column, the source would give rows of NULLs forever.
+fn check_inline_schema(format: &Format, record_type: Type, columns: &StructBuilder) -> Result<()> {
+    let Type::Struct(fields) = row_type(format, record_type)? else { return Ok(()) };
+    if columns.width() > 0 && !fields.iter().any(|(name, _)| columns.has_field(name)) {
+        let names: Vec<_> = fields.into_iter().map(|(name, _)| name).collect();
+        bail!(Invalid, "no column is named like a field of the schema, which has {:.200}", names.join(", "));
     }
-    if let Type::Struct(fields) = record
+    Ok(())
+}
+
+/// The type of the row in a record of this type.
+fn row_type(format: &Format, record_type: Type) -> Result<Type> {
+    if !format.is_debezium() {
+        return Ok(record_type);
+    }
+    if let Type::Struct(fields) = record_type
         && let Some((_, row @ Type::Struct(_))) = fields.into_iter().find(|(name, _)| name == "after")
     {
         return Ok(row);
@@ -147,19 +166,21 @@ fn row_of(format: &Format, record: Type) -> Result<Type> {
     bail!(Invalid, "the schema has no record called \"after\", so it is not Debezium's envelope")
 }
 
-/// The columns of a subject's newest schema, or of the row in its Debezium envelope. An inline schema comes first.
+/// The columns of the format's inline schema, or else of a subject's latest one. With Debezium's envelope, they are
+/// those of the row in it.
 ///
-/// All may be NULL, as a later schema may lack any of them.
+/// All are nullable, as a later schema may lack any of them.
+// RENAME: columns_from_schema
 pub async fn columns_of(format: &Format, registry: &Registry, subject: &str) -> Result<Vec<Column>> {
-    let record = match format.format_kind {
-        FormatKind::Avro => newest::<avro::AvroSchema>(format, registry, subject).await?.data_type(),
+    let record_type = match format.kind {
+        FormatKind::Avro => latest_schema::<AvroSchema>(format, registry, subject).await?.data_type(),
         FormatKind::Protobuf => {
-            newest::<protobuf::ProtobufSchema>(format, registry, subject).await?.data_type(format.message.as_deref())?
+            latest_schema::<ProtobufSchema>(format, registry, subject).await?.data_type(format.message.as_deref())?
         }
         _ => bail!(Invalid, "{format} has no schema to take columns from; list them"),
     };
-    match row_of(format, record)? {
-        Type::Struct(fields) => Ok(fields.into_iter().map(|(name, kind)| Column::new(name, kind, true)).collect()),
-        kind => bail!(Invalid, "the schema is a single {kind} with no name; list one column for it"),
+    match row_type(format, record_type)? {
+        Type::Struct(fields) => Ok(fields.into_iter().map(|(name, field)| Column::new(name, field, true)).collect()),
+        other => bail!(Invalid, "the schema is a single {other} with no name; list one column for it"),
     }
 }

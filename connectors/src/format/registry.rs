@@ -1,7 +1,7 @@
 //! A client of a schema registry that speaks Confluent's REST API.
 //!
-//! Only the registry's own word that it has no such thing is [`NotFound`](ErrorKind::NotFound). Every other failure,
-//! a 404 from whatever else answers at its address included, says nothing about a record.
+//! An error is [`NotFound`](ErrorKind::NotFound) only if the registry itself says so. Any other failure, even a 404 from
+//! another server at its address, says nothing about a record.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -25,13 +25,13 @@ const REFERENCES_MAX: usize = 256;
 const SCHEMA_BYTES_MAX: usize = 16 << 20;
 const CACHE_BYTES_MAX: usize = 64 << 20;
 
-/// A schema, with all that it refers to.
+/// A schema's text, with all that it refers to.
 #[derive(Debug)]
 pub(super) struct SchemaSource {
     /// `AVRO`, `PROTOBUF` or `JSON`.
     pub kind: String,
     pub text: String,
-    /// The text of each schema that is referred to, directly or not, and the name that it goes by.
+    /// The name and the text of each schema that is referred to, directly or not.
     pub references: Vec<(String, String)>,
 }
 
@@ -64,6 +64,7 @@ struct ErrorResponse {
 
 /// A Confluent-style schema registry.
 #[derive(Debug)]
+// RENAME: SchemaRegistry
 pub struct Registry {
     url: Url,
     login: Option<(String, Secret)>,
@@ -73,7 +74,7 @@ pub struct Registry {
 }
 
 impl Registry {
-    /// Checks the address, and calls nothing yet. `login` is a user and password for HTTP basic authentication.
+    /// Checks the address, and sends no request yet. `login` is a user and password for HTTP basic authentication.
     pub fn new(url: &str, login: Option<(String, Secret)>) -> Result<Self> {
         let Some(url) = Url::parse(url).ok().filter(|_| is_plain_url(url)) else {
             bail!(
@@ -105,12 +106,12 @@ impl Registry {
         Ok(schema)
     }
 
-    pub(super) async fn newest(&self, subject: &str) -> Result<SchemaSource> {
+    pub(super) async fn latest(&self, subject: &str) -> Result<SchemaSource> {
         let entry = self.call(self.client.get(self.endpoint(&["subjects", subject, "versions", "latest"]))).await?;
         self.resolve_references(entry).await
     }
 
-    /// Gives the schema's id, which is the same each time.
+    /// Returns the schema's id, which is the same each time.
     pub(super) async fn register(&self, subject: &str, kind: &str, text: &str) -> Result<u32> {
         #[derive(Deserialize)]
         struct Registered {
@@ -126,8 +127,9 @@ impl Registry {
     async fn resolve_references(&self, entry: SchemaResponse) -> Result<SchemaSource> {
         let kind = entry.schema_type.unwrap_or_else(|| "AVRO".to_owned());
         let mut schema = SchemaSource { kind, text: entry.schema, references: Vec::new() };
-        let (mut wanted, mut seen) = (entry.references.unwrap_or_default(), HashSet::new());
-        while let Some(Reference { name, subject, version }) = wanted.pop() {
+        let mut pending = entry.references.unwrap_or_default();
+        let mut seen = HashSet::new();
+        while let Some(Reference { name, subject, version }) = pending.pop() {
             if !seen.insert(name.clone()) {
                 continue;
             }
@@ -142,7 +144,7 @@ impl Registry {
             url.set_query(Some("deleted=true"));
             let entry: Result<SchemaResponse> = self.call(self.client.get(url)).await;
             let entry = entry.map_err(|error| error.at(format_args!("its reference {name}")))?;
-            wanted.splice(..0, entry.references.unwrap_or_default());
+            pending.splice(..0, entry.references.unwrap_or_default());
             schema.references.push((name, entry.schema));
         }
         Ok(schema)
@@ -174,13 +176,13 @@ impl Registry {
         }
         let status = response.status();
         if status.is_success() {
-            let strange = |_| self.error(ErrorKind::Unavailable, "does not answer like one; check its address");
-            return serde_json::from_slice(&body).map_err(strange);
+            let not_a_registry = |_| self.error(ErrorKind::Unavailable, "does not answer like one; check its address");
+            return serde_json::from_slice(&body).map_err(not_a_registry);
         }
         let ErrorResponse { error_code, message } = serde_json::from_slice(&body).unwrap_or_default();
         let message = self.scrub(message.unwrap_or_default());
-        let (kind, what) = match status {
-            // It may quote the credentials, in any encoding, so its words are left out.
+        let (kind, problem) = match status {
+            // The registry may quote the credentials, in any encoding, so its message is left out.
             StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
                 (ErrorKind::Unavailable, format!("refuses access ({status}); check the user, password and rights"))
             }
@@ -192,11 +194,11 @@ impl Registry {
             _ if message.is_empty() => (ErrorKind::Unavailable, format!("answers {status}")),
             _ => (ErrorKind::Unavailable, format!("answers {status}: {message:.500}")),
         };
-        Err(self.error(kind, &what))
+        Err(self.error(kind, &problem))
     }
 
-    fn error(&self, kind: ErrorKind, what: &str) -> Error {
-        Error::new(kind, format!("the schema registry at {} {what}", self.url.as_str().trim_end_matches('/')))
+    fn error(&self, kind: ErrorKind, problem: &str) -> Error {
+        Error::new(kind, format!("the schema registry at {} {problem}", self.url.as_str().trim_end_matches('/')))
     }
 
     fn scrub(&self, message: String) -> String {

@@ -44,9 +44,9 @@ fn decimal(precision: u8, scale: i8) -> Type {
     Type::Decimal { precision, scale }
 }
 
-/// The message of an error that must be the user's to mend.
+/// The message of an error that must be of the kind `Invalid`.
 fn invalid_message<T>(outcome: Result<T>) -> String {
-    let error = outcome.err().expect("it is refused");
+    let error = outcome.err().expect("it is rejected");
     assert_eq!(error.kind(), ErrorKind::Invalid, "{error}");
     error.to_string()
 }
@@ -77,13 +77,13 @@ async fn decode(decoder: &mut Decoder, columns: &[Column], records: &[impl AsRef
 async fn outcomes(decoder: &mut Decoder, columns: &[Column], records: &[impl AsRef<[u8]>]) -> Vec<String> {
     let decoded = decode(decoder, columns, records).await;
     let mut outcomes = vec![String::new(); records.len()];
-    for (row, (place, text)) in decoded.records.iter().zip(show(&decoded.rows)).enumerate() {
-        outcomes[*place as usize] = if decoded.deletes.get(row) == Some(&true) { format!("- {text}") } else { text };
+    for (row, (index, text)) in decoded.records.iter().zip(show(&decoded.rows)).enumerate() {
+        outcomes[*index as usize] = if decoded.deletes.get(row) == Some(&true) { format!("- {text}") } else { text };
     }
-    for (place, error) in decoded.bad {
-        assert_eq!((error.kind(), outcomes[place].as_str()), (ErrorKind::Invalid, ""), "{error}");
+    for (index, error) in decoded.bad {
+        assert_eq!((error.kind(), outcomes[index].as_str()), (ErrorKind::Invalid, ""), "{error}");
         assert!(error.to_string().len() < 1000, "{error}");
-        outcomes[place] = format!("! {error}");
+        outcomes[index] = format!("! {error}");
     }
     outcomes
 }
@@ -106,18 +106,18 @@ async fn check(format: &Format, columns: &[Column], cases: &[(impl AsRef<[u8]>, 
 }
 
 /// Damaged copies of good records, among good ones, must each give in a batch what they give alone.
-async fn check_neighbours(decoder: &mut Decoder, columns: &[Column], good: &[impl AsRef<[u8]>]) {
+async fn check_isolation(decoder: &mut Decoder, columns: &[Column], good: &[impl AsRef<[u8]>]) {
     let mut random = fastrand::Rng::with_seed(7);
     let mut records = Vec::new();
     for _ in 0..600 {
         let mut record = good[random.usize(..good.len())].as_ref().to_vec();
-        let place = random.usize(..record.len());
+        let index = random.usize(..record.len());
         match random.u8(..7) {
-            0 => record[place] = random.u8(..),
-            1 => record[place] = record[random.usize(..record.len())],
-            2 => drop(record.remove(place)),
-            3 => record.extend_from_within(place..),
-            4 => records.push(record.drain(..place).collect()),
+            0 => record[index] = random.u8(..),
+            1 => record[index] = record[random.usize(..record.len())],
+            2 => drop(record.remove(index)),
+            3 => record.extend_from_within(index..),
+            4 => records.push(record.drain(..index).collect()),
             _ => {}
         }
         records.push(record);
@@ -220,7 +220,7 @@ async fn check_round_trip(encoder: &mut Encoder, decoder: &mut Decoder) {
     assert_eq!(decoded.rows, rows);
     assert_eq!(encoder.encode(&rows.slice(1, 2)).unwrap(), records.slice(1, 2));
     assert_eq!(encoder.encode(&rows.slice(3, 0)).unwrap().len(), 0);
-    check_neighbours(decoder, &columns, &bytes(&records)).await;
+    check_isolation(decoder, &columns, &bytes(&records)).await;
 }
 
 #[test]
@@ -233,12 +233,12 @@ fn a_format_takes_its_own_options_and_leaves_the_others() {
     assert!(Format::take(&mut all, "key_").unwrap().is_none());
     assert_eq!(all, options(&[("topic", "t")]));
 
-    let refused = |pairs: &[(&str, &str)]| invalid_message(Format::take(&mut options(pairs), ""));
-    assert!(refused(&[("format", "xml")]).ends_with("'csv' or 'raw', not 'xml'"));
-    assert_eq!(refused(&[("envelope", "debezium")]), "envelope needs format = 'json' or 'avro'");
-    assert_eq!(refused(&[("format", "json"), ("delimiter", ";")]), "delimiter needs format = 'csv'");
-    assert!(refused(&[("format", "csv"), ("delimiter", "\"")]).contains("one ASCII character"));
-    assert!(refused(&[("format", "json"), ("timestamp_unit", "days")]).contains("'milliseconds'"));
+    let rejected = |pairs: &[(&str, &str)]| invalid_message(Format::take(&mut options(pairs), ""));
+    assert!(rejected(&[("format", "xml")]).ends_with("'csv' or 'raw', not 'xml'"));
+    assert_eq!(rejected(&[("envelope", "debezium")]), "envelope needs format = 'json' or 'avro'");
+    assert_eq!(rejected(&[("format", "json"), ("delimiter", ";")]), "delimiter needs format = 'csv'");
+    assert!(rejected(&[("format", "csv"), ("delimiter", "\"")]).contains("one ASCII character"));
+    assert!(rejected(&[("format", "json"), ("timestamp_unit", "days")]).contains("'milliseconds'"));
 }
 
 #[test]

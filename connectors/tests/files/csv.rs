@@ -1,17 +1,11 @@
-//! Separators, line ends, encodings, headers, and what stands round a table.
+//! Separators, line ends, headers, and the lines around a table.
 
 use ticklane_core::schema::Type;
 
 use super::*;
 
-const SEMICOLONS: &str = "id;name;price;day;paid\n\
-    1;Zoë;12,5;31.01.2026;WAHR\n\
-    2;\"Lee, \"\"Al\"\"\";-0,25;01.02.2026;FALSCH\n\
-    3;\"two\nlines\";;;\n\
-    4;Müller €;1.234,75;25.12.2026;WAHR\n";
-
 /// Changes each line end that is not within quotes.
-fn ending(text: &str, end: &str) -> String {
+fn with_line_ends(text: &str, end: &str) -> String {
     text.replace('\n', end).replace(&format!("two{end}"), "two\n")
 }
 
@@ -37,7 +31,7 @@ fn separators() {
 #[test]
 fn line_ends() {
     for end in ["\n", "\r\n", "\r", "\r\r\n", " \n", ",\n"] {
-        let text = ending(CLEAN, end);
+        let text = with_line_ends(CLEAN, end);
         assert_clean(&text, "");
         assert_clean(text.trim_end(), "");
     }
@@ -46,34 +40,7 @@ fn line_ends() {
 }
 
 #[test]
-fn encodings() {
-    let marked = format!("\u{feff}{CLEAN}");
-    assert_clean(&marked, "UTF-8");
-    for text in [CLEAN, &marked, &separated("\t")] {
-        assert_clean(utf16(text, u16::to_le_bytes), "UTF-16LE");
-        assert_clean(utf16(text, u16::to_be_bytes), "UTF-16BE");
-    }
-    assert_clean(encoding_rs::WINDOWS_1252.encode(SEMICOLONS).0, "windows-1252");
-    let late = [b"a,b\n", &b"x,1\n".repeat(100_000)[..], b"caf\xe9,2"].concat();
-    assert_eq!(load(late).rows.last().unwrap(), "café|2");
-
-    assert_rejected([CLEAN.as_bytes(), b"5,caf\xe9,,,\n"].concat(), "line 7 is not UTF-8");
-    assert_eq!(load(encoding_rs::WINDOWS_1252.encode("a,b\nÄÖÜäöüß,“d’été”").0).rows, ["ÄÖÜäöüß|“d’été”"]);
-    let others = [
-        (encoding_rs::WINDOWS_1251, "Москва"),
-        (encoding_rs::SHIFT_JIS, "東京都"),
-        (encoding_rs::MACINTOSH, "Orléans"),
-    ];
-    for (encoding, word) in others {
-        let bytes = encoding.encode(&format!("city,n\n{word},1\n")).0.into_owned();
-        assert_rejected(&bytes, "--encoding");
-        let options = Options { encoding: Some(encoding.name().into()), ..Options::default() };
-        assert_eq!(load_as(bytes, options).rows, [format!("{word}|1")]);
-    }
-}
-
-#[test]
-fn what_stands_above_the_header() {
+fn titles_above_the_header_are_skipped() {
     let titles = [
         "Sales\n",
         "Sales report\n\n",
@@ -102,7 +69,7 @@ fn what_stands_above_the_header() {
 }
 
 #[test]
-fn a_header_in_doubt_is_asked_for() {
+fn an_ambiguous_header_names_the_flag() {
     assert_rejected("tags\na;b\nc;d\n", "--header-line 1 or --header-line 2");
     assert_rejected("name,age\nAnn,3\n\nBob,unknown\nCy,4\n", "--header-line 1 or --header-line 4");
     assert_rejected("a,b\nx,y,z\np,q,r\n", "--header-line 1 or --header-line 2");
@@ -140,11 +107,12 @@ fn names() {
 }
 
 #[test]
-fn rows_and_columns_that_are_no_data() {
+fn empty_rows_and_repeated_headers_are_skipped() {
     assert_clean(CLEAN.replace("\n2,", "\n\n  \n,,,,\n,,\n2,") + ",,,,\n\n", "6 empty rows skipped");
     assert_clean(format!("{SEMICOLONS};;;;\n"), "1 empty row skipped");
     assert_clean(CLEAN.replace("\n2,", "\n\u{feff}id,name,price,day,paid\n2,"), "1 repeated header skipped");
-    assert_clean(format!(",,,,,\n,{}", ending(CLEAN.trim_end(), "\n,")), "");
+    assert_clean(format!(",,,,,\n,{}", with_line_ends(CLEAN.trim_end(), "\n,")), "");
+    assert_eq!(load("a,b\n").columns, "a TEXT, b TEXT");
     assert_eq!(load("a,b\nx,y\na,b\n").rows, ["x|y", "a|b"]);
     assert_eq!(load("a,b\n1,2,\n3,4,\n").rows, ["1|2", "3|4"]);
     assert_eq!(load("a,b,\n1,2\n3,4\n").rows, ["1|2", "3|4"]);
@@ -164,7 +132,7 @@ fn text_stays_as_it_is() {
 }
 
 #[test]
-fn faults_name_their_line() {
+fn errors_name_their_line() {
     for end in ["\n", "\r\n", "\r"] {
         assert_rejected("a,b\n\"x\n\",2\n\n3\n".replace('\n', end), "line 5 has 1 field, but the header has 2");
     }
@@ -180,14 +148,15 @@ fn faults_name_their_line() {
 
 /// The rows differ in length, so that each kind of byte falls on the edge of a chunk somewhere.
 #[test]
-fn a_long_file_can_be_taken_up_at_any_row() {
+fn a_long_file_can_be_resumed_at_any_row() {
     let row = |n: usize| {
         format!("{n},\"é{}\r\n\"\"\"\r\n{}", "x".repeat(n % 7), if n.is_multiple_of(9) { "\r\n" } else { "" })
     };
     let text = "n,s\r\n".to_owned() + &(0..70_000).map(row).collect::<String>();
     let expected: Vec<_> = (0..70_000).map(|n| format!("{n}|é{}\r\n\"", "x".repeat(n % 7))).collect();
     assert!(load(&text).rows == expected);
-    let rest = load_with(utf16(&text, u16::to_le_bytes), &Options::default(), None, 40_001).unwrap();
+    let rest =
+        load_with(utf16(&format!("\u{feff}{text}"), u16::to_le_bytes), &Options::default(), None, 40_001).unwrap();
     assert!(rest.rows == expected[40_001..]);
     assert_rejected(text.clone() + "x", &format!("line {} has 1 field", text.lines().count() + 1));
 }

@@ -20,8 +20,8 @@ fn zstd(bytes: &[u8]) -> Vec<u8> {
     zstd::encode_all(bytes, 1).unwrap()
 }
 
-/// The same rows in each container, in groups of 1,000.
-fn containers(count: i32) -> [(&'static str, Vec<u8>); 3] {
+/// The same rows in each columnar format, in groups of 1,000.
+fn columnar_files(count: i32) -> [(&'static str, Vec<u8>); 3] {
     let numbers = Arc::new(Int32Array::from_iter_values(0..count)) as ArrayRef;
     let texts = Arc::new(StringArray::from_iter_values((0..count).map(|n| format!("0{n}")))) as ArrayRef;
     let rows = RecordBatch::try_from_iter([(" N", numbers), ("s", texts)]).unwrap();
@@ -43,18 +43,18 @@ fn containers(count: i32) -> [(&'static str, Vec<u8>); 3] {
 }
 
 #[test]
-fn packed_text() {
+fn compressed_text() {
     let (first, second) = CLEAN.as_bytes().split_at(30);
     assert_clean([gzip(first), gzip(second)].concat(), "gzip");
     assert_clean([zstd(first), zstd(second)].concat(), "zstd");
-    for packed in [gzip(CLEAN.as_bytes()), zstd(CLEAN.as_bytes())] {
-        assert_rejected(&packed[..packed.len() - 3], "damaged or cut short");
+    for compressed in [gzip(CLEAN.as_bytes()), zstd(CLEAN.as_bytes())] {
+        assert_rejected(&compressed[..compressed.len() - 3], "damaged or cut short");
     }
 }
 
 #[test]
-fn parquet_and_arrow_can_be_taken_up_at_any_row() {
-    for (name, bytes) in containers(3500) {
+fn parquet_and_arrow_can_be_resumed_at_any_row() {
+    for (name, bytes) in columnar_files(3500) {
         for (bytes, skip) in [(gzip(&bytes), 0), (zstd(&bytes), 1000), (bytes.clone(), 2345)] {
             let table = load_with(bytes, &Options::default(), None, skip).unwrap();
             assert_eq!(table.columns, "n INT, s TEXT");
@@ -82,9 +82,11 @@ fn a_glob_gives_columns_that_hold_all_its_files() {
         ("2", "{\"E\":true,\"A\":0.5,\"b\":\"x\",\"c\":\"2026-01-01 10:00\",\"d\":1}"),
         (".hidden", "z\n1\n"),
     ];
-    files.iter().for_each(|(name, text)| std::fs::write(folder.path().join(name), text).unwrap());
-    let (inputs, options) =
-        (Input::find(&["*", "1"].map(|name| folder.path().join(name))).unwrap(), Options::default());
+    for (name, text) in files {
+        std::fs::write(folder.path().join(name), text).unwrap();
+    }
+    let inputs = Input::find(&["*", "1"].map(|name| folder.path().join(name))).unwrap();
+    let options = Options::default();
     let files: Vec<_> = inputs.iter().map(|input| DataFile::survey(input, &options).unwrap()).collect();
     let columns = columns_for(&files, &[]).unwrap();
     let shown: Vec<_> = columns.iter().map(Column::to_string).collect();
@@ -98,7 +100,8 @@ fn a_glob_gives_columns_that_hold_all_its_files() {
 #[test]
 fn an_output_is_whole_or_absent() {
     let folder = tempfile::tempdir().unwrap();
-    let (path, link) = (folder.path().join("out"), folder.path().join("link"));
+    let path = folder.path().join("out");
+    let link = folder.path().join("link");
     std::fs::write(&path, "old").unwrap();
     std::os::unix::fs::symlink(&path, &link).unwrap();
     for (is_finished, expected) in [(false, "old"), (true, "new")] {

@@ -19,7 +19,7 @@ fn lines_and_arrays() {
     let array = format!("[\n  {}\n]\n", OBJECTS.join(",\n  ").replace(", \"p", ",\n\"p"));
     assert_clean(&array, "JSON");
     assert_clean(format!("\u{feff}\n{array}[]"), "JSON");
-    assert_clean(utf16(&array, u16::to_le_bytes), "JSON, UTF-16LE");
+    assert_clean(utf16(&format!("\u{feff}{array}"), u16::to_le_bytes), "JSON, UTF-16LE");
     assert_clean(encoding_rs::WINDOWS_1252.encode(&array).0, "JSON, windows-1252");
     assert_clean(array.replace("\"id\"", "\" ID\""), "JSON");
     assert_eq!(load("[2026] sales\nid,name\n1,x\n").rows, ["1|x"]);
@@ -42,9 +42,9 @@ fn types() {
         (["[1]", "[\"a\"]"], "JSON", "[1] [\"a\"]"),
         (["{\"k\":1.10}", "\"x\""], "JSON", "{\"k\":1.10} \"x\""),
     ];
-    for (values, kind, expected) in cases {
+    for (values, data_type, expected) in cases {
         let table = load(values.map(|value| format!("{{\"v\":{value}}}\n")).concat());
-        assert_eq!((table.columns, table.rows.join(" ")), (format!("v {kind}"), expected.to_owned()));
+        assert_eq!((table.columns, table.rows.join(" ")), (format!("v {data_type}"), expected.to_owned()));
     }
     let point = Type::Struct(vec![("x".into(), Type::Int32), ("y".into(), Type::Text)]);
     let columns = [Column::new("p", point, true), Column::new("b", Type::Bytes, true)];
@@ -53,7 +53,7 @@ fn types() {
 }
 
 #[test]
-fn faults_name_their_line() {
+fn errors_name_their_line() {
     assert_rejected("{\"a\":1}\n\n{\"a\":1,}\n", "line 3 is not valid JSON");
     assert_rejected("[\n{\"a\":1},\n{\n\"a\": NaN}]", "line 4 is not valid JSON");
     assert_rejected("{\"a\":1}\n{\"a\":", "line 2: the file ends within this object");
@@ -68,7 +68,7 @@ fn faults_name_their_line() {
 }
 
 #[test]
-fn a_long_array_on_one_line_can_be_taken_up_at_any_row() {
+fn a_long_array_on_one_line_can_be_resumed_at_any_row() {
     let objects: String = (0..70_000).map(|n| format!("{{\"n\":-{n}.5e0,\"é\":\"\\u00e9\"}},")).collect();
     let rest = load_with(format!("[{objects}{{\"late\":true}}]"), &Options::default(), None, 33_000).unwrap();
     let expected = (33_000..70_000).map(|n| format!("-{n}.5|é|∅")).chain(["∅|∅|true".to_owned()]);

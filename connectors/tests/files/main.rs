@@ -1,6 +1,7 @@
 //! Files as people save them give the same table as a clean one, or an error that says what to do.
 
 mod csv;
+mod encodings;
 mod formats;
 mod json;
 mod values;
@@ -17,6 +18,11 @@ const CLEAN: &str = "id,name,price,day,paid\n\
     2,\"Lee, \"\"Al\"\"\",-0.25,2026-02-01,false\n\
     3,\"two\nlines\",,,\n\
     4,Müller €,1234.75,2026-12-25,true\n";
+const SEMICOLONS: &str = "id;name;price;day;paid\n\
+    1;Zoë;12,5;31.01.2026;WAHR\n\
+    2;\"Lee, \"\"Al\"\"\";-0,25;01.02.2026;FALSCH\n\
+    3;\"two\nlines\";;;\n\
+    4;Müller €;1.234,75;25.12.2026;WAHR\n";
 const COLUMNS: &str = "id BIGINT, name TEXT, price DOUBLE, day DATE, paid BOOLEAN";
 const ROWS: [&str; 4] = [
     "1|Zoë|12.5|2026-01-31|true",
@@ -40,7 +46,8 @@ fn load_with(bytes: impl AsRef<[u8]>, options: &Options, columns: Option<&[Colum
     let inputs = Input::find(&[file.path().into()])?;
     let files = [DataFile::survey(&inputs[0], options)?];
     let columns = columns.map_or_else(|| columns_for(&files, &[]), |columns| Ok(columns.to_vec()))?;
-    let (mut reader, mut rows) = (files[0].read(&columns, skip)?, Vec::new());
+    let mut reader = files[0].read(&columns, skip)?;
+    let mut rows = Vec::new();
     while let Some(batch) = reader.next_batch(&|_, _| Ok(None))? {
         let format = FormatOptions::default().with_null("∅");
         let cells: Vec<_> =

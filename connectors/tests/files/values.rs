@@ -1,6 +1,6 @@
 //! Types, and the spellings of their values.
 
-use ticklane_connectors::files::{DateOrder, Decimal};
+use ticklane_connectors::files::{DateOrder, DecimalMark};
 use ticklane_core::schema::Type;
 
 use super::*;
@@ -15,10 +15,10 @@ fn values(table: &Table) -> String {
 }
 
 #[track_caller]
-fn assert_reads(kind: &str, cases: &[(&str, &str)]) {
+fn assert_reads(data_type: &str, cases: &[(&str, &str)]) {
     for (written, expected) in cases {
         let table = load(file(written));
-        assert_eq!((table.columns.clone(), values(&table)), (format!("k TEXT, v {kind}"), expected.to_string()));
+        assert_eq!((table.columns.clone(), values(&table)), (format!("k TEXT, v {data_type}"), expected.to_string()));
     }
 }
 
@@ -78,7 +78,7 @@ fn what_a_type_would_change_stays_text() {
 }
 
 #[test]
-fn what_might_surprise_is_told() {
+fn surprising_conversions_get_a_note() {
     let cases = [
         ("1|007", "as numbers would lose digits or signs: v"),
         ("$5|$6", "units or signs beside the numbers: v"),
@@ -96,7 +96,7 @@ fn what_might_surprise_is_told() {
 }
 
 #[test]
-fn the_last_row_has_its_say() {
+fn type_inference_reads_to_the_last_row() {
     let text = format!("a,b,c\n{}x,0.5,25/12/2026\n", "1,1,03/04/2026\n".repeat(40_000));
     let table = load(text);
     assert_eq!((table.columns.as_str(), table.rows[0].as_str()), ("a TEXT, b DOUBLE, c DATE", "1|1.0|2026-04-03"));
@@ -163,12 +163,12 @@ fn what_is_ambiguous_names_its_column_and_its_flag() {
     for (text, point, comma) in [(file("1,234").as_str(), "1234", "1.234"), ("k;v\nx;1.234\n", "1.234", "1234")] {
         assert_rejected(text, "give --decimal point or --decimal comma");
         let marked = |mark| values(&load_as(text, Options { decimal: Some(mark), ..Options::default() }));
-        assert_eq!([marked(Decimal::Point), marked(Decimal::Comma)], [point, comma]);
+        assert_eq!([marked(DecimalMark::Point), marked(DecimalMark::Comma)], [point, comma]);
     }
 }
 
 #[test]
-fn other_columns_settle_what_one_leaves_open() {
+fn other_columns_resolve_an_ambiguous_one() {
     assert_eq!(load("a;b\n1.234;2,5\n").rows, ["1234|2.5"]);
     assert_eq!(load("a;b\n1,234;2\n").rows, ["1.234|2"]);
     assert_rejected("a,b\n1.500,\"1,2\"\n", "--decimal");
@@ -179,14 +179,17 @@ fn other_columns_settle_what_one_leaves_open() {
 
 #[test]
 fn a_table_that_exists_takes_the_same_spellings() {
-    let into = |kind: Type, written: &str| {
-        let columns = [Column::new("k", Type::Text, true), Column::new("V", kind, true)];
+    let into = |data_type: Type, written: &str| {
+        let columns = [Column::new("k", Type::Text, true), Column::new("V", data_type, true)];
         let table = load_with(file(written), &Options::default(), Some(&columns), 0);
         table.map_or_else(|error| error.to_string(), |table| values(&table))
     };
     let money = Type::Decimal { precision: 30, scale: 2 };
     assert_eq!(into(money, "1.234,50|NA|1234567890123456789012,01"), "1234.50|∅|1234567890123456789012.01");
     assert_eq!(into(Type::Int16, "007|12.0|N/A| 1,000"), "7|12|∅|1000");
+    assert_eq!(into(Type::Decimal { precision: 5, scale: 2 }, ".5|5.|+1.005|−2|1e2"), "0.50|5.00|1.01|-2.00|100.00");
+    assert_eq!(into(Type::Int64, "5.|+5|1e3"), "5|5|1000");
+    assert_eq!(into(Type::TimestampTz, "9999-12-31 23:00-05"), "+10000-01-01T04:00:00Z");
     assert_eq!(into(Type::UInt64, "18446744073709551615"), "18446744073709551615");
     assert_eq!(into(Type::Float32, "0,5|NaN"), "0.5|NaN");
     assert_eq!(into(Type::Boolean, "1|0|F|yes"), "true|false|false|true");
@@ -197,7 +200,7 @@ fn a_table_that_exists_takes_the_same_spellings() {
 
     assert!(into(Type::Date, "03/04/2026").contains("--date-order"));
     assert!(into(Type::Int32, "1,234").contains("--decimal"));
-    let misfits = [
+    let invalid = [
         (Type::Int32, "1|1.5"),
         (Type::Int8, "1|300"),
         (Type::Float32, "1|1e39"),
@@ -205,9 +208,13 @@ fn a_table_that_exists_takes_the_same_spellings() {
         (Type::Date, "25/12/2026|12/25/2026"),
         (Type::Date, "2026-01-01|2026-01-01 10:00"),
         (Type::Time, "10:00|10"),
+        (Type::Timestamp, "2026-01-01|1767323045"),
     ];
-    for (kind, written) in misfits {
+    for (data_type, written) in invalid {
         let value = written.split_once('|').unwrap().1;
-        assert_eq!(into(kind.clone(), written), format!("line 3: column \"V\": \"{value}\" is not a valid {kind}"));
+        assert_eq!(
+            into(data_type.clone(), written),
+            format!("line 3: column \"V\": \"{value}\" is not a valid {data_type}")
+        );
     }
 }

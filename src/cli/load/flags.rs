@@ -1,10 +1,10 @@
-//! The flags of `load`. Those about reading only settle what a file leaves open.
+//! The flags of `load`. Those about reading decide only what is ambiguous in a file.
 
 use std::path::PathBuf;
 
-use ticklane_connectors::files::{DateOrder, Decimal, Options};
+use ticklane_connectors::files::{DateOrder, DecimalMark, Options};
 
-const READING: &str = "Where a file leaves it open";
+const AMBIGUITY_HEADING: &str = "Where a file leaves it open";
 
 #[derive(clap::Args)]
 pub struct Load {
@@ -26,28 +26,28 @@ pub struct Load {
     #[arg(long)]
     pub(super) again: bool,
     /// How to read a date such as 03/04/2026
-    #[arg(long, value_name = "dmy|mdy|ymd", value_parser = date_order, help_heading = READING)]
+    #[arg(long, value_name = "dmy|mdy|ymd", value_parser = date_order, help_heading = AMBIGUITY_HEADING)]
     date_order: Option<DateOrder>,
     /// The mark before the fraction, for a number such as 1,234
-    #[arg(long, value_name = "point|comma", value_parser = decimal, help_heading = READING)]
-    decimal: Option<Decimal>,
+    #[arg(long, value_name = "point|comma", value_parser = decimal, help_heading = AMBIGUITY_HEADING)]
+    decimal: Option<DecimalMark>,
     /// The encoding of CSV or JSON, such as windows-1250 or shift_jis
-    #[arg(long, value_name = "NAME", help_heading = READING)]
+    #[arg(long, value_name = "NAME", help_heading = AMBIGUITY_HEADING)]
     encoding: Option<String>,
     /// What stands between the fields of CSV
-    #[arg(long, visible_alias = "delimiter", value_name = "CHARACTER|tab", value_parser = separator, help_heading = READING)]
+    #[arg(long, visible_alias = "delimiter", value_name = "CHARACTER|tab", value_parser = separator, help_heading = AMBIGUITY_HEADING)]
     separator: Option<u8>,
     /// The line of CSV that names the columns
-    #[arg(long, value_name = "LINE", value_parser = clap::value_parser!(u64).range(1..100_000), help_heading = READING)]
+    #[arg(long, value_name = "LINE", value_parser = clap::value_parser!(u64).range(1..100_000), help_heading = AMBIGUITY_HEADING)]
     header_line: Option<u64>,
     /// The CSV has no header: its fields are the table's columns, in order
-    #[arg(long, conflicts_with = "header_line", help_heading = READING)]
+    #[arg(long, conflicts_with = "header_line", help_heading = AMBIGUITY_HEADING)]
     no_header: bool,
     /// The line of the last row of CSV, if totals or notes follow
-    #[arg(long, value_name = "LINE", help_heading = READING)]
+    #[arg(long, value_name = "LINE", help_heading = AMBIGUITY_HEADING)]
     last_line: Option<u64>,
     /// An empty row of CSV is a row of NULLs, and is not skipped
-    #[arg(long, help_heading = READING)]
+    #[arg(long, help_heading = AMBIGUITY_HEADING)]
     keep_empty_rows: bool,
 }
 
@@ -76,10 +76,10 @@ fn date_order(text: &str) -> Result<DateOrder, &'static str> {
     }
 }
 
-fn decimal(text: &str) -> Result<Decimal, &'static str> {
+fn decimal(text: &str) -> Result<DecimalMark, &'static str> {
     match text {
-        "point" | "." => Ok(Decimal::Point),
-        "comma" | "," => Ok(Decimal::Comma),
+        "point" | "." => Ok(DecimalMark::Point),
+        "comma" | "," => Ok(DecimalMark::Comma),
         _ => Err("it must be point or comma"),
     }
 }
@@ -87,7 +87,7 @@ fn decimal(text: &str) -> Result<Decimal, &'static str> {
 fn separator(text: &str) -> Result<u8, &'static str> {
     match text.as_bytes() {
         b"tab" | b"\\t" => Ok(b'\t'),
-        &[sign] if !b"\"\r\n".contains(&sign) => Ok(sign),
+        &[byte] if !b"\"\r\n".contains(&byte) => Ok(byte),
         _ => Err("it must be tab, or one ASCII character other than a quote or a line end"),
     }
 }

@@ -1,4 +1,4 @@
-//! `ticklane load`: checks all its files whole, and only then sends them, as many writes.
+//! `ticklane load`: checks every row of every file, and only then sends them, as many writes.
 
 mod flags;
 mod progress;
@@ -31,7 +31,7 @@ struct FileLoad<'a> {
     marker: Option<PathMarker>,
 }
 
-/// Where the rows go.
+/// Checks and sends files to one table or stream.
 struct Loader<'a> {
     client: &'a Client,
     collection: Collection,
@@ -39,10 +39,11 @@ struct Loader<'a> {
 }
 
 pub async fn load(client: &Client, load: Load) -> Result<()> {
-    let refused = |error: Error| Error::new(error.kind(), format!("{error}; nothing was loaded"));
-    let (inputs, options) = (block_in_place(|| Input::find(&load.files))?, load.options());
-    let survey = |input| DataFile::survey(input, &options).map_err(|error| error.at(input));
-    let files = block_in_place(|| inputs.iter().map(survey).collect::<Result<Vec<_>>>()).map_err(refused)?;
+    let nothing_loaded = |error: Error| Error::new(error.kind(), format!("{error}; nothing was loaded"));
+    let inputs = block_in_place(|| Input::find(&load.files))?;
+    let options = load.options();
+    let scan = |input| DataFile::survey(input, &options).map_err(|error| error.at(input));
+    let files = block_in_place(|| inputs.iter().map(scan).collect::<Result<Vec<_>>>()).map_err(nothing_loaded)?;
 
     let mut target = client.target(&load.table, "").await?;
     // As in SQL, a name is taken in lower case, unless it exists as it is spelled.
@@ -57,28 +58,29 @@ pub async fn load(client: &Client, load: Load) -> Result<()> {
             .and_then(|columns| Definition::new(&name, Kind::Table, columns, target.shards).keyed_by(&load.key))
             .and_then(Collection::draft),
     };
-    let loader = Loader { client, collection: collection.map_err(refused)?, sql: Sql::default() };
+    let loader = Loader { client, collection: collection.map_err(nothing_loaded)?, sql: Sql::default() };
 
-    let (mut jobs, mut copies) = (Vec::new(), HashMap::new());
+    let mut loads = Vec::new();
+    let mut copies = HashMap::new();
     for file in &files {
         let rows = block_in_place(|| loader.check(file, target.message_bytes_max));
-        let rows = rows.map_err(|error| refused(error.at(file.input())))?;
+        let rows = rows.map_err(|error| nothing_loaded(error.at(file.input())))?;
         let copy = copies.entry(file.fingerprint()).and_modify(|copy| *copy += 1).or_insert(0);
         let progress = LoadProgress::fetch(client, &name, file.fingerprint(), *copy, rows).await?;
         let marker = match file.input().path() {
             Some(path) => Some(PathMarker::fetch(client, &name, path, file.fingerprint()).await?),
             None => None,
         };
-        jobs.push(FileLoad { file, progress, marker });
+        loads.push(FileLoad { file, progress, marker });
     }
-    let jobs = loader.pick(jobs, load.again).map_err(refused)?;
+    let loads = loader.select_due(loads, load.again).map_err(nothing_loaded)?;
     if is_new {
         let collection = &loader.collection;
         client.query(&collection.definition.to_string()).await?;
         let columns: Vec<_> = collection.columns.iter().map(Column::to_string).collect();
         note(format_args!("created {collection} ({})", columns.join(", ")));
     }
-    if jobs.is_empty() { Ok(()) } else { loader.send_all(jobs).await }
+    if loads.is_empty() { Ok(()) } else { loader.send_all(loads).await }
 }
 
 /// The flags that shape a new table must agree with one that exists.
@@ -86,7 +88,7 @@ fn check_flags(collection: &Collection, load: &Load) -> Result<()> {
     collection.check_writable()?;
     let given = load.key.iter().map(|name| find_column(&collection.columns, name)).collect::<Result<Vec<_>>>()?;
     if !given.is_empty() && given != collection.key {
-        let names: Vec<_> = collection.key.iter().map(|&number| quote(&collection.columns[number].name)).collect();
+        let names: Vec<_> = collection.key.iter().map(|&index| quote(&collection.columns[index].name)).collect();
         bail!(Invalid, "{collection} exists with the key ({}), which --key cannot change", names.join(", "));
     }
     for name in &load.text {
@@ -103,44 +105,53 @@ impl Loader<'_> {
         |column, rows| self.sql.default_values(column, rows, Clock::system().now().wall_ms)
     }
 
-    /// Does to every row what the proxy will, short of writing it. Tells what was detected, and counts the rows.
+    /// Does to every row what the proxy will, short of writing it. Prints what was detected, and counts the rows.
     fn check(&self, file: &DataFile<'_>, message_bytes_max: usize) -> Result<u64> {
-        let (collection, defaults) = (&self.collection, self.defaults());
-        let (mut rows, mut total) = (file.read(&collection.columns, 0)?, 0);
-        rows.notes().iter().for_each(|text| note(visible(&format!("{}: {text}", file.input()))));
+        let collection = &self.collection;
+        let defaults = self.defaults();
+        let mut rows = file.read(&collection.columns, 0)?;
+        for text in rows.notes() {
+            note(visible(&format!("{}: {text}", file.input())));
+        }
+        let mut total = 0;
         while let Some(batch) = rows.next_batch(&defaults)? {
-            let missing = |column: usize| match collection.automatic_key && column == collection.key[0] {
-                true => Ok(Some(Arc::new(Int64Array::from_iter_values(0..batch.num_rows() as i64)) as ArrayRef)),
-                false => defaults(&collection.columns[column], batch.num_rows()),
+            let missing = |column: usize| {
+                if collection.automatic_key && column == collection.key[0] {
+                    return Ok(Some(Arc::new(Int64Array::from_iter_values(0..batch.num_rows() as i64)) as ArrayRef));
+                }
+                defaults(&collection.columns[column], batch.num_rows())
             };
             conform(&batch, &collection.columns, collection.schema(), missing)
                 .and_then(|whole| repack(collection, &Action::Put, &whole, 0, message_bytes_max))
-                .map_err(|misfit| rows.locate(misfit))?;
+                .map_err(|error| rows.locate(error))?;
             total += batch.num_rows() as u64;
         }
         Ok(total)
     }
 
     /// Keeps the files that have rows to send, and says why the others have none.
-    fn pick<'a>(&self, jobs: Vec<FileLoad<'a>>, again: bool) -> Result<Vec<FileLoad<'a>>> {
-        let (collection, mut due) = (&self.collection, Vec::new());
-        let round = jobs.iter().filter_map(|job| job.progress.rounds()).min().filter(|_| again);
-        for job in jobs {
-            let (input, progress) = (job.file.input(), &job.progress);
+    fn select_due<'a>(&self, loads: Vec<FileLoad<'a>>, again: bool) -> Result<Vec<FileLoad<'a>>> {
+        let collection = &self.collection;
+        let fewest_loads = loads.iter().filter_map(|file| file.progress.complete_loads()).min();
+        let reload_from = if again { fewest_loads } else { None };
+        let mut due = Vec::new();
+        for load in loads {
+            let input = load.file.input();
+            let progress = &load.progress;
             if progress.rows == 0 {
                 note(format_args!("{input} has no rows"));
-            } else if !progress.is_due(round) {
+            } else if !progress.is_due(reload_from) {
                 let hint = if again {
                     "--again loads it again once the others have caught up"
                 } else {
                     "--again loads it again"
                 };
                 note(format_args!("{input} is already loaded into {collection}; nothing was written ({hint})"));
-            } else if progress.done() > 0 {
-                note(format_args!("{input}: resuming after {}", count(progress.done(), "row")));
-                due.push(job);
+            } else if progress.partial_rows() > 0 {
+                note(format_args!("{input}: resuming after {}", count(progress.partial_rows(), "row")));
+                due.push(load);
             } else {
-                if job.marker.as_ref().is_some_and(PathMarker::is_replaced) {
+                if load.marker.as_ref().is_some_and(PathMarker::has_file_changed) {
                     let fact = format!(
                         "{input} has changed since a load of it was cut off, and the rows of that load are still in {collection}"
                     );
@@ -150,21 +161,21 @@ impl Loader<'_> {
                     }
                     note(format_args!("{fact}; it is loaded from its start"));
                 }
-                due.push(job);
+                due.push(load);
             }
         }
         Ok(due)
     }
 
-    async fn send_all(&self, jobs: Vec<FileLoad<'_>>) -> Result<()> {
-        let rows = jobs.iter().map(|job| job.progress.rows).sum();
-        let done = jobs.iter().map(|job| job.progress.done()).sum();
+    async fn send_all(&self, loads: Vec<FileLoad<'_>>) -> Result<()> {
+        let rows = loads.iter().map(|file| file.progress.rows).sum();
+        let sent = loads.iter().map(|file| file.progress.partial_rows()).sum();
         let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} rows, {eta} left");
         let style = style.unwrap_or_else(|_| ProgressStyle::default_bar());
-        let bar = ProgressBar::new(rows).with_position(done).with_style(style);
-        for job in jobs {
-            let input = job.file.input();
-            if let Err(error) = self.send(job, &bar).await {
+        let bar = ProgressBar::new(rows).with_position(sent).with_style(style);
+        for load in loads {
+            let input = load.file.input();
+            if let Err(error) = self.send(load, &bar).await {
                 bar.finish_and_clear();
                 let cause = match error.kind() {
                     ErrorKind::Misplaced => "another load of the same file is under way".to_owned(),
@@ -176,23 +187,27 @@ impl Loader<'_> {
             }
         }
         bar.finish_and_clear();
-        note(format_args!("loaded {} into {}", count(rows - done, "row"), self.collection));
+        note(format_args!("loaded {} into {}", count(rows - sent, "row"), self.collection));
         Ok(())
     }
 
     /// Sends the rest of a file. Each batch is parsed while the one before is written.
     async fn send(&self, FileLoad { file, progress, mut marker }: FileLoad<'_>, bar: &ProgressBar) -> Result<()> {
-        let (collection, defaults, mut position) = (&self.collection, self.defaults(), progress.position);
-        let mut rows = block_in_place(|| file.read(&collection.columns, progress.done()))?;
+        let collection = &self.collection;
+        let defaults = self.defaults();
+        let mut position = progress.position;
+        let mut rows = block_in_place(|| file.read(&collection.columns, progress.partial_rows()))?;
         let mut next = block_in_place(|| rows.next_batch(&defaults))?;
-        // One write is whole or absent, and so needs no bookmark.
+        // One write is atomic, and so needs no marker.
         if let Some(marker) = &mut marker
             && next.as_ref().is_some_and(|batch| (batch.num_rows() as u64) < progress.rows)
         {
             marker.set(self.client, collection, true).await?;
         }
         while let Some(batch) = next {
-            let (client, name, source) = (self.client.clone(), collection.name.clone(), progress.source.clone());
+            let client = self.client.clone();
+            let name = collection.name.clone();
+            let source = progress.source.clone();
             let length = batch.num_rows() as u64;
             let write = async move { client.ingest(&name, batch, Some((&source, position, position + length))).await };
             let write = AbortOnDropHandle::new(tokio::spawn(write));

@@ -1,6 +1,6 @@
 //! How far a load has come. The server holds that as source positions, which commit with the rows.
 //!
-//! A file's source is named for its contents, and its position counts the rows loaded over all rounds. So a load that
+//! A file's source is named for its contents, and its position counts the rows of all its loads. So a load that
 //! was cut off resumes, one that has finished is not repeated, and other contents never start in the middle.
 //!
 //! A path has a source too, whose position tells which contents were left half loaded from it.
@@ -14,10 +14,11 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use crate::client::Client;
 
-/// Where the source of one file's contents stands.
+/// The source position of one file's contents.
 pub struct LoadProgress {
     pub source: String,
     pub position: u64,
+    /// The number of rows in the file.
     pub rows: u64,
 }
 
@@ -29,26 +30,28 @@ impl LoadProgress {
         Ok(Self { position: client.target(table, &source).await?.position, source, rows })
     }
 
-    /// How often it has been loaded whole. A file with no rows has no position.
-    pub fn rounds(&self) -> Option<u64> {
+    /// How many times the file has been loaded whole. A file with no rows has no position.
+    pub fn complete_loads(&self) -> Option<u64> {
         self.position.checked_div(self.rows)
     }
 
-    /// The rows of a round that was cut off.
-    pub fn done(&self) -> u64 {
+    /// The rows that an interrupted load has committed.
+    pub fn partial_rows(&self) -> u64 {
         self.position.checked_rem(self.rows).unwrap_or(0)
     }
 
-    /// Whether it has rows to send. `again` is the fewest rounds of any file, if another round is asked for: the files
-    /// that are ahead of that were loaded by this same command, before it was cut off.
-    pub fn is_due(&self, again: Option<u64>) -> bool {
-        self.done() > 0 || self.rounds().is_some_and(|rounds| rounds == 0 || Some(rounds) == again)
+    /// Whether the file has rows to send.
+    ///
+    /// With `--again`, `reload_from` is the fewest complete loads of any file. The files that have more were loaded by this
+    /// same command, before it was interrupted.
+    pub fn is_due(&self, reload_from: Option<u64>) -> bool {
+        self.partial_rows() > 0 || self.complete_loads().is_some_and(|loads| loads == 0 || Some(loads) == reload_from)
     }
 }
 
 /// Which contents are half loaded from a path.
 ///
-/// A position can only rise, so its upper half counts the changes, and its lower half is a tag of the contents, or 0.
+/// A position can only increase, so its upper half counts the changes, and its lower half is a tag of the contents, or 0.
 pub struct PathMarker {
     source: String,
     position: u64,
@@ -62,17 +65,18 @@ impl PathMarker {
     }
 
     /// Whether the path had other contents when a load of it was cut off.
-    pub fn is_replaced(&self) -> bool {
+    pub fn has_file_changed(&self) -> bool {
         ![0, self.tag].contains(&(self.position as u32))
     }
 
-    /// Records whether the present contents are under way, by a write with no rows.
-    pub async fn set(&mut self, client: &Client, collection: &Collection, is_under_way: bool) -> Result<()> {
-        let tag = if is_under_way { self.tag } else { 0 };
+    /// Records whether the present contents are being loaded, by a write with no rows.
+    pub async fn set(&mut self, client: &Client, collection: &Collection, is_in_progress: bool) -> Result<()> {
+        let tag = if is_in_progress { self.tag } else { 0 };
         if self.position as u32 != tag {
-            let next = ((self.position >> 32) + 1) << 32 | u64::from(tag);
-            let none = RecordBatch::new_empty(collection.schema().clone());
-            client.ingest(&collection.name, none, Some((&self.source, self.position, next))).await?;
+            let changes = (self.position >> 32) + 1;
+            let next = (changes << 32) | u64::from(tag);
+            let no_rows = RecordBatch::new_empty(collection.schema().clone());
+            client.ingest(&collection.name, no_rows, Some((&self.source, self.position, next))).await?;
             self.position = next;
         }
         Ok(())
@@ -84,10 +88,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn another_round_that_was_cut_off_is_finished_and_not_begun_anew() {
+    fn an_interrupted_reload_is_finished_and_not_restarted() {
         let due = |positions: [u64; 3], again: bool| {
             let files = positions.map(|position| LoadProgress { source: String::new(), position, rows: 10 });
-            let again = files.iter().filter_map(LoadProgress::rounds).min().filter(|_| again);
+            let again = files.iter().filter_map(LoadProgress::complete_loads).min().filter(|_| again);
             files.map(|file| file.is_due(again))
         };
         assert_eq!(due([10, 4, 0], false), [false, true, true]);

@@ -1,22 +1,22 @@
-//! Finds the separator and the header from the start of a file.
+//! Detects the separator and the header from the start of a file.
 //!
-//! Lines are passed over as a title only if what follows them is plainly a header. In doubt it asks for a flag,
+//! Lines are skipped as a title only if what follows them is clearly a header. Any doubt is an error that names a flag,
 //! as a wrong guess would drop rows.
 
 use std::collections::BTreeMap;
 
 use ticklane_core::{Error, Result, bail, err};
 
-use super::record::{SplitError, split};
-use crate::files::Options;
-use crate::files::text::count_line_ends;
-use crate::files::values::{FieldClass, classify_field};
+use super::error::split_error_at;
+use crate::files::field::{FieldClass, classify_field};
+use crate::files::options::Options;
+use crate::format::csv::split::{Quoting, SplitError, TextLength, count_line_ends, split_row};
 
-/// Of two that fit alike the later is taken, as it is rarer within values.
+/// Of two that fit equally well the later is taken, as it is rarer within values.
 const SEPARATORS: [u8; 4] = *b",|;\t";
-const RECORDS_MAX: usize = 200;
-/// How many records a block of details above the header may have, if it is as wide as the table.
-const DETAILS_MAX: usize = 10;
+const SAMPLE_ROWS_MAX: usize = 200;
+/// How many rows a block of metadata above the header may have, if it is as wide as the table.
+const METADATA_ROWS_MAX: usize = 10;
 
 /// How a file is laid out.
 pub(in crate::files) struct CsvLayout {
@@ -25,29 +25,29 @@ pub(in crate::files) struct CsvLayout {
     pub names: Vec<String>,
     /// The fields of a usual row. It differs from the header's where only one of them ends in separators.
     pub width: usize,
-    /// Whether the header has spaces round its names, so that those round values are no data either.
+    /// Whether the header has spaces around its names, so that those around values are not data either.
     pub is_padded: bool,
-    /// Whether the header cannot be mistaken for a row, so that it is no row where it comes again.
-    pub is_distinct: bool,
+    /// Whether the header cannot be mistaken for a row, so that it is skipped where it is repeated.
+    pub is_header_distinct: bool,
     /// The line of the header, if there is text above it.
-    pub title_until: Option<u64>,
-    /// The bytes and the lines before the first row.
-    pub start: (usize, u64),
+    pub header_line_after_title: Option<u64>,
+    /// The length of all that precedes the first row.
+    pub before_rows: TextLength,
 }
 
-/// A record that is not blank.
-struct Record {
+/// A row of the sample that is not blank. It may be a title, the header or data.
+struct SampleRow {
     line: u64,
-    /// The bytes and the lines up to its end.
-    end: (usize, u64),
+    /// The length of the file up to its end.
+    end: TextLength,
     fields: Vec<String>,
     is_padded: bool,
-    follows_gap: bool,
+    follows_blank_line: bool,
     split_error: Option<SplitError>,
 }
 
-impl Record {
-    fn filled(&self) -> usize {
+impl SampleRow {
+    fn filled_fields(&self) -> usize {
         self.fields.iter().filter(|field| !field.is_empty()).count()
     }
 
@@ -56,7 +56,7 @@ impl Record {
     }
 
     /// Its width without the empty fields at its end.
-    fn extent(&self) -> usize {
+    fn used_width(&self) -> usize {
         self.fields.iter().rposition(|field| !field.is_empty()).map_or(0, |last| last + 1)
     }
 }
@@ -64,14 +64,25 @@ impl Record {
 /// The start of a file, as one separator splits it.
 struct Sample {
     separator: u8,
-    records: Vec<Record>,
+    rows: Vec<SampleRow>,
+}
+
+/// How well a separator splits the sample. The better fit compares as greater.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct TableFit {
+    /// The rows of the usual width, less the others, from the first of that width on.
+    score: isize,
+    width: usize,
 }
 
 impl CsvLayout {
     pub fn detect(text: &str, is_complete: bool, options: &Options) -> Result<Self> {
         let hint = separator_line(text);
         let skipped = options.header_line.map_or(u64::from(hint.is_some()), |line| line.saturating_sub(1));
-        let start = ((0..skipped).fold(0, |at, _| at + line_length(&text[at..]).1).min(text.len()), skipped);
+        let mut start = TextLength { bytes: 0, lines: skipped };
+        for _ in 0..skipped {
+            start.bytes += first_line(&text[start.bytes..]).1;
+        }
         let split_by = |separator| Sample::new(text, is_complete, separator, start);
         let is_header_given = options.header_line.is_some() || options.no_header;
         let mut sample = match options.separator.or(hint) {
@@ -80,142 +91,153 @@ impl CsvLayout {
             None => {
                 let samples = SEPARATORS.into_iter().map(split_by);
                 let fits = samples.filter_map(|sample| Some((sample.fit(is_header_given)?, sample)));
-                fits.max_by_key(|(fit, _)| *fit).map_or_else(|| split_by(b','), |(_, sample)| sample)
+                match fits.max_by_key(|(fit, _)| *fit) {
+                    Some((_, sample)) => sample,
+                    None => split_by(b','),
+                }
             }
         };
-        if sample.records.is_empty() {
+        if sample.rows.is_empty() {
             match options.header_line {
                 Some(line) => bail!(Invalid, "there is no header on line {line}"),
                 None if is_complete => bail!(Invalid, "it is empty"),
-                None => return Err(SplitError::Incomplete.at(1)),
+                None => return Err(split_error_at(SplitError::Incomplete, 1)),
             }
         }
-        let width = sample.fit(is_header_given).map_or(1, |(_, width)| width);
-        let number = if is_header_given { 0 } else { sample.header(width)? };
-        let is_distinct = !options.no_header && sample.is_plainly_header(number);
-        let header = sample.records.swap_remove(number);
-        if let Some(split_error) = header.split_error {
-            return Err(split_error.at(header.line));
+        let width = sample.fit(is_header_given).map_or(1, |fit| fit.width);
+        let index = if is_header_given { 0 } else { sample.header(width)? };
+        let is_header_distinct = !options.no_header && sample.is_clearly_header(index);
+        let header = sample.rows.swap_remove(index);
+        if let Some(error) = header.split_error {
+            return Err(split_error_at(error, header.line));
         }
         let mut layout = Self {
             separator: sample.separator,
-            width: if width >= header.extent() { width } else { header.fields.len() },
+            width: if width >= header.used_width() { width } else { header.fields.len() },
             is_padded: header.is_padded,
-            is_distinct,
-            title_until: (number > 0).then_some(header.line),
-            start: header.end,
+            is_header_distinct,
+            header_line_after_title: (index > 0).then_some(header.line),
+            before_rows: header.end,
             names: header.fields,
         };
         if options.no_header {
             layout.names.fill(String::new());
-            (layout.start, layout.is_padded) = (start, false);
+            layout.before_rows = start;
+            layout.is_padded = false;
         }
         Ok(layout)
     }
 }
 
-/// The length of the first line, without its end and with it.
-fn line_length(text: &str) -> (usize, usize) {
-    let end = text.find(['\n', '\r']).unwrap_or(text.len());
-    (end, text.len().min(end + 1 + usize::from(text[end..].starts_with("\r\n"))))
+/// The first line without its end, and its length with its end.
+fn first_line(text: &str) -> (&str, usize) {
+    let Some(end) = text.find(['\n', '\r']) else { return (text, text.len()) };
+    (&text[..end], end + if text[end..].starts_with("\r\n") { 2 } else { 1 })
 }
 
 /// The separator that a first line such as `sep=;` gives to Excel.
 fn separator_line(text: &str) -> Option<u8> {
-    let (key, rest) = text[..line_length(text).0].trim_start_matches('"').split_once('=')?;
+    let (key, rest) = first_line(text).0.trim_start_matches('"').split_once('=')?;
     let (&separator, rest) = rest.as_bytes().split_first()?;
     let is_all = rest.iter().all(|byte| [separator, b'"', b' ', b','].contains(byte));
     (key.eq_ignore_ascii_case("sep") && separator.is_ascii() && is_all).then_some(separator)
 }
 
 impl Sample {
-    fn new(text: &str, is_complete: bool, separator: u8, (mut at, mut lines): (usize, u64)) -> Self {
-        let (mut records, mut spans, mut follows_gap) = (Vec::new(), Vec::new(), false);
-        while at < text.len() && records.len() < RECORDS_MAX {
-            let (rest, line) = (&text[at..], lines + 1);
-            let (length, fields, split_error) = match split(rest, is_complete, separator, &mut spans) {
-                Ok((length, _)) => {
-                    (length, spans.iter().map(|span| span.of(rest).trim().replace("\"\"", "\"")).collect(), None)
+    fn new(text: &str, is_complete: bool, separator: u8, start: TextLength) -> Self {
+        let mut rows = Vec::new();
+        let mut spans = Vec::new();
+        let mut end = start;
+        let mut follows_blank_line = false;
+        while end.bytes < text.len() && rows.len() < SAMPLE_ROWS_MAX {
+            let rest = &text[end.bytes..];
+            let line = end.lines + 1;
+            let split = split_row(rest, is_complete, separator, Quoting::Lenient, &mut spans);
+            let (fields, length) = match split {
+                Ok(length) => {
+                    (spans.iter().map(|span| span.raw(rest).trim().replace("\"\"", "\"")).collect(), length.bytes)
                 }
-                Err(SplitError::Incomplete) if !records.is_empty() => break,
+                Err(SplitError::Incomplete) if !rows.is_empty() => break,
                 // It may be a title, or this may be the wrong separator.
-                Err(split_error) => {
-                    (line_length(rest).1, vec![rest[..line_length(rest).0].to_owned()], Some(split_error))
+                Err(_) => {
+                    let (whole_line, length) = first_line(rest);
+                    (vec![whole_line.to_owned()], length)
                 }
             };
             let has_spaces = |text: &str| !text.trim().is_empty() && text.trim() != text;
-            let is_padded = spans.iter().any(|span| !span.is_quoted && has_spaces(span.of(rest)));
-            (at, lines) = (at + length, lines + count_line_ends(&rest[..length]));
-            let record = Record { line, end: (at, lines), fields, is_padded, follows_gap, split_error };
-            follows_gap = record.filled() == 0;
-            records.extend((!follows_gap).then_some(record));
+            let is_padded = spans.iter().any(|span| !span.is_quoted && has_spaces(span.raw(rest)));
+            end.bytes += length;
+            end.lines += count_line_ends(&rest[..length]);
+            let row = SampleRow { line, end, fields, is_padded, follows_blank_line, split_error: split.err() };
+            follows_blank_line = row.filled_fields() == 0;
+            if !follows_blank_line {
+                rows.push(row);
+            }
         }
-        Self { separator, records }
+        Self { separator, rows }
     }
 
     /// Whether it is one column whose commas, if it has any, are within numbers.
     fn is_column_of_numbers(&self) -> bool {
-        let [header, rows @ ..] = &self.records[..] else { return false };
-        let is_number = |row: &Record| {
+        let [header, rows @ ..] = &self.rows[..] else { return false };
+        let is_number = |row: &SampleRow| {
             matches!(classify_field(&row.fields[0]), FieldClass::Number | FieldClass::Year | FieldClass::Null)
         };
-        self.records.iter().all(|record| record.fields.len() == 1)
+        self.rows.iter().all(|row| row.fields.len() == 1)
             && !header.fields[0].contains([',', '\t', '|'])
             && rows.iter().all(is_number)
     }
 
-    /// How well it is a table of several columns, and their number.
-    fn fit(&self, is_header_first: bool) -> Option<(isize, usize)> {
+    /// How well it forms a table of several columns, if it does at all.
+    fn fit(&self, is_header_first: bool) -> Option<TableFit> {
         let mut counts = BTreeMap::new();
-        for record in self.records.iter().filter(|record| record.fields.len() > 1) {
-            *counts.entry(record.fields.len()).or_insert(0) += 1;
+        for row in self.rows.iter().filter(|row| row.fields.len() > 1) {
+            *counts.entry(row.fields.len()).or_insert(0) += 1;
         }
         let (width, count) = counts.into_iter().max_by_key(|&(_, count)| count)?;
-        let first = self.records.iter().position(|record| record.fields.len() == width)?;
-        let score = 2 * count - (self.records.len() - first) as isize;
-        let stands_out = score > 0 && (count > 1 || self.records[first].follows_gap);
-        (self.records[0].fields.len() > 1 || (stands_out && !is_header_first)).then_some((score, width))
+        let first = self.rows.iter().position(|row| row.fields.len() == width)?;
+        let score = 2 * count - (self.rows.len() - first) as isize;
+        let stands_out = score > 0 && (count > 1 || self.rows[first].follows_blank_line);
+        (self.rows[0].fields.len() > 1 || (stands_out && !is_header_first)).then_some(TableFit { score, width })
     }
 
-    /// How the values under a field look, apart from NULLs.
-    fn below(&self, number: usize, column: usize) -> impl Iterator<Item = FieldClass> {
-        let fields = self.records[number + 1..].iter().filter_map(move |record| record.fields.get(column));
-        fields.map(|field| classify_field(field)).filter(|classify_field| *classify_field != FieldClass::Null)
+    /// The classes of the values under a field, apart from NULLs.
+    fn classes_below(&self, index: usize, column: usize) -> impl Iterator<Item = FieldClass> {
+        let fields = self.rows[index + 1..].iter().filter_map(move |row| row.fields.get(column));
+        fields.map(|field| classify_field(field)).filter(|class| *class != FieldClass::Null)
     }
 
-    /// A field that shows a record to be a row. Years and dates can head columns, but not of years and dates.
-    fn value_in(&self, number: usize) -> Option<&String> {
+    /// A field that shows a row to be a row. Years and dates can head columns, but not of years and dates.
+    fn value_in(&self, index: usize) -> Option<&String> {
         let is_value = |&(column, field): &(usize, &String)| match classify_field(field) {
             FieldClass::Number => true,
             FieldClass::Word | FieldClass::Null => false,
-            own => {
-                self.below(number, column).next().is_some()
-                    && self.below(number, column).all(|classify_field| classify_field == own)
+            own_class => {
+                self.classes_below(index, column).next().is_some()
+                    && self.classes_below(index, column).all(|class| class == own_class)
             }
         };
-        self.records[number].fields.iter().enumerate().find(is_value).map(|(_, field)| field)
+        self.rows[index].fields.iter().enumerate().find(is_value).map(|(_, field)| field)
     }
 
-    /// Whether a record is names, one of which stands over values that are mostly no words.
-    fn is_plainly_header(&self, number: usize) -> bool {
-        let Some(record) = self.records.get(number) else { return false };
+    /// Whether a row is names, one of which stands over values that are mostly not words.
+    fn is_clearly_header(&self, index: usize) -> bool {
+        let Some(row) = self.rows.get(index) else { return false };
         let stands_out = |(column, field): (usize, &String)| {
-            let lead: isize = self
-                .below(number, column)
-                .map(|classify_field| if classify_field == FieldClass::Word { -1 } else { 1 })
-                .sum();
+            let lead: isize =
+                self.classes_below(index, column).map(|class| if class == FieldClass::Word { -1 } else { 1 }).sum();
             lead > 0 && matches!(classify_field(field), FieldClass::Word | FieldClass::Year)
         };
-        self.value_in(number).is_none() && record.fields.iter().enumerate().any(stands_out)
+        self.value_in(index).is_none() && row.fields.iter().enumerate().any(stands_out)
     }
 
-    /// The number of the record that names the columns.
+    /// The index of the row that names the columns.
     fn header(&self, width: usize) -> Result<usize> {
-        let number = if width == 1 { self.header_of_one_column()? } else { self.header_of_table(width)? };
-        match self.value_in(number) {
-            None => Ok(number),
+        let index = if width == 1 { self.header_of_one_column()? } else { self.header_of_table(width)? };
+        match self.value_in(index) {
+            None => Ok(index),
             Some(value) => {
-                let line = self.records[number].line;
+                let line = self.rows[index].line;
                 bail!(
                     Invalid,
                     "line {line} holds {value:?}, and so looks like a row and not a header; \
@@ -227,86 +249,96 @@ impl Sample {
 
     /// With one column no width tells a title from the header, or the header from a row.
     fn header_of_one_column(&self) -> Result<usize> {
-        let after_gap = self.records.iter().take(DETAILS_MAX).skip(1).position(|record| record.follows_gap);
-        let number = after_gap.map_or(1, |number| number + 1);
-        let is_word = |record: &Record| classify_field(&record.fields[0]) == FieldClass::Word;
-        if !self.records.get(..=number).is_some_and(|records| records.iter().all(is_word)) {
+        let after_gap = self.rows.iter().take(METADATA_ROWS_MAX).skip(1).position(|row| row.follows_blank_line);
+        let index = after_gap.map_or(1, |index| index + 1);
+        let is_word = |row: &SampleRow| classify_field(&row.fields[0]) == FieldClass::Word;
+        if !self.rows.get(..=index).is_some_and(|rows| rows.iter().all(is_word)) {
             return Ok(0);
         }
-        let (stands_alone, has_words) = (after_gap == Some(0), self.records[0].fields[0].contains(' '));
-        match self.is_plainly_header(number) {
-            true if stands_alone || (has_words && after_gap.is_some()) => Ok(number),
-            true if has_words => Err(self.doubt(0, number)),
-            false if stands_alone => Err(self.doubt(0, number)),
-            _ => Ok(0),
+        let stands_alone = after_gap == Some(0);
+        let is_phrase = self.rows[0].fields[0].contains(' ');
+        let is_clear = self.is_clearly_header(index);
+        if is_clear && (stands_alone || (is_phrase && after_gap.is_some())) {
+            Ok(index)
+        } else if stands_alone || (is_clear && is_phrase) {
+            Err(self.ambiguous_header(0, index))
+        } else {
+            Ok(0)
         }
     }
 
     fn header_of_table(&self, width: usize) -> Result<usize> {
-        let records = &self.records;
-        let extent = records.iter().filter(|record| record.fields.len() == width).map(Record::extent).max();
+        let rows = &self.rows;
+        let used_width = rows.iter().filter(|row| row.fields.len() == width).map(SampleRow::used_width).max();
         // Where only the rows end in separators, the header is narrower than they are.
-        let is_wide = |record: &Record| {
-            (extent.unwrap_or(0)..=width).contains(&record.extent())
-                && (record.filled() > 1 || record.fields.len() == width)
+        let is_wide = |row: &SampleRow| {
+            (used_width.unwrap_or(0)..=width).contains(&row.used_width())
+                && (row.filled_fields() > 1 || row.fields.len() == width)
         };
-        let may_be_header = |number: usize| {
-            let has_nulls = |record: &Record| {
-                record.fields.iter().any(|name| !name.is_empty() && classify_field(name) == FieldClass::Null)
+        let may_be_header = |index: usize| {
+            let has_nulls = |row: &SampleRow| {
+                row.fields.iter().any(|name| !name.is_empty() && classify_field(name) == FieldClass::Null)
             };
-            self.is_plainly_header(number) && is_wide(&records[number]) && !has_nulls(&records[number])
+            self.is_clearly_header(index) && is_wide(&rows[index]) && !has_nulls(&rows[index])
         };
-        let mut number = records.iter().position(is_wide).unwrap_or(0);
-        while may_be_header(number + 1) {
-            let (upper, lower) = (&records[number], &records[number + 1]);
+        let mut index = rows.iter().position(is_wide).unwrap_or(0);
+        while may_be_header(index + 1) {
+            let upper = &rows[index];
+            let lower = &rows[index + 1];
             let is_comment = upper.fields[0].starts_with("# ");
-            let names_groups = upper.filled() + 1 < lower.filled();
+            let names_groups = upper.filled_fields() + 1 < lower.filled_fields();
             let is_prose = upper.is_padded && !lower.is_padded && self.separator == b',';
             let is_dated = upper
                 .fields
                 .iter()
-                .any(|field| matches!(classify_field(field), FieldClass::Year | FieldClass::DateTimeParts));
-            if is_comment || names_groups || (lower.is_all_words() && (lower.follows_gap || (is_prose && is_dated))) {
-                number += 1;
+                .any(|field| matches!(classify_field(field), FieldClass::Year | FieldClass::DateTime));
+            if is_comment
+                || names_groups
+                || (lower.is_all_words() && (lower.follows_blank_line || (is_prose && is_dated)))
+            {
+                index += 1;
             } else if lower.is_all_words() && (is_prose || is_dated) {
-                return Err(self.doubt(number, number + 1));
+                return Err(self.ambiguous_header(index, index + 1));
             } else {
                 break;
             }
         }
-        // Details such as `Exported,2026-01-31`, which are as wide as a table of two columns.
-        let is_after_details =
-            |&later: &usize| records[later].follows_gap && records[later].is_all_words() && may_be_header(later);
-        if let Some(later) = (number + 1..records.len().min(number + DETAILS_MAX)).find(is_after_details) {
-            let fits_table = |row: &Record| {
-                let mut looks = row.fields.iter().map(|field| classify_field(field)).enumerate();
-                looks.any(|(column, own)| own != FieldClass::Word && self.below(later, column).next() == Some(own))
+        // Metadata such as `Exported,2026-01-31`, which is as wide as a table of two columns.
+        let follows_metadata =
+            |&later: &usize| rows[later].follows_blank_line && rows[later].is_all_words() && may_be_header(later);
+        if let Some(later) = (index + 1..rows.len().min(index + METADATA_ROWS_MAX)).find(follows_metadata) {
+            let fits_table = |row: &SampleRow| {
+                let mut classes = row.fields.iter().map(|field| classify_field(field)).enumerate();
+                classes.any(|(column, own_class)| {
+                    own_class != FieldClass::Word && self.classes_below(later, column).next() == Some(own_class)
+                })
             };
-            return match records[number + 1..later].iter().any(fits_table) {
-                true => Err(self.doubt(number, later)),
-                false => Ok(later),
-            };
+            if rows[index + 1..later].iter().any(fits_table) {
+                return Err(self.ambiguous_header(index, later));
+            }
+            return Ok(later);
         }
 
-        let (above, header) = (&records[..number], &records[number]);
+        let above = &rows[..index];
+        let header = &rows[index];
         let Some(last) = above.last() else { return Ok(0) };
-        if self.value_in(number).is_some() {
+        if self.value_in(index).is_some() {
             // The header is one of those above, and reading on names the row that does not fit it.
-            return Ok(above.iter().position(|record| record.filled() > 1).unwrap_or(number));
+            return Ok(above.iter().position(|row| row.filled_fields() > 1).unwrap_or(index));
         }
         // A comma in a value would be in quotes, but one column of text may well hold other separators.
-        let is_title = |record: &Record| {
-            record.filled() == 1
-                && (record.fields.len() > 1 || record.fields[0].contains(' ') || self.separator == b',')
+        let is_title = |row: &SampleRow| {
+            row.filled_fields() == 1 && (row.fields.len() > 1 || row.fields[0].contains(' ') || self.separator == b',')
         };
-        let is_sure = header.follows_gap
-            || self.is_plainly_header(number)
+        let is_sure = header.follows_blank_line
+            || self.is_clearly_header(index)
             || (above.iter().all(is_title) && (!header.is_padded || last.fields.len() > 1));
-        if is_sure { Ok(number) } else { Err(self.doubt(0, number)) }
+        if is_sure { Ok(index) } else { Err(self.ambiguous_header(0, index)) }
     }
 
-    fn doubt(&self, first: usize, second: usize) -> Error {
-        let (first, second) = (self.records[first].line, self.records[second].line);
+    fn ambiguous_header(&self, first: usize, second: usize) -> Error {
+        let first = self.rows[first].line;
+        let second = self.rows[second].line;
         err!(
             Invalid,
             "the header may be line {first} or line {second}; give --header-line {first} or --header-line {second}"

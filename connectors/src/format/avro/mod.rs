@@ -1,8 +1,8 @@
-//! Avro's binary encoding. Each record is read with its writer's schema, and its fields then find columns by name.
+//! Avro's binary encoding. Each record is decoded with its writer's schema, and its fields then find columns by name.
 
-mod read;
+mod decode;
+mod encode;
 mod schema;
-mod write;
 
-pub(super) use read::{AvroBatch, AvroSchema};
-pub(super) use write::AvroEncoder;
+pub(super) use decode::{AvroBatch, AvroSchema};
+pub(super) use encode::AvroEncoder;

@@ -1,6 +1,6 @@
 //! An Avro schema with its names resolved, and the columns that would hold it.
 //!
-//! Schemas come from other people, so one that could make a small record cost much time or memory is refused.
+//! Schemas are untrusted, so one that could make a small record cost much time or memory is rejected.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,19 +9,20 @@ use serde_json::Value;
 use ticklane_core::schema::Type;
 use ticklane_core::{Result, bail, err};
 
-use crate::format::meaning::LogicalType;
 use crate::format::registry::SchemaSource;
-use crate::format::scalar::TimeUnit;
+use crate::format::values::{LogicalType, TimeUnit};
 
 const DEPTH_MAX: usize = 24;
 const NODES_MAX: usize = 50_000;
 
+/// One type within a schema.
 pub(super) struct SchemaNode {
     pub avro_type: AvroType,
     pub logical_type: LogicalType,
     precision: Option<u64>,
-    /// With every name written out: how many nodes this is, and how deep.
+    /// How many nodes this has, with every named type expanded.
     nodes: usize,
+    /// How deep those nest.
     depth: usize,
 }
 
@@ -44,43 +45,49 @@ pub(super) enum AvroType {
 
 /// The types that have a name, by their full names. One that is still being defined has no node.
 #[derive(Default)]
-struct Names(HashMap<String, Option<Arc<SchemaNode>>>);
+struct NamedTypes(HashMap<String, Option<Arc<SchemaNode>>>);
 
 pub(super) fn parse(schema: &SchemaSource) -> Result<Arc<SchemaNode>> {
     let json = |text: &str| serde_json::from_str::<Value>(text).map_err(|e| err!(Invalid, "it is not JSON: {e}"));
-    let mut names = Names::default();
-    let mut waiting = schema.references.iter().rev().map(|(_, text)| json(text)).collect::<Result<Vec<_>>>()?;
+    let mut names = NamedTypes::default();
+    let mut unparsed = schema.references.iter().rev().map(|(_, text)| json(text)).collect::<Result<Vec<_>>>()?;
     // References come in no order, and each can be read once those that it needs have been.
-    while !waiting.is_empty() {
-        let (before, mut failure) = (waiting.len(), None);
-        waiting.retain(|reference| names.parse(reference, "").map_err(|error| failure = Some(error)).is_err());
+    while !unparsed.is_empty() {
+        let before = unparsed.len();
+        let mut failure = None;
+        for reference in std::mem::take(&mut unparsed) {
+            if let Err(error) = names.parse(&reference, "") {
+                failure = Some(error);
+                unparsed.push(reference);
+            }
+        }
         names.0.retain(|_, node| node.is_some());
-        if let Some(error) = failure.filter(|_| waiting.len() == before) {
+        if let Some(error) = failure.filter(|_| unparsed.len() == before) {
             return Err(error.at("a schema that it refers to"));
         }
     }
     names.parse(&json(&schema.text)?, "")
 }
 
-impl Names {
+impl NamedTypes {
     fn parse(&mut self, json: &Value, namespace: &str) -> Result<Arc<SchemaNode>> {
-        let lacks = |what: &str| err!(Invalid, "a type lacks its \"{what}\", as in {:.60}", json.to_string());
-        let list = |what: &str| json[what].as_array().ok_or_else(|| lacks(what));
-        let data_type = match json {
+        let missing = |what: &str| err!(Invalid, "a type lacks its \"{what}\", as in {:.60}", json.to_string());
+        let list = |what: &str| json[what].as_array().ok_or_else(|| missing(what));
+        let type_name = match json {
             Value::String(name) => name,
             Value::Array(branches) => {
                 let branches = branches.iter().map(|branch| self.parse(branch, namespace)).collect::<Result<_>>()?;
                 return SchemaNode::new(AvroType::Union(branches), json);
             }
-            _ => match json.get("type").ok_or_else(|| lacks("type"))? {
+            _ => match json.get("type").ok_or_else(|| missing("type"))? {
                 Value::String(name) => name,
                 inner => return self.parse(inner, namespace),
             },
         };
-        let is_named = json.is_object() && ["record", "error", "enum", "fixed"].contains(&data_type.as_str());
-        let name = is_named.then(|| json["name"].as_str().ok_or_else(|| lacks("name"))).transpose()?;
+        let is_named = json.is_object() && ["record", "error", "enum", "fixed"].contains(&type_name.as_str());
+        let name = is_named.then(|| json["name"].as_str().ok_or_else(|| missing("name"))).transpose()?;
         let name = name.map(|name| full_name(name, json["namespace"].as_str().unwrap_or(namespace)));
-        let avro_type = match (data_type.as_str(), &name) {
+        let avro_type = match (type_name.as_str(), &name) {
             ("null", _) => AvroType::Null,
             ("boolean", _) => AvroType::Boolean,
             ("int", _) => AvroType::Int,
@@ -89,35 +96,37 @@ impl Names {
             ("double", _) => AvroType::Double,
             ("bytes", _) => AvroType::Bytes,
             ("string", _) => AvroType::String,
-            ("array", _) => AvroType::Array(self.parse(json.get("items").ok_or_else(|| lacks("items"))?, namespace)?),
-            ("map", _) => AvroType::Map(self.parse(json.get("values").ok_or_else(|| lacks("values"))?, namespace)?),
-            ("fixed", Some(_)) => AvroType::Fixed(json["size"].as_u64().ok_or_else(|| lacks("size"))?),
+            ("array", _) => AvroType::Array(self.parse(json.get("items").ok_or_else(|| missing("items"))?, namespace)?),
+            ("map", _) => AvroType::Map(self.parse(json.get("values").ok_or_else(|| missing("values"))?, namespace)?),
+            ("fixed", Some(_)) => AvroType::Fixed(json["size"].as_u64().ok_or_else(|| missing("size"))?),
             ("enum", Some(_)) => {
                 let symbols = list("symbols")?.iter().map(|symbol| symbol.as_str().map(str::to_owned));
-                AvroType::Enum(symbols.collect::<Option<_>>().ok_or_else(|| lacks("symbols"))?)
+                AvroType::Enum(symbols.collect::<Option<_>>().ok_or_else(|| missing("symbols"))?)
             }
             (_, Some(name)) => {
                 self.0.insert(name.clone(), None);
                 let namespace = name.rsplit_once('.').map_or("", |(namespace, _)| namespace);
                 let field = |field: &Value| {
-                    let name = field["name"].as_str().ok_or_else(|| lacks("fields' names"))?;
-                    let data_type = field.get("type").ok_or_else(|| lacks("fields' types"))?;
+                    let name = field["name"].as_str().ok_or_else(|| missing("fields' names"))?;
+                    let data_type = field.get("type").ok_or_else(|| missing("fields' types"))?;
                     Ok((name.to_owned(), self.parse(data_type, namespace)?))
                 };
                 AvroType::Record(list("fields")?.iter().map(field).collect::<Result<_>>()?)
             }
             (_, None) => {
-                return match self.0.get(&full_name(data_type, namespace)).or(self.0.get(data_type)) {
+                return match self.0.get(&full_name(type_name, namespace)).or(self.0.get(type_name)) {
                     Some(Some(node)) => Ok(node.clone()),
                     Some(None) => {
-                        bail!(Invalid, "the type {data_type:.100} holds itself, and such a schema cannot be read")
+                        bail!(Invalid, "the type {type_name:.100} holds itself, and such a schema cannot be read")
                     }
-                    None => bail!(Invalid, "the type {data_type:.100} is not defined"),
+                    None => bail!(Invalid, "the type {type_name:.100} is not defined"),
                 };
             }
         };
         let node = SchemaNode::new(avro_type, json)?;
-        self.0.extend(name.map(|name| (name, Some(node.clone()))));
+        if let Some(name) = name {
+            self.0.insert(name, Some(node.clone()));
+        }
         Ok(node)
     }
 }
@@ -163,7 +172,7 @@ impl SchemaNode {
         if nodes > NODES_MAX || depth > DEPTH_MAX {
             bail!(Invalid, "it has over {NODES_MAX} types, or nests them over {DEPTH_MAX} deep");
         }
-        // As Avro prescribes, a meaning that does not suit its type is ignored.
+        // As Avro prescribes, a logical type that does not suit its type is ignored.
         let logical_type = match (logical_type(json), &avro_type) {
             (
                 logical_type @ (LogicalType::Date | LogicalType::Time(_) | LogicalType::Timestamp { .. }),

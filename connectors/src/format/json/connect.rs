@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use serde_json::Value;
 use ticklane_core::{Result, err};
 
-use crate::format::meaning::LogicalType;
+use crate::format::values::LogicalType;
 
 const SCHEMAS_MAX: usize = 16;
 
@@ -15,7 +15,7 @@ const SCHEMAS_MAX: usize = 16;
 pub(super) struct ConnectSchema {
     pub logical_type: LogicalType,
     fields: HashMap<String, ConnectSchema>,
-    /// Of an array's items, or a map's values.
+    /// The schema of an array's items, or a map's values.
     items: Option<Box<ConnectSchema>>,
 }
 
@@ -31,7 +31,7 @@ impl ConnectSchema {
         }
     }
 
-    /// Of a struct's field, or a map's value.
+    /// The schema of a struct's field, or a map's value.
     pub fn member(&self, name: &str) -> Option<&Self> {
         self.fields.get(name).or(self.item())
     }
@@ -41,16 +41,17 @@ impl ConnectSchema {
     }
 }
 
-/// The schemas last seen, by their text: every record repeats one.
+/// The most recent schemas, by their text: every record repeats one.
 #[derive(Default)]
 pub(super) struct ConnectSchemaCache(Vec<(String, ConnectSchema)>);
 
 impl ConnectSchemaCache {
     pub fn get(&mut self, json: &str) -> Result<&ConnectSchema> {
-        if let Some(place) = self.0.iter().position(|(text, _)| text == json) {
-            return Ok(&self.0[place].1);
+        if let Some(index) = self.0.iter().position(|(text, _)| text == json) {
+            return Ok(&self.0[index].1);
         }
-        let schema = serde_json::from_str(json).map_err(|error| err!(Invalid, "its schema is not valid: {error}"))?;
+        let schema =
+            serde_json::from_str(json).map_err(|error| err!(Invalid, "the record's schema is not valid: {error}"))?;
         self.0.truncate(SCHEMAS_MAX - 1);
         self.0.insert(0, (json.to_owned(), ConnectSchema::new(&schema)));
         Ok(&self.0[0].1)

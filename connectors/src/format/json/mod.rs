@@ -1,10 +1,14 @@
-//! JSON: one object a record, bare or as Kafka Connect wraps it.
+//! JSON: a record is one object, bare or in Kafka Connect's wrapper.
+//!
+//! `decode` tries `fast_path` on each record, and otherwise takes it apart with `split` and converts it with `value`.
 
 mod connect;
-mod parse;
-mod quick;
-mod read;
-mod write;
+mod decode;
+mod encode;
+mod fast_path;
+pub(crate) mod split;
+mod value;
 
-pub(super) use read::{JsonDecoder, read_text};
-pub(super) use write::{Write, row_writer, writer};
+pub(super) use decode::JsonDecoder;
+pub(super) use encode::{row_writer, value_writer};
+pub(super) use value::push_scalar_or_json;

@@ -1,9 +1,9 @@
-//! Protobuf. After a registry's framing come the *indexes*: the path to the record's message within its schema.
+//! Protobuf. After Confluent's header come the *message indexes*: the path to the record's message within its schema.
 
-mod read;
+mod decode;
+mod encode;
 mod schema;
-mod write;
 
-pub(super) use read::read;
+pub(super) use decode::decode;
+pub(super) use encode::{FIRST_MESSAGE, encode, schema_for};
 pub(super) use schema::ProtobufSchema;
-pub(super) use write::{FIRST_MESSAGE, schema_of, write};

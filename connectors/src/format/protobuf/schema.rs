@@ -12,15 +12,15 @@ use ticklane_core::schema::Type;
 use ticklane_core::{Result, bail, err};
 
 use crate::format::registry::SchemaSource;
-use crate::format::writers::WriterSchema;
+use crate::format::writer_schemas::WriterSchema;
 
 const ROOT: &str = "ticklane-record.proto";
 /// Messages beyond so many fields in all, or so deep, become JSON columns.
 const FIELDS_MAX: usize = 10_000;
 const DEPTH_MAX: usize = 16;
 
-/// Files that registries know by heart, and so do not list as references. Their definitions follow the syntax line.
-const KNOWN_FILES: [(&str, &str); 8] = [
+/// Files that registries have built in, and so do not list as references. Their definitions follow the syntax line.
+const BUILT_IN_FILES: [(&str, &str); 8] = [
     (
         "confluent/meta.proto",
         r#"package confluent; import "google/protobuf/descriptor.proto";
@@ -66,7 +66,7 @@ impl FileResolver for ImportResolver {
                 None => File::from_source(name, text),
             };
         }
-        match KNOWN_FILES.iter().find(|(known, _)| *known == name) {
+        match BUILT_IN_FILES.iter().find(|(known, _)| *known == name) {
             Some((_, text)) => File::from_source(name, &format!("syntax = \"proto3\"; {text}")),
             None => GoogleFileResolver::new().open_file(name),
         }
@@ -78,11 +78,11 @@ fn compiled(text: &str) -> Option<FileDescriptorProto> {
     FileDescriptorProto::decode(&*BASE64_STANDARD.decode(text).ok()?).ok()
 }
 
-/// One writer's schema.
+/// A writer's schema.
 pub(in crate::format) struct ProtobufSchema {
     file: FileDescriptor,
     /// Whether indexes count the messages that stand for the entries of maps. They count what the schema spells out.
-    counts_entries: bool,
+    indexes_count_map_entries: bool,
     /// The fields of every message, by its full name.
     pub(super) fields_by_message: HashMap<String, Vec<FieldInfo>>,
 }
@@ -91,18 +91,18 @@ pub(in crate::format) struct ProtobufSchema {
 pub(super) struct FieldInfo {
     pub field: FieldDescriptor,
     pub default: Value,
-    /// Of its enum, or that of its map's values.
+    /// The names of its enum's values, or of the enum that its map holds.
     pub symbols: HashMap<i32, String>,
 }
 
 impl FieldInfo {
     fn new(field: FieldDescriptor) -> Self {
-        let data_type = match field.kind() {
+        let kind = match field.kind() {
             Kind::Message(entry) if field.is_map() => entry.map_entry_value_field().kind(),
-            data_type => data_type,
+            kind => kind,
         };
         let mut symbols = HashMap::new();
-        for symbol in data_type.as_enum().iter().flat_map(|symbols| symbols.values()) {
+        for symbol in kind.as_enum().iter().flat_map(|symbols| symbols.values()) {
             symbols.entry(symbol.number()).or_insert_with(|| symbol.name().to_owned());
         }
         Self { default: Value::default_value_for_field(&field), field, symbols }
@@ -129,7 +129,7 @@ impl WriterSchema for ProtobufSchema {
         };
         Ok(Self {
             file: pool.get_file_by_name(ROOT).ok_or_else(|| err!(Internal, "a compiled schema is missing"))?,
-            counts_entries: schema.text.contains("map_entry") || compiled(&schema.text).is_some(),
+            indexes_count_map_entries: schema.text.contains("map_entry") || compiled(&schema.text).is_some(),
             fields_by_message: pool.all_messages().map(fields_by_message).collect(),
         })
     }
@@ -149,9 +149,9 @@ impl ProtobufSchema {
         })
     }
 
-    /// The message that a record's indexes name. It takes them off the record.
-    pub(super) fn indexed(&self, record: &mut &[u8]) -> Result<MessageDescriptor> {
-        // They are in zigzag, so an odd number is negative.
+    /// The message that a record's indexes name. The indexes are removed from `record`.
+    pub(super) fn take_indexed_message(&self, record: &mut &[u8]) -> Result<MessageDescriptor> {
+        // They are zigzag-encoded, so an odd number is negative.
         let mut next = || match prost::encoding::decode_varint(record) {
             Ok(number) if number % 2 == 0 => Ok(usize::try_from(number / 2).unwrap_or(usize::MAX)),
             _ => Err(err!(Invalid, "it has no message indexes after its schema id")),
@@ -160,7 +160,10 @@ impl ProtobufSchema {
         let mut message = self.file.messages().nth(if count == 0 { 0 } else { next()? });
         for _ in 1..count {
             let Some(parent) = message else { break };
-            message = parent.child_messages().filter(|child| self.counts_entries || !child.is_map_entry()).nth(next()?);
+            message = parent
+                .child_messages()
+                .filter(|child| self.indexes_count_map_entries || !child.is_map_entry())
+                .nth(next()?);
         }
         let Some(message) = message else { bail!(Invalid, "its indexes name no message of its schema") };
         Ok(message)
@@ -168,7 +171,7 @@ impl ProtobufSchema {
 
     /// The type of a whole record.
     pub fn data_type(&self, name: Option<&str>) -> Result<Type> {
-        Ok(TypeMapper { path: Vec::new(), fields: 0 }.of(&Kind::Message(self.message(name)?)))
+        Ok(TypeMapper { path: Vec::new(), fields: 0 }.type_of(&Kind::Message(self.message(name)?)))
     }
 }
 
@@ -178,15 +181,16 @@ pub(super) fn is_wrapper(name: &str) -> bool {
     matches!(base, Some("Double" | "Float" | "Int64" | "UInt64" | "Int32" | "UInt32" | "Bool" | "String" | "Bytes"))
 }
 
+/// Maps Protobuf types to column types, within bounds.
 struct TypeMapper {
-    /// The messages round the one at hand. One that holds itself is JSON the second time.
+    /// The messages around the one at hand. One that holds itself is JSON the second time.
     path: Vec<MessageDescriptor>,
     fields: usize,
 }
 
 impl TypeMapper {
-    fn of(&mut self, data_type: &Kind) -> Type {
-        match data_type {
+    fn type_of(&mut self, kind: &Kind) -> Type {
+        match kind {
             Kind::Double => Type::Float64,
             Kind::Float => Type::Float32,
             Kind::Int32 | Kind::Sint32 | Kind::Sfixed32 => Type::Int32,
@@ -196,11 +200,11 @@ impl TypeMapper {
             Kind::Bool => Type::Boolean,
             Kind::String | Kind::Enum(_) => Type::Text,
             Kind::Bytes => Type::Bytes,
-            Kind::Message(message) => self.of_message(message),
+            Kind::Message(message) => self.message_type(message),
         }
     }
 
-    fn of_message(&mut self, message: &MessageDescriptor) -> Type {
+    fn message_type(&mut self, message: &MessageDescriptor) -> Type {
         let Some(first) = message.fields().next() else { return Type::Json };
         match message.full_name() {
             "google.protobuf.Timestamp" => Type::TimestampTz,
@@ -209,26 +213,26 @@ impl TypeMapper {
             "google.type.TimeOfDay" => Type::Time,
             // Each value has a scale of its own.
             "confluent.type.Decimal" => Type::Text,
-            name if is_wrapper(name) && !matches!(first.kind(), Kind::Message(_)) => self.of(&first.kind()),
+            name if is_wrapper(name) && !matches!(first.kind(), Kind::Message(_)) => self.type_of(&first.kind()),
             _ if self.path.contains(message) || self.path.len() == DEPTH_MAX || self.fields > FIELDS_MAX => Type::Json,
             _ => {
                 self.path.push(message.clone());
                 self.fields += message.fields().len();
-                let fields = message.fields().map(|field| (field.name().to_owned(), self.of_field(&field))).collect();
+                let fields = message.fields().map(|field| (field.name().to_owned(), self.field_type(&field))).collect();
                 self.path.pop();
                 Type::Struct(fields)
             }
         }
     }
 
-    fn of_field(&mut self, field: &FieldDescriptor) -> Type {
+    fn field_type(&mut self, field: &FieldDescriptor) -> Type {
         match field.kind() {
             Kind::Message(entry) if field.is_map() => {
                 let (key, value) = (entry.map_entry_key_field(), entry.map_entry_value_field());
-                Type::Map(Box::new(self.of(&key.kind())), Box::new(self.of(&value.kind())))
+                Type::Map(Box::new(self.type_of(&key.kind())), Box::new(self.type_of(&value.kind())))
             }
-            data_type if field.is_list() => Type::Array(Box::new(self.of(&data_type))),
-            data_type => self.of(&data_type),
+            kind if field.is_list() => Type::Array(Box::new(self.type_of(&kind))),
+            kind => self.type_of(&kind),
         }
     }
 }

@@ -51,7 +51,7 @@ async fn a_schema_with_references_gives_columns_and_rows() {
     let row = "00000000-0000-0000-0000-000000000007 | PAID | NULL | 1234.56 | -0.5 | 2026-01-02 | 03:04:05.678 | \
                2026-01-02T03:04:05.678Z | [NULL, 1, two, {\"zip\":\"YWI=\"}] | {é: {zip: 6364}}";
     check_with(&mut mock.decoder(&avro(), &columns), &columns, &[(&order, row)]).await;
-    check_neighbours(&mut mock.decoder(&avro(), &columns), &columns, &[&order]).await;
+    check_isolation(&mut mock.decoder(&avro(), &columns), &columns, &[&order]).await;
 
     let chosen = super::columns(&[("homes", Type::Json), ("absent", Type::Int32), ("price", Type::Float64)]);
     let row = r#"{"é":{"zip":"Y2Q="}} | NULL | 1234.56"#;
@@ -59,7 +59,7 @@ async fn a_schema_with_references_gives_columns_and_rows() {
 }
 
 #[tokio::test]
-async fn a_bad_record_spoils_no_other() {
+async fn a_bad_record_affects_no_other() {
     let schema = r#"{"type": "record", "name": "R", "fields": [
         {"name": "id", "type": "long"}, {"name": "name", "type": ["null", "string"]},
         {"name": "unused", "type": {"type": "array", "items": "string"}}]}"#;
@@ -92,19 +92,19 @@ async fn a_bad_record_spoils_no_other() {
 }
 
 #[test]
-fn a_schema_that_cannot_be_read_within_bounds_is_refused() {
-    let refused = |schema: &str| invalid_message(Decoder::new(&inline(schema), &columns(&[("v", Type::Json)]), None));
-    assert!(refused("{").starts_with("the option schema: it is not JSON"));
-    assert!(refused(&of_one(json!("Nothing"))).ends_with("the type Nothing is not defined"));
-    assert!(refused(&of_one(json!(["null", "R"]))).contains("holds itself"));
-    assert!(refused(&of_one(json!({"type": "array", "items": "null"}))).contains("items hold nothing"));
-    assert!(refused(&of_one(json!({"type": "array"}))).contains("lacks its \"items\""));
+fn a_schema_that_cannot_be_read_within_bounds_is_rejected() {
+    let rejected = |schema: &str| invalid_message(Decoder::new(&inline(schema), &columns(&[("v", Type::Json)]), None));
+    assert!(rejected("{").starts_with("the option schema: it is not JSON"));
+    assert!(rejected(&of_one(json!("Nothing"))).ends_with("the type Nothing is not defined"));
+    assert!(rejected(&of_one(json!(["null", "R"]))).contains("holds itself"));
+    assert!(rejected(&of_one(json!({"type": "array", "items": "null"}))).contains("items hold nothing"));
+    assert!(rejected(&of_one(json!({"type": "array"}))).contains("lacks its \"items\""));
     let doubling = (1..20).fold(json!({"type": "fixed", "name": "t0", "size": 1}), |inner, level| {
         let fields = json!([{"name": "a", "type": inner}, {"name": "b", "type": format!("t{}", level - 1)}]);
         json!({"type": "record", "name": format!("t{level}"), "fields": fields})
     });
-    assert!(refused(&of_one(doubling)).contains("over 50000 types"));
-    assert!(refused(&of_one(json!("int")).replace("\"v\"", "\"w\"")).ends_with("which has w"));
+    assert!(rejected(&of_one(doubling)).contains("over 50000 types"));
+    assert!(rejected(&of_one(json!("int")).replace("\"v\"", "\"w\"")).ends_with("which has w"));
 }
 
 #[tokio::test]
@@ -118,13 +118,13 @@ async fn a_key_may_be_a_bare_value() {
 }
 
 #[tokio::test]
-async fn rows_of_every_type_come_back_as_they_went() {
+async fn rows_of_every_type_round_trip() {
     let (mock, columns) = (MockRegistry::open(), every_type());
     check_round_trip(&mut mock.encoder(&avro(), &columns).unwrap(), &mut mock.decoder(&avro(), &columns)).await;
 
-    let refused = |name, kind| invalid_message(mock.encoder(&avro(), &super::columns(&[(name, kind)])));
-    assert!(refused("count(*)", Type::Int64).contains("rename it with AS"));
-    assert!(refused("m", map(Type::Bytes, Type::Text)).starts_with("m: Avro has no MAP(BYTEA, TEXT)"));
+    let rejected = |name, kind| invalid_message(mock.encoder(&avro(), &super::columns(&[(name, kind)])));
+    assert!(rejected("count(*)", Type::Int64).contains("rename it with AS"));
+    assert!(rejected("m", map(Type::Bytes, Type::Text)).starts_with("m: Avro has no MAP(BYTEA, TEXT)"));
 }
 
 #[tokio::test]

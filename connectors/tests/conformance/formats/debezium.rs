@@ -9,7 +9,7 @@ fn debezium(more: &[(&str, &str)]) -> Format {
 }
 
 #[tokio::test]
-async fn a_change_gives_the_row_that_counts() {
+async fn a_change_gives_its_before_or_after_row() {
     let cases = [
         (r#"{"before":null,"after":{"id":1,"name":"a"},"source":{"op":"x"},"op":"c","ts_ms":1}"#, "1 | a"),
         (r#"{"op":"r","after":{"ID":2}}"#, "2 | NULL"),
@@ -32,12 +32,12 @@ async fn a_change_gives_the_row_that_counts() {
     ];
     let columns = columns(&[("id", Type::Int64), ("name", Type::Text)]);
     check(&debezium(&[]), &columns, &cases).await;
-    check_neighbours(&mut Decoder::new(&debezium(&[]), &columns, None).unwrap(), &columns, &[cases[0].0, cases[6].0])
+    check_isolation(&mut Decoder::new(&debezium(&[]), &columns, None).unwrap(), &columns, &[cases[0].0, cases[6].0])
         .await;
 }
 
 #[tokio::test]
-async fn the_wrapper_says_what_numbers_and_strings_stand_for() {
+async fn the_connect_schema_gives_logical_types() {
     let cases = [
         ("io.debezium.time.Date", json!(20455), Type::Date, "2026-01-02"),
         ("io.debezium.time.Date", json!(20455), Type::Timestamp, "2026-01-02T00:00:00"),
@@ -76,7 +76,7 @@ async fn the_wrapper_says_what_numbers_and_strings_stand_for() {
 }
 
 #[tokio::test]
-async fn without_the_wrapper_options_say_it() {
+async fn without_a_connect_schema_options_give_logical_types() {
     let columns = columns(&[("at", Type::Timestamp), ("price", decimal(9, 2))]);
     let (time, price) = (r#"{"op":"c","after":{"at":1767323045000001}}"#, r#"{"op":"c","after":{"price":"MDk="}}"#);
     let scaled = r#"{"op":"c","after":{"price":{"scale":1,"value":"MDk="}}}"#;

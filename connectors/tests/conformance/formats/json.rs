@@ -29,7 +29,7 @@ async fn rows_of_every_type_are_written_as_they_were_read() {
 }
 
 #[tokio::test]
-async fn a_bad_record_spoils_no_other() {
+async fn a_bad_record_affects_no_other() {
     let deep = |open: usize, close: usize| format!(r#"{{"id":9,"x":{}{}}}"#, "[".repeat(open), "]".repeat(close));
     let (closed, open, long) = (deep(200_000, 200_000), deep(200_000, 5), format!(r#"{{"id":"{:x<9999}"}}"#, ""));
     let cases: &[(&[u8], &str)] = &[
@@ -58,7 +58,7 @@ async fn a_bad_record_spoils_no_other() {
 }
 
 #[tokio::test]
-async fn a_member_finds_the_column_of_its_name_or_else_of_its_letters() {
+async fn a_member_matches_its_column_exactly_or_else_ignoring_case() {
     let cases = [
         (r#"{"NAME":"a","Id":1,"other":{"id":2}}"#, "1 | a"),
         (r#"{"ID":1,"id":2,"name":"a","NAME":"b"}"#, "2 | a"),
@@ -140,7 +140,7 @@ async fn times_come_as_text_or_as_counts() {
 }
 
 #[tokio::test]
-async fn nested_values_are_checked_to_the_bottom() {
+async fn nested_values_are_checked_at_every_depth() {
     let json = Format::json();
     let vectors = [
         ("[1, 2.5]", "[1.0, 2.5]"),

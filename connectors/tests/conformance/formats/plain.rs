@@ -22,6 +22,8 @@ async fn a_csv_record_is_exactly_one_line() {
         (b"1;\xff", "! not UTF-8"),
         (b"id;name", "! column id: \"id\" is not a valid BIGINT"),
         (b"1.5;a", "! not a valid BIGINT"),
+        (b"7; \"a\"", "7 |  \"a\""),
+        (b"7;\"a\" ", "! text follows it"),
         (b" 6 ; b ", "6 |  b "),
     ];
     check(&format(&[("format", "csv"), ("delimiter", ";")]), &columns, cases).await;
@@ -41,19 +43,19 @@ async fn csv_holds_every_type() {
 
 #[tokio::test]
 async fn a_raw_record_is_the_value_of_the_only_column() {
-    async fn both_ways(kind: Type, record: &[u8], shown: &str, bad: &[(&[u8], &str)]) {
+    async fn round_trip(kind: Type, record: &[u8], shown: &str, bad: &[(&[u8], &str)]) {
         let (raw, columns) = (Format::raw(), columns(&[("v", kind)]));
         check(&raw, &columns, &[bad, &[(record, shown)]].concat()).await;
         let rows = decode(&mut Decoder::new(&raw, &columns, None).unwrap(), &columns, &[record]).await.rows;
         assert_eq!(bytes(&Encoder::new(&raw, &columns, None, "").unwrap().encode(&rows).unwrap()), [record]);
     }
-    both_ways(Type::Text, "é".as_bytes(), "é", &[(b"\xff", "! not UTF-8")]).await;
-    both_ways(Type::Bytes, b"\\x\xff", "5c78ff", &[]).await;
-    both_ways(Type::Json, b"[1, 2]", "[1, 2]", &[(b"[1] 2", "! not a valid JSON"), (b"", "! JSON")]).await;
-    both_ways(Type::Int16, b"\x01\x00", "256", &[]).await;
-    both_ways(Type::Int32, b"\xff\xff\xff\xfe", "-2", &[(b"12", "! has 4 bytes, but this has 2")]).await;
-    both_ways(Type::Int64, b"\0\0\0\x01\0\0\0\0", "4294967296", &[(b"\0\0\0\x01", "! has 8 bytes")]).await;
-    both_ways(Type::Float64, b"\x3f\xf8\0\0\0\0\0\0", "1.5", &[]).await;
+    round_trip(Type::Text, "é".as_bytes(), "é", &[(b"\xff", "! not UTF-8")]).await;
+    round_trip(Type::Bytes, b"\\x\xff", "5c78ff", &[]).await;
+    round_trip(Type::Json, b"[1, 2]", "[1, 2]", &[(b"[1] 2", "! not a valid JSON"), (b"", "! JSON")]).await;
+    round_trip(Type::Int16, b"\x01\x00", "256", &[]).await;
+    round_trip(Type::Int32, b"\xff\xff\xff\xfe", "-2", &[(b"12", "! has 4 bytes, but this has 2")]).await;
+    round_trip(Type::Int64, b"\0\0\0\x01\0\0\0\0", "4294967296", &[(b"\0\0\0\x01", "! has 8 bytes")]).await;
+    round_trip(Type::Float64, b"\x3f\xf8\0\0\0\0\0\0", "1.5", &[]).await;
 
     let text = columns(&[("v", Type::Text)]);
     let records = Encoder::new(&Format::raw(), &text, None, "").unwrap().encode(&rows(&text, &["{}"]).await).unwrap();

@@ -52,7 +52,7 @@ async fn a_schema_with_imports_gives_columns_and_rows() {
     let empty = "0 | NULL | NEW | [] | {} | NULL | NULL | NULL | NULL | NULL | NULL | NULL | NULL | NULL | NULL";
     let cases = [(framed(2, AN_ORDER), row), (framed(2, "00"), empty)];
     check_with(&mut mock.decoder(&protobuf(&[]), &columns), &columns, &cases).await;
-    check_neighbours(&mut mock.decoder(&protobuf(&[]), &columns), &columns, &[framed(2, AN_ORDER)]).await;
+    check_isolation(&mut mock.decoder(&protobuf(&[]), &columns), &columns, &[framed(2, AN_ORDER)]).await;
 }
 
 #[tokio::test]
@@ -87,7 +87,7 @@ async fn indexes_name_the_message_and_the_id_its_version() {
 }
 
 #[tokio::test]
-async fn a_bad_record_spoils_no_other() {
+async fn a_bad_record_affects_no_other() {
     let schema = r#"syntax = "proto3"; message Other {} message M { int64 id = 1; string name = 2; M next = 3; }"#;
     let nested = |depth| {
         (0..depth).fold(Vec::new(), |inner: Vec<u8>, _| {
@@ -113,10 +113,12 @@ async fn a_bad_record_spoils_no_other() {
         (protobuf(&[("schema", schema), ("message", "M")]), columns(&[("id", Type::Int32), ("name", Type::Text)]));
     check(&inline, &columns, &cases).await;
 
-    let refused = |more: &[(&str, &str)]| invalid_message(Decoder::new(&protobuf(more), &columns, None));
-    assert!(refused(&[("schema", schema), ("message", "N")]).ends_with("no message N; it has Other, M"));
-    assert!(refused(&[("schema", "\nmessage {")]).starts_with("the option schema: it is not valid Protobuf: line 2:9"));
-    assert!(refused(&[("schema", r#"import "Cargo.toml";"#)]).contains("not found"));
+    let rejected = |more: &[(&str, &str)]| invalid_message(Decoder::new(&protobuf(more), &columns, None));
+    assert!(rejected(&[("schema", schema), ("message", "N")]).ends_with("no message N; it has Other, M"));
+    assert!(
+        rejected(&[("schema", "\nmessage {")]).starts_with("the option schema: it is not valid Protobuf: line 2:9")
+    );
+    assert!(rejected(&[("schema", r#"import "Cargo.toml";"#)]).contains("not found"));
 }
 
 #[tokio::test]
@@ -128,7 +130,7 @@ async fn a_short_record_cannot_stand_for_countless_values() {
 }
 
 #[tokio::test]
-async fn rows_of_every_type_come_back_as_they_went() {
+async fn rows_of_every_type_round_trip() {
     let (mock, columns, format) = (MockRegistry::open(), every_type(), protobuf(&[]));
     check_round_trip(&mut mock.encoder(&format, &columns).unwrap(), &mut mock.decoder(&format, &columns)).await;
 }
@@ -148,8 +150,8 @@ async fn a_sink_spells_out_its_schema_or_says_what_does_not_fit() {
     assert_eq!(bytes(&encoder.encode(&rows.slice(0, 1)).unwrap()), [expected]);
     assert!(invalid_message(encoder.encode(&rows)).starts_with("stops: Protobuf cannot hold a NULL in an array"));
 
-    let refused = |named: &[(&str, Type)]| invalid_message(mock.encoder(&format, &super::columns(named)));
-    assert!(refused(&[("a = 1; int32 b", Type::Int32)]).contains("rename it with AS"));
-    assert!(refused(&[("a_b", Type::Int32), ("aB", Type::Int32)]).contains("rename one with AS"));
-    assert!(refused(&[("grid", array(array(Type::Int32)))]).contains("put that in a STRUCT"));
+    let rejected = |named: &[(&str, Type)]| invalid_message(mock.encoder(&format, &super::columns(named)));
+    assert!(rejected(&[("a = 1; int32 b", Type::Int32)]).contains("rename it with AS"));
+    assert!(rejected(&[("a_b", Type::Int32), ("aB", Type::Int32)]).contains("rename one with AS"));
+    assert!(rejected(&[("grid", array(array(Type::Int32)))]).contains("put that in a STRUCT"));
 }

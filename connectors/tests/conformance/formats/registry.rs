@@ -1,4 +1,4 @@
-//! What a registry's answers do to records, against a server that says what it is told to.
+//! What a registry's answers do to records, against a mock registry.
 
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -12,7 +12,7 @@ use ticklane_connectors::format::Registry;
 use super::*;
 
 #[derive(Default)]
-pub struct State {
+pub struct MockState {
     /// By the path under which they are served.
     schemas: HashMap<String, Value>,
     /// Sent as it is, in place of every answer.
@@ -26,7 +26,7 @@ pub struct State {
 #[derive(Clone)]
 pub struct MockRegistry {
     url: String,
-    pub state: Arc<Mutex<State>>,
+    pub state: Arc<Mutex<MockState>>,
 }
 
 fn response(status: u16, body: &str) -> String {
@@ -105,7 +105,7 @@ fn avro() -> Format {
 }
 
 #[tokio::test]
-async fn an_outage_judges_no_record() {
+async fn an_outage_marks_no_record_as_bad() {
     let mock = MockRegistry::open();
     mock.add(1, "AVRO", OLD, &[]);
     mock.add(2, "AVRO", NEW, &[]);

@@ -1,0 +1,274 @@
+//! Decodes an ordinary JSON record in one pass, however deep its structs are, and declines any other.
+//!
+//! This second parser exists only for speed: the general path scans each value again at every level of nesting, and
+//! this is the hot path of a source, as measured by `ticklane bench topics` and Nexmark.
+//!
+//! It parses only objects, nulls, strings with no `\u` and short integers, and leaves every other value to `serde_json`.
+//! Whatever it accepts, the general path decodes to the same row, so it never has to say what is wrong.
+
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use super::value::push_json;
+use crate::format::values::{ColumnBuilder, FieldSlot, StructBuilder, unescaped_prefix_length};
+
+/// Every integer of this many digits fits in 64 bits.
+const DIGITS_MAX: usize = 18;
+
+/// Appends `json` as a row. After `None`, the fields must be truncated.
+///
+/// With `may_be_wrapped` it declines what could be Kafka Connect's wrapper.
+#[inline]
+pub(super) fn decode(json: &str, fields: &mut StructBuilder, may_be_wrapped: bool) -> Option<()> {
+    let mut cursor = Cursor { json, at: 0 };
+    cursor.object(fields, may_be_wrapped)?;
+    require(cursor.at == json.len())
+}
+
+/// With `?`, declines the record unless `condition` holds.
+#[inline]
+fn require(condition: bool) -> Option<()> {
+    condition.then_some(())
+}
+
+struct Cursor<'a> {
+    json: &'a str,
+    at: usize,
+}
+
+impl<'a> Cursor<'a> {
+    #[inline]
+    fn rest(&self) -> &'a [u8] {
+        &self.json.as_bytes()[self.at..]
+    }
+
+    /// Moves to the next byte that is not white space, and returns it.
+    #[inline]
+    fn peek(&mut self) -> Option<u8> {
+        loop {
+            match *self.json.as_bytes().get(self.at)? {
+                b' ' | b'\t' | b'\n' | b'\r' => self.at += 1,
+                byte => return Some(byte),
+            }
+        }
+    }
+
+    #[inline]
+    fn next(&mut self) -> Option<u8> {
+        let byte = self.peek()?;
+        self.at += 1;
+        Some(byte)
+    }
+
+    fn object(&mut self, fields: &mut StructBuilder, may_be_wrapped: bool) -> Option<()> {
+        require(self.next()? == b'{')?;
+        fields.try_push_row(|row| {
+            loop {
+                require(self.peek()? == b'"')?;
+                let (name, slot) = match row.expected_name().and_then(|name| self.string_equal_to(name)) {
+                    Some(name) => (name, row.expected_field()?),
+                    None => {
+                        let name = self.unescaped_string()?;
+                        (name, row.field(name))
+                    }
+                };
+                require(self.next()? == b':')?;
+                match slot {
+                    FieldSlot::Vacant(builder) => self.value(builder)?,
+                    FieldSlot::Occupied => return None,
+                    FieldSlot::Unknown if may_be_wrapped && matches!(name, "schema" | "payload") => return None,
+                    FieldSlot::Unknown => self.skip_value()?,
+                }
+                match self.next()? {
+                    b',' => {}
+                    end => return require(end == b'}'),
+                }
+            }
+        })
+    }
+
+    #[inline]
+    fn value(&mut self, builder: &mut ColumnBuilder) -> Option<()> {
+        let first = self.peek()?;
+        let start = self.at;
+        let is_pushed = match first {
+            b'"' if builder.takes_any_text() => {
+                builder.try_push_text(|bytes| self.string(|piece| bytes.extend_from_slice(piece)))
+            }
+            b'"' => self.unescaped_string().is_some_and(|text| builder.try_push_timestamp(text)),
+            b'-' | b'0'..=b'9' => self.integer().is_some_and(|integer| builder.try_push_integer(integer)),
+            b'{' if builder.is_struct() => return builder.try_push_struct(|fields| self.object(fields, false)),
+            b'n' if self.rest().starts_with(b"null") => {
+                self.at += 4;
+                builder.push_null().is_ok()
+            }
+            _ => false,
+        };
+        if is_pushed {
+            return Some(());
+        }
+        self.at = start;
+        push_json(builder, self.raw_value()?, None).ok()
+    }
+
+    #[inline]
+    fn skip_value(&mut self) -> Option<()> {
+        let is_skipped = self.peek()? == b'"' && self.string(|_| ()).is_some();
+        if !is_skipped {
+            self.raw_value()?;
+        }
+        Some(())
+    }
+
+    /// Consumes any value, with `serde_json`.
+    fn raw_value(&mut self) -> Option<&'a str> {
+        self.peek()?;
+        let value = <&RawValue>::deserialize(&mut serde_json::Deserializer::from_str(&self.json[self.at..])).ok()?;
+        self.at += value.get().len();
+        Some(value.get())
+    }
+
+    /// Consumes the string that starts here, unless it has an escape.
+    #[inline]
+    fn unescaped_string(&mut self) -> Option<&'a str> {
+        let start = self.at + 1;
+        let inside = &self.rest()[1..];
+        let length = unescaped_prefix_length(inside);
+        require(*inside.get(length)? == b'"')?;
+        self.at = start + length + 1;
+        self.json.get(start..start + length)
+    }
+
+    /// Consumes the string that starts here, if it is `text`, which needs no escape.
+    #[inline]
+    fn string_equal_to(&mut self, text: &str) -> Option<&'a str> {
+        let found = self.json.get(self.at + 1..self.at + 1 + text.len())?;
+        require(self.rest().get(1 + text.len()) == Some(&b'"') && found == text)?;
+        self.at += text.len() + 2;
+        Some(found)
+    }
+
+    /// Consumes the string that starts here, unless it has a `\u`, and gives its text to `piece` in pieces.
+    #[inline]
+    fn string(&mut self, mut piece: impl FnMut(&[u8])) -> Option<()> {
+        let mut rest = &self.rest()[1..];
+        loop {
+            piece(rest.split_off(..unescaped_prefix_length(rest))?);
+            let escaped = match rest {
+                [b'"', ..] => break,
+                [b'\\', same @ (b'"' | b'\\' | b'/'), ..] => *same,
+                [b'\\', b'n', ..] => b'\n',
+                [b'\\', b'r', ..] => b'\r',
+                [b'\\', b't', ..] => b'\t',
+                _ => return None,
+            };
+            piece(&[escaped]);
+            rest = &rest[2..];
+        }
+        self.at = self.json.len() - rest.len() + 1;
+        Some(())
+    }
+
+    /// Consumes the number that starts here, if it is a short integer.
+    #[inline]
+    fn integer(&mut self) -> Option<i64> {
+        let is_negative = self.rest()[0] == b'-';
+        let digits = &self.rest()[usize::from(is_negative)..];
+        let mut count = 0;
+        let mut value = 0;
+        while count < DIGITS_MAX
+            && let Some(digit @ 0..=9) = digits.get(count).map(|byte| byte.wrapping_sub(b'0'))
+        {
+            value = value * 10 + i64::from(digit);
+            count += 1;
+        }
+        let goes_on = matches!(digits.get(count), Some(b'0'..=b'9' | b'.' | b'e' | b'E'));
+        require(count > 0 && !goes_on && (digits[0] != b'0' || count == 1))?;
+        self.at += usize::from(is_negative) + count;
+        Some(if is_negative { -value } else { value })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ticklane_core::schema::Type;
+
+    use super::*;
+    use crate::format::json::decode::JsonDecoder;
+    use crate::format::options::Format;
+    use crate::format::values::ConversionOptions;
+
+    const NAMES: [&str; 12] = ["n", "N", "n\\\"", "u", "t", "j", "f", "at", "in", "b", "other", "payload"];
+    const VALUES: [&str; 24] = [
+        "0",
+        "-0",
+        "07",
+        "-12",
+        "300",
+        "1e2",
+        "1.5",
+        "999999999999999999",
+        "9223372036854775808",
+        "null",
+        "true",
+        "\"\"",
+        "\"41\"",
+        "\"a longer text, é\"",
+        "\"a longer \\\"text\\\"\"",
+        "\"eight by\ttes\"",
+        r#""\\a\/\n\r\t\\""#,
+        r#""a \\ \u00e9\b""#,
+        "\"2026-01-02 03:04:05.678\"",
+        "\"2026-01-02T03:04:05Z\"",
+        "\"2026-02-30 03:04:05\"",
+        "\"2016-12-31 23:59:60.1234567\"",
+        "[1, 2]",
+        "{}",
+    ];
+
+    fn fields() -> StructBuilder {
+        let inner = Type::Struct(vec![("n".into(), Type::Int64), ("t".into(), Type::Text)]);
+        let types =
+            [Type::Int64, Type::UInt8, Type::Text, Type::Json, Type::Float64, Type::Timestamp, inner, Type::Bytes];
+        let names = ["n", "u", "t", "j", "f", "at", "in", "b"];
+        StructBuilder::new("column", names.into_iter().zip(&types), ConversionOptions::default())
+    }
+
+    fn object(random: &mut fastrand::Rng) -> String {
+        let members = (0..random.usize(1..4)).map(|_| {
+            let name = random.choice(NAMES).unwrap();
+            let space = random.choice(["", " "]).unwrap();
+            let is_nested = random.u8(..) < if name == "in" { 200 } else { 10 };
+            let value = if is_nested { object(random) } else { random.choice(VALUES).unwrap().to_owned() };
+            format!("{space}\"{name}\"{space}:{space}{value}")
+        });
+        format!("{{{}}}", members.collect::<Vec<_>>().join(","))
+    }
+
+    #[test]
+    fn the_fast_path_agrees_with_the_general_path() {
+        let mut fast = fields();
+        let mut general = fields();
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut decoder = JsonDecoder::new(&Format::json(), &general);
+        for _ in 0..40_000 {
+            let mut json = object(&mut random).into_bytes();
+            if random.bool() {
+                let index = random.usize(..json.len());
+                json[index] = *random.choice(b"\"\\{}:, 0-.e\x01\x0c").unwrap();
+            }
+            let Ok(json) = String::from_utf8(json) else { continue };
+            match decode(&json, &mut fast, true) {
+                Some(()) => _ = decoder.decode_general(json.trim_ascii(), &mut general).expect(&json),
+                None => {
+                    // As in use, the general path then fills the cache of names, and also sees those with escapes.
+                    fast.truncate(general.len());
+                    _ = decoder.decode_general(json.trim_ascii(), &mut fast);
+                    fast.truncate(general.len());
+                }
+            }
+        }
+        assert!(fast.len() > 4000, "{}", fast.len());
+        assert_eq!(fast.finish().unwrap(), general.finish().unwrap());
+    }
+}
