@@ -77,7 +77,7 @@ impl TextReader {
         if result != DecoderResult::InputEmpty {
             bail!(
                 Invalid,
-                "line {} is not {}; correct it, or name the file's encoding, such as --encoding windows-1252 or shift_jis",
+                "line {} is not {}; fix it, or name the file's encoding, such as --encoding windows-1252 or shift_jis",
                 self.line + count_line_ends(&self.window),
                 self.decoder.encoding().name()
             );

@@ -1,7 +1,7 @@
 //! A client of a schema registry that speaks Confluent's REST API.
 //!
-//! An error is [`NotFound`](ErrorKind::NotFound) only if the registry itself says so. Any other failure, even a 404 from
-//! another server at its address, says nothing about a record.
+//! An error is [`NotFound`](ErrorKind::NotFound) only if the registry itself says so. Any other failure, even a 404
+//! from another server at its address, says nothing about a record.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;

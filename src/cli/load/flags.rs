@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use ticklane_connectors::files::{DateOrder, DecimalMark, Options};
 
-const AMBIGUITY_HEADING: &str = "Where a file leaves it open";
+const HEADING: &str = "Where a file leaves it open";
 
 #[derive(clap::Args)]
 pub struct Load {
@@ -26,28 +26,28 @@ pub struct Load {
     #[arg(long)]
     pub(super) again: bool,
     /// How to read a date such as 03/04/2026
-    #[arg(long, value_name = "dmy|mdy|ymd", value_parser = date_order, help_heading = AMBIGUITY_HEADING)]
+    #[arg(long, value_name = "dmy|mdy|ymd", value_parser = date_order, help_heading = HEADING)]
     date_order: Option<DateOrder>,
     /// The mark before the fraction, for a number such as 1,234
-    #[arg(long, value_name = "point|comma", value_parser = decimal, help_heading = AMBIGUITY_HEADING)]
+    #[arg(long, value_name = "point|comma", value_parser = decimal, help_heading = HEADING)]
     decimal: Option<DecimalMark>,
     /// The encoding of CSV or JSON, such as windows-1250 or shift_jis
-    #[arg(long, value_name = "NAME", help_heading = AMBIGUITY_HEADING)]
+    #[arg(long, value_name = "NAME", help_heading = HEADING)]
     encoding: Option<String>,
     /// What stands between the fields of CSV
-    #[arg(long, visible_alias = "delimiter", value_name = "CHARACTER|tab", value_parser = separator, help_heading = AMBIGUITY_HEADING)]
+    #[arg(long, visible_alias = "delimiter", value_name = "CHARACTER|tab", value_parser = separator, help_heading = HEADING)]
     separator: Option<u8>,
     /// The line of CSV that names the columns
-    #[arg(long, value_name = "LINE", value_parser = clap::value_parser!(u64).range(1..100_000), help_heading = AMBIGUITY_HEADING)]
+    #[arg(long, value_name = "LINE", value_parser = clap::value_parser!(u64).range(1..100_000), help_heading = HEADING)]
     header_line: Option<u64>,
     /// The CSV has no header: its fields are the table's columns, in order
-    #[arg(long, conflicts_with = "header_line", help_heading = AMBIGUITY_HEADING)]
+    #[arg(long, conflicts_with = "header_line", help_heading = HEADING)]
     no_header: bool,
     /// The line of the last row of CSV, if totals or notes follow
-    #[arg(long, value_name = "LINE", help_heading = AMBIGUITY_HEADING)]
+    #[arg(long, value_name = "LINE", help_heading = HEADING)]
     last_line: Option<u64>,
     /// An empty row of CSV is a row of NULLs, and is not skipped
-    #[arg(long, help_heading = AMBIGUITY_HEADING)]
+    #[arg(long, help_heading = HEADING)]
     keep_empty_rows: bool,
 }
 

@@ -153,7 +153,8 @@ impl Loader<'_> {
             } else {
                 if load.marker.as_ref().is_some_and(PathMarker::has_file_changed) {
                     let fact = format!(
-                        "{input} has changed since a load of it was cut off, and the rows of that load are still in {collection}"
+                        "{input} has changed since a load of it was cut off, \
+                         and the rows of that load are still in {collection}"
                     );
                     // With a key of the file's own, a row that both versions have is still there only once.
                     if !again && (collection.key.is_empty() || collection.automatic_key) {

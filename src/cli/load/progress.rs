@@ -42,8 +42,8 @@ impl LoadProgress {
 
     /// Whether the file has rows to send.
     ///
-    /// With `--again`, `reload_from` is the fewest complete loads of any file. The files that have more were loaded by this
-    /// same command, before it was interrupted.
+    /// With `--again`, `reload_from` is the fewest complete loads of any file. The files that have more were loaded by
+    /// this same command, before it was interrupted.
     pub fn is_due(&self, reload_from: Option<u64>) -> bool {
         self.partial_rows() > 0 || self.complete_loads().is_some_and(|loads| loads == 0 || Some(loads) == reload_from)
     }
@@ -51,7 +51,8 @@ impl LoadProgress {
 
 /// Which contents are half loaded from a path.
 ///
-/// A position can only increase, so its upper half counts the changes, and its lower half is a tag of the contents, or 0.
+/// A position can only increase, so its upper half counts the changes, and its lower half is a tag of the contents, or
+/// 0.
 pub struct PathMarker {
     source: String,
     position: u64,

@@ -71,7 +71,8 @@ fn physical_schema(node: &SchemaNode, type_count: &mut usize) -> Value {
         }
         AvroType::Array(item) => json!({"type": "array", "items": physical_schema(item, type_count)}),
         AvroType::Map(value) => {
-            json!({"type": "array", "items": record_schema([json!("bytes"), physical_schema(value, type_count)], type_count)})
+            let entry = record_schema([json!("bytes"), physical_schema(value, type_count)], type_count);
+            json!({"type": "array", "items": entry})
         }
         AvroType::Record(fields) => {
             let fields: Vec<_> = fields.iter().map(|(_, field)| physical_schema(field, type_count)).collect();

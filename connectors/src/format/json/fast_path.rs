@@ -3,8 +3,8 @@
 //! This second parser exists only for speed: the general path scans each value again at every level of nesting, and
 //! this is the hot path of a source, as measured by `ticklane bench topics` and Nexmark.
 //!
-//! It parses only objects, nulls, strings with no `\u` and short integers, and leaves every other value to `serde_json`.
-//! Whatever it accepts, the general path decodes to the same row, so it never has to say what is wrong.
+//! It parses only objects, nulls, strings with no `\u` and short integers, and leaves every other value to
+//! `serde_json`. Whatever it accepts, the general path decodes to the same row, so it never has to say what is wrong.
 
 use serde::Deserialize;
 use serde_json::value::RawValue;

@@ -228,7 +228,8 @@ impl TypeMapper {
     fn field_type(&mut self, field: &FieldDescriptor) -> Type {
         match field.kind() {
             Kind::Message(entry) if field.is_map() => {
-                let (key, value) = (entry.map_entry_key_field(), entry.map_entry_value_field());
+                let key = entry.map_entry_key_field();
+                let value = entry.map_entry_value_field();
                 Type::Map(Box::new(self.type_of(&key.kind())), Box::new(self.type_of(&value.kind())))
             }
             kind if field.is_list() => Type::Array(Box::new(self.type_of(&kind))),

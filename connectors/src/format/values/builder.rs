@@ -4,7 +4,8 @@
 //! may hold part of a value, and must be truncated. The methods named `try_…` serve the JSON fast path: they build no
 //! error message.
 //!
-//! A struct column holds a [`StructBuilder`], which holds a [`ColumnBuilder`] for each field, so the two share a module.
+//! A struct column holds a [`StructBuilder`], which holds a [`ColumnBuilder`] for each field, so the two share a
+//! module.
 
 use std::iter::repeat_n;
 use std::ops::RangeInclusive;

@@ -1,8 +1,8 @@
 //! Parses dates and times as people write them. One pass reads every spelling, where a list of formats would need one
 //! pass each.
 //!
-//! Arrow's parser knows only ISO 8601, and returns an instant. This one returns the parts, so that `03/04/2026` can stay
-//! ambiguous until the rest of its column shows the order.
+//! Arrow's parser knows only ISO 8601, and returns an instant. This one returns the parts, so that `03/04/2026` can
+//! stay ambiguous until the rest of its column shows the order.
 
 use chrono::{Datelike, NaiveDate};
 

@@ -26,7 +26,8 @@ pub(super) struct FieldNames {
     names: Vec<String>,
     exact: HashMap<String, usize>,
     lowercase: HashMap<String, NameMatch>,
-    /// The names of the last record in their order, which nearly always are those of the next. None needs a JSON escape.
+    /// The names of the last record in their order, which nearly always are those of the next. None needs a JSON
+    /// escape.
     cache: Vec<(String, NameMatch)>,
 }
 

@@ -111,7 +111,8 @@ fn a_schema_that_cannot_be_read_within_bounds_is_rejected() {
 async fn a_key_may_be_a_bare_value() {
     let mock = MockRegistry::open();
     mock.add(1, "AVRO", r#""string""#, &[]);
-    let (key, one) = (framed(1, "04 6869"), columns(&[("k", Type::Text)]));
+    let key = framed(1, "04 6869");
+    let one = columns(&[("k", Type::Text)]);
     check_with(&mut mock.decoder(&avro().for_keys(), &one), &one, &[(&key, "hi")]).await;
     let two = columns(&[("k", Type::Text), ("l", Type::Text)]);
     check_with(&mut mock.decoder(&avro().for_keys(), &two), &two, &[(&key, "! there are 2 columns")]).await;
@@ -119,7 +120,8 @@ async fn a_key_may_be_a_bare_value() {
 
 #[tokio::test]
 async fn rows_of_every_type_round_trip() {
-    let (mock, columns) = (MockRegistry::open(), every_type());
+    let mock = MockRegistry::open();
+    let columns = every_type();
     check_round_trip(&mut mock.encoder(&avro(), &columns).unwrap(), &mut mock.decoder(&avro(), &columns)).await;
 
     let rejected = |name, kind| invalid_message(mock.encoder(&avro(), &super::columns(&[(name, kind)])));
@@ -143,7 +145,8 @@ async fn debezium_changes_are_read_with_the_types_of_kafka_connect() {
         {"name": "before", "type": ["null", row], "default": null},
         {"name": "after", "type": ["null", "Value"], "default": null},
         {"name": "op", "type": "string"}]});
-    let (mock, debezium) = (MockRegistry::open(), format(&[("format", "avro"), ("envelope", "debezium")]));
+    let mock = MockRegistry::open();
+    let debezium = format(&[("format", "avro"), ("envelope", "debezium")]);
     mock.add(1, "AVRO", &envelope.to_string(), &[]);
     let columns = mock.columns(&debezium).await;
     assert_eq!(described(&columns), "id INT, at TIMESTAMP, day DATE, doc JSON, n TEXT");
@@ -164,7 +167,8 @@ async fn debezium_changes_are_read_with_the_types_of_kafka_connect() {
 
 #[tokio::test]
 async fn debezium_changes_are_written_with_one_type_for_both_sides() {
-    let (mock, debezium) = (MockRegistry::open(), format(&[("format", "avro"), ("envelope", "debezium")]));
+    let mock = MockRegistry::open();
+    let debezium = format(&[("format", "avro"), ("envelope", "debezium")]);
     let columns = columns(&[("id", Type::Int64), ("place", record(&[("zip", Type::Int32)]))]);
     let before = rows(&columns, &["{}", r#"{"id":1}"#, r#"{"id":2}"#]).await;
     let after = rows(&columns, &[r#"{"id":1}"#, r#"{"id":2,"place":{"zip":3}}"#, "{}"]).await;

@@ -78,7 +78,8 @@ async fn the_connect_schema_gives_logical_types() {
 #[tokio::test]
 async fn without_a_connect_schema_options_give_logical_types() {
     let columns = columns(&[("at", Type::Timestamp), ("price", decimal(9, 2))]);
-    let (time, price) = (r#"{"op":"c","after":{"at":1767323045000001}}"#, r#"{"op":"c","after":{"price":"MDk="}}"#);
+    let time = r#"{"op":"c","after":{"at":1767323045000001}}"#;
+    let price = r#"{"op":"c","after":{"price":"MDk="}}"#;
     let scaled = r#"{"op":"c","after":{"price":{"scale":1,"value":"MDk="}}}"#;
     let cases = [(time, "! set timestamp_unit"), (price, "! set decimal_encoding"), (scaled, "NULL | 1234.50")];
     check(&debezium(&[]), &columns, &cases).await;

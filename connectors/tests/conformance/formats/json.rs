@@ -14,7 +14,8 @@ async fn check_values(format: &Format, kind: Type, cases: &[(&str, &str)]) {
 
 #[tokio::test]
 async fn rows_of_every_type_are_written_as_they_were_read() {
-    let (format, columns) = (Format::json(), every_type());
+    let format = Format::json();
+    let columns = every_type();
     let rows = rows(&columns, &EVERY_VALUE).await;
     assert_eq!(
         show(&rows)[0],
@@ -31,7 +32,9 @@ async fn rows_of_every_type_are_written_as_they_were_read() {
 #[tokio::test]
 async fn a_bad_record_affects_no_other() {
     let deep = |open: usize, close: usize| format!(r#"{{"id":9,"x":{}{}}}"#, "[".repeat(open), "]".repeat(close));
-    let (closed, open, long) = (deep(200_000, 200_000), deep(200_000, 5), format!(r#"{{"id":"{:x<9999}"}}"#, ""));
+    let closed = deep(200_000, 200_000);
+    let open = deep(200_000, 5);
+    let long = format!(r#"{{"id":"{:x<9999}"}}"#, "");
     let cases: &[(&[u8], &str)] = &[
         (br#"{"id":1,"name":"a"}"#, "1 | a"),
         (br#"{"id":2}{"id":3}"#, "! trailing characters"),

@@ -31,7 +31,8 @@ async fn a_csv_record_is_exactly_one_line() {
 
 #[tokio::test]
 async fn csv_holds_every_type() {
-    let (csv, all) = (format(&[("format", "csv")]), every_type());
+    let csv = format(&[("format", "csv")]);
+    let all = every_type();
     check_round_trip(&mut Encoder::new(&csv, &all, None, "").unwrap(), &mut Decoder::new(&csv, &all, None).unwrap())
         .await;
 
@@ -44,7 +45,8 @@ async fn csv_holds_every_type() {
 #[tokio::test]
 async fn a_raw_record_is_the_value_of_the_only_column() {
     async fn round_trip(kind: Type, record: &[u8], shown: &str, bad: &[(&[u8], &str)]) {
-        let (raw, columns) = (Format::raw(), columns(&[("v", kind)]));
+        let raw = Format::raw();
+        let columns = columns(&[("v", kind)]);
         check(&raw, &columns, &[bad, &[(record, shown)]].concat()).await;
         let rows = decode(&mut Decoder::new(&raw, &columns, None).unwrap(), &columns, &[record]).await.rows;
         assert_eq!(bytes(&Encoder::new(&raw, &columns, None, "").unwrap().encode(&rows).unwrap()), [record]);

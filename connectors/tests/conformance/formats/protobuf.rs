@@ -131,13 +131,16 @@ async fn a_short_record_cannot_stand_for_countless_values() {
 
 #[tokio::test]
 async fn rows_of_every_type_round_trip() {
-    let (mock, columns, format) = (MockRegistry::open(), every_type(), protobuf(&[]));
+    let mock = MockRegistry::open();
+    let columns = every_type();
+    let format = protobuf(&[]);
     check_round_trip(&mut mock.encoder(&format, &columns).unwrap(), &mut mock.decoder(&format, &columns)).await;
 }
 
 #[tokio::test]
 async fn a_sink_spells_out_its_schema_or_says_what_does_not_fit() {
-    let (mock, format) = (MockRegistry::open(), protobuf(&[]));
+    let mock = MockRegistry::open();
+    let format = protobuf(&[]);
     let columns = columns(&[("id", Type::Int32), ("stops", array(record(&[("at", Type::Timestamp)])))]);
     let mut encoder = mock.encoder(&format, &columns).unwrap();
     encoder.prepare().await.unwrap();

@@ -38,12 +38,17 @@ impl MockRegistry {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let mock = Self { url: format!("http://{}/api/", listener.local_addr().unwrap()), state: Arc::default() };
         let server = mock.clone();
-        std::thread::spawn(move || listener.incoming().flatten().for_each(|stream| server.answer(stream)));
+        std::thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                server.answer(stream);
+            }
+        });
         mock
     }
 
     fn answer(&self, mut stream: TcpStream) {
-        let (mut reader, mut head) = (BufReader::new(&stream), String::new());
+        let mut reader = BufReader::new(&stream);
+        let mut head = String::new();
         while reader.read_line(&mut head).unwrap() > 2 {}
         let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
         let mut body = vec![0; length.unwrap_or(0)];
@@ -111,7 +116,8 @@ async fn an_outage_marks_no_record_as_bad() {
     mock.add(2, "AVRO", NEW, &[]);
     let columns = columns(&[("a", Type::Int64), ("middle", Type::Int32), ("z", Type::Float64)]);
     let mut decoder = mock.decoder(&avro(), &columns);
-    let (old, new) = (framed(1, "02 04"), framed(2, "06 08 000000000000f83f"));
+    let old = framed(1, "02 04");
+    let new = framed(2, "06 08 000000000000f83f");
     check_with(&mut decoder, &columns, &[(&old, "1 | NULL | 2.0")]).await;
 
     let elsewhere = MockRegistry::open();
@@ -168,7 +174,8 @@ async fn an_id_that_the_registry_lacks_is_a_bad_record_until_it_has_it() {
 
 #[tokio::test]
 async fn an_encoder_writes_nothing_until_its_schema_is_registered() {
-    let (mock, columns) = (MockRegistry::open(), columns(&[("a", Type::Int64)]));
+    let mock = MockRegistry::open();
+    let columns = columns(&[("a", Type::Int64)]);
     let mut encoder = Encoder::new(&avro(), &columns, Some(mock.client()), "a/b ?c").unwrap();
     let rows = rows(&columns, &[r#"{"a":1}"#]).await;
     mock.state.lock().canned = Some(response(409, r#"{"error_code": 409, "message": "incompatible"}"#));
@@ -183,7 +190,8 @@ async fn an_encoder_writes_nothing_until_its_schema_is_registered() {
 
 #[tokio::test]
 async fn what_is_missing_or_misplaced_is_named() {
-    let (mock, columns) = (MockRegistry::open(), every_type());
+    let mock = MockRegistry::open();
+    let columns = every_type();
     assert!(!invalid_message(Registry::new("http://ann:hunter2@127.0.0.1", None)).contains("hunter2"));
     assert!(invalid_message(Registry::new("127.0.0.1:8081", None)).contains("http://HOST:PORT"));
     assert!(!format!("{:?}", mock.client()).contains("hunter2"));
