@@ -1,7 +1,7 @@
 //! Asks `chardetng` for the encoding of a file that has no byte order mark.
 //!
-//! Only the answers UTF-8 and Windows-1252 are acted on. Any other is an error that suggests `--encoding`, because on
-//! little text the library also gives such answers for Western files: it takes `µg` for Big5.
+//! Only the answers UTF-8 and Windows-1252 are acted on. Any other is an error that suggests `--encoding`, because the
+//! library also gives such answers for some Western files: it takes a column of `µg` for Big5.
 
 use std::collections::BTreeSet;
 

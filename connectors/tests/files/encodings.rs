@@ -99,9 +99,9 @@ fn any_other_guess_needs_the_option() {
         assert_eq!(load_as(bytes, with_encoding(encoding.name())).rows, [format!("{text}|1")]);
     }
     // Acting on this guess would garble the text.
-    let micrograms = b"n,unit\n1,\xb5g\n";
-    assert_rejected(micrograms, "--encoding Big5 or windows-1252");
-    assert_eq!(load_as(micrograms, with_encoding("windows-1252")).rows, ["1|µg"]);
+    let micrograms = [b"n,unit\n", &b"1,\xb5g\n".repeat(30)[..]].concat();
+    assert_rejected(&micrograms, "--encoding Big5 or windows-1252");
+    assert_eq!(load_as(micrograms, with_encoding("windows-1252")).rows, ["1|µg"; 30]);
 }
 
 #[test]
