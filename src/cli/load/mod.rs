@@ -22,7 +22,7 @@ use self::progress::{LoadProgress, PathMarker};
 use super::output::{note, visible};
 use crate::client::Client;
 use crate::clock::Clock;
-use crate::proxy::count;
+use crate::plural::count;
 
 /// A file that has passed its check.
 struct FileLoad<'a> {
