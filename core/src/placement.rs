@@ -1,22 +1,58 @@
-//! Who owns what. It follows from the numbers alone, so every process and proxy works out the same.
+//! Which worker owns a key group, a channel or a shard.
+//!
+//! Ownership follows from the size of the generation alone, so every worker and proxy computes the same.
 
 use crate::catalog::Collection;
+use crate::key::range_of;
+
+/// A worker thread, counted through all processes of a generation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct WorkerIndex(pub usize);
+
+/// A hash range of keys: the unit in which state is saved and assigned to workers.
+///
+/// The state of a batch-level node's instance is saved as the key group with the instance's number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct KeyGroup(pub usize);
+
+impl KeyGroup {
+    /// The group of the key with this hash, among `key_groups` groups.
+    #[inline]
+    pub fn of_hash(hash: u64, key_groups: usize) -> Self {
+        Self(range_of(hash, key_groups))
+    }
+
+    /// Its number, counted from 0.
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0
+    }
+}
 
 /// The size of a generation.
 #[derive(Clone, Copy, Debug)]
-#[allow(missing_docs)]
+// RENAME: GenerationLayout
 pub struct Layout {
+    /// The number of worker processes.
     pub processes: usize,
-    /// The workers of each process.
+    /// The number of worker threads in each process.
     pub threads: usize,
+    /// The number of data channels.
     pub channels: u16,
+    /// The number of key groups.
     pub key_groups: usize,
 }
 
 impl Layout {
-    /// The process that owns a key group, a node's instance or a data channel.
+    /// The number of worker threads in all processes.
+    #[inline]
+    pub fn workers(&self) -> usize {
+        self.processes * self.threads
+    }
+
+    /// The process that owns the key group, node instance or data channel with this number.
     pub fn process_of(&self, number: usize) -> usize {
-        number % (self.processes * self.threads) / self.threads
+        self.process_of_worker(self.round_robin().worker_of(number))
     }
 
     /// The process that owns a shard.
@@ -24,50 +60,70 @@ impl Layout {
         self.process_of(collection.lane(shard, self.channels))
     }
 
-    pub fn site(&self, worker: usize) -> Site {
-        let Self { processes, threads, channels, key_groups } = *self;
-        Site { worker, workers: processes * threads, threads, channels, key_groups, depth: 0 }
+    /// The process that runs a worker.
+    pub fn process_of_worker(&self, worker: WorkerIndex) -> usize {
+        worker.0 / self.threads
+    }
+
+    /// The worker that owns a key group.
+    #[inline]
+    pub fn worker_of_group(&self, group: KeyGroup) -> WorkerIndex {
+        WorkerIndex(group.0 % self.workers())
+    }
+
+    /// Assigns key groups, node instances and channels to the workers in turn.
+    pub fn round_robin(&self) -> Partitioner {
+        Partitioner { first_channel: 0, channels: usize::MAX, workers: self.workers() }
+    }
+
+    /// Assigns each shard to the worker that owns its channel, so that only one worker reads a channel.
+    pub fn by_shard(&self, collection: &Collection) -> Partitioner {
+        Partitioner { first_channel: collection.home.into(), channels: self.channels.into(), workers: self.workers() }
     }
 }
 
-/// Where a stage runs.
-#[derive(Clone, Copy)]
-pub struct Site {
-    pub worker: usize,
-    pub workers: usize,
-    /// The workers of each process.
-    pub threads: usize,
-    pub channels: u16,
-    pub key_groups: usize,
-    pub depth: u32,
+/// One worker, and the generation that it belongs to.
+#[derive(Clone, Copy, Debug)]
+pub struct WorkerPlacement {
+    /// This worker.
+    pub worker: WorkerIndex,
+    /// The size of its generation.
+    pub layout: Layout,
 }
 
-impl Site {
-    /// Instances dealt to the workers in turn.
-    pub fn owner(&self) -> Owner {
-        Owner { home: 0, lanes: usize::MAX, workers: self.workers }
+impl WorkerPlacement {
+    /// The key groups that this worker owns.
+    pub fn own_key_groups(&self) -> impl Iterator<Item = KeyGroup> + use<> {
+        self.own_instances(self.layout.key_groups).map(KeyGroup)
     }
 
-    /// Shards go with their channels, so that a channel is read by one worker.
-    pub fn shard_owner(&self, collection: &Collection) -> Owner {
-        Owner { home: collection.home.into(), lanes: self.channels.into(), workers: self.workers }
+    /// Which of `count` node instances or channels this worker owns.
+    pub fn own_instances(&self, count: usize) -> impl Iterator<Item = usize> + use<> {
+        self.layout.round_robin().instances_of(self.worker, count)
+    }
+
+    /// The shards of a collection that this worker owns.
+    pub fn own_shards(&self, collection: &Collection) -> impl Iterator<Item = usize> + use<> {
+        self.layout.by_shard(collection).instances_of(self.worker, collection.shards.into())
     }
 }
 
-/// Says which worker owns an instance.
-#[derive(Clone, Copy)]
-pub struct Owner {
-    home: usize,
-    lanes: usize,
+/// Maps the instances of an operator to the workers that own them.
+#[derive(Clone, Copy, Debug)]
+pub struct Partitioner {
+    first_channel: usize,
+    channels: usize,
     workers: usize,
 }
 
-impl Owner {
-    pub fn of(self, instance: usize) -> usize {
-        (self.home + instance) % self.lanes % self.workers
+impl Partitioner {
+    /// The worker that owns an instance.
+    #[inline]
+    pub fn worker_of(self, instance: usize) -> WorkerIndex {
+        WorkerIndex((self.first_channel + instance) % self.channels % self.workers)
     }
 
-    pub fn instances_of(self, worker: usize, instances: usize) -> impl Iterator<Item = usize> {
-        (0..instances).filter(move |&instance| self.of(instance) == worker)
+    fn instances_of(self, worker: WorkerIndex, count: usize) -> impl Iterator<Item = usize> {
+        (0..count).filter(move |&instance| self.worker_of(instance) == worker)
     }
 }

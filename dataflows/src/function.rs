@@ -9,13 +9,13 @@ use arrow_array::{
 use ticklane_core::schema::Type;
 use ticklane_core::{Result, err};
 
-use crate::engine::guard;
+use crate::panics::guard;
 
-/// A type that a function can take and give: `bool`, `i32`, `i64`, `f32`, `f64`, `String`, `Vec<u8>`, or an
+/// A type that a function can take and return: `bool`, `i32`, `i64`, `f32`, `f64`, `String`, `Vec<u8>`, or an
 /// `Option` of one.
 pub trait SqlValue: Sized + sealed::Sealed {
     #[doc(hidden)]
-    fn kind() -> Type;
+    fn sql_type() -> Type;
     /// The values of a column, with `None` for a NULL that this type cannot hold.
     #[doc(hidden)]
     fn read(column: &dyn Array) -> impl Iterator<Item = Option<Self>>;
@@ -31,7 +31,7 @@ pub trait SqlResult: sealed::Sealed {
     fn into_value(self) -> Result<Self::Value, String>;
 }
 
-/// A function or closure of one to four [`SqlValue`]s that gives a [`SqlResult`].
+/// A function or closure of one to four [`SqlValue`]s that returns a [`SqlResult`].
 pub trait SqlFunction<Arguments>: Send + Sync + 'static {
     #[doc(hidden)]
     fn into_function(self, name: &str) -> Function;
@@ -42,12 +42,12 @@ mod sealed {
 }
 
 macro_rules! values {
-    ($($rust:ty: $kind:ident, $array:ty;)+) => {$(
+    ($($rust:ty: $variant:ident, $array:ty;)+) => {$(
         impl sealed::Sealed for $rust {}
 
         impl SqlValue for $rust {
-            fn kind() -> Type {
-                Type::$kind
+            fn sql_type() -> Type {
+                Type::$variant
             }
 
             fn read(column: &dyn Array) -> impl Iterator<Item = Option<Self>> {
@@ -74,8 +74,8 @@ values! {
 impl<T: SqlValue> sealed::Sealed for Option<T> {}
 
 impl<T: SqlValue> SqlValue for Option<T> {
-    fn kind() -> Type {
-        T::kind()
+    fn sql_type() -> Type {
+        T::sql_type()
     }
 
     fn read(column: &dyn Array) -> impl Iterator<Item = Option<Self>> {
@@ -105,16 +105,18 @@ impl<T: SqlValue, E: Display> SqlResult for Result<T, E> {
     }
 }
 
-type Call = dyn Fn(&[ArrayRef], usize) -> crate::node::Result<ArrayRef> + Send + Sync;
+type ColumnFn = dyn Fn(&[ArrayRef], usize) -> crate::node::Result<ArrayRef> + Send + Sync;
 
 /// A user's function, over whole columns.
 #[derive(Clone)]
-#[allow(missing_docs)]
 pub struct Function {
+    /// Its name in SQL.
     pub name: String,
+    /// The types of its arguments.
     pub arguments: Vec<Type>,
+    /// The type of its result.
     pub result: Type,
-    call: Arc<Call>,
+    call: Arc<ColumnFn>,
 }
 
 impl Function {
@@ -131,23 +133,23 @@ impl fmt::Debug for Function {
 }
 
 macro_rules! functions {
-    ($(($($kind:ident $value:ident),+))+) => {$(
-        impl<F, R: SqlResult, $($kind: SqlValue),+> SqlFunction<($($kind,)+)> for F
+    ($(($($type:ident $value:ident),+))+) => {$(
+        impl<F, R: SqlResult, $($type: SqlValue),+> SqlFunction<($($type,)+)> for F
         where
-            F: Fn($($kind),+) -> R + Send + Sync + 'static,
+            F: Fn($($type),+) -> R + Send + Sync + 'static,
         {
             fn into_function(self, name: &str) -> Function {
                 let call = move |columns: &[ArrayRef], rows: usize| {
-                    let [$($value),+] = columns else { return Err("it has another number of arguments".into()) };
-                    $(let mut $value = $kind::read($value.as_ref());)+
+                    let [$($value),+] = columns else { return Err("it was called with the wrong number of arguments".into()) };
+                    $(let mut $value = $type::read($value.as_ref());)+
                     let results = (0..rows).map(|_| {
                         let ($(Some($value),)+) = ($($value.next().flatten(),)+) else { return Ok(None) };
                         self($($value),+).into_value().map(Some)
                     });
                     Ok(R::Value::write(results.collect::<Result<Vec<_>, _>>()?.into_iter()))
                 };
-                let (arguments, result) = (vec![$($kind::kind()),+], R::Value::kind());
-                Function { name: name.to_owned(), arguments, result, call: Arc::new(call) }
+                let arguments = vec![$($type::sql_type()),+];
+                Function { name: name.to_owned(), arguments, result: R::Value::sql_type(), call: Arc::new(call) }
             }
         }
     )+};

@@ -1,6 +1,16 @@
 //! The node API, the operators of views, and the engine that runs both on timely dataflow.
 //!
-//! Nothing here touches a network or a disk, so all of it is deterministic and tests fast.
+//! Each layer imports only those below it:
+//!
+//! | modules | hold |
+//! | --- | --- |
+//! | [`harness`] | tests of graphs, on the real engine |
+//! | [`engine`] | the worker threads, and the dataflows that they build from graphs and views |
+//! | [`graph`], [`view`] | graphs and views as plans, and the operators that run them. They know nothing of timely's dataflows. |
+//! | [`node`], [`function`] | the traits that users implement |
+//! | `operator`, `panics` | the trait that all operators implement, and the guard around users' code |
+//!
+//! Nothing here touches a disk or opens a connection, so all of it is deterministic and tests fast.
 //! Programs should depend on `ticklane` or `ticklane-nodes`, which re-export the stable part of this crate.
 
 pub mod engine;
@@ -8,4 +18,6 @@ pub mod function;
 pub mod graph;
 pub mod harness;
 pub mod node;
+mod operator;
+mod panics;
 pub mod view;

@@ -1,84 +1,156 @@
-//! [`Batch`]: rows as typed columns, which is how they travel and how a [`Node`](super::Node) sees them.
+//! [`ChangeBatch`]: the one form in which columns pass between operators, and on to subscribers and sinks.
+//!
+//! A change is a row with a difference: how many times the row is gained (positive) or lost (negative). A batch is
+//! either ordered or unordered:
+//!
+//! | batch | where | origins | differences |
+//! | --- | --- | --- | --- |
+//! | ordered | writes, graphs, and the changes of collections | one for each row, sorted | +1 or -1 |
+//! | unordered | between the operators of a view, where only the sum over a tick matters | none | any |
 
 pub mod origin;
 pub mod row;
 
+use std::ops::Range;
+
 use arrow_array::cast::AsArray;
-use arrow_array::types::{
-    Float32Type, Float64Type, Int8Type, Int16Type, Int32Type, Int64Type, UInt8Type, UInt16Type, UInt32Type, UInt64Type,
-};
-use arrow_array::{Array, BinaryArray, BooleanArray, FixedSizeListArray, RecordBatch, StringArray, UInt32Array};
-use arrow_buffer::{BooleanBuffer, NullBuffer};
+use arrow_array::types::Int64Type;
+use arrow_array::{ArrayRef, BooleanArray, Int64Array, RecordBatch, RecordBatchOptions, UInt32Array};
+use arrow_buffer::{BooleanBuffer, BooleanBufferBuilder, ScalarBuffer};
+use arrow_schema::SchemaRef;
+use arrow_select::filter::{FilterBuilder, FilterPredicate};
 use arrow_select::interleave::interleave_record_batch;
-use arrow_select::take::take_record_batch;
+use arrow_select::take::take;
 use serde::{Deserialize, Serialize};
 
+// SHIM
+pub use self::ChangeBatch as Batch;
 pub use self::origin::{Origin, Origins};
 pub use self::row::{Change, Row, RowType};
 use self::row::{serde_error, to_columns};
 use crate::catalog::CollectionId;
 use crate::message::{Action, Part};
-use crate::schema::quote;
-use crate::{Result, Timestamp, err};
+use crate::{Result, Timestamp};
 
-/// Where a batch is bound, or which collection it comes from.
+/// The shard that a batch is written to, or the collection that it was read from.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Target {
+    /// The collection.
     pub collection: CollectionId,
+    /// The shard's number within the collection.
     pub shard: usize,
+    /// What the shard does with the rows.
     pub action: Action,
-    /// The timestamp of a mutation, which may have no rows to carry it.
+    /// The write's timestamp. A mutation may have no rows, and so no origins to carry it.
     pub time: Timestamp,
 }
 
-/// Rows with typed columns. A clone shares the columns.
-///
-/// ```
-/// # use ticklane_core::batch::Batch;
-/// #[derive(Clone, serde::Serialize, serde::Deserialize)]
-/// struct Purchase { customer: String, cents: u64 }
-///
-/// let batch = Batch::from_rows(&[Purchase { customer: "ada".into(), cents: 250 }])?;
-/// assert_eq!(batch.column::<u64>("cents")?.values(), [250]);
-/// assert_eq!(batch.column::<&str>("customer")?.get(0), Some("ada"));
-/// # Ok::<(), ticklane_core::Error>(())
-/// ```
+/// Rows as columns, each with a difference. A clone shares the columns.
 #[derive(Clone, Debug)]
-pub struct Batch {
+pub struct ChangeBatch {
+    /// The columns.
     pub rows: RecordBatch,
+    /// Each row's difference. `None` stands for all +1, so that plain writes allocate nothing.
+    diffs: Option<ScalarBuffer<i64>>,
+    /// Each row's origin, if the batch is ordered.
     pub origins: Origins,
-    /// Which rows have -1, if any do.
-    pub retracted: Option<BooleanBuffer>,
+    /// Where the batch goes, or comes from.
     pub target: Target,
 }
 
-impl Batch {
+impl ChangeBatch {
+    /// A batch in which every row has +1.
     pub fn new(rows: RecordBatch, origins: Origins) -> Self {
-        Self { rows, origins, retracted: None, target: Target::default() }
+        Self { rows, diffs: None, origins, target: Target::default() }
     }
 
-    /// Turns rows into columns.
-    pub fn from_rows<T: Row>(rows: &[T]) -> Result<Self> {
-        let batch = Self::from_arrow(to_columns(rows, &RowType::of::<T>().schema()?)?);
-        Ok(batch.retracting(T::IS_CHANGE.then(|| rows.iter().map(|row| row.plain().1).collect())))
+    /// An unordered batch with one row for each of `diffs`. It may have no columns.
+    pub fn unordered(schema: &SchemaRef, columns: Vec<ArrayRef>, diffs: impl Into<ScalarBuffer<i64>>) -> Result<Self> {
+        let diffs = diffs.into();
+        Ok(Self::new(record_batch(schema, columns, diffs.len())?, Origins::UNORDERED).with_diffs(diffs))
     }
 
-    /// Takes Arrow columns, without copying them. Every row has +1.
+    /// An ordered batch of Arrow rows that come from no write. Every row has +1.
     pub fn from_arrow(rows: RecordBatch) -> Self {
-        let origins = Origins::new(0, Timestamp::MIN, (0..rows.num_rows() as u32).map(|row| [row]));
+        let origins = Origins::numbered(rows.num_rows());
         Self::new(rows, origins)
     }
 
-    #[doc(hidden)]
+    /// An ordered batch of Rust values that come from no write.
+    pub fn from_rows<T: Row>(rows: &[T]) -> Result<Self> {
+        Ok(Self::from_arrow(to_columns(rows, &RowType::of::<T>().schema()?)?).with_diffs_of(rows))
+    }
+
+    /// The rows of a logged part, addressed to its shard.
     pub fn from_part(part: &Part) -> Self {
-        let origins = Origins::new(part.shard.into(), part.time, part.numbers.values().iter().map(|&number| [number]));
+        let origins = Origins::of_write(part.shard.into(), part.time, part.numbers.values());
         let target = Target {
             collection: part.collection,
             shard: part.shard.into(),
             action: part.action.clone(),
             time: part.time,
         };
-        Self { target, ..Self::new(part.rows.clone(), origins) }
+        Self::new(part.rows.clone(), origins).with_target(target)
+    }
+
+    /// The same rows with these differences.
+    #[must_use]
+    pub fn with_diffs(self, diffs: impl Into<ScalarBuffer<i64>>) -> Self {
+        let diffs = diffs.into();
+        debug_assert_eq!(diffs.len(), self.len());
+        Self { diffs: Some(diffs), ..self }
+    }
+
+    /// The same rows with the differences of the Rust values that they were made from.
+    #[must_use]
+    pub fn with_diffs_of<T: Row>(self, values: &[T]) -> Self {
+        if !T::IS_CHANGE {
+            return self;
+        }
+        let diffs: Vec<i64> = values.iter().map(|value| if value.plain().1 { -1 } else { 1 }).collect();
+        self.with_diffs(diffs)
+    }
+
+    /// The same rows, each with -1.
+    #[must_use]
+    pub fn retracted(self) -> Self {
+        let diffs = vec![-1; self.len()];
+        self.with_diffs(diffs)
+    }
+
+    /// The same changes with another target.
+    #[must_use]
+    pub fn with_target(self, target: Target) -> Self {
+        Self { target, ..self }
+    }
+
+    /// The same differences and origins with other columns.
+    pub fn with_columns(self, schema: &SchemaRef, columns: Vec<ArrayRef>) -> Result<Self> {
+        Ok(Self { rows: record_batch(schema, columns, self.len())?, ..self })
+    }
+
+    /// The same columns under another schema. Fails unless they fit it.
+    pub fn with_schema(self, schema: &SchemaRef) -> Result<Self> {
+        let columns = self.columns().to_vec();
+        self.with_columns(schema, columns)
+    }
+
+    /// The number of rows.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.rows.num_rows()
+    }
+
+    /// Whether it has no rows.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The columns.
+    #[inline]
+    pub fn columns(&self) -> &[ArrayRef] {
+        self.rows.columns()
     }
 
     /// The columns as Arrow, without copying them.
@@ -86,194 +158,168 @@ impl Batch {
         self.rows.clone()
     }
 
-    /// Turns the columns into rows. Ask for [`Change`](super::Change)s if any may have -1.
-    pub fn to_rows<T: Row>(&self) -> Result<Vec<T>> {
-        let mut rows = Vec::with_capacity(self.len());
-        let mut failure = None;
-        self.decode(|_, row| row.map_or_else(|error| _ = failure.get_or_insert(error), |row| rows.push(row)));
-        failure.map_or(Ok(rows), Err)
+    /// One row's difference.
+    #[inline]
+    pub fn diff(&self, row: usize) -> i64 {
+        self.diffs.as_ref().map_or(1, |diffs| diffs[row])
     }
 
-    /// Calls `visit` with each row's number and value.
+    /// Every row's difference. It may allocate, so call it once for a batch.
+    pub fn diffs(&self) -> ScalarBuffer<i64> {
+        self.diffs.clone().unwrap_or_else(|| vec![1; self.len()].into())
+    }
+
+    /// Whether any row has a negative difference.
+    pub fn has_retractions(&self) -> bool {
+        self.diffs.as_ref().is_some_and(|diffs| diffs.iter().any(|&diff| diff < 0))
+    }
+
+    /// Which rows have a negative difference, if any has.
+    pub fn retractions(&self) -> Option<BooleanBuffer> {
+        let diffs = self.diffs.as_ref().filter(|_| self.has_retractions())?;
+        Some(BooleanBuffer::collect_bool(diffs.len(), |row| diffs[row] < 0))
+    }
+
+    /// Calls `visit` with each row's number and its Rust value.
     pub fn decode<T: Row>(&self, mut visit: impl FnMut(usize, Result<T>)) {
         match serde_arrow::Deserializer::from_record_batch(&self.rows).map_err(serde_error) {
-            Err(error) => (0..self.len()).for_each(|row| visit(row, Err(error.clone()))),
             Ok(items) => {
                 for (row, item) in items.iter().enumerate() {
                     let plain = T::Plain::deserialize(item).map_err(serde_error);
                     visit(row, plain.map(|plain| T::from_plain(plain, self.diff(row) < 0)));
                 }
             }
+            Err(error) => {
+                for row in 0..self.len() {
+                    visit(row, Err(error.clone()));
+                }
+            }
         }
     }
 
-    /// How many rows it has.
-    pub fn len(&self) -> usize {
-        self.rows.num_rows()
+    /// The rows as Rust values. Fails with the error of the first row that is no valid `T`.
+    pub fn to_rows<T: Row>(&self) -> Result<Vec<T>> {
+        let mut rows = Vec::with_capacity(self.len());
+        let mut first_error = None;
+        self.decode(|_, row| match row {
+            Ok(row) => rows.push(row),
+            Err(error) => _ = first_error.get_or_insert(error),
+        });
+        first_error.map_or(Ok(rows), Err)
     }
 
-    /// Whether it has no rows.
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
-    /// One column, as values of type `T`.
-    pub fn column<'a, T: Value<'a>>(&'a self, name: &str) -> Result<Column<'a, T>> {
-        let array =
-            self.rows.column_by_name(name).ok_or_else(|| err!(Invalid, "the batch has no column {}", quote(name)))?;
-        let values = T::view(array.as_ref()).ok_or_else(|| {
-            err!(Invalid, "column {} holds {}, not {}", quote(name), array.data_type(), std::any::type_name::<T>())
-        })?;
-        Ok(Column { values, nulls: array.nulls(), len: array.len() })
-    }
-
-    /// The timestamp of the write or timer that a row comes from.
-    ///
-    /// # Panics
-    /// If there is no such row.
-    pub fn time(&self, row: usize) -> Timestamp {
-        self.origins.get(row).time()
-    }
-
-    /// -1 if the row is one that a table or view has lost, and else +1.
-    #[inline]
-    pub fn diff(&self, row: usize) -> i64 {
-        if self.retracted.as_ref().is_some_and(|retracted| retracted.value(row)) { -1 } else { 1 }
-    }
-
-    /// The rows for whose number `keep` is true.
-    pub fn filter(&self, mut keep: impl FnMut(usize) -> bool) -> Result<Self> {
-        self.take((0..self.len() as u32).filter(|&row| keep(row as usize)).collect())
-    }
-
-    /// The rows with these rising numbers.
-    pub fn take(&self, rows: Vec<u32>) -> Result<Self> {
-        if rows.len() == self.len() {
-            return Ok(self.clone());
-        }
-        let numbers = || rows.iter().map(|&row| row as usize);
-        let origins = self.origins.take(numbers());
-        let retracted = self.retracted.as_ref().map(|retracted| numbers().map(|row| retracted.value(row)).collect());
-        let rows = take_record_batch(&self.rows, &UInt32Array::from(rows))?;
-        Ok(Self { rows, origins, retracted, target: self.target.clone() })
-    }
-
-    pub fn slice(&self, rows: std::ops::Range<usize>) -> Self {
+    /// A range of the rows. Only the origins are copied.
+    #[must_use]
+    pub fn slice(&self, rows: Range<usize>) -> Self {
         Self {
             rows: self.rows.slice(rows.start, rows.len()),
-            retracted: self.retracted.as_ref().map(|retracted| retracted.slice(rows.start, rows.len())),
-            origins: self.origins.take(rows),
+            diffs: self.diffs.as_ref().map(|diffs| diffs.slice(rows.start, rows.len())),
+            origins: self.origins.slice(rows),
             target: self.target.clone(),
         }
     }
 
-    pub fn retracting(self, retracted: Option<BooleanBuffer>) -> Self {
-        Self { retracted: retracted.filter(|retracted| retracted.count_set_bits() > 0), ..self }
+    /// The rows for whose number `keep` is true.
+    pub fn filter(&self, mut keep: impl FnMut(usize) -> bool) -> Result<Self> {
+        self.select((0..self.len() as u32).filter(|&row| keep(row as usize)).collect())
     }
 
-    /// The same rows in origin order. They are copied only if the batches interleave.
-    #[doc(hidden)]
+    /// The rows with these numbers, which must be strictly ascending.
+    pub fn select(&self, rows: Vec<u32>) -> Result<Self> {
+        if rows.len() == self.len() {
+            return Ok(self.clone());
+        }
+        let count = rows.len();
+        let origins = self.origins.take(rows.iter().map(|&row| row as usize));
+        let selection = Selection::new(rows, self.len());
+        let columns = self.columns().iter().map(|column| selection.apply(column)).collect::<Result<_>>()?;
+        let diffs = self.diffs.as_ref().map(|diffs| selection.apply_to_diffs(diffs)).transpose()?;
+        let rows = record_batch(self.rows.schema_ref(), columns, count)?;
+        Ok(Self { rows, diffs, origins, target: self.target.clone() })
+    }
+
+    /// As [`select`](Self::select), but copies nothing if all rows are kept.
+    pub fn keep(self, rows: Vec<u32>) -> Result<Self> {
+        if rows.len() == self.len() { Ok(self) } else { self.select(rows) }
+    }
+
+    /// The rows of ordered batches in origin order. They are copied only if the batches interleave.
     pub fn in_order(batches: Vec<Self>) -> Result<Vec<Self>> {
         let origins: Vec<_> = batches.iter().map(|batch| &batch.origins).collect();
-        if let Some(order) = Origins::apart(&origins) {
+        if let Some(order) = Origins::disjoint_order(&origins) {
             let mut batches: Vec<_> = batches.into_iter().map(Some).collect();
             return Ok(order.into_iter().filter_map(|batch| batches[batch].take()).collect());
         }
-        let places = Origins::merge(&origins);
-        let rows = interleave_record_batch(&Vec::from_iter(batches.iter().map(|batch| &batch.rows)), &places)?;
-        let any_retracted = batches.iter().any(|batch| batch.retracted.is_some());
-        let retracted =
-            any_retracted.then(|| places.iter().map(|&(batch, row)| batches[batch].diff(row) < 0).collect());
+        let order = Origins::merge(&origins);
+        let rows: Vec<_> = batches.iter().map(|batch| &batch.rows).collect();
+        let has_diffs = batches.iter().any(|batch| batch.diffs.is_some());
         Ok(vec![Self {
-            rows,
-            origins: Origins::gather(&origins, &places),
-            retracted,
+            rows: interleave_record_batch(&rows, &order)?,
+            diffs: has_diffs.then(|| order.iter().map(|&(batch, row)| batches[batch].diff(row)).collect()),
+            origins: Origins::gather(&origins, &order),
             target: batches[0].target.clone(),
         }])
     }
 }
 
-/// The changes of one tick for one sink.
+/// Unlike `RecordBatch::try_new`, this keeps the row count of a batch with no columns.
+fn record_batch(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(schema.clone(), columns, &options)?)
+}
+
+/// Some rows of a batch, in the form that Arrow copies fastest.
+enum Selection {
+    Sparse(UInt32Array),
+    /// Most of the rows. They lie in long runs, which a filter copies at once.
+    Dense(FilterPredicate),
+}
+
+impl Selection {
+    fn new(rows: Vec<u32>, total: usize) -> Self {
+        if rows.len() < total * 4 / 5 {
+            return Self::Sparse(rows.into());
+        }
+        let mut mask = BooleanBufferBuilder::new(total);
+        mask.append_n(total, false);
+        for row in rows {
+            mask.set_bit(row as usize, true);
+        }
+        Self::Dense(FilterBuilder::new(&BooleanArray::new(mask.finish(), None)).optimize().build())
+    }
+
+    fn apply(&self, column: &dyn arrow_array::Array) -> Result<ArrayRef> {
+        Ok(match self {
+            Self::Sparse(rows) => take(column, rows, None)?,
+            Self::Dense(predicate) => predicate.filter(column)?,
+        })
+    }
+
+    fn apply_to_diffs(&self, diffs: &ScalarBuffer<i64>) -> Result<ScalarBuffer<i64>> {
+        Ok(self.apply(&Int64Array::new(diffs.clone(), None))?.as_primitive::<Int64Type>().values().clone())
+    }
+}
+
+/// The rows with these strictly ascending numbers, of columns that have no schema.
+pub fn select_rows(columns: &[ArrayRef], rows: Vec<u32>) -> Result<Vec<ArrayRef>> {
+    match columns.first() {
+        Some(first) if rows.len() < first.len() => {
+            let selection = Selection::new(rows, first.len());
+            columns.iter().map(|column| selection.apply(column)).collect()
+        }
+        _ => Ok(columns.to_vec()),
+    }
+}
+
+/// The changes of one tick for one Kafka sink.
+// RENAME: SinkBatch
 pub struct Shipment {
     /// The sink.
     pub sink: CollectionId,
     /// The tick.
     pub tick: Timestamp,
-    /// How many partitions its topic has, as of that tick.
+    /// How many partitions the sink's topic has, as of that tick.
     pub partitions: u32,
     /// The changes, in order.
-    pub batches: Vec<Batch>,
-}
-
-/// One column of a [`Batch`].
-pub struct Column<'a, T: Value<'a>> {
-    values: T::View,
-    nulls: Option<&'a NullBuffer>,
-    len: usize,
-}
-
-impl<'a, T: Value<'a>> Column<'a, T> {
-    /// The value in a row, or `None` if it is NULL or there is no such row.
-    #[inline]
-    pub fn get(&self, row: usize) -> Option<T> {
-        (row < self.len && self.nulls.is_none_or(|nulls| nulls.is_valid(row))).then(|| T::get(&self.values, row))
-    }
-
-    /// The values in row order, with `None` for NULL.
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = Option<T>> {
-        (0..self.len).map(|row| self.get(row))
-    }
-}
-
-impl<'a, T: Value<'a, View = &'a [T]> + 'a> Column<'a, T> {
-    /// All numbers at once. What stands in place of a NULL is unspecified.
-    pub fn values(&self) -> &'a [T] {
-        self.values
-    }
-}
-
-/// A type that a [`Column`] can be read as: a number, `bool`, `&str`, `&[u8]`, or `&[f32]` for a vector.
-pub trait Value<'a>: Sized + sealed::Sealed {
-    #[doc(hidden)]
-    type View;
-    #[doc(hidden)]
-    fn view(array: &'a dyn Array) -> Option<Self::View>;
-    #[doc(hidden)]
-    fn get(view: &Self::View, row: usize) -> Self;
-}
-
-mod sealed {
-    pub trait Sealed {}
-}
-
-macro_rules! value {
-    ($rust:ty, $view:ty, |$array:ident| $cast:expr, |$values:ident, $row:ident| $get:expr) => {
-        #[allow(clippy::extra_unused_lifetimes, clippy::needless_lifetimes)]
-        impl<'a> sealed::Sealed for $rust {}
-        impl<'a> Value<'a> for $rust {
-            type View = $view;
-            fn view($array: &'a dyn Array) -> Option<Self::View> {
-                $cast
-            }
-            #[inline]
-            fn get($values: &Self::View, $row: usize) -> Self {
-                $get
-            }
-        }
-    };
-    ($($rust:ty: $arrow:ty),+) => {
-        $(value!($rust, &'a [$rust], |array| Some(array.as_primitive_opt::<$arrow>()?.values()), |values, row| values[row]);)+
-    };
-}
-
-value!(i8: Int8Type, i16: Int16Type, i32: Int32Type, i64: Int64Type, f32: Float32Type, f64: Float64Type);
-value!(u8: UInt8Type, u16: UInt16Type, u32: UInt32Type, u64: UInt64Type);
-value!(bool, &'a BooleanArray, |array| array.as_boolean_opt(), |values, row| values.value(row));
-value!(&'a str, &'a StringArray, |array| array.as_string_opt(), |values, row| values.value(row));
-value!(&'a [u8], &'a BinaryArray, |array| array.as_binary_opt(), |values, row| values.value(row));
-value!(&'a [f32], (&'a [f32], usize), |array| array.as_fixed_size_list_opt().and_then(floats), |values, row| &values.0
-    [row * values.1..][..values.1]);
-
-fn floats(vectors: &FixedSizeListArray) -> Option<(&[f32], usize)> {
-    Some((vectors.values().as_primitive_opt::<Float32Type>()?.values(), vectors.value_length() as usize))
+    pub batches: Vec<ChangeBatch>,
 }

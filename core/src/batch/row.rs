@@ -84,13 +84,16 @@ impl<T: Clone + Serialize + DeserializeOwned + Send + 'static> Row for Change<T>
 /// What a graph knows of a row type once the type itself is erased.
 #[derive(Clone, Debug)]
 pub struct RowType {
+    /// The Rust name of the type, without any [`Change`] around it.
     pub name: &'static str,
+    /// Whether it is a [`Change`].
     pub is_change: bool,
     /// Its columns, unless it is no struct or its shape depends on its values.
     pub columns: Result<Vec<Column>>,
 }
 
 impl RowType {
+    /// Describes `T`.
     pub fn of<T: Row>() -> Self {
         let name = std::any::type_name::<T::Plain>();
         let options =
@@ -103,10 +106,12 @@ impl RowType {
         Self { name, is_change: T::IS_CHANGE, columns }
     }
 
+    /// Its columns, or why it has none.
     pub fn columns(&self) -> Result<&[Column]> {
         self.columns.as_deref().map_err(Error::clone)
     }
 
+    /// Its columns as an Arrow schema.
     pub fn schema(&self) -> Result<SchemaRef> {
         self.columns().map(Column::to_arrow)
     }
@@ -121,7 +126,7 @@ fn as_bytes(column: Column) -> Column {
     }
 }
 
-pub fn serde_error(error: serde_arrow::Error) -> Error {
+pub(super) fn serde_error(error: serde_arrow::Error) -> Error {
     err!(Invalid, "{}", error.to_string().lines().next().unwrap_or_default().trim_start_matches("Error: "))
 }
 
@@ -129,7 +134,9 @@ pub fn serde_error(error: serde_arrow::Error) -> Error {
 pub fn to_columns<T: Row>(rows: &[T], schema: &SchemaRef) -> Result<RecordBatch> {
     let mut builder = serde_arrow::ArrayBuilder::from_arrow(schema.fields()).map_err(serde_error)?;
     builder.reserve(rows.len());
-    rows.iter().try_for_each(|row| builder.push(row.plain().0)).map_err(serde_error)?;
+    for row in rows {
+        builder.push(row.plain().0).map_err(serde_error)?;
+    }
     Ok(RecordBatch::try_new(Arc::clone(schema), builder.into_arrow().map_err(serde_error)?)?)
 }
 

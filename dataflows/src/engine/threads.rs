@@ -6,8 +6,8 @@
 use std::any::Any;
 use std::net::{Shutdown, TcpStream};
 use std::panic::{self, AssertUnwindSafe};
-use std::sync::Arc;
 use std::thread;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use ticklane_core::{Error, Result, err};
@@ -17,7 +17,12 @@ use timely::communication::{Allocator, AllocatorBuilder, Hooks, WorkerGuards, in
 use timely::worker::Worker;
 use timely::{CommunicationConfig, WorkerConfig};
 
-use super::faults::{is_lost_peer, panic_text};
+use crate::panics::{is_lost_peer, panic_message};
+
+/// Stops this worker, and so the engine, on an error. Timely's callbacks have no other way to fail.
+pub(super) fn or_abort<T>(result: Result<T>) -> T {
+    result.unwrap_or_else(|error| panic::resume_unwind(Box::new(error)))
+}
 
 /// How the workers reach each other.
 pub enum Network {
@@ -29,92 +34,118 @@ pub enum Network {
     Sockets(Vec<Option<TcpStream>>),
 }
 
+/// What keeps timely's network threads running. Dropping it waits for them.
+type NetworkGuard = Box<dyn Any + Send>;
+
 impl Network {
-    pub(super) fn process(&self) -> usize {
-        if let Self::Sockets(sockets) = self { sockets.iter().position(Option::is_none).unwrap_or(0) } else { 0 }
+    /// An allocator for each of this process's workers.
+    fn build(self, threads: usize) -> Result<(Vec<AllocatorBuilder>, NetworkGuard), String> {
+        match self {
+            Self::Sockets(sockets) if sockets.len() > 1 => {
+                let process = sockets.iter().position(Option::is_none).unwrap_or(0);
+                let hooks = Hooks::default();
+                let local = ProcessBuilder::new_typed_vector(threads, hooks.refill.clone(), None);
+                let (builders, guard) = initialize_networking_from_sockets(local, sockets, process, threads, hooks)
+                    .map_err(|error| error.to_string())?;
+                Ok((builders.into_iter().map(AllocatorBuilder::Tcp).collect(), Box::new(guard)))
+            }
+            Self::Serialized => CommunicationConfig::ProcessBinary(threads).try_build(),
+            Self::Threads | Self::Sockets(_) => CommunicationConfig::Process(threads).try_build(),
+        }
+    }
+
+    fn clone_sockets(&self) -> std::io::Result<Vec<TcpStream>> {
+        match self {
+            Self::Sockets(sockets) => sockets.iter().flatten().map(TcpStream::try_clone).collect(),
+            _ => Ok(Vec::new()),
+        }
     }
 }
 
-type Guards = (WorkerGuards<()>, Box<dyn Any + Send>);
+struct Guards {
+    workers: WorkerGuards<()>,
+    network: NetworkGuard,
+}
 
+impl Guards {
+    fn join(self) {
+        self.workers.join();
+        _ = panic::catch_unwind(AssertUnwindSafe(|| drop(self.network)));
+    }
+}
+
+/// The worker threads of one process, and timely's network threads.
 pub(super) struct Threads {
     sockets: Vec<TcpStream>,
     guards: Mutex<Option<Guards>>,
 }
 
 impl Threads {
-    /// Calls `run` on each of `threads` new threads, and `failed` for each that ends badly.
+    /// Calls `run` on each of `threads` new threads, and `on_failure` for each that fails or panics.
     pub fn start(
         network: Network,
         threads: usize,
         run: impl Fn(&mut Worker) -> Result<()> + Send + Sync + 'static,
-        failed: impl Fn(Error) + Send + Sync + 'static,
+        on_failure: impl Fn(Error) + Send + Sync + 'static,
     ) -> Result<Self> {
-        let (process, mut own) = (network.process(), Vec::new());
-        let built = match network {
-            Network::Sockets(sockets) if sockets.len() > 1 => {
-                let connect = || {
-                    own = sockets.iter().flatten().map(TcpStream::try_clone).collect::<Result<_, _>>()?;
-                    let hooks = Hooks::default();
-                    let local = ProcessBuilder::new_typed_vector(threads, hooks.refill.clone(), None);
-                    let (builders, guard) =
-                        initialize_networking_from_sockets(local, sockets, process, threads, hooks)?;
-                    Ok((builders.into_iter().map(AllocatorBuilder::Tcp).collect(), Box::new(guard) as _))
-                };
-                connect().map_err(|error: std::io::Error| error.to_string())
-            }
-            Network::Serialized => CommunicationConfig::ProcessBinary(threads).try_build(),
-            _ => CommunicationConfig::Process(threads).try_build(),
-        };
-        let failed = Arc::new(failed);
-        let guarded = move |allocator: Allocator| {
-            let run = || {
+        let cannot_start = |error: String| err!(Io, "cannot start the workers: {error}");
+        let sockets = network.clone_sockets().map_err(|error| cannot_start(error.to_string()))?;
+        let (allocators, network) = network.build(threads).map_err(cannot_start)?;
+        let run_guarded = move |allocator: Allocator| {
+            let outcome = panic::catch_unwind(AssertUnwindSafe(|| {
                 // Without a timer, timely never parks an idle worker.
-                let mut worker = Worker::new(WorkerConfig::default(), allocator, Some(std::time::Instant::now()));
-                // Told at once, as dropping the worker may panic in its turn.
-                run(&mut worker).unwrap_or_else(failed.as_ref());
-            };
-            panic::catch_unwind(AssertUnwindSafe(run)).unwrap_or_else(|payload| failed(cause(payload)));
+                let mut worker = Worker::new(WorkerConfig::default(), allocator, Some(Instant::now()));
+                // An error is reported at once, as dropping the worker may panic in its turn.
+                if let Err(error) = run(&mut worker) {
+                    on_failure(error);
+                }
+            }));
+            if let Err(payload) = outcome {
+                on_failure(error_of_panic(payload));
+            }
         };
-        let guards =
-            built.and_then(|(builders, network)| Ok((initialize_from(builders, Box::new(()), guarded)?, network)));
-        let guards = guards.map_err(|error| err!(Io, "cannot start the workers: {error}"))?;
-        Ok(Self { sockets: own, guards: Mutex::new(Some(guards)) })
+        let workers = initialize_from(allocators, Box::new(()), run_guarded).map_err(cannot_start)?;
+        Ok(Self { sockets, guards: Mutex::new(Some(Guards { workers, network })) })
     }
 
+    /// Unparks the workers.
     pub fn wake(&self) {
-        self.guards.lock().iter().flat_map(|guards| guards.0.guards()).for_each(|worker| worker.thread().unpark());
+        if let Some(guards) = &*self.guards.lock() {
+            for worker in guards.workers.guards() {
+                worker.thread().unpark();
+            }
+        }
     }
 
-    pub fn hang_up(&self) {
-        self.sockets.iter().for_each(|socket| _ = socket.shutdown(Shutdown::Both));
+    /// Ends the connections to other processes, and so the network threads.
+    pub fn close_sockets(&self) {
+        for socket in &self.sockets {
+            _ = socket.shutdown(Shutdown::Both);
+        }
     }
 
     /// Waits for workers that have been told to stop.
     pub fn join(&self) {
         let guards = self.guards.lock().take();
-        guards.into_iter().for_each(join);
+        if let Some(guards) = guards {
+            guards.join();
+        }
     }
 }
 
-fn cause(payload: Box<dyn Any + Send>) -> Error {
+fn error_of_panic(payload: Box<dyn Any + Send>) -> Error {
     match payload.downcast::<Error>() {
         Ok(error) => *error,
         Err(payload) if is_lost_peer(payload.as_ref()) => err!(Unavailable, "the connection to another worker broke"),
-        Err(payload) => err!(Internal, "a worker panicked: {}", panic_text(payload.as_ref())),
+        Err(payload) => err!(Internal, "a worker panicked: {}", panic_message(payload.as_ref())),
     }
-}
-
-fn join((workers, network): Guards) {
-    workers.join();
-    _ = panic::catch_unwind(AssertUnwindSafe(|| drop(network)));
 }
 
 impl Drop for Threads {
     fn drop(&mut self) {
         // Dropping the guards would wait, and a user's node may be stuck.
         if let Some(guards) = self.guards.get_mut().take() {
-            _ = thread::Builder::new().spawn(|| join(guards));
+            _ = thread::Builder::new().spawn(|| guards.join());
         }
     }
 }

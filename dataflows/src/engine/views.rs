@@ -1,411 +1,295 @@
 //! Builds the dataflow of a view: a stage for each node of its plan, between its inputs and its shards.
 //!
 //! ```text
-//! collections -> operators -+-> settle -> insert -> the view
-//!                           +-> settle -> faults -> dead_letters
+//! collections -> operators -+-> consolidate -> insert -> the view (or, for a Kafka sink, the host)
+//!                           +-> consolidate -> failures -> dead_letters
 //! ```
 //!
-//! A view's changes take the tick's timestamp, retractions first. But one that only filters and maps rows that
-//! are never retracted keeps their order, and so has nothing to sort.
+//! A view's changes take the tick's timestamp, retractions first. But a view that only filters and maps rows that are
+//! never retracted keeps their order, and so has nothing to sort.
 
 use std::collections::BTreeMap;
+use std::iter::repeat_n;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use arrow_array::{ArrayRef, RecordBatch, StringArray, TimestampMicrosecondArray};
-use arrow_buffer::BooleanBuffer;
-use arrow_schema::{DataType, Field, Schema, SchemaRef};
-use ticklane_core::batch::Batch;
-use ticklane_core::batch::origin::{Origins, own_row};
+use arrow_array::StringArray;
+use arrow_schema::SchemaRef;
+use ticklane_core::batch::{ChangeBatch, Shipment, Target};
 use ticklane_core::catalog::{Catalog, Collection, CollectionId, DEAD_LETTERS, Kind};
 use ticklane_core::plan::{Op, View};
-use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Result, Timestamp, bail, err};
 use ticklane_storage::state::{Delta, Record};
-use ticklane_storage::table::{Feed, Store};
+use ticklane_storage::table::Feed;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::Concatenate;
 
-use super::bus::{Import, import, publish};
-use super::instances::Instances;
-use super::parcel::{Chunk, Rows};
-use super::render::Builder;
-use super::ship::ship;
-use super::stage::{Counters, Intake};
-use super::worker::Local;
-use super::{Logic, Moment, Outputs, Wire};
-use crate::graph::VIEW_STATE;
-use crate::view::{self, Changes, Operator, Share, Turn};
+use super::builder::DataflowBuilder;
+use super::bus::Import;
+use super::context::WorkerContext;
+use super::exchange::EdgeStream;
+use super::routing;
+use super::stage::{InputMode, StageSpec};
+use crate::graph::{VIEW_PREFIX, view_node_name};
+use crate::operator::{self, Inputs, Operator, OperatorContext, dead_letter_rows};
+use crate::view::{self, BuiltNode, FAILURE_SCHEMA, FAILURES};
 
-/// What a view is called in `status` and in `dead_letters`.
-pub(super) fn node_name(view: &str) -> String {
-    format!("{VIEW_STATE}{view}")
-}
-
-/// A stage with no state, given the chunks of all its inputs.
-struct Stateless<F>(F);
-
-impl<F: FnMut(&Moment, Vec<Chunk>, &mut [Vec<Chunk>]) -> Result<()>> Logic for Stateless<F> {
-    fn operate(&mut self, moment: &Moment, inputs: Vec<Vec<Chunk>>, out: &mut Outputs) -> Result<()> {
-        self.0(moment, inputs.into_iter().flatten().collect(), &mut out.edges)
-    }
-}
-
-pub(super) fn stateless(
-    run: impl FnMut(&Moment, Vec<Chunk>, &mut [Vec<Chunk>]) -> Result<()> + 'static,
-) -> Box<dyn Logic> {
-    Box::new(Stateless(run))
-}
-
-pub(super) fn batch_of(chunk: Chunk) -> Result<Batch> {
-    let Rows::Columns(batch) = chunk.rows else { bail!(Internal, "a view was given values instead of columns") };
-    Ok(batch)
-}
-
-fn changes_of(chunk: Chunk) -> Result<Changes> {
-    Changes::from_columns(batch_of(chunk)?.rows.into_parts().1)
-}
-
-/// Changes travel as batches with no origins, whose last column is the difference.
-#[derive(Clone)]
-struct Envelope(SchemaRef);
-
-impl Envelope {
-    fn new(columns: &Schema) -> Self {
-        let fields = columns.fields().iter().cloned().chain([Arc::new(Field::new("", DataType::Int64, false))]);
-        Self(Arc::new(Schema::new(Vec::from_iter(fields))))
-    }
-
-    fn wrap(&self, to: usize, changes: Changes) -> Result<Chunk> {
-        let rows = RecordBatch::try_new(self.0.clone(), changes.into_columns())?;
-        Ok(Chunk::batch(to, Batch::new(rows, Origins::default())))
-    }
-}
-
-fn fault_schema() -> SchemaRef {
-    Column::to_arrow(&["reason", "input"].map(|name| Column::new(name, Type::Text, false)))
-}
-
-/// What all stages of one view on one worker have in common.
-struct Common {
-    id: CollectionId,
-    /// The tick that creates it, unless a checkpoint has that.
+/// Builds the dataflow of a view, from the tick that has `created` it, or else from the checkpoint.
+pub(super) fn build_view(
+    worker: &Rc<WorkerContext>,
+    scope: Scope<'_, u64>,
+    collection: &Arc<Collection>,
+    plan: &View,
+    catalog: &Catalog,
     created: Option<Timestamp>,
-    share: Share,
-    store: Arc<Store>,
-    counters: Arc<Counters>,
-    faults: Envelope,
+) -> Result<()> {
+    let Some(compiler) = &worker.engine.compiler else { bail!(Internal, "this engine cannot run expressions") };
+    let nodes = view::build(plan, compiler.as_ref(), worker.placement, created)?;
+    let mut builder = ViewBuilder {
+        dataflow: DataflowBuilder::new(worker, scope, false),
+        view: collection,
+        name: view_node_name(&collection.name),
+        catalog,
+        created,
+        failures: Vec::new(),
+    };
+    match view::ordered_input(plan) {
+        Some(input) => builder.add_ordered(input, nodes)?,
+        None => builder.add_unordered(plan, nodes)?,
+    }
+    builder.report_failures()
 }
 
-impl Common {
-    /// Runs an operator. What fails goes to `faults`, for the one worker that settles it.
-    fn step(
-        &self,
-        operator: &mut dyn Operator,
-        moment: &Moment,
-        inputs: Vec<Vec<Changes>>,
-        faults: &mut Vec<Changes>,
-    ) -> Result<Vec<Changes>> {
-        let (tick, watermarks) = (moment.time, &moment.watermarks);
-        let (is_first, finished) = (self.created == Some(tick), &|| self.store.finished());
-        let mut turn = Turn { tick, is_first, finished, watermarks, out: Vec::new(), faults: Vec::new() };
-        operator.step(inputs, &mut turn)?;
-        faults.append(&mut turn.faults);
-        Ok(turn.out)
-    }
-
-    fn report(&self, faults: Vec<Changes>, into: &mut Vec<Chunk>) -> Result<()> {
-        faults.into_iter().try_for_each(|faults| self.faults.wrap(0, faults).map(|chunk| into.push(chunk)))
-    }
-}
-
-/// One node of the plan. Its outputs are its changes and its faults.
-struct Step {
-    common: Rc<Common>,
+/// Runs the operator of one node for as long as its view exists.
+struct ViewOperator {
+    view: CollectionId,
     operator: Box<dyn Operator>,
-    envelope: Envelope,
-    state_name: Option<String>,
+    /// Whether it has timers. Any tick may move its clock, so it then runs in each.
     is_timed: bool,
-    /// The time from which it wants to run even without input.
-    wakes: Option<Timestamp>,
+    wakeup: Option<Timestamp>,
 }
 
-impl Logic for Step {
-    fn operate(&mut self, moment: &Moment, inputs: Vec<Vec<Chunk>>, out: &mut Outputs) -> Result<()> {
-        let exists = moment.catalog.by_id(self.common.id).is_some();
-        self.wakes = (self.is_timed && exists).then(|| moment.time.step(1));
-        if !exists {
-            return Ok(());
-        }
-        let inputs = inputs.into_iter().map(|chunks| chunks.into_iter().map(changes_of).collect());
-        let (inputs, mut faults) = (inputs.collect::<Result<_>>()?, Vec::new());
-        for changes in self.common.step(self.operator.as_mut(), moment, inputs, &mut faults)? {
-            out.edges[0].push(self.envelope.wrap(self.common.share.worker, changes)?);
-        }
-        self.common.report(faults, &mut out.edges[1])
+impl Operator for ViewOperator {
+    fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+        let exists = cx.tick.catalog.by_id(self.view).is_some();
+        self.wakeup = (exists && self.is_timed).then(|| cx.tick.time.step(1));
+        if exists { self.operator.process(inputs, cx) } else { Ok(()) }
     }
 
-    fn alarm(&self) -> Option<Timestamp> {
-        self.wakes
+    fn next_wakeup(&self) -> Option<Timestamp> {
+        self.wakeup
     }
 
-    fn keeps_state(&self) -> bool {
-        self.state_name.is_some()
-    }
-
-    fn state_name(&self) -> Option<&str> {
-        self.state_name.as_deref()
-    }
-
-    fn open(&mut self, saved: Vec<Record>) -> Result<()> {
-        self.operator.restore(&saved)
+    fn restore(&mut self, records: &[Record]) -> Result<()> {
+        self.operator.restore(records)
     }
 
     fn save(&mut self, delta: &mut Delta) -> Result<()> {
         self.operator.save(delta)
     }
 
-    fn state_bytes(&self) -> usize {
+    fn size_in_bytes(&self) -> usize {
         self.operator.size_in_bytes()
     }
 }
 
-/// One shard's changes of one tick as they are stored: the retractions and then the rest, each with its origin.
-fn settled(changes: &[Changes], schema: &SchemaRef, tick: Timestamp, place: [u32; 2]) -> Result<Vec<Batch>> {
-    let ([source, shard], mut batches) = (place, Vec::new());
-    for (is_added, runs) in (0..).zip(view::settle(changes, schema)?) {
-        let mut count = 0;
-        for rows in runs {
-            let numbers = count..count + rows.num_rows() as u32;
-            count = numbers.end;
-            let origins = Origins::new(shard, tick, numbers.map(|row| [own_row(0), source, is_added, shard, row]));
-            let retracted = (is_added == 0).then(|| BooleanBuffer::new_set(rows.num_rows()));
-            batches.push(Batch::new(rows, origins).retracting(retracted));
-        }
-    }
-    Ok(batches)
-}
-
 /// One view's dataflow under construction.
-struct Rendering<'a, 's> {
-    builder: Builder<'a, 's>,
-    local: &'a Rc<Local>,
-    scope: Scope<'s, u64>,
-    collection: &'a Arc<Collection>,
-    catalog: &'a Catalog,
+struct ViewBuilder<'a, 's> {
+    dataflow: DataflowBuilder<'a, 's>,
+    view: &'a Arc<Collection>,
+    /// What all of its stages are called in metrics and dead letters.
     name: String,
-    common: Rc<Common>,
-    faults: Vec<Wire<'s>>,
+    catalog: &'a Catalog,
+    created: Option<Timestamp>,
+    /// The failures of its stages so far.
+    failures: Vec<EdgeStream<'s>>,
 }
 
-type Built = (Box<dyn Operator>, SchemaRef);
-
-impl<'s> Rendering<'_, 's> {
+impl<'s> ViewBuilder<'_, 's> {
     /// The first tick that this engine runs the view for.
-    fn start(&self) -> Timestamp {
-        self.common.created.unwrap_or(self.local.shared.start.0.step(1))
+    fn first_tick(&self) -> Timestamp {
+        self.created.unwrap_or(self.dataflow.worker.engine.first_tick())
     }
 
-    fn import(&self, input: CollectionId) -> Result<Wire<'s>> {
-        let collection =
-            self.catalog.by_id(input).ok_or_else(|| err!(Damaged, "a collection that it reads is gone"))?;
-        let (collection, fill) = (collection.clone(), self.common.created.is_some());
-        Ok(import(
-            self.local,
-            self.scope,
-            Import::Collection { collection, from: self.start(), fill },
-            Some(self.common.id),
-        ))
+    fn import(&self, input: CollectionId) -> Result<EdgeStream<'s>> {
+        let Some(collection) = self.catalog.by_id(input).cloned() else {
+            bail!(Damaged, "a collection that it reads is gone")
+        };
+        let what = Import::Collection { collection, from: self.first_tick(), with_snapshot: self.created.is_some() };
+        Ok(self.dataflow.import(what, Some(self.view.id)))
     }
 
-    /// Adds a stage whose second output is its faults.
-    fn fallible(&mut self, intake: Intake, logic: Box<dyn Logic>, inputs: Vec<Wire<'s>>) -> Wire<'s> {
-        let mut outputs = self.builder.add(&self.name, intake, logic, inputs, 2);
-        self.faults.extend(outputs.pop());
+    /// Adds a stage that has failures as its second output, and returns its first.
+    fn add_fallible(&mut self, spec: StageSpec, inputs: Vec<EdgeStream<'s>>) -> EdgeStream<'s> {
+        let mut outputs = self.dataflow.add(spec.with_outputs(FAILURES + 1), inputs);
+        self.failures.push(outputs.remove(FAILURES));
         outputs.remove(0)
     }
 
-    /// Addresses changes to workers or shards, as `scatter` splits them.
-    fn route(
+    /// Adds a stage that addresses each batch to workers or shards, as `split` emits it.
+    fn add_split(
         &mut self,
-        input: Wire<'s>,
-        schema: &Schema,
-        scatter: impl Fn(Changes) -> Result<Vec<(usize, Changes)>> + 'static,
-    ) -> Wire<'s> {
-        let envelope = Envelope::new(schema);
-        let route = stateless(move |_, chunks, out| {
-            for chunk in chunks {
-                for (to, changes) in scatter(changes_of(chunk)?)? {
-                    out[0].push(envelope.wrap(to, changes)?);
-                }
-            }
-            Ok(())
-        });
-        self.builder.pipe(&self.name, Intake::Prelude, route, input)
+        input: EdgeStream<'s>,
+        split: impl Fn(ChangeBatch, &mut OperatorContext<'_>) -> Result<()> + 'static,
+    ) -> EdgeStream<'s> {
+        let operator =
+            operator::from_fn(move |inputs, cx| inputs.rows().try_for_each(|rows| split(rows.into_batch()?, cx)));
+        self.dataflow.pipe(&self.name, InputMode::PipelinedUncounted, operator, input)
     }
 
-    fn read(&mut self, input: CollectionId, columns: Vec<usize>, envelope: Envelope) -> Result<Wire<'s>> {
-        let worker = self.common.share.worker;
-        let read = stateless(move |_, chunks, out| {
-            for chunk in chunks {
-                let batch = batch_of(chunk)?;
-                let values = columns.iter().map(|&number| batch.rows.column(number).clone()).collect();
-                let diffs = Vec::from_iter((0..batch.len()).map(|row| batch.diff(row)));
-                out[0].push(envelope.wrap(worker, Changes::new(values, diffs))?);
+    /// Adds the whole of a view that keeps the order of its rows. Its operators share one stage.
+    fn add_ordered(&mut self, input: CollectionId, mut nodes: Vec<BuiltNode>) -> Result<()> {
+        let schema = self.view.schema().clone();
+        let chain = operator::from_fn(move |inputs, cx| {
+            let mut results = Vec::new();
+            for chunk in inputs.0.into_iter().flatten() {
+                let mut chunks = vec![chunk];
+                for node in &mut nodes {
+                    node.operator.process(Inputs(vec![chunks]), cx)?;
+                    chunks = cx.take_output(0);
+                }
+                results.append(&mut chunks);
+            }
+            for chunk in results {
+                cx.emit(chunk.rows.into_batch()?.with_schema(&schema)?);
             }
             Ok(())
         });
         let rows = self.import(input)?;
-        Ok(self.builder.pipe(&self.name, Intake::Eager, read, rows))
+        let rows = self.add_fallible(StageSpec::new(&self.name, InputMode::PipelinedUncounted, chain), vec![rows]);
+        match self.view.kind {
+            Kind::Sink => self.add_sink_output(rows),
+            _ => self.dataflow.write(&self.name, self.view, rows),
+        }
+        Ok(())
     }
 
-    fn operators(&mut self, view: &View, built: Vec<Built>) -> Result<Wire<'s>> {
-        let (mut edges, share) = (Vec::<(Wire<'s>, SchemaRef)>::new(), self.common.share);
-        for (number, (node, (operator, schema))) in view.nodes.iter().zip(built).enumerate() {
-            let envelope = Envelope::new(&schema);
-            if let Op::Read { collection, columns } = &node.op {
-                edges.push((self.read(*collection, columns.clone(), envelope)?, schema));
+    /// Adds the whole of any other view.
+    fn add_unordered(&mut self, plan: &View, nodes: Vec<BuiltNode>) -> Result<()> {
+        let layout = self.dataflow.worker.placement.layout;
+        let mut edges = Vec::<(EdgeStream<'s>, SchemaRef)>::new();
+        for (number, (node, BuiltNode { operator, schema })) in plan.nodes.iter().zip(nodes).enumerate() {
+            if let Op::Read { collection, .. } = node.op {
+                let rows = self.import(collection)?;
+                edges.push((self.dataflow.pipe(&self.name, InputMode::Pipelined, operator, rows), schema));
                 continue;
             }
             let mut inputs = Vec::new();
-            for (place, &input) in node.inputs.iter().enumerate() {
-                let (wire, schema) = edges[input].clone();
-                inputs.push(match node.op.routed_by(place, schema.fields().len()) {
-                    Some(keys) if share.workers > 1 => self.route(wire, &schema, move |all| share.scatter(all, keys)),
-                    _ => wire,
+            for (index, &input) in node.inputs.iter().enumerate() {
+                let (stream, schema) = edges[input].clone();
+                inputs.push(match node.op.routed_by(index, schema.fields().len()) {
+                    Some(keys) if layout.workers() > 1 => {
+                        self.add_split(stream, move |batch, cx| view::split_by_key_group(batch, keys, layout, cx))
+                    }
+                    _ => stream,
                 });
             }
             if inputs.is_empty() {
-                inputs.push(import(self.local, self.scope, Import::Nothing, Some(self.common.id)));
+                inputs.push(self.dataflow.import(Import::TimeOnly, Some(self.view.id)));
             }
-            let (waits, is_timed) = (node.op.needs_whole_ticks(), node.op.is_timed());
-            let step = Step {
-                common: self.common.clone(),
-                operator,
-                envelope,
-                state_name: waits.then(|| format!("{VIEW_STATE}{} {number}", self.common.id.0)),
-                is_timed,
-                wakes: if is_timed { Some(self.start()) } else { self.common.created.filter(|_| waits) },
-            };
-            let intake = if waits { Intake::Complete(self.local.site.owner()) } else { Intake::Prelude };
-            edges.push((self.fallible(intake, Box::new(step), inputs), schema));
+            let spec = self.stage_of(number, &node.op, operator);
+            edges.push((self.add_fallible(spec, inputs), schema));
         }
-        edges.pop().map(|(last, _)| last).ok_or_else(|| err!(Damaged, "its plan is empty"))
-    }
-
-    /// Ends changes in the view's shards.
-    fn store(&mut self, changes: Wire<'s>) {
-        let (collection, site) = (self.collection.clone(), self.local.site);
-        let (schema, shards, owner) =
-            (collection.schema().clone(), collection.shards.into(), site.shard_owner(&collection));
-        let scatter = move |changes| view::scatter_by_key(changes, collection.schema(), &collection.key, shards);
-        let (routed, id) = (self.route(changes, &schema, scatter), self.common.id);
-        let settle = stateless(move |moment, chunks, out| {
-            let mut by_shard = BTreeMap::<_, Vec<_>>::new();
-            for chunk in chunks {
-                by_shard.entry(chunk.to).or_default().push(changes_of(chunk)?);
-            }
-            for (shard, changes) in by_shard {
-                for mut batch in settled(&changes, &schema, moment.time, [0, shard as u32])? {
-                    (batch.target.collection, batch.target.shard) = (id, shard);
-                    out[0].push(Chunk::batch(shard, batch));
-                }
-            }
-            Ok(())
-        });
-        let settled = self.builder.pipe(&self.name, Intake::Complete(owner), settle, routed);
-        if self.collection.kind == Kind::Sink {
-            return ship(&mut self.builder, self.local, &self.name, self.collection, settled);
-        }
-        let insert = Instances::boxed(self.builder.insert(), owner.instances_of(site.worker, shards), false);
-        let stored = self.builder.pipe(&self.name, Intake::Prelude, insert, settled);
-        publish(self.local, Some(Feed::of(self.collection)), stored);
-    }
-
-    /// The whole of a view that keeps the order of its rows.
-    fn in_order(&mut self, input: CollectionId, columns: Vec<usize>, mut built: Vec<Built>) -> Result<()> {
-        let (common, schema) = (self.common.clone(), self.collection.schema().clone());
-        let steps = stateless(move |moment, chunks, out| {
-            for chunk in chunks {
-                let (batch, mut faults) = (batch_of(chunk)?, Vec::new());
-                let values = columns.iter().map(|&number| batch.rows.column(number).clone()).collect();
-                // Every difference is 1, and these steps only carry it along. So it can say which row is which.
-                let mut changes = vec![Changes::new(values, Vec::from_iter(0..batch.len() as i64))];
-                for (operator, _) in &mut built {
-                    changes = common.step(operator.as_mut(), moment, vec![changes], &mut faults)?;
-                }
-                for changes in changes {
-                    let origins = batch.origins.take(changes.diffs.iter().map(|&row| row as usize));
-                    out[0].push(Chunk::batch(0, Batch::new(changes.rows(&schema)?, origins)));
-                }
-                faults.iter_mut().for_each(|faults: &mut Changes| faults.diffs = vec![1; faults.len()].into());
-                common.report(faults, &mut out[1])?;
-            }
-            Ok(())
-        });
-        let rows = self.import(input)?;
-        let rows = self.fallible(Intake::Prelude, steps, vec![rows]);
-        match self.collection.kind {
-            Kind::Sink => ship(&mut self.builder, self.local, &self.name, self.collection, rows),
-            _ => self.builder.write(&self.name, self.collection, rows),
-        }
+        let (changes, _) = edges.pop().ok_or_else(|| err!(Damaged, "its plan is empty"))?;
+        self.add_output(changes);
         Ok(())
     }
 
-    /// Sends the faults that outlast their tick to `dead_letters`, and takes back those that have gone.
-    fn report_faults(self) -> Result<()> {
-        let (letters, name, common) =
-            (self.catalog.get(DEAD_LETTERS)?.schema().clone(), self.name.clone(), self.common);
-        let settle = stateless(move |moment, chunks, out| {
-            let faults = chunks.into_iter().map(changes_of).collect::<Result<Vec<_>>>()?;
-            for mut batch in settled(&faults, &fault_schema(), moment.time, [common.id.0 as u32, 0])? {
-                let time = TimestampMicrosecondArray::from_value(moment.time.millis() as i64 * 1000, batch.len());
-                let first: [ArrayRef; 2] = [
-                    Arc::new(time.with_data_type(letters.field(0).data_type().clone())),
-                    Arc::new(StringArray::new_repeated(&name, batch.len())),
-                ];
-                batch.rows = RecordBatch::try_new(letters.clone(), [&first, batch.rows.columns()].concat())?;
-                common.counters.failures.fetch_add(if batch.diff(0) > 0 { batch.len() as u64 } else { 0 }, Relaxed);
-                out[0].push(Chunk::batch(0, batch));
+    /// The stage of the node with this number.
+    fn stage_of(&self, number: usize, op: &Op, operator: Box<dyn Operator>) -> StageSpec {
+        let is_timed = op.is_timed();
+        // An operator that takes whole ticks may emit rows of its own in the tick that creates the view.
+        let runs_without_input = is_timed || (op.needs_whole_ticks() && self.created.is_some());
+        let wakeup = runs_without_input.then(|| self.first_tick());
+        let operator = Box::new(ViewOperator { view: self.view.id, operator, is_timed, wakeup });
+        if op.needs_whole_ticks() {
+            let state_name = format!("{VIEW_PREFIX}{} {number}", self.view.id.0);
+            StageSpec::new(&self.name, self.dataflow.whole_tick(), operator).with_state(state_name)
+        } else {
+            StageSpec::new(&self.name, InputMode::PipelinedUncounted, operator)
+        }
+    }
+
+    /// Consolidates unordered changes by shard, and ends them in the view's shards or its sink.
+    fn add_output(&mut self, changes: EdgeStream<'s>) {
+        let view = self.view.clone();
+        let by_shard = self.add_split(changes, move |batch, cx| {
+            view::split_by_shard(batch.with_schema(view.schema())?, &view.key, view.shards.into(), cx)
+        });
+        let view = self.view.clone();
+        let consolidate = operator::from_fn(move |inputs, cx| {
+            for (shard, batches) in inputs.batches_by_instance()? {
+                for batch in view::consolidate_output(&batches, view.schema(), 0, shard, cx.tick.time)? {
+                    cx.emit_to(shard, batch.with_target(Target { collection: view.id, shard, ..Target::default() }));
+                }
             }
             Ok(())
         });
-        let Self { mut builder, local, scope, collection, name, faults, .. } = self;
-        if !faults.is_empty() {
-            let letters = builder.pipe(&name, Intake::Complete(local.site.owner()), settle, scope.concatenate(faults));
-            publish(local, (!collection.reads_dead_letters()).then_some(Feed::Faults), letters);
+        let ordered =
+            self.dataflow.pipe(&self.name, self.dataflow.whole_tick_by_shard(self.view), consolidate, by_shard);
+        if self.view.kind == Kind::Sink {
+            return self.add_sink_output(ordered);
         }
+        let insert = Box::new(self.dataflow.insert_operator());
+        let stored = self.dataflow.pipe(&self.name, InputMode::PipelinedUncounted, insert, ordered);
+        self.dataflow.publish(Some(Feed::of(self.view)), stored);
+    }
+
+    /// Ends a Kafka sink: each tick's changes go, in order, to the host of every process that has one of its lanes.
+    ///
+    /// A row's lane follows from its encoded key, which only the host can compute. So all of them get all rows.
+    fn add_sink_output(&mut self, changes: EdgeStream<'s>) {
+        let layout = self.dataflow.worker.placement.layout;
+        let lane_owners = (0..self.view.shards.into()).map(|lane| layout.by_shard(self.view).worker_of(lane));
+        let one_per_process: BTreeMap<_, _> =
+            lane_owners.map(|worker| (layout.process_of_worker(worker), worker.0)).collect();
+        let copy = routing::copy_to(one_per_process.into_values().collect());
+        let copies = self.dataflow.pipe(&self.name, InputMode::PipelinedUncounted, copy, changes);
+
+        let host = self.dataflow.worker.engine.host.clone();
+        let sink = self.view.id;
+        let to_host = operator::from_fn(move |inputs, cx| {
+            let batches = ChangeBatch::in_order(inputs.batches()?)?;
+            let connector = cx.tick.catalog.by_id(sink).and_then(|sink| sink.connector.as_ref());
+            if let Some(connector) = connector
+                && !batches.is_empty()
+            {
+                host.ship(Shipment { sink, tick: cx.tick.time, partitions: connector.partitions(), batches });
+            }
+            Ok(())
+        });
+        let done = self.dataflow.pipe(&self.name, self.dataflow.whole_tick(), to_host, copies);
+        self.dataflow.publish(None, done);
+    }
+
+    /// Sends the failures that outlast their tick to `dead_letters`, and retracts those that have gone.
+    fn report_failures(mut self) -> Result<()> {
+        if self.failures.is_empty() {
+            return Ok(());
+        }
+        let schema = self.catalog.get(DEAD_LETTERS)?.schema().clone();
+        let counters = self.dataflow.worker.engine.metrics.counters(&self.name);
+        let name = self.name.clone();
+        let source = self.view.id.0 as u32;
+        let consolidate = operator::from_fn(move |inputs, cx| {
+            let tick = cx.tick.time;
+            for mut batch in view::consolidate_output(&inputs.batches()?, &FAILURE_SCHEMA, source, 0, tick)? {
+                let nodes = Arc::new(StringArray::new_repeated(&name, batch.len()));
+                let texts = [nodes, batch.columns()[0].clone(), batch.columns()[1].clone()];
+                batch.rows = dead_letter_rows(&schema, repeat_n(tick, batch.len()), texts)?;
+                if !batch.has_retractions() {
+                    counters.failures.fetch_add(batch.len() as u64, Relaxed);
+                }
+                cx.emit(batch);
+            }
+            Ok(())
+        });
+        let failures = self.dataflow.scope.concatenate(self.failures);
+        let dead_letters = self.dataflow.pipe(&self.name, self.dataflow.whole_tick(), consolidate, failures);
+        // The failures of a view that reads `dead_letters` would feed themselves.
+        let feed = if self.view.reads_dead_letters() { None } else { Some(Feed::Faults) };
+        self.dataflow.publish(feed, dead_letters);
         Ok(())
     }
-}
-
-/// The dataflow of a view, from the tick that has `created` it or else from the checkpoint.
-pub(super) fn view(
-    local: &Rc<Local>,
-    scope: Scope<'_, u64>,
-    (collection, view): (&Arc<Collection>, &View),
-    catalog: &Catalog,
-    created: Option<Timestamp>,
-) -> Result<()> {
-    let Some(compiler) = &local.shared.compiler else { bail!(Internal, "this engine cannot run expressions") };
-    let (site, name) = (local.site, node_name(&collection.name));
-    let share = Share { worker: site.worker, workers: site.workers, key_groups: site.key_groups };
-    let built = view::operators(view, compiler.as_ref(), share)?;
-    let (store, counters, faults) = (local.shared.store.clone(), local.counters(&name), Envelope::new(&fault_schema()));
-    let common = Rc::new(Common { id: collection.id, created, share, store, counters, faults });
-    let builder = Builder::new(local, scope, true);
-    let mut rendering = Rendering { builder, local, scope, collection, catalog, name, common, faults: Vec::new() };
-
-    let is_step = |node: &ticklane_core::plan::Node| matches!(node.op, Op::Map(_) | Op::Filter(_));
-    match view.nodes.split_first().map(|(first, rest)| (&first.op, rest)) {
-        Some((Op::Read { collection, columns }, rest)) if view.appends_only && rest.iter().all(is_step) => {
-            rendering.in_order(*collection, columns.clone(), built)?;
-        }
-        _ => {
-            let changes = rendering.operators(view, built)?;
-            rendering.store(changes);
-        }
-    }
-    rendering.report_faults()
 }

@@ -1,207 +1,158 @@
 //! One worker thread: it feeds ticks to its dataflows, steps them, and sleeps when there is nothing to do.
 
-use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, VecDeque};
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 
-use ticklane_core::batch::Batch;
-use ticklane_core::catalog::{Catalog, Collection, CollectionId, Edit, Writer};
+use ticklane_core::batch::ChangeBatch;
+use ticklane_core::catalog::{Catalog, Collection, Edit, Writer};
 use ticklane_core::message::Pack;
-use ticklane_core::placement::Site;
+use ticklane_core::placement::WorkerPlacement;
 use ticklane_core::{Result, Timestamp};
-use ticklane_storage::state::{Delta, Record};
+use ticklane_storage::state::Delta;
 use ticklane_storage::table::Feed;
-use timely::worker::Worker;
 
-use super::bus::{Publisher, Topic};
-use super::parcel::{Chunk, Parcel};
-use super::stage::Counters;
-use super::{Moment, Shared, Stateful, render, views};
+use super::context::{EngineContext, WorkerContext};
+use super::exchange::EdgeContainer;
+use super::feed::Publisher;
+use super::{graphs, views, write_path};
+use crate::operator::{Chunk, TickContext};
 
 pub(super) enum Command {
+    /// Run the next tick.
     Tick(Arc<Pack>),
+    /// Reply with what has changed in each operator's state.
     Save(mpsc::Sender<Result<Vec<(String, Delta)>>>),
 }
 
-/// State that goes into checkpoints for as long as its operator lives.
-struct Registered {
-    name: String,
-    state: Weak<RefCell<dyn Stateful>>,
-    counters: Arc<Counters>,
-    /// This worker's part of the size in `counters`.
-    bytes: usize,
+/// Runs a worker until the engine stops.
+pub(super) fn run(
+    timely: &mut timely::worker::Worker,
+    placement: WorkerPlacement,
+    engine: &Arc<EngineContext>,
+    commands: &mpsc::Receiver<Command>,
+) -> Result<()> {
+    let context = Rc::new(WorkerContext::new(placement, engine.clone()));
+    let log = Publisher::new(context.feed(Feed::Log));
+    let mut worker = Worker { timely, context, log, frontier: 0 };
+    worker.restore()?;
+    while !engine.is_stopping.load(Ordering::Acquire) {
+        for command in commands.try_iter() {
+            match command {
+                Command::Tick(pack) => worker.begin_tick(&pack)?,
+                Command::Save(reply) => _ = reply.send(worker.context.save()),
+            }
+        }
+        worker.timely.step_or_park(None);
+        worker.report_progress();
+    }
+    Ok(())
 }
 
-/// What the operators of one worker share.
-pub(super) struct Local {
-    pub site: Site,
-    pub shared: Arc<Shared>,
-    /// The frontier at the end of each dataflow.
-    pub ends: RefCell<Vec<Rc<Cell<u64>>>>,
-    stateful: RefCell<Vec<Registered>>,
-    topics: RefCell<BTreeMap<Feed, Rc<Topic>>>,
-    /// The ticks in flight. A frontier may skip several, but a timer must fire in the very first.
-    calendar: RefCell<VecDeque<Rc<Moment>>>,
+/// Every worker builds the same dataflows in the same order, as timely requires.
+struct Worker<'a> {
+    timely: &'a mut timely::worker::Worker,
+    context: Rc<WorkerContext>,
+    log: Publisher,
+    /// The first time that was not finished when progress was last reported.
+    frontier: u64,
 }
 
-impl Local {
-    pub fn topic(&self, feed: Feed) -> Rc<Topic> {
-        self.topics.borrow_mut().entry(feed).or_default().clone()
+impl Worker<'_> {
+    /// Builds the dataflows of the restored tick, whose operators take their saved state.
+    fn restore(&mut self) -> Result<()> {
+        let context = self.context.clone();
+        let engine = &context.engine;
+        let catalog = &engine.restored_catalog;
+        self.timely.dataflow(|scope| write_path::build_writes(&context, scope));
+        self.timely.dataflow(|scope| write_path::build_dead_letters(&context, scope, catalog))?;
+        for graph in &engine.plan.graphs {
+            self.timely.dataflow(|scope| graphs::build_graph(&context, scope, graph))?;
+        }
+        for collection in catalog.collections() {
+            self.build_collection(collection, catalog, None)?;
+        }
+        // What is left belongs to no node, and the check at startup has allowed it to go.
+        engine.saved.discard_rest(context.placement.worker);
+        self.log.advance(engine.first_tick().into());
+        Ok(())
     }
 
-    pub fn counters(&self, name: &str) -> Arc<Counters> {
-        self.shared.counters.lock().entry(name.to_owned()).or_default().clone()
+    /// Builds the dataflow that a collection needs, if any. `created` is its first tick, unless a checkpoint has that.
+    fn build_collection(
+        &mut self,
+        collection: &Arc<Collection>,
+        catalog: &Catalog,
+        created: Option<Timestamp>,
+    ) -> Result<()> {
+        let context = &self.context;
+        if matches!(collection.writer, Writer::Graph(_)) && context.engine.installed.by_id(collection.id).is_none() {
+            self.timely.dataflow(|scope| graphs::build_placeholder(context, scope, collection));
+        }
+        let Some(plan) = collection.view() else { return Ok(()) };
+        // A new view must not take over the counters of a dropped one with its name.
+        context.engine.metrics.remove_dropped_views();
+        let built = self.timely.dataflow(|scope| views::build_view(context, scope, collection, plan, catalog, created));
+        built.map_err(|error| error.at(collection))
     }
 
-    /// This worker's share of the state that was saved under `name`.
-    pub fn restored(&self, name: &str) -> Vec<Record> {
-        self.shared.saved.lock().remove(&(self.site.worker, name.to_owned())).unwrap_or_default()
-    }
-
-    /// Has `state` saved under `name`, until its owner drops it.
-    pub fn register(&self, name: &str, state: Rc<RefCell<dyn Stateful>>, counters: Arc<Counters>) {
-        let state = Rc::downgrade(&state);
-        self.stateful.borrow_mut().push(Registered { name: name.to_owned(), state, counters, bytes: 0 });
+    fn begin_tick(&mut self, pack: &Pack) -> Result<()> {
+        for edit in &pack.edits {
+            if let Edit::Create(collection) = edit {
+                self.build_collection(collection, &pack.catalog, Some(pack.time))?;
+            }
+        }
+        self.end_dropped_views(pack);
+        self.context.begin_tick(TickContext {
+            time: pack.time,
+            edits: pack.edits.clone(),
+            catalog: pack.catalog.clone(),
+            watermarks: pack.watermarks.clone(),
+        });
+        self.log.send(pack.time.into(), EdgeContainer::new(self.own_parts(pack), !pack.edits.is_empty()));
+        self.log.advance(pack.time.step(1).into());
+        Ok(())
     }
 
     /// Ends the imports of the views that a tick drops. Each finishes the ticks before, and then timely frees it.
-    fn drop_views(&self, pack: &Pack) {
-        let (mut topics, tick) = (self.topics.borrow_mut(), pack.time.into());
-        let dropped =
-            pack.edits.iter().filter_map(|edit| if let Edit::Drop { id, .. } = edit { Some(*id) } else { None });
-        let is_view = |&id: &CollectionId| topics.values().filter(|topic| topic.end_imports(id, tick)).count() > 0;
-        for view in Vec::from_iter(dropped.filter(is_view)) {
-            topics.remove(&Feed::Derived(view));
-            // Its dead letters go with it.
-            topics.entry(Feed::Faults).or_default().send(tick, Parcel::new(Vec::new(), true));
+    fn end_dropped_views(&self, pack: &Pack) {
+        for edit in &pack.edits {
+            let Edit::Drop { id, .. } = edit else { continue };
+            let was_view = self.context.end_view(*id, pack.time);
+            if was_view {
+                // This wakes the writer of `dead_letters`, which deletes those of the view.
+                self.context.feed(Feed::Faults).send(pack.time.into(), EdgeContainer::new(Vec::new(), true));
+            }
         }
     }
 
-    /// The first tick at or after `time`, if it has come.
-    pub fn moment_from(&self, time: Timestamp) -> Option<Rc<Moment>> {
-        let calendar = self.calendar.borrow();
-        calendar.get(calendar.partition_point(|moment| moment.time < time)).cloned()
-    }
-
-    /// This worker's share of a tick's parts, addressed to their channels.
+    /// The parts of a tick that are on this worker's channels, addressed to those.
     fn own_parts(&self, pack: &Pack) -> Vec<Chunk> {
-        let addressed = pack.parts.iter().map(|part| {
-            // A part of no collection goes to channel 0, where `dd` names it.
-            (
-                pack.catalog
-                    .by_id(part.collection)
-                    .map_or(0, |collection| collection.lane(part.shard.into(), self.site.channels)),
-                part,
-            )
-        });
-        let own = addressed.filter(|(channel, _)| self.site.owner().of(*channel) == self.site.worker);
-        own.map(|(channel, part)| Chunk::batch(channel, Batch::from_part(part))).collect()
-    }
-
-    fn save(&self) -> Result<Vec<(String, Delta)>> {
-        let mut saved = Vec::new();
-        for Registered { name, state, .. } in self.stateful.borrow().iter() {
-            let (Some(state), mut delta) = (state.upgrade(), Delta::default()) else { continue };
-            state.borrow_mut().save(&mut delta).map_err(|error| error.at(format_args!("node {name}")))?;
-            saved.push((name.clone(), delta));
-        }
-        Ok(saved)
-    }
-
-    fn measure(&self) {
-        self.stateful.borrow_mut().retain_mut(|registered| {
-            let bytes = registered.state.upgrade().map(|state| state.borrow().size_in_bytes());
-            let before = std::mem::replace(&mut registered.bytes, bytes.unwrap_or(0));
-            registered.counters.state_bytes.fetch_add(registered.bytes.wrapping_sub(before), Ordering::Relaxed);
-            bytes.is_some()
-        });
-    }
-}
-
-/// Builds what a collection needs from its first tick on. Every worker does so in the same order.
-///
-/// `tick` is the one that creates it, unless a checkpoint has that.
-fn create(
-    worker: &mut Worker,
-    local: &Rc<Local>,
-    collection: &Arc<Collection>,
-    catalog: &Catalog,
-    tick: Option<Timestamp>,
-) -> Result<()> {
-    if matches!(collection.writer, Writer::Graph(_)) && local.shared.installed.by_id(collection.id).is_none() {
-        worker.dataflow(|scope| render::abandoned(local, scope, collection));
-    }
-    let Some(view) = collection.view() else { return Ok(()) };
-    local.shared.forget_ended();
-    let built = worker.dataflow(|scope| views::view(local, scope, (collection, view), catalog, tick));
-    built.map_err(|error| error.at(collection))
-}
-
-pub(super) fn run(
-    worker: &mut Worker,
-    site: Site,
-    shared: &Arc<Shared>,
-    commands: &mpsc::Receiver<Command>,
-) -> Result<()> {
-    let local = Rc::new(Local {
-        site,
-        shared: shared.clone(),
-        ends: RefCell::default(),
-        stateful: RefCell::default(),
-        topics: RefCell::default(),
-        calendar: RefCell::default(),
-    });
-    let log = Publisher::new(local.topic(Feed::Log));
-    worker.dataflow(|scope| render::write_path(&local, scope));
-    let (restored, catalog) = &shared.start;
-    worker.dataflow(|scope| render::dead_letters(&local, scope, catalog))?;
-    for graph in &shared.plan.graphs {
-        worker.dataflow(|scope| render::graph(&local, scope, graph))?;
-    }
-    catalog.collections().try_for_each(|collection| create(worker, &local, collection, catalog, None))?;
-    // What is left belongs to no node, and has been allowed to go.
-    shared.saved.lock().retain(|(owner, _), _| *owner != site.worker);
-    log.advance(restored.step(1).into());
-
-    let mut finished = 0;
-    while !shared.stopping.load(Ordering::Acquire) {
-        for command in commands.try_iter() {
-            match command {
-                Command::Save(reply) => _ = reply.send(local.save()),
-                Command::Tick(pack) => {
-                    for edit in &pack.edits {
-                        if let Edit::Create(collection) = edit {
-                            create(worker, &local, collection, &pack.catalog, Some(pack.time))?;
-                        }
-                    }
-                    local.drop_views(&pack);
-                    let moment = Moment {
-                        time: pack.time,
-                        edits: pack.edits.clone(),
-                        catalog: pack.catalog.clone(),
-                        watermarks: pack.watermarks.clone(),
-                    };
-                    local.calendar.borrow_mut().push_back(Rc::new(moment));
-                    log.send(pack.time.into(), Parcel::new(local.own_parts(&pack), !pack.edits.is_empty()));
-                    log.advance(pack.time.step(1).into());
-                }
+        let WorkerPlacement { worker, layout } = self.context.placement;
+        let mut chunks = Vec::new();
+        for part in &pack.parts {
+            // A part of no collection goes to channel 0, where `dd` reports it.
+            let collection = pack.catalog.by_id(part.collection);
+            let channel = collection.map_or(0, |collection| collection.lane(part.shard.into(), layout.channels));
+            if layout.round_robin().worker_of(channel) == worker {
+                chunks.push(Chunk::new(channel, ChangeBatch::from_part(part)));
             }
         }
-        worker.step_or_park(None);
+        chunks
+    }
 
-        local.ends.borrow_mut().retain(|end| end.get() < u64::MAX);
-        let frontier = local.ends.borrow().iter().map(|end| end.get()).min().unwrap_or(0);
-        if frontier > finished {
-            finished = frontier;
-            let time = Timestamp::from(frontier - 1);
-            local.calendar.borrow_mut().retain(|moment| moment.time > time);
-            local.measure();
-            if shared.store.finish(time) {
-                shared.host.progressed();
-            }
+    /// Tells the tables and the host of the ticks that all dataflows have finished.
+    fn report_progress(&mut self) {
+        let frontier = self.context.frontier();
+        if frontier <= self.frontier {
+            return;
+        }
+        self.frontier = frontier;
+        let finished = Timestamp::from(frontier - 1);
+        self.context.finish_ticks(finished);
+        let is_news = self.context.engine.tables.finish(finished);
+        if is_news {
+            self.context.engine.host.progressed();
         }
     }
-    Ok(())
 }

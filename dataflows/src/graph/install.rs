@@ -1,16 +1,16 @@
-//! Compares a program's graphs with the catalog, and says what DDL would bring the two into line.
+//! Compares a program's graphs with the catalog, and computes the DDL that makes the catalog match them.
 
 use std::collections::BTreeMap;
 
-use ticklane_core::batch::row::RowType;
+use ticklane_core::batch::RowType;
 use ticklane_core::catalog::{Catalog, Collection, Definition, Kind, Request, Writer};
 use ticklane_core::schema::{Type, find_column, quote};
-use ticklane_core::{Result, bail};
+use ticklane_core::{Result, bail, err};
 
-use super::{GraphPlan, Op, Plan};
+use super::outline::VIEW_PREFIX;
+use super::plan::{GraphPlan, Plan};
+use super::stage::Op;
 
-/// What the names of views' state start with. It goes with its view, so no node owns it.
-pub(crate) const VIEW_STATE: &str = "view ";
 const ALLOW: &str = "set graph.allow_changes to true (TICKLANE_GRAPH_ALLOW_CHANGES=true)";
 
 impl Plan {
@@ -47,14 +47,15 @@ impl Plan {
                 );
             }
         }
-        if let Some((old, why)) = self.obsolete(catalog)?.first() {
-            bail!(Invalid, "{old} would be dropped, with its rows; {ALLOW} if that is meant. {why}");
+        if let Some((old, reason)) = self.obsolete(catalog)?.first() {
+            bail!(Invalid, "{old} would be dropped, with its rows; {ALLOW} if that is meant. {reason}");
         }
         let owns = |graph: &GraphPlan, name: &str| {
             let mut nodes = graph.stages.iter().filter(|stage| matches!(stage.op, Op::Keyed(_) | Op::Node { .. }));
-            nodes.any(|node| format!("{}.{}", graph.record.name, node.name) == name)
+            nodes.any(|node| graph.node_name(node) == name)
         };
-        let mut of_nodes = saved.into_iter().filter(|name| !name.starts_with(VIEW_STATE));
+        // A view's state goes with its view, so no node has to own it.
+        let mut of_nodes = saved.into_iter().filter(|name| !name.starts_with(VIEW_PREFIX));
         match of_nodes.find(|name| !self.graphs.iter().any(|graph| owns(graph, name))) {
             Some(name) => bail!(
                 Invalid,
@@ -69,7 +70,10 @@ impl Plan {
         let mut obsolete = Vec::new();
         for name in catalog.graphs().keys() {
             for old in catalog.outputs_of(name) {
-                let outputs = self.graph(name).map_or(Ok(Vec::new()), |graph| graph.outputs(old.shards))?;
+                let outputs = match self.graph(name) {
+                    Some(graph) => graph.outputs(old.shards)?,
+                    None => Vec::new(),
+                };
                 match outputs.iter().find(|new| new.name == old.name) {
                     Some(new) if *new == old.definition => {}
                     Some(new) => {
@@ -82,7 +86,7 @@ impl Plan {
         Ok(obsolete)
     }
 
-    /// The request that brings the catalog into line with this program, unless it is.
+    /// The request that makes the catalog match this program, unless it already does.
     ///
     /// New collections get `shards` shards.
     pub fn install(&self, catalog: &Catalog, shards: u16) -> Result<Option<Request>> {
@@ -97,10 +101,12 @@ impl Plan {
                     None => _ = create.insert(output.name.clone(), output),
                     Some(old) if old.writer == output.writer => {}
                     Some(old) => {
-                        let (graph, kind, name) = (&graph.record.name, old.kind, quote(&old.name));
+                        let name = quote(&old.name);
                         bail!(
                             Exists,
-                            "graph {graph} writes {name}, but {kind} {name} already exists; a graph creates its own output"
+                            "graph {} writes {name}, but {} {name} already exists; a graph creates its own output",
+                            graph.record.name,
+                            old.kind
                         );
                     }
                 }
@@ -113,16 +119,15 @@ impl Plan {
                 create.insert(name.to_owned(), Definition::new(name, Kind::Stream, columns.to_vec(), shards));
             }
         }
-        self.graphs
-            .iter()
-            .try_for_each(|graph| graph.check_inputs(|name| existing(name).or_else(|| create.get(name))))?;
-
+        for graph in &self.graphs {
+            graph.check_inputs(|name| existing(name).or_else(|| create.get(name)))?;
+        }
         self.check_views(catalog)?;
 
         let start: Vec<_> = self.graphs.iter().map(|graph| graph.record.clone()).collect();
         let is_logged = start.iter().all(|new| catalog.graphs().get(&new.name).is_some_and(|old| old.is_same(new)));
-        let in_line = is_logged && stop.is_empty() && drop.is_empty() && create.is_empty();
-        Ok((!in_line).then(|| Request::Install { stop, drop, create: create.into_values().collect(), start }))
+        let is_installed = is_logged && stop.is_empty() && drop.is_empty() && create.is_empty();
+        Ok((!is_installed).then(|| Request::Install { stop, drop, create: create.into_values().collect(), start }))
     }
 }
 
@@ -150,8 +155,10 @@ impl GraphPlan {
 
     fn check_inputs<'a>(&self, find: impl Fn(&str) -> Option<&'a Definition>) -> Result<()> {
         for (name, row) in self.reads() {
-            let checked =
-                find(name).map_or_else(|| bail!(NotFound, "it is gone"), |definition| check_fit(definition, row));
+            let checked = match find(name) {
+                Some(definition) => check_row_type(definition, row),
+                None => Err(err!(NotFound, "it is gone")),
+            };
             checked.map_err(|error| {
                 error.at(format_args!("graph {} reads {} as {}", self.record.name, quote(name), row.name))
             })?;
@@ -160,11 +167,12 @@ impl GraphPlan {
     }
 }
 
-fn check_fit(definition: &Definition, row: &RowType) -> Result<()> {
+/// Fails unless a collection can be read as this row type.
+fn check_row_type(definition: &Definition, row: &RowType) -> Result<()> {
     if definition.kind == Kind::Sink {
         bail!(Invalid, "a sink only writes to its topic");
     }
-    // Whoever acts on dead letters wants to hear of each once, so they may be read as plain rows.
+    // Whoever acts on dead letters wants to see each once, so they may be read as plain rows.
     if !definition.appends_only() && definition.writer != Writer::System && !row.is_change {
         bail!(Invalid, "a {} can lose rows, so read it as Change<{}>", definition.kind, row.name);
     }
@@ -178,8 +186,10 @@ fn check_fit(definition: &Definition, row: &RowType) -> Result<()> {
     Ok(())
 }
 
+/// Whether a column of one type can be read into a field of the other.
 fn reads_as(column: &Type, field: &Type) -> bool {
-    let (from, to) = (column.to_arrow(), field.to_arrow());
+    let from = column.to_arrow();
+    let to = field.to_arrow();
     match (column, field) {
         _ if column == field => true,
         (Type::Json, _) | (Type::Decimal { .. }, Type::Text) => true,

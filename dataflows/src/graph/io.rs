@@ -1,4 +1,4 @@
-//! Users' sources and sinks with their types erased, for whoever hosts the engine to drive.
+//! Users' sources and sinks with their types erased, for the engine's host to run on threads of its own.
 
 use std::any::Any;
 use std::time::Duration;
@@ -8,24 +8,34 @@ use parking_lot::Mutex;
 use ticklane_core::batch::row::{RowType, to_columns};
 use ticklane_core::{Result, Timestamp, bail};
 
-use crate::engine::{Erased, guard};
 use crate::node::{Fetch, Sink, Source};
+use crate::operator::AnyRows;
+use crate::panics::guard;
 
 /// A [`Fetch`], with its rows as columns.
-#[allow(missing_docs)]
+// RENAME: FetchedRows
 pub enum Fetched {
-    Rows { rows: RecordBatch, next: u64 },
+    /// Rows, which become one write.
+    Rows {
+        /// The rows.
+        rows: RecordBatch,
+        /// The position after them.
+        next: u64,
+    },
+    /// Nothing yet: read again after this long.
     Wait(Duration),
+    /// Nothing more.
     End,
 }
 
-type Read = Box<dyn FnMut(u64) -> Result<Fetched> + Send>;
+type ReadFn = Box<dyn FnMut(u64) -> Result<Fetched> + Send>;
 
-/// A [`Source`].
+/// A [`Source`] of any type.
+// RENAME: DynSource
 pub struct Inlet {
     /// The name of the source, and of the stream that it writes.
     pub name: String,
-    read: Mutex<Read>,
+    read: Mutex<ReadFn>,
 }
 
 impl Inlet {
@@ -53,14 +63,15 @@ impl Inlet {
     }
 }
 
-/// The rows of one tick for one sink.
+/// The rows of one tick for one [`Sink`].
+// RENAME: SinkRows
 pub struct Delivery {
     /// The sink's name, with its graph's.
     pub sink: String,
     /// The tick.
     pub tick: Timestamp,
     /// Behind a lock only because rows need not be `Sync`.
-    pub(crate) rows: Mutex<Erased>,
+    pub(crate) rows: Mutex<AnyRows>,
 }
 
 trait AnySink: Send {
@@ -74,12 +85,15 @@ impl<S: Sink> AnySink for S {
     }
 
     fn write(&mut self, tick: Timestamp, rows: &dyn Any) -> Result<()> {
-        let Some(rows) = rows.downcast_ref::<Vec<S::In>>() else { bail!(Internal, "a sink was given another's rows") };
+        let Some(rows) = rows.downcast_ref::<Vec<S::In>>() else {
+            bail!(Internal, "a sink was given rows of another type")
+        };
         guard(|| Sink::write(self, tick, rows))
     }
 }
 
-/// A [`Sink`].
+/// A [`Sink`] of any type.
+// RENAME: DynSink
 pub struct Outlet {
     /// Its name, with its graph's.
     pub name: String,
@@ -91,7 +105,7 @@ impl Outlet {
         Self { name, sink: Mutex::new(Box::new(sink)) }
     }
 
-    /// Calls [`Sink::open`], and so may block. Gives the last tick that is stored.
+    /// Calls [`Sink::open`], and so may block. Returns the last tick that is stored.
     pub fn open(&self) -> Result<Timestamp> {
         Ok(self.sink.lock().open()?.unwrap_or_default())
     }

@@ -1,23 +1,28 @@
-//! Follows rows upstream, through graphs and views alike.
+//! Finds the collections upstream of a stage or a view, through graphs and views alike.
 
 use std::collections::BTreeSet;
 
 use ticklane_core::catalog::{Catalog, CollectionId, DEAD_LETTERS};
 use ticklane_core::{Result, bail};
 
-use super::{GraphPlan, Op, Plan, Stage};
+use super::plan::{GraphPlan, Plan};
+use super::stage::{Op, Stage};
 
 impl GraphPlan {
     /// The collections that are read on the way to a stage.
     fn inputs_of<'a>(&'a self, stage: &'a Stage) -> Vec<&'a str> {
-        let (mut unvisited, mut seen, mut names) = (vec![stage], BTreeSet::new(), Vec::new());
+        let mut unvisited = vec![stage];
+        let mut seen = BTreeSet::new();
+        let mut names = Vec::new();
         while let Some(stage) = unvisited.pop() {
             if let Op::Read { collection, .. } = &stage.op {
                 names.push(collection.as_str());
             }
-            unvisited.extend(
-                stage.inputs.iter().filter(|edge| seen.insert(edge.stage)).map(|edge| &self.stages[edge.stage]),
-            );
+            for edge in &stage.inputs {
+                if seen.insert(edge.stage) {
+                    unvisited.push(&self.stages[edge.stage]);
+                }
+            }
         }
         names
     }
@@ -48,9 +53,8 @@ impl Plan {
     }
 
     /// The streams upstream of a stage that have an event time.
-    pub(crate) fn clocks(&self, graph: &str, stage: &Stage, catalog: &Catalog) -> Vec<CollectionId> {
-        let own = self.graphs.iter().filter(|own| own.record.name == graph).flat_map(|own| own.inputs_of(stage));
-        let upstream = self.upstream(own.collect(), catalog).into_iter().filter_map(|name| catalog.find(name));
+    pub(crate) fn event_time_streams(&self, graph: &GraphPlan, stage: &Stage, catalog: &Catalog) -> Vec<CollectionId> {
+        let upstream = self.upstream(graph.inputs_of(stage), catalog).into_iter().filter_map(|name| catalog.find(name));
         upstream.filter(|collection| collection.event_time.is_some()).map(|stream| stream.id).collect()
     }
 

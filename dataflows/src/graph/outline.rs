@@ -1,17 +1,25 @@
-//! What flows where, by name, for whoever draws it.
+//! The names of nodes and the edges between them, for `status` and the console to draw.
 
 use serde::{Deserialize, Serialize};
 use ticklane_core::catalog::{Collection, Writer};
 
-use super::{GraphPlan, Op, Plan, Stage};
-use crate::graph::VIEW_STATE;
+use super::plan::{GraphPlan, Plan};
+use super::stage::{Op, Stage};
+
+/// What the name of a view's node starts with, and the names of its saved state.
+pub(crate) const VIEW_PREFIX: &str = "view ";
+
+/// What a view is called in metrics and dead letters.
+pub(crate) fn view_node_name(view: &str) -> String {
+    format!("{VIEW_PREFIX}{view}")
+}
 
 /// One end of an edge.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Vertex {
-    /// By the name that its counts have.
+    /// A node, by its name in the metrics.
     Node(String),
-    /// By its full name.
+    /// A collection, by its full name.
     Collection(String),
 }
 
@@ -19,7 +27,7 @@ impl GraphPlan {
     fn vertex(&self, stage: &Stage) -> Vertex {
         match &stage.op {
             Op::Read { .. } | Op::Write { .. } => Vertex::Collection(stage.name.clone()),
-            _ => Vertex::Node(format!("{}.{}", self.record.name, stage.name)),
+            _ => Vertex::Node(self.node_name(stage)),
         }
     }
 }
@@ -39,11 +47,12 @@ impl Plan {
 }
 
 /// The name of the node that writes a collection and nothing else, if there is one.
+// RENAME: writer_node_name
 pub fn own_node(collection: &Collection) -> Option<String> {
     match &collection.writer {
         Writer::Clients => None,
         Writer::System => Some(collection.name.clone()),
         Writer::Graph(graph) => Some(format!("{graph}.{}", collection.name)),
-        Writer::Query(_) => Some(format!("{VIEW_STATE}{}", collection.name)),
+        Writer::Query(_) => Some(view_node_name(&collection.name)),
     }
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use arrow_array::RecordBatch;
 use ticklane_core::catalog::{Catalog, Definition, Edit, Request};
-use ticklane_core::event_time::Progress;
 use ticklane_core::message::{Action, Message, Pack, Part, Write, repack};
+use ticklane_core::protocol::Progress;
 use ticklane_core::schema::conform;
 use ticklane_core::{Result, Timestamp, bail};
 
@@ -20,8 +20,9 @@ const SOURCE_READS_MAX: usize = 10_000;
 pub(super) struct Log {
     pub now: Timestamp,
     pub catalog: Arc<Catalog>,
+    /// The parts of the next tick.
     parts: Vec<Part>,
-    /// Those of the next tick that move event time.
+    /// The writes of the next tick that move event time.
     writes: Vec<Write>,
     progress: Progress,
     pub packs: Vec<Arc<Pack>>,
@@ -32,15 +33,18 @@ impl Log {
         Self { now: Timestamp::from_millis(START_MS), ..Self::default() }
     }
 
-    fn stamp(&mut self) -> Timestamp {
+    fn next_timestamp(&mut self) -> Timestamp {
         self.now = self.now.step(1);
         self.now
     }
 
+    /// Commits the writes so far, and these edits.
     pub fn tick(&mut self, edits: Vec<Edit>) {
-        edits.iter().for_each(|edit| Arc::make_mut(&mut self.catalog).apply(edit));
+        for edit in &edits {
+            Arc::make_mut(&mut self.catalog).apply(edit);
+        }
         let pack = Pack {
-            time: self.stamp(),
+            time: self.next_timestamp(),
             edits,
             catalog: self.catalog.clone(),
             parts: std::mem::take(&mut self.parts),
@@ -52,6 +56,7 @@ impl Log {
         self.packs.push(Arc::new(pack));
     }
 
+    /// Commits DDL in a tick.
     pub fn define(&mut self, request: &Request) -> Result<()> {
         let edits = self.catalog.plan(request, self.catalog.collections().count() as u64, self.now.step(1))?;
         self.tick(edits);
@@ -63,12 +68,12 @@ impl Log {
         collection.check_writable()?;
         let rows =
             conform(&with_event_time(rows, &collection)?, &collection.columns, collection.schema(), |_| Ok(None))?;
-        let (action, rows) = match delete {
-            false => (Action::Put, rows),
-            true if collection.key.is_empty() => bail!(Invalid, "it has no key to delete by"),
-            true => (Action::MutateKeys(Arc::default()), rows.project(&collection.key)?),
-        };
-        let time = self.stamp();
+        if delete && collection.key.is_empty() {
+            bail!(Invalid, "it has no key to delete by");
+        }
+        let action = if delete { Action::MutateKeys(Arc::default()) } else { Action::Put };
+        let rows = if delete { rows.project(&collection.key)? } else { rows };
+        let time = self.next_timestamp();
         if let Some(declared) = &collection.event_time {
             let reach = Some(declared.reach(rows.column(declared.column), time)?);
             self.writes.push(Write {
@@ -89,11 +94,12 @@ impl Log {
         Ok(())
     }
 
-    pub fn drain(&mut self, inlet: &Inlet) -> Result<()> {
+    /// Reads a source until it waits or ends. Each read gets a tick.
+    pub fn drain(&mut self, source: &Inlet) -> Result<()> {
         let mut position = 0;
         for _ in 0..SOURCE_READS_MAX {
-            let Fetched::Rows { rows, next } = inlet.read(position)? else { return Ok(()) };
-            self.write(&inlet.name, &rows, false)?;
+            let Fetched::Rows { rows, next } = source.read(position)? else { return Ok(()) };
+            self.write(&source.name, &rows, false)?;
             self.tick(Vec::new());
             position = next;
         }
@@ -106,11 +112,13 @@ fn with_event_time(rows: &RecordBatch, stream: &Definition) -> Result<RecordBatc
     let Some(time) = stream.event_time.as_ref().map(|declared| &stream.columns[declared.column]) else {
         return Ok(rows.clone());
     };
-    let column = |(field, values): (&arrow_schema::FieldRef, &arrow_array::ArrayRef)| {
-        let kind = if *field.name() == time.name { time.kind.to_arrow() } else { values.data_type().clone() };
-        Ok((field.name().clone(), arrow_cast::cast(values, &kind)?))
-    };
-    Ok(RecordBatch::try_from_iter(
-        rows.schema_ref().fields().iter().zip(rows.columns()).map(column).collect::<Result<Vec<_>>>()?,
-    )?)
+    let mut columns = Vec::new();
+    for (field, values) in rows.schema_ref().fields().iter().zip(rows.columns()) {
+        let is_time = *field.name() == time.name;
+        columns.push((
+            field.name(),
+            if is_time { arrow_cast::cast(values, &time.kind.to_arrow())? } else { values.clone() },
+        ));
+    }
+    Ok(RecordBatch::try_from_iter(columns)?)
 }

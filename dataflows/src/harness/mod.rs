@@ -1,18 +1,17 @@
 //! Tests a graph without a server, on the operators that run in production.
 //!
-//! A script is played four times: on one worker, on two, on three with rows serialized between them,
+//! A script is run four times: on one worker, on two, on three with rows serialized between them,
 //! and with a restart from saved state after every tick. Any difference is an error.
 
 mod log;
 mod outcome;
-mod play;
+mod run;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use arrow_array::RecordBatch;
-use ticklane_core::batch::row::RowType;
-use ticklane_core::batch::{Batch, Row};
+use ticklane_core::batch::{ChangeBatch, Row, RowType};
 use ticklane_core::catalog::{Definition, IfExists, Kind, Request};
 use ticklane_core::event_time::EventTime;
 use ticklane_core::schema::{Column, Type, find_column, quote};
@@ -20,15 +19,15 @@ use ticklane_core::{Result, bail};
 
 use self::log::Log;
 pub use self::outcome::{DeadLetter, Outcome};
-use self::play::play;
-use crate::graph::{Graph, Plan};
+use self::run::{Run, run};
+use crate::graph::{Delivery, Graph, Outlet, Plan};
 
 const SHARDS: u16 = 4;
 
 /// A script of writes and pauses for a graph.
 ///
 /// Its clock starts at midnight UTC on 1 January 2025. The graph's sources are read first, until they
-/// wait or end, and its sinks get the first play's output. The graph's SQL is not run.
+/// wait or end, and its sinks get the first run's output. The graph's SQL is not run.
 ///
 /// ```
 /// # use ticklane_dataflows::{graph::Graph, harness::Harness};
@@ -45,11 +44,12 @@ const SHARDS: u16 = 4;
 #[must_use = "a harness does nothing until it is run"]
 pub struct Harness {
     graphs: Vec<Graph>,
-    tables: Vec<Result<Definition>>,
-    script: Vec<Line>,
+    /// The tables and streams to create first.
+    inputs: Vec<Result<Definition>>,
+    script: Vec<ScriptStep>,
 }
 
-enum Line {
+enum ScriptStep {
     Write { collection: String, rows: Result<RecordBatch>, delete: bool },
     Advance(Duration),
 }
@@ -57,7 +57,7 @@ enum Line {
 impl Harness {
     /// An empty script for a graph.
     pub fn new(graph: Graph) -> Self {
-        Self { graphs: vec![graph], tables: Vec::new(), script: Vec::new() }
+        Self { graphs: vec![graph], inputs: Vec::new(), script: Vec::new() }
     }
 
     /// Runs another graph beside the first.
@@ -69,7 +69,7 @@ impl Harness {
     /// Creates a table with the fields of `T` and this key. Inputs that are not declared become streams.
     pub fn table<'k, T: Row>(mut self, name: &str, key: impl IntoIterator<Item = &'k str>) -> Self {
         let table = RowType::of::<T>().columns.map(|columns| Definition::new(name, Kind::Table, columns, SHARDS));
-        self.tables.push(table.and_then(|table| table.keyed_by(&Vec::from_iter(key))));
+        self.inputs.push(table.and_then(|table| table.keyed_by(&key.into_iter().collect::<Vec<_>>())));
         self
     }
 
@@ -77,7 +77,7 @@ impl Harness {
     ///
     /// Its watermark stays `lateness` behind the highest time of the ticks so far.
     pub fn stream<T: Row>(mut self, name: &str, event_time: &str, lateness: Duration) -> Self {
-        self.tables.push(RowType::of::<T>().columns.and_then(|mut columns| {
+        self.inputs.push(RowType::of::<T>().columns.and_then(|mut columns| {
             let column = find_column(&columns, event_time)?;
             if columns[column].kind != Type::Int64 {
                 bail!(Invalid, "the event time {} must be an i64", quote(event_time));
@@ -91,18 +91,18 @@ impl Harness {
 
     /// Writes rows, as one write. Writes share a tick until [`advance`](Self::advance) is called.
     pub fn write<T: Row>(self, collection: &str, rows: impl IntoIterator<Item = T>) -> Self {
-        self.add(collection, &Vec::from_iter(rows), false)
+        self.add(collection, &rows.into_iter().collect::<Vec<_>>(), false)
     }
 
     /// Deletes from a table the rows with the keys of these.
     pub fn delete<T: Row>(self, table: &str, rows: impl IntoIterator<Item = T>) -> Self {
-        self.add(table, &Vec::from_iter(rows), true)
+        self.add(table, &rows.into_iter().collect::<Vec<_>>(), true)
     }
 
     fn add<T: Row>(mut self, collection: &str, rows: &[T], delete: bool) -> Self {
-        self.script.push(Line::Write {
+        self.script.push(ScriptStep::Write {
             collection: collection.to_owned(),
-            rows: Batch::from_rows(rows).map(|batch| batch.rows),
+            rows: ChangeBatch::from_rows(rows).map(|batch| batch.rows),
             delete,
         });
         self
@@ -110,30 +110,30 @@ impl Harness {
 
     /// Ends the tick, moves the clock on, and ticks again, so that timers fire.
     pub fn advance(mut self, by: Duration) -> Self {
-        self.script.push(Line::Advance(by));
+        self.script.push(ScriptStep::Advance(by));
         self
     }
 
-    /// Plays the script, and fails if the graph is faulty or the plays differ.
+    /// Runs the script in several ways, and fails if the graph is invalid or the runs differ.
     pub fn run(self) -> Result<Outcome> {
         let plan = Arc::new(Plan::new(self.graphs)?);
         let mut log = Log::new();
-        for table in self.tables {
-            log.define(&Request::Create(table?, IfExists::Fail))?;
+        for input in self.inputs {
+            log.define(&Request::Create(input?, IfExists::Fail))?;
         }
         if let Some(install) = plan.install(&log.catalog, SHARDS)? {
             log.define(&install)?;
         }
-        for inlet in plan.inlets() {
-            log.drain(inlet).map_err(|error| error.at(format_args!("source {}", inlet.name)))?;
+        for source in plan.inlets() {
+            log.drain(source).map_err(|error| error.at(format_args!("source {}", source.name)))?;
         }
-        for line in self.script {
-            match line {
-                Line::Write { collection, rows, delete } => {
+        for step in self.script {
+            match step {
+                ScriptStep::Write { collection, rows, delete } => {
                     rows.and_then(|rows| log.write(&collection, &rows, delete))
                         .map_err(|error| error.at(quote(&collection)))?;
                 }
-                Line::Advance(by) => {
+                ScriptStep::Advance(by) => {
                     log.tick(Vec::new());
                     log.now = log.now + by;
                     log.tick(Vec::new());
@@ -142,22 +142,29 @@ impl Harness {
         }
         log.tick(Vec::new());
 
-        let (outcome, deliveries) = play(&plan, &log, &[1], false)?;
-        for (how, workers, serialize) in
-            [("on 2 workers", &[2][..], false), ("on 3 workers", &[3], true), ("through restarts", &[2, 1, 3], false)]
-        {
-            let (other, _) = play(&plan, &log, workers, serialize).map_err(|error| error.at(how))?;
-            outcome.compare(&other).map_err(|error| error.at(how))?;
+        let first = run(&plan, &log, Run { workers: &[1], serializes: false })?;
+        for (how, other) in [
+            ("on 2 workers", Run { workers: &[2], serializes: false }),
+            ("on 3 workers", Run { workers: &[3], serializes: true }),
+            ("through restarts", Run { workers: &[2, 1, 3], serializes: false }),
+        ] {
+            let other = run(&plan, &log, other).map_err(|error| error.at(how))?;
+            first.outcome.compare(&other.outcome).map_err(|error| error.at(how))?;
         }
-        for outlet in plan.outlets() {
-            let mut own = deliveries.iter().filter(|delivery| delivery.sink == outlet.name);
-            let written = outlet.open().and_then(|stored| {
-                own.try_for_each(|delivery| if delivery.tick > stored { outlet.write(delivery) } else { Ok(()) })
-            });
-            written.map_err(|error| error.at(format_args!("sink {}", outlet.name)))?;
+        for sink in plan.outlets() {
+            write_sink(sink, &first.sink_rows).map_err(|error| error.at(format_args!("sink {}", sink.name)))?;
         }
-        Ok(outcome)
+        Ok(first.outcome)
     }
+}
+
+/// Gives a sink those of its ticks that it has not stored.
+fn write_sink(sink: &Outlet, ticks: &[Delivery]) -> Result<()> {
+    let stored = sink.open()?;
+    for rows in ticks.iter().filter(|rows| rows.sink == sink.name && rows.tick > stored) {
+        sink.write(rows)?;
+    }
+    Ok(())
 }
 
 #[cfg(test)]

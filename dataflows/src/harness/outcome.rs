@@ -1,10 +1,10 @@
-//! What a play of a script has written, and whether two plays agree.
+//! What a run of a script has written, and whether two runs agree.
 
 use std::collections::BTreeMap;
 
 use arrow_array::RecordBatch;
 use bytes::Bytes;
-use ticklane_core::batch::{Batch, Change, Row};
+use ticklane_core::batch::{Change, ChangeBatch, Row};
 use ticklane_core::catalog::DEAD_LETTERS;
 use ticklane_core::schema::quote;
 use ticklane_core::{Result, Timestamp, bail, err};
@@ -12,7 +12,8 @@ use ticklane_core::{Result, Timestamp, bail, err};
 /// What the graphs of a [`Harness`](super::Harness) wrote.
 #[derive(Debug)]
 pub struct Outcome {
-    pub(super) collections: BTreeMap<String, Vec<(Timestamp, Batch)>>,
+    pub(super) collections: BTreeMap<String, Vec<(Timestamp, ChangeBatch)>>,
+    /// The serialized rows of each sink and tick.
     pub(super) sinks: BTreeMap<(String, Timestamp), Bytes>,
 }
 
@@ -52,7 +53,11 @@ impl Outcome {
         for (_, change) in self.changes::<T>(collection)? {
             match change {
                 Change::Add(row) => rows.push(row),
-                Change::Remove(row) => _ = rows.iter().position(|other| *other == row).map(|place| rows.remove(place)),
+                Change::Remove(row) => {
+                    if let Some(index) = rows.iter().position(|other| *other == row) {
+                        rows.remove(index);
+                    }
+                }
             }
         }
         Ok(rows)
@@ -63,32 +68,34 @@ impl Outcome {
         self.rows(DEAD_LETTERS)
     }
 
+    /// Fails unless another run has written the same, tick for tick.
     pub(super) fn compare(&self, other: &Self) -> Result<()> {
         const WHY: &str = "a node must depend on nothing but its input and state, and all its state must serialize";
         for (name, batches) in &self.collections {
-            let (mut ours, mut theirs) = (each_row(batches), each_row(&other.collections[name]));
+            let mut ours = each_row(batches);
+            let mut theirs = each_row(&other.collections[name]);
             loop {
                 match (ours.next(), theirs.next()) {
                     (None, None) => break,
                     (one, another) if one == another => {}
                     (one, another) => {
                         let tick = one.iter().chain(&another).map(|row| row.0).min().unwrap_or_default();
-                        bail!(Invalid, "{} differs from the play on 1 worker at tick {tick}; {WHY}", quote(name));
+                        bail!(Invalid, "{} differs from the run on 1 worker at tick {tick}; {WHY}", quote(name));
                     }
                 }
             }
         }
         match self.sinks.keys().chain(other.sinks.keys()).find(|&key| self.sinks.get(key) != other.sinks.get(key)) {
             Some((sink, tick)) => {
-                bail!(Invalid, "the input of sink {sink} differs from the play on 1 worker at tick {tick}; {WHY}")
+                bail!(Invalid, "the input of sink {sink} differs from the run on 1 worker at tick {tick}; {WHY}")
             }
             None => Ok(()),
         }
     }
 }
 
-/// Row by row, as the cuts between batches may differ.
-fn each_row(batches: &[(Timestamp, Batch)]) -> impl Iterator<Item = (Timestamp, i64, RecordBatch)> {
+/// Each row with its tick and difference. Runs are compared row by row, as they may cut their batches differently.
+fn each_row(batches: &[(Timestamp, ChangeBatch)]) -> impl Iterator<Item = (Timestamp, i64, RecordBatch)> {
     batches
         .iter()
         .flat_map(|(tick, batch)| (0..batch.len()).map(move |row| (*tick, batch.diff(row), batch.rows.slice(row, 1))))

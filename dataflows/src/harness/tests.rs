@@ -5,7 +5,6 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use ticklane_core::batch::Batch;
 use ticklane_core::catalog::{Catalog, IfExists, Request};
 use ticklane_core::placement::Layout;
 use ticklane_core::{Error, Timestamp};
@@ -17,7 +16,7 @@ use super::log::Log;
 use super::{Harness, SHARDS};
 use crate::engine::{Engine, Host, Network, Setup};
 use crate::graph::{Delivery, Graph, Plan, Route};
-use crate::node::{self, Context, KeyedNode, Node, StateMap, Step};
+use crate::node::{self, Batch, Context, KeyedNode, Node, StateMap, Step};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -138,8 +137,8 @@ impl Deployment {
         let harness = harness(time_to_live);
         let plan = Arc::new(Plan::new(harness.graphs).unwrap());
         let mut log = Log::new();
-        for table in harness.tables {
-            log.define(&Request::Create(table.unwrap(), IfExists::Fail)).unwrap();
+        for input in harness.inputs {
+            log.define(&Request::Create(input.unwrap(), IfExists::Fail)).unwrap();
         }
         log.define(&plan.install(&log.catalog, SHARDS).unwrap().unwrap()).unwrap();
         for commands in ticks {
@@ -154,7 +153,7 @@ impl Deployment {
     /// ticks after `start`, and returns the state that they changed.
     fn run(&self, start: (Timestamp, Arc<Catalog>), saved: Saved) -> Saved {
         let first = start.0;
-        let store = Store::new(Duration::ZERO, first);
+        let tables = Store::new(Duration::ZERO, first);
         let (host, events) = mpsc::channel();
         let engine = Engine::start(Setup {
             layout: Layout { processes: 1, threads: 2, channels: 8, key_groups: 128 },
@@ -162,14 +161,14 @@ impl Deployment {
             plan: self.plan.clone(),
             installed: self.log.catalog.clone(),
             start,
-            store: store.clone(),
+            store: tables.clone(),
             saved,
             compiler: None,
             host: Arc::new(Events(host)),
         })
         .unwrap();
         let wait_for = |tick| {
-            while store.finished() < tick {
+            while tables.finished() < tick {
                 let failure = events.recv_timeout(20 * SECOND).expect("the engine hangs");
                 assert!(failure.is_none(), "{failure:?}");
             }
@@ -233,7 +232,7 @@ fn saved_state_is_frozen() {
     let mut bytes = Vec::new();
     for Record { group, key, entries } in ["g.timers", "g.counter"].iter().flat_map(|name| saved.remove(*name).unwrap())
     {
-        bytes.push(group as u8);
+        bytes.push(group.index() as u8);
         bytes.extend(key);
         bytes.extend(entries.into_iter().flat_map(|(name, value)| name.into_iter().chain(value)));
     }

@@ -1,6 +1,6 @@
-//! Users' own ways in and out. Each runs on a thread of its own, so it may block.
+//! Users' own sources and sinks. Each runs on a thread of its own, so it may block.
 //!
-//! A call that fails or panics is tried again after a pause, and `ticklane status` shows the error.
+//! A call that fails or panics is retried after a pause, and `ticklane status` shows the error.
 
 use std::time::Duration;
 
@@ -16,13 +16,13 @@ pub trait Source: Send + 'static {
     /// Its rows.
     type Out: Row;
 
-    /// Reads on from `position`: 0 at first, and after that the `next` of the last rows that committed.
+    /// Reads from `position`: 0 at first, and after that the `next` of the last rows that committed.
     ///
     /// It should return within a second or so, as a stopping process waits for it.
     fn read(&mut self, position: u64) -> Result<Fetch<Self::Out>>;
 }
 
-/// What a [`Source`] found.
+/// The result of one [`Source::read`].
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Fetch<T> {
@@ -35,20 +35,20 @@ pub enum Fetch<T> {
     },
     /// Nothing yet: ask again after this long.
     Wait(Duration),
-    /// Nothing more: do not ask again until the next start.
+    /// Nothing more: do not ask again until the next startup.
     End,
 }
 
-/// Gets whole ticks, in order.
+/// Receives whole ticks, in order.
 ///
 /// A sink that stores each tick's timestamp together with its rows is exactly once.
 pub trait Sink: Send + 'static {
     /// Its rows.
     type In: Row;
 
-    /// Gives the timestamp of the last tick that is stored, if any. Ticks up to it are skipped.
+    /// Returns the timestamp of the last tick that is stored, if any. Ticks up to it are skipped.
     ///
-    /// It is called at every start, and after every failed `write`.
+    /// It is called at every startup, and after every failed `write`.
     fn open(&mut self) -> Result<Option<Timestamp>>;
 
     /// Stores all rows of one tick. Ticks with no rows for this sink are left out.

@@ -20,7 +20,7 @@ pub(crate) type TimerName = Cow<'static, str>;
 /// If a call fails or panics, what it emitted and did through its [`Context`] is discarded, its row goes
 /// to `dead_letters`, and the graph goes on. What it had already done to its state stays.
 pub trait KeyedNode: Send + Sync + Sized + 'static {
-    /// What state is filed under. Equal keys must serialize alike.
+    /// The key that state is partitioned by. Equal keys must serialize alike.
     type Key: Clone + Eq + Serialize + DeserializeOwned + Send + 'static;
     /// The rows that it takes.
     type In: Row;
@@ -29,7 +29,7 @@ pub trait KeyedNode: Send + Sync + Sized + 'static {
     /// What it keeps for each key. A new key starts with the default.
     type State: State;
 
-    /// Raise it when saved state no longer reads as `State`, or means something else, and write `migrate`.
+    /// Increase it when saved state no longer reads as `State`, or means something else, and write `migrate`.
     ///
     /// A new field with `#[serde(default)]` needs neither.
     const STATE_VERSION: u32 = 1;
@@ -43,7 +43,7 @@ pub trait KeyedNode: Send + Sync + Sized + 'static {
         Ok(())
     }
 
-    /// Turns a key's state of another `STATE_VERSION` into today's. Its timers stay. An error stops the start.
+    /// Turns a key's state of another `STATE_VERSION` into the current one. Its timers stay. An error fails startup.
     fn migrate(&self, key: &Self::Key, old: OldState<'_>) -> Result<Self::State> {
         let _ = (key, old);
         Err(NO_MIGRATION.into())
@@ -57,12 +57,28 @@ pub trait KeyedNode: Send + Sync + Sized + 'static {
 
 /// What one call has asked for. It is carried out only if the call succeeds.
 pub(crate) struct Effects<T> {
+    /// The rows of this call, after those of the tick's earlier calls.
     pub rows: Vec<T>,
-    /// Timers to set or cancel, in order.
-    pub timers: Vec<(TimerName, Option<Timestamp>)>,
+    /// Timers in tick time to set or, with no time, to cancel, in order.
+    pub tick_timers: Vec<(TimerName, Option<Timestamp>)>,
     /// The same for timers in event time.
     pub event_timers: Vec<(TimerName, Option<i64>)>,
     pub forget: bool,
+}
+
+impl<T> Effects<T> {
+    pub fn with_capacity(rows: usize) -> Self {
+        Self { rows: Vec::with_capacity(rows), tick_timers: Vec::new(), event_timers: Vec::new(), forget: false }
+    }
+
+    /// Discards the effects of a failed call, whose rows start at `first_row`.
+    #[cold]
+    pub fn discard_from(&mut self, first_row: usize) {
+        self.rows.truncate(first_row);
+        self.tick_timers.clear();
+        self.event_timers.clear();
+        self.forget = false;
+    }
 }
 
 /// The key and time of a call, and its way to emit rows and set timers.
@@ -108,8 +124,12 @@ impl<'a, N: KeyedNode> Context<'a, N> {
     /// Sets one of this key's timers, in place of any with that name.
     pub fn set_named_timer(&mut self, name: impl Into<Cow<'static, str>>, time: Timestamp) {
         // A timer that could set itself for the same time would keep its tick from ever ending.
-        let time = if time > self.time { time } else { self.time + Duration::from_millis(self.timer.is_some().into()) };
-        self.effects.timers.push((name.into(), Some(time)));
+        let time = match self.timer {
+            _ if time > self.time => time,
+            Some(_) => self.time + Duration::from_millis(1),
+            None => self.time,
+        };
+        self.effects.tick_timers.push((name.into(), Some(time)));
     }
 
     /// Cancels the timer of [`set_timer`](Self::set_timer), if it is set.
@@ -119,12 +139,13 @@ impl<'a, N: KeyedNode> Context<'a, N> {
 
     /// Cancels one of this key's timers, if it is set.
     pub fn cancel_named_timer(&mut self, name: impl Into<Cow<'static, str>>) {
-        self.effects.timers.push((name.into(), None));
+        self.effects.tick_timers.push((name.into(), None));
     }
 
     /// The lowest watermark of the streams upstream, in Unix microseconds, once they all have one.
     ///
-    /// It is the one that this tick's rows were let in by. In a timer in event time, it is the one that they led to.
+    /// It is the watermark from before this tick's rows, which decided whether they were late. In a timer in event
+    /// time, it is the watermark after them.
     pub fn watermark(&self) -> Option<i64> {
         Some(self.watermark).filter(|&watermark| watermark > i64::MIN)
     }
@@ -145,7 +166,10 @@ impl<'a, N: KeyedNode> Context<'a, N> {
 
     /// Sets one of this key's timers in event time, in place of any with that name.
     pub fn set_named_event_timer(&mut self, name: impl Into<Cow<'static, str>>, time_us: i64) {
-        let time_us = self.event_time.filter(|&own| time_us <= own).map_or(time_us, |own| own.saturating_add(1000));
+        let time_us = match self.event_time {
+            Some(firing) if time_us <= firing => firing.saturating_add(1000),
+            _ => time_us,
+        };
         self.effects.event_timers.push((name.into(), Some(time_us)));
     }
 

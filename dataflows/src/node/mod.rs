@@ -3,20 +3,19 @@
 //! The runtime owns all state and calls each node in one deterministic order. So a node must
 //! depend on nothing but its arguments: no clock, no random numbers, no I/O.
 
+mod batch;
 mod io;
 mod keyed;
 mod state;
 
+pub use batch::{Batch, Column, Value};
 pub use io::{Fetch, Sink, Source};
 pub use keyed::{Context, KeyedNode};
 pub(crate) use keyed::{Effects, TimerName};
 pub(crate) use state::{NO_MIGRATION, heap_bytes};
 pub use state::{OldState, State, StateMap};
 use ticklane_core::Timestamp;
-use ticklane_core::batch::Batch;
 use ticklane_core::catalog::Edit;
-
-use crate::engine::{Faults, Moment};
 
 /// The result of a user's code. Any error converts to it with `?`, and text with `.into()`.
 pub type Result<T, E = Box<dyn std::error::Error + Send + Sync>> = std::result::Result<T, E>;
@@ -24,12 +23,12 @@ pub type Result<T, E = Box<dyn std::error::Error + Send + Sync>> = std::result::
 /// A node that works on whole batches, with any number of inputs and outputs.
 ///
 /// It has a fixed number of instances, each with a state of its own. Workers own whole instances, so
-/// the number of workers never shows. [`Graph::node`](crate::graph::Graph::node) names and wires it.
+/// its output does not depend on the number of workers. [`Graph::node`](crate::graph::Graph::node) adds it to a graph.
 pub trait Node: Send + Sync + 'static {
-    /// What each instance remembers.
+    /// The state of each instance.
     type State: Default;
 
-    /// Raise it when saved state no longer reads as `State`, or means something else, and write `migrate`.
+    /// Increase it when saved state no longer reads as `State`, or means something else, and write `migrate`.
     const STATE_VERSION: u32 = 1;
 
     /// Handles one tick's input to one instance. It is skipped when there is no input and no DDL.
@@ -37,7 +36,7 @@ pub trait Node: Send + Sync + 'static {
     /// If it fails or panics, its output is discarded and all its input goes to `dead_letters`.
     fn operate(&self, state: &mut Self::State, step: &mut Step<'_>) -> Result<()>;
 
-    /// Turns an instance's state of another `STATE_VERSION` into today's. An error stops the start.
+    /// Turns an instance's state of another `STATE_VERSION` into the current one. An error fails startup.
     fn migrate(&self, old: OldState<'_>) -> Result<Self::State> {
         let _ = old;
         Err(NO_MIGRATION.into())
@@ -53,13 +52,13 @@ pub trait Node: Send + Sync + 'static {
         usize::MAX
     }
 
-    /// Called whenever a worker takes an instance on, before its first tick there. An error stops the worker.
+    /// Called whenever a worker takes over an instance, before its first tick there. An error stops the worker.
     fn open(&self, instance: usize) -> Result<()> {
         let _ = instance;
         Ok(())
     }
 
-    /// Called when the worker gives the instance up, unless its process is killed.
+    /// Called when the worker releases the instance, unless its process is killed.
     fn close(&self, instance: usize) {
         let _ = instance;
     }
@@ -67,17 +66,17 @@ pub trait Node: Send + Sync + 'static {
 
 /// One tick, as one instance of a [`Node`] sees it.
 pub struct Step<'a> {
-    pub(crate) moment: &'a Moment,
+    pub(crate) time: Timestamp,
+    pub(crate) edits: &'a [Edit],
     pub(crate) instance: usize,
     pub(crate) inputs: &'a [Vec<Batch>],
     pub(crate) outputs: Vec<(usize, Batch)>,
-    pub(crate) faults: &'a mut Faults,
 }
 
 impl<'a> Step<'a> {
     /// The tick's timestamp.
     pub fn time(&self) -> Timestamp {
-        self.moment.time
+        self.time
     }
 
     /// Which instance this is, counted from 0.
@@ -95,7 +94,7 @@ impl<'a> Step<'a> {
 
     /// The collections that the tick creates and drops.
     pub fn ddl(&self) -> impl Iterator<Item = Ddl<'a>> + use<'a> {
-        self.moment.edits.iter().filter_map(Ddl::of)
+        self.edits.iter().filter_map(Ddl::of)
     }
 
     /// Writes rows to an output. Outputs are counted from 0, as they were added.
@@ -107,7 +106,7 @@ impl<'a> Step<'a> {
     }
 }
 
-/// A change to what collections exist.
+/// A DDL change to a collection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Ddl<'a> {

@@ -10,20 +10,23 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use ticklane_core::message::{pack, unpack};
+use ticklane_core::placement::KeyGroup;
 use ticklane_core::{Result, err};
 use ticklane_storage::state::Delta;
+
+use crate::panics::guard;
 
 /// The state of one key: any type that is `Default + Serialize + Deserialize`, or a [`StateMap`].
 pub trait State: Default + 'static + sealed::Sealed {
     /// Adds to `value` what is saved whole, and gives `delta` the entries that have changed. Their names are not empty.
     #[doc(hidden)]
-    fn save(&mut self, value: &mut Vec<u8>, delta: &mut Delta, group: usize, key: &[u8]) -> Result<()>;
+    fn save(&mut self, value: &mut Vec<u8>, delta: &mut Delta, group: KeyGroup, key: &[u8]) -> Result<()>;
     #[doc(hidden)]
     fn restore(value: &[u8], entries: &[(Bytes, Bytes)]) -> Result<Self>;
     /// Makes the next `save` write all of it.
     #[doc(hidden)]
     fn forget_saved(&mut self) {}
-    /// Roughly what it holds beyond its own size. `scratch` is room to work in.
+    /// Roughly what it holds beyond its own size. `scratch` is a buffer to reuse.
     #[doc(hidden)]
     fn estimate_bytes(&self, scratch: &mut Vec<u8>) -> usize;
 }
@@ -38,16 +41,18 @@ fn encode(value: &impl Serialize, into: &mut Vec<u8>) -> Result<()> {
     rmp_serde::encode::write_named(into, value).map_err(|error| err!(Invalid, "cannot save state: {error}"))
 }
 
-/// The size of a value's encoding stands in for what it has on the heap.
+/// The size of a value's encoding is the estimate of what it has on the heap.
 pub(crate) fn heap_bytes<T: Serialize>(value: &T, scratch: &mut Vec<u8>) -> usize {
     scratch.clear();
     // A value that cannot be encoded fails its checkpoint, which says so.
-    _ = std::mem::needs_drop::<T>().then(|| encode(value, scratch));
+    if std::mem::needs_drop::<T>() {
+        _ = encode(value, scratch);
+    }
     scratch.len()
 }
 
 impl<T: Default + Serialize + DeserializeOwned + 'static> State for T {
-    fn save(&mut self, value: &mut Vec<u8>, _: &mut Delta, _: usize, _: &[u8]) -> Result<()> {
+    fn save(&mut self, value: &mut Vec<u8>, _: &mut Delta, _: KeyGroup, _: &[u8]) -> Result<()> {
         encode(self, value)
     }
 
@@ -60,7 +65,7 @@ impl<T: Default + Serialize + DeserializeOwned + 'static> State for T {
     }
 }
 
-/// State that an earlier version of a node saved, for `migrate` to turn into today's.
+/// State that an earlier version of a node saved, for `migrate` to turn into the current one.
 #[derive(Clone, Copy, Debug)]
 pub struct OldState<'a> {
     pub(crate) version: u32,
@@ -79,17 +84,17 @@ impl OldState<'_> {
         T::restore(self.value, self.entries)
     }
 
-    /// Today's state: as it was saved if it has today's `version`, and else as `migrate` makes it.
+    /// The current state: as it was saved if it has the current `version`, and otherwise as `migrate` makes it.
     pub(crate) fn upgrade<T: State>(self, version: u32, migrate: impl FnOnce(Self) -> super::Result<T>) -> Result<T> {
         if self.version == version {
             return self.read().map_err(|error| {
                 err!(
                     Invalid,
-                    "its saved state does not fit its type ({error}); raise STATE_VERSION and write `migrate`"
+                    "its saved state does not fit its type ({error}); increase STATE_VERSION and write `migrate`"
                 )
             });
         }
-        let migrated = crate::engine::guard(|| migrate(self));
+        let migrated = guard(|| migrate(self));
         migrated
             .map_err(|error| error.at(format_args!("cannot migrate state from version {} to {version}", self.version)))
     }
@@ -106,29 +111,31 @@ pub struct StateMap<K, V> {
 }
 
 impl<K: Ord + Clone, V> StateMap<K, V> {
-    fn touch(&mut self, key: &K) {
+    fn mark_changed(&mut self, key: &K) {
         if let Some(changed) = &mut self.changed
             && !changed.contains(key)
         {
             changed.insert(key.clone());
             // Saving the map whole is then cheaper, and the list stays bounded.
-            self.changed.take_if(|changed| changed.len() > 2 * self.entries.len() + 8);
+            if changed.len() > 2 * self.entries.len() + 8 {
+                self.changed = None;
+            }
         }
     }
 
-    /// Sets an entry, and gives its old value.
+    /// Sets an entry, and returns its old value.
     pub fn insert(&mut self, key: K, value: V) -> Option<V> {
-        self.touch(&key);
+        self.mark_changed(&key);
         self.entries.insert(key, value)
     }
 
-    /// Removes an entry, and gives its value.
+    /// Removes an entry, and returns its value.
     pub fn remove<Q: Ord + ?Sized>(&mut self, key: &Q) -> Option<V>
     where
         K: Borrow<Q>,
     {
         let (key, value) = self.entries.remove_entry(key)?;
-        self.touch(&key);
+        self.mark_changed(&key);
         Some(value)
     }
 
@@ -137,7 +144,7 @@ impl<K: Ord + Clone, V> StateMap<K, V> {
     where
         V: Default,
     {
-        self.touch(&key);
+        self.mark_changed(&key);
         self.entries.entry(key).or_default()
     }
 }
@@ -161,22 +168,29 @@ where
     K: Ord + Serialize + DeserializeOwned + 'static,
     V: Serialize + DeserializeOwned + 'static,
 {
-    fn save(&mut self, _: &mut Vec<u8>, delta: &mut Delta, group: usize, key: &[u8]) -> Result<()> {
+    fn save(&mut self, _: &mut Vec<u8>, delta: &mut Delta, group: KeyGroup, key: &[u8]) -> Result<()> {
         let changed = self.changed.replace(BTreeSet::new());
         if changed.is_none() {
             delta.clear(group, key);
         }
-        let (mut name, mut value) = (Vec::new(), Vec::new());
-        for entry in changed.iter().flatten().chain(self.entries.keys().take_while(|_| changed.is_none())) {
+        let mut name = Vec::new();
+        let mut encoded = Vec::new();
+        let mut write = |entry: &K, value: Option<&V>| {
             name.clear();
-            value.clear();
             pack(entry, &mut name)?;
-            match self.entries.get(entry) {
-                Some(new) => encode(new, &mut value).map(|()| delta.put(group, key, &name, &value))?,
-                None => delta.remove(group, key, &name),
+            if let Some(value) = value {
+                encoded.clear();
+                encode(value, &mut encoded)?;
+                delta.put(group, key, &name, &encoded);
+            } else {
+                delta.remove(group, key, &name);
             }
+            Ok(())
+        };
+        match changed {
+            Some(changed) => changed.iter().try_for_each(|entry| write(entry, self.entries.get(entry))),
+            None => self.entries.iter().try_for_each(|(entry, value)| write(entry, Some(value))),
         }
-        Ok(())
     }
 
     fn restore(value: &[u8], entries: &[(Bytes, Bytes)]) -> Result<Self> {

@@ -1,5 +1,7 @@
 //! One aggregate of a `GROUP BY`, kept in the cheapest form that its input allows.
 
+use std::sync::Arc;
+
 use arrow_array::{Array, ArrayRef, Int64Array};
 use arrow_schema::DataType;
 use bytes::Bytes;
@@ -7,209 +9,232 @@ use ticklane_core::codec::{Encoded, decode_column, encode};
 use ticklane_core::message::pack;
 use ticklane_core::plan::{Aggregate, Function};
 use ticklane_core::{Result, err};
+use ticklane_storage::state::Slot;
 
-use super::Changes;
-use super::bags::{Bags, Blob};
-use super::totals::{Accumulator, totals, unpack_next};
+use super::accumulators::{Accumulator, decode_next, totals};
+use super::blob::Blob;
+use super::multisets::Multisets;
 
 pub(super) enum Aggregator {
-    /// The number of rows, which every group keeps anyway.
-    Rows,
-    Plain {
-        column: usize,
-        totals: Box<dyn Accumulator>,
-    },
-    /// Totals that hear of a value only when it comes for the first time, or goes for the last.
+    /// `count(*)`: the number of rows, which every group keeps anyway.
+    RowCount,
+    /// An accumulator that gets every value.
+    Plain { column: usize, accumulator: Box<dyn Accumulator> },
+    /// An accumulator that gets a value only when it is added for the first time, or retracted for the last.
     Distinct {
         column: usize,
-        kind: DataType,
-        totals: Box<dyn Accumulator>,
-        seen: Bags,
+        data_type: DataType,
+        accumulator: Box<dyn Accumulator>,
+        values: Multisets,
         appends_only: bool,
     },
     /// The `min` or `max` of values that may be retracted.
-    Extreme {
-        column: usize,
-        kind: DataType,
-        is_max: bool,
-        values: Bags,
-    },
+    MinMax { column: usize, data_type: DataType, is_max: bool, values: Multisets },
 }
 
 /// The values of a column that are not NULL, encoded, each with its row.
-fn present<'a>(values: &ArrayRef, encoded: &'a Encoded) -> impl Iterator<Item = (usize, &'a [u8])> + use<'a> {
+fn non_null<'a>(values: &ArrayRef, encoded: &'a Encoded) -> impl Iterator<Item = (usize, &'a [u8])> + use<'a> {
     let nulls = values.logical_nulls();
     encoded.iter().enumerate().filter(move |(row, _)| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(*row)))
 }
 
-fn encode_one(values: &ArrayRef) -> Result<Encoded> {
+fn encode_column(values: &ArrayRef) -> Result<Encoded> {
     encode(std::slice::from_ref(values), values.len())
 }
 
 /// Decodes values, of which any that is missing is NULL.
-fn decode_or_null<'a>(kind: &DataType, values: impl Iterator<Item = Option<&'a [u8]>>) -> Result<ArrayRef> {
-    let null = encode_one(&arrow_array::new_null_array(kind, 1))?;
-    decode_column(kind, &mut Vec::from_iter(values.map(|value| value.unwrap_or(null.get(0)))))
+fn decode_or_null<'a>(data_type: &DataType, values: impl Iterator<Item = Option<&'a [u8]>>) -> Result<ArrayRef> {
+    let null = encode_column(&arrow_array::new_null_array(data_type, 1))?;
+    decode_column(data_type, &mut values.map(|value| value.unwrap_or(null.get(0))).collect::<Vec<_>>())
 }
 
 impl Aggregator {
     pub fn new(aggregate: Aggregate, inputs: &[DataType], output: &DataType, appends_only: bool) -> Result<Self> {
-        let Aggregate { function, column: Some(column), distinct } = aggregate else { return Ok(Self::Rows) };
-        let (kind, is_max) = (inputs[column].clone(), function == Function::Max);
-        let totals = || totals(function, &kind, output).ok_or_else(|| err!(Damaged, "{kind} has no {function:?}"));
-        Ok(match function {
-            Function::Min | Function::Max if appends_only => {
-                Self::Plain { column, totals: Box::new(Best { kind, is_max, values: Vec::new(), heap_bytes: 0 }) }
+        let Aggregate { function, column: Some(column), distinct } = aggregate else { return Ok(Self::RowCount) };
+        let data_type = inputs[column].clone();
+        if matches!(function, Function::Min | Function::Max) {
+            let is_max = function == Function::Max;
+            if appends_only {
+                let accumulator = Box::new(AppendOnlyMinMax { data_type, is_max, values: Vec::new(), heap_bytes: 0 });
+                return Ok(Self::Plain { column, accumulator });
             }
-            Function::Min | Function::Max => Self::Extreme { column, kind, is_max, values: Bags::new(true) },
-            _ if distinct => Self::Distinct { column, totals: totals()?, kind, seen: Bags::new(false), appends_only },
-            _ => Self::Plain { column, totals: totals()? },
-        })
+            return Ok(Self::MinMax { column, data_type, is_max, values: Multisets::sorted() });
+        }
+        let accumulator =
+            totals(function, &data_type, output).ok_or_else(|| err!(Damaged, "{data_type} has no {function:?}"))?;
+        if distinct {
+            return Ok(Self::Distinct { column, data_type, accumulator, values: Multisets::hashed(), appends_only });
+        }
+        Ok(Self::Plain { column, accumulator })
     }
 
-    pub fn totals(&mut self) -> Option<&mut dyn Accumulator> {
+    pub fn accumulator(&mut self) -> Option<&mut dyn Accumulator> {
         match self {
-            Self::Plain { totals, .. } | Self::Distinct { totals, .. } => Some(totals.as_mut()),
+            Self::Plain { accumulator, .. } | Self::Distinct { accumulator, .. } => Some(accumulator.as_mut()),
             _ => None,
         }
     }
 
-    pub fn bags(&mut self) -> Option<&mut Bags> {
+    pub fn multisets(&mut self) -> Option<&mut Multisets> {
         match self {
-            Self::Distinct { seen: bags, .. } | Self::Extreme { values: bags, .. } => Some(bags),
+            Self::Distinct { values, .. } | Self::MinMax { values, .. } => Some(values),
             _ => None,
         }
     }
 
+    /// Makes room for slots below `slots`.
     pub fn grow(&mut self, slots: usize) {
-        self.totals().into_iter().for_each(|totals| totals.grow(slots));
-        self.bags().into_iter().for_each(|bags| bags.grow(slots));
+        if let Some(accumulator) = self.accumulator() {
+            accumulator.grow(slots);
+        }
+        if let Some(multisets) = self.multisets() {
+            multisets.grow(slots);
+        }
     }
 
-    pub fn reset(&mut self, slot: u32) {
-        self.totals().into_iter().for_each(|totals| totals.reset(slot));
-        self.bags().into_iter().for_each(|bags| bags.reset(slot));
+    /// Empties a group.
+    pub fn reset(&mut self, slot: Slot) {
+        if let Some(accumulator) = self.accumulator() {
+            accumulator.reset(slot);
+        }
+        if let Some(multisets) = self.multisets() {
+            multisets.reset(slot);
+        }
     }
 
     /// Applies changes, each to the group in its slot.
-    pub fn update(&mut self, slots: &[u32], changes: &Changes) -> Result<()> {
-        let diffs = &changes.diffs;
+    pub fn update(&mut self, slots: &[Slot], columns: &[ArrayRef], diffs: &[i64]) -> Result<()> {
         match self {
-            Self::Rows => Ok(()),
-            Self::Plain { column, totals } => totals.update(slots, &changes.columns[*column], diffs),
-            Self::Distinct { column, totals, seen, appends_only, .. } => {
-                let (values, mut news) = (&changes.columns[*column], vec![0; slots.len()]);
-                for (row, value) in present(values, &encode_one(values)?) {
-                    // A value that can never go need not be counted, and so need not be saved again.
-                    if !(*appends_only && seen.contains(slots[row], value)) {
-                        let old = seen.add(slots[row], value, diffs[row]);
-                        news[row] = i64::from(old + diffs[row] > 0) - i64::from(old > 0);
+            Self::RowCount => Ok(()),
+            Self::Plain { column, accumulator } => accumulator.update(slots, &columns[*column], diffs),
+            Self::Distinct { column, accumulator, values, appends_only, .. } => {
+                let column = &columns[*column];
+                let mut distinct_diffs = vec![0; slots.len()];
+                for (row, value) in non_null(column, &encode_column(column)?) {
+                    // A value that can never be retracted need not be counted, and so need not be saved again.
+                    if !(*appends_only && values.contains(slots[row], value)) {
+                        let old = values.add(slots[row], value, diffs[row]);
+                        distinct_diffs[row] = i64::from(old + diffs[row] > 0) - i64::from(old > 0);
                     }
                 }
-                totals.update(slots, values, &news)
+                accumulator.update(slots, column, &distinct_diffs)
             }
-            Self::Extreme { column, values: bags, .. } => {
-                let values = &changes.columns[*column];
-                present(values, &encode_one(values)?)
-                    .for_each(|(row, value)| _ = bags.add(slots[row], value, diffs[row]));
+            Self::MinMax { column, values, .. } => {
+                let column = &columns[*column];
+                for (row, value) in non_null(column, &encode_column(column)?) {
+                    values.add(slots[row], value, diffs[row]);
+                }
                 Ok(())
             }
         }
     }
 
-    /// Adds all of one group to another, which `is_empty` or not. The first is to be reset.
-    pub fn absorb(&mut self, into: u32, from: u32, is_empty: bool, scratch: &mut Vec<u8>) -> Result<()> {
-        if let Some(bags) = self.bags().filter(|_| !is_empty) {
-            let moved: Vec<_> = bags.iter(from).map(|(value, count)| (Blob::new(value), count)).collect();
-            let mut new = Vec::new();
+    /// Adds the whole group `from` to the group `into`, which `is_empty` or not. `from` must then be reset.
+    pub fn merge(&mut self, into: Slot, from: Slot, is_empty: bool, scratch: &mut Vec<u8>) -> Result<()> {
+        if !is_empty && let Some(multisets) = self.multisets() {
+            let moved: Vec<_> = multisets.iter(from).map(|(value, count)| (Blob::new(value), count)).collect();
+            let mut new_values = Vec::new();
             for (value, count) in &moved {
-                new.extend((bags.add(into, value, *count) == 0).then_some(&**value));
+                let old_count = multisets.add(into, value, *count);
+                if old_count == 0 {
+                    new_values.push(&**value);
+                }
             }
-            if let Self::Distinct { kind, totals, .. } = self {
-                totals.update(&vec![into; new.len()], &decode_column(kind, &mut new)?, &vec![1; new.len()])?;
+            if let Self::Distinct { data_type, accumulator, .. } = self {
+                let count = new_values.len();
+                accumulator.update(&vec![into; count], &decode_column(data_type, &mut new_values)?, &vec![1; count])?;
             }
             return Ok(());
         }
-        self.bags().into_iter().for_each(|bags| bags.swap(into, from));
-        let Some(totals) = self.totals() else { return Ok(()) };
-        scratch.clear();
-        totals.write(from, scratch)?;
-        totals.read(into, &mut &scratch[..])
+        if let Some(multisets) = self.multisets() {
+            multisets.swap(into, from);
+        }
+        if let Some(accumulator) = self.accumulator() {
+            scratch.clear();
+            accumulator.write(from, scratch)?;
+            accumulator.read(into, &mut &scratch[..])?;
+        }
+        Ok(())
     }
 
     /// The results of some groups, given how many rows each slot has.
-    pub fn finish(&self, slots: &[u32], rows: &[i64]) -> Result<ArrayRef> {
+    pub fn finish(&self, slots: &[Slot], row_counts: &[i64]) -> Result<ArrayRef> {
         match self {
-            Self::Rows => {
-                Ok(std::sync::Arc::new(Int64Array::from_iter_values(slots.iter().map(|&slot| rows[slot as usize]))))
+            Self::RowCount => {
+                Ok(Arc::new(Int64Array::from_iter_values(slots.iter().map(|&slot| row_counts[slot as usize]))))
             }
-            Self::Plain { totals, .. } | Self::Distinct { totals, .. } => totals.finish(slots),
-            Self::Extreme { kind, is_max, values, .. } => {
-                let best = |&slot: &u32| if *is_max { values.last(slot) } else { values.first(slot) };
-                decode_or_null(kind, slots.iter().map(|slot| best(slot).map(|(value, _)| value)))
+            Self::Plain { accumulator, .. } | Self::Distinct { accumulator, .. } => accumulator.finish(slots),
+            Self::MinMax { data_type, is_max, values, .. } => {
+                let best = |&slot: &Slot| if *is_max { values.last(slot) } else { values.first(slot) };
+                decode_or_null(data_type, slots.iter().map(|slot| best(slot).map(|(value, _)| value)))
             }
         }
     }
 
     pub fn size_in_bytes(&self, slots: usize) -> usize {
         match self {
-            Self::Rows => 0,
-            Self::Plain { totals, .. } => totals.size_in_bytes(slots),
-            Self::Distinct { totals, seen, .. } => totals.size_in_bytes(slots) + seen.size_in_bytes(slots),
-            Self::Extreme { values, .. } => values.size_in_bytes(slots),
+            Self::RowCount => 0,
+            Self::Plain { accumulator, .. } => accumulator.size_in_bytes(slots),
+            Self::Distinct { accumulator, values, .. } => {
+                accumulator.size_in_bytes(slots) + values.size_in_bytes(slots)
+            }
+            Self::MinMax { values, .. } => values.size_in_bytes(slots),
         }
     }
 }
 
 /// The `min` or `max` of values that are never retracted.
-struct Best {
-    kind: DataType,
+struct AppendOnlyMinMax {
+    data_type: DataType,
     is_max: bool,
-    /// Each group's, encoded. It is empty until the group has a value.
+    /// Each group's best value, encoded. It is empty until the group has a value.
     values: Vec<Blob>,
     heap_bytes: usize,
 }
 
-impl Best {
-    fn set(&mut self, slot: u32, value: &[u8]) {
+impl AppendOnlyMinMax {
+    fn set(&mut self, slot: Slot, value: &[u8]) {
         let old = std::mem::replace(&mut self.values[slot as usize], Blob::new(value));
         self.heap_bytes = self.heap_bytes + Blob::heap_bytes(value) - Blob::heap_bytes(&old);
     }
 
     #[inline]
-    fn offer(&mut self, slot: u32, value: &[u8]) {
+    fn offer(&mut self, slot: Slot, value: &[u8]) {
         let best = &*self.values[slot as usize];
-        if best.is_empty() || if self.is_max { value > best } else { value < best } {
+        let is_better = if self.is_max { value > best } else { value < best };
+        if best.is_empty() || is_better {
             self.set(slot, value);
         }
     }
 }
 
-impl Accumulator for Best {
+impl Accumulator for AppendOnlyMinMax {
     fn grow(&mut self, slots: usize) {
         self.values.resize(slots.max(self.values.len()), Blob::default());
     }
 
-    fn update(&mut self, slots: &[u32], values: &ArrayRef, _: &[i64]) -> Result<()> {
-        present(values, &encode_one(values)?).for_each(|(row, value)| self.offer(slots[row], value));
+    fn update(&mut self, slots: &[Slot], values: &ArrayRef, _: &[i64]) -> Result<()> {
+        for (row, value) in non_null(values, &encode_column(values)?) {
+            self.offer(slots[row], value);
+        }
         Ok(())
     }
 
-    fn finish(&self, slots: &[u32]) -> Result<ArrayRef> {
+    fn finish(&self, slots: &[Slot]) -> Result<ArrayRef> {
         let values = slots.iter().map(|&slot| &*self.values[slot as usize]);
-        decode_or_null(&self.kind, values.map(|value| Some(value).filter(|value| !value.is_empty())))
+        decode_or_null(&self.data_type, values.map(|value| Some(value).filter(|value| !value.is_empty())))
     }
 
-    fn reset(&mut self, slot: u32) {
+    fn reset(&mut self, slot: Slot) {
         self.set(slot, &[]);
     }
 
-    fn write(&self, slot: u32, into: &mut Vec<u8>) -> Result<()> {
+    fn write(&self, slot: Slot, into: &mut Vec<u8>) -> Result<()> {
         pack(&Bytes::copy_from_slice(&self.values[slot as usize]), into)
     }
 
-    fn read(&mut self, slot: u32, from: &mut &[u8]) -> Result<()> {
-        let value: Bytes = unpack_next(from)?;
+    fn read(&mut self, slot: Slot, from: &mut &[u8]) -> Result<()> {
+        let value: Bytes = decode_next(from)?;
         if !value.is_empty() {
             self.offer(slot, &value);
         }

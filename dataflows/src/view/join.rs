@@ -1,283 +1,232 @@
-//! The inner join. The planner makes the other kinds of it.
+//! The inner join, from which the planner makes the other kinds, and the lookup join.
 //!
-//! A tick's changes on one side meet the other side as it was before the tick, and then the changes on that other
-//! side meet the first as it is after. So every pair is counted once.
-
-use std::cell::RefCell;
-use std::rc::Rc;
+//! A tick's changes on one side are joined with the other side as it was before the tick. Then the changes on that
+//! other side are joined with the first as it is after the tick. So every pair is counted once.
 
 use arrow_array::{ArrayRef, UInt32Array, new_null_array};
 use arrow_schema::{DataType, SchemaRef};
 use arrow_select::take::take_arrays;
-use ticklane_core::codec::{decode, prefix, read_time, write_time};
+use ticklane_core::batch::ChangeBatch;
+use ticklane_core::codec::{decode, prefix};
 use ticklane_core::expr::Compiler;
-use ticklane_core::plan::{Bound, Side};
+use ticklane_core::plan::Side;
 use ticklane_core::{Result, bail, plan};
+use ticklane_storage::state::{Delta, Record};
 
-use super::arrange::{Arrangement, Reader, Update, encode_all, sorted, updates};
-use super::bags::{Bags, Blob};
-use super::groups::{Groups, NEVER};
-use super::steps::Filter;
-use super::{CHUNK_BYTES_MAX, CHUNK_ROWS_MAX, Changes, Delta, Operator, Record, Share, Turn, chunks};
+use super::arrangement::SharedArrangement;
+use super::emit::{BATCH_BYTES_MAX, BATCH_ROWS_MAX, bounded_chunks};
+use super::stateless::Predicate;
+use super::timed_side::TimedSide;
+use super::trace::{TraceCursor, Update, encode_batches, sorted_updates, updates_of};
+use crate::operator::{Inputs, Operator, OperatorContext};
 
-/// The bytes of the time that an entry of [`Timed`] starts with.
-const TIME_BYTES: usize = 9;
-
-/// Rows by key, and within a key by the time after which nothing can meet them.
-struct Timed {
-    /// The types of the columns before the one that has the time.
-    before: Vec<DataType>,
-    bound: Bound,
-    groups: Groups,
-    bags: Bags,
+/// How a join keeps the rows of one input.
+enum JoinSideState {
+    Arranged(SharedArrangement),
+    Timed(Box<TimedSide>),
+    /// The left side of a lookup join keeps nothing.
+    Stateless,
 }
 
-impl Timed {
-    /// Applies the changes whose time is not before `clock`.
-    fn add(&mut self, keys: &[DataType], updates: &[Update<'_>], clock: i64) -> Result<()> {
-        let (mut entry, mut rest) = (Vec::new(), updates);
-        while let Some(((_, first), _)) = rest.first() {
-            let (key, mut slot) = (prefix(keys, first)?, None);
-            let (alike, later) = rest.split_at(rest.iter().take_while(|((_, row), _)| row.starts_with(key)).count());
-            for &((_, row), diff) in alike {
-                // With no time, it fails the join's condition whatever comes.
-                let due = read_time(&self.before, row)?.map(|time| time.saturating_add(self.bound.lag));
-                let Some(due) = due.filter(|&due| due >= clock) else { continue };
-                let slot = *slot.get_or_insert_with(|| self.groups.enter(key).0);
-                entry.clear();
-                entry.extend(write_time(due));
-                entry.extend_from_slice(row);
-                self.bags.grow(self.groups.slots());
-                self.bags.add(slot, &entry, diff);
-            }
-            slot.inspect(|&slot| self.groups.changed(slot)).map_or(Ok(()), |slot| self.schedule(slot))?;
-            rest = later;
-        }
-        Ok(())
-    }
-
-    fn schedule(&mut self, slot: u32) -> Result<()> {
-        match self.bags.first(slot) {
-            Some((entry, _)) => self.groups.set_due(slot, read_time(&[], entry)?.unwrap_or(NEVER)),
-            None => {
-                self.groups.remove(slot);
-                self.bags.reset(slot);
-            }
-        }
-        Ok(())
-    }
-
-    fn forget_before(&mut self, clock: i64) -> Result<()> {
-        let limit = write_time(clock);
-        for slot in self.groups.take_due(clock) {
-            if self.bags.last(slot).is_some_and(|(entry, _)| entry < &limit[..]) {
-                self.groups.remove(slot);
-                self.bags.reset(slot);
-                continue;
-            }
-            while let Some((entry, count)) = self.bags.first(slot).filter(|(entry, _)| *entry < &limit[..]) {
-                self.bags.add(slot, &Blob::new(entry), -count);
-            }
-            self.groups.changed(slot);
-            self.schedule(slot)?;
-        }
-        Ok(())
-    }
-}
-
-enum Memory {
-    Arranged(Rc<RefCell<Arrangement>>),
-    Timed(Box<Timed>),
-    None,
+/// One input of a join.
+#[derive(Clone)]
+pub(super) struct JoinInput {
+    pub types: Vec<DataType>,
+    pub arrangement: Option<SharedArrangement>,
 }
 
 /// Pairs of rows that have yet to be filtered and emitted.
 #[derive(Default)]
 struct Pairs<'a> {
+    /// The left rows and the right rows.
     rows: [Vec<&'a [u8]>; 2],
     diffs: Vec<i64>,
-    /// For each, the place of the change that made it.
-    causes: Vec<usize>,
+    /// For each pair, the index of the update that made it.
+    updates: Vec<usize>,
     bytes: usize,
 }
 
-/// Decodes one side of some pairs. A row that has met many stands in a run, and is decoded once.
-fn decode_runs(kinds: &[DataType], mut rows: Vec<&[u8]>) -> Result<Vec<ArrayRef>> {
+/// Decodes one side of some pairs. A row with many matches is repeated in a run, and is decoded only once.
+fn decode_runs(types: &[DataType], mut rows: Vec<&[u8]>) -> Result<Vec<ArrayRef>> {
     let runs = || rows.chunk_by(|a, b| std::ptr::eq(*a, *b));
     if runs().count() > rows.len() / 2 {
-        return decode(kinds, &mut rows);
+        return decode(types, &mut rows);
     }
-    let places = runs().zip(0..).flat_map(|(run, place)| std::iter::repeat_n(place, run.len()));
-    let columns = decode(kinds, &mut Vec::from_iter(runs().map(|run| run[0])))?;
-    Ok(take_arrays(&columns, &UInt32Array::from(Vec::from_iter(places)), None)?)
+    let indices: Vec<u32> = runs().zip(0..).flat_map(|(run, index)| std::iter::repeat_n(index, run.len())).collect();
+    let columns = decode(types, &mut runs().map(|run| run[0]).collect::<Vec<_>>())?;
+    Ok(take_arrays(&columns, &UInt32Array::from(indices), None)?)
 }
 
 pub(super) struct Join {
-    keys: Vec<DataType>,
-    kinds: [Vec<DataType>; 2],
-    memories: [Memory; 2],
-    filter: Option<Filter>,
+    key_types: Vec<DataType>,
+    /// The types of the columns of each side.
+    types: [Vec<DataType>; 2],
+    sides: [JoinSideState; 2],
+    filter: Option<Predicate>,
+    /// Whether a left row with no match is emitted, with NULL on the right. Only a lookup join can be outer.
     is_outer: bool,
+    output: SchemaRef,
 }
-
-/// One input's arrangement, if it has one, and the types of its columns.
-type Input = (Option<Rc<RefCell<Arrangement>>>, Vec<DataType>);
 
 impl Join {
     pub fn new(
         plan: &plan::Join,
-        inputs: [Input; 2],
+        inputs: [JoinInput; 2],
         output: &SchemaRef,
         compiler: &dyn Compiler,
-        share: Share,
+        key_groups: usize,
     ) -> Result<Self> {
-        let memory = |side: u16| match (&plan.sides[usize::from(side)], &inputs[usize::from(side)]) {
-            (Side::Arranged, (Some(arrangement), _)) => Ok(Memory::Arranged(arrangement.clone())),
-            (Side::Arranged, _) => bail!(Damaged, "a join's input is not arranged"),
-            (Side::Passing { .. }, _) => Ok(Memory::None),
-            (Side::Timed(column, bound), (_, kinds)) => Result::<_>::Ok(Memory::Timed(Box::new(Timed {
-                before: kinds[..*column].to_vec(),
-                bound: bound.clone(),
-                groups: Groups::new(share.key_groups, side..side + 1, None),
-                bags: Bags::new(true),
-            }))),
+        let side = |side: usize| match (&plan.sides[side], &inputs[side].arrangement) {
+            (Side::Arranged, Some(arrangement)) => Ok(JoinSideState::Arranged(arrangement.clone())),
+            (Side::Arranged, None) => bail!(Damaged, "a join's input is not arranged"),
+            (Side::Passing { .. }, _) => Ok(JoinSideState::Stateless),
+            (Side::Timed(column, bound), _) => {
+                let types_before_time = inputs[side].types[..*column].to_vec();
+                let timed = TimedSide::new(side as u16, types_before_time, bound.clone(), key_groups);
+                Result::<_>::Ok(JoinSideState::Timed(Box::new(timed)))
+            }
         };
         Ok(Self {
-            keys: inputs[0].1[..plan.keys].to_vec(),
-            memories: [memory(0)?, memory(1)?],
-            kinds: inputs.map(|(_, kinds)| kinds),
-            filter: plan.filter.as_ref().map(|filter| Filter::new(filter, output, compiler)).transpose()?,
+            key_types: inputs[0].types[..plan.keys].to_vec(),
+            sides: [side(0)?, side(1)?],
+            types: inputs.map(|input| input.types),
+            filter: plan.filter.as_ref().map(|filter| Predicate::new(filter, output, compiler)).transpose()?,
             is_outer: plan.sides[0] == Side::Passing { outer: true },
+            output: output.clone(),
         })
     }
 
-    fn timed(&mut self) -> impl Iterator<Item = &mut Timed> {
-        self.memories
-            .iter_mut()
-            .filter_map(|memory| if let Memory::Timed(timed) = memory { Some(&mut **timed) } else { None })
+    fn timed_sides(&mut self) -> impl Iterator<Item = &mut TimedSide> {
+        self.sides.iter_mut().filter_map(|side| match side {
+            JoinSideState::Timed(timed) => Some(&mut **timed),
+            _ => None,
+        })
     }
 
-    /// Emits the pairs that pass the filter, and notes in `has_met` which changes made them.
-    fn flush(&self, pairs: Pairs<'_>, has_met: &mut [bool], turn: &mut Turn<'_>) -> Result<()> {
-        let Pairs { rows: [left, right], diffs, causes, .. } = pairs;
+    /// Emits the pairs that pass the filter, and marks in `matched` the updates that made them.
+    fn emit_pairs(&self, pairs: Pairs<'_>, matched: &mut [bool], cx: &mut OperatorContext<'_>) -> Result<()> {
+        let Pairs { rows: [left, right], diffs, updates, .. } = pairs;
         if diffs.is_empty() {
             return Ok(());
         }
-        let columns = [decode_runs(&self.kinds[0], left)?, decode_runs(&self.kinds[1], right)?].concat();
-        let changes = Changes::new(columns, diffs);
+        let columns = [decode_runs(&self.types[0], left)?, decode_runs(&self.types[1], right)?].concat();
+        let batch = ChangeBatch::unordered(&self.output, columns, diffs)?;
         let passed = match &self.filter {
-            Some(filter) => filter.select(&changes, turn)?,
-            None => (0..changes.len() as u32).collect(),
+            Some(filter) => filter.matching_rows(&batch, cx)?,
+            None => (0..batch.len() as u32).collect(),
         };
-        passed.iter().for_each(|&pair| has_met[causes[pair as usize]] = true);
-        turn.emit(changes.keep(passed)?);
+        for &pair in &passed {
+            matched[updates[pair as usize]] = true;
+        }
+        cx.emit(batch.keep(passed)?);
         Ok(())
     }
 
-    /// Joins one side's changes with the other side as it was before the time `end`. Says which of them met a row.
-    fn probe(&self, side: usize, changes: &[Update<'_>], end: u64, turn: &mut Turn<'_>) -> Result<Vec<bool>> {
-        let other = &self.memories[1 - side];
-        let runs = if let Memory::Arranged(arrangement) = other { arrangement.borrow().runs() } else { Vec::new() };
-        let (mut reader, mut pairs) = (Reader::new(&runs), Pairs::default());
-        let (mut key, mut found, mut has_met) = (None, Vec::new(), vec![false; changes.len()]);
-        for (place, &((word, row), diff)) in changes.iter().enumerate() {
-            if !key.is_some_and(|key| row.starts_with(key)) {
-                let key = *key.insert(prefix(&self.keys, row)?);
+    /// Joins one side's updates with the other side as it was before the time `end`. Returns which of them matched.
+    fn probe(&self, side: usize, updates: &[Update<'_>], end: u64, cx: &mut OperatorContext<'_>) -> Result<Vec<bool>> {
+        let other = &self.sides[1 - side];
+        let trace = match other {
+            JoinSideState::Arranged(arrangement) => arrangement.borrow().batches(),
+            _ => Vec::new(),
+        };
+        let mut cursor = TraceCursor::new(&trace);
+        let mut pairs = Pairs::default();
+        let mut matched = vec![false; updates.len()];
+        // The other side's rows for the key that was looked up last.
+        let mut last_key = None;
+        let mut found = Vec::new();
+        for (index, &((sort_key, row), diff)) in updates.iter().enumerate() {
+            if !last_key.is_some_and(|key| row.starts_with(key)) {
+                let key = prefix(&self.key_types, row)?;
+                last_key = Some(key);
                 found.clear();
-                reader.find(word, key, end, &mut found);
-                if let Memory::Timed(timed) = other {
-                    let entries = timed.groups.find(key).into_iter().flat_map(|slot| timed.bags.iter(slot));
-                    found.extend(entries.map(|(entry, count)| (&entry[TIME_BYTES..], count)));
+                match other {
+                    JoinSideState::Timed(timed) => timed.find(key, &mut found),
+                    _ => cursor.find(sort_key, key, end, &mut found),
                 }
             }
-            for &(met, count) in &found {
+            for &(other_row, count) in &found {
                 pairs.rows[side].push(row);
-                pairs.rows[1 - side].push(met);
+                pairs.rows[1 - side].push(other_row);
                 pairs.diffs.push(diff.wrapping_mul(count));
-                pairs.causes.push(place);
-                pairs.bytes += row.len() + met.len();
-                if pairs.diffs.len() == CHUNK_ROWS_MAX || pairs.bytes > CHUNK_BYTES_MAX {
-                    self.flush(std::mem::take(&mut pairs), &mut has_met, turn)?;
+                pairs.updates.push(index);
+                pairs.bytes += row.len() + other_row.len();
+                if pairs.diffs.len() == BATCH_ROWS_MAX || pairs.bytes > BATCH_BYTES_MAX {
+                    self.emit_pairs(std::mem::take(&mut pairs), &mut matched, cx)?;
                 }
             }
         }
-        self.flush(pairs, &mut has_met, turn)?;
-        Ok(has_met)
+        self.emit_pairs(pairs, &mut matched, cx)?;
+        Ok(matched)
     }
 
-    fn emit_lonely(&self, changes: &[Update<'_>], has_met: &[bool], turn: &mut Turn<'_>) -> Result<()> {
-        let lonely = changes.iter().zip(has_met).filter(|(_, has_met)| !**has_met);
-        let lonely: Vec<_> = lonely.map(|(((_, row), diff), _)| (*row, *diff)).collect();
-        for chunk in chunks(&lonely, |change| change.0.len()) {
+    /// Emits the left rows that have no match, with NULL on the right.
+    fn emit_unmatched(&self, updates: &[Update<'_>], matched: &[bool], cx: &mut OperatorContext<'_>) -> Result<()> {
+        let unmatched = updates.iter().zip(matched).filter(|(_, matched)| !**matched);
+        let unmatched: Vec<_> = unmatched.map(|(&((_, row), diff), _)| (row, diff)).collect();
+        for chunk in bounded_chunks(&unmatched, |(row, _)| row.len()) {
             let (mut rows, diffs): (Vec<_>, Vec<_>) = chunk.iter().copied().unzip();
-            let mut columns = decode(&self.kinds[0], &mut rows)?;
-            columns.extend(self.kinds[1].iter().map(|kind| new_null_array(kind, chunk.len())));
-            turn.emit(Changes::new(columns, diffs));
+            let mut columns = decode(&self.types[0], &mut rows)?;
+            columns.extend(self.types[1].iter().map(|data_type| new_null_array(data_type, chunk.len())));
+            cx.emit(ChangeBatch::unordered(&self.output, columns, diffs)?);
         }
         Ok(())
     }
 }
 
 impl Operator for Join {
-    fn step(&mut self, mut inputs: Vec<Vec<Changes>>, turn: &mut Turn<'_>) -> Result<()> {
-        let runs = [0, 1].map(|side| {
-            let Memory::Arranged(arrangement) = &self.memories[side] else { return None };
-            inputs[side].clear();
-            arrangement.borrow().run_at(turn.tick)
-        });
-        let rows = [encode_all(&inputs[0])?, encode_all(&inputs[1])?];
-        let changes = |side: usize| match &runs[side] {
-            Some(run) => Ok(updates(run)),
-            None => sorted(&self.keys, &rows[side], &inputs[side]),
+    fn process(&mut self, mut inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+        // An arranged side's changes are read from its trace, where they are already sorted. Its input only wakes us.
+        let mut arranged = [None, None];
+        let mut batches = [Vec::new(), Vec::new()];
+        for side in 0..2 {
+            match &self.sides[side] {
+                JoinSideState::Arranged(arrangement) => arranged[side] = arrangement.borrow().batch_at(cx.tick.time),
+                _ => batches[side] = inputs.take_batches(side)?,
+            }
+        }
+        let encoded = [encode_batches(&batches[0])?, encode_batches(&batches[1])?];
+        let updates = |side: usize| match &arranged[side] {
+            Some(batch) => Ok(updates_of(batch)),
+            None => sorted_updates(&self.key_types, &encoded[side], &batches[side]),
         };
-        let (changes, tick) = ([changes(0)?, changes(1)?], u64::from(turn.tick));
+        let updates = [updates(0)?, updates(1)?];
+        let tick = u64::from(cx.tick.time);
 
         // The side with more changes goes second, where a row that this very tick would free need not be kept at all.
-        let is_look_up = matches!(self.memories[0], Memory::None);
-        let (first, second) = if is_look_up || changes[0].len() > changes[1].len() { (1, 0) } else { (0, 1) };
-        if !is_look_up {
-            self.probe(first, &changes[first], tick, turn)?;
+        let is_lookup = matches!(self.sides[0], JoinSideState::Stateless);
+        let second = if is_lookup || updates[0].len() > updates[1].len() { 0 } else { 1 };
+        let first = 1 - second;
+        if !is_lookup {
+            self.probe(first, &updates[first], tick, cx)?;
         }
-        if let Memory::Timed(timed) = &mut self.memories[first] {
-            timed.add(&self.keys, &changes[first], i64::MIN)?;
+        if let JoinSideState::Timed(timed) = &mut self.sides[first] {
+            timed.apply(&self.key_types, &updates[first], i64::MIN)?;
         }
-        let has_met = self.probe(second, &changes[second], tick + 1, turn)?;
+        let matched = self.probe(second, &updates[second], tick + 1, cx)?;
         if self.is_outer {
-            self.emit_lonely(&changes[second], &has_met, turn)?;
+            self.emit_unmatched(&updates[second], &matched, cx)?;
         }
-        if let Memory::Timed(timed) = &mut self.memories[second] {
-            timed.add(&self.keys, &changes[second], turn.clock(&timed.bound.streams))?;
+        if let JoinSideState::Timed(timed) = &mut self.sides[second] {
+            timed.apply(&self.key_types, &updates[second], timed.clock(cx.tick))?;
         }
-        self.timed().try_for_each(|timed| timed.forget_before(turn.clock(&timed.bound.streams)))
-    }
-
-    fn save(&mut self, delta: &mut Delta) -> Result<()> {
-        self.timed().try_for_each(|Timed { groups, bags, .. }| {
-            groups.save(delta, |slot, _, place, delta| {
-                bags.save(slot, place, delta);
-                Ok(())
-            })
-        })
+        self.timed_sides().try_for_each(|timed| timed.expire(timed.clock(cx.tick)))
     }
 
     fn restore(&mut self, records: &[Record]) -> Result<()> {
-        for timed in self.timed() {
-            for record in records {
-                if timed.groups.owns(record) {
-                    let (slot, _) = timed.groups.restore(record)?;
-                    timed.bags.restore(slot, &record.entries)?;
-                    timed.schedule(slot)?;
-                }
-            }
-        }
-        Ok(())
+        self.timed_sides().try_for_each(|timed| timed.restore(records))
     }
 
+    fn save(&mut self, delta: &mut Delta) -> Result<()> {
+        self.timed_sides().try_for_each(|timed| timed.save(delta))
+    }
+
+    /// An arrangement counts for the operator that fills it.
     fn size_in_bytes(&self) -> usize {
-        let size = |memory: &Memory| match memory {
-            Memory::Timed(timed) => timed.groups.size_in_bytes() + timed.bags.size_in_bytes(timed.groups.len()),
+        let size = |side: &JoinSideState| match side {
+            JoinSideState::Timed(timed) => timed.size_in_bytes(),
             _ => 0,
         };
-        self.memories.iter().map(size).sum()
+        self.sides.iter().map(size).sum()
     }
 }

@@ -1,62 +1,105 @@
-//! The end of a view: a tick's changes go to their shards, cancel where they can, and are put in order.
+//! Splits a view's changes among workers and shards, and at the view's end consolidates them and puts them in order.
 
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use differential_dataflow::consolidation::consolidate;
-use ticklane_core::Result;
+use ticklane_core::batch::{ChangeBatch, Origins};
 use ticklane_core::codec::{decode, encode};
 use ticklane_core::key::{Key, Keys, range_of, scatter};
+use ticklane_core::placement::Layout;
+use ticklane_core::{Result, Timestamp};
 
-use super::arrange::encode_all;
-use super::{CHUNK_ROWS_MAX, Changes, chunks, kinds};
+use super::emit::{BATCH_ROWS_MAX, bounded_chunks, data_types};
+use super::keys::key_group_of;
+use super::trace::encode_batches;
+use crate::operator::OperatorContext;
 
-/// The changes for each target that gets any, given the numbers of each one's rows.
-pub(super) fn split(changes: &Changes, shares: Vec<Vec<u32>>) -> Result<Vec<(usize, Changes)>> {
-    let shares = shares.into_iter().enumerate().filter(|(_, rows)| !rows.is_empty());
-    shares.map(|(target, rows)| Ok((target, changes.clone().keep(rows)?))).collect()
+/// Emits to each instance the rows whose numbers are listed for it.
+fn emit_split(batch: &ChangeBatch, rows_by_instance: Vec<Vec<u32>>, cx: &mut OperatorContext<'_>) -> Result<()> {
+    for (instance, rows) in rows_by_instance.into_iter().enumerate() {
+        if !rows.is_empty() {
+            cx.emit_to(instance, batch.select(rows)?);
+        }
+    }
+    Ok(())
 }
 
-/// Splits changes among shards: as a table's would be if there is a key, and else by the whole row.
-pub(crate) fn scatter_by_key(
-    changes: Changes,
-    schema: &SchemaRef,
+/// Emits each change to the worker that owns the key in its first `keys` columns.
+pub(crate) fn split_by_key_group(
+    batch: ChangeBatch,
+    keys: usize,
+    layout: Layout,
+    cx: &mut OperatorContext<'_>,
+) -> Result<()> {
+    let worker_of = |key: &[u8]| layout.worker_of_group(key_group_of(key, layout.key_groups)).0;
+    if keys == 0 {
+        cx.emit_to(worker_of(&[]), batch);
+        return Ok(());
+    }
+    let keys = encode(&batch.columns()[..keys], batch.len())?;
+    emit_split(&batch, scatter(keys.iter().map(worker_of), layout.workers()), cx)
+}
+
+/// Emits each change to its shard: as a table's row would go if there is a key, and otherwise by the whole row.
+pub(crate) fn split_by_shard(
+    batch: ChangeBatch,
     key: &[usize],
     shards: usize,
-) -> Result<Vec<(usize, Changes)>> {
-    let shares = match key {
-        _ if shards == 1 => return Ok(vec![(0, changes)]),
-        [] => {
-            let rows = encode(&changes.columns, changes.len())?;
-            scatter(rows.iter().map(|row| range_of(Key::String(row).hash(), shards)), shards)
-        }
-        _ => Keys::of(&changes.rows(schema)?, key)?.scatter(shards),
+    cx: &mut OperatorContext<'_>,
+) -> Result<()> {
+    if shards == 1 {
+        cx.emit_to(0, batch);
+        return Ok(());
+    }
+    let rows_by_shard = if key.is_empty() {
+        let rows = encode(batch.columns(), batch.len())?;
+        scatter(rows.iter().map(|row| range_of(Key::String(row).hash(), shards)), shards)
+    } else {
+        Keys::of(&batch.rows, key)?.scatter(shards)
     };
-    split(&changes, shares)
+    emit_split(&batch, rows_by_shard, cx)
 }
 
-/// Sums one shard's changes of one tick. Gives the rows that it loses and then those that it gains, each as
-/// many times as it does, in the order of their encodings.
-pub(crate) fn settle(batches: &[Changes], schema: &SchemaRef) -> Result<[Vec<RecordBatch>; 2]> {
-    let (kinds, encoded) = (kinds(schema), encode_all(batches)?);
-    // Most comparisons end within the first bytes, which are quicker to compare as a number.
-    let start = |row: &[u8]| match row.first_chunk() {
+/// The first bytes of an encoded row as a number. Most comparisons end within them, and numbers compare faster.
+#[inline]
+fn sort_prefix(row: &[u8]) -> u128 {
+    match row.first_chunk() {
         Some(start) => u128::from_be_bytes(*start),
-        None => u128::from_be_bytes(std::array::from_fn(|at| row.get(at).copied().unwrap_or(0))),
-    };
-    let all = encoded.iter().zip(batches).flat_map(|(rows, changes)| rows.iter().zip(&changes.diffs));
-    let mut sums: Vec<_> = all.map(|(row, &diff)| ((start(row), row), diff)).collect();
+        None => u128::from_be_bytes(std::array::from_fn(|index| row.get(index).copied().unwrap_or(0))),
+    }
+}
+
+/// Sums one shard's changes of one tick into ordered batches: the rows that it loses and then those that it gains, each
+/// as many times as it does, in the order of their encodings. `source` is as for [`Origins::of_view_output`].
+pub(crate) fn consolidate_output(
+    batches: &[ChangeBatch],
+    schema: &SchemaRef,
+    source: u32,
+    shard: usize,
+    tick: Timestamp,
+) -> Result<Vec<ChangeBatch>> {
+    let encoded = encode_batches(batches)?;
+    let mut sums = Vec::with_capacity(batches.iter().map(ChangeBatch::len).sum());
+    for (rows, batch) in encoded.iter().zip(batches) {
+        sums.extend(rows.iter().zip(&batch.diffs()).map(|(row, &diff)| ((sort_prefix(row), row), diff)));
+    }
     consolidate(&mut sums);
 
-    let with_sign = |sign: i64| {
+    let types = data_types(schema);
+    let mut ordered = Vec::new();
+    for sign in [-1, 1] {
         let mut rows = sums.iter().flat_map(|&((_, row), diff)| (0..diff * sign).map(move |_| row)).peekable();
-        let mut batches = Vec::new();
+        let mut first_row = 0;
         while rows.peek().is_some() {
-            let some: Vec<_> = rows.by_ref().take(CHUNK_ROWS_MAX).collect();
-            for chunk in chunks(&some, |row| row.len()) {
-                batches.push(RecordBatch::try_new(schema.clone(), decode(&kinds, &mut chunk.to_vec())?)?);
+            let next_rows: Vec<_> = rows.by_ref().take(BATCH_ROWS_MAX).collect();
+            for chunk in bounded_chunks(&next_rows, |row| row.len()) {
+                let numbers = first_row..first_row + chunk.len() as u32;
+                first_row = numbers.end;
+                let columns = RecordBatch::try_new(schema.clone(), decode(&types, &mut chunk.to_vec())?)?;
+                let batch = ChangeBatch::new(columns, Origins::of_view_output(source, shard, tick, sign > 0, numbers));
+                ordered.push(if sign > 0 { batch } else { batch.retracted() });
             }
         }
-        Result::<_>::Ok(batches)
-    };
-    Ok([with_sign(-1)?, with_sign(1)?])
+    }
+    Ok(ordered)
 }

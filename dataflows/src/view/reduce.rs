@@ -1,55 +1,68 @@
-//! `GROUP BY`, and so also `DISTINCT`.
+//! `GROUP BY`, and so also `DISTINCT` and windows.
 //!
-//! No result is kept. A tick works out the old results of the groups that it touches, applies its changes, works
-//! out the new ones, and emits those that differ. A result that does not fit its type is a fault until it does.
+//! No result is kept. A tick computes the old results of the groups that it changes, applies its changes, computes the
+//! new results, and emits those that differ. A result that does not fit its type is a failure until it does.
+//!
+//! Section 0 of a group's saved state is its row count and then its accumulators. Each aggregator that has multisets
+//! saves them in a further section.
 
 use std::sync::Arc;
 
 use arrow_array::ArrayRef;
 use arrow_schema::{DataType, SchemaRef};
 use arrow_select::concat::concat;
-use ticklane_core::codec::{decode, encode};
+use ticklane_core::batch::{ChangeBatch, select_rows};
+use ticklane_core::codec::{Encoded, decode, encode};
 use ticklane_core::message::pack;
+use ticklane_core::placement::WorkerPlacement;
 use ticklane_core::schema::salvage;
-use ticklane_core::{Error, Result, bail, plan};
+use ticklane_core::{Result, Timestamp, bail, plan};
+use ticklane_storage::state::{Delta, Record, Slot};
 
+use super::accumulators::decode_next;
 use super::aggregator::Aggregator;
-use super::groups::Groups;
-use super::sessions::Sessions;
-use super::steps::faults;
-use super::totals::unpack_next;
-use super::{Changes, Delta, Operator, Record, Share, Turn, chunks, kinds};
+use super::emit::{bounded_chunks, data_types, emit_failures};
+use super::keys::{KeyTable, clock, key_group_of};
+use super::sessions::{SessionMove, Sessions};
+use crate::operator::{Inputs, Operator, OperatorContext};
 
-/// The mark of a slot that the tick has not touched, and of one that it has but that had no result before.
-const UNTOUCHED: u32 = u32::MAX;
-const TOUCHED: u32 = u32::MAX - 1;
-
-/// The groups, and which of them this tick has touched.
-struct Touches {
-    groups: Groups,
-    /// For each slot, one of the two marks, or the place of its old result.
+/// The groups, and which of them this tick has changed.
+struct Groups {
+    keys: KeyTable,
+    /// For each slot, `UNCHANGED`, `CHANGED`, or the index of its old result once that is known.
     marks: Vec<u32>,
-    old: Vec<u32>,
-    new: Vec<u32>,
+    /// The changed groups that existed before this tick.
+    updated: Vec<Slot>,
+    /// The groups that this tick has created.
+    created: Vec<Slot>,
 }
 
-impl Touches {
+impl Groups {
+    const UNCHANGED: u32 = u32::MAX;
+    const CHANGED: u32 = u32::MAX - 1;
+
     #[inline]
-    fn touch(&mut self, slot: u32, is_new: bool) {
+    fn mark_changed(&mut self, slot: Slot, is_new: bool) {
         if slot as usize >= self.marks.len() {
-            self.marks.resize(slot as usize + 1, UNTOUCHED);
+            self.marks.resize(slot as usize + 1, Self::UNCHANGED);
         }
-        if self.marks[slot as usize] == UNTOUCHED {
-            self.marks[slot as usize] = TOUCHED;
-            self.groups.changed(slot);
-            if is_new { &mut self.new } else { &mut self.old }.push(slot);
+        if self.marks[slot as usize] != Self::UNCHANGED {
+            return;
+        }
+        self.marks[slot as usize] = Self::CHANGED;
+        self.keys.mark_dirty(slot);
+        if is_new {
+            self.created.push(slot);
+        } else {
+            self.updated.push(slot);
         }
     }
 
+    /// The slot of a group that is about to change.
     #[inline]
-    fn enter(&mut self, key: &[u8]) -> u32 {
-        let (slot, is_new) = self.groups.enter(key);
-        self.touch(slot, is_new);
+    fn slot_to_change(&mut self, key: &[u8]) -> Slot {
+        let (slot, is_new) = self.keys.find_or_insert(key);
+        self.mark_changed(slot, is_new);
         slot
     }
 }
@@ -57,233 +70,302 @@ impl Touches {
 /// The aggregates of some groups.
 #[derive(Default)]
 struct Results {
-    slots: Vec<u32>,
+    slots: Vec<Slot>,
     columns: Vec<ArrayRef>,
 }
 
 pub(super) struct Reduce {
     plan: plan::Reduce,
+    output: SchemaRef,
     key_schema: SchemaRef,
-    key_kinds: Vec<DataType>,
-    /// Whether there are no keys, and the one group is this worker's.
-    has_whole: bool,
-    touches: Touches,
+    key_types: Vec<DataType>,
+    /// Whether there are no keys, and the one group is this worker's. That group exists even with no rows.
+    has_global_group: bool,
+    /// The tick that creates the view, and so the global group.
+    created: Option<Timestamp>,
+    groups: Groups,
     sessions: Option<Sessions>,
     /// How many rows each slot has.
-    rows: Vec<i64>,
+    row_counts: Vec<i64>,
     aggregators: Vec<Aggregator>,
-    /// The aggregators that have bags. Each saves as a part of its own, after the totals.
-    with_bags: Vec<usize>,
+    /// The indices of the aggregators that have multisets, in the order of their sections.
+    with_multisets: Vec<usize>,
 }
 
 impl Reduce {
-    pub fn new(plan: &plan::Reduce, input: &SchemaRef, output: &SchemaRef, share: Share) -> Result<Self> {
-        let (inputs, mut key_kinds) = (kinds(input), kinds(output));
-        let results = key_kinds.split_off(plan.keys);
-        let aggregators = plan.aggregates.iter().zip(&results);
-        let aggregators =
-            aggregators.map(|(aggregate, result)| Aggregator::new(*aggregate, &inputs, result, plan.appends_only));
-        let mut aggregators = aggregators.collect::<Result<Vec<_>>>()?;
-        let with_bags: Vec<_> = (0..aggregators.len()).filter(|&at| aggregators[at].bags().is_some()).collect();
-        let partition = plan.session_gap.map(|_| key_kinds[..plan.keys - 2].to_vec());
+    pub fn new(
+        plan: &plan::Reduce,
+        input: &SchemaRef,
+        output: &SchemaRef,
+        WorkerPlacement { worker, layout }: WorkerPlacement,
+        created: Option<Timestamp>,
+    ) -> Result<Self> {
+        let input_types = data_types(input);
+        let mut key_types = data_types(output);
+        let result_types = key_types.split_off(plan.keys);
+        let mut aggregators = Vec::new();
+        let mut with_multisets = Vec::new();
+        for (aggregate, result_type) in plan.aggregates.iter().zip(&result_types) {
+            let mut aggregator = Aggregator::new(*aggregate, &input_types, result_type, plan.appends_only)?;
+            if aggregator.multisets().is_some() {
+                with_multisets.push(aggregators.len());
+            }
+            aggregators.push(aggregator);
+        }
+        // A session's key ends in its start and its end, which rows are not routed by.
+        let partition_types = || key_types[..plan.keys - 2].to_vec();
+        let sessions = plan.session_gap.map(|gap| Sessions::new(gap, partition_types()));
+        let sections = 0..1 + with_multisets.len() as u16;
+        let keys = KeyTable::new(layout.key_groups, sections, sessions.is_some().then(partition_types));
         Ok(Self {
-            key_schema: Arc::new(output.project(&Vec::from_iter(0..plan.keys))?),
-            has_whole: plan.keys == 0 && share.worker_of(&[]) == share.worker,
-            sessions: plan.session_gap.zip(partition.clone()).map(|(gap, partition)| Sessions::new(gap, partition)),
-            touches: Touches {
-                groups: Groups::new(share.key_groups, 0..1 + with_bags.len() as u16, partition),
-                marks: Vec::new(),
-                old: Vec::new(),
-                new: Vec::new(),
-            },
             plan: plan.clone(),
-            key_kinds,
-            rows: Vec::new(),
+            output: output.clone(),
+            key_schema: Arc::new(output.project(&(0..plan.keys).collect::<Vec<_>>())?),
+            key_types,
+            has_global_group: plan.keys == 0 && layout.worker_of_group(key_group_of(&[], layout.key_groups)) == worker,
+            created,
+            groups: Groups { keys, marks: Vec::new(), updated: Vec::new(), created: Vec::new() },
+            sessions,
+            row_counts: Vec::new(),
             aggregators,
-            with_bags,
+            with_multisets,
         })
     }
 
+    /// Makes room in all columns for every slot.
     fn grow(&mut self) {
-        let slots = self.touches.groups.slots();
-        self.rows.resize(slots, 0);
-        self.aggregators.iter_mut().for_each(|aggregator| aggregator.grow(slots));
+        let slots = self.groups.keys.slot_count();
+        self.row_counts.resize(slots, 0);
+        for aggregator in &mut self.aggregators {
+            aggregator.grow(slots);
+        }
     }
 
-    fn keys(&self, slots: &[u32]) -> Result<Vec<ArrayRef>> {
-        decode(&self.key_kinds, &mut Vec::from_iter(slots.iter().map(|&slot| self.touches.groups.key(slot))))
+    fn key_columns(&self, slots: &[Slot]) -> Result<Vec<ArrayRef>> {
+        decode(&self.key_types, &mut slots.iter().map(|&slot| self.groups.keys.key(slot)).collect::<Vec<_>>())
     }
 
-    /// The results of these groups. Those that fail become faults with this difference.
-    fn results(&self, slots: &[u32], diff: i64, turn: &mut Turn<'_>) -> Result<Results> {
-        let finish = |slots: &[u32]| {
-            self.aggregators.iter().map(|aggregator| aggregator.finish(slots, &self.rows)).collect::<Result<Vec<_>>>()
-        };
-        let mut outcome = salvage(slots.len(), |range| finish(&slots[range]));
+    /// The results of these groups. A group that has none is emitted as a failure with this difference.
+    fn results(&self, slots: &[Slot], diff: i64, cx: &mut OperatorContext<'_>) -> Result<Results> {
+        let mut outcome = salvage(slots.len(), |range| {
+            let finish = |aggregator: &Aggregator| aggregator.finish(&slots[range.clone()], &self.row_counts);
+            self.aggregators.iter().map(finish).collect::<Result<Vec<_>>>()
+        });
         if outcome.bad.is_empty() {
             let columns = outcome.good.pop().map(|(_, columns)| columns).unwrap_or_default();
             return Ok(Results { slots: slots.to_vec(), columns });
         }
-        let (failed, errors): (Vec<_>, Vec<Error>) = outcome.bad.into_iter().map(|(at, why)| (slots[at], why)).unzip();
-        let keys = Changes::new(self.keys(&failed)?, vec![diff; failed.len()]);
-        turn.faults.push(faults(&keys.rows(&self.key_schema)?, &keys.diffs, &Vec::from_iter((0..).zip(errors))));
-        let column = |at: usize| concat(&Vec::from_iter(outcome.good.iter().map(|(_, columns)| columns[at].as_ref())));
-        let columns = (0..outcome.good.first().map_or(0, |good| good.1.len())).map(column).collect::<Result<_, _>>()?;
-        Ok(Results {
-            slots: outcome.good.iter().flat_map(|(range, _)| &slots[range.clone()]).copied().collect(),
-            columns,
-        })
+
+        let failed: Vec<_> = outcome.bad.iter().map(|(index, _)| slots[*index]).collect();
+        let keys = ChangeBatch::unordered(&self.key_schema, self.key_columns(&failed)?, vec![diff; failed.len()])?;
+        let errors: Vec<_> = outcome.bad.into_iter().map(|(_, error)| error).enumerate().collect();
+        emit_failures(&keys, &errors, cx)?;
+
+        let mut results = Results::default();
+        if !outcome.good.is_empty() {
+            results.slots = outcome.good.iter().flat_map(|(range, _)| &slots[range.clone()]).copied().collect();
+            for column in 0..self.aggregators.len() {
+                let pieces: Vec<_> = outcome.good.iter().map(|(_, columns)| columns[column].as_ref()).collect();
+                results.columns.push(concat(&pieces)?);
+            }
+        }
+        Ok(results)
     }
 
-    /// Emits the results at these rising places.
-    fn emit(&self, results: Results, places: Vec<u32>, diff: i64, turn: &mut Turn<'_>) -> Result<()> {
-        let slots: Vec<_> = places.iter().map(|&place| results.slots[place as usize]).collect();
-        let values = Changes::new(results.columns, vec![diff; results.slots.len()]).keep(places)?;
+    /// Emits the results with these ascending indices.
+    fn emit(&self, results: Results, indices: Vec<u32>, diff: i64, cx: &mut OperatorContext<'_>) -> Result<()> {
+        let slots: Vec<_> = indices.iter().map(|&index| results.slots[index as usize]).collect();
+        let values = select_rows(&results.columns, indices)?;
         let mut start = 0;
-        for chunk in chunks(&slots, |&slot| self.touches.groups.key(slot).len()) {
-            let Changes { columns, diffs } = values.slice(start..start + chunk.len());
-            turn.emit(Changes::new([self.keys(chunk)?, columns].concat(), diffs));
+        for chunk in bounded_chunks(&slots, |&slot| self.groups.keys.key(slot).len()) {
+            let mut columns = self.key_columns(chunk)?;
+            columns.extend(values.iter().map(|column| column.slice(start, chunk.len())));
+            cx.emit(ChangeBatch::unordered(&self.output, columns, vec![diff; chunk.len()])?);
             start += chunk.len();
         }
         Ok(())
     }
 
-    fn emit_difference(&mut self, old: Results, new: Results, turn: &mut Turn<'_>) -> Result<()> {
-        let (mut stays, mut added) = (vec![false; old.slots.len()], Vec::new());
-        let compared = if old.slots.is_empty() { (&[][..], 0) } else { (&new.columns[..], new.slots.len()) };
-        let (old_values, new_values) = (encode(&old.columns, old.slots.len())?, encode(compared.0, compared.1)?);
-        (0..).zip(&old.slots).for_each(|(place, &slot)| self.touches.marks[slot as usize] = place);
-        for (place, &slot) in new.slots.iter().enumerate() {
-            match self.touches.marks[slot as usize] {
-                was if was != TOUCHED && old_values.get(was as usize) == new_values.get(place) => {
-                    stays[was as usize] = true;
-                }
-                _ => added.push(place as u32),
+    /// Retracts the old results and emits the new, apart from those that are equal.
+    fn emit_difference(&mut self, old: Results, new: Results, cx: &mut OperatorContext<'_>) -> Result<()> {
+        let old_values = encode(&old.columns, old.slots.len())?;
+        let new_values = if old.slots.is_empty() { Encoded::default() } else { encode(&new.columns, new.slots.len())? };
+        for (index, &slot) in (0..).zip(&old.slots) {
+            self.groups.marks[slot as usize] = index;
+        }
+        let mut is_unchanged = vec![false; old.slots.len()];
+        let mut added = Vec::new();
+        for (index, &slot) in new.slots.iter().enumerate() {
+            let mark = self.groups.marks[slot as usize];
+            if mark != Groups::CHANGED && old_values.get(mark as usize) == new_values.get(index) {
+                is_unchanged[mark as usize] = true;
+            } else {
+                added.push(index as u32);
             }
         }
-        self.emit(old, (0..stays.len() as u32).filter(|&place| !stays[place as usize]).collect(), -1, turn)?;
-        self.emit(new, added, 1, turn)
+        let retracted = (0..is_unchanged.len() as u32).filter(|&index| !is_unchanged[index as usize]).collect();
+        self.emit(old, retracted, -1, cx)?;
+        self.emit(new, added, 1, cx)
     }
 
-    fn remove(&mut self, slot: u32) -> Result<()> {
+    fn remove(&mut self, slot: Slot) -> Result<()> {
         if let Some(sessions) = &mut self.sessions {
-            sessions.forget(self.touches.groups.key(slot), slot)?;
+            sessions.forget(self.groups.keys.key(slot), slot)?;
         }
-        self.touches.groups.remove(slot);
-        self.rows[slot as usize] = 0;
-        self.aggregators.iter_mut().for_each(|aggregator| aggregator.reset(slot));
+        self.groups.keys.remove(slot);
+        self.row_counts[slot as usize] = 0;
+        for aggregator in &mut self.aggregators {
+            aggregator.reset(slot);
+        }
         Ok(())
     }
 
-    fn apply(&mut self, batches: &[Changes], turn: &mut Turn<'_>) -> Result<()> {
-        let (touches, mut moves) = (&mut self.touches, Vec::new());
-        if turn.is_first && self.has_whole {
-            touches.enter(&[]);
-        }
-        let slots = match &mut self.sessions {
-            Some(sessions) => sessions.assign(batches, &mut moves, |key| touches.enter(key))?,
-            None => {
-                let slots = |changes: &Changes| {
-                    let keys = encode(&changes.columns[..self.plan.keys], changes.len())?;
-                    Ok(keys.iter().map(|key| touches.enter(key)).collect())
-                };
-                batches.iter().map(slots).collect::<Result<Vec<Vec<_>>>>()?
-            }
+    /// The slot of each row of each batch. All are marked as changed, as are the sessions that `moves` gets.
+    fn assign_slots(&mut self, batches: &[ChangeBatch], moves: &mut Vec<SessionMove>) -> Result<Vec<Vec<Slot>>> {
+        let groups = &mut self.groups;
+        let Some(sessions) = &mut self.sessions else {
+            let slots_of = |batch: &ChangeBatch| {
+                let keys = encode(&batch.columns()[..self.plan.keys], batch.len())?;
+                Ok(keys.iter().map(|key| groups.slot_to_change(key)).collect())
+            };
+            return batches.iter().map(slots_of).collect();
         };
-        moves.iter().for_each(|&(from, _)| touches.touch(from, false));
-        // A session that has neither grown nor moved is not entered again.
-        slots.iter().flatten().filter(|_| self.sessions.is_some()).for_each(|&slot| touches.touch(slot, false));
-        let (old, new) = (std::mem::take(&mut touches.old), std::mem::take(&mut touches.new));
+        let slots = sessions.assign(batches, moves, |key| groups.slot_to_change(key))?;
+        for session in moves {
+            groups.mark_changed(session.from, false);
+        }
+        // A session that has neither grown nor moved is not looked up again.
+        for &slot in slots.iter().flatten() {
+            groups.mark_changed(slot, false);
+        }
+        Ok(slots)
+    }
+
+    fn move_sessions(&mut self, moves: Vec<SessionMove>) -> Result<()> {
+        let mut scratch = Vec::new();
+        for SessionMove { from, into } in moves {
+            let is_empty = self.row_counts[into as usize] == 0;
+            for aggregator in &mut self.aggregators {
+                aggregator.merge(into, from, is_empty, &mut scratch)?;
+            }
+            self.row_counts[into as usize] += std::mem::take(&mut self.row_counts[from as usize]);
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, batches: &[ChangeBatch], cx: &mut OperatorContext<'_>) -> Result<()> {
+        let mut moves = Vec::new();
+        let slots = self.assign_slots(batches, &mut moves)?;
+        let updated = std::mem::take(&mut self.groups.updated);
+        let created = std::mem::take(&mut self.groups.created);
         self.grow();
 
-        let is_live = !self.plan.closing.as_ref().is_some_and(|closing| closing.emits);
-        let before = if is_live { self.results(&old, -1, turn)? } else { Results::default() };
-        let mut scratch = Vec::new();
-        for (from, into) in moves {
-            let is_empty = self.rows[into as usize] == 0;
-            self.aggregators.iter_mut().try_for_each(|one| one.absorb(into, from, is_empty, &mut scratch))?;
-            self.rows[into as usize] += std::mem::take(&mut self.rows[from as usize]);
-        }
-        for (changes, slots) in batches.iter().zip(&slots) {
-            slots.iter().zip(&changes.diffs).for_each(|(&slot, diff)| self.rows[slot as usize] += diff);
-            self.aggregators.iter_mut().try_for_each(|aggregator| aggregator.update(slots, changes))?;
+        let emits_updates = !self.plan.closing.as_ref().is_some_and(|cleanup| cleanup.emits);
+        let old = if emits_updates { self.results(&updated, -1, cx)? } else { Results::default() };
+        self.move_sessions(moves)?;
+        for (batch, slots) in batches.iter().zip(&slots) {
+            let diffs = batch.diffs();
+            for (&slot, diff) in slots.iter().zip(&diffs) {
+                self.row_counts[slot as usize] += diff;
+            }
+            for aggregator in &mut self.aggregators {
+                aggregator.update(slots, batch.columns(), &diffs)?;
+            }
         }
 
-        let has_rows = |slot: &u32| self.rows[*slot as usize] != 0 || self.has_whole;
-        let (kept, emptied): (Vec<u32>, Vec<u32>) = old.iter().chain(&new).copied().partition(has_rows);
-        if is_live {
-            let after = self.results(&kept, 1, turn)?;
-            self.emit_difference(before, after, turn)?;
+        let exists = |slot: &Slot| self.row_counts[*slot as usize] != 0 || self.has_global_group;
+        let (remaining, emptied): (Vec<Slot>, Vec<Slot>) = updated.iter().chain(&created).copied().partition(exists);
+        if emits_updates {
+            let new = self.results(&remaining, 1, cx)?;
+            self.emit_difference(old, new, cx)?;
         }
-        for &slot in &new {
-            self.touches.groups.set_closing(slot, self.plan.closing.as_ref(), &self.key_kinds)?;
+        for &slot in &created {
+            self.groups.keys.set_cleanup_timer(slot, self.plan.closing.as_ref(), &self.key_types)?;
         }
-        old.iter().chain(&new).for_each(|&slot| self.touches.marks[slot as usize] = UNTOUCHED);
+        for &slot in updated.iter().chain(&created) {
+            self.groups.marks[slot as usize] = Groups::UNCHANGED;
+        }
         emptied.into_iter().try_for_each(|slot| self.remove(slot))
     }
-}
 
-impl Operator for Reduce {
-    fn step(&mut self, inputs: Vec<Vec<Changes>>, turn: &mut Turn<'_>) -> Result<()> {
-        let batches: Vec<_> = inputs.into_iter().flatten().collect();
-        if !batches.is_empty() || turn.is_first {
-            self.apply(&batches, turn)?;
-        }
-        let Some(closing) = &self.plan.closing else { return Ok(()) };
-        let closed = self.touches.groups.take_due(turn.clock(&closing.streams));
-        if closing.emits {
-            let results = self.results(&closed, 1, turn)?;
+    /// Frees the groups that can no longer change. If results are emitted on close, it emits them first.
+    fn fire_timers(&mut self, cx: &mut OperatorContext<'_>) -> Result<()> {
+        let Some(cleanup) = &self.plan.closing else { return Ok(()) };
+        let closed = self.groups.keys.pop_due(clock(cx.tick, &cleanup.streams));
+        if cleanup.emits {
+            let results = self.results(&closed, 1, cx)?;
             let all = (0..results.slots.len() as u32).collect();
-            self.emit(results, all, 1, turn)?;
+            self.emit(results, all, 1, cx)?;
         }
         closed.into_iter().try_for_each(|slot| self.remove(slot))
     }
 
-    fn save(&mut self, delta: &mut Delta) -> Result<()> {
-        let mut bytes = Vec::new();
-        self.touches.groups.save(delta, |slot, part, place, delta| {
-            if let Some(part) = usize::from(part).checked_sub(1) {
-                if let Some(bags) = self.aggregators[self.with_bags[part]].bags() {
-                    bags.save(slot, place, delta);
-                }
-                return Ok(());
-            }
-            bytes.clear();
-            pack(&self.rows[slot as usize], &mut bytes)?;
-            let mut totals = self.aggregators.iter_mut().filter_map(Aggregator::totals);
-            totals.try_for_each(|totals| totals.write(slot, &mut bytes))?;
-            delta.put(place.group, place.key, &[], &bytes);
-            Ok(())
-        })
+    /// Restores section 0 of a group.
+    fn restore_accumulators(&mut self, slot: Slot, record: &Record) -> Result<()> {
+        let [(_, bytes)] = &record.entries[..] else { bail!(Damaged, "a group's saved totals are missing") };
+        let mut bytes = &bytes[..];
+        self.row_counts[slot as usize] = decode_next(&mut bytes)?;
+        for accumulator in self.aggregators.iter_mut().filter_map(Aggregator::accumulator) {
+            accumulator.read(slot, &mut bytes)?;
+        }
+        self.groups.keys.set_cleanup_timer(slot, self.plan.closing.as_ref(), &self.key_types)?;
+        if let Some(sessions) = &mut self.sessions {
+            sessions.restore(self.groups.keys.key(slot), slot)?;
+        }
+        Ok(())
+    }
+}
+
+impl Operator for Reduce {
+    fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+        let batches = inputs.batches()?;
+        let creates_global_group = self.has_global_group && self.created == Some(cx.tick.time);
+        if creates_global_group {
+            self.groups.slot_to_change(&[]);
+        }
+        if creates_global_group || !batches.is_empty() {
+            self.apply(&batches, cx)?;
+        }
+        self.fire_timers(cx)
     }
 
     fn restore(&mut self, records: &[Record]) -> Result<()> {
         for record in records {
-            let (slot, part) = self.touches.groups.restore(record)?;
+            let (slot, section) = self.groups.keys.restore(record)?;
             self.grow();
-            if let Some(part) = usize::from(part).checked_sub(1) {
-                if let Some(bags) = self.aggregators[self.with_bags[part]].bags() {
-                    bags.restore(slot, &record.entries)?;
-                }
-                continue;
-            }
-            let [(_, bytes)] = &record.entries[..] else { bail!(Damaged, "a group's saved totals are missing") };
-            let bytes = &mut &bytes[..];
-            self.rows[slot as usize] = unpack_next(bytes)?;
-            let mut totals = self.aggregators.iter_mut().filter_map(Aggregator::totals);
-            totals.try_for_each(|totals| totals.read(slot, bytes))?;
-            self.touches.groups.set_closing(slot, self.plan.closing.as_ref(), &self.key_kinds)?;
-            if let Some(sessions) = &mut self.sessions {
-                sessions.restore(self.touches.groups.key(slot), slot)?;
+            if section == 0 {
+                self.restore_accumulators(slot, record)?;
+            } else if let Some(multisets) = self.aggregators[self.with_multisets[usize::from(section) - 1]].multisets()
+            {
+                multisets.restore(slot, &record.entries)?;
             }
         }
         Ok(())
     }
 
+    fn save(&mut self, delta: &mut Delta) -> Result<()> {
+        let mut bytes = Vec::new();
+        self.groups.keys.save(delta, |record, delta| {
+            let section = usize::from(record.section);
+            if section == 0 {
+                bytes.clear();
+                pack(&self.row_counts[record.slot as usize], &mut bytes)?;
+                for accumulator in self.aggregators.iter_mut().filter_map(Aggregator::accumulator) {
+                    accumulator.write(record.slot, &mut bytes)?;
+                }
+                delta.put(record.group, record.key, &[], &bytes);
+            } else if let Some(multisets) = self.aggregators[self.with_multisets[section - 1]].multisets() {
+                multisets.save(record, delta);
+            }
+            Ok(())
+        })
+    }
+
     fn size_in_bytes(&self) -> usize {
-        let slots = self.touches.groups.len();
-        let aggregators: usize = self.aggregators.iter().map(|aggregator| aggregator.size_in_bytes(slots)).sum();
+        let groups = self.groups.keys.len();
+        let marks_and_counts = groups * (size_of::<u32>() + size_of::<i64>());
+        let aggregators: usize = self.aggregators.iter().map(|aggregator| aggregator.size_in_bytes(groups)).sum();
         let sessions = self.sessions.as_ref().map_or(0, Sessions::size_in_bytes);
-        self.touches.groups.size_in_bytes() + slots * 12 + aggregators + sessions
+        self.groups.keys.size_in_bytes() + marks_and_counts + aggregators + sessions
     }
 }

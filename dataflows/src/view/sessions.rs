@@ -1,15 +1,16 @@
-//! Finds each row's session. A session is a group whose key ends in its start and its end.
+//! Session windows: finds each row's session. A session is a group whose key ends in its start and its end.
 //!
 //! A session that grows, or joins another, gets a new key, and its totals move there. So no row is kept.
-//! All here can be worked out from the groups' keys, and so is not saved.
+//! Everything here can be rebuilt from the groups' keys, and so is not saved.
 
 use arrow_schema::DataType;
+use ticklane_core::batch::ChangeBatch;
 use ticklane_core::codec::{encode, prefix, read_time, write_time};
 use ticklane_core::event_time::micros;
-use ticklane_core::{Result, err};
+use ticklane_core::{Result, bail};
+use ticklane_storage::state::Slot;
 
-use super::Changes;
-use super::groups::Groups;
+use super::keys::KeyTable;
 
 #[derive(Clone, Copy)]
 struct Session {
@@ -17,84 +18,108 @@ struct Session {
     /// The time of its last row, plus the gap.
     end: i64,
     /// Its group, unless it has changed in this tick and has yet to get one.
-    slot: Option<u32>,
+    slot: Option<Slot>,
+}
+
+/// A group whose totals must be merged into another, because its session has grown or joined another.
+pub(super) struct SessionMove {
+    pub from: Slot,
+    pub into: Slot,
+}
+
+/// A group whose session has changed in this tick.
+struct Outdated {
+    slot: Slot,
+    partition: Slot,
+    /// A time within the session, by which to find its successor.
+    time: i64,
 }
 
 pub(super) struct Sessions {
     gap: i64,
     /// The types of the key's other columns, which name a partition.
-    kinds: Vec<DataType>,
-    partitions: Groups,
+    partition_types: Vec<DataType>,
+    partitions: KeyTable,
     /// Each partition's open sessions, in order. No two of them touch.
     open: Vec<Vec<Session>>,
 }
 
 impl Sessions {
-    pub fn new(gap: i64, kinds: Vec<DataType>) -> Self {
-        Self { gap, kinds, partitions: Groups::new(1, 0..0, None), open: Vec::new() }
+    pub fn new(gap: i64, partition_types: Vec<DataType>) -> Self {
+        Self { gap, partition_types, partitions: KeyTable::new(1, 0..0, None), open: Vec::new() }
     }
 
     #[inline]
-    fn partition(&mut self, key: &[u8]) -> u32 {
-        let (partition, _) = self.partitions.enter(key);
-        self.open.resize_with(self.partitions.slots(), Vec::new);
+    fn partition(&mut self, key: &[u8]) -> Slot {
+        let (partition, _) = self.partitions.find_or_insert(key);
+        self.open.resize_with(self.partitions.slot_count(), Vec::new);
         partition
     }
 
-    /// Makes a session cover `time`. The groups that this outdates go to `outdated`, with a time of theirs.
+    /// Makes a session cover `time`. The groups whose sessions this changes are added to `outdated`.
     #[inline]
-    fn cover(&mut self, partition: u32, time: i64, outdated: &mut Vec<(u32, i64, u32)>) {
-        let (open, end) = (&mut self.open[partition as usize], time.saturating_add(self.gap));
+    fn cover(&mut self, partition: Slot, time: i64, outdated: &mut Vec<Outdated>) {
+        let open = &mut self.open[partition as usize];
+        let end = time.saturating_add(self.gap);
         let first = open.partition_point(|session| session.end < time);
         let touching = first..open.partition_point(|session| session.start <= end);
-        let mut joined = Session { start: time, end, slot: None };
         if matches!(open[touching.clone()], [only] if only.start <= time && end <= only.end) {
             return;
         }
+        let mut merged = Session { start: time, end, slot: None };
         for session in &open[touching.clone()] {
-            (joined.start, joined.end) = (joined.start.min(session.start), joined.end.max(session.end));
-            outdated.extend(session.slot.map(|slot| (partition, session.start, slot)));
+            merged.start = merged.start.min(session.start);
+            merged.end = merged.end.max(session.end);
+            if let Some(slot) = session.slot {
+                outdated.push(Outdated { slot, partition, time: session.start });
+            }
         }
-        open.splice(touching, [joined]);
+        open.splice(touching, [merged]);
     }
 
-    /// The slot of each row's group. `enter` gives that of a key, and `moves` gets the groups to move, from and to.
+    /// The slot of each row's group. `slot_of_key` finds or creates a group, and `moves` gets the groups to merge.
     pub fn assign(
         &mut self,
-        batches: &[Changes],
-        moves: &mut Vec<(u32, u32)>,
-        mut enter: impl FnMut(&[u8]) -> u32,
-    ) -> Result<Vec<Vec<u32>>> {
-        let (mut outdated, mut rows) = (Vec::new(), Vec::new());
-        for changes in batches {
-            let keys = encode(&changes.columns[..self.kinds.len()], changes.len())?;
+        batches: &[ChangeBatch],
+        moves: &mut Vec<SessionMove>,
+        mut slot_of_key: impl FnMut(&[u8]) -> Slot,
+    ) -> Result<Vec<Vec<Slot>>> {
+        let time_column = self.partition_types.len();
+        let mut outdated = Vec::new();
+        let mut partitions_and_times = Vec::new();
+        for batch in batches {
+            let keys = encode(&batch.columns()[..time_column], batch.len())?;
             let partitions: Vec<_> = keys.iter().map(|key| self.partition(key)).collect();
-            let times = micros(&changes.columns[self.kinds.len()])?;
-            partitions.iter().zip(times.values()).for_each(|(&at, &time)| self.cover(at, time, &mut outdated));
-            rows.push((partitions, times));
+            let times = micros(&batch.columns()[time_column])?;
+            for (&partition, &time) in partitions.iter().zip(times.values()) {
+                self.cover(partition, time, &mut outdated);
+            }
+            partitions_and_times.push((partitions, times));
         }
         let mut key = Vec::new();
-        let mut slot_of = |partition: u32, time: i64| {
+        let mut slot_at = |partition: Slot, time: i64| {
             let open = &mut self.open[partition as usize];
-            let place = open.partition_point(|session| session.end < time);
-            let Session { start, end, slot } = &mut open[place];
+            let index = open.partition_point(|session| session.end < time);
+            let Session { start, end, slot } = &mut open[index];
             *slot.get_or_insert_with(|| {
                 key.clear();
                 key.extend_from_slice(self.partitions.key(partition));
                 key.extend([write_time(*start), write_time(*end)].as_flattened());
-                enter(&key)
+                slot_of_key(&key)
             })
         };
-        moves.extend(outdated.into_iter().map(|(partition, time, from)| (from, slot_of(partition, time))));
-        let slots = rows.iter().map(|(partitions, times)| {
-            partitions.iter().zip(times.values()).map(|(&partition, &time)| slot_of(partition, time)).collect()
+        for Outdated { slot, partition, time } in outdated {
+            moves.push(SessionMove { from: slot, into: slot_at(partition, time) });
+        }
+        let slots = partitions_and_times.iter().map(|(partitions, times)| {
+            partitions.iter().zip(times.values()).map(|(&partition, &time)| slot_at(partition, time)).collect()
         });
         Ok(slots.collect())
     }
 
     /// Forgets the group with this key, which has closed or moved.
-    pub fn forget(&mut self, key: &[u8], slot: u32) -> Result<()> {
-        if let Some(partition) = self.partitions.find(prefix(&self.kinds, key)?) {
+    pub fn forget(&mut self, key: &[u8], slot: Slot) -> Result<()> {
+        if let Some(partition) = self.partitions.find(prefix(&self.partition_types, key)?) {
             let open = &mut self.open[partition as usize];
             open.retain(|session| session.slot != Some(slot));
             if open.is_empty() {
@@ -104,10 +129,12 @@ impl Sessions {
         Ok(())
     }
 
-    pub fn restore(&mut self, key: &[u8], slot: u32) -> Result<()> {
-        let (partition, times) = key.split_at(prefix(&self.kinds, key)?.len());
-        let times = read_time(&[], times)?.zip(read_time(&[DataType::Int64], times)?);
-        let (start, end) = times.ok_or_else(|| err!(Damaged, "a saved session has no times"))?;
+    /// Adds the session of a restored group.
+    pub fn restore(&mut self, key: &[u8], slot: Slot) -> Result<()> {
+        let (partition, times) = key.split_at(prefix(&self.partition_types, key)?.len());
+        let (Some(start), Some(end)) = (read_time(&[], times)?, read_time(&[DataType::Int64], times)?) else {
+            bail!(Damaged, "a saved session has no times")
+        };
         let partition = self.partition(partition);
         let open = &mut self.open[partition as usize];
         open.insert(open.partition_point(|session| session.start < start), Session { start, end, slot: Some(slot) });

@@ -1,0 +1,109 @@
+//! [`DataflowBuilder`]: adds stages to one dataflow, and collects their dead letters.
+
+use std::rc::Rc;
+
+use ticklane_core::catalog::{Collection, CollectionId, DEAD_LETTERS, Kind};
+use ticklane_storage::table::Feed;
+use timely::dataflow::Scope;
+use timely::dataflow::operators::Concatenate;
+
+use super::bus::{Import, import, publish};
+use super::context::WorkerContext;
+use super::dead_letters::DeadLetterWriter;
+use super::exchange::EdgeStream;
+use super::insert::Insert;
+use super::routing::{self, Partitioning};
+use super::stage::{InputMode, StageSpec, add_stage};
+use crate::operator::Operator;
+
+/// One dataflow under construction.
+pub(super) struct DataflowBuilder<'a, 's> {
+    pub worker: &'a Rc<WorkerContext>,
+    pub scope: Scope<'s, u64>,
+    /// Whether the failures of the next stages go to `dead_letters`. Otherwise they are only counted.
+    pub keeps_failures: bool,
+    kept_failures: Vec<EdgeStream<'s>>,
+    discarded_failures: Vec<EdgeStream<'s>>,
+    stages: usize,
+}
+
+impl<'a, 's> DataflowBuilder<'a, 's> {
+    pub fn new(worker: &'a Rc<WorkerContext>, scope: Scope<'s, u64>, keeps_failures: bool) -> Self {
+        Self { worker, scope, keeps_failures, kept_failures: Vec::new(), discarded_failures: Vec::new(), stages: 0 }
+    }
+
+    /// The input mode of a stage whose instances are assigned to the workers in turn.
+    pub fn whole_tick(&self) -> InputMode {
+        InputMode::WholeTick(self.worker.placement.layout.round_robin())
+    }
+
+    /// The input mode of a stage whose instances are the shards of a collection.
+    pub fn whole_tick_by_shard(&self, collection: &Collection) -> InputMode {
+        InputMode::WholeTick(self.worker.placement.layout.by_shard(collection))
+    }
+
+    /// Starts the dataflow from a feed. If it is the dataflow of a `view`, it ends when the view is dropped.
+    pub fn import(&self, what: Import, view: Option<CollectionId>) -> EdgeStream<'s> {
+        import(self.worker, self.scope, what, view)
+    }
+
+    /// Ends a branch of the dataflow in a feed, or in nothing.
+    pub fn publish(&self, feed: Option<Feed>, stream: EdgeStream<'s>) {
+        publish(self.worker, feed, stream);
+    }
+
+    /// Adds a stage, and returns its outputs.
+    pub fn add(&mut self, spec: StageSpec, inputs: Vec<EdgeStream<'s>>) -> Vec<EdgeStream<'s>> {
+        self.stages += 1;
+        let stage = add_stage(self.worker, spec, self.stages, inputs);
+        if self.keeps_failures {
+            self.kept_failures.push(stage.dead_letters);
+        } else {
+            self.discarded_failures.push(stage.dead_letters);
+        }
+        stage.outputs
+    }
+
+    /// Adds a stage with one input, one output, and no state to save.
+    pub fn pipe(
+        &mut self,
+        name: &str,
+        mode: InputMode,
+        operator: Box<dyn Operator>,
+        input: EdgeStream<'s>,
+    ) -> EdgeStream<'s> {
+        self.add(StageSpec::new(name, mode, operator), vec![input]).remove(0)
+    }
+
+    pub fn insert_operator(&self) -> Insert {
+        Insert::new(self.worker.engine.compiler.clone())
+    }
+
+    /// Ends ordered rows in a collection that this dataflow alone writes.
+    pub fn write(&mut self, name: &str, collection: &Collection, input: EdgeStream<'s>) {
+        let key = collection.key.clone();
+        let partitioning = if key.is_empty() { Partitioning::Forward } else { Partitioning::ByKey(key) };
+        let route = routing::route(partitioning, collection.shards.into(), collection.schema().clone(), collection.id);
+        if collection.kind == Kind::Stream {
+            let rows = self.pipe(name, InputMode::Pipelined, route, input);
+            return self.publish(Some(Feed::of(collection)), rows);
+        }
+        let routed = self.pipe(name, InputMode::PipelinedUncounted, route, input);
+        let insert = self.insert_operator().sorting_input();
+        let writes_dead_letters =
+            collection.name == DEAD_LETTERS && self.worker.placement.own_shards(collection).next().is_some();
+        let insert: Box<dyn Operator> =
+            if writes_dead_letters { Box::new(DeadLetterWriter::new(insert)) } else { Box::new(insert) };
+        let changes = self.pipe(name, self.whole_tick_by_shard(collection), insert, routed);
+        self.publish(Some(Feed::of(collection)), changes);
+    }
+
+    /// Ends the branches that carry the stages' failures.
+    pub fn finish(self) {
+        for (feed, streams) in [(Some(Feed::Faults), self.kept_failures), (None, self.discarded_failures)] {
+            if !streams.is_empty() {
+                publish(self.worker, feed, self.scope.concatenate(streams));
+            }
+        }
+    }
+}

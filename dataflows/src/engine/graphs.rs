@@ -1,0 +1,127 @@
+//! Builds the dataflow of a user's graph: one or more stages for each of the graph's.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use ticklane_core::Result;
+use ticklane_core::batch::RowType;
+use ticklane_core::catalog::{Collection, CollectionId};
+use ticklane_core::schema::find_column;
+use ticklane_storage::table::Feed;
+use timely::dataflow::Scope;
+
+use super::builder::DataflowBuilder;
+use super::bus::Import;
+use super::context::WorkerContext;
+use super::exchange::EdgeStream;
+use super::routing::{self, Partitioning};
+use super::stage::{InputMode, StageSpec};
+use crate::graph::{Edge, GraphPlan, Op, Route, Stage};
+
+/// The outputs of a graph's stage.
+struct BuiltStage<'s> {
+    outputs: Vec<EdgeStream<'s>>,
+    /// How many shards, key groups or instances its rows come from. It is the default of the next node.
+    parallelism: usize,
+}
+
+pub(super) fn build_graph(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>, graph: &GraphPlan) -> Result<()> {
+    let mut builder = DataflowBuilder::new(worker, scope, true);
+    let mut built = BTreeMap::<usize, BuiltStage<'_>>::new();
+    let mut stages: Vec<_> = graph.stages.iter().enumerate().collect();
+    stages.sort_by_key(|(_, stage)| stage.depth);
+    for (number, stage) in stages {
+        let inputs = stage.inputs.iter().map(|&Edge { stage, output }| built[&stage].outputs[output].clone()).collect();
+        let parallelism = stage.inputs.first().map_or(1, |first| built[&first.stage].parallelism);
+        builder.keeps_failures = !stage.after_dead_letters;
+        let outputs = build_stage(&mut builder, graph, stage, inputs, parallelism);
+        built.insert(number, outputs.map_err(|error| error.at(graph.node_name(stage)))?);
+    }
+    builder.finish();
+    Ok(())
+}
+
+/// Builds the dataflow of a collection whose graph this program lacks, so that its readers are not held up.
+pub(super) fn build_placeholder(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>, collection: &Collection) {
+    let builder = DataflowBuilder::new(worker, scope, false);
+    builder.publish(Some(Feed::of(collection)), builder.import(Import::TimeOnly, None));
+}
+
+/// `parallelism` is that of the first input.
+fn build_stage<'s>(
+    builder: &mut DataflowBuilder<'_, 's>,
+    graph: &GraphPlan,
+    stage: &Stage,
+    mut inputs: Vec<EdgeStream<'s>>,
+    mut parallelism: usize,
+) -> Result<BuiltStage<'s>> {
+    let name = &graph.node_name(stage);
+    let placement = builder.worker.placement;
+    let engine = &builder.worker.engine;
+    let outputs = match &stage.op {
+        Op::Read { collection, row } => return build_read(builder, graph, name, collection, row),
+        Op::Step(make) => builder.add(StageSpec::new(name, InputMode::Pipelined, make(placement.layout)), inputs),
+        Op::Merge => builder.add(StageSpec::new(name, InputMode::Pipelined, routing::merge()), inputs),
+        Op::Keyed(make) => {
+            parallelism = placement.layout.key_groups;
+            let streams = engine.plan.event_time_streams(graph, stage, &engine.installed);
+            let operator = make(placement.layout, stage.depth, streams);
+            builder.add(StageSpec::new(name, builder.whole_tick(), operator).with_state(name.clone()), inputs)
+        }
+        Op::Node { make, parallelism: chosen, routes, outputs, .. } => {
+            parallelism = chosen.unwrap_or(parallelism);
+            let mut routed = Vec::new();
+            for (input, (route, row)) in inputs.into_iter().zip(routes) {
+                let route =
+                    routing::route(partitioning(route, row)?, parallelism, row.schema()?, CollectionId::default());
+                routed.push(builder.pipe(name, InputMode::PipelinedUncounted, route, input));
+            }
+            let operator = make(placement, stage.depth, parallelism, outputs);
+            let spec = StageSpec::new(name, builder.whole_tick(), operator).with_outputs(outputs.len());
+            builder.add(spec.with_state(name.clone()), routed)
+        }
+        Op::Write { .. } => {
+            builder.write(name, engine.installed.get(&stage.name)?, inputs.remove(0));
+            Vec::new()
+        }
+        Op::Sink { sink, make } => {
+            let rows = builder.pipe(name, InputMode::PipelinedUncounted, routing::copy_to(vec![0]), inputs.remove(0));
+            let host = engine.host.clone();
+            let operator = make(sink.name.clone(), Box::new(move |rows| host.deliver(rows)));
+            builder.add(StageSpec::new(name, builder.whole_tick(), operator).with_outputs(0), vec![rows])
+        }
+    };
+    Ok(BuiltStage { outputs, parallelism })
+}
+
+fn build_read<'s>(
+    builder: &mut DataflowBuilder<'_, 's>,
+    graph: &GraphPlan,
+    name: &str,
+    collection: &str,
+    row: &RowType,
+) -> Result<BuiltStage<'s>> {
+    let engine = &builder.worker.engine;
+    let record = engine.installed.graphs().get(&graph.record.name);
+    let from = record.and_then(|record| record.inputs.get(collection).copied()).unwrap_or_default();
+    let collection = engine.installed.get(collection)?;
+    let with_snapshot = from > engine.restored_tick;
+    let mut rows = builder.import(Import::Collection { collection: collection.clone(), from, with_snapshot }, None);
+    // A type whose shape depends on its values gets all columns.
+    if let Ok(fields) = row.columns() {
+        let project = routing::project(collection.clone(), fields.to_vec(), row.is_change)?;
+        rows = builder.pipe(name, InputMode::Pipelined, project, rows);
+    }
+    Ok(BuiltStage { outputs: vec![rows], parallelism: collection.shards.into() })
+}
+
+fn partitioning(route: &Route, row: &RowType) -> Result<Partitioning> {
+    Ok(match route {
+        Route::Sharded => Partitioning::Forward,
+        Route::Broadcast => Partitioning::Broadcast,
+        Route::ByKey(names) => {
+            let columns = row.columns()?;
+            Partitioning::ByKey(names.iter().map(|name| find_column(columns, name)).collect::<Result<_>>()?)
+        }
+    })
+}

@@ -1,0 +1,89 @@
+//! The counters of each node, which workers update and `status` reads.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use ticklane_core::placement::WorkerIndex;
+
+use crate::graph::VIEW_PREFIX;
+
+/// What one node has done since the engine started.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+// RENAME: NodeMetrics
+pub struct NodeCounts {
+    /// The node's name. All operators of a view count as one node.
+    pub name: String,
+    /// Calls that have finished.
+    pub calls: u64,
+    /// The rows that it has taken.
+    pub rows_in: u64,
+    /// The rows that it has emitted.
+    pub rows_out: u64,
+    /// The rows on which it has failed.
+    pub failures: u64,
+    /// Roughly the memory that its state takes.
+    pub state_bytes: u64,
+    /// How long its oldest call under way has taken so far.
+    pub busy_for: Option<Duration>,
+}
+
+impl NodeCounts {
+    /// Adds what the same node has done in another process.
+    pub fn add(&mut self, other: &Self) {
+        self.calls += other.calls;
+        self.rows_in += other.rows_in;
+        self.rows_out += other.rows_out;
+        self.failures += other.failures;
+        self.state_bytes += other.state_bytes;
+        self.busy_for = self.busy_for.max(other.busy_for);
+    }
+}
+
+/// The live counters of one node, which all workers of a process share.
+#[derive(Default)]
+pub(super) struct Counters {
+    pub calls: AtomicU64,
+    pub rows_in: AtomicU64,
+    pub rows_out: AtomicU64,
+    pub failures: AtomicU64,
+    pub state_bytes: AtomicUsize,
+    /// When each call under way began.
+    pub busy_since: Mutex<BTreeMap<WorkerIndex, Instant>>,
+}
+
+/// The counters of all nodes, by name.
+#[derive(Default)]
+pub(super) struct Metrics(Mutex<BTreeMap<String, Arc<Counters>>>);
+
+impl Metrics {
+    pub fn counters(&self, node: &str) -> Arc<Counters> {
+        self.0.lock().entry(node.to_owned()).or_default().clone()
+    }
+
+    /// Removes the counters of the views that have been dropped, which nothing else holds any more.
+    pub fn remove_dropped_views(&self) {
+        self.0.lock().retain(|name, counters| !name.starts_with(VIEW_PREFIX) || Arc::strong_count(counters) > 1);
+    }
+
+    pub fn state_bytes(&self) -> usize {
+        self.0.lock().values().map(|counters| counters.state_bytes.load(Relaxed)).sum()
+    }
+
+    pub fn snapshot(&self) -> Vec<NodeCounts> {
+        let read = |(name, counters): (&String, &Arc<Counters>)| NodeCounts {
+            name: name.clone(),
+            calls: counters.calls.load(Relaxed),
+            rows_in: counters.rows_in.load(Relaxed),
+            rows_out: counters.rows_out.load(Relaxed),
+            failures: counters.failures.load(Relaxed),
+            state_bytes: counters.state_bytes.load(Relaxed) as u64,
+            busy_for: counters.busy_since.lock().values().min().map(Instant::elapsed),
+        };
+        self.0.lock().iter().map(read).collect()
+    }
+}

@@ -1,0 +1,38 @@
+//! The two dataflows that always run: from the log to tables and streams, and from failures to `dead_letters`.
+
+use std::rc::Rc;
+
+use ticklane_core::Result;
+use ticklane_core::catalog::{Catalog, DEAD_LETTERS};
+use ticklane_storage::table::Feed;
+use timely::dataflow::Scope;
+
+use super::builder::DataflowBuilder;
+use super::bus::Import;
+use super::context::WorkerContext;
+use super::ddl::{DdlOperator, TO_STREAMS, TO_TABLES};
+use super::stage::{InputMode, StageSpec};
+
+/// Builds the dataflow from the log to the tables and streams of clients, however many there are.
+///
+/// A worker is fed only the parts of its own channels, so nothing is exchanged here.
+pub(super) fn build_writes(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>) {
+    let mut builder = DataflowBuilder::new(worker, scope, true);
+    let parts = builder.import(Import::Whole(Feed::Log), None);
+    let ddl = Box::new(DdlOperator::new(worker.placement));
+    let outputs = builder.add(StageSpec::new("dd", InputMode::Pipelined, ddl).with_outputs(2), vec![parts]);
+    let insert = Box::new(builder.insert_operator());
+    let changes = builder.pipe("insert", InputMode::Pipelined, insert, outputs[TO_TABLES].clone());
+    builder.publish(Some(Feed::Tables), changes);
+    builder.publish(Some(Feed::Streams), outputs[TO_STREAMS].clone());
+    builder.finish();
+}
+
+/// Builds the dataflow from every stage's failures to `dead_letters`.
+pub(super) fn build_dead_letters(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>, catalog: &Catalog) -> Result<()> {
+    let mut builder = DataflowBuilder::new(worker, scope, false);
+    let failures = builder.import(Import::Whole(Feed::Faults), None);
+    builder.write(DEAD_LETTERS, catalog.get(DEAD_LETTERS)?, failures);
+    builder.finish();
+    Ok(())
+}

@@ -1,0 +1,227 @@
+//! What passes between operators: [`Chunk`]s of [`Rows`].
+//!
+//! Rows stay in the form that they have, columns or Rust values, until an operator needs the other. So a chain of a
+//! user's closures and keyed nodes never converts them.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+
+use arrow_schema::SchemaRef;
+use bytes::Bytes;
+use ticklane_core::batch::row::{to_columns, to_json};
+use ticklane_core::batch::{ChangeBatch, Origins, Row};
+use ticklane_core::message::unpack;
+use ticklane_core::schema::salvage;
+use ticklane_core::{Result, bail, err};
+
+use super::errors::RowErrors;
+
+/// What can be done with a list of rows without knowing their type.
+trait RowList: Any + Send {
+    fn clone_box(&self) -> Box<dyn RowList>;
+    fn serialize(&self) -> Result<Bytes>;
+    fn to_batches(&self, origins: Origins, schema: &SchemaRef, errors: &mut RowErrors) -> Result<Vec<ChangeBatch>>;
+}
+
+impl<T: Row> RowList for Vec<T> {
+    fn clone_box(&self) -> Box<dyn RowList> {
+        Box::new(self.clone())
+    }
+
+    fn serialize(&self) -> Result<Bytes> {
+        let rows: Vec<_> = self.iter().map(T::plain).collect();
+        rmp_serde::to_vec_named(&rows).map(Bytes::from).map_err(|error| err!(Invalid, "cannot send a row: {error}"))
+    }
+
+    fn to_batches(&self, mut origins: Origins, schema: &SchemaRef, errors: &mut RowErrors) -> Result<Vec<ChangeBatch>> {
+        let outcome = salvage(self.len(), |range| to_columns(&self[range], schema));
+        for (row, error) in &outcome.bad {
+            errors.add(origins.get(*row), error, to_json(&self[*row]));
+        }
+        let mut batches = Vec::new();
+        for (range, rows) in outcome.good {
+            let is_whole = range.len() == self.len();
+            let origins = if is_whole { std::mem::take(&mut origins) } else { origins.slice(range.clone()) };
+            batches.push(ChangeBatch::new(rows, origins).with_diffs_of(&self[range]));
+        }
+        Ok(batches)
+    }
+}
+
+/// Rows as they came from another process, until the operator that knows their type deserializes them.
+struct Serialized(Bytes);
+
+impl RowList for Serialized {
+    fn clone_box(&self) -> Box<dyn RowList> {
+        Box::new(Self(self.0.clone()))
+    }
+
+    fn serialize(&self) -> Result<Bytes> {
+        Ok(self.0.clone())
+    }
+
+    fn to_batches(&self, _: Origins, _: &SchemaRef, _: &mut RowErrors) -> Result<Vec<ChangeBatch>> {
+        bail!(Internal, "rows must become columns before they are sent")
+    }
+}
+
+/// A `Vec` of rows whose type is erased.
+pub(crate) struct AnyRows(Box<dyn RowList>);
+
+impl AnyRows {
+    pub fn new<T: Row>(rows: Vec<T>) -> Self {
+        Self(Box::new(rows))
+    }
+
+    /// Takes what [`serialize`](Self::serialize) made.
+    pub fn from_serialized(bytes: Bytes) -> Self {
+        Self(Box::new(Serialized(bytes)))
+    }
+
+    /// The rows as MessagePack.
+    pub fn serialize(&self) -> Result<Bytes> {
+        self.0.serialize()
+    }
+
+    pub fn as_any(&self) -> &dyn Any {
+        self.0.as_ref()
+    }
+
+    pub fn into_vec<T: Row>(self) -> Result<Vec<T>> {
+        if let Some(Serialized(bytes)) = self.as_any().downcast_ref() {
+            let rows: Vec<(T::Plain, bool)> = unpack(bytes).map_err(|error| error.at(std::any::type_name::<T>()))?;
+            return Ok(rows.into_iter().map(|(plain, retracted)| T::from_plain(plain, retracted)).collect());
+        }
+        let rows: Box<dyn Any> = self.0;
+        rows.downcast().map(|rows| *rows).map_err(|_| err!(Internal, "an edge carries rows of another type"))
+    }
+}
+
+impl Clone for AnyRows {
+    fn clone(&self) -> Self {
+        Self(self.0.clone_box())
+    }
+}
+
+/// Rows in either form.
+#[derive(Clone)]
+pub(crate) enum Rows {
+    Columns(ChangeBatch),
+    /// A user's Rust values, in origin order.
+    Values {
+        origins: Origins,
+        rows: AnyRows,
+        /// The hash and key of each row, on the way to a keyed node.
+        keys: Option<AnyRows>,
+    },
+}
+
+impl From<ChangeBatch> for Rows {
+    fn from(batch: ChangeBatch) -> Self {
+        Self::Columns(batch)
+    }
+}
+
+impl Rows {
+    pub fn values<T: Row>(origins: Origins, rows: Vec<T>) -> Self {
+        Self::Values { origins, rows: AnyRows::new(rows), keys: None }
+    }
+
+    pub fn origins(&self) -> &Origins {
+        let (Self::Columns(ChangeBatch { origins, .. }) | Self::Values { origins, .. }) = self;
+        origins
+    }
+
+    pub fn origins_mut(&mut self) -> &mut Origins {
+        let (Self::Columns(ChangeBatch { origins, .. }) | Self::Values { origins, .. }) = self;
+        origins
+    }
+
+    pub fn is_empty(&self) -> bool {
+        match self {
+            Self::Columns(batch) => batch.is_empty(),
+            Self::Values { origins, .. } => origins.is_empty(),
+        }
+    }
+
+    /// The rows, on an edge that carries only columns.
+    pub fn into_batch(self) -> Result<ChangeBatch> {
+        match self {
+            Self::Columns(batch) => Ok(batch),
+            Self::Values { .. } => bail!(Internal, "an operator was given values instead of columns"),
+        }
+    }
+
+    /// The rows as values. A row that is no valid `T` goes to `errors`.
+    pub fn into_values<T: Row>(self, errors: &mut RowErrors) -> Result<(Origins, Vec<T>)> {
+        let batch = match self {
+            Self::Values { origins, rows, .. } => return Ok((origins, rows.into_vec()?)),
+            Self::Columns(batch) => batch,
+        };
+        let mut rows = Vec::with_capacity(batch.len());
+        let mut failed = Vec::new();
+        batch.decode(|number, row| match row {
+            Ok(row) => rows.push(row),
+            Err(error) => {
+                errors.add_row(&batch, number, &error);
+                failed.push(number);
+            }
+        });
+        if failed.is_empty() {
+            return Ok((batch.origins, rows));
+        }
+        let decoded = (0..batch.len()).filter(|row| failed.binary_search(row).is_err());
+        Ok((batch.origins.take(decoded), rows))
+    }
+
+    /// The rows as columns. Values are converted to `schema`, and one that does not fit it goes to `errors`.
+    pub fn into_columns(self, schema: &SchemaRef, errors: &mut RowErrors) -> Result<Vec<ChangeBatch>> {
+        match self {
+            Self::Columns(batch) => Ok(vec![batch]),
+            Self::Values { origins, rows, .. } => rows.0.to_batches(origins, schema, errors),
+        }
+    }
+}
+
+/// Rows with an address.
+#[derive(Clone)]
+pub(crate) struct Chunk {
+    /// The instance of the next operator that the rows are for: a worker, a channel, a shard or a node's instance.
+    pub to: usize,
+    pub rows: Rows,
+}
+
+impl Chunk {
+    pub fn new(to: usize, rows: impl Into<Rows>) -> Self {
+        Self { to, rows: rows.into() }
+    }
+}
+
+/// The chunks of one tick on each input of an operator.
+pub(crate) struct Inputs(pub Vec<Vec<Chunk>>);
+
+impl Inputs {
+    /// The rows of all inputs.
+    pub fn rows(self) -> impl Iterator<Item = Rows> {
+        self.0.into_iter().flatten().map(|chunk| chunk.rows)
+    }
+
+    /// The batches of all inputs, which carry only columns.
+    pub fn batches(self) -> Result<Vec<ChangeBatch>> {
+        self.rows().map(Rows::into_batch).collect()
+    }
+
+    /// Removes and returns the batches of one input, which carries only columns.
+    pub fn take_batches(&mut self, input: usize) -> Result<Vec<ChangeBatch>> {
+        self.0[input].drain(..).map(|chunk| chunk.rows.into_batch()).collect()
+    }
+
+    /// The batches of all inputs, by the instance that they are for.
+    pub fn batches_by_instance(self) -> Result<BTreeMap<usize, Vec<ChangeBatch>>> {
+        let mut batches = BTreeMap::<_, Vec<_>>::new();
+        for chunk in self.0.into_iter().flatten() {
+            batches.entry(chunk.to).or_default().push(chunk.rows.into_batch()?);
+        }
+        Ok(batches)
+    }
+}

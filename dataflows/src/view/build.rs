@@ -1,0 +1,97 @@
+//! Makes the operators of a view from its logged plan.
+
+use std::collections::BTreeMap;
+
+use arrow_schema::SchemaRef;
+use ticklane_core::catalog::CollectionId;
+use ticklane_core::expr::Compiler;
+use ticklane_core::placement::{Layout, WorkerIndex, WorkerPlacement};
+use ticklane_core::plan::{Op, VERSION, View};
+use ticklane_core::{Result, Timestamp, bail, err};
+
+use super::arrangement::Arrange;
+use super::emit::data_types;
+use super::join::{Join, JoinInput};
+use super::reduce::Reduce;
+use super::stateless::{self, Predicate, Unnest};
+use super::temporal_filter::TemporalFilter;
+use super::top_k::TopK;
+use crate::operator::Operator;
+
+/// The operator of one node of a plan.
+pub(crate) struct BuiltNode {
+    pub operator: Box<dyn Operator>,
+    /// The schema of the batches that it emits.
+    pub schema: SchemaRef,
+}
+
+/// The one input of a view that keeps the order of its rows, as it only filters and maps rows that are never retracted.
+/// The operators of such a view pass on ordered batches.
+pub(crate) fn ordered_input(view: &View) -> Option<CollectionId> {
+    let (first, rest) = view.nodes.split_first()?;
+    let Op::Read { collection, .. } = first.op else { return None };
+    let keeps_order = view.appends_only && rest.iter().all(|node| matches!(node.op, Op::Map(_) | Op::Filter(_)));
+    keeps_order.then_some(collection)
+}
+
+/// One worker's operator for each node of a view. `created` is the tick that creates the view, unless a checkpoint
+/// already has that tick.
+pub(crate) fn build(
+    view: &View,
+    compiler: &dyn Compiler,
+    placement: WorkerPlacement,
+    created: Option<Timestamp>,
+) -> Result<Vec<BuiltNode>> {
+    if view.version != VERSION {
+        bail!(Damaged, "its plan has format {}, and needs a newer Ticklane; this one reads {VERSION}", view.version);
+    }
+    let key_groups = placement.layout.key_groups;
+    let mut built: Vec<BuiltNode> = Vec::new();
+    let mut arranged_inputs = BTreeMap::new();
+    for (number, node) in view.nodes.iter().enumerate() {
+        let rows = node.shape.rows()?;
+        let output = rows.schema();
+        let input = |index: usize| match node.inputs.get(index).and_then(|&input| built.get(input)) {
+            Some(input) => Ok(&input.schema),
+            None => Err(err!(Damaged, "node {number} of its plan lacks an input")),
+        };
+        let operator: Box<dyn Operator> = match &node.op {
+            Op::Read { columns, .. } => stateless::read(columns.clone(), ordered_input(view).is_some(), &output),
+            Op::Union => stateless::union(&output),
+            Op::Constant => stateless::constant(rows, created.filter(|_| placement.worker == WorkerIndex(0))),
+            Op::Map(exprs) => stateless::map(exprs, input(0)?, &output, compiler)?,
+            Op::Filter(condition) => stateless::filter(Predicate::new(condition, input(0)?, compiler)?, &output),
+            Op::Unnest { columns, keeps_null, keeps_empty } => {
+                Box::new(Unnest::new(columns.clone(), *keeps_null, *keeps_empty, &output))
+            }
+            Op::Repeat => stateless::repeat(&output),
+            Op::Reduce(plan) => Box::new(Reduce::new(plan, input(0)?, &output, placement, created)?),
+            Op::Top(plan) => Box::new(TopK::new(plan, input(0)?, &output, key_groups)),
+            Op::Expire(plan) => Box::new(TemporalFilter::new(plan, &output, key_groups)),
+            &Op::Arrange { keys, appends_only } => {
+                let types = data_types(input(0)?);
+                let arrange = Arrange::new(types[..keys].to_vec(), appends_only, placement, &output);
+                arranged_inputs.insert(number, JoinInput { types, arrangement: Some(arrange.shared()) });
+                Box::new(arrange)
+            }
+            Op::Join(plan) => {
+                let side = |index: usize| match node.inputs.get(index).and_then(|input| arranged_inputs.get(input)) {
+                    Some(arranged) => Ok(arranged.clone()),
+                    None => input(index).map(|schema| JoinInput { types: data_types(schema), arrangement: None }),
+                };
+                Box::new(Join::new(plan, [side(0)?, side(1)?], &output, compiler, key_groups)?)
+            }
+        };
+        built.push(BuiltNode { operator, schema: output });
+    }
+    Ok(built)
+}
+
+/// Fails unless workers can build a view.
+pub fn check(view: &View, compiler: &dyn Compiler) -> Result<()> {
+    let layout = Layout { processes: 1, threads: 1, channels: 1, key_groups: 1 };
+    match build(view, compiler, WorkerPlacement { worker: WorkerIndex(0), layout }, None) {
+        Ok(_) => Ok(()),
+        Err(error) => bail!(Invalid, "a view cannot keep this query: {error}"),
+    }
+}

@@ -1,0 +1,103 @@
+//! Rows that a clock takes away or lets through: filters on `now()`, and retention.
+//!
+//! A row's time is its first column, which is not emitted. The row is kept only until the clock has passed that time.
+//! From then on it is visible for good or hidden for good, so a change to it is passed on or dropped at once.
+
+use arrow_schema::SchemaRef;
+use ticklane_core::codec::{TIME_BYTES, encode, read_time};
+use ticklane_core::{Result, bail, plan};
+use ticklane_storage::state::{Delta, Record, Slot};
+
+use super::emit::emit_encoded;
+use super::keys::{KeyTable, clock};
+use super::multisets::{restore_count, save_count};
+use crate::operator::{Inputs, Operator, OperatorContext};
+
+pub(super) struct TemporalFilter {
+    plan: plan::Expire,
+    output: SchemaRef,
+    /// The rows whose time has not passed. Each key is a whole row.
+    rows: KeyTable,
+    /// How many times each of them is there.
+    counts: Vec<i64>,
+}
+
+impl TemporalFilter {
+    pub fn new(plan: &plan::Expire, output: &SchemaRef, key_groups: usize) -> Self {
+        let rows = KeyTable::new(key_groups, 0..1, None);
+        Self { plan: plan.clone(), output: output.clone(), rows, counts: Vec::new() }
+    }
+
+    /// When the clock passes an encoded row, unless its time is NULL.
+    fn deadline(&self, row: &[u8]) -> Result<Option<i64>> {
+        Ok(read_time(&[], row)?.map(|time| time.saturating_add(self.plan.lag)))
+    }
+
+    fn add(&mut self, slot: Slot, deadline: Option<i64>, diff: i64) {
+        self.counts.resize(self.rows.slot_count(), 0);
+        self.counts[slot as usize] += diff;
+        if self.counts[slot as usize] == 0 {
+            self.rows.remove(slot);
+        } else {
+            self.rows.set_timer(slot, deadline);
+        }
+    }
+
+    /// Shows or retracts the rows that the clock has passed, and forgets them.
+    fn fire_timers(&mut self, clock: i64, cx: &mut OperatorContext<'_>) -> Result<()> {
+        let sign = if self.plan.appears { 1 } else { -1 };
+        let slots = self.rows.pop_due(clock);
+        let change = |&slot: &Slot| (&self.rows.key(slot)[TIME_BYTES..], sign * self.counts[slot as usize]);
+        emit_encoded(&self.output, &slots.iter().map(change).collect::<Vec<_>>(), cx)?;
+        for slot in slots {
+            self.counts[slot as usize] = 0;
+            self.rows.remove(slot);
+        }
+        Ok(())
+    }
+}
+
+impl Operator for TemporalFilter {
+    fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+        let clock = clock(cx.tick, &self.plan.streams);
+        self.fire_timers(clock, cx)?;
+        for batch in inputs.batches()? {
+            let mut visible = Vec::new();
+            for (number, row) in encode(batch.columns(), batch.len())?.iter().enumerate() {
+                let Some(deadline) = self.deadline(row)? else { continue };
+                let has_passed = deadline < clock;
+                if !has_passed {
+                    let (slot, _) = self.rows.find_or_insert(row);
+                    self.rows.mark_dirty(slot);
+                    self.add(slot, Some(deadline), batch.diff(number));
+                }
+                if has_passed == self.plan.appears {
+                    visible.push(number as u32);
+                }
+            }
+            let columns = batch.columns()[1..].to_vec();
+            cx.emit(batch.with_columns(&self.output, columns)?.keep(visible)?);
+        }
+        Ok(())
+    }
+
+    fn restore(&mut self, records: &[Record]) -> Result<()> {
+        for record in records {
+            let [(_, count)] = &record.entries[..] else { bail!(Damaged, "a saved row has no count") };
+            let (slot, _) = self.rows.restore(record)?;
+            self.add(slot, self.deadline(self.rows.key(slot))?, restore_count(count)?);
+        }
+        Ok(())
+    }
+
+    fn save(&mut self, delta: &mut Delta) -> Result<()> {
+        self.rows.save(delta, |record, delta| {
+            save_count(delta, record.group, record.key, &[], self.counts[record.slot as usize]);
+            Ok(())
+        })
+    }
+
+    fn size_in_bytes(&self) -> usize {
+        self.rows.size_in_bytes() + self.rows.len() * size_of::<i64>()
+    }
+}

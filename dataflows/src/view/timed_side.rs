@@ -1,0 +1,132 @@
+//! The state of one side of an interval or window join: rows that are kept only while the other side can match them.
+
+use arrow_schema::DataType;
+use ticklane_core::Result;
+use ticklane_core::codec::{TIME_BYTES, prefix, read_time, write_time};
+use ticklane_core::plan::Bound;
+use ticklane_storage::state::{Delta, Record, Slot};
+
+use super::blob::Blob;
+use super::keys::{KeyTable, clock};
+use super::multisets::Multisets;
+use super::trace::Update;
+use crate::operator::TickContext;
+
+/// Rows by key, and within a key by their deadline: the time after which nothing can match them.
+pub(super) struct TimedSide {
+    /// The types of the columns before the one that has the time.
+    types_before_time: Vec<DataType>,
+    bound: Bound,
+    /// Each key's timer is its earliest deadline.
+    keys: KeyTable,
+    /// An entry is the encoded deadline and then the row.
+    rows: Multisets,
+}
+
+impl TimedSide {
+    /// The two sides of a join share one saved state, in which each has the section with its number.
+    pub fn new(side: u16, types_before_time: Vec<DataType>, bound: Bound, key_groups: usize) -> Self {
+        let keys = KeyTable::new(key_groups, side..side + 1, None);
+        Self { types_before_time, bound, keys, rows: Multisets::sorted() }
+    }
+
+    /// What its deadlines are compared with at the end of a tick.
+    pub fn clock(&self, tick: &TickContext) -> i64 {
+        clock(tick, &self.bound.streams)
+    }
+
+    /// Adds to `found` the rows with this key, each with its count.
+    #[inline]
+    pub fn find<'a>(&'a self, key: &[u8], found: &mut Vec<(&'a [u8], i64)>) {
+        if let Some(slot) = self.keys.find(key) {
+            found.extend(self.rows.iter(slot).map(|(entry, count)| (&entry[TIME_BYTES..], count)));
+        }
+    }
+
+    /// Applies the updates whose deadline is not before `clock`. Updates with equal keys should be adjacent.
+    pub fn apply(&mut self, key_types: &[DataType], mut updates: &[Update<'_>], clock: i64) -> Result<()> {
+        let mut entry = Vec::new();
+        while let Some(((_, first_row), _)) = updates.first() {
+            let key = prefix(key_types, first_row)?;
+            let count = updates.iter().take_while(|((_, row), _)| row.starts_with(key)).count();
+            let mut key_slot = None;
+            for &((_, row), diff) in &updates[..count] {
+                // A row with no time fails the join's condition, whatever comes.
+                let Some(time) = read_time(&self.types_before_time, row)? else { continue };
+                let deadline = time.saturating_add(self.bound.lag);
+                if deadline < clock {
+                    continue;
+                }
+                let slot = *key_slot.get_or_insert_with(|| self.keys.find_or_insert(key).0);
+                entry.clear();
+                entry.extend(write_time(deadline));
+                entry.extend_from_slice(row);
+                self.rows.grow(self.keys.slot_count());
+                self.rows.add(slot, &entry, diff);
+            }
+            if let Some(slot) = key_slot {
+                self.keys.mark_dirty(slot);
+                self.schedule(slot)?;
+            }
+            updates = &updates[count..];
+        }
+        Ok(())
+    }
+
+    /// Sets a key's timer to its earliest deadline, or removes the key if it has no rows.
+    fn schedule(&mut self, slot: Slot) -> Result<()> {
+        match self.rows.first(slot) {
+            Some((entry, _)) => self.keys.set_timer(slot, read_time(&[], entry)?),
+            None => self.remove(slot),
+        }
+        Ok(())
+    }
+
+    fn remove(&mut self, slot: Slot) {
+        self.keys.remove(slot);
+        self.rows.reset(slot);
+    }
+
+    /// Forgets the rows whose deadline is before `clock`.
+    pub fn expire(&mut self, clock: i64) -> Result<()> {
+        let limit = write_time(clock);
+        let is_expired = |entry: &[u8]| entry < &limit[..];
+        for slot in self.keys.pop_due(clock) {
+            if self.rows.last(slot).is_some_and(|(entry, _)| is_expired(entry)) {
+                self.remove(slot);
+                continue;
+            }
+            while let Some((entry, count)) = self.rows.first(slot)
+                && is_expired(entry)
+            {
+                self.rows.add(slot, &Blob::new(entry), -count);
+            }
+            self.keys.mark_dirty(slot);
+            self.schedule(slot)?;
+        }
+        Ok(())
+    }
+
+    /// Takes this side's records, and skips those of the other.
+    pub fn restore(&mut self, records: &[Record]) -> Result<()> {
+        for record in records {
+            if self.keys.owns(record) {
+                let (slot, _) = self.keys.restore(record)?;
+                self.rows.restore(slot, &record.entries)?;
+                self.schedule(slot)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn save(&mut self, delta: &mut Delta) -> Result<()> {
+        self.keys.save(delta, |record, delta| {
+            self.rows.save(record, delta);
+            Ok(())
+        })
+    }
+
+    pub fn size_in_bytes(&self) -> usize {
+        self.keys.size_in_bytes() + self.rows.size_in_bytes(self.keys.len())
+    }
+}
