@@ -140,7 +140,7 @@ macro_rules! functions {
         {
             fn into_function(self, name: &str) -> Function {
                 let call = move |columns: &[ArrayRef], rows: usize| {
-                    let [$($value),+] = columns else { return Err("it was called with the wrong number of arguments".into()) };
+                    let [$($value),+] = columns else { return Err("it got the wrong number of arguments".into()) };
                     $(let mut $value = $type::read($value.as_ref());)+
                     let results = (0..rows).map(|_| {
                         let ($(Some($value),)+) = ($($value.next().flatten(),)+) else { return Ok(None) };

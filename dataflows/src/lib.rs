@@ -6,7 +6,7 @@
 //! | --- | --- |
 //! | [`harness`] | tests of graphs, on the real engine |
 //! | [`engine`] | the worker threads, and the dataflows that they build from graphs and views |
-//! | [`graph`], [`view`] | graphs and views as plans, and the operators that run them. They know nothing of timely's dataflows. |
+//! | [`graph`], [`view`] | graphs and views, and the operators that run them |
 //! | [`node`], [`function`] | the traits that users implement |
 //! | `operator`, `panics` | the trait that all operators implement, and the guard around users' code |
 //!

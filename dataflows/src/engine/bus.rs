@@ -36,7 +36,9 @@ pub(super) fn publish(worker: &Rc<WorkerContext>, feed: Option<Feed>, stream: Ed
             input.for_each(|capability, container| {
                 let Some(&tick) = capability.least() else { return };
                 for chunk in &container.chunks {
-                    if let (Some(_), Rows::Columns(batch)) = (readable, &chunk.rows) {
+                    if readable.is_some()
+                        && let Rows::Columns(batch) = &chunk.rows
+                    {
                         tables.publish(tick.into(), batch);
                     }
                 }

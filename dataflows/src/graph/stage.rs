@@ -94,7 +94,7 @@ impl Stage {
         }
     }
 
-    /// Its line in the text whose hash is the graph's shape: all that is visible without running it. The text is frozen.
+    /// Its line in the frozen text whose hash is the graph's shape: all that is visible without running it.
     pub(super) fn shape(&self) -> String {
         let op = match &self.op {
             Op::Read { .. } => "read".to_owned(),

@@ -1,4 +1,4 @@
-//! Nodes on the real engine: restarts with pending timers, the order of their output, and their saved bytes.
+//! Nodes on the real engine: restarts with pending timers, the order of output, saved bytes, and dead letters.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, mpsc};
@@ -237,4 +237,18 @@ fn saved_state_is_frozen() {
         bytes.extend(entries.into_iter().flat_map(|(name, value)| name.into_iter().chain(value)));
     }
     assert_eq!((bytes.len(), xxh3_64(&bytes)), (1948, 15_421_941_955_661_468_599));
+}
+
+#[test]
+fn the_oldest_dead_letters_are_evicted_and_counted() {
+    let graph = Graph::new("g");
+    graph.read::<Fired>("rows").map(|_| -> Fired { panic!("{}", "x".repeat(1 << 20)) }).append_to("never");
+    let rows = |keys: std::ops::Range<u32>| keys.map(|key| Fired { key, name: String::new(), rows: 0 });
+    let outcome = Harness::new(graph).write("rows", rows(0..70)).advance(SECOND).write("rows", rows(70..80)).run();
+
+    // Each has just over 1 MiB, and an eviction leaves nine tenths of 64 MiB.
+    let inputs: Vec<_> = outcome.unwrap().dead_letters().unwrap().into_iter().map(|letter| letter.input).collect();
+    let mut expected: Vec<_> = rows(23..80).map(|row| serde_json::to_string(&row).unwrap()).collect();
+    expected.push(r#"{"shed":23}"#.to_owned());
+    assert_eq!(inputs, expected);
 }

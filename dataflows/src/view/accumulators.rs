@@ -244,7 +244,7 @@ impl Total for DecimalSum {
         let (&DataType::Decimal128(_, from), &DataType::Decimal128(precision, to)) =
             (&signature.input, &signature.output)
         else {
-            bail!(Internal, "a total of decimals was signature for as {}", signature.output)
+            bail!(Internal, "a total of decimals was asked for as {}", signature.output)
         };
         let factor = i256::from_i128(10).wrapping_pow(to.abs_diff(from).into());
         let result = |total: &Self| {

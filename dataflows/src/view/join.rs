@@ -176,11 +176,11 @@ impl Join {
 
 impl Operator for Join {
     fn process(&mut self, mut inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
-        // An arranged side's changes are read from its trace, where they are already sorted. Its input only wakes us.
+        // An arranged side's changes are read from its trace, already sorted. Its input is only a wakeup.
         let mut arranged = [None, None];
         let mut batches = [Vec::new(), Vec::new()];
-        for side in 0..2 {
-            match &self.sides[side] {
+        for (side, state) in self.sides.iter().enumerate() {
+            match state {
                 JoinSideState::Arranged(arrangement) => arranged[side] = arrangement.borrow().batch_at(cx.tick.time),
                 _ => batches[side] = inputs.take_batches(side)?,
             }
