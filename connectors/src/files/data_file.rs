@@ -12,7 +12,7 @@ use super::columnar::{ColumnarFormat, ColumnarReader};
 use super::columns::{FileColumn, merge_columns, normalize_names};
 use super::csv::{CsvReader, totals_line};
 use super::detect::{FileFormat, reject_binary, reject_unsupported};
-use super::encoding::EncodingSample;
+use super::encoding::{EncodingSample, unmarked_utf16};
 use super::inference::TypeInference;
 use super::input::{Decompressed, Input, peek, read_error};
 use super::json::JsonReader;
@@ -169,6 +169,9 @@ fn text_encoding(
             .ok_or_else(|| err!(Invalid, "there is no encoding {label}; try utf-8, windows-1250 or shift_jis"));
     }
     if let Some((encoding, _)) = Encoding::for_bom(head) {
+        return Ok(encoding);
+    }
+    if let Some(encoding) = unmarked_utf16(head) {
         return Ok(encoding);
     }
     reject_binary(head)?;

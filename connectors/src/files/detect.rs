@@ -88,11 +88,7 @@ pub(super) fn reject_unsupported(head: &[u8]) -> Result<()> {
 pub(super) fn reject_binary(head: &[u8]) -> Result<()> {
     let mut first_line = head.trim_ascii_start().iter().take_while(|byte| !matches!(byte, b'\n' | b'\r'));
     if first_line.any(|&byte| byte == 0) {
-        bail!(
-            Invalid,
-            "it is not text, or is UTF-16 with no byte order mark, which needs --encoding utf-16le or utf-16be; \
-             {SUPPORTED}"
-        );
+        bail!(Invalid, "it is not text; {SUPPORTED}");
     }
     Ok(())
 }

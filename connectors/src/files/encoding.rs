@@ -6,13 +6,26 @@
 use std::collections::BTreeSet;
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
-use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use ticklane_core::{Result, bail};
 
 /// The library scores some 25 encodings on every byte, which would take minutes for a large file.
 const SAMPLE_BYTES_MAX: usize = 64 << 10;
 /// The library takes a top-level domain as its hint. A Western one keeps it from reading `£5` as Windows-1250's `Ł5`.
 const WESTERN_DOMAIN: &[u8] = b"de";
+
+/// UTF-16 with no byte order mark, which the library never answers. Its ASCII has a zero in every other byte.
+pub(super) fn unmarked_utf16(head: &[u8]) -> Option<&'static Encoding> {
+    let zeros_from = |first: usize| head.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count();
+    let margin = head.len() / 8;
+    if zeros_from(1) > zeros_from(0) + margin {
+        Some(UTF_16LE)
+    } else if zeros_from(0) > zeros_from(1) + margin {
+        Some(UTF_16BE)
+    } else {
+        None
+    }
+}
 
 /// The first lines of a file that are not ASCII. Only they tell encodings apart.
 #[derive(Default)]

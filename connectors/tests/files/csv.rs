@@ -155,8 +155,7 @@ fn a_long_file_can_be_resumed_at_any_row() {
     let text = "n,s\r\n".to_owned() + &(0..70_000).map(row).collect::<String>();
     let expected: Vec<_> = (0..70_000).map(|n| format!("{n}|é{}\r\n\"", "x".repeat(n % 7))).collect();
     assert!(load(&text).rows == expected);
-    let rest =
-        load_with(utf16(&format!("\u{feff}{text}"), u16::to_le_bytes), &Options::default(), None, 40_001).unwrap();
+    let rest = load_with(utf16(&text, u16::to_le_bytes), &Options::default(), None, 40_001).unwrap();
     assert!(rest.rows == expected[40_001..]);
     assert_rejected(text.clone() + "x", &format!("line {} has 1 field", text.lines().count() + 1));
 }

@@ -27,16 +27,11 @@ fn a_byte_order_mark_names_the_encoding() {
 }
 
 #[test]
-fn utf16_with_no_byte_order_mark_needs_the_option() {
+fn utf16_needs_no_byte_order_mark() {
     let tabs = CLEAN.replace(',', "\t").replace("Lee\t", "Lee,");
     for text in [CLEAN, &tabs] {
-        for (label, bytes) in [("utf-16le", utf16(text, u16::to_le_bytes)), ("utf-16be", utf16(text, u16::to_be_bytes))]
-        {
-            assert_rejected(&bytes, "UTF-16 with no byte order mark, which needs --encoding utf-16le or utf-16be");
-            let separated = Options { separator: Some(b','), ..Options::default() };
-            assert!(load_with(&bytes, &separated, None, 0).is_err());
-            assert_eq!(load_as(bytes, with_encoding(label)).rows, ROWS);
-        }
+        assert_clean(utf16(text, u16::to_le_bytes), "UTF-16LE");
+        assert_clean(utf16(text, u16::to_be_bytes), "UTF-16BE");
     }
 }
 

@@ -19,7 +19,7 @@ fn lines_and_arrays() {
     let array = format!("[\n  {}\n]\n", OBJECTS.join(",\n  ").replace(", \"p", ",\n\"p"));
     assert_clean(&array, "JSON");
     assert_clean(format!("\u{feff}\n{array}[]"), "JSON");
-    assert_clean(utf16(&format!("\u{feff}{array}"), u16::to_le_bytes), "JSON, UTF-16LE");
+    assert_clean(utf16(&array, u16::to_le_bytes), "JSON, UTF-16LE");
     assert_clean(encoding_rs::WINDOWS_1252.encode(&array).0, "JSON, windows-1252");
     assert_clean(array.replace("\"id\"", "\" ID\""), "JSON");
     assert_eq!(load("[2026] sales\nid,name\n1,x\n").rows, ["1|x"]);
