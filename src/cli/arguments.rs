@@ -8,6 +8,7 @@ use ticklane_core::Result;
 use super::backup::{Restore, Verify};
 use super::bench::Bench;
 use super::load::Load;
+use super::new::NewArgs;
 use super::output::Format;
 use super::server_flags::ServerFlags;
 use super::sql::Sql;
@@ -37,6 +38,8 @@ pub struct Arguments {
 pub enum Command {
     /// Run a custom node through a restart, in a temporary folder
     Demo,
+    /// Make a Rust project with a node and its test
+    New(NewArgs),
     /// Run all roles in one process
     Run {
         /// SQL to run at startup. It is safe to give the same script at every start

@@ -6,6 +6,7 @@ mod bench;
 mod demo;
 mod export;
 mod load;
+mod new;
 mod output;
 mod serve;
 mod server_flags;
@@ -67,6 +68,7 @@ async fn dispatch(arguments: Arguments, plan: Result<Plan>) -> Result<()> {
     let connect = || Client::connect(&settings);
     match arguments.command {
         Command::Demo => demo::demo(settings, &mut printer()?).await,
+        Command::New(arguments) => new::create_project(arguments),
         Command::Run { script, .. } => serve(settings, None, plan?, script.as_deref()).await,
         Command::Coordinator(_) => serve(settings, Some(Role::Coordinator), Plan::default(), None).await,
         Command::Proxy(_) => serve(settings, Some(Role::Proxy), Plan::default(), None).await,

@@ -9,6 +9,7 @@ mod crashes;
 mod databases;
 mod full_disk;
 mod load;
+mod new;
 mod program;
 mod sql;
 mod topics;
