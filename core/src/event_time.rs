@@ -13,8 +13,6 @@ use arrow_schema::{DataType, TimeUnit};
 use serde::{Deserialize, Serialize};
 
 use crate::ids::CollectionId;
-// SHIM
-pub use crate::protocol::Progress;
 use crate::{Error, Result, Timestamp, err};
 
 /// A duration in microseconds, saturating at `i64::MAX`.

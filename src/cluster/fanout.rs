@@ -10,7 +10,7 @@ use futures::future::try_join_all;
 use futures::stream::{self, StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
-use ticklane_core::batch::Batch;
+use ticklane_core::batch::ChangeBatch;
 use ticklane_core::catalog::Collection;
 use ticklane_core::key::{Keys, range_of};
 use ticklane_core::message::unpack;
@@ -111,7 +111,7 @@ impl Workers for Fanout {
 struct ChangeMerger {
     inputs: Vec<MergeInput>,
     /// The batches of ticks that some process has yet to complete.
-    ticks: BTreeMap<Timestamp, Vec<Batch>>,
+    ticks: BTreeMap<Timestamp, Vec<ChangeBatch>>,
 }
 
 struct MergeInput {
@@ -133,7 +133,7 @@ impl ChangeMerger {
         let complete = self.inputs.iter().map(|input| input.complete).min().unwrap_or_default();
         let mut ticks = Vec::new();
         for (tick, batches) in self.ticks.extract_if(..=complete, |_, _| true) {
-            ticks.push((tick, Batch::in_order(batches)?));
+            ticks.push((tick, ChangeBatch::in_order(batches)?));
         }
         Ok(Some((TickChanges { complete, ticks }, self)))
     }

@@ -37,8 +37,6 @@ pub use self::writer::{Change, PartitionedWrite, Writer};
 use crate::clock::Clock;
 use crate::coordinator::Coordination;
 use crate::lease::Lease;
-// SHIM
-pub use crate::plural::count;
 use crate::settings::Settings;
 use crate::supervisor::{Component, TaskContext};
 use crate::worker::Workers;

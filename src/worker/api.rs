@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
-use ticklane_core::batch::Batch;
+use ticklane_core::batch::ChangeBatch;
 use ticklane_core::catalog::Collection;
 use ticklane_core::{Result, Timestamp};
 use ticklane_storage::table::Counts;
@@ -14,7 +14,7 @@ pub struct TickChanges {
     /// No more changes will come for the ticks up to and including this one.
     pub complete: Timestamp,
     /// Each tick's changes, in order.
-    pub ticks: Vec<(Timestamp, Vec<Batch>)>,
+    pub ticks: Vec<(Timestamp, Vec<ChangeBatch>)>,
 }
 
 pub type ChangeStream = BoxStream<'static, Result<TickChanges>>;

@@ -3,7 +3,6 @@
 use std::collections::HashSet;
 
 use arrow_schema::DECIMAL128_MAX_PRECISION;
-
 use ticklane_core::schema::{Column, Type, quote};
 
 /// A column as a file has it.

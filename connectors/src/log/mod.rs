@@ -14,9 +14,6 @@ pub use pack_reader::PackReader;
 use ticklane_core::message::{Channel, Offset};
 use ticklane_core::{Result, bail};
 
-// SHIM
-pub use crate::kafka::KafkaOptions;
-
 /// A fixed pool of channels. Offsets count up from 0 in each, with no holes.
 #[async_trait]
 pub trait Log: Send + Sync {

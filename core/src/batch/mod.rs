@@ -23,8 +23,6 @@ use arrow_select::interleave::interleave_record_batch;
 use arrow_select::take::take;
 use serde::{Deserialize, Serialize};
 
-// SHIM
-pub use self::ChangeBatch as Batch;
 pub use self::origin::{Origin, Origins};
 pub use self::row::{Change, Row, RowType};
 use self::row::{serde_error, to_columns};

@@ -16,8 +16,6 @@ pub use self::part::{Action, Mutation, Part, UnstampedPart};
 pub use self::split::repack;
 pub use self::tick::{Claim, Mark, Pack, Reading, Span, Tick, Write};
 pub use crate::ids::{Channel, Epoch, Offset, SourceId};
-// SHIM
-pub use crate::ipc;
 use crate::{Result, Timestamp, bail};
 
 /// Anything that a channel can carry.

@@ -6,7 +6,7 @@ use arrow_array::{ArrayRef, Int8Array, RecordBatch, TimestampMicrosecondArray};
 use arrow_schema::SchemaRef;
 use futures::{StreamExt, TryStreamExt, stream};
 use ticklane_connectors::retry::Retry;
-use ticklane_core::batch::Batch;
+use ticklane_core::batch::ChangeBatch;
 use ticklane_core::catalog::Kind;
 use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Result, Timestamp};
@@ -48,7 +48,7 @@ impl Queries {
     }
 }
 
-fn batches_after(start: Timestamp, changes: TickChanges) -> Vec<(Timestamp, Batch)> {
+fn batches_after(start: Timestamp, changes: TickChanges) -> Vec<(Timestamp, ChangeBatch)> {
     let mut later = Vec::new();
     for (tick, batches) in changes.ticks {
         if tick > start {

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
-use ticklane_core::batch::Batch;
+use ticklane_core::batch::ChangeBatch;
 use ticklane_core::schema::size_in_bytes;
 use ticklane_core::{Result, Timestamp, bail};
 
@@ -17,7 +17,7 @@ pub struct Subscription {
 
 #[derive(Default)]
 struct Buffer {
-    ticks: BTreeMap<Timestamp, Vec<Batch>>,
+    ticks: BTreeMap<Timestamp, Vec<ChangeBatch>>,
     bytes: usize,
     is_cut_off: bool,
 }
@@ -27,7 +27,7 @@ impl Subscription {
         Self { bytes_max, buffer: Mutex::default() }
     }
 
-    pub(super) fn push(&self, tick: Timestamp, batch: &Batch) {
+    pub(super) fn push(&self, tick: Timestamp, batch: &ChangeBatch) {
         let mut buffer = self.buffer.lock();
         // A single tick may be of any size. Only a subscriber that is also more than a tick behind is cut off.
         if buffer.bytes > self.bytes_max && buffer.ticks.len() > 1 {
@@ -40,7 +40,7 @@ impl Subscription {
     }
 
     /// Removes and returns the changes of the ticks up to `complete`, each tick's in their total order.
-    pub fn take(&self, complete: Timestamp) -> Result<Vec<(Timestamp, Vec<Batch>)>> {
+    pub fn take(&self, complete: Timestamp) -> Result<Vec<(Timestamp, Vec<ChangeBatch>)>> {
         let mut buffer = self.buffer.lock();
         if buffer.is_cut_off {
             bail!(
@@ -54,6 +54,6 @@ impl Subscription {
             buffer.bytes -= size_in_bytes(&batch.rows);
         }
         drop(buffer);
-        ticks.into_iter().map(|(tick, batches)| Ok((tick, Batch::in_order(batches)?))).collect()
+        ticks.into_iter().map(|(tick, batches)| Ok((tick, ChangeBatch::in_order(batches)?))).collect()
     }
 }

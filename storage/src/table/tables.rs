@@ -11,7 +11,7 @@ use arrow_array::{RecordBatch, UInt32Array};
 use arrow_select::take::take_record_batch;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
-use ticklane_core::batch::Batch;
+use ticklane_core::batch::ChangeBatch;
 use ticklane_core::catalog::{Catalog, Collection, CollectionId};
 use ticklane_core::key::Keys;
 use ticklane_core::{Result, Timestamp, bail};
@@ -203,7 +203,7 @@ impl Store {
     }
 
     /// Hands a batch of changes to the subscribers of its collection.
-    pub fn publish(&self, tick: Timestamp, batch: &Batch) {
+    pub fn publish(&self, tick: Timestamp, batch: &ChangeBatch) {
         for (collection, subscription) in self.subscriptions.read().iter() {
             if *collection == batch.target.collection
                 && let Some(subscription) = subscription.upgrade()

@@ -5,7 +5,6 @@
 //! once, to a member that has just answered.
 
 use std::collections::BTreeSet;
-
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
