@@ -227,7 +227,7 @@ impl Client {
     }
 
     /// Streams a backup of the server.
-    pub async fn backup(&self) -> Result<ticklane_storage::checkpoint::Pieces> {
+    pub async fn backup(&self) -> Result<ticklane_checkpoints::Pieces> {
         let response = self.service.clone().do_action(Action::new(wire::BACKUP, "")).await;
         let results = response.map_err(|status| self.remote.error(status))?.into_inner();
         let remote = self.remote.clone();

@@ -4,13 +4,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ticklane_checkpoints::Manifest;
 use ticklane_connectors::kafka::KafkaOptions;
 use ticklane_connectors::log::{KafkaLog, Log, PackReader};
 use ticklane_connectors::objects::{self, Objects, S3Options};
 use ticklane_core::message::{self, Action, Channel, Part};
 use ticklane_core::protocol::{Bookmark, Chain};
 use ticklane_core::{Result, Timestamp, bail, err};
-use ticklane_storage::checkpoint::Manifest;
 use tokio::time::timeout;
 
 use crate::backend::Folder;

@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use futures::executor::block_on;
 use tempfile::TempDir;
+use ticklane_checkpoints::{Backup, Manifest};
 use ticklane_connectors::log::{EmbeddedLog, Log};
 use ticklane_connectors::objects;
 use ticklane_core::Result;
 use ticklane_core::message::{Channel, Message};
-use ticklane_storage::checkpoint::{Backup, Manifest};
 use ticklane_storage::state::{self, Layer};
 
 use crate::Target;

@@ -2,9 +2,9 @@
 
 use clap::Args;
 use serde::{Deserialize, Serialize};
+use ticklane_checkpoints::{Backup, Flaw, Manifest};
 use ticklane_connectors::objects;
 use ticklane_core::{Error, Result, Timestamp, bail};
-use ticklane_storage::checkpoint::{Backup, Flaw, Manifest};
 
 use super::output::{Printer, note};
 use super::server_flags::ServerFlags;

@@ -9,11 +9,11 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use ticklane_checkpoints::{File, ShardFiles, Share, Stamp};
 use ticklane_core::catalog::{Catalog, CollectionId, Request};
 use ticklane_core::message::{SourceId, Write, packed, unpack};
 use ticklane_core::protocol::{Generation, ProxyId, Recruit, Verdict};
 use ticklane_core::{Error, Result, Timestamp, bail};
-use ticklane_storage::checkpoint::{File, ShardFiles, Share, Stamp};
 use tokio::time::timeout;
 
 use super::backup::BackupMetadata;

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use ticklane_checkpoints::{File, Manifest};
 use ticklane_core::Timestamp;
-use ticklane_storage::checkpoint::{File, Manifest};
 
 const PIN_TIME: Duration = Duration::from_secs(30);
 /// More ids than a cluster allocates in a millisecond, yet few enough to stay within 53 bits for decades.

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use ticklane_checkpoints::{Manifest, Share, Stamp};
 use ticklane_core::Timestamp;
 use ticklane_core::protocol::Generation;
-use ticklane_storage::checkpoint::{Manifest, Share, Stamp};
 
 /// The last checkpoint, for `status`. The fields' names are JSON keys.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -9,12 +9,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use ticklane_checkpoints::{File, Manifest};
 use ticklane_connectors::kv::{Kv, Timestamped, Txn};
 use ticklane_core::catalog::{Catalog, Edit};
 use ticklane_core::message::{Epoch, packed, unpack};
 use ticklane_core::protocol::Generation;
 use ticklane_core::{Result, Timestamp, bail};
-use ticklane_storage::checkpoint::{File, Manifest};
 use tokio::sync::Mutex;
 
 use super::api::Assignment;

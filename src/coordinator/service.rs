@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use ticklane_checkpoints::{File, ShardFiles, Share, Stamp};
 use ticklane_core::catalog::{Catalog, CollectionId, Request};
 use ticklane_core::message::{SourceId, Write};
 use ticklane_core::protocol::{Generation, Recruit, Verdict};
 use ticklane_core::{Error, Result, Timestamp, bail};
-use ticklane_storage::checkpoint::{File, ShardFiles, Share, Stamp};
 
 use super::Coordinator;
 use super::api::{Assignment, Caller, Coordination, NewestTick};

@@ -10,6 +10,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use ticklane_checkpoints::{Backup, Manifest};
 use ticklane_connectors::blocking;
 use ticklane_connectors::kv::{EtcdKv, Kv, Txn};
 use ticklane_connectors::log::{KafkaLog, Log};
@@ -18,7 +19,6 @@ use ticklane_connectors::topic::{Scout, SinkOptions, create_progress_topic};
 use ticklane_core::catalog::{Catalog, Collection, Edit, Kind};
 use ticklane_core::message::{Channel, unpack};
 use ticklane_core::{Result, bail, err};
-use ticklane_storage::checkpoint::{self, Backup, Manifest};
 
 use crate::backend::{Identity, folder};
 use crate::clock::Clock;
@@ -51,7 +51,7 @@ impl CheckedBackup {
                 bail!(Invalid, "it was made with the setting {key} at {stored}, not {wanted}; set that here too");
             }
         }
-        for corrupt in checkpoint::check(files.as_ref(), &manifest.distinct_files()).await? {
+        for corrupt in ticklane_checkpoints::check(files.as_ref(), &manifest.distinct_files()).await? {
             let was_index = remove_index(&mut manifest, &corrupt.file);
             if !was_index {
                 bail!(Damaged, "its file {} is damaged ({}); use another backup", corrupt.file, corrupt.problem);
@@ -174,7 +174,7 @@ async fn restore_into(kv: &dyn Kv, settings: &Settings, backup: CheckedBackup, d
     manifest.transplant(identity.cluster, &drops);
     let finish = async {
         identity.mark_owner(store.as_ref()).await?;
-        checkpoint::copy(files.as_ref(), store.as_ref(), &manifest.distinct_files()).await?;
+        ticklane_checkpoints::copy(files.as_ref(), store.as_ref(), &manifest.distinct_files()).await?;
         let (manifest_file, _) = manifest.write(store.as_ref(), &manifest).await?;
         if settings.etcd.is_none() {
             folder::initialize_restored(settings, identity.cluster).await?;

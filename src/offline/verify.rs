@@ -6,12 +6,12 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
+use ticklane_checkpoints::{Backup, Flaw, Manifest};
 use ticklane_connectors::kv::FileKv;
 use ticklane_connectors::log::PackReader;
 use ticklane_connectors::objects::{self, Objects};
 use ticklane_core::message::{Channel, unpack};
 use ticklane_core::{Result, bail, err};
-use ticklane_storage::checkpoint::{self, Backup, Flaw, Manifest};
 
 use crate::backend::{Backend, Folder, Identity, folder};
 use crate::coordinator::{BackupMetadata, check_stored_state};
@@ -33,7 +33,12 @@ pub struct Findings {
 }
 
 async fn verify_checkpoint(kind: &'static str, store: &dyn Objects, manifest: Manifest) -> Result<Findings> {
-    Ok(Findings { kind, flaws: checkpoint::check(store, &manifest.distinct_files()).await?, manifest, ticks: None })
+    Ok(Findings {
+        kind,
+        flaws: ticklane_checkpoints::check(store, &manifest.distinct_files()).await?,
+        manifest,
+        ticks: None,
+    })
 }
 
 /// Clean-up may delete files during the check, so a file counts as corrupt only if the newest checkpoint still needs it.
@@ -44,7 +49,7 @@ async fn verify_store(store: &dyn Objects) -> Result<Findings> {
     for _ in 0..ATTEMPTS_MAX {
         let mut files = manifest.distinct_files();
         files.retain(|file| !intact.contains(&file.name));
-        let corrupt = checkpoint::check(store, &files).await?;
+        let corrupt = ticklane_checkpoints::check(store, &files).await?;
         intact.extend(files.into_iter().map(|file| file.name));
         for corrupt in &corrupt {
             intact.remove(&corrupt.file);

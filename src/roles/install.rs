@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use ticklane_checkpoints::Share;
 use ticklane_core::catalog::{Catalog, Request};
 use ticklane_core::{Error, ErrorKind, Result};
 use ticklane_dataflows::graph::Plan;
 use ticklane_sql::Statement;
-use ticklane_storage::checkpoint::Share;
 
 use super::script::Script;
 use crate::proxy::Proxy;

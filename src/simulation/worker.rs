@@ -8,13 +8,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use ticklane_checkpoints::{File, Manifest, Share, Stamp, StateFile};
 use ticklane_connectors::log::PackReader;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::message::{Channel, Pack, packed, unpack};
 use ticklane_core::placement::Layout;
 use ticklane_core::protocol::Recruit;
 use ticklane_core::{ErrorKind, Result, Timestamp};
-use ticklane_storage::checkpoint::{File, Manifest, Share, Stamp, StateFile};
 use tokio::time::sleep;
 
 use super::cluster::{CHANNELS, CLUSTER};

@@ -2,15 +2,15 @@
 //!
 //! At a checkpoint barrier, [`CheckpointTaker`] takes what has changed from the engine and the tables. While ticks go
 //! on, [`upload`] passes that to the checkpoint writer, waits for the sinks, and acknowledges to the coordinator. The
-//! files themselves are the business of [`ticklane_storage::checkpoint`].
+//! files themselves are the business of [`ticklane_checkpoints`].
 
 use std::time::Duration;
 
+use ticklane_checkpoints::{Capture, Share, Shelf, Stamp};
 use ticklane_connectors::blocking;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::message::Pack;
 use ticklane_core::{ErrorKind, Result};
-use ticklane_storage::checkpoint::{Capture, Share, Shelf, Stamp};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 

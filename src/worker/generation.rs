@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use ticklane_checkpoints::ShardFiles;
+use ticklane_checkpoints::vectors::Indexes;
 use ticklane_connectors::Signal;
 use ticklane_core::batch::Shipment;
 use ticklane_core::catalog::{Catalog, Collection, CollectionId};
@@ -12,9 +14,7 @@ use ticklane_core::{Error, Result, Timestamp};
 use ticklane_dataflows::engine::Host;
 use ticklane_dataflows::graph::Delivery;
 use ticklane_sql::Sql;
-use ticklane_storage::checkpoint::ShardFiles;
 use ticklane_storage::table::Store;
-use ticklane_storage::vectors::Indexes;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 

@@ -7,13 +7,13 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ticklane_checkpoints::vectors::{Hnsw, Job};
 use ticklane_connectors::retry::Retry;
 use ticklane_connectors::{Signal, blocking};
 use ticklane_core::catalog::Catalog;
 use ticklane_core::schema::Type;
 use ticklane_core::{Result, Timestamp, bail};
 use ticklane_storage::table::Slice;
-use ticklane_storage::vectors::{Hnsw, Job};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 

@@ -5,11 +5,11 @@
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use ticklane_checkpoints::vectors::{Recipe, searches_at_once};
 use ticklane_connectors::blocking;
 use ticklane_core::{Result, err};
 use ticklane_sql::Scan;
 use ticklane_storage::table::{Candidates, Found, Nearest, Snapshot};
-use ticklane_storage::vectors::{Recipe, searches_at_once};
 
 use super::generation::GenerationState;
 use super::selection::Selection;

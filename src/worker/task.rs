@@ -7,6 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use ticklane_checkpoints::vectors::searches_at_once;
+use ticklane_checkpoints::{Manifest, Share, Shelf};
 use ticklane_connectors::Signal;
 use ticklane_connectors::log::{Log, PackReader};
 use ticklane_connectors::objects::Objects;
@@ -17,9 +19,7 @@ use ticklane_core::{Error, ErrorKind, Result, bail, err};
 use ticklane_dataflows::engine::{Engine, Network, Setup};
 use ticklane_dataflows::graph::Plan;
 use ticklane_sql::Sql;
-use ticklane_storage::checkpoint::{Manifest, Share, Shelf};
 use ticklane_storage::table::Store;
-use ticklane_storage::vectors::searches_at_once;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, sleep, timeout};
 

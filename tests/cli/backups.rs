@@ -7,8 +7,8 @@ use std::sync::RwLock;
 use arrow_flight::Action;
 use arrow_flight::flight_service_client::FlightServiceClient;
 use futures::{StreamExt, TryStreamExt};
+use ticklane_checkpoints::Backup;
 use ticklane_connectors::objects::{self, S3Options};
-use ticklane_storage::checkpoint::Backup;
 use tonic::transport::Endpoint;
 
 use crate::checkpoints::files;

@@ -6,9 +6,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use ticklane_checkpoints::{File, Manifest, ShardFiles};
 use ticklane_core::catalog::CollectionId;
 use ticklane_core::{Error, Result, Timestamp, err};
-use ticklane_storage::checkpoint::{File, Manifest, ShardFiles};
 use tokio::time::timeout;
 
 use super::{Term, TermState};

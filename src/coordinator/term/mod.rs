@@ -10,12 +10,12 @@ mod ticks;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use ticklane_checkpoints::Manifest;
 use ticklane_connectors::Signal;
 use ticklane_core::catalog::{Catalog, Edit};
 use ticklane_core::message::{Channel, Tick};
 use ticklane_core::protocol::{Ledger, Muster, Oracle, Sequencer};
 use ticklane_core::{Error, Result, Timestamp, bail, err};
-use ticklane_storage::checkpoint::Manifest;
 use tokio::sync::{Mutex, Notify};
 
 use self::checkpoints::FlushRequest;

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
+use ticklane_checkpoints::{Backup, File, Pieces};
 use ticklane_connectors::objects::Objects;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::Result;
 use ticklane_core::message::packed;
-use ticklane_storage::checkpoint::{Backup, File, Pieces};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 

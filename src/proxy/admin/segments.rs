@@ -3,11 +3,11 @@
 //! A flush is a checkpoint of all collections, and the segments are those of the last checkpoint. A flush is identified
 //! by a tick alone, so any proxy can ask any coordinator whether it is complete.
 
+use ticklane_checkpoints::ShardFiles;
+use ticklane_checkpoints::vectors::Recipe;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::catalog::{Catalog, Collection, Index};
 use ticklane_core::{Result, Timestamp, bail};
-use ticklane_storage::checkpoint::ShardFiles;
-use ticklane_storage::vectors::Recipe;
 use tokio::time::Instant;
 
 use super::Admin;

@@ -12,14 +12,14 @@ use ticklane_connectors::objects::Objects;
 use ticklane_core::catalog::Catalog;
 use ticklane_core::placement::Layout;
 use ticklane_core::{Result, Timestamp, bail};
+use ticklane_storage::state::{Layer, Record};
+use ticklane_storage::table::{Image, Store};
 
-use super::files::{ShardFiles, Share, Stamp, StateFile};
-use super::manifest::Manifest;
-use super::upload::UploadContext;
-use super::{indexes, segments, state};
-use crate::state::{Layer, Record};
-use crate::table::{Image, Store};
+use crate::files::{ShardFiles, Share, Stamp, StateFile};
+use crate::manifest::Manifest;
+use crate::upload::UploadContext;
 use crate::vectors::Indexes;
+use crate::{indexes, segments, state};
 
 const CONCURRENT_SHARDS: usize = 4;
 

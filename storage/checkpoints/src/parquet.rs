@@ -18,8 +18,7 @@ use parquet::basic::{Compression, Encoding};
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use ticklane_core::catalog::Collection;
 use ticklane_core::{Error, Result, err};
-
-use crate::table::{RowId, Slice};
+use ticklane_storage::table::{RowId, Slice};
 
 const ID_BITS: u32 = 48;
 /// The size of the batches that a segment is read back as.
@@ -75,13 +74,13 @@ fn decode(bytes: Bytes) -> Result<impl Iterator<Item = Result<(RecordBatch, Vec<
     }))
 }
 
-pub(super) fn encode_segment(schema: &Schema, shard: usize, slices: &[Slice]) -> Result<Bytes> {
+pub(crate) fn encode_segment(schema: &Schema, shard: usize, slices: &[Slice]) -> Result<Bytes> {
     let batches = slices.iter().map(|slice| Ok((slice.read(None)?.into_parts().1, slice.ids())));
     encode(schema, shard, batches, slices.iter().map(Slice::size_in_bytes).sum::<usize>() * 17 / 16)
 }
 
 /// Decodes the rows whose ids are not in `deleted`, which is sorted. They get any columns that have been added since.
-pub(super) fn decode_segment(bytes: Bytes, collection: &Collection, deleted: &[RowId]) -> Result<Vec<Slice>> {
+pub(crate) fn decode_segment(bytes: Bytes, collection: &Collection, deleted: &[RowId]) -> Result<Vec<Slice>> {
     let mut slices = Vec::new();
     for batch in decode(bytes)? {
         let (rows, mut ids) = batch?;
@@ -109,12 +108,12 @@ fn live_mask(ids: &[RowId], deleted: &[RowId]) -> BooleanArray {
     BooleanArray::new(live.finish(), None)
 }
 
-pub(super) fn encode_deletes(shard: usize, mut ids: Vec<RowId>) -> Result<Bytes> {
+pub(crate) fn encode_deletes(shard: usize, mut ids: Vec<RowId>) -> Result<Bytes> {
     ids.sort_unstable();
     encode(&Schema::empty(), shard, [Ok((Vec::new(), ids))].into_iter(), 0)
 }
 
-pub(super) fn decode_deletes(bytes: Bytes) -> Result<Vec<RowId>> {
+pub(crate) fn decode_deletes(bytes: Bytes) -> Result<Vec<RowId>> {
     let mut deleted = Vec::new();
     for batch in decode(bytes)? {
         let (_, ids) = batch?;

@@ -6,10 +6,10 @@ use ticklane_connectors::objects::Objects;
 use ticklane_core::Result;
 use tokio::sync::Mutex;
 
-use super::files::{File, Stamp};
+use crate::files::{File, Stamp};
 
 /// What all the uploads of one checkpoint share.
-pub(super) struct UploadContext<'a> {
+pub(crate) struct UploadContext<'a> {
     pub store: &'a dyn Objects,
     pub checkpoint: Stamp,
     /// Whether there is time to merge and rewrite older files.

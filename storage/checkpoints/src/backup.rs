@@ -17,10 +17,10 @@ use serde::{Deserialize, Serialize};
 use ticklane_connectors::objects::Objects;
 use ticklane_core::{ErrorKind, Result, bail, err};
 
-use super::files::File;
-use super::manifest::Manifest;
-use super::verify::{CONCURRENT_FILES, check};
-use super::versioned::decode_versioned;
+use crate::files::File;
+use crate::manifest::Manifest;
+use crate::verify::{CONCURRENT_FILES, check};
+use crate::versioned::decode_versioned;
 
 const FORMAT: u32 = 1;
 const LABEL: &str = "backup.json";

@@ -6,7 +6,7 @@ use ticklane_core::{Result, bail, err};
 
 /// Decodes JSON whose field `format` must equal `known`. That field is read first, as another format may have other
 /// fields.
-pub(super) fn decode_versioned<T: DeserializeOwned>(name: &str, bytes: &[u8], known: u32) -> Result<T> {
+pub(crate) fn decode_versioned<T: DeserializeOwned>(name: &str, bytes: &[u8], known: u32) -> Result<T> {
     #[derive(Deserialize)]
     struct Versioned {
         format: u32,

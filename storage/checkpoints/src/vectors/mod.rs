@@ -18,8 +18,7 @@ pub use hnsw::{Hnsw, Recipe, searches_at_once};
 use parking_lot::Mutex;
 use ticklane_core::Timestamp;
 use ticklane_core::catalog::{Catalog, CollectionId};
-
-use crate::table::{IndexCoverage, RowId};
+use ticklane_storage::table::{IndexCoverage, RowId};
 
 /// The index that one segment should have.
 #[derive(Clone, Debug, PartialEq)]

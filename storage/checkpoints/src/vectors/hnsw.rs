@@ -7,9 +7,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use ticklane_core::catalog::{Index, Metric};
 use ticklane_core::{Error, Result, bail, err};
+use ticklane_storage::table::{RowId, SegmentIndex, Slice, Vectors};
 use usearch::{IndexOptions, MetricKind, ScalarKind};
-
-use crate::table::{RowId, SegmentIndex, Slice, Vectors};
 
 const DEFAULT_CONNECTIVITY: usize = 16;
 const DEFAULT_EXPANSION: usize = 128;

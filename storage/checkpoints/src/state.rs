@@ -4,11 +4,11 @@
 use ticklane_connectors::blocking;
 use ticklane_connectors::objects::Objects;
 use ticklane_core::Result;
+use ticklane_storage::state::{self, Layer, Record};
 
-use super::files::{File, StateFile};
-use super::merge_policy::first_to_merge;
-use super::upload::UploadContext;
-use crate::state::{self, Layer, Record};
+use crate::files::{File, StateFile};
+use crate::merge_policy::first_to_merge;
+use crate::upload::UploadContext;
 
 async fn read(store: &dyn Objects, files: &[StateFile]) -> Result<Vec<Layer>> {
     let mut layers = Vec::new();
@@ -19,7 +19,7 @@ async fn read(store: &dyn Objects, files: &[StateFile]) -> Result<Vec<Layer>> {
 }
 
 /// Writes `changes` on top of the files `old`, and returns all the node's files.
-pub(super) async fn write(
+pub(crate) async fn write(
     upload: &UploadContext<'_>,
     name: String,
     old: &[StateFile],
@@ -44,7 +44,7 @@ pub(super) async fn write(
     Ok(files)
 }
 
-pub(super) async fn restore(store: &dyn Objects, files: &[StateFile]) -> Result<Vec<Record>> {
+pub(crate) async fn restore(store: &dyn Objects, files: &[StateFile]) -> Result<Vec<Record>> {
     let layers = read(store, files).await?;
     blocking(move || state::records(&layers)).await
 }

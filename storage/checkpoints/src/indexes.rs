@@ -10,8 +10,8 @@ use ticklane_core::message::packed;
 use ticklane_core::{ErrorKind, Result, Timestamp};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::files::{IndexFile, ShardFiles};
-use super::upload::UploadContext;
+use crate::files::{IndexFile, ShardFiles};
+use crate::upload::UploadContext;
 use crate::vectors::{BuiltIndex, Hnsw, Indexes, Job, Recipe};
 
 impl Indexes {
@@ -33,7 +33,7 @@ impl Indexes {
 }
 
 /// Writes the indexes that `files` lacks, and updates `files` to list exactly the indexes that are in use.
-pub(super) async fn write(
+pub(crate) async fn write(
     upload: &UploadContext<'_>,
     catalog: &Catalog,
     indexes: &Indexes,
@@ -59,7 +59,7 @@ pub(super) async fn write(
 }
 
 /// Loads the indexes that `files` lists. A damaged one is removed from the list, so that it is built again.
-pub(super) async fn restore(store: &dyn Objects, indexes: &Indexes, files: &mut ShardFiles) -> Result<()> {
+pub(crate) async fn restore(store: &dyn Objects, indexes: &Indexes, files: &mut ShardFiles) -> Result<()> {
     for stored in std::mem::take(&mut files.indexes) {
         let IndexFile { recipe: params, segment, ids, file } = stored.clone();
         let read = async {

@@ -10,8 +10,8 @@ use ticklane_core::catalog::Edit;
 use ticklane_core::protocol::Bookmark;
 use ticklane_core::{Result, bail, err};
 
-use super::files::{File, Share, Stamp};
-use super::versioned::decode_versioned;
+use crate::files::{File, Share, Stamp};
+use crate::versioned::decode_versioned;
 
 const FORMAT: u32 = 1;
 const FOLDER: &str = "manifests";
@@ -56,7 +56,7 @@ impl Manifest {
         Self::decode(&name, &store.get(&name).await?).map(Some)
     }
 
-    pub(super) fn decode(name: &str, bytes: &[u8]) -> Result<Self> {
+    pub(crate) fn decode(name: &str, bytes: &[u8]) -> Result<Self> {
         decode_versioned(name, bytes, FORMAT)
     }
 

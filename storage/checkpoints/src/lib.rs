@@ -1,4 +1,4 @@
-//! Checkpoints in the object store.
+//! Checkpoints in the object store, and the vector indexes of their segments.
 //!
 //! Each worker process writes its changes with a [`CheckpointWriter`], which also restores them. The coordinator then
 //! writes a [`Manifest`] that lists the files of all processes, and commits it in the KV store.
@@ -23,6 +23,7 @@ mod parquet;
 mod segments;
 mod state;
 mod upload;
+pub mod vectors;
 mod verify;
 mod versioned;
 mod writer;

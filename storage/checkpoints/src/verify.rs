@@ -6,10 +6,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 use ticklane_connectors::objects::Objects;
 use ticklane_core::{ErrorKind, Result};
 
-use super::files::File;
+use crate::files::File;
 
 /// How many files are in flight at once. Each is held in memory whole.
-pub(super) const CONCURRENT_FILES: usize = 4;
+pub(crate) const CONCURRENT_FILES: usize = 4;
 
 /// A file that is missing, or differs from what was written.
 #[derive(Clone, Debug)]

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use ticklane_connectors::objects::Objects;
 use ticklane_core::catalog::CollectionId;
 use ticklane_core::{ErrorKind, Result, Timestamp, bail};
+use ticklane_storage::table::{INDEXED_ROWS_MIN, RowId};
 
-use crate::table::{INDEXED_ROWS_MIN, RowId};
 use crate::vectors::Recipe;
 
 /// A file in the object store, with the size and checksum that verify it.
@@ -21,15 +21,15 @@ pub struct File {
     /// Its size.
     pub bytes: u64,
     /// The CRC-32 of its contents.
-    pub(super) crc: u32,
+    pub(crate) crc: u32,
 }
 
 impl File {
-    pub(super) fn describing(name: String, bytes: &[u8]) -> Self {
+    pub(crate) fn describing(name: String, bytes: &[u8]) -> Self {
         Self { bytes: bytes.len() as u64, crc: crc32fast::hash(bytes), name }
     }
 
-    pub(super) fn matches(&self, bytes: &[u8]) -> bool {
+    pub(crate) fn matches(&self, bytes: &[u8]) -> bool {
         (bytes.len() as u64, crc32fast::hash(bytes)) == (self.bytes, self.crc)
     }
 
@@ -76,7 +76,7 @@ impl Stamp {
         format!("{folder}/{:08}-{:020}-{rest}", self.generation, u64::from(self.tick))
     }
 
-    pub(super) fn from_file_name(name: &str) -> Option<Self> {
+    pub(crate) fn from_file_name(name: &str) -> Option<Self> {
         let (_, file) = name.split_once('/').filter(|(top, _)| ["manifests", "tables", "state"].contains(top))?;
         let mut numbers = file.rsplit('/').next()?.splitn(3, '-').map(|digits| digits.parse::<u64>().ok());
         Some(Self { generation: numbers.next()??, tick: numbers.next()??.into() })

@@ -10,13 +10,13 @@ use ticklane_connectors::blocking;
 use ticklane_connectors::objects::Objects;
 use ticklane_core::Result;
 use ticklane_core::catalog::Collection;
+use ticklane_storage::table::{Image, RowId, Slice};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::files::{File, SegmentFile, ShardFiles};
-use super::merge_policy::first_to_merge;
-use super::parquet;
-use super::upload::UploadContext;
-use crate::table::{Image, RowId, Slice};
+use crate::files::{File, SegmentFile, ShardFiles};
+use crate::merge_policy::first_to_merge;
+use crate::parquet;
+use crate::upload::UploadContext;
 
 const SEGMENT_BYTES_MAX: usize = 32 << 20;
 /// A segment of this size is sealed: it no longer grows by merging.
@@ -97,7 +97,7 @@ fn split_into_segments(runs: &[Run]) -> Vec<NewSegment> {
 }
 
 /// Writes what the files `old` lack of `snapshot`, and returns all the shard's files.
-pub(super) async fn write(upload: &UploadContext<'_>, old: &ShardFiles, snapshot: &Image) -> Result<ShardFiles> {
+pub(crate) async fn write(upload: &UploadContext<'_>, old: &ShardFiles, snapshot: &Image) -> Result<ShardFiles> {
     let mut segments = Vec::new();
     for runs in plan(old, snapshot, upload.may_merge).chunk_by(|a, b| a.reused.is_none() && b.reused.is_none()) {
         if let Some(reused) = &runs[0].reused {
@@ -170,7 +170,7 @@ async fn read_deletes(store: &dyn Objects, file: &File) -> Result<Vec<RowId>> {
     blocking(move || parquet::decode_deletes(bytes)).await.map_err(|error| error.at(&file.name))
 }
 
-pub(super) async fn restore(store: &dyn Objects, collection: Arc<Collection>, files: &ShardFiles) -> Result<Image> {
+pub(crate) async fn restore(store: &dyn Objects, collection: Arc<Collection>, files: &ShardFiles) -> Result<Image> {
     let mut deleted = Vec::new();
     for file in &files.deletes {
         deleted.extend(read_deletes(store, file).await?);
