@@ -1,4 +1,4 @@
-//! The data folder: a lock and the KV_FILE store; also the log and the checkpoints, unless they are elsewhere.
+//! The data folder: a lock and the KV store; also the log and the checkpoints, unless they are elsewhere.
 
 use std::fs::{self, File, TryLockError};
 use std::sync::Arc;

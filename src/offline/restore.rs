@@ -72,7 +72,8 @@ fn remove_index(manifest: &mut Manifest, file: &str) -> bool {
     was_found
 }
 
-/// The identity that an unfinished restore of this backup has left, or `None` if the KV store and the object store are empty.
+/// Fails unless the KV store and the object store are empty, or hold an unfinished restore of this backup.
+/// Returns that restore's identity.
 async fn check_empty(kv: &dyn Kv, settings: &Settings, id: &str) -> Result<Option<Identity>> {
     let unfinished = Identity::read(kv).await?;
     match unfinished.as_ref().map(|identity| identity.restoring.as_deref()) {

@@ -41,7 +41,7 @@ async fn verify_checkpoint(kind: &'static str, store: &dyn Objects, manifest: Ma
     })
 }
 
-/// Clean-up may delete files during the check, so a file counts as corrupt only if the newest checkpoint still needs it.
+/// Clean-up may delete files meanwhile, so a file counts as corrupt only if the newest checkpoint still needs it.
 async fn verify_store(store: &dyn Objects) -> Result<Findings> {
     let newest = async || Manifest::newest(store).await?.ok_or_else(|| err!(NotFound, "it has no checkpoint yet"));
     let mut manifest = newest().await?;

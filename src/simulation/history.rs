@@ -1,4 +1,4 @@
-//! What clients were told and the reader record_pack, and the simple model that it all must agree with.
+//! What clients were told and the reader saw, and the simple model that it all must agree with.
 
 use std::collections::{BTreeMap, BTreeSet};
 

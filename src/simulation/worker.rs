@@ -1,4 +1,5 @@
-//! A worker whose only state is a list of the parts that it has read. It has no engine, as that runs on threads that no seed could order.
+//! A worker whose only state is a list of the parts that it has read. It has no engine, as that runs on threads
+//! that no seed could order.
 //!
 //! It follows the real assignment, reads with the real reader from real manifests, and acknowledges real files.
 //! It is as careless as a worker may be: it never asks whether it has been replaced before it saves.

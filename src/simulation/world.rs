@@ -1,4 +1,4 @@
-//! What outlives a process: the log, the KV store, the object store and the lease, each record_state with delays and failures.
+//! What outlives a process: the log, the KV store, the object store and the lease. Calls to each are delayed and fail.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
