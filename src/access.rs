@@ -37,8 +37,7 @@ pub fn has_token(token: &Secret, header: &[u8]) -> bool {
 /// The password with which the roles of a cluster authenticate to each other.
 ///
 /// It is derived from both the cluster's secret and the token, and reveals neither.
-// RENAME: cluster_password
-pub fn password(secret: u128, token: Option<&Secret>) -> Result<u128> {
+pub fn cluster_password(secret: u128, token: Option<&Secret>) -> Result<u128> {
     let tag = hmac(MessageDigest::sha256(), &secret.to_be_bytes(), token.map_or("", Secret::expose).as_bytes())?;
     Ok(tag.iter().take(16).fold(0, |password, &byte| password << 8 | u128::from(byte)))
 }
@@ -53,8 +52,7 @@ fn read_certificates(path: &Path) -> Result<(Vec<u8>, Vec<CertificateDer<'static
 }
 
 /// The server end of TLS, if the settings have a certificate.
-// RENAME: tls_acceptor
-pub fn acceptor(settings: &Settings) -> Result<Option<TlsAcceptor>> {
+pub fn tls_acceptor(settings: &Settings) -> Result<Option<TlsAcceptor>> {
     let (cert_file, key_file) = match (&settings.tls_cert_file, &settings.tls_key_file) {
         (Some(cert_file), Some(key_file)) => (cert_file, key_file),
         (None, None) if !settings.uses_tls() => return Ok(None),

@@ -29,7 +29,7 @@ use crate::access::Dialer;
 use crate::error_chain::{root_cause, transport_cause};
 use crate::server::Status;
 use crate::settings::Settings;
-use crate::wire::{self, Target};
+use crate::wire::{self, LoadTarget};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// HTTP/2 keep-alive pings tell a frozen server from a busy one.
@@ -186,7 +186,7 @@ impl Client {
     pub async fn ingest(&self, collection: &str, rows: RecordBatch, advance: Option<(&str, u64, u64)>) -> Result<()> {
         let mut options = HashMap::new();
         if let Some((source, from, to)) = advance {
-            options.insert(wire::CLAIM.to_owned(), format!("{from} {to} {source}"));
+            options.insert(wire::POSITION_ADVANCE.to_owned(), format!("{from} {to} {source}"));
         }
         let command = CommandStatementIngest { table: collection.to_owned(), options, ..Default::default() };
         let encoder = FlightDataEncoderBuilder::new()
@@ -227,7 +227,7 @@ impl Client {
     }
 
     /// Streams a backup of the server.
-    pub async fn backup(&self) -> Result<ticklane_checkpoints::Pieces> {
+    pub async fn backup(&self) -> Result<ticklane_checkpoints::BackupStream> {
         let response = self.service.clone().do_action(Action::new(wire::BACKUP, "")).await;
         let results = response.map_err(|status| self.remote.error(status))?.into_inner();
         let remote = self.remote.clone();
@@ -235,8 +235,7 @@ impl Client {
     }
 
     /// What a load must know first: the collection if it exists, the position of `source`, and the server's limits.
-    // RENAME: load_target
-    pub async fn target(&self, collection: &str, source: &str) -> Result<Target> {
+    pub async fn load_target(&self, collection: &str, source: &str) -> Result<LoadTarget> {
         self.action(wire::TARGET, serde_json::json!([collection, source]).to_string()).await
     }
 }

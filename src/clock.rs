@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use ticklane_core::protocol::Now;
+use ticklane_core::protocol::ClockReading;
 use tokio::time::Instant;
 
 /// A wall clock, and tokio's monotonic one.
@@ -22,7 +22,7 @@ impl Clock {
         Self::new(|| SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64))
     }
 
-    pub fn now(&self) -> Now {
-        Now { wall_ms: (self.wall_ms)(), uptime: self.start.elapsed() }
+    pub fn now(&self) -> ClockReading {
+        ClockReading { wall_ms: (self.wall_ms)(), uptime: self.start.elapsed() }
     }
 }

@@ -14,10 +14,10 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::access::Dialer;
-use crate::backend::{Backend, Folder, Identity};
+use crate::backend::{Backend, DataFolder, Identity};
 use crate::clock::Clock;
 use crate::cluster::{Membership, Role};
-use crate::roles::{Post, Roles, Script};
+use crate::roles::{ClusterRole, Roles, Script};
 use crate::server::Port;
 use crate::settings::Settings;
 
@@ -25,17 +25,16 @@ use crate::settings::Settings;
 const DRAIN_TIME_MAX: Duration = Duration::from_secs(1);
 
 /// One role of a cluster, or all roles on a data folder, behind one port.
-// RENAME: Process
-pub struct Server {
+pub struct Process {
     pub address: SocketAddr,
     roles: Arc<Roles>,
     closing: CancellationToken,
     port_task: AbortOnDropHandle<()>,
     /// Holds the data folder's lock.
-    _folder: Option<Folder>,
+    _folder: Option<DataFolder>,
 }
 
-impl Server {
+impl Process {
     /// Opens the port and the backend: for one `role` of a cluster, or else for all roles on a data folder.
     pub async fn open(settings: Settings, role: Option<Role>, plan: Plan, script: Option<Script>) -> Result<Self> {
         let mut scripts = Vec::new();
@@ -50,7 +49,7 @@ impl Server {
             let (backend, cluster_role) = connect_to_cluster(&settings, role, address).await?;
             (backend, Some(cluster_role), None)
         } else {
-            let folder = Folder::open(&settings).await?;
+            let folder = DataFolder::open(&settings).await?;
             (folder.backend.clone(), None, Some(folder))
         };
         let password = backend.identity.password(&settings)?;
@@ -61,22 +60,19 @@ impl Server {
     }
 
     /// The settings with which a client connects to this process.
-    // RENAME: client_settings
-    pub fn reach(&self) -> Settings {
+    pub fn client_settings(&self) -> Settings {
         Settings { server: self.address.to_string(), ..Settings::clone(&self.roles.proxy.settings) }
     }
 
     /// Starts the roles, and waits until they are ready.
-    // RENAME: start_roles
-    pub async fn run(&self) -> Result<()> {
+    pub async fn start_roles(&self) -> Result<()> {
         self.roles.start().await
     }
 
     /// Opens a data folder, and starts all roles on it.
-    // RENAME: start_standalone
-    pub async fn start(settings: Settings, plan: Plan) -> Result<Self> {
+    pub async fn start_standalone(settings: Settings, plan: Plan) -> Result<Self> {
         let server = Self::open(settings, None, plan, None).await?;
-        if let Err(error) = server.run().await {
+        if let Err(error) = server.start_roles().await {
             server.stop().await;
             return Err(error);
         }
@@ -86,7 +82,7 @@ impl Server {
     /// In a cluster, waits until this process's role has failed permanently. The process must then exit, so that
     /// another can take over.
     pub async fn failure(&self) -> Error {
-        match self.roles.post {
+        match self.roles.cluster_role {
             Some(_) => self.roles.supervisor.permanent_error().await,
             None => std::future::pending().await,
         }
@@ -104,7 +100,7 @@ impl Server {
 }
 
 /// Connects one role to Kafka, etcd and the object store.
-async fn connect_to_cluster(settings: &Settings, role: Role, listening: SocketAddr) -> Result<(Backend, Post)> {
+async fn connect_to_cluster(settings: &Settings, role: Role, listening: SocketAddr) -> Result<(Backend, ClusterRole)> {
     let (Some(kafka), Some(etcd), Some(store)) = (settings.kafka_options(), settings.etcd_options(), &settings.store)
     else {
         bail!(Invalid, "a {} needs --kafka, --etcd and --store; `ticklane run` needs none of them", role.name());
@@ -120,7 +116,7 @@ async fn connect_to_cluster(settings: &Settings, role: Role, listening: SocketAd
     let password = identity.password(settings)?;
     let membership =
         Arc::new(Membership::new(etcd.clone(), role, address.clone(), dialer, password, settings.session_ttl));
-    Ok((Backend { identity, log, kv: etcd, store, clock: Clock::system() }, Post { role, address, membership }))
+    Ok((Backend { identity, log, kv: etcd, store, clock: Clock::system() }, ClusterRole { role, address, membership }))
 }
 
 fn advertised_address(settings: &Settings, listening: SocketAddr) -> Result<String> {

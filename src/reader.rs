@@ -9,12 +9,12 @@ use ticklane_connectors::kafka::KafkaOptions;
 use ticklane_connectors::log::{KafkaLog, Log, PackReader};
 use ticklane_connectors::objects::{self, Objects, S3Options};
 use ticklane_core::message::{self, Action, Channel, Part};
-use ticklane_core::protocol::{Bookmark, Chain};
+use ticklane_core::protocol::{ReplayPoint, TickChain};
 use ticklane_core::{Result, Timestamp, bail, err};
 use tokio::time::timeout;
 
-use crate::backend::Folder;
-use crate::settings::{Settings, Table};
+use crate::backend::DataFolder;
+use crate::settings::{Settings, SettingsBuilder};
 use crate::{Batch, Ddl};
 
 const READ_TIME_MAX: Duration = Duration::from_secs(30);
@@ -41,7 +41,7 @@ pub struct Reader {
     /// The tick channel's end offset, if the log cannot grow.
     end: Option<u64>,
     /// Keeps the data folder locked.
-    _folder: Option<Folder>,
+    _folder: Option<DataFolder>,
 }
 
 /// Whether an untrimmed log starts with the cluster's very first tick. A restored log starts after its backup's tick.
@@ -52,19 +52,19 @@ async fn has_first_tick(log: &dyn Log) -> Result<bool> {
     let first = timeout(READ_TIME_MAX, log.read(Channel::Ticks, 0)?.next()).await;
     let (offset, bytes) =
         first.map_err(|_| err!(Unavailable, "reading the log's first tick timed out after {READ_TIME_MAX:?}"))??;
-    Ok(Chain::decode(offset, &bytes)?.previous == Timestamp::MIN)
+    Ok(TickChain::decode(offset, &bytes)?.previous == Timestamp::MIN)
 }
 
 impl Reader {
     async fn new(log: Arc<dyn Log>, store: &dyn Objects) -> Result<Self> {
         let is_trimmed = log.start(Channel::Ticks).await? > 0;
         let from = if !is_trimmed && has_first_tick(log.as_ref()).await? {
-            Bookmark::default()
+            ReplayPoint::default()
         } else {
             match Manifest::newest(store).await? {
-                Some(checkpoint) => checkpoint.bookmark,
+                Some(checkpoint) => checkpoint.replay_point,
                 None if is_trimmed => bail!(NotFound, "the log has been trimmed, and the store has no checkpoint"),
-                None => Bookmark::default(),
+                None => ReplayPoint::default(),
             }
         };
         Ok(Self { packs: PackReader::new(log, &from)?, start: from.tick(), end: None, _folder: None })
@@ -82,8 +82,11 @@ impl Reader {
 
     /// Reads the embedded log in a data folder. No server may be running on it, or start until the reader is dropped.
     pub async fn folder(data: impl AsRef<Path>) -> Result<Self> {
-        let folder =
-            Folder::open_existing(Settings { data: data.as_ref().to_owned(), ..Table::default().settings()? }).await?;
+        let folder = DataFolder::open_existing(Settings {
+            data: data.as_ref().to_owned(),
+            ..SettingsBuilder::default().settings()?
+        })
+        .await?;
         let log = folder.backend.log.clone();
         let store = folder.backend.store.clone();
         let end = Some(log.end(Channel::Ticks).await?);

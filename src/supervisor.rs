@@ -61,8 +61,7 @@ pub fn is_permanent(error: &Error) -> bool {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: TaskState
-pub enum State {
+pub enum TaskState {
     Initializing,
     Healthy,
     /// Ready, with nothing to do while another process has the job.
@@ -74,7 +73,7 @@ pub enum State {
     Stopped,
 }
 
-impl fmt::Display for State {
+impl fmt::Display for TaskState {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&format!("{self:?}").to_lowercase())
     }
@@ -84,7 +83,7 @@ impl fmt::Display for State {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Heartbeat {
     pub name: String,
-    pub state: State,
+    pub state: TaskState,
     /// How long it has been in that state.
     pub state_for: Duration,
     /// The time since it last showed that it is alive.
@@ -98,7 +97,7 @@ pub struct Heartbeat {
 }
 
 struct Health {
-    state: State,
+    state: TaskState,
     since: Instant,
     restarts: u32,
     error: Option<Error>,
@@ -106,7 +105,7 @@ struct Health {
 
 impl Health {
     fn permanent_error(&self) -> Option<Error> {
-        if self.state == State::Failed { self.error.clone() } else { None }
+        if self.state == TaskState::Failed { self.error.clone() } else { None }
     }
 
     /// The error that fails startup: a permanent one, or one that keeps coming back.
@@ -126,7 +125,7 @@ pub struct TaskContext {
 impl TaskContext {
     fn new(name: String) -> Self {
         let now = Instant::now();
-        let health = Signal::new(Health { state: State::Initializing, since: now, restarts: 0, error: None });
+        let health = Signal::new(Health { state: TaskState::Initializing, since: now, restarts: 0, error: None });
         Self { name, health, last_heartbeat: Mutex::new(now), stop: CancellationToken::new() }
     }
 
@@ -136,16 +135,16 @@ impl TaskContext {
     }
 
     pub fn report_healthy(&self) {
-        self.set_state(State::Healthy, None);
+        self.set_state(TaskState::Healthy, None);
     }
 
     pub fn report_standby(&self) {
-        self.set_state(State::Standby, None);
+        self.set_state(TaskState::Standby, None);
     }
 
     /// Reports an error that the component retries by itself.
     pub fn report_error(&self, error: Error) {
-        self.set_state(State::Abnormal, Some(error));
+        self.set_state(TaskState::Abnormal, Some(error));
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -174,7 +173,7 @@ impl TaskContext {
     /// Waits until the component is healthy. It fails if the component has failed permanently or repeatedly.
     pub async fn wait_until_healthy(&self) -> Result<()> {
         let outcome = |health: &mut Health| {
-            if health.state == State::Healthy { Some(Ok(())) } else { health.startup_error().map(Err) }
+            if health.state == TaskState::Healthy { Some(Ok(())) } else { health.startup_error().map(Err) }
         };
         self.health.until(outcome).await
     }
@@ -184,10 +183,10 @@ impl TaskContext {
         self.health.until(|health| health.startup_error()).await
     }
 
-    fn set_state(&self, state: State, error: Option<Error>) {
+    fn set_state(&self, state: TaskState, error: Option<Error>) {
         self.heartbeat();
         // Components report that they are healthy at every tick, which must wake nobody.
-        if state == State::Healthy && self.health.lock().state == state {
+        if state == TaskState::Healthy && self.health.lock().state == state {
             return;
         }
         self.health.update(|health| {
@@ -339,7 +338,7 @@ async fn supervise(task: Arc<TaskContext>, component: Arc<dyn Component>) {
             () = task.heartbeat_missed() => Err(err!(Unavailable, "it gave no heartbeat for {SILENCE_MAX:?}")),
         };
         match outcome {
-            Err(error) if is_permanent(&error) => return task.set_state(State::Failed, Some(error)),
+            Err(error) if is_permanent(&error) => return task.set_state(TaskState::Failed, Some(error)),
             Err(error) if !task.is_stopping() => {
                 task.health.lock().restarts += 1;
                 task.report_error(error);
@@ -353,7 +352,7 @@ async fn supervise(task: Arc<TaskContext>, component: Arc<dyn Component>) {
             break;
         }
     }
-    task.set_state(State::Stopped, None);
+    task.set_state(TaskState::Stopped, None);
 }
 
 #[cfg(test)]
@@ -391,10 +390,10 @@ mod tests {
         supervisor.spawn("failing", component.clone());
         sleep(5 * SILENCE_MAX).await;
         let heartbeat = supervisor.heartbeats().remove(0);
-        assert_eq!((heartbeat.state, heartbeat.restarts), (State::Healthy, 3));
+        assert_eq!((heartbeat.state, heartbeat.restarts), (TaskState::Healthy, 3));
         sleep(20 * SILENCE_MAX).await;
         let heartbeat = supervisor.heartbeats().remove(0);
-        assert_eq!((heartbeat.state, heartbeat.error.as_deref()), (State::Failed, Some("permanent")));
+        assert_eq!((heartbeat.state, heartbeat.error.as_deref()), (TaskState::Failed, Some("permanent")));
         assert_eq!(component.runs.load(Ordering::Relaxed), 4);
     }
 }

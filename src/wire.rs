@@ -13,13 +13,12 @@ pub const TAIL: &str = "ticklane/tail";
 pub const STATUS: &str = "ticklane/status";
 /// An action that returns `null` if this is a proxy that reaches the coordinator.
 pub const PING: &str = "ticklane/ping";
-/// An action that takes the names of a collection and a source as JSON, and returns a [`Target`].
+/// An action that takes the names of a collection and a source as JSON, and returns a [`LoadTarget`].
 pub const TARGET: &str = "ticklane/target";
 /// An action that streams a backup, one piece in each result.
 pub const BACKUP: &str = "ticklane/backup";
 /// An option of an ingest: `FROM TO NAME`. It commits only if that source is at position `FROM`.
-// RENAME: POSITION_ADVANCE
-pub const CLAIM: &str = "ticklane.claim";
+pub const POSITION_ADVANCE: &str = "ticklane.claim";
 /// A header, `MILLIS-NAME`, that makes the writes of a request commit at most once.
 pub const REQUEST_ID: &str = "ticklane-request-id";
 
@@ -36,8 +35,7 @@ const ERROR_BYTES_MAX: usize = 2000;
 
 /// What a load needs to know before it starts.
 #[derive(Serialize, Deserialize)]
-// RENAME: LoadTarget
-pub struct Target {
+pub struct LoadTarget {
     /// `None` if it does not exist yet.
     pub collection: Option<Collection>,
     /// The committed position of the source that was named.

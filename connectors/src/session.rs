@@ -227,15 +227,14 @@ async fn keep_alive(etcd: Arc<EtcdKv>, id: u64, state: Arc<Signal<State>>) {
 
 /// All live sessions, as of one moment.
 #[derive(Clone, Debug, Default, PartialEq)]
-// RENAME: LiveSessions
-pub struct Roster {
+pub struct LiveSessions {
     /// The servers, by id.
     pub members: BTreeMap<u64, Member>,
     /// The id of the server that holds each exclusive role.
     pub holders: BTreeMap<String, u64>,
 }
 
-impl Roster {
+impl LiveSessions {
     /// An entry that does not parse was not written by a session, and is left out.
     fn new(entries: &Entries) -> Self {
         let under = |prefix| entries.iter().filter_map(move |(key, value)| Some((key.strip_prefix(prefix)?, value)));
@@ -250,10 +249,10 @@ impl Roster {
 /// Calls `publish` with all live sessions, at first and whenever they have changed.
 ///
 /// Outages are waited out, and meanwhile the list is stale. Returns only on an error that no retry can fix.
-pub async fn discover(etcd: &EtcdKv, mut publish: impl FnMut(&Roster) + Send) -> Error {
+pub async fn discover(etcd: &EtcdKv, mut publish: impl FnMut(&LiveSessions) + Send) -> Error {
     let mut last = None;
     let on_change = |entries: &Entries| {
-        let sessions = Roster::new(entries);
+        let sessions = LiveSessions::new(entries);
         if last.as_ref() != Some(&sessions) {
             publish(last.insert(sessions));
         }

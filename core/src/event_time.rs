@@ -21,8 +21,7 @@ pub fn as_micros(duration: Duration) -> i64 {
 }
 
 /// Formats a duration as a SQL interval, in the largest unit that divides it.
-// RENAME: format_interval
-pub fn in_words(duration: Duration) -> String {
+pub fn format_interval(duration: Duration) -> String {
     let units = [
         ("day", 86_400_000_000),
         ("hour", 3_600_000_000),
@@ -50,34 +49,34 @@ pub struct EventTime {
 
 impl EventTime {
     /// The default of `ahead`.
-    // RENAME: DEFAULT_AHEAD
-    pub const AHEAD: Duration = Duration::from_secs(24 * 3600);
+    pub const DEFAULT_AHEAD: Duration = Duration::from_secs(24 * 3600);
 
     /// The latest event time that a row may have, if it is written at this timestamp.
-    // RENAME: latest_allowed
-    pub fn limit(&self, written: Timestamp) -> i64 {
+    pub fn latest_allowed(&self, written: Timestamp) -> i64 {
         (written.millis() as i64 * 1000).saturating_add(as_micros(self.ahead))
     }
 
     /// The highest of `times` that is allowed in a write with this timestamp.
-    // RENAME: max_event_time
-    pub fn reach(&self, times: &ArrayRef, written: Timestamp) -> Result<MaxEventTime> {
-        let limit = self.limit(written);
-        let highest = micros(times)?.values().iter().copied().filter(|&time| time <= limit).max();
+    pub fn max_event_time(&self, times: &ArrayRef, written: Timestamp) -> Result<MaxEventTime> {
+        let limit = self.latest_allowed(written);
+        let highest = timestamps_as_micros(times)?.values().iter().copied().filter(|&time| time <= limit).max();
         Ok(MaxEventTime { micros: highest })
     }
 
     /// The index of each row that is late or too far ahead, with the reason. `watermark` is the one before the rows'
     /// tick.
-    // RENAME: rejected_rows
-    pub fn misfits(&self, rows: &RecordBatch, written: Timestamp, watermark: i64) -> Result<Vec<(usize, Error)>> {
-        let times = micros(rows.column(self.column))?;
-        let allowed = watermark..=self.limit(written);
+    pub fn rejected_rows(&self, rows: &RecordBatch, written: Timestamp, watermark: i64) -> Result<Vec<(usize, Error)>> {
+        let times = timestamps_as_micros(rows.column(self.column))?;
+        let allowed = watermark..=self.latest_allowed(written);
         let reason = |time: i64| match chrono::DateTime::from_timestamp_micros(watermark) {
             Some(wall) if time < watermark => {
                 err!(Invalid, "the row is late: the watermark was at {} (option lateness)", wall.format("%FT%T%.fZ"))
             }
-            _ => err!(Invalid, "the row's time is over {} ahead of the clock (option ahead)", in_words(self.ahead)),
+            _ => err!(
+                Invalid,
+                "the row's time is over {} ahead of the clock (option ahead)",
+                format_interval(self.ahead)
+            ),
         };
         let rejected = times.values().iter().enumerate().filter(|(_, time)| !allowed.contains(time));
         Ok(rejected.map(|(row, &time)| (row, reason(time))).collect())
@@ -114,8 +113,7 @@ impl Watermarks {
 }
 
 /// Casts a column of microsecond timestamps to integers.
-// RENAME: timestamps_as_micros
-pub fn micros(times: &ArrayRef) -> Result<Int64Array> {
+pub fn timestamps_as_micros(times: &ArrayRef) -> Result<Int64Array> {
     match times.data_type() {
         DataType::Timestamp(TimeUnit::Microsecond, _) => {
             Ok(arrow_cast::cast(times, &DataType::Int64)?.as_primitive::<Int64Type>().clone())

@@ -2,14 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use crate::catalog::{Catalog, Collection, CollectionId, Kind, Writer};
-use crate::plan::{Closing, Function, Op, Side, View};
+use crate::catalog::{Catalog, Collection, CollectionId, CollectionKind, WrittenBy};
+use crate::plan::{AggregateKind, JoinSide, Op, StateCleanup, ViewPlan};
 
 /// One line of `EXPLAIN`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-// RENAME: ExplainLine
-pub struct Explained {
+pub struct ExplainLine {
     /// What the operator does, indented below the operator that reads it.
     pub operator: String,
     /// The state that it keeps, if any.
@@ -50,15 +49,15 @@ impl SizeBound {
 
     fn of(collection: &Collection, known: &BTreeMap<CollectionId, Self>) -> Self {
         match (&collection.writer, collection.kind) {
-            (Writer::Query(view), _) => view.sizes(known).pop().unwrap_or(Self::Fixed),
-            (Writer::Graph(_), Kind::View) if collection.key.is_empty() => Self::Unbounded,
-            (_, Kind::Stream) => Self::Unbounded,
+            (WrittenBy::Query(view), _) => view.sizes(known).pop().unwrap_or(Self::Fixed),
+            (WrittenBy::Graph(_), CollectionKind::View) if collection.key.is_empty() => Self::Unbounded,
+            (_, CollectionKind::Stream) => Self::Unbounded,
             _ => Self::TableSize,
         }
     }
 }
 
-impl View {
+impl ViewPlan {
     /// The size bound of each node's output, given those of the collections.
     fn sizes(&self, known: &BTreeMap<CollectionId, SizeBound>) -> Vec<SizeBound> {
         let mut sizes: Vec<SizeBound> = Vec::new();
@@ -66,8 +65,8 @@ impl View {
             sizes.push(match &node.op {
                 Op::Read { collection, .. } => known.get(collection).copied().unwrap_or(SizeBound::Fixed),
                 Op::Reduce(reduce) if reduce.keys == 0 => SizeBound::Fixed,
-                Op::Top(top) if top.keys == 0 => SizeBound::Fixed,
-                Op::Expire(expire) if !expire.appears => SizeBound::Expiring,
+                Op::TopK(top) if top.keys == 0 => SizeBound::Fixed,
+                Op::TemporalFilter(expire) if !expire.appears_when_due => SizeBound::Expiring,
                 _ => node.inputs.iter().map(|&input| sizes[input]).max().unwrap_or(SizeBound::Fixed),
             });
         }
@@ -78,42 +77,43 @@ impl View {
     fn state(&self, index: usize, sizes: &[SizeBound]) -> Option<(String, SizeBound)> {
         let node = &self.nodes[index];
         let input = node.inputs.first().map_or(SizeBound::Fixed, |&input| sizes[input]);
-        let until_closed = |closing: &Option<Closing>, size| if closing.is_some() { SizeBound::Expiring } else { size };
+        let until_closed =
+            |closing: &Option<StateCleanup>, size| if closing.is_some() { SizeBound::Expiring } else { size };
         Some(match &node.op {
             Op::Reduce(reduce) => {
                 let has_values = reduce.aggregates.iter().any(|aggregate| match aggregate.function {
-                    Function::Min | Function::Max => !reduce.appends_only,
+                    AggregateKind::Min | AggregateKind::Max => !reduce.appends_only,
                     _ => aggregate.distinct,
                 });
                 let (what, size) =
                     if has_values { ("the distinct values of", input) } else { ("a row for", sizes[index]) };
-                (format!("{what} each group"), until_closed(&reduce.closing, size))
+                (format!("{what} each group"), until_closed(&reduce.cleanup, size))
             }
-            Op::Top(top) if top.appends_only => {
-                (format!("the first {} rows of each group", top.last), until_closed(&top.closing, sizes[index]))
+            Op::TopK(top) if top.appends_only => {
+                (format!("the first {} rows of each group", top.last), until_closed(&top.cleanup, sizes[index]))
             }
-            Op::Top(top) => ("all rows, in order".to_owned(), until_closed(&top.closing, input)),
+            Op::TopK(top) => ("all rows, in order".to_owned(), until_closed(&top.cleanup, input)),
             Op::Arrange { .. } => ("all rows".to_owned(), input),
             Op::Join(join) => {
                 let sides = ["left", "right"].into_iter().zip(&join.sides);
                 let expiring: Vec<_> =
-                    sides.filter(|(_, side)| matches!(side, Side::Timed(..))).map(|(name, _)| name).collect();
+                    sides.filter(|(_, side)| matches!(side, JoinSide::Expiring(..))).map(|(name, _)| name).collect();
                 if expiring.is_empty() {
                     return None;
                 }
                 (format!("the {} rows that can still match", expiring.join(" and ")), SizeBound::Expiring)
             }
-            Op::Expire(_) => ("the rows whose time is to come".to_owned(), SizeBound::Expiring),
+            Op::TemporalFilter(_) => ("the rows whose time is to come".to_owned(), SizeBound::Expiring),
             _ => return None,
         })
     }
 
     /// Returns a line for the view's own rows, and then one for each operator, from the output to the inputs.
-    pub fn explain(&self, name: &str, catalog: &Catalog) -> Vec<Explained> {
+    pub fn explain(&self, name: &str, catalog: &Catalog) -> Vec<ExplainLine> {
         let sizes = self.sizes(&SizeBound::of_collections(catalog));
         let line = |operator, state: Option<(String, SizeBound)>| {
             let (keeps, limit) = state.map(|(keeps, size)| (keeps, size.describe())).unzip();
-            Explained { operator, keeps, limit }
+            ExplainLine { operator, keeps, limit }
         };
         let mut lines = vec![line(format!("View {name}"), sizes.last().map(|&size| ("its rows".to_owned(), size)))];
         let readers = |index| self.nodes.iter().flat_map(|node| &node.inputs).filter(|&&input| input == index).count();
@@ -132,9 +132,9 @@ impl View {
             is_shown[index] = true;
             // A node that only rearranges columns has no description, and is hidden unless it is shared.
             let label = if readers(index) > 1 { format!("#{index} ") } else { String::new() };
-            let is_visible = !(node.note.is_empty() && label.is_empty());
+            let is_visible = !(node.description.is_empty() && label.is_empty());
             if is_visible {
-                let text = format!("{indent}{label}{}", node.note).trim_end().to_owned();
+                let text = format!("{indent}{label}{}", node.description).trim_end().to_owned();
                 lines.push(line(text, self.state(index, &sizes)));
             }
             stack.extend(node.inputs.iter().rev().map(|&input| (input, depth + usize::from(is_visible))));

@@ -129,11 +129,10 @@ impl Constant {
 }
 
 /// An expression that is ready to run. It returns one value for each row.
-// RENAME: CompiledExpr
-pub type Program = Box<dyn Fn(&RecordBatch) -> Result<ArrayRef> + Send + Sync>;
+pub type CompiledExpr = Box<dyn Fn(&RecordBatch) -> Result<ArrayRef> + Send + Sync>;
 
 /// Compiles logged expressions. The SQL crate implements it.
 pub trait Compiler: Send + Sync {
     /// Prepares `expr` for batches of `schema`.
-    fn compile(&self, expr: &Expr, schema: &SchemaRef) -> Result<Program>;
+    fn compile(&self, expr: &Expr, schema: &SchemaRef) -> Result<CompiledExpr>;
 }

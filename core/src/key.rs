@@ -53,8 +53,7 @@ impl Key<'_> {
 ///
 /// It uses the middle bits, because the hash tables within one range need both the high and the low bits to vary.
 #[inline]
-// RENAME: hash_range_of
-pub fn range_of(hash: u64, count: usize) -> usize {
+pub fn hash_range_of(hash: u64, count: usize) -> usize {
     ((u64::from((hash >> 24) as u32) * count as u64) >> 32) as usize
 }
 
@@ -96,8 +95,7 @@ impl<'a> KeyColumn<'a> {
 
 impl Keys {
     /// Encodes the `key` columns of `rows`.
-    // RENAME: encode
-    pub fn of(rows: &RecordBatch, key: &[usize]) -> Result<Self> {
+    pub fn encode(rows: &RecordBatch, key: &[usize]) -> Result<Self> {
         let mut values = key.iter().map(|&column| KeyColumn::of(rows.column(column))).collect::<Result<Vec<_>>>()?;
         if let [KeyColumn::Words(words)] = values.as_mut_slice() {
             // NULL keys occur only in routing, where any fixed word will do.
@@ -126,10 +124,9 @@ impl Keys {
     }
 
     /// Encodes rows that have only key columns.
-    // RENAME: encode_all_columns
-    pub fn of_all(rows: &RecordBatch) -> Result<Self> {
+    pub fn encode_all_columns(rows: &RecordBatch) -> Result<Self> {
         let key: Vec<_> = (0..rows.num_columns()).collect();
-        Self::of(rows, &key)
+        Self::encode(rows, &key)
     }
 
     /// The keys, in row order.
@@ -147,7 +144,7 @@ impl Keys {
 
     /// Partitions the rows by key hash: for each of `count` hash ranges, the indexes of its rows.
     pub fn scatter(&self, count: usize) -> Vec<Vec<u32>> {
-        scatter(self.iter().map(|key| range_of(key.hash(), count)), count)
+        scatter(self.iter().map(|key| hash_range_of(key.hash(), count)), count)
     }
 }
 
@@ -170,12 +167,12 @@ mod tests {
     #[test]
     fn encodings_and_hashes_are_frozen() {
         let rows = record_batch!(("n", Int32, [-1]), ("t", Utf8, ["ab"])).unwrap();
-        assert_eq!(Keys::of(&rows, &[0]).unwrap().iter().next(), Some(Key::Word(u64::MAX)));
+        assert_eq!(Keys::encode(&rows, &[0]).unwrap().iter().next(), Some(Key::Word(u64::MAX)));
         let both = [&[1, 2, 0, 0, 0, b'a', b'b', 1][..], &[0xff; 8]].concat();
-        assert_eq!(Keys::of(&rows, &[1, 0]).unwrap().iter().next(), Some(Key::String(&both)));
+        assert_eq!(Keys::encode(&rows, &[1, 0]).unwrap().iter().next(), Some(Key::String(&both)));
         // The published first output of SplitMix64 from seed 0, and XXH3 of nothing.
         assert_eq!(Key::Word(0x9e37_79b9_7f4a_7c15).hash(), 0xe220_a839_7b1d_cdaf);
         assert_eq!(Key::String(b"").hash(), 0x2d06_8005_38d3_94c2);
-        assert_eq!(range_of(0x00c0_0000_0000_0000, 4), 3);
+        assert_eq!(hash_range_of(0x00c0_0000_0000_0000, 4), 3);
     }
 }

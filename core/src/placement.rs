@@ -3,7 +3,7 @@
 //! Ownership follows from the size of the generation alone, so every worker and proxy computes the same.
 
 use crate::catalog::Collection;
-use crate::key::range_of;
+use crate::key::hash_range_of;
 
 /// A worker thread, counted through all processes of a generation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,7 +19,7 @@ impl KeyGroup {
     /// The group of the key with this hash, among `key_groups` groups.
     #[inline]
     pub fn of_hash(hash: u64, key_groups: usize) -> Self {
-        Self(range_of(hash, key_groups))
+        Self(hash_range_of(hash, key_groups))
     }
 
     /// Its number, counted from 0.
@@ -31,8 +31,7 @@ impl KeyGroup {
 
 /// The size of a generation.
 #[derive(Clone, Copy, Debug)]
-// RENAME: GenerationLayout
-pub struct Layout {
+pub struct GenerationLayout {
     /// The number of worker processes.
     pub processes: usize,
     /// The number of worker threads in each process.
@@ -43,7 +42,7 @@ pub struct Layout {
     pub key_groups: usize,
 }
 
-impl Layout {
+impl GenerationLayout {
     /// The number of worker threads in all processes.
     #[inline]
     pub fn workers(&self) -> usize {
@@ -57,7 +56,7 @@ impl Layout {
 
     /// The process that owns a shard.
     pub fn process_of_shard(&self, collection: &Collection, shard: usize) -> usize {
-        self.process_of(collection.lane(shard, self.channels))
+        self.process_of(collection.channel_index(shard, self.channels))
     }
 
     /// The process that runs a worker.
@@ -78,7 +77,11 @@ impl Layout {
 
     /// Assigns each shard to the worker that owns its channel, so that only one worker reads a channel.
     pub fn by_shard(&self, collection: &Collection) -> Partitioner {
-        Partitioner { first_channel: collection.home.into(), channels: self.channels.into(), workers: self.workers() }
+        Partitioner {
+            first_channel: collection.first_channel.into(),
+            channels: self.channels.into(),
+            workers: self.workers(),
+        }
     }
 }
 
@@ -88,7 +91,7 @@ pub struct WorkerPlacement {
     /// This worker.
     pub worker: WorkerIndex,
     /// The size of its generation.
-    pub layout: Layout,
+    pub layout: GenerationLayout,
 }
 
 impl WorkerPlacement {

@@ -21,14 +21,12 @@ pub const VERSION: u32 = 1;
 
 /// The view's SQL text and options.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: ViewDefinition
-pub struct Source {
+pub struct ViewDefinition {
     /// The text of the query.
     pub text: String,
     /// The column names that the statement lists after the view's name, if any.
     #[serde(rename = "names")]
-    // RENAME: column_names
-    pub names: Vec<String>,
+    pub column_names: Vec<String>,
     /// Whether a window's result appears only once the window has closed.
     pub emits_on_close: bool,
     /// How long, in event time, a result is kept after it has closed.
@@ -37,63 +35,55 @@ pub struct Source {
 
 /// The plan of a materialized view or a sink.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-// RENAME: ViewPlan
-pub struct View {
+pub struct ViewPlan {
     /// The [`VERSION`] that it was planned under.
     pub version: u32,
     /// The SQL that it was planned from.
     #[serde(rename = "source")]
-    // RENAME: definition
-    pub source: Source,
+    pub definition: ViewDefinition,
     /// The collections that its query names, or whose watermarks it follows.
     pub inputs: BTreeSet<CollectionId>,
     /// Its operators, in topological order. The last one outputs the view's rows.
-    pub nodes: Vec<Node>,
+    pub nodes: Vec<PlanNode>,
     /// Whether the view never retracts a row.
     pub appends_only: bool,
     /// For each column, how far its changes can lag behind the watermark, if that is known.
     #[serde(rename = "bounds")]
-    // RENAME: time_bounds
-    pub bounds: Vec<Option<Bound>>,
+    pub time_bounds: Vec<Option<TimeBound>>,
     /// Columns that together are unique, if any are known. They may hold NULL.
     #[serde(rename = "unique")]
-    // RENAME: unique_key
-    pub unique: Option<Vec<usize>>,
+    pub unique_key: Option<Vec<usize>>,
 }
 
 /// Plans are equal if their SQL text and options are.
-impl PartialEq for View {
+impl PartialEq for ViewPlan {
     fn eq(&self, other: &Self) -> bool {
-        self.source == other.source
+        self.definition == other.definition
     }
 }
 
-impl Eq for View {}
+impl Eq for ViewPlan {}
 
 /// One operator of a plan.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-// RENAME: PlanNode
-pub struct Node {
+pub struct PlanNode {
     /// The operation.
     pub op: Op,
     /// The indexes of its input nodes.
     pub inputs: Vec<usize>,
     /// Its output columns.
     #[serde(rename = "shape")]
-    // RENAME: schema
-    pub shape: Shape,
+    pub schema: EncodedSchema,
     /// Its line in `EXPLAIN`, in the words of the query. It is empty for a node that only rearranges columns.
     #[serde(rename = "note")]
-    // RENAME: description
-    pub note: String,
+    pub description: String,
 }
 
 /// A schema, encoded as an Arrow IPC stream. Only that of an [`Op::Constant`] also has rows.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-// RENAME: EncodedSchema
-pub struct Shape(Bytes);
+pub struct EncodedSchema(Bytes);
 
-impl Shape {
+impl EncodedSchema {
     /// Encodes the schema and rows of a batch.
     pub fn new(rows: &RecordBatch) -> Result<Self> {
         let mut bytes = Vec::new();
@@ -102,8 +92,7 @@ impl Shape {
     }
 
     /// Decodes the batch.
-    // RENAME: decode
-    pub fn rows(&self) -> Result<RecordBatch> {
+    pub fn decode(&self) -> Result<RecordBatch> {
         ipc::read(self.0.clone())
     }
 }
@@ -141,8 +130,7 @@ pub enum Op {
     Reduce(Reduce),
     /// Keeps the first rows of each group.
     #[serde(rename = "Top")]
-    // RENAME: TopK
-    Top(Top),
+    TopK(TopK),
     /// Indexes its input by key, for any number of joins to share.
     Arrange {
         /// The number of key columns.
@@ -154,8 +142,7 @@ pub enum Op {
     Join(Join),
     /// Adds or retracts rows as time passes.
     #[serde(rename = "Expire")]
-    // RENAME: TemporalFilter
-    Expire(Expire),
+    TemporalFilter(TemporalFilter),
 }
 
 impl Op {
@@ -168,24 +155,24 @@ impl Op {
     }
 
     /// Whether the passing of time can make the operator act in a tick that brings it no rows.
-    // RENAME: has_timers
-    pub fn is_timed(&self) -> bool {
+    pub fn has_timers(&self) -> bool {
         match self {
-            Self::Reduce(Reduce { closing, .. }) | Self::Top(Top { closing, .. }) => closing.is_some(),
-            Self::Join(join) => join.sides.iter().any(|side| matches!(side, Side::Timed(..))),
-            Self::Expire(_) => true,
+            Self::Reduce(Reduce { cleanup: closing, .. }) | Self::TopK(TopK { cleanup: closing, .. }) => {
+                closing.is_some()
+            }
+            Self::Join(join) => join.sides.iter().any(|side| matches!(side, JoinSide::Expiring(..))),
+            Self::TemporalFilter(_) => true,
             _ => false,
         }
     }
 
     /// How many leading columns of an input choose a row's worker, or `None` if that input is not exchanged.
-    // RENAME: exchange_key_len
-    pub fn routed_by(&self, input: usize, columns: usize) -> Option<usize> {
+    pub fn exchange_key_len(&self, input: usize, columns: usize) -> Option<usize> {
         match self {
             Self::Reduce(reduce) => Some(reduce.keys - if reduce.session_gap.is_some() { 2 } else { 0 }),
-            Self::Top(Top { keys, .. }) | Self::Arrange { keys, .. } => Some(*keys),
-            Self::Join(join) => (join.sides[input] != Side::Arranged).then_some(join.keys),
-            Self::Expire(_) => Some(columns),
+            Self::TopK(TopK { keys, .. }) | Self::Arrange { keys, .. } => Some(*keys),
+            Self::Join(join) => (join.sides[input] != JoinSide::Arranged).then_some(join.keys),
+            Self::TemporalFilter(_) => Some(columns),
             _ => None,
         }
     }
@@ -203,8 +190,7 @@ pub struct Reduce {
     pub session_gap: Option<i64>,
     /// When a key's state can be freed.
     #[serde(rename = "closing")]
-    // RENAME: cleanup
-    pub closing: Option<Closing>,
+    pub cleanup: Option<StateCleanup>,
     /// Whether the input never retracts a row.
     pub appends_only: bool,
 }
@@ -213,7 +199,7 @@ pub struct Reduce {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Aggregate {
     /// The aggregate function.
-    pub function: Function,
+    pub function: AggregateKind,
     /// The index of the input column. With none, it counts rows.
     pub column: Option<usize>,
     /// Whether equal values count once.
@@ -222,8 +208,7 @@ pub struct Aggregate {
 
 /// An aggregate function.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-// RENAME: AggregateKind
-pub enum Function {
+pub enum AggregateKind {
     /// `count`.
     Count,
     /// `sum`.
@@ -236,8 +221,7 @@ pub enum Function {
     Max,
     /// The variance or the standard deviation.
     #[serde(rename = "Spread")]
-    // RENAME: Variance
-    Spread {
+    Variance {
         /// Whether it is that of a sample, rather than of a population.
         sample: bool,
         /// Whether to take the square root, which gives the standard deviation.
@@ -249,12 +233,11 @@ pub enum Function {
 ///
 /// Ties are broken by the other columns, each ascending with NULL last.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-// RENAME: TopK
-pub struct Top {
+pub struct TopK {
     /// The number of key columns.
     pub keys: usize,
     /// The order of each sort column.
-    pub order: Vec<Order>,
+    pub order: Vec<SortOrder>,
     /// How tied rows are ranked.
     pub ranking: Ranking,
     /// How many leading ranks are left out.
@@ -263,20 +246,17 @@ pub struct Top {
     pub last: u64,
     /// Whether the rank is output, as a last column.
     #[serde(rename = "gives_rank")]
-    // RENAME: outputs_rank
-    pub gives_rank: bool,
+    pub outputs_rank: bool,
     /// When a key's state can be freed.
     #[serde(rename = "closing")]
-    // RENAME: cleanup
-    pub closing: Option<Closing>,
+    pub cleanup: Option<StateCleanup>,
     /// Whether the input never retracts a row, so that a row which falls out of the top can be forgotten.
     pub appends_only: bool,
 }
 
 /// How one column sorts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-// RENAME: SortOrder
-pub struct Order {
+pub struct SortOrder {
     /// Whether larger values come first.
     pub descending: bool,
     /// Whether NULL comes before all values.
@@ -302,24 +282,21 @@ pub struct Join {
     /// A further condition on the joined row.
     pub filter: Option<Expr>,
     /// How the left and the right input are kept.
-    pub sides: [Side; 2],
+    pub sides: [JoinSide; 2],
 }
 
 /// What state a join keeps for one of its inputs.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-// RENAME: JoinSide
-pub enum Side {
+pub enum JoinSide {
     /// The input is an [`Op::Arrange`], which keeps all rows.
     Arranged,
     /// The join keeps a row until its time, in the column with this index, has passed the bound.
     #[serde(rename = "Timed")]
-    // RENAME: Expiring
-    Timed(usize, Bound),
+    Expiring(usize, TimeBound),
     /// The join keeps nothing, so a row is matched with the other side only as of its own tick. Only the left side can
     /// be stateless.
     #[serde(rename = "Passing")]
-    // RENAME: Stateless
-    Passing {
+    Stateless {
         /// Whether a row without a match is output, padded with NULL.
         outer: bool,
     },
@@ -327,54 +304,47 @@ pub enum Side {
 
 /// Holds each row until a clock has passed its time. The time is in the first column, which is not output.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-// RENAME: TemporalFilter
-pub struct Expire {
+pub struct TemporalFilter {
     /// The streams whose lowest watermark is the clock. With none, the clock is the tick's timestamp.
     pub streams: BTreeSet<CollectionId>,
     /// A row's time has passed once it is more than this far behind the clock.
     pub lag: i64,
     /// Whether a row appears once its time has passed. Otherwise it appears at once, and is retracted then.
     #[serde(rename = "appears")]
-    // RENAME: appears_when_due
-    pub appears: bool,
+    pub appears_when_due: bool,
 }
 
 /// A guarantee about a time column: no future change is more than `lag` behind the lowest watermark of `streams`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-// RENAME: TimeBound
-pub struct Bound {
+pub struct TimeBound {
     /// The streams whose watermarks count.
     pub streams: BTreeSet<CollectionId>,
     /// How far a change can be behind.
     pub lag: i64,
 }
 
-impl Bound {
+impl TimeBound {
     /// The same bound, with `more` added to its lag.
     #[must_use]
-    // RENAME: with_more_lag
-    pub fn lagging(&self, more: i64) -> Self {
+    pub fn with_more_lag(&self, more: i64) -> Self {
         Self { streams: self.streams.clone(), lag: self.lag.saturating_add(more) }
     }
 
     /// The bound of a column whose changes each satisfy one of the two bounds.
     #[must_use]
-    // RENAME: union
-    pub fn or(&self, other: &Self) -> Self {
+    pub fn union(&self, other: &Self) -> Self {
         Self { streams: &self.streams | &other.streams, lag: self.lag.max(other.lag) }
     }
 }
 
 /// Says when a key is closed: it can no longer change, so its state is freed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-// RENAME: StateCleanup
-pub struct Closing {
+pub struct StateCleanup {
     /// The streams whose lowest watermark is the clock.
     pub streams: BTreeSet<CollectionId>,
     /// The indexes of the key's time columns, each with its lag. The key closes as soon as one of them has passed.
     pub columns: Vec<(usize, i64)>,
     /// Whether a key's rows are output only when it closes.
     #[serde(rename = "emits")]
-    // RENAME: emits_on_close
-    pub emits: bool,
+    pub emits_on_close: bool,
 }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, Int64Array, RecordBatch, StringArray};
 use arrow_ipc::writer::{FileWriter, StreamWriter};
 use futures::executor::block_on;
-use ticklane_connectors::files::{DataFile, Input, Options, columns_for};
-use ticklane_connectors::format::{Decoder, Format};
-use ticklane_connectors::topic::{pack_batch, unpack_batches};
+use ticklane_connectors::files::{DataFile, Input, ReadOptions, infer_columns};
+use ticklane_connectors::format::{RecordDecoder, RecordFormat};
+use ticklane_connectors::topic::{decode_record_batches, sample_record_batch};
 use ticklane_core::schema::{Column, Type};
 use ticklane_sql::Filter;
 
@@ -17,7 +17,7 @@ use crate::stored::{fixtures, read_manifest};
 
 /// Milvus's filter language.
 pub fn filters() -> Target {
-    let catalog = read_manifest(&fixtures("backup/manifests/*")[0]).unwrap().unwrap().bookmark.catalog;
+    let catalog = read_manifest(&fixtures("backup/manifests/*")[0]).unwrap().unwrap().replay_point.catalog;
     let values = BTreeMap::from([("ids".to_owned(), serde_json::json!([1, 2]))]);
     let samples = [
         r#"id in [1, 2, 0x1f] and not (name like "t\%_%" or name == 'é\u00e9\ud83d\ude00')"#,
@@ -53,13 +53,13 @@ pub fn files() -> Target {
         b"{\"id\": 1, \"day\": \"2026-01-31\"}\n{\"id\": 2, \"v\": [0.5, 1]}\n".into(),
     ];
     let folder = tempfile::tempdir().unwrap();
-    let options = Options::default();
+    let options = ReadOptions::default();
     Target::new([texts, arrow_files(), fixtures("backup/tables/**/*")].concat(), move |bytes| {
         let path = folder.path().join("file");
         std::fs::write(&path, bytes).unwrap();
         let inputs = Input::find(&[path])?;
-        let files = [DataFile::survey(&inputs[0], &options)?];
-        let mut rows = files[0].read(&columns_for(&files, &[])?, 0)?;
+        let files = [DataFile::scan(&inputs[0], &options)?];
+        let mut rows = files[0].read(&infer_columns(&files, &[])?, 0)?;
         while rows.next_batch(&|_, _| Ok(None))?.is_some() {}
         Ok(())
     })
@@ -70,15 +70,18 @@ pub fn records() -> Target {
     let inner = Type::Struct(vec![("n".into(), Type::Int8), ("tags".into(), Type::Array(Box::new(Type::Text)))]);
     let columns =
         [("id", Type::Int64), ("at", Type::Timestamp), ("text", Type::Text), ("in", inner), ("any", Type::Json)];
-    let mut decoder =
-        Decoder::new(&Format::json(), &columns.map(|(name, data_type)| Column::new(name, data_type, true)), None)
-            .unwrap();
+    let mut decoder = RecordDecoder::new(
+        &RecordFormat::json(),
+        &columns.map(|(name, data_type)| Column::new(name, data_type, true)),
+        None,
+    )
+    .unwrap();
     let values: [&[u8]; 3] = [
         br#"{"id": -12, "at": "2026-01-31 10:15:00.123", "text": "a\u00e9", "in": {"n": 1, "tags": ["a"]}}"#,
         br#"{"ID":1e2,"at":1769854500123,"in":null,"any":[{"a":true}],"other":"x"}"#,
         br#"{"schema": {"type": "struct", "fields": []}, "payload": {"id": 1}}"#,
     ];
-    let samples = [&values[..1], &values[1..2], &values].map(|values| pack_batch(values).to_vec());
+    let samples = [&values[..1], &values[1..2], &values].map(|values| sample_record_batch(values).to_vec());
     Target::new(samples.into(), move |bytes| {
         // Fix the batch's length and checksum, so that its records are parsed.
         let mut batch = bytes.to_vec();
@@ -86,7 +89,7 @@ pub fn records() -> Target {
             header[8..12].copy_from_slice(&(bytes.len() as u32 - 12).to_be_bytes());
             header[17..].copy_from_slice(&crc32c::crc32c(rest).to_be_bytes());
         }
-        let fetched = unpack_batches(&batch)?;
+        let fetched = decode_record_batches(&batch)?;
         let values: Vec<_> = (0..fetched.len()).filter_map(|record| fetched.value(record)).collect();
         let decoded = block_on(decoder.decode(&values))?;
         assert_eq!(decoded.rows.num_rows() + decoded.bad.len(), values.len());

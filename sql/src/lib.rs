@@ -39,8 +39,8 @@ use std::sync::{Arc, OnceLock};
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use futures::future::BoxFuture;
-use ticklane_core::catalog::{Definition, Request};
-use ticklane_core::expr::{Compiler, Expr, Program};
+use ticklane_core::catalog::{DdlRequest, Definition};
+use ticklane_core::expr::{CompiledExpr, Compiler, Expr};
 use ticklane_core::schema::Column;
 use ticklane_core::{Result, bail};
 use ticklane_dataflows::function::Function;
@@ -48,12 +48,12 @@ use ticklane_dataflows::function::Function;
 pub use crate::context::Context;
 pub use crate::filter::{DYNAMIC_COLUMN, Filter, dynamic_column};
 use crate::opaque::Opaque;
+pub use crate::parse::{AdminCommand, AllocationKind, Statement, is_complete, parse};
 use crate::parse::{Body, CreateView, Explain};
-pub use crate::parse::{Errand, Statement, Supply, is_complete, parse};
 pub use crate::query::check_functions;
 use crate::query::{Planner, Session};
 pub use crate::rows::Rows;
-pub use crate::snapshot::{Piece, Scan, Snapshot};
+pub use crate::snapshot::{Scan, ScanPartition, Snapshot};
 pub use crate::statement::Plan;
 use crate::statement::{alter, create, insert, mutate, show};
 
@@ -78,8 +78,7 @@ impl Sql {
 
     /// Limits the memory that all running queries take together.
     #[must_use]
-    // RENAME: with_memory_limit
-    pub fn within(self, bytes_max: usize) -> Self {
+    pub fn with_memory_limit(self, bytes_max: usize) -> Self {
         Self { bytes_max: Some(bytes_max), ..self }
     }
 
@@ -94,7 +93,9 @@ impl Sql {
         Ok(match &*statement.body {
             Body::Query(query) => Plan::Query(planner.run(query).await?),
             Body::Create(table) => Plan::Define(create::table_or_stream(&planner, table)?),
-            Body::CreateView(view) => Plan::Define(Request::Create(self.define_view(view, context)?, view.if_exists)),
+            Body::CreateView(view) => {
+                Plan::Define(DdlRequest::Create(self.define_view(view, context)?, view.if_exists))
+            }
             Body::CreateSink(sink) => Plan::Define(create::sink(sink, self.define_view(&sink.view, context)?)),
             Body::Reset { source, to } => Plan::Reset(context.catalog.resolve(source)?.clone(), to.clone()),
             Body::Explain(explain) => Plan::Query(self.explain_view(explain, context)?.into()),
@@ -149,7 +150,7 @@ impl Sql {
 }
 
 impl Compiler for Sql {
-    fn compile(&self, expr: &Expr, schema: &SchemaRef) -> Result<Program> {
+    fn compile(&self, expr: &Expr, schema: &SchemaRef) -> Result<CompiledExpr> {
         expr::compile(&self.session().state, expr, schema)
     }
 }

@@ -27,8 +27,7 @@ impl From<RecordBatch> for Rows {
 
 impl Rows {
     /// The first `count` rows, sorted by the columns in `order`. Fails if it must buffer over `bytes_max`.
-    // RENAME: top_k
-    pub fn first(mut self, order: &[usize], count: usize, bytes_max: usize) -> BoxFuture<'_, Result<RecordBatch>> {
+    pub fn top_k(mut self, order: &[usize], count: usize, bytes_max: usize) -> BoxFuture<'_, Result<RecordBatch>> {
         Box::pin(async move {
             let mut buffered = Vec::new();
             let mut rows = 0;

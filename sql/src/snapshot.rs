@@ -8,7 +8,7 @@ use futures::stream::BoxStream;
 use ticklane_core::catalog::Collection;
 use ticklane_core::expr::Expr;
 use ticklane_core::{Result, err};
-use ticklane_storage::table::{Found, Nearest};
+use ticklane_storage::table::{SearchResults, VectorSearch};
 
 /// A read of one collection, with the projection, filter and limit that were pushed down to it.
 #[derive(Clone, Debug)]
@@ -33,17 +33,16 @@ impl Scan {
 }
 
 /// One partition of a scan's rows. Each call starts to read it from the beginning.
-// RENAME: ScanPartition
-pub type Piece = Box<dyn Fn() -> BoxStream<'static, Result<RecordBatch>> + Send + Sync>;
+pub type ScanPartition = Box<dyn Fn() -> BoxStream<'static, Result<RecordBatch>> + Send + Sync>;
 
 /// All collections as of one tick.
 #[async_trait]
 pub trait Snapshot: Send + Sync {
     /// Scans a collection, in partitions that can be read in parallel.
-    async fn scan(&self, scan: Scan) -> Result<Vec<Piece>>;
+    async fn scan(&self, scan: Scan) -> Result<Vec<ScanPartition>>;
 
     /// Finds the nearest neighbours among the rows that `scan` selects.
-    async fn search(&self, scan: Scan, _nearest: Nearest) -> Result<Found> {
+    async fn search(&self, scan: Scan, _nearest: VectorSearch) -> Result<SearchResults> {
         Err(err!(Internal, "{} cannot be searched here", scan.collection))
     }
 }

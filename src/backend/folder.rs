@@ -63,15 +63,14 @@ pub async fn initialize_restored(settings: &Settings, cluster: u64) -> Result<()
 }
 
 /// An open data folder.
-// RENAME: DataFolder
-pub struct Folder {
+pub struct DataFolder {
     pub backend: Backend,
     kv: Arc<FileKv>,
     embedded: Option<Arc<EmbeddedLog>>,
     _lock: File,
 }
 
-impl Folder {
+impl DataFolder {
     /// Opens the folder that the settings name, or creates it.
     pub async fn open(settings: &Settings) -> Result<Self> {
         Self::lock_and_open(settings)
@@ -120,7 +119,7 @@ impl Folder {
     }
 }
 
-impl Drop for Folder {
+impl Drop for DataFolder {
     /// Nothing may still be writing when the lock is released.
     fn drop(&mut self) {
         if let Some(log) = &self.embedded {

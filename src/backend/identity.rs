@@ -89,7 +89,10 @@ impl Identity {
 
     /// The password that the cluster's processes present to each other.
     pub fn password(&self, settings: &Settings) -> Result<u128> {
-        crate::access::password(u128::from(self.secret[0]) << 64 | u128::from(self.secret[1]), settings.token.as_ref())
+        crate::access::cluster_password(
+            u128::from(self.secret[0]) << 64 | u128::from(self.secret[1]),
+            settings.token.as_ref(),
+        )
     }
 
     pub async fn read(kv: &dyn Kv) -> Result<Option<Self>> {

@@ -7,7 +7,7 @@ mod identity;
 
 use std::sync::Arc;
 
-pub use folder::Folder;
+pub use folder::DataFolder;
 pub use identity::Identity;
 use ticklane_connectors::kv::Kv;
 use ticklane_connectors::log::Log;

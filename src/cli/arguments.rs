@@ -12,7 +12,7 @@ use super::new::NewArgs;
 use super::output::Format;
 use super::server_flags::ServerFlags;
 use super::sql::Sql;
-use crate::settings::Table;
+use crate::settings::SettingsBuilder;
 
 /// A dataflow stream processor in which time is exact.
 #[derive(Parser)]
@@ -89,8 +89,8 @@ pub enum Command {
 
 impl Arguments {
     /// The defaults, overridden by the YAML file, then by the environment, then by flags.
-    pub fn settings_layers(&self) -> Result<Table> {
-        let mut layers = Table::default();
+    pub fn settings_layers(&self) -> Result<SettingsBuilder> {
+        let mut layers = SettingsBuilder::default();
         if let Some(path) = &self.config {
             layers.load_yaml(path)?;
         }

@@ -2,7 +2,7 @@
 
 use clap::Args;
 use serde::{Deserialize, Serialize};
-use ticklane_checkpoints::{Backup, Flaw, Manifest};
+use ticklane_checkpoints::{Backup, CorruptFile, Manifest};
 use ticklane_connectors::objects;
 use ticklane_core::{Error, Result, Timestamp, bail};
 
@@ -10,7 +10,7 @@ use super::output::{Printer, note};
 use super::server_flags::ServerFlags;
 use crate::Batch;
 use crate::client::Client;
-use crate::offline::{self, Findings};
+use crate::offline::{self, VerifyReport};
 use crate::plural::count;
 use crate::settings::Settings;
 
@@ -51,7 +51,7 @@ struct BadFileRow {
 }
 
 fn print_checkpoint(manifest: &Manifest, printer: &mut Printer) -> Result<()> {
-    let tick = manifest.bookmark.tick();
+    let tick = manifest.replay_point.tick();
     let files = manifest.distinct_files();
     let row = CheckpointRow {
         tick: (tick > Timestamp::MIN).then(|| tick.to_string()),
@@ -85,7 +85,7 @@ pub async fn restore(restore: Restore, settings: &Settings, printer: &mut Printe
 
 pub async fn verify(verify: Verify, settings: Settings, printer: &mut Printer) -> Result<()> {
     let location = verify.location.unwrap_or_else(|| settings.data.to_string_lossy().into_owned());
-    let Findings { kind, manifest, ticks, flaws } = offline::verify(&location, settings).await?;
+    let VerifyReport { kind, manifest, ticks, corrupt_files: flaws } = offline::verify(&location, settings).await?;
     if flaws.is_empty() {
         let log = match ticks {
             Some(ticks) => format!(", with {} in its log after the checkpoint", count(ticks, "tick")),
@@ -95,7 +95,7 @@ pub async fn verify(verify: Verify, settings: Settings, printer: &mut Printer) -
         return print_checkpoint(&manifest, printer);
     }
     let rows: Vec<_> =
-        flaws.into_iter().map(|Flaw { file, problem }| BadFileRow { file, problem: problem.into() }).collect();
+        flaws.into_iter().map(|CorruptFile { file, problem }| BadFileRow { file, problem: problem.into() }).collect();
     // A closed stdout, as under `head`, must not hide the error below.
     _ = printer.result(&Batch::from_rows(&rows)?.to_arrow());
     bail!(Damaged, "the {kind} {location} has {}; restore from an intact backup", count(rows.len() as u64, "bad file"))

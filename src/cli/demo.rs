@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use super::output::{Printer, note};
 use crate::client::{Client, ResultItem};
-use crate::process::Server;
+use crate::process::Process;
 use crate::settings::Settings;
 use crate::{Batch, Context, Graph, KeyedNode};
 
@@ -45,12 +45,12 @@ impl KeyedNode for Checkout {
     }
 }
 
-async fn start(settings: &Settings, workers: usize) -> Result<(Server, Client)> {
+async fn start(settings: &Settings, workers: usize) -> Result<(Process, Client)> {
     let graph = Graph::new("shop");
     let purchases = graph.read::<Amount>("purchases").key_by(|purchase| purchase.customer.clone());
     purchases.node("checkout", Checkout).append_to("baskets");
-    let server = Server::start(Settings { workers, ..settings.clone() }, Plan::new(vec![graph])?).await?;
-    let client = Client::connect(&server.reach()).await?;
+    let server = Process::start_standalone(Settings { workers, ..settings.clone() }, Plan::new(vec![graph])?).await?;
+    let client = Client::connect(&server.client_settings()).await?;
     Ok((server, client))
 }
 

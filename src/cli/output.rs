@@ -159,7 +159,8 @@ impl Printer {
         let Some(pending) = &mut self.table else { return print(self.csv.rows(rows)?.as_bytes()) };
         let columns = cell_texts(rows)?;
         for row in 0..rows.num_rows() {
-            let cells = columns.iter().map(|texts| texts[row].as_deref().map_or_else(|| "NULL".to_owned(), visible));
+            let cells =
+                columns.iter().map(|texts| texts[row].as_deref().map_or_else(|| "NULL".to_owned(), escape_controls));
             pending.rows.push(cells.collect());
         }
         if pending.rows.len() >= TABLE_ROWS_MAX { self.flush() } else { Ok(()) }
@@ -174,7 +175,7 @@ impl Printer {
         }
         let mut table = Table::new();
         table.load_style(presets::ASCII_FULL_CONDENSED);
-        table.set_header(schema.fields().iter().map(|field| visible(field.name()))).add_rows(rows.drain(..));
+        table.set_header(schema.fields().iter().map(|field| escape_controls(field.name()))).add_rows(rows.drain(..));
         for (column, field) in table.column_iter_mut().zip(schema.fields()) {
             if field.data_type().is_numeric() {
                 column.set_cell_alignment(CellAlignment::Right);
@@ -185,8 +186,7 @@ impl Printer {
 }
 
 /// Escapes control characters, which the terminal would otherwise act on.
-// RENAME: escape_controls
-pub fn visible(text: &str) -> String {
+pub fn escape_controls(text: &str) -> String {
     let mut escaped = String::new();
     for c in text.chars() {
         if c.is_control() {

@@ -10,7 +10,7 @@ use super::signals::shutdown_signal;
 use super::sql::read_script;
 use crate::cluster::Role;
 use crate::plural::count;
-use crate::process::Server;
+use crate::process::Process;
 use crate::roles::Script;
 use crate::settings::Settings;
 
@@ -37,14 +37,14 @@ pub async fn serve(settings: Settings, role: Option<Role>, plan: Plan, script: O
     };
     let mut shutdown = std::pin::pin!(shutdown_signal()?);
     let server = tokio::select! {
-        server = Server::open(settings, role, plan, script) => server?,
+        server = Process::open(settings, role, plan, script) => server?,
         () = &mut shutdown => return Ok(()),
     };
     let run = async {
         if role == Some(Role::Worker) {
             announce("listening", server.address);
         }
-        server.run().await?;
+        server.start_roles().await?;
         announce("ready", server.address);
         Err(server.failure().await)
     };

@@ -12,18 +12,18 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::catalog::Collection;
-use ticklane_core::key::{Keys, range_of};
-use ticklane_core::message::unpack;
-use ticklane_core::placement::Layout;
+use ticklane_core::key::{Keys, hash_range_of};
+use ticklane_core::message::from_msgpack;
+use ticklane_core::placement::GenerationLayout;
 use ticklane_core::protocol::Generation;
 use ticklane_core::{ErrorKind, Result, Timestamp, bail, ipc};
-use ticklane_sql::{Piece, Scan};
-use ticklane_storage::table::{Counts, Found, Nearest};
+use ticklane_sql::{Scan, ScanPartition};
+use ticklane_storage::table::{MutationCounts, SearchResults, VectorSearch};
 
 use super::membership::Membership;
-use super::rpc::Message;
+use super::rpc::RpcRequest;
 use super::worker_calls::{Replies, WireChanges, WireScan, WireSearchResults, WorkerCall};
-use crate::coordinator::{Coordination, ask};
+use crate::coordinator::{Coordination, with_timeout};
 use crate::settings::Settings;
 use crate::worker::{ChangeStream, TickChanges, Workers, WorkersSnapshot, layout_of};
 
@@ -31,16 +31,18 @@ use crate::worker::{ChangeStream, TickChanges, Workers, WorkersSnapshot, layout_
 struct WorkerClients {
     membership: Arc<Membership>,
     generation: Generation,
-    layout: Layout,
+    layout: GenerationLayout,
 }
 
 impl WorkerClients {
     fn send(&self, process: usize, call: WorkerCall) -> Replies {
-        self.membership.send(self.generation.members[process].id, Message::Worker(self.generation.number, call))
+        self.membership.send(self.generation.members[process].id, RpcRequest::Worker(self.generation.number, call))
     }
 
     async fn call<T: DeserializeOwned>(&self, process: usize, call: WorkerCall) -> Result<T> {
-        self.membership.ask(self.generation.members[process].id, Message::Worker(self.generation.number, call)).await
+        self.membership
+            .call(self.generation.members[process].id, RpcRequest::Worker(self.generation.number, call))
+            .await
     }
 
     /// Sends a call to every process, waits for the first reply of each, and returns the streams of the rest.
@@ -66,7 +68,7 @@ impl Fanout {
         if let Some(clients) = self.cached.lock().clone() {
             return Ok(clients);
         }
-        let (generation, ended) = ask(self.membership.generation()).await?;
+        let (generation, ended) = with_timeout(self.membership.generation()).await?;
         match ended {
             Some(cause) if cause.kind() == ErrorKind::Damaged => return Err(cause),
             Some(cause) => bail!(Unavailable, "no workers are running: {cause}"),
@@ -124,7 +126,7 @@ impl ChangeMerger {
     async fn next(mut self) -> Result<Option<(TickChanges, Self)>> {
         let Some(slowest) = self.inputs.iter_mut().min_by_key(|input| input.complete) else { return Ok(None) };
         let Some(reply) = slowest.replies.try_next().await? else { return Ok(None) };
-        let changes: WireChanges = unpack(&reply)?;
+        let changes: WireChanges = from_msgpack(&reply)?;
         slowest.complete = changes.complete;
         for (tick, batch) in changes.batches {
             self.ticks.entry(tick).or_default().push(batch.into_batch()?);
@@ -152,13 +154,15 @@ impl ClusterSnapshot {
     fn owners(&self, scan: &Scan) -> Result<BTreeSet<usize>> {
         let shard_count = usize::from(scan.collection.shards);
         let shards: BTreeSet<_> = match &scan.keys {
-            Some(keys) => Keys::of_all(keys)?.iter().map(|key| range_of(key.hash(), shard_count)).collect(),
+            Some(keys) => {
+                Keys::encode_all_columns(keys)?.iter().map(|key| hash_range_of(key.hash(), shard_count)).collect()
+            }
             None => (0..shard_count).collect(),
         };
         Ok(shards.iter().map(|&shard| self.clients.layout.process_of_shard(&scan.collection, shard)).collect())
     }
 
-    fn scan_partition(&self, process: usize, call: WorkerCall) -> Piece {
+    fn scan_partition(&self, process: usize, call: WorkerCall) -> ScanPartition {
         let clients = self.clients.clone();
         let pins = self.pins.clone();
         Box::new(move || {
@@ -171,13 +175,13 @@ impl ClusterSnapshot {
 
 #[async_trait]
 impl ticklane_sql::Snapshot for ClusterSnapshot {
-    async fn scan(&self, scan: Scan) -> Result<Vec<Piece>> {
+    async fn scan(&self, scan: Scan) -> Result<Vec<ScanPartition>> {
         let owners = self.owners(&scan)?;
         let call = WorkerCall::Scan(self.tick, WireScan::new(scan)?);
         Ok(owners.into_iter().map(|process| self.scan_partition(process, call.clone())).collect())
     }
 
-    async fn search(&self, scan: Scan, nearest: Nearest) -> Result<Found> {
+    async fn search(&self, scan: Scan, nearest: VectorSearch) -> Result<SearchResults> {
         let owners = self.owners(&scan)?;
         let schema = Arc::new(scan.collection.schema().project(&scan.columns)?);
         let call = WorkerCall::Search(self.tick, WireScan::new(scan)?, nearest.clone());
@@ -185,19 +189,19 @@ impl ticklane_sql::Snapshot for ClusterSnapshot {
             stream::select_all(owners.into_iter().map(|process| self.clients.send(process, call.clone())));
         let mut results = Vec::new();
         while let Some(reply) = replies.try_next().await? {
-            let WireSearchResults { ranks, rows } = unpack(&reply)?;
-            results.push(Found { rows: ipc::read(rows)?, ranks });
+            let WireSearchResults { ranks, rows } = from_msgpack(&reply)?;
+            results.push(SearchResults { rows: ipc::read(rows)?, ranks });
         }
-        Found::merge(&results, &nearest, 0, schema)
+        SearchResults::merge(&results, &nearest, 0, schema)
     }
 }
 
 #[async_trait]
 impl WorkersSnapshot for ClusterSnapshot {
-    async fn mutation_counts(&self, table: &Collection, write: Timestamp) -> Result<Counts> {
+    async fn mutation_counts(&self, table: &Collection, write: Timestamp) -> Result<MutationCounts> {
         let call = WorkerCall::MutationCounts { tick: self.tick, table: table.clone(), write };
         let calls = (0..self.clients.layout.processes).map(|process| self.clients.call(process, call.clone()));
-        let mut total = Counts::default();
+        let mut total = MutationCounts::default();
         for counts in try_join_all(calls).await? {
             total += counts;
         }

@@ -15,13 +15,13 @@ use serde::de::DeserializeOwned;
 use ticklane_connectors::Signal;
 use ticklane_connectors::kv::{EtcdKv, Txn};
 use ticklane_connectors::retry::Retry;
-use ticklane_connectors::session::{Member, Roster, Session, discover};
-use ticklane_core::message::unpack;
+use ticklane_connectors::session::{LiveSessions, Member, Session, discover};
+use ticklane_core::message::from_msgpack;
 use ticklane_core::protocol::ProxyId;
 use ticklane_core::{Result, bail, err};
 
 use super::Role;
-use super::rpc::{Message, RpcClient};
+use super::rpc::{RpcClient, RpcRequest};
 use super::worker_calls::Replies;
 use crate::access::Dialer;
 use crate::coordinator::{CoordinatorCall, CoordinatorTransport};
@@ -42,7 +42,7 @@ pub struct Membership {
     /// The last session, which may have ended.
     session: Signal<Option<Arc<Session>>>,
     /// The sessions of all processes.
-    sessions: Arc<Signal<Roster>>,
+    sessions: Arc<Signal<LiveSessions>>,
     live: Signal<LiveProcesses>,
     clients: Mutex<BTreeMap<u64, RpcClient>>,
 }
@@ -78,7 +78,7 @@ impl Membership {
         self.sessions.lock().holders.get(LEADER).copied()
     }
 
-    fn publish(&self, sessions: &Roster) {
+    fn publish(&self, sessions: &LiveSessions) {
         let ids = |role: Role| {
             sessions.members.values().filter(|member| member.role == role.name()).map(|member| member.id).collect()
         };
@@ -105,7 +105,7 @@ impl Membership {
     }
 
     /// Sends a message to the process with this id, once the replies are polled.
-    pub fn send(&self, id: u64, message: Message) -> Replies {
+    pub fn send(&self, id: u64, message: RpcRequest) -> Replies {
         let client = self.client(id);
         let sessions = self.sessions.clone();
         let replies = stream::once(async move { client?.send(&message).await }).try_flatten().boxed();
@@ -123,12 +123,11 @@ impl Membership {
     }
 
     /// The same, for a message that has one reply.
-    // RENAME: call
-    pub async fn ask<T: DeserializeOwned>(&self, id: u64, message: Message) -> Result<T> {
-        unpack(&self.single_reply(id, message).await?)
+    pub async fn call<T: DeserializeOwned>(&self, id: u64, message: RpcRequest) -> Result<T> {
+        from_msgpack(&self.single_reply(id, message).await?)
     }
 
-    async fn single_reply(&self, id: u64, message: Message) -> Result<Bytes> {
+    async fn single_reply(&self, id: u64, message: RpcRequest) -> Result<Bytes> {
         // Read to the end: a call that is dropped earlier is reset, and HTTP/2 limits resets.
         let replies: Vec<_> = self.send(id, message).try_collect().await?;
         replies.into_iter().next().ok_or_else(|| err!(Unavailable, "process {id} gave no reply"))
@@ -145,7 +144,7 @@ impl Membership {
         }
         let mut backoff = KEEP_ALIVE_RETRY.backoff();
         loop {
-            _ = self.single_reply(self.wait_for_leader().await, Message::Lifeline(ProxyId(id))).await;
+            _ = self.single_reply(self.wait_for_leader().await, RpcRequest::KeepAlive(ProxyId(id))).await;
             backoff.sleep().await;
         }
     }
@@ -157,7 +156,7 @@ impl Component for Membership {
         let opened = Session::open(self.etcd.clone(), self.role.name(), &self.address, self.ttl);
         let Some(session) = task.until_stopped(opened).await.transpose()?.map(Arc::new) else { return Ok(()) };
         self.session.update(|current| *current = Some(session.clone()));
-        let publish = |sessions: &Roster| {
+        let publish = |sessions: &LiveSessions| {
             self.publish(sessions);
             task.report_healthy();
         };
@@ -224,6 +223,6 @@ impl Lease for Membership {
 #[async_trait]
 impl CoordinatorTransport for Membership {
     async fn call_leader(&self, call: CoordinatorCall) -> Result<Bytes> {
-        self.single_reply(self.wait_for_leader().await, Message::Coordinator(call)).await
+        self.single_reply(self.wait_for_leader().await, RpcRequest::Coordinator(call)).await
     }
 }

@@ -9,7 +9,7 @@ mod worker_calls;
 
 pub use fanout::Fanout;
 pub use membership::Membership;
-pub use rpc::{METHOD, Message, PASSWORD, Service};
+pub use rpc::{METHOD, PASSWORD_HEADER, RpcRequest, RpcService};
 pub use worker_calls::Replies;
 
 /// What a process does in a cluster.

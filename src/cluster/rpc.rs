@@ -1,4 +1,4 @@
-//! The one gRPC method between roles: a [`Message`] in, and a stream of replies out, all as MessagePack.
+//! The one gRPC method between roles: a [`RpcRequest`] in, and a stream of replies out, all as MessagePack.
 //!
 //! A call must carry the roles' password, which takes both access to the cluster's etcd and its token to compute.
 
@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures::future::{BoxFuture, Ready, ready};
 use futures::stream::{BoxStream, StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
-use ticklane_core::message::{packed, unpack};
+use ticklane_core::message::{from_msgpack, to_msgpack};
 use ticklane_core::protocol::ProxyId;
 use ticklane_core::{Result, err};
 use tonic::body::Body;
@@ -28,21 +28,18 @@ use crate::wire::{self, from_status, to_status};
 
 pub const METHOD: &str = "/ticklane.Roles/Call";
 /// The header that carries the password.
-// RENAME: PASSWORD_HEADER
-pub const PASSWORD: &str = "ticklane-password";
+pub const PASSWORD_HEADER: &str = "ticklane-password";
 /// Many scans share a connection, and one whose reader is slow must not use up the window of all.
 const STREAM_WINDOW_BYTES: u32 = 2 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
 
 /// A request from one process to another.
 #[derive(Serialize, Deserialize)]
-// RENAME: RpcRequest
-pub enum Message {
+pub enum RpcRequest {
     Coordinator(CoordinatorCall),
     /// Stays open, with no reply. When it ends, as it does with its connection, the proxy's grants are closed.
     #[serde(rename = "Lifeline")]
-    // RENAME: KeepAlive
-    Lifeline(ProxyId),
+    KeepAlive(ProxyId),
     /// For a worker, in the generation with this number.
     Worker(u64, WorkerCall),
     /// Asks for a process's status report.
@@ -70,16 +67,16 @@ impl RpcClient {
         Self { name, channel: endpoint.connect_lazy(), password }
     }
 
-    pub async fn send(self, message: &Message) -> Result<Replies> {
+    pub async fn send(self, message: &RpcRequest) -> Result<Replies> {
         let Self { name, channel, password } = self;
         let to_error = move |status: Status| {
             from_status(&status)
                 .unwrap_or_else(|| err!(Unavailable, "cannot reach {name}: {}", transport_cause(&status)))
         };
-        let mut request = Request::new(packed(message)?);
+        let mut request = Request::new(to_msgpack(message)?);
         let password =
             password.to_string().parse().map_err(|_| err!(Internal, "the password is not a valid header"))?;
-        request.metadata_mut().insert(PASSWORD, password);
+        request.metadata_mut().insert(PASSWORD_HEADER, password);
         let mut client = tonic::client::Grpc::new(channel).max_decoding_message_size(wire::MESSAGE_BYTES_MAX);
         client.ready().await.map_err(|error| to_error(Status::from_error(error.into())))?;
         let method = http::uri::PathAndQuery::from_static(METHOD);
@@ -90,27 +87,26 @@ impl RpcClient {
 
 /// The server side, around a handler. The port has checked the password.
 #[derive(Clone)]
-// RENAME: RpcService
-pub struct Service(pub Arc<dyn Fn(Message) -> Replies + Send + Sync>);
+pub struct RpcService(pub Arc<dyn Fn(RpcRequest) -> Replies + Send + Sync>);
 
-impl NamedService for Service {
+impl NamedService for RpcService {
     const NAME: &str = "ticklane.Roles";
 }
 
-impl ServerStreamingService<Bytes> for Service {
+impl ServerStreamingService<Bytes> for RpcService {
     type Response = Bytes;
     type ResponseStream = BoxStream<'static, Result<Bytes, Status>>;
     type Future = Ready<Result<Response<Self::ResponseStream>, Status>>;
 
     fn call(&mut self, request: Request<Bytes>) -> Self::Future {
-        ready(match unpack(request.get_ref()) {
+        ready(match from_msgpack(request.get_ref()) {
             Ok(message) => Ok(Response::new((self.0)(message).map_err(to_status).boxed())),
             Err(_) => Err(to_status(err!(Unavailable, "the call cannot be read; do all roles run one version?"))),
         })
     }
 }
 
-impl tonic::codegen::Service<http::Request<Body>> for Service {
+impl tonic::codegen::Service<http::Request<Body>> for RpcService {
     type Response = http::Response<Body>;
     type Error = Infallible;
     type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;

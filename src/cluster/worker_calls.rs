@@ -8,12 +8,12 @@ use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 use ticklane_core::catalog::Collection;
 use ticklane_core::expr::Expr;
-use ticklane_core::message::packed;
+use ticklane_core::message::to_msgpack;
 use ticklane_core::schema::size_in_bytes;
 use ticklane_core::{Result, Timestamp, ipc};
 use ticklane_dataflows::engine::WireChunk;
 use ticklane_sql::{Scan, Snapshot};
-use ticklane_storage::table::{Found, Nearest, Rank};
+use ticklane_storage::table::{HitRank, SearchResults, VectorSearch};
 
 use crate::worker::{TickChanges, Worker, WorkersSnapshot};
 
@@ -30,7 +30,7 @@ pub enum WorkerCall {
     /// Replies with Arrow batches.
     Scan(Timestamp, WireScan),
     /// Replies with [`WireSearchResults`].
-    Search(Timestamp, WireScan, Nearest),
+    Search(Timestamp, WireScan, VectorSearch),
     /// Replies with the row counts of the `UPDATE` or `DELETE` that has the timestamp `write`.
     #[serde(rename = "Counts")]
     MutationCounts { tick: Timestamp, table: Collection, write: Timestamp },
@@ -76,7 +76,7 @@ pub(super) struct WireChanges {
 /// Some of the results of a search.
 #[derive(Serialize, Deserialize)]
 pub(super) struct WireSearchResults {
-    pub ranks: Vec<Rank>,
+    pub ranks: Vec<HitRank>,
     /// A row for each rank, as Arrow IPC.
     pub rows: Bytes,
 }
@@ -104,12 +104,12 @@ impl WorkerCall {
                 encode_search_results(generation.snapshot(tick)?.search(scan.into_scan()?, nearest).await?)
             }
             Self::MutationCounts { tick, table, write } => {
-                one_reply(packed(&generation.snapshot(tick)?.mutation_counts(&table, write).await?))
+                one_reply(to_msgpack(&generation.snapshot(tick)?.mutation_counts(&table, write).await?))
             }
-            Self::WaitUntilFinished(tick) => one_reply(packed(&generation.wait_until_finished(tick).await?)),
+            Self::WaitUntilFinished(tick) => one_reply(to_msgpack(&generation.wait_until_finished(tick).await?)),
             Self::Subscribe(collection, tick) => {
                 let changes = generation.subscribe(collection, tick).await?.map(|changes| encode_changes(changes?));
-                one_reply(packed(&WireChanges::default())).chain(changes).boxed()
+                one_reply(to_msgpack(&WireChanges::default())).chain(changes).boxed()
             }
         })
     }
@@ -145,16 +145,16 @@ fn encode_changes(changes: TickChanges) -> Result<Bytes> {
             wire.batches.push((tick, WireChunk::from_batch(batch)?));
         }
     }
-    packed(&wire)
+    to_msgpack(&wire)
 }
 
-fn encode_search_results(Found { rows, ranks }: Found) -> Replies {
+fn encode_search_results(SearchResults { rows, ranks }: SearchResults) -> Replies {
     let reply_count = 1 + size_in_bytes(&rows) / SEARCH_REPLY_BYTES;
     let rows_per_reply = (ranks.len() / reply_count).max(1);
     let replies = stream::iter((0..ranks.len()).step_by(rows_per_reply)).map(move |first| {
         let count = rows_per_reply.min(ranks.len() - first);
         let rows = encode_rows(&rows.slice(first, count))?;
-        packed(&WireSearchResults { ranks: ranks[first..first + count].to_vec(), rows })
+        to_msgpack(&WireSearchResults { ranks: ranks[first..first + count].to_vec(), rows })
     });
     replies.boxed()
 }

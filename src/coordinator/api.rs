@@ -9,10 +9,10 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use ticklane_checkpoints::{File, ShardFiles, Share, Stamp};
-use ticklane_core::catalog::{Catalog, CollectionId, Request};
-use ticklane_core::message::{SourceId, Write, packed, unpack};
-use ticklane_core::protocol::{Generation, ProxyId, Recruit, Verdict};
+use ticklane_checkpoints::{CheckpointFiles, CheckpointId, ShardFiles, StoredFile};
+use ticklane_core::catalog::{Catalog, CollectionId, DdlRequest};
+use ticklane_core::message::{SourceId, Write, from_msgpack, to_msgpack};
+use ticklane_core::protocol::{CommitOutcome, Generation, ProxyId, WorkerInfo};
 use ticklane_core::{Error, Result, Timestamp, bail};
 use tokio::time::timeout;
 
@@ -45,7 +45,7 @@ pub struct Assignment {
     /// The last generation that was formed.
     pub generation: Generation,
     /// The manifest of the last checkpoint.
-    pub checkpoint: Option<File>,
+    pub checkpoint: Option<StoredFile>,
     /// Whether no worker has gone beyond that checkpoint, so that new code changes no output that was seen.
     pub is_clean: bool,
 }
@@ -77,7 +77,7 @@ macro_rules! calls {
             /// Calls the method, and encodes its reply.
             pub async fn answer(self, coordinator: &dyn Coordination) -> Result<Bytes> {
                 match self {
-                    $(Self::$name { $($argument),* } => packed(&coordinator.$name($($argument),*).await?),)+
+                    $(Self::$name { $($argument),* } => to_msgpack(&coordinator.$name($($argument),*).await?),)+
                 }
             }
         }
@@ -85,7 +85,7 @@ macro_rules! calls {
         #[async_trait]
         impl<T: CoordinatorTransport> Coordination for T {
             $(async fn $name(&self, $($argument: $type),*) -> Result<$reply> {
-                unpack(&self.call_leader(CoordinatorCall::$name { $($argument),* }).await?)
+                from_msgpack(&self.call_leader(CoordinatorCall::$name { $($argument),* }).await?)
             })+
         }
     };
@@ -99,13 +99,13 @@ calls! {
     ///
     /// The write comes with the revision of its collection that it was checked against. The call is idempotent: a
     /// repeat, also to a later coordinator, returns the same outcome.
-    fn report(caller: Caller, time: Timestamp, write: Option<(Write, u32)>) -> Verdict;
+    fn report(caller: Caller, time: Timestamp, write: Option<(Write, u32)>) -> CommitOutcome;
 
     /// Closes the caller's grants below its safe timestamp.
     fn release(caller: Caller) -> ();
 
     /// Gives a DDL request a timestamp, which `report` takes to return its outcome.
-    fn define(request: Request) -> Timestamp;
+    fn define(request: DdlRequest) -> Timestamp;
 
     /// The newest tick. It includes every acknowledged write, and if `linearizable`, every write that anyone has seen.
     fn newest(linearizable: bool, cached_catalog: Option<Timestamp>) -> NewestTick;
@@ -126,7 +126,7 @@ calls! {
     fn generation() -> (Generation, Option<Error>);
 
     /// Offers a worker for a later generation than `after`, and waits a while for that to be formed.
-    fn register(worker: Recruit, after: u64) -> Option<Assignment> as "enlist";
+    fn register(worker: WorkerInfo, after: u64) -> Option<Assignment> as "enlist";
 
     /// Must return before a worker goes beyond its checkpoint. Returns the newest tick.
     fn begin_generation(generation: u64) -> Timestamp as "begin";
@@ -137,7 +137,7 @@ calls! {
     fn heartbeat(generation: u64, worker: u64, out_of_memory: Option<Error>) -> Result<Timestamp> as "attend";
 
     /// Reports the files that a member has written. The checkpoint commits once all members have done so.
-    fn ack_checkpoint(id: Stamp, worker: u64, files: Share) -> () as "saved";
+    fn ack_checkpoint(id: CheckpointId, worker: u64, files: CheckpointFiles) -> () as "saved";
 
     /// Asks that a generation end with a checkpoint, and waits for its last tick to commit.
     fn close_generation(generation: u64) -> () as "close";
@@ -152,15 +152,14 @@ calls! {
     fn segments(collection: CollectionId) -> Vec<ShardFiles>;
 
     /// Pins the last checkpoint for a while. Returns its manifest, and what a backup needs beside it.
-    fn begin_backup() -> (File, BackupMetadata);
+    fn begin_backup() -> (StoredFile, BackupMetadata);
 
     /// Keeps clean-up from a checkpoint's files for a while longer.
-    fn renew_pin(manifest: File) -> () as "hold";
+    fn renew_pin(manifest: StoredFile) -> () as "hold";
 }
 
 /// Bounds the time of one call to the coordinator.
-// RENAME: with_timeout
-pub async fn ask<T>(call: impl Future<Output = Result<T>>) -> Result<T> {
+pub async fn with_timeout<T>(call: impl Future<Output = Result<T>>) -> Result<T> {
     match timeout(CALL_TIME_MAX, call).await {
         Ok(reply) => reply,
         Err(_) => bail!(Unavailable, "the coordinator does not answer; `ticklane status` says why"),
@@ -173,7 +172,7 @@ mod tests {
 
     #[test]
     fn a_renamed_call_keeps_its_name_on_the_wire() {
-        let bytes = packed(&CoordinatorCall::close_generation { generation: 7 }).unwrap();
+        let bytes = to_msgpack(&CoordinatorCall::close_generation { generation: 7 }).unwrap();
         assert_eq!(bytes, b"\x81\xa5close\x91\x07"[..]);
     }
 }

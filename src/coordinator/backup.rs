@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use ticklane_checkpoints::{File, Manifest};
+use ticklane_checkpoints::{Manifest, StoredFile};
 use ticklane_core::Timestamp;
 
 const PIN_TIME: Duration = Duration::from_secs(30);
@@ -54,11 +54,11 @@ struct Pin {
 pub(super) struct BackupPins(BTreeMap<String, Pin>);
 
 impl BackupPins {
-    pub fn pin(&mut self, file: &File, manifest: Arc<Manifest>, now: Duration) {
+    pub fn pin(&mut self, file: &StoredFile, manifest: Arc<Manifest>, now: Duration) {
         self.0.insert(file.name.clone(), Pin { manifest, expires_at: now + PIN_TIME });
     }
 
-    pub fn manifest(&self, file: &File) -> Option<Arc<Manifest>> {
+    pub fn manifest(&self, file: &StoredFile) -> Option<Arc<Manifest>> {
         self.0.get(&file.name).map(|pin| pin.manifest.clone())
     }
 

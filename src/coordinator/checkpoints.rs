@@ -4,14 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use ticklane_checkpoints::{Manifest, Share, Stamp};
+use ticklane_checkpoints::{CheckpointFiles, CheckpointId, Manifest};
 use ticklane_core::Timestamp;
 use ticklane_core::protocol::Generation;
 
 /// The last checkpoint, for `status`. The fields' names are JSON keys.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-// RENAME: CheckpointSummary
-pub struct Summary {
+pub struct CheckpointSummary {
     pub tick: Timestamp,
     pub files: usize,
     pub bytes: u64,
@@ -19,29 +18,28 @@ pub struct Summary {
     pub new_bytes: u64,
     /// Why a later checkpoint has failed, or the clean-up after this one.
     #[serde(rename = "trouble")]
-    // RENAME: error
-    pub trouble: Option<String>,
+    pub error: Option<String>,
 }
 
-impl Summary {
+impl CheckpointSummary {
     fn of(manifest: &Manifest) -> Self {
-        let tick = manifest.bookmark.tick();
+        let tick = manifest.replay_point.tick();
         let files = manifest.distinct_files();
         let bytes = files.iter().map(|file| file.bytes).sum();
-        let new_bytes = files.iter().filter(|file| file.stamp().tick == tick).map(|file| file.bytes).sum();
-        Self { tick, files: files.len(), bytes, new_bytes, trouble: None }
+        let new_bytes = files.iter().filter(|file| file.checkpoint_id().tick == tick).map(|file| file.bytes).sum();
+        Self { tick, files: files.len(), bytes, new_bytes, error: None }
     }
 }
 
 /// The files that one worker, or all, have written for a checkpoint.
 pub(super) struct CheckpointAck {
-    pub id: Stamp,
-    pub files: Share,
+    pub id: CheckpointId,
+    pub files: CheckpointFiles,
 }
 
 pub(super) struct CheckpointTracker {
     pub committed: Arc<Manifest>,
-    pub summary: Summary,
+    pub summary: CheckpointSummary,
     /// Each worker's last acknowledgement.
     acks: BTreeMap<u64, CheckpointAck>,
     /// The newest checkpoint that all members have acknowledged, until it is committed.
@@ -50,11 +48,16 @@ pub(super) struct CheckpointTracker {
 
 impl CheckpointTracker {
     pub fn new(committed: Manifest) -> Self {
-        Self { summary: Summary::of(&committed), committed: Arc::new(committed), acks: BTreeMap::new(), complete: None }
+        Self {
+            summary: CheckpointSummary::of(&committed),
+            committed: Arc::new(committed),
+            acks: BTreeMap::new(),
+            complete: None,
+        }
     }
 
     pub fn set_committed(&mut self, manifest: Manifest) {
-        self.summary = Summary::of(&manifest);
+        self.summary = CheckpointSummary::of(&manifest);
         self.committed = Arc::new(manifest);
     }
 
@@ -67,7 +70,7 @@ impl CheckpointTracker {
         }
         self.acks.insert(worker, ack);
         if generation.members.iter().all(|member| self.acks.get(&member.id).is_some_and(|last| last.id == id)) {
-            let mut files = Share::default();
+            let mut files = CheckpointFiles::default();
             for ack in std::mem::take(&mut self.acks).into_values() {
                 files.append(ack.files);
             }

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use ticklane_checkpoints::{File, Manifest};
-use ticklane_connectors::kv::{Kv, Timestamped, Txn};
+use ticklane_checkpoints::{Manifest, StoredFile};
+use ticklane_connectors::kv::{Kv, Txn, VersionedKeys};
 use ticklane_core::catalog::{Catalog, Edit};
-use ticklane_core::message::{Epoch, packed, unpack};
+use ticklane_core::message::{Epoch, from_msgpack, to_msgpack};
 use ticklane_core::protocol::Generation;
 use ticklane_core::{Result, Timestamp, bail};
 use tokio::sync::Mutex;
@@ -27,14 +27,14 @@ const ASSIGNMENT: &str = "orders";
 const NEXT_ID: &str = "next-id";
 /// The tick up to which the meta table is complete.
 const LAST_APPLIED: &str = "meta-applied";
-const META_TABLE: Timestamped = Timestamped("meta");
+const META_TABLE: VersionedKeys = VersionedKeys("meta");
 
 /// A key, and its new value or `None` to delete it.
 type KvEntry = (String, Option<Bytes>);
 
 async fn get<T: DeserializeOwned>(kv: &dyn Kv, key: &str) -> Result<Option<T>> {
     let Some(bytes) = kv.get(key).await? else { return Ok(None) };
-    unpack(&bytes).map(Some).map_err(|error| error.at(format_args!("the stored key {key}")))
+    from_msgpack(&bytes).map(Some).map_err(|error| error.at(format_args!("the stored key {key}")))
 }
 
 /// Whether any coordinator has committed a tick.
@@ -43,7 +43,7 @@ pub async fn has_ticked(kv: &dyn Kv) -> Result<bool> {
 }
 
 /// Reads all that a coordinator would. Returns the last checkpoint, and a tick that the log must have reached.
-pub async fn check_stored_state(kv: Arc<dyn Kv>) -> Result<(Option<File>, Timestamp)> {
+pub async fn check_stored_state(kv: Arc<dyn Kv>) -> Result<(Option<StoredFile>, Timestamp)> {
     let meta = MetaStore { kv, epoch: Epoch::default(), writes: Mutex::new(None), next_id: Mutex::default() };
     let applied = meta.last_applied().await?;
     meta.bound().await?;
@@ -55,20 +55,20 @@ pub async fn check_stored_state(kv: Arc<dyn Kv>) -> Result<(Option<File>, Timest
 pub fn restored_entries(
     backup: BackupMetadata,
     manifest: &Manifest,
-    manifest_file: File,
+    manifest_file: StoredFile,
     edits: &[Edit],
     wall_ms: u64,
 ) -> Result<Vec<KvEntry>> {
     // Files are ordered by the generation in their names, so generations continue from the checkpoint's.
     let generation = Generation { number: manifest.generation, members: Vec::new() };
     let own = [
-        (ASSIGNMENT, packed(&Assignment { generation, checkpoint: Some(manifest_file), is_clean: true })?),
-        (BOUND, packed(&backup.last_timestamp)?),
-        (NEXT_ID, packed(&backup.first_id(wall_ms))?),
+        (ASSIGNMENT, to_msgpack(&Assignment { generation, checkpoint: Some(manifest_file), is_clean: true })?),
+        (BOUND, to_msgpack(&backup.last_timestamp)?),
+        (NEXT_ID, to_msgpack(&backup.first_id(wall_ms))?),
     ];
     let history = backup.history.into_iter().map(|(time, key, value)| META_TABLE.version(&key, time, Some(value)));
     let own = own.map(|(key, value)| (key.to_owned(), Some(value)));
-    Ok(history.chain(own).chain(meta_table_entries(manifest.bookmark.tick(), edits)?).collect())
+    Ok(history.chain(own).chain(meta_table_entries(manifest.replay_point.tick(), edits)?).collect())
 }
 
 /// What a tick adds to the meta table. The last entry makes the others visible.
@@ -91,9 +91,9 @@ fn meta_table_entries(tick: Timestamp, edits: &[Edit]) -> Result<Vec<KvEntry>> {
             Edit::SetAlias(alias, _) => (format!("alias/{alias}"), true),
             Edit::DropAlias(alias) => (format!("alias/{alias}"), false),
         };
-        entries.push(META_TABLE.version(&key, tick, exists.then(|| packed(edit)).transpose()?));
+        entries.push(META_TABLE.version(&key, tick, exists.then(|| to_msgpack(edit)).transpose()?));
     }
-    entries.push((LAST_APPLIED.to_owned(), Some(packed(&tick)?)));
+    entries.push((LAST_APPLIED.to_owned(), Some(to_msgpack(&tick)?)));
     Ok(entries)
 }
 
@@ -110,9 +110,10 @@ impl MetaStore {
     /// Takes the next epoch, if the conditions of `is_leader` hold.
     pub async fn elect(kv: Arc<dyn Kv>, is_leader: Txn) -> Result<Self> {
         let current = kv.get(EPOCH).await?;
-        let (Epoch(last), _writes): (Epoch, u64) = current.as_deref().map(unpack).transpose()?.unwrap_or_default();
+        let (Epoch(last), _writes): (Epoch, u64) =
+            current.as_deref().map(from_msgpack).transpose()?.unwrap_or_default();
         let epoch = Epoch(last + 1);
-        if !kv.commit(is_leader.expect(EPOCH, current).put(EPOCH, packed(&(epoch, 0))?)).await? {
+        if !kv.commit(is_leader.expect(EPOCH, current).put(EPOCH, to_msgpack(&(epoch, 0))?)).await? {
             bail!(Unavailable, "the election for epoch {} was lost", epoch.0);
         }
         let next_id = Mutex::new(get(kv.as_ref(), NEXT_ID).await?.unwrap_or(1));
@@ -122,8 +123,8 @@ impl MetaStore {
     async fn write(&self, set: Vec<KvEntry>) -> Result<()> {
         let mut writes = self.writes.lock().await;
         let Some(count) = writes.take() else { bail!(Unavailable, "an earlier write to the KV store has failed") };
-        let txn = Txn { expect: Vec::new(), set }.expect(EPOCH, Some(packed(&(self.epoch, count))?));
-        if !self.kv.commit(txn.put(EPOCH, packed(&(self.epoch, count + 1))?)).await? {
+        let txn = Txn { expect: Vec::new(), set }.expect(EPOCH, Some(to_msgpack(&(self.epoch, count))?));
+        if !self.kv.commit(txn.put(EPOCH, to_msgpack(&(self.epoch, count + 1))?)).await? {
             bail!(Unavailable, "a coordinator of a later epoch than {} has taken over", self.epoch.0);
         }
         *writes = Some(count + 1);
@@ -131,7 +132,7 @@ impl MetaStore {
     }
 
     async fn put(&self, key: &str, value: impl Serialize) -> Result<()> {
-        self.write(vec![(key.to_owned(), Some(packed(&value)?))]).await
+        self.write(vec![(key.to_owned(), Some(to_msgpack(&value)?))]).await
     }
 
     pub async fn bound(&self) -> Result<Timestamp> {
@@ -180,7 +181,7 @@ impl MetaStore {
     pub async fn catalog(&self, tick: Timestamp) -> Result<Catalog> {
         let mut edits: Vec<Edit> = Vec::new();
         for (key, bytes) in META_TABLE.read(self.kv.as_ref(), tick).await? {
-            edits.push(unpack(&bytes).map_err(|error| error.at(format_args!("the meta table's {key}")))?);
+            edits.push(from_msgpack(&bytes).map_err(|error| error.at(format_args!("the meta table's {key}")))?);
         }
         Ok(Catalog::from(edits))
     }

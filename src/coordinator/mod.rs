@@ -19,12 +19,12 @@ use ticklane_connectors::Signal;
 use ticklane_connectors::kv::Kv;
 use ticklane_connectors::log::Log;
 use ticklane_connectors::objects::Objects;
-use ticklane_core::protocol::Pacing;
+use ticklane_core::protocol::TickSettings;
 use ticklane_core::{Error, ErrorKind, Result, bail};
 
-pub use self::api::{Assignment, Caller, Coordination, CoordinatorCall, CoordinatorTransport, ask};
+pub use self::api::{Assignment, Caller, Coordination, CoordinatorCall, CoordinatorTransport, with_timeout};
 pub use self::backup::BackupMetadata;
-pub use self::checkpoints::Summary;
+pub use self::checkpoints::CheckpointSummary;
 pub use self::meta::{check_stored_state, has_ticked, restored_entries};
 use self::term::Term;
 use crate::clock::Clock;
@@ -47,11 +47,11 @@ pub struct Dependencies {
 }
 
 impl Dependencies {
-    fn tick_settings(&self) -> Pacing {
+    fn tick_settings(&self) -> TickSettings {
         let settings = &self.settings;
-        Pacing {
-            idle: settings.tick_idle,
-            crowded: settings.tick_crowded,
+        TickSettings {
+            idle_interval: settings.tick_idle,
+            busy_interval: settings.tick_crowded,
             bytes_max: self.log.message_bytes_max(),
             checkpoint_interval: settings.checkpoint_interval,
             checkpoint_bytes: settings.checkpoint_bytes as u64,
@@ -72,7 +72,7 @@ impl Coordinator {
     }
 
     /// The last checkpoint, while this coordinator has a term.
-    pub fn checkpoint(&self) -> Option<Summary> {
+    pub fn checkpoint(&self) -> Option<CheckpointSummary> {
         Some(self.current_term()?.state.lock().checkpoints.summary.clone())
     }
 
@@ -140,7 +140,7 @@ impl Component for Coordinator {
         } else if let Some((since, cause)) = state.planner.ended() {
             (format!("no workers are running: {cause}"), *since)
         } else {
-            let oldest_grant = state.sequencer.holder()?;
+            let oldest_grant = state.sequencer.oldest_grant()?;
             (format!("proxy {} has not finished a write", oldest_grant.proxy.0), oldest_grant.since)
         };
         Some((what, now.saturating_sub(since)))

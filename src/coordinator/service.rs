@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use ticklane_checkpoints::{File, ShardFiles, Share, Stamp};
-use ticklane_core::catalog::{Catalog, CollectionId, Request};
+use ticklane_checkpoints::{CheckpointFiles, CheckpointId, ShardFiles, StoredFile};
+use ticklane_core::catalog::{Catalog, CollectionId, DdlRequest};
 use ticklane_core::message::{SourceId, Write};
-use ticklane_core::protocol::{Generation, Recruit, Verdict};
+use ticklane_core::protocol::{CommitOutcome, Generation, WorkerInfo};
 use ticklane_core::{Error, Result, Timestamp, bail};
 
 use super::Coordinator;
@@ -42,7 +42,7 @@ impl Coordinator {
 }
 
 fn newest_tick(state: &TermState, cached_catalog: Option<Timestamp>) -> NewestTick {
-    let committed = state.sequencer.ledger();
+    let committed = state.sequencer.committed();
     let version = committed.catalog_time();
     NewestTick {
         tick: state.last_tick(),
@@ -59,33 +59,33 @@ impl Coordination for Coordinator {
         term.with_timestamps(|sequencer, now| sequencer.grant(caller.proxy, &timeouts, now)).await
     }
 
-    async fn report(&self, caller: Caller, time: Timestamp, write: Option<(Write, u32)>) -> Result<Verdict> {
+    async fn report(&self, caller: Caller, time: Timestamp, write: Option<(Write, u32)>) -> Result<CommitOutcome> {
         let term = self.leading_for(caller).await?;
         {
             let sequencer = &mut term.state.lock().sequencer;
             sequencer.report(caller.proxy, time, write, self.deps.clock.now())?;
-            sequencer.release(caller.proxy, caller.safe);
+            sequencer.close_grants_below(caller.proxy, caller.safe);
         }
         term.wake_ticker.notify_one();
-        term.until(|state| state.sequencer.verdict(time)).await
+        term.until(|state| state.sequencer.outcome(time)).await
     }
 
     async fn release(&self, caller: Caller) -> Result<()> {
         let term = self.leading().await?;
-        let has_closed_grants = term.state.lock().sequencer.release(caller.proxy, caller.safe);
+        let has_closed_grants = term.state.lock().sequencer.close_grants_below(caller.proxy, caller.safe);
         if has_closed_grants {
             term.wake_ticker.notify_one();
         }
         Ok(())
     }
 
-    async fn define(&self, request: Request) -> Result<Timestamp> {
+    async fn define(&self, request: DdlRequest) -> Result<Timestamp> {
         let term = self.leading().await?;
         let _ddl_guard = term.ddl_lock.lock().await;
         // This bounds how far the meta table can fall behind.
         term.until(|state| state.unapplied.is_empty().then_some(())).await?;
         let first_id = term.meta.lease_ids(request.ids_needed()).await?;
-        let time = term.with_timestamps(|sequencer, now| sequencer.define(&request, first_id, now)).await?;
+        let time = term.with_timestamps(|sequencer, now| sequencer.submit_ddl(&request, first_id, now)).await?;
         term.wake_ticker.notify_one();
         Ok(time)
     }
@@ -110,7 +110,7 @@ impl Coordination for Coordinator {
     async fn catalog(&self, as_of: Timestamp) -> Result<Arc<Catalog>> {
         let term = self.leading().await?;
         // Once a tick has passed the timestamp, the answer can never change.
-        let as_of = term.state.lock().sequencer.hasten(as_of);
+        let as_of = term.state.lock().sequencer.request_tick(as_of);
         term.wake_ticker.notify_one();
         term.until(|state| state.meta_table_has(as_of).then_some(())).await?;
         term.meta.catalog(as_of).await.map(Arc::new)
@@ -121,7 +121,7 @@ impl Coordination for Coordinator {
     }
 
     async fn position(&self, source: SourceId) -> Result<u64> {
-        Ok(self.leading().await?.state.lock().sequencer.ledger().position(&source))
+        Ok(self.leading().await?.state.lock().sequencer.committed().position(&source))
     }
 
     async fn lease_ids(&self, count: u64) -> Result<u64> {
@@ -134,7 +134,7 @@ impl Coordination for Coordinator {
         Ok((planner.generation().clone(), planner.ended().map(|(_, cause)| cause.clone())))
     }
 
-    async fn register(&self, worker: Recruit, after: u64) -> Result<Option<Assignment>> {
+    async fn register(&self, worker: WorkerInfo, after: u64) -> Result<Option<Assignment>> {
         self.leading().await?.register(worker, after).await
     }
 
@@ -146,7 +146,7 @@ impl Coordination for Coordinator {
         self.leading().await?.heartbeat(generation, worker, out_of_memory).await
     }
 
-    async fn ack_checkpoint(&self, id: Stamp, worker: u64, files: Share) -> Result<()> {
+    async fn ack_checkpoint(&self, id: CheckpointId, worker: u64, files: CheckpointFiles) -> Result<()> {
         let term = self.leading().await?;
         term.state
             .update(|state| state.checkpoints.ack(state.planner.generation(), worker, CheckpointAck { id, files }));
@@ -170,11 +170,11 @@ impl Coordination for Coordinator {
         Ok(self.leading().await?.segments(collection))
     }
 
-    async fn begin_backup(&self) -> Result<(File, BackupMetadata)> {
+    async fn begin_backup(&self) -> Result<(StoredFile, BackupMetadata)> {
         self.leading().await?.begin_backup().await
     }
 
-    async fn renew_pin(&self, manifest: File) -> Result<()> {
+    async fn renew_pin(&self, manifest: StoredFile) -> Result<()> {
         self.leading().await?.renew_pin(manifest).await
     }
 }

@@ -4,4 +4,4 @@ mod restore;
 mod verify;
 
 pub use restore::restore;
-pub use verify::{Findings, verify};
+pub use verify::{VerifyReport, verify};

@@ -15,9 +15,9 @@ use ticklane_connectors::blocking;
 use ticklane_connectors::kv::{EtcdKv, Kv, Txn};
 use ticklane_connectors::log::{KafkaLog, Log};
 use ticklane_connectors::objects::{self, Objects};
-use ticklane_connectors::topic::{Scout, SinkOptions, create_progress_topic};
-use ticklane_core::catalog::{Catalog, Collection, Edit, Kind};
-use ticklane_core::message::{Channel, unpack};
+use ticklane_connectors::topic::{MetadataClient, SinkOptions, create_progress_topic};
+use ticklane_core::catalog::{Catalog, Collection, CollectionKind, Edit};
+use ticklane_core::message::{Channel, from_msgpack};
 use ticklane_core::{Result, bail, err};
 
 use crate::backend::{Identity, folder};
@@ -42,7 +42,7 @@ impl CheckedBackup {
         let Some(Backup { id, mut manifest, meta }) = Backup::read(files.as_ref()).await? else {
             bail!(NotFound, "it has no backup.json, so it is no backup, or one that was cut off")
         };
-        let metadata: BackupMetadata = unpack(&meta)?;
+        let metadata: BackupMetadata = from_msgpack(&meta)?;
         for (key, stored, wanted) in [
             ("channels", metadata.channels.into(), settings.channels.into()),
             ("key_groups", metadata.key_groups, settings.key_groups),
@@ -51,7 +51,7 @@ impl CheckedBackup {
                 bail!(Invalid, "it was made with the setting {key} at {stored}, not {wanted}; set that here too");
             }
         }
-        for corrupt in ticklane_checkpoints::check(files.as_ref(), &manifest.distinct_files()).await? {
+        for corrupt in ticklane_checkpoints::find_corrupt_files(files.as_ref(), &manifest.distinct_files()).await? {
             let was_index = remove_index(&mut manifest, &corrupt.file);
             if !was_index {
                 bail!(Damaged, "its file {} is damaged ({}); use another backup", corrupt.file, corrupt.problem);
@@ -114,7 +114,7 @@ async fn prepare_sink(sink: &Collection, settings: &Settings) -> Result<()> {
     let connector = sink.connector.clone().unwrap_or_default();
     let SinkOptions { endpoint, replicas, .. } = SinkOptions::new(&connector.options, &settings.connections())?;
     blocking(move || {
-        let client = Scout::new(&endpoint.kafka)?;
+        let client = MetadataClient::new(&endpoint.kafka)?;
         client.describe(&endpoint.topic)?;
         create_progress_topic(&client, &endpoint.kafka, replicas)
     })
@@ -124,7 +124,7 @@ async fn prepare_sink(sink: &Collection, settings: &Settings) -> Result<()> {
 /// Prepares the backup's sinks to run, or else returns the edits that drop them.
 async fn prepare_or_drop_sinks(catalog: &Catalog, settings: &Settings, drops_sinks: bool) -> Result<Vec<Edit>> {
     let mut drops = Vec::new();
-    for sink in catalog.collections().filter(|collection| collection.kind == Kind::Sink) {
+    for sink in catalog.collections().filter(|collection| collection.kind == CollectionKind::Sink) {
         if drops_sinks {
             drops.push(Edit::Drop { id: sink.id, name: sink.name.clone() });
         } else if let Err(error) = prepare_sink(sink, settings).await {
@@ -158,7 +158,7 @@ async fn restore_into(kv: &dyn Kv, settings: &Settings, backup: CheckedBackup, d
     let CheckedBackup { files, id, mut manifest, metadata } = backup;
     let id = if drops_sinks { format!("{id} without sinks") } else { id };
     let unfinished = check_empty(kv, settings, &id).await?;
-    let drops = prepare_or_drop_sinks(&manifest.bookmark.catalog, settings, drops_sinks).await?;
+    let drops = prepare_or_drop_sinks(&manifest.replay_point.catalog, settings, drops_sinks).await?;
     create_topics(settings).await?;
 
     let store = objects::open(&settings.store_location(), &settings.s3_options())?;
@@ -172,10 +172,10 @@ async fn restore_into(kv: &dyn Kv, settings: &Settings, backup: CheckedBackup, d
     if is_new {
         write_entries(kv, &Txn::default().expect(&key, None), vec![identity.entry()]).await?;
     }
-    manifest.transplant(identity.cluster, &drops);
+    manifest.rebase(identity.cluster, &drops);
     let finish = async {
         identity.mark_owner(store.as_ref()).await?;
-        ticklane_checkpoints::copy(files.as_ref(), store.as_ref(), &manifest.distinct_files()).await?;
+        ticklane_checkpoints::copy_files(files.as_ref(), store.as_ref(), &manifest.distinct_files()).await?;
         let (manifest_file, _) = manifest.write(store.as_ref(), &manifest).await?;
         if settings.etcd.is_none() {
             folder::initialize_restored(settings, identity.cluster).await?;

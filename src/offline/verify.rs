@@ -6,14 +6,14 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use ticklane_checkpoints::{Backup, Flaw, Manifest};
+use ticklane_checkpoints::{Backup, CorruptFile, Manifest};
 use ticklane_connectors::kv::FileKv;
 use ticklane_connectors::log::PackReader;
 use ticklane_connectors::objects::{self, Objects};
-use ticklane_core::message::{Channel, unpack};
+use ticklane_core::message::{Channel, from_msgpack};
 use ticklane_core::{Result, bail, err};
 
-use crate::backend::{Backend, Folder, Identity, folder};
+use crate::backend::{Backend, DataFolder, Identity, folder};
 use crate::coordinator::{BackupMetadata, check_stored_state};
 use crate::settings::Settings;
 
@@ -21,35 +21,33 @@ use crate::settings::Settings;
 const ATTEMPTS_MAX: usize = 8;
 
 /// What has been checked, and the files that failed.
-// RENAME: VerifyReport
-pub struct Findings {
+pub struct VerifyReport {
     /// What was at the location: a backup, a store or a data folder.
     pub kind: &'static str,
     pub manifest: Manifest,
     /// How many ticks the log has after the checkpoint, if it was read.
     pub ticks: Option<u64>,
-    // RENAME: corrupt_files
-    pub flaws: Vec<Flaw>,
+    pub corrupt_files: Vec<CorruptFile>,
 }
 
-async fn verify_checkpoint(kind: &'static str, store: &dyn Objects, manifest: Manifest) -> Result<Findings> {
-    Ok(Findings {
+async fn verify_checkpoint(kind: &'static str, store: &dyn Objects, manifest: Manifest) -> Result<VerifyReport> {
+    Ok(VerifyReport {
         kind,
-        flaws: ticklane_checkpoints::check(store, &manifest.distinct_files()).await?,
+        corrupt_files: ticklane_checkpoints::find_corrupt_files(store, &manifest.distinct_files()).await?,
         manifest,
         ticks: None,
     })
 }
 
 /// Clean-up may delete files meanwhile, so a file counts as corrupt only if the newest checkpoint still needs it.
-async fn verify_store(store: &dyn Objects) -> Result<Findings> {
+async fn verify_store(store: &dyn Objects) -> Result<VerifyReport> {
     let newest = async || Manifest::newest(store).await?.ok_or_else(|| err!(NotFound, "it has no checkpoint yet"));
     let mut manifest = newest().await?;
     let mut intact = BTreeSet::new();
     for _ in 0..ATTEMPTS_MAX {
         let mut files = manifest.distinct_files();
         files.retain(|file| !intact.contains(&file.name));
-        let corrupt = ticklane_checkpoints::check(store, &files).await?;
+        let corrupt = ticklane_checkpoints::find_corrupt_files(store, &files).await?;
         intact.extend(files.into_iter().map(|file| file.name));
         for corrupt in &corrupt {
             intact.remove(&corrupt.file);
@@ -57,40 +55,40 @@ async fn verify_store(store: &dyn Objects) -> Result<Findings> {
         let later = if corrupt.is_empty() { manifest.clone() } else { newest().await? };
         let needed: BTreeSet<_> = later.files.files().map(|file| &file.name).collect();
         if corrupt.iter().all(|corrupt| needed.contains(&corrupt.file)) {
-            return Ok(Findings { kind: "store", manifest, ticks: None, flaws: corrupt });
+            return Ok(VerifyReport { kind: "store", manifest, ticks: None, corrupt_files: corrupt });
         }
         manifest = later;
     }
     bail!(Unavailable, "its files change faster than they can be read; take a backup, and verify that")
 }
 
-async fn verify_folder(settings: Settings) -> Result<Findings> {
+async fn verify_folder(settings: Settings) -> Result<VerifyReport> {
     let lock = folder::lock(&settings)?;
     FileKv::check(&settings.data.join(folder::KV_FILE)).await?;
     drop(lock);
-    let folder = Folder::open_existing(settings).await?;
+    let folder = DataFolder::open_existing(settings).await?;
     let Backend { identity, log, kv, store, .. } = &folder.backend;
     let (file, applied) = check_stored_state(kv.clone()).await?;
     let manifest = Manifest::read(store.as_ref(), file.as_ref(), identity.cluster).await?;
 
-    let mut packs = PackReader::new(log.clone(), &manifest.bookmark)?;
+    let mut packs = PackReader::new(log.clone(), &manifest.replay_point)?;
     let end = log.end(Channel::Ticks).await?;
     let mut ticks = 0;
-    let mut last = manifest.bookmark.tick();
+    let mut last = manifest.replay_point.tick();
     while let Some(pack) = packs.next_before(end).await? {
         ticks += 1;
         last = pack.time;
     }
-    if last < applied || end < manifest.bookmark.chain.next_offset() {
+    if last < applied || end < manifest.replay_point.chain.next_offset() {
         bail!(Damaged, "the log has lost its end: it had reached tick {}; restore from a backup", applied.max(last));
     }
-    Ok(Findings { ticks: Some(ticks), ..verify_checkpoint("data folder", store.as_ref(), manifest).await? })
+    Ok(VerifyReport { ticks: Some(ticks), ..verify_checkpoint("data folder", store.as_ref(), manifest).await? })
 }
 
-async fn verify_backup_or_store(location: &str, settings: &Settings) -> Result<Findings> {
+async fn verify_backup_or_store(location: &str, settings: &Settings) -> Result<VerifyReport> {
     let store = objects::open_existing(location, &settings.s3_options())?;
     if let Some(Backup { manifest, meta, .. }) = Backup::read(store.as_ref()).await? {
-        unpack::<BackupMetadata>(&meta)?;
+        from_msgpack::<BackupMetadata>(&meta)?;
         return verify_checkpoint("backup", store.as_ref(), manifest).await;
     }
     match Identity::owner_of(store.as_ref()).await? {
@@ -100,7 +98,7 @@ async fn verify_backup_or_store(location: &str, settings: &Settings) -> Result<F
 }
 
 /// Checks whatever is at `location`. Corruption that leaves nothing more to check is an error.
-pub async fn verify(location: &str, settings: Settings) -> Result<Findings> {
+pub async fn verify(location: &str, settings: Settings) -> Result<VerifyReport> {
     let data = Path::new(location);
     if data.join(folder::KV_FILE).exists() {
         return verify_folder(Settings { data: data.to_owned(), ..settings }).await;

@@ -3,7 +3,7 @@
 //! An idempotency key is a source whose position a write moves from 0 to 1, so only the first such write commits.
 
 use ticklane_core::catalog::Collection;
-use ticklane_core::message::{Claim, SourceId};
+use ticklane_core::message::{PositionAdvance, SourceId};
 
 /// What makes a statement safe to repeat.
 #[derive(Clone, Debug, Default)]
@@ -30,12 +30,12 @@ impl Idempotency {
     }
 
     /// The condition that lets only the first write with this key commit.
-    pub(super) fn position_advance(&self, collection: &Collection) -> Option<Claim> {
+    pub(super) fn position_advance(&self, collection: &Collection) -> Option<PositionAdvance> {
         let source = match self.clone() {
             Self::None => return None,
             Self::Request { issued_ms, name } => SourceId::Request { issued_ms, name },
             Self::Script(name) => SourceId::Named { collection: collection.id, name, partition: 0 },
         };
-        Some(Claim { source, from: 0, to: 1 })
+        Some(PositionAdvance { source, from: 0, to: 1 })
     }
 }

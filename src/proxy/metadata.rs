@@ -15,12 +15,11 @@ use ticklane_core::{Error, Result, Timestamp, err};
 use tokio::time::Instant;
 
 use super::Dependencies;
-use crate::coordinator::{Coordination, ask};
+use crate::coordinator::{Coordination, with_timeout};
 
 /// A committed tick, and the catalog as of it.
 #[derive(Clone)]
-// RENAME: CommittedTick
-pub struct Point {
+pub struct CommittedTick {
     pub tick: Timestamp,
     pub catalog: Arc<Catalog>,
 }
@@ -52,13 +51,13 @@ impl Metadata {
     }
 
     /// The newest tick. It includes every write that has been acknowledged.
-    pub async fn newest(&self) -> Result<Point> {
+    pub async fn newest(&self) -> Result<CommittedTick> {
         self.check_log_space()?;
         Retry::RPC.call(self.read_deadline(), || self.fetch(false)).await
     }
 
     /// Like [`Self::newest`], but it also waits for the tick in flight, which a worker may already have shown.
-    pub async fn newest_linearizable(&self) -> Result<Point> {
+    pub async fn newest_linearizable(&self) -> Result<CommittedTick> {
         self.check_log_space()?;
         Retry::RPC.call(self.read_deadline(), || self.fetch(true)).await
     }
@@ -75,12 +74,12 @@ impl Metadata {
 
     /// The catalog as of a timestamp. A timestamp that has not been allocated yet means now.
     pub async fn catalog_as_of(&self, time: Timestamp) -> Result<Arc<Catalog>> {
-        Retry::RPC.call(self.read_deadline(), || ask(self.coordinator.catalog(time))).await
+        Retry::RPC.call(self.read_deadline(), || with_timeout(self.coordinator.catalog(time))).await
     }
 
     /// A source's committed position.
     pub async fn position(&self, source: &SourceId) -> Result<u64> {
-        Retry::RPC.call(self.read_deadline(), || ask(self.coordinator.position(source.clone()))).await
+        Retry::RPC.call(self.read_deadline(), || with_timeout(self.coordinator.position(source.clone()))).await
     }
 
     /// Fails while the log's disk is full, as no tick can commit then.
@@ -97,16 +96,16 @@ impl Metadata {
     }
 
     /// One attempt to get the newest tick.
-    pub(super) async fn fetch(&self, linearizable: bool) -> Result<Point> {
+    pub(super) async fn fetch(&self, linearizable: bool) -> Result<CommittedTick> {
         let cached = self.cache.lock().clone();
         let cached_version = cached.as_ref().map(|(version, _)| *version);
-        let newest = ask(self.coordinator.newest(linearizable, cached_version)).await?;
+        let newest = with_timeout(self.coordinator.newest(linearizable, cached_version)).await?;
         *self.out_of_memory.lock() = newest.out_of_memory;
         if newest.catalog.is_some() {
             self.cache.lock().clone_from(&newest.catalog);
         }
         let (_, catalog) =
             newest.catalog.or(cached).ok_or_else(|| err!(Internal, "the coordinator sent no catalog"))?;
-        Ok(Point { tick: newest.tick, catalog })
+        Ok(CommittedTick { tick: newest.tick, catalog })
     }
 }

@@ -27,13 +27,13 @@ use ticklane_sql::Sql;
 
 pub use self::admin::Admin;
 pub use self::idempotency::Idempotency;
-pub use self::metadata::{Metadata, Point};
+pub use self::metadata::{CommittedTick, Metadata};
 pub use self::queries::Queries;
 use self::scheduler::Scheduler;
 pub use self::statement::Outcome;
 #[cfg(test)]
 pub use self::writer::Receipt;
-pub use self::writer::{Change, PartitionedWrite, Writer};
+pub use self::writer::{PartitionedWrite, WriteRequest, Writer};
 use crate::clock::Clock;
 use crate::coordinator::Coordination;
 use crate::lease::Lease;

@@ -94,11 +94,12 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::settings::Table;
+    use crate::settings::SettingsBuilder;
 
     #[tokio::test(start_paused = true)]
     async fn a_full_queue_rejects_at_once_and_leaves_the_others_alone() {
-        let scheduler = Scheduler::new(&Settings { queue_length_max: 2, ..Table::default().settings().unwrap() });
+        let scheduler =
+            Scheduler::new(&Settings { queue_length_max: 2, ..SettingsBuilder::default().settings().unwrap() });
         let deadline = Instant::now() + Duration::from_secs(1);
         let running = scheduler.ddl.admit(1, deadline).await.unwrap();
         let (timed_out, rejected) =

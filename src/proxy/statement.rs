@@ -6,7 +6,7 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use futures::{StreamExt, TryStreamExt, stream};
 use ticklane_connectors::retry::{Retry, is_unavailable};
-use ticklane_core::catalog::{Alteration, Collection, IfExists, Request, Steer, quote_name};
+use ticklane_core::catalog::{Alteration, Collection, DdlRequest, IfExists, SourceCommand, quote_name};
 use ticklane_core::schema::quote;
 use ticklane_core::{ErrorKind, Result, Timestamp, bail};
 use ticklane_sql::{Context, Plan, Rows, Statement};
@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use super::Proxy;
 use super::idempotency::Idempotency;
 use super::queries::QueryDeadline;
-use super::writer::Change;
+use super::writer::WriteRequest;
 use crate::plural::count;
 
 /// The result of a statement.
@@ -29,7 +29,7 @@ impl Proxy {
     /// The schema of a statement's result, if it is a query.
     pub async fn describe(&self, statement: &Statement, parameters: Option<RecordBatch>) -> Result<Option<SchemaRef>> {
         if statement.is_query()
-            && let Some(command) = statement.errand()
+            && let Some(command) = statement.admin_command()
             && let Some(rows) = self.admin.execute(command).await?
         {
             return Ok(Some(rows.schema()));
@@ -45,7 +45,7 @@ impl Proxy {
         parameters: Option<&RecordBatch>,
         idempotency: &Idempotency,
     ) -> Result<Outcome> {
-        if let Some(command) = statement.errand() {
+        if let Some(command) = statement.admin_command() {
             return Ok(match self.admin.execute(command).await? {
                 Some(rows) => Outcome::Rows(rows.into()),
                 None => Outcome::Done("flushed all collections".to_owned(), Some(0)),
@@ -73,7 +73,7 @@ impl Proxy {
             }
             Plan::Mutate { collection, action, keys } => {
                 let advance = idempotency.position_advance(&collection);
-                self.mutate(Change { collection, action, rows: keys, advance, is_low_priority: false }).await
+                self.mutate(WriteRequest { collection, action, rows: keys, advance, is_low_priority: false }).await
             }
         }
     }
@@ -87,7 +87,7 @@ impl Proxy {
     ) -> Result<Outcome> {
         let inserted = rows.num_rows() as u64;
         let advance = idempotency.position_advance(&collection);
-        match self.writer.write(Change::put(collection, rows, advance)).await {
+        match self.writer.write(WriteRequest::put(collection, rows, advance)).await {
             Ok(_) => Ok(Outcome::Done(format!("inserted {}", count(inserted, "row")), Some(inserted))),
             Err(error) if error.kind() == ErrorKind::Misplaced => Ok(already_committed()),
             Err(error) => Err(error),
@@ -161,7 +161,7 @@ impl Proxy {
     }
 
     /// Runs an `UPDATE` or a `DELETE`.
-    async fn mutate(&self, request: Change) -> Result<Outcome> {
+    async fn mutate(&self, request: WriteRequest) -> Result<Outcome> {
         let collection = request.collection.clone();
         let verb = if request.action.deletes() { "deleted" } else { "updated" };
         let receipt = match self.writer.write(request).await {
@@ -184,9 +184,9 @@ impl Proxy {
         Ok(Outcome::Done(message, Some(counts.changed)))
     }
 
-    async fn execute_ddl(&self, mut request: Request, idempotency: &Idempotency) -> Result<Outcome> {
+    async fn execute_ddl(&self, mut request: DdlRequest, idempotency: &Idempotency) -> Result<Outcome> {
         let connector = match &mut request {
-            Request::Create(definition, _) => self.admin.resolve_connector(definition).await?,
+            DdlRequest::Create(definition, _) => self.admin.resolve_connector(definition).await?,
             _ => None,
         };
         if let Idempotency::Script(_) = idempotency
@@ -223,23 +223,23 @@ fn already_committed() -> Outcome {
     Outcome::Done("this write has committed before, and was not repeated".to_owned(), None)
 }
 
-fn describe_ddl(request: Request, changed: bool) -> Result<String> {
+fn describe_ddl(request: DdlRequest, changed: bool) -> Result<String> {
     Ok(match request {
-        Request::Create(definition, _) if changed => {
+        DdlRequest::Create(definition, _) if changed => {
             format!("created {} {}", definition.kind, quote_name(&definition.name))
         }
-        Request::Create(definition, _) => format!("{} exists already", quote_name(&definition.name)),
-        Request::Drop { names, kind, .. } if changed => format!("dropped {kind} {}", names.join(", ")),
-        Request::Drop { .. } => "there was nothing to drop".to_owned(),
-        Request::Install { .. } => bail!(Internal, "SQL cannot install graphs"),
+        DdlRequest::Create(definition, _) => format!("{} exists already", quote_name(&definition.name)),
+        DdlRequest::Drop { names, kind, .. } if changed => format!("dropped {kind} {}", names.join(", ")),
+        DdlRequest::Drop { .. } => "there was nothing to drop".to_owned(),
+        DdlRequest::Install { .. } => bail!(Internal, "SQL cannot install graphs"),
         _ if !changed => "there was nothing to change".to_owned(),
-        Request::Alter(name, alteration) => describe_alteration(&quote_name(&name), &alteration),
-        Request::CreateDatabase(name, ..) => format!("created database {}", quote(&name)),
-        Request::DropDatabase { name, .. } => format!("dropped database {}", quote(&name)),
-        Request::CreateAlias { alias, collection, .. } | Request::MoveAlias { alias, collection } => {
+        DdlRequest::Alter(name, alteration) => describe_alteration(&quote_name(&name), &alteration),
+        DdlRequest::CreateDatabase(name, ..) => format!("created database {}", quote(&name)),
+        DdlRequest::DropDatabase { name, .. } => format!("dropped database {}", quote(&name)),
+        DdlRequest::CreateAlias { alias, collection, .. } | DdlRequest::MoveAlias { alias, collection } => {
             format!("{} now stands for {}", quote_name(&alias), quote_name(&collection))
         }
-        Request::DropAlias { alias, .. } => format!("dropped alias {}", quote_name(&alias)),
+        DdlRequest::DropAlias { alias, .. } => format!("dropped alias {}", quote_name(&alias)),
     })
 }
 
@@ -250,8 +250,8 @@ fn describe_alteration(collection: &str, alteration: &Alteration) -> String {
         Alteration::DropPartition { name, .. } => format!("dropped partition {} of {collection}", quote(name)),
         Alteration::CreateIndex(index, _) => format!("created index {} on {collection}", quote(&index.name)),
         Alteration::DropIndex { name, .. } => format!("dropped index {} on {collection}", quote(name)),
-        Alteration::Steer(Steer::Pause) => format!("paused the source of {collection}"),
-        Alteration::Steer(_) => format!("resumed the source of {collection}"),
+        Alteration::Source(SourceCommand::Pause) => format!("paused the source of {collection}"),
+        Alteration::Source(_) => format!("resumed the source of {collection}"),
         Alteration::Load { .. } => format!("changed what is loaded of {collection}"),
     }
 }

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use ticklane_checkpoints::Share;
-use ticklane_core::catalog::{Catalog, Request};
+use ticklane_checkpoints::CheckpointFiles;
+use ticklane_core::catalog::{Catalog, DdlRequest};
 use ticklane_core::{Error, ErrorKind, Result};
 use ticklane_dataflows::graph::Plan;
 use ticklane_sql::Statement;
@@ -22,13 +22,13 @@ pub(super) struct Installer {
 
 #[async_trait]
 impl GraphInstaller for Installer {
-    async fn install(&self, checkpoint: &Share, is_clean: bool) -> Result<()> {
+    async fn install(&self, checkpoint: &CheckpointFiles, is_clean: bool) -> Result<()> {
         self.try_install(checkpoint, is_clean).await.map_err(startup_error)
     }
 }
 
 impl Installer {
-    async fn try_install(&self, checkpoint: &Share, is_clean: bool) -> Result<()> {
+    async fn try_install(&self, checkpoint: &CheckpointFiles, is_clean: bool) -> Result<()> {
         if !self.proxy.settings.allow_graph_changes {
             let catalog = self.catalog().await?;
             self.plan.check_upgrade(&catalog, checkpoint.nodes.keys().map(String::as_str), !is_clean)?;
@@ -45,7 +45,7 @@ impl Installer {
     }
 
     /// The DDL that installs the graphs, unless they are installed.
-    async fn install_request(&self) -> Result<Option<Request>> {
+    async fn install_request(&self) -> Result<Option<DdlRequest>> {
         let catalog = self.catalog().await?;
         self.plan.install(&catalog, self.proxy.settings.shards)
     }
@@ -63,7 +63,7 @@ impl Installer {
         let created_earlier: BTreeSet<_> =
             statements[..last_input_view].iter().filter_map(|statement| statement.creates()).collect();
         let is_needed = |statement: &Statement| {
-            let name = statement.creates().or(statement.widens().filter(|name| created.contains(name)));
+            let name = statement.creates().or(statement.adds_column_to().filter(|name| created.contains(name)));
             statement.creates_database()
                 || name.is_some_and(|name| self.plan.reads(name) || created_earlier.contains(name))
         };
@@ -83,10 +83,10 @@ impl Installer {
 
     /// Creates the graphs' collections that neither exist nor are created by a script, and starts no graph.
     async fn create_outputs(&self, created_by_scripts: &BTreeSet<&str>) -> Result<()> {
-        let Some(Request::Install { mut create, .. }) = self.install_request().await? else { return Ok(()) };
+        let Some(DdlRequest::Install { mut create, .. }) = self.install_request().await? else { return Ok(()) };
         let catalog = self.catalog().await?;
         create.retain(|new| catalog.find(&new.name).is_none() && !created_by_scripts.contains(new.name.as_str()));
-        let request = Request::Install { stop: Vec::new(), drop: Vec::new(), create, start: Vec::new() };
+        let request = DdlRequest::Install { stop: Vec::new(), drop: Vec::new(), create, start: Vec::new() };
         self.proxy.writer.define(request).await?;
         Ok(())
     }

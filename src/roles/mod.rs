@@ -30,14 +30,13 @@ use crate::settings::Settings;
 use crate::sinks::{KafkaSinks, SinkTask, UserSink};
 use crate::sources::{KafkaSources, SourceTask, UserSource};
 use crate::supervisor::Supervisor;
-use crate::worker::{self, Lobby, Member, Worker, Workers};
+use crate::worker::{self, PeerAcceptor, Worker, WorkerTask, Workers};
 
 /// Workers that are started together get this long to join one generation.
 const SETTLE_TIME: Duration = Duration::from_millis(300);
 
 /// The one role that a process has in a cluster.
-// RENAME: ClusterRole
-pub struct Post {
+pub struct ClusterRole {
     pub role: Role,
     /// Where the other processes reach it.
     pub address: String,
@@ -47,18 +46,14 @@ pub struct Post {
 pub struct Roles {
     pub proxy: Arc<Proxy>,
     /// `None` if this process has all roles.
-    // RENAME: cluster_role
-    pub post: Option<Post>,
+    pub cluster_role: Option<ClusterRole>,
     pub coordinator: Option<Arc<Coordinator>>,
-    // RENAME: worker_task
-    pub member: Option<Arc<Member>>,
-    // RENAME: peer_acceptor
-    pub lobby: Arc<Lobby>,
+    pub worker_task: Option<Arc<WorkerTask>>,
+    pub peer_acceptor: Arc<PeerAcceptor>,
     pub store: Arc<dyn Objects>,
     pub supervisor: Supervisor,
     /// What startup is doing, until it is over.
-    // RENAME: startup_step
-    pub starting: Signal<Option<&'static str>>,
+    pub startup_step: Signal<Option<&'static str>>,
     lease: Arc<dyn Lease>,
     scripts: Arc<[Script]>,
 }
@@ -66,14 +61,14 @@ pub struct Roles {
 impl Roles {
     pub fn new(
         backend: Backend,
-        cluster_role: Option<Post>,
+        cluster_role: Option<ClusterRole>,
         settings: Arc<Settings>,
         plan: Arc<Plan>,
         scripts: Vec<Script>,
     ) -> Result<Self> {
         let Backend { identity, log, kv, store, clock } = backend;
         let scripts: Arc<[Script]> = scripts.into();
-        let sql = Arc::new(Sql::new(plan.functions()).within(settings.query_bytes_max));
+        let sql = Arc::new(Sql::new(plan.functions()).with_memory_limit(settings.query_bytes_max));
         let membership = cluster_role.as_ref().map(|own| own.membership.clone());
         let lease: Arc<dyn Lease> = match &membership {
             Some(membership) => membership.clone(),
@@ -101,7 +96,7 @@ impl Roles {
             None => worker.clone(),
         };
 
-        let peer_acceptor = Arc::new(Lobby::new(identity.password(&settings)?));
+        let peer_acceptor = Arc::new(PeerAcceptor::new(identity.password(&settings)?));
         let proxy = Arc::new(Proxy::new(proxy::Dependencies {
             settings,
             lease: lease.clone(),
@@ -127,37 +122,37 @@ impl Roles {
         Ok(Self {
             proxy,
             coordinator: has(Role::Coordinator).then_some(coordinator),
-            member: has(Role::Worker).then(|| Arc::new(Member { worker, parts: worker_deps })),
-            post: cluster_role,
-            lobby: peer_acceptor,
+            worker_task: has(Role::Worker).then(|| Arc::new(WorkerTask { worker, deps: worker_deps })),
+            cluster_role,
+            peer_acceptor,
             store,
             supervisor: Supervisor::default(),
-            starting: Signal::new(Some("joining")),
+            startup_step: Signal::new(Some("joining")),
             lease,
             scripts,
         })
     }
 
     pub fn has(&self, role: Role) -> bool {
-        self.post.as_ref().is_none_or(|own| own.role == role)
+        self.cluster_role.as_ref().is_none_or(|own| own.role == role)
     }
 
     /// Starts the roles, and returns once they have done all that needs no other process.
     ///
     /// A worker needs the others: it returns once it has caught up, and its graphs and scripts are installed.
     pub async fn start(&self) -> Result<()> {
-        if let Some(cluster_role) = &self.post {
+        if let Some(cluster_role) = &self.cluster_role {
             self.supervisor.spawn("session", cluster_role.membership.clone()).wait_until_healthy().await?;
         }
         if let Some(coordinator) = &self.coordinator {
             self.set_startup_step(Some("reading the ticks"));
             let task = self.supervisor.spawn("coordinator", coordinator.clone());
             // In a cluster it may stay on standby.
-            if self.post.is_none() {
+            if self.cluster_role.is_none() {
                 task.wait_until_healthy().await?;
             }
         }
-        if let Some(worker_task) = &self.member {
+        if let Some(worker_task) = &self.worker_task {
             self.start_worker(worker_task).await?;
         } else if self.has(Role::Proxy) {
             self.supervisor.spawn("proxy", self.proxy.clone());
@@ -171,12 +166,12 @@ impl Roles {
     }
 
     /// Tasks stop in the reverse order: first what writes, then the worker, whose last checkpoint needs the sinks.
-    async fn start_worker(&self, worker_task: &Arc<Member>) -> Result<()> {
+    async fn start_worker(&self, worker_task: &Arc<WorkerTask>) -> Result<()> {
         let worker = &worker_task.worker;
-        let deps = &worker_task.parts;
+        let deps = &worker_task.deps;
         let writer = &self.proxy.writer;
         self.set_startup_step(Some("restoring the checkpoint and replaying the log"));
-        for sink in deps.plan.outlets() {
+        for sink in deps.plan.sinks() {
             let task = SinkTask::new(UserSink::new(sink.clone(), worker.clone()), self.lease.clone());
             self.supervisor.spawn(format!("sink {}", sink.name), Arc::new(task));
         }
@@ -198,7 +193,7 @@ impl Roles {
             }
         }
 
-        for source in deps.plan.inlets() {
+        for source in deps.plan.sources() {
             let task = SourceTask::new(UserSource::new(source.clone(), worker.clone()), writer.clone());
             self.supervisor.spawn(format!("source {}", source.name), Arc::new(task));
         }
@@ -219,13 +214,12 @@ impl Roles {
     }
 
     fn set_startup_step(&self, step: Option<&'static str>) {
-        self.starting.update(|current| *current = step);
+        self.startup_step.update(|current| *current = step);
     }
 
     /// The proxy for a client's request, once startup is over.
-    // RENAME: proxy_for_client
-    pub async fn ready(&self) -> Result<&Arc<Proxy>> {
-        if let Some(Post { role, membership, .. }) = &self.post
+    pub async fn proxy_for_client(&self) -> Result<&Arc<Proxy>> {
+        if let Some(ClusterRole { role, membership, .. }) = &self.cluster_role
             && *role != Role::Proxy
         {
             let proxies = membership.members().into_iter().filter(|member| member.role == Role::Proxy.name());
@@ -234,7 +228,7 @@ impl Roles {
                 if addresses.is_empty() { "start a proxy".to_owned() } else { format!("use --server {addresses}") };
             bail!(Unavailable, "this is a {}, and only proxies serve clients; {hint}", role.name());
         }
-        let started = self.starting.until(|step| step.is_none().then_some(()));
+        let started = self.startup_step.until(|step| step.is_none().then_some(()));
         if timeout(self.proxy.settings.read_timeout, started).await.is_err() {
             bail!(Unavailable, "Ticklane is still starting; `ticklane status` says how far it is");
         }

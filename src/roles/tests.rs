@@ -11,14 +11,14 @@ use futures::future::join_all;
 use ticklane_connectors::log::{Cursor, Log, PackReader};
 use ticklane_core::Timestamp;
 use ticklane_core::message::{Channel, Offset};
-use ticklane_core::protocol::Bookmark;
+use ticklane_core::protocol::ReplayPoint;
 use tokio::sync::Notify;
 
 use super::*;
-use crate::backend::Folder;
+use crate::backend::DataFolder;
 use crate::clock::Clock;
 use crate::proxy::{Idempotency, Outcome};
-use crate::settings::Table;
+use crate::settings::SettingsBuilder;
 
 const HOUR_MS: i64 = 3_600_000;
 
@@ -66,7 +66,7 @@ impl Log for PausableLog {
 
 struct Fixture {
     settings: Arc<Settings>,
-    folder: Folder,
+    folder: DataFolder,
     log: Arc<PausableLog>,
     clock_error_ms: Arc<AtomicI64>,
     _directory: tempfile::TempDir,
@@ -76,9 +76,10 @@ impl Fixture {
     async fn new() -> Self {
         let directory = tempfile::tempdir().unwrap();
         // No grant ends by its deadline, so one that is left open stops the test.
-        let settings = Settings { grant_timeout: Duration::from_secs(3600), ..Table::default().settings().unwrap() };
+        let settings =
+            Settings { grant_timeout: Duration::from_secs(3600), ..SettingsBuilder::default().settings().unwrap() };
         let settings = Arc::new(settings.scratch(directory.path()));
-        let folder = Folder::open(&settings).await.unwrap();
+        let folder = DataFolder::open(&settings).await.unwrap();
         let log = PausableLog {
             log: folder.backend.log.clone(),
             pauses_next: false.into(),
@@ -176,7 +177,7 @@ async fn large_tiny_and_cancelled_writes_neither_block_ticks_nor_commit_late() {
     assert!(acknowledged.iter().filter(|&&is_acknowledged| is_acknowledged).count() >= 42);
     sql(&roles, "INSERT INTO t VALUES (64, '')").await;
 
-    let mut reader = PackReader::new(fixture.log.clone(), &Bookmark::default()).unwrap();
+    let mut reader = PackReader::new(fixture.log.clone(), &ReplayPoint::default()).unwrap();
     let mut logged = [0; 65];
     let mut last = Timestamp::MIN;
     while logged[64] == 0 {

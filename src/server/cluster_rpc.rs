@@ -5,29 +5,29 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::stream::{self, StreamExt, TryStreamExt};
-use ticklane_core::message::packed;
+use ticklane_core::message::to_msgpack;
 use ticklane_core::protocol::ProxyId;
 use ticklane_core::{Result, Timestamp, bail};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use crate::cluster::{Message, Replies};
-use crate::coordinator::{Caller, Coordination, Coordinator, CoordinatorCall, ask};
+use crate::cluster::{Replies, RpcRequest};
+use crate::coordinator::{Caller, Coordination, Coordinator, CoordinatorCall, with_timeout};
 use crate::roles::Roles;
 
 impl Roles {
     /// Handles a message from another process.
-    pub(super) fn handle_message(self: Arc<Self>, message: Message) -> Replies {
+    pub(super) fn handle_message(self: Arc<Self>, message: RpcRequest) -> Replies {
         let replies = async move {
-            let reply = match (message, self.coordinator.clone(), &self.member) {
-                (Message::Report, ..) => packed(&self.report()),
-                (Message::Worker(generation, call), _, Some(member)) => {
+            let reply = match (message, self.coordinator.clone(), &self.worker_task) {
+                (RpcRequest::Report, ..) => to_msgpack(&self.report()),
+                (RpcRequest::Worker(generation, call), _, Some(member)) => {
                     return call.answer(&member.worker, generation).await;
                 }
-                (Message::Coordinator(call), Some(coordinator), _) => {
+                (RpcRequest::Coordinator(call), Some(coordinator), _) => {
                     call_coordinator(coordinator, call, self.proxy.settings.write_timeout).await
                 }
-                (Message::Lifeline(proxy), Some(coordinator), _) => release_on_disconnect(coordinator, proxy).await,
+                (RpcRequest::KeepAlive(proxy), Some(coordinator), _) => release_on_disconnect(coordinator, proxy).await,
                 _ => bail!(Unavailable, "this process has another role"),
             };
             Ok(stream::iter([reply]).boxed())
@@ -49,7 +49,7 @@ async fn release_on_disconnect(coordinator: Arc<Coordinator>, proxy: ProxyId) ->
     let (_connected, disconnected) = oneshot::channel::<()>();
     tokio::spawn(async move {
         _ = disconnected.await;
-        ask(coordinator.release(Caller { proxy, safe: Timestamp::MAX })).await
+        with_timeout(coordinator.release(Caller { proxy, safe: Timestamp::MAX })).await
     });
     std::future::pending().await
 }

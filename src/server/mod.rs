@@ -40,7 +40,7 @@ impl Port {
         let listener = TcpListener::bind(&settings.listen).await.map_err(cannot_listen)?;
         let address = listener.local_addr().map_err(cannot_listen)?;
         AuthLayer::check_address(settings, address)?;
-        Ok(Self { address, listener, tls: access::acceptor(settings)? })
+        Ok(Self { address, listener, tls: access::tls_acceptor(settings)? })
     }
 
     /// Serves until `closing` is cancelled, and then until the requests in progress have finished.

@@ -6,15 +6,17 @@ use arrow_array::RecordBatch;
 use arrow_flight::sql::{CommandStatementIngest, TableExistsOption, TableNotExistOption};
 use arrow_schema::{Schema, SchemaRef};
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
-use ticklane_core::catalog::{Collection, DEFAULT_DATABASE, Definition, IfExists, Kind, Request, qualified};
-use ticklane_core::message::{Claim, SourceId};
+use ticklane_core::catalog::{
+    Collection, CollectionKind, DEFAULT_DATABASE, DdlRequest, Definition, IfExists, qualified,
+};
+use ticklane_core::message::{PositionAdvance, SourceId};
 use ticklane_core::schema::{Column, conform, quote};
 use ticklane_core::{Result, bail, err};
 use ticklane_sql::{Rows, Statement};
 use tonic::metadata::MetadataMap;
 
-use crate::proxy::{Change, Idempotency, Outcome, Proxy};
-use crate::wire::{self, Target};
+use crate::proxy::{Idempotency, Outcome, Proxy, WriteRequest};
+use crate::wire::{self, LoadTarget};
 
 const NAME_BYTES_MAX: usize = 128;
 
@@ -184,10 +186,10 @@ impl Session {
 
         let collection = catalog.resolve(&name)?.clone();
         let count = rows.num_rows() as i64;
-        if let Some(text) = command.options.get(wire::CLAIM) {
+        if let Some(text) = command.options.get(wire::POSITION_ADVANCE) {
             let advance = parse_position_advance(text, &collection)
-                .ok_or_else(|| err!(Invalid, "{} must be FROM TO NAME, with TO above FROM", wire::CLAIM))?;
-            let request = Change { is_low_priority: true, ..Change::put(collection, rows, Some(advance)) };
+                .ok_or_else(|| err!(Invalid, "{} must be FROM TO NAME, with TO above FROM", wire::POSITION_ADVANCE))?;
+            let request = WriteRequest { is_low_priority: true, ..WriteRequest::put(collection, rows, Some(advance)) };
             self.proxy.writer.write(request).await?;
         } else {
             self.proxy.insert(collection, rows, &self.idempotency).await?;
@@ -197,22 +199,25 @@ impl Session {
 
     async fn create_table_for(&self, name: &str, rows: &RecordBatch, replaces: bool) -> Result<()> {
         let columns = Column::from_arrow(rows.schema_ref())?;
-        let table = Definition::new(name, Kind::Table, columns, self.proxy.settings.shards);
+        let table = Definition::new(name, CollectionKind::Table, columns, self.proxy.settings.shards);
         // Checked first, so that rows that do not fit do not cost the table that they were to replace.
         table.check().map_err(|error| error.at(quote(name)))?;
         conform(rows, &table.columns, &Column::to_arrow(&table.columns), |_| Ok(None))?;
         if replaces {
-            let drop =
-                Request::Drop { names: vec![name.to_owned()], kind: Kind::Table, if_exists: true, cascade: false };
+            let drop = DdlRequest::Drop {
+                names: vec![name.to_owned()],
+                kind: CollectionKind::Table,
+                if_exists: true,
+                cascade: false,
+            };
             self.proxy.writer.define(drop).await?;
         }
-        self.proxy.writer.define(Request::Create(table, IfExists::MustMatch)).await?;
+        self.proxy.writer.define(DdlRequest::Create(table, IfExists::MustMatch)).await?;
         Ok(())
     }
 
     /// What a load into the collection `name` needs to know, with the position of its `source`.
-    // RENAME: load_target
-    pub async fn target(&self, name: &str, source: &str) -> Result<Target> {
+    pub async fn load_target(&self, name: &str, source: &str) -> Result<LoadTarget> {
         let catalog = self.proxy.metadata.newest_linearizable().await?.catalog;
         let collection = catalog.resolve(name).ok().map(|collection| Collection::clone(collection));
         let position = match &collection {
@@ -220,7 +225,7 @@ impl Session {
             None => 0,
         };
         let message_bytes_max = self.proxy.writer.message_bytes_max();
-        Ok(Target { collection, position, shards: self.proxy.settings.shards, message_bytes_max })
+        Ok(LoadTarget { collection, position, shards: self.proxy.settings.shards, message_bytes_max })
     }
 }
 
@@ -239,10 +244,14 @@ fn parse_request_id(id: &str) -> Option<Idempotency> {
 }
 
 /// Parses `FROM TO NAME`.
-fn parse_position_advance(text: &str, collection: &Collection) -> Option<Claim> {
+fn parse_position_advance(text: &str, collection: &Collection) -> Option<PositionAdvance> {
     let mut words = text.splitn(3, ' ');
     let from = words.next()?.parse().ok()?;
     let to = words.next()?.parse().ok()?;
     let name = words.next()?;
-    (from < to && name.len() <= NAME_BYTES_MAX).then(|| Claim { source: client_source(collection, name), from, to })
+    (from < to && name.len() <= NAME_BYTES_MAX).then(|| PositionAdvance {
+        source: client_source(collection, name),
+        from,
+        to,
+    })
 }

@@ -41,7 +41,7 @@ macro_rules! settings {
 
         const DEFAULTS: &[(&str, &str)] = &[$(($key, $default)),+];
 
-        impl Table {
+        impl SettingsBuilder {
             /// Parses and checks every value.
             pub fn settings(&self) -> Result<Settings> {
                 let settings = Settings {
@@ -153,7 +153,11 @@ impl Settings {
 
     /// The connections that sources and sinks can use.
     pub fn connections(&self) -> Connections {
-        Connections { named: self.connections.clone(), cluster: self.cluster.clone(), own: self.kafka_options() }
+        Connections {
+            named: self.connections.clone(),
+            cluster: self.cluster.clone(),
+            default_kafka: self.kafka_options(),
+        }
     }
 
     pub fn etcd_options(&self) -> Option<EtcdOptions> {
@@ -196,14 +200,13 @@ struct Entry {
 }
 
 /// The unparsed text of every setting. Each layer overwrites the ones before it.
-// RENAME: SettingsBuilder
-pub struct Table {
+pub struct SettingsBuilder {
     entries: BTreeMap<&'static str, Entry>,
     kafka_client: BTreeMap<String, Secret>,
     connections: BTreeMap<String, Connection>,
 }
 
-impl Default for Table {
+impl Default for SettingsBuilder {
     fn default() -> Self {
         let entries = DEFAULTS
             .iter()
@@ -212,7 +215,7 @@ impl Default for Table {
     }
 }
 
-impl Table {
+impl SettingsBuilder {
     /// Sets one key. `origin` names the file, variable or flag that the value came from.
     pub fn set(&mut self, key: &str, value: impl Into<String>, origin: impl Into<String>) -> Result<()> {
         let text = value.into();
@@ -312,7 +315,7 @@ mod tests {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, "shards: 2\nchannels: 2\nkafka:\n  brokers: [a:1, b:2]\ntail.bytes_max: 2 KiB\n")
             .unwrap();
-        let mut table = Table::default();
+        let mut table = SettingsBuilder::default();
         table.load_yaml(file.path()).unwrap();
         table.load_variables([("TICKLANE_SHARDS".into(), "3".into()), ("HOME".into(), "x".into())]).unwrap();
         let settings = table.settings().unwrap();
@@ -322,7 +325,7 @@ mod tests {
 
     #[test]
     fn mistakes_are_named_with_their_origin() {
-        let mut table = Table::default();
+        let mut table = SettingsBuilder::default();
         let error = table.set("write.timeot", "1s", "a.yaml").unwrap_err();
         assert_eq!(error.to_string(), "a.yaml: there is no setting write.timeot; the nearest is write.timeout");
         let error = table.load_variables([("TICKLANE_SERVR".into(), String::new())]).unwrap_err();

@@ -9,9 +9,9 @@ use arrow_array::{ArrayRef, Int64Array, RecordBatch};
 use futures::FutureExt;
 use parking_lot::Mutex;
 use ticklane_connectors::log::PackReader;
-use ticklane_core::catalog::{Definition, IfExists, Kind, Request};
-use ticklane_core::message::{Channel, Claim, Epoch, SourceId, Tick};
-use ticklane_core::protocol::Bookmark;
+use ticklane_core::catalog::{CollectionKind, DdlRequest, Definition, IfExists};
+use ticklane_core::message::{Channel, Epoch, PositionAdvance, SourceId, Tick};
+use ticklane_core::protocol::ReplayPoint;
 use ticklane_core::schema::{Column, Type};
 use ticklane_core::{ErrorKind, Result, bail};
 use tokio::time::{Instant, sleep, timeout};
@@ -22,10 +22,10 @@ use super::history::{ClientOutcome, History, RunSummary, committed_ticks};
 use super::network::{LiveCoordinators, SimTransport, StubWorkers};
 use super::worker::Worker;
 use super::world::{FaultRates, SimProcess, World};
-use crate::coordinator::{self, Coordination, Coordinator, ask};
-use crate::proxy::{self, Change, Proxy};
-use crate::settings::{Settings, Table};
-use crate::supervisor::{Component, State, Supervisor};
+use crate::coordinator::{self, Coordination, Coordinator, with_timeout};
+use crate::proxy::{self, Proxy, WriteRequest};
+use crate::settings::{Settings, SettingsBuilder};
+use crate::supervisor::{Component, Supervisor, TaskState};
 
 pub const CLUSTER: u64 = 7;
 pub const CHANNELS: u16 = 3;
@@ -81,15 +81,15 @@ pub struct Cluster {
     next_id: AtomicU64,
 }
 
-fn create_table(name: &str) -> Request {
+fn create_table(name: &str) -> DdlRequest {
     let columns = ["id", "write"].map(|name| Column::new(name, Type::Int64, false)).to_vec();
-    let table = Definition::new(name, Kind::Table, columns, 4).keyed_by(&["id"]).unwrap();
-    Request::Create(Definition { automatic_key: true, ..table }, IfExists::Keep)
+    let table = Definition::new(name, CollectionKind::Table, columns, 4).keyed_by(&["id"]).unwrap();
+    DdlRequest::Create(Definition { automatic_key: true, ..table }, IfExists::Keep)
 }
 
 impl Cluster {
     pub async fn start(seed: u64, fault_rates: FaultRates) -> Arc<Self> {
-        let mut settings = Table::default().settings().unwrap();
+        let mut settings = SettingsBuilder::default().settings().unwrap();
         settings.channels = CHANNELS;
         settings.write_timeout = Duration::from_secs(8);
         settings.checkpoint_interval = Duration::from_millis(700);
@@ -224,7 +224,8 @@ impl Cluster {
             }
             Fault::CloseGeneration => {
                 let transport = self.transport(&self.new_process());
-                _ = ask(async { transport.close_generation(transport.generation().await?.0.number).await }).await;
+                _ = with_timeout(async { transport.close_generation(transport.generation().await?.0.number).await })
+                    .await;
             }
             Fault::FreezeCoordinator => {
                 *self.leader().frozen_until.lock() = frozen_until;
@@ -282,7 +283,7 @@ impl Cluster {
         let heartbeats = self.supervisors.lock().iter().flat_map(|(_, one)| one.heartbeats()).collect::<Vec<_>>();
         assert_eq!(self.history.lock().corruption, [], "something that a checkpoint needs is gone");
         assert!(self.history.lock().restored > before, "checkpoints have stopped: {heartbeats:#?}");
-        assert!(heartbeats.iter().all(|role| role.state != State::Failed), "{heartbeats:#?}");
+        assert!(heartbeats.iter().all(|role| role.state != TaskState::Failed), "{heartbeats:#?}");
         let end = proxy.metadata.newest_linearizable().await.unwrap();
         sleep(Duration::from_secs(1)).await;
 
@@ -297,7 +298,7 @@ impl Cluster {
     fn reader(&self) -> PackReader {
         let process = self.new_process();
         process.ignores_trimming.store(true, Relaxed);
-        PackReader::new(process, &Bookmark::start(CLUSTER)).unwrap()
+        PackReader::new(process, &ReplayPoint::start(CLUSTER)).unwrap()
     }
 
     async fn read_log(self: Arc<Self>) {
@@ -316,9 +317,9 @@ impl Cluster {
             match self.world.random_below(12) {
                 0 => self.define(create_table(TABLES[1])).await,
                 1 => {
-                    self.define(Request::Drop {
+                    self.define(DdlRequest::Drop {
                         names: vec![TABLES[1].into()],
-                        kind: Kind::Table,
+                        kind: CollectionKind::Table,
                         if_exists: true,
                         cascade: false,
                     })
@@ -344,8 +345,8 @@ impl Cluster {
         }
     }
 
-    async fn define(&self, request: Request) {
-        let is_create = matches!(request, Request::Create(..));
+    async fn define(&self, request: DdlRequest) {
+        let is_create = matches!(request, DdlRequest::Create(..));
         let outcome = self.request(async |proxy| proxy.writer.define(request).await).await;
         self.history.lock().record_ddl(is_create, outcome);
     }
@@ -366,10 +367,10 @@ impl Cluster {
         let rows = RecordBatch::try_from_iter([("write", numbers)]).unwrap();
         // With a request id, a client may try again although the outcome is unknown.
         let source = SourceId::Request { issued_ms: point.tick.millis(), name: number.to_string() };
-        let advance = (self.world.random_below(2) == 0).then_some(Claim { source, from: 0, to: 1 });
+        let advance = (self.world.random_below(2) == 0).then_some(PositionAdvance { source, from: 0, to: 1 });
         let mut outcome = ClientOutcome::NotWritten;
         for _ in 0..if advance.is_some() { 3 } else { 1 } {
-            let request = Change::put(table.clone(), rows.clone(), advance.clone());
+            let request = WriteRequest::put(table.clone(), rows.clone(), advance.clone());
             outcome = match (self.request(async |proxy| proxy.writer.write(request).await).await, outcome) {
                 (Ok(receipt), _) => ClientOutcome::Committed(Some(receipt)),
                 (Err(error), _) if error.kind() == ErrorKind::Misplaced => ClientOutcome::Committed(None),

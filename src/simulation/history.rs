@@ -10,7 +10,7 @@ use ticklane_core::{Error, ErrorKind, Result, Timestamp};
 
 use super::worker::{self, PartLog};
 use super::world::World;
-use crate::proxy::{Point, Receipt};
+use crate::proxy::{CommittedTick, Receipt};
 
 /// What a client was told of its write.
 #[derive(Clone, Copy, Debug)]
@@ -45,7 +45,7 @@ struct DdlCounts {
 #[derive(Default)]
 pub struct History {
     writes: Vec<WriteRecord>,
-    reads: Vec<Point>,
+    reads: Vec<CommittedTick>,
     /// What the reader saw while the faults went on.
     live: Vec<Pack>,
     newest_known: Timestamp,
@@ -88,7 +88,7 @@ impl History {
         self.live.push(pack);
     }
 
-    pub fn record_read(&mut self, known_before: Timestamp, point: Point) {
+    pub fn record_read(&mut self, known_before: Timestamp, point: CommittedTick) {
         assert!(
             point.tick >= known_before,
             "a stale read: at {}, although {known_before} was known before it began",
@@ -127,7 +127,7 @@ impl History {
     }
 
     /// `replay` is the whole log up to `end`, read afresh.
-    pub fn check(&self, world: &World, replay: &[Pack], end: &Point) -> RunSummary {
+    pub fn check(&self, world: &World, replay: &[Pack], end: &CommittedTick) -> RunSummary {
         let ticks: Vec<_> =
             committed_ticks(world).iter().map(|tick| tick.time).filter(|&time| time <= end.tick).collect();
         assert_eq!(

@@ -9,12 +9,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ticklane_checkpoints::{File, Manifest, Share, Stamp, StateFile};
+use ticklane_checkpoints::{CheckpointFiles, CheckpointId, Manifest, StateFile, StoredFile};
 use ticklane_connectors::log::PackReader;
 use ticklane_connectors::retry::Retry;
-use ticklane_core::message::{Channel, Pack, packed, unpack};
-use ticklane_core::placement::Layout;
-use ticklane_core::protocol::Recruit;
+use ticklane_core::message::{Channel, Pack, from_msgpack, to_msgpack};
+use ticklane_core::placement::GenerationLayout;
+use ticklane_core::protocol::WorkerInfo;
 use ticklane_core::{ErrorKind, Result, Timestamp};
 use tokio::time::sleep;
 
@@ -22,7 +22,7 @@ use super::cluster::{CHANNELS, CLUSTER};
 use super::history::History;
 use super::network::SimTransport;
 use super::world::SimProcess;
-use crate::coordinator::{Assignment, Coordination, ask};
+use crate::coordinator::{Assignment, Coordination, with_timeout};
 
 const NODE: &str = "parts";
 
@@ -49,14 +49,14 @@ impl Worker {
         let mut after = 0;
         let mut backoff = Retry::SERVICE.backoff();
         loop {
-            let info = Recruit { id, address: String::new(), threads: 1, graphs: 0 };
-            let Ok(Some(assignment)) = ask(self.transport.register(info, after)).await else {
+            let info = WorkerInfo { id, address: String::new(), threads: 1, graphs_hash: 0 };
+            let Ok(Some(assignment)) = with_timeout(self.transport.register(info, after)).await else {
                 backoff.sleep().await;
                 continue;
             };
             after = assignment.generation.number;
             let heartbeats = async {
-                while !matches!(ask(self.transport.heartbeat(after, id, None)).await, Ok(Err(_))) {
+                while !matches!(with_timeout(self.transport.heartbeat(after, id, None)).await, Ok(Err(_))) {
                     backoff.sleep().await;
                 }
                 // It is slow to stop, and so may acknowledge a checkpoint after its successors have started.
@@ -66,7 +66,7 @@ impl Worker {
                 biased;
                 () = heartbeats => {}
                 Err(error) = self.serve(&assignment) => if error.kind() == ErrorKind::Damaged {
-                    let last = ask(self.transport.generation()).await;
+                    let last = with_timeout(self.transport.generation()).await;
                     if last.is_ok_and(|(last, _)| last.number == after) {
                         self.history.lock().corruption.push(error);
                     }
@@ -78,9 +78,13 @@ impl Worker {
     async fn serve(&self, assignment: &Assignment) -> Result<()> {
         let store = self.process.as_ref();
         let generation = assignment.generation.number;
-        let layout =
-            Layout { processes: assignment.generation.members.len(), threads: 1, channels: CHANNELS, key_groups: 1 };
-        let index = assignment.generation.place_of(store.id);
+        let layout = GenerationLayout {
+            processes: assignment.generation.members.len(),
+            threads: 1,
+            channels: CHANNELS,
+            key_groups: 1,
+        };
+        let index = assignment.generation.index_of(store.id);
         let own: BTreeSet<_> =
             (0..CHANNELS.into()).filter(|&channel| Some(layout.process_of(channel)) == index).collect();
 
@@ -90,7 +94,7 @@ impl Worker {
         let mut unsaved = PartLog::new();
         for StateFile { file, groups } in manifest.files.nodes.get(NODE).into_iter().flatten() {
             let groups = groups & &own;
-            let saved: PartLog = unpack(&file.get(store).await?)?;
+            let saved: PartLog = from_msgpack(&file.get(store).await?)?;
             for (group, times) in saved {
                 if groups.contains(&group) {
                     part_log.entry(group).or_default().extend(times);
@@ -100,32 +104,34 @@ impl Worker {
                 files.push(StateFile { file: file.clone(), groups });
             }
         }
-        self.history.lock().record_restore(manifest.bookmark.tick(), &own, &part_log);
-        ask(self.transport.begin_generation(generation)).await?;
+        self.history.lock().record_restore(manifest.replay_point.tick(), &own, &part_log);
+        with_timeout(self.transport.begin_generation(generation)).await?;
 
         let mut reader =
-            PackReader::new(self.process.clone(), &manifest.bookmark)?.only(own.iter().map(|&own| own as u16))?;
+            PackReader::new(self.process.clone(), &manifest.replay_point)?.only(own.iter().map(|&own| own as u16))?;
         loop {
             let pack = reader.next().await?;
             add(&mut part_log, &pack);
             add(&mut unsaved, &pack);
-            let Some(barrier) = &pack.mark else { continue };
+            let Some(barrier) = &pack.barrier else { continue };
             self.history.lock().record_state(pack.time, &own, &part_log);
             // Merging makes garbage of files that retained manifests still name.
             if store.world.random_below(3) == 0 {
                 files.clear();
                 unsaved = part_log.clone();
             }
-            let id = Stamp { generation, tick: pack.time };
-            let file = File::put(store, id.name("state", store.id), packed(&std::mem::take(&mut unsaved))?).await?;
+            let id = CheckpointId { generation, tick: pack.time };
+            let file =
+                StoredFile::put(store, id.file_name("state", store.id), to_msgpack(&std::mem::take(&mut unsaved))?)
+                    .await?;
             files.push(StateFile { file, groups: own.clone() });
-            let all_files = Share { shards: Vec::new(), nodes: [(NODE.to_owned(), files.clone())].into() };
-            _ = ask(self.transport.ack_checkpoint(id, store.id, all_files.clone())).await;
-            if barrier.closes == Some(generation) {
+            let all_files = CheckpointFiles { shards: Vec::new(), nodes: [(NODE.to_owned(), files.clone())].into() };
+            _ = with_timeout(self.transport.ack_checkpoint(id, store.id, all_files.clone())).await;
+            if barrier.closes_generation == Some(generation) {
                 let mut backoff = Retry::UPLOAD.backoff();
                 loop {
                     backoff.sleep().await;
-                    _ = ask(self.transport.ack_checkpoint(id, store.id, all_files.clone())).await;
+                    _ = with_timeout(self.transport.ack_checkpoint(id, store.id, all_files.clone())).await;
                 }
             }
         }

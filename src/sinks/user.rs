@@ -6,21 +6,21 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use ticklane_connectors::blocking;
 use ticklane_core::{Result, Timestamp, bail};
-use ticklane_dataflows::graph::Outlet;
+use ticklane_dataflows::graph::DynSink;
 
 use super::task::{Sink, SinkContext, SinkWriter, WriteOutcome};
 use crate::supervisor::TaskContext;
 use crate::worker::{GenerationState, SinkId, SinkInput, Worker};
 
 pub struct UserSink {
-    sink: Arc<Outlet>,
+    sink: Arc<DynSink>,
     worker: Arc<Worker>,
     /// The last tick that it is known to have written. So a sink that stores no tick repeats none within one process.
     last_written: Arc<Mutex<Timestamp>>,
 }
 
 impl UserSink {
-    pub fn new(sink: Arc<Outlet>, worker: Arc<Worker>) -> Self {
+    pub fn new(sink: Arc<DynSink>, worker: Arc<Worker>) -> Self {
         Self { sink, worker, last_written: Arc::default() }
     }
 }
@@ -55,7 +55,7 @@ impl Sink for UserSink {
 }
 
 struct UserSinkWriter {
-    sink: Arc<Outlet>,
+    sink: Arc<DynSink>,
     skip_up_to: Timestamp,
     last_written: Arc<Mutex<Timestamp>>,
 }

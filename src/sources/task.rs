@@ -9,12 +9,12 @@ use futures::future::{BoxFuture, try_join_all};
 use parking_lot::Mutex;
 use ticklane_connectors::blocking;
 use ticklane_connectors::retry::Retry;
-use ticklane_core::catalog::{Collection, Steer};
+use ticklane_core::catalog::{Collection, SourceCommand};
 use ticklane_core::message::SourceId;
 use ticklane_core::{Error, Result, bail};
 use tokio::time::sleep;
 
-use crate::proxy::{Change, Metadata, PartitionedWrite, Writer};
+use crate::proxy::{Metadata, PartitionedWrite, WriteRequest, Writer};
 use crate::supervisor::{Component, TaskContext};
 
 /// The position of each partition. What a position means is up to the kind of source, but each starts at 0.
@@ -70,7 +70,7 @@ pub struct SourceBatch {
     /// How many records are known to lie beyond this batch.
     pub lag: u64,
     /// A change to the source's catalog entry, such as new partitions.
-    pub command: Option<Steer>,
+    pub command: Option<SourceCommand>,
     /// Why the source must go no further.
     pub error: Option<Error>,
 }
@@ -79,7 +79,7 @@ pub struct SourceBatch {
 pub enum SourceWrite {
     /// Advances partition 0 to `position`.
     Single {
-        request: Change,
+        request: WriteRequest,
         position: u64,
     },
     Partitioned(PartitionedWrite),
@@ -220,7 +220,7 @@ impl SourceTask {
                 Ok([(0, position)].into())
             }
             SourceWrite::Partitioned(write) => {
-                let advanced = write.progress.spans.iter().map(|range| (range.partition, range.to)).collect();
+                let advanced = write.progress.ranges.iter().map(|range| (range.partition, range.to)).collect();
                 self.writer.write_partitioned(write).await?;
                 Ok(advanced)
             }

@@ -7,25 +7,25 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures::FutureExt;
 use ticklane_core::catalog::Collection;
-use ticklane_core::message::{Claim, SourceId};
+use ticklane_core::message::{PositionAdvance, SourceId};
 use ticklane_core::{Error, Result};
-use ticklane_dataflows::graph::{Fetched, Inlet};
+use ticklane_dataflows::graph::{DynSource, FetchedRows};
 
 use super::task::{
     Positions, Recovery, Source, SourceAssignment, SourceBatch, SourceEvent, SourceReader, SourceStatistics,
     SourceWrite,
 };
-use crate::proxy::{Change, Metadata};
+use crate::proxy::{Metadata, WriteRequest};
 use crate::supervisor::TaskContext;
 use crate::worker::Worker;
 
 pub struct UserSource {
-    source: Arc<Inlet>,
+    source: Arc<DynSource>,
     worker: Arc<Worker>,
 }
 
 impl UserSource {
-    pub fn new(source: Arc<Inlet>, worker: Arc<Worker>) -> Self {
+    pub fn new(source: Arc<DynSource>, worker: Arc<Worker>) -> Self {
         Self { source, worker }
     }
 }
@@ -60,7 +60,7 @@ impl Source for UserSource {
 }
 
 struct UserSourceReader {
-    source: Arc<Inlet>,
+    source: Arc<DynSource>,
     collection: Arc<Collection>,
 }
 
@@ -68,15 +68,17 @@ impl SourceReader for UserSourceReader {
     fn read(&mut self, committed: &Positions) -> Result<SourceEvent> {
         let from = only_position(committed);
         Ok(match self.source.read(from)? {
-            Fetched::Rows { rows, next } => {
-                let advance = Claim { source: source_id(&self.collection), from, to: next };
-                let request =
-                    Change { is_low_priority: true, ..Change::put(self.collection.clone(), rows, Some(advance)) };
+            FetchedRows::Rows { rows, next } => {
+                let advance = PositionAdvance { source: source_id(&self.collection), from, to: next };
+                let request = WriteRequest {
+                    is_low_priority: true,
+                    ..WriteRequest::put(self.collection.clone(), rows, Some(advance))
+                };
                 let write = SourceWrite::Single { request, position: next };
                 SourceEvent::Batch(Box::new(SourceBatch { write: Some(write), ..SourceBatch::default() }))
             }
-            Fetched::Wait(pause) => SourceEvent::Idle(pause),
-            Fetched::End => SourceEvent::End,
+            FetchedRows::Wait(pause) => SourceEvent::Idle(pause),
+            FetchedRows::End => SourceEvent::End,
         })
     }
 }

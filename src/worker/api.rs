@@ -7,7 +7,7 @@ use futures::stream::BoxStream;
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::catalog::Collection;
 use ticklane_core::{Result, Timestamp};
-use ticklane_storage::table::Counts;
+use ticklane_storage::table::MutationCounts;
 
 /// A collection's changes since the previous item of its stream.
 pub struct TickChanges {
@@ -36,5 +36,5 @@ pub trait Workers: Send + Sync {
 #[async_trait]
 pub trait WorkersSnapshot: ticklane_sql::Snapshot {
     /// The row counts of the `UPDATE` or `DELETE` with the timestamp `write`, which this tick committed.
-    async fn mutation_counts(&self, table: &Collection, write: Timestamp) -> Result<Counts>;
+    async fn mutation_counts(&self, table: &Collection, write: Timestamp) -> Result<MutationCounts>;
 }

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use ticklane_checkpoints::{Capture, Share, Shelf, Stamp};
+use ticklane_checkpoints::{CheckpointDelta, CheckpointFiles, CheckpointId, CheckpointWriter};
 use ticklane_connectors::blocking;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::message::Pack;
@@ -17,7 +17,7 @@ use tokio::time::Instant;
 use super::Running;
 use super::generation::{GenerationState, PendingCheckpoint};
 use super::peers::Peers;
-use crate::coordinator::{Coordination, ask};
+use crate::coordinator::{Coordination, with_timeout};
 
 /// If no coordinator takes an acknowledgement in this time, the next checkpoint includes its files.
 const ACK_TIME_MAX: Duration = Duration::from_secs(15);
@@ -26,7 +26,7 @@ const ACK_TIME_MAX: Duration = Duration::from_secs(15);
 pub(super) struct CheckpointTaker<'a> {
     pub running: &'a Running,
     pub peers: &'a Peers,
-    pub uploads: mpsc::Sender<Capture>,
+    pub uploads: mpsc::Sender<CheckpointDelta>,
 }
 
 impl CheckpointTaker<'_> {
@@ -44,14 +44,15 @@ impl CheckpointTaker<'_> {
             return Ok(());
         }
         generation.wait_until_finished(pack.time).await?;
-        let shards = generation.tables.images(&pack.catalog);
+        let shards = generation.tables.snapshot_changed_shards(&pack.catalog);
         let engine = engine.clone();
         let states = blocking(move || engine.save()).await?;
         let nodes = states.into_iter().map(|(node, delta)| (node, delta.finish())).collect();
         self.peers.barrier(true).await?;
 
         generation.progress.lock().checkpoint = Some(PendingCheckpoint { tick: pack.time, error: None });
-        let delta = Capture { tick: pack.time, catalog: pack.catalog.clone(), shards, nodes, is_urgent: is_last };
+        let delta =
+            CheckpointDelta { tick: pack.time, catalog: pack.catalog.clone(), shards, nodes, is_urgent: is_last };
         // The receiver lives as long as this call.
         _ = self.uploads.send(delta).await;
         Ok(())
@@ -62,12 +63,12 @@ impl CheckpointTaker<'_> {
 pub(super) async fn upload(
     generation: &GenerationState,
     worker_id: u64,
-    mut writer: Shelf,
+    mut writer: CheckpointWriter,
     coordinator: &dyn Coordination,
-    mut deltas: mpsc::Receiver<Capture>,
+    mut deltas: mpsc::Receiver<CheckpointDelta>,
 ) -> Result<()> {
     while let Some(delta) = deltas.recv().await {
-        let id = Stamp { generation: generation.number, tick: delta.tick };
+        let id = CheckpointId { generation: generation.number, tick: delta.tick };
         let is_last = delta.is_urgent;
         let files = write_files(generation, &mut writer, delta).await?;
         generation.progress.update(|progress| progress.flushed = writer.shards());
@@ -78,7 +79,7 @@ pub(super) async fn upload(
 
         let mut backoff = Retry::UPLOAD.backoff();
         loop {
-            let ack = || ask(coordinator.ack_checkpoint(id, worker_id, files.clone()));
+            let ack = || with_timeout(coordinator.ack_checkpoint(id, worker_id, files.clone()));
             _ = Retry::RPC.call(Instant::now() + ACK_TIME_MAX, ack).await;
             if !is_last {
                 break;
@@ -92,11 +93,15 @@ pub(super) async fn upload(
 }
 
 /// Retries through an outage of the object store, which `status` shows meanwhile.
-async fn write_files(generation: &GenerationState, writer: &mut Shelf, delta: Capture) -> Result<Share> {
+async fn write_files(
+    generation: &GenerationState,
+    writer: &mut CheckpointWriter,
+    delta: CheckpointDelta,
+) -> Result<CheckpointFiles> {
     let mut backoff = Retry::UPLOAD.backoff();
     let mut has_warned = false;
     loop {
-        let error = match writer.save(&delta).await {
+        let error = match writer.write(&delta).await {
             Err(error) if error.kind() != ErrorKind::Damaged => error,
             outcome => return outcome,
         };

@@ -31,8 +31,8 @@ pub(super) async fn feed(
         let pack = Arc::new(reader.next().await?);
         generation.record_fed(&pack);
         engine.feed(pack.clone());
-        if let Some(barrier) = &pack.mark {
-            let is_last = barrier.closes == Some(generation.number);
+        if let Some(barrier) = &pack.barrier {
+            let is_last = barrier.closes_generation == Some(generation.number);
             checkpoints.take(&pack, is_last).await?;
             if is_last {
                 return Err(generation.wait_until_ended().await);
@@ -62,7 +62,7 @@ impl GenerationState {
     ///
     /// They stay while a Kafka sink lags, as `status` tells from the last of them how long feeding has waited.
     pub(super) fn retire_finished_ticks(&self, progress: &mut GenerationProgress) {
-        let finished = self.tables.finished();
+        let finished = self.tables.finished_up_to();
         if progress.outboxes.lagging_sink(self.settings.sink_bytes_max).is_some() {
             return;
         }
@@ -73,7 +73,7 @@ impl GenerationState {
 
     /// Whether another tick may be fed.
     pub(super) fn has_room(&self, progress: &GenerationProgress, ticks_max: usize) -> bool {
-        let finished = self.tables.finished();
+        let finished = self.tables.finished_up_to();
         let in_flight = &progress.in_flight;
         let in_dataflow = in_flight.len() - in_flight.partition_point(|fed| fed.tick <= finished);
         progress.outboxes.lagging_sink(self.settings.sink_bytes_max).is_none()

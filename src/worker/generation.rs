@@ -4,17 +4,17 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use ticklane_checkpoints::ShardFiles;
-use ticklane_checkpoints::vectors::Indexes;
+use ticklane_checkpoints::vectors::VectorIndexes;
 use ticklane_connectors::Signal;
-use ticklane_core::batch::Shipment;
+use ticklane_core::batch::SinkBatch;
 use ticklane_core::catalog::{Catalog, Collection, CollectionId};
-use ticklane_core::placement::Layout;
+use ticklane_core::placement::GenerationLayout;
 use ticklane_core::protocol::Generation;
 use ticklane_core::{Error, Result, Timestamp};
-use ticklane_dataflows::engine::Host;
-use ticklane_dataflows::graph::Delivery;
+use ticklane_dataflows::engine::EngineHost;
+use ticklane_dataflows::graph::SinkRows;
 use ticklane_sql::Sql;
-use ticklane_storage::table::Store;
+use ticklane_storage::table::Tables;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
@@ -22,8 +22,8 @@ use super::outbox::{OutboxEvent, OutboxStatus, Outboxes, SinkId};
 use crate::settings::Settings;
 
 /// How shards and key groups are spread over a generation's processes and threads.
-pub fn layout_of(generation: &Generation, settings: &Settings) -> Layout {
-    Layout {
+pub fn layout_of(generation: &Generation, settings: &Settings) -> GenerationLayout {
+    GenerationLayout {
         processes: generation.members.len(),
         threads: generation.threads(),
         channels: settings.channels,
@@ -65,9 +65,9 @@ pub struct GenerationState {
     pub number: u64,
     /// This process's index among the members.
     pub(super) process: usize,
-    pub(super) layout: Layout,
-    pub(super) tables: Arc<Store>,
-    pub(super) indexes: Arc<Indexes>,
+    pub(super) layout: GenerationLayout,
+    pub(super) tables: Arc<Tables>,
+    pub(super) indexes: Arc<VectorIndexes>,
     /// One for each thread that may run a vector search.
     pub(super) search_permits: Arc<Semaphore>,
     pub(super) progress: Signal<GenerationProgress>,
@@ -75,7 +75,7 @@ pub struct GenerationState {
     pub(super) settings: Arc<Settings>,
 }
 
-impl Host for GenerationState {
+impl EngineHost for GenerationState {
     fn progressed(&self) {
         self.progress.update(|_| ());
     }
@@ -84,11 +84,11 @@ impl Host for GenerationState {
         self.end(error);
     }
 
-    fn deliver(&self, rows: Delivery) {
+    fn sink_output(&self, rows: SinkRows) {
         self.update_outboxes(|outboxes| outboxes.push_rows(rows));
     }
 
-    fn ship(&self, changes: Shipment) {
+    fn kafka_sink_output(&self, changes: SinkBatch) {
         self.update_outboxes(|outboxes| outboxes.push_changes(changes, self.settings.sink_bytes_max));
     }
 }
@@ -112,7 +112,7 @@ impl GenerationState {
 
     /// Waits until every dataflow has finished `tick`, and returns the time up to which all have.
     pub async fn wait_until_finished(&self, tick: Timestamp) -> Result<Timestamp> {
-        self.until(|_| Some(self.tables.finished()).filter(|&finished| finished >= tick)).await
+        self.until(|_| Some(self.tables.finished_up_to()).filter(|&finished| finished >= tick)).await
     }
 
     /// Waits until `check` returns a value. It fails if the generation ends first.
@@ -152,7 +152,7 @@ impl GenerationState {
     pub async fn next_outbox_event(&self, sink: &SinkId, bytes_max: usize) -> Result<OutboxEvent> {
         self.until(|progress| match progress.ended {
             Some(_) => None,
-            None => progress.outboxes.next_event(sink, bytes_max, || self.tables.finished()),
+            None => progress.outboxes.next_event(sink, bytes_max, || self.tables.finished_up_to()),
         })
         .await
     }

@@ -7,18 +7,18 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ticklane_checkpoints::vectors::{Hnsw, Job};
+use ticklane_checkpoints::vectors::{Hnsw, IndexJob};
 use ticklane_connectors::retry::Retry;
 use ticklane_connectors::{Signal, blocking};
 use ticklane_core::catalog::Catalog;
 use ticklane_core::schema::Type;
 use ticklane_core::{Result, Timestamp, bail};
-use ticklane_storage::table::Slice;
+use ticklane_storage::table::RowSlice;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::generation::{GenerationProgress, GenerationState};
-use crate::coordinator::{Coordination, ask};
+use crate::coordinator::{Coordination, with_timeout};
 
 /// A build is costly, and fails mostly for lack of memory, so the pauses are long.
 const BUILD_RETRY: Retry = Retry::from_millis(10_000, 20_000);
@@ -85,13 +85,13 @@ async fn build_all(generation: &GenerationState, state: &Signal<IndexingState>) 
 }
 
 /// Builds one index. Dropping the call cancels the build.
-async fn build(generation: &GenerationState, catalog: &Catalog, job: &Job) -> Result<()> {
-    let params = job.recipe;
+async fn build(generation: &GenerationState, catalog: &Catalog, job: &IndexJob) -> Result<()> {
+    let params = job.params;
     let column = catalog.by_id(job.collection).and_then(|collection| collection.columns.get(params.column));
-    let Some(&Type::Vector(dimensions)) = column.map(|column| &column.kind) else {
+    let Some(&Type::Vector(dimensions)) = column.map(|column| &column.data_type) else {
         bail!(Internal, "the indexed column holds no vectors")
     };
-    let slices = Slice::within(&generation.tables.living(job.collection, job.shard)?, &job.ids);
+    let slices = RowSlice::within(&generation.tables.live_rows(job.collection, job.shard)?, &job.ids);
     let as_of = generation.progress.lock().fed_tick;
     let cancel = CancellationToken::new();
     let _cancel_on_drop = cancel.clone().drop_guard();
@@ -108,7 +108,7 @@ async fn request_checkpoints(coordinator: &dyn Coordination, state: &Signal<Inde
         let was_all_built = timeout(CHECKPOINT_DELAY_MAX, all_built).await.is_ok();
         let tick = state.lock().needs_checkpoint_at.take().unwrap_or_default();
         let mut backoff = Retry::BACKGROUND.backoff();
-        while !matches!(ask(coordinator.flush(tick, true)).await, Ok(true)) {
+        while !matches!(with_timeout(coordinator.flush(tick, true)).await, Ok(true)) {
             backoff.sleep().await;
         }
         // If that has flushed more to index, rows are arriving fast, and must not be cut into ever more segments.

@@ -41,7 +41,7 @@ impl Running {
                 holders.push(((table_bytes + self.generation.indexes.size_of(id)) as u64, collection.to_string()));
             }
         }
-        for node in self.engine.counts() {
+        for node in self.engine.node_metrics() {
             holders.push((node.state_bytes, format!("node {}", node.name)));
         }
         holders.retain(|(bytes, _)| *bytes > 0);

@@ -6,7 +6,7 @@
 //!                  +-> outbox -> sinks
 //! ```
 //!
-//! [`Member`] goes from one generation to the next, with a [`GenerationState`] for each. [`Worker`] is the handle that
+//! [`WorkerTask`] goes from one generation to the next, with a [`GenerationState`] for each. [`Worker`] is the handle that
 //! the rest of the process uses.
 
 mod api;
@@ -30,14 +30,14 @@ use async_trait::async_trait;
 use ticklane_connectors::Signal;
 use ticklane_core::catalog::Collection;
 use ticklane_core::{Error, Result, Timestamp, bail, err};
-use ticklane_dataflows::engine::{Engine, NodeCounts};
+use ticklane_dataflows::engine::{Engine, NodeMetrics};
 use tokio::time::timeout;
 
 pub use self::api::{ChangeStream, TickChanges, Workers, WorkersSnapshot};
 pub use self::generation::{GenerationState, layout_of};
 pub use self::outbox::{OutboxEvent, SinkId, SinkInput};
-pub use self::peers::Lobby;
-pub use self::task::{Dependencies, GraphInstaller, Member};
+pub use self::peers::PeerAcceptor;
+pub use self::task::{Dependencies, GraphInstaller, WorkerTask};
 use crate::settings::Settings;
 use crate::supervisor::TaskContext;
 
@@ -117,23 +117,22 @@ impl Worker {
         self.state.until(if_first).await
     }
 
-    pub fn node_counts(&self) -> Vec<NodeCounts> {
-        self.running().map_or_else(Vec::new, |running| running.engine.counts())
+    pub fn node_counts(&self) -> Vec<NodeMetrics> {
+        self.running().map_or_else(Vec::new, |running| running.engine.node_metrics())
     }
 
     /// The last tick that all its dataflows have finished, while they run.
     pub fn last_tick(&self) -> Option<Timestamp> {
-        self.current_generation().map(|generation| generation.tables.finished())
+        self.current_generation().map(|generation| generation.tables.finished_up_to())
     }
 
     /// The collections that are complete beyond [`Self::last_tick`], each with the tick up to which it is.
-    // RENAME: collections_ahead
-    pub fn ahead(&self) -> BTreeMap<String, Timestamp> {
+    pub fn collections_ahead(&self) -> BTreeMap<String, Timestamp> {
         let mut ahead = BTreeMap::new();
         let Some(generation) = self.current_generation() else { return ahead };
-        let finished = generation.tables.finished();
+        let finished = generation.tables.finished_up_to();
         for collection in generation.catalog().collections() {
-            let complete = generation.tables.complete(collection);
+            let complete = generation.tables.complete_up_to(collection);
             if complete > finished {
                 ahead.insert(collection.name.clone(), complete);
             }

@@ -12,10 +12,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use ticklane_core::Timestamp;
-use ticklane_core::batch::Shipment;
-use ticklane_core::catalog::{Catalog, Collection, CollectionId, Kind};
+use ticklane_core::batch::SinkBatch;
+use ticklane_core::catalog::{Catalog, Collection, CollectionId, CollectionKind};
 use ticklane_core::schema::size_in_bytes;
-use ticklane_dataflows::graph::Delivery;
+use ticklane_dataflows::graph::SinkRows;
 
 /// The memory that a waiting tick takes apart from its rows.
 const TICK_OVERHEAD_BYTES: usize = 1024;
@@ -31,9 +31,9 @@ pub enum SinkId {
 #[derive(Clone)]
 pub enum SinkInput {
     /// Rust values, for a Rust sink.
-    Rows(Arc<Delivery>),
+    Rows(Arc<SinkRows>),
     /// Arrow columns with retractions, for a Kafka sink.
-    Changes(Arc<Shipment>),
+    Changes(Arc<SinkBatch>),
 }
 
 impl SinkInput {
@@ -125,7 +125,9 @@ impl Outboxes {
 
     /// Follows the Kafka sinks of the catalog as of `tick`. Call it before that tick is fed.
     pub(super) fn reconcile(&mut self, catalog: &Catalog, tick: Timestamp, has_own_lane: impl Fn(&Collection) -> bool) {
-        for sink in catalog.collections().filter(|collection| collection.kind == Kind::Sink && has_own_lane(collection))
+        for sink in catalog
+            .collections()
+            .filter(|collection| collection.kind == CollectionKind::Sink && has_own_lane(collection))
         {
             let new = || Outbox { name: sink.name.clone(), collection: Some(sink.clone()), ..Outbox::default() };
             self.0.entry(SinkId::Kafka(sink.id)).or_insert_with(new);
@@ -139,13 +141,13 @@ impl Outboxes {
         self.0.retain(|_, outbox| outbox.dropped_at.is_none() || outbox.is_working());
     }
 
-    pub(super) fn push_rows(&mut self, rows: Delivery) {
+    pub(super) fn push_rows(&mut self, rows: SinkRows) {
         if let Some(outbox) = self.0.get_mut(&SinkId::User(rows.sink.clone())) {
             outbox.push(SinkInput::Rows(Arc::new(rows)), 0);
         }
     }
 
-    pub(super) fn push_changes(&mut self, changes: Shipment, bytes_max: usize) {
+    pub(super) fn push_changes(&mut self, changes: SinkBatch, bytes_max: usize) {
         let Some(outbox) = self.0.get_mut(&SinkId::Kafka(changes.sink)) else { return };
         if outbox.first_discarded.is_some() || (outbox.is_stalled && outbox.bytes > bytes_max) {
             outbox.first_discarded.get_or_insert(changes.tick);

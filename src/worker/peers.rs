@@ -44,26 +44,23 @@ struct Handshake {
 }
 
 /// Accepts other workers' sockets, and keeps them until this process starts their generation.
-// RENAME: PeerAcceptor
-pub struct Lobby {
+pub struct PeerAcceptor {
     password: u128,
     accepted: Signal<BTreeMap<Handshake, TcpStream>>,
 }
 
-impl Lobby {
+impl PeerAcceptor {
     pub fn new(password: u128) -> Self {
         Self { password, accepted: Signal::default() }
     }
 
     /// Whether a connection that starts with this byte is from another worker.
-    // RENAME: is_peer_protocol
-    pub fn takes(first_byte: u8) -> bool {
+    pub fn is_peer_protocol(first_byte: u8) -> bool {
         first_byte == MAGIC.to_be_bytes()[0]
     }
 
     /// Reads a socket's handshake, and keeps the socket. The caller bounds the wait.
-    // RENAME: accept
-    pub async fn admit(&self, mut socket: TcpStream) -> io::Result<()> {
+    pub async fn accept(&self, mut socket: TcpStream) -> io::Result<()> {
         let magic = socket.read_u64().await?;
         let password = socket.read_u128().await?;
         if magic != MAGIC || password != self.password {
@@ -108,7 +105,7 @@ impl Lobby {
     ) -> Result<(std::net::TcpStream, Peer)> {
         let member = &generation.members[other];
         let name = format!("worker {} at {}", member.id, member.address);
-        let graphs = generation.members[own].graphs;
+        let graphs = generation.members[own].graphs_hash;
         let open = async |socket| {
             let handshake = Handshake { generation: generation.number, graphs, process: own.max(other) as u64, socket };
             if other < own { self.dial(&member.address, handshake).await } else { self.take_accepted(handshake).await }

@@ -6,8 +6,8 @@ use async_trait::async_trait;
 use futures::stream::{self, StreamExt};
 use ticklane_core::catalog::Collection;
 use ticklane_core::{Result, Timestamp, bail, err};
-use ticklane_sql::{Piece, Scan};
-use ticklane_storage::table::{Counts, Found, Nearest, Slice, Snapshot};
+use ticklane_sql::{Scan, ScanPartition};
+use ticklane_storage::table::{MutationCounts, RowSlice, SearchResults, Snapshot, VectorSearch};
 use tokio::time::timeout;
 
 use super::api::{ChangeStream, TickChanges, WorkersSnapshot};
@@ -26,7 +26,7 @@ impl GenerationState {
     /// Like [`Workers::subscribe`](super::Workers::subscribe), for this process's shards.
     pub async fn subscribe(self: Arc<Self>, collection: Arc<Collection>, tick: Timestamp) -> Result<ChangeStream> {
         self.wait_until_readable(&collection, tick).await?;
-        let subscription = self.tables.follow(collection.id, self.settings.tail_bytes_max);
+        let subscription = self.tables.subscribe(collection.id, self.settings.tail_bytes_max);
         let changes = stream::try_unfold(Timestamp::MIN, move |seen| {
             let generation = self.clone();
             let collection = collection.clone();
@@ -51,7 +51,7 @@ impl GenerationState {
 
     /// Waits until a collection has all its changes up to `tick`, and returns the time up to which it has.
     async fn wait_until_complete(&self, collection: &Collection, tick: Timestamp) -> Result<Timestamp> {
-        self.until(|_| Some(self.tables.complete(collection)).filter(|&complete| complete >= tick)).await
+        self.until(|_| Some(self.tables.complete_up_to(collection)).filter(|&complete| complete >= tick)).await
     }
 
     /// The same, for as long as a read may wait.
@@ -75,7 +75,7 @@ pub struct LocalSnapshot {
 
 #[async_trait]
 impl ticklane_sql::Snapshot for LocalSnapshot {
-    async fn scan(&self, scan: Scan) -> Result<Vec<Piece>> {
+    async fn scan(&self, scan: Scan) -> Result<Vec<ScanPartition>> {
         self.generation.wait_until_readable(&scan.collection, self.tables.tick()).await?;
         let slices = self.tables.read(&scan.collection, scan.keys.as_ref())?;
         let selection = Arc::new(Selection::new(scan, self.generation.sql.as_ref())?);
@@ -86,7 +86,7 @@ impl ticklane_sql::Snapshot for LocalSnapshot {
             .collect())
     }
 
-    async fn search(&self, scan: Scan, nearest: Nearest) -> Result<Found> {
+    async fn search(&self, scan: Scan, nearest: VectorSearch) -> Result<SearchResults> {
         self.generation.wait_until_readable(&scan.collection, self.tables.tick()).await?;
         self.generation.search(&self.tables, scan, nearest).await
     }
@@ -94,13 +94,13 @@ impl ticklane_sql::Snapshot for LocalSnapshot {
 
 #[async_trait]
 impl WorkersSnapshot for LocalSnapshot {
-    async fn mutation_counts(&self, table: &Collection, write: Timestamp) -> Result<Counts> {
+    async fn mutation_counts(&self, table: &Collection, write: Timestamp) -> Result<MutationCounts> {
         self.generation.wait_until_readable(table, self.tables.tick()).await?;
         self.tables.counts(write).ok_or_else(|| err!(Unavailable, "the workers no longer have it"))
     }
 }
 
-fn scan_partition(slices: Vec<Slice>, selection: Arc<Selection>) -> Piece {
+fn scan_partition(slices: Vec<RowSlice>, selection: Arc<Selection>) -> ScanPartition {
     Box::new(move || {
         let selection = selection.clone();
         let batches = slices.clone().into_iter().filter_map(move |slice| selection.read(&slice).transpose());

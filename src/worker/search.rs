@@ -5,11 +5,11 @@
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use ticklane_checkpoints::vectors::{Recipe, searches_at_once};
+use ticklane_checkpoints::vectors::{IndexParams, max_concurrent_searches};
 use ticklane_connectors::blocking;
 use ticklane_core::{Result, err};
 use ticklane_sql::Scan;
-use ticklane_storage::table::{Candidates, Found, Nearest, Snapshot};
+use ticklane_storage::table::{SearchCandidates, SearchResults, Snapshot, VectorSearch};
 
 use super::generation::GenerationState;
 use super::selection::Selection;
@@ -18,7 +18,12 @@ const QUERIES_PER_TASK_MAX: usize = 16;
 
 impl GenerationState {
     /// The snapshot must be complete for the collection.
-    pub(super) async fn search(&self, snapshot: &Snapshot, scan: Scan, mut nearest: Nearest) -> Result<Found> {
+    pub(super) async fn search(
+        &self,
+        snapshot: &Snapshot,
+        scan: Scan,
+        mut nearest: VectorSearch,
+    ) -> Result<SearchResults> {
         let collection = scan.collection.clone();
         let keys = scan.keys.clone();
         let query_count = nearest.check(&collection)?;
@@ -29,7 +34,7 @@ impl GenerationState {
         if nearest.ef.is_none() {
             nearest.ef = index.and_then(|index| index.parameters.get("ef")?.parse::<u16>().ok()).map(usize::from);
         }
-        let index_params = index.and_then(Recipe::of);
+        let index_params = index.and_then(IndexParams::of);
         let coverage = |shard| index_params.map(|params| self.indexes.coverage(collection.id, shard, params));
         let mut coverages: Vec<_> = (0..collection.shards.into()).map(coverage).collect();
         let nearest = Arc::new(nearest);
@@ -42,11 +47,11 @@ impl GenerationState {
             let nearest = nearest.clone();
             let selection = selection.clone();
             filters.push(self.run_search_task(move || {
-                rows.narrow(|slice| selection.filter(slice))?;
-                Ok(Arc::new(Candidates::new(rows, coverage, &nearest)))
+                rows.filter_slices(|slice| selection.filter(slice))?;
+                Ok(Arc::new(SearchCandidates::new(rows, coverage, &nearest)))
             }));
         }
-        let shards: Vec<_> = stream::iter(filters).buffered(searches_at_once()).try_collect().await?;
+        let shards: Vec<_> = stream::iter(filters).buffered(max_concurrent_searches()).try_collect().await?;
 
         // Then search each shard for each group of query vectors.
         let mut searches = Vec::new();
@@ -62,12 +67,12 @@ impl GenerationState {
             }
         }
         // Merging each group's results as they arrive keeps only one shard's worth of them in memory.
-        let mut groups = stream::iter(searches).buffered(searches_at_once()).try_chunks(shards.len().max(1));
+        let mut groups = stream::iter(searches).buffered(max_concurrent_searches()).try_chunks(shards.len().max(1));
         let mut results = Vec::new();
         while let Some(by_shard) = groups.try_next().await.map_err(|failed| failed.1)? {
-            results.push(Found::merge(&by_shard, &nearest, 0, schema.clone())?);
+            results.push(SearchResults::merge(&by_shard, &nearest, 0, schema.clone())?);
         }
-        if results.len() == 1 { Ok(results.remove(0)) } else { Found::merge(&results, &nearest, 0, schema) }
+        if results.len() == 1 { Ok(results.remove(0)) } else { SearchResults::merge(&results, &nearest, 0, schema) }
     }
 
     async fn run_search_task<T: Send + 'static>(&self, task: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {

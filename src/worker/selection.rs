@@ -6,9 +6,9 @@ use arrow_array::cast::AsArray;
 use arrow_array::{BooleanArray, RecordBatch};
 use arrow_select::filter::filter_record_batch;
 use ticklane_core::Result;
-use ticklane_core::expr::{Compiler, Program};
+use ticklane_core::expr::{CompiledExpr, Compiler};
 use ticklane_sql::Scan;
-use ticklane_storage::table::Slice;
+use ticklane_storage::table::RowSlice;
 
 pub(super) struct Selection {
     pub columns: Vec<usize>,
@@ -16,13 +16,13 @@ pub(super) struct Selection {
 }
 
 struct RowFilter {
-    predicate: Program,
+    predicate: CompiledExpr,
     /// The only columns that the predicate is given.
     columns: Vec<usize>,
 }
 
 impl RowFilter {
-    fn evaluate(&self, slice: &Slice) -> Result<BooleanArray> {
+    fn evaluate(&self, slice: &RowSlice) -> Result<BooleanArray> {
         let values = (self.predicate)(&slice.read(Some(&self.columns))?)?;
         // A filter that is just NULL has no type.
         Ok(values.as_boolean_opt().cloned().unwrap_or_else(|| BooleanArray::new_null(values.len())))
@@ -46,15 +46,15 @@ impl Selection {
     }
 
     /// The rows that pass the filter. None is copied.
-    pub fn filter(&self, slice: &Slice) -> Result<Slice> {
+    pub fn filter(&self, slice: &RowSlice) -> Result<RowSlice> {
         match &self.filter {
-            Some(filter) => Ok(slice.only(&filter.evaluate(slice)?)),
+            Some(filter) => Ok(slice.filter(&filter.evaluate(slice)?)),
             None => Ok(slice.clone()),
         }
     }
 
     /// The selected columns of the rows that pass the filter, or `None` if it passes no row.
-    pub fn read(&self, slice: &Slice) -> Result<Option<RecordBatch>> {
+    pub fn read(&self, slice: &RowSlice) -> Result<Option<RecordBatch>> {
         let Some(filter) = &self.filter else { return slice.read(Some(&self.columns)).map(Some) };
         let mask = filter.evaluate(slice)?;
         if mask.true_count() == 0 {

@@ -10,7 +10,7 @@ use super::generation::{GenerationProgress, PendingCheckpoint};
 impl Running {
     pub(super) fn statistics(&self) -> String {
         let generation = &self.generation;
-        let finished = generation.tables.finished();
+        let finished = generation.tables.finished_up_to();
         let state = HumanBytes(self.state_bytes() as u64);
         let progress = generation.progress.lock();
         let in_flight = progress.in_flight.iter().filter(|fed| fed.tick > finished).count();
@@ -26,7 +26,7 @@ impl Running {
 
     /// The node or the sink that keeps ticks from being processed, and for how long it has.
     pub(super) fn blocked_on(&self) -> Option<(String, Duration)> {
-        let busy_nodes = self.engine.counts().into_iter().filter_map(|node| Some((node.busy_for?, node.name)));
+        let busy_nodes = self.engine.node_metrics().into_iter().filter_map(|node| Some((node.busy_for?, node.name)));
         if let Some((busy_for, node)) = busy_nodes.max() {
             return Some((format!("node {node} has not returned"), busy_for));
         }

@@ -7,27 +7,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use ticklane_checkpoints::vectors::searches_at_once;
-use ticklane_checkpoints::{Manifest, Share, Shelf};
+use ticklane_checkpoints::vectors::max_concurrent_searches;
+use ticklane_checkpoints::{CheckpointFiles, CheckpointWriter, Manifest};
 use ticklane_connectors::Signal;
 use ticklane_connectors::log::{Log, PackReader};
 use ticklane_connectors::objects::Objects;
 use ticklane_connectors::retry::{Retry, is_unavailable};
 use ticklane_core::catalog::Catalog;
-use ticklane_core::protocol::Recruit;
+use ticklane_core::protocol::WorkerInfo;
 use ticklane_core::{Error, ErrorKind, Result, bail, err};
-use ticklane_dataflows::engine::{Engine, Network, Setup};
+use ticklane_dataflows::engine::{Engine, EngineSetup, Network};
 use ticklane_dataflows::graph::Plan;
 use ticklane_sql::Sql;
-use ticklane_storage::table::Store;
+use ticklane_storage::table::Tables;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::checkpoint::{self, CheckpointTaker};
 use super::generation::{GenerationProgress, GenerationState, layout_of};
-use super::peers::{Lobby, Peers};
+use super::peers::{PeerAcceptor, Peers};
 use super::{Running, Worker, feed, indexing};
-use crate::coordinator::{Assignment, Coordination, ask};
+use crate::coordinator::{Assignment, Coordination, with_timeout};
 use crate::lease::Lease;
 use crate::supervisor::{Component, STOP_TIME_MAX, TaskContext, is_permanent};
 
@@ -42,7 +42,7 @@ const STAY_OUT_STEPS_MAX: u32 = 12;
 #[async_trait]
 pub trait GraphInstaller: Send + Sync {
     /// The graphs will start from `checkpoint`. Unless that `is_clean`, ticks after it have been processed.
-    async fn install(&self, checkpoint: &Share, is_clean: bool) -> Result<()>;
+    async fn install(&self, checkpoint: &CheckpointFiles, is_clean: bool) -> Result<()>;
 }
 
 /// What a worker runs on.
@@ -54,18 +54,16 @@ pub struct Dependencies {
     pub store: Arc<dyn Objects>,
     pub coordinator: Arc<dyn Coordination>,
     pub lease: Arc<dyn Lease>,
-    pub peer_acceptor: Arc<Lobby>,
+    pub peer_acceptor: Arc<PeerAcceptor>,
     pub plan: Arc<Plan>,
     pub installer: Arc<dyn GraphInstaller>,
     pub sql: Arc<Sql>,
 }
 
 /// The supervised task of the worker role.
-// RENAME: WorkerTask
-pub struct Member {
+pub struct WorkerTask {
     pub worker: Arc<Worker>,
-    // RENAME: deps
-    pub parts: Dependencies,
+    pub deps: Dependencies,
 }
 
 /// This worker's place in one generation.
@@ -110,7 +108,7 @@ impl Drop for GenerationGuard<'_> {
 }
 
 #[async_trait]
-impl Component for Member {
+impl Component for WorkerTask {
     async fn run(&self, task: &TaskContext) -> Result<()> {
         let mut failed_starts = 0_u32;
         let mut backoff = Retry::RPC.backoff();
@@ -147,7 +145,7 @@ impl Component for Member {
     }
 }
 
-impl Member {
+impl WorkerTask {
     fn deadline(&self) -> Instant {
         Instant::now() + self.worker.settings.write_timeout
     }
@@ -171,11 +169,11 @@ impl Member {
 
     /// Asks for a place in a later generation than `after`. If that is `None`, it is set to the current generation.
     async fn try_register(&self, after: &mut Option<u64>, task: &TaskContext) -> Result<Option<Placement>> {
-        let Dependencies { coordinator, lease, address, plan, .. } = &self.parts;
+        let Dependencies { coordinator, lease, address, plan, .. } = &self.deps;
         let id = lease.id();
         let graphs = plan.fingerprint();
-        let (last, ended) = ask(coordinator.generation()).await?;
-        if ended.is_none() && last.members.iter().any(|member| member.graphs != graphs) {
+        let (last, ended) = with_timeout(coordinator.generation()).await?;
+        if ended.is_none() && last.members.iter().any(|member| member.graphs_hash != graphs) {
             task.report_error(err!(
                 Unavailable,
                 "the running workers have other graphs; this one starts once they have all stopped"
@@ -183,9 +181,10 @@ impl Member {
         }
         // A generation from before this process started is not its own, even if it had a member with the same id.
         let after = *after.get_or_insert(last.number);
-        let info = Recruit { id, address: address.clone(), threads: self.worker.settings.workers, graphs };
-        let Some(assignment) = ask(coordinator.register(info, after)).await? else { return Ok(None) };
-        Ok(assignment.generation.place_of(id).map(|process| Placement { assignment, process }))
+        let info =
+            WorkerInfo { id, address: address.clone(), threads: self.worker.settings.workers, graphs_hash: graphs };
+        let Some(assignment) = with_timeout(coordinator.register(info, after)).await? else { return Ok(None) };
+        Ok(assignment.generation.index_of(id).map(|process| Placement { assignment, process }))
     }
 
     /// Runs its part of a generation. It returns `Ok` only at a shutdown that gets no last checkpoint.
@@ -199,7 +198,7 @@ impl Member {
     }
 
     async fn connect_and_process(&self, placement: &Placement, task: &TaskContext) -> Result<()> {
-        let Dependencies { cluster, store, peer_acceptor, installer, .. } = &self.parts;
+        let Dependencies { cluster, store, peer_acceptor, installer, .. } = &self.deps;
         let Placement { assignment, process } = placement;
         let manifest = Manifest::read(store.as_ref(), assignment.checkpoint.as_ref(), *cluster).await?;
         if *process == 0 {
@@ -222,21 +221,22 @@ impl Member {
         peers: &Peers,
         task: &TaskContext,
     ) -> Result<()> {
-        let Dependencies { log, store, coordinator, plan, .. } = &self.parts;
+        let Dependencies { log, store, coordinator, plan, .. } = &self.deps;
         let layout = layout_of(&placement.assignment.generation, &self.worker.settings);
         let installed = self.installed_catalog().await?;
         let own_channels =
             (0..layout.channels).filter(|&channel| layout.process_of(channel.into()) == placement.process);
-        let reader = PackReader::new(log.clone(), &manifest.bookmark)?.only(own_channels)?;
-        let mut writer = Shelf::new(store.clone(), &manifest, placement.generation(), layout, placement.process)?;
+        let reader = PackReader::new(log.clone(), &manifest.replay_point)?.only(own_channels)?;
+        let mut writer =
+            CheckpointWriter::new(store.clone(), &manifest, placement.generation(), layout, placement.process)?;
         let running = self.start_engine(placement, &manifest, &mut writer, installed, network).await?;
         self.worker.state.update(|state| state.running = Some(running.clone()));
 
         let generation = &running.generation;
-        generation.wait_until_finished(manifest.bookmark.tick()).await?;
-        let begin = || ask(coordinator.begin_generation(generation.number));
+        generation.wait_until_finished(manifest.replay_point.tick()).await?;
+        let begin = || with_timeout(coordinator.begin_generation(generation.number));
         let newest_tick = Retry::RPC.call(self.deadline(), begin).await?;
-        generation.tables.expect(newest_tick);
+        generation.tables.set_newest_tick(newest_tick);
         task.report_healthy();
 
         let (uploads, deltas) = mpsc::channel(1);
@@ -252,9 +252,10 @@ impl Member {
 
     /// The newest catalog. It must have this program's graphs.
     async fn installed_catalog(&self) -> Result<Arc<Catalog>> {
-        let newest = Retry::RPC.call(self.deadline(), || ask(self.parts.coordinator.newest(false, None))).await?;
+        let newest =
+            Retry::RPC.call(self.deadline(), || with_timeout(self.deps.coordinator.newest(false, None))).await?;
         let (_, catalog) = newest.catalog.unwrap_or_default();
-        if self.parts.plan.install(&catalog, self.worker.settings.shards)?.is_some() {
+        if self.deps.plan.install(&catalog, self.worker.settings.shards)?.is_some() {
             bail!(Unavailable, "another program has installed its graphs");
         }
         Ok(catalog)
@@ -265,16 +266,16 @@ impl Member {
         &self,
         placement: &Placement,
         manifest: &Manifest,
-        writer: &mut Shelf,
+        writer: &mut CheckpointWriter,
         installed: Arc<Catalog>,
         network: Network,
     ) -> Result<Running> {
-        let Dependencies { plan, sql, .. } = &self.parts;
+        let Dependencies { plan, sql, .. } = &self.deps;
         let settings = &self.worker.settings;
         let layout = layout_of(&placement.assignment.generation, settings);
-        let tick = manifest.bookmark.tick();
-        let catalog = manifest.bookmark.catalog.clone();
-        let tables = Store::new(settings.read_window, tick);
+        let tick = manifest.replay_point.tick();
+        let catalog = manifest.replay_point.catalog.clone();
+        let tables = Tables::new(settings.read_window, tick);
         let saved = writer.restore(&catalog, &tables).await?;
 
         let mut progress = GenerationProgress {
@@ -283,7 +284,7 @@ impl Member {
             flushed: writer.shards(),
             ..GenerationProgress::default()
         };
-        for sink in plan.outlets() {
+        for sink in plan.sinks() {
             progress.outboxes.add_user_sink(&sink.name);
         }
         let generation = Arc::new(GenerationState {
@@ -292,20 +293,20 @@ impl Member {
             layout,
             tables: tables.clone(),
             indexes: writer.indexes(),
-            search_permits: Arc::new(Semaphore::new(searches_at_once())),
+            search_permits: Arc::new(Semaphore::new(max_concurrent_searches())),
             progress: Signal::new(progress),
             sql: sql.clone(),
             settings: settings.clone(),
         });
         generation.reconcile_outboxes(&mut generation.progress.lock());
 
-        let engine = Engine::start(Setup {
+        let engine = Engine::start(EngineSetup {
             layout,
             network,
             plan: plan.clone(),
             installed,
             start: (tick, catalog),
-            store: tables,
+            tables,
             saved,
             compiler: Some(sql.clone()),
             host: generation.clone(),
@@ -328,13 +329,13 @@ impl Member {
                 progress.until(|_| (running.is_out_of_memory() != was_out_of_memory).then_some(())).await;
             };
             let heartbeat =
-                self.parts.coordinator.heartbeat(placement.generation(), placement.worker_id(), out_of_memory);
+                self.deps.coordinator.heartbeat(placement.generation(), placement.worker_id(), out_of_memory);
             tokio::select! {
                 biased;
-                reply = ask(heartbeat) => match reply {
+                reply = with_timeout(heartbeat) => match reply {
                     Ok(Ok(newest_tick)) => {
                         if let Some(generation) = self.worker.current_generation() {
-                            generation.tables.expect(newest_tick);
+                            generation.tables.set_newest_tick(newest_tick);
                         }
                         backoff.reset();
                     }
@@ -352,7 +353,7 @@ impl Member {
         if self.worker.running().is_none() {
             return;
         }
-        let close = || ask(self.parts.coordinator.close_generation(generation));
+        let close = || with_timeout(self.deps.coordinator.close_generation(generation));
         let cause = match Retry::RPC.call(Instant::now() + STOP_TIME_MAX, close).await {
             Ok(()) => {
                 sleep(self.worker.settings.stop_timeout).await;
@@ -367,10 +368,12 @@ impl Member {
     /// stays permanent only if the coordinator confirms that the generation is still the last one.
     async fn confirm_corruption(&self, outcome: Result<()>, generation: u64) -> Result<()> {
         match outcome {
-            Err(error) if error.kind() == ErrorKind::Damaged => match ask(self.parts.coordinator.generation()).await {
-                Ok((last, _)) if last.number == generation => Err(error),
-                _ => bail!(Unavailable, "{error}"),
-            },
+            Err(error) if error.kind() == ErrorKind::Damaged => {
+                match with_timeout(self.deps.coordinator.generation()).await {
+                    Ok((last, _)) if last.number == generation => Err(error),
+                    _ => bail!(Unavailable, "{error}"),
+                }
+            }
             outcome => outcome,
         }
     }
@@ -387,7 +390,7 @@ impl Member {
         self.worker.state.update(|state| state.failure = is_permanent(&cause).then(|| cause.clone()));
         drop(guard);
 
-        let abort = timeout(JOIN_TIME_MAX, self.parts.coordinator.abort_generation(number, cause));
+        let abort = timeout(JOIN_TIME_MAX, self.deps.coordinator.abort_generation(number, cause));
         let join = timeout(JOIN_TIME_MAX, tokio::task::spawn_blocking(move || engine.map(|engine| engine.join())));
         _ = tokio::join!(abort, join);
     }

@@ -11,9 +11,9 @@ use ticklane_checkpoints::Backup;
 use ticklane_connectors::objects::{self, S3Options};
 use tonic::transport::Endpoint;
 
-use crate::checkpoints::files;
+use crate::checkpoints::file_sizes;
 use crate::crashes::Traffic;
-use crate::program::{Client, Output, Site, eventually};
+use crate::program::{Client, Output, TestEnv, eventually};
 
 const SUMS: &str = "SELECT write % 3 AS third, count(*) AS n, sum(write) AS total FROM ledger GROUP BY write % 3";
 
@@ -69,8 +69,8 @@ impl BackupExpectation {
 }
 
 /// The path of the largest file under a folder.
-fn largest(env: &Site, folder: &str) -> String {
-    files(&env.path(folder)).into_iter().max_by_key(|(_, bytes)| *bytes).unwrap().0
+fn largest(env: &TestEnv, folder: &str) -> String {
+    file_sizes(&env.path(folder)).into_iter().max_by_key(|(_, bytes)| *bytes).unwrap().0
 }
 
 /// Runs `check` while one bit of a file is flipped. `position` picks the byte.
@@ -83,12 +83,12 @@ fn with_flipped_bit(path: &str, position: impl FnOnce(&[u8]) -> usize, check: im
     fs::write(path, intact).unwrap();
 }
 
-fn back_up(env: &Site, client: &Client) -> Output {
+fn back_up(env: &TestEnv, client: &Client) -> Output {
     env.run(&["backup", "backup", "--server", &client.0, "--format", "json"])
 }
 
-fn a_backup_under_load_restores_to_exactly_its_tick(target: Site) {
-    let env = Site::new().running("ledger").set("TICKLANE_CHECKPOINT_INTERVAL", "100ms");
+fn a_backup_under_load_restores_to_exactly_its_tick(target: TestEnv) {
+    let env = TestEnv::new().with_example("ledger").set("TICKLANE_CHECKPOINT_INTERVAL", "100ms");
     let server = env.start(&["--workers", "2"]);
     let expectation = BackupExpectation::of_backup(&server, || back_up(&env, &server));
 
@@ -96,7 +96,7 @@ fn a_backup_under_load_restores_to_exactly_its_tick(target: Site) {
     target.run(&["restore", env.path("backup").to_str().unwrap()]).ok();
     target.run(&["verify"]).ok();
     target.run(&["run"]).fails_with("graph ledger, which this program does not have");
-    let target = target.running("ledger");
+    let target = target.with_example("ledger");
     let restored = target.start(&["--workers", "3"]);
     expectation.assert_restored(&restored);
     let ledger = "SELECT * FROM ledger";
@@ -109,12 +109,12 @@ crate::on_both_logs!(a_backup_under_load_restores_to_exactly_its_tick);
 
 #[test]
 fn a_restore_keeps_positions_and_history_and_reuses_no_id_or_timestamp() {
-    let env = Site::new();
+    let env = TestEnv::new();
     let allocate = |client: &Client, what: &str| -> u64 {
         client.rows(&format!("ALLOCATE {what}"))[0].split_once(',').unwrap().1.parse().unwrap()
     };
     let server = env.start(&[]);
-    let file = env.file("rows.csv", "n\n1\n2\n3\n");
+    let file = env.write_file("rows.csv", "n\n1\n2\n3\n");
     server.run(&["load", "t", &file]).ok();
     server.sql("CREATE TABLE gone (n INT)").ok();
     let then = allocate(&server, "1 TIMESTAMPS");
@@ -152,7 +152,7 @@ fn a_restore_keeps_positions_and_history_and_reuses_no_id_or_timestamp() {
 
 #[test]
 fn garbage_collection_keeps_the_files_of_a_slow_backup() {
-    let env = Site::new();
+    let env = TestEnv::new();
     let server = env.start(&[]);
     server.sql("CREATE TABLE t (v DOUBLE) WITH (shards = 1)").ok();
     for _ in 0..3 {
@@ -181,7 +181,7 @@ fn garbage_collection_keeps_the_files_of_a_slow_backup() {
 
 #[test]
 fn an_interrupted_backup_or_restore_is_detected_and_nothing_is_overwritten() {
-    let env = Site::new();
+    let env = TestEnv::new();
     let server = env.start(&[]);
     env.run(&["backup", "earlier", "--server", &server.0]).ok();
     server.sql("CREATE TABLE t (a DOUBLE, b DOUBLE) WITH (shards = 1)").ok();
@@ -203,7 +203,7 @@ fn an_interrupted_backup_or_restore_is_detected_and_nothing_is_overwritten() {
     env.run(&["restore", "backup"]).fails_with("data folder ticklane-data: it is not empty");
     env.run(&["restore", "backup", "--data", "copy", "--store", "earlier"]).fails_with("store earlier is not empty");
     env.run(&["restore", "nowhere", "--data", "copy"]).fails_with("no such folder");
-    let config = env.file("a.yaml", "key_groups: 16");
+    let config = env.write_file("a.yaml", "key_groups: 16");
     env.run(&["restore", "backup", "--data", "copy", "--config", &config]).fails_with("key_groups at 128");
 
     run_until_size_limit(&["restore", "backup", "--data", "copy"]);
@@ -217,7 +217,7 @@ fn an_interrupted_backup_or_restore_is_detected_and_nothing_is_overwritten() {
 
 #[test]
 fn verify_names_damage_wherever_it_is() {
-    let env = Site::new().set("TICKLANE_CHECKPOINT_INTERVAL", "1h");
+    let env = TestEnv::new().set("TICKLANE_CHECKPOINT_INTERVAL", "1h");
     let server = env.start(&[]);
     server.sql("CREATE TABLE valuable (s TEXT); INSERT INTO valuable VALUES ('flushed')").ok();
     back_up(&env, &server).ok();
@@ -250,7 +250,7 @@ fn verify_names_damage_wherever_it_is() {
             fs::create_dir_all(std::path::Path::new(&segment).parent().unwrap()).unwrap();
         });
     }
-    for path in files(&env.path("backup")).into_keys().filter(|path| !path.ends_with("backup.json")) {
+    for path in file_sizes(&env.path("backup")).into_keys().filter(|path| !path.ends_with("backup.json")) {
         with_flipped_bit(&path, middle, || {
             assert!(!env.run(&["verify", "backup"]).success, "{path}");
             env.run(&["restore", "backup", "--data", "copy"]).fails_with(path.split_once("/backup/").unwrap().1);

@@ -4,25 +4,24 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
-use crate::program::{Site, eventually};
+use crate::program::{TestEnv, eventually};
 
 /// The sizes of the files under a folder, by path.
-// RENAME: file_sizes
-pub fn files(folder: &Path) -> BTreeMap<String, u64> {
+pub fn file_sizes(folder: &Path) -> BTreeMap<String, u64> {
     let mut found = BTreeMap::new();
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
         match entry.metadata() {
             Ok(metadata) if metadata.is_file() => {
                 found.insert(entry.path().to_str().unwrap().to_owned(), metadata.len());
             }
-            _ => found.extend(files(&entry.path())),
+            _ => found.extend(file_sizes(&entry.path())),
         }
     }
     found
 }
 
 /// Deletes and upserts before, during and after merges, against a plain map.
-fn deleted_rows_stay_gone_through_merges_and_restarts(env: Site) {
+fn deleted_rows_stay_gone_through_merges_and_restarts(env: TestEnv) {
     let env = env.set("TICKLANE_CHECKPOINT_INTERVAL", "20ms");
     let mut server = env.start(&[]);
     let mut model = BTreeMap::new();
@@ -48,7 +47,7 @@ fn deleted_rows_stay_gone_through_merges_and_restarts(env: Site) {
             assert_eq!(server.rows("SELECT * FROM t ORDER BY id"), expected, "round {round}");
         }
     }
-    let store = || files(&env.path("ticklane-data/store/tables"));
+    let store = || file_sizes(&env.path("ticklane-data/store/tables"));
     assert!(store().len() < 50, "files are not merged and removed: {:#?}", store());
     server.sql("DROP TABLE t").ok();
     eventually("the table's files to go", || store().is_empty().then_some(()));
@@ -58,18 +57,20 @@ crate::on_both_logs!(deleted_rows_stay_gone_through_merges_and_restarts);
 
 #[test]
 fn a_checkpoint_writes_what_changed_and_the_log_is_trimmed_behind_it() {
-    let env = Site::new().set("TICKLANE_CHECKPOINT_INTERVAL", "50ms");
+    let env = TestEnv::new().set("TICKLANE_CHECKPOINT_INTERVAL", "50ms");
     let server = env.start(&[]);
     server.sql("CREATE TABLE t (id BIGINT PRIMARY KEY, v DOUBLE)").ok();
     server.sql("INSERT INTO t SELECT value, random() FROM generate_series(1, 300000)").ok();
     server.await_checkpoint();
-    let before = files(&env.path("ticklane-data/store/tables"));
+    let before = file_sizes(&env.path("ticklane-data/store/tables"));
     server.sql("UPDATE t SET v = 2 WHERE id IN (1, 2, 3); DELETE FROM t WHERE id = 4").ok();
     server.await_checkpoint();
-    let after = files(&env.path("ticklane-data/store/tables"));
+    let after = file_sizes(&env.path("ticklane-data/store/tables"));
     let new: u64 = after.iter().filter(|(name, _)| !before.contains_key(*name)).map(|(_, bytes)| bytes).sum();
     assert!(new > 0 && new * 100 < before.values().sum(), "{new} bytes for 4 rows, after {before:#?}");
-    eventually("a short log", || (files(&env.path("ticklane-data/log")).values().sum::<u64>() < 1 << 20).then_some(()));
+    eventually("a short log", || {
+        (file_sizes(&env.path("ticklane-data/log")).values().sum::<u64>() < 1 << 20).then_some(())
+    });
     server.process.terminate();
 
     let (path, _) = after.iter().max_by_key(|(_, bytes)| **bytes).unwrap();
@@ -84,10 +85,10 @@ fn a_checkpoint_writes_what_changed_and_the_log_is_trimmed_behind_it() {
 
 #[test]
 fn a_graph_is_upgraded_from_a_clean_stop_and_drops_nothing_without_consent() {
-    let mut env = Site::new().running("ledger");
+    let mut env = TestEnv::new().with_example("ledger");
     let mut writes = 0..;
     // Starts a server and writes one row. Returns the number that the node gave that row, and the server.
-    let mut write_one = |env: &Site| {
+    let mut write_one = |env: &TestEnv| {
         let server = env.start(&[]);
         let write = writes.next().unwrap();
         let script =
@@ -123,7 +124,7 @@ fn a_graph_is_upgraded_from_a_clean_stop_and_drops_nothing_without_consent() {
 
 #[test]
 fn writes_are_rejected_at_the_memory_budget_while_reads_deletes_and_drops_work() {
-    let env = Site::new().set("TICKLANE_MEMORY_BUDGET", "48MiB");
+    let env = TestEnv::new().set("TICKLANE_MEMORY_BUDGET", "48MiB");
     let server = env.start(&[]);
     server
         .sql("CREATE TABLE small (s TEXT); CREATE TABLE large (n BIGINT, s TEXT); INSERT INTO small VALUES ('s')")

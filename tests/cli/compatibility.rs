@@ -14,8 +14,8 @@ use std::process::Command;
 use serde_json::Value;
 use ticklane_connectors::kv::{FileKv, Kv, Txn};
 
-use crate::checkpoints::files;
-use crate::program::{Client, Output, Site};
+use crate::checkpoints::file_sizes;
+use crate::program::{Client, Output, TestEnv};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 
@@ -27,13 +27,13 @@ fn extract(archive: &str, folder: &Path) {
 }
 
 /// Puts a fixture's data folder at `data` in the site.
-fn copy_data_folder(site: &Site, fixture: &str) {
+fn copy_data_folder(site: &TestEnv, fixture: &str) {
     extract(&format!("{fixture}/data"), site.folder.path());
     site.run(&["verify", "data"]).ok();
 }
 
 /// Restores a fixture's backup to `data` in the site.
-fn restore_backup(site: &Site, fixture: &str) {
+fn restore_backup(site: &TestEnv, fixture: &str) {
     extract(&format!("{fixture}/backup"), site.folder.path());
     site.run(&["restore", "backup", "--data", "data"]).ok();
 }
@@ -58,10 +58,10 @@ fn sorted_rows(client: &Client, collection: &str) -> Vec<String> {
 }
 
 /// A site with a copy of the data folder `data` and the backup `backup` of format 1.
-fn format_1() -> Site {
-    let site = Site::new();
+fn format_1() -> TestEnv {
+    let site = TestEnv::new();
     let fixture = Path::new(FIXTURES).join("format-1");
-    for path in files(&fixture).keys() {
+    for path in file_sizes(&fixture).keys() {
         let copy = site.folder.path().join(Path::new(path).strip_prefix(&fixture).unwrap());
         fs::create_dir_all(copy.parent().unwrap()).unwrap();
         fs::copy(path, copy).unwrap();
@@ -85,7 +85,7 @@ fn assert_checkpoint_was_restored(client: &Client) {
 
 #[test]
 fn a_data_folder_of_format_1_opens() {
-    let site = format_1().running("ledger");
+    let site = format_1().with_example("ledger");
     site.run(&["verify", "data"]).ok();
     let server = site.start(&["--data", "data"]);
     assert_checkpoint_was_restored(&server);
@@ -94,7 +94,7 @@ fn a_data_folder_of_format_1_opens() {
 
 #[test]
 fn a_backup_of_format_1_restores() {
-    let site = format_1().running("ledger");
+    let site = format_1().with_example("ledger");
     site.run(&["restore", "backup"]).ok();
     let server = site.start(&[]);
     assert_checkpoint_was_restored(&server);
@@ -112,7 +112,7 @@ fn a_newer_format_is_refused_by_name() {
     const REFUSAL: &str = "has format 2, and this Ticklane reads format 1";
     let assert_refused = |file: &str, change: fn(&[u8]) -> Vec<u8>, arguments: &[&str]| {
         let site = format_1();
-        let path = files(&site.path(file)).pop_last().map_or(site.path(file), |(path, _)| path.into());
+        let path = file_sizes(&site.path(file)).pop_last().map_or(site.path(file), |(path, _)| path.into());
         let newer = change(&fs::read(&path).unwrap());
         fs::write(&path, &newer).unwrap();
         site.run(arguments).fails_with(&format!("{} {REFUSAL}", path.file_name().unwrap().display()));

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, RwLock};
 use std::time::Duration;
 
-use crate::program::{Client, Site, eventually};
+use crate::program::{Client, TestEnv, eventually};
 
 const WRITERS: usize = 3;
 /// Enough to reach every shard.
@@ -92,7 +92,7 @@ impl Traffic {
 }
 
 /// The first kills come before any checkpoint, and the others at any point of one.
-fn no_write_is_lost_torn_or_unseen(mut env: Site) {
+fn no_write_is_lost_torn_or_unseen(mut env: TestEnv) {
     let mut server = Some(env.start(&[]));
     let traffic = Traffic::default();
     let client = server.as_ref().unwrap().client.clone();
@@ -112,8 +112,8 @@ fn no_write_is_lost_torn_or_unseen(mut env: Site) {
     assert!(traffic.read(&client) && client.checkpoint().is_some());
 }
 
-fn checkout_emits_each_basket_once_even_if_killed_before_its_timer(env: Site) {
-    let env = env.running("checkout").set("TICKLANE_CHECKPOINT_INTERVAL", "100ms");
+fn checkout_emits_each_basket_once_even_if_killed_before_its_timer(env: TestEnv) {
+    let env = env.with_example("checkout").set("TICKLANE_CHECKPOINT_INTERVAL", "100ms");
     let mut expected = Vec::new();
     for round in 1..=4 {
         let server = env.start(&["--workers", &round.to_string()]);

@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
-use crate::program::{Client, Site};
+use crate::program::{Client, TestEnv};
 
 /// The first column of a statement's rows.
 fn names(client: &Client, statement: &str) -> Vec<String> {
@@ -13,7 +13,7 @@ fn names(client: &Client, statement: &str) -> Vec<String> {
 
 #[test]
 fn names_resolve_through_databases_and_aliases_across_restarts() {
-    let env = Site::new();
+    let env = TestEnv::new();
     let server = env.start(&[]);
     server.sql("CREATE TABLE shop.t (n INT)").fails_with("database shop does not exist");
     let script =
@@ -58,7 +58,7 @@ fn names_resolve_through_databases_and_aliases_across_restarts() {
 
 #[test]
 fn the_catalog_can_be_read_as_of_any_timestamp() {
-    let env = Site::new();
+    let env = TestEnv::new();
     let server = env.start(&[]);
     let steps = [
         "CREATE DATABASE d; CREATE TABLE d.t (a INT)",
@@ -90,7 +90,7 @@ fn the_catalog_can_be_read_as_of_any_timestamp() {
 
 #[test]
 fn a_key_is_in_one_partition_and_is_dropped_with_it() {
-    let env = Site::new();
+    let env = TestEnv::new();
     let server = env.start(&[]);
     let script = "CREATE TABLE t (k INT PRIMARY KEY, v TEXT); INSERT INTO t VALUES (1, 'before');
         CREATE MATERIALIZED VIEW n AS SELECT count(*) FROM t;
@@ -115,7 +115,7 @@ fn a_key_is_in_one_partition_and_is_dropped_with_it() {
 
 #[test]
 fn writes_continue_while_columns_are_added_and_partitions_dropped() {
-    let env = Site::new();
+    let env = TestEnv::new();
     let server = env.start(&[]);
     server.sql("CREATE TABLE t (k INT PRIMARY KEY); ALTER TABLE t ADD PARTITION p").ok();
     let client = &server.client;
@@ -152,11 +152,11 @@ fn writes_continue_while_columns_are_added_and_partitions_dropped() {
 
 #[test]
 fn a_script_that_alters_what_it_creates_can_be_repeated() {
-    let env = Site::new();
+    let env = TestEnv::new();
     let script = "CREATE DATABASE d; CREATE TABLE d.t (id BIGSERIAL PRIMARY KEY, v VECTOR(2)); INSERT INTO d.t VALUES ([1, 2]);
         CREATE MATERIALIZED VIEW d.copy AS SELECT * FROM d.t; CREATE ALIAS d.a FOR d.t; CREATE INDEX ON d.t (v) WITH (m = 8);
         ALTER TABLE d.t ADD PARTITION p; ALTER TABLE d.t ADD COLUMN note TEXT NOT NULL DEFAULT 'none'";
-    let script = env.file("script.sql", script);
+    let script = env.write_file("script.sql", script);
     drop(env.start(&[&script]));
     let server = env.start(&[&script]);
     assert_eq!(server.rows("SELECT note FROM d.a"), ["none"]);

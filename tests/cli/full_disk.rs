@@ -4,7 +4,7 @@ use std::process::Command;
 use std::sync::RwLock;
 
 use crate::crashes::Traffic;
-use crate::program::{Client, Output, Process, Site, eventually};
+use crate::program::{Client, Output, Process, TestEnv, eventually};
 
 fn limit_files(process: &Process, bytes: &str) {
     let arguments = [format!("--pid={}", process.id()), format!("--fsize={bytes}:")];
@@ -12,12 +12,12 @@ fn limit_files(process: &Process, bytes: &str) {
 }
 
 /// Starts a server that gets an error at the limit, and no signal.
-fn start(env: &Site) -> (Process, Client) {
+fn start(env: &TestEnv) -> (Process, Client) {
     let mut command = Command::new("sh");
     command.args(["-c", "trap '' XFSZ; exec \"$0\" run --listen 127.0.0.1:0"]).arg(&env.program);
     command.current_dir(&env.folder).envs(env.variables.clone());
     let process = Process::spawn(command);
-    let client = Client(process.after("ready on ").split(' ').next().unwrap().to_owned());
+    let client = Client(process.await_text("ready on ").split(' ').next().unwrap().to_owned());
     (process, client)
 }
 
@@ -31,7 +31,7 @@ fn await_rejection(client: &Client) {
 
 #[test]
 fn a_full_disk_gives_an_error_loses_nothing_and_recovers() {
-    let env = Site::new().set("TICKLANE_CHECKPOINT_INTERVAL", "100ms").set("TICKLANE_WRITE_TIMEOUT", "3s");
+    let env = TestEnv::new().set("TICKLANE_CHECKPOINT_INTERVAL", "100ms").set("TICKLANE_WRITE_TIMEOUT", "3s");
     let (mut process, client) = start(&env);
     let traffic = Traffic::default();
     client.sql(&format!("{}; CREATE TABLE other (n INT)", Traffic::CREATE)).ok();
@@ -54,7 +54,7 @@ fn a_full_disk_gives_an_error_loses_nothing_and_recovers() {
     limit_files(&process, "0");
     await_rejection(&client);
     process.signal("TERM");
-    assert!(process.succeeds());
+    assert!(process.await_success());
     env.run(&["verify"]).ok();
     assert!(traffic.read(&env.start(&[])));
 }
@@ -63,7 +63,7 @@ fn a_full_disk_gives_an_error_loses_nothing_and_recovers() {
 #[test]
 #[ignore = "needs Kafka: see tests/services"]
 fn the_kv_store_recovers_too() {
-    let env = Site::new().on_kafka();
+    let env = TestEnv::new().on_kafka();
     let (process, client) = start(&env);
     client.sql("CREATE TABLE t (n INT); CREATE TABLE other (n INT); INSERT INTO t VALUES (1)").ok();
     limit_files(&process, "0");

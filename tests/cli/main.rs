@@ -23,13 +23,13 @@ macro_rules! on_both_logs {
         mod $name {
             #[test]
             fn embedded() {
-                super::$name($crate::program::Site::new());
+                super::$name($crate::program::TestEnv::new());
             }
 
             #[test]
             #[ignore = "needs Kafka: see tests/services"]
             fn on_kafka() {
-                super::$name($crate::program::Site::new().on_kafka());
+                super::$name($crate::program::TestEnv::new().on_kafka());
             }
         }
     )+};

@@ -12,8 +12,7 @@ use ticklane_connectors::kafka::KafkaOptions;
 
 pub const TICKLANE: &str = env!("CARGO_BIN_EXE_ticklane");
 /// No test measures time. This only bounds a hang.
-// RENAME: TIMEOUT
-pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The path of an example, freshly built: `cargo test` builds only its tests.
 pub fn example(name: &str) -> PathBuf {
@@ -40,7 +39,7 @@ pub fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = check() {
             return found;
         }
-        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        assert!(start.elapsed() < TIMEOUT, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(50));
     }
 }
@@ -101,15 +100,14 @@ impl Process {
 
     #[track_caller]
     pub fn line(&self) -> String {
-        self.lines.recv_timeout(PATIENCE).expect("the process printed nothing more")
+        self.lines.recv_timeout(TIMEOUT).expect("the process printed nothing more")
     }
 
     /// Waits for a line that contains `text`, and returns the rest of that line.
     #[track_caller]
-    // RENAME: await_text
-    pub fn after(&self, text: &str) -> String {
+    pub fn await_text(&self, text: &str) -> String {
         let mut seen = Vec::new();
-        while let Ok(line) = self.lines.recv_timeout(PATIENCE) {
+        while let Ok(line) = self.lines.recv_timeout(TIMEOUT) {
             if let Some((_, rest)) = line.split_once(text) {
                 return rest.to_owned();
             }
@@ -134,15 +132,14 @@ impl Process {
     }
 
     /// Waits for it to exit, and returns whether it succeeded.
-    // RENAME: await_success
-    pub fn succeeds(&mut self) -> bool {
+    pub fn await_success(&mut self) -> bool {
         eventually("an exit", || self.child.try_wait().unwrap()).success()
     }
 
     /// Sends SIGTERM, and expects a clean exit.
     pub fn terminate(mut self) {
         self.signal("TERM");
-        assert!(self.succeeds(), "{:#?}", self.unread());
+        assert!(self.await_success(), "{:#?}", self.unread());
     }
 }
 
@@ -157,22 +154,20 @@ impl Drop for Process {
 }
 
 /// What a test runs commands in: a temporary working folder, environment variables, and perhaps Kafka topics.
-// RENAME: TestEnv
-pub struct Site {
+pub struct TestEnv {
     pub folder: TempDir,
     pub program: PathBuf,
     pub variables: Vec<(&'static str, String)>,
     pub kafka: Option<KafkaOptions>,
 }
 
-impl Site {
+impl TestEnv {
     pub fn new() -> Self {
         Self { folder: TempDir::new().unwrap(), program: TICKLANE.into(), variables: Vec::new(), kafka: None }
     }
 
     /// Runs this example in place of `ticklane`.
-    // RENAME: with_example
-    pub fn running(mut self, name: &str) -> Self {
+    pub fn with_example(mut self, name: &str) -> Self {
         self.program = example(name);
         self
     }
@@ -197,8 +192,7 @@ impl Site {
     }
 
     /// Writes a file in the working folder, and returns its path.
-    // RENAME: write_file
-    pub fn file(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
+    pub fn write_file(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
         std::fs::write(self.path(name), contents).unwrap();
         self.path(name).to_str().unwrap().to_owned()
     }
@@ -221,12 +215,12 @@ impl Site {
     #[track_caller]
     pub fn start(&self, arguments: &[&str]) -> Server {
         let process = Process::spawn(self.command(&[&["run"], arguments].concat()));
-        let client = Client(process.after("ready on ").split(' ').next().unwrap().to_owned());
+        let client = Client(process.await_text("ready on ").split(' ').next().unwrap().to_owned());
         Server { process, client }
     }
 }
 
-impl Drop for Site {
+impl Drop for TestEnv {
     fn drop(&mut self) {
         if let Some(kafka) = &self.kafka {
             _ = tokio::runtime::Runtime::new().unwrap().block_on(kafka.delete_topics(8));

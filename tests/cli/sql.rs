@@ -2,11 +2,11 @@
 
 use serde_json::json;
 
-use crate::program::Site;
+use crate::program::TestEnv;
 
 #[test]
 fn the_last_write_to_a_key_wins_and_survives_a_restart() {
-    let env = Site::new();
+    let env = TestEnv::new();
     let server = env.start(&["--workers", "3"]);
     let script = "CREATE TABLE t (key BIGINT PRIMARY KEY, v TEXT NOT NULL DEFAULT 'none', n INT);
         INSERT INTO t VALUES (1, 'a', 1), (2, 'b', 2), (1, 'c', 3), (3, 'd', NULL);
@@ -35,7 +35,7 @@ fn the_last_write_to_a_key_wins_and_survives_a_restart() {
 
 #[test]
 fn every_type_comes_back_as_it_went_in_and_through_csv() {
-    let env = Site::new();
+    let env = TestEnv::new();
     let server = env.start(&[]);
     let columns = "id INT PRIMARY KEY, b BOOLEAN, t TINYINT, u BIGINT UNSIGNED, f REAL, d DOUBLE, m DECIMAL(30, 2), s TEXT,
         y BYTEA, day DATE, at TIMESTAMP, z TIMESTAMPTZ, j JSON, v VECTOR(2), a INT[], r STRUCT<x INT, y TEXT>, p MAP(TEXT, INT)";
@@ -59,7 +59,7 @@ fn every_type_comes_back_as_it_went_in_and_through_csv() {
     assert_eq!(rows[0], expected);
     assert_eq!(rows[1].as_object().unwrap().values().filter(|value| value.is_null()).count(), 15);
 
-    let file = env.file("t.csv", server.sql("SELECT * FROM t").ok().stdout);
+    let file = env.write_file("t.csv", server.sql("SELECT * FROM t").ok().stdout);
     let shown = server.run(&["sql", "SHOW CREATE TABLE t", "--format", "json"]).json();
     server.sql(&shown[0]["statement"].as_str().unwrap().replacen(" t ", " copy ", 1)).ok();
     server.run(&["load", "copy", &file]).ok();
@@ -68,7 +68,7 @@ fn every_type_comes_back_as_it_went_in_and_through_csv() {
 
 #[test]
 fn bad_statements_name_their_cause_and_change_nothing() {
-    let env = Site::new();
+    let env = TestEnv::new();
     let server = env.start(&[]);
     server.sql("CREATE TABLE t (id INT PRIMARY KEY, n INT NOT NULL, v VECTOR(2)); CREATE STREAM s (x INT); INSERT INTO t VALUES (1, 1, NULL)").ok();
     let long_sum = format!("SELECT 1{}", " + 1".repeat(200_000));
@@ -106,7 +106,7 @@ fn bad_statements_name_their_cause_and_change_nothing() {
 
 #[test]
 fn a_row_on_which_an_update_fails_stays_and_becomes_a_dead_letter() {
-    let env = Site::new();
+    let env = TestEnv::new();
     let server = env.start(&["--workers", "2"]);
     server.sql("CREATE TABLE t (id BIGSERIAL PRIMARY KEY, n BIGINT); INSERT INTO t (n) VALUES (5), (0), (2)").ok();
     assert!(server.sql("UPDATE t SET n = 10 / n").ok().stderr.starts_with("updated 2 rows; 1 row failed"));
@@ -115,12 +115,12 @@ fn a_row_on_which_an_update_fails_stays_and_becomes_a_dead_letter() {
     assert_eq!((letters.len(), &letters[0]["input"]["n"]), (1, &json!(0)));
 }
 
-fn a_new_table_is_readable_straight_after_a_restart(env: Site) {
+fn a_new_table_is_readable_straight_after_a_restart(env: TestEnv) {
     env.start(&[]).sql("CREATE TABLE t (id INT PRIMARY KEY)").ok();
     assert_eq!(env.start(&[]).rows("SELECT count(*) FROM t"), ["0"]);
 }
 
-fn large_writes_are_split_and_an_oversized_row_is_rejected(env: Site) {
+fn large_writes_are_split_and_an_oversized_row_is_rejected(env: TestEnv) {
     // The log is made with a limit of 256 KiB. On Kafka the topics keep it, whatever the setting says later.
     let mut env = env.set("TICKLANE_LOG_MESSAGE_BYTES_MAX", "256KiB");
     env.start(&[]).sql("CREATE TABLE t (id BIGINT PRIMARY KEY, s TEXT) WITH (shards = 1)").ok();

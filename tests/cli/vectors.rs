@@ -6,8 +6,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{fs, thread};
 
-use crate::checkpoints::files;
-use crate::program::{Client, Site, eventually};
+use crate::checkpoints::file_sizes;
+use crate::program::{Client, TestEnv, eventually};
 
 /// Whole numbers, so that L2 and the inner product have exact answers.
 type Vector = [i64; 6];
@@ -116,8 +116,8 @@ pub fn flushed_rows(segments: &[serde_json::Value]) -> usize {
 }
 
 /// Only `FLUSH` or a clean stop takes a checkpoint.
-fn env_without_checkpoints() -> Site {
-    Site::new().set("TICKLANE_CHECKPOINT_INTERVAL", "1h")
+fn env_without_checkpoints() -> TestEnv {
+    TestEnv::new().set("TICKLANE_CHECKPOINT_INTERVAL", "1h")
 }
 
 #[test]
@@ -163,7 +163,7 @@ fn without_an_index_a_search_equals_a_sort() {
 fn indexes_follow_flushes_merges_deletes_and_restarts() {
     let env = env_without_checkpoints();
     let stored = || {
-        let names = files(&env.path("ticklane-data/store")).into_keys();
+        let names = file_sizes(&env.path("ticklane-data/store")).into_keys();
         names.filter(|name| name.ends_with(".usearch")).collect::<BTreeSet<_>>()
     };
     let mut server = env.start(&["--workers", "2"]);
@@ -252,7 +252,7 @@ pub fn assert_flushes_hold_what_was_acknowledged(clients: &[Client], prefix: &st
     });
 }
 
-fn a_flush_holds_every_write_acknowledged_before_it(env: Site) {
+fn a_flush_holds_every_write_acknowledged_before_it(env: TestEnv) {
     let env = env.set("TICKLANE_CHECKPOINT_INTERVAL", "1h");
     let server = env.start(&[]);
     assert_flushes_hold_what_was_acknowledged(&vec![server.client.clone(); 3], "t");
@@ -262,7 +262,7 @@ crate::on_both_logs!(a_flush_holds_every_write_acknowledged_before_it);
 
 #[test]
 fn columns_are_added_and_partitions_dropped_under_views_graphs_and_checkpoints() {
-    let env = env_without_checkpoints().running("ledger");
+    let env = env_without_checkpoints().with_example("ledger");
     let mut server = env.start(&["--workers", "2"]);
     let script = "
         INSERT INTO ledger SELECT 1, value, 'old' FROM range(100);

@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::program::{Client, Process, Site};
+use crate::program::{Client, Process, TestEnv};
 
 crate::on_both_logs!(a_query_never_sees_views_and_their_table_disagree, windows_close_once_through_a_crash);
 
@@ -46,11 +46,11 @@ pub fn views_agree_beside_writers(client: &Client) {
     });
 }
 
-fn a_query_never_sees_views_and_their_table_disagree(env: Site) {
+fn a_query_never_sees_views_and_their_table_disagree(env: TestEnv) {
     views_agree_beside_writers(&env.start(&["--workers", "3"]));
 }
 
-fn windows_close_once_through_a_crash(env: Site) {
+fn windows_close_once_through_a_crash(env: TestEnv) {
     let server = env.start(&["--workers", "2"]);
     server
         .sql(
@@ -76,7 +76,7 @@ fn windows_close_once_through_a_crash(env: Site) {
 
 #[test]
 fn a_read_sees_a_write_through_table_view_node_and_view() {
-    let env = Site::new().running("meters");
+    let env = TestEnv::new().with_example("meters");
     let mut server = env.start(&["--workers", "2"]);
     for watts in 101..121 {
         if watts == 110 {
@@ -103,29 +103,29 @@ fn a_read_sees_a_write_through_table_view_node_and_view() {
 
 #[test]
 fn tail_follows_a_view_until_it_is_dropped() {
-    let env = Site::new();
+    let env = TestEnv::new();
     let server = env.start(&[]);
     server.sql("CREATE TABLE t (n INT); CREATE MATERIALIZED VIEW v AS SELECT count(*) AS n FROM t").ok();
     let tail = Process::spawn(server.command(&["tail", "v", "--format", "csv"]));
-    tail.after("_diff,n");
+    tail.await_text("_diff,n");
     assert!(tail.line().ends_with(",1,0"));
     server.sql("INSERT INTO t VALUES (5), (6)").ok();
     assert!(tail.line().ends_with(",-1,0") && tail.line().ends_with(",1,2"));
     server.sql("DROP MATERIALIZED VIEW v").ok();
-    tail.after("view v has been dropped");
+    tail.await_text("view v has been dropped");
 }
 
 #[test]
 fn the_statements_in_the_manual_run_as_a_startup_script() {
     let blocks = include_str!("../../docs/views.md").split("```sql\n").skip(1);
     let script: String = blocks.filter_map(|block| block.split("```").next()).collect();
-    let env = Site::new();
-    let path = env.file("views.sql", &script);
+    let env = TestEnv::new();
+    let path = env.write_file("views.sql", &script);
     for _ in 0..2 {
         let server = env.start(&[&path]);
         assert_eq!(server.rows("SHOW VIEWS").len(), script.matches("CREATE MATERIALIZED VIEW").count());
         server.process.terminate();
     }
-    let changed = env.file("views.sql", script.replace("'7 days'", "'1 day'"));
+    let changed = env.write_file("views.sql", script.replace("'7 days'", "'1 day'"));
     env.run(&["run", &changed]).fails_with("- retention = '7 days'\n  + retention = '1 day'");
 }

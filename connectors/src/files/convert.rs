@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use arrow_array::ArrayRef;
 use arrow_array::builder::StringBuilder;
-use ticklane_core::schema::{Column, Misfit, Type, convert, quote};
+use ticklane_core::schema::{Column, ConversionError, Type, convert, quote};
 
 use super::field::{is_null, trim};
 use super::text_batch::{CellKind, TextColumn};
@@ -19,8 +19,8 @@ pub(super) fn convert_cells(
     column: &Column,
     locale: Locale,
     user_nulls: &[String],
-) -> Result<ArrayRef, Misfit> {
-    let data_type = &column.kind;
+) -> Result<ArrayRef, ConversionError> {
+    let data_type = &column.data_type;
     if matches!(data_type, Type::Text | Type::Json | Type::Bytes) || data_type.to_arrow().is_nested() {
         // No locale applies to these, so they convert as text does in SQL.
         let nullable = Column::new(&column.name, data_type.clone(), true);
@@ -32,7 +32,10 @@ pub(super) fn convert_cells(
         let text = trim(text);
         let value = if is_null(text, user_nulls) { Scalar::Null } else { Scalar::Text(text) };
         if let Err(error) = builder.push(value) {
-            return Err(Misfit { row: Some(row), error: error.at(format_args!("column {}", quote(&column.name))) });
+            return Err(ConversionError {
+                row: Some(row),
+                error: error.at(format_args!("column {}", quote(&column.name))),
+            });
         }
     }
     Ok(builder.finish()?)

@@ -17,14 +17,14 @@ use super::inference::TypeInference;
 use super::input::{Decompressed, Input, peek, read_error};
 use super::json::JsonReader;
 use super::locale::FileLocale;
-use super::options::Options;
+use super::options::ReadOptions;
 use super::text_batch::{BATCH_ROWS_MAX, TextBatch};
 use super::text_reader::{CHUNK_BYTES, TextReader};
 
 /// A file, and all that has to be known before its rows are read.
 pub struct DataFile<'a> {
     pub(super) input: &'a Input,
-    pub(super) options: &'a Options,
+    pub(super) options: &'a ReadOptions,
     pub(super) format: FileFormat,
     /// The names of the fields of CSV or JSON, as they are written.
     pub(super) field_names: Vec<String>,
@@ -41,8 +41,7 @@ pub struct DataFile<'a> {
 
 impl<'a> DataFile<'a> {
     /// Reads the whole of `input`, to find its format and its columns.
-    // RENAME: scan
-    pub fn survey(input: &'a Input, options: &'a Options) -> Result<Self> {
+    pub fn scan(input: &'a Input, options: &'a ReadOptions) -> Result<Self> {
         let Decompressed { bytes, compression } = input.decompressed()?;
         let (head, mut bytes) = peek(bytes)?;
         reject_unsupported(&head)?;
@@ -118,7 +117,7 @@ impl<'a> DataFile<'a> {
             FileFormat::Columnar(format) => {
                 let schema = ColumnarReader::open(self.input, *format)?.schema();
                 for (index, column) in Column::from_arrow(&schema)?.into_iter().enumerate() {
-                    let data_type = (*schema.field(index).data_type() != DataType::Null).then_some(column.kind);
+                    let data_type = (*schema.field(index).data_type() != DataType::Null).then_some(column.data_type);
                     self.columns.push(FileColumn { index, name: column.name, data_type, has_inexact_integers: false });
                 }
             }
@@ -160,7 +159,7 @@ impl<'a> DataFile<'a> {
 fn text_encoding(
     head: &[u8],
     sample: &EncodingSample,
-    options: &Options,
+    options: &ReadOptions,
     notes: &mut Vec<String>,
 ) -> Result<&'static Encoding> {
     if let Some(label) = &options.encoding {
@@ -190,12 +189,11 @@ fn infer_types(inferences: &mut Vec<TypeInference>, batch: &TextBatch, nulls: &[
 }
 
 /// The columns of a table that can hold all of `files`. Those named in `texts` are text, whatever they look like.
-// RENAME: infer_columns
-pub fn columns_for(files: &[DataFile<'_>], texts: &[String]) -> Result<Vec<Column>> {
+pub fn infer_columns(files: &[DataFile<'_>], texts: &[String]) -> Result<Vec<Column>> {
     let mut columns = merge_columns(files.iter().map(|file| &file.columns[..]));
     for name in texts {
         let index = find_column(&columns, name).map_err(|error| error.at("--text"))?;
-        columns[index].kind = Type::Text;
+        columns[index].data_type = Type::Text;
     }
     Ok(columns)
 }

@@ -7,7 +7,7 @@ use super::columnar::ColumnarFormat;
 use super::csv::CsvLayout;
 use super::input::Input;
 use super::json::is_json;
-use super::options::Options;
+use super::options::ReadOptions;
 use super::text_reader::TextReader;
 
 /// How much text the layout is detected from.
@@ -22,7 +22,7 @@ pub(super) enum FileFormat {
 
 impl FileFormat {
     /// Tells JSON from CSV.
-    pub fn detect_text(input: &Input, encoding: &'static Encoding, options: &Options) -> Result<Self> {
+    pub fn detect_text(input: &Input, encoding: &'static Encoding, options: &ReadOptions) -> Result<Self> {
         let mut text = TextReader::open(input, encoding)?;
         text.extend_to(SAMPLE_BYTES)?;
         let has_csv_options = options.separator.is_some() || options.header_line.is_some() || options.no_header;

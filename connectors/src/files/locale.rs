@@ -7,7 +7,7 @@ use ticklane_core::schema::Type;
 use ticklane_core::{Result, bail};
 
 use super::inference::TypeInference;
-use super::options::Options;
+use super::options::ReadOptions;
 use crate::format::values::{DateOrder, DecimalMark, Locale};
 
 /// What the flags and the file as a whole say about numbers and dates.
@@ -30,7 +30,7 @@ fn unanimous<T: PartialEq>(mut values: impl Iterator<Item = T>) -> Option<T> {
 }
 
 impl FileLocale {
-    pub fn new(columns: &[TypeInference], has_semicolons: bool, options: &Options) -> Self {
+    pub fn new(columns: &[TypeInference], has_semicolons: bool, options: &ReadOptions) -> Self {
         let numeric = columns.iter().filter(|column| column.is_numeric());
         let temporal = columns.iter().filter(|column| column.is_temporal());
         Self {

@@ -31,9 +31,9 @@ mod rows;
 mod text_batch;
 mod text_reader;
 
-pub use self::data_file::{DataFile, columns_for};
+pub use self::data_file::{DataFile, infer_columns};
 pub use self::input::Input;
-pub use self::options::Options;
+pub use self::options::ReadOptions;
 pub use self::output::{OutputFile, ParquetWriter};
 pub use self::rows::RowReader;
 pub use crate::format::values::{DateOrder, DecimalMark};

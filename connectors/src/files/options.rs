@@ -4,8 +4,7 @@ use crate::format::values::{DateOrder, DecimalMark};
 
 /// How to read a file. Whatever is not given is detected.
 #[derive(Clone, Default)]
-// RENAME: ReadOptions
-pub struct Options {
+pub struct ReadOptions {
     /// The label of an encoding, such as `shift_jis`.
     pub encoding: Option<String>,
     /// The ASCII character between the fields of CSV.

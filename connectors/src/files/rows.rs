@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use arrow_array::{ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions};
 use arrow_select::zip::zip;
-use ticklane_core::schema::{Column, Misfit, Type, convert, find_column, quote};
+use ticklane_core::schema::{Column, ConversionError, Type, convert, find_column, quote};
 use ticklane_core::{Error, Result, bail};
 
 use super::columnar::ColumnarReader;
@@ -48,7 +48,7 @@ impl DataFile<'_> {
         let mut locales = Vec::new();
         for (file_column, column) in self.columns.iter().zip(&columns) {
             if let Some(inference) = self.inferences.get(file_column.index) {
-                let locale = self.locale.column_locale(inference, &column.kind);
+                let locale = self.locale.column_locale(inference, &column.data_type);
                 locales.push(locale.map_err(|error| error.at(format_args!("column {}", quote(&column.name))))?);
             }
         }
@@ -92,13 +92,13 @@ impl RowReader<'_> {
         for ((file_column, column), locale) in self.file.columns.iter().zip(&self.columns).zip(&self.locales) {
             let inference = &self.file.inferences[file_column.index];
             let name = quote(&column.name);
-            for note in conversion_notes(inference, &column.kind, *locale) {
+            for note in conversion_notes(inference, &column.data_type, *locale) {
                 match names_by_note.iter_mut().find(|(known, _)| *known == note) {
                     Some((_, names)) => names.push(name.clone()),
                     None => names_by_note.push((note, vec![name.clone()])),
                 }
             }
-            if column.kind == Type::Text
+            if column.data_type == Type::Text
                 && let Some(value) = inference.outlier()
             {
                 notes.push(format!("{name} is text, with {value} unlike most of its values"));
@@ -151,7 +151,7 @@ impl RowReader<'_> {
         Ok(Some(RecordBatch::try_new_with_options(Column::to_arrow(&self.columns), arrays, &options)?))
     }
 
-    fn convert_column(&self, index: usize, defaults: Defaults<'_>) -> Result<ArrayRef, Misfit> {
+    fn convert_column(&self, index: usize, defaults: Defaults<'_>) -> Result<ArrayRef, ConversionError> {
         let column = &self.columns[index];
         let field = self.file.columns[index].index;
         if let FormatReader::Columnar { batch: Some(batch), .. } = &self.reader {
@@ -171,7 +171,7 @@ impl RowReader<'_> {
     }
 
     /// Prefixes an error in the current batch with its line or row in the file.
-    pub fn locate(&self, Misfit { row, error }: Misfit) -> Error {
+    pub fn locate(&self, ConversionError { row, error }: ConversionError) -> Error {
         let Some(row) = row else { return error };
         match self.reader {
             FormatReader::Columnar { .. } => error.at(format_args!("row {}", self.batch_rows.start + row as u64 + 1)),

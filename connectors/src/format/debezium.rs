@@ -31,7 +31,7 @@ pub(super) fn interpret<T>(op: Option<&str>, before: Option<T>, after: Option<T>
 
 /// The columns of the envelope around rows of these columns.
 pub(super) fn envelope(columns: &[Column]) -> Vec<Column> {
-    let row = Type::Struct(columns.iter().map(|column| (column.name.clone(), column.kind.clone())).collect());
+    let row = Type::Struct(columns.iter().map(|column| (column.name.clone(), column.data_type.clone())).collect());
     vec![
         Column::new("before", row.clone(), true),
         Column::new("after", row, true),
@@ -48,7 +48,7 @@ pub(super) fn wrap(
     ops: &[u8],
     ts_ms: i64,
 ) -> Result<RecordBatch> {
-    let DataType::Struct(fields) = envelope[0].kind.to_arrow() else { bail!(Internal, "an envelope holds rows") };
+    let DataType::Struct(fields) = envelope[0].data_type.to_arrow() else { bail!(Internal, "an envelope holds rows") };
     let side = |rows: &RecordBatch, op_without_side: u8| -> Result<ArrayRef> {
         let nulls: NullBuffer = ops.iter().map(|op| *op != op_without_side).collect();
         Ok(Arc::new(StructArray::try_new(fields.clone(), rows.columns().to_vec(), Some(nulls))?))

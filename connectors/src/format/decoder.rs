@@ -13,17 +13,16 @@ use super::avro::{AvroBatch, AvroSchema};
 use super::csv::CsvDecoder;
 use super::effect::RecordEffect;
 use super::json::JsonDecoder;
-use super::options::{Format, FormatKind};
+use super::options::{FormatKind, RecordFormat};
 use super::protobuf::{self, ProtobufSchema};
 use super::raw;
-use super::registry::Registry;
+use super::registry::SchemaRegistry;
 use super::values::StructBuilder;
 use super::writer_schemas::{WriterSchemas, latest_schema};
 
 /// The rows and the errors that a batch of records gave.
 #[derive(Debug)]
-// RENAME: DecodedBatch
-pub struct Decoded {
+pub struct DecodedBatch {
     /// At most one row for each record, in the records' order.
     pub rows: RecordBatch,
     /// For each row, the index of its record.
@@ -35,8 +34,7 @@ pub struct Decoded {
 }
 
 /// Decodes the keys or the values of Kafka records into rows of given columns.
-// RENAME: RecordDecoder
-pub struct Decoder {
+pub struct RecordDecoder {
     format: FormatDecoder,
     batch: BatchBuilder,
 }
@@ -49,10 +47,10 @@ enum FormatDecoder {
     Raw,
 }
 
-impl Decoder {
+impl RecordDecoder {
     /// Fails if no record of this format could fit the columns.
-    pub fn new(format: &Format, columns: &[Column], registry: Option<Arc<Registry>>) -> Result<Self> {
-        let named_types = columns.iter().map(|column| (column.name.as_str(), &column.kind));
+    pub fn new(format: &RecordFormat, columns: &[Column], registry: Option<Arc<SchemaRegistry>>) -> Result<Self> {
+        let named_types = columns.iter().map(|column| (column.name.as_str(), &column.data_type));
         let fields = StructBuilder::new("column", named_types, format.conversion);
         let decoder = match format.kind {
             FormatKind::Json => FormatDecoder::Json(JsonDecoder::new(format, &fields)),
@@ -84,7 +82,7 @@ impl Decoder {
     ///
     /// It fails only if the schema registry is unavailable or denies access. No record has then been decoded, so retry
     /// with the same ones.
-    pub async fn decode(&mut self, records: &[&[u8]]) -> Result<Decoded> {
+    pub async fn decode(&mut self, records: &[&[u8]]) -> Result<DecodedBatch> {
         let batch = &mut self.batch;
         let count = records.len();
         match &mut self.format {
@@ -118,7 +116,7 @@ impl BatchBuilder {
         &mut self,
         count: usize,
         mut decode: impl FnMut(usize, &mut StructBuilder) -> Result<RecordEffect>,
-    ) -> Result<Decoded> {
+    ) -> Result<DecodedBatch> {
         let mut records = Vec::with_capacity(count);
         let mut deletes = Vec::new();
         let mut bad = Vec::new();
@@ -139,12 +137,12 @@ impl BatchBuilder {
         }
         let options = RecordBatchOptions::new().with_row_count(Some(records.len()));
         let rows = RecordBatch::try_new_with_options(self.schema.clone(), self.fields.finish()?, &options)?;
-        Ok(Decoded { rows, records, deletes, bad })
+        Ok(DecodedBatch { rows, records, deletes, bad })
     }
 }
 
 /// An inline schema never changes, so if it names no column, the source would give rows of NULLs forever.
-fn check_inline_schema(format: &Format, record_type: Type, columns: &StructBuilder) -> Result<()> {
+fn check_inline_schema(format: &RecordFormat, record_type: Type, columns: &StructBuilder) -> Result<()> {
     let Type::Struct(fields) = row_type(format, record_type)? else { return Ok(()) };
     if columns.width() > 0 && !fields.iter().any(|(name, _)| columns.has_field(name)) {
         let names: Vec<_> = fields.into_iter().map(|(name, _)| name).collect();
@@ -154,7 +152,7 @@ fn check_inline_schema(format: &Format, record_type: Type, columns: &StructBuild
 }
 
 /// The type of the row in a record of this type.
-fn row_type(format: &Format, record_type: Type) -> Result<Type> {
+fn row_type(format: &RecordFormat, record_type: Type) -> Result<Type> {
     if !format.is_debezium() {
         return Ok(record_type);
     }
@@ -170,8 +168,11 @@ fn row_type(format: &Format, record_type: Type) -> Result<Type> {
 /// those of the row in it.
 ///
 /// All are nullable, as a later schema may lack any of them.
-// RENAME: columns_from_schema
-pub async fn columns_of(format: &Format, registry: &Registry, subject: &str) -> Result<Vec<Column>> {
+pub async fn columns_from_schema(
+    format: &RecordFormat,
+    registry: &SchemaRegistry,
+    subject: &str,
+) -> Result<Vec<Column>> {
     let record_type = match format.kind {
         FormatKind::Avro => latest_schema::<AvroSchema>(format, registry, subject).await?.data_type(),
         FormatKind::Protobuf => {

@@ -7,8 +7,8 @@ use arrow_buffer::{NullBuffer, OffsetBuffer};
 use ticklane_core::schema::Column;
 use ticklane_core::{Result, bail, err};
 
-use super::options::{Format, FormatKind};
-use super::registry::Registry;
+use super::options::{FormatKind, RecordFormat};
+use super::registry::SchemaRegistry;
 use super::values::ValueWriter;
 use super::writer_schemas::{WriterSchema as _, confluent_header};
 use super::{avro, csv, debezium, json, protobuf, raw};
@@ -23,9 +23,8 @@ enum FormatEncoder {
 }
 
 /// Encodes rows of given columns as the keys or the values of Kafka records.
-// RENAME: RecordEncoder
-pub struct Encoder {
-    format: Format,
+pub struct RecordEncoder {
+    format: RecordFormat,
     /// The columns of a record. With an envelope, they are the envelope's.
     columns: Vec<Column>,
     encoder: FormatEncoder,
@@ -36,13 +35,18 @@ pub struct Encoder {
 }
 
 struct Registration {
-    registry: Arc<Registry>,
+    registry: Arc<SchemaRegistry>,
     subject: String,
 }
 
-impl Encoder {
+impl RecordEncoder {
     /// Fails if the format cannot express the columns. It does no I/O.
-    pub fn new(format: &Format, columns: &[Column], registry: Option<Arc<Registry>>, subject: &str) -> Result<Self> {
+    pub fn new(
+        format: &RecordFormat,
+        columns: &[Column],
+        registry: Option<Arc<SchemaRegistry>>,
+        subject: &str,
+    ) -> Result<Self> {
         if format.schema.is_some() || format.message.is_some() || format.conversion.has_base64_decimals {
             let prefix = format.prefix();
             bail!(Invalid, "{prefix}schema, {prefix}message and {prefix}decimal_encoding are only for reading");
@@ -111,18 +115,18 @@ impl Encoder {
         let arrays = rows.columns();
         let header = &self.header;
         let count = rows.num_rows();
-        if !columns.iter().map(|column| column.kind.to_arrow()).eq(arrays.iter().map(|a| a.data_type().clone())) {
+        if !columns.iter().map(|column| column.data_type.to_arrow()).eq(arrays.iter().map(|a| a.data_type().clone())) {
             bail!(Internal, "the rows to encode do not have the encoder's columns");
         }
         if self.pending_registration.is_some() {
             bail!(Internal, "rows cannot be encoded before their schema is registered");
         }
-        let named = || columns.iter().map(|column| (column.name.as_str(), &column.kind)).zip(arrays);
+        let named = || columns.iter().map(|column| (column.name.as_str(), &column.data_type)).zip(arrays);
         let nulls = if matches!(self.encoder, FormatEncoder::Raw) { arrays[0].nulls().cloned() } else { None };
         let mut write: ValueWriter = match &mut self.encoder {
             FormatEncoder::Json => json::row_writer(named(), self.format.conversion.timestamp_unit)?,
             FormatEncoder::Csv => csv::row_writer(&self.format, columns, arrays)?,
-            FormatEncoder::Raw => raw::value_writer(&columns[0].kind, &arrays[0]),
+            FormatEncoder::Raw => raw::value_writer(&columns[0].data_type, &arrays[0]),
             FormatEncoder::Avro(encoder) => {
                 let bodies = encoder.encode(rows)?;
                 let write = move |row: usize, out: &mut Vec<u8>| {

@@ -27,7 +27,7 @@ mod registry;
 pub(crate) mod values;
 mod writer_schemas;
 
-pub use decoder::{Decoded, Decoder, columns_of};
-pub use encoder::Encoder;
-pub use options::Format;
-pub use registry::Registry;
+pub use decoder::{DecodedBatch, RecordDecoder, columns_from_schema};
+pub use encoder::RecordEncoder;
+pub use options::RecordFormat;
+pub use registry::SchemaRegistry;

@@ -33,8 +33,7 @@ impl FormatKind {
 
 /// How the values or the keys of a topic are serialized.
 #[derive(Clone, Debug)]
-// RENAME: RecordFormat
-pub struct Format {
+pub struct RecordFormat {
     pub(super) kind: FormatKind,
     pub(super) is_key: bool,
     /// The writer's schema, for records that were written without a registry.
@@ -45,7 +44,7 @@ pub struct Format {
     pub(super) conversion: ConversionOptions,
 }
 
-impl Format {
+impl RecordFormat {
     fn new(kind: FormatKind) -> Self {
         let conversion = ConversionOptions::default();
         Self { kind, is_key: false, schema: None, message: None, delimiter: b',', conversion }
@@ -123,7 +122,7 @@ impl Format {
 }
 
 /// Displays as the option that selects it, such as `key_format = 'csv'`.
-impl fmt::Display for Format {
+impl fmt::Display for RecordFormat {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         write!(formatter, "{}format = '{}'", self.prefix(), self.kind.name())
     }

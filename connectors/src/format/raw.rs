@@ -5,12 +5,12 @@ use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Result, bail, err};
 
 use super::effect::RecordEffect;
-use super::options::Format;
+use super::options::RecordFormat;
 use super::values::{Scalar, StructBuilder, ValueWriter};
 
-pub(super) fn check_columns(format: &Format, columns: &[Column]) -> Result<()> {
+pub(super) fn check_columns(format: &RecordFormat, columns: &[Column]) -> Result<()> {
     use Type::{Bytes, Float32, Float64, Int16, Int32, Int64, Json, Text};
-    if !matches!(columns, [Column { kind: Text | Json | Bytes | Int16 | Int32 | Int64 | Float32 | Float64, .. }]) {
+    if !matches!(columns, [Column { data_type: Text | Json | Bytes | Int16 | Int32 | Int64 | Float32 | Float64, .. }]) {
         let columns: Vec<_> = columns.iter().map(ToString::to_string).collect();
         bail!(
             Invalid,

@@ -64,8 +64,7 @@ struct ErrorResponse {
 
 /// A Confluent-style schema registry.
 #[derive(Debug)]
-// RENAME: SchemaRegistry
-pub struct Registry {
+pub struct SchemaRegistry {
     url: Url,
     login: Option<(String, Secret)>,
     client: Client,
@@ -73,7 +72,7 @@ pub struct Registry {
     by_id: Mutex<HashMap<u32, Arc<SchemaSource>>>,
 }
 
-impl Registry {
+impl SchemaRegistry {
     /// Checks the address, and sends no request yet. `login` is a user and password for HTTP basic authentication.
     pub fn new(url: &str, login: Option<(String, Secret)>) -> Result<Self> {
         let Some(url) = Url::parse(url).ok().filter(|_| is_plain_url(url)) else {

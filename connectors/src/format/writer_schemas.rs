@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use ticklane_core::{ErrorKind, Result, bail, err};
 
-use super::options::Format;
-use super::registry::{Registry, SchemaSource};
+use super::options::RecordFormat;
+use super::registry::{SchemaRegistry, SchemaSource};
 
 const CACHED_SCHEMAS_MAX: usize = 256;
 const INLINE_ID: u32 = 0;
@@ -31,12 +31,12 @@ pub(super) trait WriterSchema: Sized {
 /// The parsed schemas by their ids, or why an id is unusable.
 pub(super) struct WriterSchemas<T> {
     /// `None` with an inline schema. Records then have no header.
-    registry: Option<Arc<Registry>>,
+    registry: Option<Arc<SchemaRegistry>>,
     by_id: HashMap<u32, Result<T>>,
 }
 
 impl<T: WriterSchema> WriterSchemas<T> {
-    pub fn new(format: &Format, registry: Option<Arc<Registry>>) -> Result<Self> {
+    pub fn new(format: &RecordFormat, registry: Option<Arc<SchemaRegistry>>) -> Result<Self> {
         match (&format.schema, registry) {
             (Some(_), _) => Ok(Self { registry: None, by_id: HashMap::from([(INLINE_ID, Ok(parse_inline(format)?))]) }),
             (None, Some(registry)) => Ok(Self { registry: Some(registry), by_id: HashMap::new() }),
@@ -97,14 +97,18 @@ impl<T: WriterSchema> WriterSchemas<T> {
 }
 
 /// The schema in a format's options.
-fn parse_inline<T: WriterSchema>(format: &Format) -> Result<T> {
+fn parse_inline<T: WriterSchema>(format: &RecordFormat) -> Result<T> {
     let schema =
         SchemaSource { kind: T::KIND.to_owned(), text: format.schema.clone().unwrap_or_default(), references: vec![] };
     T::parse(&schema).map_err(|error| error.at(format_args!("the option {}schema", format.prefix())))
 }
 
 /// The schema in a format's options, or else a subject's latest.
-pub(super) async fn latest_schema<T: WriterSchema>(format: &Format, registry: &Registry, subject: &str) -> Result<T> {
+pub(super) async fn latest_schema<T: WriterSchema>(
+    format: &RecordFormat,
+    registry: &SchemaRegistry,
+    subject: &str,
+) -> Result<T> {
     if format.schema.is_some() {
         return parse_inline(format);
     }

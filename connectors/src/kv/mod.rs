@@ -11,7 +11,7 @@ pub use etcd::{EtcdKv, EtcdOptions};
 pub use file::FileKv;
 pub use memory::MemoryKv;
 use ticklane_core::Result;
-pub use timestamped::Timestamped;
+pub use timestamped::VersionedKeys;
 
 /// Changes that happen together, and only if some keys still have the values that were seen.
 #[derive(Clone, Debug, Default)]

@@ -12,10 +12,9 @@ use super::Kv;
 
 /// The versions of the keys under one root, which is its field.
 #[derive(Clone, Copy, Debug)]
-// RENAME: VersionedKeys
-pub struct Timestamped(pub &'static str);
+pub struct VersionedKeys(pub &'static str);
 
-impl Timestamped {
+impl VersionedKeys {
     /// The entry of a [`Txn`](super::Txn) that gives `key` a value from `time` on, or removes it.
     pub fn version(self, key: &str, time: Timestamp, value: Option<Bytes>) -> (String, Option<Bytes>) {
         (format!("{}/{:016x}/{key}", self.0, u64::from(time)), Some(value.unwrap_or_default()))

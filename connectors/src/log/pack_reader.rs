@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ticklane_core::catalog::Catalog;
-use ticklane_core::message::{Channel, Mark, Message, Offset, Pack, Part, Tick, Write};
-use ticklane_core::protocol::{Bookmark, Chain};
+use ticklane_core::message::{Channel, CheckpointBarrier, Message, Offset, Pack, Part, Tick, Write};
+use ticklane_core::protocol::{ReplayPoint, TickChain};
 use ticklane_core::{Error, Result, Timestamp, bail, err};
 
 use super::{Cursor, Log};
@@ -31,7 +31,7 @@ struct ChannelReader {
 struct DataChannels {
     log: Arc<dyn Log>,
     /// The last checkpoint barrier, which says where a channel that is not open yet starts.
-    start: Mark,
+    start: CheckpointBarrier,
     open: BTreeMap<Channel, ChannelReader>,
     /// Whether the parts on channels that are not open are left out of the packs, as another worker reads them.
     is_fixed: bool,
@@ -43,13 +43,13 @@ impl DataChannels {
     }
 
     /// Moves past what a checkpoint lets the log trim. A quiet channel may not have been read that far.
-    fn skip_to(&mut self, mark: &Mark) -> Result<()> {
+    fn skip_to(&mut self, mark: &CheckpointBarrier) -> Result<()> {
         for (&channel, reader) in &mut self.open {
             if let Channel::Data(number) = channel
-                && reader.next < mark.start_of(number)
+                && reader.next < mark.replay_offset(number)
             {
-                reader.cursor = self.log.read(channel, mark.start_of(number))?;
-                reader.next = mark.start_of(number);
+                reader.cursor = self.log.read(channel, mark.replay_offset(number))?;
+                reader.next = mark.replay_offset(number);
             }
         }
         self.start = mark.clone();
@@ -61,7 +61,7 @@ impl DataChannels {
             (Entry::Occupied(entry), _) => Ok(entry.into_mut()),
             (Entry::Vacant(_), Channel::Ticks) => bail!(Damaged, "a tick lists a part on {channel}"),
             (Entry::Vacant(entry), Channel::Data(number)) => {
-                let next = self.start.start_of(number);
+                let next = self.start.replay_offset(number);
                 Ok(entry.insert(ChannelReader {
                     cursor: self.log.read(channel, next)?,
                     next,
@@ -126,7 +126,7 @@ fn name_part(error: Error, tick: &Tick, channel: Channel, offset: Offset) -> Err
 /// Reads a log from a checkpoint, or from its start.
 pub struct PackReader {
     ticks: Box<dyn Cursor>,
-    chain: Chain,
+    chain: TickChain,
     catalog: Arc<Catalog>,
     channels: DataChannels,
     /// A committed tick, until its parts are all here.
@@ -135,9 +135,9 @@ pub struct PackReader {
 
 impl PackReader {
     /// Starts with the tick after `from`. A channel is connected when a tick first needs it.
-    pub fn new(log: Arc<dyn Log>, from: &Bookmark) -> Result<Self> {
+    pub fn new(log: Arc<dyn Log>, from: &ReplayPoint) -> Result<Self> {
         let ticks = log.read(Channel::Ticks, from.chain.next_offset())?;
-        let channels = DataChannels { log, start: from.mark.clone(), open: BTreeMap::new(), is_fixed: false };
+        let channels = DataChannels { log, start: from.barrier.clone(), open: BTreeMap::new(), is_fixed: false };
         Ok(Self { ticks, chain: from.chain.clone(), catalog: from.catalog.clone(), channels, pending: None })
     }
 
@@ -167,8 +167,8 @@ impl PackReader {
                 return Ok(None);
             }
             let (offset, bytes) = self.ticks.next().await?;
-            let tick = Chain::decode(offset, &bytes)?;
-            self.pending = self.chain.judge(offset, &tick)?.then_some(tick);
+            let tick = TickChain::decode(offset, &bytes)?;
+            self.pending = self.chain.observe(offset, &tick)?.then_some(tick);
         };
 
         self.channels.read_parts(tick).await?;
@@ -182,14 +182,14 @@ impl PackReader {
                 bytes += size;
             }
         }
-        if let Some(barrier) = &tick.mark {
+        if let Some(barrier) = &tick.barrier {
             self.channels.skip_to(barrier)?;
         }
-        let Tick { time, edits, mark, watermarks, .. } = self.pending.take().unwrap_or_default();
+        let Tick { time, edits, barrier: mark, watermarks, .. } = self.pending.take().unwrap_or_default();
         self.channels.discard_through(time);
         for edit in &edits {
             Arc::make_mut(&mut self.catalog).apply(edit);
         }
-        Ok(Some(Pack { time, edits, catalog: self.catalog.clone(), parts, bytes, mark, watermarks }))
+        Ok(Some(Pack { time, edits, catalog: self.catalog.clone(), parts, bytes, barrier: mark, watermarks }))
     }
 }

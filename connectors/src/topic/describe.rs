@@ -16,15 +16,14 @@ use crate::kafka::{CALL_TIME_MAX, ErrorContext};
 
 /// A topic's metadata, as of one request.
 #[derive(Clone, Debug, PartialEq, Eq)]
-// RENAME: TopicDescription
-pub struct Description {
+pub struct TopicDescription {
     /// The topic's id, in hex. Brokers before 2.8 give zeros.
     pub id: String,
     /// The number of partitions.
     pub partitions: u32,
 }
 
-pub(super) fn describe_topic(client: &Client<ErrorContext>, topic: &str) -> Result<Description, RDKafkaErrorCode> {
+pub(super) fn describe_topic(client: &Client<ErrorContext>, topic: &str) -> Result<TopicDescription, RDKafkaErrorCode> {
     let name = CString::new(topic).map_err(|_| RDKafkaErrorCode::InvalidTopic)?;
     let handle = client.native_ptr();
     let time_ms = CALL_TIME_MAX.as_millis() as i32;
@@ -63,6 +62,6 @@ pub(super) fn describe_topic(client: &Client<ErrorContext>, topic: &str) -> Resu
         } else {
             (c::rd_kafka_Uuid_most_significant_bits(id), c::rd_kafka_Uuid_least_significant_bits(id))
         };
-        Ok(Description { id: format!("{high:016x}{low:016x}"), partitions: count as u32 })
+        Ok(TopicDescription { id: format!("{high:016x}{low:016x}"), partitions: count as u32 })
     }
 }

@@ -37,8 +37,7 @@ pub(super) struct ConsumerRecord {
 
 /// Raw records of a topic, each partition's in order. A record is named by its index.
 #[derive(Default)]
-// RENAME: FetchedRecords
-pub struct Fetched {
+pub struct FetchedRecords {
     pub(super) records: Vec<ConsumerRecord>,
     /// Holds the keys and values of all records.
     pub(super) bytes: Vec<u8>,
@@ -48,7 +47,7 @@ pub struct Fetched {
     pub(super) next_offsets: BTreeMap<u32, u64>,
 }
 
-impl Fetched {
+impl FetchedRecords {
     /// Whether any partition has advanced. It may have done so without a record, over markers or aborted records.
     pub(super) fn has_advanced(&self) -> bool {
         !self.next_offsets.is_empty()
@@ -101,8 +100,7 @@ impl Fetched {
     }
 
     /// A record's partition and offset.
-    // RENAME: partition_and_offset
-    pub fn place(&self, record: usize) -> (u32, u64) {
+    pub fn partition_and_offset(&self, record: usize) -> (u32, u64) {
         (self.records[record].partition, self.records[record].offset)
     }
 
@@ -113,8 +111,7 @@ impl Fetched {
     }
 
     /// The `reason` and `input` columns of a dead letter for each bad record. No row takes over `bytes_max`.
-    // RENAME: dead_letters
-    pub fn letters(&self, topic: &str, bad: &[(usize, Error)], bytes_max: usize) -> Result<RecordBatch> {
+    pub fn dead_letters(&self, topic: &str, bad: &[(usize, Error)], bytes_max: usize) -> Result<RecordBatch> {
         // JSON may spell a byte as six.
         let field_bytes_max = bytes_max / 16;
         let reason = |error: &Error| error.to_string().chars().take(field_bytes_max / 4).collect::<String>();

@@ -13,7 +13,7 @@ use rdkafka::{Offset, TopicPartitionList};
 use ticklane_core::{Error, ErrorKind, Result, bail, err};
 
 use super::describe::describe_topic;
-use super::{Description, Start};
+use super::{StartPosition, TopicDescription};
 use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, KafkaOptions, partition_list};
 use crate::retry::Retry;
 
@@ -25,13 +25,12 @@ const EVENTS_MAX: usize = 1000;
 
 /// A client that makes metadata requests, and fetches no records. Its offsets count open transactions too.
 #[derive(Clone)]
-// RENAME: MetadataClient
-pub struct Scout {
+pub struct MetadataClient {
     client: DropInBackground<BaseConsumer<ErrorContext>>,
     context: ErrorContext,
 }
 
-impl Scout {
+impl MetadataClient {
     /// Starts a client, without waiting for the brokers.
     pub fn new(kafka: &KafkaOptions) -> Result<Self> {
         Self::with_settings(kafka, &[])
@@ -49,8 +48,7 @@ impl Scout {
     }
 
     /// Commits the consumer group's offsets, without waiting. Only dashboards read them, so a failure does no harm.
-    // RENAME: commit_offsets
-    pub fn announce(&self, topic: &str, offsets: &BTreeMap<u32, u64>) {
+    pub fn commit_offsets(&self, topic: &str, offsets: &BTreeMap<u32, u64>) {
         if let Ok(list) = partition_list(topic, offsets) {
             _ = self.client.commit(&list, CommitMode::Async);
         }
@@ -78,7 +76,7 @@ impl Scout {
     }
 
     /// A topic's id and number of partitions, or `NotFound`.
-    pub fn describe(&self, topic: &str) -> Result<Description> {
+    pub fn describe(&self, topic: &str) -> Result<TopicDescription> {
         let description = describe_topic(self.client.client(), topic).map_err(|code| self.topic_error(topic, code))?;
         self.poll_events(Duration::ZERO);
         self.context.clear();
@@ -86,13 +84,12 @@ impl Scout {
     }
 
     /// Describes a topic, and first creates it if it is missing, with the brokers' defaults for what is not given.
-    // RENAME: describe_or_create
-    pub fn ensure(
+    pub fn describe_or_create(
         &self,
         topic: &str,
         (partitions, replicas): (Option<u16>, Option<u16>),
         config: &[(&str, &str)],
-    ) -> Result<Description> {
+    ) -> Result<TopicDescription> {
         match self.describe(topic) {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             described => return described,
@@ -147,34 +144,38 @@ impl Scout {
     }
 
     /// Each partition's oldest offset.
-    // RENAME: start_offsets
-    pub fn starts(&self, topic: &str, partitions: u32) -> Result<Vec<u64>> {
+    pub fn start_offsets(&self, topic: &str, partitions: u32) -> Result<Vec<u64>> {
         self.list_all_offsets(topic, partitions, Offset::Beginning)
     }
 
     /// The offset after each partition's newest record.
-    // RENAME: end_offsets
-    pub fn ends(&self, topic: &str, partitions: u32) -> Result<Vec<u64>> {
+    pub fn end_offsets(&self, topic: &str, partitions: u32) -> Result<Vec<u64>> {
         self.list_all_offsets(topic, partitions, Offset::End)
     }
 
     /// Each partition that `start` covers, with the offset to start at. `None` is the oldest when reading begins.
-    // RENAME: resolve_start
-    pub fn locate(&self, topic: &str, partitions: u32, start: &Start) -> Result<Vec<(u32, Option<u64>)>> {
+    pub fn resolve_start(
+        &self,
+        topic: &str,
+        partitions: u32,
+        start: &StartPosition,
+    ) -> Result<Vec<(u32, Option<u64>)>> {
         let every_partition = 0..partitions;
         match start {
-            Start::Earliest => Ok(every_partition.map(|partition| (partition, None)).collect()),
-            Start::Latest => Ok(every_partition.zip(self.ends(topic, partitions)?.into_iter().map(Some)).collect()),
-            Start::Time(millis) => {
+            StartPosition::Earliest => Ok(every_partition.map(|partition| (partition, None)).collect()),
+            StartPosition::Latest => {
+                Ok(every_partition.zip(self.end_offsets(topic, partitions)?.into_iter().map(Some)).collect())
+            }
+            StartPosition::Time(millis) => {
                 // The ends come first, so that no record slips between the two requests.
-                let ends = self.ends(topic, partitions)?;
+                let ends = self.end_offsets(topic, partitions)?;
                 let found = self.list_offsets(topic, partitions, Offset::Offset(*millis))?;
                 Ok(every_partition.zip(found.into_iter().zip(ends).map(|(found, end)| found.or(Some(end)))).collect())
             }
-            Start::Offset(offset) => {
+            StartPosition::Offset(offset) => {
                 self.check_offsets(topic, partitions, every_partition.map(|partition| (partition, *offset)))
             }
-            Start::Offsets(offsets) => self.check_offsets(topic, partitions, offsets.clone()),
+            StartPosition::Offsets(offsets) => self.check_offsets(topic, partitions, offsets.clone()),
         }
     }
 
@@ -185,8 +186,8 @@ impl Scout {
         partitions: u32,
         offsets: impl IntoIterator<Item = (u32, u64)>,
     ) -> Result<Vec<(u32, Option<u64>)>> {
-        let starts = self.starts(topic, partitions)?;
-        let ends = self.ends(topic, partitions)?;
+        let starts = self.start_offsets(topic, partitions)?;
+        let ends = self.end_offsets(topic, partitions)?;
         let mut checked = Vec::new();
         for (partition, offset) in offsets {
             let Some((&start, &end)) = starts.get(partition as usize).zip(ends.get(partition as usize)) else {

@@ -5,11 +5,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use ticklane_core::catalog::Options;
+use ticklane_core::catalog::ConnectorOptions;
 use ticklane_core::{Result, bail, err};
 
 use crate::Secret;
-use crate::format::{Format, Registry};
+use crate::format::{RecordFormat, SchemaRegistry};
 use crate::kafka::{KafkaOptions, is_internal_topic};
 
 const COMMON_OPTIONS: &str = "connector, topic, connection, brokers, registry, subject, format, key_format, envelope";
@@ -54,13 +54,12 @@ pub struct Connections {
     /// The name of the cluster.
     pub cluster: String,
     /// The brokers of the cluster's channels, which are used when no others are named.
-    // RENAME: default_kafka
-    pub own: Option<KafkaOptions>,
+    pub default_kafka: Option<KafkaOptions>,
 }
 
 impl Connections {
     /// Removes the options that say where to connect, and returns that connection.
-    fn take(&self, options: &mut Options) -> Result<Connection> {
+    fn take(&self, options: &mut ConnectorOptions) -> Result<Connection> {
         let brokers = options.remove("brokers");
         let registry = options.remove("registry");
         if let Some(name) = options.remove("connection") {
@@ -76,7 +75,7 @@ impl Connections {
         }
         let mut connection = Connection { brokers, registry, ..Connection::default() };
         if connection.brokers.is_none()
-            && let Some(default) = &self.own
+            && let Some(default) = &self.default_kafka
         {
             connection.brokers = Some(default.brokers.clone());
             connection.client = default.settings.clone();
@@ -87,25 +86,24 @@ impl Connections {
 
 /// The options that sources and sinks share: where a topic is, and the formats of its records.
 #[derive(Clone)]
-// RENAME: TopicOptions
-pub struct Endpoint {
+pub struct TopicOptions {
     /// The brokers, and the settings of their clients.
     pub kafka: KafkaOptions,
     /// The topic's name.
     pub topic: String,
     /// The schema registry, if there is one.
-    pub registry: Option<Arc<Registry>>,
+    pub registry: Option<Arc<SchemaRegistry>>,
     /// The registry's subject for the schema of values.
     pub subject: String,
     /// The format of values.
-    pub format: Format,
+    pub format: RecordFormat,
     /// The format of keys, if the user has given one.
-    pub key_format: Option<Format>,
+    pub key_format: Option<RecordFormat>,
 }
 
-impl Endpoint {
+impl TopicOptions {
     /// Removes the shared options, and checks them.
-    fn take(options: &mut Options, connections: &Connections) -> Result<Self> {
+    fn take(options: &mut ConnectorOptions, connections: &Connections) -> Result<Self> {
         match options.remove("connector") {
             Some(name) if name.eq_ignore_ascii_case("kafka") => {}
             _ => bail!(Invalid, "the only connector is connector = 'kafka'"),
@@ -129,17 +127,17 @@ impl Endpoint {
         options.entry("format".to_owned()).or_insert_with(|| "json".to_owned());
         Ok(Self {
             kafka,
-            registry: registry.map(|url| Registry::new(&url, login).map(Arc::new)).transpose()?,
+            registry: registry.map(|url| SchemaRegistry::new(&url, login).map(Arc::new)).transpose()?,
             subject: options.remove("subject").unwrap_or_else(|| format!("{topic}-value")),
-            format: Format::take(options, "")?.unwrap_or_else(Format::json),
-            key_format: Format::take(options, "key_")?,
+            format: RecordFormat::take(options, "")?.unwrap_or_else(RecordFormat::json),
+            key_format: RecordFormat::take(options, "key_")?,
             topic,
         })
     }
 }
 
 /// Fails if any option is left. `what` is "source" or "sink", and `own` lists the options that only it has.
-fn reject_unknown(options: &Options, what: &str, own: &str) -> Result<()> {
+fn reject_unknown(options: &ConnectorOptions, what: &str, own: &str) -> Result<()> {
     let Some(name) = options.keys().next() else { return Ok(()) };
     if ["password", "sasl", "ssl", "security"].iter().any(|word| name.contains(word)) {
         bail!(Invalid, "{name} would be logged and shown; put it in a named connection in the server's settings");
@@ -149,8 +147,7 @@ fn reject_unknown(options: &Options, what: &str, own: &str) -> Result<()> {
 
 /// Where a source starts.
 #[derive(Clone, Debug, PartialEq, Eq)]
-// RENAME: StartPosition
-pub enum Start {
+pub enum StartPosition {
     /// At the oldest record that is retained.
     Earliest,
     /// After the newest record.
@@ -163,7 +160,7 @@ pub enum Start {
     Time(i64),
 }
 
-impl std::str::FromStr for Start {
+impl std::str::FromStr for StartPosition {
     type Err = ticklane_core::Error;
 
     fn from_str(text: &str) -> Result<Self> {
@@ -196,22 +193,21 @@ impl std::str::FromStr for Start {
 #[derive(Clone)]
 pub struct SourceOptions {
     /// The topic and its formats.
-    pub endpoint: Endpoint,
+    pub endpoint: TopicOptions,
     /// Where reading starts.
-    pub start: Start,
+    pub start: StartPosition,
     /// The consumer group under which offsets are committed, for dashboards.
     pub group: String,
     /// Whether a bad record stops the source, instead of becoming a dead letter.
-    // RENAME: stops_on_error
-    pub stops: bool,
+    pub stops_on_error: bool,
 }
 
 impl SourceOptions {
     /// Checks the options of the source with this name. It makes no request.
-    pub fn new(name: &str, options: &Options, connections: &Connections) -> Result<Self> {
+    pub fn new(name: &str, options: &ConnectorOptions, connections: &Connections) -> Result<Self> {
         let options = &mut options.clone();
-        let endpoint = Endpoint::take(options, connections)?;
-        let start = options.remove("start").map_or(Ok(Start::Earliest), |text| text.parse())?;
+        let endpoint = TopicOptions::take(options, connections)?;
+        let start = options.remove("start").map_or(Ok(StartPosition::Earliest), |text| text.parse())?;
         let group = options.remove("group").unwrap_or_else(|| format!("{}.{name}", connections.cluster));
         let stops = match options.remove("on_error").map(|text| text.to_lowercase()).as_deref() {
             None | Some("skip") => false,
@@ -219,14 +215,13 @@ impl SourceOptions {
             Some(other) => bail!(Invalid, "on_error is 'skip' or 'stop', not {other:?}"),
         };
         reject_unknown(options, "source", "start, group, on_error")?;
-        Ok(Self { endpoint, start, group, stops })
+        Ok(Self { endpoint, start, group, stops_on_error: stops })
     }
 }
 
 /// How a sink expresses changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-// RENAME: SinkMode
-pub enum Mode {
+pub enum SinkMode {
     /// A record for each row. There must be no retractions.
     Append,
     /// A record for each key's new row, and a tombstone for a key that is gone.
@@ -239,9 +234,9 @@ pub enum Mode {
 #[derive(Clone)]
 pub struct SinkOptions {
     /// The topic and its formats.
-    pub endpoint: Endpoint,
+    pub endpoint: TopicOptions,
     /// How changes are written. By default the query decides.
-    pub mode: Option<Mode>,
+    pub mode: Option<SinkMode>,
     /// The columns of a record's key.
     pub key: Option<Vec<String>>,
     /// The partitions of a topic that has to be created. By default the brokers decide.
@@ -252,21 +247,21 @@ pub struct SinkOptions {
 
 impl SinkOptions {
     /// Checks the options. It makes no request.
-    pub fn new(options: &Options, connections: &Connections) -> Result<Self> {
+    pub fn new(options: &ConnectorOptions, connections: &Connections) -> Result<Self> {
         let options = &mut options.clone();
         let mode = match options.remove("mode").map(|text| text.to_lowercase()).as_deref() {
             None => None,
-            Some("append") => Some(Mode::Append),
-            Some("upsert") => Some(Mode::Upsert),
-            Some("debezium") => Some(Mode::Debezium),
+            Some("append") => Some(SinkMode::Append),
+            Some("upsert") => Some(SinkMode::Upsert),
+            Some("debezium") => Some(SinkMode::Debezium),
             Some(other) => bail!(Invalid, "mode is 'append', 'upsert' or 'debezium', not {other:?}"),
         };
-        if mode == Some(Mode::Debezium) {
+        if mode == Some(SinkMode::Debezium) {
             options.entry("envelope".to_owned()).or_insert_with(|| "debezium".to_owned());
         }
-        let endpoint = Endpoint::take(options, connections)?;
+        let endpoint = TopicOptions::take(options, connections)?;
         let mode = match (mode, endpoint.format.is_debezium()) {
-            (None | Some(Mode::Debezium), true) => Some(Mode::Debezium),
+            (None | Some(SinkMode::Debezium), true) => Some(SinkMode::Debezium),
             (Some(_), true) => bail!(Invalid, "envelope = 'debezium' is a mode of its own; leave mode out"),
             (mode, false) => mode,
         };
@@ -278,7 +273,7 @@ impl SinkOptions {
     }
 }
 
-fn take_count(options: &mut Options, name: &str) -> Result<Option<u16>> {
+fn take_count(options: &mut ConnectorOptions, name: &str) -> Result<Option<u16>> {
     let Some(text) = options.remove(name) else { return Ok(None) };
     match text.parse() {
         Ok(count @ 1..) => Ok(Some(count)),

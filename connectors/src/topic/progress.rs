@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use ticklane_core::{Result, Timestamp, bail, err};
 
-use super::{Fetched, Reader, Scout};
+use super::{FetchedRecords, MetadataClient, TopicReader};
 use crate::kafka::KafkaOptions;
 
 /// A lane's last record is nearly always among the newest, so this many are read first.
@@ -21,21 +21,21 @@ const STALL_TIME_MAX: Duration = Duration::from_secs(5);
 /// Creates the progress topic unless it exists.
 ///
 /// Only a new sink may call this: an older one that found the topic empty would write everything again.
-pub fn create_progress_topic(metadata: &Scout, kafka: &KafkaOptions, replicas: Option<u16>) -> Result<()> {
+pub fn create_progress_topic(metadata: &MetadataClient, kafka: &KafkaOptions, replicas: Option<u16>) -> Result<()> {
     // The newest segment is never compacted, so it is kept small.
     let config = [("cleanup.policy", "compact"), ("segment.bytes", "16777216"), ("min.cleanable.dirty.ratio", "0.1")];
-    metadata.ensure(&kafka.progress_topic(), (Some(1), replicas), &config)?;
+    metadata.describe_or_create(&kafka.progress_topic(), (Some(1), replicas), &config)?;
     Ok(())
 }
 
 /// The last tick that each of these lanes has written, or 0. Their earlier producers must have been fenced.
 ///
 /// This reads up to the true end of the topic, and so waits for any open transaction rather than guess.
-pub fn read_progress(metadata: &Scout, kafka: &KafkaOptions, lanes: &[&str]) -> Result<Vec<Timestamp>> {
+pub fn read_progress(metadata: &MetadataClient, kafka: &KafkaOptions, lanes: &[&str]) -> Result<Vec<Timestamp>> {
     let topic = kafka.progress_topic();
     metadata.describe(&topic).map_err(|error| error.at("what it has written is not known"))?;
-    let end = metadata.ends(&topic, 1)?[0];
-    let start = metadata.starts(&topic, 1)?[0];
+    let end = metadata.end_offsets(&topic, 1)?[0];
+    let start = metadata.start_offsets(&topic, 1)?[0];
 
     let mut ticks = vec![None; lanes.len()];
     let mut window = FIRST_WINDOW_RECORDS;
@@ -60,9 +60,9 @@ fn scan(
     kafka: &KafkaOptions,
     topic: &str,
     offsets: Range<u64>,
-    mut visit: impl FnMut(&Fetched) -> Result<()>,
+    mut visit: impl FnMut(&FetchedRecords) -> Result<()>,
 ) -> Result<()> {
-    let mut reader = Reader::new(kafka, topic, BTreeMap::from([(0, offsets.start)]), false)?;
+    let mut reader = TopicReader::new(kafka, topic, BTreeMap::from([(0, offsets.start)]), false)?;
     let mut offset = offsets.start;
     let mut stalled_since = None;
     while offset < offsets.end {
@@ -78,7 +78,7 @@ fn scan(
     Ok(())
 }
 
-fn parse_tick(fetched: &Fetched, record: usize, topic: &str) -> Result<u64> {
+fn parse_tick(fetched: &FetchedRecords, record: usize, topic: &str) -> Result<u64> {
     let tick = fetched.value(record).and_then(|value| str::from_utf8(value).ok()?.parse().ok());
     tick.ok_or_else(|| err!(Damaged, "offset {} of topic {topic} is not a tick", fetched.records[record].offset))
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use ticklane_core::{ErrorKind, Result};
 
 use super::fetched::PartitionAssignment;
-use super::{Fetched, native, rdkafka};
+use super::{FetchedRecords, native, rdkafka};
 use crate::kafka::KafkaOptions;
 
 enum Consumer {
@@ -18,14 +18,13 @@ enum Consumer {
 }
 
 /// A consumer of assigned partitions, which belongs to no consumer group.
-// RENAME: TopicReader
-pub struct Reader {
+pub struct TopicReader {
     kafka: KafkaOptions,
     assignment: PartitionAssignment,
     consumer: Consumer,
 }
 
-impl Reader {
+impl TopicReader {
     /// A reader of the partitions in `offsets`, each from its offset.
     pub fn new(kafka: &KafkaOptions, topic: &str, offsets: BTreeMap<u32, u64>, wants_headers: bool) -> Result<Self> {
         let assignment = PartitionAssignment { topic: topic.to_owned(), offsets, wants_headers };
@@ -39,7 +38,7 @@ impl Reader {
     /// Waits about `timeout` for a record, and returns it with those that have arrived behind it.
     ///
     /// `Misplaced` means that an offset is out of its partition's range.
-    pub fn fetch(&mut self, timeout: Duration) -> Result<Fetched> {
+    pub fn fetch(&mut self, timeout: Duration) -> Result<FetchedRecords> {
         let topic = &self.assignment.topic;
         let fetched = match &mut self.consumer {
             Consumer::Rdkafka(consumer) => consumer.fetch(&self.assignment, timeout)?,
@@ -48,7 +47,7 @@ impl Reader {
                 Err(error) if error.kind() == ErrorKind::Invalid => {
                     tracing::info!("topic {topic} is read through librdkafka, which is slower: {error}");
                     self.consumer = Consumer::Rdkafka(rdkafka::Consumer::new(&self.kafka, &self.assignment)?);
-                    Fetched::default()
+                    FetchedRecords::default()
                 }
                 Err(error) => return Err(error.at(format_args!("topic {topic}"))),
             },

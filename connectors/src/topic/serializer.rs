@@ -9,15 +9,15 @@ use arrow_array::{Array, BinaryArray, BooleanArray, RecordBatch, UInt32Array};
 use arrow_select::interleave::interleave_record_batch;
 use arrow_select::nullif::nullif;
 use arrow_select::take::{take, take_record_batch};
-use ticklane_core::batch::Shipment;
+use ticklane_core::batch::SinkBatch;
 use ticklane_core::catalog::Definition;
 use ticklane_core::key::Key;
 use ticklane_core::schema::{find_column, quote};
 use ticklane_core::{Result, Timestamp, bail, err};
 
 use super::transaction::ProducerRecord;
-use super::{Endpoint, Mode, SinkOptions};
-use crate::format::Encoder;
+use super::{SinkMode, SinkOptions, TopicOptions};
+use crate::format::RecordEncoder;
 
 /// Rows with no key go to one partition in runs of this many, so that batches are large.
 const STICKY_ROWS: usize = 4096;
@@ -67,7 +67,7 @@ enum KeyEncoder {
     None,
     /// The query has one row at most, and the sink's name is its key.
     SinkName(String),
-    Columns(Vec<usize>, Box<Encoder>),
+    Columns(Vec<usize>, Box<RecordEncoder>),
 }
 
 impl KeyEncoder {
@@ -90,7 +90,7 @@ struct Updates<'a> {
 }
 
 impl<'a> Updates<'a> {
-    fn find(changes: &Shipment, key_of: impl Fn(RowIndex) -> Option<&'a [u8]>) -> Self {
+    fn find(changes: &SinkBatch, key_of: impl Fn(RowIndex) -> Option<&'a [u8]>) -> Self {
         let batches = &changes.batches;
         let rows_with_diff = |diff: i64| {
             let rows = (0..batches.len()).flat_map(|batch| (0..batches[batch].len()).map(move |row| (batch, row)));
@@ -113,50 +113,49 @@ struct Selection {
 }
 
 /// Serializes the changes of one sink.
-// RENAME: RecordSerializer
-pub struct Exporter {
-    mode: Mode,
+pub struct RecordSerializer {
+    mode: SinkMode,
     key_encoder: KeyEncoder,
-    value_encoder: Encoder,
+    value_encoder: RecordEncoder,
     /// Whether no two rows have the same key, so that a retraction and an insertion with one key are an update.
     has_unique_key: bool,
 }
 
-impl Exporter {
+impl RecordSerializer {
     /// Fails if the mode cannot express the changes of the sink's query. It makes no request.
     pub fn new(options: &SinkOptions, sink: &Definition) -> Result<Self> {
-        let Endpoint { topic, registry, subject, format, key_format, .. } = &options.endpoint;
+        let TopicOptions { topic, registry, subject, format, key_format, .. } = &options.endpoint;
         let query = sink.view().ok_or_else(|| err!(Internal, "a sink has no query"))?;
         // Whoever reads dead letters wants to hear of each once, and not that it has expired.
         let is_append_only =
-            query.appends_only || (query.unique.is_none() && query.inputs.len() == 1 && sink.reads_dead_letters());
-        let mode = options.mode.unwrap_or(if is_append_only { Mode::Append } else { Mode::Upsert });
+            query.appends_only || (query.unique_key.is_none() && query.inputs.len() == 1 && sink.reads_dead_letters());
+        let mode = options.mode.unwrap_or(if is_append_only { SinkMode::Append } else { SinkMode::Upsert });
         let key: Option<Vec<usize>> = match (&options.key, mode) {
             (Some(names), _) => {
                 let columns: Result<_> = names.iter().map(|name| find_column(&sink.columns, name)).collect();
                 Some(columns.map_err(|error| error.at("key"))?)
             }
-            (None, Mode::Append) => None,
+            (None, SinkMode::Append) => None,
             // A row and its retraction must stay in order, and so need one key.
-            (None, Mode::Debezium) if query.unique.is_none() && !is_append_only => {
+            (None, SinkMode::Debezium) if query.unique_key.is_none() && !is_append_only => {
                 Some((0..sink.columns.len()).collect())
             }
-            (None, _) => query.unique.clone(),
+            (None, _) => query.unique_key.clone(),
         };
-        let has_unique_key = match (&key, &query.unique) {
+        let has_unique_key = match (&key, &query.unique_key) {
             (Some(key), Some(unique)) => unique.iter().all(|column| key.contains(column)),
             _ => false,
         };
-        match (mode, &query.unique) {
-            (Mode::Append, _) if !is_append_only => bail!(
+        match (mode, &query.unique_key) {
+            (SinkMode::Append, _) if !is_append_only => bail!(
                 Invalid,
                 "the query can change or lose rows, which mode = 'append' cannot express; use mode = 'upsert' or 'debezium', \
                  or for windows emit = 'on_close'"
             ),
-            (Mode::Upsert, _) if is_append_only && key.is_none() => {
+            (SinkMode::Upsert, _) if is_append_only && key.is_none() => {
                 bail!(Invalid, "mode = 'upsert' needs key = 'column, …'")
             }
-            (Mode::Upsert, Some(unique)) if !is_append_only && !has_unique_key => {
+            (SinkMode::Upsert, Some(unique)) if !is_append_only && !has_unique_key => {
                 let names: Vec<_> = unique.iter().map(|&number| quote(&sink.columns[number].name)).collect();
                 bail!(
                     Invalid,
@@ -164,7 +163,7 @@ impl Exporter {
                     names.join(", ")
                 )
             }
-            (Mode::Upsert, None) if !is_append_only => bail!(
+            (SinkMode::Upsert, None) if !is_append_only => bail!(
                 Invalid,
                 "the query can lose rows, and has no columns that are known to be unique, so upserts cannot express it; \
                  select a primary key or the GROUP BY columns, or use mode = 'debezium'"
@@ -177,22 +176,21 @@ impl Exporter {
             Some(key) => {
                 let columns: Vec<_> = key.iter().map(|&number| sink.columns[number].clone()).collect();
                 let format = key_format.clone().unwrap_or_else(|| format.for_keys());
-                let encoder = Encoder::new(&format, &columns, registry.clone(), &format!("{topic}-key"));
+                let encoder = RecordEncoder::new(&format, &columns, registry.clone(), &format!("{topic}-key"));
                 KeyEncoder::Columns(key, Box::new(encoder.map_err(|error| error.at("key"))?))
             }
         };
-        let value_encoder = Encoder::new(format, &sink.columns, registry.clone(), subject)?;
+        let value_encoder = RecordEncoder::new(format, &sink.columns, registry.clone(), subject)?;
         Ok(Self { mode, key_encoder, value_encoder, has_unique_key })
     }
 
     /// How the sink expresses changes.
-    pub fn mode(&self) -> Mode {
+    pub fn mode(&self) -> SinkMode {
         self.mode
     }
 
     /// Registers the schemas of keys and values, if their formats use a registry.
-    // RENAME: register_schemas
-    pub async fn prepare(&mut self) -> Result<()> {
+    pub async fn register_schemas(&mut self) -> Result<()> {
         if let KeyEncoder::Columns(_, encoder) = &mut self.key_encoder {
             encoder.prepare().await?;
         }
@@ -200,14 +198,17 @@ impl Exporter {
     }
 
     /// The records of one tick's changes, for the partitions that are wanted.
-    // RENAME: serialize
-    pub fn records(&mut self, changes: &Shipment, is_wanted: impl Fn(u32) -> bool) -> Result<Vec<SerializedRecords>> {
+    pub fn serialize(
+        &mut self,
+        changes: &SinkBatch,
+        is_wanted: impl Fn(u32) -> bool,
+    ) -> Result<Vec<SerializedRecords>> {
         let tick = changes.tick;
         let partitions = changes.partitions as usize;
         let all_rows: Vec<_> = changes.batches.iter().map(|batch| batch.to_arrow()).collect();
         let all_keys = all_rows.iter().map(|rows| self.key_encoder.encode(rows)).collect::<Result<Vec<_>>>()?;
         let key_of = |(batch, row): RowIndex| all_keys[batch].as_ref().map(|keys| keys.value(row));
-        let is_append = self.mode == Mode::Append;
+        let is_append = self.mode == SinkMode::Append;
         let updates =
             if self.has_unique_key && !is_append { Updates::find(changes, key_of) } else { Updates::default() };
 
@@ -270,13 +271,13 @@ impl Exporter {
         all_rows: &[RecordBatch],
     ) -> Result<BinaryArray> {
         match self.mode {
-            Mode::Append => self.value_encoder.encode(rows),
-            Mode::Upsert => {
+            SinkMode::Append => self.value_encoder.encode(rows),
+            SinkMode::Upsert => {
                 let is_tombstone: BooleanArray =
                     selection.operations.iter().map(|&operation| operation == DELETE).collect();
                 Ok(nullif(&self.value_encoder.encode(rows)?, &is_tombstone)?.as_binary().clone())
             }
-            Mode::Debezium => {
+            SinkMode::Debezium => {
                 let before = interleave_record_batch(&all_rows.iter().collect::<Vec<_>>(), &selection.before)?;
                 self.value_encoder.encode_changes(&before, rows, &selection.operations, tick.millis() as i64)
             }

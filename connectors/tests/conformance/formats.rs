@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use arrow_array::{Array, BinaryArray, RecordBatch};
 use arrow_cast::display::{ArrayFormatter, FormatOptions};
 use registry::MockRegistry;
-use ticklane_connectors::format::{Decoded, Decoder, Encoder, Format, columns_of};
+use ticklane_connectors::format::{DecodedBatch, RecordDecoder, RecordEncoder, RecordFormat, columns_from_schema};
 use ticklane_core::schema::{Column, Type, convert};
 use ticklane_core::{ErrorKind, Result};
 
@@ -20,8 +20,8 @@ fn options(pairs: &[(&str, &str)]) -> BTreeMap<String, String> {
     pairs.iter().map(|(name, value)| ((*name).to_owned(), (*value).to_owned())).collect()
 }
 
-fn format(pairs: &[(&str, &str)]) -> Format {
-    Format::take(&mut options(pairs), "").unwrap().unwrap()
+fn format(pairs: &[(&str, &str)]) -> RecordFormat {
+    RecordFormat::take(&mut options(pairs), "").unwrap().unwrap()
 }
 
 fn columns(columns: &[(&str, Type)]) -> Vec<Column> {
@@ -60,7 +60,7 @@ fn show(rows: &RecordBatch) -> Vec<String> {
 }
 
 /// Decodes, and checks what holds for every batch.
-async fn decode(decoder: &mut Decoder, columns: &[Column], records: &[impl AsRef<[u8]>]) -> Decoded {
+async fn decode(decoder: &mut RecordDecoder, columns: &[Column], records: &[impl AsRef<[u8]>]) -> DecodedBatch {
     let records: Vec<_> = records.iter().map(AsRef::as_ref).collect();
     let decoded = decoder.decode(&records).await.unwrap();
     assert_eq!(decoded.rows.schema(), Column::to_arrow(columns));
@@ -74,7 +74,7 @@ async fn decode(decoder: &mut Decoder, columns: &[Column], records: &[impl AsRef
 }
 
 /// For each record its row, or `-` and the row that it deletes, or `!` and why it is bad, or nothing.
-async fn outcomes(decoder: &mut Decoder, columns: &[Column], records: &[impl AsRef<[u8]>]) -> Vec<String> {
+async fn outcomes(decoder: &mut RecordDecoder, columns: &[Column], records: &[impl AsRef<[u8]>]) -> Vec<String> {
     let decoded = decode(decoder, columns, records).await;
     let mut outcomes = vec![String::new(); records.len()];
     for (row, (index, text)) in decoded.records.iter().zip(show(&decoded.rows)).enumerate() {
@@ -89,7 +89,7 @@ async fn outcomes(decoder: &mut Decoder, columns: &[Column], records: &[impl AsR
 }
 
 /// Reads the records as one batch. What is expected of a bad one is `!` and a part of the reason.
-async fn check_with(decoder: &mut Decoder, columns: &[Column], cases: &[(impl AsRef<[u8]>, &str)]) {
+async fn check_with(decoder: &mut RecordDecoder, columns: &[Column], cases: &[(impl AsRef<[u8]>, &str)]) {
     let records: Vec<_> = cases.iter().map(|(record, _)| record.as_ref()).collect();
     for ((record, expected), outcome) in cases.iter().zip(outcomes(decoder, columns, &records).await) {
         let fits = match expected.strip_prefix("! ") {
@@ -101,12 +101,12 @@ async fn check_with(decoder: &mut Decoder, columns: &[Column], cases: &[(impl As
     }
 }
 
-async fn check(format: &Format, columns: &[Column], cases: &[(impl AsRef<[u8]>, &str)]) {
-    check_with(&mut Decoder::new(format, columns, None).unwrap(), columns, cases).await;
+async fn check(format: &RecordFormat, columns: &[Column], cases: &[(impl AsRef<[u8]>, &str)]) {
+    check_with(&mut RecordDecoder::new(format, columns, None).unwrap(), columns, cases).await;
 }
 
 /// Damaged copies of good records, among good ones, must each give in a batch what they give alone.
-async fn check_isolation(decoder: &mut Decoder, columns: &[Column], good: &[impl AsRef<[u8]>]) {
+async fn check_isolation(decoder: &mut RecordDecoder, columns: &[Column], good: &[impl AsRef<[u8]>]) {
     let mut random = fastrand::Rng::with_seed(7);
     let mut records = Vec::new();
     for _ in 0..600 {
@@ -131,7 +131,7 @@ async fn check_isolation(decoder: &mut Decoder, columns: &[Column], good: &[impl
 }
 
 async fn rows(columns: &[Column], json: &[&str]) -> RecordBatch {
-    let decoded = decode(&mut Decoder::new(&Format::json(), columns, None).unwrap(), columns, json).await;
+    let decoded = decode(&mut RecordDecoder::new(&RecordFormat::json(), columns, None).unwrap(), columns, json).await;
     assert_eq!(decoded.bad, []);
     decoded.rows
 }
@@ -210,7 +210,7 @@ const EVERY_VALUE: [&str; 3] = [
 ];
 
 /// Rows of every type come back as they went, also from a slice of a batch.
-async fn check_round_trip(encoder: &mut Encoder, decoder: &mut Decoder) {
+async fn check_round_trip(encoder: &mut RecordEncoder, decoder: &mut RecordDecoder) {
     let columns = every_type();
     let rows = rows(&columns, &EVERY_VALUE).await;
     encoder.prepare().await.unwrap();
@@ -227,13 +227,13 @@ async fn check_round_trip(encoder: &mut Encoder, decoder: &mut Decoder) {
 fn a_format_takes_its_own_options_and_leaves_the_others() {
     let mut all = options(&[("format", "JSON"), ("envelope", "debezium"), ("key_format", "csv"), ("topic", "t")]);
     all.insert("key_delimiter".into(), "tab".into());
-    let values = Format::take(&mut all, "").unwrap().unwrap();
+    let values = RecordFormat::take(&mut all, "").unwrap().unwrap();
     assert!(values.is_debezium() && !values.for_keys().is_debezium());
-    assert_eq!(Format::take(&mut all, "key_").unwrap().unwrap().to_string(), "key_format = 'csv'");
-    assert!(Format::take(&mut all, "key_").unwrap().is_none());
+    assert_eq!(RecordFormat::take(&mut all, "key_").unwrap().unwrap().to_string(), "key_format = 'csv'");
+    assert!(RecordFormat::take(&mut all, "key_").unwrap().is_none());
     assert_eq!(all, options(&[("topic", "t")]));
 
-    let rejected = |pairs: &[(&str, &str)]| invalid_message(Format::take(&mut options(pairs), ""));
+    let rejected = |pairs: &[(&str, &str)]| invalid_message(RecordFormat::take(&mut options(pairs), ""));
     assert!(rejected(&[("format", "xml")]).ends_with("'csv' or 'raw', not 'xml'"));
     assert_eq!(rejected(&[("envelope", "debezium")]), "envelope needs format = 'json' or 'avro'");
     assert_eq!(rejected(&[("format", "json"), ("delimiter", ";")]), "delimiter needs format = 'csv'");
@@ -245,6 +245,6 @@ fn a_format_takes_its_own_options_and_leaves_the_others() {
 fn decoders_and_encoders_can_run_in_tasks() {
     fn sendable(_: impl Send) {}
     let columns = every_type();
-    sendable(Decoder::new(&Format::json(), &columns, None).unwrap().decode(&[]));
-    sendable(Encoder::new(&Format::json(), &columns, None, "").unwrap().prepare());
+    sendable(RecordDecoder::new(&RecordFormat::json(), &columns, None).unwrap().decode(&[]));
+    sendable(RecordEncoder::new(&RecordFormat::json(), &columns, None, "").unwrap().prepare());
 }

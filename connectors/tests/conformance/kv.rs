@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use futures::future::join_all;
-use ticklane_connectors::kv::{EtcdKv, FileKv, Kv, MemoryKv, Timestamped, Txn};
+use ticklane_connectors::kv::{EtcdKv, FileKv, Kv, MemoryKv, Txn, VersionedKeys};
 
 use crate::support::shared_etcd;
 
@@ -32,7 +32,7 @@ async fn check_kv(kv: &dyn Kv) {
     let longest = (0..Txn::LENGTH_MAX).fold(Txn::default(), |txn, number| txn.put(format!("many/{number}"), "x"));
     assert_eq!((kv.commit(longest).await, kv.list("many/").await.unwrap().len()), (Ok(true), Txn::LENGTH_MAX));
 
-    let layer = Timestamped("meta");
+    let layer = VersionedKeys("meta");
     let set = [(10, value("old")), (20, value("new")), (30, None)]
         .map(|(time, value)| layer.version("k/1", time.into(), value));
     assert_eq!(kv.commit(Txn { expect: Vec::new(), set: set.into() }).await, Ok(true));

@@ -9,7 +9,7 @@ use ticklane_connectors::kafka::KafkaOptions;
 use ticklane_connectors::log::{CachedLog, EmbeddedLog, KafkaLog, Log, PackReader};
 use ticklane_core::ErrorKind;
 use ticklane_core::message::{Channel, Tick, Write};
-use ticklane_core::protocol::Bookmark;
+use ticklane_core::protocol::ReplayPoint;
 
 use crate::support::{env_var, unique_prefix};
 
@@ -38,10 +38,10 @@ async fn check_log(open: impl AsyncFn() -> Arc<dyn Log>) {
         time: 5.into(),
         collection: Default::default(),
         parts: vec![(Channel::Data(0), 3)],
-        claim: None,
+        advance: None,
         bytes: 0,
-        reach: None,
-        reading: None,
+        max_event_time: None,
+        source_progress: None,
     };
     let tick = Tick { time: 9.into(), writes: vec![lost], ..Tick::default() };
     assert_eq!(log.append(Channel::Ticks, tick.encode().unwrap()).await, Ok(0));
@@ -58,7 +58,7 @@ async fn check_log(open: impl AsyncFn() -> Arc<dyn Log>) {
     }
     assert_eq!(log.append(Channel::Data(1), "more".into()).await, Ok(50));
 
-    let error = PackReader::new(log.clone(), &Bookmark::default()).unwrap().next().await.unwrap_err();
+    let error = PackReader::new(log.clone(), &ReplayPoint::default()).unwrap().next().await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Damaged);
     assert!(error.to_string().contains("lists offset 3 of channel 0"), "{error}");
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use ticklane_connectors::Signal;
 use ticklane_connectors::kv::{EtcdKv, EtcdOptions, Kv, Txn};
-use ticklane_connectors::session::{Member, Roster, Session, discover};
+use ticklane_connectors::session::{LiveSessions, Member, Session, discover};
 use ticklane_core::ErrorKind::Unavailable;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -24,7 +24,7 @@ async fn open(kv: &Arc<EtcdKv>, ttl: Duration) -> Session {
 }
 
 /// Every list of live sessions that `discover` has published.
-struct Discovery(Arc<Signal<Vec<Roster>>>);
+struct Discovery(Arc<Signal<Vec<LiveSessions>>>);
 
 impl Discovery {
     fn new(kv: &Arc<EtcdKv>) -> Self {
@@ -36,7 +36,7 @@ impl Discovery {
     }
 
     async fn await_sessions(&self, members: &[u64], leader: Option<u64>) {
-        let fits = |sessions: &&Roster| {
+        let fits = |sessions: &&LiveSessions| {
             sessions.members.keys().eq(members) && sessions.holders.get("leader") == leader.as_ref()
         };
         within_timeout(self.0.until(|seen| seen.last().filter(fits).map(drop))).await;

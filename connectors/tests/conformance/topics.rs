@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use ticklane_connectors::kafka::KafkaOptions;
-use ticklane_connectors::topic::{Lane, Reader, Scout, SerializedRecords, create_progress_topic, read_progress};
+use ticklane_connectors::topic::{
+    Lane, MetadataClient, SerializedRecords, TopicReader, create_progress_topic, read_progress,
+};
 use ticklane_core::ErrorKind::{Invalid, Unavailable};
 use ticklane_core::Result;
 
@@ -21,9 +23,9 @@ fn through_rdkafka(mut options: KafkaOptions) -> KafkaOptions {
 }
 
 /// Creates a topic that is named like the prefix, and the progress topic.
-fn create_topics(kafka: &KafkaOptions) -> Scout {
-    let metadata = Scout::new(kafka).unwrap();
-    metadata.ensure(&kafka.prefix, (Some(PARTITIONS as u16), None), &[]).unwrap();
+fn create_topics(kafka: &KafkaOptions) -> MetadataClient {
+    let metadata = MetadataClient::new(kafka).unwrap();
+    metadata.describe_or_create(&kafka.prefix, (Some(PARTITIONS as u16), None), &[]).unwrap();
     create_progress_topic(&metadata, kafka, None).unwrap();
     metadata
 }
@@ -38,19 +40,21 @@ fn write(lane: &Lane, topic: &str, numbers: std::ops::Range<usize>) -> Result<u6
     lane.write(topic, &[SerializedRecords::without_keys((numbers.end as u64).into(), records)], |_| true)
 }
 
-fn reader(kafka: &KafkaOptions) -> Reader {
-    Reader::new(kafka, &kafka.prefix, (0..PARTITIONS).map(|partition| (partition, 0)).collect(), false).unwrap()
+fn reader(kafka: &KafkaOptions) -> TopicReader {
+    TopicReader::new(kafka, &kafka.prefix, (0..PARTITIONS).map(|partition| (partition, 0)).collect(), false).unwrap()
 }
 
 /// Fails unless the reader gives the records with these numbers, each partition's in order, and no others among them.
-fn assert_reads(reader: &mut Reader, numbers: std::ops::Range<usize>) {
+fn assert_reads(reader: &mut TopicReader, numbers: std::ops::Range<usize>) {
     let mut read = BTreeMap::<_, Vec<_>>::new();
     let start = Instant::now();
     while read.values().map(Vec::len).sum::<usize>() < numbers.len() {
         assert!(start.elapsed() < TIMEOUT, "some records never came");
         let fetched = reader.fetch(Duration::from_millis(100)).unwrap();
         for record in 0..fetched.len() {
-            read.entry(fetched.place(record).0).or_default().push(fetched.value(record).unwrap().to_vec());
+            read.entry(fetched.partition_and_offset(record).0)
+                .or_default()
+                .push(fetched.value(record).unwrap().to_vec());
         }
     }
     for (partition, values) in read {
@@ -128,7 +132,10 @@ fn librdkafka_says_why_a_login_is_refused() {
 fn batches_shrink_to_what_the_topic_takes() {
     let kafka = options(env_var("KAFKA_BROKERS"), &[]);
     let config = [("max.message.bytes", "20000")];
-    Scout::new(&kafka).unwrap().ensure(&kafka.prefix, (Some(PARTITIONS as u16), None), &config).unwrap();
+    MetadataClient::new(&kafka)
+        .unwrap()
+        .describe_or_create(&kafka.prefix, (Some(PARTITIONS as u16), None), &config)
+        .unwrap();
     create_topics(&kafka);
     let lane = Lane::open(&kafka, kafka.prefix.clone()).unwrap();
     assert_eq!(write(&lane, &kafka.prefix, 0..9000), Ok(9000));

@@ -78,18 +78,18 @@ fn an_ambiguous_header_names_the_flag() {
     }
     assert_rejected("People\n\nname\nAnn\n", "--header-line 1 or --header-line 3");
     assert_eq!(load("#,name,age\nx,Ann,unknown\ny,Bob,3\nz,Cy,4\n").rows.len(), 3);
-    let line = |line| Options { header_line: Some(line), ..Options::default() };
+    let line = |line| ReadOptions { header_line: Some(line), ..ReadOptions::default() };
     assert_eq!(load_as("tags\na;b\nc;d\n", line(1)).rows, ["a;b", "c;d"]);
     assert_eq!(load_as("tags\na;b\nc;d\n", line(2)).rows, ["c|d"]);
 
     for text in ["1,Ann\n2,Bob\n", "Ann,2020\nBob,2021\n", "Ann,2026-01-01\nBob,2026-01-02\n"] {
         assert_rejected(text, "--no-header");
-        let table = load_as(text, Options { no_header: true, ..Options::default() });
+        let table = load_as(text, ReadOptions { no_header: true, ..ReadOptions::default() });
         assert_eq!(table.rows, text.replace(',', "|").lines().collect::<Vec<_>>());
         assert!(table.columns.starts_with("column1 "));
     }
     let columns = [Column::new("id", Type::Int8, false), Column::new("name", Type::Text, true)];
-    let options = Options { no_header: true, ..Options::default() };
+    let options = ReadOptions { no_header: true, ..ReadOptions::default() };
     assert_eq!(load_with("1,Ann\n", &options, Some(&columns), 0).unwrap().rows, ["1|Ann"]);
     assert_eq!(load("land,2020,2021\nPeru,5,6\n").columns, "land TEXT, \"2020\" BIGINT, \"2021\" BIGINT");
 }
@@ -117,17 +117,20 @@ fn empty_rows_and_repeated_headers_are_skipped() {
     assert_eq!(load("a,b\n1,2,\n3,4,\n").rows, ["1|2", "3|4"]);
     assert_eq!(load("a,b,\n1,2\n3,4\n").rows, ["1|2", "3|4"]);
     assert_eq!(load("a\nx\n\n\"\"\ny\n\n").rows, ["x", "", "y"]);
-    assert_eq!(load_as("a\nx\n\ny\n", Options { keep_empty_rows: true, ..Options::default() }).rows, ["x", "∅", "y"]);
+    assert_eq!(
+        load_as("a\nx\n\ny\n", ReadOptions { keep_empty_rows: true, ..ReadOptions::default() }).rows,
+        ["x", "∅", "y"]
+    );
 
     let totals = format!("{CLEAN}Total,,1247,,\n");
     assert!(load(&totals).notes.contains("line 7 looks like totals, but counts as a row; --last-line 6"));
-    assert_eq!(load_as(totals, Options { last_line: Some(6), ..Options::default() }).rows, ROWS);
+    assert_eq!(load_as(totals, ReadOptions { last_line: Some(6), ..ReadOptions::default() }).rows, ROWS);
 }
 
 #[test]
 fn text_stays_as_it_is() {
     assert_eq!(load("a,b\n,1\n\"\",2\n x ,3\nNA,4\n\\N,5\n").rows, ["∅|1", "|2", " x |3", "NA|4", "\\N|5"]);
-    let options = Options { nulls: vec!["-".into(), "-999".into()], ..Options::default() };
+    let options = ReadOptions { nulls: vec!["-".into(), "-999".into()], ..ReadOptions::default() };
     assert_eq!(load_as("a,b\n-,-999\n\"-\",\"-\"\nx,1\n", options).rows, ["∅|∅", "-|∅", "x|1"]);
 }
 
@@ -155,7 +158,7 @@ fn a_long_file_can_be_resumed_at_any_row() {
     let text = "n,s\r\n".to_owned() + &(0..70_000).map(row).collect::<String>();
     let expected: Vec<_> = (0..70_000).map(|n| format!("{n}|é{}\r\n\"", "x".repeat(n % 7))).collect();
     assert!(load(&text).rows == expected);
-    let rest = load_with(utf16(&text, u16::to_le_bytes), &Options::default(), None, 40_001).unwrap();
+    let rest = load_with(utf16(&text, u16::to_le_bytes), &ReadOptions::default(), None, 40_001).unwrap();
     assert!(rest.rows == expected[40_001..]);
     assert_rejected(text.clone() + "x", &format!("line {} has 1 field", text.lines().count() + 1));
 }

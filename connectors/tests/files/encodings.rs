@@ -4,8 +4,8 @@ use encoding_rs::{EUC_KR, Encoding, GBK, MACINTOSH, SHIFT_JIS, WINDOWS_1250, WIN
 
 use super::*;
 
-fn with_encoding(label: &str) -> Options {
-    Options { encoding: Some(label.into()), ..Options::default() }
+fn with_encoding(label: &str) -> ReadOptions {
+    ReadOptions { encoding: Some(label.into()), ..ReadOptions::default() }
 }
 
 /// A file of one row, whose first value is `text`.

@@ -56,7 +56,7 @@ fn compressed_text() {
 fn parquet_and_arrow_can_be_resumed_at_any_row() {
     for (name, bytes) in columnar_files(3500) {
         for (bytes, skip) in [(gzip(&bytes), 0), (zstd(&bytes), 1000), (bytes.clone(), 2345)] {
-            let table = load_with(bytes, &Options::default(), None, skip).unwrap();
+            let table = load_with(bytes, &ReadOptions::default(), None, skip).unwrap();
             assert_eq!(table.columns, "n INT, s TEXT");
             assert!(
                 table.notes.starts_with(name) && table.rows.into_iter().eq((skip..3500).map(|n| format!("{n}|0{n}")))
@@ -86,9 +86,9 @@ fn a_glob_gives_columns_that_hold_all_its_files() {
         std::fs::write(folder.path().join(name), text).unwrap();
     }
     let inputs = Input::find(&["*", "1"].map(|name| folder.path().join(name))).unwrap();
-    let options = Options::default();
-    let files: Vec<_> = inputs.iter().map(|input| DataFile::survey(input, &options).unwrap()).collect();
-    let columns = columns_for(&files, &[]).unwrap();
+    let options = ReadOptions::default();
+    let files: Vec<_> = inputs.iter().map(|input| DataFile::scan(input, &options).unwrap()).collect();
+    let columns = infer_columns(&files, &[]).unwrap();
     let shown: Vec<_> = columns.iter().map(Column::to_string).collect();
     assert_eq!((files.len(), shown.join(", ").as_str()), (2, "a DOUBLE, b TEXT, c TIMESTAMP, d BIGINT, e BOOLEAN"));
 

@@ -48,7 +48,7 @@ fn types() {
     }
     let point = Type::Struct(vec![("x".into(), Type::Int32), ("y".into(), Type::Text)]);
     let columns = [Column::new("p", point, true), Column::new("b", Type::Bytes, true)];
-    let table = load_with(r#"{"p": {"x": 1}, "b": "00ff"}"#, &Options::default(), Some(&columns), 0).unwrap();
+    let table = load_with(r#"{"p": {"x": 1}, "b": "00ff"}"#, &ReadOptions::default(), Some(&columns), 0).unwrap();
     assert_eq!(table.rows, ["{x: 1, y: ∅}|00ff"]);
 }
 
@@ -70,7 +70,7 @@ fn errors_name_their_line() {
 #[test]
 fn a_long_array_on_one_line_can_be_resumed_at_any_row() {
     let objects: String = (0..70_000).map(|n| format!("{{\"n\":-{n}.5e0,\"é\":\"\\u00e9\"}},")).collect();
-    let rest = load_with(format!("[{objects}{{\"late\":true}}]"), &Options::default(), None, 33_000).unwrap();
+    let rest = load_with(format!("[{objects}{{\"late\":true}}]"), &ReadOptions::default(), None, 33_000).unwrap();
     let expected = (33_000..70_000).map(|n| format!("-{n}.5|é|∅")).chain(["∅|∅|true".to_owned()]);
     assert!(rest.rows.into_iter().eq(expected));
 }

@@ -9,7 +9,7 @@ mod values;
 use std::io::Write;
 
 use arrow_cast::display::{ArrayFormatter, FormatOptions};
-use ticklane_connectors::files::{DataFile, Input, Options, columns_for};
+use ticklane_connectors::files::{DataFile, Input, ReadOptions, infer_columns};
 use ticklane_core::Result;
 use ticklane_core::schema::Column;
 
@@ -39,13 +39,13 @@ struct Table {
 }
 
 /// What a load would write after `skip` rows, into `columns` or else into a new table.
-fn load_with(bytes: impl AsRef<[u8]>, options: &Options, columns: Option<&[Column]>, skip: u64) -> Result<Table> {
+fn load_with(bytes: impl AsRef<[u8]>, options: &ReadOptions, columns: Option<&[Column]>, skip: u64) -> Result<Table> {
     // The name misleads on purpose.
     let mut file = tempfile::Builder::new().suffix(".xls").tempfile().unwrap();
     file.write_all(bytes.as_ref()).unwrap();
     let inputs = Input::find(&[file.path().into()])?;
-    let files = [DataFile::survey(&inputs[0], options)?];
-    let columns = columns.map_or_else(|| columns_for(&files, &[]), |columns| Ok(columns.to_vec()))?;
+    let files = [DataFile::scan(&inputs[0], options)?];
+    let columns = columns.map_or_else(|| infer_columns(&files, &[]), |columns| Ok(columns.to_vec()))?;
     let mut reader = files[0].read(&columns, skip)?;
     let mut rows = Vec::new();
     while let Some(batch) = reader.next_batch(&|_, _| Ok(None))? {
@@ -60,7 +60,7 @@ fn load_with(bytes: impl AsRef<[u8]>, options: &Options, columns: Option<&[Colum
 }
 
 #[track_caller]
-fn load_as(bytes: impl AsRef<[u8]>, options: Options) -> Table {
+fn load_as(bytes: impl AsRef<[u8]>, options: ReadOptions) -> Table {
     match load_with(&bytes, &options, None, 0) {
         Ok(table) => table,
         Err(error) => panic!("{error}: {:?}", String::from_utf8_lossy(bytes.as_ref())),
@@ -69,7 +69,7 @@ fn load_as(bytes: impl AsRef<[u8]>, options: Options) -> Table {
 
 #[track_caller]
 fn load(bytes: impl AsRef<[u8]>) -> Table {
-    load_as(bytes, Options::default())
+    load_as(bytes, ReadOptions::default())
 }
 
 #[track_caller]
@@ -82,7 +82,7 @@ fn assert_clean(bytes: impl AsRef<[u8]>, note: &str) {
 
 #[track_caller]
 fn assert_rejected(bytes: impl AsRef<[u8]>, cause: &str) {
-    match load_with(&bytes, &Options::default(), None, 0) {
+    match load_with(&bytes, &ReadOptions::default(), None, 0) {
         Ok(table) => panic!("{:?} gave {table:?}", String::from_utf8_lossy(bytes.as_ref())),
         Err(error) => assert!(error.to_string().contains(cause), "{cause:?} is not in: {error}"),
     }

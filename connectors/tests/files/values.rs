@@ -156,13 +156,13 @@ fn what_is_ambiguous_names_its_column_and_its_flag() {
     assert_rejected(&dates, "column v: \"03/04/2026\" on line 2 may be more than one date");
     assert_rejected(&dates, "--date-order dmy or --date-order mdy");
     assert_rejected(file("26-12-25"), "--date-order dmy or --date-order ymd");
-    let ordered = |order| values(&load_as(&dates, Options { date_order: Some(order), ..Options::default() }));
+    let ordered = |order| values(&load_as(&dates, ReadOptions { date_order: Some(order), ..ReadOptions::default() }));
     assert_eq!(ordered(DateOrder::DayFirst), "2026-04-03|2026-06-05");
     assert_eq!(ordered(DateOrder::MonthFirst), "2026-03-04|2026-05-06");
 
     for (text, point, comma) in [(file("1,234").as_str(), "1234", "1.234"), ("k;v\nx;1.234\n", "1.234", "1234")] {
         assert_rejected(text, "give --decimal point or --decimal comma");
-        let marked = |mark| values(&load_as(text, Options { decimal: Some(mark), ..Options::default() }));
+        let marked = |mark| values(&load_as(text, ReadOptions { decimal: Some(mark), ..ReadOptions::default() }));
         assert_eq!([marked(DecimalMark::Point), marked(DecimalMark::Comma)], [point, comma]);
     }
 }
@@ -181,7 +181,7 @@ fn other_columns_resolve_an_ambiguous_one() {
 fn a_table_that_exists_takes_the_same_spellings() {
     let into = |data_type: Type, written: &str| {
         let columns = [Column::new("k", Type::Text, true), Column::new("V", data_type, true)];
-        let table = load_with(file(written), &Options::default(), Some(&columns), 0);
+        let table = load_with(file(written), &ReadOptions::default(), Some(&columns), 0);
         table.map_or_else(|error| error.to_string(), |table| values(&table))
     };
     let money = Type::Decimal { precision: 30, scale: 2 };

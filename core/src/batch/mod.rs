@@ -81,7 +81,7 @@ impl ChangeBatch {
 
     /// The rows of a logged part, addressed to its shard.
     pub fn from_part(part: &Part) -> Self {
-        let origins = Origins::of_write(part.shard.into(), part.time, part.numbers.values());
+        let origins = Origins::of_write(part.shard.into(), part.time, part.row_numbers.values());
         let target = Target {
             collection: part.collection,
             shard: part.shard.into(),
@@ -310,8 +310,7 @@ pub fn select_rows(columns: &[ArrayRef], rows: Vec<u32>) -> Result<Vec<ArrayRef>
 }
 
 /// The changes of one tick for one Kafka sink.
-// RENAME: SinkBatch
-pub struct Shipment {
+pub struct SinkBatch {
     /// The sink.
     pub sink: CollectionId,
     /// The tick.

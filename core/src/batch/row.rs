@@ -119,8 +119,8 @@ impl RowType {
 
 /// To serde a `Vec<u8>` is a list of numbers, but its author means bytes.
 fn as_bytes(column: Column) -> Column {
-    if matches!(&column.kind, Type::Array(item) if **item == Type::UInt8) {
-        Column { kind: Type::Bytes, ..column }
+    if matches!(&column.data_type, Type::Array(item) if **item == Type::UInt8) {
+        Column { data_type: Type::Bytes, ..column }
     } else {
         column
     }

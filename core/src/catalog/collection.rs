@@ -12,7 +12,7 @@ use arrow_select::take::take;
 use serde::{Deserialize, Serialize};
 
 use super::connector::Connector;
-use super::definition::{Definition, Kind, Writer};
+use super::definition::{CollectionKind, Definition, WrittenBy};
 use super::names::quote_name;
 use crate::expr::Constant;
 use crate::ids::{Channel, CollectionId, SourceId};
@@ -28,8 +28,7 @@ pub struct Collection {
     pub definition: Definition,
     /// The data channel of its first shard, modulo the number of channels. The other shards follow round-robin.
     #[serde(rename = "home")]
-    // RENAME: first_channel
-    pub home: u16,
+    pub first_channel: u16,
     /// The tick that created it.
     pub created: Timestamp,
     /// Increases when a column is added, a partition is dropped or its connector's state changes. A write commits only
@@ -50,7 +49,7 @@ impl Collection {
         Self {
             id,
             definition,
-            home: first_channel,
+            first_channel,
             created,
             revision: 0,
             added_column_values: Vec::new(),
@@ -73,14 +72,13 @@ impl Collection {
 
     /// The channel that carries a shard, in a pool of `channels`.
     pub fn channel(&self, shard: usize, channels: u16) -> Channel {
-        Channel::Data(self.lane(shard, channels) as u16)
+        Channel::Data(self.channel_index(shard, channels) as u16)
     }
 
     /// The index of the data channel that carries a shard, in a pool of `channels`.
-    // RENAME: channel_index
     #[inline]
-    pub fn lane(&self, shard: usize, channels: u16) -> usize {
-        (usize::from(self.home) + shard) % usize::from(channels)
+    pub fn channel_index(&self, shard: usize, channels: u16) -> usize {
+        (usize::from(self.first_channel) + shard) % usize::from(channels)
     }
 
     /// The index of the column that names each row's partition, if the table has ever had more than one.
@@ -90,21 +88,21 @@ impl Collection {
 
     /// Its connector, if a topic fills it.
     pub fn source(&self) -> Option<&Connector> {
-        self.connector.as_deref().filter(|_| self.kind != Kind::Sink)
+        self.connector.as_deref().filter(|_| self.kind != CollectionKind::Sink)
     }
 
     /// The id under which the position of a partition of its topic is tracked.
     ///
     /// The position is 0 at the partition's start offset, and afterwards one above the next offset to read.
     pub fn source_id(&self, partition: u32) -> SourceId {
-        let start = self.source().and_then(|source| source.course.outsets.get(partition as usize));
+        let start = self.source().and_then(|source| source.state.start_offsets.get(partition as usize));
         let name = format!("topic {}", start.map_or(0, |start| start.revision));
         SourceId::Named { collection: self.id, name, partition }
     }
 
     /// Fails if the collection is a sink.
     pub fn check_readable(&self) -> Result<()> {
-        if self.kind == Kind::Sink {
+        if self.kind == CollectionKind::Sink {
             bail!(Invalid, "{self} only writes to its topic; to read its rows too, make a view and a sink from that");
         }
         Ok(())
@@ -113,27 +111,27 @@ impl Collection {
     /// Fails unless clients may write to the collection.
     pub fn check_writable(&self) -> Result<()> {
         match &self.writer {
-            Writer::Clients => Ok(()),
-            Writer::Graph(graph) => bail!(Invalid, "{self} is written by graph {}, and by nobody else", quote(graph)),
-            Writer::System => bail!(Invalid, "{self} is written by Ticklane, and by nobody else"),
-            Writer::Query(_) => bail!(Invalid, "{self} follows its query; write to what that reads"),
+            WrittenBy::Clients => Ok(()),
+            WrittenBy::Graph(graph) => {
+                bail!(Invalid, "{self} is written by graph {}, and by nobody else", quote(graph))
+            }
+            WrittenBy::System => bail!(Invalid, "{self} is written by Ticklane, and by nobody else"),
+            WrittenBy::Query(_) => bail!(Invalid, "{self} follows its query; write to what that reads"),
         }
     }
 
     /// How many columns it was created with.
-    // RENAME: original_column_count
-    pub fn first_width(&self) -> usize {
+    pub fn original_column_count(&self) -> usize {
         self.columns.len() - self.added_column_values.len()
     }
 
     /// Extends rows from an earlier revision with the columns that have been added since.
-    // RENAME: fill_added_columns
-    pub fn widen(&self, rows: &RecordBatch) -> Result<RecordBatch> {
+    pub fn fill_added_columns(&self, rows: &RecordBatch) -> Result<RecordBatch> {
         let mut columns = rows.columns().to_vec();
-        if !(self.first_width()..=self.columns.len()).contains(&columns.len()) {
+        if !(self.original_column_count()..=self.columns.len()).contains(&columns.len()) {
             bail!(Damaged, "{self} has never had rows of {} columns", columns.len());
         }
-        for missing in &self.added_column_values[columns.len() - self.first_width()..] {
+        for missing in &self.added_column_values[columns.len() - self.original_column_count()..] {
             columns.push(take(&missing.value()?, &UInt32Array::from_value(0, rows.num_rows()), None)?);
         }
         let options = RecordBatchOptions::new().with_row_count(Some(rows.num_rows()));
@@ -149,7 +147,7 @@ impl Collection {
                 && self.connector == definition.connector;
         }
         let width = definition.columns.len();
-        (self.first_width()..=self.columns.len()).contains(&width)
+        (self.original_column_count()..=self.columns.len()).contains(&width)
             && *definition == Definition { columns: self.columns[..width].to_vec(), ..self.definition.clone() }
     }
 

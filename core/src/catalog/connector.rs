@@ -8,13 +8,11 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 /// The options of a `WITH` clause.
-// RENAME: ConnectorOptions
-pub type Options = BTreeMap<String, String>;
+pub type ConnectorOptions = BTreeMap<String, String>;
 
 /// A field of a Kafka record other than its value, as in `METADATA FROM`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: MetadataField
-pub enum Metadata {
+pub enum MetadataField {
     /// The record's key.
     Key,
     /// The record's headers.
@@ -29,13 +27,12 @@ pub enum Metadata {
     Timestamp,
 }
 
-impl Metadata {
+impl MetadataField {
     /// Every field.
     pub const ALL: [Self; 6] = [Self::Key, Self::Headers, Self::Topic, Self::Partition, Self::Offset, Self::Timestamp];
 
     /// The SQL types that a column of this field may have, for error messages.
-    // RENAME: allowed_types
-    pub fn types(self) -> &'static str {
+    pub fn allowed_types(self) -> &'static str {
         match self {
             Self::Key => "what its format holds",
             Self::Headers => "MAP(TEXT, TEXT), MAP(TEXT, BYTEA) or JSON",
@@ -47,7 +44,7 @@ impl Metadata {
     }
 }
 
-impl fmt::Display for Metadata {
+impl fmt::Display for MetadataField {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&format!("{self:?}").to_lowercase())
     }
@@ -57,13 +54,12 @@ impl fmt::Display for Metadata {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Connector {
     /// The options, as the user wrote them.
-    pub options: Options,
+    pub options: ConnectorOptions,
     /// The columns that do not come from a record's value, by index.
-    pub metadata: Vec<(usize, Metadata)>,
+    pub metadata: Vec<(usize, MetadataField)>,
     /// What has been discovered and decided since the connector was created.
     #[serde(rename = "course")]
-    // RENAME: state
-    pub course: ConnectorState,
+    pub state: ConnectorState,
 }
 
 /// Connectors are equal if their definitions are, whatever their state.
@@ -83,7 +79,7 @@ impl Connector {
 
     /// How many of the topic's partitions it reads or writes.
     pub fn partitions(&self) -> u32 {
-        self.course.outsets.len() as u32
+        self.state.start_offsets.len() as u32
     }
 }
 
@@ -94,8 +90,7 @@ pub struct ConnectorState {
     pub topic_id: String,
     /// Where reading starts in each partition.
     #[serde(rename = "outsets")]
-    // RENAME: start_offsets
-    pub outsets: Vec<StartOffset>,
+    pub start_offsets: Vec<StartOffset>,
     /// Whether the source waits for the end of the script that created it.
     pub is_held: bool,
     /// Whether a user has paused the source.
@@ -113,8 +108,7 @@ pub struct StartOffset {
 
 /// A change to a [`ConnectorState`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
-// RENAME: SourceCommand
-pub enum Steer {
+pub enum SourceCommand {
     /// Starts the source, because the script that created it has ended.
     Release,
     /// Pauses the source.
@@ -123,8 +117,7 @@ pub enum Steer {
     Resume,
     /// Records that the topic has gained partitions.
     #[serde(rename = "Grow")]
-    // RENAME: AddPartitions
-    Grow {
+    AddPartitions {
         /// The topic's id. The command is ignored if the connector has another.
         topic_id: String,
         /// The new number of partitions.
@@ -143,29 +136,28 @@ pub enum Steer {
 
 impl ConnectorState {
     /// Applies a command. `revision` is the revision of the collection that results from it.
-    // RENAME: apply
-    pub fn steer(&mut self, command: &Steer, revision: u32) {
+    pub fn apply(&mut self, command: &SourceCommand, revision: u32) {
         let from_oldest = StartOffset { offset: None, revision };
         match command {
-            Steer::Release => self.is_held = false,
-            Steer::Pause => self.is_paused = true,
-            Steer::Resume => {
+            SourceCommand::Release => self.is_held = false,
+            SourceCommand::Pause => self.is_paused = true,
+            SourceCommand::Resume => {
                 self.is_held = false;
                 self.is_paused = false;
             }
-            Steer::Grow { topic_id, partitions } => {
-                if *topic_id == self.topic_id && *partitions as usize > self.outsets.len() {
-                    self.outsets.resize(*partitions as usize, from_oldest);
+            SourceCommand::AddPartitions { topic_id, partitions } => {
+                if *topic_id == self.topic_id && *partitions as usize > self.start_offsets.len() {
+                    self.start_offsets.resize(*partitions as usize, from_oldest);
                 }
             }
-            Steer::Reset { topic_id, partitions, offsets } => {
+            SourceCommand::Reset { topic_id, partitions, offsets } => {
                 if *topic_id != self.topic_id {
                     self.topic_id.clone_from(topic_id);
-                    self.outsets.clear();
+                    self.start_offsets.clear();
                 }
-                self.outsets.resize(*partitions as usize, from_oldest);
+                self.start_offsets.resize(*partitions as usize, from_oldest);
                 for &(partition, offset) in offsets.iter().filter(|(partition, _)| partition < partitions) {
-                    self.outsets[partition as usize] = StartOffset { offset, revision };
+                    self.start_offsets[partition as usize] = StartOffset { offset, revision };
                 }
             }
         }

@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::connector::Connector;
 use super::names::{check_name, quote_name, split_name};
-use crate::event_time::{EventTime, in_words};
+use crate::event_time::{EventTime, format_interval};
 use crate::ids::CollectionId;
-use crate::plan::View;
+use crate::plan::ViewPlan;
 use crate::schema::{Column, Properties, Type, find_column, quote};
 use crate::{Result, bail};
 
@@ -18,8 +18,7 @@ const SHARDS_MAX: u16 = 1024;
 
 /// The kind of a collection, which decides what it stores.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: CollectionKind
-pub enum Kind {
+pub enum CollectionKind {
     /// Stores the newest row for each key.
     Table,
     /// Stores no rows.
@@ -30,7 +29,7 @@ pub enum Kind {
     Sink,
 }
 
-impl fmt::Display for Kind {
+impl fmt::Display for CollectionKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Table => "table",
@@ -43,8 +42,7 @@ impl fmt::Display for Kind {
 
 /// Who writes a collection. It has only one kind of writer, so its frontier is well defined.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: WrittenBy
-pub enum Writer {
+pub enum WrittenBy {
     /// Clients and sources, through the log.
     Clients,
     /// The graph of this name.
@@ -52,7 +50,7 @@ pub enum Writer {
     /// Ticklane itself.
     System,
     /// The dataflow that maintains this query.
-    Query(Arc<View>),
+    Query(Arc<ViewPlan>),
 }
 
 /// A collection as its user defined it.
@@ -61,7 +59,7 @@ pub struct Definition {
     /// Its full name, which starts with its database unless that is `default`.
     pub name: String,
     /// Whether it is a table, stream, view or sink.
-    pub kind: Kind,
+    pub kind: CollectionKind,
     /// Its columns.
     pub columns: Vec<Column>,
     /// The indexes of the key's columns. With none, a row's id in its shard is its hidden key.
@@ -71,7 +69,7 @@ pub struct Definition {
     /// The number of shards.
     pub shards: u16,
     /// Who writes it.
-    pub writer: Writer,
+    pub writer: WrittenBy,
     /// For a stream, its event time.
     #[serde(default)]
     pub event_time: Option<EventTime>,
@@ -88,7 +86,7 @@ pub struct Definition {
 
 impl Definition {
     /// A collection with no key, written by clients.
-    pub fn new(name: impl Into<String>, kind: Kind, columns: Vec<Column>, shards: u16) -> Self {
+    pub fn new(name: impl Into<String>, kind: CollectionKind, columns: Vec<Column>, shards: u16) -> Self {
         Self {
             name: name.into(),
             kind,
@@ -96,7 +94,7 @@ impl Definition {
             key: Vec::new(),
             automatic_key: false,
             shards,
-            writer: Writer::Clients,
+            writer: WrittenBy::Clients,
             event_time: None,
             needs_loading: false,
             properties: Properties::new(),
@@ -115,8 +113,8 @@ impl Definition {
     }
 
     /// Its plan, if SQL defines it.
-    pub fn view(&self) -> Option<&View> {
-        if let Writer::Query(view) = &self.writer { Some(view) } else { None }
+    pub fn view(&self) -> Option<&ViewPlan> {
+        if let WrittenBy::Query(view) = &self.writer { Some(view) } else { None }
     }
 
     /// Whether its query names `dead_letters`, as only a sink's may.
@@ -127,9 +125,9 @@ impl Definition {
     /// Whether the collection never retracts a row.
     pub fn appends_only(&self) -> bool {
         match &self.writer {
-            Writer::Clients | Writer::System => self.kind == Kind::Stream,
-            Writer::Graph(_) => self.key.is_empty(),
-            Writer::Query(view) => view.appends_only,
+            WrittenBy::Clients | WrittenBy::System => self.kind == CollectionKind::Stream,
+            WrittenBy::Graph(_) => self.key.is_empty(),
+            WrittenBy::Query(view) => view.appends_only,
         }
     }
 
@@ -154,19 +152,19 @@ impl Definition {
     }
 
     fn check_key(&self) -> Result<()> {
-        if self.kind == Kind::Stream && !self.key.is_empty() {
+        if self.kind == CollectionKind::Stream && !self.key.is_empty() {
             bail!(Invalid, "a stream keeps nothing, so it has no key; create a table instead");
         }
         for (position, &index) in self.key.iter().enumerate() {
             let column = &self.columns[index];
-            if !column.kind.can_be_key() {
-                bail!(Invalid, "column {} is {}, which cannot be a key", quote(&column.name), column.kind);
+            if !column.data_type.can_be_key() {
+                bail!(Invalid, "column {} is {}, which cannot be a key", quote(&column.name), column.data_type);
             }
             if self.key[..position].contains(&index) {
                 bail!(Invalid, "column {} is in the key twice", quote(&column.name));
             }
         }
-        let holds_ids = |index: usize| matches!(self.columns[index].kind, Type::Int64 | Type::Text);
+        let holds_ids = |index: usize| matches!(self.columns[index].data_type, Type::Int64 | Type::Text);
         if self.automatic_key && !matches!(self.key[..], [only] if holds_ids(only)) {
             bail!(Invalid, "an automatic key must be the whole primary key, and a BIGINT or TEXT");
         }
@@ -175,10 +173,11 @@ impl Definition {
 
     fn check_event_time(&self) -> Result<()> {
         let Some(event_time) = &self.event_time else { return Ok(()) };
-        if self.kind != Kind::Stream {
+        if self.kind != CollectionKind::Stream {
             bail!(Invalid, "only a stream has an event time, as any row of a table can still change");
         }
-        let is_time = |column: &Column| matches!(column.kind, Type::Timestamp | Type::TimestampTz) && !column.nullable;
+        let is_time =
+            |column: &Column| matches!(column.data_type, Type::Timestamp | Type::TimestampTz) && !column.nullable;
         if !self.columns.get(event_time.column).is_some_and(is_time) {
             bail!(Invalid, "the event time must be a column of type TIMESTAMP or TIMESTAMPTZ");
         }
@@ -188,22 +187,22 @@ impl Definition {
     /// The items of the `WITH` clause.
     fn options(&self) -> Vec<String> {
         let option = |name: &str, value: &str| format!("{name} = '{}'", value.replace('\'', "''"));
-        let shards_name = if self.kind == Kind::Sink { "lanes" } else { "shards" };
+        let shards_name = if self.kind == CollectionKind::Sink { "lanes" } else { "shards" };
         let mut options = vec![format!("{shards_name} = {}", self.shards)];
         if let Some(connector) = &self.connector {
             options.extend(connector.options.iter().map(|(name, value)| option(&quote(name), value)));
         }
         if let Some(EventTime { column, lateness, ahead }) = self.event_time {
             options.push(option("event_time", &self.columns[column].name));
-            options.push(option("lateness", &in_words(lateness)));
-            options.push(option("ahead", &in_words(ahead)));
+            options.push(option("lateness", &format_interval(lateness)));
+            options.push(option("ahead", &format_interval(ahead)));
         }
         if let Some(view) = self.view() {
-            if view.source.emits_on_close {
+            if view.definition.emits_on_close {
                 options.push(option("emit", "on_close"));
             }
-            if let Some(retention) = view.source.retention {
-                options.push(option("retention", &in_words(retention)));
+            if let Some(retention) = view.definition.retention {
+                options.push(option("retention", &format_interval(retention)));
             }
         }
         options
@@ -228,13 +227,12 @@ impl Definition {
     }
 
     /// The lines that only this definition has, marked `-`, and those that only `new` has, marked `+`.
-    // RENAME: diff
-    pub fn difference(&self, new: &Self) -> String {
+    pub fn diff(&self, new: &Self) -> String {
         let lines = |definition: &Self| {
             let mut lines = vec![definition.kind.to_string()];
             lines.extend(definition.clauses());
             lines.extend(definition.options());
-            lines.extend(definition.view().map(|view| view.source.text.clone()));
+            lines.extend(definition.view().map(|view| view.definition.text.clone()));
             lines
         };
         let old_lines = lines(self);
@@ -255,11 +253,11 @@ impl fmt::Display for Definition {
             let kind = self.kind.to_string().to_uppercase();
             return write!(f, "CREATE {kind} {name} ({}) WITH ({options})", self.clauses().join(", "));
         };
-        if self.kind == Kind::Sink {
-            return write!(f, "CREATE SINK {name} AS {} WITH ({options})", view.source.text);
+        if self.kind == CollectionKind::Sink {
+            return write!(f, "CREATE SINK {name} AS {} WITH ({options})", view.definition.text);
         }
-        let names: Vec<_> = view.source.names.iter().map(|name| quote(name)).collect();
+        let names: Vec<_> = view.definition.column_names.iter().map(|name| quote(name)).collect();
         let names = if names.is_empty() { String::new() } else { format!(" ({})", names.join(", ")) };
-        write!(f, "CREATE MATERIALIZED VIEW {name}{names} WITH ({options}) AS {}", view.source.text)
+        write!(f, "CREATE MATERIALIZED VIEW {name}{names} WITH ({options}) AS {}", view.definition.text)
     }
 }

@@ -7,14 +7,14 @@ use imbl::OrdMap;
 use super::collection::Collection;
 use super::edit::Edit;
 use super::index::Index;
-use super::partition::{DEFAULT_PARTITION, Load, Partition};
+use super::partition::{DEFAULT_PARTITION, LoadState, Partition};
 
 /// What a collection has besides its definition.
 #[derive(Clone, Debug)]
 pub(super) struct CollectionDetails {
     pub partitions: OrdMap<String, Partition>,
     pub indexes: BTreeMap<u64, Index>,
-    pub load: Load,
+    pub load: LoadState,
 }
 
 impl CollectionDetails {
@@ -25,7 +25,7 @@ impl CollectionDetails {
         Self {
             partitions: OrdMap::unit(default.name.clone(), default),
             indexes: BTreeMap::new(),
-            load: Load::uniform(!collection.needs_loading),
+            load: LoadState::uniform(!collection.needs_loading),
         }
     }
 
@@ -38,7 +38,7 @@ impl CollectionDetails {
         for index in self.indexes.values() {
             edits.push(Edit::CreateIndex(collection.id, index.clone()));
         }
-        if self.load != Load::uniform(!collection.needs_loading) {
+        if self.load != LoadState::uniform(!collection.needs_loading) {
             edits.push(Edit::Load(collection.id, self.load.clone()));
         }
         edits

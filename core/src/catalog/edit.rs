@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::collection::Collection;
 use super::database::Database;
 use super::index::Index;
-use super::partition::{Load, Partition};
+use super::partition::{LoadState, Partition};
 use crate::Timestamp;
 use crate::ids::CollectionId;
 
@@ -51,7 +51,7 @@ pub enum Edit {
         id: u64,
     },
     /// Sets which partitions of a collection are loaded.
-    Load(CollectionId, Load),
+    Load(CollectionId, LoadState),
     /// Creates a database.
     CreateDatabase(Database),
     /// Drops the empty database of this name.
@@ -71,8 +71,7 @@ pub struct GraphRecord {
     pub version: u32,
     /// A hash of its nodes and edges.
     #[serde(rename = "shape")]
-    // RENAME: topology_hash
-    pub shape: u64,
+    pub topology_hash: u64,
     /// The collections that it reads, each with the tick since which it has read it. The coordinator sets those ticks.
     pub inputs: BTreeMap<String, Timestamp>,
 }
@@ -80,6 +79,6 @@ pub struct GraphRecord {
 impl GraphRecord {
     /// Whether both records describe the same code.
     pub fn is_same(&self, other: &Self) -> bool {
-        self.version == other.version && self.shape == other.shape
+        self.version == other.version && self.topology_hash == other.topology_hash
     }
 }

@@ -7,7 +7,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use super::collection::Collection;
-use super::definition::Kind;
+use super::definition::CollectionKind;
 use super::names::check_name;
 use crate::schema::{Properties, Type, find_column, quote};
 use crate::{Error, Result, bail, err};
@@ -84,8 +84,7 @@ pub struct Index {
     pub metric: Option<Metric>,
     /// The type of index that was requested, in upper case.
     #[serde(rename = "kind")]
-    // RENAME: index_type
-    pub kind: String,
+    pub index_type: String,
     /// All the parameters that were given. Only `M` and `efConstruction` have an effect.
     pub parameters: Properties,
 }
@@ -93,7 +92,7 @@ pub struct Index {
 impl Index {
     /// Whether flushed segments get an HNSW graph for it.
     pub fn builds_hnsw(&self) -> bool {
-        self.metric.is_some() && self.kind != FLAT
+        self.metric.is_some() && self.index_type != FLAT
     }
 
     /// The parameter `M`, if it was given: the number of links that each row has in the graph.
@@ -110,8 +109,7 @@ impl Index {
 
 /// An index as a client requests it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-// RENAME: IndexDefinition
-pub struct NewIndex {
+pub struct IndexDefinition {
     /// Its name within its collection.
     pub name: String,
     /// The name of its column.
@@ -120,22 +118,21 @@ pub struct NewIndex {
     pub metric: Option<Metric>,
     /// The type of index, in any case.
     #[serde(rename = "kind")]
-    // RENAME: index_type
-    pub kind: String,
+    pub index_type: String,
     /// The parameters of that type.
     pub parameters: Properties,
 }
 
-impl NewIndex {
+impl IndexDefinition {
     /// Validates the definition against its collection, and returns the index.
     pub(super) fn resolve(&self, collection: &Collection, id: u64) -> Result<Index> {
         check_name(&self.name)?;
-        if collection.kind == Kind::Stream {
+        if collection.kind == CollectionKind::Stream {
             bail!(Invalid, "{collection} keeps no rows, so there are none to index");
         }
         let column = find_column(&collection.columns, &self.column)?;
-        let index_type = self.kind.to_uppercase();
-        let is_vector = matches!(collection.columns[column].kind, Type::Vector(_));
+        let index_type = self.index_type.to_uppercase();
+        let is_vector = matches!(collection.columns[column].data_type, Type::Vector(_));
         let index_types: &[_] = if is_vector { &VECTOR_INDEX_TYPES } else { &SCALAR_INDEX_TYPES };
         if !index_types.contains(&index_type.as_str()) {
             bail!(
@@ -156,6 +153,6 @@ impl NewIndex {
             }
         }
         let metric = if is_vector { self.metric } else { None };
-        Ok(Index { id, name: self.name.clone(), column, metric, kind: index_type, parameters: self.parameters.clone() })
+        Ok(Index { id, name: self.name.clone(), column, metric, index_type, parameters: self.parameters.clone() })
     }
 }

@@ -16,14 +16,14 @@ mod partition;
 mod state;
 
 pub use self::collection::Collection;
-pub use self::connector::{Connector, ConnectorState, Metadata, Options, StartOffset, Steer};
+pub use self::connector::{Connector, ConnectorOptions, ConnectorState, MetadataField, SourceCommand, StartOffset};
 pub use self::database::Database;
-pub use self::ddl::{Alteration, IfExists, Request};
-pub use self::definition::{Definition, Kind, Writer};
+pub use self::ddl::{Alteration, DdlRequest, IfExists};
+pub use self::definition::{CollectionKind, Definition, WrittenBy};
 pub use self::edit::{Edit, GraphRecord};
-pub use self::index::{Index, Metric, NewIndex};
+pub use self::index::{Index, IndexDefinition, Metric};
 pub use self::names::{DEFAULT_DATABASE, check_name, qualified, quote_name, split_name};
-pub use self::partition::{DEFAULT_PARTITION, Load, PARTITION_COLUMN, Partition};
+pub use self::partition::{DEFAULT_PARTITION, LoadState, PARTITION_COLUMN, Partition};
 pub use self::state::{Catalog, DEAD_LETTERS};
 pub use crate::ids::CollectionId;
 
@@ -37,7 +37,7 @@ pub(crate) mod tests {
 
     pub fn definition(key: &[&str]) -> Definition {
         let columns = vec![Column::new("id", Type::Int64, true), Column::new("text", Type::Text, true)];
-        Definition::new("t", Kind::Table, columns, 4).keyed_by(key).unwrap()
+        Definition::new("t", CollectionKind::Table, columns, 4).keyed_by(key).unwrap()
     }
 
     pub fn table(key: &[&str]) -> Collection {
@@ -66,7 +66,7 @@ pub(crate) mod tests {
     fn a_repeated_definition_is_left_alone_and_a_changed_one_shows_how() {
         let mut catalog = Catalog::default();
         catalog.apply(&Edit::Create(Arc::new(table(&["id"]))));
-        let plan = |definition| catalog.plan(&Request::Create(definition, IfExists::MustMatch), 2, Timestamp::MIN);
+        let plan = |definition| catalog.plan(&DdlRequest::Create(definition, IfExists::MustMatch), 2, Timestamp::MIN);
         assert!(plan(definition(&["id"])).unwrap().is_empty());
         assert_eq!(
             plan(definition(&[])).unwrap_err().to_string(),

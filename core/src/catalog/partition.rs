@@ -28,15 +28,14 @@ pub struct Partition {
 
 /// Which partitions are loaded, which decides what Milvus clients may read. All rows are in memory regardless.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: LoadState
-pub struct Load {
+pub struct LoadState {
     /// Whether partitions are loaded by default, including those that are created later.
     pub(super) all: bool,
     /// The ids of the partitions for which the opposite holds.
     pub(super) except: BTreeSet<u64>,
 }
 
-impl Load {
+impl LoadState {
     /// The state in which all partitions are loaded, or none.
     pub(super) fn uniform(is_loaded: bool) -> Self {
         Self { all: is_loaded, except: BTreeSet::new() }

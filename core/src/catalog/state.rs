@@ -12,12 +12,12 @@ use serde::{Deserialize, Serialize};
 
 use super::collection::Collection;
 use super::database::Database;
-use super::definition::{Definition, Kind, Writer};
+use super::definition::{CollectionKind, Definition, WrittenBy};
 use super::details::CollectionDetails;
 use super::edit::{Edit, GraphRecord};
 use super::index::Index;
 use super::names::quote_name;
-use super::partition::{DEFAULT_PARTITION, Load, Partition};
+use super::partition::{DEFAULT_PARTITION, LoadState, Partition};
 use crate::ids::CollectionId;
 use crate::schema::{Column, Type, quote};
 use crate::{Error, Result, Timestamp, err};
@@ -67,7 +67,8 @@ fn dead_letters_table() -> Collection {
         Column::new("reason", Type::Text, false),
         Column::new("input", Type::Json, false),
     ];
-    let definition = Definition { writer: Writer::System, ..Definition::new(DEAD_LETTERS, Kind::Table, columns, 1) };
+    let definition =
+        Definition { writer: WrittenBy::System, ..Definition::new(DEAD_LETTERS, CollectionKind::Table, columns, 1) };
     Collection::new(CollectionId::DEAD_LETTERS, definition, 0, Timestamp::MIN)
 }
 
@@ -83,7 +84,7 @@ impl From<Vec<Edit>> for Catalog {
 
 impl From<Catalog> for Vec<Edit> {
     fn from(catalog: Catalog) -> Self {
-        let collections = catalog.by_id.values().filter(|collection| collection.writer != Writer::System);
+        let collections = catalog.by_id.values().filter(|collection| collection.writer != WrittenBy::System);
         let mut edits: Self = collections.cloned().map(Edit::Create).collect();
         for (collection, details) in catalog.by_id.values().zip(catalog.details.values()) {
             edits.extend(details.to_edits(collection));
@@ -142,7 +143,7 @@ impl Catalog {
     /// The collection with the highest id, unless there is only `dead_letters`.
     pub(super) fn newest_collection(&self) -> Option<&Arc<Collection>> {
         let (_, newest) = self.by_id.get_max()?;
-        (newest.writer != Writer::System).then_some(newest)
+        (newest.writer != WrittenBy::System).then_some(newest)
     }
 
     /// All graphs that have been started, by name.
@@ -152,32 +153,31 @@ impl Catalog {
 
     /// The collections that a graph writes.
     pub fn outputs_of<'a>(&'a self, graph: &'a str) -> impl Iterator<Item = &'a Arc<Collection>> {
-        self.collections().filter(move |collection| matches!(&collection.writer, Writer::Graph(name) if name == graph))
+        self.collections()
+            .filter(move |collection| matches!(&collection.writer, WrittenBy::Graph(name) if name == graph))
     }
 
     /// A graph that reads the named collection, if any does.
-    // RENAME: graph_reading
-    pub fn reader_of(&self, name: &str) -> Option<&GraphRecord> {
+    pub fn graph_reading(&self, name: &str) -> Option<&GraphRecord> {
         self.graphs.values().find(|graph| graph.inputs.contains_key(name))
     }
 
     /// The views and sinks that read a collection.
-    // RENAME: views_reading
-    pub fn views_on(&self, id: CollectionId) -> impl Iterator<Item = &Arc<Collection>> {
+    pub fn views_reading(&self, id: CollectionId) -> impl Iterator<Item = &Arc<Collection>> {
         let edges = self.view_inputs.range((id, CollectionId(0))..=(id, CollectionId(u64::MAX)));
         edges.filter_map(|&(_, view)| self.by_id(view))
     }
 
     /// Why a collection's source must not read at present, or `None` if it may.
-    // RENAME: idle_reason
-    pub fn idleness(&self, collection: &Collection) -> Option<&'static str> {
-        let state = &collection.source()?.course;
-        let is_read = || self.views_on(collection.id).next().is_some() || self.reader_of(&collection.name).is_some();
+    pub fn idle_reason(&self, collection: &Collection) -> Option<&'static str> {
+        let state = &collection.source()?.state;
+        let is_read =
+            || self.views_reading(collection.id).next().is_some() || self.graph_reading(&collection.name).is_some();
         if state.is_paused {
             Some("paused")
         } else if state.is_held {
             Some("waiting for its script to end, or for ALTER SOURCE … RESUME")
-        } else if collection.kind == Kind::Stream && !is_read() {
+        } else if collection.kind == CollectionKind::Stream && !is_read() {
             Some("waiting for a view, sink or graph to read it")
         } else {
             None
@@ -236,7 +236,7 @@ impl Catalog {
         self.load_state(collection).is_some_and(|state| state.is_loaded(partition.id))
     }
 
-    pub(super) fn load_state(&self, collection: &Collection) -> Option<&Load> {
+    pub(super) fn load_state(&self, collection: &Collection) -> Option<&LoadState> {
         self.details.get(&collection.id).map(|details| &details.load)
     }
 

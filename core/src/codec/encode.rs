@@ -8,7 +8,7 @@ use arrow_data::ArrayData;
 use arrow_schema::DataType;
 
 use super::{Encoded, TIME_BYTES, VALUE, encoded_as, sign_bit};
-use crate::plan::Order;
+use crate::plan::SortOrder;
 use crate::{Result, bail};
 
 /// A column that is ready to be written.
@@ -87,7 +87,7 @@ pub fn encode(columns: &[ArrayRef], rows: usize) -> Result<Encoded> {
 }
 
 /// Encodes rows whose first columns sort by `orders`.
-pub fn encode_sorted(columns: &[ArrayRef], orders: &[Order], rows: usize) -> Result<Encoded> {
+pub fn encode_sorted(columns: &[ArrayRef], orders: &[SortOrder], rows: usize) -> Result<Encoded> {
     let nulls = |column: &ArrayRef| column.logical_nulls().filter(|nulls| nulls.null_count() > 0);
     let columns =
         columns.iter().map(|column| Ok((PreparedColumn::of(column)?, nulls(column)))).collect::<Result<Vec<_>>>()?;
@@ -137,14 +137,14 @@ pub fn encode_sorted(columns: &[ArrayRef], orders: &[Order], rows: usize) -> Res
 }
 
 #[inline]
-fn tag(valid: bool, order: Order) -> u8 {
+fn tag(valid: bool, order: SortOrder) -> u8 {
     if valid { VALUE } else { 2 * u8::from(!order.nulls_first) }
 }
 
 fn write_fixed<const N: usize>(
     data: &ArrayData,
     nulls: Option<&NullBuffer>,
-    order: Order,
+    order: SortOrder,
     bytes: &mut [u8],
     offsets: &mut [usize],
 ) {

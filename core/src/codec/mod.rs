@@ -91,12 +91,11 @@ fn encoded_as(data_type: &DataType) -> Option<DataType> {
 }
 
 /// Whether values of this type can be encoded, which they must be for a view to keep them in its state.
-// RENAME: can_encode
-pub fn can_keep(data_type: &DataType) -> bool {
+pub fn can_encode(data_type: &DataType) -> bool {
     match (encoded_as(data_type), data_type) {
-        (Some(plain), _) => can_keep(&plain),
-        (_, DataType::List(item) | DataType::Map(item, _)) => can_keep(item.data_type()),
-        (_, DataType::Struct(fields)) => fields.iter().all(|field| can_keep(field.data_type())),
+        (Some(plain), _) => can_encode(&plain),
+        (_, DataType::List(item) | DataType::Map(item, _)) => can_encode(item.data_type()),
+        (_, DataType::Struct(fields)) => fields.iter().all(|field| can_encode(field.data_type())),
         _ => matches!(data_type, DataType::Utf8 | DataType::Binary) || data_type.primitive_width().is_some(),
     }
 }
@@ -113,7 +112,7 @@ mod tests {
     use arrow_array::{Array, ArrayRef, Float64Array, StringArray, record_batch};
 
     use super::*;
-    use crate::plan::Order;
+    use crate::plan::SortOrder;
     use crate::schema::{Column, Type, convert};
 
     #[test]
@@ -150,7 +149,7 @@ mod tests {
                 let encoded = encode(&columns, column.len()).unwrap();
                 assert!(encoded.iter().is_sorted_by(|a, b| a < b), "{data_type}");
                 let descending =
-                    encode_sorted(&columns, &[Order { descending: true, nulls_first: true }], column.len());
+                    encode_sorted(&columns, &[SortOrder { descending: true, nulls_first: true }], column.len());
                 assert!(descending.unwrap().iter().is_sorted_by(|a, b| a > b), "{data_type}");
                 let types = [data_type.clone(), data_type.clone()];
                 assert!(

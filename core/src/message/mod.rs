@@ -11,10 +11,10 @@ mod tick;
 use bytes::Bytes;
 
 use self::header::{HEADER_BYTES, PART, TICK, VERSION, encode_header};
-pub use self::msgpack::{pack, packed, unpack};
+pub use self::msgpack::{from_msgpack, to_msgpack, write_msgpack};
 pub use self::part::{Action, Mutation, Part, UnstampedPart};
-pub use self::split::repack;
-pub use self::tick::{Claim, Mark, Pack, Reading, Span, Tick, Write};
+pub use self::split::split_write;
+pub use self::tick::{CheckpointBarrier, OffsetRange, Pack, PositionAdvance, SourceProgress, Tick, Write};
 pub use crate::ids::{Channel, Epoch, Offset, SourceId};
 use crate::{Result, Timestamp, bail};
 
@@ -40,7 +40,7 @@ impl Message {
         }
         match (version, kind) {
             (VERSION, PART) => Part::decode(time, bytes.slice(HEADER_BYTES..)).map(Self::Part),
-            (VERSION, TICK) => unpack(body).map(|tick| Self::Tick(Tick { time, ..tick })),
+            (VERSION, TICK) => from_msgpack(body).map(|tick| Self::Tick(Tick { time, ..tick })),
             _ => {
                 bail!(
                     Damaged,

@@ -10,21 +10,18 @@ use serde::de::DeserializeOwned;
 use crate::{Result, err};
 
 /// Appends a value to `into`, as MessagePack.
-// RENAME: write_msgpack
-pub fn pack(value: &impl Serialize, into: &mut Vec<u8>) -> Result<()> {
+pub fn write_msgpack(value: &impl Serialize, into: &mut Vec<u8>) -> Result<()> {
     rmp_serde::encode::write(into, value).map_err(|error| err!(Invalid, "cannot encode a value: {error}"))
 }
 
 /// Encodes a value as MessagePack.
-// RENAME: to_msgpack
-pub fn packed(value: &impl Serialize) -> Result<Bytes> {
+pub fn to_msgpack(value: &impl Serialize) -> Result<Bytes> {
     let mut bytes = Vec::new();
-    pack(value, &mut bytes)?;
+    write_msgpack(value, &mut bytes)?;
     Ok(bytes.into())
 }
 
 /// Decodes a value from MessagePack.
-// RENAME: from_msgpack
-pub fn unpack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+pub fn from_msgpack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     rmp_serde::from_slice(bytes).map_err(|error| err!(Damaged, "cannot decode a stored value: {error}"))
 }

@@ -13,7 +13,7 @@ use bytes::{Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
 use super::header::{HEADER_BYTES, PART, VERSION, encode_header};
-use super::msgpack::{pack, unpack};
+use super::msgpack::{from_msgpack, write_msgpack};
 use crate::expr::Expr;
 use crate::ids::CollectionId;
 use crate::schema::size_in_bytes;
@@ -66,8 +66,7 @@ pub struct Part {
     /// The rows.
     pub rows: RecordBatch,
     /// Each row's index in its write, ascending.
-    // RENAME: row_numbers
-    pub numbers: UInt32Array,
+    pub row_numbers: UInt32Array,
 }
 
 /// The fields of a [`Part`] that are stored in front of its rows.
@@ -85,7 +84,7 @@ struct PartHeader {
 
 impl Part {
     pub(super) fn encode(&self) -> Result<UnstampedPart> {
-        let numbers = self.numbers.values();
+        let numbers = self.row_numbers.values();
         let first_number = match numbers[..] {
             [first, .., last] if (last - first) as usize != numbers.len() - 1 => None,
             _ => Some(numbers.first().copied().unwrap_or(0)),
@@ -94,7 +93,7 @@ impl Part {
         if first_number.is_none() {
             let (schema, mut columns, _) = rows.into_parts();
             let fields = schema.fields().iter().cloned().chain([Arc::new(Field::new("", DataType::UInt32, false))]);
-            columns.push(Arc::new(self.numbers.clone()));
+            columns.push(Arc::new(self.row_numbers.clone()));
             rows = RecordBatch::try_new(Arc::new(Schema::new(fields.collect::<Fields>())), columns)?;
         }
 
@@ -103,7 +102,7 @@ impl Part {
         bytes.resize(HEADER_BYTES + LENGTH_BYTES, 0);
         let header =
             PartHeader { collection: self.collection, shard: self.shard, action: self.action.clone(), first_number };
-        pack(&header, &mut bytes)?;
+        write_msgpack(&header, &mut bytes)?;
         let header_bytes = (bytes.len() - HEADER_BYTES - LENGTH_BYTES) as u32;
         bytes[HEADER_BYTES..][..LENGTH_BYTES].copy_from_slice(&header_bytes.to_le_bytes());
         bytes.resize(bytes.len().next_multiple_of(ipc::ALIGNMENT), 0);
@@ -119,7 +118,7 @@ impl Part {
         if rows_start > body.len() {
             return Err(truncated());
         }
-        let header: PartHeader = unpack(&body[LENGTH_BYTES..header_end])?;
+        let header: PartHeader = from_msgpack(&body[LENGTH_BYTES..header_end])?;
         let mut rows = ipc::read(body.slice(rows_start..))?;
         let numbers = match (header.first_number, rows.columns().last()) {
             (Some(first), _) => {
@@ -130,7 +129,14 @@ impl Part {
             }
             (None, _) => bail!(Damaged, "a part has no row numbers"),
         };
-        Ok(Self { time, collection: header.collection, shard: header.shard, action: header.action, rows, numbers })
+        Ok(Self {
+            time,
+            collection: header.collection,
+            shard: header.shard,
+            action: header.action,
+            rows,
+            row_numbers: numbers,
+        })
     }
 }
 

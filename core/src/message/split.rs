@@ -8,7 +8,7 @@ use hashbrown::HashSet;
 use super::part::{Action, Part, UnstampedPart};
 use crate::catalog::Collection;
 use crate::key::Keys;
-use crate::schema::{Misfit, size_in_bytes};
+use crate::schema::{ConversionError, size_in_bytes};
 use crate::{Error, Result, Timestamp, bail, err};
 
 /// Rows without a key go to a shard in runs of at least this size, because tiny parts are mostly overhead.
@@ -18,14 +18,13 @@ const RUN_BYTES_MIN: usize = 64 << 10;
 ///
 /// `rows` must already conform to the collection (or to its key, for a mutation). Rows without a key are spread over
 /// the shards from `first_shard` on, which is taken modulo the number of shards.
-// RENAME: split_write
-pub fn repack(
+pub fn split_write(
     collection: &Collection,
     action: &Action,
     rows: &RecordBatch,
     first_shard: usize,
     bytes_max: usize,
-) -> Result<Vec<UnstampedPart>, Misfit> {
+) -> Result<Vec<UnstampedPart>, ConversionError> {
     let shards = usize::from(collection.shards);
     let mut parts = Vec::new();
     let mut add = |shard: usize, rows: RecordBatch, row_numbers: UInt32Array| {
@@ -35,7 +34,7 @@ pub fn repack(
             shard: (shard % shards) as u16,
             action: action.clone(),
             rows,
-            numbers: row_numbers,
+            row_numbers,
         };
         encode_fitting(part, bytes_max, &mut parts)
     };
@@ -50,8 +49,8 @@ pub fn repack(
         }
         Action::Put | Action::MutateKeys(_) => {
             let rows_by_shard = match action {
-                Action::Put => Keys::of(rows, &collection.key)?.scatter(shards),
-                _ => scatter_distinct(&Keys::of_all(rows)?, shards),
+                Action::Put => Keys::encode(rows, &collection.key)?.scatter(shards),
+                _ => scatter_distinct(&Keys::encode_all_columns(rows)?, shards),
             };
             for (shard, row_numbers) in rows_by_shard.into_iter().enumerate() {
                 if row_numbers.is_empty() {
@@ -88,7 +87,7 @@ fn scatter_distinct(keys: &Keys, shards: usize) -> Vec<Vec<u32>> {
 }
 
 /// Encodes `part` and adds it to `parts`, splitting it as often as is needed to stay within `bytes_max`.
-fn encode_fitting(part: Part, bytes_max: usize, parts: &mut Vec<UnstampedPart>) -> Result<(), Misfit> {
+fn encode_fitting(part: Part, bytes_max: usize, parts: &mut Vec<UnstampedPart>) -> Result<(), ConversionError> {
     let rows = part.rows.num_rows();
     // The size of a sliced list or map column is overestimated, so such rows must be encoded to be measured.
     let mut bytes = if part.rows.schema_ref().fields().iter().all(is_flat) { size_in_bytes(&part.rows) } else { 0 };
@@ -106,7 +105,7 @@ fn encode_fitting(part: Part, bytes_max: usize, parts: &mut Vec<UnstampedPart>) 
                 Invalid,
                 "it takes {bytes} bytes, but a row must fit in one log message of {bytes_max} (setting log.message_bytes_max)"
             );
-            return Err(Misfit { row: Some(part.numbers.value(0) as usize), error });
+            return Err(ConversionError { row: Some(part.row_numbers.value(0) as usize), error });
         }
         (_, 0 | 1) => {
             bail!(Invalid, "the statement takes {bytes} bytes, but must fit in one log message of {bytes_max}")
@@ -116,8 +115,11 @@ fn encode_fitting(part: Part, bytes_max: usize, parts: &mut Vec<UnstampedPart>) 
     let length = rows.div_ceil((bytes + bytes / 16).div_ceil(bytes_max).max(2));
     for start in (0..rows).step_by(length) {
         let length = length.min(rows - start);
-        let smaller =
-            Part { rows: part.rows.slice(start, length), numbers: part.numbers.slice(start, length), ..part.clone() };
+        let smaller = Part {
+            rows: part.rows.slice(start, length),
+            row_numbers: part.row_numbers.slice(start, length),
+            ..part.clone()
+        };
         encode_fitting(smaller, bytes_max, parts)?;
     }
     Ok(())
@@ -154,7 +156,7 @@ mod tests {
             let collection = table(key);
             let rows = rows(&collection, (0..5_000).map(|row| "x".repeat(row % 700)).collect());
             let mut seen = Vec::new();
-            for mut part in repack(&collection, &Action::Put, &rows, 3, 16 << 10).unwrap() {
+            for mut part in split_write(&collection, &Action::Put, &rows, 3, 16 << 10).unwrap() {
                 assert!(part.size_in_bytes() <= 16 << 10);
                 let first = part.stamp(1.into());
                 let Message::Part(decoded) = Message::decode(&part.stamp(2.into())).unwrap() else {
@@ -162,7 +164,7 @@ mod tests {
                 };
                 assert_eq!((Message::peek_time(&first), decoded.time), (Some(1.into()), 2.into()));
                 let ids = decoded.rows.column(0).as_primitive::<Int64Type>().values();
-                assert!(ids.iter().zip(decoded.numbers.values()).all(|(&id, &number)| id == i64::from(number)));
+                assert!(ids.iter().zip(decoded.row_numbers.values()).all(|(&id, &number)| id == i64::from(number)));
                 seen.extend(ids.iter().copied());
             }
             seen.sort_unstable();
@@ -174,15 +176,16 @@ mod tests {
     fn a_row_that_cannot_fit_is_named() {
         let collection = table(&["id"]);
         let rows = rows(&collection, vec!["a".into(), "b".repeat(20_000), "c".into()]);
-        let error = Error::from(repack(&collection, &Action::Put, &rows, 0, 16 << 10).unwrap_err());
+        let error = Error::from(split_write(&collection, &Action::Put, &rows, 0, 16 << 10).unwrap_err());
         assert!(error.to_string().starts_with("row 2: it takes"), "{error}");
     }
 
     #[test]
     fn any_flipped_bit_or_cut_is_noticed() {
         let collection = table(&["id"]);
-        let bytes = repack(&collection, &Action::Put, &rows(&collection, vec!["a".into()]), 0, 1 << 20).unwrap()[0]
-            .stamp(9.into());
+        let bytes = split_write(&collection, &Action::Put, &rows(&collection, vec!["a".into()]), 0, 1 << 20).unwrap()
+            [0]
+        .stamp(9.into());
         for byte in 0..bytes.len() {
             let mut flipped = bytes.to_vec();
             flipped[byte] ^= 4;

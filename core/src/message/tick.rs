@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::header::{HEADER_BYTES, TICK, VERSION, encode_header};
-use super::msgpack::pack;
+use super::msgpack::write_msgpack;
 use super::part::Part;
 use crate::catalog::{Catalog, Edit};
 use crate::event_time::{MaxEventTime, Watermarks};
@@ -31,30 +31,26 @@ pub struct Tick {
     pub edits: Vec<Edit>,
     /// Set if the workers are to checkpoint their state as of this tick.
     #[serde(rename = "mark")]
-    // RENAME: barrier
-    pub mark: Option<Mark>,
+    pub barrier: Option<CheckpointBarrier>,
     /// The watermark of each stream.
     pub watermarks: Watermarks,
 }
 
 /// Marks the tick at which a checkpoint is taken.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: CheckpointBarrier
-pub struct Mark {
+pub struct CheckpointBarrier {
     /// For each data channel, the offset at which a replay starts: no later tick lists a part before it.
     ///
     /// Offsets are not in timestamp order, so parts of this tick and of earlier ones may lie beyond it.
     pub replay_from: Vec<Offset>,
     /// The generation, if any, for which this tick is the last.
     #[serde(rename = "closes")]
-    // RENAME: closes_generation
-    pub closes: Option<u64>,
+    pub closes_generation: Option<u64>,
 }
 
-impl Mark {
+impl CheckpointBarrier {
     /// The offset at which a replay from this tick starts in a data channel.
-    // RENAME: replay_offset
-    pub fn start_of(&self, channel: u16) -> Offset {
+    pub fn replay_offset(&self, channel: u16) -> Offset {
         self.replay_from.get(usize::from(channel)).copied().unwrap_or(0)
     }
 }
@@ -63,7 +59,7 @@ impl Tick {
     /// Encodes the message for the tick channel.
     pub fn encode(&self) -> Result<Bytes> {
         let mut bytes = vec![0; HEADER_BYTES];
-        pack(self, &mut bytes)?;
+        write_msgpack(self, &mut bytes)?;
         let header = encode_header(VERSION, TICK, self.time, crc32fast::hash(&bytes[HEADER_BYTES..]));
         bytes[..HEADER_BYTES].copy_from_slice(&header);
         Ok(bytes.into())
@@ -81,32 +77,26 @@ pub struct Write {
     pub parts: Vec<(Channel, Offset)>,
     /// The position that it advances, if it belongs to a load or has a request id.
     #[serde(rename = "claim")]
-    // RENAME: advance
-    pub claim: Option<Claim>,
+    pub advance: Option<PositionAdvance>,
     /// The size of its parts, which is what it adds to a replay.
     pub bytes: u64,
     /// Its highest event time, if a client wrote it to a stream that has event time.
     #[serde(rename = "reach")]
-    // RENAME: max_event_time
-    pub reach: Option<MaxEventTime>,
+    pub max_event_time: Option<MaxEventTime>,
     /// What it has read from a topic, if a source wrote it.
     #[serde(rename = "reading")]
-    // RENAME: source_progress
-    pub reading: Option<Reading>,
+    pub source_progress: Option<SourceProgress>,
 }
 
 /// What one write of a source has read, in any number of partitions.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: SourceProgress
-pub struct Reading {
+pub struct SourceProgress {
     /// The partitions that it advances. The write commits only if each partition's position is the start of its range.
     #[serde(rename = "spans")]
-    // RENAME: ranges
-    pub spans: Vec<Span>,
+    pub ranges: Vec<OffsetRange>,
     /// For a stream with event time, the end offset of every partition, as seen after the records were fetched.
     #[serde(rename = "ends")]
-    // RENAME: end_offsets
-    pub ends: Vec<u64>,
+    pub end_offsets: Vec<u64>,
 }
 
 /// What one write has read from one partition.
@@ -114,8 +104,7 @@ pub struct Reading {
 /// Its ends are positions: 0 stands for the partition's start offset, and any other is one above the next offset to
 /// read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: OffsetRange
-pub struct Span {
+pub struct OffsetRange {
     /// The topic's partition.
     pub partition: u32,
     /// The position before the write.
@@ -124,35 +113,40 @@ pub struct Span {
     pub to: u64,
     /// The highest event time among the rows.
     #[serde(rename = "highest")]
-    // RENAME: max_event_time
-    pub highest: Option<i64>,
+    pub max_event_time: Option<i64>,
 }
 
 impl Write {
     /// The most bytes that the write adds to a tick.
     pub(crate) fn max_encoded_bytes(&self) -> usize {
-        let name = self.claim.as_ref().map_or(0, |claim| match &claim.source {
+        let name = self.advance.as_ref().map_or(0, |claim| match &claim.source {
             SourceId::Request { name, .. } | SourceId::Named { name, .. } => 64 + name.len(),
         });
         // The first write to a stream brings a new watermark with it.
-        let max_event_time = if self.reach.is_some() { 48 } else { 0 };
-        let progress = self.reading.as_ref().map_or(0, |read| 64 + 40 * read.spans.len() + 9 * read.ends.len());
+        let max_event_time = if self.max_event_time.is_some() { 48 } else { 0 };
+        let progress =
+            self.source_progress.as_ref().map_or(0, |read| 64 + 40 * read.ranges.len() + 9 * read.end_offsets.len());
         40 + 16 * self.parts.len() + name + max_event_time + progress
     }
 
     /// Whether the write can move its stream's watermark.
     pub(crate) fn reports_event_time(&self) -> bool {
-        self.reach.is_some() || self.reading.as_ref().is_some_and(|progress| !progress.ends.is_empty())
+        self.max_event_time.is_some()
+            || self.source_progress.as_ref().is_some_and(|progress| !progress.end_offsets.is_empty())
     }
 
     /// All the positions that the write advances.
-    pub(crate) fn position_advances(&self, catalog: &Catalog) -> Vec<Claim> {
-        let mut advances: Vec<_> = self.claim.iter().cloned().collect();
-        if let Some(progress) = &self.reading
+    pub(crate) fn position_advances(&self, catalog: &Catalog) -> Vec<PositionAdvance> {
+        let mut advances: Vec<_> = self.advance.iter().cloned().collect();
+        if let Some(progress) = &self.source_progress
             && let Some(collection) = catalog.by_id(self.collection)
         {
-            for range in &progress.spans {
-                advances.push(Claim { source: collection.source_id(range.partition), from: range.from, to: range.to });
+            for range in &progress.ranges {
+                advances.push(PositionAdvance {
+                    source: collection.source_id(range.partition),
+                    from: range.from,
+                    to: range.to,
+                });
             }
         }
         advances
@@ -161,8 +155,7 @@ impl Write {
 
 /// A compare-and-set on a source's position, which commits or fails together with its write.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: PositionAdvance
-pub struct Claim {
+pub struct PositionAdvance {
     /// Whose position it is.
     pub source: SourceId,
     /// The write commits only if the source is at this position.
@@ -185,8 +178,7 @@ pub struct Pack {
     /// The size of those parts in the log.
     pub bytes: usize,
     /// Set if the workers are to checkpoint their state as of this tick.
-    // RENAME: barrier
-    pub mark: Option<Mark>,
+    pub barrier: Option<CheckpointBarrier>,
     /// The watermark of each stream.
     pub watermarks: Watermarks,
 }

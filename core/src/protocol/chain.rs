@@ -12,8 +12,7 @@ use crate::{Result, Timestamp, bail};
 
 /// The state of a reader of the tick channel.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-// RENAME: TickChain
-pub struct Chain {
+pub struct TickChain {
     /// The id of the cluster whose ticks are accepted, once it is known.
     cluster: Option<u64>,
     /// The offset of the next record to read.
@@ -24,7 +23,7 @@ pub struct Chain {
     epoch: Epoch,
 }
 
-impl Chain {
+impl TickChain {
     /// A chain that accepts only this cluster's ticks. The default takes its id from the first tick.
     pub(super) fn for_cluster(cluster: u64) -> Self {
         Self { cluster: Some(cluster), ..Self::default() }
@@ -54,8 +53,7 @@ impl Chain {
     }
 
     /// Consumes the next record of the tick channel, and returns whether its tick is committed.
-    // RENAME: observe
-    pub fn judge(&mut self, offset: Offset, tick: &Tick) -> Result<bool> {
+    pub fn observe(&mut self, offset: Offset, tick: &Tick) -> Result<bool> {
         if offset != self.next_offset {
             bail!(
                 Damaged,
@@ -102,15 +100,23 @@ mod tests {
             (tick(2, 20, 20), false),
             (tick(2, 20, 21), true),
         ];
-        let mut chain = Chain::default();
+        let mut chain = TickChain::default();
         for (offset, (tick, is_committed)) in ticks.iter().enumerate() {
-            assert_eq!(chain.judge(offset as u64, tick), Ok(*is_committed), "offset {offset}");
+            assert_eq!(chain.observe(offset as u64, tick), Ok(*is_committed), "offset {offset}");
         }
     }
 
     #[test]
     fn a_gap_and_another_cluster_are_errors() {
-        assert!(Chain::default().judge(1, &tick(1, 0, 1)).unwrap_err().to_string().contains("offset 0 is missing"));
-        assert!(Chain::for_cluster(7).judge(0, &tick(1, 0, 1)).unwrap_err().to_string().contains("belongs to cluster"));
+        assert!(
+            TickChain::default().observe(1, &tick(1, 0, 1)).unwrap_err().to_string().contains("offset 0 is missing")
+        );
+        assert!(
+            TickChain::for_cluster(7)
+                .observe(0, &tick(1, 0, 1))
+                .unwrap_err()
+                .to_string()
+                .contains("belongs to cluster")
+        );
     }
 }

@@ -4,8 +4,7 @@ use std::time::Duration;
 
 /// One reading of the wall clock and the monotonic clock.
 #[derive(Clone, Copy, Debug)]
-// RENAME: ClockReading
-pub struct Now {
+pub struct ClockReading {
     /// Unix milliseconds by the wall clock, which may jump.
     pub wall_ms: u64,
     /// The time since some fixed moment, by the monotonic clock.

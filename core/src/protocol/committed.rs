@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::chain::Chain;
-use super::outcome::Verdict;
-use super::watermarks::Progress;
+use super::chain::TickChain;
+use super::outcome::CommitOutcome;
+use super::watermarks::WatermarkTracker;
 use crate::catalog::{Catalog, Edit};
-use crate::message::{Channel, Epoch, Mark, Offset, SourceId, Tick, Write};
+use crate::message::{Channel, CheckpointBarrier, Epoch, Offset, SourceId, Tick, Write};
 use crate::{Result, Timestamp};
 
 /// How long after its stated time a request id is remembered, and so may be used.
@@ -24,33 +24,30 @@ const REPLAY_POINTS_MAX: usize = 128;
 
 /// The committed state as of a tick with a checkpoint barrier: all that is needed to read on without the earlier log.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-// RENAME: ReplayPoint
-pub struct Bookmark {
+pub struct ReplayPoint {
     /// The tick, and the offset after it in the tick channel.
-    pub chain: Chain,
+    pub chain: TickChain,
     /// The tick's barrier, which says where the replay starts in the data channels.
     #[serde(rename = "mark")]
-    // RENAME: barrier
-    pub mark: Mark,
+    pub barrier: CheckpointBarrier,
     /// The catalog as of the tick.
     pub catalog: Arc<Catalog>,
     /// The position of each source.
     positions: Vec<(SourceId, u64)>,
     /// The progress of event time in each stream.
-    progress: Progress,
+    progress: WatermarkTracker,
 }
 
-impl Bookmark {
+impl ReplayPoint {
     /// The replay point before a cluster's first tick.
     pub fn start(cluster: u64) -> Self {
-        Self { chain: Chain::for_cluster(cluster), ..Self::default() }
+        Self { chain: TickChain::for_cluster(cluster), ..Self::default() }
     }
 
     /// Moves the replay point to the start of another cluster's empty log. The committed state stays.
-    // RENAME: rebase
-    pub fn transplant(&mut self, cluster: u64) {
+    pub fn rebase(&mut self, cluster: u64) {
         self.chain = self.chain.rebased(cluster);
-        self.mark = Mark::default();
+        self.barrier = CheckpointBarrier::default();
     }
 
     /// The tick's timestamp.
@@ -60,7 +57,7 @@ impl Bookmark {
 
     /// For each channel that has been used, the first offset that is still needed.
     pub fn offsets(&self) -> impl Iterator<Item = (Channel, Offset)> {
-        let data = (0..).map(Channel::Data).zip(self.mark.replay_from.iter().copied());
+        let data = (0..).map(Channel::Data).zip(self.barrier.replay_from.iter().copied());
         [(Channel::Ticks, self.chain.next_offset())].into_iter().chain(data).filter(|&(_, offset)| offset > 0)
     }
 }
@@ -74,15 +71,14 @@ struct Commit {
 
 /// The catalog, the source positions and the recent commits, as of the last committed tick.
 #[derive(Debug)]
-// RENAME: CommittedState
-pub struct Ledger {
-    chain: Chain,
+pub struct CommittedState {
+    chain: TickChain,
     highest_epoch: Epoch,
     catalog: Arc<Catalog>,
     /// No earlier than the last tick with DDL, and no later than the last tick.
     catalog_time: Timestamp,
     positions: BTreeMap<SourceId, u64>,
-    pub(super) progress: Progress,
+    pub(super) progress: WatermarkTracker,
     /// In timestamp order.
     commits: VecDeque<Commit>,
     /// Commits up to this timestamp are no longer in `commits`.
@@ -94,12 +90,12 @@ pub struct Ledger {
     /// The tick of the last committed checkpoint.
     checkpoint: Timestamp,
     /// One for each barrier since that checkpoint.
-    replay_points: Vec<Arc<Bookmark>>,
+    replay_points: Vec<Arc<ReplayPoint>>,
 }
 
-impl Ledger {
+impl CommittedState {
     /// The state just after a checkpoint's tick.
-    pub fn new(from: Bookmark) -> Self {
+    pub fn new(from: ReplayPoint) -> Self {
         let tick = from.tick();
         Self {
             chain: from.chain,
@@ -110,7 +106,7 @@ impl Ledger {
             progress: from.progress,
             commits: VecDeque::new(),
             forgotten_up_to: tick,
-            end_offsets: from.mark.replay_from,
+            end_offsets: from.barrier.replay_from,
             bytes_since_barrier: 0,
             checkpoint: tick,
             replay_points: Vec::new(),
@@ -118,20 +114,17 @@ impl Ledger {
     }
 
     /// The replay point of a barrier since the last checkpoint, unless it has been thinned out.
-    // RENAME: replay_point
-    pub fn bookmark(&self, tick: Timestamp) -> Option<Arc<Bookmark>> {
+    pub fn replay_point(&self, tick: Timestamp) -> Option<Arc<ReplayPoint>> {
         self.replay_points.iter().find(|point| point.tick() == tick).cloned()
     }
 
     /// Whether a barrier that closes this generation has committed, and waits for the workers' checkpoint.
-    // RENAME: is_closing
-    pub fn closes(&self, generation: u64) -> bool {
-        self.replay_points.iter().any(|point| point.mark.closes == Some(generation))
+    pub fn is_closing(&self, generation: u64) -> bool {
+        self.replay_points.iter().any(|point| point.barrier.closes_generation == Some(generation))
     }
 
     /// Records that the checkpoint of `tick` has committed.
-    // RENAME: checkpoint_committed
-    pub fn checkpointed(&mut self, tick: Timestamp) {
+    pub fn checkpoint_committed(&mut self, tick: Timestamp) {
         self.checkpoint = tick;
         self.replay_points.retain(|point| point.tick() > tick);
     }
@@ -147,7 +140,7 @@ impl Ledger {
     }
 
     /// How far the tick channel has been read.
-    pub fn chain(&self) -> &Chain {
+    pub fn chain(&self) -> &TickChain {
         &self.chain
     }
 
@@ -168,7 +161,7 @@ impl Ledger {
 
     /// Consumes the next record of the tick channel, and returns whether its tick is committed.
     pub fn observe(&mut self, offset: Offset, tick: &Tick) -> Result<bool> {
-        let is_committed = self.chain.judge(offset, tick)?;
+        let is_committed = self.chain.observe(offset, tick)?;
         self.highest_epoch = self.highest_epoch.max(tick.epoch);
         if is_committed {
             self.apply(tick);
@@ -190,7 +183,7 @@ impl Ledger {
         }
         self.forget_old_commits();
         self.expire_request_ids(tick.time);
-        if let Some(barrier) = &tick.mark {
+        if let Some(barrier) = &tick.barrier {
             self.add_replay_point(barrier.clone());
         }
     }
@@ -239,7 +232,7 @@ impl Ledger {
         self.end_offsets[channel] = self.end_offsets[channel].max(end);
     }
 
-    fn add_replay_point(&mut self, barrier: Mark) {
+    fn add_replay_point(&mut self, barrier: CheckpointBarrier) {
         // The barrier's coordinator may have seen ticks from before our checkpoint. The log is trimmed up to the
         // barrier's offsets, so no later barrier may start lower.
         for (channel, &end) in barrier.replay_from.iter().enumerate() {
@@ -249,9 +242,9 @@ impl Ledger {
             self.replay_points = self.replay_points.iter().step_by(2).cloned().collect();
         }
         let positions = self.positions.iter().map(|(source, &position)| (source.clone(), position)).collect();
-        let point = Bookmark {
+        let point = ReplayPoint {
             chain: self.chain.clone(),
-            mark: barrier,
+            barrier,
             catalog: self.catalog.clone(),
             positions,
             progress: self.progress.clone(),
@@ -261,15 +254,14 @@ impl Ledger {
     }
 
     /// The outcome of the write with this timestamp, or `None` until a committed tick has passed it.
-    // RENAME: outcome
-    pub fn verdict(&self, time: Timestamp) -> Option<Verdict> {
+    pub fn outcome(&self, time: Timestamp) -> Option<CommitOutcome> {
         if time > self.chain.last() {
             return None;
         }
         Some(match self.commits.binary_search_by_key(&time, |commit| commit.time) {
-            Ok(index) => Verdict::Committed(self.commits[index].tick),
-            Err(_) if time <= self.forgotten_up_to => Verdict::Unknown,
-            Err(_) => Verdict::Failed,
+            Ok(index) => CommitOutcome::Committed(self.commits[index].tick),
+            Err(_) if time <= self.forgotten_up_to => CommitOutcome::Unknown,
+            Err(_) => CommitOutcome::Failed,
         })
     }
 }

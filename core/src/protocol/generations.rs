@@ -21,8 +21,7 @@ const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// A worker process, as it describes itself when it registers.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: WorkerInfo
-pub struct Recruit {
+pub struct WorkerInfo {
     /// The id of its session.
     pub id: u64,
     /// The address at which other processes reach it.
@@ -31,8 +30,7 @@ pub struct Recruit {
     pub threads: usize,
     /// A hash of its graphs. Only workers with the same graphs run together.
     #[serde(rename = "graphs")]
-    // RENAME: graphs_hash
-    pub graphs: u64,
+    pub graphs_hash: u64,
 }
 
 /// One fixed set of worker processes.
@@ -41,7 +39,7 @@ pub struct Generation {
     /// Its number, which is higher than that of every earlier generation.
     pub number: u64,
     /// Its processes, oldest first.
-    pub members: Vec<Recruit>,
+    pub members: Vec<WorkerInfo>,
 }
 
 impl Generation {
@@ -51,8 +49,7 @@ impl Generation {
     }
 
     /// A worker's index among the members.
-    // RENAME: index_of
-    pub fn place_of(&self, id: u64) -> Option<usize> {
+    pub fn index_of(&self, id: u64) -> Option<usize> {
         self.members.iter().position(|member| member.id == id)
     }
 }
@@ -60,34 +57,32 @@ impl Generation {
 /// A worker that waits for a generation.
 #[derive(Debug)]
 struct Registration {
-    worker: Recruit,
+    worker: WorkerInfo,
     since: Duration,
     last_seen: Duration,
 }
 
 /// One coordinator's knowledge of the workers. All times are uptimes.
 #[derive(Debug)]
-// RENAME: GenerationPlanner
-pub struct Muster {
+pub struct GenerationPlanner {
     /// How long membership must stay unchanged before it is acted on.
     debounce: Duration,
     generation: Generation,
     /// When the generation ended, and why.
     ended: Option<(Duration, Error)>,
     /// Whether the generation is taking its last checkpoint, which a new worker does not interrupt.
-    // RENAME: is_closing
-    pub closing: bool,
+    pub is_closing: bool,
     /// The time of each member's last heartbeat.
     last_seen: BTreeMap<u64, Duration>,
     waiting: BTreeMap<u64, Registration>,
 }
 
-impl Muster {
+impl GenerationPlanner {
     /// Takes over the last generation that was formed, which may well be running.
     pub fn new(generation: Generation, debounce: Duration, now: Duration) -> Self {
         let last_seen = generation.members.iter().map(|member| (member.id, now)).collect();
         let ended = generation.members.is_empty().then(|| (now, err!(Unavailable, "no worker has joined yet")));
-        Self { debounce, generation, ended, closing: false, last_seen, waiting: BTreeMap::new() }
+        Self { debounce, generation, ended, is_closing: false, last_seen, waiting: BTreeMap::new() }
     }
 
     /// The last generation that was formed.
@@ -101,39 +96,35 @@ impl Muster {
     }
 
     /// Whether the generation with this number is running.
-    // RENAME: is_running
-    pub fn runs(&self, number: u64) -> bool {
+    pub fn is_running(&self, number: u64) -> bool {
         self.ended.is_none() && self.generation.number == number
     }
 
     /// Ends the generation with this number, if it is running.
     pub fn end(&mut self, number: u64, reason: Error, now: Duration) {
-        if self.runs(number) {
+        if self.is_running(number) {
             self.ended = Some((now, reason));
         }
     }
 
     /// Records a member's heartbeat.
-    // RENAME: heartbeat
-    pub fn hear(&mut self, id: u64, now: Duration) {
+    pub fn heartbeat(&mut self, id: u64, now: Duration) {
         if let Some(last_seen) = self.last_seen.get_mut(&id) {
             *last_seen = now;
         }
     }
 
     /// Whether a worker that has finished generation `after` is a member of a later one that is running.
-    // RENAME: has_assignment
-    pub fn has_place(&self, id: u64, after: u64) -> bool {
-        self.ended.is_none() && self.generation.number > after && self.generation.place_of(id).is_some()
+    pub fn has_assignment(&self, id: u64, after: u64) -> bool {
+        self.ended.is_none() && self.generation.number > after && self.generation.index_of(id).is_some()
     }
 
     /// Records that a worker has finished generation `after`, and waits for a new one.
-    // RENAME: register
-    pub fn enlist(&mut self, worker: Recruit, after: u64, now: Duration) {
-        if self.has_place(worker.id, after) {
+    pub fn register(&mut self, worker: WorkerInfo, after: u64, now: Duration) {
+        if self.has_assignment(worker.id, after) {
             return;
         }
-        if self.generation.place_of(worker.id).is_some() {
+        if self.generation.index_of(worker.id).is_some() {
             self.end(after, err!(Unavailable, "worker {} has asked for a new generation", worker.id), now);
         }
         let since = self.waiting.get(&worker.id).map_or(now, |waiting| waiting.since);
@@ -164,8 +155,8 @@ impl Muster {
             return Err(due);
         }
         // The oldest worker decides which graphs run, until all workers that have those graphs are gone.
-        let graphs_hash = waiting[0].worker.graphs;
-        let members = waiting.iter().map(|waiting| &waiting.worker).filter(|worker| worker.graphs == graphs_hash);
+        let graphs_hash = waiting[0].worker.graphs_hash;
+        let members = waiting.iter().map(|waiting| &waiting.worker).filter(|worker| worker.graphs_hash == graphs_hash);
         Ok(Generation { number: self.generation.number + 1, members: members.cloned().collect() })
     }
 
@@ -181,9 +172,9 @@ impl Muster {
                 ends.push((last_seen + HEARTBEAT_TIMEOUT, format!("worker {id} has fallen silent")));
             }
         }
-        if !self.closing {
+        if !self.is_closing {
             for (id, waiting) in &self.waiting {
-                if live.contains(id) && members.iter().all(|member| member.graphs == waiting.worker.graphs) {
+                if live.contains(id) && members.iter().all(|member| member.graphs_hash == waiting.worker.graphs_hash) {
                     ends.push((waiting.since + self.debounce, format!("worker {id} has joined")));
                 }
             }
@@ -192,10 +183,9 @@ impl Muster {
     }
 
     /// Records that a generation from [`next`](Self::next) has been stored, and so may run.
-    // RENAME: generation_stored
-    pub fn formed(&mut self, generation: Generation, now: Duration) {
+    pub fn generation_stored(&mut self, generation: Generation, now: Duration) {
         let mut waiting = std::mem::take(&mut self.waiting);
-        waiting.retain(|&id, _| generation.place_of(id).is_none());
+        waiting.retain(|&id, _| generation.index_of(id).is_none());
         *self = Self { waiting, ..Self::new(generation, self.debounce, now) };
     }
 }
@@ -207,27 +197,33 @@ mod tests {
     const DEBOUNCE: Duration = Duration::from_millis(300);
 
     struct Fixture {
-        planner: Muster,
+        planner: GenerationPlanner,
         now: Duration,
     }
 
     impl Fixture {
         fn register(&mut self, id: u64, graphs: u64, after: u64) {
-            self.planner.enlist(Recruit { id, address: String::new(), threads: 1, graphs }, after, self.now);
+            self.planner.register(
+                WorkerInfo { id, address: String::new(), threads: 1, graphs_hash: graphs },
+                after,
+                self.now,
+            );
         }
 
         /// The members of the generation that is formed after a pause, if one is.
         fn after(&mut self, pause: Duration, live: &[u64]) -> Option<Vec<u64>> {
             self.now += pause;
             let generation = self.planner.next(&live.iter().copied().collect(), self.now).ok()?;
-            self.planner.formed(generation.clone(), self.now);
+            self.planner.generation_stored(generation.clone(), self.now);
             Some(generation.members.iter().map(|member| member.id).collect())
         }
     }
 
     fn running() -> Fixture {
-        let mut fixture =
-            Fixture { planner: Muster::new(Generation::default(), DEBOUNCE, Duration::ZERO), now: Duration::ZERO };
+        let mut fixture = Fixture {
+            planner: GenerationPlanner::new(Generation::default(), DEBOUNCE, Duration::ZERO),
+            now: Duration::ZERO,
+        };
         fixture.register(1, 7, 0);
         assert_eq!(fixture.after(DEBOUNCE, &[1, 2]), None, "a live worker is waited for");
         fixture.register(2, 7, 0);
@@ -239,7 +235,7 @@ mod tests {
     fn survivors_go_on_before_a_dead_worker_s_lease_runs_out() {
         let mut fixture = running();
         fixture.register(1, 7, 0);
-        assert!(fixture.planner.runs(1), "a call that was delayed ends nothing");
+        assert!(fixture.planner.is_running(1), "a call that was delayed ends nothing");
         fixture.register(1, 7, 1);
         assert_eq!(
             (fixture.after(DEBOUNCE, &[1, 2]), fixture.after(REGISTRATION_WAIT, &[1, 2])),
@@ -251,9 +247,9 @@ mod tests {
     fn a_newcomer_joins_only_workers_with_its_own_graphs() {
         let mut fixture = running();
         fixture.register(3, 8, 0);
-        assert!(fixture.after(REGISTRATION_WAIT, &[1, 2, 3]).is_none() && fixture.planner.runs(1));
+        assert!(fixture.after(REGISTRATION_WAIT, &[1, 2, 3]).is_none() && fixture.planner.is_running(1));
         fixture.register(4, 7, 0);
-        assert!(fixture.after(DEBOUNCE, &[1, 2, 3, 4]).is_none() && !fixture.planner.runs(1));
+        assert!(fixture.after(DEBOUNCE, &[1, 2, 3, 4]).is_none() && !fixture.planner.is_running(1));
         fixture.register(1, 7, 1);
         fixture.register(2, 7, 1);
         assert_eq!(fixture.after(DEBOUNCE, &[1, 2, 3, 4]), Some(vec![1, 2, 4]));

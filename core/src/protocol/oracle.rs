@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::clock::Now;
+use super::clock::ClockReading;
 use crate::Timestamp;
 
 /// How far ahead of the wall clock the bound is saved, and so the most that a crash moves time forward.
@@ -17,8 +17,7 @@ const LEAD_WHILE_AHEAD: Duration = Duration::from_millis(250);
 
 /// Hands out timestamps.
 #[derive(Debug)]
-// RENAME: TimestampOracle
-pub struct Oracle {
+pub struct TimestampOracle {
     last: Timestamp,
     bound: Timestamp,
     /// The time that it had reached at `anchor_uptime`. Its own clock runs on from there.
@@ -26,10 +25,9 @@ pub struct Oracle {
     anchor_uptime: Duration,
 }
 
-impl Oracle {
+impl TimestampOracle {
     /// An oracle that starts above `saved`. It grants nothing until a new bound has been saved.
-    // RENAME: starting_above
-    pub fn above(saved: Timestamp, now: Now) -> Self {
+    pub fn starting_above(saved: Timestamp, now: ClockReading) -> Self {
         Self { last: saved, bound: saved, anchor_time: saved, anchor_uptime: now.uptime }
     }
 
@@ -38,7 +36,7 @@ impl Oracle {
         self.last
     }
 
-    fn clock(&mut self, now: Now) -> Timestamp {
+    fn clock(&mut self, now: ClockReading) -> Timestamp {
         let wall = Timestamp::from_millis(now.wall_ms);
         let own = self.anchor_time + now.uptime.saturating_sub(self.anchor_uptime).mul_f64(0.9);
         if wall >= own {
@@ -49,7 +47,7 @@ impl Oracle {
     }
 
     /// Grants `count` consecutive timestamps and returns the first, or `None` if a higher bound must be saved first.
-    pub fn grant(&mut self, count: u32, now: Now) -> Option<Timestamp> {
+    pub fn grant(&mut self, count: u32, now: ClockReading) -> Option<Timestamp> {
         // After a slow save the clock may be past the bound again. Granting what is left below the bound keeps time
         // moving, however slow the KV store is.
         let highest_first = self.bound.step(1 - i64::from(count));
@@ -63,13 +61,12 @@ impl Oracle {
     }
 
     /// The bound to save next.
-    pub fn next_bound(&mut self, now: Now) -> Timestamp {
+    pub fn next_bound(&mut self, now: ClockReading) -> Timestamp {
         (Timestamp::from_millis(now.wall_ms) + LEAD).max(self.clock(now) + LEAD_WHILE_AHEAD).max(self.bound)
     }
 
     /// Records that `bound` has been saved.
-    // RENAME: bound_saved
-    pub fn saved(&mut self, bound: Timestamp) {
+    pub fn bound_saved(&mut self, bound: Timestamp) {
         self.bound = self.bound.max(bound);
     }
 
@@ -91,14 +88,14 @@ mod tests {
 
     const HOUR_MS: u64 = 3_600_000;
 
-    fn now(wall_ms: u64, uptime_ms: u64) -> Now {
-        Now { wall_ms, uptime: Duration::from_millis(uptime_ms) }
+    fn now(wall_ms: u64, uptime_ms: u64) -> ClockReading {
+        ClockReading { wall_ms, uptime: Duration::from_millis(uptime_ms) }
     }
 
-    fn grant(oracle: &mut Oracle, saved: &mut Timestamp, now: Now) -> Timestamp {
+    fn grant(oracle: &mut TimestampOracle, saved: &mut Timestamp, now: ClockReading) -> Timestamp {
         let time = oracle.grant(1, now).unwrap_or_else(|| {
             *saved = oracle.next_bound(now);
-            oracle.saved(*saved);
+            oracle.bound_saved(*saved);
             oracle.grant(1, now).unwrap()
         });
         assert!(time <= *saved, "granted beyond the saved bound");
@@ -108,10 +105,11 @@ mod tests {
     #[test]
     fn time_rises_and_keeps_moving_when_the_clock_is_set_back() {
         let mut saved = Timestamp::MIN;
-        let before = grant(&mut Oracle::above(saved, now(2 * HOUR_MS, 0)), &mut saved, now(2 * HOUR_MS, 0));
+        let before =
+            grant(&mut TimestampOracle::starting_above(saved, now(2 * HOUR_MS, 0)), &mut saved, now(2 * HOUR_MS, 0));
         assert_eq!(before.millis(), 2 * HOUR_MS);
 
-        let mut oracle = Oracle::above(saved, now(HOUR_MS, 0));
+        let mut oracle = TimestampOracle::starting_above(saved, now(HOUR_MS, 0));
         let after = grant(&mut oracle, &mut saved, now(HOUR_MS, 0));
         assert!(after > before);
         let times: Vec<_> =

@@ -6,8 +6,7 @@ use crate::{Error, Timestamp};
 
 /// The outcome of a write or a DDL request, which is decided once a committed tick has passed its timestamp.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-// RENAME: CommitOutcome
-pub enum Verdict {
+pub enum CommitOutcome {
     /// It committed in the tick with this timestamp.
     Committed(Timestamp),
     /// It did not commit, and never will. It may be retried under a new timestamp.
@@ -19,12 +18,10 @@ pub enum Verdict {
     Outdated,
     /// It did not commit, because it would have changed nothing.
     #[serde(rename = "Needless")]
-    // RENAME: NoOp
-    Needless,
+    NoOp,
     /// It did not commit, and a retry would not either.
     #[serde(rename = "Refused")]
-    // RENAME: Rejected
-    Refused(Error),
+    Rejected(Error),
     /// The coordinator no longer remembers the ticks that decided it.
     Unknown,
 }

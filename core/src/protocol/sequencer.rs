@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::clock::Now;
-use super::committed::{Ledger, REQUEST_ID_LIFETIME};
-use super::oracle::Oracle;
-use super::outcome::Verdict;
-use crate::catalog::Request;
-use crate::message::{Claim, Epoch, Mark, Offset, SourceId, Tick, Write};
+use super::clock::ClockReading;
+use super::committed::{CommittedState, REQUEST_ID_LIFETIME};
+use super::oracle::TimestampOracle;
+use super::outcome::CommitOutcome;
+use crate::catalog::DdlRequest;
+use crate::message::{CheckpointBarrier, Epoch, Offset, PositionAdvance, SourceId, Tick, Write};
 use crate::{Result, Timestamp, bail, err};
 
 /// A tick with this many writes shows that many writers compete, so that waiting will gather more.
@@ -37,14 +37,11 @@ pub struct ProxyId(pub u64);
 
 /// How ticks and checkpoints are spaced and sized.
 #[derive(Clone, Copy, Debug)]
-// RENAME: TickSettings
-pub struct Pacing {
+pub struct TickSettings {
     /// The time between ticks when nothing is written.
-    // RENAME: idle_interval
-    pub idle: Duration,
+    pub idle_interval: Duration,
     /// The least time between ticks while many writes compete.
-    // RENAME: busy_interval
-    pub crowded: Duration,
+    pub busy_interval: Duration,
     /// The largest message that the tick channel accepts.
     pub bytes_max: usize,
     /// The time between checkpoints while anything changes.
@@ -65,8 +62,7 @@ pub struct OpenGrant {
 
 /// What the coordinator should do next.
 #[derive(Debug)]
-// RENAME: NextAction
-pub enum Next {
+pub enum NextAction {
     /// Append this tick, and [`observe`](Sequencer::observe) the tick channel up to its offset.
     Append(Tick),
     /// Save a higher bound for the oracle.
@@ -81,7 +77,7 @@ enum Pending {
     /// A write, and the revision of its collection that it was validated against.
     Write(Write, u32),
     Ddl {
-        request: Request,
+        request: DdlRequest,
         first_id: u64,
     },
     /// Nothing to commit, but someone waits to see a tick pass.
@@ -93,7 +89,7 @@ enum Pending {
 struct TickInFlight {
     time: Timestamp,
     /// What it has rejected. The rejections hold only if the tick commits.
-    rejections: Vec<(Timestamp, Verdict)>,
+    rejections: Vec<(Timestamp, CommitOutcome)>,
 }
 
 /// A checkpoint barrier that waits for a tick to carry it.
@@ -101,7 +97,7 @@ struct TickInFlight {
 struct PendingBarrier {
     /// It goes on the first tick at or after this timestamp.
     not_before: Timestamp,
-    barrier: Mark,
+    barrier: CheckpointBarrier,
 }
 
 /// One coordinator's state during one epoch.
@@ -109,14 +105,14 @@ struct PendingBarrier {
 pub struct Sequencer {
     cluster: u64,
     epoch: Epoch,
-    settings: Pacing,
-    committed: Ledger,
+    settings: TickSettings,
+    committed: CommittedState,
     /// The source of timestamps.
-    pub oracle: Oracle,
+    pub oracle: TimestampOracle,
     grants: BTreeMap<Timestamp, OpenGrant>,
     pending: BTreeMap<Timestamp, Pending>,
     in_flight: TickInFlight,
-    rejections: BTreeMap<Timestamp, Verdict>,
+    rejections: BTreeMap<Timestamp, CommitOutcome>,
     is_leading: bool,
     /// When the last tick was built, as uptime.
     ticked_at: Duration,
@@ -129,7 +125,13 @@ pub struct Sequencer {
 
 impl Sequencer {
     /// The state of a coordinator that has won `epoch` and read the log into `committed`.
-    pub fn new(cluster: u64, epoch: Epoch, settings: Pacing, committed: Ledger, mut oracle: Oracle) -> Self {
+    pub fn new(
+        cluster: u64,
+        epoch: Epoch,
+        settings: TickSettings,
+        committed: CommittedState,
+        mut oracle: TimestampOracle,
+    ) -> Self {
         oracle.skip_to(committed.chain().last());
         Self {
             cluster,
@@ -150,8 +152,7 @@ impl Sequencer {
     }
 
     /// The state as of the last committed tick.
-    // RENAME: committed
-    pub fn ledger(&self) -> &Ledger {
+    pub fn committed(&self) -> &CommittedState {
         &self.committed
     }
 
@@ -161,8 +162,7 @@ impl Sequencer {
     }
 
     /// The oldest open grant, which holds time back.
-    // RENAME: oldest_grant
-    pub fn holder(&self) -> Option<OpenGrant> {
+    pub fn oldest_grant(&self) -> Option<OpenGrant> {
         self.grants.values().next().copied()
     }
 
@@ -174,7 +174,7 @@ impl Sequencer {
     /// Opens one grant for each of `timeouts`, and returns the first of their consecutive timestamps.
     ///
     /// Returns `None` if the oracle needs a higher bound.
-    pub fn grant(&mut self, proxy: ProxyId, timeouts: &[Duration], now: Now) -> Option<Timestamp> {
+    pub fn grant(&mut self, proxy: ProxyId, timeouts: &[Duration], now: ClockReading) -> Option<Timestamp> {
         let first = self.oracle.grant(timeouts.len() as u32, now)?;
         for (step, timeout) in (0..).zip(timeouts) {
             self.grants
@@ -184,14 +184,19 @@ impl Sequencer {
     }
 
     /// Closes a proxy's grants below its safe timestamp, and returns whether there were any.
-    // RENAME: close_grants_below
-    pub fn release(&mut self, proxy: ProxyId, safe: Timestamp) -> bool {
+    pub fn close_grants_below(&mut self, proxy: ProxyId, safe: Timestamp) -> bool {
         self.grants.extract_if(..safe, |_, grant| grant.proxy == proxy).count() > 0
     }
 
     /// Closes the grant of `time`. Its write, if there is one, commits only if the grant was still open and the
     /// collection still has the revision that comes with the write.
-    pub fn report(&mut self, proxy: ProxyId, time: Timestamp, write: Option<(Write, u32)>, now: Now) -> Result<()> {
+    pub fn report(
+        &mut self,
+        proxy: ProxyId,
+        time: Timestamp,
+        write: Option<(Write, u32)>,
+        now: ClockReading,
+    ) -> Result<()> {
         if time > self.oracle.last() {
             bail!(Unavailable, "timestamp {time} comes from a newer coordinator");
         }
@@ -201,15 +206,14 @@ impl Sequencer {
         {
             self.pending.insert(time, Pending::Write(write, revision));
         } else {
-            self.hasten(time);
+            self.request_tick(time);
         }
         Ok(())
     }
 
     /// Requests a tick that passes `time`, or the last granted timestamp if that is earlier. Returns the one that it
     /// chose.
-    // RENAME: request_tick
-    pub fn hasten(&mut self, time: Timestamp) -> Timestamp {
+    pub fn request_tick(&mut self, time: Timestamp) -> Timestamp {
         let time = time.min(self.oracle.last());
         if time > self.committed.chain().last() {
             self.pending.entry(time).or_insert(Pending::Empty);
@@ -218,51 +222,48 @@ impl Sequencer {
     }
 
     /// Gives a DDL request its timestamp and queues it in one step, so that no tick can pass it in between.
-    // RENAME: submit_ddl
-    pub fn define(&mut self, request: &Request, first_id: u64, now: Now) -> Option<Timestamp> {
+    pub fn submit_ddl(&mut self, request: &DdlRequest, first_id: u64, now: ClockReading) -> Option<Timestamp> {
         let time = self.oracle.grant(1, now)?;
         self.pending.insert(time, Pending::Ddl { request: request.clone(), first_id });
         Some(time)
     }
 
     /// The outcome of the request with this timestamp, or `None` until a committed tick has passed it.
-    // RENAME: outcome
-    pub fn verdict(&self, time: Timestamp) -> Option<Verdict> {
-        self.rejections.get(&time).cloned().or_else(|| self.committed.verdict(time))
+    pub fn outcome(&self, time: Timestamp) -> Option<CommitOutcome> {
+        self.rejections.get(&time).cloned().or_else(|| self.committed.outcome(time))
     }
 
     /// Requests a checkpoint, which may be the last of a generation. The coordinator must be leading.
-    // RENAME: request_checkpoint
-    pub fn flag(&mut self, closes_generation: Option<u64>, now: Now) {
-        let already_closing = self.pending_barrier.as_ref().and_then(|pending| pending.barrier.closes);
+    pub fn request_checkpoint(&mut self, closes_generation: Option<u64>, now: ClockReading) {
+        let already_closing = self.pending_barrier.as_ref().and_then(|pending| pending.barrier.closes_generation);
         // Every part before these offsets is in the log, so its timestamp is at most the oracle's last one. A tick at
         // or after that timestamp has decided all of them, and a replay can start at the offsets.
-        let barrier =
-            Mark { replay_from: self.committed.end_offsets.clone(), closes: closes_generation.or(already_closing) };
+        let barrier = CheckpointBarrier {
+            replay_from: self.committed.end_offsets.clone(),
+            closes_generation: closes_generation.or(already_closing),
+        };
         self.pending_barrier = Some(PendingBarrier { not_before: self.oracle.last(), barrier });
         self.barrier_requested_at = Some(now.uptime);
     }
 
     /// Records that the checkpoint of `tick` has committed.
-    // RENAME: checkpoint_committed
-    pub fn checkpointed(&mut self, tick: Timestamp) {
-        self.committed.checkpointed(tick);
+    pub fn checkpoint_committed(&mut self, tick: Timestamp) {
+        self.committed.checkpoint_committed(tick);
     }
 
     /// Closes the grants of proxies that are not live, and returns whether there were any.
-    // RENAME: close_grants_unless
-    pub fn release_unless(&mut self, is_live: impl Fn(ProxyId) -> bool) -> bool {
+    pub fn close_grants_unless(&mut self, is_live: impl Fn(ProxyId) -> bool) -> bool {
         self.grants.extract_if(.., |_, grant| !is_live(grant.proxy)).count() > 0
     }
 
     /// Requests a checkpoint if enough time has passed, or enough has been written, since the last request.
-    fn request_checkpoint_if_due(&mut self, now: Now) {
+    fn request_checkpoint_if_due(&mut self, now: ClockReading) {
         let factor = if self.committed.has_changed() { 1 } else { IDLE_CHECKPOINT_FACTOR };
         let requested_at = *self.barrier_requested_at.get_or_insert(now.uptime);
         if now.uptime >= requested_at + self.settings.checkpoint_interval * factor
             || self.committed.bytes_since_barrier >= self.settings.checkpoint_bytes
         {
-            self.flag(None, now);
+            self.request_checkpoint(None, now);
         }
     }
 
@@ -273,36 +274,36 @@ impl Sequencer {
         if !self.is_leading {
             Duration::ZERO
         } else if !has_work {
-            self.ticked_at + self.settings.idle
+            self.ticked_at + self.settings.idle_interval
         } else if self.is_busy {
-            self.ticked_at + self.settings.crowded
+            self.ticked_at + self.settings.busy_interval
         } else {
             Duration::ZERO
         }
     }
 
     /// Decides what the coordinator does next. No tick may be in flight.
-    pub fn next(&mut self, now: Now) -> Next {
-        while self.holder().is_some_and(|grant| grant.deadline <= now.uptime) {
+    pub fn next(&mut self, now: ClockReading) -> NextAction {
+        while self.oldest_grant().is_some_and(|grant| grant.deadline <= now.uptime) {
             self.grants.pop_first();
         }
         if self.is_leading && self.pending_barrier.is_none() {
             self.request_checkpoint_if_due(now);
         }
         let ceiling = self.grants.keys().next().map(|open| open.step(-1));
-        let deadline = self.holder().map_or(Duration::MAX, |grant| grant.deadline);
+        let deadline = self.oldest_grant().map_or(Duration::MAX, |grant| grant.deadline);
         if ceiling.is_some_and(|ceiling| ceiling <= self.committed.chain().last()) {
-            return Next::Wait(deadline);
+            return NextAction::Wait(deadline);
         }
         let due = self.tick_due_at(ceiling.unwrap_or(Timestamp::MAX));
         if now.uptime < due {
-            return Next::Wait(due.min(deadline));
+            return NextAction::Wait(due.min(deadline));
         }
-        let Some(ceiling) = ceiling.or_else(|| self.oracle.grant(1, now)) else { return Next::SaveBound };
+        let Some(ceiling) = ceiling.or_else(|| self.oracle.grant(1, now)) else { return NextAction::SaveBound };
         let tick = self.build(ceiling);
         self.ticked_at = now.uptime;
         self.is_busy = tick.writes.len() >= BUSY_TICK_WRITES_MIN;
-        Next::Append(tick)
+        NextAction::Append(tick)
     }
 
     /// Builds the next tick from as much pending work as fits, up to `ceiling`.
@@ -326,7 +327,7 @@ impl Sequencer {
             }
             match next.remove() {
                 Pending::Empty => {}
-                Pending::Write(..) if !fits => rejections.push((time, Verdict::Refused(too_large("write")))),
+                Pending::Write(..) if !fits => rejections.push((time, CommitOutcome::Rejected(too_large("write")))),
                 Pending::Write(write, revision) => match self.check_write(&write, revision, &new_positions) {
                     Err(outcome) => rejections.push((time, outcome)),
                     Ok(()) => {
@@ -352,7 +353,7 @@ impl Sequencer {
         // A tick with DDL may have no room for the barrier, and any later tick serves as well.
         if tick.edits.is_empty() {
             let due = self.pending_barrier.take_if(|pending| pending.not_before <= tick.time);
-            tick.mark = due.map(|pending| pending.barrier);
+            tick.barrier = due.map(|pending| pending.barrier);
         }
         self.in_flight = TickInFlight { time: tick.time, rejections };
         tick
@@ -365,13 +366,13 @@ impl Sequencer {
         self.settings.bytes_max.saturating_sub(used)
     }
 
-    fn add_edits(&self, tick: &mut Tick, request: &Request, first_id: u64) -> Result<(), Verdict> {
-        tick.edits = self.committed.catalog().plan(request, first_id, tick.time).map_err(Verdict::Refused)?;
-        let bytes = tick.encode().map_err(Verdict::Refused)?.len() + self.committed.progress.max_encoded_bytes();
+    fn add_edits(&self, tick: &mut Tick, request: &DdlRequest, first_id: u64) -> Result<(), CommitOutcome> {
+        tick.edits = self.committed.catalog().plan(request, first_id, tick.time).map_err(CommitOutcome::Rejected)?;
+        let bytes = tick.encode().map_err(CommitOutcome::Rejected)?.len() + self.committed.progress.max_encoded_bytes();
         if bytes > self.settings.bytes_max.min(DEFINITION_BYTES_MAX) {
-            return Err(Verdict::Refused(too_large("definition")));
+            return Err(CommitOutcome::Rejected(too_large("definition")));
         }
-        if tick.edits.is_empty() { Err(Verdict::Needless) } else { Ok(()) }
+        if tick.edits.is_empty() { Err(CommitOutcome::NoOp) } else { Ok(()) }
     }
 
     /// Checks that `write` can commit. `new_positions` are those that the earlier writes of its tick have advanced.
@@ -380,22 +381,22 @@ impl Sequencer {
         write: &Write,
         revision: u32,
         new_positions: &BTreeMap<SourceId, u64>,
-    ) -> Result<(), Verdict> {
+    ) -> Result<(), CommitOutcome> {
         let catalog = self.committed.catalog();
         let Some(collection) = catalog.by_id(write.collection) else {
-            return Err(Verdict::Refused(err!(
+            return Err(CommitOutcome::Rejected(err!(
                 NotFound,
                 "the collection was dropped during the write, so nothing was written"
             )));
         };
-        let is_from_idle_source = write.reading.is_some() && catalog.idleness(collection).is_some();
+        let is_from_idle_source = write.source_progress.is_some() && catalog.idle_reason(collection).is_some();
         if collection.revision != revision || is_from_idle_source {
-            return Err(Verdict::Outdated);
+            return Err(CommitOutcome::Outdated);
         }
-        if let Some(Claim { source: SourceId::Request { issued_ms, .. }, .. }) = write.claim
+        if let Some(PositionAdvance { source: SourceId::Request { issued_ms, .. }, .. }) = write.advance
             && issued_ms.abs_diff(write.time.millis()) > REQUEST_ID_LIFETIME.as_millis() as u64
         {
-            return Err(Verdict::Refused(err!(
+            return Err(CommitOutcome::Rejected(err!(
                 Invalid,
                 "the request id's time is over {} s from the server's ({} ms), so a retry cannot be told from a first try; \
                  this try wrote nothing",
@@ -403,10 +404,10 @@ impl Sequencer {
                 write.time.millis()
             )));
         }
-        for Claim { source, from, .. } in write.position_advances(catalog) {
+        for PositionAdvance { source, from, .. } in write.position_advances(catalog) {
             let position = new_positions.get(&source).copied().unwrap_or_else(|| self.committed.position(&source));
             if position != from {
-                return Err(Verdict::Misplaced(position));
+                return Err(CommitOutcome::Misplaced(position));
             }
         }
         Ok(())

@@ -54,24 +54,24 @@ struct StreamProgress {
 impl StreamProgress {
     /// Tracks every partition that the catalog knows, so that one that nobody has read holds the watermark back too.
     fn sync_partitions(&mut self, source: &Connector) {
-        if self.topic_id != source.course.topic_id {
-            self.topic_id.clone_from(&source.course.topic_id);
+        if self.topic_id != source.state.topic_id {
+            self.topic_id.clone_from(&source.state.topic_id);
             self.partitions.clear();
         }
         self.partitions.resize(source.partitions() as usize, PartitionProgress::default());
     }
 
     fn observe(&mut self, write: &Write) {
-        self.client_max_time = self.client_max_time.max(write.reach.and_then(|max| max.micros));
-        let Some(progress) = &write.reading else { return };
-        for (partition, &end) in self.partitions.iter_mut().zip(&progress.ends) {
+        self.client_max_time = self.client_max_time.max(write.max_event_time.and_then(|max| max.micros));
+        let Some(progress) = &write.source_progress else { return };
+        for (partition, &end) in self.partitions.iter_mut().zip(&progress.end_offsets) {
             partition.end_offset = partition.end_offset.max(Some(end));
         }
-        for range in &progress.spans {
+        for range in &progress.ranges {
             if let Some(partition) = self.partitions.get_mut(range.partition as usize) {
                 // A position is one above the next offset.
                 partition.next_offset = range.to.saturating_sub(1);
-                partition.max_time = partition.max_time.max(range.highest);
+                partition.max_time = partition.max_time.max(range.max_event_time);
             }
         }
     }
@@ -88,10 +88,9 @@ impl StreamProgress {
 
 /// The progress of event time in every stream, as of the last committed tick.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-// RENAME: WatermarkTracker
-pub struct Progress(BTreeMap<CollectionId, StreamProgress>);
+pub struct WatermarkTracker(BTreeMap<CollectionId, StreamProgress>);
 
-impl Progress {
+impl WatermarkTracker {
     /// The watermarks for a next tick that commits `writes`.
     pub fn watermarks(&self, writes: &[Write], catalog: &Catalog) -> Watermarks {
         let changed = self.changed_by(writes, catalog);
@@ -154,29 +153,29 @@ mod tests {
     use crate::catalog::tests::table;
     use crate::catalog::{ConnectorState, Edit};
     use crate::event_time::EventTime;
-    use crate::message::{Reading, Span};
+    use crate::message::{OffsetRange, SourceProgress};
 
     #[test]
     fn a_partition_holds_the_watermark_only_while_it_is_behind() {
         let mut stream = table(&[]);
         let id = stream.id;
         let lateness = Duration::from_micros(5);
-        stream.definition.event_time = Some(EventTime { column: 0, lateness, ahead: EventTime::AHEAD });
-        let state = ConnectorState { outsets: vec![Default::default(); 2], ..ConnectorState::default() };
-        stream.definition.connector = Some(Box::new(Connector { course: state, ..Connector::default() }));
+        stream.definition.event_time = Some(EventTime { column: 0, lateness, ahead: EventTime::DEFAULT_AHEAD });
+        let state = ConnectorState { start_offsets: vec![Default::default(); 2], ..ConnectorState::default() };
+        stream.definition.connector = Some(Box::new(Connector { state, ..Connector::default() }));
         let mut catalog = Catalog::default();
         catalog.apply(&Edit::Create(Arc::new(stream)));
-        let mut progress = Progress::default();
+        let mut progress = WatermarkTracker::default();
         let mut tick = |partition: u32, next: u64, max_time: Option<i64>, end_offsets: [u64; 2]| {
-            let range = Span { partition, from: 0, to: next + 1, highest: max_time };
+            let range = OffsetRange { partition, from: 0, to: next + 1, max_event_time: max_time };
             let writes = [Write {
                 time: Timestamp::MIN,
                 collection: id,
                 parts: Vec::new(),
-                claim: None,
+                advance: None,
                 bytes: 0,
-                reach: None,
-                reading: Some(Reading { spans: vec![range], ends: end_offsets.into() }),
+                max_event_time: None,
+                source_progress: Some(SourceProgress { ranges: vec![range], end_offsets: end_offsets.into() }),
             }];
             let Watermark { before, after } = progress.watermarks(&writes, &catalog).of(id);
             progress.apply(&writes, &catalog);

@@ -5,8 +5,7 @@ use std::ops::Range;
 use crate::{Error, Result};
 
 /// A computation's result for each run of good rows, and its error for each of the other rows.
-// RENAME: Bisection
-pub struct Salvage<T> {
+pub struct Bisection<T> {
     /// The results, in row order.
     pub good: Vec<(Range<usize>, T)>,
     /// The failed rows, in order.
@@ -14,9 +13,8 @@ pub struct Salvage<T> {
 }
 
 /// Runs `compute` on all rows at once, and halves the range wherever it fails.
-// RENAME: bisect_errors
-pub fn salvage<T>(rows: usize, mut compute: impl FnMut(Range<usize>) -> Result<T>) -> Salvage<T> {
-    let mut outcome = Salvage { good: Vec::new(), bad: Vec::new() };
+pub fn bisect_errors<T>(rows: usize, mut compute: impl FnMut(Range<usize>) -> Result<T>) -> Bisection<T> {
+    let mut outcome = Bisection { good: Vec::new(), bad: Vec::new() };
     let mut ranges = Vec::new();
     if rows > 0 {
         ranges.push(0..rows);

@@ -24,8 +24,7 @@ pub struct Column {
     pub name: String,
     /// The type of its values.
     #[serde(rename = "kind")]
-    // RENAME: data_type
-    pub kind: Type,
+    pub data_type: Type,
     /// Whether it may hold NULL.
     pub nullable: bool,
     /// A SQL expression that the proxy evaluates for a write that leaves the column out.
@@ -38,7 +37,7 @@ pub struct Column {
 impl Column {
     /// A column with no default.
     pub fn new(name: impl Into<String>, data_type: Type, nullable: bool) -> Self {
-        Self { name: name.into(), kind: data_type, nullable, default: None, properties: Properties::new() }
+        Self { name: name.into(), data_type, nullable, default: None, properties: Properties::new() }
     }
 
     /// The columns that would store batches of this Arrow schema.
@@ -56,8 +55,8 @@ impl Column {
     /// The Arrow schema of rows with these columns.
     pub fn to_arrow(columns: &[Self]) -> SchemaRef {
         let field = |column: &Self| {
-            let field = Field::new(&column.name, column.kind.to_arrow(), column.nullable);
-            match column.kind {
+            let field = Field::new(&column.name, column.data_type.to_arrow(), column.nullable);
+            match column.data_type {
                 Type::Json => {
                     field.with_metadata(HashMap::from([(EXTENSION_KEY.to_owned(), JSON_EXTENSION.to_owned())]))
                 }
@@ -70,7 +69,7 @@ impl Column {
 
 impl fmt::Display for Column {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", quote(&self.name), self.kind)?;
+        write!(f, "{} {}", quote(&self.name), self.data_type)?;
         if !self.nullable {
             f.write_str(" NOT NULL")?;
         }

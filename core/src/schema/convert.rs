@@ -25,23 +25,22 @@ const JSON_DEPTH_MAX: usize = 127;
 
 /// A value that its column cannot hold.
 #[derive(Debug)]
-// RENAME: ConversionError
-pub struct Misfit {
+pub struct ConversionError {
     /// The index of its row, or `None` if no value of its type could fit.
     pub row: Option<usize>,
     /// The cause, with the column's name.
     pub error: Error,
 }
 
-impl From<Error> for Misfit {
+impl From<Error> for ConversionError {
     fn from(error: Error) -> Self {
         Self { row: None, error }
     }
 }
 
 #[doc(hidden)]
-impl From<Misfit> for Error {
-    fn from(Misfit { row, error }: Misfit) -> Self {
+impl From<ConversionError> for Error {
+    fn from(ConversionError { row, error }: ConversionError) -> Self {
         match row {
             Some(row) => error.at(format_args!("row {}", row + 1)),
             None => error,
@@ -57,7 +56,7 @@ pub fn conform(
     columns: &[Column],
     schema: &SchemaRef,
     mut missing: impl FnMut(usize) -> Result<Option<ArrayRef>>,
-) -> Result<RecordBatch, Misfit> {
+) -> Result<RecordBatch, ConversionError> {
     let mut given = vec![None; columns.len()];
     for (field, values) in rows.schema_ref().fields().iter().zip(rows.columns()) {
         let slot = &mut given[find_column(columns, field.name())?];
@@ -71,7 +70,7 @@ pub fn conform(
         let given = if given.is_some() { given } else { missing(index)? };
         let values = match given {
             Some(values) => convert(&values, column)?,
-            None if column.nullable => new_null_array(&column.kind.to_arrow(), rows.num_rows()),
+            None if column.nullable => new_null_array(&column.data_type.to_arrow(), rows.num_rows()),
             None => bail!(Invalid, "column {} is missing, and it is NOT NULL with no default", quote(&column.name)),
         };
         arrays.push(values);
@@ -81,9 +80,9 @@ pub fn conform(
 }
 
 /// Converts values to a column's type, or names the first one that does not fit.
-pub fn convert(values: &ArrayRef, column: &Column) -> Result<ArrayRef, Misfit> {
+pub fn convert(values: &ArrayRef, column: &Column) -> Result<ArrayRef, ConversionError> {
     let name = quote(&column.name);
-    let data_type = &column.kind;
+    let data_type = &column.data_type;
     if !data_type.accepts(values.data_type()) {
         let given =
             Type::from_arrow(values.data_type()).map_or_else(|_| values.data_type().to_string(), |t| t.to_string());
@@ -92,15 +91,15 @@ pub fn convert(values: &ArrayRef, column: &Column) -> Result<ArrayRef, Misfit> {
     let converted = cast(values, data_type).map_err(|error| locate_failure(values, column, error))?;
     if !column.nullable && converted.null_count() > 0 {
         let row = (0..converted.len()).find(|&row| converted.is_null(row));
-        return Err(Misfit { row, error: err!(Invalid, "column {name} is NOT NULL, but the value is NULL") });
+        return Err(ConversionError { row, error: err!(Invalid, "column {name} is NOT NULL, but the value is NULL") });
     }
     Ok(converted)
 }
 
 /// Finds the first value that made a cast fail with `error`, and describes it.
-fn locate_failure(values: &ArrayRef, column: &Column, error: Error) -> Misfit {
+fn locate_failure(values: &ArrayRef, column: &Column, error: Error) -> ConversionError {
     let name = quote(&column.name);
-    let data_type = &column.kind;
+    let data_type = &column.data_type;
     if values.is_empty() {
         return error.at(format_args!("column {name}")).into();
     }
@@ -113,7 +112,7 @@ fn locate_failure(values: &ArrayRef, column: &Column, error: Error) -> Misfit {
     };
     let (start, ellipsis) = excerpt(&value);
     let error = err!(Invalid, "column {name}: {start:?}{ellipsis} is not a valid {data_type}{detail}");
-    Misfit { row: Some(row), error }
+    ConversionError { row: Some(row), error }
 }
 
 /// Arrow's cast, failing where it would by default give NULL.

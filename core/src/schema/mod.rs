@@ -9,9 +9,9 @@ mod data_type;
 mod text;
 
 use arrow_array::RecordBatch;
-pub use bisect::{Salvage, salvage};
+pub use bisect::{Bisection, bisect_errors};
 pub use column::{Column, Properties, find_column, is_json};
-pub use convert::{Misfit, conform, convert};
+pub use convert::{ConversionError, conform, convert};
 pub use data_type::Type;
 pub use text::{excerpt, parse_bytea, quote};
 

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use ticklane_core::catalog::{Collection, CollectionId, DEAD_LETTERS, Kind};
+use ticklane_core::catalog::{Collection, CollectionId, CollectionKind, DEAD_LETTERS};
 use ticklane_storage::table::Feed;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::Concatenate;
@@ -84,7 +84,7 @@ impl<'a, 's> DataflowBuilder<'a, 's> {
         let key = collection.key.clone();
         let partitioning = if key.is_empty() { Partitioning::Forward } else { Partitioning::ByKey(key) };
         let route = routing::route(partitioning, collection.shards.into(), collection.schema().clone(), collection.id);
-        if collection.kind == Kind::Stream {
+        if collection.kind == CollectionKind::Stream {
             let rows = self.pipe(name, InputMode::Pipelined, route, input);
             return self.publish(Some(Feed::of(collection)), rows);
         }
@@ -100,7 +100,7 @@ impl<'a, 's> DataflowBuilder<'a, 's> {
 
     /// Ends the branches that carry the stages' failures.
     pub fn finish(self) {
-        for (feed, streams) in [(Some(Feed::Faults), self.kept_failures), (None, self.discarded_failures)] {
+        for (feed, streams) in [(Some(Feed::RowErrors), self.kept_failures), (None, self.discarded_failures)] {
             if !streams.is_empty() {
                 publish(self.worker, feed, self.scope.concatenate(streams));
             }

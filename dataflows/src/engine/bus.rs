@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use ticklane_core::batch::{ChangeBatch, Origins};
-use ticklane_core::catalog::{Collection, CollectionId, Kind};
+use ticklane_core::catalog::{Collection, CollectionId, CollectionKind};
 use ticklane_core::{Result, Timestamp};
 use ticklane_storage::table::Feed;
 use timely::dataflow::Scope;
@@ -26,7 +26,7 @@ use crate::operator::{Chunk, Rows};
 pub(super) fn publish(worker: &Rc<WorkerContext>, feed: Option<Feed>, stream: EdgeStream<'_>) {
     let publisher = Publisher::new(feed.map_or_else(Rc::default, |feed| worker.feed(feed)));
     worker.wait_for(&publisher);
-    let readable = feed.filter(|&feed| feed != Feed::Faults);
+    let readable = feed.filter(|&feed| feed != Feed::RowErrors);
     let mut builder = OperatorBuilder::new("publish".to_owned(), stream.scope());
     let mut input = builder.new_input(stream, Pipeline);
     let engine = worker.engine.clone();
@@ -47,14 +47,14 @@ pub(super) fn publish(worker: &Rc<WorkerContext>, feed: Option<Feed>, stream: Ed
             let Some(&frontier) = frontiers[0].frontier().first() else {
                 // Only a view that has been dropped ends. Readers may still wait for its last ticks.
                 if let Some(Feed::Derived(view)) = feed {
-                    tables.close(view);
+                    tables.close_view(view);
                     host.progressed();
                 }
                 return publisher.close();
             };
             publisher.advance(frontier);
             if let Some(feed) = readable {
-                let has_moved = tables.advance(feed, frontier.saturating_sub(1).into());
+                let has_moved = tables.advance_feed(feed, frontier.saturating_sub(1).into());
                 if has_moved {
                     host.progressed();
                 }
@@ -88,7 +88,7 @@ pub(super) fn import<'s>(
         Import::TimeOnly => (Feed::Streams, Some(CollectionId::DEAD_LETTERS)),
         Import::Collection { collection, from, with_snapshot } => {
             start = from.into();
-            if with_snapshot && collection.kind != Kind::Stream {
+            if with_snapshot && collection.kind != CollectionKind::Stream {
                 snapshot_of = Some(collection.clone());
             }
             (Feed::of(&collection), Some(collection.id))

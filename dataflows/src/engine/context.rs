@@ -9,26 +9,26 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::Mutex;
 use ticklane_core::catalog::{Catalog, CollectionId};
 use ticklane_core::expr::Compiler;
-use ticklane_core::placement::{Layout, WorkerIndex, WorkerPlacement};
+use ticklane_core::placement::{GenerationLayout, WorkerIndex, WorkerPlacement};
 use ticklane_core::{Result, Timestamp};
 use ticklane_storage::state::{Delta, Record};
-use ticklane_storage::table::{Feed, Store};
+use ticklane_storage::table::{Feed, Tables};
 
 use super::feed::{CLOSED, FeedSubscribers, Publisher};
-use super::host::Host;
+use super::host::EngineHost;
 use super::metrics::{Counters, Metrics};
 use crate::graph::Plan;
 use crate::operator::{Operator, TickContext};
 
-/// What the workers of a process share. Most fields are those of [`Setup`](super::Setup).
+/// What the workers of a process share. Most fields are those of [`EngineSetup`](super::EngineSetup).
 pub(super) struct EngineContext {
     pub plan: Arc<Plan>,
     pub installed: Arc<Catalog>,
     pub restored_tick: Timestamp,
     pub restored_catalog: Arc<Catalog>,
-    pub tables: Arc<Store>,
+    pub tables: Arc<Tables>,
     pub compiler: Option<Arc<dyn Compiler>>,
-    pub host: Arc<dyn Host>,
+    pub host: Arc<dyn EngineHost>,
     pub saved: SavedState,
     pub metrics: Metrics,
     pub is_stopping: AtomicBool,
@@ -45,7 +45,7 @@ impl EngineContext {
 pub(super) struct SavedState(Mutex<BTreeMap<(WorkerIndex, String), Vec<Record>>>);
 
 impl SavedState {
-    pub fn new(saved: BTreeMap<String, Vec<Record>>, layout: Layout) -> Self {
+    pub fn new(saved: BTreeMap<String, Vec<Record>>, layout: GenerationLayout) -> Self {
         let mut shares = BTreeMap::new();
         for (name, records) in saved {
             let mut by_worker = BTreeMap::<_, Vec<_>>::new();

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use arrow_array::{RecordBatch, StringArray};
 use ticklane_core::batch::{ChangeBatch, Target};
-use ticklane_core::catalog::{Collection, Edit, Kind};
+use ticklane_core::catalog::{Collection, CollectionKind, Edit};
 use ticklane_core::expr::{Constant, Expr};
 use ticklane_core::message::{Action, Mutation};
 use ticklane_core::placement::WorkerPlacement;
@@ -52,13 +52,13 @@ impl DdlOperator {
 
     /// Sends each of this worker's shards of a table a write with no rows.
     fn write_to_own_shards(&self, table: &Collection, action: &Action, cx: &mut OperatorContext<'_>) {
-        if table.kind != Kind::Table {
+        if table.kind != CollectionKind::Table {
             return;
         }
         for shard in self.placement.own_shards(table) {
             let target = Target { collection: table.id, shard, action: action.clone(), time: cx.tick.time };
             let batch = ChangeBatch::from_arrow(RecordBatch::new_empty(table.schema().clone())).with_target(target);
-            cx.send(TO_TABLES, Chunk::new(table.lane(shard, self.placement.layout.channels), batch));
+            cx.send(TO_TABLES, Chunk::new(table.channel_index(shard, self.placement.layout.channels), batch));
         }
     }
 }
@@ -87,7 +87,7 @@ fn report_rejected(records: &ChangeBatch, collection: &Collection, cx: &mut Oper
 fn check_event_time(batch: ChangeBatch, stream: &Collection, cx: &mut OperatorContext<'_>) -> Result<ChangeBatch> {
     let Some(event_time) = &stream.event_time else { return Ok(batch) };
     let watermark = cx.tick.watermarks.of(stream.id).before;
-    let rejected = event_time.misfits(&batch.rows, batch.target.time, watermark)?;
+    let rejected = event_time.rejected_rows(&batch.rows, batch.target.time, watermark)?;
     if rejected.is_empty() {
         return Ok(batch);
     }
@@ -110,7 +110,7 @@ fn process_part(channel: usize, mut batch: ChangeBatch, cx: &mut OperatorContext
         batch.rows = rows.map_err(|error| err!(Damaged, "a part does not fit {collection}: {error}"))?;
     }
     let batch = check_event_time(batch, collection, cx)?;
-    let output = if collection.kind == Kind::Stream { TO_STREAMS } else { TO_TABLES };
+    let output = if collection.kind == CollectionKind::Stream { TO_STREAMS } else { TO_TABLES };
     cx.send(output, Chunk::new(channel, batch));
     Ok(())
 }

@@ -10,7 +10,7 @@ use arrow_array::{RecordBatch, StringArray};
 use ticklane_core::batch::{ChangeBatch, Origins, Target};
 use ticklane_core::catalog::{Collection, DEAD_LETTERS, Edit};
 use ticklane_core::{Result, Timestamp};
-use ticklane_storage::table::Slice;
+use ticklane_storage::table::RowSlice;
 
 use super::insert::Insert;
 use crate::graph::view_node_name;
@@ -129,7 +129,7 @@ impl DeadLetterWriter {
     }
 }
 
-fn scan(table: &Collection, cx: &OperatorContext<'_>) -> Result<Vec<Slice>> {
+fn scan(table: &Collection, cx: &OperatorContext<'_>) -> Result<Vec<RowSlice>> {
     match cx.tables.shard(table.id, 0) {
         Some(shard) => shard.read().scan(cx.tick.time),
         None => Ok(Vec::new()),

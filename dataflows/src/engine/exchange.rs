@@ -11,7 +11,7 @@ use arrow_schema::{DataType, Field, Schema};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use ticklane_core::batch::{ChangeBatch, Origins, Target};
-use ticklane_core::message::{pack, unpack};
+use ticklane_core::message::{from_msgpack, write_msgpack};
 use ticklane_core::placement::{Partitioner, WorkerIndex};
 use ticklane_core::{Result, bail, err, ipc};
 use timely::Accountable;
@@ -43,14 +43,14 @@ impl EdgeContainer {
     fn encode(&self) -> Result<Vec<u8>> {
         let chunks = self.chunks.iter().map(WireChunk::encode).collect::<Result<Vec<_>>>()?;
         let mut bytes = Vec::new();
-        pack(&(chunks, self.has_ddl), &mut bytes)?;
+        write_msgpack(&(chunks, self.has_ddl), &mut bytes)?;
         // Timely needs messages to be aligned.
         bytes.resize(bytes.len().next_multiple_of(8), 0);
         Ok(bytes)
     }
 
     fn decode(bytes: &[u8]) -> Result<Self> {
-        let (chunks, has_ddl): (Vec<WireChunk>, bool) = unpack(bytes)?;
+        let (chunks, has_ddl): (Vec<WireChunk>, bool) = from_msgpack(bytes)?;
         Ok(Self::new(chunks.into_iter().map(WireChunk::decode).collect::<Result<_>>()?, has_ddl))
     }
 

@@ -87,7 +87,7 @@ fn build_stage<'s>(
         Op::Sink { sink, make } => {
             let rows = builder.pipe(name, InputMode::PipelinedUncounted, routing::copy_to(vec![0]), inputs.remove(0));
             let host = engine.host.clone();
-            let operator = make(sink.name.clone(), Box::new(move |rows| host.deliver(rows)));
+            let operator = make(sink.name.clone(), Box::new(move |rows| host.sink_output(rows)));
             builder.add(StageSpec::new(name, builder.whole_tick(), operator).with_outputs(0), vec![rows])
         }
     };

@@ -12,12 +12,12 @@ use arrow_select::concat::concat_batches;
 use arrow_select::filter::filter_record_batch;
 use ticklane_core::batch::{ChangeBatch, Origins, Target};
 use ticklane_core::catalog::Collection;
-use ticklane_core::expr::{Compiler, Expr, Program};
+use ticklane_core::expr::{CompiledExpr, Compiler, Expr};
 use ticklane_core::key::Keys;
 use ticklane_core::message::{Action, Mutation};
-use ticklane_core::schema::{convert, salvage};
+use ticklane_core::schema::{bisect_errors, convert};
 use ticklane_core::{Result, bail};
-use ticklane_storage::table::{Counts, RowId};
+use ticklane_storage::table::{MutationCounts, RowId};
 
 use crate::operator::{Inputs, Operator, OperatorContext};
 
@@ -41,9 +41,9 @@ impl Insert {
     pub fn apply(&self, batch: &ChangeBatch, cx: &mut OperatorContext<'_>) -> Result<()> {
         let catalog = &cx.tick.catalog;
         let Some(collection) = catalog.by_id(batch.target.collection) else { return Ok(()) };
-        let has_readers = catalog.reader_of(&collection.name).is_some()
-            || catalog.views_on(collection.id).next().is_some()
-            || cx.tables.is_followed(collection.id);
+        let has_readers = catalog.graph_reading(&collection.name).is_some()
+            || catalog.views_reading(collection.id).next().is_some()
+            || cx.tables.has_subscribers(collection.id);
         let changes = match &batch.target.action {
             Action::Put => put(collection, batch, has_readers, cx)?,
             Action::MutateAll(mutation) | Action::MutateKeys(mutation) => {
@@ -105,15 +105,15 @@ fn mutate(
     let tick = cx.tick.time;
     let slices = match (cx.tables.shard(collection.id, shard), &part.target.action) {
         (None, _) => Vec::new(),
-        (Some(shard), Action::MutateKeys(_)) => shard.read().look_up(tick, &Keys::of_all(&part.rows)?)?,
+        (Some(shard), Action::MutateKeys(_)) => shard.read().look_up(tick, &Keys::encode_all_columns(&part.rows)?)?,
         (Some(shard), _) => shard.read().scan(tick)?,
     };
-    let mut counts = Counts::default();
+    let mut counts = MutationCounts::default();
     let mut changes = Vec::new();
     for slice in slices {
         let ids = slice.ids();
         let stored = ChangeBatch::new(slice.read(None)?, Origins::of_mutation(shard, time, &ids));
-        let outcome = salvage(ids.len(), |rows| mutation.apply(&stored.rows.slice(rows.start, rows.len())));
+        let outcome = bisect_errors(ids.len(), |rows| mutation.apply(&stored.rows.slice(rows.start, rows.len())));
         for (row, error) in &outcome.bad {
             cx.errors.add_row(&stored, *row, error);
         }
@@ -134,7 +134,7 @@ fn mutate(
         let new_origins = old.origins.slice(0..new.num_rows());
         changes.extend(replacement(old, ChangeBatch::new(new, new_origins)));
     }
-    cx.tables.count(tick, time, counts);
+    cx.tables.add_counts(tick, time, counts);
     Ok(changes)
 }
 
@@ -148,9 +148,9 @@ fn replacement(old: ChangeBatch, new: ChangeBatch) -> [ChangeBatch; 2] {
 
 struct CompiledMutation<'a> {
     collection: &'a Collection,
-    filter: Option<Program>,
+    filter: Option<CompiledExpr>,
     /// The number of each column that is set, with its new value.
-    assignments: Vec<(usize, Program)>,
+    assignments: Vec<(usize, CompiledExpr)>,
 }
 
 /// What a mutation does to some rows.

@@ -14,8 +14,7 @@ use crate::graph::VIEW_PREFIX;
 
 /// What one node has done since the engine started.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-// RENAME: NodeMetrics
-pub struct NodeCounts {
+pub struct NodeMetrics {
     /// The node's name. All operators of a view count as one node.
     pub name: String,
     /// Calls that have finished.
@@ -32,7 +31,7 @@ pub struct NodeCounts {
     pub busy_for: Option<Duration>,
 }
 
-impl NodeCounts {
+impl NodeMetrics {
     /// Adds what the same node has done in another process.
     pub fn add(&mut self, other: &Self) {
         self.calls += other.calls;
@@ -74,8 +73,8 @@ impl Metrics {
         self.0.lock().values().map(|counters| counters.state_bytes.load(Relaxed)).sum()
     }
 
-    pub fn snapshot(&self) -> Vec<NodeCounts> {
-        let read = |(name, counters): (&String, &Arc<Counters>)| NodeCounts {
+    pub fn snapshot(&self) -> Vec<NodeMetrics> {
+        let read = |(name, counters): (&String, &Arc<Counters>)| NodeMetrics {
             name: name.clone(),
             calls: counters.calls.load(Relaxed),
             rows_in: counters.rows_in.load(Relaxed),

@@ -19,7 +19,7 @@
 //! | `exchange` | passes rows from one worker to another |
 //! | `ddl`, `insert`, `dead_letters`, `routing` | the engine's own operators |
 //!
-//! Timely's queues have no bound. Whoever feeds the engine holds back against [`Store::finished`].
+//! Timely's queues have no bound. Whoever feeds the engine holds back against [`Tables::finished_up_to`].
 
 mod builder;
 mod bus;
@@ -44,17 +44,17 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 
 pub use exchange::WireChunk;
-pub use host::Host;
-pub use metrics::NodeCounts;
+pub use host::EngineHost;
+pub use metrics::NodeMetrics;
 use parking_lot::Mutex;
 pub use threads::Network;
 use ticklane_core::catalog::Catalog;
 use ticklane_core::expr::Compiler;
 use ticklane_core::message::Pack;
-use ticklane_core::placement::{Layout, WorkerIndex, WorkerPlacement};
+use ticklane_core::placement::{GenerationLayout, WorkerIndex, WorkerPlacement};
 use ticklane_core::{Result, Timestamp, err};
 use ticklane_storage::state::{Delta, Record};
-use ticklane_storage::table::Store;
+use ticklane_storage::table::Tables;
 
 use self::context::{EngineContext, SavedState};
 use self::metrics::Metrics;
@@ -64,10 +64,9 @@ use crate::graph::Plan;
 use crate::panics::silence_handled_panics;
 
 /// What an engine runs, where, and from when.
-// RENAME: EngineSetup
-pub struct Setup {
+pub struct EngineSetup {
     /// The size of the generation.
-    pub layout: Layout,
+    pub layout: GenerationLayout,
     /// How the workers reach each other.
     pub network: Network,
     /// The program's graphs.
@@ -77,14 +76,13 @@ pub struct Setup {
     /// The last tick that the tables and the saved state have, and the catalog as of it.
     pub start: (Timestamp, Arc<Catalog>),
     /// The tables and views of this process.
-    // RENAME: tables
-    pub store: Arc<Store>,
+    pub tables: Arc<Tables>,
     /// The state of this process's key groups, by the name that it was saved under.
     pub saved: BTreeMap<String, Vec<Record>>,
     /// Compiles expressions. Without it, a view or a write that has expressions stops the engine.
     pub compiler: Option<Arc<dyn Compiler>>,
     /// Gets the engine's progress, its failure, and the output of its sinks.
-    pub host: Arc<dyn Host>,
+    pub host: Arc<dyn EngineHost>,
 }
 
 /// Running worker threads. Dropping it tells them to stop.
@@ -97,9 +95,9 @@ pub struct Engine {
 
 impl Engine {
     /// Starts the workers. Once they have restored their state, the tables are finished up to the starting tick.
-    pub fn start(setup: Setup) -> Result<Self> {
+    pub fn start(setup: EngineSetup) -> Result<Self> {
         silence_handled_panics();
-        let Setup { layout, network, plan, installed, start, store: tables, saved, compiler, host } = setup;
+        let EngineSetup { layout, network, plan, installed, start, tables, saved, compiler, host } = setup;
         let context = Arc::new(EngineContext {
             plan,
             installed,
@@ -176,8 +174,7 @@ impl Engine {
     }
 
     /// What each node has done.
-    // RENAME: node_metrics
-    pub fn counts(&self) -> Vec<NodeCounts> {
+    pub fn node_metrics(&self) -> Vec<NodeMetrics> {
         self.context.metrics.remove_dropped_views();
         self.context.metrics.snapshot()
     }

@@ -8,7 +8,7 @@ use arrow_schema::{DataType, SchemaRef};
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::catalog::{Collection, CollectionId};
 use ticklane_core::key::{Keys, scatter};
-use ticklane_core::schema::{Column, Type, convert, find_column, salvage};
+use ticklane_core::schema::{Column, Type, bisect_errors, convert, find_column};
 use ticklane_core::{Result, err};
 
 use crate::operator::{self, Operator, RowErrors};
@@ -36,12 +36,12 @@ pub(super) fn project(input: Arc<Collection>, fields: Vec<Column>, is_change: bo
         for mut batch in inputs.batches()? {
             if numbers.iter().any(|&number| number >= batch.columns().len()) {
                 // New code that reads an added column may replay ticks from before it.
-                batch.rows = input.widen(&batch.rows)?;
+                batch.rows = input.fill_added_columns(&batch.rows)?;
             }
             if !is_change && batch.has_retractions() {
                 batch = batch.filter(|row| batch.diff(row) > 0)?;
             }
-            let outcome = salvage(batch.len(), |range| {
+            let outcome = bisect_errors(batch.len(), |range| {
                 let columns = fields.iter().zip(&numbers);
                 let columns = columns.map(|(field, &number)| convert_rows(&batch.columns()[number], &range, field));
                 batch.slice(range.clone()).with_columns(&schema, columns.collect::<Result<_>>()?)
@@ -59,7 +59,7 @@ pub(super) fn project(input: Arc<Collection>, fields: Vec<Column>, is_change: bo
 
 fn convert_rows(column: &ArrayRef, rows: &Range<usize>, field: &Column) -> Result<ArrayRef> {
     let mut values = column.slice(rows.start, rows.len());
-    if values.data_type().is_temporal() && field.kind == Type::Int64 {
+    if values.data_type().is_temporal() && field.data_type == Type::Int64 {
         values = arrow_cast::cast(&values, &DataType::Int64)?;
     }
     convert(&values, field).map_err(|failure| failure.error)
@@ -81,7 +81,7 @@ impl Partitioning {
             Self::Forward => {
                 scatter(batch.origins.iter().map(|origin| origin.instance() as usize % instances), instances)
             }
-            Self::ByKey(columns) => Keys::of(&batch.rows, columns)?.scatter(instances),
+            Self::ByKey(columns) => Keys::encode(&batch.rows, columns)?.scatter(instances),
             Self::Broadcast => vec![(0..batch.len() as u32).collect(); instances],
         })
     }

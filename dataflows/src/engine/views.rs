@@ -16,9 +16,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arrow_array::StringArray;
 use arrow_schema::SchemaRef;
-use ticklane_core::batch::{ChangeBatch, Shipment, Target};
-use ticklane_core::catalog::{Catalog, Collection, CollectionId, DEAD_LETTERS, Kind};
-use ticklane_core::plan::{Op, View};
+use ticklane_core::batch::{ChangeBatch, SinkBatch, Target};
+use ticklane_core::catalog::{Catalog, Collection, CollectionId, CollectionKind, DEAD_LETTERS};
+use ticklane_core::plan::{Op, ViewPlan};
 use ticklane_core::{Result, Timestamp, bail, err};
 use ticklane_storage::state::{Delta, Record};
 use ticklane_storage::table::Feed;
@@ -40,7 +40,7 @@ pub(super) fn build_view(
     worker: &Rc<WorkerContext>,
     scope: Scope<'_, u64>,
     collection: &Arc<Collection>,
-    plan: &View,
+    plan: &ViewPlan,
     catalog: &Catalog,
     created: Option<Timestamp>,
 ) -> Result<()> {
@@ -159,14 +159,14 @@ impl<'s> ViewBuilder<'_, 's> {
         let rows = self.import(input)?;
         let rows = self.add_fallible(StageSpec::new(&self.name, InputMode::PipelinedUncounted, chain), vec![rows]);
         match self.view.kind {
-            Kind::Sink => self.add_sink_output(rows),
+            CollectionKind::Sink => self.add_sink_output(rows),
             _ => self.dataflow.write(&self.name, self.view, rows),
         }
         Ok(())
     }
 
     /// Adds the whole of any other view.
-    fn add_unordered(&mut self, plan: &View, nodes: Vec<BuiltNode>) -> Result<()> {
+    fn add_unordered(&mut self, plan: &ViewPlan, nodes: Vec<BuiltNode>) -> Result<()> {
         let layout = self.dataflow.worker.placement.layout;
         let mut edges = Vec::<(EdgeStream<'s>, SchemaRef)>::new();
         for (number, (node, BuiltNode { operator, schema })) in plan.nodes.iter().zip(nodes).enumerate() {
@@ -178,7 +178,7 @@ impl<'s> ViewBuilder<'_, 's> {
             let mut inputs = Vec::new();
             for (index, &input) in node.inputs.iter().enumerate() {
                 let (stream, schema) = edges[input].clone();
-                inputs.push(match node.op.routed_by(index, schema.fields().len()) {
+                inputs.push(match node.op.exchange_key_len(index, schema.fields().len()) {
                     Some(keys) if layout.workers() > 1 => {
                         self.add_split(stream, move |batch, cx| view::split_by_key_group(batch, keys, layout, cx))
                     }
@@ -198,7 +198,7 @@ impl<'s> ViewBuilder<'_, 's> {
 
     /// The stage of the node with this number.
     fn stage_of(&self, number: usize, op: &Op, operator: Box<dyn Operator>) -> StageSpec {
-        let is_timed = op.is_timed();
+        let is_timed = op.has_timers();
         // An operator that takes whole ticks may emit rows of its own in the tick that creates the view.
         let runs_without_input = is_timed || (op.needs_whole_ticks() && self.created.is_some());
         let wakeup = runs_without_input.then(|| self.first_tick());
@@ -228,7 +228,7 @@ impl<'s> ViewBuilder<'_, 's> {
         });
         let ordered =
             self.dataflow.pipe(&self.name, self.dataflow.whole_tick_by_shard(self.view), consolidate, by_shard);
-        if self.view.kind == Kind::Sink {
+        if self.view.kind == CollectionKind::Sink {
             return self.add_sink_output(ordered);
         }
         let insert = Box::new(self.dataflow.insert_operator());
@@ -255,7 +255,12 @@ impl<'s> ViewBuilder<'_, 's> {
             if let Some(connector) = connector
                 && !batches.is_empty()
             {
-                host.ship(Shipment { sink, tick: cx.tick.time, partitions: connector.partitions(), batches });
+                host.kafka_sink_output(SinkBatch {
+                    sink,
+                    tick: cx.tick.time,
+                    partitions: connector.partitions(),
+                    batches,
+                });
             }
             Ok(())
         });
@@ -288,7 +293,7 @@ impl<'s> ViewBuilder<'_, 's> {
         let failures = self.dataflow.scope.concatenate(self.failures);
         let dead_letters = self.dataflow.pipe(&self.name, self.dataflow.whole_tick(), consolidate, failures);
         // The failures of a view that reads `dead_letters` would feed themselves.
-        let feed = if self.view.reads_dead_letters() { None } else { Some(Feed::Faults) };
+        let feed = if self.view.reads_dead_letters() { None } else { Some(Feed::RowErrors) };
         self.dataflow.publish(feed, dead_letters);
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 
 use ticklane_core::batch::ChangeBatch;
-use ticklane_core::catalog::{Catalog, Collection, Edit, Writer};
+use ticklane_core::catalog::{Catalog, Collection, Edit, WrittenBy};
 use ticklane_core::message::Pack;
 use ticklane_core::placement::WorkerPlacement;
 use ticklane_core::{Result, Timestamp};
@@ -86,7 +86,7 @@ impl Worker<'_> {
         created: Option<Timestamp>,
     ) -> Result<()> {
         let context = &self.context;
-        if matches!(collection.writer, Writer::Graph(_)) && context.engine.installed.by_id(collection.id).is_none() {
+        if matches!(collection.writer, WrittenBy::Graph(_)) && context.engine.installed.by_id(collection.id).is_none() {
             self.timely.dataflow(|scope| graphs::build_placeholder(context, scope, collection));
         }
         let Some(plan) = collection.view() else { return Ok(()) };
@@ -121,7 +121,7 @@ impl Worker<'_> {
             let was_view = self.context.end_view(*id, pack.time);
             if was_view {
                 // This wakes the writer of `dead_letters`, which deletes those of the view.
-                self.context.feed(Feed::Faults).send(pack.time.into(), EdgeContainer::new(Vec::new(), true));
+                self.context.feed(Feed::RowErrors).send(pack.time.into(), EdgeContainer::new(Vec::new(), true));
             }
         }
     }
@@ -133,7 +133,8 @@ impl Worker<'_> {
         for part in &pack.parts {
             // A part of no collection goes to channel 0, where `dd` reports it.
             let collection = pack.catalog.by_id(part.collection);
-            let channel = collection.map_or(0, |collection| collection.lane(part.shard.into(), layout.channels));
+            let channel =
+                collection.map_or(0, |collection| collection.channel_index(part.shard.into(), layout.channels));
             if layout.round_robin().worker_of(channel) == worker {
                 chunks.push(Chunk::new(channel, ChangeBatch::from_part(part)));
             }
@@ -150,7 +151,7 @@ impl Worker<'_> {
         self.frontier = frontier;
         let finished = Timestamp::from(frontier - 1);
         self.context.finish_ticks(finished);
-        let is_news = self.context.engine.tables.finish(finished);
+        let is_news = self.context.engine.tables.advance_finished(finished);
         if is_news {
             self.context.engine.host.progressed();
         }

@@ -31,7 +31,7 @@ pub(super) fn build_writes(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>) {
 /// Builds the dataflow from every stage's failures to `dead_letters`.
 pub(super) fn build_dead_letters(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>, catalog: &Catalog) -> Result<()> {
     let mut builder = DataflowBuilder::new(worker, scope, false);
-    let failures = builder.import(Import::Whole(Feed::Faults), None);
+    let failures = builder.import(Import::Whole(Feed::RowErrors), None);
     builder.write(DEAD_LETTERS, catalog.get(DEAD_LETTERS)?, failures);
     builder.finish();
     Ok(())

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use ticklane_core::batch::{Row, RowType};
-use ticklane_core::catalog::Kind;
-use ticklane_core::placement::Layout;
+use ticklane_core::catalog::CollectionKind;
+use ticklane_core::placement::GenerationLayout;
 
-use super::io::{Inlet, Outlet};
+use super::io::{DynSink, DynSource};
 use super::operators::{self, KeyedOperator, NodeOperator};
 use super::stage::{Edge, Op, Route, Stage};
 use crate::node::{KeyedNode, Node, Sink, Source};
@@ -30,7 +30,7 @@ pub struct Graph {
     pub(super) name: String,
     pub(super) version: u32,
     pub(super) stages: RefCell<Vec<Stage>>,
-    pub(super) sources: RefCell<Vec<Inlet>>,
+    pub(super) sources: RefCell<Vec<DynSource>>,
     pub(super) scripts: RefCell<Vec<String>>,
 }
 
@@ -67,7 +67,7 @@ impl Graph {
 
     /// Runs a source, which writes to the stream `name`, and reads that stream.
     pub fn source<S: Source>(&self, name: &str, source: S) -> Flow<'_, S::Out> {
-        self.sources.borrow_mut().push(Inlet::new(name, source));
+        self.sources.borrow_mut().push(DynSource::new(name, source));
         self.read(name)
     }
 
@@ -119,7 +119,11 @@ impl<'g, T: Row> Flow<'g, T> {
         format!("{}.{step}", self.graph.stages.borrow()[self.edge.stage].name)
     }
 
-    fn step<U>(self, step: &str, make: impl Fn(Layout) -> Box<dyn Operator> + Send + Sync + 'static) -> Flow<'g, U> {
+    fn step<U>(
+        self,
+        step: &str,
+        make: impl Fn(GenerationLayout) -> Box<dyn Operator> + Send + Sync + 'static,
+    ) -> Flow<'g, U> {
         self.graph.add(&self.step_name(step), vec![self.edge], Op::Step(Box::new(make)))
     }
 
@@ -171,28 +175,28 @@ impl<'g, T: Row> Flow<'g, T> {
 
     /// Keeps every row in a new view, which SQL can read.
     pub fn append_to(self, view: &str) {
-        self.write(view, Kind::View, Vec::new());
+        self.write(view, CollectionKind::View, Vec::new());
     }
 
     /// Keeps the newest row for each value of the `key` columns in a new view, which SQL can read.
     ///
     /// A [`Change::Remove`](ticklane_core::batch::Change::Remove) deletes the row with its key.
     pub fn upsert_to<'k>(self, view: &str, key: impl IntoIterator<Item = &'k str>) {
-        self.write(view, Kind::View, key.into_iter().map(str::to_owned).collect());
+        self.write(view, CollectionKind::View, key.into_iter().map(str::to_owned).collect());
     }
 
     /// Writes to a new stream, which keeps nothing. Other graphs and `ticklane tail` can read it.
     pub fn stream_to(self, stream: &str) {
-        self.write(stream, Kind::Stream, Vec::new());
+        self.write(stream, CollectionKind::Stream, Vec::new());
     }
 
-    fn write(self, collection: &str, kind: Kind, key: Vec<String>) {
+    fn write(self, collection: &str, kind: CollectionKind, key: Vec<String>) {
         _ = self.graph.add::<()>(collection, vec![self.edge], Op::Write { kind, key, row: RowType::of::<T>() });
     }
 
     /// Hands the rows to a sink, tick by tick.
     pub fn sink<S: Sink<In = T>>(self, name: &str, sink: S) {
-        let sink = Outlet::new(format!("{}.{name}", self.graph.name), sink);
+        let sink = DynSink::new(format!("{}.{name}", self.graph.name), sink);
         _ = self.graph.add::<()>(
             name,
             vec![self.edge],

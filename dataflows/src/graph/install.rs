@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use ticklane_core::batch::RowType;
-use ticklane_core::catalog::{Catalog, Collection, Definition, Kind, Request, Writer};
+use ticklane_core::catalog::{Catalog, Collection, CollectionKind, DdlRequest, Definition, WrittenBy};
 use ticklane_core::schema::{Type, find_column, quote};
 use ticklane_core::{Result, bail, err};
 
@@ -41,9 +41,9 @@ impl Plan {
                     "version {} of graph {name} (shape {:016x}) did not stop cleanly, and this is version {} (shape {:016x}); \
                      start the old program and stop it with SIGTERM, or {ALLOW} to replay its last ticks with the new code",
                     old.version,
-                    old.shape,
+                    old.topology_hash,
                     new.version,
-                    new.shape
+                    new.topology_hash
                 );
             }
         }
@@ -76,9 +76,7 @@ impl Plan {
                 };
                 match outputs.iter().find(|new| new.name == old.name) {
                     Some(new) if *new == old.definition => {}
-                    Some(new) => {
-                        obsolete.push((&**old, format!("Graph {name} has changed it:{}", old.difference(new))))
-                    }
+                    Some(new) => obsolete.push((&**old, format!("Graph {name} has changed it:{}", old.diff(new)))),
                     None => obsolete.push((&**old, format!("Graph {name} no longer writes it."))),
                 }
             }
@@ -89,7 +87,7 @@ impl Plan {
     /// The request that makes the catalog match this program, unless it already does.
     ///
     /// New collections get `shards` shards.
-    pub fn install(&self, catalog: &Catalog, shards: u16) -> Result<Option<Request>> {
+    pub fn install(&self, catalog: &Catalog, shards: u16) -> Result<Option<DdlRequest>> {
         let stop: Vec<_> = catalog.graphs().keys().filter(|name| self.graph(name).is_none()).cloned().collect();
         let drop: Vec<_> = self.obsolete(catalog)?.iter().map(|(old, _)| old.id).collect();
         let existing = |name: &str| catalog.find(name).filter(|old| !drop.contains(&old.id)).map(|old| &old.definition);
@@ -116,7 +114,7 @@ impl Plan {
             if existing(name).is_none() && !create.contains_key(name) {
                 let columns =
                     row.columns().map_err(|error| error.at(format_args!("{} cannot be created", quote(name))))?;
-                create.insert(name.to_owned(), Definition::new(name, Kind::Stream, columns.to_vec(), shards));
+                create.insert(name.to_owned(), Definition::new(name, CollectionKind::Stream, columns.to_vec(), shards));
             }
         }
         for graph in &self.graphs {
@@ -127,7 +125,7 @@ impl Plan {
         let start: Vec<_> = self.graphs.iter().map(|graph| graph.record.clone()).collect();
         let is_logged = start.iter().all(|new| catalog.graphs().get(&new.name).is_some_and(|old| old.is_same(new)));
         let is_installed = is_logged && stop.is_empty() && drop.is_empty() && create.is_empty();
-        Ok((!is_installed).then(|| Request::Install { stop, drop, create: create.into_values().collect(), start }))
+        Ok((!is_installed).then(|| DdlRequest::Install { stop, drop, create: create.into_values().collect(), start }))
     }
 }
 
@@ -148,7 +146,7 @@ impl GraphPlan {
                 .and_then(|columns| Definition::new(&stage.name, *kind, columns.to_vec(), shards).keyed_by(key));
             let output =
                 output.map_err(|error| error.at(format_args!("graph {}: {}", self.record.name, quote(&stage.name))))?;
-            outputs.push(Definition { writer: Writer::Graph(self.record.name.clone()), ..output });
+            outputs.push(Definition { writer: WrittenBy::Graph(self.record.name.clone()), ..output });
         }
         Ok(outputs)
     }
@@ -169,18 +167,24 @@ impl GraphPlan {
 
 /// Fails unless a collection can be read as this row type.
 fn check_row_type(definition: &Definition, row: &RowType) -> Result<()> {
-    if definition.kind == Kind::Sink {
+    if definition.kind == CollectionKind::Sink {
         bail!(Invalid, "a sink only writes to its topic");
     }
     // Whoever acts on dead letters wants to see each once, so they may be read as plain rows.
-    if !definition.appends_only() && definition.writer != Writer::System && !row.is_change {
+    if !definition.appends_only() && definition.writer != WrittenBy::System && !row.is_change {
         bail!(Invalid, "a {} can lose rows, so read it as Change<{}>", definition.kind, row.name);
     }
     // A type whose shape depends on its values is checked row by row instead.
     for field in row.columns().unwrap_or_default() {
         let column = &definition.columns[find_column(&definition.columns, &field.name)?];
-        if !reads_as(&column.kind, &field.kind) {
-            bail!(Invalid, "column {} is {}, but the field is {}", quote(&column.name), column.kind, field.kind);
+        if !reads_as(&column.data_type, &field.data_type) {
+            bail!(
+                Invalid,
+                "column {} is {}, but the field is {}",
+                quote(&column.name),
+                column.data_type,
+                field.data_type
+            );
         }
     }
     Ok(())

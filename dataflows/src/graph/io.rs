@@ -13,8 +13,7 @@ use crate::operator::AnyRows;
 use crate::panics::guard;
 
 /// A [`Fetch`], with its rows as columns.
-// RENAME: FetchedRows
-pub enum Fetched {
+pub enum FetchedRows {
     /// Rows, which become one write.
     Rows {
         /// The rows.
@@ -28,17 +27,16 @@ pub enum Fetched {
     End,
 }
 
-type ReadFn = Box<dyn FnMut(u64) -> Result<Fetched> + Send>;
+type ReadFn = Box<dyn FnMut(u64) -> Result<FetchedRows> + Send>;
 
 /// A [`Source`] of any type.
-// RENAME: DynSource
-pub struct Inlet {
+pub struct DynSource {
     /// The name of the source, and of the stream that it writes.
     pub name: String,
     read: Mutex<ReadFn>,
 }
 
-impl Inlet {
+impl DynSource {
     pub(super) fn new<S: Source>(name: &str, mut source: S) -> Self {
         let schema = RowType::of::<S::Out>().schema();
         let read = move |position| {
@@ -49,23 +47,22 @@ impl Inlet {
                         "it was asked for position {position} and gave {next} as the next, which is not higher"
                     )
                 }
-                Fetch::Rows { rows, next } => Fetched::Rows { rows: to_columns(&rows, &schema.clone()?)?, next },
-                Fetch::Wait(pause) => Fetched::Wait(pause),
-                Fetch::End => Fetched::End,
+                Fetch::Rows { rows, next } => FetchedRows::Rows { rows: to_columns(&rows, &schema.clone()?)?, next },
+                Fetch::Wait(pause) => FetchedRows::Wait(pause),
+                Fetch::End => FetchedRows::End,
             })
         };
         Self { name: name.to_owned(), read: Mutex::new(Box::new(read)) }
     }
 
     /// Calls [`Source::read`], and so may block.
-    pub fn read(&self, position: u64) -> Result<Fetched> {
+    pub fn read(&self, position: u64) -> Result<FetchedRows> {
         self.read.lock()(position)
     }
 }
 
 /// The rows of one tick for one [`Sink`].
-// RENAME: SinkRows
-pub struct Delivery {
+pub struct SinkRows {
     /// The sink's name, with its graph's.
     pub sink: String,
     /// The tick.
@@ -93,14 +90,13 @@ impl<S: Sink> AnySink for S {
 }
 
 /// A [`Sink`] of any type.
-// RENAME: DynSink
-pub struct Outlet {
+pub struct DynSink {
     /// Its name, with its graph's.
     pub name: String,
     sink: Mutex<Box<dyn AnySink>>,
 }
 
-impl Outlet {
+impl DynSink {
     pub(super) fn new(name: String, sink: impl Sink) -> Self {
         Self { name, sink: Mutex::new(Box::new(sink)) }
     }
@@ -111,7 +107,7 @@ impl Outlet {
     }
 
     /// Calls [`Sink::write`], and so may block.
-    pub fn write(&self, delivery: &Delivery) -> Result<()> {
+    pub fn write(&self, delivery: &SinkRows) -> Result<()> {
         self.sink.lock().write(delivery.tick, delivery.rows.lock().as_any())
     }
 }

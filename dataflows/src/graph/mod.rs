@@ -12,9 +12,9 @@ mod plan;
 mod stage;
 
 pub use builder::{Flow, Graph, KeyedFlow, Wiring};
-pub use io::{Delivery, Fetched, Inlet, Outlet};
+pub use io::{DynSink, DynSource, FetchedRows, SinkRows};
 pub(crate) use outline::{VIEW_PREFIX, view_node_name};
-pub use outline::{Vertex, own_node};
+pub use outline::{Vertex, writer_node_name};
 pub(crate) use plan::GraphPlan;
 pub use plan::Plan;
 pub use stage::Route;

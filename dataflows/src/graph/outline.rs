@@ -1,7 +1,7 @@
 //! The names of nodes and the edges between them, for `status` and the console to draw.
 
 use serde::{Deserialize, Serialize};
-use ticklane_core::catalog::{Collection, Writer};
+use ticklane_core::catalog::{Collection, WrittenBy};
 
 use super::plan::{GraphPlan, Plan};
 use super::stage::{Op, Stage};
@@ -47,12 +47,11 @@ impl Plan {
 }
 
 /// The name of the node that writes a collection and nothing else, if there is one.
-// RENAME: writer_node_name
-pub fn own_node(collection: &Collection) -> Option<String> {
+pub fn writer_node_name(collection: &Collection) -> Option<String> {
     match &collection.writer {
-        Writer::Clients => None,
-        Writer::System => Some(collection.name.clone()),
-        Writer::Graph(graph) => Some(format!("{graph}.{}", collection.name)),
-        Writer::Query(_) => Some(view_node_name(&collection.name)),
+        WrittenBy::Clients => None,
+        WrittenBy::System => Some(collection.name.clone()),
+        WrittenBy::Graph(graph) => Some(format!("{graph}.{}", collection.name)),
+        WrittenBy::Query(_) => Some(view_node_name(&collection.name)),
     }
 }

@@ -11,7 +11,7 @@ use ticklane_core::{Result, Timestamp, bail};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::builder::Graph;
-use super::io::{Inlet, Outlet};
+use super::io::{DynSink, DynSource};
 use super::stage::{Edge, Op, Stage};
 use crate::function::Function;
 
@@ -59,7 +59,7 @@ struct StageId {
 #[derive(Default)]
 pub struct Plan {
     pub(crate) graphs: Vec<GraphPlan>,
-    sources: Vec<Arc<Inlet>>,
+    sources: Vec<Arc<DynSource>>,
     scripts: Vec<String>,
     functions: Vec<Function>,
 }
@@ -100,7 +100,7 @@ impl Plan {
             bail!(Invalid, "two graphs are named {}", graph.name);
         }
         let shape = xxh3_64(stages.iter().map(Stage::shape).collect::<String>().as_bytes());
-        let record = GraphRecord { name: graph.name, version: graph.version, shape, inputs };
+        let record = GraphRecord { name: graph.name, version: graph.version, topology_hash: shape, inputs };
         let planned = GraphPlan { record, stages };
         planned.check().map_err(|error| error.at(format_args!("graph {}", planned.record.name)))?;
         self.graphs.push(planned);
@@ -162,7 +162,7 @@ impl Plan {
     /// A hash of the graphs' names, versions and shapes, in the order that they are built, and of the functions.
     pub fn fingerprint(&self) -> u64 {
         let records = self.graphs.iter().map(|graph| &graph.record);
-        let lines = records.map(|record| format!("{} {} {}\n", record.name, record.version, record.shape));
+        let lines = records.map(|record| format!("{} {} {}\n", record.name, record.version, record.topology_hash));
         let functions = self.functions.iter().map(|function| format!("{function:?}\n"));
         xxh3_64(lines.chain(functions).collect::<String>().as_bytes())
     }
@@ -189,14 +189,12 @@ impl Plan {
     }
 
     /// The graphs' sources.
-    // RENAME: sources
-    pub fn inlets(&self) -> &[Arc<Inlet>] {
+    pub fn sources(&self) -> &[Arc<DynSource>] {
         &self.sources
     }
 
     /// The graphs' sinks.
-    // RENAME: sinks
-    pub fn outlets(&self) -> impl Iterator<Item = &Arc<Outlet>> {
+    pub fn sinks(&self) -> impl Iterator<Item = &Arc<DynSink>> {
         self.stages().filter_map(|stage| if let Op::Sink { sink, .. } = &stage.op { Some(sink) } else { None })
     }
 

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use ticklane_core::batch::RowType;
-use ticklane_core::catalog::{CollectionId, Kind};
-use ticklane_core::placement::{Layout, WorkerPlacement};
+use ticklane_core::catalog::{CollectionId, CollectionKind};
+use ticklane_core::placement::{GenerationLayout, WorkerPlacement};
 use ticklane_core::schema::{Type, find_column, quote};
 use ticklane_core::{Result, bail};
 
-use super::io::{Delivery, Outlet};
+use super::io::{DynSink, SinkRows};
 use crate::operator::Operator;
 
 /// How the rows of an input reach the instances of a [`Node`](crate::node::Node).
@@ -37,13 +37,13 @@ pub(crate) struct Edge {
     pub output: usize,
 }
 
-type MakeStep = Box<dyn Fn(Layout) -> Box<dyn Operator> + Send + Sync>;
+type MakeStep = Box<dyn Fn(GenerationLayout) -> Box<dyn Operator> + Send + Sync>;
 /// It takes the stage's depth, and the streams upstream that have an event time.
-type MakeKeyed = Box<dyn Fn(Layout, u32, Vec<CollectionId>) -> Box<dyn Operator> + Send + Sync>;
+type MakeKeyed = Box<dyn Fn(GenerationLayout, u32, Vec<CollectionId>) -> Box<dyn Operator> + Send + Sync>;
 /// It takes the stage's depth, its parallelism, and the row types of its outputs.
 type MakeNode = Box<dyn Fn(WorkerPlacement, u32, usize, &[RowType]) -> Box<dyn Operator> + Send + Sync>;
 /// It takes the sink's name, and where to pass its rows.
-type MakeSinkInput = fn(String, Box<dyn Fn(Delivery)>) -> Box<dyn Operator>;
+type MakeSinkInput = fn(String, Box<dyn Fn(SinkRows)>) -> Box<dyn Operator>;
 
 /// What a stage does. If it runs a user's code, it has a factory that makes its operator on each worker.
 pub(crate) enum Op {
@@ -65,12 +65,12 @@ pub(crate) enum Op {
     },
     /// Writes the collection that has the stage's name.
     Write {
-        kind: Kind,
+        kind: CollectionKind,
         key: Vec<String>,
         row: RowType,
     },
     Sink {
-        sink: Arc<Outlet>,
+        sink: Arc<DynSink>,
         make: MakeSinkInput,
     },
 }
@@ -150,7 +150,7 @@ impl Stage {
 fn key_types(route: &Route, row: &RowType) -> Result<Option<Vec<Type>>> {
     let columns = row.columns()?;
     let Route::ByKey(names) = route else { return Ok(None) };
-    let key_type = |name: &String| match &columns[find_column(columns, name)?].kind {
+    let key_type = |name: &String| match &columns[find_column(columns, name)?].data_type {
         kind if !kind.can_be_key() => bail!(Invalid, "column {} is {kind}, which cannot be a key", quote(name)),
         kind if kind.to_arrow().is_integer() => Ok(Type::Int64),
         kind => Ok(kind.clone()),

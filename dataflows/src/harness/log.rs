@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
-use ticklane_core::catalog::{Catalog, Definition, Edit, Request};
-use ticklane_core::message::{Action, Message, Pack, Part, Write, repack};
-use ticklane_core::protocol::Progress;
+use ticklane_core::catalog::{Catalog, DdlRequest, Definition, Edit};
+use ticklane_core::message::{Action, Message, Pack, Part, Write, split_write};
+use ticklane_core::protocol::WatermarkTracker;
 use ticklane_core::schema::conform;
 use ticklane_core::{Result, Timestamp, bail};
 
-use crate::graph::{Fetched, Inlet};
+use crate::graph::{DynSource, FetchedRows};
 
 /// 2025-01-01T00:00:00Z.
 const START_MS: u64 = 1_735_689_600_000;
@@ -24,7 +24,7 @@ pub(super) struct Log {
     parts: Vec<Part>,
     /// The writes of the next tick that move event time.
     writes: Vec<Write>,
-    progress: Progress,
+    progress: WatermarkTracker,
     pub packs: Vec<Arc<Pack>>,
 }
 
@@ -49,7 +49,7 @@ impl Log {
             catalog: self.catalog.clone(),
             parts: std::mem::take(&mut self.parts),
             bytes: 0,
-            mark: None,
+            barrier: None,
             watermarks: self.progress.watermarks(&self.writes, &self.catalog),
         };
         self.progress.apply(&std::mem::take(&mut self.writes), &self.catalog);
@@ -57,7 +57,7 @@ impl Log {
     }
 
     /// Commits DDL in a tick.
-    pub fn define(&mut self, request: &Request) -> Result<()> {
+    pub fn define(&mut self, request: &DdlRequest) -> Result<()> {
         let edits = self.catalog.plan(request, self.catalog.collections().count() as u64, self.now.step(1))?;
         self.tick(edits);
         Ok(())
@@ -75,18 +75,18 @@ impl Log {
         let rows = if delete { rows.project(&collection.key)? } else { rows };
         let time = self.next_timestamp();
         if let Some(declared) = &collection.event_time {
-            let reach = Some(declared.reach(rows.column(declared.column), time)?);
+            let reach = Some(declared.max_event_time(rows.column(declared.column), time)?);
             self.writes.push(Write {
                 time,
                 collection: collection.id,
                 parts: Vec::new(),
-                claim: None,
+                advance: None,
                 bytes: 0,
-                reach,
-                reading: None,
+                max_event_time: reach,
+                source_progress: None,
             });
         }
-        for mut part in repack(&collection, &action, &rows, self.packs.len() + self.parts.len(), 1 << 20)? {
+        for mut part in split_write(&collection, &action, &rows, self.packs.len() + self.parts.len(), 1 << 20)? {
             if let Message::Part(part) = Message::decode(&part.stamp(time))? {
                 self.parts.push(part);
             }
@@ -95,10 +95,10 @@ impl Log {
     }
 
     /// Reads a source until it waits or ends. Each read gets a tick.
-    pub fn drain(&mut self, source: &Inlet) -> Result<()> {
+    pub fn drain(&mut self, source: &DynSource) -> Result<()> {
         let mut position = 0;
         for _ in 0..SOURCE_READS_MAX {
-            let Fetched::Rows { rows, next } = source.read(position)? else { return Ok(()) };
+            let FetchedRows::Rows { rows, next } = source.read(position)? else { return Ok(()) };
             self.write(&source.name, &rows, false)?;
             self.tick(Vec::new());
             position = next;
@@ -117,7 +117,7 @@ fn with_event_time(rows: &RecordBatch, stream: &Definition) -> Result<RecordBatc
         let is_time = *field.name() == time.name;
         columns.push((
             field.name(),
-            if is_time { arrow_cast::cast(values, &time.kind.to_arrow())? } else { values.clone() },
+            if is_time { arrow_cast::cast(values, &time.data_type.to_arrow())? } else { values.clone() },
         ));
     }
     Ok(RecordBatch::try_from_iter(columns)?)

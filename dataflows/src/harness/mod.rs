@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use arrow_array::RecordBatch;
 use ticklane_core::batch::{ChangeBatch, Row, RowType};
-use ticklane_core::catalog::{Definition, IfExists, Kind, Request};
+use ticklane_core::catalog::{CollectionKind, DdlRequest, Definition, IfExists};
 use ticklane_core::event_time::EventTime;
 use ticklane_core::schema::{Column, Type, find_column, quote};
 use ticklane_core::{Result, bail};
@@ -20,7 +20,7 @@ use ticklane_core::{Result, bail};
 use self::log::Log;
 pub use self::outcome::{DeadLetter, Outcome};
 use self::run::{Run, run};
-use crate::graph::{Delivery, Graph, Outlet, Plan};
+use crate::graph::{DynSink, Graph, Plan, SinkRows};
 
 const SHARDS: u16 = 4;
 
@@ -68,7 +68,8 @@ impl Harness {
 
     /// Creates a table with the fields of `T` and this key. Inputs that are not declared become streams.
     pub fn table<'k, T: Row>(mut self, name: &str, key: impl IntoIterator<Item = &'k str>) -> Self {
-        let table = RowType::of::<T>().columns.map(|columns| Definition::new(name, Kind::Table, columns, SHARDS));
+        let table =
+            RowType::of::<T>().columns.map(|columns| Definition::new(name, CollectionKind::Table, columns, SHARDS));
         self.inputs.push(table.and_then(|table| table.keyed_by(&key.into_iter().collect::<Vec<_>>())));
         self
     }
@@ -79,12 +80,12 @@ impl Harness {
     pub fn stream<T: Row>(mut self, name: &str, event_time: &str, lateness: Duration) -> Self {
         self.inputs.push(RowType::of::<T>().columns.and_then(|mut columns| {
             let column = find_column(&columns, event_time)?;
-            if columns[column].kind != Type::Int64 {
+            if columns[column].data_type != Type::Int64 {
                 bail!(Invalid, "the event time {} must be an i64", quote(event_time));
             }
             columns[column] = Column::new(&columns[column].name, Type::TimestampTz, false);
             let event_time = Some(EventTime { column, lateness, ahead: Duration::MAX });
-            Ok(Definition { event_time, ..Definition::new(name, Kind::Stream, columns, SHARDS) })
+            Ok(Definition { event_time, ..Definition::new(name, CollectionKind::Stream, columns, SHARDS) })
         }));
         self
     }
@@ -119,12 +120,12 @@ impl Harness {
         let plan = Arc::new(Plan::new(self.graphs)?);
         let mut log = Log::new();
         for input in self.inputs {
-            log.define(&Request::Create(input?, IfExists::Fail))?;
+            log.define(&DdlRequest::Create(input?, IfExists::Fail))?;
         }
         if let Some(install) = plan.install(&log.catalog, SHARDS)? {
             log.define(&install)?;
         }
-        for source in plan.inlets() {
+        for source in plan.sources() {
             log.drain(source).map_err(|error| error.at(format_args!("source {}", source.name)))?;
         }
         for step in self.script {
@@ -151,7 +152,7 @@ impl Harness {
             let other = run(&plan, &log, other).map_err(|error| error.at(how))?;
             first.outcome.compare(&other.outcome).map_err(|error| error.at(how))?;
         }
-        for sink in plan.outlets() {
+        for sink in plan.sinks() {
             write_sink(sink, &first.sink_rows).map_err(|error| error.at(format_args!("sink {}", sink.name)))?;
         }
         Ok(first.outcome)
@@ -159,7 +160,7 @@ impl Harness {
 }
 
 /// Gives a sink those of its ticks that it has not stored.
-fn write_sink(sink: &Outlet, ticks: &[Delivery]) -> Result<()> {
+fn write_sink(sink: &DynSink, ticks: &[SinkRows]) -> Result<()> {
     let stored = sink.open()?;
     for rows in ticks.iter().filter(|rows| rows.sink == sink.name && rows.tick > stored) {
         sink.write(rows)?;

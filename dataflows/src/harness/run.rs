@@ -4,16 +4,16 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use ticklane_core::catalog::Writer;
-use ticklane_core::placement::Layout;
+use ticklane_core::catalog::WrittenBy;
+use ticklane_core::placement::GenerationLayout;
 use ticklane_core::{Error, Result, Timestamp, err};
 use ticklane_storage::state::{self, Layer};
-use ticklane_storage::table::Store;
+use ticklane_storage::table::Tables;
 
 use super::log::Log;
 use super::outcome::Outcome;
-use crate::engine::{Engine, Host, Network, Setup};
-use crate::graph::{Delivery, Plan};
+use crate::engine::{Engine, EngineHost, EngineSetup, Network};
+use crate::graph::{Plan, SinkRows};
 
 const CHANNELS: u16 = 8;
 const KEY_GROUPS: usize = 128;
@@ -22,10 +22,10 @@ const TICK_TIME_MAX: Duration = Duration::from_secs(120);
 enum Event {
     Progressed,
     Failed(Error),
-    SinkOutput(Delivery),
+    SinkOutput(SinkRows),
 }
 
-impl Host for mpsc::Sender<Event> {
+impl EngineHost for mpsc::Sender<Event> {
     fn progressed(&self) {
         _ = self.send(Event::Progressed);
     }
@@ -34,7 +34,7 @@ impl Host for mpsc::Sender<Event> {
         _ = self.send(Event::Failed(error));
     }
 
-    fn deliver(&self, rows: Delivery) {
+    fn sink_output(&self, rows: SinkRows) {
         _ = self.send(Event::SinkOutput(rows));
     }
 }
@@ -50,14 +50,14 @@ pub(super) struct Run<'a> {
 
 pub(super) struct RunOutput {
     pub outcome: Outcome,
-    pub sink_rows: Vec<Delivery>,
+    pub sink_rows: Vec<SinkRows>,
 }
 
 pub(super) fn run(plan: &Arc<Plan>, log: &Log, Run { workers, serializes }: Run<'_>) -> Result<RunOutput> {
-    let tables = Store::new(Duration::ZERO, Timestamp::MIN);
-    let outputs = log.catalog.collections().filter(|collection| collection.writer != Writer::Clients);
+    let tables = Tables::new(Duration::ZERO, Timestamp::MIN);
+    let outputs = log.catalog.collections().filter(|collection| collection.writer != WrittenBy::Clients);
     let subscriptions: Vec<_> =
-        outputs.map(|collection| (collection.name.clone(), tables.follow(collection.id, usize::MAX))).collect();
+        outputs.map(|collection| (collection.name.clone(), tables.subscribe(collection.id, usize::MAX))).collect();
     let mut start = Default::default();
     let mut layers = BTreeMap::<String, Vec<Layer>>::new();
     let mut sink_rows = Vec::new();
@@ -66,13 +66,13 @@ pub(super) fn run(plan: &Arc<Plan>, log: &Log, Run { workers, serializes }: Run<
     for (packs, &threads) in log.packs.chunks(ticks_per_engine).zip(workers.iter().cycle()) {
         let (host, events) = mpsc::channel();
         let saved = layers.iter().map(|(name, layers)| Ok((name.clone(), state::records(layers)?)));
-        let engine = Engine::start(Setup {
-            layout: Layout { processes: 1, threads, channels: CHANNELS, key_groups: KEY_GROUPS },
+        let engine = Engine::start(EngineSetup {
+            layout: GenerationLayout { processes: 1, threads, channels: CHANNELS, key_groups: KEY_GROUPS },
             network: if serializes { Network::Serialized } else { Network::Threads },
             plan: plan.clone(),
             installed: log.catalog.clone(),
             start,
-            store: tables.clone(),
+            tables: tables.clone(),
             saved: saved.collect::<Result<_>>()?,
             compiler: None,
             host: Arc::new(host),
@@ -105,12 +105,12 @@ pub(super) fn run(plan: &Arc<Plan>, log: &Log, Run { workers, serializes }: Run<
 /// Handles the engine's events until it has finished `tick`.
 fn wait_until_finished(
     tick: Timestamp,
-    tables: &Store,
+    tables: &Tables,
     events: &mpsc::Receiver<Event>,
-    sink_rows: &mut Vec<Delivery>,
+    sink_rows: &mut Vec<SinkRows>,
 ) -> Result<()> {
     loop {
-        let event = if tables.finished() < tick {
+        let event = if tables.finished_up_to() < tick {
             let event = events.recv_timeout(TICK_TIME_MAX);
             event.map_err(|_| err!(Unavailable, "a node has not returned within {TICK_TIME_MAX:?}"))?
         } else {

@@ -5,17 +5,17 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use ticklane_core::catalog::{Catalog, IfExists, Request};
-use ticklane_core::placement::Layout;
+use ticklane_core::catalog::{Catalog, DdlRequest, IfExists};
+use ticklane_core::placement::GenerationLayout;
 use ticklane_core::{Error, Timestamp};
 use ticklane_storage::state::{self, Record};
-use ticklane_storage::table::Store;
+use ticklane_storage::table::Tables;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::log::Log;
 use super::{Harness, SHARDS};
-use crate::engine::{Engine, Host, Network, Setup};
-use crate::graph::{Delivery, Graph, Plan, Route};
+use crate::engine::{Engine, EngineHost, EngineSetup, Network};
+use crate::graph::{Graph, Plan, Route, SinkRows};
 use crate::node::{self, Batch, Context, KeyedNode, Node, StateMap, Step};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -111,7 +111,7 @@ fn harness(time_to_live: Option<Duration>) -> Harness {
 /// Sends `None` for progress, and the error of a failure.
 struct Events(mpsc::Sender<Option<Error>>);
 
-impl Host for Events {
+impl EngineHost for Events {
     fn progressed(&self) {
         _ = self.0.send(None);
     }
@@ -120,7 +120,7 @@ impl Host for Events {
         _ = self.0.send(Some(error));
     }
 
-    fn deliver(&self, _: Delivery) {}
+    fn sink_output(&self, _: SinkRows) {}
 }
 
 /// A plan and a log, to start engines on.
@@ -138,7 +138,7 @@ impl Deployment {
         let plan = Arc::new(Plan::new(harness.graphs).unwrap());
         let mut log = Log::new();
         for input in harness.inputs {
-            log.define(&Request::Create(input.unwrap(), IfExists::Fail)).unwrap();
+            log.define(&DdlRequest::Create(input.unwrap(), IfExists::Fail)).unwrap();
         }
         log.define(&plan.install(&log.catalog, SHARDS).unwrap().unwrap()).unwrap();
         for commands in ticks {
@@ -153,22 +153,22 @@ impl Deployment {
     /// ticks after `start`, and returns the state that they changed.
     fn run(&self, start: (Timestamp, Arc<Catalog>), saved: Saved) -> Saved {
         let first = start.0;
-        let tables = Store::new(Duration::ZERO, first);
+        let tables = Tables::new(Duration::ZERO, first);
         let (host, events) = mpsc::channel();
-        let engine = Engine::start(Setup {
-            layout: Layout { processes: 1, threads: 2, channels: 8, key_groups: 128 },
+        let engine = Engine::start(EngineSetup {
+            layout: GenerationLayout { processes: 1, threads: 2, channels: 8, key_groups: 128 },
             network: Network::Threads,
             plan: self.plan.clone(),
             installed: self.log.catalog.clone(),
             start,
-            store: tables.clone(),
+            tables: tables.clone(),
             saved,
             compiler: None,
             host: Arc::new(Events(host)),
         })
         .unwrap();
         let wait_for = |tick| {
-            while tables.finished() < tick {
+            while tables.finished_up_to() < tick {
                 let failure = events.recv_timeout(20 * SECOND).expect("the engine hangs");
                 assert!(failure.is_none(), "{failure:?}");
             }

@@ -9,7 +9,7 @@ use std::ops::Deref;
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use ticklane_core::message::{pack, unpack};
+use ticklane_core::message::{from_msgpack, write_msgpack};
 use ticklane_core::placement::KeyGroup;
 use ticklane_core::{Result, err};
 use ticklane_storage::state::Delta;
@@ -57,7 +57,7 @@ impl<T: Default + Serialize + DeserializeOwned + 'static> State for T {
     }
 
     fn restore(value: &[u8], _: &[(Bytes, Bytes)]) -> Result<Self> {
-        unpack(value)
+        from_msgpack(value)
     }
 
     fn estimate_bytes(&self, scratch: &mut Vec<u8>) -> usize {
@@ -177,7 +177,7 @@ where
         let mut encoded = Vec::new();
         let mut write = |entry: &K, value: Option<&V>| {
             name.clear();
-            pack(entry, &mut name)?;
+            write_msgpack(entry, &mut name)?;
             if let Some(value) = value {
                 encoded.clear();
                 encode(value, &mut encoded)?;
@@ -197,7 +197,7 @@ where
         if !value.is_empty() {
             return Err(err!(Invalid, "it was not saved as a StateMap"));
         }
-        let entries = entries.iter().map(|(name, value)| Ok((unpack(name)?, unpack(value)?)));
+        let entries = entries.iter().map(|(name, value)| Ok((from_msgpack(name)?, from_msgpack(value)?)));
         Ok(Self { entries: entries.collect::<Result<_>>()?, changed: Some(BTreeSet::new()) })
     }
 

@@ -6,7 +6,7 @@ use ticklane_core::Timestamp;
 use ticklane_core::catalog::{Catalog, Edit};
 use ticklane_core::event_time::Watermarks;
 use ticklane_core::placement::WorkerIndex;
-use ticklane_storage::table::Store;
+use ticklane_storage::table::Tables;
 
 use super::errors::RowErrors;
 use super::rows::{Chunk, Rows};
@@ -25,7 +25,7 @@ pub(crate) struct TickContext {
 pub(crate) struct OperatorContext<'a> {
     pub tick: &'a TickContext,
     /// The tables and views of this process.
-    pub tables: &'a Store,
+    pub tables: &'a Tables,
     /// The rows that have failed in this call. They become dead letters.
     pub errors: RowErrors,
     worker: WorkerIndex,
@@ -33,7 +33,7 @@ pub(crate) struct OperatorContext<'a> {
 }
 
 impl<'a> OperatorContext<'a> {
-    pub fn new(tick: &'a TickContext, tables: &'a Store, worker: WorkerIndex, outputs: usize) -> Self {
+    pub fn new(tick: &'a TickContext, tables: &'a Tables, worker: WorkerIndex, outputs: usize) -> Self {
         Self { tick, tables, errors: RowErrors::default(), worker, outputs: vec![Vec::new(); outputs] }
     }
 

@@ -10,8 +10,8 @@ use arrow_schema::SchemaRef;
 use bytes::Bytes;
 use ticklane_core::batch::row::{to_columns, to_json};
 use ticklane_core::batch::{ChangeBatch, Origins, Row};
-use ticklane_core::message::unpack;
-use ticklane_core::schema::salvage;
+use ticklane_core::message::from_msgpack;
+use ticklane_core::schema::bisect_errors;
 use ticklane_core::{Result, bail, err};
 
 use super::errors::RowErrors;
@@ -34,7 +34,7 @@ impl<T: Row> RowList for Vec<T> {
     }
 
     fn to_batches(&self, mut origins: Origins, schema: &SchemaRef, errors: &mut RowErrors) -> Result<Vec<ChangeBatch>> {
-        let outcome = salvage(self.len(), |range| to_columns(&self[range], schema));
+        let outcome = bisect_errors(self.len(), |range| to_columns(&self[range], schema));
         for (row, error) in &outcome.bad {
             errors.add(origins.get(*row), error, to_json(&self[*row]));
         }
@@ -89,7 +89,8 @@ impl AnyRows {
 
     pub fn into_vec<T: Row>(self) -> Result<Vec<T>> {
         if let Some(Serialized(bytes)) = self.as_any().downcast_ref() {
-            let rows: Vec<(T::Plain, bool)> = unpack(bytes).map_err(|error| error.at(std::any::type_name::<T>()))?;
+            let rows: Vec<(T::Plain, bool)> =
+                from_msgpack(bytes).map_err(|error| error.at(std::any::type_name::<T>()))?;
             return Ok(rows.into_iter().map(|(plain, retracted)| T::from_plain(plain, retracted)).collect());
         }
         let rows: Box<dyn Any> = self.0;

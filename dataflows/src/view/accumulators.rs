@@ -12,8 +12,8 @@ use arrow_buffer::i256;
 use arrow_schema::DataType;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use ticklane_core::message::pack;
-use ticklane_core::plan::Function;
+use ticklane_core::message::write_msgpack;
+use ticklane_core::plan::AggregateKind;
 use ticklane_core::schema::Type;
 use ticklane_core::{Error, Result, bail, err};
 
@@ -38,18 +38,19 @@ pub trait Accumulator: Send + Sync {
 }
 
 /// The accumulator for a count, sum, average or variance of `input` values, if there is one for their type.
-// RENAME: exact_accumulator
-pub fn totals(function: Function, input: &DataType, output: &DataType) -> Option<Box<dyn Accumulator>> {
-    fn boxed<T: Total>(function: Function, input: &DataType, output: &DataType) -> Option<Box<dyn Accumulator>> {
+pub fn exact_accumulator(function: AggregateKind, input: &DataType, output: &DataType) -> Option<Box<dyn Accumulator>> {
+    fn boxed<T: Total>(function: AggregateKind, input: &DataType, output: &DataType) -> Option<Box<dyn Accumulator>> {
         let signature = Signature { function, input: input.clone(), output: output.clone() };
         Some(Box::new(TotalAccumulator::<T> { signature, groups: Vec::new() }))
     }
     let make = match (function, input, output) {
-        (Function::Count, ..) => boxed::<Count>,
-        (Function::Sum, DataType::Int64 | DataType::UInt64, _) => boxed::<IntegerSum>,
-        (Function::Sum | Function::Average, DataType::Decimal128(..), DataType::Decimal128(..)) => boxed::<DecimalSum>,
-        (Function::Sum | Function::Average, DataType::Float64, _) => boxed::<FloatSum>,
-        (Function::Spread { .. }, DataType::Float64, _) => boxed::<Moments>,
+        (AggregateKind::Count, ..) => boxed::<Count>,
+        (AggregateKind::Sum, DataType::Int64 | DataType::UInt64, _) => boxed::<IntegerSum>,
+        (AggregateKind::Sum | AggregateKind::Average, DataType::Decimal128(..), DataType::Decimal128(..)) => {
+            boxed::<DecimalSum>
+        }
+        (AggregateKind::Sum | AggregateKind::Average, DataType::Float64, _) => boxed::<FloatSum>,
+        (AggregateKind::Variance { .. }, DataType::Float64, _) => boxed::<Moments>,
         _ => return None,
     };
     make(function, input, output)
@@ -57,7 +58,7 @@ pub fn totals(function: Function, input: &DataType, output: &DataType) -> Option
 
 /// The function that is computed, with its types.
 struct Signature {
-    function: Function,
+    function: AggregateKind,
     input: DataType,
     output: DataType,
 }
@@ -65,7 +66,7 @@ struct Signature {
 impl Signature {
     #[cold]
     fn overflow(&self) -> Error {
-        let what = if self.function == Function::Sum { "a sum" } else { "an average" };
+        let what = if self.function == AggregateKind::Sum { "a sum" } else { "an average" };
         let sql_type = match Type::from_arrow(&self.output) {
             Ok(sql_type) => sql_type.to_string(),
             Err(_) => self.output.to_string(),
@@ -108,7 +109,7 @@ impl<T: Total> Accumulator for TotalAccumulator<T> {
     }
 
     fn write(&self, slot: u32, into: &mut Vec<u8>) -> Result<()> {
-        pack(&self.groups[slot as usize], into)
+        write_msgpack(&self.groups[slot as usize], into)
     }
 
     fn read(&mut self, slot: u32, from: &mut &[u8]) -> Result<()> {
@@ -248,7 +249,7 @@ impl Total for DecimalSum {
         };
         let factor = i256::from_i128(10).wrapping_pow(to.abs_diff(from).into());
         let result = |total: &Self| {
-            let divisor = if signature.function == Function::Average { total.count } else { 1 };
+            let divisor = if signature.function == AggregateKind::Average { total.count } else { 1 };
             let value = total.sum().checked_mul(factor)?.checked_div(divisor.into())?.to_i128()?;
             Decimal128Type::is_valid_decimal_precision(value, precision).then_some(value)
         };
@@ -298,7 +299,10 @@ impl Total for FloatSum {
         let result = |total: &Self| match total.infinite {
             [0, 0] => {
                 let (sum, exponent) = total.sum.round();
-                scale(if signature.function == Function::Average { sum / total.count as f64 } else { sum }, exponent)
+                scale(
+                    if signature.function == AggregateKind::Average { sum / total.count as f64 } else { sum },
+                    exponent,
+                )
             }
             [_, 0] => f64::INFINITY,
             [0, _] => f64::NEG_INFINITY,
@@ -334,7 +338,7 @@ impl Total for Moments {
     }
 
     fn finish<'a>(groups: impl Iterator<Item = &'a Self>, signature: &Signature) -> Result<ArrayRef> {
-        let Function::Spread { sample, root } = signature.function else {
+        let AggregateKind::Variance { sample, root } = signature.function else {
             bail!(Internal, "squares were summed for {:?}", signature.function)
         };
         let result = |Self { values, squares }: &Self| {

@@ -6,12 +6,12 @@ use arrow_array::{Array, ArrayRef, Int64Array};
 use arrow_schema::DataType;
 use bytes::Bytes;
 use ticklane_core::codec::{Encoded, decode_column, encode};
-use ticklane_core::message::pack;
-use ticklane_core::plan::{Aggregate, Function};
+use ticklane_core::message::write_msgpack;
+use ticklane_core::plan::{Aggregate, AggregateKind};
 use ticklane_core::{Result, err};
 use ticklane_storage::state::Slot;
 
-use super::accumulators::{Accumulator, decode_next, totals};
+use super::accumulators::{Accumulator, decode_next, exact_accumulator};
 use super::blob::Blob;
 use super::multisets::Multisets;
 
@@ -52,16 +52,16 @@ impl Aggregator {
     pub fn new(aggregate: Aggregate, inputs: &[DataType], output: &DataType, appends_only: bool) -> Result<Self> {
         let Aggregate { function, column: Some(column), distinct } = aggregate else { return Ok(Self::RowCount) };
         let data_type = inputs[column].clone();
-        if matches!(function, Function::Min | Function::Max) {
-            let is_max = function == Function::Max;
+        if matches!(function, AggregateKind::Min | AggregateKind::Max) {
+            let is_max = function == AggregateKind::Max;
             if appends_only {
                 let accumulator = Box::new(AppendOnlyMinMax { data_type, is_max, values: Vec::new(), heap_bytes: 0 });
                 return Ok(Self::Plain { column, accumulator });
             }
             return Ok(Self::MinMax { column, data_type, is_max, values: Multisets::sorted() });
         }
-        let accumulator =
-            totals(function, &data_type, output).ok_or_else(|| err!(Damaged, "{data_type} has no {function:?}"))?;
+        let accumulator = exact_accumulator(function, &data_type, output)
+            .ok_or_else(|| err!(Damaged, "{data_type} has no {function:?}"))?;
         if distinct {
             return Ok(Self::Distinct { column, data_type, accumulator, values: Multisets::hashed(), appends_only });
         }
@@ -230,7 +230,7 @@ impl Accumulator for AppendOnlyMinMax {
     }
 
     fn write(&self, slot: Slot, into: &mut Vec<u8>) -> Result<()> {
-        pack(&Bytes::copy_from_slice(&self.values[slot as usize]), into)
+        write_msgpack(&Bytes::copy_from_slice(&self.values[slot as usize]), into)
     }
 
     fn read(&mut self, slot: Slot, from: &mut &[u8]) -> Result<()> {

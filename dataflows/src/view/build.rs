@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use arrow_schema::SchemaRef;
 use ticklane_core::catalog::CollectionId;
 use ticklane_core::expr::Compiler;
-use ticklane_core::placement::{Layout, WorkerIndex, WorkerPlacement};
-use ticklane_core::plan::{Op, VERSION, View};
+use ticklane_core::placement::{GenerationLayout, WorkerIndex, WorkerPlacement};
+use ticklane_core::plan::{Op, VERSION, ViewPlan};
 use ticklane_core::{Result, Timestamp, bail, err};
 
 use super::arrangement::Arrange;
@@ -27,7 +27,7 @@ pub(crate) struct BuiltNode {
 
 /// The one input of a view that keeps the order of its rows, as it only filters and maps rows that are never retracted.
 /// The operators of such a view pass on ordered batches.
-pub(crate) fn ordered_input(view: &View) -> Option<CollectionId> {
+pub(crate) fn ordered_input(view: &ViewPlan) -> Option<CollectionId> {
     let (first, rest) = view.nodes.split_first()?;
     let Op::Read { collection, .. } = first.op else { return None };
     let keeps_order = view.appends_only && rest.iter().all(|node| matches!(node.op, Op::Map(_) | Op::Filter(_)));
@@ -37,7 +37,7 @@ pub(crate) fn ordered_input(view: &View) -> Option<CollectionId> {
 /// One worker's operator for each node of a view. `created` is the tick that creates the view, unless a checkpoint
 /// already has that tick.
 pub(crate) fn build(
-    view: &View,
+    view: &ViewPlan,
     compiler: &dyn Compiler,
     placement: WorkerPlacement,
     created: Option<Timestamp>,
@@ -49,7 +49,7 @@ pub(crate) fn build(
     let mut built: Vec<BuiltNode> = Vec::new();
     let mut arranged_inputs = BTreeMap::new();
     for (number, node) in view.nodes.iter().enumerate() {
-        let rows = node.shape.rows()?;
+        let rows = node.schema.decode()?;
         let output = rows.schema();
         let input = |index: usize| match node.inputs.get(index).and_then(|&input| built.get(input)) {
             Some(input) => Ok(&input.schema),
@@ -66,8 +66,8 @@ pub(crate) fn build(
             }
             Op::Repeat => stateless::repeat(&output),
             Op::Reduce(plan) => Box::new(Reduce::new(plan, input(0)?, &output, placement, created)?),
-            Op::Top(plan) => Box::new(TopK::new(plan, input(0)?, &output, key_groups)),
-            Op::Expire(plan) => Box::new(TemporalFilter::new(plan, &output, key_groups)),
+            Op::TopK(plan) => Box::new(TopK::new(plan, input(0)?, &output, key_groups)),
+            Op::TemporalFilter(plan) => Box::new(TemporalFilter::new(plan, &output, key_groups)),
             &Op::Arrange { keys, appends_only } => {
                 let types = data_types(input(0)?);
                 let arrange = Arrange::new(types[..keys].to_vec(), appends_only, placement, &output);
@@ -88,8 +88,8 @@ pub(crate) fn build(
 }
 
 /// Fails unless workers can build a view.
-pub fn check(view: &View, compiler: &dyn Compiler) -> Result<()> {
-    let layout = Layout { processes: 1, threads: 1, channels: 1, key_groups: 1 };
+pub fn check(view: &ViewPlan, compiler: &dyn Compiler) -> Result<()> {
+    let layout = GenerationLayout { processes: 1, threads: 1, channels: 1, key_groups: 1 };
     match build(view, compiler, WorkerPlacement { worker: WorkerIndex(0), layout }, None) {
         Ok(_) => Ok(()),
         Err(error) => bail!(Invalid, "a view cannot keep this query: {error}"),

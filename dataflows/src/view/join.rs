@@ -9,7 +9,7 @@ use arrow_select::take::take_arrays;
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::codec::{decode, prefix};
 use ticklane_core::expr::Compiler;
-use ticklane_core::plan::Side;
+use ticklane_core::plan::JoinSide;
 use ticklane_core::{Result, bail, plan};
 use ticklane_storage::state::{Delta, Record};
 
@@ -77,10 +77,10 @@ impl Join {
         key_groups: usize,
     ) -> Result<Self> {
         let side = |side: usize| match (&plan.sides[side], &inputs[side].arrangement) {
-            (Side::Arranged, Some(arrangement)) => Ok(JoinSideState::Arranged(arrangement.clone())),
-            (Side::Arranged, None) => bail!(Damaged, "a join's input is not arranged"),
-            (Side::Passing { .. }, _) => Ok(JoinSideState::Stateless),
-            (Side::Timed(column, bound), _) => {
+            (JoinSide::Arranged, Some(arrangement)) => Ok(JoinSideState::Arranged(arrangement.clone())),
+            (JoinSide::Arranged, None) => bail!(Damaged, "a join's input is not arranged"),
+            (JoinSide::Stateless { .. }, _) => Ok(JoinSideState::Stateless),
+            (JoinSide::Expiring(column, bound), _) => {
                 let types_before_time = inputs[side].types[..*column].to_vec();
                 let timed = TimedSide::new(side as u16, types_before_time, bound.clone(), key_groups);
                 Result::<_>::Ok(JoinSideState::Timed(Box::new(timed)))
@@ -91,7 +91,7 @@ impl Join {
             sides: [side(0)?, side(1)?],
             types: inputs.map(|input| input.types),
             filter: plan.filter.as_ref().map(|filter| Predicate::new(filter, output, compiler)).transpose()?,
-            is_outer: plan.sides[0] == Side::Passing { outer: true },
+            is_outer: plan.sides[0] == JoinSide::Stateless { outer: true },
             output: output.clone(),
         })
     }

@@ -10,7 +10,7 @@ use arrow_schema::DataType;
 use ticklane_core::catalog::CollectionId;
 use ticklane_core::codec::{prefix, read_time};
 use ticklane_core::placement::KeyGroup;
-use ticklane_core::plan::Closing;
+use ticklane_core::plan::StateCleanup;
 use ticklane_core::{Result, bail};
 use ticklane_storage::state::{Delta, DirtyKey, KeyHash, KeyedState, Record, Slot};
 
@@ -113,7 +113,12 @@ impl KeyTable {
     }
 
     /// Sets a key's timer to when its state is cleaned up, if ever. `key_types` are those of the key's columns.
-    pub fn set_cleanup_timer(&mut self, slot: Slot, cleanup: Option<&Closing>, key_types: &[DataType]) -> Result<()> {
+    pub fn set_cleanup_timer(
+        &mut self,
+        slot: Slot,
+        cleanup: Option<&StateCleanup>,
+        key_types: &[DataType],
+    ) -> Result<()> {
         let Some(cleanup) = cleanup else { return Ok(()) };
         let mut earliest = None;
         for &(column, lag) in &cleanup.columns {

@@ -35,7 +35,7 @@ mod timed_side;
 mod top_k;
 mod trace;
 
-pub use accumulators::{Accumulator, totals};
+pub use accumulators::{Accumulator, exact_accumulator};
 pub use build::check;
 pub(crate) use build::{BuiltNode, build, ordered_input};
 pub(crate) use emit::{FAILURE_SCHEMA, FAILURES};

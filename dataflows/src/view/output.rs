@@ -5,8 +5,8 @@ use arrow_schema::SchemaRef;
 use differential_dataflow::consolidation::consolidate;
 use ticklane_core::batch::{ChangeBatch, Origins};
 use ticklane_core::codec::{decode, encode};
-use ticklane_core::key::{Key, Keys, range_of, scatter};
-use ticklane_core::placement::Layout;
+use ticklane_core::key::{Key, Keys, hash_range_of, scatter};
+use ticklane_core::placement::GenerationLayout;
 use ticklane_core::{Result, Timestamp};
 
 use super::emit::{BATCH_ROWS_MAX, bounded_chunks, data_types};
@@ -28,7 +28,7 @@ fn emit_split(batch: &ChangeBatch, rows_by_instance: Vec<Vec<u32>>, cx: &mut Ope
 pub(crate) fn split_by_key_group(
     batch: ChangeBatch,
     keys: usize,
-    layout: Layout,
+    layout: GenerationLayout,
     cx: &mut OperatorContext<'_>,
 ) -> Result<()> {
     let worker_of = |key: &[u8]| layout.worker_of_group(key_group_of(key, layout.key_groups)).0;
@@ -53,9 +53,9 @@ pub(crate) fn split_by_shard(
     }
     let rows_by_shard = if key.is_empty() {
         let rows = encode(batch.columns(), batch.len())?;
-        scatter(rows.iter().map(|row| range_of(Key::String(row).hash(), shards)), shards)
+        scatter(rows.iter().map(|row| hash_range_of(Key::String(row).hash(), shards)), shards)
     } else {
-        Keys::of(&batch.rows, key)?.scatter(shards)
+        Keys::encode(&batch.rows, key)?.scatter(shards)
     };
     emit_split(&batch, rows_by_shard, cx)
 }

@@ -13,9 +13,9 @@ use arrow_schema::{DataType, SchemaRef};
 use arrow_select::concat::concat;
 use ticklane_core::batch::{ChangeBatch, select_rows};
 use ticklane_core::codec::{Encoded, decode, encode};
-use ticklane_core::message::pack;
+use ticklane_core::message::write_msgpack;
 use ticklane_core::placement::WorkerPlacement;
-use ticklane_core::schema::salvage;
+use ticklane_core::schema::bisect_errors;
 use ticklane_core::{Result, Timestamp, bail, plan};
 use ticklane_storage::state::{Delta, Record, Slot};
 
@@ -147,7 +147,7 @@ impl Reduce {
 
     /// The results of these groups. A group that has none is emitted as a failure with this difference.
     fn results(&self, slots: &[Slot], diff: i64, cx: &mut OperatorContext<'_>) -> Result<Results> {
-        let mut outcome = salvage(slots.len(), |range| {
+        let mut outcome = bisect_errors(slots.len(), |range| {
             let finish = |aggregator: &Aggregator| aggregator.finish(&slots[range.clone()], &self.row_counts);
             self.aggregators.iter().map(finish).collect::<Result<Vec<_>>>()
         });
@@ -260,7 +260,7 @@ impl Reduce {
         let created = std::mem::take(&mut self.groups.created);
         self.grow();
 
-        let emits_updates = !self.plan.closing.as_ref().is_some_and(|cleanup| cleanup.emits);
+        let emits_updates = !self.plan.cleanup.as_ref().is_some_and(|cleanup| cleanup.emits_on_close);
         let old = if emits_updates { self.results(&updated, -1, cx)? } else { Results::default() };
         self.move_sessions(moves)?;
         for (batch, slots) in batches.iter().zip(&slots) {
@@ -280,7 +280,7 @@ impl Reduce {
             self.emit_difference(old, new, cx)?;
         }
         for &slot in &created {
-            self.groups.keys.set_cleanup_timer(slot, self.plan.closing.as_ref(), &self.key_types)?;
+            self.groups.keys.set_cleanup_timer(slot, self.plan.cleanup.as_ref(), &self.key_types)?;
         }
         for &slot in updated.iter().chain(&created) {
             self.groups.marks[slot as usize] = Groups::UNCHANGED;
@@ -290,9 +290,9 @@ impl Reduce {
 
     /// Frees the groups that can no longer change. If results are emitted on close, it emits them first.
     fn fire_timers(&mut self, cx: &mut OperatorContext<'_>) -> Result<()> {
-        let Some(cleanup) = &self.plan.closing else { return Ok(()) };
+        let Some(cleanup) = &self.plan.cleanup else { return Ok(()) };
         let closed = self.groups.keys.pop_due(clock(cx.tick, &cleanup.streams));
-        if cleanup.emits {
+        if cleanup.emits_on_close {
             let results = self.results(&closed, 1, cx)?;
             let all = (0..results.slots.len() as u32).collect();
             self.emit(results, all, 1, cx)?;
@@ -308,7 +308,7 @@ impl Reduce {
         for accumulator in self.aggregators.iter_mut().filter_map(Aggregator::accumulator) {
             accumulator.read(slot, &mut bytes)?;
         }
-        self.groups.keys.set_cleanup_timer(slot, self.plan.closing.as_ref(), &self.key_types)?;
+        self.groups.keys.set_cleanup_timer(slot, self.plan.cleanup.as_ref(), &self.key_types)?;
         if let Some(sessions) = &mut self.sessions {
             sessions.restore(self.groups.keys.key(slot), slot)?;
         }
@@ -349,7 +349,7 @@ impl Operator for Reduce {
             let section = usize::from(record.section);
             if section == 0 {
                 bytes.clear();
-                pack(&self.row_counts[record.slot as usize], &mut bytes)?;
+                write_msgpack(&self.row_counts[record.slot as usize], &mut bytes)?;
                 for accumulator in self.aggregators.iter_mut().filter_map(Aggregator::accumulator) {
                     accumulator.write(record.slot, &mut bytes)?;
                 }

@@ -6,7 +6,7 @@
 use arrow_schema::DataType;
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::codec::{encode, prefix, read_time, write_time};
-use ticklane_core::event_time::micros;
+use ticklane_core::event_time::timestamps_as_micros;
 use ticklane_core::{Result, bail};
 use ticklane_storage::state::Slot;
 
@@ -90,7 +90,7 @@ impl Sessions {
         for batch in batches {
             let keys = encode(&batch.columns()[..time_column], batch.len())?;
             let partitions: Vec<_> = keys.iter().map(|key| self.partition(key)).collect();
-            let times = micros(&batch.columns()[time_column])?;
+            let times = timestamps_as_micros(&batch.columns()[time_column])?;
             for (&partition, &time) in partitions.iter().zip(times.values()) {
                 self.cover(partition, time, &mut outdated);
             }

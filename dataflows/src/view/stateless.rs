@@ -9,9 +9,9 @@ use arrow_schema::{DataType, SchemaRef};
 use arrow_select::take::take;
 use hashbrown::HashMap;
 use ticklane_core::batch::{ChangeBatch, Origins, Target};
-use ticklane_core::codec::{can_keep, encode};
-use ticklane_core::expr::{Compiler, Expr, Program};
-use ticklane_core::schema::salvage;
+use ticklane_core::codec::{can_encode, encode};
+use ticklane_core::expr::{CompiledExpr, Compiler, Expr};
+use ticklane_core::schema::bisect_errors;
 use ticklane_core::{Result, Timestamp, bail, err};
 
 use super::emit::{BATCH_ROWS_MAX, emit_failures};
@@ -32,7 +32,7 @@ fn batch_by_batch(
 }
 
 /// Evaluates an expression. Even a panic in a function is only the failure of the row that caused it.
-fn evaluate(program: &Program, rows: &RecordBatch) -> Result<ArrayRef> {
+fn evaluate(program: &CompiledExpr, rows: &RecordBatch) -> Result<ArrayRef> {
     catch_panic(|| program(rows))?
 }
 
@@ -69,7 +69,7 @@ pub(super) fn constant(rows: RecordBatch, tick: Option<Timestamp>) -> Box<dyn Op
 
 enum MapColumn {
     Input(usize),
-    Computed(Program),
+    Computed(CompiledExpr),
 }
 
 /// One column for each expression.
@@ -87,8 +87,9 @@ pub(super) fn map(
     let output = output.clone();
     Ok(operator::from_fn(move |inputs, cx| {
         for batch in inputs.batches()? {
-            let mut outcome =
-                salvage(batch.len(), |range| map_rows(&columns, &batch.rows.slice(range.start, range.len()), &output));
+            let mut outcome = bisect_errors(batch.len(), |range| {
+                map_rows(&columns, &batch.rows.slice(range.start, range.len()), &output)
+            });
             emit_failures(&batch, &outcome.bad, cx)?;
             if let Some((_, whole)) = outcome.good.pop_if(|(range, _)| range.len() == batch.len()) {
                 cx.emit(batch.with_columns(&output, whole)?);
@@ -117,7 +118,7 @@ fn map_rows(columns: &[MapColumn], rows: &RecordBatch, output: &SchemaRef) -> Re
 }
 
 /// The condition of a filter or a join.
-pub(super) struct Predicate(Program);
+pub(super) struct Predicate(CompiledExpr);
 
 impl Predicate {
     pub fn new(condition: &Expr, input: &SchemaRef, compiler: &dyn Compiler) -> Result<Self> {
@@ -126,7 +127,7 @@ impl Predicate {
 
     /// The numbers of the rows for which it is true. The rows on which it fails are emitted as failures.
     pub fn matching_rows(&self, batch: &ChangeBatch, cx: &mut OperatorContext<'_>) -> Result<Vec<u32>> {
-        let outcome = salvage(batch.len(), |range| {
+        let outcome = bisect_errors(batch.len(), |range| {
             let results = evaluate(&self.0, &batch.rows.slice(range.start, range.len()))?;
             let results = arrow_cast::cast(&results, &DataType::Boolean)?;
             let values = results.as_boolean().values();
@@ -213,7 +214,7 @@ impl Unnest {
     /// Consolidates input for as long as that halves it. Under sliding windows, few rows are then left to multiply.
     fn consolidate(&mut self, batch: ChangeBatch) -> Result<ChangeBatch> {
         self.backoff_batches = self.backoff_batches.saturating_sub(1);
-        if self.backoff_batches > 0 || !batch.columns().iter().all(|column| can_keep(column.data_type())) {
+        if self.backoff_batches > 0 || !batch.columns().iter().all(|column| can_encode(column.data_type())) {
             return Ok(batch);
         }
         let consolidated = consolidate_batch(&batch)?;

@@ -14,7 +14,7 @@ use super::multisets::{restore_count, save_count};
 use crate::operator::{Inputs, Operator, OperatorContext};
 
 pub(super) struct TemporalFilter {
-    plan: plan::Expire,
+    plan: plan::TemporalFilter,
     output: SchemaRef,
     /// The rows whose time has not passed. Each key is a whole row.
     rows: KeyTable,
@@ -23,7 +23,7 @@ pub(super) struct TemporalFilter {
 }
 
 impl TemporalFilter {
-    pub fn new(plan: &plan::Expire, output: &SchemaRef, key_groups: usize) -> Self {
+    pub fn new(plan: &plan::TemporalFilter, output: &SchemaRef, key_groups: usize) -> Self {
         let rows = KeyTable::new(key_groups, 0..1, None);
         Self { plan: plan.clone(), output: output.clone(), rows, counts: Vec::new() }
     }
@@ -45,7 +45,7 @@ impl TemporalFilter {
 
     /// Shows or retracts the rows that the clock has passed, and forgets them.
     fn fire_timers(&mut self, clock: i64, cx: &mut OperatorContext<'_>) -> Result<()> {
-        let sign = if self.plan.appears { 1 } else { -1 };
+        let sign = if self.plan.appears_when_due { 1 } else { -1 };
         let slots = self.rows.pop_due(clock);
         let change = |&slot: &Slot| (&self.rows.key(slot)[TIME_BYTES..], sign * self.counts[slot as usize]);
         emit_encoded(&self.output, &slots.iter().map(change).collect::<Vec<_>>(), cx)?;
@@ -71,7 +71,7 @@ impl Operator for TemporalFilter {
                     self.rows.mark_dirty(slot);
                     self.add(slot, Some(deadline), batch.diff(number));
                 }
-                if has_passed == self.plan.appears {
+                if has_passed == self.plan.appears_when_due {
                     visible.push(number as u32);
                 }
             }

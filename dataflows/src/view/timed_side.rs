@@ -3,7 +3,7 @@
 use arrow_schema::DataType;
 use ticklane_core::Result;
 use ticklane_core::codec::{TIME_BYTES, prefix, read_time, write_time};
-use ticklane_core::plan::Bound;
+use ticklane_core::plan::TimeBound;
 use ticklane_storage::state::{Delta, Record, Slot};
 
 use super::blob::Blob;
@@ -16,7 +16,7 @@ use crate::operator::TickContext;
 pub(super) struct TimedSide {
     /// The types of the columns before the one that has the time.
     types_before_time: Vec<DataType>,
-    bound: Bound,
+    bound: TimeBound,
     /// Each key's timer is its earliest deadline.
     keys: KeyTable,
     /// An entry is the encoded deadline and then the row.
@@ -25,7 +25,7 @@ pub(super) struct TimedSide {
 
 impl TimedSide {
     /// The two sides of a join share one saved state, in which each has the section with its number.
-    pub fn new(side: u16, types_before_time: Vec<DataType>, bound: Bound, key_groups: usize) -> Self {
+    pub fn new(side: u16, types_before_time: Vec<DataType>, bound: TimeBound, key_groups: usize) -> Self {
         let keys = KeyTable::new(key_groups, side..side + 1, None);
         Self { types_before_time, bound, keys, rows: Multisets::sorted() }
     }

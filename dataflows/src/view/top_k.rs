@@ -53,7 +53,7 @@ struct ChangedKeys {
 }
 
 pub(super) struct TopK {
-    plan: plan::Top,
+    plan: plan::TopK,
     output: SchemaRef,
     key_types: Vec<DataType>,
     /// The types of the columns that are neither key nor sorted by.
@@ -65,7 +65,7 @@ pub(super) struct TopK {
 }
 
 impl TopK {
-    pub fn new(plan: &plan::Top, input: &SchemaRef, output: &SchemaRef, key_groups: usize) -> Self {
+    pub fn new(plan: &plan::TopK, input: &SchemaRef, output: &SchemaRef, key_groups: usize) -> Self {
         let types = data_types(input);
         Self {
             plan: plan.clone(),
@@ -82,7 +82,7 @@ impl TopK {
     ///
     /// Returns how many entries have a rank that is not past the last.
     fn visit_result<'a>(&'a self, slot: Slot, mut visit: impl FnMut(RankedRow<'a>, i64)) -> usize {
-        let plan::Top { ranking, skip, last, gives_rank, .. } = self.plan;
+        let plan::TopK { ranking, skip, last, outputs_rank: gives_rank, .. } = self.plan;
         let mut rows_so_far = 0;
         let mut rank = 0;
         let mut previous_sort_key = None;
@@ -126,7 +126,7 @@ impl TopK {
 
     /// Whether results are emitted as they change, and not only on close.
     fn emits_updates(&self) -> bool {
-        !self.plan.closing.as_ref().is_some_and(|cleanup| cleanup.emits)
+        !self.plan.cleanup.as_ref().is_some_and(|cleanup| cleanup.emits_on_close)
     }
 
     fn find_or_insert(&mut self, key: &[u8]) -> Result<Slot> {
@@ -134,7 +134,7 @@ impl TopK {
         if is_new {
             self.rows.grow(self.keys.slot_count());
             self.is_changed.resize(self.keys.slot_count(), false);
-            self.keys.set_cleanup_timer(slot, self.plan.closing.as_ref(), &self.key_types)?;
+            self.keys.set_cleanup_timer(slot, self.plan.cleanup.as_ref(), &self.key_types)?;
         }
         Ok(slot)
     }
@@ -205,7 +205,7 @@ impl TopK {
             let mut others: Vec<_> = chunk.iter().map(|(row, _)| split_entry(row.entry).1).collect();
             let mut columns = decode(&self.key_types, &mut keys)?;
             columns.extend(decode(&self.other_types, &mut others)?);
-            if self.plan.gives_rank {
+            if self.plan.outputs_rank {
                 columns.push(Arc::new(UInt64Array::from_iter_values(chunk.iter().map(|(row, _)| row.rank))));
             }
             let diffs: Vec<_> = chunk.iter().map(|&(_, diff)| diff).collect();
@@ -250,9 +250,9 @@ impl TopK {
 
     /// Frees the keys that can no longer change. If results are emitted on close, it emits them first.
     fn fire_timers(&mut self, cx: &mut OperatorContext<'_>) -> Result<()> {
-        let Some(cleanup) = &self.plan.closing else { return Ok(()) };
+        let Some(cleanup) = &self.plan.cleanup else { return Ok(()) };
         let closed = self.keys.pop_due(clock(cx.tick, &cleanup.streams));
-        if cleanup.emits {
+        if cleanup.emits_on_close {
             let mut results = Vec::new();
             for &slot in &closed {
                 self.visit_result(slot, |row, count| results.push((row, count)));
@@ -284,7 +284,7 @@ impl Operator for TopK {
         for record in records {
             let (slot, _) = self.keys.restore(record)?;
             self.rows.restore(slot, &record.entries)?;
-            self.keys.set_cleanup_timer(slot, self.plan.closing.as_ref(), &self.key_types)?;
+            self.keys.set_cleanup_timer(slot, self.plan.cleanup.as_ref(), &self.key_types)?;
         }
         self.is_changed.resize(self.keys.slot_count(), false);
         Ok(())

@@ -11,7 +11,7 @@ use datafusion::logical_expr::{
     BinaryExpr, Case, Expr as DfExpr, Like, Operator, Volatility, binary_expr, cast, lit, try_cast,
 };
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr, expressions};
-use ticklane_core::expr::{Constant, Expr, Program};
+use ticklane_core::expr::{CompiledExpr, Constant, Expr};
 use ticklane_core::{Result, bail, err};
 
 use super::build::{binary, is_null, not};
@@ -161,7 +161,7 @@ fn from_logged(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> Result<
 }
 
 /// Compiles a logged expression over `schema`.
-pub(crate) fn compile(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> Result<Program> {
+pub(crate) fn compile(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> Result<CompiledExpr> {
     let logical = from_logged(state, expr, schema)?;
     let schema = DFSchema::try_from(schema.clone()).map_err(from_datafusion)?;
     let physical = create_physical_expr(&logical, &schema, state.execution_props(), &Default::default())

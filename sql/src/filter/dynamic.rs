@@ -8,5 +8,5 @@ pub const DYNAMIC_COLUMN: &str = "$meta";
 
 /// The index of a collection's column for dynamic fields, if it has one.
 pub fn dynamic_column(collection: &Collection) -> Option<usize> {
-    collection.columns.iter().position(|column| column.name == DYNAMIC_COLUMN && column.kind == Type::Json)
+    collection.columns.iter().position(|column| column.name == DYNAMIC_COLUMN && column.data_type == Type::Json)
 }

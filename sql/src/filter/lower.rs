@@ -31,11 +31,11 @@ impl Lowering<'_> {
         let (Ast::Field(name, path), &[key]) = (&**field, &self.collection.key[..]) else { return None };
         let key = &self.collection.columns[key];
         // Any other type might round, and so find a row that the comparison would not.
-        let is_exact = key.kind == Type::Text || (is_integer(&key.kind) && !values.iter().any(Value::is_f64));
+        let is_exact = key.data_type == Type::Text || (is_integer(&key.data_type) && !values.iter().any(Value::is_f64));
         if key.name != *name || !path.is_empty() || !is_exact {
             return None;
         }
-        let values = to_array(values, &key.kind).ok()?;
+        let values = to_array(values, &key.data_type).ok()?;
         RecordBatch::try_from_iter([(name, values)]).ok()
     }
 
@@ -57,7 +57,7 @@ impl Lowering<'_> {
                 .ok_or_else(|| err!(Invalid, "{} has no field {name}", self.collection))?;
             return TypedExpr::new(Expr::Column(dynamic), Type::Json).step(&name.into());
         };
-        let column = TypedExpr::new(Expr::Column(index), self.collection.columns[index].kind.clone());
+        let column = TypedExpr::new(Expr::Column(index), self.collection.columns[index].data_type.clone());
         Ok(match column.value_type {
             Type::Decimal { .. } => TypedExpr::new(column.cast(&Type::Float64)?, Type::Float64),
             _ => column,

@@ -53,8 +53,7 @@ impl Filter {
     }
 
     /// Keeps only the rows that are in one of these partitions.
-    // RENAME: in_partitions
-    pub fn within(self, collection: &Collection, partitions: &[&str]) -> Result<Self> {
+    pub fn in_partitions(self, collection: &Collection, partitions: &[&str]) -> Result<Self> {
         let Some(column) = collection.partition_column() else { return Ok(self) };
         let name = |name: &&str| Constant::new(Arc::new(StringArray::from(vec![*name]))).map(Expr::Constant);
         let list = partitions.iter().map(name).collect::<Result<_>>()?;

@@ -16,23 +16,23 @@ use datafusion::logical_expr::utils::AggregateOrderSensitivity;
 use datafusion::logical_expr::{
     Accumulator, AggregateUDF, AggregateUDFImpl, EmitTo, GroupsAccumulator, ReversedUDAF, Signature,
 };
-use ticklane_core::plan::Function;
-use ticklane_dataflows::view::{self, totals};
+use ticklane_core::plan::AggregateKind;
+use ticklane_dataflows::view::{self, exact_accumulator};
 
 use crate::error::to_datafusion;
 
 /// The aggregate that DataFusion knows by this name, if a view can maintain it.
-pub(crate) fn by_name(name: &str) -> Option<Function> {
+pub(crate) fn by_name(name: &str) -> Option<AggregateKind> {
     Some(match name {
-        "count" => Function::Count,
-        "sum" => Function::Sum,
-        "avg" => Function::Average,
-        "min" | "bool_and" => Function::Min,
-        "max" | "bool_or" => Function::Max,
-        "var" => Function::Spread { sample: true, root: false },
-        "var_pop" => Function::Spread { sample: false, root: false },
-        "stddev" => Function::Spread { sample: true, root: true },
-        "stddev_pop" => Function::Spread { sample: false, root: true },
+        "count" => AggregateKind::Count,
+        "sum" => AggregateKind::Sum,
+        "avg" => AggregateKind::Average,
+        "min" | "bool_and" => AggregateKind::Min,
+        "max" | "bool_or" => AggregateKind::Max,
+        "var" => AggregateKind::Variance { sample: true, root: false },
+        "var_pop" => AggregateKind::Variance { sample: false, root: false },
+        "stddev" => AggregateKind::Variance { sample: true, root: true },
+        "stddev_pop" => AggregateKind::Variance { sample: false, root: true },
         _ => return None,
     })
 }
@@ -40,7 +40,7 @@ pub(crate) fn by_name(name: &str) -> Option<Function> {
 /// The exact replacement for one of DataFusion's aggregates, or else the function itself.
 pub(crate) fn exact(inner: Arc<AggregateUDF>) -> Arc<AggregateUDF> {
     match by_name(inner.name()) {
-        None | Some(Function::Count | Function::Min | Function::Max) => inner,
+        None | Some(AggregateKind::Count | AggregateKind::Min | AggregateKind::Max) => inner,
         Some(function) => Arc::new(AggregateUDF::new_from_impl(Exact { inner, function })),
     }
 }
@@ -48,7 +48,7 @@ pub(crate) fn exact(inner: Arc<AggregateUDF>) -> Arc<AggregateUDF> {
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct Exact {
     inner: Arc<AggregateUDF>,
-    function: Function,
+    function: AggregateKind,
 }
 
 impl Exact {
@@ -123,7 +123,7 @@ impl AggregateUDFImpl for Exact {
 
 /// The accumulators of many groups. DataFusion's group `n` is in slot `first + n`.
 struct Groups {
-    function: Function,
+    function: AggregateKind,
     input: DataType,
     output: DataType,
     accumulator: Box<dyn view::Accumulator>,
@@ -133,8 +133,8 @@ struct Groups {
 }
 
 impl Groups {
-    fn new(function: Function, input: &DataType, output: &DataType) -> Option<Self> {
-        let accumulator = totals(function, input, output)?;
+    fn new(function: AggregateKind, input: &DataType, output: &DataType) -> Option<Self> {
+        let accumulator = exact_accumulator(function, input, output)?;
         Some(Self { function, input: input.clone(), output: output.clone(), accumulator, first: 0, count: 0 })
     }
 

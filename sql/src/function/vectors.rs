@@ -14,7 +14,7 @@ use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF, Sca
 use ticklane_core::catalog::Metric;
 use ticklane_core::schema::{Column, Type, convert};
 use ticklane_core::{Result, err};
-use ticklane_storage::table::{Ruler, Vectors};
+use ticklane_storage::table::{DistanceFn, Vectors};
 
 use crate::error::{from_datafusion, to_datafusion};
 
@@ -75,7 +75,7 @@ impl Distance {
         let to = Vectors::of(&to)?;
         let of_row = |row: usize| {
             let distance =
-                f64::from(Ruler::new(self.metric, from.get(row % from_count)?).distance(to.get(row % to_count)?));
+                f64::from(DistanceFn::new(self.metric, from.get(row % from_count)?).distance(to.get(row % to_count)?));
             Some(match self.metric {
                 Metric::L2 => distance.sqrt(),
                 Metric::Cosine => 1.0 + distance,

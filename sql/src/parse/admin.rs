@@ -4,11 +4,11 @@ use datafusion::sql::sqlparser::ast::{self, SqlOption, Value};
 use datafusion::sql::sqlparser::keywords::Keyword::{self, EXISTS, IF};
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use ticklane_core::catalog::{Alteration, Metric, NewIndex, Request};
+use ticklane_core::catalog::{Alteration, DdlRequest, IndexDefinition, Metric};
 use ticklane_core::schema::Properties;
 use ticklane_core::{Result, bail};
 
-use super::statement::{AddColumn, Body, CreateIndex, Errand, Supply};
+use super::statement::{AddColumn, AdminCommand, AllocationKind, Body, CreateIndex};
 use super::tokens::{
     accept_one_of, accept_word, accept_words, at_statement_end, expect_word, if_not_exists, next_identifier, next_name,
     next_target, syntax_error,
@@ -22,38 +22,38 @@ const ALLOCATED_MAX: u32 = 1 << 20;
 pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Option<Body>> {
     let body = if accept_words(parser, "CREATE", "DATABASE") {
         let if_exists = if_not_exists(parser);
-        Body::Define(Request::CreateDatabase(next_identifier(parser)?, Properties::new(), if_exists))
+        Body::Define(DdlRequest::CreateDatabase(next_identifier(parser)?, Properties::new(), if_exists))
     } else if accept_words(parser, "DROP", "DATABASE") {
         let if_exists = parser.parse_keywords(&[IF, EXISTS]);
-        Body::Define(Request::DropDatabase { name: next_identifier(parser)?, if_exists })
+        Body::Define(DdlRequest::DropDatabase { name: next_identifier(parser)?, if_exists })
     } else if accept_words(parser, "CREATE", "ALIAS") {
         let if_exists = if_not_exists(parser);
         let alias = next_name(parser)?;
         expect_word(parser, "FOR")?;
-        Body::Define(Request::CreateAlias { alias, collection: next_name(parser)?, if_exists })
+        Body::Define(DdlRequest::CreateAlias { alias, collection: next_name(parser)?, if_exists })
     } else if accept_words(parser, "ALTER", "ALIAS") {
         let alias = next_name(parser)?;
         expect_word(parser, "FOR")?;
-        Body::Define(Request::MoveAlias { alias, collection: next_name(parser)? })
+        Body::Define(DdlRequest::MoveAlias { alias, collection: next_name(parser)? })
     } else if accept_words(parser, "DROP", "ALIAS") {
         let if_exists = parser.parse_keywords(&[IF, EXISTS]);
-        Body::Define(Request::DropAlias { alias: next_name(parser)?, if_exists })
+        Body::Define(DdlRequest::DropAlias { alias: next_name(parser)?, if_exists })
     } else if accept_words(parser, "CREATE", "INDEX") {
         Body::CreateIndex(create_index(parser)?)
     } else if accept_words(parser, "DROP", "INDEX") {
         let if_exists = parser.parse_keywords(&[IF, EXISTS]);
         let name = next_identifier(parser)?;
         expect_word(parser, "ON")?;
-        Body::Define(Request::Alter(next_name(parser)?, Alteration::DropIndex { name, if_exists }))
+        Body::Define(DdlRequest::Alter(next_name(parser)?, Alteration::DropIndex { name, if_exists }))
     } else if accept_words(parser, "ALTER", "TABLE") || accept_words(parser, "ALTER", "STREAM") {
         alter_table(parser)?
     } else if accept_word(parser, "FLUSH") {
         accept_word(parser, "TABLE");
-        Body::Admin(Errand::Flush(if at_statement_end(parser) { None } else { Some(next_name(parser)?) }))
+        Body::Admin(AdminCommand::Flush(if at_statement_end(parser) { None } else { Some(next_name(parser)?) }))
     } else if accept_words(parser, "SHOW", "INDEXES") || accept_words(parser, "SHOW", "INDEX") {
-        Body::Admin(Errand::Indexes(next_target(parser)?))
+        Body::Admin(AdminCommand::Indexes(next_target(parser)?))
     } else if accept_words(parser, "SHOW", "SEGMENTS") {
-        Body::Admin(Errand::Segments(next_target(parser)?))
+        Body::Admin(AdminCommand::Segments(next_target(parser)?))
     } else if accept_word(parser, "ALLOCATE") {
         Body::Admin(allocate(parser)?)
     } else {
@@ -79,7 +79,7 @@ fn alter_table(parser: &mut Parser<'_>) -> Result<Body> {
         let found = &parser.peek_token_ref().token;
         bail!(Invalid, "ALTER TABLE takes ADD COLUMN, ADD PARTITION or DROP PARTITION, not {found}");
     };
-    Ok(Body::Define(Request::Alter(table, alteration)))
+    Ok(Body::Define(DdlRequest::Alter(table, alteration)))
 }
 
 fn create_index(parser: &mut Parser<'_>) -> Result<CreateIndex> {
@@ -106,8 +106,13 @@ fn create_index(parser: &mut Parser<'_>) -> Result<CreateIndex> {
             _ => bail!(Invalid, "the option {option} is not known; an index has metric, m and ef_construction"),
         }
     }
-    let index =
-        NewIndex { name: name.unwrap_or_else(|| column.clone()), column, metric: Some(metric), kind, parameters };
+    let index = IndexDefinition {
+        name: name.unwrap_or_else(|| column.clone()),
+        column,
+        metric: Some(metric),
+        index_type: kind,
+        parameters,
+    };
     Ok(CreateIndex { table, index, if_exists })
 }
 
@@ -118,11 +123,11 @@ fn unquoted(value: &ast::Expr) -> String {
     }
 }
 
-fn allocate(parser: &mut Parser<'_>) -> Result<Errand> {
+fn allocate(parser: &mut Parser<'_>) -> Result<AdminCommand> {
     let count = parser.parse_literal_uint().map_err(syntax_error)?;
-    let kinds = [("IDS", Supply::Ids), ("TIMESTAMPS", Supply::Timestamps)];
+    let kinds = [("IDS", AllocationKind::Ids), ("TIMESTAMPS", AllocationKind::Timestamps)];
     match (accept_one_of(parser, &kinds), u32::try_from(count)) {
-        (Some(kind), Ok(count @ 1..=ALLOCATED_MAX)) => Ok(Errand::Allocate(kind, count)),
+        (Some(kind), Ok(count @ 1..=ALLOCATED_MAX)) => Ok(AdminCommand::Allocate(kind, count)),
         _ => bail!(Invalid, "ALLOCATE takes a number from 1 to {ALLOCATED_MAX}, and then IDS or TIMESTAMPS"),
     }
 }

@@ -6,7 +6,7 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use ticklane_core::catalog::{Alteration, Metadata, Options, Request, Steer};
+use ticklane_core::catalog::{Alteration, ConnectorOptions, DdlRequest, MetadataField, SourceCommand};
 use ticklane_core::{Result, bail, err};
 
 use super::statement::{Body, CreateSink, CreateView, Show};
@@ -37,8 +37,8 @@ pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Option<Body>> {
 }
 
 /// Removes and returns the connector's options, which are all but those in `keep`.
-fn take_connector_options(with: &mut Vec<SqlOption>, keep: &[&str]) -> Result<Options> {
-    let mut options = Options::new();
+fn take_connector_options(with: &mut Vec<SqlOption>, keep: &[&str]) -> Result<ConnectorOptions> {
+    let mut options = ConnectorOptions::new();
     for option in with.extract_if(.., |option| !keep.contains(&option_key(option).as_str())) {
         let text = match &option {
             SqlOption::KeyValue { value: ast::Expr::Value(value), .. } => {
@@ -55,7 +55,7 @@ fn take_connector_options(with: &mut Vec<SqlOption>, keep: &[&str]) -> Result<Op
 }
 
 /// Removes and returns the options of a table's or stream's source, if it has one.
-pub(super) fn take_source_options(with: &mut Vec<SqlOption>) -> Result<Option<Options>> {
+pub(super) fn take_source_options(with: &mut Vec<SqlOption>) -> Result<Option<ConnectorOptions>> {
     if !with.iter().any(|option| option_key(option) == "connector") {
         return Ok(None);
     }
@@ -63,7 +63,7 @@ pub(super) fn take_source_options(with: &mut Vec<SqlOption>) -> Result<Option<Op
 }
 
 /// Parses an optional `METADATA [FROM 'field']` after a column's type, and any column options that follow it.
-pub(super) fn metadata_clause(parser: &mut Parser<'_>, column: &mut ColumnDef) -> Result<Option<Metadata>> {
+pub(super) fn metadata_clause(parser: &mut Parser<'_>, column: &mut ColumnDef) -> Result<Option<MetadataField>> {
     if !accept_word(parser, "METADATA") {
         return Ok(None);
     }
@@ -75,8 +75,8 @@ pub(super) fn metadata_clause(parser: &mut Parser<'_>, column: &mut ColumnDef) -
     while let Some(option) = parser.parse_optional_column_option().map_err(syntax_error)? {
         column.options.push(ColumnOptionDef { name: None, option });
     }
-    let found = Metadata::ALL.into_iter().find(|known| known.to_string().eq_ignore_ascii_case(&field));
-    let known = Metadata::ALL.map(|known| format!("'{known}'")).join(", ");
+    let found = MetadataField::ALL.into_iter().find(|known| known.to_string().eq_ignore_ascii_case(&field));
+    let known = MetadataField::ALL.map(|known| format!("'{known}'")).join(", ");
     found.map(Some).ok_or_else(|| err!(Invalid, "METADATA FROM takes one of {known}, not {field:?}"))
 }
 
@@ -133,10 +133,11 @@ fn alter_source(parser: &mut Parser<'_>) -> Result<Body> {
         let to = if accept_word(parser, "TO") { Some(start_offset(parser)) } else { None };
         return Ok(Body::Reset { source: name, to });
     }
-    let Some(command) = accept_one_of(parser, &[("PAUSE", Steer::Pause), ("RESUME", Steer::Resume)]) else {
+    let Some(command) = accept_one_of(parser, &[("PAUSE", SourceCommand::Pause), ("RESUME", SourceCommand::Resume)])
+    else {
         bail!(Invalid, "ALTER SOURCE takes a name, and then PAUSE, RESUME or RESET [TO '…']");
     };
-    Ok(Body::Define(Request::Alter(name, Alteration::Steer(command))))
+    Ok(Body::Define(DdlRequest::Alter(name, Alteration::Source(command))))
 }
 
 fn start_offset(parser: &mut Parser<'_>) -> String {

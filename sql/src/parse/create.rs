@@ -3,7 +3,7 @@
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{IsOptional, Parser};
 use datafusion::sql::sqlparser::tokenizer::Token;
-use ticklane_core::catalog::{IfExists, Kind};
+use ticklane_core::catalog::{CollectionKind, IfExists};
 use ticklane_core::{Result, bail};
 
 use super::connectors;
@@ -14,7 +14,7 @@ use super::tokens::{accept_word, collection_kind, next_name, normalize, syntax_e
 pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Body> {
     let replaces = parser.parse_keywords(&[Keyword::OR, Keyword::REPLACE]);
     let kind = collection_kind(parser, "CREATE")?;
-    if kind == Kind::Sink {
+    if kind == CollectionKind::Sink {
         bail!(Invalid, "a sink can be neither replaced nor explained before it exists; try its query as a view");
     }
     let if_not_exists = parser.parse_keywords(&[Keyword::IF, Keyword::NOT, Keyword::EXISTS]);
@@ -22,10 +22,10 @@ pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Body> {
     let if_exists = match (replaces, if_not_exists) {
         (false, false) => IfExists::Fail,
         (false, true) => IfExists::Keep,
-        (true, false) if kind == Kind::View => IfExists::Replace,
+        (true, false) if kind == CollectionKind::View => IfExists::Replace,
         _ => bail!(Invalid, "OR REPLACE is only for a materialized view, and does not go with IF NOT EXISTS"),
     };
-    if kind == Kind::View {
+    if kind == CollectionKind::View {
         let columns = parser.parse_parenthesized_column_list(IsOptional::Optional, false).map_err(syntax_error)?;
         let options = parser.parse_options(Keyword::WITH).map_err(syntax_error)?;
         let query = parser.expect_keyword_is(Keyword::AS).and_then(|()| parser.parse_query()).map_err(syntax_error)?;

@@ -19,13 +19,13 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
-use ticklane_core::catalog::Request;
+use ticklane_core::catalog::DdlRequest;
 use ticklane_core::{Result, bail};
 
 pub(crate) use self::statement::{
     AddColumn, Body, Create, CreateIndex, CreateSink, CreateView, Explain, Insert, Mutate, Show,
 };
-pub use self::statement::{Errand, Statement, Supply};
+pub use self::statement::{AdminCommand, AllocationKind, Statement};
 use self::tokens::{accept_word, at_statement_end, collection_kind, next_name, syntax_error};
 pub(crate) use self::tokens::{full_name, normalize, parse_expr};
 pub(crate) use self::types::column_type;
@@ -129,5 +129,5 @@ fn drop_collections(parser: &mut Parser<'_>) -> Result<Body> {
     let names = parser.parse_comma_separated(|parser| parser.parse_object_name(false)).map_err(syntax_error)?;
     let names = names.iter().map(full_name).collect::<Result<_>>()?;
     let cascade = parser.parse_one_of_keywords(&[Keyword::CASCADE, Keyword::RESTRICT]) == Some(Keyword::CASCADE);
-    Ok(Body::Define(Request::Drop { names, kind, if_exists, cascade }))
+    Ok(Body::Define(DdlRequest::Drop { names, kind, if_exists, cascade }))
 }

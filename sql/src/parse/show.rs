@@ -4,7 +4,7 @@ use datafusion::arrow::compute::kernels::cast_utils::string_to_timestamp_nanos;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use ticklane_core::catalog::Kind;
+use ticklane_core::catalog::CollectionKind;
 use ticklane_core::{Result, Timestamp, bail, err};
 
 use super::statement::{Body, Show};
@@ -24,11 +24,11 @@ pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Option<Body>> {
 }
 
 fn show(parser: &mut Parser<'_>) -> Result<Show> {
-    const LISTS: [(&str, &[Kind]); 4] = [
-        ("COLLECTIONS", &[Kind::Table, Kind::Stream, Kind::View]),
-        ("TABLES", &[Kind::Table, Kind::View]),
-        ("STREAMS", &[Kind::Stream]),
-        ("VIEWS", &[Kind::View]),
+    const LISTS: [(&str, &[CollectionKind]); 4] = [
+        ("COLLECTIONS", &[CollectionKind::Table, CollectionKind::Stream, CollectionKind::View]),
+        ("TABLES", &[CollectionKind::Table, CollectionKind::View]),
+        ("STREAMS", &[CollectionKind::Stream]),
+        ("VIEWS", &[CollectionKind::View]),
     ];
     if let Some(kinds) = accept_one_of(parser, &LISTS) {
         let database =

@@ -5,7 +5,7 @@ use std::fmt;
 use datafusion::sql::sqlparser::ast::{self, ColumnDef, SqlOption, TableConstraint};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
-use ticklane_core::catalog::{IfExists, Kind, Metadata, NewIndex, Options, Request};
+use ticklane_core::catalog::{CollectionKind, ConnectorOptions, DdlRequest, IfExists, IndexDefinition, MetadataField};
 use ticklane_core::schema::Column;
 use ticklane_core::{Result, Timestamp, bail};
 
@@ -41,10 +41,10 @@ pub(crate) enum Body {
     },
     Explain(Explain),
     /// DDL that needs no planning.
-    Define(Request),
+    Define(DdlRequest),
     AddColumn(AddColumn),
     CreateIndex(CreateIndex),
-    Admin(Errand),
+    Admin(AdminCommand),
     Insert(Insert),
     Mutate(Box<Mutate>),
     Show {
@@ -55,8 +55,7 @@ pub(crate) enum Body {
 
 /// A statement that is not planned: the proxy takes it to the coordinator.
 #[derive(Debug)]
-// RENAME: AdminCommand
-pub enum Errand {
+pub enum AdminCommand {
     /// `FLUSH`, with the collection if it names one.
     Flush(Option<String>),
     /// `SHOW INDEXES` of a collection.
@@ -64,13 +63,12 @@ pub enum Errand {
     /// `SHOW SEGMENTS` of a collection.
     Segments(String),
     /// `ALLOCATE`, with how many.
-    Allocate(Supply, u32),
+    Allocate(AllocationKind, u32),
 }
 
 /// What the coordinator allocates. It never hands out a value twice.
 #[derive(Clone, Copy, Debug)]
-// RENAME: AllocationKind
-pub enum Supply {
+pub enum AllocationKind {
     /// Ids, as for generated keys.
     Ids,
     /// Timestamps from the oracle.
@@ -80,16 +78,16 @@ pub enum Supply {
 /// A `CREATE TABLE` or `CREATE STREAM`.
 #[derive(Clone)]
 pub(crate) struct Create {
-    pub kind: Kind,
+    pub kind: CollectionKind,
     pub name: String,
     pub if_exists: IfExists,
     pub columns: Vec<ColumnDef>,
     pub constraints: Vec<TableConstraint>,
     pub options: Vec<SqlOption>,
     /// The options of its source, if it has one.
-    pub source: Option<Options>,
+    pub source: Option<ConnectorOptions>,
     /// The columns, by index, that come from a record's metadata and not from its value.
-    pub metadata: Vec<(usize, Metadata)>,
+    pub metadata: Vec<(usize, MetadataField)>,
 }
 
 pub(crate) struct CreateView {
@@ -103,7 +101,7 @@ pub(crate) struct CreateView {
 /// A `CREATE SINK`: a view whose changes go to a connector.
 pub(crate) struct CreateSink {
     pub view: CreateView,
-    pub connector_options: Options,
+    pub connector_options: ConnectorOptions,
 }
 
 pub(crate) struct AddColumn {
@@ -114,7 +112,7 @@ pub(crate) struct AddColumn {
 
 pub(crate) struct CreateIndex {
     pub table: String,
-    pub index: NewIndex,
+    pub index: IndexDefinition,
     pub if_exists: IfExists,
 }
 
@@ -152,7 +150,7 @@ pub(crate) struct Mutate {
 pub(crate) enum Show {
     /// The collections of these kinds, in one database or in all.
     Collections {
-        kinds: &'static [Kind],
+        kinds: &'static [CollectionKind],
         database: Option<String>,
     },
     Databases,
@@ -168,12 +166,11 @@ impl Statement {
     /// Whether it returns rows, and changes nothing.
     pub fn is_query(&self) -> bool {
         matches!(*self.body, Body::Query(_) | Body::Show { .. } | Body::Explain(_))
-            || self.errand().is_some_and(|command| !matches!(command, Errand::Flush(_)))
+            || self.admin_command().is_some_and(|command| !matches!(command, AdminCommand::Flush(_)))
     }
 
     /// Its command for the coordinator, if it needs no planning.
-    // RENAME: admin_command
-    pub fn errand(&self) -> Option<&Errand> {
+    pub fn admin_command(&self) -> Option<&AdminCommand> {
         if let Body::Admin(command) = &*self.body { Some(command) } else { None }
     }
 
@@ -184,12 +181,11 @@ impl Statement {
 
     /// Whether it is a `CREATE DATABASE`.
     pub fn creates_database(&self) -> bool {
-        matches!(*self.body, Body::Define(Request::CreateDatabase(..)))
+        matches!(*self.body, Body::Define(DdlRequest::CreateDatabase(..)))
     }
 
     /// The collection that it adds a column to, if it does.
-    // RENAME: adds_column_to
-    pub fn widens(&self) -> Option<&str> {
+    pub fn adds_column_to(&self) -> Option<&str> {
         if let Body::AddColumn(add) = &*self.body { Some(&add.table) } else { None }
     }
 
@@ -213,8 +209,7 @@ impl Statement {
     }
 
     /// The options of the source that it creates, if it declares no columns for the records' values.
-    // RENAME: source_without_columns
-    pub fn lacks_columns(&self) -> Option<&Options> {
+    pub fn source_without_columns(&self) -> Option<&ConnectorOptions> {
         let Body::Create(create) = &*self.body else { return None };
         create.source.as_ref().filter(|_| create.columns.len() == create.metadata.len())
     }

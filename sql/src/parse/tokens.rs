@@ -5,7 +5,7 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
-use ticklane_core::catalog::{IfExists, Kind, qualified};
+use ticklane_core::catalog::{CollectionKind, IfExists, qualified};
 use ticklane_core::{Error, Result, bail, err};
 
 pub(crate) fn parse_expr(text: &str) -> Result<ast::Expr> {
@@ -50,11 +50,11 @@ pub(super) fn next_target(parser: &mut Parser<'_>) -> Result<String> {
 }
 
 /// The kind of collection that follows `verb`.
-pub(super) fn collection_kind(parser: &mut Parser<'_>, verb: &str) -> Result<Kind> {
+pub(super) fn collection_kind(parser: &mut Parser<'_>, verb: &str) -> Result<CollectionKind> {
     if accept_words(parser, "MATERIALIZED", "VIEW") || (verb != "CREATE" && accept_word(parser, "VIEW")) {
-        return Ok(Kind::View);
+        return Ok(CollectionKind::View);
     }
-    let kinds = [("TABLE", Kind::Table), ("STREAM", Kind::Stream), ("SINK", Kind::Sink)];
+    let kinds = [("TABLE", CollectionKind::Table), ("STREAM", CollectionKind::Stream), ("SINK", CollectionKind::Sink)];
     accept_one_of(parser, &kinds).ok_or_else(|| {
         err!(Invalid, "{verb} takes TABLE, STREAM, MATERIALIZED VIEW or SINK, not {}", parser.peek_token_ref().token)
     })

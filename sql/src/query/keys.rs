@@ -61,7 +61,7 @@ pub(super) fn key_values(literals: &[ScalarValue], column: &Column) -> Option<Ar
     let values = concat(&arrays.iter().map(|array| array as &dyn Array).collect::<Vec<_>>()).ok()?;
     // Any other conversion might round, and so find a row that the comparison would not.
     let from = values.data_type();
-    let to = column.kind.to_arrow();
+    let to = column.data_type.to_arrow();
     let is_exact = *from == to || (from.is_integer() && to.is_integer()) || (from.is_string() && to.is_string());
     if is_exact { convert(&values, column).ok() } else { None }
 }

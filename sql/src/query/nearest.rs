@@ -13,11 +13,11 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Sort, SortExpr, TableScan};
 use futures::stream::{self, StreamExt};
 use ticklane_core::Result;
 use ticklane_core::catalog::{Collection, Metric};
-use ticklane_storage::table::{Found, Nearest, Vectors};
+use ticklane_storage::table::{SearchResults, VectorSearch, Vectors};
 
 use super::table::Table;
 use crate::function::vectors::{as_vectors, metric_of};
-use crate::snapshot::{Piece, Scan, Snapshot};
+use crate::snapshot::{Scan, ScanPartition, Snapshot};
 use crate::walk::{rewrite_expr, rewrite_plan};
 
 pub(super) fn push_down(plan: LogicalPlan) -> DfResult<LogicalPlan> {
@@ -65,7 +65,7 @@ fn scan_as_search(scan: &TableScan, order: &SortExpr, count: usize) -> Option<Ta
 }
 
 /// The search for the first `count` rows, if `order` puts the rows nearest to a constant vector first.
-fn nearest(collection: &Collection, order: &SortExpr, count: usize) -> Option<Nearest> {
+fn nearest(collection: &Collection, order: &SortExpr, count: usize) -> Option<VectorSearch> {
     let key = order.expr.clone().unalias_nested().data;
     let (distance, is_ascending) = match &key {
         Expr::Negative(distance) => (distance.as_ref(), !order.asc),
@@ -79,8 +79,8 @@ fn nearest(collection: &Collection, order: &SortExpr, count: usize) -> Option<Ne
         return None;
     };
     let column = collection.schema().index_of(&column.name).ok()?;
-    let query = as_vectors(&query.to_array().ok()?, &collection.columns[column].kind).ok()?;
-    let mut nearest = Nearest::new(column, metric, Vectors::of(&query).ok()?.get(0)?.to_vec(), count);
+    let query = as_vectors(&query.to_array().ok()?, &collection.columns[column].data_type).ok()?;
+    let mut nearest = VectorSearch::new(column, metric, Vectors::of(&query).ok()?.get(0)?.to_vec(), count);
     nearest.keeps_ties = true;
     nearest.nulls_first = order.nulls_first;
     nearest.check(collection).is_ok().then_some(nearest)
@@ -89,13 +89,13 @@ fn nearest(collection: &Collection, order: &SortExpr, count: usize) -> Option<Ne
 /// A snapshot whose scans return only the rows that a search finds.
 struct SearchSnapshot {
     inner: Arc<dyn Snapshot>,
-    nearest: Nearest,
+    nearest: VectorSearch,
 }
 
 #[async_trait]
 impl Snapshot for SearchSnapshot {
-    async fn scan(&self, scan: Scan) -> Result<Vec<Piece>> {
-        let Found { rows, .. } = self.inner.search(scan, self.nearest.clone()).await?;
+    async fn scan(&self, scan: Scan) -> Result<Vec<ScanPartition>> {
+        let SearchResults { rows, .. } = self.inner.search(scan, self.nearest.clone()).await?;
         Ok(vec![Box::new(move || stream::iter([Ok(rows.clone())]).boxed())])
     }
 }

@@ -24,7 +24,7 @@ use datafusion::physical_plan::execute_stream;
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use datafusion::sql::sqlparser::ast;
 use futures::stream::{self, BoxStream, StreamExt};
-use ticklane_core::catalog::{Kind, qualified, quote_name};
+use ticklane_core::catalog::{CollectionKind, qualified, quote_name};
 use ticklane_core::schema::Column;
 use ticklane_core::{Result, bail, err};
 use tokio::runtime::{Handle, RuntimeFlavor};
@@ -203,7 +203,7 @@ impl ContextProvider for Planner<'_> {
         };
         let collection = collection.map_err(to_datafusion)?.clone();
         collection.check_readable().map_err(to_datafusion)?;
-        if collection.kind == Kind::Stream && !self.is_view {
+        if collection.kind == CollectionKind::Stream && !self.is_view {
             let name = quote_name(&collection.name);
             return Err(to_datafusion(err!(
                 Invalid,

@@ -10,7 +10,7 @@ use datafusion::sql::sqlparser::ast::{
     self, BinaryOperator, Expr, GroupByExpr, ObjectName, SelectFlavor, SelectItem, SelectItemQualifiedWildcardKind,
     SetExpr, TableAlias, TableFactor, UnaryOperator, Value, WildcardAdditionalOptions,
 };
-use ticklane_core::catalog::{Collection, Kind};
+use ticklane_core::catalog::{Collection, CollectionKind};
 
 use super::keys::{all_combinations, key_values};
 use crate::context::Context;
@@ -27,7 +27,7 @@ impl PointLookup {
     pub fn of(query: &ast::Statement, context: &Context) -> Option<Self> {
         let select = SimpleSelect::of(query)?;
         let collection = context.catalog.resolve(&full_name(select.table).ok()?).ok()?;
-        if !matches!(collection.kind, Kind::Table | Kind::View) {
+        if !matches!(collection.kind, CollectionKind::Table | CollectionKind::View) {
             return None;
         }
         let qualifier = match select.alias {

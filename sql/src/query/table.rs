@@ -24,7 +24,7 @@ use ticklane_core::expr as logged;
 use super::keys::split_keys;
 use crate::error::to_datafusion;
 use crate::expr::{all_of, to_logged};
-use crate::snapshot::{Piece, Scan, Snapshot};
+use crate::snapshot::{Scan, ScanPartition, Snapshot};
 
 /// How a plan reads a collection.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -97,7 +97,7 @@ impl TableProvider for Table {
         let filter = all_of(conditions.into_iter().filter_map(|filter| self.logged_filter(filter)).collect());
         let snapshot = self.snapshot.as_ref().ok_or_else(|| internal_datafusion_err!("a scan has no snapshot"))?;
         let scan = Scan { collection: self.collection.clone(), columns, keys, filter, limit };
-        let partitions: Arc<[Piece]> = snapshot.scan(scan).await.map_err(to_datafusion)?.into();
+        let partitions: Arc<[ScanPartition]> = snapshot.scan(scan).await.map_err(to_datafusion)?.into();
 
         let count = partitions.len().clamp(1, session.config().target_partitions());
         let stream = |first| {
@@ -111,7 +111,7 @@ impl TableProvider for Table {
 /// One of DataFusion's partitions. It reads every `step`th partition of a scan.
 struct ScanStream {
     schema: SchemaRef,
-    partitions: Arc<[Piece]>,
+    partitions: Arc<[ScanPartition]>,
     first: usize,
     step: usize,
 }

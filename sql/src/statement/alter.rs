@@ -1,7 +1,7 @@
 //! Plans `ADD COLUMN` and `CREATE INDEX`. The other changes to a table need no planning.
 
 use datafusion::arrow::array::new_null_array;
-use ticklane_core::catalog::{Alteration, Catalog, Request};
+use ticklane_core::catalog::{Alteration, Catalog, DdlRequest};
 use ticklane_core::expr::Constant;
 use ticklane_core::schema::{Type, find_column, quote};
 use ticklane_core::{Result, bail};
@@ -10,7 +10,7 @@ use super::create::DeclaredColumn;
 use crate::parse::{AddColumn, CreateIndex};
 use crate::query::Planner;
 
-pub(crate) fn add_column(planner: &Planner<'_>, add: &AddColumn) -> Result<Request> {
+pub(crate) fn add_column(planner: &Planner<'_>, add: &AddColumn) -> Result<DdlRequest> {
     let DeclaredColumn { column, is_key, is_generated } = DeclaredColumn::plan(planner, &add.column)?;
     if is_key || is_generated {
         bail!(
@@ -19,15 +19,15 @@ pub(crate) fn add_column(planner: &Planner<'_>, add: &AddColumn) -> Result<Reque
         );
     }
     // The default is evaluated once and logged, so that every replay gives the existing rows the same value.
-    let fill = planner.default_values(&column, 1)?.unwrap_or_else(|| new_null_array(&column.kind.to_arrow(), 1));
-    Ok(Request::Alter(add.table.clone(), Alteration::AddColumn(column, Constant::new(fill)?, add.if_exists)))
+    let fill = planner.default_values(&column, 1)?.unwrap_or_else(|| new_null_array(&column.data_type.to_arrow(), 1));
+    Ok(DdlRequest::Alter(add.table.clone(), Alteration::AddColumn(column, Constant::new(fill)?, add.if_exists)))
 }
 
-pub(crate) fn create_index(catalog: &Catalog, create: &CreateIndex) -> Result<Request> {
+pub(crate) fn create_index(catalog: &Catalog, create: &CreateIndex) -> Result<DdlRequest> {
     let columns = &catalog.resolve(&create.table)?.columns;
     let column = &columns[find_column(columns, &create.index.column)?];
-    if !matches!(column.kind, Type::Vector(_)) {
-        bail!(Invalid, "column {} is {}, and only a vector can have an index", quote(&column.name), column.kind);
+    if !matches!(column.data_type, Type::Vector(_)) {
+        bail!(Invalid, "column {} is {}, and only a vector can have an index", quote(&column.name), column.data_type);
     }
-    Ok(Request::Alter(create.table.clone(), Alteration::CreateIndex(create.index.clone(), create.if_exists)))
+    Ok(DdlRequest::Alter(create.table.clone(), Alteration::CreateIndex(create.index.clone(), create.if_exists)))
 }

@@ -2,7 +2,7 @@
 //! never ignored.
 
 use datafusion::sql::sqlparser::ast::{self, ColumnOption, SqlOption, TableConstraint};
-use ticklane_core::catalog::{Connector, Definition, Kind, Request};
+use ticklane_core::catalog::{CollectionKind, Connector, DdlRequest, Definition};
 use ticklane_core::event_time::EventTime;
 use ticklane_core::schema::{Column, Type, convert, find_column, quote};
 use ticklane_core::{Error, Result, bail};
@@ -12,7 +12,7 @@ use crate::query::Planner;
 
 const DEFAULT_SINK_LANES: u16 = 4;
 
-pub(crate) fn table_or_stream(planner: &Planner<'_>, create: &Create) -> Result<Request> {
+pub(crate) fn table_or_stream(planner: &Planner<'_>, create: &Create) -> Result<DdlRequest> {
     let mut definition = Definition::new(&create.name, create.kind, Vec::new(), planner.context.shards);
     let mut primary_keys = Vec::new();
     let mut generated = Vec::new();
@@ -42,16 +42,16 @@ pub(crate) fn table_or_stream(planner: &Planner<'_>, create: &Create) -> Result<
         let metadata = create.metadata.clone();
         definition.connector = Some(Box::new(Connector { options, metadata, ..Connector::default() }));
     }
-    Ok(Request::Create(definition, create.if_exists))
+    Ok(DdlRequest::Create(definition, create.if_exists))
 }
 
 /// Makes a sink from the definition of its view.
-pub(crate) fn sink(create: &CreateSink, view: Definition) -> Request {
+pub(crate) fn sink(create: &CreateSink, view: Definition) -> DdlRequest {
     let connector = Some(Box::new(Connector { options: create.connector_options.clone(), ..Connector::default() }));
     // The parser has renamed the option `lanes` to `shards`.
     let has_lanes = create.view.options.iter().any(|option| option_key(option) == "shards");
     let shards = if has_lanes { view.shards } else { DEFAULT_SINK_LANES };
-    Request::Create(Definition { kind: Kind::Sink, connector, shards, ..view }, create.view.if_exists)
+    DdlRequest::Create(Definition { kind: CollectionKind::Sink, connector, shards, ..view }, create.view.if_exists)
 }
 
 /// The names of the columns of a `PRIMARY KEY (…)`.
@@ -80,7 +80,7 @@ fn apply_options(definition: &mut Definition, options: &[SqlOption]) -> Result<(
             }
             ("lateness", Some(value)) => lateness = Some(duration(value)?),
             ("ahead", Some(value)) => ahead = Some(duration(value)?),
-            _ if definition.kind == Kind::Table => {
+            _ if definition.kind == CollectionKind::Table => {
                 bail!(Invalid, "the option {option} is not known; a table has shards, and connector with its options")
             }
             _ => {
@@ -95,7 +95,7 @@ fn apply_options(definition: &mut Definition, options: &[SqlOption]) -> Result<(
         let column = find_column(&definition.columns, &column)?;
         definition.columns[column].nullable = false;
         let lateness = lateness.unwrap_or_default();
-        let ahead = ahead.unwrap_or(EventTime::AHEAD);
+        let ahead = ahead.unwrap_or(EventTime::DEFAULT_AHEAD);
         definition.event_time = Some(EventTime { column, lateness, ahead });
     } else if lateness.or(ahead).is_some() {
         bail!(Invalid, "lateness and ahead need event_time = 'column'");

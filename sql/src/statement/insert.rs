@@ -9,7 +9,7 @@ use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::sql::sqlparser::ast;
 use futures::StreamExt;
 use ticklane_core::catalog::{Collection, PARTITION_COLUMN};
-use ticklane_core::schema::{Column, Misfit, convert, find_column};
+use ticklane_core::schema::{Column, ConversionError, convert, find_column};
 use ticklane_core::{Error, Result, bail, err};
 
 use super::plan::Plan;
@@ -59,19 +59,19 @@ impl Targets<'_> {
     /// Columns that were added after `CREATE` may be left out, so that older statements keep their meaning.
     fn implicit(&self, count: usize) -> Vec<usize> {
         let collection = self.collection;
-        let skips_key = collection.automatic_key && count + 1 == collection.first_width();
+        let skips_key = collection.automatic_key && count + 1 == collection.original_column_count();
         let skips_partition = self.names_partition || count != collection.columns.len();
         let is_skipped = |&index: &usize| {
             (skips_key && collection.key.contains(&index))
                 || (skips_partition && collection.partition_column() == Some(index))
         };
-        let width = count.max(collection.first_width() - usize::from(skips_key));
+        let width = count.max(collection.original_column_count() - usize::from(skips_key));
         (0..collection.columns.len()).filter(|index| !is_skipped(index)).take(width).collect()
     }
 }
 
 fn from_values(planner: &Planner<'_>, values: &ast::Values, targets: &Targets<'_>) -> Result<RecordBatch> {
-    let in_row = |row, error| Error::from(Misfit { row: Some(row), error });
+    let in_row = |row, error| Error::from(ConversionError { row: Some(row), error });
     let width = values.rows.first().map_or(0, |row| row.content.len());
     let columns = targets.columns(width).map_err(|error| in_row(0, error))?;
     if let Some(row) = values.rows.iter().position(|row| row.content.len() != width) {
@@ -128,7 +128,7 @@ fn with_partition_column(Rows { schema, batches }: Rows, partition: String) -> R
     Rows { schema, batches: batches.map(move |rows| add(rows?)).boxed() }
 }
 
-fn column_values(planner: &Planner<'_>, cells: &[&ast::Expr], column: &Column) -> Result<ArrayRef, Misfit> {
+fn column_values(planner: &Planner<'_>, cells: &[&ast::Expr], column: &Column) -> Result<ArrayRef, ConversionError> {
     let text = |cell| match literal(cell)? {
         Literal::Text(text) => Some(Some(text)),
         Literal::Null => Some(None),
@@ -144,7 +144,7 @@ fn column_values(planner: &Planner<'_>, cells: &[&ast::Expr], column: &Column) -
             planner.evaluate(cell, 1)
         };
         let value = value.and_then(|value| convert(&value, column).map_err(|failed| failed.error));
-        values.push(value.map_err(|error| Misfit { row: Some(row), error })?);
+        values.push(value.map_err(|error| ConversionError { row: Some(row), error })?);
     }
     let values: Vec<_> = values.iter().map(|value| value as &dyn Array).collect();
     Ok(concat(&values).map_err(Error::from)?)

@@ -8,7 +8,7 @@ use datafusion::common::{DFSchema, ScalarValue, TableReference};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{Expr, ExprSchemable};
 use datafusion::sql::sqlparser::ast;
-use ticklane_core::catalog::{Kind, split_name};
+use ticklane_core::catalog::{CollectionKind, split_name};
 use ticklane_core::message::{Action, Mutation};
 use ticklane_core::schema::{Column, convert, find_column, quote};
 use ticklane_core::{Result, bail};
@@ -22,7 +22,7 @@ use crate::query::{Planner, split_keys};
 pub(crate) fn plan(planner: &Planner<'_>, mutate: &Mutate) -> Result<Plan> {
     let collection = planner.context.catalog.resolve(&mutate.name)?.clone();
     collection.check_writable()?;
-    if collection.kind == Kind::Stream {
+    if collection.kind == CollectionKind::Stream {
         bail!(Invalid, "{collection} keeps no rows, so there are none to change");
     }
     let qualifier = TableReference::bare(mutate.alias.as_deref().unwrap_or(split_name(&mutate.name).1));
@@ -84,8 +84,8 @@ fn assigned_value(planner: &Planner<'_>, sql: &ast::Expr, column: &Column, schem
         return Ok(Expr::Literal(ScalarValue::try_from_array(&constant, 0).map_err(from_datafusion)?, None));
     }
     let data_type = expr.get_type(schema).map_err(from_datafusion)?;
-    if !column.kind.accepts(&data_type) {
-        bail!(Invalid, "column {} is {}, but {sql} gives {data_type}", quote(&column.name), column.kind);
+    if !column.data_type.accepts(&data_type) {
+        bail!(Invalid, "column {} is {}, but {sql} gives {data_type}", quote(&column.name), column.data_type);
     }
     Ok(expr)
 }

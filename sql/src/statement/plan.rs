@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
-use ticklane_core::catalog::{Collection, Request};
+use ticklane_core::catalog::{Collection, DdlRequest};
 use ticklane_core::message::Action;
 
 use crate::rows::Rows;
@@ -13,7 +13,7 @@ pub enum Plan {
     /// Returns these rows to the client.
     Query(Rows),
     /// Changes the catalog.
-    Define(Request),
+    Define(DdlRequest),
     /// Restarts a collection's source, at this position or else where its options say.
     Reset(Arc<Collection>, Option<String>),
     /// Commits rows as one write.

@@ -6,7 +6,7 @@ use datafusion::arrow::array::{
     ArrayRef, BooleanArray, Int32Array, RecordBatch, StringArray, UInt32Array, UInt64Array,
 };
 use ticklane_core::Result;
-use ticklane_core::catalog::{Catalog, Collection, Kind, Writer, split_name};
+use ticklane_core::catalog::{Catalog, Collection, CollectionKind, WrittenBy, split_name};
 
 use crate::parse::Show;
 
@@ -37,17 +37,17 @@ pub(crate) fn rows(catalog: &Catalog, what: &Show) -> Result<RecordBatch> {
     Ok(RecordBatch::try_from_iter_with_nullable(columns.into_iter().map(|(name, values)| (name, values, true)))?)
 }
 
-fn collections(catalog: &Catalog, kinds: &[Kind], database: Option<&str>) -> Result<Columns> {
+fn collections(catalog: &Catalog, kinds: &[CollectionKind], database: Option<&str>) -> Result<Columns> {
     let mut listed: Vec<_> = catalog.collections().filter(|collection| kinds.contains(&collection.kind)).collect();
     if let Some(name) = database {
         let database = catalog.database(name)?;
         listed.retain(|collection| database.name == split_name(&collection.name).0);
     }
-    let written_by = |writer: &Writer| match writer {
-        Writer::Clients => "clients".to_owned(),
-        Writer::Graph(name) => format!("graph {name}"),
-        Writer::System => "ticklane".to_owned(),
-        Writer::Query(_) => "its query".to_owned(),
+    let written_by = |writer: &WrittenBy| match writer {
+        WrittenBy::Clients => "clients".to_owned(),
+        WrittenBy::Graph(name) => format!("graph {name}"),
+        WrittenBy::System => "ticklane".to_owned(),
+        WrittenBy::Query(_) => "its query".to_owned(),
     };
     let shards = Int32Array::from_iter_values(listed.iter().map(|collection| collection.shards.into()));
     Ok(vec![
@@ -65,7 +65,7 @@ fn columns(collection: &Collection) -> Columns {
     let defaults: StringArray = columns.iter().map(|column| column.default.as_deref()).collect();
     vec![
         ("name", texts(columns.iter().map(|column| &column.name))),
-        ("type", texts(columns.iter().map(|column| column.kind.to_string()))),
+        ("type", texts(columns.iter().map(|column| column.data_type.to_string()))),
         ("nullable", Arc::new(nullable)),
         ("key", Arc::new(is_key)),
         ("default", Arc::new(defaults)),
@@ -85,7 +85,7 @@ fn create_statement(collection: &Collection) -> String {
 fn connectors(catalog: &Catalog, sinks: bool) -> Columns {
     let listed: Vec<_> = catalog
         .collections()
-        .filter(|collection| (collection.kind == Kind::Sink) == sinks)
+        .filter(|collection| (collection.kind == CollectionKind::Sink) == sinks)
         .filter_map(|collection| Some((collection, collection.connector.as_ref()?)))
         .collect();
     let partitions = UInt32Array::from_iter_values(listed.iter().map(|(_, connector)| connector.partitions()));
@@ -95,7 +95,7 @@ fn connectors(catalog: &Catalog, sinks: bool) -> Columns {
         ("partitions", Arc::new(partitions)),
     ];
     if !sinks {
-        let states = listed.iter().map(|(collection, _)| catalog.idleness(collection).unwrap_or("started"));
+        let states = listed.iter().map(|(collection, _)| catalog.idle_reason(collection).unwrap_or("started"));
         columns.push(("state", texts(states)));
     }
     columns

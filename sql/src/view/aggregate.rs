@@ -4,9 +4,9 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::{Aggregate as DfAggregate, Expr as DfExpr};
 use ticklane_core::expr::Expr;
-use ticklane_core::plan::{Aggregate, Function, Op, Reduce};
+use ticklane_core::plan::{Aggregate, AggregateKind, Op, Reduce};
 use ticklane_core::{Result, bail, err};
-use ticklane_dataflows::view::totals;
+use ticklane_dataflows::view::exact_accumulator;
 
 use super::builder::PlanBuilder;
 use super::notes::{comma_separated, sql_text};
@@ -16,7 +16,7 @@ use crate::function::aggregates;
 
 /// An aggregate and its argument, with its output column.
 pub(super) struct AggregateCall {
-    function: Function,
+    function: AggregateKind,
     /// `None` counts rows.
     argument: Option<Scalar>,
     distinct: bool,
@@ -26,7 +26,7 @@ pub(super) struct AggregateCall {
 impl AggregateCall {
     pub fn count(argument: Scalar) -> Self {
         let result = ColumnInfo::new("count", DataType::Int64);
-        Self { function: Function::Count, argument: Some(argument), distinct: false, result }
+        Self { function: AggregateKind::Count, argument: Some(argument), distinct: false, result }
     }
 
     fn of(expr: &DfExpr, schema: &DFSchema, result: ColumnInfo) -> Result<Self> {
@@ -47,10 +47,10 @@ impl AggregateCall {
             [only] => Scalar::of(only, schema)?,
             _ => bail!(Invalid, "in a view, {name} takes one value; put several in a struct"),
         };
-        let is_min_or_max = matches!(function, Function::Min | Function::Max);
+        let is_min_or_max = matches!(function, AggregateKind::Min | AggregateKind::Max);
         if is_min_or_max {
             argument.check_sortable()?;
-        } else if totals(function, &argument.data_type, &result.data_type).is_none() {
+        } else if exact_accumulator(function, &argument.data_type, &result.data_type).is_none() {
             bail!(Invalid, "a view cannot keep {name} of {}; turn it into a number first", argument.data_type);
         }
         let distinct = parameters.distinct && !is_min_or_max;
@@ -62,9 +62,10 @@ impl AggregateCall {
             let branches = vec![(logged(filter, schema)?, argument.expr)];
             argument.expr = Expr::Case { value: None, branches, otherwise: None };
         }
-        let counts_rows =
-            function == Function::Count && !distinct && value_of(&argument.expr).is_some_and(|value| !value.is_null());
-        let result = ColumnInfo { is_non_null: function == Function::Count, ..result };
+        let counts_rows = function == AggregateKind::Count
+            && !distinct
+            && value_of(&argument.expr).is_some_and(|value| !value.is_null());
+        let result = ColumnInfo { is_non_null: function == AggregateKind::Count, ..result };
         Ok(Self { function, argument: (!counts_rows).then_some(argument), distinct, result })
     }
 }
@@ -119,11 +120,11 @@ impl PlanBuilder {
         let is_final = aggregates.is_empty() && input.appends_only && session_gap.is_none();
         let mut closing = self.state_cleanup(&mut columns);
         if let Some(closing) = &mut closing {
-            closing.emits &= !is_final;
+            closing.emits_on_close &= !is_final;
         }
-        let appends_only = is_final || closing.as_ref().is_some_and(|closing| closing.emits);
+        let appends_only = is_final || closing.as_ref().is_some_and(|closing| closing.emits_on_close);
         columns.extend(results);
-        let plan = Reduce { keys, aggregates, session_gap, closing, appends_only: input.appends_only };
+        let plan = Reduce { keys, aggregates, session_gap, cleanup: closing, appends_only: input.appends_only };
         let result = self.add(Op::Reduce(plan), &[&input], columns, note)?;
         Ok(Relation { appends_only, unique: Some((0..keys).collect()), ..result })
     }

@@ -7,7 +7,7 @@
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::ScalarValue;
 use ticklane_core::expr::Expr;
-use ticklane_core::plan::Bound;
+use ticklane_core::plan::TimeBound;
 
 use super::relation::{ColumnInfo, Relation, SessionBoundary};
 use super::scalar::{comparison, value_of};
@@ -58,13 +58,13 @@ pub(super) fn split_offset(expr: &Expr) -> (&Expr, i64) {
 }
 
 /// The bound of an expression's values, which have this type. The bound of a list applies to its items.
-pub(super) fn bound_of(expr: &Expr, data_type: &DataType, input: &Relation) -> Option<Bound> {
-    fn bound(expr: &Expr, input: &Relation) -> Option<Bound> {
+pub(super) fn bound_of(expr: &Expr, data_type: &DataType, input: &Relation) -> Option<TimeBound> {
+    fn bound(expr: &Expr, input: &Relation) -> Option<TimeBound> {
         let (base, shift) = split_offset(expr);
         let (time, size) = match base {
             Expr::Column(index) => {
                 let column = Some(&input.columns[*index]).filter(|column| is_stored_time(&column.data_type))?;
-                return Some(column.bound.as_ref()?.lagging(shift.saturating_neg()));
+                return Some(column.bound.as_ref()?.with_more_lag(shift.saturating_neg()));
             }
             Expr::Call { function, arguments } => match (function.as_str(), &arguments[..]) {
                 (windows::START | windows::STARTS, [time, .., size]) => (time, constant_integer(size)?),
@@ -79,7 +79,7 @@ pub(super) fn bound_of(expr: &Expr, data_type: &DataType, input: &Relation) -> O
             },
             _ => return None,
         };
-        Some(bound(time, input)?.lagging(size.saturating_sub(1).saturating_sub(shift)))
+        Some(bound(time, input)?.with_more_lag(size.saturating_sub(1).saturating_sub(shift)))
     }
     let item = if let DataType::List(item) = data_type { item.data_type() } else { data_type };
     bound(expr, input).filter(|_| is_stored_time(item))
@@ -100,8 +100,8 @@ pub(super) fn take_session_marker(expr: &mut Expr) -> Option<SessionBoundary> {
 
 /// For each column of a join, the bound that the conditions derive from the other side's bounds. A row that has passed
 /// such a bound can match no future row. `columns` has both sides' columns, of which the first `left` are the left's.
-pub(super) fn join_limits(conditions: &[Expr], columns: &[ColumnInfo], left: usize) -> Vec<Option<Bound>> {
-    let mut limits: Vec<Option<Bound>> = vec![None; columns.len()];
+pub(super) fn join_limits(conditions: &[Expr], columns: &[ColumnInfo], left: usize) -> Vec<Option<TimeBound>> {
+    let mut limits: Vec<Option<TimeBound>> = vec![None; columns.len()];
     for (low, operator, high) in conditions.iter().filter_map(comparison) {
         let orders = [(low, high)].into_iter().chain((operator == "=").then_some((high, low)));
         for (low, high) in orders {
@@ -111,7 +111,7 @@ pub(super) fn join_limits(conditions: &[Expr], columns: &[ColumnInfo], left: usi
                 && [low, high].iter().all(|&index| is_stored_time(&columns[index].data_type))
                 && let Some(bound) = &columns[low].bound
             {
-                let limit = bound.lagging(high_shift.saturating_sub(low_shift));
+                let limit = bound.with_more_lag(high_shift.saturating_sub(low_shift));
                 if limits[high].as_ref().is_none_or(|known| limit.lag < known.lag) {
                     limits[high] = Some(limit);
                 }

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use datafusion::arrow::array::RecordBatch;
 use ticklane_core::expr::Expr;
-use ticklane_core::plan::{Closing, Node, Op, Shape};
+use ticklane_core::plan::{EncodedSchema, Op, PlanNode, StateCleanup};
 use ticklane_core::{Result, bail};
 
 use super::bounds;
@@ -16,7 +16,7 @@ use super::scalar::{Scalar, find_or_push, remap_columns};
 const NODES_MAX: usize = 2000;
 
 pub(super) struct PlanBuilder {
-    nodes: Vec<Node>,
+    nodes: Vec<PlanNode>,
     emits_on_close: bool,
 }
 
@@ -27,8 +27,9 @@ impl PlanBuilder {
 
     /// Adds a node unless an equal one exists, and returns its index. `rows` has its schema, and a constant's rows.
     pub fn add_node(&mut self, op: Op, inputs: Vec<usize>, rows: &RecordBatch, note: String) -> Result<usize> {
-        let node = Node { op, inputs, shape: Shape::new(rows)?, note };
-        let is_same = |other: &Node| (&other.op, &other.inputs, &other.shape) == (&node.op, &node.inputs, &node.shape);
+        let node = PlanNode { op, inputs, schema: EncodedSchema::new(rows)?, description: note };
+        let is_same =
+            |other: &PlanNode| (&other.op, &other.inputs, &other.schema) == (&node.op, &node.inputs, &node.schema);
         if let Some(index) = self.nodes.iter().position(is_same) {
             return Ok(index);
         }
@@ -83,7 +84,7 @@ impl PlanBuilder {
 
         // An input that only reorders columns, and so has no note, is merged into this node.
         let mut source = input.node;
-        if let Node { op: Op::Map(earlier), note, inputs, .. } = &self.nodes[source]
+        if let PlanNode { op: Op::Map(earlier), description: note, inputs, .. } = &self.nodes[source]
             && note.is_empty()
         {
             let position = |index: usize| if let Expr::Column(position) = earlier[index] { position } else { index };
@@ -107,7 +108,7 @@ impl PlanBuilder {
         for input in inputs {
             for (column, other) in columns.iter_mut().zip(&input.columns) {
                 column.is_non_null &= other.is_non_null;
-                column.bound = column.bound.as_ref().zip(other.bound.as_ref()).map(|(one, other)| one.or(other));
+                column.bound = column.bound.as_ref().zip(other.bound.as_ref()).map(|(one, other)| one.union(other));
             }
         }
         self.add(Op::Union, &inputs.iter().collect::<Vec<_>>(), columns, "Union")
@@ -131,19 +132,19 @@ impl PlanBuilder {
     }
 
     /// When the state of groups with these keys can be freed, if ever. Updates the keys' bounds for the output.
-    pub fn state_cleanup(&self, keys: &mut [ColumnInfo]) -> Option<Closing> {
-        let streams = keys.iter().filter_map(|key| key.bound.clone()).reduce(|one, other| one.or(&other))?.streams;
+    pub fn state_cleanup(&self, keys: &mut [ColumnInfo]) -> Option<StateCleanup> {
+        let streams = keys.iter().filter_map(|key| key.bound.clone()).reduce(|one, other| one.union(&other))?.streams;
         let mut columns = Vec::new();
         for (index, key) in keys.iter_mut().enumerate() {
             let Some(bound) = &mut key.bound else { continue };
             bound.streams = streams.clone();
             columns.push((index, bound.lag));
         }
-        Some(Closing { streams, columns, emits: self.emits_on_close })
+        Some(StateCleanup { streams, columns, emits_on_close: self.emits_on_close })
     }
 
     /// The nodes that `last` depends on, renumbered, and ending with `last`.
-    pub fn finish(mut self, last: usize) -> Vec<Node> {
+    pub fn finish(mut self, last: usize) -> Vec<PlanNode> {
         self.nodes.truncate(last + 1);
         let mut needed = BTreeSet::from([last]);
         for (index, node) in self.nodes.iter().enumerate().rev() {
@@ -151,7 +152,7 @@ impl PlanBuilder {
                 needed.extend(&node.inputs);
             }
         }
-        let renumber = |(_, mut node): (usize, Node)| {
+        let renumber = |(_, mut node): (usize, PlanNode)| {
             for input in &mut node.inputs {
                 *input = needed.range(..*input).count();
             }

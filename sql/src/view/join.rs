@@ -7,7 +7,7 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{JoinType, NullEquality};
 use datafusion::logical_expr::Join as DfJoin;
 use ticklane_core::expr::Expr;
-use ticklane_core::plan::{Join, Op, Side};
+use ticklane_core::plan::{Join, JoinSide, Op};
 use ticklane_core::{Result, bail};
 
 use super::aggregate::AggregateCall;
@@ -78,15 +78,15 @@ impl PlanBuilder {
                 .zip(&limits[own])
                 .filter_map(|(&position, limit)| Some((position, limit.clone()?)));
             side_plans.push(match limited.min_by_key(|(_, limit)| limit.lag) {
-                _ if is_lookup_join && side == 0 => Side::Passing { outer },
-                Some((column, limit)) => Side::Timed(column, limit),
+                _ if is_lookup_join && side == 0 => JoinSide::Stateless { outer },
+                Some((column, limit)) => JoinSide::Expiring(column, limit),
                 None => {
                     let names = input.columns[..keys].iter().map(|key| &key.name);
                     let note =
                         if keys == 0 { "Arrange".to_owned() } else { format!("Arrange by {}", comma_separated(names)) };
                     let op = Op::Arrange { keys, appends_only: input.appends_only };
                     input = self.add(op, &[&input], Vec::new(), note)?;
-                    Side::Arranged
+                    JoinSide::Arranged
                 }
             });
             inputs.push(input);
@@ -95,7 +95,7 @@ impl PlanBuilder {
         // A pair changes when either row does, so its columns keep only the bounds that both sides guarantee.
         for (index, (column, limit)) in columns.iter_mut().zip(&limits).enumerate() {
             if !(is_lookup_join && index < width) {
-                column.bound = column.bound.as_ref().zip(limit.as_ref()).map(|(own, limit)| own.or(limit));
+                column.bound = column.bound.as_ref().zip(limit.as_ref()).map(|(own, limit)| own.union(limit));
                 column.is_non_null &= !outer;
             }
         }

@@ -9,9 +9,9 @@ use datafusion::common::{DFSchema, NullHandling, ScalarValue};
 use datafusion::logical_expr::{
     Expr as DfExpr, FetchType, LogicalPlan, Projection, SkipType, TableScan, Unnest, Values,
 };
-use ticklane_core::catalog::Kind;
+use ticklane_core::catalog::CollectionKind;
 use ticklane_core::expr::{Compiler, Expr};
-use ticklane_core::plan::{Bound, Op, Ranking};
+use ticklane_core::plan::{Op, Ranking, TimeBound};
 use ticklane_core::{Result, bail};
 
 use super::builder::PlanBuilder;
@@ -152,22 +152,26 @@ impl Lowering<'_> {
         };
         let collection = &table.collection;
         let is_lookup = table.access == Access::LookupJoin;
-        if is_lookup && collection.kind == Kind::Stream {
+        if is_lookup && collection.kind == CollectionKind::Stream {
             bail!(Invalid, "{collection} keeps no rows to look up");
         }
         let indexes = scan.projection.clone().unwrap_or_else(|| (0..collection.columns.len()).collect());
         let view = collection.view();
         let column = |&index: &usize| {
             let declared = collection.event_time.as_ref().filter(|declared| declared.column == index);
-            let own = declared.map(|_| Bound { streams: [collection.id].into(), lag: 0 });
+            let own = declared.map(|_| TimeBound { streams: [collection.id].into(), lag: 0 });
             let stored = &collection.columns[index];
-            let bound = view.map_or(own, |view| view.bounds[index].clone());
-            ColumnInfo { is_non_null: !stored.nullable, bound, ..ColumnInfo::new(&stored.name, stored.kind.to_arrow()) }
+            let bound = view.map_or(own, |view| view.time_bounds[index].clone());
+            ColumnInfo {
+                is_non_null: !stored.nullable,
+                bound,
+                ..ColumnInfo::new(&stored.name, stored.data_type.to_arrow())
+            }
         };
         let key = Some(collection.key.clone()).filter(|key| !key.is_empty());
         let position = |index: usize| indexes.iter().position(|&read| read == index);
         let unique =
-            view.map_or(key, |view| view.unique.clone()).and_then(|key| key.into_iter().map(position).collect());
+            view.map_or(key, |view| view.unique_key.clone()).and_then(|key| key.into_iter().map(position).collect());
 
         let op = Op::Read { collection: collection.id, columns: indexes.clone() };
         let result = self.builder.add(op, &[], indexes.iter().map(column).collect(), format!("Read {collection}"))?;

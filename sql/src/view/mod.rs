@@ -24,10 +24,10 @@ use datafusion::common::plan_err;
 use datafusion::common::tree_node::Transformed;
 use datafusion::logical_expr::{Expr as DfExpr, LogicalPlan};
 use datafusion::sql::sqlparser::ast::{self, SqlOption};
-use ticklane_core::catalog::{Catalog, CollectionId, Definition, Kind, Writer};
-use ticklane_core::explain::Explained;
+use ticklane_core::catalog::{Catalog, CollectionId, CollectionKind, Definition, WrittenBy};
+use ticklane_core::explain::ExplainLine;
 use ticklane_core::expr::Compiler;
-use ticklane_core::plan::{Source, VERSION, View};
+use ticklane_core::plan::{VERSION, ViewDefinition, ViewPlan};
 use ticklane_core::schema::{Column, quote};
 use ticklane_core::{Result, bail};
 use ticklane_dataflows::view;
@@ -41,17 +41,22 @@ use crate::walk::{clone_ast, rewrite_expr, rewrite_node_exprs, rewrite_plan};
 
 /// Plans a view, and returns its definition for the catalog.
 pub(crate) fn define(planner: &Planner<'_>, compiler: &dyn Compiler, create: &CreateView) -> Result<Definition> {
-    let mut definition = Definition::new(&create.name, Kind::View, Vec::new(), planner.context.shards);
+    let mut definition = Definition::new(&create.name, CollectionKind::View, Vec::new(), planner.context.shards);
     let source = read_options(create, &mut definition.shards)?;
     let plan = planner.logical_plan(&ast::Statement::Query(clone_ast(&create.query)))?;
     let inputs = input_collections(&plan)?;
     let plan = planner.optimize(&plan)?;
 
     definition.columns = Column::from_arrow(plan.schema().as_arrow()).map_err(|error| error.at("cast it"))?;
-    if !source.names.is_empty() && source.names.len() != definition.columns.len() {
-        bail!(Invalid, "{} columns are named, but the query gives {}", source.names.len(), definition.columns.len());
+    if !source.column_names.is_empty() && source.column_names.len() != definition.columns.len() {
+        bail!(
+            Invalid,
+            "{} columns are named, but the query gives {}",
+            source.column_names.len(),
+            definition.columns.len()
+        );
     }
-    for (column, name) in definition.columns.iter_mut().zip(&source.names) {
+    for (column, name) in definition.columns.iter_mut().zip(&source.column_names) {
         column.name.clone_from(name);
     }
 
@@ -59,7 +64,7 @@ pub(crate) fn define(planner: &Planner<'_>, compiler: &dyn Compiler, create: &Cr
     let result = lowering.lower_resolved(&plan)?;
     let mut builder = lowering.builder;
     let stored = result.all().into_iter().zip(&definition.columns);
-    let stored = stored.map(|(value, column)| value.cast(&column.kind.to_arrow())).collect::<Result<_>>()?;
+    let stored = stored.map(|(value, column)| value.cast(&column.data_type.to_arrow())).collect::<Result<_>>()?;
     let result = builder.map(&result, stored)?;
     let result = builder.apply_time_options(result, &source)?;
 
@@ -67,24 +72,25 @@ pub(crate) fn define(planner: &Planner<'_>, compiler: &dyn Compiler, create: &Cr
         column.nullable = !planned.is_non_null;
     }
     // With a key, a row is found without a scan.
-    let can_be_key = |&index: &usize| result.columns[index].is_non_null && definition.columns[index].kind.can_be_key();
+    let can_be_key =
+        |&index: &usize| result.columns[index].is_non_null && definition.columns[index].data_type.can_be_key();
     definition.key = result.unique.clone().filter(|unique| unique.iter().all(can_be_key)).unwrap_or_default();
-    let view = View {
+    let view = ViewPlan {
         version: VERSION,
-        source,
+        definition: source,
         inputs,
         nodes: builder.finish(result.node),
         appends_only: result.appends_only,
-        bounds: result.columns.into_iter().map(|column| column.bound).collect(),
-        unique: result.unique,
+        time_bounds: result.columns.into_iter().map(|column| column.bound).collect(),
+        unique_key: result.unique,
     };
     view::check(&view, compiler)?;
-    Ok(Definition { writer: Writer::Query(Arc::new(view)), ..definition })
+    Ok(Definition { writer: WrittenBy::Query(Arc::new(view)), ..definition })
 }
 
 /// The rows of `EXPLAIN` for a view.
 pub(crate) fn explain(definition: &Definition, catalog: &Catalog) -> Result<RecordBatch> {
-    let Writer::Query(view) = &definition.writer else {
+    let WrittenBy::Query(view) = &definition.writer else {
         bail!(
             Invalid,
             "{} is not a materialized view; EXPLAIN takes one of those, or a query",
@@ -92,7 +98,7 @@ pub(crate) fn explain(definition: &Definition, catalog: &Catalog) -> Result<Reco
         );
     };
     let lines = view.explain(&quote(&definition.name), catalog);
-    let texts = |text: fn(&Explained) -> Option<&str>| Arc::new(lines.iter().map(text).collect::<StringArray>());
+    let texts = |text: fn(&ExplainLine) -> Option<&str>| Arc::new(lines.iter().map(text).collect::<StringArray>());
     let columns: [(_, ArrayRef, _); 3] = [
         ("operator", texts(|line| Some(&line.operator)), true),
         ("keeps", texts(|line| line.keeps.as_deref()), true),
@@ -102,8 +108,12 @@ pub(crate) fn explain(definition: &Definition, catalog: &Catalog) -> Result<Reco
 }
 
 /// Reads a view's SQL text and options, and sets `shards` if that option is given.
-fn read_options(create: &CreateView, shards: &mut u16) -> Result<Source> {
-    let mut source = Source { text: create.query.to_string(), names: create.columns.clone(), ..Source::default() };
+fn read_options(create: &CreateView, shards: &mut u16) -> Result<ViewDefinition> {
+    let mut source = ViewDefinition {
+        text: create.query.to_string(),
+        column_names: create.columns.clone(),
+        ..ViewDefinition::default()
+    };
     for option in &create.options {
         let value = if let SqlOption::KeyValue { value, .. } = option { Some(value) } else { None };
         match (option_key(option).as_str(), value) {

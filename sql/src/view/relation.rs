@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use ticklane_core::codec::can_keep;
+use ticklane_core::codec::can_encode;
 use ticklane_core::expr::Expr;
-use ticklane_core::plan::Bound;
+use ticklane_core::plan::TimeBound;
 use ticklane_core::{Result, bail};
 
 use super::scalar::{Scalar, any_part, reads_clock};
@@ -20,7 +20,7 @@ pub(super) struct ColumnInfo {
     /// Whether it is known never to be NULL.
     pub is_non_null: bool,
     /// For a time, how far behind the watermark its future values can be.
-    pub bound: Option<Bound>,
+    pub bound: Option<TimeBound>,
     /// Set if it stands for the start or end of a session. Until `GROUP BY`, it holds the row's own time.
     pub session: Option<SessionBoundary>,
 }
@@ -125,7 +125,7 @@ pub(super) fn schema_of(columns: &[ColumnInfo]) -> SchemaRef {
 
 /// Fails if a column has a type that the codec of state cannot encode.
 pub(super) fn check_encodable(columns: &[ColumnInfo]) -> Result<()> {
-    match columns.iter().find(|column| !can_keep(&column.data_type)) {
+    match columns.iter().find(|column| !can_encode(&column.data_type)) {
         Some(ColumnInfo { name, data_type, .. }) => {
             bail!(Invalid, "a view cannot keep {name}, of type {data_type}; cast it")
         }

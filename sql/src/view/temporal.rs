@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use datafusion::arrow::datatypes::DataType;
-use ticklane_core::event_time::{as_micros, in_words};
+use ticklane_core::event_time::{as_micros, format_interval};
 use ticklane_core::expr::Expr;
-use ticklane_core::plan::{Expire, Op, Source};
+use ticklane_core::plan::{Op, TemporalFilter, ViewDefinition};
 use ticklane_core::schema::Type;
 use ticklane_core::{Result, bail};
 
@@ -39,13 +39,19 @@ impl<'a> ClockComparison<'a> {
 
 impl PlanBuilder {
     /// Adds an operator that retracts or admits each row when the clock of `plan` passes its `time`.
-    fn temporal_filter(&mut self, input: &Relation, time: Scalar, plan: Expire, note: String) -> Result<Relation> {
+    fn temporal_filter(
+        &mut self,
+        input: &Relation,
+        time: Scalar,
+        plan: TemporalFilter,
+        note: String,
+    ) -> Result<Relation> {
         input.check_resolved()?;
         check_encodable(&input.columns)?;
         let timed = self.map(input, [vec![time], input.all()].concat())?;
         let columns = input.columns.iter().map(|column| ColumnInfo { bound: None, ..column.clone() }).collect();
-        let appends_only = input.appends_only && plan.appears;
-        let result = self.add(Op::Expire(plan), &[&timed], columns, note)?;
+        let appends_only = input.appends_only && plan.appears_when_due;
+        let result = self.add(Op::TemporalFilter(plan), &[&timed], columns, note)?;
         Ok(Relation { appends_only, unique: input.unique.clone(), ..result })
     }
 
@@ -71,13 +77,18 @@ impl PlanBuilder {
                 _ => Scalar::new(time.clone(), DataType::Null).cast(&Type::TimestampTz.to_arrow())?,
             };
             let note = format!("{} by the clock: {note}", if appears { "Admit" } else { "Expire" });
-            result = self.temporal_filter(&result, time, Expire { streams: BTreeSet::new(), lag, appears }, note)?;
+            result = self.temporal_filter(
+                &result,
+                time,
+                TemporalFilter { streams: BTreeSet::new(), lag, appears_when_due: appears },
+                note,
+            )?;
         }
         Ok(result)
     }
 
     /// Checks the option `emit` against a query's result, and applies `retention`.
-    pub fn apply_time_options(&mut self, result: Relation, source: &Source) -> Result<Relation> {
+    pub fn apply_time_options(&mut self, result: Relation, source: &ViewDefinition) -> Result<Relation> {
         const HINT: &str = "group a stream that has an event time by window_start or window_end";
         if source.emits_on_close && !result.appends_only {
             bail!(
@@ -94,9 +105,12 @@ impl PlanBuilder {
         else {
             bail!(Invalid, "retention needs a column that says when a row has closed; {HINT}, and select that");
         };
-        let plan =
-            Expire { lag: bound.lag.saturating_add(as_micros(retention)), streams: bound.streams, appears: false };
-        let note = format!("Retain for {} after {} has closed", in_words(retention), result.columns[index].name);
+        let plan = TemporalFilter {
+            lag: bound.lag.saturating_add(as_micros(retention)),
+            streams: bound.streams,
+            appears_when_due: false,
+        };
+        let note = format!("Retain for {} after {} has closed", format_interval(retention), result.columns[index].name);
         self.temporal_filter(&result, result.column(index), plan, note)
     }
 }

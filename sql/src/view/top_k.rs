@@ -3,7 +3,7 @@
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::{Expr as DfExpr, SortExpr, Window};
-use ticklane_core::plan::{Op, Order, Ranking, Top};
+use ticklane_core::plan::{Op, Ranking, SortOrder, TopK};
 use ticklane_core::{Result, bail};
 
 use super::builder::PlanBuilder;
@@ -52,11 +52,21 @@ impl PlanBuilder {
         };
         let sorts = order.iter().map(|sort| sql_text(&sort.expr) + if sort.asc { "" } else { " DESC" });
         let note = format!("Top {last} by {}{within}", comma_separated(sorts));
-        let order = order.iter().map(|sort| Order { descending: !sort.asc, nulls_first: sort.nulls_first }).collect();
-        let appends_only = closing.as_ref().is_some_and(|closing| closing.emits);
+        let order =
+            order.iter().map(|sort| SortOrder { descending: !sort.asc, nulls_first: sort.nulls_first }).collect();
+        let appends_only = closing.as_ref().is_some_and(|closing| closing.emits_on_close);
         let gives_rank = column.is_some();
-        let plan = Top { keys, order, ranking, skip, last, gives_rank, closing, appends_only: input.appends_only };
-        let result = Relation { appends_only, unique, ..self.add(Op::Top(plan), &[&keyed], columns, note)? };
+        let plan = TopK {
+            keys,
+            order,
+            ranking,
+            skip,
+            last,
+            outputs_rank: gives_rank,
+            cleanup: closing,
+            appends_only: input.appends_only,
+        };
+        let result = Relation { appends_only, unique, ..self.add(Op::TopK(plan), &[&keyed], columns, note)? };
         self.map(&result, result.select(positions))
     }
 

@@ -25,8 +25,8 @@ use super::output::{Printer, note};
 use super::server_flags::ServerFlags;
 use crate::Batch;
 use crate::client::Client;
-use crate::process::Server;
-use crate::settings::{Settings, Table};
+use crate::process::Process;
+use crate::settings::{Settings, SettingsBuilder};
 
 #[derive(clap::Args)]
 pub struct Bench {
@@ -67,7 +67,7 @@ impl Figures {
     }
 }
 
-pub async fn bench(layers: &Table, bench: Bench, printer: &mut Printer) -> Result<()> {
+pub async fn bench(layers: &SettingsBuilder, bench: Bench, printer: &mut Printer) -> Result<()> {
     let settings = layers.settings()?;
     let is_remote = layers.is_given("server");
     if is_remote && bench.workload == Some(Workload::Node) {
@@ -137,8 +137,9 @@ struct JobRun {
 }
 
 async fn measure_on_new_server(settings: &Settings, job: &Job) -> Result<JobRun> {
-    let server = Server::start(settings.clone(), Plan::new(job.workload.graph().into_iter().collect())?).await?;
-    let measured = measure(&server.reach(), job, job.state_bytes_max.is_some()).await;
+    let server =
+        Process::start_standalone(settings.clone(), Plan::new(job.workload.graph().into_iter().collect())?).await?;
+    let measured = measure(&server.client_settings(), job, job.state_bytes_max.is_some()).await;
     server.stop().await;
     if let Some(kafka) = settings.kafka_options() {
         kafka.delete_topics(settings.channels).await?;

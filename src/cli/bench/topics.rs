@@ -12,13 +12,13 @@ use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use serde::Deserialize;
 use ticklane_connectors::blocking;
 use ticklane_connectors::kafka::KafkaOptions;
-use ticklane_connectors::topic::Scout;
+use ticklane_connectors::topic::MetadataClient;
 use ticklane_core::{Error, Result, bail, err};
 use ticklane_dataflows::graph::Plan;
 
 use super::Timings;
 use crate::client::Client;
-use crate::process::Server;
+use crate::process::Process;
 use crate::settings::Settings;
 
 const PARTITIONS: u16 = 4;
@@ -143,7 +143,8 @@ impl TopicPair {
              CREATE SINK output AS SELECT id, user_id, url, cents * 2 AS cents, country FROM input
                WITH (connector = 'kafka', topic = '{output}', format = 'json', key = 'user_id', partitions = {PARTITIONS})"
         );
-        blocking(move || Scout::new(&kafka)?.ensure(&input, (Some(PARTITIONS), None), &[])).await?;
+        blocking(move || MetadataClient::new(&kafka)?.describe_or_create(&input, (Some(PARTITIONS), None), &[]))
+            .await?;
         client.query(&script).await.map(drop)
     }
 
@@ -195,9 +196,9 @@ pub async fn measure(settings: &Settings, records: Option<usize>) -> Result<Timi
     let records = records.unwrap_or(RECORDS);
     let full = TopicPair::new(&kafka, "full");
     let light = TopicPair::new(&kafka, "light");
-    let server = Server::start(settings.clone(), Plan::new(Vec::new())?).await?;
+    let server = Process::start_standalone(settings.clone(), Plan::new(Vec::new())?).await?;
     let measured = async {
-        let client = Client::connect(&server.reach()).await?;
+        let client = Client::connect(&server.client_settings()).await?;
         let elapsed = full.throughput(&client, records).await?;
         let latencies = light.latencies(&client, records.min(TIMED_RECORDS_MAX)).await?;
         Ok(Timings { rows: records as u64, elapsed, baseline: None, latencies })

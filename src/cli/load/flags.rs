@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use ticklane_connectors::files::{DateOrder, DecimalMark, Options};
+use ticklane_connectors::files::{DateOrder, DecimalMark, ReadOptions};
 
 const HEADING: &str = "Where a file leaves it open";
 
@@ -52,8 +52,8 @@ pub struct Load {
 }
 
 impl Load {
-    pub(super) fn options(&self) -> Options {
-        Options {
+    pub(super) fn options(&self) -> ReadOptions {
+        ReadOptions {
             encoding: self.encoding.clone(),
             separator: self.separator,
             header_line: self.header_line,

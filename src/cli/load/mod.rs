@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Int64Array};
 use indicatif::{ProgressBar, ProgressStyle};
-use ticklane_connectors::files::{DataFile, Input, columns_for};
-use ticklane_core::catalog::{Collection, Definition, Kind};
-use ticklane_core::message::{Action, repack};
+use ticklane_connectors::files::{DataFile, Input, infer_columns};
+use ticklane_core::catalog::{Collection, CollectionKind, Definition};
+use ticklane_core::message::{Action, split_write};
 use ticklane_core::schema::{Column, Type, conform, find_column, quote};
 use ticklane_core::{Error, ErrorKind, Result, bail};
 use ticklane_sql::Sql;
@@ -19,7 +19,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 pub use self::flags::Load;
 use self::progress::{LoadProgress, PathMarker};
-use super::output::{note, visible};
+use super::output::{escape_controls, note};
 use crate::client::Client;
 use crate::clock::Clock;
 use crate::plural::count;
@@ -42,20 +42,22 @@ pub async fn load(client: &Client, load: Load) -> Result<()> {
     let nothing_loaded = |error: Error| Error::new(error.kind(), format!("{error}; nothing was loaded"));
     let inputs = block_in_place(|| Input::find(&load.files))?;
     let options = load.options();
-    let scan = |input| DataFile::survey(input, &options).map_err(|error| error.at(input));
+    let scan = |input| DataFile::scan(input, &options).map_err(|error| error.at(input));
     let files = block_in_place(|| inputs.iter().map(scan).collect::<Result<Vec<_>>>()).map_err(nothing_loaded)?;
 
-    let mut target = client.target(&load.table, "").await?;
+    let mut target = client.load_target(&load.table, "").await?;
     // As in SQL, a name is taken in lower case, unless it exists as it is spelled.
     let name = if target.collection.is_some() { load.table.clone() } else { load.table.to_ascii_lowercase() };
     if name != load.table {
-        target = client.target(&name, "").await?;
+        target = client.load_target(&name, "").await?;
     }
     let is_new = target.collection.is_none();
     let collection = match target.collection {
         Some(collection) => check_flags(&collection, &load).map(|()| collection),
-        None => columns_for(&files, &load.text)
-            .and_then(|columns| Definition::new(&name, Kind::Table, columns, target.shards).keyed_by(&load.key))
+        None => infer_columns(&files, &load.text)
+            .and_then(|columns| {
+                Definition::new(&name, CollectionKind::Table, columns, target.shards).keyed_by(&load.key)
+            })
             .and_then(Collection::draft),
     };
     let loader = Loader { client, collection: collection.map_err(nothing_loaded)?, sql: Sql::default() };
@@ -93,7 +95,7 @@ fn check_flags(collection: &Collection, load: &Load) -> Result<()> {
     }
     for name in &load.text {
         let column = &collection.columns[find_column(&collection.columns, name)?];
-        if column.kind != Type::Text {
+        if column.data_type != Type::Text {
             bail!(Invalid, "{collection} exists with the column {column}, which --text cannot change");
         }
     }
@@ -111,7 +113,7 @@ impl Loader<'_> {
         let defaults = self.defaults();
         let mut rows = file.read(&collection.columns, 0)?;
         for text in rows.notes() {
-            note(visible(&format!("{}: {text}", file.input())));
+            note(escape_controls(&format!("{}: {text}", file.input())));
         }
         let mut total = 0;
         while let Some(batch) = rows.next_batch(&defaults)? {
@@ -122,7 +124,7 @@ impl Loader<'_> {
                 defaults(&collection.columns[column], batch.num_rows())
             };
             conform(&batch, &collection.columns, collection.schema(), missing)
-                .and_then(|whole| repack(collection, &Action::Put, &whole, 0, message_bytes_max))
+                .and_then(|whole| split_write(collection, &Action::Put, &whole, 0, message_bytes_max))
                 .map_err(|error| rows.locate(error))?;
             total += batch.num_rows() as u64;
         }

@@ -27,7 +27,7 @@ impl LoadProgress {
     pub async fn fetch(client: &Client, table: &str, fingerprint: u128, copy: u32, rows: u64) -> Result<Self> {
         // Flags can change which lines are rows, and a position must not outlive that.
         let source = format!("load {fingerprint:032x} {rows} {copy}");
-        Ok(Self { position: client.target(table, &source).await?.position, source, rows })
+        Ok(Self { position: client.load_target(table, &source).await?.position, source, rows })
     }
 
     /// How many times the file has been loaded whole. A file with no rows has no position.
@@ -62,7 +62,7 @@ pub struct PathMarker {
 impl PathMarker {
     pub async fn fetch(client: &Client, table: &str, path: &Path, fingerprint: u128) -> Result<Self> {
         let source = format!("load from {:032x}", xxh3_128(path.as_os_str().as_encoded_bytes()));
-        Ok(Self { position: client.target(table, &source).await?.position, source, tag: fingerprint as u32 | 1 })
+        Ok(Self { position: client.load_target(table, &source).await?.position, source, tag: fingerprint as u32 | 1 })
     }
 
     /// Whether the path had other contents when a load of it was cut off.

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ticklane_checkpoints::{File, Manifest, ShardFiles};
+use ticklane_checkpoints::{Manifest, ShardFiles, StoredFile};
 use ticklane_core::catalog::CollectionId;
 use ticklane_core::{Error, Result, Timestamp, err};
 use tokio::time::timeout;
@@ -34,7 +34,7 @@ impl TermState {
             return None;
         }
         let complete = self.checkpoints.complete.take()?;
-        let replay_point = Arc::unwrap_or_clone(self.sequencer.ledger().bookmark(tick)?);
+        let replay_point = Arc::unwrap_or_clone(self.sequencer.committed().replay_point(tick)?);
         Some(Manifest::new(complete.id.generation, replay_point, complete.files))
     }
 }
@@ -53,7 +53,7 @@ impl Term {
             let next_tick = state.last_tick().step(1);
             let last = state.last_flush_request;
             if tick <= next_tick && (last.tick_min < tick || now.uptime >= last.made_at + FLUSH_REQUEST_INTERVAL) {
-                state.sequencer.flag(None, now);
+                state.sequencer.request_checkpoint(None, now);
                 state.last_flush_request = FlushRequest { tick_min: next_tick, made_at: now.uptime };
             }
         }
@@ -69,7 +69,7 @@ impl Term {
     }
 
     /// Pins the last checkpoint, and returns its manifest.
-    pub async fn begin_backup(&self) -> Result<(File, BackupMetadata)> {
+    pub async fn begin_backup(&self) -> Result<(StoredFile, BackupMetadata)> {
         // No checkpoint commits while the assignment is locked, and clean-up spares the last two anyway.
         let assignment = self.assignment.lock().await;
         let file = assignment.checkpoint.clone().ok_or_else(|| err!(Unavailable, "there is no checkpoint yet"))?;
@@ -77,7 +77,7 @@ impl Term {
         self.state.lock().pins.pin(&file, manifest.clone(), self.uptime());
         drop(assignment);
 
-        let history = self.meta.history(manifest.bookmark.tick()).await?;
+        let history = self.meta.history(manifest.replay_point.tick()).await?;
         let next_id = self.meta.next_id().await;
         let metadata = BackupMetadata {
             channels: self.deps.settings.channels,
@@ -90,7 +90,7 @@ impl Term {
     }
 
     /// Renews a pin, which an earlier coordinator may have made.
-    pub async fn renew_pin(&self, file: File) -> Result<()> {
+    pub async fn renew_pin(&self, file: StoredFile) -> Result<()> {
         let known = self.state.lock().pins.manifest(&file);
         let manifest = match known {
             Some(manifest) => manifest,
@@ -124,22 +124,22 @@ impl Term {
 
     fn report_checkpoint_error(&self, error: &Error) {
         tracing::warn!("checkpoint: {error}");
-        self.state.lock().checkpoints.summary.trouble = Some(error.to_string());
+        self.state.lock().checkpoints.summary.error = Some(error.to_string());
     }
 
     /// Returns whether the checkpoint has committed. It does not if its generation has been replaced.
-    async fn commit_manifest(&self, manifest: &Manifest, file: File) -> Result<bool> {
+    async fn commit_manifest(&self, manifest: &Manifest, file: StoredFile) -> Result<bool> {
         let mut assignment = self.assignment.lock().await;
         let generation = manifest.generation;
         if assignment.generation.number != generation {
             return Ok(false);
         }
-        let is_last = manifest.bookmark.mark.closes == Some(generation);
+        let is_last = manifest.replay_point.barrier.closes_generation == Some(generation);
         assignment.checkpoint = Some(file);
         assignment.is_clean = is_last;
         self.meta.save_assignment(&assignment).await?;
         self.state.update(|state| {
-            state.sequencer.checkpointed(manifest.bookmark.tick());
+            state.sequencer.checkpoint_committed(manifest.replay_point.tick());
             state.checkpoints.set_committed(manifest.clone());
         });
         if is_last {
@@ -150,11 +150,11 @@ impl Term {
 
     async fn clean_up(&self, manifest: &Manifest, mut garbage: Vec<String>) -> Result<()> {
         if self.deps.settings.trim_log {
-            for (channel, before) in manifest.bookmark.offsets() {
+            for (channel, before) in manifest.replay_point.offsets() {
                 self.deps.log.trim(channel, before).await?;
             }
         }
         self.state.lock().pins.exclude_pinned(&mut garbage, self.uptime());
-        Manifest::sweep(self.deps.store.as_ref(), garbage).await
+        Manifest::delete_garbage(self.deps.store.as_ref(), garbage).await
     }
 }

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use ticklane_core::protocol::{Generation, Recruit};
+use ticklane_core::protocol::{Generation, WorkerInfo};
 use ticklane_core::{Error, Result, Timestamp, bail, err};
 use tokio::time::{sleep, timeout};
 
@@ -36,7 +36,7 @@ impl Term {
             let live = self.deps.lease.live_processes().lock().clone();
             let now = self.uptime();
             let next = self.state.update(|state| {
-                let has_closed_grants = state.sequencer.release_unless(|proxy| live.all.contains(&proxy.0));
+                let has_closed_grants = state.sequencer.close_grants_unless(|proxy| live.all.contains(&proxy.0));
                 if has_closed_grants {
                     self.wake_ticker.notify_one();
                 }
@@ -59,17 +59,18 @@ impl Term {
         assignment.generation = generation.clone();
         self.meta.save_assignment(&assignment).await?;
         self.state.update(|state| {
-            state.out_of_memory.retain(|&worker, _| generation.place_of(worker).is_some());
-            state.planner.formed(generation, self.uptime());
+            state.out_of_memory.retain(|&worker, _| generation.index_of(worker).is_some());
+            state.planner.generation_stored(generation, self.uptime());
         });
         Ok(())
     }
 
-    pub async fn register(&self, worker: Recruit, after: u64) -> Result<Option<Assignment>> {
+    pub async fn register(&self, worker: WorkerInfo, after: u64) -> Result<Option<Assignment>> {
         let id = worker.id;
-        self.state.update(|state| state.planner.enlist(worker, after, self.uptime()));
+        self.state.update(|state| state.planner.register(worker, after, self.uptime()));
         self.wake_planner.notify_one();
-        let formed = self.until(|state| state.planner.has_place(id, after).then(|| state.planner.generation().clone()));
+        let formed =
+            self.until(|state| state.planner.has_assignment(id, after).then(|| state.planner.generation().clone()));
         let Ok(generation) = timeout(HEARTBEAT_INTERVAL, formed).await else { return Ok(None) };
         let generation = generation?;
         let assignment = self.assignment.lock().await;
@@ -96,8 +97,8 @@ impl Term {
     ) -> Result<Result<Timestamp>> {
         {
             let mut state = self.state.lock();
-            if state.planner.runs(generation) {
-                state.planner.hear(worker, self.uptime());
+            if state.planner.is_running(generation) {
+                state.planner.heartbeat(worker, self.uptime());
                 match out_of_memory {
                     Some(error) => state.out_of_memory.insert(worker, error),
                     None => state.out_of_memory.remove(&worker),
@@ -116,12 +117,13 @@ impl Term {
     }
 
     pub async fn close_generation(&self, generation: u64) -> Result<()> {
-        let is_closed =
-            |state: &TermState| !state.planner.runs(generation) || state.sequencer.ledger().closes(generation);
+        let is_closed = |state: &TermState| {
+            !state.planner.is_running(generation) || state.sequencer.committed().is_closing(generation)
+        };
         self.state.update(|state| {
             if !is_closed(state) {
-                state.planner.closing = true;
-                state.sequencer.flag(Some(generation), self.deps.clock.now());
+                state.planner.is_closing = true;
+                state.sequencer.request_checkpoint(Some(generation), self.deps.clock.now());
             }
         });
         self.wake_ticker.notify_one();
@@ -136,12 +138,12 @@ impl Term {
             if state.planner.ended().is_some() || !state.sequencer.is_leading() {
                 return;
             }
-            state.sequencer.flag(None, self.deps.clock.now());
+            state.sequencer.request_checkpoint(None, self.deps.clock.now());
             state.last_tick()
         };
         self.wake_ticker.notify_one();
         let is_done = |state: &TermState| {
-            state.planner.ended().is_some() || (state.checkpoints.summary.tick > last_tick && !state.planner.closing)
+            state.planner.ended().is_some() || (state.checkpoints.summary.tick > last_tick && !state.planner.is_closing)
         };
         let done = async {
             sleep(SHUTDOWN_GRACE).await;

@@ -14,7 +14,7 @@ use ticklane_checkpoints::Manifest;
 use ticklane_connectors::Signal;
 use ticklane_core::catalog::{Catalog, Edit};
 use ticklane_core::message::{Channel, Tick};
-use ticklane_core::protocol::{Ledger, Muster, Oracle, Sequencer};
+use ticklane_core::protocol::{CommittedState, GenerationPlanner, Sequencer, TimestampOracle};
 use ticklane_core::{Error, Result, Timestamp, bail, err};
 use tokio::sync::{Mutex, Notify};
 
@@ -36,7 +36,7 @@ pub(super) struct TermState {
     pub appending_since: Option<Duration>,
     pub appends_finished: u64,
     pub unapplied: UnappliedTicks,
-    pub planner: Muster,
+    pub planner: GenerationPlanner,
     /// The workers that are out of memory, each with its error.
     pub out_of_memory: BTreeMap<u64, Error>,
     pub checkpoints: CheckpointTracker,
@@ -48,7 +48,7 @@ pub(super) struct TermState {
 impl TermState {
     /// The newest committed tick.
     pub fn last_tick(&self) -> Timestamp {
-        self.sequencer.ledger().chain().last()
+        self.sequencer.committed().chain().last()
     }
 
     /// Whether a tick has reached `time`, and the meta table has every edit up to it.
@@ -88,12 +88,12 @@ impl Term {
 
         let now = deps.clock.now();
         let generation = assignment.generation.number;
-        let mut planner = Muster::new(assignment.generation.clone(), deps.settle_time, now.uptime);
+        let mut planner = GenerationPlanner::new(assignment.generation.clone(), deps.settle_time, now.uptime);
         // That generation's workers may not have heard that their last checkpoint has committed.
-        if manifest.bookmark.mark.closes == Some(generation) {
+        if manifest.replay_point.barrier.closes_generation == Some(generation) {
             planner.end(generation, err!(Unavailable, "a worker has left"), now.uptime);
         }
-        let oracle = Oracle::above(bound, now);
+        let oracle = TimestampOracle::starting_above(bound, now);
         let state = TermState {
             sequencer: Sequencer::new(deps.cluster, meta.epoch, deps.tick_settings(), committed, oracle),
             appending_since: None,
@@ -159,8 +159,8 @@ async fn replay_ticks(
     manifest: &Manifest,
     applied: Timestamp,
     task: &TaskContext,
-) -> Result<(Ledger, UnappliedTicks)> {
-    let mut committed = Ledger::new(manifest.bookmark.clone());
+) -> Result<(CommittedState, UnappliedTicks)> {
+    let mut committed = CommittedState::new(manifest.replay_point.clone());
     let mut unapplied = VecDeque::new();
     let start = committed.chain().next_offset();
     let end = deps.log.end(Channel::Ticks).await?;
@@ -176,7 +176,7 @@ async fn replay_ticks(
         bail!(
             Damaged,
             "the log has lost its end: it had reached tick {}, but now has only {end} ticks; restore it from a backup",
-            applied.max(manifest.bookmark.tick())
+            applied.max(manifest.replay_point.tick())
         );
     }
     Ok((committed, unapplied))

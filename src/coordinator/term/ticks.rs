@@ -8,7 +8,7 @@ use std::time::Duration;
 use ticklane_connectors::log::Log;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::message::{Channel, Offset, Tick};
-use ticklane_core::protocol::{Chain, Next, Now, Sequencer};
+use ticklane_core::protocol::{ClockReading, NextAction, Sequencer, TickChain};
 use ticklane_core::{ErrorKind, Result, bail, err};
 use tokio::time::timeout;
 
@@ -26,13 +26,15 @@ impl Term {
             let next = {
                 let mut state = self.state.lock();
                 let next = state.sequencer.next(now);
-                state.appending_since = matches!(next, Next::Append(_)).then_some(now.uptime);
+                state.appending_since = matches!(next, NextAction::Append(_)).then_some(now.uptime);
                 next
             };
             match next {
-                Next::Append(tick) => self.commit_tick(&tick, task).await?,
-                Next::SaveBound => _ = self.with_timestamps(|sequencer, now| sequencer.oracle.grant(1, now)).await?,
-                Next::Wait(until) => {
+                NextAction::Append(tick) => self.commit_tick(&tick, task).await?,
+                NextAction::SaveBound => {
+                    _ = self.with_timestamps(|sequencer, now| sequencer.oracle.grant(1, now)).await?
+                }
+                NextAction::Wait(until) => {
                     _ = timeout((until - now.uptime).min(HEARTBEAT_INTERVAL), self.wake_ticker.notified()).await;
                 }
             }
@@ -50,7 +52,7 @@ impl Term {
             }
             backoff.sleep().await;
         };
-        let expected = self.state.lock().sequencer.ledger().chain().next_offset();
+        let expected = self.state.lock().sequencer.committed().chain().next_offset();
         if offset < expected {
             bail!(Damaged, "the log has lost its end: a tick landed at offset {offset}, which had been used before");
         }
@@ -90,7 +92,10 @@ impl Term {
 
     /// Runs `allocate`, which returns `None` if the oracle has too few timestamps below its saved bound. A higher bound
     /// is then saved, and it runs again.
-    pub async fn with_timestamps<T>(&self, mut allocate: impl FnMut(&mut Sequencer, Now) -> Option<T>) -> Result<T> {
+    pub async fn with_timestamps<T>(
+        &self,
+        mut allocate: impl FnMut(&mut Sequencer, ClockReading) -> Option<T>,
+    ) -> Result<T> {
         let mut bound_guard = None;
         loop {
             let bound = {
@@ -109,7 +114,7 @@ impl Term {
                 bound_guard = Some(self.bound_lock.lock().await);
             } else {
                 self.meta.save_bound(bound).await?;
-                self.state.lock().sequencer.oracle.saved(bound);
+                self.state.lock().sequencer.oracle.bound_saved(bound);
             }
         }
     }
@@ -131,7 +136,7 @@ pub(super) async fn read_ticks(
         let (offset, bytes) = timeout(READ_TIME_MAX, cursor.next())
             .await
             .map_err(|_| err!(Unavailable, "{} gave nothing for {READ_TIME_MAX:?}", Channel::Ticks))??;
-        observe(offset, &Chain::decode(offset, &bytes)?)?;
+        observe(offset, &TickChain::decode(offset, &bytes)?)?;
         task.heartbeat();
     }
     Ok(())

@@ -7,37 +7,37 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use ticklane_checkpoints::{Backup, File, Pieces};
+use ticklane_checkpoints::{Backup, BackupStream, StoredFile};
 use ticklane_connectors::objects::Objects;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::Result;
-use ticklane_core::message::packed;
+use ticklane_core::message::to_msgpack;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Admin;
-use crate::coordinator::{Coordination, ask};
+use crate::coordinator::{Coordination, with_timeout};
 
 /// Far shorter than a pin lasts, so that a new coordinator learns of the pin before its first clean-up.
 const PIN_RENEWAL_INTERVAL: Duration = Duration::from_millis(500);
 
 impl Admin {
     /// A backup with every write that has been acknowledged.
-    pub async fn backup(&self, store: Arc<dyn Objects>) -> Result<Pieces> {
+    pub async fn backup(&self, store: Arc<dyn Objects>) -> Result<BackupStream> {
         self.flush().await?;
         let (manifest, metadata) =
             Retry::RPC.call(self.metadata.read_deadline(), || self.coordinator.begin_backup()).await?;
         // In a task of its own, as the stream is not polled while the client is slow.
         let renewal = AbortOnDropHandle::new(tokio::spawn(keep_pinned(self.coordinator.clone(), manifest.clone())));
-        let stream = Backup::send(store, manifest, packed(&metadata)?).await?;
+        let stream = Backup::send(store, manifest, to_msgpack(&metadata)?).await?;
         // The stream owns the renewal, which so ends with it.
         Ok(stream.inspect(move |_| _ = &renewal).boxed())
     }
 }
 
-async fn keep_pinned(coordinator: Arc<dyn Coordination>, manifest: File) {
+async fn keep_pinned(coordinator: Arc<dyn Coordination>, manifest: StoredFile) {
     loop {
         sleep(PIN_RENEWAL_INTERVAL).await;
-        _ = ask(coordinator.renew_pin(manifest.clone())).await;
+        _ = with_timeout(coordinator.renew_pin(manifest.clone())).await;
     }
 }

@@ -7,11 +7,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ticklane_connectors::blocking;
-use ticklane_connectors::format::columns_of;
+use ticklane_connectors::format::columns_from_schema;
 use ticklane_connectors::topic::{
-    Description, Endpoint, Exporter, Importer, Mode, Scout, SinkOptions, SourceOptions, Start, create_progress_topic,
+    MetadataClient, RecordDeserializer, RecordSerializer, SinkMode, SinkOptions, SourceOptions, StartPosition,
+    TopicDescription, TopicOptions, create_progress_topic,
 };
-use ticklane_core::catalog::{Collection, Connector, Definition, Kind, Steer, quote_name};
+use ticklane_core::catalog::{Collection, CollectionKind, Connector, Definition, SourceCommand, quote_name};
 use ticklane_core::{Error, ErrorKind, Result, err};
 use ticklane_sql::Statement;
 
@@ -23,7 +24,7 @@ const OFFSETS_LISTED_MAX: usize = 16;
 
 /// Where a connector starts in its topic.
 struct StartPoint {
-    reset: Steer,
+    reset: SourceCommand,
     /// The same, for the user to read.
     description: String,
 }
@@ -31,18 +32,20 @@ struct StartPoint {
 impl Admin {
     /// The statement with the columns of its topic's newest schema, if it leaves its columns to the registry.
     pub(in crate::proxy) async fn with_registry_columns(&self, statement: &Statement) -> Result<Option<Statement>> {
-        let (Some(name), Some(options)) = (statement.creates(), statement.lacks_columns()) else { return Ok(None) };
+        let (Some(name), Some(options)) = (statement.creates(), statement.source_without_columns()) else {
+            return Ok(None);
+        };
         let catalog = self.metadata.catalog().await?;
         if let Some(existing) = catalog.find(name)
             && let Some(source) = existing.source()
         {
-            let columns = &existing.columns[..existing.first_width() - source.metadata.len()];
+            let columns = &existing.columns[..existing.original_column_count() - source.metadata.len()];
             return statement.with_columns(columns).map(Some);
         }
-        let Endpoint { format, registry, subject, .. } =
+        let TopicOptions { format, registry, subject, .. } =
             SourceOptions::new(name, options, &self.settings.connections())?.endpoint;
         let Some(registry) = registry else { return Ok(None) };
-        let columns = columns_of(&format, &registry, &subject).await.map_err(nothing_changed)?;
+        let columns = columns_from_schema(&format, &registry, &subject).await.map_err(nothing_changed)?;
         statement.with_columns(&columns).map(Some)
     }
 
@@ -54,14 +57,14 @@ impl Admin {
             return Ok(None);
         }
         let start = match definition.kind {
-            Kind::Sink => self.resolve_sink(definition, &connector).await,
+            CollectionKind::Sink => self.resolve_sink(definition, &connector).await,
             _ => self.resolve_source(definition, &connector).await,
         };
         let start = start.map_err(|error| {
             nothing_changed(error).at(format_args!("{} {}", definition.kind, quote_name(&definition.name)))
         })?;
-        connector.course.steer(&start.reset, 0);
-        connector.course.is_held = definition.kind != Kind::Sink;
+        connector.state.apply(&start.reset, 0);
+        connector.state.is_held = definition.kind != CollectionKind::Sink;
         definition.connector = Some(connector);
         Ok(Some(start.description))
     }
@@ -96,9 +99,9 @@ impl Admin {
         }
         for id in affected {
             if let Some(collection) = catalog.by_id(id)
-                && collection.source().is_some_and(|source| source.course.is_held)
+                && collection.source().is_some_and(|source| source.state.is_held)
             {
-                self.writer.alter_connector(collection, Steer::Release).await?;
+                self.writer.alter_connector(collection, SourceCommand::Release).await?;
             }
         }
         Ok(())
@@ -108,9 +111,13 @@ impl Admin {
         let options = SourceOptions::new(&definition.name, &connector.options, &self.settings.connections())?;
         // Built only to check that the format fits the columns.
         let draft = Arc::new(Collection::draft(definition.clone())?);
-        Importer::new(draft, &options.endpoint, self.writer.message_bytes_max())?;
+        RecordDeserializer::new(draft, &options.endpoint, self.writer.message_bytes_max())?;
         let StartPoint { reset, description } = find_start(options.endpoint, options.start).await?;
-        let when = if definition.kind == Kind::Stream { " while a view, sink or graph reads the stream" } else { "" };
+        let when = if definition.kind == CollectionKind::Stream {
+            " while a view, sink or graph reads the stream"
+        } else {
+            ""
+        };
         Ok(StartPoint { reset, description: format!("its source reads {description}{when}") })
     }
 
@@ -118,20 +125,20 @@ impl Admin {
     async fn resolve_sink(&self, definition: &Definition, connector: &Connector) -> Result<StartPoint> {
         definition.check()?;
         let options = SinkOptions::new(&connector.options, &self.settings.connections())?;
-        let mut serializer = Exporter::new(&options, definition)?;
-        serializer.prepare().await?;
+        let mut serializer = RecordSerializer::new(&options, definition)?;
+        serializer.register_schemas().await?;
         let records = match serializer.mode() {
-            Mode::Append => "rows",
-            Mode::Upsert => "upserts and tombstones",
-            Mode::Debezium => "changes",
+            SinkMode::Append => "rows",
+            SinkMode::Upsert => "upserts and tombstones",
+            SinkMode::Debezium => "changes",
         };
         blocking(move || {
-            let SinkOptions { endpoint: Endpoint { kafka, topic, .. }, partitions, replicas, .. } = options;
-            let client = Scout::new(&kafka)?;
-            let Description { id, partitions } = client.ensure(&topic, (partitions, replicas), &[])?;
+            let SinkOptions { endpoint: TopicOptions { kafka, topic, .. }, partitions, replicas, .. } = options;
+            let client = MetadataClient::new(&kafka)?;
+            let TopicDescription { id, partitions } = client.describe_or_create(&topic, (partitions, replicas), &[])?;
             create_progress_topic(&client, &kafka, replicas)?;
             Ok(StartPoint {
-                reset: Steer::Reset { topic_id: id, partitions, offsets: Vec::new() },
+                reset: SourceCommand::Reset { topic_id: id, partitions, offsets: Vec::new() },
                 description: format!(
                     "it writes {records} to topic {topic} ({})",
                     count(partitions.into(), "partition")
@@ -143,14 +150,14 @@ impl Admin {
 }
 
 /// Looks up the offsets of `start` in a topic.
-async fn find_start(Endpoint { kafka, topic, .. }: Endpoint, start: Start) -> Result<StartPoint> {
+async fn find_start(TopicOptions { kafka, topic, .. }: TopicOptions, start: StartPosition) -> Result<StartPoint> {
     blocking(move || {
-        let client = Scout::new(&kafka)?;
-        let Description { id, partitions } = client.describe(&topic)?;
-        let offsets = client.locate(&topic, partitions, &start)?;
+        let client = MetadataClient::new(&kafka)?;
+        let TopicDescription { id, partitions } = client.describe(&topic)?;
+        let offsets = client.resolve_start(&topic, partitions, &start)?;
         let from = describe_offsets(&offsets);
         Ok(StartPoint {
-            reset: Steer::Reset { topic_id: id, partitions, offsets },
+            reset: SourceCommand::Reset { topic_id: id, partitions, offsets },
             description: format!("topic {topic} ({}) from {from}", count(partitions.into(), "partition")),
         })
     })

@@ -10,12 +10,12 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, RecordBatch, UInt64Array};
 use ticklane_connectors::retry::Retry;
 use ticklane_core::Result;
-use ticklane_sql::{Errand, Supply};
+use ticklane_sql::{AdminCommand, AllocationKind};
 
 use super::Dependencies;
 use super::metadata::Metadata;
 use super::writer::Writer;
-use crate::coordinator::{Coordination, ask};
+use crate::coordinator::{Coordination, with_timeout};
 use crate::settings::Settings;
 
 /// Runs administrative requests.
@@ -33,28 +33,30 @@ impl Admin {
     }
 
     /// The first of `count` consecutive unused ids or timestamps. Timestamps are later than all allocated before.
-    pub async fn allocate(&self, kind: Supply, count: u32) -> Result<u64> {
+    pub async fn allocate(&self, kind: AllocationKind, count: u32) -> Result<u64> {
         let deadline = self.metadata.read_deadline();
         Ok(match kind {
-            Supply::Ids => self.writer.allocate_ids(count.into(), deadline).await?.start,
-            Supply::Timestamps => Retry::RPC.call(deadline, || ask(self.coordinator.timestamps(count))).await?.into(),
+            AllocationKind::Ids => self.writer.allocate_ids(count.into(), deadline).await?.start,
+            AllocationKind::Timestamps => {
+                Retry::RPC.call(deadline, || with_timeout(self.coordinator.timestamps(count))).await?.into()
+            }
         })
     }
 
     /// Runs an administrative SQL statement, and returns its rows. `FLUSH` has none.
-    pub(super) async fn execute(&self, command: &Errand) -> Result<Option<RecordBatch>> {
+    pub(super) async fn execute(&self, command: &AdminCommand) -> Result<Option<RecordBatch>> {
         let catalog = self.metadata.catalog().await?;
         let rows = match command {
-            Errand::Flush(name) => {
+            AdminCommand::Flush(name) => {
                 if let Some(name) = name {
                     catalog.resolve(name)?;
                 }
                 self.flush().await?;
                 return Ok(None);
             }
-            Errand::Segments(name) => self.show_segments(catalog.resolve(name)?).await?,
-            Errand::Indexes(name) => self.show_indexes(catalog.resolve(name)?, &catalog).await?,
-            &Errand::Allocate(kind, count) => {
+            AdminCommand::Segments(name) => self.show_segments(catalog.resolve(name)?).await?,
+            AdminCommand::Indexes(name) => self.show_indexes(catalog.resolve(name)?, &catalog).await?,
+            &AdminCommand::Allocate(kind, count) => {
                 let first = self.allocate(kind, count).await?;
                 let last = first + u64::from(count) - 1;
                 let column = |value| Arc::new(UInt64Array::from(vec![value])) as ArrayRef;

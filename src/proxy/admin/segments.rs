@@ -4,14 +4,14 @@
 //! by a tick alone, so any proxy can ask any coordinator whether it is complete.
 
 use ticklane_checkpoints::ShardFiles;
-use ticklane_checkpoints::vectors::Recipe;
+use ticklane_checkpoints::vectors::IndexParams;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::catalog::{Catalog, Collection, Index};
 use ticklane_core::{Result, Timestamp, bail};
 use tokio::time::Instant;
 
 use super::Admin;
-use crate::coordinator::ask;
+use crate::coordinator::with_timeout;
 
 /// A flushed segment.
 #[derive(Clone, Debug)]
@@ -51,7 +51,7 @@ impl Admin {
 
     /// Whether the flush of `tick` is complete. One that a failure has interrupted is started again.
     pub async fn is_flushed(&self, tick: Timestamp) -> Result<bool> {
-        Retry::RPC.call(self.metadata.read_deadline(), || ask(self.coordinator.flush(tick, false))).await
+        Retry::RPC.call(self.metadata.read_deadline(), || with_timeout(self.coordinator.flush(tick, false))).await
     }
 
     /// Starts a flush, and waits until it is complete.
@@ -59,7 +59,7 @@ impl Admin {
         let tick = self.metadata.newest_linearizable().await?.tick;
         let timeout = self.settings.flush_timeout;
         let attempt = || async {
-            if !ask(self.coordinator.flush(tick, true)).await? {
+            if !with_timeout(self.coordinator.flush(tick, true)).await? {
                 bail!(Unavailable, "it is still under way; `ticklane status` says why");
             }
             Ok(tick)
@@ -73,7 +73,7 @@ impl Admin {
     /// A collection's flushed segments, by shard and then oldest rows first.
     pub async fn segments(&self, collection: &Collection) -> Result<Vec<Segment>> {
         let catalog = self.metadata.catalog().await?;
-        let list = || ask(self.coordinator.segments(collection.id));
+        let list = || with_timeout(self.coordinator.segments(collection.id));
         let mut shards = Retry::RPC.call(self.metadata.read_deadline(), list).await?;
         shards.sort_by_key(|files| files.shard);
         Ok(shards.iter().flat_map(|files| describe_segments(&catalog, files)).collect())
@@ -98,14 +98,14 @@ impl Admin {
 }
 
 fn describe_segments(catalog: &Catalog, files: &ShardFiles) -> Vec<Segment> {
-    let wanted_indexes: Vec<_> = catalog.indexes(files.collection).filter_map(Recipe::of).collect();
+    let wanted_indexes: Vec<_> = catalog.indexes(files.collection).filter_map(IndexParams::of).collect();
     let mut segments = Vec::new();
     for stored in &files.segments {
         let mut segment = Segment {
             id: stored.id,
             shard: files.shard,
-            flushed: stored.file.stamp().tick,
-            rows: stored.living,
+            flushed: stored.file.checkpoint_id().tick,
+            rows: stored.live_rows,
             bytes: stored.file.bytes,
             file: stored.file.name.clone(),
             indexed: Vec::new(),
@@ -115,7 +115,7 @@ fn describe_segments(catalog: &Catalog, files: &ShardFiles) -> Vec<Segment> {
             if !stored.is_worth_indexing() {
                 break;
             }
-            if files.indexes.iter().any(|index| index.recipe == *wanted && index.segment == stored.id) {
+            if files.indexes.iter().any(|index| index.params == *wanted && index.segment == stored.id) {
                 segment.indexed.push(wanted.column);
             } else {
                 segment.pending.push(wanted.column);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Int32Array, Int64Array, RecordBatch, StringArray, TimestampMicrosecondArray, UInt64Array};
-use ticklane_core::catalog::{Catalog, Collection, Index, Kind};
+use ticklane_core::catalog::{Catalog, Collection, CollectionKind, Index};
 use ticklane_core::schema::Type;
 use ticklane_core::{Result, Timestamp, bail};
 
@@ -12,7 +12,7 @@ use super::segments::{IndexProgress, Segment};
 
 impl Admin {
     pub(super) async fn show_segments(&self, collection: &Collection) -> Result<RecordBatch> {
-        if collection.kind == Kind::Stream {
+        if collection.kind == CollectionKind::Stream {
             bail!(Invalid, "{collection} keeps no rows, so it has no segments");
         }
         let segments = self.segments(collection).await?;
@@ -46,7 +46,7 @@ impl Admin {
         nullable_batch([
             ("name", strings(&indexes, |index| Some(index.name.clone()))),
             ("column", strings(&indexes, |index| Some(collection.columns[index.column].name.clone()))),
-            ("type", strings(&indexes, |index| Some(index.kind.clone()))),
+            ("type", strings(&indexes, |index| Some(index.index_type.clone()))),
             ("metric", strings(&indexes, |index| index.metric.map(|metric| metric.to_string()))),
             ("parameters", strings(&indexes, |index| Some(parameters(index)))),
             ("flushed_rows", row_counts(|progress| progress.rows)),

@@ -12,12 +12,12 @@ use std::sync::Arc;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::catalog::Collection;
 use ticklane_core::{Result, bail};
-use ticklane_storage::table::Counts;
+use ticklane_storage::table::MutationCounts;
 use tokio::time::Instant;
 
 pub(super) use self::deadline::QueryDeadline;
 use super::Dependencies;
-use super::metadata::{Metadata, Point};
+use super::metadata::{CommittedTick, Metadata};
 use super::scheduler::{Permit, Queue, Scheduler};
 use super::writer::Receipt;
 use crate::worker::{Workers, WorkersSnapshot};
@@ -42,7 +42,7 @@ impl Queries {
     }
 
     /// How many rows an `UPDATE` or `DELETE` that has just committed changed, and how many failed.
-    pub async fn mutation_counts(&self, table: &Collection, write: Receipt) -> Result<Counts> {
+    pub async fn mutation_counts(&self, table: &Collection, write: Receipt) -> Result<MutationCounts> {
         self.workers.snapshot(write.tick).await?.mutation_counts(table, write.time).await
     }
 
@@ -52,7 +52,7 @@ impl Queries {
     }
 
     /// All collections as of a tick that has every write acknowledged so far.
-    pub(super) async fn snapshot(&self) -> Result<(Point, Arc<dyn WorkersSnapshot>)> {
+    pub(super) async fn snapshot(&self) -> Result<(CommittedTick, Arc<dyn WorkersSnapshot>)> {
         self.metadata.check_log_space()?;
         let attempt = || async {
             let newest = self.metadata.fetch(true).await?;

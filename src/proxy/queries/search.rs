@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 use ticklane_core::{Result, bail};
 use ticklane_sql::Scan;
-use ticklane_storage::table::{Found, Nearest};
+use ticklane_storage::table::{SearchResults, VectorSearch};
 
 use super::Queries;
 use crate::worker::WorkersSnapshot;
@@ -21,7 +21,7 @@ pub struct Hits {
 
 impl Queries {
     /// Searches the rows of `scan`, and skips the nearest `offset` for each query vector.
-    pub async fn search(&self, scan: Scan, mut nearest: Nearest, offset: usize) -> Result<Hits> {
+    pub async fn search(&self, scan: Scan, mut nearest: VectorSearch, offset: usize) -> Result<Hits> {
         if nearest.count == 0 {
             bail!(Invalid, "the limit of a search must be at least 1");
         }
@@ -35,7 +35,7 @@ impl Queries {
         let mut results = self.read(&scan.collection, search).await?;
         if offset > 0 {
             let schema = Arc::new(scan.collection.schema().project(&scan.columns)?);
-            results = Found::merge(&[results], &nearest, offset, schema)?;
+            results = SearchResults::merge(&[results], &nearest, offset, schema)?;
         }
 
         let mut counts = vec![0; query_count];

@@ -42,10 +42,10 @@ impl Queries {
             if sorts_keys_first {
                 let keys = scan_rows(snapshot.as_ref(), Scan { columns: key.clone(), ..scan.clone() }).await?;
                 let all_columns: Vec<_> = (0..key.len()).collect();
-                scan.keys = Some(keys.first(&all_columns, rows_max, bytes_max).await?);
+                scan.keys = Some(keys.top_k(&all_columns, rows_max, bytes_max).await?);
                 scan.filter = None;
             }
-            scan_rows(snapshot.as_ref(), scan).await?.first(order, rows_max, bytes_max).await
+            scan_rows(snapshot.as_ref(), scan).await?.top_k(order, rows_max, bytes_max).await
         };
         let rows = self.read(&scan.collection, select).await?;
         let offset = offset.min(rows.num_rows());
@@ -57,7 +57,7 @@ impl Queries {
 fn sort_columns(scan: &Scan) -> Vec<usize> {
     let collection = &scan.collection;
     if collection.key.is_empty() {
-        let is_sortable = |&index: &usize| !collection.columns[scan.columns[index]].kind.to_arrow().is_nested();
+        let is_sortable = |&index: &usize| !collection.columns[scan.columns[index]].data_type.to_arrow().is_nested();
         (0..scan.columns.len()).filter(is_sortable).collect()
     } else {
         collection.key.iter().filter_map(|key| scan.columns.iter().position(|column| column == key)).collect()

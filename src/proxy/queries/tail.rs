@@ -7,7 +7,7 @@ use arrow_schema::SchemaRef;
 use futures::{StreamExt, TryStreamExt, stream};
 use ticklane_connectors::retry::Retry;
 use ticklane_core::batch::ChangeBatch;
-use ticklane_core::catalog::Kind;
+use ticklane_core::catalog::CollectionKind;
 use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Result, Timestamp};
 use ticklane_sql::{Rows, Scan};
@@ -26,7 +26,7 @@ impl Queries {
         let changes = Retry::RPC.call(self.metadata.read_deadline(), subscribe).await?;
         let (newest, snapshot) = self.snapshot().await?;
         let (start, partitions) = match collection.kind {
-            Kind::Stream => (Timestamp::MIN, Vec::new()),
+            CollectionKind::Stream => (Timestamp::MIN, Vec::new()),
             _ => (newest.tick, snapshot.scan(Scan::all(collection.clone())).await?),
         };
 

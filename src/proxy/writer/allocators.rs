@@ -13,7 +13,7 @@ use ticklane_core::protocol::ProxyId;
 use ticklane_core::{Result, Timestamp, err};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::coordinator::{Caller, Coordination, ask};
+use crate::coordinator::{Caller, Coordination, with_timeout};
 use crate::lease::Lease;
 use crate::supervisor::TaskContext;
 
@@ -77,7 +77,7 @@ impl TimestampAllocator {
         let mut requests = Vec::new();
         while task.until_stopped(receiver.recv_many(&mut requests, GRANTS_PER_CALL_MAX)).await.is_some() {
             let timeouts = requests.iter().map(|request| request.timeout).collect();
-            let first = ask(coordinator.grant(self.caller(), timeouts)).await;
+            let first = with_timeout(coordinator.grant(self.caller(), timeouts)).await;
             for (index, request) in (0..).zip(requests.drain(..)) {
                 let grant = first.clone().map(|first| self.open_grant(first.step(index)));
                 // If the write has given up, the grant is dropped, and the next safe timestamp closes it.
@@ -105,7 +105,7 @@ impl IdAllocator {
         let mut unused = self.unused.lock().await;
         if unused.end - unused.start < count {
             let length = count.saturating_mul(16).max(IDS_PER_LEASE_MIN);
-            let first = ask(coordinator.lease_ids(length)).await?;
+            let first = with_timeout(coordinator.lease_ids(length)).await?;
             *unused = first..first + length;
         }
         let first = unused.start;

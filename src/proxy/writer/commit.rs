@@ -5,13 +5,13 @@ use std::time::Duration;
 use futures::future::try_join_all;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::message::{Channel, Offset, UnstampedPart, Write};
-use ticklane_core::protocol::Verdict;
+use ticklane_core::protocol::CommitOutcome;
 use ticklane_core::{ErrorKind, Result, Timestamp, bail, err};
 use tokio::time::Instant;
 
 use super::split::PreparedWrite;
 use super::{Receipt, Writer, nothing_written, outcome_unknown};
-use crate::coordinator::ask;
+use crate::coordinator::with_timeout;
 
 /// A large write asks for a grant long enough to append it at this rate, rather than fail once to learn so.
 const BYTES_PER_SECOND_MIN: f64 = 32e6;
@@ -28,7 +28,7 @@ impl Writer {
                 Retry::RPC.call(deadline, || self.timestamps.allocate(timeout)).await.map_err(nothing_written)?;
             let time = grant.time;
             let max_event_time = match (&collection.event_time, &write.event_times) {
-                (Some(event_time), Some(times)) => Some(event_time.reach(times, time)?),
+                (Some(event_time), Some(times)) => Some(event_time.max_event_time(times, time)?),
                 _ => None,
             };
             let appended = self.append_parts(&mut write, time).await;
@@ -36,28 +36,30 @@ impl Writer {
                 time,
                 collection: collection.id,
                 parts,
-                claim: write.advance.clone(),
+                advance: write.advance.clone(),
                 bytes: bytes as u64,
-                reach: max_event_time,
-                reading: write.progress.clone(),
+                max_event_time,
+                source_progress: write.progress.clone(),
             });
             let outcome = self.report(time, logged.map(|write| (write, collection.revision)), deadline).await;
 
             let cause = match (outcome, appended) {
-                (Ok(Verdict::Committed(tick)), _) => {
+                (Ok(CommitOutcome::Committed(tick)), _) => {
                     self.backlog.lock().add(tick, bytes);
                     return Ok(Some(Receipt { time, tick }));
                 }
                 // A write that was never reported cannot commit, whatever became of its parts.
                 (_, Err(error)) if error.kind() != ErrorKind::Unavailable => return Err(nothing_written(error)),
                 (_, Err(error)) => error,
-                (Ok(Verdict::Failed), _) => err!(Unavailable, "the log did not take the write within {timeout:?}"),
-                (Ok(Verdict::Misplaced(position)), _) => {
+                (Ok(CommitOutcome::Failed), _) => {
+                    err!(Unavailable, "the log did not take the write within {timeout:?}")
+                }
+                (Ok(CommitOutcome::Misplaced(position)), _) => {
                     bail!(Misplaced, "its source is at position {position}, so nothing was written")
                 }
-                (Ok(Verdict::Outdated), _) => return Ok(None),
-                (Ok(Verdict::Refused(error)), _) => return Err(error.at(&collection)),
-                (Ok(Verdict::Unknown | Verdict::Needless), _) => {
+                (Ok(CommitOutcome::Outdated), _) => return Ok(None),
+                (Ok(CommitOutcome::Rejected(error)), _) => return Err(error.at(&collection)),
+                (Ok(CommitOutcome::Unknown | CommitOutcome::NoOp), _) => {
                     return Err(outcome_unknown("its tick is no longer known"));
                 }
                 (Err(error), _) => return Err(outcome_unknown(error)),
@@ -87,8 +89,8 @@ impl Writer {
         time: Timestamp,
         write: Option<(Write, u32)>,
         deadline: Instant,
-    ) -> Result<Verdict> {
-        let report = || ask(self.coordinator.report(self.timestamps.caller(), time, write.clone()));
+    ) -> Result<CommitOutcome> {
+        let report = || with_timeout(self.coordinator.report(self.timestamps.caller(), time, write.clone()));
         Retry::RPC.call(deadline, report).await
     }
 }

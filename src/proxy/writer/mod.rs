@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use ticklane_connectors::log::Log;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::catalog::Collection;
-use ticklane_core::message::{Action, Claim, Reading};
+use ticklane_core::message::{Action, PositionAdvance, SourceProgress};
 use ticklane_core::schema::{Column, size_in_bytes};
 use ticklane_core::{Error, Result, Timestamp, bail, err};
 use ticklane_sql::{Rows, Sql};
@@ -35,7 +35,7 @@ use super::Dependencies;
 use super::metadata::Metadata;
 use super::scheduler::{Permit, Queue, Scheduler};
 use crate::clock::Clock;
-use crate::coordinator::{Caller, Coordination, ask};
+use crate::coordinator::{Caller, Coordination, with_timeout};
 use crate::settings::Settings;
 use crate::supervisor::TaskContext;
 use crate::worker::Workers;
@@ -44,20 +44,19 @@ use crate::worker::Workers;
 const WRITE_BYTES_MIN: usize = 64 << 10;
 
 /// One insert, upsert, update or delete.
-// RENAME: WriteRequest
-pub struct Change {
+pub struct WriteRequest {
     pub collection: Arc<Collection>,
     pub action: Action,
     /// For a put, any of the collection's columns, by name. For a mutation, its keys.
     pub rows: RecordBatch,
     /// If set, the write commits only from this position of a source.
-    pub advance: Option<Claim>,
+    pub advance: Option<PositionAdvance>,
     /// Sources and loads are the first to wait when the workers fall behind.
     pub is_low_priority: bool,
 }
 
-impl Change {
-    pub fn put(collection: Arc<Collection>, rows: RecordBatch, advance: Option<Claim>) -> Self {
+impl WriteRequest {
+    pub fn put(collection: Arc<Collection>, rows: RecordBatch, advance: Option<PositionAdvance>) -> Self {
         Self { collection, action: Action::Put, rows, advance, is_low_priority: false }
     }
 }
@@ -67,7 +66,7 @@ pub struct PartitionedWrite {
     pub collection: Arc<Collection>,
     /// Its puts, then its deletes and dead letters.
     pub actions: Vec<(Action, RecordBatch)>,
-    pub progress: Reading,
+    pub progress: SourceProgress,
 }
 
 /// Proof that a write has committed.
@@ -126,11 +125,11 @@ impl Writer {
         self.timestamps.run(self.coordinator.as_ref(), task).await;
         self.commits.close();
         self.commits.wait().await;
-        ask(self.coordinator.release(Caller { safe: Timestamp::MAX, ..self.timestamps.caller() })).await
+        with_timeout(self.coordinator.release(Caller { safe: Timestamp::MAX, ..self.timestamps.caller() })).await
     }
 
     /// Writes, and returns once the write is durable.
-    pub async fn write(self: &Arc<Self>, mut request: Change) -> Result<Receipt> {
+    pub async fn write(self: &Arc<Self>, mut request: WriteRequest) -> Result<Receipt> {
         let deadline = self.deadline();
         let bytes = size_in_bytes(&request.rows);
         request.collection.check_writable()?;
@@ -167,7 +166,7 @@ impl Writer {
         let mut parts = Vec::new();
         for (action, rows) in actions {
             if rows.num_rows() > 0 {
-                let request = Change { action, ..Change::put(collection.clone(), rows, None) };
+                let request = WriteRequest { action, ..WriteRequest::put(collection.clone(), rows, None) };
                 parts.extend(self.prepare(&request, bytes, deadline).await?.parts);
             }
         }

@@ -7,11 +7,11 @@ use arrow_array::{ArrayRef, Int64Array, RecordBatch};
 use ticklane_connectors::blocking;
 use ticklane_core::Result;
 use ticklane_core::catalog::Collection;
-use ticklane_core::message::{Action, Claim, Reading, UnstampedPart, repack};
+use ticklane_core::message::{Action, PositionAdvance, SourceProgress, UnstampedPart, split_write};
 use ticklane_core::schema::{conform, find_column};
 use tokio::time::Instant;
 
-use super::{Change, Writer};
+use super::{WriteRequest, Writer};
 
 /// Larger writes are encoded off the async threads.
 const INLINE_BYTES_MAX: usize = 8 << 20;
@@ -25,12 +25,17 @@ pub(super) struct PreparedWrite {
     pub parts: Vec<UnstampedPart>,
     /// The rows' event times. Which of them are too far ahead depends on the timestamp.
     pub event_times: Option<ArrayRef>,
-    pub advance: Option<Claim>,
-    pub progress: Option<Reading>,
+    pub advance: Option<PositionAdvance>,
+    pub progress: Option<SourceProgress>,
 }
 
 impl Writer {
-    pub(super) async fn prepare(&self, request: &Change, bytes: usize, deadline: Instant) -> Result<PreparedWrite> {
+    pub(super) async fn prepare(
+        &self,
+        request: &WriteRequest,
+        bytes: usize,
+        deadline: Instant,
+    ) -> Result<PreparedWrite> {
         let collection = request.collection.clone();
         let action = request.action.clone();
         let advance = request.advance.clone();
@@ -46,7 +51,7 @@ impl Writer {
         let part_count = rows.num_rows().min(collection.shards.into());
         let cost_bytes = bytes + part_count * collection.columns.len() * COLUMN_OVERHEAD_BYTES;
         let split = move || {
-            let parts = repack(&collection, &action, &rows, round_robin, part_bytes_max)?;
+            let parts = split_write(&collection, &action, &rows, round_robin, part_bytes_max)?;
             Ok(PreparedWrite { collection, parts, event_times, advance, progress: None })
         };
         if cost_bytes <= INLINE_BYTES_MAX { split() } else { blocking(split).await }

@@ -13,7 +13,7 @@ use arrow_schema::Schema;
 use bytes::Bytes;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use prost::Message;
-use ticklane_core::message::{pack, unpack};
+use ticklane_core::message::{from_msgpack, write_msgpack};
 use ticklane_core::{Error, Result, bail, err, ipc};
 use ticklane_sql::Rows;
 use tonic::{Response, Status};
@@ -81,13 +81,13 @@ impl StatementHandle {
             ipc::write(rows, &mut parameters)?;
         }
         let mut bytes = Vec::new();
-        pack(&(&self.script, Bytes::from(parameters)), &mut bytes)?;
+        write_msgpack(&(&self.script, Bytes::from(parameters)), &mut bytes)?;
         Ok(bytes.into())
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let malformed = |_: Error| err!(Invalid, "this handle or ticket was not made by Ticklane");
-        let (script, parameters): (String, Bytes) = unpack(bytes).map_err(malformed)?;
+        let (script, parameters): (String, Bytes) = from_msgpack(bytes).map_err(malformed)?;
         let parameters = if parameters.is_empty() { None } else { Some(ipc::read(parameters).map_err(malformed)?) };
         Ok(Self { script, parameters })
     }

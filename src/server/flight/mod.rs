@@ -50,7 +50,7 @@ impl Service {
         headers: &tonic::metadata::MetadataMap,
         work: impl FnOnce(Session) -> F,
     ) -> Result<T, Status> {
-        let proxy = self.roles.ready().await.map_err(to_status)?;
+        let proxy = self.roles.proxy_for_client().await.map_err(to_status)?;
         let session = Session::new(proxy.clone(), headers).map_err(to_status)?;
         work(session).await.map_err(to_status)
     }
@@ -316,7 +316,7 @@ impl FlightSqlService for Service {
                 let target = async |session: Session| {
                     let (name, source): (String, String) =
                         serde_json::from_slice(&action.body).map_err(|error| err!(Invalid, "{error}"))?;
-                    session.target(&name, &source).await
+                    session.load_target(&name, &source).await
                 };
                 serde_json::json!(self.in_session(request.metadata(), target).await?)
             }

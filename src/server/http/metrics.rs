@@ -12,12 +12,12 @@ use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 use ticklane_core::{Timestamp, err};
-use ticklane_dataflows::engine::NodeCounts;
+use ticklane_dataflows::engine::NodeMetrics;
 
 use super::HttpError;
 use crate::roles::Roles;
 use crate::server::status::ProcessReport;
-use crate::supervisor::{Heartbeat, State};
+use crate::supervisor::{Heartbeat, TaskState};
 
 /// What the listener counts.
 #[derive(Debug)]
@@ -67,7 +67,7 @@ const PROCESS_METRICS: [Metric<Snapshot>; 7] = [
 
 const COMPONENT_METRICS: [Metric<Heartbeat>; 4] = [
     gauge("component_up", "1 while the component is healthy or on standby.", |it| {
-        Some(matches!(it.state, State::Healthy | State::Standby).into())
+        Some(matches!(it.state, TaskState::Healthy | TaskState::Standby).into())
     }),
     counter("component_restarts", "Times that the component was restarted.", |it| Some(it.restarts.into())),
     gauge("component_silent_seconds", "Time since the component's last heartbeat.", |it| {
@@ -78,7 +78,7 @@ const COMPONENT_METRICS: [Metric<Heartbeat>; 4] = [
     }),
 ];
 
-const NODE_METRICS: [Metric<NodeCounts>; 6] = [
+const NODE_METRICS: [Metric<NodeMetrics>; 6] = [
     counter("node_calls", "Calls of the node that have finished.", |it| Some(it.calls as f64)),
     counter("node_rows_in", "Rows that the node received.", |it| Some(it.rows_in as f64)),
     counter("node_rows_out", "Rows that the node emitted.", |it| Some(it.rows_out as f64)),

@@ -40,7 +40,7 @@ pub struct Options {
 
 /// Starts the script in a request's body.
 pub async fn run(roles: &Roles, headers: HeaderMap, body: Body) -> Result<BoxStream<'static, Result<Outcome>>> {
-    let session = Session::new(roles.ready().await?.clone(), &MetadataMap::from_headers(headers))?;
+    let session = Session::new(roles.proxy_for_client().await?.clone(), &MetadataMap::from_headers(headers))?;
     let mut chunks = body.into_data_stream();
     let mut script = Vec::new();
     while let Some(chunk) = chunks.try_next().await.map_err(|error| err!(Invalid, "the body is cut short: {error}"))? {

@@ -115,7 +115,8 @@ impl AuthLayer {
             return Ok(());
         }
         if path == cluster::METHOD {
-            let presented = headers.get(cluster::PASSWORD).and_then(|text| text.to_str().ok()?.parse::<u128>().ok());
+            let presented =
+                headers.get(cluster::PASSWORD_HEADER).and_then(|text| text.to_str().ok()?.parse::<u128>().ok());
             if !presented.is_some_and(|presented| presented.to_be_bytes().ct_eq(&self.password.to_be_bytes()).into()) {
                 bail!(Unavailable, "the roles belong to different clusters, or have different tokens");
             }

@@ -25,7 +25,7 @@ pub(super) use self::auth::AuthLayer;
 use self::connection::{Connection, Socket};
 use super::{flight, http, milvus};
 use crate::roles::Roles;
-use crate::worker::Lobby;
+use crate::worker::PeerAcceptor;
 use crate::{cluster, wire};
 
 /// A connection that has not authenticated within this time is closed.
@@ -39,7 +39,7 @@ const NEEDS_TLS_RESPONSE: &[u8] =
 /// Hands a mesh connection to the worker. Returns any other, after its TLS handshake, to be served as gRPC or HTTP.
 async fn detect_protocol(
     mut socket: TcpStream,
-    lobby: &Lobby,
+    lobby: &PeerAcceptor,
     tls: Option<TlsAcceptor>,
 ) -> io::Result<Option<Box<dyn Socket>>> {
     socket.set_nodelay(true)?;
@@ -47,8 +47,8 @@ async fn detect_protocol(
     if socket.peek(&mut first).await? == 0 {
         return Ok(None);
     }
-    if Lobby::takes(first[0]) {
-        lobby.admit(socket).await?;
+    if PeerAcceptor::is_peer_protocol(first[0]) {
+        lobby.accept(socket).await?;
         return Ok(None);
     }
     let Some(tls) = tls else { return Ok(Some(Box::new(socket))) };
@@ -65,7 +65,7 @@ async fn detect_protocol(
 /// Accepts connections forever, and sends on those that are for gRPC or HTTP.
 async fn accept(
     listener: TcpListener,
-    lobby: Arc<Lobby>,
+    lobby: Arc<PeerAcceptor>,
     tls: Option<TlsAcceptor>,
     connections: mpsc::Sender<Connection>,
 ) {
@@ -100,7 +100,7 @@ pub(super) async fn serve(
 ) {
     let (sender, mut receiver) = mpsc::channel(1);
     let connections = stream::poll_fn(move |cx| receiver.poll_recv(cx)).map(Ok::<_, Infallible>).boxed();
-    let accepting = accept(listener, roles.lobby.clone(), tls, sender);
+    let accepting = accept(listener, roles.peer_acceptor.clone(), tls, sender);
     let _accepting = AbortOnDropHandle::new(tokio::spawn(closing.clone().run_until_cancelled_owned(accepting)));
 
     let peer_roles = roles.clone();
@@ -109,7 +109,7 @@ pub(super) async fn serve(
         .add_service(flight::service(roles.clone(), closing.clone()))
         .add_service(milvus::Service::<false>(roles.clone()))
         .add_service(milvus::Service::<true>(roles))
-        .add_service(cluster::Service(Arc::new(move |message| peer_roles.clone().handle_message(message))))
+        .add_service(cluster::RpcService(Arc::new(move |message| peer_roles.clone().handle_message(message))))
         .into_axum_router()
         .layer(axum::middleware::from_fn_with_state(auth, auth::authenticate));
     let server = tonic::transport::Server::builder()

@@ -2,7 +2,7 @@
 
 use arrow_array::cast::AsArray;
 use arrow_array::{ArrayRef, new_null_array};
-use ticklane_core::catalog::{Alteration, Collection, CollectionId, IfExists, Request, Writer, split_name};
+use ticklane_core::catalog::{Alteration, Collection, CollectionId, DdlRequest, IfExists, WrittenBy, split_name};
 use ticklane_core::expr::Constant;
 use ticklane_core::schema::{Column, convert};
 use ticklane_core::{Result, Timestamp, bail, err};
@@ -41,7 +41,7 @@ impl TargetCollection {
 /// A column's default, or NULL, as an array of one value. Fails if the default does not fit the column.
 fn checked_default(proxy: &Proxy, column: &Column) -> Result<ArrayRef> {
     let Some(default) = proxy.writer.default_values(column, 1)? else {
-        return Ok(new_null_array(&column.kind.to_arrow(), 1));
+        return Ok(new_null_array(&column.data_type.to_arrow(), 1));
     };
     let length_max = parse_option(&column.properties, schema::MAX_LENGTH_KEY)?;
     let default = convert(&default, column).map_err(|failure| failure.error.at("a default"))?;
@@ -67,7 +67,7 @@ impl RequestContext {
         for column in &definition.columns {
             checked_default(proxy, column)?;
         }
-        self.define(Request::Create(definition, IfExists::MustMatch)).await
+        self.define(DdlRequest::Create(definition, IfExists::MustMatch)).await
     }
 
     pub(super) async fn drop_collection(&self, request: CollectionRequest) -> MilvusResult {
@@ -76,7 +76,7 @@ impl RequestContext {
             target => target?.collection.kind,
         };
         let names = vec![self.full_name(&request.database, &request.collection)?];
-        self.define(Request::Drop { names, kind, if_exists: true, cascade: false }).await
+        self.define(DdlRequest::Drop { names, kind, if_exists: true, cascade: false }).await
     }
 
     pub(super) async fn add_field(&self, request: AddFieldRequest) -> MilvusResult {
@@ -136,7 +136,7 @@ impl RequestContext {
     pub(super) async fn list_collections(&self, request: ShowCollectionsRequest) -> MilvusResult<ListReply> {
         let catalog = self.catalog(&request.database, request.as_of).await?;
         let database = self.database(&request.database);
-        let is_listed = |it: &Collection| split_name(&it.name).0 == database && it.writer != Writer::System;
+        let is_listed = |it: &Collection| split_name(&it.name).0 == database && it.writer != WrittenBy::System;
         let listed: Vec<_> = if request.names.is_empty() {
             catalog.collections().filter(|collection| is_listed(collection)).collect()
         } else {

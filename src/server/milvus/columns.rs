@@ -90,7 +90,9 @@ fn from_list(list: List, column: &Column) -> Result<ArrayRef> {
             Arc::new(StringArray::from(values.data))
         }
         List::Arrays(arrays) => {
-            let Type::Array(item) = &column.kind else { bail!(Invalid, "arrays were sent, but it is not an array") };
+            let Type::Array(item) = &column.data_type else {
+                bail!(Invalid, "arrays were sent, but it is not an array")
+            };
             let mut items = empty_list(item)?;
             let lengths =
                 arrays.data.into_iter().map(|array| append(&mut items, array.list)).collect::<Result<Vec<_>>>()?;
@@ -124,8 +126,8 @@ pub(super) fn decode(data: FieldData, column: &Column, rows: usize) -> Result<Ar
         bail!(Invalid, "it has validity flags for {} rows, but there are {rows}", valid.len());
     }
     let present = rows - valid.iter().filter(|&&is_valid| !is_valid).count();
-    let values = match (data.values, &column.kind) {
-        _ if present == 0 => return Ok(arrow_array::new_null_array(&column.kind.to_arrow(), rows)),
+    let values = match (data.values, &column.data_type) {
+        _ if present == 0 => return Ok(arrow_array::new_null_array(&column.data_type.to_arrow(), rows)),
         (Some(Values::Vectors(vectors)), &Type::Vector(size)) => from_vectors(vectors, size, present)?,
         (Some(Values::Scalars(Scalars { list: Some(list), .. })), _) => from_list(list, column)?,
         _ => bail!(Invalid, "it has no values of its type"),

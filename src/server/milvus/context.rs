@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ticklane_core::catalog::{
-    Alteration, Catalog, Collection, DEFAULT_DATABASE, Kind, Partition, Request, qualified, split_name,
+    Alteration, Catalog, Collection, CollectionKind, DEFAULT_DATABASE, DdlRequest, Partition, qualified, split_name,
 };
 use ticklane_core::{Result, bail};
 use ticklane_sql::{Filter, Scan};
@@ -14,7 +14,7 @@ use tonic::metadata::MetadataMap;
 use super::error::{ErrorCode, MilvusResult};
 use super::options::{check_name, parameter_value};
 use super::proto::Parameter;
-use crate::proxy::{Point, Proxy};
+use crate::proxy::{CommittedTick, Proxy};
 use crate::roles::Roles;
 
 /// What a request's headers say, and the process that serves it. Each method of the service is a method of this.
@@ -29,7 +29,7 @@ pub(super) struct RequestContext {
 /// The collection that a request names, as of the newest tick.
 pub(super) struct TargetCollection {
     pub proxy: Arc<Proxy>,
-    pub point: Point,
+    pub point: CommittedTick,
     pub collection: Arc<Collection>,
 }
 
@@ -41,7 +41,7 @@ impl RequestContext {
     }
 
     pub async fn proxy(&self) -> MilvusResult<&Arc<Proxy>> {
-        Ok(self.roles.ready().await?)
+        Ok(self.roles.proxy_for_client().await?)
     }
 
     /// The database that the request names, or else the one in its headers.
@@ -97,7 +97,7 @@ impl RequestContext {
     }
 
     /// Runs DDL.
-    pub async fn define(&self, request: Request) -> MilvusResult {
+    pub async fn define(&self, request: DdlRequest) -> MilvusResult {
         self.proxy().await?.writer.define(request).await?;
         Ok(())
     }
@@ -110,7 +110,7 @@ impl TargetCollection {
     }
 
     pub async fn alter(&self, alteration: Alteration) -> MilvusResult {
-        self.proxy.writer.define(Request::Alter(self.collection.name.clone(), alteration)).await?;
+        self.proxy.writer.define(DdlRequest::Alter(self.collection.name.clone(), alteration)).await?;
         Ok(())
     }
 
@@ -155,11 +155,11 @@ impl TargetCollection {
         if all.all(|partition| partitions.contains(&partition.name.as_str())) {
             return Ok(filter);
         }
-        filter.within(&self.collection, partitions)
+        filter.in_partitions(&self.collection, partitions)
     }
 
     pub fn scan(&self, Filter { keys, condition }: Filter, columns: Vec<usize>) -> Result<Scan> {
-        if self.collection.kind == Kind::Stream {
+        if self.collection.kind == CollectionKind::Stream {
             bail!(Invalid, "{} keeps no rows; read a materialized view of it", self.collection);
         }
         Ok(Scan { columns, keys, filter: condition, ..Scan::all(self.collection.clone()) })

@@ -1,6 +1,6 @@
 //! Databases and aliases.
 
-use ticklane_core::catalog::{Catalog, Collection, IfExists, Request, split_name};
+use ticklane_core::catalog::{Catalog, Collection, DdlRequest, IfExists, split_name};
 
 use super::context::RequestContext;
 use super::error::{ErrorCode, MilvusResult};
@@ -18,11 +18,11 @@ pub(super) fn aliases(catalog: &Catalog, is_wanted: impl Fn(&Collection) -> bool
 impl RequestContext {
     pub(super) async fn create_database(&self, request: CreateDatabaseRequest) -> MilvusResult {
         check_name("database", &request.database)?;
-        self.define(Request::CreateDatabase(request.database, properties(request.properties), IfExists::Fail)).await
+        self.define(DdlRequest::CreateDatabase(request.database, properties(request.properties), IfExists::Fail)).await
     }
 
     pub(super) async fn drop_database(&self, request: DatabaseRequest) -> MilvusResult {
-        self.define(Request::DropDatabase { name: request.database, if_exists: true }).await
+        self.define(DdlRequest::DropDatabase { name: request.database, if_exists: true }).await
     }
 
     pub(super) async fn describe_database(&self, request: DatabaseRequest) -> MilvusResult<DatabaseReply> {
@@ -58,18 +58,21 @@ impl RequestContext {
 
     pub(super) async fn create_alias(&self, request: SetAliasRequest) -> MilvusResult {
         let (alias, collection) = self.alias_and_collection(&request).await?;
-        self.define(Request::CreateAlias { alias, collection, if_exists: IfExists::MustMatch }).await
+        self.define(DdlRequest::CreateAlias { alias, collection, if_exists: IfExists::MustMatch }).await
     }
 
     pub(super) async fn move_alias(&self, request: SetAliasRequest) -> MilvusResult {
         let (alias, collection) = self.alias_and_collection(&request).await?;
         self.describe_alias(AliasRequest { database: request.database, alias: request.alias }).await?;
-        self.define(Request::MoveAlias { alias, collection }).await
+        self.define(DdlRequest::MoveAlias { alias, collection }).await
     }
 
     pub(super) async fn drop_alias(&self, request: AliasRequest) -> MilvusResult {
-        self.define(Request::DropAlias { alias: self.full_name(&request.database, &request.alias)?, if_exists: true })
-            .await
+        self.define(DdlRequest::DropAlias {
+            alias: self.full_name(&request.database, &request.alias)?,
+            if_exists: true,
+        })
+        .await
     }
 
     pub(super) async fn describe_alias(&self, request: AliasRequest) -> MilvusResult<AliasReply> {

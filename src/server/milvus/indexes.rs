@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ticklane_core::catalog::{Alteration, IfExists, Index, Metric, NewIndex};
+use ticklane_core::catalog::{Alteration, IfExists, Index, IndexDefinition, Metric};
 use ticklane_core::schema::Type;
 use ticklane_core::{Timestamp, bail, err};
 use tokio::time::{Instant, sleep};
@@ -47,7 +47,7 @@ impl TargetCollection {
         let pending = progress.rows.saturating_sub(progress.indexed_rows);
         // Parameters that were sent inside `params` are returned only inside it.
         let inner = nested_params(&index.parameters)?;
-        let mut parameters = pairs([(INDEX_TYPE_KEY, &index.kind)]);
+        let mut parameters = pairs([(INDEX_TYPE_KEY, &index.index_type)]);
         parameters.extend(pairs(index.metric.map(|metric| (METRIC_TYPE_KEY, metric))));
         parameters.extend(pairs(index.parameters.iter().filter(|(name, _)| !inner.contains_key(*name))));
         Ok(IndexDescription {
@@ -83,14 +83,17 @@ impl RequestContext {
         parameters.extend(nested_params(&parameters)?);
         let mut take = |name| parameters.remove(name).filter(|value| !value.is_empty());
         let kind = take(INDEX_TYPE_KEY).unwrap_or_else(|| AUTO_INDEX.to_owned());
-        let is_vector = matches!(target.collection.columns[number].kind, Type::Vector(_));
+        let is_vector = matches!(target.collection.columns[number].data_type, Type::Vector(_));
         let metric = match take(METRIC_TYPE_KEY) {
             Some(name) if is_vector => Some(name.parse()?),
             _ => (kind == AUTO_INDEX).then_some(Metric::Cosine),
         };
         let name = if request.name.is_empty() { column.clone() } else { request.name };
         target
-            .alter(Alteration::CreateIndex(NewIndex { name, column, metric, kind, parameters }, IfExists::MustMatch))
+            .alter(Alteration::CreateIndex(
+                IndexDefinition { name, column, metric, index_type: kind, parameters },
+                IfExists::MustMatch,
+            ))
             .await
     }
 

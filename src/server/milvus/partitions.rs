@@ -30,7 +30,9 @@ impl TargetCollection {
     fn check_vectors_are_indexed(&self) -> MilvusResult {
         let collection = &self.collection;
         for (number, column) in collection.columns.iter().enumerate() {
-            if matches!(column.kind, Type::Vector(_)) && self.point.catalog.index_on(collection.id, number).is_none() {
+            if matches!(column.data_type, Type::Vector(_))
+                && self.point.catalog.index_on(collection.id, number).is_none()
+            {
                 let reason =
                     format!("index not found: create one on field {} before you load {collection}", column.name);
                 return Err(ErrorCode::INDEX_NOT_FOUND.error(reason));

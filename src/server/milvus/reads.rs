@@ -7,7 +7,7 @@ use ticklane_core::catalog::{Collection, Metric};
 use ticklane_core::schema::{Properties, Type};
 use ticklane_core::{Result, bail, err};
 use ticklane_sql::{DYNAMIC_COLUMN, Scan, dynamic_column};
-use ticklane_storage::table::Nearest;
+use ticklane_storage::table::VectorSearch;
 
 use super::columns::{decode_floats, encode, encode_ids, scalars};
 use super::context::{RequestContext, TargetCollection};
@@ -107,7 +107,7 @@ fn rounding_scale(options: &Properties) -> Result<Option<f64>> {
 /// The column that a search is on, and its dimension.
 fn vector_field(collection: &Collection, named: Option<&String>) -> Result<(usize, usize)> {
     let named = named.filter(|name| !name.is_empty());
-    let mut vectors = collection.columns.iter().enumerate().filter_map(|(number, column)| match column.kind {
+    let mut vectors = collection.columns.iter().enumerate().filter_map(|(number, column)| match column.data_type {
         Type::Vector(size) if named.is_none_or(|name| *name == column.name) => Some((number, size.into())),
         _ => None,
     });
@@ -135,7 +135,7 @@ fn decode_queries(query_vectors: Option<QueryVectors>, dimensions: usize) -> Res
 }
 
 impl TargetCollection {
-    fn nearest(&self, query_vectors: Option<QueryVectors>, options: &Properties, count: usize) -> Result<Nearest> {
+    fn nearest(&self, query_vectors: Option<QueryVectors>, options: &Properties, count: usize) -> Result<VectorSearch> {
         let (column, dimensions) = vector_field(&self.collection, options.get("anns_field"))?;
         let requested =
             options.get("metric_type").filter(|name| !name.is_empty()).map(|name| name.parse()).transpose()?;
@@ -146,7 +146,7 @@ impl TargetCollection {
             bail!(Invalid, "metric type does not match: the index has {indexed}, and the search {requested}");
         }
         let metric = requested.or(indexed).unwrap_or(Metric::L2);
-        let mut nearest = Nearest::new(column, metric, decode_queries(query_vectors, dimensions)?, count);
+        let mut nearest = VectorSearch::new(column, metric, decode_queries(query_vectors, dimensions)?, count);
         let tuning = nested_params(options)?;
         nearest.ef = parse_option(&tuning, "ef")?;
         nearest.radius = parse_option(&tuning, "radius")?;

@@ -5,7 +5,7 @@
 
 use std::ops::RangeInclusive;
 
-use ticklane_core::catalog::{Collection, Definition, Kind, PARTITION_COLUMN, split_name};
+use ticklane_core::catalog::{Collection, CollectionKind, Definition, PARTITION_COLUMN, split_name};
 use ticklane_core::schema::{Column, Properties, Type};
 use ticklane_core::{Result, bail, err};
 use ticklane_sql::{DYNAMIC_COLUMN, dynamic_column};
@@ -188,7 +188,7 @@ pub(super) fn definition(
     }
     let properties =
         merge_properties(given, [(DESCRIPTION, schema.description), (CONSISTENCY, consistency.to_string())])?;
-    let table = Definition::new(name, Kind::Table, columns, shards).keyed_by(&[key])?;
+    let table = Definition::new(name, CollectionKind::Table, columns, shards).keyed_by(&[key])?;
     Ok(Definition { automatic_key, needs_loading: true, properties, ..table })
 }
 
@@ -211,13 +211,13 @@ pub(super) fn milvus_type(kind: &Type) -> DataType {
 /// The number of the column that can serve as Milvus's primary key: a single key column, of integers or text.
 pub(super) fn primary_key_column(collection: &Collection) -> Option<usize> {
     let [key] = collection.key[..] else { return None };
-    let kind = &collection.columns[key].kind;
+    let kind = &collection.columns[key].data_type;
     (kind.to_arrow().is_integer() || milvus_type(kind) == DataType::Varchar).then_some(key)
 }
 
 /// The Milvus type of a column. An integer primary key always has 64 bits there.
 pub(super) fn field_type(collection: &Collection, number: usize) -> DataType {
-    match milvus_type(&collection.columns[number].kind) {
+    match milvus_type(&collection.columns[number].data_type) {
         DataType::Int8 | DataType::Int16 | DataType::Int32 if primary_key_column(collection) == Some(number) => {
             DataType::Int64
         }
@@ -242,18 +242,18 @@ pub(super) fn find_field(collection: &Collection, name: &str) -> Option<usize> {
 
 /// The schema's version, which clients send with their writes. It changes if a field is added or the name is reused.
 pub(super) fn version(collection: &Collection) -> u64 {
-    let added = field_columns(collection).filter(|&number| number >= collection.first_width()).count();
+    let added = field_columns(collection).filter(|&number| number >= collection.original_column_count()).count();
     collection.created.step(added as i64).into()
 }
 
 fn field(collection: &Collection, number: usize) -> Field {
     let column = &collection.columns[number];
     let kind = field_type(collection, number);
-    let item_kind = match &column.kind {
+    let item_kind = match &column.data_type {
         Type::Array(item) if kind == DataType::Array => milvus_type(item),
         _ => DataType::None,
     };
-    let dimensions = if let Type::Vector(size) = column.kind { Some(usize::from(size)) } else { None };
+    let dimensions = if let Type::Vector(size) = column.data_type { Some(usize::from(size)) } else { None };
     // Milvus requires these parameters, which a column that SQL has created does not have.
     let implied = [
         (DIM_KEY, dimensions),

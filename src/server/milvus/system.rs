@@ -4,7 +4,7 @@ use ticklane_connectors::kafka::KafkaOptions;
 use ticklane_core::catalog::Collection;
 use ticklane_core::err;
 use ticklane_core::message::Channel;
-use ticklane_sql::Supply;
+use ticklane_sql::AllocationKind;
 
 use super::context::RequestContext;
 use super::error::MilvusResult;
@@ -16,7 +16,7 @@ use super::proto::{
 use crate::cluster::Role;
 use crate::lease::Lease;
 use crate::settings::Settings;
-use crate::supervisor::{Heartbeat, State};
+use crate::supervisor::{Heartbeat, TaskState};
 
 /// Clients choose features by the first part, which is the Milvus version whose API is served.
 const VERSION: &str = concat!("v2.6.0+ticklane.", env!("CARGO_PKG_VERSION"));
@@ -34,11 +34,11 @@ pub(super) fn shard_name(settings: &Settings, collection: &Collection, shard: us
 
 fn component(node: i64, heartbeat: Heartbeat) -> Component {
     let state = match heartbeat.state {
-        State::Initializing => ComponentState::Initializing,
-        State::Healthy => ComponentState::Healthy,
-        State::Standby => ComponentState::Standby,
-        State::Abnormal | State::Failed => ComponentState::Abnormal,
-        State::Stopped => ComponentState::Stopping,
+        TaskState::Initializing => ComponentState::Initializing,
+        TaskState::Healthy => ComponentState::Healthy,
+        TaskState::Standby => ComponentState::Standby,
+        TaskState::Abnormal | TaskState::Failed => ComponentState::Abnormal,
+        TaskState::Stopped => ComponentState::Stopping,
     };
     let mut details = pairs([("statistics", heartbeat.statistics)]);
     details.extend(pairs(heartbeat.error.map(|error| ("error", error))));
@@ -47,14 +47,14 @@ fn component(node: i64, heartbeat: Heartbeat) -> Component {
 
 impl RequestContext {
     fn role(&self) -> &'static str {
-        self.roles.post.as_ref().map_or("standalone", |post| post.role.name())
+        self.roles.cluster_role.as_ref().map_or("standalone", |post| post.role.name())
     }
 
     pub(super) async fn connect(&self, _: Empty) -> MilvusResult<ConnectReply> {
         self.catalog("", 0).await?;
-        let deployment = if self.roles.post.is_some() { "DISTRIBUTED" } else { "STANDALONE" };
+        let deployment = if self.roles.cluster_role.is_some() { "DISTRIBUTED" } else { "STANDALONE" };
         let server = ServerInfo { version: VERSION.to_owned(), deployment: deployment.to_owned() };
-        let identifier = self.proxy().await?.admin.allocate(Supply::Ids, 1).await? as i64;
+        let identifier = self.proxy().await?.admin.allocate(AllocationKind::Ids, 1).await? as i64;
         Ok(ConnectReply { server: Some(server), identifier, status: None })
     }
 
@@ -68,19 +68,22 @@ impl RequestContext {
     }
 
     pub(super) async fn timestamp(&self, _: Empty) -> MilvusResult<TimestampReply> {
-        Ok(TimestampReply { timestamp: self.proxy().await?.admin.allocate(Supply::Timestamps, 1).await?, status: None })
+        Ok(TimestampReply {
+            timestamp: self.proxy().await?.admin.allocate(AllocationKind::Timestamps, 1).await?,
+            status: None,
+        })
     }
 
     /// This process, and the supervised tasks in it.
     pub(super) async fn components(&self, _: Empty) -> MilvusResult<ComponentsReply> {
-        let node = self.roles.post.as_ref().map_or(0, |post| post.membership.id() as i64);
+        let node = self.roles.cluster_role.as_ref().map_or(0, |post| post.membership.id() as i64);
         let heartbeats = self.roles.report().components;
         let subcomponents: Vec<_> = heartbeats.into_iter().map(|heartbeat| component(node, heartbeat)).collect();
         let role_names = [Role::Coordinator, Role::Proxy, Role::Worker].map(Role::name);
         let roles = subcomponents.iter().filter(|component| role_names.contains(&component.role.as_str()));
         let state = match roles.map(Component::state).find(|&state| state != ComponentState::Healthy) {
             Some(unhealthy) => unhealthy,
-            None if self.roles.starting.lock().is_some() => ComponentState::Initializing,
+            None if self.roles.startup_step.lock().is_some() => ComponentState::Initializing,
             None => ComponentState::Healthy,
         };
         let details = pairs([("time_tick_channel", channel_name(&self.roles.proxy.settings, Channel::Ticks))]);
@@ -103,7 +106,7 @@ impl RequestContext {
 
     /// Names a proxy that has a session. It is picked at random, to spread clients over the proxies.
     pub(super) async fn link(&self, _: Empty) -> MilvusResult<LinkReply> {
-        let address = match &self.roles.post {
+        let address = match &self.roles.cluster_role {
             None => self.authority.clone(),
             Some(post) => {
                 let members = post.membership.members();

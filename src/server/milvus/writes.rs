@@ -8,22 +8,22 @@ use arrow_array::cast::AsArray;
 use arrow_array::{ArrayRef, BooleanArray, Int64Array, RecordBatch, StringArray};
 use arrow_schema::Schema;
 use arrow_select::zip::zip;
-use ticklane_core::catalog::{DEFAULT_PARTITION, Kind, PARTITION_COLUMN};
+use ticklane_core::catalog::{CollectionKind, DEFAULT_PARTITION, PARTITION_COLUMN};
 use ticklane_core::message::{Action, Mutation};
 use ticklane_core::schema::{Column, Type, convert};
 use ticklane_core::{Error, Result, bail, err};
-use ticklane_sql::{DYNAMIC_COLUMN, Supply, dynamic_column};
+use ticklane_sql::{AllocationKind, DYNAMIC_COLUMN, dynamic_column};
 
 use super::columns::{decode, encode_ids, is_object};
 use super::context::{RequestContext, TargetCollection};
 use super::error::{ErrorCode, MilvusResult, reject_unsupported};
 use super::proto::{DeleteRequest, FieldData, InsertRequest, UpsertRequest, WriteReply};
 use super::schema::{self, field_type, find_field, primary_key_column, type_name};
-use crate::proxy::Change;
+use crate::proxy::WriteRequest;
 
 /// Roughly how many bytes a value takes once it has been filled in with NULL or the column's default.
 fn filled_bytes(column: &Column) -> usize {
-    match column.kind {
+    match column.data_type {
         Type::Vector(size) => usize::from(size) * size_of::<f32>(),
         _ => column.default.as_ref().map_or(0, String::len),
     }
@@ -47,7 +47,7 @@ impl TargetCollection {
         }
         let Some(nulls) = values.nulls().filter(|nulls| nulls.null_count() > 0) else { return Ok((number, values)) };
         let Some(defaults) = self.proxy.writer.default_values(column, rows)? else { return Ok((number, values)) };
-        let nullable = Column::new(&column.name, column.kind.clone(), true);
+        let nullable = Column::new(&column.name, column.data_type.clone(), true);
         let is_given = BooleanArray::new(nulls.inner().clone(), None);
         Ok((number, zip(&is_given, &convert(&values, &nullable)?, &convert(&defaults, &nullable)?)?))
     }
@@ -57,7 +57,7 @@ impl TargetCollection {
         let Some(&key) = self.collection.key.first() else { return Ok(()) };
         match columns.entry(key) {
             Entry::Vacant(entry) => {
-                let first = self.proxy.admin.allocate(Supply::Ids, rows).await? as i64;
+                let first = self.proxy.admin.allocate(AllocationKind::Ids, rows).await? as i64;
                 entry.insert(Arc::new(Int64Array::from_iter_values(first..first + i64::from(rows))));
             }
             Entry::Occupied(_) if is_upsert => {}
@@ -114,7 +114,7 @@ impl TargetCollection {
             named.push((PARTITION_COLUMN, Arc::new(StringArray::new_repeated(&partition.name, rows))));
         }
         let batch = RecordBatch::try_from_iter(named).map_err(Error::from)?;
-        let receipt = self.proxy.writer.write(Change::put(collection.clone(), batch, None)).await?;
+        let receipt = self.proxy.writer.write(WriteRequest::put(collection.clone(), batch, None)).await?;
         Ok(WriteReply {
             ids,
             succeeded: (0..request.rows).collect(),
@@ -150,7 +150,7 @@ impl RequestContext {
         let target = self.target(&request.database, &request.collection).await?;
         let proxy = &target.proxy;
         let collection = target.collection.clone();
-        if collection.kind == Kind::Stream {
+        if collection.kind == CollectionKind::Stream {
             bail!(Invalid, "{collection} keeps no rows, so there are none to delete");
         }
         let named = if request.partition.is_empty() { Vec::new() } else { vec![request.partition] };
@@ -172,7 +172,8 @@ impl RequestContext {
             Some(keys) => (Action::MutateKeys(mutation), keys),
             None => (Action::MutateAll(mutation), RecordBatch::new_empty(Arc::new(Schema::empty()))),
         };
-        let receipt = proxy.writer.write(Change { action, ..Change::put(collection.clone(), rows, None) }).await?;
+        let receipt =
+            proxy.writer.write(WriteRequest { action, ..WriteRequest::put(collection.clone(), rows, None) }).await?;
         let deleted = match key_count {
             Some(keys) => keys as u64,
             None => {

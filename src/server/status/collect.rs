@@ -11,7 +11,7 @@ use ticklane_core::Timestamp;
 use tokio::time::timeout;
 
 use super::report::{Holder, ProcessReport, Status};
-use crate::cluster::{Membership, Message, Role};
+use crate::cluster::{Membership, Role, RpcRequest};
 use crate::roles::Roles;
 
 /// Workers that take longer than this to reach the newest tick count as not serving reads.
@@ -27,7 +27,7 @@ struct Probe {
 
 async fn fetch_report(membership: &Membership, member: Member) -> ProcessReport {
     let unreachable = |reason| ProcessReport { unreachable: Some(reason), ..ProcessReport::default() };
-    let report = match timeout(PROBE_TIMEOUT, membership.ask(member.id, Message::Report)).await {
+    let report = match timeout(PROBE_TIMEOUT, membership.call(member.id, RpcRequest::Report)).await {
         Ok(Ok(report)) => report,
         Ok(Err(error)) => unreachable(error.to_string()),
         Err(_) => unreachable(format!("{} {} at {} does not answer", member.role, member.id, member.address)),
@@ -60,22 +60,22 @@ fn serves_clients(report: &ProcessReport) -> bool {
 impl Roles {
     /// The state of this process.
     pub(in crate::server) fn report(&self) -> ProcessReport {
-        let worker = self.member.as_ref().map(|member| &member.worker);
+        let worker = self.worker_task.as_ref().map(|member| &member.worker);
         ProcessReport {
-            startup_step: self.starting.lock().map(str::to_owned),
+            startup_step: self.startup_step.lock().map(str::to_owned),
             components: self.supervisor.heartbeats(),
             nodes: worker.map_or_else(Vec::new, |worker| worker.node_counts()),
             last_tick: worker.and_then(|worker| worker.last_tick()),
             checkpoint: self.coordinator.as_ref().and_then(|coordinator| coordinator.checkpoint()),
-            edges: self.member.as_ref().map_or_else(Vec::new, |member| member.parts.plan.edges()),
-            collections_ahead: worker.map_or_else(BTreeMap::new, |worker| worker.ahead()),
+            edges: self.worker_task.as_ref().map_or_else(Vec::new, |member| member.deps.plan.edges()),
+            collections_ahead: worker.map_or_else(BTreeMap::new, |worker| worker.collections_ahead()),
             ..ProcessReport::default()
         }
     }
 
     /// Whether this process has started and, if it serves clients, could serve a read now.
     pub(in crate::server) async fn is_ready(&self) -> bool {
-        let is_starting = self.starting.lock().is_some();
+        let is_starting = self.startup_step.lock().is_some();
         if is_starting || self.report().failing_role().is_some() {
             return false;
         }
@@ -84,7 +84,7 @@ impl Roles {
     }
 
     async fn reports(&self) -> Vec<ProcessReport> {
-        let Some(post) = &self.post else { return vec![self.report()] };
+        let Some(post) = &self.cluster_role else { return vec![self.report()] };
         join_all(post.membership.members().into_iter().map(|member| fetch_report(&post.membership, member))).await
     }
 
@@ -105,18 +105,19 @@ impl Roles {
     /// The state of the whole server or cluster.
     pub(in crate::server) async fn status(&self) -> Status {
         let (probe, mut processes) = tokio::join!(self.probe(), self.reports());
-        if self.post.is_none() {
+        if self.cluster_role.is_none() {
             // A local report costs nothing, and a new one shows the state after the probe.
             processes = self.reports().await;
         }
 
         // While a cluster serves reads, a process that is starting or failing matters only if it processes ticks.
-        let matters =
-            |report: &&ProcessReport| self.post.is_none() || probe.error.is_some() || report.last_tick.is_some();
+        let matters = |report: &&ProcessReport| {
+            self.cluster_role.is_none() || probe.error.is_some() || report.last_tick.is_some()
+        };
         let startup_step = processes.iter().filter(matters).find_map(|report| report.startup_step.as_ref());
         let failing_role = processes.iter().filter(matters).find_map(ProcessReport::failing_role);
 
-        let missing = match &self.post {
+        let missing = match &self.cluster_role {
             Some(post) if probe.error.is_some() => missing_process(&post.membership, &processes),
             _ => None,
         };

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 use ticklane_core::Timestamp;
-use ticklane_core::catalog::{Catalog, Kind, Writer};
-use ticklane_dataflows::graph::{Vertex, own_node};
+use ticklane_core::catalog::{Catalog, CollectionKind, WrittenBy};
+use ticklane_dataflows::graph::{Vertex, writer_node_name};
 
 use super::report::Status;
 
@@ -48,13 +48,13 @@ fn catalog_edges(catalog: &Catalog) -> Edges {
     let mut edges = Edges::from([(dd.clone(), insert.clone())]);
     for collection in catalog.collections() {
         let inputs = match &collection.writer {
-            Writer::Clients if collection.kind == Kind::Stream => vec![dd.clone()],
-            Writer::Clients => vec![insert.clone()],
-            Writer::Query(view) => {
+            WrittenBy::Clients if collection.kind == CollectionKind::Stream => vec![dd.clone()],
+            WrittenBy::Clients => vec![insert.clone()],
+            WrittenBy::Query(view) => {
                 let inputs = view.inputs.iter().filter_map(|&input| catalog.by_id(input));
                 inputs.map(|input| Vertex::Collection(input.name.clone())).collect()
             }
-            Writer::Graph(_) | Writer::System => Vec::new(),
+            WrittenBy::Graph(_) | WrittenBy::System => Vec::new(),
         };
         edges.extend(inputs.into_iter().map(|input| (input, Vertex::Collection(collection.name.clone()))));
     }
@@ -95,8 +95,8 @@ impl GraphView {
             let (name, kind, node) = match vertex {
                 Vertex::Node(name) => (name, "node".to_owned(), Some(name.clone())),
                 Vertex::Collection(name) => match catalog.find(name) {
-                    Some(collection) => (name, collection.kind.to_string(), own_node(collection)),
-                    None => (name, Kind::Stream.to_string(), None),
+                    Some(collection) => (name, collection.kind.to_string(), writer_node_name(collection)),
+                    None => (name, CollectionKind::Stream.to_string(), None),
                 },
             };
             let counts = node.and_then(|node| nodes.get(node.as_str())).map(|node| VertexCounts {

@@ -6,12 +6,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use ticklane_connectors::session::Member;
 use ticklane_core::Timestamp;
-use ticklane_dataflows::engine::NodeCounts;
+use ticklane_dataflows::engine::NodeMetrics;
 use ticklane_dataflows::graph::Vertex;
 
 use crate::cluster::Role;
-use crate::coordinator::Summary;
-use crate::supervisor::{Heartbeat, State};
+use crate::coordinator::CheckpointSummary;
+use crate::supervisor::{Heartbeat, TaskState};
 
 /// The state of one process.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -27,11 +27,11 @@ pub struct ProcessReport {
     /// The last heartbeat of each of its supervised tasks.
     pub components: Vec<Heartbeat>,
     /// The counters of each node on its worker.
-    pub nodes: Vec<NodeCounts>,
+    pub nodes: Vec<NodeMetrics>,
     /// The last tick that its worker has finished.
     pub last_tick: Option<Timestamp>,
     /// The last checkpoint, if it has a coordinator.
-    pub checkpoint: Option<Summary>,
+    pub checkpoint: Option<CheckpointSummary>,
     /// The edges of its worker's graphs.
     pub edges: Vec<(Vertex, Vertex)>,
     /// The last finished tick of each collection that is ahead of `last_tick`.
@@ -44,7 +44,7 @@ impl ProcessReport {
     pub(super) fn failing_role(&self) -> Option<Holder> {
         let role_names = [Role::Coordinator, Role::Proxy, Role::Worker].map(Role::name);
         let mut roles = self.components.iter().filter(|component| role_names.contains(&component.name.as_str()));
-        let role = roles.find(|role| matches!(role.state, State::Abnormal | State::Failed))?;
+        let role = roles.find(|role| matches!(role.state, TaskState::Abnormal | TaskState::Failed))?;
         let error = role.error.as_deref().unwrap_or_default();
         let description = match &self.member {
             Some(member) => format!("{} {}: {error}", role.name, member.id),
@@ -98,8 +98,8 @@ impl Status {
     }
 
     /// Each node's counters, summed over all processes.
-    pub(super) fn node_totals(&self) -> BTreeMap<&str, NodeCounts> {
-        let mut totals = BTreeMap::<_, NodeCounts>::new();
+    pub(super) fn node_totals(&self) -> BTreeMap<&str, NodeMetrics> {
+        let mut totals = BTreeMap::<_, NodeMetrics>::new();
         for counts in self.processes.iter().flat_map(|report| &report.nodes) {
             totals.entry(counts.name.as_str()).and_modify(|total| total.add(counts)).or_insert_with(|| counts.clone());
         }

@@ -5,11 +5,11 @@ use std::time::Duration;
 use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
 use ticklane_core::Timestamp;
-use ticklane_dataflows::engine::NodeCounts;
+use ticklane_dataflows::engine::NodeMetrics;
 
 use super::report::{Holder, ProcessReport, Status};
-use crate::coordinator::Summary;
-use crate::supervisor::{Heartbeat, State};
+use crate::coordinator::CheckpointSummary;
+use crate::supervisor::{Heartbeat, TaskState};
 
 /// The fields are the columns of `ticklane status`.
 #[derive(Clone, Serialize, Deserialize)]
@@ -51,7 +51,7 @@ fn component_row(component: &Heartbeat, report: &ProcessReport, status: &Status)
         Some(kind_and_name) => kind_and_name,
         None if is_role => ("role", component.name.as_str()),
         // The rest are auxiliary: the process's session, or the proxy that a worker keeps for itself.
-        None if component.state == State::Healthy && !is_session_with_news => return None,
+        None if component.state == TaskState::Healthy && !is_session_with_news => return None,
         None => ("part", component.name.as_str()),
     };
     let mut details = vec![component.error.clone().unwrap_or_default(), component.statistics.clone()];
@@ -81,21 +81,21 @@ fn process_rows(report: &ProcessReport, status: &Status) -> Vec<StatusRow> {
     rows
 }
 
-fn checkpoint_row(last: &Summary, status: &Status) -> StatusRow {
+fn checkpoint_row(last: &CheckpointSummary, status: &Status) -> StatusRow {
     let bytes = HumanBytes(last.bytes);
     let new_bytes = HumanBytes(last.new_bytes);
     let (state, mut detail) = match last.tick {
         Timestamp::MIN => ("none", "there has been none yet".to_owned()),
         tick => ("committed", format!("tick {tick}; {bytes} in {} files; {new_bytes} new", last.files)),
     };
-    if let Some(error) = &last.trouble {
+    if let Some(error) = &last.error {
         detail += &format!("; since then: {error}");
     }
     StatusRow { lag_ms: status.lag_ms(Some(last.tick)), ..StatusRow::new("checkpoint", "last", state, detail) }
 }
 
-fn node_row(node: &NodeCounts) -> StatusRow {
-    let NodeCounts { name, calls, rows_in, rows_out, failures, state_bytes, busy_for } = node;
+fn node_row(node: &NodeMetrics) -> StatusRow {
+    let NodeMetrics { name, calls, rows_in, rows_out, failures, state_bytes, busy_for } = node;
     let mut detail = format!("{calls} calls; {rows_in} rows in; {rows_out} rows out; {failures} failed");
     if *state_bytes > 0 {
         detail += &format!("; {} of state", HumanBytes(*state_bytes));

@@ -13,9 +13,9 @@ use async_trait::async_trait;
 use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 use ticklane_connectors::blocking;
-use ticklane_connectors::topic::{Endpoint, Exporter, Lane, Scout, SinkOptions, read_progress};
-use ticklane_core::batch::Shipment;
-use ticklane_core::catalog::{Collection, Steer};
+use ticklane_connectors::topic::{Lane, MetadataClient, RecordSerializer, SinkOptions, TopicOptions, read_progress};
+use ticklane_core::batch::SinkBatch;
+use ticklane_core::catalog::{Collection, SourceCommand};
 use ticklane_core::{Result, Timestamp, bail};
 use tokio::time::Instant;
 
@@ -44,9 +44,9 @@ struct OpenLane {
 pub(super) struct KafkaSinkWriter {
     target: Arc<SinkTarget>,
     topic: String,
-    client: Scout,
+    client: MetadataClient,
     /// Behind a lock only so that a blocking thread can borrow it.
-    serializer: Arc<Mutex<Exporter>>,
+    serializer: Arc<Mutex<RecordSerializer>>,
     /// This process's lanes, by number.
     lanes: Arc<BTreeMap<u32, OpenLane>>,
     /// The topic's partition count when the lanes were opened.
@@ -84,9 +84,9 @@ impl KafkaSinkWriter {
     pub async fn open(target: Arc<SinkTarget>, context: &SinkContext) -> Result<Self> {
         let connector = target.sink.connector.clone().unwrap_or_default();
         let options = SinkOptions::new(&connector.options, &target.catalog_writer.settings.connections())?;
-        let mut serializer = Exporter::new(&options, &target.sink)?;
-        serializer.prepare().await?;
-        let client = Scout::new(&options.endpoint.kafka)?;
+        let mut serializer = RecordSerializer::new(&options, &target.sink)?;
+        serializer.register_schemas().await?;
+        let client = MetadataClient::new(&options.endpoint.kafka)?;
         let topic = options.endpoint.topic.clone();
         let partitions = fetch_partition_count(&client, &topic).await?;
         let partitions_checked_at = Instant::now();
@@ -116,12 +116,16 @@ impl KafkaSinkWriter {
     /// If this fails, the next check tries again.
     async fn log_new_partitions(&mut self, partitions: u32) {
         let sink = &self.target.sink;
-        let topic_id = sink.connector.clone().unwrap_or_default().course.topic_id;
-        _ = self.target.catalog_writer.alter_connector(sink, Steer::Grow { topic_id, partitions }).await;
+        let topic_id = sink.connector.clone().unwrap_or_default().state.topic_id;
+        _ = self
+            .target
+            .catalog_writer
+            .alter_connector(sink, SourceCommand::AddPartitions { topic_id, partitions })
+            .await;
     }
 
     /// Serializes the ticks once, and commits each lane's records. Partition `p` belongs to lane `p % lane_count`.
-    async fn commit(&mut self, batches: Vec<Arc<Shipment>>) -> Result<()> {
+    async fn commit(&mut self, batches: Vec<Arc<SinkBatch>>) -> Result<()> {
         let lane_count = u32::from(self.target.sink.shards);
         let lanes = self.lanes.clone();
         let serializer = self.serializer.clone();
@@ -132,8 +136,9 @@ impl KafkaSinkWriter {
                 let needs_tick = |lane| lanes.get(&lane).is_some_and(|lane| batch.tick > lane.skip_up_to);
                 let is_needed: Vec<_> = (0..lane_count).map(needs_tick).collect();
                 if is_needed.contains(&true) {
-                    records
-                        .extend(serializer.records(&batch, |partition| is_needed[(partition % lane_count) as usize])?);
+                    records.extend(
+                        serializer.serialize(&batch, |partition| is_needed[(partition % lane_count) as usize])?,
+                    );
                 }
             }
             Ok(Arc::new(records))
@@ -155,7 +160,7 @@ impl KafkaSinkWriter {
     }
 }
 
-async fn fetch_partition_count(client: &Scout, topic: &str) -> Result<u32> {
+async fn fetch_partition_count(client: &MetadataClient, topic: &str) -> Result<u32> {
     let client = client.clone();
     let topic = topic.to_owned();
     blocking(move || Ok(client.describe(&topic)?.partitions)).await
@@ -164,8 +169,8 @@ async fn fetch_partition_count(client: &Scout, topic: &str) -> Result<u32> {
 /// Fences the lanes, and only then reads their progress, which can no longer change.
 async fn open_lanes(
     target: &SinkTarget,
-    client: &Scout,
-    endpoint: &Endpoint,
+    client: &MetadataClient,
+    endpoint: &TopicOptions,
     numbers: Vec<u32>,
 ) -> Result<BTreeMap<u32, OpenLane>> {
     let mut opening = Vec::new();

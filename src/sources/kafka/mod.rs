@@ -96,7 +96,7 @@ impl KafkaSources {
             let partitions: Vec<_> =
                 (0..source.partitions()).filter(|&partition| slot.owns(collection.id, partition)).collect();
             if !partitions.is_empty() {
-                let idle_reason = catalog.idleness(collection);
+                let idle_reason = catalog.idle_reason(collection);
                 let key = TaskKey { collection: collection.id, revision: collection.revision, partitions, idle_reason };
                 wanted.push((key, collection.clone()));
             }

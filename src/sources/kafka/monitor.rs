@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use ticklane_connectors::topic::Scout;
-use ticklane_core::catalog::{Connector, Steer, quote_name};
+use ticklane_connectors::topic::MetadataClient;
+use ticklane_core::catalog::{Connector, SourceCommand, quote_name};
 use ticklane_core::{Error, Result, bail, err};
 
 use crate::sources::task::Positions;
@@ -19,7 +19,7 @@ const GROUP_COMMIT_INTERVAL: Duration = Duration::from_secs(1);
 pub(super) type Offsets = BTreeMap<u32, u64>;
 
 pub(super) struct TopicMonitor {
-    client: Scout,
+    client: MetadataClient,
     collection_name: String,
     source: Connector,
     end_offsets: Vec<u64>,
@@ -30,7 +30,7 @@ pub(super) struct TopicMonitor {
 }
 
 impl TopicMonitor {
-    pub fn open(client: Scout, collection_name: String, source: Connector) -> Result<Self> {
+    pub fn open(client: MetadataClient, collection_name: String, source: Connector) -> Result<Self> {
         let mut monitor = Self {
             client,
             collection_name,
@@ -54,14 +54,14 @@ impl TopicMonitor {
     }
 
     /// Refreshes the metadata if it is due, and returns the command that adds any new partitions to the catalog.
-    pub fn refresh_if_due(&mut self, is_idle: bool) -> Result<Option<Steer>> {
+    pub fn refresh_if_due(&mut self, is_idle: bool) -> Result<Option<SourceCommand>> {
         let interval = if is_idle { IDLE_REFRESH_INTERVAL } else { BUSY_REFRESH_INTERVAL };
         if self.refreshed_at.elapsed() >= interval { self.refresh() } else { Ok(None) }
     }
 
     /// Asks the brokers for the end offset of every partition.
     pub fn fetch_end_offsets(&mut self) -> Result<&[u64]> {
-        self.end_offsets = self.client.ends(self.source.topic(), self.source.partitions())?;
+        self.end_offsets = self.client.end_offsets(self.source.topic(), self.source.partitions())?;
         Ok(&self.end_offsets)
     }
 
@@ -73,12 +73,12 @@ impl TopicMonitor {
     /// The offsets at which to resume from committed positions. It fails if the topic no longer has one of them.
     pub fn resume_offsets(&self, positions: &Positions) -> Result<Offsets> {
         let topic = self.topic();
-        let first_offsets = self.client.starts(topic, self.source.partitions())?;
+        let first_offsets = self.client.start_offsets(topic, self.source.partitions())?;
         let mut offsets = Offsets::new();
         for (&partition, &position) in positions {
             let first = first_offsets[partition as usize];
             let end = self.end_offsets[partition as usize];
-            let configured = self.source.course.outsets[partition as usize].offset;
+            let configured = self.source.state.start_offsets[partition as usize].offset;
             let next = next_offset(position).or(configured).unwrap_or(first);
             if next < first {
                 bail!(
@@ -103,21 +103,21 @@ impl TopicMonitor {
             return;
         }
         let offsets = committed.iter().filter_map(|(&partition, &position)| Some((partition, next_offset(position)?)));
-        self.client.announce(self.source.topic(), &offsets.collect());
+        self.client.commit_offsets(self.source.topic(), &offsets.collect());
         self.group_positions.clone_from(committed);
         self.group_committed_at = Instant::now();
     }
 
-    fn refresh(&mut self) -> Result<Option<Steer>> {
+    fn refresh(&mut self) -> Result<Option<SourceCommand>> {
         // A topic that is missing may come back unchanged, so that is no permanent error.
         let topic = self.client.describe(self.topic()).map_err(|error| err!(Unavailable, "{error}"))?;
-        if topic.id != self.source.course.topic_id {
+        if topic.id != self.source.state.topic_id {
             return Err(self.topic_replaced());
         }
         self.fetch_end_offsets()?;
         self.refreshed_at = Instant::now();
         let has_grown = topic.partitions > self.source.partitions();
-        Ok(has_grown.then_some(Steer::Grow { topic_id: topic.id, partitions: topic.partitions }))
+        Ok(has_grown.then_some(SourceCommand::AddPartitions { topic_id: topic.id, partitions: topic.partitions }))
     }
 
     fn topic_replaced(&self) -> Error {

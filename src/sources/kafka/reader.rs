@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::TimestampMicrosecondType;
-use ticklane_connectors::topic::{Fetched, Importer, Intake, Reader, Scout, SourceOptions};
+use ticklane_connectors::topic::{
+    DeserializedBatch, FetchedRecords, MetadataClient, RecordDeserializer, SourceOptions, TopicReader,
+};
 use ticklane_core::catalog::Collection;
-use ticklane_core::message::{Action, Reading, Span};
+use ticklane_core::message::{Action, OffsetRange, SourceProgress};
 use ticklane_core::{Error, Result, err};
 use tokio::runtime::Handle;
 
@@ -24,8 +26,8 @@ pub(super) struct KafkaSourceReader {
     runtime: Handle,
     collection: Arc<Collection>,
     monitor: TopicMonitor,
-    consumer: Reader,
-    deserializer: Importer,
+    consumer: TopicReader,
+    deserializer: RecordDeserializer,
     stops_at_bad_record: bool,
     /// Each partition's position once all batches so far have committed.
     positions: Positions,
@@ -62,24 +64,25 @@ impl KafkaSourceReader {
     /// It blocks, and must be called on one of tokio's blocking threads.
     pub fn open(writer: Arc<Writer>, collection: Arc<Collection>, positions: Positions) -> Result<Self> {
         let source = collection.source().cloned().unwrap_or_default();
-        let SourceOptions { endpoint, group, stops: stops_at_bad_record, .. } =
+        let SourceOptions { endpoint, group, stops_on_error: stops_at_bad_record, .. } =
             SourceOptions::new(&collection.name, &source.options, &writer.settings.connections())?;
-        let deserializer = Importer::new(collection.clone(), &endpoint, writer.message_bytes_max())?;
-        let monitor = TopicMonitor::open(Scout::for_group(&endpoint.kafka, &group)?, collection.name.clone(), source)?;
+        let deserializer = RecordDeserializer::new(collection.clone(), &endpoint, writer.message_bytes_max())?;
+        let monitor =
+            TopicMonitor::open(MetadataClient::for_group(&endpoint.kafka, &group)?, collection.name.clone(), source)?;
         let offsets = monitor.resume_offsets(&positions)?;
-        let consumer = Reader::new(&endpoint.kafka, &endpoint.topic, offsets, deserializer.wants_headers())?;
+        let consumer = TopicReader::new(&endpoint.kafka, &endpoint.topic, offsets, deserializer.wants_headers())?;
         let runtime = Handle::current();
         Ok(Self { writer, runtime, collection, monitor, consumer, deserializer, stops_at_bad_record, positions })
     }
 
-    fn deserialize(&mut self, records: &Fetched) -> Result<Intake> {
+    fn deserialize(&mut self, records: &FetchedRecords) -> Result<DeserializedBatch> {
         let now_ms = self.writer.now_ms();
-        let decoded = self.deserializer.import(records, |column| self.writer.default_values_at(column, 1, now_ms));
+        let decoded = self.deserializer.deserialize(records, |column| self.writer.default_values_at(column, 1, now_ms));
         self.runtime.block_on(decoded).map_err(|error| err!(Unavailable, "{error}"))
     }
 
-    fn bad_record_error(&self, records: &Fetched, index: usize, cause: &Error) -> Error {
-        let (partition, offset) = records.place(index);
+    fn bad_record_error(&self, records: &FetchedRecords, index: usize, cause: &Error) -> Error {
+        let (partition, offset) = records.partition_and_offset(index);
         let topic = self.monitor.topic();
         let hint = self.monitor.reset_hint(&format!("{partition}:{}", offset + 1));
         err!(
@@ -89,25 +92,30 @@ impl KafkaSourceReader {
     }
 
     /// Moves the positions up to `offsets`, and returns a range for each partition that has moved.
-    fn advance_positions(&mut self, offsets: &Offsets) -> Vec<Span> {
+    fn advance_positions(&mut self, offsets: &Offsets) -> Vec<OffsetRange> {
         let mut ranges = Vec::new();
         for (&partition, &next) in offsets {
             let position = self.positions.entry(partition).or_default();
             let to = position_of(next);
             if *position < to {
-                ranges.push(Span { partition, from: *position, to, highest: None });
+                ranges.push(OffsetRange { partition, from: *position, to, max_event_time: None });
                 *position = to;
             }
         }
         ranges
     }
 
-    fn build_write(&mut self, records: &Fetched, decoded: Intake, mut ranges: Vec<Span>) -> Result<SourceWrite> {
+    fn build_write(
+        &mut self,
+        records: &FetchedRecords,
+        decoded: DeserializedBatch,
+        mut ranges: Vec<OffsetRange>,
+    ) -> Result<SourceWrite> {
         let mut end_offsets = Vec::new();
         if self.collection.event_time.is_some() {
             let max_times = self.max_event_times(records, &decoded)?;
             for range in &mut ranges {
-                range.highest = max_times.get(&range.partition).copied();
+                range.max_event_time = max_times.get(&range.partition).copied();
             }
             // End offsets from after the fetch cover every record, in any partition, that was there before these.
             end_offsets = self.monitor.fetch_end_offsets()?.to_vec();
@@ -118,23 +126,24 @@ impl KafkaSourceReader {
             actions.push((Action::MutateKeys(Arc::default()), keys));
         }
         if !decoded.bad.is_empty() {
-            let dead_letters = records.letters(self.monitor.topic(), &decoded.bad, self.writer.message_bytes_max())?;
+            let dead_letters =
+                records.dead_letters(self.monitor.topic(), &decoded.bad, self.writer.message_bytes_max())?;
             actions.push((Action::Reject, dead_letters));
         }
-        let progress = Reading { spans: ranges, ends: end_offsets };
+        let progress = SourceProgress { ranges, end_offsets };
         Ok(SourceWrite::Partitioned(PartitionedWrite { collection: self.collection.clone(), actions, progress }))
     }
 
     /// The highest event time in each partition, among the rows that will not be rejected as too far ahead.
-    fn max_event_times(&self, records: &Fetched, decoded: &Intake) -> Result<BTreeMap<u32, i64>> {
+    fn max_event_times(&self, records: &FetchedRecords, decoded: &DeserializedBatch) -> Result<BTreeMap<u32, i64>> {
         let mut max_times = BTreeMap::new();
         let Some(event_time) = &self.collection.event_time else { return Ok(max_times) };
         let Some(times) = decoded.rows.column_by_name(&self.collection.columns[event_time.column].name) else {
             return Ok(max_times);
         };
-        let limit = event_time.limit(self.runtime.block_on(self.writer.metadata.newest())?.tick);
+        let limit = event_time.latest_allowed(self.runtime.block_on(self.writer.metadata.newest())?.tick);
         let mut times = times.as_primitive::<TimestampMicrosecondType>().values().iter().copied();
-        let partition_of = |record: u32| records.place(record as usize).0;
+        let partition_of = |record: u32| records.partition_and_offset(record as usize).0;
         for run in decoded.records.chunk_by(|&a, &b| partition_of(a) == partition_of(b)) {
             if let Some(time) = times.by_ref().take(run.len()).filter(|&time| time <= limit).max() {
                 let max_time = max_times.entry(partition_of(run[0])).or_insert(time);
@@ -146,9 +155,9 @@ impl KafkaSourceReader {
 }
 
 /// Removes the records from `index` on, and moves `offsets` back to the first that is removed in each partition.
-fn truncate(records: &mut Fetched, offsets: &mut Offsets, index: usize) {
+fn truncate(records: &mut FetchedRecords, offsets: &mut Offsets, index: usize) {
     for removed in (index..records.len()).rev() {
-        let (partition, offset) = records.place(removed);
+        let (partition, offset) = records.partition_and_offset(removed);
         offsets.insert(partition, offset);
     }
     records.truncate(index);

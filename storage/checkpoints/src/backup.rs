@@ -17,9 +17,9 @@ use serde::{Deserialize, Serialize};
 use ticklane_connectors::objects::Objects;
 use ticklane_core::{ErrorKind, Result, bail, err};
 
-use crate::files::File;
+use crate::files::StoredFile;
 use crate::manifest::Manifest;
-use crate::verify::{CONCURRENT_FILES, check};
+use crate::verify::{CONCURRENT_FILES, find_corrupt_files};
 use crate::versioned::decode_versioned;
 
 const FORMAT: u32 = 1;
@@ -28,8 +28,7 @@ const META: &str = "meta";
 const CHUNK_BYTES_MAX: usize = 1 << 20;
 
 /// The chunks of a backup, on their way from server to client.
-// RENAME: BackupStream
-pub type Pieces = BoxStream<'static, Result<Bytes>>;
+pub type BackupStream = BoxStream<'static, Result<Bytes>>;
 
 /// The contents of `backup.json`.
 #[derive(Serialize, Deserialize)]
@@ -37,9 +36,9 @@ struct BackupLabel {
     /// The version of the backup's format.
     format: u32,
     /// The file with the coordinator's metadata.
-    meta: File,
+    meta: StoredFile,
     /// The checkpoint's manifest.
-    manifest: File,
+    manifest: StoredFile,
 }
 
 /// What a backup holds, apart from the files that its manifest lists.
@@ -52,16 +51,16 @@ pub struct Backup {
     pub meta: Bytes,
 }
 
-fn split_into_chunks(bytes: Bytes) -> Pieces {
+fn split_into_chunks(bytes: Bytes) -> BackupStream {
     let starts = (0..bytes.len()).step_by(CHUNK_BYTES_MAX);
     stream::iter(starts.map(move |start| Ok(bytes.slice(start..bytes.len().min(start + CHUNK_BYTES_MAX))))).boxed()
 }
 
-async fn next_chunk(chunks: &mut Pieces) -> Result<Bytes> {
+async fn next_chunk(chunks: &mut BackupStream) -> Result<Bytes> {
     chunks.try_next().await?.ok_or_else(|| err!(Unavailable, "the server has stopped sending"))
 }
 
-async fn receive_file(chunks: &mut Pieces, file: &File) -> Result<Bytes> {
+async fn receive_file(chunks: &mut BackupStream, file: &StoredFile) -> Result<Bytes> {
     let mut bytes = Vec::new();
     while (bytes.len() as u64) < file.bytes {
         bytes.extend_from_slice(&next_chunk(chunks).await?);
@@ -75,11 +74,14 @@ async fn receive_file(chunks: &mut Pieces, file: &File) -> Result<Bytes> {
 impl Backup {
     /// Streams a backup of a committed checkpoint. Its files are read as the stream is polled, and must be kept until
     /// then.
-    pub async fn send(store: Arc<dyn Objects>, manifest: File, meta: Bytes) -> Result<Pieces> {
+    pub async fn send(store: Arc<dyn Objects>, manifest: StoredFile, meta: Bytes) -> Result<BackupStream> {
         let json = manifest.get(store.as_ref()).await?;
         let files = Manifest::decode(&manifest.name, &json)?.distinct_files();
-        let label =
-            serde_json::json!(BackupLabel { format: FORMAT, meta: File::describing(META.to_owned(), &meta), manifest });
+        let label = serde_json::json!(BackupLabel {
+            format: FORMAT,
+            meta: StoredFile::describing(META.to_owned(), &meta),
+            manifest
+        });
         let reads = stream::iter(files).map(move |file| {
             let store = store.clone();
             async move { file.get(store.as_ref()).await }
@@ -89,7 +91,7 @@ impl Backup {
     }
 
     /// Writes the stream from [`send`](Self::send) to an empty store, and verifies all of it.
-    pub async fn receive(mut chunks: Pieces, store: &dyn Objects) -> Result<Manifest> {
+    pub async fn receive(mut chunks: BackupStream, store: &dyn Objects) -> Result<Manifest> {
         let text = next_chunk(&mut chunks).await?;
         let label: BackupLabel = decode_versioned("the server's backup", &text, FORMAT)?;
         store.put(&label.meta.name, receive_file(&mut chunks, &label.meta).await?).await?;
@@ -114,7 +116,7 @@ impl Backup {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             text => decode_versioned(LABEL, &text?, FORMAT)?,
         };
-        if let Some(corrupt) = check(store, &[meta.clone(), manifest.clone()]).await?.pop() {
+        if let Some(corrupt) = find_corrupt_files(store, &[meta.clone(), manifest.clone()]).await?.pop() {
             bail!(Damaged, "its file {} is damaged ({}); use another backup", corrupt.file, corrupt.problem);
         }
         Ok(Some(Self {

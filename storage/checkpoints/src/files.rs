@@ -10,12 +10,11 @@ use ticklane_core::catalog::CollectionId;
 use ticklane_core::{ErrorKind, Result, Timestamp, bail};
 use ticklane_storage::table::{INDEXED_ROWS_MIN, RowId};
 
-use crate::vectors::Recipe;
+use crate::vectors::IndexParams;
 
 /// A file in the object store, with the size and checksum that verify it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: StoredFile
-pub struct File {
+pub struct StoredFile {
     /// Its path in the store.
     pub name: String,
     /// Its size.
@@ -24,7 +23,7 @@ pub struct File {
     pub(crate) crc: u32,
 }
 
-impl File {
+impl StoredFile {
     pub(crate) fn describing(name: String, bytes: &[u8]) -> Self {
         Self { bytes: bytes.len() as u64, crc: crc32fast::hash(bytes), name }
     }
@@ -53,26 +52,23 @@ impl File {
     }
 
     /// The checkpoint that wrote the file.
-    // RENAME: checkpoint_id
-    pub fn stamp(&self) -> Stamp {
-        Stamp::from_file_name(&self.name).unwrap_or_default()
+    pub fn checkpoint_id(&self) -> CheckpointId {
+        CheckpointId::from_file_name(&self.name).unwrap_or_default()
     }
 }
 
 /// Identifies one generation's checkpoint of one tick. Checkpoints commit in the order of their ids.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-// RENAME: CheckpointId
-pub struct Stamp {
+pub struct CheckpointId {
     /// The generation that wrote it.
     pub generation: u64,
     /// The tick whose state it holds.
     pub tick: Timestamp,
 }
 
-impl Stamp {
+impl CheckpointId {
     /// The name of one of the checkpoint's files.
-    // RENAME: file_name
-    pub fn name(self, folder: &str, rest: impl std::fmt::Display) -> String {
+    pub fn file_name(self, folder: &str, rest: impl std::fmt::Display) -> String {
         format!("{folder}/{:08}-{:020}-{rest}", self.generation, u64::from(self.tick))
     }
 
@@ -85,15 +81,14 @@ impl Stamp {
 
 /// The files of some workers' shards and key groups: all that a restore needs, not only the new ones.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-// RENAME: CheckpointFiles
-pub struct Share {
+pub struct CheckpointFiles {
     /// The files of each shard.
     pub shards: Vec<ShardFiles>,
     /// The state files of each node, by the node's name, oldest first.
     pub nodes: BTreeMap<String, Vec<StateFile>>,
 }
 
-impl Share {
+impl CheckpointFiles {
     /// Adds another worker's files.
     pub fn append(&mut self, other: Self) {
         self.shards.extend(other.shards);
@@ -103,7 +98,7 @@ impl Share {
     }
 
     /// All the files. One that several workers use is listed several times.
-    pub fn files(&self) -> impl Iterator<Item = &File> {
+    pub fn files(&self) -> impl Iterator<Item = &StoredFile> {
         let of_shards = self.shards.iter().flat_map(|shard| {
             let indexes = shard.indexes.iter().map(|index| &index.file);
             shard.segments.iter().map(|segment| &segment.file).chain(&shard.deletes).chain(indexes)
@@ -126,7 +121,7 @@ pub struct ShardFiles {
     /// Its segments, in id order.
     pub segments: Vec<SegmentFile>,
     /// Files with the ids of rows that have been removed from those segments, oldest first.
-    pub deletes: Vec<File>,
+    pub deletes: Vec<StoredFile>,
     /// Its vector indexes.
     pub indexes: Vec<IndexFile>,
 }
@@ -137,21 +132,20 @@ pub struct SegmentFile {
     /// A hash of the file's name, cut to the 53 bits that every JSON parser preserves.
     pub id: u64,
     /// The Parquet file.
-    pub file: File,
+    pub file: StoredFile,
     /// The range of ids.
     pub ids: Range<RowId>,
     /// How many rows the file has.
     pub rows: usize,
     /// How many of those rows are still live.
     #[serde(rename = "living")]
-    // RENAME: live_rows
-    pub living: usize,
+    pub live_rows: usize,
 }
 
 impl SegmentFile {
     /// Whether the segment is large enough to get the vector indexes of its collection.
     pub fn is_worth_indexing(&self) -> bool {
-        self.living >= INDEXED_ROWS_MIN
+        self.live_rows >= INDEXED_ROWS_MIN
     }
 }
 
@@ -159,11 +153,10 @@ impl SegmentFile {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct IndexFile {
     /// The file, in usearch's format.
-    pub file: File,
+    pub file: StoredFile,
     /// The parameters that it was built with.
     #[serde(rename = "recipe")]
-    // RENAME: params
-    pub recipe: Recipe,
+    pub params: IndexParams,
     /// The id of the segment that it was built for, which may have been merged since.
     pub segment: u64,
     /// The range of ids that it serves.
@@ -174,7 +167,7 @@ pub struct IndexFile {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StateFile {
     /// The file of changes.
-    pub file: File,
+    pub file: StoredFile,
     /// The key groups that are read from it.
     pub groups: BTreeSet<usize>,
 }

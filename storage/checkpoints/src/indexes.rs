@@ -6,23 +6,23 @@
 use ticklane_connectors::blocking;
 use ticklane_connectors::objects::Objects;
 use ticklane_core::catalog::Catalog;
-use ticklane_core::message::packed;
+use ticklane_core::message::to_msgpack;
 use ticklane_core::{ErrorKind, Result, Timestamp};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::files::{IndexFile, ShardFiles};
 use crate::upload::UploadContext;
-use crate::vectors::{BuiltIndex, Hnsw, Indexes, Job, Recipe};
+use crate::vectors::{BuiltIndex, Hnsw, IndexJob, IndexParams, VectorIndexes};
 
-impl Indexes {
+impl VectorIndexes {
     /// Frees the indexes that serve none of these shards' segments, and returns the job that has waited longest.
-    pub fn next_job(&self, catalog: &Catalog, shards: &[ShardFiles]) -> Option<Job> {
+    pub fn next_job(&self, catalog: &Catalog, shards: &[ShardFiles]) -> Option<IndexJob> {
         let mut wanted = Vec::new();
         for &ShardFiles { collection, shard, ref segments, .. } in shards {
-            for params in catalog.indexes(collection).filter_map(Recipe::of) {
+            for params in catalog.indexes(collection).filter_map(IndexParams::of) {
                 for segment in segments.iter().filter(|segment| segment.is_worth_indexing()) {
-                    let job = Job { collection, shard, recipe: params, segment: segment.id, ids: segment.ids.clone() };
-                    wanted.push((segment.file.stamp(), job));
+                    let job = IndexJob { collection, shard, params, segment: segment.id, ids: segment.ids.clone() };
+                    wanted.push((segment.file.checkpoint_id(), job));
                 }
             }
         }
@@ -36,7 +36,7 @@ impl Indexes {
 pub(crate) async fn write(
     upload: &UploadContext<'_>,
     catalog: &Catalog,
-    indexes: &Indexes,
+    indexes: &VectorIndexes,
     files: &mut ShardFiles,
 ) -> Result<()> {
     let old = std::mem::take(&mut files.indexes);
@@ -44,31 +44,31 @@ pub(crate) async fn write(
         if as_of > upload.checkpoint.tick || !job.is_wanted(catalog) {
             continue;
         }
-        let Job { collection, shard, recipe: params, segment, ids } = job;
-        let file = match old.iter().find(|old| old.recipe == params && old.segment == segment) {
+        let IndexJob { collection, shard, params, segment, ids } = job;
+        let file = match old.iter().find(|old| old.params == params && old.segment == segment) {
             Some(old) => old.file.clone(),
             None => {
                 let folder = format!("tables/{}/indexes", collection.0);
-                let rest = format!("{shard}-{segment}-{:016x}.usearch", xxh3_64(&packed(&params)?));
-                upload.put(upload.checkpoint.name(&folder, rest), move || hnsw.encode()).await?
+                let rest = format!("{shard}-{segment}-{:016x}.usearch", xxh3_64(&to_msgpack(&params)?));
+                upload.put(upload.checkpoint.file_name(&folder, rest), move || hnsw.encode()).await?
             }
         };
-        files.indexes.push(IndexFile { file, recipe: params, segment, ids });
+        files.indexes.push(IndexFile { file, params, segment, ids });
     }
     Ok(())
 }
 
 /// Loads the indexes that `files` lists. A damaged one is removed from the list, so that it is built again.
-pub(crate) async fn restore(store: &dyn Objects, indexes: &Indexes, files: &mut ShardFiles) -> Result<()> {
+pub(crate) async fn restore(store: &dyn Objects, indexes: &VectorIndexes, files: &mut ShardFiles) -> Result<()> {
     for stored in std::mem::take(&mut files.indexes) {
-        let IndexFile { recipe: params, segment, ids, file } = stored.clone();
+        let IndexFile { params, segment, ids, file } = stored.clone();
         let read = async {
             let bytes = file.get(store).await?;
             blocking(move || Hnsw::decode(params, &bytes)).await
         };
         match read.await {
             Ok(hnsw) => {
-                let job = Job { collection: files.collection, shard: files.shard, recipe: params, segment, ids };
+                let job = IndexJob { collection: files.collection, shard: files.shard, params, segment, ids };
                 indexes.add(job, Timestamp::MIN, hnsw);
                 files.indexes.push(stored);
             }

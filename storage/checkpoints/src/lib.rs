@@ -28,8 +28,8 @@ mod verify;
 mod versioned;
 mod writer;
 
-pub use backup::{Backup, Pieces};
-pub use files::{File, IndexFile, SegmentFile, ShardFiles, Share, Stamp, StateFile};
+pub use backup::{Backup, BackupStream};
+pub use files::{CheckpointFiles, CheckpointId, IndexFile, SegmentFile, ShardFiles, StateFile, StoredFile};
 pub use manifest::Manifest;
-pub use verify::{Flaw, check, copy};
-pub use writer::{Capture, Shelf};
+pub use verify::{CorruptFile, copy_files, find_corrupt_files};
+pub use writer::{CheckpointDelta, CheckpointWriter};

@@ -7,10 +7,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use ticklane_connectors::objects::Objects;
 use ticklane_core::catalog::Edit;
-use ticklane_core::protocol::Bookmark;
+use ticklane_core::protocol::ReplayPoint;
 use ticklane_core::{Result, bail, err};
 
-use crate::files::{File, Share, Stamp};
+use crate::files::{CheckpointFiles, CheckpointId, StoredFile};
 use crate::versioned::decode_versioned;
 
 const FORMAT: u32 = 1;
@@ -26,30 +26,30 @@ pub struct Manifest {
     pub generation: u64,
     /// Its tick, the catalog, the sources' positions, and where the replay starts.
     #[serde(rename = "bookmark")]
-    // RENAME: replay_point
-    pub bookmark: Bookmark,
+    pub replay_point: ReplayPoint,
     /// The files of all workers.
-    pub files: Share,
+    pub files: CheckpointFiles,
 }
 
 impl Manifest {
     /// A manifest of all workers' files as of the replay point's tick.
-    pub fn new(generation: u64, replay_point: Bookmark, files: Share) -> Self {
-        Self { format: FORMAT, generation, bookmark: replay_point, files }
+    pub fn new(generation: u64, replay_point: ReplayPoint, files: CheckpointFiles) -> Self {
+        Self { format: FORMAT, generation, replay_point, files }
     }
 
     /// Reads a committed manifest. With no file, it returns the empty state before a cluster's first tick.
-    pub async fn read(store: &dyn Objects, file: Option<&File>, cluster: u64) -> Result<Self> {
+    pub async fn read(store: &dyn Objects, file: Option<&StoredFile>, cluster: u64) -> Result<Self> {
         match file {
             Some(file) => Self::decode(&file.name, &file.get(store).await?),
-            None => Ok(Self::new(0, Bookmark::start(cluster), Share::default())),
+            None => Ok(Self::new(0, ReplayPoint::start(cluster), CheckpointFiles::default())),
         }
     }
 
     /// The newest manifest in the store, for a reader of the log. Its tick is committed, though the checkpoint may not
     /// be.
     pub async fn newest(store: &dyn Objects) -> Result<Option<Self>> {
-        let Some(name) = store.list(FOLDER).await?.into_iter().rfind(|name| Stamp::from_file_name(name).is_some())
+        let Some(name) =
+            store.list(FOLDER).await?.into_iter().rfind(|name| CheckpointId::from_file_name(name).is_some())
         else {
             return Ok(None);
         };
@@ -61,27 +61,26 @@ impl Manifest {
     }
 
     /// Each of the checkpoint's files once, ordered by name.
-    pub fn distinct_files(&self) -> Vec<File> {
+    pub fn distinct_files(&self) -> Vec<StoredFile> {
         let by_name: BTreeMap<_, _> = self.files.files().map(|file| (&file.name, file)).collect();
         by_name.into_values().cloned().collect()
     }
 
     /// Makes the checkpoint the start of another cluster's empty log, without the collections that `drops` drop.
-    // RENAME: rebase
-    pub fn transplant(&mut self, cluster: u64, drops: &[Edit]) {
-        self.bookmark.transplant(cluster);
+    pub fn rebase(&mut self, cluster: u64, drops: &[Edit]) {
+        self.replay_point.rebase(cluster);
         for edit in drops {
-            Arc::make_mut(&mut self.bookmark.catalog).apply(edit);
+            Arc::make_mut(&mut self.replay_point.catalog).apply(edit);
         }
-        self.files.shards.retain(|shard| self.bookmark.catalog.by_id(shard.collection).is_some());
+        self.files.shards.retain(|shard| self.replay_point.catalog.by_id(shard.collection).is_some());
     }
 
-    fn id(&self) -> Stamp {
-        Stamp { generation: self.generation, tick: self.bookmark.tick() }
+    fn id(&self) -> CheckpointId {
+        CheckpointId { generation: self.generation, tick: self.replay_point.tick() }
     }
 
     fn name(&self) -> String {
-        self.id().name(FOLDER, "manifest.json")
+        self.id().file_name(FOLDER, "manifest.json")
     }
 
     /// Stores the manifest, ready to be committed. Returns its file, and the files that are garbage once it has
@@ -89,7 +88,7 @@ impl Manifest {
     ///
     /// Garbage is what neither this manifest nor `previous` lists, and what no later checkpoint has written. Each of a
     /// worker's checkpoints builds on its last, so no later manifest can list such a file again.
-    pub async fn write(&self, store: &dyn Objects, previous: &Self) -> Result<(File, Vec<String>)> {
+    pub async fn write(&self, store: &dyn Objects, previous: &Self) -> Result<(StoredFile, Vec<String>)> {
         let mut stored: BTreeSet<_> = store.list("").await?.into_iter().collect();
         // The log is about to be trimmed, so these files must exist.
         if let Some(missing) = self.files.files().find(|file| !stored.contains(&file.name)) {
@@ -101,14 +100,13 @@ impl Manifest {
                 stored.remove(&file.name);
             }
         }
-        stored.retain(|name| Stamp::from_file_name(name).is_some_and(|written_by| written_by <= self.id()));
+        stored.retain(|name| CheckpointId::from_file_name(name).is_some_and(|written_by| written_by <= self.id()));
         let json = serde_json::to_vec(self).map_err(|error| err!(Internal, "cannot encode a manifest: {error}"))?;
-        Ok((File::put(store, self.name(), json.into()).await?, stored.into_iter().collect()))
+        Ok((StoredFile::put(store, self.name(), json.into()).await?, stored.into_iter().collect()))
     }
 
     /// Deletes the garbage that [`write`](Self::write) returned. The manifest must have committed.
-    // RENAME: delete_garbage
-    pub async fn sweep(store: &dyn Objects, garbage: Vec<String>) -> Result<()> {
+    pub async fn delete_garbage(store: &dyn Objects, garbage: Vec<String>) -> Result<()> {
         let deletes = stream::iter(garbage).map(|name| async move { store.delete(&name).await });
         deletes.buffered(CONCURRENT_DELETES).try_collect().await
     }
@@ -124,8 +122,8 @@ mod tests {
     #[test]
     fn clean_up_spares_the_files_of_later_checkpoints() {
         let store = objects::memory();
-        let manifest = Manifest::new(2, Bookmark::start(0), Share::default());
-        let name = |generation, tick: u64| Stamp { generation, tick: tick.into() }.name("state", "file");
+        let manifest = Manifest::new(2, ReplayPoint::start(0), CheckpointFiles::default());
+        let name = |generation, tick: u64| CheckpointId { generation, tick: tick.into() }.file_name("state", "file");
         for name in [name(1, 9), name(2, 0), name(2, 1), name(3, 0)] {
             block_on(store.put(&name, "state".into())).unwrap();
         }

@@ -18,7 +18,7 @@ use parquet::basic::{Compression, Encoding};
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use ticklane_core::catalog::Collection;
 use ticklane_core::{Error, Result, err};
-use ticklane_storage::table::{RowId, Slice};
+use ticklane_storage::table::{RowId, RowSlice};
 
 const ID_BITS: u32 = 48;
 /// The size of the batches that a segment is read back as.
@@ -74,23 +74,23 @@ fn decode(bytes: Bytes) -> Result<impl Iterator<Item = Result<(RecordBatch, Vec<
     }))
 }
 
-pub(crate) fn encode_segment(schema: &Schema, shard: usize, slices: &[Slice]) -> Result<Bytes> {
+pub(crate) fn encode_segment(schema: &Schema, shard: usize, slices: &[RowSlice]) -> Result<Bytes> {
     let batches = slices.iter().map(|slice| Ok((slice.read(None)?.into_parts().1, slice.ids())));
-    encode(schema, shard, batches, slices.iter().map(Slice::size_in_bytes).sum::<usize>() * 17 / 16)
+    encode(schema, shard, batches, slices.iter().map(RowSlice::size_in_bytes).sum::<usize>() * 17 / 16)
 }
 
 /// Decodes the rows whose ids are not in `deleted`, which is sorted. They get any columns that have been added since.
-pub(crate) fn decode_segment(bytes: Bytes, collection: &Collection, deleted: &[RowId]) -> Result<Vec<Slice>> {
+pub(crate) fn decode_segment(bytes: Bytes, collection: &Collection, deleted: &[RowId]) -> Result<Vec<RowSlice>> {
     let mut slices = Vec::new();
     for batch in decode(bytes)? {
         let (rows, mut ids) = batch?;
-        let mut rows = collection.widen(&rows).map_err(unreadable)?;
+        let mut rows = collection.fill_added_columns(&rows).map_err(unreadable)?;
         let live = live_mask(&ids, deleted);
         if live.true_count() < ids.len() {
             rows = filter_record_batch(&rows, &live)?;
             ids = live.values().set_indices().map(|row| ids[row]).collect();
         }
-        slices.push(Slice::new(rows, ids));
+        slices.push(RowSlice::new(rows, ids));
     }
     Ok(slices)
 }

@@ -10,10 +10,10 @@ use ticklane_connectors::blocking;
 use ticklane_connectors::objects::Objects;
 use ticklane_core::Result;
 use ticklane_core::catalog::Collection;
-use ticklane_storage::table::{Image, RowId, Slice};
+use ticklane_storage::table::{RowId, RowSlice, ShardSnapshot};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::files::{File, SegmentFile, ShardFiles};
+use crate::files::{SegmentFile, ShardFiles, StoredFile};
 use crate::merge_policy::first_to_merge;
 use crate::parquet;
 use crate::upload::UploadContext;
@@ -25,7 +25,7 @@ const SEALED_BYTES: usize = SEGMENT_BYTES_MAX / 4;
 /// The live rows in a range of ids.
 struct Run {
     ids: Range<RowId>,
-    slices: Vec<Slice>,
+    slices: Vec<RowSlice>,
     rows: usize,
     bytes: usize,
     /// The existing file that has the rows, or `None` if they are to be written.
@@ -33,21 +33,21 @@ struct Run {
 }
 
 impl Run {
-    fn new(all: &[Slice], ids: Range<RowId>) -> Self {
-        let slices = Slice::within(all, &ids);
-        let rows = slices.iter().map(Slice::count).sum();
-        let bytes = slices.iter().map(Slice::size_in_bytes).sum();
+    fn new(all: &[RowSlice], ids: Range<RowId>) -> Self {
+        let slices = RowSlice::within(all, &ids);
+        let rows = slices.iter().map(RowSlice::num_rows).sum();
+        let bytes = slices.iter().map(RowSlice::size_in_bytes).sum();
         Self { ids, slices, rows, bytes, reused: None }
     }
 }
 
 /// Divides the snapshot's rows into runs, and decides which of them keep their files.
-fn plan(old: &ShardFiles, snapshot: &Image, may_merge: bool) -> Vec<Run> {
+fn plan(old: &ShardFiles, snapshot: &ShardSnapshot, may_merge: bool) -> Vec<Run> {
     let mut runs = Vec::<Run>::new();
     for segment in &old.segments {
         let mut run = Run::new(&snapshot.slices, segment.ids.clone());
         if !may_merge || run.rows * 2 > segment.rows {
-            run.reused = Some(SegmentFile { living: run.rows, ..segment.clone() });
+            run.reused = Some(SegmentFile { live_rows: run.rows, ..segment.clone() });
         } else if let Some(before) = runs.last_mut().filter(|before| before.bytes <= SEALED_BYTES.min(2 * run.bytes)) {
             // Merge with the previous run. Otherwise a table whose oldest rows are deleted would leave many tiny files.
             before.reused = None;
@@ -73,7 +73,7 @@ fn plan(old: &ShardFiles, snapshot: &Image, may_merge: bool) -> Vec<Run> {
 /// The rows of a segment file that is to be written.
 struct NewSegment {
     ids: Range<RowId>,
-    slices: Vec<Slice>,
+    slices: Vec<RowSlice>,
 }
 
 /// Splits neighbouring runs into segments of bounded size.
@@ -83,11 +83,11 @@ fn split_into_segments(runs: &[Run]) -> Vec<NewSegment> {
     for run in runs {
         for slice in &run.slices {
             if room == 0 {
-                segments.push(NewSegment { ids: slice.span(), slices: Vec::new() });
+                segments.push(NewSegment { ids: slice.id_range(), slices: Vec::new() });
                 room = SEGMENT_BYTES_MAX;
             }
             if let Some(segment) = segments.last_mut() {
-                segment.ids.end = slice.span().end.min(run.ids.end);
+                segment.ids.end = slice.id_range().end.min(run.ids.end);
                 segment.slices.push(slice.clone());
             }
             room = room.saturating_sub(slice.size_in_bytes());
@@ -97,7 +97,11 @@ fn split_into_segments(runs: &[Run]) -> Vec<NewSegment> {
 }
 
 /// Writes what the files `old` lack of `snapshot`, and returns all the shard's files.
-pub(crate) async fn write(upload: &UploadContext<'_>, old: &ShardFiles, snapshot: &Image) -> Result<ShardFiles> {
+pub(crate) async fn write(
+    upload: &UploadContext<'_>,
+    old: &ShardFiles,
+    snapshot: &ShardSnapshot,
+) -> Result<ShardFiles> {
     let mut segments = Vec::new();
     for runs in plan(old, snapshot, upload.may_merge).chunk_by(|a, b| a.reused.is_none() && b.reused.is_none()) {
         if let Some(reused) = &runs[0].reused {
@@ -120,57 +124,66 @@ pub(crate) async fn write(upload: &UploadContext<'_>, old: &ShardFiles, snapshot
     })
 }
 
-async fn write_segment(upload: &UploadContext<'_>, snapshot: &Image, segment: NewSegment) -> Result<SegmentFile> {
+async fn write_segment(
+    upload: &UploadContext<'_>,
+    snapshot: &ShardSnapshot,
+    segment: NewSegment,
+) -> Result<SegmentFile> {
     let NewSegment { ids, slices } = segment;
     let shard = snapshot.shard;
     let schema = snapshot.collection.schema().clone();
-    let rows = slices.iter().map(Slice::count).sum();
+    let rows = slices.iter().map(RowSlice::num_rows).sum();
     let folder = format!("tables/{}/rows", snapshot.collection.id.0);
-    let name = upload.checkpoint.name(&folder, format!("{shard}-{}.parquet", ids.start));
+    let name = upload.checkpoint.file_name(&folder, format!("{shard}-{}.parquet", ids.start));
     let file = upload.put(name, move || parquet::encode_segment(&schema, shard, &slices)).await?;
-    Ok(SegmentFile { id: xxh3_64(file.name.as_bytes()) >> 11, file, ids, rows, living: rows })
+    Ok(SegmentFile { id: xxh3_64(file.name.as_bytes()) >> 11, file, ids, rows, live_rows: rows })
 }
 
 /// Writes the ids of the rows that have been removed from `segments`, and returns all the shard's delete files.
 async fn write_deletes(
     upload: &UploadContext<'_>,
     old: &ShardFiles,
-    snapshot: &Image,
+    snapshot: &ShardSnapshot,
     segments: &[SegmentFile],
-) -> Result<Vec<File>> {
+) -> Result<Vec<StoredFile>> {
     // A delete matters only to a segment that was written before it.
-    let written_by: Vec<_> = segments.iter().map(|segment| segment.file.stamp()).collect();
+    let written_by: Vec<_> = segments.iter().map(|segment| segment.file.checkpoint_id()).collect();
     let is_needed = |id: &RowId, deleted_by| {
         let index = segments.partition_point(|segment| segment.ids.end <= *id);
         segments.get(index).is_some_and(|segment| segment.ids.start <= *id && written_by[index] < deleted_by)
     };
     let mut files = old.deletes.clone();
-    files.retain(|file| written_by.iter().any(|&segment| segment < file.stamp()));
+    files.retain(|file| written_by.iter().any(|&segment| segment < file.checkpoint_id()));
     let mut ids: Vec<_> = snapshot.removed.iter().copied().filter(|id| is_needed(id, upload.checkpoint)).collect();
 
     if upload.may_merge
         && let Some(first) = first_to_merge(files.iter().map(|file| file.bytes))
     {
         for file in files.split_off(first) {
-            let deleted_by = file.stamp();
+            let deleted_by = file.checkpoint_id();
             ids.extend(read_deletes(upload.store, &file).await?.into_iter().filter(|id| is_needed(id, deleted_by)));
         }
     }
     if !ids.is_empty() {
         let shard = snapshot.shard;
-        let name =
-            upload.checkpoint.name(&format!("tables/{}/deletes", snapshot.collection.id.0), format!("{shard}.parquet"));
+        let name = upload
+            .checkpoint
+            .file_name(&format!("tables/{}/deletes", snapshot.collection.id.0), format!("{shard}.parquet"));
         files.push(upload.put(name, move || parquet::encode_deletes(shard, ids)).await?);
     }
     Ok(files)
 }
 
-async fn read_deletes(store: &dyn Objects, file: &File) -> Result<Vec<RowId>> {
+async fn read_deletes(store: &dyn Objects, file: &StoredFile) -> Result<Vec<RowId>> {
     let bytes = file.get(store).await?;
     blocking(move || parquet::decode_deletes(bytes)).await.map_err(|error| error.at(&file.name))
 }
 
-pub(crate) async fn restore(store: &dyn Objects, collection: Arc<Collection>, files: &ShardFiles) -> Result<Image> {
+pub(crate) async fn restore(
+    store: &dyn Objects,
+    collection: Arc<Collection>,
+    files: &ShardFiles,
+) -> Result<ShardSnapshot> {
     let mut deleted = Vec::new();
     for file in &files.deletes {
         deleted.extend(read_deletes(store, file).await?);
@@ -185,5 +198,5 @@ pub(crate) async fn restore(store: &dyn Objects, collection: Arc<Collection>, fi
         let read = blocking(move || parquet::decode_segment(bytes, &collection, &deleted)).await;
         slices.extend(read.map_err(|error| error.at(&file.name))?);
     }
-    Ok(Image { collection, shard: files.shard, next_id: files.next_id, slices, removed: Vec::new() })
+    Ok(ShardSnapshot { collection, shard: files.shard, next_id: files.next_id, slices, removed: Vec::new() })
 }

@@ -6,7 +6,7 @@ use ticklane_connectors::objects::Objects;
 use ticklane_core::Result;
 use ticklane_storage::state::{self, Layer, Record};
 
-use crate::files::{File, StateFile};
+use crate::files::{StateFile, StoredFile};
 use crate::merge_policy::first_to_merge;
 use crate::upload::UploadContext;
 
@@ -39,7 +39,7 @@ pub(crate) async fn write(
         top = upload.compute(move || state::merge(&layers, first == 0)).await?;
     }
     if !top.bytes.is_empty() {
-        files.push(StateFile { file: File::put(upload.store, name, top.bytes).await?, groups: top.groups });
+        files.push(StateFile { file: StoredFile::put(upload.store, name, top.bytes).await?, groups: top.groups });
     }
     Ok(files)
 }

@@ -6,12 +6,12 @@ use ticklane_connectors::objects::Objects;
 use ticklane_core::Result;
 use tokio::sync::Mutex;
 
-use crate::files::{File, Stamp};
+use crate::files::{CheckpointId, StoredFile};
 
 /// What all the uploads of one checkpoint share.
 pub(crate) struct UploadContext<'a> {
     pub store: &'a dyn Objects,
-    pub checkpoint: Stamp,
+    pub checkpoint: CheckpointId,
     /// Whether there is time to merge and rewrite older files.
     pub may_merge: bool,
     /// Unless the checkpoint is urgent, encoding takes at most one core, and leaves the others to the dataflow.
@@ -19,7 +19,7 @@ pub(crate) struct UploadContext<'a> {
 }
 
 impl<'a> UploadContext<'a> {
-    pub fn new(store: &'a dyn Objects, checkpoint: Stamp, is_urgent: bool) -> Self {
+    pub fn new(store: &'a dyn Objects, checkpoint: CheckpointId, is_urgent: bool) -> Self {
         Self { store, checkpoint, may_merge: !is_urgent, encoder_lock: (!is_urgent).then(Mutex::default) }
     }
 
@@ -33,7 +33,11 @@ impl<'a> UploadContext<'a> {
     }
 
     /// Encodes a file on a blocking thread, and uploads it.
-    pub async fn put(&self, name: String, encode: impl FnOnce() -> Result<Bytes> + Send + 'static) -> Result<File> {
-        File::put(self.store, name, self.compute(encode).await?).await
+    pub async fn put(
+        &self,
+        name: String,
+        encode: impl FnOnce() -> Result<Bytes> + Send + 'static,
+    ) -> Result<StoredFile> {
+        StoredFile::put(self.store, name, self.compute(encode).await?).await
     }
 }

@@ -6,15 +6,14 @@ use futures::{StreamExt, TryStreamExt, stream};
 use ticklane_connectors::objects::Objects;
 use ticklane_core::{ErrorKind, Result};
 
-use crate::files::File;
+use crate::files::StoredFile;
 
 /// How many files are in flight at once. Each is held in memory whole.
 pub(crate) const CONCURRENT_FILES: usize = 4;
 
 /// A file that is missing, or differs from what was written.
 #[derive(Clone, Debug)]
-// RENAME: CorruptFile
-pub struct Flaw {
+pub struct CorruptFile {
     /// Its name in the store.
     pub file: String,
     /// What is wrong, in a few words.
@@ -23,8 +22,7 @@ pub struct Flaw {
 
 /// Returns those of `files` that are missing or corrupt. An error means that the store could not be read, and says
 /// nothing about the files.
-// RENAME: find_corrupt_files
-pub async fn check(store: &dyn Objects, files: &[File]) -> Result<Vec<Flaw>> {
+pub async fn find_corrupt_files(store: &dyn Objects, files: &[StoredFile]) -> Result<Vec<CorruptFile>> {
     let checks = stream::iter(files).map(|file| async move {
         let problem = match store.get(&file.name).await {
             Ok(bytes) if file.matches(&bytes) => return Ok(None),
@@ -33,14 +31,13 @@ pub async fn check(store: &dyn Objects, files: &[File]) -> Result<Vec<Flaw>> {
             Err(error) if error.kind() == ErrorKind::NotFound => "missing",
             Err(error) => return Err(error),
         };
-        Ok(Some(Flaw { file: file.name.clone(), problem }))
+        Ok(Some(CorruptFile { file: file.name.clone(), problem }))
     });
     checks.buffered(CONCURRENT_FILES).try_filter_map(async |corrupt| Ok(corrupt)).try_collect().await
 }
 
 /// Copies files from one store to another, and verifies each on the way.
-// RENAME: copy_files
-pub async fn copy(from: &dyn Objects, to: &dyn Objects, files: &[File]) -> Result<()> {
+pub async fn copy_files(from: &dyn Objects, to: &dyn Objects, files: &[StoredFile]) -> Result<()> {
     let copies = stream::iter(files).map(|file| async move { to.put(&file.name, file.get(from).await?).await });
     copies.buffer_unordered(CONCURRENT_FILES).try_collect().await
 }

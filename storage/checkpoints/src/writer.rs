@@ -10,28 +10,27 @@ use futures::{StreamExt, TryStreamExt, stream};
 use ticklane_connectors::blocking;
 use ticklane_connectors::objects::Objects;
 use ticklane_core::catalog::Catalog;
-use ticklane_core::placement::Layout;
+use ticklane_core::placement::GenerationLayout;
 use ticklane_core::{Result, Timestamp, bail};
 use ticklane_storage::state::{Layer, Record};
-use ticklane_storage::table::{Image, Store};
+use ticklane_storage::table::{ShardSnapshot, Tables};
 
-use crate::files::{ShardFiles, Share, Stamp, StateFile};
+use crate::files::{CheckpointFiles, CheckpointId, ShardFiles, StateFile};
 use crate::manifest::Manifest;
 use crate::upload::UploadContext;
-use crate::vectors::Indexes;
+use crate::vectors::VectorIndexes;
 use crate::{indexes, segments, state};
 
 const CONCURRENT_SHARDS: usize = 4;
 
 /// What has changed in one process since its previous checkpoint.
-// RENAME: CheckpointDelta
-pub struct Capture {
+pub struct CheckpointDelta {
     /// The tick that carried the checkpoint barrier.
     pub tick: Timestamp,
     /// The catalog as of that tick.
     pub catalog: Arc<Catalog>,
     /// The shards that have changed.
-    pub shards: Vec<Image>,
+    pub shards: Vec<ShardSnapshot>,
     /// The changes of every node that has state, including those that have none.
     pub nodes: BTreeMap<String, Layer>,
     /// Whether somebody waits for the checkpoint, so that merging is left for a later one.
@@ -39,27 +38,26 @@ pub struct Capture {
 }
 
 /// Writes and restores the checkpoint files of one process of one generation.
-// RENAME: CheckpointWriter
-pub struct Shelf {
+pub struct CheckpointWriter {
     store: Arc<dyn Objects>,
     generation: u64,
     process: usize,
-    files_in_use: Share,
-    indexes: Arc<Indexes>,
+    files_in_use: CheckpointFiles,
+    indexes: Arc<VectorIndexes>,
 }
 
-impl Shelf {
+impl CheckpointWriter {
     /// Takes over the files of checkpoint `from` that belong to `process`.
     pub fn new(
         store: Arc<dyn Objects>,
         from: &Manifest,
         generation: u64,
-        layout: Layout,
+        layout: GenerationLayout,
         process: usize,
     ) -> Result<Self> {
-        let mut files_in_use = Share::default();
+        let mut files_in_use = CheckpointFiles::default();
         for files in &from.files.shards {
-            let Some(collection) = from.bookmark.catalog.by_id(files.collection) else {
+            let Some(collection) = from.replay_point.catalog.by_id(files.collection) else {
                 bail!(Damaged, "the checkpoint has rows of {}, which is not in its catalog", files.name)
             };
             if layout.process_of_shard(collection, files.shard) == process {
@@ -78,7 +76,7 @@ impl Shelf {
     }
 
     /// The vector indexes that it restores and saves.
-    pub fn indexes(&self) -> Arc<Indexes> {
+    pub fn indexes(&self) -> Arc<VectorIndexes> {
         self.indexes.clone()
     }
 
@@ -88,7 +86,7 @@ impl Shelf {
     }
 
     /// Restores the process's shards into `tables`, loads their vector indexes, and returns the state of each node.
-    pub async fn restore(&mut self, catalog: &Catalog, tables: &Arc<Store>) -> Result<BTreeMap<String, Vec<Record>>> {
+    pub async fn restore(&mut self, catalog: &Catalog, tables: &Arc<Tables>) -> Result<BTreeMap<String, Vec<Record>>> {
         let store = self.store.as_ref();
         let indexes = self.indexes.as_ref();
         let mut restores = Vec::new();
@@ -113,17 +111,16 @@ impl Shelf {
     /// Writes this process's part of a checkpoint, and returns every file that a restore of that part needs.
     ///
     /// After an error it must be called again with the same `delta`.
-    // RENAME: write
-    pub async fn save(&mut self, delta: &Capture) -> Result<Share> {
-        let checkpoint = Stamp { generation: self.generation, tick: delta.tick };
+    pub async fn write(&mut self, delta: &CheckpointDelta) -> Result<CheckpointFiles> {
+        let checkpoint = CheckpointId { generation: self.generation, tick: delta.tick };
         let upload = UploadContext::new(self.store.as_ref(), checkpoint, delta.is_urgent);
         let shards = self.write_shards(&upload, delta).await?;
         let nodes = self.write_node_state(&upload, delta).await?;
-        self.files_in_use = Share { shards, nodes };
+        self.files_in_use = CheckpointFiles { shards, nodes };
         Ok(self.files_in_use.clone())
     }
 
-    async fn write_shards(&self, upload: &UploadContext<'_>, delta: &Capture) -> Result<Vec<ShardFiles>> {
+    async fn write_shards(&self, upload: &UploadContext<'_>, delta: &CheckpointDelta) -> Result<Vec<ShardFiles>> {
         let existing = self.files_in_use.shards.iter().filter(|files| delta.catalog.by_id(files.collection).is_some());
         let mut unchanged: BTreeMap<_, _> =
             existing.map(|files| ((files.collection, files.shard), files.clone())).collect();
@@ -143,11 +140,11 @@ impl Shelf {
     async fn write_node_state(
         &self,
         upload: &UploadContext<'_>,
-        delta: &Capture,
+        delta: &CheckpointDelta,
     ) -> Result<BTreeMap<String, Vec<StateFile>>> {
         let mut nodes = BTreeMap::new();
         for (number, (node, changes)) in delta.nodes.iter().enumerate() {
-            let name = upload.checkpoint.name("state", format!("{}-{number}", self.process));
+            let name = upload.checkpoint.file_name("state", format!("{}-{number}", self.process));
             let old = self.files_in_use.nodes.get(node).map_or(&[][..], Vec::as_slice);
             let files = state::write(upload, name, old, changes).await?;
             if !files.is_empty() {

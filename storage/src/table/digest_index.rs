@@ -6,7 +6,7 @@
 use arrow_array::RecordBatch;
 use hashbrown::HashMap;
 use ticklane_core::Result;
-use ticklane_core::catalog::{Collection, Writer};
+use ticklane_core::catalog::{Collection, WrittenBy};
 use ticklane_core::codec::encode;
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -17,7 +17,7 @@ pub(super) type Digest = (u64, u64);
 
 pub(super) fn digests(collection: &Collection, rows: &RecordBatch) -> Result<Vec<Digest>> {
     // The first column of `dead_letters` is left out: whoever retracts a dead letter does not know when it failed.
-    let first_column = if collection.writer == Writer::System { 1 } else { 0 };
+    let first_column = if collection.writer == WrittenBy::System { 1 } else { 0 };
     let columns = &rows.columns()[first_column..];
     let rows = encode(columns, rows.num_rows())?;
     Ok(rows.iter().map(xxh3_128).map(|hash| ((hash >> 64) as u64, hash as u64)).collect())

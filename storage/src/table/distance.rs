@@ -78,14 +78,13 @@ impl<'a> Vectors<'a> {
 }
 
 /// Computes the distance from one vector to others of the same length.
-// RENAME: DistanceFn
-pub struct Ruler<'a> {
+pub struct DistanceFn<'a> {
     metric: Metric,
     from: &'a [f32],
     squared_norm: f64,
 }
 
-impl<'a> Ruler<'a> {
+impl<'a> DistanceFn<'a> {
     /// Prepares to measure distances from `from`.
     #[inline]
     pub fn new(metric: Metric, from: &'a [f32]) -> Self {
@@ -129,7 +128,7 @@ mod tests {
                 (Metric::InnerProduct, -ab),
                 (Metric::Cosine, -ab / (aa * bb).sqrt()),
             ] {
-                let found = Ruler::new(metric, &a).distance(&b);
+                let found = DistanceFn::new(metric, &a).distance(&b);
                 assert!((f64::from(found) - expected).abs() < 1e-5, "{metric} of {length}: {found}, not {expected}");
             }
             assert_eq!(
@@ -138,7 +137,7 @@ mod tests {
                 "the result depends on the instruction set"
             );
         }
-        assert_eq!(Ruler::new(Metric::Cosine, &[0.0, 0.0]).distance(&[1.0, 2.0]).to_bits(), 0);
-        assert_eq!(Ruler::new(Metric::InnerProduct, &[1e30, 1e30]).distance(&[1e30, -1e30]), f32::INFINITY);
+        assert_eq!(DistanceFn::new(Metric::Cosine, &[0.0, 0.0]).distance(&[1.0, 2.0]).to_bits(), 0);
+        assert_eq!(DistanceFn::new(Metric::InnerProduct, &[1e30, 1e30]).distance(&[1e30, -1e30]), f32::INFINITY);
     }
 }

@@ -1,6 +1,6 @@
 //! Feeds: the streams of changes whose frontiers a process tracks.
 
-use ticklane_core::catalog::{Collection, CollectionId, Kind, Writer};
+use ticklane_core::catalog::{Collection, CollectionId, CollectionKind, WrittenBy};
 
 /// A source of changes with one frontier. All the collections that clients write share two, so an idle one costs
 /// nothing.
@@ -13,8 +13,7 @@ pub enum Feed {
     /// All the tables that clients write.
     Tables,
     /// Failed rows, on their way to `dead_letters`.
-    // RENAME: RowErrors
-    Faults,
+    RowErrors,
     /// A collection that a dataflow writes.
     Derived(CollectionId),
 }
@@ -24,8 +23,8 @@ impl Feed {
     #[inline]
     pub fn of(collection: &Collection) -> Self {
         match (&collection.writer, collection.kind) {
-            (Writer::Clients, Kind::Stream) => Self::Streams,
-            (Writer::Clients, _) => Self::Tables,
+            (WrittenBy::Clients, CollectionKind::Stream) => Self::Streams,
+            (WrittenBy::Clients, _) => Self::Tables,
             _ => Self::Derived(collection.id),
         }
     }

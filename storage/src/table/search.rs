@@ -9,10 +9,10 @@ use std::sync::Arc;
 use arrow_schema::SchemaRef;
 use ticklane_core::Result;
 
-use super::distance::{Ruler, Vectors};
-use super::search_request::Nearest;
-use super::search_results::{Found, Hit, Rank, TopHits};
-use super::slice::{RowId, Slice};
+use super::distance::{DistanceFn, Vectors};
+use super::search_request::VectorSearch;
+use super::search_results::{Hit, HitRank, SearchResults, TopHits};
+use super::slice::{RowId, RowSlice};
 use super::tables::ShardRows;
 
 /// How many candidates an index keeps, unless the search sets `ef`.
@@ -41,36 +41,35 @@ struct SearchRange {
 }
 
 /// The rows of one shard that a search may find.
-// RENAME: SearchCandidates
-pub struct Candidates {
+pub struct SearchCandidates {
     shard: usize,
-    slices: Vec<Slice>,
+    slices: Vec<RowSlice>,
     /// The first id of each slice.
     starts: Vec<RowId>,
     ranges: Vec<SearchRange>,
 }
 
-impl Candidates {
+impl SearchCandidates {
     /// `rows` must have been taken after `coverage`. Otherwise they may include a row that had been removed by the time
     /// that its index was built.
-    pub fn new(rows: ShardRows, coverage: IndexCoverage, request: &Nearest) -> Self {
+    pub fn new(rows: ShardRows, coverage: IndexCoverage, request: &VectorSearch) -> Self {
         let mut candidates = Self { shard: rows.number, slices: Vec::new(), starts: Vec::new(), ranges: Vec::new() };
         let mut next_id = 0;
         for (ids, index) in coverage {
-            candidates.add_range(Slice::within(&rows.live, &(next_id..ids.start)), None);
-            let indexed = Slice::within(&rows.live, &ids);
+            candidates.add_range(RowSlice::within(&rows.live, &(next_id..ids.start)), None);
+            let indexed = RowSlice::within(&rows.live, &ids);
             let index = is_worth_using(index.as_ref(), &indexed, request).then_some(index);
             candidates.add_range(indexed, index);
             next_id = ids.end;
         }
-        candidates.add_range(Slice::within(&rows.live, &(next_id..RowId::MAX)), None);
+        candidates.add_range(RowSlice::within(&rows.live, &(next_id..RowId::MAX)), None);
         candidates.add_range(rows.others, None);
         candidates
     }
 
-    fn add_range(&mut self, slices: Vec<Slice>, index: Option<Arc<dyn SegmentIndex>>) {
+    fn add_range(&mut self, slices: Vec<RowSlice>, index: Option<Arc<dyn SegmentIndex>>) {
         let first = self.slices.len();
-        self.starts.extend(slices.iter().map(|slice| slice.span().start));
+        self.starts.extend(slices.iter().map(|slice| slice.id_range().start));
         self.slices.extend(slices);
         self.ranges.push(SearchRange { slices: first..self.slices.len(), index });
     }
@@ -83,7 +82,7 @@ impl Candidates {
     }
 
     /// The rows that a range's index proposes, or `None` if the range has no index or the index finds too few.
-    fn search_index(&self, range: &SearchRange, query: &[f32], request: &Nearest) -> Result<Option<Vec<RowId>>> {
+    fn search_index(&self, range: &SearchRange, query: &[f32], request: &VectorSearch) -> Result<Option<Vec<RowId>>> {
         let Some(index) = &range.index else { return Ok(None) };
         let ids = index.search_ids(query, ef(request), &|id| self.locate(&range.slices, id).is_some())?;
         Ok((ids.len() >= request.count).then_some(ids))
@@ -92,11 +91,11 @@ impl Candidates {
     /// Answers the queries with these indexes. The results have the given `columns`, whose schema is `schema`.
     pub fn search(
         &self,
-        request: &Nearest,
+        request: &VectorSearch,
         queries: Range<usize>,
         columns: &[usize],
         schema: SchemaRef,
-    ) -> Result<Found> {
+    ) -> Result<SearchResults> {
         let vectors = self.slices.iter().map(|slice| Vectors::of(slice.batch().column(request.column)));
         let vectors = vectors.collect::<Result<Vec<_>>>()?;
         let mut hits = Vec::new();
@@ -113,14 +112,14 @@ impl Candidates {
         let projected = used.iter().map(|&slice| self.slices[slice].batch().project(columns));
         let projected = projected.collect::<Result<Vec<_>, _>>()?;
         let batches: Vec<_> = projected.iter().collect();
-        Found::gather(&batches, &hits, schema)
+        SearchResults::gather(&batches, &hits, schema)
     }
 
     /// The hits of one query. `vectors` has the searched column of each slice.
-    fn search_one(&self, request: &Nearest, query: usize, vectors: &[Vectors<'_>]) -> Result<Vec<Hit>> {
+    fn search_one(&self, request: &VectorSearch, query: usize, vectors: &[Vectors<'_>]) -> Result<Vec<Hit>> {
         let Some(dimensions) = vectors.first().map(Vectors::dimensions) else { return Ok(Vec::new()) };
         let query_vector = &request.queries[query * dimensions..][..dimensions];
-        let distance_fn = Ruler::new(request.metric, query_vector);
+        let distance_fn = DistanceFn::new(request.metric, query_vector);
         let mut top = TopHits::new(request);
         let mut measure = |slice: usize, row: usize| {
             let distance = match vectors[slice].get(row) {
@@ -130,14 +129,14 @@ impl Candidates {
                 None => return,
             };
             top.offer(distance, || {
-                let rank = Rank { query, distance, shard: self.shard, id: self.slices[slice].id_at(row) };
+                let rank = HitRank { query, distance, shard: self.shard, id: self.slices[slice].id_at(row) };
                 Hit { rank, batch: slice, row }
             });
         };
         for range in &self.ranges {
             let Some(ids) = self.search_index(range, query_vector, request)? else {
                 for slice in range.slices.clone() {
-                    self.slices[slice].visit(|row| measure(slice, row));
+                    self.slices[slice].for_each_row(|row| measure(slice, row));
                 }
                 continue;
             };
@@ -146,7 +145,7 @@ impl Candidates {
             }
             // An index does not have the rows whose vector is NULL.
             for slice in range.slices.clone().filter(|&slice| request.nulls_first && vectors[slice].has_nulls()) {
-                self.slices[slice].visit(|row| {
+                self.slices[slice].for_each_row(|row| {
                     if vectors[slice].get(row).is_none() {
                         measure(slice, row);
                     }
@@ -158,18 +157,18 @@ impl Candidates {
 }
 
 /// How many candidates an index keeps for a search.
-fn ef(request: &Nearest) -> usize {
+fn ef(request: &VectorSearch) -> usize {
     request.ef.unwrap_or(DEFAULT_EF.max(2 * request.count)).max(request.count)
 }
 
 /// Whether an index is expected to compute fewer distances than a scan of `candidates`, which are some of its rows.
-fn is_worth_using(index: &dyn SegmentIndex, candidates: &[Slice], request: &Nearest) -> bool {
+fn is_worth_using(index: &dyn SegmentIndex, candidates: &[RowSlice], request: &VectorSearch) -> bool {
     // An index starts from the nearest rows, which an inner bound rules out.
     if request.range_filter.is_some() {
         return false;
     }
     // The index's work grows by `index.rows() / rows`, as it must skip the rows that are no candidates.
-    let rows = candidates.iter().map(Slice::count).sum::<usize>() as f64;
+    let rows = candidates.iter().map(RowSlice::num_rows).sum::<usize>() as f64;
     let distances = ef(request) as f64 * DISTANCES_PER_CANDIDATE as f64;
     distances * index.rows() as f64 <= rows * rows
 }
@@ -184,11 +183,11 @@ mod tests {
     use arrow_array::cast::AsArray;
     use arrow_array::types::{Float32Type, Int64Type};
     use arrow_array::{FixedSizeListArray, Int64Array, RecordBatch};
-    use ticklane_core::catalog::{Collection, Definition, Kind, Metric};
+    use ticklane_core::catalog::{Collection, CollectionKind, Definition, Metric};
     use ticklane_core::schema::{Column, Type};
 
     use super::*;
-    use crate::table::Store;
+    use crate::table::Tables;
 
     /// An index that misses nothing of what it was built from, and counts its uses.
     struct ExactIndex {
@@ -214,10 +213,10 @@ mod tests {
     #[test]
     fn pages_and_ranges_of_past_ticks_equal_the_model_whenever_the_index_was_built() {
         let columns = vec![Column::new("id", Type::Int64, false), Column::new("v", Type::Vector(1), true)];
-        let table = Definition::new("t", Kind::Table, columns, 1).keyed_by(&["id"]).unwrap();
+        let table = Definition::new("t", CollectionKind::Table, columns, 1).keyed_by(&["id"]).unwrap();
         let table = Arc::new(Collection::draft(table).unwrap());
         let mut random = fastrand::Rng::with_seed(1);
-        let tables = Store::new(Duration::MAX, 0.into());
+        let tables = Tables::new(Duration::MAX, 0.into());
         let mut models = vec![BTreeMap::new()];
         let mut indexes = Vec::new();
         for tick in 1..=12_u64 {
@@ -231,23 +230,23 @@ mod tests {
 
             let ids = 100..tick * 150 - 20;
             let mut indexed = Vec::new();
-            for slice in Slice::within(&tables.living(table.id, 0).unwrap(), &ids) {
+            for slice in RowSlice::within(&tables.live_rows(table.id, 0).unwrap(), &ids) {
                 let vectors = Vectors::of(slice.batch().column(1)).unwrap();
-                slice.visit(|row| indexed.push((slice.id_at(row), vectors.get(row).unwrap()[0])));
+                slice.for_each_row(|row| indexed.push((slice.id_at(row), vectors.get(row).unwrap()[0])));
             }
             indexes.push((ids, Arc::new(ExactIndex { points: indexed, uses: AtomicUsize::new(0) })));
         }
         for ((tick, model), (ids, index)) in
             models.iter().enumerate().flat_map(|one| indexes.iter().map(move |index| (one, index)))
         {
-            let mut request = Nearest::new(1, Metric::L2, vec![random.f32(), random.f32()], 12);
+            let mut request = VectorSearch::new(1, Metric::L2, vec![random.f32(), random.f32()], 12);
             request.radius = random.bool().then_some(0.0003);
             request.range_filter = (random.u8(..4) == 0).then_some(0.0001);
             let rows = tables.pin((tick as u64).into()).unwrap().shards(&table, None).unwrap().remove(0);
-            let candidates = Candidates::new(rows, vec![(ids.clone(), index.clone())], &request);
+            let candidates = SearchCandidates::new(rows, vec![(ids.clone(), index.clone())], &request);
             let schema = Arc::new(table.schema().project(&[0]).unwrap());
             let partial = [1..2, 0..1].map(|query| candidates.search(&request, query, &[0], schema.clone()).unwrap());
-            let results = Found::merge(&partial, &request, 2, schema).unwrap();
+            let results = SearchResults::merge(&partial, &request, 2, schema).unwrap();
 
             let expected = request.queries.iter().flat_map(|query| {
                 let mut rows: Vec<_> =

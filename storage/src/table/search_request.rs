@@ -10,8 +10,7 @@ const ROWS_PER_SEARCH_MAX: usize = 1 << 20;
 
 /// A search for the rows that are nearest to each of some query vectors.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-// RENAME: VectorSearch
-pub struct Nearest {
+pub struct VectorSearch {
     /// The index of a vector column.
     pub column: usize,
     /// How distance is measured.
@@ -33,7 +32,7 @@ pub struct Nearest {
     pub nulls_first: bool,
 }
 
-impl Nearest {
+impl VectorSearch {
     /// The `count` nearest rows to each query.
     pub fn new(column: usize, metric: Metric, queries: Vec<f32>, count: usize) -> Self {
         Self {
@@ -53,7 +52,7 @@ impl Nearest {
     pub fn check(&self, collection: &Collection) -> Result<usize> {
         let column = collection.columns.get(self.column).ok_or_else(|| err!(Invalid, "there is no such column"))?;
         let name = quote(&column.name);
-        let data_type = &column.kind;
+        let data_type = &column.data_type;
         let &Type::Vector(size) = data_type else {
             bail!(Invalid, "column {name} is {data_type}; only vectors can be searched")
         };

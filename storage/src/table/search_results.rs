@@ -10,13 +10,12 @@ use arrow_select::interleave::interleave_record_batch;
 use serde::{Deserialize, Serialize};
 use ticklane_core::Result;
 
-use super::search_request::Nearest;
+use super::search_request::VectorSearch;
 use super::slice::RowId;
 
 /// A row's sort key among the results. The order is total, and the same on any number of workers.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-// RENAME: HitRank
-pub struct Rank {
+pub struct HitRank {
     /// The index of the query that found the row.
     pub query: usize,
     /// The row's distance from that query.
@@ -27,7 +26,7 @@ pub struct Rank {
     pub(super) id: RowId,
 }
 
-impl Rank {
+impl HitRank {
     fn total_cmp(&self, other: &Self) -> Ordering {
         let by_distance = self.query.cmp(&other.query).then(self.distance.total_cmp(&other.distance));
         by_distance.then((self.id, self.shard).cmp(&(other.id, other.shard)))
@@ -37,13 +36,13 @@ impl Rank {
 /// A row that has been found, and where it is in a list of batches.
 #[derive(Clone, Copy)]
 pub(super) struct Hit {
-    pub rank: Rank,
+    pub rank: HitRank,
     pub batch: usize,
     pub row: usize,
 }
 
 /// How many of one query's sorted hits are returned.
-fn kept_count(hits: &[Hit], request: &Nearest) -> usize {
+fn kept_count(hits: &[Hit], request: &VectorSearch) -> usize {
     match hits.get(request.count - 1) {
         Some(last) if request.keeps_ties => hits.partition_point(|hit| hit.rank.distance <= last.rank.distance),
         _ => request.count.min(hits.len()),
@@ -52,15 +51,14 @@ fn kept_count(hits: &[Hit], request: &Nearest) -> usize {
 
 /// The rows that a search has found, ordered by query and then by distance.
 #[derive(Clone, Debug)]
-// RENAME: SearchResults
-pub struct Found {
+pub struct SearchResults {
     /// The rows.
     pub rows: RecordBatch,
     /// The rank of each row.
-    pub ranks: Vec<Rank>,
+    pub ranks: Vec<HitRank>,
 }
 
-impl Found {
+impl SearchResults {
     /// Copies the rows of `hits` out of `batches`.
     pub(super) fn gather(batches: &[&RecordBatch], hits: &[Hit], schema: SchemaRef) -> Result<Self> {
         let ranks = hits.iter().map(|hit| hit.rank).collect();
@@ -77,7 +75,7 @@ impl Found {
     }
 
     /// Merges partial results into the nearest rows overall, and skips the first `offset` of each query.
-    pub fn merge(all: &[Self], request: &Nearest, offset: usize, schema: SchemaRef) -> Result<Self> {
+    pub fn merge(all: &[Self], request: &VectorSearch, offset: usize, schema: SchemaRef) -> Result<Self> {
         let mut hits = Vec::new();
         for (batch, results) in all.iter().enumerate() {
             hits.extend(results.ranks.iter().enumerate().map(|(row, &rank)| Hit { rank, batch, row }));
@@ -94,7 +92,7 @@ impl Found {
 
 /// The nearest rows so far for one query. It keeps some to spare, so that it seldom has to sort.
 pub(super) struct TopHits<'a> {
-    request: &'a Nearest,
+    request: &'a VectorSearch,
     hits: Vec<Hit>,
     /// How many hits it holds before it sorts and trims them.
     room: usize,
@@ -103,7 +101,7 @@ pub(super) struct TopHits<'a> {
 }
 
 impl<'a> TopHits<'a> {
-    pub fn new(request: &'a Nearest) -> Self {
+    pub fn new(request: &'a VectorSearch) -> Self {
         Self { request, hits: Vec::new(), room: request.count, bound: f32::INFINITY }
     }
 

@@ -14,7 +14,7 @@ use ticklane_core::Result;
 use ticklane_core::catalog::Collection;
 use ticklane_core::schema::size_in_bytes;
 
-use super::slice::{Ids, RowId, Slice};
+use super::slice::{Ids, RowId, RowSlice};
 
 /// A segment of this size is sealed: it no longer grows by merging.
 const SEALED_BYTES: usize = 256 << 10;
@@ -43,7 +43,7 @@ impl RowRefs {
         }
         let batches: Vec<_> = self.batches.iter().map(Arc::as_ref).collect();
         // The references may have been taken before a column was added.
-        collection.widen(&interleave_record_batch(&batches, &positions)?)
+        collection.fill_added_columns(&interleave_record_batch(&batches, &positions)?)
     }
 }
 
@@ -65,10 +65,10 @@ impl Segment {
     }
 
     /// Its live rows with ids below `limit`.
-    fn slice(&self, limit: RowId) -> Slice {
+    fn slice(&self, limit: RowId) -> RowSlice {
         let length = self.ids.rank(limit).min(self.rows.num_rows());
         let live = (self.live_count < self.rows.num_rows()).then(|| self.live.finish_cloned().slice(0, length));
-        Slice { rows: self.rows.slice(0, length), ids: self.ids.clone(), live }
+        RowSlice { rows: self.rows.slice(0, length), ids: self.ids.clone(), live }
     }
 
     fn size_in_bytes(&self) -> usize {
@@ -86,7 +86,7 @@ impl Segment {
             [only] => only.clone(),
             several => concat_batches(several[0].schema_ref(), several)?,
         };
-        Ok(Self::new(rows, Ids::new(slices.iter().flat_map(Slice::ids).collect())))
+        Ok(Self::new(rows, Ids::new(slices.iter().flat_map(RowSlice::ids).collect())))
     }
 }
 
@@ -104,7 +104,7 @@ pub(super) struct Segments {
 
 impl Segments {
     /// Makes a segment of each slice. The slices must be in id order, and have only live rows.
-    pub fn restore(slices: Vec<Slice>, next_id: RowId) -> Self {
+    pub fn restore(slices: Vec<RowSlice>, next_id: RowId) -> Self {
         let mut segments = Self { next_id, ..Self::default() };
         for slice in slices {
             segments.push(slice.rows, slice.ids);
@@ -141,7 +141,7 @@ impl Segments {
     /// Gives all rows the columns that have been added to their collection. The other columns are not copied.
     pub fn fill_added_columns(&mut self, collection: &Collection) -> Result<()> {
         for segment in &mut self.list {
-            segment.rows = Arc::new(collection.widen(&segment.rows)?);
+            segment.rows = Arc::new(collection.fill_added_columns(&segment.rows)?);
             segment.row_bytes = size_in_bytes(&segment.rows).div_ceil(segment.rows.num_rows());
         }
         self.bytes = self.list.iter().map(Segment::size_in_bytes).sum();
@@ -224,7 +224,7 @@ impl Segments {
     }
 
     /// The live rows with ids below `limit`.
-    pub fn slices(&self, limit: RowId) -> Vec<Slice> {
+    pub fn slices(&self, limit: RowId) -> Vec<RowSlice> {
         self.list[..self.starts.partition_point(|&start| start < limit)]
             .iter()
             .map(|segment| segment.slice(limit))

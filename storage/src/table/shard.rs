@@ -17,7 +17,7 @@ use ticklane_core::{Result, Timestamp};
 use super::digest_index::{RowDigestIndex, digests};
 use super::key_index::KeyIndex;
 use super::segments::{RowRefs, Segments};
-use super::slice::{RowId, Slice};
+use super::slice::{RowId, RowSlice};
 
 /// What is needed to read the shard as it was before one write.
 struct UndoRecord {
@@ -48,8 +48,7 @@ pub struct Shard {
 
 /// A shard as of a checkpoint's tick.
 #[derive(Debug)]
-// RENAME: ShardSnapshot
-pub struct Image {
+pub struct ShardSnapshot {
     /// The shard's collection.
     pub collection: Arc<Collection>,
     /// The shard's number.
@@ -57,7 +56,7 @@ pub struct Image {
     /// The id that the next row will get.
     pub next_id: RowId,
     /// All its rows, in id order.
-    pub slices: Vec<Slice>,
+    pub slices: Vec<RowSlice>,
     /// The ids of the rows that the previous snapshot had, and this one lacks.
     pub removed: Vec<RowId>,
 }
@@ -75,21 +74,21 @@ impl Shard {
         }
     }
 
-    pub(super) fn restore(snapshot: Image) -> Result<Self> {
+    pub(super) fn restore(snapshot: ShardSnapshot) -> Result<Self> {
         let index = build_key_index(&snapshot.slices, &snapshot.collection.key)?;
         let segments = Segments::restore(snapshot.slices, snapshot.next_id);
         Ok(Self { index, segments, snapshot_next_id: snapshot.next_id, ..Self::new(snapshot.collection) })
     }
 
     /// The shard as it is now, or `None` if it has not changed since the last call.
-    pub(super) fn take_snapshot(&mut self, shard: usize) -> Option<Image> {
+    pub(super) fn take_snapshot(&mut self, shard: usize) -> Option<ShardSnapshot> {
         let next_id = self.segments.next_id();
         let removed = std::mem::take(&mut self.removed_since_snapshot);
         if next_id == self.snapshot_next_id && removed.is_empty() {
             return None;
         }
         self.snapshot_next_id = next_id;
-        Some(Image {
+        Some(ShardSnapshot {
             collection: self.collection.clone(),
             shard,
             next_id,
@@ -123,7 +122,7 @@ impl Shard {
         let mut hashes = Vec::new();
         if !self.collection.key.is_empty() {
             let mut id = self.segments.next_id();
-            for (row, key) in Keys::of(rows, &self.collection.key)?.iter().enumerate() {
+            for (row, key) in Keys::encode(rows, &self.collection.key)?.iter().enumerate() {
                 let hash = key.hash();
                 let old = if retracted.is_some_and(|retracted| retracted.value(row)) {
                     self.index.remove(key, hash)
@@ -177,7 +176,7 @@ impl Shard {
     pub fn replace(&mut self, tick: Timestamp, ids: Vec<RowId>, old: &RecordBatch, new: RecordBatch) -> Result<()> {
         let mut hashes = Vec::new();
         if !self.collection.key.is_empty() {
-            for (id, key) in (self.segments.next_id()..).zip(Keys::of(old, &self.collection.key)?.iter()) {
+            for (id, key) in (self.segments.next_id()..).zip(Keys::encode(old, &self.collection.key)?.iter()) {
                 let hash = key.hash();
                 hashes.push(hash);
                 if new.num_rows() == 0 {
@@ -220,7 +219,7 @@ impl Shard {
     }
 
     /// All rows as of `tick`.
-    pub fn scan(&self, tick: Timestamp) -> Result<Vec<Slice>> {
+    pub fn scan(&self, tick: Timestamp) -> Result<Vec<RowSlice>> {
         let (mut slices, removed) = self.scan_live_and_removed(tick)?;
         slices.extend(removed);
         Ok(slices)
@@ -228,7 +227,7 @@ impl Shard {
 
     /// All rows as of `tick`: first those that are still live, in id order, and then those that have been removed
     /// since.
-    pub(super) fn scan_live_and_removed(&self, tick: Timestamp) -> Result<(Vec<Slice>, Vec<Slice>)> {
+    pub(super) fn scan_live_and_removed(&self, tick: Timestamp) -> Result<(Vec<RowSlice>, Vec<RowSlice>)> {
         let (later, limit) = self.since(tick);
         let mut slices = Vec::new();
         for undo in later {
@@ -236,48 +235,48 @@ impl Shard {
             removed.sort_unstable_by_key(|&at| undo.ids[at]);
             if !removed.is_empty() {
                 let rows = undo.rows.read(removed.iter().copied(), &self.collection)?;
-                slices.push(Slice::new(rows, removed.iter().map(|&at| undo.ids[at]).collect()));
+                slices.push(RowSlice::new(rows, removed.iter().map(|&at| undo.ids[at]).collect()));
             }
         }
         Ok((self.segments.slices(limit), slices))
     }
 
     /// The rows with these keys as of `tick`, found without a scan.
-    pub fn look_up(&self, tick: Timestamp, keys: &Keys) -> Result<Vec<Slice>> {
+    pub fn look_up(&self, tick: Timestamp, keys: &Keys) -> Result<Vec<RowSlice>> {
         let (later, limit) = self.since(tick);
         let mut ids: Vec<_> = keys.iter().filter_map(|key| self.index.get(key)).filter(|&id| id < limit).collect();
         ids.sort_unstable();
         ids.dedup();
-        let mut slices = vec![Slice::new(self.segments.row_refs(&ids).read(0..ids.len(), &self.collection)?, ids)];
+        let mut slices = vec![RowSlice::new(self.segments.row_refs(&ids).read(0..ids.len(), &self.collection)?, ids)];
 
         let mut later = later.peekable();
-        if later.peek().is_some() && slices[0].count() < keys.iter().len() {
+        if later.peek().is_some() && slices[0].num_rows() < keys.iter().len() {
             let wanted: HashSet<_> = keys.iter().collect();
             let hashes: HashSet<_> = wanted.iter().map(|key| key.hash()).collect();
             for undo in later {
                 for at in (0..undo.ids.len()).filter(|&at| undo.ids[at] < limit && hashes.contains(&undo.hashes[at])) {
                     let row = undo.rows.read([at].into_iter(), &self.collection)?;
-                    if Keys::of(&row, &self.collection.key)?.iter().all(|key| wanted.contains(&key)) {
-                        slices.push(Slice::new(row, vec![undo.ids[at]]));
+                    if Keys::encode(&row, &self.collection.key)?.iter().all(|key| wanted.contains(&key)) {
+                        slices.push(RowSlice::new(row, vec![undo.ids[at]]));
                     }
                 }
             }
         }
-        slices.retain(|slice| slice.count() > 0);
+        slices.retain(|slice| slice.num_rows() > 0);
         Ok(slices)
     }
 }
 
-fn build_key_index(slices: &[Slice], key_columns: &[usize]) -> Result<KeyIndex> {
+fn build_key_index(slices: &[RowSlice], key_columns: &[usize]) -> Result<KeyIndex> {
     let mut index = KeyIndex::default();
     if key_columns.is_empty() {
         return Ok(index);
     }
     let mut is_reserved = false;
     for slice in slices {
-        let keys = Keys::of(&slice.read(None)?, key_columns)?;
+        let keys = Keys::encode(&slice.read(None)?, key_columns)?;
         if !is_reserved && let Some(first) = keys.iter().next() {
-            index.reserve(slices.iter().map(Slice::count).sum(), first);
+            index.reserve(slices.iter().map(RowSlice::num_rows).sum(), first);
             is_reserved = true;
         }
         for (key, id) in keys.iter().zip(slice.ids()) {
@@ -294,12 +293,12 @@ mod tests {
     use arrow_array::cast::AsArray;
     use arrow_array::types::Int64Type;
     use arrow_array::{Int64Array, StringArray};
-    use ticklane_core::catalog::{CollectionId, Definition, Kind};
+    use ticklane_core::catalog::{CollectionId, CollectionKind, Definition};
     use ticklane_core::schema::{Column, Type};
 
     use super::*;
 
-    fn sorted_rows(slices: &[Slice]) -> Vec<(i64, String)> {
+    fn sorted_rows(slices: &[RowSlice]) -> Vec<(i64, String)> {
         let mut all = Vec::new();
         for rows in slices.iter().map(|slice| slice.read(None).unwrap()) {
             let ids = rows.column(0).as_primitive::<Int64Type>();
@@ -316,7 +315,7 @@ mod tests {
         for (seed, key) in [(1, "id"), (2, "text")] {
             let mut random = fastrand::Rng::with_seed(seed);
             let columns = vec![Column::new("id", Type::Int64, true), Column::new("text", Type::Text, true)];
-            let definition = Definition::new("t", Kind::Table, columns, 4).keyed_by(&[key]).unwrap();
+            let definition = Definition::new("t", CollectionKind::Table, columns, 4).keyed_by(&[key]).unwrap();
             let collection = Arc::new(Collection::new(CollectionId(1), definition, 0, Timestamp::MIN));
             let batch = |rows: &[(i64, String)]| {
                 let ids = Int64Array::from_iter_values(rows.iter().map(|row| row.0));
@@ -360,7 +359,7 @@ mod tests {
                         "seed {seed}, tick {tick}"
                     );
                     let wanted: Vec<_> = (0..50).map(|number| row(number, 0)).collect();
-                    let keys = Keys::of(&batch(&wanted), &collection.key).unwrap();
+                    let keys = Keys::encode(&batch(&wanted), &collection.key).unwrap();
                     assert_eq!(
                         sorted_rows(&shard.look_up((at as u64).into(), &keys).unwrap()),
                         expected(&|number| number < 50)

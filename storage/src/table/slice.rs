@@ -48,15 +48,14 @@ impl Ids {
 
 /// Some rows of a snapshot. It shares their memory, and never changes.
 #[derive(Clone, Debug)]
-// RENAME: RowSlice
-pub struct Slice {
+pub struct RowSlice {
     pub(super) rows: RecordBatch,
     pub(super) ids: Ids,
     /// Which of `rows` belong to the slice, or `None` if all do.
     pub(super) live: Option<BooleanBuffer>,
 }
 
-impl Slice {
+impl RowSlice {
     /// A slice of all of `rows`, with an ascending id for each.
     pub fn new(rows: RecordBatch, ids: Vec<RowId>) -> Self {
         Self { rows, ids: Ids::new(ids.into()), live: None }
@@ -76,15 +75,14 @@ impl Slice {
 
     /// The rows whose ids are in a range, from slices that are in id order.
     pub fn within(all: &[Self], ids: &Range<RowId>) -> Vec<Self> {
-        let overlapping = all[all.partition_point(|slice| slice.span().end <= ids.start)..].iter();
-        let slices = overlapping.take_while(|slice| slice.span().start < ids.end).map(|slice| slice.between(ids));
-        slices.filter(|slice| slice.count() > 0).collect()
+        let overlapping = all[all.partition_point(|slice| slice.id_range().end <= ids.start)..].iter();
+        let slices = overlapping.take_while(|slice| slice.id_range().start < ids.end).map(|slice| slice.between(ids));
+        slices.filter(|slice| slice.num_rows() > 0).collect()
     }
 
     /// The rows for which `predicate` is true. It has one value for each row of the slice.
     #[must_use]
-    // RENAME: filter
-    pub fn only(&self, predicate: &BooleanArray) -> Self {
+    pub fn filter(&self, predicate: &BooleanArray) -> Self {
         let kept = match predicate.nulls() {
             Some(nulls) => predicate.values() & nulls.inner(),
             None => predicate.values().clone(),
@@ -106,8 +104,7 @@ impl Slice {
 
     /// Calls `visit` with the index in the [batch](Self::batch) of each row of the slice.
     #[inline]
-    // RENAME: for_each_row
-    pub fn visit(&self, visit: impl FnMut(usize)) {
+    pub fn for_each_row(&self, visit: impl FnMut(usize)) {
         match &self.live {
             Some(live) => live.set_indices().for_each(visit),
             None => (0..self.rows.num_rows()).for_each(visit),
@@ -130,21 +127,19 @@ impl Slice {
 
     /// A range that contains all the slice's ids.
     #[inline]
-    // RENAME: id_range
-    pub fn span(&self) -> Range<RowId> {
+    pub fn id_range(&self) -> Range<RowId> {
         self.rows.num_rows().checked_sub(1).map_or(0..0, |last| self.ids.get(0)..self.ids.get(last) + 1)
     }
 
     /// The number of rows in the slice.
     #[inline]
-    // RENAME: num_rows
-    pub fn count(&self) -> usize {
+    pub fn num_rows(&self) -> usize {
         self.live.as_ref().map_or(self.rows.num_rows(), BooleanBuffer::count_set_bits)
     }
 
     /// Roughly the memory that the slice's rows take.
     pub fn size_in_bytes(&self) -> usize {
-        size_in_bytes(&self.rows).div_ceil(self.rows.num_rows().max(1)) * self.count()
+        size_in_bytes(&self.rows).div_ceil(self.rows.num_rows().max(1)) * self.num_rows()
     }
 
     /// The slice's rows as a batch, with the given columns or with all.

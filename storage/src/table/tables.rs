@@ -17,8 +17,8 @@ use ticklane_core::key::Keys;
 use ticklane_core::{Result, Timestamp, bail};
 
 use super::feed::Feed;
-use super::shard::{Image, Shard};
-use super::slice::Slice;
+use super::shard::{Shard, ShardSnapshot};
+use super::slice::RowSlice;
 use super::subscription::Subscription;
 
 /// How often, in tick time, old versions are garbage-collected.
@@ -29,15 +29,14 @@ type ShardId = (CollectionId, usize);
 
 /// How many rows an `UPDATE` or `DELETE` affected.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: MutationCounts
-pub struct Counts {
+pub struct MutationCounts {
     /// The rows that it changed.
     pub changed: u64,
     /// The rows on which its expressions failed. They stay as they were, and go to `dead_letters`.
     pub failed: u64,
 }
 
-impl std::ops::AddAssign for Counts {
+impl std::ops::AddAssign for MutationCounts {
     fn add_assign(&mut self, more: Self) {
         self.changed += more.changed;
         self.failed += more.failed;
@@ -62,7 +61,7 @@ struct Timeline {
     /// The number of snapshots of each tick.
     pins: BTreeMap<Timestamp, usize>,
     /// By the timestamps of the tick and of the write.
-    counts: BTreeMap<(Timestamp, Timestamp), Counts>,
+    counts: BTreeMap<(Timestamp, Timestamp), MutationCounts>,
     /// The collections that are still to be freed, each with the tick that dropped it.
     dropped: BTreeMap<CollectionId, Timestamp>,
 }
@@ -84,8 +83,7 @@ impl Timeline {
 }
 
 /// The shards of all tables and views in one process.
-// RENAME: Tables
-pub struct Store {
+pub struct Tables {
     window: Duration,
     shards: RwLock<BTreeMap<ShardId, Arc<RwLock<Shard>>>>,
     /// The shards whose history is still to be trimmed.
@@ -95,7 +93,7 @@ pub struct Store {
     bytes: AtomicUsize,
 }
 
-impl Store {
+impl Tables {
     /// Empty tables as of the tick `restored`, which can be read up to `window` behind their newest tick.
     pub fn new(window: Duration, restored: Timestamp) -> Arc<Self> {
         Arc::new(Self {
@@ -109,7 +107,7 @@ impl Store {
     }
 
     /// Adds a shard from a checkpoint, and builds its key index.
-    pub fn restore(&self, snapshot: Image) -> Result<()> {
+    pub fn restore(&self, snapshot: ShardSnapshot) -> Result<()> {
         let id = (snapshot.collection.id, snapshot.shard);
         let shard = Shard::restore(snapshot)?;
         self.bytes.fetch_add(shard.size_in_bytes(), Relaxed);
@@ -118,8 +116,7 @@ impl Store {
     }
 
     /// Takes a snapshot of each shard of `catalog` that has changed since the last call. No tick may be in progress.
-    // RENAME: snapshot_changed_shards
-    pub fn images(&self, catalog: &Catalog) -> Vec<Image> {
+    pub fn snapshot_changed_shards(&self, catalog: &Catalog) -> Vec<ShardSnapshot> {
         let mut snapshots = Vec::new();
         for (&(collection, number), shard) in self.shards.read().iter() {
             if catalog.by_id(collection).is_some() {
@@ -130,8 +127,7 @@ impl Store {
     }
 
     /// The rows of a shard that are live at this moment, which may be in the middle of a tick.
-    // RENAME: live_rows
-    pub fn living(&self, collection: CollectionId, shard: usize) -> Result<Vec<Slice>> {
+    pub fn live_rows(&self, collection: CollectionId, shard: usize) -> Result<Vec<RowSlice>> {
         match self.shard(collection, shard) {
             Some(shard) => shard.read().scan(Timestamp::MAX),
             None => Ok(Vec::new()),
@@ -155,8 +151,7 @@ impl Store {
 
     /// Records that `tick` has committed. Nobody will read far behind it, so no old versions are kept while catching
     /// up.
-    // RENAME: set_newest_tick
-    pub fn expect(&self, tick: Timestamp) {
+    pub fn set_newest_tick(&self, tick: Timestamp) {
         self.timeline.lock().newest = tick;
     }
 
@@ -175,20 +170,17 @@ impl Store {
     }
 
     /// The time up to which a collection has all its changes.
-    // RENAME: complete_up_to
-    pub fn complete(&self, collection: &Collection) -> Timestamp {
+    pub fn complete_up_to(&self, collection: &Collection) -> Timestamp {
         self.timeline.lock().complete.get(&Feed::of(collection)).copied().unwrap_or_default()
     }
 
     /// The time up to which every dataflow is done.
-    // RENAME: finished_up_to
-    pub fn finished(&self) -> Timestamp {
+    pub fn finished_up_to(&self) -> Timestamp {
         self.timeline.lock().finished
     }
 
     /// Subscribes to a collection's changes, in all the ticks that commit from now on.
-    // RENAME: subscribe
-    pub fn follow(&self, collection: CollectionId, bytes_max: usize) -> Arc<Subscription> {
+    pub fn subscribe(&self, collection: CollectionId, bytes_max: usize) -> Arc<Subscription> {
         let subscription = Arc::new(Subscription::new(bytes_max));
         let mut subscriptions = self.subscriptions.write();
         subscriptions.retain(|(_, subscription)| subscription.strong_count() > 0);
@@ -197,8 +189,7 @@ impl Store {
     }
 
     /// Whether anybody has subscribed to a collection.
-    // RENAME: has_subscribers
-    pub fn is_followed(&self, collection: CollectionId) -> bool {
+    pub fn has_subscribers(&self, collection: CollectionId) -> bool {
         self.subscriptions.read().iter().any(|(id, subscription)| *id == collection && subscription.strong_count() > 0)
     }
 
@@ -244,8 +235,7 @@ impl Store {
     }
 
     /// Adds to the counts of the `UPDATE` or `DELETE` with the timestamp `write`.
-    // RENAME: add_counts
-    pub fn count(&self, tick: Timestamp, write: Timestamp, more: Counts) {
+    pub fn add_counts(&self, tick: Timestamp, write: Timestamp, more: MutationCounts) {
         *self.timeline.lock().counts.entry((tick, write)).or_default() += more;
     }
 
@@ -255,8 +245,7 @@ impl Store {
     }
 
     /// Records that a dropped view has all the changes that it will ever have.
-    // RENAME: close_view
-    pub fn close(&self, view: CollectionId) {
+    pub fn close_view(&self, view: CollectionId) {
         let mut timeline = self.timeline.lock();
         timeline.complete.insert(Feed::Derived(view), Timestamp::MAX);
         // If the view has been freed already, this has the entry above collected too.
@@ -265,8 +254,7 @@ impl Store {
     }
 
     /// Records that a feed is complete up to `time`, and returns whether its frontier has moved.
-    // RENAME: advance_feed
-    pub fn advance(&self, feed: Feed, time: Timestamp) -> bool {
+    pub fn advance_feed(&self, feed: Feed, time: Timestamp) -> bool {
         let mut timeline = self.timeline.lock();
         let complete = timeline.complete.entry(feed).or_default();
         let has_moved = time > *complete;
@@ -275,8 +263,7 @@ impl Store {
     }
 
     /// Records that every dataflow is done up to `time`, and returns whether that frontier has moved.
-    // RENAME: advance_finished
-    pub fn finish(&self, time: Timestamp) -> bool {
+    pub fn advance_finished(&self, time: Timestamp) -> bool {
         let mut timeline = self.timeline.lock();
         if time <= timeline.finished {
             return false;
@@ -315,15 +302,14 @@ pub struct ShardRows {
     /// The shard's number.
     pub number: usize,
     /// Rows that were still live when they were taken, in id order. A vector index that was built earlier has them.
-    pub(super) live: Vec<Slice>,
+    pub(super) live: Vec<RowSlice>,
     /// The other rows: those that have been removed since the snapshot's tick, and those that were looked up by key.
-    pub(super) others: Vec<Slice>,
+    pub(super) others: Vec<RowSlice>,
 }
 
 impl ShardRows {
     /// Replaces each slice with the subset that `filter` returns.
-    // RENAME: filter_slices
-    pub fn narrow(&mut self, filter: impl Fn(&Slice) -> Result<Slice>) -> Result<()> {
+    pub fn filter_slices(&mut self, filter: impl Fn(&RowSlice) -> Result<RowSlice>) -> Result<()> {
         for slice in self.live.iter_mut().chain(&mut self.others) {
             *slice = filter(slice)?;
         }
@@ -333,7 +319,7 @@ impl ShardRows {
 
 /// The tables as of one tick.
 pub struct Snapshot {
-    tables: Arc<Store>,
+    tables: Arc<Tables>,
     tick: Timestamp,
 }
 
@@ -344,7 +330,7 @@ impl Snapshot {
     }
 
     /// The rows with `keys`, or else all rows, of a collection that is complete up to the tick.
-    pub fn read(&self, collection: &Collection, keys: Option<&RecordBatch>) -> Result<Vec<Slice>> {
+    pub fn read(&self, collection: &Collection, keys: Option<&RecordBatch>) -> Result<Vec<RowSlice>> {
         let shards = self.shards(collection, keys)?.into_iter();
         Ok(shards.flat_map(|shard| shard.live.into_iter().chain(shard.others)).collect())
     }
@@ -370,11 +356,12 @@ impl Snapshot {
 
     fn look_up(&self, collection: &Collection, keys: &RecordBatch) -> Result<Vec<ShardRows>> {
         let mut shards = Vec::new();
-        for (number, rows) in Keys::of_all(keys)?.scatter(collection.shards.into()).into_iter().enumerate() {
+        for (number, rows) in Keys::encode_all_columns(keys)?.scatter(collection.shards.into()).into_iter().enumerate()
+        {
             if !rows.is_empty()
                 && let Some(shard) = self.tables.shard(collection.id, number)
             {
-                let shard_keys = Keys::of_all(&take_record_batch(keys, &UInt32Array::from(rows))?)?;
+                let shard_keys = Keys::encode_all_columns(&take_record_batch(keys, &UInt32Array::from(rows))?)?;
                 let others = shard.read().look_up(self.tick, &shard_keys)?;
                 shards.push(ShardRows { number, live: Vec::new(), others });
             }
@@ -385,7 +372,7 @@ impl Snapshot {
     /// The rows that an `UPDATE` or `DELETE` of this tick affected in this process, once its table is complete.
     ///
     /// Returns `None` if the tick was restored from a checkpoint, which has no counts.
-    pub fn counts(&self, write: Timestamp) -> Option<Counts> {
+    pub fn counts(&self, write: Timestamp) -> Option<MutationCounts> {
         let timeline = self.tables.timeline.lock();
         (self.tick > timeline.restored).then(|| timeline.counts.get(&(self.tick, write)).copied().unwrap_or_default())
     }

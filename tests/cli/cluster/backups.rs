@@ -6,12 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::processes::Cluster;
 use super::services::Services;
 use crate::backups::BackupExpectation;
-use crate::program::{Client, Site, eventually};
+use crate::program::{Client, TestEnv, eventually};
 
 #[test]
 #[ignore = "needs Kafka, etcd and S3: see tests/services"]
 fn a_data_folder_under_load_moves_to_a_cluster_through_s3() {
-    let env = Site::new().running("ledger");
+    let env = TestEnv::new().with_example("ledger");
     let mut cluster = Cluster::new(Services::shared());
     let server = env.start(&[]);
     let backup = format!("s3://ticklane/{}-backup", cluster.use_s3().kafka().prefix);
@@ -32,7 +32,7 @@ fn a_data_folder_under_load_moves_to_a_cluster_through_s3() {
 #[test]
 #[ignore = "needs Kafka and etcd: see tests/services"]
 fn a_cluster_under_load_moves_to_a_data_folder() {
-    let env = Site::new().running("ledger");
+    let env = TestEnv::new().with_example("ledger");
     let mut cluster = Cluster::new(Services::shared());
     cluster.start(["worker", "worker", "proxy", "coordinator"]);
     let client = cluster.client();
@@ -49,9 +49,9 @@ fn a_cluster_under_load_moves_to_a_data_folder() {
 fn a_restored_source_resumes_from_its_position_and_a_sink_from_its_tick() {
     let brokers = std::env::var("KAFKA_BROKERS").expect("KAFKA_BROKERS");
     let name = format!("test-{:016x}", fastrand::u64(..));
-    let env = Site::new().set("TICKLANE_CLUSTER", &name);
+    let env = TestEnv::new().set("TICKLANE_CLUSTER", &name);
     let with = |topic: &str| format!("WITH (connector = 'kafka', connection = 'k', topic = '{name}-{topic}')");
-    let unconnected = |arguments: &[&str]| Site::new().run(arguments);
+    let unconnected = |arguments: &[&str]| TestEnv::new().run(arguments);
     let env = env.set("TICKLANE_CONNECTIONS_K_BROKERS", &brokers);
 
     // One server feeds the first topic and reads the second. The one that is backed up copies between them.

@@ -109,7 +109,7 @@ fn a_worker_with_a_new_graph_waits_for_the_old_workers_and_continues_from_their_
     let mut cluster = Cluster::new(Services::shared());
     let [.., first, second] = cluster.start(["coordinator", "proxy", "worker", "worker"]);
     let new = cluster.set("LEDGER", "3").add("worker");
-    cluster.member(new).process.after("the running workers have other graphs");
+    cluster.member(new).process.await_text("the running workers have other graphs");
     let client = cluster.client();
     for (write, old) in [first, second].into_iter().enumerate() {
         client.sql(&format!("INSERT INTO ledger VALUES ({write}, 0, ''); SELECT * FROM counts")).ok();
@@ -202,12 +202,12 @@ fn a_quiet_log_is_trimmed_and_one_trimmed_too_far_is_a_lasting_error() {
     }
     let worker = cluster.add("worker");
     let mut worker = cluster.remove(worker);
-    let error = worker.after("error: ");
+    let error = worker.await_text("error: ");
     assert!(
         error.contains(&format!("{}.channel-", cluster.kafka().prefix)) && error.contains("lists offset 1"),
         "{error}"
     );
-    assert!(!worker.succeeds());
+    assert!(!worker.await_success());
     client.sql("SELECT * FROM t").fails_with("lists offset 1");
 }
 
@@ -230,7 +230,7 @@ fn changes_through_two_proxies_apply_in_timestamp_order() {
         write
     });
     cluster.faults.release(slow, Link::Kafka);
-    assert!(writes.into_iter().all(|mut write| write.succeeds()));
+    assert!(writes.into_iter().all(|mut write| write.await_success()));
 
     // A held write may have been given a new timestamp, so the order is taken from the log.
     let model = block_on(async {

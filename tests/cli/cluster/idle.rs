@@ -4,7 +4,7 @@ use std::fs;
 
 use super::processes::Cluster;
 use super::services::Services;
-use crate::program::{Client, Process, Site, eventually};
+use crate::program::{Client, Process, TestEnv, eventually};
 
 const WORK: &str = "CREATE MATERIALIZED VIEW v AS SELECT count(*) FROM counts WHERE write >= 0;
                     INSERT INTO ledger VALUES (1, 1, ''); SELECT * FROM v";
@@ -38,7 +38,7 @@ fn assert_parks(client: &Client, processes: &[&Process]) {
 #[test]
 #[cfg_attr(not(target_os = "linux"), ignore = "needs Linux")]
 fn idle_threads_park() {
-    let env = Site::new().running("ledger");
+    let env = TestEnv::new().with_example("ledger");
     let server = env.start(&["--workers", "2"]);
     assert_parks(&server, &[&server.process]);
 }

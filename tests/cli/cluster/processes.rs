@@ -8,7 +8,7 @@ use ticklane_connectors::log::KafkaLog;
 
 use super::fault_proxy::{FaultProxy, Link, Target};
 use super::services::Services;
-use crate::program::{Client, Process, Site, eventually};
+use crate::program::{Client, Process, TestEnv, eventually};
 
 pub fn block_on<T>(work: impl Future<Output = T>) -> T {
     tokio::runtime::Runtime::new().unwrap().block_on(work)
@@ -28,7 +28,7 @@ pub struct Cluster {
     /// A client for each proxy, and last one that lists them all.
     pub clients: Arc<RwLock<Vec<Client>>>,
     pub faults: FaultProxy,
-    pub env: Site,
+    pub env: TestEnv,
     pub services: Services,
 }
 
@@ -38,7 +38,7 @@ impl Cluster {
         let faults = FaultProxy::default();
         let prefix = format!("test-{:016x}", fastrand::u64(..));
         let relay = |link, variable| faults.relay(link, Arc::new((services.variable(variable).to_owned(), 0).into()));
-        let mut env = (Site::new().running("ledger"))
+        let mut env = (TestEnv::new().with_example("ledger"))
             .set("TICKLANE_KAFKA_BROKERS", &relay(Link::Kafka, "KAFKA_BROKERS"))
             .set("TICKLANE_ETCD_ENDPOINTS", &relay(Link::Etcd, "ETCD_ENDPOINTS"))
             .set("TICKLANE_CLUSTER", &prefix)
@@ -84,7 +84,7 @@ impl Cluster {
         let advertised = self.faults.relay(Link::To(role), target.clone());
         let process = Process::spawn(self.env.command(&[role, "--advertise", &advertised]));
         self.faults.watch(process.id());
-        let announcement = process.after(if role == "worker" { "listening on " } else { "ready on " });
+        let announcement = process.await_text(if role == "worker" { "listening on " } else { "ready on " });
         let id = process.id();
         let client = Client(announcement.split(' ').next().unwrap().to_owned());
         target.set((client.0.clone(), id)).unwrap();

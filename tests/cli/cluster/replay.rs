@@ -5,19 +5,19 @@ use std::time::Duration;
 
 use ticklane::{Batch, Error, Timestamp};
 use ticklane_connectors::log::PackReader;
-use ticklane_core::placement::Layout;
-use ticklane_core::protocol::Bookmark;
-use ticklane_dataflows::engine::{Engine, Host, Network, Setup};
-use ticklane_dataflows::graph::{Delivery, Plan};
-use ticklane_storage::table::Store;
+use ticklane_core::placement::GenerationLayout;
+use ticklane_core::protocol::ReplayPoint;
+use ticklane_dataflows::engine::{Engine, EngineHost, EngineSetup, Network};
+use ticklane_dataflows::graph::{Plan, SinkRows};
+use ticklane_storage::table::Tables;
 
 use super::ledger::{Count, ledger};
 use super::processes::{Cluster, block_on};
-use crate::program::PATIENCE;
+use crate::program::TIMEOUT;
 
 struct ProgressHost(mpsc::Sender<Result<(), Error>>);
 
-impl Host for ProgressHost {
+impl EngineHost for ProgressHost {
     fn progressed(&self) {
         _ = self.0.send(Ok(()));
     }
@@ -26,14 +26,14 @@ impl Host for ProgressHost {
         _ = self.0.send(Err(error));
     }
 
-    fn deliver(&self, _: Delivery) {
+    fn sink_output(&self, _: SinkRows) {
         panic!("the graph has no sink");
     }
 }
 
 fn replay(cluster: &Cluster, last: Timestamp) -> Vec<Count> {
     let packs = block_on(async {
-        let mut reader = PackReader::new(Arc::new(cluster.log()), &Bookmark::default()).unwrap();
+        let mut reader = PackReader::new(Arc::new(cluster.log()), &ReplayPoint::default()).unwrap();
         let mut packs = vec![reader.next().await.unwrap()];
         while packs[packs.len() - 1].time < last {
             packs.push(reader.next().await.unwrap());
@@ -41,15 +41,15 @@ fn replay(cluster: &Cluster, last: Timestamp) -> Vec<Count> {
         packs
     });
     let installed = packs[packs.len() - 1].catalog.clone();
-    let store = Store::new(Duration::ZERO, Timestamp::MIN);
+    let store = Tables::new(Duration::ZERO, Timestamp::MIN);
     let (host, progress) = mpsc::channel();
-    let engine = Engine::start(Setup {
-        layout: Layout { processes: 1, threads: 1, channels: 8, key_groups: 128 },
+    let engine = Engine::start(EngineSetup {
+        layout: GenerationLayout { processes: 1, threads: 1, channels: 8, key_groups: 128 },
         network: Network::Threads,
         plan: Arc::new(Plan::new(vec![ledger(1)]).unwrap()),
         installed: installed.clone(),
         start: Default::default(),
-        store: store.clone(),
+        tables: store.clone(),
         saved: Default::default(),
         compiler: None,
         host: Arc::new(ProgressHost(host)),
@@ -58,8 +58,8 @@ fn replay(cluster: &Cluster, last: Timestamp) -> Vec<Count> {
     for pack in packs {
         engine.feed(Arc::new(pack));
     }
-    while store.finished() < last {
-        progress.recv_timeout(PATIENCE).unwrap().unwrap();
+    while store.finished_up_to() < last {
+        progress.recv_timeout(TIMEOUT).unwrap().unwrap();
     }
     let slices = store.pin(last).unwrap().read(installed.get("counts").unwrap(), None).unwrap();
     slices.iter().flat_map(|slice| Batch::from_arrow(slice.read(None).unwrap()).to_rows().unwrap()).collect()

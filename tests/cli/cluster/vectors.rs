@@ -101,6 +101,6 @@ fn five_hundred_partitions_of_two_hundred_columns_are_flushed_restored_and_dropp
     assert_eq!(client.rows("SELECT sum(column_199), count(DISTINCT _partition) FROM wide"), ["998,499"]);
     assert_eq!(client.rows("SHOW PARTITIONS FROM wide").len(), 500);
     client.sql("DROP TABLE wide; FLUSH; DELETE FROM ledger; FLUSH").ok();
-    let stored = || crate::checkpoints::files(&cluster.env.path("store/tables"));
+    let stored = || crate::checkpoints::file_sizes(&cluster.env.path("store/tables"));
     eventually("its files to go", || stored().is_empty().then_some(()));
 }

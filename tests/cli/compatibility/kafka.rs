@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::{copy_data_folder, extract, restore_backup, sorted_rows};
-use crate::program::{Client, Output, PATIENCE, Site, eventually};
+use crate::program::{Client, Output, TIMEOUT, TestEnv, eventually};
 
 const FIXTURE: &str = "format-1-kafka";
 /// How many ports in a row a broker of `tests/services` takes.
@@ -59,7 +59,7 @@ impl Broker {
     fn produce(&self, topic: &str, partition: i32, key: &str, value: &Value) {
         let producer: BaseProducer = self.config().create().unwrap();
         producer.send(BaseRecord::to(topic).partition(partition).key(key).payload(&value.to_string())).unwrap();
-        producer.flush(PATIENCE).unwrap();
+        producer.flush(TIMEOUT).unwrap();
     }
 
     fn purchase(&self, partition: i32, customer: &str, cents: i64, time: &str) {
@@ -81,7 +81,7 @@ impl Broker {
         let mut cents = CentsByCustomer::new();
         let start = Instant::now();
         while !is_complete(&cents) {
-            let record = consumer.poll(PATIENCE.saturating_sub(start.elapsed()));
+            let record = consumer.poll(TIMEOUT.saturating_sub(start.elapsed()));
             let record = record.unwrap_or_else(|| panic!("topic {topic} has only {cents:?}")).unwrap();
             let row: Value = serde_json::from_slice(record.payload().unwrap()).unwrap();
             let customer = row["customer"].as_str().unwrap().to_owned();
@@ -99,8 +99,8 @@ impl Drop for Broker {
 
 type CentsByCustomer = BTreeMap<String, Vec<i64>>;
 
-fn site() -> Site {
-    Site::new().set("TICKLANE_SHARDS", "1")
+fn site() -> TestEnv {
+    TestEnv::new().set("TICKLANE_SHARDS", "1")
 }
 
 /// Waits until the source has read the purchase of this many cents.
@@ -109,7 +109,7 @@ fn await_purchase(client: &Client, cents: i64) {
 }
 
 /// Reads new records, and checks that the sources have read each once. Gives the output of `copies` and of `totals`.
-fn go_on(site: &Site, broker: &Broker) -> [CentsByCustomer; 2] {
+fn go_on(site: &TestEnv, broker: &Broker) -> [CentsByCustomer; 2] {
     let server = site.start(&["--data", "data", "--workers", "3"]);
     // One purchase at a time, so that `totals` gets a record for each.
     await_purchase(&server, 8);

@@ -5,7 +5,7 @@
 use std::fs;
 
 use super::{copy_data_folder, restore_backup, sorted_rows};
-use crate::program::{Client, Server, Site, eventually};
+use crate::program::{Client, Server, TestEnv, eventually};
 
 const FIXTURE: &str = "format-1-nodes";
 const LOGGED: &str = include_str!("../../fixtures/sql/nodes/2-logged.sql");
@@ -13,11 +13,11 @@ const LOGGED: &str = include_str!("../../fixtures/sql/nodes/2-logged.sql");
 const TICK_TIMERS: &str = "(SELECT key, timer, commands FROM fired WHERE minute IS NULL)";
 const EVENT_TIMERS: &str = "(SELECT * FROM fired WHERE minute IS NOT NULL)";
 
-fn site() -> Site {
-    Site::new().running("ledger").set("LEDGER", "every-state").set("TICKLANE_SHARDS", "2")
+fn site() -> TestEnv {
+    TestEnv::new().with_example("ledger").set("LEDGER", "every-state").set("TICKLANE_SHARDS", "2")
 }
 
-fn start(site: &Site, workers: &str) -> Server {
+fn start(site: &TestEnv, workers: &str) -> Server {
     site.start(&["--data", "data", "--workers", workers])
 }
 
@@ -61,7 +61,7 @@ fn fire_tick_timers(client: &Client) {
 }
 
 /// Gives the source these lines, and checks that the sink ends up with each of them once.
-fn copy_lines(site: &Site, lines: &[&str]) {
+fn copy_lines(site: &TestEnv, lines: &[&str]) {
     fs::write(site.path("input.new"), lines.join("\n")).unwrap();
     fs::rename(site.path("input.new"), site.path("input.txt")).unwrap();
     let output = eventually("the sink to write the last line", || {
@@ -71,7 +71,7 @@ fn copy_lines(site: &Site, lines: &[&str]) {
     assert_eq!(written, lines);
 }
 
-fn go_on(site: &Site, server: Server) {
+fn go_on(site: &TestEnv, server: Server) {
     add_items(&server);
     fire_tick_timers(&server);
     copy_lines(site, &["one", "two", "three", "four"]);

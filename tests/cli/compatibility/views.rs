@@ -1,7 +1,7 @@
 //! Every view operator goes on from its stored state. `tests/fixtures/sql/views` has the views and their old input.
 
 use super::{copy_data_folder, restore_backup, sorted_rows};
-use crate::program::{Client, Server, Site, eventually};
+use crate::program::{Client, Server, TestEnv, eventually};
 
 const FIXTURE: &str = "format-1-views";
 const TABLE_VIEWS: &str = include_str!("../../fixtures/sql/views/2-table-views.sql");
@@ -124,7 +124,7 @@ fn mend_failed_rows(client: &Client) {
     assert_rows(client, "all_parts", &["9"]);
 }
 
-fn go_on(site: &Site, server: Server) {
+fn go_on(site: &TestEnv, server: Server) {
     server.sql("SELECT * FROM dropped").fails_with("dropped");
     change_tables(&server);
     add_to_open_windows(&server);
@@ -139,8 +139,8 @@ fn go_on(site: &Site, server: Server) {
     close_windows(&server);
 }
 
-fn site() -> Site {
-    Site::new().set("TICKLANE_SHARDS", "1")
+fn site() -> TestEnv {
+    TestEnv::new().set("TICKLANE_SHARDS", "1")
 }
 
 fn go_on_from_data_folder(workers: &str) {

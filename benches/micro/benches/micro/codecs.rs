@@ -12,8 +12,8 @@ use arrow_array::types::Int64Type;
 use arrow_array::{ArrayRef, Int64Array, RecordBatch, StringArray};
 use criterion::{BatchSize, Criterion, Throughput};
 use ticklane_core::Timestamp;
-use ticklane_core::catalog::{Collection, Definition, Kind};
-use ticklane_core::message::{Action, Message, repack};
+use ticklane_core::catalog::{Collection, CollectionKind, Definition};
+use ticklane_core::message::{Action, Message, split_write};
 use ticklane_core::schema::Column;
 
 const ROWS: i64 = 10_000;
@@ -34,11 +34,11 @@ pub fn round_trips(criterion: &mut Criterion) {
         ("customer", Arc::new(StringArray::from_iter_values(rows.iter().map(|row| &row.2)))),
     ];
     let batch = RecordBatch::try_from_iter(columns).unwrap();
-    let stream = Definition::new("s", Kind::Stream, Column::from_arrow(batch.schema_ref()).unwrap(), 1);
+    let stream = Definition::new("s", CollectionKind::Stream, Column::from_arrow(batch.schema_ref()).unwrap(), 1);
     let stream = Collection::draft(stream).unwrap();
     let total = sum_cents(&rows);
 
-    let to_part = || repack(&stream, &Action::Put, &batch, 0, 1 << 20).unwrap().remove(0).stamp(Timestamp::MIN);
+    let to_part = || split_write(&stream, &Action::Put, &batch, 0, 1 << 20).unwrap().remove(0).stamp(Timestamp::MIN);
     let to_bincode = || bincode::serialize(&rows).unwrap();
     let to_abomonation = || {
         let mut bytes = Vec::with_capacity(abomonation::measure(&rows));

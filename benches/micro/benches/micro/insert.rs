@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use arrow_array::{ArrayRef, Int64Array, RecordBatch};
 use criterion::{BatchSize, BenchmarkId, Criterion, Throughput};
-use ticklane_core::catalog::{Catalog, Definition, IfExists, Kind, Request};
-use ticklane_core::message::{Action, Message, Pack, repack};
-use ticklane_core::placement::Layout;
+use ticklane_core::catalog::{Catalog, CollectionKind, DdlRequest, Definition, IfExists};
+use ticklane_core::message::{Action, Message, Pack, split_write};
+use ticklane_core::placement::GenerationLayout;
 use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Error, Timestamp};
-use ticklane_dataflows::engine::{Engine, Host, Network, Setup};
-use ticklane_dataflows::graph::{Delivery, Plan};
-use ticklane_storage::table::Store;
+use ticklane_dataflows::engine::{Engine, EngineHost, EngineSetup, Network};
+use ticklane_dataflows::graph::{Plan, SinkRows};
+use ticklane_storage::table::Tables;
 
 const KEYS: i64 = 1_000_000;
 const TICK_TIMEOUT: Duration = Duration::from_secs(60);
@@ -20,13 +20,13 @@ const TICK_TIMEOUT: Duration = Duration::from_secs(60);
 /// Four integers, of which the first is the key.
 pub fn table() -> Definition {
     let columns = ["id", "a", "b", "c"].map(|name| Column::new(name, Type::Int64, true));
-    Definition::new("t", Kind::Table, columns.into(), 4).keyed_by(&["id"]).unwrap()
+    Definition::new("t", CollectionKind::Table, columns.into(), 4).keyed_by(&["id"]).unwrap()
 }
 
 /// Forwards the engine's progress and failures to the benchmark's thread.
 struct ChannelHost(mpsc::Sender<Result<(), Error>>);
 
-impl Host for ChannelHost {
+impl EngineHost for ChannelHost {
     fn progressed(&self) {
         _ = self.0.send(Ok(()));
     }
@@ -35,7 +35,7 @@ impl Host for ChannelHost {
         _ = self.0.send(Err(error));
     }
 
-    fn deliver(&self, _: Delivery) {}
+    fn sink_output(&self, _: SinkRows) {}
 }
 
 /// Advances `time`, and returns the pack of a tick at that time which upserts rows with these ids.
@@ -44,7 +44,7 @@ fn next_pack(catalog: &Arc<Catalog>, time: &mut Timestamp, ids: impl Iterator<It
     let table = catalog.get("t").unwrap();
     let ids: ArrayRef = Arc::new(Int64Array::from_iter_values(ids));
     let rows = RecordBatch::try_new(table.schema().clone(), vec![ids; 4]).unwrap();
-    let parts = repack(table, &Action::Put, &rows, 0, 1 << 20).unwrap().into_iter().map(|mut part| {
+    let parts = split_write(table, &Action::Put, &rows, 0, 1 << 20).unwrap().into_iter().map(|mut part| {
         let Ok(Message::Part(part)) = Message::decode(&part.stamp(*time)) else { panic!("it is not a part") };
         part
     });
@@ -54,7 +54,7 @@ fn next_pack(catalog: &Arc<Catalog>, time: &mut Timestamp, ids: impl Iterator<It
         catalog: catalog.clone(),
         edits: Vec::new(),
         bytes: 0,
-        mark: None,
+        barrier: None,
         watermarks: Default::default(),
     })
 }
@@ -62,20 +62,20 @@ fn next_pack(catalog: &Arc<Catalog>, time: &mut Timestamp, ids: impl Iterator<It
 pub fn upserts(criterion: &mut Criterion) {
     let mut catalog = Catalog::default();
     let mut time = Timestamp::from_millis(1);
-    let edits = catalog.plan(&Request::Create(table(), IfExists::Fail), 1, time).unwrap();
+    let edits = catalog.plan(&DdlRequest::Create(table(), IfExists::Fail), 1, time).unwrap();
     for edit in &edits {
         catalog.apply(edit);
     }
     let catalog = Arc::new(catalog);
-    let tables = Store::new(Duration::ZERO, time);
+    let tables = Tables::new(Duration::ZERO, time);
     let (sender, events) = mpsc::channel();
-    let engine = Engine::start(Setup {
-        layout: Layout { processes: 1, threads: 1, channels: 8, key_groups: 128 },
+    let engine = Engine::start(EngineSetup {
+        layout: GenerationLayout { processes: 1, threads: 1, channels: 8, key_groups: 128 },
         network: Network::Threads,
         plan: Arc::new(Plan::new(Vec::new()).unwrap()),
         installed: catalog.clone(),
         start: (time, catalog.clone()),
-        store: tables.clone(),
+        tables: tables.clone(),
         saved: Default::default(),
         compiler: None,
         host: Arc::new(ChannelHost(sender)),
@@ -83,7 +83,7 @@ pub fn upserts(criterion: &mut Criterion) {
     let engine = engine.unwrap();
     let run = |pack: Arc<Pack>| {
         engine.feed(pack.clone());
-        while tables.finished() < pack.time {
+        while tables.finished_up_to() < pack.time {
             events.recv_timeout(TICK_TIMEOUT).unwrap().unwrap();
         }
     };
@@ -99,5 +99,5 @@ pub fn upserts(criterion: &mut Criterion) {
         });
     }
     let slices = tables.pin(time).and_then(|snapshot| snapshot.read(catalog.get("t")?, None)).unwrap();
-    assert_eq!(slices.iter().map(|slice| slice.count() as i64).sum::<i64>(), KEYS);
+    assert_eq!(slices.iter().map(|slice| slice.num_rows() as i64).sum::<i64>(), KEYS);
 }

@@ -9,7 +9,7 @@ use ticklane_core::{Error, Result, bail, err};
 
 use super::error::split_error_at;
 use crate::files::field::{FieldClass, classify_field};
-use crate::files::options::Options;
+use crate::files::options::ReadOptions;
 use crate::format::csv::split::{Quoting, SplitError, TextLength, count_line_ends, split_row};
 
 /// Of two that fit equally well the later is taken, as it is rarer within values.
@@ -76,7 +76,7 @@ struct TableFit {
 }
 
 impl CsvLayout {
-    pub fn detect(text: &str, is_complete: bool, options: &Options) -> Result<Self> {
+    pub fn detect(text: &str, is_complete: bool, options: &ReadOptions) -> Result<Self> {
         let hint = separator_line(text);
         let skipped = options.header_line.map_or(u64::from(hint.is_some()), |line| line.saturating_sub(1));
         let mut start = TextLength { bytes: 0, lines: skipped };

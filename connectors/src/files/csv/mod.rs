@@ -10,7 +10,7 @@ use ticklane_core::{Result, bail};
 
 use self::error::split_error_at;
 pub(super) use self::layout::CsvLayout;
-use super::options::Options;
+use super::options::ReadOptions;
 use super::text_batch::{CellKind, TextBatch};
 use super::text_reader::TextReader;
 use crate::format::csv::split::{FieldSpan, Quoting, SplitError, split_row};
@@ -20,7 +20,7 @@ const TOTALS_LABELS: [&str; 5] = ["total", "totals", "grand total", "sum", "summ
 pub(super) struct CsvReader<'a> {
     text: TextReader,
     layout: &'a CsvLayout,
-    options: &'a Options,
+    options: &'a ReadOptions,
     /// The fields of the row with which the rest of the text starts.
     fields: Vec<FieldSpan>,
     empty_rows: u64,
@@ -29,7 +29,7 @@ pub(super) struct CsvReader<'a> {
 
 impl<'a> CsvReader<'a> {
     /// Takes the text from which `layout` was detected.
-    pub fn new(mut text: TextReader, layout: &'a CsvLayout, options: &'a Options) -> Result<Self> {
+    pub fn new(mut text: TextReader, layout: &'a CsvLayout, options: &'a ReadOptions) -> Result<Self> {
         let preamble = layout.before_rows;
         text.extend_to(preamble.bytes)?;
         if !text.rest().is_char_boundary(preamble.bytes) {

@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 use ticklane_core::schema::{Column, Type, quote};
 use ticklane_core::{Error, Result, bail, err};
 
-use crate::format::options::Format;
+use crate::format::options::RecordFormat;
 use crate::format::writer_schemas::check_field_name;
 
 pub(in crate::format) struct AvroEncoder {
@@ -28,12 +28,12 @@ pub(in crate::format) struct AvroEncoder {
 
 impl AvroEncoder {
     /// With Debezium's envelope, `columns` are the envelope's.
-    pub fn new(format: &Format, columns: &[Column]) -> Result<Self> {
-        let column = |column: &Column| Column::new(&column.name, avro_compatible(&column.kind), column.nullable);
+    pub fn new(format: &RecordFormat, columns: &[Column]) -> Result<Self> {
+        let column = |column: &Column| Column::new(&column.name, avro_compatible(&column.data_type), column.nullable);
         let columns: Vec<_> = columns.iter().map(column).collect();
         let mut names = RecordNames::default();
         let mut schema = if format.is_debezium() {
-            let row = names.schema(&columns[0].kind, "Value")?;
+            let row = names.schema(&columns[0].data_type, "Value")?;
             let fields = [
                 field("before", row, true),
                 field("after", json!("Value"), true),
@@ -42,7 +42,7 @@ impl AvroEncoder {
             ];
             json!({"type": "record", "name": "Envelope", "fields": fields})
         } else {
-            let fields = columns.iter().map(|column| (&column.name, &column.kind, column.nullable));
+            let fields = columns.iter().map(|column| (&column.name, &column.data_type, column.nullable));
             names.record(if format.is_key { "Key" } else { "Value" }, fields)?
         };
         schema["namespace"] = json!("ticklane");

@@ -5,18 +5,18 @@ use ticklane_core::Result;
 use ticklane_core::schema::{Column, Type};
 
 use crate::format::json;
-use crate::format::options::Format;
+use crate::format::options::RecordFormat;
 use crate::format::values::{Scalar, TimeUnit, ValueWriter};
 
 pub(in crate::format) fn row_writer<'a>(
-    format: &Format,
+    format: &RecordFormat,
     columns: &'a [Column],
     arrays: &'a [ArrayRef],
 ) -> Result<ValueWriter<'a>> {
     let delimiter = format.delimiter;
     let mut fields = Vec::new();
     for (column, values) in columns.iter().zip(arrays) {
-        fields.push((values, value_writer(values, &column.kind, format.conversion.timestamp_unit)?));
+        fields.push((values, value_writer(values, &column.data_type, format.conversion.timestamp_unit)?));
     }
     let mut text = Vec::new();
     Ok(Box::new(move |row, out| {

@@ -8,7 +8,7 @@ use super::value::{push_json, push_object};
 use super::{fast_path, split};
 use crate::format::debezium;
 use crate::format::effect::RecordEffect;
-use crate::format::options::Format;
+use crate::format::options::RecordFormat;
 use crate::format::values::StructBuilder;
 
 pub(in crate::format) struct JsonDecoder {
@@ -21,7 +21,7 @@ pub(in crate::format) struct JsonDecoder {
 }
 
 impl JsonDecoder {
-    pub fn new(format: &Format, fields: &StructBuilder) -> Self {
+    pub fn new(format: &RecordFormat, fields: &StructBuilder) -> Self {
         Self {
             is_debezium: format.is_debezium(),
             may_be_bare: format.is_key && fields.width() == 1,

@@ -195,7 +195,7 @@ mod tests {
 
     use super::*;
     use crate::format::json::decode::JsonDecoder;
-    use crate::format::options::Format;
+    use crate::format::options::RecordFormat;
     use crate::format::values::ConversionOptions;
 
     const NAMES: [&str; 12] = ["n", "N", "n\\\"", "u", "t", "j", "f", "at", "in", "b", "other", "payload"];
@@ -250,7 +250,7 @@ mod tests {
         let mut fast = fields();
         let mut general = fields();
         let mut random = fastrand::Rng::with_seed(1);
-        let mut decoder = JsonDecoder::new(&Format::json(), &general);
+        let mut decoder = JsonDecoder::new(&RecordFormat::json(), &general);
         for _ in 0..40_000 {
             let mut json = object(&mut random).into_bytes();
             if random.bool() {

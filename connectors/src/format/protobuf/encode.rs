@@ -9,7 +9,7 @@ use ticklane_core::schema::{Column, Type, quote};
 use ticklane_core::{Result, bail};
 
 use super::schema::ProtobufSchema;
-use crate::format::options::Format;
+use crate::format::options::RecordFormat;
 use crate::format::registry::SchemaSource;
 use crate::format::values::Scalar;
 use crate::format::writer_schemas::{WriterSchema, check_field_name};
@@ -19,8 +19,8 @@ pub(in crate::format) const FIRST_MESSAGE: u8 = 0;
 const TIMESTAMP: &str = "google.protobuf.Timestamp";
 
 /// The text of the `.proto` file.
-pub(in crate::format) fn schema_for(format: &Format, columns: &[Column]) -> Result<String> {
-    let fields: Vec<_> = columns.iter().map(|column| (column.name.clone(), column.kind.clone())).collect();
+pub(in crate::format) fn schema_for(format: &RecordFormat, columns: &[Column]) -> Result<String> {
+    let fields: Vec<_> = columns.iter().map(|column| (column.name.clone(), column.data_type.clone())).collect();
     let message = message_definition(if format.is_key { "Key" } else { "Value" }, &fields)?;
     let import = if message.contains(TIMESTAMP) { "import \"google/protobuf/timestamp.proto\";\n\n" } else { "" };
     let text = format!("syntax = \"proto3\";\npackage ticklane;\n\n{import}{message}");

@@ -5,21 +5,26 @@ use ticklane_core::Result;
 use ticklane_core::catalog::Collection;
 use ticklane_core::schema::Column;
 
-use crate::format::{Decoded, Decoder, Format};
-use crate::topic::Endpoint;
+use crate::format::{DecodedBatch, RecordDecoder, RecordFormat};
+use crate::topic::TopicOptions;
 
 pub(super) struct ColumnDecoder {
     /// The collection's numbers for the columns that are decoded.
     pub columns: Vec<usize>,
-    decoder: Decoder,
+    decoder: RecordDecoder,
 }
 
 impl ColumnDecoder {
-    pub fn new(collection: &Collection, columns: &[usize], format: &Format, topic: &Endpoint) -> Result<Self> {
+    pub fn new(
+        collection: &Collection,
+        columns: &[usize],
+        format: &RecordFormat,
+        topic: &TopicOptions,
+    ) -> Result<Self> {
         // NOT NULL is checked later, once defaults are filled in.
         let nullable: Vec<_> =
             columns.iter().map(|&number| Column { nullable: true, ..collection.columns[number].clone() }).collect();
-        Ok(Self { decoder: Decoder::new(format, &nullable, topic.registry.clone())?, columns: columns.to_vec() })
+        Ok(Self { decoder: RecordDecoder::new(format, &nullable, topic.registry.clone())?, columns: columns.to_vec() })
     }
 
     /// Decodes those of `records` for which `bytes_of` has bytes. The result names records by their index in the fetch.
@@ -27,7 +32,7 @@ impl ColumnDecoder {
         &mut self,
         records: &[u32],
         bytes_of: impl Fn(usize) -> Option<&'a [u8]>,
-    ) -> Result<Decoded> {
+    ) -> Result<DecodedBatch> {
         let (present, bytes): (Vec<_>, Vec<_>) =
             records.iter().filter_map(|&record| Some((record, bytes_of(record as usize)?))).unzip();
         let mut decoded = self.decoder.decode(&bytes).await?;
@@ -41,7 +46,7 @@ impl ColumnDecoder {
     }
 
     /// The collection's column `number` in what was decoded, if this decoder fills it.
-    pub fn column(&self, decoded: &Decoded, number: usize) -> Option<ArrayRef> {
+    pub fn column(&self, decoded: &DecodedBatch, number: usize) -> Option<ArrayRef> {
         let index = self.columns.iter().position(|&column| column == number)?;
         Some(decoded.rows.column(index).clone())
     }

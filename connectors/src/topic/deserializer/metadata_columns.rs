@@ -5,40 +5,42 @@ use std::sync::Arc;
 
 use arrow_array::builder::{BinaryBuilder, MapBuilder, MapFieldNames, StringBuilder};
 use arrow_array::{Array, ArrayRef, Int32Array, Int64Array, MapArray, StringArray, TimestampMicrosecondArray};
-use ticklane_core::catalog::Metadata;
+use ticklane_core::catalog::MetadataField;
 use ticklane_core::schema::{Column, Type, quote};
 use ticklane_core::{Result, bail};
 
-use crate::topic::Fetched;
+use crate::topic::FetchedRecords;
 use crate::topic::fetched::Header;
 
 /// One `field` of these records, as the type of `column`. Fails if that type cannot hold the field.
 pub(super) fn metadata_column(
     topic: &str,
-    fetched: &Fetched,
+    fetched: &FetchedRecords,
     indices: &[u32],
-    field: Metadata,
+    field: MetadataField,
     column: &Column,
 ) -> Result<ArrayRef> {
     let records = indices.iter().map(|&record| &fetched.records[record as usize]);
     let headers = indices.iter().map(|&record| fetched.headers[record as usize].as_slice());
-    let data_type = column.kind.to_arrow();
-    let values: ArrayRef = match (field, &column.kind) {
-        (Metadata::Topic, Type::Text) => Arc::new(StringArray::new_repeated(topic, indices.len())),
-        (Metadata::Partition, Type::Int32 | Type::Int64) => {
+    let data_type = column.data_type.to_arrow();
+    let values: ArrayRef = match (field, &column.data_type) {
+        (MetadataField::Topic, Type::Text) => Arc::new(StringArray::new_repeated(topic, indices.len())),
+        (MetadataField::Partition, Type::Int32 | Type::Int64) => {
             Arc::new(Int32Array::from_iter_values(records.map(|record| record.partition as i32)))
         }
-        (Metadata::Offset, Type::Int64) => {
+        (MetadataField::Offset, Type::Int64) => {
             Arc::new(Int64Array::from_iter_values(records.map(|record| record.offset as i64)))
         }
-        (Metadata::Timestamp, Type::Int64) => Arc::new(records.map(|record| record.time_ms).collect::<Int64Array>()),
-        (Metadata::Timestamp, Type::Timestamp | Type::TimestampTz) => {
+        (MetadataField::Timestamp, Type::Int64) => {
+            Arc::new(records.map(|record| record.time_ms).collect::<Int64Array>())
+        }
+        (MetadataField::Timestamp, Type::Timestamp | Type::TimestampTz) => {
             let micros = |millis| chrono::DateTime::from_timestamp_millis(millis).map(|time| time.timestamp_micros());
             let times: TimestampMicrosecondArray = records.map(|record| micros(record.time_ms?)).collect();
             Arc::new(times.with_data_type(data_type.clone()))
         }
-        (Metadata::Headers, Type::Json) => Arc::new(StringArray::from_iter_values(headers.map(headers_to_json))),
-        (Metadata::Headers, Type::Map(name, value))
+        (MetadataField::Headers, Type::Json) => Arc::new(StringArray::from_iter_values(headers.map(headers_to_json))),
+        (MetadataField::Headers, Type::Map(name, value))
             if **name == Type::Text && matches!(**value, Type::Text | Type::Bytes) =>
         {
             Arc::new(headers_to_maps(headers, value)?)
@@ -47,8 +49,8 @@ pub(super) fn metadata_column(
             Invalid,
             "column {} is {}, but a record's {field} is {}",
             quote(&column.name),
-            column.kind,
-            field.types()
+            column.data_type,
+            field.allowed_types()
         ),
     };
     if *values.data_type() == data_type { Ok(values) } else { Ok(arrow_cast::cast(&values, &data_type)?) }

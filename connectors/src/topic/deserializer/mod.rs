@@ -14,14 +14,14 @@ use arrow_array::{Array, ArrayRef, BooleanArray, RecordBatch, Scalar, UInt32Arra
 use arrow_select::concat::concat_batches;
 use arrow_select::take::{take, take_record_batch};
 use arrow_select::zip::zip;
-use ticklane_core::catalog::{Collection, Kind, Metadata};
+use ticklane_core::catalog::{Collection, CollectionKind, MetadataField};
 use ticklane_core::schema::{Column, Type, convert, quote, size_in_bytes};
 use ticklane_core::{Error, Result, bail, err};
 
 use self::columns::{ColumnDecoder, primary_keys};
 use self::metadata_columns::metadata_column;
-use super::{Endpoint, Fetched};
-use crate::format::{Decoded, Format};
+use super::{FetchedRecords, TopicOptions};
+use crate::format::{DecodedBatch, RecordFormat};
 
 /// What a log message holds for each column apart from its values, with room to spare.
 const COLUMN_OVERHEAD_BYTES: usize = 512;
@@ -29,8 +29,7 @@ const COLUMN_OVERHEAD_BYTES: usize = 512;
 const DECODED_GROWTH_MAX: usize = 64;
 
 /// The changes that some fetched records make to a collection.
-// RENAME: DeserializedBatch
-pub struct Intake {
+pub struct DeserializedBatch {
     /// The rows to insert or upsert.
     pub rows: RecordBatch,
     /// The record that each row comes from.
@@ -47,9 +46,9 @@ type BadRecords = BTreeMap<usize, Error>;
 struct DecodedRecords {
     /// For each row, its record.
     records: Vec<u32>,
-    values: Option<Decoded>,
+    values: Option<DecodedBatch>,
     /// It has no row for a record whose key is missing or bad.
-    keys: Option<Decoded>,
+    keys: Option<DecodedBatch>,
 }
 
 impl DecodedRecords {
@@ -60,13 +59,12 @@ impl DecodedRecords {
 }
 
 /// Deserializes the records of one source.
-// RENAME: RecordDeserializer
-pub struct Importer {
+pub struct RecordDeserializer {
     collection: Arc<Collection>,
     topic: String,
     /// The columns that records fill: all but those that Ticklane generates.
     filled: Vec<usize>,
-    metadata: BTreeMap<usize, Metadata>,
+    metadata: BTreeMap<usize, MetadataField>,
     value_decoder: Option<ColumnDecoder>,
     key_decoder: Option<ColumnDecoder>,
     /// The decoders to try on a tombstone's key, in order. With none, tombstones are ignored.
@@ -75,14 +73,14 @@ pub struct Importer {
     row_bytes_max: usize,
 }
 
-impl Importer {
+impl RecordDeserializer {
     /// Fails if the topic's records could not fit the collection. It makes no request.
-    pub fn new(collection: Arc<Collection>, options: &Endpoint, message_bytes_max: usize) -> Result<Self> {
-        let Endpoint { topic, format, key_format, .. } = options;
+    pub fn new(collection: Arc<Collection>, options: &TopicOptions, message_bytes_max: usize) -> Result<Self> {
+        let TopicOptions { topic, format, key_format, .. } = options;
         let metadata: BTreeMap<_, _> =
             collection.connector.iter().flat_map(|connector| connector.metadata.iter().copied()).collect();
         let primary_key: &[usize] = if collection.automatic_key { &[] } else { &collection.key };
-        if format.is_debezium() && (collection.kind != Kind::Table || primary_key.is_empty()) {
+        if format.is_debezium() && (collection.kind != CollectionKind::Table || primary_key.is_empty()) {
             bail!(Invalid, "Debezium's changes are applied by key, so they need a table with a PRIMARY KEY");
         }
 
@@ -91,20 +89,21 @@ impl Importer {
                 || (primary_key.is_empty() && collection.key.contains(&number))
         };
         let filled: Vec<_> = (0..collection.columns.len()).filter(|&number| !is_generated(number)).collect();
-        let filled_from = |field: Option<Metadata>| -> Vec<_> {
+        let filled_from = |field: Option<MetadataField>| -> Vec<_> {
             filled.iter().copied().filter(|number| metadata.get(number).copied() == field).collect()
         };
         let value_columns = filled_from(None);
-        let key_columns = filled_from(Some(Metadata::Key));
+        let key_columns = filled_from(Some(MetadataField::Key));
         let key_columns_format = match key_format {
             Some(given) => given.clone(),
-            None if fits_raw_bytes(&collection, &key_columns) => Format::raw(),
+            None if fits_raw_bytes(&collection, &key_columns) => RecordFormat::raw(),
             None => format.for_keys(),
         };
 
-        let decoder = |columns: &[usize], format: &Format| ColumnDecoder::new(&collection, columns, format, options);
+        let decoder =
+            |columns: &[usize], format: &RecordFormat| ColumnDecoder::new(&collection, columns, format, options);
         let decoder_of_keys =
-            |columns: &[usize], format: &Format| decoder(columns, format).map_err(|error| error.at("key"));
+            |columns: &[usize], format: &RecordFormat| decoder(columns, format).map_err(|error| error.at("key"));
         let tombstone_decoders = if primary_key.is_empty() {
             Vec::new()
         } else if primary_key.iter().all(|number| key_columns.contains(number)) {
@@ -114,7 +113,8 @@ impl Importer {
         } else {
             // Nothing says how keys are written, so each format that could hold the primary key is tried.
             let structured = decoder(primary_key, &format.for_keys()).ok();
-            let raw = decoder(primary_key, &Format::raw()).ok().filter(|_| fits_raw_bytes(&collection, primary_key));
+            let raw =
+                decoder(primary_key, &RecordFormat::raw()).ok().filter(|_| fits_raw_bytes(&collection, primary_key));
             structured.into_iter().chain(raw).collect()
         };
         let value_decoder = if value_columns.is_empty() { None } else { Some(decoder(&value_columns, format)?) };
@@ -123,8 +123,8 @@ impl Importer {
 
         // Filling the metadata columns for no records checks their types.
         for (&number, &field) in &metadata {
-            if field != Metadata::Key {
-                metadata_column(topic, &Fetched::default(), &[], field, &collection.columns[number])?;
+            if field != MetadataField::Key {
+                metadata_column(topic, &FetchedRecords::default(), &[], field, &collection.columns[number])?;
             }
         }
         let overhead_bytes = (filled.len() + 2) * COLUMN_OVERHEAD_BYTES;
@@ -143,18 +143,17 @@ impl Importer {
 
     /// Whether a column holds the records' headers.
     pub fn wants_headers(&self) -> bool {
-        self.metadata.values().any(|&field| field == Metadata::Headers)
+        self.metadata.values().any(|&field| field == MetadataField::Headers)
     }
 
     /// Decodes records into rows and deletes. `default` gives a column's default value, as one row.
     ///
     /// An error is an outage, such as the schema registry's, and says nothing about any record.
-    // RENAME: deserialize
-    pub async fn import(
+    pub async fn deserialize(
         &mut self,
-        fetched: &Fetched,
+        fetched: &FetchedRecords,
         default: impl Fn(&Column) -> Result<Option<ArrayRef>>,
-    ) -> Result<Intake> {
+    ) -> Result<DeserializedBatch> {
         let (with_values, tombstones): (Vec<_>, Vec<_>) =
             (0..fetched.len() as u32).partition(|&record| fetched.value(record as usize).is_some());
         let mut bad = BadRecords::new();
@@ -192,11 +191,21 @@ impl Importer {
             }
         }
         let rows = if upserted.len() == decoded.records.len() { rows } else { take_rows(&rows, &upserted)? };
-        Ok(Intake { rows, records: gather(&decoded.records, &upserted), deletes, bad: bad.into_iter().collect() })
+        Ok(DeserializedBatch {
+            rows,
+            records: gather(&decoded.records, &upserted),
+            deletes,
+            bad: bad.into_iter().collect(),
+        })
     }
 
     /// Decodes the values of `records`, and then the keys of those whose values are good.
-    async fn decode(&mut self, fetched: &Fetched, records: Vec<u32>, bad: &mut BadRecords) -> Result<DecodedRecords> {
+    async fn decode(
+        &mut self,
+        fetched: &FetchedRecords,
+        records: Vec<u32>,
+        bad: &mut BadRecords,
+    ) -> Result<DecodedRecords> {
         let mut decoded = DecodedRecords { records, values: None, keys: None };
         if let Some(decoder) = &mut self.value_decoder {
             let mut values = decoder.decode(&decoded.records, |record| fetched.value(record)).await?;
@@ -215,7 +224,7 @@ impl Importer {
     /// A row for each decoded record, with defaults filled in. A record that breaks NOT NULL is added to `bad`.
     fn assemble_rows(
         &self,
-        fetched: &Fetched,
+        fetched: &FetchedRecords,
         decoded: &DecodedRecords,
         default: impl Fn(&Column) -> Result<Option<ArrayRef>>,
         bad: &mut BadRecords,
@@ -250,7 +259,7 @@ impl Importer {
     }
 
     /// The collection's column `number`: from the records' values, their keys or their metadata.
-    fn column(&self, fetched: &Fetched, decoded: &DecodedRecords, number: usize) -> Result<ArrayRef> {
+    fn column(&self, fetched: &FetchedRecords, decoded: &DecodedRecords, number: usize) -> Result<ArrayRef> {
         if let (Some(decoder), Some(values)) = (&self.value_decoder, &decoded.values)
             && let Some(array) = decoder.column(values, number)
         {
@@ -270,7 +279,7 @@ impl Importer {
     /// Adds to `bad` the records whose rows would not fit in a log message. Only likely ones are measured.
     fn reject_large_rows(
         &self,
-        fetched: &Fetched,
+        fetched: &FetchedRecords,
         records: &[u32],
         rows: &RecordBatch,
         bad: &mut BadRecords,
@@ -299,7 +308,7 @@ impl Importer {
 /// Whether `columns` is a single column that can hold a key's bytes as they are.
 fn fits_raw_bytes(collection: &Collection, columns: &[usize]) -> bool {
     let [only] = columns else { return false };
-    matches!(collection.columns[*only].kind, Type::Text | Type::Bytes | Type::Json)
+    matches!(collection.columns[*only].data_type, Type::Text | Type::Bytes | Type::Json)
 }
 
 fn missing_value(column: &Column) -> Error {

@@ -6,24 +6,24 @@ use super::*;
 use crate::topic::fetched::ConsumerRecord;
 
 /// A table `(id BIGINT PRIMARY KEY, amount BIGINT NOT NULL)` that is filled from JSON.
-fn deserializer() -> Importer {
+fn deserializer() -> RecordDeserializer {
     let columns = ["id", "amount"].map(|name| Column::new(name, Type::Int64, false));
-    let definition = Definition::new("orders", Kind::Table, columns.into(), 1).keyed_by(&["id"]).unwrap();
+    let definition = Definition::new("orders", CollectionKind::Table, columns.into(), 1).keyed_by(&["id"]).unwrap();
     let collection = Collection::new(Default::default(), definition, 0, Default::default());
-    let options = Endpoint {
+    let options = TopicOptions {
         kafka: Default::default(),
         topic: "orders".into(),
         registry: None,
         subject: "orders-value".into(),
-        format: Format::json(),
+        format: RecordFormat::json(),
         key_format: None,
     };
-    Importer::new(Arc::new(collection), &options, 1 << 20).unwrap()
+    RecordDeserializer::new(Arc::new(collection), &options, 1 << 20).unwrap()
 }
 
 /// Deserializes records that are each given by their key and value.
-async fn deserialize(records: &[(Option<&str>, Option<&str>)]) -> Intake {
-    let mut fetched = Fetched::default();
+async fn deserialize(records: &[(Option<&str>, Option<&str>)]) -> DeserializedBatch {
+    let mut fetched = FetchedRecords::default();
     for (offset, &(key, value)) in (0..).zip(records) {
         let [key, value] = [key, value].map(|text| {
             let start = fetched.bytes.len() as u32;
@@ -32,7 +32,7 @@ async fn deserialize(records: &[(Option<&str>, Option<&str>)]) -> Intake {
         });
         fetched.records.push(ConsumerRecord { partition: 0, offset, time_ms: None, key, value });
     }
-    deserializer().import(&fetched, |_| Ok(None)).await.unwrap()
+    deserializer().deserialize(&fetched, |_| Ok(None)).await.unwrap()
 }
 
 fn ids(rows: &RecordBatch) -> &[i64] {

@@ -10,7 +10,7 @@ use ticklane_core::key::Keys;
 use ticklane_core::{Error, Result, err};
 
 use super::columns::{ColumnDecoder, primary_keys};
-use crate::topic::Fetched;
+use crate::topic::FetchedRecords;
 
 #[derive(Default)]
 pub(super) struct TombstoneKeys {
@@ -26,7 +26,7 @@ pub(super) struct TombstoneKeys {
 pub(super) async fn decode_keys(
     decoders: &mut [ColumnDecoder],
     collection: &Collection,
-    fetched: &Fetched,
+    fetched: &FetchedRecords,
     tombstones: Vec<u32>,
 ) -> Result<TombstoneKeys> {
     let mut found = TombstoneKeys::default();
@@ -59,7 +59,7 @@ pub(super) async fn decode_keys(
 
 /// The rows of `keys`, in rising order, that come from the last record with their key. `records` has each row's record.
 pub(super) fn last_row_of_each_key(keys: &RecordBatch, records: &[u32]) -> Result<Vec<u32>> {
-    let keys = Keys::of_all(keys)?;
+    let keys = Keys::encode_all_columns(keys)?;
     let mut newest_first: Vec<_> = (0_u32..).zip(keys.iter()).collect();
     newest_first.sort_unstable_by_key(|(row, _)| Reverse(records[*row as usize]));
     let mut seen = HashSet::new();

@@ -18,7 +18,7 @@ use super::connection::{BrokerConnection, check_code, kafka_string};
 use super::record_batch::{AbortedTransaction, BatchDecoder};
 use crate::kafka::CALL_TIME_MAX;
 use crate::retry::{Backoff, Retry, is_unavailable};
-use crate::topic::fetched::{FETCH_BYTES, Fetched, PartitionAssignment};
+use crate::topic::fetched::{FETCH_BYTES, FetchedRecords, PartitionAssignment};
 
 /// How long a broker parks a fetch that finds nothing. A fetcher that is no longer needed ends after this.
 const FETCH_WAIT_MS: i32 = 500;
@@ -29,7 +29,7 @@ const METADATA_INTERVAL: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 struct BufferState {
-    fetched: Fetched,
+    fetched: FetchedRecords,
     /// Why the buffer takes no more records, once it is closed.
     closed: Option<Error>,
     /// How many fetchers have yet to get their first good reply.
@@ -45,7 +45,7 @@ struct FetchBuffer {
 
 impl FetchBuffer {
     /// Waits for room. Fails once the buffer is closed.
-    fn push(&self, fetched: Fetched) -> Result<()> {
+    fn push(&self, fetched: FetchedRecords) -> Result<()> {
         let mut state = self.state.lock();
         self.changed.wait_while(&mut state, |state| state.closed.is_none() && !state.fetched.has_room_for(&fetched));
         if let Some(cause) = &state.closed {
@@ -59,7 +59,7 @@ impl FetchBuffer {
     }
 
     /// Waits at most `timeout` for records. Fails once the buffer is closed and empty.
-    fn take(&self, timeout: Duration) -> Result<Fetched> {
+    fn take(&self, timeout: Duration) -> Result<FetchedRecords> {
         let mut state = self.state.lock();
         self.changed.wait_while_for(
             &mut state,
@@ -96,7 +96,7 @@ impl Fetcher {
             let reply = connection.call(&self.request(round))?;
             check_code(reply.error_code)?;
             let partitions = reply.responses.iter().flat_map(|topic| &topic.partitions);
-            let mut fetched = Fetched::default();
+            let mut fetched = FetchedRecords::default();
             fetched.bytes.reserve(partitions.clone().flat_map(|data| &data.records).map(|bytes| bytes.len()).sum());
             for data in partitions {
                 self.decode_partition(data, &mut fetched)?;
@@ -133,7 +133,7 @@ impl Fetcher {
     }
 
     /// Adds one partition's records to `fetched`, and advances the partition's offset.
-    fn decode_partition(&mut self, data: &PartitionData, fetched: &mut Fetched) -> Result<()> {
+    fn decode_partition(&mut self, data: &PartitionData, fetched: &mut FetchedRecords) -> Result<()> {
         check_code(data.error_code)?;
         let partition = data.partition_index as u32;
         let Some(next_offset) = self.assignment.offsets.get_mut(&partition) else {
@@ -217,14 +217,14 @@ impl Consumer {
     }
 
     /// `assignment` must have advanced past all that earlier calls have returned.
-    pub fn fetch(&mut self, assignment: &PartitionAssignment, timeout: Duration) -> Result<Fetched> {
+    pub fn fetch(&mut self, assignment: &PartitionAssignment, timeout: Duration) -> Result<FetchedRecords> {
         let mut pool = match self.pool.take() {
             Some(pool) => pool,
             None => self.start_fetchers(assignment).map_err(|error| self.brokers.explain(error))?,
         };
         let fetched = match pool.buffer.take(timeout) {
             Ok(fetched) => fetched,
-            Err(error) => return self.back_off(&pool, error).map(|()| Fetched::default()),
+            Err(error) => return self.back_off(&pool, error).map(|()| FetchedRecords::default()),
         };
         let mut leaders_have_moved = false;
         if pool.leaders_checked.elapsed() >= METADATA_INTERVAL {

@@ -19,4 +19,4 @@ mod varint;
 pub(super) use config::ClientSettings;
 pub(super) use consumer::Consumer;
 pub(super) use producer::Producer;
-pub use record_batch::{pack_batch, unpack_batches};
+pub use record_batch::{decode_record_batches, sample_record_batch};

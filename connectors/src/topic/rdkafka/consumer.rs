@@ -12,7 +12,7 @@ use rdkafka::message::{BorrowedMessage, Headers, Message};
 use ticklane_core::{Result, bail, err};
 
 use crate::kafka::{DropInBackground, ErrorContext, KafkaOptions, partition_list};
-use crate::topic::fetched::{ConsumerRecord, FETCH_BYTES, Fetched, Header, PartitionAssignment};
+use crate::topic::fetched::{ConsumerRecord, FETCH_BYTES, FetchedRecords, Header, PartitionAssignment};
 
 const FETCH_RECORDS_MAX: usize = 32 << 10;
 /// A fetch with this many records is likely to fill, and growing by steps would copy it again and again.
@@ -45,9 +45,9 @@ impl Consumer {
     }
 
     /// Waits `timeout` for the first record, and not at all for further ones.
-    pub fn fetch(&self, assignment: &PartitionAssignment, mut timeout: Duration) -> Result<Fetched> {
+    pub fn fetch(&self, assignment: &PartitionAssignment, mut timeout: Duration) -> Result<FetchedRecords> {
         let topic = &assignment.topic;
-        let mut fetched = Fetched::default();
+        let mut fetched = FetchedRecords::default();
         while fetched.len() < FETCH_RECORDS_MAX && fetched.size_in_bytes() < FETCH_BYTES {
             let Some(polled) = self.consumer.poll(timeout) else { break };
             timeout = Duration::ZERO;
@@ -79,7 +79,7 @@ impl Consumer {
     }
 }
 
-fn push_record(fetched: &mut Fetched, message: &BorrowedMessage<'_>, wants_headers: bool) {
+fn push_record(fetched: &mut FetchedRecords, message: &BorrowedMessage<'_>, wants_headers: bool) {
     let key = message.key().map(|key| push_bytes(fetched, key));
     let value = message.payload().map(|value| push_bytes(fetched, value));
     if wants_headers {
@@ -104,7 +104,7 @@ fn push_record(fetched: &mut Fetched, message: &BorrowedMessage<'_>, wants_heade
     }
 }
 
-fn push_bytes(fetched: &mut Fetched, bytes: &[u8]) -> Range<u32> {
+fn push_bytes(fetched: &mut FetchedRecords, bytes: &[u8]) -> Range<u32> {
     let start = fetched.bytes.len();
     fetched.bytes.extend_from_slice(bytes);
     start as u32..fetched.bytes.len() as u32

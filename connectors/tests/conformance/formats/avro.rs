@@ -4,11 +4,11 @@ use serde_json::{Value, json};
 
 use super::*;
 
-fn avro() -> Format {
+fn avro() -> RecordFormat {
     format(&[("format", "avro")])
 }
 
-fn inline(schema: &str) -> Format {
+fn inline(schema: &str) -> RecordFormat {
     format(&[("format", "avro"), ("schema", schema)])
 }
 
@@ -93,7 +93,8 @@ async fn a_bad_record_affects_no_other() {
 
 #[test]
 fn a_schema_that_cannot_be_read_within_bounds_is_rejected() {
-    let rejected = |schema: &str| invalid_message(Decoder::new(&inline(schema), &columns(&[("v", Type::Json)]), None));
+    let rejected =
+        |schema: &str| invalid_message(RecordDecoder::new(&inline(schema), &columns(&[("v", Type::Json)]), None));
     assert!(rejected("{").starts_with("the option schema: it is not JSON"));
     assert!(rejected(&of_one(json!("Nothing"))).ends_with("the type Nothing is not defined"));
     assert!(rejected(&of_one(json!(["null", "R"]))).contains("holds itself"));
@@ -162,7 +163,9 @@ async fn debezium_changes_are_read_with_the_types_of_kafka_connect() {
         (framed(2, "02"), "! not in Debezium's envelope"),
     ];
     check_with(&mut mock.decoder(&debezium, &columns), &columns, &cases).await;
-    assert!(invalid_message(columns_of(&debezium, &mock.client(), "s").await).contains("not Debezium's envelope"));
+    assert!(
+        invalid_message(columns_from_schema(&debezium, &mock.client(), "s").await).contains("not Debezium's envelope")
+    );
 }
 
 #[tokio::test]

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::*;
 
-fn debezium(more: &[(&str, &str)]) -> Format {
+fn debezium(more: &[(&str, &str)]) -> RecordFormat {
     format(&[&[("format", "json"), ("envelope", "debezium")], more].concat())
 }
 
@@ -32,8 +32,12 @@ async fn a_change_gives_its_before_or_after_row() {
     ];
     let columns = columns(&[("id", Type::Int64), ("name", Type::Text)]);
     check(&debezium(&[]), &columns, &cases).await;
-    check_isolation(&mut Decoder::new(&debezium(&[]), &columns, None).unwrap(), &columns, &[cases[0].0, cases[6].0])
-        .await;
+    check_isolation(
+        &mut RecordDecoder::new(&debezium(&[]), &columns, None).unwrap(),
+        &columns,
+        &[cases[0].0, cases[6].0],
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -92,7 +96,7 @@ async fn changes_are_written_with_the_sides_that_they_have() {
     let columns = columns(&[("id", Type::Int64)]);
     let before = rows(&columns, &[r#"{"id":0}"#, r#"{"id":1}"#, r#"{"id":2}"#]).await;
     let after = rows(&columns, &[r#"{"id":1}"#, r#"{"id":2}"#, r#"{"id":0}"#]).await;
-    let mut encoder = Encoder::new(&debezium(&[]), &columns, None, "").unwrap();
+    let mut encoder = RecordEncoder::new(&debezium(&[]), &columns, None, "").unwrap();
     let expected = [
         r#"{"before":null,"after":{"id":1},"op":"c","ts_ms":5}"#,
         r#"{"before":{"id":1},"after":{"id":2},"op":"u","ts_ms":5}"#,

@@ -7,14 +7,14 @@ fn id_and_name() -> Vec<Column> {
 }
 
 /// Reads each value as the only member of a record.
-async fn check_values(format: &Format, kind: Type, cases: &[(&str, &str)]) {
+async fn check_values(format: &RecordFormat, kind: Type, cases: &[(&str, &str)]) {
     let cases: Vec<_> = cases.iter().map(|(value, expected)| (format!(r#"{{"v": {value}}}"#), *expected)).collect();
     check(format, &columns(&[("v", kind)]), &cases).await;
 }
 
 #[tokio::test]
 async fn rows_of_every_type_are_written_as_they_were_read() {
-    let format = Format::json();
+    let format = RecordFormat::json();
     let columns = every_type();
     let rows = rows(&columns, &EVERY_VALUE).await;
     assert_eq!(
@@ -24,9 +24,9 @@ async fn rows_of_every_type_are_written_as_they_were_read() {
          23:59:59.999999 | 2026-01-02T03:04:05.678 | 2026-01-02T03:04:05Z | {\"a\": [1.10, null]} | [0.5, -1.0] | \
          [x, ] | {zip: 1, extra: \"text\", ids: [18446744073709551615, 0]} | {-1: {n: 1}, 2: {n: NULL}}"
     );
-    let mut encoder = Encoder::new(&format, &columns, None, "").unwrap();
+    let mut encoder = RecordEncoder::new(&format, &columns, None, "").unwrap();
     assert_eq!(texts(&encoder.encode(&rows).unwrap()), EVERY_VALUE);
-    check_round_trip(&mut encoder, &mut Decoder::new(&format, &columns, None).unwrap()).await;
+    check_round_trip(&mut encoder, &mut RecordDecoder::new(&format, &columns, None).unwrap()).await;
 }
 
 #[tokio::test]
@@ -57,7 +57,7 @@ async fn a_bad_record_affects_no_other() {
         (b"\xef\xbb\xbf {\"id\":6}\r\n", "6 | NULL"),
         (b"\0\0\0\0\x07{\"id\":7}", "7 | NULL"),
     ];
-    check(&Format::json(), &id_and_name(), cases).await;
+    check(&RecordFormat::json(), &id_and_name(), cases).await;
 }
 
 #[tokio::test]
@@ -71,15 +71,15 @@ async fn a_member_matches_its_column_exactly_or_else_ignoring_case() {
         (r#"{"\u0069d":3}"#, "3 | NULL"),
         ("{}", "NULL | NULL"),
     ];
-    check(&Format::json(), &id_and_name(), &cases).await;
+    check(&RecordFormat::json(), &id_and_name(), &cases).await;
     let twins = columns(&[("ab", Type::Int32), ("AB", Type::Int32), ("größe", Type::Int32)]);
-    check(&Format::json(), &twins, &[(r#"{"Ab":1,"AB":2,"GRÖßE":3}"#, "NULL | 2 | 3")]).await;
-    check(&Format::json(), &[], &[("{}", ""), ("{", "! not valid JSON")]).await;
+    check(&RecordFormat::json(), &twins, &[(r#"{"Ab":1,"AB":2,"GRÖßE":3}"#, "NULL | 2 | 3")]).await;
+    check(&RecordFormat::json(), &[], &[("{}", ""), ("{", "! not valid JSON")]).await;
 }
 
 #[tokio::test]
 async fn a_number_is_read_exactly_or_not_at_all() {
-    let json = Format::json();
+    let json = RecordFormat::json();
     let integers = [
         ("1.5", "! 1.5 is not a valid BIGINT"),
         ("1.00000000000000000000000001", "! not a valid"),
@@ -111,7 +111,7 @@ async fn a_number_is_read_exactly_or_not_at_all() {
 
 #[tokio::test]
 async fn times_come_as_text_or_as_counts() {
-    let json = Format::json();
+    let json = RecordFormat::json();
     let instants = [
         (r#""2026-01-02T03:04:05.678901999Z""#, "2026-01-02T03:04:05.678901Z"),
         (r#""2026-01-02 03:04:05+02:00""#, "2026-01-02T01:04:05Z"),
@@ -138,13 +138,13 @@ async fn times_come_as_text_or_as_counts() {
 
     let columns = columns(&[("at", Type::Timestamp)]);
     let rows = rows(&columns, &[r#"{"at":1767323045678}"#]).await;
-    let records = Encoder::new(&seconds, &columns, None, "").unwrap().encode(&rows).unwrap();
+    let records = RecordEncoder::new(&seconds, &columns, None, "").unwrap().encode(&rows).unwrap();
     assert_eq!(texts(&records), [r#"{"at":1767323045}"#]);
 }
 
 #[tokio::test]
 async fn nested_values_are_checked_at_every_depth() {
-    let json = Format::json();
+    let json = RecordFormat::json();
     let vectors = [
         ("[1, 2.5]", "[1.0, 2.5]"),
         ("[1]", "! it takes 2 finite numbers"),
@@ -172,8 +172,8 @@ async fn a_key_may_be_bare_or_in_the_wrapper_of_kafka_connect() {
     let wrapped = r#"{"schema":{"type":"struct","fields":[{"type":"int32","field":"id"}]},"payload":{"id":3}}"#;
     let cases = [("1", "1"), (r#""2""#, "2"), (wrapped, "3"), (r#"{"id":4}"#, "4"), ("5 6", "! not valid JSON")];
     let id = columns(&[("id", Type::Int64)]);
-    check(&Format::json().for_keys(), &id, &cases).await;
-    check(&Format::json(), &id, &[("1", "! not a JSON object"), (wrapped, "3")]).await;
-    check(&Format::json().for_keys(), &id_and_name(), &[("1", "! not a JSON object")]).await;
-    check(&Format::json(), &columns(&[("payload", Type::Json)]), &[(wrapped, r#"{"id":3}"#)]).await;
+    check(&RecordFormat::json().for_keys(), &id, &cases).await;
+    check(&RecordFormat::json(), &id, &[("1", "! not a JSON object"), (wrapped, "3")]).await;
+    check(&RecordFormat::json().for_keys(), &id_and_name(), &[("1", "! not a JSON object")]).await;
+    check(&RecordFormat::json(), &columns(&[("payload", Type::Json)]), &[(wrapped, r#"{"id":3}"#)]).await;
 }

@@ -33,23 +33,26 @@ async fn a_csv_record_is_exactly_one_line() {
 async fn csv_holds_every_type() {
     let csv = format(&[("format", "csv")]);
     let all = every_type();
-    check_round_trip(&mut Encoder::new(&csv, &all, None, "").unwrap(), &mut Decoder::new(&csv, &all, None).unwrap())
-        .await;
+    check_round_trip(
+        &mut RecordEncoder::new(&csv, &all, None, "").unwrap(),
+        &mut RecordDecoder::new(&csv, &all, None).unwrap(),
+    )
+    .await;
 
     let columns = columns(&[("a", Type::Text), ("b", Type::Bytes), ("c", array(Type::Int32))]);
     let rows = rows(&columns, &[r#"{"a":"","b":"AP8=","c":[1,2]}"#, r#"{"a":"say \"hi\""}"#]).await;
-    let records = Encoder::new(&csv, &columns, None, "").unwrap().encode(&rows).unwrap();
+    let records = RecordEncoder::new(&csv, &columns, None, "").unwrap().encode(&rows).unwrap();
     assert_eq!(texts(&records), [r#""",\x00ff,"[1,2]""#, r#""say ""hi""",,"#]);
 }
 
 #[tokio::test]
 async fn a_raw_record_is_the_value_of_the_only_column() {
     async fn round_trip(kind: Type, record: &[u8], shown: &str, bad: &[(&[u8], &str)]) {
-        let raw = Format::raw();
+        let raw = RecordFormat::raw();
         let columns = columns(&[("v", kind)]);
         check(&raw, &columns, &[bad, &[(record, shown)]].concat()).await;
-        let rows = decode(&mut Decoder::new(&raw, &columns, None).unwrap(), &columns, &[record]).await.rows;
-        assert_eq!(bytes(&Encoder::new(&raw, &columns, None, "").unwrap().encode(&rows).unwrap()), [record]);
+        let rows = decode(&mut RecordDecoder::new(&raw, &columns, None).unwrap(), &columns, &[record]).await.rows;
+        assert_eq!(bytes(&RecordEncoder::new(&raw, &columns, None, "").unwrap().encode(&rows).unwrap()), [record]);
     }
     round_trip(Type::Text, "é".as_bytes(), "é", &[(b"\xff", "! not UTF-8")]).await;
     round_trip(Type::Bytes, b"\\x\xff", "5c78ff", &[]).await;
@@ -60,10 +63,14 @@ async fn a_raw_record_is_the_value_of_the_only_column() {
     round_trip(Type::Float64, b"\x3f\xf8\0\0\0\0\0\0", "1.5", &[]).await;
 
     let text = columns(&[("v", Type::Text)]);
-    let records = Encoder::new(&Format::raw(), &text, None, "").unwrap().encode(&rows(&text, &["{}"]).await).unwrap();
+    let records =
+        RecordEncoder::new(&RecordFormat::raw(), &text, None, "").unwrap().encode(&rows(&text, &["{}"]).await).unwrap();
     assert!(records.is_null(0));
-    assert!(invalid_message(Decoder::new(&Format::raw(), &every_type(), None)).contains("takes one column"));
     assert!(
-        invalid_message(Encoder::new(&Format::raw(), &columns(&[("v", Type::Date)]), None, "")).ends_with("(v DATE)")
+        invalid_message(RecordDecoder::new(&RecordFormat::raw(), &every_type(), None)).contains("takes one column")
+    );
+    assert!(
+        invalid_message(RecordEncoder::new(&RecordFormat::raw(), &columns(&[("v", Type::Date)]), None, ""))
+            .ends_with("(v DATE)")
     );
 }

@@ -2,7 +2,7 @@
 
 use super::*;
 
-fn protobuf(more: &[(&str, &str)]) -> Format {
+fn protobuf(more: &[(&str, &str)]) -> RecordFormat {
     format(&[&[("format", "protobuf")], more].concat())
 }
 
@@ -45,7 +45,7 @@ async fn a_schema_with_imports_gives_columns_and_rows() {
         "id BIGINT UNSIGNED, note TEXT, state TEXT, stops STRUCT<zip INT>[], history MAP(INT, TEXT), at TIMESTAMPTZ, \
          rank INT, extra JSON, any JSON, day DATE, time TIME, price TEXT, card TEXT, token BYTEA, parent JSON"
     );
-    columns[14].kind = record(&[("id", Type::Int32)]);
+    columns[14].data_type = record(&[("id", Type::Int32)]);
     let row = "18446744073709551615 |  | PAID | [{zip: -1}, {zip: 0}] | {1: NEW, 2: PAID, 3: 9} | \
                1969-12-31T23:59:59.500Z | 0 | {\"a\":[1.5,null,\"x\"]} | \"text\" | 2026-01-02 | 03:04:05 | 123.45 | \
                NULL | 00ff | {id: 5}";
@@ -113,7 +113,7 @@ async fn a_bad_record_affects_no_other() {
         (protobuf(&[("schema", schema), ("message", "M")]), columns(&[("id", Type::Int32), ("name", Type::Text)]));
     check(&inline, &columns, &cases).await;
 
-    let rejected = |more: &[(&str, &str)]| invalid_message(Decoder::new(&protobuf(more), &columns, None));
+    let rejected = |more: &[(&str, &str)]| invalid_message(RecordDecoder::new(&protobuf(more), &columns, None));
     assert!(rejected(&[("schema", schema), ("message", "N")]).ends_with("no message N; it has Other, M"));
     assert!(
         rejected(&[("schema", "\nmessage {")]).starts_with("the option schema: it is not valid Protobuf: line 2:9")

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde_json::{Value, json};
-use ticklane_connectors::format::Registry;
+use ticklane_connectors::format::SchemaRegistry;
 
 use super::*;
 
@@ -84,20 +84,20 @@ impl MockRegistry {
         }
     }
 
-    pub fn client(&self) -> Arc<Registry> {
-        Arc::new(Registry::new(&self.url, Some(("ann".into(), "hunter2".into()))).unwrap())
+    pub fn client(&self) -> Arc<SchemaRegistry> {
+        Arc::new(SchemaRegistry::new(&self.url, Some(("ann".into(), "hunter2".into()))).unwrap())
     }
 
-    pub fn decoder(&self, format: &Format, columns: &[Column]) -> Decoder {
-        Decoder::new(format, columns, Some(self.client())).unwrap()
+    pub fn decoder(&self, format: &RecordFormat, columns: &[Column]) -> RecordDecoder {
+        RecordDecoder::new(format, columns, Some(self.client())).unwrap()
     }
 
-    pub fn encoder(&self, format: &Format, columns: &[Column]) -> Result<Encoder> {
-        Encoder::new(format, columns, Some(self.client()), "s")
+    pub fn encoder(&self, format: &RecordFormat, columns: &[Column]) -> Result<RecordEncoder> {
+        RecordEncoder::new(format, columns, Some(self.client()), "s")
     }
 
-    pub async fn columns(&self, format: &Format) -> Vec<Column> {
-        columns_of(format, &self.client(), "s").await.unwrap()
+    pub async fn columns(&self, format: &RecordFormat) -> Vec<Column> {
+        columns_from_schema(format, &self.client(), "s").await.unwrap()
     }
 }
 
@@ -105,7 +105,7 @@ const OLD: &str = r#"{"type":"record","name":"R","fields":[{"name":"a","type":"i
 const NEW: &str = r#"{"type":"record","name":"R","fields":[
     {"name":"a","type":"long"},{"name":"middle","type":"int","default":0},{"name":"z","type":"double"}]}"#;
 
-fn avro() -> Format {
+fn avro() -> RecordFormat {
     format(&[("format", "avro")])
 }
 
@@ -176,7 +176,7 @@ async fn an_id_that_the_registry_lacks_is_a_bad_record_until_it_has_it() {
 async fn an_encoder_writes_nothing_until_its_schema_is_registered() {
     let mock = MockRegistry::open();
     let columns = columns(&[("a", Type::Int64)]);
-    let mut encoder = Encoder::new(&avro(), &columns, Some(mock.client()), "a/b ?c").unwrap();
+    let mut encoder = RecordEncoder::new(&avro(), &columns, Some(mock.client()), "a/b ?c").unwrap();
     let rows = rows(&columns, &[r#"{"a":1}"#]).await;
     mock.state.lock().canned = Some(response(409, r#"{"error_code": 409, "message": "incompatible"}"#));
     let error = encoder.prepare().await.unwrap_err();
@@ -192,20 +192,24 @@ async fn an_encoder_writes_nothing_until_its_schema_is_registered() {
 async fn what_is_missing_or_misplaced_is_named() {
     let mock = MockRegistry::open();
     let columns = every_type();
-    assert!(!invalid_message(Registry::new("http://ann:hunter2@127.0.0.1", None)).contains("hunter2"));
-    assert!(invalid_message(Registry::new("127.0.0.1:8081", None)).contains("http://HOST:PORT"));
+    assert!(!invalid_message(SchemaRegistry::new("http://ann:hunter2@127.0.0.1", None)).contains("hunter2"));
+    assert!(invalid_message(SchemaRegistry::new("127.0.0.1:8081", None)).contains("http://HOST:PORT"));
     assert!(!format!("{:?}", mock.client()).contains("hunter2"));
     assert!(
-        invalid_message(Decoder::new(&avro(), &columns, None)).ends_with("a schema registry, or the option schema")
+        invalid_message(RecordDecoder::new(&avro(), &columns, None))
+            .ends_with("a schema registry, or the option schema")
     );
     assert!(
-        invalid_message(Encoder::new(&avro().for_keys(), &columns, None, "s")).starts_with("key_format = 'avro' needs")
+        invalid_message(RecordEncoder::new(&avro().for_keys(), &columns, None, "s"))
+            .starts_with("key_format = 'avro' needs")
     );
     assert!(
         invalid_message(mock.encoder(&format(&[("format", "avro"), ("schema", OLD)]), &columns))
             .contains("for reading")
     );
-    assert!(invalid_message(columns_of(&Format::json(), &mock.client(), "s").await).ends_with("list them"));
-    let error = columns_of(&avro(), &mock.client(), "s").await.unwrap_err();
+    assert!(
+        invalid_message(columns_from_schema(&RecordFormat::json(), &mock.client(), "s").await).ends_with("list them")
+    );
+    let error = columns_from_schema(&avro(), &mock.client(), "s").await.unwrap_err();
     assert!(error.kind() == ErrorKind::NotFound && error.to_string().contains("subject 's'"), "{error}");
 }

@@ -6,8 +6,8 @@ use arrow_array::StringArray;
 
 use super::request::{Alteration, IfExists};
 use crate::catalog::{
-    Catalog, Collection, DEFAULT_PARTITION, Edit, Index, Kind, Load, NewIndex, PARTITION_COLUMN, Partition, Steer,
-    Writer, check_name,
+    Catalog, Collection, CollectionKind, DEFAULT_PARTITION, Edit, Index, IndexDefinition, LoadState, PARTITION_COLUMN,
+    Partition, SourceCommand, WrittenBy, check_name,
 };
 use crate::expr::Constant;
 use crate::schema::{Column, Type, quote};
@@ -35,14 +35,14 @@ impl Catalog {
             Alteration::CreateIndex(index, if_exists) => self.plan_create_index(collection, index, *if_exists, id),
             Alteration::DropIndex { name, if_exists } => self.plan_drop_index(collection, name, *if_exists),
             Alteration::Load { partitions, loaded } => self.plan_load(collection, partitions, *loaded),
-            Alteration::Steer(command) => plan_source_command(collection, command),
+            Alteration::Source(command) => plan_source_command(collection, command),
         }
     }
 
     fn plan_create_partition(&self, table: &Collection, new: Partition, if_exists: IfExists) -> Result<Vec<Edit>> {
         check_name(&new.name)?;
         table.check_writable()?;
-        if table.kind != Kind::Table {
+        if table.kind != CollectionKind::Table {
             bail!(Invalid, "only a table has partitions, and {table} is not a table");
         }
         if self.partition(table, &new.name).is_ok() {
@@ -83,7 +83,7 @@ impl Catalog {
     fn plan_create_index(
         &self,
         collection: &Collection,
-        new: &NewIndex,
+        new: &IndexDefinition,
         if_exists: IfExists,
         id: u64,
     ) -> Result<Vec<Edit>> {
@@ -114,13 +114,13 @@ impl Catalog {
     /// Loads or releases the named partitions, or the whole collection if none is named.
     fn plan_load(&self, collection: &Collection, names: &[String], is_loaded: bool) -> Result<Vec<Edit>> {
         let Some(old) = self.load_state(collection) else { return Ok(Vec::new()) };
-        let mut new = if names.is_empty() { Load::uniform(is_loaded) } else { old.clone() };
+        let mut new = if names.is_empty() { LoadState::uniform(is_loaded) } else { old.clone() };
         for name in names {
             new.set_loaded(self.partition(collection, name)?.id, is_loaded);
         }
         // Releasing the last partition releases the collection, so partitions that are created later are not loaded.
         if new.all && !self.partitions(collection).any(|partition| new.is_loaded(partition.id)) {
-            new = Load::uniform(false);
+            new = LoadState::uniform(false);
         }
         Ok(if new == *old { Vec::new() } else { vec![Edit::Load(collection.id, new)] })
     }
@@ -132,7 +132,7 @@ fn plan_add_column(
     value: &Constant,
     if_exists: IfExists,
 ) -> Result<Vec<Edit>> {
-    if collection.writer != Writer::Clients {
+    if collection.writer != WrittenBy::Clients {
         bail!(
             Invalid,
             "{collection} gets its columns from its query or graph, or from Ticklane; only what clients write can be altered"
@@ -148,18 +148,18 @@ fn plan_add_column(
     }
 }
 
-fn plan_source_command(collection: &Collection, command: &Steer) -> Result<Vec<Edit>> {
+fn plan_source_command(collection: &Collection, command: &SourceCommand) -> Result<Vec<Edit>> {
     let mut altered = collection.next_revision();
     let Some(connector) = &mut altered.definition.connector else {
         bail!(Invalid, "{collection} has no source; SHOW SOURCES lists those that have");
     };
-    if collection.kind == Kind::Sink && !matches!(command, Steer::Grow { .. }) {
+    if collection.kind == CollectionKind::Sink && !matches!(command, SourceCommand::AddPartitions { .. }) {
         bail!(Invalid, "{collection} is not a source; SHOW SOURCES lists the sources");
     }
-    let old_state = connector.course.clone();
-    connector.course.steer(command, altered.revision);
+    let old_state = connector.state.clone();
+    connector.state.apply(command, altered.revision);
     // A resume always makes a new revision, so that a source which has stopped on an error tries again.
-    if connector.course == old_state && !matches!(command, Steer::Resume) {
+    if connector.state == old_state && !matches!(command, SourceCommand::Resume) {
         return Ok(Vec::new());
     }
     Ok(vec![Edit::Alter(Arc::new(altered))])

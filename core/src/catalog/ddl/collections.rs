@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use super::request::IfExists;
 use crate::catalog::{
-    Catalog, Collection, CollectionId, DEAD_LETTERS, Definition, Edit, GraphRecord, Kind, Writer, quote_name,
+    Catalog, Collection, CollectionId, CollectionKind, DEAD_LETTERS, Definition, Edit, GraphRecord, WrittenBy,
+    quote_name,
 };
 use crate::schema::quote;
 use crate::{Result, Timestamp, bail};
@@ -22,7 +23,8 @@ pub(super) struct Allocator {
 impl Allocator {
     pub fn new(catalog: &Catalog, first_id: u64, tick: Timestamp) -> Self {
         // Each new collection starts on the channel after the newest collection's last, to spread the load.
-        let next_channel = catalog.newest_collection().map_or(0, |newest| newest.home.wrapping_add(newest.shards));
+        let next_channel =
+            catalog.newest_collection().map_or(0, |newest| newest.first_channel.wrapping_add(newest.shards));
         Self { next_id: first_id, next_channel, tick }
     }
 
@@ -48,7 +50,7 @@ impl Catalog {
         match if_exists {
             IfExists::Fail => bail!(Exists, "{old} already exists; drop it first, or add IF NOT EXISTS"),
             IfExists::MustMatch if !old.matches_any_revision(definition) => {
-                bail!(Exists, "{old} already exists with another definition:{}", old.difference(definition))
+                bail!(Exists, "{old} already exists with another definition:{}", old.diff(definition))
             }
             IfExists::Replace if old.definition != *definition => self.plan_replace(old, definition, allocator),
             _ => Ok(Vec::new()),
@@ -56,7 +58,7 @@ impl Catalog {
     }
 
     fn plan_replace(&self, old: &Collection, definition: &Definition, mut allocator: Allocator) -> Result<Vec<Edit>> {
-        if old.view().is_none() || old.kind != Kind::View {
+        if old.view().is_none() || old.kind != CollectionKind::View {
             bail!(Exists, "{old} already exists, and is no materialized view; choose another name");
         }
         if definition.view().is_some_and(|view| view.inputs.contains(&old.id)) {
@@ -70,7 +72,13 @@ impl Catalog {
         Ok(edits)
     }
 
-    pub(super) fn plan_drop(&self, names: &[String], kind: Kind, if_exists: bool, cascade: bool) -> Result<Vec<Edit>> {
+    pub(super) fn plan_drop(
+        &self,
+        names: &[String],
+        kind: CollectionKind,
+        if_exists: bool,
+        cascade: bool,
+    ) -> Result<Vec<Edit>> {
         let mut dropped = BTreeSet::new();
         for name in names {
             if if_exists && self.resolve(name).is_err() {
@@ -107,7 +115,7 @@ impl Catalog {
     ) -> Result<Vec<Edit>> {
         let mut edits: Vec<_> = stop.iter().cloned().map(Edit::StopGraph).collect();
         for old in drop.iter().filter_map(|&id| self.by_id(id)) {
-            if let Some(view) = self.views_on(old.id).next() {
+            if let Some(view) = self.views_reading(old.id).next() {
                 bail!(Invalid, "{old} would be dropped, but {view} reads it; start the old program and drop that view");
             }
             edits.extend(self.drop_with_aliases(old));
@@ -149,7 +157,7 @@ impl Catalog {
     fn add_dependent_views(&self, collections: &mut BTreeSet<CollectionId>) {
         let mut unvisited: Vec<_> = collections.iter().copied().collect();
         while let Some(id) = unvisited.pop() {
-            for view in self.views_on(id) {
+            for view in self.views_reading(id) {
                 if collections.insert(view.id) {
                     unvisited.push(view.id);
                 }
@@ -165,10 +173,10 @@ impl Catalog {
         verb: &str,
         hint: &str,
     ) -> Result<()> {
-        if let Some(graph) = self.reader_of(&collection.name) {
+        if let Some(graph) = self.graph_reading(&collection.name) {
             bail!(Invalid, "{collection} cannot be {verb} while graph {} reads it", quote(&graph.name));
         }
-        match self.views_on(collection.id).find(|view| !dropped.contains(&view.id)) {
+        match self.views_reading(collection.id).find(|view| !dropped.contains(&view.id)) {
             Some(view) => bail!(Invalid, "{collection} cannot be {verb} while {view} reads it; {hint}"),
             None => Ok(()),
         }
@@ -189,7 +197,7 @@ impl Catalog {
     fn check_inputs(&self, definition: &Definition) -> Result<()> {
         let Some(view) = definition.view() else { return Ok(()) };
         let mut unvisited: Vec<_> = view.inputs.iter().copied().collect();
-        if definition.kind == Kind::Sink {
+        if definition.kind == CollectionKind::Sink {
             // A sink may read `dead_letters`. Its own failures are then only counted.
             unvisited.retain(|&id| id != CollectionId::DEAD_LETTERS);
         }
@@ -197,12 +205,12 @@ impl Catalog {
         while let Some(id) = unvisited.pop() {
             match self.by_id(id).map(|input| &input.writer) {
                 None => bail!(NotFound, "a collection that {} reads has just been dropped", quote(&definition.name)),
-                Some(Writer::System) => bail!(
+                Some(WrittenBy::System) => bail!(
                     Invalid,
                     "a view cannot read {DEAD_LETTERS}, or the output of a graph that does, as its own failures go there; \
                      query it, or read it with a graph or a sink"
                 ),
-                Some(Writer::Graph(graph)) => {
+                Some(WrittenBy::Graph(graph)) => {
                     if !visited_graphs.insert(graph) {
                         continue;
                     }

@@ -6,7 +6,7 @@ mod namespaces;
 mod request;
 
 use self::collections::Allocator;
-pub use self::request::{Alteration, IfExists, Request};
+pub use self::request::{Alteration, DdlRequest, IfExists};
 use super::database::Database;
 use super::edit::Edit;
 use super::state::Catalog;
@@ -16,24 +16,28 @@ impl Catalog {
     /// Validates a request, and returns its edits. There are none if the catalog is already as requested.
     ///
     /// What the request creates gets ids from `first_id` up. `tick` is the tick that will carry the edits.
-    pub fn plan(&self, request: &Request, first_id: u64, tick: Timestamp) -> Result<Vec<Edit>> {
+    pub fn plan(&self, request: &DdlRequest, first_id: u64, tick: Timestamp) -> Result<Vec<Edit>> {
         let allocator = Allocator::new(self, first_id, tick);
         match request {
-            Request::Create(definition, if_exists) => self.plan_create(definition, *if_exists, allocator),
-            Request::Drop { names, kind, if_exists, cascade } => self.plan_drop(names, *kind, *if_exists, *cascade),
-            Request::Install { stop, drop, create, start } => self.plan_install(stop, drop, create, start, allocator),
-            Request::Alter(name, alteration) => self.plan_alter(name, alteration, first_id, tick),
-            Request::CreateDatabase(name, properties, if_exists) => {
+            DdlRequest::Create(definition, if_exists) => self.plan_create(definition, *if_exists, allocator),
+            DdlRequest::Drop { names, kind, if_exists, cascade } => self.plan_drop(names, *kind, *if_exists, *cascade),
+            DdlRequest::Install { stop, drop, create, start } => {
+                self.plan_install(stop, drop, create, start, allocator)
+            }
+            DdlRequest::Alter(name, alteration) => self.plan_alter(name, alteration, first_id, tick),
+            DdlRequest::CreateDatabase(name, properties, if_exists) => {
                 let new = Database { id: first_id, name: name.clone(), created: tick, properties: properties.clone() };
                 self.plan_create_database(new, *if_exists)
             }
-            Request::DropDatabase { name, if_exists } => self.plan_drop_database(name, *if_exists),
-            Request::CreateAlias { alias, collection, if_exists } => self.plan_set_alias(alias, collection, *if_exists),
-            Request::MoveAlias { alias, collection } => {
+            DdlRequest::DropDatabase { name, if_exists } => self.plan_drop_database(name, *if_exists),
+            DdlRequest::CreateAlias { alias, collection, if_exists } => {
+                self.plan_set_alias(alias, collection, *if_exists)
+            }
+            DdlRequest::MoveAlias { alias, collection } => {
                 self.alias(alias)?;
                 self.plan_set_alias(alias, collection, IfExists::Replace)
             }
-            Request::DropAlias { alias, if_exists } => self.plan_drop_alias(alias, *if_exists),
+            DdlRequest::DropAlias { alias, if_exists } => self.plan_drop_alias(alias, *if_exists),
         }
     }
 }

@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::connector::Steer;
-use crate::catalog::definition::{Definition, Kind};
+use crate::catalog::connector::SourceCommand;
+use crate::catalog::definition::{CollectionKind, Definition};
 use crate::catalog::edit::GraphRecord;
-use crate::catalog::index::NewIndex;
+use crate::catalog::index::IndexDefinition;
 use crate::expr::Constant;
 use crate::ids::CollectionId;
 use crate::schema::{Column, Properties};
@@ -25,8 +25,7 @@ pub enum IfExists {
 
 /// A request to change the catalog. It takes effect whole, at one tick, or not at all.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-// RENAME: DdlRequest
-pub enum Request {
+pub enum DdlRequest {
     /// Creates a collection.
     Create(Definition, IfExists),
     /// Drops collections.
@@ -34,7 +33,7 @@ pub enum Request {
         /// Their full names.
         names: Vec<String>,
         /// The kind that all of them must have.
-        kind: Kind,
+        kind: CollectionKind,
         /// Whether names that do not exist are skipped.
         if_exists: bool,
         /// Whether the views that read them are dropped too.
@@ -87,7 +86,7 @@ pub enum Request {
     },
 }
 
-impl Request {
+impl DdlRequest {
     /// How many new ids the request may use.
     pub fn ids_needed(&self) -> u64 {
         match self {
@@ -128,7 +127,7 @@ pub enum Alteration {
         if_exists: bool,
     },
     /// Creates an index.
-    CreateIndex(NewIndex, IfExists),
+    CreateIndex(IndexDefinition, IfExists),
     /// Drops an index.
     DropIndex {
         /// Its name.
@@ -145,6 +144,5 @@ pub enum Alteration {
     },
     /// Changes the state of the collection's connector.
     #[serde(rename = "Steer")]
-    // RENAME: Source
-    Steer(Steer),
+    Source(SourceCommand),
 }

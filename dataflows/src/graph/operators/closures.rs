@@ -5,8 +5,8 @@ use std::sync::Arc;
 use ticklane_core::batch::row::to_json;
 use ticklane_core::batch::{Origins, Row};
 use ticklane_core::key::Key;
-use ticklane_core::message::pack;
-use ticklane_core::placement::{KeyGroup, Layout};
+use ticklane_core::message::write_msgpack;
+use ticklane_core::placement::{GenerationLayout, KeyGroup};
 
 use crate::operator::{self, AnyRows, Operator, Rows};
 use crate::panics::catch_panic;
@@ -51,7 +51,7 @@ struct KeyedRows<T, K> {
 }
 
 /// Computes each row's key and its hash, and addresses the row to the worker that owns the key's group.
-pub fn key_by<T: Row, K: Row>(key_of: Arc<impl Fn(&T) -> K + 'static>, layout: Layout) -> Box<dyn Operator>
+pub fn key_by<T: Row, K: Row>(key_of: Arc<impl Fn(&T) -> K + 'static>, layout: GenerationLayout) -> Box<dyn Operator>
 where
     (u64, K): Row,
 {
@@ -68,7 +68,9 @@ where
             let mut by_worker: Vec<_> = (0..layout.workers()).map(empty).collect();
             for (origin, row) in origins.iter().zip(rows) {
                 encoded.clear();
-                match catch_panic(|| key_of(&row)).and_then(|key| pack(key.plain().0, &mut encoded).map(|()| key)) {
+                match catch_panic(|| key_of(&row))
+                    .and_then(|key| write_msgpack(key.plain().0, &mut encoded).map(|()| key))
+                {
                     Ok(key) => {
                         let hash = Key::String(&encoded).hash();
                         let worker = layout.worker_of_group(KeyGroup::of_hash(hash, layout.key_groups));

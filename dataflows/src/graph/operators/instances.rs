@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ticklane_core::batch::{ChangeBatch, Origins, RowType, Target};
-use ticklane_core::message::{pack, unpack};
+use ticklane_core::message::{from_msgpack, write_msgpack};
 use ticklane_core::placement::{KeyGroup, WorkerPlacement};
 use ticklane_core::schema::{Column, convert, quote};
 use ticklane_core::{Error, Result, Timestamp, bail};
@@ -145,7 +145,7 @@ impl<N: Node<State: State>> Operator for NodeOperator<N> {
 
     fn restore(&mut self, records: &[Record]) -> Result<()> {
         for Record { group, key, entries } in records {
-            let has_same_parallelism = unpack::<usize>(key).is_ok_and(|saved| saved == self.parallelism);
+            let has_same_parallelism = from_msgpack::<usize>(key).is_ok_and(|saved| saved == self.parallelism);
             let instance = self.instances.get_mut(&group.index()).filter(|_| has_same_parallelism);
             let (Some(instance), Some((version, value))) = (instance, entries[0].1.split_first_chunk()) else {
                 bail!(Invalid, "its state was saved with another parallelism, or by a keyed node; give it a new name")
@@ -168,7 +168,7 @@ impl<N: Node<State: State>> Operator for NodeOperator<N> {
             return Ok(());
         }
         let mut key = Vec::new();
-        pack(&self.parallelism, &mut key)?;
+        write_msgpack(&self.parallelism, &mut key)?;
         for (&number, instance) in &mut self.instances {
             if instance.is_dirty && size_of::<N::State>() > 0 {
                 let mut value = N::STATE_VERSION.to_le_bytes().to_vec();

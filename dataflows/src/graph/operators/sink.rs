@@ -2,11 +2,11 @@
 
 use ticklane_core::batch::{Origins, Row};
 
-use crate::graph::io::Delivery;
+use crate::graph::io::SinkRows;
 use crate::operator::{self, AnyRows, Operator};
 
 /// Puts each tick's rows in order, and passes them to `deliver` for the sink of this name.
-pub fn sink_input<T: Row>(sink: String, deliver: Box<dyn Fn(Delivery)>) -> Box<dyn Operator> {
+pub fn sink_input<T: Row>(sink: String, deliver: Box<dyn Fn(SinkRows)>) -> Box<dyn Operator> {
     operator::from_fn(move |inputs, cx| {
         let mut origins = Vec::new();
         let mut chunks = Vec::new();
@@ -18,7 +18,7 @@ pub fn sink_input<T: Row>(sink: String, deliver: Box<dyn Fn(Delivery)>) -> Box<d
         let order = Origins::merge(&origins.iter().collect::<Vec<_>>());
         let rows: Vec<_> = order.into_iter().filter_map(|(chunk, _)| chunks[chunk].next()).collect();
         if !rows.is_empty() {
-            deliver(Delivery { sink: sink.clone(), tick: cx.tick.time, rows: AnyRows::new(rows).into() });
+            deliver(SinkRows { sink: sink.clone(), tick: cx.tick.time, rows: AnyRows::new(rows).into() });
         }
         Ok(())
     })

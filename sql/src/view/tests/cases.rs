@@ -75,7 +75,7 @@ fn json_nested_values_and_users_functions_can_be_used() {
 fn changes(workers: usize, view: &str, script: &[&str]) -> Vec<String> {
     let mut rig = Rig::new(workers);
     rig.run(&format!("CREATE STREAM s (k TEXT, n INT); CREATE MATERIALIZED VIEW v AS {view}"));
-    let subscription = rig.running.store.follow(rig.catalog.get("v").unwrap().id, usize::MAX);
+    let subscription = rig.running.store.subscribe(rig.catalog.get("v").unwrap().id, usize::MAX);
     for statement in script {
         rig.run(statement);
         rig.wait_until_idle();
@@ -157,7 +157,7 @@ fn creating_and_dropping_a_view_leaves_nothing_behind() {
             rig.checkpoint();
         }
         let Running { engine, store, .. } = &rig.running;
-        let nodes: Vec<_> = engine.counts().into_iter().map(|node| node.name).collect();
+        let nodes: Vec<_> = engine.node_metrics().into_iter().map(|node| node.name).collect();
         let shards: Vec<_> = store.sizes().into_keys().filter(|id| id.0 > 0).collect();
         (nodes, engine.state_bytes(), shards, rig.saved_entries(), rig.rows("dead_letters"))
     };

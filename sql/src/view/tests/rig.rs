@@ -12,17 +12,17 @@ use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use futures::{StreamExt, TryStreamExt, stream};
 use ticklane_core::catalog::{Catalog, Collection, CollectionId, Edit};
 use ticklane_core::expr::Compiler;
-use ticklane_core::message::{Action, Message, Pack, Part, Write, pack, repack, unpack};
-use ticklane_core::placement::Layout;
-use ticklane_core::protocol::Progress;
+use ticklane_core::message::{Action, Message, Pack, Part, Write, from_msgpack, split_write, write_msgpack};
+use ticklane_core::placement::GenerationLayout;
+use ticklane_core::protocol::WatermarkTracker;
 use ticklane_core::schema::conform;
 use ticklane_core::{Error, Result, Timestamp};
-use ticklane_dataflows::engine::{Engine, Host, Network, Setup};
-use ticklane_dataflows::graph::Delivery;
+use ticklane_dataflows::engine::{Engine, EngineHost, EngineSetup, Network};
+use ticklane_dataflows::graph::SinkRows;
 use ticklane_storage::state::{self, Layer};
-use ticklane_storage::table::{self, Image, Slice, Store};
+use ticklane_storage::table::{self, RowSlice, ShardSnapshot, Tables};
 
-use crate::{Context, Piece, Plan, Rows, Scan, Snapshot, Sql, parse};
+use crate::{Context, Plan, Rows, Scan, ScanPartition, Snapshot, Sql, parse};
 
 /// 2025-01-01T00:00:00Z.
 pub const START_MS: u64 = 1_735_689_600_000;
@@ -31,7 +31,7 @@ const SHARDS: u16 = 4;
 /// Sends `None` on progress, and the error on a failure.
 struct Events(mpsc::Sender<Option<Error>>);
 
-impl Host for Events {
+impl EngineHost for Events {
     fn progressed(&self) {
         _ = self.0.send(None);
     }
@@ -40,7 +40,7 @@ impl Host for Events {
         _ = self.0.send(Some(error));
     }
 
-    fn deliver(&self, _: Delivery) {}
+    fn sink_output(&self, _: SinkRows) {}
 }
 
 struct Pinned {
@@ -50,9 +50,9 @@ struct Pinned {
 
 #[async_trait]
 impl Snapshot for Pinned {
-    async fn scan(&self, scan: Scan) -> Result<Vec<Piece>> {
+    async fn scan(&self, scan: Scan) -> Result<Vec<ScanPartition>> {
         let filter = scan.filter.map(|filter| self.sql.compile(&filter, scan.collection.schema())).transpose()?;
-        let mut partitions = Vec::<Piece>::new();
+        let mut partitions = Vec::<ScanPartition>::new();
         for slice in self.tables.read(&scan.collection, scan.keys.as_ref())? {
             let mut rows = slice.read(None)?;
             if let Some(filter) = &filter {
@@ -106,7 +106,7 @@ struct Checkpoint {
     tick: Timestamp,
     catalog: Arc<Catalog>,
     layers: BTreeMap<String, Vec<Layer>>,
-    images: BTreeMap<(CollectionId, usize), Image>,
+    images: BTreeMap<(CollectionId, usize), ShardSnapshot>,
 }
 
 #[derive(Default)]
@@ -117,7 +117,7 @@ struct Pending {
 
 pub struct Running {
     pub engine: Engine,
-    pub store: Arc<Store>,
+    pub store: Arc<Tables>,
     events: mpsc::Receiver<Option<Error>>,
 }
 
@@ -132,29 +132,31 @@ pub struct Rig {
     next_id: u64,
     /// What the next tick commits.
     pending: Pending,
-    progress: Progress,
+    progress: WatermarkTracker,
     checkpoint: Checkpoint,
     /// The ticks since the checkpoint.
     log: Vec<Arc<Pack>>,
 }
 
 fn start(checkpoint: &Checkpoint, sql: &Arc<Sql>, workers: usize) -> Running {
-    let store = Store::new(Duration::ZERO, checkpoint.tick);
+    let store = Tables::new(Duration::ZERO, checkpoint.tick);
     let (host, events) = mpsc::channel();
-    for Image { collection, shard, next_id, slices, .. } in checkpoint.images.values() {
+    for ShardSnapshot { collection, shard, next_id, slices, .. } in checkpoint.images.values() {
         // A checkpoint's files have only the live rows.
-        let slices = slices.iter().map(|slice| Slice::new(slice.read(None).unwrap(), slice.ids())).collect();
+        let slices = slices.iter().map(|slice| RowSlice::new(slice.read(None).unwrap(), slice.ids())).collect();
         let collection = collection.clone();
-        store.restore(Image { collection, shard: *shard, next_id: *next_id, slices, removed: Vec::new() }).unwrap();
+        store
+            .restore(ShardSnapshot { collection, shard: *shard, next_id: *next_id, slices, removed: Vec::new() })
+            .unwrap();
     }
-    let engine = Engine::start(Setup {
-        layout: Layout { processes: 1, threads: workers, channels: 8, key_groups: 128 },
+    let engine = Engine::start(EngineSetup {
+        layout: GenerationLayout { processes: 1, threads: workers, channels: 8, key_groups: 128 },
         // Three workers send their rows as bytes, as processes do.
         network: if workers == 3 { Network::Serialized } else { Network::Threads },
         plan: Arc::default(),
         installed: checkpoint.catalog.clone(),
         start: (checkpoint.tick, checkpoint.catalog.clone()),
-        store: store.clone(),
+        tables: store.clone(),
         saved: checkpoint.layers.iter().map(|(name, layers)| (name.clone(), state::records(layers).unwrap())).collect(),
         compiler: Some(sql.clone()),
         host: Arc::new(Events(host)),
@@ -188,7 +190,7 @@ impl Rig {
             runtime: tokio::runtime::Builder::new_current_thread().build().unwrap(),
             next_id: 1,
             pending: Pending::default(),
-            progress: Progress::default(),
+            progress: WatermarkTracker::default(),
             checkpoint,
             log: Vec::new(),
         }
@@ -203,7 +205,7 @@ impl Rig {
         }
         self.now = self.now.step(1);
         let catalog = self.catalog.clone();
-        let pack = Arc::new(Pack { time: self.now, edits, catalog, parts, bytes: 0, mark: None, watermarks });
+        let pack = Arc::new(Pack { time: self.now, edits, catalog, parts, bytes: 0, barrier: None, watermarks });
         self.feed(pack.clone());
         self.log.push(pack);
     }
@@ -236,7 +238,7 @@ impl Rig {
         if !self.pending.parts.is_empty() || self.log.last().is_none_or(|last| last.time != self.now) {
             self.tick();
         }
-        while self.running.store.finished() < self.now {
+        while self.running.store.finished_up_to() < self.now {
             if let Some(error) = self.running.events.recv_timeout(Duration::from_secs(120)).expect("a tick hangs") {
                 panic!("the engine has failed: {error}");
             }
@@ -251,13 +253,13 @@ impl Rig {
         for (name, delta) in deltas {
             saved.layers.entry(name).or_default().push(delta.finish());
         }
-        let images = self.running.store.images(&self.catalog).into_iter();
+        let images = self.running.store.snapshot_changed_shards(&self.catalog).into_iter();
         saved.images.extend(images.map(|image| ((image.collection.id, image.shard), image)));
         saved.images.retain(|(id, _), _| self.catalog.by_id(*id).is_some());
         let mut catalog = Vec::new();
-        pack(&self.catalog, &mut catalog).unwrap();
+        write_msgpack(&self.catalog, &mut catalog).unwrap();
         saved.tick = self.now;
-        saved.catalog = unpack(&catalog).unwrap();
+        saved.catalog = from_msgpack(&catalog).unwrap();
         self.log.clear();
     }
 
@@ -270,7 +272,7 @@ impl Rig {
     /// Restarts from the last checkpoint, and replays the ticks since.
     pub fn crash(&mut self, workers: usize) {
         self.running.engine.join();
-        let finished = self.running.store.finished();
+        let finished = self.running.store.finished_up_to();
         if let Some(history) = &mut self.history {
             history.retain(|past| past.tick() <= finished);
         }
@@ -282,20 +284,20 @@ impl Rig {
 
     fn write(&mut self, collection: &Collection, action: &Action, rows: &RecordBatch) -> Result<()> {
         self.now = self.now.step(1);
-        for mut part in repack(collection, action, rows, self.log.len() + self.pending.parts.len(), 1 << 20)? {
+        for mut part in split_write(collection, action, rows, self.log.len() + self.pending.parts.len(), 1 << 20)? {
             let Message::Part(part) = Message::decode(&part.stamp(self.now))? else { unreachable!() };
             self.pending.parts.push(part);
         }
         if let Some(declared) = &collection.event_time {
-            let reach = Some(declared.reach(rows.column(declared.column), self.now)?);
+            let reach = Some(declared.max_event_time(rows.column(declared.column), self.now)?);
             self.pending.writes.push(Write {
                 time: self.now,
                 collection: collection.id,
                 parts: Vec::new(),
-                claim: None,
+                advance: None,
                 bytes: 0,
-                reach,
-                reading: None,
+                max_event_time: reach,
+                source_progress: None,
             });
         }
         Ok(())

@@ -7,23 +7,21 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use ticklane_core::catalog::{Index, Metric};
 use ticklane_core::{Error, Result, bail, err};
-use ticklane_storage::table::{RowId, SegmentIndex, Slice, Vectors};
+use ticklane_storage::table::{RowId, RowSlice, SegmentIndex, Vectors};
 use usearch::{IndexOptions, MetricKind, ScalarKind};
 
 const DEFAULT_CONNECTIVITY: usize = 16;
 const DEFAULT_EXPANSION: usize = 128;
 
 /// How many threads may search one index at a time. usearch rejects any more than it has reserved room for.
-// RENAME: max_concurrent_searches
-pub fn searches_at_once() -> usize {
+pub fn max_concurrent_searches() -> usize {
     static CORES: LazyLock<usize> = LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZero::get));
     *CORES
 }
 
 /// Everything besides the rows that determines an HNSW index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-// RENAME: IndexParams
-pub struct Recipe {
+pub struct IndexParams {
     /// The index of the vector column.
     pub column: usize,
     /// How distance is measured.
@@ -34,7 +32,7 @@ pub struct Recipe {
     expansion: usize,
 }
 
-impl Recipe {
+impl IndexParams {
     /// The parameters of an index in the catalog, or `None` if its type builds nothing.
     pub fn of(index: &Index) -> Option<Self> {
         Some(Self {
@@ -62,7 +60,7 @@ impl Recipe {
             multi: false,
         });
         let index = index.map_err(usearch_error)?;
-        index.reserve_capacity_and_threads(rows.max(1), searches_at_once()).map_err(usearch_error)?;
+        index.reserve_capacity_and_threads(rows.max(1), max_concurrent_searches()).map_err(usearch_error)?;
         Ok(index)
     }
 }
@@ -79,12 +77,17 @@ pub struct Hnsw {
 
 impl Hnsw {
     /// Indexes rows on the calling thread. It fails as soon as `is_cancelled` returns true.
-    pub fn build(params: Recipe, dimensions: usize, slices: &[Slice], is_cancelled: impl Fn() -> bool) -> Result<Self> {
-        let index = params.new_index(dimensions, slices.iter().map(Slice::count).sum())?;
+    pub fn build(
+        params: IndexParams,
+        dimensions: usize,
+        slices: &[RowSlice],
+        is_cancelled: impl Fn() -> bool,
+    ) -> Result<Self> {
+        let index = params.new_index(dimensions, slices.iter().map(RowSlice::num_rows).sum())?;
         for slice in slices {
             let vectors = Vectors::of(slice.batch().column(params.column))?;
             let mut rows = Vec::new();
-            slice.visit(|row| {
+            slice.for_each_row(|row| {
                 if let Some(vector) = vectors.get(row) {
                     rows.push((slice.id_at(row), vector));
                 }
@@ -106,7 +109,7 @@ impl Hnsw {
     }
 
     /// usearch trusts what it loads, so `bytes` must have passed their checksum.
-    pub(crate) fn decode(params: Recipe, bytes: &[u8]) -> Result<Self> {
+    pub(crate) fn decode(params: IndexParams, bytes: &[u8]) -> Result<Self> {
         let unreadable = |error| err!(Damaged, "the index cannot be read: {error}");
         let dimensions = usearch::Index::metadata_from_buffer(bytes).map_err(unreadable)?.dimensions;
         let index = params.new_index(dimensions as usize, 0)?;

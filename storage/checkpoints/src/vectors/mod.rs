@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub use hnsw::{Hnsw, Recipe, searches_at_once};
+pub use hnsw::{Hnsw, IndexParams, max_concurrent_searches};
 use parking_lot::Mutex;
 use ticklane_core::Timestamp;
 use ticklane_core::catalog::{Catalog, CollectionId};
@@ -22,41 +22,39 @@ use ticklane_storage::table::{IndexCoverage, RowId};
 
 /// The index that one segment should have.
 #[derive(Clone, Debug, PartialEq)]
-// RENAME: IndexJob
-pub struct Job {
+pub struct IndexJob {
     /// The segment's collection.
     pub collection: CollectionId,
     /// The segment's shard.
     pub shard: usize,
     /// The index's parameters.
-    // RENAME: params
-    pub recipe: Recipe,
+    pub params: IndexParams,
     /// The segment's id.
     pub segment: u64,
     /// The ids of the segment's rows.
     pub ids: Range<RowId>,
 }
 
-impl Job {
+impl IndexJob {
     /// Whether the catalog still has an index with these parameters.
     pub fn is_wanted(&self, catalog: &Catalog) -> bool {
-        catalog.index_on(self.collection, self.recipe.column).and_then(Recipe::of) == Some(self.recipe)
+        catalog.index_on(self.collection, self.params.column).and_then(IndexParams::of) == Some(self.params)
     }
 
     /// Whether this job's index can serve some of the rows of another job on the same column.
     fn covers_part_of(&self, other: &Self) -> bool {
-        self.recipe == other.recipe && other.ids.start < self.ids.end && self.ids.start < other.ids.end
+        self.params == other.params && other.ids.start < self.ids.end && self.ids.start < other.ids.end
     }
 
     fn column_id(&self) -> ColumnId {
-        (self.collection, self.shard, self.recipe.column)
+        (self.collection, self.shard, self.params.column)
     }
 }
 
 /// An index that has been built. Its job's id range shrinks as later indexes take parts of it over.
 #[derive(Clone)]
 pub(crate) struct BuiltIndex {
-    pub job: Job,
+    pub job: IndexJob,
     /// The index lacks the rows that had been removed by this tick, so no earlier checkpoint may include it.
     pub as_of: Timestamp,
     pub hnsw: Arc<Hnsw>,
@@ -67,14 +65,13 @@ type ColumnId = (CollectionId, usize, usize);
 
 /// The vector indexes of one process.
 #[derive(Default)]
-// RENAME: VectorIndexes
-pub struct Indexes {
+pub struct VectorIndexes {
     /// The indexes of one column are in id order, and do not overlap.
     built: Mutex<BTreeMap<ColumnId, Vec<BuiltIndex>>>,
     bytes: AtomicUsize,
 }
 
-impl Indexes {
+impl VectorIndexes {
     /// The memory that all the indexes take.
     pub fn size_in_bytes(&self) -> usize {
         self.bytes.load(Relaxed)
@@ -88,10 +85,10 @@ impl Indexes {
     }
 
     /// The indexes that a search of one shard may use.
-    pub fn coverage(&self, collection: CollectionId, shard: usize, params: Recipe) -> IndexCoverage {
+    pub fn coverage(&self, collection: CollectionId, shard: usize, params: IndexParams) -> IndexCoverage {
         let built = self.built.lock();
         let list = built.get(&(collection, shard, params.column)).into_iter().flatten();
-        let matching = list.filter(|built| built.job.recipe == params);
+        let matching = list.filter(|built| built.job.params == params);
         matching.map(|built| (built.job.ids.clone(), built.hnsw.clone() as _)).collect()
     }
 
@@ -106,10 +103,10 @@ impl Indexes {
 
     /// Adds an index of the rows that were live at some moment no later than `as_of`. It takes its ids over from older
     /// indexes.
-    pub fn add(&self, job: Job, as_of: Timestamp, hnsw: Hnsw) {
+    pub fn add(&self, job: IndexJob, as_of: Timestamp, hnsw: Hnsw) {
         let mut built = self.built.lock();
         let list = built.entry(job.column_id()).or_default();
-        for BuiltIndex { job: Job { ids, .. }, .. } in list.iter_mut() {
+        for BuiltIndex { job: IndexJob { ids, .. }, .. } in list.iter_mut() {
             if ids.start < job.ids.start {
                 ids.end = ids.end.min(job.ids.start);
             } else {
@@ -122,14 +119,14 @@ impl Indexes {
         list.sort_by_key(|built| built.job.ids.start);
     }
 
-    fn retain(&self, list: &mut Vec<BuiltIndex>, keeps: impl Fn(&Job) -> bool) {
+    fn retain(&self, list: &mut Vec<BuiltIndex>, keeps: impl Fn(&IndexJob) -> bool) {
         for removed in list.extract_if(.., |built| !keeps(&built.job)) {
             self.bytes.fetch_sub(removed.hnsw.size_in_bytes(), Relaxed);
         }
     }
 
     /// Frees the indexes that cover no rows of the `wanted` ones, and returns the first of those that is not built yet.
-    pub(crate) fn reconcile<'a>(&self, wanted: &'a [Job]) -> Option<&'a Job> {
+    pub(crate) fn reconcile<'a>(&self, wanted: &'a [IndexJob]) -> Option<&'a IndexJob> {
         let mut wanted_by_column = BTreeMap::<_, Vec<_>>::new();
         for job in wanted {
             wanted_by_column.entry(job.column_id()).or_default().push(job);
@@ -153,26 +150,26 @@ mod tests {
 
     use super::*;
 
-    fn job(metric: Metric, segment: u64, ids: Range<RowId>) -> Job {
+    fn job(metric: Metric, segment: u64, ids: Range<RowId>) -> IndexJob {
         let index = Index {
             id: 1,
             name: "i".into(),
             column: 0,
             metric: Some(metric),
-            kind: "HNSW".into(),
+            index_type: "HNSW".into(),
             parameters: Default::default(),
         };
-        Job { collection: CollectionId(1), shard: 0, recipe: Recipe::of(&index).unwrap(), segment, ids }
+        IndexJob { collection: CollectionId(1), shard: 0, params: IndexParams::of(&index).unwrap(), segment, ids }
     }
 
     #[test]
     fn an_index_serves_until_that_of_a_merged_segment_replaces_it() {
-        let indexes = Indexes::default();
-        let build = |job: &Job| {
-            indexes.add(job.clone(), Timestamp::MIN, Hnsw::build(job.recipe, 1, &[], || false).unwrap());
+        let indexes = VectorIndexes::default();
+        let build = |job: &IndexJob| {
+            indexes.add(job.clone(), Timestamp::MIN, Hnsw::build(job.params, 1, &[], || false).unwrap());
         };
-        let covered = |job: &Job| -> Vec<_> {
-            indexes.coverage(job.collection, job.shard, job.recipe).into_iter().map(|(ids, _)| ids).collect()
+        let covered = |job: &IndexJob| -> Vec<_> {
+            indexes.coverage(job.collection, job.shard, job.params).into_iter().map(|(ids, _)| ids).collect()
         };
 
         let small = [job(Metric::L2, 1, 0..10), job(Metric::L2, 2, 10..20), job(Metric::L2, 3, 20..30)];

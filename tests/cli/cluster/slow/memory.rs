@@ -114,7 +114,10 @@ fn ten_times_the_budget_arrives_while_ticks_stall_and_the_worker_stays_within_it
         while landed < ROUNDS * ROWS {
             landed = eventually("more parts", || {
                 let writes = [(); 8].map(|()| Process::spawn(short_timeout.command(&["sql", &insert(1)])));
-                assert!(!writes.into_iter().any(|mut write| write.succeeds()), "a write was acknowledged with no tick");
+                assert!(
+                    !writes.into_iter().any(|mut write| write.await_success()),
+                    "a write was acknowledged with no tick"
+                );
                 Some(parts()).filter(|&parts| parts > landed)
             });
         }

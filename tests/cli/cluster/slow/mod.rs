@@ -17,7 +17,7 @@ use super::fault_proxy::Link;
 use super::processes::{Cluster, block_on};
 use super::replay::assert_equals_replay;
 use super::services::Services;
-use crate::checkpoints::files;
+use crate::checkpoints::file_sizes;
 use crate::crashes::Traffic;
 use crate::program::eventually;
 
@@ -163,7 +163,7 @@ fn definitions_are_whole_or_absent_with_a_slow_etcd_and_dying_coordinators() {
         );
         client.sql(&format!("DROP TABLE IF EXISTS {name}")).ok();
     }
-    eventually("their files to go", || files(&cluster.env.path("store/tables")).is_empty().then_some(()));
+    eventually("their files to go", || file_sizes(&cluster.env.path("store/tables")).is_empty().then_some(()));
 }
 
 #[test]
@@ -264,7 +264,7 @@ fn a_full_etcd_stops_writes_with_its_cause_and_they_resume_when_it_has_room() {
     let junk = format!(r#"{{"key": "anVuaw==", "value": "{}"}}"#, "A".repeat(1 << 20));
     assert!((0..100).any(|_| !services.etcd("kv/put", &junk)["error"].is_null()), "etcd never filled up");
     eventually("a write to fail", || (!traffic.write(&client)).then_some(()));
-    cluster.member(coordinator).process.after("quota");
+    cluster.member(coordinator).process.await_text("quota");
     eventually("status to say why", || client.run(&["status"]).stderr.contains("quota").then_some(()));
 
     let (bound, last_tick) = block_on(async {
@@ -272,7 +272,7 @@ fn a_full_etcd_stops_writes_with_its_cause_and_they_resume_when_it_has_room() {
         let bound = cluster.etcd().get("oracle-bound").await.unwrap().unwrap();
         let last =
             log.read(Channel::Ticks, log.end(Channel::Ticks).await.unwrap() - 1).unwrap().next().await.unwrap().1;
-        (ticklane_core::message::unpack(&bound).ok(), ticklane_core::message::Message::peek_time(&last))
+        (ticklane_core::message::from_msgpack(&bound).ok(), ticklane_core::message::Message::peek_time(&last))
     });
     assert!(last_tick <= bound, "a tick at {last_tick:?} is beyond the saved bound {bound:?}");
 

@@ -13,7 +13,7 @@ use ticklane_connectors::log::Log;
 use ticklane_core::message::Channel;
 
 use super::{SECOND, while_repeating};
-use crate::checkpoints::files;
+use crate::checkpoints::file_sizes;
 use crate::cluster::processes::{Cluster, block_on};
 use crate::cluster::services::Services;
 use crate::crashes::Traffic;
@@ -84,7 +84,7 @@ fn usage(cluster: &Cluster, measured: &[u32]) -> Usage {
     let log = cluster.log();
     let kept = |channel| block_on(async { log.end(channel).await.unwrap() - log.start(channel).await.unwrap() });
     let mut usage = Usage::from([
-        ("store KiB".to_owned(), files(&cluster.env.path("store")).values().sum::<u64>() >> 10),
+        ("store KiB".to_owned(), file_sizes(&cluster.env.path("store")).values().sum::<u64>() >> 10),
         ("log messages".to_owned(), (0..=8).map(Channel::from).map(kept).sum()),
     ]);
     for &id in measured {

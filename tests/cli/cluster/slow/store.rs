@@ -5,7 +5,7 @@ use std::process::Stdio;
 use std::thread::sleep;
 
 use super::{LEASE, SECOND, throttle, while_repeating};
-use crate::checkpoints::files;
+use crate::checkpoints::file_sizes;
 use crate::cluster::fault_proxy::Link;
 use crate::cluster::processes::Cluster;
 use crate::cluster::services::Services;
@@ -31,7 +31,7 @@ fn a_long_read_keeps_its_rows_while_garbage_collection_removes_their_files() {
     client.await_checkpoint();
     // The rows that are read have then come from the files that are about to go.
     cluster.replace_workers(2);
-    let old = files(&store);
+    let old = file_sizes(&store);
     assert!(!old.is_empty());
 
     let mut command = client.command(&["sql", "SELECT * FROM t", "--format", "csv"]);
@@ -40,9 +40,9 @@ fn a_long_read_keeps_its_rows_while_garbage_collection_removes_their_files() {
     assert_eq!(lines.next().unwrap(), "id,filler");
 
     client.sql(&format!("INSERT INTO t SELECT value, 'new' FROM range({ROWS})")).ok();
-    eventually("the old files to go", || files(&store).keys().all(|name| !old.contains_key(name)).then_some(()));
+    eventually("the old files to go", || file_sizes(&store).keys().all(|name| !old.contains_key(name)).then_some(()));
     client.sql("DROP TABLE t").ok();
-    eventually("all files to go", || files(&store).is_empty().then_some(()));
+    eventually("all files to go", || file_sizes(&store).is_empty().then_some(()));
     let queues = client.status_of("proxy")[0]["detail"].to_string();
     assert!(queues.contains("queries: 1 queued"), "the read is no longer under way: {queues}");
 
@@ -74,7 +74,7 @@ fn a_replaced_worker_commits_nothing_and_garbage_collection_keeps_what_is_needed
             traffic.await_progress();
             cluster.member(old).process.signal("STOP");
             let new = cluster.add("worker");
-            cluster.member(new).process.after("ready on");
+            cluster.member(new).process.await_text("ready on");
             client.await_checkpoint();
             cluster.faults.release(old, Link::S3);
             cluster.member(old).process.signal("CONT");
@@ -107,9 +107,9 @@ fn a_checkpoint_of_500_wide_shards_commits_at_once() {
     client.sql(&format!("CREATE TABLE t (id BIGINT PRIMARY KEY{columns}) WITH (shards = 500)")).ok();
     client.sql("INSERT INTO t (id, c199) SELECT value, 1 FROM generate_series(1, 6000)").ok();
     client.await_checkpoint();
-    assert_eq!(files(&store).len(), 500);
+    assert_eq!(file_sizes(&store).len(), 500);
     cluster.members.retain(|member| member.role == "proxy");
     cluster.start(["coordinator", "worker"]);
     assert_eq!(client.rows("SELECT sum(c199) FROM t; DROP TABLE t"), ["6000"]);
-    eventually("its files to go", || files(&store).is_empty().then_some(()));
+    eventually("its files to go", || file_sizes(&store).is_empty().then_some(()));
 }

@@ -12,7 +12,7 @@ use bytes::{Buf, BufMut, Bytes};
 use ticklane_core::{Error, Result, bail, err};
 
 use super::varint;
-use crate::topic::fetched::{ConsumerRecord, Fetched, Header};
+use crate::topic::fetched::{ConsumerRecord, FetchedRecords, Header};
 use crate::topic::transaction::{ProducerRecord, fitting_prefix};
 
 const HEADER_BYTES: usize = 61;
@@ -126,7 +126,7 @@ impl BatchDecoder {
     /// Moves the first of `batches` into `fetched`. Returns false if it is not whole: a broker cuts the last anywhere.
     ///
     /// After an error, `fetched` must be dropped.
-    pub fn decode_next(&mut self, batches: &mut &[u8], fetched: &mut Fetched) -> Result<bool> {
+    pub fn decode_next(&mut self, batches: &mut &[u8], fetched: &mut FetchedRecords) -> Result<bool> {
         let Some(mut length) = batches.get(LENGTH) else { return Ok(false) };
         let Some(batch) = batches.split_off(..LENGTH.end + length.get_u32() as usize) else { return Ok(false) };
         let (header, body) = BatchHeader::parse(batch)?;
@@ -148,7 +148,13 @@ impl BatchDecoder {
     }
 
     /// `None` means that the records are malformed.
-    fn decode_records(&mut self, header: &BatchHeader, end_offset: u64, body: &[u8], into: &mut Fetched) -> Option<()> {
+    fn decode_records(
+        &mut self,
+        header: &BatchHeader,
+        end_offset: u64,
+        body: &[u8],
+        into: &mut FetchedRecords,
+    ) -> Option<()> {
         let position = into.bytes.len();
         decompress(header.codec(), body, &mut into.bytes)?;
         let mut parser = RecordParser { bytes: &into.bytes, position };
@@ -337,17 +343,15 @@ fn seal(batch: &mut [u8]) {
 }
 
 /// A batch of records with these values, as a sample for fuzzing.
-// RENAME: sample_record_batch
-pub fn pack_batch(values: &[&[u8]]) -> Bytes {
+pub fn sample_record_batch(values: &[&[u8]]) -> Bytes {
     let records: Vec<_> = values.iter().map(|&value| ProducerRecord { key: None, value: Some(value) }).collect();
     encode_batch(&records, usize::MAX, ProducerIdentity { id: 0, epoch: 0 }, 0, 0).0
 }
 
 /// The records in some batches, for fuzzing.
-// RENAME: decode_record_batches
-pub fn unpack_batches(mut batches: &[u8]) -> Result<Fetched> {
+pub fn decode_record_batches(mut batches: &[u8]) -> Result<FetchedRecords> {
     let mut decoder = BatchDecoder::new(0, 0, vec![AbortedTransaction { first_offset: 1, producer_id: 1 }], true);
-    let mut fetched = Fetched::default();
+    let mut fetched = FetchedRecords::default();
     while decoder.decode_next(&mut batches, &mut fetched)? {}
     Ok(fetched)
 }

@@ -25,7 +25,7 @@ fn batch(base_offset: u64, producer_id: i64, records: &[ProducerRecord], edit: i
 /// The offsets of the records that are decoded, and the next offset.
 fn decode(mut batches: &[u8], from: u64, aborted: &[AbortedTransaction]) -> Result<(Vec<u64>, Option<u64>)> {
     let mut decoder = BatchDecoder::new(0, from, aborted.to_vec(), true);
-    let mut fetched = Fetched::default();
+    let mut fetched = FetchedRecords::default();
     while decoder.decode_next(&mut batches, &mut fetched)? {}
     Ok((fetched.records.iter().map(|record| record.offset).collect(), fetched.next_offsets.get(&0).copied()))
 }
@@ -34,7 +34,7 @@ fn decode(mut batches: &[u8], from: u64, aborted: &[AbortedTransaction]) -> Resu
 fn another_decoder_reads_what_is_encoded() {
     let text = vec![b'x'; 2 * BATCH_BYTES];
     let record = |length: usize| ProducerRecord {
-        key: (length % 3 > 0).then(|| &text[..length % 70]),
+        key: (!length.is_multiple_of(3)).then(|| &text[..length % 70]),
         value: (length != 9).then(|| &text[..length]),
     };
     let written: Vec<_> = (0..400).chain([8191, 8192, BATCH_BYTES / 2, text.len(), 1]).map(record).collect();

@@ -3,7 +3,7 @@
 //! A key's entry with the empty name is its [`Header`] and then its state. A `StateMap` has further entries.
 
 use serde::{Deserialize, Serialize};
-use ticklane_core::message::{pack, unpack};
+use ticklane_core::message::{from_msgpack, write_msgpack};
 use ticklane_core::{Result, Timestamp, bail};
 use ticklane_storage::state::{Delta, DirtyKey, KeyHash, Record};
 
@@ -32,7 +32,7 @@ impl<N: KeyedNode> KeyedOperator<N> {
         self.keys.save(|DirtyKey { key, hash, live, .. }| {
             let group = hash.key_group(self.key_groups);
             encoded_key.clear();
-            pack(key, &mut encoded_key)?;
+            write_msgpack(key, &mut encoded_key)?;
             let Some((_, value)) = live else {
                 delta.clear(group, &encoded_key);
                 return Ok(());
@@ -44,7 +44,7 @@ impl<N: KeyedNode> KeyedOperator<N> {
                 event_timers: value.event_timers.as_deref().unwrap_or(&no_timers),
             };
             encoded_value.clear();
-            pack(&header, &mut encoded_value)?;
+            write_msgpack(&header, &mut encoded_value)?;
             value.state.save(&mut encoded_value, delta, group, &encoded_key)?;
             delta.put(group, &encoded_key, &[], &encoded_value);
             value.measure(key, &mut self.heap_bytes, &mut self.scratch);
@@ -54,9 +54,9 @@ impl<N: KeyedNode> KeyedOperator<N> {
 
     /// Decodes a key. One that encodes to other bytes was of another type, and would hash to another group.
     fn decode_key(&mut self, encoded: &[u8]) -> Option<N::Key> {
-        let key = unpack(encoded).ok()?;
+        let key = from_msgpack(encoded).ok()?;
         self.scratch.clear();
-        pack(&key, &mut self.scratch).ok()?;
+        write_msgpack(&key, &mut self.scratch).ok()?;
         (self.scratch == encoded).then_some(key)
     }
 

@@ -4,7 +4,7 @@
 //! all of a tick's rows and other timers. On either clock, timers fire by time, then key group, encoded key and name.
 
 use ticklane_core::batch::Origins;
-use ticklane_core::message::pack;
+use ticklane_core::message::write_msgpack;
 use ticklane_core::placement::KeyGroup;
 use ticklane_core::{Result, Timestamp};
 use ticklane_storage::state::Slot;
@@ -155,7 +155,7 @@ impl<N: KeyedNode> KeyedOperator<N> {
 
     fn due_key(&self, slot: Slot) -> Result<DueKey> {
         let mut encoded_key = Vec::new();
-        pack(self.keys.key(slot), &mut encoded_key)?;
+        write_msgpack(self.keys.key(slot), &mut encoded_key)?;
         Ok(DueKey { group: self.keys.hash(slot).key_group(self.key_groups), encoded_key, slot })
     }
 
