@@ -60,7 +60,7 @@ impl GenerationState {
         let Ok(complete) = timeout(time_max, self.wait_until_complete(collection, tick)).await else {
             bail!(
                 Unavailable,
-                "{collection} did not catch up within {time_max:?}; `ticklane status` says who holds time"
+                "{collection} did not catch up within {time_max:?}; `ticklane status` says what holds back ticks"
             )
         };
         complete.map(drop)

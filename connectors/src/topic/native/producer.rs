@@ -42,9 +42,9 @@ enum CoordinatorError {
     OutcomeUnknown(Error),
 }
 
-impl From<CoordinatorError> for Error {
-    fn from(error: CoordinatorError) -> Self {
-        let (CoordinatorError::NotApplied(error) | CoordinatorError::OutcomeUnknown(error)) = error;
+impl CoordinatorError {
+    fn into_cause(self) -> Error {
+        let (Self::NotApplied(error) | Self::OutcomeUnknown(error)) = self;
         error
     }
 }
@@ -85,7 +85,9 @@ impl Producer {
             sequences: HashMap::new(),
             batch_bytes_max: BATCH_BYTES,
         };
-        let reply = retry(|| Ok(producer.call_coordinator(&request, |reply| reply.error_code)?));
+        let reply = retry(|| {
+            producer.call_coordinator(&request, |reply| reply.error_code).map_err(CoordinatorError::into_cause)
+        });
         let reply = reply.map_err(|error| producer.brokers.explain(error))?;
         producer.identity = ProducerIdentity { id: reply.producer_id.0, epoch: reply.producer_epoch };
         Ok(producer)
@@ -124,7 +126,7 @@ impl Producer {
             .with_v3_and_below_producer_id(self.identity.id.into())
             .with_v3_and_below_producer_epoch(self.identity.epoch)
             .with_v3_and_below_topics(topics.collect());
-        retry(|| Ok(self.call_coordinator(&request, first_cause)?))?;
+        retry(|| self.call_coordinator(&request, first_cause).map_err(CoordinatorError::into_cause))?;
         Ok(())
     }
 
@@ -138,7 +140,8 @@ impl Producer {
             CoordinatorError::NotApplied(error) => is_unavailable(error),
             CoordinatorError::OutcomeUnknown(_) => false,
         };
-        retry_if(is_safe_to_repeat, || self.call_coordinator(&request, |reply| reply.error_code))?;
+        retry_if(is_safe_to_repeat, || self.call_coordinator(&request, |reply| reply.error_code))
+            .map_err(CoordinatorError::into_cause)?;
         Ok(())
     }
 
