@@ -118,7 +118,7 @@ def test_every_result_of_a_node_and_a_view_comes_once_and_in_order(env, private_
         # The next fault comes while these are in flight.
         shop.buy()
         time.sleep(shop.random.random() / 20)
-    private_kafka.restart()
+    private_kafka.restart(env.processes)
     shop.buy()
     shop.check("totals", has_every_step=True)
     shop.check("sums", has_every_step=False)

@@ -127,8 +127,18 @@ class PrivateKafka(Kafka):
         finally:
             self.signal(signal.SIGCONT)
 
-    def restart(self):
+    def restart(self, clients):
+        """Kills the broker while the clients are in the middle of their transactions, and starts it again.
+
+        They are stopped for a moment first, so that it can write the markers of those that they have ended. Killed
+        before that, Kafka 4.4 can log such a transaction as complete without its markers, which no client can mend.
+        """
+        for client in clients:
+            client.child.send_signal(signal.SIGSTOP)
+        time.sleep(1)
         self.signal(signal.SIGKILL)
+        for client in clients:
+            client.child.send_signal(signal.SIGCONT)
         time.sleep(1)
         self.services("up", "kafka")
 
