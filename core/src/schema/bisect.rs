@@ -13,20 +13,33 @@ pub struct Bisection<T> {
 }
 
 /// Runs `compute` on all rows at once, and halves the range wherever it fails.
-pub fn bisect_errors<T>(rows: usize, mut compute: impl FnMut(Range<usize>) -> Result<T>) -> Bisection<T> {
-    let mut outcome = Bisection { good: Vec::new(), bad: Vec::new() };
-    let mut ranges = Vec::new();
-    if rows > 0 {
-        ranges.push(0..rows);
-    }
-    while let Some(range) = ranges.pop() {
-        match compute(range.clone()) {
-            Ok(value) => outcome.good.push((range, value)),
-            Err(error) if range.len() == 1 => outcome.bad.push((range.start, error)),
-            Err(_) => {
-                let middle = range.start + range.len() / 2;
-                ranges.extend([middle..range.end, range.start..middle]);
+///
+/// It yields, in row order, each run of good rows with its result, and each failed row with its error.
+pub fn bisect<T>(
+    rows: usize,
+    mut compute: impl FnMut(Range<usize>) -> Result<T>,
+) -> impl Iterator<Item = (Range<usize>, Result<T>)> {
+    let mut ranges = Vec::from_iter((rows > 0).then_some(0..rows));
+    std::iter::from_fn(move || {
+        loop {
+            let range = ranges.pop()?;
+            let result = compute(range.clone());
+            if result.is_ok() || range.len() == 1 {
+                return Some((range, result));
             }
+            let middle = range.start + range.len() / 2;
+            ranges.extend([middle..range.end, range.start..middle]);
+        }
+    })
+}
+
+/// Collects all of a [`bisect`].
+pub fn bisect_errors<T>(rows: usize, compute: impl FnMut(Range<usize>) -> Result<T>) -> Bisection<T> {
+    let mut outcome = Bisection { good: Vec::new(), bad: Vec::new() };
+    for (range, result) in bisect(rows, compute) {
+        match result {
+            Ok(value) => outcome.good.push((range, value)),
+            Err(error) => outcome.bad.push((range.start, error)),
         }
     }
     outcome

@@ -16,7 +16,7 @@ use ticklane_core::{Result, bail, err};
 
 use super::build::{binary, is_null, not};
 use crate::error::from_datafusion;
-use crate::function::checked;
+use crate::function::{bounded, checked};
 use crate::walk::rewrite_physical_expr;
 
 /// Logged expressions are decoded and evaluated recursively, on every replay.
@@ -155,7 +155,8 @@ fn from_logged(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> Result<
             otherwise.as_deref().map(boxed).transpose()?,
         )),
         Expr::Call { function, arguments } => {
-            state.scalar_functions().get(function).ok_or_else(|| unknown(function))?.call(convert_all(arguments)?)
+            let function = state.scalar_functions().get(function).ok_or_else(|| unknown(function))?;
+            bounded::for_bisection(function).call(convert_all(arguments)?)
         }
     })
 }

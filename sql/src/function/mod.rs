@@ -3,6 +3,7 @@
 //! Logged expressions call functions by name, so the names are part of the log's format.
 
 pub(crate) mod aggregates;
+pub(crate) mod bounded;
 pub(crate) mod checked;
 pub(crate) mod json;
 mod json_predicates;

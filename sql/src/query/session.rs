@@ -14,7 +14,7 @@ use ticklane_core::schema::quote;
 use ticklane_core::{Result, bail};
 use ticklane_dataflows::function::Function;
 
-use crate::function::{self, aggregates, checked, json, markers};
+use crate::function::{self, aggregates, bounded, checked, json, markers};
 
 pub(crate) struct Session {
     pub state: SessionState,
@@ -38,6 +38,9 @@ impl Session {
             .with_analyzer_rule(Arc::new(checked::CheckIntegers));
         builder.expr_planners().get_or_insert_default().push(Arc::new(json::ArrowOperators));
         builder.scalar_functions().get_or_insert_default().extend(function::scalar_functions(user_functions));
+        for function in builder.scalar_functions().iter_mut().flatten() {
+            *function = bounded::bounded(function.clone(), bytes_max.unwrap_or(usize::MAX));
+        }
         for function in builder.aggregate_functions().iter_mut().flatten() {
             *function = aggregates::exact(function.clone());
         }
