@@ -10,6 +10,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::ExecutionPlan;
 
 type Rewrite<'a, T> = &'a mut dyn FnMut(T) -> Result<Transformed<T>>;
 
@@ -34,6 +35,14 @@ pub(crate) fn rewrite_physical_expr(
     rewrite: Rewrite<'_, Arc<dyn PhysicalExpr>>,
 ) -> Result<Arc<dyn PhysicalExpr>> {
     Ok(expr.transform_up(rewrite)?.data)
+}
+
+/// Rewrites every operator of a plan that is ready to run, inputs first.
+pub(crate) fn rewrite_physical_plan(
+    plan: Arc<dyn ExecutionPlan>,
+    rewrite: Rewrite<'_, Arc<dyn ExecutionPlan>>,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    Ok(plan.transform_up(rewrite)?.data)
 }
 
 /// Clones a part of a syntax tree.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
+use futures::stream::{self, BoxStream, StreamExt};
 use ticklane_core::{Result, bail};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
@@ -65,6 +66,18 @@ impl Queue {
         };
         permit.acquired = Some(acquired);
         Ok(permit)
+    }
+
+    /// Makes the rest of a request's answer. Only while it makes an item does the request count as running, so a client that
+    /// does not read holds up nobody.
+    pub fn resume<T: Send + 'static>(&self, items: BoxStream<'static, T>) -> BoxStream<'static, T> {
+        let next = |(mut items, semaphore): (BoxStream<'static, T>, Arc<Semaphore>)| async move {
+            let running = semaphore.acquire().await;
+            let item = items.next().await?;
+            drop(running);
+            Some((item, (items, semaphore)))
+        };
+        stream::unfold((items, self.semaphore.clone()), next).fuse().boxed()
     }
 }
 

@@ -57,8 +57,8 @@ impl Proxy {
         let (context, plan) = self.plan(with_columns.as_ref().unwrap_or(statement), parameters, deadline).await?;
         match plan {
             Plan::Query(Rows { schema, batches }) => {
-                // The stream owns the permit, so the query counts as running until the client has read it.
-                Ok(Outcome::Rows(Rows { schema, batches: batches.inspect(move |_| _ = &permit).boxed() }))
+                let batches = if permit.is_some() { self.scheduler.queries.resume(batches) } else { batches };
+                Ok(Outcome::Rows(Rows { schema, batches }))
             }
             Plan::Define(request) => self.execute_ddl(request, idempotency).await,
             Plan::Reset(collection, to) => self.reset_source(&collection, to.as_deref(), idempotency).await,

@@ -3,6 +3,7 @@
 //! A query that only fetches rows by key is served by `point_lookup`, straight from its syntax tree. Any other is
 //! planned and optimized by DataFusion, and then rewritten by `ties` and `nearest`.
 
+mod execution;
 mod keys;
 mod nearest;
 mod planner;

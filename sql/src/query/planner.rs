@@ -20,15 +20,14 @@ use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPl
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, ScalarUDF, TableSource, WindowUDF};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
-use datafusion::physical_plan::execute_stream;
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use datafusion::sql::sqlparser::ast;
 use futures::stream::{self, BoxStream, StreamExt};
 use ticklane_core::catalog::{CollectionKind, qualified, quote_name};
 use ticklane_core::schema::Column;
 use ticklane_core::{Result, bail, err};
-use tokio::runtime::{Handle, RuntimeFlavor};
 
+use super::execution::{execute, is_multi_threaded};
 use super::point_lookup::PointLookup;
 use super::session::Session;
 use super::table::{Access, Table};
@@ -85,8 +84,8 @@ impl<'a> Planner<'a> {
         let plan = ties::break_ties(plan).and_then(nearest::push_down).map_err(from_datafusion)?;
         let physical =
             self.state.query_planner().create_physical_plan(&plan, &self.state).await.map_err(from_datafusion)?;
-        let batches = execute_stream(physical, self.task_context.clone()).map_err(from_datafusion)?;
-        Ok(with_schema(batches.map(|batch| batch.map_err(from_datafusion)).boxed(), result_schema(fields_of(&plan))))
+        let batches = execute(physical, self.task_context.clone())?;
+        Ok(with_schema(batches, result_schema(fields_of(&plan))))
     }
 
     /// The schema that [`Self::run`] would return.
@@ -113,10 +112,7 @@ impl<'a> Planner<'a> {
     pub fn optimize(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
         let optimize = || self.state.optimize(plan).map_err(from_datafusion);
         // This can take long, so the other tasks of this thread, such as ticks, move to another thread meanwhile.
-        match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
-            Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(optimize),
-            _ => optimize(),
-        }
+        if is_multi_threaded() { tokio::task::block_in_place(optimize) } else { optimize() }
     }
 
     /// Plans an expression over `schema`, with its parameters bound, its casts explicit and `now()` folded.
