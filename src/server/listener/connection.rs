@@ -47,15 +47,21 @@ impl ConnectionAuth {
 
 pub struct Connection {
     socket: Box<dyn Socket>,
+    _descriptor_permit: OwnedSemaphorePermit,
     auth: ConnectionAuth,
     /// When to close the connection if it is still anonymous.
     deadline: Option<Pin<Box<Sleep>>>,
 }
 
 impl Connection {
-    pub fn new(socket: Box<dyn Socket>, handshake_permit: OwnedSemaphorePermit, deadline: Instant) -> Self {
+    pub fn new(
+        socket: Box<dyn Socket>,
+        descriptor_permit: OwnedSemaphorePermit,
+        handshake_permit: OwnedSemaphorePermit,
+        deadline: Instant,
+    ) -> Self {
         let auth = ConnectionAuth(Arc::new(Mutex::new(AuthState::Anonymous { _handshake_permit: handshake_permit })));
-        Self { socket, auth, deadline: Some(Box::pin(sleep_until(deadline))) }
+        Self { socket, _descriptor_permit: descriptor_permit, auth, deadline: Some(Box::pin(sleep_until(deadline))) }
     }
 
     /// The socket, or a timeout error if the connection is still anonymous after its deadline.

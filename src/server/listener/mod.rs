@@ -32,6 +32,8 @@ use crate::{cluster, wire};
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The most connections that may be waiting to authenticate.
 const HANDSHAKES_MAX: usize = 1024;
+/// How many file descriptors connections leave for the log, the store, Kafka and other processes.
+const RESERVED_DESCRIPTORS: usize = 256;
 const TLS_HANDSHAKE_BYTE: u8 = 22;
 const NEEDS_TLS_RESPONSE: &[u8] =
     b"HTTP/1.1 400 Bad Request\r\nconnection: close\r\n\r\nthis port needs TLS; use https://\n";
@@ -39,7 +41,7 @@ const NEEDS_TLS_RESPONSE: &[u8] =
 /// Hands a mesh connection to the worker. Returns any other, after its TLS handshake, to be served as gRPC or HTTP.
 async fn detect_protocol(
     mut socket: TcpStream,
-    lobby: &PeerAcceptor,
+    peer_acceptor: &PeerAcceptor,
     tls: Option<TlsAcceptor>,
 ) -> io::Result<Option<Box<dyn Socket>>> {
     socket.set_nodelay(true)?;
@@ -48,7 +50,7 @@ async fn detect_protocol(
         return Ok(None);
     }
     if PeerAcceptor::is_peer_protocol(first[0]) {
-        lobby.accept(socket).await?;
+        peer_acceptor.accept(socket).await?;
         return Ok(None);
     }
     let Some(tls) = tls else { return Ok(Some(Box::new(socket))) };
@@ -62,29 +64,38 @@ async fn detect_protocol(
     Ok(None)
 }
 
+/// Raises the process's limit on file descriptors as far as it may, and returns how many connections fit within it.
+fn connections_max() -> usize {
+    let descriptors = rlimit::increase_nofile_limit(u32::MAX.into()).map_or(u32::MAX as usize, |limit| limit as usize);
+    descriptors - RESERVED_DESCRIPTORS.min(descriptors / 2)
+}
+
 /// Accepts connections forever, and sends on those that are for gRPC or HTTP.
 async fn accept(
     listener: TcpListener,
-    lobby: Arc<PeerAcceptor>,
+    peer_acceptor: Arc<PeerAcceptor>,
     tls: Option<TlsAcceptor>,
     connections: mpsc::Sender<Connection>,
 ) {
     let handshake_permits = Arc::new(Semaphore::new(HANDSHAKES_MAX));
+    let descriptors = Arc::new(Semaphore::new(connections_max()));
     let mut backoff = Retry::SERVICE.backoff();
-    while let Ok(permit) = handshake_permits.clone().acquire_owned().await {
+    while let Ok(descriptor) = descriptors.clone().acquire_owned().await
+        && let Ok(permit) = handshake_permits.clone().acquire_owned().await
+    {
         let Ok((socket, _)) = listener.accept().await else {
             // Usually file descriptors have run out, so trying again at once would only spin.
             backoff.sleep().await;
             continue;
         };
         backoff.reset();
-        let lobby = lobby.clone();
+        let peer_acceptor = peer_acceptor.clone();
         let tls = tls.clone();
         let connections = connections.clone();
         tokio::spawn(async move {
             let deadline = Instant::now() + HANDSHAKE_TIMEOUT;
-            if let Ok(Ok(Some(socket))) = timeout_at(deadline, detect_protocol(socket, &lobby, tls)).await {
-                _ = connections.send(Connection::new(socket, permit, deadline)).await;
+            if let Ok(Ok(Some(socket))) = timeout_at(deadline, detect_protocol(socket, &peer_acceptor, tls)).await {
+                _ = connections.send(Connection::new(socket, descriptor, permit, deadline)).await;
             }
         });
     }
