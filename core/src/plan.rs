@@ -5,7 +5,7 @@
 //!
 //! Every keyed operator takes its key from the first columns of its input. All times are in microseconds.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use arrow_array::RecordBatch;
@@ -63,6 +63,19 @@ impl PartialEq for ViewPlan {
 }
 
 impl Eq for ViewPlan {}
+
+impl ViewPlan {
+    /// Makes it read other views, which have the same columns. Watermarks are those of streams, and so stay as they are.
+    pub fn replace_inputs(&mut self, new_ids: &BTreeMap<CollectionId, CollectionId>) {
+        let replaced = |id: &CollectionId| *new_ids.get(id).unwrap_or(id);
+        self.inputs = self.inputs.iter().map(replaced).collect();
+        for node in &mut self.nodes {
+            if let Op::Read { collection, .. } = &mut node.op {
+                *collection = replaced(collection);
+            }
+        }
+    }
+}
 
 /// One operator of a plan.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -146,6 +159,11 @@ pub enum Op {
 }
 
 impl Op {
+    /// Whether a few rows of input can give any number of rows of output.
+    pub fn multiplies_rows(&self) -> bool {
+        matches!(self, Self::Unnest { .. } | Self::Join(_))
+    }
+
     /// Whether the operator processes each tick once and whole, rather than batch by batch.
     pub fn needs_whole_ticks(&self) -> bool {
         !matches!(

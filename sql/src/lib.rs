@@ -100,6 +100,10 @@ impl Sql {
             Body::Reset { source, to } => Plan::Reset(context.catalog.resolve(source)?.clone(), to.clone()),
             Body::Explain(explain) => Plan::Query(self.explain_view(explain, context)?.into()),
             Body::Define(request) => Plan::Define(request.clone()),
+            Body::Resume { name, kind } => {
+                let failed_count = context.catalog.failed_views().count() as u64;
+                Plan::Define(DdlRequest::Resume { name: name.clone(), kind: *kind, failed_count })
+            }
             Body::Admin(_) => bail!(Internal, "only a proxy can run this statement"),
             Body::AddColumn(add) => Plan::Define(alter::add_column(&planner, add)?),
             Body::CreateIndex(index) => Plan::Define(alter::create_index(&context.catalog, index)?),

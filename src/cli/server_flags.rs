@@ -28,11 +28,14 @@ pub struct ServerFlags {
     /// The prefix of the cluster's topics and etcd keys [default: ticklane]
     #[arg(long, value_name = "NAME")]
     cluster: Option<String>,
+    /// Start without these views or sinks, comma-separated. They stay failed until they are resumed
+    #[arg(long, value_name = "NAMES")]
+    suspend: Option<String>,
 }
 
 impl ServerFlags {
     /// For each flag: the key of its setting, its name, and its value if it was given.
-    pub fn overrides(&self) -> [(&'static str, &'static str, &Option<String>); 8] {
+    pub fn overrides(&self) -> [(&'static str, &'static str, &Option<String>); 9] {
         [
             ("data", "--data", &self.data),
             ("listen", "--listen", &self.listen),
@@ -42,6 +45,7 @@ impl ServerFlags {
             ("workers", "--workers", &self.workers),
             ("kafka.brokers", "--kafka", &self.kafka),
             ("cluster", "--cluster", &self.cluster),
+            ("suspend", "--suspend", &self.suspend),
         ]
     }
 }

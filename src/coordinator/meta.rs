@@ -90,6 +90,8 @@ fn meta_table_entries(tick: Timestamp, edits: &[Edit]) -> Result<Vec<KvEntry>> {
             Edit::DropDatabase(name) => (format!("database/{name}"), false),
             Edit::SetAlias(alias, _) => (format!("alias/{alias}"), true),
             Edit::DropAlias(alias) => (format!("alias/{alias}"), false),
+            Edit::RecordFailure(failed) => (format!("failure/{}", failed.collection.id.0), true),
+            Edit::ForgetFailure(id) => (format!("failure/{}", id.0), false),
         };
         entries.push(META_TABLE.version(&key, tick, exists.then(|| to_msgpack(edit)).transpose()?));
     }

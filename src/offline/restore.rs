@@ -131,6 +131,8 @@ async fn prepare_or_drop_sinks(catalog: &Catalog, settings: &Settings, drops_sin
             bail!(Invalid, "{sink}: {error}; fix that, or restore with --drop-sinks");
         }
     }
+    let failed_sinks = catalog.failed_views().filter(|failed| failed.collection.kind == CollectionKind::Sink);
+    drops.extend(failed_sinks.filter(|_| drops_sinks).map(|failed| Edit::ForgetFailure(failed.collection.id)));
     Ok(drops)
 }
 

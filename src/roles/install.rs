@@ -1,33 +1,72 @@
 //! Installs a program's graphs in the catalog. The first worker of a generation does so before it lets the others start.
+//!
+//! It also logs what else a worker has to say of the catalog: the views that it is to start without, and those that fail.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use ticklane_checkpoints::CheckpointFiles;
-use ticklane_core::catalog::{Catalog, DdlRequest};
-use ticklane_core::{Error, ErrorKind, Result};
+use ticklane_core::catalog::{Catalog, DdlRequest, ViewFailure};
+use ticklane_core::{Error, ErrorKind, Result, Timestamp, bail};
 use ticklane_dataflows::graph::Plan;
 use ticklane_sql::Statement;
 
 use super::script::Script;
 use crate::proxy::Proxy;
-use crate::worker::GraphInstaller;
+use crate::worker::CatalogWriter;
 
 pub(super) struct Installer {
-    pub proxy: Arc<Proxy>,
-    pub plan: Arc<Plan>,
-    pub scripts: Arc<[Script]>,
+    proxy: Arc<Proxy>,
+    plan: Arc<Plan>,
+    scripts: Arc<[Script]>,
+    /// Views are suspended once for each process, so that they can be resumed while it runs.
+    has_suspended: AtomicBool,
 }
 
 #[async_trait]
-impl GraphInstaller for Installer {
+impl CatalogWriter for Installer {
     async fn install(&self, checkpoint: &CheckpointFiles, is_clean: bool) -> Result<()> {
         self.try_install(checkpoint, is_clean).await.map_err(startup_error)
+    }
+
+    async fn suspend_views(&self) -> Result<()> {
+        if !self.has_suspended.load(Relaxed) {
+            for name in &self.proxy.settings.suspend {
+                self.suspend(name).await.map_err(|error| startup_error(error.at("--suspend")))?;
+            }
+            self.has_suspended.store(true, Relaxed);
+        }
+        Ok(())
+    }
+
+    async fn fail_view(&self, failure: ViewFailure) -> Result<()> {
+        // Each request that changes anything fails at least one more view.
+        while self.proxy.writer.define(DdlRequest::Fail(failure.clone())).await? {}
+        Ok(())
     }
 }
 
 impl Installer {
+    pub fn new(proxy: Arc<Proxy>, plan: Arc<Plan>, scripts: Arc<[Script]>) -> Self {
+        Self { proxy, plan, scripts, has_suspended: AtomicBool::new(false) }
+    }
+
+    /// Fails a view as of before its first tick, so that no replay runs it.
+    async fn suspend(&self, name: &str) -> Result<()> {
+        let catalog = self.catalog().await?;
+        if catalog.find_failed(name).is_some() {
+            return Ok(());
+        }
+        if catalog.graphs().contains_key(name) && catalog.find(name).is_none() {
+            bail!(Invalid, "{name} is a graph, and only a view or a sink can be suspended");
+        }
+        let view = catalog.resolve(name)?;
+        self.fail_view(ViewFailure::new(view.id, Timestamp::MIN, "it was suspended at startup")).await
+    }
+
     async fn try_install(&self, checkpoint: &CheckpointFiles, is_clean: bool) -> Result<()> {
         if !self.proxy.settings.allow_graph_changes {
             let catalog = self.catalog().await?;

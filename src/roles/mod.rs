@@ -114,7 +114,7 @@ impl Roles {
             coordinator: leader,
             lease: lease.clone(),
             peer_acceptor: peer_acceptor.clone(),
-            installer: Arc::new(Installer { proxy: proxy.clone(), plan: plan.clone(), scripts: scripts.clone() }),
+            catalog_writer: Arc::new(Installer::new(proxy.clone(), plan.clone(), scripts.clone())),
             plan,
             sql,
         };

@@ -18,7 +18,7 @@ use ticklane_core::{Result, bail, err};
 use tracing::level_filters::LevelFilter;
 
 use self::parse::{
-    GIB, address, addresses, any, boolean, count, duration, is_json, level, memory, number, optional, token,
+    GIB, address, addresses, any, boolean, count, duration, is_json, level, memory, names, number, optional, token,
     topic_prefix, workers,
 };
 
@@ -106,6 +106,9 @@ settings! {
     "read.concurrency" => read_concurrency: usize = "64", |text| number(text, 1..=65_536);
     "query.timeout" => query_timeout: Duration = "10m", duration;
     "query.bytes_max" => query_bytes_max: usize = "4GiB", |text| number(text, 1 << 20..=1024 * GIB);
+    "view.tick_timeout" => view_tick_timeout: Duration = "1h", duration;
+    "view.tick_bytes_max" => view_tick_bytes_max: Option<usize> = "", optional(|text| number(text, 1 << 20..=usize::MAX >> 1));
+    "suspend" => suspend: Vec<String> = "", names;
     "script.bytes_max" => script_bytes_max: usize = "64MiB", |text| number(text, 1 << 10..=GIB);
     "http.bytes_max" => http_bytes_max: usize = "64MiB", |text| number(text, 1 << 10..=GIB);
     "columns_max" => columns_max: usize = "4096", |text| number(text, 1..=65_536);

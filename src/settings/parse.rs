@@ -99,3 +99,8 @@ pub fn memory(text: &str) -> Result<usize, String> {
     let machine = first_number("/proc/meminfo").map_or(FALLBACK_MEMORY_BYTES, |kib| kib << 10);
     Ok(cgroup_limits.into_iter().flatten().fold(machine, usize::min) / 4 * 3)
 }
+
+/// A comma-separated list, which may be empty.
+pub fn names(text: &str) -> Result<Vec<String>, String> {
+    Ok(text.split(',').map(str::trim).filter(|name| !name.is_empty()).map(str::to_owned).collect())
+}

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
+use ticklane_checkpoints::CheckpointFiles;
 use ticklane_core::batch::ChangeBatch;
-use ticklane_core::catalog::Collection;
+use ticklane_core::catalog::{Collection, ViewFailure};
 use ticklane_core::{Result, Timestamp};
 use ticklane_storage::table::MutationCounts;
 
@@ -37,4 +38,19 @@ pub trait Workers: Send + Sync {
 pub trait WorkersSnapshot: ticklane_sql::Snapshot {
     /// The row counts of the `UPDATE` or `DELETE` with the timestamp `write`, which this tick committed.
     async fn mutation_counts(&self, table: &Collection, write: Timestamp) -> Result<MutationCounts>;
+}
+
+/// The changes to the catalog that a worker asks for.
+#[async_trait]
+pub trait CatalogWriter: Send + Sync {
+    /// Brings the catalog into line with this program's graphs.
+    ///
+    /// The graphs will start from `checkpoint`. Unless that `is_clean`, ticks after it have been processed.
+    async fn install(&self, checkpoint: &CheckpointFiles, is_clean: bool) -> Result<()>;
+
+    /// Fails the views that this process is to start without.
+    async fn suspend_views(&self) -> Result<()>;
+
+    /// Logs that a view has failed, unless it has been dropped or has failed already.
+    async fn fail_view(&self, failure: ViewFailure) -> Result<()>;
 }

@@ -10,12 +10,12 @@ use ticklane_checkpoints::{CheckpointDelta, CheckpointFiles, CheckpointId, Check
 use ticklane_connectors::blocking;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::message::Pack;
-use ticklane_core::{ErrorKind, Result};
+use ticklane_core::{ErrorKind, Result, Timestamp, bail};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::Running;
-use super::generation::{GenerationState, PendingCheckpoint};
+use super::generation::{GenerationProgress, GenerationState, PendingCheckpoint};
 use super::peers::Peers;
 use crate::coordinator::{Coordination, with_timeout};
 
@@ -24,17 +24,41 @@ const ACK_TIME_MAX: Duration = Duration::from_secs(15);
 
 /// The half that runs between two ticks.
 pub(super) struct CheckpointTaker<'a> {
-    pub running: &'a Running,
-    pub peers: &'a Peers,
-    pub uploads: mpsc::Sender<CheckpointDelta>,
+    running: &'a Running,
+    peers: &'a Peers,
+    uploads: mpsc::Sender<CheckpointDelta>,
+    /// The stall for which checkpoints have been skipped since the last one, as the tick that it came after.
+    skipped_for: Option<Timestamp>,
 }
 
-impl CheckpointTaker<'_> {
+impl<'a> CheckpointTaker<'a> {
+    pub fn new(running: &'a Running, peers: &'a Peers, uploads: mpsc::Sender<CheckpointDelta>) -> Self {
+        Self { running, peers, uploads, skipped_for: None }
+    }
+
+    /// Waits until all dataflows have finished a tick, and returns whether their state can be saved.
+    ///
+    /// It cannot while the tick's catalog has a view that was abandoned. Nor is a stalled tick waited for, as no later tick
+    /// is fed meanwhile. But only one stall in a row puts checkpoints off, so that a view that is always slow cannot.
+    async fn wait_until_savable(&mut self, pack: &Pack, is_last: bool) -> Result<bool> {
+        let generation = &self.running.generation;
+        let is_savable = |progress: &mut GenerationProgress| {
+            let finished = generation.tables.finished_up_to();
+            if finished >= pack.time {
+                return Some(progress.abandoned_views.iter().all(|&view| pack.catalog.by_id(view).is_none()));
+            }
+            let skips =
+                !is_last && generation.is_stalled(progress) && *self.skipped_for.get_or_insert(finished) == finished;
+            skips.then_some(false)
+        };
+        generation.until(is_savable).await
+    }
+
     /// Takes what has changed as of a tick with a barrier, while no process feeds a later tick.
     ///
     /// If any process is still writing the previous checkpoint, all skip this one, unless it `is_last` of the
     /// generation. So a slow object store makes checkpoints rarer, and costs neither latency nor memory.
-    pub async fn take(&self, pack: &Pack, is_last: bool) -> Result<()> {
+    pub async fn take(&mut self, pack: &Pack, is_last: bool) -> Result<()> {
         let Running { generation, engine } = self.running;
         if is_last {
             generation.until(|progress| progress.checkpoint.is_none().then_some(())).await?;
@@ -43,7 +67,14 @@ impl CheckpointTaker<'_> {
         if !self.peers.barrier(is_ready).await? {
             return Ok(());
         }
-        generation.wait_until_finished(pack.time).await?;
+        let is_savable = self.wait_until_savable(pack, is_last).await?;
+        if !self.peers.barrier(is_savable).await? {
+            if is_last {
+                bail!(Unavailable, "a view has been abandoned since the last barrier, so there is no last checkpoint");
+            }
+            return Ok(());
+        }
+        self.skipped_for = None;
         let shards = generation.tables.snapshot_changed_shards(&pack.catalog);
         let engine = engine.clone();
         let states = blocking(move || engine.save()).await?;

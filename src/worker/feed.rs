@@ -15,6 +15,8 @@ use super::checkpoint::CheckpointTaker;
 use super::generation::{GenerationProgress, GenerationState, TickInFlight};
 
 const TICKS_IN_DATAFLOW_MAX: usize = 256;
+/// The bound while one tick stalls a view or a graph, so that what does not read it goes on for a while.
+const STALLED_TICKS_MAX: usize = 8192;
 /// The bound that includes the ticks which only Rust sinks still hold. Those cost the dataflow nothing.
 const TICKS_IN_FLIGHT_MAX: usize = 1 << 16;
 
@@ -24,7 +26,7 @@ const TICKS_IN_FLIGHT_MAX: usize = 1 << 16;
 pub(super) async fn feed(
     Running { generation, engine }: &Running,
     mut reader: PackReader,
-    checkpoints: CheckpointTaker<'_>,
+    mut checkpoints: CheckpointTaker<'_>,
     ticks_max: usize,
 ) -> Result<()> {
     loop {
@@ -76,8 +78,9 @@ impl GenerationState {
         let finished = self.tables.finished_up_to();
         let in_flight = &progress.in_flight;
         let in_dataflow = in_flight.len() - in_flight.partition_point(|fed| fed.tick <= finished);
+        let own_max = if self.is_stalled(progress) { STALLED_TICKS_MAX } else { TICKS_IN_DATAFLOW_MAX };
         progress.outboxes.lagging_sink(self.settings.sink_bytes_max).is_none()
-            && in_dataflow < TICKS_IN_DATAFLOW_MAX.min(ticks_max)
+            && in_dataflow < own_max.min(ticks_max)
             && in_flight.len() < TICKS_IN_FLIGHT_MAX
             && in_flight.iter().map(|fed| fed.bytes).sum::<usize>() < self.settings.bytes_in_flight_max
     }

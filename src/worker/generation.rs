@@ -1,13 +1,13 @@
 //! One process's state in one generation: its tables, its sinks' outboxes, and the progress that other tasks wait on.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use ticklane_checkpoints::ShardFiles;
 use ticklane_checkpoints::vectors::VectorIndexes;
 use ticklane_connectors::Signal;
 use ticklane_core::batch::SinkBatch;
-use ticklane_core::catalog::{Catalog, Collection, CollectionId};
+use ticklane_core::catalog::{Catalog, Collection, CollectionId, ViewFailure};
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::protocol::Generation;
 use ticklane_core::{Error, Result, Timestamp};
@@ -55,6 +55,11 @@ pub(super) struct GenerationProgress {
     /// The catalog as of that tick.
     pub catalog: Arc<Catalog>,
     pub in_flight: VecDeque<TickInFlight>,
+    /// The last tick that had finished when ticks last stalled.
+    pub stalled_after: Option<Timestamp>,
+    pub unlogged_failures: VecDeque<ViewFailure>,
+    /// The views that will never finish their ticks.
+    pub abandoned_views: BTreeSet<CollectionId>,
     pub outboxes: Outboxes,
     pub checkpoint: Option<PendingCheckpoint>,
     /// The files of this process's shards, as last written.
@@ -82,6 +87,14 @@ impl EngineHost for GenerationState {
 
     fn failed(&self, error: Error) {
         self.end(error);
+    }
+
+    fn view_failed(&self, failure: ViewFailure) {
+        self.progress.update(|progress| progress.unlogged_failures.push_back(failure));
+    }
+
+    fn view_abandoned(&self, view: CollectionId) {
+        self.progress.update(|progress| progress.abandoned_views.insert(view));
     }
 
     fn sink_output(&self, rows: SinkRows) {
@@ -125,7 +138,7 @@ impl GenerationState {
     }
 
     /// The catalog as of the last tick that was fed.
-    pub(super) fn catalog(&self) -> Arc<Catalog> {
+    pub fn catalog(&self) -> Arc<Catalog> {
         self.progress.lock().catalog.clone()
     }
 

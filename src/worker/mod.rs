@@ -11,6 +11,7 @@
 
 mod api;
 mod checkpoint;
+mod containment;
 mod feed;
 mod generation;
 mod indexing;
@@ -33,11 +34,11 @@ use ticklane_core::{Error, Result, Timestamp, bail, err};
 use ticklane_dataflows::engine::{Engine, NodeMetrics};
 use tokio::time::timeout;
 
-pub use self::api::{ChangeStream, TickChanges, Workers, WorkersSnapshot};
+pub use self::api::{CatalogWriter, ChangeStream, TickChanges, Workers, WorkersSnapshot};
 pub use self::generation::{GenerationState, layout_of};
 pub use self::outbox::{OutboxEvent, SinkId, SinkInput};
 pub use self::peers::PeerAcceptor;
-pub use self::task::{Dependencies, GraphInstaller, WorkerTask};
+pub use self::task::{Dependencies, WorkerTask};
 use crate::settings::Settings;
 use crate::supervisor::TaskContext;
 

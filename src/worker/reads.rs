@@ -11,7 +11,7 @@ use ticklane_storage::table::{MutationCounts, RowSlice, SearchResults, Snapshot,
 use tokio::time::timeout;
 
 use super::api::{ChangeStream, TickChanges, WorkersSnapshot};
-use super::generation::GenerationState;
+use super::generation::{GenerationProgress, GenerationState};
 use super::selection::Selection;
 
 const SCAN_PARTITIONS_MAX: usize = 64;
@@ -44,6 +44,9 @@ impl GenerationState {
     fn check_not_dropped(&self, collection: &Collection, seen: Timestamp) -> Result<()> {
         let progress = self.progress.lock();
         if seen >= progress.fed_tick && progress.catalog.by_id(collection.id).is_none() {
+            if let Some(failed) = progress.catalog.failed_view(collection.id) {
+                return Err(failed.error());
+            }
             bail!(NotFound, "{collection} has been dropped");
         }
         Ok(())
@@ -51,7 +54,16 @@ impl GenerationState {
 
     /// Waits until a collection has all its changes up to `tick`, and returns the time up to which it has.
     async fn wait_until_complete(&self, collection: &Collection, tick: Timestamp) -> Result<Timestamp> {
-        self.until(|_| Some(self.tables.complete_up_to(collection)).filter(|&complete| complete >= tick)).await
+        let complete_or_abandoned = |progress: &mut GenerationProgress| {
+            let complete = self.tables.complete_up_to(collection);
+            if complete >= tick {
+                return Some(Ok(complete));
+            }
+            // A query starts over, and then finds the cause in the catalog.
+            let ended = || Err(err!(Unavailable, "{collection} has failed or been dropped; SHOW VIEWS says which"));
+            progress.abandoned_views.contains(&collection.id).then(ended)
+        };
+        self.until(complete_or_abandoned).await?
     }
 
     /// The same, for as long as a read may wait.

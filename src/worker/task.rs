@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use ticklane_checkpoints::vectors::max_concurrent_searches;
-use ticklane_checkpoints::{CheckpointFiles, CheckpointWriter, Manifest};
+use ticklane_checkpoints::{CheckpointWriter, Manifest};
 use ticklane_connectors::Signal;
 use ticklane_connectors::log::{Log, PackReader};
 use ticklane_connectors::objects::Objects;
@@ -16,17 +16,18 @@ use ticklane_connectors::retry::{Retry, is_unavailable};
 use ticklane_core::catalog::Catalog;
 use ticklane_core::protocol::WorkerInfo;
 use ticklane_core::{Error, ErrorKind, Result, bail, err};
-use ticklane_dataflows::engine::{Engine, EngineSetup, Network};
+use ticklane_dataflows::engine::{Engine, EngineSetup, Network, ViewLimits};
 use ticklane_dataflows::graph::Plan;
 use ticklane_sql::Sql;
 use ticklane_storage::table::Tables;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, sleep, timeout};
 
+use super::api::CatalogWriter;
 use super::checkpoint::{self, CheckpointTaker};
 use super::generation::{GenerationProgress, GenerationState, layout_of};
 use super::peers::{PeerAcceptor, Peers};
-use super::{Running, Worker, feed, indexing};
+use super::{Running, Worker, containment, feed, indexing};
 use crate::coordinator::{Assignment, Coordination, with_timeout};
 use crate::lease::Lease;
 use crate::supervisor::{Component, STOP_TIME_MAX, TaskContext, is_permanent};
@@ -37,13 +38,6 @@ const JOIN_TIME_MAX: Duration = Duration::from_secs(1);
 /// others can run without it if it is the cause.
 const STAY_OUT_STEP: Duration = Duration::from_secs(5);
 const STAY_OUT_STEPS_MAX: u32 = 12;
-
-/// Brings the catalog into line with this program's graphs.
-#[async_trait]
-pub trait GraphInstaller: Send + Sync {
-    /// The graphs will start from `checkpoint`. Unless that `is_clean`, ticks after it have been processed.
-    async fn install(&self, checkpoint: &CheckpointFiles, is_clean: bool) -> Result<()>;
-}
 
 /// What a worker runs on.
 pub struct Dependencies {
@@ -56,7 +50,7 @@ pub struct Dependencies {
     pub lease: Arc<dyn Lease>,
     pub peer_acceptor: Arc<PeerAcceptor>,
     pub plan: Arc<Plan>,
-    pub installer: Arc<dyn GraphInstaller>,
+    pub catalog_writer: Arc<dyn CatalogWriter>,
     pub sql: Arc<Sql>,
 }
 
@@ -198,11 +192,12 @@ impl WorkerTask {
     }
 
     async fn connect_and_process(&self, placement: &Placement, task: &TaskContext) -> Result<()> {
-        let Dependencies { cluster, store, peer_acceptor, installer, .. } = &self.deps;
+        let Dependencies { cluster, store, peer_acceptor, catalog_writer, .. } = &self.deps;
         let Placement { assignment, process } = placement;
         let manifest = Manifest::read(store.as_ref(), assignment.checkpoint.as_ref(), *cluster).await?;
+        catalog_writer.suspend_views().await?;
         if *process == 0 {
-            installer.install(&manifest.files, assignment.is_clean).await?;
+            catalog_writer.install(&manifest.files, assignment.is_clean).await?;
         }
         let (sockets, peers) = peer_acceptor.connect_peers(&assignment.generation, *process).await?;
         tokio::select! {
@@ -221,7 +216,7 @@ impl WorkerTask {
         peers: &Peers,
         task: &TaskContext,
     ) -> Result<()> {
-        let Dependencies { log, store, coordinator, plan, .. } = &self.deps;
+        let Dependencies { log, store, coordinator, plan, catalog_writer, .. } = &self.deps;
         let layout = layout_of(&placement.assignment.generation, &self.worker.settings);
         let installed = self.installed_catalog().await?;
         let own_channels =
@@ -240,12 +235,14 @@ impl WorkerTask {
         task.report_healthy();
 
         let (uploads, deltas) = mpsc::channel(1);
-        let checkpoints = CheckpointTaker { running: &running, peers, uploads };
+        let checkpoints = CheckpointTaker::new(&running, peers, uploads);
         tokio::select! {
             biased;
             cause = generation.wait_until_ended() => Err(cause),
             failed = feed::feed(&running, reader, checkpoints, plan.queue_ticks_max()) => failed,
             failed = checkpoint::upload(generation, placement.worker_id(), writer, coordinator.as_ref(), deltas) => failed,
+            failed = containment::log_failures(generation, catalog_writer.as_ref()) => failed,
+            failed = containment::watch_for_stalls(&running, coordinator.as_ref()) => failed,
             failed = indexing::run(generation, coordinator.as_ref()) => failed,
         }
     }
@@ -309,6 +306,10 @@ impl WorkerTask {
             tables,
             saved,
             compiler: Some(sql.clone()),
+            view_limits: ViewLimits {
+                tick_bytes_max: settings.view_tick_bytes_max.unwrap_or(settings.memory_budget),
+                tick_time_max: settings.view_tick_timeout,
+            },
             host: generation.clone(),
         })?;
         Ok(Running { generation, engine: Arc::new(engine) })

@@ -1,6 +1,7 @@
 //! What earlier versions have stored must open, and what a later one has stored is refused by its format.
 //!
-//! `tests/fixtures/make` made the fixtures. They are never made again: a test that fails here has found a break.
+//! `tests/fixtures/make` made the fixtures, but for two that servers left when they stopped. They are never made again:
+//! a test that fails here has found a break.
 //! Opening is not enough, so each test goes on with writes whose results depend on the stored state.
 
 mod kafka;
@@ -130,4 +131,17 @@ fn a_newer_format_is_refused_by_name() {
         kv.commit(Txn::default().put("identity", identity)).await.unwrap();
     });
     site.run(&["run", "--data", "data"]).fails_with(&format!("data folder data: it {REFUSAL}"));
+}
+
+/// The release that wrote these folders could not start on them: a view overflowed an array, or never finished a tick.
+#[test]
+fn folders_whose_logs_stopped_a_worker_open_with_all_their_rows() {
+    let overflow = "SELECT (SELECT sum(id) FROM other), (SELECT count(*) FROM docs), count(*) FROM v";
+    for (fixture, query, answer) in
+        [("format-1-overflow", overflow, "3,1,10000"), ("format-1-slow", "SELECT count(*) FROM a", "1001")]
+    {
+        let env = TestEnv::new();
+        copy_data_folder(&env, fixture);
+        assert_eq!(env.start(&["--data", "data"]).rows(query), [answer]);
+    }
 }

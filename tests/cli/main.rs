@@ -5,6 +5,7 @@ mod checkpoints;
 mod cluster;
 mod commands;
 mod compatibility;
+mod containment;
 mod crashes;
 mod databases;
 mod full_disk;

@@ -166,3 +166,24 @@ def test_an_outage_blocks_checkpoints_but_not_reads_and_overflowed_output_is_rep
         assert job.server.checkpoint() == held
     job.check()
     eventually("a checkpoint", lambda: job.server.checkpoint() != held)
+
+
+def test_the_sink_of_a_failed_view_stops_at_a_whole_tick_and_holds_no_checkpoint_back(env, kafka):
+    env.set(view_tick_bytes_max="8MiB")
+    topic, server = kafka.create(), env.start()
+    server.sql(f"""
+        CREATE TABLE t (id BIGINT PRIMARY KEY);
+        INSERT INTO t VALUES (0);
+        CREATE MATERIALIZED VIEW pairs AS SELECT a.id AS a, b.id AS b FROM t a, t b;
+        CREATE SINK total AS SELECT count(*) AS n FROM pairs {on(topic)};
+        INSERT INTO t VALUES (1);
+        INSERT INTO t SELECT value FROM range(3000)""")
+    assert "view pairs has failed" in server.sql_error("SELECT * FROM pairs")
+    assert kafka.await_values(topic, 2) == [{"n": 1}, {"n": 4}]
+    [(*_, state, cause)] = server.rows("SHOW SINKS")
+    assert state == "failed" and "it depends on view pairs" in cause
+
+    server.kill()
+    server = env.start(workers=3)
+    server.sql("DELETE FROM t WHERE id > 2; FLUSH; ALTER MATERIALIZED VIEW pairs RESUME")
+    assert kafka.await_values(topic, 3) == [{"n": 1}, {"n": 4}, {"n": 9}]

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::collection::Collection;
 use super::database::Database;
+use super::failure::FailedView;
 use super::index::Index;
 use super::partition::{LoadState, Partition};
 use crate::Timestamp;
@@ -60,6 +61,10 @@ pub enum Edit {
     SetAlias(String, CollectionId),
     /// Drops an alias.
     DropAlias(String),
+    /// Records that a view, which the same tick drops, has failed.
+    RecordFailure(Arc<FailedView>),
+    /// Removes the record of a failed view.
+    ForgetFailure(CollectionId),
 }
 
 /// What the catalog knows of a graph. Its code is in the workers' binary.

@@ -3,6 +3,7 @@
 //! Each DDL tick makes a new catalog while readers keep the old one. The maps are persistent B-trees, so that a clone
 //! shares their nodes and an edit copies only the path to what it changes.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
@@ -15,6 +16,7 @@ use super::database::Database;
 use super::definition::{CollectionKind, Definition, WrittenBy};
 use super::details::CollectionDetails;
 use super::edit::{Edit, GraphRecord};
+use super::failure::FailedView;
 use super::index::Index;
 use super::names::quote_name;
 use super::partition::{DEFAULT_PARTITION, LoadState, Partition};
@@ -40,6 +42,8 @@ pub struct Catalog {
     details: OrdMap<CollectionId, Arc<CollectionDetails>>,
     databases: OrdMap<String, Database>,
     aliases: OrdMap<String, CollectionId>,
+    /// None of them is in `by_id`.
+    failed_views: OrdMap<CollectionId, Arc<FailedView>>,
 }
 
 impl Default for Catalog {
@@ -53,6 +57,7 @@ impl Default for Catalog {
             details: OrdMap::new(),
             databases: OrdMap::new(),
             aliases: OrdMap::new(),
+            failed_views: OrdMap::new(),
         };
         catalog.apply(&Edit::CreateDatabase(Database::default()));
         catalog.apply(&Edit::Create(Arc::new(dead_letters_table())));
@@ -92,6 +97,7 @@ impl From<Catalog> for Vec<Edit> {
         edits.extend(catalog.databases.values().cloned().map(Edit::CreateDatabase));
         edits.extend(catalog.aliases.iter().map(|(alias, &id)| Edit::SetAlias(alias.clone(), id)));
         edits.extend(catalog.graphs.values().cloned().map(Edit::StartGraph));
+        edits.extend(catalog.failed_views.values().cloned().map(Edit::RecordFailure));
         edits
     }
 }
@@ -117,6 +123,9 @@ impl Catalog {
 
     fn unknown_collection(&self, name: &str) -> Error {
         let quoted = quote_name(name);
+        if let Some(failed) = self.find_failed(name) {
+            return failed.error();
+        }
         if let Some(collection) = self.find_alias(name) {
             return err!(Invalid, "{quoted} is an alias of {collection}; here, use its real name");
         }
@@ -130,7 +139,7 @@ impl Catalog {
     pub fn resolve(&self, name: &str) -> Result<&Arc<Collection>> {
         let name = name.strip_prefix("default.").unwrap_or(name);
         match self.find_alias(name) {
-            Some(collection) => Ok(collection),
+            Some(collection) => self.get(&collection.name),
             None => self.get(name),
         }
     }
@@ -185,6 +194,58 @@ impl Catalog {
     }
 }
 
+/// Failed views.
+impl Catalog {
+    /// All views and sinks that have failed, oldest first.
+    pub fn failed_views(&self) -> impl DoubleEndedIterator<Item = &Arc<FailedView>> {
+        self.failed_views.values()
+    }
+
+    /// The failed view or sink that had this id.
+    pub fn failed_view(&self, id: CollectionId) -> Option<&Arc<FailedView>> {
+        self.failed_views.get(&id)
+    }
+
+    /// The failed view or sink of this name.
+    pub fn find_failed(&self, name: &str) -> Option<&Arc<FailedView>> {
+        self.failed_views().find(|failed| failed.collection.name == name)
+    }
+
+    /// The collection of this name, even if it has failed.
+    pub fn find_even_failed(&self, name: &str) -> Option<&Arc<Collection>> {
+        self.find(name).or_else(|| Some(&self.find_failed(name)?.collection))
+    }
+
+    /// The same by id.
+    pub fn by_id_even_failed(&self, id: CollectionId) -> Option<&Arc<Collection>> {
+        self.by_id(id).or_else(|| Some(&self.failed_view(id)?.collection))
+    }
+
+    /// The views and sinks that read a collection, or did until they failed.
+    pub(super) fn readers_even_failed(&self, id: CollectionId) -> impl Iterator<Item = &Arc<Collection>> {
+        let failed = self.failed_views().map(|failed| &failed.collection);
+        self.views_reading(id).chain(failed.filter(move |it| it.view().is_some_and(|view| view.inputs.contains(&id))))
+    }
+
+    /// These collections, and all views and sinks downstream of them, failed or not.
+    pub(super) fn with_dependents(&self, mut collections: BTreeSet<CollectionId>) -> BTreeSet<CollectionId> {
+        let mut unvisited: Vec<_> = collections.iter().copied().collect();
+        while let Some(id) = unvisited.pop() {
+            for view in self.readers_even_failed(id) {
+                if collections.insert(view.id) {
+                    unvisited.push(view.id);
+                }
+            }
+        }
+        collections
+    }
+
+    /// A graph that reads a view, directly or through other views. Such a view cannot fail alone.
+    pub fn graph_depending_on(&self, view: CollectionId) -> Option<&GraphRecord> {
+        self.with_dependents([view].into()).into_iter().find_map(|id| self.graph_reading(&self.by_id(id)?.name))
+    }
+}
+
 /// Databases and aliases.
 impl Catalog {
     /// All databases, ordered by name.
@@ -200,7 +261,7 @@ impl Catalog {
 
     /// The full name of every alias, in order, with its collection.
     pub fn aliases(&self) -> impl Iterator<Item = (&str, &Arc<Collection>)> {
-        self.aliases.iter().filter_map(|(alias, &id)| Some((alias.as_str(), self.by_id(id)?)))
+        self.aliases.iter().filter_map(|(alias, &id)| Some((alias.as_str(), self.by_id_even_failed(id)?)))
     }
 
     /// The collection that an alias stands for.
@@ -210,7 +271,7 @@ impl Catalog {
     }
 
     pub(super) fn find_alias(&self, alias: &str) -> Option<&Arc<Collection>> {
-        self.by_id(*self.aliases.get(alias)?)
+        self.by_id_even_failed(*self.aliases.get(alias)?)
     }
 
     pub(super) fn aliases_of(&self, id: CollectionId) -> impl Iterator<Item = &String> {
@@ -300,6 +361,12 @@ impl Catalog {
             }
             Edit::DropAlias(alias) => {
                 self.aliases.remove(alias);
+            }
+            Edit::RecordFailure(failed) => {
+                self.failed_views.insert(failed.collection.id, failed.clone());
+            }
+            Edit::ForgetFailure(id) => {
+                self.failed_views.remove(id);
             }
         }
     }

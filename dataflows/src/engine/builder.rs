@@ -2,18 +2,20 @@
 
 use std::rc::Rc;
 
-use ticklane_core::catalog::{Collection, CollectionId, CollectionKind, DEAD_LETTERS};
+use ticklane_core::catalog::{Collection, CollectionKind, DEAD_LETTERS};
 use ticklane_storage::table::Feed;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::Concatenate;
 
 use super::bus::{Import, import, publish};
+use super::containment::ViewControl;
 use super::context::WorkerContext;
 use super::dead_letters::DeadLetterWriter;
 use super::exchange::EdgeStream;
 use super::insert::Insert;
 use super::routing::{self, Partitioning};
-use super::stage::{InputMode, StageSpec, add_stage};
+use super::stage::{InputMode, StageSpec};
+use super::stage_operator::add_stage;
 use crate::operator::Operator;
 
 /// One dataflow under construction.
@@ -22,6 +24,8 @@ pub(super) struct DataflowBuilder<'a, 's> {
     pub scope: Scope<'s, u64>,
     /// Whether the failures of the next stages go to `dead_letters`. Otherwise they are only counted.
     pub keeps_failures: bool,
+    /// The view that the dataflow maintains, if any.
+    view: Option<Rc<ViewControl>>,
     kept_failures: Vec<EdgeStream<'s>>,
     discarded_failures: Vec<EdgeStream<'s>>,
     stages: usize,
@@ -29,7 +33,20 @@ pub(super) struct DataflowBuilder<'a, 's> {
 
 impl<'a, 's> DataflowBuilder<'a, 's> {
     pub fn new(worker: &'a Rc<WorkerContext>, scope: Scope<'s, u64>, keeps_failures: bool) -> Self {
-        Self { worker, scope, keeps_failures, kept_failures: Vec::new(), discarded_failures: Vec::new(), stages: 0 }
+        Self {
+            worker,
+            scope,
+            keeps_failures,
+            view: None,
+            kept_failures: Vec::new(),
+            discarded_failures: Vec::new(),
+            stages: 0,
+        }
+    }
+
+    /// The dataflow of a view, which ends when the view is dropped.
+    pub fn for_view(worker: &'a Rc<WorkerContext>, scope: Scope<'s, u64>, view: Rc<ViewControl>) -> Self {
+        Self { view: Some(view), ..Self::new(worker, scope, false) }
     }
 
     /// The input mode of a stage whose instances are assigned to the workers in turn.
@@ -42,20 +59,23 @@ impl<'a, 's> DataflowBuilder<'a, 's> {
         InputMode::WholeTick(self.worker.placement.layout.by_shard(collection))
     }
 
-    /// Starts the dataflow from a feed. If it is the dataflow of a `view`, it ends when the view is dropped.
-    pub fn import(&self, what: Import, view: Option<CollectionId>) -> EdgeStream<'s> {
-        import(self.worker, self.scope, what, view)
+    /// Starts the dataflow from a feed.
+    pub fn import(&self, what: Import) -> EdgeStream<'s> {
+        import(self.worker, self.scope, what, self.view.as_ref().map(|view| view.id))
     }
 
     /// Ends a branch of the dataflow in a feed, or in nothing.
     pub fn publish(&self, feed: Option<Feed>, stream: EdgeStream<'s>) {
-        publish(self.worker, feed, stream);
+        let publisher = publish(self.worker, feed, stream);
+        if let Some(view) = &self.view {
+            view.add_output(feed, publisher);
+        }
     }
 
     /// Adds a stage, and returns its outputs.
     pub fn add(&mut self, spec: StageSpec, inputs: Vec<EdgeStream<'s>>) -> Vec<EdgeStream<'s>> {
         self.stages += 1;
-        let stage = add_stage(self.worker, spec, self.stages, inputs);
+        let stage = add_stage(self.worker, self.view.clone(), spec, self.stages, inputs);
         if self.keeps_failures {
             self.kept_failures.push(stage.dead_letters);
         } else {

@@ -23,8 +23,9 @@ use crate::operator::{Chunk, Rows};
 
 /// Ends a dataflow in a feed, or in nothing. Either way the worker counts a tick as finished only once it has passed
 /// here. The rows and the frontier of a collection's feed also go to its readers outside the engine.
-pub(super) fn publish(worker: &Rc<WorkerContext>, feed: Option<Feed>, stream: EdgeStream<'_>) {
-    let publisher = Publisher::new(feed.map_or_else(Rc::default, |feed| worker.feed(feed)));
+pub(super) fn publish(worker: &Rc<WorkerContext>, feed: Option<Feed>, stream: EdgeStream<'_>) -> Rc<Publisher> {
+    let handle = Rc::new(Publisher::new(feed.map_or_else(Rc::default, |feed| worker.feed(feed))));
+    let publisher = handle.clone();
     worker.wait_for(&publisher);
     let readable = feed.filter(|&feed| feed != Feed::RowErrors);
     let mut builder = OperatorBuilder::new("publish".to_owned(), stream.scope());
@@ -61,6 +62,7 @@ pub(super) fn publish(worker: &Rc<WorkerContext>, feed: Option<Feed>, stream: Ed
             }
         }
     });
+    handle
 }
 
 /// What an import reads.

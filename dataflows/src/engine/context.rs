@@ -14,6 +14,7 @@ use ticklane_core::{Result, Timestamp};
 use ticklane_storage::state::{Delta, Record};
 use ticklane_storage::table::{Feed, Tables};
 
+use super::containment::{SharedViews, ViewControl, ViewLimits};
 use super::feed::{CLOSED, FeedSubscribers, Publisher};
 use super::host::EngineHost;
 use super::metrics::{Counters, Metrics};
@@ -29,6 +30,8 @@ pub(super) struct EngineContext {
     pub tables: Arc<Tables>,
     pub compiler: Option<Arc<dyn Compiler>>,
     pub host: Arc<dyn EngineHost>,
+    pub view_limits: ViewLimits,
+    pub shared_views: SharedViews,
     pub saved: SavedState,
     pub metrics: Metrics,
     pub is_stopping: AtomicBool,
@@ -106,17 +109,28 @@ impl WorkerContext {
         self.feeds.borrow_mut().entry(feed).or_default().clone()
     }
 
-    /// Ends a view's subscriptions before `tick`, and removes its own feed. Returns whether it was a running view.
-    pub fn end_view(&self, view: CollectionId, tick: Timestamp) -> bool {
+    /// Ends a view's subscriptions before `tick`, and removes its own feed.
+    pub fn end_view(&self, view: CollectionId, tick: Timestamp) {
         let mut feeds = self.feeds.borrow_mut();
-        let mut is_view = false;
         for subscribers in feeds.values() {
-            is_view |= subscribers.end_subscriptions(view, tick.into());
+            subscribers.end_subscriptions(view, tick.into());
         }
-        if is_view {
-            feeds.remove(&Feed::Derived(view));
+        feeds.remove(&Feed::Derived(view));
+    }
+
+    /// Stops feeding a view whose dataflow has been dropped, and stops waiting for it.
+    pub fn disconnect_view(&self, view: &ViewControl) {
+        for subscribers in self.feeds.borrow().values() {
+            subscribers.remove_subscriptions(view.id);
         }
-        is_view
+        for (feed, publisher) in view.take_outputs() {
+            let frontier = publisher.frontier();
+            self.dataflow_frontiers.borrow_mut().retain(|other| !Rc::ptr_eq(other, &frontier));
+            // The view's own feed stays where it is, or its readers would take a part of a tick for the whole.
+            if feed != Some(Feed::Derived(view.id)) {
+                publisher.close();
+            }
+        }
     }
 
     /// Counts a tick as finished only once this publisher has passed it.
@@ -141,12 +155,20 @@ impl WorkerContext {
         ticks.get(ticks.partition_point(|tick| tick.time < time)).cloned()
     }
 
+    /// The tick with this timestamp, if it has arrived.
+    pub fn tick_at(&self, time: u64) -> Option<Rc<TickContext>> {
+        self.tick_from(time.into()).filter(|tick| u64::from(tick.time) == time)
+    }
+
     /// Forgets the ticks up to `time`, and reports the size of the state that they have left.
     pub fn finish_ticks(&self, time: Timestamp) {
         self.ticks_in_flight.borrow_mut().retain(|tick| tick.time > time);
         let mut stateful = self.stateful.borrow_mut();
         for entry in stateful.iter_mut() {
-            let bytes = entry.operator.upgrade().map_or(0, |operator| operator.borrow().size_in_bytes());
+            // An operator that has yielded is still borrowed by its call.
+            let size =
+                |operator: SharedOperator| operator.try_borrow().map_or(entry.reported_bytes, |it| it.size_in_bytes());
+            let bytes = entry.operator.upgrade().map_or(0, size);
             entry.counters.state_bytes.fetch_add(bytes.wrapping_sub(entry.reported_bytes), Ordering::Relaxed);
             entry.reported_bytes = bytes;
         }

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use arrow_array::{RecordBatch, StringArray};
+use async_trait::async_trait;
 use ticklane_core::batch::{ChangeBatch, Target};
 use ticklane_core::catalog::{Collection, CollectionKind, Edit};
 use ticklane_core::expr::{Constant, Expr};
@@ -115,8 +116,9 @@ fn process_part(channel: usize, mut batch: ChangeBatch, cx: &mut OperatorContext
     Ok(())
 }
 
+#[async_trait(?Send)]
 impl Operator for DdlOperator {
-    fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+    async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
         for edit in &cx.tick.edits {
             self.apply_edit(edit, cx)?;
         }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::{RecordBatch, StringArray};
+use async_trait::async_trait;
 use ticklane_core::batch::{ChangeBatch, Origins, Target};
 use ticklane_core::catalog::{Collection, DEAD_LETTERS, Edit};
 use ticklane_core::{Result, Timestamp};
@@ -150,8 +151,9 @@ fn summary_count(input: &str) -> u64 {
     serde_json::from_str::<serde_json::Value>(input).ok().and_then(|json| json["shed"].as_u64()).unwrap_or(0)
 }
 
+#[async_trait(?Send)]
 impl Operator for DeadLetterWriter {
-    fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+    async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
         let table = cx.tick.catalog.get(DEAD_LETTERS)?;
         self.purge_dropped_views(table, cx)?;
         for batch in ChangeBatch::in_order(inputs.batches()?)? {

@@ -53,14 +53,16 @@ impl FeedSubscribers {
         self.subscribers.borrow_mut().retain(|other| !Rc::ptr_eq(other, subscriber));
     }
 
-    /// Ends a view's subscriptions before `tick`. Returns whether it has any.
-    pub fn end_subscriptions(&self, view: CollectionId, tick: u64) -> bool {
-        let mut has_any = false;
+    /// Ends a view's subscriptions before `tick`.
+    pub fn end_subscriptions(&self, view: CollectionId, tick: u64) {
         for subscriber in self.subscribers.borrow().iter().filter(|subscriber| subscriber.view == Some(view)) {
             subscriber.until.set(tick);
-            has_any = true;
         }
-        has_any
+    }
+
+    /// Ends a view's subscriptions at once.
+    pub fn remove_subscriptions(&self, view: CollectionId) {
+        self.subscribers.borrow_mut().retain(|subscriber| subscriber.view != Some(view));
     }
 
     pub fn send(&self, tick: u64, mut container: EdgeContainer) {

@@ -44,7 +44,7 @@ pub(super) fn build_graph(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>, gra
 /// Builds the dataflow of a collection whose graph this program lacks, so that its readers are not held up.
 pub(super) fn build_placeholder(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>, collection: &Collection) {
     let builder = DataflowBuilder::new(worker, scope, false);
-    builder.publish(Some(Feed::of(collection)), builder.import(Import::TimeOnly, None));
+    builder.publish(Some(Feed::of(collection)), builder.import(Import::TimeOnly));
 }
 
 /// `parallelism` is that of the first input.
@@ -106,7 +106,7 @@ fn build_read<'s>(
     let from = record.and_then(|record| record.inputs.get(collection).copied()).unwrap_or_default();
     let collection = engine.installed.get(collection)?;
     let with_snapshot = from > engine.restored_tick;
-    let mut rows = builder.import(Import::Collection { collection: collection.clone(), from, with_snapshot }, None);
+    let mut rows = builder.import(Import::Collection { collection: collection.clone(), from, with_snapshot });
     // A type whose shape depends on its values gets all columns.
     if let Ok(fields) = row.columns() {
         let project = routing::project(collection.clone(), fields.to_vec(), row.is_change)?;

@@ -1,7 +1,8 @@
 //! [`EngineHost`]: the engine's only way out.
 
-use ticklane_core::Error;
 use ticklane_core::batch::SinkBatch;
+use ticklane_core::catalog::{CollectionId, ViewFailure};
+use ticklane_core::{Error, err};
 
 use crate::graph::SinkRows;
 
@@ -11,6 +12,14 @@ pub trait EngineHost: Send + Sync {
     fn progressed(&self);
     /// A worker has stopped for good. The frontiers will not pass the tick that it was at.
     fn failed(&self, error: Error);
+    /// A view stands still before the tick of its failure, until it is [abandoned](super::Engine::abandon_views).
+    ///
+    /// A host that cannot log the failure need not implement this, and takes it as the engine's.
+    fn view_failed(&self, failure: ViewFailure) {
+        self.failed(err!(Invalid, "a view has failed at tick {}: {}", failure.tick, failure.cause));
+    }
+    /// A view will never finish its ticks, and so its state must not be saved. The engine no longer waits for it.
+    fn view_abandoned(&self, _view: CollectionId) {}
     /// A user's sink has rows to write. Each sink's ticks come in order.
     fn sink_output(&self, rows: SinkRows);
     /// The same for a Kafka sink. A host that has none need not implement it.

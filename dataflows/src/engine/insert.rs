@@ -10,6 +10,7 @@ use arrow_array::{BooleanArray, RecordBatch};
 use arrow_buffer::BooleanBuffer;
 use arrow_select::concat::concat_batches;
 use arrow_select::filter::filter_record_batch;
+use async_trait::async_trait;
 use ticklane_core::batch::{ChangeBatch, Origins, Target};
 use ticklane_core::catalog::Collection;
 use ticklane_core::expr::{CompiledExpr, Compiler, Expr};
@@ -20,6 +21,7 @@ use ticklane_core::{Result, bail};
 use ticklane_storage::table::{MutationCounts, RowId};
 
 use crate::operator::{Inputs, Operator, OperatorContext};
+use crate::panics::catch_panic;
 
 pub(super) struct Insert {
     compiler: Option<Arc<dyn Compiler>>,
@@ -61,8 +63,9 @@ impl Insert {
     }
 }
 
+#[async_trait(?Send)]
 impl Operator for Insert {
-    fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+    async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
         for mut batches in inputs.batches_by_instance()?.into_values() {
             if self.sorts_input {
                 batches = ChangeBatch::in_order(batches)?;
@@ -113,7 +116,9 @@ fn mutate(
     for slice in slices {
         let ids = slice.ids();
         let stored = ChangeBatch::new(slice.read(None)?, Origins::of_mutation(shard, time, &ids));
-        let outcome = bisect_errors(ids.len(), |rows| mutation.apply(&stored.rows.slice(rows.start, rows.len())));
+        let outcome = bisect_errors(ids.len(), |rows| {
+            catch_panic(|| mutation.apply(&stored.rows.slice(rows.start, rows.len())))?
+        });
         for (row, error) in &outcome.bad {
             cx.errors.add_row(&stored, *row, error);
         }

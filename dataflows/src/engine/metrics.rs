@@ -52,7 +52,26 @@ pub(super) struct Counters {
     pub failures: AtomicU64,
     pub state_bytes: AtomicUsize,
     /// When each call under way began.
-    pub busy_since: Mutex<BTreeMap<WorkerIndex, Instant>>,
+    busy_since: Mutex<BTreeMap<StageId, Instant>>,
+}
+
+/// A worker, and the number of a stage in its dataflow.
+type StageId = (WorkerIndex, usize);
+
+/// Shows a node as busy, until it is dropped.
+pub(super) struct Busy(Arc<Counters>, StageId);
+
+impl Busy {
+    pub fn new(counters: Arc<Counters>, stage: StageId) -> Self {
+        counters.busy_since.lock().insert(stage, Instant::now());
+        Self(counters, stage)
+    }
+}
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        self.0.busy_since.lock().remove(&self.1);
+    }
 }
 
 /// The counters of all nodes, by name.

@@ -14,7 +14,8 @@
 //! | --- | --- |
 //! | `worker` | a worker's loop: it takes ticks, builds and drops dataflows, and steps timely |
 //! | `write_path`, `graphs`, `views` | build the dataflows, through `builder` |
-//! | `stage` | the one timely operator that runs every `Operator`, and calls it when its timers are due |
+//! | `stage_operator`, `stage`, `call` | the one timely operator; when it calls an `Operator`, on input or a timer; one such call |
+//! | `containment` | the limits of a view, and its failure |
 //! | `bus`, `feed` | pass rows and frontiers from one dataflow to another |
 //! | `exchange` | passes rows from one worker to another |
 //! | `ddl`, `insert`, `dead_letters`, `routing` | the engine's own operators |
@@ -23,6 +24,8 @@
 
 mod builder;
 mod bus;
+mod call;
+mod containment;
 mod context;
 mod ddl;
 mod dead_letters;
@@ -34,6 +37,7 @@ mod insert;
 mod metrics;
 mod routing;
 mod stage;
+mod stage_operator;
 mod threads;
 mod views;
 mod worker;
@@ -43,6 +47,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 
+pub use containment::ViewLimits;
 pub use exchange::WireChunk;
 pub use host::EngineHost;
 pub use metrics::NodeMetrics;
@@ -55,7 +60,9 @@ use ticklane_core::placement::{GenerationLayout, WorkerIndex, WorkerPlacement};
 use ticklane_core::{Result, Timestamp, err};
 use ticklane_storage::state::{Delta, Record};
 use ticklane_storage::table::Tables;
+pub use worker::Overdue;
 
+use self::containment::SharedViews;
 use self::context::{EngineContext, SavedState};
 use self::metrics::Metrics;
 use self::threads::Threads;
@@ -71,7 +78,8 @@ pub struct EngineSetup {
     pub network: Network,
     /// The program's graphs.
     pub plan: Arc<Plan>,
-    /// Any catalog in which the plan is installed. A graph starts on each input at the tick that this gives.
+    /// Any catalog in which the plan is installed. A graph starts on each input at the tick that this gives, and
+    /// a view that it lists as failed stops before the tick of its failure.
     pub installed: Arc<Catalog>,
     /// The last tick that the tables and the saved state have, and the catalog as of it.
     pub start: (Timestamp, Arc<Catalog>),
@@ -81,6 +89,8 @@ pub struct EngineSetup {
     pub saved: BTreeMap<String, Vec<Record>>,
     /// Compiles expressions. Without it, a view or a write that has expressions stops the engine.
     pub compiler: Option<Arc<dyn Compiler>>,
+    /// What one tick of a view may take.
+    pub view_limits: ViewLimits,
     /// Gets the engine's progress, its failure, and the output of its sinks.
     pub host: Arc<dyn EngineHost>,
 }
@@ -97,7 +107,7 @@ impl Engine {
     /// Starts the workers. Once they have restored their state, the tables are finished up to the starting tick.
     pub fn start(setup: EngineSetup) -> Result<Self> {
         silence_handled_panics();
-        let EngineSetup { layout, network, plan, installed, start, tables, saved, compiler, host } = setup;
+        let EngineSetup { layout, network, plan, installed, start, tables, saved, compiler, view_limits, host } = setup;
         let context = Arc::new(EngineContext {
             plan,
             installed,
@@ -106,6 +116,8 @@ impl Engine {
             tables,
             compiler,
             host,
+            view_limits,
+            shared_views: SharedViews::default(),
             saved: SavedState::new(saved, layout),
             metrics: Metrics::default(),
             is_stopping: AtomicBool::new(false),
@@ -149,6 +161,11 @@ impl Engine {
     /// Hands over the next tick.
     pub fn feed(&self, pack: Arc<Pack>) {
         self.broadcast(|| Command::Tick(pack.clone()));
+    }
+
+    /// Abandons the unfinished ticks of views that the log has since dropped or failed.
+    pub fn abandon_views(&self, overdue: &Overdue) {
+        self.broadcast(|| Command::Abandon(overdue.clone()));
     }
 
     /// What has changed in each operator's state since the last call. Every tick that was fed must have finished.

@@ -1,28 +1,36 @@
-//! The one timely operator that runs every [`Operator`]: it turns frontiers and wakeups into calls, tick by tick.
+//! [`Stage`]: one operator on one worker. It turns input, frontiers and wakeups into calls, tick by tick.
 //!
-//! A stage holds capabilities only while it has input or a wakeup, so ticks pass an idle stage for free.
+//! A stage holds capabilities only while it has input or a wakeup, so ticks pass an idle stage for free. The stage of a
+//! view runs for one time slice at a time, and waits while later stages have not consumed what it has emitted.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ticklane_core::catalog::DEAD_LETTERS;
 use ticklane_core::placement::Partitioner;
-use ticklane_core::{Result, Timestamp, err};
-use timely::dataflow::channels::pact::{DistributorPact, ParallelizationContract, Pipeline};
+use ticklane_core::schema::size_in_bytes;
+use ticklane_core::{Error, Result, Timestamp, err};
 use timely::dataflow::operators::Capability;
-use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
-use timely::progress::operate::FrontierInterest;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::call::Call;
+use super::containment::{Reservation, SORT_BYTES_PER_ROW, ViewControl};
 use super::context::{SharedOperator, WorkerContext};
-use super::exchange::{ChunkExchange, EdgeContainer, EdgeStream};
-use super::metrics::Counters;
-use super::threads::or_abort;
-use crate::operator::{Chunk, Inputs, Operator, OperatorContext, TickContext};
+use super::exchange::EdgeContainer;
+use super::metrics::{Busy, Counters};
+use crate::operator::{Chunk, Inputs, Operator, RowErrors, Rows, TickContext};
+use crate::panics::catch_panic;
+
+/// How long the stage of a view runs before the other stages of its thread get their turn.
+const TIME_SLICE: Duration = Duration::from_millis(5);
+/// How soon a stage that waits for others looks again.
+const WAIT_TIME: Duration = Duration::from_millis(1);
+/// An operator that folds its input is called before the end of a tick once this much has arrived.
+const FOLD_BYTES_MIN: usize = 4 << 20;
 
 /// How input reaches a stage.
 #[derive(Clone, Copy)]
@@ -31,6 +39,8 @@ pub(super) enum InputMode {
     Pipelined,
     /// The same, for a step that serves another stage of the same name, and so does not count its rows again.
     PipelinedUncounted,
+    /// From its own worker, and handled as it arrives once all earlier ticks are complete. Its rows are not counted.
+    InOrder,
     /// From all workers, and handled once the tick is complete.
     WholeTick(Partitioner),
 }
@@ -38,17 +48,19 @@ pub(super) enum InputMode {
 /// A stage that is yet to be added to a dataflow.
 pub(super) struct StageSpec {
     /// The node that it counts as in metrics and dead letters.
-    name: String,
-    mode: InputMode,
-    operator: Box<dyn Operator>,
-    outputs: usize,
-    state_name: Option<String>,
+    pub name: String,
+    pub mode: InputMode,
+    pub operator: Box<dyn Operator>,
+    pub outputs: usize,
+    pub state_name: Option<String>,
+    /// Whether its output can be of any size, whatever its input. It must then take ticks in order.
+    pub multiplies_rows: bool,
 }
 
 impl StageSpec {
     /// A stage with one output, and no state to save.
     pub fn new(name: &str, mode: InputMode, operator: Box<dyn Operator>) -> Self {
-        Self { name: name.to_owned(), mode, operator, outputs: 1, state_name: None }
+        Self { name: name.to_owned(), mode, operator, outputs: 1, state_name: None, multiplies_rows: false }
     }
 
     pub fn with_outputs(self, outputs: usize) -> Self {
@@ -61,105 +73,67 @@ impl StageSpec {
     }
 }
 
-/// The edges that leave a stage.
-pub(super) struct StageOutputs<'s> {
-    pub outputs: Vec<EdgeStream<'s>>,
-    pub dead_letters: EdgeStream<'s>,
-}
+/// The right to send at one time, on each output.
+type Capabilities = Vec<Capability<u64>>;
+/// Sends a container to the output with this number.
+type SendFn<'a> = dyn FnMut(usize, &Capability<u64>, EdgeContainer) + 'a;
 
-/// Adds a stage to the dataflow of its inputs. `number` is unique among the stages of its name, and the same on every
-/// run, as it orders dead letters.
-pub(super) fn add_stage<'s>(
-    worker: &Rc<WorkerContext>,
-    spec: StageSpec,
-    number: usize,
-    inputs: Vec<EdgeStream<'s>>,
-) -> StageOutputs<'s> {
-    let index = worker.placement.worker;
-    match spec.mode {
-        InputMode::Pipelined | InputMode::PipelinedUncounted => build(worker, spec, number, inputs, || Pipeline),
-        InputMode::WholeTick(partitioner) => {
-            let pact = || DistributorPact(move |_| ChunkExchange { worker: index, partitioner });
-            build(worker, spec, number, inputs, pact)
-        }
-    }
-}
-
-fn build<'s, P: ParallelizationContract<u64, EdgeContainer>>(
-    worker: &Rc<WorkerContext>,
-    spec: StageSpec,
-    number: usize,
-    inputs: Vec<EdgeStream<'s>>,
-    pact: impl Fn() -> P,
-) -> StageOutputs<'s> {
-    let takes_whole_ticks = matches!(spec.mode, InputMode::WholeTick(_));
-    let output_count = spec.outputs;
-    let mut builder = OperatorBuilder::new(spec.name.clone(), inputs[0].scope());
-    let mut inputs: Vec<_> = inputs.into_iter().map(|input| builder.new_input(input, pact())).collect();
-    for input in 0..inputs.len() {
-        let interest = if takes_whole_ticks { FrontierInterest::IfCapability } else { FrontierInterest::Never };
-        builder.set_notify_for(input, interest);
-    }
-    let (mut handles, outputs): (Vec<_>, Vec<_>) =
-        (0..output_count).map(|_| builder.new_output::<EdgeContainer>()).unzip();
-    let (dead_letter_handle, dead_letters) = builder.new_output::<EdgeContainer>();
-    handles.push(dead_letter_handle);
-
-    let mut stage = or_abort(Stage::new(worker, spec, number, inputs.len()));
-    builder.build(move |initial| {
-        stage.hold_for_wakeup(&initial);
-        move |frontiers| {
-            for (number, input) in inputs.iter_mut().enumerate() {
-                input.for_each(|capability, container| {
-                    let Some(&time) = capability.least() else { return };
-                    let retain = || (0..=output_count).filter_map(|output| capability.retain_least(output)).collect();
-                    stage.pending_at(time, retain).inputs[number].append(&mut container.chunks);
-                });
-            }
-            while let Some(time) = stage.next_tick() {
-                if takes_whole_ticks && frontiers.iter().any(|frontier| frontier.less_equal(&time)) {
-                    break;
-                }
-                let PendingTick { capabilities, inputs } = stage.take_pending(time);
-                for (output, mut container) in or_abort(stage.run(time.into(), inputs)).into_iter().enumerate() {
-                    handles[output].activate().give(&capabilities[output], &mut container);
-                }
-                stage.hold_for_wakeup(&capabilities);
-            }
-        }
-    });
-    StageOutputs { outputs, dead_letters }
-}
-
-/// The input of a tick that has not run yet, with the right to send at that tick on each output.
+/// The input of a tick that the operator has not been given yet.
 struct PendingTick {
-    capabilities: Vec<Capability<u64>>,
+    capabilities: Capabilities,
     inputs: Vec<Vec<Chunk>>,
+    /// The memory of that input, if it counts against the limit of a view.
+    buffered: Option<Reservation>,
+    /// By how much the earlier parts of the tick have grown the operator's state.
+    folded: Option<Reservation>,
 }
 
-/// One stage on one worker.
-struct Stage {
+/// A call that has not ended.
+struct ActiveCall {
+    call: Call,
+    tick: Rc<TickContext>,
+    capabilities: Capabilities,
+    /// The size of the operator's state before the call, if the call does not end its tick.
+    state_bytes_before_fold: Option<usize>,
+    _memory: [Option<Reservation>; 2],
+    _busy: Busy,
+}
+
+pub(super) struct Stage {
+    pub name: String,
+    pub mode: InputMode,
+    pub output_count: usize,
     worker: Rc<WorkerContext>,
-    name: String,
+    /// The view that it belongs to, if any.
+    view: Option<Rc<ViewControl>>,
+    number: usize,
     operator: SharedOperator,
+    folds_input: bool,
+    multiplies_rows: bool,
     input_count: usize,
-    output_count: usize,
     /// Sets its dead letters apart from those of other stages.
     dead_letter_edge: u32,
     counters: Arc<Counters>,
-    counts_rows: bool,
     pending: BTreeMap<u64, PendingTick>,
+    active: Option<ActiveCall>,
     /// No wakeup is earlier than this: the time after the tick that ran last, or after the restored tick. A capability
     /// before it would keep a tick that is already over from ever finishing.
     earliest_wakeup: Timestamp,
     /// The capabilities that keep the frontier from passing the next wakeup.
-    wakeup_capabilities: Vec<Capability<u64>>,
+    wakeup_capabilities: Capabilities,
 }
 
 impl Stage {
     /// Restores the operator's state, if it has any.
-    fn new(worker: &Rc<WorkerContext>, spec: StageSpec, number: usize, input_count: usize) -> Result<Self> {
-        let StageSpec { name, mode, operator, outputs, state_name } = spec;
+    pub fn new(
+        worker: &Rc<WorkerContext>,
+        view: Option<Rc<ViewControl>>,
+        spec: StageSpec,
+        number: usize,
+        input_count: usize,
+    ) -> Result<Self> {
+        let StageSpec { name, mode, operator, outputs, state_name, multiplies_rows } = spec;
+        let folds_input = operator.folds_input();
         let operator = Rc::new(RefCell::new(operator));
         let counters = worker.engine.metrics.counters(&name);
         if let Some(state_name) = state_name {
@@ -168,15 +142,20 @@ impl Stage {
             worker.register_state(state_name, &operator, counters.clone());
         }
         Ok(Self {
-            worker: worker.clone(),
             dead_letter_edge: xxh3_64(format!("{name}#{number}").as_bytes()) as u32,
             name,
-            operator,
-            input_count,
+            mode,
             output_count: outputs,
+            worker: worker.clone(),
+            view,
+            number,
+            operator,
+            folds_input,
+            multiplies_rows,
+            input_count,
             counters,
-            counts_rows: !matches!(mode, InputMode::PipelinedUncounted),
             pending: BTreeMap::new(),
+            active: None,
             earliest_wakeup: worker.engine.first_tick(),
             wakeup_capabilities: Vec::new(),
         })
@@ -187,67 +166,215 @@ impl Stage {
     }
 
     /// Derives the capabilities for the next wakeup from earlier ones.
-    fn hold_for_wakeup(&mut self, earlier: &[Capability<u64>]) {
+    pub fn hold_for_wakeup(&mut self, earlier: &[Capability<u64>]) {
         self.wakeup_capabilities = match self.next_wakeup() {
             Some(wakeup) => delayed(earlier, wakeup.into()),
             None => Vec::new(),
         };
     }
 
-    fn pending_at(&mut self, time: u64, capabilities: impl FnOnce() -> Vec<Capability<u64>>) -> &mut PendingTick {
-        let no_input = || PendingTick { capabilities: capabilities(), inputs: vec![Vec::new(); self.input_count] };
-        self.pending.entry(time).or_insert_with(no_input)
+    /// Takes chunks that have arrived on an input.
+    pub fn receive(&mut self, time: u64, input: usize, chunks: &mut Vec<Chunk>, retain: impl FnOnce() -> Capabilities) {
+        let pending = self.pending.entry(time).or_insert_with(|| PendingTick::new(retain(), self.input_count));
+        let bytes_per_row = match self.mode {
+            InputMode::Pipelined | InputMode::PipelinedUncounted => None,
+            InputMode::WholeTick(_) if !self.folds_input => Some(SORT_BYTES_PER_ROW),
+            InputMode::WholeTick(_) | InputMode::InOrder => Some(0),
+        };
+        if let (Some(view), Some(bytes_per_row)) = (&self.view, bytes_per_row) {
+            let bytes = chunks.iter().map(|chunk| buffered_bytes(chunk, bytes_per_row)).sum();
+            pending.buffered.get_or_insert_with(|| view.reserve(time)).grow(bytes);
+        }
+        pending.inputs[input].append(chunks);
     }
 
-    /// The first tick that has input for the operator, or in which its wakeup is due.
-    fn next_tick(&self) -> Option<u64> {
+    /// Calls the operator for as long as it can and may. No input before `frontier` is still to come.
+    ///
+    /// Returns the time after which it is to run again, even if nothing arrives.
+    pub fn run(&mut self, frontier: u64, send: &mut SendFn<'_>) -> Result<Option<Duration>> {
+        let Some(view) = self.view.clone() else {
+            while let Some(time) = self.next_call(frontier) {
+                let tick = self.start_call(time, frontier)?;
+                self.resume_call(Instant::now(), send).map_err(|error| self.locate(error, &tick))?;
+            }
+            return Ok(None);
+        };
+        view.set_yielded(self.number, None);
+        let yield_at = Instant::now() + TIME_SLICE;
+        loop {
+            self.check_memory(&view)?;
+            self.discard_from(view.failed_at());
+            let Some(time) = self.next_call(frontier).filter(|&time| time < view.failed_at()) else { return Ok(None) };
+            if self.must_wait(&view, time) {
+                return Ok(Some(WAIT_TIME));
+            }
+            let started = Instant::now();
+            if started >= yield_at {
+                view.set_yielded(self.number, Some(time));
+                return Ok(Some(Duration::ZERO));
+            }
+            let tick = self.start_call(time, frontier)?;
+            let outcome = view.check_time(&tick).and_then(|()| catch_panic(|| self.resume_call(yield_at, send))?);
+            view.add_time(time, started.elapsed());
+            if let Err(error) = outcome {
+                view.fail(&tick, error).map_err(|error| self.locate(error, &tick))?;
+            }
+        }
+    }
+
+    fn locate(&self, error: Error, tick: &TickContext) -> Error {
+        error.at(format_args!("node {} at tick {}", self.name, tick.time))
+    }
+
+    /// Fails the view if a tick that this stage buffers holds too much memory.
+    fn check_memory(&self, view: &ViewControl) -> Result<()> {
+        for (time, bytes) in view.oversized_ticks() {
+            if self.pending.contains_key(&time)
+                && let Some(tick) = self.worker.tick_at(time)
+                && let Err(error) = view.check_bytes(&tick, bytes)
+            {
+                return view.fail(&tick, error);
+            }
+        }
+        Ok(())
+    }
+
+    /// Discards all work from the tick of a failure on, and keeps just the earliest of its capabilities.
+    fn discard_from(&mut self, failed_at: u64) {
+        if let Some(cancelled) = self.active.take_if(|active| u64::from(active.tick.time) >= failed_at) {
+            self.pending.insert(cancelled.tick.time.into(), PendingTick::new(cancelled.capabilities, self.input_count));
+        }
+        if let Some((time, first)) = self.pending.split_off(&failed_at).pop_first() {
+            self.pending.insert(time, PendingTick::new(first.capabilities, self.input_count));
+        }
+    }
+
+    /// Whether work at this tick has to wait until the view has passed on, or finished, some of what it holds.
+    fn must_wait(&self, view: &ViewControl, time: u64) -> bool {
+        let is_oldest = || self.worker.tick_from(view.frontier().into()).is_none_or(|tick| tick.time >= time.into());
+        view.is_backed_up_after(self.number, time) || (self.multiplies_rows && view.is_nearly_full() && !is_oldest())
+    }
+
+    /// The tick of the call that is under way, or else of the next one, if that can start.
+    fn next_call(&self, frontier: u64) -> Option<u64> {
+        if let Some(active) = &self.active {
+            return Some(active.tick.time.into());
+        }
         let with_input = self.pending.keys().next().copied();
         let with_wakeup = self.next_wakeup().and_then(|wakeup| self.worker.tick_from(wakeup));
-        with_input.into_iter().chain(with_wakeup.map(|tick| tick.time.into())).min()
+        let time = with_input.into_iter().chain(with_wakeup.map(|tick| tick.time.into())).min()?;
+        let can_start = match self.mode {
+            InputMode::Pipelined | InputMode::PipelinedUncounted => true,
+            InputMode::InOrder => frontier >= time,
+            InputMode::WholeTick(_) => frontier > time || (frontier == time && self.has_enough_to_fold(time)),
+        };
+        can_start.then_some(time)
     }
 
-    fn take_pending(&mut self, time: u64) -> PendingTick {
-        self.pending.remove(&time).unwrap_or_else(|| PendingTick {
-            capabilities: delayed(&self.wakeup_capabilities, time),
-            inputs: vec![Vec::new(); self.input_count],
-        })
+    fn has_enough_to_fold(&self, time: u64) -> bool {
+        let buffered = || self.pending.get(&time)?.buffered.as_ref().map(Reservation::bytes);
+        // Another worker's rows can arrive before this one has been fed their tick.
+        self.folds_input && buffered() >= Some(FOLD_BYTES_MIN) && self.worker.tick_at(time).is_some()
     }
 
-    /// Calls the operator. Returns a container for each output, and then one with the dead letters if there are any.
-    fn run(&mut self, time: Timestamp, inputs: Vec<Vec<Chunk>>) -> Result<Vec<EdgeContainer>> {
-        let tick = self.worker.tick_from(time).ok_or_else(|| err!(Internal, "rows came for an unknown tick"))?;
-        self.earliest_wakeup = time.step(1);
-        self.call(&tick, inputs).map_err(|error| error.at(format_args!("node {} at tick {time}", self.name)))
+    /// Starts the [next call](Self::next_call), unless one is under way. Returns its tick.
+    fn start_call(&mut self, time: u64, frontier: u64) -> Result<Rc<TickContext>> {
+        if let Some(active) = &self.active {
+            return Ok(active.tick.clone());
+        }
+        let tick = self.worker.tick_from(time.into()).ok_or_else(|| err!(Internal, "rows came for an unknown tick"))?;
+        let no_input = || PendingTick::new(delayed(&self.wakeup_capabilities, time), self.input_count);
+        let PendingTick { capabilities, inputs, buffered, mut folded } =
+            self.pending.remove(&time).unwrap_or_else(no_input);
+        let ends_tick = !self.folds_input || frontier > time;
+        if ends_tick {
+            self.earliest_wakeup = tick.time.step(1);
+        } else {
+            let rest =
+                PendingTick { folded: folded.take(), ..PendingTick::new(capabilities.clone(), self.input_count) };
+            self.pending.insert(time, rest);
+        }
+        if self.counts_rows() {
+            self.counters.rows_in.fetch_add(ordered_rows(&inputs), Relaxed);
+        }
+        let state_bytes_before_fold = (!ends_tick).then(|| self.operator.borrow().size_in_bytes());
+        let operator = self.operator.clone();
+        self.active = Some(ActiveCall {
+            call: Call::new(&self.worker, operator, tick.clone(), ends_tick, Inputs(inputs), self.output_count),
+            tick: tick.clone(),
+            capabilities,
+            state_bytes_before_fold,
+            _memory: [buffered, folded],
+            _busy: Busy::new(self.counters.clone(), (self.worker.placement.worker, self.number)),
+        });
+        Ok(tick)
     }
 
-    fn call(&self, tick: &TickContext, inputs: Vec<Vec<Chunk>>) -> Result<Vec<EdgeContainer>> {
-        let worker = self.worker.placement.worker;
-        let rows_in = ordered_rows(&inputs);
-        let mut cx = OperatorContext::new(tick, &self.worker.engine.tables, worker, self.output_count);
-        self.counters.busy_since.lock().insert(worker, Instant::now());
-        self.operator.borrow_mut().process(Inputs(inputs), &mut cx)?;
-        self.counters.busy_since.lock().remove(&worker);
+    fn counts_rows(&self) -> bool {
+        matches!(self.mode, InputMode::Pipelined | InputMode::WholeTick(_))
+    }
 
-        let (outputs, errors) = cx.finish();
-        if self.counts_rows {
-            self.counters.calls.fetch_add(1, Relaxed);
-            self.counters.rows_in.fetch_add(rows_in, Relaxed);
+    /// Runs the active call for one time slice, and sends what it has emitted. A call that fails stays active.
+    fn resume_call(&mut self, yield_at: Instant, send: &mut SendFn<'_>) -> Result<()> {
+        let counts_rows = self.counts_rows();
+        let Some(active) = &mut self.active else { return Ok(()) };
+        let errors = active.call.resume(yield_at)?;
+        let outputs = active.call.take_output();
+        if counts_rows {
             self.counters.rows_out.fetch_add(ordered_rows(&outputs), Relaxed);
         }
-        let has_ddl = !tick.edits.is_empty();
-        let mut containers: Vec<_> = outputs.into_iter().map(|chunks| EdgeContainer::new(chunks, has_ddl)).collect();
-        if !errors.is_empty() {
-            self.counters.failures.fetch_add(errors.len() as u64, Relaxed);
-            let schema = tick.catalog.get(DEAD_LETTERS)?.schema();
-            let dead_letters = errors.into_dead_letters(&self.name, self.dead_letter_edge, schema)?;
-            containers.push(EdgeContainer::new(vec![Chunk::new(0, dead_letters)], false));
+        let has_ddl = errors.is_some() && !active.tick.edits.is_empty();
+        for (output, chunks) in outputs.into_iter().enumerate() {
+            send(output, &active.capabilities[output], EdgeContainer::new(chunks, has_ddl));
         }
-        Ok(containers)
+        let Some(errors) = errors else { return Ok(()) };
+        self.send_dead_letters(errors, send)?;
+        self.end_call();
+        Ok(())
+    }
+
+    fn send_dead_letters(&self, errors: RowErrors, send: &mut SendFn<'_>) -> Result<()> {
+        let Some(active) = self.active.as_ref().filter(|_| !errors.is_empty()) else { return Ok(()) };
+        self.counters.failures.fetch_add(errors.len() as u64, Relaxed);
+        let schema = active.tick.catalog.get(DEAD_LETTERS)?.schema();
+        let dead_letters = Chunk::new(0, errors.into_dead_letters(&self.name, self.dead_letter_edge, schema)?);
+        send(self.output_count, &active.capabilities[self.output_count], EdgeContainer::new(vec![dead_letters], false));
+        Ok(())
+    }
+
+    fn end_call(&mut self) {
+        let Some(ActiveCall { call, tick, capabilities, state_bytes_before_fold, .. }) = self.active.take() else {
+            return;
+        };
+        drop(call);
+        let Some(bytes_before) = state_bytes_before_fold else {
+            self.counters.calls.fetch_add(self.counts_rows().into(), Relaxed);
+            return self.hold_for_wakeup(&capabilities);
+        };
+        let time = tick.time.into();
+        if let (Some(view), Some(rest)) = (&self.view, self.pending.get_mut(&time)) {
+            let growth = self.operator.borrow().size_in_bytes().saturating_sub(bytes_before);
+            rest.folded.get_or_insert_with(|| view.reserve(time)).grow(growth);
+        }
     }
 }
 
-fn delayed(capabilities: &[Capability<u64>], time: u64) -> Vec<Capability<u64>> {
+impl PendingTick {
+    fn new(capabilities: Capabilities, input_count: usize) -> Self {
+        Self { capabilities, inputs: vec![Vec::new(); input_count], buffered: None, folded: None }
+    }
+}
+
+fn delayed(capabilities: &[Capability<u64>], time: u64) -> Capabilities {
     capabilities.iter().map(|capability| capability.delayed(&time)).collect()
+}
+
+fn buffered_bytes(chunk: &Chunk, bytes_per_row: usize) -> usize {
+    match &chunk.rows {
+        Rows::Columns(batch) => size_in_bytes(&batch.rows) + batch.len() * (size_of::<i64>() + bytes_per_row),
+        // No view has these.
+        Rows::Values { .. } => 0,
+    }
 }
 
 /// Unordered rows pass only within a view. They are left out, so that a view counts what it reads and what it writes.

@@ -16,6 +16,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arrow_array::StringArray;
 use arrow_schema::SchemaRef;
+use async_trait::async_trait;
 use ticklane_core::batch::{ChangeBatch, SinkBatch, Target};
 use ticklane_core::catalog::{Catalog, Collection, CollectionId, CollectionKind, DEAD_LETTERS};
 use ticklane_core::plan::{Op, ViewPlan};
@@ -27,18 +28,20 @@ use timely::dataflow::operators::Concatenate;
 
 use super::builder::DataflowBuilder;
 use super::bus::Import;
+use super::containment::{SORT_BYTES_PER_ROW, ViewControl};
 use super::context::WorkerContext;
 use super::exchange::EdgeStream;
 use super::routing;
 use super::stage::{InputMode, StageSpec};
 use crate::graph::{VIEW_PREFIX, view_node_name};
-use crate::operator::{self, Inputs, Operator, OperatorContext, dead_letter_rows};
+use crate::operator::{self, Inputs, Operator, OperatorContext, TickContext, dead_letter_rows};
 use crate::view::{self, BuiltNode, FAILURE_SCHEMA, FAILURES};
 
 /// Builds the dataflow of a view, from the tick that has `created` it, or else from the checkpoint.
 pub(super) fn build_view(
     worker: &Rc<WorkerContext>,
     scope: Scope<'_, u64>,
+    control: Rc<ViewControl>,
     collection: &Arc<Collection>,
     plan: &ViewPlan,
     catalog: &Catalog,
@@ -47,7 +50,8 @@ pub(super) fn build_view(
     let Some(compiler) = &worker.engine.compiler else { bail!(Internal, "this engine cannot run expressions") };
     let nodes = view::build(plan, compiler.as_ref(), worker.placement, created)?;
     let mut builder = ViewBuilder {
-        dataflow: DataflowBuilder::new(worker, scope, false),
+        dataflow: DataflowBuilder::for_view(worker, scope, control.clone()),
+        control,
         view: collection,
         name: view_node_name(&collection.name),
         catalog,
@@ -70,11 +74,18 @@ struct ViewOperator {
     wakeup: Option<Timestamp>,
 }
 
+#[async_trait(?Send)]
 impl Operator for ViewOperator {
-    fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+    async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
         let exists = cx.tick.catalog.by_id(self.view).is_some();
-        self.wakeup = (exists && self.is_timed).then(|| cx.tick.time.step(1));
-        if exists { self.operator.process(inputs, cx) } else { Ok(()) }
+        if cx.ends_tick {
+            self.wakeup = (exists && self.is_timed).then(|| cx.tick.time.step(1));
+        }
+        if exists { self.operator.process(inputs, cx).await } else { Ok(()) }
+    }
+
+    fn folds_input(&self) -> bool {
+        self.operator.folds_input()
     }
 
     fn next_wakeup(&self) -> Option<Timestamp> {
@@ -97,6 +108,7 @@ impl Operator for ViewOperator {
 /// One view's dataflow under construction.
 struct ViewBuilder<'a, 's> {
     dataflow: DataflowBuilder<'a, 's>,
+    control: Rc<ViewControl>,
     view: &'a Arc<Collection>,
     /// What all of its stages are called in metrics and dead letters.
     name: String,
@@ -117,7 +129,7 @@ impl<'s> ViewBuilder<'_, 's> {
             bail!(Damaged, "a collection that it reads is gone")
         };
         let what = Import::Collection { collection, from: self.first_tick(), with_snapshot: self.created.is_some() };
-        Ok(self.dataflow.import(what, Some(self.view.id)))
+        Ok(self.dataflow.import(what))
     }
 
     /// Adds a stage that has failures as its second output, and returns its first.
@@ -127,37 +139,27 @@ impl<'s> ViewBuilder<'_, 's> {
         outputs.remove(0)
     }
 
-    /// Adds a stage that addresses each batch to workers or shards, as `split` emits it.
+    /// Adds a stage that passes on each batch as `split` emits it, whole or addressed to workers or shards.
     fn add_split(
         &mut self,
         input: EdgeStream<'s>,
         split: impl Fn(ChangeBatch, &mut OperatorContext<'_>) -> Result<()> + 'static,
     ) -> EdgeStream<'s> {
-        let operator =
-            operator::from_fn(move |inputs, cx| inputs.rows().try_for_each(|rows| split(rows.into_batch()?, cx)));
-        self.dataflow.pipe(&self.name, InputMode::PipelinedUncounted, operator, input)
+        self.dataflow.pipe(&self.name, InputMode::PipelinedUncounted, operator::for_each_batch(split), input)
     }
 
-    /// Adds the whole of a view that keeps the order of its rows. Its operators share one stage.
-    fn add_ordered(&mut self, input: CollectionId, mut nodes: Vec<BuiltNode>) -> Result<()> {
+    /// Adds the whole of a view that keeps the order of its rows.
+    fn add_ordered(&mut self, input: CollectionId, nodes: Vec<BuiltNode>) -> Result<()> {
+        let mut rows = self.import(input)?;
+        for node in nodes {
+            rows =
+                self.add_fallible(StageSpec::new(&self.name, InputMode::PipelinedUncounted, node.operator), vec![rows]);
+        }
         let schema = self.view.schema().clone();
-        let chain = operator::from_fn(move |inputs, cx| {
-            let mut results = Vec::new();
-            for chunk in inputs.0.into_iter().flatten() {
-                let mut chunks = vec![chunk];
-                for node in &mut nodes {
-                    node.operator.process(Inputs(vec![chunks]), cx)?;
-                    chunks = cx.take_output(0);
-                }
-                results.append(&mut chunks);
-            }
-            for chunk in results {
-                cx.emit(chunk.rows.into_batch()?.with_schema(&schema)?);
-            }
+        let rows = self.add_split(rows, move |batch, cx| {
+            cx.emit(batch.with_schema(&schema)?);
             Ok(())
         });
-        let rows = self.import(input)?;
-        let rows = self.add_fallible(StageSpec::new(&self.name, InputMode::PipelinedUncounted, chain), vec![rows]);
         match self.view.kind {
             CollectionKind::Sink => self.add_sink_output(rows),
             _ => self.dataflow.write(&self.name, self.view, rows),
@@ -186,7 +188,7 @@ impl<'s> ViewBuilder<'_, 's> {
                 });
             }
             if inputs.is_empty() {
-                inputs.push(self.dataflow.import(Import::TimeOnly, Some(self.view.id)));
+                inputs.push(self.dataflow.import(Import::TimeOnly));
             }
             let spec = self.stage_of(number, &node.op, operator);
             edges.push((self.add_fallible(spec, inputs), schema));
@@ -203,12 +205,15 @@ impl<'s> ViewBuilder<'_, 's> {
         let runs_without_input = is_timed || (op.needs_whole_ticks() && self.created.is_some());
         let wakeup = runs_without_input.then(|| self.first_tick());
         let operator = Box::new(ViewOperator { view: self.view.id, operator, is_timed, wakeup });
-        if op.needs_whole_ticks() {
+        let spec = if op.needs_whole_ticks() {
             let state_name = format!("{VIEW_PREFIX}{} {number}", self.view.id.0);
             StageSpec::new(&self.name, self.dataflow.whole_tick(), operator).with_state(state_name)
+        } else if op.multiplies_rows() {
+            StageSpec::new(&self.name, InputMode::InOrder, operator)
         } else {
             StageSpec::new(&self.name, InputMode::PipelinedUncounted, operator)
-        }
+        };
+        StageSpec { multiplies_rows: op.multiplies_rows(), ..spec }
     }
 
     /// Consolidates unordered changes by shard, and ends them in the view's shards or its sink.
@@ -218,9 +223,11 @@ impl<'s> ViewBuilder<'_, 's> {
             view::split_by_shard(batch.with_schema(view.schema())?, &view.key, view.shards.into(), cx)
         });
         let view = self.view.clone();
+        let control = self.control.clone();
         let consolidate = operator::from_fn(move |inputs, cx| {
             for (shard, batches) in inputs.batches_by_instance()? {
-                for batch in view::consolidate_output(&batches, view.schema(), 0, shard, cx.tick.time)? {
+                let check = size_check(&control, cx.tick);
+                for batch in view::consolidate_output(&batches, view.schema(), 0, shard, cx.tick.time, check)? {
                     cx.emit_to(shard, batch.with_target(Target { collection: view.id, shard, ..Target::default() }));
                 }
             }
@@ -277,9 +284,11 @@ impl<'s> ViewBuilder<'_, 's> {
         let counters = self.dataflow.worker.engine.metrics.counters(&self.name);
         let name = self.name.clone();
         let source = self.view.id.0 as u32;
+        let control = self.control.clone();
         let consolidate = operator::from_fn(move |inputs, cx| {
             let tick = cx.tick.time;
-            for mut batch in view::consolidate_output(&inputs.batches()?, &FAILURE_SCHEMA, source, 0, tick)? {
+            let check = size_check(&control, cx.tick);
+            for mut batch in view::consolidate_output(&inputs.batches()?, &FAILURE_SCHEMA, source, 0, tick, check)? {
                 let nodes = Arc::new(StringArray::new_repeated(&name, batch.len()));
                 let texts = [nodes, batch.columns()[0].clone(), batch.columns()[1].clone()];
                 batch.rows = dead_letter_rows(&schema, repeat_n(tick, batch.len()), texts)?;
@@ -297,4 +306,9 @@ impl<'s> ViewBuilder<'_, 's> {
         self.dataflow.publish(feed, dead_letters);
         Ok(())
     }
+}
+
+/// Checks that a tick's output, of so many rows and bytes, is within the view's limit.
+fn size_check(control: &ViewControl, tick: &TickContext) -> impl FnOnce(usize, usize) -> Result<()> {
+    move |rows, bytes| control.check_bytes(tick, rows.saturating_mul(SORT_BYTES_PER_ROW).saturating_add(bytes))
 }

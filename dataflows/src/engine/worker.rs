@@ -1,26 +1,41 @@
 //! One worker thread: it feeds ticks to its dataflows, steps them, and sleeps when there is nothing to do.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 
 use ticklane_core::batch::ChangeBatch;
-use ticklane_core::catalog::{Catalog, Collection, Edit, WrittenBy};
+use ticklane_core::catalog::{Catalog, Collection, CollectionId, Edit, WrittenBy};
 use ticklane_core::message::Pack;
 use ticklane_core::placement::WorkerPlacement;
 use ticklane_core::{Result, Timestamp};
 use ticklane_storage::state::Delta;
 use ticklane_storage::table::Feed;
 
+use super::containment::ViewControl;
 use super::context::{EngineContext, WorkerContext};
 use super::exchange::EdgeContainer;
-use super::feed::Publisher;
+use super::feed::{CLOSED, Publisher};
 use super::{graphs, views, write_path};
 use crate::operator::{Chunk, TickContext};
+
+/// Describes the views that have been dropped or have failed, and that are not worth waiting for.
+#[derive(Clone)]
+pub struct Overdue {
+    /// The newest tick of the log, which may be far ahead of those that were fed.
+    pub newest_tick: Timestamp,
+    /// The catalog as of that tick.
+    pub catalog: Arc<Catalog>,
+    /// A view is overdue if it is no longer in the catalog, and has not finished this tick.
+    pub due_tick: Timestamp,
+}
 
 pub(super) enum Command {
     /// Run the next tick.
     Tick(Arc<Pack>),
+    /// Abandon the views that are overdue.
+    Abandon(Overdue),
     /// Reply with what has changed in each operator's state.
     Save(mpsc::Sender<Result<Vec<(String, Delta)>>>),
 }
@@ -34,12 +49,14 @@ pub(super) fn run(
 ) -> Result<()> {
     let context = Rc::new(WorkerContext::new(placement, engine.clone()));
     let log = Publisher::new(context.feed(Feed::Log));
-    let mut worker = Worker { timely, context, log, frontier: 0 };
+    let mut worker =
+        Worker { timely, context, log, frontier: 0, catalog: engine.restored_catalog.clone(), views: BTreeMap::new() };
     worker.restore()?;
     while !engine.is_stopping.load(Ordering::Acquire) {
         for command in commands.try_iter() {
             match command {
                 Command::Tick(pack) => worker.begin_tick(&pack)?,
+                Command::Abandon(overdue) => worker.abandon_views(&overdue),
                 Command::Save(reply) => _ = reply.send(worker.context.save()),
             }
         }
@@ -56,6 +73,17 @@ struct Worker<'a> {
     log: Publisher,
     /// The first time that was not finished when progress was last reported.
     frontier: u64,
+    /// The catalog as of the last tick that was fed.
+    catalog: Arc<Catalog>,
+    views: BTreeMap<CollectionId, RunningView>,
+}
+
+/// A view whose dataflow may still exist.
+struct RunningView {
+    created: Timestamp,
+    /// Timely's index of the dataflow.
+    dataflow: usize,
+    control: Rc<ViewControl>,
 }
 
 impl Worker<'_> {
@@ -90,10 +118,35 @@ impl Worker<'_> {
             self.timely.dataflow(|scope| graphs::build_placeholder(context, scope, collection));
         }
         let Some(plan) = collection.view() else { return Ok(()) };
+        let engine = &context.engine;
+        // Even a view that will never run is built, as another process may not know of its failure.
+        let failed_at = engine.installed.failed_view(collection.id).map(|failed| failed.failure.tick);
         // A new view must not take over the counters of a dropped one with its name.
-        context.engine.metrics.remove_dropped_views();
-        let built = self.timely.dataflow(|scope| views::build_view(context, scope, collection, plan, catalog, created));
+        engine.metrics.remove_dropped_views();
+        let shared = engine.shared_views.get(collection.id, failed_at);
+        let control = Rc::new(ViewControl::new(collection.id, engine.view_limits, engine.host.clone(), shared));
+        let dataflow = self.timely.next_dataflow_index();
+        self.views
+            .insert(collection.id, RunningView { created: collection.created, dataflow, control: control.clone() });
+        let built = self
+            .timely
+            .dataflow(|scope| views::build_view(context, scope, control, collection, plan, catalog, created));
         built.map_err(|error| error.at(collection))
+    }
+
+    /// Drops the dataflows of overdue views. This releases no capability, so other workers see the views stand still, and
+    /// then abandon them too.
+    fn abandon_views(&mut self, overdue: &Overdue) {
+        let is_overdue = |id: &CollectionId, view: &mut RunningView| {
+            let has_ended = view.created <= overdue.newest_tick && overdue.catalog.by_id(*id).is_none();
+            has_ended && view.control.frontier() <= overdue.due_tick.into()
+        };
+        for (id, view) in self.views.extract_if(.., is_overdue) {
+            self.context.engine.host.view_abandoned(id);
+            self.timely.drop_dataflow(view.dataflow);
+            self.context.disconnect_view(&view.control);
+        }
+        self.report_progress();
     }
 
     fn begin_tick(&mut self, pack: &Pack) -> Result<()> {
@@ -115,14 +168,19 @@ impl Worker<'_> {
     }
 
     /// Ends the imports of the views that a tick drops. Each finishes the ticks before, and then timely frees it.
-    fn end_dropped_views(&self, pack: &Pack) {
+    fn end_dropped_views(&mut self, pack: &Pack) {
         for edit in &pack.edits {
             let Edit::Drop { id, .. } = edit else { continue };
-            let was_view = self.context.end_view(*id, pack.time);
-            if was_view {
+            if self.catalog.by_id(*id).is_some_and(|dropped| dropped.view().is_some()) {
+                self.context.end_view(*id, pack.time);
                 // This wakes the writer of `dead_letters`, which deletes those of the view.
                 self.context.feed(Feed::RowErrors).send(pack.time.into(), EdgeContainer::new(Vec::new(), true));
             }
+        }
+        if !pack.edits.is_empty() {
+            self.catalog = pack.catalog.clone();
+            self.views.retain(|_, view| view.control.frontier() != CLOSED);
+            self.context.engine.shared_views.remove_ended();
         }
     }
 

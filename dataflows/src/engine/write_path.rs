@@ -18,7 +18,7 @@ use super::stage::{InputMode, StageSpec};
 /// A worker is fed only the parts of its own channels, so nothing is exchanged here.
 pub(super) fn build_writes(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>) {
     let mut builder = DataflowBuilder::new(worker, scope, true);
-    let parts = builder.import(Import::Whole(Feed::Log), None);
+    let parts = builder.import(Import::Whole(Feed::Log));
     let ddl = Box::new(DdlOperator::new(worker.placement));
     let outputs = builder.add(StageSpec::new("dd", InputMode::Pipelined, ddl).with_outputs(2), vec![parts]);
     let insert = Box::new(builder.insert_operator());
@@ -31,7 +31,7 @@ pub(super) fn build_writes(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>) {
 /// Builds the dataflow from every stage's failures to `dead_letters`.
 pub(super) fn build_dead_letters(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>, catalog: &Catalog) -> Result<()> {
     let mut builder = DataflowBuilder::new(worker, scope, false);
-    let failures = builder.import(Import::Whole(Feed::RowErrors), None);
+    let failures = builder.import(Import::Whole(Feed::RowErrors));
     builder.write(DEAD_LETTERS, catalog.get(DEAD_LETTERS)?, failures);
     builder.finish();
     Ok(())

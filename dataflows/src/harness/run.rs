@@ -12,7 +12,7 @@ use ticklane_storage::table::Tables;
 
 use super::log::Log;
 use super::outcome::Outcome;
-use crate::engine::{Engine, EngineHost, EngineSetup, Network};
+use crate::engine::{Engine, EngineHost, EngineSetup, Network, ViewLimits};
 use crate::graph::{Plan, SinkRows};
 
 const CHANNELS: u16 = 8;
@@ -67,6 +67,7 @@ pub(super) fn run(plan: &Arc<Plan>, log: &Log, Run { workers, serializes }: Run<
         let (host, events) = mpsc::channel();
         let saved = layers.iter().map(|(name, layers)| Ok((name.clone(), state::records(layers)?)));
         let engine = Engine::start(EngineSetup {
+            view_limits: ViewLimits::NONE,
             layout: GenerationLayout { processes: 1, threads, channels: CHANNELS, key_groups: KEY_GROUPS },
             network: if serializes { Network::Serialized } else { Network::Threads },
             plan: plan.clone(),

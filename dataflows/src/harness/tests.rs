@@ -14,7 +14,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::log::Log;
 use super::{Harness, SHARDS};
-use crate::engine::{Engine, EngineHost, EngineSetup, Network};
+use crate::engine::{Engine, EngineHost, EngineSetup, Network, ViewLimits};
 use crate::graph::{Graph, Plan, Route, SinkRows};
 use crate::node::{self, Batch, Context, KeyedNode, Node, StateMap, Step};
 
@@ -156,6 +156,7 @@ impl Deployment {
         let tables = Tables::new(Duration::ZERO, first);
         let (host, events) = mpsc::channel();
         let engine = Engine::start(EngineSetup {
+            view_limits: ViewLimits::NONE,
             layout: GenerationLayout { processes: 1, threads: 2, channels: 8, key_groups: 128 },
             network: Network::Threads,
             plan: self.plan.clone(),

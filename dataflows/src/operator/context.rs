@@ -1,6 +1,10 @@
 //! What an operator sees of its tick and its worker, and where its output goes.
 
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::Poll;
+use std::time::Instant;
 
 use ticklane_core::Timestamp;
 use ticklane_core::catalog::{Catalog, Edit};
@@ -21,25 +25,50 @@ pub(crate) struct TickContext {
     pub watermarks: Watermarks,
 }
 
+/// What a call shares with its stage: the chunks that it has emitted, and when it is to yield.
+pub(crate) struct CallOutput {
+    chunks: RefCell<Vec<Vec<Chunk>>>,
+    pub yield_at: Cell<Instant>,
+}
+
+impl CallOutput {
+    pub fn new(outputs: usize) -> Self {
+        Self { chunks: RefCell::new(vec![Vec::new(); outputs]), yield_at: Cell::new(Instant::now()) }
+    }
+
+    /// Removes and returns the chunks of each output.
+    pub fn take(&self) -> Vec<Vec<Chunk>> {
+        self.chunks.borrow_mut().iter_mut().map(std::mem::take).collect()
+    }
+}
+
 /// The context of one call of [`Operator::process`](super::Operator::process).
 pub(crate) struct OperatorContext<'a> {
     pub tick: &'a TickContext,
+    /// False if the operator [folds its input](super::Operator::folds_input), and more of the tick is to come.
+    pub ends_tick: bool,
     /// The tables and views of this process.
     pub tables: &'a Tables,
     /// The rows that have failed in this call. They become dead letters.
     pub errors: RowErrors,
     worker: WorkerIndex,
-    outputs: Vec<Vec<Chunk>>,
+    output: &'a CallOutput,
 }
 
 impl<'a> OperatorContext<'a> {
-    pub fn new(tick: &'a TickContext, tables: &'a Tables, worker: WorkerIndex, outputs: usize) -> Self {
-        Self { tick, tables, errors: RowErrors::default(), worker, outputs: vec![Vec::new(); outputs] }
+    pub fn new(
+        tick: &'a TickContext,
+        ends_tick: bool,
+        tables: &'a Tables,
+        worker: WorkerIndex,
+        output: &'a CallOutput,
+    ) -> Self {
+        Self { tick, ends_tick, tables, errors: RowErrors::default(), worker, output }
     }
 
     /// Sends a chunk to an output, even if it has no rows. All output passes through here.
     pub fn send(&mut self, output: usize, chunk: Chunk) {
-        self.outputs[output].push(chunk);
+        self.output.chunks.borrow_mut()[output].push(chunk);
     }
 
     /// Sends any rows to the first output, addressed to an instance of the next operator.
@@ -55,13 +84,9 @@ impl<'a> OperatorContext<'a> {
         self.emit_to(self.worker.0, rows);
     }
 
-    /// Removes and returns what has been sent to an output.
-    pub fn take_output(&mut self, output: usize) -> Vec<Chunk> {
-        std::mem::take(&mut self.outputs[output])
-    }
-
-    /// Ends the call, and returns the chunks of each output and the failed rows.
-    pub fn finish(self) -> (Vec<Vec<Chunk>>, RowErrors) {
-        (self.outputs, self.errors)
+    /// Yields if the call has used its time slice. A call that is cancelled meanwhile never returns from here.
+    pub async fn yield_if_due(&self) {
+        let mut is_due = Instant::now() >= self.output.yield_at.get();
+        poll_fn(|_| if std::mem::take(&mut is_due) { Poll::Pending } else { Poll::Ready(()) }).await;
     }
 }

@@ -1,25 +1,37 @@
 //! [`Operator`]: the one trait behind users' nodes, the operators of views, and the engine's own steps.
 //!
 //! An operator knows nothing of timely. The engine's `stage` module is the only caller: it hands the operator a tick's
-//! [`Inputs`], and takes all output through the [`OperatorContext`]. So whatever bounds, pauses or cancels the work of
-//! operators belongs in those two types.
+//! [`Inputs`], and takes all output through the [`OperatorContext`].
+//!
+//! A call is a future, so that a long one can yield: the stage then sends on what has been emitted, lets the other stages
+//! of its thread run, and resumes or cancels the call. A call never waits for anything else.
 
 mod context;
 mod errors;
 mod rows;
 
-pub(crate) use context::{OperatorContext, TickContext};
+use async_trait::async_trait;
+pub(crate) use context::{CallOutput, OperatorContext, TickContext};
 pub(crate) use errors::{RowErrors, dead_letter_rows, row_as_json};
 pub(crate) use rows::{AnyRows, Chunk, Inputs, Rows};
+use ticklane_core::batch::ChangeBatch;
 use ticklane_core::{Result, Timestamp};
 use ticklane_storage::state::{Delta, Record};
 
-/// One step of a dataflow, on one worker. An error from any method stops the engine.
+/// One step of a dataflow, on one worker. An error from `process` fails the operator's view. Any other error, or one of
+/// an operator that belongs to no view, stops the engine.
+#[async_trait(?Send)]
 pub(crate) trait Operator {
     /// Handles input of one tick. The stage's input mode says whether that is all of the tick, or what has arrived.
     ///
     /// It is also called, perhaps with no input, in a tick with DDL and at its [wakeup](Self::next_wakeup).
-    fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()>;
+    async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()>;
+
+    /// Whether an operator that takes whole ticks can fold a large one in parts, so that the tick need not be buffered.
+    /// [`OperatorContext::ends_tick`] is then false for each part but the last.
+    fn folds_input(&self) -> bool {
+        false
+    }
 
     /// It is called in the first tick at or after this time, even with no input. A time that has passed means the next
     /// tick. Only an operator that takes whole ticks may have a wakeup.
@@ -45,17 +57,38 @@ pub(crate) trait Operator {
     }
 }
 
-/// An operator with no state to save and no wakeups, from its [`process`](Operator::process) method.
+/// An operator that has no state to save, no wakeups and no long calls, from its [`process`](Operator::process) method.
 pub(crate) fn from_fn(
     process: impl FnMut(Inputs, &mut OperatorContext<'_>) -> Result<()> + 'static,
 ) -> Box<dyn Operator> {
     struct FromFn<F>(F);
 
+    #[async_trait(?Send)]
     impl<F: FnMut(Inputs, &mut OperatorContext<'_>) -> Result<()>> Operator for FromFn<F> {
-        fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+        async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
             self.0(inputs, cx)
         }
     }
 
     Box::new(FromFn(process))
+}
+
+/// A stateless operator that calls `apply` on each batch of its inputs, and may yield after each.
+pub(crate) fn for_each_batch(
+    apply: impl FnMut(ChangeBatch, &mut OperatorContext<'_>) -> Result<()> + 'static,
+) -> Box<dyn Operator> {
+    struct ForEachBatch<F>(F);
+
+    #[async_trait(?Send)]
+    impl<F: FnMut(ChangeBatch, &mut OperatorContext<'_>) -> Result<()>> Operator for ForEachBatch<F> {
+        async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+            for rows in inputs.rows() {
+                self.0(rows.into_batch()?, cx)?;
+                cx.yield_if_due().await;
+            }
+            Ok(())
+        }
+    }
+
+    Box::new(ForEachBatch(apply))
 }

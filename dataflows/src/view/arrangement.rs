@@ -11,6 +11,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use arrow_schema::{DataType, SchemaRef};
+use async_trait::async_trait;
 use differential_dataflow::consolidation::consolidate;
 use differential_dataflow::trace::cursor::cursor_list;
 use differential_dataflow::trace::implementations::spine_fueled::Spine;
@@ -173,8 +174,9 @@ impl Arrange {
     }
 }
 
+#[async_trait(?Send)]
 impl Operator for Arrange {
-    fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+    async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
         let mut arrangement = self.arrangement.borrow_mut();
         let tick = cx.tick.time;
         let finished = cx.tables.finished_up_to();

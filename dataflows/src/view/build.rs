@@ -13,9 +13,10 @@ use super::arrangement::Arrange;
 use super::emit::data_types;
 use super::join::{Join, JoinInput};
 use super::reduce::Reduce;
-use super::stateless::{self, Predicate, Unnest};
+use super::stateless::{self, Predicate};
 use super::temporal_filter::TemporalFilter;
 use super::top_k::TopK;
+use super::unnest::Unnest;
 use crate::operator::Operator;
 
 /// The operator of one node of a plan.

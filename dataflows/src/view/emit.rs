@@ -13,8 +13,8 @@ use crate::operator::{Chunk, OperatorContext, row_as_json};
 
 /// The most rows in a batch that an operator makes.
 pub(super) const BATCH_ROWS_MAX: usize = 8192;
-/// The most encoded bytes in such a batch, well below what one Arrow column can hold.
-pub(super) const BATCH_BYTES_MAX: usize = 64 << 20;
+/// The most encoded bytes in such a batch, apart from its last row.
+pub(super) const BATCH_BYTES_MAX: usize = 4 << 20;
 
 /// The number of the output that has an operator's failures.
 pub(crate) const FAILURES: usize = 1;

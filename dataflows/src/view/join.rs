@@ -6,6 +6,7 @@
 use arrow_array::{ArrayRef, UInt32Array, new_null_array};
 use arrow_schema::{DataType, SchemaRef};
 use arrow_select::take::take_arrays;
+use async_trait::async_trait;
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::codec::{decode, prefix};
 use ticklane_core::expr::Compiler;
@@ -123,7 +124,13 @@ impl Join {
     }
 
     /// Joins one side's updates with the other side as it was before the time `end`. Returns which of them matched.
-    fn probe(&self, side: usize, updates: &[Update<'_>], end: u64, cx: &mut OperatorContext<'_>) -> Result<Vec<bool>> {
+    async fn probe(
+        &self,
+        side: usize,
+        updates: &[Update<'_>],
+        end: u64,
+        cx: &mut OperatorContext<'_>,
+    ) -> Result<Vec<bool>> {
         let other = &self.sides[1 - side];
         let trace = match other {
             JoinSideState::Arranged(arrangement) => arrangement.borrow().batches(),
@@ -153,6 +160,7 @@ impl Join {
                 pairs.bytes += row.len() + other_row.len();
                 if pairs.diffs.len() == BATCH_ROWS_MAX || pairs.bytes > BATCH_BYTES_MAX {
                     self.emit_pairs(std::mem::take(&mut pairs), &mut matched, cx)?;
+                    cx.yield_if_due().await;
                 }
             }
         }
@@ -174,8 +182,9 @@ impl Join {
     }
 }
 
+#[async_trait(?Send)]
 impl Operator for Join {
-    fn process(&mut self, mut inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+    async fn process(&mut self, mut inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
         // An arranged side's changes are read from its trace, already sorted. Its input is only a wakeup.
         let mut arranged = [None, None];
         let mut batches = [Vec::new(), Vec::new()];
@@ -198,12 +207,12 @@ impl Operator for Join {
         let second = if is_lookup || updates[0].len() > updates[1].len() { 0 } else { 1 };
         let first = 1 - second;
         if !is_lookup {
-            self.probe(first, &updates[first], tick, cx)?;
+            self.probe(first, &updates[first], tick, cx).await?;
         }
         if let JoinSideState::Timed(timed) = &mut self.sides[first] {
             timed.apply(&self.key_types, &updates[first], i64::MIN)?;
         }
-        let matched = self.probe(second, &updates[second], tick + 1, cx)?;
+        let matched = self.probe(second, &updates[second], tick + 1, cx).await?;
         if self.is_outer {
             self.emit_unmatched(&updates[second], &matched, cx)?;
         }

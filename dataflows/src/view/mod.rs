@@ -34,6 +34,7 @@ mod temporal_filter;
 mod timed_side;
 mod top_k;
 mod trace;
+mod unnest;
 
 pub use accumulators::{Accumulator, exact_accumulator};
 pub use build::check;

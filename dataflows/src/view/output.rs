@@ -71,12 +71,15 @@ fn sort_prefix(row: &[u8]) -> u128 {
 
 /// Sums one shard's changes of one tick into ordered batches: the rows that it loses and then those that it gains, each
 /// as many times as it does, in the order of their encodings. `source` is as for [`Origins::of_view_output`].
+///
+/// A difference can stand for any number of rows, so `check_size` is first given the rows and bytes that this makes.
 pub(crate) fn consolidate_output(
     batches: &[ChangeBatch],
     schema: &SchemaRef,
     source: u32,
     shard: usize,
     tick: Timestamp,
+    check_size: impl FnOnce(usize, usize) -> Result<()>,
 ) -> Result<Vec<ChangeBatch>> {
     let encoded = encode_batches(batches)?;
     let mut sums = Vec::with_capacity(batches.iter().map(ChangeBatch::len).sum());
@@ -84,6 +87,14 @@ pub(crate) fn consolidate_output(
         sums.extend(rows.iter().zip(&batch.diffs()).map(|(row, &diff)| ((sort_prefix(row), row), diff)));
     }
     consolidate(&mut sums);
+    let mut row_count = 0_usize;
+    let mut bytes = 0_usize;
+    for &((_, row), diff) in &sums {
+        let copies = diff.unsigned_abs() as usize;
+        row_count = row_count.saturating_add(copies);
+        bytes = bytes.saturating_add(copies.saturating_mul(row.len()));
+    }
+    check_size(row_count, bytes)?;
 
     let types = data_types(schema);
     let mut ordered = Vec::new();

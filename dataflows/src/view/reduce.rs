@@ -2,6 +2,7 @@
 //!
 //! No result is kept. A tick computes the old results of the groups that it changes, applies its changes, computes the
 //! new results, and emits those that differ. A result that does not fit its type is a failure until it does.
+//! The changes are applied as they arrive, so a tick takes memory for the groups that it changes, and not for its rows.
 //!
 //! Section 0 of a group's saved state is its row count and then its accumulators. Each aggregator that has multisets
 //! saves them in a further section.
@@ -11,6 +12,7 @@ use std::sync::Arc;
 use arrow_array::ArrayRef;
 use arrow_schema::{DataType, SchemaRef};
 use arrow_select::concat::concat;
+use async_trait::async_trait;
 use ticklane_core::batch::{ChangeBatch, select_rows};
 use ticklane_core::codec::{Encoded, decode, encode};
 use ticklane_core::message::write_msgpack;
@@ -74,6 +76,24 @@ struct Results {
     columns: Vec<ArrayRef>,
 }
 
+impl Results {
+    fn concat(mut parts: Vec<Self>) -> Result<Self> {
+        parts.retain(|part| !part.slots.is_empty());
+        if parts.len() <= 1 {
+            return Ok(parts.pop().unwrap_or_default());
+        }
+        let column =
+            |number: usize| concat(&parts.iter().map(|part| part.columns[number].as_ref()).collect::<Vec<_>>());
+        Ok(Self {
+            slots: parts.iter().flat_map(|part| &part.slots).copied().collect(),
+            columns: (0..parts[0].columns.len()).map(column).collect::<Result<_, _>>()?,
+        })
+    }
+}
+
+/// How many batches are applied between two chances to yield.
+const BATCHES_PER_STEP: usize = 32;
+
 pub(super) struct Reduce {
     plan: plan::Reduce,
     output: SchemaRef,
@@ -84,6 +104,8 @@ pub(super) struct Reduce {
     /// The tick that creates the view, and so the global group.
     created: Option<Timestamp>,
     groups: Groups,
+    /// The results that the updated groups had before this tick.
+    old_results: Vec<Results>,
     sessions: Option<Sessions>,
     /// How many rows each slot has.
     row_counts: Vec<i64>,
@@ -125,6 +147,7 @@ impl Reduce {
             has_global_group: plan.keys == 0 && layout.worker_of_group(key_group_of(&[], layout.key_groups)) == worker,
             created,
             groups: Groups { keys, marks: Vec::new(), updated: Vec::new(), created: Vec::new() },
+            old_results: Vec::new(),
             sessions,
             row_counts: Vec::new(),
             aggregators,
@@ -147,29 +170,18 @@ impl Reduce {
 
     /// The results of these groups. A group that has none is emitted as a failure with this difference.
     fn results(&self, slots: &[Slot], diff: i64, cx: &mut OperatorContext<'_>) -> Result<Results> {
-        let mut outcome = bisect_errors(slots.len(), |range| {
+        let outcome = bisect_errors(slots.len(), |range| {
             let finish = |aggregator: &Aggregator| aggregator.finish(&slots[range.clone()], &self.row_counts);
             self.aggregators.iter().map(finish).collect::<Result<Vec<_>>>()
         });
-        if outcome.bad.is_empty() {
-            let columns = outcome.good.pop().map(|(_, columns)| columns).unwrap_or_default();
-            return Ok(Results { slots: slots.to_vec(), columns });
+        if !outcome.bad.is_empty() {
+            let failed: Vec<_> = outcome.bad.iter().map(|(index, _)| slots[*index]).collect();
+            let keys = ChangeBatch::unordered(&self.key_schema, self.key_columns(&failed)?, vec![diff; failed.len()])?;
+            let errors: Vec<_> = outcome.bad.into_iter().map(|(_, error)| error).enumerate().collect();
+            emit_failures(&keys, &errors, cx)?;
         }
-
-        let failed: Vec<_> = outcome.bad.iter().map(|(index, _)| slots[*index]).collect();
-        let keys = ChangeBatch::unordered(&self.key_schema, self.key_columns(&failed)?, vec![diff; failed.len()])?;
-        let errors: Vec<_> = outcome.bad.into_iter().map(|(_, error)| error).enumerate().collect();
-        emit_failures(&keys, &errors, cx)?;
-
-        let mut results = Results::default();
-        if !outcome.good.is_empty() {
-            results.slots = outcome.good.iter().flat_map(|(range, _)| &slots[range.clone()]).copied().collect();
-            for column in 0..self.aggregators.len() {
-                let pieces: Vec<_> = outcome.good.iter().map(|(_, columns)| columns[column].as_ref()).collect();
-                results.columns.push(concat(&pieces)?);
-            }
-        }
-        Ok(results)
+        let parts = outcome.good.into_iter().map(|(range, columns)| Results { slots: slots[range].to_vec(), columns });
+        Results::concat(parts.collect())
     }
 
     /// Emits the results with these ascending indices.
@@ -253,15 +265,20 @@ impl Reduce {
         Ok(())
     }
 
+    fn emits_updates(&self) -> bool {
+        !self.plan.cleanup.as_ref().is_some_and(|cleanup| cleanup.emits_on_close)
+    }
+
+    /// Applies some of a tick's changes. A group's old result is taken just before its first change.
     fn apply(&mut self, batches: &[ChangeBatch], cx: &mut OperatorContext<'_>) -> Result<()> {
+        let updated_before = self.groups.updated.len();
         let mut moves = Vec::new();
         let slots = self.assign_slots(batches, &mut moves)?;
-        let updated = std::mem::take(&mut self.groups.updated);
-        let created = std::mem::take(&mut self.groups.created);
         self.grow();
-
-        let emits_updates = !self.plan.cleanup.as_ref().is_some_and(|cleanup| cleanup.emits_on_close);
-        let old = if emits_updates { self.results(&updated, -1, cx)? } else { Results::default() };
+        if self.emits_updates() {
+            let old = self.results(&self.groups.updated[updated_before..], -1, cx)?;
+            self.old_results.push(old);
+        }
         self.move_sessions(moves)?;
         for (batch, slots) in batches.iter().zip(&slots) {
             let diffs = batch.diffs();
@@ -272,10 +289,20 @@ impl Reduce {
                 aggregator.update(slots, batch.columns(), &diffs)?;
             }
         }
+        Ok(())
+    }
 
+    /// Emits what the tick has changed, and frees the groups that it has emptied.
+    fn end_tick(&mut self, cx: &mut OperatorContext<'_>) -> Result<()> {
+        let updated = std::mem::take(&mut self.groups.updated);
+        let created = std::mem::take(&mut self.groups.created);
+        let old = Results::concat(std::mem::take(&mut self.old_results))?;
+        if updated.is_empty() && created.is_empty() {
+            return Ok(());
+        }
         let exists = |slot: &Slot| self.row_counts[*slot as usize] != 0 || self.has_global_group;
         let (remaining, emptied): (Vec<Slot>, Vec<Slot>) = updated.iter().chain(&created).copied().partition(exists);
-        if emits_updates {
+        if self.emits_updates() {
             let new = self.results(&remaining, 1, cx)?;
             self.emit_difference(old, new, cx)?;
         }
@@ -316,17 +343,29 @@ impl Reduce {
     }
 }
 
+#[async_trait(?Send)]
 impl Operator for Reduce {
-    fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+    async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
         let batches = inputs.batches()?;
-        let creates_global_group = self.has_global_group && self.created == Some(cx.tick.time);
-        if creates_global_group {
+        if self.has_global_group && self.created == Some(cx.tick.time) {
             self.groups.slot_to_change(&[]);
+            self.grow();
         }
-        if creates_global_group || !batches.is_empty() {
-            self.apply(&batches, cx)?;
+        let step = if self.folds_input() { BATCHES_PER_STEP } else { usize::MAX };
+        for batches in batches.chunks(step) {
+            self.apply(batches, cx)?;
+            cx.yield_if_due().await;
         }
-        self.fire_timers(cx)
+        if cx.ends_tick {
+            self.end_tick(cx)?;
+            self.fire_timers(cx)?;
+        }
+        Ok(())
+    }
+
+    /// Sessions merge, and so are assigned for all of a tick's rows at once.
+    fn folds_input(&self) -> bool {
+        self.sessions.is_none()
     }
 
     fn restore(&mut self, records: &[Record]) -> Result<()> {

@@ -2,19 +2,19 @@
 //!
 //! [`read`], [`map`] and [`filter`] carry along the origins of an ordered batch. The others take unordered batches.
 
+use async_trait::async_trait;
+use std::ops::Range;
+
 use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
-use arrow_array::{Array, ArrayRef, ListArray, RecordBatch, UInt32Array};
+use arrow_array::{Array, ArrayRef, RecordBatch};
 use arrow_schema::{DataType, SchemaRef};
-use arrow_select::take::take;
-use hashbrown::HashMap;
 use ticklane_core::batch::{ChangeBatch, Origins, Target};
-use ticklane_core::codec::{can_encode, encode};
 use ticklane_core::expr::{CompiledExpr, Compiler, Expr};
-use ticklane_core::schema::bisect_errors;
+use ticklane_core::schema::{bisect, bisect_errors};
 use ticklane_core::{Result, Timestamp, bail, err};
 
-use super::emit::{BATCH_ROWS_MAX, emit_failures};
+use super::emit::emit_failures;
 use crate::operator::{self, Inputs, Operator, OperatorContext};
 use crate::panics::catch_panic;
 
@@ -22,11 +22,9 @@ use crate::panics::catch_panic;
 fn batch_by_batch(
     mut apply: impl FnMut(ChangeBatch, &mut OperatorContext<'_>) -> Result<ChangeBatch> + 'static,
 ) -> Box<dyn Operator> {
-    operator::from_fn(move |inputs, cx| {
-        for rows in inputs.rows() {
-            let batch = apply(rows.into_batch()?, cx)?;
-            cx.emit(batch);
-        }
+    operator::for_each_batch(move |batch, cx| {
+        let batch = apply(batch, cx)?;
+        cx.emit(batch);
         Ok(())
     })
 }
@@ -84,23 +82,37 @@ pub(super) fn map(
         _ => compiler.compile(expr, input).map(MapColumn::Computed),
     };
     let columns = exprs.iter().map(compile).collect::<Result<Vec<_>>>()?;
-    let output = output.clone();
-    Ok(operator::from_fn(move |inputs, cx| {
+    Ok(Box::new(Map { columns, output: output.clone() }))
+}
+
+struct Map {
+    columns: Vec<MapColumn>,
+    output: SchemaRef,
+}
+
+#[async_trait(?Send)]
+impl Operator for Map {
+    async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+        let Self { columns, output } = self;
         for batch in inputs.batches()? {
-            let mut outcome = bisect_errors(batch.len(), |range| {
-                map_rows(&columns, &batch.rows.slice(range.start, range.len()), &output)
-            });
-            emit_failures(&batch, &outcome.bad, cx)?;
-            if let Some((_, whole)) = outcome.good.pop_if(|(range, _)| range.len() == batch.len()) {
-                cx.emit(batch.with_columns(&output, whole)?);
-                continue;
+            // A function refuses to make too much at once, so bisection also cuts large results into batches.
+            let input = batch.rows.clone();
+            let compute = |rows: Range<usize>| map_rows(columns, &input.slice(rows.start, rows.len()), output);
+            for (rows, result) in bisect(batch.len(), compute) {
+                match result {
+                    Ok(mapped) if rows.len() == batch.len() => {
+                        cx.emit(batch.with_columns(output, mapped)?);
+                        break;
+                    }
+                    Ok(mapped) => cx.emit(batch.slice(rows).with_columns(output, mapped)?),
+                    Err(error) => emit_failures(&batch, &[(rows.start, error)], cx)?,
+                }
+                cx.yield_if_due().await;
             }
-            for (range, columns) in outcome.good {
-                cx.emit(batch.slice(range).with_columns(&output, columns)?);
-            }
+            cx.yield_if_due().await;
         }
         Ok(())
-    }))
+    }
 }
 
 fn map_rows(columns: &[MapColumn], rows: &RecordBatch, output: &SchemaRef) -> Result<Vec<ArrayRef>> {
@@ -168,103 +180,7 @@ pub(super) fn repeat(output: &SchemaRef) -> Box<dyn Operator> {
 }
 
 /// An unordered batch of the rows whose difference is not zero.
-fn without_zeros(schema: &SchemaRef, columns: Vec<ArrayRef>, diffs: Vec<i64>) -> Result<ChangeBatch> {
+pub(super) fn without_zeros(schema: &SchemaRef, columns: Vec<ArrayRef>, diffs: Vec<i64>) -> Result<ChangeBatch> {
     let rows = (0..diffs.len() as u32).filter(|&row| diffs[row as usize] != 0).collect();
     ChangeBatch::unordered(schema, columns, diffs)?.keep(rows)
-}
-
-/// Merges equal rows into one, with the sum of their differences.
-fn consolidate_batch(batch: &ChangeBatch) -> Result<ChangeBatch> {
-    let rows = encode(batch.columns(), batch.len())?;
-    let mut first_rows = HashMap::new();
-    let mut sums = vec![0_i64; batch.len()];
-    for (number, (row, &diff)) in rows.iter().zip(&batch.diffs()).enumerate() {
-        let sum = &mut sums[*first_rows.entry(row).or_insert(number)];
-        *sum = sum.wrapping_add(diff);
-    }
-    without_zeros(batch.rows.schema_ref(), batch.columns().to_vec(), sums)
-}
-
-/// Replaces lists with their items, side by side.
-pub(super) struct Unnest {
-    list_columns: Vec<usize>,
-    /// Whether a NULL list gives one row.
-    keeps_null: bool,
-    /// Whether an empty list gives one row.
-    keeps_empty: bool,
-    output: SchemaRef,
-    /// How many batches pass before it tries again to consolidate its input.
-    backoff_batches: u32,
-}
-
-/// One output row of [`Unnest`]: an input row, and a position in its lists.
-#[derive(Clone, Copy)]
-struct Item {
-    row: u32,
-    position: i32,
-}
-
-impl Unnest {
-    const BACKOFF_BATCHES: u32 = 32;
-
-    pub fn new(list_columns: Vec<usize>, keeps_null: bool, keeps_empty: bool, output: &SchemaRef) -> Self {
-        Self { list_columns, keeps_null, keeps_empty, output: output.clone(), backoff_batches: 0 }
-    }
-
-    /// Consolidates input for as long as that halves it. Under sliding windows, few rows are then left to multiply.
-    fn consolidate(&mut self, batch: ChangeBatch) -> Result<ChangeBatch> {
-        self.backoff_batches = self.backoff_batches.saturating_sub(1);
-        if self.backoff_batches > 0 || !batch.columns().iter().all(|column| can_encode(column.data_type())) {
-            return Ok(batch);
-        }
-        let consolidated = consolidate_batch(&batch)?;
-        if consolidated.len() > batch.len() / 2 {
-            self.backoff_batches = Self::BACKOFF_BATCHES;
-        }
-        Ok(consolidated)
-    }
-
-    fn item_count(&self, lists: &ListArray, row: usize) -> i32 {
-        if lists.is_valid(row) { lists.value_length(row).max(self.keeps_empty.into()) } else { self.keeps_null.into() }
-    }
-
-    fn expand(&self, batch: &ChangeBatch, items: &[Item]) -> Result<ChangeBatch> {
-        let rows = UInt32Array::from_iter_values(items.iter().map(|item| item.row));
-        let column = |(number, column): (usize, &ArrayRef)| {
-            let Some(lists) = column.as_list_opt::<i32>().filter(|_| self.list_columns.contains(&number)) else {
-                return Ok(take(column, &rows, None)?);
-            };
-            let indices = items.iter().map(|&Item { row, position }| {
-                let has_item = lists.is_valid(row as usize) && position < lists.value_length(row as usize);
-                has_item.then(|| (lists.value_offsets()[row as usize] + position) as u32)
-            });
-            Ok(take(lists.values(), &indices.collect::<UInt32Array>(), None)?)
-        };
-        let columns = batch.columns().iter().enumerate().map(column).collect::<Result<_>>()?;
-        let diffs: Vec<_> = items.iter().map(|item| batch.diff(item.row as usize)).collect();
-        ChangeBatch::unordered(&self.output, columns, diffs)
-    }
-}
-
-impl Operator for Unnest {
-    fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
-        for batch in inputs.batches()? {
-            let batch = self.consolidate(batch)?;
-            let lists: Option<Vec<&ListArray>> =
-                self.list_columns.iter().map(|&number| batch.columns()[number].as_list_opt()).collect();
-            let lists = lists.ok_or_else(|| err!(Internal, "a column to unnest is not a list"))?;
-            let mut items = Vec::new();
-            for row in 0..batch.len() {
-                let count = lists.iter().map(|lists| self.item_count(lists, row)).max().unwrap_or(0);
-                items.extend((0..count).map(|position| Item { row: row as u32, position }));
-                if items.len() >= BATCH_ROWS_MAX || row + 1 == batch.len() {
-                    for chunk in items.chunks(2 * BATCH_ROWS_MAX) {
-                        cx.emit(self.expand(&batch, chunk)?);
-                    }
-                    items.clear();
-                }
-            }
-        }
-        Ok(())
-    }
 }

@@ -4,6 +4,7 @@
 //! From then on it is visible for good or hidden for good, so a change to it is passed on or dropped at once.
 
 use arrow_schema::SchemaRef;
+use async_trait::async_trait;
 use ticklane_core::codec::{TIME_BYTES, encode, read_time};
 use ticklane_core::{Result, bail, plan};
 use ticklane_storage::state::{Delta, Record, Slot};
@@ -57,8 +58,9 @@ impl TemporalFilter {
     }
 }
 
+#[async_trait(?Send)]
 impl Operator for TemporalFilter {
-    fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+    async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
         let clock = clock(cx.tick, &self.plan.streams);
         self.fire_timers(clock, cx)?;
         for batch in inputs.batches()? {

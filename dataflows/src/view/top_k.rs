@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use arrow_array::UInt64Array;
 use arrow_schema::{DataType, SchemaRef};
+use async_trait::async_trait;
 use differential_dataflow::consolidation::consolidate;
 use hashbrown::HashMap;
 use ticklane_core::batch::{ChangeBatch, select_rows};
@@ -266,8 +267,9 @@ impl TopK {
     }
 }
 
+#[async_trait(?Send)]
 impl Operator for TopK {
-    fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+    async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
         let mut changed = ChangedKeys::default();
         for batch in inputs.batches()? {
             self.apply(&batch, &mut changed)?;

@@ -26,7 +26,7 @@ pub(crate) use self::statement::{
     AddColumn, Body, Create, CreateIndex, CreateSink, CreateView, Explain, Insert, Mutate, Show,
 };
 pub use self::statement::{AdminCommand, AllocationKind, Statement};
-use self::tokens::{accept_word, at_statement_end, collection_kind, next_name, syntax_error};
+use self::tokens::{accept_word, at_statement_end, collection_kind, expect_word, next_name, syntax_error};
 pub(crate) use self::tokens::{full_name, normalize, parse_expr};
 pub(crate) use self::types::column_type;
 pub(crate) use self::values::{Literal, duration, interval_micros, is_default, literal, option_key, shard_count};
@@ -89,6 +89,9 @@ fn body(parser: &mut Parser<'_>) -> Result<Body> {
     if accept_word(parser, "DROP") {
         return drop_collections(parser);
     }
+    if accept_word(parser, "ALTER") {
+        return resume_view(parser);
+    }
     if let Some(body) = show::parse(parser)? {
         return Ok(body);
     }
@@ -120,6 +123,17 @@ fn explain_view(parser: &mut Parser<'_>) -> Result<Option<Explain>> {
         return Ok(Some(Explain::Existing(next_name(parser)?)));
     }
     Ok(None)
+}
+
+/// Parses what follows `ALTER`, other than for a table, a stream, a source or an alias.
+fn resume_view(parser: &mut Parser<'_>) -> Result<Body> {
+    let Ok(kind) = collection_kind(parser, "ALTER") else {
+        let found = &parser.peek_token_ref().token;
+        bail!(Invalid, "ALTER takes TABLE, STREAM, MATERIALIZED VIEW, SOURCE, SINK or ALIAS, not {found}")
+    };
+    let name = next_name(parser)?;
+    expect_word(parser, "RESUME")?;
+    Ok(Body::Resume { name, kind })
 }
 
 /// Parses what follows `DROP`.

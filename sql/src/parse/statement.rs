@@ -42,6 +42,11 @@ pub(crate) enum Body {
     Explain(Explain),
     /// DDL that needs no planning.
     Define(DdlRequest),
+    /// `ALTER … RESUME` of a view or a sink.
+    Resume {
+        name: String,
+        kind: CollectionKind,
+    },
     AddColumn(AddColumn),
     CreateIndex(CreateIndex),
     Admin(AdminCommand),

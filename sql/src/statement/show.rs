@@ -15,8 +15,8 @@ type Columns = Vec<(&'static str, ArrayRef)>;
 pub(crate) fn rows(catalog: &Catalog, what: &Show) -> Result<RecordBatch> {
     let columns = match what {
         Show::Collections { kinds, database } => collections(catalog, kinds, database.as_deref())?,
-        Show::Columns(name) => columns(catalog.resolve(name)?),
-        Show::Create(name) => vec![("statement", texts([create_statement(catalog.resolve(name)?)]))],
+        Show::Columns(name) => columns(defined(catalog, name)?),
+        Show::Create(name) => vec![("statement", texts([create_statement(defined(catalog, name)?)]))],
         Show::Sources | Show::Sinks => connectors(catalog, matches!(what, Show::Sinks)),
         Show::Databases => vec![
             ("name", texts(catalog.databases().map(|database| &database.name))),
@@ -38,7 +38,8 @@ pub(crate) fn rows(catalog: &Catalog, what: &Show) -> Result<RecordBatch> {
 }
 
 fn collections(catalog: &Catalog, kinds: &[CollectionKind], database: Option<&str>) -> Result<Columns> {
-    let mut listed: Vec<_> = catalog.collections().filter(|collection| kinds.contains(&collection.kind)).collect();
+    let mut listed = all_by_name(catalog);
+    listed.retain(|collection| kinds.contains(&collection.kind));
     if let Some(name) = database {
         let database = catalog.database(name)?;
         listed.retain(|collection| database.name == split_name(&collection.name).0);
@@ -50,12 +51,36 @@ fn collections(catalog: &Catalog, kinds: &[CollectionKind], database: Option<&st
         WrittenBy::Query(_) => "its query".to_owned(),
     };
     let shards = Int32Array::from_iter_values(listed.iter().map(|collection| collection.shards.into()));
-    Ok(vec![
+    let mut columns = vec![
         ("name", texts(listed.iter().map(|collection| &collection.name))),
         ("kind", texts(listed.iter().map(|collection| collection.kind.to_string()))),
         ("shards", Arc::new(shards)),
         ("written_by", texts(listed.iter().map(|collection| written_by(&collection.writer)))),
-    ])
+    ];
+    if kinds == [CollectionKind::View] {
+        columns.extend(states(catalog, listed.into_iter()));
+    }
+    Ok(columns)
+}
+
+/// All collections, with those that have failed.
+fn all_by_name(catalog: &Catalog) -> Vec<&Arc<Collection>> {
+    let mut all: Vec<_> =
+        catalog.collections().chain(catalog.failed_views().map(|failed| &failed.collection)).collect();
+    all.sort_by_key(|collection| &collection.name);
+    all
+}
+
+/// Whether each of some views or sinks has failed, and why.
+fn states<'a>(catalog: &Catalog, views: impl Iterator<Item = &'a Arc<Collection>>) -> Columns {
+    let causes: StringArray = views.map(|view| catalog.failed_view(view.id).map(|failed| failed.cause())).collect();
+    let states = texts(causes.iter().map(|cause| if cause.is_some() { "failed" } else { "running" }));
+    vec![("state", states), ("cause", Arc::new(causes))]
+}
+
+/// The collection whose definition a user asks for, which a failed view still has.
+fn defined<'a>(catalog: &'a Catalog, name: &str) -> Result<&'a Arc<Collection>> {
+    catalog.find_even_failed(name).map_or_else(|| catalog.resolve(name), Ok)
 }
 
 fn columns(collection: &Collection) -> Columns {
@@ -83,8 +108,8 @@ fn create_statement(collection: &Collection) -> String {
 
 /// The sinks, or else the collections that have a source.
 fn connectors(catalog: &Catalog, sinks: bool) -> Columns {
-    let listed: Vec<_> = catalog
-        .collections()
+    let listed: Vec<_> = all_by_name(catalog)
+        .into_iter()
         .filter(|collection| (collection.kind == CollectionKind::Sink) == sinks)
         .filter_map(|collection| Some((collection, collection.connector.as_ref()?)))
         .collect();
@@ -94,7 +119,9 @@ fn connectors(catalog: &Catalog, sinks: bool) -> Columns {
         ("topic", texts(listed.iter().map(|(_, connector)| connector.topic()))),
         ("partitions", Arc::new(partitions)),
     ];
-    if !sinks {
+    if sinks {
+        columns.extend(states(catalog, listed.iter().map(|(sink, _)| *sink)));
+    } else {
         let states = listed.iter().map(|(collection, _)| catalog.idle_reason(collection).unwrap_or("started"));
         columns.push(("state", texts(states)));
     }

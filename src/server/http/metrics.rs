@@ -16,7 +16,7 @@ use ticklane_dataflows::engine::NodeMetrics;
 
 use super::HttpError;
 use crate::roles::Roles;
-use crate::server::status::ProcessReport;
+use crate::server::status::{FailedViewReport, ProcessReport};
 use crate::supervisor::{Heartbeat, TaskState};
 
 /// What the listener counts.
@@ -89,6 +89,9 @@ const NODE_METRICS: [Metric<NodeMetrics>; 6] = [
     }),
 ];
 
+const VIEW_FAILED: Metric<FailedViewReport> =
+    gauge("view_failed", "1 for each view or sink that has failed.", |_| Some(1.0));
+
 /// A label's name and value.
 type Label<'a> = (&'static str, &'a str);
 
@@ -115,6 +118,7 @@ impl<T> Metric<T> {
 struct Snapshot {
     report: ProcessReport,
     clients: ClientStats,
+    failed_views: Vec<FailedViewReport>,
 }
 
 impl Collector for Snapshot {
@@ -128,13 +132,15 @@ impl Collector for Snapshot {
         for metric in NODE_METRICS {
             metric.encode(&mut encoder, &self.report.nodes, |it| Some(("node", it.name.as_str())))?;
         }
-        Ok(())
+        VIEW_FAILED.encode(&mut encoder, &self.failed_views, |it| Some(("view", it.name.as_str())))
     }
 }
 
 pub fn scrape(roles: &Roles, clients: ClientStats) -> Result<impl IntoResponse + use<>, HttpError> {
     let mut registry = Registry::with_prefix("ticklane");
-    registry.register_collector(Box::new(Snapshot { report: roles.report(), clients }));
+    let generation = roles.worker_task.as_ref().and_then(|task| task.worker.current_generation());
+    let failed_views = generation.map_or_else(Vec::new, |generation| FailedViewReport::list(&generation.catalog()));
+    registry.register_collector(Box::new(Snapshot { report: roles.report(), clients, failed_views }));
     let mut body = String::new();
     text::encode(&mut body, &registry).map_err(|_| err!(Internal, "the metrics cannot be written"))?;
     Ok(([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], body))

@@ -10,7 +10,7 @@ use ticklane_connectors::session::Member;
 use ticklane_core::Timestamp;
 use tokio::time::timeout;
 
-use super::report::{Holder, ProcessReport, Status};
+use super::report::{FailedViewReport, Holder, ProcessReport, Status};
 use crate::cluster::{Membership, Role, RpcRequest};
 use crate::roles::Roles;
 
@@ -138,6 +138,7 @@ impl Roles {
             None
         };
         let on_kafka = self.proxy.settings.kafka.is_some();
-        Status { problem, holder, on_kafka, newest_tick: probe.newest_tick, processes }
+        let failed_views = FailedViewReport::list(&self.proxy.metadata.cached_catalog());
+        Status { problem, holder, on_kafka, newest_tick: probe.newest_tick, processes, failed_views }
     }
 }

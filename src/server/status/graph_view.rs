@@ -46,12 +46,12 @@ fn vertex_id(vertex: &Vertex) -> String {
 fn catalog_edges(catalog: &Catalog) -> Edges {
     let [dd, insert] = ["dd", "insert"].map(|name| Vertex::Node(name.to_owned()));
     let mut edges = Edges::from([(dd.clone(), insert.clone())]);
-    for collection in catalog.collections() {
+    for collection in catalog.collections().chain(catalog.failed_views().map(|failed| &failed.collection)) {
         let inputs = match &collection.writer {
             WrittenBy::Clients if collection.kind == CollectionKind::Stream => vec![dd.clone()],
             WrittenBy::Clients => vec![insert.clone()],
             WrittenBy::Query(view) => {
-                let inputs = view.inputs.iter().filter_map(|&input| catalog.by_id(input));
+                let inputs = view.inputs.iter().filter_map(|&input| catalog.by_id_even_failed(input));
                 inputs.map(|input| Vertex::Collection(input.name.clone())).collect()
             }
             WrittenBy::Graph(_) | WrittenBy::System => Vec::new(),
@@ -94,7 +94,7 @@ impl GraphView {
         let view = |vertex: &Vertex| {
             let (name, kind, node) = match vertex {
                 Vertex::Node(name) => (name, "node".to_owned(), Some(name.clone())),
-                Vertex::Collection(name) => match catalog.find(name) {
+                Vertex::Collection(name) => match catalog.find_even_failed(name) {
                     Some(collection) => (name, collection.kind.to_string(), writer_node_name(collection)),
                     None => (name, CollectionKind::Stream.to_string(), None),
                 },

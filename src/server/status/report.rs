@@ -1,11 +1,13 @@
 //! The status as data. It is sent to clients and between processes, so its serialized form must not change.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use ticklane_connectors::session::Member;
 use ticklane_core::Timestamp;
+use ticklane_core::catalog::{Catalog, FailedView};
 use ticklane_dataflows::engine::NodeMetrics;
 use ticklane_dataflows::graph::Vertex;
 
@@ -88,6 +90,27 @@ pub struct Status {
     #[serde(rename = "newest")]
     pub newest_tick: Option<Timestamp>,
     pub processes: Vec<ProcessReport>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub failed_views: Vec<FailedViewReport>,
+}
+
+/// A view or sink that has failed.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FailedViewReport {
+    pub kind: String,
+    pub name: String,
+    pub cause: String,
+}
+
+impl FailedViewReport {
+    pub(in crate::server) fn list(catalog: &Catalog) -> Vec<Self> {
+        let report = |failed: &Arc<FailedView>| Self {
+            kind: failed.collection.kind.to_string(),
+            name: failed.collection.name.clone(),
+            cause: failed.cause(),
+        };
+        catalog.failed_views().map(report).collect()
+    }
 }
 
 impl Status {

@@ -1,4 +1,4 @@
-//! A status as a table: a row for each role, source, sink and node, the last checkpoint, and what holds time back.
+//! A status as a table: a row for each role, source, sink, failed view and node, the last checkpoint, and what holds time back.
 
 use std::time::Duration;
 
@@ -121,6 +121,7 @@ impl Status {
         if let Some(last) = checkpoints.max_by_key(|checkpoint| checkpoint.tick) {
             rows.push(checkpoint_row(last, self));
         }
+        rows.extend(self.failed_views.iter().map(|it| StatusRow::new(&it.kind, &it.name, "failed", it.cause.clone())));
         rows.extend(self.node_totals().values().map(node_row));
         rows
     }

@@ -7,7 +7,7 @@ use ticklane::{Batch, Error, Timestamp};
 use ticklane_connectors::log::PackReader;
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::protocol::ReplayPoint;
-use ticklane_dataflows::engine::{Engine, EngineHost, EngineSetup, Network};
+use ticklane_dataflows::engine::{Engine, EngineHost, EngineSetup, Network, ViewLimits};
 use ticklane_dataflows::graph::{Plan, SinkRows};
 use ticklane_storage::table::Tables;
 
@@ -44,6 +44,7 @@ fn replay(cluster: &Cluster, last: Timestamp) -> Vec<Count> {
     let store = Tables::new(Duration::ZERO, Timestamp::MIN);
     let (host, progress) = mpsc::channel();
     let engine = Engine::start(EngineSetup {
+        view_limits: ViewLimits::NONE,
         layout: GenerationLayout { processes: 1, threads: 1, channels: 8, key_groups: 128 },
         network: Network::Threads,
         plan: Arc::new(Plan::new(vec![ledger(1)]).unwrap()),

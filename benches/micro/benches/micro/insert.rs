@@ -10,7 +10,7 @@ use ticklane_core::message::{Action, Message, Pack, split_write};
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Error, Timestamp};
-use ticklane_dataflows::engine::{Engine, EngineHost, EngineSetup, Network};
+use ticklane_dataflows::engine::{Engine, EngineHost, EngineSetup, Network, ViewLimits};
 use ticklane_dataflows::graph::{Plan, SinkRows};
 use ticklane_storage::table::Tables;
 
@@ -70,6 +70,7 @@ pub fn upserts(criterion: &mut Criterion) {
     let tables = Tables::new(Duration::ZERO, time);
     let (sender, events) = mpsc::channel();
     let engine = Engine::start(EngineSetup {
+        view_limits: ViewLimits::NONE,
         layout: GenerationLayout { processes: 1, threads: 1, channels: 8, key_groups: 128 },
         network: Network::Threads,
         plan: Arc::new(Plan::new(Vec::new()).unwrap()),

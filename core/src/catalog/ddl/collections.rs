@@ -28,7 +28,7 @@ impl Allocator {
         Self { next_id: first_id, next_channel, tick }
     }
 
-    fn allocate(&mut self, definition: &Definition) -> Arc<Collection> {
+    pub fn allocate(&mut self, definition: &Definition) -> Arc<Collection> {
         let collection = Collection::new(CollectionId(self.next_id), definition.clone(), self.next_channel, self.tick);
         self.next_id += 1;
         self.next_channel = self.next_channel.wrapping_add(definition.shards);
@@ -43,7 +43,7 @@ impl Catalog {
         if_exists: IfExists,
         mut allocator: Allocator,
     ) -> Result<Vec<Edit>> {
-        let Some(old) = self.find(&definition.name) else {
+        let Some(old) = self.find_even_failed(&definition.name) else {
             self.check_new(definition)?;
             return Ok(vec![Edit::Create(allocator.allocate(definition))]);
         };
@@ -67,7 +67,7 @@ impl Catalog {
         self.check_unread(old, &BTreeSet::new(), "replaced", "drop that first")?;
         self.check_new(definition)?;
         let new = allocator.allocate(definition);
-        let mut edits = vec![Edit::Drop { id: old.id, name: old.name.clone() }, Edit::Create(new.clone())];
+        let mut edits = vec![self.drop_edit(old), Edit::Create(new.clone())];
         edits.extend(self.aliases_of(old.id).map(|alias| Edit::SetAlias(alias.clone(), new.id)));
         Ok(edits)
     }
@@ -81,10 +81,11 @@ impl Catalog {
     ) -> Result<Vec<Edit>> {
         let mut dropped = BTreeSet::new();
         for name in names {
-            if if_exists && self.resolve(name).is_err() {
-                continue;
-            }
-            let collection = self.get(name)?;
+            let collection = match self.find_even_failed(name) {
+                Some(collection) => collection,
+                None if if_exists && self.resolve(name).is_err() => continue,
+                None => self.get(name)?,
+            };
             if collection.view().is_none() {
                 collection.check_writable()?;
             }
@@ -94,11 +95,11 @@ impl Catalog {
             dropped.insert(collection.id);
         }
         if cascade {
-            self.add_dependent_views(&mut dropped);
+            dropped = self.with_dependents(dropped);
         }
         let mut edits = Vec::new();
         // Newest first, so that a view is dropped before its inputs.
-        for collection in dropped.iter().rev().filter_map(|&id| self.by_id(id)) {
+        for collection in dropped.iter().rev().filter_map(|&id| self.by_id_even_failed(id)) {
             self.check_unread(collection, &dropped, "dropped", "add CASCADE to drop that too")?;
             edits.extend(self.drop_with_aliases(collection));
         }
@@ -115,7 +116,7 @@ impl Catalog {
     ) -> Result<Vec<Edit>> {
         let mut edits: Vec<_> = stop.iter().cloned().map(Edit::StopGraph).collect();
         for old in drop.iter().filter_map(|&id| self.by_id(id)) {
-            if let Some(view) = self.views_reading(old.id).next() {
+            if let Some(view) = self.readers_even_failed(old.id).next() {
                 bail!(Invalid, "{old} would be dropped, but {view} reads it; start the old program and drop that view");
             }
             edits.extend(self.drop_with_aliases(old));
@@ -125,7 +126,7 @@ impl Catalog {
             after.apply(edit);
         }
         for definition in create {
-            if let Some(old) = after.find(&definition.name) {
+            if let Some(old) = after.find_even_failed(&definition.name) {
                 bail!(Exists, "{old} already exists");
             }
             self.check_new(definition)?;
@@ -149,19 +150,14 @@ impl Catalog {
 
     fn drop_with_aliases(&self, collection: &Collection) -> Vec<Edit> {
         let mut edits: Vec<_> = self.aliases_of(collection.id).cloned().map(Edit::DropAlias).collect();
-        edits.push(Edit::Drop { id: collection.id, name: collection.name.clone() });
+        edits.push(self.drop_edit(collection));
         edits
     }
 
-    /// Adds the views that depend on `collections`, directly or through other views.
-    fn add_dependent_views(&self, collections: &mut BTreeSet<CollectionId>) {
-        let mut unvisited: Vec<_> = collections.iter().copied().collect();
-        while let Some(id) = unvisited.pop() {
-            for view in self.views_reading(id) {
-                if collections.insert(view.id) {
-                    unvisited.push(view.id);
-                }
-            }
+    fn drop_edit(&self, collection: &Collection) -> Edit {
+        match self.failed_view(collection.id) {
+            Some(_) => Edit::ForgetFailure(collection.id),
+            None => Edit::Drop { id: collection.id, name: collection.name.clone() },
         }
     }
 
@@ -176,7 +172,7 @@ impl Catalog {
         if let Some(graph) = self.graph_reading(&collection.name) {
             bail!(Invalid, "{collection} cannot be {verb} while graph {} reads it", quote(&graph.name));
         }
-        match self.views_reading(collection.id).find(|view| !dropped.contains(&view.id)) {
+        match self.readers_even_failed(collection.id).find(|view| !dropped.contains(&view.id)) {
             Some(view) => bail!(Invalid, "{collection} cannot be {verb} while {view} reads it; {hint}"),
             None => Ok(()),
         }

@@ -2,6 +2,7 @@
 
 mod alter;
 mod collections;
+mod failures;
 mod namespaces;
 mod request;
 
@@ -38,6 +39,8 @@ impl Catalog {
                 self.plan_set_alias(alias, collection, IfExists::Replace)
             }
             DdlRequest::DropAlias { alias, if_exists } => self.plan_drop_alias(alias, *if_exists),
+            DdlRequest::Fail(failure) => self.plan_fail(failure),
+            DdlRequest::Resume { name, kind, failed_count } => self.plan_resume(name, *kind, *failed_count, allocator),
         }
     }
 }

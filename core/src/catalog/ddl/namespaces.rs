@@ -41,7 +41,8 @@ impl Catalog {
             return Ok(Vec::new());
         }
         self.database(name)?;
-        if let Some(collection) = self.collections().find(|collection| split_name(&collection.name).0 == name) {
+        let mut all = self.collections().chain(self.failed_views().map(|failed| &failed.collection));
+        if let Some(collection) = all.find(|collection| split_name(&collection.name).0 == name) {
             bail!(Invalid, "database {} still has {collection}; drop what it holds first", quote(name));
         }
         Ok(vec![Edit::DropDatabase(name.to_owned())])
@@ -57,7 +58,7 @@ impl Catalog {
                 "an alias must be in the database of its collection, and {quoted} is not in that of {collection}"
             );
         }
-        if let Some(other) = self.find(alias) {
+        if let Some(other) = self.find_even_failed(alias) {
             bail!(Exists, "{other} already exists; choose another name for the alias");
         }
         let edit = Edit::SetAlias(alias.to_owned(), collection.id);

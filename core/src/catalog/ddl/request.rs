@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::catalog::connector::SourceCommand;
 use crate::catalog::definition::{CollectionKind, Definition};
 use crate::catalog::edit::GraphRecord;
+use crate::catalog::failure::ViewFailure;
 use crate::catalog::index::IndexDefinition;
 use crate::expr::Constant;
 use crate::ids::CollectionId;
@@ -84,6 +85,17 @@ pub enum DdlRequest {
         /// Whether to succeed if it does not exist.
         if_exists: bool,
     },
+    /// Fails a view or sink, and all that depends on it.
+    Fail(ViewFailure),
+    /// Builds a failed view or sink anew, and all that have failed downstream of it.
+    Resume {
+        /// Its full name.
+        name: String,
+        /// The kind that it must have.
+        kind: CollectionKind,
+        /// How many views and sinks had failed when the request was made, which bounds the ids that it needs.
+        failed_count: u64,
+    },
 }
 
 impl DdlRequest {
@@ -93,6 +105,7 @@ impl DdlRequest {
             Self::Create(..) | Self::CreateDatabase(..) => 1,
             Self::Alter(_, Alteration::CreatePartition(..) | Alteration::CreateIndex(..)) => 1,
             Self::Install { create, .. } => create.len() as u64,
+            Self::Resume { failed_count, .. } => *failed_count,
             _ => 0,
         }
     }

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use ticklane_core::batch::{ChangeBatch, Origins, RowType, Target};
 use ticklane_core::message::{from_msgpack, write_msgpack};
 use ticklane_core::placement::{KeyGroup, WorkerPlacement};
@@ -120,8 +121,9 @@ impl<N: Node<State: State>> NodeOperator<N> {
     }
 }
 
+#[async_trait(?Send)]
 impl<N: Node<State: State>> Operator for NodeOperator<N> {
-    fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+    async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
         let no_input = vec![Vec::new(); inputs.0.len()];
         let mut by_instance = BTreeMap::new();
         if !cx.tick.edits.is_empty() {

@@ -17,7 +17,7 @@ use ticklane_core::placement::GenerationLayout;
 use ticklane_core::protocol::WatermarkTracker;
 use ticklane_core::schema::conform;
 use ticklane_core::{Error, Result, Timestamp};
-use ticklane_dataflows::engine::{Engine, EngineHost, EngineSetup, Network};
+use ticklane_dataflows::engine::{Engine, EngineHost, EngineSetup, Network, ViewLimits};
 use ticklane_dataflows::graph::SinkRows;
 use ticklane_storage::state::{self, Layer};
 use ticklane_storage::table::{self, RowSlice, ShardSnapshot, Tables};
@@ -150,6 +150,7 @@ fn start(checkpoint: &Checkpoint, sql: &Arc<Sql>, workers: usize) -> Running {
             .unwrap();
     }
     let engine = Engine::start(EngineSetup {
+        view_limits: ViewLimits::NONE,
         layout: GenerationLayout { processes: 1, threads: workers, channels: 8, key_groups: 128 },
         // Three workers send their rows as bytes, as processes do.
         network: if workers == 3 { Network::Serialized } else { Network::Threads },

@@ -25,8 +25,8 @@ const SCALE_MIN = 0.75;
 
 /** Returns the overview's vertices by id, each with its neighbours, and its rates since `before`, an earlier result. */
 function measure({ vertices, edges, lines }, before, now) {
-  const connectors = lines.filter((line) => line.kind === "source" || line.kind === "sink");
-  const unhealthy = new Set(connectors.filter(isUnhealthy).map((line) => line.name));
+  const collections = lines.filter((line) => ["source", "sink", "view"].includes(line.kind));
+  const unhealthy = new Set(collections.filter(isUnhealthy).map((line) => line.name));
   const graph = new Map();
   for (const vertex of vertices) {
     const { counts } = vertex;

@@ -9,6 +9,7 @@ mod timers;
 
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use ticklane_core::batch::row::to_json;
 use ticklane_core::batch::{Origin, Origins};
 use ticklane_core::catalog::CollectionId;
@@ -137,8 +138,9 @@ impl<N: KeyedNode> KeyedOperator<N> {
     }
 }
 
+#[async_trait(?Send)]
 impl<N: KeyedNode> Operator for KeyedOperator<N> {
-    fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+    async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
         let mut origins = Vec::new();
         let mut chunks = Vec::new();
         for rows in inputs.rows() {

@@ -1,0 +1,104 @@
+//! Plans the failure of a view, and its resumption.
+//!
+//! A resumed view has the plan of the failed one under a new id. So nothing of the old state can be taken for its own.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::collections::Allocator;
+use crate::catalog::{
+    Catalog, CollectionId, CollectionKind, Definition, Edit, FailedView, ViewFailure, WrittenBy, quote_name,
+};
+use crate::message::to_msgpack;
+use crate::schema::quote;
+use crate::{Result, bail};
+
+/// A tick takes no further record of a failed view once it has this many bytes of them.
+const RECORD_BYTES_MAX: usize = 128 << 10;
+
+impl Catalog {
+    /// There are no edits if the view has been dropped, or has failed already.
+    ///
+    /// If the view has too many dependents for one tick, the last of them fail first, and the request must be repeated.
+    pub(super) fn plan_fail(&self, failure: &ViewFailure) -> Result<Vec<Edit>> {
+        let Some(origin) = self.by_id(failure.view) else { return Ok(Vec::new()) };
+        if origin.view().is_none() {
+            bail!(Invalid, "{origin} is no view or sink");
+        }
+        if let Some(graph) = self.graph_depending_on(origin.id) {
+            bail!(Invalid, "{origin} cannot stop alone, as graph {} depends on it", quote(&graph.name));
+        }
+        let mut edits = Vec::new();
+        let mut bytes = 0;
+        // Newest first, so that a view is dropped before its inputs.
+        for collection in self.with_dependents([origin.id].into()).into_iter().rev().filter_map(|id| self.by_id(id)) {
+            let failed =
+                FailedView { collection: collection.clone(), failure: failure.clone(), origin: origin.name.clone() };
+            bytes += to_msgpack(&failed)?.len();
+            if bytes > RECORD_BYTES_MAX && !edits.is_empty() {
+                break;
+            }
+            edits.push(Edit::Drop { id: collection.id, name: collection.name.clone() });
+            edits.push(Edit::RecordFailure(Arc::new(failed)));
+        }
+        Ok(edits)
+    }
+
+    /// There are no edits if neither the view nor any of its dependents has failed.
+    pub(super) fn plan_resume(
+        &self,
+        name: &str,
+        kind: CollectionKind,
+        ids: u64,
+        mut allocator: Allocator,
+    ) -> Result<Vec<Edit>> {
+        let named = self.find_even_failed(name).map_or_else(|| self.get(name), Ok)?;
+        if named.kind != kind {
+            bail!(Invalid, "{} is a {}, not a {kind}", quote_name(name), named.kind);
+        }
+        let mut new_ids = BTreeMap::new();
+        let mut edits = Vec::new();
+        for failed in self.with_dependents([named.id].into()).into_iter().filter_map(|id| self.failed_view(id)) {
+            let old = &failed.collection;
+            let inputs = old.view().into_iter().flat_map(|view| &view.inputs);
+            let failed_input =
+                inputs.filter(|input| !new_ids.contains_key(*input)).find_map(|&id| self.failed_view(id));
+            match failed_input {
+                Some(input) if old.id == named.id => return Err(input.error()),
+                // It is resumed with that other input.
+                Some(_) => continue,
+                None => {}
+            }
+            let new = allocator.allocate(&with_new_inputs(&old.definition, &new_ids));
+            new_ids.insert(old.id, new.id);
+            edits.extend([Edit::ForgetFailure(old.id), Edit::Create(new.clone())]);
+            edits.extend(self.aliases_of(old.id).map(|alias| Edit::SetAlias(alias.clone(), new.id)));
+        }
+        if new_ids.len() as u64 > ids {
+            bail!(Unavailable, "more views have just failed; try again");
+        }
+        edits.extend(self.repoint_failed_views(&new_ids));
+        Ok(edits)
+    }
+
+    /// Makes the views that stay failed read the resumed views in place of the old ones.
+    fn repoint_failed_views(&self, new_ids: &BTreeMap<CollectionId, CollectionId>) -> Vec<Edit> {
+        let mut edits = Vec::new();
+        for failed in self.failed_views().filter(|failed| !new_ids.contains_key(&failed.collection.id)) {
+            if failed.collection.view().is_some_and(|view| view.inputs.iter().any(|id| new_ids.contains_key(id))) {
+                let mut repointed = FailedView::clone(failed);
+                Arc::make_mut(&mut repointed.collection).definition = with_new_inputs(&failed.collection, new_ids);
+                edits.push(Edit::RecordFailure(Arc::new(repointed)));
+            }
+        }
+        edits
+    }
+}
+
+fn with_new_inputs(view: &Definition, new_ids: &BTreeMap<CollectionId, CollectionId>) -> Definition {
+    let mut definition = view.clone();
+    if let WrittenBy::Query(plan) = &mut definition.writer {
+        Arc::make_mut(plan).replace_inputs(new_ids);
+    }
+    definition
+}
