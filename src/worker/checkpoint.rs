@@ -14,7 +14,7 @@ use ticklane_core::{ErrorKind, Result, Timestamp, bail};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::Running;
+use super::RunningGeneration;
 use super::generation::{GenerationProgress, GenerationState, PendingCheckpoint};
 use super::peers::Peers;
 use crate::coordinator::{Coordination, with_timeout};
@@ -24,7 +24,7 @@ const ACK_TIME_MAX: Duration = Duration::from_secs(15);
 
 /// The half that runs between two ticks.
 pub(super) struct CheckpointTaker<'a> {
-    running: &'a Running,
+    running: &'a RunningGeneration,
     peers: &'a Peers,
     uploads: mpsc::Sender<CheckpointDelta>,
     /// The stall for which checkpoints have been skipped since the last one, as the tick that it came after.
@@ -32,7 +32,7 @@ pub(super) struct CheckpointTaker<'a> {
 }
 
 impl<'a> CheckpointTaker<'a> {
-    pub fn new(running: &'a Running, peers: &'a Peers, uploads: mpsc::Sender<CheckpointDelta>) -> Self {
+    pub fn new(running: &'a RunningGeneration, peers: &'a Peers, uploads: mpsc::Sender<CheckpointDelta>) -> Self {
         Self { running, peers, uploads, skipped_for: None }
     }
 
@@ -59,16 +59,16 @@ impl<'a> CheckpointTaker<'a> {
     /// If any process is still writing the previous checkpoint, all skip this one, unless it `is_last` of the
     /// generation. So a slow object store makes checkpoints rarer, and costs neither latency nor memory.
     pub async fn take(&mut self, pack: &Pack, is_last: bool) -> Result<()> {
-        let Running { generation, engine } = self.running;
+        let RunningGeneration { generation, engine } = self.running;
         if is_last {
             generation.until(|progress| progress.checkpoint.is_none().then_some(())).await?;
         }
         let is_ready = generation.progress.lock().checkpoint.is_none();
-        if !self.peers.barrier(is_ready).await? {
+        if !self.peers.all_agree(is_ready).await? {
             return Ok(());
         }
         let is_savable = self.wait_until_savable(pack, is_last).await?;
-        if !self.peers.barrier(is_savable).await? {
+        if !self.peers.all_agree(is_savable).await? {
             if is_last {
                 bail!(Unavailable, "a view has been abandoned since the last barrier, so there is no last checkpoint");
             }
@@ -79,11 +79,10 @@ impl<'a> CheckpointTaker<'a> {
         let engine = engine.clone();
         let states = blocking(move || engine.save()).await?;
         let nodes = states.into_iter().map(|(node, delta)| (node, delta.finish())).collect();
-        self.peers.barrier(true).await?;
+        self.peers.all_agree(true).await?;
 
         generation.progress.lock().checkpoint = Some(PendingCheckpoint { tick: pack.time, error: None });
-        let delta =
-            CheckpointDelta { tick: pack.time, catalog: pack.catalog.clone(), shards, nodes, is_urgent: is_last };
+        let delta = CheckpointDelta { tick: pack.time, catalog: pack.catalog.clone(), shards, nodes, is_last: is_last };
         // The receiver lives as long as this call.
         _ = self.uploads.send(delta).await;
         Ok(())
@@ -100,7 +99,7 @@ pub(super) async fn upload(
 ) -> Result<()> {
     while let Some(delta) = deltas.recv().await {
         let id = CheckpointId { generation: generation.number, tick: delta.tick };
-        let is_last = delta.is_urgent;
+        let is_last = delta.is_last;
         let files = write_files(generation, &mut writer, delta).await?;
         generation.progress.update(|progress| progress.flushed = writer.shards());
         // The log before a checkpoint is never replayed, so the sinks must have written all output up to it.

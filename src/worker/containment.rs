@@ -12,7 +12,7 @@ use ticklane_core::{ErrorKind, Result};
 use ticklane_dataflows::engine::Overdue;
 use tokio::time::{Instant, sleep};
 
-use super::Running;
+use super::RunningGeneration;
 use super::api::CatalogWriter;
 use super::generation::{GenerationProgress, GenerationState};
 use crate::coordinator::{Coordination, with_timeout};
@@ -45,8 +45,8 @@ async fn log_failure(generation: &GenerationState, catalog: &dyn CatalogWriter, 
 }
 
 /// Notices when ticks stall, and then looks ahead. It runs until the generation ends.
-pub(super) async fn watch_for_stalls(running: &Running, coordinator: &dyn Coordination) -> Result<()> {
-    let Running { generation, engine } = running;
+pub(super) async fn watch_for_stalls(running: &RunningGeneration, coordinator: &dyn Coordination) -> Result<()> {
+    let RunningGeneration { generation, engine } = running;
     let finished = || generation.tables.finished_up_to();
     let mut known = None;
     loop {

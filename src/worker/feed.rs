@@ -10,7 +10,7 @@ use ticklane_core::message::Pack;
 use ticklane_core::{Result, Timestamp};
 use tokio::time::Instant;
 
-use super::Running;
+use super::RunningGeneration;
 use super::checkpoint::CheckpointTaker;
 use super::generation::{GenerationProgress, GenerationState, TickInFlight};
 
@@ -24,7 +24,7 @@ const TICKS_IN_FLIGHT_MAX: usize = 1 << 16;
 ///
 /// `ticks_max` is the nodes' own bound on the ticks in the dataflow.
 pub(super) async fn feed(
-    Running { generation, engine }: &Running,
+    RunningGeneration { generation, engine }: &RunningGeneration,
     mut reader: PackReader,
     mut checkpoints: CheckpointTaker<'_>,
     ticks_max: usize,

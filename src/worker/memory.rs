@@ -5,12 +5,12 @@
 use indicatif::HumanBytes;
 use ticklane_core::{Error, err};
 
-use super::Running;
+use super::RunningGeneration;
 
 /// How many of the largest collections and nodes an error names.
 const LARGEST_NAMED: usize = 3;
 
-impl Running {
+impl RunningGeneration {
     pub(super) fn state_bytes(&self) -> usize {
         self.generation.tables.size_in_bytes() + self.generation.indexes.size_in_bytes() + self.engine.state_bytes()
     }

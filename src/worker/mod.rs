@@ -44,7 +44,7 @@ use crate::supervisor::TaskContext;
 
 /// A generation whose engine has started.
 #[derive(Clone)]
-struct Running {
+struct RunningGeneration {
     generation: Arc<GenerationState>,
     engine: Arc<Engine>,
 }
@@ -53,7 +53,7 @@ struct Running {
 struct WorkerState {
     /// The last generation that this worker has left.
     last_ended: u64,
-    running: Option<Running>,
+    running: Option<RunningGeneration>,
     /// The permanent error that keeps it from running another generation.
     failure: Option<Error>,
 }
@@ -69,7 +69,7 @@ impl Worker {
         Self { settings, state: Signal::default() }
     }
 
-    fn running(&self) -> Option<Running> {
+    fn running(&self) -> Option<RunningGeneration> {
         self.state.lock().running.clone()
     }
 
@@ -80,7 +80,7 @@ impl Worker {
     /// Waits, for as long as a read may, until the generation with this number runs here, or any if it is `None`.
     pub async fn wait_for_generation(&self, number: Option<u64>) -> Result<Arc<GenerationState>> {
         let started = self.state.until(|state| {
-            if let Some(Running { generation, .. }) = &state.running
+            if let Some(RunningGeneration { generation, .. }) = &state.running
                 && number.is_none_or(|number| number == generation.number)
             {
                 return Some(Ok(generation.clone()));

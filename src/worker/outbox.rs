@@ -119,7 +119,7 @@ impl Outbox {
 pub struct Outboxes(BTreeMap<SinkId, Outbox>);
 
 impl Outboxes {
-    pub(super) fn add_user_sink(&mut self, name: &str) {
+    pub(super) fn add_custom_sink(&mut self, name: &str) {
         self.0.insert(SinkId::User(name.to_owned()), Outbox { name: name.to_owned(), ..Outbox::default() });
     }
 

@@ -208,7 +208,7 @@ impl Peers {
     }
 
     /// Waits until every process has called this, and returns whether all voted yes. [`Self::monitor`] must be running.
-    pub async fn barrier(&self, vote: bool) -> Result<bool> {
+    pub async fn all_agree(&self, vote: bool) -> Result<bool> {
         for peer in &self.0 {
             peer.send(if vote { VOTE_YES } else { VOTE_NO }).await?;
         }

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use indicatif::HumanBytes;
 
-use super::Running;
+use super::RunningGeneration;
 use super::generation::{GenerationProgress, PendingCheckpoint};
 
-impl Running {
+impl RunningGeneration {
     pub(super) fn statistics(&self) -> String {
         let generation = &self.generation;
         let finished = generation.tables.finished_up_to();

@@ -27,7 +27,7 @@ use super::api::CatalogWriter;
 use super::checkpoint::{self, CheckpointTaker};
 use super::generation::{GenerationProgress, GenerationState, layout_of};
 use super::peers::{PeerAcceptor, Peers};
-use super::{Running, Worker, containment, feed, indexing};
+use super::{RunningGeneration, Worker, containment, feed, indexing};
 use crate::coordinator::{Assignment, Coordination, with_timeout};
 use crate::lease::Lease;
 use crate::supervisor::{Component, STOP_TIME_MAX, TaskContext, is_permanent};
@@ -90,7 +90,7 @@ struct GenerationGuard<'a> {
 
 impl Drop for GenerationGuard<'_> {
     fn drop(&mut self) {
-        if let Some(Running { generation, engine }) = self.worker.running() {
+        if let Some(RunningGeneration { generation, engine }) = self.worker.running() {
             engine.stop();
             generation.end(err!(Unavailable, "generation {} of the workers has ended", self.number));
         }
@@ -266,7 +266,7 @@ impl WorkerTask {
         writer: &mut CheckpointWriter,
         installed: Arc<Catalog>,
         network: Network,
-    ) -> Result<Running> {
+    ) -> Result<RunningGeneration> {
         let Dependencies { plan, sql, .. } = &self.deps;
         let settings = &self.worker.settings;
         let layout = layout_of(&placement.assignment.generation, settings);
@@ -282,7 +282,7 @@ impl WorkerTask {
             ..GenerationProgress::default()
         };
         for sink in plan.sinks() {
-            progress.outboxes.add_user_sink(&sink.name);
+            progress.outboxes.add_custom_sink(&sink.name);
         }
         let generation = Arc::new(GenerationState {
             number: placement.generation(),
@@ -312,7 +312,7 @@ impl WorkerTask {
             },
             host: generation.clone(),
         })?;
-        Ok(Running { generation, engine: Arc::new(engine) })
+        Ok(RunningGeneration { generation, engine: Arc::new(engine) })
     }
 
     /// Sends heartbeats until the coordinator ends the generation, and returns why it did.

@@ -43,16 +43,16 @@ impl DataChannels {
     }
 
     /// Moves past what a checkpoint lets the log trim. A quiet channel may not have been read that far.
-    fn skip_to(&mut self, mark: &CheckpointBarrier) -> Result<()> {
+    fn skip_to(&mut self, barrier: &CheckpointBarrier) -> Result<()> {
         for (&channel, reader) in &mut self.open {
             if let Channel::Data(number) = channel
-                && reader.next < mark.replay_offset(number)
+                && reader.next < barrier.replay_offset(number)
             {
-                reader.cursor = self.log.read(channel, mark.replay_offset(number))?;
-                reader.next = mark.replay_offset(number);
+                reader.cursor = self.log.read(channel, barrier.replay_offset(number))?;
+                reader.next = barrier.replay_offset(number);
             }
         }
-        self.start = mark.clone();
+        self.start = barrier.clone();
         Ok(())
     }
 
@@ -185,11 +185,11 @@ impl PackReader {
         if let Some(barrier) = &tick.barrier {
             self.channels.skip_to(barrier)?;
         }
-        let Tick { time, edits, barrier: mark, watermarks, .. } = self.pending.take().unwrap_or_default();
+        let Tick { time, edits, barrier, watermarks, .. } = self.pending.take().unwrap_or_default();
         self.channels.discard_through(time);
         for edit in &edits {
             Arc::make_mut(&mut self.catalog).apply(edit);
         }
-        Ok(Some(Pack { time, edits, catalog: self.catalog.clone(), parts, bytes, barrier: mark, watermarks }))
+        Ok(Some(Pack { time, edits, catalog: self.catalog.clone(), parts, bytes, barrier, watermarks }))
     }
 }

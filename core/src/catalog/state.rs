@@ -178,7 +178,7 @@ impl Catalog {
     }
 
     /// Why a collection's source must not read at present, or `None` if it may.
-    pub fn idle_reason(&self, collection: &Collection) -> Option<&'static str> {
+    pub fn pause_reason(&self, collection: &Collection) -> Option<&'static str> {
         let state = &collection.source()?.state;
         let is_read =
             || self.views_reading(collection.id).next().is_some() || self.graph_reading(&collection.name).is_some();

@@ -161,7 +161,7 @@ impl Sequencer {
         self.is_leading
     }
 
-    /// The oldest open grant, which holds time back.
+    /// The oldest open grant, which holds back ticks.
     pub fn oldest_grant(&self) -> Option<OpenGrant> {
         self.grants.values().next().copied()
     }
@@ -389,8 +389,8 @@ impl Sequencer {
                 "the collection was dropped during the write, so nothing was written"
             )));
         };
-        let is_from_idle_source = write.source_progress.is_some() && catalog.idle_reason(collection).is_some();
-        if collection.revision != revision || is_from_idle_source {
+        let is_from_paused_source = write.source_progress.is_some() && catalog.pause_reason(collection).is_some();
+        if collection.revision != revision || is_from_paused_source {
             return Err(CommitOutcome::Outdated);
         }
         if let Some(PositionAdvance { source: SourceId::Request { issued_ms, .. }, .. }) = write.advance

@@ -7,11 +7,11 @@ use ticklane_storage::table::Feed;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::Concatenate;
 
-use super::bus::{Import, import, publish};
 use super::containment::ViewControl;
 use super::context::WorkerContext;
 use super::dead_letters::DeadLetterWriter;
 use super::exchange::EdgeStream;
+use super::feed_operators::{Import, import, publish};
 use super::insert::Insert;
 use super::routing::{self, Partitioning};
 use super::stage::{InputMode, StageSpec};

@@ -204,7 +204,7 @@ impl ViewControl {
     /// Whether a later stage has yet to consume what it has of this tick or an earlier one.
     ///
     /// The last stage with work at the oldest tick never waits for this, so the view always gets on.
-    pub fn is_backed_up_after(&self, stage: usize, tick: u64) -> bool {
+    pub fn has_backpressure(&self, stage: usize, tick: u64) -> bool {
         self.yielded.borrow().range(stage + 1..).any(|(_, &other)| other <= tick)
     }
 

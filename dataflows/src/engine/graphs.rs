@@ -11,9 +11,9 @@ use ticklane_storage::table::Feed;
 use timely::dataflow::Scope;
 
 use super::builder::DataflowBuilder;
-use super::bus::Import;
 use super::context::WorkerContext;
 use super::exchange::EdgeStream;
+use super::feed_operators::Import;
 use super::routing::{self, Partitioning};
 use super::stage::{InputMode, StageSpec};
 use crate::graph::{Edge, GraphPlan, Op, Route, Stage};

@@ -16,14 +16,13 @@
 //! | `write_path`, `graphs`, `views` | build the dataflows, through `builder` |
 //! | `stage_operator`, `stage`, `call` | the one timely operator; when it calls an `Operator`, on input or a timer; one such call |
 //! | `containment` | the limits of a view, and its failure |
-//! | `bus`, `feed` | pass rows and frontiers from one dataflow to another |
+//! | `feed`, `feed_operators` | pass rows and frontiers from one dataflow to another |
 //! | `exchange` | passes rows from one worker to another |
 //! | `ddl`, `insert`, `dead_letters`, `routing` | the engine's own operators |
 //!
 //! Timely's queues have no bound. Whoever feeds the engine holds back against [`Tables::finished_up_to`].
 
 mod builder;
-mod bus;
 mod call;
 mod containment;
 mod context;
@@ -31,6 +30,7 @@ mod ddl;
 mod dead_letters;
 mod exchange;
 mod feed;
+mod feed_operators;
 mod graphs;
 mod host;
 mod insert;

@@ -85,7 +85,7 @@ struct PendingTick {
     /// The memory of that input, if it counts against the limit of a view.
     buffered: Option<Reservation>,
     /// By how much the earlier parts of the tick have grown the operator's state.
-    folded: Option<Reservation>,
+    state_growth: Option<Reservation>,
 }
 
 /// A call that has not ended.
@@ -252,7 +252,7 @@ impl Stage {
     /// Whether work at this tick has to wait until the view has passed on, or finished, some of what it holds.
     fn must_wait(&self, view: &ViewControl, time: u64) -> bool {
         let is_oldest = || self.worker.tick_from(view.frontier().into()).is_none_or(|tick| tick.time >= time.into());
-        view.is_backed_up_after(self.number, time) || (self.multiplies_rows && view.is_nearly_full() && !is_oldest())
+        view.has_backpressure(self.number, time) || (self.multiplies_rows && view.is_nearly_full() && !is_oldest())
     }
 
     /// The tick of the call that is under way, or else of the next one, if that can start.
@@ -284,14 +284,16 @@ impl Stage {
         }
         let tick = self.worker.tick_from(time.into()).ok_or_else(|| err!(Internal, "rows came for an unknown tick"))?;
         let no_input = || PendingTick::new(delayed(&self.wakeup_capabilities, time), self.input_count);
-        let PendingTick { capabilities, inputs, buffered, mut folded } =
+        let PendingTick { capabilities, inputs, buffered, mut state_growth } =
             self.pending.remove(&time).unwrap_or_else(no_input);
         let ends_tick = !self.folds_input || frontier > time;
         if ends_tick {
             self.earliest_wakeup = tick.time.step(1);
         } else {
-            let rest =
-                PendingTick { folded: folded.take(), ..PendingTick::new(capabilities.clone(), self.input_count) };
+            let rest = PendingTick {
+                state_growth: state_growth.take(),
+                ..PendingTick::new(capabilities.clone(), self.input_count)
+            };
             self.pending.insert(time, rest);
         }
         if self.counts_rows() {
@@ -304,7 +306,7 @@ impl Stage {
             tick: tick.clone(),
             capabilities,
             state_bytes_before_fold,
-            _memory: [buffered, folded],
+            _memory: [buffered, state_growth],
             _busy: Busy::new(self.counters.clone(), (self.worker.placement.worker, self.number)),
         });
         Ok(tick)
@@ -354,14 +356,14 @@ impl Stage {
         let time = tick.time.into();
         if let (Some(view), Some(rest)) = (&self.view, self.pending.get_mut(&time)) {
             let growth = self.operator.borrow().size_in_bytes().saturating_sub(bytes_before);
-            rest.folded.get_or_insert_with(|| view.reserve(time)).grow(growth);
+            rest.state_growth.get_or_insert_with(|| view.reserve(time)).grow(growth);
         }
     }
 }
 
 impl PendingTick {
     fn new(capabilities: Capabilities, input_count: usize) -> Self {
-        Self { capabilities, inputs: vec![Vec::new(); input_count], buffered: None, folded: None }
+        Self { capabilities, inputs: vec![Vec::new(); input_count], buffered: None, state_growth: None }
     }
 }
 

@@ -27,10 +27,10 @@ use timely::dataflow::Scope;
 use timely::dataflow::operators::Concatenate;
 
 use super::builder::DataflowBuilder;
-use super::bus::Import;
 use super::containment::{SORT_BYTES_PER_ROW, ViewControl};
 use super::context::WorkerContext;
 use super::exchange::EdgeStream;
+use super::feed_operators::Import;
 use super::routing;
 use super::stage::{InputMode, StageSpec};
 use crate::graph::{VIEW_PREFIX, view_node_name};

@@ -8,9 +8,9 @@ use ticklane_storage::table::Feed;
 use timely::dataflow::Scope;
 
 use super::builder::DataflowBuilder;
-use super::bus::Import;
 use super::context::WorkerContext;
 use super::ddl::{DdlOperator, TO_STREAMS, TO_TABLES};
+use super::feed_operators::Import;
 use super::stage::{InputMode, StageSpec};
 
 /// Builds the dataflow from the log to the tables and streams of clients, however many there are.

@@ -122,7 +122,7 @@ fn connectors(catalog: &Catalog, sinks: bool) -> Columns {
     if sinks {
         columns.extend(states(catalog, listed.iter().map(|(sink, _)| *sink)));
     } else {
-        let states = listed.iter().map(|(collection, _)| catalog.idle_reason(collection).unwrap_or("started"));
+        let states = listed.iter().map(|(collection, _)| catalog.pause_reason(collection).unwrap_or("started"));
         columns.push(("state", texts(states)));
     }
     columns

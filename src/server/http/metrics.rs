@@ -73,7 +73,7 @@ const COMPONENT_METRICS: [Metric<Heartbeat>; 4] = [
     gauge("component_silent_seconds", "Time since the component's last heartbeat.", |it| {
         Some(it.silent_for.as_secs_f64())
     }),
-    gauge("component_holding_seconds", "How long the component has held time back.", |it| {
+    gauge("component_holding_seconds", "How long the component has held back ticks.", |it| {
         Some(it.holding.as_ref().map_or(Duration::ZERO, |(_, held_for)| *held_for).as_secs_f64())
     }),
 ];

@@ -1,5 +1,5 @@
 //! What `ticklane status`, the console and the metrics show: the state of every process, whether reads are served, and
-//! what holds time back.
+//! what holds back ticks.
 
 mod collect;
 mod graph_view;

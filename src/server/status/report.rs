@@ -82,7 +82,7 @@ impl From<Holder> for (String, Duration) {
 pub struct Status {
     /// Why it is not ready, if it is not.
     pub problem: Option<String>,
-    /// What holds time back, if anything does.
+    /// What holds back ticks, if anything does.
     pub holder: Option<Holder>,
     /// Whether the log is on Kafka.
     pub on_kafka: bool,

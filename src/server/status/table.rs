@@ -1,4 +1,4 @@
-//! A status as a table: a row for each role, source, sink, failed view and node, the last checkpoint, and what holds time back.
+//! A status as a table: a row for each role, source, sink, failed view and node, the last checkpoint, and what holds back ticks.
 
 use std::time::Duration;
 
@@ -104,7 +104,7 @@ fn node_row(node: &NodeMetrics) -> StatusRow {
 }
 
 impl Status {
-    /// What holds time back and for how long, as a phrase.
+    /// What holds back ticks and for how long, as a phrase.
     pub fn describe_holder(&self) -> Option<String> {
         let Holder { description, held_for } = self.holder.as_ref()?;
         let whole_millis = Duration::from_millis(held_for.as_millis() as u64);

@@ -40,7 +40,7 @@ struct TaskKey {
     revision: u32,
     partitions: Vec<u32>,
     /// Why the source is not to be read now, such as that it is paused.
-    idle_reason: Option<&'static str>,
+    pause_reason: Option<&'static str>,
 }
 
 /// This proxy's place among the live proxies.
@@ -96,8 +96,9 @@ impl KafkaSources {
             let partitions: Vec<_> =
                 (0..source.partitions()).filter(|&partition| slot.owns(collection.id, partition)).collect();
             if !partitions.is_empty() {
-                let idle_reason = catalog.idle_reason(collection);
-                let key = TaskKey { collection: collection.id, revision: collection.revision, partitions, idle_reason };
+                let pause_reason = catalog.pause_reason(collection);
+                let key =
+                    TaskKey { collection: collection.id, revision: collection.revision, partitions, pause_reason };
                 wanted.push((key, collection.clone()));
             }
         }
@@ -107,7 +108,7 @@ impl KafkaSources {
                 writer: self.writer.clone(),
                 collection,
                 partitions: key.partitions.clone(),
-                idle_reason: key.idle_reason,
+                pause_reason: key.pause_reason,
             };
             (name, Arc::new(SourceTask::new(source, self.writer.clone())))
         });
@@ -132,14 +133,14 @@ struct KafkaSource {
     writer: Arc<Writer>,
     collection: Arc<Collection>,
     partitions: Vec<u32>,
-    idle_reason: Option<&'static str>,
+    pause_reason: Option<&'static str>,
 }
 
 #[async_trait]
 impl Source for KafkaSource {
     /// The assignment never changes, as [`KafkaSources`] replaces the whole task.
     async fn wait_for_assignment(&self, _: &Metadata, task: &TaskContext) -> Result<SourceAssignment> {
-        if self.idle_reason.is_some() {
+        if self.pause_reason.is_some() {
             task.report_standby();
             return std::future::pending().await;
         }
@@ -173,7 +174,7 @@ impl Source for KafkaSource {
     }
 
     fn describe(&self, statistics: &SourceStatistics) -> String {
-        if let Some(reason) = self.idle_reason {
+        if let Some(reason) = self.pause_reason {
             return reason.to_owned();
         }
         let SourceStatistics { records, bad_records, lag, .. } = statistics;

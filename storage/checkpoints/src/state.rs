@@ -4,16 +4,16 @@
 use ticklane_connectors::blocking;
 use ticklane_connectors::objects::Objects;
 use ticklane_core::Result;
-use ticklane_storage::state::{self, Layer, Record};
+use ticklane_storage::state::{self, EncodedDelta, Record};
 
 use crate::files::{StateFile, StoredFile};
 use crate::merge_policy::first_to_merge;
 use crate::upload::UploadContext;
 
-async fn read(store: &dyn Objects, files: &[StateFile]) -> Result<Vec<Layer>> {
+async fn read(store: &dyn Objects, files: &[StateFile]) -> Result<Vec<EncodedDelta>> {
     let mut layers = Vec::new();
     for StateFile { file, groups } in files {
-        layers.push(Layer { bytes: file.get(store).await?, groups: groups.clone() });
+        layers.push(EncodedDelta { bytes: file.get(store).await?, groups: groups.clone() });
     }
     Ok(layers)
 }
@@ -23,7 +23,7 @@ pub(crate) async fn write(
     upload: &UploadContext<'_>,
     name: String,
     old: &[StateFile],
-    changes: &Layer,
+    changes: &EncodedDelta,
 ) -> Result<Vec<StateFile>> {
     let mut files = old.to_vec();
     let mut top = changes.clone();

@@ -19,8 +19,8 @@ pub(crate) struct UploadContext<'a> {
 }
 
 impl<'a> UploadContext<'a> {
-    pub fn new(store: &'a dyn Objects, checkpoint: CheckpointId, is_urgent: bool) -> Self {
-        Self { store, checkpoint, may_merge: !is_urgent, encoder_lock: (!is_urgent).then(Mutex::default) }
+    pub fn new(store: &'a dyn Objects, checkpoint: CheckpointId, is_last: bool) -> Self {
+        Self { store, checkpoint, may_merge: !is_last, encoder_lock: (!is_last).then(Mutex::default) }
     }
 
     /// Runs CPU-bound work on a blocking thread.

@@ -12,7 +12,7 @@ use ticklane_connectors::objects::Objects;
 use ticklane_core::catalog::Catalog;
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::{Result, Timestamp, bail};
-use ticklane_storage::state::{Layer, Record};
+use ticklane_storage::state::{EncodedDelta, Record};
 use ticklane_storage::table::{ShardSnapshot, Tables};
 
 use crate::files::{CheckpointFiles, CheckpointId, ShardFiles, StateFile};
@@ -32,9 +32,9 @@ pub struct CheckpointDelta {
     /// The shards that have changed.
     pub shards: Vec<ShardSnapshot>,
     /// The changes of every node that has state, including those that have none.
-    pub nodes: BTreeMap<String, Layer>,
+    pub nodes: BTreeMap<String, EncodedDelta>,
     /// Whether somebody waits for the checkpoint, so that merging is left for a later one.
-    pub is_urgent: bool,
+    pub is_last: bool,
 }
 
 /// Writes and restores the checkpoint files of one process of one generation.
@@ -113,7 +113,7 @@ impl CheckpointWriter {
     /// After an error it must be called again with the same `delta`.
     pub async fn write(&mut self, delta: &CheckpointDelta) -> Result<CheckpointFiles> {
         let checkpoint = CheckpointId { generation: self.generation, tick: delta.tick };
-        let upload = UploadContext::new(self.store.as_ref(), checkpoint, delta.is_urgent);
+        let upload = UploadContext::new(self.store.as_ref(), checkpoint, delta.is_last);
         let shards = self.write_shards(&upload, delta).await?;
         let nodes = self.write_node_state(&upload, delta).await?;
         self.files_in_use = CheckpointFiles { shards, nodes };

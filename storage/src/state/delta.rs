@@ -74,14 +74,14 @@ impl Delta {
     }
 
     /// The encoded changes, and the groups that they touch.
-    pub fn finish(self) -> Layer {
-        Layer { bytes: self.bytes.into(), groups: self.groups }
+    pub fn finish(self) -> EncodedDelta {
+        EncodedDelta { bytes: self.bytes.into(), groups: self.groups }
     }
 }
 
 /// An encoded [`Delta`], as a checkpoint stores it.
 #[derive(Clone, Debug)]
-pub struct Layer {
+pub struct EncodedDelta {
     /// The changes.
     pub bytes: Bytes,
     /// The numbers of the key groups to read. Changes to other groups are skipped.
@@ -124,7 +124,7 @@ fn take_change<'a>(layer: &'a Bytes, bytes: &mut &'a [u8]) -> Option<Change<'a>>
 }
 
 /// Calls `visit` for each key with the changes that still matter: its last clearing, and each entry's last since.
-fn consolidate<'a>(layers: &'a [Layer], mut visit: impl FnMut(&[Change<'a>])) -> Result<()> {
+fn consolidate<'a>(layers: &'a [EncodedDelta], mut visit: impl FnMut(&[Change<'a>])) -> Result<()> {
     let mut changes = Vec::new();
     for layer in layers {
         let mut rest = &layer.bytes[..];
@@ -152,7 +152,7 @@ fn consolidate<'a>(layers: &'a [Layer], mut visit: impl FnMut(&[Change<'a>])) ->
 }
 
 /// The state that the layers add up to, by group and key.
-pub fn records(layers: &[Layer]) -> Result<Vec<Record>> {
+pub fn records(layers: &[EncodedDelta]) -> Result<Vec<Record>> {
     let mut records = Vec::new();
     consolidate(layers, |changes| {
         let bytes_of = |change: &Change<'_>, string: usize| change.layer.slice_ref(change.strings[string]);
@@ -166,7 +166,7 @@ pub fn records(layers: &[Layer]) -> Result<Vec<Record>> {
 }
 
 /// One layer with the effect of all these. Removals are dropped if it `is_lowest`, as they have nothing to remove.
-pub fn merge(layers: &[Layer], is_lowest: bool) -> Result<Layer> {
+pub fn merge(layers: &[EncodedDelta], is_lowest: bool) -> Result<EncodedDelta> {
     let mut merged = Delta::default();
     consolidate(layers, |changes| {
         for change in changes.iter().filter(|change| !(is_lowest && matches!(change.kind, CLEAR | REMOVE))) {
@@ -219,7 +219,7 @@ mod tests {
             });
             assert_eq!(found.collect::<Vec<_>>(), model.clone().into_iter().collect::<Vec<_>>());
         }
-        let truncated = Layer { bytes: vec![PUT, 0, 5, 1].into(), groups: [0].into() };
+        let truncated = EncodedDelta { bytes: vec![PUT, 0, 5, 1].into(), groups: [0].into() };
         assert!(records(&[truncated]).is_err());
     }
 }

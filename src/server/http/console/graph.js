@@ -6,7 +6,7 @@ import { byId, duration, html, isUnhealthy, onOverview, patch, svg } from "./con
 
 const VERTICES_MAX = 120;
 const MARK_BUTTONS_MAX = 3;
-/** A shorter call is normal. The server uses the same threshold to report what holds time back. */
+/** A shorter call is normal. The server uses the same threshold to report what holds back ticks. */
 const BUSY_MS_MIN = 250;
 /** How long a vertex stays marked after its last failure. */
 const FAILING_MS = 10_000;

@@ -85,7 +85,7 @@ impl<N: KeyedNode> KeyedOperator<N> {
         }
     }
 
-    fn forget(&mut self, slot: Slot) {
+    fn clear_key(&mut self, slot: Slot) {
         self.heap_bytes -= self.keys.remove(slot).heap_bytes as usize;
     }
 
@@ -117,7 +117,7 @@ impl<N: KeyedNode> KeyedOperator<N> {
         if std::mem::take(&mut effects.forget) {
             effects.tick_timers.clear();
             effects.event_timers.clear();
-            self.forget(slot);
+            self.clear_key(slot);
             return result;
         }
         // Measuring costs as much as saving, so between checkpoints it is done ever more rarely.

@@ -104,7 +104,7 @@ impl<N: KeyedNode> KeyedOperator<N> {
                         continue;
                     }
                     if self.keys.value(slot).expires <= time {
-                        self.forget(slot);
+                        self.clear_key(slot);
                     } else {
                         self.schedule_tick_timers(slot);
                     }
