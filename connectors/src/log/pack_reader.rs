@@ -1,4 +1,4 @@
-//! The time-ticked stream: one pack for each committed tick, with exactly the parts that it lists.
+//! Reads the log as one pack for each committed tick, with exactly the parts that it lists.
 //!
 //! A channel is read only as far as a tick points into it. So memory is bounded by the writes that
 //! were in flight together, however long ticks stall, and a part that no tick lists is never seen.

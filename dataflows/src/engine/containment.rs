@@ -1,6 +1,6 @@
 //! Keeps a view from harming anything else: its limits, the back-pressure between its stages, and its failure.
 //!
-//! A view that fails at a tick stands still before it. Its stages discard later input but keep a capability, so no part of
+//! The frontier of a view that fails stops at that tick. Its stages discard later input but keep a capability, so no part of
 //! that tick reaches a reader or a sink. The host then has the failure logged, and the view is abandoned.
 
 use std::cell::RefCell;
@@ -203,7 +203,7 @@ impl ViewControl {
 
     /// Whether a later stage has yet to consume what it has of this tick or an earlier one.
     ///
-    /// The last stage with work at the oldest tick never waits for this, so the view always gets on.
+    /// The last stage with work at the oldest tick never waits for this, so the view always makes progress.
     pub fn has_backpressure(&self, stage: usize, tick: u64) -> bool {
         self.yielded.borrow().range(stage + 1..).any(|(_, &other)| other <= tick)
     }

@@ -23,7 +23,7 @@ pub(super) const TO_TABLES: usize = 0;
 /// The output for the rows of streams.
 pub(super) const TO_STREAMS: usize = 1;
 
-/// Its instances are the channels.
+/// It has one instance for each channel.
 pub(super) struct DdlOperator {
     placement: WorkerPlacement,
 }

@@ -1,4 +1,4 @@
-//! [`EngineHost`]: the engine's only way out.
+//! [`EngineHost`]: the engine's calls to whoever runs it.
 
 use ticklane_core::batch::SinkBatch;
 use ticklane_core::catalog::{CollectionId, ViewFailure};
@@ -12,7 +12,7 @@ pub trait EngineHost: Send + Sync {
     fn progressed(&self);
     /// A worker has stopped for good. The frontiers will not pass the tick that it was at.
     fn failed(&self, error: Error);
-    /// A view stands still before the tick of its failure, until it is [abandoned](super::Engine::abandon_views).
+    /// A view's frontier has stopped at the tick of its failure, until it is [abandoned](super::Engine::abandon_views).
     ///
     /// A host that cannot log the failure need not implement this, and takes it as the engine's.
     fn view_failed(&self, failure: ViewFailure) {

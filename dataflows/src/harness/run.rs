@@ -7,7 +7,7 @@ use std::time::Duration;
 use ticklane_core::catalog::WrittenBy;
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::{Error, Result, Timestamp, err};
-use ticklane_storage::state::{self, Layer};
+use ticklane_storage::state::{self, EncodedDelta};
 use ticklane_storage::table::Tables;
 
 use super::log::Log;
@@ -59,7 +59,7 @@ pub(super) fn run(plan: &Arc<Plan>, log: &Log, Run { workers, serializes }: Run<
     let subscriptions: Vec<_> =
         outputs.map(|collection| (collection.name.clone(), tables.subscribe(collection.id, usize::MAX))).collect();
     let mut start = Default::default();
-    let mut layers = BTreeMap::<String, Vec<Layer>>::new();
+    let mut layers = BTreeMap::<String, Vec<EncodedDelta>>::new();
     let mut sink_rows = Vec::new();
 
     let ticks_per_engine = if workers.len() == 1 { log.packs.len() } else { 1 };

@@ -33,7 +33,7 @@ pub struct CheckpointDelta {
     pub shards: Vec<ShardSnapshot>,
     /// The changes of every node that has state, including those that have none.
     pub nodes: BTreeMap<String, EncodedDelta>,
-    /// Whether somebody waits for the checkpoint, so that merging is left for a later one.
+    /// Whether it is the last of its generation. Somebody then waits for it, so that merging is left for a later one.
     pub is_last: bool,
 }
 

@@ -19,7 +19,7 @@ use ticklane_core::schema::conform;
 use ticklane_core::{Error, Result, Timestamp};
 use ticklane_dataflows::engine::{Engine, EngineHost, EngineSetup, Network, ViewLimits};
 use ticklane_dataflows::graph::SinkRows;
-use ticklane_storage::state::{self, Layer};
+use ticklane_storage::state::{self, EncodedDelta};
 use ticklane_storage::table::{self, RowSlice, ShardSnapshot, Tables};
 
 use crate::{Context, Plan, Rows, Scan, ScanPartition, Snapshot, Sql, parse};
@@ -105,7 +105,7 @@ impl AsOf {
 struct Checkpoint {
     tick: Timestamp,
     catalog: Arc<Catalog>,
-    layers: BTreeMap<String, Vec<Layer>>,
+    layers: BTreeMap<String, Vec<EncodedDelta>>,
     images: BTreeMap<(CollectionId, usize), ShardSnapshot>,
 }
 
