@@ -202,15 +202,24 @@ impl Roles {
 
     async fn catch_up_and_run_scripts(&self, worker: &Worker) -> Result<()> {
         worker.wait_for_generation(None).await?;
-        self.proxy.queries.wait_until_caught_up().await?;
+        self.catch_up(worker).await?;
         let mut defined = Vec::new();
         for script in self.scripts.iter() {
             self.set_startup_step(Some("running scripts"));
             script.run(&self.proxy, |_| true).await?;
-            self.proxy.queries.wait_until_caught_up().await?;
+            self.catch_up(worker).await?;
             defined.extend(script.statements().iter().filter_map(|statement| statement.defines().map(str::to_owned)));
         }
         self.proxy.admin.release_sources(&defined).await
+    }
+
+    /// A slow view is not waited for, as only a server that has started can drop it.
+    async fn catch_up(&self, worker: &Worker) -> Result<()> {
+        tokio::select! {
+            biased;
+            caught_up = self.proxy.queries.wait_until_caught_up() => caught_up,
+            () = worker.wait_until_held_by_view() => Ok(()),
+        }
     }
 
     fn set_startup_step(&self, step: Option<&'static str>) {

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 use futures::TryStreamExt;
-use ticklane_core::Result;
+use ticklane_core::{Error, Result};
 use ticklane_sql::Statement;
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -28,7 +28,7 @@ impl Script {
         &self.statements
     }
 
-    /// Runs the statements that pass `filter`, and stops at the first that fails.
+    /// Runs the statements that pass `filter`, and stops at the first that fails. One that needs a failed view is skipped.
     pub(super) async fn run(&self, proxy: &Proxy, filter: impl Fn(&Statement) -> bool) -> Result<()> {
         let mut occurrences = BTreeMap::<_, u32>::new();
         for statement in &self.statements {
@@ -40,12 +40,19 @@ impl Script {
             let occurrence = occurrences.entry((statement.writes(), hash)).or_default();
             let idempotency = Idempotency::Script(format!("script {hash:032x} {occurrence}"));
             *occurrence += 1;
-            run_statement(proxy, statement, &idempotency)
-                .await
-                .map_err(|error| error.at(format_args!("{}, line {}", self.name, statement.line)))?;
+            let outcome = run_statement(proxy, statement, &idempotency).await;
+            match outcome.map_err(|error| error.at(format_args!("{}, line {}", self.name, statement.line))) {
+                // Only a server that has started can resume the view.
+                Err(error) if needs_failed_view(proxy, &error) => tracing::warn!("skipping {error}"),
+                outcome => outcome?,
+            }
         }
         Ok(())
     }
+}
+
+fn needs_failed_view(proxy: &Proxy, error: &Error) -> bool {
+    proxy.metadata.cached_catalog().failed_views().any(|failed| failed.is_cause_of(error))
 }
 
 /// Runs a statement to its end, and discards any rows.

@@ -10,7 +10,7 @@ use ticklane_checkpoints::{CheckpointDelta, CheckpointFiles, CheckpointId, Check
 use ticklane_connectors::blocking;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::message::Pack;
-use ticklane_core::{ErrorKind, Result, Timestamp, bail};
+use ticklane_core::{ErrorKind, Result, bail};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
@@ -22,34 +22,26 @@ use crate::coordinator::{Coordination, with_timeout};
 /// If no coordinator takes an acknowledgement in this time, the next checkpoint includes its files.
 const ACK_TIME_MAX: Duration = Duration::from_secs(15);
 
-/// The half that runs between two ticks.
+/// The synchronous phase of a checkpoint, which runs between two ticks.
 pub(super) struct CheckpointTaker<'a> {
-    running: &'a RunningGeneration,
-    peers: &'a Peers,
-    uploads: mpsc::Sender<CheckpointDelta>,
-    /// The stall for which checkpoints have been skipped since the last one, as the tick that it came after.
-    skipped_for: Option<Timestamp>,
+    pub running: &'a RunningGeneration,
+    pub peers: &'a Peers,
+    pub uploads: mpsc::Sender<CheckpointDelta>,
 }
 
-impl<'a> CheckpointTaker<'a> {
-    pub fn new(running: &'a RunningGeneration, peers: &'a Peers, uploads: mpsc::Sender<CheckpointDelta>) -> Self {
-        Self { running, peers, uploads, skipped_for: None }
-    }
-
+impl CheckpointTaker<'_> {
     /// Waits until all dataflows have finished a tick, and returns whether their state can be saved.
     ///
-    /// It cannot while the tick's catalog has a view that was abandoned. Nor is a stalled tick waited for, as no later tick
-    /// is fed meanwhile. But only one stall in a row puts checkpoints off, so that a view that is always slow cannot.
-    async fn wait_until_savable(&mut self, pack: &Pack, is_last: bool) -> Result<bool> {
+    /// It cannot while the tick's catalog has a view that was abandoned. Nor is a stalled tick waited for while later ticks
+    /// could be fed. Once they could not, it is, so that a view that never keeps up does not put checkpoints off for ever.
+    async fn wait_until_savable(&self, pack: &Pack, is_last: bool) -> Result<bool> {
         let generation = &self.running.generation;
         let is_savable = |progress: &mut GenerationProgress| {
-            let finished = generation.tables.finished_up_to();
-            if finished >= pack.time {
+            if generation.tables.finished_up_to() >= pack.time {
                 return Some(progress.abandoned_views.iter().all(|&view| pack.catalog.by_id(view).is_none()));
             }
-            let skips =
-                !is_last && generation.is_stalled(progress) && *self.skipped_for.get_or_insert(finished) == finished;
-            skips.then_some(false)
+            generation.retire_finished_ticks(progress);
+            (!is_last && generation.is_stalled(progress) && generation.has_room(progress, usize::MAX)).then_some(false)
         };
         generation.until(is_savable).await
     }
@@ -58,7 +50,7 @@ impl<'a> CheckpointTaker<'a> {
     ///
     /// If any process is still writing the previous checkpoint, all skip this one, unless it `is_last` of the
     /// generation. So a slow object store makes checkpoints rarer, and costs neither latency nor memory.
-    pub async fn take(&mut self, pack: &Pack, is_last: bool) -> Result<()> {
+    pub async fn take(&self, pack: &Pack, is_last: bool) -> Result<()> {
         let RunningGeneration { generation, engine } = self.running;
         if is_last {
             generation.until(|progress| progress.checkpoint.is_none().then_some(())).await?;
@@ -74,7 +66,6 @@ impl<'a> CheckpointTaker<'a> {
             }
             return Ok(());
         }
-        self.skipped_for = None;
         let shards = generation.tables.snapshot_changed_shards(&pack.catalog);
         let engine = engine.clone();
         let states = blocking(move || engine.save()).await?;
@@ -82,14 +73,14 @@ impl<'a> CheckpointTaker<'a> {
         self.peers.all_agree(true).await?;
 
         generation.progress.lock().checkpoint = Some(PendingCheckpoint { tick: pack.time, error: None });
-        let delta = CheckpointDelta { tick: pack.time, catalog: pack.catalog.clone(), shards, nodes, is_last: is_last };
+        let delta = CheckpointDelta { tick: pack.time, catalog: pack.catalog.clone(), shards, nodes, is_last };
         // The receiver lives as long as this call.
         _ = self.uploads.send(delta).await;
         Ok(())
     }
 }
 
-/// The half that runs beside the ticks, until the generation ends.
+/// The asynchronous phase of each checkpoint, which runs beside the ticks until the generation ends.
 pub(super) async fn upload(
     generation: &GenerationState,
     worker_id: u64,

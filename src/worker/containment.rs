@@ -12,9 +12,9 @@ use ticklane_core::{ErrorKind, Result};
 use ticklane_dataflows::engine::Overdue;
 use tokio::time::{Instant, sleep};
 
-use super::RunningGeneration;
 use super::api::CatalogWriter;
 use super::generation::{GenerationProgress, GenerationState};
+use super::{RunningGeneration, Worker};
 use crate::coordinator::{Coordination, with_timeout};
 
 /// A tick that takes longer counts as stalled. A view that has been dropped gets this long to finish its last ticks.
@@ -76,5 +76,18 @@ impl GenerationState {
     /// Whether the oldest unfinished tick has taken longer than a tick should.
     pub(super) fn is_stalled(&self, progress: &GenerationProgress) -> bool {
         progress.stalled_after == Some(self.tables.finished_up_to())
+    }
+}
+
+impl Worker {
+    /// Waits until a slow view is what keeps this worker from finishing its ticks.
+    pub async fn wait_until_held_by_view(&self) {
+        let is_held = |RunningGeneration { generation, engine }: RunningGeneration| {
+            let is_stalled = generation.is_stalled(&generation.progress.lock());
+            is_stalled && engine.node_metrics().iter().any(|node| node.is_busy_view(STALL_TIME))
+        };
+        while !self.running().is_some_and(is_held) {
+            sleep(CHECK_INTERVAL).await;
+        }
     }
 }

@@ -26,7 +26,7 @@ const TICKS_IN_FLIGHT_MAX: usize = 1 << 16;
 pub(super) async fn feed(
     RunningGeneration { generation, engine }: &RunningGeneration,
     mut reader: PackReader,
-    mut checkpoints: CheckpointTaker<'_>,
+    checkpoints: CheckpointTaker<'_>,
     ticks_max: usize,
 ) -> Result<()> {
     loop {

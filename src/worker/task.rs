@@ -235,7 +235,7 @@ impl WorkerTask {
         task.report_healthy();
 
         let (uploads, deltas) = mpsc::channel(1);
-        let checkpoints = CheckpointTaker::new(&running, peers, uploads);
+        let checkpoints = CheckpointTaker { running: &running, peers, uploads };
         tokio::select! {
             biased;
             cause = generation.wait_until_ended() => Err(cause),

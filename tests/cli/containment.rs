@@ -205,6 +205,26 @@ fn a_view_fails_with_more_dependents_than_one_tick_can_list() {
 }
 
 #[test]
+fn a_script_starts_without_its_failed_views_and_each_is_resumed_with_its_last_input() {
+    let env = small_env();
+    let script = "
+        CREATE TABLE t (id BIGINT PRIMARY KEY, e VECTOR(1));
+        INSERT INTO t VALUES (1, [1]);
+        CREATE MATERIALIZED VIEW a AS SELECT * FROM t;
+        CREATE MATERIALIZED VIEW b AS SELECT * FROM t;
+        CREATE MATERIALIZED VIEW two AS SELECT * FROM a UNION ALL SELECT * FROM b;
+        CREATE ALIAS both_views FOR two;
+        CREATE INDEX near ON two (e)";
+    let script = env.write_file("script.sql", script);
+    drop(env.start(&[&script]));
+    let server = env.start(&[&script, "--suspend", "a,b"]);
+    server.sql("ALTER MATERIALIZED VIEW a RESUME").ok();
+    server.sql("SELECT * FROM both_views").fails_with("ALTER MATERIALIZED VIEW b RESUME");
+    assert_eq!(server.rows("ALTER MATERIALIZED VIEW b RESUME; SELECT id FROM both_views"), ["1", "1"]);
+    assert!(server.rows("SHOW INDEXES FROM two")[0].starts_with("near,"));
+}
+
+#[test]
 fn a_slow_view_is_dropped_and_no_replay_waits_for_it() {
     let env = small_env().set("TICKLANE_CHECKPOINT_INTERVAL", "200ms");
     let server = env.start(&[]);
@@ -220,6 +240,11 @@ fn a_slow_view_is_dropped_and_no_replay_waits_for_it() {
 fn a_slow_view_fails_at_its_timeout_or_is_suspended() {
     let env = small_env();
     env.start(&[]).sql(SLOW_VIEW).ok();
+    let server = env.start(&[]);
+    assert_others_are_served(&server);
+    assert!(http_get(&server, "/readyz").contains("200 OK"));
+    assert!(server.run(&["status"]).ok().stdout.contains("view slow has not returned"));
+    drop(server);
     env.run(&["run", "--suspend", "slwo"]).fails_with("--suspend: slwo does not exist");
     let env = env.set("TICKLANE_VIEW_TICK_TIMEOUT", "500ms");
     let server = env.start(&["--suspend", "slow"]);

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::collection::Collection;
+use super::index::Index;
 use super::names::quote_name;
 use crate::ids::CollectionId;
 use crate::{Error, Timestamp, err};
@@ -39,6 +40,8 @@ impl ViewFailure {
 pub struct FailedView {
     /// It, as it last was.
     pub collection: Arc<Collection>,
+    /// Its indexes, which it gets again when it is resumed.
+    pub indexes: Vec<Index>,
     /// Its own failure, or that of a view upstream.
     pub failure: ViewFailure,
     /// The full name of the view whose failure that is.
@@ -52,6 +55,11 @@ impl FailedView {
             return self.failure.cause.clone();
         }
         format!("it depends on view {}, which has failed: {}", quote_name(&self.origin), self.failure.cause)
+    }
+
+    /// Whether a statement has failed because it needs this view.
+    pub fn is_cause_of(&self, error: &Error) -> bool {
+        error.to_string().ends_with(&self.error().to_string())
     }
 
     /// What a statement that needs it gets.

@@ -32,6 +32,11 @@ pub struct NodeMetrics {
 }
 
 impl NodeMetrics {
+    /// Whether the node is a view or a sink's query, with a call that has taken this long.
+    pub fn is_busy_view(&self, time_min: Duration) -> bool {
+        self.name.starts_with(VIEW_PREFIX) && self.busy_for >= Some(time_min)
+    }
+
     /// Adds what the same node has done in another process.
     pub fn add(&mut self, other: &Self) {
         self.calls += other.calls;

@@ -53,6 +53,15 @@ fn longest_hold(processes: &[ProcessReport]) -> Option<Holder> {
     holds.filter(|hold| hold.held_for >= HOLD_TIME_MIN).max_by_key(|hold| hold.held_for)
 }
 
+/// Whether a slow view is why the newest tick has not finished, and every worker serves reads that do not need the view.
+fn only_views_are_slow(processes: &[ProcessReport], newest_tick: Option<Timestamp>) -> bool {
+    let has_slow_view = processes.iter().flat_map(|report| &report.nodes).any(|node| node.is_busy_view(HOLD_TIME_MIN));
+    let serves_reads =
+        |report: &ProcessReport| report.collections_ahead.values().any(|&tick| Some(tick) >= newest_tick);
+    let mut workers = processes.iter().filter(|report| report.last_tick.is_some() || report.unreachable.is_some());
+    has_slow_view && newest_tick.is_some() && workers.all(serves_reads)
+}
+
 fn serves_clients(report: &ProcessReport) -> bool {
     report.unreachable.is_none() && report.member.as_ref().is_none_or(|member| member.role == Role::Proxy.name())
 }
@@ -79,8 +88,12 @@ impl Roles {
         if is_starting || self.report().failing_role().is_some() {
             return false;
         }
-        !self.has(Role::Proxy)
-            || matches!(timeout(PROBE_TIMEOUT, self.proxy.queries.wait_until_caught_up()).await, Ok(Ok(())))
+        if !self.has(Role::Proxy) {
+            return true;
+        }
+        let probe = self.probe().await;
+        probe.error.is_none()
+            || (probe.newest_tick.is_some() && only_views_are_slow(&self.reports().await, probe.newest_tick))
     }
 
     async fn reports(&self) -> Vec<ProcessReport> {
@@ -104,10 +117,14 @@ impl Roles {
 
     /// The state of the whole server or cluster.
     pub(in crate::server) async fn status(&self) -> Status {
-        let (probe, mut processes) = tokio::join!(self.probe(), self.reports());
+        let (mut probe, mut processes) = tokio::join!(self.probe(), self.reports());
         if self.cluster_role.is_none() {
             // A local report costs nothing, and a new one shows the state after the probe.
             processes = self.reports().await;
+        }
+
+        if only_views_are_slow(&processes, probe.newest_tick) {
+            probe.error = None;
         }
 
         // While a cluster serves reads, a process that is starting or failing matters only if it processes ticks.

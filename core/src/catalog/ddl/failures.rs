@@ -32,8 +32,12 @@ impl Catalog {
         let mut bytes = 0;
         // Newest first, so that a view is dropped before its inputs.
         for collection in self.with_dependents([origin.id].into()).into_iter().rev().filter_map(|id| self.by_id(id)) {
-            let failed =
-                FailedView { collection: collection.clone(), failure: failure.clone(), origin: origin.name.clone() };
+            let failed = FailedView {
+                collection: collection.clone(),
+                indexes: self.indexes(collection.id).cloned().collect(),
+                failure: failure.clone(),
+                origin: origin.name.clone(),
+            };
             bytes += to_msgpack(&failed)?.len();
             if bytes > RECORD_BYTES_MAX && !edits.is_empty() {
                 break;
@@ -57,41 +61,41 @@ impl Catalog {
             bail!(Invalid, "{} is a {}, not a {kind}", quote_name(name), named.kind);
         }
         let mut new_ids = BTreeMap::new();
+        let mut still_failed = BTreeMap::new();
         let mut edits = Vec::new();
         for failed in self.with_dependents([named.id].into()).into_iter().filter_map(|id| self.failed_view(id)) {
             let old = &failed.collection;
             let inputs = old.view().into_iter().flat_map(|view| &view.inputs);
-            let failed_input =
-                inputs.filter(|input| !new_ids.contains_key(*input)).find_map(|&id| self.failed_view(id));
-            match failed_input {
-                Some(input) if old.id == named.id => return Err(input.error()),
-                // It is resumed with that other input.
-                Some(_) => continue,
-                None => {}
+            let failed_input = inputs
+                .filter(|input| !new_ids.contains_key(*input))
+                .find_map(|id| still_failed.get(id).or(self.failed_view(*id).map(Arc::as_ref)));
+            if let Some(input) = failed_input {
+                if old.id == named.id {
+                    return Err(input.error());
+                }
+                // It now waits for that other input.
+                let FailedView { failure, origin, .. } = FailedView::clone(input);
+                still_failed.insert(old.id, FailedView { failure, origin, ..FailedView::clone(failed) });
+                continue;
             }
             let new = allocator.allocate(&with_new_inputs(&old.definition, &new_ids));
             new_ids.insert(old.id, new.id);
             edits.extend([Edit::ForgetFailure(old.id), Edit::Create(new.clone())]);
+            edits.extend(failed.indexes.iter().map(|index| Edit::CreateIndex(new.id, index.clone())));
             edits.extend(self.aliases_of(old.id).map(|alias| Edit::SetAlias(alias.clone(), new.id)));
+        }
+        if new_ids.is_empty() {
+            return Ok(Vec::new());
         }
         if new_ids.len() as u64 > ids {
             bail!(Unavailable, "more views have just failed; try again");
         }
-        edits.extend(self.repoint_failed_views(&new_ids));
-        Ok(edits)
-    }
-
-    /// Makes the views that stay failed read the resumed views in place of the old ones.
-    fn repoint_failed_views(&self, new_ids: &BTreeMap<CollectionId, CollectionId>) -> Vec<Edit> {
-        let mut edits = Vec::new();
-        for failed in self.failed_views().filter(|failed| !new_ids.contains_key(&failed.collection.id)) {
-            if failed.collection.view().is_some_and(|view| view.inputs.iter().any(|id| new_ids.contains_key(id))) {
-                let mut repointed = FailedView::clone(failed);
-                Arc::make_mut(&mut repointed.collection).definition = with_new_inputs(&failed.collection, new_ids);
-                edits.push(Edit::RecordFailure(Arc::new(repointed)));
-            }
+        for mut failed in still_failed.into_values() {
+            let definition = with_new_inputs(&failed.collection, &new_ids);
+            Arc::make_mut(&mut failed.collection).definition = definition;
+            edits.push(Edit::RecordFailure(Arc::new(failed)));
         }
-        edits
+        Ok(edits)
     }
 }
 
