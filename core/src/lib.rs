@@ -24,6 +24,7 @@ mod ids;
 pub mod ipc;
 pub mod key;
 pub mod message;
+mod msgpack;
 pub mod placement;
 pub mod plan;
 pub mod protocol;

@@ -3,7 +3,6 @@
 //! Every message starts with a header that has its format's version, its timestamp and a checksum.
 
 mod header;
-mod msgpack;
 mod part;
 mod split;
 mod tick;
@@ -11,11 +10,11 @@ mod tick;
 use bytes::Bytes;
 
 use self::header::{HEADER_BYTES, PART, TICK, VERSION, encode_header};
-pub use self::msgpack::{from_msgpack, to_msgpack, write_msgpack};
 pub use self::part::{Action, Mutation, Part, UnstampedPart};
 pub use self::split::split_write;
 pub use self::tick::{CheckpointBarrier, OffsetRange, Pack, PositionAdvance, SourceProgress, Tick, Write};
 pub use crate::ids::{Channel, Epoch, Offset, SourceId};
+pub use crate::msgpack::{from_msgpack, to_msgpack, write_msgpack};
 use crate::{Result, Timestamp, bail};
 
 /// Anything that a channel can carry.

@@ -13,9 +13,9 @@ use bytes::{Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
 use super::header::{HEADER_BYTES, PART, VERSION, encode_header};
-use super::msgpack::{from_msgpack, write_msgpack};
 use crate::expr::Expr;
 use crate::ids::CollectionId;
+use crate::msgpack::{from_msgpack, write_msgpack};
 use crate::schema::size_in_bytes;
 use crate::{Result, Timestamp, bail, err, ipc};
 

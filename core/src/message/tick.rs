@@ -6,11 +6,11 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::header::{HEADER_BYTES, TICK, VERSION, encode_header};
-use super::msgpack::write_msgpack;
 use super::part::Part;
 use crate::catalog::{Catalog, Edit};
 use crate::event_time::{MaxEventTime, Watermarks};
 use crate::ids::{Channel, CollectionId, Epoch, Offset, SourceId};
+use crate::msgpack::write_msgpack;
 use crate::{Result, Timestamp};
 
 /// Declares that every write up to its timestamp is decided, and lists those that commit.

@@ -9,7 +9,7 @@ use super::collections::Allocator;
 use crate::catalog::{
     Catalog, CollectionId, CollectionKind, Definition, Edit, FailedView, ViewFailure, WrittenBy, quote_name,
 };
-use crate::message::to_msgpack;
+use crate::msgpack::to_msgpack;
 use crate::schema::quote;
 use crate::{Result, bail};
 
