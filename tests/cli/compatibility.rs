@@ -136,7 +136,7 @@ fn a_newer_format_is_refused_by_name() {
 /// The release that wrote these folders could not start on them: a view overflowed an array, or never finished a tick.
 #[test]
 fn folders_whose_logs_stopped_a_worker_open_with_all_their_rows() {
-    let overflow = "SELECT (SELECT sum(id) FROM other), (SELECT count(*) FROM docs), count(*) FROM v";
+    let overflow = "SELECT (SELECT sum(id) FROM other) AS a, (SELECT count(*) FROM docs) AS b, count(*) FROM v";
     for (fixture, query, answer) in
         [("format-1-overflow", overflow, "3,1,10000"), ("format-1-slow", "SELECT count(*) FROM a", "1001")]
     {

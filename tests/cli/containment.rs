@@ -134,7 +134,7 @@ fn large_values_and_fan_outs_take_bounded_memory() {
     let seconds = "generate_series(TIMESTAMP '2000-01-01', TIMESTAMP '2100-01-01', INTERVAL '1 second')";
     server.sql(&format!("SELECT {seconds} IS NULL")).fails_with("would make a value of over 64 MiB");
     drop(server);
-    assert_eq!(env.start(&[]).rows("SELECT (SELECT count(*) FROM words), count(*) FROM items"), ["10000,5"]);
+    assert_eq!(env.start(&[]).rows("SELECT (SELECT count(*) FROM words) AS words, count(*) FROM items"), ["10000,5"]);
 }
 
 #[test]
