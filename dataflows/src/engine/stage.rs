@@ -206,6 +206,8 @@ impl Stage {
             self.discard_from(view.failed_at());
             let Some(time) = self.next_call(frontier).filter(|&time| time < view.failed_at()) else { return Ok(None) };
             if self.must_wait(&view, time) {
+                // The stages before it must wait too, or their output would pile up here.
+                view.set_yielded(self.number, Some(time));
                 return Ok(Some(WAIT_TIME));
             }
             let started = Instant::now();

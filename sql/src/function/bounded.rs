@@ -14,7 +14,11 @@ use datafusion::logical_expr::{
 };
 use ticklane_core::schema::array_bytes;
 
+use super::windows;
+
 const VALUE_BYTES_MAX: usize = 64 << 20;
+/// The most that the lists of hopping windows of one batch may take. One row's list is always far smaller.
+const WINDOW_LISTS_BYTES_MAX: usize = 1 << 20;
 const MICROS_PER_DAY: f64 = 86_400e6;
 
 /// How the size of a result follows from the arguments.
@@ -28,6 +32,8 @@ enum Growth {
     Resize,
     /// The steps from a start to a stop.
     Series,
+    /// One time for each slide in a window's size.
+    HoppingWindows,
 }
 
 /// `function`, within bounds if it needs them. One call of it may make `call_bytes_max` for all rows together.
@@ -46,6 +52,11 @@ pub(crate) fn bounded(function: Arc<ScalarUDF>, call_bytes_max: usize) -> Arc<Sc
 pub(crate) fn for_bisection(function: &Arc<ScalarUDF>) -> Arc<ScalarUDF> {
     match function.inner().downcast_ref::<Bounded>() {
         Some(wrapper) => bounded(wrapper.function.clone(), VALUE_BYTES_MAX),
+        None if function.name() == windows::STARTS => Arc::new(ScalarUDF::new_from_impl(Bounded {
+            function: function.clone(),
+            growth: Growth::HoppingWindows,
+            call_bytes_max: WINDOW_LISTS_BYTES_MAX,
+        })),
         None => function.clone(),
     }
 }
@@ -136,6 +147,7 @@ fn result_bytes(growth: Growth, arguments: &[ColumnarValue], rows: usize) -> Res
         (Growth::Series, [stop]) => steps(Numbers::constant(0.0), number(stop)?, Numbers::constant(1.0)),
         (Growth::Series, [start, stop]) => steps(number(start)?, number(stop)?, Numbers::constant(1.0)),
         (Growth::Series, [start, stop, step]) => steps(number(start)?, number(stop)?, number(step)?),
+        (Growth::HoppingWindows, [_, slide, size]) => steps(Numbers::constant(0.0), number(size)?, number(slide)?),
         _ => Vec::new(),
     })
 }
