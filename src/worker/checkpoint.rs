@@ -66,7 +66,7 @@ impl CheckpointTaker<'_> {
             }
             return Ok(());
         }
-        let shards = generation.tables.snapshot_changed_shards(&pack.catalog);
+        let shards = generation.tables.snapshot_shards(&pack.catalog);
         let engine = engine.clone();
         let states = blocking(move || engine.save()).await?;
         let nodes = states.into_iter().map(|(node, delta)| (node, delta.finish())).collect();

@@ -55,6 +55,60 @@ fn deleted_rows_stay_gone_through_merges_and_restarts(env: TestEnv) {
 
 crate::on_both_logs!(deleted_rows_stay_gone_through_merges_and_restarts);
 
+/// Flips a bit in the first file of a folder of the store, and removes the second.
+fn damage_files(env: &TestEnv, folder: &str) {
+    let files = file_sizes(&env.path("ticklane-data/store"));
+    let mut paths = files.keys().filter(|path| path.contains(folder));
+    let flipped = paths.next().unwrap();
+    let mut bytes = fs::read(flipped).unwrap();
+    let middle = bytes.len() / 2;
+    bytes[middle] ^= 1;
+    fs::write(flipped, bytes).unwrap();
+    if let Some(removed) = paths.next() {
+        fs::remove_file(removed).unwrap();
+    }
+}
+
+#[test]
+fn a_damaged_file_of_rows_is_written_again_from_memory() {
+    for (folder, is_killed) in [("/rows/", true), ("/deletes/", true), ("/rows/", false), ("/deletes/", false)] {
+        let env = TestEnv::new().set("TICKLANE_CHECKPOINT_INTERVAL", "1h");
+        let server = env.start(&[]);
+        let script = "
+            CREATE TABLE other (n INT); CREATE TABLE t (id BIGINT PRIMARY KEY) WITH (shards = 3);
+            INSERT INTO t SELECT value FROM range(10000); FLUSH; DELETE FROM t WHERE id % 10 = 0; FLUSH";
+        server.sql(script).ok();
+        damage_files(&env, folder);
+        // The damaged table does not change again.
+        if is_killed {
+            server.sql("INSERT INTO other VALUES (1); FLUSH").ok();
+            drop(server);
+        } else {
+            server.process.terminate();
+        }
+        env.run(&["verify"]).ok();
+        let server = env.start(&["--workers", "3"]);
+        assert_eq!(server.rows("SELECT count(*), sum(id) FROM t"), ["9000,45000000"], "{folder} {is_killed}");
+    }
+}
+
+#[test]
+fn a_damaged_file_of_state_stops_no_worker_and_goes_with_its_view() {
+    let env = TestEnv::new().set("TICKLANE_CHECKPOINT_INTERVAL", "1h");
+    let server = env.start(&[]);
+    let view = "CREATE MATERIALIZED VIEW v AS SELECT id % 3 AS rest, count(*) AS n FROM t GROUP BY id % 3";
+    server.sql(&format!("CREATE TABLE t (id BIGINT PRIMARY KEY); {view}; INSERT INTO t VALUES (0); FLUSH")).ok();
+    damage_files(&env, "/state/");
+    // Intact files would be merged on the way.
+    for id in 1..12 {
+        server.sql(&format!("INSERT INTO t VALUES ({id}); FLUSH")).ok();
+    }
+    assert_eq!(server.rows("SELECT n FROM v"), ["4", "4", "4"]);
+    server.sql(&format!("DROP MATERIALIZED VIEW v; {view}; FLUSH")).ok();
+    drop(server);
+    assert_eq!(env.start(&[]).rows("SELECT n FROM v"), ["4", "4", "4"]);
+}
+
 #[test]
 fn a_checkpoint_writes_what_changed_and_the_log_is_trimmed_behind_it() {
     let env = TestEnv::new().set("TICKLANE_CHECKPOINT_INTERVAL", "50ms");

@@ -159,6 +159,61 @@ fn an_aggregate_folds_a_tick_that_could_not_be_buffered() {
 }
 
 #[test]
+fn one_insert_into_many_hopping_windows_fits_a_small_limit() {
+    let env = small_env().set("TICKLANE_VIEW_TICK_BYTES_MAX", "48MiB").set("TICKLANE_READ_TIMEOUT", "2m");
+    let server = env.start(&[]);
+    // The lists of their windows alone take 173 MB.
+    let script = "
+        CREATE STREAM clicks (at TIMESTAMP, n BIGINT) WITH (event_time = 'at', lateness = '1 hour', ahead = '100000 days');
+        CREATE MATERIALIZED VIEW sliding AS SELECT window_start, count(*) AS clicks, sum(n) AS total
+          FROM hop(clicks, at, INTERVAL '1 second', INTERVAL '1 hour') GROUP BY window_start;
+        INSERT INTO clicks SELECT to_timestamp(1800000000 + value % 51), value FROM range(6000)";
+    server.sql(script).ok();
+    assert_others_are_served(&server);
+    let totals = "SELECT count(*), sum(clicks), sum(total) FROM sliding";
+    assert_eq!(server.rows(totals), ["3650,21600000,64789200000"]);
+}
+
+/// The new columns would take 7 GB if each row had its own values.
+pub fn old_rows_share_their_values_of_wide_added_columns(client: &Client) {
+    let script = "
+        CREATE TABLE items (id BIGINT PRIMARY KEY) WITH (shards = 2);
+        INSERT INTO items SELECT value FROM range(1000000); FLUSH;
+        DELETE FROM items WHERE id % 1000 = 1;
+        ALTER TABLE items ADD COLUMN embedding VECTOR(1536);
+        ALTER TABLE items ADD COLUMN stock INT DEFAULT 2";
+    client.sql(script).ok();
+    let note = "n".repeat(1000);
+    client.sql(&format!("ALTER TABLE items ADD COLUMN note TEXT DEFAULT '{note}'")).ok();
+    client.sql("UPDATE items SET note = 'short' WHERE id = 7").ok();
+    assert_others_are_served(client);
+    assert_eq!(client.rows(ITEM_TOTALS), ["999000,0,1998000,998999005"]);
+}
+
+const ITEM_TOTALS: &str = "SELECT count(*), count(embedding), sum(stock), sum(length(note)) FROM items";
+
+#[test]
+fn wide_added_columns_stay_shared_through_rewrites_and_restarts() {
+    let env = small_env().set("TICKLANE_FLUSH_TIMEOUT", "2m").set("TICKLANE_READ_TIMEOUT", "2m");
+    let server = env.start(&[]);
+    old_rows_share_their_values_of_wide_added_columns(&server);
+    server.sql("FLUSH").ok();
+    drop(server);
+    let server = env.start(&["--workers", "3"]);
+    assert_eq!(server.rows(ITEM_TOTALS), ["999000,0,1998000,998999005"]);
+    // Most rows of every segment go, so that it is rewritten in memory, and in the store with its new columns.
+    let view = "CREATE MATERIALIZED VIEW stock AS SELECT sum(stock) FROM items";
+    let script = format!("{view}; DELETE FROM items WHERE id % 10 > 0; UPDATE items SET stock = 4 - stock; FLUSH");
+    assert_eq!(server.rows(&format!("{script}; SELECT * FROM stock")), ["200000"]);
+    assert_eq!(server.rows(ITEM_TOTALS), ["100000,0,200000,100000000"]);
+    drop(server);
+    let server = env.start(&[]);
+    assert_eq!(server.rows(ITEM_TOTALS), ["100000,0,200000,100000000"]);
+    // A server that is over its budget would refuse this.
+    assert_others_are_served(&server);
+}
+
+#[test]
 fn a_failed_view_stays_failed_through_a_kill_and_a_checkpoint_until_it_is_resumed() {
     let env = small_env();
     let server = env.start(&[]);

@@ -6,7 +6,7 @@ use std::fmt;
 use std::ops::Deref;
 use std::sync::OnceLock;
 
-use arrow_array::{RecordBatch, RecordBatchOptions, UInt32Array};
+use arrow_array::{ArrayRef, RecordBatch, RecordBatchOptions, UInt32Array};
 use arrow_schema::SchemaRef;
 use arrow_select::take::take;
 use serde::{Deserialize, Serialize};
@@ -95,8 +95,18 @@ impl Collection {
     ///
     /// The position is 0 at the partition's start offset, and afterwards one above the next offset to read.
     pub fn source_id(&self, partition: u32) -> SourceId {
+        self.partition_id("topic", partition)
+    }
+
+    /// The id of the position that is the time up to which a partition has been read, in Unix milliseconds.
+    pub fn read_time_id(&self, partition: u32) -> SourceId {
+        self.partition_id("read time", partition)
+    }
+
+    /// The id changes when the partition is reset, so that its position is 0 again.
+    fn partition_id(&self, what: &str, partition: u32) -> SourceId {
         let start = self.source().and_then(|source| source.state.start_offsets.get(partition as usize));
-        let name = format!("topic {}", start.map_or(0, |start| start.revision));
+        let name = format!("{what} {}", start.map_or(0, |start| start.revision));
         SourceId::Named { collection: self.id, name, partition }
     }
 
@@ -127,12 +137,27 @@ impl Collection {
 
     /// Extends rows from an earlier revision with the columns that have been added since.
     pub fn fill_added_columns(&self, rows: &RecordBatch) -> Result<RecordBatch> {
+        self.fill_added_columns_with(rows, |column| self.added_column(column, rows.num_rows()))
+    }
+
+    /// The value that older rows have in an added column, repeated `rows` times.
+    pub fn added_column(&self, column: usize, rows: usize) -> Result<ArrayRef> {
+        let value = self.added_column_values[column - self.original_column_count()].value()?;
+        Ok(take(&value, &UInt32Array::from_value(0, rows), None)?)
+    }
+
+    /// Appends the columns that `rows` lack. `values` makes each from its index.
+    pub fn fill_added_columns_with(
+        &self,
+        rows: &RecordBatch,
+        values: impl Fn(usize) -> Result<ArrayRef>,
+    ) -> Result<RecordBatch> {
         let mut columns = rows.columns().to_vec();
         if !(self.original_column_count()..=self.columns.len()).contains(&columns.len()) {
             bail!(Damaged, "{self} has never had rows of {} columns", columns.len());
         }
-        for missing in &self.added_column_values[columns.len() - self.original_column_count()..] {
-            columns.push(take(&missing.value()?, &UInt32Array::from_value(0, rows.num_rows()), None)?);
+        for missing in columns.len()..self.columns.len() {
+            columns.push(values(missing)?);
         }
         let options = RecordBatchOptions::new().with_row_count(Some(rows.num_rows()));
         Ok(RecordBatch::try_new_with_options(self.schema().clone(), columns, &options)?)

@@ -50,7 +50,7 @@ impl Insert {
             Action::Put => put(collection, batch, has_readers, cx)?,
             Action::MutateAll(mutation) | Action::MutateKeys(mutation) => {
                 let mutation = CompiledMutation::new(collection, mutation, self.compiler.as_deref())?;
-                mutate(collection, batch, &mutation, cx)?
+                mutate(collection, batch, &mutation, has_readers, cx)?
             }
             Action::Reject => bail!(Internal, "rejected records have passed the dd node"),
         };
@@ -97,11 +97,14 @@ fn put(
     })
 }
 
-/// Runs an `UPDATE` or `DELETE` on one shard, and returns the changes. A row on which it fails stays as it is.
+/// Runs an `UPDATE` or `DELETE` on one shard, and returns the changes if the collection `has_readers`.
+///
+/// A row on which it fails stays as it is.
 fn mutate(
     collection: &Arc<Collection>,
     part: &ChangeBatch,
     mutation: &CompiledMutation<'_>,
+    has_readers: bool,
     cx: &mut OperatorContext<'_>,
 ) -> Result<Vec<ChangeBatch>> {
     let Target { shard, time, .. } = part.target;
@@ -135,9 +138,15 @@ fn mutate(
         let matched_ids: Vec<RowId> = matched.iter().map(|&row| ids[row as usize]).collect();
         let old = stored.keep(matched)?;
         let new = concat_batches(collection.schema(), outcome.good.iter().map(|(_, mutated)| &mutated.new_rows))?;
-        cx.tables.write(collection, shard, |shard| shard.replace(tick, matched_ids, &old.rows, new.clone()))?;
-        let new_origins = old.origins.slice(0..new.num_rows());
-        changes.extend(replacement(old, ChangeBatch::new(new, new_origins)));
+        let (old_rows, new) = cx.tables.write(collection, shard, |shard| {
+            let new = shard.share_added_columns(new.clone())?;
+            shard.replace(tick, matched_ids, &old.rows, new.clone())?;
+            Ok((shard.share_added_columns(old.rows.clone())?, new))
+        })?;
+        if has_readers {
+            let new_origins = old.origins.slice(0..new.num_rows());
+            changes.extend(replacement(ChangeBatch::new(old_rows, old.origins), ChangeBatch::new(new, new_origins)));
+        }
     }
     cx.tables.add_counts(tick, time, counts);
     Ok(changes)

@@ -101,9 +101,18 @@ impl CheckpointFiles {
     pub fn files(&self) -> impl Iterator<Item = &StoredFile> {
         let of_shards = self.shards.iter().flat_map(|shard| {
             let indexes = shard.indexes.iter().map(|index| &index.file);
-            shard.segments.iter().map(|segment| &segment.file).chain(&shard.deletes).chain(indexes)
+            shard.files_of_rows().chain(indexes)
         });
-        of_shards.chain(self.nodes.values().flatten().map(|state| &state.file))
+        of_shards.chain(self.state_files())
+    }
+
+    /// The files that a restore cannot do without: all but the vector indexes, which it builds again.
+    pub(crate) fn files_of_rows_and_state(&self) -> impl Iterator<Item = &StoredFile> {
+        self.shards.iter().flat_map(ShardFiles::files_of_rows).chain(self.state_files())
+    }
+
+    fn state_files(&self) -> impl Iterator<Item = &StoredFile> {
+        self.nodes.values().flatten().map(|state| &state.file)
     }
 }
 
@@ -124,6 +133,13 @@ pub struct ShardFiles {
     pub deletes: Vec<StoredFile>,
     /// Its vector indexes.
     pub indexes: Vec<IndexFile>,
+}
+
+impl ShardFiles {
+    /// Its segments and its files of deletes.
+    pub(crate) fn files_of_rows(&self) -> impl Iterator<Item = &StoredFile> {
+        self.segments.iter().map(|segment| &segment.file).chain(&self.deletes)
+    }
 }
 
 /// The rows in a range of ids that were live when the file was written.

@@ -20,6 +20,7 @@ mod indexes;
 mod manifest;
 mod merge_policy;
 mod parquet;
+mod scrub;
 mod segments;
 mod state;
 mod upload;

@@ -18,7 +18,7 @@ use parquet::basic::{Compression, Encoding};
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use ticklane_core::catalog::Collection;
 use ticklane_core::{Error, Result, err};
-use ticklane_storage::table::{RowId, RowSlice};
+use ticklane_storage::table::{AddedColumns, RowId, RowSlice};
 
 const ID_BITS: u32 = 48;
 /// The size of the batches that a segment is read back as.
@@ -59,12 +59,12 @@ fn unreadable(error: impl std::fmt::Display) -> Error {
     err!(Damaged, "the Parquet file cannot be read: {error}")
 }
 
-/// Returns each batch without its `_row` column, and the row ids from that column.
-fn decode(bytes: Bytes) -> Result<impl Iterator<Item = Result<(RecordBatch, Vec<RowId>)>>> {
+/// Returns each batch without its `_row` column, and the row ids from that column. None has over `rows_max` rows.
+fn decode(bytes: Bytes, rows_max: usize) -> Result<impl Iterator<Item = Result<(RecordBatch, Vec<RowId>)>>> {
     let builder = ParquetRecordBatchReaderBuilder::try_new(bytes).map_err(unreadable)?;
     let size: i64 = builder.metadata().row_groups().iter().map(|group| group.total_byte_size()).sum();
     let rows = builder.metadata().file_metadata().num_rows() / (1 + size / BATCH_BYTES);
-    let batches = builder.with_batch_size(1 + rows as usize).build().map_err(unreadable)?;
+    let batches = builder.with_batch_size(rows_max.min(1 + rows as usize)).build().map_err(unreadable)?;
     Ok(batches.map(|rows| {
         let mut rows = rows.map_err(unreadable)?;
         let last = rows.num_columns().checked_sub(1).map(|last| rows.remove_column(last));
@@ -80,16 +80,21 @@ pub(crate) fn encode_segment(schema: &Schema, shard: usize, slices: &[RowSlice])
 }
 
 /// Decodes the rows whose ids are not in `deleted`, which is sorted. They get any columns that have been added since.
-pub(crate) fn decode_segment(bytes: Bytes, collection: &Collection, deleted: &[RowId]) -> Result<Vec<RowSlice>> {
+pub(crate) fn decode_segment(
+    bytes: Bytes,
+    collection: &Collection,
+    added: &AddedColumns,
+    deleted: &[RowId],
+) -> Result<Vec<RowSlice>> {
     let mut slices = Vec::new();
-    for batch in decode(bytes)? {
-        let (rows, mut ids) = batch?;
-        let mut rows = collection.fill_added_columns(&rows).map_err(unreadable)?;
+    for batch in decode(bytes, added.rows_max())? {
+        let (mut rows, mut ids) = batch?;
         let live = live_mask(&ids, deleted);
         if live.true_count() < ids.len() {
             rows = filter_record_batch(&rows, &live)?;
             ids = live.values().set_indices().map(|row| ids[row]).collect();
         }
+        let (rows, _) = added.share(added.fill(&rows, collection).map_err(unreadable)?)?;
         slices.push(RowSlice::new(rows, ids));
     }
     Ok(slices)
@@ -115,7 +120,7 @@ pub(crate) fn encode_deletes(shard: usize, mut ids: Vec<RowId>) -> Result<Bytes>
 
 pub(crate) fn decode_deletes(bytes: Bytes) -> Result<Vec<RowId>> {
     let mut deleted = Vec::new();
-    for batch in decode(bytes)? {
+    for batch in decode(bytes, usize::MAX)? {
         let (_, ids) = batch?;
         deleted.extend(ids);
     }

@@ -1,7 +1,8 @@
 //! Writes and restores the rows of one shard.
 //!
 //! New rows become a new segment, and removed ones a file of deletes. A segment is rewritten once half of it is dead,
-//! and small segments merge. Both are written from memory, so neither reads the store.
+//! and small segments merge. Both are written from memory, so neither reads the store. So is a segment whose file, or
+//! whose deletes, are corrupt.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,7 +11,7 @@ use ticklane_connectors::blocking;
 use ticklane_connectors::objects::Objects;
 use ticklane_core::Result;
 use ticklane_core::catalog::Collection;
-use ticklane_storage::table::{RowId, RowSlice, ShardSnapshot};
+use ticklane_storage::table::{AddedColumns, RowId, RowSlice, ShardSnapshot};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::files::{SegmentFile, ShardFiles, StoredFile};
@@ -42,11 +43,15 @@ impl Run {
 }
 
 /// Divides the snapshot's rows into runs, and decides which of them keep their files.
-fn plan(old: &ShardFiles, snapshot: &ShardSnapshot, may_merge: bool) -> Vec<Run> {
+fn plan(upload: &UploadContext<'_>, old: &ShardFiles, snapshot: &ShardSnapshot) -> Vec<Run> {
+    let UploadContext { may_merge, scrubber, .. } = *upload;
+    let has_lost_deletes = old.deletes.iter().any(|file| scrubber.is_corrupt(file));
     let mut runs = Vec::<Run>::new();
     for segment in &old.segments {
         let mut run = Run::new(&snapshot.slices, segment.ids.clone());
-        if !may_merge || run.rows * 2 > segment.rows {
+        let is_unusable = scrubber.is_corrupt(&segment.file) || (has_lost_deletes && run.rows < segment.rows);
+        let is_half_dead = may_merge && run.rows * 2 <= segment.rows;
+        if !is_unusable && !is_half_dead {
             run.reused = Some(SegmentFile { live_rows: run.rows, ..segment.clone() });
         } else if let Some(before) = runs.last_mut().filter(|before| before.bytes <= SEALED_BYTES.min(2 * run.bytes)) {
             // Merge with the previous run. Otherwise a table whose oldest rows are deleted would leave many tiny files.
@@ -103,7 +108,7 @@ pub(crate) async fn write(
     snapshot: &ShardSnapshot,
 ) -> Result<ShardFiles> {
     let mut segments = Vec::new();
-    for runs in plan(old, snapshot, upload.may_merge).chunk_by(|a, b| a.reused.is_none() && b.reused.is_none()) {
+    for runs in plan(upload, old, snapshot).chunk_by(|a, b| a.reused.is_none() && b.reused.is_none()) {
         if let Some(reused) = &runs[0].reused {
             segments.push(reused.clone());
             continue;
@@ -153,6 +158,7 @@ async fn write_deletes(
         segments.get(index).is_some_and(|segment| segment.ids.start <= *id && written_by[index] < deleted_by)
     };
     let mut files = old.deletes.clone();
+    files.retain(|file| !upload.scrubber.is_corrupt(file));
     files.retain(|file| written_by.iter().any(|&segment| segment < file.checkpoint_id()));
     let mut ids: Vec<_> = snapshot.removed.iter().copied().filter(|id| is_needed(id, upload.checkpoint)).collect();
 
@@ -190,13 +196,22 @@ pub(crate) async fn restore(
     }
     deleted.sort();
     let deleted = Arc::new(deleted);
+    let added = AddedColumns::new(&collection)?;
     let mut slices = Vec::new();
     for SegmentFile { file, .. } in &files.segments {
         let bytes = file.get(store).await?;
         let collection = collection.clone();
+        let added = added.clone();
         let deleted = deleted.clone();
-        let read = blocking(move || parquet::decode_segment(bytes, &collection, &deleted)).await;
+        let read = blocking(move || parquet::decode_segment(bytes, &collection, &added, &deleted)).await;
         slices.extend(read.map_err(|error| error.at(&file.name))?);
     }
-    Ok(ShardSnapshot { collection, shard: files.shard, next_id: files.next_id, slices, removed: Vec::new() })
+    Ok(ShardSnapshot {
+        collection,
+        shard: files.shard,
+        next_id: files.next_id,
+        slices,
+        removed: Vec::new(),
+        has_changed: false,
+    })
 }

@@ -31,7 +31,9 @@ pub(crate) async fn write(
         return Ok(files);
     }
     let sizes: Vec<_> = old.iter().map(|state| state.file.bytes).chain([top.bytes.len() as u64]).collect();
+    // Merging would fail on a corrupt file, and so end the worker that has the only good copy of the state.
     if upload.may_merge
+        && !old.iter().any(|state| upload.scrubber.is_corrupt(&state.file))
         && let Some(first) = first_to_merge(sizes.into_iter())
     {
         let mut layers = read(upload.store, &files.split_off(first)).await?;

@@ -7,11 +7,14 @@ use ticklane_core::Result;
 use tokio::sync::Mutex;
 
 use crate::files::{CheckpointId, StoredFile};
+use crate::scrub::Scrubber;
 
 /// What all the uploads of one checkpoint share.
 pub(crate) struct UploadContext<'a> {
     pub store: &'a dyn Objects,
     pub checkpoint: CheckpointId,
+    /// Knows which of the older files are corrupt.
+    pub scrubber: &'a Scrubber,
     /// Whether there is time to merge and rewrite older files.
     pub may_merge: bool,
     /// Unless the checkpoint is urgent, encoding takes at most one core, and leaves the others to the dataflow.
@@ -19,8 +22,8 @@ pub(crate) struct UploadContext<'a> {
 }
 
 impl<'a> UploadContext<'a> {
-    pub fn new(store: &'a dyn Objects, checkpoint: CheckpointId, is_last: bool) -> Self {
-        Self { store, checkpoint, may_merge: !is_last, encoder_lock: (!is_last).then(Mutex::default) }
+    pub fn new(store: &'a dyn Objects, checkpoint: CheckpointId, scrubber: &'a Scrubber, is_last: bool) -> Self {
+        Self { store, checkpoint, scrubber, may_merge: !is_last, encoder_lock: (!is_last).then(Mutex::default) }
     }
 
     /// Runs CPU-bound work on a blocking thread.

@@ -5,23 +5,29 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use ticklane_connectors::blocking;
 use ticklane_connectors::objects::Objects;
 use ticklane_core::catalog::Catalog;
 use ticklane_core::placement::GenerationLayout;
-use ticklane_core::{Result, Timestamp, bail};
+use ticklane_core::{ErrorKind, Result, Timestamp, bail};
 use ticklane_storage::state::{EncodedDelta, Record};
 use ticklane_storage::table::{ShardSnapshot, Tables};
 
 use crate::files::{CheckpointFiles, CheckpointId, ShardFiles, StateFile};
 use crate::manifest::Manifest;
+use crate::scrub::Scrubber;
 use crate::upload::UploadContext;
 use crate::vectors::VectorIndexes;
 use crate::{indexes, segments, state};
 
 const CONCURRENT_SHARDS: usize = 4;
+/// For how long a checkpoint verifies older files.
+const SCRUB_TIME: Duration = Duration::from_millis(50);
+/// The same for the last of a generation, after which memory no longer has their contents.
+const LAST_SCRUB_TIME: Duration = Duration::from_secs(1);
 
 /// What has changed in one process since its previous checkpoint.
 pub struct CheckpointDelta {
@@ -29,7 +35,7 @@ pub struct CheckpointDelta {
     pub tick: Timestamp,
     /// The catalog as of that tick.
     pub catalog: Arc<Catalog>,
-    /// The shards that have changed.
+    /// All its shards. One that has not changed is written only if a file of it is corrupt.
     pub shards: Vec<ShardSnapshot>,
     /// The changes of every node that has state, including those that have none.
     pub nodes: BTreeMap<String, EncodedDelta>,
@@ -44,6 +50,7 @@ pub struct CheckpointWriter {
     process: usize,
     files_in_use: CheckpointFiles,
     indexes: Arc<VectorIndexes>,
+    scrubber: Scrubber,
 }
 
 impl CheckpointWriter {
@@ -72,7 +79,7 @@ impl CheckpointWriter {
             files.retain(|state| !state.groups.is_empty());
             files_in_use.nodes.insert(node.clone(), files);
         }
-        Ok(Self { store, generation, process, files_in_use, indexes: Arc::default() })
+        Ok(Self { store, generation, process, files_in_use, indexes: Arc::default(), scrubber: Scrubber::default() })
     }
 
     /// The vector indexes that it restores and saves.
@@ -112,12 +119,26 @@ impl CheckpointWriter {
     ///
     /// After an error it must be called again with the same `delta`.
     pub async fn write(&mut self, delta: &CheckpointDelta) -> Result<CheckpointFiles> {
+        let store = self.store.clone();
+        let time = if delta.is_last { LAST_SCRUB_TIME } else { SCRUB_TIME };
+        self.scrubber.scrub(store.as_ref(), &self.files_in_use, time).await;
+        let mut written = self.write_files(delta).await;
+        // A merge has read a corrupt file before its turn to be verified.
+        if written.as_ref().is_err_and(|error| error.kind() == ErrorKind::Damaged)
+            && self.scrubber.scrub(store.as_ref(), &self.files_in_use, Duration::MAX).await
+        {
+            written = self.write_files(delta).await;
+        }
+        self.files_in_use = written?;
+        Ok(self.files_in_use.clone())
+    }
+
+    async fn write_files(&self, delta: &CheckpointDelta) -> Result<CheckpointFiles> {
         let checkpoint = CheckpointId { generation: self.generation, tick: delta.tick };
-        let upload = UploadContext::new(self.store.as_ref(), checkpoint, delta.is_last);
+        let upload = UploadContext::new(self.store.as_ref(), checkpoint, &self.scrubber, delta.is_last);
         let shards = self.write_shards(&upload, delta).await?;
         let nodes = self.write_node_state(&upload, delta).await?;
-        self.files_in_use = CheckpointFiles { shards, nodes };
-        Ok(self.files_in_use.clone())
+        Ok(CheckpointFiles { shards, nodes })
     }
 
     async fn write_shards(&self, upload: &UploadContext<'_>, delta: &CheckpointDelta) -> Result<Vec<ShardFiles>> {
@@ -126,8 +147,13 @@ impl CheckpointWriter {
             existing.map(|files| ((files.collection, files.shard), files.clone())).collect();
         let mut writes = Vec::new();
         for snapshot in &delta.shards {
-            let old = unchanged.remove(&(snapshot.collection.id, snapshot.shard)).unwrap_or_default();
-            writes.push(async move { segments::write(upload, &old, snapshot).await });
+            let key = (snapshot.collection.id, snapshot.shard);
+            let has_corrupt_file =
+                unchanged.get(&key).is_some_and(|old| old.files_of_rows().any(|file| self.scrubber.is_corrupt(file)));
+            if snapshot.has_changed || has_corrupt_file {
+                let old = unchanged.remove(&key).unwrap_or_default();
+                writes.push(async move { segments::write(upload, &old, snapshot).await });
+            }
         }
         let written: Vec<ShardFiles> = stream::iter(writes).buffered(CONCURRENT_SHARDS).try_collect().await?;
         let mut shards: Vec<_> = unchanged.into_values().chain(written).collect();

@@ -3,6 +3,7 @@
 //! A reader [pins](Tables::pin) a tick, waits until its collection is [complete](Tables::complete_up_to) up to that
 //! tick, and takes immutable slices. It holds a shard's lock only while it takes them.
 
+mod added_columns;
 mod digest_index;
 mod distance;
 mod feed;
@@ -16,6 +17,7 @@ mod slice;
 mod subscription;
 mod tables;
 
+pub use added_columns::AddedColumns;
 pub use distance::{DistanceFn, Vectors};
 pub use feed::Feed;
 pub use search::{INDEXED_ROWS_MIN, IndexCoverage, SearchCandidates, SegmentIndex};

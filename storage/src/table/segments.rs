@@ -4,6 +4,7 @@
 //! rewritten once half of it is dead, and small neighbours merge. So a row is copied only a few times, and at most half
 //! of the memory is garbage.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
@@ -14,6 +15,7 @@ use ticklane_core::Result;
 use ticklane_core::catalog::Collection;
 use ticklane_core::schema::size_in_bytes;
 
+use super::added_columns::AddedColumns;
 use super::slice::{Ids, RowId, RowSlice};
 
 /// A segment of this size is sealed: it no longer grows by merging.
@@ -54,6 +56,8 @@ struct Segment {
     live_count: usize,
     /// The average size of a row.
     row_bytes: usize,
+    /// How many of its bytes are those of the shard's [`AddedColumns`].
+    shared_bytes: usize,
 }
 
 impl Segment {
@@ -61,7 +65,25 @@ impl Segment {
         let live_count = rows.num_rows();
         let mut live = BooleanBufferBuilder::new(live_count);
         live.append_n(live_count, true);
-        Self { row_bytes: size_in_bytes(&rows).div_ceil(live_count), rows: Arc::new(rows), ids, live, live_count }
+        let row_bytes = size_in_bytes(&rows).div_ceil(live_count);
+        Self { rows: Arc::new(rows), ids, live, live_count, row_bytes, shared_bytes: 0 }
+    }
+
+    /// A segment of rows that may be older than some of their columns.
+    fn sharing(rows: RecordBatch, ids: Ids, added: &AddedColumns) -> Result<Self> {
+        let (rows, shared_bytes) = added.share(rows)?;
+        Ok(Self { shared_bytes, ..Self::new(rows, ids) })
+    }
+
+    /// A segment of some of its rows, with the columns that they lack. It copies none of their values.
+    fn widen(&self, range: Range<usize>, collection: &Collection, added: &AddedColumns) -> Result<Self> {
+        let rows = added.fill(&self.rows.slice(range.start, range.len()), collection)?;
+        let mut part = Self::sharing(rows, self.ids.slice(range.clone()), added)?;
+        for dead in range.clone().filter(|&row| !self.live.get_bit(row)) {
+            part.live.set_bit(dead - range.start, false);
+            part.live_count -= 1;
+        }
+        Ok(part)
     }
 
     /// Its live rows with ids below `limit`.
@@ -73,20 +95,20 @@ impl Segment {
 
     fn size_in_bytes(&self) -> usize {
         let id_bytes = if matches!(self.ids, Ids::Listed(_)) { size_of::<RowId>() } else { 0 };
-        self.rows.num_rows() * (self.row_bytes + id_bytes)
+        self.rows.num_rows() * (self.row_bytes + id_bytes) - self.shared_bytes
     }
 
     fn is_growing(&self) -> bool {
         self.live_count * self.row_bytes < SEALED_BYTES
     }
 
-    fn merge(segments: &[Self]) -> Result<Self> {
+    fn merge(segments: &[Self], added: &AddedColumns) -> Result<Self> {
         let slices: Vec<_> = segments.iter().map(|segment| segment.slice(RowId::MAX)).collect();
         let rows = match &slices.iter().map(|slice| slice.read(None)).collect::<Result<Vec<_>>>()?[..] {
             [only] => only.clone(),
             several => concat_batches(several[0].schema_ref(), several)?,
         };
-        Ok(Self::new(rows, Ids::new(slices.iter().flat_map(RowSlice::ids).collect())))
+        Self::sharing(rows, Ids::new(slices.iter().flat_map(RowSlice::ids).collect()), added)
     }
 }
 
@@ -100,16 +122,17 @@ pub(super) struct Segments {
     compact_from: usize,
     next_id: RowId,
     bytes: usize,
+    added: AddedColumns,
 }
 
 impl Segments {
     /// Makes a segment of each slice. The slices must be in id order, and have only live rows.
-    pub fn restore(slices: Vec<RowSlice>, next_id: RowId) -> Self {
-        let mut segments = Self { next_id, ..Self::default() };
-        for slice in slices {
-            segments.push(slice.rows, slice.ids);
+    pub fn restore(slices: Vec<RowSlice>, next_id: RowId, collection: &Collection) -> Result<Self> {
+        let mut segments = Self { next_id, added: AddedColumns::new(collection)?, ..Self::default() };
+        for slice in slices.into_iter().filter(|slice| slice.num_rows() > 0) {
+            segments.push(Segment::sharing(slice.rows, slice.ids, &segments.added)?);
         }
-        segments
+        Ok(segments)
     }
 
     /// The memory that the rows take, including the dead ones.
@@ -123,28 +146,38 @@ impl Segments {
         self.next_id
     }
 
-    pub fn append(&mut self, rows: RecordBatch) {
+    pub fn append(&mut self, rows: RecordBatch) -> Result<()> {
         let first = self.next_id;
         self.next_id += rows.num_rows() as RowId;
-        self.push(rows, Ids::From(first));
+        if rows.num_rows() > 0 {
+            self.push(Segment::sharing(rows, Ids::From(first), &self.added)?);
+        }
+        Ok(())
     }
 
-    fn push(&mut self, rows: RecordBatch, ids: Ids) {
-        if rows.num_rows() > 0 {
-            let segment = Segment::new(rows, ids);
-            self.bytes += segment.size_in_bytes();
-            self.starts.push(segment.ids.get(0));
-            self.list.push(segment);
-        }
+    /// The same rows, without their own copy of any wide column that has only the value that it was added with.
+    pub fn share_added_columns(&self, rows: RecordBatch) -> Result<RecordBatch> {
+        Ok(self.added.share(rows)?.0)
+    }
+
+    fn push(&mut self, segment: Segment) {
+        self.bytes += segment.size_in_bytes();
+        self.starts.push(segment.ids.get(0));
+        self.list.push(segment);
     }
 
     /// Gives all rows the columns that have been added to their collection. The other columns are not copied.
     pub fn fill_added_columns(&mut self, collection: &Collection) -> Result<()> {
-        for segment in &mut self.list {
-            segment.rows = Arc::new(collection.fill_added_columns(&segment.rows)?);
-            segment.row_bytes = size_in_bytes(&segment.rows).div_ceil(segment.rows.num_rows());
+        let mut widened = Self { next_id: self.next_id, added: AddedColumns::new(collection)?, ..Self::default() };
+        let rows_max = widened.added.rows_max();
+        for segment in &self.list {
+            let rows = segment.rows.num_rows();
+            for start in (0..rows).step_by(rows_max) {
+                let end = start + rows_max.min(rows - start);
+                widened.push(segment.widen(start..end, collection, &widened.added)?);
+            }
         }
-        self.bytes = self.list.iter().map(Segment::size_in_bytes).sum();
+        *self = widened;
         Ok(())
     }
 
@@ -208,7 +241,7 @@ impl Segments {
                 self.bytes -= self.list.remove(at).size_in_bytes();
                 self.starts.remove(at);
             } else if from < at || segment.live_count * 2 <= segment.rows.num_rows() {
-                let merged = Segment::merge(&self.list[from..=at])?;
+                let merged = Segment::merge(&self.list[from..=at], &self.added)?;
                 self.starts.splice(from..=at, [merged.ids.get(0)]);
                 self.bytes += merged.size_in_bytes();
                 for old in self.list.splice(from..=at, [merged]) {

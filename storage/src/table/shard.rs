@@ -59,6 +59,8 @@ pub struct ShardSnapshot {
     pub slices: Vec<RowSlice>,
     /// The ids of the rows that the previous snapshot had, and this one lacks.
     pub removed: Vec<RowId>,
+    /// Whether its rows differ from those of the previous snapshot.
+    pub has_changed: bool,
 }
 
 impl Shard {
@@ -76,25 +78,18 @@ impl Shard {
 
     pub(super) fn restore(snapshot: ShardSnapshot) -> Result<Self> {
         let index = build_key_index(&snapshot.slices, &snapshot.collection.key)?;
-        let segments = Segments::restore(snapshot.slices, snapshot.next_id);
+        let segments = Segments::restore(snapshot.slices, snapshot.next_id, &snapshot.collection)?;
         Ok(Self { index, segments, snapshot_next_id: snapshot.next_id, ..Self::new(snapshot.collection) })
     }
 
-    /// The shard as it is now, or `None` if it has not changed since the last call.
-    pub(super) fn take_snapshot(&mut self, shard: usize) -> Option<ShardSnapshot> {
+    /// The shard as it is now, and what has changed since the last call.
+    pub(super) fn take_snapshot(&mut self, shard: usize) -> ShardSnapshot {
         let next_id = self.segments.next_id();
         let removed = std::mem::take(&mut self.removed_since_snapshot);
-        if next_id == self.snapshot_next_id && removed.is_empty() {
-            return None;
-        }
+        let has_changed = next_id != self.snapshot_next_id || !removed.is_empty();
         self.snapshot_next_id = next_id;
-        Some(ShardSnapshot {
-            collection: self.collection.clone(),
-            shard,
-            next_id,
-            slices: self.segments.slices(next_id),
-            removed,
-        })
+        let slices = self.segments.slices(next_id);
+        ShardSnapshot { collection: self.collection.clone(), shard, next_id, slices, removed, has_changed }
     }
 
     #[inline]
@@ -191,11 +186,16 @@ impl Shard {
 
     fn apply(&mut self, tick: Timestamp, added: RecordBatch, ids: Vec<RowId>, hashes: Vec<u64>) -> Result<()> {
         let first_id = self.segments.next_id();
-        self.segments.append(added);
+        self.segments.append(added)?;
         let rows = self.segments.remove(&ids);
         self.removed_since_snapshot.extend(ids.iter().filter(|&&id| id < self.snapshot_next_id));
         self.history.push_back(UndoRecord { tick, first_id, ids, hashes, rows });
         self.segments.compact()
+    }
+
+    /// The same rows, sharing with the shard any wide column that has only the value that it was added with.
+    pub fn share_added_columns(&self, rows: RecordBatch) -> Result<RecordBatch> {
+        self.segments.share_added_columns(rows)
     }
 
     /// The rows that the last write removed.
@@ -234,7 +234,7 @@ impl Shard {
             let mut removed: Vec<_> = (0..undo.ids.len()).filter(|&at| undo.ids[at] < limit).collect();
             removed.sort_unstable_by_key(|&at| undo.ids[at]);
             if !removed.is_empty() {
-                let rows = undo.rows.read(removed.iter().copied(), &self.collection)?;
+                let rows = self.share_added_columns(undo.rows.read(removed.iter().copied(), &self.collection)?)?;
                 slices.push(RowSlice::new(rows, removed.iter().map(|&at| undo.ids[at]).collect()));
             }
         }

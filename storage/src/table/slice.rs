@@ -36,6 +36,14 @@ impl Ids {
         }
     }
 
+    /// The ids of a range of rows.
+    pub fn slice(&self, rows: Range<usize>) -> Self {
+        match self {
+            Self::From(first) => Self::From(first + rows.start as RowId),
+            Self::Listed(ids) => Self::Listed(ids.slice(rows.start, rows.len())),
+        }
+    }
+
     /// How many ids are below `id`. For consecutive ids the result can exceed the number of rows.
     #[inline]
     pub fn rank(&self, id: RowId) -> usize {
@@ -65,10 +73,7 @@ impl RowSlice {
     #[must_use]
     fn between(&self, ids: &Range<RowId>) -> Self {
         let [start, end] = [ids.start, ids.end].map(|id| self.ids.rank(id).min(self.rows.num_rows()));
-        let ids = match &self.ids {
-            Ids::From(first) => Ids::From(first + start as RowId),
-            Ids::Listed(ids) => Ids::Listed(ids.slice(start, end - start)),
-        };
+        let ids = self.ids.slice(start..end);
         let live = self.live.as_ref().map(|live| live.slice(start, end - start));
         Self { rows: self.rows.slice(start, end - start), ids, live }
     }

@@ -115,12 +115,12 @@ impl Tables {
         Ok(())
     }
 
-    /// Takes a snapshot of each shard of `catalog` that has changed since the last call. No tick may be in progress.
-    pub fn snapshot_changed_shards(&self, catalog: &Catalog) -> Vec<ShardSnapshot> {
+    /// Takes a snapshot of each shard of `catalog`, with its changes since the last call. No tick may be in progress.
+    pub fn snapshot_shards(&self, catalog: &Catalog) -> Vec<ShardSnapshot> {
         let mut snapshots = Vec::new();
         for (&(collection, number), shard) in self.shards.read().iter() {
             if catalog.by_id(collection).is_some() {
-                snapshots.extend(shard.write().take_snapshot(number));
+                snapshots.push(shard.write().take_snapshot(number));
             }
         }
         snapshots

@@ -146,7 +146,14 @@ fn start(checkpoint: &Checkpoint, sql: &Arc<Sql>, workers: usize) -> Running {
         let slices = slices.iter().map(|slice| RowSlice::new(slice.read(None).unwrap(), slice.ids())).collect();
         let collection = collection.clone();
         store
-            .restore(ShardSnapshot { collection, shard: *shard, next_id: *next_id, slices, removed: Vec::new() })
+            .restore(ShardSnapshot {
+                has_changed: false,
+                collection,
+                shard: *shard,
+                next_id: *next_id,
+                slices,
+                removed: Vec::new(),
+            })
             .unwrap();
     }
     let engine = Engine::start(EngineSetup {
@@ -254,7 +261,7 @@ impl Rig {
         for (name, delta) in deltas {
             saved.layers.entry(name).or_default().push(delta.finish());
         }
-        let images = self.running.store.snapshot_changed_shards(&self.catalog).into_iter();
+        let images = self.running.store.snapshot_shards(&self.catalog).into_iter().filter(|image| image.has_changed);
         saved.images.extend(images.map(|image| ((image.collection.id, image.shard), image)));
         saved.images.retain(|(id, _), _| self.catalog.by_id(*id).is_some());
         let mut catalog = Vec::new();
