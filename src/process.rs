@@ -116,7 +116,10 @@ async fn connect_to_cluster(settings: &Settings, role: Role, listening: SocketAd
     let password = identity.password(settings)?;
     let membership =
         Arc::new(Membership::new(etcd.clone(), role, address.clone(), dialer, password, settings.session_ttl));
-    Ok((Backend { identity, log, kv: etcd, store, clock: Clock::system() }, ClusterRole { role, address, membership }))
+    Ok((
+        Backend { identity, log, kv: etcd, store, clock: Clock::system(), timelines: Arc::default() },
+        ClusterRole { role, address, membership },
+    ))
 }
 
 fn advertised_address(settings: &Settings, listening: SocketAddr) -> Result<String> {

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use ticklane_connectors::kv::FileKv;
 use ticklane_connectors::log::{CachedLog, EmbeddedLog, KafkaLog, Log};
 use ticklane_connectors::{blocking, io_error, objects};
-use ticklane_core::{Result, bail, err};
+use ticklane_core::{Error, Result, bail, err};
 
-use super::Backend;
 use super::identity::Identity;
+use super::{Backend, ownership};
 use crate::clock::Clock;
 use crate::settings::Settings;
 
@@ -62,6 +62,10 @@ pub async fn initialize_restored(settings: &Settings, cluster: u64) -> Result<()
     sync_folders(settings)
 }
 
+fn in_folder(error: Error, settings: &Settings) -> Error {
+    error.at(format_args!("data folder {}", settings.data.display()))
+}
+
 /// An open data folder.
 pub struct DataFolder {
     pub backend: Backend,
@@ -71,11 +75,14 @@ pub struct DataFolder {
 }
 
 impl DataFolder {
-    /// Opens the folder that the settings name, or creates it.
+    /// Opens the folder that the settings name, or creates it, to run it. It must own all that it writes to.
     pub async fn open(settings: &Settings) -> Result<Self> {
-        Self::lock_and_open(settings)
-            .await
-            .map_err(|error| error.at(format_args!("data folder {}", settings.data.display())))
+        let open = async {
+            let mut folder = Self::lock_and_open(settings).await?;
+            folder.backend.timelines = Arc::new(ownership::claim(&folder.backend, settings).await?);
+            Ok(folder)
+        };
+        open.await.map_err(|error| in_folder(error, settings))
     }
 
     async fn lock_and_open(settings: &Settings) -> Result<Self> {
@@ -99,11 +106,12 @@ impl DataFolder {
         if is_new {
             sync_folders(settings)?;
         }
-        let backend = Backend { identity, log, kv: kv.clone(), store, clock: Clock::system() };
+        let backend =
+            Backend { identity, log, kv: kv.clone(), store, clock: Clock::system(), timelines: Arc::default() };
         Ok(Self { backend, kv, embedded, _lock: lock })
     }
 
-    /// Opens a folder that has been used, whatever settings it was created with.
+    /// Opens a folder that has been used, to read it, whatever settings it was created with.
     pub async fn open_existing(mut settings: Settings) -> Result<Self> {
         let path = settings.data.join(KV_FILE);
         if !path.exists() {
@@ -115,7 +123,7 @@ impl DataFolder {
             settings.channels = identity.channels;
             settings.key_groups = identity.key_groups;
         }
-        Self::open(&settings).await
+        Self::lock_and_open(&settings).await.map_err(|error| in_folder(error, &settings))
     }
 }
 

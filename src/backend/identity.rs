@@ -41,7 +41,7 @@ pub struct Identity {
     pub is_used: bool,
 }
 
-fn random_u64() -> Result<u64> {
+pub(super) fn random_u64() -> Result<u64> {
     let mut bytes = [0; 8];
     std::fs::File::open("/dev/urandom")
         .and_then(|mut source| source.read_exact(&mut bytes))

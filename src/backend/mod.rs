@@ -4,6 +4,8 @@
 
 pub mod folder;
 mod identity;
+mod ownership;
+mod timelines;
 
 use std::sync::Arc;
 
@@ -12,6 +14,7 @@ pub use identity::Identity;
 use ticklane_connectors::kv::Kv;
 use ticklane_connectors::log::Log;
 use ticklane_connectors::objects::Objects;
+pub use timelines::TimelineHistory;
 
 use crate::clock::Clock;
 
@@ -23,4 +26,5 @@ pub struct Backend {
     pub kv: Arc<dyn Kv>,
     pub store: Arc<dyn Objects>,
     pub clock: Clock,
+    pub timelines: Arc<TimelineHistory>,
 }

@@ -44,11 +44,22 @@ pub async fn has_ticked(kv: &dyn Kv) -> Result<bool> {
 
 /// Reads all that a coordinator would. Returns the last checkpoint, and a tick that the log must have reached.
 pub async fn check_stored_state(kv: Arc<dyn Kv>) -> Result<(Option<StoredFile>, Timestamp)> {
-    let meta = MetaStore { kv, epoch: Epoch::default(), writes: Mutex::new(None), next_id: Mutex::default() };
+    let meta = MetaStore::read_only(kv);
     let applied = meta.last_applied().await?;
     meta.bound().await?;
     meta.catalog(applied).await?;
     Ok((meta.assignment().await?.checkpoint, applied))
+}
+
+/// The catalog as the meta table has it, which may lack the last ticks of the log.
+pub async fn stored_catalog(kv: Arc<dyn Kv>) -> Result<Catalog> {
+    let meta = MetaStore::read_only(kv);
+    meta.catalog(meta.last_applied().await?).await
+}
+
+/// The oracle's bound, which no tick is above.
+pub async fn stored_bound(kv: Arc<dyn Kv>) -> Result<Timestamp> {
+    MetaStore::read_only(kv).bound().await
 }
 
 /// The KV entries of a cluster that starts from a restored checkpoint, whose tick is taken to have made `edits`.
@@ -109,6 +120,10 @@ pub(super) struct MetaStore {
 }
 
 impl MetaStore {
+    fn read_only(kv: Arc<dyn Kv>) -> Self {
+        Self { kv, epoch: Epoch::default(), writes: Mutex::new(None), next_id: Mutex::default() }
+    }
+
     /// Takes the next epoch, if the conditions of `is_leader` hold.
     pub async fn elect(kv: Arc<dyn Kv>, is_leader: Txn) -> Result<Self> {
         let current = kv.get(EPOCH).await?;

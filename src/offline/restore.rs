@@ -116,7 +116,8 @@ async fn prepare_sink(sink: &Collection, settings: &Settings) -> Result<()> {
     blocking(move || {
         let client = MetadataClient::new(&endpoint.kafka)?;
         client.describe(&endpoint.topic)?;
-        create_progress_topic(&client, &endpoint.kafka, replicas)
+        create_progress_topic(&client, &endpoint.kafka, replicas)?;
+        Ok(())
     })
     .await
 }

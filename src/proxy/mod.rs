@@ -43,6 +43,8 @@ use crate::worker::Workers;
 
 /// What a proxy runs on.
 pub struct Dependencies {
+    /// The cluster id.
+    pub cluster: u64,
     pub settings: Arc<Settings>,
     pub lease: Arc<dyn Lease>,
     pub log: Arc<dyn Log>,

@@ -21,7 +21,7 @@ use tokio::time::timeout;
 
 use self::install::{Installer, startup_error};
 pub use self::script::Script;
-use crate::backend::Backend;
+use crate::backend::{Backend, TimelineHistory};
 use crate::cluster::{Fanout, Membership, Role};
 use crate::coordinator::{self, Coordination, Coordinator};
 use crate::lease::{Lease, LocalLease};
@@ -51,6 +51,7 @@ pub struct Roles {
     pub worker_task: Option<Arc<WorkerTask>>,
     pub peer_acceptor: Arc<PeerAcceptor>,
     pub store: Arc<dyn Objects>,
+    timelines: Arc<TimelineHistory>,
     pub supervisor: Supervisor,
     /// What startup is doing, until it is over.
     pub startup_step: Signal<Option<&'static str>>,
@@ -66,7 +67,7 @@ impl Roles {
         plan: Arc<Plan>,
         scripts: Vec<Script>,
     ) -> Result<Self> {
-        let Backend { identity, log, kv, store, clock } = backend;
+        let Backend { identity, log, kv, store, clock, timelines } = backend;
         let scripts: Arc<[Script]> = scripts.into();
         let sql = Arc::new(Sql::new(plan.functions()).with_memory_limit(settings.query_bytes_max));
         let membership = cluster_role.as_ref().map(|own| own.membership.clone());
@@ -98,6 +99,7 @@ impl Roles {
 
         let peer_acceptor = Arc::new(PeerAcceptor::new(identity.password(&settings)?));
         let proxy = Arc::new(Proxy::new(proxy::Dependencies {
+            cluster: identity.cluster,
             settings,
             lease: lease.clone(),
             log: log.clone(),
@@ -126,6 +128,7 @@ impl Roles {
             cluster_role,
             peer_acceptor,
             store,
+            timelines,
             supervisor: Supervisor::default(),
             startup_step: Signal::new(Some("joining")),
             lease,
@@ -175,7 +178,8 @@ impl Roles {
             let task = SinkTask::new(UserSink::new(sink.clone(), worker.clone()), self.lease.clone());
             self.supervisor.spawn(format!("sink {}", sink.name), Arc::new(task));
         }
-        let kafka_sinks = KafkaSinks::new(worker.clone(), writer.clone(), self.lease.clone(), deps.cluster);
+        let kafka_sinks =
+            KafkaSinks::new(worker.clone(), writer.clone(), self.lease.clone(), deps.cluster, self.timelines.clone());
         self.supervisor.spawn("sinks", Arc::new(kafka_sinks));
         let task = self.supervisor.spawn("worker", worker_task.clone());
         self.supervisor.spawn("proxy", self.proxy.clone());

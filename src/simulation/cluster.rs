@@ -172,6 +172,7 @@ impl Cluster {
     fn start_proxy(&self) {
         let process = self.new_process();
         let deps = proxy::Dependencies {
+            cluster: CLUSTER,
             settings: self.settings.clone(),
             lease: process.clone(),
             log: process.clone(),

@@ -23,6 +23,11 @@ pub trait Sink: Send + Sync + 'static {
     /// One write gets the waiting ticks up to the first that takes it to this size, and at least one.
     fn write_bytes_max(&self) -> usize;
 
+    /// Whether it has found that its output belongs to another writer. Opening it again would disturb that writer.
+    fn has_another_owner(&self) -> bool {
+        false
+    }
+
     /// Its line in `status`.
     fn describe(&self) -> String;
 }
@@ -77,7 +82,10 @@ impl SinkTask {
                 Ok(()) => break,
                 Err(error) => {
                     context.generation.update_outboxes(|outboxes| outboxes.mark_stalled(&self.id));
-                    // Any error of a sink may be transient, so the supervisor is always to restart it.
+                    if self.sink.has_another_owner() {
+                        return Err(error);
+                    }
+                    // Any other error of a sink may be transient, so the supervisor is to restart it.
                     bail!(Unavailable, "{error}");
                 }
             }

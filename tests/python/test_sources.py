@@ -219,6 +219,42 @@ def test_tombstones_and_changes_without_a_before_image_apply_by_key(env, kafka, 
     assert server.rows("SELECT count(*) FROM dead_letters") == [(0,)]
 
 
+def test_a_table_that_may_have_missed_tombstones_stops_and_one_that_has_not_goes_on(env, kafka):
+    config = {"cleanup.policy": "compact", "delete.retention.ms": 100, "min.cleanable.dirty.ratio": 0}
+    cleaned, server = kafka.create(**config, **{"segment.ms": 100}), env.start()
+    whole, busy = kafka.create(**config), kafka.create(**config)
+    for name, topic in {"cleaned": cleaned, "whole": whole, "busy": busy}.items():
+        kafka.send(topic, [(b"a", {"n": 1})])
+        server.sql(f"CREATE TABLE {name} (key TEXT METADATA PRIMARY KEY, n INT) {on(topic)}")
+        server.await_rows(f"SELECT key FROM {name}", [("a",)])
+    server.sql("ALTER SOURCE cleaned PAUSE; ALTER SOURCE whole PAUSE; FLUSH")
+    # A shorter retention counts as 20 s.
+    overdue_at = time.monotonic() + 21
+    for topic in [cleaned, whole]:
+        kafka.send(topic, [(b"a", None), (b"b", {"n": 2})])
+
+    def is_compacted():
+        kafka.send(cleaned, [(b"b", {"n": 2})])
+        time.sleep(1)
+        return all(record.key() == b"b" for record in kafka.read(cleaned))
+
+    eventually("the tombstone to go", is_compacted)
+    time.sleep(max(0, overdue_at - time.monotonic()))
+    server.kill()
+    server = env.start(workers=3)
+    server.sql("ALTER SOURCE cleaned RESUME; ALTER SOURCE whole RESUME")
+    stopped = server.await_status("source", "cleaned", "tombstones may be lost")
+    assert stopped["state"] == "failed" and "RESET TO '0:1'" in stopped["detail"]
+    server.await_rows("SELECT key FROM whole", [("b",)])
+    # A transaction's marker is an offset without a record too, but this source has kept up.
+    transact(kafka, env.cluster, [(busy, b"b", {"n": 2})])
+    transact(kafka, env.cluster, [(busy, b"c", {"n": 3})])
+    server.await_rows("SELECT count(*) FROM busy", [(3,)])
+
+    server.sql("ALTER SOURCE cleaned RESET TO '0:1'")
+    server.await_rows("SELECT key FROM cleaned ORDER BY key", [("a",), ("b",)])
+
+
 def test_bad_records_are_reported_once_or_stop_the_source(env, kafka):
     env.set(checkpoint_interval="200ms", log_message_bytes_max="64KiB")
     topic, letters, server = kafka.create(), kafka.create(), env.start()

@@ -272,6 +272,14 @@ class Process:
     def checkpoint(self):
         return self.status("checkpoint", "last")[0]["detail"].split(";")[0]
 
+    @contextlib.contextmanager
+    def frozen(self):
+        self.child.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.child.send_signal(signal.SIGCONT)
+
     def kill(self):
         self.child.kill()
         self.child.wait()

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use ticklane_core::{ErrorKind, Result};
 
 use super::transaction::{ProducerRecord, TopicPartition, Transaction};
-use super::{SerializedRecords, native, rdkafka};
+use super::{LaneProgress, SerializedRecords, native, rdkafka};
 use crate::kafka::KafkaOptions;
 
 enum Producer {
@@ -39,12 +39,15 @@ pub struct Lane {
     producer: Producer,
     id: String,
     progress_topic: String,
+    timeline: Option<u64>,
 }
 
 impl Lane {
     /// Fences every earlier producer with this transactional id, and ends whatever transaction that had open.
-    pub fn open(kafka: &KafkaOptions, id: String) -> Result<Self> {
-        Ok(Self { producer: Producer::open(kafka, &id)?, id, progress_topic: kafka.progress_topic() })
+    ///
+    /// Its progress records name `timeline`.
+    pub fn open(kafka: &KafkaOptions, id: String, timeline: Option<u64>) -> Result<Self> {
+        Ok(Self { producer: Producer::open(kafka, &id)?, id, progress_topic: kafka.progress_topic(), timeline })
     }
 
     /// The lane's transactional id.
@@ -74,8 +77,8 @@ impl Lane {
         let Some(last_tick) = last_tick else { return Ok(0) };
         let count = by_partition.values().map(|records| records.len() as u64).sum();
 
-        let last_tick = u64::from(last_tick).to_string();
-        let progress = ProducerRecord { key: Some(self.id.as_bytes()), value: Some(last_tick.as_bytes()) };
+        let value = LaneProgress { last_tick, timeline: self.timeline }.encode();
+        let progress = ProducerRecord { key: Some(self.id.as_bytes()), value: Some(value.as_bytes()) };
         let mut transaction = Transaction::new();
         for (partition, records) in by_partition {
             transaction.insert(TopicPartition { topic, partition }, records);

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
 use rdkafka::error::{KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
@@ -22,6 +22,27 @@ const RETRY: Retry = Retry::from_millis(10, 20);
 /// How long after a failure the client's report of its cause is waited for.
 const EVENT_TIMEOUT: Duration = Duration::from_millis(20);
 const EVENTS_MAX: usize = 1000;
+
+/// The settings of a topic, by name.
+pub struct TopicSettings(BTreeMap<String, String>);
+
+impl TopicSettings {
+    /// Whether the brokers delete records for their age, or for the size of their partition.
+    pub fn deletes_old_records(&self) -> bool {
+        let is_limited = |name| self.0.get(name).is_some_and(|limit| !limit.starts_with('-'));
+        self.has_cleanup_policy("delete") && (is_limited("retention.ms") || is_limited("retention.bytes"))
+    }
+
+    /// For how long compaction keeps a tombstone, if the topic is compacted.
+    pub fn tombstone_retention(&self) -> Option<Duration> {
+        let millis = self.0.get("delete.retention.ms")?.parse().ok()?;
+        self.has_cleanup_policy("compact").then_some(Duration::from_millis(millis))
+    }
+
+    fn has_cleanup_policy(&self, policy: &str) -> bool {
+        self.0.get("cleanup.policy").is_some_and(|policies| policies.contains(policy))
+    }
+}
 
 /// A client that makes metadata requests, and fetches no records. Its offsets count open transactions too.
 #[derive(Clone)]
@@ -81,6 +102,17 @@ impl MetadataClient {
         self.poll_events(Duration::ZERO);
         self.context.clear();
         Ok(description)
+    }
+
+    /// A topic's settings. There are none if the brokers do not let this user see them.
+    pub fn settings(&self, topic: &str) -> Result<TopicSettings> {
+        let admin = self.context.create_client::<AdminClient<_>>(&self.context.options.config(&[]))?;
+        let timeout = AdminOptions::new().request_timeout(Some(CALL_TIME_MAX));
+        let described =
+            futures::executor::block_on(admin.describe_configs([&ResourceSpecifier::Topic(topic)], &timeout));
+        let resources = described.map_err(|error| self.context.explain(error))?;
+        let entries = resources.into_iter().flatten().flat_map(|resource| resource.entries);
+        Ok(TopicSettings(entries.filter_map(|entry| Some((entry.name, entry.value?))).collect()))
     }
 
     /// Describes a topic, and first creates it if it is missing, with the brokers' defaults for what is not given.

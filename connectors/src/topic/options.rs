@@ -120,8 +120,16 @@ impl TopicOptions {
         let brokers = brokers.filter(|brokers| !brokers.trim().is_empty());
         let brokers =
             brokers.ok_or_else(|| err!(Invalid, "give brokers = 'HOST:PORT', or a connection that has them"))?;
-        let kafka =
-            KafkaOptions { brokers, prefix: connections.cluster.clone(), settings: client, ..Default::default() };
+        // The replication of the channels suits only their own brokers.
+        let of_channels = connections.default_kafka.as_ref().filter(|default| default.brokers == brokers);
+        let kafka = KafkaOptions {
+            brokers,
+            prefix: connections.cluster.clone(),
+            settings: client,
+            replicas: of_channels.and_then(|default| default.replicas),
+            min_insync_replicas: of_channels.and_then(|default| default.min_insync_replicas),
+            prefetch_bytes: None,
+        };
         kafka.check()?;
         let login = user.map(|user| (user, password.unwrap_or_default()));
         options.entry("format".to_owned()).or_insert_with(|| "json".to_owned());

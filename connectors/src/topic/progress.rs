@@ -1,6 +1,7 @@
 //! The progress topic: a compacted topic in which each commit of a sink's lane records how far it has written.
 //!
-//! A record's key is the lane's transactional id, and its value is the last tick written, in decimal.
+//! A record's key is the lane's transactional id, and its value is the last tick written, in decimal. The lanes of a data
+//! folder add a space and the id of its timeline, in hex.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -18,41 +19,97 @@ const FETCH_TIMEOUT: Duration = Duration::from_millis(10);
 /// For how long reading may wait for an open transaction.
 const STALL_TIME_MAX: Duration = Duration::from_secs(5);
 
-/// Creates the progress topic unless it exists.
-///
-/// Only a new sink may call this: an older one that found the topic empty would write everything again.
-pub fn create_progress_topic(metadata: &MetadataClient, kafka: &KafkaOptions, replicas: Option<u16>) -> Result<()> {
-    // The newest segment is never compacted, so it is kept small.
-    let config = [("cleanup.policy", "compact"), ("segment.bytes", "16777216"), ("min.cleanable.dirty.ratio", "0.1")];
-    metadata.describe_or_create(&kafka.progress_topic(), (Some(1), replicas), &config)?;
-    Ok(())
+/// What the progress topic says of some lanes.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Progress {
+    /// The brokers' id for the topic.
+    pub topic_id: String,
+    /// The last record of each lane.
+    pub lanes: Vec<LaneProgress>,
 }
 
-/// The last tick that each of these lanes has written, or 0. Their earlier producers must have been fenced.
+/// The value of a progress record.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LaneProgress {
+    /// The last tick that the lane has written, or 0.
+    pub last_tick: Timestamp,
+    /// The timeline of the data folder that wrote it.
+    pub timeline: Option<u64>,
+}
+
+impl LaneProgress {
+    pub(super) fn encode(self) -> String {
+        let tick = u64::from(self.last_tick);
+        self.timeline.map_or_else(|| tick.to_string(), |timeline| format!("{tick} {timeline:016x}"))
+    }
+
+    fn decode(value: &[u8]) -> Option<Self> {
+        let mut words = str::from_utf8(value).ok()?.split(' ');
+        let last_tick = words.next()?.parse::<u64>().ok()?.into();
+        let timeline = words.next().map(|timeline| u64::from_str_radix(timeline, 16)).transpose().ok()?;
+        Some(Self { last_tick, timeline })
+    }
+}
+
+/// Creates the progress topic unless it exists, checks that it keeps its records, and returns its id.
 ///
-/// This reads up to the true end of the topic, and so waits for any open transaction rather than guess.
-pub fn read_progress(metadata: &MetadataClient, kafka: &KafkaOptions, lanes: &[&str]) -> Result<Vec<Timestamp>> {
+/// It gets the `replicas` of the sink, or else those of `kafka`.
+pub fn create_progress_topic(metadata: &MetadataClient, kafka: &KafkaOptions, replicas: Option<u16>) -> Result<String> {
     let topic = kafka.progress_topic();
-    metadata.describe(&topic).map_err(|error| error.at("what it has written is not known"))?;
+    // The newest segment is never compacted, so it is kept small.
+    let mut config =
+        vec![("cleanup.policy", "compact"), ("segment.bytes", "16777216"), ("min.cleanable.dirty.ratio", "0.1")];
+    let min_insync_replicas = kafka.min_insync_replicas.filter(|_| replicas.is_none()).map(|count| count.to_string());
+    config.extend(min_insync_replicas.as_deref().map(|count| ("min.insync.replicas", count)));
+    let described = metadata.describe_or_create(&topic, (Some(1), replicas.or(kafka.replicas)), &config)?;
+    if metadata.settings(&topic)?.deletes_old_records() {
+        bail!(
+            Invalid,
+            "topic {topic} deletes old records, and a sink that lost its progress would repeat its output; \
+             set the topic's cleanup.policy to compact"
+        );
+    }
+    Ok(described.id)
+}
+
+/// Reads the progress of these lanes. Their earlier producers must have been fenced.
+///
+/// This reads up to the true end of the topic, and so waits for any open transaction rather than guess. `known_id` is
+/// the id of the topic that the lanes have used. In any other, a lane without a record may have written all the same.
+pub fn read_progress(
+    metadata: &MetadataClient,
+    kafka: &KafkaOptions,
+    lanes: &[&str],
+    known_id: Option<&str>,
+) -> Result<Progress> {
+    let topic = kafka.progress_topic();
+    let topic_id = metadata.describe(&topic).map_err(|error| error.at("what it has written is not known"))?.id;
     let end = metadata.end_offsets(&topic, 1)?[0];
     let start = metadata.start_offsets(&topic, 1)?[0];
 
-    let mut ticks = vec![None; lanes.len()];
+    let mut found = vec![None; lanes.len()];
     let mut window = FIRST_WINDOW_RECORDS;
     let mut from = end;
-    while from > start && ticks.contains(&None) {
+    while from > start && found.contains(&None) {
         from = end.saturating_sub(window).max(start);
         window = window.saturating_mul(WINDOW_GROWTH);
         scan(kafka, &topic, from..end, |fetched| {
             for record in 0..fetched.len() {
                 if let Some(lane) = lanes.iter().position(|id| fetched.key(record) == Some(id.as_bytes())) {
-                    ticks[lane] = Some(parse_tick(fetched, record, &topic)?);
+                    found[lane] = Some(parse_record(fetched, record, &topic)?);
                 }
             }
             Ok(())
         })?;
     }
-    Ok(ticks.into_iter().map(|tick| tick.unwrap_or(0).into()).collect())
+    if found.contains(&None) && known_id.is_some_and(|known| known != topic_id) {
+        bail!(
+            Unavailable,
+            "what it has written is not known: topic {topic} has been deleted and created again; \
+             drop the sink, and create it again"
+        );
+    }
+    Ok(Progress { topic_id, lanes: found.into_iter().map(Option::unwrap_or_default).collect() })
 }
 
 /// Visits the records from the start of `offsets` until at least its end.
@@ -78,7 +135,7 @@ fn scan(
     Ok(())
 }
 
-fn parse_tick(fetched: &FetchedRecords, record: usize, topic: &str) -> Result<u64> {
-    let tick = fetched.value(record).and_then(|value| str::from_utf8(value).ok()?.parse().ok());
-    tick.ok_or_else(|| err!(Damaged, "offset {} of topic {topic} is not a tick", fetched.records[record].offset))
+fn parse_record(fetched: &FetchedRecords, record: usize, topic: &str) -> Result<LaneProgress> {
+    let progress = fetched.value(record).and_then(LaneProgress::decode);
+    progress.ok_or_else(|| err!(Damaged, "offset {} of topic {topic} is not a tick", fetched.records[record].offset))
 }

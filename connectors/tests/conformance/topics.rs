@@ -74,9 +74,10 @@ fn both_clients_read_what_both_write_and_fence_each_other() {
         let per_round = if native.settings.is_empty() { 70_000 } else { 100 };
         let mut last: Option<Lane> = None;
         for (round, kafka) in [&native, &rdkafka, &native].into_iter().enumerate() {
-            let lane = Lane::open(kafka, topic.clone()).unwrap();
+            let lane = Lane::open(kafka, topic.clone(), None).unwrap();
             assert_eq!(lane.is_native(), round != 1);
-            assert_eq!(read_progress(&metadata, kafka, &[topic]), Ok(vec![((round * per_round) as u64).into()]));
+            let progress = read_progress(&metadata, kafka, &[topic], None).unwrap();
+            assert_eq!(progress.lanes[0].last_tick, ((round * per_round) as u64).into());
             if let Some(fenced) = last {
                 assert_fails(write(&fenced, topic, 0..9), Unavailable, "has refused a transaction");
             }
@@ -123,7 +124,7 @@ fn the_native_client_reads_every_codec_and_skips_aborted_transactions() {
 fn librdkafka_says_why_a_login_is_refused() {
     for mechanism in ["PLAIN", "SCRAM-SHA-256"] {
         let kafka = sasl(mechanism, "sesame", &env_var("KAFKA_CA_FILE"));
-        assert_fails(Lane::open(&kafka, kafka.prefix.clone()), Invalid, "refuses this user and password");
+        assert_fails(Lane::open(&kafka, kafka.prefix.clone(), None), Invalid, "refuses this user and password");
     }
 }
 
@@ -137,7 +138,7 @@ fn batches_shrink_to_what_the_topic_takes() {
         .describe_or_create(&kafka.prefix, (Some(PARTITIONS as u16), None), &config)
         .unwrap();
     create_topics(&kafka);
-    let lane = Lane::open(&kafka, kafka.prefix.clone()).unwrap();
+    let lane = Lane::open(&kafka, kafka.prefix.clone(), None).unwrap();
     assert_eq!(write(&lane, &kafka.prefix, 0..9000), Ok(9000));
     assert_reads(&mut reader(&kafka), 0..9000);
     let large = SerializedRecords::without_keys(9001.into(), [(0, [0; 20_000])].into_iter());

@@ -95,6 +95,18 @@ pub struct ConnectorState {
     pub is_held: bool,
     /// Whether a user has paused the source.
     pub is_paused: bool,
+    /// The topic in which a sink records its progress.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub progress_topic: Option<ProgressTopic>,
+}
+
+/// Tells a sink's progress topic from a later one of the same name.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ProgressTopic {
+    /// The id of the cluster that used the topic. A cluster that is restored from a backup starts its progress anew.
+    pub cluster: u64,
+    /// The brokers' id for the topic.
+    pub topic_id: String,
 }
 
 /// Where a source began to read a partition.
@@ -132,9 +144,16 @@ pub enum SourceCommand {
         /// The partitions to restart, each with its offset. With no offset, it starts at its oldest record.
         offsets: Vec<(u32, Option<u64>)>,
     },
+    /// Records a sink's progress topic. The command is ignored if the sink has one in that cluster.
+    SetProgressTopic(ProgressTopic),
 }
 
 impl ConnectorState {
+    /// The id of the topic that has a sink's progress in this cluster, if that has been recorded.
+    pub fn progress_topic_id(&self, cluster: u64) -> Option<&str> {
+        self.progress_topic.as_ref().filter(|topic| topic.cluster == cluster).map(|topic| topic.topic_id.as_str())
+    }
+
     /// Applies a command. `revision` is the revision of the collection that results from it.
     pub fn apply(&mut self, command: &SourceCommand, revision: u32) {
         let from_oldest = StartOffset { offset: None, revision };
@@ -148,6 +167,11 @@ impl ConnectorState {
             SourceCommand::AddPartitions { topic_id, partitions } => {
                 if *topic_id == self.topic_id && *partitions as usize > self.start_offsets.len() {
                     self.start_offsets.resize(*partitions as usize, from_oldest);
+                }
+            }
+            SourceCommand::SetProgressTopic(topic) => {
+                if self.progress_topic_id(topic.cluster).is_none() {
+                    self.progress_topic = Some(topic.clone());
                 }
             }
             SourceCommand::Reset { topic_id, partitions, offsets } => {

@@ -17,7 +17,9 @@ mod partition;
 mod state;
 
 pub use self::collection::Collection;
-pub use self::connector::{Connector, ConnectorOptions, ConnectorState, MetadataField, SourceCommand, StartOffset};
+pub use self::connector::{
+    Connector, ConnectorOptions, ConnectorState, MetadataField, ProgressTopic, SourceCommand, StartOffset,
+};
 pub use self::database::Database;
 pub use self::ddl::{Alteration, DdlRequest, IfExists};
 pub use self::definition::{CollectionKind, Definition, WrittenBy};

@@ -82,6 +82,14 @@ impl Term {
         let assignment = meta.assignment().await?;
         let manifest = Manifest::read(deps.store.as_ref(), assignment.checkpoint.as_ref(), deps.cluster).await?;
         let (committed, unapplied) = replay_ticks(deps, &manifest, applied, task).await?;
+        // The bound is read again, as a later coordinator may have raised it and ticked meanwhile.
+        if committed.chain().last() > meta.bound().await? {
+            bail!(
+                Damaged,
+                "the log has ticks that this data folder or etcd has never allowed, so it is a copy or an older state \
+                 of the log's owner; run the owner instead, or restore a backup into a new cluster"
+            );
+        }
         if unapplied.is_empty() && !has_same_collections(&meta.catalog(applied).await?, committed.catalog()) {
             bail!(Damaged, "the meta table and the log disagree on what exists; restore both from one backup");
         }

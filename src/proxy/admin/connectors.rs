@@ -12,7 +12,9 @@ use ticklane_connectors::topic::{
     MetadataClient, RecordDeserializer, RecordSerializer, SinkMode, SinkOptions, SourceOptions, StartPosition,
     TopicDescription, TopicOptions, create_progress_topic,
 };
-use ticklane_core::catalog::{Collection, CollectionKind, Connector, Definition, SourceCommand, quote_name};
+use ticklane_core::catalog::{
+    Collection, CollectionKind, Connector, Definition, ProgressTopic, SourceCommand, quote_name,
+};
 use ticklane_core::{Error, ErrorKind, Result, err};
 use ticklane_sql::Statement;
 
@@ -25,6 +27,8 @@ const OFFSETS_LISTED_MAX: usize = 16;
 /// Where a connector starts in its topic.
 struct StartPoint {
     reset: SourceCommand,
+    /// Where a sink records how far it has come from there.
+    progress_topic: Option<ProgressTopic>,
     /// The same, for the user to read.
     description: String,
 }
@@ -64,6 +68,7 @@ impl Admin {
             nothing_changed(error).at(format_args!("{} {}", definition.kind, quote_name(&definition.name)))
         })?;
         connector.state.apply(&start.reset, 0);
+        connector.state.progress_topic = start.progress_topic;
         connector.state.is_held = definition.kind != CollectionKind::Sink;
         definition.connector = Some(connector);
         Ok(Some(start.description))
@@ -112,13 +117,13 @@ impl Admin {
         // Built only to check that the format fits the columns.
         let draft = Arc::new(Collection::draft(definition.clone())?);
         RecordDeserializer::new(draft, &options.endpoint, self.writer.message_bytes_max())?;
-        let StartPoint { reset, description } = find_start(options.endpoint, options.start).await?;
+        let start = find_start(options.endpoint, options.start).await?;
         let when = if definition.kind == CollectionKind::Stream {
             " while a view, sink or graph reads the stream"
         } else {
             ""
         };
-        Ok(StartPoint { reset, description: format!("its source reads {description}{when}") })
+        Ok(StartPoint { description: format!("its source reads {}{when}", start.description), ..start })
     }
 
     /// Creates the sink's topic and the progress topic, unless they exist.
@@ -132,12 +137,14 @@ impl Admin {
             SinkMode::Upsert => "upserts and tombstones",
             SinkMode::Debezium => "changes",
         };
+        let cluster = self.cluster;
         blocking(move || {
             let SinkOptions { endpoint: TopicOptions { kafka, topic, .. }, partitions, replicas, .. } = options;
             let client = MetadataClient::new(&kafka)?;
             let TopicDescription { id, partitions } = client.describe_or_create(&topic, (partitions, replicas), &[])?;
-            create_progress_topic(&client, &kafka, replicas)?;
+            let topic_id = create_progress_topic(&client, &kafka, replicas)?;
             Ok(StartPoint {
+                progress_topic: Some(ProgressTopic { cluster, topic_id }),
                 reset: SourceCommand::Reset { topic_id: id, partitions, offsets: Vec::new() },
                 description: format!(
                     "it writes {records} to topic {topic} ({})",
@@ -158,6 +165,7 @@ async fn find_start(TopicOptions { kafka, topic, .. }: TopicOptions, start: Star
         let from = describe_offsets(&offsets);
         Ok(StartPoint {
             reset: SourceCommand::Reset { topic_id: id, partitions, offsets },
+            progress_topic: None,
             description: format!("topic {topic} ({}) from {from}", count(partitions.into(), "partition")),
         })
     })

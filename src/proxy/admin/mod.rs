@@ -24,12 +24,20 @@ pub struct Admin {
     coordinator: Arc<dyn Coordination>,
     metadata: Arc<Metadata>,
     writer: Arc<Writer>,
+    /// The cluster id.
+    cluster: u64,
 }
 
 impl Admin {
     pub(super) fn new(deps: &Dependencies, writer: Arc<Writer>) -> Self {
         let metadata = writer.metadata.clone();
-        Self { settings: deps.settings.clone(), coordinator: deps.coordinator.clone(), metadata, writer }
+        Self {
+            settings: deps.settings.clone(),
+            coordinator: deps.coordinator.clone(),
+            metadata,
+            writer,
+            cluster: deps.cluster,
+        }
     }
 
     /// The first of `count` consecutive unused ids or timestamps. Timestamps are later than all allocated before.

@@ -2,9 +2,9 @@
 
 mod writer;
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use indicatif::HumanBytes;
@@ -13,6 +13,7 @@ use ticklane_core::catalog::Collection;
 
 use self::writer::{KafkaSinkWriter, SinkTarget};
 use super::task::{Sink, SinkContext, SinkTask, SinkWriter};
+use crate::backend::TimelineHistory;
 use crate::lease::Lease;
 use crate::proxy::Writer;
 use crate::supervisor::{Component, Heartbeat, TaskContext, TaskSet};
@@ -27,12 +28,19 @@ pub struct KafkaSinks {
     writer: Arc<Writer>,
     lease: Arc<dyn Lease>,
     cluster: u64,
+    timelines: Arc<TimelineHistory>,
     tasks: TaskSet<SinkId>,
 }
 
 impl KafkaSinks {
-    pub fn new(worker: Arc<Worker>, writer: Arc<Writer>, lease: Arc<dyn Lease>, cluster: u64) -> Self {
-        Self { worker, writer, lease, cluster, tasks: TaskSet::default() }
+    pub fn new(
+        worker: Arc<Worker>,
+        writer: Arc<Writer>,
+        lease: Arc<dyn Lease>,
+        cluster: u64,
+        timelines: Arc<TimelineHistory>,
+    ) -> Self {
+        Self { worker, writer, lease, cluster, timelines, tasks: TaskSet::default() }
     }
 
     async fn follow_generations(&self) {
@@ -56,8 +64,11 @@ impl KafkaSinks {
             let target = SinkTarget {
                 sink,
                 cluster: self.cluster,
+                timelines: self.timelines.clone(),
                 catalog_writer: self.writer.clone(),
                 records_written: AtomicU64::new(0),
+                found_progress_topic_id: OnceLock::new(),
+                has_another_owner: AtomicBool::new(false),
             };
             let sink = KafkaSink { target: Arc::new(target), generation: generation.clone() };
             (name, Arc::new(SinkTask::new(sink, self.lease.clone())))
@@ -101,6 +112,10 @@ impl Sink for KafkaSink {
 
     fn write_bytes_max(&self) -> usize {
         TRANSACTION_BYTES_MAX
+    }
+
+    fn has_another_owner(&self) -> bool {
+        self.target.has_another_owner.load(Relaxed)
     }
 
     fn describe(&self) -> String {

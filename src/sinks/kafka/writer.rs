@@ -4,9 +4,9 @@
 //! makes the same records of the same ticks, so even one that has been replaced can write nothing wrong.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -15,10 +15,11 @@ use parking_lot::Mutex;
 use ticklane_connectors::blocking;
 use ticklane_connectors::topic::{Lane, MetadataClient, RecordSerializer, SinkOptions, TopicOptions, read_progress};
 use ticklane_core::batch::SinkBatch;
-use ticklane_core::catalog::{Collection, SourceCommand};
+use ticklane_core::catalog::{Collection, ProgressTopic, SourceCommand};
 use ticklane_core::{Result, Timestamp, bail};
 use tokio::time::Instant;
 
+use crate::backend::TimelineHistory;
 use crate::proxy::Writer;
 use crate::sinks::task::{SinkContext, SinkWriter, WriteOutcome};
 use crate::worker::SinkInput;
@@ -30,9 +31,32 @@ const PARTITION_CHECK_INTERVAL: Duration = Duration::from_secs(4);
 pub(super) struct SinkTarget {
     pub sink: Arc<Collection>,
     pub cluster: u64,
-    /// Logs that the topic has more partitions.
+    pub timelines: Arc<TimelineHistory>,
+    /// Logs what is found out about the topics.
     pub catalog_writer: Arc<Writer>,
     pub records_written: AtomicU64,
+    /// The progress topic that was found first, if the catalog has none for the sink.
+    pub found_progress_topic_id: OnceLock<String>,
+    /// Whether a lane's progress is that of a copy, or of a later state, of this data folder.
+    pub has_another_owner: AtomicBool,
+}
+
+impl SinkTarget {
+    fn progress_topic_id(&self) -> Option<&str> {
+        let logged = self.sink.connector.as_ref().and_then(|sink| sink.state.progress_topic_id(self.cluster));
+        logged.or(self.found_progress_topic_id.get().map(String::as_str))
+    }
+
+    /// Logs the progress topic of a sink that comes from a backup, or from a release that did not log it.
+    ///
+    /// Writing does not wait for that. If it fails, the next generation tries again.
+    fn adopt_progress_topic(&self, topic_id: String) {
+        _ = self.found_progress_topic_id.set(topic_id.clone());
+        let command = SourceCommand::SetProgressTopic(ProgressTopic { cluster: self.cluster, topic_id });
+        let writer = self.catalog_writer.clone();
+        let sink = self.sink.clone();
+        tokio::spawn(async move { writer.alter_connector(&sink, command).await });
+    }
 }
 
 struct OpenLane {
@@ -177,18 +201,32 @@ async fn open_lanes(
     for number in &numbers {
         let kafka = endpoint.kafka.clone();
         let transactional_id = format!("{}.{:016x}.sink-{}.{number}", kafka.prefix, target.cluster, target.sink.id.0);
-        opening.push(blocking(move || Lane::open(&kafka, transactional_id).map(Arc::new)));
+        let timeline = target.timelines.current();
+        opening.push(blocking(move || Lane::open(&kafka, transactional_id, timeline).map(Arc::new)));
     }
     let producers = try_join_all(opening).await?;
 
     let client = client.clone();
     let kafka = endpoint.kafka.clone();
-    blocking(move || {
-        let ids: Vec<_> = producers.iter().map(|producer| producer.id()).collect();
-        let last_ticks = read_progress(&client, &kafka, &ids)?;
-        let lanes =
-            producers.into_iter().zip(last_ticks).map(|(producer, skip_up_to)| OpenLane { producer, skip_up_to });
-        Ok(numbers.into_iter().zip(lanes).collect())
+    let ids: Vec<_> = producers.iter().map(|producer| producer.id().to_owned()).collect();
+    let known_id = target.progress_topic_id().map(str::to_owned);
+    let progress = blocking(move || {
+        let ids: Vec<_> = ids.iter().map(String::as_str).collect();
+        read_progress(&client, &kafka, &ids, known_id.as_deref())
     })
-    .await
+    .await?;
+    if !progress.lanes.iter().all(|lane| target.timelines.has_tick(lane.last_tick, lane.timeline)) {
+        target.has_another_owner.store(true, Relaxed);
+        bail!(
+            Damaged,
+            "topic {} has output of ticks that this data folder lacks, so the folder is a copy or an older state of \
+             the sink's owner; drop the sink, and create it again if this folder is to write to the topic",
+            endpoint.topic
+        );
+    }
+    if target.progress_topic_id().is_none() {
+        target.adopt_progress_topic(progress.topic_id);
+    }
+    let lanes = producers.into_iter().zip(progress.lanes.into_iter().map(|lane| lane.last_tick));
+    Ok(numbers.into_iter().zip(lanes.map(|(producer, skip_up_to)| OpenLane { producer, skip_up_to })).collect())
 }

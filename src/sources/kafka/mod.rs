@@ -5,6 +5,7 @@
 
 mod monitor;
 mod reader;
+mod tombstones;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -65,6 +65,28 @@ impl TopicMonitor {
         Ok(&self.end_offsets)
     }
 
+    /// The end offset of every partition, and at most how long ago they were fetched.
+    pub fn last_end_offsets(&self) -> (&[u64], Duration) {
+        (&self.end_offsets, self.refreshed_at.elapsed())
+    }
+
+    /// For how long the topic keeps a tombstone, if it is compacted.
+    pub fn tombstone_retention(&self) -> Result<Option<Duration>> {
+        Ok(self.client.settings(self.topic())?.tombstone_retention())
+    }
+
+    /// The error for a partition that may have lost tombstones at `offset` or after it.
+    pub fn tombstones_lost(&self, partition: u32, offset: u64) -> Error {
+        let topic = self.topic();
+        let hint = self.reset_hint(&format!("{partition}:{offset}"));
+        err!(
+            Damaged,
+            "tombstones may be lost: partition {partition} of topic {topic} was not read for longer than its \
+             delete.retention.ms, and lacks records after offset {offset}. Create the table again; or, to go on \
+             with rows that may have been deleted, {hint}"
+        )
+    }
+
     /// How many offsets lay beyond these when the end offsets were last fetched.
     pub fn lag(&self, offsets: &Offsets) -> u64 {
         offsets.iter().map(|(&partition, &next)| self.end_offsets[partition as usize].saturating_sub(next)).sum()
@@ -114,8 +136,9 @@ impl TopicMonitor {
         if topic.id != self.source.state.topic_id {
             return Err(self.topic_replaced());
         }
+        let started = Instant::now();
         self.fetch_end_offsets()?;
-        self.refreshed_at = Instant::now();
+        self.refreshed_at = started;
         let has_grown = topic.partitions > self.source.partitions();
         Ok(has_grown.then_some(SourceCommand::AddPartitions { topic_id: topic.id, partitions: topic.partitions }))
     }

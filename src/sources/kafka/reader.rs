@@ -15,6 +15,7 @@ use ticklane_core::{Error, Result, err};
 use tokio::runtime::Handle;
 
 use super::monitor::{Offsets, TopicMonitor, position_of};
+use super::tombstones::TombstoneRetention;
 use crate::proxy::{PartitionedWrite, Writer};
 use crate::sources::task::{Positions, SourceBatch, SourceEvent, SourceReader, SourceWrite};
 
@@ -31,13 +32,16 @@ pub(super) struct KafkaSourceReader {
     stops_at_bad_record: bool,
     /// Each partition's position once all batches so far have committed.
     positions: Positions,
+    /// The offsets at which it began to read.
+    first_offsets: Offsets,
+    /// Only a table with a key, on a compacted topic, has one.
+    tombstones: Option<TombstoneRetention>,
 }
 
 impl SourceReader for KafkaSourceReader {
     fn read(&mut self, committed: &Positions) -> Result<SourceEvent> {
         self.monitor.commit_to_group(committed);
-        // An offset out of range fails as `Misplaced`. That reopens the source, which then finds the cause.
-        let mut records = self.consumer.fetch(FETCH_TIMEOUT)?;
+        let mut records = self.fetch(committed)?;
         let mut offsets = self.consumer.offsets().clone();
         let command = self.monitor.refresh_if_due(records.is_empty())?;
 
@@ -69,10 +73,44 @@ impl KafkaSourceReader {
         let deserializer = RecordDeserializer::new(collection.clone(), &endpoint, writer.message_bytes_max())?;
         let monitor =
             TopicMonitor::open(MetadataClient::for_group(&endpoint.kafka, &group)?, collection.name.clone(), source)?;
-        let offsets = monitor.resume_offsets(&positions)?;
-        let consumer = TopicReader::new(&endpoint.kafka, &endpoint.topic, offsets, deserializer.wants_headers())?;
+        let first_offsets = monitor.resume_offsets(&positions)?;
+        let consumer =
+            TopicReader::new(&endpoint.kafka, &endpoint.topic, first_offsets.clone(), deserializer.wants_headers())?;
         let runtime = Handle::current();
-        Ok(Self { writer, runtime, collection, monitor, consumer, deserializer, stops_at_bad_record, positions })
+        let mut tombstones = None;
+        if !collection.key.is_empty()
+            && let Some(retention) = monitor.tombstone_retention()?
+        {
+            let opening = TombstoneRetention::open(writer.clone(), collection.clone(), retention, &first_offsets);
+            tombstones = Some(runtime.block_on(opening)?);
+        }
+        Ok(Self {
+            writer,
+            runtime,
+            collection,
+            monitor,
+            consumer,
+            deserializer,
+            stops_at_bad_record,
+            positions,
+            first_offsets,
+            tombstones,
+        })
+    }
+
+    /// Fetches the next records, unless tombstones may be missing among them.
+    ///
+    /// An offset out of range fails as `Misplaced`. That reopens the source, which then finds the cause.
+    fn fetch(&mut self, committed: &Positions) -> Result<FetchedRecords> {
+        let Some(tombstones) = &mut self.tombstones else { return self.consumer.fetch(FETCH_TIMEOUT) };
+        let (end_offsets, age) = self.monitor.last_end_offsets();
+        self.runtime.block_on(tombstones.advance(end_offsets, age, &self.first_offsets, committed))?;
+        let before = self.consumer.offsets().clone();
+        let records = self.consumer.fetch(FETCH_TIMEOUT)?;
+        match tombstones.find_loss(&records, &before, self.consumer.offsets()) {
+            Some(partition) => Err(self.monitor.tombstones_lost(partition, before[&partition])),
+            None => Ok(records),
+        }
     }
 
     fn deserialize(&mut self, records: &FetchedRecords) -> Result<DeserializedBatch> {

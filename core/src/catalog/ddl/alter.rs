@@ -153,7 +153,8 @@ fn plan_source_command(collection: &Collection, command: &SourceCommand) -> Resu
     let Some(connector) = &mut altered.definition.connector else {
         bail!(Invalid, "{collection} has no source; SHOW SOURCES lists those that have");
     };
-    if collection.kind == CollectionKind::Sink && !matches!(command, SourceCommand::AddPartitions { .. }) {
+    let suits_sinks = matches!(command, SourceCommand::AddPartitions { .. } | SourceCommand::SetProgressTopic(_));
+    if collection.kind == CollectionKind::Sink && !suits_sinks {
         bail!(Invalid, "{collection} is not a source; SHOW SOURCES lists the sources");
     }
     let old_state = connector.state.clone();

@@ -1,0 +1,107 @@
+//! Refuses to run a copy of a data folder that shares a log, a store or a sink with its original.
+//!
+//! It writes nothing outside the folder until it has checked. A folder that has been moved has no original, and runs.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use ticklane_connectors::io_error;
+use ticklane_core::catalog::CollectionKind;
+use ticklane_core::message::Channel;
+use ticklane_core::protocol::TickChain;
+use ticklane_core::{ErrorKind, Result, Timestamp, bail};
+
+use super::Backend;
+use super::timelines::TimelineHistory;
+use crate::coordinator::{stored_bound, stored_catalog};
+use crate::settings::Settings;
+
+/// The file with the cluster id, and the path at which the folder last ran.
+const LOCATION_FILE: &str = "location";
+/// The object with the id of the timeline that last used a store outside its folder.
+const OWNER_OBJECT: &str = "owner";
+const HOW_TO_COPY: &str = "make a copy that can run beside it with `ticklane backup` and `ticklane restore`";
+
+/// Checks that the folder owns all that it uses outside itself, and begins a timeline.
+pub(super) async fn claim(backend: &Backend, settings: &Settings) -> Result<TimelineHistory> {
+    let folder = fs::canonicalize(&settings.data).map_err(io_error("find", &settings.data))?;
+    let store = settings.store_location();
+    let has_own_store = fs::canonicalize(&store).is_ok_and(|store| store.starts_with(&folder));
+    let cluster = backend.identity.cluster_hex();
+    if let Some(original) = find_original(&folder, &cluster)
+        && let Some(shared) = describe_shared(backend, settings, has_own_store).await?
+    {
+        let original = original.display();
+        bail!(
+            Invalid,
+            "it is a copy of {original}, and would share {shared} with it. If the copy replaces that folder, \
+             first remove or rename that one; otherwise {HOW_TO_COPY}"
+        );
+    }
+
+    let mut timelines = TimelineHistory::read(backend.kv.as_ref()).await?;
+    if !has_own_store && read_owner(backend).await?.is_some_and(|owner| !timelines.contains(owner)) {
+        bail!(
+            Invalid,
+            "it is a copy, or an older state, of a folder that has used the store {store} since. If that folder is \
+             gone for good, delete the store's object `{OWNER_OBJECT}`; otherwise {HOW_TO_COPY}"
+        );
+    }
+    let timeline = timelines.begin_timeline(backend.kv.as_ref(), last_tick(backend, settings).await?).await?;
+    if !has_own_store {
+        backend.store.put(OWNER_OBJECT, format!("{timeline:016x}\n").into()).await?;
+    }
+    let path = folder.join(LOCATION_FILE);
+    let location = [cluster.as_bytes(), folder.as_os_str().as_bytes()].join(&b' ');
+    // Writing only a change lets a folder start on a disk that is full.
+    if fs::read(&path).ok().as_ref() != Some(&location) {
+        fs::write(&path, location).map_err(io_error("write", &path))?;
+    }
+    Ok(timelines)
+}
+
+/// The folder that this one was copied from, if that is still where it was.
+fn find_original(folder: &Path, cluster: &str) -> Option<PathBuf> {
+    let location = fs::read(folder.join(LOCATION_FILE)).ok()?;
+    let original = Path::new(OsStr::from_bytes(location.strip_prefix(cluster.as_bytes())?.strip_prefix(b" ")?));
+    // One folder may be mounted at two paths.
+    let inode = |folder: &Path| fs::metadata(folder).ok().map(|folder| (folder.dev(), folder.ino()));
+    let is_another = inode(original)? != inode(folder)?;
+    (is_another && fs::read(original.join(LOCATION_FILE)).ok()? == location).then(|| original.to_owned())
+}
+
+/// Something that the folder writes outside itself, in words.
+async fn describe_shared(backend: &Backend, settings: &Settings, has_own_store: bool) -> Result<Option<String>> {
+    if settings.kafka.is_some() {
+        return Ok(Some("its log on Kafka".to_owned()));
+    }
+    if !has_own_store {
+        return Ok(Some(format!("the store {}", settings.store_location())));
+    }
+    let catalog = stored_catalog(backend.kv.clone()).await?;
+    let sink = catalog.collections().find(|collection| collection.kind == CollectionKind::Sink);
+    Ok(sink.map(|sink| sink.to_string()))
+}
+
+async fn read_owner(backend: &Backend) -> Result<Option<u64>> {
+    match backend.store.get(OWNER_OBJECT).await {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        found => Ok(u64::from_str_radix(String::from_utf8_lossy(&found?).trim(), 16).ok()),
+    }
+}
+
+/// The folder's last tick. Where its own log does not have that, the oracle's bound stands in, which is no lower.
+async fn last_tick(backend: &Backend, settings: &Settings) -> Result<Timestamp> {
+    let log = &backend.log;
+    if settings.kafka.is_none() {
+        let end = log.end(Channel::Ticks).await?;
+        if log.start(Channel::Ticks).await? < end {
+            let (offset, bytes) = log.read(Channel::Ticks, end - 1)?.next().await?;
+            return Ok(TickChain::decode(offset, &bytes)?.time);
+        }
+    }
+    stored_bound(backend.kv.clone()).await
+}
