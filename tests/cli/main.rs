@@ -8,6 +8,7 @@ mod compatibility;
 mod containment;
 mod crashes;
 mod databases;
+mod engine;
 mod full_disk;
 mod load;
 mod new;

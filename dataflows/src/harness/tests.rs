@@ -1,6 +1,8 @@
 //! Nodes on the real engine: restarts with pending timers, the order of output, saved bytes, and dead letters.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
@@ -252,4 +254,57 @@ fn the_oldest_dead_letters_are_evicted_and_counted() {
     let mut expected: Vec<_> = rows(23..80).map(|row| serde_json::to_string(&row).unwrap()).collect();
     expected.push(r#"{"shed":23}"#.to_owned());
     assert_eq!(inputs, expected);
+}
+
+/// Numbers rows by a count that it keeps where it must not.
+struct HiddenCount(AtomicU32);
+
+impl KeyedNode for HiddenCount {
+    type Key = u32;
+    type In = Fired;
+    type Out = Fired;
+    type State = ();
+
+    fn on_row(&self, (): &mut (), row: Fired, cx: &mut Context<'_, Self>) -> node::Result<()> {
+        cx.emit(Fired { rows: self.0.fetch_add(1, Relaxed), ..row });
+        Ok(())
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct UnsavedState {
+    #[serde(skip)]
+    rows: u32,
+}
+
+/// Numbers rows by a count that a restart loses.
+struct UnsavedCount;
+
+impl KeyedNode for UnsavedCount {
+    type Key = u32;
+    type In = Fired;
+    type Out = Fired;
+    type State = UnsavedState;
+
+    fn on_row(&self, state: &mut UnsavedState, row: Fired, cx: &mut Context<'_, Self>) -> node::Result<()> {
+        state.rows += 1;
+        cx.emit(Fired { rows: state.rows, ..row });
+        Ok(())
+    }
+}
+
+#[test]
+fn a_node_that_is_not_deterministic_is_rejected() {
+    fn rejection(node: impl KeyedNode<Key = u32, In = Fired, Out = Fired>) -> String {
+        let graph = Graph::new("g");
+        graph.read::<Fired>("rows").key_by(|row| row.key).node("count", node).append_to("counted");
+        let row = || [Fired { key: 1, name: String::new(), rows: 0 }];
+        let outcome = Harness::new(graph).write("rows", row()).advance(SECOND).write("rows", row()).run();
+        outcome.err().unwrap().to_string()
+    }
+    for (error, how) in
+        [(rejection(HiddenCount(AtomicU32::new(0))), "on 2 workers"), (rejection(UnsavedCount), "through restarts")]
+    {
+        assert!(error.contains(how) && error.contains("differs from the run on 1 worker"), "{error}");
+    }
 }
