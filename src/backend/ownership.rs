@@ -8,6 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use ticklane_checkpoints::Manifest;
 use ticklane_connectors::io_error;
 use ticklane_core::catalog::CollectionKind;
 use ticklane_core::message::Channel;
@@ -16,7 +17,7 @@ use ticklane_core::{ErrorKind, Result, Timestamp, bail};
 
 use super::Backend;
 use super::timelines::TimelineHistory;
-use crate::coordinator::{stored_bound, stored_catalog};
+use crate::coordinator::{check_stored_state, stored_bound, stored_catalog};
 use crate::settings::Settings;
 
 /// The file with the cluster id, and the path at which the folder last ran.
@@ -43,15 +44,14 @@ pub(super) async fn claim(backend: &Backend, settings: &Settings) -> Result<Time
     }
 
     let mut timelines = TimelineHistory::read(backend.kv.as_ref()).await?;
-    if !has_own_store && read_owner(backend).await?.is_some_and(|owner| !timelines.contains(owner)) {
-        bail!(
-            Invalid,
-            "it is a copy, or an older state, of a folder that has used the store {store} since. If that folder is \
-             gone for good, delete the store's object `{OWNER_OBJECT}`; otherwise {HOW_TO_COPY}"
-        );
+    let last_tick = last_tick(backend, settings).await?;
+    // A log on Kafka has one owner, which the coordinator checks, and so its store has too.
+    let marks_store = !has_own_store && settings.kafka.is_none();
+    if marks_store {
+        check_store(backend, &store, &timelines, last_tick).await?;
     }
-    let timeline = timelines.begin_timeline(backend.kv.as_ref(), last_tick(backend, settings).await?).await?;
-    if !has_own_store {
+    let timeline = timelines.begin_timeline(backend.kv.as_ref(), last_tick).await?;
+    if marks_store {
         backend.store.put(OWNER_OBJECT, format!("{timeline:016x}\n").into()).await?;
     }
     let path = folder.join(LOCATION_FILE);
@@ -86,6 +86,25 @@ async fn describe_shared(backend: &Backend, settings: &Settings, has_own_store: 
     Ok(sink.map(|sink| sink.to_string()))
 }
 
+/// Fails if the store has a checkpoint or a timeline that the folder lacks.
+async fn check_store(backend: &Backend, store: &str, timelines: &TimelineHistory, last_tick: Timestamp) -> Result<()> {
+    if Manifest::latest_tick(backend.store.as_ref()).await?.is_some_and(|tick| tick > last_tick) {
+        bail!(
+            Invalid,
+            "it is a copy, or an older state, of a folder that has since written a checkpoint to the store {store}; \
+             run that folder, or restore a backup"
+        );
+    }
+    if read_owner(backend).await?.is_some_and(|owner| !timelines.contains(owner)) {
+        bail!(
+            Invalid,
+            "it is a copy, or an older state, of a folder that has used the store {store} since. If that folder is \
+             gone for good, delete the store's object `{OWNER_OBJECT}`; otherwise {HOW_TO_COPY}"
+        );
+    }
+    Ok(())
+}
+
 async fn read_owner(backend: &Backend) -> Result<Option<u64>> {
     match backend.store.get(OWNER_OBJECT).await {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
@@ -93,15 +112,18 @@ async fn read_owner(backend: &Backend) -> Result<Option<u64>> {
     }
 }
 
-/// The folder's last tick. Where its own log does not have that, the oracle's bound stands in, which is no lower.
+/// The folder's last tick. For a log on Kafka the oracle's bound stands in, which is no lower.
 async fn last_tick(backend: &Backend, settings: &Settings) -> Result<Timestamp> {
-    let log = &backend.log;
-    if settings.kafka.is_none() {
-        let end = log.end(Channel::Ticks).await?;
-        if log.start(Channel::Ticks).await? < end {
-            let (offset, bytes) = log.read(Channel::Ticks, end - 1)?.next().await?;
-            return Ok(TickChain::decode(offset, &bytes)?.time);
-        }
+    if settings.kafka.is_some() {
+        return stored_bound(backend.kv.clone()).await;
     }
-    stored_bound(backend.kv.clone()).await
+    let log = &backend.log;
+    let end = log.end(Channel::Ticks).await?;
+    if log.start(Channel::Ticks).await? < end {
+        let (offset, bytes) = log.read(Channel::Ticks, end - 1)?.next().await?;
+        return Ok(TickChain::decode(offset, &bytes)?.time);
+    }
+    // The log is trimmed only as far as the last checkpoint.
+    let (checkpoint, _) = check_stored_state(backend.kv.clone()).await?;
+    Ok(checkpoint.map_or(Timestamp::MIN, |manifest| manifest.checkpoint_id().tick))
 }

@@ -104,6 +104,7 @@ fn a_damaged_file_of_state_stops_no_worker_and_goes_with_its_view() {
         server.sql(&format!("INSERT INTO t VALUES ({id}); FLUSH")).ok();
     }
     assert_eq!(server.rows("SELECT n FROM v"), ["4", "4", "4"]);
+    server.process.await_text("put the file back, or drop view v");
     server.sql(&format!("DROP MATERIALIZED VIEW v; {view}; FLUSH")).ok();
     drop(server);
     assert_eq!(env.start(&[]).rows("SELECT n FROM v"), ["4", "4", "4"]);

@@ -10,7 +10,7 @@ crate::on_both_logs!(a_disturbed_server_agrees_with_an_undisturbed_one);
 const ROUNDS: i64 = 30;
 
 /// The name, the options and the query of each view. `prices` and `commands` belong to the graph `every_state`.
-const VIEWS: [(&str, &str, &str); 11] = [
+const VIEWS: [(&str, &str, &str); 12] = [
     (
         "grouped",
         "",
@@ -41,6 +41,7 @@ const VIEWS: [(&str, &str, &str); 11] = [
         "",
         "SELECT a.key, b.sent FROM commands a JOIN commands b ON a.key = b.key AND b.sent BETWEEN a.sent AND a.sent + INTERVAL '2 minutes'",
     ),
+    ("marked", "", "SELECT id FROM orders WHERE units > 3 OR item IN (SELECT item FROM prices)"),
     ("billed", "", "SELECT count(*), sum(cents) FROM bills"),
 ];
 const OUTPUTS_OF_NODES: [&str; 5] = ["totals", "doubled", "contents", "bills", "fired"];

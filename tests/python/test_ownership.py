@@ -78,7 +78,13 @@ def test_the_sink_of_an_older_state_stops_and_stays_stopped(env, kafka, is_copie
 
 @pytest.mark.parametrize("shared", ["log", "store"])
 def test_a_copy_leaves_the_log_and_the_store_to_their_owner(env, kafka, shared):
-    env.set(**({"kafka_brokers": kafka.brokers, "log_trim": "false"} if shared == "log" else {"store": env.folder / "store"}))
+    env.set(
+        **(
+            {"kafka_brokers": kafka.brokers, "log_trim": "false"}
+            if shared == "log"
+            else {"store": env.folder / "store"}
+        )
+    )
     server = env.start()
     server.sql("CREATE TABLE t (n INT); INSERT INTO t VALUES (1)")
     server.terminate()
@@ -98,6 +104,22 @@ def test_a_copy_leaves_the_log_and_the_store_to_their_owner(env, kafka, shared):
     server.kill()
     env.set(data=moved)
     assert env.start().rows("SELECT n FROM t ORDER BY n") == [(1,), (2,), (3,)]
+
+
+@pytest.mark.parametrize("checkpoints", [1, 3])
+def test_a_snapshot_of_a_running_folder_neither_takes_its_store_nor_locks_it_out(env, checkpoints):
+    env.set(store=env.folder / "store")
+    server = env.start()
+    server.sql("CREATE TABLE t (n INT); INSERT INTO t VALUES (1); FLUSH")
+    with server.frozen():
+        shutil.copytree(env.folder / "data", env.folder / "snapshot")
+    server.sql("INSERT INTO t VALUES (1); FLUSH;" * checkpoints)
+    server.kill()
+    moved = (env.folder / "data").rename(env.folder / "moved")
+    env.set(data=env.folder / "snapshot")
+    assert "has since written a checkpoint" in refusal(env)
+    env.set(data=moved)
+    assert env.start().rows("SELECT count(*) FROM t") == [(1 + checkpoints,)]
 
 
 @pytest.mark.parametrize("is_restored", [False, True])

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use ticklane_connectors::objects::Objects;
 use ticklane_core::catalog::Edit;
 use ticklane_core::protocol::ReplayPoint;
-use ticklane_core::{Result, bail, err};
+use ticklane_core::{Result, Timestamp, bail, err};
 
 use crate::files::{CheckpointFiles, CheckpointId, StoredFile};
 use crate::versioned::decode_versioned;
@@ -54,6 +54,12 @@ impl Manifest {
             return Ok(None);
         };
         Self::decode(&name, &store.get(&name).await?).map(Some)
+    }
+
+    /// The latest tick that the store has a manifest of, whether that manifest can be read or not.
+    pub async fn latest_tick(store: &dyn Objects) -> Result<Option<Timestamp>> {
+        let names = store.list(FOLDER).await?;
+        Ok(names.iter().filter_map(|name| CheckpointId::from_file_name(name)).map(|id| id.tick).max())
     }
 
     pub(crate) fn decode(name: &str, bytes: &[u8]) -> Result<Self> {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use ticklane_connectors::objects::Objects;
 use ticklane_core::ErrorKind;
+use ticklane_core::catalog::{Catalog, CollectionId};
 use tokio::time::Instant;
 
 use crate::files::{CheckpointFiles, StoredFile};
@@ -29,7 +30,13 @@ impl Scrubber {
     }
 
     /// Verifies the next files for about `time`, and none of them twice. Returns whether it has found a corrupt one.
-    pub async fn scrub(&mut self, store: &dyn Objects, in_use: &CheckpointFiles, time: Duration) -> bool {
+    pub async fn scrub(
+        &mut self,
+        store: &dyn Objects,
+        in_use: &CheckpointFiles,
+        catalog: &Catalog,
+        time: Duration,
+    ) -> bool {
         let started = Instant::now();
         let mut files: Vec<_> = in_use.files_of_rows_and_state().collect();
         files.sort_by_key(|file| &file.name);
@@ -49,7 +56,7 @@ impl Scrubber {
             match file.get(store).await {
                 Ok(_) => {}
                 Err(error) if error.kind() == ErrorKind::Damaged => {
-                    report(in_use, file);
+                    report(file, in_use, catalog);
                     self.corrupt.insert(file.name.clone());
                     has_found = true;
                 }
@@ -61,13 +68,20 @@ impl Scrubber {
     }
 }
 
-fn report(in_use: &CheckpointFiles, file: &StoredFile) {
+fn report(file: &StoredFile, in_use: &CheckpointFiles, catalog: &Catalog) {
     let name = &file.name;
-    match in_use.nodes.iter().find(|(_, files)| files.iter().any(|state| state.file == *file)) {
-        Some((node, _)) => tracing::error!(
-            "the checkpoint's file {name} is missing or damaged, and the state of {node} cannot be written again. \
-             The next start will fail unless you first put the file back, or drop the view that it belongs to"
-        ),
-        None => tracing::warn!("the checkpoint's file {name} is missing or damaged, and is written again from memory"),
-    }
+    let Some((node, _)) = in_use.nodes.iter().find(|(_, files)| files.iter().any(|state| state.file == *file)) else {
+        tracing::warn!("the checkpoint's file {name} is missing or damaged, and is written again from memory");
+        return;
+    };
+    // The state of a view's operator is saved as `view ID OPERATOR`.
+    let view_id = node.strip_prefix("view ").and_then(|rest| rest.split(' ').next()?.parse().ok());
+    let remedy = match view_id.and_then(|id| catalog.by_id(CollectionId(id))) {
+        Some(view) => format!("put the file back, or drop {view}"),
+        None => format!("put the file back, or remove node {node}"),
+    };
+    tracing::error!(
+        "the checkpoint's file {name} is missing or damaged, and its state cannot be written again; \
+         the next start will fail unless you first {remedy}"
+    );
 }

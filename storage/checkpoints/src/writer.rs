@@ -121,11 +121,11 @@ impl CheckpointWriter {
     pub async fn write(&mut self, delta: &CheckpointDelta) -> Result<CheckpointFiles> {
         let store = self.store.clone();
         let time = if delta.is_last { LAST_SCRUB_TIME } else { SCRUB_TIME };
-        self.scrubber.scrub(store.as_ref(), &self.files_in_use, time).await;
+        self.scrubber.scrub(store.as_ref(), &self.files_in_use, &delta.catalog, time).await;
         let mut written = self.write_files(delta).await;
         // A merge has read a corrupt file before its turn to be verified.
         if written.as_ref().is_err_and(|error| error.kind() == ErrorKind::Damaged)
-            && self.scrubber.scrub(store.as_ref(), &self.files_in_use, Duration::MAX).await
+            && self.scrubber.scrub(store.as_ref(), &self.files_in_use, &delta.catalog, Duration::MAX).await
         {
             written = self.write_files(delta).await;
         }
