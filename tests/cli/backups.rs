@@ -262,8 +262,15 @@ fn verify_names_damage_wherever_it_is() {
     with_flipped_bit(&largest(&env, "ticklane-data/log"), position_of(b"precious"), || {
         env.run(&["verify"]).fails_with("the log is damaged");
     });
-    with_flipped_bit(env.path("ticklane-data/kv.redb").to_str().unwrap(), position_of(b"valuable"), || {
-        env.run(&["verify"]).fails_with("kv.redb is damaged");
-    });
+    // Freed pages keep old copies of a value, so each copy is damaged, to be sure of the one that is in use.
+    let kv_path = env.path("ticklane-data/kv.redb");
+    let intact = fs::read(&kv_path).unwrap();
+    let mut damaged = intact.clone();
+    for (position, _) in intact.windows(8).enumerate().filter(|(_, bytes)| bytes == b"valuable") {
+        damaged[position] ^= 1;
+    }
+    fs::write(&kv_path, damaged).unwrap();
+    env.run(&["verify"]).fails_with("kv.redb is damaged");
+    fs::write(&kv_path, intact).unwrap();
     assert_all_intact();
 }
