@@ -177,38 +177,41 @@ fn one_insert_into_many_hopping_windows_fits_a_small_limit() {
 /// The new columns would take 7 GB if each row had its own values.
 pub fn old_rows_share_their_values_of_wide_added_columns(client: &Client) {
     let script = "
-        CREATE TABLE items (id BIGINT PRIMARY KEY) WITH (shards = 2);
-        INSERT INTO items SELECT value FROM range(1000000); FLUSH;
-        DELETE FROM items WHERE id % 1000 = 1;
-        ALTER TABLE items ADD COLUMN embedding VECTOR(1536);
-        ALTER TABLE items ADD COLUMN stock INT DEFAULT 2";
+        CREATE TABLE goods (id BIGINT PRIMARY KEY) WITH (shards = 2);
+        INSERT INTO goods SELECT value FROM range(1000000); FLUSH;
+        DELETE FROM goods WHERE id % 1000 = 1;
+        ALTER TABLE goods ADD COLUMN embedding VECTOR(1536);
+        ALTER TABLE goods ADD COLUMN stock INT DEFAULT 2";
     client.sql(script).ok();
     let note = "n".repeat(1000);
-    client.sql(&format!("ALTER TABLE items ADD COLUMN note TEXT DEFAULT '{note}'")).ok();
-    client.sql("UPDATE items SET note = 'short' WHERE id = 7").ok();
+    client.sql(&format!("ALTER TABLE goods ADD COLUMN note TEXT DEFAULT '{note}'")).ok();
+    client.sql("UPDATE goods SET note = 'short' WHERE id = 7").ok();
     assert_others_are_served(client);
-    assert_eq!(client.rows(ITEM_TOTALS), ["999000,0,1998000,998999005"]);
+    assert_eq!(client.rows("SELECT count(*), sum(stock) FROM goods"), ["999000,1998000"]);
+    let some = "SELECT id, embedding IS NULL, length(note) FROM goods WHERE id IN (1, 7, 999999) ORDER BY id";
+    assert_eq!(client.rows(some), ["7,true,5", "999999,true,1000"]);
 }
 
-const ITEM_TOTALS: &str = "SELECT count(*), count(embedding), sum(stock), sum(length(note)) FROM items";
+const GOODS_TOTALS: &str = "SELECT count(*), count(embedding), sum(stock), sum(length(note)) FROM goods";
 
 #[test]
 fn wide_added_columns_stay_shared_through_rewrites_and_restarts() {
     let env = small_env().set("TICKLANE_FLUSH_TIMEOUT", "2m").set("TICKLANE_READ_TIMEOUT", "2m");
     let server = env.start(&[]);
     old_rows_share_their_values_of_wide_added_columns(&server);
+    assert_eq!(server.rows(GOODS_TOTALS), ["999000,0,1998000,998999005"]);
     server.sql("FLUSH").ok();
     drop(server);
     let server = env.start(&["--workers", "3"]);
-    assert_eq!(server.rows(ITEM_TOTALS), ["999000,0,1998000,998999005"]);
+    assert_eq!(server.rows(GOODS_TOTALS), ["999000,0,1998000,998999005"]);
     // Most rows of every segment go, so that it is rewritten in memory, and in the store with its new columns.
-    let view = "CREATE MATERIALIZED VIEW stock AS SELECT sum(stock) FROM items";
-    let script = format!("{view}; DELETE FROM items WHERE id % 10 > 0; UPDATE items SET stock = 4 - stock; FLUSH");
+    let view = "CREATE MATERIALIZED VIEW stock AS SELECT sum(stock) FROM goods";
+    let script = format!("{view}; DELETE FROM goods WHERE id % 10 > 0; UPDATE goods SET stock = 4 - stock; FLUSH");
     assert_eq!(server.rows(&format!("{script}; SELECT * FROM stock")), ["200000"]);
-    assert_eq!(server.rows(ITEM_TOTALS), ["100000,0,200000,100000000"]);
+    assert_eq!(server.rows(GOODS_TOTALS), ["100000,0,200000,100000000"]);
     drop(server);
     let server = env.start(&[]);
-    assert_eq!(server.rows(ITEM_TOTALS), ["100000,0,200000,100000000"]);
+    assert_eq!(server.rows(GOODS_TOTALS), ["100000,0,200000,100000000"]);
     // A server that is over its budget would refuse this.
     assert_others_are_served(&server);
 }
