@@ -110,6 +110,11 @@ impl Watermarks {
     pub fn of(&self, stream: CollectionId) -> Watermark {
         self.0.get(&stream).copied().unwrap_or(Watermark { before: i64::MIN, after: i64::MIN })
     }
+
+    /// The streams whose watermark this tick moves.
+    pub fn moved(&self) -> impl Iterator<Item = CollectionId> {
+        self.0.iter().filter(|(_, watermark)| watermark.before != watermark.after).map(|(&stream, _)| stream)
+    }
 }
 
 /// Casts a column of microsecond timestamps to integers.

@@ -174,13 +174,23 @@ impl Op {
 
     /// Whether the passing of time can make the operator act in a tick that brings it no rows.
     pub fn has_timers(&self) -> bool {
+        !self.clocks().is_empty()
+    }
+
+    /// Whether it has timers that follow the ticks' own time, and not a watermark.
+    pub fn follows_tick_time(&self) -> bool {
+        self.clocks().iter().any(|streams| streams.is_empty())
+    }
+
+    /// For each kind of timer that it has, the streams whose lowest watermark is the clock.
+    fn clocks(&self) -> Vec<&BTreeSet<CollectionId>> {
         match self {
-            Self::Reduce(Reduce { cleanup: closing, .. }) | Self::TopK(TopK { cleanup: closing, .. }) => {
-                closing.is_some()
+            Self::Reduce(Reduce { cleanup, .. }) | Self::TopK(TopK { cleanup, .. }) => {
+                cleanup.iter().map(|cleanup| &cleanup.streams).collect()
             }
-            Self::Join(join) => join.sides.iter().any(|side| matches!(side, JoinSide::Expiring(..))),
-            Self::TemporalFilter(_) => true,
-            _ => false,
+            Self::Join(join) => join.sides.iter().filter_map(JoinSide::clock).collect(),
+            Self::TemporalFilter(filter) => vec![&filter.streams],
+            _ => Vec::new(),
         }
     }
 
@@ -318,6 +328,15 @@ pub enum JoinSide {
         /// Whether a row without a match is output, padded with NULL.
         outer: bool,
     },
+}
+
+impl JoinSide {
+    fn clock(&self) -> Option<&BTreeSet<CollectionId>> {
+        match self {
+            Self::Expiring(_, bound) => Some(&bound.streams),
+            Self::Arranged | Self::Stateless { .. } => None,
+        }
+    }
 }
 
 /// Holds each row until a clock has passed its time. The time is in the first column, which is not output.

@@ -185,11 +185,12 @@ impl PackReader {
         if let Some(barrier) = &tick.barrier {
             self.channels.skip_to(barrier)?;
         }
-        let Tick { time, edits, barrier, watermarks, .. } = self.pending.take().unwrap_or_default();
+        let Tick { time, writes, edits, barrier, watermarks, .. } = self.pending.take().unwrap_or_default();
+        let written = writes.iter().filter(|write| !write.parts.is_empty()).map(|write| write.collection).collect();
         self.channels.discard_through(time);
         for edit in &edits {
             Arc::make_mut(&mut self.catalog).apply(edit);
         }
-        Ok(Some(Pack { time, edits, catalog: self.catalog.clone(), parts, bytes, barrier, watermarks }))
+        Ok(Some(Pack { time, edits, catalog: self.catalog.clone(), written, parts, bytes, barrier, watermarks }))
     }
 }

@@ -1,5 +1,6 @@
 //! A tick: the message that commits writes and advances time. Its body is MessagePack.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -173,6 +174,8 @@ pub struct Pack {
     pub edits: Vec<Edit>,
     /// The catalog after those edits.
     pub catalog: Arc<Catalog>,
+    /// The collections that it writes, also those whose parts only another process reads.
+    pub written: BTreeSet<CollectionId>,
     /// Its parts, in the order that they apply.
     pub parts: Vec<Part>,
     /// The size of those parts in the log.

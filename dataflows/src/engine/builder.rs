@@ -61,15 +61,12 @@ impl<'a, 's> DataflowBuilder<'a, 's> {
 
     /// Starts the dataflow from a feed.
     pub fn import(&self, what: Import) -> EdgeStream<'s> {
-        import(self.worker, self.scope, what, self.view.as_ref().map(|view| view.id))
+        import(self.worker, self.scope, what, self.view.as_deref())
     }
 
     /// Ends a branch of the dataflow in a feed, or in nothing.
     pub fn publish(&self, feed: Option<Feed>, stream: EdgeStream<'s>) {
-        let publisher = publish(self.worker, feed, stream);
-        if let Some(view) = &self.view {
-            view.add_output(feed, publisher);
-        }
+        publish(self.worker, feed, stream, self.view.clone());
     }
 
     /// Adds a stage, and returns its outputs.
@@ -122,7 +119,7 @@ impl<'a, 's> DataflowBuilder<'a, 's> {
     pub fn finish(self) {
         for (feed, streams) in [(Some(Feed::RowErrors), self.kept_failures), (None, self.discarded_failures)] {
             if !streams.is_empty() {
-                publish(self.worker, feed, self.scope.concatenate(streams));
+                publish(self.worker, feed, self.scope.concatenate(streams), None);
             }
         }
     }

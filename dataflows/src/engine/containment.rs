@@ -6,7 +6,6 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::rc::Rc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
@@ -15,10 +14,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use ticklane_core::catalog::{Catalog, CollectionId, ViewFailure};
 use ticklane_core::{Error, ErrorKind, Result, Timestamp, bail};
-use ticklane_storage::table::Feed;
 
-use super::feed::{CLOSED, Publisher};
 use super::host::EngineHost;
+use super::view_progress::ViewProgress;
 use crate::operator::TickContext;
 
 /// The memory that sorting a row takes, beside the row itself.
@@ -99,12 +97,11 @@ impl Drop for Reservation {
 
 /// One view on one worker.
 pub(super) struct ViewControl {
-    pub id: CollectionId,
+    id: CollectionId,
+    pub progress: ViewProgress,
     limits: ViewLimits,
     host: Arc<dyn EngineHost>,
     shared: Arc<SharedView>,
-    /// Where its dataflow ends.
-    outputs: RefCell<Vec<(Option<Feed>, Rc<Publisher>)>>,
     /// By their numbers, the stages that have yielded with work left, and the tick of that work.
     yielded: RefCell<BTreeMap<usize, u64>>,
     time_by_tick: RefCell<BTreeMap<u64, Duration>>,
@@ -112,21 +109,8 @@ pub(super) struct ViewControl {
 
 impl ViewControl {
     pub fn new(id: CollectionId, limits: ViewLimits, host: Arc<dyn EngineHost>, shared: Arc<SharedView>) -> Self {
-        let (outputs, yielded, time_by_tick) = Default::default();
-        Self { id, limits, host, shared, outputs, yielded, time_by_tick }
-    }
-
-    pub fn add_output(&self, feed: Option<Feed>, publisher: Rc<Publisher>) {
-        self.outputs.borrow_mut().push((feed, publisher));
-    }
-
-    pub fn take_outputs(&self) -> Vec<(Option<Feed>, Rc<Publisher>)> {
-        self.outputs.take()
-    }
-
-    /// The first time that the view has not finished.
-    pub fn frontier(&self) -> u64 {
-        self.outputs.borrow().iter().map(|(_, publisher)| publisher.frontier().get()).min().unwrap_or(CLOSED)
+        let (progress, yielded, time_by_tick) = Default::default();
+        Self { id, progress, limits, host, shared, yielded, time_by_tick }
     }
 
     /// The first tick that must not run.
@@ -175,7 +159,7 @@ impl ViewControl {
     /// Adds to the time that a tick has taken.
     pub fn add_time(&self, tick: u64, time: Duration) {
         let mut by_tick = self.time_by_tick.borrow_mut();
-        let frontier = self.frontier();
+        let frontier = self.progress.frontier();
         while let Some(finished) = by_tick.first_entry().filter(|first| *first.key() < frontier) {
             finished.remove();
         }

@@ -1,25 +1,26 @@
 //! What the workers of a process share, and what the stages of one worker share.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
-use ticklane_core::catalog::{Catalog, CollectionId};
+use ticklane_core::catalog::Catalog;
 use ticklane_core::expr::Compiler;
 use ticklane_core::placement::{GenerationLayout, WorkerIndex, WorkerPlacement};
 use ticklane_core::{Result, Timestamp};
 use ticklane_storage::state::{Delta, Record};
 use ticklane_storage::table::{Feed, Tables};
 
-use super::containment::{SharedViews, ViewControl, ViewLimits};
-use super::feed::{CLOSED, FeedSubscribers, Publisher};
+use super::containment::{SharedViews, ViewLimits};
+use super::feed::{FeedSubscribers, Publisher, Subscriber};
 use super::host::EngineHost;
-use super::metrics::{Counters, Metrics};
+use super::metrics::{Metrics, StateSize};
+use super::tick_queue::TickQueue;
 use crate::graph::Plan;
-use crate::operator::{Operator, TickContext};
+use crate::operator::Operator;
 
 /// What the workers of a process share. Most fields are those of [`EngineSetup`](super::EngineSetup).
 pub(super) struct EngineContext {
@@ -72,122 +73,97 @@ impl SavedState {
 
 pub(super) type SharedOperator = Rc<RefCell<Box<dyn Operator>>>;
 
-/// An operator whose state goes into checkpoints for as long as its dataflow lives.
-struct StatefulOperator {
+/// An operator whose state goes into checkpoints for as long as its stage holds this.
+pub(super) struct StatefulOperator {
     state_name: String,
-    operator: Weak<RefCell<Box<dyn Operator>>>,
-    counters: Arc<Counters>,
-    /// What this operator has added to `counters.state_bytes`.
-    reported_bytes: usize,
+    operator: SharedOperator,
+    size: StateSize,
+}
+
+impl StatefulOperator {
+    /// Reports the size of its state. No call may be under way.
+    pub fn measure(&self) {
+        self.size.set(self.operator.borrow().size_in_bytes());
+    }
 }
 
 /// What the stages of one worker share.
 pub(super) struct WorkerContext {
     pub placement: WorkerPlacement,
     pub engine: Arc<EngineContext>,
-    /// The frontier at the end of each dataflow.
-    dataflow_frontiers: RefCell<Vec<Rc<Cell<u64>>>>,
-    stateful: RefCell<Vec<StatefulOperator>>,
+    /// The ticks that some dataflow has not finished.
+    pub ticks: TickQueue,
+    /// The first time that the worker has not been fed.
+    unfed: Rc<Cell<u64>>,
+    /// The starts of the dataflows that run in every tick, which are all but those of views.
+    imports: RefCell<Vec<Rc<Subscriber>>>,
+    /// The ends of those dataflows.
+    outputs: RefCell<Vec<Rc<Publisher>>>,
+    stateful: RefCell<Vec<Weak<StatefulOperator>>>,
     feeds: RefCell<BTreeMap<Feed, Rc<FeedSubscribers>>>,
-    /// A frontier may skip several ticks, but a timer must fire in the very first. So each is listed here.
-    ticks_in_flight: RefCell<VecDeque<Rc<TickContext>>>,
 }
 
 impl WorkerContext {
     pub fn new(placement: WorkerPlacement, engine: Arc<EngineContext>) -> Self {
-        Self {
-            placement,
-            engine,
-            dataflow_frontiers: RefCell::default(),
-            stateful: RefCell::default(),
-            feeds: RefCell::default(),
-            ticks_in_flight: RefCell::default(),
-        }
+        let (ticks, unfed, imports, outputs, stateful, feeds) = Default::default();
+        Self { placement, engine, ticks, unfed, imports, outputs, stateful, feeds }
     }
 
     pub fn feed(&self, feed: Feed) -> Rc<FeedSubscribers> {
-        self.feeds.borrow_mut().entry(feed).or_default().clone()
+        let new = || Rc::new(FeedSubscribers::new(self.unfed.clone()));
+        self.feeds.borrow_mut().entry(feed).or_insert_with(new).clone()
     }
 
-    /// Ends a view's subscriptions before `tick`, and removes its own feed.
-    pub fn end_view(&self, view: CollectionId, tick: Timestamp) {
-        let mut feeds = self.feeds.borrow_mut();
-        for subscribers in feeds.values() {
-            subscribers.end_subscriptions(view, tick.into());
+    /// Forgets the feed of a collection that has been dropped. Its publishers and subscribers keep it while they last.
+    pub fn remove_feed(&self, feed: Feed) {
+        self.feeds.borrow_mut().remove(&feed);
+    }
+
+    /// Adds the start of a dataflow that runs in every tick.
+    pub fn add_import(&self, subscriber: Rc<Subscriber>) {
+        subscriber.join_feed();
+        self.imports.borrow_mut().push(subscriber);
+    }
+
+    /// Adds an end of such a dataflow. A tick counts as finished only once it has passed there.
+    pub fn add_output(&self, publisher: Rc<Publisher>) {
+        publisher.join_feed(self.unfed.get());
+        self.outputs.borrow_mut().push(publisher);
+    }
+
+    /// Records that all ticks before `unfed` have been fed, which moves the frontiers of idle views.
+    pub fn advance_unfed(&self, unfed: Timestamp) {
+        self.unfed.set(unfed.into());
+        for import in self.imports.borrow().iter().filter(|import| import.feed.is_idle()) {
+            import.activator.activate();
         }
-        feeds.remove(&Feed::Derived(view));
     }
 
-    /// Stops feeding a view whose dataflow has been dropped, and stops waiting for it.
-    pub fn disconnect_view(&self, view: &ViewControl) {
-        for subscribers in self.feeds.borrow().values() {
-            subscribers.remove_subscriptions(view.id);
-        }
-        for (feed, publisher) in view.take_outputs() {
-            let frontier = publisher.frontier();
-            self.dataflow_frontiers.borrow_mut().retain(|other| !Rc::ptr_eq(other, &frontier));
-            // The view's own feed stays where it is, or its readers would take a part of a tick for the whole.
-            if feed != Some(Feed::Derived(view.id)) {
-                publisher.close();
-            }
-        }
-    }
-
-    /// Counts a tick as finished only once this publisher has passed it.
-    pub fn wait_for(&self, publisher: &Publisher) {
-        self.dataflow_frontiers.borrow_mut().push(publisher.frontier());
-    }
-
-    /// The first time that some dataflow has not finished.
+    /// The first time that some dataflow which runs in every tick has not finished.
     pub fn frontier(&self) -> u64 {
-        let mut frontiers = self.dataflow_frontiers.borrow_mut();
-        frontiers.retain(|frontier| frontier.get() != CLOSED);
-        frontiers.iter().map(|frontier| frontier.get()).min().unwrap_or(0)
+        self.outputs.borrow().iter().map(|publisher| publisher.frontier()).min().unwrap_or(0)
     }
 
-    pub fn begin_tick(&self, tick: TickContext) {
-        self.ticks_in_flight.borrow_mut().push_back(Rc::new(tick));
-    }
-
-    /// The first tick at or after `time`, if it has arrived.
-    pub fn tick_from(&self, time: Timestamp) -> Option<Rc<TickContext>> {
-        let ticks = self.ticks_in_flight.borrow();
-        ticks.get(ticks.partition_point(|tick| tick.time < time)).cloned()
-    }
-
-    /// The tick with this timestamp, if it has arrived.
-    pub fn tick_at(&self, time: u64) -> Option<Rc<TickContext>> {
-        self.tick_from(time.into()).filter(|tick| u64::from(tick.time) == time)
-    }
-
-    /// Forgets the ticks up to `time`, and reports the size of the state that they have left.
-    pub fn finish_ticks(&self, time: Timestamp) {
-        self.ticks_in_flight.borrow_mut().retain(|tick| tick.time > time);
-        let mut stateful = self.stateful.borrow_mut();
-        for entry in stateful.iter_mut() {
-            // An operator that has yielded is still borrowed by its call.
-            let size =
-                |operator: SharedOperator| operator.try_borrow().map_or(entry.reported_bytes, |it| it.size_in_bytes());
-            let bytes = entry.operator.upgrade().map_or(0, size);
-            entry.counters.state_bytes.fetch_add(bytes.wrapping_sub(entry.reported_bytes), Ordering::Relaxed);
-            entry.reported_bytes = bytes;
-        }
-        stateful.retain(|entry| entry.operator.strong_count() > 0);
-    }
-
-    /// Has an operator's state saved under `state_name`, until the operator is dropped.
-    pub fn register_state(&self, state_name: String, operator: &SharedOperator, counters: Arc<Counters>) {
-        let operator = Rc::downgrade(operator);
-        self.stateful.borrow_mut().push(StatefulOperator { state_name, operator, counters, reported_bytes: 0 });
+    /// Gives the operator of `node` the state that was saved under `state_name`, and has it saved there again.
+    pub fn restore(&self, node: &str, state_name: String, operator: &SharedOperator) -> Result<Rc<StatefulOperator>> {
+        let records = self.engine.saved.take(self.placement.worker, &state_name);
+        operator.borrow_mut().restore(&records).map_err(|error| error.at(format_args!("node {node}")))?;
+        let size = self.engine.metrics.state_size(node);
+        let stateful = Rc::new(StatefulOperator { state_name, operator: operator.clone(), size });
+        stateful.measure();
+        self.stateful.borrow_mut().push(Rc::downgrade(&stateful));
+        Ok(stateful)
     }
 
     /// What has changed in each operator's state since the last call.
     pub fn save(&self) -> Result<Vec<(String, Delta)>> {
         let mut deltas = Vec::new();
-        for StatefulOperator { state_name, operator, .. } in self.stateful.borrow().iter() {
-            let Some(operator) = operator.upgrade() else { continue };
+        self.stateful.borrow_mut().retain(|stateful| stateful.strong_count() > 0);
+        for stateful in self.stateful.borrow().iter().filter_map(Weak::upgrade) {
+            let StatefulOperator { state_name, operator, .. } = &*stateful;
             let mut delta = Delta::default();
             operator.borrow_mut().save(&mut delta).map_err(|error| error.at(format_args!("node {state_name}")))?;
+            stateful.measure();
             deltas.push((state_name.clone(), delta));
         }
         Ok(deltas)

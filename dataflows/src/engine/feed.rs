@@ -1,8 +1,10 @@
 //! Publish and subscribe within one worker: a feed carries rows and a frontier from some dataflows to others.
+//!
+//! The ends of a graph join their feeds for good. Those of a view join only while it has ticks to finish.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use ticklane_core::catalog::CollectionId;
 use timely::scheduling::Activator;
@@ -16,57 +18,30 @@ pub(super) const CLOSED: u64 = u64::MAX;
 /// One feed on one worker.
 #[derive(Default)]
 pub(super) struct FeedSubscribers {
+    /// The first time that the worker has not been fed.
+    unfed: Rc<Cell<u64>>,
     /// For each publisher, the first time that it may still publish.
     frontiers: RefCell<Vec<Rc<Cell<u64>>>>,
-    subscribers: RefCell<Vec<Rc<Subscriber>>>,
-}
-
-/// The receiving end of a feed.
-pub(super) struct Subscriber {
-    /// The one collection that it reads, unless it reads the whole feed.
-    pub collection: Option<CollectionId>,
-    /// The view that it belongs to, if any.
-    pub view: Option<CollectionId>,
-    /// The first tick that it gets.
-    pub from: u64,
-    /// The first tick that it no longer gets.
-    pub until: Cell<u64>,
-    pub inbox: RefCell<VecDeque<(u64, EdgeContainer)>>,
-    pub activator: Activator,
-}
-
-fn is_of(chunk: &Chunk, collection: CollectionId) -> bool {
-    matches!(&chunk.rows, Rows::Columns(batch) if batch.target.collection == collection)
+    subscribers: RefCell<Vec<Weak<Subscriber>>>,
 }
 
 impl FeedSubscribers {
-    /// The first time that may still be published.
+    pub fn new(unfed: Rc<Cell<u64>>) -> Self {
+        Self { unfed, ..Self::default() }
+    }
+
+    /// The first time that may still be published. A publisher that has left comes back only with a new tick.
     pub fn frontier(&self) -> u64 {
-        self.frontiers.borrow().iter().map(|frontier| frontier.get()).min().unwrap_or(0)
+        self.frontiers.borrow().iter().map(|frontier| frontier.get()).min().unwrap_or(self.unfed.get())
     }
 
-    pub fn subscribe(&self, subscriber: Rc<Subscriber>) {
-        self.subscribers.borrow_mut().push(subscriber);
-    }
-
-    pub fn unsubscribe(&self, subscriber: &Rc<Subscriber>) {
-        self.subscribers.borrow_mut().retain(|other| !Rc::ptr_eq(other, subscriber));
-    }
-
-    /// Ends a view's subscriptions before `tick`.
-    pub fn end_subscriptions(&self, view: CollectionId, tick: u64) {
-        for subscriber in self.subscribers.borrow().iter().filter(|subscriber| subscriber.view == Some(view)) {
-            subscriber.until.set(tick);
-        }
-    }
-
-    /// Ends a view's subscriptions at once.
-    pub fn remove_subscriptions(&self, view: CollectionId) {
-        self.subscribers.borrow_mut().retain(|subscriber| subscriber.view != Some(view));
+    /// Whether it has no publisher at present.
+    pub fn is_idle(&self) -> bool {
+        self.frontiers.borrow().is_empty()
     }
 
     pub fn send(&self, tick: u64, mut container: EdgeContainer) {
-        for subscriber in self.subscribers.borrow().iter() {
+        for subscriber in self.subscribers.borrow().iter().filter_map(Weak::upgrade) {
             if !(subscriber.from..subscriber.until.get()).contains(&tick) {
                 continue;
             }
@@ -75,9 +50,47 @@ impl FeedSubscribers {
                 // A feed that is read whole has just the one subscriber.
                 None => std::mem::take(&mut container.chunks),
             };
-            subscriber.inbox.borrow_mut().push_back((tick, EdgeContainer::new(chunks, container.has_ddl)));
+            let has_ddl = container.has_ddl && subscriber.gets_ddl;
+            if has_ddl || !chunks.is_empty() {
+                subscriber.inbox.borrow_mut().push_back((tick, EdgeContainer::new(chunks, has_ddl)));
+                subscriber.activator.activate();
+            }
+        }
+    }
+
+    fn activate_subscribers(&self) {
+        for subscriber in self.subscribers.borrow().iter().filter_map(Weak::upgrade) {
             subscriber.activator.activate();
         }
+    }
+}
+
+fn is_of(chunk: &Chunk, collection: CollectionId) -> bool {
+    matches!(&chunk.rows, Rows::Columns(batch) if batch.target.collection == collection)
+}
+
+/// The receiving end of a feed.
+pub(super) struct Subscriber {
+    pub feed: Rc<FeedSubscribers>,
+    /// The one collection that it reads, unless it reads the whole feed.
+    pub collection: Option<CollectionId>,
+    /// Whether it is told of each tick that has DDL.
+    pub gets_ddl: bool,
+    /// The first tick that it gets.
+    pub from: u64,
+    /// The first tick that it no longer gets.
+    pub until: Cell<u64>,
+    pub inbox: RefCell<VecDeque<(u64, EdgeContainer)>>,
+    pub activator: Activator,
+}
+
+impl Subscriber {
+    pub fn join_feed(self: &Rc<Self>) {
+        self.feed.subscribers.borrow_mut().push(Rc::downgrade(self));
+    }
+
+    pub fn leave_feed(self: &Rc<Self>) {
+        self.feed.subscribers.borrow_mut().retain(|other| other.as_ptr() != Rc::as_ptr(self));
     }
 }
 
@@ -89,14 +102,23 @@ pub(super) struct Publisher {
 
 impl Publisher {
     pub fn new(feed: Rc<FeedSubscribers>) -> Self {
-        let frontier = Rc::new(Cell::new(feed.frontier()));
-        feed.frontiers.borrow_mut().push(frontier.clone());
-        Self { feed, frontier }
+        Self { feed, frontier: Rc::default() }
     }
 
-    /// A handle on the first time that it may still publish.
-    pub fn frontier(&self) -> Rc<Cell<u64>> {
-        self.frontier.clone()
+    /// Holds the feed's frontier back, from `frontier` on.
+    pub fn join_feed(&self, frontier: u64) {
+        self.frontier.set(frontier.max(self.frontier.get()));
+        self.feed.frontiers.borrow_mut().push(self.frontier.clone());
+    }
+
+    pub fn leave_feed(&self) {
+        self.feed.frontiers.borrow_mut().retain(|other| !Rc::ptr_eq(other, &self.frontier));
+        self.feed.activate_subscribers();
+    }
+
+    /// The first time that it may still publish.
+    pub fn frontier(&self) -> u64 {
+        self.frontier.get()
     }
 
     pub fn send(&self, tick: u64, container: EdgeContainer) {
@@ -107,19 +129,7 @@ impl Publisher {
     pub fn advance(&self, frontier: u64) {
         if frontier > self.frontier.get() {
             self.frontier.set(frontier);
-            for subscriber in self.feed.subscribers.borrow().iter() {
-                subscriber.activator.activate();
-            }
-        }
-    }
-
-    /// Promises to publish nothing more.
-    pub fn close(&self) {
-        self.advance(CLOSED);
-        let mut frontiers = self.feed.frontiers.borrow_mut();
-        // The last one stays, as a feed with no publisher counts as not yet started.
-        if frontiers.len() > 1 {
-            frontiers.retain(|frontier| !Rc::ptr_eq(frontier, &self.frontier));
+            self.feed.activate_subscribers();
         }
     }
 }

@@ -15,18 +15,26 @@ use timely::dataflow::Scope;
 use timely::dataflow::channels::pact::Pipeline;
 use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
 
+use super::containment::ViewControl;
 use super::context::{EngineContext, WorkerContext};
 use super::exchange::{EdgeContainer, EdgeStream};
-use super::feed::{Publisher, Subscriber};
+use super::feed::{CLOSED, Publisher, Subscriber};
 use super::threads::or_abort;
 use crate::operator::{Chunk, Rows};
 
 /// Ends a dataflow in a feed, or in nothing. Either way the worker counts a tick as finished only once it has passed
 /// here. The rows and the frontier of a collection's feed also go to its readers outside the engine.
-pub(super) fn publish(worker: &Rc<WorkerContext>, feed: Option<Feed>, stream: EdgeStream<'_>) -> Rc<Publisher> {
-    let handle = Rc::new(Publisher::new(feed.map_or_else(Rc::default, |feed| worker.feed(feed))));
-    let publisher = handle.clone();
-    worker.wait_for(&publisher);
+pub(super) fn publish(
+    worker: &Rc<WorkerContext>,
+    feed: Option<Feed>,
+    stream: EdgeStream<'_>,
+    view: Option<Rc<ViewControl>>,
+) {
+    let publisher = Rc::new(Publisher::new(feed.map_or_else(Rc::default, |feed| worker.feed(feed))));
+    match &view {
+        Some(view) => view.progress.add_output(feed, publisher.clone()),
+        None => worker.add_output(publisher.clone()),
+    }
     let readable = feed.filter(|&feed| feed != Feed::RowErrors);
     let mut builder = OperatorBuilder::new("publish".to_owned(), stream.scope());
     let mut input = builder.new_input(stream, Pipeline);
@@ -51,8 +59,9 @@ pub(super) fn publish(worker: &Rc<WorkerContext>, feed: Option<Feed>, stream: Ed
                     tables.close_view(view);
                     host.progressed();
                 }
-                return publisher.close();
+                return publisher.advance(CLOSED);
             };
+            let frontier = view.as_ref().map_or(frontier, |view| view.progress.skip_other_ticks(frontier));
             publisher.advance(frontier);
             if let Some(feed) = readable {
                 let has_moved = tables.advance_feed(feed, frontier.saturating_sub(1).into());
@@ -62,7 +71,6 @@ pub(super) fn publish(worker: &Rc<WorkerContext>, feed: Option<Feed>, stream: Ed
             }
         }
     });
-    handle
 }
 
 /// What an import reads.
@@ -80,7 +88,7 @@ pub(super) fn import<'s>(
     worker: &Rc<WorkerContext>,
     scope: Scope<'s, u64>,
     what: Import,
-    view: Option<CollectionId>,
+    view: Option<&ViewControl>,
 ) -> EdgeStream<'s> {
     let mut start = 0;
     let mut snapshot_of = None;
@@ -99,22 +107,25 @@ pub(super) fn import<'s>(
     let mut builder = OperatorBuilder::new("import".to_owned(), scope);
     let (mut output, stream) = builder.new_output::<EdgeContainer>();
     let subscriber = Rc::new(Subscriber {
+        feed: worker.feed(feed),
         collection,
-        view,
+        gets_ddl: view.is_none(),
         from: if snapshot_of.is_some() { start + 1 } else { start },
         until: Cell::new(u64::MAX),
         inbox: RefCell::default(),
         activator: scope.activator_for(builder.operator_info().address),
     });
-    let feed = worker.feed(feed);
-    feed.subscribe(subscriber.clone());
+    match view {
+        Some(view) => view.progress.add_import(subscriber.clone()),
+        None => worker.add_import(subscriber.clone()),
+    }
 
     let worker = worker.clone();
     builder.build(move |mut capabilities| {
         move |_| {
             let Some(capability) = capabilities.first_mut() else { return };
             let mut output = output.activate();
-            let frontier = feed.frontier();
+            let frontier = subscriber.feed.frontier();
             if frontier > start
                 && let Some(collection) = snapshot_of.take()
             {
@@ -126,7 +137,6 @@ pub(super) fn import<'s>(
             }
             capability.downgrade(&frontier.max(start));
             if frontier > subscriber.until.get() {
-                feed.unsubscribe(&subscriber);
                 capabilities.clear();
             }
         }
@@ -137,7 +147,8 @@ pub(super) fn import<'s>(
 /// The rows of this worker's shards as of `tick`, each shard's in the order that they were written.
 fn snapshot(worker: &WorkerContext, collection: &Collection, tick: Timestamp) -> Result<Vec<Chunk>> {
     // The shards may have gone on to later ticks, and so have more columns than there were.
-    let column_count = worker.tick_from(tick).and_then(|tick| Some(tick.catalog.by_id(collection.id)?.columns.len()));
+    let column_count =
+        worker.ticks.first_from(tick).and_then(|tick| Some(tick.catalog.by_id(collection.id)?.columns.len()));
     let columns: Option<Vec<_>> = column_count.map(|count| (0..count).collect());
     let mut chunks = Vec::new();
     for number in worker.placement.own_shards(collection) {

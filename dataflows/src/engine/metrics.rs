@@ -1,5 +1,6 @@
 //! The counters of each node, which workers update and `status` reads.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -55,7 +56,7 @@ pub(super) struct Counters {
     pub rows_in: AtomicU64,
     pub rows_out: AtomicU64,
     pub failures: AtomicU64,
-    pub state_bytes: AtomicUsize,
+    state_bytes: AtomicUsize,
     /// When each call under way began.
     busy_since: Mutex<BTreeMap<StageId, Instant>>,
 }
@@ -79,22 +80,52 @@ impl Drop for Busy {
     }
 }
 
-/// The counters of all nodes, by name.
+/// One operator's share of the state of its node and of the process, until it is dropped.
+pub(super) struct StateSize {
+    counters: Arc<Counters>,
+    total: Arc<AtomicUsize>,
+    bytes: Cell<usize>,
+}
+
+impl StateSize {
+    pub fn set(&self, bytes: usize) {
+        // If the state has shrunk, the difference wraps, and so do the sums.
+        let growth = bytes.wrapping_sub(self.bytes.replace(bytes));
+        self.counters.state_bytes.fetch_add(growth, Relaxed);
+        self.total.fetch_add(growth, Relaxed);
+    }
+}
+
+impl Drop for StateSize {
+    fn drop(&mut self) {
+        self.set(0);
+    }
+}
+
+/// The counters of all nodes.
 #[derive(Default)]
-pub(super) struct Metrics(Mutex<BTreeMap<String, Arc<Counters>>>);
+pub(super) struct Metrics {
+    by_name: Mutex<BTreeMap<String, Arc<Counters>>>,
+    state_bytes: Arc<AtomicUsize>,
+}
 
 impl Metrics {
     pub fn counters(&self, node: &str) -> Arc<Counters> {
-        self.0.lock().entry(node.to_owned()).or_default().clone()
+        self.by_name.lock().entry(node.to_owned()).or_default().clone()
     }
 
     /// Removes the counters of the views that have been dropped, which nothing else holds any more.
     pub fn remove_dropped_views(&self) {
-        self.0.lock().retain(|name, counters| !name.starts_with(VIEW_PREFIX) || Arc::strong_count(counters) > 1);
+        self.by_name.lock().retain(|name, counters| !name.starts_with(VIEW_PREFIX) || Arc::strong_count(counters) > 1);
     }
 
     pub fn state_bytes(&self) -> usize {
-        self.0.lock().values().map(|counters| counters.state_bytes.load(Relaxed)).sum()
+        self.state_bytes.load(Relaxed)
+    }
+
+    /// A share that is empty so far.
+    pub fn state_size(&self, node: &str) -> StateSize {
+        StateSize { counters: self.counters(node), total: self.state_bytes.clone(), bytes: Cell::new(0) }
     }
 
     pub fn snapshot(&self) -> Vec<NodeMetrics> {
@@ -107,6 +138,6 @@ impl Metrics {
             state_bytes: counters.state_bytes.load(Relaxed) as u64,
             busy_for: counters.busy_since.lock().values().min().map(Instant::elapsed),
         };
-        self.0.lock().iter().map(read).collect()
+        self.by_name.lock().iter().map(read).collect()
     }
 }

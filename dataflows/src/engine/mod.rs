@@ -15,6 +15,7 @@
 //! | `worker` | a worker's loop: it takes ticks, builds and drops dataflows, and steps timely |
 //! | `write_path`, `graphs`, `views` | build the dataflows, through `builder` |
 //! | `stage_operator`, `stage`, `call` | the one timely operator; when it calls an `Operator`, on input or a timer; one such call |
+//! | `schedule`, `view_progress` | which views a tick wakes; the ticks that one view has yet to finish |
 //! | `containment` | the limits of a view, and its failure |
 //! | `feed`, `feed_operators` | pass rows and frontiers from one dataflow to another |
 //! | `exchange` | passes rows from one worker to another |
@@ -36,9 +37,12 @@ mod host;
 mod insert;
 mod metrics;
 mod routing;
+mod schedule;
 mod stage;
 mod stage_operator;
 mod threads;
+mod tick_queue;
+mod view_progress;
 mod views;
 mod worker;
 mod write_path;
@@ -65,6 +69,7 @@ pub use worker::Overdue;
 use self::containment::SharedViews;
 use self::context::{EngineContext, SavedState};
 use self::metrics::Metrics;
+use self::schedule::Schedule;
 use self::threads::Threads;
 use self::worker::Command;
 use crate::graph::Plan;
@@ -100,6 +105,7 @@ pub struct Engine {
     context: Arc<EngineContext>,
     /// One sender for each worker of this process.
     commands: Vec<mpsc::Sender<Command>>,
+    schedule: Mutex<Schedule>,
     threads: Threads,
 }
 
@@ -108,6 +114,9 @@ impl Engine {
     pub fn start(setup: EngineSetup) -> Result<Self> {
         silence_handled_panics();
         let EngineSetup { layout, network, plan, installed, start, tables, saved, compiler, view_limits, host } = setup;
+        let schedule = Mutex::new(Schedule::new(start.1.clone()));
+        // Each view is restored as if the starting tick had woken it.
+        tables.begin_tick(start.0, start.1.collections().filter(|it| it.view().is_some()).map(|view| view.id));
         let context = Arc::new(EngineContext {
             plan,
             installed,
@@ -147,7 +156,7 @@ impl Engine {
                 }
             }
         };
-        Ok(Self { context, commands, threads: Threads::start(network, layout.threads, run, on_failure)? })
+        Ok(Self { context, commands, schedule, threads: Threads::start(network, layout.threads, run, on_failure)? })
     }
 
     fn broadcast(&self, command: impl Fn() -> Command) {
@@ -160,7 +169,9 @@ impl Engine {
 
     /// Hands over the next tick.
     pub fn feed(&self, pack: Arc<Pack>) {
-        self.broadcast(|| Command::Tick(pack.clone()));
+        let woken = Arc::new(self.schedule.lock().next(&pack));
+        self.context.tables.begin_tick(pack.time, woken.iter().copied());
+        self.broadcast(|| Command::Tick { pack: pack.clone(), woken: woken.clone() });
     }
 
     /// Abandons the unfinished ticks of views that the log has since dropped or failed.

@@ -19,9 +19,10 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::call::Call;
 use super::containment::{Reservation, SORT_BYTES_PER_ROW, ViewControl};
-use super::context::{SharedOperator, WorkerContext};
+use super::context::{SharedOperator, StatefulOperator, WorkerContext};
 use super::exchange::EdgeContainer;
 use super::metrics::{Busy, Counters};
+use super::tick_queue::TickQueue;
 use crate::operator::{Chunk, Inputs, Operator, RowErrors, Rows, TickContext};
 use crate::panics::catch_panic;
 
@@ -114,6 +115,8 @@ pub(super) struct Stage {
     /// Sets its dead letters apart from those of other stages.
     dead_letter_edge: u32,
     counters: Arc<Counters>,
+    /// `None` if the operator has no state to save.
+    stateful: Option<Rc<StatefulOperator>>,
     pending: BTreeMap<u64, PendingTick>,
     active: Option<ActiveCall>,
     /// No wakeup is earlier than this: the time after the tick that ran last, or after the restored tick. A capability
@@ -136,11 +139,7 @@ impl Stage {
         let folds_input = operator.folds_input();
         let operator = Rc::new(RefCell::new(operator));
         let counters = worker.engine.metrics.counters(&name);
-        if let Some(state_name) = state_name {
-            let records = worker.engine.saved.take(worker.placement.worker, &state_name);
-            operator.borrow_mut().restore(&records).map_err(|error| error.at(format_args!("node {name}")))?;
-            worker.register_state(state_name, &operator, counters.clone());
-        }
+        let stateful = state_name.map(|state_name| worker.restore(&name, state_name, &operator)).transpose()?;
         Ok(Self {
             dead_letter_edge: xxh3_64(format!("{name}#{number}").as_bytes()) as u32,
             name,
@@ -154,11 +153,17 @@ impl Stage {
             multiplies_rows,
             input_count,
             counters,
+            stateful,
             pending: BTreeMap::new(),
             active: None,
             earliest_wakeup: worker.engine.first_tick(),
             wakeup_capabilities: Vec::new(),
         })
+    }
+
+    /// The ticks that it may be called in.
+    fn ticks(&self) -> &TickQueue {
+        self.view.as_ref().map_or(&self.worker.ticks, |view| &view.progress.ticks)
     }
 
     fn next_wakeup(&self) -> Option<Timestamp> {
@@ -232,7 +237,7 @@ impl Stage {
     fn check_memory(&self, view: &ViewControl) -> Result<()> {
         for (time, bytes) in view.oversized_ticks() {
             if self.pending.contains_key(&time)
-                && let Some(tick) = self.worker.tick_at(time)
+                && let Some(tick) = self.ticks().get(time)
                 && let Err(error) = view.check_bytes(&tick, bytes)
             {
                 return view.fail(&tick, error);
@@ -253,7 +258,8 @@ impl Stage {
 
     /// Whether work at this tick has to wait until the view has passed on, or finished, some of what it holds.
     fn must_wait(&self, view: &ViewControl, time: u64) -> bool {
-        let is_oldest = || self.worker.tick_from(view.frontier().into()).is_none_or(|tick| tick.time >= time.into());
+        let oldest = || self.ticks().first_from(view.progress.frontier().into());
+        let is_oldest = || oldest().is_none_or(|tick| tick.time >= time.into());
         view.has_backpressure(self.number, time) || (self.multiplies_rows && view.is_nearly_full() && !is_oldest())
     }
 
@@ -263,7 +269,7 @@ impl Stage {
             return Some(active.tick.time.into());
         }
         let with_input = self.pending.keys().next().copied();
-        let with_wakeup = self.next_wakeup().and_then(|wakeup| self.worker.tick_from(wakeup));
+        let with_wakeup = self.next_wakeup().and_then(|wakeup| self.ticks().first_from(wakeup));
         let time = with_input.into_iter().chain(with_wakeup.map(|tick| tick.time.into())).min()?;
         let can_start = match self.mode {
             InputMode::Pipelined | InputMode::PipelinedUncounted => true,
@@ -276,7 +282,7 @@ impl Stage {
     fn has_enough_to_fold(&self, time: u64) -> bool {
         let buffered = || self.pending.get(&time)?.buffered.as_ref().map(Reservation::bytes);
         // Another worker's rows can arrive before this one has been fed their tick.
-        self.folds_input && buffered() >= Some(FOLD_BYTES_MIN) && self.worker.tick_at(time).is_some()
+        self.folds_input && buffered() >= Some(FOLD_BYTES_MIN) && self.ticks().get(time).is_some()
     }
 
     /// Starts the [next call](Self::next_call), unless one is under way. Returns its tick.
@@ -284,7 +290,8 @@ impl Stage {
         if let Some(active) = &self.active {
             return Ok(active.tick.clone());
         }
-        let tick = self.worker.tick_from(time.into()).ok_or_else(|| err!(Internal, "rows came for an unknown tick"))?;
+        let tick =
+            self.ticks().first_from(time.into()).ok_or_else(|| err!(Internal, "rows came for an unknown tick"))?;
         let no_input = || PendingTick::new(delayed(&self.wakeup_capabilities, time), self.input_count);
         let PendingTick { capabilities, inputs, buffered, mut state_growth } =
             self.pending.remove(&time).unwrap_or_else(no_input);
@@ -351,6 +358,9 @@ impl Stage {
             return;
         };
         drop(call);
+        if let Some(stateful) = &self.stateful {
+            stateful.measure();
+        }
         let Some(bytes_before) = state_bytes_before_fold else {
             self.counters.calls.fetch_add(self.counts_rows().into(), Relaxed);
             return self.hold_for_wakeup(&capabilities);

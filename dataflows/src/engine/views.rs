@@ -69,7 +69,7 @@ pub(super) fn build_view(
 struct ViewOperator {
     view: CollectionId,
     operator: Box<dyn Operator>,
-    /// Whether it has timers. Any tick may move its clock, so it then runs in each.
+    /// Whether it has timers. Any tick that wakes the view may move its clock, so it then runs in each.
     is_timed: bool,
     wakeup: Option<Timestamp>,
 }

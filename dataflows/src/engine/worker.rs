@@ -1,12 +1,13 @@
 //! One worker thread: it feeds ticks to its dataflows, steps them, and sleeps when there is nothing to do.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::catalog::{Catalog, Collection, CollectionId, Edit, WrittenBy};
+use ticklane_core::event_time::Watermarks;
 use ticklane_core::message::Pack;
 use ticklane_core::placement::WorkerPlacement;
 use ticklane_core::{Result, Timestamp};
@@ -16,7 +17,7 @@ use ticklane_storage::table::Feed;
 use super::containment::ViewControl;
 use super::context::{EngineContext, WorkerContext};
 use super::exchange::EdgeContainer;
-use super::feed::{CLOSED, Publisher};
+use super::feed::Publisher;
 use super::{graphs, views, write_path};
 use crate::operator::{Chunk, TickContext};
 
@@ -32,8 +33,8 @@ pub struct Overdue {
 }
 
 pub(super) enum Command {
-    /// Run the next tick.
-    Tick(Arc<Pack>),
+    /// Run the next tick, which wakes these views.
+    Tick { pack: Arc<Pack>, woken: Arc<BTreeSet<CollectionId>> },
     /// Abandon the views that are overdue.
     Abandon(Overdue),
     /// Reply with what has changed in each operator's state.
@@ -49,13 +50,13 @@ pub(super) fn run(
 ) -> Result<()> {
     let context = Rc::new(WorkerContext::new(placement, engine.clone()));
     let log = Publisher::new(context.feed(Feed::Log));
-    let mut worker =
-        Worker { timely, context, log, frontier: 0, catalog: engine.restored_catalog.clone(), views: BTreeMap::new() };
+    log.join_feed(0);
+    let mut worker = Worker { timely, context, log, frontier: 0, views: BTreeMap::new(), awake: BTreeMap::new() };
     worker.restore()?;
     while !engine.is_stopping.load(Ordering::Acquire) {
         for command in commands.try_iter() {
             match command {
-                Command::Tick(pack) => worker.begin_tick(&pack)?,
+                Command::Tick { pack, woken } => worker.begin_tick(&pack, &woken)?,
                 Command::Abandon(overdue) => worker.abandon_views(&overdue),
                 Command::Save(reply) => _ = reply.send(worker.context.save()),
             }
@@ -73,12 +74,14 @@ struct Worker<'a> {
     log: Publisher,
     /// The first time that was not finished when progress was last reported.
     frontier: u64,
-    /// The catalog as of the last tick that was fed.
-    catalog: Arc<Catalog>,
+    /// The views that a later tick may wake.
     views: BTreeMap<CollectionId, RunningView>,
+    /// The views that have ticks to finish. Some may have been dropped.
+    awake: BTreeMap<CollectionId, RunningView>,
 }
 
 /// A view whose dataflow may still exist.
+#[derive(Clone)]
 struct RunningView {
     created: Timestamp,
     /// Timely's index of the dataflow.
@@ -102,7 +105,14 @@ impl Worker<'_> {
         }
         // What is left belongs to no node, and the check at startup has allowed it to go.
         engine.saved.discard_rest(context.placement.worker);
-        self.log.advance(engine.first_tick().into());
+        let restored = Rc::new(TickContext {
+            time: engine.restored_tick,
+            edits: Vec::new(),
+            catalog: catalog.clone(),
+            watermarks: Watermarks::default(),
+        });
+        self.wake_views(&self.views.keys().copied().collect(), &restored);
+        self.advance_log(engine.first_tick());
         Ok(())
     }
 
@@ -139,48 +149,63 @@ impl Worker<'_> {
     fn abandon_views(&mut self, overdue: &Overdue) {
         let is_overdue = |id: &CollectionId, view: &mut RunningView| {
             let has_ended = view.created <= overdue.newest_tick && overdue.catalog.by_id(*id).is_none();
-            has_ended && view.control.frontier() <= overdue.due_tick.into()
+            has_ended && view.control.progress.frontier() <= overdue.due_tick.into()
         };
-        for (id, view) in self.views.extract_if(.., is_overdue) {
+        for (id, view) in self.awake.extract_if(.., is_overdue) {
+            self.views.remove(&id);
             self.context.engine.host.view_abandoned(id);
             self.timely.drop_dataflow(view.dataflow);
-            self.context.disconnect_view(&view.control);
+            view.control.progress.disconnect(id);
         }
         self.report_progress();
     }
 
-    fn begin_tick(&mut self, pack: &Pack) -> Result<()> {
+    fn begin_tick(&mut self, pack: &Pack, woken: &BTreeSet<CollectionId>) -> Result<()> {
         for edit in &pack.edits {
             if let Edit::Create(collection) = edit {
                 self.build_collection(collection, &pack.catalog, Some(pack.time))?;
             }
         }
-        self.end_dropped_views(pack);
-        self.context.begin_tick(TickContext {
+        let tick = Rc::new(TickContext {
             time: pack.time,
             edits: pack.edits.clone(),
             catalog: pack.catalog.clone(),
             watermarks: pack.watermarks.clone(),
         });
+        self.wake_views(woken, &tick);
+        self.end_dropped_views(pack);
+        self.context.ticks.push(tick);
         self.log.send(pack.time.into(), EdgeContainer::new(self.own_parts(pack), !pack.edits.is_empty()));
-        self.log.advance(pack.time.step(1).into());
+        self.advance_log(pack.time.step(1));
         Ok(())
     }
 
-    /// Ends the imports of the views that a tick drops. Each finishes the ticks before, and then timely frees it.
+    fn wake_views(&mut self, woken: &BTreeSet<CollectionId>, tick: &Rc<TickContext>) {
+        for id in woken {
+            // One that has been abandoned is no longer here.
+            if let Some(view) = self.views.get(id) {
+                view.control.progress.wake(tick.clone());
+                self.awake.insert(*id, view.clone());
+            }
+        }
+    }
+
+    fn advance_log(&self, unfed: Timestamp) {
+        self.context.advance_unfed(unfed);
+        self.log.advance(unfed.into());
+    }
+
+    /// Ends the imports of the views that a tick drops.
     fn end_dropped_views(&mut self, pack: &Pack) {
         for edit in &pack.edits {
             let Edit::Drop { id, .. } = edit else { continue };
-            if self.catalog.by_id(*id).is_some_and(|dropped| dropped.view().is_some()) {
-                self.context.end_view(*id, pack.time);
-                // This wakes the writer of `dead_letters`, which deletes those of the view.
-                self.context.feed(Feed::RowErrors).send(pack.time.into(), EdgeContainer::new(Vec::new(), true));
+            if let Some(view) = self.views.remove(id) {
+                view.control.progress.end_imports(pack.time);
+                self.context.engine.shared_views.remove_ended();
             }
-        }
-        if !pack.edits.is_empty() {
-            self.catalog = pack.catalog.clone();
-            self.views.retain(|_, view| view.control.frontier() != CLOSED);
-            self.context.engine.shared_views.remove_ended();
+            self.context.remove_feed(Feed::Derived(*id));
+            // This wakes the writer of `dead_letters`, which deletes those of a view.
+            self.context.feed(Feed::RowErrors).send(pack.time.into(), EdgeContainer::new(Vec::new(), true));
         }
     }
 
@@ -202,14 +227,15 @@ impl Worker<'_> {
 
     /// Tells the tables and the host of the ticks that all dataflows have finished.
     fn report_progress(&mut self) {
-        let frontier = self.context.frontier();
+        self.awake.retain(|_, view| !view.control.progress.retire_finished_ticks());
+        let views = self.awake.values().map(|view| view.control.progress.frontier());
+        let frontier = views.fold(self.context.frontier(), u64::min);
         if frontier <= self.frontier {
             return;
         }
         self.frontier = frontier;
-        let finished = Timestamp::from(frontier - 1);
-        self.context.finish_ticks(finished);
-        let is_news = self.context.engine.tables.advance_finished(finished);
+        self.context.ticks.remove_before(frontier.into());
+        let is_news = self.context.engine.tables.advance_finished((frontier - 1).into());
         if is_news {
             self.context.engine.host.progressed();
         }

@@ -47,6 +47,7 @@ impl Log {
             time: self.next_timestamp(),
             edits,
             catalog: self.catalog.clone(),
+            written: self.parts.iter().map(|part| part.collection).collect(),
             parts: std::mem::take(&mut self.parts),
             bytes: 0,
             barrier: None,

@@ -24,7 +24,8 @@ use ticklane_storage::state::{Delta, Record};
 pub(crate) trait Operator {
     /// Handles input of one tick. The stage's input mode says whether that is all of the tick, or what has arrived.
     ///
-    /// It is also called, perhaps with no input, in a tick with DDL and at its [wakeup](Self::next_wakeup).
+    /// It is also called, perhaps with no input, in a tick with DDL and at its [wakeup](Self::next_wakeup). An operator
+    /// of a view is called only in ticks that wake the view.
     async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()>;
 
     /// Whether an operator that takes whole ticks can fold a large one in parts, so that the tick need not be buffered.
@@ -51,7 +52,7 @@ pub(crate) trait Operator {
         Ok(())
     }
 
-    /// Roughly the memory that its state takes. It is called after every tick.
+    /// Roughly the memory that its state takes. It is called after each of the other methods that can change that.
     fn size_in_bytes(&self) -> usize {
         0
     }

@@ -52,6 +52,10 @@ struct Timeline {
     newest: Timestamp,
     /// The time up to which each feed has all its changes.
     complete: BTreeMap<Feed, Timestamp>,
+    /// The last tick that the engine has been fed.
+    fed: Timestamp,
+    /// The last tick that has woken each view. Once it has finished that one, it is complete up to `fed`.
+    woken: BTreeMap<CollectionId, Timestamp>,
     /// The time up to which every dataflow is done.
     finished: Timestamp,
     /// When garbage was last collected.
@@ -67,6 +71,16 @@ struct Timeline {
 }
 
 impl Timeline {
+    fn complete_up_to(&self, feed: Feed) -> Timestamp {
+        let complete = self.complete.get(&feed).copied().unwrap_or_default();
+        match feed {
+            Feed::Derived(view) if self.woken.get(&view).is_some_and(|&tick| tick <= complete) => {
+                complete.max(self.fed)
+            }
+            _ => complete,
+        }
+    }
+
     /// Moves the horizon as far as the read window and the pins allow. Returns the collections that can now be freed.
     fn advance_horizon(&mut self, window: Duration) -> Vec<CollectionId> {
         let oldest_pin = self.pins.keys().next().copied().unwrap_or(Timestamp::MAX);
@@ -77,6 +91,7 @@ impl Timeline {
         let unreadable: Vec<_> = self.dropped.extract_if(.., |_, tick| *tick <= horizon).map(|(id, _)| id).collect();
         for &id in &unreadable {
             self.complete.remove(&Feed::Derived(id));
+            self.woken.remove(&id);
         }
         unreadable
     }
@@ -171,7 +186,18 @@ impl Tables {
 
     /// The time up to which a collection has all its changes.
     pub fn complete_up_to(&self, collection: &Collection) -> Timestamp {
-        self.timeline.lock().complete.get(&Feed::of(collection)).copied().unwrap_or_default()
+        self.timeline.lock().complete_up_to(Feed::of(collection))
+    }
+
+    /// Records that the engine is about to run a tick, which changes no view but those that it wakes.
+    pub fn begin_tick(&self, tick: Timestamp, woken_views: impl IntoIterator<Item = CollectionId>) {
+        let mut timeline = self.timeline.lock();
+        for view in woken_views {
+            let complete = timeline.complete_up_to(Feed::Derived(view));
+            timeline.complete.insert(Feed::Derived(view), complete);
+            timeline.woken.insert(view, tick);
+        }
+        timeline.fed = tick;
     }
 
     /// The time up to which every dataflow is done.

@@ -49,6 +49,7 @@ fn next_pack(catalog: &Arc<Catalog>, time: &mut Timestamp, ids: impl Iterator<It
         part
     });
     Arc::new(Pack {
+        written: [table.id].into(),
         parts: parts.collect(),
         time: *time,
         catalog: catalog.clone(),

@@ -137,10 +137,37 @@ fn large_groups_survive_many_checkpoints() {
     assert!(rig.running.engine.state_bytes() > 1 << 20);
     rig.run("DELETE FROM t");
     rig.checkpoint();
-    // Each worker measures its state after a tick.
-    rig.checkpoint();
-    rig.checkpoint();
     assert_eq!((rig.saved_entries(), rig.running.engine.state_bytes()), (0, 0));
+}
+
+#[test]
+fn a_tick_runs_only_the_views_that_it_can_change() {
+    let mut rig = Rig::new(2);
+    rig.run(
+        "CREATE TABLE other (id INT PRIMARY KEY);
+         CREATE STREAM s (at TIMESTAMP) WITH (event_time = 'at');
+         CREATE MATERIALIZED VIEW minutes WITH (emit = 'on_close') AS
+             SELECT window_start, count(*) AS n FROM tumble(s, at, '1 minute') GROUP BY window_start;
+         CREATE MATERIALIZED VIEW total AS SELECT sum(n) AS n FROM minutes;
+         CREATE MATERIALIZED VIEW mixed AS SELECT id, n FROM other, total;
+         INSERT INTO s VALUES ('2024-01-01 00:00:10'), ('2024-01-01 00:00:20')",
+    );
+    let calls = |rig: &mut Rig| {
+        rig.checkpoint();
+        let nodes = rig.running.engine.node_metrics();
+        ["view minutes", "view total"].map(|name| nodes.iter().find(|node| node.name == name).unwrap().calls)
+    };
+    for (round, workers) in [(1, 3), (2, 1)] {
+        let calls_before = calls(&mut rig);
+        rig.run("INSERT INTO other VALUES (7); CREATE OR REPLACE MATERIALIZED VIEW ids AS SELECT id FROM other");
+        rig.run("DROP MATERIALIZED VIEW ids");
+        assert_eq!(calls(&mut rig), calls_before);
+        assert_eq!(rig.running.store.complete_up_to(rig.catalog.get("total").unwrap()), rig.now);
+
+        rig.crash(workers);
+        rig.run(&format!("INSERT INTO s VALUES ('2024-01-01 00:0{round}:30')"));
+        assert_eq!(rig.rows("mixed"), [format!("7|{}", round + 1)]);
+    }
 }
 
 #[test]

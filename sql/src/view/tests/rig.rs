@@ -213,7 +213,9 @@ impl Rig {
         }
         self.now = self.now.step(1);
         let catalog = self.catalog.clone();
-        let pack = Arc::new(Pack { time: self.now, edits, catalog, parts, bytes: 0, barrier: None, watermarks });
+        let written = parts.iter().map(|part| part.collection).collect();
+        let pack =
+            Arc::new(Pack { time: self.now, edits, catalog, written, parts, bytes: 0, barrier: None, watermarks });
         self.feed(pack.clone());
         self.log.push(pack);
     }
