@@ -17,6 +17,7 @@ pub mod engine;
 pub mod function;
 pub mod graph;
 pub mod harness;
+pub mod mutation;
 pub mod node;
 mod operator;
 mod panics;

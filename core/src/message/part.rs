@@ -50,6 +50,16 @@ pub struct Mutation {
     pub filter: Option<Expr>,
     /// The new values, by column index. With none, the rows are deleted.
     pub assignments: Vec<(usize, Expr)>,
+    /// The most [bytes](crate::schema::value_sizes) of new values that one part may set.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub value_bytes_max: Option<usize>,
+}
+
+impl Mutation {
+    /// The `DELETE` of the rows that pass `filter`.
+    pub fn delete(filter: Option<Expr>) -> Self {
+        Self { filter, ..Self::default() }
+    }
 }
 
 /// A decoded part.

@@ -69,7 +69,7 @@ fn delete_where(column: usize, text: &str) -> Result<Action> {
     let left = Box::new(Expr::Column(column));
     let right = Box::new(Expr::Constant(Constant::new(Arc::new(StringArray::from(vec![text])))?));
     let filter = Expr::Binary { left, operator: "=".to_owned(), right };
-    Ok(Action::MutateAll(Arc::new(Mutation { filter: Some(filter), assignments: Vec::new() })))
+    Ok(Action::MutateAll(Arc::new(Mutation::delete(Some(filter)))))
 }
 
 /// Makes dead letters of the records that a source could not decode.

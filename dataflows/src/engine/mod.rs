@@ -19,7 +19,7 @@
 //! | `containment` | the limits of a view, and its failure |
 //! | `feed`, `feed_operators` | pass rows and frontiers from one dataflow to another |
 //! | `exchange` | passes rows from one worker to another |
-//! | `ddl`, `insert`, `dead_letters`, `routing` | the engine's own operators |
+//! | `ddl`, `insert`, `mutate`, `dead_letters`, `routing` | the engine's own operators |
 //!
 //! Timely's queues have no bound. Whoever feeds the engine holds back against [`Tables::finished_up_to`].
 
@@ -36,6 +36,7 @@ mod graphs;
 mod host;
 mod insert;
 mod metrics;
+mod mutate;
 mod routing;
 mod schedule;
 mod stage;

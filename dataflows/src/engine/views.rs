@@ -19,7 +19,7 @@ use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use ticklane_core::batch::{ChangeBatch, SinkBatch, Target};
 use ticklane_core::catalog::{Catalog, Collection, CollectionId, CollectionKind, DEAD_LETTERS};
-use ticklane_core::plan::{Op, ViewPlan};
+use ticklane_core::plan::{Op, PlanNode, ViewPlan};
 use ticklane_core::{Result, Timestamp, bail, err};
 use ticklane_storage::state::{Delta, Record};
 use ticklane_storage::table::Feed;
@@ -35,7 +35,7 @@ use super::routing;
 use super::stage::{InputMode, StageSpec};
 use crate::graph::{VIEW_PREFIX, view_node_name};
 use crate::operator::{self, Inputs, Operator, OperatorContext, TickContext, dead_letter_rows};
-use crate::view::{self, BuiltNode, FAILURE_SCHEMA, FAILURES};
+use crate::view::{self, BuiltNode, FAILURE_SCHEMA, FAILURES, TOTALS};
 
 /// Builds the dataflow of a view, from the tick that has `created` it, or else from the checkpoint.
 pub(super) fn build_view(
@@ -169,24 +169,20 @@ impl<'s> ViewBuilder<'_, 's> {
 
     /// Adds the whole of any other view.
     fn add_unordered(&mut self, plan: &ViewPlan, nodes: Vec<BuiltNode>) -> Result<()> {
-        let layout = self.dataflow.worker.placement.layout;
         let mut edges = Vec::<(EdgeStream<'s>, SchemaRef)>::new();
-        for (number, (node, BuiltNode { operator, schema })) in plan.nodes.iter().zip(nodes).enumerate() {
+        for (number, (node, BuiltNode { operator, partial, schema })) in plan.nodes.iter().zip(nodes).enumerate() {
             if let Op::Read { collection, .. } = node.op {
                 let rows = self.import(collection)?;
                 edges.push((self.dataflow.pipe(&self.name, InputMode::Pipelined, operator, rows), schema));
                 continue;
             }
-            let mut inputs = Vec::new();
-            for (index, &input) in node.inputs.iter().enumerate() {
-                let (stream, schema) = edges[input].clone();
-                inputs.push(match node.op.exchange_key_len(index, schema.fields().len()) {
-                    Some(keys) if layout.workers() > 1 => {
-                        self.add_split(stream, move |batch, cx| view::split_by_key_group(batch, keys, layout, cx))
-                    }
-                    _ => stream,
-                });
-            }
+            let mut inputs = match partial {
+                Some(partial) => {
+                    let spec = StageSpec::new(&self.name, InputMode::PipelinedUncounted, partial);
+                    self.dataflow.add(spec.with_outputs(TOTALS + 1), vec![edges[node.inputs[0]].0.clone()])
+                }
+                None => self.add_key_splits(node, &edges),
+            };
             if inputs.is_empty() {
                 inputs.push(self.dataflow.import(Import::TimeOnly));
             }
@@ -196,6 +192,22 @@ impl<'s> ViewBuilder<'_, 's> {
         let (changes, _) = edges.pop().ok_or_else(|| err!(Damaged, "its plan is empty"))?;
         self.add_output(changes);
         Ok(())
+    }
+
+    /// The inputs of a node. The rows of each that is exchanged are addressed to the owners of their keys.
+    fn add_key_splits(&mut self, node: &PlanNode, edges: &[(EdgeStream<'s>, SchemaRef)]) -> Vec<EdgeStream<'s>> {
+        let layout = self.dataflow.worker.placement.layout;
+        let mut inputs = Vec::new();
+        for (index, &input) in node.inputs.iter().enumerate() {
+            let (stream, schema) = edges[input].clone();
+            inputs.push(match node.op.exchange_key_len(index, schema.fields().len()) {
+                Some(keys) if layout.workers() > 1 => {
+                    self.add_split(stream, move |batch, cx| view::split_by_key_group(batch, keys, layout, cx))
+                }
+                _ => stream,
+            });
+        }
+        inputs
     }
 
     /// The stage of the node with this number.

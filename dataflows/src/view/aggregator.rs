@@ -7,7 +7,7 @@ use arrow_schema::DataType;
 use bytes::Bytes;
 use ticklane_core::codec::{Encoded, decode_column, encode};
 use ticklane_core::message::write_msgpack;
-use ticklane_core::plan::{Aggregate, AggregateKind};
+use ticklane_core::plan::{Aggregate, AggregateKind, Reduce};
 use ticklane_core::{Result, err};
 use ticklane_storage::state::Slot;
 
@@ -49,7 +49,13 @@ fn decode_or_null<'a>(data_type: &DataType, values: impl Iterator<Item = Option<
 }
 
 impl Aggregator {
-    pub fn new(aggregate: Aggregate, inputs: &[DataType], output: &DataType, appends_only: bool) -> Result<Self> {
+    /// One for each aggregate of a plan.
+    pub fn all_of(plan: &Reduce, inputs: &[DataType], results: &[DataType]) -> Result<Vec<Self>> {
+        let aggregates = plan.aggregates.iter().zip(results);
+        aggregates.map(|(aggregate, result)| Self::new(*aggregate, inputs, result, plan.appends_only)).collect()
+    }
+
+    fn new(aggregate: Aggregate, inputs: &[DataType], output: &DataType, appends_only: bool) -> Result<Self> {
         let Aggregate { function, column: Some(column), distinct } = aggregate else { return Ok(Self::RowCount) };
         let data_type = inputs[column].clone();
         if matches!(function, AggregateKind::Min | AggregateKind::Max) {

@@ -12,6 +12,7 @@ use ticklane_core::{Result, Timestamp, bail, err};
 use super::arrangement::Arrange;
 use super::emit::data_types;
 use super::join::{Join, JoinInput};
+use super::partial_reduce::PartialReduce;
 use super::reduce::Reduce;
 use super::stateless::{self, Predicate};
 use super::temporal_filter::TemporalFilter;
@@ -22,6 +23,8 @@ use crate::operator::Operator;
 /// The operator of one node of a plan.
 pub(crate) struct BuiltNode {
     pub operator: Box<dyn Operator>,
+    /// What takes its input before the exchange, if it is an aggregate that workers can share.
+    pub partial: Option<Box<dyn Operator>>,
     /// The schema of the batches that it emits.
     pub schema: SchemaRef,
 }
@@ -83,7 +86,11 @@ pub(crate) fn build(
                 Box::new(Join::new(plan, [side(0)?, side(1)?], &output, compiler, key_groups)?)
             }
         };
-        built.push(BuiltNode { operator, schema: output });
+        let partial = match &node.op {
+            Op::Reduce(plan) => PartialReduce::new(plan, input(0)?, &output, placement.layout)?,
+            _ => None,
+        };
+        built.push(BuiltNode { operator, partial: partial.map(|partial| Box::new(partial) as _), schema: output });
     }
     Ok(built)
 }

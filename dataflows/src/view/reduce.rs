@@ -10,6 +10,7 @@
 use std::sync::Arc;
 
 use arrow_array::ArrayRef;
+use arrow_array::cast::AsArray;
 use arrow_schema::{DataType, SchemaRef};
 use arrow_select::concat::concat;
 use async_trait::async_trait;
@@ -125,15 +126,9 @@ impl Reduce {
         let input_types = data_types(input);
         let mut key_types = data_types(output);
         let result_types = key_types.split_off(plan.keys);
-        let mut aggregators = Vec::new();
-        let mut with_multisets = Vec::new();
-        for (aggregate, result_type) in plan.aggregates.iter().zip(&result_types) {
-            let mut aggregator = Aggregator::new(*aggregate, &input_types, result_type, plan.appends_only)?;
-            if aggregator.multisets().is_some() {
-                with_multisets.push(aggregators.len());
-            }
-            aggregators.push(aggregator);
-        }
+        let mut aggregators = Aggregator::all_of(plan, &input_types, &result_types)?;
+        let with_multisets: Vec<_> =
+            (0..aggregators.len()).filter(|&index| aggregators[index].multisets().is_some()).collect();
         // A session's key ends in its start and its end, which rows are not routed by.
         let partition_types = || key_types[..plan.keys - 2].to_vec();
         let sessions = plan.session_gap.map(|gap| Sessions::new(gap, partition_types()));
@@ -269,16 +264,42 @@ impl Reduce {
         !self.plan.cleanup.as_ref().is_some_and(|cleanup| cleanup.emits_on_close)
     }
 
-    /// Applies some of a tick's changes. A group's old result is taken just before its first change.
+    /// Takes the results of the updated groups from this index on, which are about to change for the first time.
+    fn take_old_results(&mut self, first_updated: usize, cx: &mut OperatorContext<'_>) -> Result<()> {
+        self.grow();
+        if self.emits_updates() {
+            let old = self.results(&self.groups.updated[first_updated..], -1, cx)?;
+            self.old_results.push(old);
+        }
+        Ok(())
+    }
+
+    /// Applies what the workers have [added up](super::partial_reduce) themselves.
+    fn apply_totals(&mut self, totals: &ChangeBatch, cx: &mut OperatorContext<'_>) -> Result<()> {
+        let [keys, accumulators] = [0, 1].map(|column| totals.columns()[column].as_binary::<i32>());
+        let updated_before = self.groups.updated.len();
+        let slots: Vec<_> = keys.iter().flatten().map(|key| self.groups.slot_to_change(key)).collect();
+        self.take_old_results(updated_before, cx)?;
+        for (row, slot) in slots.into_iter().enumerate() {
+            self.add_total(slot, totals.diff(row), accumulators.value(row))?;
+        }
+        Ok(())
+    }
+
+    fn add_total(&mut self, slot: Slot, row_count: i64, mut accumulators: &[u8]) -> Result<()> {
+        self.row_counts[slot as usize] += row_count;
+        for accumulator in self.aggregators.iter_mut().filter_map(Aggregator::accumulator) {
+            accumulator.read(slot, &mut accumulators)?;
+        }
+        Ok(())
+    }
+
+    /// Applies some of a tick's changes.
     fn apply(&mut self, batches: &[ChangeBatch], cx: &mut OperatorContext<'_>) -> Result<()> {
         let updated_before = self.groups.updated.len();
         let mut moves = Vec::new();
         let slots = self.assign_slots(batches, &mut moves)?;
-        self.grow();
-        if self.emits_updates() {
-            let old = self.results(&self.groups.updated[updated_before..], -1, cx)?;
-            self.old_results.push(old);
-        }
+        self.take_old_results(updated_before, cx)?;
         self.move_sessions(moves)?;
         for (batch, slots) in batches.iter().zip(&slots) {
             let diffs = batch.diffs();
@@ -331,10 +352,8 @@ impl Reduce {
     fn restore_accumulators(&mut self, slot: Slot, record: &Record) -> Result<()> {
         let [(_, bytes)] = &record.entries[..] else { bail!(Damaged, "a group's saved totals are missing") };
         let mut bytes = &bytes[..];
-        self.row_counts[slot as usize] = decode_next(&mut bytes)?;
-        for accumulator in self.aggregators.iter_mut().filter_map(Aggregator::accumulator) {
-            accumulator.read(slot, &mut bytes)?;
-        }
+        let row_count = decode_next(&mut bytes)?;
+        self.add_total(slot, row_count, bytes)?;
         self.groups.keys.set_cleanup_timer(slot, self.plan.cleanup.as_ref(), &self.key_types)?;
         if let Some(sessions) = &mut self.sessions {
             sessions.restore(self.groups.keys.key(slot), slot)?;
@@ -345,8 +364,9 @@ impl Reduce {
 
 #[async_trait(?Send)]
 impl Operator for Reduce {
-    async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
-        let batches = inputs.batches()?;
+    async fn process(&mut self, mut inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+        let batches = inputs.take_batches(0)?;
+        let totals = inputs.batches()?;
         if self.has_global_group && self.created == Some(cx.tick.time) {
             self.groups.slot_to_change(&[]);
             self.grow();
@@ -354,6 +374,10 @@ impl Operator for Reduce {
         let step = if self.folds_input() { BATCHES_PER_STEP } else { usize::MAX };
         for batches in batches.chunks(step) {
             self.apply(batches, cx)?;
+            cx.yield_if_due().await;
+        }
+        for totals in totals {
+            self.apply_totals(&totals, cx)?;
             cx.yield_if_due().await;
         }
         if cx.ends_tick {

@@ -65,7 +65,7 @@ pub(crate) fn plan(planner: &Planner<'_>, mutate: &Mutate) -> Result<Plan> {
         }
         None => None,
     };
-    let mutation = Arc::new(Mutation { filter, assignments });
+    let mutation = Arc::new(Mutation { filter, assignments, value_bytes_max: None });
     let (action, keys) = match keys {
         Some(keys) => (Action::MutateKeys(mutation), keys),
         None => (Action::MutateAll(mutation), RecordBatch::new_empty(DFSchema::empty().inner().clone())),

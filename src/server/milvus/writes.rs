@@ -167,7 +167,7 @@ impl RequestContext {
             (None, _) => target.restrict_to_partitions(filter, &target.loaded_partitions(&named)?)?,
         };
 
-        let mutation = Arc::new(Mutation { filter: filter.condition, assignments: Vec::new() });
+        let mutation = Arc::new(Mutation::delete(filter.condition));
         let (action, rows) = match filter.keys {
             Some(keys) => (Action::MutateKeys(mutation), keys),
             None => (Action::MutateAll(mutation), RecordBatch::new_empty(Arc::new(Schema::empty()))),

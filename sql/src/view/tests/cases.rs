@@ -140,6 +140,40 @@ fn large_groups_survive_many_checkpoints() {
     assert_eq!((rig.saved_entries(), rig.running.engine.state_bytes()), (0, 0));
 }
 
+/// The keys repeat in some ticks and not in others, so workers send both totals and rows.
+#[test]
+fn totals_that_workers_add_up_equal_the_query() {
+    let mut rig = Rig::new(2);
+    let columns = "id BIGINT, g TEXT, n BIGINT, f DOUBLE, d DECIMAL(20, 2)";
+    rig.run(&format!("CREATE TABLE t ({columns}, PRIMARY KEY (id)); CREATE STREAM s ({columns})"));
+    rig.run(&format!("CREATE TABLE mirror ({columns})"));
+    let queries = [
+        "SELECT g, count(*), count(n), sum(n), avg(f), var_samp(f), sum(d) FROM t GROUP BY g",
+        "SELECT count(*), sum(f) FROM t",
+        "SELECT DISTINCT g FROM t",
+        "SELECT g, min(n), max(g), sum(f) FROM s GROUP BY g",
+    ];
+    for (number, query) in queries.iter().enumerate() {
+        rig.run(&format!("CREATE MATERIALIZED VIEW v{number} AS {query}"));
+    }
+    let random = &mut fastrand::Rng::with_seed(1);
+    for groups in [3, 20, 1_000_000, 7, 3, 50] {
+        let rows = format!(
+            "SELECT value, nullif(concat(value % {groups}), '1'), nullif(value % 11, 3) - {groups}, sqrt(value), value / 7
+             FROM range(3000)"
+        );
+        rig.run(&format!("INSERT INTO s {rows}; INSERT INTO mirror {rows}; INSERT INTO t {rows}"));
+        rig.run("DELETE FROM t WHERE g = '2'");
+        for (number, query) in queries.iter().enumerate() {
+            assert_eq!(rig.rows(&format!("v{number}")), rig.sorted(&query.replace("FROM s", "FROM mirror")), "{query}");
+        }
+        rig.checkpoint();
+        if groups > 10 {
+            rig.crash(random.usize(2..=3));
+        }
+    }
+}
+
 #[test]
 fn a_tick_runs_only_the_views_that_it_can_change() {
     let mut rig = Rig::new(2);
