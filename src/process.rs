@@ -37,6 +37,7 @@ pub struct Process {
 impl Process {
     /// Opens the port and the backend: for one `role` of a cluster, or else for all roles on a data folder.
     pub async fn open(settings: Settings, role: Option<Role>, plan: Plan, script: Option<Script>) -> Result<Self> {
+        let plan = plan.suspending(&settings.suspend);
         let mut scripts = Vec::new();
         for text in plan.scripts() {
             scripts.push(Script::parse("a graph's SQL".to_owned(), text)?);

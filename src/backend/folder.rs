@@ -79,7 +79,7 @@ impl DataFolder {
     pub async fn open(settings: &Settings) -> Result<Self> {
         let open = async {
             let mut folder = Self::lock_and_open(settings).await?;
-            folder.backend.timelines = Arc::new(ownership::claim(&folder.backend, settings).await?);
+            ownership::claim(&mut folder.backend, settings).await?;
             Ok(folder)
         };
         open.await.map_err(|error| in_folder(error, settings))

@@ -4,6 +4,7 @@
 
 pub mod folder;
 mod identity;
+mod owned_store;
 mod ownership;
 mod timelines;
 

@@ -7,27 +7,27 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use ticklane_checkpoints::Manifest;
 use ticklane_connectors::io_error;
 use ticklane_core::catalog::CollectionKind;
 use ticklane_core::message::Channel;
 use ticklane_core::protocol::TickChain;
-use ticklane_core::{ErrorKind, Result, Timestamp, bail};
+use ticklane_core::{Result, Timestamp, bail};
 
 use super::Backend;
+use super::owned_store::{OWNER_OBJECT, OwnedStore, read_owner};
 use super::timelines::TimelineHistory;
 use crate::coordinator::{check_stored_state, stored_bound, stored_catalog};
 use crate::settings::Settings;
 
 /// The file with the cluster id, and the path at which the folder last ran.
 const LOCATION_FILE: &str = "location";
-/// The object with the id of the timeline that last used a store outside its folder.
-const OWNER_OBJECT: &str = "owner";
 const HOW_TO_COPY: &str = "make a copy that can run beside it with `ticklane backup` and `ticklane restore`";
 
 /// Checks that the folder owns all that it uses outside itself, and begins a timeline.
-pub(super) async fn claim(backend: &Backend, settings: &Settings) -> Result<TimelineHistory> {
+pub(super) async fn claim(backend: &mut Backend, settings: &Settings) -> Result<()> {
     let folder = fs::canonicalize(&settings.data).map_err(io_error("find", &settings.data))?;
     let store = settings.store_location();
     let has_own_store = fs::canonicalize(&store).is_ok_and(|store| store.starts_with(&folder));
@@ -52,7 +52,7 @@ pub(super) async fn claim(backend: &Backend, settings: &Settings) -> Result<Time
     }
     let timeline = timelines.begin_timeline(backend.kv.as_ref(), last_tick).await?;
     if marks_store {
-        backend.store.put(OWNER_OBJECT, format!("{timeline:016x}\n").into()).await?;
+        backend.store = Arc::new(OwnedStore::claim(backend.store.clone(), timeline).await?);
     }
     let path = folder.join(LOCATION_FILE);
     let location = [cluster.as_bytes(), folder.as_os_str().as_bytes()].join(&b' ');
@@ -60,7 +60,8 @@ pub(super) async fn claim(backend: &Backend, settings: &Settings) -> Result<Time
     if fs::read(&path).ok().as_ref() != Some(&location) {
         fs::write(&path, location).map_err(io_error("write", &path))?;
     }
-    Ok(timelines)
+    backend.timelines = Arc::new(timelines);
+    Ok(())
 }
 
 /// The folder that this one was copied from, if that is still where it was.
@@ -95,7 +96,7 @@ async fn check_store(backend: &Backend, store: &str, timelines: &TimelineHistory
              run that folder, or restore a backup"
         );
     }
-    if read_owner(backend).await?.is_some_and(|owner| !timelines.contains(owner)) {
+    if read_owner(backend.store.as_ref()).await?.is_some_and(|owner| !timelines.contains(owner)) {
         bail!(
             Invalid,
             "it is a copy, or an older state, of a folder that has used the store {store} since. If that folder is \
@@ -103,13 +104,6 @@ async fn check_store(backend: &Backend, store: &str, timelines: &TimelineHistory
         );
     }
     Ok(())
-}
-
-async fn read_owner(backend: &Backend) -> Result<Option<u64>> {
-    match backend.store.get(OWNER_OBJECT).await {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        found => Ok(u64::from_str_radix(String::from_utf8_lossy(&found?).trim(), 16).ok()),
-    }
 }
 
 /// The folder's last tick. For a log on Kafka the oracle's bound stands in, which is no lower.

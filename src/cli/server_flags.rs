@@ -28,7 +28,7 @@ pub struct ServerFlags {
     /// The prefix of the cluster's topics and etcd keys [default: ticklane]
     #[arg(long, value_name = "NAME")]
     cluster: Option<String>,
-    /// Start without these views or sinks, comma-separated. They stay failed until they are resumed
+    /// Start without these views, sinks or graphs, comma-separated. Views and sinks stay failed until they are resumed
     #[arg(long, value_name = "NAMES")]
     suspend: Option<String>,
 }

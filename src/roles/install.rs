@@ -1,6 +1,6 @@
 //! Installs a program's graphs in the catalog. The first worker of a generation does so before it lets the others start.
 //!
-//! It also logs what else a worker has to say of the catalog: the views that it is to start without, and those that fail.
+//! It also logs what else a worker has to say of the catalog: what it is to start without, and the views that fail.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -22,7 +22,7 @@ pub(super) struct Installer {
     proxy: Arc<Proxy>,
     plan: Arc<Plan>,
     scripts: Arc<[Script]>,
-    /// Views are suspended once for each process, so that they can be resumed while it runs.
+    /// It suspends once for each process, so that views can be resumed while it runs.
     has_suspended: AtomicBool,
 }
 
@@ -32,11 +32,9 @@ impl CatalogWriter for Installer {
         self.try_install(checkpoint, is_clean).await.map_err(startup_error)
     }
 
-    async fn suspend_views(&self) -> Result<()> {
+    async fn suspend(&self) -> Result<()> {
         if !self.has_suspended.load(Relaxed) {
-            for name in &self.proxy.settings.suspend {
-                self.suspend(name).await.map_err(|error| startup_error(error.at("--suspend")))?;
-            }
+            self.try_suspend().await.map_err(|error| startup_error(error.at("--suspend")))?;
             self.has_suspended.store(true, Relaxed);
         }
         Ok(())
@@ -54,23 +52,43 @@ impl Installer {
         Self { proxy, plan, scripts, has_suspended: AtomicBool::new(false) }
     }
 
+    /// Graphs come first, as a view that a graph reads cannot fail.
+    async fn try_suspend(&self) -> Result<()> {
+        let graphs = self.plan.suspended();
+        if !graphs.is_empty() {
+            if !self.proxy.settings.allow_graph_changes {
+                self.plan.check_suspension(self.catalog().await?.as_ref())?;
+            }
+            while self.proxy.writer.define(DdlRequest::Suspend(graphs.to_vec())).await? {}
+        }
+        for name in self.proxy.settings.suspend.iter().filter(|name| !graphs.contains(name)) {
+            self.suspend_view(name).await?;
+        }
+        Ok(())
+    }
+
     /// Fails a view as of before its first tick, so that no replay runs it.
-    async fn suspend(&self, name: &str) -> Result<()> {
+    async fn suspend_view(&self, name: &str) -> Result<()> {
         let catalog = self.catalog().await?;
         if catalog.find_failed(name).is_some() {
             return Ok(());
         }
         if catalog.graphs().contains_key(name) && catalog.find(name).is_none() {
-            bail!(Invalid, "{name} is a graph, and only a view or a sink can be suspended");
+            bail!(Invalid, "this program does not have graph {name}; run the program that has it");
         }
         let view = catalog.resolve(name)?;
         self.fail_view(ViewFailure::new(view.id, Timestamp::MIN, "it was suspended at startup")).await
     }
 
     async fn try_install(&self, checkpoint: &CheckpointFiles, is_clean: bool) -> Result<()> {
+        let catalog = self.catalog().await?;
+        let saved = || checkpoint.nodes.keys().map(String::as_str);
         if !self.proxy.settings.allow_graph_changes {
-            let catalog = self.catalog().await?;
-            self.plan.check_upgrade(&catalog, checkpoint.nodes.keys().map(String::as_str), !is_clean)?;
+            self.plan.check_upgrade(&catalog, saved(), !is_clean)?;
+        }
+        self.plan.check_stale_state(&catalog, saved())?;
+        for request in self.plan.resume_outputs(&catalog) {
+            self.proxy.writer.define(request).await?;
         }
         self.create_inputs().await?;
         if let Some(request) = self.install_request().await? {

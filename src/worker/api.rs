@@ -48,8 +48,8 @@ pub trait CatalogWriter: Send + Sync {
     /// The graphs will start from `checkpoint`. Unless that `is_clean`, ticks after it have been processed.
     async fn install(&self, checkpoint: &CheckpointFiles, is_clean: bool) -> Result<()>;
 
-    /// Fails the views that this process is to start without.
-    async fn suspend_views(&self) -> Result<()>;
+    /// Stops the graphs and fails the views that this process is to start without.
+    async fn suspend(&self) -> Result<()>;
 
     /// Logs that a view has failed, unless it has been dropped or has failed already.
     async fn fail_view(&self, failure: ViewFailure) -> Result<()>;

@@ -195,7 +195,7 @@ impl WorkerTask {
         let Dependencies { cluster, store, peer_acceptor, catalog_writer, .. } = &self.deps;
         let Placement { assignment, process } = placement;
         let manifest = Manifest::read(store.as_ref(), assignment.checkpoint.as_ref(), *cluster).await?;
-        catalog_writer.suspend_views().await?;
+        catalog_writer.suspend().await?;
         if *process == 0 {
             catalog_writer.install(&manifest.files, assignment.is_clean).await?;
         }

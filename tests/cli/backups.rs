@@ -274,3 +274,24 @@ fn verify_names_damage_wherever_it_is() {
     fs::write(&kv_path, intact).unwrap();
     assert_all_intact();
 }
+
+#[test]
+fn a_running_folder_leaves_its_store_alone_once_a_copy_has_taken_it_over() {
+    let env = TestEnv::new().set("TICKLANE_CHECKPOINT_INTERVAL", "1h").set("TICKLANE_FLUSH_TIMEOUT", "5s");
+    let start = |data: &str| env.start(&["--data", data, "--store", "store"]);
+    let original = start("original");
+    original.sql("CREATE TABLE t (n INT); INSERT INTO t VALUES (1)").ok();
+    original.process.signal("STOP");
+    let copied = std::process::Command::new("cp").args(["-r", "original", "copy"]).current_dir(&env.folder).status();
+    original.process.signal("CONT");
+    assert!(copied.unwrap().success());
+    // On another machine, the copy would not find the original at its path.
+    std::fs::remove_file(env.path("copy/location")).unwrap();
+
+    let copy = start("copy");
+    copy.sql("INSERT INTO t VALUES (2); FLUSH").ok();
+    original.sql("INSERT INTO t VALUES (30); FLUSH").fails_with("flush.timeout");
+    assert!(original.run(&["status"]).stdout.contains("a copy of this data folder has taken over its store"));
+    drop((original, copy));
+    assert_eq!(start("copy").rows("SELECT sum(n) FROM t"), ["3"]);
+}

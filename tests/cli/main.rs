@@ -14,6 +14,7 @@ mod load;
 mod new;
 mod program;
 mod sql;
+mod suspend;
 mod topics;
 mod vectors;
 mod views;

@@ -2,7 +2,7 @@
 //!
 //! The tick that logs a failure drops the view, and all views and sinks downstream of it. So workers, checkpoints and sinks
 //! need not know of failures. The catalog keeps a record of each such view, which holds its name and its inputs until it
-//! is resumed or dropped.
+//! is resumed or dropped. The outputs of a suspended graph, and all downstream of them, fail in the same way.
 
 use std::sync::Arc;
 
@@ -35,7 +35,16 @@ impl ViewFailure {
     }
 }
 
-/// A view or sink that has failed, or that is downstream of one.
+/// Where a failure began.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum FailureOrigin {
+    /// The view or sink of this full name has failed.
+    View(String),
+    /// The graph of this name has been suspended.
+    Graph(String),
+}
+
+/// A view or sink that has failed, an output of a suspended graph, or a view or sink downstream of either.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct FailedView {
     /// It, as it last was.
@@ -44,17 +53,19 @@ pub struct FailedView {
     pub indexes: Vec<Index>,
     /// Its own failure, or that of a view upstream.
     pub failure: ViewFailure,
-    /// The full name of the view whose failure that is.
-    pub origin: String,
+    /// Whose failure that is.
+    pub origin: FailureOrigin,
 }
 
 impl FailedView {
     /// What went wrong, and in which view if that is another.
     pub fn cause(&self) -> String {
-        if self.failure.view == self.collection.id {
-            return self.failure.cause.clone();
+        match &self.origin {
+            FailureOrigin::View(view) if self.failure.view != self.collection.id => {
+                format!("it depends on view {}, which has failed: {}", quote_name(view), self.failure.cause)
+            }
+            _ => self.failure.cause.clone(),
         }
-        format!("it depends on view {}, which has failed: {}", quote_name(&self.origin), self.failure.cause)
     }
 
     /// Whether a statement has failed because it needs this view.
@@ -66,7 +77,10 @@ impl FailedView {
     pub fn error(&self) -> Error {
         let is_own_sink = self.failure.view == self.collection.id && self.collection.connector.is_some();
         let kind = if is_own_sink { "SINK" } else { "MATERIALIZED VIEW" };
-        let origin = quote_name(&self.origin);
-        err!(Invalid, "{} has failed: {}; ALTER {kind} {origin} RESUME builds it anew", self.collection, self.cause())
+        let remedy = match &self.origin {
+            FailureOrigin::View(view) => format!("ALTER {kind} {} RESUME", quote_name(view)),
+            FailureOrigin::Graph(_) => "starting the graph again".to_owned(),
+        };
+        err!(Invalid, "{} has failed: {}; {remedy} builds it anew", self.collection, self.cause())
     }
 }

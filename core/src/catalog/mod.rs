@@ -24,7 +24,7 @@ pub use self::database::Database;
 pub use self::ddl::{Alteration, DdlRequest, IfExists};
 pub use self::definition::{CollectionKind, Definition, WrittenBy};
 pub use self::edit::{Edit, GraphRecord};
-pub use self::failure::{FailedView, ViewFailure};
+pub use self::failure::{FailedView, FailureOrigin, ViewFailure};
 pub use self::index::{Index, IndexDefinition, Metric};
 pub use self::names::{DEFAULT_DATABASE, check_name, qualified, quote_name, split_name};
 pub use self::partition::{DEFAULT_PARTITION, LoadState, PARTITION_COLUMN, Partition};

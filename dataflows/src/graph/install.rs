@@ -1,6 +1,6 @@
 //! Compares a program's graphs with the catalog, and computes the DDL that makes the catalog match them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use ticklane_core::batch::RowType;
 use ticklane_core::catalog::{Catalog, Collection, CollectionKind, DdlRequest, Definition, WrittenBy};
@@ -50,13 +50,9 @@ impl Plan {
         if let Some((old, reason)) = self.obsolete(catalog)?.first() {
             bail!(Invalid, "{old} would be dropped, with its rows; {ALLOW} if that is meant. {reason}");
         }
-        let owns = |graph: &GraphPlan, name: &str| {
-            let mut nodes = graph.stages.iter().filter(|stage| matches!(stage.op, Op::Keyed(_) | Op::Node { .. }));
-            nodes.any(|node| graph.node_name(node) == name)
-        };
         // A view's state goes with its view, so no node has to own it.
         let mut of_nodes = saved.into_iter().filter(|name| !name.starts_with(VIEW_PREFIX));
-        match of_nodes.find(|name| !self.graphs.iter().any(|graph| owns(graph, name))) {
+        match of_nodes.find(|name| !self.graphs.iter().any(|graph| graph.owns_state(name))) {
             Some(name) => bail!(
                 Invalid,
                 "the checkpoint has state of node {name}, which this program does not have; {ALLOW} to discard that state"
@@ -65,10 +61,46 @@ impl Plan {
         }
     }
 
+    /// Fails if suspending the graphs would discard something. The setting `graph.allow_changes` skips this check.
+    pub fn check_suspension(&self, catalog: &Catalog) -> Result<()> {
+        match self.suspended().iter().find(|name| catalog.graphs().contains_key(*name)) {
+            Some(name) => bail!(Invalid, "graph {name} would lose its state and its output; {ALLOW} if that is meant"),
+            None => Ok(()),
+        }
+    }
+
+    /// Fails if a graph that starts anew would be given the state that it had before it was stopped.
+    pub fn check_stale_state<'a>(&self, catalog: &Catalog, saved: impl IntoIterator<Item = &'a str>) -> Result<()> {
+        for state_name in saved {
+            if let Some(graph) = self.graphs.iter().find(|graph| graph.owns_state(state_name))
+                && let name = &graph.record.name
+                && !catalog.graphs().contains_key(name)
+            {
+                bail!(
+                    Invalid,
+                    "graph {name} was stopped after the last checkpoint, which still has its state; \
+                     start with --suspend {name} and {ALLOW}, run FLUSH, and then start the graph"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// The requests that build the failed outputs of these graphs anew, with all that has failed downstream.
+    pub fn resume_outputs(&self, catalog: &Catalog) -> Vec<DdlRequest> {
+        let failed_count = catalog.failed_views().count() as u64;
+        let failed = catalog.failed_views().map(|failed| &failed.collection);
+        failed
+            .filter(|output| matches!(&output.writer, WrittenBy::Graph(name) if self.graph(name).is_some()))
+            .map(|output| DdlRequest::Resume { name: output.name.clone(), kind: output.kind, failed_count })
+            .collect()
+    }
+
     /// The collections that graphs wrote and this program does not write as they are, each with the reason.
-    fn obsolete<'a>(&self, catalog: &'a Catalog) -> Result<Vec<(&'a Collection, String)>> {
+    fn obsolete<'a>(&'a self, catalog: &'a Catalog) -> Result<Vec<(&'a Collection, String)>> {
         let mut obsolete = Vec::new();
-        for name in catalog.graphs().keys() {
+        let names: BTreeSet<_> = catalog.graphs().keys().chain(self.graphs.iter().map(|it| &it.record.name)).collect();
+        for name in names {
             for old in catalog.outputs_of(name) {
                 let outputs = match self.graph(name) {
                     Some(graph) => graph.outputs(old.shards)?,
@@ -111,6 +143,9 @@ impl Plan {
             }
         }
         for (name, row) in self.graphs.iter().flat_map(|graph| graph.reads()) {
+            if let Some(failed) = catalog.find_failed(name) {
+                return Err(failed.error().at("a graph cannot start"));
+            }
             if existing(name).is_none() && !create.contains_key(name) {
                 let columns =
                     row.columns().map_err(|error| error.at(format_args!("{} cannot be created", quote(name))))?;
@@ -130,6 +165,12 @@ impl Plan {
 }
 
 impl GraphPlan {
+    /// Whether one of its nodes saves its state under this name.
+    fn owns_state(&self, name: &str) -> bool {
+        let mut nodes = self.stages.iter().filter(|stage| matches!(stage.op, Op::Keyed(_) | Op::Node { .. }));
+        nodes.any(|node| self.node_name(node) == name)
+    }
+
     fn reads(&self) -> impl Iterator<Item = (&str, &RowType)> {
         self.stages.iter().filter_map(|stage| match &stage.op {
             Op::Read { collection, row } => Some((collection.as_str(), row)),

@@ -19,6 +19,8 @@ use crate::function::Function;
 pub(crate) struct GraphPlan {
     pub record: GraphRecord,
     pub stages: Vec<Stage>,
+    sources: Vec<Arc<DynSource>>,
+    scripts: Vec<String>,
 }
 
 impl GraphPlan {
@@ -59,8 +61,8 @@ struct StageId {
 #[derive(Default)]
 pub struct Plan {
     pub(crate) graphs: Vec<GraphPlan>,
-    sources: Vec<Arc<DynSource>>,
-    scripts: Vec<String>,
+    /// The names of the graphs that the program has, but does not run.
+    suspended: Vec<String>,
     functions: Vec<Function>,
 }
 
@@ -101,17 +103,15 @@ impl Plan {
         }
         let shape = xxh3_64(stages.iter().map(Stage::shape).collect::<String>().as_bytes());
         let record = GraphRecord { name: graph.name, version: graph.version, topology_hash: shape, inputs };
-        let planned = GraphPlan { record, stages };
+        let sources = graph.sources.into_inner().into_iter().map(Arc::new).collect();
+        let planned = GraphPlan { record, stages, sources, scripts: graph.scripts.into_inner() };
         planned.check().map_err(|error| error.at(format_args!("graph {}", planned.record.name)))?;
         self.graphs.push(planned);
-        self.scripts.extend(graph.scripts.into_inner());
-        for source in graph.sources.into_inner() {
-            if self.sources.iter().any(|other| other.name == source.name) {
-                bail!(Invalid, "two sources are named {}", source.name);
-            }
-            self.sources.push(Arc::new(source));
+        let mut names = BTreeSet::new();
+        match self.sources().find(|source| !names.insert(&source.name)) {
+            Some(source) => bail!(Invalid, "two sources are named {}", source.name),
+            None => Ok(()),
         }
-        Ok(())
     }
 
     fn stage(&self, id: StageId) -> &Stage {
@@ -173,14 +173,27 @@ impl Plan {
         Self { functions, ..self }
     }
 
+    /// The same plan, without the graphs that have any of these names, and without their sources and SQL.
+    #[must_use]
+    pub fn suspending(mut self, names: &[String]) -> Self {
+        let suspended = self.graphs.extract_if(.., |graph| names.contains(&graph.record.name));
+        self.suspended.extend(suspended.map(|graph| graph.record.name));
+        self
+    }
+
+    /// The names of the graphs that [`suspending`](Self::suspending) has removed.
+    pub fn suspended(&self) -> &[String] {
+        &self.suspended
+    }
+
     /// The program's functions for SQL.
     pub fn functions(&self) -> &[Function] {
         &self.functions
     }
 
     /// The graphs' SQL.
-    pub fn scripts(&self) -> &[String] {
-        &self.scripts
+    pub fn scripts(&self) -> impl Iterator<Item = &String> {
+        self.graphs.iter().flat_map(|graph| &graph.scripts)
     }
 
     /// Whether some graph reads the named collection.
@@ -189,8 +202,8 @@ impl Plan {
     }
 
     /// The graphs' sources.
-    pub fn sources(&self) -> &[Arc<DynSource>] {
-        &self.sources
+    pub fn sources(&self) -> impl Iterator<Item = &Arc<DynSource>> {
+        self.graphs.iter().flat_map(|graph| &graph.sources)
     }
 
     /// The graphs' sinks.

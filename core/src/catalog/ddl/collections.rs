@@ -86,7 +86,7 @@ impl Catalog {
                 None if if_exists && self.resolve(name).is_err() => continue,
                 None => self.get(name)?,
             };
-            if collection.view().is_none() {
+            if collection.view().is_none() && self.failed_view(collection.id).is_none() {
                 collection.check_writable()?;
             }
             if collection.kind != kind {

@@ -1,17 +1,18 @@
-//! Plans the failure of a view, and its resumption.
+//! Plans the failure of a view, the suspension of a graph, and the resumption of what has failed.
 //!
 //! A resumed view has the plan of the failed one under a new id. So nothing of the old state can be taken for its own.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::collections::Allocator;
 use crate::catalog::{
-    Catalog, CollectionId, CollectionKind, Definition, Edit, FailedView, ViewFailure, WrittenBy, quote_name,
+    Catalog, CollectionId, CollectionKind, Definition, Edit, FailedView, FailureOrigin, ViewFailure, WrittenBy,
+    quote_name,
 };
 use crate::msgpack::to_msgpack;
 use crate::schema::quote;
-use crate::{Result, bail};
+use crate::{Result, Timestamp, bail};
 
 /// A tick takes no further record of a failed view once it has this many bytes of them.
 const RECORD_BYTES_MAX: usize = 128 << 10;
@@ -26,17 +27,51 @@ impl Catalog {
             bail!(Invalid, "{origin} is no view or sink");
         }
         if let Some(graph) = self.graph_depending_on(origin.id) {
-            bail!(Invalid, "{origin} cannot stop alone, as graph {} depends on it", quote(&graph.name));
+            bail!(
+                Invalid,
+                "{origin} cannot stop alone, as graph {} depends on it; suspend that too",
+                quote(&graph.name)
+            );
         }
+        self.fail_with_dependents([origin.id].into(), failure, &FailureOrigin::View(origin.name.clone()))
+    }
+
+    /// Fails the outputs of graphs, and then stops the graphs. The request must be repeated until there are no edits.
+    pub(super) fn plan_suspend(&self, graphs: &[String]) -> Result<Vec<Edit>> {
+        let outputs = graphs.iter().flat_map(|graph| self.outputs_of(graph));
+        let affected = self.with_dependents(outputs.map(|output| output.id).collect());
+        for other in self.graphs().values().filter(|other| !graphs.contains(&other.name)) {
+            if let Some(input) =
+                other.inputs.keys().filter_map(|name| self.find(name)).find(|it| affected.contains(&it.id))
+            {
+                bail!(Invalid, "{input} would fail, but graph {} reads it; suspend that too", quote(&other.name));
+            }
+        }
+        for graph in graphs {
+            let outputs: BTreeSet<_> = self.outputs_of(graph).map(|output| output.id).collect();
+            if let Some(&first) = outputs.first() {
+                let failure = ViewFailure::new(first, Timestamp::MIN, &format!("graph {} was suspended", quote(graph)));
+                return self.fail_with_dependents(outputs, &failure, &FailureOrigin::Graph(graph.clone()));
+            }
+        }
+        Ok(graphs.iter().filter(|graph| self.graphs().contains_key(*graph)).cloned().map(Edit::StopGraph).collect())
+    }
+
+    fn fail_with_dependents(
+        &self,
+        collections: BTreeSet<CollectionId>,
+        failure: &ViewFailure,
+        origin: &FailureOrigin,
+    ) -> Result<Vec<Edit>> {
         let mut edits = Vec::new();
         let mut bytes = 0;
         // Newest first, so that a view is dropped before its inputs.
-        for collection in self.with_dependents([origin.id].into()).into_iter().rev().filter_map(|id| self.by_id(id)) {
+        for collection in self.with_dependents(collections).into_iter().rev().filter_map(|id| self.by_id(id)) {
             let failed = FailedView {
                 collection: collection.clone(),
                 indexes: self.indexes(collection.id).cloned().collect(),
                 failure: failure.clone(),
-                origin: origin.name.clone(),
+                origin: origin.clone(),
             };
             bytes += to_msgpack(&failed)?.len();
             if bytes > RECORD_BYTES_MAX && !edits.is_empty() {

@@ -40,6 +40,7 @@ impl Catalog {
             }
             DdlRequest::DropAlias { alias, if_exists } => self.plan_drop_alias(alias, *if_exists),
             DdlRequest::Fail(failure) => self.plan_fail(failure),
+            DdlRequest::Suspend(graphs) => self.plan_suspend(graphs),
             DdlRequest::Resume { name, kind, failed_count } => self.plan_resume(name, *kind, *failed_count, allocator),
         }
     }

@@ -87,7 +87,9 @@ pub enum DdlRequest {
     },
     /// Fails a view or sink, and all that depends on it.
     Fail(ViewFailure),
-    /// Builds a failed view or sink anew, and all that have failed downstream of it.
+    /// Stops the graphs of these names, and fails their outputs and all that depends on those.
+    Suspend(Vec<String>),
+    /// Builds a failed view, sink or output of a graph anew, and all that have failed downstream of it.
     Resume {
         /// Its full name.
         name: String,
