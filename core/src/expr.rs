@@ -87,6 +87,21 @@ impl Expr {
         });
     }
 
+    /// Renumbers the columns of some expressions, so that only those which they use need to be read. Returns those.
+    pub fn keep_used_columns<'a>(expressions: impl IntoIterator<Item = &'a mut Self>) -> Vec<usize> {
+        let mut used = Vec::new();
+        for expr in expressions {
+            expr.visit_columns(&mut |column| {
+                let index = used.iter().position(|other| other == column).unwrap_or(used.len());
+                if index == used.len() {
+                    used.push(*column);
+                }
+                *column = index;
+            });
+        }
+        used
+    }
+
     /// Calls `visit` with this expression and then with all its subexpressions, in pre-order.
     pub fn visit(&mut self, visit: &mut impl FnMut(&mut Self)) {
         visit(self);

@@ -13,6 +13,7 @@
 mod admin;
 mod idempotency;
 mod metadata;
+mod mutation;
 mod queries;
 mod scheduler;
 mod statement;

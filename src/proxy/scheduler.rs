@@ -1,4 +1,4 @@
-//! Admission control: the proxy's three queues, for DDL, writes and queries. Each is bounded and first in, first out.
+//! Admission control: the proxy's queues for DDL, writes and queries. Each is bounded and first in, first out.
 
 use std::fmt;
 use std::sync::Arc;
@@ -16,6 +16,8 @@ pub(super) struct Scheduler {
     pub ddl: Arc<Queue>,
     /// Its weights are bytes.
     pub writes: Arc<Queue>,
+    /// Where a large `UPDATE` waits before it is a write. Its weights are the MiB that it sets.
+    pub updates: Arc<Queue>,
     pub queries: Arc<Queue>,
 }
 
@@ -25,6 +27,7 @@ impl Scheduler {
         Self {
             ddl: Queue::new("DDL", 1, length_max),
             writes: Queue::new("writes", settings.write_bytes_max, length_max),
+            updates: Queue::new("large updates", settings.update_bytes_max >> 20, length_max),
             queries: Queue::new("queries", settings.read_concurrency, length_max),
         }
     }

@@ -160,30 +160,6 @@ impl Proxy {
         Ok(Rows { schema: first.schema, batches: stream::iter(streams).flatten().boxed() })
     }
 
-    /// Runs an `UPDATE` or a `DELETE`.
-    async fn mutate(&self, request: WriteRequest) -> Result<Outcome> {
-        let collection = request.collection.clone();
-        let verb = if request.action.deletes() { "deleted" } else { "updated" };
-        let receipt = match self.writer.write(request).await {
-            Ok(receipt) => receipt,
-            Err(error) if error.kind() == ErrorKind::Misplaced => return Ok(already_committed()),
-            Err(error) => return Err(error),
-        };
-        let counts = match self.queries.mutation_counts(&collection, receipt).await {
-            Ok(counts) => counts,
-            // The write has committed, so this must not look like a failure.
-            Err(error) => {
-                let message = format!("committed, but the number of rows {verb} is not known: {error}");
-                return Ok(Outcome::Done(message, None));
-            }
-        };
-        let mut message = format!("{verb} {}", count(counts.changed, "row"));
-        if counts.failed > 0 {
-            message += &format!("; {} failed and stayed unchanged, see dead_letters", count(counts.failed, "row"));
-        }
-        Ok(Outcome::Done(message, Some(counts.changed)))
-    }
-
     async fn execute_ddl(&self, mut request: DdlRequest, idempotency: &Idempotency) -> Result<Outcome> {
         let connector = match &mut request {
             DdlRequest::Create(definition, _) => self.admin.resolve_connector(definition).await?,
@@ -219,7 +195,7 @@ impl Proxy {
     }
 }
 
-fn already_committed() -> Outcome {
+pub(super) fn already_committed() -> Outcome {
     Outcome::Done("this write has committed before, and was not repeated".to_owned(), None)
 }
 

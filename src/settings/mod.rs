@@ -99,6 +99,7 @@ settings! {
     "tick.crowded" => tick_crowded: Duration = "2ms", duration;
     "write.timeout" => write_timeout: Duration = "30s", duration;
     "write.grant_timeout" => grant_timeout: Duration = "1s", duration;
+    "update.bytes_max" => update_bytes_max: usize = "0", |text| if text == "0" { Ok(0) } else { number(text, 1 << 20..=1024 * GIB) };
     "write.bytes_max" => write_bytes_max: usize = "256MiB", |text| number(text, 1 << 20..=GIB);
     "write.backlog_bytes_max" => backlog_bytes_max: usize = "64MiB", |text| number(text, 1..=1024 * GIB);
     "read.timeout" => read_timeout: Duration = "30s", duration;
@@ -122,11 +123,14 @@ settings! {
 }
 
 impl Settings {
-    /// Shrinks the buffers to fit a small memory budget.
+    /// Fits the limits to the memory budget.
     fn within_budget(mut self) -> Self {
         self.bytes_in_flight_max = self.bytes_in_flight_max.min(self.memory_budget / 32);
         self.backlog_bytes_max = self.backlog_bytes_max.min(self.memory_budget / 16);
         self.sink_bytes_max = self.sink_bytes_max.min(self.memory_budget / 16);
+        if self.update_bytes_max == 0 {
+            self.update_bytes_max = self.memory_budget;
+        }
         self
     }
 

@@ -6,7 +6,7 @@ use arrow_array::cast::AsArray;
 use arrow_array::{BooleanArray, RecordBatch};
 use arrow_select::filter::filter_record_batch;
 use ticklane_core::Result;
-use ticklane_core::expr::{CompiledExpr, Compiler};
+use ticklane_core::expr::{CompiledExpr, Compiler, Expr};
 use ticklane_sql::Scan;
 use ticklane_storage::table::RowSlice;
 
@@ -32,15 +32,7 @@ impl RowFilter {
 impl Selection {
     pub fn new(scan: Scan, compiler: &dyn Compiler) -> Result<Self> {
         let Some(mut filter) = scan.filter else { return Ok(Self { columns: scan.columns, filter: None }) };
-        // Renumbers the filter's columns, so that only those need to be read for it.
-        let mut used = Vec::new();
-        filter.visit_columns(&mut |column| {
-            let index = used.iter().position(|other| other == column).unwrap_or(used.len());
-            if index == used.len() {
-                used.push(*column);
-            }
-            *column = index;
-        });
+        let used = Expr::keep_used_columns([&mut filter]);
         let predicate = compiler.compile(&filter, &Arc::new(scan.collection.schema().project(&used)?))?;
         Ok(Self { columns: scan.columns, filter: Some(RowFilter { predicate, columns: used }) })
     }

@@ -120,6 +120,32 @@ pub fn a_slow_view_holds_up_nothing_else_and_is_dropped(client: &Client) {
     client.sql("DROP MATERIALIZED VIEW slow; FLUSH").ok();
 }
 
+/// The new values of the first two statements would take 100 GB and 10 GB.
+pub fn an_update_that_would_not_fit_changes_nothing(client: &Client) {
+    client.sql("CREATE TABLE notes (id BIGINT PRIMARY KEY, body TEXT)").ok();
+    client.sql("INSERT INTO notes SELECT value, 'a' FROM range(100000)").ok();
+    let cause = "no row was updated: the new values would take over 256.00 MiB (setting update.bytes_max)";
+    client.sql("UPDATE notes SET body = repeat(body, 1000000)").fails_with(cause);
+    client.sql(&format!("UPDATE notes SET body = '{}'", "b".repeat(100_000))).fails_with(cause);
+    assert_others_are_served(client);
+    let smaller = "UPDATE notes SET body = repeat(body, 1000000) WHERE id < 20; SELECT sum(length(body)) FROM notes";
+    assert_eq!(client.rows(smaller), ["20099980"]);
+}
+
+#[test]
+fn a_mutation_that_is_too_large_or_too_slow_is_never_logged() {
+    let env = small_env();
+    let server = env.start(&[]);
+    an_update_that_would_not_fit_changes_nothing(&server);
+    drop(server);
+    let env = env.set("TICKLANE_QUERY_TIMEOUT", "2s");
+    let slow = "DELETE FROM notes WHERE length(repeat('x', 60000000 + id % 2)) > 0";
+    env.start(&[]).sql(slow).fails_with("no row was deleted: the query has run for 2s");
+    let env = env.set("TICKLANE_QUERY_TIMEOUT", "10m");
+    let server = env.start(&["--workers", "3"]);
+    assert_eq!(server.rows("SELECT count(*), sum(length(body)) FROM notes"), ["100000,20099980"]);
+}
+
 #[test]
 fn large_values_and_fan_outs_take_bounded_memory() {
     let env = small_env();

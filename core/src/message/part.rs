@@ -60,6 +60,11 @@ impl Mutation {
     pub fn delete(filter: Option<Expr>) -> Self {
         Self { filter, ..Self::default() }
     }
+
+    /// Its filter, and its new values.
+    pub fn expressions(&mut self) -> impl Iterator<Item = &mut Expr> {
+        self.filter.iter_mut().chain(self.assignments.iter_mut().map(|(_, value)| value))
+    }
 }
 
 /// A decoded part.

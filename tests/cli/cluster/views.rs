@@ -29,6 +29,7 @@ fn runaway_views_stop_no_worker() {
     cluster.start(["worker", "worker", "proxy", "coordinator"]);
     containment::large_rows_are_unnested_in_small_batches(&cluster.client());
     containment::a_huge_value_fails_only_its_row(&cluster.client());
+    containment::an_update_that_would_not_fit_changes_nothing(&cluster.client());
     containment::old_rows_share_their_values_of_wide_added_columns(&cluster.client());
     containment::a_slow_view_holds_up_nothing_else_and_is_dropped(&cluster.client());
     containment::a_view_that_needs_too_much_memory_fails_alone(&cluster.client());

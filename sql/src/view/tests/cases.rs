@@ -175,6 +175,28 @@ fn totals_that_workers_add_up_equal_the_query() {
 }
 
 #[test]
+fn an_update_stops_at_its_logged_limit_at_the_same_row_in_a_replay() {
+    let mut rig = Rig::new(2);
+    rig.run(
+        "CREATE TABLE t (id BIGINT PRIMARY KEY, s TEXT) WITH (shards = 1);
+         CREATE MATERIALIZED VIEW lengths AS SELECT length(s) AS bytes, count(*), max(id) FROM t GROUP BY 1",
+    );
+    for first in (0..100).step_by(20) {
+        rig.run(&format!("INSERT INTO t SELECT value, 'a' FROM range({first}, {first} + 20)"));
+    }
+    rig.checkpoint();
+    // 30 values of 96 bytes fit, each with its offset.
+    rig.value_bytes_max = Some(3050);
+    rig.run("UPDATE t SET s = repeat(s, 96) WHERE id % 2 = 0");
+    for workers in [1, 3] {
+        assert_eq!(rig.rows("lengths"), ["1|70|99", "96|30|58"]);
+        let failed = "SELECT count(*), min(input) FROM dead_letters WHERE reason LIKE '%update.bytes_max%'";
+        assert_eq!(rig.run(failed), [r#"20|{"id":60,"s":"a"}"#]);
+        rig.crash(workers);
+    }
+}
+
+#[test]
 fn a_tick_runs_only_the_views_that_it_can_change() {
     let mut rig = Rig::new(2);
     rig.run(

@@ -127,6 +127,8 @@ pub struct Rig {
     pub now: Timestamp,
     /// If there is a list, each tick is added as it is fed, and again when a crash has it replayed.
     pub history: Option<Vec<AsOf>>,
+    /// The limit that each `UPDATE` is logged with.
+    pub value_bytes_max: Option<usize>,
     sql: Arc<Sql>,
     runtime: tokio::runtime::Runtime,
     next_id: u64,
@@ -194,6 +196,7 @@ impl Rig {
             catalog: Arc::default(),
             now: Timestamp::from_millis(START_MS),
             history: None,
+            value_bytes_max: None,
             sql,
             runtime: tokio::runtime::Builder::new_current_thread().build().unwrap(),
             next_id: 1,
@@ -350,7 +353,12 @@ impl Rig {
                         conform(&self.collect_rows(rows)?, &collection.columns, collection.schema(), |_| Ok(None))?;
                     self.write(&collection, &Action::Put, &rows)?;
                 }
-                Plan::Mutate { collection, action, keys } => self.write(&collection, &action, &keys)?,
+                Plan::Mutate { collection, mut action, keys } => {
+                    if let Action::MutateAll(mutation) = &mut action {
+                        Arc::make_mut(mutation).value_bytes_max = self.value_bytes_max;
+                    }
+                    self.write(&collection, &action, &keys)?;
+                }
                 Plan::Define(request) => {
                     self.tick();
                     let edits = self.catalog.plan(&request, self.next_id, self.now.step(1))?;
