@@ -200,6 +200,19 @@ fn one_insert_into_many_hopping_windows_fits_a_small_limit() {
     assert_eq!(server.rows(totals), ["3650,21600000,64789200000"]);
 }
 
+/// Four workers join, and one of them gets all 8M pairs.
+#[test]
+fn workers_wait_for_an_aggregate_that_cannot_keep_up_with_them() {
+    let env = small_env().set("TICKLANE_VIEW_TICK_BYTES_MAX", "48MiB").set("TICKLANE_READ_TIMEOUT", "5m");
+    let script = "
+        CREATE TABLE t (id BIGINT PRIMARY KEY, g BIGINT);
+        CREATE MATERIALIZED VIEW extremes AS
+          SELECT min(l.id + r.id), max(l.id + r.id), count(*) FROM t l JOIN t r USING (g);
+        INSERT INTO t SELECT value, value % 32 FROM range(16000);
+        SELECT * FROM extremes";
+    assert_eq!(env.start(&["--workers", "4"]).rows(script), ["0,31998,8000000"]);
+}
+
 /// The new columns would take 7 GB if each row had its own values.
 pub fn old_rows_share_their_values_of_wide_added_columns(client: &Client) {
     let script = "

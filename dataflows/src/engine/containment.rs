@@ -16,6 +16,7 @@ use ticklane_core::catalog::{Catalog, CollectionId, ViewFailure};
 use ticklane_core::{Error, ErrorKind, Result, Timestamp, bail};
 
 use super::host::EngineHost;
+use super::metrics::StageId;
 use super::view_progress::ViewProgress;
 use crate::operator::TickContext;
 
@@ -42,6 +43,8 @@ pub(super) struct SharedView {
     failed_at: AtomicU64,
     /// The memory that each unfinished tick holds.
     bytes_by_tick: Mutex<BTreeMap<u64, usize>>,
+    /// The aggregates that get rows faster than they fold them, each with the tick of those rows.
+    backlogs: Mutex<BTreeMap<StageId, u64>>,
 }
 
 /// The [`SharedView`] of each view that a worker runs.
@@ -56,7 +59,7 @@ impl SharedViews {
             return shared;
         }
         let failed_at = AtomicU64::new(failed_at.map_or(u64::MAX, u64::from));
-        let shared = Arc::new(SharedView { failed_at, bytes_by_tick: Mutex::default() });
+        let shared = Arc::new(SharedView { failed_at, bytes_by_tick: Mutex::default(), backlogs: Mutex::default() });
         views.insert(view, Arc::downgrade(&shared));
         shared
     }
@@ -190,6 +193,20 @@ impl ViewControl {
     /// The last stage with work at the oldest tick never waits for this, so the view always makes progress.
     pub fn has_backpressure(&self, stage: usize, tick: u64) -> bool {
         self.yielded.borrow().range(stage + 1..).any(|(_, &other)| other <= tick)
+    }
+
+    /// Records whether an aggregate has a backlog at some tick.
+    pub fn set_backlog(&self, stage: StageId, tick: Option<u64>) {
+        let mut backlogs = self.shared.backlogs.lock();
+        match tick {
+            Some(tick) => backlogs.insert(stage, tick),
+            None => backlogs.remove(&stage),
+        };
+    }
+
+    /// Whether a later aggregate, on any worker of this process, has a backlog at this tick or an earlier one.
+    pub fn has_backlog_after(&self, stage: usize, tick: u64) -> bool {
+        self.shared.backlogs.lock().iter().any(|(&(_, other), &other_tick)| other > stage && other_tick <= tick)
     }
 
     /// Whether the view buffers so much that only its oldest unfinished tick may make more rows.

@@ -62,7 +62,7 @@ pub(super) struct Counters {
 }
 
 /// A worker, and the number of a stage in its dataflow.
-type StageId = (WorkerIndex, usize);
+pub(super) type StageId = (WorkerIndex, usize);
 
 /// Shows a node as busy, until it is dropped.
 pub(super) struct Busy(Arc<Counters>, StageId);

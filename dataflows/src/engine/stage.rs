@@ -32,6 +32,8 @@ const TIME_SLICE: Duration = Duration::from_millis(5);
 const WAIT_TIME: Duration = Duration::from_millis(1);
 /// An operator that folds its input is called before the end of a tick once this much has arrived.
 const FOLD_BYTES_MIN: usize = 4 << 20;
+/// While this much waits for such an operator, the other workers of its process make no more.
+const FOLD_BACKLOG_BYTES: usize = 2 * FOLD_BYTES_MIN;
 
 /// How input reaches a stage.
 #[derive(Clone, Copy)]
@@ -209,6 +211,9 @@ impl Stage {
         loop {
             self.check_memory(&view)?;
             self.discard_from(view.failed_at());
+            if self.folds_input {
+                view.set_backlog((self.worker.placement.worker, self.number), self.tick_with_backlog());
+            }
             let Some(time) = self.next_call(frontier).filter(|&time| time < view.failed_at()) else { return Ok(None) };
             if self.must_wait(&view, time) {
                 // The stages before it must wait too, or their output would pile up here.
@@ -260,7 +265,12 @@ impl Stage {
     fn must_wait(&self, view: &ViewControl, time: u64) -> bool {
         let oldest = || self.ticks().first_from(view.progress.frontier().into());
         let is_oldest = || oldest().is_none_or(|tick| tick.time >= time.into());
-        view.has_backpressure(self.number, time) || (self.multiplies_rows && view.is_nearly_full() && !is_oldest())
+        let makes_too_much = || view.has_backlog_after(self.number, time) || (view.is_nearly_full() && !is_oldest());
+        view.has_backpressure(self.number, time) || (self.multiplies_rows && makes_too_much())
+    }
+
+    fn tick_with_backlog(&self) -> Option<u64> {
+        self.pending.iter().find(|(_, pending)| pending.buffered_bytes() >= FOLD_BACKLOG_BYTES).map(|(&time, _)| time)
     }
 
     /// The tick of the call that is under way, or else of the next one, if that can start.
@@ -280,9 +290,9 @@ impl Stage {
     }
 
     fn has_enough_to_fold(&self, time: u64) -> bool {
-        let buffered = || self.pending.get(&time)?.buffered.as_ref().map(Reservation::bytes);
+        let buffered = || self.pending.get(&time).map_or(0, PendingTick::buffered_bytes);
         // Another worker's rows can arrive before this one has been fed their tick.
-        self.folds_input && buffered() >= Some(FOLD_BYTES_MIN) && self.ticks().get(time).is_some()
+        self.folds_input && buffered() >= FOLD_BYTES_MIN && self.ticks().get(time).is_some()
     }
 
     /// Starts the [next call](Self::next_call), unless one is under way. Returns its tick.
@@ -376,6 +386,10 @@ impl Stage {
 impl PendingTick {
     fn new(capabilities: Capabilities, input_count: usize) -> Self {
         Self { capabilities, inputs: vec![Vec::new(); input_count], buffered: None, state_growth: None }
+    }
+
+    fn buffered_bytes(&self) -> usize {
+        self.buffered.as_ref().map_or(0, Reservation::bytes)
     }
 }
 
