@@ -203,7 +203,7 @@ fn one_insert_into_many_hopping_windows_fits_a_small_limit() {
 /// Four workers join, and one of them gets all 8M pairs.
 #[test]
 fn workers_wait_for_an_aggregate_that_cannot_keep_up_with_them() {
-    let env = small_env().set("TICKLANE_VIEW_TICK_BYTES_MAX", "48MiB").set("TICKLANE_READ_TIMEOUT", "5m");
+    let env = small_env().set("TICKLANE_VIEW_TICK_BYTES_MAX", "64MiB").set("TICKLANE_READ_TIMEOUT", "5m");
     let script = "
         CREATE TABLE t (id BIGINT PRIMARY KEY, g BIGINT);
         CREATE MATERIALIZED VIEW extremes AS

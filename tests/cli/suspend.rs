@@ -22,7 +22,7 @@ fn a_graph_that_never_returns_is_suspended_and_started_anew() {
 
     let server = env.start(&SUSPENDED);
     assert_others_are_served(&server);
-    server.sql("SELECT * FROM steps").fails_with("table steps has failed: graph countdown was suspended");
+    server.sql("SELECT * FROM steps").fails_with("view steps has failed: graph countdown was suspended");
     server.sql("ALTER MATERIALIZED VIEW most RESUME").fails_with("starting the graph again builds it anew");
     assert_eq!(server.rows("DELETE FROM numbers WHERE n < 0; SELECT sum(n) FROM starts"), ["5"]);
     drop(server);

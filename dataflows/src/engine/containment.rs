@@ -6,8 +6,8 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -22,6 +22,9 @@ use crate::operator::TickContext;
 
 /// The memory that sorting a row takes, beside the row itself.
 pub(super) const SORT_BYTES_PER_ROW: usize = 48;
+
+/// While this much is on its way to a view's aggregates, or waits at one, the workers of that process make no more.
+pub(super) const BACKLOG_BYTES: usize = 8 << 20;
 
 /// What one tick of one view may take. A view that takes more fails.
 #[derive(Clone, Copy)]
@@ -45,6 +48,8 @@ pub(super) struct SharedView {
     bytes_by_tick: Mutex<BTreeMap<u64, usize>>,
     /// The aggregates that get rows faster than they fold them, each with the tick of those rows.
     backlogs: Mutex<BTreeMap<StageId, u64>>,
+    /// The rows that have been sent to its aggregates, and that those have not yet been scheduled to take.
+    bytes_in_transit: AtomicUsize,
 }
 
 /// The [`SharedView`] of each view that a worker runs.
@@ -59,7 +64,8 @@ impl SharedViews {
             return shared;
         }
         let failed_at = AtomicU64::new(failed_at.map_or(u64::MAX, u64::from));
-        let shared = Arc::new(SharedView { failed_at, bytes_by_tick: Mutex::default(), backlogs: Mutex::default() });
+        let (bytes_by_tick, backlogs, bytes_in_transit) = Default::default();
+        let shared = Arc::new(SharedView { failed_at, bytes_by_tick, backlogs, bytes_in_transit });
         views.insert(view, Arc::downgrade(&shared));
         shared
     }
@@ -95,6 +101,18 @@ impl Drop for Reservation {
                 total.remove();
             }
         }
+    }
+}
+
+/// Rows that count as on their way to an aggregate, until it is dropped.
+pub(super) struct InTransit {
+    shared: Arc<SharedView>,
+    bytes: usize,
+}
+
+impl Drop for InTransit {
+    fn drop(&mut self) {
+        self.shared.bytes_in_transit.fetch_sub(self.bytes, Relaxed);
     }
 }
 
@@ -204,9 +222,16 @@ impl ViewControl {
         };
     }
 
+    /// Counts rows as on their way to an aggregate.
+    pub fn start_transit(&self, bytes: usize) -> InTransit {
+        self.shared.bytes_in_transit.fetch_add(bytes, Relaxed);
+        InTransit { shared: self.shared.clone(), bytes }
+    }
+
     /// Whether a later aggregate, on any worker of this process, has a backlog at this tick or an earlier one.
     pub fn has_backlog_after(&self, stage: usize, tick: u64) -> bool {
-        self.shared.backlogs.lock().iter().any(|(&(_, other), &other_tick)| other > stage && other_tick <= tick)
+        self.shared.bytes_in_transit.load(Relaxed) >= BACKLOG_BYTES
+            || self.shared.backlogs.lock().iter().any(|(&(_, other), &other_tick)| other > stage && other_tick <= tick)
     }
 
     /// Whether the view buffers so much that only its oldest unfinished tick may make more rows.

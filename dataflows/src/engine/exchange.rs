@@ -2,6 +2,7 @@
 //!
 //! Between threads nothing is copied. Between processes, columns go as Arrow IPC and Rust values as MessagePack.
 
+use std::rc::Rc;
 use std::sync::{Arc, OnceLock};
 
 use arrow_array::cast::AsArray;
@@ -13,12 +14,14 @@ use serde::{Deserialize, Serialize};
 use ticklane_core::batch::{ChangeBatch, Origins, Target};
 use ticklane_core::message::{from_msgpack, write_msgpack};
 use ticklane_core::placement::{Partitioner, WorkerIndex};
+use ticklane_core::schema::size_in_bytes;
 use ticklane_core::{Result, bail, err, ipc};
 use timely::Accountable;
 use timely::communication::Push;
 use timely::dataflow::channels::pushers::exchange::Distributor;
 use timely::dataflow::channels::{ContainerBytes, Message, Stamp};
 
+use super::containment::{InTransit, ViewControl};
 use super::threads::or_abort;
 use crate::operator::{AnyRows, Chunk, Rows};
 
@@ -31,13 +34,15 @@ pub(super) struct EdgeContainer {
     pub chunks: Vec<Chunk>,
     /// Whether the tick has DDL, for which the next stage must run even with no rows.
     pub has_ddl: bool,
+    /// It ends when a stage takes the chunks, or when they are encoded for another process.
+    pub transit: Option<Arc<InTransit>>,
     /// Timely asks first for the length and then for the bytes.
     encoded: OnceLock<Vec<u8>>,
 }
 
 impl EdgeContainer {
     pub fn new(chunks: Vec<Chunk>, has_ddl: bool) -> Self {
-        Self { chunks, has_ddl, encoded: OnceLock::new() }
+        Self { chunks, has_ddl, transit: None, encoded: OnceLock::new() }
     }
 
     fn encode(&self) -> Result<Vec<u8>> {
@@ -78,6 +83,15 @@ impl ContainerBytes for EdgeContainer {
     fn into_bytes<W: std::io::Write>(&self, writer: &mut W) {
         let written = writer.write_all(self.encoded());
         or_abort(written.map_err(|error| err!(Io, "cannot send rows to another worker: {error}")));
+    }
+}
+
+/// The memory of a chunk of a view, with `bytes_per_row` more for each row.
+pub(super) fn chunk_bytes(chunk: &Chunk, bytes_per_row: usize) -> usize {
+    match &chunk.rows {
+        Rows::Columns(batch) => size_in_bytes(&batch.rows) + batch.len() * (size_of::<i64>() + bytes_per_row),
+        // No view has these.
+        Rows::Values { .. } => 0,
     }
 }
 
@@ -175,6 +189,8 @@ pub(super) struct ChunkExchange {
     /// This worker.
     pub worker: WorkerIndex,
     pub partitioner: Partitioner,
+    /// The view that the rows count for, if they go to one of its aggregates.
+    pub view: Option<Rc<ViewControl>>,
 }
 
 impl Distributor<EdgeContainer> for ChunkExchange {
@@ -192,6 +208,8 @@ impl Distributor<EdgeContainer> for ChunkExchange {
         }
         for (mut container, pusher) in by_worker.into_iter().zip(pushers) {
             if !container.is_empty() {
+                let bytes = || container.chunks.iter().map(|chunk| chunk_bytes(chunk, 0)).sum();
+                container.transit = self.view.as_ref().map(|view| Arc::new(view.start_transit(bytes())));
                 Message::push_at(&mut container, stamp.clone(), pusher);
             }
         }

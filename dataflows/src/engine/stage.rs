@@ -12,18 +12,17 @@ use std::time::{Duration, Instant};
 
 use ticklane_core::catalog::DEAD_LETTERS;
 use ticklane_core::placement::Partitioner;
-use ticklane_core::schema::size_in_bytes;
 use ticklane_core::{Error, Result, Timestamp, err};
 use timely::dataflow::operators::Capability;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::call::Call;
-use super::containment::{Reservation, SORT_BYTES_PER_ROW, ViewControl};
+use super::containment::{BACKLOG_BYTES, Reservation, SORT_BYTES_PER_ROW, ViewControl};
 use super::context::{SharedOperator, StatefulOperator, WorkerContext};
-use super::exchange::EdgeContainer;
+use super::exchange::{EdgeContainer, chunk_bytes};
 use super::metrics::{Busy, Counters};
 use super::tick_queue::TickQueue;
-use crate::operator::{Chunk, Inputs, Operator, RowErrors, Rows, TickContext};
+use crate::operator::{Chunk, Inputs, Operator, RowErrors, TickContext};
 use crate::panics::catch_panic;
 
 /// How long the stage of a view runs before the other stages of its thread get their turn.
@@ -31,9 +30,7 @@ const TIME_SLICE: Duration = Duration::from_millis(5);
 /// How soon a stage that waits for others looks again.
 const WAIT_TIME: Duration = Duration::from_millis(1);
 /// An operator that folds its input is called before the end of a tick once this much has arrived.
-const FOLD_BYTES_MIN: usize = 4 << 20;
-/// While this much waits for such an operator, the other workers of its process make no more.
-const FOLD_BACKLOG_BYTES: usize = 2 * FOLD_BYTES_MIN;
+const FOLD_BYTES_MIN: usize = BACKLOG_BYTES / 2;
 
 /// How input reaches a stage.
 #[derive(Clone, Copy)]
@@ -163,6 +160,11 @@ impl Stage {
         })
     }
 
+    /// Its view, if it is one of the view's aggregates.
+    pub fn folding_view(&self) -> Option<Rc<ViewControl>> {
+        self.view.clone().filter(|_| self.folds_input)
+    }
+
     /// The ticks that it may be called in.
     fn ticks(&self) -> &TickQueue {
         self.view.as_ref().map_or(&self.worker.ticks, |view| &view.progress.ticks)
@@ -189,7 +191,7 @@ impl Stage {
             InputMode::WholeTick(_) | InputMode::InOrder => Some(0),
         };
         if let (Some(view), Some(bytes_per_row)) = (&self.view, bytes_per_row) {
-            let bytes = chunks.iter().map(|chunk| buffered_bytes(chunk, bytes_per_row)).sum();
+            let bytes = chunks.iter().map(|chunk| chunk_bytes(chunk, bytes_per_row)).sum();
             pending.buffered.get_or_insert_with(|| view.reserve(time)).grow(bytes);
         }
         pending.inputs[input].append(chunks);
@@ -270,7 +272,7 @@ impl Stage {
     }
 
     fn tick_with_backlog(&self) -> Option<u64> {
-        self.pending.iter().find(|(_, pending)| pending.buffered_bytes() >= FOLD_BACKLOG_BYTES).map(|(&time, _)| time)
+        self.pending.iter().find(|(_, pending)| pending.buffered_bytes() >= BACKLOG_BYTES).map(|(&time, _)| time)
     }
 
     /// The tick of the call that is under way, or else of the next one, if that can start.
@@ -395,14 +397,6 @@ impl PendingTick {
 
 fn delayed(capabilities: &[Capability<u64>], time: u64) -> Capabilities {
     capabilities.iter().map(|capability| capability.delayed(&time)).collect()
-}
-
-fn buffered_bytes(chunk: &Chunk, bytes_per_row: usize) -> usize {
-    match &chunk.rows {
-        Rows::Columns(batch) => size_in_bytes(&batch.rows) + batch.len() * (size_of::<i64>() + bytes_per_row),
-        // No view has these.
-        Rows::Values { .. } => 0,
-    }
 }
 
 /// Unordered rows pass only within a view. They are left out, so that a view counts what it reads and what it writes.

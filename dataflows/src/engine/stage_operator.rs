@@ -30,7 +30,11 @@ pub(super) fn add_stage<'s>(
     let stage = or_abort(Stage::new(worker, view, spec, number, inputs.len()));
     let InputMode::WholeTick(partitioner) = stage.mode else { return build(stage, inputs, || Pipeline) };
     let worker = worker.placement.worker;
-    build(stage, inputs, || DistributorPact(move |_| ChunkExchange { worker, partitioner }))
+    let view = stage.folding_view();
+    build(stage, inputs, || {
+        let view = view.clone();
+        DistributorPact(move |_| ChunkExchange { worker, partitioner, view })
+    })
 }
 
 fn build<'s, P: ParallelizationContract<u64, EdgeContainer>>(
@@ -60,6 +64,7 @@ fn build<'s, P: ParallelizationContract<u64, EdgeContainer>>(
         move |frontiers| {
             for (number, input) in inputs.iter_mut().enumerate() {
                 input.for_each(|capability, container| {
+                    container.transit = None;
                     let Some(&time) = capability.least() else { return };
                     let retain = || (0..=output_count).filter_map(|output| capability.retain_least(output)).collect();
                     stage.receive(time, number, &mut container.chunks, retain);

@@ -124,7 +124,10 @@ impl Worker<'_> {
         created: Option<Timestamp>,
     ) -> Result<()> {
         let context = &self.context;
-        if matches!(collection.writer, WrittenBy::Graph(_)) && context.engine.installed.by_id(collection.id).is_none() {
+        let installed = &context.engine.installed;
+        if let WrittenBy::Graph(graph) = &collection.writer
+            && (installed.by_id(collection.id).is_none() || !installed.graphs().contains_key(graph))
+        {
             self.timely.dataflow(|scope| graphs::build_placeholder(context, scope, collection));
         }
         let Some(plan) = collection.view() else { return Ok(()) };
