@@ -30,6 +30,11 @@ impl<T> Signal<T> {
         result
     }
 
+    /// Wakes all waiting tasks, after a change that was made in [`until`](Self::until).
+    pub fn notify(&self) {
+        self.changed.notify_waiters();
+    }
+
     /// Waits until `check` returns `Some`.
     pub async fn until<R>(&self, mut check: impl FnMut(&mut T) -> Option<R>) -> R {
         loop {

@@ -53,6 +53,7 @@ fn run_command(arguments: Arguments, plan: Result<Plan>) -> std::io::Result<Resu
         let runtime =
             tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
         let outcome = runtime.block_on(dispatch(arguments, plan));
+        runtime.block_on(ticklane_connectors::finish_computing(RUNTIME_SHUTDOWN_TIMEOUT));
         runtime.shutdown_timeout(RUNTIME_SHUTDOWN_TIMEOUT);
         Ok(outcome)
     };

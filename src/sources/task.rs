@@ -7,7 +7,6 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures::future::{BoxFuture, try_join_all};
 use parking_lot::Mutex;
-use ticklane_connectors::blocking;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::catalog::{Collection, SourceCommand};
 use ticklane_core::message::SourceId;
@@ -26,8 +25,8 @@ pub trait Source: Send + Sync + 'static {
     /// Waits, on standby, until this process is to read the source.
     async fn wait_for_assignment(&self, metadata: &Metadata, task: &TaskContext) -> Result<SourceAssignment>;
 
-    /// Opens a reader at the committed positions. It may block.
-    fn open(&self, collection: Arc<Collection>, positions: Positions) -> Result<Box<dyn SourceReader>>;
+    /// Opens a reader at the committed positions.
+    async fn open(&self, collection: Arc<Collection>, positions: Positions) -> Result<Box<dyn SourceReader>>;
 
     /// Whether the next batch is read while the last one commits.
     fn reads_ahead(&self) -> bool;
@@ -39,9 +38,12 @@ pub trait Source: Send + Sync + 'static {
 }
 
 /// An open source.
+#[async_trait]
 pub trait SourceReader: Send {
-    /// Reads the next batch. It may block. If the source reads ahead, `committed` may lack the last batch.
-    fn read(&mut self, committed: &Positions) -> Result<SourceEvent>;
+    /// Reads the next batch. If the source reads ahead, `committed` may lack the last batch.
+    ///
+    /// It takes the reader and gives it back, so that it can move it to another thread.
+    async fn read(self: Box<Self>, committed: &Positions) -> Result<(Box<dyn SourceReader>, SourceEvent)>;
 }
 
 /// What one process reads of a source.
@@ -107,14 +109,14 @@ pub struct SourceStatistics {
 
 /// Runs one source in this process.
 pub struct SourceTask {
-    source: Arc<dyn Source>,
+    source: Box<dyn Source>,
     writer: Arc<Writer>,
     statistics: Mutex<SourceStatistics>,
 }
 
 impl SourceTask {
     pub fn new(source: impl Source, writer: Arc<Writer>) -> Self {
-        Self { source: Arc::new(source), writer, statistics: Mutex::default() }
+        Self { source: Box::new(source), writer, statistics: Mutex::default() }
     }
 
     /// Returns `Ok` at the source's end.
@@ -158,8 +160,8 @@ impl SourceTask {
                 self.commit(collection, uncommitted.take(), task).await?;
             }
             let positions = self.statistics.lock().positions.clone();
-            let read = blocking(move || reader.read(&positions).map(|event| (reader, event)));
-            let (read, committed) = tokio::join!(read, self.commit(collection, uncommitted.take(), task));
+            let commit = self.commit(collection, uncommitted.take(), task);
+            let (read, committed) = tokio::join!(reader.read(&positions), commit);
             committed?;
             let event;
             (reader, event) = read?;
@@ -183,8 +185,7 @@ impl SourceTask {
         let committed = try_join_all(lookups).await?;
         let positions: Positions = partitions.keys().copied().zip(committed).collect();
         self.statistics.lock().positions.clone_from(&positions);
-        let source = self.source.clone();
-        blocking(move || source.open(collection, positions)).await
+        self.source.open(collection, positions).await
     }
 
     async fn commit(&self, collection: &Collection, batch: Option<SourceBatch>, task: &TaskContext) -> Result<()> {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures::FutureExt;
+use ticklane_connectors::blocking;
 use ticklane_core::catalog::Collection;
 use ticklane_core::message::{PositionAdvance, SourceId};
 use ticklane_core::{Error, Result};
@@ -40,7 +41,7 @@ impl Source for UserSource {
         Ok(SourceAssignment { collection, partitions, revoked })
     }
 
-    fn open(&self, collection: Arc<Collection>, _: Positions) -> Result<Box<dyn SourceReader>> {
+    async fn open(&self, collection: Arc<Collection>, _: Positions) -> Result<Box<dyn SourceReader>> {
         Ok(Box::new(UserSourceReader { source: self.source.clone(), collection }))
     }
 
@@ -64,10 +65,12 @@ struct UserSourceReader {
     collection: Arc<Collection>,
 }
 
+#[async_trait]
 impl SourceReader for UserSourceReader {
-    fn read(&mut self, committed: &Positions) -> Result<SourceEvent> {
+    async fn read(self: Box<Self>, committed: &Positions) -> Result<(Box<dyn SourceReader>, SourceEvent)> {
         let from = only_position(committed);
-        Ok(match self.source.read(from)? {
+        let source = self.source.clone();
+        let event = match blocking(move || source.read(from)).await? {
             FetchedRows::Rows { rows, next } => {
                 let advance = PositionAdvance { source: source_id(&self.collection), from, to: next };
                 let request = WriteRequest {
@@ -79,7 +82,8 @@ impl SourceReader for UserSourceReader {
             }
             FetchedRows::Wait(pause) => SourceEvent::Idle(pause),
             FetchedRows::End => SourceEvent::End,
-        })
+        };
+        Ok((self, event))
     }
 }
 

@@ -62,7 +62,18 @@ pub struct KafkaOptions {
     pub prefetch_bytes: Option<usize>,
 }
 
+/// Clients with equal keys reach the same brokers as the same user, and so may share connections.
+#[derive(Clone, PartialEq)]
+pub(crate) struct ConnectionKey {
+    brokers: String,
+    settings: BTreeMap<String, Secret>,
+}
+
 impl KafkaOptions {
+    pub(crate) fn connection_key(&self) -> ConnectionKey {
+        ConnectionKey { brokers: self.brokers.clone(), settings: self.settings.clone() }
+    }
+
     /// The name of a channel's topic.
     pub fn topic(&self, channel: Channel) -> String {
         match channel {

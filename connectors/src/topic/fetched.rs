@@ -19,6 +19,8 @@ pub(super) struct PartitionAssignment {
     /// The next offset to read in each partition.
     pub offsets: BTreeMap<u32, u64>,
     pub wants_headers: bool,
+    /// The consumer group to which offsets are committed. It is never joined or read.
+    pub group: String,
 }
 
 pub(super) struct Header {

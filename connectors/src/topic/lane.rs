@@ -3,34 +3,83 @@
 //! After any error the outcome of its transaction is unknown, and the lane must not be used again: a late commit
 //! or abort could end a later transaction. A new lane fences it, and reads the outcome from the progress topic.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use parking_lot::Mutex;
 use ticklane_core::{ErrorKind, Result};
+use tokio::sync::Mutex;
 
 use super::transaction::{ProducerRecord, TopicPartition, Transaction};
 use super::{LaneProgress, SerializedRecords, native, rdkafka};
+use crate::blocking::blocking;
+use crate::compute::compute;
 use crate::kafka::KafkaOptions;
 
 enum Producer {
-    Native(Box<Mutex<native::Producer>>),
-    Rdkafka(rdkafka::Producer),
+    Native(Arc<Mutex<native::Producer>>),
+    Rdkafka(Arc<rdkafka::Producer>),
 }
 
 impl Producer {
-    fn open(kafka: &KafkaOptions, id: &str) -> Result<Self> {
-        let Some(settings) = native::ClientSettings::parse(kafka) else {
-            return rdkafka::Producer::open(kafka, id).map(Self::Rdkafka);
-        };
-        match native::Producer::open(settings, id) {
-            Ok(producer) => Ok(Self::Native(Box::new(Mutex::new(producer)))),
+    async fn open(kafka: &KafkaOptions, id: &str) -> Result<Self> {
+        let Some(settings) = native::ClientSettings::parse(kafka) else { return Self::open_rdkafka(kafka, id).await };
+        match native::Producer::open(settings, id).await {
+            Ok(producer) => Ok(Self::Native(Arc::new(Mutex::new(producer)))),
             Err(error) if error.kind() == ErrorKind::Invalid => {
-                let producer = rdkafka::Producer::open(kafka, id)?;
+                let producer = Self::open_rdkafka(kafka, id).await?;
                 tracing::info!("lane {id} writes through librdkafka, which is slower: {error}");
-                Ok(Self::Rdkafka(producer))
+                Ok(producer)
             }
             Err(error) => Err(error),
         }
+    }
+
+    async fn open_rdkafka(kafka: &KafkaOptions, id: &str) -> Result<Self> {
+        let (kafka, id) = (kafka.clone(), id.to_owned());
+        blocking(move || Ok(Self::Rdkafka(Arc::new(rdkafka::Producer::open(&kafka, &id)?)))).await
+    }
+
+    /// The transaction goes on even if the caller stops waiting: one that stayed open would hold up every consumer.
+    async fn commit(&self, write: LaneWrite) -> Result<()> {
+        match self {
+            Self::Native(producer) => {
+                let producer = producer.clone();
+                compute(async move { producer.lock().await.commit(&write.transaction()).await }).await
+            }
+            Self::Rdkafka(producer) => {
+                let producer = producer.clone();
+                blocking(move || producer.commit(&write.transaction())).await
+            }
+        }
+    }
+}
+
+/// Owns all that one transaction borrows.
+struct LaneWrite {
+    topic: String,
+    ticks: Arc<[SerializedRecords]>,
+    /// The lane's partitions that have records.
+    partitions: BTreeSet<u32>,
+    progress_topic: String,
+    lane_id: String,
+    progress: String,
+}
+
+impl LaneWrite {
+    fn transaction(&self) -> Transaction<'_> {
+        let mut transaction = Transaction::new();
+        for &partition in &self.partitions {
+            let mut of_partition = Vec::new();
+            for records in self.ticks.iter() {
+                if let Some(rows) = records.rows_by_partition.get(partition as usize) {
+                    of_partition.extend(rows.iter().map(|&row| records.get(row)));
+                }
+            }
+            transaction.insert(TopicPartition { topic: &self.topic, partition }, of_partition);
+        }
+        let progress = ProducerRecord { key: Some(self.lane_id.as_bytes()), value: Some(self.progress.as_bytes()) };
+        transaction.insert(TopicPartition { topic: &self.progress_topic, partition: 0 }, vec![progress]);
+        transaction
     }
 }
 
@@ -46,8 +95,8 @@ impl Lane {
     /// Fences every earlier producer with this transactional id, and ends whatever transaction that had open.
     ///
     /// Its progress records name `timeline`.
-    pub fn open(kafka: &KafkaOptions, id: String, timeline: Option<u64>) -> Result<Self> {
-        Ok(Self { producer: Producer::open(kafka, &id)?, id, progress_topic: kafka.progress_topic(), timeline })
+    pub async fn open(kafka: &KafkaOptions, id: String, timeline: Option<u64>) -> Result<Self> {
+        Ok(Self { producer: Producer::open(kafka, &id).await?, id, progress_topic: kafka.progress_topic(), timeline })
     }
 
     /// The lane's transactional id.
@@ -63,31 +112,29 @@ impl Lane {
     /// Commits the records of the partitions that the lane `owns` in one transaction, and returns their number.
     ///
     /// `ticks` must hold all records of each tick in it, oldest tick first.
-    pub fn write(&self, topic: &str, ticks: &[SerializedRecords], owns: impl Fn(u32) -> bool) -> Result<u64> {
-        let mut by_partition = BTreeMap::<u32, Vec<ProducerRecord>>::new();
+    pub async fn write(&self, topic: &str, ticks: Arc<[SerializedRecords]>, owns: impl Fn(u32) -> bool) -> Result<u64> {
+        let mut partitions = BTreeSet::new();
+        let mut count = 0;
         let mut last_tick = None;
-        for records in ticks {
+        for records in ticks.iter() {
             for (partition, rows) in (0..).zip(&records.rows_by_partition) {
                 if !rows.is_empty() && owns(partition) {
-                    by_partition.entry(partition).or_default().extend(rows.iter().map(|&row| records.get(row)));
+                    partitions.insert(partition);
+                    count += rows.len() as u64;
                     last_tick = Some(records.tick);
                 }
             }
         }
         let Some(last_tick) = last_tick else { return Ok(0) };
-        let count = by_partition.values().map(|records| records.len() as u64).sum();
-
-        let value = LaneProgress { last_tick, timeline: self.timeline }.encode();
-        let progress = ProducerRecord { key: Some(self.id.as_bytes()), value: Some(value.as_bytes()) };
-        let mut transaction = Transaction::new();
-        for (partition, records) in by_partition {
-            transaction.insert(TopicPartition { topic, partition }, records);
-        }
-        transaction.insert(TopicPartition { topic: &self.progress_topic, partition: 0 }, vec![progress]);
-        match &self.producer {
-            Producer::Native(producer) => producer.lock().commit(&transaction)?,
-            Producer::Rdkafka(producer) => producer.commit(&transaction)?,
-        }
+        let write = LaneWrite {
+            topic: topic.to_owned(),
+            ticks,
+            partitions,
+            progress_topic: self.progress_topic.clone(),
+            lane_id: self.id.clone(),
+            progress: LaneProgress { last_tick, timeline: self.timeline }.encode(),
+        };
+        self.producer.commit(write).await?;
         Ok(count)
     }
 }

@@ -1,20 +1,20 @@
-//! Metadata requests: describing and creating topics, and finding offsets in their partitions.
+//! Metadata requests through librdkafka: describing and creating topics, and finding offsets in their partitions.
 //!
-//! They have a client of their own, because a broker answers each connection in order, and parks a reader's fetches.
+//! They block, and say exactly why they fail, which suits DDL. A running source or sink uses `TopicMetadata`.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
-use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
+use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
 use ticklane_core::{Error, ErrorKind, Result, bail, err};
 
 use super::describe::describe_topic;
 use super::{StartPosition, TopicDescription};
-use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, KafkaOptions, partition_list};
+use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, KafkaOptions};
 use crate::retry::Retry;
 
 const CREATE_TIME_MAX: Duration = Duration::from_secs(15);
@@ -24,7 +24,8 @@ const EVENT_TIMEOUT: Duration = Duration::from_millis(20);
 const EVENTS_MAX: usize = 1000;
 
 /// The settings of a topic, by name.
-pub struct TopicSettings(BTreeMap<String, String>);
+#[derive(Default)]
+pub struct TopicSettings(pub(super) BTreeMap<String, String>);
 
 impl TopicSettings {
     /// Whether the brokers delete records for their age, or for the size of their partition.
@@ -45,7 +46,6 @@ impl TopicSettings {
 }
 
 /// A client that makes metadata requests, and fetches no records. Its offsets count open transactions too.
-#[derive(Clone)]
 pub struct MetadataClient {
     client: DropInBackground<BaseConsumer<ErrorContext>>,
     context: ErrorContext,
@@ -54,25 +54,9 @@ pub struct MetadataClient {
 impl MetadataClient {
     /// Starts a client, without waiting for the brokers.
     pub fn new(kafka: &KafkaOptions) -> Result<Self> {
-        Self::with_settings(kafka, &[])
-    }
-
-    /// Starts a client that can also commit the offsets of a consumer group.
-    pub fn for_group(kafka: &KafkaOptions, group: &str) -> Result<Self> {
-        Self::with_settings(kafka, &[("group.id", group), ("enable.auto.commit", "false")])
-    }
-
-    fn with_settings(kafka: &KafkaOptions, settings: &[(&str, &str)]) -> Result<Self> {
         let context = ErrorContext::new(Arc::new(kafka.clone()));
-        let config = kafka.config(&[settings, &[("isolation.level", "read_uncommitted")]].concat());
+        let config = kafka.config(&[("isolation.level", "read_uncommitted")]);
         Ok(Self { client: context.create_client(&config)?, context })
-    }
-
-    /// Commits the consumer group's offsets, without waiting. Only dashboards read them, so a failure does no harm.
-    pub fn commit_offsets(&self, topic: &str, offsets: &BTreeMap<u32, u64>) {
-        if let Ok(list) = partition_list(topic, offsets) {
-            _ = self.client.commit(&list, CommitMode::Async);
-        }
     }
 
     /// Passes the client's events to the error context. They would otherwise pile up.

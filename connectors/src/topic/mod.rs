@@ -9,7 +9,7 @@
 //! [`crate::format`]. A reader and a lane each use one of two clients: `native`, which works on whole record batches,
 //! or `rdkafka`, which understands every setting.
 //!
-//! Calls to the brokers block, each for a bounded time, and an outage is always `Unavailable`. Nothing here stores
+//! Each call to the brokers takes a bounded time, and an outage is always `Unavailable`. Nothing here stores
 //! a position: a source's is in the ticks, and a lane's is committed in the transaction that it describes.
 
 mod describe;
@@ -24,6 +24,7 @@ mod progress;
 mod rdkafka;
 mod reader;
 mod serializer;
+mod topic_metadata;
 mod transaction;
 
 pub use describe::TopicDescription;
@@ -36,3 +37,4 @@ pub use options::{Connection, Connections, SinkMode, SinkOptions, SourceOptions,
 pub use progress::{LaneProgress, Progress, create_progress_topic, read_progress};
 pub use reader::TopicReader;
 pub use serializer::{RecordSerializer, SerializedRecords};
+pub use topic_metadata::TopicMetadata;

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use ticklane_core::{Result, Timestamp, bail, err};
 
-use super::{FetchedRecords, MetadataClient, TopicReader};
+use super::{FetchedRecords, MetadataClient, TopicMetadata, TopicReader};
 use crate::kafka::KafkaOptions;
 
 /// A lane's last record is nearly always among the newest, so this many are read first.
@@ -76,16 +76,12 @@ pub fn create_progress_topic(metadata: &MetadataClient, kafka: &KafkaOptions, re
 ///
 /// This reads up to the true end of the topic, and so waits for any open transaction rather than guess. `known_id` is
 /// the id of the topic that the lanes have used. In any other, a lane without a record may have written all the same.
-pub fn read_progress(
-    metadata: &MetadataClient,
-    kafka: &KafkaOptions,
-    lanes: &[&str],
-    known_id: Option<&str>,
-) -> Result<Progress> {
+pub async fn read_progress(kafka: &KafkaOptions, lanes: &[&str], known_id: Option<&str>) -> Result<Progress> {
     let topic = kafka.progress_topic();
-    let topic_id = metadata.describe(&topic).map_err(|error| error.at("what it has written is not known"))?.id;
-    let end = metadata.end_offsets(&topic, 1)?[0];
-    let start = metadata.start_offsets(&topic, 1)?[0];
+    let mut metadata = TopicMetadata::new(kafka, &topic);
+    let topic_id = metadata.describe().await.map_err(|error| error.at("what it has written is not known"))?.id;
+    let end = metadata.end_offsets(1).await?[0];
+    let start = metadata.start_offsets(1).await?[0];
 
     let mut found = vec![None; lanes.len()];
     let mut window = FIRST_WINDOW_RECORDS;
@@ -100,7 +96,8 @@ pub fn read_progress(
                 }
             }
             Ok(())
-        })?;
+        })
+        .await?;
     }
     if found.contains(&None) && known_id.is_some_and(|known| known != topic_id) {
         bail!(
@@ -113,17 +110,17 @@ pub fn read_progress(
 }
 
 /// Visits the records from the start of `offsets` until at least its end.
-fn scan(
+async fn scan(
     kafka: &KafkaOptions,
     topic: &str,
     offsets: Range<u64>,
     mut visit: impl FnMut(&FetchedRecords) -> Result<()>,
 ) -> Result<()> {
-    let mut reader = TopicReader::new(kafka, topic, BTreeMap::from([(0, offsets.start)]), false)?;
+    let mut reader = TopicReader::new(kafka, topic, None, BTreeMap::from([(0, offsets.start)]), false)?;
     let mut offset = offsets.start;
     let mut stalled_since = None;
     while offset < offsets.end {
-        visit(&reader.fetch(FETCH_TIMEOUT)?)?;
+        visit(&reader.fetch(FETCH_TIMEOUT).await?)?;
         let next = reader.offsets()[&0];
         if next > offset {
             offset = next;

@@ -10,6 +10,7 @@ use ticklane_core::{ErrorKind, Result};
 
 use super::fetched::PartitionAssignment;
 use super::{FetchedRecords, native, rdkafka};
+use crate::blocking::blocking;
 use crate::kafka::KafkaOptions;
 
 enum Consumer {
@@ -17,7 +18,7 @@ enum Consumer {
     Rdkafka(rdkafka::Consumer),
 }
 
-/// A consumer of assigned partitions, which belongs to no consumer group.
+/// A consumer of assigned partitions, which joins no consumer group.
 pub struct TopicReader {
     kafka: KafkaOptions,
     assignment: PartitionAssignment,
@@ -25,9 +26,17 @@ pub struct TopicReader {
 }
 
 impl TopicReader {
-    /// A reader of the partitions in `offsets`, each from its offset.
-    pub fn new(kafka: &KafkaOptions, topic: &str, offsets: BTreeMap<u32, u64>, wants_headers: bool) -> Result<Self> {
-        let assignment = PartitionAssignment { topic: topic.to_owned(), offsets, wants_headers };
+    /// A reader of the partitions in `offsets`, each from its offset. [`commit`](Self::commit) names `group`.
+    pub fn new(
+        kafka: &KafkaOptions,
+        topic: &str,
+        group: Option<&str>,
+        offsets: BTreeMap<u32, u64>,
+        wants_headers: bool,
+    ) -> Result<Self> {
+        // librdkafka wants a group even if nothing is committed.
+        let group = group.map_or_else(|| format!("{}.unused", kafka.prefix), str::to_owned);
+        let assignment = PartitionAssignment { topic: topic.to_owned(), offsets, wants_headers, group };
         let consumer = match native::ClientSettings::parse(kafka) {
             Some(settings) => Consumer::Native(Box::new(native::Consumer::new(settings))),
             None => Consumer::Rdkafka(rdkafka::Consumer::new(kafka, &assignment)?),
@@ -38,11 +47,14 @@ impl TopicReader {
     /// Waits about `timeout` for a record, and returns it with those that have arrived behind it.
     ///
     /// `Misplaced` means that an offset is out of its partition's range.
-    pub fn fetch(&mut self, timeout: Duration) -> Result<FetchedRecords> {
+    pub async fn fetch(&mut self, timeout: Duration) -> Result<FetchedRecords> {
         let topic = &self.assignment.topic;
         let fetched = match &mut self.consumer {
-            Consumer::Rdkafka(consumer) => consumer.fetch(&self.assignment, timeout)?,
-            Consumer::Native(consumer) => match consumer.fetch(&self.assignment, timeout) {
+            Consumer::Rdkafka(consumer) => {
+                let (consumer, assignment) = (consumer.clone(), self.assignment.clone());
+                blocking(move || consumer.fetch(&assignment, timeout)).await?
+            }
+            Consumer::Native(consumer) => match consumer.fetch(&self.assignment, timeout).await {
                 Ok(fetched) => fetched,
                 Err(error) if error.kind() == ErrorKind::Invalid => {
                     tracing::info!("topic {topic} is read through librdkafka, which is slower: {error}");
@@ -54,6 +66,14 @@ impl TopicReader {
         };
         self.assignment.offsets.extend(&fetched.next_offsets);
         Ok(fetched)
+    }
+
+    /// Commits the consumer group's offsets, without waiting. Only dashboards read them, so a failure does no harm.
+    pub fn commit(&mut self, offsets: BTreeMap<u32, u64>) {
+        match &mut self.consumer {
+            Consumer::Native(consumer) => consumer.commit(&self.assignment, offsets),
+            Consumer::Rdkafka(consumer) => consumer.commit(&self.assignment, &offsets),
+        }
     }
 
     /// For each partition, the offset after all that has been fetched or skipped.

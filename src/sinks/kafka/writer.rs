@@ -12,8 +12,8 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
-use ticklane_connectors::blocking;
-use ticklane_connectors::topic::{Lane, MetadataClient, RecordSerializer, SinkOptions, TopicOptions, read_progress};
+use ticklane_connectors::compute;
+use ticklane_connectors::topic::{Lane, RecordSerializer, SinkOptions, TopicMetadata, TopicOptions, read_progress};
 use ticklane_core::batch::SinkBatch;
 use ticklane_core::catalog::{Collection, ProgressTopic, SourceCommand};
 use ticklane_core::{Result, Timestamp, bail};
@@ -60,7 +60,7 @@ impl SinkTarget {
 }
 
 struct OpenLane {
-    producer: Arc<Lane>,
+    producer: Lane,
     /// The last tick that the lane had committed when it was opened.
     skip_up_to: Timestamp,
 }
@@ -68,8 +68,8 @@ struct OpenLane {
 pub(super) struct KafkaSinkWriter {
     target: Arc<SinkTarget>,
     topic: String,
-    client: MetadataClient,
-    /// Behind a lock only so that a blocking thread can borrow it.
+    metadata: TopicMetadata,
+    /// Behind a lock only so that another thread can borrow it.
     serializer: Arc<Mutex<RecordSerializer>>,
     /// This process's lanes, by number.
     lanes: Arc<BTreeMap<u32, OpenLane>>,
@@ -110,24 +110,24 @@ impl KafkaSinkWriter {
         let options = SinkOptions::new(&connector.options, &target.catalog_writer.settings.connections())?;
         let mut serializer = RecordSerializer::new(&options, &target.sink)?;
         serializer.register_schemas().await?;
-        let client = MetadataClient::new(&options.endpoint.kafka)?;
         let topic = options.endpoint.topic.clone();
-        let partitions = fetch_partition_count(&client, &topic).await?;
+        let mut metadata = TopicMetadata::new(&options.endpoint.kafka, &topic);
+        let partitions = metadata.describe().await?.partitions;
         let partitions_checked_at = Instant::now();
 
         let mut lanes = context.generation.own_lanes(&target.sink);
         lanes.retain(|&lane| lane < partitions);
         // Opening a lane fences its other producers, so a replaced worker must not do it.
         context.check_ownership()?;
-        let lanes = Arc::new(open_lanes(&target, &client, &options.endpoint, lanes).await?);
+        let lanes = Arc::new(open_lanes(&target, &options.endpoint, lanes).await?);
         let serializer = Arc::new(Mutex::new(serializer));
-        Ok(Self { target, topic, client, serializer, lanes, partitions, partitions_checked_at })
+        Ok(Self { target, topic, metadata, serializer, lanes, partitions, partitions_checked_at })
     }
 
     /// The topic's partition count now. It fails if that is below the count in the log.
     async fn check_partitions(&mut self, logged: u32) -> Result<u32> {
         let topic = &self.topic;
-        let found = fetch_partition_count(&self.client, topic).await?;
+        let found = self.metadata.describe().await?.partitions;
         if found < logged {
             bail!(
                 Unavailable,
@@ -153,7 +153,7 @@ impl KafkaSinkWriter {
         let lane_count = u32::from(self.target.sink.shards);
         let lanes = self.lanes.clone();
         let serializer = self.serializer.clone();
-        let records = blocking(move || {
+        let records = compute(async move {
             let mut serializer = serializer.lock();
             let mut records = Vec::new();
             for batch in batches {
@@ -165,17 +165,14 @@ impl KafkaSinkWriter {
                     );
                 }
             }
-            Ok(Arc::new(records))
+            Ok(Arc::<[_]>::from(records))
         })
         .await?;
 
         let mut transactions = Vec::new();
         for (&number, lane) in self.lanes.iter() {
-            let producer = lane.producer.clone();
-            let topic = self.topic.clone();
-            let records = records.clone();
-            transactions
-                .push(blocking(move || producer.write(&topic, &records, |partition| partition % lane_count == number)));
+            let owns = move |partition| partition % lane_count == number;
+            transactions.push(lane.producer.write(&self.topic, records.clone(), owns));
         }
         for written in join_all(transactions).await {
             self.target.records_written.fetch_add(written?, Relaxed);
@@ -184,37 +181,22 @@ impl KafkaSinkWriter {
     }
 }
 
-async fn fetch_partition_count(client: &MetadataClient, topic: &str) -> Result<u32> {
-    let client = client.clone();
-    let topic = topic.to_owned();
-    blocking(move || Ok(client.describe(&topic)?.partitions)).await
-}
-
 /// Fences the lanes, and only then reads their progress, which can no longer change.
 async fn open_lanes(
     target: &SinkTarget,
-    client: &MetadataClient,
     endpoint: &TopicOptions,
     numbers: Vec<u32>,
 ) -> Result<BTreeMap<u32, OpenLane>> {
+    let kafka = &endpoint.kafka;
     let mut opening = Vec::new();
     for number in &numbers {
-        let kafka = endpoint.kafka.clone();
         let transactional_id = format!("{}.{:016x}.sink-{}.{number}", kafka.prefix, target.cluster, target.sink.id.0);
-        let timeline = target.timelines.current();
-        opening.push(blocking(move || Lane::open(&kafka, transactional_id, timeline).map(Arc::new)));
+        opening.push(Lane::open(kafka, transactional_id, target.timelines.current()));
     }
     let producers = try_join_all(opening).await?;
 
-    let client = client.clone();
-    let kafka = endpoint.kafka.clone();
-    let ids: Vec<_> = producers.iter().map(|producer| producer.id().to_owned()).collect();
-    let known_id = target.progress_topic_id().map(str::to_owned);
-    let progress = blocking(move || {
-        let ids: Vec<_> = ids.iter().map(String::as_str).collect();
-        read_progress(&client, &kafka, &ids, known_id.as_deref())
-    })
-    .await?;
+    let ids: Vec<_> = producers.iter().map(Lane::id).collect();
+    let progress = read_progress(kafka, &ids, target.progress_topic_id()).await?;
     if !progress.lanes.iter().all(|lane| target.timelines.has_tick(lane.last_tick, lane.timeline)) {
         target.has_another_owner.store(true, Relaxed);
         bail!(

@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::FutureExt;
+use ticklane_connectors::compute;
 use ticklane_core::catalog::{Catalog, Collection, CollectionId};
 use ticklane_core::{Error, ErrorKind, Result};
 use tokio::time::sleep;
@@ -156,8 +157,9 @@ impl Source for KafkaSource {
         })
     }
 
-    fn open(&self, collection: Arc<Collection>, positions: Positions) -> Result<Box<dyn SourceReader>> {
-        Ok(Box::new(KafkaSourceReader::open(self.writer.clone(), collection, positions)?))
+    async fn open(&self, collection: Arc<Collection>, positions: Positions) -> Result<Box<dyn SourceReader>> {
+        // Setting up a format, or TLS, takes CPU time.
+        Ok(Box::new(compute(KafkaSourceReader::open(self.writer.clone(), collection, positions)).await?))
     }
 
     fn reads_ahead(&self) -> bool {

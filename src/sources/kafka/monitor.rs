@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use ticklane_connectors::topic::MetadataClient;
+use ticklane_connectors::topic::TopicMetadata;
 use ticklane_core::catalog::{Connector, SourceCommand, quote_name};
 use ticklane_core::{Error, Result, bail, err};
 
@@ -19,7 +19,7 @@ const GROUP_COMMIT_INTERVAL: Duration = Duration::from_secs(1);
 pub(super) type Offsets = BTreeMap<u32, u64>;
 
 pub(super) struct TopicMonitor {
-    client: MetadataClient,
+    metadata: TopicMetadata,
     collection_name: String,
     source: Connector,
     end_offsets: Vec<u64>,
@@ -30,9 +30,9 @@ pub(super) struct TopicMonitor {
 }
 
 impl TopicMonitor {
-    pub fn open(client: MetadataClient, collection_name: String, source: Connector) -> Result<Self> {
+    pub async fn open(metadata: TopicMetadata, collection_name: String, source: Connector) -> Result<Self> {
         let mut monitor = Self {
-            client,
+            metadata,
             collection_name,
             source,
             end_offsets: Vec::new(),
@@ -40,7 +40,7 @@ impl TopicMonitor {
             group_positions: Positions::new(),
             group_committed_at: Instant::now(),
         };
-        monitor.refresh()?;
+        monitor.refresh().await?;
         Ok(monitor)
     }
 
@@ -54,14 +54,14 @@ impl TopicMonitor {
     }
 
     /// Refreshes the metadata if it is due, and returns the command that adds any new partitions to the catalog.
-    pub fn refresh_if_due(&mut self, is_idle: bool) -> Result<Option<SourceCommand>> {
+    pub async fn refresh_if_due(&mut self, is_idle: bool) -> Result<Option<SourceCommand>> {
         let interval = if is_idle { IDLE_REFRESH_INTERVAL } else { BUSY_REFRESH_INTERVAL };
-        if self.refreshed_at.elapsed() >= interval { self.refresh() } else { Ok(None) }
+        if self.refreshed_at.elapsed() >= interval { self.refresh().await } else { Ok(None) }
     }
 
     /// Asks the brokers for the end offset of every partition.
-    pub fn fetch_end_offsets(&mut self) -> Result<&[u64]> {
-        self.end_offsets = self.client.end_offsets(self.source.topic(), self.source.partitions())?;
+    pub async fn fetch_end_offsets(&mut self) -> Result<&[u64]> {
+        self.end_offsets = self.metadata.end_offsets(self.source.partitions()).await?;
         Ok(&self.end_offsets)
     }
 
@@ -71,8 +71,8 @@ impl TopicMonitor {
     }
 
     /// For how long the topic keeps a tombstone, if it is compacted.
-    pub fn tombstone_retention(&self) -> Result<Option<Duration>> {
-        Ok(self.client.settings(self.topic())?.tombstone_retention())
+    pub async fn tombstone_retention(&mut self) -> Result<Option<Duration>> {
+        Ok(self.metadata.settings().await?.tombstone_retention())
     }
 
     /// The error for a partition that may have lost tombstones at `offset` or after it.
@@ -93,9 +93,9 @@ impl TopicMonitor {
     }
 
     /// The offsets at which to resume from committed positions. It fails if the topic no longer has one of them.
-    pub fn resume_offsets(&self, positions: &Positions) -> Result<Offsets> {
+    pub async fn resume_offsets(&mut self, positions: &Positions) -> Result<Offsets> {
+        let first_offsets = self.metadata.start_offsets(self.source.partitions()).await?;
         let topic = self.topic();
-        let first_offsets = self.client.start_offsets(topic, self.source.partitions())?;
         let mut offsets = Offsets::new();
         for (&partition, &position) in positions {
             let first = first_offsets[partition as usize];
@@ -119,25 +119,24 @@ impl TopicMonitor {
         Ok(offsets)
     }
 
-    /// Commits offsets to the consumer group now and then, for tools that show lag. Ticklane never reads them.
-    pub fn commit_to_group(&mut self, committed: &Positions) {
+    /// The offsets to commit to the consumer group, if that is due. Tools show lag by them, and Ticklane never reads them.
+    pub fn group_offsets_if_due(&mut self, committed: &Positions) -> Option<Offsets> {
         if self.group_committed_at.elapsed() < GROUP_COMMIT_INTERVAL || self.group_positions == *committed {
-            return;
+            return None;
         }
-        let offsets = committed.iter().filter_map(|(&partition, &position)| Some((partition, next_offset(position)?)));
-        self.client.commit_offsets(self.source.topic(), &offsets.collect());
         self.group_positions.clone_from(committed);
         self.group_committed_at = Instant::now();
+        Some(committed.iter().filter_map(|(&partition, &position)| Some((partition, next_offset(position)?))).collect())
     }
 
-    fn refresh(&mut self) -> Result<Option<SourceCommand>> {
+    async fn refresh(&mut self) -> Result<Option<SourceCommand>> {
         // A topic that is missing may come back unchanged, so that is no permanent error.
-        let topic = self.client.describe(self.topic()).map_err(|error| err!(Unavailable, "{error}"))?;
+        let topic = self.metadata.describe().await.map_err(|error| err!(Unavailable, "{error}"))?;
         if topic.id != self.source.state.topic_id {
             return Err(self.topic_replaced());
         }
         let started = Instant::now();
-        self.fetch_end_offsets()?;
+        self.fetch_end_offsets().await?;
         self.refreshed_at = started;
         let has_grown = topic.partitions > self.source.partitions();
         Ok(has_grown.then_some(SourceCommand::AddPartitions { topic_id: topic.id, partitions: topic.partitions }))

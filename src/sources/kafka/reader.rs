@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::TimestampMicrosecondType;
+use async_trait::async_trait;
+use ticklane_connectors::compute;
 use ticklane_connectors::topic::{
-    DeserializedBatch, FetchedRecords, MetadataClient, RecordDeserializer, SourceOptions, TopicReader,
+    DeserializedBatch, FetchedRecords, RecordDeserializer, SourceOptions, TopicMetadata, TopicReader,
 };
 use ticklane_core::catalog::Collection;
 use ticklane_core::message::{Action, OffsetRange, SourceProgress};
-use ticklane_core::{Error, Result, err};
-use tokio::runtime::Handle;
+use ticklane_core::{Error, Result, Timestamp, err};
 
 use super::monitor::{Offsets, TopicMonitor, position_of};
 use super::tombstones::TombstoneRetention;
@@ -24,7 +25,6 @@ const FETCH_TIMEOUT: Duration = Duration::from_millis(250);
 
 pub(super) struct KafkaSourceReader {
     writer: Arc<Writer>,
-    runtime: Handle,
     collection: Arc<Collection>,
     monitor: TopicMonitor,
     consumer: TopicReader,
@@ -38,55 +38,44 @@ pub(super) struct KafkaSourceReader {
     tombstones: Option<TombstoneRetention>,
 }
 
+#[async_trait]
 impl SourceReader for KafkaSourceReader {
-    fn read(&mut self, committed: &Positions) -> Result<SourceEvent> {
-        self.monitor.commit_to_group(committed);
-        let mut records = self.fetch(committed)?;
-        let mut offsets = self.consumer.offsets().clone();
-        let command = self.monitor.refresh_if_due(records.is_empty())?;
-
-        let mut decoded = self.deserialize(&records)?;
-        let mut error = None;
-        if self.stops_at_bad_record
-            && let Some((index, cause)) = decoded.bad.first()
-        {
-            error = Some(self.bad_record_error(&records, *index, cause));
-            truncate(&mut records, &mut offsets, *index);
-            decoded = self.deserialize(&records)?;
+    async fn read(mut self: Box<Self>, committed: &Positions) -> Result<(Box<dyn SourceReader>, SourceEvent)> {
+        if let Some(offsets) = self.monitor.group_offsets_if_due(committed) {
+            self.consumer.commit(offsets);
         }
-
-        let bad_records = decoded.bad.len() as u64;
-        let ranges = self.advance_positions(&offsets);
-        let write = if ranges.is_empty() { None } else { Some(self.build_write(&records, decoded, ranges)?) };
-        let lag = self.monitor.lag(&offsets);
-        let batch = SourceBatch { write, records: records.len() as u64, bad_records, lag, command, error };
-        Ok(SourceEvent::Batch(Box::new(batch)))
+        let records = self.fetch(committed).await?;
+        let command = self.monitor.refresh_if_due(records.is_empty()).await?;
+        let (reader, batch) = if self.has_advanced() {
+            compute(async move { self.build_batch(records).await.map(|batch| (self, batch)) }).await?
+        } else {
+            let lag = self.monitor.lag(self.consumer.offsets());
+            (self, SourceBatch { lag, ..SourceBatch::default() })
+        };
+        Ok((reader, SourceEvent::Batch(Box::new(SourceBatch { command, ..batch }))))
     }
 }
 
 impl KafkaSourceReader {
-    /// It blocks, and must be called on one of tokio's blocking threads.
-    pub fn open(writer: Arc<Writer>, collection: Arc<Collection>, positions: Positions) -> Result<Self> {
+    pub async fn open(writer: Arc<Writer>, collection: Arc<Collection>, positions: Positions) -> Result<Self> {
         let source = collection.source().cloned().unwrap_or_default();
         let SourceOptions { endpoint, group, stops_on_error: stops_at_bad_record, .. } =
             SourceOptions::new(&collection.name, &source.options, &writer.settings.connections())?;
         let deserializer = RecordDeserializer::new(collection.clone(), &endpoint, writer.message_bytes_max())?;
-        let monitor =
-            TopicMonitor::open(MetadataClient::for_group(&endpoint.kafka, &group)?, collection.name.clone(), source)?;
-        let first_offsets = monitor.resume_offsets(&positions)?;
+        let (kafka, topic) = (&endpoint.kafka, &endpoint.topic);
+        let mut monitor = TopicMonitor::open(TopicMetadata::new(kafka, topic), collection.name.clone(), source).await?;
+        let first_offsets = monitor.resume_offsets(&positions).await?;
         let consumer =
-            TopicReader::new(&endpoint.kafka, &endpoint.topic, first_offsets.clone(), deserializer.wants_headers())?;
-        let runtime = Handle::current();
+            TopicReader::new(kafka, topic, Some(&group), first_offsets.clone(), deserializer.wants_headers())?;
         let mut tombstones = None;
         if !collection.key.is_empty()
-            && let Some(retention) = monitor.tombstone_retention()?
+            && let Some(retention) = monitor.tombstone_retention().await?
         {
             let opening = TombstoneRetention::open(writer.clone(), collection.clone(), retention, &first_offsets);
-            tombstones = Some(runtime.block_on(opening)?);
+            tombstones = Some(opening.await?);
         }
         Ok(Self {
             writer,
-            runtime,
             collection,
             monitor,
             consumer,
@@ -101,22 +90,48 @@ impl KafkaSourceReader {
     /// Fetches the next records, unless tombstones may be missing among them.
     ///
     /// An offset out of range fails as `Misplaced`. That reopens the source, which then finds the cause.
-    fn fetch(&mut self, committed: &Positions) -> Result<FetchedRecords> {
-        let Some(tombstones) = &mut self.tombstones else { return self.consumer.fetch(FETCH_TIMEOUT) };
+    async fn fetch(&mut self, committed: &Positions) -> Result<FetchedRecords> {
+        let Some(tombstones) = &mut self.tombstones else { return self.consumer.fetch(FETCH_TIMEOUT).await };
         let (end_offsets, age) = self.monitor.last_end_offsets();
-        self.runtime.block_on(tombstones.advance(end_offsets, age, &self.first_offsets, committed))?;
+        tombstones.advance(end_offsets, age, &self.first_offsets, committed).await?;
         let before = self.consumer.offsets().clone();
-        let records = self.consumer.fetch(FETCH_TIMEOUT)?;
+        let records = self.consumer.fetch(FETCH_TIMEOUT).await?;
         match tombstones.find_loss(&records, &before, self.consumer.offsets()) {
             Some(partition) => Err(self.monitor.tombstones_lost(partition, before[&partition])),
             None => Ok(records),
         }
     }
 
-    fn deserialize(&mut self, records: &FetchedRecords) -> Result<DeserializedBatch> {
+    /// Whether the consumer is ahead of the position of any partition.
+    fn has_advanced(&self) -> bool {
+        let is_ahead =
+            |(partition, &next)| self.positions.get(partition).is_none_or(|&position| position < position_of(next));
+        self.consumer.offsets().iter().any(is_ahead)
+    }
+
+    async fn build_batch(&mut self, mut records: FetchedRecords) -> Result<SourceBatch> {
+        let mut offsets = self.consumer.offsets().clone();
+        let mut decoded = self.deserialize(&records).await?;
+        let mut error = None;
+        if self.stops_at_bad_record
+            && let Some((index, cause)) = decoded.bad.first()
+        {
+            error = Some(self.bad_record_error(&records, *index, cause));
+            truncate(&mut records, &mut offsets, *index);
+            decoded = self.deserialize(&records).await?;
+        }
+
+        let bad_records = decoded.bad.len() as u64;
+        let ranges = self.advance_positions(&offsets);
+        let write = if ranges.is_empty() { None } else { Some(self.build_write(&records, decoded, ranges).await?) };
+        let lag = self.monitor.lag(&offsets);
+        Ok(SourceBatch { write, records: records.len() as u64, bad_records, lag, command: None, error })
+    }
+
+    async fn deserialize(&mut self, records: &FetchedRecords) -> Result<DeserializedBatch> {
         let now_ms = self.writer.now_ms();
         let decoded = self.deserializer.deserialize(records, |column| self.writer.default_values_at(column, 1, now_ms));
-        self.runtime.block_on(decoded).map_err(|error| err!(Unavailable, "{error}"))
+        decoded.await.map_err(|error| err!(Unavailable, "{error}"))
     }
 
     fn bad_record_error(&self, records: &FetchedRecords, index: usize, cause: &Error) -> Error {
@@ -143,7 +158,7 @@ impl KafkaSourceReader {
         ranges
     }
 
-    fn build_write(
+    async fn build_write(
         &mut self,
         records: &FetchedRecords,
         decoded: DeserializedBatch,
@@ -151,12 +166,13 @@ impl KafkaSourceReader {
     ) -> Result<SourceWrite> {
         let mut end_offsets = Vec::new();
         if self.collection.event_time.is_some() {
-            let max_times = self.max_event_times(records, &decoded)?;
+            let tick = self.writer.metadata.newest().await?.tick;
+            let max_times = self.max_event_times(records, &decoded, tick);
             for range in &mut ranges {
                 range.max_event_time = max_times.get(&range.partition).copied();
             }
             // End offsets from after the fetch cover every record, in any partition, that was there before these.
-            end_offsets = self.monitor.fetch_end_offsets()?.to_vec();
+            end_offsets = self.monitor.fetch_end_offsets().await?.to_vec();
         }
 
         let mut actions = vec![(Action::Put, decoded.rows)];
@@ -172,14 +188,19 @@ impl KafkaSourceReader {
         Ok(SourceWrite::Partitioned(PartitionedWrite { collection: self.collection.clone(), actions, progress }))
     }
 
-    /// The highest event time in each partition, among the rows that will not be rejected as too far ahead.
-    fn max_event_times(&self, records: &FetchedRecords, decoded: &DeserializedBatch) -> Result<BTreeMap<u32, i64>> {
+    /// The highest event time in each partition, among the rows that will not be rejected as too far ahead of `tick`.
+    fn max_event_times(
+        &self,
+        records: &FetchedRecords,
+        decoded: &DeserializedBatch,
+        tick: Timestamp,
+    ) -> BTreeMap<u32, i64> {
         let mut max_times = BTreeMap::new();
-        let Some(event_time) = &self.collection.event_time else { return Ok(max_times) };
+        let Some(event_time) = &self.collection.event_time else { return max_times };
         let Some(times) = decoded.rows.column_by_name(&self.collection.columns[event_time.column].name) else {
-            return Ok(max_times);
+            return max_times;
         };
-        let limit = event_time.latest_allowed(self.runtime.block_on(self.writer.metadata.newest())?.tick);
+        let limit = event_time.latest_allowed(tick);
         let mut times = times.as_primitive::<TimestampMicrosecondType>().values().iter().copied();
         let partition_of = |record: u32| records.partition_and_offset(record as usize).0;
         for run in decoded.records.chunk_by(|&a, &b| partition_of(a) == partition_of(b)) {
@@ -188,7 +209,7 @@ impl KafkaSourceReader {
                 *max_time = time.max(*max_time);
             }
         }
-        Ok(max_times)
+        max_times
     }
 }
 

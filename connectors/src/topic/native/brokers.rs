@@ -1,42 +1,51 @@
-//! Connections to the brokers of one cluster, opened as they are needed, and which broker leads each partition.
+//! Requests to the brokers of one cluster, over shared connections, and which broker leads each partition.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use kafka_protocol::messages::MetadataRequest;
+use kafka_protocol::ResponseError;
 use kafka_protocol::messages::metadata_request::MetadataRequestTopic;
+use kafka_protocol::messages::{FindCoordinatorRequest, MetadataRequest};
 use ticklane_core::{Error, Result, err};
 
 use super::config::{Address, ClientSettings};
 use super::connection::{BrokerConnection, KafkaRequest, check_code, kafka_string};
+use super::pool::ConnectionPool;
 use crate::kafka::CALL_TIME_MAX;
-use crate::retry::{Retry, is_unavailable};
+use crate::retry::{Backoff, Retry, is_unavailable};
 
-/// Brokers and load balancers close connections that are idle for some minutes.
-const IDLE_TIME_MAX: Duration = Duration::from_secs(60);
 /// It starts short, as a transaction is refused for the moment in which the markers of the last one are written.
 const RETRY: Retry = Retry::from_millis(1, 200);
 
-/// Repeats an idempotent call while it is unavailable: for a bounded time, but at least once.
-pub(super) fn retry<T>(call: impl FnMut() -> Result<T>) -> Result<T> {
-    retry_if(is_unavailable, call)
+/// Paces the attempts of an idempotent call, which is repeated for a bounded time.
+pub(super) struct Attempts {
+    deadline: Instant,
+    backoff: Backoff,
+    is_first: bool,
 }
 
-/// Repeats a call while its error `is_transient`: for a bounded time, but at least once.
-pub(super) fn retry_if<T, E>(
-    is_transient: impl Fn(&E) -> bool,
-    mut call: impl FnMut() -> Result<T, E>,
-) -> Result<T, E> {
-    let deadline = Instant::now() + CALL_TIME_MAX;
-    match call() {
-        // The first attempt may have spent all of the time on a dead connection.
-        Err(error) if is_transient(&error) => {
-            RETRY.backoff().sleep_blocking();
-            RETRY.call_blocking(deadline, is_transient, call)
-        }
-        outcome => outcome,
+impl Attempts {
+    pub fn start() -> Self {
+        Self { deadline: Instant::now() + CALL_TIME_MAX, backoff: RETRY.backoff(), is_first: true }
     }
+
+    /// Pauses before another attempt, or returns the error of the last if that is no outage or the time is up.
+    pub async fn pause_after(&mut self, error: Error) -> Result<()> {
+        // The first attempt may have spent all of the time on a dead connection.
+        let has_time = std::mem::take(&mut self.is_first) || Instant::now() < self.deadline;
+        if !is_unavailable(&error) || !has_time {
+            return Err(error);
+        }
+        self.backoff.sleep().await;
+        Ok(())
+    }
+}
+
+/// What a coordinator is for, as `FindCoordinator` numbers it.
+pub(super) enum CoordinatorKind {
+    Group = 0,
+    Transaction = 1,
 }
 
 /// A partition's leader. A broker that is no longer the leader refuses a fetch with its old epoch.
@@ -51,6 +60,8 @@ pub(super) struct Leader {
 pub(super) struct Leaders {
     /// Brokers before 2.8 give zero.
     pub topic_id: u128,
+    /// The number of partitions, including those that have no leader.
+    pub partitions: u32,
     by_partition: BTreeMap<u32, Leader>,
 }
 
@@ -60,15 +71,10 @@ impl Leaders {
     }
 }
 
-struct IdleConnection {
-    connection: BrokerConnection,
-    since: Instant,
-}
-
-/// A pool with at most one connection to each broker. A connection is put back only after a whole reply.
+/// One client's view of a cluster.
 pub(super) struct Brokers {
     pub settings: Arc<ClientSettings>,
-    idle: HashMap<Address, IdleConnection>,
+    pool: Arc<ConnectionPool>,
     /// Where to send a request that any broker can answer, the most promising first.
     known: Vec<Address>,
 }
@@ -78,7 +84,7 @@ impl Brokers {
         // So that not every new client waits for the same broker that is down.
         let mut known = settings.bootstrap.clone();
         fastrand::shuffle(&mut known);
-        Self { known, settings, idle: HashMap::new() }
+        Self { known, pool: ConnectionPool::shared(&settings), settings }
     }
 
     /// Names the brokers in an error that is an outage.
@@ -90,49 +96,52 @@ impl Brokers {
         }
     }
 
-    fn check_out(&mut self, address: &Address) -> Result<BrokerConnection> {
-        self.idle.retain(|_, idle| idle.since.elapsed() < IDLE_TIME_MAX);
-        match self.idle.remove(address) {
-            Some(idle) => Ok(idle.connection),
-            None => BrokerConnection::open(&self.settings, address),
-        }
+    /// Sends a request on a connection that nobody else uses until [`receive`](Self::receive) has the reply.
+    async fn send<R: KafkaRequest>(&self, address: &Address, request: &R) -> Result<BrokerConnection> {
+        let mut connection = match self.pool.take::<R>(address) {
+            Some(idle) => idle,
+            None => BrokerConnection::open(&self.settings, address).await?,
+        };
+        connection.send(request).await.inspect_err(|_| self.pool.close_all(address))?;
+        Ok(connection)
     }
 
-    fn check_in(&mut self, address: &Address, connection: BrokerConnection) {
-        self.idle.insert(address.clone(), IdleConnection { connection, since: Instant::now() });
-    }
-
-    pub fn call<R: KafkaRequest>(&mut self, address: &Address, request: &R) -> Result<R::Response> {
-        let mut connection = self.check_out(address)?;
-        let reply = connection.call(request)?;
-        self.check_in(address, connection);
+    async fn receive<R: KafkaRequest>(
+        &self,
+        address: &Address,
+        mut connection: BrokerConnection,
+    ) -> Result<R::Response> {
+        let reply = connection.receive::<R>().await.inspect_err(|_| self.pool.close_all(address))?;
+        self.pool.put::<R>(address, connection);
         Ok(reply)
     }
 
+    pub async fn call<R: KafkaRequest>(&self, address: &Address, request: &R) -> Result<R::Response> {
+        let connection = self.send(address, request).await?;
+        self.receive::<R>(address, connection).await
+    }
+
     /// Sends each broker its request before it waits for any reply, so that they work at the same time.
-    pub fn call_each<R: KafkaRequest>(
-        &mut self,
+    pub async fn call_each<R: KafkaRequest>(
+        &self,
         requests: &HashMap<Address, R>,
         mut on_reply: impl FnMut(R::Response),
     ) -> Result<()> {
         let mut in_flight = Vec::new();
         for (address, request) in requests {
-            let mut connection = self.check_out(address)?;
-            connection.send(request)?;
-            in_flight.push((address, connection));
+            in_flight.push((address, self.send(address, request).await?));
         }
-        for (address, mut connection) in in_flight {
-            on_reply(connection.receive::<R>()?);
-            self.check_in(address, connection);
+        for (address, connection) in in_flight {
+            on_reply(self.receive::<R>(address, connection).await?);
         }
         Ok(())
     }
 
     /// Tries the known brokers in turn, until one answers.
-    pub fn call_any<R: KafkaRequest>(&mut self, request: &R) -> Result<R::Response> {
+    pub async fn call_any<R: KafkaRequest>(&mut self, request: &R) -> Result<R::Response> {
         let mut last_error = err!(Unavailable, "no broker is known");
         for _ in 0..self.known.len() {
-            match self.call(&self.known[0].clone(), request) {
+            match self.call(&self.known[0], request).await {
                 Err(error) if is_unavailable(&error) => last_error = error,
                 reply => return reply,
             }
@@ -141,13 +150,29 @@ impl Brokers {
         Err(last_error)
     }
 
-    /// Requests a topic's metadata, and learns of the cluster's brokers on the way.
-    pub fn leaders(&mut self, topic: &str) -> Result<Leaders> {
+    /// The broker that coordinates the group or the transactional id `key`.
+    pub async fn find_coordinator(&mut self, kind: CoordinatorKind, key: &str) -> Result<Address> {
+        let request = FindCoordinatorRequest::default().with_key(kafka_string(key)).with_key_type(kind as i8);
+        let reply = self.call_any(&request).await?;
+        check_code(reply.error_code)?;
+        Ok(Address { host: reply.host.to_string(), port: reply.port as u16 })
+    }
+
+    /// The leaders of a topic that is known to have existed, so that its absence is an outage.
+    pub async fn leaders(&mut self, topic: &str) -> Result<Leaders> {
+        self.find_leaders(topic).await?.ok_or_else(|| err!(Unavailable, "topic {topic} does not exist"))
+    }
+
+    /// Requests a topic's metadata, if it exists, and learns of the cluster's brokers on the way.
+    pub async fn find_leaders(&mut self, topic: &str) -> Result<Option<Leaders>> {
         let topics = vec![MetadataRequestTopic::default().with_name(Some(kafka_string(topic).into()))];
         let request = MetadataRequest::default().with_topics(Some(topics)).with_allow_auto_topic_creation(false);
-        let reply = self.call_any(&request)?;
+        let reply = self.call_any(&request).await?;
         let metadata =
             reply.topics.first().ok_or_else(|| err!(Unavailable, "a broker's reply leaves out topic {topic}"))?;
+        if metadata.error_code == ResponseError::UnknownTopicOrPartition.code() {
+            return Ok(None);
+        }
         check_code(metadata.error_code).map_err(|error| error.at(format_args!("topic {topic}")))?;
 
         let mut addresses = HashMap::new();
@@ -169,6 +194,7 @@ impl Brokers {
                 self.known.push(address);
             }
         }
-        Ok(Leaders { topic_id: metadata.topic_id.as_u128(), by_partition })
+        let partitions = metadata.partitions.len() as u32;
+        Ok(Some(Leaders { topic_id: metadata.topic_id.as_u128(), partitions, by_partition }))
     }
 }

@@ -9,7 +9,7 @@ use rustls::{ClientConfig, RootCertStore};
 
 use super::sasl::SaslLogin;
 use crate::Secret;
-use crate::kafka::KafkaOptions;
+use crate::kafka::{ConnectionKey, KafkaOptions};
 
 /// Where a broker listens.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -30,6 +30,7 @@ impl Address {
 type Unparsed<'a> = BTreeMap<&'a str, &'a str>;
 
 pub(in crate::topic) struct ClientSettings {
+    pub(super) key: ConnectionKey,
     /// The bootstrap brokers as the user wrote them, for errors.
     pub(super) brokers: String,
     pub(super) bootstrap: Vec<Address>,
@@ -51,6 +52,7 @@ impl ClientSettings {
             _ => return None,
         };
         let parsed = Self {
+            key: kafka.connection_key(),
             brokers: kafka.brokers.clone(),
             bootstrap: kafka.brokers.split(',').map(Address::parse).collect::<Option<_>>()?,
             client_id: settings.remove("client.id").unwrap_or("ticklane").to_owned(),

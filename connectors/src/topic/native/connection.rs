@@ -1,11 +1,11 @@
-//! One connection to one broker, with one request in flight. After any error it must be dropped.
+//! One connection to one broker, with one request in flight. After any error, or a call that was cancelled, it must be
+//! dropped.
 
-use std::io::{self, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use bytes::{Buf, Bytes};
+use bytes::{Buf, BufMut, Bytes};
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::api_versions_response::ApiVersion;
 use kafka_protocol::messages::{
@@ -14,8 +14,15 @@ use kafka_protocol::messages::{
 use kafka_protocol::protocol::{Decodable, Encodable, HeaderVersion, StrBytes};
 use rustls::pki_types::ServerName;
 use ticklane_core::{Error, Result, bail, err};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, sleep_until, timeout};
+use tokio_rustls::TlsConnector;
 
 use super::config::{Address, ClientSettings};
+use super::resolver::resolve;
+use super::sasl::SaslTransport;
+use crate::compute::compute;
 use crate::kafka::CALL_TIME_MAX;
 
 /// How long a broker may be silent.
@@ -53,11 +60,14 @@ macro_rules! requests {
 requests! {
     AddPartitionsToTxn [0, 3] => AddPartitionsToTxnRequest, AddPartitionsToTxnResponse;
     ApiVersions [0, 0] => ApiVersionsRequest, ApiVersionsResponse;
+    DescribeConfigs [1, 4] => DescribeConfigsRequest, DescribeConfigsResponse;
     EndTxn [0, 3] => EndTxnRequest, EndTxnResponse;
     Fetch [10, 12] => FetchRequest, FetchResponse, throttle_time_ms;
     FindCoordinator [1, 3] => FindCoordinatorRequest, FindCoordinatorResponse;
     InitProducerId [0, 4] => InitProducerIdRequest, InitProducerIdResponse;
+    ListOffsets [4, 7] => ListOffsetsRequest, ListOffsetsResponse;
     Metadata [4, 12] => MetadataRequest, MetadataResponse;
+    OffsetCommit [2, 8] => OffsetCommitRequest, OffsetCommitResponse;
     Produce [3, 9] => ProduceRequest, ProduceResponse, throttle_time_ms;
     SaslAuthenticate [0, 2] => SaslAuthenticateRequest, SaslAuthenticateResponse;
     SaslHandshake [1, 1] => SaslHandshakeRequest, SaslHandshakeResponse;
@@ -88,25 +98,29 @@ fn connection_error(error: io::Error) -> Error {
     }
 }
 
+/// Bounds one operation on a socket.
+async fn within<T>(time_max: Duration, operation: impl Future<Output = io::Result<T>>) -> Result<T> {
+    let outcome = timeout(time_max, operation).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
+    outcome.map_err(connection_error)
+}
+
 /// Connects to the first of the host's IP addresses that answers.
-fn connect(address: &Address) -> io::Result<TcpStream> {
-    let mut socket = Err(io::ErrorKind::HostUnreachable.into());
-    for candidate in (address.host.as_str(), address.port).to_socket_addrs()? {
-        socket = TcpStream::connect_timeout(&candidate, CALL_TIME_MAX);
+async fn connect(address: &Address) -> Result<TcpStream> {
+    let mut socket = Err(connection_error(io::ErrorKind::HostUnreachable.into()));
+    for candidate in resolve(address).await? {
+        socket = within(CALL_TIME_MAX, TcpStream::connect(candidate)).await;
         if socket.is_ok() {
             break;
         }
     }
     let socket = socket?;
-    socket.set_nodelay(true)?;
-    socket.set_read_timeout(Some(SOCKET_TIMEOUT))?;
-    socket.set_write_timeout(Some(SOCKET_TIMEOUT))?;
+    socket.set_nodelay(true).map_err(connection_error)?;
     Ok(socket)
 }
 
-trait Stream: Read + Write + Send {}
+trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
-impl<T: Read + Write + Send> Stream for T {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
 pub(super) struct BrokerConnection {
     stream: Box<dyn Stream>,
@@ -119,31 +133,29 @@ pub(super) struct BrokerConnection {
 
 impl BrokerConnection {
     /// Connects and authenticates.
-    pub fn open(settings: &ClientSettings, address: &Address) -> Result<Self> {
-        let socket = connect(address).map_err(connection_error)?;
+    pub async fn open(settings: &Arc<ClientSettings>, address: &Address) -> Result<Self> {
+        let socket = connect(address).await?;
+        let (settings, address) = (settings.clone(), address.clone());
+        // TLS and SCRAM take milliseconds of CPU time.
+        compute(async move { Self::handshake(socket, &settings, &address).await }).await
+    }
+
+    async fn handshake(socket: TcpStream, settings: &ClientSettings, address: &Address) -> Result<Self> {
         let stream: Box<dyn Stream> = match &settings.tls {
             None => Box::new(socket),
             Some(config) => {
                 let name = ServerName::try_from(address.host.clone()).map_err(|error| err!(Invalid, "{error}"))?;
-                let session = rustls::ClientConnection::new(Arc::clone(config), name);
-                Box::new(rustls::StreamOwned::new(session.map_err(|error| err!(Invalid, "{error}"))?, socket))
+                Box::new(within(SOCKET_TIMEOUT, TlsConnector::from(config.clone()).connect(name, socket)).await?)
             }
         };
         let header = RequestHeader::default().with_client_id(Some(kafka_string(&settings.client_id)));
         let versions = vec![ApiVersion::default().with_api_key(ApiVersionsRequest::KEY)];
         let mut connection = Self { stream, header, versions, throttled_until: Instant::now() };
-        connection.versions = connection.call(&ApiVersionsRequest::default())?.api_keys;
+        connection.versions = connection.call(&ApiVersionsRequest::default()).await?.api_keys;
         if let Some(sasl) = &settings.sasl {
-            check_code(
-                connection
-                    .call(&SaslHandshakeRequest::default().with_mechanism(kafka_string(&sasl.mechanism)))?
-                    .error_code,
-            )?;
-            sasl.authenticate(|message| {
-                let reply = connection.call(&SaslAuthenticateRequest::default().with_auth_bytes(message.into()))?;
-                check_code(reply.error_code)?;
-                Ok(String::from_utf8_lossy(&reply.auth_bytes).into_owned())
-            })?;
+            let request = SaslHandshakeRequest::default().with_mechanism(kafka_string(&sasl.mechanism));
+            check_code(connection.call(&request).await?.error_code)?;
+            sasl.authenticate(&mut connection).await?;
         }
         Ok(connection)
     }
@@ -158,7 +170,7 @@ impl BrokerConnection {
         }
     }
 
-    pub fn send<R: KafkaRequest>(&mut self, request: &R) -> Result<()> {
+    pub async fn send<R: KafkaRequest>(&mut self, request: &R) -> Result<()> {
         let version = self.negotiate_version::<R>()?;
         let header = &mut self.header;
         header.request_api_key = R::KEY;
@@ -173,26 +185,41 @@ impl BrokerConnection {
             Ok(frame)
         });
         let frame = frame.map_err(|error| err!(Invalid, "cannot encode a request: {error}"))?;
-        std::thread::sleep(self.throttled_until.saturating_duration_since(Instant::now()));
-        self.stream.write_all(&frame).map_err(connection_error)?;
-        self.stream.flush().map_err(connection_error)
+        if Instant::now() < self.throttled_until {
+            sleep_until(self.throttled_until).await;
+        }
+        let mut unsent = &frame[..];
+        while !unsent.is_empty() {
+            if within(SOCKET_TIMEOUT, self.stream.write_buf(&mut unsent)).await? == 0 {
+                return Err(connection_error(io::ErrorKind::WriteZero.into()));
+            }
+        }
+        within(SOCKET_TIMEOUT, self.stream.flush()).await
+    }
+
+    /// Reads until `bytes` has this length.
+    async fn fill(&mut self, bytes: &mut Vec<u8>, length: usize) -> Result<()> {
+        bytes.reserve_exact(length - bytes.len());
+        while bytes.len() < length {
+            let missing = length - bytes.len();
+            if within(SOCKET_TIMEOUT, self.stream.read_buf(&mut bytes.limit(missing))).await? == 0 {
+                bail!(Unavailable, "a broker has closed the connection");
+            }
+        }
+        Ok(())
     }
 
     /// Reads the reply to the last request.
-    pub fn receive<R: KafkaRequest>(&mut self) -> Result<R::Response> {
-        let mut start = [0; 8];
-        self.stream.read_exact(&mut start).map_err(connection_error)?;
+    pub async fn receive<R: KafkaRequest>(&mut self) -> Result<R::Response> {
+        let mut start = Vec::new();
+        self.fill(&mut start, 8).await?;
         let length = (&start[..4]).get_u32() as usize;
         let correlation_id = &start[4..];
         if !(4..=REPLY_BYTES_MAX).contains(&length) || correlation_id != self.header.correlation_id.to_be_bytes() {
             bail!(Invalid, "a reply is too large, or is not Kafka's");
         }
-        let mut frame = Vec::with_capacity(length);
-        frame.extend(correlation_id);
-        (&mut self.stream).take(length as u64 - 4).read_to_end(&mut frame).map_err(connection_error)?;
-        if frame.len() < length {
-            return Err(connection_error(io::ErrorKind::UnexpectedEof.into()));
-        }
+        let mut frame = correlation_id.to_vec();
+        self.fill(&mut frame, length).await?;
         let mut frame = Bytes::from(frame);
         let version = self.header.request_api_version;
         let reply = ResponseHeader::decode(&mut frame, R::Response::header_version(version))
@@ -203,8 +230,16 @@ impl BrokerConnection {
         Ok(reply)
     }
 
-    pub fn call<R: KafkaRequest>(&mut self, request: &R) -> Result<R::Response> {
-        self.send(request)?;
-        self.receive::<R>()
+    pub async fn call<R: KafkaRequest>(&mut self, request: &R) -> Result<R::Response> {
+        self.send(request).await?;
+        self.receive::<R>().await
+    }
+}
+
+impl SaslTransport for BrokerConnection {
+    async fn exchange(&mut self, message: String) -> Result<String> {
+        let reply = self.call(&SaslAuthenticateRequest::default().with_auth_bytes(message.into())).await?;
+        check_code(reply.error_code)?;
+        Ok(String::from_utf8_lossy(&reply.auth_bytes).into_owned())
     }
 }

@@ -1,4 +1,7 @@
-//! A consumer with one fetcher thread for each leader. They fill a buffer while the caller is busy.
+//! A consumer with one fetcher task for each leader. They fill a buffer while the caller is busy.
+//!
+//! A fetcher has a connection of its own, as a broker answers nothing else on one while it parks a fetch. Sources do not
+//! share a fetch either: one that had been left out for lack of room would have to wait until the others' fetch returned.
 //!
 //! When any fetcher fails, all are replaced, and start from the offsets that the caller has been given.
 
@@ -6,21 +9,24 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use kafka_protocol::messages::FetchRequest;
 use kafka_protocol::messages::fetch_request::{FetchPartition, FetchTopic};
 use kafka_protocol::messages::fetch_response::PartitionData;
-use parking_lot::{Condvar, Mutex};
+use kafka_protocol::messages::{FetchRequest, FetchResponse};
 use ticklane_core::{Error, Result, bail, err};
+use tokio::task::JoinSet;
 
-use super::brokers::{Brokers, Leaders, retry};
+use super::brokers::{Attempts, Brokers, Leaders};
 use super::config::{Address, ClientSettings};
 use super::connection::{BrokerConnection, check_code, kafka_string};
+use super::group::GroupCommitter;
 use super::record_batch::{AbortedTransaction, BatchDecoder};
+use crate::compute::compute;
 use crate::kafka::CALL_TIME_MAX;
 use crate::retry::{Backoff, Retry, is_unavailable};
+use crate::signal::Signal;
 use crate::topic::fetched::{FETCH_BYTES, FetchedRecords, PartitionAssignment};
 
-/// How long a broker parks a fetch that finds nothing. A fetcher that is no longer needed ends after this.
+/// How long a broker parks a fetch that finds nothing.
 const FETCH_WAIT_MS: i32 = 500;
 const PARTITION_BYTES_MIN: usize = 256 << 10;
 const READ_COMMITTED: i8 = 1;
@@ -39,44 +45,39 @@ struct BufferState {
 /// Where the fetchers leave their records. It holds about [`FETCH_BYTES`].
 #[derive(Default)]
 struct FetchBuffer {
-    state: Mutex<BufferState>,
-    changed: Condvar,
+    state: Signal<BufferState>,
 }
 
 impl FetchBuffer {
     /// Waits for room. Fails once the buffer is closed.
-    fn push(&self, fetched: FetchedRecords) -> Result<()> {
-        let mut state = self.state.lock();
-        self.changed.wait_while(&mut state, |state| state.closed.is_none() && !state.fetched.has_room_for(&fetched));
-        if let Some(cause) = &state.closed {
-            return Err(cause.clone());
-        }
-        if fetched.has_advanced() {
-            state.fetched.append(fetched);
-            self.changed.notify_all();
-        }
+    async fn push(&self, mut fetched: FetchedRecords) -> Result<()> {
+        let try_push = |state: &mut BufferState| match &state.closed {
+            Some(cause) => Some(Err(cause.clone())),
+            None if state.fetched.has_room_for(&fetched) => {
+                state.fetched.append(std::mem::take(&mut fetched));
+                Some(Ok(()))
+            }
+            None => None,
+        };
+        self.state.until(try_push).await?;
+        self.state.notify();
         Ok(())
     }
 
     /// Waits at most `timeout` for records. Fails once the buffer is closed and empty.
-    fn take(&self, timeout: Duration) -> Result<FetchedRecords> {
-        let mut state = self.state.lock();
-        self.changed.wait_while_for(
-            &mut state,
-            |state| state.closed.is_none() && !state.fetched.has_advanced(),
-            timeout,
-        );
-        self.changed.notify_all();
-        match &state.closed {
-            Some(cause) if !state.fetched.has_advanced() => Err(cause.clone()),
-            _ => Ok(std::mem::take(&mut state.fetched)),
-        }
+    async fn take(&self, timeout: Duration) -> Result<FetchedRecords> {
+        let try_take = |state: &mut BufferState| match state.fetched.has_advanced() {
+            true => Some(Ok(std::mem::take(&mut state.fetched))),
+            false => state.closed.clone().map(Err),
+        };
+        let taken = tokio::time::timeout(timeout, self.state.until(try_take)).await;
+        self.state.notify();
+        taken.unwrap_or_else(|_| Ok(FetchedRecords::default()))
     }
 
     /// The first cause is kept.
     fn close(&self, cause: Error) {
-        self.state.lock().closed.get_or_insert(cause);
-        self.changed.notify_all();
+        self.state.update(|state| _ = state.closed.get_or_insert(cause));
     }
 }
 
@@ -90,23 +91,32 @@ struct Fetcher {
 
 impl Fetcher {
     /// Fetches until something fails or the buffer is closed.
-    fn run(&mut self, settings: &ClientSettings, leader: &Address) -> Result<()> {
-        let mut connection = BrokerConnection::open(settings, leader)?;
+    async fn run(mut self, settings: &Arc<ClientSettings>, leader: &Address) -> Result<()> {
+        let mut connection = BrokerConnection::open(settings, leader).await?;
         for round in 0.. {
-            let reply = connection.call(&self.request(round))?;
+            let reply = connection.call(&self.request(round)).await?;
             check_code(reply.error_code)?;
-            let partitions = reply.responses.iter().flat_map(|topic| &topic.partitions);
-            let mut fetched = FetchedRecords::default();
-            fetched.bytes.reserve(partitions.clone().flat_map(|data| &data.records).map(|bytes| bytes.len()).sum());
-            for data in partitions {
-                self.decode_partition(data, &mut fetched)?;
+            partitions_of(&reply).try_for_each(|data| check_code(data.error_code))?;
+            if record_bytes(&reply) > 0 {
+                self = compute(async move { self.decode(&reply).await.map(|()| self) }).await?;
             }
             if round == 0 {
                 self.buffer.state.lock().fetchers_starting -= 1;
             }
-            self.buffer.push(fetched)?;
         }
         Ok(())
+    }
+
+    /// Passes a reply's records to the buffer.
+    async fn decode(&mut self, reply: &FetchResponse) -> Result<()> {
+        let mut fetched = FetchedRecords::default();
+        fetched.bytes.reserve(record_bytes(reply));
+        for topic in &reply.responses {
+            for data in &topic.partitions {
+                self.decode_partition(data, &mut fetched).await?;
+            }
+        }
+        self.buffer.push(fetched).await
     }
 
     fn request(&self, round: usize) -> FetchRequest {
@@ -133,8 +143,7 @@ impl Fetcher {
     }
 
     /// Adds one partition's records to `fetched`, and advances the partition's offset.
-    fn decode_partition(&mut self, data: &PartitionData, fetched: &mut FetchedRecords) -> Result<()> {
-        check_code(data.error_code)?;
+    async fn decode_partition(&mut self, data: &PartitionData, fetched: &mut FetchedRecords) -> Result<()> {
         let partition = data.partition_index as u32;
         let Some(next_offset) = self.assignment.offsets.get_mut(&partition) else {
             bail!(Invalid, "a reply has a partition that was not asked for")
@@ -149,15 +158,24 @@ impl Fetcher {
             *next_offset = fetched.next_offsets[&partition];
             // Decompressed, the records may be many times the size of the reply.
             if fetched.size_in_bytes() > 2 * FETCH_BYTES {
-                self.buffer.push(std::mem::take(fetched))?;
+                self.buffer.push(std::mem::take(fetched)).await?;
             }
         }
         Ok(())
     }
 }
 
+fn partitions_of(reply: &FetchResponse) -> impl Iterator<Item = &PartitionData> {
+    reply.responses.iter().flat_map(|topic| &topic.partitions)
+}
+
+fn record_bytes(reply: &FetchResponse) -> usize {
+    partitions_of(reply).flat_map(|data| &data.records).map(|bytes| bytes.len()).sum()
+}
+
 /// The running fetchers. Dropping it ends them.
 struct FetcherPool {
+    tasks: JoinSet<()>,
     buffer: Arc<FetchBuffer>,
     leaders: Arc<Leaders>,
     leaders_checked: Instant,
@@ -177,59 +195,84 @@ pub(in crate::topic) struct Consumer {
     /// When the last pool failed whose fetchers had all had a good reply.
     failing_since: Option<Instant>,
     backoff: Backoff,
+    /// Started by the first commit.
+    committer: Option<GroupCommitter>,
 }
 
 impl Consumer {
     pub fn new(settings: Arc<ClientSettings>) -> Self {
         let backoff = Retry::SERVICE.backoff();
-        Self { brokers: Brokers::new(settings), topic_id: None, pool: None, failing_since: None, backoff }
+        Self {
+            brokers: Brokers::new(settings),
+            topic_id: None,
+            pool: None,
+            failing_since: None,
+            backoff,
+            committer: None,
+        }
     }
 
-    fn start_fetchers(&mut self, assignment: &PartitionAssignment) -> Result<FetcherPool> {
-        let (leaders, offsets_by_leader) = retry(|| {
-            let leaders = self.brokers.leaders(&assignment.topic)?;
-            if *self.topic_id.get_or_insert(leaders.topic_id) != leaders.topic_id {
-                bail!(Misplaced, "it has been replaced");
-            }
-            let mut offsets_by_leader = BTreeMap::<Address, BTreeMap<u32, u64>>::new();
-            for (&partition, &offset) in &assignment.offsets {
-                offsets_by_leader.entry(leaders.of(partition)?.address.clone()).or_default().insert(partition, offset);
-            }
-            Ok((leaders, offsets_by_leader))
-        })?;
-        let pool = FetcherPool { buffer: Arc::default(), leaders: Arc::new(leaders), leaders_checked: Instant::now() };
+    /// Commits offsets to the assignment's group, without waiting.
+    pub fn commit(&mut self, assignment: &PartitionAssignment, offsets: BTreeMap<u32, u64>) {
+        let start = || GroupCommitter::start(self.brokers.settings.clone(), &assignment.group, &assignment.topic);
+        self.committer.get_or_insert_with(start).commit(offsets);
+    }
+
+    /// Starts no fetcher unless every partition has a leader.
+    async fn try_to_start_fetchers(&mut self, assignment: &PartitionAssignment) -> Result<FetcherPool> {
+        let leaders = Arc::new(self.brokers.leaders(&assignment.topic).await?);
+        if *self.topic_id.get_or_insert(leaders.topic_id) != leaders.topic_id {
+            bail!(Misplaced, "it has been replaced");
+        }
+        let mut offsets_by_leader = BTreeMap::<Address, BTreeMap<u32, u64>>::new();
+        for (&partition, &offset) in &assignment.offsets {
+            offsets_by_leader.entry(leaders.of(partition)?.address.clone()).or_default().insert(partition, offset);
+        }
+        let mut pool =
+            FetcherPool { tasks: JoinSet::new(), buffer: Arc::default(), leaders, leaders_checked: Instant::now() };
         pool.buffer.state.lock().fetchers_starting = offsets_by_leader.len();
         for (leader, offsets) in offsets_by_leader {
             let settings = self.brokers.settings.clone();
-            let mut fetcher = Fetcher {
+            let buffer = pool.buffer.clone();
+            let fetcher = Fetcher {
                 assignment: PartitionAssignment { offsets, ..assignment.clone() },
                 leaders: pool.leaders.clone(),
-                buffer: pool.buffer.clone(),
+                buffer: buffer.clone(),
             };
-            let spawned = std::thread::Builder::new().name("kafka-fetch".into()).spawn(move || {
-                if let Err(error) = fetcher.run(&settings, &leader) {
-                    fetcher.buffer.close(error);
+            pool.tasks.spawn(async move {
+                if let Err(error) = fetcher.run(&settings, &leader).await {
+                    buffer.close(error);
                 }
             });
-            spawned.map_err(|error| err!(Unavailable, "cannot start a thread: {error}"))?;
         }
         Ok(pool)
     }
 
+    async fn start_fetchers(&mut self, assignment: &PartitionAssignment) -> Result<FetcherPool> {
+        let mut attempts = Attempts::start();
+        loop {
+            match self.try_to_start_fetchers(assignment).await {
+                Ok(pool) => return Ok(pool),
+                Err(error) => attempts.pause_after(error).await.map_err(|error| self.brokers.explain(error))?,
+            }
+        }
+    }
+
     /// `assignment` must have advanced past all that earlier calls have returned.
-    pub fn fetch(&mut self, assignment: &PartitionAssignment, timeout: Duration) -> Result<FetchedRecords> {
+    pub async fn fetch(&mut self, assignment: &PartitionAssignment, timeout: Duration) -> Result<FetchedRecords> {
         let mut pool = match self.pool.take() {
             Some(pool) => pool,
-            None => self.start_fetchers(assignment).map_err(|error| self.brokers.explain(error))?,
+            None => self.start_fetchers(assignment).await?,
         };
-        let fetched = match pool.buffer.take(timeout) {
+        let fetched = match pool.buffer.take(timeout).await {
             Ok(fetched) => fetched,
-            Err(error) => return self.back_off(&pool, error).map(|()| FetchedRecords::default()),
+            Err(error) => return self.back_off(&pool, error).await.map(|()| FetchedRecords::default()),
         };
         let mut leaders_have_moved = false;
         if pool.leaders_checked.elapsed() >= METADATA_INTERVAL {
             pool.leaders_checked = Instant::now();
-            leaders_have_moved = self.brokers.leaders(&assignment.topic).is_ok_and(|leaders| leaders != *pool.leaders);
+            leaders_have_moved =
+                self.brokers.leaders(&assignment.topic).await.is_ok_and(|leaders| leaders != *pool.leaders);
         }
         if !leaders_have_moved {
             self.pool = Some(pool);
@@ -238,7 +281,7 @@ impl Consumer {
     }
 
     /// Pauses before a pool that has failed is replaced. Returns its error unless that is a short outage.
-    fn back_off(&mut self, pool: &FetcherPool, error: Error) -> Result<()> {
+    async fn back_off(&mut self, pool: &FetcherPool, error: Error) -> Result<()> {
         let pool_has_worked = pool.buffer.state.lock().fetchers_starting == 0;
         if pool_has_worked {
             self.failing_since = None;
@@ -248,7 +291,7 @@ impl Consumer {
         if !is_unavailable(&error) || failing_since.elapsed() > CALL_TIME_MAX {
             return Err(self.brokers.explain(error));
         }
-        self.backoff.sleep_blocking();
+        self.backoff.sleep().await;
         Ok(())
     }
 }

@@ -12,21 +12,18 @@ use kafka_protocol::ResponseError;
 use kafka_protocol::messages::add_partitions_to_txn_request::AddPartitionsToTxnTopic;
 use kafka_protocol::messages::produce_request::{PartitionProduceData, TopicProduceData};
 use kafka_protocol::messages::{
-    AddPartitionsToTxnRequest, AddPartitionsToTxnResponse, EndTxnRequest, FindCoordinatorRequest,
-    InitProducerIdRequest, ProduceRequest, TransactionalId,
+    AddPartitionsToTxnRequest, AddPartitionsToTxnResponse, EndTxnRequest, InitProducerIdRequest, ProduceRequest,
+    TransactionalId,
 };
 use ticklane_core::{Error, ErrorKind, Result, bail, err};
 
-use super::brokers::{Brokers, Leaders, retry, retry_if};
+use super::brokers::{Attempts, Brokers, CoordinatorKind, Leaders};
 use super::config::{Address, ClientSettings};
 use super::connection::{KafkaRequest, check_code, kafka_string};
 use super::record_batch::{ProducerIdentity, encode_batch};
 use crate::kafka::CALL_TIME_MAX;
-use crate::retry::is_unavailable;
 use crate::topic::transaction::{ProducerRecord, TopicPartition, Transaction};
 
-/// The type of key with which `FindCoordinator` finds a transaction coordinator.
-const TRANSACTION_KEY: i8 = 1;
 const ACKS_ALL: i16 = -1;
 const TOO_LARGE: [ResponseError; 2] = [ResponseError::MessageTooLarge, ResponseError::RecordListTooLarge];
 /// A little under a topic's default `max.message.bytes`.
@@ -40,13 +37,6 @@ enum CoordinatorError {
     NotApplied(Error),
     /// There was no reply, so the coordinator may have acted, or may still act.
     OutcomeUnknown(Error),
-}
-
-impl CoordinatorError {
-    fn into_cause(self) -> Error {
-        let (Self::NotApplied(error) | Self::OutcomeUnknown(error)) = self;
-        error
-    }
 }
 
 /// What is needed of a batch once its partition has replied.
@@ -71,7 +61,7 @@ pub(in crate::topic) struct Producer {
 
 impl Producer {
     /// Fences every earlier producer with this transactional id.
-    pub fn open(settings: Arc<ClientSettings>, transactional_id: &str) -> Result<Self> {
+    pub async fn open(settings: Arc<ClientSettings>, transactional_id: &str) -> Result<Self> {
         let transactional_id = TransactionalId::from(kafka_string(transactional_id));
         let request = InitProducerIdRequest::default()
             .with_transactional_id(Some(transactional_id.clone()))
@@ -85,36 +75,34 @@ impl Producer {
             sequences: HashMap::new(),
             batch_bytes_max: BATCH_BYTES,
         };
-        let reply = retry(|| {
-            producer.call_coordinator(&request, |reply| reply.error_code).map_err(CoordinatorError::into_cause)
-        });
+        let reply = producer.call_coordinator_repeatedly(&request, |reply| reply.error_code).await;
         let reply = reply.map_err(|error| producer.brokers.explain(error))?;
         producer.identity = ProducerIdentity { id: reply.producer_id.0, epoch: reply.producer_epoch };
         Ok(producer)
     }
 
     /// Writes and commits one transaction.
-    pub fn commit(&mut self, transaction: &Transaction<'_>) -> Result<()> {
-        self.run_transaction(transaction).map_err(|error| match error.kind() {
+    pub async fn commit(&mut self, transaction: &Transaction<'_>) -> Result<()> {
+        self.run_transaction(transaction).await.map_err(|error| match error.kind() {
             ErrorKind::Unavailable => self.brokers.explain(error),
             _ => err!(Unavailable, "Kafka at {} has refused a transaction: {error}", self.brokers.settings.brokers),
         })
     }
 
-    fn run_transaction(&mut self, transaction: &Transaction<'_>) -> Result<()> {
-        self.add_partitions(transaction)?;
+    async fn run_transaction(&mut self, transaction: &Transaction<'_>) -> Result<()> {
+        self.add_partitions(transaction).await?;
         let now_ms = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as i64;
         let mut unsent: Vec<_> = transaction.iter().map(|(&target, records)| (target, &records[..])).collect();
         while !unsent.is_empty() {
             let count = unsent.len().min(ROUND_BATCHES_MAX);
-            self.send_round(&mut unsent[..count], now_ms)?;
+            self.send_round(&mut unsent[..count], now_ms).await?;
             unsent.retain(|(_, records)| !records.is_empty());
         }
-        self.end_transaction()
+        self.end_transaction().await
     }
 
     /// Begins a transaction. The coordinator refuses this until the markers of the last one are written.
-    fn add_partitions(&mut self, transaction: &Transaction<'_>) -> Result<()> {
+    async fn add_partitions(&mut self, transaction: &Transaction<'_>) -> Result<()> {
         let targets: Vec<_> = transaction.keys().collect();
         let topics = targets.chunk_by(|a, b| a.topic == b.topic).map(|of_topic| {
             AddPartitionsToTxnTopic::default()
@@ -126,36 +114,56 @@ impl Producer {
             .with_v3_and_below_producer_id(self.identity.id.into())
             .with_v3_and_below_producer_epoch(self.identity.epoch)
             .with_v3_and_below_topics(topics.collect());
-        retry(|| self.call_coordinator(&request, first_cause).map_err(CoordinatorError::into_cause))?;
+        self.call_coordinator_repeatedly(&request, first_cause).await?;
         Ok(())
     }
 
-    fn end_transaction(&mut self) -> Result<()> {
+    async fn end_transaction(&mut self) -> Result<()> {
         let request = EndTxnRequest::default()
             .with_transactional_id(self.transactional_id.clone())
             .with_producer_id(self.identity.id.into())
             .with_producer_epoch(self.identity.epoch)
             .with_committed(true);
-        let is_safe_to_repeat = |error: &CoordinatorError| match error {
-            CoordinatorError::NotApplied(error) => is_unavailable(error),
-            CoordinatorError::OutcomeUnknown(_) => false,
-        };
-        retry_if(is_safe_to_repeat, || self.call_coordinator(&request, |reply| reply.error_code))
-            .map_err(CoordinatorError::into_cause)?;
-        Ok(())
+        let mut attempts = Attempts::start();
+        loop {
+            match self.call_coordinator(&request, |reply| reply.error_code).await {
+                Ok(_) => return Ok(()),
+                Err(CoordinatorError::NotApplied(error)) => attempts.pause_after(error).await?,
+                Err(CoordinatorError::OutcomeUnknown(error)) => return Err(error),
+            }
+        }
+    }
+
+    /// Sends an idempotent request to the transaction coordinator, and again while that is unavailable.
+    async fn call_coordinator_repeatedly<R: KafkaRequest>(
+        &mut self,
+        request: &R,
+        error_code: fn(&R::Response) -> i16,
+    ) -> Result<R::Response> {
+        let mut attempts = Attempts::start();
+        loop {
+            let error = match self.call_coordinator(request, error_code).await {
+                Ok(reply) => return Ok(reply),
+                Err(CoordinatorError::NotApplied(error) | CoordinatorError::OutcomeUnknown(error)) => error,
+            };
+            attempts.pause_after(error).await?;
+        }
     }
 
     /// Sends a request to the transaction coordinator, once.
-    fn call_coordinator<R: KafkaRequest>(
+    async fn call_coordinator<R: KafkaRequest>(
         &mut self,
         request: &R,
-        error_code: impl Fn(&R::Response) -> i16,
+        error_code: fn(&R::Response) -> i16,
     ) -> Result<R::Response, CoordinatorError> {
         let coordinator = match self.coordinator.take() {
             Some(known) => known,
-            None => self.find_coordinator().map_err(CoordinatorError::NotApplied)?,
+            None => {
+                let found = self.brokers.find_coordinator(CoordinatorKind::Transaction, &self.transactional_id).await;
+                found.map_err(CoordinatorError::NotApplied)?
+            }
         };
-        let reply = self.brokers.call(&coordinator, request).map_err(CoordinatorError::OutcomeUnknown)?;
+        let reply = self.brokers.call(&coordinator, request).await.map_err(CoordinatorError::OutcomeUnknown)?;
         let code = error_code(&reply);
         if code == 0 || code == ResponseError::ConcurrentTransactions.code() {
             self.coordinator = Some(coordinator);
@@ -164,16 +172,12 @@ impl Producer {
         Ok(reply)
     }
 
-    fn find_coordinator(&mut self) -> Result<Address> {
-        let request =
-            FindCoordinatorRequest::default().with_key(self.transactional_id.0.clone()).with_key_type(TRANSACTION_KEY);
-        let reply = self.brokers.call_any(&request)?;
-        check_code(reply.error_code)?;
-        Ok(Address { host: reply.host.to_string(), port: reply.port as u16 })
-    }
-
     /// Sends one batch to each of these partitions, and advances past the records that are stored.
-    fn send_round(&mut self, unsent: &mut [(TopicPartition<'_>, &[ProducerRecord<'_>])], now_ms: i64) -> Result<()> {
+    async fn send_round(
+        &mut self,
+        unsent: &mut [(TopicPartition<'_>, &[ProducerRecord<'_>])],
+        now_ms: i64,
+    ) -> Result<()> {
         let mut pending = BTreeMap::new();
         let mut sent = Vec::new();
         for &(target, records) in &*unsent {
@@ -183,7 +187,10 @@ impl Producer {
             pending.insert(target, batch);
         }
         let mut oversized = Vec::new();
-        retry(|| self.produce(&mut pending, &mut oversized))?;
+        let mut attempts = Attempts::start();
+        while let Err(error) = self.produce(&mut pending, &mut oversized).await {
+            attempts.pause_after(error).await?;
+        }
 
         for ((target, records), batch) in unsent.iter_mut().zip(sent) {
             let TopicPartition { topic, partition } = *target;
@@ -205,33 +212,35 @@ impl Producer {
     /// Sends the `pending` batches once, and removes those that are stored or too large.
     ///
     /// The partitions of those that are too large are added to `oversized`. It fails if any batch is left.
-    fn produce<'a>(
+    async fn produce<'a>(
         &mut self,
         pending: &mut BTreeMap<TopicPartition<'a>, Bytes>,
         oversized: &mut Vec<TopicPartition<'a>>,
     ) -> Result<()> {
         // They are put back only on success, so any failure refreshes the metadata.
         let mut leaders = std::mem::take(&mut self.leaders);
-        let requests = self.produce_requests(pending, &mut leaders)?;
+        let requests = self.produce_requests(pending, &mut leaders).await?;
         let mut failure = None;
-        self.brokers.call_each(&requests, |reply| {
-            for topic in &reply.responses {
-                let name = topic.name.as_str();
-                for result in &topic.partition_responses {
-                    let is_too_large = TOO_LARGE.iter().any(|error| error.code() == result.error_code);
-                    if !is_too_large && let Err(error) = check_code(result.error_code) {
-                        failure = Some(error.at(format_args!("topic {name}")));
-                        continue;
-                    }
-                    let answered = TopicPartition { topic: name, partition: result.index as u32 };
-                    let Some(&target) = pending.keys().find(|&&target| target == answered) else { continue };
-                    pending.remove(&target);
-                    if is_too_large {
-                        oversized.push(target);
+        self.brokers
+            .call_each(&requests, |reply| {
+                for topic in &reply.responses {
+                    let name = topic.name.as_str();
+                    for result in &topic.partition_responses {
+                        let is_too_large = TOO_LARGE.iter().any(|error| error.code() == result.error_code);
+                        if !is_too_large && let Err(error) = check_code(result.error_code) {
+                            failure = Some(error.at(format_args!("topic {name}")));
+                            continue;
+                        }
+                        let answered = TopicPartition { topic: name, partition: result.index as u32 };
+                        let Some(&target) = pending.keys().find(|&&target| target == answered) else { continue };
+                        pending.remove(&target);
+                        if is_too_large {
+                            oversized.push(target);
+                        }
                     }
                 }
-            }
-        })?;
+            })
+            .await?;
         if let Some(error) = failure {
             return Err(error);
         }
@@ -243,7 +252,7 @@ impl Producer {
     }
 
     /// One request for each leader, with the batches of its partitions. Missing topics are added to `leaders`.
-    fn produce_requests(
+    async fn produce_requests(
         &mut self,
         batches: &BTreeMap<TopicPartition<'_>, Bytes>,
         leaders: &mut HashMap<String, Leaders>,
@@ -251,7 +260,7 @@ impl Producer {
         let mut requests = HashMap::new();
         for (&TopicPartition { topic, partition }, batch) in batches {
             if !leaders.contains_key(topic) {
-                leaders.insert(topic.to_owned(), self.brokers.leaders(topic)?);
+                leaders.insert(topic.to_owned(), self.brokers.leaders(topic).await?);
             }
             let request = requests.entry(leaders[topic].of(partition)?.address.clone()).or_insert_with(|| {
                 ProduceRequest::default()

@@ -10,6 +10,12 @@ use crate::crypto::{hmac, openssl_error};
 /// Kafka's own range is 4,096 to 16,384.
 const ITERATIONS: std::ops::RangeInclusive<usize> = 4096..=1_000_000;
 
+/// The way to a broker.
+pub(super) trait SaslTransport {
+    /// Sends a message, and returns the broker's reply.
+    async fn exchange(&mut self, message: String) -> Result<String>;
+}
+
 pub(super) struct SaslLogin {
     pub mechanism: String,
     /// SCRAM's hash function, or `None` for PLAIN.
@@ -29,24 +35,18 @@ impl SaslLogin {
         Some(Self { mechanism: mechanism.to_owned(), hash, user: user.to_owned(), password })
     }
 
-    /// `exchange` sends a message to the broker, and returns its reply.
-    pub fn authenticate(&self, mut exchange: impl FnMut(String) -> Result<String>) -> Result<()> {
+    pub async fn authenticate(&self, broker: &mut impl SaslTransport) -> Result<()> {
         let Some(hash) = self.hash else {
-            return exchange(format!("\0{}\0{}", self.user, self.password.expose())).map(drop);
+            return broker.exchange(format!("\0{}\0{}", self.user, self.password.expose())).await.map(drop);
         };
         let mut nonce = [0; 24];
         openssl::rand::rand_bytes(&mut nonce).map_err(openssl_error)?;
-        self.scram(hash, &BASE64.encode(nonce), exchange)
+        self.scram(hash, &BASE64.encode(nonce), broker).await
     }
 
-    fn scram(
-        &self,
-        hash: MessageDigest,
-        nonce: &str,
-        mut exchange: impl FnMut(String) -> Result<String>,
-    ) -> Result<()> {
+    async fn scram(&self, hash: MessageDigest, nonce: &str, broker: &mut impl SaslTransport) -> Result<()> {
         let client_first = format!("n={},r={nonce}", self.user.replace('=', "=3D").replace(',', "=2C"));
-        let server_first = exchange(format!("n,,{client_first}"))?;
+        let server_first = broker.exchange(format!("n,,{client_first}")).await?;
         let attribute = |name| server_first.split(',').find_map(|attribute| attribute.strip_prefix(name));
         let invalid = || err!(Invalid, "the broker's SCRAM challenge is not valid");
         let nonces = attribute("r=").filter(|nonces| nonces.starts_with(nonce)).ok_or_else(invalid)?;
@@ -66,7 +66,7 @@ impl SaslLogin {
         let signature = sign(&stored_key, &auth_message)?;
         let proof: Vec<_> = client_key.iter().zip(signature).map(|(key, signature)| key ^ signature).collect();
 
-        let server_final = exchange(format!("{client_final},p={}", BASE64.encode(proof)))?;
+        let server_final = broker.exchange(format!("{client_final},p={}", BASE64.encode(proof))).await?;
         let server_key = sign(&salted_password, "Server Key")?;
         let expected = format!("v={}", BASE64.encode(sign(&server_key, &auth_message)?));
         if server_final.split(',').next() != Some(&expected) {
@@ -80,34 +80,42 @@ impl SaslLogin {
 mod tests {
     use super::*;
 
-    #[test]
-    fn scram_follows_the_example_of_rfc_7677() {
+    impl<F: FnMut(String) -> Result<String>> SaslTransport for F {
+        async fn exchange(&mut self, message: String) -> Result<String> {
+            self(message)
+        }
+    }
+
+    #[tokio::test]
+    async fn scram_follows_the_example_of_rfc_7677() {
         let nonces = "r=rOprNGfwEbeRWgbNEkqO%hvYDpWUa2RaTCAfuxFIlj)hNlF$k0";
         let server_first = format!("{nonces},s=W22ZaJ0SNY7soEsUEjb6gQ==,i=4096");
         let mut replies = [&server_first, "v=6rriTRBi23WpRR/wtup+mMhUZUn/dB5nLTJRsjl95G4="].into_iter();
         let mut sent = Vec::new();
-        let exchange = |message| {
+        let mut exchange = |message| {
             sent.push(message);
             Ok(replies.next().unwrap().to_owned())
         };
         let login = SaslLogin::new("SCRAM-SHA-256", "user", "pencil".into()).unwrap();
-        login.scram(MessageDigest::sha256(), "rOprNGfwEbeRWgbNEkqO", exchange).unwrap();
+        login.scram(MessageDigest::sha256(), "rOprNGfwEbeRWgbNEkqO", &mut exchange).await.unwrap();
         assert_eq!(sent[1], format!("c=biws,{nonces},p=dHzbZapWIk4jUhN+Ute9ytag9zjfMHgsqmmiz7AndVQ="));
     }
 
-    #[test]
-    fn a_broker_that_cannot_prove_itself_is_refused() {
+    #[tokio::test]
+    async fn a_broker_that_cannot_prove_itself_is_refused() {
         let login = SaslLogin::new("SCRAM-SHA-256", "a,b", "secret".into()).unwrap();
         for (server_first, words) in
             [("r=ours+theirs,s=c2FsdA==,i=4096", "password"), ("r=x,s=c2FsdA==,i=4096", "valid")]
         {
             let mut replies = [server_first, "v=AAAA"].into_iter();
             let mut sent = Vec::new();
-            let exchange = |message| {
+            let mut exchange = |message| {
                 sent.push(message);
                 Ok(replies.next().unwrap().to_owned())
             };
-            assert!(login.scram(login.hash.unwrap(), "ours", exchange).unwrap_err().to_string().contains(words));
+            assert!(
+                login.scram(login.hash.unwrap(), "ours", &mut exchange).await.unwrap_err().to_string().contains(words)
+            );
             assert_eq!(sent[0], "n,,n=a=2Cb,r=ours");
         }
     }

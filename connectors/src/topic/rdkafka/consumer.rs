@@ -1,12 +1,13 @@
 //! A consumer on librdkafka. It reads only committed records, and never skips a batch that it cannot read.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
 use rdkafka::Offset;
-use rdkafka::consumer::{BaseConsumer, Consumer as _};
+use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer as _};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::message::{BorrowedMessage, Headers, Message};
 use ticklane_core::{Result, bail, err};
@@ -18,6 +19,7 @@ const FETCH_RECORDS_MAX: usize = 32 << 10;
 /// A fetch with this many records is likely to fill, and growing by steps would copy it again and again.
 const BACKLOG_RECORDS: usize = 1024;
 
+#[derive(Clone)]
 pub(in crate::topic) struct Consumer {
     consumer: DropInBackground<BaseConsumer<ErrorContext>>,
     context: ErrorContext,
@@ -27,7 +29,7 @@ impl Consumer {
     pub fn new(kafka: &KafkaOptions, assignment: &PartitionAssignment) -> Result<Self> {
         let context = ErrorContext::new(Arc::new(kafka.clone()));
         let consumer = context.create_client::<BaseConsumer<_>>(&kafka.config(&[
-            ("group.id", &format!("{}.unused", kafka.prefix)),
+            ("group.id", &assignment.group),
             ("enable.auto.commit", "false"),
             ("enable.auto.offset.store", "false"),
             ("auto.offset.reset", "error"),
@@ -42,6 +44,13 @@ impl Consumer {
         let assigned = partition_list(topic, &assignment.offsets).and_then(|list| consumer.assign(&list));
         assigned.map_err(|error| err!(Invalid, "cannot read topic {topic}: {error}"))?;
         Ok(Self { consumer, context })
+    }
+
+    /// Commits offsets to the assignment's group, without waiting.
+    pub fn commit(&self, assignment: &PartitionAssignment, offsets: &BTreeMap<u32, u64>) {
+        if let Ok(list) = partition_list(&assignment.topic, offsets) {
+            _ = self.consumer.commit(&list, CommitMode::Async);
+        }
     }
 
     /// Waits `timeout` for the first record, and not at all for further ones.
