@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
 use rdkafka::consumer::{BaseConsumer, Consumer};
-use rdkafka::error::{KafkaResult, RDKafkaErrorCode as Code};
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
 use ticklane_core::{Error, ErrorKind, Result, bail, err};
 
@@ -147,6 +147,13 @@ impl MetadataClient {
             }
             Ok(offsets)
         };
+        // librdkafka caches a topic's partitions for minutes, and does not look again for one that it lacks.
+        let refresh_if_unknown = |error: &KafkaError| {
+            if matches!(error.rdkafka_error_code(), Some(Code::UnknownPartition | Code::UnknownTopicOrPartition)) {
+                _ = self.client.fetch_metadata(Some(topic), CALL_TIME_MAX);
+            }
+        };
+        let request = || request().inspect_err(refresh_if_unknown);
         // A partition that is new, or is changing its leader, soon answers.
         RETRY.call_blocking(Instant::now() + CALL_TIME_MAX, |_| true, request).map_err(|error| {
             self.poll_events(EVENT_TIMEOUT);

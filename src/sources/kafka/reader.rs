@@ -22,6 +22,8 @@ use crate::sources::task::{Positions, SourceBatch, SourceEvent, SourceReader, So
 
 /// How long a fetch waits for a record. A position advances over transaction markers no later than this.
 const FETCH_TIMEOUT: Duration = Duration::from_millis(250);
+/// The same after a fetch that found nothing, for the native client, which returns at a marker too.
+const IDLE_FETCH_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) struct KafkaSourceReader {
     writer: Arc<Writer>,
@@ -30,6 +32,8 @@ pub(super) struct KafkaSourceReader {
     consumer: TopicReader,
     deserializer: RecordDeserializer,
     stops_at_bad_record: bool,
+    /// Whether the last fetch found nothing.
+    is_idle: bool,
     /// Each partition's position once all batches so far have committed.
     positions: Positions,
     /// The offsets at which it began to read.
@@ -46,11 +50,12 @@ impl SourceReader for KafkaSourceReader {
         }
         let records = self.fetch(committed).await?;
         let command = self.monitor.refresh_if_due(records.is_empty()).await?;
-        let (reader, batch) = if self.has_advanced() {
-            compute(async move { self.build_batch(records).await.map(|batch| (self, batch)) }).await?
-        } else {
+        self.is_idle = !self.has_advanced();
+        let (reader, batch) = if self.is_idle {
             let lag = self.monitor.lag(self.consumer.offsets());
             (self, SourceBatch { lag, ..SourceBatch::default() })
+        } else {
+            compute(async move { self.build_batch(records).await.map(|batch| (self, batch)) }).await?
         };
         Ok((reader, SourceEvent::Batch(Box::new(SourceBatch { command, ..batch }))))
     }
@@ -81,6 +86,7 @@ impl KafkaSourceReader {
             consumer,
             deserializer,
             stops_at_bad_record,
+            is_idle: false,
             positions,
             first_offsets,
             tombstones,
@@ -91,11 +97,12 @@ impl KafkaSourceReader {
     ///
     /// An offset out of range fails as `Misplaced`. That reopens the source, which then finds the cause.
     async fn fetch(&mut self, committed: &Positions) -> Result<FetchedRecords> {
-        let Some(tombstones) = &mut self.tombstones else { return self.consumer.fetch(FETCH_TIMEOUT).await };
+        let timeout = if self.is_idle && self.consumer.is_native() { IDLE_FETCH_TIMEOUT } else { FETCH_TIMEOUT };
+        let Some(tombstones) = &mut self.tombstones else { return self.consumer.fetch(timeout).await };
         let (end_offsets, age) = self.monitor.last_end_offsets();
         tombstones.advance(end_offsets, age, &self.first_offsets, committed).await?;
         let before = self.consumer.offsets().clone();
-        let records = self.consumer.fetch(FETCH_TIMEOUT).await?;
+        let records = self.consumer.fetch(timeout).await?;
         match tombstones.find_loss(&records, &before, self.consumer.offsets()) {
             Some(partition) => Err(self.monitor.tombstones_lost(partition, before[&partition])),
             None => Ok(records),

@@ -26,8 +26,8 @@ use crate::retry::{Backoff, Retry, is_unavailable};
 use crate::signal::Signal;
 use crate::topic::fetched::{FETCH_BYTES, FetchedRecords, PartitionAssignment};
 
-/// How long a broker parks a fetch that finds nothing.
-const FETCH_WAIT_MS: i32 = 500;
+/// How long a broker parks a fetch that finds nothing. It answers as soon as there is a record.
+const FETCH_WAIT_MS: i32 = 2000;
 const PARTITION_BYTES_MIN: usize = 256 << 10;
 const READ_COMMITTED: i8 = 1;
 /// A leader that is cut off does not know that it has been replaced, so metadata is refreshed this often.
