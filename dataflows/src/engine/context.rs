@@ -1,7 +1,7 @@
 //! What the workers of a process share, and what the stages of one worker share.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -181,12 +181,12 @@ impl WorkerContext {
         self.stateful.borrow_mut().push(StatefulOperator { state_name, operator, counters, reported_bytes: 0 });
     }
 
-    /// What has changed in each operator's state since the last call.
-    pub fn save(&self) -> Result<Vec<(String, Delta)>> {
+    /// What has changed in each operator's state since the last call, or all of it for those named in `whole`.
+    pub fn save(&self, whole: &BTreeSet<String>) -> Result<Vec<(String, Delta)>> {
         let mut deltas = Vec::new();
         for StatefulOperator { state_name, operator, .. } in self.stateful.borrow().iter() {
             let Some(operator) = operator.upgrade() else { continue };
-            let mut delta = Delta::default();
+            let mut delta = if whole.contains(state_name) { Delta::whole() } else { Delta::default() };
             operator.borrow_mut().save(&mut delta).map_err(|error| error.at(format_args!("node {state_name}")))?;
             deltas.push((state_name.clone(), delta));
         }

@@ -43,7 +43,7 @@ mod views;
 mod worker;
 mod write_path;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 
@@ -172,8 +172,13 @@ impl Engine {
     ///
     /// It blocks while the workers encode their changes, and fails if one has stopped.
     pub fn save(&self) -> Result<BTreeMap<String, Delta>> {
+        self.save_with_whole(&BTreeSet::new())
+    }
+
+    /// Like [`save`](Self::save), but it gives all the state of the operators that are named in `whole`.
+    pub fn save_with_whole(&self, whole: &BTreeSet<String>) -> Result<BTreeMap<String, Delta>> {
         let (reply, replies) = mpsc::channel();
-        self.broadcast(|| Command::Save(reply.clone()));
+        self.broadcast(|| Command::Save(whole.clone(), reply.clone()));
         drop(reply);
         let mut all = BTreeMap::<_, Delta>::new();
         for _ in &self.commands {

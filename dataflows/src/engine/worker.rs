@@ -1,6 +1,6 @@
 //! One worker thread: it feeds ticks to its dataflows, steps them, and sleeps when there is nothing to do.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
@@ -36,8 +36,8 @@ pub(super) enum Command {
     Tick(Arc<Pack>),
     /// Abandon the views that are overdue.
     Abandon(Overdue),
-    /// Reply with what has changed in each operator's state.
-    Save(mpsc::Sender<Result<Vec<(String, Delta)>>>),
+    /// Reply with what has changed in each operator's state, or with all of it for those that are named.
+    Save(BTreeSet<String>, mpsc::Sender<Result<Vec<(String, Delta)>>>),
 }
 
 /// Runs a worker until the engine stops.
@@ -57,7 +57,7 @@ pub(super) fn run(
             match command {
                 Command::Tick(pack) => worker.begin_tick(&pack)?,
                 Command::Abandon(overdue) => worker.abandon_views(&overdue),
-                Command::Save(reply) => _ = reply.send(worker.context.save()),
+                Command::Save(whole, reply) => _ = reply.send(worker.context.save(&whole)),
             }
         }
         worker.timely.step_or_park(None);

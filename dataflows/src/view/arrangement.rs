@@ -138,13 +138,20 @@ impl Arrange {
         for group in self.placement.own_key_groups() {
             delta.clear(group, &[]);
         }
+        let mut entry = Vec::new();
         let (mut cursor, batches) = cursor_list(self.arrangement.borrow().batches());
         while cursor.key_valid(&batches) {
             while let Some(row) = cursor.get_val(&batches) {
                 let mut count = 0;
                 cursor.map_times(&batches, |_, diff| count += diff);
                 if count != 0 {
-                    save_count(delta, self.key_group(row)?, &[], row, count);
+                    entry.clear();
+                    entry.extend_from_slice(row);
+                    if self.appends_only {
+                        // Such entries end in a tick, and no later one can have this.
+                        entry.extend(0_u64.to_be_bytes());
+                    }
+                    save_count(delta, self.key_group(row)?, &[], &entry, count);
                 }
                 cursor.step_val(&batches);
             }
@@ -221,7 +228,7 @@ impl Operator for Arrange {
     fn save(&mut self, delta: &mut Delta) -> Result<()> {
         self.arrangement.borrow_mut().compact();
         self.unsaved_bytes = 0;
-        match self.unsaved.replace(Vec::new()) {
+        match self.unsaved.replace(Vec::new()).filter(|_| !delta.is_whole()) {
             Some(unsaved) => self.save_batches(unsaved, delta),
             None => self.save_all(delta),
         }

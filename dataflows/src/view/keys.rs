@@ -141,6 +141,9 @@ impl KeyTable {
         delta: &mut Delta,
         mut write: impl FnMut(SectionRecord<'_>, &mut Delta) -> Result<()>,
     ) -> Result<()> {
+        if delta.is_whole() {
+            self.state.forget_saved();
+        }
         let mut record_key = Vec::new();
         self.state.save(|DirtyKey { key, hash, live, was_saved }| {
             let group = match &self.routed_by {

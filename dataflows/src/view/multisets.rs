@@ -187,7 +187,7 @@ impl Multisets {
     /// Writes what has changed in one multiset. Each value is an entry of the record.
     pub fn save(&mut self, SectionRecord { slot, group, key, was_saved, .. }: SectionRecord<'_>, delta: &mut Delta) {
         let Multiset { entries, changed } = &mut self.sets[slot as usize];
-        if let Some(changed) = changed.replace(Vec::new()) {
+        if let Some(changed) = changed.replace(Vec::new()).filter(|_| !delta.is_whole()) {
             for value in &changed {
                 save_count(delta, group, key, value, entries.count(value));
             }

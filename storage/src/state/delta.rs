@@ -31,9 +31,20 @@ pub struct Record {
 pub struct Delta {
     bytes: Vec<u8>,
     groups: BTreeSet<usize>,
+    is_whole: bool,
 }
 
 impl Delta {
+    /// A delta that replaces all earlier ones, so that the operator has to write all of its state to it.
+    pub fn whole() -> Self {
+        Self { is_whole: true, ..Self::default() }
+    }
+
+    /// Whether it replaces all earlier deltas.
+    pub fn is_whole(&self) -> bool {
+        self.is_whole
+    }
+
     /// Sets an entry.
     pub fn put(&mut self, group: KeyGroup, key: &[u8], entry: &[u8], value: &[u8]) {
         self.push(group, &[key, entry, value]);

@@ -224,6 +224,16 @@ impl<K: Eq, V> KeyedState<K, V> {
         self.mark_dirty(slot);
     }
 
+    /// Has the next checkpoint write every key that has been saved, as if no checkpoint had come before.
+    pub fn forget_saved(&mut self) {
+        self.to_clear.clear();
+        for (slot, entry) in &mut self.entries {
+            if std::mem::take(&mut entry.is_saved) {
+                self.dirty.insert(slot as Slot);
+            }
+        }
+    }
+
     /// Calls `write` for each key to clear, and then for each dirty key. Afterwards no key is dirty.
     pub fn save(&mut self, mut write: impl FnMut(DirtyKey<'_, K, V>) -> Result<()>) -> Result<()> {
         for (key, hash) in std::mem::take(&mut self.to_clear) {
@@ -277,6 +287,10 @@ mod tests {
             let hash = KeyHash::of(&[key % 16]);
             match (random.u8(..50), state.find(hash, &key)) {
                 (0, _) => {
+                    if random.u8(..4) == 0 {
+                        saved.clear();
+                        state.forget_saved();
+                    }
                     let save = |dirty: DirtyKey<'_, u8, u32>| {
                         let old = match dirty.live {
                             Some((_, value)) => saved.insert(*dirty.key, *value),

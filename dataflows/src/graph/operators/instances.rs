@@ -23,6 +23,8 @@ struct Instance<S> {
     state: S,
     /// Whether it has run since the last checkpoint.
     is_dirty: bool,
+    /// Whether a checkpoint has its state.
+    is_saved: bool,
     /// Whether [`Node::open`] has succeeded, so that [`Node::close`] is owed.
     is_open: bool,
 }
@@ -154,6 +156,7 @@ impl<N: Node<State: State>> Operator for NodeOperator<N> {
             };
             let old = OldState { version: u32::from_le_bytes(*version), value, entries: &[] };
             instance.state = old.upgrade(N::STATE_VERSION, |old| self.node.migrate(old))?;
+            instance.is_saved = true;
             instance.is_dirty = old.version != N::STATE_VERSION;
         }
         self.measure();
@@ -166,6 +169,11 @@ impl<N: Node<State: State>> Operator for NodeOperator<N> {
     }
 
     fn save(&mut self, delta: &mut Delta) -> Result<()> {
+        if delta.is_whole() {
+            for instance in self.instances.values_mut() {
+                instance.is_dirty |= instance.is_saved;
+            }
+        }
         if !self.instances.values().any(|instance| instance.is_dirty) {
             return Ok(());
         }
@@ -176,6 +184,7 @@ impl<N: Node<State: State>> Operator for NodeOperator<N> {
                 let mut value = N::STATE_VERSION.to_le_bytes().to_vec();
                 instance.state.save(&mut value, delta, KeyGroup(number), &key)?;
                 delta.put(KeyGroup(number), &key, &[], &value);
+                instance.is_saved = true;
             }
             instance.is_dirty = false;
         }

@@ -26,6 +26,9 @@ struct Header<TickTimers, EventTimers> {
 
 impl<N: KeyedNode> KeyedOperator<N> {
     pub(super) fn save_dirty_keys(&mut self, delta: &mut Delta) -> Result<()> {
+        if delta.is_whole() {
+            self.keys.forget_saved();
+        }
         let no_timers = NamedTimers::default();
         let mut encoded_key = Vec::new();
         let mut encoded_value = Vec::new();
@@ -45,6 +48,9 @@ impl<N: KeyedNode> KeyedOperator<N> {
             };
             encoded_value.clear();
             write_msgpack(&header, &mut encoded_value)?;
+            if delta.is_whole() {
+                value.state.forget_saved();
+            }
             value.state.save(&mut encoded_value, delta, group, &encoded_key)?;
             delta.put(group, &encoded_key, &[], &encoded_value);
             value.measure(key, &mut self.heap_bytes, &mut self.scratch);
