@@ -62,6 +62,8 @@ pub(super) struct GenerationProgress {
     pub abandoned_views: BTreeSet<CollectionId>,
     pub outboxes: Outboxes,
     pub checkpoint: Option<PendingCheckpoint>,
+    /// The nodes that have a corrupt file, and whose whole state the next checkpoint takes.
+    pub damaged_nodes: BTreeSet<String>,
     /// The files of this process's shards, as last written.
     pub flushed: Arc<[ShardFiles]>,
 }

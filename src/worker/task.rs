@@ -240,7 +240,7 @@ impl WorkerTask {
             biased;
             cause = generation.wait_until_ended() => Err(cause),
             failed = feed::feed(&running, reader, checkpoints, plan.queue_ticks_max()) => failed,
-            failed = checkpoint::upload(generation, placement.worker_id(), writer, coordinator.as_ref(), deltas) => failed,
+            failed = checkpoint::upload(&running, placement.worker_id(), writer, coordinator.as_ref(), deltas) => failed,
             failed = containment::log_failures(generation, catalog_writer.as_ref()) => failed,
             failed = containment::watch_for_stalls(&running, coordinator.as_ref()) => failed,
             failed = indexing::run(generation, coordinator.as_ref()) => failed,

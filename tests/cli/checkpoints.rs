@@ -93,21 +93,44 @@ fn a_damaged_file_of_rows_is_written_again_from_memory() {
 }
 
 #[test]
-fn a_damaged_file_of_state_stops_no_worker_and_goes_with_its_view() {
-    let env = TestEnv::new().set("TICKLANE_CHECKPOINT_INTERVAL", "1h");
-    let server = env.start(&[]);
-    let view = "CREATE MATERIALIZED VIEW v AS SELECT id % 3 AS rest, count(*) AS n FROM t GROUP BY id % 3";
-    server.sql(&format!("CREATE TABLE t (id BIGINT PRIMARY KEY); {view}; INSERT INTO t VALUES (0); FLUSH")).ok();
-    damage_files(&env, "/state/");
-    // Intact files would be merged on the way.
-    for id in 1..12 {
-        server.sql(&format!("INSERT INTO t VALUES ({id}); FLUSH")).ok();
+fn a_damaged_file_of_state_is_written_again_from_memory() {
+    for is_killed in [true, false] {
+        let env = TestEnv::new().set("TICKLANE_CHECKPOINT_INTERVAL", "1h");
+        let server = env.start(&[]);
+        let script = "
+            CREATE TABLE t (id BIGINT PRIMARY KEY);
+            CREATE MATERIALIZED VIEW v AS SELECT id % 3 AS rest, count(DISTINCT id) AS n FROM t GROUP BY id % 3;
+            INSERT INTO t SELECT value FROM range(9); FLUSH; DELETE FROM t WHERE id = 0; FLUSH";
+        server.sql(script).ok();
+        damage_files(&env, "/state/");
+        // Nothing is written in between.
+        if is_killed {
+            server.sql("FLUSH").ok();
+            server.process.await_text("is missing or damaged, and is written again from memory");
+            drop(server);
+        } else {
+            server.process.terminate();
+        }
+        env.run(&["verify"]).ok();
+        let server = env.start(&["--workers", "3"]);
+        let script = "INSERT INTO t SELECT value FROM range(4, 11); SELECT n FROM v ORDER BY rest";
+        assert_eq!(server.rows(script), ["3", "4", "3"], "{is_killed}");
     }
-    assert_eq!(server.rows("SELECT n FROM v"), ["4", "4", "4"]);
-    server.process.await_text("put the file back, or drop view v");
-    server.sql(&format!("DROP MATERIALIZED VIEW v; {view}; FLUSH")).ok();
+}
+
+#[test]
+fn a_damaged_file_of_state_heals_with_no_further_write_or_flush() {
+    // An idle server takes a checkpoint every 30 intervals.
+    let env = TestEnv::new().set("TICKLANE_CHECKPOINT_INTERVAL", "50ms");
+    let server = env.start(&[]);
+    let script =
+        "CREATE STREAM s (n INT); CREATE MATERIALIZED VIEW v AS SELECT sum(n) FROM s; INSERT INTO s VALUES (5); FLUSH";
+    server.sql(script).ok();
+    damage_files(&env, "/state/");
+    server.process.await_text("is written again from memory");
+    server.await_checkpoint();
     drop(server);
-    assert_eq!(env.start(&[]).rows("SELECT n FROM v"), ["4", "4", "4"]);
+    assert_eq!(env.start(&[]).rows("INSERT INTO s VALUES (2); SELECT * FROM v"), ["7"]);
 }
 
 #[test]

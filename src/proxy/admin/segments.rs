@@ -54,9 +54,9 @@ impl Admin {
         Retry::RPC.call(self.metadata.read_deadline(), || with_timeout(self.coordinator.flush(tick, false))).await
     }
 
-    /// Starts a flush, and waits until it is complete.
+    /// Starts a flush, and waits until it is complete. It takes a new checkpoint even if nothing has changed, as that scrubs.
     pub async fn flush(&self) -> Result<Timestamp> {
-        let tick = self.metadata.newest_linearizable().await?.tick;
+        let tick = self.metadata.newest_linearizable().await?.tick.step(1);
         let timeout = self.settings.flush_timeout;
         let attempt = || async {
             if !with_timeout(self.coordinator.flush(tick, true)).await? {

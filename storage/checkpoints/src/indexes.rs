@@ -45,7 +45,8 @@ pub(crate) async fn write(
             continue;
         }
         let IndexJob { collection, shard, params, segment, ids } = job;
-        let file = match old.iter().find(|old| old.params == params && old.segment == segment) {
+        let stored = old.iter().find(|old| old.params == params && old.segment == segment);
+        let file = match stored.filter(|old| !upload.scrubber.is_corrupt(&old.file)) {
             Some(old) => old.file.clone(),
             None => {
                 let folder = format!("tables/{}/indexes", collection.0);

@@ -98,7 +98,12 @@ impl Manifest {
         let mut stored: BTreeSet<_> = store.list("").await?.into_iter().collect();
         // The log is about to be trimmed, so these files must exist.
         if let Some(missing) = self.files.files().find(|file| !stored.contains(&file.name)) {
-            bail!(Unavailable, "the store has no file {}; all roles must be given the same --store", missing.name);
+            bail!(
+                Unavailable,
+                "the store has no file {}. If it was removed, a worker writes it again for the next checkpoint; \
+                 if no checkpoint commits, check that all roles have the same --store",
+                missing.name
+            );
         }
         for retained in [self, previous] {
             stored.remove(&retained.name());

@@ -5,8 +5,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use ticklane_connectors::objects::Objects;
-use ticklane_core::ErrorKind;
-use ticklane_core::catalog::{Catalog, CollectionId};
+use ticklane_core::{ErrorKind, Result};
 use tokio::time::Instant;
 
 use crate::files::{CheckpointFiles, StoredFile};
@@ -29,23 +28,37 @@ impl Scrubber {
         self.corrupt.contains(&file.name)
     }
 
-    /// Verifies the next files for about `time`, and none of them twice. Returns whether it has found a corrupt one.
-    pub async fn scrub(
-        &mut self,
-        store: &dyn Objects,
-        in_use: &CheckpointFiles,
-        catalog: &Catalog,
-        time: Duration,
-    ) -> bool {
+    /// How many files in use are known to be corrupt.
+    pub fn corrupt_files(&self) -> usize {
+        self.corrupt.len()
+    }
+
+    /// Forgets the files that are no longer in use.
+    pub fn retain(&mut self, in_use: &CheckpointFiles) {
+        if !self.corrupt.is_empty() {
+            self.corrupt = in_use.files().filter(|file| self.is_corrupt(file)).map(|file| file.name.clone()).collect();
+        }
+    }
+
+    /// Finds all missing files at once, by listing the store.
+    pub async fn find_missing(&mut self, store: &dyn Objects, in_use: &CheckpointFiles) -> Result<()> {
+        let stored: BTreeSet<_> = store.list("").await?.into_iter().collect();
+        for file in in_use.files().filter(|file| !stored.contains(&file.name)) {
+            self.mark_corrupt(file);
+        }
+        Ok(())
+    }
+
+    /// Verifies the next files for about `time`, and none of them twice.
+    ///
+    /// It fails at an outage of the store, which says nothing about a file.
+    pub async fn scrub(&mut self, store: &dyn Objects, in_use: &CheckpointFiles, time: Duration) -> Result<()> {
         let started = Instant::now();
-        let mut files: Vec<_> = in_use.files_of_rows_and_state().collect();
+        let mut files: Vec<_> = in_use.files_of_rows_and_state().filter(|file| !self.is_corrupt(file)).collect();
         files.sort_by_key(|file| &file.name);
-        self.corrupt.retain(|name| files.binary_search_by_key(&name, |file| &file.name).is_ok());
-        files.retain(|file| !self.is_corrupt(file));
         let next = files.partition_point(|file| file.name <= self.cursor);
         files.rotate_left(next);
 
-        let mut has_found = false;
         let mut bytes = 0;
         for (verified, file) in files.into_iter().enumerate() {
             if (verified >= FILES_MIN || bytes >= BYTES_MIN) && started.elapsed() >= time {
@@ -55,33 +68,16 @@ impl Scrubber {
             bytes += file.bytes;
             match file.get(store).await {
                 Ok(_) => {}
-                Err(error) if error.kind() == ErrorKind::Damaged => {
-                    report(file, in_use, catalog);
-                    self.corrupt.insert(file.name.clone());
-                    has_found = true;
-                }
-                // An outage says nothing about the file, and the uploads report it.
-                Err(_) => break,
+                Err(error) if error.kind() == ErrorKind::Damaged => self.mark_corrupt(file),
+                Err(error) => return Err(error),
             }
         }
-        has_found
+        Ok(())
     }
-}
 
-fn report(file: &StoredFile, in_use: &CheckpointFiles, catalog: &Catalog) {
-    let name = &file.name;
-    let Some((node, _)) = in_use.nodes.iter().find(|(_, files)| files.iter().any(|state| state.file == *file)) else {
-        tracing::warn!("the checkpoint's file {name} is missing or damaged, and is written again from memory");
-        return;
-    };
-    // The state of a view's operator is saved as `view ID OPERATOR`.
-    let view_id = node.strip_prefix("view ").and_then(|rest| rest.split(' ').next()?.parse().ok());
-    let remedy = match view_id.and_then(|id| catalog.by_id(CollectionId(id))) {
-        Some(view) => format!("put the file back, or drop {view}"),
-        None => format!("put the file back, or remove node {node}"),
-    };
-    tracing::error!(
-        "the checkpoint's file {name} is missing or damaged, and its state cannot be written again; \
-         the next start will fail unless you first {remedy}"
-    );
+    fn mark_corrupt(&mut self, StoredFile { name, .. }: &StoredFile) {
+        if self.corrupt.insert(name.clone()) {
+            tracing::warn!("the checkpoint's file {name} is missing or damaged, and is written again from memory");
+        }
+    }
 }

@@ -3,7 +3,7 @@
 //! Each checkpoint builds on the files of the one before, whether that committed or not. So an abandoned checkpoint
 //! loses nothing, and the next one still writes only what has changed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -39,6 +39,8 @@ pub struct CheckpointDelta {
     pub shards: Vec<ShardSnapshot>,
     /// The changes of every node that has state, including those that have none.
     pub nodes: BTreeMap<String, EncodedDelta>,
+    /// The nodes whose changes are all of their state, and replace their older files.
+    pub whole_nodes: BTreeSet<String>,
     /// Whether it is the last of its generation. Somebody then waits for it, so that merging is left for a later one.
     pub is_last: bool,
 }
@@ -51,6 +53,8 @@ pub struct CheckpointWriter {
     files_in_use: CheckpointFiles,
     indexes: Arc<VectorIndexes>,
     scrubber: Scrubber,
+    /// The tick of the last checkpoint that it has written.
+    last_written: Option<Timestamp>,
 }
 
 impl CheckpointWriter {
@@ -79,7 +83,15 @@ impl CheckpointWriter {
             files.retain(|state| !state.groups.is_empty());
             files_in_use.nodes.insert(node.clone(), files);
         }
-        Ok(Self { store, generation, process, files_in_use, indexes: Arc::default(), scrubber: Scrubber::default() })
+        Ok(Self {
+            store,
+            generation,
+            process,
+            files_in_use,
+            indexes: Arc::default(),
+            scrubber: Scrubber::default(),
+            last_written: None,
+        })
     }
 
     /// The vector indexes that it restores and saves.
@@ -115,21 +127,41 @@ impl CheckpointWriter {
         Ok(nodes)
     }
 
+    /// Verifies some of the files that the next checkpoint takes over. It fails at an outage of the store.
+    pub async fn scrub(&mut self, is_last: bool) -> Result<()> {
+        let store = self.store.as_ref();
+        let known_corrupt = self.scrubber.corrupt_files();
+        // The coordinator writes no manifest while a file is missing, so such a file must not wait for its turn.
+        if is_last || (self.last_written.is_some() && Manifest::latest_tick(store).await? < self.last_written) {
+            self.scrubber.find_missing(store, &self.files_in_use).await?;
+        }
+        self.scrubber.scrub(store, &self.files_in_use, if is_last { LAST_SCRUB_TIME } else { SCRUB_TIME }).await?;
+        // What has damaged one file may have damaged others.
+        if !is_last && self.scrubber.corrupt_files() > known_corrupt {
+            self.scrubber.scrub(store, &self.files_in_use, Duration::MAX).await?;
+        }
+        Ok(())
+    }
+
+    /// The nodes that have a corrupt file. They cannot be restored until a checkpoint has their whole state.
+    pub fn damaged_nodes(&self) -> BTreeSet<String> {
+        let is_damaged = |files: &[StateFile]| files.iter().any(|state| self.scrubber.is_corrupt(&state.file));
+        self.files_in_use.nodes.iter().filter(|(_, files)| is_damaged(files)).map(|(node, _)| node.clone()).collect()
+    }
+
     /// Writes this process's part of a checkpoint, and returns every file that a restore of that part needs.
     ///
     /// After an error it must be called again with the same `delta`.
     pub async fn write(&mut self, delta: &CheckpointDelta) -> Result<CheckpointFiles> {
-        let store = self.store.clone();
-        let time = if delta.is_last { LAST_SCRUB_TIME } else { SCRUB_TIME };
-        self.scrubber.scrub(store.as_ref(), &self.files_in_use, &delta.catalog, time).await;
         let mut written = self.write_files(delta).await;
         // A merge has read a corrupt file before its turn to be verified.
-        if written.as_ref().is_err_and(|error| error.kind() == ErrorKind::Damaged)
-            && self.scrubber.scrub(store.as_ref(), &self.files_in_use, &delta.catalog, Duration::MAX).await
-        {
+        if written.as_ref().is_err_and(|error| error.kind() == ErrorKind::Damaged) {
+            self.scrubber.scrub(self.store.as_ref(), &self.files_in_use, Duration::MAX).await?;
             written = self.write_files(delta).await;
         }
         self.files_in_use = written?;
+        self.scrubber.retain(&self.files_in_use);
+        self.last_written = Some(delta.tick);
         Ok(self.files_in_use.clone())
     }
 
@@ -171,8 +203,8 @@ impl CheckpointWriter {
         let mut nodes = BTreeMap::new();
         for (number, (node, changes)) in delta.nodes.iter().enumerate() {
             let name = upload.checkpoint.file_name("state", format!("{}-{number}", self.process));
-            let old = self.files_in_use.nodes.get(node).map_or(&[][..], Vec::as_slice);
-            let files = state::write(upload, name, old, changes).await?;
+            let old = self.files_in_use.nodes.get(node).filter(|_| !delta.whole_nodes.contains(node));
+            let files = state::write(upload, name, old.map_or(&[], Vec::as_slice), changes).await?;
             if !files.is_empty() {
                 nodes.insert(node.clone(), files);
             }
