@@ -1,16 +1,26 @@
 //! The real engine under seeded faults. Two servers get the same random writes, for every operator of a view and every
-//! kind of node state and timer. One is left alone. The other is checkpointed, killed, stopped and rescaled.
+//! kind of node state and timer. One is left alone. The other is checkpointed, killed, stopped, rescaled and upgraded,
+//! and loses the files of its state.
+
+use std::fs;
+use std::path::{Path, PathBuf};
 
 use fastrand::Rng;
 
-use crate::program::{Client, TestEnv, eventually};
+use crate::checkpoints::file_sizes;
+use crate::program::{Client, Server, TestEnv, eventually};
 
 crate::on_both_logs!(a_disturbed_server_agrees_with_an_undisturbed_one);
 
 const ROUNDS: i64 = 30;
+/// The event time of the first round, in Unix seconds. Each round has a minute.
+const START_S: i64 = 1_700_000_000;
+/// The variables of a server that is to be disturbed. Only the test takes checkpoints.
+pub const VARIABLES: [(&str, &str); 3] =
+    [("LEDGER", "every-state"), ("LIFE_CYCLE", "1"), ("TICKLANE_CHECKPOINT_INTERVAL", "1h")];
 
-/// The name, the options and the query of each view. `prices` and `commands` belong to the graph `every_state`.
-const VIEWS: [(&str, &str, &str); 12] = [
+/// The name, the options and the query of each view. `items`, `prices` and `commands` belong to the graph `every_state`.
+const VIEWS: [(&str, &str, &str); 13] = [
     (
         "grouped",
         "",
@@ -42,9 +52,11 @@ const VIEWS: [(&str, &str, &str); 12] = [
         "SELECT a.key, b.sent FROM commands a JOIN commands b ON a.key = b.key AND b.sent BETWEEN a.sent AND a.sent + INTERVAL '2 minutes'",
     ),
     ("marked", "", "SELECT id FROM orders WHERE units > 3 OR item IN (SELECT item FROM prices)"),
+    ("paired", "", "SELECT a.basket, count(*) FROM items a JOIN items b USING (item) GROUP BY 1"),
     ("billed", "", "SELECT count(*), sum(cents) FROM bills"),
 ];
-const OUTPUTS_OF_NODES: [&str; 5] = ["totals", "doubled", "contents", "bills", "fired"];
+const OUTPUTS_OF_NODES: [&str; 8] =
+    ["totals", "doubled", "contents", "bills", "fired", "plain_visits", "listed_visits", "batch_visits"];
 
 fn create_views(client: &Client) {
     let mut script =
@@ -76,7 +88,7 @@ fn random_writes(random: &mut Rng, round: i64) -> String {
 
     let mut commands = Vec::new();
     let mut command = |key: &str, action: &str, timer: &str, delay: u8, seconds: i64| {
-        let sent = 1_700_000_000 + 60 * round + seconds;
+        let sent = START_S + 60 * round + seconds;
         commands.push(format!("('{key}', '{action}', '{timer}', {delay}, to_timestamp({sent}))"));
     };
     for _ in 0..3 {
@@ -97,6 +109,7 @@ fn random_writes(random: &mut Rng, round: i64) -> String {
         command(&format!("round {round}"), action, timer, 1, 59);
     }
     writes.push(format!("INSERT INTO commands VALUES {}", commands.join(", ")));
+    writes.push(format!("INSERT INTO visits VALUES ('regular {}'), ('round {round}')", random.u8(..3)));
     writes.join("; ")
 }
 
@@ -106,45 +119,123 @@ fn sorted_rows(client: &Client, query: &str) -> Vec<String> {
     rows
 }
 
-fn a_disturbed_server_agrees_with_an_undisturbed_one(env: TestEnv) {
+/// A server or a cluster that the test disturbs. It serves again when a call returns.
+pub trait Disturbed {
+    fn client(&self) -> Client;
+
+    /// The folder of its store.
+    fn store(&self) -> PathBuf;
+
+    /// Kills or stops workers, and goes on with another number of them.
+    fn restart(&mut self, random: &mut Rng);
+
+    /// Stops all workers cleanly, and starts workers that have version 2 of the graph `life_cycle`.
+    fn upgrade(&mut self);
+}
+
+/// Removes or damages every file of state. Each worker then has only its memory.
+fn lose_state_files(store: &Path, random: &mut Rng) {
+    for path in file_sizes(&store.join("state")).keys() {
+        // Clean-up may have removed it.
+        _ = if random.bool() { fs::remove_file(path) } else { fs::write(path, "damaged") };
+    }
+}
+
+/// Waits until the keys of `recent_visits` have expired, and has each visitor come again.
+fn revisit_after_expiry(client: &Client) {
+    let sent = START_S + 60 * ROUNDS;
+    client.sql(&format!("INSERT INTO commands VALUES ('last', 'set timer', 'last', 4, to_timestamp({sent}))")).ok();
+    eventually("the last timer", || client.rows("SELECT key FROM fired WHERE timer = 'last'").pop());
+    client.sql("INSERT INTO visits SELECT visitor FROM plain_visits").ok();
+    assert_eq!(client.rows("SELECT DISTINCT visits FROM recent_visits"), ["1"]);
+    assert_eq!(client.rows("SELECT DISTINCT visits FROM plain_visits WHERE visitor LIKE 'round%'"), ["2"]);
+}
+
+/// Sends the same writes to `disturbed`, which has [`VARIABLES`], and to a server that is left alone. After a round of
+/// writes it restarts with this chance.
+pub fn compare_with_undisturbed(disturbed: &mut impl Disturbed, restart_chance: f64) {
     let seed = std::env::var("ENGINE_SEED").map_or(1, |seed| seed.parse().unwrap());
     let mut random = Rng::with_seed(seed);
-    let [env, undisturbed_env] = [env, TestEnv::new()]
-        .map(|env| env.with_example("ledger").set("LEDGER", "every-state").set("TICKLANE_CHECKPOINT_INTERVAL", "1h"));
+    let undisturbed_env = with_variables(TestEnv::new()).set("LIFE_CYCLE", "2");
     let undisturbed = undisturbed_env.start(&["--workers", "1"]);
-    let mut server = env.start(&["--workers", "2"]);
     create_views(&undisturbed);
-    create_views(&server);
+    create_views(&disturbed.client());
 
+    let upgrade_round = random.i64(5..ROUNDS - 5);
+    let loss_rounds = [random.i64(5..ROUNDS / 2), random.i64(ROUNDS / 2..ROUNDS - 5)];
     for round in 0..ROUNDS {
         let writes = random_writes(&mut random, round);
         undisturbed.sql(&writes).ok();
-        server.sql(&writes).ok();
-        let takes_checkpoint = random.bool();
-        let restarts = random.bool();
-        if takes_checkpoint && restarts && random.bool() {
-            server.process.terminate();
-        } else {
-            if takes_checkpoint {
-                server.sql("FLUSH").ok();
-            }
-            if !restarts {
-                continue;
-            }
-            drop(server);
+        disturbed.client().sql(&writes).ok();
+        if round == upgrade_round {
+            disturbed.upgrade();
         }
-        server = env.start(&["--workers", &random.u8(1..5).to_string()]);
+        if random.bool() {
+            disturbed.client().sql("FLUSH").ok();
+        }
+        let loses_files = loss_rounds.contains(&round);
+        if loses_files {
+            lose_state_files(&disturbed.store(), &mut random);
+            disturbed.client().sql("FLUSH").ok();
+        }
+        if loses_files || random.f64() < restart_chance {
+            disturbed.restart(&mut random);
+        }
     }
 
-    for client in [&undisturbed, &server] {
-        let fired = || client.rows("SELECT key FROM fired WHERE timer = 'kept'").len() as i64;
-        eventually("the timers in tick time", || (fired() >= ROUNDS).then_some(()));
-    }
+    let disturbed = disturbed.client();
+    std::thread::scope(|scope| {
+        for client in [&undisturbed.client, &disturbed] {
+            scope.spawn(|| revisit_after_expiry(client));
+        }
+    });
     let collections = VIEWS.map(|(name, ..)| name).into_iter().chain(OUTPUTS_OF_NODES);
     let queries = collections.map(|name| format!("SELECT * FROM {name}"));
     for query in queries.chain(["SELECT node, input FROM dead_letters".to_owned()]) {
         let expected = sorted_rows(&undisturbed, &query);
         assert!(!expected.is_empty(), "seed {seed} gives no rows for {query}");
-        assert_eq!(sorted_rows(&server, &query), expected, "seed {seed}: {query}");
+        assert_eq!(sorted_rows(&disturbed, &query), expected, "seed {seed}: {query}");
     }
+    assert_eq!(disturbed.rows("SELECT count(*) FROM fired WHERE timer = 'kept'"), [ROUNDS.to_string()]);
+}
+
+fn with_variables(env: TestEnv) -> TestEnv {
+    VARIABLES.into_iter().fold(env.with_example("ledger"), |env, (name, value)| env.set(name, value))
+}
+
+struct OneProcess {
+    /// `None` only while it restarts.
+    server: Option<Server>,
+    env: TestEnv,
+}
+
+impl Disturbed for OneProcess {
+    fn client(&self) -> Client {
+        self.server.as_ref().unwrap().client.clone()
+    }
+
+    fn store(&self) -> PathBuf {
+        self.env.path("ticklane-data/store")
+    }
+
+    fn restart(&mut self, random: &mut Rng) {
+        let server = self.server.take().unwrap();
+        if random.u8(..4) == 0 {
+            server.process.terminate();
+        } else {
+            drop(server);
+        }
+        self.server = Some(self.env.start(&["--workers", &random.u8(1..5).to_string()]));
+    }
+
+    fn upgrade(&mut self) {
+        self.server.take().unwrap().process.terminate();
+        self.env.variables.push(("LIFE_CYCLE", "2".to_owned()));
+        self.server = Some(self.env.start(&["--workers", "3"]));
+    }
+}
+
+fn a_disturbed_server_agrees_with_an_undisturbed_one(env: TestEnv) {
+    let env = with_variables(env);
+    compare_with_undisturbed(&mut OneProcess { server: Some(env.start(&["--workers", "2"])), env }, 0.5);
 }

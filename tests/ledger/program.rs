@@ -1,7 +1,10 @@
 //! The tests' program. `LEDGER` picks its graph: a version of the ledger (1 by default), `every-state` or `no-graph`.
+//!
+//! `LIFE_CYCLE` adds that version of the graph `life_cycle`.
 
 mod every_state;
 mod graph;
+mod life_cycle;
 
 use std::process::ExitCode;
 
@@ -13,5 +16,8 @@ fn main() -> ExitCode {
         "every-state" => App::new().function("twice", every_state::twice).graph(every_state::graph()),
         version => App::new().graph(graph::ledger(version.parse().expect("LEDGER must name a graph"))),
     };
-    app.main()
+    match std::env::var("LIFE_CYCLE") {
+        Ok(version) => app.graph(life_cycle::graph(version.parse().expect("LIFE_CYCLE must be a version"))).main(),
+        Err(_) => app.main(),
+    }
 }

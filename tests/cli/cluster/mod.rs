@@ -2,6 +2,7 @@
 
 mod backups;
 mod catalog;
+mod engine;
 mod fault_proxy;
 mod faults;
 mod idle;
