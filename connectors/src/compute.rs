@@ -1,23 +1,30 @@
 //! Runs futures that do much CPU work between their awaits, off the async threads and on a bounded number of others.
 //!
-//! Each poll takes a permit and a blocking thread. A future that waits has neither, so any number can wait for a slow
-//! broker or registry while the others go on. Permits are given in the order of asking.
+//! Each poll waits its turn for one of those threads. A future that waits has no thread, so any number can wait for a
+//! slow broker or registry while the others go on.
 
+use std::io;
 use std::num::NonZero;
 use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
-use ticklane_core::{Result, err};
-use tokio::sync::{Notify, Semaphore};
+use ticklane_core::{Error, Result, err};
+use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::sync::Notify;
+use tokio::task::JoinError;
 use tokio_util::task::TaskTracker;
-
-use crate::blocking::blocking;
 
 /// Even with few cores, a short poll should not have to wait for the long ones of one busy source and its sink.
 const THREADS_MIN: usize = 12;
+/// Nested values are decoded recursively, so this is the stack of the server's other threads.
+const STACK_BYTES: usize = 32 << 20;
 
-static PERMITS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(threads_max()));
+/// Only its blocking threads are used, which start when they are needed and end when they are idle.
+static THREADS: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
+    let mut builder = Builder::new_current_thread();
+    builder.max_blocking_threads(threads_max()).thread_name("compute").thread_stack_size(STACK_BYTES).build()
+});
 static RUNNING: LazyLock<TaskTracker> = LazyLock::new(TaskTracker::new);
 
 fn threads_max() -> usize {
@@ -26,9 +33,18 @@ fn threads_max() -> usize {
 
 /// Runs `work` to its end, even if the caller stops waiting. It must not block its thread on I/O.
 pub async fn compute<T: Send + 'static>(work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
-    // In a task of its own, a nested call never holds a permit that its caller needs in order to poll it.
-    let task = RUNNING.spawn(poll_on_blocking_threads(work));
-    task.await.map_err(|error| err!(Internal, "a background task failed: {error}"))?
+    RUNNING.spawn(poll_on_threads(work)).await.map_err(task_error)?
+}
+
+/// The same for work that takes too little CPU time to be worth another thread.
+pub(crate) async fn compute_in_place<T: Send + 'static>(
+    work: impl Future<Output = Result<T>> + Send + 'static,
+) -> Result<T> {
+    RUNNING.spawn(work).await.map_err(task_error)?
+}
+
+fn task_error(error: JoinError) -> Error {
+    err!(Internal, "a background task failed: {error}")
 }
 
 /// Waits at most `time_max` for all that [`compute`] has started, such as a transaction, before the runtime ends it.
@@ -46,20 +62,20 @@ impl Wake for Wakeup {
     }
 }
 
-async fn poll_on_blocking_threads<T: Send + 'static>(
-    work: impl Future<Output = Result<T>> + Send + 'static,
-) -> Result<T> {
+async fn poll_on_threads<T: Send + 'static>(work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
+    let threads = THREADS.as_ref().map_err(|error| err!(Unavailable, "cannot set up threads: {error}"))?;
     let mut work = Box::pin(work);
     let wakeup = Arc::new(Wakeup::default());
     loop {
         let waker = Waker::from(wakeup.clone());
-        let permit = PERMITS.acquire().await;
-        let (polled, poll) = blocking(move || {
+        let runtime = Handle::current();
+        let polling = threads.spawn_blocking(move || {
+            // Sockets, timers and tasks belong to the caller's runtime.
+            let _entered = runtime.enter();
             let poll = work.as_mut().poll(&mut Context::from_waker(&waker));
-            Ok((work, poll))
-        })
-        .await?;
-        drop(permit);
+            (work, poll)
+        });
+        let (polled, poll) = polling.await.map_err(task_error)?;
         if let Poll::Ready(outcome) = poll {
             return outcome;
         }
@@ -70,8 +86,7 @@ async fn poll_on_blocking_threads<T: Send + 'static>(
 
 #[cfg(test)]
 mod tests {
-    use std::sync::atomic::AtomicUsize;
-    use std::sync::atomic::Ordering::SeqCst;
+    use std::collections::HashSet;
 
     use futures::future::try_join_all;
     use tokio::sync::Barrier;
@@ -79,24 +94,21 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn any_number_of_futures_wait_at_once_and_few_run_at_once() {
+    async fn any_number_of_futures_wait_at_once_on_few_threads() {
         let count = 4 * threads_max();
         let barrier = Arc::new(Barrier::new(count));
-        let running = Arc::new(AtomicUsize::new(0));
         let futures = (0..count).map(|_| {
-            let (barrier, running) = (barrier.clone(), running.clone());
+            let barrier = barrier.clone();
             compute(async move {
                 barrier.wait().await;
-                compute(async move {
-                    let others = running.fetch_add(1, SeqCst);
+                compute(async {
                     std::thread::sleep(Duration::from_millis(20));
-                    running.fetch_sub(1, SeqCst);
-                    Ok(others)
+                    Ok(std::thread::current().id())
                 })
                 .await
             })
         });
-        let others = tokio::time::timeout(Duration::from_secs(120), try_join_all(futures)).await.unwrap().unwrap();
-        assert!(others.iter().all(|&others| others < threads_max()), "{others:?}");
+        let threads = tokio::time::timeout(Duration::from_secs(120), try_join_all(futures)).await.unwrap().unwrap();
+        assert!(HashSet::<_>::from_iter(threads).len() <= threads_max());
     }
 }

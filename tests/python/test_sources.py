@@ -2,6 +2,7 @@
 
 import json
 import os
+import threading
 import time
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -326,6 +327,81 @@ def test_a_frozen_broker_holds_up_neither_a_drop_nor_a_stop(env, private_kafka):
     private_kafka.send(topic, numbers([3]))
     server.await_rows("SELECT n FROM kept ORDER BY n", [(1,), (3,)])
     assert server.rows("SELECT count(*) FROM dead_letters") == [(0,)]
+
+
+def threads_and_descriptors(server):
+    return [len(os.listdir(f"/proc/{server.child.pid}/{folder}")) for folder in ("task", "fd")]
+
+
+def test_threads_do_not_grow_with_sources_and_sinks(env, kafka):
+    count, relay = 40, Relay(kafka.brokers)
+    # Checkpoints take threads of their own.
+    env.set(connections_shop_brokers=relay.address, checkpoint_interval="1h")
+    topic, server = kafka.create(4), env.start()
+    server.sql("CREATE STREAM events (n BIGINT); SELECT 1")
+    threads_before, descriptors_before = threads_and_descriptors(server)
+    for n in range(count):
+        server.sql(f"CREATE TABLE t{n} (n BIGINT) {on(topic)}; CREATE SINK s{n} FROM events {on(topic)}")
+
+    def write_and_read(rounds):
+        server.sql("INSERT INTO events SELECT value FROM range(10)")
+        script = ";".join(f"SELECT count(*) FROM t{n}" for n in range(count))
+        server.await_rows(script, [(rounds * count * 10,)] * count)
+
+    write_and_read(1)
+    # Each source keeps a connection for its fetches, and the others are shared once they are idle.
+    eventually("few connections", lambda: threads_and_descriptors(server)[1] < descriptors_before + count + 20)
+
+    # A thread for each would show while every source, and a lane of every sink, waits for a reply.
+    waiting, released = [], threading.Event()
+    relay.after = lambda kind: (waiting.append(kind), released.wait(TIMEOUT))
+    server.sql("INSERT INTO events SELECT value FROM range(10)")
+    eventually("all to wait", lambda: len(waiting) >= 2 * count)
+    threads = threads_and_descriptors(server)[0]
+    released.set()
+    # They share a thread for each core, and at least 12. A few more come and go for the disk.
+    assert threads <= threads_before + max(os.cpu_count(), 12) + 8
+    write_and_read(3)
+
+
+class InspectingRelay(Relay):
+    """`inspect` is called with the bytes of each request, and may block."""
+
+    def inspect(self, frame):
+        pass
+
+    def request(self, frame, kinds):
+        self.inspect(frame)
+        return super().request(frame, kinds)
+
+
+def test_a_sink_and_a_source_that_get_no_reply_hold_up_no_other(env, kafka):
+    relay = InspectingRelay(kafka.brokers)
+    env.set(connections_shop_brokers=relay.address)
+    stuck_topic, topic, server = kafka.create(), kafka.create(), env.start()
+    server.sql(f"""
+        CREATE STREAM stuck_events (n BIGINT); CREATE SINK stuck_sink FROM stuck_events {on(stuck_topic)};
+        CREATE STREAM events (n BIGINT); CREATE SINK sink FROM events {on(topic)};
+        CREATE TABLE stuck (n BIGINT) {on(stuck_topic)}; CREATE TABLE t (n BIGINT) {on(topic)};
+        INSERT INTO stuck_events VALUES (1); INSERT INTO events VALUES (1)""")
+    server.await_rows("SELECT n FROM stuck UNION ALL SELECT n FROM t", [(1,), (1,)])
+
+    # Every request that names the one topic is held, and with it all that follows on its connection.
+    held, released = set(), threading.Event()
+
+    def hold(frame):
+        if stuck_topic.encode() in frame:
+            held.add(frame[:2])
+            released.wait(2 * TIMEOUT)
+
+    relay.inspect = hold
+    server.sql("INSERT INTO stuck_events VALUES (2)")
+    eventually("a fetch, a transaction and a lookup to be held", lambda: len(held) >= 3)
+    server.sql("INSERT INTO events VALUES (2)")
+    server.await_rows("SELECT n FROM t ORDER BY n", [(1,), (2,)])
+    assert server.rows("SELECT n FROM stuck") == [(1,)]
+    released.set()
+    server.await_rows("SELECT n FROM stuck ORDER BY n", [(1,), (2,)])
 
 
 def test_sources_that_come_and_go_leave_no_thread_or_descriptor(env, kafka):

@@ -12,8 +12,12 @@ use tokio::sync::Mutex;
 use super::transaction::{ProducerRecord, TopicPartition, Transaction};
 use super::{LaneProgress, SerializedRecords, native, rdkafka};
 use crate::blocking::blocking;
-use crate::compute::compute;
+use crate::compute::{compute, compute_in_place};
 use crate::kafka::KafkaOptions;
+
+/// A transaction within both limits is encoded on the async threads, which saves a change of thread for each reply.
+const SMALL_RECORDS_MAX: u64 = 256;
+const SMALL_BYTES_MAX: usize = 64 << 10;
 
 enum Producer {
     Native(Arc<Mutex<native::Producer>>),
@@ -44,7 +48,9 @@ impl Producer {
         match self {
             Self::Native(producer) => {
                 let producer = producer.clone();
-                compute(async move { producer.lock().await.commit(&write.transaction()).await }).await
+                let is_small = write.is_small();
+                let commit = async move { producer.lock().await.commit(&write.transaction()).await };
+                if is_small { compute_in_place(commit).await } else { compute(commit).await }
             }
             Self::Rdkafka(producer) => {
                 let producer = producer.clone();
@@ -60,12 +66,20 @@ struct LaneWrite {
     ticks: Arc<[SerializedRecords]>,
     /// The lane's partitions that have records.
     partitions: BTreeSet<u32>,
+    /// How many records they have.
+    count: u64,
     progress_topic: String,
     lane_id: String,
     progress: String,
 }
 
 impl LaneWrite {
+    fn is_small(&self) -> bool {
+        self.count <= SMALL_RECORDS_MAX
+            && self.transaction().values().flatten().map(ProducerRecord::payload_bytes).sum::<usize>()
+                <= SMALL_BYTES_MAX
+    }
+
     fn transaction(&self) -> Transaction<'_> {
         let mut transaction = Transaction::new();
         for &partition in &self.partitions {
@@ -130,6 +144,7 @@ impl Lane {
             topic: topic.to_owned(),
             ticks,
             partitions,
+            count,
             progress_topic: self.progress_topic.clone(),
             lane_id: self.id.clone(),
             progress: LaneProgress { last_tick, timeline: self.timeline }.encode(),
