@@ -1,7 +1,7 @@
 //! What the workers of a process share, and what the stages of one worker share.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -155,13 +155,13 @@ impl WorkerContext {
         Ok(stateful)
     }
 
-    /// What has changed in each operator's state since the last call.
-    pub fn save(&self) -> Result<Vec<(String, Delta)>> {
+    /// What has changed in each operator's state since the last call, or all of it for those named in `whole`.
+    pub fn save(&self, whole: &BTreeSet<String>) -> Result<Vec<(String, Delta)>> {
         let mut deltas = Vec::new();
         self.stateful.borrow_mut().retain(|stateful| stateful.strong_count() > 0);
         for stateful in self.stateful.borrow().iter().filter_map(Weak::upgrade) {
             let StatefulOperator { state_name, operator, .. } = &*stateful;
-            let mut delta = Delta::default();
+            let mut delta = if whole.contains(state_name) { Delta::whole() } else { Delta::default() };
             operator.borrow_mut().save(&mut delta).map_err(|error| error.at(format_args!("node {state_name}")))?;
             stateful.measure();
             deltas.push((state_name.clone(), delta));

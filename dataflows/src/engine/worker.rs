@@ -37,8 +37,8 @@ pub(super) enum Command {
     Tick { pack: Arc<Pack>, woken: Arc<BTreeSet<CollectionId>> },
     /// Abandon the views that are overdue.
     Abandon(Overdue),
-    /// Reply with what has changed in each operator's state.
-    Save(mpsc::Sender<Result<Vec<(String, Delta)>>>),
+    /// Reply with what has changed in each operator's state, or with all of it for those that are named.
+    Save(BTreeSet<String>, mpsc::Sender<Result<Vec<(String, Delta)>>>),
 }
 
 /// Runs a worker until the engine stops.
@@ -58,7 +58,7 @@ pub(super) fn run(
             match command {
                 Command::Tick { pack, woken } => worker.begin_tick(&pack, &woken)?,
                 Command::Abandon(overdue) => worker.abandon_views(&overdue),
-                Command::Save(reply) => _ = reply.send(worker.context.save()),
+                Command::Save(whole, reply) => _ = reply.send(worker.context.save(&whole)),
             }
         }
         worker.timely.step_or_park(None);
