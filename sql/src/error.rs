@@ -11,7 +11,9 @@ pub(crate) fn from_datafusion(error: DataFusionError) -> Error {
         }
         DataFusionError::NotImplemented(text) => format!("not supported: {text}"),
         DataFusionError::ResourcesExhausted(_) => {
-            "the running queries need more memory than the setting query.bytes_max allows; narrow this one".to_owned()
+            "the running queries need more memory than the settings query.bytes_max and request.bytes_max allow; narrow \
+             this one"
+                .to_owned()
         }
         root => root.message().into_owned(),
     };

@@ -14,21 +14,25 @@
 //! | `expr` | Converts between DataFusion's expressions and the form that is logged. |
 //! | `function` | The SQL functions that we add or replace. |
 //! | `parse` | Turns text into statements. |
+//! | `memory` | The pool that requests reserve their memory from. |
 //!
 //! Generic, `async` and `#[inline]` functions are compiled again in each crate that calls them. So none that is
 //! exported may reach DataFusion: return a boxed future, and do not derive traits on a type that holds DataFusion's.
 //!
 //! Programs should depend on `ticklane`, which re-exports the stable part of this crate.
 
+mod blocking;
 mod context;
 mod error;
 mod expr;
 mod filter;
 mod function;
+mod memory;
 mod opaque;
 mod parse;
 mod query;
 mod rows;
+mod sizes;
 mod snapshot;
 mod statement;
 mod view;
@@ -47,11 +51,12 @@ use ticklane_dataflows::function::Function;
 
 pub use crate::context::Context;
 pub use crate::filter::{DYNAMIC_COLUMN, Filter, dynamic_column};
+pub use crate::memory::{MemoryPool, RequestMemory, Reservation};
 use crate::opaque::Opaque;
-pub use crate::parse::{AdminCommand, AllocationKind, Statement, is_complete, parse};
+pub use crate::parse::{AdminCommand, AllocationKind, Statement, is_complete, parse, parse_request};
 use crate::parse::{Body, CreateView, Explain};
 pub use crate::query::check_functions;
-use crate::query::{Planner, Session};
+use crate::query::{MemoryLimits, Planner, Session};
 pub use crate::rows::Rows;
 pub use crate::snapshot::{Scan, ScanPartition, Snapshot};
 pub use crate::statement::Plan;
@@ -60,7 +65,7 @@ use crate::statement::{alter, create, insert, mutate, show};
 /// Plans statements and compiles logged expressions. DataFusion is set up on first use, so startup does not pay for it.
 pub struct Sql {
     functions: Vec<Function>,
-    bytes_max: Option<usize>,
+    limits: MemoryLimits,
     session: Opaque<OnceLock<Session>>,
 }
 
@@ -73,32 +78,40 @@ impl Default for Sql {
 impl Sql {
     /// Adds user-defined functions to the built-in ones. They must have passed [`check_functions`].
     pub fn new(functions: &[Function]) -> Self {
-        Self { functions: functions.to_vec(), bytes_max: None, session: OnceLock::new().into() }
+        Self { functions: functions.to_vec(), limits: MemoryLimits::default(), session: OnceLock::new().into() }
     }
 
-    /// Limits the memory that all running queries take together.
+    /// Limits the memory that all requests take together, and the part of it that the operators of queries take.
     #[must_use]
-    pub fn with_memory_limit(self, bytes_max: usize) -> Self {
-        Self { bytes_max: Some(bytes_max), ..self }
+    pub fn with_memory_limits(self, request_bytes_max: usize, query_bytes_max: usize) -> Self {
+        Self { limits: MemoryLimits { pool: MemoryPool::new(request_bytes_max), query_bytes_max }, ..self }
+    }
+
+    /// The pool that requests reserve their memory from.
+    pub fn memory_pool(&self) -> &Arc<MemoryPool> {
+        &self.limits.pool
     }
 
     /// Plans a statement. A query starts to run.
     pub fn plan<'a>(&'a self, statement: &'a Statement, context: &'a Context) -> BoxFuture<'a, Result<Plan>> {
-        Box::pin(self.plan_unboxed(statement, context))
+        let plan = Box::pin(self.plan_unboxed(statement, context));
+        if statement.cost.is_slow { blocking::poll(plan) } else { plan }
     }
 
     async fn plan_unboxed(&self, statement: &Statement, context: &Context) -> Result<Plan> {
         statement.check_set_operators()?;
-        let planner = Planner::new(self.session(), context);
+        let planner = Planner::new(self.session(), context).for_statement(statement);
         Ok(match &*statement.body {
             Body::Query(query) => Plan::Query(planner.run(query).await?),
             Body::Create(table) => Plan::Define(create::table_or_stream(&planner, table)?),
             Body::CreateView(view) => {
-                Plan::Define(DdlRequest::Create(self.define_view(view, context)?, view.if_exists))
+                Plan::Define(DdlRequest::Create(self.define_view(statement, view, context)?, view.if_exists))
             }
-            Body::CreateSink(sink) => Plan::Define(create::sink(sink, self.define_view(&sink.view, context)?)),
+            Body::CreateSink(sink) => {
+                Plan::Define(create::sink(sink, self.define_view(statement, &sink.view, context)?))
+            }
             Body::Reset { source, to } => Plan::Reset(context.catalog.resolve(source)?.clone(), to.clone()),
-            Body::Explain(explain) => Plan::Query(self.explain_view(explain, context)?.into()),
+            Body::Explain(explain) => Plan::Query(self.explain_view(statement, explain, context)?.into()),
             Body::Define(request) => Plan::Define(request.clone()),
             Body::Resume { name, kind } => {
                 let failed_count = context.catalog.failed_views().count() as u64;
@@ -115,13 +128,18 @@ impl Sql {
 
     /// The schema of a statement's result, without running it. A statement that changes something has none.
     pub fn describe(&self, statement: &Statement, context: &Context) -> Result<Option<SchemaRef>> {
+        let describe = || self.result_schema(statement, context);
+        if statement.cost.is_slow { blocking::run(describe) } else { describe() }
+    }
+
+    fn result_schema(&self, statement: &Statement, context: &Context) -> Result<Option<SchemaRef>> {
         if statement.is_query() {
             statement.check_set_operators()?;
         }
         Ok(match &*statement.body {
-            Body::Query(query) => Some(Planner::new(self.session(), context).describe(query)?),
+            Body::Query(query) => Some(Planner::new(self.session(), context).for_statement(statement).describe(query)?),
             Body::Show { what, .. } => Some(show::rows(&context.catalog, what)?.schema()),
-            Body::Explain(explain) => Some(self.explain_view(explain, context)?.schema()),
+            Body::Explain(explain) => Some(self.explain_view(statement, explain, context)?.schema()),
             _ => None,
         })
     }
@@ -135,21 +153,21 @@ impl Sql {
         Planner::new(self.session(), &context).default_values(column, rows)
     }
 
-    fn define_view(&self, create: &CreateView, context: &Context) -> Result<Definition> {
+    fn define_view(&self, statement: &Statement, create: &CreateView, context: &Context) -> Result<Definition> {
         // A view's SQL text is stored, so it cannot depend on parameters or on today's rows.
         let context = Context { snapshot: None, parameters: None, ..context.clone() };
-        view::define(&Planner::for_view(self.session(), &context), self, create)
+        view::define(&Planner::for_view(self.session(), &context).for_statement(statement), self, create)
     }
 
-    fn explain_view(&self, explain: &Explain, context: &Context) -> Result<RecordBatch> {
+    fn explain_view(&self, statement: &Statement, explain: &Explain, context: &Context) -> Result<RecordBatch> {
         match explain {
             Explain::Existing(name) => view::explain(context.catalog.resolve(name)?, &context.catalog),
-            Explain::New(create) => view::explain(&self.define_view(create, context)?, &context.catalog),
+            Explain::New(create) => view::explain(&self.define_view(statement, create, context)?, &context.catalog),
         }
     }
 
     fn session(&self) -> &Session {
-        self.session.get_or_init(|| Session::new(&self.functions, self.bytes_max))
+        self.session.get_or_init(|| Session::new(&self.functions, self.limits.clone()))
     }
 }
 

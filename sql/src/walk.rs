@@ -6,8 +6,9 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::ExecutionPlan;
@@ -22,6 +23,20 @@ pub(crate) fn rewrite_plan(plan: LogicalPlan, rewrite: Rewrite<'_, LogicalPlan>)
 /// Rewrites each top-level expression of one node of a plan.
 pub(crate) fn rewrite_node_exprs(node: LogicalPlan, rewrite: Rewrite<'_, Expr>) -> Result<Transformed<LogicalPlan>> {
     node.map_expressions(rewrite)
+}
+
+/// The same, but each keeps the name by which other nodes refer to it.
+pub(crate) fn rewrite_named_exprs(node: LogicalPlan, rewrite: Rewrite<'_, Expr>) -> Result<Transformed<LogicalPlan>> {
+    let names = NamePreserver::new(&node);
+    let mut keep_name = |expr: Expr| {
+        let name = names.save(&expr);
+        Ok(rewrite(expr)?.update_data(|expr| name.restore(expr)))
+    };
+    // Each expression in a `ROLLUP` or the like is a column of its own.
+    rewrite_node_exprs(node, &mut |expr| match expr {
+        Expr::GroupingSet(_) => expr.map_children(&mut keep_name),
+        _ => keep_name(expr),
+    })
 }
 
 /// Rewrites every node of an expression, operands first.
@@ -43,6 +58,41 @@ pub(crate) fn rewrite_physical_plan(
     rewrite: Rewrite<'_, Arc<dyn ExecutionPlan>>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     Ok(plan.transform_up(rewrite)?.data)
+}
+
+/// Visits every node of a plan and of its subqueries, inputs first.
+pub(crate) fn for_each_plan_node(plan: &LogicalPlan, visit: &mut dyn FnMut(&LogicalPlan)) -> Result<()> {
+    let mut nodes = Vec::new();
+    let mut pending = vec![plan];
+    while let Some(node) = pending.pop() {
+        nodes.push(node);
+        pending.extend(node.inputs());
+    }
+    for node in nodes.into_iter().rev() {
+        node.apply_subqueries(|subquery| for_each_plan_node(subquery, visit).map(|()| TreeNodeRecursion::Continue))?;
+        visit(node);
+    }
+    Ok(())
+}
+
+/// Visits each top-level expression of one node of a plan.
+pub(crate) fn for_each_node_expr(node: &LogicalPlan, visit: &mut dyn FnMut(&Expr)) {
+    _ = node.apply_expressions(|expr| go_on(visit, expr));
+}
+
+/// Visits the direct operands of an expression, in order.
+pub(crate) fn for_each_operand(expr: &Expr, visit: &mut dyn FnMut(&Expr)) {
+    _ = expr.apply_children(|operand| go_on(visit, operand));
+}
+
+/// Visits every node of an expression.
+pub(crate) fn for_each_part(expr: &Expr, visit: &mut dyn FnMut(&Expr)) {
+    _ = expr.apply(|part| go_on(visit, part));
+}
+
+fn go_on(visit: &mut dyn FnMut(&Expr), expr: &Expr) -> Result<TreeNodeRecursion> {
+    visit(expr);
+    Ok(TreeNodeRecursion::Continue)
 }
 
 /// Clones a part of a syntax tree.

@@ -21,9 +21,10 @@ mod writer;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use indicatif::HumanBytes;
 use ticklane_connectors::log::Log;
 use ticklane_core::Result;
-use ticklane_sql::Sql;
+use ticklane_sql::{RequestMemory, Sql};
 
 pub use self::admin::Admin;
 pub use self::idempotency::Idempotency;
@@ -33,7 +34,7 @@ use self::scheduler::Scheduler;
 pub use self::statement::Outcome;
 #[cfg(test)]
 pub use self::writer::Receipt;
-pub use self::writer::{PartitionedWrite, WriteRequest, Writer};
+pub use self::writer::{PartitionedWrite, WriteRequest, Writer, filled_bytes};
 use crate::clock::Clock;
 use crate::coordinator::Coordination;
 use crate::lease::Lease;
@@ -74,6 +75,11 @@ impl Proxy {
         let admin = Admin::new(&deps, writer.clone());
         Self { settings: deps.settings, metadata, writer, queries, admin, sql: deps.sql, clock: deps.clock, scheduler }
     }
+
+    /// Starts the account of a new request with the process's pool of memory.
+    pub fn request_memory(&self) -> RequestMemory {
+        self.sql.memory_pool().request()
+    }
 }
 
 #[async_trait]
@@ -84,6 +90,6 @@ impl Component for Proxy {
     }
 
     fn statistics(&self) -> String {
-        self.scheduler.to_string()
+        format!("{}; requests hold {}", self.scheduler, HumanBytes(self.sql.memory_pool().used() as u64))
     }
 }

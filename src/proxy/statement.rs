@@ -9,7 +9,7 @@ use ticklane_connectors::retry::{Retry, is_unavailable};
 use ticklane_core::catalog::{Alteration, Collection, DdlRequest, IfExists, SourceCommand, quote_name};
 use ticklane_core::schema::quote;
 use ticklane_core::{ErrorKind, Result, Timestamp, bail};
-use ticklane_sql::{Context, Plan, Rows, Statement};
+use ticklane_sql::{Context, Plan, RequestMemory, Reservation, Rows, Statement};
 use tokio::time::Instant;
 
 use super::Proxy;
@@ -27,13 +27,19 @@ pub enum Outcome {
 
 impl Proxy {
     /// The schema of a statement's result, if it is a query.
-    pub async fn describe(&self, statement: &Statement, parameters: Option<RecordBatch>) -> Result<Option<SchemaRef>> {
+    pub async fn describe(
+        &self,
+        statement: &Statement,
+        parameters: Option<RecordBatch>,
+        memory: &RequestMemory,
+    ) -> Result<Option<SchemaRef>> {
         if statement.is_query()
             && let Some(command) = statement.admin_command()
             && let Some(rows) = self.admin.execute(command).await?
         {
             return Ok(Some(rows.schema()));
         }
+        let _plan_memory = self.reserve_plan(statement, memory).await?;
         let context = Context { parameters, ..self.planning_context(false, statement.as_of()).await? };
         self.sql.describe(statement, &context)
     }
@@ -44,6 +50,7 @@ impl Proxy {
         statement: &Statement,
         parameters: Option<&RecordBatch>,
         idempotency: &Idempotency,
+        memory: &RequestMemory,
     ) -> Result<Outcome> {
         if let Some(command) = statement.admin_command() {
             return Ok(match self.admin.execute(command).await? {
@@ -51,13 +58,24 @@ impl Proxy {
                 None => Outcome::Done("flushed all collections".to_owned(), Some(0)),
             });
         }
+        let plan_memory = self.reserve_plan(statement, memory).await?;
         let deadline = self.metadata.read_deadline();
         let permit = if statement.reads() { Some(self.queries.admit(deadline).await?) } else { None };
         let with_columns = self.admin.with_registry_columns(statement).await?;
         let (context, plan) = self.plan(with_columns.as_ref().unwrap_or(statement), parameters, deadline).await?;
+        // A query that waits for its client, or for memory, does not count as running.
+        let resume = |Rows { schema, batches }| Rows {
+            schema,
+            batches: if statement.reads() { self.scheduler.queries.resume(batches) } else { batches },
+        };
         match plan {
-            Plan::Query(Rows { schema, batches }) => {
-                let batches = if permit.is_some() { self.scheduler.queries.resume(batches) } else { batches };
+            Plan::Query(rows) => {
+                let Rows { schema, batches } = resume(rows);
+                let batches = batches
+                    .inspect(move |_| {
+                        let _held = &plan_memory;
+                    })
+                    .boxed();
                 Ok(Outcome::Rows(Rows { schema, batches }))
             }
             Plan::Define(request) => self.execute_ddl(request, idempotency).await,
@@ -66,9 +84,11 @@ impl Proxy {
                 if let Some(parameters) = parameters {
                     rows = self.chain_parameter_rows(rows, statement, parameters, &context).await?;
                 }
-                let rows = self.writer.collect_rows(rows).await?;
                 drop(permit);
+                let rows = self.writer.collect_rows(resume(rows), memory).await?;
                 drop(context);
+                drop(plan_memory);
+                let (rows, _reservation) = rows.for_write(&collection).await?;
                 self.insert(collection, rows, idempotency).await
             }
             Plan::Mutate { collection, action, keys } => {
@@ -92,6 +112,12 @@ impl Proxy {
             Err(error) if error.kind() == ErrorKind::Misplaced => Ok(already_committed()),
             Err(error) => Err(error),
         }
+    }
+
+    async fn reserve_plan(&self, statement: &Statement, memory: &RequestMemory) -> Result<Reservation> {
+        let mut reservation = memory.reservation(self.settings.read_timeout);
+        reservation.grow(statement.plan_bytes()).await?;
+        Ok(reservation)
     }
 
     async fn planning_context(&self, reads_rows: bool, as_of: Option<Timestamp>) -> Result<Context> {

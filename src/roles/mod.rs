@@ -69,7 +69,8 @@ impl Roles {
     ) -> Result<Self> {
         let Backend { identity, log, kv, store, clock, timelines } = backend;
         let scripts: Arc<[Script]> = scripts.into();
-        let sql = Arc::new(Sql::new(plan.functions()).with_memory_limit(settings.query_bytes_max));
+        let sql = Sql::new(plan.functions()).with_memory_limits(settings.request_bytes_max, settings.query_bytes_max);
+        let sql = Arc::new(sql);
         let membership = cluster_role.as_ref().map(|own| own.membership.clone());
         let lease: Arc<dyn Lease> = match &membership {
             Some(membership) => membership.clone(),

@@ -57,7 +57,7 @@ fn needs_failed_view(proxy: &Proxy, error: &Error) -> bool {
 
 /// Runs a statement to its end, and discards any rows.
 async fn run_statement(proxy: &Proxy, statement: &Statement, idempotency: &Idempotency) -> Result<()> {
-    if let Outcome::Rows(mut rows) = proxy.execute(statement, None, idempotency).await? {
+    if let Outcome::Rows(mut rows) = proxy.execute(statement, None, idempotency, &proxy.request_memory()).await? {
         while rows.batches.try_next().await?.is_some() {}
     }
     Ok(())

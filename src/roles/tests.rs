@@ -104,7 +104,9 @@ impl Fixture {
 /// The first column of a statement's rows.
 async fn sql(roles: &Roles, text: &str) -> Vec<String> {
     let statement = ticklane_sql::parse(text).unwrap().remove(0);
-    let Outcome::Rows(rows) = roles.proxy.execute(&statement, None, &Idempotency::None).await.unwrap() else {
+    let Outcome::Rows(rows) =
+        roles.proxy.execute(&statement, None, &Idempotency::None, &roles.proxy.request_memory()).await.unwrap()
+    else {
         return Vec::new();
     };
     let batches: Vec<_> = rows.batches.try_collect().await.unwrap();

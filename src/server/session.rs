@@ -12,7 +12,7 @@ use ticklane_core::catalog::{
 use ticklane_core::message::{PositionAdvance, SourceId};
 use ticklane_core::schema::{Column, conform, quote};
 use ticklane_core::{Result, bail, err};
-use ticklane_sql::{Rows, Statement};
+use ticklane_sql::{RequestMemory, Reservation, Rows, Statement};
 use tonic::metadata::MetadataMap;
 
 use crate::proxy::{Idempotency, Outcome, Proxy, WriteRequest};
@@ -24,11 +24,18 @@ const NAME_BYTES_MAX: usize = 128;
 #[derive(Clone)]
 pub(super) struct Session {
     pub proxy: Arc<Proxy>,
+    pub memory: RequestMemory,
     idempotency: Idempotency,
 }
 
+/// Parsed statements, and the reservation of their memory.
+pub(super) struct Script {
+    statements: Vec<Statement>,
+    reservation: Reservation,
+}
+
 impl Session {
-    pub fn new(proxy: Arc<Proxy>, headers: &MetadataMap) -> Result<Self> {
+    pub fn new(proxy: Arc<Proxy>, headers: &MetadataMap, memory: RequestMemory) -> Result<Self> {
         let idempotency = match headers.get(wire::REQUEST_ID) {
             Some(header) => header.to_str().ok().and_then(parse_request_id).ok_or_else(|| {
                 err!(
@@ -39,7 +46,7 @@ impl Session {
             })?,
             None => Idempotency::None,
         };
-        Ok(Self { proxy, idempotency })
+        Ok(Self { proxy, memory, idempotency })
     }
 
     pub fn check_script_size(&self, bytes: usize) -> Result<()> {
@@ -53,23 +60,28 @@ impl Session {
         Ok(())
     }
 
-    pub fn parse(&self, script: &str) -> Result<Vec<Statement>> {
+    /// An empty reservation, which waits for as long as a read may.
+    pub fn reservation(&self) -> Reservation {
+        self.memory.reservation(self.proxy.settings.read_timeout)
+    }
+
+    pub async fn parse(&self, script: &str) -> Result<Script> {
         self.check_script_size(script.len())?;
-        ticklane_sql::parse(script)
+        let mut reservation = self.reservation();
+        let statements = ticklane_sql::parse_request(script, &mut reservation).await?;
+        Ok(Script { statements, reservation })
     }
 
     /// Runs statements in order, each once the one before has been read, and stops at the first that fails.
-    pub fn run(
-        self,
-        statements: Vec<Statement>,
-        parameters: Option<RecordBatch>,
-    ) -> BoxStream<'static, Result<Outcome>> {
+    pub fn run(self, script: Script, parameters: Option<RecordBatch>) -> BoxStream<'static, Result<Outcome>> {
+        let Script { statements, reservation } = script;
         let has_several = statements.len() > 1;
         let defined: Arc<[_]> =
             statements.iter().filter_map(|statement| statement.defines().map(str::to_owned)).collect();
         // Sources are released after the last change, as a client need not read the queries that end a script.
         let last_change = statements.iter().rposition(|statement| !statement.is_query());
-        let outcomes = stream::try_unfold(statements.into_iter().enumerate(), move |mut statements| {
+        let rest = (statements.into_iter().enumerate(), reservation);
+        let outcomes = stream::try_unfold(rest, move |(mut statements, reservation)| {
             let session = self.clone();
             let parameters = parameters.clone();
             let defined = defined.clone();
@@ -84,7 +96,7 @@ impl Session {
                 if last_change == Some(index) {
                     session.proxy.admin.release_sources(&defined).await?;
                 }
-                Ok(Some((outcome, statements)))
+                Ok(Some((outcome, (statements, reservation))))
             }
         });
         outcomes.boxed()
@@ -100,7 +112,7 @@ impl Session {
             Some(rows) if rows.num_rows() > 1 && !statement.is_insert() => {
                 self.execute_for_each_row(statement, rows, &idempotency).await
             }
-            _ => self.proxy.execute(statement, parameters, &idempotency).await,
+            _ => self.proxy.execute(statement, parameters, &idempotency, &self.memory).await,
         }
     }
 
@@ -114,7 +126,8 @@ impl Session {
         for row in 0..parameters.num_rows() {
             // Two levels deep, so that no row has the key of a later statement.
             let idempotency = idempotency.nth(1).nth(row + 1);
-            let outcome = self.proxy.execute(statement, Some(&parameters.slice(row, 1)), &idempotency).await;
+            let outcome =
+                self.proxy.execute(statement, Some(&parameters.slice(row, 1)), &idempotency, &self.memory).await;
             let outcome = outcome.map_err(|error| error.at(format_args!("parameter row {}", row + 1)))?;
             if let Outcome::Done(_, count) = outcome {
                 total = total.zip(count).map(|(total, count)| total + count);
@@ -124,8 +137,8 @@ impl Session {
     }
 
     /// Runs statements for their effect. Returns the number of rows that the last one changed, or -1 if that is unknown.
-    pub async fn update(self, statements: Vec<Statement>, parameters: Option<RecordBatch>) -> Result<i64> {
-        let mut outcomes = self.run(statements, parameters);
+    pub async fn update(self, script: Script, parameters: Option<RecordBatch>) -> Result<i64> {
+        let mut outcomes = self.run(script, parameters);
         let mut changed = 0;
         while let Some(outcome) = outcomes.try_next().await? {
             changed = match outcome {
@@ -144,19 +157,22 @@ impl Session {
     /// Drivers ask for a result before they fetch it, and may never fetch an empty one. So whatever
     /// changes something has to happen in this first call.
     pub async fn begin(self, script: &str, parameters: Option<RecordBatch>) -> Result<Option<SchemaRef>> {
-        let mut statements = self.parse(script)?;
+        let Script { mut statements, reservation: _held } = self.parse(script).await?;
         let query = statements.pop_if(|last| last.is_query());
-        self.clone().update(statements, parameters.clone()).await?;
+        self.clone().update(Script { statements, reservation: self.reservation() }, parameters.clone()).await?;
         match query {
-            Some(query) => self.proxy.describe(&query, parameters.filter(|rows| rows.num_rows() == 1)).await,
+            Some(query) => {
+                self.proxy.describe(&query, parameters.filter(|rows| rows.num_rows() == 1), &self.memory).await
+            }
             None => Ok(None),
         }
     }
 
     /// Runs the query that [`Self::begin`] left.
     pub async fn fetch(self, script: &str, parameters: Option<RecordBatch>) -> Result<Rows> {
-        let query = self.parse(script)?.pop().filter(Statement::is_query);
-        match self.run(query.into_iter().collect(), parameters).try_next().await? {
+        let mut script = self.parse(script).await?;
+        script.statements = script.statements.pop().filter(Statement::is_query).into_iter().collect();
+        match self.run(script, parameters).try_next().await? {
             Some(Outcome::Rows(rows)) => Ok(rows),
             _ => Ok(Rows { schema: Arc::new(Schema::empty()), batches: stream::empty().boxed() }),
         }
@@ -170,7 +186,7 @@ impl Session {
         {
             bail!(Invalid, "there are no temporary tables, transactions or catalogs");
         }
-        let rows = self.proxy.writer.collect_rows(rows).await?;
+        let collected = self.proxy.writer.collect_rows(rows, &self.memory).await?;
         let options = command.table_definition_options.unwrap_or_default();
         let mut catalog = self.proxy.metadata.catalog().await?;
         let existing = catalog.resolve(&name).ok();
@@ -180,11 +196,12 @@ impl Session {
             (None, _) => options.if_not_exist() == TableNotExistOption::Create,
         };
         if creates {
-            self.create_table_for(&name, &rows, existing.is_some()).await?;
+            self.create_table_for(&name, &collected.rows, existing.is_some()).await?;
             catalog = self.proxy.metadata.catalog().await?;
         }
 
         let collection = catalog.resolve(&name)?.clone();
+        let (rows, _reservation) = collected.for_write(&collection).await?;
         let count = rows.num_rows() as i64;
         if let Some(text) = command.options.get(wire::POSITION_ADVANCE) {
             let advance = parse_position_advance(text, &collection)

@@ -49,7 +49,7 @@ macro_rules! settings {
                     kafka_client: self.kafka_client.clone(),
                     connections: self.connections.clone(),
                 };
-                Ok(settings.within_budget())
+                Ok(settings.within_budget().with_request_bytes_max(self.is_given("query.bytes_max")))
             }
         }
     };
@@ -104,6 +104,7 @@ settings! {
     "read.timeout" => read_timeout: Duration = "30s", duration;
     "read.window" => read_window: Duration = "1s", duration;
     "read.concurrency" => read_concurrency: usize = "64", |text| number(text, 1..=65_536);
+    "request.bytes_max" => request_bytes_max: usize = "0", |text| if text == "0" { Ok(0) } else { number(text, 16 << 20..=usize::MAX >> 1) };
     "query.timeout" => query_timeout: Duration = "10m", duration;
     "query.bytes_max" => query_bytes_max: usize = "4GiB", |text| number(text, 1 << 20..=1024 * GIB);
     "view.tick_timeout" => view_tick_timeout: Duration = "1h", duration;
@@ -127,6 +128,17 @@ impl Settings {
         self.bytes_in_flight_max = self.bytes_in_flight_max.min(self.memory_budget / 32);
         self.backlog_bytes_max = self.backlog_bytes_max.min(self.memory_budget / 16);
         self.sink_bytes_max = self.sink_bytes_max.min(self.memory_budget / 16);
+        self
+    }
+
+    /// Unless it is set, requests get half the budget, or else room for the largest that another setting allows.
+    fn with_request_bytes_max(mut self, has_query_bytes_max: bool) -> Self {
+        if self.request_bytes_max == 0 {
+            // A request is held twice, and others go on beside it.
+            let largest = self.write_bytes_max.max(self.http_bytes_max).max(2 * self.script_bytes_max) / 2 * 5;
+            let queries = if has_query_bytes_max { self.query_bytes_max / 4 * 5 } else { 0 };
+            self.request_bytes_max = (self.memory_budget / 2).max(largest).max(queries);
+        }
         self
     }
 
@@ -338,6 +350,22 @@ mod tests {
             table.settings().unwrap_err().to_string(),
             r#"setting shards is "0" (from a.yaml), but it must be a number from 1 to 1024"#
         );
+    }
+
+    #[test]
+    fn requests_get_half_the_budget_or_room_for_the_largest() {
+        let mib = |given: &[(&str, &str)]| {
+            let mut table = SettingsBuilder::default();
+            for (key, value) in [("memory.budget", "256MiB")].iter().chain(given) {
+                table.set(key, *value, "a test").unwrap();
+            }
+            table.settings().unwrap().request_bytes_max >> 20
+        };
+        assert_eq!(mib(&[("memory.budget", "16GiB")]), 8192);
+        assert_eq!(mib(&[]), 640);
+        assert_eq!(mib(&[("write.bytes_max", "1GiB")]), 2560);
+        assert_eq!(mib(&[("query.bytes_max", "4GiB")]), 5120);
+        assert_eq!(mib(&[("request.bytes_max", "100MiB")]), 100);
     }
 
     #[test]

@@ -16,7 +16,8 @@ use ticklane_core::{Result, bail, err};
 
 use super::build::{binary, is_null, not};
 use crate::error::from_datafusion;
-use crate::function::{bounded, checked};
+use crate::function::{bounded, checked, concat};
+use crate::sizes::largest_constant;
 use crate::walk::rewrite_physical_expr;
 
 /// Logged expressions are decoded and evaluated recursively, on every replay.
@@ -116,6 +117,7 @@ fn lower(expr: &DfExpr, schema: &DFSchema, depth: usize) -> Result<Expr> {
             bail!(Invalid, "{}() is not allowed here, as a replay would give other values", call.name())
         }
         DfExpr::ScalarFunction(call) => match (checked::operator_of(&call.func), &call.args[..]) {
+            (_, [left, right]) if call.name() == concat::NAME => binary(convert(left)?, concat::NAME, convert(right)?),
             (Some(operator), [left, right]) => convert(&binary_expr(left.clone(), operator, right.clone()))?,
             _ => Expr::Call { function: call.name().to_owned(), arguments: convert_all(&call.args)? },
         },
@@ -137,6 +139,9 @@ fn from_logged(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> Result<
             let data_type = like.value()?.data_type().clone();
             if *lenient { try_cast(convert(value)?, data_type) } else { cast(convert(value)?, data_type) }
         }
+        Expr::Binary { left, operator, right } if operator == concat::NAME => {
+            bounded::for_logged(&concat::function()).call(vec![convert(left)?, convert(right)?])
+        }
         Expr::Binary { left, operator, right } => {
             let (_, operator) =
                 OPERATORS.iter().find(|(known, _)| known == operator).ok_or_else(|| unknown(operator))?;
@@ -156,7 +161,7 @@ fn from_logged(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> Result<
         )),
         Expr::Call { function, arguments } => {
             let function = state.scalar_functions().get(function).ok_or_else(|| unknown(function))?;
-            bounded::for_bisection(function).call(convert_all(arguments)?)
+            bounded::for_logged(function).call(convert_all(arguments)?)
         }
     })
 }
@@ -168,8 +173,16 @@ pub(crate) fn compile(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> 
     let physical = create_physical_expr(&logical, &schema, state.execution_props(), &Default::default())
         .map_err(from_datafusion)?;
     let physical = rewrite_physical_expr(physical, &mut |node| Ok(fail_on_overflow(node))).map_err(from_datafusion)?;
+    // A constant may be copied into each row's result.
+    let result_type = physical.data_type(schema.as_arrow()).map_err(from_datafusion)?;
+    let has_fixed_size = result_type.is_primitive() || matches!(result_type, DataType::Boolean | DataType::Null);
+    let row_bytes = if has_fixed_size { 0 } else { largest_constant(&logical) };
     Ok(Box::new(move |rows| {
-        physical.evaluate(rows).and_then(|values| values.into_array(rows.num_rows())).map_err(from_datafusion)
+        if rows.num_rows() > 1 && rows.num_rows() * row_bytes > bounded::BATCH_BYTES_MAX {
+            bail!(Invalid, "a constant would be copied too often at once");
+        }
+        let values = bounded::with_logged_limit(rows.num_rows(), || physical.evaluate(rows));
+        values.and_then(|values| values.into_array(rows.num_rows())).map_err(from_datafusion)
     }))
 }
 

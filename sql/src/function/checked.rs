@@ -6,7 +6,6 @@ use datafusion::common::tree_node::Transformed;
 use datafusion::common::{DFSchema, internal_err};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
-use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{
     BinaryExpr, ColumnarValue, Expr, ExprSchemable, LogicalPlan, Operator, ScalarFunctionArgs, ScalarUDF,
@@ -15,7 +14,7 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::physical_expr_common::datum::apply;
 
-use crate::walk::{rewrite_expr, rewrite_node_exprs, rewrite_plan};
+use crate::walk::{rewrite_expr, rewrite_named_exprs, rewrite_plan};
 
 /// Replaces the operators with functions. It runs after type coercion, so both sides of an operator have one type.
 #[derive(Debug)]
@@ -29,12 +28,7 @@ impl AnalyzerRule for CheckIntegers {
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
         rewrite_plan(plan, &mut |node| {
             let schema = merge_schema(&node.inputs());
-            let names = NamePreserver::new(&node);
-            rewrite_node_exprs(node, &mut |expr| {
-                let name = names.save(&expr);
-                let checked = rewrite_expr(expr, &mut |part| Ok(check(part, &schema)))?;
-                Ok(checked.update_data(|expr| name.restore(expr)))
-            })
+            rewrite_named_exprs(node, &mut |expr| rewrite_expr(expr, &mut |part| Ok(check(part, &schema))))
         })
     }
 }

@@ -5,11 +5,15 @@
 pub(crate) mod aggregates;
 pub(crate) mod bounded;
 pub(crate) mod checked;
+pub(crate) mod concat;
+mod growth;
 pub(crate) mod json;
 mod json_predicates;
 pub(crate) mod markers;
 mod user_defined;
 pub(crate) mod vectors;
+mod window_aggregates;
+mod window_values;
 pub(crate) mod windows;
 
 use std::sync::Arc;

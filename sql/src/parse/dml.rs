@@ -3,7 +3,7 @@
 use datafusion::sql::sqlparser::ast::{self, ObjectName, ObjectNamePart};
 use ticklane_core::{Result, bail};
 
-use super::statement::{Body, Insert, Mutate};
+use super::statement::{Body, Insert, InsertSource, Mutate};
 use super::tokens::{full_name, normalize};
 
 pub(super) fn insert(insert: ast::Insert) -> Result<Body> {
@@ -28,7 +28,7 @@ pub(super) fn insert(insert: ast::Insert) -> Result<Body> {
         name: full_name(table)?,
         columns: insert.columns.iter().map(column_name).chain(after_partition).collect::<Result<_>>()?,
         partition,
-        source,
+        source: InsertSource::Query(source),
     }))
 }
 

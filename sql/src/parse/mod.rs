@@ -1,12 +1,15 @@
 //! Splits a script into statements. The whole script is parsed before any of it runs.
-//!
-//! Queries and writes go to sqlparser. We parse the other statements ourselves, from its tokens.
 
 mod admin;
+mod body;
 mod connectors;
+mod cost;
 mod create;
 mod depth;
 mod dml;
+mod lexer;
+mod packed;
+mod script;
 mod set_operators;
 mod show;
 mod statement;
@@ -14,134 +17,21 @@ mod tokens;
 mod types;
 mod values;
 
-use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
-use datafusion::sql::sqlparser::keywords::Keyword;
-use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
-use ticklane_core::catalog::DdlRequest;
-use ticklane_core::{Result, bail};
 
+pub(crate) use self::packed::{Cell, PackedRows};
+pub use self::script::{parse, parse_request};
 pub(crate) use self::statement::{
-    AddColumn, Body, Create, CreateIndex, CreateSink, CreateView, Explain, Insert, Mutate, Show,
+    AddColumn, Body, Create, CreateIndex, CreateSink, CreateView, Explain, Insert, InsertSource, Mutate, Show,
 };
 pub use self::statement::{AdminCommand, AllocationKind, Statement};
-use self::tokens::{accept_word, at_statement_end, collection_kind, expect_word, next_name, syntax_error};
 pub(crate) use self::tokens::{full_name, normalize, parse_expr};
 pub(crate) use self::types::column_type;
 pub(crate) use self::values::{Literal, duration, interval_micros, is_default, literal, option_key, shard_count};
-
-const STATEMENTS: &str =
-    "SELECT, INSERT, UPDATE, DELETE, CREATE, ALTER TABLE, DROP, FLUSH, ALLOCATE, SHOW, DESCRIBE or EXPLAIN";
-const EXPLAIN_USAGE: &str = "EXPLAIN takes a query, the name of a materialized view, or the statement that creates one";
-
-/// Parses statements that are separated by semicolons. Each `?` becomes the next of `$1`, `$2` and so on.
-pub fn parse(script: &str) -> Result<Vec<Statement>> {
-    let mut tokens =
-        Tokenizer::new(&GenericDialect, script).tokenize_with_location().map_err(|error| syntax_error(error.into()))?;
-    depth::check(&tokens)?;
-    let placeholders =
-        tokens.iter_mut().filter(|token| matches!(&token.token, Token::Placeholder(text) if text == "?"));
-    for (index, placeholder) in placeholders.enumerate() {
-        placeholder.token = Token::Placeholder(format!("${}", index + 1));
-    }
-    let mut parser = Parser::new(&GenericDialect).with_tokens_with_locations(tokens);
-    let mut statements = Vec::new();
-    loop {
-        while parser.consume_token(&Token::SemiColon) {}
-        if parser.peek_token_ref().token == Token::EOF {
-            return Ok(statements);
-        }
-        let line = parser.peek_token_ref().span.start.line;
-        let start = parser.index();
-        let body = body(&mut parser)?;
-        if !at_statement_end(&parser) {
-            return parser.expected("the end of the statement", parser.peek_token()).map_err(syntax_error);
-        }
-        let own_tokens = (start..parser.index()).map(|index| &parser.token_at(index).token);
-        statements.push(Statement {
-            line,
-            body: body.into(),
-            unsupported_operator: set_operators::find_unsupported(own_tokens),
-        });
-    }
-}
 
 /// Whether text ends in a semicolon that is outside of all quotes and comments.
 pub fn is_complete(script: &str) -> bool {
     let tokens = Tokenizer::new(&GenericDialect, script).tokenize().unwrap_or_default();
     tokens.iter().rfind(|token| !matches!(token, Token::Whitespace(_))) == Some(&Token::SemiColon)
-}
-
-fn body(parser: &mut Parser<'_>) -> Result<Body> {
-    if let Some(body) = connectors::parse(parser)? {
-        return Ok(body);
-    }
-    if let Some(body) = admin::parse(parser)? {
-        return Ok(body);
-    }
-    if accept_word(parser, "CREATE") {
-        return create::parse(parser);
-    }
-    if let Some(explain) = explain_view(parser)? {
-        return Ok(Body::Explain(explain));
-    }
-    if accept_word(parser, "DROP") {
-        return drop_collections(parser);
-    }
-    if accept_word(parser, "ALTER") {
-        return resume_view(parser);
-    }
-    if let Some(body) = show::parse(parser)? {
-        return Ok(body);
-    }
-    let start = parser.peek_token().token;
-    match parser.parse_statement().map_err(syntax_error)? {
-        ast::Statement::Explain { statement, .. } if !matches!(*statement, ast::Statement::Query(_)) => {
-            bail!(Invalid, "{EXPLAIN_USAGE}")
-        }
-        query @ (ast::Statement::Query(_) | ast::Statement::Explain { .. }) => Ok(Body::Query(Box::new(query))),
-        ast::Statement::Insert(insert) => dml::insert(insert),
-        ast::Statement::Update(update) => dml::update(update),
-        ast::Statement::Delete(delete) => dml::delete(delete),
-        _ => bail!(Invalid, "{start} is not supported; a statement is one of {STATEMENTS}"),
-    }
-}
-
-/// Parses the `EXPLAIN` of a view, if that is what comes next.
-fn explain_view(parser: &mut Parser<'_>) -> Result<Option<Explain>> {
-    use Keyword::{CREATE, EXPLAIN, MATERIALIZED, VIEW};
-    if parser.parse_keywords(&[EXPLAIN, CREATE]) {
-        let Body::CreateView(create) = create::parse(parser)? else { bail!(Invalid, "{EXPLAIN_USAGE}") };
-        return Ok(Some(Explain::New(create)));
-    }
-    let is_bare_name = matches!(parser.peek_tokens(), [_, Token::Word(_), Token::SemiColon | Token::EOF]);
-    if parser.parse_keywords(&[EXPLAIN, MATERIALIZED, VIEW])
-        || parser.parse_keywords(&[EXPLAIN, VIEW])
-        || (is_bare_name && parser.parse_keyword(EXPLAIN))
-    {
-        return Ok(Some(Explain::Existing(next_name(parser)?)));
-    }
-    Ok(None)
-}
-
-/// Parses what follows `ALTER`, other than for a table, a stream, a source or an alias.
-fn resume_view(parser: &mut Parser<'_>) -> Result<Body> {
-    let Ok(kind) = collection_kind(parser, "ALTER") else {
-        let found = &parser.peek_token_ref().token;
-        bail!(Invalid, "ALTER takes TABLE, STREAM, MATERIALIZED VIEW, SOURCE, SINK or ALIAS, not {found}")
-    };
-    let name = next_name(parser)?;
-    expect_word(parser, "RESUME")?;
-    Ok(Body::Resume { name, kind })
-}
-
-/// Parses what follows `DROP`.
-fn drop_collections(parser: &mut Parser<'_>) -> Result<Body> {
-    let kind = collection_kind(parser, "DROP")?;
-    let if_exists = parser.parse_keywords(&[Keyword::IF, Keyword::EXISTS]);
-    let names = parser.parse_comma_separated(|parser| parser.parse_object_name(false)).map_err(syntax_error)?;
-    let names = names.iter().map(full_name).collect::<Result<_>>()?;
-    let cascade = parser.parse_one_of_keywords(&[Keyword::CASCADE, Keyword::RESTRICT]) == Some(Keyword::CASCADE);
-    Ok(Body::Define(DdlRequest::Drop { names, kind, if_exists, cascade }))
 }

@@ -9,6 +9,8 @@ use ticklane_core::catalog::{CollectionKind, ConnectorOptions, DdlRequest, IfExi
 use ticklane_core::schema::Column;
 use ticklane_core::{Result, Timestamp, bail};
 
+use super::cost::Cost;
+use super::packed::PackedRows;
 use super::tokens::syntax_error;
 use crate::opaque::Opaque;
 use crate::walk::clone_ast;
@@ -20,6 +22,7 @@ pub struct Statement {
     pub(crate) body: Opaque<Body>,
     /// A set operator that the statement uses with `ALL`, and that is rejected when the statement is planned.
     pub(super) unsupported_operator: Option<&'static str>,
+    pub(crate) cost: Cost,
 }
 
 impl fmt::Debug for Statement {
@@ -131,13 +134,20 @@ pub(crate) struct Insert {
     pub name: String,
     pub columns: Vec<String>,
     pub partition: Option<String>,
-    pub source: Box<ast::Query>,
+    pub source: InsertSource,
+}
+
+pub(crate) enum InsertSource {
+    Query(Box<ast::Query>),
+    /// A plain `VALUES` list, in runs of rows.
+    Packed(Vec<PackedRows>),
 }
 
 impl Insert {
-    /// The rows, if the source is a plain `VALUES` list.
+    /// The rows, if the source is a plain `VALUES` list that has not been packed.
     pub fn values(&self) -> Option<&ast::Values> {
-        let ast::Query { with: None, order_by: None, limit_clause: None, fetch: None, body, .. } = &*self.source else {
+        let InsertSource::Query(query) = &self.source else { return None };
+        let ast::Query { with: None, order_by: None, limit_clause: None, fetch: None, body, .. } = &**query else {
             return None;
         };
         if let ast::SetExpr::Values(values) = &**body { Some(values) } else { None }
@@ -194,10 +204,15 @@ impl Statement {
         if let Body::AddColumn(add) = &*self.body { Some(&add.table) } else { None }
     }
 
+    /// Roughly the memory that its plan takes.
+    pub fn plan_bytes(&self) -> usize {
+        self.cost.plan_bytes
+    }
+
     /// Whether planning it needs a snapshot.
     pub fn reads(&self) -> bool {
         matches!(&*self.body, Body::Query(_))
-            || matches!(&*self.body, Body::Insert(insert) if insert.values().is_none())
+            || matches!(&*self.body, Body::Insert(insert @ Insert { source: InsertSource::Query(_), .. }) if insert.values().is_none())
     }
 
     /// The collection that it creates, if it does.
@@ -252,10 +267,10 @@ impl Statement {
         }
     }
 
-    /// A write's canonical text, which spacing and comments do not change.
+    /// A write's canonical text, which spacing and comments do not change. The rows of a request are not kept as text.
     pub fn write_text(&self) -> Option<String> {
         match &*self.body {
-            Body::Insert(Insert { columns, partition, source, .. }) => {
+            Body::Insert(Insert { columns, partition, source: InsertSource::Query(source), .. }) => {
                 let mut text = format!("insert {} {source}", columns.join(","));
                 if let Some(partition) = partition {
                     text += &format!(" into {partition}");

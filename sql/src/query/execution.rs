@@ -24,10 +24,13 @@ use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, NestedL
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::stream::{self, BoxStream, StreamExt};
 use ticklane_core::{Result, err};
-use tokio::runtime::{Builder, Handle, Runtime, RuntimeFlavor};
+use tokio::runtime::{Builder, Runtime};
 use tokio::sync::mpsc;
 
+use super::metered::metered;
+use crate::blocking::is_multi_threaded;
 use crate::error::from_datafusion;
+use crate::memory::operator::{self, BatchSize};
 use crate::walk::rewrite_physical_plan;
 
 /// Plans and expressions are run recursively, as deep as the parser's nesting limit allows.
@@ -40,23 +43,21 @@ static QUERY_RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
     Builder::new_multi_thread().thread_name("query").thread_stack_size(STACK_BYTES).enable_all().build()
 });
 
-/// Whether the calling task may block its thread. Only tests, some with a simulated clock, have a runtime of one thread.
-pub(super) fn is_multi_threaded() -> bool {
-    Handle::try_current().is_ok_and(|runtime| runtime.runtime_flavor() == RuntimeFlavor::MultiThread)
-}
-
 /// Starts a plan, which runs ahead of its reader by one batch.
 pub(super) fn execute(
     plan: Arc<dyn ExecutionPlan>,
     context: Arc<TaskContext>,
+    batch_size: &Arc<BatchSize>,
 ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
     if !is_multi_threaded() {
-        let batches = execute_stream(plan, context).map_err(from_datafusion)?;
+        let batches = metered(plan, batch_size).and_then(|plan| execute_stream(plan, context));
+        let batches = batches.map_err(from_datafusion)?;
         return Ok(batches.map(|batch| batch.map_err(from_datafusion)).boxed());
     }
     let runtime = QUERY_RUNTIME.as_ref().map_err(|error| err!(Io, "cannot start threads for queries: {error}"))?;
     let state = Arc::new(QueryState { started: Instant::now(), is_stopped: AtomicBool::new(false) });
-    let plan = rewrite_physical_plan(plan, &mut |node| make_stoppable(node, &state)).map_err(from_datafusion)?;
+    let plan = rewrite_physical_plan(plan, &mut |node| make_stoppable(node, &state));
+    let plan = plan.and_then(|plan| metered(plan, batch_size)).map_err(from_datafusion)?;
 
     let _entered = runtime.enter();
     let (sender, receiver) = mpsc::channel(1);
@@ -147,6 +148,10 @@ impl PhysicalExpr for Stoppable {
     fn evaluate(&self, rows: &RecordBatch) -> DfResult<ColumnarValue> {
         if self.query.is_stopped.load(Relaxed) {
             return exec_err!("the query has been stopped");
+        }
+        // A join evaluates its condition many times for one batch of its input.
+        if let Some(join) = operator::current() {
+            join.end_batch();
         }
         if self.query.started.elapsed() < LONG_QUERY_TIME {
             return self.condition.evaluate(rows);

@@ -4,7 +4,9 @@
 //! planned and optimized by DataFusion, and then rewritten by `ties` and `nearest`.
 
 mod execution;
+mod expansion;
 mod keys;
+mod metered;
 mod nearest;
 mod planner;
 mod point_lookup;
@@ -17,6 +19,6 @@ mod ties;
 
 pub(crate) use self::keys::split_keys;
 pub(crate) use self::planner::Planner;
-pub(crate) use self::session::Session;
 pub use self::session::check_functions;
+pub(crate) use self::session::{MemoryLimits, Session};
 pub(crate) use self::table::{Access, Table};

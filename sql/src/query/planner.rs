@@ -2,6 +2,7 @@
 //!
 //! [`Planner`] must stay the only `ContextProvider`: DataFusion's whole SQL planner is compiled once for each.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
@@ -22,26 +23,29 @@ use datafusion::logical_expr::{AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, 
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use datafusion::sql::sqlparser::ast;
-use futures::stream::{self, BoxStream, StreamExt};
+use futures::stream::{self, BoxStream, Fuse, StreamExt};
 use ticklane_core::catalog::{CollectionKind, qualified, quote_name};
 use ticklane_core::schema::Column;
 use ticklane_core::{Result, bail, err};
 
-use super::execution::{execute, is_multi_threaded};
+use super::execution::execute;
 use super::point_lookup::PointLookup;
-use super::session::Session;
+use super::session::{MemoryLimits, Session};
 use super::table::{Access, Table};
 use super::table_functions::TableFunctions;
-use super::{nearest, ties};
+use super::{expansion, nearest, ties};
+use crate::blocking;
 use crate::context::Context;
 use crate::error::{from_datafusion, to_datafusion};
-use crate::function::markers;
-use crate::parse::{Literal, column_type, literal, parse_expr};
+use crate::function::{bounded, markers};
+use crate::memory::operator::BatchSize;
+use crate::parse::{Literal, Statement, column_type, literal, parse_expr};
 use crate::rows::Rows;
 use crate::walk::{clone_ast, rewrite_expr};
 
 pub(crate) struct Planner<'a> {
     pub context: &'a Context,
+    pub limits: &'a MemoryLimits,
     state: SessionState,
     task_context: &'a Arc<TaskContext>,
     now: Option<DateTime<Utc>>,
@@ -57,7 +61,8 @@ impl<'a> Planner<'a> {
         state.mark_start_execution();
         state.execution_props_mut().query_execution_start_time = now;
         let relation_planners = [Arc::new(TableFunctions { is_view: false }) as _];
-        Self { context, state, task_context: &session.task_context, now, is_view: false, relation_planners }
+        let Session { task_context, limits, .. } = session;
+        Self { context, limits, state, task_context, now, is_view: false, relation_planners }
     }
 
     /// A planner for a view's query, which can read streams, and in which `now()` advances.
@@ -66,6 +71,17 @@ impl<'a> Planner<'a> {
         let mut planner = Self { is_view: true, relation_planners, ..Self::new(session, context) };
         planner.state.config_mut().options_mut().optimizer.enable_physical_uncorrelated_scalar_subquery = false;
         planner
+    }
+
+    /// Prepares for a statement, which may have many `WITH` clauses.
+    ///
+    /// To drop a needless `ORDER BY`, DataFusion copies the plan of each clause with all the clauses that it reads. For a chain
+    /// of them that takes the square of its length.
+    pub fn for_statement(mut self, statement: &Statement) -> Self {
+        if statement.cost.shares_with_clauses {
+            self.state.config_mut().options_mut().sql_parser.enable_subquery_sort_elimination = false;
+        }
+        self
     }
 
     /// Starts to run a query.
@@ -81,11 +97,35 @@ impl<'a> Planner<'a> {
 
     pub(super) async fn run_on_datafusion(&self, query: &ast::Statement) -> Result<Rows> {
         let plan = self.optimize(&self.logical_plan(query)?)?;
+        expansion::check_depth(&plan)?;
         let plan = ties::break_ties(plan).and_then(nearest::push_down).map_err(from_datafusion)?;
-        let physical =
-            self.state.query_planner().create_physical_plan(&plan, &self.state).await.map_err(from_datafusion)?;
-        let batches = execute(physical, self.task_context.clone())?;
-        Ok(with_schema(batches, result_schema(fields_of(&plan))))
+        let mut batch_size = BatchSize::new(self.limits.batch_bytes_max(), expansion::constant_row_bytes(&plan)?);
+        loop {
+            let mut batches = self.start(&plan, &batch_size).await?;
+            let first = batches.next().await;
+            match batch_size.end_start() {
+                Some(smaller) => batch_size = smaller,
+                None => {
+                    let batches = stream::iter(first.transpose()?.map(Ok)).chain(batches).boxed();
+                    return Ok(with_schema(batches, result_schema(fields_of(&plan))));
+                }
+            }
+        }
+    }
+
+    async fn start(
+        &self,
+        plan: &LogicalPlan,
+        batch_size: &Arc<BatchSize>,
+    ) -> Result<Fuse<BoxStream<'static, Result<RecordBatch>>>> {
+        let mut state = Cow::Borrowed(&self.state);
+        let mut task_context = self.task_context.clone();
+        if let Some(rows) = batch_size.reduced_rows() {
+            *state.to_mut().config_mut() = self.state.config().clone().with_batch_size(rows);
+            task_context = state.task_ctx();
+        }
+        let physical = state.query_planner().create_physical_plan(plan, &*state).await.map_err(from_datafusion)?;
+        Ok(execute(physical, task_context, batch_size)?.fuse())
     }
 
     /// The schema that [`Self::run`] would return.
@@ -110,9 +150,11 @@ impl<'a> Planner<'a> {
     }
 
     pub fn optimize(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
-        let optimize = || self.state.optimize(plan).map_err(from_datafusion);
-        // This can take long, so the other tasks of this thread, such as ticks, move to another thread meanwhile.
-        if is_multi_threaded() { tokio::task::block_in_place(optimize) } else { optimize() }
+        blocking::run(|| {
+            expansion::check_plan(plan)?;
+            bounded::with_folding_limit(self.limits.batch_bytes_max(), || self.state.optimize(plan))
+                .map_err(from_datafusion)
+        })
     }
 
     /// Plans an expression over `schema`, with its parameters bound, its casts explicit and `now()` folded.
@@ -145,7 +187,9 @@ impl<'a> Planner<'a> {
             .with_schema(schema.clone())
             .with_config_options(self.state.config_options().clone());
         let simplifier = ExprSimplifier::new(context.with_query_execution_start_time(self.now).build());
-        simplifier.simplify(simplifier.coerce(expr, schema)?)
+        expansion::check_expr(&expr).map_err(to_datafusion)?;
+        let expr = bounded::bound_calls(simplifier.coerce(expr, schema)?)?.data;
+        bounded::with_folding_limit(self.limits.batch_bytes_max(), || simplifier.simplify(expr))
     }
 
     /// Evaluates an expression that names no column, once for each of `rows` rows. A literal comes back as text.

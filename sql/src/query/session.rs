@@ -4,7 +4,6 @@ use std::cell::LazyCell;
 use std::sync::Arc;
 
 use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
-use datafusion::execution::memory_pool::GreedyMemoryPool;
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
 use datafusion::optimizer::single_distinct_to_groupby::SingleDistinctToGroupBy;
@@ -15,15 +14,39 @@ use ticklane_core::{Result, bail};
 use ticklane_dataflows::function::Function;
 
 use crate::function::{self, aggregates, bounded, checked, json, markers};
+use crate::memory::MemoryPool;
+use crate::memory::queries::QueryPool;
+
+/// The bounds on the memory of requests.
+#[derive(Clone)]
+pub(crate) struct MemoryLimits {
+    pub pool: Arc<MemoryPool>,
+    /// The part of the pool that the operators of queries may take.
+    pub query_bytes_max: usize,
+}
+
+impl Default for MemoryLimits {
+    fn default() -> Self {
+        Self { pool: MemoryPool::new(usize::MAX >> 1), query_bytes_max: usize::MAX >> 1 }
+    }
+}
+
+impl MemoryLimits {
+    /// The size above which a query's batches are made smaller. Each query has several under way that are not counted.
+    pub fn batch_bytes_max(&self) -> usize {
+        (self.pool.capacity().min(self.query_bytes_max) / 128).clamp(4 << 20, 64 << 20)
+    }
+}
 
 pub(crate) struct Session {
     pub state: SessionState,
     /// Shared by all queries, because making one copies the table of functions.
     pub task_context: Arc<TaskContext>,
+    pub limits: MemoryLimits,
 }
 
 impl Session {
-    pub fn new(user_functions: &[Function], bytes_max: Option<usize>) -> Self {
+    pub fn new(user_functions: &[Function], limits: MemoryLimits) -> Self {
         let mut config = SessionConfig::new().with_create_default_catalog_and_schema(false);
         config.options_mut().sql_parser.map_string_types_to_utf8view = false;
         config.options_mut().execution.time_zone = "+00:00".parse().ok();
@@ -32,34 +55,32 @@ impl Session {
         rules.retain(|rule| rule.name() != SingleDistinctToGroupBy::new().name());
         let mut builder = SessionStateBuilder::new()
             .with_config(config)
-            .with_runtime_env(runtime(bytes_max))
+            .with_runtime_env(runtime(&limits))
             .with_default_features()
             .with_optimizer_rules(rules)
-            .with_analyzer_rule(Arc::new(checked::CheckIntegers));
+            .with_analyzer_rule(Arc::new(checked::CheckIntegers))
+            .with_analyzer_rule(Arc::new(bounded::BoundCalls));
         builder.expr_planners().get_or_insert_default().push(Arc::new(json::ArrowOperators));
         builder.scalar_functions().get_or_insert_default().extend(function::scalar_functions(user_functions));
-        for function in builder.scalar_functions().iter_mut().flatten() {
-            *function = bounded::bounded(function.clone(), bytes_max.unwrap_or(usize::MAX));
-        }
         for function in builder.aggregate_functions().iter_mut().flatten() {
             *function = aggregates::exact(function.clone());
         }
         let state = builder.build();
-        Self { task_context: state.task_ctx(), state }
+        Self { task_context: state.task_ctx(), state, limits }
     }
 }
 
 /// Nothing spills to disk, so a query that outgrows its memory fails.
-fn runtime(bytes_max: Option<usize>) -> Arc<RuntimeEnv> {
+fn runtime(limits: &MemoryLimits) -> Arc<RuntimeEnv> {
     let runtime = RuntimeEnvBuilder::new()
-        .with_memory_pool(Arc::new(GreedyMemoryPool::new(bytes_max.unwrap_or(usize::MAX >> 1))))
+        .with_memory_pool(Arc::new(QueryPool::new(limits.pool.clone(), limits.query_bytes_max)))
         .with_disk_manager_builder(DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled));
     runtime.build_arc().expect("only folders for spilling can fail")
 }
 
 /// Fails if the name of a user-defined function is taken, or would need quotes.
 pub fn check_functions(functions: &[Function]) -> Result<()> {
-    let built_in = LazyCell::new(|| Session::new(&[], None).state);
+    let built_in = LazyCell::new(|| Session::new(&[], MemoryLimits::default()).state);
     for (index, Function { name, .. }) in functions.iter().enumerate() {
         let is_taken = built_in.scalar_functions().contains_key(name)
             || built_in.aggregate_functions().contains_key(name)

@@ -24,7 +24,9 @@ use ticklane_core::expr as logged;
 use super::keys::split_keys;
 use crate::error::to_datafusion;
 use crate::expr::{all_of, to_logged};
+use crate::function::bounded;
 use crate::snapshot::{Scan, ScanPartition, Snapshot};
+use crate::walk::for_each_part;
 
 /// How a plan reads a collection.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -51,7 +53,16 @@ impl Table {
     }
 
     /// The logged form of a filter, which workers can run, if it has one.
+    ///
+    /// A filter that can make large values stays in the query, where they are counted.
     fn logged_filter(&self, filter: &Expr) -> Option<logged::Expr> {
+        let mut can_grow = false;
+        for_each_part(filter, &mut |part| {
+            can_grow |= matches!(part, Expr::ScalarFunction(call) if bounded::is_growing(&call.func));
+        });
+        if can_grow {
+            return None;
+        }
         to_logged(&unnormalize_col(filter.clone()), &DFSchema::try_from(self.schema()).ok()?).ok()
     }
 }

@@ -106,7 +106,7 @@ impl Comparison {
         let parameters = Some(RecordBatch::try_from_iter(parameters).unwrap());
         let context = Context { parameters, ..rig.newest().context() };
         let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
-        Self { session: Session::new(&[], None), context, _rig: rig, runtime }
+        Self { session: Session::new(&[], Default::default()), context, _rig: rig, runtime }
     }
 
     fn collect(&self, rows: impl Future<Output = Result<Rows>>) -> (SchemaRef, Vec<String>) {

@@ -1,19 +1,19 @@
-//! Plans `INSERT`. Literals go straight from their text to their column's type, so a decimal is never a float.
+//! Plans `INSERT`.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, NullArray, RecordBatch, StringArray};
-use datafusion::arrow::compute::concat;
+use datafusion::arrow::array::{RecordBatch, StringArray};
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::sql::sqlparser::ast;
 use futures::StreamExt;
 use ticklane_core::catalog::{Collection, PARTITION_COLUMN};
-use ticklane_core::schema::{Column, ConversionError, convert, find_column};
-use ticklane_core::{Error, Result, bail, err};
+use ticklane_core::schema::{Column, find_column};
+use ticklane_core::{Result, bail};
 
 use super::plan::Plan;
-use crate::parse::{Insert, Literal, is_default, literal};
+use super::values;
+use crate::parse::{Insert, InsertSource, PackedRows};
 use crate::query::Planner;
 use crate::rows::Rows;
 use crate::walk::clone_ast;
@@ -23,9 +23,11 @@ pub(crate) async fn plan(planner: &Planner<'_>, insert: &Insert) -> Result<Plan>
     collection.check_writable()?;
     let named = insert.columns.iter().map(|name| find_column(&collection.columns, name)).collect::<Result<_>>()?;
     let targets = Targets { collection: &collection, named, names_partition: insert.partition.is_some() };
-    let mut rows = match insert.values() {
-        Some(values) => from_values(planner, values, &targets)?.into(),
-        None => from_query(planner, &insert.source, &targets).await?,
+    let columns = |count| targets.columns(count);
+    let mut rows = match (&insert.source, insert.values()) {
+        (InsertSource::Packed(runs), _) => values::to_rows(planner, runs, &columns)?,
+        (_, Some(list)) => values::to_rows(planner, &[PackedRows::new(list)], &columns)?,
+        (InsertSource::Query(query), None) => from_query(planner, query, &targets).await?,
     };
     if let Some(partition) = &insert.partition {
         planner.context.catalog.partition(&collection, partition)?;
@@ -70,26 +72,6 @@ impl Targets<'_> {
     }
 }
 
-fn from_values(planner: &Planner<'_>, values: &ast::Values, targets: &Targets<'_>) -> Result<RecordBatch> {
-    let in_row = |row, error| Error::from(ConversionError { row: Some(row), error });
-    let width = values.rows.first().map_or(0, |row| row.content.len());
-    let columns = targets.columns(width).map_err(|error| in_row(0, error))?;
-    if let Some(row) = values.rows.iter().position(|row| row.content.len() != width) {
-        targets.columns(values.rows[row].content.len()).map_err(|error| in_row(row, error))?;
-        return Err(in_row(row, err!(Invalid, "it has another length than row 1")));
-    }
-    let mut arrays = Vec::new();
-    for (position, column) in columns.into_iter().enumerate() {
-        let cells: Vec<_> = values.rows.iter().map(|row| &row.content[position]).collect();
-        // A column of defaults is left for the proxy to fill, as only it can generate keys. A batch needs one column.
-        let is_needed = arrays.is_empty() && position + 1 == width;
-        if is_needed || !cells.iter().all(|cell| is_default(cell)) {
-            arrays.push((&column.name, column_values(planner, &cells, column)?, true));
-        }
-    }
-    Ok(RecordBatch::try_from_iter_with_nullable(arrays)?)
-}
-
 async fn from_query(planner: &Planner<'_>, query: &ast::Query, targets: &Targets<'_>) -> Result<Rows> {
     let Rows { schema, batches } = planner.run(&with_unique_names(query)).await?;
     let columns = targets.columns(schema.fields().len())?;
@@ -126,26 +108,4 @@ fn with_partition_column(Rows { schema, batches }: Rows, partition: String) -> R
         Ok(RecordBatch::try_new(wider.clone(), [rows.columns(), &[names]].concat())?)
     };
     Rows { schema, batches: batches.map(move |rows| add(rows?)).boxed() }
-}
-
-fn column_values(planner: &Planner<'_>, cells: &[&ast::Expr], column: &Column) -> Result<ArrayRef, ConversionError> {
-    let text = |cell| match literal(cell)? {
-        Literal::Text(text) => Some(Some(text)),
-        Literal::Null => Some(None),
-    };
-    if let Some(texts) = cells.iter().copied().map(text).collect::<Option<StringArray>>() {
-        return convert(&(Arc::new(texts) as ArrayRef), column);
-    }
-    let mut values = Vec::new();
-    for (row, cell) in cells.iter().enumerate() {
-        let value = if is_default(cell) {
-            planner.default_values(column, 1).map(|value| value.unwrap_or_else(|| Arc::new(NullArray::new(1))))
-        } else {
-            planner.evaluate(cell, 1)
-        };
-        let value = value.and_then(|value| convert(&value, column).map_err(|failed| failed.error));
-        values.push(value.map_err(|error| ConversionError { row: Some(row), error })?);
-    }
-    let values: Vec<_> = values.iter().map(|value| value as &dyn Array).collect();
-    Ok(concat(&values).map_err(Error::from)?)
 }

@@ -6,5 +6,6 @@ pub(crate) mod insert;
 pub(crate) mod mutate;
 mod plan;
 pub(crate) mod show;
+mod values;
 
 pub use self::plan::Plan;

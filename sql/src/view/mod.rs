@@ -35,6 +35,7 @@ use ticklane_dataflows::view;
 use self::builder::PlanBuilder;
 use self::lower::Lowering;
 use crate::error::from_datafusion;
+use crate::function::concat;
 use crate::parse::{CreateView, duration, option_key, shard_count};
 use crate::query::{Planner, Table};
 use crate::walk::{clone_ast, rewrite_expr, rewrite_node_exprs, rewrite_plan};
@@ -45,7 +46,7 @@ pub(crate) fn define(planner: &Planner<'_>, compiler: &dyn Compiler, create: &Cr
     let source = read_options(create, &mut definition.shards)?;
     let plan = planner.logical_plan(&ast::Statement::Query(clone_ast(&create.query)))?;
     let inputs = input_collections(&plan)?;
-    let plan = planner.optimize(&plan)?;
+    let plan = concat::restore_operator(planner.optimize(&plan)?).map_err(from_datafusion)?;
 
     definition.columns = Column::from_arrow(plan.schema().as_arrow()).map_err(|error| error.at("cast it"))?;
     if !source.column_names.is_empty() && source.column_names.len() != definition.columns.len() {

@@ -5,6 +5,7 @@
 
 mod allocators;
 mod backlog;
+mod collect;
 mod commit;
 mod ddl;
 mod split;
@@ -14,8 +15,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
 use arrow_array::{ArrayRef, RecordBatch};
-use arrow_select::concat::concat_batches;
-use futures::TryStreamExt;
 use parking_lot::Mutex;
 use ticklane_connectors::log::Log;
 use ticklane_connectors::retry::Retry;
@@ -23,13 +22,14 @@ use ticklane_core::catalog::Collection;
 use ticklane_core::message::{Action, PositionAdvance, SourceProgress};
 use ticklane_core::schema::{Column, size_in_bytes};
 use ticklane_core::{Error, Result, Timestamp, bail, err};
-use ticklane_sql::{Rows, Sql};
+use ticklane_sql::Sql;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 
 use self::allocators::{IdAllocator, TimestampAllocator};
 use self::backlog::Backlog;
+pub use self::collect::filled_bytes;
 use self::split::PreparedWrite;
 use super::Dependencies;
 use super::metadata::Metadata;
@@ -175,18 +175,6 @@ impl Writer {
             Some(_) => Ok(()),
             None => bail!(Misplaced, "the source has changed"),
         }
-    }
-
-    /// Collects a stream into the rows of one write, up to the limit on a write's size.
-    pub async fn collect_rows(&self, mut rows: Rows) -> Result<RecordBatch> {
-        let mut batches = Vec::new();
-        let mut bytes = 0;
-        while let Some(batch) = rows.batches.try_next().await? {
-            bytes += size_in_bytes(&batch);
-            self.check_size(bytes)?;
-            batches.push(batch);
-        }
-        Ok(if batches.len() == 1 { batches.remove(0) } else { concat_batches(&rows.schema, &batches)? })
     }
 
     /// Fails if a write of this size is over the limit.

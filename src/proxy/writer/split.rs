@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use super::{WriteRequest, Writer};
 
 /// Larger writes are encoded off the async threads.
-const INLINE_BYTES_MAX: usize = 8 << 20;
+pub(super) const INLINE_BYTES_MAX: usize = 8 << 20;
 /// Encoding one column of one part has a fixed cost, like that of so many bytes of rows.
 const COLUMN_OVERHEAD_BYTES: usize = 4 << 10;
 

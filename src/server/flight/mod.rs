@@ -22,8 +22,9 @@ use async_trait::async_trait;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use ticklane_core::catalog::{DEFAULT_DATABASE, split_name};
 use ticklane_core::{Result, bail, err};
-use ticklane_sql::Rows;
+use ticklane_sql::{RequestMemory, Rows};
 use tokio_util::sync::CancellationToken;
+use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status};
 
 use self::framing::{FlightDataStream, StatementHandle, decode, encode, encode_outcome, flight_info};
@@ -43,22 +44,36 @@ pub(super) struct Service {
     closing: CancellationToken,
 }
 
+/// What a session needs of a request.
+struct Call {
+    headers: MetadataMap,
+    /// The account that holds its message, if that was buffered.
+    memory: Option<RequestMemory>,
+}
+
+impl Call {
+    fn of<T>(request: &Request<T>) -> Self {
+        Self { headers: request.metadata().clone(), memory: request.extensions().get().cloned() }
+    }
+}
+
 impl Service {
     /// Waits until the server is ready, and runs `work` with the request's session.
     async fn in_session<T, F: Future<Output = Result<T>>>(
         &self,
-        headers: &tonic::metadata::MetadataMap,
+        call: Call,
         work: impl FnOnce(Session) -> F,
     ) -> Result<T, Status> {
         let proxy = self.roles.proxy_for_client().await.map_err(to_status)?;
-        let session = Session::new(proxy.clone(), headers).map_err(to_status)?;
+        let memory = call.memory.unwrap_or_else(|| proxy.request_memory());
+        let session = Session::new(proxy.clone(), &call.headers, memory).map_err(to_status)?;
         work(session).await.map_err(to_status)
     }
 
     /// Runs all of a script but a final query, and returns a ticket for that query, or for an empty script.
     async fn begin(&self, handle: StatementHandle, request: Request<FlightDescriptor>) -> Reply<FlightInfo> {
         let schema = self
-            .in_session(request.metadata(), |session| session.begin(&handle.script, handle.parameters.clone()))
+            .in_session(Call::of(&request), |session| session.begin(&handle.script, handle.parameters.clone()))
             .await?;
         let remaining =
             if schema.is_some() { handle } else { StatementHandle { script: String::new(), parameters: None } };
@@ -71,7 +86,7 @@ impl Service {
 async fn bind(session: &Session, handle: &[u8], messages: PeekableFlightDataStream) -> Result<StatementHandle> {
     let mut handle = StatementHandle::decode(handle)?;
     if let Some(rows) = decode(messages).await?.filter(|rows| !rows.schema.fields().is_empty()) {
-        handle.parameters = Some(session.proxy.writer.collect_rows(rows).await?);
+        handle.parameters = Some(session.proxy.writer.collect_rows(rows, &session.memory).await?.rows);
     }
     Ok(handle)
 }
@@ -115,22 +130,22 @@ impl FlightSqlService for Service {
     ) -> Reply<FlightDataStream> {
         let StatementHandle { script, parameters } =
             StatementHandle::decode(&ticket.statement_handle).map_err(to_status)?;
-        let rows = self.in_session(request.metadata(), |session| session.fetch(&script, parameters)).await?;
+        let rows = self.in_session(Call::of(&request), |session| session.fetch(&script, parameters)).await?;
         Ok(Response::new(encode(rows, String::new())))
     }
 
     async fn do_put_statement_update(&self, command: CommandStatementUpdate, request: Upload) -> Result<i64, Status> {
-        let (headers, ..) = request.into_parts();
-        self.in_session(&headers, async |session| session.clone().update(session.parse(&command.query)?, None).await)
+        let call = Call::of(&request);
+        self.in_session(call, async |session| session.clone().update(session.parse(&command.query).await?, None).await)
             .await
     }
 
     async fn do_put_statement_ingest(&self, command: CommandStatementIngest, request: Upload) -> Result<i64, Status> {
-        let (headers, _, messages) = request.into_parts();
+        let (call, messages) = (Call::of(&request), request.into_inner());
         let ingest = async |session: Session| {
             session.ingest(command, decode(messages).await?.ok_or_else(|| err!(Invalid, "no schema was sent"))?).await
         };
-        self.in_session(&headers, ingest).await
+        self.in_session(call, ingest).await
     }
 
     async fn do_action_create_prepared_statement(
@@ -139,11 +154,11 @@ impl FlightSqlService for Service {
         request: Request<Action>,
     ) -> Result<ActionCreatePreparedStatementResult, Status> {
         let prepare = async |session: Session| {
-            session.parse(&command.query)?;
+            session.parse(&command.query).await?;
             StatementHandle { script: command.query, parameters: None }.encode()
         };
         Ok(ActionCreatePreparedStatementResult {
-            prepared_statement_handle: self.in_session(request.metadata(), prepare).await?,
+            prepared_statement_handle: self.in_session(Call::of(&request), prepare).await?,
             ..Default::default()
         })
     }
@@ -161,9 +176,9 @@ impl FlightSqlService for Service {
         command: CommandPreparedStatementQuery,
         request: Upload,
     ) -> Result<DoPutPreparedStatementResult, Status> {
-        let (headers, _, messages) = request.into_parts();
+        let (call, messages) = (Call::of(&request), request.into_inner());
         let bound = self
-            .in_session(&headers, async |session| {
+            .in_session(call, async |session| {
                 bind(&session, &command.prepared_statement_handle, messages).await?.encode()
             })
             .await?;
@@ -183,13 +198,13 @@ impl FlightSqlService for Service {
         command: CommandPreparedStatementUpdate,
         request: Upload,
     ) -> Result<i64, Status> {
-        let (headers, _, messages) = request.into_parts();
+        let (call, messages) = (Call::of(&request), request.into_inner());
         let update = async |session: Session| {
             let StatementHandle { script, parameters } =
                 bind(&session, &command.prepared_statement_handle, messages).await?;
-            session.clone().update(session.parse(&script)?, parameters).await
+            session.clone().update(session.parse(&script).await?, parameters).await
         };
-        self.in_session(&headers, update).await
+        self.in_session(call, update).await
     }
 
     async fn get_flight_info_tables(
@@ -202,7 +217,7 @@ impl FlightSqlService for Service {
 
     async fn do_get_tables(&self, command: CommandGetTables, request: Request<Ticket>) -> Reply<FlightDataStream> {
         let catalog =
-            self.in_session(request.metadata(), async |session| session.proxy.metadata.catalog().await).await?;
+            self.in_session(Call::of(&request), async |session| session.proxy.metadata.catalog().await).await?;
         let mut tables = command.into_builder();
         for collection in catalog.collections().filter(|collection| collection.check_readable().is_ok()) {
             let (database, name) = split_name(&collection.name);
@@ -258,7 +273,7 @@ impl FlightSqlService for Service {
 
     async fn do_get_schemas(&self, command: CommandGetDbSchemas, request: Request<Ticket>) -> Reply<FlightDataStream> {
         let catalog =
-            self.in_session(request.metadata(), async |session| session.proxy.metadata.catalog().await).await?;
+            self.in_session(Call::of(&request), async |session| session.proxy.metadata.catalog().await).await?;
         let mut schemas = command.into_builder();
         for database in catalog.databases() {
             schemas.append("", schema_name(&database.name));
@@ -286,8 +301,8 @@ impl FlightSqlService for Service {
             let text = str::from_utf8(&ticket.value).map_err(|_| err!(Invalid, "a ticket's value must be UTF-8"))?;
             match ticket.type_url.as_str() {
                 wire::SCRIPT => {
-                    let statements = session.parse(text)?;
-                    Ok(session.run(statements, None).map_ok(encode_outcome).map_err(to_status).try_flatten().boxed())
+                    let script = session.parse(text).await?;
+                    Ok(session.run(script, None).map_ok(encode_outcome).map_err(to_status).try_flatten().boxed())
                 }
                 wire::TAIL => {
                     let changes = encode(session.proxy.queries.tail(text).await?, String::new())
@@ -298,7 +313,7 @@ impl FlightSqlService for Service {
                 other => bail!(Invalid, "tickets of type {other} are not supported"),
             }
         };
-        self.in_session(request.metadata(), get).await.map(Response::new)
+        self.in_session(Call::of(&request), get).await.map(Response::new)
     }
 
     async fn do_action_fallback(
@@ -310,7 +325,7 @@ impl FlightSqlService for Service {
             wire::STATUS => serde_json::json!(self.roles.status().await),
             wire::PING => {
                 let ping = async |session: Session| session.proxy.metadata.newest().await.map(drop);
-                serde_json::json!(self.in_session(request.metadata(), ping).await?)
+                serde_json::json!(self.in_session(Call::of(&request), ping).await?)
             }
             wire::TARGET => {
                 let target = async |session: Session| {
@@ -318,11 +333,11 @@ impl FlightSqlService for Service {
                         serde_json::from_slice(&action.body).map_err(|error| err!(Invalid, "{error}"))?;
                     session.load_target(&name, &source).await
                 };
-                serde_json::json!(self.in_session(request.metadata(), target).await?)
+                serde_json::json!(self.in_session(Call::of(&request), target).await?)
             }
             wire::BACKUP => {
                 let backup = async |session: Session| session.proxy.admin.backup(self.roles.store.clone()).await;
-                let pieces = self.in_session(request.metadata(), backup).await?;
+                let pieces = self.in_session(Call::of(&request), backup).await?;
                 return Ok(Response::new(pieces.map_ok(arrow_flight::Result::new).map_err(to_status).boxed()));
             }
             other => return Err(Status::unimplemented(format!("the action {other} is not supported"))),

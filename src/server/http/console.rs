@@ -12,7 +12,8 @@ use axum::routing::{get, post};
 use futures::TryStreamExt;
 use serde_json::{Value, json};
 use ticklane_core::Result;
-use ticklane_sql::Rows;
+use ticklane_core::schema::size_in_bytes;
+use ticklane_sql::{Reservation, Rows};
 
 use super::sql;
 use crate::proxy::Outcome;
@@ -22,6 +23,8 @@ use crate::server::status::GraphView;
 
 const ROWS_MAX: usize = 1000;
 const BYTES_MAX: usize = 8 << 20;
+/// How many times their own size the rows take as text and as JSON.
+const TEXT_COPIES: usize = 4;
 
 pub struct StaticFile {
     pub path: &'static str,
@@ -58,12 +61,16 @@ async fn overview(State(roles): State<Arc<Roles>>) -> impl IntoResponse {
 }
 
 /// The first rows of a result, as text.
-async fn first_rows(Rows { schema, mut batches }: Rows) -> Result<Value> {
+async fn first_rows(Rows { schema, mut batches }: Rows, reservation: &mut Reservation) -> Result<Value> {
     let mut rows = Vec::new();
     let mut bytes = 0;
     let mut is_truncated = false;
     while !is_truncated && let Some(batch) = batches.try_next().await? {
-        let room = if bytes < BYTES_MAX { batch.num_rows().min(ROWS_MAX - rows.len()) } else { 0 };
+        let mut room = if bytes < BYTES_MAX { batch.num_rows().min(ROWS_MAX - rows.len()) } else { 0 };
+        while room > 1 && size_in_bytes(&batch.slice(0, room)) > BYTES_MAX {
+            room /= 2;
+        }
+        reservation.grow(TEXT_COPIES * size_in_bytes(&batch.slice(0, room))).await?;
         let mut columns = cell_texts(&batch.slice(0, room))?;
         bytes += columns.iter().flatten().flatten().map(String::len).sum::<usize>();
         for row in 0..room {
@@ -78,10 +85,12 @@ async fn first_rows(Rows { schema, mut batches }: Rows) -> Result<Value> {
 async fn run_script(State(roles): State<Arc<Roles>>, headers: HeaderMap, body: Body) -> impl IntoResponse {
     let mut results = Vec::new();
     let run = async {
-        let mut outcomes = sql::run(&roles, headers, body).await?;
+        let session = sql::session(&roles, headers).await?;
+        let mut reservation = session.reservation();
+        let mut outcomes = sql::run(session, body).await?;
         while let Some(outcome) = outcomes.try_next().await? {
             results.push(match outcome {
-                Outcome::Rows(rows) => first_rows(rows).await?,
+                Outcome::Rows(rows) => first_rows(rows, &mut reservation).await?,
                 Outcome::Done(notice, _) => json!({"notice": notice}),
             });
         }

@@ -2,6 +2,7 @@
 //!
 //! An error is a status code with its cause as plain text. Nothing that users wrote is ever served as HTML.
 
+mod answer;
 mod console;
 mod metrics;
 mod sql;

@@ -23,7 +23,7 @@ use tonic::service::Routes;
 
 pub(super) use self::auth::AuthLayer;
 use self::connection::{Connection, Socket};
-use super::{flight, http, milvus};
+use super::{body, flight, http, milvus};
 use crate::roles::Roles;
 use crate::worker::PeerAcceptor;
 use crate::{cluster, wire};
@@ -115,6 +115,7 @@ pub(super) async fn serve(
     let _accepting = AbortOnDropHandle::new(tokio::spawn(closing.clone().run_until_cancelled_owned(accepting)));
 
     let peer_roles = roles.clone();
+    let proxy = roles.proxy.clone();
     let stats_source = auth.clone();
     let routes = Routes::from(http::routes(roles.clone(), move || stats_source.stats()))
         .add_service(flight::service(roles.clone(), closing.clone()))
@@ -122,6 +123,7 @@ pub(super) async fn serve(
         .add_service(milvus::Service::<true>(roles))
         .add_service(cluster::RpcService(Arc::new(move |message| peer_roles.clone().handle_message(message))))
         .into_axum_router()
+        .layer(axum::middleware::from_fn_with_state(proxy, body::reserve))
         .layer(axum::middleware::from_fn_with_state(auth, auth::authenticate));
     let server = tonic::transport::Server::builder()
         .accept_http1(true)

@@ -10,7 +10,7 @@ use arrow_schema::Schema;
 use arrow_select::zip::zip;
 use ticklane_core::catalog::{CollectionKind, DEFAULT_PARTITION, PARTITION_COLUMN};
 use ticklane_core::message::{Action, Mutation};
-use ticklane_core::schema::{Column, Type, convert};
+use ticklane_core::schema::{Column, convert};
 use ticklane_core::{Error, Result, bail, err};
 use ticklane_sql::{AllocationKind, DYNAMIC_COLUMN, dynamic_column};
 
@@ -19,15 +19,7 @@ use super::context::{RequestContext, TargetCollection};
 use super::error::{ErrorCode, MilvusResult, reject_unsupported};
 use super::proto::{DeleteRequest, FieldData, InsertRequest, UpsertRequest, WriteReply};
 use super::schema::{self, field_type, find_field, primary_key_column, type_name};
-use crate::proxy::WriteRequest;
-
-/// Roughly how many bytes a value takes once it has been filled in with NULL or the column's default.
-fn filled_bytes(column: &Column) -> usize {
-    match column.data_type {
-        Type::Vector(size) => usize::from(size) * size_of::<f32>(),
-        _ => column.default.as_ref().map_or(0, String::len),
-    }
-}
+use crate::proxy::{WriteRequest, filled_bytes};
 
 impl TargetCollection {
     /// Decodes a column of a request, and returns it with its number. As in Milvus, the default replaces each NULL.

@@ -1,0 +1,7 @@
+//! Accounts for the memory of requests. Nothing here allocates it: callers reserve what they hold or are about to make.
+
+pub(crate) mod operator;
+mod pool;
+pub(crate) mod queries;
+
+pub use self::pool::{MemoryPool, RequestMemory, Reservation};
