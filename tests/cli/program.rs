@@ -1,6 +1,7 @@
 //! Starts, kills and talks to real processes.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Once, mpsc};
@@ -13,6 +14,8 @@ use ticklane_connectors::kafka::KafkaOptions;
 pub const TICKLANE: &str = env!("CARGO_BIN_EXE_ticklane");
 /// No test measures time. This only bounds a hang.
 pub const TIMEOUT: Duration = Duration::from_secs(120);
+/// The most memory that a capped server may map for its data, in KiB. Stacks and the allocator map far more than is resident.
+const DATA_KIB_MAX: usize = 6 << 20;
 
 /// The path of an example, freshly built: `cargo test` builds only its tests.
 pub fn example(name: &str) -> PathBuf {
@@ -120,6 +123,13 @@ impl Process {
         self.child.id()
     }
 
+    /// The most memory that it has had resident.
+    pub fn peak_resident_mib(&self) -> usize {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        let (_, rest) = status.split_once("VmHWM:").expect("the process has ended");
+        rest.split_whitespace().next().unwrap().parse::<usize>().unwrap() >> 10
+    }
+
     /// Takes the lines that it has printed and that have not been read.
     pub fn unread(&self) -> Vec<String> {
         self.lines.try_iter().collect()
@@ -170,6 +180,18 @@ impl TestEnv {
     pub fn with_example(mut self, name: &str) -> Self {
         self.program = example(name);
         self
+    }
+
+    /// Runs the program with a small budget, under a cap on its memory.
+    pub fn capped(mut self) -> Self {
+        let script = format!("#!/bin/sh\nulimit -d {DATA_KIB_MAX} && exec '{}' \"$@\"\n", self.program.display());
+        // It is copied by another process, as a file that this one had open for writing could not be run at once.
+        let source = self.write_file("capped.sh", script);
+        assert!(
+            Command::new("install").args([&source, "capped"]).current_dir(&self.folder).status().unwrap().success()
+        );
+        self.program = self.path("capped");
+        self.set("TICKLANE_MEMORY_BUDGET", "256MiB").set("TICKLANE_WORKERS", "2")
     }
 
     /// Sets an environment variable for the commands that are run from now on.
@@ -259,6 +281,29 @@ impl Client {
 
     pub fn sql(&self, script: &str) -> Output {
         Output::of(&mut self.command(&["sql", "--format", "csv"]), script.as_bytes())
+    }
+
+    /// The status code and the body of an HTTP response.
+    pub fn get(&self, path: &str) -> io::Result<(u16, String)> {
+        self.http(&format!("GET {path}"), "")
+    }
+
+    pub fn post(&self, path: &str, body: &str) -> io::Result<(u16, String)> {
+        self.http(&format!("POST {path}"), body)
+    }
+
+    fn http(&self, request: &str, body: &str) -> io::Result<(u16, String)> {
+        let mut connection = TcpStream::connect(&self.0)?;
+        // A request may wait for many others.
+        connection.set_read_timeout(Some(3 * TIMEOUT))?;
+        connection
+            .write_all(format!("{request} HTTP/1.0\r\ncontent-length: {}\r\n\r\n{body}", body.len()).as_bytes())?;
+        let mut response = String::new();
+        connection.read_to_string(&mut response)?;
+        let status = response.split(' ').nth(1).and_then(|code| code.parse().ok());
+        let (status, head_bytes) = status.zip(response.find("\r\n\r\n")).ok_or(io::ErrorKind::UnexpectedEof)?;
+        response.drain(..head_bytes + 4);
+        Ok((status, response))
     }
 
     /// The rows of `status` that have this name.
