@@ -107,10 +107,14 @@ fn a_long_chain_of_with_clauses_runs_and_a_huge_plan_is_refused() {
     let env = patient_env();
     let server = env.start(&[]);
     let first = "SELECT value AS a FROM range(1)";
-    let chain = |step, length| with_chain(first, step, length);
+    let chain = |step: &str, length| with_chain(first, step, length);
     let counting = "SELECT a + 1 AS a FROM previous";
     while_others_are_served(&server, 1, |client| assert_eq!(client.rows(&chain(counting, 2000)), ["2000"]));
     server.sql(&chain("SELECT max(a) AS a FROM previous", 501)).fails_with("nested too deeply");
+    server
+        .sql(&chain(&format!("SELECT {} AS a FROM previous", nested("abs(@)", "a", 20)), 200))
+        .fails_with("2048 steps");
+    server.sql(&chain("SELECT a % 2 + a % 3 AS a FROM previous", 1001)).fails_with("over 1000 operators");
     server.sql(&chain(counting, 3000)).fails_with("nested too deeply");
     server.sql(&chain("SELECT a FROM previous UNION ALL SELECT a FROM previous", 100)).fails_with(OVER_THE_BOUND);
     server.sql(&(chain("SELECT a + a AS a FROM previous", 40) + " WHERE a > 0")).fails_with("nested too deeply");

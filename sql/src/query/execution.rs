@@ -23,7 +23,7 @@ use datafusion::physical_plan::joins::utils::JoinFilter;
 use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, NestedLoopJoinExecBuilder};
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::stream::{self, BoxStream, StreamExt};
-use ticklane_core::{Result, err};
+use ticklane_core::{Result, bail, err};
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::mpsc;
 
@@ -35,6 +35,8 @@ use crate::walk::rewrite_physical_plan;
 
 /// Plans and expressions are run recursively, as deep as the parser's nesting limit allows.
 const STACK_BYTES: usize = 32 << 20;
+/// Operators call each other recursively, and each takes kilobytes of that stack.
+const OPERATOR_DEPTH_MAX: usize = 1000;
 /// The joins of a query that has run for longer no longer keep a thread from other queries.
 const LONG_QUERY_TIME: Duration = Duration::from_millis(100);
 
@@ -49,6 +51,7 @@ pub(super) fn execute(
     context: Arc<TaskContext>,
     batch_size: &Arc<BatchSize>,
 ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
+    check_depth(plan.as_ref())?;
     if !is_multi_threaded() {
         let batches = metered(plan, batch_size).and_then(|plan| execute_stream(plan, context));
         let batches = batches.map_err(from_datafusion)?;
@@ -72,6 +75,21 @@ pub(super) fn execute(
     });
     let query = RunningQuery { receiver, task, _stop: StopOnDrop(state) };
     Ok(stream::try_unfold(query, RunningQuery::next).boxed())
+}
+
+fn check_depth(plan: &dyn ExecutionPlan) -> Result<()> {
+    let mut pending = vec![(plan, 1)];
+    while let Some((operator, depth)) = pending.pop() {
+        if depth > OPERATOR_DEPTH_MAX {
+            bail!(
+                Invalid,
+                "the statement is nested too deeply, with over {OPERATOR_DEPTH_MAX} operators that read each other; keep a part \
+                 of the result in a table"
+            );
+        }
+        pending.extend(operator.children().into_iter().map(|input| (input.as_ref(), depth + 1)));
+    }
+    Ok(())
 }
 
 struct RunningQuery {

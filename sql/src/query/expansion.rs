@@ -15,20 +15,27 @@ use crate::walk::{for_each_node_expr, for_each_operand, for_each_plan_node};
 /// An expression may grow to this many terms, beside `GROWTH_MAX` for each that it has.
 const TERMS_MAX: usize = 50_000;
 const GROWTH_MAX: usize = 8;
-/// Operators call each other recursively as they run, so the stack limits how deep they nest.
+/// Projections that read each other are merged into one expression, which is evaluated recursively.
+const EXPR_DEPTH_MAX: usize = 2048;
+/// Operators are planned recursively, so the stack limits how deep they nest.
 const OPERATOR_DEPTH_MAX: usize = 500;
 
 /// The terms of an expression as it is written, and once it has been expanded.
+#[derive(Clone, Copy)]
 struct Terms {
     written: usize,
     expanded: usize,
+    depth: usize,
 }
+
+const COLUMN: Terms = Terms { written: 1, expanded: 1, depth: 0 };
 
 /// Fails if the optimizer would multiply an expression of this plan beyond the limit.
 pub(super) fn check_plan(plan: &LogicalPlan) -> Result<()> {
-    // The expanded terms of the latest column with each name.
+    // The terms of the latest column with each name.
     let mut definitions = HashMap::new();
     let mut outcome = Ok(());
+    let mut depth_max = 0;
     let mut check_node = |node: &LogicalPlan| {
         let is_pushed_down = matches!(node, LogicalPlan::Filter(_) | LogicalPlan::Join(_));
         for_each_node_expr(node, &mut |expr| {
@@ -37,13 +44,21 @@ pub(super) fn check_plan(plan: &LogicalPlan) -> Result<()> {
         });
         let names = node.schema().fields().iter().map(|field| field.name().clone());
         if let LogicalPlan::Projection(projection) = node {
-            let sizes: Vec<_> = projection.expr.iter().map(|expr| terms(expr, Some(&definitions)).expanded).collect();
+            let sizes: Vec<_> = projection.expr.iter().map(|expr| terms(expr, Some(&definitions))).collect();
+            depth_max = sizes.iter().fold(depth_max, |most, terms| most.max(terms.depth));
             definitions.extend(names.zip(sizes));
         } else if node.inputs().is_empty() || matches!(node, LogicalPlan::Limit(_)) {
-            definitions.extend(names.map(|name| (name, 1)));
+            definitions.extend(names.map(|name| (name, COLUMN)));
         }
     };
     for_each_plan_node(plan, &mut check_node).map_err(from_datafusion)?;
+    if depth_max > EXPR_DEPTH_MAX {
+        bail!(
+            Invalid,
+            "the statement is nested too deeply: a column is computed in over {EXPR_DEPTH_MAX} steps; keep a part of the result \
+             in a table"
+        );
+    }
     outcome
 }
 
@@ -63,31 +78,31 @@ fn check(terms: &Terms) -> Result<()> {
     Ok(())
 }
 
-fn terms(expr: &Expr, definitions: Option<&HashMap<String, usize>>) -> Terms {
+fn terms(expr: &Expr, definitions: Option<&HashMap<String, Terms>>) -> Terms {
     if let Expr::Column(column) = expr {
-        return Terms {
-            written: 1,
-            expanded: definitions.and_then(|all| all.get(&column.name)).map_or(1, |size| *size),
-        };
+        let definition = definitions.and_then(|all| all.get(&column.name)).unwrap_or(&COLUMN);
+        return Terms { written: 1, ..*definition };
     }
     let doubled_operands = match expr {
         Expr::Between(_) => 1,
         Expr::ScalarFunction(call) if matches!(call.name(), "coalesce" | "nvl") => call.args.len().saturating_sub(1),
         _ => 0,
     };
-    let mut sum = Terms { written: 1, expanded: usize::from(!matches!(expr, Expr::Alias(_))) };
+    let own = usize::from(!matches!(expr, Expr::Alias(_)));
+    let mut sum = Terms { written: 1, expanded: own, depth: 0 };
     let mut position = 0;
     for_each_operand(expr, &mut |operand| {
-        let Terms { written, expanded } = terms(operand, definitions);
+        let Terms { written, expanded, depth } = terms(operand, definitions);
         let copies = if position < doubled_operands { 2 } else { 1 };
         sum.written += written;
+        sum.depth = sum.depth.max(own + depth);
         sum.expanded = sum.expanded.saturating_add(expanded.saturating_mul(copies));
         position += 1;
     });
     sum
 }
 
-/// Fails if an optimized plan is too deep to run. Projections take little stack, and most are merged.
+/// Fails if an optimized plan is too deep to be turned into operators. Most projections are merged.
 pub(super) fn check_depth(plan: &LogicalPlan) -> Result<()> {
     let mut pending = vec![(plan, 0)];
     while let Some((node, above)) = pending.pop() {
