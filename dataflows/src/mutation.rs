@@ -11,7 +11,7 @@ use arrow_select::filter::filter_record_batch;
 use ticklane_core::catalog::Collection;
 use ticklane_core::expr::{CompiledExpr, Compiler, Expr};
 use ticklane_core::message::Mutation;
-use ticklane_core::schema::{Column, bisect, convert, value_sizes};
+use ticklane_core::schema::{Column, ComputedSize, bisect, convert, value_sizes};
 use ticklane_core::{Result, bail};
 
 use crate::panics::catch_panic;
@@ -96,8 +96,9 @@ impl CompiledMutation {
         let mut values = Vec::new();
         if !self.assignments.is_empty() && is_match.count_set_bits() > 0 {
             let old = filter_record_batch(rows, &BooleanArray::new(is_match.clone(), None))?;
+            let mut size = ComputedSize::default();
             for Assignment { number, column, value } in &self.assignments {
-                values.push((*number, convert(&value(&old)?, column).map_err(|failure| failure.error)?));
+                values.push((*number, convert(&size.add(value(&old)?)?, column).map_err(|failure| failure.error)?));
             }
         }
         Ok(Mutated { is_match, values })

@@ -48,12 +48,15 @@ pub(super) struct Queue {
     /// How many requests wait or run.
     length: AtomicUsize,
     done: AtomicU64,
+    /// Each answer that is still being made holds a clone.
+    answers: Arc<()>,
 }
 
 impl Queue {
     fn new(name: &'static str, capacity: usize, length_max: usize) -> Arc<Self> {
         let semaphore = Arc::new(Semaphore::new(capacity));
-        Arc::new(Self { name, capacity, semaphore, length_max, length: AtomicUsize::new(0), done: AtomicU64::new(0) })
+        let (length, done, answers) = Default::default();
+        Arc::new(Self { name, capacity, semaphore, length_max, length, done, answers })
     }
 
     /// Waits until a request of this weight may run. One that is heavier than the capacity runs alone.
@@ -74,19 +77,23 @@ impl Queue {
     /// Makes the rest of a request's answer. Only while it makes an item does the request count as running, so a client that
     /// does not read holds up nobody.
     pub fn resume<T: Send + 'static>(&self, items: BoxStream<'static, T>) -> BoxStream<'static, T> {
-        let next = |(mut items, semaphore): (BoxStream<'static, T>, Arc<Semaphore>)| async move {
+        let next = |(mut items, semaphore, answer): (BoxStream<'static, T>, Arc<Semaphore>, Arc<()>)| async move {
             let running = semaphore.acquire().await;
             let item = items.next().await?;
             drop(running);
-            Some((item, (items, semaphore)))
+            Some((item, (items, semaphore, answer)))
         };
-        stream::unfold((items, self.semaphore.clone()), next).fuse().boxed()
+        stream::unfold((items, self.semaphore.clone(), self.answers.clone()), next).fuse().boxed()
     }
 }
 
 impl fmt::Display for Queue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {} queued, {} done", self.name, self.length.load(Relaxed), self.done.load(Relaxed))
+        write!(f, "{}: {} queued, {} done", self.name, self.length.load(Relaxed), self.done.load(Relaxed))?;
+        match Arc::strong_count(&self.answers) - 1 {
+            0 => Ok(()),
+            open => write!(f, ", {open} still answering"),
+        }
     }
 }
 

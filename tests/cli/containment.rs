@@ -4,10 +4,10 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::process::Stdio;
 
-use crate::program::{Client, Process, Server, TICKLANE, TestEnv, eventually};
+use crate::program::{Client, Process, Server, TestEnv, eventually};
 
 /// The most memory that a server may map for its data, in KiB. Each of these cases once took more.
-const DATA_KIB_MAX: usize = 3 << 20;
+const DATA_LIMIT: &str = "-d 3145728";
 
 /// A view that does not finish its first tick within any test.
 const SLOW_VIEW: &str = "
@@ -15,19 +15,8 @@ const SLOW_VIEW: &str = "
     INSERT INTO many SELECT value FROM range(100000);
     CREATE MATERIALIZED VIEW slow AS SELECT l.id FROM many l JOIN many r ON l.id + r.id = -1";
 
-/// Runs `ticklane` under a cap on its memory, after `limits`: further shell commands, each followed by `&&`.
-fn capped(mut env: TestEnv, limits: &str) -> TestEnv {
-    let script = format!("#!/bin/sh\nulimit -d {DATA_KIB_MAX} && {limits} exec '{TICKLANE}' \"$@\"\n");
-    // It is copied by another process, as a file that this one had open for writing could not be run at once.
-    let source = env.write_file("capped.sh", script);
-    let installed = std::process::Command::new("install").args([&source, "capped"]).current_dir(&env.folder).status();
-    assert!(installed.unwrap().success());
-    env.program = env.path("capped");
-    env.set("TICKLANE_MEMORY_BUDGET", "256MiB").set("TICKLANE_WORKERS", "2")
-}
-
 fn small_env() -> TestEnv {
-    capped(TestEnv::new(), "")
+    TestEnv::new().with_ulimits(&[DATA_LIMIT])
 }
 
 /// Writes to a table that no view reads, and reads it back with a query that needs the planner.
@@ -44,14 +33,6 @@ pub fn assert_others_are_served(client: &Client) {
 fn view_states(client: &Client) -> Vec<String> {
     let views = client.run(&["sql", "SHOW VIEWS", "--format", "json"]).ok().json();
     views.iter().map(|view| format!("{} {}", view["name"].as_str().unwrap(), view["state"].as_str().unwrap())).collect()
-}
-
-fn http_get(server: &Server, path: &str) -> String {
-    let mut connection = TcpStream::connect(&server.client.0).unwrap();
-    write!(connection, "GET {path} HTTP/1.0\r\nhost: {}\r\n\r\n", server.client.0).unwrap();
-    let mut response = String::new();
-    connection.read_to_string(&mut response).unwrap();
-    response
 }
 
 pub fn large_rows_are_unnested_in_small_batches(client: &Client) {
@@ -144,6 +125,26 @@ fn a_mutation_that_is_too_large_or_too_slow_is_never_logged() {
     let env = env.set("TICKLANE_QUERY_TIMEOUT", "10m");
     let server = env.start(&["--workers", "3"]);
     assert_eq!(server.rows("SELECT count(*), sum(length(body)) FROM notes"), ["100000,20099980"]);
+}
+
+#[test]
+fn a_row_of_many_large_values_fails_and_a_slow_filter_is_dropped() {
+    let env = TestEnv::new().capped();
+    let server = env.start(&[]);
+    server.sql("CREATE TABLE t (id BIGINT PRIMARY KEY, s TEXT); INSERT INTO t VALUES (0, ''), (1, 'x')").ok();
+    let columns: Vec<_> = (0..200).map(|n| format!("repeat(s, 60000000 + {n}) AS c{n}")).collect();
+    let script = format!(
+        "CREATE MATERIALIZED VIEW wide AS SELECT id, {} FROM t; SELECT id, reason FROM wide, dead_letters",
+        columns.join(", ")
+    );
+    assert_eq!(server.rows(&script), ["0,the row's new values would take over 256 MiB"]);
+
+    let script = "
+        DROP MATERIALIZED VIEW wide; INSERT INTO t SELECT value, 'x' FROM range(100000);
+        CREATE MATERIALIZED VIEW slow AS SELECT id FROM t WHERE length(repeat(s, 10000000)) = 1";
+    server.sql(script).ok();
+    assert_others_are_served(&server);
+    server.sql("DROP MATERIALIZED VIEW slow; FLUSH").ok();
 }
 
 #[test]
@@ -263,7 +264,7 @@ fn a_failed_view_stays_failed_through_a_kill_and_a_checkpoint_until_it_is_resume
     assert_eq!(view_states(&server), ["a_count running", "pair_count failed", "pairs failed"]);
     let status = server.status_of("pairs");
     assert!(status[0]["state"] == "failed" && status[0]["detail"].to_string().contains("view.tick_bytes_max"));
-    eventually("the metric", || http_get(&server, "/metrics").find(r#"ticklane_view_failed{view="pairs"} 1"#));
+    eventually("the metric", || server.get("/metrics").unwrap().1.find(r#"ticklane_view_failed{view="pairs"} 1"#));
 
     // A failed view keeps its name and its inputs.
     server.sql("CREATE TABLE pairs (n INT)").fails_with("view pairs already exists");
@@ -339,7 +340,7 @@ fn a_slow_view_fails_at_its_timeout_or_is_suspended() {
     env.start(&[]).sql(SLOW_VIEW).ok();
     let server = env.start(&[]);
     assert_others_are_served(&server);
-    assert!(http_get(&server, "/readyz").contains("200 OK"));
+    assert_eq!(server.get("/readyz").unwrap().0, 200);
     assert!(server.run(&["status"]).ok().stdout.contains("view slow has not returned"));
     drop(server);
     env.run(&["run", "--suspend", "slwo"]).fails_with("--suspend: slwo does not exist");
@@ -365,7 +366,7 @@ fn a_join_that_never_yields_silences_nothing_and_is_stopped() {
     let server = env.start(&[]);
     let client = Process::spawn(server.command(&["sql", query]));
     eventually("the query", || is_busy(&server).then_some(()));
-    assert!(http_get(&server, "/healthz").contains("alive"));
+    assert!(server.get("/healthz").unwrap().1.contains("alive"));
     assert_others_are_served(&server);
     drop(client);
     eventually("the end of the query", || (!is_busy(&server)).then_some(()));
@@ -396,7 +397,7 @@ fn readers_that_stall_hold_up_no_query() {
 
 #[test]
 fn idle_connections_leave_descriptors_for_the_log() {
-    let env = capped(TestEnv::new(), "ulimit -n 200 &&");
+    let env = TestEnv::new().with_ulimits(&[DATA_LIMIT, "-n 200"]);
     let server = env.start(&[]);
     let mut writer = TcpStream::connect(&server.client.0).unwrap();
     let mut post = |script: &str| {

@@ -183,8 +183,14 @@ impl TestEnv {
     }
 
     /// Runs the program with a small budget, under a cap on its memory.
-    pub fn capped(mut self) -> Self {
-        let script = format!("#!/bin/sh\nulimit -d {DATA_KIB_MAX} && exec '{}' \"$@\"\n", self.program.display());
+    pub fn capped(self) -> Self {
+        self.with_ulimits(&[&format!("-d {DATA_KIB_MAX}")])
+    }
+
+    /// The same under other limits, each given as the arguments of a `ulimit`.
+    pub fn with_ulimits(mut self, limits: &[&str]) -> Self {
+        let limits: String = limits.iter().map(|limit| format!("ulimit {limit} && ")).collect();
+        let script = format!("#!/bin/sh\n{limits}exec '{}' \"$@\"\n", self.program.display());
         // It is copied by another process, as a file that this one had open for writing could not be run at once.
         let source = self.write_file("capped.sh", script);
         assert!(

@@ -13,5 +13,5 @@ pub use bisect::{Bisection, bisect, bisect_errors};
 pub use column::{Column, Properties, find_column, is_json};
 pub use convert::{ConversionError, conform, convert};
 pub use data_type::Type;
-pub use size::{array_bytes, size_in_bytes, value_sizes};
+pub use size::{ComputedSize, array_bytes, size_in_bytes, value_sizes};
 pub use text::{excerpt, parse_bytea, quote};

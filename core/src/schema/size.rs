@@ -4,6 +4,8 @@ use arrow_array::cast::AsArray;
 use arrow_array::{Array, ArrayRef, RecordBatch};
 use arrow_schema::DataType;
 
+use crate::{Result, bail};
+
 /// The bytes that these rows take, not counting what a slice shares with other rows.
 pub fn size_in_bytes(rows: &RecordBatch) -> usize {
     rows.columns().iter().map(array_bytes).sum()
@@ -26,8 +28,10 @@ pub fn value_sizes(column: &dyn Array) -> Vec<usize> {
     const OFFSET_BYTES: usize = 4;
     let texts = |offsets: &[i32]| offsets.windows(2).map(|ends| OFFSET_BYTES + (ends[1] - ends[0]) as usize).collect();
     let lists = |offsets: &[i32], items: &dyn Array| {
-        let item_sizes = value_sizes(items);
-        let items_of = |ends: &[i32]| item_sizes[ends[0] as usize..ends[1] as usize].iter().sum::<usize>();
+        // A slice of lists shares the items of other rows.
+        let position = |offset: i32| (offset - offsets[0]) as usize;
+        let item_sizes = value_sizes(&items.slice(offsets[0] as usize, position(offsets[offsets.len() - 1])));
+        let items_of = |ends: &[i32]| item_sizes[position(ends[0])..position(ends[1])].iter().sum::<usize>();
         offsets.windows(2).map(|ends| OFFSET_BYTES + items_of(ends)).collect()
     };
     let mut sizes: Vec<usize> = match column.data_type() {
@@ -48,6 +52,31 @@ pub fn value_sizes(column: &dyn Array) -> Vec<usize> {
         }
     }
     sizes
+}
+
+/// Bounds the columns that logged expressions compute for some rows, however many columns there are.
+///
+/// Its callers [bisect](super::bisect) rows that fail, so several rows are held to far less than one.
+#[derive(Default)]
+pub struct ComputedSize(usize);
+
+impl ComputedSize {
+    /// It is no setting, as every replay must fail on the same rows.
+    const ROW_BYTES_MAX: usize = 256 << 20;
+    const BATCH_BYTES_MAX: usize = 32 << 20;
+
+    /// Counts a column and returns it, unless the columns now take too much.
+    pub fn add(&mut self, column: ArrayRef) -> Result<ArrayRef> {
+        let (bytes, bytes_max) = match column.len() {
+            1 => (value_sizes(&column)[0], Self::ROW_BYTES_MAX),
+            _ => (array_bytes(&column), Self::BATCH_BYTES_MAX),
+        };
+        self.0 += bytes;
+        if self.0 > bytes_max {
+            bail!(Invalid, "the row's new values would take over {} MiB", Self::ROW_BYTES_MAX >> 20);
+        }
+        Ok(column)
+    }
 }
 
 #[cfg(test)]

@@ -14,7 +14,7 @@ use super::emit::data_types;
 use super::join::{Join, JoinInput};
 use super::partial_reduce::PartialReduce;
 use super::reduce::Reduce;
-use super::stateless::{self, Predicate};
+use super::stateless::{self, Filter, Predicate};
 use super::temporal_filter::TemporalFilter;
 use super::top_k::TopK;
 use super::unnest::Unnest;
@@ -64,7 +64,9 @@ pub(crate) fn build(
             Op::Union => stateless::union(&output),
             Op::Constant => stateless::constant(rows, created.filter(|_| placement.worker == WorkerIndex(0))),
             Op::Map(exprs) => stateless::map(exprs, input(0)?, &output, compiler)?,
-            Op::Filter(condition) => stateless::filter(Predicate::new(condition, input(0)?, compiler)?, &output),
+            Op::Filter(condition) => {
+                Box::new(Filter { predicate: Predicate::new(condition, input(0)?, compiler)?, output: output.clone() })
+            }
             Op::Unnest { columns, keeps_null, keeps_empty } => {
                 Box::new(Unnest::new(columns.clone(), *keeps_null, *keeps_empty, &output))
             }

@@ -105,7 +105,7 @@ impl Join {
     }
 
     /// Emits the pairs that pass the filter, and marks in `matched` the updates that made them.
-    fn emit_pairs(&self, pairs: Pairs<'_>, matched: &mut [bool], cx: &mut OperatorContext<'_>) -> Result<()> {
+    async fn emit_pairs(&self, pairs: Pairs<'_>, matched: &mut [bool], cx: &mut OperatorContext<'_>) -> Result<()> {
         let Pairs { rows: [left, right], diffs, updates, .. } = pairs;
         if diffs.is_empty() {
             return Ok(());
@@ -113,7 +113,7 @@ impl Join {
         let columns = [decode_runs(&self.types[0], left)?, decode_runs(&self.types[1], right)?].concat();
         let batch = ChangeBatch::unordered(&self.output, columns, diffs)?;
         let passed = match &self.filter {
-            Some(filter) => filter.matching_rows(&batch, cx)?,
+            Some(filter) => filter.matching_rows(&batch, cx).await?,
             None => (0..batch.len() as u32).collect(),
         };
         for &pair in &passed {
@@ -159,12 +159,12 @@ impl Join {
                 pairs.updates.push(index);
                 pairs.bytes += row.len() + other_row.len();
                 if pairs.diffs.len() == BATCH_ROWS_MAX || pairs.bytes > BATCH_BYTES_MAX {
-                    self.emit_pairs(std::mem::take(&mut pairs), &mut matched, cx)?;
+                    self.emit_pairs(std::mem::take(&mut pairs), &mut matched, cx).await?;
                     cx.yield_if_due().await;
                 }
             }
         }
-        self.emit_pairs(pairs, &mut matched, cx)?;
+        self.emit_pairs(pairs, &mut matched, cx).await?;
         Ok(matched)
     }
 

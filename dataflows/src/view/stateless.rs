@@ -1,6 +1,6 @@
 //! The operators of views that keep no state, and so handle each batch as it arrives.
 //!
-//! [`read`], [`map`] and [`filter`] carry along the origins of an ordered batch. The others take unordered batches.
+//! [`read`], [`map`] and [`Filter`] carry along the origins of an ordered batch. The others take unordered batches.
 
 use async_trait::async_trait;
 use std::ops::Range;
@@ -11,7 +11,7 @@ use arrow_array::{Array, ArrayRef, RecordBatch};
 use arrow_schema::{DataType, SchemaRef};
 use ticklane_core::batch::{ChangeBatch, Origins, Target};
 use ticklane_core::expr::{CompiledExpr, Compiler, Expr};
-use ticklane_core::schema::{bisect, bisect_errors};
+use ticklane_core::schema::{ComputedSize, bisect};
 use ticklane_core::{Result, Timestamp, bail, err};
 
 use super::emit::emit_failures;
@@ -117,10 +117,11 @@ impl Operator for Map {
 
 fn map_rows(columns: &[MapColumn], rows: &RecordBatch, output: &SchemaRef) -> Result<Vec<ArrayRef>> {
     let mut mapped = Vec::with_capacity(columns.len());
+    let mut size = ComputedSize::default();
     for (column, field) in columns.iter().zip(output.fields()) {
         let values = match column {
             MapColumn::Input(number) => rows.column(*number).clone(),
-            MapColumn::Computed(program) => evaluate(program, rows)?,
+            MapColumn::Computed(program) => size.add(evaluate(program, rows)?)?,
         };
         // Nested types can differ from the plan's in the names of their fields.
         let has_type = values.data_type() == field.data_type();
@@ -138,29 +139,43 @@ impl Predicate {
     }
 
     /// The numbers of the rows for which it is true. The rows on which it fails are emitted as failures.
-    pub fn matching_rows(&self, batch: &ChangeBatch, cx: &mut OperatorContext<'_>) -> Result<Vec<u32>> {
-        let outcome = bisect_errors(batch.len(), |range| {
+    pub async fn matching_rows(&self, batch: &ChangeBatch, cx: &mut OperatorContext<'_>) -> Result<Vec<u32>> {
+        let is_true = |range: Range<usize>| {
             let results = evaluate(&self.0, &batch.rows.slice(range.start, range.len()))?;
             let results = arrow_cast::cast(&results, &DataType::Boolean)?;
             let values = results.as_boolean().values();
             Ok(results.nulls().map_or_else(|| values.clone(), |nulls| values & nulls.inner()))
-        });
-        emit_failures(batch, &outcome.bad, cx)?;
+        };
         let mut matching = Vec::new();
-        for (range, is_true) in &outcome.good {
-            matching.extend(is_true.set_indices().map(|row| (range.start + row) as u32));
+        for (range, result) in bisect(batch.len(), is_true) {
+            match result {
+                Ok(is_true) => matching.extend(is_true.set_indices().map(|row| (range.start + row) as u32)),
+                Err(error) => emit_failures(batch, &[(range.start, error)], cx)?,
+            }
+            if range.end < batch.len() {
+                cx.yield_if_due().await;
+            }
         }
         Ok(matching)
     }
 }
 
 /// The rows for which a predicate is true.
-pub(super) fn filter(predicate: Predicate, output: &SchemaRef) -> Box<dyn Operator> {
-    let output = output.clone();
-    batch_by_batch(move |batch, cx| {
-        let rows = predicate.matching_rows(&batch, cx)?;
-        batch.keep(rows)?.with_schema(&output)
-    })
+pub(super) struct Filter {
+    pub predicate: Predicate,
+    pub output: SchemaRef,
+}
+
+#[async_trait(?Send)]
+impl Operator for Filter {
+    async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+        for batch in inputs.batches()? {
+            let rows = self.predicate.matching_rows(&batch, cx).await?;
+            cx.emit(batch.keep(rows)?.with_schema(&self.output)?);
+            cx.yield_if_due().await;
+        }
+        Ok(())
+    }
 }
 
 /// Takes the last column off, and multiplies each row's difference by it.

@@ -44,7 +44,7 @@ fn a_long_read_keeps_its_rows_while_garbage_collection_removes_their_files() {
     client.sql("DROP TABLE t").ok();
     eventually("all files to go", || file_sizes(&store).is_empty().then_some(()));
     let queues = client.status_of("proxy")[0]["detail"].to_string();
-    assert!(queues.contains("queries: 1 queued"), "the read is no longer under way: {queues}");
+    assert!(queues.contains(", 1 still answering"), "the read is no longer under way: {queues}");
 
     let filler = format!(",{}", "x".repeat(ROW_BYTES));
     let id = |line: String| line.strip_suffix(&filler).expect("a row has changed").parse::<usize>().unwrap();
