@@ -3,15 +3,15 @@
 use std::rc::Rc;
 
 use ticklane_core::catalog::{Collection, CollectionKind, DEAD_LETTERS};
-use ticklane_storage::table::Feed;
+use ticklane_storage::table::Changefeed;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::Concatenate;
 
+use super::changefeed_operators::{Import, import, publish};
 use super::containment::ViewControl;
 use super::context::WorkerContext;
 use super::dead_letters::DeadLetterWriter;
 use super::exchange::EdgeStream;
-use super::feed_operators::{Import, import, publish};
 use super::insert::Insert;
 use super::routing::{self, Partitioning};
 use super::stage::{InputMode, StageSpec};
@@ -59,14 +59,14 @@ impl<'a, 's> DataflowBuilder<'a, 's> {
         InputMode::WholeTick(self.worker.placement.layout.by_shard(collection))
     }
 
-    /// Starts the dataflow from a feed.
+    /// Starts the dataflow from a changefeed.
     pub fn import(&self, what: Import) -> EdgeStream<'s> {
         import(self.worker, self.scope, what, self.view.as_deref())
     }
 
-    /// Ends a branch of the dataflow in a feed, or in nothing.
-    pub fn publish(&self, feed: Option<Feed>, stream: EdgeStream<'s>) {
-        publish(self.worker, feed, stream, self.view.clone());
+    /// Ends a branch of the dataflow in a changefeed, or in nothing.
+    pub fn publish(&self, changefeed: Option<Changefeed>, stream: EdgeStream<'s>) {
+        publish(self.worker, changefeed, stream, self.view.clone());
     }
 
     /// Adds a stage, and returns its outputs.
@@ -103,7 +103,7 @@ impl<'a, 's> DataflowBuilder<'a, 's> {
         let route = routing::route(partitioning, collection.shards.into(), collection.schema().clone(), collection.id);
         if collection.kind == CollectionKind::Stream {
             let rows = self.pipe(name, InputMode::Pipelined, route, input);
-            return self.publish(Some(Feed::of(collection)), rows);
+            return self.publish(Some(Changefeed::of(collection)), rows);
         }
         let routed = self.pipe(name, InputMode::PipelinedUncounted, route, input);
         let insert = self.insert_operator().sorting_input();
@@ -112,14 +112,16 @@ impl<'a, 's> DataflowBuilder<'a, 's> {
         let insert: Box<dyn Operator> =
             if writes_dead_letters { Box::new(DeadLetterWriter::new(insert)) } else { Box::new(insert) };
         let changes = self.pipe(name, self.whole_tick_by_shard(collection), insert, routed);
-        self.publish(Some(Feed::of(collection)), changes);
+        self.publish(Some(Changefeed::of(collection)), changes);
     }
 
     /// Ends the branches that carry the stages' failures.
     pub fn finish(self) {
-        for (feed, streams) in [(Some(Feed::RowErrors), self.kept_failures), (None, self.discarded_failures)] {
+        for (changefeed, streams) in
+            [(Some(Changefeed::RowErrors), self.kept_failures), (None, self.discarded_failures)]
+        {
             if !streams.is_empty() {
-                publish(self.worker, feed, self.scope.concatenate(streams), None);
+                publish(self.worker, changefeed, self.scope.concatenate(streams), None);
             }
         }
     }

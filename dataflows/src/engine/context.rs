@@ -12,10 +12,10 @@ use ticklane_core::expr::Compiler;
 use ticklane_core::placement::{GenerationLayout, WorkerIndex, WorkerPlacement};
 use ticklane_core::{Result, Timestamp};
 use ticklane_storage::state::{Delta, Record};
-use ticklane_storage::table::{Feed, Tables};
+use ticklane_storage::table::{Changefeed, Tables};
 
+use super::changefeed::{ChangefeedSubscribers, Publisher, Subscriber};
 use super::containment::{SharedViews, ViewLimits};
-use super::feed::{FeedSubscribers, Publisher, Subscriber};
 use super::host::EngineHost;
 use super::metrics::{Metrics, StateSize};
 use super::tick_queue::TickQueue;
@@ -100,41 +100,41 @@ pub(super) struct WorkerContext {
     /// The ends of those dataflows.
     outputs: RefCell<Vec<Rc<Publisher>>>,
     stateful: RefCell<Vec<Weak<StatefulOperator>>>,
-    feeds: RefCell<BTreeMap<Feed, Rc<FeedSubscribers>>>,
+    changefeeds: RefCell<BTreeMap<Changefeed, Rc<ChangefeedSubscribers>>>,
 }
 
 impl WorkerContext {
     pub fn new(placement: WorkerPlacement, engine: Arc<EngineContext>) -> Self {
-        let (ticks, unfed, imports, outputs, stateful, feeds) = Default::default();
-        Self { placement, engine, ticks, unfed, imports, outputs, stateful, feeds }
+        let (ticks, unfed, imports, outputs, stateful, changefeeds) = Default::default();
+        Self { placement, engine, ticks, unfed, imports, outputs, stateful, changefeeds }
     }
 
-    pub fn feed(&self, feed: Feed) -> Rc<FeedSubscribers> {
-        let new = || Rc::new(FeedSubscribers::new(self.unfed.clone()));
-        self.feeds.borrow_mut().entry(feed).or_insert_with(new).clone()
+    pub fn changefeed(&self, changefeed: Changefeed) -> Rc<ChangefeedSubscribers> {
+        let new = || Rc::new(ChangefeedSubscribers::new(self.unfed.clone()));
+        self.changefeeds.borrow_mut().entry(changefeed).or_insert_with(new).clone()
     }
 
-    /// Forgets the feed of a collection that has been dropped. Its publishers and subscribers keep it while they last.
-    pub fn remove_feed(&self, feed: Feed) {
-        self.feeds.borrow_mut().remove(&feed);
+    /// Forgets the changefeed of a collection that has been dropped. Its publishers and subscribers keep it while they last.
+    pub fn remove_changefeed(&self, changefeed: Changefeed) {
+        self.changefeeds.borrow_mut().remove(&changefeed);
     }
 
     /// Adds the start of a dataflow that runs in every tick.
     pub fn add_import(&self, subscriber: Rc<Subscriber>) {
-        subscriber.join_feed();
+        subscriber.join_changefeed();
         self.imports.borrow_mut().push(subscriber);
     }
 
     /// Adds an end of such a dataflow. A tick counts as finished only once it has passed there.
     pub fn add_output(&self, publisher: Rc<Publisher>) {
-        publisher.join_feed(self.unfed.get());
+        publisher.join_changefeed(self.unfed.get());
         self.outputs.borrow_mut().push(publisher);
     }
 
     /// Records that all ticks before `unfed` have been fed, which moves the frontiers of idle views.
     pub fn advance_unfed(&self, unfed: Timestamp) {
         self.unfed.set(unfed.into());
-        for import in self.imports.borrow().iter().filter(|import| import.feed.is_idle()) {
+        for import in self.imports.borrow().iter().filter(|import| import.changefeed.is_idle()) {
             import.activator.activate();
         }
     }

@@ -7,13 +7,13 @@ use ticklane_core::Result;
 use ticklane_core::batch::RowType;
 use ticklane_core::catalog::{Collection, CollectionId};
 use ticklane_core::schema::find_column;
-use ticklane_storage::table::Feed;
+use ticklane_storage::table::Changefeed;
 use timely::dataflow::Scope;
 
 use super::builder::DataflowBuilder;
+use super::changefeed_operators::Import;
 use super::context::WorkerContext;
 use super::exchange::EdgeStream;
-use super::feed_operators::Import;
 use super::routing::{self, Partitioning};
 use super::stage::{InputMode, StageSpec};
 use crate::graph::{Edge, GraphPlan, Op, Route, Stage};
@@ -44,7 +44,7 @@ pub(super) fn build_graph(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>, gra
 /// Builds the dataflow of a collection whose graph this program lacks, so that its readers are not held up.
 pub(super) fn build_placeholder(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>, collection: &Collection) {
     let builder = DataflowBuilder::new(worker, scope, false);
-    builder.publish(Some(Feed::of(collection)), builder.import(Import::TimeOnly));
+    builder.publish(Some(Changefeed::of(collection)), builder.import(Import::TimeOnly));
 }
 
 /// `parallelism` is that of the first input.

@@ -3,7 +3,7 @@
 //! The same ticks give the same output, tick for tick, on any number of workers. Timely's time is the tick's timestamp,
 //! so a frontier past a tick means that the tick is complete everywhere.
 //!
-//! Every worker builds the same dataflows, and *feeds* join them:
+//! Every worker builds the same dataflows, and *changefeeds* join them:
 //!
 //! ```text
 //! log -> dd -> insert -> tables --+-> a graph or a view -> its collections -> further graphs and views
@@ -17,7 +17,7 @@
 //! | `stage_operator`, `stage`, `call` | the one timely operator; when it calls an `Operator`, on input or a timer; one such call |
 //! | `schedule`, `view_progress` | which views a tick wakes; the ticks that one view has yet to finish |
 //! | `containment` | the limits of a view, and its failure |
-//! | `feed`, `feed_operators` | pass rows and frontiers from one dataflow to another |
+//! | `changefeed`, `changefeed_operators` | pass rows and frontiers from one dataflow to another |
 //! | `exchange` | passes rows from one worker to another |
 //! | `ddl`, `insert`, `mutate`, `dead_letters`, `routing` | the engine's own operators |
 //!
@@ -25,13 +25,13 @@
 
 mod builder;
 mod call;
+mod changefeed;
+mod changefeed_operators;
 mod containment;
 mod context;
 mod ddl;
 mod dead_letters;
 mod exchange;
-mod feed;
-mod feed_operators;
 mod graphs;
 mod host;
 mod insert;

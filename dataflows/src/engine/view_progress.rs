@@ -1,6 +1,6 @@
 //! The ticks that one view has yet to finish on one worker.
 //!
-//! A view that has none is *idle*. It has left its feeds, so nothing activates its operators, and it counts as complete up
+//! A view that has none is *idle*. It has left its changefeeds, so nothing activates its operators, and it counts as complete up
 //! to the last tick that was fed. Its capabilities stay where they were, and catch up when a tick wakes it.
 
 use std::cell::RefCell;
@@ -8,9 +8,9 @@ use std::rc::Rc;
 
 use ticklane_core::Timestamp;
 use ticklane_core::catalog::CollectionId;
-use ticklane_storage::table::Feed;
+use ticklane_storage::table::Changefeed;
 
-use super::feed::{CLOSED, Publisher, Subscriber};
+use super::changefeed::{CLOSED, Publisher, Subscriber};
 use super::tick_queue::TickQueue;
 use crate::operator::TickContext;
 
@@ -20,7 +20,7 @@ pub(super) struct ViewProgress {
     /// The ticks that have woken it. Its operators see no others.
     pub ticks: TickQueue,
     imports: RefCell<Vec<Rc<Subscriber>>>,
-    outputs: RefCell<Vec<(Option<Feed>, Rc<Publisher>)>>,
+    outputs: RefCell<Vec<(Option<Changefeed>, Rc<Publisher>)>>,
 }
 
 impl ViewProgress {
@@ -28,16 +28,16 @@ impl ViewProgress {
         self.imports.borrow_mut().push(subscriber);
     }
 
-    pub fn add_output(&self, feed: Option<Feed>, publisher: Rc<Publisher>) {
-        self.outputs.borrow_mut().push((feed, publisher));
+    pub fn add_output(&self, changefeed: Option<Changefeed>, publisher: Rc<Publisher>) {
+        self.outputs.borrow_mut().push((changefeed, publisher));
     }
 
     /// Gives the view a tick to run. It must be called before the worker counts that tick as fed.
     pub fn wake(&self, tick: Rc<TickContext>) {
         if self.ticks.is_empty() {
-            self.imports.borrow().iter().for_each(Subscriber::join_feed);
+            self.imports.borrow().iter().for_each(Subscriber::join_changefeed);
             for (_, publisher) in self.outputs.borrow().iter() {
-                publisher.join_feed(tick.time.into());
+                publisher.join_changefeed(tick.time.into());
             }
         }
         self.ticks.push(tick);
@@ -61,7 +61,7 @@ impl ViewProgress {
     pub fn retire_finished_ticks(&self) -> bool {
         self.ticks.remove_before(self.frontier().into());
         if self.ticks.is_empty() {
-            self.leave_feeds(None);
+            self.leave_changefeeds(None);
         }
         self.ticks.is_empty()
     }
@@ -75,15 +75,15 @@ impl ViewProgress {
 
     /// Stops feeding a view whose dataflow has been dropped, and stops waiting for it.
     pub fn disconnect(&self, view: CollectionId) {
-        // The view's own feed stays where it is, or its readers would take a part of a tick for the whole.
-        self.leave_feeds(Some(Feed::Derived(view)));
+        // The view's own changefeed stays where it is, or its readers would take a part of a tick for the whole.
+        self.leave_changefeeds(Some(Changefeed::Derived(view)));
     }
 
-    fn leave_feeds(&self, except: Option<Feed>) {
-        self.imports.borrow().iter().for_each(Subscriber::leave_feed);
-        for (feed, publisher) in self.outputs.borrow().iter() {
-            if *feed != except {
-                publisher.leave_feed();
+    fn leave_changefeeds(&self, except: Option<Changefeed>) {
+        self.imports.borrow().iter().for_each(Subscriber::leave_changefeed);
+        for (changefeed, publisher) in self.outputs.borrow().iter() {
+            if *changefeed != except {
+                publisher.leave_changefeed();
             }
         }
     }

@@ -22,15 +22,15 @@ use ticklane_core::catalog::{Catalog, Collection, CollectionId, CollectionKind, 
 use ticklane_core::plan::{Op, PlanNode, ViewPlan};
 use ticklane_core::{Result, Timestamp, bail, err};
 use ticklane_storage::state::{Delta, Record};
-use ticklane_storage::table::Feed;
+use ticklane_storage::table::Changefeed;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::Concatenate;
 
 use super::builder::DataflowBuilder;
+use super::changefeed_operators::Import;
 use super::containment::{SORT_BYTES_PER_ROW, ViewControl};
 use super::context::WorkerContext;
 use super::exchange::EdgeStream;
-use super::feed_operators::Import;
 use super::routing;
 use super::stage::{InputMode, StageSpec};
 use crate::graph::{VIEW_PREFIX, view_node_name};
@@ -252,7 +252,7 @@ impl<'s> ViewBuilder<'_, 's> {
         }
         let insert = Box::new(self.dataflow.insert_operator());
         let stored = self.dataflow.pipe(&self.name, InputMode::PipelinedUncounted, insert, ordered);
-        self.dataflow.publish(Some(Feed::of(self.view)), stored);
+        self.dataflow.publish(Some(Changefeed::of(self.view)), stored);
     }
 
     /// Ends a Kafka sink: each tick's changes go, in order, to the host of every process that has one of its lanes.
@@ -314,8 +314,8 @@ impl<'s> ViewBuilder<'_, 's> {
         let failures = self.dataflow.scope.concatenate(self.failures);
         let dead_letters = self.dataflow.pipe(&self.name, self.dataflow.whole_tick(), consolidate, failures);
         // The failures of a view that reads `dead_letters` would feed themselves.
-        let feed = if self.view.reads_dead_letters() { None } else { Some(Feed::RowErrors) };
-        self.dataflow.publish(feed, dead_letters);
+        let changefeed = if self.view.reads_dead_letters() { None } else { Some(Changefeed::RowErrors) };
+        self.dataflow.publish(changefeed, dead_letters);
         Ok(())
     }
 }

@@ -12,12 +12,12 @@ use ticklane_core::message::Pack;
 use ticklane_core::placement::WorkerPlacement;
 use ticklane_core::{Result, Timestamp};
 use ticklane_storage::state::Delta;
-use ticklane_storage::table::Feed;
+use ticklane_storage::table::Changefeed;
 
+use super::changefeed::Publisher;
 use super::containment::ViewControl;
 use super::context::{EngineContext, WorkerContext};
 use super::exchange::EdgeContainer;
-use super::feed::Publisher;
 use super::{graphs, views, write_path};
 use crate::operator::{Chunk, TickContext};
 
@@ -49,8 +49,8 @@ pub(super) fn run(
     commands: &mpsc::Receiver<Command>,
 ) -> Result<()> {
     let context = Rc::new(WorkerContext::new(placement, engine.clone()));
-    let log = Publisher::new(context.feed(Feed::Log));
-    log.join_feed(0);
+    let log = Publisher::new(context.changefeed(Changefeed::Log));
+    log.join_changefeed(0);
     let mut worker = Worker { timely, context, log, frontier: 0, views: BTreeMap::new(), awake: BTreeMap::new() };
     worker.restore()?;
     while !engine.is_stopping.load(Ordering::Acquire) {
@@ -206,9 +206,9 @@ impl Worker<'_> {
                 view.control.progress.end_imports(pack.time);
                 self.context.engine.shared_views.remove_ended();
             }
-            self.context.remove_feed(Feed::Derived(*id));
+            self.context.remove_changefeed(Changefeed::Derived(*id));
             // This wakes the writer of `dead_letters`, which deletes those of a view.
-            self.context.feed(Feed::RowErrors).send(pack.time.into(), EdgeContainer::new(Vec::new(), true));
+            self.context.changefeed(Changefeed::RowErrors).send(pack.time.into(), EdgeContainer::new(Vec::new(), true));
         }
     }
 

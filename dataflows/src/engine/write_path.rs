@@ -4,13 +4,13 @@ use std::rc::Rc;
 
 use ticklane_core::Result;
 use ticklane_core::catalog::{Catalog, DEAD_LETTERS};
-use ticklane_storage::table::Feed;
+use ticklane_storage::table::Changefeed;
 use timely::dataflow::Scope;
 
 use super::builder::DataflowBuilder;
+use super::changefeed_operators::Import;
 use super::context::WorkerContext;
 use super::ddl::{DdlOperator, TO_STREAMS, TO_TABLES};
-use super::feed_operators::Import;
 use super::stage::{InputMode, StageSpec};
 
 /// Builds the dataflow from the log to the tables and streams of clients, however many there are.
@@ -18,20 +18,20 @@ use super::stage::{InputMode, StageSpec};
 /// A worker is fed only the parts of its own channels, so nothing is exchanged here.
 pub(super) fn build_writes(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>) {
     let mut builder = DataflowBuilder::new(worker, scope, true);
-    let parts = builder.import(Import::Whole(Feed::Log));
+    let parts = builder.import(Import::Whole(Changefeed::Log));
     let ddl = Box::new(DdlOperator::new(worker.placement));
     let outputs = builder.add(StageSpec::new("dd", InputMode::Pipelined, ddl).with_outputs(2), vec![parts]);
     let insert = Box::new(builder.insert_operator());
     let changes = builder.pipe("insert", InputMode::Pipelined, insert, outputs[TO_TABLES].clone());
-    builder.publish(Some(Feed::Tables), changes);
-    builder.publish(Some(Feed::Streams), outputs[TO_STREAMS].clone());
+    builder.publish(Some(Changefeed::Tables), changes);
+    builder.publish(Some(Changefeed::Streams), outputs[TO_STREAMS].clone());
     builder.finish();
 }
 
 /// Builds the dataflow from every stage's failures to `dead_letters`.
 pub(super) fn build_dead_letters(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>, catalog: &Catalog) -> Result<()> {
     let mut builder = DataflowBuilder::new(worker, scope, false);
-    let failures = builder.import(Import::Whole(Feed::RowErrors));
+    let failures = builder.import(Import::Whole(Changefeed::RowErrors));
     builder.write(DEAD_LETTERS, catalog.get(DEAD_LETTERS)?, failures);
     builder.finish();
     Ok(())

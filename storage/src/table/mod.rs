@@ -4,9 +4,9 @@
 //! tick, and takes immutable slices. It holds a shard's lock only while it takes them.
 
 mod added_columns;
+mod changefeed;
 mod digest_index;
 mod distance;
-mod feed;
 mod key_index;
 mod search;
 mod search_request;
@@ -18,8 +18,8 @@ mod subscription;
 mod tables;
 
 pub use added_columns::AddedColumns;
+pub use changefeed::Changefeed;
 pub use distance::{DistanceFn, Vectors};
-pub use feed::Feed;
 pub use search::{INDEXED_ROWS_MIN, IndexCoverage, SearchCandidates, SegmentIndex};
 pub use search_request::VectorSearch;
 pub use search_results::{HitRank, SearchResults};

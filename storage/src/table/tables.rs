@@ -16,7 +16,7 @@ use ticklane_core::catalog::{Catalog, Collection, CollectionId};
 use ticklane_core::key::Keys;
 use ticklane_core::{Result, Timestamp, bail};
 
-use super::feed::Feed;
+use super::changefeed::Changefeed;
 use super::shard::{Shard, ShardSnapshot};
 use super::slice::RowSlice;
 use super::subscription::Subscription;
@@ -50,8 +50,8 @@ struct Timeline {
     restored: Timestamp,
     /// A tick that is known to have committed, however far behind it the tables are.
     newest: Timestamp,
-    /// The time up to which each feed has all its changes.
-    complete: BTreeMap<Feed, Timestamp>,
+    /// The time up to which each changefeed has all its changes.
+    complete: BTreeMap<Changefeed, Timestamp>,
     /// The last tick that the engine has been fed.
     fed: Timestamp,
     /// The last tick that has woken each view. Once it has finished that one, it is complete up to `fed`.
@@ -71,10 +71,10 @@ struct Timeline {
 }
 
 impl Timeline {
-    fn complete_up_to(&self, feed: Feed) -> Timestamp {
-        let complete = self.complete.get(&feed).copied().unwrap_or_default();
-        match feed {
-            Feed::Derived(view) if self.woken.get(&view).is_some_and(|&tick| tick <= complete) => {
+    fn complete_up_to(&self, changefeed: Changefeed) -> Timestamp {
+        let complete = self.complete.get(&changefeed).copied().unwrap_or_default();
+        match changefeed {
+            Changefeed::Derived(view) if self.woken.get(&view).is_some_and(|&tick| tick <= complete) => {
                 complete.max(self.fed)
             }
             _ => complete,
@@ -90,7 +90,7 @@ impl Timeline {
         self.counts = self.counts.split_off(&(horizon, Timestamp::MIN));
         let unreadable: Vec<_> = self.dropped.extract_if(.., |_, tick| *tick <= horizon).map(|(id, _)| id).collect();
         for &id in &unreadable {
-            self.complete.remove(&Feed::Derived(id));
+            self.complete.remove(&Changefeed::Derived(id));
             self.woken.remove(&id);
         }
         unreadable
@@ -186,15 +186,15 @@ impl Tables {
 
     /// The time up to which a collection has all its changes.
     pub fn complete_up_to(&self, collection: &Collection) -> Timestamp {
-        self.timeline.lock().complete_up_to(Feed::of(collection))
+        self.timeline.lock().complete_up_to(Changefeed::of(collection))
     }
 
     /// Records that the engine is about to run a tick, which changes no view but those that it wakes.
     pub fn begin_tick(&self, tick: Timestamp, woken_views: impl IntoIterator<Item = CollectionId>) {
         let mut timeline = self.timeline.lock();
         for view in woken_views {
-            let complete = timeline.complete_up_to(Feed::Derived(view));
-            timeline.complete.insert(Feed::Derived(view), complete);
+            let complete = timeline.complete_up_to(Changefeed::Derived(view));
+            timeline.complete.insert(Changefeed::Derived(view), complete);
             timeline.woken.insert(view, tick);
         }
         timeline.fed = tick;
@@ -273,16 +273,16 @@ impl Tables {
     /// Records that a dropped view has all the changes that it will ever have.
     pub fn close_view(&self, view: CollectionId) {
         let mut timeline = self.timeline.lock();
-        timeline.complete.insert(Feed::Derived(view), Timestamp::MAX);
+        timeline.complete.insert(Changefeed::Derived(view), Timestamp::MAX);
         // If the view has been freed already, this has the entry above collected too.
         let finished = timeline.finished;
         timeline.dropped.entry(view).or_insert(finished.step(1));
     }
 
-    /// Records that a feed is complete up to `time`, and returns whether its frontier has moved.
-    pub fn advance_feed(&self, feed: Feed, time: Timestamp) -> bool {
+    /// Records that a changefeed is complete up to `time`, and returns whether its frontier has moved.
+    pub fn advance_changefeed(&self, changefeed: Changefeed, time: Timestamp) -> bool {
         let mut timeline = self.timeline.lock();
-        let complete = timeline.complete.entry(feed).or_default();
+        let complete = timeline.complete.entry(changefeed).or_default();
         let has_moved = time > *complete;
         *complete = time.max(*complete);
         has_moved

@@ -1,6 +1,6 @@
-//! Publish and subscribe within one worker: a feed carries rows and a frontier from some dataflows to others.
+//! Publish and subscribe within one worker: a changefeed carries rows and a frontier from some dataflows to others.
 //!
-//! The ends of a graph join their feeds for good. Those of a view join only while it has ticks to finish.
+//! The ends of a graph join their changefeeds for good. Those of a view join only while it has ticks to finish.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -15,9 +15,9 @@ use crate::operator::{Chunk, Rows};
 /// The frontier of a publisher that will send nothing more.
 pub(super) const CLOSED: u64 = u64::MAX;
 
-/// One feed on one worker.
+/// One changefeed on one worker.
 #[derive(Default)]
-pub(super) struct FeedSubscribers {
+pub(super) struct ChangefeedSubscribers {
     /// The first time that the worker has not been fed.
     unfed: Rc<Cell<u64>>,
     /// For each publisher, the first time that it may still publish.
@@ -25,7 +25,7 @@ pub(super) struct FeedSubscribers {
     subscribers: RefCell<Vec<Weak<Subscriber>>>,
 }
 
-impl FeedSubscribers {
+impl ChangefeedSubscribers {
     pub fn new(unfed: Rc<Cell<u64>>) -> Self {
         Self { unfed, ..Self::default() }
     }
@@ -47,7 +47,7 @@ impl FeedSubscribers {
             }
             let chunks = match subscriber.collection {
                 Some(collection) => container.chunks.iter().filter(|chunk| is_of(chunk, collection)).cloned().collect(),
-                // A feed that is read whole has just the one subscriber.
+                // A changefeed that is read whole has just the one subscriber.
                 None => std::mem::take(&mut container.chunks),
             };
             let has_ddl = container.has_ddl && subscriber.gets_ddl;
@@ -69,10 +69,10 @@ fn is_of(chunk: &Chunk, collection: CollectionId) -> bool {
     matches!(&chunk.rows, Rows::Columns(batch) if batch.target.collection == collection)
 }
 
-/// The receiving end of a feed.
+/// The receiving end of a changefeed.
 pub(super) struct Subscriber {
-    pub feed: Rc<FeedSubscribers>,
-    /// The one collection that it reads, unless it reads the whole feed.
+    pub changefeed: Rc<ChangefeedSubscribers>,
+    /// The one collection that it reads, unless it reads the whole changefeed.
     pub collection: Option<CollectionId>,
     /// Whether it is told of each tick that has DDL.
     pub gets_ddl: bool,
@@ -85,35 +85,35 @@ pub(super) struct Subscriber {
 }
 
 impl Subscriber {
-    pub fn join_feed(self: &Rc<Self>) {
-        self.feed.subscribers.borrow_mut().push(Rc::downgrade(self));
+    pub fn join_changefeed(self: &Rc<Self>) {
+        self.changefeed.subscribers.borrow_mut().push(Rc::downgrade(self));
     }
 
-    pub fn leave_feed(self: &Rc<Self>) {
-        self.feed.subscribers.borrow_mut().retain(|other| other.as_ptr() != Rc::as_ptr(self));
+    pub fn leave_changefeed(self: &Rc<Self>) {
+        self.changefeed.subscribers.borrow_mut().retain(|other| other.as_ptr() != Rc::as_ptr(self));
     }
 }
 
-/// The sending end of a feed.
+/// The sending end of a changefeed.
 pub(super) struct Publisher {
-    feed: Rc<FeedSubscribers>,
+    changefeed: Rc<ChangefeedSubscribers>,
     frontier: Rc<Cell<u64>>,
 }
 
 impl Publisher {
-    pub fn new(feed: Rc<FeedSubscribers>) -> Self {
-        Self { feed, frontier: Rc::default() }
+    pub fn new(changefeed: Rc<ChangefeedSubscribers>) -> Self {
+        Self { changefeed, frontier: Rc::default() }
     }
 
-    /// Holds the feed's frontier back, from `frontier` on.
-    pub fn join_feed(&self, frontier: u64) {
+    /// Holds the changefeed's frontier back, from `frontier` on.
+    pub fn join_changefeed(&self, frontier: u64) {
         self.frontier.set(frontier.max(self.frontier.get()));
-        self.feed.frontiers.borrow_mut().push(self.frontier.clone());
+        self.changefeed.frontiers.borrow_mut().push(self.frontier.clone());
     }
 
-    pub fn leave_feed(&self) {
-        self.feed.frontiers.borrow_mut().retain(|other| !Rc::ptr_eq(other, &self.frontier));
-        self.feed.activate_subscribers();
+    pub fn leave_changefeed(&self) {
+        self.changefeed.frontiers.borrow_mut().retain(|other| !Rc::ptr_eq(other, &self.frontier));
+        self.changefeed.activate_subscribers();
     }
 
     /// The first time that it may still publish.
@@ -122,14 +122,14 @@ impl Publisher {
     }
 
     pub fn send(&self, tick: u64, container: EdgeContainer) {
-        self.feed.send(tick, container);
+        self.changefeed.send(tick, container);
     }
 
     /// Promises to publish nothing before `frontier`.
     pub fn advance(&self, frontier: u64) {
         if frontier > self.frontier.get() {
             self.frontier.set(frontier);
-            self.feed.activate_subscribers();
+            self.changefeed.activate_subscribers();
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Joins the dataflows of one worker, so that one can start later and read another's output.
 //!
-//! A dataflow ends by publishing to a feed, and starts by importing from one. An import holds its capability at the
-//! feed's frontier, so completeness carries across as if along an edge.
+//! A dataflow ends by publishing to a changefeed, and starts by importing from one. An import holds its capability at the
+//! changefeed's frontier, so completeness carries across as if along an edge.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -10,32 +10,33 @@ use std::sync::Arc;
 use ticklane_core::batch::{ChangeBatch, Origins};
 use ticklane_core::catalog::{Collection, CollectionId, CollectionKind};
 use ticklane_core::{Result, Timestamp};
-use ticklane_storage::table::Feed;
+use ticklane_storage::table::Changefeed;
 use timely::dataflow::Scope;
 use timely::dataflow::channels::pact::Pipeline;
 use timely::dataflow::operators::generic::builder_rc::OperatorBuilder;
 
+use super::changefeed::{CLOSED, Publisher, Subscriber};
 use super::containment::ViewControl;
 use super::context::{EngineContext, WorkerContext};
 use super::exchange::{EdgeContainer, EdgeStream};
-use super::feed::{CLOSED, Publisher, Subscriber};
 use super::threads::or_abort;
 use crate::operator::{Chunk, Rows};
 
-/// Ends a dataflow in a feed, or in nothing. Either way the worker counts a tick as finished only once it has passed
-/// here. The rows and the frontier of a collection's feed also go to its readers outside the engine.
+/// Ends a dataflow in a changefeed, or in nothing. Either way the worker counts a tick as finished only once it has passed
+/// here. The rows and the frontier of a collection's changefeed also go to its readers outside the engine.
 pub(super) fn publish(
     worker: &Rc<WorkerContext>,
-    feed: Option<Feed>,
+    changefeed: Option<Changefeed>,
     stream: EdgeStream<'_>,
     view: Option<Rc<ViewControl>>,
 ) {
-    let publisher = Rc::new(Publisher::new(feed.map_or_else(Rc::default, |feed| worker.feed(feed))));
+    let publisher =
+        Rc::new(Publisher::new(changefeed.map_or_else(Rc::default, |changefeed| worker.changefeed(changefeed))));
     match &view {
-        Some(view) => view.progress.add_output(feed, publisher.clone()),
+        Some(view) => view.progress.add_output(changefeed, publisher.clone()),
         None => worker.add_output(publisher.clone()),
     }
-    let readable = feed.filter(|&feed| feed != Feed::RowErrors);
+    let readable = changefeed.filter(|&changefeed| changefeed != Changefeed::RowErrors);
     let mut builder = OperatorBuilder::new("publish".to_owned(), stream.scope());
     let mut input = builder.new_input(stream, Pipeline);
     let engine = worker.engine.clone();
@@ -55,7 +56,7 @@ pub(super) fn publish(
             });
             let Some(&frontier) = frontiers[0].frontier().first() else {
                 // Only a view that has been dropped ends. Readers may still wait for its last ticks.
-                if let Some(Feed::Derived(view)) = feed {
+                if let Some(Changefeed::Derived(view)) = changefeed {
                     tables.close_view(view);
                     host.progressed();
                 }
@@ -63,8 +64,8 @@ pub(super) fn publish(
             };
             let frontier = view.as_ref().map_or(frontier, |view| view.progress.skip_other_ticks(frontier));
             publisher.advance(frontier);
-            if let Some(feed) = readable {
-                let has_moved = tables.advance_feed(feed, frontier.saturating_sub(1).into());
+            if let Some(changefeed) = readable {
+                let has_moved = tables.advance_changefeed(changefeed, frontier.saturating_sub(1).into());
                 if has_moved {
                     host.progressed();
                 }
@@ -75,15 +76,15 @@ pub(super) fn publish(
 
 /// What an import reads.
 pub(super) enum Import {
-    /// All of a feed.
-    Whole(Feed),
+    /// All of a changefeed.
+    Whole(Changefeed),
     /// No rows, only the passing of time.
     TimeOnly,
     /// One collection's changes from the tick `from` on. `with_snapshot`, that tick has all of its rows instead.
     Collection { collection: Arc<Collection>, from: Timestamp, with_snapshot: bool },
 }
 
-/// Starts a dataflow from a feed. If it is the dataflow of a `view`, it ends when the view is dropped.
+/// Starts a dataflow from a changefeed. If it is the dataflow of a `view`, it ends when the view is dropped.
 pub(super) fn import<'s>(
     worker: &Rc<WorkerContext>,
     scope: Scope<'s, u64>,
@@ -92,22 +93,22 @@ pub(super) fn import<'s>(
 ) -> EdgeStream<'s> {
     let mut start = 0;
     let mut snapshot_of = None;
-    let (feed, collection) = match what {
-        Import::Whole(feed) => (feed, None),
+    let (changefeed, collection) = match what {
+        Import::Whole(changefeed) => (changefeed, None),
         // `dead_letters` is no stream, so no rows match.
-        Import::TimeOnly => (Feed::Streams, Some(CollectionId::DEAD_LETTERS)),
+        Import::TimeOnly => (Changefeed::Streams, Some(CollectionId::DEAD_LETTERS)),
         Import::Collection { collection, from, with_snapshot } => {
             start = from.into();
             if with_snapshot && collection.kind != CollectionKind::Stream {
                 snapshot_of = Some(collection.clone());
             }
-            (Feed::of(&collection), Some(collection.id))
+            (Changefeed::of(&collection), Some(collection.id))
         }
     };
     let mut builder = OperatorBuilder::new("import".to_owned(), scope);
     let (mut output, stream) = builder.new_output::<EdgeContainer>();
     let subscriber = Rc::new(Subscriber {
-        feed: worker.feed(feed),
+        changefeed: worker.changefeed(changefeed),
         collection,
         gets_ddl: view.is_none(),
         from: if snapshot_of.is_some() { start + 1 } else { start },
@@ -125,7 +126,7 @@ pub(super) fn import<'s>(
         move |_| {
             let Some(capability) = capabilities.first_mut() else { return };
             let mut output = output.activate();
-            let frontier = subscriber.feed.frontier();
+            let frontier = subscriber.changefeed.frontier();
             if frontier > start
                 && let Some(collection) = snapshot_of.take()
             {

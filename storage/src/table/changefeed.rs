@@ -1,11 +1,11 @@
-//! Feeds: the streams of changes whose frontiers a process tracks.
+//! Changefeeds: the streams of changes whose frontiers a process tracks.
 
 use ticklane_core::catalog::{Collection, CollectionId, CollectionKind, WrittenBy};
 
 /// A source of changes with one frontier. All the collections that clients write share two, so an idle one costs
 /// nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Feed {
+pub enum Changefeed {
     /// The parts from the log.
     Log,
     /// All the streams that clients write.
@@ -18,8 +18,8 @@ pub enum Feed {
     Derived(CollectionId),
 }
 
-impl Feed {
-    /// The feed that carries a collection's changes.
+impl Changefeed {
+    /// The changefeed that carries a collection's changes.
     #[inline]
     pub fn of(collection: &Collection) -> Self {
         match (&collection.writer, collection.kind) {
