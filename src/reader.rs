@@ -7,7 +7,7 @@ use std::time::Duration;
 use ticklane_checkpoints::Manifest;
 use ticklane_connectors::kafka::KafkaOptions;
 use ticklane_connectors::log::{KafkaLog, Log, PackReader};
-use ticklane_connectors::objects::{self, Objects, S3Options};
+use ticklane_connectors::objects::{self, ObjectStore, S3Options};
 use ticklane_core::message::{self, Action, Channel, Part};
 use ticklane_core::protocol::{ReplayPoint, TickChain};
 use ticklane_core::{Result, Timestamp, bail, err};
@@ -56,7 +56,7 @@ async fn has_first_tick(log: &dyn Log) -> Result<bool> {
 }
 
 impl Reader {
-    async fn new(log: Arc<dyn Log>, store: &dyn Objects) -> Result<Self> {
+    async fn new(log: Arc<dyn Log>, store: &dyn ObjectStore) -> Result<Self> {
         let is_trimmed = log.start(Channel::Ticks).await? > 0;
         let from = if !is_trimmed && has_first_tick(log.as_ref()).await? {
             ReplayPoint::default()

@@ -8,7 +8,7 @@ use std::io::Read;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use ticklane_connectors::kv::{Kv, Txn};
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::{ErrorKind, Result, bail, err};
 
 use crate::coordinator::has_ticked;
@@ -75,7 +75,7 @@ impl Identity {
     }
 
     /// The id of the cluster that an object store belongs to, if any.
-    pub async fn owner_of(store: &dyn Objects) -> Result<Option<String>> {
+    pub async fn owner_of(store: &dyn ObjectStore) -> Result<Option<String>> {
         match store.get(IDENTITY).await {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             found => Ok(Some(String::from_utf8_lossy(&found?).trim().to_owned())),
@@ -83,7 +83,7 @@ impl Identity {
     }
 
     /// Marks an object store as this cluster's.
-    pub async fn mark_owner(&self, store: &dyn Objects) -> Result<()> {
+    pub async fn mark_owner(&self, store: &dyn ObjectStore) -> Result<()> {
         store.put(IDENTITY, format!("{}\n", self.cluster_hex()).into()).await
     }
 
@@ -105,7 +105,12 @@ impl Identity {
     }
 
     /// Reads and checks the identity, or creates it. Unless this process `is_standalone`, others may be doing the same.
-    pub async fn establish(kv: &dyn Kv, store: &dyn Objects, settings: &Settings, is_standalone: bool) -> Result<Self> {
+    pub async fn establish(
+        kv: &dyn Kv,
+        store: &dyn ObjectStore,
+        settings: &Settings,
+        is_standalone: bool,
+    ) -> Result<Self> {
         // These are written in the reverse order, so whatever is found here implies all that is written before it.
         let is_used = has_ticked(kv).await?;
         let owner = Self::owner_of(store).await?;

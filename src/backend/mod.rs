@@ -14,7 +14,7 @@ pub use folder::DataFolder;
 pub use identity::Identity;
 use ticklane_connectors::kv::Kv;
 use ticklane_connectors::log::Log;
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 pub use timelines::TimelineHistory;
 
 use crate::clock::Clock;
@@ -25,7 +25,7 @@ pub struct Backend {
     pub identity: Identity,
     pub log: Arc<dyn Log>,
     pub kv: Arc<dyn Kv>,
-    pub store: Arc<dyn Objects>,
+    pub store: Arc<dyn ObjectStore>,
     pub clock: Clock,
     pub timelines: Arc<TimelineHistory>,
 }

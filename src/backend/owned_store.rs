@@ -7,13 +7,13 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::{ErrorKind, Result, bail};
 
 /// The object with the id of the timeline that last used the store.
 pub(super) const OWNER_OBJECT: &str = "owner";
 
-pub(super) async fn read_owner(store: &dyn Objects) -> Result<Option<u64>> {
+pub(super) async fn read_owner(store: &dyn ObjectStore) -> Result<Option<u64>> {
     match store.get(OWNER_OBJECT).await {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         found => Ok(u64::from_str_radix(String::from_utf8_lossy(&found?).trim(), 16).ok()),
@@ -21,13 +21,13 @@ pub(super) async fn read_owner(store: &dyn Objects) -> Result<Option<u64>> {
 }
 
 pub(super) struct OwnedStore {
-    store: Arc<dyn Objects>,
+    store: Arc<dyn ObjectStore>,
     timeline: u64,
 }
 
 impl OwnedStore {
     /// Makes `timeline` the owner of a store.
-    pub async fn claim(store: Arc<dyn Objects>, timeline: u64) -> Result<Self> {
+    pub async fn claim(store: Arc<dyn ObjectStore>, timeline: u64) -> Result<Self> {
         store.put(OWNER_OBJECT, format!("{timeline:016x}\n").into()).await?;
         Ok(Self { store, timeline })
     }
@@ -44,7 +44,7 @@ impl OwnedStore {
 }
 
 #[async_trait]
-impl Objects for OwnedStore {
+impl ObjectStore for OwnedStore {
     async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
         self.check_owner().await?;
         self.store.put(name, bytes).await

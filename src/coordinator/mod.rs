@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use ticklane_connectors::Signal;
 use ticklane_connectors::kv::Kv;
 use ticklane_connectors::log::Log;
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::protocol::TickSettings;
 use ticklane_core::{Error, ErrorKind, Result, bail};
 
@@ -38,7 +38,7 @@ pub struct Dependencies {
     pub cluster: u64,
     pub log: Arc<dyn Log>,
     pub kv: Arc<dyn Kv>,
-    pub store: Arc<dyn Objects>,
+    pub store: Arc<dyn ObjectStore>,
     pub lease: Arc<dyn Lease>,
     pub clock: Clock,
     pub settings: Arc<Settings>,

@@ -14,7 +14,7 @@ use ticklane_checkpoints::{Backup, Manifest};
 use ticklane_connectors::blocking;
 use ticklane_connectors::kv::{EtcdKv, Kv, Txn};
 use ticklane_connectors::log::{KafkaLog, Log};
-use ticklane_connectors::objects::{self, Objects};
+use ticklane_connectors::objects::{self, ObjectStore};
 use ticklane_connectors::topic::{MetadataClient, SinkOptions, create_progress_topic};
 use ticklane_core::catalog::{Catalog, Collection, CollectionKind, Edit};
 use ticklane_core::message::{Channel, from_msgpack};
@@ -30,7 +30,7 @@ const TXN_BYTES_MAX: usize = 1 << 20;
 
 /// A backup whose files and settings have been checked.
 struct CheckedBackup {
-    files: Arc<dyn Objects>,
+    files: Arc<dyn ObjectStore>,
     id: String,
     manifest: Manifest,
     metadata: BackupMetadata,

@@ -9,7 +9,7 @@ use std::path::Path;
 use ticklane_checkpoints::{Backup, CorruptFile, Manifest};
 use ticklane_connectors::kv::FileKv;
 use ticklane_connectors::log::PackReader;
-use ticklane_connectors::objects::{self, Objects};
+use ticklane_connectors::objects::{self, ObjectStore};
 use ticklane_core::message::{Channel, from_msgpack};
 use ticklane_core::{Result, bail, err};
 
@@ -30,7 +30,7 @@ pub struct VerifyReport {
     pub corrupt_files: Vec<CorruptFile>,
 }
 
-async fn verify_checkpoint(kind: &'static str, store: &dyn Objects, manifest: Manifest) -> Result<VerifyReport> {
+async fn verify_checkpoint(kind: &'static str, store: &dyn ObjectStore, manifest: Manifest) -> Result<VerifyReport> {
     Ok(VerifyReport {
         kind,
         corrupt_files: ticklane_checkpoints::find_corrupt_files(store, &manifest.distinct_files()).await?,
@@ -40,7 +40,7 @@ async fn verify_checkpoint(kind: &'static str, store: &dyn Objects, manifest: Ma
 }
 
 /// Clean-up may delete files meanwhile, so a file counts as corrupt only if the newest checkpoint still needs it.
-async fn verify_store(store: &dyn Objects) -> Result<VerifyReport> {
+async fn verify_store(store: &dyn ObjectStore) -> Result<VerifyReport> {
     let newest = async || Manifest::newest(store).await?.ok_or_else(|| err!(NotFound, "it has no checkpoint yet"));
     let mut manifest = newest().await?;
     let mut intact = BTreeSet::new();

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ticklane_connectors::Signal;
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 use ticklane_connectors::retry::{Retry, is_unavailable};
 use ticklane_core::{Result, bail};
 use ticklane_dataflows::graph::Plan;
@@ -50,7 +50,7 @@ pub struct Roles {
     pub coordinator: Option<Arc<Coordinator>>,
     pub worker_task: Option<Arc<WorkerTask>>,
     pub peer_acceptor: Arc<PeerAcceptor>,
-    pub store: Arc<dyn Objects>,
+    pub store: Arc<dyn ObjectStore>,
     timelines: Arc<TimelineHistory>,
     pub supervisor: Supervisor,
     /// What startup is doing, until it is over.

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use ticklane_connectors::Signal;
 use ticklane_connectors::kv::{Kv, MemoryKv, Txn};
 use ticklane_connectors::log::{Cursor, Log};
-use ticklane_connectors::objects::{self, Objects};
+use ticklane_connectors::objects::{self, ObjectStore};
 use ticklane_core::message::{Channel, Offset};
 use ticklane_core::{Result, bail, err};
 use tokio::time::{Instant, sleep, sleep_until};
@@ -57,7 +57,7 @@ pub struct World {
     /// Where each channel starts for the roles. The model still sees what lies before.
     pub starts: Mutex<BTreeMap<Channel, Offset>>,
     pub live: Signal<LiveProcesses>,
-    pub objects: Arc<dyn Objects>,
+    pub objects: Arc<dyn ObjectStore>,
     /// The id of the process that has the lease.
     pub lease: Signal<Option<u64>>,
     kv: MemoryKv,
@@ -288,7 +288,7 @@ impl Kv for SimProcess {
 }
 
 #[async_trait]
-impl Objects for SimProcess {
+impl ObjectStore for SimProcess {
     async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
         let world = self.world.clone();
         let name = name.to_owned();

@@ -11,7 +11,7 @@ use ticklane_checkpoints::vectors::max_concurrent_searches;
 use ticklane_checkpoints::{CheckpointWriter, Manifest};
 use ticklane_connectors::Signal;
 use ticklane_connectors::log::{Log, PackReader};
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 use ticklane_connectors::retry::{Retry, is_unavailable};
 use ticklane_core::catalog::Catalog;
 use ticklane_core::protocol::WorkerInfo;
@@ -45,7 +45,7 @@ pub struct Dependencies {
     /// Where the other workers reach this process.
     pub address: String,
     pub log: Arc<dyn Log>,
-    pub store: Arc<dyn Objects>,
+    pub store: Arc<dyn ObjectStore>,
     pub coordinator: Arc<dyn Coordination>,
     pub lease: Arc<dyn Lease>,
     pub peer_acceptor: Arc<PeerAcceptor>,

@@ -1,16 +1,16 @@
-//! [`Objects`] on any backend of the `object_store` crate.
+//! [`ObjectStore`] on any backend of the `object_store` crate.
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::TryStreamExt;
+use object_store::ObjectStoreExt;
 use object_store::path::Path;
-use object_store::{ObjectStore, ObjectStoreExt};
 use ticklane_core::{Error, ErrorKind, Result, bail};
 
-use super::Objects;
+use super::ObjectStore;
 
 pub(super) struct StoreAdapter {
-    backend: Box<dyn ObjectStore>,
+    backend: Box<dyn object_store::ObjectStore>,
     location: String,
     /// Gives a backend's error its kind and its message.
     classify: Box<dyn Fn(object_store::Error) -> Error + Send + Sync>,
@@ -18,7 +18,7 @@ pub(super) struct StoreAdapter {
 
 impl StoreAdapter {
     pub fn new(
-        backend: impl ObjectStore,
+        backend: impl object_store::ObjectStore,
         location: String,
         classify: impl Fn(object_store::Error) -> Error + Send + Sync + 'static,
     ) -> Self {
@@ -46,7 +46,7 @@ fn path_of(name: &str) -> Result<Path> {
 }
 
 #[async_trait]
-impl Objects for StoreAdapter {
+impl ObjectStore for StoreAdapter {
     async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
         let put = self.backend.put(&path_of(name)?, bytes.into()).await;
         put.map(drop).map_err(|error| self.failure("write", name, error))

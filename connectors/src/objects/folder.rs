@@ -15,7 +15,7 @@ use object_store::local::LocalFileSystem;
 use parking_lot::Mutex;
 use ticklane_core::{ErrorKind, Result, err};
 
-use super::Objects;
+use super::ObjectStore;
 use super::adapter::StoreAdapter;
 use crate::{blocking, io_error};
 
@@ -95,7 +95,7 @@ fn lock_shared(root: &Path) -> Result<File> {
 }
 
 #[async_trait]
-impl Objects for FolderStore {
+impl ObjectStore for FolderStore {
     async fn put(&self, name: &str, bytes: Bytes) -> Result<()> {
         let mut tries = 0;
         loop {

@@ -20,7 +20,7 @@ use crate::io_error;
 
 /// An object store. A name is a relative path such as `tables/7/1.parquet`, with no `#` in it.
 #[async_trait]
-pub trait Objects: Send + Sync {
+pub trait ObjectStore: Send + Sync {
     /// Creates or replaces an object, atomically and durably. After an error it may or may not be there.
     async fn put(&self, name: &str, bytes: Bytes) -> Result<()>;
 
@@ -35,7 +35,7 @@ pub trait Objects: Send + Sync {
 }
 
 /// Opens a folder, which is created if it is missing, or `s3://BUCKET/PREFIX`, which is not contacted yet.
-pub fn open(location: &str, s3: &S3Options) -> Result<Arc<dyn Objects>> {
+pub fn open(location: &str, s3: &S3Options) -> Result<Arc<dyn ObjectStore>> {
     match location.split_once("://") {
         Some(("s3", bucket_and_prefix)) => Ok(Arc::new(s3::open(bucket_and_prefix, s3)?)),
         Some((scheme, _)) => bail!(Invalid, "a store cannot be at {scheme}://; give a folder or s3://BUCKET/PREFIX"),
@@ -45,7 +45,7 @@ pub fn open(location: &str, s3: &S3Options) -> Result<Arc<dyn Objects>> {
 }
 
 /// Like [`open`], but a folder that is missing is an error.
-pub fn open_existing(location: &str, s3: &S3Options) -> Result<Arc<dyn Objects>> {
+pub fn open_existing(location: &str, s3: &S3Options) -> Result<Arc<dyn ObjectStore>> {
     if !location.contains("://") && !Path::new(location).is_dir() {
         bail!(NotFound, "there is no such folder");
     }
@@ -66,6 +66,6 @@ pub async fn is_empty(location: &str, s3: &S3Options) -> Result<bool> {
 }
 
 /// A store that lasts as long as its process. It uses no threads or timers, so a seeded simulation repeats exactly.
-pub fn memory() -> Arc<dyn Objects> {
+pub fn memory() -> Arc<dyn ObjectStore> {
     Arc::new(adapter::StoreAdapter::new(InMemory::new(), "memory".into(), |error| err!(Internal, "{error}")))
 }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::join_all;
-use ticklane_connectors::objects::{self, Objects, S3Options};
+use ticklane_connectors::objects::{self, ObjectStore, S3Options};
 use ticklane_core::ErrorKind::{Invalid, NotFound, Unavailable};
 
 use crate::support::{assert_fails, env_var, free_ports, unique_prefix};
 
-async fn check_objects(store: Arc<dyn Objects>) {
+async fn check_objects(store: Arc<dyn ObjectStore>) {
     assert_eq!((store.list("").await, store.list("tables").await), (Ok(Vec::new()), Ok(Vec::new())));
     assert_fails(store.get("tables/1/a").await, NotFound, "tables/1/a");
     let large = Bytes::from_iter((0..6_000_000_u32).map(|number| number.to_le_bytes()[1]));

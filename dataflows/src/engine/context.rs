@@ -11,7 +11,7 @@ use ticklane_core::catalog::Catalog;
 use ticklane_core::expr::Compiler;
 use ticklane_core::placement::{GenerationLayout, WorkerIndex, WorkerPlacement};
 use ticklane_core::{Result, Timestamp};
-use ticklane_storage::state::{Delta, Record};
+use ticklane_storage::state::{Delta, StateRecord};
 use ticklane_storage::table::{Changefeed, Tables};
 
 use super::changefeed::{ChangefeedSubscribers, Publisher, Subscriber};
@@ -46,10 +46,10 @@ impl EngineContext {
 }
 
 /// The checkpoint's state by worker and name, until each operator has taken its share.
-pub(super) struct SavedState(Mutex<BTreeMap<(WorkerIndex, String), Vec<Record>>>);
+pub(super) struct SavedState(Mutex<BTreeMap<(WorkerIndex, String), Vec<StateRecord>>>);
 
 impl SavedState {
-    pub fn new(saved: BTreeMap<String, Vec<Record>>, layout: GenerationLayout) -> Self {
+    pub fn new(saved: BTreeMap<String, Vec<StateRecord>>, layout: GenerationLayout) -> Self {
         let mut shares = BTreeMap::new();
         for (name, records) in saved {
             let mut by_worker = BTreeMap::<_, Vec<_>>::new();
@@ -61,7 +61,7 @@ impl SavedState {
         Self(Mutex::new(shares))
     }
 
-    pub fn take(&self, worker: WorkerIndex, name: &str) -> Vec<Record> {
+    pub fn take(&self, worker: WorkerIndex, name: &str) -> Vec<StateRecord> {
         self.0.lock().remove(&(worker, name.to_owned())).unwrap_or_default()
     }
 

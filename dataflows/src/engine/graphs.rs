@@ -16,7 +16,7 @@ use super::context::WorkerContext;
 use super::exchange::EdgeStream;
 use super::routing::{self, Partitioning};
 use super::stage::{InputMode, StageSpec};
-use crate::graph::{Edge, GraphPlan, Op, Route, Stage};
+use crate::graph::{Edge, GraphPlan, Op, Route, StagePlan};
 
 /// The outputs of a graph's stage.
 struct BuiltStage<'s> {
@@ -51,7 +51,7 @@ pub(super) fn build_placeholder(worker: &Rc<WorkerContext>, scope: Scope<'_, u64
 fn build_stage<'s>(
     builder: &mut DataflowBuilder<'_, 's>,
     graph: &GraphPlan,
-    stage: &Stage,
+    stage: &StagePlan,
     mut inputs: Vec<EdgeStream<'s>>,
     mut parallelism: usize,
 ) -> Result<BuiltStage<'s>> {

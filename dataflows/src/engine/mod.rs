@@ -63,7 +63,7 @@ use ticklane_core::expr::Compiler;
 use ticklane_core::message::Pack;
 use ticklane_core::placement::{GenerationLayout, WorkerIndex, WorkerPlacement};
 use ticklane_core::{Result, Timestamp, err};
-use ticklane_storage::state::{Delta, Record};
+use ticklane_storage::state::{Delta, StateRecord};
 use ticklane_storage::table::Tables;
 pub use worker::Overdue;
 
@@ -92,7 +92,7 @@ pub struct EngineSetup {
     /// The tables and views of this process.
     pub tables: Arc<Tables>,
     /// The state of this process's key groups, by the name that it was saved under.
-    pub saved: BTreeMap<String, Vec<Record>>,
+    pub saved: BTreeMap<String, Vec<StateRecord>>,
     /// Compiles expressions. Without it, a view or a write that has expressions stops the engine.
     pub compiler: Option<Arc<dyn Compiler>>,
     /// What one tick of a view may take.

@@ -21,7 +21,7 @@ use ticklane_core::batch::{ChangeBatch, SinkBatch, Target};
 use ticklane_core::catalog::{Catalog, Collection, CollectionId, CollectionKind, DEAD_LETTERS};
 use ticklane_core::plan::{Op, PlanNode, ViewPlan};
 use ticklane_core::{Result, Timestamp, bail, err};
-use ticklane_storage::state::{Delta, Record};
+use ticklane_storage::state::{Delta, StateRecord};
 use ticklane_storage::table::Changefeed;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::Concatenate;
@@ -92,7 +92,7 @@ impl Operator for ViewOperator {
         self.wakeup
     }
 
-    fn restore(&mut self, records: &[Record]) -> Result<()> {
+    fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
         self.operator.restore(records)
     }
 

@@ -12,7 +12,7 @@ use ticklane_core::placement::GenerationLayout;
 
 use super::io::{DynSink, DynSource};
 use super::operators::{self, KeyedOperator, NodeOperator};
-use super::stage::{Edge, Op, Route, Stage};
+use super::stage::{Edge, Op, Route, StagePlan};
 use crate::node::{KeyedNode, Node, Sink, Source};
 use crate::operator::Operator;
 
@@ -29,7 +29,7 @@ use crate::operator::Operator;
 pub struct Graph {
     pub(super) name: String,
     pub(super) version: u32,
-    pub(super) stages: RefCell<Vec<Stage>>,
+    pub(super) stages: RefCell<Vec<StagePlan>>,
     pub(super) sources: RefCell<Vec<DynSource>>,
     pub(super) scripts: RefCell<Vec<String>>,
 }
@@ -91,7 +91,7 @@ impl Graph {
 
     fn add<T>(&self, name: &str, inputs: Vec<Edge>, op: Op) -> Flow<'_, T> {
         let mut stages = self.stages.borrow_mut();
-        stages.push(Stage { name: name.to_owned(), inputs, op, depth: 0, after_dead_letters: false });
+        stages.push(StagePlan { name: name.to_owned(), inputs, op, depth: 0, after_dead_letters: false });
         Flow { graph: self, edge: Edge { stage: stages.len() - 1, output: 0 }, rows: PhantomData }
     }
 }

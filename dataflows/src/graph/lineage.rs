@@ -6,11 +6,11 @@ use ticklane_core::catalog::{Catalog, CollectionId, DEAD_LETTERS};
 use ticklane_core::{Result, bail};
 
 use super::plan::{GraphPlan, Plan};
-use super::stage::{Op, Stage};
+use super::stage::{Op, StagePlan};
 
 impl GraphPlan {
     /// The collections that are read on the way to a stage.
-    fn inputs_of<'a>(&'a self, stage: &'a Stage) -> Vec<&'a str> {
+    fn inputs_of<'a>(&'a self, stage: &'a StagePlan) -> Vec<&'a str> {
         let mut unvisited = vec![stage];
         let mut seen = BTreeSet::new();
         let mut names = Vec::new();
@@ -34,7 +34,7 @@ impl Plan {
         if let Some(view) = catalog.find(name).and_then(|collection| collection.view()) {
             return view.inputs.iter().filter_map(|&id| catalog.by_id(id)).map(|input| input.name.as_str()).collect();
         }
-        let writes = |stage: &&Stage| matches!(stage.op, Op::Write { .. }) && stage.name == name;
+        let writes = |stage: &&StagePlan| matches!(stage.op, Op::Write { .. }) && stage.name == name;
         self.graphs
             .iter()
             .find_map(|graph| Some(graph.inputs_of(graph.stages.iter().find(writes)?)))
@@ -53,7 +53,12 @@ impl Plan {
     }
 
     /// The streams upstream of a stage that have an event time.
-    pub(crate) fn event_time_streams(&self, graph: &GraphPlan, stage: &Stage, catalog: &Catalog) -> Vec<CollectionId> {
+    pub(crate) fn event_time_streams(
+        &self,
+        graph: &GraphPlan,
+        stage: &StagePlan,
+        catalog: &Catalog,
+    ) -> Vec<CollectionId> {
         let upstream = self.upstream(graph.inputs_of(stage), catalog).into_iter().filter_map(|name| catalog.find(name));
         upstream.filter(|collection| collection.event_time.is_some()).map(|stream| stream.id).collect()
     }

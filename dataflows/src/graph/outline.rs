@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use ticklane_core::catalog::{Collection, WrittenBy};
 
 use super::plan::{GraphPlan, Plan};
-use super::stage::{Op, Stage};
+use super::stage::{Op, StagePlan};
 
 /// What the name of a view's node starts with, and the names of its saved state.
 pub(crate) const VIEW_PREFIX: &str = "view ";
@@ -24,7 +24,7 @@ pub enum Vertex {
 }
 
 impl GraphPlan {
-    fn vertex(&self, stage: &Stage) -> Vertex {
+    fn vertex(&self, stage: &StagePlan) -> Vertex {
         match &stage.op {
             Op::Read { .. } | Op::Write { .. } => Vertex::Collection(stage.name.clone()),
             _ => Vertex::Node(self.node_name(stage)),

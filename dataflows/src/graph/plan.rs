@@ -12,20 +12,20 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::builder::Graph;
 use super::io::{DynSink, DynSource};
-use super::stage::{Edge, Op, Stage};
+use super::stage::{Edge, Op, StagePlan};
 use crate::function::Function;
 
 /// One graph of a [`Plan`].
 pub(crate) struct GraphPlan {
     pub record: GraphRecord,
-    pub stages: Vec<Stage>,
+    pub stages: Vec<StagePlan>,
     sources: Vec<Arc<DynSource>>,
     scripts: Vec<String>,
 }
 
 impl GraphPlan {
     /// What a stage is called in metrics, dead letters and checkpoints.
-    pub fn node_name(&self, stage: &Stage) -> String {
+    pub fn node_name(&self, stage: &StagePlan) -> String {
         format!("{}.{}", self.record.name, stage.name)
     }
 
@@ -101,7 +101,7 @@ impl Plan {
         if self.graphs.iter().any(|other| other.record.name == graph.name) {
             bail!(Invalid, "two graphs are named {}", graph.name);
         }
-        let shape = xxh3_64(stages.iter().map(Stage::shape).collect::<String>().as_bytes());
+        let shape = xxh3_64(stages.iter().map(StagePlan::shape).collect::<String>().as_bytes());
         let record = GraphRecord { name: graph.name, version: graph.version, topology_hash: shape, inputs };
         let sources = graph.sources.into_inner().into_iter().map(Arc::new).collect();
         let planned = GraphPlan { record, stages, sources, scripts: graph.scripts.into_inner() };
@@ -114,7 +114,7 @@ impl Plan {
         }
     }
 
-    fn stage(&self, id: StageId) -> &Stage {
+    fn stage(&self, id: StageId) -> &StagePlan {
         &self.graphs[id.graph].stages[id.stage]
     }
 
@@ -155,7 +155,7 @@ impl Plan {
         Ok(())
     }
 
-    fn stages(&self) -> impl Iterator<Item = &Stage> {
+    fn stages(&self) -> impl Iterator<Item = &StagePlan> {
         self.graphs.iter().flat_map(|graph| &graph.stages)
     }
 
@@ -213,8 +213,9 @@ impl Plan {
 
     /// The most ticks that may be in the dataflow at once, by the nodes' queue bounds.
     pub fn queue_ticks_max(&self) -> usize {
-        let bound =
-            |stage: &Stage| if let Op::Node { queue_ticks_max, .. } = stage.op { queue_ticks_max } else { usize::MAX };
+        let bound = |stage: &StagePlan| {
+            if let Op::Node { queue_ticks_max, .. } = stage.op { queue_ticks_max } else { usize::MAX }
+        };
         self.stages().map(bound).min().unwrap_or(usize::MAX)
     }
 }

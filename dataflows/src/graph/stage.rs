@@ -75,7 +75,7 @@ pub(crate) enum Op {
     },
 }
 
-pub(crate) struct Stage {
+pub(crate) struct StagePlan {
     pub name: String,
     pub inputs: Vec<Edge>,
     pub op: Op,
@@ -85,7 +85,7 @@ pub(crate) struct Stage {
     pub after_dead_letters: bool,
 }
 
-impl Stage {
+impl StagePlan {
     pub fn outputs(&self) -> usize {
         match &self.op {
             Op::Node { outputs, .. } => outputs.len(),

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use ticklane_core::catalog::{Catalog, DdlRequest, IfExists};
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::{Error, Timestamp};
-use ticklane_storage::state::{self, Record};
+use ticklane_storage::state::{self, StateRecord};
 use ticklane_storage::table::Tables;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -131,7 +131,7 @@ struct Deployment {
     log: Log,
 }
 
-type Saved = BTreeMap<String, Vec<Record>>;
+type Saved = BTreeMap<String, Vec<StateRecord>>;
 
 impl Deployment {
     /// Each list of commands gets a tick, a second after the one before.
@@ -233,7 +233,8 @@ fn the_order_of_output_is_frozen() {
 fn saved_state_is_frozen() {
     let mut saved = Deployment::new(Some(4 * SECOND), &script()).run(Default::default(), Saved::new());
     let mut bytes = Vec::new();
-    for Record { group, key, entries } in ["g.timers", "g.counter"].iter().flat_map(|name| saved.remove(*name).unwrap())
+    for StateRecord { group, key, entries } in
+        ["g.timers", "g.counter"].iter().flat_map(|name| saved.remove(*name).unwrap())
     {
         bytes.push(group.index() as u8);
         bytes.extend(key);

@@ -16,7 +16,7 @@ pub(crate) use errors::{RowErrors, dead_letter_rows, row_as_json};
 pub(crate) use rows::{AnyRows, Chunk, Inputs, Rows};
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::{Result, Timestamp};
-use ticklane_storage::state::{Delta, Record};
+use ticklane_storage::state::{Delta, StateRecord};
 
 /// One step of a dataflow, on one worker. An error from `process` fails the operator's view. Any other error, or one of
 /// an operator that belongs to no view, stops the engine.
@@ -43,7 +43,7 @@ pub(crate) trait Operator {
     /// Takes this worker's share of the saved state, before the first tick.
     ///
     /// This method and the two below are called only if the operator's stage has a name for its state.
-    fn restore(&mut self, _records: &[Record]) -> Result<()> {
+    fn restore(&mut self, _records: &[StateRecord]) -> Result<()> {
         Ok(())
     }
 

@@ -20,7 +20,7 @@ use ticklane_core::batch::ChangeBatch;
 use ticklane_core::codec::prefix;
 use ticklane_core::placement::{KeyGroup, WorkerPlacement};
 use ticklane_core::{Result, Timestamp, bail};
-use ticklane_storage::state::{Delta, Record};
+use ticklane_storage::state::{Delta, StateRecord};
 use timely::dataflow::operators::generic::OperatorInfo;
 use timely::progress::Antichain;
 use timely::progress::frontier::AntichainRef;
@@ -211,7 +211,7 @@ impl Operator for Arrange {
         Ok(())
     }
 
-    fn restore(&mut self, records: &[Record]) -> Result<()> {
+    fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
         let tick_bytes = if self.appends_only { size_of::<u64>() } else { 0 };
         let mut updates = Vec::new();
         for (entry, count) in records.iter().flat_map(|record| &record.entries) {

@@ -12,19 +12,19 @@ use ticklane_core::codec::{decode, prefix};
 use ticklane_core::expr::Compiler;
 use ticklane_core::plan::JoinSide;
 use ticklane_core::{Result, bail, plan};
-use ticklane_storage::state::{Delta, Record};
+use ticklane_storage::state::{Delta, StateRecord};
 
 use super::arrangement::SharedArrangement;
 use super::emit::{BATCH_BYTES_MAX, BATCH_ROWS_MAX, bounded_chunks};
+use super::expiring_side::ExpiringSide;
 use super::stateless::Predicate;
-use super::timed_side::TimedSide;
 use super::trace::{TraceCursor, Update, encode_batches, sorted_updates, updates_of};
 use crate::operator::{Inputs, Operator, OperatorContext};
 
 /// How a join keeps the rows of one input.
 enum JoinSideState {
     Arranged(SharedArrangement),
-    Timed(Box<TimedSide>),
+    Expiring(Box<ExpiringSide>),
     /// The left side of a lookup join keeps nothing.
     Stateless,
 }
@@ -83,8 +83,8 @@ impl Join {
             (JoinSide::Stateless { .. }, _) => Ok(JoinSideState::Stateless),
             (JoinSide::Expiring(column, bound), _) => {
                 let types_before_time = inputs[side].types[..*column].to_vec();
-                let timed = TimedSide::new(side as u16, types_before_time, bound.clone(), key_groups);
-                Result::<_>::Ok(JoinSideState::Timed(Box::new(timed)))
+                let expiring = ExpiringSide::new(side as u16, types_before_time, bound.clone(), key_groups);
+                Result::<_>::Ok(JoinSideState::Expiring(Box::new(expiring)))
             }
         };
         Ok(Self {
@@ -97,9 +97,9 @@ impl Join {
         })
     }
 
-    fn timed_sides(&mut self) -> impl Iterator<Item = &mut TimedSide> {
+    fn expiring_sides(&mut self) -> impl Iterator<Item = &mut ExpiringSide> {
         self.sides.iter_mut().filter_map(|side| match side {
-            JoinSideState::Timed(timed) => Some(&mut **timed),
+            JoinSideState::Expiring(expiring) => Some(&mut **expiring),
             _ => None,
         })
     }
@@ -148,7 +148,7 @@ impl Join {
                 last_key = Some(key);
                 found.clear();
                 match other {
-                    JoinSideState::Timed(timed) => timed.find(key, &mut found),
+                    JoinSideState::Expiring(expiring) => expiring.find(key, &mut found),
                     _ => cursor.find(sort_key, key, end, &mut found),
                 }
             }
@@ -209,31 +209,31 @@ impl Operator for Join {
         if !is_lookup {
             self.probe(first, &updates[first], tick, cx).await?;
         }
-        if let JoinSideState::Timed(timed) = &mut self.sides[first] {
-            timed.apply(&self.key_types, &updates[first], i64::MIN)?;
+        if let JoinSideState::Expiring(expiring) = &mut self.sides[first] {
+            expiring.apply(&self.key_types, &updates[first], i64::MIN)?;
         }
         let matched = self.probe(second, &updates[second], tick + 1, cx).await?;
         if self.is_outer {
             self.emit_unmatched(&updates[second], &matched, cx)?;
         }
-        if let JoinSideState::Timed(timed) = &mut self.sides[second] {
-            timed.apply(&self.key_types, &updates[second], timed.clock(cx.tick))?;
+        if let JoinSideState::Expiring(expiring) = &mut self.sides[second] {
+            expiring.apply(&self.key_types, &updates[second], expiring.clock(cx.tick))?;
         }
-        self.timed_sides().try_for_each(|timed| timed.expire(timed.clock(cx.tick)))
+        self.expiring_sides().try_for_each(|expiring| expiring.expire(expiring.clock(cx.tick)))
     }
 
-    fn restore(&mut self, records: &[Record]) -> Result<()> {
-        self.timed_sides().try_for_each(|timed| timed.restore(records))
+    fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
+        self.expiring_sides().try_for_each(|expiring| expiring.restore(records))
     }
 
     fn save(&mut self, delta: &mut Delta) -> Result<()> {
-        self.timed_sides().try_for_each(|timed| timed.save(delta))
+        self.expiring_sides().try_for_each(|expiring| expiring.save(delta))
     }
 
     /// An arrangement counts for the operator that fills it.
     fn size_in_bytes(&self) -> usize {
         let size = |side: &JoinSideState| match side {
-            JoinSideState::Timed(timed) => timed.size_in_bytes(),
+            JoinSideState::Expiring(expiring) => expiring.size_in_bytes(),
             _ => 0,
         };
         self.sides.iter().map(size).sum()

@@ -12,7 +12,7 @@ use ticklane_core::codec::{prefix, read_time};
 use ticklane_core::placement::KeyGroup;
 use ticklane_core::plan::StateCleanup;
 use ticklane_core::{Result, bail};
-use ticklane_storage::state::{Delta, DirtyKey, KeyHash, KeyedState, Record, Slot};
+use ticklane_storage::state::{Delta, DirtyKey, KeyHash, KeyedState, Slot, StateRecord};
 
 use super::blob::Blob;
 use crate::operator::TickContext;
@@ -166,19 +166,19 @@ impl KeyTable {
     }
 
     /// The section and key of a saved record, if it is one of this table's sections.
-    fn parse<'a>(&self, record: &'a Record) -> Option<(u16, &'a [u8])> {
+    fn parse<'a>(&self, record: &'a StateRecord) -> Option<(u16, &'a [u8])> {
         let (section, key) = record.key.split_first_chunk()?;
         let section = u16::from_be_bytes(*section);
         self.sections.contains(&section).then_some((section, key))
     }
 
     /// Whether a saved record is one of this table's sections.
-    pub fn owns(&self, record: &Record) -> bool {
+    pub fn owns(&self, record: &StateRecord) -> bool {
         self.parse(record).is_some()
     }
 
     /// Adds the key of a saved record, and returns its slot and the record's section.
-    pub fn restore(&mut self, record: &Record) -> Result<(Slot, u16)> {
+    pub fn restore(&mut self, record: &StateRecord) -> Result<(Slot, u16)> {
         let Some((section, key)) = self.parse(record) else {
             bail!(Damaged, "a saved record does not belong to its operator")
         };

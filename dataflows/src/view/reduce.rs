@@ -20,7 +20,7 @@ use ticklane_core::message::write_msgpack;
 use ticklane_core::placement::WorkerPlacement;
 use ticklane_core::schema::bisect_errors;
 use ticklane_core::{Result, Timestamp, bail, plan};
-use ticklane_storage::state::{Delta, Record, Slot};
+use ticklane_storage::state::{Delta, Slot, StateRecord};
 
 use super::accumulators::decode_next;
 use super::aggregator::Aggregator;
@@ -349,7 +349,7 @@ impl Reduce {
     }
 
     /// Restores section 0 of a group.
-    fn restore_accumulators(&mut self, slot: Slot, record: &Record) -> Result<()> {
+    fn restore_accumulators(&mut self, slot: Slot, record: &StateRecord) -> Result<()> {
         let [(_, bytes)] = &record.entries[..] else { bail!(Damaged, "a group's saved totals are missing") };
         let mut bytes = &bytes[..];
         let row_count = decode_next(&mut bytes)?;
@@ -392,7 +392,7 @@ impl Operator for Reduce {
         self.sessions.is_none()
     }
 
-    fn restore(&mut self, records: &[Record]) -> Result<()> {
+    fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
         for record in records {
             let (slot, section) = self.groups.keys.restore(record)?;
             self.grow();

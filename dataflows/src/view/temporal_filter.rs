@@ -7,7 +7,7 @@ use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use ticklane_core::codec::{TIME_BYTES, encode, read_time};
 use ticklane_core::{Result, bail, plan};
-use ticklane_storage::state::{Delta, Record, Slot};
+use ticklane_storage::state::{Delta, Slot, StateRecord};
 
 use super::emit::emit_encoded;
 use super::keys::{KeyTable, clock};
@@ -83,7 +83,7 @@ impl Operator for TemporalFilter {
         Ok(())
     }
 
-    fn restore(&mut self, records: &[Record]) -> Result<()> {
+    fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
         for record in records {
             let [(_, count)] = &record.entries[..] else { bail!(Damaged, "a saved row has no count") };
             let (slot, _) = self.rows.restore(record)?;

@@ -15,7 +15,7 @@ use ticklane_core::batch::{ChangeBatch, select_rows};
 use ticklane_core::codec::{Encoded, decode, encode, encode_sorted};
 use ticklane_core::plan::Ranking;
 use ticklane_core::{Result, plan};
-use ticklane_storage::state::{Delta, Record, Slot};
+use ticklane_storage::state::{Delta, Slot, StateRecord};
 
 use super::blob::Blob;
 use super::emit::{bounded_chunks, data_types};
@@ -282,7 +282,7 @@ impl Operator for TopK {
         self.fire_timers(cx)
     }
 
-    fn restore(&mut self, records: &[Record]) -> Result<()> {
+    fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
         for record in records {
             let (slot, _) = self.keys.restore(record)?;
             self.rows.restore(slot, &record.entries)?;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use ticklane_checkpoints::{Backup, BackupStream, StoredFile};
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::Result;
 use ticklane_core::message::to_msgpack;
@@ -23,7 +23,7 @@ const PIN_RENEWAL_INTERVAL: Duration = Duration::from_millis(500);
 
 impl Admin {
     /// A backup with every write that has been acknowledged.
-    pub async fn backup(&self, store: Arc<dyn Objects>) -> Result<BackupStream> {
+    pub async fn backup(&self, store: Arc<dyn ObjectStore>) -> Result<BackupStream> {
         self.flush().await?;
         let (manifest, metadata) =
             Retry::RPC.call(self.metadata.read_deadline(), || self.coordinator.begin_backup()).await?;

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::{ErrorKind, Result, bail, err};
 
 use crate::files::StoredFile;
@@ -74,7 +74,7 @@ async fn receive_file(chunks: &mut BackupStream, file: &StoredFile) -> Result<By
 impl Backup {
     /// Streams a backup of a committed checkpoint. Its files are read as the stream is polled, and must be kept until
     /// then.
-    pub async fn send(store: Arc<dyn Objects>, manifest: StoredFile, meta: Bytes) -> Result<BackupStream> {
+    pub async fn send(store: Arc<dyn ObjectStore>, manifest: StoredFile, meta: Bytes) -> Result<BackupStream> {
         let json = manifest.get(store.as_ref()).await?;
         let files = Manifest::decode(&manifest.name, &json)?.distinct_files();
         let label = serde_json::json!(BackupLabel {
@@ -91,7 +91,7 @@ impl Backup {
     }
 
     /// Writes the stream from [`send`](Self::send) to an empty store, and verifies all of it.
-    pub async fn receive(mut chunks: BackupStream, store: &dyn Objects) -> Result<Manifest> {
+    pub async fn receive(mut chunks: BackupStream, store: &dyn ObjectStore) -> Result<Manifest> {
         let text = next_chunk(&mut chunks).await?;
         let label: BackupLabel = decode_versioned("the server's backup", &text, FORMAT)?;
         store.put(&label.meta.name, receive_file(&mut chunks, &label.meta).await?).await?;
@@ -111,7 +111,7 @@ impl Backup {
     }
 
     /// The backup in a store, if there is a complete one.
-    pub async fn read(store: &dyn Objects) -> Result<Option<Self>> {
+    pub async fn read(store: &dyn ObjectStore) -> Result<Option<Self>> {
         let BackupLabel { meta, manifest, .. } = match store.get(LABEL).await {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             text => decode_versioned(LABEL, &text?, FORMAT)?,

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::catalog::CollectionId;
 use ticklane_core::{ErrorKind, Result, Timestamp, bail};
 use ticklane_storage::table::{INDEXED_ROWS_MIN, RowId};
@@ -33,14 +33,14 @@ impl StoredFile {
     }
 
     /// Stores a file. Its `name` must come from [`CheckpointId::file_name`].
-    pub async fn put(store: &dyn Objects, name: String, bytes: Bytes) -> Result<Self> {
+    pub async fn put(store: &dyn ObjectStore, name: String, bytes: Bytes) -> Result<Self> {
         let file = Self::describing(name, &bytes);
         store.put(&file.name, bytes).await?;
         Ok(file)
     }
 
     /// Fetches the file, and verifies its size and checksum.
-    pub async fn get(&self, store: &dyn Objects) -> Result<Bytes> {
+    pub async fn get(&self, store: &dyn ObjectStore) -> Result<Bytes> {
         match store.get(&self.name).await {
             Ok(bytes) if self.matches(&bytes) => Ok(bytes),
             Ok(_) => bail!(Damaged, "the checkpoint's file {} is damaged; restore it from a backup", self.name),

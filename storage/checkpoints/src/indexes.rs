@@ -4,7 +4,7 @@
 //! deletes an index that is still waiting for its manifest.
 
 use ticklane_connectors::blocking;
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::catalog::Catalog;
 use ticklane_core::message::to_msgpack;
 use ticklane_core::{ErrorKind, Result, Timestamp};
@@ -60,7 +60,7 @@ pub(crate) async fn write(
 }
 
 /// Loads the indexes that `files` lists. A damaged one is removed from the list, so that it is built again.
-pub(crate) async fn restore(store: &dyn Objects, indexes: &VectorIndexes, files: &mut ShardFiles) -> Result<()> {
+pub(crate) async fn restore(store: &dyn ObjectStore, indexes: &VectorIndexes, files: &mut ShardFiles) -> Result<()> {
     for stored in std::mem::take(&mut files.indexes) {
         let IndexFile { params, segment, ids, file } = stored.clone();
         let read = async {

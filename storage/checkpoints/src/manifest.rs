@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::catalog::Edit;
 use ticklane_core::protocol::ReplayPoint;
 use ticklane_core::{Result, Timestamp, bail, err};
@@ -38,7 +38,7 @@ impl Manifest {
     }
 
     /// Reads a committed manifest. With no file, it returns the empty state before a cluster's first tick.
-    pub async fn read(store: &dyn Objects, file: Option<&StoredFile>, cluster: u64) -> Result<Self> {
+    pub async fn read(store: &dyn ObjectStore, file: Option<&StoredFile>, cluster: u64) -> Result<Self> {
         match file {
             Some(file) => Self::decode(&file.name, &file.get(store).await?),
             None => Ok(Self::new(0, ReplayPoint::start(cluster), CheckpointFiles::default())),
@@ -47,7 +47,7 @@ impl Manifest {
 
     /// The newest manifest in the store, for a reader of the log. Its tick is committed, though the checkpoint may not
     /// be.
-    pub async fn newest(store: &dyn Objects) -> Result<Option<Self>> {
+    pub async fn newest(store: &dyn ObjectStore) -> Result<Option<Self>> {
         let Some(name) =
             store.list(FOLDER).await?.into_iter().rfind(|name| CheckpointId::from_file_name(name).is_some())
         else {
@@ -57,7 +57,7 @@ impl Manifest {
     }
 
     /// The latest tick that the store has a manifest of, whether that manifest can be read or not.
-    pub async fn latest_tick(store: &dyn Objects) -> Result<Option<Timestamp>> {
+    pub async fn latest_tick(store: &dyn ObjectStore) -> Result<Option<Timestamp>> {
         let names = store.list(FOLDER).await?;
         Ok(names.iter().filter_map(|name| CheckpointId::from_file_name(name)).map(|id| id.tick).max())
     }
@@ -94,7 +94,7 @@ impl Manifest {
     ///
     /// Garbage is what neither this manifest nor `previous` lists, and what no later checkpoint has written. Each of a
     /// worker's checkpoints builds on its last, so no later manifest can list such a file again.
-    pub async fn write(&self, store: &dyn Objects, previous: &Self) -> Result<(StoredFile, Vec<String>)> {
+    pub async fn write(&self, store: &dyn ObjectStore, previous: &Self) -> Result<(StoredFile, Vec<String>)> {
         let mut stored: BTreeSet<_> = store.list("").await?.into_iter().collect();
         // The log is about to be trimmed, so these files must exist.
         if let Some(missing) = self.files.files().find(|file| !stored.contains(&file.name)) {
@@ -117,7 +117,7 @@ impl Manifest {
     }
 
     /// Deletes the garbage that [`write`](Self::write) returned. The manifest must have committed.
-    pub async fn delete_garbage(store: &dyn Objects, garbage: Vec<String>) -> Result<()> {
+    pub async fn delete_garbage(store: &dyn ObjectStore, garbage: Vec<String>) -> Result<()> {
         let deletes = stream::iter(garbage).map(|name| async move { store.delete(&name).await });
         deletes.buffered(CONCURRENT_DELETES).try_collect().await
     }

@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::{ErrorKind, Result};
 use tokio::time::Instant;
 
@@ -41,7 +41,7 @@ impl Scrubber {
     }
 
     /// Finds all missing files at once, by listing the store.
-    pub async fn find_missing(&mut self, store: &dyn Objects, in_use: &CheckpointFiles) -> Result<()> {
+    pub async fn find_missing(&mut self, store: &dyn ObjectStore, in_use: &CheckpointFiles) -> Result<()> {
         let stored: BTreeSet<_> = store.list("").await?.into_iter().collect();
         for file in in_use.files().filter(|file| !stored.contains(&file.name)) {
             self.mark_corrupt(file);
@@ -52,7 +52,7 @@ impl Scrubber {
     /// Verifies the next files for about `time`, and none of them twice.
     ///
     /// It fails at an outage of the store, which says nothing about a file.
-    pub async fn scrub(&mut self, store: &dyn Objects, in_use: &CheckpointFiles, time: Duration) -> Result<()> {
+    pub async fn scrub(&mut self, store: &dyn ObjectStore, in_use: &CheckpointFiles, time: Duration) -> Result<()> {
         let started = Instant::now();
         let mut files: Vec<_> = in_use.files_of_rows_and_state().filter(|file| !self.is_corrupt(file)).collect();
         files.sort_by_key(|file| &file.name);

@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use ticklane_connectors::blocking;
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::Result;
 use ticklane_core::catalog::Collection;
 use ticklane_storage::table::{AddedColumns, RowId, RowSlice, ShardSnapshot};
@@ -180,13 +180,13 @@ async fn write_deletes(
     Ok(files)
 }
 
-async fn read_deletes(store: &dyn Objects, file: &StoredFile) -> Result<Vec<RowId>> {
+async fn read_deletes(store: &dyn ObjectStore, file: &StoredFile) -> Result<Vec<RowId>> {
     let bytes = file.get(store).await?;
     blocking(move || parquet::decode_deletes(bytes)).await.map_err(|error| error.at(&file.name))
 }
 
 pub(crate) async fn restore(
-    store: &dyn Objects,
+    store: &dyn ObjectStore,
     collection: Arc<Collection>,
     files: &ShardFiles,
 ) -> Result<ShardSnapshot> {

@@ -2,15 +2,15 @@
 //! as they accumulate.
 
 use ticklane_connectors::blocking;
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::Result;
-use ticklane_storage::state::{self, EncodedDelta, Record};
+use ticklane_storage::state::{self, EncodedDelta, StateRecord};
 
 use crate::files::{StateFile, StoredFile};
 use crate::merge_policy::first_to_merge;
 use crate::upload::UploadContext;
 
-async fn read(store: &dyn Objects, files: &[StateFile]) -> Result<Vec<EncodedDelta>> {
+async fn read(store: &dyn ObjectStore, files: &[StateFile]) -> Result<Vec<EncodedDelta>> {
     let mut layers = Vec::new();
     for StateFile { file, groups } in files {
         layers.push(EncodedDelta { bytes: file.get(store).await?, groups: groups.clone() });
@@ -46,7 +46,7 @@ pub(crate) async fn write(
     Ok(files)
 }
 
-pub(crate) async fn restore(store: &dyn Objects, files: &[StateFile]) -> Result<Vec<Record>> {
+pub(crate) async fn restore(store: &dyn ObjectStore, files: &[StateFile]) -> Result<Vec<StateRecord>> {
     let layers = read(store, files).await?;
     blocking(move || state::records(&layers)).await
 }

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use ticklane_connectors::blocking;
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::Result;
 use tokio::sync::Mutex;
 
@@ -11,7 +11,7 @@ use crate::scrub::Scrubber;
 
 /// What all the uploads of one checkpoint share.
 pub(crate) struct UploadContext<'a> {
-    pub store: &'a dyn Objects,
+    pub store: &'a dyn ObjectStore,
     pub checkpoint: CheckpointId,
     /// Knows which of the older files are corrupt.
     pub scrubber: &'a Scrubber,
@@ -22,7 +22,7 @@ pub(crate) struct UploadContext<'a> {
 }
 
 impl<'a> UploadContext<'a> {
-    pub fn new(store: &'a dyn Objects, checkpoint: CheckpointId, scrubber: &'a Scrubber, is_last: bool) -> Self {
+    pub fn new(store: &'a dyn ObjectStore, checkpoint: CheckpointId, scrubber: &'a Scrubber, is_last: bool) -> Self {
         Self { store, checkpoint, scrubber, may_merge: !is_last, encoder_lock: (!is_last).then(Mutex::default) }
     }
 

@@ -3,7 +3,7 @@
 //! Verification reads every byte, and continues after a bad file, so that one run reports all of them.
 
 use futures::{StreamExt, TryStreamExt, stream};
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::{ErrorKind, Result};
 
 use crate::files::StoredFile;
@@ -22,7 +22,7 @@ pub struct CorruptFile {
 
 /// Returns those of `files` that are missing or corrupt. An error means that the store could not be read, and says
 /// nothing about the files.
-pub async fn find_corrupt_files(store: &dyn Objects, files: &[StoredFile]) -> Result<Vec<CorruptFile>> {
+pub async fn find_corrupt_files(store: &dyn ObjectStore, files: &[StoredFile]) -> Result<Vec<CorruptFile>> {
     let checks = stream::iter(files).map(|file| async move {
         let problem = match store.get(&file.name).await {
             Ok(bytes) if file.matches(&bytes) => return Ok(None),
@@ -37,7 +37,7 @@ pub async fn find_corrupt_files(store: &dyn Objects, files: &[StoredFile]) -> Re
 }
 
 /// Copies files from one store to another, and verifies each on the way.
-pub async fn copy_files(from: &dyn Objects, to: &dyn Objects, files: &[StoredFile]) -> Result<()> {
+pub async fn copy_files(from: &dyn ObjectStore, to: &dyn ObjectStore, files: &[StoredFile]) -> Result<()> {
     let copies = stream::iter(files).map(|file| async move { to.put(&file.name, file.get(from).await?).await });
     copies.buffer_unordered(CONCURRENT_FILES).try_collect().await
 }

@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use ticklane_connectors::blocking;
-use ticklane_connectors::objects::Objects;
+use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::catalog::Catalog;
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::{ErrorKind, Result, Timestamp, bail};
-use ticklane_storage::state::{EncodedDelta, Record};
+use ticklane_storage::state::{EncodedDelta, StateRecord};
 use ticklane_storage::table::{ShardSnapshot, Tables};
 
 use crate::files::{CheckpointFiles, CheckpointId, ShardFiles, StateFile};
@@ -47,7 +47,7 @@ pub struct CheckpointDelta {
 
 /// Writes and restores the checkpoint files of one process of one generation.
 pub struct CheckpointWriter {
-    store: Arc<dyn Objects>,
+    store: Arc<dyn ObjectStore>,
     generation: u64,
     process: usize,
     files_in_use: CheckpointFiles,
@@ -60,7 +60,7 @@ pub struct CheckpointWriter {
 impl CheckpointWriter {
     /// Takes over the files of checkpoint `from` that belong to `process`.
     pub fn new(
-        store: Arc<dyn Objects>,
+        store: Arc<dyn ObjectStore>,
         from: &Manifest,
         generation: u64,
         layout: GenerationLayout,
@@ -105,7 +105,11 @@ impl CheckpointWriter {
     }
 
     /// Restores the process's shards into `tables`, loads their vector indexes, and returns the state of each node.
-    pub async fn restore(&mut self, catalog: &Catalog, tables: &Arc<Tables>) -> Result<BTreeMap<String, Vec<Record>>> {
+    pub async fn restore(
+        &mut self,
+        catalog: &Catalog,
+        tables: &Arc<Tables>,
+    ) -> Result<BTreeMap<String, Vec<StateRecord>>> {
         let store = self.store.as_ref();
         let indexes = self.indexes.as_ref();
         let mut restores = Vec::new();

@@ -17,7 +17,7 @@ const PUT: u8 = 3;
 
 /// The saved state of one key or instance.
 #[derive(Debug, PartialEq)]
-pub struct Record {
+pub struct StateRecord {
     /// The key group, which alone decides which worker restores the record.
     pub group: KeyGroup,
     /// The encoded key.
@@ -163,14 +163,14 @@ fn consolidate<'a>(layers: &'a [EncodedDelta], mut visit: impl FnMut(&[Change<'a
 }
 
 /// The state that the layers add up to, by group and key.
-pub fn records(layers: &[EncodedDelta]) -> Result<Vec<Record>> {
+pub fn records(layers: &[EncodedDelta]) -> Result<Vec<StateRecord>> {
     let mut records = Vec::new();
     consolidate(layers, |changes| {
         let bytes_of = |change: &Change<'_>, string: usize| change.layer.slice_ref(change.strings[string]);
         let puts = changes.iter().filter(|change| change.kind == PUT);
         let entries: Vec<_> = puts.map(|put| (bytes_of(put, 1), bytes_of(put, 2))).collect();
         if !entries.is_empty() {
-            records.push(Record { group: changes[0].group, key: bytes_of(&changes[0], 0), entries });
+            records.push(StateRecord { group: changes[0].group, key: bytes_of(&changes[0], 0), entries });
         }
     })?;
     Ok(records)
@@ -225,7 +225,7 @@ mod tests {
                 let top = layers.split_off(random.usize(..layers.len()));
                 layers.push(merge(&top, layers.is_empty()).unwrap());
             }
-            let found = records(&layers).unwrap().into_iter().flat_map(|Record { group, key, entries }| {
+            let found = records(&layers).unwrap().into_iter().flat_map(|StateRecord { group, key, entries }| {
                 entries.into_iter().map(move |(name, value)| ((group, key.to_vec(), name.to_vec()), value.to_vec()))
             });
             assert_eq!(found.collect::<Vec<_>>(), model.clone().into_iter().collect::<Vec<_>>());

@@ -8,7 +8,7 @@ mod keyed;
 mod slot_set;
 mod timers;
 
-pub use delta::{Delta, EncodedDelta, Record, merge, records};
+pub use delta::{Delta, EncodedDelta, StateRecord, merge, records};
 pub use keyed::{DirtyKey, KeyHash, KeyedState};
 pub use timers::Timers;
 

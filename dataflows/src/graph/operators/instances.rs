@@ -12,7 +12,7 @@ use ticklane_core::message::{from_msgpack, write_msgpack};
 use ticklane_core::placement::{KeyGroup, WorkerPlacement};
 use ticklane_core::schema::{Column, convert, quote};
 use ticklane_core::{Error, Result, Timestamp, bail};
-use ticklane_storage::state::{Delta, Record};
+use ticklane_storage::state::{Delta, StateRecord};
 
 use crate::node::{Batch, Node, OldState, State, Step};
 use crate::operator::{Chunk, Inputs, Operator, OperatorContext, row_as_json};
@@ -147,8 +147,8 @@ impl<N: Node<State: State>> Operator for NodeOperator<N> {
         Ok(())
     }
 
-    fn restore(&mut self, records: &[Record]) -> Result<()> {
-        for Record { group, key, entries } in records {
+    fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
+        for StateRecord { group, key, entries } in records {
             let has_same_parallelism = from_msgpack::<usize>(key).is_ok_and(|saved| saved == self.parallelism);
             let instance = self.instances.get_mut(&group.index()).filter(|_| has_same_parallelism);
             let (Some(instance), Some((version, value))) = (instance, entries[0].1.split_first_chunk()) else {

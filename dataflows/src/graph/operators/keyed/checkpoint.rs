@@ -5,7 +5,7 @@
 use serde::{Deserialize, Serialize};
 use ticklane_core::message::{from_msgpack, write_msgpack};
 use ticklane_core::{Result, Timestamp, bail};
-use ticklane_storage::state::{Delta, DirtyKey, KeyHash, Record};
+use ticklane_storage::state::{Delta, DirtyKey, KeyHash, StateRecord};
 
 use super::KeyedOperator;
 use super::key_state::{KeyState, NamedTimers};
@@ -66,7 +66,7 @@ impl<N: KeyedNode> KeyedOperator<N> {
         (self.scratch == encoded).then_some(key)
     }
 
-    pub(super) fn restore_key(&mut self, record: &Record) -> Result<()> {
+    pub(super) fn restore_key(&mut self, record: &StateRecord) -> Result<()> {
         let mut encoded_value = &record.entries[0].1[..];
         let header = rmp_serde::from_read::<_, Header<NamedTimers<Timestamp>, NamedTimers<i64>>>(&mut encoded_value);
         let (Ok(header), Some(key)) = (header, self.decode_key(&record.key)) else {

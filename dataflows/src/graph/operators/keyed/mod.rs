@@ -15,7 +15,7 @@ use ticklane_core::batch::{Origin, Origins};
 use ticklane_core::catalog::CollectionId;
 use ticklane_core::event_time::Watermark;
 use ticklane_core::{Result, Timestamp, bail};
-use ticklane_storage::state::{Delta, KeyHash, KeyedState, Record, Slot};
+use ticklane_storage::state::{Delta, KeyHash, KeyedState, Slot, StateRecord};
 
 use self::key_state::KeyState;
 use crate::node::{self, Context, Effects, KeyedNode};
@@ -195,7 +195,7 @@ impl<N: KeyedNode> Operator for KeyedOperator<N> {
         if self.keys.event_timers.first().is_some() { Some(Timestamp::MIN) } else { self.keys.tick_timers.first() }
     }
 
-    fn restore(&mut self, records: &[Record]) -> Result<()> {
+    fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
         records.iter().try_for_each(|record| self.restore_key(record))
     }
 

@@ -4,7 +4,7 @@ use arrow_schema::DataType;
 use ticklane_core::Result;
 use ticklane_core::codec::{TIME_BYTES, prefix, read_time, write_time};
 use ticklane_core::plan::TimeBound;
-use ticklane_storage::state::{Delta, Record, Slot};
+use ticklane_storage::state::{Delta, Slot, StateRecord};
 
 use super::blob::Blob;
 use super::keys::{KeyTable, clock};
@@ -13,7 +13,7 @@ use super::trace::Update;
 use crate::operator::TickContext;
 
 /// Rows by key, and within a key by their deadline: the time after which nothing can match them.
-pub(super) struct TimedSide {
+pub(super) struct ExpiringSide {
     /// The types of the columns before the one that has the time.
     types_before_time: Vec<DataType>,
     bound: TimeBound,
@@ -23,7 +23,7 @@ pub(super) struct TimedSide {
     rows: Multisets,
 }
 
-impl TimedSide {
+impl ExpiringSide {
     /// The two sides of a join share one saved state, in which each has the section with its number.
     pub fn new(side: u16, types_before_time: Vec<DataType>, bound: TimeBound, key_groups: usize) -> Self {
         let keys = KeyTable::new(key_groups, side..side + 1, None);
@@ -108,7 +108,7 @@ impl TimedSide {
     }
 
     /// Takes this side's records, and skips those of the other.
-    pub fn restore(&mut self, records: &[Record]) -> Result<()> {
+    pub fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
         for record in records {
             if self.keys.owns(record) {
                 let (slot, _) = self.keys.restore(record)?;
