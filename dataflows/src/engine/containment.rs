@@ -6,8 +6,8 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -17,6 +17,7 @@ use ticklane_core::{Error, ErrorKind, Result, Timestamp, bail};
 
 use super::host::EngineHost;
 use super::metrics::StageId;
+use super::transit::TransitBytes;
 use super::view_progress::ViewProgress;
 use crate::operator::TickContext;
 
@@ -49,7 +50,7 @@ pub(super) struct SharedView {
     /// The aggregates that get rows faster than they fold them, each with the tick of those rows.
     backlogs: Mutex<BTreeMap<StageId, u64>>,
     /// The rows that have been sent to its aggregates, and that those have not yet been scheduled to take.
-    bytes_in_transit: AtomicUsize,
+    bytes_in_transit: TransitBytes,
 }
 
 /// The [`SharedView`] of each view that a worker runs.
@@ -101,18 +102,6 @@ impl Drop for Reservation {
                 total.remove();
             }
         }
-    }
-}
-
-/// Rows that count as on their way to an aggregate, until it is dropped.
-pub(super) struct InTransit {
-    shared: Arc<SharedView>,
-    bytes: usize,
-}
-
-impl Drop for InTransit {
-    fn drop(&mut self) {
-        self.shared.bytes_in_transit.fetch_sub(self.bytes, Relaxed);
     }
 }
 
@@ -222,15 +211,14 @@ impl ViewControl {
         };
     }
 
-    /// Counts rows as on their way to an aggregate.
-    pub fn start_transit(&self, bytes: usize) -> InTransit {
-        self.shared.bytes_in_transit.fetch_add(bytes, Relaxed);
-        InTransit { shared: self.shared.clone(), bytes }
+    /// Counts the rows that are on their way to its aggregates.
+    pub fn transit_bytes(&self) -> TransitBytes {
+        self.shared.bytes_in_transit.clone()
     }
 
     /// Whether a later aggregate, on any worker of this process, has a backlog at this tick or an earlier one.
     pub fn has_backlog_after(&self, stage: usize, tick: u64) -> bool {
-        self.shared.bytes_in_transit.load(Relaxed) >= BACKLOG_BYTES
+        self.shared.bytes_in_transit.get() >= BACKLOG_BYTES
             || self.shared.backlogs.lock().iter().any(|(&(_, other), &other_tick)| other > stage && other_tick <= tick)
     }
 

@@ -2,7 +2,6 @@
 //!
 //! Between threads nothing is copied. Between processes, columns go as Arrow IPC and Rust values as MessagePack.
 
-use std::rc::Rc;
 use std::sync::{Arc, OnceLock};
 
 use arrow_array::cast::AsArray;
@@ -21,8 +20,8 @@ use timely::communication::Push;
 use timely::dataflow::channels::pushers::exchange::Distributor;
 use timely::dataflow::channels::{ContainerBytes, Message, Stamp};
 
-use super::containment::{InTransit, ViewControl};
 use super::threads::or_abort;
+use super::transit::{InTransit, TransitBytes};
 use crate::operator::{AnyRows, Chunk, Rows};
 
 /// An edge of a timely dataflow, whose time is the tick's timestamp.
@@ -189,8 +188,8 @@ pub(super) struct ChunkExchange {
     /// This worker.
     pub worker: WorkerIndex,
     pub partitioner: Partitioner,
-    /// The view that the rows count for, if they go to one of its aggregates.
-    pub view: Option<Rc<ViewControl>>,
+    /// Counts the rows, if they go to an aggregate of a view.
+    pub transit_bytes: Option<TransitBytes>,
 }
 
 impl Distributor<EdgeContainer> for ChunkExchange {
@@ -209,7 +208,7 @@ impl Distributor<EdgeContainer> for ChunkExchange {
         for (mut container, pusher) in by_worker.into_iter().zip(pushers) {
             if !container.is_empty() {
                 let bytes = || container.chunks.iter().map(|chunk| chunk_bytes(chunk, 0)).sum();
-                container.transit = self.view.as_ref().map(|view| Arc::new(view.start_transit(bytes())));
+                container.transit = self.transit_bytes.as_ref().map(|total| Arc::new(total.add(bytes())));
                 Message::push_at(&mut container, stamp.clone(), pusher);
             }
         }

@@ -18,7 +18,7 @@
 //! | `schedule`, `view_progress` | which views a tick wakes; the ticks that one view has yet to finish |
 //! | `containment` | the limits of a view, and its failure |
 //! | `changefeed`, `changefeed_operators` | pass rows and frontiers from one dataflow to another |
-//! | `exchange` | passes rows from one worker to another |
+//! | `exchange`, `transit` | pass rows from one worker to another, and count those on their way |
 //! | `ddl`, `insert`, `mutate`, `dead_letters`, `routing` | the engine's own operators |
 //!
 //! Timely's queues have no bound. Whoever feeds the engine holds back against [`Tables::finished_up_to`].
@@ -43,6 +43,7 @@ mod stage;
 mod stage_operator;
 mod threads;
 mod tick_queue;
+mod transit;
 mod view_progress;
 mod views;
 mod worker;

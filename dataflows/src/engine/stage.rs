@@ -22,6 +22,7 @@ use super::context::{SharedOperator, StatefulOperator, WorkerContext};
 use super::exchange::{EdgeContainer, chunk_bytes};
 use super::metrics::{Busy, Counters};
 use super::tick_queue::TickQueue;
+use super::transit::TransitBytes;
 use crate::operator::{Chunk, Inputs, Operator, RowErrors, TickContext};
 use crate::panics::catch_panic;
 
@@ -160,9 +161,9 @@ impl Stage {
         })
     }
 
-    /// Its view, if it is one of the view's aggregates.
-    pub fn folding_view(&self) -> Option<Rc<ViewControl>> {
-        self.view.clone().filter(|_| self.folds_input)
+    /// What counts the rows on their way to it, if it is an aggregate of a view.
+    pub fn transit_bytes(&self) -> Option<TransitBytes> {
+        self.view.as_ref().filter(|_| self.folds_input).map(|view| view.transit_bytes())
     }
 
     /// The ticks that it may be called in.

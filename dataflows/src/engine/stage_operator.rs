@@ -30,10 +30,10 @@ pub(super) fn add_stage<'s>(
     let stage = or_abort(Stage::new(worker, view, spec, number, inputs.len()));
     let InputMode::WholeTick(partitioner) = stage.mode else { return build(stage, inputs, || Pipeline) };
     let worker = worker.placement.worker;
-    let view = stage.folding_view();
+    let transit_bytes = stage.transit_bytes();
     build(stage, inputs, || {
-        let view = view.clone();
-        DistributorPact(move |_| ChunkExchange { worker, partitioner, view })
+        let transit_bytes = transit_bytes.clone();
+        DistributorPact(move |_| ChunkExchange { worker, partitioner, transit_bytes })
     })
 }
 
