@@ -51,14 +51,24 @@ impl Mutated {
 }
 
 impl CompiledMutation {
-    /// Compiles a mutation of `table`, whose expressions read rows of the schema `input`.
-    pub fn new(table: &Collection, mutation: &Mutation, input: &SchemaRef, compiler: &dyn Compiler) -> Result<Self> {
+    /// Compiles a mutation of `table`, whose expressions read rows of the schema `input`. A `DELETE` by key needs no
+    /// compiler.
+    pub fn new(
+        table: &Collection,
+        mutation: &Mutation,
+        input: &SchemaRef,
+        compiler: Option<&dyn Compiler>,
+    ) -> Result<Self> {
+        let compile = |expr: &Expr| match compiler {
+            Some(compiler) => compiler.compile(expr, input),
+            None => bail!(Internal, "this engine cannot run expressions"),
+        };
         let assignment = |(number, value): &(usize, Expr)| {
             let column = table.columns[*number].clone();
-            Ok(Assignment { number: *number, column, value: compiler.compile(value, input)? })
+            Ok(Assignment { number: *number, column, value: compile(value)? })
         };
         Ok(Self {
-            filter: mutation.filter.as_ref().map(|filter| compiler.compile(filter, input)).transpose()?,
+            filter: mutation.filter.as_ref().map(compile).transpose()?,
             assignments: mutation.assignments.iter().map(assignment).collect::<Result<_>>()?,
         })
     }

@@ -75,7 +75,7 @@ impl Proxy {
         let mut mutation = mutation.clone();
         let columns = Expr::keep_used_columns(mutation.expressions());
         let input = Arc::new(table.schema().project(&columns)?);
-        let compiled = Arc::new(CompiledMutation::new(table, &mutation, &input, self.sql.as_ref())?);
+        let compiled = Arc::new(CompiledMutation::new(table, &mutation, &input, Some(self.sql.as_ref()))?);
         let scan = Scan { columns, keys, ..Scan::all(table.clone()) };
 
         let deadline = self.metadata.read_deadline();

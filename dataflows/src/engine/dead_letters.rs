@@ -15,9 +15,9 @@ use ticklane_storage::table::RowSlice;
 
 use super::insert::Insert;
 use crate::graph::view_node_name;
-use crate::operator::{Inputs, Operator, OperatorContext, dead_letter_rows};
+use crate::operator::{DEAD_LETTER_BYTES_MAX, DEAD_LETTERS_MAX, Inputs, Operator, OperatorContext, dead_letter_rows};
 
-pub(super) const LIMIT: TableSize = TableSize { rows: 100_000, bytes: 64 << 20 };
+const LIMIT: TableSize = TableSize { rows: DEAD_LETTERS_MAX, bytes: DEAD_LETTER_BYTES_MAX };
 /// An eviction leaves room to spare, so that the next is not due at once.
 const AFTER_EVICTION: TableSize = TableSize { rows: LIMIT.rows / 10 * 9, bytes: LIMIT.bytes / 10 * 9 };
 
@@ -27,9 +27,9 @@ const INPUT_COLUMN: usize = 3;
 
 /// A number of dead letters, and the length of their texts.
 #[derive(Clone, Copy, Default)]
-pub(super) struct TableSize {
-    pub rows: usize,
-    pub bytes: usize,
+struct TableSize {
+    rows: usize,
+    bytes: usize,
 }
 
 impl TableSize {
@@ -38,7 +38,7 @@ impl TableSize {
         self.bytes += (0..rows.num_rows()).map(|row| row_bytes(rows, row)).sum::<usize>();
     }
 
-    pub fn exceeds(self, limit: Self) -> bool {
+    fn exceeds(self, limit: Self) -> bool {
         self.rows > limit.rows || self.bytes > limit.bytes
     }
 }

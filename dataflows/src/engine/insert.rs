@@ -41,8 +41,7 @@ impl Insert {
         let changes = match &batch.target.action {
             Action::Put => put(collection, batch, has_readers, cx)?,
             Action::MutateAll(mutation) | Action::MutateKeys(mutation) => {
-                let Some(compiler) = &self.compiler else { bail!(Internal, "this engine cannot run expressions") };
-                mutate(collection, batch, mutation, compiler.as_ref(), has_readers, cx)?
+                mutate(collection, batch, mutation, self.compiler.as_deref(), has_readers, cx)?
             }
             Action::Reject => bail!(Internal, "rejected records have passed the dd node"),
         };

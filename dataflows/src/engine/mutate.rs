@@ -14,16 +14,15 @@ use ticklane_core::message::{Action, Mutation};
 use ticklane_core::{Error, Result, err};
 use ticklane_storage::table::{MutationCounts, RowId};
 
-use super::dead_letters::{LIMIT, TableSize};
 use crate::mutation::{CompiledMutation, Mutated};
-use crate::operator::{OperatorContext, row_as_json};
+use crate::operator::{DEAD_LETTER_BYTES_MAX, DEAD_LETTERS_MAX, OperatorContext, row_as_json};
 
 /// Runs the mutation of `part`. Returns the changes only if the table `has_readers`.
 pub(super) fn mutate(
     table: &Arc<Collection>,
     part: &ChangeBatch,
     mutation: &Mutation,
-    compiler: &dyn Compiler,
+    compiler: Option<&dyn Compiler>,
     has_readers: bool,
     cx: &mut OperatorContext<'_>,
 ) -> Result<Vec<ChangeBatch>> {
@@ -39,7 +38,7 @@ pub(super) fn mutate(
         table,
         shard,
         bytes_left: Some(mutation.value_bytes_max.unwrap_or(usize::MAX)),
-        dead_letters: TableSize::default(),
+        dead_letter_bytes: 0,
         counts: MutationCounts::default(),
         changes: has_readers.then(Vec::new),
     };
@@ -66,7 +65,7 @@ struct ShardMutation<'a> {
     shard: usize,
     /// How large its further new values may be, or `None` once a row has not fitted.
     bytes_left: Option<usize>,
-    dead_letters: TableSize,
+    dead_letter_bytes: usize,
     counts: MutationCounts,
     /// `None` if nothing reads them.
     changes: Option<Vec<ChangeBatch>>,
@@ -149,10 +148,9 @@ impl ShardMutation<'_> {
     /// It reports no more failures than `dead_letters` could keep. The rest are only counted.
     fn fail(&mut self, stored: &ChangeBatch, row: usize, error: &Error, cx: &mut OperatorContext<'_>) {
         self.counts.failed += 1;
-        if !self.dead_letters.exceeds(LIMIT) {
+        if self.counts.failed <= DEAD_LETTERS_MAX as u64 && self.dead_letter_bytes < DEAD_LETTER_BYTES_MAX {
             let input = row_as_json(&stored.rows, row);
-            self.dead_letters.rows += 1;
-            self.dead_letters.bytes += input.len();
+            self.dead_letter_bytes += input.len();
             cx.errors.add(stored.origins.get(row), error, input);
         }
     }

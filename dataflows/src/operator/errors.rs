@@ -8,6 +8,10 @@ use arrow_schema::SchemaRef;
 use ticklane_core::batch::{ChangeBatch, Origin, Origins};
 use ticklane_core::{Error, Result, Timestamp};
 
+/// The most rows that `dead_letters` keeps, and the most bytes of their texts.
+pub(crate) const DEAD_LETTERS_MAX: usize = 100_000;
+pub(crate) const DEAD_LETTER_BYTES_MAX: usize = 64 << 20;
+
 /// A row as a dead letter shows it.
 pub(crate) fn row_as_json(rows: &RecordBatch, row: usize) -> String {
     let mut writer = WriterBuilder::new().with_explicit_nulls(true).build::<_, LineDelimited>(Vec::new());

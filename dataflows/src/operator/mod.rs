@@ -12,7 +12,7 @@ mod rows;
 
 use async_trait::async_trait;
 pub(crate) use context::{CallOutput, OperatorContext, TickContext};
-pub(crate) use errors::{RowErrors, dead_letter_rows, row_as_json};
+pub(crate) use errors::{DEAD_LETTER_BYTES_MAX, DEAD_LETTERS_MAX, RowErrors, dead_letter_rows, row_as_json};
 pub(crate) use rows::{AnyRows, Chunk, Inputs, Rows};
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::{Result, Timestamp};
