@@ -95,7 +95,9 @@ impl Sql {
     /// Plans a statement. A query starts to run.
     pub fn plan<'a>(&'a self, statement: &'a Statement, context: &'a Context) -> BoxFuture<'a, Result<Plan>> {
         let plan = Box::pin(self.plan_unboxed(statement, context));
-        if statement.cost.is_slow { blocking::poll(plan) } else { plan }
+        // Logging an expression encodes the constants that it computes, which can be large.
+        let logs_expressions = matches!(*statement.body, Body::CreateView(_) | Body::CreateSink(_) | Body::Mutate(_));
+        if statement.cost.is_slow || logs_expressions { blocking::poll(plan) } else { plan }
     }
 
     async fn plan_unboxed(&self, statement: &Statement, context: &Context) -> Result<Plan> {

@@ -92,7 +92,8 @@ impl<'a> Planner<'a> {
             let batches = stream::iter(snapshot.scan(scan).await?).flat_map(|partition| partition());
             return Ok(with_schema(batches.boxed(), result_schema(fields)));
         }
-        self.run_on_datafusion(query).await
+        // However short its text, a query can compute large constants, which each step of planning then copies.
+        blocking::poll(Box::pin(self.run_on_datafusion(query))).await
     }
 
     pub(super) async fn run_on_datafusion(&self, query: &ast::Statement) -> Result<Rows> {
