@@ -31,10 +31,10 @@ impl Proxy {
         let table = request.collection.clone();
         let verb = if request.action.deletes() { "deleted" } else { "updated" };
         let keys = matches!(request.action, Action::MutateKeys(_)).then(|| request.rows.clone());
+        let is_one_row = keys.as_ref().is_some_and(|keys| keys.num_rows() <= 1);
         let mut _room = None;
         if let Action::MutateKeys(mutation) | Action::MutateAll(mutation) = &mut request.action
-            && keys.as_ref().is_none_or(|keys| keys.num_rows() > 1)
-            && (sets_large_values(&table, mutation) || calls_functions(mutation))
+            && (has_costly_operation(mutation) || (!is_one_row && sets_large_values(&table, mutation)))
         {
             if let Some(advance) = &request.advance
                 && self.metadata.position(&advance.source).await? != advance.from
@@ -139,15 +139,16 @@ fn sets_large_values(table: &Collection, mutation: &Mutation) -> bool {
 }
 
 /// Whether one row can cost it much more than reading the row does.
-fn calls_functions(mutation: &Mutation) -> bool {
-    let mut calls = false;
+fn has_costly_operation(mutation: &Mutation) -> bool {
+    let is_costly = |expr: &Expr| match expr {
+        Expr::Call { .. } | Expr::Like { .. } => true,
+        // Every operator that matches a pattern has a tilde.
+        Expr::Binary { operator, .. } => operator == "||" || operator.contains('~'),
+        _ => false,
+    };
+    let mut is_found = false;
     for expr in mutation.clone().expressions() {
-        expr.visit(&mut |expr| {
-            calls |= match expr {
-                Expr::Binary { operator, .. } => operator == "||",
-                other => matches!(other, Expr::Call { .. }),
-            }
-        });
+        expr.visit(&mut |expr| is_found |= is_costly(expr));
     }
-    calls
+    is_found
 }

@@ -120,8 +120,16 @@ fn a_mutation_that_is_too_large_or_too_slow_is_never_logged() {
     an_update_that_would_not_fit_changes_nothing(&server);
     drop(server);
     let env = env.set("TICKLANE_QUERY_TIMEOUT", "2s");
-    let slow = "DELETE FROM notes WHERE length(repeat('x', 60000000 + id % 2)) > 0";
-    env.start(&[]).sql(slow).fails_with("no row was deleted: the query has run for 2s");
+    let server = env.start(&[]);
+    for slow in [
+        "length(repeat('x', 60000000 + id % 2)) > 0",
+        "body ~ '(a{1,100}){1,40}[bc]'",
+        "id = 1 AND levenshtein(body, body || 'b') = 1",
+    ] {
+        let delete = format!("DELETE FROM notes WHERE {slow}");
+        server.sql(&delete).fails_with("no row was deleted: the query has run for 2s");
+    }
+    drop(server);
     let env = env.set("TICKLANE_QUERY_TIMEOUT", "10m");
     let server = env.start(&["--workers", "3"]);
     assert_eq!(server.rows("SELECT count(*), sum(length(body)) FROM notes"), ["100000,20099980"]);
