@@ -130,7 +130,7 @@ fn writes_continue_while_columns_are_added_and_partitions_dropped() {
                         (0..20).map(|step| format!("INSERT INTO t (k) VALUES ({});", key(step))).collect();
                     client.sql(&inserts).ok();
                     // This fails while the partition is dropped.
-                    client.sql(&format!("INSERT INTO t PARTITION (p) (k) VALUES (-1 - {})", key(0)));
+                    client.sql(&format!("INSERT INTO t (k) PARTITION (p) VALUES (-1 - {})", key(0)));
                     rows += 20;
                 }
                 rows
