@@ -55,6 +55,7 @@ mod process;
 mod proxy;
 mod reader;
 mod render;
+mod resident;
 mod roles;
 mod server;
 mod settings;

@@ -3,5 +3,7 @@
 pub(crate) mod operator;
 mod pool;
 pub(crate) mod queries;
+mod resident;
 
 pub use self::pool::{MemoryPool, RequestMemory, Reservation};
+pub use resident::ResidentLimit;

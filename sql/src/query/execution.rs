@@ -30,6 +30,7 @@ use tokio::sync::mpsc;
 use super::metered::metered;
 use crate::blocking::is_multi_threaded;
 use crate::error::from_datafusion;
+use crate::memory::ResidentLimit;
 use crate::memory::operator::{self, BatchSize};
 use crate::walk::rewrite_physical_plan;
 
@@ -39,10 +40,14 @@ const STACK_BYTES: usize = 32 << 20;
 const OPERATOR_DEPTH_MAX: usize = 1000;
 /// The joins of a query that has run for longer no longer keep a thread from other queries.
 const LONG_QUERY_TIME: Duration = Duration::from_millis(100);
+/// How many such joins get a thread of their own. Further ones take the threads of other queries, until one ends.
+const JOIN_THREADS_MAX: usize = 16;
 
 /// One thread for each core, from the first query on.
 static QUERY_RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
-    Builder::new_multi_thread().thread_name("query").thread_stack_size(STACK_BYTES).enable_all().build()
+    let mut builder = Builder::new_multi_thread();
+    builder.thread_name("query").thread_stack_size(STACK_BYTES).max_blocking_threads(JOIN_THREADS_MAX);
+    builder.enable_all().build()
 });
 
 /// Starts a plan, which runs ahead of its reader by one batch.
@@ -50,17 +55,18 @@ pub(super) fn execute(
     plan: Arc<dyn ExecutionPlan>,
     context: Arc<TaskContext>,
     batch_size: &Arc<BatchSize>,
+    resident: ResidentLimit,
 ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
     check_depth(plan.as_ref())?;
     if !is_multi_threaded() {
-        let batches = metered(plan, batch_size).and_then(|plan| execute_stream(plan, context));
+        let batches = metered(plan, batch_size, resident).and_then(|plan| execute_stream(plan, context));
         let batches = batches.map_err(from_datafusion)?;
         return Ok(batches.map(|batch| batch.map_err(from_datafusion)).boxed());
     }
     let runtime = QUERY_RUNTIME.as_ref().map_err(|error| err!(Io, "cannot start threads for queries: {error}"))?;
     let state = Arc::new(QueryState { started: Instant::now(), is_stopped: AtomicBool::new(false) });
     let plan = rewrite_physical_plan(plan, &mut |node| make_stoppable(node, &state));
-    let plan = plan.and_then(|plan| metered(plan, batch_size)).map_err(from_datafusion)?;
+    let plan = plan.and_then(|plan| metered(plan, batch_size, resident)).map_err(from_datafusion)?;
 
     let _entered = runtime.enter();
     let (sender, receiver) = mpsc::channel(1);

@@ -126,7 +126,7 @@ impl<'a> Planner<'a> {
             task_context = state.task_ctx();
         }
         let physical = state.query_planner().create_physical_plan(plan, &*state).await.map_err(from_datafusion)?;
-        Ok(execute(physical, task_context, batch_size)?.fuse())
+        Ok(execute(physical, task_context, batch_size, self.limits.resident.for_query())?.fuse())
     }
 
     /// The schema that [`Self::run`] would return.

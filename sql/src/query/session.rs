@@ -14,8 +14,8 @@ use ticklane_core::{Result, bail};
 use ticklane_dataflows::function::Function;
 
 use crate::function::{self, aggregates, bounded, checked, json, markers};
-use crate::memory::MemoryPool;
 use crate::memory::queries::QueryPool;
+use crate::memory::{MemoryPool, ResidentLimit};
 
 /// The bounds on the memory of requests.
 #[derive(Clone)]
@@ -23,11 +23,12 @@ pub(crate) struct MemoryLimits {
     pub pool: Arc<MemoryPool>,
     /// The part of the pool that the operators of queries may take.
     pub query_bytes_max: usize,
+    pub resident: ResidentLimit,
 }
 
 impl Default for MemoryLimits {
     fn default() -> Self {
-        Self { pool: MemoryPool::new(usize::MAX >> 1), query_bytes_max: usize::MAX >> 1 }
+        Self { pool: MemoryPool::new(usize::MAX >> 1), query_bytes_max: usize::MAX >> 1, resident: ResidentLimit::NONE }
     }
 }
 
