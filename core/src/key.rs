@@ -26,7 +26,7 @@ pub enum Keys {
 }
 
 /// One encoded key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Key<'a> {
     /// From [`Keys::Words`].
     Word(u64),

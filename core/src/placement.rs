@@ -49,7 +49,7 @@ impl GenerationLayout {
         self.processes * self.threads
     }
 
-    /// The process that owns the key group, node instance or data channel with this number.
+    /// The process that owns the node instance or data channel with this number.
     pub fn process_of(&self, number: usize) -> usize {
         self.process_of_worker(self.round_robin().worker_of(number))
     }
@@ -64,13 +64,13 @@ impl GenerationLayout {
         worker.0 / self.threads
     }
 
-    /// The worker that owns a key group.
+    /// The worker that owns a key group. Each owns one range of them, and so one range of each run of state.
     #[inline]
     pub fn worker_of_group(&self, group: KeyGroup) -> WorkerIndex {
-        WorkerIndex(group.0 % self.workers())
+        WorkerIndex(group.0 * self.workers() / self.key_groups)
     }
 
-    /// Assigns key groups, node instances and channels to the workers in turn.
+    /// Assigns node instances and channels to the workers in turn.
     pub fn round_robin(&self) -> Partitioner {
         Partitioner { first_channel: 0, channels: usize::MAX, workers: self.workers() }
     }
@@ -97,7 +97,8 @@ pub struct WorkerPlacement {
 impl WorkerPlacement {
     /// The key groups that this worker owns.
     pub fn own_key_groups(&self) -> impl Iterator<Item = KeyGroup> + use<> {
-        self.own_instances(self.layout.key_groups).map(KeyGroup)
+        let Self { worker, layout } = *self;
+        (0..layout.key_groups).map(KeyGroup).filter(move |&group| layout.worker_of_group(group) == worker)
     }
 
     /// Which of `count` node instances or channels this worker owns.

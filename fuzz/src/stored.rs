@@ -11,7 +11,7 @@ use ticklane_connectors::log::{EmbeddedLog, Log};
 use ticklane_connectors::objects;
 use ticklane_core::Result;
 use ticklane_core::message::{Channel, Message};
-use ticklane_storage::state::{self, EncodedDelta};
+use ticklane_storage::state::format_1::{self, EncodedDelta};
 
 use crate::Target;
 
@@ -125,7 +125,7 @@ pub fn manifests() -> Target {
             block_on(Backup::read(backup.as_ref())).map(drop)
         }
         [_, state @ ..] | state @ [] => {
-            state::records(&[EncodedDelta { bytes: Bytes::copy_from_slice(state), groups: (0..128).collect() }])
+            format_1::records(&[EncodedDelta { bytes: Bytes::copy_from_slice(state), groups: (0..128).collect() }])
                 .map(drop)
         }
     })

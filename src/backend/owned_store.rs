@@ -3,6 +3,7 @@
 //! A copy of the folder on another machine can take the store over at any time. This folder's checkpoints then fail
 //! with that cause, and its clean-up deletes none of the new owner's files.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -52,6 +53,10 @@ impl ObjectStore for OwnedStore {
 
     async fn get(&self, name: &str) -> Result<Bytes> {
         self.store.get(name).await
+    }
+
+    async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Bytes> {
+        self.store.get_range(name, range).await
     }
 
     async fn list(&self, prefix: &str) -> Result<Vec<String>> {

@@ -82,7 +82,7 @@ impl Installer {
 
     async fn try_install(&self, checkpoint: &CheckpointFiles, is_clean: bool) -> Result<()> {
         let catalog = self.catalog().await?;
-        let saved = || checkpoint.nodes.keys().map(String::as_str);
+        let saved = || checkpoint.state_names();
         if !self.proxy.settings.allow_graph_changes {
             self.plan.check_upgrade(&catalog, saved(), !is_clean)?;
         }

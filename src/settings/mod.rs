@@ -91,6 +91,9 @@ settings! {
     "checkpoint.bytes" => checkpoint_bytes: usize = "512MiB", |text| number(text, 1 << 10..=1024 * GIB);
     "log.trim" => trim_log: bool = "true", boolean;
     "memory.budget" => memory_budget: usize = "0", memory;
+    "cache.bytes_max" => cache_bytes_max: Option<usize> = "", optional(|text| number(text, 0..=usize::MAX >> 1));
+    "cache.folder" => cache_folder: Option<PathBuf> = "", optional(any);
+    "cache.disk_bytes_max" => cache_disk_bytes_max: Option<u64> = "", optional(|text| number(text, 0..=usize::MAX >> 1).map(|bytes| bytes as u64));
     "channels" => channels: u16 = "8", count;
     "shards" => shards: u16 = "4", count;
     "key_groups" => key_groups: usize = "128", |text| number(text, 1..=32_768);

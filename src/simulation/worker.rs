@@ -107,6 +107,7 @@ impl Worker {
         self.history.lock().record_restore(manifest.replay_point.tick(), &own, &part_log);
         with_timeout(self.transport.begin_generation(generation)).await?;
 
+        let mut being_read = None::<StoredFile>;
         let mut reader =
             PackReader::new(self.process.clone(), &manifest.replay_point)?.only(own.iter().map(|&own| own as u16))?;
         loop {
@@ -115,8 +116,13 @@ impl Worker {
             add(&mut unsaved, &pack);
             let Some(barrier) = &pack.barrier else { continue };
             self.history.lock().record_state(pack.time, &own, &part_log);
+            if let Some(file) = &being_read {
+                file.get(store).await?;
+            }
             // Merging makes garbage of files that retained manifests still name.
             if store.world.random_below(3) == 0 {
+                // A long query goes on reading the first of them.
+                being_read = files.first().map(|state| state.file.clone());
                 files.clear();
                 unsaved = part_log.clone();
             }
@@ -125,7 +131,11 @@ impl Worker {
                 StoredFile::put(store, id.file_name("state", store.id), to_msgpack(&std::mem::take(&mut unsaved))?)
                     .await?;
             files.push(StateFile { file, groups: own.clone() });
-            let all_files = CheckpointFiles { shards: Vec::new(), nodes: [(NODE.to_owned(), files.clone())].into() };
+            let all_files = CheckpointFiles {
+                nodes: [(NODE.to_owned(), files.clone())].into(),
+                retained: being_read.iter().map(|file| file.name.clone()).collect(),
+                ..CheckpointFiles::default()
+            };
             _ = with_timeout(self.transport.ack_checkpoint(id, store.id, all_files.clone())).await;
             if barrier.closes_generation == Some(generation) {
                 let mut backoff = Retry::UPLOAD.backoff();

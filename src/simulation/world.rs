@@ -301,6 +301,12 @@ impl ObjectStore for SimProcess {
         self.call(async move { world.objects.get(&name).await }).await
     }
 
+    async fn get_range(&self, name: &str, range: std::ops::Range<u64>) -> Result<Bytes> {
+        let world = self.world.clone();
+        let name = name.to_owned();
+        self.call(async move { world.objects.get_range(&name, range).await }).await
+    }
+
     async fn list(&self, prefix: &str) -> Result<Vec<String>> {
         let world = self.world.clone();
         let prefix = prefix.to_owned();

@@ -3,22 +3,16 @@
 //! At a checkpoint barrier, [`CheckpointTaker`] takes what has changed from the engine and the tables. While ticks go
 //! on, [`upload`] passes that to the checkpoint writer, waits for the sinks, and acknowledges to the coordinator. The
 //! files themselves are the business of [`ticklane_checkpoints`].
-//!
-//! A checkpoint that finds a corrupt file of a node's state is not acknowledged, as memory is past its tick by then. The
-//! next one takes that node's whole state.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::convert::Infallible;
 use std::time::Duration;
 
 use ticklane_checkpoints::{CheckpointDelta, CheckpointFiles, CheckpointId, CheckpointWriter};
 use ticklane_connectors::blocking;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::message::Pack;
-use ticklane_core::{ErrorKind, Result, Timestamp, bail};
-use ticklane_storage::state::EncodedDelta;
+use ticklane_core::{ErrorKind, Result, bail};
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::RunningGeneration;
 use super::generation::{GenerationProgress, GenerationState, PendingCheckpoint};
@@ -27,8 +21,6 @@ use crate::coordinator::{Coordination, with_timeout};
 
 /// If no coordinator takes an acknowledgement in this time, the next checkpoint includes its files.
 const ACK_TIME_MAX: Duration = Duration::from_secs(15);
-/// How often a checkpoint is requested while a node is damaged. The workers may skip one.
-const REQUEST_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The synchronous phase of a checkpoint, which runs between two ticks.
 pub(super) struct CheckpointTaker<'a> {
@@ -75,27 +67,16 @@ impl CheckpointTaker<'_> {
             return Ok(());
         }
         let shards = generation.tables.snapshot_shards(&pack.catalog);
-        let whole_nodes = generation.progress.lock().damaged_nodes.clone();
-        let nodes = save_state(self.running, whole_nodes.clone()).await?;
+        let engine = self.running.engine.clone();
+        let nodes = blocking(move || engine.save()).await?;
         self.peers.all_agree(true).await?;
 
         generation.progress.lock().checkpoint = Some(PendingCheckpoint { tick: pack.time, error: None });
-        let delta =
-            CheckpointDelta { tick: pack.time, catalog: pack.catalog.clone(), shards, nodes, whole_nodes, is_last };
+        let delta = CheckpointDelta::new(pack.time, pack.catalog.clone(), shards, nodes, is_last);
         // The receiver lives as long as this call.
         _ = self.uploads.send(delta).await;
         Ok(())
     }
-}
-
-/// The changes of each node, and all the state of those in `whole_nodes`. No tick may be under way.
-async fn save_state(
-    running: &RunningGeneration,
-    whole_nodes: BTreeSet<String>,
-) -> Result<BTreeMap<String, EncodedDelta>> {
-    let engine = running.engine.clone();
-    let states = blocking(move || engine.save_with_whole(&whole_nodes)).await?;
-    Ok(states.into_iter().map(|(node, delta)| (node, delta.finish())).collect())
 }
 
 /// The asynchronous phase of each checkpoint, which runs beside the ticks until the generation ends.
@@ -107,32 +88,16 @@ pub(super) async fn upload(
     mut deltas: mpsc::Receiver<CheckpointDelta>,
 ) -> Result<()> {
     let generation = &running.generation;
-    let mut unacknowledged = None;
-    loop {
-        let received = tokio::select! {
-            biased;
-            received = deltas.recv() => received,
-            never = request_checkpoints(coordinator, unacknowledged.take()) => match never {},
-        };
-        let Some(mut delta) = received else { return Ok(()) };
+    while let Some(delta) = deltas.recv().await {
         let id = CheckpointId { generation: generation.number, tick: delta.tick };
         let is_last = delta.is_last;
         // If the store is away, the uploads report that.
         _ = writer.scrub(is_last).await;
-        if is_last {
-            retake_damaged_nodes(running, &writer, &mut delta).await?;
-        }
         let files = write_files(generation, &mut writer, delta).await?;
-        let is_intact = generation.progress.update(|progress| {
+        generation.progress.update(|progress| {
             progress.flushed = writer.shards();
-            progress.damaged_nodes = writer.damaged_nodes();
-            progress.damaged_nodes.is_empty()
+            progress.lost_file = writer.lost_files().first().cloned();
         });
-        if !is_intact {
-            unacknowledged = Some(id.tick);
-            generation.progress.update(|progress| progress.checkpoint = None);
-            continue;
-        }
         // The log before a checkpoint is never replayed, so the sinks must have written all output up to it.
         let sinks_done = generation
             .until(|progress| progress.outboxes.first_unwritten().is_none_or(|(tick, _)| tick > id.tick).then_some(()));
@@ -150,29 +115,6 @@ pub(super) async fn upload(
         }
         generation.progress.update(|progress| progress.checkpoint = None);
     }
-}
-
-/// Keeps asking for a checkpoint in place of one that was not acknowledged, as an idle cluster would take none for minutes.
-async fn request_checkpoints(coordinator: &dyn Coordination, unacknowledged: Option<Timestamp>) -> Infallible {
-    let Some(tick) = unacknowledged else { return std::future::pending().await };
-    loop {
-        _ = with_timeout(coordinator.flush(tick.step(1), false)).await;
-        sleep(REQUEST_INTERVAL).await;
-    }
-}
-
-/// Puts the whole state of the damaged nodes into the last checkpoint of a generation. No tick is fed after its barrier.
-async fn retake_damaged_nodes(
-    running: &RunningGeneration,
-    writer: &CheckpointWriter,
-    delta: &mut CheckpointDelta,
-) -> Result<()> {
-    let damaged = &writer.damaged_nodes() - &delta.whole_nodes;
-    if !damaged.is_empty() {
-        let states = save_state(running, damaged.clone()).await?;
-        delta.nodes.extend(states.into_iter().filter(|(node, _)| damaged.contains(node)));
-        delta.whole_nodes.extend(damaged);
-    }
     Ok(())
 }
 
@@ -180,12 +122,14 @@ async fn retake_damaged_nodes(
 async fn write_files(
     generation: &GenerationState,
     writer: &mut CheckpointWriter,
-    delta: CheckpointDelta,
+    mut delta: CheckpointDelta,
 ) -> Result<CheckpointFiles> {
     let mut backoff = Retry::UPLOAD.backoff();
     let mut has_warned = false;
     loop {
-        let error = match writer.write(&delta).await {
+        let error = match writer.write(&mut delta).await {
+            // The local disk has lost a file, so the workers start over from the last checkpoint.
+            Err(error) if error.kind() == ErrorKind::NotFound => bail!(Unavailable, "{error}"),
             Err(error) if error.kind() != ErrorKind::Damaged => error,
             outcome => return outcome,
         };

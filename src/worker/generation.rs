@@ -3,8 +3,8 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use ticklane_checkpoints::ShardFiles;
 use ticklane_checkpoints::vectors::VectorIndexes;
+use ticklane_checkpoints::{FileCache, ShardFiles};
 use ticklane_connectors::Signal;
 use ticklane_core::batch::SinkBatch;
 use ticklane_core::catalog::{Catalog, Collection, CollectionId, ViewFailure};
@@ -62,8 +62,8 @@ pub(super) struct GenerationProgress {
     pub abandoned_views: BTreeSet<CollectionId>,
     pub outboxes: Outboxes,
     pub checkpoint: Option<PendingCheckpoint>,
-    /// The nodes that have a corrupt file, and whose whole state the next checkpoint takes.
-    pub damaged_nodes: BTreeSet<String>,
+    /// A file of the last checkpoint that is missing or damaged, and of which there is no copy.
+    pub lost_file: Option<String>,
     /// The files of this process's shards, as last written.
     pub flushed: Arc<[ShardFiles]>,
 }
@@ -74,6 +74,7 @@ pub struct GenerationState {
     pub(super) process: usize,
     pub(super) layout: GenerationLayout,
     pub(super) tables: Arc<Tables>,
+    pub(super) files: Arc<FileCache>,
     pub(super) indexes: Arc<VectorIndexes>,
     /// One for each thread that may run a vector search.
     pub(super) search_permits: Arc<Semaphore>,

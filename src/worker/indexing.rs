@@ -91,7 +91,8 @@ async fn build(generation: &GenerationState, catalog: &Catalog, job: &IndexJob) 
     let Some(&Type::Vector(dimensions)) = column.map(|column| &column.data_type) else {
         bail!(Internal, "the indexed column holds no vectors")
     };
-    let slices = RowSlice::within(&generation.tables.live_rows(job.collection, job.shard)?, &job.ids);
+    // A table with vectors is never evicted. Any cold rows are older than its vector column, and are scanned.
+    let slices = RowSlice::within(&generation.tables.live_rows(job.collection, job.shard)?.hot, &job.ids);
     let as_of = generation.progress.lock().fed_tick;
     let cancel = CancellationToken::new();
     let _cancel_on_drop = cancel.clone().drop_guard();

@@ -36,6 +36,7 @@ use tokio::time::timeout;
 
 pub use self::api::{CatalogWriter, ChangeStream, TickChanges, Workers, WorkersSnapshot};
 pub use self::generation::{GenerationState, layout_of};
+pub use self::memory::{CollectionReport, StorageReport};
 pub use self::outbox::{OutboxEvent, SinkId, SinkInput};
 pub use self::peers::PeerAcceptor;
 pub use self::task::{Dependencies, WorkerTask};
@@ -120,6 +121,10 @@ impl Worker {
 
     pub fn node_counts(&self) -> Vec<NodeMetrics> {
         self.running().map_or_else(Vec::new, |running| running.engine.node_metrics())
+    }
+
+    pub fn storage_report(&self) -> Option<StorageReport> {
+        self.running().map(|running| running.storage_report())
     }
 
     /// The last tick that all its dataflows have finished, while they run.

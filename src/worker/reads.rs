@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
+use arrow_array::RecordBatch;
 use async_trait::async_trait;
-use futures::stream::{self, StreamExt};
+use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use ticklane_connectors::blocking;
 use ticklane_core::catalog::Collection;
 use ticklane_core::{Result, Timestamp, bail, err};
 use ticklane_sql::{Scan, ScanPartition};
-use ticklane_storage::table::{MutationCounts, RowSlice, SearchResults, Snapshot, VectorSearch};
+use ticklane_storage::table::{LazySlice, MutationCounts, SearchResults, Snapshot, VectorSearch};
 use tokio::time::timeout;
 
 use super::api::{ChangeStream, TickChanges, WorkersSnapshot};
@@ -89,8 +91,9 @@ pub struct LocalSnapshot {
 impl ticklane_sql::Snapshot for LocalSnapshot {
     async fn scan(&self, scan: Scan) -> Result<Vec<ScanPartition>> {
         self.generation.wait_until_readable(&scan.collection, self.tables.tick()).await?;
-        let slices = self.tables.read(&scan.collection, scan.keys.as_ref())?;
+        let mut slices = self.tables.read(&scan.collection, scan.keys.as_ref())?;
         let selection = Arc::new(Selection::new(scan, self.generation.sql.as_ref())?);
+        slices.retain(|slice| slice.may_match(&selection.bounds));
         let slices_per_partition = slices.len().div_ceil(SCAN_PARTITIONS_MAX).max(SLICES_PER_PARTITION_MIN);
         Ok(slices
             .chunks(slices_per_partition)
@@ -112,10 +115,21 @@ impl WorkersSnapshot for LocalSnapshot {
     }
 }
 
-fn scan_partition(slices: Vec<RowSlice>, selection: Arc<Selection>) -> ScanPartition {
+fn scan_partition(slices: Vec<LazySlice>, selection: Arc<Selection>) -> ScanPartition {
     Box::new(move || {
         let selection = selection.clone();
-        let batches = slices.clone().into_iter().filter_map(move |slice| selection.read(&slice).transpose());
-        stream::iter(batches).boxed()
+        stream::iter(slices.clone()).flat_map(move |slice| read_slice(&slice, selection.clone())).boxed()
     })
+}
+
+/// Files are read on blocking threads, a batch at a time.
+fn read_slice(slice: &LazySlice, selection: Arc<Selection>) -> BoxStream<'static, Result<RecordBatch>> {
+    if let Some(slice) = slice.in_memory() {
+        return stream::iter(selection.read(slice).transpose()).boxed();
+    }
+    let batches = slice.load(Some(&selection.read_columns)).map(move |slice| selection.read(&slice?));
+    let next = |mut batches: Box<dyn Iterator<Item = Result<Option<RecordBatch>>> + Send>| {
+        blocking(move || Ok(batches.next().transpose()?.map(|batch| (batch, batches))))
+    };
+    stream::try_unfold(Box::new(batches) as _, next).try_filter_map(async |batch| Ok(batch)).boxed()
 }

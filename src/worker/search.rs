@@ -9,12 +9,48 @@ use ticklane_checkpoints::vectors::{IndexParams, max_concurrent_searches};
 use ticklane_connectors::blocking;
 use ticklane_core::{Result, err};
 use ticklane_sql::Scan;
-use ticklane_storage::table::{SearchCandidates, SearchResults, Snapshot, VectorSearch};
+use ticklane_storage::table::{
+    IndexCoverage, LazySlice, SearchCandidates, SearchResults, ShardRows, Snapshot, VectorSearch,
+};
 
 use super::generation::GenerationState;
 use super::selection::Selection;
 
 const QUERIES_PER_TASK_MAX: usize = 16;
+
+/// Rows that one task searches.
+#[derive(Clone)]
+enum SearchUnit {
+    Hot(Arc<SearchCandidates>),
+    /// A shard's number, and cold rows of it. Each task reads them anew, so that few are in memory at a time.
+    Cold(usize, LazySlice),
+}
+
+impl SearchUnit {
+    fn candidates(self, selection: &Selection, nearest: &VectorSearch) -> Result<Arc<SearchCandidates>> {
+        match self {
+            Self::Hot(candidates) => Ok(candidates),
+            Self::Cold(number, slice) => candidates(
+                ShardRows { number, others: vec![slice], ..ShardRows::default() },
+                Vec::new(),
+                selection,
+                nearest,
+            ),
+        }
+    }
+}
+
+/// Those of the rows, apart from the cold ones, that pass the filter.
+fn candidates(
+    rows: ShardRows,
+    coverage: IndexCoverage,
+    selection: &Selection,
+    nearest: &VectorSearch,
+) -> Result<Arc<SearchCandidates>> {
+    let hot = rows.hot.iter().map(|slice| selection.filter(slice)).collect::<Result<Vec<_>>>()?;
+    let others = LazySlice::load_all(rows.others).map(|slice| selection.filter(&slice?)).collect::<Result<_>>()?;
+    Ok(Arc::new(SearchCandidates::new(rows.number, &hot, others, coverage, nearest)))
+}
 
 impl GenerationState {
     /// The snapshot must be complete for the collection.
@@ -42,16 +78,18 @@ impl GenerationState {
 
         // First filter each shard's rows.
         let mut filters = Vec::new();
+        let mut cold = Vec::new();
         for mut rows in snapshot.shards(&collection, keys.as_ref())? {
+            cold.extend(std::mem::take(&mut rows.cold).into_iter().map(|slice| SearchUnit::Cold(rows.number, slice)));
             let coverage = coverages[rows.number].take().unwrap_or_default();
             let nearest = nearest.clone();
             let selection = selection.clone();
-            filters.push(self.run_search_task(move || {
-                rows.filter_slices(|slice| selection.filter(slice))?;
-                Ok(Arc::new(SearchCandidates::new(rows, coverage, &nearest)))
-            }));
+            filters.push(
+                self.run_search_task(move || candidates(rows, coverage, &selection, &nearest).map(SearchUnit::Hot)),
+            );
         }
-        let shards: Vec<_> = stream::iter(filters).buffered(max_concurrent_searches()).try_collect().await?;
+        let mut shards: Vec<_> = stream::iter(filters).buffered(max_concurrent_searches()).try_collect().await?;
+        shards.extend(cold);
 
         // Then search each shard for each group of query vectors.
         let mut searches = Vec::new();
@@ -62,8 +100,9 @@ impl GenerationState {
                 let nearest = nearest.clone();
                 let selection = selection.clone();
                 let schema = schema.clone();
-                searches
-                    .push(self.run_search_task(move || shard.search(&nearest, queries, &selection.columns, schema)));
+                searches.push(self.run_search_task(move || {
+                    shard.candidates(&selection, &nearest)?.search(&nearest, queries, &selection.columns, schema)
+                }));
             }
         }
         // Merging each group's results as they arrive keeps only one shard's worth of them in memory.

@@ -7,17 +7,30 @@ use indicatif::HumanBytes;
 use super::RunningGeneration;
 use super::generation::{GenerationProgress, PendingCheckpoint};
 
+/// A node that is busy while a fetch has taken this long is taken to wait for it.
+const STORE_WAIT_MIN: Duration = Duration::from_millis(250);
+
 impl RunningGeneration {
     pub(super) fn statistics(&self) -> String {
         let generation = &self.generation;
         let finished = generation.tables.finished_up_to();
         let state = HumanBytes(self.state_bytes() as u64);
+        let files = generation.files.usage();
         let progress = generation.progress.lock();
         let in_flight = progress.in_flight.iter().filter(|fed| fed.tick > finished).count();
         let mut text = format!(
             "generation {}; {} threads; last tick {finished}; {in_flight} ticks in flight; {state} of state",
             generation.number, generation.layout.threads
         );
+        if files.disk_bytes > 0 {
+            text += &format!("; {} cached on disk", HumanBytes(files.disk_bytes));
+        }
+        if let Some(error) = files.disk_error {
+            text += &format!("; {error}");
+        }
+        if let Some(name) = &progress.lost_file {
+            text += &format!("; the checkpoint's file {name} is missing or damaged; restore it from a backup");
+        }
         if let Some(checkpoint) = &progress.checkpoint {
             text += &format!("; {}", describe_checkpoint(checkpoint, &progress));
         }
@@ -28,7 +41,12 @@ impl RunningGeneration {
     pub(super) fn blocked_on(&self) -> Option<(String, Duration)> {
         let busy_nodes = self.engine.node_metrics().into_iter().filter_map(|node| Some((node.busy_for?, node.name)));
         if let Some((busy_for, node)) = busy_nodes.max() {
-            return Some((format!("node {node} has not returned"), busy_for));
+            return Some(match self.generation.files.usage().waiting_for {
+                Some((name, waited)) if waited > STORE_WAIT_MIN => {
+                    (format!("node {node} waits for the store to give {name}"), busy_for)
+                }
+                _ => (format!("node {node} has not returned"), busy_for),
+            });
         }
         let mut progress = self.generation.progress.lock();
         self.generation.retire_finished_ticks(&mut progress);

@@ -27,7 +27,7 @@ use super::api::CatalogWriter;
 use super::checkpoint::{self, CheckpointTaker};
 use super::generation::{GenerationProgress, GenerationState, layout_of};
 use super::peers::{PeerAcceptor, Peers};
-use super::{RunningGeneration, Worker, containment, feed, indexing};
+use super::{RunningGeneration, Worker, containment, feed, indexing, memory};
 use crate::coordinator::{Assignment, Coordination, with_timeout};
 use crate::lease::Lease;
 use crate::supervisor::{Component, STOP_TIME_MAX, TaskContext, is_permanent};
@@ -38,6 +38,7 @@ const JOIN_TIME_MAX: Duration = Duration::from_secs(1);
 /// others can run without it if it is the cause.
 const STAY_OUT_STEP: Duration = Duration::from_secs(5);
 const STAY_OUT_STEPS_MAX: u32 = 12;
+const STATE_FORMAT: u64 = 2;
 
 /// What a worker runs on.
 pub struct Dependencies {
@@ -165,12 +166,13 @@ impl WorkerTask {
     async fn try_register(&self, after: &mut Option<u64>, task: &TaskContext) -> Result<Option<Placement>> {
         let Dependencies { coordinator, lease, address, plan, .. } = &self.deps;
         let id = lease.id();
-        let graphs = plan.fingerprint();
+        // Workers of different formats own different key groups, and so must not run together either.
+        let graphs = plan.fingerprint() ^ STATE_FORMAT;
         let (last, ended) = with_timeout(coordinator.generation()).await?;
         if ended.is_none() && last.members.iter().any(|member| member.graphs_hash != graphs) {
             task.report_error(err!(
                 Unavailable,
-                "the running workers have other graphs; this one starts once they have all stopped"
+                "the running workers have other graphs or are of another release; this one starts once they have all stopped"
             ));
         }
         // A generation from before this process started is not its own, even if it had a member with the same id.
@@ -222,8 +224,9 @@ impl WorkerTask {
         let own_channels =
             (0..layout.channels).filter(|&channel| layout.process_of(channel.into()) == placement.process);
         let reader = PackReader::new(log.clone(), &manifest.replay_point)?.only(own_channels)?;
+        let limits = memory::cache_limits(&self.worker.settings)?;
         let mut writer =
-            CheckpointWriter::new(store.clone(), &manifest, placement.generation(), layout, placement.process)?;
+            CheckpointWriter::new(store.clone(), placement.generation(), layout, placement.process, limits);
         let running = self.start_engine(placement, &manifest, &mut writer, installed, network).await?;
         self.worker.state.update(|state| state.running = Some(running.clone()));
 
@@ -244,6 +247,7 @@ impl WorkerTask {
             failed = containment::log_failures(generation, catalog_writer.as_ref()) => failed,
             failed = containment::watch_for_stalls(&running, coordinator.as_ref()) => failed,
             failed = indexing::run(generation, coordinator.as_ref()) => failed,
+            never = generation.files.fetch_missed_files() => match never {},
         }
     }
 
@@ -258,7 +262,7 @@ impl WorkerTask {
         Ok(catalog)
     }
 
-    /// Loads this process's tables and state from the checkpoint, and starts the dataflow threads on them.
+    /// Opens this process's tables and state in the checkpoint, and starts the dataflow threads on them.
     async fn start_engine(
         &self,
         placement: &Placement,
@@ -272,8 +276,8 @@ impl WorkerTask {
         let layout = layout_of(&placement.assignment.generation, settings);
         let tick = manifest.replay_point.tick();
         let catalog = manifest.replay_point.catalog.clone();
-        let tables = Tables::new(settings.read_window, tick);
-        let saved = writer.restore(&catalog, &tables).await?;
+        let tables = Tables::with_cache(writer.cache(), settings.read_window, tick);
+        let saved = writer.restore(manifest, &tables).await?;
 
         let mut progress = GenerationProgress {
             fed_tick: tick,
@@ -289,6 +293,7 @@ impl WorkerTask {
             process: placement.process,
             layout,
             tables: tables.clone(),
+            files: writer.file_cache(),
             indexes: writer.indexes(),
             search_permits: Arc::new(Semaphore::new(max_concurrent_searches())),
             progress: Signal::new(progress),

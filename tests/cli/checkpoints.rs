@@ -70,7 +70,7 @@ fn damage_files(env: &TestEnv, folder: &str) {
 }
 
 #[test]
-fn a_damaged_file_of_rows_is_written_again_from_memory() {
+fn a_damaged_file_of_rows_is_written_again() {
     for (folder, is_killed) in [("/rows/", true), ("/deletes/", true), ("/rows/", false), ("/deletes/", false)] {
         let env = TestEnv::new().set("TICKLANE_CHECKPOINT_INTERVAL", "1h");
         let server = env.start(&[]);
@@ -93,7 +93,7 @@ fn a_damaged_file_of_rows_is_written_again_from_memory() {
 }
 
 #[test]
-fn a_damaged_file_of_state_is_written_again_from_memory() {
+fn a_damaged_file_of_state_is_written_again() {
     for is_killed in [true, false] {
         let env = TestEnv::new().set("TICKLANE_CHECKPOINT_INTERVAL", "1h");
         let server = env.start(&[]);
@@ -106,7 +106,7 @@ fn a_damaged_file_of_state_is_written_again_from_memory() {
         // Nothing is written in between.
         if is_killed {
             server.sql("FLUSH").ok();
-            server.process.await_text("is missing or damaged, and is written again from memory");
+            server.process.await_text("has been written again from the worker's copy");
             drop(server);
         } else {
             server.process.terminate();
@@ -127,7 +127,7 @@ fn a_damaged_file_of_state_heals_with_no_further_write_or_flush() {
         "CREATE STREAM s (n INT); CREATE MATERIALIZED VIEW v AS SELECT sum(n) FROM s; INSERT INTO s VALUES (5); FLUSH";
     server.sql(script).ok();
     damage_files(&env, "/state/");
-    server.process.await_text("is written again from memory");
+    server.process.await_text("has been written again from the worker's copy");
     server.await_checkpoint();
     drop(server);
     assert_eq!(env.start(&[]).rows("INSERT INTO s VALUES (2); SELECT * FROM v"), ["7"]);
@@ -201,14 +201,14 @@ fn a_graph_is_upgraded_from_a_clean_stop_and_drops_nothing_without_consent() {
 }
 
 #[test]
-fn writes_are_rejected_at_the_memory_budget_while_reads_deletes_and_drops_work() {
+fn vectors_are_rejected_at_the_memory_budget_while_reads_deletes_and_drops_work() {
     let env = TestEnv::new().set("TICKLANE_MEMORY_BUDGET", "48MiB");
     let server = env.start(&[]);
     server
-        .sql("CREATE TABLE small (s TEXT); CREATE TABLE large (n BIGINT, s TEXT); INSERT INTO small VALUES ('s')")
+        .sql("CREATE TABLE small (s TEXT); CREATE TABLE large (n BIGINT, s TEXT, v VECTOR(2)); INSERT INTO small VALUES ('s')")
         .ok();
     let insert = |n: usize| {
-        server.sql(&format!("INSERT INTO large SELECT {n}, repeat('x', 10000) FROM generate_series(1, 400)"))
+        server.sql(&format!("INSERT INTO large SELECT {n}, repeat('x', 10000), [1, 2] FROM generate_series(1, 400)"))
     };
     let (written, rejection) =
         (0..20).map(|n| (n, insert(n))).find(|(_, output)| !output.success).expect("no write was refused");

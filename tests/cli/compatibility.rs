@@ -102,32 +102,33 @@ fn a_backup_of_format_1_restores() {
     assert_eq!(server.rows("SELECT stock FROM shop.items"), ["7", "7"]);
 }
 
-fn with_format_2(json: &[u8]) -> String {
+fn with_format(format: u32, json: &[u8]) -> String {
     let mut fields: Value = serde_json::from_slice(json).unwrap();
-    fields["format"] = 2.into();
+    fields["format"] = format.into();
     fields.to_string()
 }
 
 #[test]
 fn a_newer_format_is_refused_by_name() {
     const REFUSAL: &str = "has format 2, and this Ticklane reads format 1";
-    let assert_refused = |file: &str, change: fn(&[u8]) -> Vec<u8>, arguments: &[&str]| {
+    let assert_refused = |file: &str, change: fn(&[u8]) -> Vec<u8>, arguments: &[&str], refusal: &str| {
         let site = format_1();
         let path = file_sizes(&site.path(file)).pop_last().map_or(site.path(file), |(path, _)| path.into());
         let newer = change(&fs::read(&path).unwrap());
         fs::write(&path, &newer).unwrap();
-        site.run(arguments).fails_with(&format!("{} {REFUSAL}", path.file_name().unwrap().display()));
+        site.run(arguments).fails_with(&format!("{} {refusal}", path.file_name().unwrap().display()));
         assert_eq!(fs::read(&path).unwrap(), newer);
     };
-    assert_refused("backup/backup.json", |json| with_format_2(json).into(), &["restore", "backup"]);
-    assert_refused("data/store/manifests", |json| with_format_2(json).into(), &["verify", "data/store"]);
+    assert_refused("backup/backup.json", |json| with_format(2, json).into(), &["restore", "backup"], REFUSAL);
+    let of_manifest = "has format 3, and this Ticklane reads format 2";
+    assert_refused("data/store/manifests", |json| with_format(3, json).into(), &["verify", "data/store"], of_manifest);
     let log = "data/log/00000000000000000000.log";
-    assert_refused(log, |bytes| [&bytes[..4], &[2], &bytes[5..]].concat(), &["run", "--data", "data"]);
+    assert_refused(log, |bytes| [&bytes[..4], &[2], &bytes[5..]].concat(), &["run", "--data", "data"], REFUSAL);
 
     let site = format_1();
     tokio::runtime::Runtime::new().unwrap().block_on(async {
         let kv = FileKv::open(&site.path("data/kv.redb")).await.unwrap();
-        let identity = with_format_2(&kv.get("identity").await.unwrap().unwrap());
+        let identity = with_format(2, &kv.get("identity").await.unwrap().unwrap());
         kv.commit(Txn::default().put("identity", identity)).await.unwrap();
     });
     site.run(&["run", "--data", "data"]).fails_with(&format!("data folder data: it {REFUSAL}"));

@@ -1,6 +1,6 @@
 //! The real engine under seeded faults. Two servers get the same random writes, for every operator of a view and every
 //! kind of node state and timer. One is left alone. The other is checkpointed, killed, stopped, rescaled and upgraded,
-//! and loses the files of its state.
+//! and loses the files of its state. At every other start it has no cache, so that nearly every access reads a file.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -129,11 +129,14 @@ pub trait Disturbed {
     /// Kills or stops workers, and goes on with another number of them.
     fn restart(&mut self, random: &mut Rng);
 
+    /// Makes sure that the workers have read all their files of state, and so have copies of them.
+    fn read_all_state(&mut self, _random: &mut Rng) {}
+
     /// Stops all workers cleanly, and starts workers that have version 2 of the graph `life_cycle`.
     fn upgrade(&mut self);
 }
 
-/// Removes or damages every file of state. Each worker then has only its memory.
+/// Removes or damages every file of state. Each worker then has only its own copies.
 fn lose_state_files(store: &Path, random: &mut Rng) {
     for path in file_sizes(&store.join("state")).keys() {
         // Clean-up may have removed it.
@@ -175,6 +178,7 @@ pub fn compare_with_undisturbed(disturbed: &mut impl Disturbed, restart_chance: 
         }
         let loses_files = loss_rounds.contains(&round);
         if loses_files {
+            disturbed.read_all_state(&mut random);
             lose_state_files(&disturbed.store(), &mut random);
             disturbed.client().sql("FLUSH").ok();
         }
@@ -207,6 +211,7 @@ struct OneProcess {
     /// `None` only while it restarts.
     server: Option<Server>,
     env: TestEnv,
+    has_cache: bool,
 }
 
 impl Disturbed for OneProcess {
@@ -225,7 +230,15 @@ impl Disturbed for OneProcess {
         } else {
             drop(server);
         }
+        self.has_cache = !self.has_cache;
+        self.env.variables.push(("TICKLANE_CACHE_BYTES_MAX", if self.has_cache { "1GiB" } else { "0" }.to_owned()));
         self.server = Some(self.env.start(&["--workers", &random.u8(1..5).to_string()]));
+    }
+
+    fn read_all_state(&mut self, random: &mut Rng) {
+        if !self.has_cache {
+            self.restart(random);
+        }
     }
 
     fn upgrade(&mut self) {
@@ -237,5 +250,8 @@ impl Disturbed for OneProcess {
 
 fn a_disturbed_server_agrees_with_an_undisturbed_one(env: TestEnv) {
     let env = with_variables(env);
-    compare_with_undisturbed(&mut OneProcess { server: Some(env.start(&["--workers", "2"])), env }, 0.5);
+    compare_with_undisturbed(
+        &mut OneProcess { server: Some(env.start(&["--workers", "2"])), env, has_cache: true },
+        0.5,
+    );
 }

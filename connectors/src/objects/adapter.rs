@@ -1,5 +1,7 @@
 //! [`ObjectStore`] on any backend of the `object_store` crate.
 
+use std::ops::Range;
+
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::TryStreamExt;
@@ -56,6 +58,10 @@ impl ObjectStore for StoreAdapter {
         let path = path_of(name)?;
         let read = async { self.backend.get(&path).await?.bytes().await };
         read.await.map_err(|error| self.failure("read", name, error))
+    }
+
+    async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Bytes> {
+        self.backend.get_range(&path_of(name)?, range).await.map_err(|error| self.failure("read", name, error))
     }
 
     async fn list(&self, prefix: &str) -> Result<Vec<String>> {

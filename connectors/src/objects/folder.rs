@@ -6,6 +6,7 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -112,6 +113,10 @@ impl ObjectStore for FolderStore {
 
     async fn get(&self, name: &str) -> Result<Bytes> {
         self.store.get(name).await
+    }
+
+    async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Bytes> {
+        self.store.get_range(name, range).await
     }
 
     async fn list(&self, prefix: &str) -> Result<Vec<String>> {

@@ -7,6 +7,7 @@ mod adapter;
 mod folder;
 mod s3;
 
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -26,6 +27,9 @@ pub trait ObjectStore: Send + Sync {
 
     /// A whole object. The error is `NotFound` only if the store says that it is absent.
     async fn get(&self, name: &str) -> Result<Bytes>;
+
+    /// A range of an object. Past the object's end it gives fewer bytes, or an error.
+    async fn get_range(&self, name: &str, range: Range<u64>) -> Result<Bytes>;
 
     /// The full names of all objects at any depth under a folder such as `""` or `"tables"`, sorted.
     async fn list(&self, prefix: &str) -> Result<Vec<String>>;

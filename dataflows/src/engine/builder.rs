@@ -61,7 +61,7 @@ impl<'a, 's> DataflowBuilder<'a, 's> {
 
     /// Starts the dataflow from a changefeed.
     pub fn import(&self, what: Import) -> EdgeStream<'s> {
-        import(self.worker, self.scope, what, self.view.as_deref())
+        import(self.worker, self.scope, what, self.view.clone())
     }
 
     /// Ends a branch of the dataflow in a changefeed, or in nothing.

@@ -7,7 +7,8 @@ use std::time::Instant;
 
 use ticklane_core::Result;
 
-use super::context::{SharedOperator, WorkerContext};
+use super::context::WorkerContext;
+use super::stateful::SharedOperator;
 use crate::operator::{CallOutput, Chunk, Inputs, OperatorContext, RowErrors, TickContext};
 
 /// Dropping it cancels the call, and may leave the operator's state half changed.

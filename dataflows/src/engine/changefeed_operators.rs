@@ -7,9 +7,8 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use ticklane_core::batch::{ChangeBatch, Origins};
+use ticklane_core::Timestamp;
 use ticklane_core::catalog::{Collection, CollectionId, CollectionKind};
-use ticklane_core::{Result, Timestamp};
 use ticklane_storage::table::Changefeed;
 use timely::dataflow::Scope;
 use timely::dataflow::channels::pact::Pipeline;
@@ -19,8 +18,10 @@ use super::changefeed::{CLOSED, Publisher, Subscriber};
 use super::containment::ViewControl;
 use super::context::{EngineContext, WorkerContext};
 use super::exchange::{EdgeContainer, EdgeStream};
+use super::snapshot::SnapshotReader;
+use super::stage::WAIT_TIME;
 use super::threads::or_abort;
-use crate::operator::{Chunk, Rows};
+use crate::operator::Rows;
 
 /// Ends a dataflow in a changefeed, or in nothing. Either way the worker counts a tick as finished only once it has passed
 /// here. The rows and the frontier of a collection's changefeed also go to its readers outside the engine.
@@ -89,7 +90,7 @@ pub(super) fn import<'s>(
     worker: &Rc<WorkerContext>,
     scope: Scope<'s, u64>,
     what: Import,
-    view: Option<&ViewControl>,
+    view: Option<Rc<ViewControl>>,
 ) -> EdgeStream<'s> {
     let mut start = 0;
     let mut snapshot_of = None;
@@ -116,12 +117,13 @@ pub(super) fn import<'s>(
         inbox: RefCell::default(),
         activator: scope.activator_for(builder.operator_info().address),
     });
-    match view {
+    match &view {
         Some(view) => view.progress.add_import(subscriber.clone()),
         None => worker.add_import(subscriber.clone()),
     }
 
     let worker = worker.clone();
+    let mut snapshot = None;
     builder.build(move |mut capabilities| {
         move |_| {
             let Some(capability) = capabilities.first_mut() else { return };
@@ -130,8 +132,24 @@ pub(super) fn import<'s>(
             if frontier > start
                 && let Some(collection) = snapshot_of.take()
             {
-                let chunks = or_abort(snapshot(&worker, &collection, start.into()));
-                output.give(&capability.delayed(&start), &mut EdgeContainer::new(chunks, true));
+                snapshot = Some(or_abort(SnapshotReader::new(&worker, &collection, start.into())));
+            }
+            // The later ticks wait in the inbox meanwhile.
+            if let Some(reader) = &mut snapshot {
+                match view.as_deref() {
+                    // It keeps its capability, as the stages of a failed view do.
+                    Some(view) if view.failed_at() <= start => return subscriber.inbox.borrow_mut().clear(),
+                    Some(view) if view.has_backpressure(0, start) || view.has_backlog_after(0, start) => {
+                        return subscriber.activator.activate_after(WAIT_TIME);
+                    }
+                    _ => {}
+                }
+                let (chunks, is_last) = or_abort(reader.read());
+                output.give(&capability.delayed(&start), &mut EdgeContainer::new(chunks, is_last));
+                if !is_last {
+                    return subscriber.activator.activate();
+                }
+                snapshot = None;
             }
             for (tick, mut container) in subscriber.inbox.borrow_mut().drain(..) {
                 output.give(&capability.delayed(&tick), &mut container);
@@ -143,21 +161,4 @@ pub(super) fn import<'s>(
         }
     });
     stream
-}
-
-/// The rows of this worker's shards as of `tick`, each shard's in the order that they were written.
-fn snapshot(worker: &WorkerContext, collection: &Collection, tick: Timestamp) -> Result<Vec<Chunk>> {
-    // The shards may have gone on to later ticks, and so have more columns than there were.
-    let column_count =
-        worker.ticks.first_from(tick).and_then(|tick| Some(tick.catalog.by_id(collection.id)?.columns.len()));
-    let columns: Option<Vec<_>> = column_count.map(|count| (0..count).collect());
-    let mut chunks = Vec::new();
-    for number in worker.placement.own_shards(collection) {
-        let Some(shard) = worker.engine.tables.shard(collection.id, number) else { continue };
-        for slice in shard.read().scan(tick)? {
-            let origins = Origins::of_snapshot(number, tick, &slice.ids());
-            chunks.push(Chunk::new(number, ChangeBatch::new(slice.read(columns.as_deref())?, origins)));
-        }
-    }
-    Ok(chunks)
 }

@@ -131,7 +131,9 @@ impl ViewControl {
     /// Fails the view at a tick. Returns the error instead if it must stop the engine: it is the runtime's own, or a graph
     /// depends on the view.
     pub fn fail(&self, tick: &TickContext, error: Error) -> Result<()> {
-        if matches!(error.kind(), ErrorKind::Io | ErrorKind::Damaged) || !self.can_fail(&tick.catalog) {
+        if matches!(error.kind(), ErrorKind::Io | ErrorKind::Damaged | ErrorKind::Unavailable)
+            || !self.can_fail(&tick.catalog)
+        {
             return Err(error);
         }
         let failed_before = self.shared.failed_at.fetch_min(tick.time.into(), Relaxed) != u64::MAX;

@@ -11,7 +11,7 @@ use async_trait::async_trait;
 use ticklane_core::batch::{ChangeBatch, Origins, Target};
 use ticklane_core::catalog::{Collection, DEAD_LETTERS, Edit};
 use ticklane_core::{Result, Timestamp};
-use ticklane_storage::table::RowSlice;
+use ticklane_storage::table::{LazySlice, RowSlice};
 
 use super::insert::Insert;
 use crate::graph::view_node_name;
@@ -92,7 +92,7 @@ impl DeadLetterWriter {
     }
 
     /// Brings the table within its limits, if it is not. Returns its size after that.
-    fn evict(&self, table: &Collection, cx: &mut OperatorContext<'_>) -> Result<TableSize> {
+    fn evict_oldest(&self, table: &Collection, cx: &mut OperatorContext<'_>) -> Result<TableSize> {
         let stored = scan(table, cx)?.iter().map(|slice| slice.read(None)).collect::<Result<Vec<_>>>()?;
         let mut size = TableSize::default();
         for rows in &stored {
@@ -132,7 +132,7 @@ impl DeadLetterWriter {
 
 fn scan(table: &Collection, cx: &OperatorContext<'_>) -> Result<Vec<RowSlice>> {
     match cx.tables.shard(table.id, 0) {
-        Some(shard) => shard.read().scan(cx.tick.time),
+        Some(shard) => LazySlice::load_all(shard.scan(cx.tick.time)?.into_slices()).collect(),
         None => Ok(Vec::new()),
     }
 }
@@ -163,7 +163,7 @@ impl Operator for DeadLetterWriter {
             }
         }
         if self.size_bound.is_none_or(|size| size.exceeds(LIMIT)) {
-            self.size_bound = Some(self.evict(table, cx)?);
+            self.size_bound = Some(self.evict_oldest(table, cx)?);
         }
         Ok(())
     }

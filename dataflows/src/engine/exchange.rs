@@ -85,10 +85,16 @@ impl ContainerBytes for EdgeContainer {
     }
 }
 
+/// What an array takes beside its values. It is most of a batch that has only a few rows.
+const ARRAY_HEADER_BYTES: usize = 384;
+
 /// The memory of a chunk of a view, with `bytes_per_row` more for each row.
 pub(super) fn chunk_bytes(chunk: &Chunk, bytes_per_row: usize) -> usize {
     match &chunk.rows {
-        Rows::Columns(batch) => size_in_bytes(&batch.rows) + batch.len() * (size_of::<i64>() + bytes_per_row),
+        Rows::Columns(batch) => {
+            let headers = (batch.columns().len() + 1) * ARRAY_HEADER_BYTES;
+            headers + size_in_bytes(&batch.rows) + batch.len() * (size_of::<i64>() + bytes_per_row)
+        }
         // No view has these.
         Rows::Values { .. } => 0,
     }

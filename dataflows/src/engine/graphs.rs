@@ -6,6 +6,7 @@ use std::rc::Rc;
 use ticklane_core::Result;
 use ticklane_core::batch::RowType;
 use ticklane_core::catalog::{Collection, CollectionId};
+use ticklane_core::placement::KeyGroup;
 use ticklane_core::schema::find_column;
 use ticklane_storage::table::Changefeed;
 use timely::dataflow::Scope;
@@ -16,7 +17,7 @@ use super::context::WorkerContext;
 use super::exchange::EdgeStream;
 use super::routing::{self, Partitioning};
 use super::stage::{InputMode, StageSpec};
-use crate::graph::{Edge, GraphPlan, Op, Route, StagePlan};
+use crate::graph::{Edge, GraphPlan, Op, PARALLELISM_MAX, Route, StagePlan};
 
 /// The outputs of a graph's stage.
 struct BuiltStage<'s> {
@@ -66,7 +67,8 @@ fn build_stage<'s>(
             parallelism = placement.layout.key_groups;
             let streams = engine.plan.event_time_streams(graph, stage, &engine.installed);
             let operator = make(placement.layout, stage.depth, streams);
-            builder.add(StageSpec::new(name, builder.whole_tick(), operator).with_state(name.clone()), inputs)
+            let spec = StageSpec::new(name, builder.whole_tick(), operator);
+            builder.add(spec.with_state(name.clone(), placement.own_key_groups()), inputs)
         }
         Op::Node { make, parallelism: chosen, routes, outputs, .. } => {
             parallelism = chosen.unwrap_or(parallelism);
@@ -78,7 +80,9 @@ fn build_stage<'s>(
             }
             let operator = make(placement, stage.depth, parallelism, outputs);
             let spec = StageSpec::new(name, builder.whole_tick(), operator).with_outputs(outputs.len());
-            builder.add(spec.with_state(name.clone()), routed)
+            // Also those that it no longer has, so that it can tell when its parallelism has changed.
+            let instances = placement.own_instances(PARALLELISM_MAX).map(KeyGroup);
+            builder.add(spec.with_state(name.clone(), instances), routed)
         }
         Op::Write { .. } => {
             builder.write(name, engine.installed.get(&stage.name)?, inputs.remove(0));

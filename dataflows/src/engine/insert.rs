@@ -11,6 +11,7 @@ use ticklane_core::catalog::Collection;
 use ticklane_core::expr::Compiler;
 use ticklane_core::message::Action;
 use ticklane_core::{Result, bail};
+use ticklane_storage::table::{Displaced, Shard};
 
 use super::mutate::{mutate, replacement};
 use crate::operator::{Inputs, Operator, OperatorContext};
@@ -77,13 +78,18 @@ fn put(
     cx: &OperatorContext<'_>,
 ) -> Result<Vec<ChangeBatch>> {
     let retractions = batch.retractions();
-    cx.tables.write(collection, batch.target.shard, |shard| {
-        let replacing_rows = shard.put(cx.tick.time, &batch.rows, retractions.as_ref())?;
-        if !has_readers {
-            return Ok(Vec::new());
-        }
-        let old =
-            ChangeBatch::new(shard.removed()?, batch.origins.take(replacing_rows.iter().map(|&row| row as usize)));
-        Ok(replacement(old, batch.filter(|row| batch.diff(row) > 0)?).into())
-    })
+    let put = |shard: &Shard| shard.put(cx.tick.time, &batch.rows, retractions.as_ref());
+    let Displaced { by, rows: removed } = cx.tables.write(collection, batch.target.shard, put)?;
+    if !has_readers {
+        return Ok(Vec::new());
+    }
+    let origins = batch.origins.take(by.iter().map(|&row| row as usize));
+    // A view retracts exactly the row that it has, so no file need be read for that.
+    let are_retracted = || collection.view().is_some() && by.iter().all(|&row| batch.diff(row as usize) < 0);
+    let old = if !removed.is_in_memory() && are_retracted() {
+        batch.select(by)?.rows
+    } else {
+        removed.read_all(collection)?
+    };
+    Ok(replacement(ChangeBatch::new(old, origins), batch.filter(|row| batch.diff(row) > 0)?).into())
 }

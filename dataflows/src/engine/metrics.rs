@@ -3,8 +3,8 @@
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -30,6 +30,12 @@ pub struct NodeMetrics {
     pub state_bytes: u64,
     /// How long its oldest call under way has taken so far.
     pub busy_for: Option<Duration>,
+    /// The size of its state's files, as of its last checkpoint or eviction.
+    #[serde(default)]
+    pub stored_bytes: u64,
+    /// How many keys it has not found in memory, and has looked for in those files.
+    #[serde(default)]
+    pub cache_misses: u64,
 }
 
 impl NodeMetrics {
@@ -45,6 +51,8 @@ impl NodeMetrics {
         self.rows_out += other.rows_out;
         self.failures += other.failures;
         self.state_bytes += other.state_bytes;
+        self.stored_bytes += other.stored_bytes;
+        self.cache_misses += other.cache_misses;
         self.busy_for = self.busy_for.max(other.busy_for);
     }
 }
@@ -56,7 +64,7 @@ pub(super) struct Counters {
     pub rows_in: AtomicU64,
     pub rows_out: AtomicU64,
     pub failures: AtomicU64,
-    state_bytes: AtomicUsize,
+    usage: UsageSum,
     /// When each call under way began.
     busy_since: Mutex<BTreeMap<StageId, Instant>>,
 }
@@ -80,25 +88,67 @@ impl Drop for Busy {
     }
 }
 
+/// What the state of some operators takes.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct StateUsage {
+    /// Roughly its memory.
+    pub bytes: u64,
+    /// The part of that which can be evicted.
+    pub evictable_bytes: u64,
+    /// The size of its files.
+    pub stored_bytes: u64,
+    /// How many keys have been looked for in them.
+    pub look_ups: u64,
+}
+
+impl StateUsage {
+    fn fields(self) -> [u64; 4] {
+        [self.bytes, self.evictable_bytes, self.stored_bytes, self.look_ups]
+    }
+}
+
+#[derive(Default)]
+struct UsageSum([AtomicU64; 4]);
+
+impl UsageSum {
+    fn replace(&self, old: StateUsage, new: StateUsage) {
+        for ((sum, old), new) in self.0.iter().zip(old.fields()).zip(new.fields()) {
+            // If the state has shrunk, the difference wraps, and so does the sum.
+            sum.fetch_add(new.wrapping_sub(old), Relaxed);
+        }
+    }
+
+    #[inline]
+    fn get(&self) -> StateUsage {
+        let [bytes, evictable_bytes, stored_bytes, look_ups] = self.0.each_ref().map(|sum| sum.load(Relaxed));
+        StateUsage { bytes, evictable_bytes, stored_bytes, look_ups }
+    }
+}
+
 /// One operator's share of the state of its node and of the process, until it is dropped.
 pub(super) struct StateSize {
     counters: Arc<Counters>,
-    total: Arc<AtomicUsize>,
-    bytes: Cell<usize>,
+    total: Arc<UsageSum>,
+    usage: Cell<StateUsage>,
 }
 
 impl StateSize {
-    pub fn set(&self, bytes: usize) {
-        // If the state has shrunk, the difference wraps, and so do the sums.
-        let growth = bytes.wrapping_sub(self.bytes.replace(bytes));
-        self.counters.state_bytes.fetch_add(growth, Relaxed);
-        self.total.fetch_add(growth, Relaxed);
+    pub fn get(&self) -> StateUsage {
+        self.usage.get()
+    }
+
+    pub fn set(&self, usage: StateUsage) {
+        let old = self.usage.replace(usage);
+        if old != usage {
+            self.counters.usage.replace(old, usage);
+            self.total.replace(old, usage);
+        }
     }
 }
 
 impl Drop for StateSize {
     fn drop(&mut self) {
-        self.set(0);
+        self.set(StateUsage { look_ups: self.get().look_ups, ..StateUsage::default() });
     }
 }
 
@@ -106,7 +156,7 @@ impl Drop for StateSize {
 #[derive(Default)]
 pub(super) struct Metrics {
     by_name: Mutex<BTreeMap<String, Arc<Counters>>>,
-    state_bytes: Arc<AtomicUsize>,
+    total: Arc<UsageSum>,
 }
 
 impl Metrics {
@@ -119,13 +169,18 @@ impl Metrics {
         self.by_name.lock().retain(|name, counters| !name.starts_with(VIEW_PREFIX) || Arc::strong_count(counters) > 1);
     }
 
-    pub fn state_bytes(&self) -> usize {
-        self.state_bytes.load(Relaxed)
+    pub fn total_usage(&self) -> StateUsage {
+        self.total.get()
+    }
+
+    #[inline]
+    pub fn evictable_bytes(&self) -> usize {
+        self.total.get().evictable_bytes as usize
     }
 
     /// A share that is empty so far.
     pub fn state_size(&self, node: &str) -> StateSize {
-        StateSize { counters: self.counters(node), total: self.state_bytes.clone(), bytes: Cell::new(0) }
+        StateSize { counters: self.counters(node), total: self.total.clone(), usage: Cell::default() }
     }
 
     pub fn snapshot(&self) -> Vec<NodeMetrics> {
@@ -135,7 +190,9 @@ impl Metrics {
             rows_in: counters.rows_in.load(Relaxed),
             rows_out: counters.rows_out.load(Relaxed),
             failures: counters.failures.load(Relaxed),
-            state_bytes: counters.state_bytes.load(Relaxed) as u64,
+            state_bytes: counters.usage.get().bytes,
+            stored_bytes: counters.usage.get().stored_bytes,
+            cache_misses: counters.usage.get().look_ups,
             busy_for: counters.busy_since.lock().values().min().map(Instant::elapsed),
         };
         self.by_name.lock().iter().map(read).collect()

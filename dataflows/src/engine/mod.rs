@@ -16,8 +16,10 @@
 //! | `write_path`, `graphs`, `views` | build the dataflows, through `builder` |
 //! | `stage_operator`, `stage`, `call` | the one timely operator; when it calls an `Operator`, on input or a timer; one such call |
 //! | `schedule`, `view_progress` | which views a tick wakes; the ticks that one view has yet to finish |
+//! | `stateful`, `eviction` | restore, save and evict one operator's state; keep a worker within its share of the cache |
 //! | `containment` | the limits of a view, and its failure |
 //! | `changefeed`, `changefeed_operators` | pass rows and frontiers from one dataflow to another |
+//! | `snapshot` | the rows with which a new view or graph starts |
 //! | `exchange`, `transit` | pass rows from one worker to another, and count those on their way |
 //! | `ddl`, `insert`, `mutate`, `dead_letters`, `routing` | the engine's own operators |
 //!
@@ -31,6 +33,7 @@ mod containment;
 mod context;
 mod ddl;
 mod dead_letters;
+mod eviction;
 mod exchange;
 mod graphs;
 mod host;
@@ -39,8 +42,10 @@ mod metrics;
 mod mutate;
 mod routing;
 mod schedule;
+mod snapshot;
 mod stage;
 mod stage_operator;
+mod stateful;
 mod threads;
 mod tick_queue;
 mod transit;
@@ -49,14 +54,14 @@ mod views;
 mod worker;
 mod write_path;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 
 pub use containment::ViewLimits;
 pub use exchange::WireChunk;
 pub use host::EngineHost;
-pub use metrics::NodeMetrics;
+pub use metrics::{NodeMetrics, StateUsage};
 use parking_lot::Mutex;
 pub use threads::Network;
 use ticklane_core::catalog::Catalog;
@@ -64,12 +69,12 @@ use ticklane_core::expr::Compiler;
 use ticklane_core::message::Pack;
 use ticklane_core::placement::{GenerationLayout, WorkerIndex, WorkerPlacement};
 use ticklane_core::{Result, Timestamp, err};
-use ticklane_storage::state::{Delta, StateRecord};
+use ticklane_storage::state::SavedState;
 use ticklane_storage::table::Tables;
 pub use worker::Overdue;
 
 use self::containment::SharedViews;
-use self::context::{EngineContext, SavedState};
+use self::context::EngineContext;
 use self::metrics::Metrics;
 use self::schedule::Schedule;
 use self::threads::Threads;
@@ -90,10 +95,10 @@ pub struct EngineSetup {
     pub installed: Arc<Catalog>,
     /// The last tick that the tables and the saved state have, and the catalog as of it.
     pub start: (Timestamp, Arc<Catalog>),
-    /// The tables and views of this process.
+    /// The tables and views of this process. Operators keep their state in the same cache.
     pub tables: Arc<Tables>,
-    /// The state of this process's key groups, by the name that it was saved under.
-    pub saved: BTreeMap<String, Vec<StateRecord>>,
+    /// The state of each operator, by the name that it was saved under. Each worker takes its own key groups.
+    pub saved: BTreeMap<String, SavedState>,
     /// Compiles expressions. Without it, a view or a write that has expressions stops the engine.
     pub compiler: Option<Arc<dyn Compiler>>,
     /// What one tick of a view may take.
@@ -129,7 +134,6 @@ impl Engine {
             host,
             view_limits,
             shared_views: SharedViews::default(),
-            saved: SavedState::new(saved, layout),
             metrics: Metrics::default(),
             is_stopping: AtomicBool::new(false),
         });
@@ -139,14 +143,16 @@ impl Engine {
         for _ in 0..layout.threads {
             let (sender, receiver) = mpsc::channel();
             commands.push(sender);
-            inboxes.push(Mutex::new(Some(receiver)));
+            inboxes.push(Mutex::new(Some((saved.clone(), receiver))));
         }
         let run = {
             let context = context.clone();
             move |timely: &mut timely::worker::Worker| {
-                let Some(inbox) = inboxes[timely.index() % layout.threads].lock().take() else { return Ok(()) };
+                let Some((saved, inbox)) = inboxes[timely.index() % layout.threads].lock().take() else {
+                    return Ok(());
+                };
                 let placement = WorkerPlacement { worker: WorkerIndex(timely.index()), layout };
-                worker::run(timely, placement, &context, &inbox)
+                worker::run(timely, placement, &context, saved, &inbox)
             }
         };
         let on_failure = {
@@ -181,31 +187,26 @@ impl Engine {
         self.broadcast(|| Command::Abandon(overdue.clone()));
     }
 
-    /// What has changed in each operator's state since the last call. Every tick that was fed must have finished.
+    /// Saves each operator's state, and returns its runs. Every tick that was fed must have finished.
     ///
-    /// It blocks while the workers encode their changes, and fails if one has stopped.
-    pub fn save(&self) -> Result<BTreeMap<String, Delta>> {
-        self.save_with_whole(&BTreeSet::new())
-    }
-
-    /// Like [`save`](Self::save), but it gives all the state of the operators that are named in `whole`.
-    pub fn save_with_whole(&self, whole: &BTreeSet<String>) -> Result<BTreeMap<String, Delta>> {
+    /// It blocks while the workers encode their changes, and fails if one has stopped. Other threads sort and write them.
+    pub fn save(&self) -> Result<BTreeMap<String, SavedState>> {
         let (reply, replies) = mpsc::channel();
-        self.broadcast(|| Command::Save(whole.clone(), reply.clone()));
+        self.broadcast(|| Command::Save(reply.clone()));
         drop(reply);
-        let mut all = BTreeMap::<_, Delta>::new();
+        let mut all = BTreeMap::<_, SavedState>::new();
         for _ in &self.commands {
-            let deltas = replies.recv().map_err(|_| err!(Unavailable, "the workers have stopped"))??;
-            for (name, delta) in deltas {
-                all.entry(name).or_default().append(delta);
+            let states = replies.recv().map_err(|_| err!(Unavailable, "the workers have stopped"))??;
+            for (name, state) in states {
+                all.entry(name).or_default().append(state);
             }
         }
         Ok(all)
     }
 
-    /// Roughly the memory that the state of all operators takes.
-    pub fn state_bytes(&self) -> usize {
-        self.context.metrics.state_bytes()
+    /// What the state of all operators takes.
+    pub fn state_usage(&self) -> StateUsage {
+        self.context.metrics.total_usage()
     }
 
     /// What each node has done.

@@ -12,7 +12,7 @@ use ticklane_core::expr::Compiler;
 use ticklane_core::key::Keys;
 use ticklane_core::message::{Action, Mutation};
 use ticklane_core::{Error, Result, err};
-use ticklane_storage::table::{MutationCounts, RowId};
+use ticklane_storage::table::{LazySlice, MutationCounts, RowId, ShardRows};
 
 use crate::mutation::{CompiledMutation, Mutated};
 use crate::operator::{DEAD_LETTER_BYTES_MAX, DEAD_LETTERS_MAX, OperatorContext, row_as_json};
@@ -28,10 +28,10 @@ pub(super) fn mutate(
 ) -> Result<Vec<ChangeBatch>> {
     let Target { shard, time, .. } = part.target;
     let tick = cx.tick.time;
-    let slices = match (cx.tables.shard(table.id, shard), &part.target.action) {
-        (None, _) => Vec::new(),
-        (Some(shard), Action::MutateKeys(_)) => shard.read().look_up(tick, &Keys::encode_all_columns(&part.rows)?)?,
-        (Some(shard), _) => shard.read().scan(tick)?,
+    let rows = match (cx.tables.shard(table.id, shard), &part.target.action) {
+        (None, _) => ShardRows::default(),
+        (Some(shard), Action::MutateKeys(_)) => shard.look_up(tick, Keys::encode_all_columns(&part.rows)?)?,
+        (Some(shard), _) => shard.scan(tick)?,
     };
     let compiled = CompiledMutation::new(table, mutation, table.schema(), compiler)?;
     let mut run = ShardMutation {
@@ -42,10 +42,12 @@ pub(super) fn mutate(
         counts: MutationCounts::default(),
         changes: has_readers.then(Vec::new),
     };
-    for slice in slices {
+    for slice in LazySlice::load_all(rows.into_slices()) {
+        let slice = slice?;
         let ids = slice.ids();
         let stored = ChangeBatch::new(slice.read(None)?, Origins::of_mutation(shard, time, &ids));
         run.apply(&compiled, &stored, &ids, cx)?;
+        cx.tables.evict_if_too_large(table.id, shard)?;
     }
     cx.tables.add_counts(tick, time, run.counts);
     Ok(run.changes.unwrap_or_default())

@@ -11,16 +11,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use ticklane_core::catalog::DEAD_LETTERS;
-use ticklane_core::placement::Partitioner;
+use ticklane_core::placement::{KeyGroup, Partitioner};
 use ticklane_core::{Error, Result, Timestamp, err};
 use timely::dataflow::operators::Capability;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::call::Call;
 use super::containment::{BACKLOG_BYTES, Reservation, SORT_BYTES_PER_ROW, ViewControl};
-use super::context::{SharedOperator, StatefulOperator, WorkerContext};
+use super::context::WorkerContext;
 use super::exchange::{EdgeContainer, chunk_bytes};
 use super::metrics::{Busy, Counters};
+use super::stateful::{SharedOperator, StatefulOperator};
 use super::tick_queue::TickQueue;
 use super::transit::TransitBytes;
 use crate::operator::{Chunk, Inputs, Operator, RowErrors, TickContext};
@@ -29,7 +30,7 @@ use crate::panics::catch_panic;
 /// How long the stage of a view runs before the other stages of its thread get their turn.
 const TIME_SLICE: Duration = Duration::from_millis(5);
 /// How soon a stage that waits for others looks again.
-const WAIT_TIME: Duration = Duration::from_millis(1);
+pub(super) const WAIT_TIME: Duration = Duration::from_millis(1);
 /// An operator that folds its input is called before the end of a tick once this much has arrived.
 const FOLD_BYTES_MIN: usize = BACKLOG_BYTES / 2;
 
@@ -53,7 +54,8 @@ pub(super) struct StageSpec {
     pub mode: InputMode,
     pub operator: Box<dyn Operator>,
     pub outputs: usize,
-    pub state_name: Option<String>,
+    /// The name that its state is saved under, and the key groups of it that this worker has.
+    pub state: Option<(String, Vec<KeyGroup>)>,
     /// Whether its output can be of any size, whatever its input. It must then take ticks in order.
     pub multiplies_rows: bool,
 }
@@ -61,7 +63,7 @@ pub(super) struct StageSpec {
 impl StageSpec {
     /// A stage with one output, and no state to save.
     pub fn new(name: &str, mode: InputMode, operator: Box<dyn Operator>) -> Self {
-        Self { name: name.to_owned(), mode, operator, outputs: 1, state_name: None, multiplies_rows: false }
+        Self { name: name.to_owned(), mode, operator, outputs: 1, state: None, multiplies_rows: false }
     }
 
     pub fn with_outputs(self, outputs: usize) -> Self {
@@ -69,8 +71,8 @@ impl StageSpec {
     }
 
     /// Has the operator's state restored from, and saved under, this name.
-    pub fn with_state(self, state_name: String) -> Self {
-        Self { state_name: Some(state_name), ..self }
+    pub fn with_state(self, state_name: String, groups: impl Iterator<Item = KeyGroup>) -> Self {
+        Self { state: Some((state_name, groups.collect())), ..self }
     }
 }
 
@@ -135,11 +137,12 @@ impl Stage {
         number: usize,
         input_count: usize,
     ) -> Result<Self> {
-        let StageSpec { name, mode, operator, outputs, state_name, multiplies_rows } = spec;
+        let StageSpec { name, mode, operator, outputs, state, multiplies_rows } = spec;
         let folds_input = operator.folds_input();
         let operator = Rc::new(RefCell::new(operator));
         let counters = worker.engine.metrics.counters(&name);
-        let stateful = state_name.map(|state_name| worker.restore(&name, state_name, &operator)).transpose()?;
+        let restore = |(state_name, groups)| worker.restore(&name, state_name, groups, &operator, view.clone());
+        let stateful = state.map(restore).transpose()?;
         Ok(Self {
             dead_letter_edge: xxh3_64(format!("{name}#{number}").as_bytes()) as u32,
             name,
@@ -206,6 +209,7 @@ impl Stage {
             while let Some(time) = self.next_call(frontier) {
                 let tick = self.start_call(time, frontier)?;
                 self.resume_call(Instant::now(), send).map_err(|error| self.locate(error, &tick))?;
+                self.worker.evict_if_needed()?;
             }
             return Ok(None);
         };

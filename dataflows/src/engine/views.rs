@@ -21,7 +21,7 @@ use ticklane_core::batch::{ChangeBatch, SinkBatch, Target};
 use ticklane_core::catalog::{Catalog, Collection, CollectionId, CollectionKind, DEAD_LETTERS};
 use ticklane_core::plan::{Op, PlanNode, ViewPlan};
 use ticklane_core::{Result, Timestamp, bail, err};
-use ticklane_storage::state::{Delta, StateRecord};
+use ticklane_storage::state::OperatorState;
 use ticklane_storage::table::Changefeed;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::Concatenate;
@@ -92,12 +92,20 @@ impl Operator for ViewOperator {
         self.wakeup
     }
 
-    fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
-        self.operator.restore(records)
+    fn restore(&mut self, state: &mut OperatorState) -> Result<()> {
+        self.operator.restore(state)
     }
 
-    fn save(&mut self, delta: &mut Delta) -> Result<()> {
-        self.operator.save(delta)
+    fn save(&mut self) -> Result<()> {
+        self.operator.save()
+    }
+
+    fn can_evict(&self) -> bool {
+        self.operator.can_evict()
+    }
+
+    fn evict(&mut self, finished: Timestamp) -> Result<()> {
+        self.operator.evict(finished)
     }
 
     fn size_in_bytes(&self) -> usize {
@@ -219,7 +227,8 @@ impl<'s> ViewBuilder<'_, 's> {
         let operator = Box::new(ViewOperator { view: self.view.id, operator, is_timed, wakeup });
         let spec = if op.needs_whole_ticks() {
             let state_name = format!("{VIEW_PREFIX}{} {number}", self.view.id.0);
-            StageSpec::new(&self.name, self.dataflow.whole_tick(), operator).with_state(state_name)
+            let groups = self.dataflow.worker.placement.own_key_groups();
+            StageSpec::new(&self.name, self.dataflow.whole_tick(), operator).with_state(state_name, groups)
         } else if op.multiplies_rows() {
             StageSpec::new(&self.name, InputMode::InOrder, operator)
         } else {

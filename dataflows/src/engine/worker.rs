@@ -11,7 +11,7 @@ use ticklane_core::event_time::Watermarks;
 use ticklane_core::message::Pack;
 use ticklane_core::placement::WorkerPlacement;
 use ticklane_core::{Result, Timestamp};
-use ticklane_storage::state::Delta;
+use ticklane_storage::state::SavedState;
 use ticklane_storage::table::Changefeed;
 
 use super::changefeed::Publisher;
@@ -37,8 +37,8 @@ pub(super) enum Command {
     Tick { pack: Arc<Pack>, woken: Arc<BTreeSet<CollectionId>> },
     /// Abandon the views that are overdue.
     Abandon(Overdue),
-    /// Reply with what has changed in each operator's state, or with all of it for those that are named.
-    Save(BTreeSet<String>, mpsc::Sender<Result<Vec<(String, Delta)>>>),
+    /// Save each operator's state, and reply with its runs.
+    Save(mpsc::Sender<Result<Vec<(String, SavedState)>>>),
 }
 
 /// Runs a worker until the engine stops.
@@ -46,9 +46,10 @@ pub(super) fn run(
     timely: &mut timely::worker::Worker,
     placement: WorkerPlacement,
     engine: &Arc<EngineContext>,
+    saved: BTreeMap<String, SavedState>,
     commands: &mpsc::Receiver<Command>,
 ) -> Result<()> {
-    let context = Rc::new(WorkerContext::new(placement, engine.clone()));
+    let context = Rc::new(WorkerContext::new(placement, engine.clone(), saved));
     let log = Publisher::new(context.changefeed(Changefeed::Log));
     log.join_changefeed(0);
     let mut worker = Worker { timely, context, log, frontier: 0, views: BTreeMap::new(), awake: BTreeMap::new() };
@@ -58,11 +59,12 @@ pub(super) fn run(
             match command {
                 Command::Tick { pack, woken } => worker.begin_tick(&pack, &woken)?,
                 Command::Abandon(overdue) => worker.abandon_views(&overdue),
-                Command::Save(whole, reply) => _ = reply.send(worker.context.save(&whole)),
+                Command::Save(reply) => _ = reply.send(worker.context.save()),
             }
         }
         worker.timely.step_or_park(None);
         worker.report_progress();
+        worker.context.evict_if_needed()?;
     }
     Ok(())
 }
@@ -104,7 +106,7 @@ impl Worker<'_> {
             self.build_collection(collection, catalog, None)?;
         }
         // What is left belongs to no node, and the check at startup has allowed it to go.
-        engine.saved.discard_rest(context.placement.worker);
+        context.saved.take();
         let restored = Rc::new(TickContext {
             time: engine.restored_tick,
             edits: Vec::new(),

@@ -18,4 +18,4 @@ pub use outline::{Vertex, writer_node_name};
 pub(crate) use plan::GraphPlan;
 pub use plan::Plan;
 pub use stage::Route;
-pub(crate) use stage::{Edge, Op, StagePlan};
+pub(crate) use stage::{Edge, Op, PARALLELISM_MAX, StagePlan};

@@ -11,6 +11,9 @@ use ticklane_core::{Result, bail};
 use super::io::{DynSink, SinkRows};
 use crate::operator::Operator;
 
+/// An instance's number is stored as a key group, in two bytes.
+pub(crate) const PARALLELISM_MAX: usize = 1 << 16;
+
 /// How the rows of an input reach the instances of a [`Node`](crate::node::Node).
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -118,8 +121,8 @@ impl StagePlan {
     pub(super) fn check(&self) -> Result<()> {
         match &self.op {
             Op::Node { routes, .. } if routes.is_empty() => bail!(Invalid, "it has no input"),
-            Op::Node { parallelism: Some(0 | 65_537..), .. } => {
-                bail!(Invalid, "its parallelism must be from 1 to 65536")
+            Op::Node { parallelism: Some(instances), .. } if !(1..=PARALLELISM_MAX).contains(instances) => {
+                bail!(Invalid, "its parallelism must be from 1 to {PARALLELISM_MAX}")
             }
             Op::Node { queue_ticks_max: 0, .. } => bail!(Invalid, "its queue must hold at least one tick"),
             Op::Node { routes, outputs, .. } => {

@@ -1,7 +1,7 @@
 //! Tests a graph without a server, on the operators that run in production.
 //!
-//! A script is run four times: on one worker, on two, on three with rows serialized between them,
-//! and with a restart from saved state after every tick. Any difference is an error.
+//! A script is run five times: on one worker, on two, on three with rows serialized between them, with a restart from
+//! saved state after every tick, and with no state kept in memory. Any difference is an error.
 
 mod log;
 mod outcome;
@@ -143,11 +143,13 @@ impl Harness {
         }
         log.tick(Vec::new());
 
-        let first = run(&plan, &log, Run { workers: &[1], serializes: false })?;
+        let plain = Run { workers: &[1], serializes: false, evicts: false };
+        let first = run(&plan, &log, plain)?;
         for (how, other) in [
-            ("on 2 workers", Run { workers: &[2], serializes: false }),
-            ("on 3 workers", Run { workers: &[3], serializes: true }),
-            ("through restarts", Run { workers: &[2, 1, 3], serializes: false }),
+            ("on 2 workers", Run { workers: &[2], ..plain }),
+            ("on 3 workers", Run { workers: &[3], serializes: true, ..plain }),
+            ("through restarts", Run { workers: &[2, 1, 3], ..plain }),
+            ("with its state evicted from memory", Run { workers: &[2], evicts: true, ..plain }),
         ] {
             let other = run(&plan, &log, other).map_err(|error| error.at(how))?;
             first.outcome.compare(&other.outcome).map_err(|error| error.at(how))?;

@@ -7,8 +7,8 @@ use std::time::Duration;
 use ticklane_core::catalog::WrittenBy;
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::{Error, Result, Timestamp, err};
-use ticklane_storage::state::{self, EncodedDelta};
 use ticklane_storage::table::Tables;
+use ticklane_storage::{Cache, CacheLimits};
 
 use super::log::Log;
 use super::outcome::Outcome;
@@ -46,6 +46,8 @@ pub(super) struct Run<'a> {
     pub workers: &'a [usize],
     /// Whether rows pass between workers as bytes, as they do between processes.
     pub serializes: bool,
+    /// Whether rows and state are evicted whenever they can be, so that nearly every access reads a run.
+    pub evicts: bool,
 }
 
 pub(super) struct RunOutput {
@@ -53,19 +55,19 @@ pub(super) struct RunOutput {
     pub sink_rows: Vec<SinkRows>,
 }
 
-pub(super) fn run(plan: &Arc<Plan>, log: &Log, Run { workers, serializes }: Run<'_>) -> Result<RunOutput> {
-    let tables = Tables::new(Duration::ZERO, Timestamp::MIN);
+pub(super) fn run(plan: &Arc<Plan>, log: &Log, Run { workers, serializes, evicts }: Run<'_>) -> Result<RunOutput> {
+    let cache = Cache::in_memory(CacheLimits::of(if evicts { 0 } else { usize::MAX }));
+    let tables = Tables::with_cache(cache, Duration::ZERO, Timestamp::MIN);
     let outputs = log.catalog.collections().filter(|collection| collection.writer != WrittenBy::Clients);
     let subscriptions: Vec<_> =
         outputs.map(|collection| (collection.name.clone(), tables.subscribe(collection.id, usize::MAX))).collect();
     let mut start = Default::default();
-    let mut layers = BTreeMap::<String, Vec<EncodedDelta>>::new();
+    let mut saved = BTreeMap::new();
     let mut sink_rows = Vec::new();
 
     let ticks_per_engine = if workers.len() == 1 { log.packs.len() } else { 1 };
     for (packs, &threads) in log.packs.chunks(ticks_per_engine).zip(workers.iter().cycle()) {
         let (host, events) = mpsc::channel();
-        let saved = layers.iter().map(|(name, layers)| Ok((name.clone(), state::records(layers)?)));
         let engine = Engine::start(EngineSetup {
             view_limits: ViewLimits::NONE,
             layout: GenerationLayout { processes: 1, threads, channels: CHANNELS, key_groups: KEY_GROUPS },
@@ -74,7 +76,7 @@ pub(super) fn run(plan: &Arc<Plan>, log: &Log, Run { workers, serializes }: Run<
             installed: log.catalog.clone(),
             start,
             tables: tables.clone(),
-            saved: saved.collect::<Result<_>>()?,
+            saved,
             compiler: None,
             host: Arc::new(host),
         })?;
@@ -84,9 +86,7 @@ pub(super) fn run(plan: &Arc<Plan>, log: &Log, Run { workers, serializes }: Run<
         let last = &packs[packs.len() - 1];
         wait_until_finished(last.time, &tables, &events, &mut sink_rows)?;
         start = (last.time, last.catalog.clone());
-        for (name, delta) in engine.save()? {
-            layers.entry(name).or_default().push(delta.finish());
-        }
+        saved = engine.save()?;
         engine.join();
     }
 

@@ -10,8 +10,10 @@ use serde::{Deserialize, Serialize};
 use ticklane_core::catalog::{Catalog, DdlRequest, IfExists};
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::{Error, Timestamp};
-use ticklane_storage::state::{self, StateRecord};
+use ticklane_storage::run::{RunKind, Runs};
+use ticklane_storage::state::{SavedState, StateRecord};
 use ticklane_storage::table::Tables;
+use ticklane_storage::{Access, Cache, CacheLimits};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::log::Log;
@@ -131,7 +133,26 @@ struct Deployment {
     log: Log,
 }
 
-type Saved = BTreeMap<String, Vec<StateRecord>>;
+type Saved = BTreeMap<String, SavedState>;
+
+/// The keys or the instances of a node, in order.
+fn records(saved: &SavedState) -> Vec<StateRecord> {
+    let cache = Cache::in_memory(CacheLimits::of(0));
+    let runs = Runs::new(
+        &cache,
+        RunKind::State,
+        Arc::new((0..128).collect()),
+        saved.parts.get("keys").unwrap_or_else(|| &saved.parts["instances"]),
+    );
+    let mut records = Vec::new();
+    let add = |record| {
+        records.push(record);
+        Ok(true)
+    };
+    runs.snapshot().scan(Access::Sequential, add).unwrap();
+    records.sort_by_key(|record: &StateRecord| (record.group, record.key.clone()));
+    records
+}
 
 impl Deployment {
     /// Each list of commands gets a tick, a second after the one before.
@@ -152,7 +173,7 @@ impl Deployment {
     }
 
     /// Starts as a server does, on new tables, and feeds nothing until the engine has reached `start`. Then runs the
-    /// ticks after `start`, and returns the state that they changed.
+    /// ticks after `start`, and returns the state after them.
     fn run(&self, start: (Timestamp, Arc<Catalog>), saved: Saved) -> Saved {
         let first = start.0;
         let tables = Tables::new(Duration::ZERO, first);
@@ -181,9 +202,9 @@ impl Deployment {
             engine.feed(pack.clone());
         }
         wait_for(self.log.now);
-        let deltas = engine.save().unwrap();
+        let saved = engine.save().unwrap();
         engine.join();
-        deltas.into_iter().map(|(name, delta)| (name, state::records(&[delta.finish()]).unwrap())).collect()
+        saved
     }
 }
 
@@ -193,7 +214,7 @@ fn a_restart_with_a_pending_timer_needs_no_tick_to_become_ready() {
         let command = Command { key: 1, action: action.into(), name: String::new(), seconds: 60, at: 0 };
         let deployment = Deployment::new(time_to_live, &[vec![command]]);
         let saved = deployment.run(Default::default(), Saved::new());
-        assert_eq!(saved["g.timers"].len(), 1);
+        assert_eq!(records(&saved["g.timers"]).len(), 1);
         deployment.run((deployment.log.now, deployment.log.catalog.clone()), saved);
     }
 }
@@ -231,10 +252,9 @@ fn the_order_of_output_is_frozen() {
 
 #[test]
 fn saved_state_is_frozen() {
-    let mut saved = Deployment::new(Some(4 * SECOND), &script()).run(Default::default(), Saved::new());
+    let saved = Deployment::new(Some(4 * SECOND), &script()).run(Default::default(), Saved::new());
     let mut bytes = Vec::new();
-    for StateRecord { group, key, entries } in
-        ["g.timers", "g.counter"].iter().flat_map(|name| saved.remove(*name).unwrap())
+    for StateRecord { group, key, entries } in ["g.timers", "g.counter"].iter().flat_map(|name| records(&saved[*name]))
     {
         bytes.push(group.index() as u8);
         bytes.extend(key);

@@ -18,6 +18,8 @@ use crate::panics::guard;
 
 /// The state of one key: any type that is `Default + Serialize + Deserialize`, or a [`StateMap`].
 pub trait State: Default + 'static + sealed::Sealed {
+    #[doc(hidden)]
+    const HAS_ENTRIES: bool = false;
     /// Adds to `value` what is saved whole, and gives `delta` the entries that have changed. Their names are not empty.
     #[doc(hidden)]
     fn save(&mut self, value: &mut Vec<u8>, delta: &mut Delta, group: KeyGroup, key: &[u8]) -> Result<()>;
@@ -168,6 +170,8 @@ where
     K: Ord + Serialize + DeserializeOwned + 'static,
     V: Serialize + DeserializeOwned + 'static,
 {
+    const HAS_ENTRIES: bool = true;
+
     fn save(&mut self, _: &mut Vec<u8>, delta: &mut Delta, group: KeyGroup, key: &[u8]) -> Result<()> {
         let changed = self.changed.replace(BTreeSet::new());
         if changed.is_none() {

@@ -4,7 +4,8 @@
 //! [`Inputs`], and takes all output through the [`OperatorContext`].
 //!
 //! A call is a future, so that a long one can yield: the stage then sends on what has been emitted, lets the other stages
-//! of its thread run, and resumes or cancels the call. A call never waits for anything else.
+//! of its thread run, and resumes or cancels the call. A call waits for nothing else, but blocks its thread while it
+//! reads a file.
 
 mod context;
 mod errors;
@@ -16,7 +17,7 @@ pub(crate) use errors::{DEAD_LETTER_BYTES_MAX, DEAD_LETTERS_MAX, RowErrors, dead
 pub(crate) use rows::{AnyRows, Chunk, Inputs, Rows};
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::{Result, Timestamp};
-use ticklane_storage::state::{Delta, StateRecord};
+use ticklane_storage::state::OperatorState;
 
 /// One step of a dataflow, on one worker. An error from `process` fails the operator's view. Any other error, or one of
 /// an operator that belongs to no view, stops the engine.
@@ -40,15 +41,26 @@ pub(crate) trait Operator {
         None
     }
 
-    /// Takes this worker's share of the saved state, before the first tick.
+    /// Opens the runs of its state on this worker, and loads what it needs of them, before the first tick.
     ///
-    /// This method and the two below are called only if the operator's stage has a name for its state.
-    fn restore(&mut self, _records: &[StateRecord]) -> Result<()> {
+    /// This method and those below are called only if the operator's stage has a name for its state.
+    fn restore(&mut self, _state: &mut OperatorState) -> Result<()> {
         Ok(())
     }
 
-    /// Writes what has changed since the last call. It is called between ticks, while no later one is under way.
-    fn save(&mut self, _delta: &mut Delta) -> Result<()> {
+    /// Adds to those runs what has changed. It is called between ticks, while no later one is under way.
+    fn save(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Whether [`evict`](Self::evict) frees its state.
+    fn can_evict(&self) -> bool {
+        false
+    }
+
+    /// Moves its state from memory to its runs, as far as it can just now. It is called between calls. All operators have
+    /// finished the ticks up to `finished`.
+    fn evict(&mut self, _finished: Timestamp) -> Result<()> {
         Ok(())
     }
 

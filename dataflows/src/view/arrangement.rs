@@ -1,10 +1,11 @@
-//! An arrangement: one input of any number of joins, kept by key in a differential trace.
+//! An arrangement: one input of any number of joins, kept by key in a differential trace over sorted runs.
 //!
 //! Each tick adds one sorted batch. The trace merges batches as it goes, and there a row and its retraction cancel. It
 //! tells apart the ticks that are still in flight, so each join reads it as of its own tick.
 //!
-//! It is saved as one record for each key group. An entry's name is a row. If rows are only ever added, the name ends
-//! in the row's tick, so that a row can be saved without a look at the others.
+//! The runs have a count for each row: its key is the join's key, and its entry the other columns. Until the first eviction the
+//! trace has all rows, and the runs are only written. After it the trace has only the changes that the runs lack, and a join
+//! adds the two up.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -13,22 +14,22 @@ use std::rc::Rc;
 use arrow_schema::{DataType, SchemaRef};
 use async_trait::async_trait;
 use differential_dataflow::consolidation::consolidate;
-use differential_dataflow::trace::cursor::cursor_list;
 use differential_dataflow::trace::implementations::spine_fueled::Spine;
-use differential_dataflow::trace::{Cursor, Description, Span, Trace, TraceReader};
+use differential_dataflow::trace::{Description, Span, Trace, TraceReader};
 use ticklane_core::batch::ChangeBatch;
-use ticklane_core::codec::prefix;
-use ticklane_core::placement::{KeyGroup, WorkerPlacement};
+use ticklane_core::codec::{Encoded, prefix};
 use ticklane_core::{Result, Timestamp, bail};
-use ticklane_storage::state::{Delta, StateRecord};
+use ticklane_storage::run::{RunKind, Runs, RunsSnapshot};
+use ticklane_storage::state::{Delta, OperatorState};
 use timely::dataflow::operators::generic::OperatorInfo;
 use timely::progress::Antichain;
 use timely::progress::frontier::AntichainRef;
 
 use super::keys::key_group_of;
-use super::multisets::{restore_count, save_count};
+use super::multisets::restore_count;
 use super::trace::{
-    TraceBatch, TraceCursor, Update, batch_bytes, build_batch, encode_batches, sort_key_of, sorted_updates, updates_of,
+    TraceBatch, Update, batch_bytes, build_batch, encode_batches, for_each_update, sort_key_of, sorted_updates,
+    updates_of,
 };
 use crate::operator::{Inputs, Operator, OperatorContext};
 
@@ -42,17 +43,19 @@ pub(super) struct Arrangement {
     trace: Spine<TraceBatch>,
     /// The first time that the trace does not have.
     upper: u64,
-    /// The sum of all differences.
+    /// The sum of all differences in the trace.
     row_count: i64,
     /// The batches of the ticks that a join may still be at.
     recent: VecDeque<(Timestamp, TraceBatch)>,
+    /// The runs, if they have rows that the trace lacks. Those are all of ticks that every join has finished.
+    cold: Option<Runs>,
 }
 
 impl Arrangement {
-    /// An arrangement that has these updates as its past.
-    fn new(mut updates: Vec<Update<'_>>) -> Self {
+    /// An arrangement whose trace has these updates as its past.
+    fn new(mut updates: Vec<Update<'_>>, cold: Option<Runs>) -> Self {
         let trace = Spine::new(OperatorInfo::new(0, 0, [].into()), None, None);
-        let mut arrangement = Self { trace, upper: 0, row_count: 0, recent: VecDeque::new() };
+        let mut arrangement = Self { trace, upper: 0, row_count: 0, recent: VecDeque::new(), cold };
         consolidate(&mut updates);
         if !updates.is_empty() {
             arrangement.insert(&updates, 0);
@@ -67,6 +70,11 @@ impl Arrangement {
         batches
     }
 
+    /// The rows that the trace lacks, if there may be any. It goes with the [batches](Self::batches) of the same moment.
+    pub fn cold_rows(&self) -> Option<RunsSnapshot> {
+        self.cold.as_ref().map(Runs::snapshot)
+    }
+
     /// The changes of one tick, if it had any.
     pub fn batch_at(&self, tick: Timestamp) -> Option<TraceBatch> {
         let index = self.recent.binary_search_by_key(&tick, |(time, _)| *time).ok()?;
@@ -76,22 +84,35 @@ impl Arrangement {
     /// Adds consolidated updates at `time`, and returns their batch.
     fn insert(&mut self, updates: &[Update<'_>], time: u64) -> TraceBatch {
         let batch = build_batch(updates, time);
-        let [lower, upper, since] = [self.upper, time + 1, 0].map(Antichain::from_elem);
-        self.upper = time + 1;
         self.row_count = updates.iter().fold(self.row_count, |count, (_, diff)| count.wrapping_add(*diff));
-        self.trace.insert(Span::new(Description::new(lower, upper, since), Some(batch.clone())));
-        self.trace.set_physical_compaction(AntichainRef::new(&[self.upper]));
+        self.insert_batch(batch.clone(), time);
         batch
     }
 
-    /// Rewrites the trace if it is mostly garbage. No tick may be under way.
+    fn insert_batch(&mut self, batch: TraceBatch, time: u64) {
+        let [lower, upper, since] = [self.upper, time + 1, 0].map(Antichain::from_elem);
+        self.upper = time + 1;
+        self.trace.insert(Span::new(Description::new(lower, upper, since), Some(batch)));
+        self.trace.set_physical_compaction(AntichainRef::new(&[self.upper]));
+    }
+
+    /// Rewrites the trace if it is mostly garbage. It must have all rows, and no tick may be under way.
     ///
     /// The trace merges only as more arrives, so after a large delete it might never shrink by itself.
     fn compact(&mut self) {
         self.recent = VecDeque::new();
         let batches = self.batches();
         if batches.iter().map(|batch| batch.updates as i64).sum::<i64>() / GARBAGE_FACTOR_MAX > self.row_count {
-            *self = Self::new(batches.iter().flat_map(updates_of).collect());
+            *self = Self::new(batches.iter().flat_map(updates_of).collect(), None);
+        }
+    }
+
+    /// Drops the ticks up to `finished` from the trace, as `runs` have them.
+    fn drop_up_to(&mut self, finished: Timestamp, runs: Runs) {
+        let old = std::mem::replace(self, Self::new(Vec::new(), Some(runs)));
+        for (tick, batch) in old.recent.into_iter().filter(|(tick, _)| *tick > finished) {
+            self.insert_batch(batch.clone(), tick.into());
+            self.recent.push_back((tick, batch));
         }
     }
 
@@ -105,22 +126,24 @@ pub(super) struct Arrange {
     arrangement: SharedArrangement,
     key_types: Vec<DataType>,
     appends_only: bool,
-    placement: WorkerPlacement,
+    key_groups: usize,
     /// It has no columns.
     output: SchemaRef,
-    /// The batches since the last checkpoint, unless saving everything is no more work.
-    unsaved: Option<Vec<(Timestamp, TraceBatch)>>,
+    runs: Option<Runs>,
+    /// The batches that the runs lack, if the trace has all rows and writing all of them again would be more work.
+    unsaved: Option<Vec<TraceBatch>>,
     unsaved_bytes: usize,
 }
 
 impl Arrange {
-    pub fn new(key_types: Vec<DataType>, appends_only: bool, placement: WorkerPlacement, output: &SchemaRef) -> Self {
+    pub fn new(key_types: Vec<DataType>, appends_only: bool, key_groups: usize, output: &SchemaRef) -> Self {
         Self {
-            arrangement: Rc::new(RefCell::new(Arrangement::new(Vec::new()))),
+            arrangement: Rc::new(RefCell::new(Arrangement::new(Vec::new(), None))),
             key_types,
             appends_only,
-            placement,
+            key_groups,
             output: output.clone(),
+            runs: None,
             unsaved: Some(Vec::new()),
             unsaved_bytes: 0,
         }
@@ -130,54 +153,45 @@ impl Arrange {
         self.arrangement.clone()
     }
 
-    fn key_group(&self, row: &[u8]) -> Result<KeyGroup> {
-        Ok(key_group_of(prefix(&self.key_types, row)?, self.placement.layout.key_groups))
+    /// Adds to the runs what they lack of the ticks up to `last`, and returns them.
+    fn write_up_to(&mut self, last: Timestamp) -> Result<Runs> {
+        let Some(runs) = self.runs.clone() else { bail!(Internal, "a join's input was never restored") };
+        let arrangement = self.arrangement.borrow();
+        if self.unsaved.is_none() && arrangement.cold.is_none() {
+            runs.clear();
+        }
+        self.unsaved_bytes = 0;
+        let mut delta = Delta::default();
+        for batch in self.unsaved.take().unwrap_or_else(|| arrangement.batches()) {
+            for_each_update(&batch, last.into(), |row, diff| {
+                let key = prefix(&self.key_types, row)?;
+                delta.add_count(key_group_of(key, self.key_groups), key, &row[key.len()..], diff);
+                Ok(())
+            })?;
+        }
+        runs.add(delta);
+        Ok(runs)
     }
 
-    fn save_all(&self, delta: &mut Delta) -> Result<()> {
-        for group in self.placement.own_key_groups() {
-            delta.clear(group, &[]);
-        }
-        let mut entry = Vec::new();
-        let (mut cursor, batches) = cursor_list(self.arrangement.borrow().batches());
-        while cursor.key_valid(&batches) {
-            while let Some(row) = cursor.get_val(&batches) {
-                let mut count = 0;
-                cursor.map_times(&batches, |_, diff| count += diff);
-                if count != 0 {
-                    entry.clear();
-                    entry.extend_from_slice(row);
-                    if self.appends_only {
-                        // Such entries end in a tick, and no later one can have this.
-                        entry.extend(0_u64.to_be_bytes());
-                    }
-                    save_count(delta, self.key_group(row)?, &[], &entry, count);
-                }
-                cursor.step_val(&batches);
-            }
-            cursor.step_key(&batches);
-        }
+    /// Makes encoded rows, each with its count, the whole arrangement.
+    fn load<'a>(&self, rows: impl Iterator<Item = (&'a [u8], i64)>) -> Result<()> {
+        let updates = rows.map(|(row, count)| Ok(((sort_key_of(prefix(&self.key_types, row)?), row), count)));
+        *self.arrangement.borrow_mut() = Arrangement::new(updates.collect::<Result<_>>()?, None);
         Ok(())
     }
 
-    fn save_batches(&self, unsaved: Vec<(Timestamp, TraceBatch)>, delta: &mut Delta) -> Result<()> {
-        let trace = self.arrangement.borrow().batches();
-        let mut entry = Vec::new();
-        for (tick, batch) in unsaved {
-            let mut cursor = TraceCursor::new(&trace);
-            for ((sort_key, row), diff) in updates_of(&batch) {
-                let group = self.key_group(row)?;
-                if self.appends_only {
-                    entry.clear();
-                    entry.extend_from_slice(row);
-                    entry.extend(u64::from(tick).to_be_bytes());
-                    save_count(delta, group, &[], &entry, diff);
-                } else {
-                    save_count(delta, group, &[], row, cursor.count(sort_key, row));
-                }
-            }
+    /// Format 1 has one record for each key group. An entry's name is a row, and then a tick if rows are only ever added.
+    fn load_format_1(&mut self, state: &OperatorState) -> Result<()> {
+        let tick_bytes = if self.appends_only { size_of::<u64>() } else { 0 };
+        let mut rows = Vec::new();
+        for (entry, count) in state.format_1().flat_map(|record| &record.entries) {
+            let Some(row_bytes) = entry.len().checked_sub(tick_bytes) else {
+                bail!(Damaged, "a join's saved row has no tick")
+            };
+            rows.push((&entry[..row_bytes], restore_count(count)?));
         }
-        Ok(())
+        self.unsaved = None;
+        self.load(rows.into_iter())
     }
 }
 
@@ -200,7 +214,7 @@ impl Operator for Arrange {
         arrangement.recent.push_back((tick, batch.clone()));
         if let Some(unsaved) = &mut self.unsaved {
             self.unsaved_bytes += batch_bytes(&batch);
-            unsaved.push((tick, batch));
+            unsaved.push(batch);
         }
         if !self.appends_only && self.unsaved_bytes > arrangement.size_in_bytes() {
             self.unsaved = None;
@@ -211,27 +225,54 @@ impl Operator for Arrange {
         Ok(())
     }
 
-    fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
-        let tick_bytes = if self.appends_only { size_of::<u64>() } else { 0 };
-        let mut updates = Vec::new();
-        for (entry, count) in records.iter().flat_map(|record| &record.entries) {
-            let Some(row_bytes) = entry.len().checked_sub(tick_bytes) else {
-                bail!(Damaged, "a join's saved row has no tick")
-            };
-            let row = &entry[..row_bytes];
-            updates.push(((sort_key_of(prefix(&self.key_types, row)?), row), restore_count(count)?));
+    fn restore(&mut self, state: &mut OperatorState) -> Result<()> {
+        let runs = self.runs.insert(state.open("rows", RunKind::Counts)).clone();
+        if state.format_1().next().is_some() {
+            return self.load_format_1(state);
         }
-        *self.arrangement.borrow_mut() = Arrangement::new(updates);
+        let stored = runs.snapshot();
+        if !stored.may_preload() {
+            self.unsaved = None;
+            self.arrangement.borrow_mut().cold = Some(runs);
+            return Ok(());
+        }
+        let (mut rows, mut counts) = (Encoded::default(), Vec::new());
+        stored.scan_counts(|key, rest, count| {
+            rows.bytes.extend_from_slice(key);
+            rows.push(rest);
+            counts.push(count);
+        })?;
+        self.load(rows.iter().zip(counts))
+    }
+
+    fn save(&mut self) -> Result<()> {
+        let runs = self.write_up_to(Timestamp::MAX)?;
+        let mut arrangement = self.arrangement.borrow_mut();
+        if arrangement.cold.is_some() {
+            arrangement.drop_up_to(Timestamp::MAX, runs);
+        } else {
+            arrangement.compact();
+            self.unsaved = Some(Vec::new());
+        }
         Ok(())
     }
 
-    fn save(&mut self, delta: &mut Delta) -> Result<()> {
-        self.arrangement.borrow_mut().compact();
-        self.unsaved_bytes = 0;
-        match self.unsaved.replace(Vec::new()).filter(|_| !delta.is_whole()) {
-            Some(unsaved) => self.save_batches(unsaved, delta),
-            None => self.save_all(delta),
+    fn can_evict(&self) -> bool {
+        true
+    }
+
+    fn evict(&mut self, finished: Timestamp) -> Result<()> {
+        let is_in_flight = |(tick, _): &(Timestamp, TraceBatch)| *tick > finished;
+        let arrangement = self.arrangement.borrow();
+        let in_flight = arrangement.recent.iter().filter(|recent| is_in_flight(recent));
+        // The ticks in flight have to stay, so there is nothing to gain while they are most of it.
+        if 2 * in_flight.map(|(_, batch)| batch_bytes(batch)).sum::<usize>() > arrangement.size_in_bytes() {
+            return Ok(());
         }
+        drop(arrangement);
+        let runs = self.write_up_to(finished)?;
+        self.arrangement.borrow_mut().drop_up_to(finished, runs.clone());
+        runs.write_out()
     }
 
     fn size_in_bytes(&self) -> usize {

@@ -76,7 +76,7 @@ pub(crate) fn build(
             Op::TemporalFilter(plan) => Box::new(TemporalFilter::new(plan, &output, key_groups)),
             &Op::Arrange { keys, appends_only } => {
                 let types = data_types(input(0)?);
-                let arrange = Arrange::new(types[..keys].to_vec(), appends_only, placement, &output);
+                let arrange = Arrange::new(types[..keys].to_vec(), appends_only, key_groups, &output);
                 arranged_inputs.insert(number, JoinInput { types, arrangement: Some(arrange.shared()) });
                 Box::new(arrange)
             }

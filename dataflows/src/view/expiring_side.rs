@@ -4,7 +4,7 @@ use arrow_schema::DataType;
 use ticklane_core::Result;
 use ticklane_core::codec::{TIME_BYTES, prefix, read_time, write_time};
 use ticklane_core::plan::TimeBound;
-use ticklane_storage::state::{Delta, Slot, StateRecord};
+use ticklane_storage::state::{OperatorState, Slot, StateRecord};
 
 use super::blob::Blob;
 use super::keys::{KeyTable, clock};
@@ -14,6 +14,7 @@ use crate::operator::TickContext;
 
 /// Rows by key, and within a key by their deadline: the time after which nothing can match them.
 pub(super) struct ExpiringSide {
+    side: u16,
     /// The types of the columns before the one that has the time.
     types_before_time: Vec<DataType>,
     bound: TimeBound,
@@ -24,15 +25,24 @@ pub(super) struct ExpiringSide {
 }
 
 impl ExpiringSide {
-    /// The two sides of a join share one saved state, in which each has the section with its number.
+    /// Each side of a join saves its rows in the section with its number.
     pub fn new(side: u16, types_before_time: Vec<DataType>, bound: TimeBound, key_groups: usize) -> Self {
         let keys = KeyTable::new(key_groups, side..side + 1, None);
-        Self { types_before_time, bound, keys, rows: Multisets::sorted() }
+        Self { side, types_before_time, bound, keys, rows: Multisets::sorted() }
     }
 
     /// What its deadlines are compared with at the end of a tick.
     pub fn clock(&self, tick: &TickContext) -> i64 {
         clock(tick, &self.bound.streams)
+    }
+
+    /// Loads the keys of these updates. It must be called before they are looked for or applied.
+    pub fn fetch(&mut self, key_types: &[DataType], updates: &[Update<'_>]) -> Result<()> {
+        if !self.keys.has_cold_keys() {
+            return Ok(());
+        }
+        let keys = updates.iter().map(|((_, row), _)| prefix(key_types, row)).collect::<Result<Vec<_>>>()?;
+        self.load(&self.keys.fetch(keys.into_iter())?)
     }
 
     /// Adds to `found` the rows with this key, each with its count.
@@ -89,6 +99,16 @@ impl ExpiringSide {
 
     /// Forgets the rows whose deadline is before `clock`.
     pub fn expire(&mut self, clock: i64) -> Result<()> {
+        self.expire_loaded(clock)?;
+        while let Some(keys) = self.keys.take_stored_timers(clock)? {
+            self.load(&self.keys.fetch(keys.iter().map(|key| &key[..]))?)?;
+            self.keys.renew_timers(&keys);
+            self.expire_loaded(clock)?;
+        }
+        Ok(())
+    }
+
+    fn expire_loaded(&mut self, clock: i64) -> Result<()> {
         let limit = write_time(clock);
         let is_expired = |entry: &[u8]| entry < &limit[..];
         for slot in self.keys.pop_due(clock) {
@@ -107,20 +127,31 @@ impl ExpiringSide {
         Ok(())
     }
 
-    /// Takes this side's records, and skips those of the other.
-    pub fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
+    fn load(&mut self, records: &[StateRecord]) -> Result<()> {
         for record in records {
-            if self.keys.owns(record) {
-                let (slot, _) = self.keys.restore(record)?;
-                self.rows.restore(slot, &record.entries)?;
-                self.schedule(slot)?;
-            }
+            let (slot, _) = self.keys.insert_record(record)?;
+            self.rows.restore(slot, &record.entries)?;
+            self.schedule(slot)?;
+            self.keys.mark_loaded(slot);
         }
         Ok(())
     }
 
-    pub fn save(&mut self, delta: &mut Delta) -> Result<()> {
-        self.keys.save(delta, |record, delta| {
+    pub fn restore(&mut self, state: &mut OperatorState) -> Result<()> {
+        let records = self.keys.restore(state, if self.side == 0 { "left " } else { "right " })?;
+        self.load(&records)?;
+        self.keys.end_restore();
+        Ok(())
+    }
+
+    pub fn evict(&mut self) -> Result<()> {
+        self.save()?;
+        self.rows.clear();
+        self.keys.evict()
+    }
+
+    pub fn save(&mut self) -> Result<()> {
+        self.keys.save(|record, delta| {
             self.rows.save(record, delta);
             Ok(())
         })

@@ -11,14 +11,15 @@ use ticklane_core::batch::ChangeBatch;
 use ticklane_core::codec::{decode, prefix};
 use ticklane_core::expr::Compiler;
 use ticklane_core::plan::JoinSide;
-use ticklane_core::{Result, bail, plan};
-use ticklane_storage::state::{Delta, StateRecord};
+use ticklane_core::{Result, Timestamp, bail, plan};
+use ticklane_storage::state::OperatorState;
 
 use super::arrangement::SharedArrangement;
+use super::cold_matches::ColdMatches;
 use super::emit::{BATCH_BYTES_MAX, BATCH_ROWS_MAX, bounded_chunks};
 use super::expiring_side::ExpiringSide;
 use super::stateless::Predicate;
-use super::trace::{TraceCursor, Update, encode_batches, sorted_updates, updates_of};
+use super::trace::{TraceBatch, TraceCursor, Update, encode_batches, sorted_updates, updates_of};
 use crate::operator::{Inputs, Operator, OperatorContext};
 
 /// How a join keeps the rows of one input.
@@ -47,6 +48,13 @@ struct Pairs<'a> {
     bytes: usize,
 }
 
+/// The rows of an arranged side, as they were before the time `end`.
+struct OtherSide<'a> {
+    trace: &'a [TraceBatch],
+    cold: &'a ColdMatches,
+    end: u64,
+}
+
 /// Decodes one side of some pairs. A row with many matches is repeated in a run, and is decoded only once.
 fn decode_runs(types: &[DataType], mut rows: Vec<&[u8]>) -> Result<Vec<ArrayRef>> {
     let runs = || rows.chunk_by(|a, b| std::ptr::eq(*a, *b));
@@ -60,6 +68,7 @@ fn decode_runs(types: &[DataType], mut rows: Vec<&[u8]>) -> Result<Vec<ArrayRef>
 
 pub(super) struct Join {
     key_types: Vec<DataType>,
+    key_groups: usize,
     /// The types of the columns of each side.
     types: [Vec<DataType>; 2],
     sides: [JoinSideState; 2],
@@ -89,6 +98,7 @@ impl Join {
         };
         Ok(Self {
             key_types: inputs[0].types[..plan.keys].to_vec(),
+            key_groups,
             sides: [side(0)?, side(1)?],
             types: inputs.map(|input| input.types),
             filter: plan.filter.as_ref().map(|filter| Predicate::new(filter, output, compiler)).transpose()?,
@@ -131,14 +141,38 @@ impl Join {
         end: u64,
         cx: &mut OperatorContext<'_>,
     ) -> Result<Vec<bool>> {
-        let other = &self.sides[1 - side];
-        let trace = match other {
-            JoinSideState::Arranged(arrangement) => arrangement.borrow().batches(),
-            _ => Vec::new(),
+        let (trace, runs) = match &self.sides[1 - side] {
+            JoinSideState::Arranged(arrangement) => (arrangement.borrow().batches(), arrangement.borrow().cold_rows()),
+            _ => (Vec::new(), None),
         };
-        let mut cursor = TraceCursor::new(&trace);
-        let mut pairs = Pairs::default();
         let mut matched = vec![false; updates.len()];
+        let mut start = 0;
+        while start < updates.len() {
+            let (cold, count) = match &runs {
+                Some(runs) => ColdMatches::fetch(runs, &self.key_types, self.key_groups, &updates[start..])?,
+                None => (ColdMatches::default(), updates.len()),
+            };
+            let part = start..start + count;
+            start = part.end;
+            let other = OtherSide { trace: &trace, cold: &cold, end };
+            self.probe_part(side, &updates[part.clone()], other, &mut matched[part], cx).await?;
+            cx.yield_if_due().await;
+        }
+        Ok(matched)
+    }
+
+    async fn probe_part(
+        &self,
+        side: usize,
+        updates: &[Update<'_>],
+        OtherSide { trace, cold, end }: OtherSide<'_>,
+        matched: &mut [bool],
+        cx: &mut OperatorContext<'_>,
+    ) -> Result<()> {
+        let other = &self.sides[1 - side];
+        let mut cursor = TraceCursor::new(trace);
+        let mut cold = cold.by_key();
+        let mut pairs = Pairs::default();
         // The other side's rows for the key that was looked up last.
         let mut last_key = None;
         let mut found = Vec::new();
@@ -147,6 +181,7 @@ impl Join {
                 let key = prefix(&self.key_types, row)?;
                 last_key = Some(key);
                 found.clear();
+                found.extend(cold.next().into_iter().flatten());
                 match other {
                     JoinSideState::Expiring(expiring) => expiring.find(key, &mut found),
                     _ => cursor.find(sort_key, key, end, &mut found),
@@ -159,13 +194,12 @@ impl Join {
                 pairs.updates.push(index);
                 pairs.bytes += row.len() + other_row.len();
                 if pairs.diffs.len() == BATCH_ROWS_MAX || pairs.bytes > BATCH_BYTES_MAX {
-                    self.emit_pairs(std::mem::take(&mut pairs), &mut matched, cx).await?;
+                    self.emit_pairs(std::mem::take(&mut pairs), matched, cx).await?;
                     cx.yield_if_due().await;
                 }
             }
         }
-        self.emit_pairs(pairs, &mut matched, cx).await?;
-        Ok(matched)
+        self.emit_pairs(pairs, matched, cx).await
     }
 
     /// Emits the left rows that have no match, with NULL on the right.
@@ -201,6 +235,11 @@ impl Operator for Join {
         };
         let updates = [updates(0)?, updates(1)?];
         let tick = u64::from(cx.tick.time);
+        for side in &mut self.sides {
+            if let JoinSideState::Expiring(expiring) = side {
+                updates.iter().try_for_each(|updates| expiring.fetch(&self.key_types, updates))?;
+            }
+        }
 
         // The side with more changes goes second, where a row that this very tick would free need not be kept at all.
         let is_lookup = matches!(self.sides[0], JoinSideState::Stateless);
@@ -222,12 +261,20 @@ impl Operator for Join {
         self.expiring_sides().try_for_each(|expiring| expiring.expire(expiring.clock(cx.tick)))
     }
 
-    fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
-        self.expiring_sides().try_for_each(|expiring| expiring.restore(records))
+    fn restore(&mut self, state: &mut OperatorState) -> Result<()> {
+        self.expiring_sides().try_for_each(|expiring| expiring.restore(state))
     }
 
-    fn save(&mut self, delta: &mut Delta) -> Result<()> {
-        self.expiring_sides().try_for_each(|expiring| expiring.save(delta))
+    fn save(&mut self) -> Result<()> {
+        self.expiring_sides().try_for_each(ExpiringSide::save)
+    }
+
+    fn can_evict(&self) -> bool {
+        true
+    }
+
+    fn evict(&mut self, _: Timestamp) -> Result<()> {
+        self.expiring_sides().try_for_each(ExpiringSide::evict)
     }
 
     /// An arrangement counts for the operator that fills it.

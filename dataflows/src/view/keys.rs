@@ -2,20 +2,33 @@
 //!
 //! What an operator keeps for a key lives in its own columns, at the key's slot. It is saved in one or more *sections*.
 //! Each is a record whose key is the section's number, in two bytes, and then the encoded key.
+//!
+//! Where rows are routed by only the first columns of the key, those name a *partition*, whose keys are fetched together. It
+//! has a record of its own, in the last section, with an entry for the rest of each key.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
 
 use arrow_schema::DataType;
+use bytes::Bytes;
 use ticklane_core::catalog::CollectionId;
 use ticklane_core::codec::{prefix, read_time};
 use ticklane_core::placement::KeyGroup;
 use ticklane_core::plan::StateCleanup;
 use ticklane_core::{Result, bail};
-use ticklane_storage::state::{Delta, DirtyKey, KeyHash, KeyedState, Slot, StateRecord};
+use ticklane_storage::run::RunsSnapshot;
+use ticklane_storage::state::{Delta, DirtyKey, KeyHash, KeyedState, OperatorState, Slot, StateRecord};
 
 use super::blob::Blob;
 use crate::operator::TickContext;
+
+const PARTITION_SECTION: u16 = u16::MAX;
+
+fn write_record_key(section: u16, key: &[u8], into: &mut Vec<u8>) {
+    into.clear();
+    into.extend(section.to_be_bytes());
+    into.extend_from_slice(key);
+}
 
 /// The key group of an encoded key. It decides both where rows go and which worker restores saved state.
 #[inline]
@@ -36,7 +49,7 @@ pub(super) struct SectionRecord<'a> {
     pub section: u16,
     pub group: KeyGroup,
     pub key: &'a [u8],
-    /// Whether an earlier checkpoint may have entries in this record.
+    /// Whether the runs may have entries in this record.
     pub was_saved: bool,
 }
 
@@ -56,7 +69,7 @@ impl KeyTable {
         Self { state: KeyedState::default(), key_groups, sections, routed_by, slot_count: 0, heap_bytes: 0 }
     }
 
-    /// The number of keys.
+    /// The number of keys in memory.
     pub fn len(&self) -> usize {
         self.state.len()
     }
@@ -130,39 +143,141 @@ impl KeyTable {
         Ok(())
     }
 
-    /// Removes the timers that are before `clock`, and returns their slots.
+    /// Removes the timers in memory that are before `clock`, and returns their slots.
     pub fn pop_due(&mut self, clock: i64) -> Vec<Slot> {
         self.state.event_timers.pop_while(|deadline| deadline < clock)
     }
 
-    /// Clears the records of removed keys, and calls `write` for each section of each dirty key.
-    pub fn save(
-        &mut self,
-        delta: &mut Delta,
-        mut write: impl FnMut(SectionRecord<'_>, &mut Delta) -> Result<()>,
-    ) -> Result<()> {
-        if delta.is_whole() {
-            self.state.forget_saved();
+    /// Takes a batch of the stored timers that are before `clock`, and returns their keys, or `None` if there are no more.
+    ///
+    /// The operator must load those keys, and then call [`renew_timers`](Self::renew_timers).
+    pub fn take_stored_timers(&mut self, clock: i64) -> Result<Option<Vec<Bytes>>> {
+        let timers = &mut self.state.event_timers;
+        let Some(last) = clock.checked_sub(1).filter(|&last| timers.has_stored_up_to(last)) else { return Ok(None) };
+        Ok(Some(timers.take_stored(last, false)?.0))
+    }
+
+    pub fn renew_timers(&mut self, keys: &[Bytes]) {
+        for key in keys {
+            if let Some(slot) = self.find(key) {
+                self.state.event_timers.renew(slot);
+            }
         }
+    }
+
+    /// Clears the records of removed keys, and calls `write` for each section of each dirty key.
+    pub fn save(&mut self, mut write: impl FnMut(SectionRecord<'_>, &mut Delta) -> Result<()>) -> Result<()> {
+        let Self { state, key_groups, sections, routed_by, .. } = self;
+        let encode_key = |key: &Blob, hash: KeyHash, into: &mut Vec<u8>| {
+            into.extend_from_slice(key);
+            Ok(match &routed_by {
+                Some(types) => key_group_of(prefix(types, key)?, *key_groups),
+                None => hash.key_group(*key_groups),
+            })
+        };
         let mut record_key = Vec::new();
-        self.state.save(|DirtyKey { key, hash, live, was_saved }| {
-            let group = match &self.routed_by {
-                Some(types) => key_group_of(prefix(types, key)?, self.key_groups),
-                None => hash.key_group(self.key_groups),
-            };
-            for section in self.sections.clone() {
-                record_key.clear();
-                record_key.extend(section.to_be_bytes());
-                record_key.extend_from_slice(key);
-                match live {
-                    Some((slot, _)) => {
-                        write(SectionRecord { slot, section, group, key: &record_key, was_saved }, delta)?
-                    }
+        state.save(encode_key, |DirtyKey { key, group, live, was_saved, .. }, delta| {
+            let slot = live.map(|(slot, _)| slot);
+            for section in sections.clone() {
+                write_record_key(section, key, &mut record_key);
+                match slot {
+                    Some(slot) => write(SectionRecord { slot, section, group, key: &record_key, was_saved }, delta)?,
                     None => delta.clear(group, &record_key),
+                }
+            }
+            if let Some(types) = &routed_by {
+                let (partition, rest) = key.split_at(prefix(types, key)?.len());
+                write_record_key(PARTITION_SECTION, partition, &mut record_key);
+                match slot {
+                    Some(_) if was_saved => {}
+                    Some(_) => delta.put(group, &record_key, rest, &[]),
+                    None => delta.remove(group, &record_key, rest),
                 }
             }
             Ok(())
         })
+    }
+
+    /// Drops all keys from memory. It must have been saved just before, and the operator must empty its columns.
+    pub fn evict(&mut self) -> Result<()> {
+        (self.slot_count, self.heap_bytes) = (0, 0);
+        self.state.evict()
+    }
+
+    /// Opens its runs under a name. The operator must load the records that this returns, and then call
+    /// [`end_restore`](Self::end_restore).
+    pub fn restore(&mut self, state: &mut OperatorState, name: &str) -> Result<Vec<StateRecord>> {
+        let mut records = self.state.restore(state, name)?;
+        // In format 1 the two sides of a join share their records.
+        records.retain(|record| self.parse(record).is_some());
+        Ok(records)
+    }
+
+    pub fn end_restore(&mut self) {
+        self.state.end_restore();
+    }
+
+    /// Whether some keys may be only in the runs.
+    #[inline]
+    pub fn has_cold_keys(&self) -> bool {
+        self.state.has_cold_keys()
+    }
+
+    /// The records of those of some keys that are only in the runs, for the operator to load.
+    ///
+    /// If there are partitions, a key stands for all keys of its partition, and may have just that partition's columns.
+    pub fn fetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) -> Result<Vec<StateRecord>> {
+        let Some(runs) = self.state.runs_to_fetch_from() else { return Ok(Vec::new()) };
+        let mut wanted = Vec::new();
+        for key in keys {
+            let key = self.routed_by.as_ref().map_or(Ok(key), |types| prefix(types, key))?;
+            if self.routed_by.is_some() || self.is_missing(key) {
+                wanted.push((key_group_of(key, self.key_groups), key));
+            }
+        }
+        // In order, neighbours find the same pages in the cache.
+        wanted.sort_unstable();
+        wanted.dedup();
+        let (mut records, mut record_key) = (Vec::new(), Vec::new());
+        for (group, key) in wanted {
+            if self.routed_by.is_none() {
+                self.fetch_key(&runs, group, key, &mut record_key, &mut records)?;
+                continue;
+            }
+            write_record_key(PARTITION_SECTION, key, &mut record_key);
+            for (rest, _) in runs.get(group, &record_key)?.map(|record| record.entries).unwrap_or_default() {
+                let key = [key, &rest].concat();
+                if self.is_missing(&key) {
+                    self.fetch_key(&runs, group, &key, &mut record_key, &mut records)?;
+                }
+            }
+        }
+        Ok(records)
+    }
+
+    /// Whether only the runs can tell if a key exists.
+    fn is_missing(&self, key: &[u8]) -> bool {
+        let hash = KeyHash::of(key);
+        self.state.find(hash, key).is_none() && !self.state.was_removed(hash, key)
+    }
+
+    fn fetch_key(
+        &self,
+        runs: &RunsSnapshot,
+        group: KeyGroup,
+        key: &[u8],
+        record_key: &mut Vec<u8>,
+        records: &mut Vec<StateRecord>,
+    ) -> Result<()> {
+        for section in self.sections.clone() {
+            write_record_key(section, key, record_key);
+            match runs.get(group, record_key)? {
+                // A key that exists has its first section.
+                None if section == self.sections.start => break,
+                record => records.extend(record),
+            }
+        }
+        Ok(())
     }
 
     /// The section and key of a saved record, if it is one of this table's sections.
@@ -172,19 +287,17 @@ impl KeyTable {
         self.sections.contains(&section).then_some((section, key))
     }
 
-    /// Whether a saved record is one of this table's sections.
-    pub fn owns(&self, record: &StateRecord) -> bool {
-        self.parse(record).is_some()
-    }
-
-    /// Adds the key of a saved record, and returns its slot and the record's section.
-    pub fn restore(&mut self, record: &StateRecord) -> Result<(Slot, u16)> {
+    /// Adds the key of a record, and returns its slot and the record's section. The operator must fill its columns, set
+    /// the key's timer, and then call [`mark_loaded`](Self::mark_loaded).
+    pub fn insert_record(&mut self, record: &StateRecord) -> Result<(Slot, u16)> {
         let Some((section, key)) = self.parse(record) else {
             bail!(Damaged, "a saved record does not belong to its operator")
         };
-        let (slot, _) = self.find_or_insert(key);
-        self.state.mark_restored(slot);
-        Ok((slot, section))
+        Ok((self.find_or_insert(key).0, section))
+    }
+
+    pub fn mark_loaded(&mut self, slot: Slot) {
+        self.state.mark_loaded(slot);
     }
 
     pub fn size_in_bytes(&self) -> usize {

@@ -21,6 +21,7 @@ mod aggregator;
 mod arrangement;
 mod blob;
 mod build;
+mod cold_matches;
 mod emit;
 mod exact_sum;
 mod expiring_side;

@@ -177,6 +177,11 @@ impl Multisets {
         self.entry_bytes -= set.entries.iter().map(|(value, _)| entry_bytes(value)).sum::<usize>();
     }
 
+    /// Frees all multisets.
+    pub fn clear(&mut self) {
+        (self.sets, self.entry_bytes) = (Vec::new(), 0);
+    }
+
     /// Exchanges the multisets of two slots.
     pub fn swap(&mut self, one: Slot, other: Slot) {
         self.sets.swap(one as usize, other as usize);
@@ -215,16 +220,20 @@ impl Multisets {
     }
 }
 
-/// Saves how many times an entry is there. Once, which is usual, takes no bytes.
-pub(super) fn save_count(delta: &mut Delta, group: KeyGroup, key: &[u8], entry: &[u8], count: i64) {
+/// Saves how many times an entry is there.
+fn save_count(delta: &mut Delta, group: KeyGroup, key: &[u8], entry: &[u8], count: i64) {
     match count {
         0 => delta.remove(group, key, entry),
-        1 => delta.put(group, key, entry, &[]),
-        _ => delta.put(group, key, entry, &count.to_le_bytes()),
+        _ => delta.put(group, key, entry, count_bytes(&count.to_le_bytes())),
     }
 }
 
-/// Reads what [`save_count`] wrote.
+/// How a count in little-endian bytes is saved. Once, which is usual, takes no bytes.
+pub(super) fn count_bytes(count: &[u8; 8]) -> &[u8] {
+    if *count == 1_i64.to_le_bytes() { &[] } else { count }
+}
+
+/// Reads what [`count_bytes`] gave.
 pub(super) fn restore_count(bytes: &[u8]) -> Result<i64> {
     match bytes.try_into() {
         Ok(count) => Ok(i64::from_le_bytes(count)),

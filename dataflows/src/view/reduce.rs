@@ -20,7 +20,7 @@ use ticklane_core::message::write_msgpack;
 use ticklane_core::placement::WorkerPlacement;
 use ticklane_core::schema::bisect_errors;
 use ticklane_core::{Result, Timestamp, bail, plan};
-use ticklane_storage::state::{Delta, Slot, StateRecord};
+use ticklane_storage::state::{OperatorState, Slot, StateRecord};
 
 use super::accumulators::decode_next;
 use super::aggregator::Aggregator;
@@ -100,6 +100,7 @@ pub(super) struct Reduce {
     output: SchemaRef,
     key_schema: SchemaRef,
     key_types: Vec<DataType>,
+    input_types: Vec<DataType>,
     /// Whether there are no keys, and the one group is this worker's. That group exists even with no rows.
     has_global_group: bool,
     /// The tick that creates the view, and so the global group.
@@ -139,6 +140,7 @@ impl Reduce {
             output: output.clone(),
             key_schema: Arc::new(output.project(&(0..plan.keys).collect::<Vec<_>>())?),
             key_types,
+            input_types,
             has_global_group: plan.keys == 0 && layout.worker_of_group(key_group_of(&[], layout.key_groups)) == worker,
             created,
             groups: Groups { keys, marks: Vec::new(), updated: Vec::new(), created: Vec::new() },
@@ -277,6 +279,7 @@ impl Reduce {
     /// Applies what the workers have [added up](super::partial_reduce) themselves.
     fn apply_totals(&mut self, totals: &ChangeBatch, cx: &mut OperatorContext<'_>) -> Result<()> {
         let [keys, accumulators] = [0, 1].map(|column| totals.columns()[column].as_binary::<i32>());
+        self.fetch(keys.iter().flatten())?;
         let updated_before = self.groups.updated.len();
         let slots: Vec<_> = keys.iter().flatten().map(|key| self.groups.slot_to_change(key)).collect();
         self.take_old_results(updated_before, cx)?;
@@ -296,6 +299,11 @@ impl Reduce {
 
     /// Applies some of a tick's changes.
     fn apply(&mut self, batches: &[ChangeBatch], cx: &mut OperatorContext<'_>) -> Result<()> {
+        if self.groups.keys.has_cold_keys() {
+            let routed_by = self.plan.keys - if self.sessions.is_some() { 2 } else { 0 };
+            let keys = batches.iter().map(|batch| encode(&batch.columns()[..routed_by], batch.len()));
+            self.fetch(keys.collect::<Result<Vec<_>>>()?.iter().flat_map(Encoded::iter))?;
+        }
         let updated_before = self.groups.updated.len();
         let mut moves = Vec::new();
         let slots = self.assign_slots(batches, &mut moves)?;
@@ -339,17 +347,46 @@ impl Reduce {
     /// Frees the groups that can no longer change. If results are emitted on close, it emits them first.
     fn fire_timers(&mut self, cx: &mut OperatorContext<'_>) -> Result<()> {
         let Some(cleanup) = &self.plan.cleanup else { return Ok(()) };
-        let closed = self.groups.keys.pop_due(clock(cx.tick, &cleanup.streams));
-        if cleanup.emits_on_close {
-            let results = self.results(&closed, 1, cx)?;
-            let all = (0..results.slots.len() as u32).collect();
-            self.emit(results, all, 1, cx)?;
+        let (clock, emits_on_close) = (clock(cx.tick, &cleanup.streams), cleanup.emits_on_close);
+        loop {
+            let closed = self.groups.keys.pop_due(clock);
+            if emits_on_close {
+                let results = self.results(&closed, 1, cx)?;
+                let all = (0..results.slots.len() as u32).collect();
+                self.emit(results, all, 1, cx)?;
+            }
+            closed.into_iter().try_for_each(|slot| self.remove(slot))?;
+            let Some(keys) = self.groups.keys.take_stored_timers(clock)? else { return Ok(()) };
+            self.fetch(keys.iter().map(|key| &key[..]))?;
+            self.groups.keys.renew_timers(&keys);
         }
-        closed.into_iter().try_for_each(|slot| self.remove(slot))
     }
 
-    /// Restores section 0 of a group.
-    fn restore_accumulators(&mut self, slot: Slot, record: &StateRecord) -> Result<()> {
+    /// Loads those of these groups that are not in memory. Sessions are loaded a partition at a time.
+    fn fetch<'a>(&mut self, keys: impl Iterator<Item = &'a [u8]>) -> Result<()> {
+        let unloaded =
+            keys.filter(|key| !self.sessions.as_ref().is_some_and(|sessions| sessions.has_partition_of(key)));
+        let records = self.groups.keys.fetch(unloaded)?;
+        self.load(&records)
+    }
+
+    fn load(&mut self, records: &[StateRecord]) -> Result<()> {
+        for record in records {
+            let (slot, section) = self.groups.keys.insert_record(record)?;
+            self.grow();
+            if section == 0 {
+                self.load_accumulators(slot, record)?;
+            } else if let Some(multisets) = self.aggregators[self.with_multisets[usize::from(section) - 1]].multisets()
+            {
+                multisets.restore(slot, &record.entries)?;
+            }
+            self.groups.keys.mark_loaded(slot);
+        }
+        Ok(())
+    }
+
+    /// Loads section 0 of a group.
+    fn load_accumulators(&mut self, slot: Slot, record: &StateRecord) -> Result<()> {
         let [(_, bytes)] = &record.entries[..] else { bail!(Damaged, "a group's saved totals are missing") };
         let mut bytes = &bytes[..];
         let row_count = decode_next(&mut bytes)?;
@@ -392,23 +429,33 @@ impl Operator for Reduce {
         self.sessions.is_none()
     }
 
-    fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
-        for record in records {
-            let (slot, section) = self.groups.keys.restore(record)?;
-            self.grow();
-            if section == 0 {
-                self.restore_accumulators(slot, record)?;
-            } else if let Some(multisets) = self.aggregators[self.with_multisets[usize::from(section) - 1]].multisets()
-            {
-                multisets.restore(slot, &record.entries)?;
-            }
-        }
+    fn restore(&mut self, state: &mut OperatorState) -> Result<()> {
+        let records = self.groups.keys.restore(state, "")?;
+        self.load(&records)?;
+        self.groups.keys.end_restore();
         Ok(())
     }
 
-    fn save(&mut self, delta: &mut Delta) -> Result<()> {
+    fn can_evict(&self) -> bool {
+        true
+    }
+
+    fn evict(&mut self, _: Timestamp) -> Result<()> {
+        // The groups that a tick has changed are needed at its end.
+        if !self.groups.updated.is_empty() || !self.groups.created.is_empty() {
+            return Ok(());
+        }
+        self.save()?;
+        let result_types = data_types(&self.output).split_off(self.plan.keys);
+        self.aggregators = Aggregator::all_of(&self.plan, &self.input_types, &result_types)?;
+        (self.groups.marks, self.row_counts) = (Vec::new(), Vec::new());
+        self.sessions.iter_mut().for_each(Sessions::clear);
+        self.groups.keys.evict()
+    }
+
+    fn save(&mut self) -> Result<()> {
         let mut bytes = Vec::new();
-        self.groups.keys.save(delta, |record, delta| {
+        self.groups.keys.save(|record, delta| {
             let section = usize::from(record.section);
             if section == 0 {
                 bytes.clear();
@@ -416,7 +463,7 @@ impl Operator for Reduce {
                 for accumulator in self.aggregators.iter_mut().filter_map(Aggregator::accumulator) {
                     accumulator.write(record.slot, &mut bytes)?;
                 }
-                delta.put(record.group, record.key, &[], &bytes);
+                delta.replace(record.group, record.key, &bytes);
             } else if let Some(multisets) = self.aggregators[self.with_multisets[section - 1]].multisets() {
                 multisets.save(record, delta);
             }

@@ -49,6 +49,16 @@ impl Sessions {
         Self { gap, partition_types, partitions: KeyTable::new(1, 0..0, None), open: Vec::new() }
     }
 
+    /// Forgets all sessions, as their groups have been evicted.
+    pub fn clear(&mut self) {
+        *self = Self::new(self.gap, std::mem::take(&mut self.partition_types));
+    }
+
+    /// Whether the partition that a key starts with is in memory, and so all its sessions.
+    pub fn has_partition_of(&self, key: &[u8]) -> bool {
+        prefix(&self.partition_types, key).is_ok_and(|partition| self.partitions.find(partition).is_some())
+    }
+
     #[inline]
     fn partition(&mut self, key: &[u8]) -> Slot {
         let (partition, _) = self.partitions.find_or_insert(key);
@@ -129,7 +139,7 @@ impl Sessions {
         Ok(())
     }
 
-    /// Adds the session of a restored group.
+    /// Adds the session of a group that has been loaded.
     pub fn restore(&mut self, key: &[u8], slot: Slot) -> Result<()> {
         let (partition, times) = key.split_at(prefix(&self.partition_types, key)?.len());
         let (Some(start), Some(end)) = (read_time(&[], times)?, read_time(&[DataType::Int64], times)?) else {

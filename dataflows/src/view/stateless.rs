@@ -98,17 +98,16 @@ impl Operator for Map {
             // A function refuses to make too much at once, so bisection also cuts large results into batches.
             let input = batch.rows.clone();
             let compute = |rows: Range<usize>| map_rows(columns, &input.slice(rows.start, rows.len()), output);
+            let mut failed = Vec::new();
             for (rows, result) in bisect(batch.len(), compute) {
                 match result {
-                    Ok(mapped) if rows.len() == batch.len() => {
-                        cx.emit(batch.with_columns(output, mapped)?);
-                        break;
-                    }
+                    Ok(mapped) if rows.len() == batch.len() => cx.emit(batch.clone().with_columns(output, mapped)?),
                     Ok(mapped) => cx.emit(batch.slice(rows).with_columns(output, mapped)?),
-                    Err(error) => emit_failures(&batch, &[(rows.start, error)], cx)?,
+                    Err(error) => failed.push((rows.start, error)),
                 }
                 cx.yield_if_due().await;
             }
+            emit_failures(&batch, &failed, cx)?;
             cx.yield_if_due().await;
         }
         Ok(())

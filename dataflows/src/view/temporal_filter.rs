@@ -6,12 +6,12 @@
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use ticklane_core::codec::{TIME_BYTES, encode, read_time};
-use ticklane_core::{Result, bail, plan};
-use ticklane_storage::state::{Delta, Slot, StateRecord};
+use ticklane_core::{Result, Timestamp, bail, plan};
+use ticklane_storage::state::{OperatorState, Slot, StateRecord};
 
 use super::emit::emit_encoded;
 use super::keys::{KeyTable, clock};
-use super::multisets::{restore_count, save_count};
+use super::multisets::{count_bytes, restore_count};
 use crate::operator::{Inputs, Operator, OperatorContext};
 
 pub(super) struct TemporalFilter {
@@ -47,12 +47,28 @@ impl TemporalFilter {
     /// Shows or retracts the rows that the clock has passed, and forgets them.
     fn fire_timers(&mut self, clock: i64, cx: &mut OperatorContext<'_>) -> Result<()> {
         let sign = if self.plan.appears_when_due { 1 } else { -1 };
-        let slots = self.rows.pop_due(clock);
-        let change = |&slot: &Slot| (&self.rows.key(slot)[TIME_BYTES..], sign * self.counts[slot as usize]);
-        emit_encoded(&self.output, &slots.iter().map(change).collect::<Vec<_>>(), cx)?;
-        for slot in slots {
-            self.counts[slot as usize] = 0;
-            self.rows.remove(slot);
+        loop {
+            let slots = self.rows.pop_due(clock);
+            let change = |&slot: &Slot| (&self.rows.key(slot)[TIME_BYTES..], sign * self.counts[slot as usize]);
+            emit_encoded(&self.output, &slots.iter().map(change).collect::<Vec<_>>(), cx)?;
+            for slot in slots {
+                self.counts[slot as usize] = 0;
+                self.rows.remove(slot);
+            }
+            let Some(rows) = self.rows.take_stored_timers(clock)? else { return Ok(()) };
+            self.load(&self.rows.fetch(rows.iter().map(|row| &row[..]))?)?;
+            self.rows.renew_timers(&rows);
+        }
+    }
+
+    fn load(&mut self, records: &[StateRecord]) -> Result<()> {
+        for record in records {
+            let [(_, count)] = &record.entries[..] else { bail!(Damaged, "a saved row has no count") };
+            let (slot, _) = self.rows.insert_record(record)?;
+            self.counts.resize(self.rows.slot_count(), 0);
+            self.counts[slot as usize] = restore_count(count)?;
+            self.rows.set_timer(slot, self.deadline(self.rows.key(slot))?);
+            self.rows.mark_loaded(slot);
         }
         Ok(())
     }
@@ -65,7 +81,9 @@ impl Operator for TemporalFilter {
         self.fire_timers(clock, cx)?;
         for batch in inputs.batches()? {
             let mut visible = Vec::new();
-            for (number, row) in encode(batch.columns(), batch.len())?.iter().enumerate() {
+            let rows = encode(batch.columns(), batch.len())?;
+            self.load(&self.rows.fetch(rows.iter())?)?;
+            for (number, row) in rows.iter().enumerate() {
                 let Some(deadline) = self.deadline(row)? else { continue };
                 let has_passed = deadline < clock;
                 if !has_passed {
@@ -83,20 +101,28 @@ impl Operator for TemporalFilter {
         Ok(())
     }
 
-    fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
-        for record in records {
-            let [(_, count)] = &record.entries[..] else { bail!(Damaged, "a saved row has no count") };
-            let (slot, _) = self.rows.restore(record)?;
-            self.add(slot, self.deadline(self.rows.key(slot))?, restore_count(count)?);
-        }
+    fn restore(&mut self, state: &mut OperatorState) -> Result<()> {
+        let records = self.rows.restore(state, "")?;
+        self.load(&records)?;
+        self.rows.end_restore();
         Ok(())
     }
 
-    fn save(&mut self, delta: &mut Delta) -> Result<()> {
-        self.rows.save(delta, |record, delta| {
-            save_count(delta, record.group, record.key, &[], self.counts[record.slot as usize]);
+    fn save(&mut self) -> Result<()> {
+        self.rows.save(|record, delta| {
+            delta.replace(record.group, record.key, count_bytes(&self.counts[record.slot as usize].to_le_bytes()));
             Ok(())
         })
+    }
+
+    fn can_evict(&self) -> bool {
+        true
+    }
+
+    fn evict(&mut self, _: Timestamp) -> Result<()> {
+        self.save()?;
+        self.counts = Vec::new();
+        self.rows.evict()
     }
 
     fn size_in_bytes(&self) -> usize {

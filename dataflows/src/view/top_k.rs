@@ -14,8 +14,8 @@ use hashbrown::HashMap;
 use ticklane_core::batch::{ChangeBatch, select_rows};
 use ticklane_core::codec::{Encoded, decode, encode, encode_sorted};
 use ticklane_core::plan::Ranking;
-use ticklane_core::{Result, plan};
-use ticklane_storage::state::{Delta, Slot, StateRecord};
+use ticklane_core::{Result, Timestamp, plan};
+use ticklane_storage::state::{OperatorState, Slot, StateRecord};
 
 use super::blob::Blob;
 use super::emit::{bounded_chunks, data_types};
@@ -177,6 +177,7 @@ impl TopK {
         let (key_columns, rest) = batch.columns().split_at(self.plan.keys);
         let (other_columns, sort_columns) = rest.split_at(self.other_types.len());
         let keys = encode(key_columns, batch.len())?;
+        self.load(&self.keys.fetch(keys.iter())?)?;
         let sort_keys = encode_sorted(sort_columns, &self.plan.order, batch.len())?;
         let slots = keys.iter().map(|key| self.find_or_insert(key)).collect::<Result<Vec<_>>>()?;
         let rows = self.candidates(&slots, &sort_keys);
@@ -252,17 +253,33 @@ impl TopK {
     /// Frees the keys that can no longer change. If results are emitted on close, it emits them first.
     fn fire_timers(&mut self, cx: &mut OperatorContext<'_>) -> Result<()> {
         let Some(cleanup) = &self.plan.cleanup else { return Ok(()) };
-        let closed = self.keys.pop_due(clock(cx.tick, &cleanup.streams));
-        if cleanup.emits_on_close {
-            let mut results = Vec::new();
-            for &slot in &closed {
-                self.visit_result(slot, |row, count| results.push((row, count)));
+        let (clock, emits_on_close) = (clock(cx.tick, &cleanup.streams), cleanup.emits_on_close);
+        loop {
+            let closed = self.keys.pop_due(clock);
+            if emits_on_close {
+                let mut results = Vec::new();
+                for &slot in &closed {
+                    self.visit_result(slot, |row, count| results.push((row, count)));
+                }
+                self.emit(&results, cx)?;
             }
-            self.emit(&results, cx)?;
+            for slot in closed {
+                self.remove(slot);
+            }
+            let Some(keys) = self.keys.take_stored_timers(clock)? else { return Ok(()) };
+            self.load(&self.keys.fetch(keys.iter().map(|key| &key[..]))?)?;
+            self.keys.renew_timers(&keys);
         }
-        for slot in closed {
-            self.remove(slot);
+    }
+
+    fn load(&mut self, records: &[StateRecord]) -> Result<()> {
+        for record in records {
+            let (slot, _) = self.keys.insert_record(record)?;
+            self.rows.restore(slot, &record.entries)?;
+            self.keys.set_cleanup_timer(slot, self.plan.cleanup.as_ref(), &self.key_types)?;
+            self.keys.mark_loaded(slot);
         }
+        self.is_changed.resize(self.keys.slot_count(), false);
         Ok(())
     }
 }
@@ -282,18 +299,26 @@ impl Operator for TopK {
         self.fire_timers(cx)
     }
 
-    fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
-        for record in records {
-            let (slot, _) = self.keys.restore(record)?;
-            self.rows.restore(slot, &record.entries)?;
-            self.keys.set_cleanup_timer(slot, self.plan.cleanup.as_ref(), &self.key_types)?;
-        }
-        self.is_changed.resize(self.keys.slot_count(), false);
+    fn restore(&mut self, state: &mut OperatorState) -> Result<()> {
+        let records = self.keys.restore(state, "")?;
+        self.load(&records)?;
+        self.keys.end_restore();
         Ok(())
     }
 
-    fn save(&mut self, delta: &mut Delta) -> Result<()> {
-        self.keys.save(delta, |record, delta| {
+    fn can_evict(&self) -> bool {
+        true
+    }
+
+    fn evict(&mut self, _: Timestamp) -> Result<()> {
+        self.save()?;
+        self.rows.clear();
+        self.is_changed = Vec::new();
+        self.keys.evict()
+    }
+
+    fn save(&mut self) -> Result<()> {
+        self.keys.save(|record, delta| {
             self.rows.save(record, delta);
             Ok(())
         })

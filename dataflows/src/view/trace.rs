@@ -120,6 +120,28 @@ pub(super) fn updates_of(batch: &TraceBatch) -> Vec<Update<'_>> {
     updates
 }
 
+/// Calls `visit` with each row of a batch whose differences up to the time `last` do not cancel, and their sum.
+pub(super) fn for_each_update(
+    batch: &TraceBatch,
+    last: u64,
+    mut visit: impl FnMut(&[u8], i64) -> Result<()>,
+) -> Result<()> {
+    let batch = &**batch;
+    let mut cursor = batch.cursor();
+    while cursor.key_valid(batch) {
+        while let Some(row) = cursor.get_val(batch) {
+            let mut sum = 0;
+            cursor.map_times(batch, |&time, diff| sum += if time <= last { *diff } else { 0 });
+            if sum != 0 {
+                visit(row, sum)?;
+            }
+            cursor.step_val(batch);
+        }
+        cursor.step_key(batch);
+    }
+    Ok(())
+}
+
 /// A batch of sorted and consolidated updates, all at one time.
 pub(super) fn build_batch(updates: &[Update<'_>], time: u64) -> TraceBatch {
     let mut storage = OrdValStorage::<Containers> {
@@ -155,10 +177,10 @@ impl<'a> TraceCursor<'a> {
         Self(batches.iter().map(|batch| ((**batch).cursor(), &**batch)).collect())
     }
 
-    /// Adds to `found` the rows with this key, as they were before the time `end`.
+    /// Adds to `found` the rows with this key, as they were before the time `end`. Retractions cancel rows that it has.
     #[inline]
     pub fn find(&mut self, sort_key: u64, key: &[u8], end: u64, found: &mut Vec<(&'a [u8], i64)>) {
-        let mut any_retracted = false;
+        let mut any_retracted = found.iter().any(|(_, count)| *count < 0);
         for (cursor, batch) in &mut self.0 {
             cursor.seek_key(batch, &sort_key);
             if cursor.get_key(batch) != Some(&sort_key) {
@@ -177,20 +199,5 @@ impl<'a> TraceCursor<'a> {
         if any_retracted {
             consolidate(found);
         }
-    }
-
-    /// How many times a row is there, at the latest time.
-    pub fn count(&mut self, sort_key: u64, row: &[u8]) -> i64 {
-        let mut count = 0;
-        for (cursor, batch) in &mut self.0 {
-            cursor.seek_key(batch, &sort_key);
-            if cursor.get_key(batch) == Some(&sort_key) {
-                cursor.seek_val(batch, row);
-                if cursor.get_val(batch) == Some(row) {
-                    cursor.map_times(batch, |_, diff| count += diff);
-                }
-            }
-        }
-        count
     }
 }

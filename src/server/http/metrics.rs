@@ -18,6 +18,7 @@ use super::HttpError;
 use crate::roles::Roles;
 use crate::server::status::{FailedViewReport, ProcessReport};
 use crate::supervisor::{Heartbeat, TaskState};
+use crate::worker::{CollectionReport, StorageReport};
 
 /// What the listener counts.
 #[derive(Debug)]
@@ -78,15 +79,30 @@ const COMPONENT_METRICS: [Metric<Heartbeat>; 4] = [
     }),
 ];
 
-const NODE_METRICS: [Metric<NodeMetrics>; 6] = [
+const NODE_METRICS: [Metric<NodeMetrics>; 8] = [
     counter("node_calls", "Calls of the node that have finished.", |it| Some(it.calls as f64)),
     counter("node_rows_in", "Rows that the node received.", |it| Some(it.rows_in as f64)),
     counter("node_rows_out", "Rows that the node emitted.", |it| Some(it.rows_out as f64)),
     counter("node_failures", "Rows on which the node failed.", |it| Some(it.failures as f64)),
     gauge("node_state_bytes", "Approximate memory of the node's state.", |it| Some(it.state_bytes as f64)),
+    gauge("node_stored_bytes", "Size of the files of the node's state.", |it| Some(it.stored_bytes as f64)),
+    counter("node_cache_misses", "Keys that the node looked for in those files.", |it| Some(it.cache_misses as f64)),
     gauge("node_busy_seconds", "Age of the node's oldest unfinished call.", |it| {
         Some(it.busy_for.unwrap_or_default().as_secs_f64())
     }),
+];
+
+const STORAGE_METRICS: [Metric<StorageReport>; 4] = [
+    gauge("worker_resident_bytes", "Resident memory of the process.", |it| Some(it.resident_bytes as f64)),
+    gauge("cache_page_bytes", "Memory of the cached index pages of runs.", |it| Some(it.page_bytes as f64)),
+    gauge("cache_disk_bytes", "Size of the files on the local disk.", |it| Some(it.disk_bytes as f64)),
+    counter("cache_fetches", "Reads that went to the store.", |it| Some(it.fetches as f64)),
+];
+
+const COLLECTION_METRICS: [Metric<CollectionReport>; 3] = [
+    gauge("collection_memory_bytes", "Approximate memory of the rows and their indexes.", |it| Some(it.bytes as f64)),
+    gauge("collection_cold_rows", "Rows that are only in files.", |it| Some(it.cold_rows as f64)),
+    counter("collection_cache_misses", "Keys that were looked for among those.", |it| Some(it.cache_misses as f64)),
 ];
 
 const VIEW_FAILED: Metric<FailedViewReport> =
@@ -118,6 +134,7 @@ impl<T> Metric<T> {
 struct Snapshot {
     report: ProcessReport,
     clients: ClientStats,
+    storage: Option<StorageReport>,
     failed_views: Vec<FailedViewReport>,
 }
 
@@ -132,6 +149,13 @@ impl Collector for Snapshot {
         for metric in NODE_METRICS {
             metric.encode(&mut encoder, &self.report.nodes, |it| Some(("node", it.name.as_str())))?;
         }
+        for metric in STORAGE_METRICS {
+            metric.encode(&mut encoder, self.storage.as_slice(), |_| None)?;
+        }
+        let collections = self.storage.as_ref().map_or(&[][..], |storage| &storage.collections);
+        for metric in COLLECTION_METRICS {
+            metric.encode(&mut encoder, collections, |it| Some(("collection", it.name.as_str())))?;
+        }
         VIEW_FAILED.encode(&mut encoder, &self.failed_views, |it| Some(("view", it.name.as_str())))
     }
 }
@@ -140,7 +164,8 @@ pub fn scrape(roles: &Roles, clients: ClientStats) -> Result<impl IntoResponse +
     let mut registry = Registry::with_prefix("ticklane");
     let generation = roles.worker_task.as_ref().and_then(|task| task.worker.current_generation());
     let failed_views = generation.map_or_else(Vec::new, |generation| FailedViewReport::list(&generation.catalog()));
-    registry.register_collector(Box::new(Snapshot { report: roles.report(), clients, failed_views }));
+    let storage = roles.worker_task.as_ref().and_then(|task| task.worker.storage_report());
+    registry.register_collector(Box::new(Snapshot { report: roles.report(), clients, storage, failed_views }));
     let mut body = String::new();
     text::encode(&mut body, &registry).map_err(|_| err!(Internal, "the metrics cannot be written"))?;
     Ok(([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], body))

@@ -1,4 +1,6 @@
 //! The files of a checkpoint, as its manifest describes them. These types are stored as JSON, by field name.
+//!
+//! The fields that have a default are those that format 1 lacks.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -8,7 +10,8 @@ use serde::{Deserialize, Serialize};
 use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::catalog::CollectionId;
 use ticklane_core::{ErrorKind, Result, Timestamp, bail};
-use ticklane_storage::table::{INDEXED_ROWS_MIN, RowId};
+use ticklane_storage::run::{RunFileLayout, RunSummary};
+use ticklane_storage::table::{ColumnBounds, INDEXED_ROWS_MIN, RowId};
 
 use crate::vectors::IndexParams;
 
@@ -84,9 +87,18 @@ impl CheckpointId {
 pub struct CheckpointFiles {
     /// The files of each shard.
     pub shards: Vec<ShardFiles>,
-    /// The state files of each node, by the node's name, oldest first.
+    /// In format 1, the state files of each operator, by its name, oldest first.
     pub nodes: BTreeMap<String, Vec<StateFile>>,
+    /// The runs of each operator, by its name.
+    #[serde(default)]
+    pub runs: BTreeMap<String, StoredParts>,
+    /// Further files that a worker still reads, such as for a long query. No restore needs them, but clean-up spares them.
+    #[serde(default)]
+    pub retained: Vec<String>,
 }
+
+/// The runs of each part of one operator's state.
+pub(crate) type StoredParts = BTreeMap<String, Vec<StoredRun>>;
 
 impl CheckpointFiles {
     /// Adds another worker's files.
@@ -95,6 +107,17 @@ impl CheckpointFiles {
         for (node, files) in other.nodes {
             self.nodes.entry(node).or_default().extend(files);
         }
+        for (node, parts) in other.runs {
+            for (part, runs) in parts {
+                self.runs.entry(node.clone()).or_default().entry(part).or_default().extend(runs);
+            }
+        }
+        self.retained.extend(other.retained);
+    }
+
+    /// The names of the operators that have state.
+    pub fn state_names(&self) -> impl Iterator<Item = &str> {
+        self.nodes.keys().chain(self.runs.keys()).map(String::as_str)
     }
 
     /// All the files. One that several workers use is listed several times.
@@ -112,7 +135,8 @@ impl CheckpointFiles {
     }
 
     fn state_files(&self) -> impl Iterator<Item = &StoredFile> {
-        self.nodes.values().flatten().map(|state| &state.file)
+        let runs = self.runs.values().flat_map(StoredParts::values).flatten();
+        self.nodes.values().flatten().map(|state| &state.file).chain(runs.flat_map(StoredRun::files))
     }
 }
 
@@ -133,12 +157,25 @@ pub struct ShardFiles {
     pub deletes: Vec<StoredFile>,
     /// Its vector indexes.
     pub indexes: Vec<IndexFile>,
+    /// The rows with lower ids were cold. A restore loads only the others.
+    #[serde(default)]
+    pub cold_end: RowId,
+    /// `keys` has the cold rows with lower ids.
+    #[serde(default)]
+    pub indexed_end: RowId,
+    /// The runs that find those rows by their keys.
+    #[serde(default)]
+    pub keys: Vec<StoredRun>,
 }
 
 impl ShardFiles {
-    /// Its segments and its files of deletes.
+    /// Its segments, its files of deletes, and the runs of its keys.
     pub(crate) fn files_of_rows(&self) -> impl Iterator<Item = &StoredFile> {
-        self.segments.iter().map(|segment| &segment.file).chain(&self.deletes)
+        self.segments
+            .iter()
+            .map(|segment| &segment.file)
+            .chain(&self.deletes)
+            .chain(self.keys.iter().flat_map(StoredRun::files))
     }
 }
 
@@ -156,6 +193,12 @@ pub struct SegmentFile {
     /// How many of those rows are still live.
     #[serde(rename = "living")]
     pub live_rows: usize,
+    /// The memory that one row takes, on average.
+    #[serde(default)]
+    pub row_bytes: usize,
+    /// The bounds of some columns, by which a scan can skip it.
+    #[serde(default)]
+    pub bounds: Vec<ColumnBounds>,
 }
 
 impl SegmentFile {
@@ -179,7 +222,35 @@ pub struct IndexFile {
     pub ids: Range<RowId>,
 }
 
-/// Changes to a node's state. After a rescale, several workers each use some key groups of one file.
+/// A sorted run. After a rescale, several workers each list some key groups of one.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StoredRun {
+    /// Its files, in key order.
+    pub files: Vec<StoredRunFile>,
+    /// What is known of it without reading it.
+    pub summary: RunSummary,
+    /// The key groups that are read from it.
+    pub groups: Vec<u32>,
+    /// Records with lower keys no longer count.
+    pub start: Vec<u8>,
+}
+
+impl StoredRun {
+    fn files(&self) -> impl Iterator<Item = &StoredFile> {
+        self.files.iter().map(|file| &file.file)
+    }
+}
+
+/// One file of a run.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StoredRunFile {
+    /// The file.
+    pub file: StoredFile,
+    /// Its place in the run.
+    pub layout: RunFileLayout,
+}
+
+/// Changes to an operator's state, in format 1.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StateFile {
     /// The file of changes.

@@ -1,4 +1,4 @@
-//! Checkpoints in the object store, and the vector indexes of their segments.
+//! Checkpoints in the object store, the local copies of their files, and the vector indexes of their segments.
 //!
 //! Each worker process writes its changes with a [`CheckpointWriter`], which also restores them. The coordinator then
 //! writes a [`Manifest`] that lists the files of all processes, and commits it in the KV store.
@@ -11,18 +11,20 @@
 //! tables/ID/rows/*.parquet     a segment: rows of one shard
 //! tables/ID/deletes/*.parquet  the rows that have been removed from earlier segments
 //! tables/ID/indexes/*.usearch  the HNSW index of one column of a segment
-//! state/*                      changes to one node's state
+//! tables/ID/keys/*.run         a run of the index of a shard's cold rows
+//! state/*.run                  a run of one operator's state
 //! ```
 
 mod backup;
+mod file_cache;
+mod file_store;
 mod files;
 mod indexes;
 mod manifest;
-mod merge_policy;
 mod parquet;
+mod runs;
 mod scrub;
 mod segments;
-mod state;
 mod upload;
 pub mod vectors;
 mod verify;
@@ -30,6 +32,7 @@ mod versioned;
 mod writer;
 
 pub use backup::{Backup, BackupStream};
+pub use file_cache::{FileCache, FileCacheSettings, FileCacheUsage};
 pub use files::{CheckpointFiles, CheckpointId, IndexFile, SegmentFile, ShardFiles, StateFile, StoredFile};
 pub use manifest::Manifest;
 pub use verify::{CorruptFile, copy_files, find_corrupt_files};

@@ -13,7 +13,7 @@ use ticklane_core::{Result, Timestamp, bail, err};
 use crate::files::{CheckpointFiles, CheckpointId, StoredFile};
 use crate::versioned::decode_versioned;
 
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 const FOLDER: &str = "manifests";
 const CONCURRENT_DELETES: usize = 8;
 
@@ -75,6 +75,7 @@ impl Manifest {
     /// Makes the checkpoint the start of another cluster's empty log, without the collections that `drops` drop.
     pub fn rebase(&mut self, cluster: u64, drops: &[Edit]) {
         self.replay_point.rebase(cluster);
+        self.files.retained.clear();
         for edit in drops {
             Arc::make_mut(&mut self.replay_point.catalog).apply(edit);
         }
@@ -92,8 +93,8 @@ impl Manifest {
     /// Stores the manifest, ready to be committed. Returns its file, and the files that are garbage once it has
     /// committed.
     ///
-    /// Garbage is what neither this manifest nor `previous` lists, and what no later checkpoint has written. Each of a
-    /// worker's checkpoints builds on its last, so no later manifest can list such a file again.
+    /// Garbage is what neither this manifest nor `previous` lists or retains, and what no later checkpoint has written. Each of a
+    /// worker's checkpoints lists only new files and those that its last listed or retained, so no later manifest can list such a file again.
     pub async fn write(&self, store: &dyn ObjectStore, previous: &Self) -> Result<(StoredFile, Vec<String>)> {
         let mut stored: BTreeSet<_> = store.list("").await?.into_iter().collect();
         // The log is about to be trimmed, so these files must exist.
@@ -107,8 +108,8 @@ impl Manifest {
         }
         for retained in [self, previous] {
             stored.remove(&retained.name());
-            for file in retained.files.files() {
-                stored.remove(&file.name);
+            for name in retained.files.files().map(|file| &file.name).chain(&retained.files.retained) {
+                stored.remove(name);
             }
         }
         stored.retain(|name| CheckpointId::from_file_name(name).is_some_and(|written_by| written_by <= self.id()));

@@ -1,5 +1,5 @@
-//! Scrubbing: each checkpoint verifies some of the files that it takes over from the last, while memory still has their
-//! contents. The files take turns, so every one is verified sooner or later.
+//! Scrubbing: each checkpoint verifies some of the files that it takes over from the last, while there may still be a
+//! local copy to mend them from. The files take turns, so every one is verified sooner or later.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -8,6 +8,7 @@ use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::{ErrorKind, Result};
 use tokio::time::Instant;
 
+use crate::file_cache::FileCache;
 use crate::files::{CheckpointFiles, StoredFile};
 
 /// However slow the store is, a checkpoint verifies files until it has read this many, or this many bytes.
@@ -28,9 +29,20 @@ impl Scrubber {
         self.corrupt.contains(&file.name)
     }
 
-    /// How many files in use are known to be corrupt.
-    pub fn corrupt_files(&self) -> usize {
-        self.corrupt.len()
+    /// The names of the files in use that are known to be corrupt.
+    pub fn corrupt_files(&self) -> &BTreeSet<String> {
+        &self.corrupt
+    }
+
+    /// Writes again those of them that have a local copy.
+    pub async fn heal(&mut self, files: &FileCache) -> Result<()> {
+        for name in self.corrupt.clone() {
+            if files.upload_again(&name).await? {
+                tracing::warn!("the checkpoint's file {name} has been written again from the worker's copy");
+                self.corrupt.remove(&name);
+            }
+        }
+        Ok(())
     }
 
     /// Forgets the files that are no longer in use.
@@ -77,7 +89,7 @@ impl Scrubber {
 
     fn mark_corrupt(&mut self, StoredFile { name, .. }: &StoredFile) {
         if self.corrupt.insert(name.clone()) {
-            tracing::warn!("the checkpoint's file {name} is missing or damaged, and is written again from memory");
+            tracing::warn!("the checkpoint's file {name} is missing or damaged");
         }
     }
 }

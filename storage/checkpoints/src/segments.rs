@@ -1,217 +1,173 @@
-//! Writes and restores the rows of one shard.
+//! Stores the files of one shard, and opens them again.
 //!
-//! New rows become a new segment, and removed ones a file of deletes. A segment is rewritten once half of it is dead,
-//! and small segments merge. Both are written from memory, so neither reads the store. So is a segment whose file, or
-//! whose deletes, are corrupt.
+//! The shard decides which segments it has. This adds the files of deletes, which list the rows of those that are dead.
 
-use std::ops::Range;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use roaring::RoaringTreemap;
 use ticklane_connectors::blocking;
 use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::Result;
 use ticklane_core::catalog::Collection;
-use ticklane_storage::table::{AddedColumns, RowId, RowSlice, ShardSnapshot};
+use ticklane_storage::merge_policy::first_to_merge;
+use ticklane_storage::table::{ColdSegment, FileSegment, FlushedSegment, RowId, SavedShard, ShardSnapshot};
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::file_store::{CachedFiles, file_of_segment};
 use crate::files::{SegmentFile, ShardFiles, StoredFile};
-use crate::merge_policy::first_to_merge;
-use crate::parquet;
 use crate::upload::UploadContext;
+use crate::{parquet, runs};
 
-const SEGMENT_BYTES_MAX: usize = 32 << 20;
-/// A segment of this size is sealed: it no longer grows by merging.
-const SEALED_BYTES: usize = SEGMENT_BYTES_MAX / 4;
-
-/// The live rows in a range of ids.
-struct Run {
-    ids: Range<RowId>,
-    slices: Vec<RowSlice>,
-    rows: usize,
-    bytes: usize,
-    /// The existing file that has the rows, or `None` if they are to be written.
-    reused: Option<SegmentFile>,
+/// A shard's segments as of a checkpoint, some of which the store may lack.
+pub(crate) struct FlushedShard {
+    segments: Vec<FlushedSegment>,
+    /// The dead rows of those that the previous checkpoint's files of deletes do not list.
+    deletes: RoaringTreemap,
 }
 
-impl Run {
-    fn new(all: &[RowSlice], ids: Range<RowId>) -> Self {
-        let slices = RowSlice::within(all, &ids);
-        let rows = slices.iter().map(RowSlice::num_rows).sum();
-        let bytes = slices.iter().map(RowSlice::size_in_bytes).sum();
-        Self { ids, slices, rows, bytes, reused: None }
-    }
+fn is_among(segment: &FileSegment, names: &BTreeSet<String>) -> bool {
+    file_of_segment(segment.rows.as_ref()).is_ok_and(|file| file.stored().is_some_and(|it| names.contains(&it.name)))
 }
 
-/// Divides the snapshot's rows into runs, and decides which of them keep their files.
-fn plan(upload: &UploadContext<'_>, old: &ShardFiles, snapshot: &ShardSnapshot) -> Vec<Run> {
-    let UploadContext { may_merge, scrubber, .. } = *upload;
-    let has_lost_deletes = old.deletes.iter().any(|file| scrubber.is_corrupt(file));
-    let mut runs = Vec::<Run>::new();
-    for segment in &old.segments {
-        let mut run = Run::new(&snapshot.slices, segment.ids.clone());
-        let is_unusable = scrubber.is_corrupt(&segment.file) || (has_lost_deletes && run.rows < segment.rows);
-        let is_half_dead = may_merge && run.rows * 2 <= segment.rows;
-        if !is_unusable && !is_half_dead {
-            run.reused = Some(SegmentFile { live_rows: run.rows, ..segment.clone() });
-        } else if let Some(before) = runs.last_mut().filter(|before| before.bytes <= SEALED_BYTES.min(2 * run.bytes)) {
-            // Merge with the previous run. Otherwise a table whose oldest rows are deleted would leave many tiny files.
-            before.reused = None;
+fn ids_within(ids: &RoaringTreemap, range: std::ops::Range<RowId>) -> RoaringTreemap {
+    let mut within = RoaringTreemap::new();
+    within.insert_range(range);
+    within & ids
+}
+
+/// Has the shard write its new and its merged segments, locally.
+pub(crate) async fn flush(
+    upload: &UploadContext<'_>,
+    old: &ShardFiles,
+    snapshot: &Arc<ShardSnapshot>,
+) -> Result<FlushedShard> {
+    let names = old.segments.iter().map(|segment| &segment.file);
+    let lost = names.clone().filter(|file| upload.scrubber.is_corrupt(file)).map(|file| file.name.clone()).collect();
+    let has_deletes = !old.deletes.iter().any(|file| upload.scrubber.is_corrupt(file));
+    let listed = names.filter(|_| has_deletes).map(|file| file.name.clone()).collect();
+    let (snapshot, may_merge) = (snapshot.clone(), upload.may_merge);
+    let flush = move || {
+        let segments = snapshot.flush(may_merge, &|file| is_among(file, &lost))?;
+        let mut deletes = RoaringTreemap::new();
+        for segment in segments.iter().filter(|segment| segment.live_rows < segment.file.row_count) {
+            deletes |= if is_among(&segment.file, &listed) {
+                ids_within(&snapshot.removed, segment.file.ids.clone())
+            } else {
+                snapshot.dead_ids(segment)?
+            };
         }
-        if run.rows > 0 {
-            runs.push(run);
-        }
-    }
-    let new = Run::new(&snapshot.slices, old.next_id..snapshot.next_id);
-    if new.rows > 0 {
-        runs.push(new);
-    }
-
-    let growing = runs.iter().rposition(|run| run.bytes >= SEALED_BYTES).map_or(0, |sealed| sealed + 1);
-    if may_merge && let Some(first) = first_to_merge(runs[growing..].iter().map(|run| run.bytes as u64)) {
-        for run in &mut runs[growing + first..] {
-            run.reused = None;
-        }
-    }
-    runs
+        Ok(FlushedShard { segments, deletes })
+    };
+    upload.compute(flush).await
 }
 
-/// The rows of a segment file that is to be written.
-struct NewSegment {
-    ids: Range<RowId>,
-    slices: Vec<RowSlice>,
-}
-
-/// Splits neighbouring runs into segments of bounded size.
-fn split_into_segments(runs: &[Run]) -> Vec<NewSegment> {
-    let mut segments = Vec::new();
-    let mut room = 0_usize;
-    for run in runs {
-        for slice in &run.slices {
-            if room == 0 {
-                segments.push(NewSegment { ids: slice.id_range(), slices: Vec::new() });
-                room = SEGMENT_BYTES_MAX;
-            }
-            if let Some(segment) = segments.last_mut() {
-                segment.ids.end = slice.id_range().end.min(run.ids.end);
-                segment.slices.push(slice.clone());
-            }
-            room = room.saturating_sub(slice.size_in_bytes());
-        }
-    }
-    segments
-}
-
-/// Writes what the files `old` lack of `snapshot`, and returns all the shard's files.
+/// Uploads what the store lacks, and returns all the shard's files.
 pub(crate) async fn write(
     upload: &UploadContext<'_>,
     old: &ShardFiles,
     snapshot: &ShardSnapshot,
+    flushed: &FlushedShard,
 ) -> Result<ShardFiles> {
+    let folder = format!("tables/{}", snapshot.collection.id.0);
     let mut segments = Vec::new();
-    for runs in plan(upload, old, snapshot).chunk_by(|a, b| a.reused.is_none() && b.reused.is_none()) {
-        if let Some(reused) = &runs[0].reused {
-            segments.push(reused.clone());
-            continue;
-        }
-        for segment in split_into_segments(runs) {
-            segments.push(write_segment(upload, snapshot, segment).await?);
-        }
+    for FlushedSegment { file: segment, live_rows } in &flushed.segments {
+        let file =
+            upload.store_file(file_of_segment(segment.rows.as_ref())?, &format!("{folder}/rows"), "parquet").await?;
+        segments.push(SegmentFile {
+            id: xxh3_64(file.name.as_bytes()) >> 11,
+            file,
+            ids: segment.ids.clone(),
+            rows: segment.row_count,
+            live_rows: *live_rows,
+            row_bytes: segment.row_bytes,
+            bounds: segment.bounds.clone(),
+        });
     }
-    let deletes = write_deletes(upload, old, snapshot, &segments).await?;
     Ok(ShardFiles {
         collection: snapshot.collection.id,
         name: snapshot.collection.name.clone(),
         shard: snapshot.shard,
         next_id: snapshot.next_id,
+        deletes: write_deletes(upload, old, snapshot, flushed.deletes.clone(), &segments).await?,
         segments,
-        deletes,
         indexes: old.indexes.clone(),
+        cold_end: snapshot.cold.end,
+        indexed_end: snapshot.cold.indexed_end,
+        keys: runs::write(upload, &format!("{folder}/keys"), &snapshot.index).await?,
     })
 }
 
-async fn write_segment(
-    upload: &UploadContext<'_>,
-    snapshot: &ShardSnapshot,
-    segment: NewSegment,
-) -> Result<SegmentFile> {
-    let NewSegment { ids, slices } = segment;
-    let shard = snapshot.shard;
-    let schema = snapshot.collection.schema().clone();
-    let rows = slices.iter().map(RowSlice::num_rows).sum();
-    let folder = format!("tables/{}/rows", snapshot.collection.id.0);
-    let name = upload.checkpoint.file_name(&folder, format!("{shard}-{}.parquet", ids.start));
-    let file = upload.put(name, move || parquet::encode_segment(&schema, shard, &slices)).await?;
-    Ok(SegmentFile { id: xxh3_64(file.name.as_bytes()) >> 11, file, ids, rows, live_rows: rows })
-}
-
-/// Writes the ids of the rows that have been removed from `segments`, and returns all the shard's delete files.
+/// Writes the `ids` of further rows that have been removed from `segments`, and returns all the shard's delete files.
 async fn write_deletes(
     upload: &UploadContext<'_>,
     old: &ShardFiles,
     snapshot: &ShardSnapshot,
+    mut ids: RoaringTreemap,
     segments: &[SegmentFile],
 ) -> Result<Vec<StoredFile>> {
-    // A delete matters only to a segment that was written before it.
-    let written_by: Vec<_> = segments.iter().map(|segment| segment.file.checkpoint_id()).collect();
-    let is_needed = |id: &RowId, deleted_by| {
-        let index = segments.partition_point(|segment| segment.ids.end <= *id);
-        segments.get(index).is_some_and(|segment| segment.ids.start <= *id && written_by[index] < deleted_by)
+    // A delete matters only to a segment that has dead rows, and that was stored no later than the delete.
+    let concerned = |deletes: &StoredFile| {
+        let deleted_by = deletes.checkpoint_id();
+        segments
+            .iter()
+            .filter(move |segment| segment.live_rows < segment.rows && segment.file.checkpoint_id() <= deleted_by)
     };
     let mut files = old.deletes.clone();
-    files.retain(|file| !upload.scrubber.is_corrupt(file));
-    files.retain(|file| written_by.iter().any(|&segment| segment < file.checkpoint_id()));
-    let mut ids: Vec<_> = snapshot.removed.iter().copied().filter(|id| is_needed(id, upload.checkpoint)).collect();
-
+    files.retain(|file| !upload.scrubber.is_corrupt(file) && concerned(file).next().is_some());
     if upload.may_merge
         && let Some(first) = first_to_merge(files.iter().map(|file| file.bytes))
     {
         for file in files.split_off(first) {
-            let deleted_by = file.checkpoint_id();
-            ids.extend(read_deletes(upload.store, &file).await?.into_iter().filter(|id| is_needed(id, deleted_by)));
+            let older = read_deletes(upload.store, &file).await?;
+            for segment in concerned(&file) {
+                ids |= ids_within(&older, segment.ids.clone());
+            }
         }
     }
     if !ids.is_empty() {
         let shard = snapshot.shard;
-        let name = upload
-            .checkpoint
-            .file_name(&format!("tables/{}/deletes", snapshot.collection.id.0), format!("{shard}.parquet"));
-        files.push(upload.put(name, move || parquet::encode_deletes(shard, ids)).await?);
+        let folder = format!("tables/{}/deletes", snapshot.collection.id.0);
+        let name = upload.checkpoint.file_name(&folder, format!("{shard}.parquet"));
+        files.push(upload.put(name, move || parquet::encode_deletes(shard, &ids)).await?);
     }
     Ok(files)
 }
 
-async fn read_deletes(store: &dyn ObjectStore, file: &StoredFile) -> Result<Vec<RowId>> {
+async fn read_deletes(store: &dyn ObjectStore, file: &StoredFile) -> Result<RoaringTreemap> {
     let bytes = file.get(store).await?;
     blocking(move || parquet::decode_deletes(bytes)).await.map_err(|error| error.at(&file.name))
 }
 
-pub(crate) async fn restore(
+/// Opens the files of a shard. It reads only its deletes.
+pub(crate) async fn open(
     store: &dyn ObjectStore,
+    cached: &CachedFiles,
     collection: Arc<Collection>,
     files: &ShardFiles,
-) -> Result<ShardSnapshot> {
-    let mut deleted = Vec::new();
+) -> Result<SavedShard> {
+    let mut deleted = RoaringTreemap::new();
     for file in &files.deletes {
-        deleted.extend(read_deletes(store, file).await?);
+        deleted |= read_deletes(store, file).await?;
     }
-    deleted.sort();
-    let deleted = Arc::new(deleted);
-    let added = AddedColumns::new(&collection)?;
-    let mut slices = Vec::new();
-    for SegmentFile { file, .. } in &files.segments {
-        let bytes = file.get(store).await?;
-        let collection = collection.clone();
-        let added = added.clone();
-        let deleted = deleted.clone();
-        let read = blocking(move || parquet::decode_segment(bytes, &collection, &added, &deleted)).await;
-        slices.extend(read.map_err(|error| error.at(&file.name))?);
-    }
-    Ok(ShardSnapshot {
+    let open_segment = |SegmentFile { file, ids, rows, live_rows, row_bytes, bounds, .. }: &SegmentFile| ColdSegment {
+        file: FileSegment::open(
+            cached.segment(cached.cache.open(file)),
+            ids.clone(),
+            *rows,
+            *row_bytes,
+            bounds.clone(),
+        ),
+        dead: ids_within(&deleted, ids.clone()).into(),
+        live_rows: *live_rows,
+    };
+    Ok(SavedShard {
         collection,
         shard: files.shard,
         next_id: files.next_id,
-        slices,
-        removed: Vec::new(),
-        has_changed: false,
+        segments: files.segments.iter().map(open_segment).collect(),
+        cold_end: files.cold_end,
+        indexed_end: files.indexed_end,
+        index: runs::open(&cached.cache, &files.keys),
     })
 }

@@ -1,11 +1,15 @@
 //! Encodes and uploads the files of one checkpoint.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use ticklane_connectors::blocking;
 use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::Result;
+use ticklane_storage::Cache;
 use tokio::sync::Mutex;
 
+use crate::file_cache::{CachedFile, FileCache};
 use crate::files::{CheckpointId, StoredFile};
 use crate::scrub::Scrubber;
 
@@ -13,6 +17,9 @@ use crate::scrub::Scrubber;
 pub(crate) struct UploadContext<'a> {
     pub store: &'a dyn ObjectStore,
     pub checkpoint: CheckpointId,
+    process: usize,
+    pub cache: &'a Arc<Cache>,
+    files: &'a Arc<FileCache>,
     /// Knows which of the older files are corrupt.
     pub scrubber: &'a Scrubber,
     /// Whether there is time to merge and rewrite older files.
@@ -22,8 +29,21 @@ pub(crate) struct UploadContext<'a> {
 }
 
 impl<'a> UploadContext<'a> {
-    pub fn new(store: &'a dyn ObjectStore, checkpoint: CheckpointId, scrubber: &'a Scrubber, is_last: bool) -> Self {
-        Self { store, checkpoint, scrubber, may_merge: !is_last, encoder_lock: (!is_last).then(Mutex::default) }
+    pub fn new(
+        store: &'a dyn ObjectStore,
+        (checkpoint, process): (CheckpointId, usize),
+        (cache, files): (&'a Arc<Cache>, &'a Arc<FileCache>),
+        scrubber: &'a Scrubber,
+        is_last: bool,
+    ) -> Self {
+        let encoder_lock = (!is_last).then(Mutex::default);
+        Self { store, checkpoint, process, cache, files, scrubber, may_merge: !is_last, encoder_lock }
+    }
+
+    /// Uploads a file into a folder, unless the store has it already.
+    pub async fn store_file(&self, file: &Arc<CachedFile>, folder: &str, extension: &str) -> Result<StoredFile> {
+        let name = self.checkpoint.file_name(folder, format!("{}-{}.{extension}", self.process, file.number));
+        self.files.upload(file, name).await
     }
 
     /// Runs CPU-bound work on a blocking thread.

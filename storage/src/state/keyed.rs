@@ -4,7 +4,9 @@
 //! value. An operator of a view has `()` there, and keeps columns of its own that are indexed by slot, so that it can
 //! update one aggregate of many rows at a time.
 //!
-//! Keys come in only through [`KeyedState::insert`], and changes go out only through [`KeyedState::save`].
+//! Memory is a write-back cache over runs. [`KeyedState::save`] adds a run of the dirty keys, and [`KeyedState::evict`] then
+//! drops all keys at once, which frees the operator's columns too. From then on the operator
+//! [fetches](KeyedState::runs_to_fetch_from) a key that it does not find. State that was never evicted reads no run.
 
 use std::borrow::Borrow;
 use std::hint::black_box;
@@ -16,8 +18,11 @@ use ticklane_core::placement::KeyGroup;
 use ticklane_core::{Result, Timestamp};
 
 use super::Slot;
+use super::operator::OperatorState;
 use super::slot_set::SlotSet;
 use super::timers::Timers;
+use crate::file::Access;
+use crate::run::{Delta, RunKind, Runs, RunsSnapshot, StateRecord};
 
 /// The 32 bits of a key's frozen hash that its key group follows from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,19 +61,21 @@ struct Entry<K, V> {
     key: K,
     value: V,
     hash: KeyHash,
-    /// Whether the last checkpoint has this key.
+    /// Whether the runs have this key.
     is_saved: bool,
 }
 
-/// A key that has changed since the last checkpoint.
+/// A key that has changed since it was last saved.
 pub struct DirtyKey<'a, K, V> {
     /// The key.
     pub key: &'a K,
-    /// Its hash.
-    pub hash: KeyHash,
+    /// Its encoding.
+    pub encoded_key: &'a [u8],
+    /// Its key group.
+    pub group: KeyGroup,
     /// Its slot and value, or `None` if all that was saved under it must be cleared.
     pub live: Option<(Slot, &'a mut V)>,
-    /// Whether an earlier checkpoint may have something under it.
+    /// Whether the runs may have something under it.
     pub was_saved: bool,
 }
 
@@ -80,8 +87,14 @@ pub struct KeyedState<K, V> {
     index: HashTable<(Slot, KeyHash)>,
     entries: Slab<Entry<K, V>>,
     dirty: SlotSet,
-    /// The keys whose saved entries the next checkpoint must clear.
-    to_clear: Vec<(K, KeyHash)>,
+    /// The keys that the runs still have, and that the next save must clear.
+    to_clear: HashTable<(K, KeyHash)>,
+    /// `None` for state that is never saved.
+    runs: Option<Runs>,
+    /// Whether the runs may have keys that are not in memory.
+    has_cold_keys: bool,
+    /// Whether the keys came from a checkpoint of format 1, and so are in no run.
+    needs_whole_save: bool,
     /// Deadlines that are compared with the timestamps of ticks and writes.
     pub tick_timers: Timers<Timestamp>,
     /// Deadlines in Unix microseconds, which are compared with a watermark or with `now()`.
@@ -94,7 +107,10 @@ impl<K, V> Default for KeyedState<K, V> {
             index: HashTable::new(),
             entries: Slab::new(),
             dirty: SlotSet::default(),
-            to_clear: Vec::new(),
+            to_clear: HashTable::new(),
+            runs: None,
+            has_cold_keys: false,
+            needs_whole_save: false,
             tick_timers: Timers::default(),
             event_timers: Timers::default(),
         }
@@ -107,18 +123,78 @@ impl<K: Eq, V> KeyedState<K, V> {
     /// Up to this many keys stay in the processor's nearer caches by themselves.
     const CACHED_KEYS_MAX: usize = 2048;
 
-    /// The number of keys.
+    /// Opens the parts of an operator's state that start with `name`.
+    ///
+    /// Returns the records that the operator must load before it calls [`end_restore`](Self::end_restore): all if the state
+    /// is small or has format 1, and else none.
+    pub fn restore(&mut self, state: &mut OperatorState, name: &str) -> Result<Vec<StateRecord>> {
+        let runs = state.open(&format!("{name}keys"), RunKind::State);
+        self.tick_timers.runs = Some(state.open(&format!("{name}tick timers"), RunKind::Timers));
+        self.event_timers.runs = Some(state.open(&format!("{name}event timers"), RunKind::Timers));
+        let stored = runs.snapshot();
+        self.runs = Some(runs);
+        let mut records: Vec<_> = state.format_1().cloned().collect();
+        self.needs_whole_save = !records.is_empty();
+        if stored.may_preload() {
+            stored.scan(Access::Sequential, |record| {
+                records.push(record);
+                Ok(true)
+            })?;
+        } else {
+            self.evict()?;
+        }
+        Ok(records)
+    }
+
+    /// Records that the operator has loaded what [`restore`](Self::restore) returned.
+    pub fn end_restore(&mut self) {
+        if self.has_cold_keys {
+            return;
+        }
+        self.tick_timers.mark_all_loaded();
+        self.event_timers.mark_all_loaded();
+        if self.needs_whole_save {
+            self.to_clear.clear();
+            for (slot, entry) in &mut self.entries {
+                entry.is_saved = false;
+                self.dirty.insert(slot as Slot);
+            }
+        }
+    }
+
+    /// Whether the runs may have keys that are not in memory.
+    #[inline]
+    pub fn has_cold_keys(&self) -> bool {
+        self.has_cold_keys
+    }
+
+    /// The runs, if they may have keys that are not in memory.
+    #[inline]
+    pub fn runs_to_fetch_from(&self) -> Option<RunsSnapshot> {
+        self.runs.as_ref().filter(|_| self.has_cold_keys).map(Runs::snapshot)
+    }
+
+    /// Whether a key has been removed since the last save. What the runs have of it then no longer counts.
+    #[inline]
+    pub fn was_removed<Q: Eq + ?Sized>(&self, hash: KeyHash, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+    {
+        self.to_clear.find(hash.for_table(), |(other, _)| other.borrow() == key).is_some()
+    }
+
+    /// The number of keys in memory.
     #[inline]
     pub fn len(&self) -> usize {
         self.entries.len()
     }
 
-    /// Whether there are no keys.
+    /// Whether there are no keys in memory.
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
 
-    /// The slot of a key.
+    /// The slot of a key that is in memory.
     #[inline]
     pub fn find<Q: Eq + ?Sized>(&self, hash: KeyHash, key: &Q) -> Option<Slot>
     where
@@ -135,7 +211,7 @@ impl<K: Eq, V> KeyedState<K, V> {
         slot
     }
 
-    /// Removes a key with its timers, and returns its value. The next checkpoint clears it.
+    /// Removes a key with its timers, and returns its value. The next save clears it.
     pub fn remove(&mut self, slot: Slot) -> V {
         let Entry { key, value, hash, is_saved } = self.entries.remove(slot as usize);
         if let Ok(indexed) = self.index.find_entry(hash.for_table(), |&(other, _)| other == slot) {
@@ -145,9 +221,14 @@ impl<K: Eq, V> KeyedState<K, V> {
         self.tick_timers.cancel(slot);
         self.event_timers.cancel(slot);
         if is_saved {
-            self.to_clear.push((key, hash));
+            self.clear_at_next_save(key, hash);
         }
         value
+    }
+
+    fn clear_at_next_save(&mut self, key: K, hash: KeyHash) {
+        let entry = self.to_clear.entry(hash.for_table(), |(other, _)| *other == key, |(_, hash)| hash.for_table());
+        entry.or_insert((key, hash));
     }
 
     /// Whether a key has this slot.
@@ -204,47 +285,75 @@ impl<K: Eq, V> KeyedState<K, V> {
         }
     }
 
-    /// Has the next checkpoint write this key.
+    /// Has the next save write this key.
     #[inline]
     pub fn mark_dirty(&mut self, slot: Slot) {
         self.dirty.insert(slot);
     }
 
-    /// Records that this key was read from a checkpoint, which must hear of its removal.
-    pub fn mark_restored(&mut self, slot: Slot) {
+    /// Records that a key and its timers have been loaded from the runs, which must hear of its removal.
+    pub fn mark_loaded(&mut self, slot: Slot) {
         self.entries[slot as usize].is_saved = true;
+        self.tick_timers.mark_saved(slot);
+        self.event_timers.mark_saved(slot);
     }
 
-    /// Has the next checkpoint clear all that was saved under this key, and write it anew.
+    /// Has the next save clear all that was saved under this key, and write it anew.
     pub fn mark_replaced(&mut self, slot: Slot)
     where
         K: Clone,
     {
-        self.to_clear.push((self.key(slot).clone(), self.hash(slot)));
+        self.clear_at_next_save(self.key(slot).clone(), self.hash(slot));
         self.mark_dirty(slot);
     }
 
-    /// Has the next checkpoint write every key that has been saved, as if no checkpoint had come before.
-    pub fn forget_saved(&mut self) {
-        self.to_clear.clear();
-        for (slot, entry) in &mut self.entries {
-            if std::mem::take(&mut entry.is_saved) {
-                self.dirty.insert(slot as Slot);
-            }
+    /// Adds a run of what has changed. Afterwards no key is dirty.
+    ///
+    /// `encode_key` writes a key and returns its key group. `write` is called for each key to clear, and then for each
+    /// dirty key.
+    pub fn save(
+        &mut self,
+        encode_key: impl Fn(&K, KeyHash, &mut Vec<u8>) -> Result<KeyGroup>,
+        mut write: impl FnMut(DirtyKey<'_, K, V>, &mut Delta) -> Result<()>,
+    ) -> Result<()> {
+        let Some(runs) = &self.runs else { return Ok(()) };
+        if self.entries.is_empty() && !self.has_cold_keys {
+            self.to_clear.clear();
+            runs.clear();
         }
-    }
-
-    /// Calls `write` for each key to clear, and then for each dirty key. Afterwards no key is dirty.
-    pub fn save(&mut self, mut write: impl FnMut(DirtyKey<'_, K, V>) -> Result<()>) -> Result<()> {
+        let mut delta = if std::mem::take(&mut self.needs_whole_save) { Delta::whole() } else { Delta::default() };
+        let mut encoded_key = Vec::new();
+        let mut write_key = |key: &K, hash, live: Option<(Slot, &mut V)>, was_saved| {
+            encoded_key.clear();
+            let group = encode_key(key, hash, &mut encoded_key)?;
+            write(DirtyKey { key, encoded_key: &encoded_key, group, live, was_saved }, &mut delta)
+        };
         for (key, hash) in std::mem::take(&mut self.to_clear) {
-            write(DirtyKey { key: &key, hash, live: None, was_saved: true })?;
+            write_key(&key, hash, None, true)?;
         }
         for slot in std::mem::take(&mut self.dirty).iter() {
             let Entry { key, value, hash, is_saved } = &mut self.entries[slot as usize];
-            let was_saved = std::mem::replace(is_saved, true);
-            write(DirtyKey { key, hash: *hash, live: Some((slot, value)), was_saved })?;
+            write_key(key, *hash, Some((slot, value)), std::mem::replace(is_saved, true))?;
         }
-        Ok(())
+        runs.add(delta);
+        let encode_slot = |slot: Slot, into: &mut Vec<u8>| {
+            let Entry { key, hash, .. } = &self.entries[slot as usize];
+            encode_key(key, *hash, into)
+        };
+        self.tick_timers.save(encode_slot)?;
+        self.event_timers.save(encode_slot)
+    }
+
+    /// Drops all keys from memory, and waits until their runs are written. It must have been saved just before.
+    pub fn evict(&mut self) -> Result<()> {
+        (self.index, self.entries, self.dirty) = Default::default();
+        self.has_cold_keys = true;
+        self.tick_timers.evict();
+        self.event_timers.evict();
+        [&self.runs, &self.tick_timers.runs, &self.event_timers.runs]
+            .into_iter()
+            .flatten()
+            .try_for_each(Runs::write_out)
     }
 
     /// Roughly the memory that it holds, apart from what keys and values have on the heap.
@@ -253,7 +362,8 @@ impl<K: Eq, V> KeyedState<K, V> {
     pub fn size_in_bytes(&self) -> usize {
         // The index is between half full and full.
         let per_key = size_of::<Entry<K, V>>() + 2 * size_of::<(Slot, KeyHash)>();
-        self.len() * per_key + self.tick_timers.size_in_bytes() + self.event_timers.size_in_bytes()
+        let timers = self.tick_timers.size_in_bytes() + self.event_timers.size_in_bytes();
+        self.len() * per_key + self.to_clear.len() * 2 * size_of::<(K, KeyHash)>() + timers
     }
 }
 
@@ -262,6 +372,8 @@ mod tests {
     use std::collections::BTreeMap;
 
     use super::*;
+    use crate::state::SavedState;
+    use crate::{Cache, CacheLimits};
 
     #[test]
     fn a_short_hash_gives_the_key_group_of_the_full_hash() {
@@ -274,56 +386,109 @@ mod tests {
         }
     }
 
-    #[test]
-    fn saves_and_timers_equal_those_of_plain_maps() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let mut state = KeyedState::<u8, u32>::default();
-        let mut values = BTreeMap::new();
-        let mut deadlines = BTreeMap::new();
-        let mut saved = BTreeMap::new();
-        for step in 0..20_000 {
-            let key = random.u8(..200);
-            // Few hashes, so that keys collide.
-            let hash = KeyHash::of(&[key % 16]);
-            match (random.u8(..50), state.find(hash, &key)) {
-                (0, _) => {
-                    if random.u8(..4) == 0 {
-                        saved.clear();
-                        state.forget_saved();
+    /// Each key's value is its deadline.
+    struct Deadlines {
+        keys: KeyedState<u8, i64>,
+        state: OperatorState,
+    }
+
+    impl Deadlines {
+        /// Few hashes, so that keys collide.
+        fn hash(key: u8) -> KeyHash {
+            KeyHash::of(&[key % 16])
+        }
+
+        fn restore(cache_bytes: usize, saved: SavedState) -> Self {
+            let cache = Cache::in_memory(CacheLimits::of(cache_bytes));
+            let state = OperatorState::new(&cache, [KeyGroup(0)].into_iter(), saved);
+            let mut this = Self { keys: KeyedState::default(), state };
+            for record in this.keys.restore(&mut this.state, "").unwrap() {
+                this.load(&record);
+            }
+            this.keys.end_restore();
+            this
+        }
+
+        fn load(&mut self, record: &StateRecord) -> Slot {
+            let deadline = i64::from_le_bytes(record.entries[0].1[..].try_into().unwrap());
+            let slot = self.keys.insert(Self::hash(record.key[0]), record.key[0], deadline);
+            self.keys.event_timers.set(slot, deadline);
+            self.keys.mark_loaded(slot);
+            slot
+        }
+
+        fn find(&mut self, key: u8) -> Option<Slot> {
+            self.keys.find(Self::hash(key), &key).or_else(|| {
+                let runs = self.keys.runs_to_fetch_from().filter(|_| !self.keys.was_removed(Self::hash(key), &key))?;
+                Some(self.load(&runs.get(KeyGroup(0), &[key]).unwrap()?))
+            })
+        }
+
+        fn save(&mut self) {
+            let encode_key = |key: &u8, _, into: &mut Vec<u8>| {
+                into.push(*key);
+                Ok(KeyGroup(0))
+            };
+            let write = |dirty: DirtyKey<'_, u8, i64>, delta: &mut Delta| {
+                match dirty.live {
+                    Some((_, deadline)) => delta.replace(dirty.group, dirty.encoded_key, &deadline.to_le_bytes()),
+                    None => delta.clear(dirty.group, dirty.encoded_key),
+                }
+                Ok(())
+            };
+            self.keys.save(encode_key, write).unwrap();
+        }
+
+        /// Removes and returns the keys that are due.
+        fn fire(&mut self, now: i64) -> Vec<u8> {
+            while self.keys.event_timers.has_stored_up_to(now) {
+                for key in self.keys.event_timers.take_stored(now, false).unwrap().0 {
+                    if let Some(slot) = self.find(key[0]) {
+                        self.keys.event_timers.renew(slot);
                     }
-                    let save = |dirty: DirtyKey<'_, u8, u32>| {
-                        let old = match dirty.live {
-                            Some((_, value)) => saved.insert(*dirty.key, *value),
-                            None => saved.remove(dirty.key),
-                        };
-                        assert_eq!(old.is_some(), dirty.was_saved);
-                        Ok(())
-                    };
-                    state.save(save).unwrap();
-                    assert_eq!(saved, values);
-                }
-                (1, _) => {
-                    let slots = state.event_timers.pop_while(|deadline| deadline < 30);
-                    let mut due: Vec<_> = slots.into_iter().map(|slot| *state.key(slot)).collect();
-                    due.sort_unstable();
-                    let expected: Vec<_> = deadlines.extract_if(.., |_, at| *at < 30).map(|(key, _)| key).collect();
-                    assert_eq!(due, expected);
-                }
-                (2..20, Some(slot)) => {
-                    assert_eq!(Some(state.remove(slot)), values.remove(&key));
-                    deadlines.remove(&key);
-                }
-                (_, found) => {
-                    let slot = found.unwrap_or_else(|| state.insert(hash, key, 0));
-                    *state.get_mut(slot).1 = step;
-                    state.mark_dirty(slot);
-                    values.insert(key, step);
-                    let deadline = random.i64(0..100);
-                    state.event_timers.set(slot, deadline);
-                    deadlines.insert(key, deadline);
                 }
             }
-            assert_eq!(state.event_timers.first(), deadlines.values().min().copied());
+            let slots = self.keys.event_timers.pop_while(|deadline| deadline <= now);
+            let mut due: Vec<_> = slots.iter().map(|&slot| *self.keys.key(slot)).collect();
+            slots.into_iter().for_each(|slot| _ = self.keys.remove(slot));
+            due.sort_unstable();
+            due
+        }
+    }
+
+    #[test]
+    fn keys_and_timers_equal_a_plain_map_through_saves_evictions_and_restores() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut state = Deadlines::restore(0, SavedState::default());
+        let mut model = BTreeMap::new();
+        for now in -10_000..10_000 {
+            let key = random.u8(..200);
+            let found = state.find(key);
+            assert_eq!(found.map(|slot| state.keys.value(slot)), model.get(&key));
+            match (random.u8(..100), found) {
+                (0..3, _) => state.save(),
+                (3, _) => {
+                    state.save();
+                    state.keys.evict().unwrap();
+                }
+                (4, _) => {
+                    state.save();
+                    state = Deadlines::restore([0, 1 << 30][random.usize(..2)], state.state.snapshot());
+                }
+                (5..10, _) => {
+                    let expected: Vec<_> = model.extract_if(.., |_, at| *at <= now).map(|(key, _)| key).collect();
+                    assert_eq!(state.fire(now), expected);
+                }
+                (10..30, Some(slot)) => assert_eq!(Some(state.keys.remove(slot)), model.remove(&key)),
+                _ => {
+                    let slot = found.unwrap_or_else(|| state.keys.insert(Deadlines::hash(key), key, 0));
+                    let deadline = now + random.i64(0..500);
+                    *state.keys.get_mut(slot).1 = deadline;
+                    state.keys.mark_dirty(slot);
+                    state.keys.event_timers.set(slot, deadline);
+                    model.insert(key, deadline);
+                }
+            }
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Slot;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct SlotSet {
     words: Vec<u64>,
 }

@@ -10,7 +10,7 @@ use ticklane_core::catalog::{Collection, WrittenBy};
 use ticklane_core::codec::encode;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::slice::RowId;
+use crate::slice::RowId;
 
 /// A 128-bit hash in two halves, which need less padding beside an id than a `u128`.
 pub(super) type Digest = (u64, u64);

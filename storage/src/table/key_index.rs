@@ -1,10 +1,10 @@
-//! A shard's hash index from key to row id, with no allocation per key.
+//! The hash index from key to row id of a shard's hot rows, with no allocation per key.
 
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 use ticklane_core::key::Key;
 
-use super::slice::RowId;
+use crate::slice::RowId;
 
 /// Below this, the bytes of removed keys are not worth reclaiming.
 const GARBAGE_BYTES_MIN: usize = 64 << 10;
@@ -54,9 +54,12 @@ impl KeyIndex {
         self.slots.allocation_size() + self.strings.capacity()
     }
 
-    /// Makes room for more keys of the same kind as `like`.
-    pub fn reserve(&mut self, more: usize, like: Key<'_>) {
-        self.slots.reserve(more, |slot| stored_key(&self.strings, slot.key, like).hash());
+    /// Calls `visit` with each key and its row, in no order.
+    pub fn for_each(&self, mut visit: impl FnMut(Key<'_>, RowId)) {
+        let like = if self.strings.is_empty() { Key::Word(0) } else { Key::String(&[]) };
+        for slot in &self.slots {
+            visit(stored_key(&self.strings, slot.key, like), slot.row);
+        }
     }
 
     #[inline]

@@ -12,8 +12,7 @@ use ticklane_core::Result;
 use super::distance::{DistanceFn, Vectors};
 use super::search_request::VectorSearch;
 use super::search_results::{Hit, HitRank, SearchResults, TopHits};
-use super::slice::{RowId, RowSlice};
-use super::tables::ShardRows;
+use crate::slice::{RowId, RowSlice};
 
 /// How many candidates an index keeps, unless the search sets `ef`.
 const DEFAULT_EF: usize = 64;
@@ -50,20 +49,28 @@ pub struct SearchCandidates {
 }
 
 impl SearchCandidates {
-    /// `rows` must have been taken after `coverage`. Otherwise they may include a row that had been removed by the time
+    /// `live` are rows in id order that were live when they were taken, and `others` are any further rows.
+    ///
+    /// They must have been taken after `coverage`. Otherwise they may include a row that had been removed by the time
     /// that its index was built.
-    pub fn new(rows: ShardRows, coverage: IndexCoverage, request: &VectorSearch) -> Self {
-        let mut candidates = Self { shard: rows.number, slices: Vec::new(), starts: Vec::new(), ranges: Vec::new() };
+    pub fn new(
+        shard: usize,
+        live: &[RowSlice],
+        others: Vec<RowSlice>,
+        coverage: IndexCoverage,
+        request: &VectorSearch,
+    ) -> Self {
+        let mut candidates = Self { shard, slices: Vec::new(), starts: Vec::new(), ranges: Vec::new() };
         let mut next_id = 0;
         for (ids, index) in coverage {
-            candidates.add_range(RowSlice::within(&rows.live, &(next_id..ids.start)), None);
-            let indexed = RowSlice::within(&rows.live, &ids);
+            candidates.add_range(RowSlice::within(live, &(next_id..ids.start)), None);
+            let indexed = RowSlice::within(live, &ids);
             let index = is_worth_using(index.as_ref(), &indexed, request).then_some(index);
             candidates.add_range(indexed, index);
             next_id = ids.end;
         }
-        candidates.add_range(RowSlice::within(&rows.live, &(next_id..RowId::MAX)), None);
-        candidates.add_range(rows.others, None);
+        candidates.add_range(RowSlice::within(live, &(next_id..RowId::MAX)), None);
+        candidates.add_range(others, None);
         candidates
     }
 
@@ -187,7 +194,7 @@ mod tests {
     use ticklane_core::schema::{Column, Type};
 
     use super::*;
-    use crate::table::Tables;
+    use crate::table::{LazySlice, Tables};
 
     /// An index that misses nothing of what it was built from, and counts its uses.
     struct ExactIndex {
@@ -230,7 +237,7 @@ mod tests {
 
             let ids = 100..tick * 150 - 20;
             let mut indexed = Vec::new();
-            for slice in RowSlice::within(&tables.live_rows(table.id, 0).unwrap(), &ids) {
+            for slice in RowSlice::within(&tables.live_rows(table.id, 0).unwrap().hot, &ids) {
                 let vectors = Vectors::of(slice.batch().column(1)).unwrap();
                 slice.for_each_row(|row| indexed.push((slice.id_at(row), vectors.get(row).unwrap()[0])));
             }
@@ -243,7 +250,8 @@ mod tests {
             request.radius = random.bool().then_some(0.0003);
             request.range_filter = (random.u8(..4) == 0).then_some(0.0001);
             let rows = tables.pin((tick as u64).into()).unwrap().shards(&table, None).unwrap().remove(0);
-            let candidates = SearchCandidates::new(rows, vec![(ids.clone(), index.clone())], &request);
+            let others = LazySlice::load_all(rows.others).map(Result::unwrap).collect();
+            let candidates = SearchCandidates::new(0, &rows.hot, others, vec![(ids.clone(), index.clone())], &request);
             let schema = Arc::new(table.schema().project(&[0]).unwrap());
             let partial = [1..2, 0..1].map(|query| candidates.search(&request, query, &[0], schema.clone()).unwrap());
             let results = SearchResults::merge(&partial, &request, 2, schema).unwrap();

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use ticklane_core::Result;
 
 use super::search_request::VectorSearch;
-use super::slice::RowId;
+use crate::slice::RowId;
 
 /// A row's sort key among the results. The order is total, and the same on any number of workers.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,4 +1,4 @@
-//! A shard's rows, as immutable batches with a bitmap of the rows that are still live.
+//! A shard's hot rows, as immutable batches with a bitmap of the rows that are still live.
 //!
 //! A row keeps its id through every merge, so a merge changes neither the key index nor a checkpoint. A segment is
 //! rewritten once half of it is dead, and small neighbours merge. So a row is copied only a few times, and at most half
@@ -16,7 +16,7 @@ use ticklane_core::catalog::Collection;
 use ticklane_core::schema::size_in_bytes;
 
 use super::added_columns::AddedColumns;
-use super::slice::{Ids, RowId, RowSlice};
+use crate::slice::{Ids, RowId, RowSlice};
 
 /// A segment of this size is sealed: it no longer grows by merging.
 const SEALED_BYTES: usize = 256 << 10;
@@ -112,7 +112,7 @@ impl Segment {
     }
 }
 
-/// All rows of a shard, in id order.
+/// All hot rows of a shard, in id order.
 #[derive(Default)]
 pub(super) struct Segments {
     list: Vec<Segment>,
@@ -126,13 +126,20 @@ pub(super) struct Segments {
 }
 
 impl Segments {
-    /// Makes a segment of each slice. The slices must be in id order, and have only live rows.
-    pub fn restore(slices: Vec<RowSlice>, next_id: RowId, collection: &Collection) -> Result<Self> {
-        let mut segments = Self { next_id, added: AddedColumns::new(collection)?, ..Self::default() };
-        for slice in slices.into_iter().filter(|slice| slice.num_rows() > 0) {
-            segments.push(Segment::sharing(slice.rows, slice.ids, &segments.added)?);
-        }
-        Ok(segments)
+    /// No rows, and `next_id` for the first.
+    pub fn new(next_id: RowId, collection: &Collection) -> Result<Self> {
+        Ok(Self { next_id, added: AddedColumns::new(collection)?, ..Self::default() })
+    }
+
+    /// Adds rows that have their ids. The slice must have only live rows, with higher ids than all so far.
+    pub fn restore(&mut self, slice: RowSlice) -> Result<()> {
+        self.push(Segment::sharing(slice.rows, slice.ids, &self.added)?);
+        Ok(())
+    }
+
+    /// Gives the next row this id.
+    pub fn skip_to(&mut self, next_id: RowId) {
+        self.next_id = next_id;
     }
 
     /// The memory that the rows take, including the dead ones.
@@ -155,9 +162,8 @@ impl Segments {
         Ok(())
     }
 
-    /// The same rows, without their own copy of any wide column that has only the value that it was added with.
-    pub fn share_added_columns(&self, rows: RecordBatch) -> Result<RecordBatch> {
-        Ok(self.added.share(rows)?.0)
+    pub fn added(&self) -> &AddedColumns {
+        &self.added
     }
 
     fn push(&mut self, segment: Segment) {
@@ -168,7 +174,7 @@ impl Segments {
 
     /// Gives all rows the columns that have been added to their collection. The other columns are not copied.
     pub fn fill_added_columns(&mut self, collection: &Collection) -> Result<()> {
-        let mut widened = Self { next_id: self.next_id, added: AddedColumns::new(collection)?, ..Self::default() };
+        let mut widened = Self::new(self.next_id, collection)?;
         let rows_max = widened.added.rows_max();
         for segment in &self.list {
             let rows = segment.rows.num_rows();

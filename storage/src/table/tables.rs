@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -17,9 +16,10 @@ use ticklane_core::key::Keys;
 use ticklane_core::{Result, Timestamp, bail};
 
 use super::changefeed::Changefeed;
-use super::shard::{Shard, ShardSnapshot};
-use super::slice::RowSlice;
+use super::lazy_slice::LazySlice;
+use super::shard::{HotBytes, SavedShard, Shard, ShardRows, ShardSnapshot, ShardUsage};
 use super::subscription::Subscription;
+use crate::cache::{Cache, CacheLimits};
 
 /// How often, in tick time, old versions are garbage-collected.
 const GC_INTERVAL: Duration = Duration::from_millis(100);
@@ -99,69 +99,80 @@ impl Timeline {
 
 /// The shards of all tables and views in one process.
 pub struct Tables {
+    cache: Arc<Cache>,
     window: Duration,
-    shards: RwLock<BTreeMap<ShardId, Arc<RwLock<Shard>>>>,
+    shards: RwLock<BTreeMap<ShardId, Arc<Shard>>>,
     /// The shards whose history is still to be trimmed.
-    with_history: Mutex<BTreeMap<ShardId, Arc<RwLock<Shard>>>>,
+    with_history: Mutex<BTreeMap<ShardId, Arc<Shard>>>,
     timeline: Mutex<Timeline>,
     subscriptions: RwLock<Vec<(CollectionId, Weak<Subscription>)>>,
-    bytes: AtomicUsize,
+    bytes: Arc<HotBytes>,
 }
 
 impl Tables {
-    /// Empty tables as of the tick `restored`, which can be read up to `window` behind their newest tick.
+    /// Empty tables that never evict a row. See [`with_cache`](Self::with_cache).
     pub fn new(window: Duration, restored: Timestamp) -> Arc<Self> {
+        Self::with_cache(Cache::in_memory(CacheLimits::of(usize::MAX)), window, restored)
+    }
+
+    /// Empty tables as of the tick `restored`, which can be read up to `window` behind their newest tick.
+    pub fn with_cache(cache: Arc<Cache>, window: Duration, restored: Timestamp) -> Arc<Self> {
         Arc::new(Self {
+            cache,
             window,
             shards: RwLock::default(),
             with_history: Mutex::default(),
             timeline: Mutex::new(Timeline { restored, horizon: restored, ..Timeline::default() }),
             subscriptions: RwLock::default(),
-            bytes: AtomicUsize::new(0),
+            bytes: Arc::default(),
         })
     }
 
-    /// Adds a shard from a checkpoint, and builds its key index.
-    pub fn restore(&self, snapshot: ShardSnapshot) -> Result<()> {
-        let id = (snapshot.collection.id, snapshot.shard);
-        let shard = Shard::restore(snapshot)?;
-        self.bytes.fetch_add(shard.size_in_bytes(), Relaxed);
-        self.shards.write().insert(id, Arc::new(RwLock::new(shard)));
+    /// The cache that the tables share with the state of operators.
+    #[inline]
+    pub fn cache(&self) -> &Arc<Cache> {
+        &self.cache
+    }
+
+    /// Adds a shard from a checkpoint. It blocks while it loads the rows that were hot.
+    pub fn restore(&self, saved: SavedShard) -> Result<()> {
+        let id = (saved.collection.id, saved.shard);
+        let shard = Shard::new(saved.collection.clone(), saved.shard, &saved.index, &self.cache, &self.bytes)?;
+        shard.restore(saved)?;
+        self.shards.write().insert(id, Arc::new(shard));
         Ok(())
     }
 
     /// Takes a snapshot of each shard of `catalog`, with its changes since the last call. No tick may be in progress.
     pub fn snapshot_shards(&self, catalog: &Catalog) -> Vec<ShardSnapshot> {
-        let mut snapshots = Vec::new();
-        for (&(collection, number), shard) in self.shards.read().iter() {
-            if catalog.by_id(collection).is_some() {
-                snapshots.push(shard.write().take_snapshot(number));
-            }
-        }
-        snapshots
+        let shards = self.shards.read();
+        let existing = shards.iter().filter(|((collection, _), _)| catalog.by_id(*collection).is_some());
+        existing.map(|(_, shard)| shard.take_snapshot()).collect()
     }
 
     /// The rows of a shard that are live at this moment, which may be in the middle of a tick.
-    pub fn live_rows(&self, collection: CollectionId, shard: usize) -> Result<Vec<RowSlice>> {
-        match self.shard(collection, shard) {
-            Some(shard) => shard.read().scan(Timestamp::MAX),
-            None => Ok(Vec::new()),
-        }
+    pub fn live_rows(&self, collection: CollectionId, shard: usize) -> Result<ShardRows> {
+        self.shard(collection, shard).map_or_else(|| Ok(ShardRows::default()), |shard| shard.scan(Timestamp::MAX))
     }
 
-    /// The memory that all rows and key indexes take.
+    /// The memory of the hot rows that can be evicted, with their indexes.
     #[inline]
-    pub fn size_in_bytes(&self) -> usize {
-        self.bytes.load(Relaxed)
+    pub fn evictable_bytes(&self) -> usize {
+        self.bytes.evictable.load(Relaxed)
     }
 
-    /// The memory that each collection takes.
-    pub fn sizes(&self) -> BTreeMap<CollectionId, usize> {
-        let mut sizes = BTreeMap::new();
+    /// The same for those that cannot.
+    pub fn pinned_bytes(&self) -> usize {
+        self.bytes.pinned.load(Relaxed)
+    }
+
+    /// What each collection holds.
+    pub fn usage(&self) -> BTreeMap<CollectionId, ShardUsage> {
+        let mut usage = BTreeMap::new();
         for ((id, _), shard) in self.shards.read().clone() {
-            *sizes.entry(id).or_default() += shard.read().size_in_bytes();
+            *usage.entry(id).or_default() += shard.usage();
         }
-        sizes
+        usage
     }
 
     /// Records that `tick` has committed. Nobody will read far behind it, so no old versions are kept while catching
@@ -232,32 +243,51 @@ impl Tables {
 
     /// A shard, if it has ever been written in this process or restored.
     #[inline]
-    pub fn shard(&self, collection: CollectionId, shard: usize) -> Option<Arc<RwLock<Shard>>> {
+    pub fn shard(&self, collection: CollectionId, shard: usize) -> Option<Arc<Shard>> {
         self.shards.read().get(&(collection, shard)).cloned()
     }
 
-    /// Changes a shard, which is created on its first write.
+    /// The shards for whose collection and number `is_wanted` holds.
+    pub fn shards_where(&self, is_wanted: impl Fn(&Collection, usize) -> bool) -> Vec<Arc<Shard>> {
+        let shards = self.shards.read();
+        let wanted = shards.iter().filter(|((_, number), shard)| is_wanted(&shard.collection(), *number));
+        wanted.map(|(_, shard)| shard.clone()).collect()
+    }
+
+    /// A shard that its owner is about to write. It is created on its first write.
+    pub(super) fn shard_to_write(&self, collection: &Arc<Collection>, number: usize) -> Result<Arc<Shard>> {
+        let id = (collection.id, number);
+        let shard = match self.shard(collection.id, number) {
+            Some(shard) => shard,
+            None => {
+                let shard = Arc::new(Shard::new(collection.clone(), number, &[], &self.cache, &self.bytes)?);
+                self.shards.write().entry(id).or_insert(shard).clone()
+            }
+        };
+        let horizon = self.timeline.lock().horizon;
+        shard.prepare(collection, horizon)?;
+        Ok(shard)
+    }
+
+    /// Changes a shard, and has its history trimmed later.
     pub fn write<T>(
         &self,
         collection: &Arc<Collection>,
         number: usize,
-        change: impl FnOnce(&mut Shard) -> Result<T>,
+        change: impl FnOnce(&Shard) -> Result<T>,
     ) -> Result<T> {
-        let shard = self.shard(collection.id, number).unwrap_or_else(|| {
-            let shard = Arc::new(RwLock::new(Shard::new(collection.clone())));
-            self.shards.write().insert((collection.id, number), shard.clone());
-            shard
-        });
-        let horizon = self.timeline.lock().horizon;
-        let mut locked = shard.write();
-        locked.trim_history(horizon);
-        let before = locked.size_in_bytes();
-        let result = locked.update_schema(collection).and_then(|()| change(&mut locked));
-        // If the shard has shrunk, the difference wraps, and so does the sum.
-        self.bytes.fetch_add(locked.size_in_bytes().wrapping_sub(before), Relaxed);
-        drop(locked);
+        let shard = self.shard_to_write(collection, number)?;
+        let result = change(&shard);
         self.with_history.lock().insert((collection.id, number), shard);
         result
+    }
+
+    /// Evicts a shard that alone takes half of the cache. It is for the shard's owner, in the middle of a large write.
+    pub fn evict_if_too_large(&self, collection: CollectionId, shard: usize) -> Result<()> {
+        match self.shard(collection, shard) {
+            Some(shard) if shard.evictable_bytes() > self.cache.holder_bytes_max() => shard.evict(),
+            _ => Ok(()),
+        }
     }
 
     /// Adds to the counts of the `UPDATE` or `DELETE` with the timestamp `write`.
@@ -308,38 +338,13 @@ impl Tables {
 
     fn free_collections(&self, collections: &[CollectionId]) {
         for &id in collections {
-            for (_, shard) in self.shards.write().extract_if((id, 0)..=(id, usize::MAX), |_, _| true) {
-                self.bytes.fetch_sub(shard.read().size_in_bytes(), Relaxed);
-            }
+            // They are dropped once the lock has been released.
+            let _freed: Vec<_> = self.shards.write().extract_if((id, 0)..=(id, usize::MAX), |_, _| true).collect();
         }
     }
 
     fn trim_histories(&self, horizon: Timestamp) {
-        self.with_history.lock().retain(|_, shard| match shard.try_write() {
-            Some(mut shard) => shard.trim_history(horizon),
-            // A busy shard is not waited for: every write trims its history too.
-            None => true,
-        });
-    }
-}
-
-/// The rows that a snapshot has in one shard.
-pub struct ShardRows {
-    /// The shard's number.
-    pub number: usize,
-    /// Rows that were still live when they were taken, in id order. A vector index that was built earlier has them.
-    pub(super) live: Vec<RowSlice>,
-    /// The other rows: those that have been removed since the snapshot's tick, and those that were looked up by key.
-    pub(super) others: Vec<RowSlice>,
-}
-
-impl ShardRows {
-    /// Replaces each slice with the subset that `filter` returns.
-    pub fn filter_slices(&mut self, filter: impl Fn(&RowSlice) -> Result<RowSlice>) -> Result<()> {
-        for slice in self.live.iter_mut().chain(&mut self.others) {
-            *slice = filter(slice)?;
-        }
-        Ok(())
+        self.with_history.lock().retain(|_, shard| shard.trim_history(horizon));
     }
 }
 
@@ -356,9 +361,8 @@ impl Snapshot {
     }
 
     /// The rows with `keys`, or else all rows, of a collection that is complete up to the tick.
-    pub fn read(&self, collection: &Collection, keys: Option<&RecordBatch>) -> Result<Vec<RowSlice>> {
-        let shards = self.shards(collection, keys)?.into_iter();
-        Ok(shards.flat_map(|shard| shard.live.into_iter().chain(shard.others)).collect())
+    pub fn read(&self, collection: &Collection, keys: Option<&RecordBatch>) -> Result<Vec<LazySlice>> {
+        Ok(self.shards(collection, keys)?.into_iter().flat_map(ShardRows::into_slices).collect())
     }
 
     /// The same rows as [`read`](Self::read), grouped by shard.
@@ -373,8 +377,7 @@ impl Snapshot {
         let mut shards = Vec::new();
         for number in 0..usize::from(collection.shards) {
             if let Some(shard) = self.tables.shard(collection.id, number) {
-                let (live, others) = shard.read().scan_live_and_removed(self.tick)?;
-                shards.push(ShardRows { number, live, others });
+                shards.push(shard.scan(self.tick)?);
             }
         }
         Ok(shards)
@@ -388,8 +391,7 @@ impl Snapshot {
                 && let Some(shard) = self.tables.shard(collection.id, number)
             {
                 let shard_keys = Keys::encode_all_columns(&take_record_batch(keys, &UInt32Array::from(rows))?)?;
-                let others = shard.read().look_up(self.tick, &shard_keys)?;
-                shards.push(ShardRows { number, live: Vec::new(), others });
+                shards.push(shard.look_up(self.tick, shard_keys)?);
             }
         }
         Ok(shards)

@@ -9,7 +9,7 @@ use ticklane_core::placement::GenerationLayout;
 use ticklane_core::protocol::ReplayPoint;
 use ticklane_dataflows::engine::{Engine, EngineHost, EngineSetup, Network, ViewLimits};
 use ticklane_dataflows::graph::{Plan, SinkRows};
-use ticklane_storage::table::Tables;
+use ticklane_storage::table::{LazySlice, Tables};
 
 use super::ledger::{Count, ledger};
 use super::processes::{Cluster, block_on};
@@ -63,7 +63,9 @@ fn replay(cluster: &Cluster, last: Timestamp) -> Vec<Count> {
         progress.recv_timeout(TIMEOUT).unwrap().unwrap();
     }
     let slices = store.pin(last).unwrap().read(installed.get("counts").unwrap(), None).unwrap();
-    slices.iter().flat_map(|slice| Batch::from_arrow(slice.read(None).unwrap()).to_rows().unwrap()).collect()
+    LazySlice::load_all(slices)
+        .flat_map(|slice| Batch::from_arrow(slice.unwrap().read(None).unwrap()).to_rows().unwrap())
+        .collect()
 }
 
 /// Every row of `counts` has its tick, so this compares tick for tick.

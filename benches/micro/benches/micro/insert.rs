@@ -12,7 +12,7 @@ use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Error, Timestamp};
 use ticklane_dataflows::engine::{Engine, EngineHost, EngineSetup, Network, ViewLimits};
 use ticklane_dataflows::graph::{Plan, SinkRows};
-use ticklane_storage::table::Tables;
+use ticklane_storage::table::{LazySlice, Tables};
 
 const KEYS: i64 = 1_000_000;
 const TICK_TIMEOUT: Duration = Duration::from_secs(60);
@@ -101,5 +101,5 @@ pub fn upserts(criterion: &mut Criterion) {
         });
     }
     let slices = tables.pin(time).and_then(|snapshot| snapshot.read(catalog.get("t")?, None)).unwrap();
-    assert_eq!(slices.iter().map(|slice| slice.num_rows() as i64).sum::<i64>(), KEYS);
+    assert_eq!(LazySlice::load_all(slices).map(|slice| slice.unwrap().num_rows() as i64).sum::<i64>(), KEYS);
 }

@@ -1,7 +1,7 @@
 //! Runs the instances of a user's [`Node`]: its failures become dead letters, and its output is checked.
 //!
 //! An instance's state is saved whole, in the key group with the instance's number. The key is the node's parallelism,
-//! and the value is its `STATE_VERSION` in four bytes and then the state.
+//! and the value is its `STATE_VERSION` in four bytes and then the state. It is never evicted.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +12,9 @@ use ticklane_core::message::{from_msgpack, write_msgpack};
 use ticklane_core::placement::{KeyGroup, WorkerPlacement};
 use ticklane_core::schema::{Column, convert, quote};
 use ticklane_core::{Error, Result, Timestamp, bail};
-use ticklane_storage::state::{Delta, StateRecord};
+use ticklane_storage::Access;
+use ticklane_storage::run::{RunKind, Runs};
+use ticklane_storage::state::{Delta, OperatorState, StateRecord};
 
 use crate::node::{Batch, Node, OldState, State, Step};
 use crate::operator::{Chunk, Inputs, Operator, OperatorContext, row_as_json};
@@ -21,10 +23,8 @@ use crate::panics::{catch_panic, guard};
 #[derive(Default)]
 struct Instance<S> {
     state: S,
-    /// Whether it has run since the last checkpoint.
+    /// Whether the runs lack its current state.
     is_dirty: bool,
-    /// Whether a checkpoint has its state.
-    is_saved: bool,
     /// Whether [`Node::open`] has succeeded, so that [`Node::close`] is owed.
     is_open: bool,
 }
@@ -37,6 +37,7 @@ pub struct NodeOperator<N: Node> {
     /// The number of instances on all workers.
     parallelism: usize,
     instances: BTreeMap<usize, Instance<N::State>>,
+    runs: Option<Runs>,
     calls: u64,
     state_bytes: usize,
 }
@@ -44,12 +45,24 @@ pub struct NodeOperator<N: Node> {
 impl<N: Node<State: State>> NodeOperator<N> {
     pub fn new(node: Arc<N>, placement: WorkerPlacement, depth: u32, parallelism: usize, outputs: &[RowType]) -> Self {
         let instances = placement.own_instances(parallelism).map(|number| (number, Instance::default())).collect();
-        Self { node, depth, outputs: outputs.to_vec(), parallelism, instances, calls: 0, state_bytes: 0 }
+        Self { node, depth, outputs: outputs.to_vec(), parallelism, instances, runs: None, calls: 0, state_bytes: 0 }
     }
 
     fn measure(&mut self) {
         let mut scratch = Vec::new();
         self.state_bytes = self.instances.values().map(|instance| instance.state.estimate_bytes(&mut scratch)).sum();
+    }
+
+    fn load(&mut self, StateRecord { group, key, entries }: &StateRecord, is_in_runs: bool) -> Result<()> {
+        let has_same_parallelism = from_msgpack::<usize>(key).is_ok_and(|saved| saved == self.parallelism);
+        let instance = self.instances.get_mut(&group.index()).filter(|_| has_same_parallelism);
+        let (Some(instance), Some((version, value))) = (instance, entries[0].1.split_first_chunk()) else {
+            bail!(Invalid, "its state was saved with another parallelism, or by a keyed node; give it a new name")
+        };
+        let old = OldState { version: u32::from_le_bytes(*version), value, entries: &[] };
+        instance.state = old.upgrade(N::STATE_VERSION, |old| self.node.migrate(old))?;
+        instance.is_dirty = !is_in_runs || old.version != N::STATE_VERSION;
+        Ok(())
     }
 
     /// Calls one instance with its input of the tick.
@@ -147,18 +160,10 @@ impl<N: Node<State: State>> Operator for NodeOperator<N> {
         Ok(())
     }
 
-    fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
-        for StateRecord { group, key, entries } in records {
-            let has_same_parallelism = from_msgpack::<usize>(key).is_ok_and(|saved| saved == self.parallelism);
-            let instance = self.instances.get_mut(&group.index()).filter(|_| has_same_parallelism);
-            let (Some(instance), Some((version, value))) = (instance, entries[0].1.split_first_chunk()) else {
-                bail!(Invalid, "its state was saved with another parallelism, or by a keyed node; give it a new name")
-            };
-            let old = OldState { version: u32::from_le_bytes(*version), value, entries: &[] };
-            instance.state = old.upgrade(N::STATE_VERSION, |old| self.node.migrate(old))?;
-            instance.is_saved = true;
-            instance.is_dirty = old.version != N::STATE_VERSION;
-        }
+    fn restore(&mut self, state: &mut OperatorState) -> Result<()> {
+        let runs = self.runs.insert(state.open("instances", RunKind::State)).snapshot();
+        runs.scan(Access::Sequential, |record| self.load(&record, true).map(|()| true))?;
+        state.format_1().try_for_each(|record| self.load(record, false))?;
         self.measure();
         for (&number, instance) in &mut self.instances {
             guard(|| self.node.open(number))
@@ -168,26 +173,23 @@ impl<N: Node<State: State>> Operator for NodeOperator<N> {
         Ok(())
     }
 
-    fn save(&mut self, delta: &mut Delta) -> Result<()> {
-        if delta.is_whole() {
-            for instance in self.instances.values_mut() {
-                instance.is_dirty |= instance.is_saved;
-            }
-        }
-        if !self.instances.values().any(|instance| instance.is_dirty) {
+    fn save(&mut self) -> Result<()> {
+        let Some(runs) = self.runs.as_ref().filter(|_| self.instances.values().any(|instance| instance.is_dirty))
+        else {
             return Ok(());
-        }
+        };
+        let mut delta = Delta::default();
         let mut key = Vec::new();
         write_msgpack(&self.parallelism, &mut key)?;
         for (&number, instance) in &mut self.instances {
             if instance.is_dirty && size_of::<N::State>() > 0 {
                 let mut value = N::STATE_VERSION.to_le_bytes().to_vec();
-                instance.state.save(&mut value, delta, KeyGroup(number), &key)?;
-                delta.put(KeyGroup(number), &key, &[], &value);
-                instance.is_saved = true;
+                instance.state.save(&mut value, &mut delta, KeyGroup(number), &key)?;
+                delta.replace(KeyGroup(number), &key, &value);
             }
             instance.is_dirty = false;
         }
+        runs.add(delta);
         self.measure();
         Ok(())
     }

@@ -134,10 +134,10 @@ fn large_groups_survive_many_checkpoints() {
     assert_eq!(rig.catalog.get("v0").unwrap().key, [0]);
     assert_eq!(rig.run("SELECT g FROM v0 WHERE g = 1"), ["1"]);
 
-    assert!(rig.running.engine.state_bytes() > 1 << 20);
+    assert!(rig.running.engine.state_usage().bytes > 1 << 20);
     rig.run("DELETE FROM t");
     rig.checkpoint();
-    assert_eq!((rig.saved_entries(), rig.running.engine.state_bytes()), (0, 0));
+    assert_eq!((rig.saved_entries(), rig.running.engine.state_usage().bytes), (0, 0));
 }
 
 /// The keys repeat in some ticks and not in others, so workers send both totals and rows.
@@ -241,8 +241,8 @@ fn creating_and_dropping_a_view_leaves_nothing_behind() {
         }
         let Running { engine, store, .. } = &rig.running;
         let nodes: Vec<_> = engine.node_metrics().into_iter().map(|node| node.name).collect();
-        let shards: Vec<_> = store.sizes().into_keys().filter(|id| id.0 > 0).collect();
-        (nodes, engine.state_bytes(), shards, rig.saved_entries(), rig.rows("dead_letters"))
+        let shards: Vec<_> = store.usage().into_keys().filter(|id| id.0 > 0).collect();
+        (nodes, engine.state_usage().bytes, shards, rig.saved_entries(), rig.rows("dead_letters"))
     };
     let before = footprint(&mut rig);
     for round in 0..200 {

@@ -154,7 +154,7 @@ fn compare(rig: &mut Rig, views: &[(String, String)], answers: &mut Answers, cov
 fn run_seed(seed: u64, coverage: &mut Coverage) {
     let _reporter = SeedReporter(seed);
     let random = &mut Rng::with_seed(seed);
-    let mut rig = Rig::new(random.usize(1..=3));
+    let mut rig = Rig::seeded(seed, random.usize(1..=3));
     let is_extreme = seed.is_multiple_of(3);
     for table in 0..3 {
         rig.run(&choose(

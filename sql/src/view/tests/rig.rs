@@ -10,7 +10,7 @@ use datafusion::arrow::compute::{cast, concat_batches, filter_record_batch};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use futures::{StreamExt, TryStreamExt, stream};
-use ticklane_core::catalog::{Catalog, Collection, CollectionId, Edit};
+use ticklane_core::catalog::{Catalog, Collection, Edit};
 use ticklane_core::expr::Compiler;
 use ticklane_core::message::{Action, Message, Pack, Part, Write, from_msgpack, split_write, write_msgpack};
 use ticklane_core::placement::GenerationLayout;
@@ -19,8 +19,10 @@ use ticklane_core::schema::conform;
 use ticklane_core::{Error, Result, Timestamp};
 use ticklane_dataflows::engine::{Engine, EngineHost, EngineSetup, Network, ViewLimits};
 use ticklane_dataflows::graph::SinkRows;
-use ticklane_storage::state::{self, EncodedDelta};
-use ticklane_storage::table::{self, RowSlice, ShardSnapshot, Tables};
+use ticklane_storage::run::{RunKind, Runs};
+use ticklane_storage::state::{SavedState, StateRecord};
+use ticklane_storage::table::{self, LazySlice, SavedShard, Tables};
+use ticklane_storage::{Access, Cache, CacheLimits};
 
 use crate::{Context, Plan, Rows, Scan, ScanPartition, Snapshot, Sql, parse};
 
@@ -53,8 +55,8 @@ impl Snapshot for Pinned {
     async fn scan(&self, scan: Scan) -> Result<Vec<ScanPartition>> {
         let filter = scan.filter.map(|filter| self.sql.compile(&filter, scan.collection.schema())).transpose()?;
         let mut partitions = Vec::<ScanPartition>::new();
-        for slice in self.tables.read(&scan.collection, scan.keys.as_ref())? {
-            let mut rows = slice.read(None)?;
+        for slice in LazySlice::load_all(self.tables.read(&scan.collection, scan.keys.as_ref())?) {
+            let mut rows = slice?.read(None)?;
             if let Some(filter) = &filter {
                 rows = filter_record_batch(&rows, cast(&filter(&rows)?, &DataType::Boolean)?.as_boolean())?;
             }
@@ -80,7 +82,8 @@ impl AsOf {
     /// The rows of a collection, sorted. It plans no query, and so is quick.
     pub fn rows(&self, name: &str) -> Vec<String> {
         let slices = self.pinned.tables.read(self.catalog.get(name).unwrap(), None).unwrap();
-        let mut rows: Vec<_> = slices.iter().flat_map(|slice| texts(&slice.read(None).unwrap())).collect();
+        let mut rows: Vec<_> =
+            LazySlice::load_all(slices).flat_map(|slice| texts(&slice.unwrap().read(None).unwrap())).collect();
         rows.sort();
         rows
     }
@@ -105,8 +108,8 @@ impl AsOf {
 struct Checkpoint {
     tick: Timestamp,
     catalog: Arc<Catalog>,
-    layers: BTreeMap<String, Vec<EncodedDelta>>,
-    images: BTreeMap<(CollectionId, usize), ShardSnapshot>,
+    state: BTreeMap<String, SavedState>,
+    shards: Vec<SavedShard>,
 }
 
 #[derive(Default)]
@@ -129,6 +132,8 @@ pub struct Rig {
     pub history: Option<Vec<AsOf>>,
     /// The limit that each `UPDATE` is logged with.
     pub value_bytes_max: Option<usize>,
+    /// Whether the engine evicts all that it can, so that nearly every access misses the cache.
+    evicts: bool,
     sql: Arc<Sql>,
     runtime: tokio::runtime::Runtime,
     next_id: u64,
@@ -140,23 +145,12 @@ pub struct Rig {
     log: Vec<Arc<Pack>>,
 }
 
-fn start(checkpoint: &Checkpoint, sql: &Arc<Sql>, workers: usize) -> Running {
-    let store = Tables::new(Duration::ZERO, checkpoint.tick);
+fn start(checkpoint: &Checkpoint, sql: &Arc<Sql>, workers: usize, evicts: bool) -> Running {
+    let cache = Cache::in_memory(CacheLimits::of(if evicts { 0 } else { usize::MAX }));
+    let store = Tables::with_cache(cache, Duration::ZERO, checkpoint.tick);
     let (host, events) = mpsc::channel();
-    for ShardSnapshot { collection, shard, next_id, slices, .. } in checkpoint.images.values() {
-        // A checkpoint's files have only the live rows.
-        let slices = slices.iter().map(|slice| RowSlice::new(slice.read(None).unwrap(), slice.ids())).collect();
-        let collection = collection.clone();
-        store
-            .restore(ShardSnapshot {
-                has_changed: false,
-                collection,
-                shard: *shard,
-                next_id: *next_id,
-                slices,
-                removed: Vec::new(),
-            })
-            .unwrap();
+    for shard in &checkpoint.shards {
+        store.restore(shard.clone()).unwrap();
     }
     let engine = Engine::start(EngineSetup {
         view_limits: ViewLimits::NONE,
@@ -167,7 +161,7 @@ fn start(checkpoint: &Checkpoint, sql: &Arc<Sql>, workers: usize) -> Running {
         installed: checkpoint.catalog.clone(),
         start: (checkpoint.tick, checkpoint.catalog.clone()),
         tables: store.clone(),
-        saved: checkpoint.layers.iter().map(|(name, layers)| (name.clone(), state::records(layers).unwrap())).collect(),
+        saved: checkpoint.state.clone(),
         compiler: Some(sql.clone()),
         host: Arc::new(Events(host)),
     });
@@ -188,11 +182,22 @@ impl Rig {
         Self::with(Sql::default(), workers)
     }
 
+    /// For every other seed, it starts with no cache.
+    pub fn seeded(seed: u64, workers: usize) -> Self {
+        let mut rig = Self::new(workers);
+        if seed % 2 == 1 {
+            rig.evicts = true;
+            rig.crash(workers);
+        }
+        rig
+    }
+
     pub fn with(sql: Sql, workers: usize) -> Self {
         let sql = Arc::new(sql);
         let checkpoint = Checkpoint::default();
         Self {
-            running: start(&checkpoint, &sql, workers),
+            running: start(&checkpoint, &sql, workers, false),
+            evicts: false,
             catalog: Arc::default(),
             now: Timestamp::from_millis(START_MS),
             history: None,
@@ -260,15 +265,10 @@ impl Rig {
 
     pub fn checkpoint(&mut self) {
         self.wait_until_idle();
-        let deltas = self.running.engine.save().unwrap();
         let saved = &mut self.checkpoint;
-        saved.layers.retain(|name, _| deltas.contains_key(name));
-        for (name, delta) in deltas {
-            saved.layers.entry(name).or_default().push(delta.finish());
-        }
-        let images = self.running.store.snapshot_shards(&self.catalog).into_iter().filter(|image| image.has_changed);
-        saved.images.extend(images.map(|image| ((image.collection.id, image.shard), image)));
-        saved.images.retain(|(id, _), _| self.catalog.by_id(*id).is_some());
+        saved.state = self.running.engine.save().unwrap();
+        let shards = self.running.store.snapshot_shards(&self.catalog);
+        saved.shards = shards.iter().map(|shard| shard.to_saved().unwrap()).collect();
         let mut catalog = Vec::new();
         write_msgpack(&self.catalog, &mut catalog).unwrap();
         saved.tick = self.now;
@@ -278,8 +278,21 @@ impl Rig {
 
     /// The number of entries of operators' state in the checkpoint.
     pub fn saved_entries(&self) -> usize {
-        let records = self.checkpoint.layers.values().flat_map(|layers| state::records(layers).unwrap());
-        records.map(|record| record.entries.len()).sum()
+        let mut entries = 0;
+        for (part, saved) in self.checkpoint.state.values().flat_map(|state| &state.parts) {
+            let kind = match part.rsplit(' ').next() {
+                Some("keys") => RunKind::State,
+                Some("rows") => RunKind::Counts,
+                _ => continue,
+            };
+            let runs = Runs::new(self.running.store.cache(), kind, Arc::new((0..128).collect()), saved);
+            let count = |record: StateRecord| {
+                entries += record.entries.len();
+                Ok(true)
+            };
+            runs.snapshot().scan(Access::Sequential, count).unwrap();
+        }
+        entries
     }
 
     /// Restarts from the last checkpoint, and replays the ticks since.
@@ -289,7 +302,7 @@ impl Rig {
         if let Some(history) = &mut self.history {
             history.retain(|past| past.tick() <= finished);
         }
-        self.running = start(&self.checkpoint, &self.sql, workers);
+        self.running = start(&self.checkpoint, &self.sql, workers, self.evicts);
         for pack in self.log.clone() {
             self.feed(pack);
         }
@@ -394,12 +407,13 @@ impl Rig {
         self.newest().dead_letters(view)
     }
 
-    /// At random, takes a checkpoint, and crashes and restarts on a random number of workers.
+    /// At random, takes a checkpoint, and crashes and restarts on a random number of workers, with or without a cache.
     pub fn inject_faults(&mut self, random: &mut fastrand::Rng) {
         if random.u8(..3) == 0 {
             self.checkpoint();
         }
         if random.u8(..4) == 0 {
+            self.evicts = !self.evicts;
             self.crash(random.usize(1..=3));
         }
     }

@@ -104,7 +104,7 @@ fn create_streams(rig: &mut Rig) {
 fn run_seed(seed: u64) {
     let _reporter = SeedReporter(seed);
     let random = &mut Rng::with_seed(seed);
-    let mut rig = Rig::new(random.usize(1..=3));
+    let mut rig = Rig::seeded(seed, random.usize(1..=3));
     create_streams(&mut rig);
     for (number, (query, ..)) in CASES.iter().enumerate() {
         let query = query.replace("$x", "x").replace("$y", "y");

@@ -1,11 +1,13 @@
-//! A keyed node's saved state. A checkpoint writes only the keys that have changed.
+//! A keyed node's stored state: how keys are saved, and how they are loaded as rows and timers need them.
 //!
 //! A key's entry with the empty name is its [`Header`] and then its state. A `StateMap` has further entries.
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use ticklane_core::message::{from_msgpack, write_msgpack};
 use ticklane_core::{Result, Timestamp, bail};
-use ticklane_storage::state::{Delta, DirtyKey, KeyHash, StateRecord};
+use ticklane_storage::Access;
+use ticklane_storage::state::{Delta, DirtyKey, KeyHash, OperatorState, Slot, StateRecord};
 
 use super::KeyedOperator;
 use super::key_state::{KeyState, NamedTimers};
@@ -24,20 +26,44 @@ struct Header<TickTimers, EventTimers> {
     event_timers: EventTimers,
 }
 
+const OTHER_KEYS: &str =
+    "its state was saved under keys of another type, or by another kind of node; give it a new name";
+
 impl<N: KeyedNode> KeyedOperator<N> {
-    pub(super) fn save_dirty_keys(&mut self, delta: &mut Delta) -> Result<()> {
-        if delta.is_whole() {
-            self.keys.forget_saved();
+    /// Loads small state whole. Of large state it tries one key, so that state which does not fit fails the start, and
+    /// goes on through all keys only if they have to be migrated.
+    pub(super) fn restore_keys(&mut self, state: &mut OperatorState) -> Result<()> {
+        self.bytes_max = state.holder_bytes_max();
+        for record in self.keys.restore(state, "")? {
+            self.load_key(&record)?;
         }
+        self.keys.end_restore();
+        let Some(runs) = self.keys.runs_to_fetch_from() else { return Ok(()) };
+        let mut needs_migration = false;
+        runs.scan(Access::Point, |first| {
+            needs_migration = self.decode(&first)?.2 != N::STATE_VERSION;
+            Ok(false)
+        })?;
+        if needs_migration {
+            runs.scan(Access::Sequential, |record| {
+                self.load_key(&record)?;
+                self.evict_if_too_large().map(|()| true)
+            })?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn save_dirty_keys(&mut self) -> Result<()> {
         let no_timers = NamedTimers::default();
-        let mut encoded_key = Vec::new();
         let mut encoded_value = Vec::new();
-        self.keys.save(|DirtyKey { key, hash, live, .. }| {
-            let group = hash.key_group(self.key_groups);
-            encoded_key.clear();
-            write_msgpack(key, &mut encoded_key)?;
+        let key_groups = self.key_groups;
+        let encode_key = |key: &N::Key, hash: KeyHash, into: &mut Vec<u8>| {
+            write_msgpack(key, into).map(|()| hash.key_group(key_groups))
+        };
+        let write = |DirtyKey { key, encoded_key, group, live, .. }: DirtyKey<'_, _, KeyState<N::State>>,
+                     delta: &mut Delta| {
             let Some((_, value)) = live else {
-                delta.clear(group, &encoded_key);
+                delta.clear(group, encoded_key);
                 return Ok(());
             };
             let header = Header {
@@ -51,11 +77,50 @@ impl<N: KeyedNode> KeyedOperator<N> {
             if delta.is_whole() {
                 value.state.forget_saved();
             }
-            value.state.save(&mut encoded_value, delta, group, &encoded_key)?;
-            delta.put(group, &encoded_key, &[], &encoded_value);
+            value.state.save(&mut encoded_value, delta, group, encoded_key)?;
+            if N::State::HAS_ENTRIES {
+                delta.put(group, encoded_key, &[], &encoded_value);
+            } else {
+                delta.replace(group, encoded_key, &encoded_value);
+            }
             value.measure(key, &mut self.heap_bytes, &mut self.scratch);
             Ok(())
-        })
+        };
+        self.keys.save(encode_key, write)
+    }
+
+    /// No slot may be in use.
+    pub(super) fn evict_keys(&mut self) -> Result<()> {
+        self.save_dirty_keys()?;
+        self.heap_bytes = 0;
+        self.keys.evict()
+    }
+
+    /// Evicts in the middle of a tick or a restore, where the engine cannot.
+    pub(super) fn evict_if_too_large(&mut self) -> Result<()> {
+        if self.keys.size_in_bytes() + self.heap_bytes > self.bytes_max { self.evict_keys() } else { Ok(()) }
+    }
+
+    /// Loads a key that is not in memory, if the runs have it.
+    #[inline]
+    pub(super) fn fetch_key(&mut self, hash: KeyHash, key: &N::Key) -> Result<Option<Slot>> {
+        let Some(runs) = self.keys.runs_to_fetch_from().filter(|_| !self.keys.was_removed(hash, key)) else {
+            return Ok(None);
+        };
+        self.scratch.clear();
+        write_msgpack(key, &mut self.scratch)?;
+        runs.get(hash.key_group(self.key_groups), &self.scratch)?.map(|record| self.load_key(&record)).transpose()
+    }
+
+    /// The slots of those of some encoded keys that exist, which are loaded if need be.
+    pub(super) fn fetch_encoded_keys(&mut self, encoded_keys: Vec<Bytes>) -> Result<Vec<Slot>> {
+        let mut slots = Vec::new();
+        for encoded in encoded_keys {
+            let Some(key) = self.decode_key(&encoded) else { bail!(Invalid, "{OTHER_KEYS}") };
+            let hash = KeyHash::of(&encoded);
+            slots.extend(self.keys.find(hash, &key).map_or_else(|| self.fetch_key(hash, &key), |slot| Ok(Some(slot)))?);
+        }
+        Ok(slots)
     }
 
     /// Decodes a key. One that encodes to other bytes was of another type, and would hash to another group.
@@ -66,32 +131,32 @@ impl<N: KeyedNode> KeyedOperator<N> {
         (self.scratch == encoded).then_some(key)
     }
 
-    pub(super) fn restore_key(&mut self, record: &StateRecord) -> Result<()> {
+    /// A record's key, its state in the current version, and the version that it was saved in.
+    fn decode(&mut self, record: &StateRecord) -> Result<(N::Key, KeyState<N::State>, u32)> {
         let mut encoded_value = &record.entries[0].1[..];
         let header = rmp_serde::from_read::<_, Header<NamedTimers<Timestamp>, NamedTimers<i64>>>(&mut encoded_value);
-        let (Ok(header), Some(key)) = (header, self.decode_key(&record.key)) else {
-            bail!(
-                Invalid,
-                "its state was saved under keys of another type, or by another kind of node; give it a new name"
-            )
-        };
+        let (Ok(header), Some(key)) = (header, self.decode_key(&record.key)) else { bail!(Invalid, "{OTHER_KEYS}") };
         let old = OldState { version: header.version, value: encoded_value, entries: &record.entries[1..] };
-        let mut value = KeyState {
+        let value = KeyState {
             tick_timers: header.timers,
             event_timers: header.event_timers.first().map(|_| Box::new(header.event_timers)),
             expires: header.expires.unwrap_or(Timestamp::MAX),
             ..KeyState::new(old.upgrade(N::STATE_VERSION, |old| self.node.migrate(&key, old))?)
         };
-        value.measure(&key, &mut self.heap_bytes, &mut self.scratch);
+        Ok((key, value, header.version))
+    }
 
+    fn load_key(&mut self, record: &StateRecord) -> Result<Slot> {
+        let (key, mut value, version) = self.decode(record)?;
+        value.measure(&key, &mut self.heap_bytes, &mut self.scratch);
         let slot = self.keys.insert(KeyHash::of(&record.key), key, value);
-        self.keys.mark_restored(slot);
-        if header.version != N::STATE_VERSION {
+        self.schedule_tick_timers(slot);
+        self.schedule_event_timers(slot);
+        self.keys.mark_loaded(slot);
+        if version != N::STATE_VERSION {
             self.keys.get_mut(slot).1.state.forget_saved();
             self.keys.mark_replaced(slot);
         }
-        self.schedule_tick_timers(slot);
-        self.schedule_event_timers(slot);
-        Ok(())
+        Ok(slot)
     }
 }

@@ -1,7 +1,7 @@
 //! Runs a [`KeyedNode`] on the keys of one worker, in an order that does not depend on the number of workers.
 //!
 //! A tick's rows are handled in origin order. `timers` fires the timers between and after them, and `checkpoint` saves
-//! and restores the keys.
+//! and loads the keys.
 
 mod checkpoint;
 mod key_state;
@@ -15,7 +15,7 @@ use ticklane_core::batch::{Origin, Origins};
 use ticklane_core::catalog::CollectionId;
 use ticklane_core::event_time::Watermark;
 use ticklane_core::{Result, Timestamp, bail};
-use ticklane_storage::state::{Delta, KeyHash, KeyedState, Slot, StateRecord};
+use ticklane_storage::state::{KeyHash, KeyedState, OperatorState, Slot};
 
 use self::key_state::KeyState;
 use crate::node::{self, Context, Effects, KeyedNode};
@@ -23,6 +23,9 @@ use crate::operator::{Inputs, Operator, OperatorContext, Rows, TickContext};
 use crate::panics::guard;
 
 const NO_EVENT_TIME: &str = "a timer in event time needs a stream upstream that was created WITH (event_time = …)";
+
+/// How many rows are handled between two looks at the size of the state.
+const ROWS_PER_SIZE_CHECK: usize = 1024;
 
 type Keys<N> = KeyedState<<N as KeyedNode>::Key, KeyState<<N as KeyedNode>::State>>;
 
@@ -39,6 +42,8 @@ pub struct KeyedOperator<N: KeyedNode> {
     watermark: i64,
     /// The sum of the keys' `heap_bytes`.
     heap_bytes: usize,
+    /// Past this size it evicts its keys itself, without waiting for the end of the tick.
+    bytes_max: usize,
     scratch: Vec<u8>,
 }
 
@@ -67,6 +72,7 @@ impl<N: KeyedNode> KeyedOperator<N> {
             event_time_streams,
             watermark: i64::MIN,
             heap_bytes: 0,
+            bytes_max: usize::MAX,
             scratch: Vec::new(),
         }
     }
@@ -78,11 +84,12 @@ impl<N: KeyedNode> KeyedOperator<N> {
     }
 
     #[inline]
-    fn find_or_insert(&mut self, hash: KeyHash, key: N::Key) -> Slot {
-        match self.keys.find(hash, &key) {
-            Some(slot) => slot,
-            None => self.keys.insert(hash, key, KeyState::new(N::State::default())),
+    fn find_or_insert(&mut self, hash: KeyHash, key: N::Key) -> Result<Slot> {
+        if let Some(slot) = self.keys.find(hash, &key) {
+            return Ok(slot);
         }
+        let fetched = self.fetch_key(hash, &key)?;
+        Ok(fetched.unwrap_or_else(|| self.keys.insert(hash, key, KeyState::new(N::State::default()))))
     }
 
     fn clear_key(&mut self, slot: Slot) {
@@ -163,6 +170,9 @@ impl<N: KeyedNode> Operator for KeyedOperator<N> {
         for (chunk, index) in Origins::merge(&origins.iter().collect::<Vec<_>>()) {
             let (keys, rows) = &mut chunks[chunk];
             if index % Keys::<N>::PREFETCH_KEYS == 0 {
+                if index % ROWS_PER_SIZE_CHECK == 0 {
+                    self.evict_if_too_large()?;
+                }
                 self.keys.prefetch(keys.as_slice(), |value| value.calls);
             }
             let (Some((hash, key)), Some(row)) = (keys.next(), rows.next()) else {
@@ -173,7 +183,7 @@ impl<N: KeyedNode> Operator for KeyedOperator<N> {
                 now = origin.time();
                 self.fire_tick_timers(now, &mut output, &mut cx.errors)?;
             }
-            let slot = self.find_or_insert(KeyHash::new(hash), key);
+            let slot = self.find_or_insert(KeyHash::new(hash), key)?;
             if let Some(time_to_live) = time_to_live {
                 self.set_expiry(slot, now + time_to_live);
             }
@@ -192,15 +202,23 @@ impl<N: KeyedNode> Operator for KeyedOperator<N> {
 
     fn next_wakeup(&self) -> Option<Timestamp> {
         // Any tick may move the watermark, so while a timer in event time is pending the node runs in each.
-        if self.keys.event_timers.first().is_some() { Some(Timestamp::MIN) } else { self.keys.tick_timers.first() }
+        self.keys.event_timers.earliest().map_or_else(|| self.keys.tick_timers.earliest(), |_| Some(Timestamp::MIN))
     }
 
-    fn restore(&mut self, records: &[StateRecord]) -> Result<()> {
-        records.iter().try_for_each(|record| self.restore_key(record))
+    fn restore(&mut self, state: &mut OperatorState) -> Result<()> {
+        self.restore_keys(state)
     }
 
-    fn save(&mut self, delta: &mut Delta) -> Result<()> {
-        self.save_dirty_keys(delta)
+    fn save(&mut self) -> Result<()> {
+        self.save_dirty_keys()
+    }
+
+    fn can_evict(&self) -> bool {
+        true
+    }
+
+    fn evict(&mut self, _: Timestamp) -> Result<()> {
+        self.evict_keys()
     }
 
     fn size_in_bytes(&self) -> usize {

@@ -2,6 +2,7 @@
 //!
 //! A timer in tick time fires between the rows, after those with its own timestamp. A timer in event time fires after
 //! all of a tick's rows and other timers. On either clock, timers fire by time, then key group, encoded key and name.
+//! The keys that are not in memory are loaded a batch of deadlines at a time, before any timer of those deadlines fires.
 
 use ticklane_core::batch::Origins;
 use ticklane_core::message::write_msgpack;
@@ -79,7 +80,28 @@ impl<N: KeyedNode> KeyedOperator<N> {
         output: &mut Output<N::Out>,
         errors: &mut RowErrors,
     ) -> Result<()> {
-        while let Some(time) = self.keys.tick_timers.first().filter(|&time| time < limit) {
+        let last = Timestamp::from(u64::from(limit).saturating_sub(1));
+        while self.keys.tick_timers.has_stored_up_to(last) {
+            let (keys, latest) = self.keys.tick_timers.take_stored(last, true)?;
+            for slot in self.fetch_encoded_keys(keys)? {
+                self.keys.tick_timers.renew(slot);
+            }
+            if let Some(latest) = latest {
+                self.fire_loaded_tick_timers(latest, output, errors)?;
+                self.evict_if_too_large()?;
+            }
+        }
+        self.fire_loaded_tick_timers(last, output, errors)
+    }
+
+    /// All keys that have a deadline up to `last` must be in memory.
+    fn fire_loaded_tick_timers(
+        &mut self,
+        last: Timestamp,
+        output: &mut Output<N::Out>,
+        errors: &mut RowErrors,
+    ) -> Result<()> {
+        while let Some(time) = self.keys.tick_timers.first().filter(|&time| time <= last) {
             let mut due = Vec::new();
             for slot in self.keys.tick_timers.pop_while(|deadline| deadline == time) {
                 if self.keys.value(slot).tick_deadline() == time {
@@ -121,7 +143,28 @@ impl<N: KeyedNode> KeyedOperator<N> {
         output: &mut Output<N::Out>,
         errors: &mut RowErrors,
     ) -> Result<()> {
-        while let Some(time) = self.keys.event_timers.first().filter(|&time| time <= self.watermark) {
+        while self.keys.event_timers.has_stored_up_to(self.watermark) {
+            let (keys, latest) = self.keys.event_timers.take_stored(self.watermark, true)?;
+            for slot in self.fetch_encoded_keys(keys)? {
+                self.keys.event_timers.renew(slot);
+            }
+            if let Some(latest) = latest {
+                self.fire_loaded_event_timers(tick, latest, output, errors)?;
+                self.evict_if_too_large()?;
+            }
+        }
+        self.fire_loaded_event_timers(tick, self.watermark, output, errors)
+    }
+
+    /// All keys that have a deadline up to `last` must be in memory.
+    fn fire_loaded_event_timers(
+        &mut self,
+        tick: Timestamp,
+        last: i64,
+        output: &mut Output<N::Out>,
+        errors: &mut RowErrors,
+    ) -> Result<()> {
+        while let Some(time) = self.keys.event_timers.first().filter(|&time| time <= last) {
             let mut due = Vec::new();
             for slot in self.keys.event_timers.pop_while(|deadline| deadline == time) {
                 if self.keys.value(slot).event_deadline() == Some(time) {

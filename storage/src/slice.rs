@@ -13,7 +13,7 @@ pub type RowId = u64;
 
 /// The ascending ids of the rows of a batch.
 #[derive(Clone, Debug)]
-pub(super) enum Ids {
+pub(crate) enum Ids {
     /// Consecutive ids, from this one up.
     From(RowId),
     /// Ids with gaps.
@@ -57,10 +57,10 @@ impl Ids {
 /// Some rows of a snapshot. It shares their memory, and never changes.
 #[derive(Clone, Debug)]
 pub struct RowSlice {
-    pub(super) rows: RecordBatch,
-    pub(super) ids: Ids,
+    pub(crate) rows: RecordBatch,
+    pub(crate) ids: Ids,
     /// Which of `rows` belong to the slice, or `None` if all do.
-    pub(super) live: Option<BooleanBuffer>,
+    pub(crate) live: Option<BooleanBuffer>,
 }
 
 impl RowSlice {
@@ -71,7 +71,7 @@ impl RowSlice {
 
     /// The rows whose ids are in a range.
     #[must_use]
-    fn between(&self, ids: &Range<RowId>) -> Self {
+    pub(crate) fn between(&self, ids: &Range<RowId>) -> Self {
         let [start, end] = [ids.start, ids.end].map(|id| self.ids.rank(id).min(self.rows.num_rows()));
         let ids = self.ids.slice(start..end);
         let live = self.live.as_ref().map(|live| live.slice(start, end - start));
@@ -124,7 +124,7 @@ impl RowSlice {
 
     /// The index in the batch of the row with this id, if the slice has that row.
     #[inline]
-    pub(super) fn position(&self, id: RowId) -> Option<usize> {
+    pub(crate) fn position(&self, id: RowId) -> Option<usize> {
         let row = self.ids.rank(id);
         let is_there = row < self.rows.num_rows() && self.ids.get(row) == id;
         (is_there && self.live.as_ref().is_none_or(|live| live.value(row))).then_some(row)

@@ -1,0 +1,155 @@
+//! [`Delta`]: changes in the order in which they are made, until they are sorted into a run.
+
+use ticklane_core::placement::KeyGroup;
+
+use super::record::{Record, RunKind, read_count, read_number, write_count, write_number, write_prefix};
+use super::sorted::SortedRun;
+use super::writer::RunWriter;
+use crate::cache::Cache;
+
+/// Changes of one [kind](RunKind). Of those to one entry, the later counts as the newer.
+#[derive(Debug, Default)]
+pub struct Delta {
+    /// For each change: its flags, and then its key and its value, each after its length.
+    bytes: Vec<u8>,
+    len: usize,
+    is_whole: bool,
+    key: Vec<u8>,
+}
+
+impl Delta {
+    /// A delta with no runs under it, so that an operator has to write all of its state to it.
+    pub fn whole() -> Self {
+        Self { is_whole: true, ..Self::default() }
+    }
+
+    /// Whether it has no runs under it.
+    pub fn is_whole(&self) -> bool {
+        self.is_whole
+    }
+
+    /// Whether it has no changes.
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// The memory that it takes.
+    #[inline]
+    pub fn size_in_bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// Sets an entry.
+    pub fn put(&mut self, group: KeyGroup, key: &[u8], entry: &[u8], value: &[u8]) {
+        self.push_entry(group, key, entry, Some(value), false);
+    }
+
+    /// Removes an entry.
+    pub fn remove(&mut self, group: KeyGroup, key: &[u8], entry: &[u8]) {
+        self.push_entry(group, key, entry, None, false);
+    }
+
+    /// Removes all entries of a key.
+    pub fn clear(&mut self, group: KeyGroup, key: &[u8]) {
+        self.push_entry(group, key, &[], None, true);
+    }
+
+    /// Leaves a key with just the entry that has the empty name. A look-up then reads no older run.
+    pub fn replace(&mut self, group: KeyGroup, key: &[u8], value: &[u8]) {
+        self.push_entry(group, key, &[], Some(value), true);
+    }
+
+    /// Adds to the count of an entry.
+    pub fn add_count(&mut self, group: KeyGroup, key: &[u8], entry: &[u8], diff: i64) {
+        let mut value = Vec::new();
+        write_count(diff, &mut value);
+        self.put(group, key, entry, &value);
+    }
+
+    /// Has a key looked at when its clock reaches a deadline.
+    pub(crate) fn add_timer(&mut self, deadline: u64, group: KeyGroup, key: &[u8]) {
+        self.key.clear();
+        self.key.extend(deadline.to_be_bytes());
+        self.key.extend((group.index() as u16).to_be_bytes());
+        self.key.extend_from_slice(key);
+        self.push(Some(&[]), false);
+    }
+
+    #[inline]
+    fn push_entry(&mut self, group: KeyGroup, key: &[u8], entry: &[u8], value: Option<&[u8]>, clears: bool) {
+        self.key.clear();
+        write_prefix(group, key, &mut self.key);
+        self.key.extend_from_slice(entry);
+        self.push(value, clears);
+    }
+
+    #[inline]
+    fn push(&mut self, value: Option<&[u8]>, clears: bool) {
+        self.len += 1;
+        self.bytes.push(Record::flags(value.is_some(), clears));
+        for string in [&self.key, value.unwrap_or_default()] {
+            write_number(string.len() as u64, &mut self.bytes);
+            self.bytes.extend_from_slice(string);
+        }
+    }
+
+    /// The change at an offset, and the offset of the next.
+    #[inline]
+    fn change_at(&self, offset: usize) -> (Record<'_>, usize) {
+        let mut rest = &self.bytes[offset + 1..];
+        let [key, value] = [(); 2].map(|()| {
+            let length = read_number(&mut rest).unwrap_or(0);
+            rest.split_off(..length as usize).unwrap_or_default()
+        });
+        (Record::with_flags(self.bytes[offset], key, value), self.bytes.len() - rest.len())
+    }
+
+    /// The start of each change's key as a number, and its offset. They are sorted by key, and then oldest first.
+    fn sorted_offsets(&self) -> Vec<([u64; 2], usize)> {
+        let mut offsets = Vec::with_capacity(self.len);
+        let mut offset = 0;
+        while offset < self.bytes.len() {
+            let (Record { key, .. }, next) = self.change_at(offset);
+            let mut start = [[0; 8]; 2];
+            let length = key.len().min(size_of_val(&start));
+            start.as_flattened_mut()[..length].copy_from_slice(&key[..length]);
+            offsets.push((start.map(u64::from_be_bytes), offset));
+            offset = next;
+        }
+        // Most keys differ in their start, which is compared without a look at the changes.
+        offsets.sort_unstable_by_key(|&(start, _)| start);
+        for alike in offsets.chunk_by_mut(|a, b| a.0 == b.0) {
+            alike.sort_unstable_by_key(|&(_, offset)| (self.change_at(offset).0.key, offset));
+        }
+        offsets
+    }
+
+    pub(super) fn into_run(self, kind: RunKind, cache: &Cache) -> SortedRun {
+        let change = |&(_, offset): &([u64; 2], usize)| self.change_at(offset).0;
+        let mut writer = RunWriter::new(cache, kind);
+        // The prefix that was cleared last, and the offset of that change.
+        let mut cleared: (&[u8], usize) = (&[], 0);
+        let mut sum = Vec::new();
+        for of_entry in self.sorted_offsets().chunk_by(|a, b| a.0 == b.0 && change(a).key == change(b).key) {
+            let newest = &of_entry[of_entry.len() - 1];
+            let mut record = change(newest);
+            if kind == RunKind::Counts {
+                let counts = of_entry.iter().map(|one| read_count(change(one).value.unwrap_or_default()));
+                let count = counts.fold(0, i64::wrapping_add);
+                if count == 0 {
+                    continue;
+                }
+                sum.clear();
+                write_count(count, &mut sum);
+                record.value = Some(&sum);
+            } else if let Some(clearing) = of_entry.iter().rfind(|one| change(one).clears) {
+                cleared = (change(clearing).key, clearing.1);
+                record.clears = true;
+            } else if newest.1 < cleared.1 && record.key.starts_with(cleared.0) {
+                continue;
+            }
+            writer.push(record);
+        }
+        writer.finish()
+    }
+}

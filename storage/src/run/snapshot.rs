@@ -1,0 +1,186 @@
+//! [`RunsSnapshot`]: some runs as of one moment, and the ways to read them. It keeps their files for as long as it lives.
+
+use std::ops::Deref;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use roaring::RoaringBitmap;
+use ticklane_core::Result;
+use ticklane_core::placement::KeyGroup;
+
+use super::bloom;
+use super::cursor::Cursor;
+use super::delta::Delta;
+use super::merge::{MergeInput, merge};
+use super::record::{Record, RunKind, StateRecord, read_count, split_key, write_prefix};
+use super::sorted::SortedRun;
+use crate::cache::Cache;
+use crate::file::Access;
+
+/// A run, which starts as a delta. Whichever thread needs it first sorts and writes it.
+#[derive(Default)]
+pub(super) struct LazyRun {
+    unsorted: Mutex<Option<(Delta, RunKind)>>,
+    sorted: OnceLock<SortedRun>,
+}
+
+/// One run in a list, and the part of it that counts there.
+#[derive(Clone)]
+pub struct RunRef {
+    pub(super) run: Arc<LazyRun>,
+    /// The key groups that are read from it. After a rescale, several workers each read some groups of one run.
+    pub groups: Arc<RoaringBitmap>,
+    /// Records with lower keys no longer count. Only timers go out of date in this way.
+    pub start: Bytes,
+}
+
+impl RunRef {
+    /// A run that has been written.
+    pub fn new(run: SortedRun, groups: RoaringBitmap, start: Bytes) -> Self {
+        Self { run: Arc::new(LazyRun { sorted: run.into(), ..LazyRun::default() }), groups: groups.into(), start }
+    }
+
+    pub(super) fn unsorted(delta: Delta, kind: RunKind, groups: Arc<RoaringBitmap>, start: Bytes) -> Self {
+        Self { run: Arc::new(LazyRun { unsorted: Some((delta, kind)).into(), ..LazyRun::default() }), groups, start }
+    }
+
+    /// Its files. They are written now if they have not been, which can take long.
+    #[inline]
+    pub fn sorted(&self, cache: &Cache) -> &SortedRun {
+        self.run.sorted.get_or_init(|| match self.run.unsorted.lock().take() {
+            Some((delta, kind)) => delta.into_run(kind, cache),
+            None => SortedRun::default(),
+        })
+    }
+
+    /// Its files, if they have been written.
+    pub fn if_sorted(&self) -> Option<&SortedRun> {
+        self.run.sorted.get()
+    }
+
+    pub(super) fn is_same_run(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.run, &other.run)
+    }
+
+    /// The part that has some of these key groups, if any has.
+    pub(super) fn restricted_to(&self, groups: &RoaringBitmap, cache: &Cache) -> Option<Self> {
+        let groups = groups & &*self.groups;
+        let mut run = self.sorted(cache).clone();
+        run.files.retain(|file| {
+            let (first, last) = file.layout.groups.clone().into_inner();
+            groups.range_cardinality(u32::from(first)..=u32::from(last)) > 0
+        });
+        (!run.files.is_empty()).then(|| Self::new(run, groups, self.start.clone()))
+    }
+}
+
+/// Runs of one kind, oldest first.
+#[derive(Clone)]
+pub struct RunsSnapshot {
+    pub(super) cache: Arc<Cache>,
+    pub(super) kind: RunKind,
+    pub(super) runs: Arc<[RunRef]>,
+    pub(super) look_ups: Arc<AtomicU64>,
+}
+
+impl Deref for RunsSnapshot {
+    type Target = [RunRef];
+
+    fn deref(&self) -> &[RunRef] {
+        &self.runs
+    }
+}
+
+impl RunsSnapshot {
+    /// The size of the files that have been written.
+    pub fn size_in_bytes(&self) -> u64 {
+        self.iter().filter_map(RunRef::if_sorted).map(SortedRun::size_in_bytes).sum()
+    }
+
+    /// Whether they are small enough to be loaded whole at a start. If so, they count against what a start may load.
+    pub fn may_preload(&self) -> bool {
+        self.cache.may_preload(self.size_in_bytes())
+    }
+
+    /// Calls `visit` with the name and the value of each entry of a key, in the order of the names.
+    #[inline]
+    pub fn for_each_entry(&self, group: KeyGroup, key: &[u8], mut visit: impl FnMut(&[u8], &[u8])) -> Result<()> {
+        self.look_ups.fetch_add(1, Relaxed);
+        let mut prefix = Vec::with_capacity(key.len() + 8);
+        write_prefix(group, key, &mut prefix);
+        let hash = bloom::hash(&prefix);
+        let mut inputs = Vec::new();
+        for run in self.iter().rev().filter(|run| run.groups.contains(group.index() as u32)) {
+            let found = Cursor::seek(run.sorted(&self.cache), &prefix, Some(hash), Access::Point, &self.cache)?;
+            let Some(cursor) = found else { continue };
+            let hides_older_runs = cursor.current().is_some_and(|first| first.clears && first.key == prefix);
+            inputs.push(MergeInput { cursor, groups: &run.groups });
+            if hides_older_runs {
+                break;
+            }
+        }
+        let visit_entry = |record: Record<'_>| {
+            if let Some(value) = record.value {
+                visit(&record.key[prefix.len()..], value);
+            }
+            Ok(())
+        };
+        merge(self.kind, &mut inputs, |other| other.starts_with(&prefix), visit_entry)
+    }
+
+    /// The same for runs of counts. No count is zero.
+    pub fn for_each_count(&self, group: KeyGroup, key: &[u8], mut visit: impl FnMut(&[u8], i64)) -> Result<()> {
+        self.for_each_entry(group, key, |entry, value| visit(entry, read_count(value)))
+    }
+
+    /// All that is stored for a key.
+    pub fn get(&self, group: KeyGroup, key: &[u8]) -> Result<Option<StateRecord>> {
+        let mut entries = Vec::new();
+        self.for_each_entry(group, key, |name, value| {
+            entries.push((Bytes::copy_from_slice(name), Bytes::copy_from_slice(value)));
+        })?;
+        Ok((!entries.is_empty()).then(|| StateRecord { group, key: Bytes::copy_from_slice(key), entries }))
+    }
+
+    /// A cursor at the start of each run, newest first.
+    pub(super) fn inputs(&self, access: Access) -> Result<Vec<MergeInput<'_>>> {
+        let mut inputs = Vec::new();
+        for run in self.iter().rev() {
+            let cursor = Cursor::seek(run.sorted(&self.cache), &run.start, None, access, &self.cache)?;
+            inputs.extend(cursor.map(|cursor| MergeInput { cursor, groups: &run.groups }));
+        }
+        Ok(inputs)
+    }
+
+    /// Calls `visit` for one key after the other, until it returns false.
+    pub fn scan(&self, access: Access, mut visit: impl FnMut(StateRecord) -> Result<bool>) -> Result<()> {
+        let goes_on = std::cell::Cell::new(true);
+        let mut current = None::<StateRecord>;
+        let add_entry = |record: Record<'_>| {
+            let Some(value) = record.value else { return Ok(()) };
+            let group = KeyGroup(self.kind.group_of(record.key).into());
+            let (key, name) = split_key(record.key);
+            if let Some(ended) = current.take_if(|current| current.group != group || current.key != key) {
+                goes_on.set(visit(ended)?);
+            }
+            let new = || StateRecord { group, key: Bytes::copy_from_slice(key), entries: Vec::new() };
+            current.get_or_insert_with(new).entries.push((Bytes::copy_from_slice(name), Bytes::copy_from_slice(value)));
+            Ok(())
+        };
+        merge(self.kind, &mut self.inputs(access)?, |_| goes_on.get(), add_entry)?;
+        current.filter(|_| goes_on.get()).map_or(Ok(()), |last| visit(last).map(drop))
+    }
+
+    /// Calls `visit` with each key, entry and count of runs of counts.
+    pub fn scan_counts(&self, mut visit: impl FnMut(&[u8], &[u8], i64)) -> Result<()> {
+        let visit_count = |record: Record<'_>| {
+            let (key, entry) = split_key(record.key);
+            visit(key, entry, read_count(record.value.unwrap_or_default()));
+            Ok(())
+        };
+        merge(self.kind, &mut self.inputs(Access::Sequential)?, |_| true, visit_count)
+    }
+}

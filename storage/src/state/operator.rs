@@ -1,0 +1,83 @@
+//! The runs of one operator, in named parts: on one worker while it runs, and of all workers in a checkpoint.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use roaring::RoaringBitmap;
+use ticklane_core::placement::KeyGroup;
+
+use crate::cache::Cache;
+use crate::run::{RunKind, RunRef, Runs, StateRecord};
+
+/// One operator's state as of a checkpoint.
+#[derive(Clone, Default)]
+pub struct SavedState {
+    /// The runs of each part. Those that share a key group are in order, oldest first.
+    pub parts: BTreeMap<String, Vec<RunRef>>,
+    /// All its records instead, if the checkpoint has [format 1](super::format_1).
+    pub format_1: Arc<[StateRecord]>,
+}
+
+impl SavedState {
+    /// Adds another worker's runs.
+    pub fn append(&mut self, other: Self) {
+        for (part, runs) in other.parts {
+            self.parts.entry(part).or_default().extend(runs);
+        }
+    }
+}
+
+/// One operator's state on one worker. The operator opens its parts as it is restored.
+pub struct OperatorState {
+    cache: Arc<Cache>,
+    groups: Arc<RoaringBitmap>,
+    saved: SavedState,
+    parts: BTreeMap<String, Runs>,
+}
+
+impl OperatorState {
+    /// The share of a saved state that has these key groups.
+    pub fn new(cache: &Arc<Cache>, groups: impl Iterator<Item = KeyGroup>, saved: SavedState) -> Self {
+        let groups = Arc::new(groups.map(|group| group.index() as u32).collect());
+        Self { cache: cache.clone(), groups, saved, parts: BTreeMap::new() }
+    }
+
+    /// Opens a part, with whatever was saved under its name.
+    pub fn open(&mut self, part: &str, kind: RunKind) -> Runs {
+        let runs =
+            Runs::new(&self.cache, kind, self.groups.clone(), &self.saved.parts.remove(part).unwrap_or_default());
+        self.parts.insert(part.to_owned(), runs.clone());
+        runs
+    }
+
+    /// The most that one operator may hold on one worker, even in the middle of a tick.
+    pub fn holder_bytes_max(&self) -> usize {
+        self.cache.holder_bytes_max()
+    }
+
+    /// Its records, if the checkpoint has format 1. The operator must save all of them at the next checkpoint.
+    pub fn format_1(&self) -> impl Iterator<Item = &StateRecord> {
+        self.saved.format_1.iter().filter(|record| self.groups.contains(record.group.index() as u32))
+    }
+
+    /// Frees what the operator was restored from. Returns whether that had a part which it has not opened.
+    pub fn end_restore(&mut self) -> bool {
+        std::mem::take(&mut self.saved).parts.values().any(|runs| !runs.is_empty())
+    }
+
+    /// Its runs as they are now.
+    pub fn snapshot(&self) -> SavedState {
+        let parts = self.parts.iter().map(|(part, runs)| (part.clone(), runs.snapshot().to_vec()));
+        SavedState { parts: parts.filter(|(_, runs)| !runs.is_empty()).collect(), ..SavedState::default() }
+    }
+
+    /// The size of its files.
+    pub fn stored_bytes(&self) -> u64 {
+        self.parts.values().map(|runs| runs.snapshot().size_in_bytes()).sum()
+    }
+
+    /// How many keys have been looked for in its files.
+    pub fn look_ups(&self) -> u64 {
+        self.parts.values().map(Runs::look_ups).sum()
+    }
+}
