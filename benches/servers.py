@@ -63,8 +63,11 @@ class Process:
         values = ", ".join(f"CAST(random() * 1e18 AS BIGINT) AS {name}" for name in "abc")
         self.sql(f"INSERT INTO t SELECT value, {values} FROM range({first}, {first + count * step}, {step})")
 
-    def memory_mib(self) -> float:
-        return int(Path(f"/proc/{self.child.pid}/status").read_text().split("VmRSS:")[1].split()[0]) / 1024
+    def memory_mib(self, field: str = "VmRSS") -> float:
+        return int(Path(f"/proc/{self.child.pid}/status").read_text().split(f"{field}:")[1].split()[0]) / 1024
+
+    def peak_memory_mib(self) -> float:
+        return self.memory_mib("VmHWM")
 
     def cpu_s(self) -> float:
         fields = Path(f"/proc/{self.child.pid}/stat").read_text().rpartition(")")[2].split()

@@ -3,6 +3,7 @@
 //! Each parser is a [`Target`]. This crate's tests give it seeded mutations of its samples, and `fuzz/run` has
 //! libFuzzer search for inputs that reach new code.
 
+mod runs;
 #[cfg(test)]
 mod seeded;
 mod stored;
@@ -62,6 +63,7 @@ targets! {
     stored::ticks with 20_000,
     stored::parts with 20_000,
     stored::manifests with 8000,
+    runs::runs with 20_000,
     user_input::filters with 20_000,
     user_input::files with 6000,
     user_input::records with 20_000,

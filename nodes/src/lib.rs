@@ -61,5 +61,6 @@ pub use ticklane_dataflows::function::{SqlFunction, SqlResult, SqlValue};
 pub use ticklane_dataflows::graph::{Flow, Graph, KeyedFlow, Route, Wiring};
 pub use ticklane_dataflows::harness::{DeadLetter, Harness, Outcome};
 pub use ticklane_dataflows::node::{
-    Batch, Column, Context, Ddl, Fetch, KeyedNode, Node, OldState, Result, Sink, Source, State, StateMap, Step, Value,
+    Batch, Column, Context, Ddl, Fetch, KeyedNode, LargeMap, MapKey, Node, OldState, Result, Sink, Source, State,
+    StateMap, Step, Value,
 };

@@ -51,7 +51,7 @@ use ticklane_dataflows::function::Function;
 
 pub use crate::context::Context;
 pub use crate::filter::{DYNAMIC_COLUMN, Filter, dynamic_column};
-pub use crate::memory::{MemoryPool, RequestMemory, Reservation, ResidentLimit};
+pub use crate::memory::{MemoryPool, QueryLimits, RequestMemory, Reservation, SpillFolder};
 use crate::opaque::Opaque;
 pub use crate::parse::{AdminCommand, AllocationKind, Statement, is_complete, parse, parse_request};
 use crate::parse::{Body, CreateView, Explain};
@@ -83,8 +83,8 @@ impl Sql {
 
     /// Limits the memory that all requests take together, and the part of it that the operators of queries take.
     #[must_use]
-    pub fn with_memory_limits(self, request_bytes_max: usize, query_bytes_max: usize, resident: ResidentLimit) -> Self {
-        Self { limits: MemoryLimits { pool: MemoryPool::new(request_bytes_max), query_bytes_max, resident }, ..self }
+    pub fn with_memory_limits(self, request_bytes_max: usize, queries: QueryLimits) -> Self {
+        Self { limits: MemoryLimits { pool: MemoryPool::new(request_bytes_max), queries }, ..self }
     }
 
     /// The pool that requests reserve their memory from.

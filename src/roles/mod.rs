@@ -16,7 +16,7 @@ use ticklane_connectors::objects::ObjectStore;
 use ticklane_connectors::retry::{Retry, is_unavailable};
 use ticklane_core::{Result, bail};
 use ticklane_dataflows::graph::Plan;
-use ticklane_sql::{ResidentLimit, Sql};
+use ticklane_sql::{QueryLimits, SpillFolder, Sql};
 use tokio::time::timeout;
 
 use self::install::{Installer, startup_error};
@@ -26,7 +26,7 @@ use crate::cluster::{Fanout, Membership, Role};
 use crate::coordinator::{self, Coordination, Coordinator};
 use crate::lease::{Lease, LocalLease};
 use crate::proxy::{self, Proxy};
-use crate::resident::resident_bytes;
+use crate::resident::is_resident_over;
 use crate::settings::Settings;
 use crate::sinks::{KafkaSinks, SinkTask, UserSink};
 use crate::sources::{KafkaSources, SourceTask, UserSource};
@@ -70,13 +70,15 @@ impl Roles {
     ) -> Result<Self> {
         let Backend { identity, log, kv, store, clock, timelines } = backend;
         let scripts: Arc<[Script]> = scripts.into();
-        let resident_bytes_max = settings.memory_budget.saturating_add(settings.request_bytes_max);
-        let resident = ResidentLimit { bytes_max: resident_bytes_max, measure: resident_bytes };
-        let sql = Sql::new(plan.functions()).with_memory_limits(
-            settings.request_bytes_max,
-            settings.query_bytes_max,
-            resident,
-        );
+        let cache_folder = settings.create_cache_folder()?;
+        let free_bytes = fs2::available_space(&cache_folder).unwrap_or(0);
+        let queries = QueryLimits {
+            bytes_max: settings.query_bytes_max,
+            resident_bytes_max: settings.memory_budget.saturating_add(settings.request_bytes_max),
+            is_resident_over,
+            spill_folder: Some(SpillFolder::new(cache_folder, free_bytes / 2)),
+        };
+        let sql = Sql::new(plan.functions()).with_memory_limits(settings.request_bytes_max, queries);
         let sql = Arc::new(sql);
         let membership = cluster_role.as_ref().map(|own| own.membership.clone());
         let lease: Arc<dyn Lease> = match &membership {

@@ -203,6 +203,17 @@ impl Settings {
         }
     }
 
+    /// The folder for local copies of files, and for what queries spill. It is created if it has been set.
+    pub fn create_cache_folder(&self) -> Result<PathBuf> {
+        match &self.cache_folder {
+            Some(folder) => {
+                std::fs::create_dir_all(folder).map(|()| folder.clone()).map_err(io_error("create", folder))
+            }
+            None if self.data.is_dir() => Ok(self.data.clone()),
+            None => Ok(std::env::temp_dir()),
+        }
+    }
+
     /// The folder or S3 address of the object store.
     pub fn store_location(&self) -> String {
         self.store.clone().unwrap_or_else(|| self.data.join("store").to_string_lossy().into_owned())

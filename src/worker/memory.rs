@@ -8,12 +8,11 @@ use std::sync::Arc;
 
 use indicatif::HumanBytes;
 use ticklane_checkpoints::FileCacheSettings;
-use ticklane_connectors::io_error;
 use ticklane_core::{Error, Result, err};
 use ticklane_storage::CacheLimits;
 
 use super::RunningGeneration;
-use crate::resident::resident_bytes;
+use crate::resident::{is_resident_over, resident_bytes};
 use crate::settings::Settings;
 
 /// How many of the largest collections and nodes an error names.
@@ -24,19 +23,17 @@ const FIXED_BYTES: usize = 192 << 20;
 /// The limits of the cache in memory, and of the one on the local disk.
 pub(super) fn cache_limits(settings: &Settings) -> Result<(CacheLimits, FileCacheSettings)> {
     let budget = settings.memory_budget;
-    let tight_bytes = (budget / 5 * 4).max(FIXED_BYTES);
+    let tight_bytes = (budget / 4 * 3).max(FIXED_BYTES);
     let memory = CacheLimits {
-        bytes_max: settings.cache_bytes_max.unwrap_or((budget.saturating_sub(FIXED_BYTES) / 2).max(budget / 8)),
+        bytes_max: settings.cache_bytes_max.unwrap_or((budget.saturating_sub(FIXED_BYTES) / 5 * 2).max(budget / 8)),
         page_bytes_max: budget / 12,
         file_bytes_max: (budget / 128).clamp(1 << 20, 32 << 20),
-        is_memory_tight: Arc::new(move || resident_bytes() > tight_bytes),
+        is_memory_tight: Arc::new(move || is_resident_over(tight_bytes)),
     };
-    let folder = match &settings.cache_folder {
-        Some(folder) => std::fs::create_dir_all(folder).map(|()| folder.clone()).map_err(io_error("create", folder))?,
-        None if settings.data.is_dir() => settings.data.clone(),
-        None => std::env::temp_dir(),
-    };
-    Ok((memory, FileCacheSettings { folder, disk_bytes_max: settings.cache_disk_bytes_max }))
+    Ok((
+        memory,
+        FileCacheSettings { folder: settings.create_cache_folder()?, disk_bytes_max: settings.cache_disk_bytes_max },
+    ))
 }
 
 /// What a worker holds beside the state of its nodes, for `/metrics`.

@@ -1,6 +1,7 @@
 //! Reads of one process's shards. They run off the dataflow threads, and wait only for the frontier of what they read.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow_array::RecordBatch;
 use async_trait::async_trait;
@@ -8,7 +9,8 @@ use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use ticklane_connectors::blocking;
 use ticklane_core::catalog::Collection;
 use ticklane_core::{Result, Timestamp, bail, err};
-use ticklane_sql::{Scan, ScanPartition};
+use ticklane_sql::{MemoryPool, Reservation, Scan, ScanPartition};
+use ticklane_storage::Slices;
 use ticklane_storage::table::{LazySlice, MutationCounts, SearchResults, Snapshot, VectorSearch};
 use tokio::time::timeout;
 
@@ -18,6 +20,10 @@ use super::selection::Selection;
 
 const SCAN_PARTITIONS_MAX: usize = 64;
 const SLICES_PER_PARTITION_MIN: usize = 4;
+/// What a scan holds of a file that it is reading: its pages, and the batches on their way.
+const SCAN_BYTES: usize = 4 << 20;
+/// The same for a look-up by key.
+const LOOK_UP_BYTES: usize = 256 << 10;
 
 impl GenerationState {
     /// Pins this process's tables as of `tick`.
@@ -92,13 +98,12 @@ impl ticklane_sql::Snapshot for LocalSnapshot {
     async fn scan(&self, scan: Scan) -> Result<Vec<ScanPartition>> {
         self.generation.wait_until_readable(&scan.collection, self.tables.tick()).await?;
         let mut slices = self.tables.read(&scan.collection, scan.keys.as_ref())?;
-        let selection = Arc::new(Selection::new(scan, self.generation.sql.as_ref())?);
+        let file_bytes = if scan.keys.is_some() { LOOK_UP_BYTES } else { SCAN_BYTES };
+        let selection = Selection::new(scan, self.generation.sql.as_ref())?;
         slices.retain(|slice| slice.may_match(&selection.bounds));
+        let reader = Arc::new(SliceReader { selection, pool: self.generation.sql.memory_pool().clone(), file_bytes });
         let slices_per_partition = slices.len().div_ceil(SCAN_PARTITIONS_MAX).max(SLICES_PER_PARTITION_MIN);
-        Ok(slices
-            .chunks(slices_per_partition)
-            .map(|slices| scan_partition(slices.to_vec(), selection.clone()))
-            .collect())
+        Ok(slices.chunks(slices_per_partition).map(|slices| scan_partition(slices.to_vec(), reader.clone())).collect())
     }
 
     async fn search(&self, scan: Scan, nearest: VectorSearch) -> Result<SearchResults> {
@@ -115,21 +120,39 @@ impl WorkersSnapshot for LocalSnapshot {
     }
 }
 
-fn scan_partition(slices: Vec<LazySlice>, selection: Arc<Selection>) -> ScanPartition {
+fn scan_partition(slices: Vec<LazySlice>, reader: Arc<SliceReader>) -> ScanPartition {
     Box::new(move || {
-        let selection = selection.clone();
-        stream::iter(slices.clone()).flat_map(move |slice| read_slice(&slice, selection.clone())).boxed()
+        let reader = reader.clone();
+        stream::iter(slices.clone()).flat_map(move |slice| reader.clone().read(&slice)).boxed()
     })
 }
 
-/// Files are read on blocking threads, a batch at a time.
-fn read_slice(slice: &LazySlice, selection: Arc<Selection>) -> BoxStream<'static, Result<RecordBatch>> {
-    if let Some(slice) = slice.in_memory() {
-        return stream::iter(selection.read(slice).transpose()).boxed();
+struct SliceReader {
+    selection: Selection,
+    pool: Arc<MemoryPool>,
+    /// What each file that it has open counts for in the pool.
+    file_bytes: usize,
+}
+
+impl SliceReader {
+    /// Files are read on blocking threads, a batch at a time.
+    fn read(self: Arc<Self>, slice: &LazySlice) -> BoxStream<'static, Result<RecordBatch>> {
+        if let Some(slice) = slice.in_memory() {
+            return stream::iter(self.selection.read(slice).transpose()).boxed();
+        }
+        // It does not wait, as a query may need all its inputs open at once.
+        let mut reservation = self.pool.request().reservation(Duration::ZERO);
+        if let Err(error) = reservation.try_grow(self.file_bytes) {
+            return stream::iter([Err(error)]).boxed();
+        }
+        let slices = slice.load(Some(&self.selection.read_columns));
+        let next = move |(mut slices, reservation): (Slices, Reservation)| {
+            let reader = self.clone();
+            blocking(move || {
+                let Some(slice) = slices.next().transpose()? else { return Ok(None) };
+                Ok(Some((reader.selection.read(&slice)?, (slices, reservation))))
+            })
+        };
+        stream::try_unfold((slices, reservation), next).try_filter_map(async |batch| Ok(batch)).boxed()
     }
-    let batches = slice.load(Some(&selection.read_columns)).map(move |slice| selection.read(&slice?));
-    let next = |mut batches: Box<dyn Iterator<Item = Result<Option<RecordBatch>>> + Send>| {
-        blocking(move || Ok(batches.next().transpose()?.map(|batch| (batch, batches))))
-    };
-    stream::try_unfold(Box::new(batches) as _, next).try_filter_map(async |batch| Ok(batch)).boxed()
 }

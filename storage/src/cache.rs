@@ -28,7 +28,8 @@ pub struct CacheLimits {
     pub page_bytes_max: usize,
     /// About the size of the largest file. One is held in memory while it is written or fetched.
     pub file_bytes_max: usize,
-    /// Whether the process is near its budget, whatever the estimates of its state add up to.
+    /// Whether the process is near its budget, whatever the estimates of its state add up to. If it is, asking also has the
+    /// allocator give back its free memory.
     pub is_memory_tight: Arc<dyn Fn() -> bool + Send + Sync>,
 }
 
@@ -91,7 +92,16 @@ impl Cache {
     #[inline]
     pub fn bytes_max(&self, bytes: usize) -> usize {
         let tight_bytes_max = self.limits.bytes_max / 4;
-        if bytes > tight_bytes_max && (self.limits.is_memory_tight)() { tight_bytes_max } else { self.limits.bytes_max }
+        if bytes > tight_bytes_max / 4 && (self.limits.is_memory_tight)() {
+            tight_bytes_max
+        } else {
+            self.limits.bytes_max
+        }
+    }
+
+    /// Called between the steps of work that allocates and frees much, so that what it has freed does not add up.
+    pub(crate) fn release_if_tight(&self) {
+        (self.limits.is_memory_tight)();
     }
 
     /// The most that one shard or operator may hold, even in the middle of a tick.

@@ -16,6 +16,7 @@ mod new;
 mod program;
 mod requests;
 mod sql;
+mod state;
 mod suspend;
 mod topics;
 mod vectors;

@@ -174,14 +174,10 @@ impl Stage {
         self.view.as_ref().map_or(&self.worker.ticks, |view| &view.progress.ticks)
     }
 
-    fn next_wakeup(&self) -> Option<Timestamp> {
-        Some(self.operator.borrow().next_wakeup()?.max(self.earliest_wakeup))
-    }
-
     /// Derives the capabilities for the next wakeup from earlier ones.
     pub fn hold_for_wakeup(&mut self, earlier: &[Capability<u64>]) {
-        self.wakeup_capabilities = match self.next_wakeup() {
-            Some(wakeup) => delayed(earlier, wakeup.into()),
+        self.wakeup_capabilities = match self.operator.borrow().next_wakeup() {
+            Some(wakeup) => delayed(earlier, wakeup.max(self.earliest_wakeup).into()),
             None => Vec::new(),
         };
     }
@@ -286,7 +282,8 @@ impl Stage {
             return Some(active.tick.time.into());
         }
         let with_input = self.pending.keys().next().copied();
-        let with_wakeup = self.next_wakeup().and_then(|wakeup| self.ticks().first_from(wakeup));
+        let wakeup = self.wakeup_capabilities.first().map(|capability| Timestamp::from(*capability.time()));
+        let with_wakeup = wakeup.and_then(|wakeup| self.ticks().first_from(wakeup));
         let time = with_input.into_iter().chain(with_wakeup.map(|tick| tick.time.into())).min()?;
         let can_start = match self.mode {
             InputMode::Pipelined | InputMode::PipelinedUncounted => true,

@@ -13,7 +13,7 @@ use ticklane_core::{Error, Timestamp};
 use ticklane_storage::run::{RunKind, Runs};
 use ticklane_storage::state::{SavedState, StateRecord};
 use ticklane_storage::table::Tables;
-use ticklane_storage::{Access, Cache, CacheLimits};
+use ticklane_storage::{Cache, CacheLimits};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::log::Log;
@@ -147,9 +147,9 @@ fn records(saved: &SavedState) -> Vec<StateRecord> {
     let mut records = Vec::new();
     let add = |record| {
         records.push(record);
-        Ok(true)
+        Ok(())
     };
-    runs.snapshot().scan(Access::Sequential, add).unwrap();
+    runs.snapshot().scan(add).unwrap();
     records.sort_by_key(|record: &StateRecord| (record.group, record.key.clone()));
     records
 }
@@ -328,4 +328,72 @@ fn a_node_that_is_not_deterministic_is_rejected() {
     {
         assert!(error.contains(how) && error.contains("differs from the run on 1 worker"), "{error}");
     }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct MapCommand {
+    key: u8,
+    action: u8,
+    entry: i32,
+    value: String,
+}
+
+/// Changes a key's map, and emits what it reads from it.
+struct MapEditor;
+
+impl KeyedNode for MapEditor {
+    type Key = u8;
+    type In = MapCommand;
+    type Out = MapCommand;
+    type State = node::LargeMap<i32, String>;
+
+    fn on_row(&self, map: &mut Self::State, row: MapCommand, cx: &mut Context<'_, Self>) -> node::Result<()> {
+        let mut read = Vec::new();
+        match row.action {
+            0 => cx.forget_key(),
+            1 => map.clear(),
+            2..60 => map.remove(&row.entry),
+            60..200 => map.insert(&row.entry, &row.value)?,
+            200..240 => read.extend(map.get(&row.entry)?.map(|value| (row.entry, value))),
+            240..250 => read = map.range(row.entry..row.entry + 40).collect::<Result<_, _>>()?,
+            _ => read = map.range(..=row.entry).collect::<Result<_, _>>()?,
+        }
+        for (entry, value) in read {
+            cx.emit(MapCommand { entry, value, ..row });
+        }
+        Ok(())
+    }
+}
+
+#[test]
+fn a_large_map_equals_a_plain_one() {
+    let graph = Graph::new("g");
+    graph.read::<MapCommand>("commands").key_by(|row| row.key).node("editor", MapEditor).stream_to("read");
+    let mut harness = Harness::new(graph);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut maps = BTreeMap::<u8, BTreeMap<i32, String>>::new();
+    let mut expected = Vec::new();
+    for _ in 0..30 {
+        let mut commands = Vec::new();
+        for _ in 0..random.usize(1..200) {
+            let (key, action, entry) = (random.u8(..3), random.u8(..), random.i32(-100..100));
+            let row = MapCommand { key, action, entry, value: random.u32(..).to_string() };
+            let map = maps.entry(key).or_default();
+            match action {
+                0 | 1 => map.clear(),
+                2..60 => _ = map.remove(&entry),
+                60..200 => _ = map.insert(entry, row.value.clone()),
+                _ => {
+                    let first = if action < 250 { entry } else { i32::MIN };
+                    let last = if (240..250).contains(&action) { entry + 39 } else { entry };
+                    let read = map.range(first..=last);
+                    expected.extend(read.map(|(&entry, value)| MapCommand { entry, value: value.clone(), ..row }));
+                }
+            }
+            commands.push(row);
+        }
+        harness = harness.write("commands", commands).advance(SECOND);
+    }
+    assert!(expected.len() > 1000);
+    assert_eq!(harness.run().unwrap().rows::<MapCommand>("read").unwrap(), expected);
 }

@@ -6,12 +6,16 @@
 mod batch;
 mod io;
 mod keyed;
+mod large_map;
+mod map_key;
 mod state;
 
 pub use batch::{Batch, Column, Value};
 pub use io::{Fetch, Sink, Source};
 pub use keyed::{Context, KeyedNode};
 pub(crate) use keyed::{Effects, TimerName};
+pub use large_map::LargeMap;
+pub use map_key::MapKey;
 pub(crate) use state::{NO_MIGRATION, heap_bytes};
 pub use state::{OldState, State, StateMap};
 use ticklane_core::Timestamp;

@@ -12,19 +12,26 @@ use serde::de::DeserializeOwned;
 use ticklane_core::message::{from_msgpack, write_msgpack};
 use ticklane_core::placement::KeyGroup;
 use ticklane_core::{Result, err};
-use ticklane_storage::state::Delta;
+use ticklane_storage::state::{Delta, StoredEntries};
 
 use crate::panics::guard;
 
-/// The state of one key: any type that is `Default + Serialize + Deserialize`, or a [`StateMap`].
+/// The state of one key: any type that is `Default + Serialize + Deserialize`, a [`StateMap`], or a
+/// [`LargeMap`](super::LargeMap).
 pub trait State: Default + 'static + sealed::Sealed {
     #[doc(hidden)]
     const HAS_ENTRIES: bool = false;
+    /// Whether it reads its saved entries as it needs them, in place of being restored with them.
+    #[doc(hidden)]
+    const READS_LAZILY: bool = false;
     /// Adds to `value` what is saved whole, and gives `delta` the entries that have changed. Their names are not empty.
     #[doc(hidden)]
     fn save(&mut self, value: &mut Vec<u8>, delta: &mut Delta, group: KeyGroup, key: &[u8]) -> Result<()>;
     #[doc(hidden)]
     fn restore(value: &[u8], entries: &[(Bytes, Bytes)]) -> Result<Self>;
+    /// Tells state that reads lazily where its entries are, whenever it has been saved or restored.
+    #[doc(hidden)]
+    fn read_from(&mut self, _stored: StoredEntries) {}
     /// Makes the next `save` write all of it.
     #[doc(hidden)]
     fn forget_saved(&mut self) {}
@@ -33,13 +40,13 @@ pub trait State: Default + 'static + sealed::Sealed {
     fn estimate_bytes(&self, scratch: &mut Vec<u8>) -> usize;
 }
 
-mod sealed {
+pub(super) mod sealed {
     pub trait Sealed {}
     impl<T: serde::Serialize> Sealed for T {}
     impl<K, V> Sealed for super::StateMap<K, V> {}
 }
 
-fn encode(value: &impl Serialize, into: &mut Vec<u8>) -> Result<()> {
+pub(super) fn encode(value: &impl Serialize, into: &mut Vec<u8>) -> Result<()> {
     rmp_serde::encode::write_named(into, value).map_err(|error| err!(Invalid, "cannot save state: {error}"))
 }
 

@@ -36,7 +36,7 @@ pub(crate) trait Operator {
     }
 
     /// It is called in the first tick at or after this time, even with no input. A time that has passed means the next
-    /// tick. Only an operator that takes whole ticks may have a wakeup.
+    /// tick. Only an operator that takes whole ticks may have a wakeup. It is asked after a restore and after each tick.
     fn next_wakeup(&self) -> Option<Timestamp> {
         None
     }

@@ -276,6 +276,7 @@ impl Operator for Arrange {
     }
 
     fn size_in_bytes(&self) -> usize {
-        self.arrangement.borrow().size_in_bytes() + self.unsaved_bytes
+        // A merge that is under way holds its output beside its inputs.
+        self.arrangement.borrow().size_in_bytes() / 2 * 3 + self.unsaved_bytes
     }
 }

@@ -3,7 +3,8 @@
 pub(crate) mod operator;
 mod pool;
 pub(crate) mod queries;
-mod resident;
+mod spill;
 
 pub use self::pool::{MemoryPool, RequestMemory, Reservation};
-pub use resident::ResidentLimit;
+pub use self::queries::QueryLimits;
+pub use self::spill::SpillFolder;

@@ -46,6 +46,11 @@ impl BatchSize {
         Arc::new(Self { rows, bytes_max, phase: Mutex::new(Phase::Starting) })
     }
 
+    /// The same size, for another run.
+    pub fn restarted(&self) -> Arc<Self> {
+        Self::with_rows(self.rows, self.bytes_max)
+    }
+
     /// The rows in a batch, if they are fewer than usual.
     pub fn reduced_rows(&self) -> Option<usize> {
         (self.rows < ROWS_MAX).then_some(self.rows)

@@ -211,7 +211,7 @@ impl Reservation {
     }
 
     /// Reserves `bytes` more if they are free now.
-    pub(crate) fn try_grow(&mut self, bytes: usize) -> Result<()> {
+    pub fn try_grow(&mut self, bytes: usize) -> Result<()> {
         let held = self.account.bytes.load(Relaxed);
         if !self.account.pool.try_take(bytes, held) {
             return Err(self.account.pool.exhausted(held.saturating_add(bytes)));

@@ -20,7 +20,9 @@ use datafusion::execution::TaskContext;
 use datafusion::logical_expr::ColumnarValue;
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::joins::utils::JoinFilter;
-use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, NestedLoopJoinExecBuilder};
+use datafusion::physical_plan::joins::{
+    HashJoinExec, NestedLoopJoinExec, NestedLoopJoinExecBuilder, SortMergeJoinExec,
+};
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::stream::{self, BoxStream, StreamExt};
 use ticklane_core::{Result, bail, err};
@@ -30,7 +32,6 @@ use tokio::sync::mpsc;
 use super::metered::metered;
 use crate::blocking::is_multi_threaded;
 use crate::error::from_datafusion;
-use crate::memory::ResidentLimit;
 use crate::memory::operator::{self, BatchSize};
 use crate::walk::rewrite_physical_plan;
 
@@ -55,18 +56,17 @@ pub(super) fn execute(
     plan: Arc<dyn ExecutionPlan>,
     context: Arc<TaskContext>,
     batch_size: &Arc<BatchSize>,
-    resident: ResidentLimit,
 ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
     check_depth(plan.as_ref())?;
     if !is_multi_threaded() {
-        let batches = metered(plan, batch_size, resident).and_then(|plan| execute_stream(plan, context));
+        let batches = metered(plan, batch_size).and_then(|plan| execute_stream(plan, context));
         let batches = batches.map_err(from_datafusion)?;
         return Ok(batches.map(|batch| batch.map_err(from_datafusion)).boxed());
     }
     let runtime = QUERY_RUNTIME.as_ref().map_err(|error| err!(Io, "cannot start threads for queries: {error}"))?;
     let state = Arc::new(QueryState { started: Instant::now(), is_stopped: AtomicBool::new(false) });
     let plan = rewrite_physical_plan(plan, &mut |node| make_stoppable(node, &state));
-    let plan = plan.and_then(|plan| metered(plan, batch_size, resident)).map_err(from_datafusion)?;
+    let plan = plan.and_then(|plan| metered(plan, batch_size)).map_err(from_datafusion)?;
 
     let _entered = runtime.enter();
     let (sender, receiver) = mpsc::channel(1);
@@ -149,6 +149,13 @@ fn make_stoppable(
         && let Some(filter) = join.filter()
     {
         return Ok(Transformed::yes(join.builder().with_filter(stoppable(filter)).build_exec()?));
+    }
+    if let Some(join) = node.downcast_ref::<SortMergeJoinExec>()
+        && let Some(filter) = join.filter()
+    {
+        let mut join = join.clone();
+        join.filter = stoppable(filter);
+        return Ok(Transformed::yes(Arc::new(join)));
     }
     Ok(Transformed::no(node))
 }

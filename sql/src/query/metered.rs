@@ -30,7 +30,6 @@ use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
 use ticklane_core::schema::size_in_bytes;
 
-use crate::memory::ResidentLimit;
 use crate::memory::operator::{BatchSize, OperatorMemory};
 use crate::sizes::{item_counts, row_bytes};
 use crate::walk::rewrite_physical_plan;
@@ -48,14 +47,12 @@ tokio::task_local! {
 }
 
 /// The plan with each operator wrapped.
-pub(super) fn metered(
-    plan: Arc<dyn ExecutionPlan>,
-    batch_size: &Arc<BatchSize>,
-    resident: ResidentLimit,
-) -> Result<Arc<dyn ExecutionPlan>> {
-    rewrite_physical_plan(plan, &mut |operator| {
-        Ok(Transformed::yes(Arc::new(MeteredExec { operator, batch_size: batch_size.clone(), resident })))
-    })
+pub(super) fn metered(plan: Arc<dyn ExecutionPlan>, batch_size: &Arc<BatchSize>) -> Result<Arc<dyn ExecutionPlan>> {
+    rewrite_physical_plan(plan, &mut |operator| Ok(Transformed::yes(wrap(operator, batch_size))))
+}
+
+fn wrap(operator: Arc<dyn ExecutionPlan>, batch_size: &Arc<BatchSize>) -> Arc<dyn ExecutionPlan> {
+    Arc::new(MeteredExec { operator, batch_size: batch_size.clone() })
 }
 
 /// What an operator does with the rows that it reads.
@@ -78,13 +75,11 @@ struct Meter {
     usage: Usage,
     batch_size: Arc<BatchSize>,
     memory: Arc<OperatorMemory>,
-    resident: ResidentLimit,
 }
 
 impl Meter {
     fn on_input(&self, batch: &RecordBatch) -> Result<()> {
         self.memory.end_batch();
-        self.resident.check()?;
         let rows = batch.num_rows();
         let widest = |widths: &[usize]| widths.iter().copied().max().unwrap_or(0);
         match &self.usage {
@@ -130,14 +125,9 @@ impl Meter {
 struct MeteredExec {
     operator: Arc<dyn ExecutionPlan>,
     batch_size: Arc<BatchSize>,
-    resident: ResidentLimit,
 }
 
 impl MeteredExec {
-    fn with_operator(&self, operator: Arc<dyn ExecutionPlan>) -> Arc<dyn ExecutionPlan> {
-        Arc::new(Self { operator, batch_size: self.batch_size.clone(), resident: self.resident })
-    }
-
     fn usage(&self, reservation: &MemoryReservation) -> Usage {
         let operator = &self.operator;
         if let Some(unnest) = operator.downcast_ref::<UnnestExec>() {
@@ -187,15 +177,15 @@ impl ExecutionPlan for MeteredExec {
 
     fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
         let options = ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute);
-        Ok(self.with_operator(self.operator.clone().replace_children(children, options)?))
+        Ok(wrap(self.operator.clone().replace_children(children, options)?, &self.batch_size))
     }
 
     fn with_new_state(&self, state: Arc<dyn Any + Send + Sync>) -> Option<Arc<dyn ExecutionPlan>> {
-        Some(self.with_operator(self.operator.with_new_state(state)?))
+        Some(wrap(self.operator.with_new_state(state)?, &self.batch_size))
     }
 
     fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(self.with_operator(self.operator.clone().reset_state()?))
+        Ok(wrap(self.operator.clone().reset_state()?, &self.batch_size))
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
@@ -204,7 +194,6 @@ impl ExecutionPlan for MeteredExec {
             usage: self.usage(&reservation),
             batch_size: self.batch_size.clone(),
             memory: OperatorMemory::new(self.batch_size.clone(), reservation),
-            resident: self.resident,
         });
         let batches = self.operator.execute(partition, context)?;
         let schema = batches.schema();

@@ -36,12 +36,12 @@ use super::table_functions::TableFunctions;
 use super::{expansion, nearest, ties};
 use crate::blocking;
 use crate::context::Context;
-use crate::error::{from_datafusion, to_datafusion};
+use crate::error::{from_datafusion, is_out_of_memory, to_datafusion};
 use crate::function::{bounded, markers};
 use crate::memory::operator::BatchSize;
 use crate::parse::{Literal, Statement, column_type, literal, parse_expr};
 use crate::rows::Rows;
-use crate::walk::{clone_ast, rewrite_expr};
+use crate::walk::{clone_ast, for_each_plan_node, rewrite_expr};
 
 pub(crate) struct Planner<'a> {
     pub context: &'a Context,
@@ -101,11 +101,20 @@ impl<'a> Planner<'a> {
         expansion::check_depth(&plan)?;
         let plan = ties::break_ties(plan).and_then(nearest::push_down).map_err(from_datafusion)?;
         let mut batch_size = BatchSize::new(self.limits.batch_bytes_max(), expansion::constant_row_bytes(&plan)?);
+        let mut sorts_joins = false;
         loop {
-            let mut batches = self.start(&plan, &batch_size).await?;
+            let mut batches = self.start(&plan, &batch_size, sorts_joins).await?;
             let first = batches.next().await;
             match batch_size.end_start() {
                 Some(smaller) => batch_size = smaller,
+                // A hash join cannot spill, and a sort can.
+                None if matches!(&first, Some(Err(error)) if is_out_of_memory(error))
+                    && !sorts_joins
+                    && has_keyed_join(&plan) =>
+                {
+                    sorts_joins = true;
+                    batch_size = batch_size.restarted();
+                }
                 None => {
                     let batches = stream::iter(first.transpose()?.map(Ok)).chain(batches).boxed();
                     return Ok(with_schema(batches, result_schema(fields_of(&plan))));
@@ -118,6 +127,7 @@ impl<'a> Planner<'a> {
         &self,
         plan: &LogicalPlan,
         batch_size: &Arc<BatchSize>,
+        sorts_joins: bool,
     ) -> Result<Fuse<BoxStream<'static, Result<RecordBatch>>>> {
         let mut state = Cow::Borrowed(&self.state);
         let mut task_context = self.task_context.clone();
@@ -125,8 +135,11 @@ impl<'a> Planner<'a> {
             *state.to_mut().config_mut() = self.state.config().clone().with_batch_size(rows);
             task_context = state.task_ctx();
         }
+        if sorts_joins {
+            state.to_mut().config_mut().options_mut().optimizer.prefer_hash_join = false;
+        }
         let physical = state.query_planner().create_physical_plan(plan, &*state).await.map_err(from_datafusion)?;
-        Ok(execute(physical, task_context, batch_size, self.limits.resident.for_query())?.fuse())
+        Ok(execute(physical, task_context, batch_size)?.fuse())
     }
 
     /// The schema that [`Self::run`] would return.
@@ -335,4 +348,12 @@ impl TypePlanner for ColumnTypes {
     fn plan_type(&self, sql_type: &ast::DataType) -> DfResult<Option<DataType>> {
         Ok(column_type(sql_type).ok().map(|column_type| column_type.to_arrow()))
     }
+}
+
+fn has_keyed_join(plan: &LogicalPlan) -> bool {
+    let mut is_found = false;
+    _ = for_each_plan_node(plan, &mut |node| {
+        is_found |= matches!(node, LogicalPlan::Join(join) if !join.on.is_empty())
+    });
+    is_found
 }

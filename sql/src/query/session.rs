@@ -15,27 +15,25 @@ use ticklane_dataflows::function::Function;
 
 use crate::function::{self, aggregates, bounded, checked, json, markers};
 use crate::memory::queries::QueryPool;
-use crate::memory::{MemoryPool, ResidentLimit};
+use crate::memory::{MemoryPool, QueryLimits};
 
 /// The bounds on the memory of requests.
 #[derive(Clone)]
 pub(crate) struct MemoryLimits {
     pub pool: Arc<MemoryPool>,
-    /// The part of the pool that the operators of queries may take.
-    pub query_bytes_max: usize,
-    pub resident: ResidentLimit,
+    pub queries: QueryLimits,
 }
 
 impl Default for MemoryLimits {
     fn default() -> Self {
-        Self { pool: MemoryPool::new(usize::MAX >> 1), query_bytes_max: usize::MAX >> 1, resident: ResidentLimit::NONE }
+        Self { pool: MemoryPool::new(usize::MAX >> 1), queries: QueryLimits::default() }
     }
 }
 
 impl MemoryLimits {
     /// The size above which a query's batches are made smaller. Each query has several under way that are not counted.
     pub fn batch_bytes_max(&self) -> usize {
-        (self.pool.capacity().min(self.query_bytes_max) / 128).clamp(4 << 20, 64 << 20)
+        (self.pool.capacity().min(self.queries.bytes_max) / 128).clamp(4 << 20, 64 << 20)
     }
 }
 
@@ -71,12 +69,13 @@ impl Session {
     }
 }
 
-/// Nothing spills to disk, so a query that outgrows its memory fails.
 fn runtime(limits: &MemoryLimits) -> Arc<RuntimeEnv> {
+    let folder = limits.queries.spill_folder.clone();
+    let spilling = folder.map_or(DiskManagerMode::Disabled, |folder| DiskManagerMode::Custom(Arc::new(folder)));
     let runtime = RuntimeEnvBuilder::new()
-        .with_memory_pool(Arc::new(QueryPool::new(limits.pool.clone(), limits.query_bytes_max)))
-        .with_disk_manager_builder(DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled));
-    runtime.build_arc().expect("only folders for spilling can fail")
+        .with_memory_pool(Arc::new(QueryPool::new(limits.pool.clone(), limits.queries.clone())))
+        .with_disk_manager_builder(DiskManagerBuilder::default().with_mode(spilling));
+    runtime.build_arc().expect("it opens no file yet")
 }
 
 /// Fails if the name of a user-defined function is taken, or would need quotes.

@@ -7,14 +7,25 @@ use super::sorted::SortedRun;
 use super::writer::RunWriter;
 use crate::cache::Cache;
 
+/// One buffer that doubled would take up to three times its contents, just when memory is short.
+const CHUNK_BYTES: usize = 256 << 10;
+
+/// Where a change starts: its chunk, and its offset there.
+type Position = (u32, u32);
+/// The start of a change's key as a number, and its position.
+type SortEntry = ([u64; 2], Position);
+
 /// Changes of one [kind](RunKind). Of those to one entry, the later counts as the newer.
 #[derive(Debug, Default)]
 pub struct Delta {
-    /// For each change: its flags, and then its key and its value, each after its length.
-    bytes: Vec<u8>,
+    /// For each change: its flags, and then its key and its value, each after its length. No change spans two chunks.
+    chunks: Vec<Vec<u8>>,
+    bytes: usize,
     len: usize,
     is_whole: bool,
+    /// Buffers that each change reuses.
     key: Vec<u8>,
+    count: Vec<u8>,
 }
 
 impl Delta {
@@ -36,7 +47,7 @@ impl Delta {
     /// The memory that it takes.
     #[inline]
     pub fn size_in_bytes(&self) -> usize {
-        self.bytes.len()
+        self.bytes
     }
 
     /// Sets an entry.
@@ -61,9 +72,11 @@ impl Delta {
 
     /// Adds to the count of an entry.
     pub fn add_count(&mut self, group: KeyGroup, key: &[u8], entry: &[u8], diff: i64) {
-        let mut value = Vec::new();
-        write_count(diff, &mut value);
-        self.put(group, key, entry, &value);
+        let mut count = std::mem::take(&mut self.count);
+        count.clear();
+        write_count(diff, &mut count);
+        self.put(group, key, entry, &count);
+        self.count = count;
     }
 
     /// Has a key looked at when its clock reaches a deadline.
@@ -85,52 +98,66 @@ impl Delta {
 
     #[inline]
     fn push(&mut self, value: Option<&[u8]>, clears: bool) {
-        self.len += 1;
-        self.bytes.push(Record::flags(value.is_some(), clears));
-        for string in [&self.key, value.unwrap_or_default()] {
-            write_number(string.len() as u64, &mut self.bytes);
-            self.bytes.extend_from_slice(string);
+        let strings = [&self.key, value.unwrap_or_default()];
+        // A length takes at most ten bytes.
+        let bytes_max = 21 + strings[0].len() + strings[1].len();
+        if self.chunks.last().is_none_or(|chunk| chunk.len() + bytes_max > chunk.capacity()) {
+            self.chunks.push(Vec::with_capacity(self.bytes.min(CHUNK_BYTES).max(bytes_max)));
         }
+        let last = self.chunks.len() - 1;
+        let chunk = &mut self.chunks[last];
+        let start = chunk.len();
+        chunk.push(Record::flags(value.is_some(), clears));
+        for string in strings {
+            write_number(string.len() as u64, chunk);
+            chunk.extend_from_slice(string);
+        }
+        self.bytes += chunk.len() - start;
+        self.len += 1;
     }
 
-    /// The change at an offset, and the offset of the next.
+    /// The change at a position, and how many bytes of its chunk follow it.
     #[inline]
-    fn change_at(&self, offset: usize) -> (Record<'_>, usize) {
-        let mut rest = &self.bytes[offset + 1..];
+    fn change_at(&self, (chunk, offset): Position) -> (Record<'_>, usize) {
+        let change = &self.chunks[chunk as usize][offset as usize..];
+        let mut rest = &change[1..];
         let [key, value] = [(); 2].map(|()| {
             let length = read_number(&mut rest).unwrap_or(0);
             rest.split_off(..length as usize).unwrap_or_default()
         });
-        (Record::with_flags(self.bytes[offset], key, value), self.bytes.len() - rest.len())
+        (Record::with_flags(change[0], key, value), rest.len())
     }
 
-    /// The start of each change's key as a number, and its offset. They are sorted by key, and then oldest first.
-    fn sorted_offsets(&self) -> Vec<([u64; 2], usize)> {
-        let mut offsets = Vec::with_capacity(self.len);
-        let mut offset = 0;
-        while offset < self.bytes.len() {
-            let (Record { key, .. }, next) = self.change_at(offset);
-            let mut start = [[0; 8]; 2];
-            let length = key.len().min(size_of_val(&start));
-            start.as_flattened_mut()[..length].copy_from_slice(&key[..length]);
-            offsets.push((start.map(u64::from_be_bytes), offset));
-            offset = next;
+    /// An entry for each change. They are sorted by key, and then oldest first.
+    fn sorted_entries(&self) -> Vec<SortEntry> {
+        let mut entries = Vec::with_capacity(self.len);
+        for (number, chunk) in (0..).zip(&self.chunks) {
+            let mut rest = chunk.len();
+            while rest > 0 {
+                let position = (number, (chunk.len() - rest) as u32);
+                let (Record { key, .. }, following) = self.change_at(position);
+                let mut start = [[0; 8]; 2];
+                let length = key.len().min(size_of_val(&start));
+                start.as_flattened_mut()[..length].copy_from_slice(&key[..length]);
+                entries.push((start.map(u64::from_be_bytes), position));
+                rest = following;
+            }
         }
         // Most keys differ in their start, which is compared without a look at the changes.
-        offsets.sort_unstable_by_key(|&(start, _)| start);
-        for alike in offsets.chunk_by_mut(|a, b| a.0 == b.0) {
-            alike.sort_unstable_by_key(|&(_, offset)| (self.change_at(offset).0.key, offset));
+        entries.sort_unstable_by_key(|&(start, _)| start);
+        for alike in entries.chunk_by_mut(|a, b| a.0 == b.0) {
+            alike.sort_unstable_by_key(|&(_, position)| (self.change_at(position).0.key, position));
         }
-        offsets
+        entries
     }
 
     pub(super) fn into_run(self, kind: RunKind, cache: &Cache) -> SortedRun {
-        let change = |&(_, offset): &([u64; 2], usize)| self.change_at(offset).0;
+        let change = |&(_, position): &SortEntry| self.change_at(position).0;
         let mut writer = RunWriter::new(cache, kind);
-        // The prefix that was cleared last, and the offset of that change.
-        let mut cleared: (&[u8], usize) = (&[], 0);
+        // The prefix that was cleared last, and the position of that change.
+        let mut cleared: (&[u8], Position) = Default::default();
         let mut sum = Vec::new();
-        for of_entry in self.sorted_offsets().chunk_by(|a, b| a.0 == b.0 && change(a).key == change(b).key) {
+        for of_entry in self.sorted_entries().chunk_by(|a, b| a.0 == b.0 && change(a).key == change(b).key) {
             let newest = &of_entry[of_entry.len() - 1];
             let mut record = change(newest);
             if kind == RunKind::Counts {

@@ -1,5 +1,6 @@
 //! [`RunsSnapshot`]: some runs as of one moment, and the ways to read them. It keeps their files for as long as it lives.
 
+use std::cell::{Cell, OnceCell};
 use std::ops::Deref;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -108,27 +109,42 @@ impl RunsSnapshot {
     /// Calls `visit` with the name and the value of each entry of a key, in the order of the names.
     #[inline]
     pub fn for_each_entry(&self, group: KeyGroup, key: &[u8], mut visit: impl FnMut(&[u8], &[u8])) -> Result<()> {
+        self.read_entries(group, key, &[], |name, value| {
+            visit(name, value);
+            true
+        })
+    }
+
+    /// The same from the name `start` on, until `visit` returns false.
+    #[inline]
+    pub fn read_entries(
+        &self,
+        group: KeyGroup,
+        key: &[u8],
+        start: &[u8],
+        mut visit: impl FnMut(&[u8], &[u8]) -> bool,
+    ) -> Result<()> {
         self.look_ups.fetch_add(1, Relaxed);
         let mut prefix = Vec::with_capacity(key.len() + 8);
         write_prefix(group, key, &mut prefix);
         let hash = bloom::hash(&prefix);
         let mut inputs = Vec::new();
         for run in self.iter().rev().filter(|run| run.groups.contains(group.index() as u32)) {
-            let found = Cursor::seek(run.sorted(&self.cache), &prefix, Some(hash), Access::Point, &self.cache)?;
-            let Some(cursor) = found else { continue };
-            let hides_older_runs = cursor.current().is_some_and(|first| first.clears && first.key == prefix);
-            inputs.push(MergeInput { cursor, groups: &run.groups });
+            let seek = |key: &[u8], hash| Cursor::seek(run.sorted(&self.cache), key, hash, Access::Point, &self.cache);
+            let Some(at_first) = seek(&prefix, Some(hash))? else { continue };
+            let hides_older_runs = at_first.current().is_some_and(|first| first.clears && first.key == prefix);
+            let cursor = if start.is_empty() { Some(at_first) } else { seek(&[&prefix, start].concat(), None)? };
+            inputs.extend(cursor.map(|cursor| MergeInput { cursor, groups: &run.groups }));
             if hides_older_runs {
                 break;
             }
         }
+        let goes_on = Cell::new(true);
         let visit_entry = |record: Record<'_>| {
-            if let Some(value) = record.value {
-                visit(&record.key[prefix.len()..], value);
-            }
+            goes_on.set(record.value.is_none_or(|value| visit(&record.key[prefix.len()..], value)));
             Ok(())
         };
-        merge(self.kind, &mut inputs, |other| other.starts_with(&prefix), visit_entry)
+        merge(self.kind, &mut inputs, |other| goes_on.get() && other.starts_with(&prefix), visit_entry)
     }
 
     /// The same for runs of counts. No count is zero.
@@ -138,11 +154,32 @@ impl RunsSnapshot {
 
     /// All that is stored for a key.
     pub fn get(&self, group: KeyGroup, key: &[u8]) -> Result<Option<StateRecord>> {
+        self.get_up_to(group, key, usize::MAX)
+    }
+
+    /// The same with only its first entries.
+    pub fn get_up_to(&self, group: KeyGroup, key: &[u8], entries_max: usize) -> Result<Option<StateRecord>> {
         let mut entries = Vec::new();
-        self.for_each_entry(group, key, |name, value| {
+        self.read_entries(group, key, &[], |name, value| {
             entries.push((Bytes::copy_from_slice(name), Bytes::copy_from_slice(value)));
+            entries.len() < entries_max
         })?;
         Ok((!entries.is_empty()).then(|| StateRecord { group, key: Bytes::copy_from_slice(key), entries }))
+    }
+
+    /// The group and the key of the first record.
+    pub fn first_key(&self) -> Result<Option<(KeyGroup, Vec<u8>)>> {
+        let first = OnceCell::new();
+        let keep = |record: Record<'_>| {
+            if record.value.is_some() {
+                first.get_or_init(|| {
+                    (KeyGroup(self.kind.group_of(record.key).into()), split_key(record.key).0.to_vec())
+                });
+            }
+            Ok(())
+        };
+        merge(self.kind, &mut self.inputs(Access::Point)?, |_| first.get().is_none(), keep)?;
+        Ok(first.into_inner())
     }
 
     /// A cursor at the start of each run, newest first.
@@ -155,23 +192,22 @@ impl RunsSnapshot {
         Ok(inputs)
     }
 
-    /// Calls `visit` for one key after the other, until it returns false.
-    pub fn scan(&self, access: Access, mut visit: impl FnMut(StateRecord) -> Result<bool>) -> Result<()> {
-        let goes_on = std::cell::Cell::new(true);
+    /// Calls `visit` for one key after the other.
+    pub fn scan(&self, mut visit: impl FnMut(StateRecord) -> Result<()>) -> Result<()> {
         let mut current = None::<StateRecord>;
         let add_entry = |record: Record<'_>| {
             let Some(value) = record.value else { return Ok(()) };
             let group = KeyGroup(self.kind.group_of(record.key).into());
             let (key, name) = split_key(record.key);
             if let Some(ended) = current.take_if(|current| current.group != group || current.key != key) {
-                goes_on.set(visit(ended)?);
+                visit(ended)?;
             }
             let new = || StateRecord { group, key: Bytes::copy_from_slice(key), entries: Vec::new() };
             current.get_or_insert_with(new).entries.push((Bytes::copy_from_slice(name), Bytes::copy_from_slice(value)));
             Ok(())
         };
-        merge(self.kind, &mut self.inputs(access)?, |_| goes_on.get(), add_entry)?;
-        current.filter(|_| goes_on.get()).map_or(Ok(()), |last| visit(last).map(drop))
+        merge(self.kind, &mut self.inputs(Access::Sequential)?, |_| true, add_entry)?;
+        current.map_or(Ok(()), visit)
     }
 
     /// Calls `visit` with each key, entry and count of runs of counts.

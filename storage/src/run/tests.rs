@@ -78,9 +78,11 @@ fn state_equals_a_plain_map_through_merges_and_rescaling() {
     }
     let mut scanned = BTreeMap::new();
     for runs in &lists {
-        let add =
-            |record: StateRecord| Ok(scanned.insert((record.group, record.key.to_vec()), entries_of(record)).is_none());
-        runs.snapshot().scan(Access::Sequential, add).unwrap();
+        let add = |record: StateRecord| {
+            assert_eq!(scanned.insert((record.group, record.key.to_vec()), entries_of(record)), None);
+            Ok(())
+        };
+        runs.snapshot().scan(add).unwrap();
     }
     model.retain(|_, entries| !entries.is_empty());
     assert_eq!(scanned, model);
@@ -169,7 +171,7 @@ fn any_flipped_bit_is_an_error() {
         damaged[position] ^= 1 << (position % 8);
         let files = vec![RunFile::new(Arc::new(Bytes::from(damaged)), run.files[0].layout.clone())];
         let saved = RunRef::new(SortedRun { files, ..run.clone() }, (0..2).collect(), Bytes::new());
-        let scanned = list(&cache, RunKind::State, 0..2, &[saved]).snapshot().scan(Access::Sequential, |_| Ok(true));
+        let scanned = list(&cache, RunKind::State, 0..2, &[saved]).snapshot().scan(|_| Ok(()));
         assert_eq!(scanned.unwrap_err().kind(), ErrorKind::Damaged, "byte {position}");
     }
 }

@@ -107,6 +107,7 @@ impl<'a> RunWriter<'a> {
             let bytes = std::mem::replace(&mut self.file, next_file);
             self.run.files.push(RunFile::new(self.cache.files.create_run_file(bytes.into()), layout));
             self.partition_offset = 0;
+            self.cache.release_if_tight();
         }
     }
 

@@ -18,10 +18,10 @@ use ticklane_core::placement::KeyGroup;
 use ticklane_core::{Result, Timestamp};
 
 use super::Slot;
+use super::entries::EntryReader;
 use super::operator::OperatorState;
 use super::slot_set::SlotSet;
 use super::timers::Timers;
-use crate::file::Access;
 use crate::run::{Delta, RunKind, Runs, RunsSnapshot, StateRecord};
 
 /// The 32 bits of a key's frozen hash that its key group follows from.
@@ -136,9 +136,9 @@ impl<K: Eq, V> KeyedState<K, V> {
         let mut records: Vec<_> = state.format_1().cloned().collect();
         self.needs_whole_save = !records.is_empty();
         if stored.may_preload() {
-            stored.scan(Access::Sequential, |record| {
+            stored.scan(|record| {
                 records.push(record);
-                Ok(true)
+                Ok(())
             })?;
         } else {
             self.evict()?;
@@ -172,6 +172,11 @@ impl<K: Eq, V> KeyedState<K, V> {
     #[inline]
     pub fn runs_to_fetch_from(&self) -> Option<RunsSnapshot> {
         self.runs.as_ref().filter(|_| self.has_cold_keys).map(Runs::snapshot)
+    }
+
+    /// A reader of the entries in its runs, once it has been restored.
+    pub fn entry_reader(&self) -> Option<EntryReader> {
+        Some(EntryReader { runs: self.runs.clone()?, error: Default::default() })
     }
 
     /// Whether a key has been removed since the last save. What the runs have of it then no longer counts.

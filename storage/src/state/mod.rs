@@ -4,12 +4,14 @@
 //! value is, and how it becomes bytes, is up to the operator. An [`OperatorState`] has all runs of one operator on one
 //! worker, and a [`SavedState`] those of all workers as of a checkpoint.
 
+mod entries;
 pub mod format_1;
 mod keyed;
 mod operator;
 mod slot_set;
 mod timers;
 
+pub use entries::{EntryReader, StoredEntries};
 pub use keyed::{DirtyKey, KeyHash, KeyedState};
 pub use operator::{OperatorState, SavedState};
 pub use timers::{Deadline, Timers};

@@ -136,6 +136,7 @@ impl FileSegment {
         let row_count = ids.len() as usize;
         let range = ids.min().unwrap_or(0)..ids.max().map_or(0, |last| last + 1);
         let rows = cache.files.create_segment_file(collection, shard, slices)?;
+        cache.release_if_tight();
         let bounds = ColumnBounds::of(slices, collection.columns.len());
         let file = Self::open(rows, range, row_count, bytes.div_ceil(row_count), bounds);
         if file.has_gaps() {

@@ -12,7 +12,6 @@ use ticklane_core::message::{from_msgpack, write_msgpack};
 use ticklane_core::placement::{KeyGroup, WorkerPlacement};
 use ticklane_core::schema::{Column, convert, quote};
 use ticklane_core::{Error, Result, Timestamp, bail};
-use ticklane_storage::Access;
 use ticklane_storage::run::{RunKind, Runs};
 use ticklane_storage::state::{Delta, OperatorState, StateRecord};
 
@@ -162,7 +161,7 @@ impl<N: Node<State: State>> Operator for NodeOperator<N> {
 
     fn restore(&mut self, state: &mut OperatorState) -> Result<()> {
         let runs = self.runs.insert(state.open("instances", RunKind::State)).snapshot();
-        runs.scan(Access::Sequential, |record| self.load(&record, true).map(|()| true))?;
+        runs.scan(|record| self.load(&record, true))?;
         state.format_1().try_for_each(|record| self.load(record, false))?;
         self.measure();
         for (&number, instance) in &mut self.instances {

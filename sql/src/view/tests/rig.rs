@@ -22,7 +22,7 @@ use ticklane_dataflows::graph::SinkRows;
 use ticklane_storage::run::{RunKind, Runs};
 use ticklane_storage::state::{SavedState, StateRecord};
 use ticklane_storage::table::{self, LazySlice, SavedShard, Tables};
-use ticklane_storage::{Access, Cache, CacheLimits};
+use ticklane_storage::{Cache, CacheLimits};
 
 use crate::{Context, Plan, Rows, Scan, ScanPartition, Snapshot, Sql, parse};
 
@@ -288,9 +288,9 @@ impl Rig {
             let runs = Runs::new(self.running.store.cache(), kind, Arc::new((0..128).collect()), saved);
             let count = |record: StateRecord| {
                 entries += record.entries.len();
-                Ok(true)
+                Ok(())
             };
-            runs.snapshot().scan(Access::Sequential, count).unwrap();
+            runs.snapshot().scan(count).unwrap();
         }
         entries
     }

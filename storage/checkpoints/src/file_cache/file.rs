@@ -16,7 +16,7 @@ use crate::files::StoredFile;
 
 /// A file of up to this size is kept in memory, where it needs no descriptor.
 const SMALL_BYTES_MAX: u64 = 32 << 10;
-/// A file of up to this size is always fetched whole, as that takes no longer than a part.
+/// A file of up to this size is fetched whole, as that takes no longer than a part.
 const WHOLE_BYTES_MAX: u64 = 1 << 20;
 
 enum LocalCopy {
@@ -152,7 +152,8 @@ impl RunBytes for CachedFile {
 
     fn read(&self, range: Range<u64>, access: Access) -> Result<Bytes> {
         // With no disk, whole files would push each other out of memory between two blocks.
-        if self.size <= WHOLE_BYTES_MAX || (access == Access::Sequential && self.cache.has_disk()) {
+        let is_worth_fetching = self.size <= WHOLE_BYTES_MAX || access == Access::Sequential;
+        if self.size <= SMALL_BYTES_MAX || (is_worth_fetching && self.cache.has_disk()) {
             return self.read_fetching_all(range);
         }
         if let Some(bytes) = self.read_copy(range.clone())? {

@@ -1,12 +1,11 @@
 //! A keyed node's stored state: how keys are saved, and how they are loaded as rows and timers need them.
 //!
-//! A key's entry with the empty name is its [`Header`] and then its state. A `StateMap` has further entries.
+//! A key's entry with the empty name is its [`Header`] and then its state. A map has further entries.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use ticklane_core::message::{from_msgpack, write_msgpack};
 use ticklane_core::{Result, Timestamp, bail};
-use ticklane_storage::Access;
 use ticklane_storage::state::{Delta, DirtyKey, KeyHash, OperatorState, Slot, StateRecord};
 
 use super::KeyedOperator;
@@ -29,28 +28,36 @@ struct Header<TickTimers, EventTimers> {
 const OTHER_KEYS: &str =
     "its state was saved under keys of another type, or by another kind of node; give it a new name";
 
+type ReadHeader = Header<NamedTimers<Timestamp>, NamedTimers<i64>>;
+
+/// A record's header, and the encoded state after it.
+fn read_header(record: &StateRecord) -> Result<(ReadHeader, &[u8])> {
+    let mut encoded = &record.entries[0].1[..];
+    let Ok(header) = rmp_serde::from_read(&mut encoded) else { bail!(Invalid, "{OTHER_KEYS}") };
+    Ok((header, encoded))
+}
+
 impl<N: KeyedNode> KeyedOperator<N> {
+    /// How many of a key's entries are loaded with it.
+    const ENTRIES_LOADED: usize = if N::State::READS_LAZILY { 1 } else { usize::MAX };
+
     /// Loads small state whole. Of large state it tries one key, so that state which does not fit fails the start, and
     /// goes on through all keys only if they have to be migrated.
     pub(super) fn restore_keys(&mut self, state: &mut OperatorState) -> Result<()> {
         self.bytes_max = state.holder_bytes_max();
-        for record in self.keys.restore(state, "")? {
+        let preloaded = self.keys.restore(state, "")?;
+        self.entry_reader = self.keys.entry_reader().filter(|_| N::State::READS_LAZILY);
+        for record in preloaded {
             self.load_key(&record)?;
         }
         self.keys.end_restore();
         let Some(runs) = self.keys.runs_to_fetch_from() else { return Ok(()) };
-        let mut needs_migration = false;
-        runs.scan(Access::Point, |first| {
-            needs_migration = self.decode(&first)?.2 != N::STATE_VERSION;
-            Ok(false)
-        })?;
-        if needs_migration {
-            runs.scan(Access::Sequential, |record| {
-                self.load_key(&record)?;
-                self.evict_if_too_large().map(|()| true)
-            })?;
+        let Some((group, key)) = runs.first_key()? else { return Ok(()) };
+        let Some(first) = runs.get_up_to(group, &key, Self::ENTRIES_LOADED)? else { return Ok(()) };
+        if read_header(&first)?.0.version == N::STATE_VERSION {
+            return self.decode(&first).map(drop);
         }
-        Ok(())
+        runs.scan(|record| self.load_key(&record).and_then(|_| self.evict_if_too_large()))
     }
 
     pub(super) fn save_dirty_keys(&mut self) -> Result<()> {
@@ -83,6 +90,9 @@ impl<N: KeyedNode> KeyedOperator<N> {
             } else {
                 delta.replace(group, encoded_key, &encoded_value);
             }
+            if let Some(reader) = &self.entry_reader {
+                value.state.read_from(reader.entries_of(group, encoded_key));
+            }
             value.measure(key, &mut self.heap_bytes, &mut self.scratch);
             Ok(())
         };
@@ -109,7 +119,9 @@ impl<N: KeyedNode> KeyedOperator<N> {
         };
         self.scratch.clear();
         write_msgpack(key, &mut self.scratch)?;
-        runs.get(hash.key_group(self.key_groups), &self.scratch)?.map(|record| self.load_key(&record)).transpose()
+        runs.get_up_to(hash.key_group(self.key_groups), &self.scratch, Self::ENTRIES_LOADED)?
+            .map(|record| self.load_key(&record))
+            .transpose()
     }
 
     /// The slots of those of some encoded keys that exist, which are loaded if need be.
@@ -133,16 +145,20 @@ impl<N: KeyedNode> KeyedOperator<N> {
 
     /// A record's key, its state in the current version, and the version that it was saved in.
     fn decode(&mut self, record: &StateRecord) -> Result<(N::Key, KeyState<N::State>, u32)> {
-        let mut encoded_value = &record.entries[0].1[..];
-        let header = rmp_serde::from_read::<_, Header<NamedTimers<Timestamp>, NamedTimers<i64>>>(&mut encoded_value);
-        let (Ok(header), Some(key)) = (header, self.decode_key(&record.key)) else { bail!(Invalid, "{OTHER_KEYS}") };
-        let old = OldState { version: header.version, value: encoded_value, entries: &record.entries[1..] };
-        let value = KeyState {
+        let (header, encoded_value) = read_header(record)?;
+        let Some(key) = self.decode_key(&record.key) else { bail!(Invalid, "{OTHER_KEYS}") };
+        let reader = self.entry_reader.as_ref().filter(|_| header.version == N::STATE_VERSION);
+        let entries = if reader.is_some() { &[] } else { &record.entries[1..] };
+        let old = OldState { version: header.version, value: encoded_value, entries };
+        let mut value = KeyState {
             tick_timers: header.timers,
             event_timers: header.event_timers.first().map(|_| Box::new(header.event_timers)),
             expires: header.expires.unwrap_or(Timestamp::MAX),
             ..KeyState::new(old.upgrade(N::STATE_VERSION, |old| self.node.migrate(&key, old))?)
         };
+        if let Some(reader) = reader {
+            value.state.read_from(reader.entries_of(record.group, &record.key));
+        }
         Ok((key, value, header.version))
     }
 

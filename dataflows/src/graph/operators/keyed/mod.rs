@@ -15,10 +15,10 @@ use ticklane_core::batch::{Origin, Origins};
 use ticklane_core::catalog::CollectionId;
 use ticklane_core::event_time::Watermark;
 use ticklane_core::{Result, Timestamp, bail};
-use ticklane_storage::state::{KeyHash, KeyedState, OperatorState, Slot};
+use ticklane_storage::state::{EntryReader, KeyHash, KeyedState, OperatorState, Slot};
 
 use self::key_state::KeyState;
-use crate::node::{self, Context, Effects, KeyedNode};
+use crate::node::{self, Context, Effects, KeyedNode, State};
 use crate::operator::{Inputs, Operator, OperatorContext, Rows, TickContext};
 use crate::panics::guard;
 
@@ -44,6 +44,8 @@ pub struct KeyedOperator<N: KeyedNode> {
     heap_bytes: usize,
     /// Past this size it evicts its keys itself, without waiting for the end of the tick.
     bytes_max: usize,
+    /// Set if the state reads its entries lazily.
+    entry_reader: Option<EntryReader>,
     scratch: Vec<u8>,
 }
 
@@ -73,6 +75,7 @@ impl<N: KeyedNode> KeyedOperator<N> {
             watermark: i64::MIN,
             heap_bytes: 0,
             bytes_max: usize::MAX,
+            entry_reader: None,
             scratch: Vec::new(),
         }
     }
@@ -129,7 +132,7 @@ impl<N: KeyedNode> KeyedOperator<N> {
         }
         // Measuring costs as much as saving, so between checkpoints it is done ever more rarely.
         value.calls = value.calls.wrapping_add(1);
-        let is_measured = value.calls.is_power_of_two();
+        let is_measured = value.calls.is_power_of_two() || N::State::READS_LAZILY;
         if !effects.tick_timers.is_empty() {
             self.apply_tick_timers(slot, effects);
         }
@@ -196,6 +199,7 @@ impl<N: KeyedNode> Operator for KeyedOperator<N> {
         self.fire_tick_timers(cx.tick.time.step(1), &mut output, &mut cx.errors)?;
         self.set_watermark(cx.tick, |watermark| watermark.after);
         self.fire_event_timers(cx.tick.time, &mut output, &mut cx.errors)?;
+        self.entry_reader.as_ref().map_or(Ok(()), EntryReader::check)?;
         cx.emit(Rows::values(output.origins, output.effects.rows));
         Ok(())
     }
