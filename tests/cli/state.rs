@@ -185,7 +185,10 @@ fn sorts_groups_and_joins_that_do_not_fit_in_memory_spill() {
     let grouped = format!("SELECT count(*), sum(n) FROM (SELECT s, count(*) AS n FROM {rows} GROUP BY s)");
     let joined = format!("SELECT count(*), sum(l.id + r.id) FROM {rows} l JOIN {rows} r ON l.s = r.s");
     assert_eq!(server.rows(&sorted), [(0..300_000_i64).map(|rank| rank * (rank + 1)).sum::<i64>().to_string()]);
-    assert_eq!(server.rows(&grouped), ["300000,300000"]);
+    // Which batches spill depends on timing.
+    for _ in 0..3 {
+        assert_eq!(server.rows(&grouped), ["300000,300000"]);
+    }
     assert_eq!(server.rows(&joined), ["300000,89999700000"]);
 
     fs::remove_dir(env.path("cache")).unwrap();

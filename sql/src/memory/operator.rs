@@ -46,9 +46,9 @@ impl BatchSize {
         Arc::new(Self { rows, bytes_max, phase: Mutex::new(Phase::Starting) })
     }
 
-    /// The same size, for another run.
-    pub fn restarted(&self) -> Arc<Self> {
-        Self::with_rows(self.rows, self.bytes_max)
+    /// The size for a run that spills, whose merges hold a batch of each file.
+    pub fn for_spilling(&self) -> Arc<Self> {
+        Self::with_rows(self.rows.div_ceil(8), self.bytes_max)
     }
 
     /// The rows in a batch, if they are fewer than usual.

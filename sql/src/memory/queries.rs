@@ -13,7 +13,7 @@ use datafusion::execution::memory_pool::{self, GreedyMemoryPool, MemoryReservati
 use super::pool::MemoryPool;
 use super::spill::SpillFolder;
 
-/// An operator that holds less than this is not what has filled the process, and gains nothing by spilling.
+/// An operator that holds less than this is not what has filled the process.
 const LARGE_BYTES_MIN: usize = 16 << 20;
 
 /// What the operators of all queries may take together.
@@ -52,7 +52,7 @@ impl QueryPool {
         Self { queries: GreedyMemoryPool::new(limits.bytes_max), process, limits }
     }
 
-    /// Whether a large operator must not grow, though the pool may have room.
+    /// Whether an operator must not grow, though the pool may have room.
     fn is_too_large(&self, reservation: &MemoryReservation, bytes: usize) -> bool {
         let QueryLimits { bytes_max, resident_bytes_max, is_resident_over, spill_folder } = &self.limits;
         // Operators that can spill leave half of the pool to those that cannot, and to their own merging.
@@ -64,7 +64,7 @@ impl QueryPool {
                 && memory_pool::MemoryPool::reserved(self).saturating_add(bytes) > half
         };
         let is_large = reservation.size().saturating_add(bytes) > LARGE_BYTES_MIN;
-        is_large && (should_spill() || is_resident_over(resident_bytes_max.saturating_sub(bytes)))
+        should_spill() || (is_large && is_resident_over(resident_bytes_max.saturating_sub(bytes)))
     }
 }
 

@@ -68,13 +68,14 @@ impl SpillFile for Spilled {
     }
 
     fn read_stream(&self) -> Result<Pin<Box<dyn Stream<Item = Result<Bytes>> + Send>>> {
-        let (open, size) = (self.0.clone(), self.0.size.load(Relaxed));
-        let read = move |offset: u64| {
-            let mut chunk = vec![0; CHUNK_BYTES.min((size - offset) as usize)];
-            open.file.read_exact_at(&mut chunk, offset)?;
-            Ok(chunk.into())
-        };
-        Ok(Box::pin(stream::iter((0..size).step_by(CHUNK_BYTES).map(read))))
+        // A repartitioning reads a file while it is still being written, so its end is not known in advance.
+        let chunks = stream::try_unfold((self.0.clone(), 0), async |(open, offset)| {
+            let mut chunk = vec![0; CHUNK_BYTES];
+            let length = open.file.read_at(&mut chunk, offset)?;
+            chunk.truncate(length);
+            Ok((length > 0).then(|| (chunk.into(), (open, offset + length as u64))))
+        });
+        Ok(Box::pin(chunks))
     }
 
     fn open_writer(&self) -> Result<Box<dyn SpillWriter>> {
@@ -113,5 +114,23 @@ impl Write for Writer {
 impl SpillWriter for Writer {
     fn finish(&mut self) -> Result<()> {
         Ok(self.flush()?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::StreamExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_reader_gets_what_is_written_after_it_has_started() {
+        let file = SpillFolder::new(std::env::temp_dir(), 100).create_temp_file("").unwrap();
+        let (mut writer, mut reader) = (file.open_writer().unwrap(), file.read_stream().unwrap());
+        for text in ["first", "second"] {
+            writer.write_all(text.as_bytes()).and_then(|()| writer.flush()).unwrap();
+            assert_eq!(reader.next().await.unwrap().unwrap(), text);
+        }
+        assert!(reader.next().await.is_none());
     }
 }

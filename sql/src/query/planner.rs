@@ -30,7 +30,7 @@ use ticklane_core::{Result, bail, err};
 
 use super::execution::execute;
 use super::point_lookup::PointLookup;
-use super::session::{MemoryLimits, Session};
+use super::session::{MemoryLimits, Session, for_spilling};
 use super::table::{Access, Table};
 use super::table_functions::TableFunctions;
 use super::{expansion, nearest, ties};
@@ -101,19 +101,18 @@ impl<'a> Planner<'a> {
         expansion::check_depth(&plan)?;
         let plan = ties::break_ties(plan).and_then(nearest::push_down).map_err(from_datafusion)?;
         let mut batch_size = BatchSize::new(self.limits.batch_bytes_max(), expansion::constant_row_bytes(&plan)?);
-        let mut sorts_joins = false;
+        let mut is_spilling = false;
         loop {
-            let mut batches = self.start(&plan, &batch_size, sorts_joins).await?;
+            let mut batches = self.start(&plan, &batch_size, is_spilling).await?;
             let first = batches.next().await;
             match batch_size.end_start() {
                 Some(smaller) => batch_size = smaller,
-                // A hash join cannot spill, and a sort can.
                 None if matches!(&first, Some(Err(error)) if is_out_of_memory(error))
-                    && !sorts_joins
-                    && has_keyed_join(&plan) =>
+                    && !is_spilling
+                    && can_spill(&plan) =>
                 {
-                    sorts_joins = true;
-                    batch_size = batch_size.restarted();
+                    is_spilling = true;
+                    batch_size = batch_size.for_spilling();
                 }
                 None => {
                     let batches = stream::iter(first.transpose()?.map(Ok)).chain(batches).boxed();
@@ -127,16 +126,14 @@ impl<'a> Planner<'a> {
         &self,
         plan: &LogicalPlan,
         batch_size: &Arc<BatchSize>,
-        sorts_joins: bool,
+        is_spilling: bool,
     ) -> Result<Fuse<BoxStream<'static, Result<RecordBatch>>>> {
         let mut state = Cow::Borrowed(&self.state);
         let mut task_context = self.task_context.clone();
         if let Some(rows) = batch_size.reduced_rows() {
-            *state.to_mut().config_mut() = self.state.config().clone().with_batch_size(rows);
+            let config = self.state.config().clone().with_batch_size(rows);
+            *state.to_mut().config_mut() = if is_spilling { for_spilling(config) } else { config };
             task_context = state.task_ctx();
-        }
-        if sorts_joins {
-            state.to_mut().config_mut().options_mut().optimizer.prefer_hash_join = false;
         }
         let physical = state.query_planner().create_physical_plan(plan, &*state).await.map_err(from_datafusion)?;
         Ok(execute(physical, task_context, batch_size)?.fuse())
@@ -350,10 +347,15 @@ impl TypePlanner for ColumnTypes {
     }
 }
 
-fn has_keyed_join(plan: &LogicalPlan) -> bool {
+/// Whether the plan has an operator that can spill.
+fn can_spill(plan: &LogicalPlan) -> bool {
     let mut is_found = false;
     _ = for_each_plan_node(plan, &mut |node| {
-        is_found |= matches!(node, LogicalPlan::Join(join) if !join.on.is_empty())
+        is_found |= match node {
+            LogicalPlan::Join(join) => !join.on.is_empty(),
+            LogicalPlan::Aggregate(aggregate) => !aggregate.group_expr.is_empty(),
+            other => matches!(other, LogicalPlan::Sort(_) | LogicalPlan::Window(_)),
+        }
     });
     is_found
 }

@@ -69,6 +69,13 @@ impl Session {
     }
 }
 
+/// The configuration for a query that has run out of memory once. It takes the least memory that it can.
+pub(super) fn for_spilling(mut config: SessionConfig) -> SessionConfig {
+    // A hash join cannot spill. A sort-merge join can, but is planned only for several partitions.
+    config.options_mut().optimizer.prefer_hash_join = false;
+    config.with_target_partitions(2).with_sort_spill_reservation_bytes(2 << 20)
+}
+
 fn runtime(limits: &MemoryLimits) -> Arc<RuntimeEnv> {
     let folder = limits.queries.spill_folder.clone();
     let spilling = folder.map_or(DiskManagerMode::Disabled, |folder| DiskManagerMode::Custom(Arc::new(folder)));
