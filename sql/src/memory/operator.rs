@@ -4,6 +4,7 @@
 //! therefore starts over with smaller batches. After that, what it makes has to fit in the pool.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use datafusion::common::resources_err;
 use datafusion::error::Result;
@@ -14,6 +15,8 @@ use parking_lot::Mutex;
 const ROWS_MAX: usize = 8192;
 /// Less than this for one batch is not worth a reservation.
 const UNCOUNTED_BYTES_MAX: usize = 1 << 20;
+/// How long a query that starts over waits for its last run to end. A call of a function cannot be interrupted.
+const END_TIME_MAX: Duration = Duration::from_secs(1);
 
 tokio::task_local! {
     /// The operator that is running. Functions are shared by all queries, so they find it here.
@@ -74,6 +77,14 @@ impl BatchSize {
     pub fn oversized_bytes(&self, row_bytes: usize) -> usize {
         let bytes = row_bytes * self.rows;
         if bytes > self.bytes_max { bytes } else { 0 }
+    }
+
+    /// Waits until the operators of a run that has been dropped are gone, so that the next run has their memory.
+    pub async fn wait_for_operators(self: Arc<Self>) {
+        let deadline = tokio::time::Instant::now() + END_TIME_MAX;
+        while Arc::strong_count(&self) > 1 && tokio::time::Instant::now() < deadline {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
     }
 
     /// Ends the start of a run. Returns the size for the next run, if this one has been given up.

@@ -105,20 +105,22 @@ impl<'a> Planner<'a> {
         loop {
             let mut batches = self.start(&plan, &batch_size, is_spilling).await?;
             let first = batches.next().await;
-            match batch_size.end_start() {
-                Some(smaller) => batch_size = smaller,
+            let smaller = match batch_size.end_start() {
+                Some(smaller) => smaller,
                 None if matches!(&first, Some(Err(error)) if is_out_of_memory(error))
                     && !is_spilling
                     && can_spill(&plan) =>
                 {
                     is_spilling = true;
-                    batch_size = batch_size.for_spilling();
+                    batch_size.for_spilling()
                 }
                 None => {
                     let batches = stream::iter(first.transpose()?.map(Ok)).chain(batches).boxed();
                     return Ok(with_schema(batches, result_schema(fields_of(&plan))));
                 }
-            }
+            };
+            drop(batches);
+            std::mem::replace(&mut batch_size, smaller).wait_for_operators().await;
         }
     }
 

@@ -79,9 +79,13 @@ pub(super) fn for_spilling(mut config: SessionConfig) -> SessionConfig {
 fn runtime(limits: &MemoryLimits) -> Arc<RuntimeEnv> {
     let folder = limits.queries.spill_folder.clone();
     let spilling = folder.map_or(DiskManagerMode::Disabled, |folder| DiskManagerMode::Custom(Arc::new(folder)));
+    // A merge would otherwise open files until the pool is full, and leave nothing for the query's other merges.
+    let fan_in = (limits.pool.capacity().min(limits.queries.bytes_max) / (16 << 20)).clamp(4, 16);
     let runtime = RuntimeEnvBuilder::new()
         .with_memory_pool(Arc::new(QueryPool::new(limits.pool.clone(), limits.queries.clone())))
-        .with_disk_manager_builder(DiskManagerBuilder::default().with_mode(spilling));
+        .with_disk_manager_builder(
+            DiskManagerBuilder::default().with_mode(spilling).with_max_spill_merge_fan_in(fan_in),
+        );
     runtime.build_arc().expect("it opens no file yet")
 }
 
