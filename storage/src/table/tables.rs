@@ -145,9 +145,10 @@ impl Tables {
 
     /// Takes a snapshot of each shard of `catalog`, with its changes since the last call. No tick may be in progress.
     pub fn snapshot_shards(&self, catalog: &Catalog) -> Vec<ShardSnapshot> {
-        let shards = self.shards.read();
-        let existing = shards.iter().filter(|((collection, _), _)| catalog.by_id(*collection).is_some());
-        existing.map(|(_, shard)| shard.take_snapshot()).collect()
+        let shards = self.shards.read().clone();
+        let (existing, dropped): (Vec<_>, _) = shards.iter().partition(|((id, _), _)| catalog.by_id(*id).is_some());
+        dropped.iter().for_each(|(_, shard)| shard.release_hot_files());
+        existing.iter().map(|(_, shard)| shard.take_snapshot()).collect()
     }
 
     /// The rows of a shard that are live at this moment, which may be in the middle of a tick.

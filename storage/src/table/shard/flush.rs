@@ -84,6 +84,14 @@ impl Shard {
         }
     }
 
+    /// Lets go of the files of its hot rows. Only checkpoints need those, and none lists a shard that has been dropped.
+    pub(in crate::table) fn release_hot_files(&self) {
+        let _changing_files = self.changing_files.lock();
+        let mut rows = self.rows.write();
+        rows.files.clear();
+        rows.files_end = rows.cold.end;
+    }
+
     /// Takes `files` in place of those that it has in a range of ids. They have the rows that were live in `snapshot`.
     fn install(&self, snapshot: &ShardSnapshot, ids: &Range<RowId>, files: &[Arc<FileSegment>]) {
         let _changing_files = self.changing_files.lock();
