@@ -46,8 +46,8 @@ class Answers:
         difference = f"SELECT {names} FROM {of} EXCEPT ALL SELECT {names} FROM {beyond}"
         return self.database.execute(f"SELECT to_json(surplus) FROM ({difference}) surplus LIMIT 1").fetchone()
 
-    def check(self, output: Path, query: str, ties: Ties | None = None) -> None:
-        """Fails unless a file has the rows of a query."""
+    def load(self, output: Path, query: str) -> dict[str, str]:
+        """Makes the tables `given` from a file and `expected` from a query, and returns their columns."""
         if query != self.expected_query:
             self.database.execute(f"CREATE OR REPLACE TABLE expected AS {query}")
             self.expected_query = query
@@ -56,6 +56,27 @@ class Answers:
             self.database.execute(f"CREATE OR REPLACE TABLE given AS FROM {json_lines(output, columns)}")
         except duckdb.Error as error:
             raise Failure(f"wrong answer: {error}") from None
+        return columns
+
+    def check_distinct(self, output: Path, query: str) -> None:
+        """As `check`, for a query whose rows all differ and have no NULL. It sorts nothing, and keeps no table.
+
+        A file that has each of those rows, and no more rows than the query, can have no other row and none twice.
+        """
+        names = ", ".join(self.load(output, query))
+        given, expected = self.count("given"), self.count("expected")
+        absent = f"FROM expected ANTI JOIN given USING ({names}) LIMIT 1"
+        missing = self.database.execute(f"SELECT to_json(absent) FROM ({absent}) absent").fetchall()
+        self.database.execute("DROP TABLE given; DROP TABLE expected")
+        self.expected_query = ""
+        if missing or given != expected:
+            raise Failure(
+                f"wrong answer: {given} rows for {expected}; one missing: {missing[0][0] if missing else None}"
+            )
+
+    def check(self, output: Path, query: str, ties: Ties | None = None) -> None:
+        """Fails unless a file has the rows of a query."""
+        columns = self.load(output, query)
         compared = [name for name in columns if not ties or name not in ties.ambiguous]
         given = self.count("given")
         expected = self.count("expected")

@@ -14,10 +14,12 @@ from .options import Options, parse
 from .processes import log_progress
 from .rounds import Suite, alternate
 from .runs import Run
+from .state import State
 
 SUITES: dict[str, Callable[[Options, contextlib.ExitStack], Suite]] = {
     "nexmark": Nexmark,
     "node": Node,
+    "state": State,
     "milvus": Milvus,
 }
 

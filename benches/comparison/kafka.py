@@ -50,9 +50,12 @@ class Kafka:
         self.timeout_s = options.timeout_s
         self.brokers = options.kafka or ""
         self.pids = []
+        # The folder of the partitions, if the broker is ours.
+        self.folder: Path | None = None
         if not self.brokers:
             self.brokers, pid = stack.enter_context(service("kafka", folder))
             self.pids.append(pid)
+            self.folder = folder / "kafka"
         self.admin = AdminClient({"bootstrap.servers": self.brokers, "log_level": 0})
 
     @as_failure()
@@ -85,6 +88,11 @@ class Kafka:
 
     def delete_under(self, prefix: str) -> None:
         self.delete({name for name in self.names() if name.startswith(prefix)})
+
+    def await_freed(self) -> None:
+        """Waits until the files of deleted topics are gone, which the broker sees to later."""
+        if folder := self.folder:
+            wait_until("deleted topics to leave the disk", lambda: not any(folder.glob("*-delete")), self.timeout_s)
 
     @as_failure()
     def end(self, topic: str, isolation: IsolationLevel = IsolationLevel.READ_UNCOMMITTED) -> int:

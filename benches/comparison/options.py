@@ -13,18 +13,25 @@ OURS = ["ticklane", "ticklane-cluster", "ticklane-embedded"]
 SYSTEMS = {
     "nexmark": [*OURS, "flink"],
     "node": [*OURS, "kafka-streams", "flink"],
+    # A cluster would have the memory once for each process.
+    "state": ["ticklane", "ticklane-embedded", "kafka-streams", "flink"],
     "milvus": ["ticklane-embedded", "milvus", "milvus-10ms"],
 }
 WORKLOADS = {
     "nexmark": list(QUERIES),
     "node": ["throughput", "latency"],
+    "state": ["fill", "uniform", "skewed"],
     "milvus": ["ingest-1000", "ingest-10000", "delay", "search", "idle", "lifecycle"],
 }
 ABOUT = {
     "nexmark": "Nexmark's queries, beside Flink",
     "node": "a keyed job with state, beside Kafka Streams and Flink",
+    "state": "a keyed job whose state is far larger than memory, beside Kafka Streams and Flink on RocksDB",
     "milvus": "ingest, delay, search and idle cost, beside Milvus",
 }
+# The suites that run an example in place of `ticklane`.
+EXAMPLES = {"node": "totals", "state": "signatures"}
+SIGNATURE_BYTES = 256
 
 
 class Options(argparse.Namespace):
@@ -55,6 +62,7 @@ class Options(argparse.Namespace):
     rate: int
     latency_s: int
     commit_ms: int
+    memory_mib: int
     # Beside Milvus.
     server: str | None
     rows: int
@@ -89,26 +97,26 @@ def add_number(parser: argparse.ArgumentParser, flag: str, default: int, meaning
 
 def add_shared(parser: argparse.ArgumentParser, suite: str) -> None:
     release = Path(os.environ.get("CARGO_TARGET_DIR") or ROOT / "target") / "release"
+    example = EXAMPLES.get(suite)
     flag, program = (
-        ("--totals", release / "examples/totals") if suite == "node" else ("--ticklane", release / "ticklane")
+        (f"--{example}", release / "examples" / example) if example else ("--ticklane", release / "ticklane")
     )
     parser.add_argument(flag, dest="program", type=Path, default=program, metavar="PATH", help=f"({program})")
     for flags, known in [(["--systems"], SYSTEMS[suite]), (["--workloads", "--queries"], WORKLOADS[suite])]:
         parser.add_argument(*flags, type=subset_of(known), default=known, metavar="A,B", help=f"of {', '.join(known)}")
-    add_number(parser, "--repeats", 3, "measured runs of each system on each workload")
+    add_number(parser, "--repeats", 1 if suite == "state" else 3, "measured runs of each system on each workload")
     add_number(parser, "--cores", len(os.sched_getaffinity(0)), "the cores that everything shares")
-    add_number(parser, "--timeout-s", 600, "how long one step of a run may take")
+    add_number(parser, "--timeout-s", 3600 if suite == "state" else 600, "how long one step of a run may take")
     parser.add_argument("--format", choices=["table", "json"], default="table", help="a summary, or a row for each run")
     parser.add_argument("--save", type=Path, metavar="FILE", help="adds each run to this file, for `report`")
 
 
-def add_streaming(parser: argparse.ArgumentParser, events: int) -> None:
+def add_streaming(parser: argparse.ArgumentParser, events: int, warm_ups: int = 1, heap: str = "6g") -> None:
     add_number(parser, "--events", events, "the records of the input", least=1000)
-    add_number(parser, "--warm-ups", 1, "unmeasured runs of a JVM on each workload; 0 for none at all", least=0)
+    add_number(parser, "--warm-ups", warm_ups, "unmeasured runs of a JVM on each workload; 0 for none at all", least=0)
     add_number(parser, "--partitions", 4, "of the input and the output")
     add_number(parser, "--checkpoint-s", 10, "the time between checkpoints")
-    parser.add_argument("--backend", choices=["heap", "rocksdb"], default="heap", help="for the peers' state (heap)")
-    parser.add_argument("--java-flags", default="-XX:+UseG1GC -Xms1g -Xmx6g", help="for the peers (%(default)s)")
+    parser.add_argument("--java-flags", default=f"-XX:+UseG1GC -Xms1g -Xmx{heap}", help="for the peers (%(default)s)")
     parser.add_argument("--kafka", metavar="HOST:PORT", help="a broker on this machine, in place of a new one")
     parser.add_argument("--etcd", metavar="HOST:PORT", help="an etcd, in place of a new one")
 
@@ -119,7 +127,7 @@ def parse() -> Options:
     suites = {suite: commands.add_parser(suite, help=about, description=about) for suite, about in ABOUT.items()}
     for suite, subparser in suites.items():
         add_shared(subparser, suite)
-    nexmark, node, milvus = suites.values()
+    nexmark, node, state, milvus = suites.values()
 
     add_streaming(nexmark, 2_000_000)
     nexmark.add_argument("--quick", action="store_true", help="makes the defaults q1, q4 and q7, and 1,000,000 events")
@@ -129,6 +137,17 @@ def parse() -> Options:
     add_number(node, "--rate", 10_000, "records a second, for latency")
     add_number(node, "--latency-s", 15, "how long latency is measured, after a third as long to lead in")
     add_number(node, "--commit-ms", 100, "the time between the peers' commits, for latency", least=10)
+
+    for peers in [nexmark, node]:
+        peers.add_argument("--backend", choices=["heap", "rocksdb"], default="heap", help="for the peers' state (heap)")
+
+    add_streaming(state, 2_000_000, warm_ups=0, heap="1g")
+    add_number(state, "--memory-mib", 512, "for all of Ticklane, and for a peer's RocksDB alone", least=64)
+    meaning = (
+        f"the customers, each once in `fill`, before the phases of --events (10 x the memory / {SIGNATURE_BYTES} B)"
+    )
+    state.add_argument("--keys", type=at_least(1000), metavar="N", help=meaning)
+    state.set_defaults(backend="rocksdb")
 
     add_number(milvus, "--rows", 300_000, "the rows of an ingest")
     add_number(milvus, "--search-rows", 50_000, "the rows that are searched", least=5000)
@@ -147,6 +166,10 @@ def parse() -> Options:
     if options.suite == "nexmark" and options.quick:
         nexmark.set_defaults(workloads=["q1", "q4", "q7"], events=1_000_000)
         options = parser.parse_args(namespace=Options())
+    if options.suite == "state":
+        options.keys = options.keys or 10 * (options.memory_mib << 20) // SIGNATURE_BYTES
+        # The other phases need the state that `fill` leaves.
+        options.workloads = [phase for phase in WORKLOADS["state"] if phase in ["fill", *options.workloads]]
     if options.suite == "milvus" and options.server:
         options.systems = ["server"]
     for path in [options.chart, getattr(options, "save", None)]:
@@ -157,6 +180,6 @@ def parse() -> Options:
             parser.error(f"there are only {len(os.sched_getaffinity(0))} cores")
         found = shutil.which(options.program.resolve()) or shutil.which(options.program)
         if not found and set(options.systems) & set(OURS):
-            parser.error(f"there is no program {options.program}; run: cargo build --release --bins --example totals")
+            parser.error(f"there is no program {options.program}; run: cargo build --release --bins --examples")
         options.program = Path(found or options.program).resolve()
     return options

@@ -19,6 +19,9 @@ PRODUCER = {
     "send.buffer.bytes": "-1",
     "transaction.timeout.ms": "600000",
 }
+# The share of RocksDB's cache in which indexes and filters outlast data. Flink's tenth is too small for those of state
+# that is ten times the memory.
+INDEX_SHARE = "0.3"
 
 
 def version(system: str, jvm: Jvm, options: Options) -> str:
@@ -63,4 +66,30 @@ def streams(options: Options, folder: Path, commit_ms: int) -> dict[str, str]:
         "state.dir": str(folder / "state"),
         **{f"consumer.{key}": value for key, value in CONSUMER.items() if key != "isolation.level"},
         **{f"producer.{key}": value for key, value in PRODUCER.items()},
+    }
+
+
+def bounded_flink(options: Options, folder: Path) -> dict[str, str]:
+    """For state that is far larger than `--memory-mib`, and does not compress."""
+    return {
+        "taskmanager.memory.managed.size": f"{options.memory_mib} mb",
+        "state.backend.rocksdb.memory.managed": "true",
+        "state.backend.rocksdb.memory.high-prio-pool-ratio": INDEX_SHARE,
+        "state.backend.rocksdb.use-bloom-filter": "true",
+        "state.backend.rocksdb.compression.per.level": "NO_COMPRESSION",
+        "state.backend.rocksdb.compaction.level.use-dynamic-size": "true",
+        "state.backend.rocksdb.thread.num": str(max(2, options.cores)),
+        "state.backend.rocksdb.localdir": str(folder / "state"),
+    }
+
+
+def bounded_streams(options: Options) -> dict[str, str]:
+    """The same for Kafka Streams, whose RocksDB is set up by java/streams/BoundedRocks.java."""
+    return {
+        "rocksdb.config.setter": "BoundedRocks",
+        "bounded.rocks.bytes": str(options.memory_mib << 20),
+        "bounded.rocks.index.share": INDEX_SHARE,
+        "bounded.rocks.stores": str(options.partitions),
+        # The cache of records would be memory on top. Most keys miss it, and then it costs more than it saves.
+        "statestore.cache.max.bytes": "0",
     }

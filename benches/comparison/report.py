@@ -28,6 +28,15 @@ LATENCIES = [Metric("p50_ms", "median time, ms"), Metric("p99_ms", "99th percent
 METRICS = {
     "nexmark": [EVENTS, CPU, MEMORY, HEAP],
     "node": [EVENTS, *LATENCIES, CPU, MEMORY, HEAP],
+    "state": [
+        EVENTS,
+        CPU,
+        MEMORY,
+        Metric("state_mib", "working files of the state, MiB"),
+        Metric("recovery_mib", "checkpoints and logs for recovery, MiB", is_drawn=False),
+        HEAP,
+        Metric("gc_pause_s", "seconds in garbage collection", is_drawn=False),
+    ],
     "milvus": [
         Metric("rows_per_s", "rows a second", more_is_better=True),
         *LATENCIES,

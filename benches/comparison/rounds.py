@@ -5,7 +5,7 @@ import platform
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from .options import Options
 from .processes import Failure, log_progress
@@ -14,14 +14,25 @@ from .runs import Figures, Run
 JVM_SYSTEMS = ["flink", "kafka-streams"]
 
 
-class Suite(Protocol):
+class Labelled(Protocol):
     settings: str
     versions: Mapping[str, str]
     # Whether any process outlives a run, so that an unmeasured run can warm it up.
     needs_warm_up: bool
 
+
+class SingleSuite(Labelled, Protocol):
     def measure(self, workload: str, system: str, is_warm_up: bool) -> Figures:
         """Runs once, and raises `Failure` unless the result is right. A warm-up need not be checked."""
+
+
+@runtime_checkable
+class PhasedSuite(Labelled, Protocol):
+    def measure_phases(self, system: str, is_warm_up: bool) -> dict[str, Figures]:
+        """As `measure`, but one job runs all workloads in a row, and gives the figures of each."""
+
+
+Suite = SingleSuite | PhasedSuite
 
 
 def hardware() -> str:
@@ -29,10 +40,17 @@ def hardware() -> str:
     return f"{len(os.sched_getaffinity(0))} cores of {model[1] if model else platform.machine()}"
 
 
+def measure(suite: Suite, workloads: list[str], system: str, is_warm_up: bool) -> dict[str, Figures]:
+    if isinstance(suite, PhasedSuite):
+        return suite.measure_phases(system, is_warm_up)
+    return {workload: suite.measure(workload, system, is_warm_up) for workload in workloads}
+
+
 def alternate(suite: Suite, options: Options) -> Iterator[Run]:
     """A system that fails is not run on that workload again."""
     cold = set(options.systems)
-    for workload in options.workloads:
+    jobs = [options.workloads] if isinstance(suite, PhasedSuite) else [[workload] for workload in options.workloads]
+    for workloads in jobs:
         failed = set()
         for repeat in range(options.repeats):
             first = repeat % len(options.systems)
@@ -43,14 +61,15 @@ def alternate(suite: Suite, options: Options) -> Iterator[Run]:
                 if repeat == 0 and suite.needs_warm_up and options.warm_ups:
                     warm_ups = (system in cold) + (options.warm_ups if system in JVM_SYSTEMS else 0)
                 cold.discard(system)
-                labels = (options.suite, workload, system, suite.versions[system], hardware(), suite.settings)
+                labels = (system, suite.versions[system], hardware(), suite.settings, repeat + 1)
                 try:
                     for _ in range(warm_ups):
-                        log_progress(f"{workload} on {system}: warming up")
-                        suite.measure(workload, system, is_warm_up=True)
-                    run = Run(*labels, repeat + 1, figures=suite.measure(workload, system, is_warm_up=False))
+                        log_progress(f"{', '.join(workloads)} on {system}: warming up")
+                        measure(suite, workloads, system, is_warm_up=True)
+                    figures = measure(suite, workloads, system, is_warm_up=False)
+                    runs = [Run(options.suite, name, *labels, figures=figures[name]) for name in workloads]
                 except Failure as failure:
-                    run = Run(*labels, repeat + 1, error=str(failure))
+                    runs = [Run(options.suite, name, *labels, error=str(failure)) for name in workloads]
                     failed.add(system)
                     cold.add(system)
-                yield run
+                yield from runs

@@ -69,11 +69,12 @@ class Streaming:
             stack.callback(self.kafka.delete_under, resources.name)
             yield resources
 
-    def start_ticklane(self, system: str, resources: RunResources) -> Ticklane:
+    def start_ticklane(self, system: str, resources: RunResources, **tuning: str) -> Ticklane:
         settings = {
             "cluster": resources.name,
             "connections_shop_brokers": self.kafka.brokers,
             "checkpoint_interval": f"{self.options.checkpoint_s}s",
+            **tuning,
         }
         if system != "ticklane-embedded":
             settings["kafka_brokers"] = self.kafka.brokers

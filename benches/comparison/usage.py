@@ -1,14 +1,15 @@
 """The CPU time and memory of processes over a span of time, which need not be known until it is over.
 
 They are read from /proc, in the same way for every system. The CPU that anything else took is given too, so that a
-disturbed run can be recognized.
+disturbed run can be recognized. The size of their files is read here too.
 """
 
 import contextlib
 import os
+import re
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -28,6 +29,37 @@ def cpu_s_and_bytes(pids: Sequence[int]) -> tuple[float, int]:
     jiffies = sum(int(stat[11]) + int(stat[12]) for stat in stats)
     pages = sum(int(stat[21]) for stat in stats)
     return jiffies / JIFFIES_PER_S, pages * os.sysconf("SC_PAGE_SIZE")
+
+
+def peak_resident_bytes(pids: Sequence[int]) -> int:
+    """The kernel's high-water marks since the processes started. Unlike samples, they miss no peak."""
+    statuses = "".join(Path(f"/proc/{pid}/status").read_text() for pid in pids)
+    return sum(int(kib) << 10 for kib in re.findall(r"VmHWM:\s*(\d+)", statuses))
+
+
+def allocated_bytes(files: Iterable[Path]) -> int:
+    """Counts a file once, however many names it has, and not at all if it has just been deleted."""
+    blocks = {}
+    for file in files:
+        with contextlib.suppress(FileNotFoundError):
+            status = file.stat()
+            blocks[status.st_ino] = status.st_blocks
+    return sum(blocks.values()) * 512
+
+
+def disk_bytes(folder: Path) -> int:
+    return allocated_bytes(Path(parent, name) for parent, _, names in os.walk(folder) for name in names)
+
+
+def unnamed_bytes(pids: Sequence[int], folder: Path) -> int:
+    """The size of the files in a folder that have no name, and last only while these processes keep them open."""
+    files = []
+    for descriptor in [descriptor for pid in pids for descriptor in Path(f"/proc/{pid}/fd").iterdir()]:
+        with contextlib.suppress(FileNotFoundError):
+            target = descriptor.readlink()
+            if target.is_relative_to(folder.resolve()) and target.name.endswith(" (deleted)"):
+                files.append(descriptor)
+    return allocated_bytes(files)
 
 
 def cores_busy_s() -> float:

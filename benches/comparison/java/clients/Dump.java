@@ -9,7 +9,9 @@ import java.nio.file.Files;
 import java.nio.file.Path;
 import java.time.Duration;
 import java.util.HashMap;
+import java.util.LongSummaryStatistics;
 import java.util.Map;
+import java.util.TreeMap;
 import org.apache.kafka.clients.consumer.ConsumerRecord;
 
 /** Applies a topic's committed records as changes, and writes the resulting rows as lines of JSON. */
@@ -25,11 +27,16 @@ final class Dump {
         this.lines = lines;
     }
 
-    /** Also gives the number of records, and the time of the last. */
+    /**
+     * Also gives the number of records, and the time of the last. `spans` has the same for the time from each of
+     * `starts_ms` until the next.
+     */
     static Map<String, ?> write(Topics topics, JsonNode request) throws IOException {
         String mode = request.get("mode").asText();
         long count = 0;
         long lastMs = 0;
+        var times = new TreeMap<Long, LongSummaryStatistics>();
+        request.path("starts_ms").forEach(start -> times.put(start.asLong(), new LongSummaryStatistics()));
         try (var consumer = topics.consumer(request.get("topic").asText(), 20);
                 var lines = new BufferedOutputStream(Files.newOutputStream(Path.of(request.get("file").asText())))) {
             Dump dump = new Dump(lines);
@@ -39,11 +46,16 @@ final class Dump {
                     dump.apply(mode, record);
                     count++;
                     lastMs = Math.max(lastMs, record.timestamp());
+                    var span = times.floorEntry(record.timestamp());
+                    if (span != null) {
+                        span.getValue().accept(record.timestamp());
+                    }
                 }
             }
             dump.finish();
         }
-        return Map.of("records", count, "last_ms", lastMs);
+        var spans = times.values().stream().map(span -> Map.of("records", span.getCount(), "last_ms", span.getMax()));
+        return Map.of("records", count, "last_ms", lastMs, "spans", spans.toList());
     }
 
     private void apply(String mode, ConsumerRecord<byte[], byte[]> record) throws IOException {

@@ -25,6 +25,7 @@ public final class Main {
         Calls.serve(Map.of(
                 "sql", request -> flink.start(request, job -> plan(job, request)),
                 "totals", request -> flink.start(request, job -> Totals.plan(job, request)),
+                "signatures", request -> flink.start(request, job -> Signatures.plan(job, request)),
                 "check", request -> flink.check(),
                 "finish", request -> flink.finish(),
                 "stop", request -> flink.stop()));

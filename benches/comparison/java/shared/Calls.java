@@ -22,6 +22,7 @@ final class Calls {
         Map<String, Call> calls = new HashMap<>(own);
         calls.put("collect", request -> heap.collect());
         calls.put("heap", request -> heap.peak());
+        calls.put("pauses", request -> heap.pauses());
 
         var requests = new BufferedReader(new InputStreamReader(System.in, StandardCharsets.UTF_8));
         for (String line; (line = requests.readLine()) != null; ) {

@@ -10,6 +10,7 @@ import javax.management.openmbean.CompositeData;
 /** The largest heap in use after any garbage collection. Unlike resident memory, it excludes what is only reserved. */
 final class Heap {
     private final AtomicLong peakBytes = new AtomicLong();
+    private long reportedPausesMs;
 
     Heap() {
         for (var collector : ManagementFactory.getGarbageCollectorMXBeans()) {
@@ -35,5 +36,14 @@ final class Heap {
 
     Map<String, ?> peak() {
         return Map.of("bytes", peakBytes.get());
+    }
+
+    /** The time that collections have taken since this was last asked. */
+    Map<String, ?> pauses() {
+        long beforeMs = reportedPausesMs;
+        reportedPausesMs = ManagementFactory.getGarbageCollectorMXBeans().stream()
+                .mapToLong(collector -> collector.getCollectionTime())
+                .sum();
+        return Map.of("ms", reportedPausesMs - beforeMs);
     }
 }

@@ -1,13 +1,7 @@
-import com.fasterxml.jackson.core.JsonProcessingException;
-import com.fasterxml.jackson.databind.ObjectReader;
-import com.fasterxml.jackson.databind.ObjectWriter;
-import java.io.IOException;
-import java.io.UncheckedIOException;
-
 /** The rows and the arithmetic of examples/totals.rs. It is a POJO, so Flink does not fall back on Kryo. */
 public final class Purchase {
-    private static final ObjectReader READER = Calls.JSON.readerFor(Purchase.class);
-    private static final ObjectWriter WRITER = Calls.JSON.writerFor(Total.class);
+    private static final Json<Purchase> PURCHASES = new Json<>(Purchase.class);
+    private static final Json<Total> TOTALS = new Json<>(Total.class);
 
     public String customer;
     public long cents;
@@ -18,20 +12,12 @@ public final class Purchase {
         public long cents;
 
         byte[] toJson() {
-            try {
-                return WRITER.writeValueAsBytes(this);
-            } catch (JsonProcessingException error) {
-                throw new UncheckedIOException(error);
-            }
+            return TOTALS.write(this);
         }
     }
 
     static Purchase fromJson(byte[] json) {
-        try {
-            return READER.readValue(json);
-        } catch (IOException error) {
-            throw new UncheckedIOException(error);
-        }
+        return PURCHASES.read(json);
     }
 
     /** The total after this purchase, given that before it. */

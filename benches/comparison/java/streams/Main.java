@@ -4,6 +4,7 @@ import java.util.Map;
 import java.util.concurrent.TimeoutException;
 import org.apache.kafka.streams.KafkaStreams;
 import org.apache.kafka.streams.StreamsConfig;
+import org.apache.kafka.streams.Topology;
 
 /** Runs one Kafka Streams application at a time. */
 public final class Main {
@@ -11,12 +12,16 @@ public final class Main {
 
     public static void main(String[] arguments) throws Exception {
         Main streams = new Main();
-        Calls.serve(Map.of("totals", streams::start, "check", request -> streams.check(), "stop", request -> streams.stop()));
+        Calls.serve(Map.of(
+                "totals", request -> streams.start(request, Keyed.plan(request, Totals::new)),
+                "signatures", request -> streams.start(request, Keyed.plan(request, Signatures::new)),
+                "check", request -> streams.check(),
+                "stop", request -> streams.stop()));
     }
 
     /** Returns once every thread has tasks, and runs them. */
-    private Map<String, ?> start(JsonNode request) throws InterruptedException {
-        application = new KafkaStreams(Totals.plan(request), new StreamsConfig(Calls.texts(request.get("settings"))));
+    private Map<String, ?> start(JsonNode request, Topology plan) throws InterruptedException {
+        application = new KafkaStreams(plan, new StreamsConfig(Calls.texts(request.get("settings"))));
         application.start();
         while (application.state() != KafkaStreams.State.RUNNING
                 || application.metadataForLocalThreads().stream().anyMatch(thread -> thread.activeTasks().isEmpty())) {
