@@ -74,7 +74,7 @@ class Process:
         return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
-def cluster_flags(store: Path) -> list[str]:
+def cluster_flags(store: Path | str) -> list[str]:
     """The flags of a new cluster, on the services that `tests/services up` has started."""
     services = ["--kafka", os.environ["KAFKA_BROKERS"], "--etcd", os.environ["ETCD_ENDPOINTS"]]
     return [*services, "--store", str(store), "--cluster", f"bench-{uuid.uuid4().hex}"]

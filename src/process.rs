@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ticklane_connectors::kv::EtcdKv;
-use ticklane_connectors::log::KafkaLog;
 use ticklane_connectors::objects;
 use ticklane_core::{Error, Result, bail};
 use ticklane_dataflows::graph::Plan;
@@ -112,7 +111,7 @@ async fn connect_to_cluster(settings: &Settings, role: Role, listening: SocketAd
     let identity = Identity::establish(etcd.as_ref(), store.as_ref(), settings, false)
         .await
         .map_err(|error| error.at(format_args!("cluster {}", settings.cluster)))?;
-    let log = Arc::new(KafkaLog::open(kafka, settings.channels, settings.message_bytes_max, !identity.is_used).await?);
+    let log = Arc::new(identity.open_kafka_log(etcd.as_ref(), kafka, settings).await?);
     let dialer = Dialer::new(settings)?;
     let password = identity.password(settings)?;
     let membership =

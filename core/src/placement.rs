@@ -36,8 +36,6 @@ pub struct GenerationLayout {
     pub processes: usize,
     /// The number of worker threads in each process.
     pub threads: usize,
-    /// The number of data channels.
-    pub channels: u16,
     /// The number of key groups.
     pub key_groups: usize,
 }
@@ -49,14 +47,19 @@ impl GenerationLayout {
         self.processes * self.threads
     }
 
-    /// The process that owns the node instance or data channel with this number.
-    pub fn process_of(&self, number: usize) -> usize {
+    /// The process that owns the node instance with this number.
+    pub fn process_of_instance(&self, number: usize) -> usize {
         self.process_of_worker(self.round_robin().worker_of(number))
+    }
+
+    /// The process that reads a data channel.
+    pub fn process_of_channel(&self, channel: u16) -> usize {
+        usize::from(channel) % self.processes
     }
 
     /// The process that owns a shard.
     pub fn process_of_shard(&self, collection: &Collection, shard: usize) -> usize {
-        self.process_of(collection.channel_index(shard, self.channels))
+        self.process_of_worker(self.by_shard(collection).worker_of(shard))
     }
 
     /// The process that runs a worker.
@@ -70,18 +73,15 @@ impl GenerationLayout {
         WorkerIndex(group.0 * self.workers() / self.key_groups)
     }
 
-    /// Assigns node instances and channels to the workers in turn.
+    /// Assigns node instances to the workers in turn.
     pub fn round_robin(&self) -> Partitioner {
-        Partitioner { first_channel: 0, channels: usize::MAX, workers: self.workers() }
+        Partitioner { offset: 0, processes: 1, threads: self.workers() }
     }
 
-    /// Assigns each shard to the worker that owns its channel, so that only one worker reads a channel.
+    /// Assigns shards to the processes in turn, as channels are. So if the number of processes divides the number of
+    /// channels, each process reads the parts of its own shards.
     pub fn by_shard(&self, collection: &Collection) -> Partitioner {
-        Partitioner {
-            first_channel: collection.first_channel.into(),
-            channels: self.channels.into(),
-            workers: self.workers(),
-        }
+        Partitioner { offset: collection.first_channel.into(), processes: self.processes, threads: self.threads }
     }
 }
 
@@ -101,7 +101,7 @@ impl WorkerPlacement {
         (0..layout.key_groups).map(KeyGroup).filter(move |&group| layout.worker_of_group(group) == worker)
     }
 
-    /// Which of `count` node instances or channels this worker owns.
+    /// Which of `count` node instances this worker owns.
     pub fn own_instances(&self, count: usize) -> impl Iterator<Item = usize> + use<> {
         self.layout.round_robin().instances_of(self.worker, count)
     }
@@ -115,19 +115,43 @@ impl WorkerPlacement {
 /// Maps the instances of an operator to the workers that own them.
 #[derive(Clone, Copy, Debug)]
 pub struct Partitioner {
-    first_channel: usize,
-    channels: usize,
-    workers: usize,
+    offset: usize,
+    processes: usize,
+    threads: usize,
 }
 
 impl Partitioner {
     /// The worker that owns an instance.
     #[inline]
     pub fn worker_of(self, instance: usize) -> WorkerIndex {
-        WorkerIndex((self.first_channel + instance) % self.channels % self.workers)
+        let position = self.offset + instance;
+        WorkerIndex(position % self.processes * self.threads + position / self.processes % self.threads)
     }
 
     fn instances_of(self, worker: WorkerIndex, count: usize) -> impl Iterator<Item = usize> {
         (0..count).filter(move |&instance| self.worker_of(instance) == worker)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::catalog::tests::table;
+
+    #[test]
+    fn shards_are_spread_evenly_over_any_number_of_processes_and_threads() {
+        let mut collection = Collection::clone(&table(&["id"]));
+        for (processes, threads, shards, first_channel) in [(16, 1, 16, 3), (3, 5, 64, u16::MAX), (2, 8, 4, 0)] {
+            (collection.definition.shards, collection.first_channel) = (shards, first_channel);
+            let layout = GenerationLayout { processes, threads, key_groups: 128 };
+            let count =
+                |worker| WorkerPlacement { worker: WorkerIndex(worker), layout }.own_shards(&collection).count();
+            let by_worker: Vec<_> = (0..layout.workers()).map(count).collect();
+            let by_process: Vec<usize> = by_worker.chunks(threads).map(|own| own.iter().sum()).collect();
+            for counts in [by_worker, by_process] {
+                assert_eq!(counts.iter().sum::<usize>(), usize::from(shards));
+                assert!(counts.iter().max().unwrap() - counts.iter().min().unwrap() <= 1, "{counts:?}");
+            }
+        }
     }
 }

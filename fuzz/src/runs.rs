@@ -54,8 +54,8 @@ pub fn runs() -> Target {
         let run = RunRef::new(SortedRun { files, ..sample.clone() }, (0..24).collect(), Bytes::new());
         let runs = Runs::new(&cache, RunKind::State, Arc::new((0..24).collect()), &[run.clone(), run]).snapshot();
         for number in [0, 11, 23] {
-            runs.get(KeyGroup(number), &[number as u8 / 2])?;
-            runs.read_entries(KeyGroup(number), &[number as u8 / 2], &[9], |_, _| true)?;
+            runs.reader().get(KeyGroup(number), &[number as u8 / 2])?;
+            runs.reader().read_entries(KeyGroup(number), &[number as u8 / 2], &[9], |_, _| true)?;
         }
         runs.scan(|_| Ok(()))
     })

@@ -23,6 +23,11 @@ pub struct Context {
 }
 
 impl Context {
+    /// A context with no collections.
+    pub(crate) fn empty(now_ms: u64) -> Self {
+        Self { catalog: Arc::default(), snapshot: None, now_ms, shards: 1, parameters: None }
+    }
+
     /// The one-row column that holds the value of a placeholder such as `$1`.
     pub(crate) fn parameter(&self, placeholder: &str) -> Option<&ArrayRef> {
         let index = placeholder.get(1..)?.parse::<usize>().ok()?.checked_sub(1)?;

@@ -58,7 +58,7 @@ use crate::parse::{Body, CreateView, Explain};
 pub use crate::query::check_functions;
 use crate::query::{MemoryLimits, Planner, Session};
 pub use crate::rows::Rows;
-pub use crate::snapshot::{Scan, ScanPartition, Snapshot};
+pub use crate::snapshot::{PartialAggregate, Scan, ScanPartition, Snapshot};
 pub use crate::statement::Plan;
 use crate::statement::{alter, create, insert, mutate, show};
 
@@ -128,6 +128,18 @@ impl Sql {
         })
     }
 
+    /// Starts a worker's part of an aggregate, on the partitions of its scan. Their rows have `schema`.
+    pub fn aggregate<'a>(
+        &'a self,
+        schema: SchemaRef,
+        partitions: Vec<ScanPartition>,
+        aggregate: &'a PartialAggregate,
+    ) -> BoxFuture<'a, Result<Rows>> {
+        blocking::poll(Box::pin(async move {
+            Planner::new(self.session(), &Context::empty(0)).run_partial(schema, partitions, aggregate).await
+        }))
+    }
+
     /// The schema of a statement's result, without running it. A statement that changes something has none.
     pub fn describe(&self, statement: &Statement, context: &Context) -> Result<Option<SchemaRef>> {
         let describe = || self.result_schema(statement, context);
@@ -151,8 +163,7 @@ impl Sql {
         if column.default.is_none() {
             return Ok(None);
         }
-        let context = Context { catalog: Arc::default(), snapshot: None, now_ms, shards: 1, parameters: None };
-        Planner::new(self.session(), &context).default_values(column, rows)
+        Planner::new(self.session(), &Context::empty(now_ms)).default_values(column, rows)
     }
 
     fn define_view(&self, statement: &Statement, create: &CreateView, context: &Context) -> Result<Definition> {

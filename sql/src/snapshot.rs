@@ -5,6 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
 use futures::stream::BoxStream;
+use serde::{Deserialize, Serialize};
 use ticklane_core::catalog::Collection;
 use ticklane_core::expr::Expr;
 use ticklane_core::{Result, err};
@@ -32,6 +33,15 @@ impl Scan {
     }
 }
 
+/// The part of an aggregate that each worker does on its own rows. It gives each group's keys, and then its totals.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PartialAggregate {
+    /// Each computes columns from those of the one before. The last gives the keys, and then an argument for each function.
+    pub(crate) projections: Vec<Vec<Expr>>,
+    pub(crate) keys: usize,
+    pub(crate) functions: Vec<String>,
+}
+
 /// One partition of a scan's rows. Each call starts to read it from the beginning.
 pub type ScanPartition = Box<dyn Fn() -> BoxStream<'static, Result<RecordBatch>> + Send + Sync>;
 
@@ -40,6 +50,16 @@ pub type ScanPartition = Box<dyn Fn() -> BoxStream<'static, Result<RecordBatch>>
 pub trait Snapshot: Send + Sync {
     /// Scans a collection, in partitions that can be read in parallel.
     async fn scan(&self, scan: Scan) -> Result<Vec<ScanPartition>>;
+
+    /// Whether its rows are in other processes, so that it pays to [aggregate](Self::aggregate) them there.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
+    /// The totals of the rows that `scan` selects. A group may have one in each partition.
+    async fn aggregate(&self, scan: Scan, _aggregate: PartialAggregate) -> Result<Vec<ScanPartition>> {
+        Err(err!(Internal, "{} cannot be aggregated here", scan.collection))
+    }
 
     /// Finds the nearest neighbours among the rows that `scan` selects.
     async fn search(&self, scan: Scan, _nearest: VectorSearch) -> Result<SearchResults> {

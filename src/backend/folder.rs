@@ -4,7 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::sync::Arc;
 
 use ticklane_connectors::kv::FileKv;
-use ticklane_connectors::log::{CachedLog, EmbeddedLog, KafkaLog, Log};
+use ticklane_connectors::log::{CachedLog, EmbeddedLog, Log};
 use ticklane_connectors::{blocking, io_error, objects};
 use ticklane_core::{Error, Result, bail, err};
 
@@ -94,7 +94,7 @@ impl DataFolder {
         let is_new = !identity.is_used;
         let (log, embedded): (Arc<dyn Log>, _) = match settings.kafka_options() {
             Some(options) => {
-                let log = KafkaLog::open(options, settings.channels, settings.message_bytes_max, is_new).await?;
+                let log = identity.open_kafka_log(kv.as_ref(), options, settings).await?;
                 (Arc::new(CachedLog::new(log, settings.backlog_bytes_max)), None)
             }
             None => {

@@ -7,7 +7,9 @@ use std::io::Read;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use ticklane_connectors::kafka::KafkaOptions;
 use ticklane_connectors::kv::{Kv, Txn};
+use ticklane_connectors::log::KafkaLog;
 use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::{ErrorKind, Result, bail, err};
 
@@ -18,7 +20,7 @@ use crate::settings::Settings;
 const IDENTITY: &str = "identity";
 const FORMAT: u32 = 1;
 
-/// What cannot change once a cluster has committed a tick. It is stored as JSON.
+/// It is stored as JSON. Once a cluster has committed a tick, only `channels` can change.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Identity {
     /// The version of all stored formats.
@@ -27,7 +29,7 @@ pub struct Identity {
     pub cluster: u64,
     /// Proves to other processes that this one can read the KV store.
     secret: [u64; 2],
-    /// The setting `channels`.
+    /// On Kafka, how many data channels have their topics.
     pub channels: u16,
     /// The setting `key_groups`.
     pub key_groups: usize,
@@ -149,6 +151,20 @@ impl Identity {
         Ok(Self { is_used, ..identity })
     }
 
+    /// Opens the cluster's log on Kafka, and first adds the channels that the settings ask for beyond those that it has.
+    ///
+    /// The topic of any other channel is never created again: if it is missing, it has been lost.
+    pub async fn open_kafka_log(&self, kv: &dyn Kv, kafka: KafkaOptions, settings: &Settings) -> Result<KafkaLog> {
+        if settings.channels > self.channels {
+            kafka.create_channels(self.channels..settings.channels, settings.message_bytes_max).await?;
+            // If another process has changed it first, a later start records the channels.
+            let unchanged = Txn::default().expect(IDENTITY, self.entry().1);
+            let grown = Self { channels: settings.channels, ..self.clone() };
+            kv.commit(Txn { set: vec![grown.entry()], ..unchanged }).await?;
+        }
+        KafkaLog::open(kafka, settings.channels.max(self.channels), settings.message_bytes_max, !self.is_used).await
+    }
+
     fn check_not_restoring(&self) -> Result<()> {
         if self.restoring.is_some() {
             bail!(Invalid, "a restore into it has not finished; if that was cut off, repeat `ticklane restore`");
@@ -158,13 +174,9 @@ impl Identity {
 
     /// Fails if a setting that cannot change differs from the one that is `wanted` now.
     pub fn check_settings(&self, wanted: &Self) -> Result<()> {
-        for (key, stored, wanted) in [
-            ("channels", self.channels.into(), wanted.channels.into()),
-            ("key_groups", self.key_groups, wanted.key_groups),
-        ] {
-            if stored != wanted {
-                bail!(Invalid, "it was made with the setting {key} at {stored}, which cannot change to {wanted}");
-            }
+        if self.key_groups != wanted.key_groups {
+            let (stored, wanted) = (self.key_groups, wanted.key_groups);
+            bail!(Invalid, "it was made with the setting key_groups at {stored}, which cannot change to {wanted}");
         }
         match &self.topics {
             stored if *stored == wanted.topics => Ok(()),

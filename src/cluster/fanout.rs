@@ -4,6 +4,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use futures::future::try_join_all;
@@ -17,8 +19,9 @@ use ticklane_core::message::from_msgpack;
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::protocol::Generation;
 use ticklane_core::{ErrorKind, Result, Timestamp, bail, ipc};
-use ticklane_sql::{Scan, ScanPartition};
+use ticklane_sql::{PartialAggregate, Scan, ScanPartition};
 use ticklane_storage::table::{MutationCounts, SearchResults, VectorSearch};
+use tokio::sync::OnceCell;
 
 use super::membership::Membership;
 use super::rpc::RpcRequest;
@@ -32,6 +35,8 @@ struct WorkerClients {
     membership: Arc<Membership>,
     generation: Generation,
     layout: GenerationLayout,
+    /// Whether a call has failed, so that the generation may have ended.
+    has_failed: AtomicBool,
 }
 
 impl WorkerClients {
@@ -40,15 +45,16 @@ impl WorkerClients {
     }
 
     async fn call<T: DeserializeOwned>(&self, process: usize, call: WorkerCall) -> Result<T> {
-        self.membership
-            .call(self.generation.members[process].id, RpcRequest::Worker(self.generation.number, call))
-            .await
+        let request = RpcRequest::Worker(self.generation.number, call);
+        let reply = self.membership.call(self.generation.members[process].id, request).await;
+        reply.inspect_err(|_| self.has_failed.store(true, Relaxed))
     }
 
-    /// Sends a call to every process, waits for the first reply of each, and returns the streams of the rest.
-    async fn open_all(&self, call: WorkerCall) -> Result<Vec<Replies>> {
-        let streams = (0..self.layout.processes).map(|process| self.send(process, call.clone()));
-        try_join_all(streams.map(|mut replies| async { replies.try_next().await.map(|_| replies) })).await
+    /// Sends a call, waits for its first reply, and returns the stream of the rest.
+    async fn open(&self, process: usize, call: WorkerCall) -> Result<Replies> {
+        let mut replies = self.send(process, call);
+        replies.try_next().await.inspect_err(|_| self.has_failed.store(true, Relaxed))?;
+        Ok(replies)
     }
 }
 
@@ -65,7 +71,7 @@ impl Fanout {
     }
 
     async fn clients(&self) -> Result<Arc<WorkerClients>> {
-        if let Some(clients) = self.cached.lock().clone() {
+        if let Some(clients) = self.cached.lock().clone().filter(|clients| !clients.has_failed.load(Relaxed)) {
             return Ok(clients);
         }
         let (generation, ended) = with_timeout(self.membership.generation()).await?;
@@ -75,16 +81,14 @@ impl Fanout {
             None => {}
         }
         let layout = layout_of(&generation, &self.settings);
-        let clients = Arc::new(WorkerClients { membership: self.membership.clone(), generation, layout });
+        let clients = Arc::new(WorkerClients {
+            membership: self.membership.clone(),
+            generation,
+            layout,
+            has_failed: false.into(),
+        });
         *self.cached.lock() = Some(clients.clone());
         Ok(clients)
-    }
-
-    fn invalidate_on_error<T>(&self, outcome: Result<T>) -> Result<T> {
-        if outcome.is_err() {
-            *self.cached.lock() = None;
-        }
-        outcome
     }
 }
 
@@ -92,18 +96,19 @@ impl Fanout {
 impl Workers for Fanout {
     async fn snapshot(&self, tick: Timestamp) -> Result<Arc<dyn WorkersSnapshot>> {
         let clients = self.clients().await?;
-        let pins = self.invalidate_on_error(clients.open_all(WorkerCall::Pin(tick)).await)?;
-        Ok(Arc::new(ClusterSnapshot { clients, tick, pins: Arc::new(Mutex::new(pins)) }))
+        let pins = (0..clients.layout.processes).map(|_| OnceCell::new()).collect();
+        Ok(Arc::new(ClusterSnapshot { clients, tick, pins }))
     }
 
     async fn wait_until_finished(&self, tick: Timestamp) -> Result<Timestamp> {
         // A frontier is the whole generation's, so any process can tell.
-        self.invalidate_on_error(self.clients().await?.call(0, WorkerCall::WaitUntilFinished(tick)).await)
+        self.clients().await?.call(0, WorkerCall::WaitUntilFinished(tick)).await
     }
 
     async fn subscribe(&self, collection: Arc<Collection>, tick: Timestamp) -> Result<ChangeStream> {
-        let opened = self.clients().await?.open_all(WorkerCall::Subscribe(collection, tick)).await;
-        let streams = self.invalidate_on_error(opened)?;
+        let clients = self.clients().await?;
+        let subscribe = |process| clients.open(process, WorkerCall::Subscribe(collection.clone(), tick));
+        let streams = try_join_all((0..clients.layout.processes).map(subscribe)).await?;
         let inputs = streams.into_iter().map(|replies| MergeInput { replies, complete: Timestamp::MIN }).collect();
         Ok(stream::try_unfold(ChangeMerger { inputs, ticks: BTreeMap::new() }, ChangeMerger::next).boxed())
     }
@@ -145,13 +150,18 @@ impl ChangeMerger {
 struct ClusterSnapshot {
     clients: Arc<WorkerClients>,
     tick: Timestamp,
-    /// The calls that pin the tick. They stay open for as long as anything may be read.
-    pins: Arc<Mutex<Vec<Replies>>>,
+    /// For each process, the call that pins the tick there. It stays open for as long as anything may be read.
+    pins: Arc<[OnceCell<Mutex<Replies>>]>,
 }
 
 impl ClusterSnapshot {
-    /// The processes that may have rows for a scan.
-    fn owners(&self, scan: &Scan) -> Result<BTreeSet<usize>> {
+    async fn pin(&self, process: usize) -> Result<()> {
+        let open = async || self.clients.open(process, WorkerCall::Pin(self.tick)).await.map(Mutex::new);
+        self.pins[process].get_or_try_init(open).await.map(drop)
+    }
+
+    /// Pins the tick in the processes that may have rows for a scan, and returns those.
+    async fn pin_owners(&self, scan: &Scan) -> Result<BTreeSet<usize>> {
         let shard_count = usize::from(scan.collection.shards);
         let shards: BTreeSet<_> = match &scan.keys {
             Some(keys) => {
@@ -159,7 +169,10 @@ impl ClusterSnapshot {
             }
             None => (0..shard_count).collect(),
         };
-        Ok(shards.iter().map(|&shard| self.clients.layout.process_of_shard(&scan.collection, shard)).collect())
+        let owner = |shard| self.clients.layout.process_of_shard(&scan.collection, shard);
+        let owners: BTreeSet<_> = shards.into_iter().map(owner).collect();
+        try_join_all(owners.iter().map(|&process| self.pin(process))).await?;
+        Ok(owners)
     }
 
     fn scan_partition(&self, process: usize, call: WorkerCall) -> ScanPartition {
@@ -176,13 +189,23 @@ impl ClusterSnapshot {
 #[async_trait]
 impl ticklane_sql::Snapshot for ClusterSnapshot {
     async fn scan(&self, scan: Scan) -> Result<Vec<ScanPartition>> {
-        let owners = self.owners(&scan)?;
+        let owners = self.pin_owners(&scan).await?;
         let call = WorkerCall::Scan(self.tick, WireScan::new(scan)?);
         Ok(owners.into_iter().map(|process| self.scan_partition(process, call.clone())).collect())
     }
 
+    fn is_remote(&self) -> bool {
+        true
+    }
+
+    async fn aggregate(&self, scan: Scan, aggregate: PartialAggregate) -> Result<Vec<ScanPartition>> {
+        let owners = self.pin_owners(&scan).await?;
+        let call = WorkerCall::Aggregate(self.tick, WireScan::new(scan)?, aggregate);
+        Ok(owners.into_iter().map(|process| self.scan_partition(process, call.clone())).collect())
+    }
+
     async fn search(&self, scan: Scan, nearest: VectorSearch) -> Result<SearchResults> {
-        let owners = self.owners(&scan)?;
+        let owners = self.pin_owners(&scan).await?;
         let schema = Arc::new(scan.collection.schema().project(&scan.columns)?);
         let call = WorkerCall::Search(self.tick, WireScan::new(scan)?, nearest.clone());
         let mut replies =
@@ -198,6 +221,10 @@ impl ticklane_sql::Snapshot for ClusterSnapshot {
 
 #[async_trait]
 impl WorkersSnapshot for ClusterSnapshot {
+    async fn pin_everywhere(&self) -> Result<()> {
+        try_join_all((0..self.pins.len()).map(|process| self.pin(process))).await.map(drop)
+    }
+
     async fn mutation_counts(&self, table: &Collection, write: Timestamp) -> Result<MutationCounts> {
         let call = WorkerCall::MutationCounts { tick: self.tick, table: table.clone(), write };
         let calls = (0..self.clients.layout.processes).map(|process| self.clients.call(process, call.clone()));

@@ -12,7 +12,7 @@ use ticklane_core::message::to_msgpack;
 use ticklane_core::schema::size_in_bytes;
 use ticklane_core::{Result, Timestamp, ipc};
 use ticklane_dataflows::engine::WireChunk;
-use ticklane_sql::{Scan, Snapshot};
+use ticklane_sql::{PartialAggregate, Scan, Snapshot};
 use ticklane_storage::table::{HitRank, SearchResults, VectorSearch};
 
 use crate::worker::{TickChanges, Worker, WorkersSnapshot};
@@ -29,6 +29,8 @@ pub enum WorkerCall {
     Pin(Timestamp),
     /// Replies with Arrow batches.
     Scan(Timestamp, WireScan),
+    /// Replies with Arrow batches of the groups' totals.
+    Aggregate(Timestamp, WireScan, PartialAggregate),
     /// Replies with [`WireSearchResults`].
     Search(Timestamp, WireScan, VectorSearch),
     /// Replies with the row counts of the `UPDATE` or `DELETE` that has the timestamp `write`.
@@ -99,6 +101,9 @@ impl WorkerCall {
                 let limit = scan.limit.unwrap_or(usize::MAX);
                 let partitions = generation.snapshot(tick)?.scan(scan.into_scan()?).await?;
                 encode_scan(stream::iter(partitions).flat_map(|open| open()).boxed(), limit)
+            }
+            Self::Aggregate(tick, scan, aggregate) => {
+                encode_scan(generation.snapshot(tick)?.add_up(scan.into_scan()?, &aggregate).await?.batches, usize::MAX)
             }
             Self::Search(tick, scan, nearest) => {
                 encode_search_results(generation.snapshot(tick)?.search(scan.into_scan()?, nearest).await?)

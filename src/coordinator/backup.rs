@@ -21,7 +21,7 @@ const CLOCK_ERROR_MS: u64 = 3_600_000;
 /// What a restored cluster takes over from the KV store of the one that was backed up. It is stored in the backup.
 #[derive(Serialize, Deserialize)]
 pub struct BackupMetadata {
-    /// The setting `channels`, which a restore must match.
+    /// The setting `channels`. A restore starts an empty log, and so need not match it.
     pub channels: u16,
     /// The setting `key_groups`, which a restore must match.
     pub key_groups: usize,

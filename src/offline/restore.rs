@@ -43,13 +43,9 @@ impl CheckedBackup {
             bail!(NotFound, "it has no backup.json, so it is no backup, or one that was cut off")
         };
         let metadata: BackupMetadata = from_msgpack(&meta)?;
-        for (key, stored, wanted) in [
-            ("channels", metadata.channels.into(), settings.channels.into()),
-            ("key_groups", metadata.key_groups, settings.key_groups),
-        ] {
-            if stored != wanted {
-                bail!(Invalid, "it was made with the setting {key} at {stored}, not {wanted}; set that here too");
-            }
+        if metadata.key_groups != settings.key_groups {
+            let (stored, wanted) = (metadata.key_groups, settings.key_groups);
+            bail!(Invalid, "it was made with the setting key_groups at {stored}, not {wanted}; set that here too");
         }
         for corrupt in ticklane_checkpoints::find_corrupt_files(files.as_ref(), &manifest.distinct_files()).await? {
             let was_index = remove_index(&mut manifest, &corrupt.file);

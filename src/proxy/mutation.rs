@@ -21,6 +21,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::Proxy;
+use super::queries::Pinning;
 use super::queries::QueryDeadline;
 use super::statement::{Outcome, already_committed};
 use super::writer::WriteRequest;
@@ -97,7 +98,7 @@ impl Proxy {
     ) -> Result<usize> {
         let stop = CancellationToken::new();
         let _stop_on_drop = stop.clone().drop_guard();
-        let (_, snapshot) = self.queries.snapshot().await?;
+        let (_, snapshot) = self.queries.snapshot(Pinning::Everywhere).await?;
         let mut bytes = 0;
         for open in snapshot.scan(scan).await? {
             let mut batches = open();

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use super::Proxy;
 use super::idempotency::Idempotency;
-use super::queries::QueryDeadline;
+use super::queries::{Pinning, QueryDeadline};
 use super::writer::WriteRequest;
 use crate::plural::count;
 
@@ -40,7 +40,7 @@ impl Proxy {
             return Ok(Some(rows.schema()));
         }
         let _plan_memory = self.reserve_plan(statement, memory).await?;
-        let context = Context { parameters, ..self.planning_context(false, statement.as_of()).await? };
+        let context = Context { parameters, ..self.planning_context(None, statement.as_of()).await? };
         self.sql.describe(statement, &context)
     }
 
@@ -120,9 +120,10 @@ impl Proxy {
         Ok(reservation)
     }
 
-    async fn planning_context(&self, reads_rows: bool, as_of: Option<Timestamp>) -> Result<Context> {
-        let (catalog, snapshot) = if reads_rows {
-            let (newest, snapshot) = self.queries.snapshot().await?;
+    /// It has a snapshot if `pinning` is given.
+    async fn planning_context(&self, pinning: Option<Pinning>, as_of: Option<Timestamp>) -> Result<Context> {
+        let (catalog, snapshot) = if let Some(pinning) = pinning {
+            let (newest, snapshot) = self.queries.snapshot(pinning).await?;
             (newest.catalog, Some(snapshot as _))
         } else if let Some(time) = as_of {
             (self.metadata.catalog_as_of(time).await?, None)
@@ -144,9 +145,13 @@ impl Proxy {
         deadline: Instant,
     ) -> Result<(Context, Plan)> {
         let mut backoff = Retry::RPC.backoff();
+        let mut pinning = if statement.is_query() { Pinning::AsNeeded } else { Pinning::Everywhere };
         loop {
             let parameters = parameters.map(|parameters| parameters.slice(0, 1));
-            let context = Context { parameters, ..self.planning_context(statement.reads(), statement.as_of()).await? };
+            let context = self.planning_context(statement.reads().then_some(pinning), statement.as_of()).await?;
+            let context = Context { parameters, ..context };
+            // Planning may take longer than the read window, and would then fail every time.
+            pinning = Pinning::Everywhere;
             match self.plan_and_prefetch(statement, &context).await {
                 Ok(plan) => return Ok((context, plan)),
                 Err(error) if is_unavailable(&error) && Instant::now() < deadline => backoff.sleep().await,

@@ -78,15 +78,10 @@ impl Worker {
     async fn serve(&self, assignment: &Assignment) -> Result<()> {
         let store = self.process.as_ref();
         let generation = assignment.generation.number;
-        let layout = GenerationLayout {
-            processes: assignment.generation.members.len(),
-            threads: 1,
-            channels: CHANNELS,
-            key_groups: 1,
-        };
+        let layout = GenerationLayout { processes: assignment.generation.members.len(), threads: 1, key_groups: 1 };
         let index = assignment.generation.index_of(store.id);
-        let own: BTreeSet<_> =
-            (0..CHANNELS.into()).filter(|&channel| Some(layout.process_of(channel)) == index).collect();
+        let is_own = move |channel| Some(layout.process_of_channel(channel)) == index;
+        let own: BTreeSet<_> = (0..CHANNELS).filter(|&channel| is_own(channel)).map(usize::from).collect();
 
         let manifest = Manifest::read(store, assignment.checkpoint.as_ref(), CLUSTER).await?;
         let mut files = Vec::new();
@@ -108,8 +103,7 @@ impl Worker {
         with_timeout(self.transport.begin_generation(generation)).await?;
 
         let mut being_read = None::<StoredFile>;
-        let mut reader =
-            PackReader::new(self.process.clone(), &manifest.replay_point)?.only(own.iter().map(|&own| own as u16))?;
+        let mut reader = PackReader::new(self.process.clone(), &manifest.replay_point)?.only(is_own, CHANNELS)?;
         loop {
             let pack = reader.next().await?;
             add(&mut part_log, &pack);

@@ -36,6 +36,12 @@ pub trait Workers: Send + Sync {
 /// The workers' tables as of one tick.
 #[async_trait]
 pub trait WorkersSnapshot: ticklane_sql::Snapshot {
+    /// Keeps the tick readable in every process. Otherwise one is asked to only when a read first needs it, which fails as
+    /// unavailable if the tick has left the read window by then.
+    async fn pin_everywhere(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// The row counts of the `UPDATE` or `DELETE` with the timestamp `write`, which this tick committed.
     async fn mutation_counts(&self, table: &Collection, write: Timestamp) -> Result<MutationCounts>;
 }

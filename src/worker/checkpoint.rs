@@ -1,6 +1,6 @@
 //! A worker's part of a checkpoint: the glue between the engine, the checkpoint writer and the coordinator.
 //!
-//! At a checkpoint barrier, [`CheckpointTaker`] takes what has changed from the engine and the tables. While ticks go
+//! At a checkpoint barrier, [`CheckpointTaker`] freezes what has changed in the engine and the tables. While ticks go
 //! on, [`upload`] passes that to the checkpoint writer, waits for the sinks, and acknowledges to the coordinator. The
 //! files themselves are the business of [`ticklane_checkpoints`].
 
@@ -68,11 +68,11 @@ impl CheckpointTaker<'_> {
         }
         let shards = generation.tables.snapshot_shards(&pack.catalog);
         let engine = self.running.engine.clone();
-        let nodes = blocking(move || engine.save()).await?;
+        blocking(move || engine.start_save()).await?;
         self.peers.all_agree(true).await?;
 
         generation.progress.lock().checkpoint = Some(PendingCheckpoint { tick: pack.time, error: None });
-        let delta = CheckpointDelta::new(pack.time, pack.catalog.clone(), shards, nodes, is_last);
+        let delta = CheckpointDelta::new(pack.time, pack.catalog.clone(), shards, is_last);
         // The receiver lives as long as this call.
         _ = self.uploads.send(delta).await;
         Ok(())
@@ -88,7 +88,9 @@ pub(super) async fn upload(
     mut deltas: mpsc::Receiver<CheckpointDelta>,
 ) -> Result<()> {
     let generation = &running.generation;
-    while let Some(delta) = deltas.recv().await {
+    while let Some(mut delta) = deltas.recv().await {
+        let engine = running.engine.clone();
+        delta.nodes = blocking(move || engine.end_save()).await?;
         let id = CheckpointId { generation: generation.number, tick: delta.tick };
         let is_last = delta.is_last;
         // If the store is away, the uploads report that.

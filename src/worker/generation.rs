@@ -11,14 +11,16 @@ use ticklane_core::catalog::{Catalog, Collection, CollectionId, ViewFailure};
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::protocol::Generation;
 use ticklane_core::{Error, Result, Timestamp};
-use ticklane_dataflows::engine::EngineHost;
+use ticklane_dataflows::engine::{EngineHost, SinkPartitioner};
 use ticklane_dataflows::graph::SinkRows;
 use ticklane_sql::Sql;
 use ticklane_storage::table::Tables;
+use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::outbox::{OutboxEvent, OutboxStatus, Outboxes, SinkId};
+use super::sink_partitioner;
 use crate::settings::Settings;
 
 /// How shards and key groups are spread over a generation's processes and threads.
@@ -26,7 +28,6 @@ pub fn layout_of(generation: &Generation, settings: &Settings) -> GenerationLayo
     GenerationLayout {
         processes: generation.members.len(),
         threads: generation.threads(),
-        channels: settings.channels,
         key_groups: settings.key_groups,
     }
 }
@@ -81,6 +82,8 @@ pub struct GenerationState {
     pub(super) progress: Signal<GenerationProgress>,
     pub(super) sql: Arc<Sql>,
     pub(super) settings: Arc<Settings>,
+    /// For tasks that the dataflow threads start.
+    pub(super) runtime: Handle,
 }
 
 impl EngineHost for GenerationState {
@@ -106,6 +109,10 @@ impl EngineHost for GenerationState {
 
     fn kafka_sink_output(&self, changes: SinkBatch) {
         self.update_outboxes(|outboxes| outboxes.push_changes(changes, self.settings.sink_bytes_max));
+    }
+
+    fn kafka_sink_partitioner(&self, sink: &Collection) -> SinkPartitioner {
+        sink_partitioner::start(sink, &self.settings, &self.runtime)
     }
 }
 

@@ -13,7 +13,7 @@ use ticklane_connectors::{Signal, blocking};
 use ticklane_core::catalog::Catalog;
 use ticklane_core::schema::Type;
 use ticklane_core::{Result, Timestamp, bail};
-use ticklane_storage::table::RowSlice;
+use ticklane_storage::table::{LazySlice, RowSlice};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
@@ -49,6 +49,9 @@ pub(super) async fn run(generation: &GenerationState, coordinator: &dyn Coordina
 }
 
 async fn build_all(generation: &GenerationState, state: &Signal<IndexingState>) -> Result<()> {
+    let indexes = generation.indexes.clone();
+    // A search that needs an index meets the same error.
+    _ = blocking(move || indexes.warm_up()).await;
     let mut backoff = BUILD_RETRY.backoff();
     loop {
         let (tick, catalog, flushed) = {
@@ -91,14 +94,19 @@ async fn build(generation: &GenerationState, catalog: &Catalog, job: &IndexJob) 
     let Some(&Type::Vector(dimensions)) = column.map(|column| &column.data_type) else {
         bail!(Internal, "the indexed column holds no vectors")
     };
-    // A table with vectors is never evicted. Any cold rows are older than its vector column, and are scanned.
-    let slices = RowSlice::within(&generation.tables.live_rows(job.collection, job.shard)?.hot, &job.ids);
+    let rows = generation.tables.live_rows(job.collection, job.shard)?;
     let as_of = generation.progress.lock().fed_tick;
-    let cancel = CancellationToken::new();
+    let (hot, mut cold) = (RowSlice::within(&rows.hot, &job.ids), rows.cold);
+    drop(rows.hot);
+    cold.retain(|slice| slice.file().is_some_and(|file| file.ids.start < job.ids.end && job.ids.start < file.ids.end));
+    let (indexes, job, cancel) = (generation.indexes.clone(), job.clone(), CancellationToken::new());
     let _cancel_on_drop = cancel.clone().drop_guard();
-    let hnsw = blocking(move || Hnsw::build(params, dimensions.into(), &slices, || cancel.is_cancelled())).await?;
-    generation.indexes.add(job.clone(), as_of, hnsw);
-    Ok(())
+    blocking(move || {
+        let cold = LazySlice::load_all(cold).collect::<Result<Vec<_>>>()?;
+        let slices = [RowSlice::within(&cold, &job.ids), hot].concat();
+        indexes.add(job, as_of, Hnsw::build(params, dimensions.into(), &slices, || cancel.is_cancelled())?)
+    })
+    .await
 }
 
 /// Requests a checkpoint for new indexes, as an idle cluster would take none for minutes.

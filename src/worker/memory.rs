@@ -63,6 +63,7 @@ impl RunningGeneration {
     pub(super) fn state_bytes(&self) -> usize {
         self.pinned_bytes()
             + self.generation.tables.evictable_bytes()
+            + self.generation.indexes.size_in_bytes()
             + self.engine.state_usage().evictable_bytes as usize
     }
 
@@ -71,7 +72,7 @@ impl RunningGeneration {
         let generation = &self.generation;
         let state = self.engine.state_usage();
         let of_nodes_and_files = state.bytes.saturating_sub(state.evictable_bytes) + generation.files.overflow_bytes();
-        generation.tables.pinned_bytes() + generation.indexes.size_in_bytes() + of_nodes_and_files as usize
+        generation.tables.pinned_bytes() + of_nodes_and_files as usize
     }
 
     pub(super) fn is_out_of_memory(&self) -> bool {
@@ -93,7 +94,7 @@ impl RunningGeneration {
         }
         Some(err!(
             Full,
-            "a worker is out of memory: vectors and the state of batch-level nodes take {}, over two thirds of its budget of \
+            "a worker is out of memory: the state of batch-level nodes takes {}, over two thirds of its budget of \
              {} (setting memory.budget), and the largest holders are {}; delete or drop something, raise the budget, or add a \
              worker",
             HumanBytes(self.pinned_bytes() as u64),

@@ -21,6 +21,7 @@ mod peers;
 mod reads;
 mod search;
 mod selection;
+mod sink_partitioner;
 mod status;
 mod task;
 

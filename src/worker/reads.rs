@@ -9,7 +9,7 @@ use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use ticklane_connectors::blocking;
 use ticklane_core::catalog::Collection;
 use ticklane_core::{Result, Timestamp, bail, err};
-use ticklane_sql::{MemoryPool, Reservation, Scan, ScanPartition};
+use ticklane_sql::{MemoryPool, PartialAggregate, Reservation, Rows, Scan, ScanPartition};
 use ticklane_storage::Slices;
 use ticklane_storage::table::{LazySlice, MutationCounts, SearchResults, Snapshot, VectorSearch};
 use tokio::time::timeout;
@@ -91,6 +91,15 @@ impl GenerationState {
 pub struct LocalSnapshot {
     generation: Arc<GenerationState>,
     tables: Snapshot,
+}
+
+impl LocalSnapshot {
+    /// The totals of this process's rows of a scan.
+    pub async fn add_up(&self, scan: Scan, aggregate: &PartialAggregate) -> Result<Rows> {
+        let schema = Arc::new(scan.collection.schema().project(&scan.columns)?);
+        let partitions = ticklane_sql::Snapshot::scan(self, scan).await?;
+        self.generation.sql.aggregate(schema, partitions, aggregate).await
+    }
 }
 
 #[async_trait]

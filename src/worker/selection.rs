@@ -46,6 +46,11 @@ impl Selection {
         Ok(Self { filter: Some(RowFilter { predicate, columns: used }), ..selection })
     }
 
+    /// The columns that the filter reads.
+    pub fn filter_columns(&self) -> &[usize] {
+        self.filter.as_ref().map_or(&[], |filter| &filter.columns)
+    }
+
     /// The rows that pass the filter. None is copied.
     pub fn filter(&self, slice: &RowSlice) -> Result<RowSlice> {
         match &self.filter {

@@ -221,9 +221,10 @@ impl WorkerTask {
         let Dependencies { log, store, coordinator, plan, catalog_writer, .. } = &self.deps;
         let layout = layout_of(&placement.assignment.generation, &self.worker.settings);
         let installed = self.installed_catalog().await?;
-        let own_channels =
-            (0..layout.channels).filter(|&channel| layout.process_of(channel.into()) == placement.process);
-        let reader = PackReader::new(log.clone(), &manifest.replay_point)?.only(own_channels)?;
+        let process = placement.process;
+        let is_own = move |channel| layout.process_of_channel(channel) == process;
+        let reader =
+            PackReader::new(log.clone(), &manifest.replay_point)?.only(is_own, self.worker.settings.channels)?;
         let limits = memory::cache_limits(&self.worker.settings)?;
         let mut writer =
             CheckpointWriter::new(store.clone(), placement.generation(), layout, placement.process, limits);
@@ -299,6 +300,7 @@ impl WorkerTask {
             progress: Signal::new(progress),
             sql: sql.clone(),
             settings: settings.clone(),
+            runtime: tokio::runtime::Handle::current(),
         });
         generation.reconcile_outboxes(&mut generation.progress.lock());
 

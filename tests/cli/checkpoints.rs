@@ -201,19 +201,18 @@ fn a_graph_is_upgraded_from_a_clean_stop_and_drops_nothing_without_consent() {
 }
 
 #[test]
-fn vectors_are_rejected_at_the_memory_budget_while_reads_deletes_and_drops_work() {
-    let env = TestEnv::new().set("TICKLANE_MEMORY_BUDGET", "48MiB");
+fn state_of_a_batch_node_is_refused_at_the_memory_budget_while_reads_deletes_and_drops_work() {
+    let env = TestEnv::new().with_example("ledger").set("LEDGER", "texts").set("TICKLANE_MEMORY_BUDGET", "48MiB");
     let server = env.start(&[]);
-    server
-        .sql("CREATE TABLE small (s TEXT); CREATE TABLE large (n BIGINT, s TEXT, v VECTOR(2)); INSERT INTO small VALUES ('s')")
-        .ok();
+    server.sql("CREATE TABLE small (s TEXT); INSERT INTO small VALUES ('s')").ok();
+    // A checkpoint measures the state.
     let insert = |n: usize| {
-        server.sql(&format!("INSERT INTO large SELECT {n}, repeat('x', 10000), [1, 2] FROM generate_series(1, 400)"))
+        server.sql(&format!("FLUSH; INSERT INTO large SELECT {n}, repeat('x', 10000) FROM generate_series(1, 400)"))
     };
     let (written, rejection) =
         (0..20).map(|n| (n, insert(n))).find(|(_, output)| !output.success).expect("no write was refused");
     assert!(written >= 8, "refused after only {written} writes of 4 MB");
-    rejection.fails_with("(setting memory.budget), and the largest holders are table large (");
+    rejection.fails_with("(setting memory.budget), and the largest holders are node texts.keep (");
     assert_eq!(server.rows("SELECT count(*) FROM large"), [(written * 400).to_string()]);
     server.sql("DROP TABLE small; DELETE FROM large WHERE n > 1").ok();
     eventually("room for a write", || insert(0).success.then_some(()));

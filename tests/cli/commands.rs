@@ -35,7 +35,7 @@ fn a_failed_startup_names_its_cause_and_location() {
     gone.run(&["status"]).fails_with("cannot reach Ticklane at");
     env.run(&["run", "--data", "other", "--kafka", &gone.0]).fails_with(&format!("cannot reach Kafka at {}", gone.0));
     env.run(&["run", "--kafka", &gone.0]).fails_with("it has a log of its own");
-    env.run(&["run", "--config", &env.write_file("a.yaml", "channels: 3")]).fails_with("channels at 8");
+    env.run(&["run", "--config", &env.write_file("a.yaml", "key_groups: 3")]).fails_with("key_groups at 128");
     env.run(&["run", "--config", &env.write_file("a.yaml", "chanels: 3")]).fails_with("the nearest is channels");
 
     let path = env.path("ticklane-data/log/00000000000000000000.log");

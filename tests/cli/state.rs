@@ -35,7 +35,7 @@ fn fill(client: &Client, rows: u64) {
 const CREATE: &str = "CREATE TABLE t (id BIGINT PRIMARY KEY, k BIGINT, text TEXT) WITH (shards = 2)";
 
 /// The sum of the samples whose lines start with this.
-fn metric(client: &Client, start: &str) -> f64 {
+pub fn metric(client: &Client, start: &str) -> f64 {
     let (_, text) = client.get("/metrics").unwrap();
     let samples = text.lines().filter(|line| line.starts_with(&format!("ticklane_{start}")));
     samples.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()

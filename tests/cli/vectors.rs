@@ -8,6 +8,7 @@ use std::{fs, thread};
 
 use crate::checkpoints::file_sizes;
 use crate::program::{Client, TestEnv, eventually};
+use crate::state::metric;
 
 /// Whole numbers, so that L2 and the inner product have exact answers.
 type Vector = [i64; 6];
@@ -222,6 +223,35 @@ fn indexes_follow_flushes_merges_deletes_and_restarts() {
     eventually("another in its place", || Some(stored()).filter(|now| now.len() > indexed));
     server.sql("DROP INDEX v ON points; FLUSH; DELETE FROM points WHERE id = 2; FLUSH").ok();
     eventually("its files to go", || stored().is_empty().then_some(()));
+}
+
+#[test]
+fn vectors_that_do_not_fit_in_memory_are_searched_with_and_without_their_indexes() {
+    // The cache holds one of the indexes at a time, and none of the rows.
+    let env = env_without_checkpoints().set("TICKLANE_CACHE_BYTES_MAX", "256KiB");
+    let mut server = env.start(&["--workers", "2"]);
+    let mut points = Points::create(&server);
+    points.put(&server, 1..6000, 0);
+    points.put(&server, 6000..12_000, 0);
+    let cold_rows = |server: &Client| metric(server, "collection_cold_rows{collection=\"points\"");
+    eventually("cold rows", || (cold_rows(&server) > 5000.0).then_some(()));
+    assert_eq!([1, 3].map(|divisor| points.recall_percent(&server, "L2", divisor)), [100, 100]);
+
+    // An index this poor misses rows, which shows that it is used.
+    server.sql("FLUSH; CREATE INDEX ON points (v) WITH (m = 2, ef_construction = 2)").ok();
+    assert!(points.await_index(&server) >= 2);
+    assert!(points.recall_percent(&server, "L2", 1) < 100);
+    assert!(metric(&server, "collection_memory_bytes{collection=\"points\"") < 512.0 * 1024.0);
+
+    drop(server);
+    let env = env.set("TICKLANE_CACHE_BYTES_MAX", "64MiB");
+    server = env.start(&["--workers", "3"]);
+    server.sql("DROP INDEX v ON points; CREATE INDEX ON points (v)").ok();
+    points.await_index(&server);
+    points.put(&server, 1..40, 20_000);
+    points.delete(&server, 9, 0);
+    let found = [1, 2].map(|divisor| points.recall_percent(&server, "L2", divisor));
+    assert!(found.iter().all(|&found| found >= 95) && cold_rows(&server) > 4000.0, "{found:?}");
 }
 
 /// Has each client write a table of its own and flush, while another makes collections.

@@ -1,5 +1,5 @@
-//! The tests' program. `LEDGER` picks its graph: a version of the ledger (1 by default), `every-state`, `countdown` or
-//! `no-graph`.
+//! The tests' program. `LEDGER` picks its graph: a version of the ledger (1 by default), `every-state`, `countdown`,
+//! `texts` or `no-graph`.
 //!
 //! `LIFE_CYCLE` adds that version of the graph `life_cycle`.
 
@@ -7,6 +7,7 @@ mod countdown;
 mod every_state;
 mod graph;
 mod life_cycle;
+mod texts;
 
 use std::process::ExitCode;
 
@@ -16,6 +17,7 @@ fn main() -> ExitCode {
     let app = match std::env::var("LEDGER").as_deref().unwrap_or("1") {
         "no-graph" => App::new(),
         "countdown" => App::new().graph(countdown::countdown()).graph(countdown::copy()),
+        "texts" => App::new().graph(texts::graph()),
         "every-state" => App::new().function("twice", every_state::twice).graph(every_state::graph()),
         version => App::new().graph(graph::ledger(version.parse().expect("LEDGER must name a graph"))),
     };

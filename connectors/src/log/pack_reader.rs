@@ -33,13 +33,13 @@ struct DataChannels {
     /// The last checkpoint barrier, which says where a channel that is not open yet starts.
     start: CheckpointBarrier,
     open: BTreeMap<Channel, ChannelReader>,
-    /// Whether the parts on channels that are not open are left out of the packs, as another worker reads them.
-    is_fixed: bool,
+    /// The parts on other data channels are left out of the packs, as another worker reads them.
+    is_own: Box<dyn Fn(u16) -> bool + Send + Sync>,
 }
 
 impl DataChannels {
     fn reads(&self, channel: Channel) -> bool {
-        !self.is_fixed || self.open.contains_key(&channel)
+        !matches!(channel, Channel::Data(number) if !(self.is_own)(number))
     }
 
     /// Moves past what a checkpoint lets the log trim. A quiet channel may not have been read that far.
@@ -137,16 +137,17 @@ impl PackReader {
     /// Starts with the tick after `from`. A channel is connected when a tick first needs it.
     pub fn new(log: Arc<dyn Log>, from: &ReplayPoint) -> Result<Self> {
         let ticks = log.read(Channel::Ticks, from.chain.next_offset())?;
-        let channels = DataChannels { log, start: from.barrier.clone(), open: BTreeMap::new(), is_fixed: false };
+        let channels =
+            DataChannels { log, start: from.barrier.clone(), open: BTreeMap::new(), is_own: Box::new(|_| true) };
         Ok(Self { ticks, chain: from.chain.clone(), catalog: from.catalog.clone(), channels, pending: None })
     }
 
-    /// Connects these data channels at once, and leaves the parts on all others out of the packs.
-    pub fn only(mut self, channels: impl IntoIterator<Item = u16>) -> Result<Self> {
-        for number in channels {
+    /// Leaves out of the packs the parts on data channels that are not its own. Those below `connected` are connected at once.
+    pub fn only(mut self, is_own: impl Fn(u16) -> bool + Send + Sync + 'static, connected: u16) -> Result<Self> {
+        for number in (0..connected).filter(|&number| is_own(number)) {
             self.channels.get_or_open(Channel::Data(number))?;
         }
-        self.channels.is_fixed = true;
+        self.channels.is_own = Box::new(is_own);
         Ok(self)
     }
 

@@ -17,7 +17,7 @@ use crate::crypto::{S3Crypto, install_tls_provider};
 use crate::{Secret, is_plain_url, with_causes};
 
 const CONNECT_TIME_MAX: Duration = Duration::from_secs(5);
-const REQUEST_TIME_MAX: Duration = Duration::from_secs(60);
+const SILENCE_MAX: Duration = Duration::from_secs(60);
 /// No retry starts later than this after the first try.
 const RETRY_TIME_MAX: Duration = Duration::from_secs(15);
 const RETRIES_MAX: usize = 5;
@@ -74,7 +74,7 @@ fn open_with(
     }
 
     install_tls_provider();
-    let client = ClientOptions::new().with_connect_timeout(CONNECT_TIME_MAX).with_timeout(REQUEST_TIME_MAX);
+    let client = ClientOptions::new().with_connect_timeout(CONNECT_TIME_MAX).with_timeout_disabled();
     let backoff = BackoffConfig { max_backoff: Duration::from_secs(2), ..BackoffConfig::default() };
     let mut builder = AmazonS3Builder::new()
         .with_client_options(client)
@@ -100,7 +100,8 @@ fn open_with(
     let token = Secret::from(token.unwrap_or_default());
     let describe = move |error: object_store::Error| token.scrub(secret.scrub(with_causes(&error)));
     let bucket = builder.build().map_err(|error| err!(Invalid, "cannot open {location}: {}", describe(error)))?;
-    Ok(StoreAdapter::new(PrefixStore::new(bucket, prefix), location, move |error| classify(&describe(error))))
+    let store = StoreAdapter::new(PrefixStore::new(bucket, prefix), location, move |error| classify(&describe(error)));
+    Ok(store.with_silence_max(SILENCE_MAX))
 }
 
 /// Goes by the error's text, because a failed listing has no other sign of its HTTP status.

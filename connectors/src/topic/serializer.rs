@@ -197,6 +197,12 @@ impl RecordSerializer {
         self.value_encoder.prepare().await
     }
 
+    /// Each row's partition, or `None` if records have no key, and so go by their place in their whole tick.
+    pub fn partitions_of(&mut self, rows: &RecordBatch, partitions: u32) -> Result<Option<Vec<u32>>> {
+        let Some(keys) = self.key_encoder.encode(rows)? else { return Ok(None) };
+        Ok(Some((0..keys.len()).map(|row| partition_of(keys.value(row), partitions as usize) as u32).collect()))
+    }
+
     /// The records of one tick's changes, for the partitions that are wanted.
     pub fn serialize(
         &mut self,
@@ -221,7 +227,7 @@ impl RecordSerializer {
             for row in 0..batch.len() {
                 let key = key_of((index, row));
                 let partition = match key {
-                    Some(key) => (murmur2(key) & 0x7fff_ffff) as usize % partitions,
+                    Some(key) => partition_of(key, partitions),
                     None => sticky_position / STICKY_ROWS % partitions,
                 };
                 sticky_position += 1;
@@ -283,6 +289,11 @@ impl RecordSerializer {
             }
         }
     }
+}
+
+#[inline]
+fn partition_of(key: &[u8], partitions: usize) -> usize {
+    (murmur2(key) & 0x7fff_ffff) as usize % partitions
 }
 
 /// MurmurHash2 with the seed of Kafka's Java client. Each lane must know a key's partition before it sends.

@@ -26,7 +26,8 @@ pub struct Collection {
     pub id: CollectionId,
     /// Its definition, including any columns that have been added.
     pub definition: Definition,
-    /// The data channel of its first shard, modulo the number of channels. The other shards follow round-robin.
+    /// The data channel of its first shard, modulo the number of channels. The other shards follow round-robin, and
+    /// are assigned to workers from the same number on.
     #[serde(rename = "home")]
     pub first_channel: u16,
     /// The tick that created it.
@@ -72,13 +73,7 @@ impl Collection {
 
     /// The channel that carries a shard, in a pool of `channels`.
     pub fn channel(&self, shard: usize, channels: u16) -> Channel {
-        Channel::Data(self.channel_index(shard, channels) as u16)
-    }
-
-    /// The index of the data channel that carries a shard, in a pool of `channels`.
-    #[inline]
-    pub fn channel_index(&self, shard: usize, channels: u16) -> usize {
-        (usize::from(self.first_channel) + shard) % usize::from(channels)
+        Channel::Data(((usize::from(self.first_channel) + shard) % usize::from(channels)) as u16)
     }
 
     /// The index of the column that names each row's partition, if the table has ever had more than one.

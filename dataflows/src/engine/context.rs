@@ -125,9 +125,4 @@ impl WorkerContext {
         self.stateful.borrow_mut().retain(|stateful| stateful.strong_count() > 0);
         self.stateful.borrow().iter().filter_map(Weak::upgrade).collect()
     }
-
-    /// Saves each operator's state, and returns its runs.
-    pub fn save(&self) -> Result<Vec<(String, SavedState)>> {
-        self.stateful_operators().iter().map(|stateful| Ok((stateful.name.clone(), stateful.save()?))).collect()
-    }
 }

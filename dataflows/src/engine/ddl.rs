@@ -23,7 +23,7 @@ pub(super) const TO_TABLES: usize = 0;
 /// The output for the rows of streams.
 pub(super) const TO_STREAMS: usize = 1;
 
-/// It has one instance for each channel.
+/// Its input and its output are addressed to the workers that own their shards.
 pub(super) struct DdlOperator {
     placement: WorkerPlacement,
 }
@@ -59,7 +59,7 @@ impl DdlOperator {
         for shard in self.placement.own_shards(table) {
             let target = Target { collection: table.id, shard, action: action.clone(), time: cx.tick.time };
             let batch = ChangeBatch::from_arrow(RecordBatch::new_empty(table.schema().clone())).with_target(target);
-            cx.send(TO_TABLES, Chunk::new(table.channel_index(shard, self.placement.layout.channels), batch));
+            cx.send(TO_TABLES, Chunk::new(self.placement.worker.0, batch));
         }
     }
 }
@@ -98,7 +98,7 @@ fn check_event_time(batch: ChangeBatch, stream: &Collection, cx: &mut OperatorCo
     batch.filter(|row| rejected.binary_search_by_key(&row, |(row, _)| *row).is_err())
 }
 
-fn process_part(channel: usize, mut batch: ChangeBatch, cx: &mut OperatorContext<'_>) -> Result<()> {
+fn process_part(owner: usize, mut batch: ChangeBatch, cx: &mut OperatorContext<'_>) -> Result<()> {
     let Some(collection) = cx.tick.catalog.by_id(batch.target.collection) else {
         bail!(Damaged, "a part is for collection {}, which does not exist", batch.target.collection.0);
     };
@@ -112,7 +112,7 @@ fn process_part(channel: usize, mut batch: ChangeBatch, cx: &mut OperatorContext
     }
     let batch = check_event_time(batch, collection, cx)?;
     let output = if collection.kind == CollectionKind::Stream { TO_STREAMS } else { TO_TABLES };
-    cx.send(output, Chunk::new(channel, batch));
+    cx.send(output, Chunk::new(owner, batch));
     Ok(())
 }
 
@@ -122,9 +122,9 @@ impl Operator for DdlOperator {
         for edit in &cx.tick.edits {
             self.apply_edit(edit, cx)?;
         }
-        for (channel, parts) in inputs.batches_by_instance()? {
+        for (owner, parts) in inputs.batches_by_instance()? {
             for part in parts {
-                process_part(channel, part, cx)?;
+                process_part(owner, part, cx)?;
             }
         }
         Ok(())

@@ -17,6 +17,13 @@ enum Holder {
     Operator(Rc<StatefulOperator>),
 }
 
+impl Holder {
+    /// A search is much slower on cold rows, so vectors go last, and only if they leave the others too little.
+    fn has_vectors(&self) -> bool {
+        matches!(self, Self::Shard(shard) if shard.has_vectors())
+    }
+}
+
 impl WorkerContext {
     /// Evicts the largest of this worker's holders if the process is over its limit, until half of the worker's share is free.
     #[inline]
@@ -34,11 +41,12 @@ impl WorkerContext {
         let shards = shards.into_iter().map(|shard| (shard.evictable_bytes(), Holder::Shard(shard)));
         let operators = self.stateful_operators().into_iter().map(|it| (it.evictable_bytes(), Holder::Operator(it)));
         let mut holders: Vec<_> = shards.chain(operators).collect();
-        holders.sort_unstable_by_key(|(bytes, _)| *bytes);
+        holders.sort_by_cached_key(|(bytes, holder)| (!holder.has_vectors(), *bytes));
 
         let mut own_bytes: usize = holders.iter().map(|(bytes, _)| bytes).sum();
         while own_bytes > bytes_max
             && let Some((bytes, holder)) = holders.pop()
+            && (!holder.has_vectors() || own_bytes > bytes_max / 2 * 3)
         {
             // One that is in the middle of a tick counts as done too, or all others would go in its place after every step.
             own_bytes -= bytes;

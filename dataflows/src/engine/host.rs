@@ -1,10 +1,14 @@
 //! [`EngineHost`]: the engine's calls to whoever runs it.
 
+use arrow_array::RecordBatch;
 use ticklane_core::batch::SinkBatch;
-use ticklane_core::catalog::{CollectionId, ViewFailure};
+use ticklane_core::catalog::{Collection, CollectionId, ViewFailure};
 use ticklane_core::{Error, err};
 
 use crate::graph::SinkRows;
+
+/// Gives the partition of each of a Kafka sink's rows, in a topic with so many, if it can tell just now.
+pub type SinkPartitioner = Box<dyn FnMut(&RecordBatch, u32) -> Option<Vec<u32>>>;
 
 /// Whoever runs the engine. It is called from the worker threads, and must not block.
 pub trait EngineHost: Send + Sync {
@@ -24,4 +28,8 @@ pub trait EngineHost: Send + Sync {
     fn sink_output(&self, rows: SinkRows);
     /// The same for a Kafka sink. A host that has none need not implement it.
     fn kafka_sink_output(&self, _batch: SinkBatch) {}
+    /// Lets the engine send a Kafka sink's rows only to the processes that write their partitions.
+    fn kafka_sink_partitioner(&self, _sink: &Collection) -> SinkPartitioner {
+        Box::new(|_, _| None)
+    }
 }

@@ -22,7 +22,7 @@ pub(super) struct Insert {
 }
 
 impl Insert {
-    /// An operator whose input is already in order.
+    /// An operator whose batches are already in order, or else are parts of writes, in order within each write.
     pub fn new(compiler: Option<Arc<dyn Compiler>>) -> Self {
         Self { compiler, sorts_input: false }
     }
@@ -61,6 +61,9 @@ impl Operator for Insert {
         for mut batches in inputs.batches_by_instance()?.into_values() {
             if self.sorts_input {
                 batches = ChangeBatch::in_order(batches)?;
+            } else {
+                // Proxies with different numbers of channels reach one shard through different processes.
+                batches.sort_by_key(|batch| batch.target.time);
             }
             for batch in &batches {
                 self.apply(batch, cx)?;

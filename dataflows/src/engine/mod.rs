@@ -16,7 +16,7 @@
 //! | `write_path`, `graphs`, `views` | build the dataflows, through `builder` |
 //! | `stage_operator`, `stage`, `call` | the one timely operator; when it calls an `Operator`, on input or a timer; one such call |
 //! | `schedule`, `view_progress` | which views a tick wakes; the ticks that one view has yet to finish |
-//! | `stateful`, `eviction` | restore, save and evict one operator's state; keep a worker within its share of the cache |
+//! | `stateful`, `saving`, `eviction` | restore, save and evict one operator's state; save all beside the ticks; keep a worker within its share of the cache |
 //! | `containment` | the limits of a view, and its failure |
 //! | `changefeed`, `changefeed_operators` | pass rows and frontiers from one dataflow to another |
 //! | `snapshot` | the rows with which a new view or graph starts |
@@ -41,6 +41,7 @@ mod insert;
 mod metrics;
 mod mutate;
 mod routing;
+mod saving;
 mod schedule;
 mod snapshot;
 mod stage;
@@ -60,7 +61,7 @@ use std::sync::{Arc, mpsc};
 
 pub use containment::ViewLimits;
 pub use exchange::WireChunk;
-pub use host::EngineHost;
+pub use host::{EngineHost, SinkPartitioner};
 pub use metrics::{NodeMetrics, StateUsage};
 use parking_lot::Mutex;
 pub use threads::Network;
@@ -187,21 +188,34 @@ impl Engine {
         self.broadcast(|| Command::Abandon(overdue.clone()));
     }
 
-    /// Saves each operator's state, and returns its runs. Every tick that was fed must have finished.
-    ///
-    /// It blocks while the workers encode their changes, and fails if one has stopped. Other threads sort and write them.
-    pub fn save(&self) -> Result<BTreeMap<String, SavedState>> {
+    /// Sends each worker a command, and waits for their replies. It fails if one has stopped.
+    fn ask<T>(&self, command: fn(mpsc::Sender<T>) -> Command) -> Result<Vec<T>> {
         let (reply, replies) = mpsc::channel();
-        self.broadcast(|| Command::Save(reply.clone()));
+        self.broadcast(|| command(reply.clone()));
         drop(reply);
+        self.commands
+            .iter()
+            .map(|_| replies.recv().map_err(|_| err!(Unavailable, "the workers have stopped")))
+            .collect()
+    }
+
+    /// Freezes each operator's state. Every tick that was fed must have finished, and later ones may follow at once.
+    pub fn start_save(&self) -> Result<()> {
+        self.ask(Command::StartSave).map(drop)
+    }
+
+    /// Blocks while the workers encode what was frozen, and returns each operator's runs. Other threads sort and write them.
+    pub fn end_save(&self) -> Result<BTreeMap<String, SavedState>> {
         let mut all = BTreeMap::<_, SavedState>::new();
-        for _ in &self.commands {
-            let states = replies.recv().map_err(|_| err!(Unavailable, "the workers have stopped"))??;
-            for (name, state) in states {
-                all.entry(name).or_default().append(state);
-            }
+        for (name, state) in self.ask(Command::EndSave)?.into_iter().flatten() {
+            all.entry(name).or_default().append(state);
         }
         Ok(all)
+    }
+
+    /// Starts and ends a save.
+    pub fn save(&self) -> Result<BTreeMap<String, SavedState>> {
+        self.start_save().and_then(|()| self.end_save())
     }
 
     /// What the state of all operators takes.

@@ -1,5 +1,6 @@
 //! The stateless operators between the nodes of a graph: they convert ordered rows, and address them to instances.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -8,9 +9,11 @@ use arrow_schema::{DataType, SchemaRef};
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::catalog::{Collection, CollectionId};
 use ticklane_core::key::{Keys, scatter};
+use ticklane_core::placement::GenerationLayout;
 use ticklane_core::schema::{Column, Type, bisect_errors, convert, find_column};
 use ticklane_core::{Result, err};
 
+use super::host::EngineHost;
 use crate::operator::{self, Operator, RowErrors};
 
 /// Passes on the rows of all inputs, each marked with the number of its input.
@@ -125,6 +128,34 @@ fn without_null_keys(mut batch: ChangeBatch, schema: &SchemaRef, errors: &mut Ro
         batch = batch.filter(|row| nulls.is_valid(row))?;
     }
     batch.with_schema(schema)
+}
+
+/// Addresses a Kafka sink's rows to one worker in the process that has their lane.
+///
+/// A lane ignores the rows of other lanes. So rows whose partitions the host cannot tell go to all processes with a lane.
+pub(super) fn to_lanes(sink: &Collection, layout: GenerationLayout, host: &dyn EngineHost) -> Box<dyn Operator> {
+    let owners: Vec<_> = (0..sink.shards.into()).map(|lane| layout.by_shard(sink).worker_of(lane)).collect();
+    let by_process: BTreeMap<_, _> = owners.iter().map(|&owner| (layout.process_of_worker(owner), owner.0)).collect();
+    let by_lane: Vec<_> = owners.iter().map(|&owner| by_process[&layout.process_of_worker(owner)]).collect();
+    let receivers: Vec<_> = by_process.into_values().collect();
+    if receivers.len() == 1 {
+        return copy_to(receivers);
+    }
+    let (sink, mut partitioner) = (sink.id, host.kafka_sink_partitioner(sink));
+    operator::for_each_batch(move |batch, cx| {
+        let connector = cx.tick.catalog.by_id(sink).and_then(|sink| sink.connector.as_ref());
+        let Some(partitions) = connector.and_then(|connector| partitioner(&batch.rows, connector.partitions())) else {
+            receivers.iter().for_each(|&worker| cx.emit_to(worker, batch.clone()));
+            return Ok(());
+        };
+        let workers = partitions.into_iter().map(|partition| by_lane[partition as usize % by_lane.len()]);
+        for (worker, rows) in scatter(workers, layout.workers()).into_iter().enumerate() {
+            if !rows.is_empty() {
+                cx.emit_to(worker, batch.select(rows)?);
+            }
+        }
+        Ok(())
+    })
 }
 
 /// Addresses a copy of everything to each of these instances.

@@ -354,8 +354,7 @@ impl Stage {
         }
         let Some(errors) = errors else { return Ok(()) };
         self.send_dead_letters(errors, send)?;
-        self.end_call();
-        Ok(())
+        self.end_call()
     }
 
     fn send_dead_letters(&self, errors: RowErrors, send: &mut SendFn<'_>) -> Result<()> {
@@ -367,23 +366,25 @@ impl Stage {
         Ok(())
     }
 
-    fn end_call(&mut self) {
+    fn end_call(&mut self) -> Result<()> {
         let Some(ActiveCall { call, tick, capabilities, state_bytes_before_fold, .. }) = self.active.take() else {
-            return;
+            return Ok(());
         };
         drop(call);
         if let Some(stateful) = &self.stateful {
-            stateful.measure();
+            stateful.end_call()?;
         }
         let Some(bytes_before) = state_bytes_before_fold else {
             self.counters.calls.fetch_add(self.counts_rows().into(), Relaxed);
-            return self.hold_for_wakeup(&capabilities);
+            self.hold_for_wakeup(&capabilities);
+            return Ok(());
         };
         let time = tick.time.into();
         if let (Some(view), Some(rest)) = (&self.view, self.pending.get_mut(&time)) {
             let growth = self.operator.borrow().size_in_bytes().saturating_sub(bytes_before);
             rest.state_growth.get_or_insert_with(|| view.reserve(time)).grow(growth);
         }
+        Ok(())
     }
 }
 

@@ -1,14 +1,18 @@
 //! [`StatefulOperator`]: an operator with the runs of its state. It restores, saves, evicts and measures that state.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::time::{Duration, Instant};
 
 use ticklane_core::{Error, Result, Timestamp, bail};
-use ticklane_storage::state::{OperatorState, SavedState};
+use ticklane_storage::state::{OperatorState, SaveStep, SavedState};
 
 use super::containment::ViewControl;
 use super::metrics::{StateSize, StateUsage};
 use crate::operator::Operator;
+
+/// For how long a save that found a call under way goes on after that call.
+const SAVE_TIME_AFTER_CALL: Duration = Duration::from_millis(5);
 
 pub(super) type SharedOperator = Rc<RefCell<Box<dyn Operator>>>;
 
@@ -20,6 +24,10 @@ pub(super) struct StatefulOperator {
     state: OperatorState,
     view: Option<Rc<ViewControl>>,
     size: StateSize,
+    /// Whether a save is under way.
+    is_saving: Cell<bool>,
+    /// Whether that save waits for the end of a call.
+    is_save_waiting: Cell<bool>,
 }
 
 impl StatefulOperator {
@@ -34,14 +42,19 @@ impl StatefulOperator {
         if state.end_restore() {
             bail!(Invalid, "its state was saved by another kind of node; give it a new name");
         }
-        let restored = Self { name, operator: operator.clone(), state, view, size };
+        let (is_saving, is_save_waiting) = Default::default();
+        let restored = Self { name, operator: operator.clone(), state, view, size, is_saving, is_save_waiting };
         restored.measure_all();
         Ok(restored)
     }
 
-    /// Reports the memory of its state. No call may be under way.
-    pub fn measure(&self) {
+    /// Reports the memory of its state, and gives a save its turn.
+    pub fn end_call(&self) -> Result<()> {
+        if self.is_save_waiting.take() {
+            self.continue_save(Instant::now() + SAVE_TIME_AFTER_CALL)?;
+        }
         self.report(self.size.get().stored_bytes);
+        Ok(())
     }
 
     fn measure_all(&self) {
@@ -60,11 +73,32 @@ impl StatefulOperator {
         self.size.get().evictable_bytes as usize
     }
 
-    /// Adds what has changed to its runs, and returns them all. No tick may be under way.
-    pub fn save(&self) -> Result<SavedState> {
-        self.operator.borrow_mut().save().map_err(|error| self.locate(error))?;
+    /// Starts a save, and returns the runs that it will have once that has ended. No tick may be under way.
+    pub fn start_save(&self) -> Result<SavedState> {
+        let has_ended = self.operator.borrow_mut().save(SaveStep::Freeze).map_err(|error| self.locate(error))?;
+        self.is_saving.set(!has_ended);
         self.measure_all();
         Ok(self.state.snapshot())
+    }
+
+    pub fn is_saving(&self) -> bool {
+        self.is_saving.get()
+    }
+
+    /// Goes on with its save until `deadline`. Returns whether it could, as no call is under way.
+    pub fn continue_save(&self, deadline: Instant) -> Result<bool> {
+        let Ok(mut operator) = self.operator.try_borrow_mut() else {
+            self.is_save_waiting.set(true);
+            return Ok(false);
+        };
+        while self.is_saving.get() && Instant::now() < deadline {
+            self.is_saving.set(!operator.save(SaveStep::Next).map_err(|error| self.locate(error))?);
+        }
+        drop(operator);
+        if !self.is_saving.get() {
+            self.measure_all();
+        }
+        Ok(true)
     }
 
     /// Evicts its state, unless a call is under way, or one that failed has left the state half changed.

@@ -8,7 +8,6 @@
 //! A view's changes take the tick's timestamp, retractions first. But a view that only filters and maps rows that are
 //! never retracted keeps their order, and so has nothing to sort.
 
-use std::collections::BTreeMap;
 use std::iter::repeat_n;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -21,7 +20,7 @@ use ticklane_core::batch::{ChangeBatch, SinkBatch, Target};
 use ticklane_core::catalog::{Catalog, Collection, CollectionId, CollectionKind, DEAD_LETTERS};
 use ticklane_core::plan::{Op, PlanNode, ViewPlan};
 use ticklane_core::{Result, Timestamp, bail, err};
-use ticklane_storage::state::OperatorState;
+use ticklane_storage::state::{OperatorState, SaveStep};
 use ticklane_storage::table::Changefeed;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::Concatenate;
@@ -96,8 +95,8 @@ impl Operator for ViewOperator {
         self.operator.restore(state)
     }
 
-    fn save(&mut self) -> Result<()> {
-        self.operator.save()
+    fn save(&mut self, step: SaveStep<'_>) -> Result<bool> {
+        self.operator.save(step)
     }
 
     fn can_evict(&self) -> bool {
@@ -264,16 +263,11 @@ impl<'s> ViewBuilder<'_, 's> {
         self.dataflow.publish(Some(Changefeed::of(self.view)), stored);
     }
 
-    /// Ends a Kafka sink: each tick's changes go, in order, to the host of every process that has one of its lanes.
-    ///
-    /// A row's lane follows from its encoded key, which only the host can compute. So all of them get all rows.
+    /// Ends a Kafka sink: each tick's changes go, in order, to the hosts of the processes that have their lanes.
     fn add_sink_output(&mut self, changes: EdgeStream<'s>) {
-        let layout = self.dataflow.worker.placement.layout;
-        let lane_owners = (0..self.view.shards.into()).map(|lane| layout.by_shard(self.view).worker_of(lane));
-        let one_per_process: BTreeMap<_, _> =
-            lane_owners.map(|worker| (layout.process_of_worker(worker), worker.0)).collect();
-        let copy = routing::copy_to(one_per_process.into_values().collect());
-        let copies = self.dataflow.pipe(&self.name, InputMode::PipelinedUncounted, copy, changes);
+        let worker = self.dataflow.worker;
+        let route = routing::to_lanes(self.view, worker.placement.layout, worker.engine.host.as_ref());
+        let routed = self.dataflow.pipe(&self.name, InputMode::PipelinedUncounted, route, changes);
 
         let host = self.dataflow.worker.engine.host.clone();
         let sink = self.view.id;
@@ -292,7 +286,7 @@ impl<'s> ViewBuilder<'_, 's> {
             }
             Ok(())
         });
-        let done = self.dataflow.pipe(&self.name, self.dataflow.whole_tick(), to_host, copies);
+        let done = self.dataflow.pipe(&self.name, self.dataflow.whole_tick(), to_host, routed);
         self.dataflow.publish(None, done);
     }
 

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
 
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::catalog::{Catalog, Collection, CollectionId, Edit, WrittenBy};
@@ -18,6 +19,7 @@ use super::changefeed::Publisher;
 use super::containment::ViewControl;
 use super::context::{EngineContext, WorkerContext};
 use super::exchange::EdgeContainer;
+use super::saving::{SaveReply, WorkerSave};
 use super::{graphs, views, write_path};
 use crate::operator::{Chunk, TickContext};
 
@@ -37,8 +39,10 @@ pub(super) enum Command {
     Tick { pack: Arc<Pack>, woken: Arc<BTreeSet<CollectionId>> },
     /// Abandon the views that are overdue.
     Abandon(Overdue),
-    /// Save each operator's state, and reply with its runs.
-    Save(mpsc::Sender<Result<Vec<(String, SavedState)>>>),
+    /// Freeze each operator's state, and reply once later ticks may come.
+    StartSave(mpsc::Sender<()>),
+    /// Write what has been frozen.
+    EndSave(SaveReply),
 }
 
 /// Runs a worker until the engine stops.
@@ -54,17 +58,29 @@ pub(super) fn run(
     log.join_changefeed(0);
     let mut worker = Worker { timely, context, log, frontier: 0, views: BTreeMap::new(), awake: BTreeMap::new() };
     worker.restore()?;
+    let mut save = WorkerSave::default();
+    let mut has_more_to_save = false;
     while !engine.is_stopping.load(Ordering::Acquire) {
         for command in commands.try_iter() {
             match command {
                 Command::Tick { pack, woken } => worker.begin_tick(&pack, &woken)?,
                 Command::Abandon(overdue) => worker.abandon_views(&overdue),
-                Command::Save(reply) => _ = reply.send(worker.context.save()),
+                Command::StartSave(reply) => {
+                    save = WorkerSave::start(worker.context.stateful_operators())?;
+                    _ = reply.send(());
+                }
+                Command::EndSave(reply) => (save.reply, has_more_to_save) = (Some(reply), true),
             }
         }
-        worker.timely.step_or_park(None);
+        let started = has_more_to_save.then(Instant::now);
+        worker.timely.step_or_park(has_more_to_save.then_some(Duration::ZERO));
         worker.report_progress();
         worker.context.evict_if_needed()?;
+        has_more_to_save = save.write_slice(started.map_or(Duration::ZERO, |started| started.elapsed()))?;
+        if has_more_to_save {
+            // The threads that commit ticks and answer reads may be waiting for this core.
+            std::thread::yield_now();
+        }
     }
     Ok(())
 }
@@ -214,17 +230,16 @@ impl Worker<'_> {
         }
     }
 
-    /// The parts of a tick that are on this worker's channels, addressed to those.
+    /// This thread's share of the parts that its process has read, each addressed to the owner of its shard.
     fn own_parts(&self, pack: &Pack) -> Vec<Chunk> {
         let WorkerPlacement { worker, layout } = self.context.placement;
         let mut chunks = Vec::new();
         for part in &pack.parts {
-            // A part of no collection goes to channel 0, where `dd` reports it.
+            // A part of no collection goes to the first thread, where `dd` reports it.
             let collection = pack.catalog.by_id(part.collection);
-            let channel =
-                collection.map_or(0, |collection| collection.channel_index(part.shard.into(), layout.channels));
-            if layout.round_robin().worker_of(channel) == worker {
-                chunks.push(Chunk::new(channel, ChangeBatch::from_part(part)));
+            let owner = collection.map_or(0, |collection| layout.by_shard(collection).worker_of(part.shard.into()).0);
+            if owner % layout.threads == worker.0 % layout.threads {
+                chunks.push(Chunk::new(owner, ChangeBatch::from_part(part)));
             }
         }
         chunks

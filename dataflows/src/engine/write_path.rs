@@ -15,14 +15,16 @@ use super::stage::{InputMode, StageSpec};
 
 /// Builds the dataflow from the log to the tables and streams of clients, however many there are.
 ///
-/// A worker is fed only the parts of its own channels, so nothing is exchanged here.
+/// The rows of streams go on from the process that has read their channel. Those of tables go to the owners of their shards,
+/// which in a lone process have been fed them already.
 pub(super) fn build_writes(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>) {
     let mut builder = DataflowBuilder::new(worker, scope, true);
     let parts = builder.import(Import::Whole(Changefeed::Log));
     let ddl = Box::new(DdlOperator::new(worker.placement));
     let outputs = builder.add(StageSpec::new("dd", InputMode::Pipelined, ddl).with_outputs(2), vec![parts]);
     let insert = Box::new(builder.insert_operator());
-    let changes = builder.pipe("insert", InputMode::Pipelined, insert, outputs[TO_TABLES].clone());
+    let mode = if worker.placement.layout.processes == 1 { InputMode::Pipelined } else { builder.whole_tick() };
+    let changes = builder.pipe("insert", mode, insert, outputs[TO_TABLES].clone());
     builder.publish(Some(Changefeed::Tables), changes);
     builder.publish(Some(Changefeed::Streams), outputs[TO_STREAMS].clone());
     builder.finish();

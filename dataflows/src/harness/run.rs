@@ -15,7 +15,6 @@ use super::outcome::Outcome;
 use crate::engine::{Engine, EngineHost, EngineSetup, Network, ViewLimits};
 use crate::graph::{Plan, SinkRows};
 
-const CHANNELS: u16 = 8;
 const KEY_GROUPS: usize = 128;
 const TICK_TIME_MAX: Duration = Duration::from_secs(120);
 
@@ -70,7 +69,7 @@ pub(super) fn run(plan: &Arc<Plan>, log: &Log, Run { workers, serializes, evicts
         let (host, events) = mpsc::channel();
         let engine = Engine::start(EngineSetup {
             view_limits: ViewLimits::NONE,
-            layout: GenerationLayout { processes: 1, threads, channels: CHANNELS, key_groups: KEY_GROUPS },
+            layout: GenerationLayout { processes: 1, threads, key_groups: KEY_GROUPS },
             network: if serializes { Network::Serialized } else { Network::Threads },
             plan: plan.clone(),
             installed: log.catalog.clone(),

@@ -175,12 +175,17 @@ impl Deployment {
     /// Starts as a server does, on new tables, and feeds nothing until the engine has reached `start`. Then runs the
     /// ticks after `start`, and returns the state after them.
     fn run(&self, start: (Timestamp, Arc<Catalog>), saved: Saved) -> Saved {
+        self.run_saving_at(start, saved, self.log.now)
+    }
+
+    /// The same, but returns the state as of an earlier tick, whose save ends only after all later ones.
+    fn run_saving_at(&self, start: (Timestamp, Arc<Catalog>), saved: Saved, saved_tick: Timestamp) -> Saved {
         let first = start.0;
         let tables = Tables::new(Duration::ZERO, first);
         let (host, events) = mpsc::channel();
         let engine = Engine::start(EngineSetup {
             view_limits: ViewLimits::NONE,
-            layout: GenerationLayout { processes: 1, threads: 2, channels: 8, key_groups: 128 },
+            layout: GenerationLayout { processes: 1, threads: 2, key_groups: 128 },
             network: Network::Threads,
             plan: self.plan.clone(),
             installed: self.log.catalog.clone(),
@@ -198,11 +203,15 @@ impl Deployment {
             }
         };
         wait_for(first);
-        for pack in self.log.packs.iter().filter(|pack| pack.time > first) {
-            engine.feed(pack.clone());
-        }
-        wait_for(self.log.now);
-        let saved = engine.save().unwrap();
+        let feed = |after, last| {
+            let packs = self.log.packs.iter().filter(|pack| pack.time > after && pack.time <= last);
+            packs.for_each(|pack| engine.feed(pack.clone()));
+            wait_for(last);
+        };
+        feed(first, saved_tick);
+        engine.start_save().unwrap();
+        feed(saved_tick, self.log.now);
+        let saved = engine.end_save().unwrap();
         engine.join();
         saved
     }
@@ -216,6 +225,17 @@ fn a_restart_with_a_pending_timer_needs_no_tick_to_become_ready() {
         let saved = deployment.run(Default::default(), Saved::new());
         assert_eq!(records(&saved["g.timers"]).len(), 1);
         deployment.run((deployment.log.now, deployment.log.catalog.clone()), saved);
+    }
+}
+
+#[test]
+fn ticks_that_run_during_a_save_do_not_show_in_it() {
+    let whole = Deployment::new(Some(4 * SECOND), &script());
+    for ticks in [3, 17, 30] {
+        let start = Deployment::new(Some(4 * SECOND), &script()[..ticks]);
+        let undisturbed = start.run(Default::default(), Saved::new());
+        let saved = whole.run_saving_at(Default::default(), Saved::new(), start.log.now);
+        assert_eq!(records(&saved["g.timers"]), records(&undisturbed["g.timers"]));
     }
 }
 

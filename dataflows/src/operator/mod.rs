@@ -17,7 +17,7 @@ pub(crate) use errors::{DEAD_LETTER_BYTES_MAX, DEAD_LETTERS_MAX, RowErrors, dead
 pub(crate) use rows::{AnyRows, Chunk, Inputs, Rows};
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::{Result, Timestamp};
-use ticklane_storage::state::OperatorState;
+use ticklane_storage::state::{OperatorState, SaveStep};
 
 /// One step of a dataflow, on one worker. An error from `process` fails the operator's view. Any other error, or one of
 /// an operator that belongs to no view, stops the engine.
@@ -48,9 +48,11 @@ pub(crate) trait Operator {
         Ok(())
     }
 
-    /// Adds to those runs what has changed. It is called between ticks, while no later one is under way.
-    fn save(&mut self) -> Result<()> {
-        Ok(())
+    /// Takes a step of adding to those runs what has changed, and returns whether the save has ended.
+    ///
+    /// A save starts between ticks, while no later one is under way. Its further steps come between later calls.
+    fn save(&mut self, _step: SaveStep<'_>) -> Result<bool> {
+        Ok(true)
     }
 
     /// Whether [`evict`](Self::evict) frees its state.

@@ -187,7 +187,7 @@ impl Rows {
 /// Rows with an address.
 #[derive(Clone)]
 pub(crate) struct Chunk {
-    /// The instance of the next operator that the rows are for: a worker, a channel, a shard or a node's instance.
+    /// The instance of the next operator that the rows are for: a worker, a shard or a node's instance.
     pub to: usize,
     pub rows: Rows,
 }

@@ -20,7 +20,7 @@ use ticklane_core::batch::ChangeBatch;
 use ticklane_core::codec::{Encoded, prefix};
 use ticklane_core::{Result, Timestamp, bail};
 use ticklane_storage::run::{RunKind, Runs, RunsSnapshot};
-use ticklane_storage::state::{Delta, OperatorState};
+use ticklane_storage::state::{Delta, OperatorState, SaveStep};
 use timely::dataflow::operators::generic::OperatorInfo;
 use timely::progress::Antichain;
 use timely::progress::frontier::AntichainRef;
@@ -161,15 +161,21 @@ impl Arrange {
             runs.clear();
         }
         self.unsaved_bytes = 0;
-        let mut delta = Delta::default();
-        for batch in self.unsaved.take().unwrap_or_else(|| arrangement.batches()) {
-            for_each_update(&batch, last.into(), |row, diff| {
-                let key = prefix(&self.key_types, row)?;
-                delta.add_count(key_group_of(key, self.key_groups), key, &row[key.len()..], diff);
-                Ok(())
-            })?;
+        let batches = self.unsaved.take().unwrap_or_else(|| arrangement.batches());
+        let (key_types, key_groups) = (self.key_types.clone(), self.key_groups);
+        // Batches never change, so another thread can encode them.
+        if !batches.is_empty() {
+            runs.add_lazily(move || {
+                let mut delta = Delta::default();
+                for batch in batches {
+                    for_each_update(&batch, last.into(), |row, diff| {
+                        let key = prefix(&key_types, row).expect("a row gets into a trace by its key");
+                        delta.add_count(key_group_of(key, key_groups), key, &row[key.len()..], diff);
+                    });
+                }
+                delta
+            });
         }
-        runs.add(delta);
         Ok(runs)
     }
 
@@ -245,7 +251,10 @@ impl Operator for Arrange {
         self.load(rows.iter().zip(counts))
     }
 
-    fn save(&mut self) -> Result<()> {
+    fn save(&mut self, step: SaveStep<'_>) -> Result<bool> {
+        if !step.starts_save() {
+            return Ok(true);
+        }
         let runs = self.write_up_to(Timestamp::MAX)?;
         let mut arrangement = self.arrangement.borrow_mut();
         if arrangement.cold.is_some() {
@@ -254,7 +263,7 @@ impl Operator for Arrange {
             arrangement.compact();
             self.unsaved = Some(Vec::new());
         }
-        Ok(())
+        Ok(true)
     }
 
     fn can_evict(&self) -> bool {

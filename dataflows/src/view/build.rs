@@ -99,7 +99,7 @@ pub(crate) fn build(
 
 /// Fails unless workers can build a view.
 pub fn check(view: &ViewPlan, compiler: &dyn Compiler) -> Result<()> {
-    let layout = GenerationLayout { processes: 1, threads: 1, channels: 1, key_groups: 1 };
+    let layout = GenerationLayout { processes: 1, threads: 1, key_groups: 1 };
     match build(view, compiler, WorkerPlacement { worker: WorkerIndex(0), layout }, None) {
         Ok(_) => Ok(()),
         Err(error) => bail!(Invalid, "a view cannot keep this query: {error}"),

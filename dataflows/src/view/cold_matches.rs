@@ -27,13 +27,14 @@ impl ColdMatches {
         updates: &[Update<'_>],
     ) -> Result<(Self, usize)> {
         let mut matches = Self::default();
+        let mut reader = runs.reader();
         let mut covered = 0;
         while let Some(((_, row), _)) = updates.get(covered)
             && matches.ends.len() < BATCH_ROWS_MAX
             && matches.rows.bytes.len() < BATCH_BYTES_MAX
         {
             let key = prefix(key_types, row)?;
-            runs.for_each_count(key_group_of(key, key_groups), key, |rest, count| {
+            reader.for_each_count(key_group_of(key, key_groups), key, |rest, count| {
                 matches.rows.bytes.extend_from_slice(key);
                 matches.rows.push(rest);
                 matches.counts.push(count);

@@ -4,7 +4,7 @@ use arrow_schema::DataType;
 use ticklane_core::Result;
 use ticklane_core::codec::{TIME_BYTES, prefix, read_time, write_time};
 use ticklane_core::plan::TimeBound;
-use ticklane_storage::state::{OperatorState, Slot, StateRecord};
+use ticklane_storage::state::{OperatorState, SaveStep, Slot, StateRecord};
 
 use super::blob::Blob;
 use super::keys::{KeyTable, clock};
@@ -68,6 +68,7 @@ impl ExpiringSide {
                     continue;
                 }
                 let slot = *key_slot.get_or_insert_with(|| self.keys.find_or_insert(key).0);
+                self.save(SaveStep::Slots(&[slot]))?;
                 entry.clear();
                 entry.extend(write_time(deadline));
                 entry.extend_from_slice(row);
@@ -111,7 +112,9 @@ impl ExpiringSide {
     fn expire_loaded(&mut self, clock: i64) -> Result<()> {
         let limit = write_time(clock);
         let is_expired = |entry: &[u8]| entry < &limit[..];
-        for slot in self.keys.pop_due(clock) {
+        let due = self.keys.pop_due(clock);
+        self.save(SaveStep::Slots(&due))?;
+        for slot in due {
             if self.rows.last(slot).is_some_and(|(entry, _)| is_expired(entry)) {
                 self.remove(slot);
                 continue;
@@ -145,13 +148,13 @@ impl ExpiringSide {
     }
 
     pub fn evict(&mut self) -> Result<()> {
-        self.save()?;
+        self.save(SaveStep::All)?;
         self.rows.clear();
         self.keys.evict()
     }
 
-    pub fn save(&mut self) -> Result<()> {
-        self.keys.save(|record, delta| {
+    pub fn save(&mut self, step: SaveStep<'_>) -> Result<bool> {
+        self.keys.save(step, |record, delta| {
             self.rows.save(record, delta);
             Ok(())
         })

@@ -12,7 +12,7 @@ use ticklane_core::codec::{decode, prefix};
 use ticklane_core::expr::Compiler;
 use ticklane_core::plan::JoinSide;
 use ticklane_core::{Result, Timestamp, bail, plan};
-use ticklane_storage::state::OperatorState;
+use ticklane_storage::state::{OperatorState, SaveStep};
 
 use super::arrangement::SharedArrangement;
 use super::cold_matches::ColdMatches;
@@ -265,8 +265,8 @@ impl Operator for Join {
         self.expiring_sides().try_for_each(|expiring| expiring.restore(state))
     }
 
-    fn save(&mut self) -> Result<()> {
-        self.expiring_sides().try_for_each(ExpiringSide::save)
+    fn save(&mut self, step: SaveStep<'_>) -> Result<bool> {
+        self.expiring_sides().try_fold(true, |have_ended, side| Ok(side.save(step)? && have_ended))
     }
 
     fn can_evict(&self) -> bool {

@@ -16,8 +16,8 @@ use ticklane_core::codec::{prefix, read_time};
 use ticklane_core::placement::KeyGroup;
 use ticklane_core::plan::StateCleanup;
 use ticklane_core::{Result, bail};
-use ticklane_storage::run::RunsSnapshot;
-use ticklane_storage::state::{Delta, DirtyKey, KeyHash, KeyedState, OperatorState, Slot, StateRecord};
+use ticklane_storage::run::{KeyReader, run_order};
+use ticklane_storage::state::{Delta, DirtyKey, KeyHash, KeyedState, OperatorState, SaveStep, Slot, StateRecord};
 
 use super::blob::Blob;
 use crate::operator::TickContext;
@@ -165,8 +165,13 @@ impl KeyTable {
         }
     }
 
-    /// Clears the records of removed keys, and calls `write` for each section of each dirty key.
-    pub fn save(&mut self, mut write: impl FnMut(SectionRecord<'_>, &mut Delta) -> Result<()>) -> Result<()> {
+    /// Takes a step of a [save](KeyedState::save): clears the records of removed keys, and calls `write` for each section of
+    /// each dirty key.
+    pub fn save(
+        &mut self,
+        step: SaveStep<'_>,
+        mut write: impl FnMut(SectionRecord<'_>, &mut Delta) -> Result<()>,
+    ) -> Result<bool> {
         let Self { state, key_groups, sections, routed_by, .. } = self;
         let encode_key = |key: &Blob, hash: KeyHash, into: &mut Vec<u8>| {
             into.extend_from_slice(key);
@@ -176,7 +181,7 @@ impl KeyTable {
             })
         };
         let mut record_key = Vec::new();
-        state.save(encode_key, |DirtyKey { key, group, live, was_saved, .. }, delta| {
+        state.save(step, &encode_key, &mut |DirtyKey { key, group, live, was_saved, .. }, delta| {
             let slot = live.map(|(slot, _)| slot);
             for section in sections.clone() {
                 write_record_key(section, key, &mut record_key);
@@ -235,20 +240,19 @@ impl KeyTable {
                 wanted.push((key_group_of(key, self.key_groups), key));
             }
         }
-        // In order, neighbours find the same pages in the cache.
-        wanted.sort_unstable();
+        wanted.sort_unstable_by_key(|&(group, key)| run_order(group, key));
         wanted.dedup();
-        let (mut records, mut record_key) = (Vec::new(), Vec::new());
+        let (mut reader, mut records, mut record_key) = (runs.reader(), Vec::new(), Vec::new());
         for (group, key) in wanted {
             if self.routed_by.is_none() {
-                self.fetch_key(&runs, group, key, &mut record_key, &mut records)?;
+                self.fetch_key(&mut reader, group, key, &mut record_key, &mut records)?;
                 continue;
             }
             write_record_key(PARTITION_SECTION, key, &mut record_key);
-            for (rest, _) in runs.get(group, &record_key)?.map(|record| record.entries).unwrap_or_default() {
+            for (rest, _) in reader.get(group, &record_key)?.map(|record| record.entries).unwrap_or_default() {
                 let key = [key, &rest].concat();
                 if self.is_missing(&key) {
-                    self.fetch_key(&runs, group, &key, &mut record_key, &mut records)?;
+                    self.fetch_key(&mut reader, group, &key, &mut record_key, &mut records)?;
                 }
             }
         }
@@ -263,7 +267,7 @@ impl KeyTable {
 
     fn fetch_key(
         &self,
-        runs: &RunsSnapshot,
+        reader: &mut KeyReader<'_>,
         group: KeyGroup,
         key: &[u8],
         record_key: &mut Vec<u8>,
@@ -271,7 +275,7 @@ impl KeyTable {
     ) -> Result<()> {
         for section in self.sections.clone() {
             write_record_key(section, key, record_key);
-            match runs.get(group, record_key)? {
+            match reader.get(group, record_key)? {
                 // A key that exists has its first section.
                 None if section == self.sections.start => break,
                 record => records.extend(record),

@@ -20,7 +20,7 @@ use ticklane_core::message::write_msgpack;
 use ticklane_core::placement::WorkerPlacement;
 use ticklane_core::schema::bisect_errors;
 use ticklane_core::{Result, Timestamp, bail, plan};
-use ticklane_storage::state::{OperatorState, Slot, StateRecord};
+use ticklane_storage::state::{OperatorState, SaveStep, Slot, StateRecord};
 
 use super::accumulators::decode_next;
 use super::aggregator::Aggregator;
@@ -269,6 +269,9 @@ impl Reduce {
     /// Takes the results of the updated groups from this index on, which are about to change for the first time.
     fn take_old_results(&mut self, first_updated: usize, cx: &mut OperatorContext<'_>) -> Result<()> {
         self.grow();
+        let updated = std::mem::take(&mut self.groups.updated);
+        self.save(SaveStep::Slots(&updated[first_updated..]))?;
+        self.groups.updated = updated;
         if self.emits_updates() {
             let old = self.results(&self.groups.updated[first_updated..], -1, cx)?;
             self.old_results.push(old);
@@ -350,6 +353,7 @@ impl Reduce {
         let (clock, emits_on_close) = (clock(cx.tick, &cleanup.streams), cleanup.emits_on_close);
         loop {
             let closed = self.groups.keys.pop_due(clock);
+            self.save(SaveStep::Slots(&closed))?;
             if emits_on_close {
                 let results = self.results(&closed, 1, cx)?;
                 let all = (0..results.slots.len() as u32).collect();
@@ -445,7 +449,7 @@ impl Operator for Reduce {
         if !self.groups.updated.is_empty() || !self.groups.created.is_empty() {
             return Ok(());
         }
-        self.save()?;
+        self.save(SaveStep::All)?;
         let result_types = data_types(&self.output).split_off(self.plan.keys);
         self.aggregators = Aggregator::all_of(&self.plan, &self.input_types, &result_types)?;
         (self.groups.marks, self.row_counts) = (Vec::new(), Vec::new());
@@ -453,9 +457,9 @@ impl Operator for Reduce {
         self.groups.keys.evict()
     }
 
-    fn save(&mut self) -> Result<()> {
+    fn save(&mut self, step: SaveStep<'_>) -> Result<bool> {
         let mut bytes = Vec::new();
-        self.groups.keys.save(|record, delta| {
+        self.groups.keys.save(step, |record, delta| {
             let section = usize::from(record.section);
             if section == 0 {
                 bytes.clear();

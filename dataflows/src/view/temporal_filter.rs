@@ -7,7 +7,7 @@ use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use ticklane_core::codec::{TIME_BYTES, encode, read_time};
 use ticklane_core::{Result, Timestamp, bail, plan};
-use ticklane_storage::state::{OperatorState, Slot, StateRecord};
+use ticklane_storage::state::{OperatorState, SaveStep, Slot, StateRecord};
 
 use super::emit::emit_encoded;
 use super::keys::{KeyTable, clock};
@@ -49,6 +49,7 @@ impl TemporalFilter {
         let sign = if self.plan.appears_when_due { 1 } else { -1 };
         loop {
             let slots = self.rows.pop_due(clock);
+            self.save(SaveStep::Slots(&slots))?;
             let change = |&slot: &Slot| (&self.rows.key(slot)[TIME_BYTES..], sign * self.counts[slot as usize]);
             emit_encoded(&self.output, &slots.iter().map(change).collect::<Vec<_>>(), cx)?;
             for slot in slots {
@@ -88,6 +89,7 @@ impl Operator for TemporalFilter {
                 let has_passed = deadline < clock;
                 if !has_passed {
                     let (slot, _) = self.rows.find_or_insert(row);
+                    self.save(SaveStep::Slots(&[slot]))?;
                     self.rows.mark_dirty(slot);
                     self.add(slot, Some(deadline), batch.diff(number));
                 }
@@ -108,8 +110,8 @@ impl Operator for TemporalFilter {
         Ok(())
     }
 
-    fn save(&mut self) -> Result<()> {
-        self.rows.save(|record, delta| {
+    fn save(&mut self, step: SaveStep<'_>) -> Result<bool> {
+        self.rows.save(step, |record, delta| {
             delta.replace(record.group, record.key, count_bytes(&self.counts[record.slot as usize].to_le_bytes()));
             Ok(())
         })
@@ -120,7 +122,7 @@ impl Operator for TemporalFilter {
     }
 
     fn evict(&mut self, _: Timestamp) -> Result<()> {
-        self.save()?;
+        self.save(SaveStep::All)?;
         self.counts = Vec::new();
         self.rows.evict()
     }

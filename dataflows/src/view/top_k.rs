@@ -15,7 +15,7 @@ use ticklane_core::batch::{ChangeBatch, select_rows};
 use ticklane_core::codec::{Encoded, decode, encode, encode_sorted};
 use ticklane_core::plan::Ranking;
 use ticklane_core::{Result, Timestamp, plan};
-use ticklane_storage::state::{OperatorState, Slot, StateRecord};
+use ticklane_storage::state::{OperatorState, SaveStep, Slot, StateRecord};
 
 use super::blob::Blob;
 use super::emit::{bounded_chunks, data_types};
@@ -180,6 +180,7 @@ impl TopK {
         self.load(&self.keys.fetch(keys.iter())?)?;
         let sort_keys = encode_sorted(sort_columns, &self.plan.order, batch.len())?;
         let slots = keys.iter().map(|key| self.find_or_insert(key)).collect::<Result<Vec<_>>>()?;
+        self.save(SaveStep::Slots(&slots))?;
         let rows = self.candidates(&slots, &sort_keys);
         let others = encode(&select_rows(other_columns, rows.clone())?, rows.len())?;
         let mut entry = Vec::new();
@@ -256,6 +257,7 @@ impl TopK {
         let (clock, emits_on_close) = (clock(cx.tick, &cleanup.streams), cleanup.emits_on_close);
         loop {
             let closed = self.keys.pop_due(clock);
+            self.save(SaveStep::Slots(&closed))?;
             if emits_on_close {
                 let mut results = Vec::new();
                 for &slot in &closed {
@@ -311,14 +313,14 @@ impl Operator for TopK {
     }
 
     fn evict(&mut self, _: Timestamp) -> Result<()> {
-        self.save()?;
+        self.save(SaveStep::All)?;
         self.rows.clear();
         self.is_changed = Vec::new();
         self.keys.evict()
     }
 
-    fn save(&mut self) -> Result<()> {
-        self.keys.save(|record, delta| {
+    fn save(&mut self, step: SaveStep<'_>) -> Result<bool> {
+        self.keys.save(step, |record, delta| {
             self.rows.save(record, delta);
             Ok(())
         })

@@ -1,23 +1,62 @@
 //! Encoded rows in differential dataflow's sorted batches: how to build one, and how to look rows up in several.
 
-use std::rc::Rc;
+use std::ops::Deref;
+use std::sync::Arc;
 
 use arrow_schema::DataType;
 use differential_dataflow::consolidation::consolidate;
 use differential_dataflow::trace::implementations::ord_neu::layers::UpdsBuilder;
 use differential_dataflow::trace::implementations::ord_neu::val_batch::{OrdValCursor, OrdValStorage};
 use differential_dataflow::trace::implementations::ord_neu::{OrdValBatch, Upds, Vals};
+use differential_dataflow::trace::implementations::spine_fueled::{Merger, SpineBatch};
 use differential_dataflow::trace::implementations::{BatchContainer, OffsetList};
 use differential_dataflow::trace::{Cursor, Navigable};
 use ticklane_core::Result;
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::codec::{Encoded, encode, prefix};
 use ticklane_core::key::Key;
+use timely::progress::frontier::AntichainRef;
 
 /// The containers of keys, values, times, differences and offsets. Keys are [sort keys](sort_key_of), and values are
 /// whole encoded rows, which start with the true key.
 type Containers = (Vec<u64>, RowContainer, Vec<u64>, Vec<i64>, OffsetList);
-pub(super) type TraceBatch = Rc<OrdValBatch<Containers>>;
+
+/// A batch that threads can share. Differential's own is for one thread.
+#[derive(Clone)]
+pub(super) struct TraceBatch(Arc<OrdValBatch<Containers>>);
+
+impl Deref for TraceBatch {
+    type Target = OrdValBatch<Containers>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl SpineBatch for TraceBatch {
+    type Time = u64;
+    type Merger = TraceMerger;
+
+    fn len(&self) -> usize {
+        self.0.len()
+    }
+}
+
+pub(super) struct TraceMerger(<OrdValBatch<Containers> as SpineBatch>::Merger);
+
+impl Merger<TraceBatch> for TraceMerger {
+    fn new(one: &TraceBatch, other: &TraceBatch, compaction_frontier: AntichainRef<'_, u64>) -> Self {
+        Self(Merger::new(&**one, &**other, compaction_frontier))
+    }
+
+    fn work(&mut self, one: &TraceBatch, other: &TraceBatch, fuel: &mut isize) {
+        self.0.work(one, other, fuel);
+    }
+
+    fn done(self) -> Option<TraceBatch> {
+        self.0.done().map(|batch| TraceBatch(Arc::new(batch)))
+    }
+}
 
 /// A change as `((sort key, encoded row), difference)`, which is the form that `consolidate` takes.
 pub(super) type Update<'a> = ((u64, &'a [u8]), i64);
@@ -121,11 +160,7 @@ pub(super) fn updates_of(batch: &TraceBatch) -> Vec<Update<'_>> {
 }
 
 /// Calls `visit` with each row of a batch whose differences up to the time `last` do not cancel, and their sum.
-pub(super) fn for_each_update(
-    batch: &TraceBatch,
-    last: u64,
-    mut visit: impl FnMut(&[u8], i64) -> Result<()>,
-) -> Result<()> {
+pub(super) fn for_each_update(batch: &TraceBatch, last: u64, mut visit: impl FnMut(&[u8], i64)) {
     let batch = &**batch;
     let mut cursor = batch.cursor();
     while cursor.key_valid(batch) {
@@ -133,13 +168,12 @@ pub(super) fn for_each_update(
             let mut sum = 0;
             cursor.map_times(batch, |&time, diff| sum += if time <= last { *diff } else { 0 });
             if sum != 0 {
-                visit(row, sum)?;
+                visit(row, sum);
             }
             cursor.step_val(batch);
         }
         cursor.step_key(batch);
     }
-    Ok(())
 }
 
 /// A batch of sorted and consolidated updates, all at one time.
@@ -160,7 +194,7 @@ pub(super) fn build_batch(updates: &[Update<'_>], time: u64) -> TraceBatch {
         storage.keys.push(of_key[0].0.0);
         storage.vals.offs.push(storage.vals.vals.len());
     }
-    Rc::new(OrdValBatch { storage, updates: updates.len() })
+    TraceBatch(Arc::new(OrdValBatch { storage, updates: updates.len() }))
 }
 
 /// Roughly the memory that a batch takes.

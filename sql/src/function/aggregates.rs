@@ -53,7 +53,7 @@ struct Exact {
 
 impl Exact {
     fn groups(&self, inputs: &[FieldRef], output: &FieldRef) -> Option<Groups> {
-        Groups::new(self.function, inputs.first()?.data_type(), output.data_type())
+        Groups::new(self.function, inputs.first()?.data_type(), output.data_type(), Phase::Whole)
     }
 
     fn single_group(&self, call: &AccumulatorArgs<'_>) -> Option<Box<dyn Accumulator>> {
@@ -121,8 +121,20 @@ impl AggregateUDFImpl for Exact {
     }
 }
 
+/// What an accumulator takes and gives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Phase {
+    /// From values to the result.
+    Whole,
+    /// From values to a serialized total.
+    AddUp,
+    /// From such totals to the result.
+    Merge,
+}
+
 /// The accumulators of many groups. DataFusion's group `n` is in slot `first + n`.
-struct Groups {
+pub(super) struct Groups {
+    phase: Phase,
     function: AggregateKind,
     input: DataType,
     output: DataType,
@@ -133,13 +145,13 @@ struct Groups {
 }
 
 impl Groups {
-    fn new(function: AggregateKind, input: &DataType, output: &DataType) -> Option<Self> {
+    pub fn new(function: AggregateKind, input: &DataType, output: &DataType, phase: Phase) -> Option<Self> {
         let accumulator = exact_accumulator(function, input, output)?;
-        Some(Self { function, input: input.clone(), output: output.clone(), accumulator, first: 0, count: 0 })
+        Some(Self { phase, function, input: input.clone(), output: output.clone(), accumulator, first: 0, count: 0 })
     }
 
     fn empty(&self) -> Result<Self> {
-        Self::new(self.function, &self.input, &self.output)
+        Self::new(self.function, &self.input, &self.output, self.phase)
             .ok_or_else(|| internal_datafusion_err!("an exact accumulator cannot be recreated"))
     }
 
@@ -162,6 +174,9 @@ impl Groups {
     }
 
     fn finish(&self, slots: &[u32]) -> Result<ArrayRef> {
+        if self.phase == Phase::AddUp {
+            return self.serialize(slots);
+        }
         self.accumulator.finish(slots).map_err(to_datafusion)
     }
 
@@ -187,6 +202,9 @@ impl GroupsAccumulator for Groups {
         filter: Option<&BooleanArray>,
         count: usize,
     ) -> Result<()> {
+        if self.phase == Phase::Merge {
+            return self.merge_batch(values, groups, count);
+        }
         let diffs = match filter {
             Some(filter) => filter.iter().map(|passes| i64::from(passes == Some(true))).collect(),
             None => vec![1; groups.len()],
@@ -225,10 +243,10 @@ impl GroupsAccumulator for Groups {
 }
 
 /// The accumulator of a query with no `GROUP BY`, or of a window function's frame.
-struct SingleGroup {
-    group: Groups,
+pub(super) struct SingleGroup {
+    pub group: Groups,
     /// For `DISTINCT`, the multiplicity of each value.
-    seen: Option<HashMap<ScalarValue, i64>>,
+    pub seen: Option<HashMap<ScalarValue, i64>>,
 }
 
 impl fmt::Debug for SingleGroup {
@@ -259,7 +277,7 @@ impl SingleGroup {
 
 impl Accumulator for SingleGroup {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
-        self.add(&values[0], 1)
+        if self.group.phase == Phase::Merge { self.merge_batch(values) } else { self.add(&values[0], 1) }
     }
 
     fn retract_batch(&mut self, values: &[ArrayRef]) -> Result<()> {

@@ -10,6 +10,7 @@ mod growth;
 pub(crate) mod json;
 mod json_predicates;
 pub(crate) mod markers;
+pub(crate) mod two_phase;
 mod user_defined;
 pub(crate) mod vectors;
 mod window_aggregates;

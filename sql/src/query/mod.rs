@@ -1,13 +1,14 @@
 //! One-off queries, on DataFusion. It sees our collections and functions, and no files.
 //!
 //! A query that only fetches rows by key is served by `point_lookup`, straight from its syntax tree. Any other is
-//! planned and optimized by DataFusion, and then rewritten by `ties` and `nearest`.
+//! planned and optimized by DataFusion, and then rewritten by `ties`, `nearest` and `partial`.
 
 mod execution;
 mod expansion;
 mod keys;
 mod metered;
 mod nearest;
+mod partial;
 mod planner;
 mod point_lookup;
 mod session;

@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
 use datafusion::arrow::array::{ArrayRef, NullArray, RecordBatch, RecordBatchOptions, StringArray};
-use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::TableFunctionArgs;
 use datafusion::catalog::cte_worktable::CteWorkTable;
@@ -33,14 +32,15 @@ use super::point_lookup::PointLookup;
 use super::session::{MemoryLimits, Session, for_spilling};
 use super::table::{Access, Table};
 use super::table_functions::TableFunctions;
-use super::{expansion, nearest, ties};
+use super::{expansion, nearest, partial, ties};
 use crate::blocking;
 use crate::context::Context;
 use crate::error::{from_datafusion, is_out_of_memory, to_datafusion};
 use crate::function::{bounded, markers};
 use crate::memory::operator::BatchSize;
 use crate::parse::{Literal, Statement, column_type, literal, parse_expr};
-use crate::rows::Rows;
+use crate::rows::{Rows, conform};
+use crate::snapshot::{PartialAggregate, ScanPartition};
 use crate::walk::{clone_ast, for_each_plan_node, rewrite_expr};
 
 pub(crate) struct Planner<'a> {
@@ -99,7 +99,22 @@ impl<'a> Planner<'a> {
     pub(super) async fn run_on_datafusion(&self, query: &ast::Statement) -> Result<Rows> {
         let plan = self.optimize(&self.logical_plan(query)?)?;
         expansion::check_depth(&plan)?;
-        let plan = ties::break_ties(plan).and_then(nearest::push_down).map_err(from_datafusion)?;
+        let plan = ties::break_ties(plan).and_then(nearest::push_down).and_then(partial::push_down);
+        self.run_plan(plan.map_err(from_datafusion)?).await
+    }
+
+    /// Starts to add up the partitions of a worker's scan, whose rows have `schema`.
+    pub async fn run_partial(
+        &self,
+        schema: SchemaRef,
+        partitions: Vec<ScanPartition>,
+        aggregate: &PartialAggregate,
+    ) -> Result<Rows> {
+        self.run_plan(partial::worker_plan(&self.state, schema, partitions, aggregate)?).await
+    }
+
+    /// Starts an optimized plan, and starts it again if it needs smaller batches or has to spill.
+    async fn run_plan(&self, plan: LogicalPlan) -> Result<Rows> {
         let mut batch_size = BatchSize::new(self.limits.batch_bytes_max(), expansion::constant_row_bytes(&plan)?);
         let mut is_spilling = false;
         loop {
@@ -238,13 +253,7 @@ fn result_schema(fields: Vec<Field>) -> SchemaRef {
 /// Gives every batch exactly this schema.
 fn with_schema(batches: BoxStream<'static, Result<RecordBatch>>, schema: SchemaRef) -> Rows {
     let target = schema.clone();
-    let conform = move |batch: Result<RecordBatch>| {
-        let (_, columns, rows) = batch?.into_parts();
-        let columns = columns.iter().zip(target.fields()).map(|(column, field)| cast(column, field.data_type()));
-        let options = RecordBatchOptions::new().with_row_count(Some(rows));
-        Ok(RecordBatch::try_new_with_options(target.clone(), columns.collect::<Result<_, _>>()?, &options)?)
-    };
-    Rows { schema, batches: batches.map(conform).boxed() }
+    Rows { schema, batches: batches.map(move |batch| conform(batch?, &target)).boxed() }
 }
 
 impl ContextProvider for Planner<'_> {

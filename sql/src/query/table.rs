@@ -52,19 +52,31 @@ impl Table {
         provider.downcast().ok()
     }
 
-    /// The logged form of a filter, which workers can run, if it has one.
-    ///
-    /// A filter that can make large values stays in the query, where they are counted.
     fn logged_filter(&self, filter: &Expr) -> Option<logged::Expr> {
-        let mut can_grow = false;
-        for_each_part(filter, &mut |part| {
-            can_grow |= matches!(part, Expr::ScalarFunction(call) if bounded::is_growing(&call.func));
-        });
-        if can_grow {
-            return None;
-        }
-        to_logged(&unnormalize_col(filter.clone()), &DFSchema::try_from(self.schema()).ok()?).ok()
+        for_workers(&unnormalize_col(filter.clone()), &DFSchema::try_from(self.schema()).ok()?)
     }
+
+    /// What the workers are asked for. It has those of `filters` that they can run.
+    pub(super) fn to_scan(&self, columns: Option<&[usize]>, filters: &[Expr], limit: Option<usize>) -> Scan {
+        let columns = columns.map_or_else(|| (0..self.collection.columns.len()).collect(), <[usize]>::to_vec);
+        let (keys, conditions) = match split_keys(&self.collection, filters.iter().collect()) {
+            Some((keys, rest)) => (Some(keys), rest),
+            None => (None, filters.iter().collect()),
+        };
+        let filter = all_of(conditions.into_iter().filter_map(|filter| self.logged_filter(filter)).collect());
+        Scan { collection: self.collection.clone(), columns, keys, filter, limit }
+    }
+}
+
+/// The logged form of an expression, which workers can run, if it has one.
+///
+/// One that can make large values stays in the query, where they are counted.
+pub(super) fn for_workers(expr: &Expr, schema: &DFSchema) -> Option<logged::Expr> {
+    let mut can_grow = false;
+    for_each_part(expr, &mut |part| {
+        can_grow |= matches!(part, Expr::ScalarFunction(call) if bounded::is_growing(&call.func));
+    });
+    if can_grow { None } else { to_logged(expr, schema).ok() }
 }
 
 impl fmt::Debug for Table {
@@ -99,24 +111,29 @@ impl TableProvider for Table {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> DfResult<Arc<dyn ExecutionPlan>> {
-        let columns = columns.map_or_else(|| (0..self.collection.columns.len()).collect(), <[usize]>::to_vec);
-        let schema = Arc::new(self.schema().project(&columns)?);
-        let (keys, conditions) = match split_keys(&self.collection, filters.iter().collect()) {
-            Some((keys, rest)) => (Some(keys), rest),
-            None => (None, filters.iter().collect()),
-        };
-        let filter = all_of(conditions.into_iter().filter_map(|filter| self.logged_filter(filter)).collect());
+        let scan = self.to_scan(columns, filters, limit);
+        let schema = Arc::new(self.schema().project(&scan.columns)?);
         let snapshot = self.snapshot.as_ref().ok_or_else(|| internal_datafusion_err!("a scan has no snapshot"))?;
-        let scan = Scan { collection: self.collection.clone(), columns, keys, filter, limit };
-        let partitions: Arc<[ScanPartition]> = snapshot.scan(scan).await.map_err(to_datafusion)?.into();
-
-        let count = partitions.len().clamp(1, session.config().target_partitions());
-        let stream = |first| {
-            Arc::new(ScanStream { schema: schema.clone(), partitions: partitions.clone(), first, step: count }) as _
-        };
-        let streams = (0..count).map(stream).collect();
-        Ok(Arc::new(StreamingTableExec::try_new(schema, streams, None, [], false, limit)?))
+        streaming_plan(session, schema, snapshot.scan(scan).await.map_err(to_datafusion)?, limit, 1)
     }
+}
+
+/// The operator that reads the partitions of a scan.
+pub(super) fn streaming_plan(
+    session: &dyn Session,
+    schema: SchemaRef,
+    partitions: Vec<ScanPartition>,
+    limit: Option<usize>,
+    concurrency: usize,
+) -> DfResult<Arc<dyn ExecutionPlan>> {
+    let partitions: Arc<[ScanPartition]> = partitions.into();
+    let count = partitions.len().clamp(1, session.config().target_partitions());
+    let stream = |first| {
+        Arc::new(ScanStream { schema: schema.clone(), partitions: partitions.clone(), first, step: count, concurrency })
+            as _
+    };
+    let streams = (0..count).map(stream).collect();
+    Ok(Arc::new(StreamingTableExec::try_new(schema, streams, None, [], false, limit)?))
 }
 
 /// One of DataFusion's partitions. It reads every `step`th partition of a scan.
@@ -125,6 +142,8 @@ struct ScanStream {
     partitions: Arc<[ScanPartition]>,
     first: usize,
     step: usize,
+    /// How many of those it reads at once.
+    concurrency: usize,
 }
 
 impl fmt::Debug for ScanStream {
@@ -140,8 +159,12 @@ impl PartitionStream for ScanStream {
 
     fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
         let partitions = self.partitions.clone();
-        let batches = futures::stream::iter((self.first..partitions.len()).step_by(self.step))
-            .flat_map(move |index| partitions[index]().map_err(to_datafusion));
+        let opened = futures::stream::iter((self.first..partitions.len()).step_by(self.step))
+            .map(move |index| partitions[index]().map_err(to_datafusion));
+        let batches = match self.concurrency {
+            1 => opened.flatten().boxed(),
+            concurrency => opened.flatten_unordered(concurrency).boxed(),
+        };
         Box::pin(RecordBatchStreamAdapter::new(self.schema.clone(), batches))
     }
 }

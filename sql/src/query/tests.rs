@@ -1,4 +1,4 @@
-//! A point lookup must return exactly what DataFusion returns for the same query.
+//! A point lookup, and an aggregate that is split, must return exactly what DataFusion returns for the same query.
 
 use std::sync::Arc;
 
@@ -154,4 +154,49 @@ fn point_lookups_equal_the_planned_queries() {
         }
     }
     assert!(lookups >= 40, "only {lookups} of the queries were point lookups");
+}
+
+#[test]
+fn an_aggregate_that_the_workers_start_equals_a_whole_one() {
+    const SPLIT: &[&str] = &[
+        "SELECT count(*), count(s), sum(n), avg(f), min(s), max(at), stddev(f), bool_and(n > 0), sum(d), avg(d) FROM t",
+        "SELECT count(*), sum(n), min(s) FROM t WHERE n > 1000000",
+        "SELECT s, n % 3, count(*), sum(n * 2), sum(n * 2 + 1) FILTER (WHERE f > 9) FROM t AS x GROUP BY 1, 2",
+        "SELECT id, s, max(f) FROM t WHERE id % 50 = 0 GROUP BY id",
+        "SELECT DISTINCT s, f > 3 FROM t",
+        "SELECT c, count(*) FROM (SELECT n + 1 AS m, count(*) AS c FROM t GROUP BY 1) GROUP BY c HAVING sum(m) > 0",
+        "SELECT id FROM t WHERE f > (SELECT avg(f) FROM t) AND n IN (SELECT max(n) FROM t GROUP BY s)",
+        "SELECT a.s, a.n, b.n FROM (SELECT s, sum(n) AS n FROM t GROUP BY s) a JOIN t b ON a.n % 100 = b.id",
+        "SELECT count(*), max(k) FROM empty",
+    ];
+    const WHOLE: &[&str] = &[
+        "SELECT count(DISTINCT s), sum(n) FROM t",
+        "SELECT s, median(n) FROM t GROUP BY s",
+        "SELECT s, count(*) FROM t GROUP BY ROLLUP (s)",
+        "SELECT sum(length(repeat(s, n % 5 + 5))) FROM t",
+        "SELECT sum(n) FROM t WHERE id IN (1, 2)",
+        "SELECT count(*) FROM (SELECT * FROM t LIMIT 7)",
+    ];
+    let [mut local, mut remote] = [1, 3].map(Rig::new);
+    for rig in [&mut local, &mut remote] {
+        rig.run(
+            "CREATE TABLE t (id INT PRIMARY KEY, n BIGINT, f DOUBLE, s TEXT, d DECIMAL(10, 2), at TIMESTAMPTZ);
+             CREATE TABLE empty (k INT);
+             INSERT INTO t SELECT value, nullif(value * 7 % 23, 4) - 3, value / 7.0 + pow(-10.0, value % 30),
+                 nullif(chr(CAST(97 + value % 5 AS INT)), 'c'), value / 8.0, to_timestamp(value) FROM range(500)",
+        );
+    }
+    for query in SPLIT.iter().chain(WHOLE) {
+        assert_eq!(remote.sorted(query), local.sorted(query), "{query}");
+        let context = remote.newest().context();
+        let session = Session::new(&[], Default::default());
+        let (planner, statement) = (Planner::new(&session, &context), parse(query).unwrap().remove(0));
+        let Body::Query(parsed) = &*statement.body else { panic!("this is no query: {query}") };
+        let plan = planner.optimize(&planner.logical_plan(parsed).unwrap()).unwrap();
+        assert_eq!(super::partial::push_down(plan.clone()).unwrap() != plan, SPLIT.contains(query), "{query}");
+    }
+    for rig in [&mut local, &mut remote] {
+        let error = rig.try_run("SELECT sum(CAST(id AS BIGINT) + 9223372036854770000) FROM t").unwrap_err();
+        assert!(error.to_string().contains("a sum"), "{error}");
+    }
 }

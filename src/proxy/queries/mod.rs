@@ -22,6 +22,15 @@ use super::scheduler::{Permit, Queue, Scheduler};
 use super::writer::Receipt;
 use crate::worker::{Workers, WorkersSnapshot};
 
+/// Which worker processes keep a snapshot's tick readable.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Pinning {
+    /// Each from when it is first read, so that a read by key calls only the key's owner.
+    AsNeeded,
+    /// All, from the start.
+    Everywhere,
+}
+
 /// Reads from the workers.
 pub struct Queries {
     metadata: Arc<Metadata>,
@@ -52,11 +61,16 @@ impl Queries {
     }
 
     /// All collections as of a tick that has every write acknowledged so far.
-    pub(super) async fn snapshot(&self) -> Result<(CommittedTick, Arc<dyn WorkersSnapshot>)> {
+    ///
+    /// Only a read that starts at once, and starts over if that fails, can do with [`Pinning::AsNeeded`].
+    pub(super) async fn snapshot(&self, pinning: Pinning) -> Result<(CommittedTick, Arc<dyn WorkersSnapshot>)> {
         self.metadata.check_log_space()?;
         let attempt = || async {
             let newest = self.metadata.fetch(true).await?;
             let snapshot = self.workers.snapshot(newest.tick).await?;
+            if pinning == Pinning::Everywhere {
+                snapshot.pin_everywhere().await?;
+            }
             Ok((newest, snapshot))
         };
         Retry::RPC.call(self.metadata.read_deadline(), attempt).await
@@ -71,7 +85,7 @@ impl Queries {
         let deadline = self.metadata.read_deadline();
         let _permit = self.admit(deadline).await?;
         let attempt = || async {
-            let (newest, snapshot) = self.snapshot().await?;
+            let (newest, snapshot) = self.snapshot(Pinning::AsNeeded).await?;
             if newest.catalog.by_id(collection.id).is_none() {
                 bail!(NotFound, "{collection} has been dropped");
             }

@@ -12,7 +12,7 @@ use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Result, Timestamp};
 use ticklane_sql::{Rows, Scan};
 
-use super::Queries;
+use super::{Pinning, Queries};
 use crate::worker::TickChanges;
 
 impl Queries {
@@ -24,7 +24,7 @@ impl Queries {
         // The subscription comes before the snapshot, so that no change falls between the two.
         let subscribe = || self.workers.subscribe(collection.clone(), newest.tick);
         let changes = Retry::RPC.call(self.metadata.read_deadline(), subscribe).await?;
-        let (newest, snapshot) = self.snapshot().await?;
+        let (newest, snapshot) = self.snapshot(Pinning::Everywhere).await?;
         let (start, partitions) = match collection.kind {
             CollectionKind::Stream => (Timestamp::MIN, Vec::new()),
             _ => (newest.tick, snapshot.scan(Scan::all(collection.clone())).await?),

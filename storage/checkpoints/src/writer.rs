@@ -42,21 +42,17 @@ pub struct CheckpointDelta {
     catalog: Arc<Catalog>,
     /// Each shard, with its segments once they have been written locally.
     shards: Vec<(Arc<ShardSnapshot>, Option<FlushedShard>)>,
-    nodes: BTreeMap<String, SavedState>,
+    /// The runs of all operators that have state.
+    pub nodes: BTreeMap<String, SavedState>,
     /// Whether it is the last of its generation. Somebody then waits for it, so that merging is left for a later one.
     pub is_last: bool,
 }
 
 impl CheckpointDelta {
-    /// `shards` are all shards of `catalog`, and `nodes` all operators that have state.
-    pub fn new(
-        tick: Timestamp,
-        catalog: Arc<Catalog>,
-        shards: Vec<ShardSnapshot>,
-        nodes: BTreeMap<String, SavedState>,
-        is_last: bool,
-    ) -> Self {
-        Self { tick, catalog, shards: shards.into_iter().map(|shard| (shard.into(), None)).collect(), nodes, is_last }
+    /// `shards` are all shards of `catalog`. It has no `nodes` yet.
+    pub fn new(tick: Timestamp, catalog: Arc<Catalog>, shards: Vec<ShardSnapshot>, is_last: bool) -> Self {
+        let shards = shards.into_iter().map(|shard| (shard.into(), None)).collect();
+        Self { tick, catalog, shards, nodes: BTreeMap::new(), is_last }
     }
 }
 
@@ -91,10 +87,10 @@ impl CheckpointWriter {
             generation,
             layout,
             process,
+            indexes: VectorIndexes::new(files.cache.clone(), memory.bytes_max).into(),
             cache: Cache::new(files.clone(), memory),
             files,
             files_in_use: CheckpointFiles::default(),
-            indexes: Arc::default(),
             scrubber: Scrubber::default(),
             last_written: None,
         }
@@ -120,7 +116,7 @@ impl CheckpointWriter {
         self.files_in_use.shards.as_slice().into()
     }
 
-    /// Restores the process's shards of a checkpoint into `tables`, loads their vector indexes, and opens the state of
+    /// Restores the process's shards of a checkpoint into `tables`, and opens their vector indexes and the state of
     /// each operator.
     pub async fn restore(&mut self, from: &Manifest, tables: &Arc<Tables>) -> Result<BTreeMap<String, SavedState>> {
         let (store, indexes, cached) = (self.store.as_ref(), self.indexes.as_ref(), self.files.as_ref());
@@ -130,11 +126,12 @@ impl CheckpointWriter {
                 bail!(Damaged, "the checkpoint has rows of {}, which is not in its catalog", files.name)
             };
             if self.layout.process_of_shard(&collection, files.shard) == self.process {
-                let (tables, mut files) = (tables.clone(), files.clone());
+                let (tables, files) = (tables.clone(), files.clone());
                 restores.push(async move {
                     let saved = segments::open(store, cached, collection, &files).await?;
                     blocking(move || tables.restore(saved)).await?;
-                    indexes::restore(store, indexes, &mut files).await.map(|()| files)
+                    indexes::restore(indexes, &files);
+                    Result::<_>::Ok(files)
                 });
             }
         }
@@ -161,7 +158,7 @@ impl CheckpointWriter {
     /// Whether the process owns the key group with this number, or the instance of a node.
     fn may_own(&self, number: usize) -> bool {
         let of_group = self.layout.process_of_worker(self.layout.worker_of_group(KeyGroup(number)));
-        of_group == self.process || self.layout.process_of(number) == self.process
+        of_group == self.process || self.layout.process_of_instance(number) == self.process
     }
 
     /// Verifies some of the files that the next checkpoint takes over. It fails at an outage of the store.

@@ -11,13 +11,64 @@ use super::sorted::{RunFile, SortedRun};
 use crate::cache::Cache;
 use crate::file::Access;
 
+/// One partition of a run, with its index page.
+#[derive(Clone)]
+pub(super) struct Partition<'a> {
+    /// Its file, and those after it.
+    files: &'a [Arc<RunFile>],
+    number: usize,
+    index: Block,
+    /// It has the keys from this one on, up to the start of the next partition, if there is one.
+    start: &'a [u8],
+    end: Option<&'a [u8]>,
+}
+
+impl<'a> Partition<'a> {
+    /// The partition that would have a key, unless the run ends before that.
+    pub fn find(run: &'a SortedRun, key: &[u8], access: Access, cache: &Cache) -> Result<Option<Self>> {
+        if run.ends_before(key) {
+            return Ok(None);
+        }
+        let files = &run.files[run.files.partition_point(|file| *file.layout.start <= *key).saturating_sub(1)..];
+        Self::open(files, child_with(files[0].footer(access)?, key), access, cache).map(Some)
+    }
+
+    fn open(files: &'a [Arc<RunFile>], number: usize, access: Access, cache: &Cache) -> Result<Self> {
+        let footer = files[0].footer(access)?;
+        let pointer = footer.get(number);
+        let end = (number + 1 < footer.len()).then(|| footer.get(number + 1).key);
+        let end = end.or_else(|| files.get(1).map(|next| &next.layout.start[..]));
+        Ok(Self { files, number, index: files[0].index_page(pointer, access, cache)?, start: pointer.key, end })
+    }
+
+    fn next(&self, access: Access, cache: &Cache) -> Result<Option<Self>> {
+        if self.number + 1 < self.files[0].footer(access)?.len() {
+            return Self::open(self.files, self.number + 1, access, cache).map(Some);
+        }
+        (self.files.len() > 1).then(|| Self::open(&self.files[1..], 0, access, cache)).transpose()
+    }
+
+    #[inline]
+    pub fn covers(&self, key: &[u8]) -> bool {
+        self.end.is_none_or(|end| key < end) && self.start <= key
+    }
+
+    /// Whether it may have a record whose prefix has this hash.
+    #[inline]
+    pub fn may_contain(&self, prefix_hash: u64) -> bool {
+        bloom::may_contain(self.index.filter(), prefix_hash)
+    }
+
+    fn block(&self, number: usize, access: Access) -> Result<Block> {
+        self.files[0].block(self.index.get(number), access)
+    }
+}
+
 pub(super) struct Cursor<'a> {
     cache: &'a Cache,
     access: Access,
-    /// The current file, and those after it. It is empty at the end.
-    files: &'a [Arc<RunFile>],
-    partition: usize,
-    index: Block,
+    /// It is `None` at the end.
+    partition: Option<Partition<'a>>,
     block_number: usize,
     block: Block,
     record: usize,
@@ -31,39 +82,26 @@ fn child_with(index: &Block, key: &[u8]) -> usize {
 
 impl<'a> Cursor<'a> {
     /// A cursor at the first record whose key is no lower than `key`.
-    ///
-    /// If `key` is a prefix and comes with its hash, the result is `None` when the run surely has no such record.
-    #[inline]
-    pub fn seek(
-        run: &'a SortedRun,
-        key: &[u8],
-        prefix_hash: Option<u64>,
-        access: Access,
-        cache: &'a Cache,
-    ) -> Result<Option<Self>> {
-        if run.ends_before(key) {
-            return Ok(None);
-        }
-        let files = &run.files[run.files.partition_point(|file| *file.layout.start <= *key).saturating_sub(1)..];
-        let footer = files[0].footer(access)?;
-        let partition = child_with(footer, key);
-        let index = files[0].index_page(footer.get(partition), access, cache)?;
-        if prefix_hash.is_some_and(|hash| !bloom::may_contain(index.filter(), hash)) {
-            return Ok(None);
-        }
-        let block_number = child_with(&index, key);
-        let block = files[0].block(index.get(block_number), access)?;
+    pub fn seek(run: &'a SortedRun, key: &[u8], access: Access, cache: &'a Cache) -> Result<Option<Self>> {
+        let partition = Partition::find(run, key, access, cache)?;
+        partition.map(|partition| Self::seek_in(partition, key, access, cache)).transpose()
+    }
+
+    /// The same, given the partition that would have the key.
+    pub fn seek_in(partition: Partition<'a>, key: &[u8], access: Access, cache: &'a Cache) -> Result<Self> {
+        let block_number = child_with(&partition.index, key);
+        let block = partition.block(block_number, access)?;
         let record = block.partition_point(|other| other < key);
-        let mut cursor = Self { cache, access, files, partition, index, block_number, block, record };
+        let mut cursor = Self { cache, access, partition: Some(partition), block_number, block, record };
         if cursor.record == cursor.block.len() {
             cursor.next_block()?;
         }
-        Ok(Some(cursor))
+        Ok(cursor)
     }
 
     #[inline]
     pub fn current(&self) -> Option<Record<'_>> {
-        (!self.files.is_empty()).then(|| self.block.get(self.record))
+        self.partition.as_ref().map(|_| self.block.get(self.record))
     }
 
     /// Moves past the current record.
@@ -76,17 +114,12 @@ impl<'a> Cursor<'a> {
     fn next_block(&mut self) -> Result<()> {
         self.record = 0;
         self.block_number += 1;
-        if self.block_number == self.index.len() {
-            self.block_number = 0;
-            self.partition += 1;
-            if self.partition == self.files[0].footer(self.access)?.len() {
-                self.partition = 0;
-                self.files = &self.files[1..];
-            }
-            let Some(file) = self.files.first() else { return Ok(()) };
-            self.index = file.index_page(file.footer(self.access)?.get(self.partition), self.access, self.cache)?;
+        if let Some(ended) = self.partition.take_if(|partition| self.block_number == partition.index.len()) {
+            (self.partition, self.block_number) = (ended.next(self.access, self.cache)?, 0);
         }
-        self.block = self.files[0].block(self.index.get(self.block_number), self.access)?;
+        if let Some(partition) = &self.partition {
+            self.block = partition.block(self.block_number, self.access)?;
+        }
         Ok(())
     }
 }

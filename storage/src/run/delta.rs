@@ -50,6 +50,12 @@ impl Delta {
         self.bytes
     }
 
+    /// Its changes, and then those of `later`.
+    pub(crate) fn followed_by(mut self, later: Self) -> Self {
+        self.chunks.extend(later.chunks);
+        Self { bytes: self.bytes + later.bytes, len: self.len + later.len, ..self }
+    }
+
     /// Sets an entry.
     pub fn put(&mut self, group: KeyGroup, key: &[u8], entry: &[u8], value: &[u8]) {
         self.push_entry(group, key, entry, Some(value), false);

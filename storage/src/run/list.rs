@@ -15,7 +15,7 @@ use ticklane_core::{Result, bail};
 use super::delta::Delta;
 use super::merge::merge;
 use super::record::{Record, RunKind, deadline_of, timer_key};
-use super::snapshot::{RunRef, RunsSnapshot};
+use super::snapshot::{MakeDelta, RunRef, RunsSnapshot};
 use super::sorted::SortedRun;
 use super::writer::RunWriter;
 use crate::cache::Cache;
@@ -46,6 +46,24 @@ struct List {
     runs: Arc<[RunRef]>,
     /// The runs that merges are reading.
     merging: Vec<RunRef>,
+    /// The run that a save which is under way will add.
+    reserved: Option<RunRef>,
+}
+
+/// A run that a checkpoint can list before it has its changes.
+pub(crate) struct ReservedRun {
+    runs: Runs,
+    run: RunRef,
+}
+
+impl ReservedRun {
+    /// Gives it its changes, and adds it to its list.
+    pub fn add(self, delta: Delta) {
+        self.runs.0.list.lock().reserved = None;
+        if !delta.is_empty() {
+            self.runs.push(self.run, Box::new(|| delta));
+        }
+    }
 }
 
 impl List {
@@ -82,7 +100,7 @@ impl Runs {
     /// The list of an owner of these key groups. It takes its share of the runs of a checkpoint.
     pub fn new(cache: &Arc<Cache>, kind: RunKind, groups: Arc<RoaringBitmap>, saved: &[RunRef]) -> Self {
         let runs = saved.iter().filter_map(|run| run.restricted_to(&groups, cache)).collect();
-        let list = Mutex::new(List { runs, merging: Vec::new() });
+        let list = Mutex::new(List { runs, merging: Vec::new(), reserved: None });
         let (is_queued, look_ups) = Default::default();
         Self(Arc::new(Shared { cache: cache.clone(), kind, groups, list, is_queued, look_ups }))
     }
@@ -94,7 +112,21 @@ impl Runs {
     }
 
     fn with(&self, runs: Arc<[RunRef]>) -> RunsSnapshot {
-        RunsSnapshot { cache: self.0.cache.clone(), kind: self.0.kind, runs, look_ups: self.0.look_ups.clone() }
+        let Shared { cache, kind, look_ups, .. } = &*self.0;
+        RunsSnapshot { cache: cache.clone(), kind: *kind, runs, look_ups: look_ups.clone(), skips_unsorted: false }
+    }
+
+    /// Reserves the next run. No other may be added before it.
+    pub(crate) fn reserve(&self) -> ReservedRun {
+        let run = RunRef::empty(self.0.groups.clone());
+        self.0.list.lock().reserved = Some(run.clone());
+        ReservedRun { runs: self.clone(), run }
+    }
+
+    /// The runs as they are now, and then any that is reserved.
+    pub(crate) fn with_reserved(&self) -> Vec<RunRef> {
+        let list = self.0.list.lock();
+        list.runs.iter().chain(&list.reserved).cloned().collect()
     }
 
     /// How many keys have been looked for in the runs.
@@ -109,10 +141,18 @@ impl Runs {
 
     /// Adds a run, and leaves it to another thread to sort and write it. Until then it stays in memory.
     pub fn add(&self, delta: Delta) {
-        if delta.is_empty() {
-            return;
+        if !delta.is_empty() {
+            self.add_lazily(|| delta);
         }
-        let run = RunRef::unsorted(delta, self.0.kind, self.0.groups.clone(), Bytes::new());
+    }
+
+    /// The same for changes that the other thread can also encode.
+    pub fn add_lazily(&self, make_delta: impl FnOnce() -> Delta + Send + 'static) {
+        self.push(RunRef::empty(self.0.groups.clone()), Box::new(make_delta));
+    }
+
+    fn push(&self, run: RunRef, make_delta: MakeDelta) {
+        *run.run.unsorted.lock() = Some((make_delta, self.0.kind));
         self.0.list.lock().change(|runs| runs.push(run));
         if !self.0.is_queued.swap(true, Relaxed) {
             let shared = Arc::downgrade(&self.0);
@@ -136,7 +176,7 @@ impl Runs {
         Ok(())
     }
 
-    fn sort_all(&self) {
+    pub(crate) fn sort_all(&self) {
         for run in self.snapshot().iter() {
             run.sorted(&self.0.cache);
         }

@@ -16,6 +16,7 @@ mod block;
 mod bloom;
 mod cursor;
 mod delta;
+mod key_reader;
 mod list;
 mod merge;
 mod record;
@@ -26,6 +27,8 @@ mod tests;
 mod writer;
 
 pub use delta::Delta;
+pub use key_reader::{KeyReader, run_order};
+pub(crate) use list::ReservedRun;
 pub use list::Runs;
 pub use record::{RunKind, StateRecord};
 pub(crate) use record::{read_number, write_number};

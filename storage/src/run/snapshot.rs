@@ -1,9 +1,8 @@
-//! [`RunsSnapshot`]: some runs as of one moment, and the ways to read them. It keeps their files for as long as it lives.
+//! [`RunsSnapshot`]: some runs as of one moment, and the ways to scan them. It keeps their files for as long as it lives.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::OnceCell;
 use std::ops::Deref;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -12,19 +11,21 @@ use roaring::RoaringBitmap;
 use ticklane_core::Result;
 use ticklane_core::placement::KeyGroup;
 
-use super::bloom;
 use super::cursor::Cursor;
 use super::delta::Delta;
 use super::merge::{MergeInput, merge};
-use super::record::{Record, RunKind, StateRecord, read_count, split_key, write_prefix};
+use super::record::{Record, RunKind, StateRecord, read_count, split_key};
 use super::sorted::SortedRun;
 use crate::cache::Cache;
 use crate::file::Access;
 
+/// Gives the changes of a run.
+pub(super) type MakeDelta = Box<dyn FnOnce() -> Delta + Send>;
+
 /// A run, which starts as a delta. Whichever thread needs it first sorts and writes it.
 #[derive(Default)]
 pub(super) struct LazyRun {
-    unsorted: Mutex<Option<(Delta, RunKind)>>,
+    pub unsorted: Mutex<Option<(MakeDelta, RunKind)>>,
     sorted: OnceLock<SortedRun>,
 }
 
@@ -44,15 +45,16 @@ impl RunRef {
         Self { run: Arc::new(LazyRun { sorted: run.into(), ..LazyRun::default() }), groups: groups.into(), start }
     }
 
-    pub(super) fn unsorted(delta: Delta, kind: RunKind, groups: Arc<RoaringBitmap>, start: Bytes) -> Self {
-        Self { run: Arc::new(LazyRun { unsorted: Some((delta, kind)).into(), ..LazyRun::default() }), groups, start }
+    /// A run that has yet to get its changes.
+    pub(super) fn empty(groups: Arc<RoaringBitmap>) -> Self {
+        Self { run: Arc::default(), groups, start: Bytes::new() }
     }
 
     /// Its files. They are written now if they have not been, which can take long.
     #[inline]
     pub fn sorted(&self, cache: &Cache) -> &SortedRun {
         self.run.sorted.get_or_init(|| match self.run.unsorted.lock().take() {
-            Some((delta, kind)) => delta.into_run(kind, cache),
+            Some((make_delta, kind)) => make_delta().into_run(kind, cache),
             None => SortedRun::default(),
         })
     }
@@ -85,6 +87,7 @@ pub struct RunsSnapshot {
     pub(super) kind: RunKind,
     pub(super) runs: Arc<[RunRef]>,
     pub(super) look_ups: Arc<AtomicU64>,
+    pub(super) skips_unsorted: bool,
 }
 
 impl Deref for RunsSnapshot {
@@ -96,6 +99,11 @@ impl Deref for RunsSnapshot {
 }
 
 impl RunsSnapshot {
+    /// The same runs, of which a look-up by key reads only those that have been sorted.
+    pub(crate) fn skipping_unsorted(self) -> Self {
+        Self { skips_unsorted: true, ..self }
+    }
+
     /// The size of the files that have been written.
     pub fn size_in_bytes(&self) -> u64 {
         self.iter().filter_map(RunRef::if_sorted).map(SortedRun::size_in_bytes).sum()
@@ -104,67 +112,6 @@ impl RunsSnapshot {
     /// Whether they are small enough to be loaded whole at a start. If so, they count against what a start may load.
     pub fn may_preload(&self) -> bool {
         self.cache.may_preload(self.size_in_bytes())
-    }
-
-    /// Calls `visit` with the name and the value of each entry of a key, in the order of the names.
-    #[inline]
-    pub fn for_each_entry(&self, group: KeyGroup, key: &[u8], mut visit: impl FnMut(&[u8], &[u8])) -> Result<()> {
-        self.read_entries(group, key, &[], |name, value| {
-            visit(name, value);
-            true
-        })
-    }
-
-    /// The same from the name `start` on, until `visit` returns false.
-    #[inline]
-    pub fn read_entries(
-        &self,
-        group: KeyGroup,
-        key: &[u8],
-        start: &[u8],
-        mut visit: impl FnMut(&[u8], &[u8]) -> bool,
-    ) -> Result<()> {
-        self.look_ups.fetch_add(1, Relaxed);
-        let mut prefix = Vec::with_capacity(key.len() + 8);
-        write_prefix(group, key, &mut prefix);
-        let hash = bloom::hash(&prefix);
-        let mut inputs = Vec::new();
-        for run in self.iter().rev().filter(|run| run.groups.contains(group.index() as u32)) {
-            let seek = |key: &[u8], hash| Cursor::seek(run.sorted(&self.cache), key, hash, Access::Point, &self.cache);
-            let Some(at_first) = seek(&prefix, Some(hash))? else { continue };
-            let hides_older_runs = at_first.current().is_some_and(|first| first.clears && first.key == prefix);
-            let cursor = if start.is_empty() { Some(at_first) } else { seek(&[&prefix, start].concat(), None)? };
-            inputs.extend(cursor.map(|cursor| MergeInput { cursor, groups: &run.groups }));
-            if hides_older_runs {
-                break;
-            }
-        }
-        let goes_on = Cell::new(true);
-        let visit_entry = |record: Record<'_>| {
-            goes_on.set(record.value.is_none_or(|value| visit(&record.key[prefix.len()..], value)));
-            Ok(())
-        };
-        merge(self.kind, &mut inputs, |other| goes_on.get() && other.starts_with(&prefix), visit_entry)
-    }
-
-    /// The same for runs of counts. No count is zero.
-    pub fn for_each_count(&self, group: KeyGroup, key: &[u8], mut visit: impl FnMut(&[u8], i64)) -> Result<()> {
-        self.for_each_entry(group, key, |entry, value| visit(entry, read_count(value)))
-    }
-
-    /// All that is stored for a key.
-    pub fn get(&self, group: KeyGroup, key: &[u8]) -> Result<Option<StateRecord>> {
-        self.get_up_to(group, key, usize::MAX)
-    }
-
-    /// The same with only its first entries.
-    pub fn get_up_to(&self, group: KeyGroup, key: &[u8], entries_max: usize) -> Result<Option<StateRecord>> {
-        let mut entries = Vec::new();
-        self.read_entries(group, key, &[], |name, value| {
-            entries.push((Bytes::copy_from_slice(name), Bytes::copy_from_slice(value)));
-            entries.len() < entries_max
-        })?;
-        Ok((!entries.is_empty()).then(|| StateRecord { group, key: Bytes::copy_from_slice(key), entries }))
     }
 
     /// The group and the key of the first record.
@@ -186,7 +133,7 @@ impl RunsSnapshot {
     pub(super) fn inputs(&self, access: Access) -> Result<Vec<MergeInput<'_>>> {
         let mut inputs = Vec::new();
         for run in self.iter().rev() {
-            let cursor = Cursor::seek(run.sorted(&self.cache), &run.start, None, access, &self.cache)?;
+            let cursor = Cursor::seek(run.sorted(&self.cache), &run.start, access, &self.cache)?;
             inputs.extend(cursor.map(|cursor| MergeInput { cursor, groups: &run.groups }));
         }
         Ok(inputs)

@@ -69,7 +69,7 @@ fn state_equals_a_plain_map_through_merges_and_rescaling() {
             runs.write_out().unwrap();
         }
         for ((group, key), entries) in model.iter().filter(|_| random.u8(..4) == 0) {
-            let found = lists[owner_of(*group)].snapshot().get(*group, key).unwrap();
+            let found = lists[owner_of(*group)].snapshot().reader().get(*group, key).unwrap();
             assert_eq!(found.map(entries_of).unwrap_or_default(), *entries, "round {round}");
         }
         if round % 7 == 6 {
@@ -103,7 +103,7 @@ fn counts_add_up_and_free_their_files_once_they_cancel() {
     add(&[i64::MAX, 3, -i64::MAX]);
     add(&[2]);
     let mut counts = Vec::new();
-    runs.snapshot().for_each_count(KeyGroup(0), &1_u32.to_le_bytes(), |_, count| counts.push(count)).unwrap();
+    runs.snapshot().reader().for_each_count(KeyGroup(0), &1_u32.to_le_bytes(), |_, count| counts.push(count)).unwrap();
     assert_eq!(counts, [5; 10_000]);
     add(&[-5]);
     while !runs.snapshot().is_empty() {

@@ -41,7 +41,8 @@ impl StoredEntries {
     /// The names and values of up to `count` entries, from the name `start` on. It gives none only if there are none.
     pub fn read(&self, start: &[u8], count: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         let (mut entries, mut bytes) = (Vec::new(), 0);
-        let read = self.reader.runs.snapshot().read_entries(self.group, &self.key, start, |name, value| {
+        let runs = self.reader.runs.snapshot();
+        let read = runs.reader().read_entries(self.group, &self.key, start, |name, value| {
             entries.push((name.to_vec(), value.to_vec()));
             bytes += name.len() + value.len();
             entries.len() < count && bytes < READ_BYTES_MAX

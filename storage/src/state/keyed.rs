@@ -20,9 +20,10 @@ use ticklane_core::{Result, Timestamp};
 use super::Slot;
 use super::entries::EntryReader;
 use super::operator::OperatorState;
+use super::save::Save;
 use super::slot_set::SlotSet;
 use super::timers::Timers;
-use crate::run::{Delta, RunKind, Runs, RunsSnapshot, StateRecord};
+use crate::run::{RunKind, Runs, RunsSnapshot, StateRecord};
 
 /// The 32 bits of a key's frozen hash that its key group follows from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,26 +58,12 @@ impl KeyHash {
     }
 }
 
-struct Entry<K, V> {
-    key: K,
-    value: V,
-    hash: KeyHash,
+pub(super) struct Entry<K, V> {
+    pub key: K,
+    pub value: V,
+    pub hash: KeyHash,
     /// Whether the runs have this key.
-    is_saved: bool,
-}
-
-/// A key that has changed since it was last saved.
-pub struct DirtyKey<'a, K, V> {
-    /// The key.
-    pub key: &'a K,
-    /// Its encoding.
-    pub encoded_key: &'a [u8],
-    /// Its key group.
-    pub group: KeyGroup,
-    /// Its slot and value, or `None` if all that was saved under it must be cleared.
-    pub live: Option<(Slot, &'a mut V)>,
-    /// Whether the runs may have something under it.
-    pub was_saved: bool,
+    pub is_saved: bool,
 }
 
 /// A hash map from keys to values, with timers and a dirty set.
@@ -85,16 +72,19 @@ pub struct DirtyKey<'a, K, V> {
 pub struct KeyedState<K, V> {
     /// Each slot with its key's hash, so that the table grows without reading the keys.
     index: HashTable<(Slot, KeyHash)>,
-    entries: Slab<Entry<K, V>>,
-    dirty: SlotSet,
+    pub(super) entries: Slab<Entry<K, V>>,
+    pub(super) dirty: SlotSet,
     /// The keys that the runs still have, and that the next save must clear.
-    to_clear: HashTable<(K, KeyHash)>,
+    pub(super) to_clear: HashTable<(K, KeyHash)>,
+    /// Those of the latest save. Its run may not be sorted yet, and a fetch does not wait for that.
+    pub(super) cleared: HashTable<(K, KeyHash)>,
+    pub(super) save: Option<Box<Save>>,
     /// `None` for state that is never saved.
-    runs: Option<Runs>,
+    pub(super) runs: Option<Runs>,
     /// Whether the runs may have keys that are not in memory.
-    has_cold_keys: bool,
+    pub(super) has_cold_keys: bool,
     /// Whether the keys came from a checkpoint of format 1, and so are in no run.
-    needs_whole_save: bool,
+    pub(super) needs_whole_save: bool,
     /// Deadlines that are compared with the timestamps of ticks and writes.
     pub tick_timers: Timers<Timestamp>,
     /// Deadlines in Unix microseconds, which are compared with a watermark or with `now()`.
@@ -108,6 +98,8 @@ impl<K, V> Default for KeyedState<K, V> {
             entries: Slab::new(),
             dirty: SlotSet::default(),
             to_clear: HashTable::new(),
+            cleared: HashTable::new(),
+            save: None,
             runs: None,
             has_cold_keys: false,
             needs_whole_save: false,
@@ -168,10 +160,11 @@ impl<K: Eq, V> KeyedState<K, V> {
         self.has_cold_keys
     }
 
-    /// The runs, if they may have keys that are not in memory.
+    /// The runs, if they may have keys that are not in memory. The keys of one that is not sorted yet are all in memory or
+    /// [removed](Self::was_removed), so look-ups skip it.
     #[inline]
     pub fn runs_to_fetch_from(&self) -> Option<RunsSnapshot> {
-        self.runs.as_ref().filter(|_| self.has_cold_keys).map(Runs::snapshot)
+        self.runs.as_ref().filter(|_| self.has_cold_keys).map(|runs| runs.snapshot().skipping_unsorted())
     }
 
     /// A reader of the entries in its runs, once it has been restored.
@@ -179,13 +172,14 @@ impl<K: Eq, V> KeyedState<K, V> {
         Some(EntryReader { runs: self.runs.clone()?, error: Default::default() })
     }
 
-    /// Whether a key has been removed since the last save. What the runs have of it then no longer counts.
+    /// Whether a key has been removed lately. What the runs have of it then no longer counts.
     #[inline]
     pub fn was_removed<Q: Eq + ?Sized>(&self, hash: KeyHash, key: &Q) -> bool
     where
         K: Borrow<Q>,
     {
-        self.to_clear.find(hash.for_table(), |(other, _)| other.borrow() == key).is_some()
+        let has_key = |keys: &HashTable<(K, KeyHash)>| keys.find(hash.for_table(), |it| it.0.borrow() == key).is_some();
+        has_key(&self.to_clear) || has_key(&self.cleared)
     }
 
     /// The number of keys in memory.
@@ -218,6 +212,7 @@ impl<K: Eq, V> KeyedState<K, V> {
 
     /// Removes a key with its timers, and returns its value. The next save clears it.
     pub fn remove(&mut self, slot: Slot) -> V {
+        debug_assert!(!self.is_frozen(slot));
         let Entry { key, value, hash, is_saved } = self.entries.remove(slot as usize);
         if let Ok(indexed) = self.index.find_entry(hash.for_table(), |&(other, _)| other == slot) {
             indexed.remove();
@@ -312,46 +307,9 @@ impl<K: Eq, V> KeyedState<K, V> {
         self.mark_dirty(slot);
     }
 
-    /// Adds a run of what has changed. Afterwards no key is dirty.
-    ///
-    /// `encode_key` writes a key and returns its key group. `write` is called for each key to clear, and then for each
-    /// dirty key.
-    pub fn save(
-        &mut self,
-        encode_key: impl Fn(&K, KeyHash, &mut Vec<u8>) -> Result<KeyGroup>,
-        mut write: impl FnMut(DirtyKey<'_, K, V>, &mut Delta) -> Result<()>,
-    ) -> Result<()> {
-        let Some(runs) = &self.runs else { return Ok(()) };
-        if self.entries.is_empty() && !self.has_cold_keys {
-            self.to_clear.clear();
-            runs.clear();
-        }
-        let mut delta = if std::mem::take(&mut self.needs_whole_save) { Delta::whole() } else { Delta::default() };
-        let mut encoded_key = Vec::new();
-        let mut write_key = |key: &K, hash, live: Option<(Slot, &mut V)>, was_saved| {
-            encoded_key.clear();
-            let group = encode_key(key, hash, &mut encoded_key)?;
-            write(DirtyKey { key, encoded_key: &encoded_key, group, live, was_saved }, &mut delta)
-        };
-        for (key, hash) in std::mem::take(&mut self.to_clear) {
-            write_key(&key, hash, None, true)?;
-        }
-        for slot in std::mem::take(&mut self.dirty).iter() {
-            let Entry { key, value, hash, is_saved } = &mut self.entries[slot as usize];
-            write_key(key, *hash, Some((slot, value)), std::mem::replace(is_saved, true))?;
-        }
-        runs.add(delta);
-        let encode_slot = |slot: Slot, into: &mut Vec<u8>| {
-            let Entry { key, hash, .. } = &self.entries[slot as usize];
-            encode_key(key, *hash, into)
-        };
-        self.tick_timers.save(encode_slot)?;
-        self.event_timers.save(encode_slot)
-    }
-
-    /// Drops all keys from memory, and waits until their runs are written. It must have been saved just before.
+    /// Drops all keys from memory, and waits until their runs are written. All must have been saved just before.
     pub fn evict(&mut self) -> Result<()> {
-        (self.index, self.entries, self.dirty) = Default::default();
+        (self.index, self.entries, self.dirty, self.cleared) = Default::default();
         self.has_cold_keys = true;
         self.tick_timers.evict();
         self.event_timers.evict();
@@ -368,7 +326,7 @@ impl<K: Eq, V> KeyedState<K, V> {
         // The index is between half full and full.
         let per_key = size_of::<Entry<K, V>>() + 2 * size_of::<(Slot, KeyHash)>();
         let timers = self.tick_timers.size_in_bytes() + self.event_timers.size_in_bytes();
-        self.len() * per_key + self.to_clear.len() * 2 * size_of::<(K, KeyHash)>() + timers
+        self.len() * per_key + (self.to_clear.len() + self.cleared.len()) * 2 * size_of::<(K, KeyHash)>() + timers
     }
 }
 
@@ -377,7 +335,7 @@ mod tests {
     use std::collections::BTreeMap;
 
     use super::*;
-    use crate::state::SavedState;
+    use crate::state::{Delta, DirtyKey, SaveStep, SavedState};
     use crate::{Cache, CacheLimits};
 
     #[test]
@@ -425,23 +383,23 @@ mod tests {
         fn find(&mut self, key: u8) -> Option<Slot> {
             self.keys.find(Self::hash(key), &key).or_else(|| {
                 let runs = self.keys.runs_to_fetch_from().filter(|_| !self.keys.was_removed(Self::hash(key), &key))?;
-                Some(self.load(&runs.get(KeyGroup(0), &[key]).unwrap()?))
+                Some(self.load(&runs.reader().get(KeyGroup(0), &[key]).unwrap()?))
             })
         }
 
-        fn save(&mut self) {
-            let encode_key = |key: &u8, _, into: &mut Vec<u8>| {
+        fn save(&mut self, step: SaveStep<'_>) -> bool {
+            let encode_key = |key: &u8, _: KeyHash, into: &mut Vec<u8>| {
                 into.push(*key);
                 Ok(KeyGroup(0))
             };
-            let write = |dirty: DirtyKey<'_, u8, i64>, delta: &mut Delta| {
+            let mut write = |dirty: DirtyKey<'_, u8, i64>, delta: &mut Delta| {
                 match dirty.live {
                     Some((_, deadline)) => delta.replace(dirty.group, dirty.encoded_key, &deadline.to_le_bytes()),
                     None => delta.clear(dirty.group, dirty.encoded_key),
                 }
                 Ok(())
             };
-            self.keys.save(encode_key, write).unwrap();
+            self.keys.save(step, &encode_key, &mut write).unwrap()
         }
 
         /// Removes and returns the keys that are due.
@@ -454,6 +412,7 @@ mod tests {
                 }
             }
             let slots = self.keys.event_timers.pop_while(|deadline| deadline <= now);
+            self.save(SaveStep::Slots(&slots));
             let mut due: Vec<_> = slots.iter().map(|&slot| *self.keys.key(slot)).collect();
             slots.into_iter().for_each(|slot| _ = self.keys.remove(slot));
             due.sort_unstable();
@@ -466,19 +425,26 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         let mut state = Deadlines::restore(0, SavedState::default());
         let mut model = BTreeMap::new();
-        for now in -10_000..10_000 {
+        let mut checkpoint = (SavedState::default(), model.clone());
+        for now in -20_000..20_000 {
             let key = random.u8(..200);
             let found = state.find(key);
+            state.save(SaveStep::Slots(found.as_slice()));
             assert_eq!(found.map(|slot| state.keys.value(slot)), model.get(&key));
             match (random.u8(..100), found) {
-                (0..3, _) => state.save(),
+                (0..2, _) => {
+                    state.save(SaveStep::Freeze);
+                    checkpoint = (state.state.snapshot(), model.clone());
+                }
+                (2, _) => _ = state.save(SaveStep::Next),
                 (3, _) => {
-                    state.save();
+                    state.save(SaveStep::All);
                     state.keys.evict().unwrap();
                 }
                 (4, _) => {
-                    state.save();
-                    state = Deadlines::restore([0, 1 << 30][random.usize(..2)], state.state.snapshot());
+                    while !state.save(SaveStep::Next) {}
+                    state = Deadlines::restore([0, 1 << 30][random.usize(..2)], checkpoint.0.clone());
+                    model = checkpoint.1.clone();
                 }
                 (5..10, _) => {
                     let expected: Vec<_> = model.extract_if(.., |_, at| *at <= now).map(|(key, _)| key).collect();

@@ -65,9 +65,9 @@ impl OperatorState {
         std::mem::take(&mut self.saved).parts.values().any(|runs| !runs.is_empty())
     }
 
-    /// Its runs as they are now.
+    /// Its runs as they are now, with those of a save that is under way. They must not be read before that has ended.
     pub fn snapshot(&self) -> SavedState {
-        let parts = self.parts.iter().map(|(part, runs)| (part.clone(), runs.snapshot().to_vec()));
+        let parts = self.parts.iter().map(|(part, runs)| (part.clone(), runs.with_reserved()));
         SavedState { parts: parts.filter(|(_, runs)| !runs.is_empty()).collect(), ..SavedState::default() }
     }
 

@@ -29,9 +29,21 @@ impl SlotSet {
         }
     }
 
-    /// The slots in ascending order.
-    pub fn iter(&self) -> impl Iterator<Item = Slot> {
-        let words = (0..).zip(&self.words).filter(|(_, word)| **word != 0);
-        words.flat_map(|(index, word)| (0..64).filter(move |bit| word >> bit & 1 == 1).map(move |bit| index * 64 + bit))
+    pub fn add_all(&mut self, other: &Self) {
+        self.words.resize(self.words.len().max(other.words.len()), 0);
+        self.words.iter_mut().zip(&other.words).for_each(|(word, other)| *word |= other);
+    }
+
+    pub fn keep_only(&mut self, other: &Self) {
+        self.words.truncate(other.words.len());
+        self.words.iter_mut().zip(&other.words).for_each(|(word, other)| *word &= other);
+    }
+
+    /// The lowest slot, given that none is lower than `start`.
+    #[inline]
+    pub fn first_from(&self, start: Slot) -> Option<Slot> {
+        let skipped = start as usize / 64;
+        let index = skipped + self.words.get(skipped..)?.iter().position(|word| *word != 0)?;
+        Some(index as Slot * 64 + self.words[index].trailing_zeros())
     }
 }

@@ -11,7 +11,7 @@ use ticklane_core::{Result, Timestamp};
 
 use super::Slot;
 use super::slot_set::SlotSet;
-use crate::run::{Delta, Runs};
+use crate::run::{Delta, ReservedRun, Runs};
 
 /// How many stored timers are taken at a time.
 const BATCH_TIMERS: usize = 4096;
@@ -53,6 +53,10 @@ pub struct Timers<T> {
     deadlines: Vec<T>,
     /// The slots for which the runs may have no timer that is early enough.
     unsaved: SlotSet,
+    /// Those whose timers the save that is under way writes.
+    frozen: SlotSet,
+    /// What that save has written so far.
+    save: Option<Box<(Delta, ReservedRun)>>,
     pub(super) runs: Option<Runs>,
     /// Whether the runs may have timers of keys that are not in memory.
     has_cold_keys: bool,
@@ -60,8 +64,8 @@ pub struct Timers<T> {
 
 impl<T> Default for Timers<T> {
     fn default() -> Self {
-        let (queue, pending, deadlines, unsaved) = Default::default();
-        Self { queue, pending, deadlines, unsaved, runs: None, has_cold_keys: false }
+        let (queue, pending, deadlines, unsaved, frozen) = Default::default();
+        Self { queue, pending, deadlines, unsaved, frozen, save: None, runs: None, has_cold_keys: false }
     }
 }
 
@@ -169,22 +173,33 @@ impl<T: Deadline> Timers<T> {
         self.runs.iter().for_each(Runs::clear);
     }
 
-    /// Adds a run of the deadlines that have been set. `encode_key` writes a slot's key, and returns its key group.
-    pub(super) fn save(&mut self, mut encode_key: impl FnMut(Slot, &mut Vec<u8>) -> Result<KeyGroup>) -> Result<()> {
-        let Some(runs) = &self.runs else { return Ok(()) };
+    /// Starts a save of the deadlines that have been set, and returns their slots.
+    pub(super) fn freeze(&mut self) -> &SlotSet {
+        let Some(runs) = &self.runs else { return &self.frozen };
         if !self.has_cold_keys {
             // With all keys in memory, each deadline in the queue is stored exactly, so the earlier ones are over.
             self.first().map_or_else(|| runs.clear(), |first| runs.drop_timers_before(first.to_bits()));
         }
-        let mut delta = Delta::default();
-        let mut key = Vec::new();
-        for slot in std::mem::take(&mut self.unsaved).iter().filter(|&slot| self.pending.contains(slot)) {
-            key.clear();
-            let group = encode_key(slot, &mut key)?;
-            delta.add_timer(self.deadlines[slot as usize].to_bits(), group, &key);
+        self.frozen = std::mem::take(&mut self.unsaved);
+        self.frozen.keep_only(&self.pending);
+        self.save = Some(Box::new((Delta::default(), runs.reserve())));
+        &self.frozen
+    }
+
+    /// Writes a slot's deadline if it is frozen. It may have left the queue or been put off since, but its key has not
+    /// changed, so it is still no later than the key's true deadline.
+    #[inline]
+    pub(super) fn write_frozen(&mut self, slot: Slot, group: KeyGroup, key: &[u8]) {
+        if let Some(save) = self.save.as_mut().filter(|_| self.frozen.contains(slot)) {
+            save.0.add_timer(self.deadlines[slot as usize].to_bits(), group, key);
         }
-        runs.add(delta);
-        Ok(())
+    }
+
+    pub(super) fn end_save(&mut self) {
+        self.frozen = SlotSet::default();
+        if let Some((delta, run)) = self.save.take().map(|save| *save) {
+            run.add(delta);
+        }
     }
 
     /// Frees the queue, which must have been saved.

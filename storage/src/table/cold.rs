@@ -135,22 +135,30 @@ fn digest_bytes((high, low): Digest) -> [u8; 16] {
 }
 
 impl ColdIndex {
-    /// The id of the live row with a key.
-    pub fn find(&self, key: Key<'_>) -> Result<Option<RowId>> {
-        let mut found = None;
-        with_key_bytes(key, |key| {
-            self.runs.for_each_entry(INDEX_GROUP, key, |_, mut id| found = read_number(&mut id))
-        })?;
-        match found {
-            Some(id) if self.rows.is_live(id, &self.collection)? => Ok(found),
-            _ => Ok(None),
+    /// Those of some keys that have a live row, each with its id.
+    pub fn find<'a>(&self, keys: impl Iterator<Item = Key<'a>>) -> Result<Vec<(Key<'a>, RowId)>> {
+        let mut keys: Vec<_> = keys.collect();
+        keys.sort_unstable();
+        keys.dedup();
+        let (mut reader, mut live) = (self.runs.reader(), Vec::new());
+        for key in keys {
+            let mut found = None;
+            with_key_bytes(key, |key| {
+                reader.for_each_entry(INDEX_GROUP, key, |_, mut id| found = read_number(&mut id))
+            })?;
+            if let Some(id) = found
+                && self.rows.is_live(id, &self.collection)?
+            {
+                live.push((key, id));
+            }
         }
+        Ok(live)
     }
 
     /// The ids of up to `count` of the newest live rows with a digest, in ascending order.
     pub fn find_equal(&self, digest: Digest, count: usize) -> Result<Vec<RowId>> {
         let mut ids = Vec::new();
-        self.runs.for_each_entry(INDEX_GROUP, &digest_bytes(digest), |id, _| {
+        self.runs.reader().for_each_entry(INDEX_GROUP, &digest_bytes(digest), |id, _| {
             ids.extend(id.first_chunk().map(|id| RowId::from_be_bytes(*id)));
         })?;
         let mut live = Vec::new();
@@ -166,11 +174,9 @@ impl ColdIndex {
     /// The live rows that have these keys, and ids below `limit`.
     pub fn look_up(self, keys: Arc<Keys>, limit: RowId) -> LazySlice {
         LazySlice::new(None, move |columns| {
-            let found = keys.iter().filter_map(|key| self.find(key).transpose());
-            let mut ids = found.collect::<Result<Vec<_>>>()?;
-            ids.retain(|&id| id < limit);
+            let mut ids: Vec<_> =
+                self.find(keys.iter())?.into_iter().map(|(_, id)| id).filter(|&id| id < limit).collect();
             ids.sort_unstable();
-            ids.dedup();
             let files = self.rows.segments.iter().map(|segment| segment.file.clone());
             Ok(read_ids(files, &ids, &self.collection, columns))
         })

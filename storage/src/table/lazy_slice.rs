@@ -43,9 +43,17 @@ impl LazySlice {
         }
     }
 
+    /// The one file that the rows are in, if that is known. It may have other rows too.
+    pub fn file(&self) -> Option<&Arc<FileSegment>> {
+        match &self.0 {
+            Source::Memory(_) => None,
+            Source::Files(_, file) => file.as_ref(),
+        }
+    }
+
     /// Whether it may have a row that lies within all these bounds.
     pub fn may_match(&self, bounds: &[ColumnBounds]) -> bool {
-        !matches!(&self.0, Source::Files(_, Some(file)) if !file.may_match(bounds))
+        self.file().is_none_or(|file| file.may_match(bounds))
     }
 
     /// The rows, a batch at a time. The iterator blocks while it reads, and this call does not.

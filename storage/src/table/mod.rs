@@ -26,7 +26,7 @@ pub use cold::{ColdRows, ColdSegment};
 pub use distance::{DistanceFn, Vectors};
 pub use lazy_slice::LazySlice;
 pub use removed::RemovedRows;
-pub use search::{INDEXED_ROWS_MIN, IndexCoverage, SearchCandidates, SegmentIndex};
+pub use search::{INDEXED_ROWS_MIN, IndexCoverage, SearchCandidates, SegmentIndex, proposed_ids};
 pub use search_request::VectorSearch;
 pub use search_results::{HitRank, SearchResults};
 pub use segment_file::{ColumnBounds, FileSegment};

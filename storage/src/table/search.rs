@@ -65,7 +65,8 @@ impl SearchCandidates {
         for (ids, index) in coverage {
             candidates.add_range(RowSlice::within(live, &(next_id..ids.start)), None);
             let indexed = RowSlice::within(live, &ids);
-            let index = is_worth_using(index.as_ref(), &indexed, request).then_some(index);
+            let rows = indexed.iter().map(RowSlice::num_rows).sum();
+            let index = is_worth_using(index.as_ref(), rows, request).then_some(index);
             candidates.add_range(indexed, index);
             next_id = ids.end;
         }
@@ -163,19 +164,44 @@ impl SearchCandidates {
     }
 }
 
+/// Those of some ascending `ids` that an index proposes for any of these queries, so that only their rows need be read from
+/// their file. It is `None` if they had better all be scanned.
+pub fn proposed_ids(
+    index: &dyn SegmentIndex,
+    ids: &[RowId],
+    request: &VectorSearch,
+    queries: std::slice::Chunks<'_, f32>,
+) -> Result<Option<Vec<RowId>>> {
+    // An index does not have the rows whose vector is NULL.
+    if request.nulls_first || !is_worth_using(index, ids.len(), request) {
+        return Ok(None);
+    }
+    let mut proposed = Vec::new();
+    for query in queries {
+        let found = index.search_ids(query, ef(request), &|id| ids.binary_search(&id).is_ok())?;
+        if found.len() < request.count {
+            return Ok(None);
+        }
+        proposed.extend(found);
+    }
+    proposed.sort_unstable();
+    proposed.dedup();
+    Ok(Some(proposed))
+}
+
 /// How many candidates an index keeps for a search.
 fn ef(request: &VectorSearch) -> usize {
     request.ef.unwrap_or(DEFAULT_EF.max(2 * request.count)).max(request.count)
 }
 
-/// Whether an index is expected to compute fewer distances than a scan of `candidates`, which are some of its rows.
-fn is_worth_using(index: &dyn SegmentIndex, candidates: &[RowSlice], request: &VectorSearch) -> bool {
+/// Whether an index is expected to compute fewer distances than a scan of this many of its rows.
+fn is_worth_using(index: &dyn SegmentIndex, candidates: usize, request: &VectorSearch) -> bool {
     // An index starts from the nearest rows, which an inner bound rules out.
     if request.range_filter.is_some() {
         return false;
     }
     // The index's work grows by `index.rows() / rows`, as it must skip the rows that are no candidates.
-    let rows = candidates.iter().map(RowSlice::num_rows).sum::<usize>() as f64;
+    let rows = candidates as f64;
     let distances = ef(request) as f64 * DISTANCES_PER_CANDIDATE as f64;
     distances * index.rows() as f64 <= rows * rows
 }

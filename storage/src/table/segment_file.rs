@@ -180,12 +180,7 @@ impl FileSegment {
     }
 
     /// Reads the rows with these ascending ids, all of which it must have.
-    pub(super) fn read_ids(
-        &self,
-        ids: &[RowId],
-        collection: &Arc<Collection>,
-        columns: Option<&[usize]>,
-    ) -> Result<Slices> {
+    pub fn read_ids(&self, ids: &[RowId], collection: &Arc<Collection>, columns: Option<&[usize]>) -> Result<Slices> {
         let listed = self.listed_ids(collection)?;
         let position = |&id: &RowId| listed.map_or(id - self.ids.start, |listed| listed.rank(id) - 1) as usize;
         self.rows.read(collection, columns, Some(&ids.iter().map(position).collect::<Vec<_>>()))

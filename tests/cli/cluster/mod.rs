@@ -11,6 +11,7 @@ mod ledger;
 mod processes;
 mod replay;
 mod services;
+mod size;
 mod slow;
 mod vectors;
 mod views;

@@ -45,7 +45,7 @@ fn replay(cluster: &Cluster, last: Timestamp) -> Vec<Count> {
     let (host, progress) = mpsc::channel();
     let engine = Engine::start(EngineSetup {
         view_limits: ViewLimits::NONE,
-        layout: GenerationLayout { processes: 1, threads: 1, channels: 8, key_groups: 128 },
+        layout: GenerationLayout { processes: 1, threads: 1, key_groups: 128 },
         network: Network::Threads,
         plan: Arc::new(Plan::new(vec![ledger(1)]).unwrap()),
         installed: installed.clone(),

@@ -72,7 +72,7 @@ pub fn upserts(criterion: &mut Criterion) {
     let (sender, events) = mpsc::channel();
     let engine = Engine::start(EngineSetup {
         view_limits: ViewLimits::NONE,
-        layout: GenerationLayout { processes: 1, threads: 1, channels: 8, key_groups: 128 },
+        layout: GenerationLayout { processes: 1, threads: 1, key_groups: 128 },
         network: Network::Threads,
         plan: Arc::new(Plan::new(Vec::new()).unwrap()),
         installed: catalog.clone(),

@@ -7,6 +7,7 @@ mod admin;
 mod config;
 mod cursor;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -38,6 +39,14 @@ pub struct KafkaLog {
 }
 
 impl KafkaOptions {
+    /// Creates the topics of the data channels with these numbers, unless they exist.
+    pub async fn create_channels(&self, numbers: Range<u16>, message_bytes_max: usize) -> Result<()> {
+        let topics: Vec<_> = numbers.map(|number| self.topic(Channel::Data(number))).collect();
+        let admin = KafkaLog::connect(self.clone(), message_bytes_max)?.admin().await?;
+        admin.create(&topics, message_bytes_max).await?;
+        admin.validate(&topics, true).await.map(drop)
+    }
+
     /// Deletes the topics of a cluster with this many channels, and all that they hold.
     pub async fn delete_topics(&self, channels: u16) -> Result<()> {
         KafkaLog::connect(self.clone(), 1 << 20)?.admin().await?.delete(&self.topics(channels)).await

@@ -13,7 +13,7 @@ use ticklane_core::placement::{KeyGroup, WorkerPlacement};
 use ticklane_core::schema::{Column, convert, quote};
 use ticklane_core::{Error, Result, Timestamp, bail};
 use ticklane_storage::run::{RunKind, Runs};
-use ticklane_storage::state::{Delta, OperatorState, StateRecord};
+use ticklane_storage::state::{Delta, OperatorState, SaveStep, StateRecord};
 
 use crate::node::{Batch, Node, OldState, State, Step};
 use crate::operator::{Chunk, Inputs, Operator, OperatorContext, row_as_json};
@@ -172,11 +172,9 @@ impl<N: Node<State: State>> Operator for NodeOperator<N> {
         Ok(())
     }
 
-    fn save(&mut self) -> Result<()> {
-        let Some(runs) = self.runs.as_ref().filter(|_| self.instances.values().any(|instance| instance.is_dirty))
-        else {
-            return Ok(());
-        };
+    fn save(&mut self, step: SaveStep<'_>) -> Result<bool> {
+        let has_changes = step.starts_save() && self.instances.values().any(|instance| instance.is_dirty);
+        let Some(runs) = self.runs.as_ref().filter(|_| has_changes) else { return Ok(true) };
         let mut delta = Delta::default();
         let mut key = Vec::new();
         write_msgpack(&self.parallelism, &mut key)?;
@@ -190,7 +188,7 @@ impl<N: Node<State: State>> Operator for NodeOperator<N> {
         }
         runs.add(delta);
         self.measure();
-        Ok(())
+        Ok(true)
     }
 
     fn size_in_bytes(&self) -> usize {

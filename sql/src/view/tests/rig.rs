@@ -24,7 +24,7 @@ use ticklane_storage::state::{SavedState, StateRecord};
 use ticklane_storage::table::{self, LazySlice, SavedShard, Tables};
 use ticklane_storage::{Cache, CacheLimits};
 
-use crate::{Context, Plan, Rows, Scan, ScanPartition, Snapshot, Sql, parse};
+use crate::{Context, PartialAggregate, Plan, Rows, Scan, ScanPartition, Snapshot, Sql, parse};
 
 /// 2025-01-01T00:00:00Z.
 pub const START_MS: u64 = 1_735_689_600_000;
@@ -48,6 +48,8 @@ impl EngineHost for Events {
 struct Pinned {
     tables: table::Snapshot,
     sql: Arc<Sql>,
+    /// Whether it acts as two processes, which each have half of the rows.
+    is_remote: bool,
 }
 
 #[async_trait]
@@ -64,6 +66,23 @@ impl Snapshot for Pinned {
             partitions.push(Box::new(move || stream::iter([Ok(rows.clone())]).boxed()));
         }
         Ok(partitions)
+    }
+
+    fn is_remote(&self) -> bool {
+        self.is_remote
+    }
+
+    async fn aggregate(&self, scan: Scan, aggregate: PartialAggregate) -> Result<Vec<ScanPartition>> {
+        let schema = Arc::new(scan.collection.schema().project(&scan.columns)?);
+        let mut first_half = self.scan(scan).await?;
+        let second_half = first_half.split_off(first_half.len() / 2);
+        let mut totals = Vec::<ScanPartition>::new();
+        for half in [first_half, second_half] {
+            let rows = self.sql.aggregate(schema.clone(), half, &aggregate).await?;
+            let batches: Vec<_> = rows.batches.try_collect().await?;
+            totals.push(Box::new(move || stream::iter(batches.clone()).map(Ok).boxed()));
+        }
+        Ok(totals)
     }
 }
 
@@ -122,6 +141,9 @@ pub struct Running {
     pub engine: Engine,
     pub store: Arc<Tables>,
     events: mpsc::Receiver<Option<Error>>,
+    is_remote: bool,
+    /// Whether the state of the last checkpoint is still frozen, so that later ticks have to save the keys that they change.
+    is_saving: bool,
 }
 
 pub struct Rig {
@@ -154,8 +176,8 @@ fn start(checkpoint: &Checkpoint, sql: &Arc<Sql>, workers: usize, evicts: bool) 
     }
     let engine = Engine::start(EngineSetup {
         view_limits: ViewLimits::NONE,
-        layout: GenerationLayout { processes: 1, threads: workers, channels: 8, key_groups: 128 },
-        // Three workers send their rows as bytes, as processes do.
+        layout: GenerationLayout { processes: 1, threads: workers, key_groups: 128 },
+        // Three workers send their rows as bytes and add up their own for queries, as processes do.
         network: if workers == 3 { Network::Serialized } else { Network::Threads },
         plan: Arc::default(),
         installed: checkpoint.catalog.clone(),
@@ -165,7 +187,7 @@ fn start(checkpoint: &Checkpoint, sql: &Arc<Sql>, workers: usize, evicts: bool) 
         compiler: Some(sql.clone()),
         host: Arc::new(Events(host)),
     });
-    Running { engine: engine.unwrap(), store, events }
+    Running { engine: engine.unwrap(), store, events, is_remote: workers == 3, is_saving: false }
 }
 
 /// Each row as its values, with `|` between them.
@@ -229,7 +251,11 @@ impl Rig {
     }
 
     fn as_of(&self, tick: Timestamp, catalog: &Arc<Catalog>) -> AsOf {
-        let pinned = Pinned { tables: self.running.store.pin(tick).unwrap(), sql: self.sql.clone() };
+        let pinned = Pinned {
+            tables: self.running.store.pin(tick).unwrap(),
+            sql: self.sql.clone(),
+            is_remote: self.running.is_remote,
+        };
         AsOf { catalog: catalog.clone(), pinned: Arc::new(pinned) }
     }
 
@@ -265,8 +291,10 @@ impl Rig {
 
     pub fn checkpoint(&mut self) {
         self.wait_until_idle();
+        self.end_save();
+        self.running.engine.start_save().unwrap();
+        self.running.is_saving = true;
         let saved = &mut self.checkpoint;
-        saved.state = self.running.engine.save().unwrap();
         let shards = self.running.store.snapshot_shards(&self.catalog);
         saved.shards = shards.iter().map(|shard| shard.to_saved().unwrap()).collect();
         let mut catalog = Vec::new();
@@ -276,8 +304,15 @@ impl Rig {
         self.log.clear();
     }
 
+    fn end_save(&mut self) {
+        if std::mem::take(&mut self.running.is_saving) {
+            self.checkpoint.state = self.running.engine.end_save().unwrap();
+        }
+    }
+
     /// The number of entries of operators' state in the checkpoint.
-    pub fn saved_entries(&self) -> usize {
+    pub fn saved_entries(&mut self) -> usize {
+        self.end_save();
         let mut entries = 0;
         for (part, saved) in self.checkpoint.state.values().flat_map(|state| &state.parts) {
             let kind = match part.rsplit(' ').next() {
@@ -297,6 +332,7 @@ impl Rig {
 
     /// Restarts from the last checkpoint, and replays the ticks since.
     pub fn crash(&mut self, workers: usize) {
+        self.end_save();
         self.running.engine.join();
         let finished = self.running.store.finished_up_to();
         if let Some(history) = &mut self.history {

@@ -3,22 +3,26 @@
 //! An index belongs to a range of row ids, which no merge changes. So it keeps serving after its segment has been
 //! merged or rewritten, until the new segment's index replaces it. Rows without an index are scanned.
 //!
-//! An index is built in memory and used at once. The next checkpoint stores it and lists it in its manifest. So after a
+//! An index is built in memory and used at once. It is also a file, so memory need not keep it. The next checkpoint stores it and lists it in its manifest. So after a
 //! worker's crash an index is either whole or absent, and an absent one is built again.
 
+mod cached;
 mod hnsw;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 
+pub use cached::CachedIndex;
 pub use hnsw::{Hnsw, IndexParams, max_concurrent_searches};
 use parking_lot::Mutex;
-use ticklane_core::Timestamp;
 use ticklane_core::catalog::{Catalog, CollectionId};
-use ticklane_storage::table::{IndexCoverage, RowId};
+use ticklane_core::{Result, Timestamp};
+use ticklane_storage::table::RowId;
+
+use self::cached::{IndexWeighter, LoadedIndexes};
+use crate::file_cache::{CachedFile, FileCache};
+use crate::files::StoredFile;
 
 /// The index that one segment should have.
 #[derive(Clone, Debug, PartialEq)]
@@ -57,39 +61,57 @@ pub(crate) struct BuiltIndex {
     pub job: IndexJob,
     /// The index lacks the rows that had been removed by this tick, so no earlier checkpoint may include it.
     pub as_of: Timestamp,
-    pub hnsw: Arc<Hnsw>,
+    pub index: Arc<CachedIndex>,
 }
 
 /// One column of one shard: the collection, the shard's number and the column's index.
 type ColumnId = (CollectionId, usize, usize);
 
 /// The vector indexes of one process.
-#[derive(Default)]
 pub struct VectorIndexes {
     /// The indexes of one column are in id order, and do not overlap.
     built: Mutex<BTreeMap<ColumnId, Vec<BuiltIndex>>>,
-    bytes: AtomicUsize,
+    files: Arc<FileCache>,
+    loaded: Arc<LoadedIndexes>,
 }
 
 impl VectorIndexes {
+    /// It keeps up to `bytes_max` of them in memory.
+    pub(crate) fn new(files: Arc<FileCache>, bytes_max: usize) -> Self {
+        // A cache for few items is not divided, so that one index can take all of it.
+        let loaded = LoadedIndexes::with_weighter(32, bytes_max as u64, IndexWeighter);
+        Self { built: Mutex::default(), files, loaded: loaded.into() }
+    }
+
     /// The memory that all the indexes take.
     pub fn size_in_bytes(&self) -> usize {
-        self.bytes.load(Relaxed)
+        self.loaded.weight() as usize
+    }
+
+    /// Loads as many as there is room for, so that no search has to. It blocks.
+    pub fn warm_up(&self) -> Result<()> {
+        let all: Vec<_> = self.built.lock().values().flatten().map(|built| built.index.clone()).collect();
+        all.iter().try_for_each(|index| index.get().map(drop))
     }
 
     /// The memory that one collection's indexes take.
     pub fn size_of(&self, collection: CollectionId) -> usize {
         let built = self.built.lock();
         let own = built.range((collection, 0, 0)..=(collection, usize::MAX, usize::MAX)).flat_map(|(_, list)| list);
-        own.map(|built| built.hnsw.size_in_bytes()).sum()
+        own.map(|built| built.index.loaded_bytes()).sum()
     }
 
-    /// The indexes that a search of one shard may use.
-    pub fn coverage(&self, collection: CollectionId, shard: usize, params: IndexParams) -> IndexCoverage {
+    /// The indexes that a search of one shard may use, in id order.
+    pub fn coverage(
+        &self,
+        collection: CollectionId,
+        shard: usize,
+        params: IndexParams,
+    ) -> Vec<(Range<RowId>, Arc<CachedIndex>)> {
         let built = self.built.lock();
         let list = built.get(&(collection, shard, params.column)).into_iter().flatten();
         let matching = list.filter(|built| built.job.params == params);
-        matching.map(|built| (built.job.ids.clone(), built.hnsw.clone() as _)).collect()
+        matching.map(|built| (built.job.ids.clone(), built.index.clone())).collect()
     }
 
     pub(crate) fn of_shard(&self, collection: CollectionId, shard: usize) -> Vec<BuiltIndex> {
@@ -102,8 +124,20 @@ impl VectorIndexes {
     }
 
     /// Adds an index of the rows that were live at some moment no later than `as_of`. It takes its ids over from older
-    /// indexes.
-    pub fn add(&self, job: IndexJob, as_of: Timestamp, hnsw: Hnsw) {
+    /// indexes. It blocks while it writes to the local disk.
+    pub fn add(&self, job: IndexJob, as_of: Timestamp, hnsw: Hnsw) -> Result<()> {
+        let file = self.files.create(hnsw.encode()?);
+        self.loaded.insert(file.number, hnsw.into());
+        self.add_file(job, as_of, file);
+        Ok(())
+    }
+
+    /// Adds an index of a checkpoint, and reads nothing.
+    pub(crate) fn open(&self, job: IndexJob, stored: &StoredFile) {
+        self.add_file(job, Timestamp::MIN, self.files.open(stored));
+    }
+
+    fn add_file(&self, job: IndexJob, as_of: Timestamp, file: Arc<CachedFile>) {
         let mut built = self.built.lock();
         let list = built.entry(job.column_id()).or_default();
         for BuiltIndex { job: IndexJob { ids, .. }, .. } in list.iter_mut() {
@@ -113,19 +147,14 @@ impl VectorIndexes {
                 ids.start = ids.start.max(job.ids.end);
             }
         }
-        self.bytes.fetch_add(hnsw.size_in_bytes(), Relaxed);
-        list.push(BuiltIndex { job, as_of, hnsw: Arc::new(hnsw) });
-        self.retain(list, |job| !job.ids.is_empty());
+        let index = Arc::new(CachedIndex::new(file, job.params, self.loaded.clone()));
+        list.push(BuiltIndex { job, as_of, index });
+        list.retain(|built| !built.job.ids.is_empty());
         list.sort_by_key(|built| built.job.ids.start);
     }
 
-    fn retain(&self, list: &mut Vec<BuiltIndex>, keeps: impl Fn(&IndexJob) -> bool) {
-        for removed in list.extract_if(.., |built| !keeps(&built.job)) {
-            self.bytes.fetch_sub(removed.hnsw.size_in_bytes(), Relaxed);
-        }
-    }
-
-    /// Frees the indexes that cover no rows of the `wanted` ones, and returns the first of those that is not built yet.
+    /// Frees the indexes that are damaged or cover no rows of the `wanted` ones, and returns the first of those that is not
+    /// built yet.
     pub(crate) fn reconcile<'a>(&self, wanted: &'a [IndexJob]) -> Option<&'a IndexJob> {
         let mut wanted_by_column = BTreeMap::<_, Vec<_>>::new();
         for job in wanted {
@@ -134,7 +163,7 @@ impl VectorIndexes {
         let mut built = self.built.lock();
         for (column, list) in built.iter_mut() {
             let wanted = wanted_by_column.get(column).map_or(&[][..], Vec::as_slice);
-            self.retain(list, |job| wanted.iter().any(|wanted| job.covers_part_of(wanted)));
+            list.retain(|it| !it.index.is_damaged() && wanted.iter().any(|wanted| it.job.covers_part_of(wanted)));
         }
         built.retain(|_, list| !list.is_empty());
         wanted.iter().find(|job| {
@@ -162,11 +191,12 @@ mod tests {
         IndexJob { collection: CollectionId(1), shard: 0, params: IndexParams::of(&index).unwrap(), segment, ids }
     }
 
-    #[test]
-    fn an_index_serves_until_that_of_a_merged_segment_replaces_it() {
-        let indexes = VectorIndexes::default();
+    #[tokio::test]
+    async fn an_index_serves_until_that_of_a_merged_segment_replaces_it() {
+        let disk = crate::FileCacheSettings { folder: std::env::temp_dir(), disk_bytes_max: None };
+        let indexes = VectorIndexes::new(FileCache::new(ticklane_connectors::objects::memory(), disk), 1 << 20);
         let build = |job: &IndexJob| {
-            indexes.add(job.clone(), Timestamp::MIN, Hnsw::build(job.params, 1, &[], || false).unwrap());
+            indexes.add(job.clone(), Timestamp::MIN, Hnsw::build(job.params, 1, &[], || false).unwrap()).unwrap();
         };
         let covered = |job: &IndexJob| -> Vec<_> {
             indexes.coverage(job.collection, job.shard, job.params).into_iter().map(|(ids, _)| ids).collect()

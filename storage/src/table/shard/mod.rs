@@ -120,10 +120,9 @@ impl RemovedIds {
     }
 }
 
-/// Searches read all vectors or their index, and `dead_letters` has a bound of its own.
+/// `dead_letters` has a bound of its own.
 fn is_pinned(collection: &Collection) -> bool {
     collection.writer == WrittenBy::System
-        || collection.columns.iter().any(|column| matches!(column.data_type, Type::Vector(_)))
 }
 
 impl Rows {
@@ -224,6 +223,11 @@ impl Shard {
 
     pub(super) fn collection(&self) -> Arc<Collection> {
         self.rows.read().collection.clone()
+    }
+
+    /// Whether it has a vector column.
+    pub fn has_vectors(&self) -> bool {
+        self.rows.read().collection.columns.iter().any(|column| matches!(column.data_type, Type::Vector(_)))
     }
 
     /// The memory that evicting it would free.

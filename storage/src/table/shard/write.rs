@@ -10,7 +10,7 @@ use ticklane_core::catalog::Collection;
 use ticklane_core::key::{Key, Keys};
 use ticklane_core::{Result, Timestamp};
 
-use super::{Rows, Shard, UndoRecord, is_pinned};
+use super::{Rows, Shard, UndoRecord};
 use crate::slice::RowId;
 use crate::table::cold::IndexChanges;
 use crate::table::digest_index::{Digest, RowDigestIndex, digests};
@@ -41,7 +41,6 @@ impl Shard {
             if collection.columns.len() > rows.collection.columns.len() {
                 rows.hot.fill_added_columns(collection)?;
                 rows.collection = collection.clone();
-                rows.is_pinned = is_pinned(collection);
             }
             Ok(())
         })
@@ -79,12 +78,9 @@ impl Shard {
     fn find_cold_keys<'a>(&self, keys: &'a Keys) -> Result<HashMap<Key<'a>, RowId>> {
         let rows = self.rows.read();
         let Some(cold) = self.cold_index(&rows) else { return Ok(HashMap::new()) };
-        let mut missing: Vec<_> = keys.iter().filter(|&key| rows.index.get(key).is_none()).collect();
+        let missing: Vec<_> = keys.iter().filter(|&key| rows.index.get(key).is_none()).collect();
         drop(rows);
-        // In order, neighbours find the same pages in the cache.
-        missing.sort_unstable();
-        missing.dedup();
-        missing.into_iter().filter_map(|key| Some(cold.find(key).transpose()?.map(|id| (key, id)))).collect()
+        Ok(cold.find(missing.into_iter())?.into_iter().collect())
     }
 
     /// For each digest, the ids of as many cold rows as it is retracted, in ascending order.

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use ticklane_core::message::{from_msgpack, write_msgpack};
 use ticklane_core::{Result, Timestamp, bail};
-use ticklane_storage::state::{Delta, DirtyKey, KeyHash, OperatorState, Slot, StateRecord};
+use ticklane_storage::state::{Delta, DirtyKey, KeyHash, OperatorState, SaveStep, Slot, StateRecord};
 
 use super::KeyedOperator;
 use super::key_state::{KeyState, NamedTimers};
@@ -39,7 +39,7 @@ fn read_header(record: &StateRecord) -> Result<(ReadHeader, &[u8])> {
 
 impl<N: KeyedNode> KeyedOperator<N> {
     /// How many of a key's entries are loaded with it.
-    const ENTRIES_LOADED: usize = if N::State::READS_LAZILY { 1 } else { usize::MAX };
+    pub(super) const ENTRIES_LOADED: usize = if N::State::READS_LAZILY { 1 } else { usize::MAX };
 
     /// Loads small state whole. Of large state it tries one key, so that state which does not fit fails the start, and
     /// goes on through all keys only if they have to be migrated.
@@ -53,22 +53,26 @@ impl<N: KeyedNode> KeyedOperator<N> {
         self.keys.end_restore();
         let Some(runs) = self.keys.runs_to_fetch_from() else { return Ok(()) };
         let Some((group, key)) = runs.first_key()? else { return Ok(()) };
-        let Some(first) = runs.get_up_to(group, &key, Self::ENTRIES_LOADED)? else { return Ok(()) };
+        let Some(first) = runs.reader().get_up_to(group, &key, Self::ENTRIES_LOADED)? else { return Ok(()) };
         if read_header(&first)?.0.version == N::STATE_VERSION {
             return self.decode(&first).map(drop);
         }
         runs.scan(|record| self.load_key(&record).and_then(|_| self.evict_if_too_large()))
     }
 
-    pub(super) fn save_dirty_keys(&mut self) -> Result<()> {
+    pub(super) fn save_keys(&mut self, mut step: SaveStep<'_>) -> Result<bool> {
+        // Such state reads from the runs what it has written, and so cannot wait for the end of a save.
+        if N::State::READS_LAZILY && step.starts_save() {
+            step = SaveStep::All;
+        }
         let no_timers = NamedTimers::default();
         let mut encoded_value = Vec::new();
         let key_groups = self.key_groups;
         let encode_key = |key: &N::Key, hash: KeyHash, into: &mut Vec<u8>| {
             write_msgpack(key, into).map(|()| hash.key_group(key_groups))
         };
-        let write = |DirtyKey { key, encoded_key, group, live, .. }: DirtyKey<'_, _, KeyState<N::State>>,
-                     delta: &mut Delta| {
+        let mut write = |DirtyKey { key, encoded_key, group, live, .. }: DirtyKey<'_, _, KeyState<N::State>>,
+                         delta: &mut Delta| {
             let Some((_, value)) = live else {
                 delta.clear(group, encoded_key);
                 return Ok(());
@@ -96,13 +100,20 @@ impl<N: KeyedNode> KeyedOperator<N> {
             value.measure(key, &mut self.heap_bytes, &mut self.scratch);
             Ok(())
         };
-        self.keys.save(encode_key, write)
+        self.keys.save(step, &encode_key, &mut write)
+    }
+
+    /// It must be called before a key changes.
+    #[inline]
+    pub(super) fn save_if_frozen(&mut self, slot: Slot) -> Result<()> {
+        if self.keys.is_frozen(slot) { self.save_keys(SaveStep::Slots(&[slot])).map(drop) } else { Ok(()) }
     }
 
     /// No slot may be in use.
     pub(super) fn evict_keys(&mut self) -> Result<()> {
-        self.save_dirty_keys()?;
+        self.save_keys(SaveStep::All)?;
         self.heap_bytes = 0;
+        self.fetched.forget();
         self.keys.evict()
     }
 
@@ -119,7 +130,8 @@ impl<N: KeyedNode> KeyedOperator<N> {
         };
         self.scratch.clear();
         write_msgpack(key, &mut self.scratch)?;
-        runs.get_up_to(hash.key_group(self.key_groups), &self.scratch, Self::ENTRIES_LOADED)?
+        runs.reader()
+            .get_up_to(hash.key_group(self.key_groups), &self.scratch, Self::ENTRIES_LOADED)?
             .map(|record| self.load_key(&record))
             .transpose()
     }
@@ -162,7 +174,7 @@ impl<N: KeyedNode> KeyedOperator<N> {
         Ok((key, value, header.version))
     }
 
-    fn load_key(&mut self, record: &StateRecord) -> Result<Slot> {
+    pub(super) fn load_key(&mut self, record: &StateRecord) -> Result<Slot> {
         let (key, mut value, version) = self.decode(record)?;
         value.measure(&key, &mut self.heap_bytes, &mut self.scratch);
         let slot = self.keys.insert(KeyHash::of(&record.key), key, value);

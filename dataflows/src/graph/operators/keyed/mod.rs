@@ -1,9 +1,10 @@
 //! Runs a [`KeyedNode`] on the keys of one worker, in an order that does not depend on the number of workers.
 //!
-//! A tick's rows are handled in origin order. `timers` fires the timers between and after them, and `checkpoint` saves
-//! and loads the keys.
+//! A tick's rows are handled in origin order. `timers` fires the timers between and after them, `checkpoint` saves
+//! and loads the keys, and `fetch` loads those of many rows together.
 
 mod checkpoint;
+mod fetch;
 mod key_state;
 mod timers;
 
@@ -15,8 +16,9 @@ use ticklane_core::batch::{Origin, Origins};
 use ticklane_core::catalog::CollectionId;
 use ticklane_core::event_time::Watermark;
 use ticklane_core::{Result, Timestamp, bail};
-use ticklane_storage::state::{EntryReader, KeyHash, KeyedState, OperatorState, Slot};
+use ticklane_storage::state::{EntryReader, KeyHash, KeyedState, OperatorState, SaveStep, Slot};
 
+use self::fetch::FetchedRows;
 use self::key_state::KeyState;
 use crate::node::{self, Context, Effects, KeyedNode, State};
 use crate::operator::{Inputs, Operator, OperatorContext, Rows, TickContext};
@@ -46,6 +48,7 @@ pub struct KeyedOperator<N: KeyedNode> {
     bytes_max: usize,
     /// Set if the state reads its entries lazily.
     entry_reader: Option<EntryReader>,
+    fetched: FetchedRows,
     scratch: Vec<u8>,
 }
 
@@ -76,6 +79,7 @@ impl<N: KeyedNode> KeyedOperator<N> {
             heap_bytes: 0,
             bytes_max: usize::MAX,
             entry_reader: None,
+            fetched: FetchedRows::default(),
             scratch: Vec::new(),
         }
     }
@@ -86,12 +90,14 @@ impl<N: KeyedNode> KeyedOperator<N> {
         self.watermark = watermarks.min().unwrap_or(i64::MIN);
     }
 
+    /// The slot of the next row's key.
     #[inline]
     fn find_or_insert(&mut self, hash: KeyHash, key: N::Key) -> Result<Slot> {
+        let was_fetched = self.fetched.take_one();
         if let Some(slot) = self.keys.find(hash, &key) {
-            return Ok(slot);
+            return self.save_if_frozen(slot).map(|()| slot);
         }
-        let fetched = self.fetch_key(hash, &key)?;
+        let fetched = if was_fetched { None } else { self.fetch_key(hash, &key)? };
         Ok(fetched.unwrap_or_else(|| self.keys.insert(hash, key, KeyState::new(N::State::default()))))
     }
 
@@ -170,12 +176,20 @@ impl<N: KeyedNode> Operator for KeyedOperator<N> {
         self.set_watermark(cx.tick, |watermark| watermark.before);
         let time_to_live = self.node.time_to_live();
         let mut now = Timestamp::MIN;
-        for (chunk, index) in Origins::merge(&origins.iter().collect::<Vec<_>>()) {
+        let order = Origins::merge(&origins.iter().collect::<Vec<_>>());
+        for (position, &(chunk, index)) in order.iter().enumerate() {
+            if index % ROWS_PER_SIZE_CHECK == 0 {
+                self.evict_if_too_large()?;
+            }
+            if self.keys.has_cold_keys() && self.fetched.is_empty() {
+                let key_of = |&(chunk, index): &(usize, usize)| {
+                    let unread = chunks[chunk].0.as_slice();
+                    unread.get(unread.len().checked_sub(origins[chunk].len() - index)?)
+                };
+                self.fetch_batch(order[position..].iter().map_while(key_of))?;
+            }
             let (keys, rows) = &mut chunks[chunk];
             if index % Keys::<N>::PREFETCH_KEYS == 0 {
-                if index % ROWS_PER_SIZE_CHECK == 0 {
-                    self.evict_if_too_large()?;
-                }
                 self.keys.prefetch(keys.as_slice(), |value| value.calls);
             }
             let (Some((hash, key)), Some(row)) = (keys.next(), rows.next()) else {
@@ -213,8 +227,8 @@ impl<N: KeyedNode> Operator for KeyedOperator<N> {
         self.restore_keys(state)
     }
 
-    fn save(&mut self) -> Result<()> {
-        self.save_dirty_keys()
+    fn save(&mut self, step: SaveStep<'_>) -> Result<bool> {
+        self.save_keys(step)
     }
 
     fn can_evict(&self) -> bool {

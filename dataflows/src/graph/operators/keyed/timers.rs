@@ -196,7 +196,8 @@ impl<N: KeyedNode> KeyedOperator<N> {
         Ok(())
     }
 
-    fn due_key(&self, slot: Slot) -> Result<DueKey> {
+    fn due_key(&mut self, slot: Slot) -> Result<DueKey> {
+        self.save_if_frozen(slot)?;
         let mut encoded_key = Vec::new();
         write_msgpack(self.keys.key(slot), &mut encoded_key)?;
         Ok(DueKey { group: self.keys.hash(slot).key_group(self.key_groups), encoded_key, slot })
