@@ -11,6 +11,7 @@ use quick_cache::Weighter;
 use ticklane_core::Result;
 
 use crate::file::{FileStore, MemoryFiles};
+use crate::priority::lower_thread_priority;
 
 /// Two, so that a long merge does not hold up the short ones.
 const BACKGROUND_THREADS_MAX: usize = 2;
@@ -155,6 +156,7 @@ impl Cache {
     }
 
     fn run_jobs(&self) {
+        lower_thread_priority();
         loop {
             let mut jobs = self.jobs.lock();
             let Some(job) = jobs.waiting.pop_front() else {

@@ -9,11 +9,12 @@
 //! | `table` | shards: hot rows in memory, cold rows in segment files, and an index of their keys |
 //! | `state` | the keys and timers of one operator |
 //! | `run` | sorted runs, which have the state of operators and the keys of cold rows |
-//! | `cache`, `file`, `slice` | what those share |
+//! | `cache`, `file`, `priority`, `slice` | what those share |
 
 mod cache;
 mod file;
 pub mod merge_policy;
+mod priority;
 pub mod run;
 mod slice;
 pub mod state;
@@ -21,3 +22,4 @@ pub mod table;
 
 pub use cache::{Cache, CacheLimits};
 pub use file::{Access, FileStore, RunBytes, SegmentRows, Slices};
+pub use priority::lower_thread_priority;

@@ -162,7 +162,7 @@ fn an_aggregate_that_the_workers_start_equals_a_whole_one() {
         "SELECT count(*), count(s), sum(n), avg(f), min(s), max(at), stddev(f), bool_and(n > 0), sum(d), avg(d) FROM t",
         "SELECT count(*), sum(n), min(s) FROM t WHERE n > 1000000",
         "SELECT s, n % 3, count(*), sum(n * 2), sum(n * 2 + 1) FILTER (WHERE f > 9) FROM t AS x GROUP BY 1, 2",
-        "SELECT id, s, max(f) FROM t WHERE id % 50 = 0 GROUP BY id",
+        "SELECT id, s, max(f) FROM t WHERE id % 50 = 0 GROUP BY id, s",
         "SELECT DISTINCT s, f > 3 FROM t",
         "SELECT c, count(*) FROM (SELECT n + 1 AS m, count(*) AS c FROM t GROUP BY 1) GROUP BY c HAVING sum(m) > 0",
         "SELECT id FROM t WHERE f > (SELECT avg(f) FROM t) AND n IN (SELECT max(n) FROM t GROUP BY s)",

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ticklane_connectors::blocking;
 use ticklane_connectors::objects::ObjectStore;
-use ticklane_core::Result;
-use ticklane_storage::Cache;
+use ticklane_core::{Result, err};
+use ticklane_storage::{Cache, lower_thread_priority};
 use tokio::sync::Mutex;
 
 use crate::file_cache::{CachedFile, FileCache};
@@ -24,7 +24,7 @@ pub(crate) struct UploadContext<'a> {
     pub scrubber: &'a Scrubber,
     /// Whether there is time to merge and rewrite older files.
     pub may_merge: bool,
-    /// Unless the checkpoint is urgent, encoding takes at most one core, and leaves the others to the dataflow.
+    /// Unless the checkpoint is urgent, encoding takes at most one core, at a low priority, and leaves the others to the dataflow.
     encoder_lock: Option<Mutex<()>>,
 }
 
@@ -48,11 +48,18 @@ impl<'a> UploadContext<'a> {
 
     /// Runs CPU-bound work on a blocking thread.
     pub async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-        let _guard = match &self.encoder_lock {
-            Some(lock) => Some(lock.lock().await),
-            None => None,
-        };
-        blocking(work).await
+        let Some(lock) = &self.encoder_lock else { return blocking(work).await };
+        let _guard = lock.lock().await;
+        blocking(move || {
+            // The priority of a thread cannot be raised again, so it is none of the pool's.
+            let thread = std::thread::Builder::new().name("checkpoint".to_owned()).spawn(|| {
+                lower_thread_priority();
+                work()
+            });
+            let thread = thread.map_err(|error| err!(Io, "cannot start a thread for a checkpoint: {error}"))?;
+            thread.join().map_err(|_| err!(Internal, "a checkpoint's thread has panicked"))?
+        })
+        .await
     }
 
     /// Encodes a file on a blocking thread, and uploads it.

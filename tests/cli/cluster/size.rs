@@ -5,7 +5,7 @@ use std::thread;
 use ticklane_connectors::log::Log;
 use ticklane_core::message::Channel;
 
-use super::processes::{Cluster, block_on};
+use super::processes::{Cluster, Member, block_on};
 use super::services::Services;
 use crate::program::eventually;
 use crate::state::metric;
@@ -15,7 +15,7 @@ use crate::state::metric;
 fn sixteen_workers_each_hold_a_sixteenth_of_a_table_and_a_view() {
     let mut cluster = Cluster::new(Services::shared());
     // With no cache all rows are cold, and the metrics count them.
-    cluster.set("TICKLANE_WORKERS", "1").set("TICKLANE_CACHE_BYTES_MAX", "1B").set("TICKLANE_SESSION_TTL", "30s");
+    cluster.set("TICKLANE_WORKERS", "1").set("TICKLANE_CACHE_BYTES_MAX", "0").set("TICKLANE_SESSION_TTL", "30s");
     cluster.set("TICKLANE_CHECKPOINT_INTERVAL", "1h").set("TICKLANE_SHARDS", "16");
     cluster.start(["coordinator", "proxy", "worker"]);
     let client = cluster.client();
@@ -95,4 +95,23 @@ fn a_read_by_key_needs_only_the_owner_of_the_key() {
             assert_eq!(read.join().unwrap(), [id.to_string()]);
         }
     });
+}
+
+#[test]
+#[ignore = "needs Kafka and etcd: see tests/services"]
+fn a_sink_s_rows_go_only_to_the_process_of_their_lane() {
+    let mut cluster = Cluster::new(Services::shared());
+    cluster.start(["coordinator", "proxy", "worker", "worker", "worker"]);
+    let topic = format!("{}-out", cluster.kafka().prefix);
+    let script = format!(
+        "CREATE STREAM s (k BIGINT NOT NULL);
+         CREATE SINK out AS SELECT k FROM s WITH (connector = 'kafka', topic = '{topic}', key = 'k', partitions = 6, lanes = 3);
+         FLUSH; INSERT INTO s SELECT value FROM range(3000); FLUSH"
+    );
+    cluster.client().sql(&script).ok();
+    let received = |worker: &Member| metric(&worker.client, "node_rows_in_total{node=\"view out\"");
+    let shares: Vec<_> = cluster.with_role("worker").map(received).collect();
+    assert!(shares.iter().sum::<f64>() == 3000.0 && shares.iter().all(|&share| share > 800.0), "{shares:?}");
+    let written = |line: &serde_json::Value| line["detail"].as_str()?.split_once(" records")?.0.parse::<u64>().ok();
+    assert_eq!(cluster.client().status_of("out").iter().filter_map(written).sum::<u64>(), 3000);
 }
