@@ -13,7 +13,7 @@ use ticklane_core::{ErrorKind, Result, Timestamp, bail};
 use ticklane_storage::run::{RunFileLayout, RunSummary};
 use ticklane_storage::table::{ColumnBounds, INDEXED_ROWS_MIN, RowId};
 
-use crate::vectors::IndexParams;
+use crate::hnsw::IndexParams;
 
 /// A file in the object store, with the size and checksum that verify it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

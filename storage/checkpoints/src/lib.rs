@@ -19,6 +19,7 @@ mod backup;
 mod file_cache;
 mod file_store;
 mod files;
+mod hnsw;
 mod indexes;
 mod manifest;
 mod parquet;

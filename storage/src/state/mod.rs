@@ -8,14 +8,12 @@ mod entries;
 pub mod format_1;
 mod keyed;
 mod operator;
-mod save;
 mod slot_set;
 mod timers;
 
 pub use entries::{EntryReader, StoredEntries};
-pub use keyed::{KeyHash, KeyedState};
+pub use keyed::{DirtyKey, KeyHash, KeyedState, SaveStep};
 pub use operator::{OperatorState, SavedState};
-pub use save::{DirtyKey, SaveStep};
 pub use timers::{Deadline, Timers};
 
 pub use crate::run::{Delta, StateRecord};

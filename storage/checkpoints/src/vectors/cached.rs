@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use ticklane_core::{ErrorKind, Result};
 use ticklane_storage::RunBytes;
 
-use super::hnsw::{Hnsw, IndexParams};
 use crate::file_cache::CachedFile;
+use crate::hnsw::{Hnsw, IndexParams};
 
 /// Loading an index costs a few scans of its rows. So in a full cache, it takes the place of another only after this many.
 const MISSES_PER_LOAD: usize = 16;

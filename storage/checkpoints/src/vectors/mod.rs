@@ -7,14 +7,13 @@
 //! worker's crash an index is either whole or absent, and an absent one is built again.
 
 mod cached;
-mod hnsw;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub use crate::hnsw::{Hnsw, IndexParams, max_concurrent_searches};
 pub use cached::CachedIndex;
-pub use hnsw::{Hnsw, IndexParams, max_concurrent_searches};
 use parking_lot::Mutex;
 use ticklane_core::catalog::{Catalog, CollectionId};
 use ticklane_core::{Result, Timestamp};

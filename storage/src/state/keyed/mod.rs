@@ -8,6 +8,8 @@
 //! drops all keys at once, which frees the operator's columns too. From then on the operator
 //! [fetches](KeyedState::runs_to_fetch_from) a key that it does not find. State that was never evicted reads no run.
 
+mod save;
+
 use std::borrow::Borrow;
 use std::hint::black_box;
 
@@ -17,10 +19,11 @@ use ticklane_core::key::Key;
 use ticklane_core::placement::KeyGroup;
 use ticklane_core::{Result, Timestamp};
 
+use self::save::Save;
+pub use self::save::{DirtyKey, SaveStep};
 use super::Slot;
 use super::entries::EntryReader;
 use super::operator::OperatorState;
-use super::save::Save;
 use super::slot_set::SlotSet;
 use super::timers::Timers;
 use crate::run::{RunKind, Runs, RunsSnapshot, StateRecord};
@@ -58,12 +61,12 @@ impl KeyHash {
     }
 }
 
-pub(super) struct Entry<K, V> {
-    pub key: K,
-    pub value: V,
-    pub hash: KeyHash,
+struct Entry<K, V> {
+    key: K,
+    value: V,
+    hash: KeyHash,
     /// Whether the runs have this key.
-    pub is_saved: bool,
+    is_saved: bool,
 }
 
 /// A hash map from keys to values, with timers and a dirty set.
@@ -72,19 +75,19 @@ pub(super) struct Entry<K, V> {
 pub struct KeyedState<K, V> {
     /// Each slot with its key's hash, so that the table grows without reading the keys.
     index: HashTable<(Slot, KeyHash)>,
-    pub(super) entries: Slab<Entry<K, V>>,
-    pub(super) dirty: SlotSet,
+    entries: Slab<Entry<K, V>>,
+    dirty: SlotSet,
     /// The keys that the runs still have, and that the next save must clear.
-    pub(super) to_clear: HashTable<(K, KeyHash)>,
+    to_clear: HashTable<(K, KeyHash)>,
     /// Those of the latest save. Its run may not be sorted yet, and a fetch does not wait for that.
-    pub(super) cleared: HashTable<(K, KeyHash)>,
-    pub(super) save: Option<Box<Save>>,
+    cleared: HashTable<(K, KeyHash)>,
+    save: Option<Box<Save>>,
     /// `None` for state that is never saved.
-    pub(super) runs: Option<Runs>,
+    runs: Option<Runs>,
     /// Whether the runs may have keys that are not in memory.
-    pub(super) has_cold_keys: bool,
+    has_cold_keys: bool,
     /// Whether the keys came from a checkpoint of format 1, and so are in no run.
-    pub(super) needs_whole_save: bool,
+    needs_whole_save: bool,
     /// Deadlines that are compared with the timestamps of ticks and writes.
     pub tick_timers: Timers<Timestamp>,
     /// Deadlines in Unix microseconds, which are compared with a watermark or with `now()`.

@@ -8,10 +8,10 @@ use hashbrown::HashTable;
 use ticklane_core::Result;
 use ticklane_core::placement::KeyGroup;
 
-use super::Slot;
-use super::keyed::{KeyHash, KeyedState};
-use super::slot_set::SlotSet;
+use super::{KeyHash, KeyedState};
 use crate::run::{Delta, ReservedRun};
+use crate::state::Slot;
+use crate::state::slot_set::SlotSet;
 
 /// How many keys [`SaveStep::Next`] writes.
 const KEYS_PER_STEP: usize = 128;
