@@ -16,7 +16,7 @@ use ticklane_sql::Statement;
 
 use super::script::Script;
 use crate::proxy::Proxy;
-use crate::worker::CatalogWriter;
+use crate::worker::{CatalogWriter, DroppedViews};
 
 pub(super) struct Installer {
     proxy: Arc<Proxy>,
@@ -32,9 +32,9 @@ impl CatalogWriter for Installer {
         self.try_install(checkpoint, is_clean).await.map_err(startup_error)
     }
 
-    async fn suspend(&self) -> Result<()> {
+    async fn suspend(&self, dropped: &DroppedViews) -> Result<()> {
         if !self.has_suspended.load(Relaxed) {
-            self.try_suspend().await.map_err(|error| startup_error(error.at("--suspend")))?;
+            self.try_suspend(dropped).await.map_err(|error| startup_error(error.at("--suspend")))?;
             self.has_suspended.store(true, Relaxed);
         }
         Ok(())
@@ -53,7 +53,7 @@ impl Installer {
     }
 
     /// Graphs come first, as a view that a graph reads cannot fail.
-    async fn try_suspend(&self) -> Result<()> {
+    async fn try_suspend(&self, dropped: &DroppedViews) -> Result<()> {
         let graphs = self.plan.suspended();
         if !graphs.is_empty() {
             if !self.proxy.settings.allow_graph_changes {
@@ -62,7 +62,9 @@ impl Installer {
             while self.proxy.writer.define(DdlRequest::Suspend(graphs.to_vec())).await? {}
         }
         for name in self.proxy.settings.suspend.iter().filter(|name| !graphs.contains(name)) {
-            self.suspend_view(name).await?;
+            if dropped.values().all(|other| other != name) || self.catalog().await?.find(name).is_some() {
+                self.suspend_view(name).await?;
+            }
         }
         Ok(())
     }

@@ -1,12 +1,13 @@
 //! What proxies ask of the workers. One [`Worker`](super::Worker) answers in a single process, and all in a cluster.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
 use ticklane_checkpoints::CheckpointFiles;
 use ticklane_core::batch::ChangeBatch;
-use ticklane_core::catalog::{Collection, ViewFailure};
+use ticklane_core::catalog::{Collection, CollectionId, ViewFailure};
 use ticklane_core::{Result, Timestamp};
 use ticklane_storage::table::MutationCounts;
 
@@ -46,6 +47,9 @@ pub trait WorkersSnapshot: ticklane_sql::Snapshot {
     async fn mutation_counts(&self, table: &Collection, write: Timestamp) -> Result<MutationCounts>;
 }
 
+/// Views that the log drops after a checkpoint, with their names.
+pub type DroppedViews = BTreeMap<CollectionId, String>;
+
 /// The changes to the catalog that a worker asks for.
 #[async_trait]
 pub trait CatalogWriter: Send + Sync {
@@ -54,8 +58,8 @@ pub trait CatalogWriter: Send + Sync {
     /// The graphs will start from `checkpoint`. Unless that `is_clean`, ticks after it have been processed.
     async fn install(&self, checkpoint: &CheckpointFiles, is_clean: bool) -> Result<()>;
 
-    /// Stops the graphs and fails the views that this process is to start without.
-    async fn suspend(&self) -> Result<()>;
+    /// Stops the graphs and fails the views that this process is to start without, apart from those that are `dropped`.
+    async fn suspend(&self, dropped: &DroppedViews) -> Result<()>;
 
     /// Logs that a view has failed, unless it has been dropped or has failed already.
     async fn fail_view(&self, failure: ViewFailure) -> Result<()>;

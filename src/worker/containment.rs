@@ -4,15 +4,19 @@
 //! still, the worker looks ahead: it abandons the views that the newest catalog no longer has, without waiting to be fed
 //! the tick that drops them.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use ticklane_connectors::log::{Log, PackReader};
 use ticklane_connectors::retry::Retry;
-use ticklane_core::catalog::ViewFailure;
+use ticklane_core::catalog::{Edit, ViewFailure};
+use ticklane_core::message::Channel;
+use ticklane_core::protocol::ReplayPoint;
 use ticklane_core::{ErrorKind, Result};
 use ticklane_dataflows::engine::Overdue;
 use tokio::time::{Instant, sleep};
 
-use super::api::CatalogWriter;
+use super::api::{CatalogWriter, DroppedViews};
 use super::generation::{GenerationProgress, GenerationState};
 use super::{RunningGeneration, Worker};
 use crate::coordinator::{Coordination, with_timeout};
@@ -20,6 +24,26 @@ use crate::coordinator::{Coordination, with_timeout};
 /// A tick that takes longer counts as stalled. A view that has been dropped gets this long to finish its last ticks.
 const STALL_TIME: Duration = Duration::from_secs(1);
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
+
+/// Those of the views with these `names` that the log drops after a checkpoint. A replay would still run them until then.
+pub(super) async fn find_dropped(log: &Arc<dyn Log>, from: &ReplayPoint, names: &[String]) -> Result<DroppedViews> {
+    let mut dropped = DroppedViews::new();
+    if names.is_empty() {
+        return Ok(dropped);
+    }
+    let end = log.end(Channel::Ticks).await?;
+    let mut ticks = PackReader::new(log.clone(), from)?.only(|_| false, 0)?;
+    while let Some(pack) = ticks.next_before(end).await? {
+        for edit in pack.edits {
+            if let Edit::Drop { id, name } = edit
+                && names.contains(&name)
+            {
+                dropped.insert(id, name);
+            }
+        }
+    }
+    Ok(dropped)
+}
 
 /// Logs the failures of views, until the generation ends.
 pub(super) async fn log_failures(generation: &GenerationState, catalog: &dyn CatalogWriter) -> Result<()> {

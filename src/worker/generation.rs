@@ -19,6 +19,7 @@ use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
+use super::api::DroppedViews;
 use super::outbox::{OutboxEvent, OutboxStatus, Outboxes, SinkId};
 use super::sink_partitioner;
 use crate::settings::Settings;
@@ -82,6 +83,8 @@ pub struct GenerationState {
     pub(super) progress: Signal<GenerationProgress>,
     pub(super) sql: Arc<Sql>,
     pub(super) settings: Arc<Settings>,
+    /// The views that the replay does not run, as they are suspended and have been dropped.
+    pub(super) skipped_views: DroppedViews,
     /// For tasks that the dataflow threads start.
     pub(super) runtime: Handle,
 }
@@ -101,6 +104,10 @@ impl EngineHost for GenerationState {
 
     fn view_abandoned(&self, view: CollectionId) {
         self.progress.update(|progress| progress.abandoned_views.insert(view));
+    }
+
+    fn skips_view(&self, view: CollectionId) -> bool {
+        self.skipped_views.contains_key(&view)
     }
 
     fn sink_output(&self, rows: SinkRows) {

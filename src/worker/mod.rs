@@ -35,7 +35,7 @@ use ticklane_core::{Error, Result, Timestamp, bail, err};
 use ticklane_dataflows::engine::{Engine, NodeMetrics};
 use tokio::time::timeout;
 
-pub use self::api::{CatalogWriter, ChangeStream, TickChanges, Workers, WorkersSnapshot};
+pub use self::api::{CatalogWriter, ChangeStream, DroppedViews, TickChanges, Workers, WorkersSnapshot};
 pub use self::generation::{GenerationState, layout_of};
 pub use self::memory::{CollectionReport, StorageReport};
 pub use self::outbox::{OutboxEvent, SinkId, SinkInput};

@@ -23,7 +23,7 @@ use ticklane_storage::table::Tables;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::api::CatalogWriter;
+use super::api::{CatalogWriter, DroppedViews};
 use super::checkpoint::{self, CheckpointTaker};
 use super::generation::{GenerationProgress, GenerationState, layout_of};
 use super::peers::{PeerAcceptor, Peers};
@@ -194,10 +194,11 @@ impl WorkerTask {
     }
 
     async fn connect_and_process(&self, placement: &Placement, task: &TaskContext) -> Result<()> {
-        let Dependencies { cluster, store, peer_acceptor, catalog_writer, .. } = &self.deps;
+        let Dependencies { cluster, log, store, peer_acceptor, catalog_writer, .. } = &self.deps;
         let Placement { assignment, process } = placement;
         let manifest = Manifest::read(store.as_ref(), assignment.checkpoint.as_ref(), *cluster).await?;
-        catalog_writer.suspend().await?;
+        let skipped = containment::find_dropped(log, &manifest.replay_point, &self.worker.settings.suspend).await?;
+        catalog_writer.suspend(&skipped).await?;
         if *process == 0 {
             catalog_writer.install(&manifest.files, assignment.is_clean).await?;
         }
@@ -205,7 +206,7 @@ impl WorkerTask {
         tokio::select! {
             biased;
             lost = peers.monitor(self.worker.settings.session_ttl) => Err(lost),
-            failed = self.process_ticks(placement, manifest, Network::Sockets(sockets), &peers, task) => failed,
+            failed = self.process_ticks(placement, manifest, skipped, Network::Sockets(sockets), &peers, task) => failed,
         }
     }
 
@@ -214,6 +215,7 @@ impl WorkerTask {
         &self,
         placement: &Placement,
         manifest: Manifest,
+        skipped_views: DroppedViews,
         network: Network,
         peers: &Peers,
         task: &TaskContext,
@@ -228,7 +230,7 @@ impl WorkerTask {
         let limits = memory::cache_limits(&self.worker.settings)?;
         let mut writer =
             CheckpointWriter::new(store.clone(), placement.generation(), layout, placement.process, limits);
-        let running = self.start_engine(placement, &manifest, &mut writer, installed, network).await?;
+        let running = self.start_engine(placement, &manifest, &mut writer, installed, skipped_views, network).await?;
         self.worker.state.update(|state| state.running = Some(running.clone()));
 
         let generation = &running.generation;
@@ -270,6 +272,7 @@ impl WorkerTask {
         manifest: &Manifest,
         writer: &mut CheckpointWriter,
         installed: Arc<Catalog>,
+        skipped_views: DroppedViews,
         network: Network,
     ) -> Result<RunningGeneration> {
         let Dependencies { plan, sql, .. } = &self.deps;
@@ -300,6 +303,7 @@ impl WorkerTask {
             progress: Signal::new(progress),
             sql: sql.clone(),
             settings: settings.clone(),
+            skipped_views,
             runtime: tokio::runtime::Handle::current(),
         });
         generation.reconcile_outboxes(&mut generation.progress.lock());

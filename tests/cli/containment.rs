@@ -60,6 +60,8 @@ pub fn a_huge_value_fails_only_its_row(client: &Client) {
         .ok();
     assert!(client.sql("UPDATE texts SET s = repeat(s, n)").ok().stderr.contains("updated 1 row; 1 row failed"));
     assert_eq!(client.rows("SELECT s FROM texts ORDER BY n"), ["aa", "b"]);
+    let formatted = "SELECT to_char(to_timestamp(n), repeat('%+', 30000000)) FROM texts";
+    client.sql(formatted).fails_with("to_char would make a value of over 64 MiB");
 }
 
 /// Leaves the views `pairs` and `pair_count` failed.
@@ -426,4 +428,29 @@ fn idle_connections_leave_descriptors_for_the_log() {
     }
     drop(idle);
     assert_others_are_served(&server);
+}
+
+/// Each call takes milliseconds, and all of them together far longer than the test.
+#[test]
+fn a_view_of_many_slow_calls_holds_up_nothing_else() {
+    let env = small_env();
+    let server = env.start(&[]);
+    let script = "CREATE TABLE a (id BIGINT PRIMARY KEY, s TEXT) WITH (shards = 1);
+        INSERT INTO a SELECT value, repeat('ab', 400) || value FROM range(20000);
+        CREATE MATERIALIZED VIEW mapped AS SELECT levenshtein(s, reverse(s)) AS d FROM a;
+        CREATE MATERIALIZED VIEW joined AS
+          SELECT x.id FROM a x JOIN a y ON x.id / 100 = y.id / 100 AND levenshtein(x.s, y.s) < 2";
+    server.sql(script).ok();
+    assert_others_are_served(&server);
+    server.sql("DROP MATERIALIZED VIEW mapped; DROP MATERIALIZED VIEW joined; FLUSH").ok();
+}
+
+#[test]
+fn a_dropped_view_whose_call_does_not_return_is_suspended() {
+    let env = small_env().set("TICKLANE_CHECKPOINT_INTERVAL", "1h");
+    let script = "CREATE TABLE a (s TEXT); CREATE MATERIALIZED VIEW v AS SELECT levenshtein(s, reverse(s)) AS d FROM a;
+        INSERT INTO a VALUES (repeat('ab', 400000)); DROP MATERIALIZED VIEW v";
+    env.start(&[]).sql(script).ok();
+    assert_eq!(env.start(&["--suspend", "v"]).rows("FLUSH; SELECT length(s) FROM a"), ["800000"]);
+    assert_others_are_served(&env.start(&[]));
 }

@@ -24,6 +24,10 @@ pub trait EngineHost: Send + Sync {
     }
     /// A view will never finish its ticks, and so its state must not be saved. The engine no longer waits for it.
     fn view_abandoned(&self, _view: CollectionId) {}
+    /// Whether a view that a later tick drops is to run none of its ticks. It then stalls until it is abandoned.
+    fn skips_view(&self, _view: CollectionId) -> bool {
+        false
+    }
     /// A user's sink has rows to write. Each sink's ticks come in order.
     fn sink_output(&self, rows: SinkRows);
     /// The same for a Kafka sink. A host that has none need not implement it.

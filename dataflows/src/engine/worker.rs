@@ -152,6 +152,7 @@ impl Worker<'_> {
         let engine = &context.engine;
         // Even a view that will never run is built, as another process may not know of its failure.
         let failed_at = engine.installed.failed_view(collection.id).map(|failed| failed.failure.tick);
+        let failed_at = failed_at.or(engine.host.skips_view(collection.id).then_some(Timestamp::MIN));
         // A new view must not take over the counters of a dropped one with its name.
         engine.metrics.remove_dropped_views();
         let shared = engine.shared_views.get(collection.id, failed_at);

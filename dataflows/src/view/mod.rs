@@ -29,6 +29,7 @@ mod join;
 mod keys;
 mod multisets;
 mod output;
+mod pace;
 mod partial_reduce;
 mod reduce;
 mod sessions;

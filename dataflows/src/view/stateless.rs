@@ -11,10 +11,11 @@ use arrow_array::{Array, ArrayRef, RecordBatch};
 use arrow_schema::{DataType, SchemaRef};
 use ticklane_core::batch::{ChangeBatch, Origins, Target};
 use ticklane_core::expr::{CompiledExpr, Compiler, Expr};
-use ticklane_core::schema::{ComputedSize, bisect};
+use ticklane_core::schema::ComputedSize;
 use ticklane_core::{Result, Timestamp, bail, err};
 
 use super::emit::emit_failures;
+use super::pace::Pace;
 use crate::operator::{self, Inputs, Operator, OperatorContext};
 use crate::panics::catch_panic;
 
@@ -82,24 +83,25 @@ pub(super) fn map(
         _ => compiler.compile(expr, input).map(MapColumn::Computed),
     };
     let columns = exprs.iter().map(compile).collect::<Result<Vec<_>>>()?;
-    Ok(Box::new(Map { columns, output: output.clone() }))
+    Ok(Box::new(Map { columns, output: output.clone(), pace: Pace::default() }))
 }
 
 struct Map {
     columns: Vec<MapColumn>,
     output: SchemaRef,
+    pace: Pace,
 }
 
 #[async_trait(?Send)]
 impl Operator for Map {
     async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
-        let Self { columns, output } = self;
+        let Self { columns, output, pace } = &*self;
         for batch in inputs.batches()? {
             // A function refuses to make too much at once, so bisection also cuts large results into batches.
             let input = batch.rows.clone();
             let compute = |rows: Range<usize>| map_rows(columns, &input.slice(rows.start, rows.len()), output);
             let mut failed = Vec::new();
-            for (rows, result) in bisect(batch.len(), compute) {
+            for (rows, result) in pace.bisect(batch.len(), &compute) {
                 match result {
                     Ok(mapped) if rows.len() == batch.len() => cx.emit(batch.clone().with_columns(output, mapped)?),
                     Ok(mapped) => cx.emit(batch.slice(rows).with_columns(output, mapped)?),
@@ -130,23 +132,26 @@ fn map_rows(columns: &[MapColumn], rows: &RecordBatch, output: &SchemaRef) -> Re
 }
 
 /// The condition of a filter or a join.
-pub(super) struct Predicate(CompiledExpr);
+pub(super) struct Predicate {
+    condition: CompiledExpr,
+    pace: Pace,
+}
 
 impl Predicate {
     pub fn new(condition: &Expr, input: &SchemaRef, compiler: &dyn Compiler) -> Result<Self> {
-        Ok(Self(compiler.compile(condition, input)?))
+        Ok(Self { condition: compiler.compile(condition, input)?, pace: Pace::default() })
     }
 
     /// The numbers of the rows for which it is true. The rows on which it fails are emitted as failures.
     pub async fn matching_rows(&self, batch: &ChangeBatch, cx: &mut OperatorContext<'_>) -> Result<Vec<u32>> {
         let is_true = |range: Range<usize>| {
-            let results = evaluate(&self.0, &batch.rows.slice(range.start, range.len()))?;
+            let results = evaluate(&self.condition, &batch.rows.slice(range.start, range.len()))?;
             let results = arrow_cast::cast(&results, &DataType::Boolean)?;
             let values = results.as_boolean().values();
             Ok(results.nulls().map_or_else(|| values.clone(), |nulls| values & nulls.inner()))
         };
         let mut matching = Vec::new();
-        for (range, result) in bisect(batch.len(), is_true) {
+        for (range, result) in self.pace.bisect(batch.len(), &is_true) {
             match result {
                 Ok(is_true) => matching.extend(is_true.set_indices().map(|row| (range.start + row) as u32)),
                 Err(error) => emit_failures(batch, &[(range.start, error)], cx)?,

@@ -10,6 +10,8 @@ use crate::sizes::{constant_bytes, item_counts, value_bytes};
 
 const MICROS_PER_DAY: f64 = 86_400e6;
 const WORD_BYTES: f64 = size_of::<i64>() as f64;
+/// The two bytes of `%+` become up to 38.
+const FORMAT_GROWTH_MAX: f64 = 19.0;
 
 /// How the size of a result follows from the arguments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -32,6 +34,8 @@ pub(super) enum Growth {
     ConcatSeparated,
     /// At most twice the first argument.
     Encode,
+    /// A time in the format of the second argument.
+    FormatTime,
     /// The items of a list, each followed by the other arguments.
     JoinItems,
     /// A list in which any item may become the third argument.
@@ -52,6 +56,7 @@ impl Growth {
             | "array_union" | "array_replace" | "arrays_zip" => Self::Concat,
             "concat_ws" => Self::ConcatSeparated,
             "encode" => Self::Encode,
+            "to_char" => Self::FormatTime,
             "array_to_string" => Self::JoinItems,
             "array_replace_all" | "array_replace_n" => Self::ReplaceItems,
             "replace" | "regexp_replace" => Self::Replace,
@@ -98,6 +103,7 @@ impl Growth {
                 with_copies(sum(rest), Numbers::constant(rest.len() as f64 - 1.0), Numbers::sizes(separator))
             }
             (Self::Encode, [value, ..]) => product(Numbers::constant(2.0), Numbers::sizes(value)),
+            (Self::FormatTime, [_, format]) => product(Numbers::constant(FORMAT_GROWTH_MAX), Numbers::sizes(format)),
             (Self::JoinItems, [list, rest @ ..]) => with_copies(Numbers::sizes(list), items(list)?, sum(rest)),
             (Self::ReplaceItems, [list, _, item, ..]) => {
                 with_copies(Numbers::sizes(list), items(list)?, Numbers::sizes(item))
