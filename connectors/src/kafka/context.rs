@@ -61,6 +61,11 @@ impl ErrorContext {
         self.last_error.lock().take();
     }
 
+    /// Whether librdkafka has reported an error since the last success.
+    pub fn has_error(&self) -> bool {
+        self.last_error.lock().is_some()
+    }
+
     /// The last error, if it is a refused password or certificate, which no retry can fix.
     pub fn refusal(&self) -> Option<Error> {
         self.last_error.lock().clone().filter(|error| error.kind() == ErrorKind::Invalid)

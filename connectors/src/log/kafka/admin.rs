@@ -13,7 +13,7 @@ use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, partition_list
 use crate::retry::Retry;
 
 const RETRY: Retry = Retry::from_millis(25, 50);
-const ADMIN_TIME_MAX: Duration = Duration::from_secs(30);
+pub(super) const ADMIN_TIME_MAX: Duration = Duration::from_secs(30);
 /// Kafka frees only whole segments, and never the one that it is writing.
 const SEGMENT_BYTES: usize = 128 << 20;
 const SEGMENT_TIME: Duration = Duration::from_secs(3600);
@@ -89,7 +89,8 @@ impl Admin {
     /// Waits until a topic's one partition has a leader. For a while, a broker may deny that a new topic exists.
     fn await_leader(&self, topic: &str, is_new: bool) -> Result<()> {
         let mut backoff = RETRY.backoff();
-        let deadline = Instant::now() + if is_new { ADMIN_TIME_MAX } else { CALL_TIME_MAX };
+        let started = Instant::now();
+        let denial_time_max = if is_new { ADMIN_TIME_MAX } else { CALL_TIME_MAX };
         loop {
             let metadata = self.client.inner().fetch_metadata(Some(topic), CALL_TIME_MAX);
             let found = metadata.as_ref().ok().and_then(|metadata| metadata.topics().first());
@@ -97,18 +98,21 @@ impl Admin {
             {
                 bail!(Invalid, "Kafka denies access to topic {topic}; give this user rights to the cluster's topics");
             }
-            let is_late = Instant::now() > deadline;
             match found.map(|topic| topic.partitions()) {
                 Some([only]) if only.leader() >= 0 => return Ok(()),
                 Some(several @ [_, _, ..]) => {
                     bail!(Invalid, "topic {topic} has {} partitions, but a channel must have one", several.len())
                 }
-                Some([]) if is_late => bail!(
+                Some([]) if started.elapsed() > denial_time_max => bail!(
                     Damaged,
                     "topic {topic} does not exist, so its part of the log is lost; are these the right brokers?"
                 ),
-                _ if is_late => bail!(Unavailable, "topic {topic} has no leader"),
-                _ => backoff.sleep_blocking(),
+                // An election, or a broker under load, can outlast one request.
+                _ if started.elapsed() <= ADMIN_TIME_MAX => backoff.sleep_blocking(),
+                _ => match metadata {
+                    Ok(_) => bail!(Unavailable, "topic {topic} has no leader"),
+                    Err(error) => return Err(self.context.explain(error)),
+                },
             }
         }
     }

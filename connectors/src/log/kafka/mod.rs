@@ -19,7 +19,7 @@ use rdkafka::producer::{FutureProducer, FutureRecord, Producer};
 use ticklane_core::message::{Channel, Offset};
 use ticklane_core::{Result, bail};
 
-use self::admin::Admin;
+use self::admin::{ADMIN_TIME_MAX, Admin};
 use self::cursor::KafkaCursor;
 use super::{Cursor, Log};
 use crate::blocking;
@@ -101,11 +101,13 @@ impl KafkaLog {
             // Short at first, so that a refused password is noticed early.
             let mut timeout = CALL_TIME_MAX / 20;
             while let Err(error) = producer.client().fetch_metadata(None, timeout) {
-                if context.refusal().is_some() || started.elapsed() >= CALL_TIME_MAX {
+                // A broker that has only been silent may be under load, and gets more time.
+                let time_max = if context.has_error() { CALL_TIME_MAX } else { ADMIN_TIME_MAX };
+                if context.refusal().is_some() || started.elapsed() >= time_max {
                     return Err(context.explain(error));
                 }
                 backoff.sleep_blocking();
-                timeout = (2 * timeout).min(CALL_TIME_MAX.saturating_sub(started.elapsed()));
+                timeout = (2 * timeout).min(CALL_TIME_MAX).min(time_max.saturating_sub(started.elapsed()));
             }
             context.clear();
             Admin::new(&context)
