@@ -3,6 +3,8 @@
 //! ```sh
 //! TICKLANE_CONNECTIONS_SHOP_BROKERS=localhost:9092 cargo run --example totals -- run
 //! ```
+//!
+//! With `TOTALS_REPLAY=topic`, the purchases are read in place, and not copied to Ticklane's log.
 
 use std::process::ExitCode;
 
@@ -39,13 +41,15 @@ impl KeyedNode for Totals {
 }
 
 fn main() -> ExitCode {
+    let is_in_place = std::env::var("TOTALS_REPLAY").is_ok_and(|replay| replay == "topic");
+    let replay = if is_in_place { ", replay = 'topic'" } else { "" };
     let graph = Graph::new("shop");
-    graph.sql(
+    graph.sql(format!(
         "CREATE STREAM purchases (customer TEXT NOT NULL, cents BIGINT NOT NULL)
-           WITH (connector = 'kafka', connection = 'shop', topic = 'purchases', format = 'json');
+           WITH (connector = 'kafka', connection = 'shop', topic = 'purchases', format = 'json'{replay});
          CREATE SINK totals FROM running_totals
-           WITH (connector = 'kafka', connection = 'shop', topic = 'totals', format = 'json', key = 'customer')",
-    );
+           WITH (connector = 'kafka', connection = 'shop', topic = 'totals', format = 'json', key = 'customer')"
+    ));
     graph
         .read::<Purchase>("purchases")
         .key_by(|purchase| purchase.customer.clone())

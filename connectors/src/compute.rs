@@ -17,6 +17,8 @@ use tokio_util::task::TaskTracker;
 
 /// Even with few cores, a short poll should not have to wait for the long ones of one busy source and its sink.
 const THREADS_MIN: usize = 12;
+/// Less work than this does not pay for waking another thread.
+const SHARE_BYTES_MIN: usize = 128 << 10;
 /// Nested values are decoded recursively, so this is the stack of the server's other threads.
 const STACK_BYTES: usize = 32 << 20;
 
@@ -28,7 +30,17 @@ static THREADS: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
 static RUNNING: LazyLock<TaskTracker> = LazyLock::new(TaskTracker::new);
 
 fn threads_max() -> usize {
-    std::thread::available_parallelism().map_or(1, NonZero::get).max(THREADS_MIN)
+    cores().max(THREADS_MIN)
+}
+
+pub(crate) fn cores() -> usize {
+    static CORES: LazyLock<usize> = LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZero::get));
+    *CORES
+}
+
+/// Among how many threads the decoding or encoding of so many bytes is worth sharing.
+pub fn threads_for(bytes: usize, threads_max: usize) -> usize {
+    (bytes / SHARE_BYTES_MIN).clamp(1, threads_max.max(1))
 }
 
 /// Runs `work` to its end, even if the caller stops waiting. It must not block its thread on I/O.

@@ -102,6 +102,21 @@ impl Expr {
         used
     }
 
+    /// Its direct subexpressions.
+    pub fn operands(&self) -> Vec<&Self> {
+        match self {
+            Self::Column(_) | Self::Constant(_) => Vec::new(),
+            Self::Cast { value, .. } | Self::Not(value) | Self::Negative(value) | Self::IsNull(value) => vec![value],
+            Self::Binary { left, right, .. } | Self::Like { value: left, pattern: right, .. } => vec![left, right],
+            Self::In { value, list } => list.iter().chain([&**value]).collect(),
+            Self::Call { arguments, .. } => arguments.iter().collect(),
+            Self::Case { value, branches, otherwise } => {
+                let branches = branches.iter().flat_map(|(when, then)| [when, then]);
+                branches.chain(value.as_deref()).chain(otherwise.as_deref()).collect()
+            }
+        }
+    }
+
     /// Calls `visit` with this expression and then with all its subexpressions, in pre-order.
     pub fn visit(&mut self, visit: &mut impl FnMut(&mut Self)) {
         visit(self);
@@ -123,7 +138,7 @@ impl Expr {
 }
 
 /// One typed value, as a one-row Arrow IPC stream.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Constant(Bytes);
 
 impl Constant {
@@ -132,6 +147,11 @@ impl Constant {
         let mut bytes = Vec::new();
         ipc::write(&RecordBatch::try_from_iter([("", value)])?, &mut bytes)?;
         Ok(Self(bytes.into()))
+    }
+
+    /// The size of its encoding.
+    pub fn size_in_bytes(&self) -> usize {
+        self.0.len()
     }
 
     /// Decodes the value, as an array of length one.

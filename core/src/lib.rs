@@ -27,6 +27,7 @@ pub mod message;
 mod msgpack;
 pub mod placement;
 pub mod plan;
+pub mod projection;
 pub mod protocol;
 pub mod schema;
 mod time;

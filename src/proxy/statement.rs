@@ -261,6 +261,9 @@ fn describe_alteration(collection: &str, alteration: &Alteration) -> String {
         Alteration::CreateIndex(index, _) => format!("created index {} on {collection}", quote(&index.name)),
         Alteration::DropIndex { name, .. } => format!("dropped index {} on {collection}", quote(name)),
         Alteration::Source(SourceCommand::Pause) => format!("paused the source of {collection}"),
+        Alteration::Source(SourceCommand::SkipLost) => {
+            format!("a replay now skips what the topic of {collection} has lost of the records read so far")
+        }
         Alteration::Source(_) => format!("resumed the source of {collection}"),
         Alteration::Load { .. } => format!("changed what is loaded of {collection}"),
     }

@@ -29,7 +29,7 @@ use crate::proxy::{self, Proxy};
 use crate::resident::is_resident_over;
 use crate::settings::Settings;
 use crate::sinks::{KafkaSinks, SinkTask, UserSink};
-use crate::sources::{KafkaSources, SourceTask, UserSource};
+use crate::sources::{InPlaceSources, KafkaSources, SourceTask, UserSource};
 use crate::supervisor::Supervisor;
 use crate::worker::{self, PeerAcceptor, Worker, WorkerTask, Workers};
 
@@ -207,6 +207,7 @@ impl Roles {
             }
         }
 
+        self.supervisor.spawn("sources", Arc::new(InPlaceSources::new(writer.clone(), worker.clone())));
         for source in deps.plan.sources() {
             let task = SourceTask::new(UserSource::new(source.clone(), worker.clone()), writer.clone());
             self.supervisor.spawn(format!("source {}", source.name), Arc::new(task));
@@ -227,12 +228,12 @@ impl Roles {
         self.proxy.admin.release_sources(&defined).await
     }
 
-    /// A slow view is not waited for, as only a server that has started can drop it.
+    /// A slow view or a lost topic is not waited for, as only a server that has started can drop it.
     async fn catch_up(&self, worker: &Worker) -> Result<()> {
         tokio::select! {
             biased;
             caught_up = self.proxy.queries.wait_until_caught_up() => caught_up,
-            () = worker.wait_until_held_by_view() => Ok(()),
+            () = worker.wait_until_held() => Ok(()),
         }
     }
 

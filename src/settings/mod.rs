@@ -123,6 +123,7 @@ settings! {
     "worker.bytes_in_flight_max" => bytes_in_flight_max: usize = "16MiB", |text| number(text, 1..=1024 * GIB);
     "tail.bytes_max" => tail_bytes_max: usize = "64MiB", |text| number(text, 1..=1024 * GIB);
     "sink.bytes_max" => sink_bytes_max: usize = "64MiB", |text| number(text, 1..=1024 * GIB);
+    "sink.commit_interval" => sink_commit_interval: Duration = "100ms", duration;
     "graph.allow_changes" => allow_graph_changes: bool = "false", boolean;
 }
 

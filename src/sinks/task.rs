@@ -1,9 +1,11 @@
 //! The life cycle of a sink: wait until it is assigned here, open it, then write its outbox until the generation ends.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use ticklane_core::{Result, bail, err};
+use tokio::time::timeout;
 
 use crate::lease::Lease;
 use crate::supervisor::{Component, TaskContext};
@@ -40,7 +42,8 @@ pub trait SinkWriter: Send {
 }
 
 pub enum WriteOutcome {
-    Written,
+    /// The ticks are stored. Later ones may gather for the `pause`, unless they fill a write sooner.
+    Written { pause: Duration },
     /// Nothing was written, and the sink must be opened again first. This is no error.
     Reopen,
 }
@@ -102,7 +105,13 @@ impl SinkTask {
                 OutboxEvent::Ticks(ticks) => {
                     let count = ticks.len();
                     match writer.write(ticks, context).await? {
-                        WriteOutcome::Written => self.acknowledge(count, generation, task),
+                        WriteOutcome::Written { pause } => {
+                            self.acknowledge(count, generation, task);
+                            if !pause.is_zero() {
+                                let full = generation.wait_until_outbox_has(&self.id, self.sink.write_bytes_max());
+                                _ = timeout(pause, full).await;
+                            }
+                        }
                         WriteOutcome::Reopen => {
                             drop(writer);
                             writer = self.open(context, task).await?;

@@ -1,6 +1,7 @@
 //! A sink that a user has written in Rust. The first worker of each generation runs it, one tick at a time.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
@@ -74,6 +75,6 @@ impl SinkWriter for UserSinkWriter {
             }
             *self.last_written.lock() = tick.max(self.skip_up_to);
         }
-        Ok(WriteOutcome::Written)
+        Ok(WriteOutcome::Written { pause: Duration::ZERO })
     }
 }

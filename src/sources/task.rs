@@ -15,6 +15,7 @@ use tokio::time::sleep;
 
 use crate::proxy::{Metadata, PartitionedWrite, WriteRequest, Writer};
 use crate::supervisor::{Component, TaskContext};
+use crate::worker::{DecodedWrite, GenerationState};
 
 /// The position of each partition. What a position means is up to the kind of source, but each starts at 0.
 pub type Positions = BTreeMap<u32, u64>;
@@ -85,6 +86,12 @@ pub enum SourceWrite {
         position: u64,
     },
     Partitioned(PartitionedWrite),
+    /// Its rows go to this process's worker, and not into the log.
+    InPlace {
+        write: PartitionedWrite,
+        rows: DecodedWrite,
+        generation: Arc<GenerationState>,
+    },
 }
 
 /// What follows an error.
@@ -220,12 +227,20 @@ impl SourceTask {
                 self.writer.write(request).await?;
                 Ok([(0, position)].into())
             }
-            SourceWrite::Partitioned(write) => {
-                let advanced = write.progress.ranges.iter().map(|range| (range.partition, range.to)).collect();
-                self.writer.write_partitioned(write).await?;
+            SourceWrite::Partitioned(write) => self.write_partitioned(write).await,
+            SourceWrite::InPlace { write, rows, generation } => {
+                let kept = generation.keep_decoded(rows);
+                let advanced = self.write_partitioned(write).await?;
+                kept.committed();
                 Ok(advanced)
             }
         }
+    }
+
+    async fn write_partitioned(&self, write: PartitionedWrite) -> Result<Positions> {
+        let advanced = write.progress.ranges.iter().map(|range| (range.partition, range.to)).collect();
+        self.writer.write_partitioned(write).await?;
+        Ok(advanced)
     }
 }
 

@@ -71,7 +71,10 @@ impl CheckpointTaker<'_> {
         blocking(move || engine.start_save()).await?;
         self.peers.all_agree(true).await?;
 
-        generation.progress.lock().checkpoint = Some(PendingCheckpoint { tick: pack.time, error: None });
+        generation.progress.update(|progress| {
+            progress.checkpoint = Some(PendingCheckpoint { tick: pack.time, error: None });
+            progress.in_place.start_checkpoint();
+        });
         let delta = CheckpointDelta::new(pack.time, pack.catalog.clone(), shards, is_last);
         // The receiver lives as long as this call.
         _ = self.uploads.send(delta).await;
@@ -115,7 +118,10 @@ pub(super) async fn upload(
             // No checkpoint follows this one, so it is acknowledged again in case the coordinator changes.
             backoff.sleep().await;
         }
-        generation.progress.update(|progress| progress.checkpoint = None);
+        generation.progress.update(|progress| {
+            progress.checkpoint = None;
+            progress.in_place.end_checkpoint();
+        });
     }
     Ok(())
 }

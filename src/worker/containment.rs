@@ -104,11 +104,12 @@ impl GenerationState {
 }
 
 impl Worker {
-    /// Waits until a slow view is what keeps this worker from finishing its ticks.
-    pub async fn wait_until_held_by_view(&self) {
+    /// Waits until a slow view, or a topic that cannot be replayed, keeps this worker from finishing its ticks.
+    pub async fn wait_until_held(&self) {
         let is_held = |RunningGeneration { generation, engine }: RunningGeneration| {
             let is_stalled = generation.is_stalled(&generation.progress.lock());
-            is_stalled && engine.node_metrics().iter().any(|node| node.is_busy_view(STALL_TIME))
+            let lacks_topic = generation.progress.lock().in_place.blocked_on().is_some();
+            lacks_topic || (is_stalled && engine.node_metrics().iter().any(|node| node.is_busy_view(STALL_TIME)))
         };
         while !self.running().is_some_and(is_held) {
             sleep(CHECK_INTERVAL).await;

@@ -13,6 +13,7 @@ use tokio::time::Instant;
 use super::RunningGeneration;
 use super::checkpoint::CheckpointTaker;
 use super::generation::{GenerationProgress, GenerationState, TickInFlight};
+use super::in_place::InPlaceRows;
 
 const TICKS_IN_DATAFLOW_MAX: usize = 256;
 /// The bound while one tick stalls a view or a graph, so that what does not read it goes on for a while.
@@ -26,11 +27,14 @@ const TICKS_IN_FLIGHT_MAX: usize = 1 << 16;
 pub(super) async fn feed(
     RunningGeneration { generation, engine }: &RunningGeneration,
     mut reader: PackReader,
+    mut in_place: InPlaceRows<'_>,
     checkpoints: CheckpointTaker<'_>,
     ticks_max: usize,
 ) -> Result<()> {
     loop {
-        let pack = Arc::new(reader.next().await?);
+        let mut pack = reader.next().await?;
+        in_place.add_to(&mut pack).await?;
+        let pack = Arc::new(pack);
         generation.record_fed(&pack);
         engine.feed(pack.clone());
         if let Some(barrier) = &pack.barrier {

@@ -20,6 +20,7 @@ use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::api::DroppedViews;
+use super::in_place_state::InPlaceState;
 use super::outbox::{OutboxEvent, OutboxStatus, Outboxes, SinkId};
 use super::sink_partitioner;
 use crate::settings::Settings;
@@ -62,6 +63,7 @@ pub(super) struct GenerationProgress {
     pub unlogged_failures: VecDeque<ViewFailure>,
     /// The views that will never finish their ticks.
     pub abandoned_views: BTreeSet<CollectionId>,
+    pub in_place: InPlaceState,
     pub outboxes: Outboxes,
     pub checkpoint: Option<PendingCheckpoint>,
     /// A file of the last checkpoint that is missing or damaged, and of which there is no copy.
@@ -159,6 +161,11 @@ impl GenerationState {
         self.progress.lock().catalog.clone()
     }
 
+    /// Waits until that catalog is another than the `known` one.
+    pub async fn wait_for_other_catalog(&self, known: &Arc<Catalog>) -> Result<Arc<Catalog>> {
+        self.until(|progress| (!Arc::ptr_eq(&progress.catalog, known)).then(|| progress.catalog.clone())).await
+    }
+
     /// The lanes of a Kafka sink that this process writes.
     pub fn own_lanes(&self, sink: &Collection) -> Vec<u32> {
         let is_own = |&lane: &u32| self.layout.process_of_shard(sink, lane as usize) == self.process;
@@ -185,6 +192,14 @@ impl GenerationState {
             None => progress.outboxes.next_event(sink, bytes_max, || self.tables.finished_up_to()),
         })
         .await
+    }
+
+    /// Waits until a sink has `bytes` to write, or so much that ticks would wait for it, or the generation has ended.
+    pub async fn wait_until_outbox_has(&self, sink: &SinkId, bytes: usize) {
+        let bytes = bytes.min(self.settings.sink_bytes_max / 2);
+        _ = self
+            .until(|progress| progress.outboxes.status(sink).is_none_or(|it| it.bytes >= bytes).then_some(()))
+            .await;
     }
 
     /// Waits until the Kafka sinks that have an outbox differ from those that are `known`, and returns them all.

@@ -2,8 +2,8 @@
 //!
 //! ```text
 //! log -> feed -> engine -> tables -> reads, search
-//!                  |         +-----> checkpoint -> object store <- indexing
-//!                  +-> outbox -> sinks
+//!         ^        |         +-----> checkpoint -> object store <- indexing
+//!      in_place    +-> outbox -> sinks
 //! ```
 //!
 //! [`WorkerTask`] goes from one generation to the next, with a [`GenerationState`] for each. [`Worker`] is the handle that
@@ -14,6 +14,8 @@ mod checkpoint;
 mod containment;
 mod feed;
 mod generation;
+mod in_place;
+mod in_place_state;
 mod indexing;
 mod memory;
 mod outbox;
@@ -37,6 +39,7 @@ use tokio::time::timeout;
 
 pub use self::api::{CatalogWriter, ChangeStream, DroppedViews, TickChanges, Workers, WorkersSnapshot};
 pub use self::generation::{GenerationState, layout_of};
+pub use self::in_place_state::{DecodedWrite, ReplayNeed};
 pub use self::memory::{CollectionReport, StorageReport};
 pub use self::outbox::{OutboxEvent, SinkId, SinkInput};
 pub use self::peers::PeerAcceptor;

@@ -78,10 +78,9 @@ impl GenerationState {
     async fn wait_until_readable(&self, collection: &Collection, tick: Timestamp) -> Result<()> {
         let time_max = self.settings.read_timeout;
         let Ok(complete) = timeout(time_max, self.wait_until_complete(collection, tick)).await else {
-            bail!(
-                Unavailable,
-                "{collection} did not catch up within {time_max:?}; `ticklane status` says what holds back ticks"
-            )
+            let hold = self.progress.lock().in_place.blocked_on();
+            let cause = hold.map_or("`ticklane status` says what holds back ticks".to_owned(), |(cause, _)| cause);
+            bail!(Unavailable, "{collection} did not catch up within {time_max:?}; {cause}")
         };
         complete.map(drop)
     }

@@ -37,8 +37,11 @@ impl RunningGeneration {
         text
     }
 
-    /// The node or the sink that keeps ticks from being processed, and for how long it has.
+    /// The source, node or sink that keeps ticks from being processed, and for how long it has.
     pub(super) fn blocked_on(&self) -> Option<(String, Duration)> {
+        if let Some(hold) = self.generation.progress.lock().in_place.blocked_on() {
+            return Some(hold);
+        }
         let busy_nodes = self.engine.node_metrics().into_iter().filter_map(|node| Some((node.busy_for?, node.name)));
         if let Some((busy_for, node)) = busy_nodes.max() {
             return Some(match self.generation.files.usage().waiting_for {

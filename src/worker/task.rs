@@ -26,6 +26,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::api::{CatalogWriter, DroppedViews};
 use super::checkpoint::{self, CheckpointTaker};
 use super::generation::{GenerationProgress, GenerationState, layout_of};
+use super::in_place::InPlaceRows;
 use super::peers::{PeerAcceptor, Peers};
 use super::{RunningGeneration, Worker, containment, feed, indexing, memory};
 use crate::coordinator::{Assignment, Coordination, with_timeout};
@@ -238,14 +239,16 @@ impl WorkerTask {
         let begin = || with_timeout(coordinator.begin_generation(generation.number));
         let newest_tick = Retry::RPC.call(self.deadline(), begin).await?;
         generation.tables.set_newest_tick(newest_tick);
+        generation.progress.update(|progress| progress.in_place.replay_end = Some(newest_tick));
         task.report_healthy();
 
+        let in_place = InPlaceRows::new(generation, coordinator.as_ref());
         let (uploads, deltas) = mpsc::channel(1);
         let checkpoints = CheckpointTaker { running: &running, peers, uploads };
         tokio::select! {
             biased;
             cause = generation.wait_until_ended() => Err(cause),
-            failed = feed::feed(&running, reader, checkpoints, plan.queue_ticks_max()) => failed,
+            failed = feed::feed(&running, reader, in_place, checkpoints, plan.queue_ticks_max()) => failed,
             failed = checkpoint::upload(&running, placement.worker_id(), writer, coordinator.as_ref(), deltas) => failed,
             failed = containment::log_failures(generation, catalog_writer.as_ref()) => failed,
             failed = containment::watch_for_stalls(&running, coordinator.as_ref()) => failed,

@@ -57,14 +57,19 @@ def test_the_manual_has_the_examples_as_they_are():
     assert "impl KeyedNode" + (ROOT / "examples/totals.rs").read_text().split("impl KeyedNode")[1] in manual
 
 
-def test_the_job_in_sql_survives_kills(env, private_kafka):
-    shop = Shop(private_kafka)
+@pytest.mark.parametrize("replay", ["log", "topic"])
+def test_the_job_in_sql_survives_kills(env, private_kafka, replay):
+    shop, script = Shop(private_kafka), ROOT / "examples/totals.sql"
+    if replay == "topic":
+        text, script = script.read_text(), env.folder / "in_place.sql"
+        script.write_text(text.replace("topic = 'purchases'", "topic = 'purchases', replay = 'topic'"))
+        assert script.read_text() != text
     env.set(connections_shop_brokers=private_kafka.brokers, checkpoint_interval="500ms")
     for workers in [2, 1, 3]:
-        server = env.start("run", ROOT / "examples/totals.sql", workers=workers)
+        server = env.start("run", script, workers=workers)
         shop.buy()
         server.kill()
-    env.start("run", ROOT / "examples/totals.sql")
+    env.start("run", script)
     shop.check("totals", has_every_step=False)
 
 
@@ -89,13 +94,14 @@ class Cluster:
         eventually("service", lambda: self.server.command("status").returncode == 0)
 
     def inject_faults(self):
-        eventually("both proxies", lambda: len(self.server.status("source", "purchases")) == 2)
+        eventually("two readers", lambda: len(self.server.status("source", "purchases")) == 2)
         self.workers.pop().kill()
         self.workers += [self.env.start("worker", workers=1) for _ in range(2)]
         yield
         self.proxy.kill()
         yield
-        self.server.await_status("source", "purchases", "6 partitions")
+        share = 2 if self.env.variables["TOTALS_REPLAY"] == "topic" else 6
+        self.server.await_status("source", "purchases", f"{share} partitions")
         self.coordinator.kill()
         self.env.start("coordinator")
         yield
@@ -104,9 +110,11 @@ class Cluster:
         yield
 
 
+@pytest.mark.parametrize("replay", ["log", "topic"])
 @pytest.mark.parametrize("topology", [OneProcess, Cluster])
-def test_every_result_of_a_node_and_a_view_comes_once_and_in_order(env, private_kafka, topology):
+def test_every_result_of_a_node_and_a_view_comes_once_and_in_order(env, private_kafka, topology, replay):
     shop, env.program = Shop(private_kafka), BINARY.parent / "examples/totals"
+    env.variables["TOTALS_REPLAY"] = replay
     env.set(connections_shop_brokers=private_kafka.brokers, checkpoint_interval="500ms")
     system = topology(env)
     query = "SELECT customer, count(*) AS purchases, sum(cents) AS cents FROM purchases GROUP BY customer"

@@ -78,7 +78,7 @@ impl Datum<'_> {
         })
     }
 
-    fn push_to(&self, builder: &mut ColumnBuilder) -> Result<()> {
+    pub fn push_to(&self, builder: &mut ColumnBuilder) -> Result<()> {
         match (self, &builder.data_type) {
             (Self::Scalar(value), _) => push_scalar_or_json(builder, *value),
             (Self::Any(value), data_type) if *data_type != Type::Json => value.push_to(builder),

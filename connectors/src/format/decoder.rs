@@ -6,10 +6,12 @@ use std::sync::Arc;
 
 use arrow_array::{RecordBatch, RecordBatchOptions};
 use arrow_schema::SchemaRef;
+use ticklane_core::message::SchemaHashes;
+use ticklane_core::projection::Projection;
 use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Error, Result, bail};
 
-use super::avro::{AvroBatch, AvroSchema};
+use super::avro::{self, AvroSchema};
 use super::csv::CsvDecoder;
 use super::effect::RecordEffect;
 use super::json::JsonDecoder;
@@ -18,7 +20,7 @@ use super::protobuf::{self, ProtobufSchema};
 use super::raw;
 use super::registry::SchemaRegistry;
 use super::values::StructBuilder;
-use super::writer_schemas::{WriterSchemas, latest_schema};
+use super::writer_schemas::{SchemaLookups, WriterSchemas, latest_schema};
 
 /// The rows and the errors that a batch of records gave.
 #[derive(Debug)]
@@ -31,6 +33,8 @@ pub struct DecodedBatch {
     pub deletes: Vec<bool>,
     /// The index of each record that cannot be decoded, in order, with the cause.
     pub bad: Vec<(usize, Error)>,
+    /// What the registry has said of the schemas that the records name.
+    pub schemas: SchemaLookups,
 }
 
 /// Decodes the keys or the values of Kafka records into rows of given columns.
@@ -78,6 +82,20 @@ impl RecordDecoder {
         Ok(Self { format: decoder, batch })
     }
 
+    /// Skips the columns and fields outside `projection`. They are NULL, and no value of theirs makes a record bad.
+    pub fn project(&mut self, projection: &Projection) {
+        self.batch.fields.project(projection);
+    }
+
+    /// Makes a record bad if it names a schema in the registry that is not among `schemas`.
+    pub fn limit_schemas(&mut self, limit: Option<&SchemaHashes>) {
+        match &mut self.format {
+            FormatDecoder::Avro(schemas) => schemas.limit_to(limit),
+            FormatDecoder::Protobuf { schemas, .. } => schemas.limit_to(limit),
+            FormatDecoder::Json(_) | FormatDecoder::Csv(_) | FormatDecoder::Raw => {}
+        }
+    }
+
     /// Decodes each record on its own.
     ///
     /// It fails only if the schema registry is unavailable or denies access. No record has then been decoded, so retry
@@ -90,15 +108,16 @@ impl RecordDecoder {
             FormatDecoder::Csv(csv) => batch.build(count, |index, fields| csv.decode(records[index], fields)),
             FormatDecoder::Raw => batch.build(count, |index, fields| raw::decode(records[index], fields)),
             FormatDecoder::Avro(schemas) => {
-                schemas.fetch_for(records).await?;
-                let avro = AvroBatch::decode(schemas, records);
+                let lookups = schemas.fetch_for(records).await?;
                 let is_debezium = batch.is_debezium;
-                batch.build(count, |index, fields| avro.datum(index)?.push_as_row(fields, is_debezium))
+                let decoded = batch.build(count, |index, row| avro::decode(schemas, records[index], is_debezium, row));
+                Ok(DecodedBatch { schemas: lookups, ..decoded? })
             }
             FormatDecoder::Protobuf { schemas, message } => {
-                schemas.fetch_for(records).await?;
-                batch
-                    .build(count, |index, fields| protobuf::decode(schemas, message.as_deref(), records[index], fields))
+                let lookups = schemas.fetch_for(records).await?;
+                let message = message.as_deref();
+                let decoded = batch.build(count, |index, row| protobuf::decode(schemas, message, records[index], row));
+                Ok(DecodedBatch { schemas: lookups, ..decoded? })
             }
         }
     }
@@ -137,7 +156,7 @@ impl BatchBuilder {
         }
         let options = RecordBatchOptions::new().with_row_count(Some(records.len()));
         let rows = RecordBatch::try_new_with_options(self.schema.clone(), self.fields.finish()?, &options)?;
-        Ok(DecodedBatch { rows, records, deletes, bad })
+        Ok(DecodedBatch { rows, records, deletes, bad, schemas: SchemaLookups::default() })
     }
 }
 

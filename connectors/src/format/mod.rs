@@ -31,3 +31,4 @@ pub use decoder::{DecodedBatch, RecordDecoder, columns_from_schema};
 pub use encoder::RecordEncoder;
 pub use options::RecordFormat;
 pub use registry::SchemaRegistry;
+pub use writer_schemas::SchemaLookups;

@@ -14,6 +14,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use ticklane_core::{Error, ErrorKind, Result, bail, err};
 use url::Url;
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{Secret, is_plain_url, with_causes};
 
@@ -36,6 +37,12 @@ pub(super) struct SchemaSource {
 }
 
 impl SchemaSource {
+    /// A hash of its text and of the texts that it refers to. Ticks log it, so it is frozen.
+    pub fn hash(&self) -> u64 {
+        let texts = self.references.iter().map(|(_, text)| text).chain([&self.text]);
+        texts.fold(0, |hash, text| xxh3_64(text.as_bytes()).wrapping_add(hash))
+    }
+
     fn bytes(&self) -> usize {
         self.text.len() + self.references.iter().map(|(name, text)| name.len() + text.len()).sum::<usize>()
     }

@@ -2,9 +2,11 @@
 //!
 //! Confluent's header is a zero byte and the schema's id in four bytes, big-endian.
 
-use std::collections::HashMap;
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use ticklane_core::message::SchemaHashes;
 use ticklane_core::{ErrorKind, Result, bail, err};
 
 use super::options::RecordFormat;
@@ -28,53 +30,86 @@ pub(super) trait WriterSchema: Sized {
     }
 }
 
+/// What the registry has said of the schemas that some records name.
+#[derive(Debug, Default)]
+pub struct SchemaLookups {
+    /// The schemas that could be used.
+    pub found: SchemaHashes,
+    unknown: BTreeSet<u32>,
+}
+
+impl SchemaLookups {
+    /// Adds those of other records. It fails if a schema was registered in between, as records must fare alike.
+    pub(crate) fn merge(&mut self, mut other: Self) -> Result<()> {
+        self.found.append(&mut other.found);
+        self.unknown.append(&mut other.unknown);
+        match self.unknown.iter().find(|id| self.found.contains_key(id)) {
+            Some(id) => bail!(Unavailable, "schema id {id} was registered while its records were decoded"),
+            None => Ok(()),
+        }
+    }
+}
+
 /// The parsed schemas by their ids, or why an id is unusable.
 pub(super) struct WriterSchemas<T> {
     /// `None` with an inline schema. Records then have no header.
     registry: Option<Arc<SchemaRegistry>>,
-    by_id: HashMap<u32, Result<T>>,
+    /// Each has the hash of its text.
+    by_id: BTreeMap<u32, Result<(T, u64)>>,
+    /// If it is set, any other id counts as unknown to the registry.
+    limit: Option<BTreeSet<u32>>,
 }
 
 impl<T: WriterSchema> WriterSchemas<T> {
     pub fn new(format: &RecordFormat, registry: Option<Arc<SchemaRegistry>>) -> Result<Self> {
-        match (&format.schema, registry) {
-            (Some(_), _) => Ok(Self { registry: None, by_id: HashMap::from([(INLINE_ID, Ok(parse_inline(format)?))]) }),
-            (None, Some(registry)) => Ok(Self { registry: Some(registry), by_id: HashMap::new() }),
+        let (registry, by_id) = match (&format.schema, registry) {
+            (Some(_), _) => (None, [(INLINE_ID, Ok((parse_inline(format)?, 0)))].into()),
+            (None, Some(registry)) => (Some(registry), BTreeMap::new()),
             (None, None) => {
                 bail!(Invalid, "{} needs a schema registry, or the option {}schema", format, format.prefix())
             }
-        }
+        };
+        Ok(Self { registry, by_id, limit: None })
     }
 
     pub fn inline(&self) -> Option<&T> {
-        if self.registry.is_some() {
-            return None;
-        }
-        self.by_id.get(&INLINE_ID)?.as_ref().ok()
+        self.get(INLINE_ID).ok().filter(|_| self.registry.is_none())
+    }
+
+    pub fn limit_to(&mut self, schemas: Option<&SchemaHashes>) {
+        self.limit = schemas.map(|schemas| schemas.keys().copied().collect());
     }
 
     /// Fetches the schemas that these records name. It fails only if the registry gives no definite answer.
-    pub async fn fetch_for(&mut self, records: &[&[u8]]) -> Result<()> {
-        let Some(registry) = &self.registry else { return Ok(()) };
+    pub async fn fetch_for(&mut self, records: &[&[u8]]) -> Result<SchemaLookups> {
+        let mut lookups = SchemaLookups::default();
+        let Some(registry) = &self.registry else { return Ok(lookups) };
         // An id that was unknown may have been registered since.
         self.by_id.retain(|_, schema| !matches!(schema, Err(error) if error.kind() == ErrorKind::NotFound));
         if self.by_id.len() > CACHED_SCHEMAS_MAX {
             self.by_id.clear();
         }
-        for record in records {
-            if let Ok((id, _)) = self.split_header(record)
-                && !self.by_id.contains_key(&id)
-            {
+        let mut ids: Vec<_> = records.iter().filter_map(|record| Some(self.split_header(record).ok()?.0)).collect();
+        ids.dedup();
+        for id in BTreeSet::from_iter(ids) {
+            if self.limit.as_ref().is_some_and(|limit| !limit.contains(&id)) {
+                self.by_id.insert(id, Err(err!(NotFound, "schema id {id} was unknown when the record was first read")));
+            } else if let Entry::Vacant(entry) = self.by_id.entry(id) {
                 let schema = match registry.by_id(id).await {
                     Err(error) if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Invalid) => {
                         return Err(error);
                     }
-                    answer => answer.and_then(|schema| T::parse_registered(&schema)),
+                    answer => answer.and_then(|schema| Ok((T::parse_registered(&schema)?, schema.hash()))),
                 };
-                self.by_id.insert(id, schema.map_err(|error| error.at(format_args!("schema id {id}"))));
+                entry.insert(schema.map_err(|error| error.at(format_args!("schema id {id}"))));
+            }
+            match &self.by_id[&id] {
+                Ok((_, hash)) => _ = lookups.found.insert(id, *hash),
+                Err(error) if error.kind() == ErrorKind::NotFound => _ = lookups.unknown.insert(id),
+                Err(_) => {}
             }
         }
-        Ok(())
+        Ok(lookups)
     }
 
     /// A record's schema id, and what follows it.
@@ -92,7 +127,7 @@ impl<T: WriterSchema> WriterSchemas<T> {
 
     pub fn get(&self, id: u32) -> Result<&T> {
         let schema = self.by_id.get(&id).ok_or_else(|| err!(Internal, "schema id {id} was not fetched"))?;
-        schema.as_ref().map_err(Clone::clone)
+        schema.as_ref().map(|(schema, _)| schema).map_err(Clone::clone)
     }
 }
 

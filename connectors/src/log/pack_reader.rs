@@ -9,15 +9,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ticklane_core::catalog::Catalog;
+use futures::future::try_join_all;
+use ticklane_core::catalog::{Catalog, CollectionId};
 use ticklane_core::message::{Channel, CheckpointBarrier, Message, Offset, Pack, Part, Tick, Write};
 use ticklane_core::protocol::{ReplayPoint, TickChain};
 use ticklane_core::{Error, Result, Timestamp, bail, err};
 
 use super::{Cursor, Log};
+use crate::compute::{compute, cores, threads_for};
 
 /// How long a listed part is waited for before the log is asked whether it has it at all.
 const PART_WAIT_MAX: Duration = Duration::from_secs(5);
+/// About how many times faster a part is decoded than records of its size.
+const PART_DECODING_SPEEDUP: usize = 8;
 
 /// Reads one data channel.
 struct ChannelReader {
@@ -87,7 +91,7 @@ impl DataChannels {
                     }
                     continue;
                 };
-                let (found, bytes) = read.map_err(|error| name_part(error, tick, channel, offset))?;
+                let (found, bytes) = read.map_err(|error| name_part(error, tick.time, channel, offset))?;
                 let time = Message::peek_time(&bytes).unwrap_or_default();
                 if time > tick.time || listed.contains(&(channel, found)) {
                     reader.buffered.insert(found, (time, bytes));
@@ -98,17 +102,18 @@ impl DataChannels {
         Ok(())
     }
 
-    /// Decodes a buffered part of `write`. Returns the size of its message too.
-    fn decode_part(&self, write: &Write, channel: Channel, offset: Offset) -> Result<(Part, usize)> {
-        let Some((_, message)) = self.open.get(&channel).and_then(|reader| reader.buffered.get(&offset)) else {
-            bail!(Damaged, "it is missing")
-        };
-        match Message::decode(message)? {
-            Message::Part(part) if part.time == write.time && part.collection == write.collection => {
-                Ok((part, message.len()))
+    /// The parts of a tick that are on its own channels.
+    fn listed_parts(&self, tick: &Tick) -> Vec<ListedPart> {
+        let mut listed = Vec::new();
+        for write in &tick.writes {
+            for &(channel, offset) in write.parts.iter().filter(|(channel, _)| self.reads(*channel)) {
+                let buffered = self.open.get(&channel).and_then(|reader| reader.buffered.get(&offset));
+                let message = buffered.map(|(_, message)| message.clone());
+                let (time, collection) = (write.time, write.collection);
+                listed.push(ListedPart { tick: tick.time, time, collection, channel, offset, message });
             }
-            _ => bail!(Damaged, "it is not a part of the write at {}", write.time),
         }
+        listed
     }
 
     /// Drops the buffered messages that no tick after `time` can list.
@@ -119,8 +124,46 @@ impl DataChannels {
     }
 }
 
-fn name_part(error: Error, tick: &Tick, channel: Channel, offset: Offset) -> Error {
-    error.at(format_args!("tick {} lists offset {offset} of {channel}", tick.time))
+/// A part as its tick lists it, and what its channel has there.
+#[derive(Clone)]
+struct ListedPart {
+    tick: Timestamp,
+    time: Timestamp,
+    collection: CollectionId,
+    channel: Channel,
+    offset: Offset,
+    message: Option<Bytes>,
+}
+
+impl ListedPart {
+    fn decode(&self) -> Result<Part> {
+        let decoded = match self.message.as_ref().map(Message::decode) {
+            Some(Ok(Message::Part(part))) if (part.time, part.collection) == (self.time, self.collection) => Ok(part),
+            Some(Ok(_)) => Err(err!(Damaged, "it is not a part of the write at {}", self.time)),
+            Some(Err(error)) => Err(error),
+            None => Err(err!(Damaged, "it is missing")),
+        };
+        decoded.map_err(|error| name_part(error, self.tick, self.channel, self.offset))
+    }
+}
+
+/// Decodes parts, side by side if they are large. Returns their size too.
+async fn decode_parts(listed: Vec<ListedPart>) -> Result<(Vec<Part>, usize)> {
+    let bytes = listed.iter().flat_map(|part| &part.message).map(|message| Message::peek_size(message)).sum();
+    let decode = |listed: &[ListedPart]| listed.iter().map(ListedPart::decode).collect::<Result<Vec<_>>>();
+    let threads = threads_for(bytes / PART_DECODING_SPEEDUP, cores());
+    if threads == 1 {
+        return Ok((decode(&listed)?, bytes));
+    }
+    let mut shares = Vec::new();
+    for share in listed.chunks(listed.len().div_ceil(threads)).map(<[_]>::to_vec) {
+        shares.push(compute(async move { decode(&share) }));
+    }
+    Ok((try_join_all(shares).await?.concat(), bytes))
+}
+
+fn name_part(error: Error, tick: Timestamp, channel: Channel, offset: Offset) -> Error {
+    error.at(format_args!("tick {tick} lists offset {offset} of {channel}"))
 }
 
 /// Reads a log from a checkpoint, or from its start.
@@ -173,25 +216,29 @@ impl PackReader {
         };
 
         self.channels.read_parts(tick).await?;
-        let mut parts = Vec::new();
-        let mut bytes = 0;
-        for write in &tick.writes {
-            for &(channel, offset) in write.parts.iter().filter(|(channel, _)| self.channels.reads(*channel)) {
-                let decoded = self.channels.decode_part(write, channel, offset);
-                let (part, size) = decoded.map_err(|error| name_part(error, tick, channel, offset))?;
-                parts.push(part);
-                bytes += size;
-            }
-        }
+        let (parts, bytes) = decode_parts(self.channels.listed_parts(tick)).await?;
         if let Some(barrier) = &tick.barrier {
             self.channels.skip_to(barrier)?;
         }
         let Tick { time, writes, edits, barrier, watermarks, .. } = self.pending.take().unwrap_or_default();
-        let written = writes.iter().filter(|write| !write.parts.is_empty()).map(|write| write.collection).collect();
+        let reads_in_place = |write: &Write| write.in_place().is_some_and(|read| !read.ranges.is_empty());
+        let with_rows = writes.iter().filter(|write| !write.parts.is_empty() || reads_in_place(write));
+        let written = with_rows.map(|write| write.collection).collect();
+        let in_place = writes.into_iter().filter(reads_in_place).collect();
         self.channels.discard_through(time);
         for edit in &edits {
             Arc::make_mut(&mut self.catalog).apply(edit);
         }
-        Ok(Some(Pack { time, edits, catalog: self.catalog.clone(), written, parts, bytes, barrier, watermarks }))
+        Ok(Some(Pack {
+            time,
+            edits,
+            catalog: self.catalog.clone(),
+            written,
+            parts,
+            bytes,
+            in_place,
+            barrier,
+            watermarks,
+        }))
     }
 }

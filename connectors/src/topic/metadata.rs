@@ -30,8 +30,30 @@ pub struct TopicSettings(pub(super) BTreeMap<String, String>);
 impl TopicSettings {
     /// Whether the brokers delete records for their age, or for the size of their partition.
     pub fn deletes_old_records(&self) -> bool {
-        let is_limited = |name| self.0.get(name).is_some_and(|limit| !limit.starts_with('-'));
-        self.has_cleanup_policy("delete") && (is_limited("retention.ms") || is_limited("retention.bytes"))
+        self.retention_time().is_some() || self.retention_bytes().is_some()
+    }
+
+    /// The age at which the brokers may delete a record.
+    pub fn retention_time(&self) -> Option<Duration> {
+        self.retention("retention.ms").map(Duration::from_millis)
+    }
+
+    /// The size beyond which the brokers may delete a partition's oldest records.
+    pub fn retention_bytes(&self) -> Option<u64> {
+        self.retention("retention.bytes")
+    }
+
+    /// No limit is written as a negative number.
+    fn retention(&self, name: &str) -> Option<u64> {
+        self.0.get(name)?.parse().ok().filter(|_| self.has_cleanup_policy("delete"))
+    }
+
+    /// Fails if the topic is compacted, so that a record may be gone when it is fetched again.
+    pub fn check_replayable(&self, topic: &str) -> Result<()> {
+        if self.has_cleanup_policy("compact") {
+            bail!(Invalid, "topic {topic} is compacted, so a replay could not read it again; use replay = 'log'");
+        }
+        Ok(())
     }
 
     /// For how long compaction keeps a tombstone, if the topic is compacted.

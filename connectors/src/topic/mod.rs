@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! source:  topic -> TopicReader -> FetchedRecords -> RecordDeserializer -> DeserializedBatch
+//! replay:  topic -> RangeReader -> the same, for a source that is read in place
 //! sink:    SinkBatch -> RecordSerializer -> SerializedRecords -> Lane -> topic
 //! ```
 //!
@@ -21,6 +22,7 @@ mod metadata;
 mod native;
 mod options;
 mod progress;
+mod range_reader;
 mod rdkafka;
 mod reader;
 mod serializer;
@@ -28,13 +30,14 @@ mod topic_metadata;
 mod transaction;
 
 pub use describe::TopicDescription;
-pub use deserializer::{DeserializedBatch, RecordDeserializer};
+pub use deserializer::{Defaults, DeserializedBatch, RecordDeserializer};
 pub use fetched::FetchedRecords;
 pub use lane::Lane;
 pub use metadata::{MetadataClient, TopicSettings};
 pub use native::{decode_record_batches, sample_record_batch};
 pub use options::{Connection, Connections, SinkMode, SinkOptions, SourceOptions, StartPosition, TopicOptions};
 pub use progress::{LaneProgress, Progress, create_progress_topic, read_progress};
+pub use range_reader::RangeReader;
 pub use reader::TopicReader;
 pub use serializer::{RecordSerializer, SerializedRecords};
 pub use topic_metadata::TopicMetadata;

@@ -208,6 +208,8 @@ pub struct SourceOptions {
     pub group: String,
     /// Whether a bad record stops the source, instead of becoming a dead letter.
     pub stops_on_error: bool,
+    /// Whether a replay fetches the topic's records again, so that its rows are not logged.
+    pub is_in_place: bool,
 }
 
 impl SourceOptions {
@@ -222,8 +224,13 @@ impl SourceOptions {
             Some("stop") => true,
             Some(other) => bail!(Invalid, "on_error is 'skip' or 'stop', not {other:?}"),
         };
-        reject_unknown(options, "source", "start, group, on_error")?;
-        Ok(Self { endpoint, start, group, stops_on_error: stops })
+        let is_in_place = match options.remove("replay").map(|text| text.to_lowercase()).as_deref() {
+            None | Some("log") => false,
+            Some("topic") => true,
+            Some(other) => bail!(Invalid, "replay is 'log' or 'topic', not {other:?}"),
+        };
+        reject_unknown(options, "source", "start, group, on_error, replay")?;
+        Ok(Self { endpoint, start, group, stops_on_error: stops, is_in_place })
     }
 }
 

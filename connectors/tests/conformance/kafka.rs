@@ -10,6 +10,8 @@ use ticklane_connectors::kafka::KafkaOptions;
 use ticklane_connectors::log::{KafkaLog, Log};
 use ticklane_core::ErrorKind::{Invalid, Unavailable};
 use ticklane_core::message::Channel;
+use tokio::io::copy_bidirectional;
+use tokio::net::{TcpListener, TcpStream};
 
 use crate::support::{
     assert_fails, certificates, env_var, free_ports, retry_while_unavailable, run, signal, unique_prefix,
@@ -176,4 +178,23 @@ async fn appends_cursors_and_trims_resume_after_a_long_outage() {
         retry_while_unavailable(async || log.trim(channel, last).await).await.unwrap();
         assert_eq!(log.start(channel).await, Ok(last));
     }
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka: see tests/services"]
+async fn a_start_waits_for_a_broker_that_is_slow_to_answer() {
+    let options = options(env_var("KAFKA_BROKERS"), &[]);
+    KafkaLog::open(options.clone(), 0, MESSAGE_BYTES_MAX, true).await.unwrap();
+    // Connections to it succeed, and get no answer until it accepts them.
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let slow = KafkaOptions { brokers: listener.local_addr().unwrap().to_string(), ..options.clone() };
+    tokio::spawn(async move {
+        tokio::time::sleep(Duration::from_secs(7)).await;
+        while let Ok((mut client, _)) = listener.accept().await {
+            let mut broker = TcpStream::connect(env_var("KAFKA_BROKERS")).await.unwrap();
+            tokio::spawn(async move { copy_bidirectional(&mut client, &mut broker).await });
+        }
+    });
+    KafkaLog::open(slow, 0, MESSAGE_BYTES_MAX, false).await.unwrap();
+    options.delete_topics(0).await.unwrap();
 }

@@ -11,7 +11,7 @@ use arrow_schema::SchemaRef;
 use arrow_select::take::take;
 use serde::{Deserialize, Serialize};
 
-use super::connector::Connector;
+use super::connector::{Connector, InPlace};
 use super::definition::{CollectionKind, Definition, WrittenBy};
 use super::names::quote_name;
 use crate::expr::Constant;
@@ -32,8 +32,8 @@ pub struct Collection {
     pub first_channel: u16,
     /// The tick that created it.
     pub created: Timestamp,
-    /// Increases when a column is added, a partition is dropped or its connector's state changes. A write commits only
-    /// under the revision that it was validated against.
+    /// Increases when a column is added, a partition is dropped, or its connector's state or projection changes. A write
+    /// commits only under the revision that it was validated against.
     pub revision: u32,
     /// For each column that has been added, its value in the older rows.
     #[serde(rename = "fills")]
@@ -84,6 +84,11 @@ impl Collection {
     /// Its connector, if a topic fills it.
     pub fn source(&self) -> Option<&Connector> {
         self.connector.as_deref().filter(|_| self.kind != CollectionKind::Sink)
+    }
+
+    /// Set if its source is read in place.
+    pub fn in_place(&self) -> Option<&InPlace> {
+        self.source()?.in_place.as_ref()
     }
 
     /// The id under which the position of a partition of its topic is tracked.

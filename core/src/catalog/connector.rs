@@ -7,6 +7,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::projection::Projection;
+
 /// The options of a `WITH` clause.
 pub type ConnectorOptions = BTreeMap<String, String>;
 
@@ -60,6 +62,24 @@ pub struct Connector {
     /// What has been discovered and decided since the connector was created.
     #[serde(rename = "course")]
     pub state: ConnectorState,
+    /// Set for a source with `replay = 'topic'`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub in_place: Option<InPlace>,
+}
+
+/// The state of a source that is read in place: its rows are not logged, and a replay fetches them from its topic.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct InPlace {
+    /// What the stream's readers read. Other columns and fields are not decoded, and are NULL.
+    pub projection: Projection,
+    /// A replay skips what the topic has lost of the writes under earlier revisions than this one.
+    pub skips_lost_before: u32,
+}
+
+impl Default for InPlace {
+    fn default() -> Self {
+        Self { projection: Projection::NO_FIELDS, skips_lost_before: 0 }
+    }
 }
 
 /// Connectors are equal if their definitions are, whatever their state.
@@ -146,6 +166,8 @@ pub enum SourceCommand {
     },
     /// Records a sink's progress topic. The command is ignored if the sink has one in that cluster.
     SetProgressTopic(ProgressTopic),
+    /// Lets a replay go on without the records that have been read in place so far, if the topic has lost them.
+    SkipLost,
 }
 
 impl ConnectorState {
@@ -159,6 +181,7 @@ impl ConnectorState {
         let from_oldest = StartOffset { offset: None, revision };
         match command {
             SourceCommand::Release => self.is_held = false,
+            SourceCommand::SkipLost => {}
             SourceCommand::Pause => self.is_paused = true,
             SourceCommand::Resume => {
                 self.is_held = false;

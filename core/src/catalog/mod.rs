@@ -18,7 +18,7 @@ mod state;
 
 pub use self::collection::Collection;
 pub use self::connector::{
-    Connector, ConnectorOptions, ConnectorState, MetadataField, ProgressTopic, SourceCommand, StartOffset,
+    Connector, ConnectorOptions, ConnectorState, InPlace, MetadataField, ProgressTopic, SourceCommand, StartOffset,
 };
 pub use self::database::Database;
 pub use self::ddl::{Alteration, DdlRequest, IfExists};

@@ -15,6 +15,7 @@ pub(super) const VERSION: u8 = 1;
 /// The kinds of message.
 pub(super) const PART: u8 = 1;
 pub(super) const TICK: u8 = 2;
+pub(super) const COMPRESSED_PART: u8 = 3;
 
 /// Encodes the header for a body. The checksum covers the body first, so that a retry can get a new timestamp without
 /// reading the body again.

@@ -2,14 +2,17 @@
 //!
 //! Every message starts with a header that has its format's version, its timestamp and a checksum.
 
+mod compression;
 mod header;
+mod in_place;
 mod part;
 mod split;
 mod tick;
 
 use bytes::Bytes;
 
-use self::header::{HEADER_BYTES, PART, TICK, VERSION, encode_header};
+use self::header::{COMPRESSED_PART, HEADER_BYTES, PART, TICK, VERSION, encode_header};
+pub use self::in_place::{InPlaceRead, RecordRange, SchemaHashes};
 pub use self::part::{Action, Mutation, Part, UnstampedPart};
 pub use self::split::split_write;
 pub use self::tick::{CheckpointBarrier, OffsetRange, Pack, PositionAdvance, SourceProgress, Tick, Write};
@@ -39,6 +42,7 @@ impl Message {
         }
         match (version, kind) {
             (VERSION, PART) => Part::decode(time, bytes.slice(HEADER_BYTES..)).map(Self::Part),
+            (VERSION, COMPRESSED_PART) => Part::decode(time, compression::decompress(body)?).map(Self::Part),
             (VERSION, TICK) => from_msgpack(body).map(|tick| Self::Tick(Tick { time, ..tick })),
             _ => {
                 bail!(
@@ -46,6 +50,14 @@ impl Message {
                     "a message of format {version}, kind {kind} needs a newer Ticklane; this one reads format {VERSION}"
                 )
             }
+        }
+    }
+
+    /// The size of a message before compression, without verifying its checksum.
+    pub fn peek_size(bytes: &[u8]) -> usize {
+        match bytes.split_first_chunk::<HEADER_BYTES>() {
+            Some(([VERSION, COMPRESSED_PART, ..], body)) => HEADER_BYTES + compression::original_size(body),
+            _ => bytes.len(),
         }
     }
 

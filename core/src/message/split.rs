@@ -139,9 +139,11 @@ mod tests {
     use arrow_array::cast::AsArray;
     use arrow_array::types::Int64Type;
     use arrow_array::{Int64Array, StringArray};
+    use xxhash_rust::xxh3::xxh3_64;
 
     use super::*;
-    use crate::catalog::tests::table;
+    use crate::catalog::Definition;
+    use crate::catalog::tests::{definition, table};
     use crate::message::Message;
 
     fn rows(collection: &Collection, texts: Vec<String>) -> RecordBatch {
@@ -169,6 +171,22 @@ mod tests {
             }
             seen.sort_unstable();
             assert_eq!(seen, (0..5_000).collect::<Vec<_>>());
+        }
+    }
+
+    #[test]
+    fn only_parts_that_shrink_are_compressed_and_all_read_back_the_same() {
+        let collection = Collection::draft(Definition { shards: 1, ..definition(&[]) }).unwrap();
+        let noise = |row: u64| (0..16).map(move |word| xxh3_64(&(row * 16 + word).to_le_bytes()));
+        let random = (0..1000).map(|row| noise(row).map(|word| format!("{word:x}")).collect()).collect();
+        for (texts, shrinks) in [(vec!["repeated ".repeat(30); 1000], true), (random, false)] {
+            let rows = rows(&collection, texts);
+            let part = split_write(&collection, &Action::Put, &rows, 0, 1 << 20).unwrap().remove(0);
+            let size = part.size_in_bytes();
+            let message = part.compressed().stamp(3.into());
+            assert_eq!((message.len() < size / 2, Message::peek_size(&message)), (shrinks, size));
+            let Message::Part(decoded) = Message::decode(&message).unwrap() else { panic!("not a part") };
+            assert_eq!(decoded.rows, rows);
         }
     }
 

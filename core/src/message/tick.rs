@@ -7,6 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::header::{HEADER_BYTES, TICK, VERSION, encode_header};
+use super::in_place::InPlaceRead;
 use super::part::Part;
 use crate::catalog::{Catalog, Edit};
 use crate::event_time::{MaxEventTime, Watermarks};
@@ -79,7 +80,7 @@ pub struct Write {
     /// The position that it advances, if it belongs to a load or has a request id.
     #[serde(rename = "claim")]
     pub advance: Option<PositionAdvance>,
-    /// The size of its parts, which is what it adds to a replay.
+    /// What it adds to a replay: the size of its parts before compression, and of the records that it reads in place.
     pub bytes: u64,
     /// Its highest event time, if a client wrote it to a stream that has event time.
     #[serde(rename = "reach")]
@@ -98,6 +99,9 @@ pub struct SourceProgress {
     /// For a stream with event time, the end offset of every partition, as seen after the records were fetched.
     #[serde(rename = "ends")]
     pub end_offsets: Vec<u64>,
+    /// Set if the source is read in place. The write's only parts are then its dead letters.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub in_place: Option<InPlaceRead>,
 }
 
 /// What one write has read from one partition.
@@ -127,7 +131,13 @@ impl Write {
         let max_event_time = if self.max_event_time.is_some() { 48 } else { 0 };
         let progress =
             self.source_progress.as_ref().map_or(0, |read| 64 + 40 * read.ranges.len() + 9 * read.end_offsets.len());
-        40 + 16 * self.parts.len() + name + max_event_time + progress
+        let in_place = self.in_place().map_or(0, InPlaceRead::max_encoded_bytes);
+        40 + 16 * self.parts.len() + name + max_event_time + progress + in_place
+    }
+
+    /// What it has read in place, if its rows are in its source's topic.
+    pub fn in_place(&self) -> Option<&InPlaceRead> {
+        self.source_progress.as_ref()?.in_place.as_ref()
     }
 
     /// Whether the write can move its stream's watermark.
@@ -178,8 +188,10 @@ pub struct Pack {
     pub written: BTreeSet<CollectionId>,
     /// Its parts, in the order that they apply.
     pub parts: Vec<Part>,
-    /// The size of those parts in the log.
+    /// The size of those parts before compression.
     pub bytes: usize,
+    /// Its writes whose rows are in a source's topic. A worker adds those rows to `parts`.
+    pub in_place: Vec<Write>,
     /// Set if the workers are to checkpoint their state as of this tick.
     pub barrier: Option<CheckpointBarrier>,
     /// The watermark of each stream.

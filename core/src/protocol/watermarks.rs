@@ -175,7 +175,11 @@ mod tests {
                 advance: None,
                 bytes: 0,
                 max_event_time: None,
-                source_progress: Some(SourceProgress { ranges: vec![range], end_offsets: end_offsets.into() }),
+                source_progress: Some(SourceProgress {
+                    ranges: vec![range],
+                    end_offsets: end_offsets.into(),
+                    in_place: None,
+                }),
             }];
             let Watermark { before, after } = progress.watermarks(&writes, &catalog).of(id);
             progress.apply(&writes, &catalog);

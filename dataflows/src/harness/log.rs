@@ -50,6 +50,7 @@ impl Log {
             written: self.parts.iter().map(|part| part.collection).collect(),
             parts: std::mem::take(&mut self.parts),
             bytes: 0,
+            in_place: Vec::new(),
             barrier: None,
             watermarks: self.progress.watermarks(&self.writes, &self.catalog),
         };

@@ -133,9 +133,10 @@ fn alter_source(parser: &mut Parser<'_>) -> Result<Body> {
         let to = if accept_word(parser, "TO") { Some(start_offset(parser)) } else { None };
         return Ok(Body::Reset { source: name, to });
     }
-    let Some(command) = accept_one_of(parser, &[("PAUSE", SourceCommand::Pause), ("RESUME", SourceCommand::Resume)])
+    let command = accept_one_of(parser, &[("PAUSE", SourceCommand::Pause), ("RESUME", SourceCommand::Resume)]);
+    let Some(command) = command.or_else(|| accept_words(parser, "SKIP", "LOST").then_some(SourceCommand::SkipLost))
     else {
-        bail!(Invalid, "ALTER SOURCE takes a name, and then PAUSE, RESUME or RESET [TO '…']");
+        bail!(Invalid, "ALTER SOURCE takes a name, and then PAUSE, RESUME, RESET [TO '…'] or SKIP LOST");
     };
     Ok(Body::Define(DdlRequest::Alter(name, Alteration::Source(command))))
 }

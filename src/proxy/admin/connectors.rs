@@ -10,12 +10,13 @@ use ticklane_connectors::blocking;
 use ticklane_connectors::format::columns_from_schema;
 use ticklane_connectors::topic::{
     MetadataClient, RecordDeserializer, RecordSerializer, SinkMode, SinkOptions, SourceOptions, StartPosition,
-    TopicDescription, TopicOptions, create_progress_topic,
+    TopicDescription, TopicMetadata, TopicOptions, create_progress_topic,
 };
 use ticklane_core::catalog::{
-    Collection, CollectionKind, Connector, Definition, ProgressTopic, SourceCommand, quote_name,
+    Collection, CollectionKind, Connector, Definition, InPlace, ProgressTopic, SourceCommand, quote_name,
 };
-use ticklane_core::{Error, ErrorKind, Result, err};
+use ticklane_core::projection::Projection;
+use ticklane_core::{Error, ErrorKind, Result, bail, err};
 use ticklane_sql::Statement;
 
 use super::Admin;
@@ -62,7 +63,7 @@ impl Admin {
         }
         let start = match definition.kind {
             CollectionKind::Sink => self.resolve_sink(definition, &connector).await,
-            _ => self.resolve_source(definition, &connector).await,
+            _ => self.resolve_source(definition, &mut connector).await,
         };
         let start = start.map_err(|error| {
             nothing_changed(error).at(format_args!("{} {}", definition.kind, quote_name(&definition.name)))
@@ -112,11 +113,15 @@ impl Admin {
         Ok(())
     }
 
-    async fn resolve_source(&self, definition: &Definition, connector: &Connector) -> Result<StartPoint> {
+    async fn resolve_source(&self, definition: &Definition, connector: &mut Connector) -> Result<StartPoint> {
         let options = SourceOptions::new(&definition.name, &connector.options, &self.settings.connections())?;
         // Built only to check that the format fits the columns.
         let draft = Arc::new(Collection::draft(definition.clone())?);
-        RecordDeserializer::new(draft, &options.endpoint, self.writer.message_bytes_max())?;
+        RecordDeserializer::new(draft, &options.endpoint, &Projection::Whole, self.writer.message_bytes_max(), 1)?;
+        if options.is_in_place {
+            check_replayable(definition, &options.endpoint).await?;
+            connector.in_place = Some(InPlace::default());
+        }
         let start = find_start(options.endpoint, options.start).await?;
         let when = if definition.kind == CollectionKind::Stream {
             " while a view, sink or graph reads the stream"
@@ -154,6 +159,16 @@ impl Admin {
         })
         .await
     }
+}
+
+/// Fails unless a collection can be read in place from its topic.
+async fn check_replayable(definition: &Definition, TopicOptions { kafka, topic, .. }: &TopicOptions) -> Result<()> {
+    if definition.kind != CollectionKind::Stream {
+        bail!(Invalid, "replay = 'topic' is for streams; a table's rows have to be split by key, and so are logged");
+    }
+    let mut metadata = TopicMetadata::new(kafka, topic);
+    metadata.describe().await?;
+    metadata.settings().await?.check_replayable(topic)
 }
 
 /// Looks up the offsets of `start` in a topic.

@@ -26,6 +26,8 @@ impl Queries {
         let changes = Retry::RPC.call(self.metadata.read_deadline(), subscribe).await?;
         let (newest, snapshot) = self.snapshot(Pinning::Everywhere).await?;
         let (start, partitions) = match collection.kind {
+            // The workers have whole rows only for the ticks that commit after the subscription.
+            CollectionKind::Stream if collection.in_place().is_some() => (newest.tick, Vec::new()),
             CollectionKind::Stream => (Timestamp::MIN, Vec::new()),
             _ => (newest.tick, snapshot.scan(Scan::all(collection.clone())).await?),
         };

@@ -22,6 +22,7 @@ impl Writer {
         let collection = write.collection.clone();
         let bytes: usize = write.parts.iter().map(UnstampedPart::size_in_bytes).sum();
         let mut timeout = self.settings.grant_timeout + Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND_MIN);
+        let bytes = bytes + write.in_place_bytes;
         let mut backoff = Retry::RPC.backoff();
         loop {
             let grant =

@@ -67,6 +67,8 @@ pub struct PartitionedWrite {
     /// Its puts, then its deletes and dead letters.
     pub actions: Vec<(Action, RecordBatch)>,
     pub progress: SourceProgress,
+    /// The size of the records that it reads in place, or of their rows if that is more.
+    pub in_place_bytes: usize,
 }
 
 /// Proof that a write has committed.
@@ -155,7 +157,7 @@ impl Writer {
 
     /// Writes what a source has read. It fails as `Misplaced` if the source has been altered, or is at other offsets.
     pub async fn write_partitioned(self: &Arc<Self>, write: PartitionedWrite) -> Result<()> {
-        let PartitionedWrite { collection, actions, progress } = write;
+        let PartitionedWrite { collection, actions, progress, in_place_bytes } = write;
         let deadline = self.deadline();
         let bytes = actions.iter().map(|(_, rows)| size_in_bytes(rows)).sum();
         self.wait_for_workers(true, deadline).await?;
@@ -170,7 +172,14 @@ impl Writer {
                 parts.extend(self.prepare(&request, bytes, deadline).await?.parts);
             }
         }
-        let write = PreparedWrite { collection, parts, event_times: None, advance: None, progress: Some(progress) };
+        let write = PreparedWrite {
+            collection,
+            parts,
+            event_times: None,
+            advance: None,
+            progress: Some(progress),
+            in_place_bytes,
+        };
         match self.spawn_commit(write, permit, deadline).await? {
             Some(_) => Ok(()),
             None => bail!(Misplaced, "the source has changed"),

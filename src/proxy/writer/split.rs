@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arrow_array::{ArrayRef, Int64Array, RecordBatch};
-use ticklane_connectors::blocking;
+use futures::future::try_join_all;
+use ticklane_connectors::{blocking, compute, threads_for};
 use ticklane_core::Result;
 use ticklane_core::catalog::Collection;
 use ticklane_core::message::{Action, PositionAdvance, SourceProgress, UnstampedPart, split_write};
@@ -15,6 +16,7 @@ use super::{WriteRequest, Writer};
 
 /// Larger writes are encoded off the async threads.
 pub(super) const INLINE_BYTES_MAX: usize = 8 << 20;
+const INLINE_COMPRESSION_BYTES_MAX: usize = 1 << 20;
 /// Encoding one column of one part has a fixed cost, like that of so many bytes of rows.
 const COLUMN_OVERHEAD_BYTES: usize = 4 << 10;
 
@@ -27,6 +29,7 @@ pub(super) struct PreparedWrite {
     pub event_times: Option<ArrayRef>,
     pub advance: Option<PositionAdvance>,
     pub progress: Option<SourceProgress>,
+    pub in_place_bytes: usize,
 }
 
 impl Writer {
@@ -52,9 +55,13 @@ impl Writer {
         let cost_bytes = bytes + part_count * collection.columns.len() * COLUMN_OVERHEAD_BYTES;
         let split = move || {
             let parts = split_write(&collection, &action, &rows, round_robin, part_bytes_max)?;
-            Ok(PreparedWrite { collection, parts, event_times, advance, progress: None })
+            Ok(PreparedWrite { collection, parts, event_times, advance, progress: None, in_place_bytes: 0 })
         };
-        if cost_bytes <= INLINE_BYTES_MAX { split() } else { blocking(split).await }
+        let write = if cost_bytes <= INLINE_BYTES_MAX { split()? } else { blocking(split).await? };
+        if !self.log.wants_compression() {
+            return Ok(write);
+        }
+        Ok(PreparedWrite { parts: compress(write.parts, self.settings.workers).await?, ..write })
     }
 
     /// The rows in the collection's schema, with generated keys and defaults for the columns that they lack.
@@ -83,4 +90,20 @@ impl Writer {
         }
         Ok(rows)
     }
+}
+
+/// Compresses the parts for which that pays, side by side if they are large.
+async fn compress(mut parts: Vec<UnstampedPart>, threads_max: usize) -> Result<Vec<UnstampedPart>> {
+    let compress_all = |parts: Vec<UnstampedPart>| parts.into_iter().map(UnstampedPart::compressed).collect::<Vec<_>>();
+    let bytes = parts.iter().map(UnstampedPart::size_in_bytes).sum();
+    if bytes <= INLINE_COMPRESSION_BYTES_MAX {
+        return Ok(compress_all(parts));
+    }
+    let share = parts.len().div_ceil(threads_for(bytes, threads_max));
+    let mut compressing = Vec::new();
+    while !parts.is_empty() {
+        let own = parts.drain(..share.min(parts.len())).collect();
+        compressing.push(compute(async move { Ok(compress_all(own)) }));
+    }
+    Ok(try_join_all(compressing).await?.into_iter().flatten().collect())
 }

@@ -14,7 +14,7 @@ use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 use ticklane_connectors::compute;
 use ticklane_connectors::topic::{Lane, RecordSerializer, SinkOptions, TopicMetadata, TopicOptions, read_progress};
-use ticklane_core::batch::SinkBatch;
+use ticklane_core::batch::{ChangeBatch, SinkBatch};
 use ticklane_core::catalog::{Collection, ProgressTopic, SourceCommand};
 use ticklane_core::{Result, Timestamp, bail};
 use tokio::time::Instant;
@@ -26,6 +26,11 @@ use crate::worker::SinkInput;
 
 /// How often a sink that has rows to write checks its topic for new partitions.
 const PARTITION_CHECK_INTERVAL: Duration = Duration::from_secs(4);
+/// A transaction with this many rows shows that waiting will gather more.
+const BUSY_ROWS_MIN: usize = 16;
+/// A busy sink starts a transaction this many times the duration of the last one after that one's start.
+const BUSY_INTERVAL_FACTOR: u32 = 4;
+const BACKLOG_ROWS_MIN: usize = 4096;
 
 /// What a sink's writers have in common, from one opening to the next.
 pub(super) struct SinkTarget {
@@ -99,9 +104,25 @@ impl SinkWriter for KafkaSinkWriter {
             }
             self.partitions_checked_at = Instant::now();
         }
+        let rows = batches.iter().flat_map(|tick| &tick.batches).map(ChangeBatch::len).sum();
+        let started = Instant::now();
         self.commit(batches).await?;
-        Ok(WriteOutcome::Written)
+        let interval_max = self.target.catalog_writer.settings.sink_commit_interval;
+        Ok(WriteOutcome::Written { pause: pause_after(rows, started.elapsed(), interval_max) })
     }
+}
+
+/// How long the next transaction waits for more ticks, after one of so many rows that took this long.
+///
+/// A transaction costs the brokers much the same whatever it holds. So a busy sink spends a bounded share of its time in
+/// them, and one that is lightly loaded waits for nothing.
+fn pause_after(rows: usize, took: Duration, interval_max: Duration) -> Duration {
+    let interval = match rows {
+        ..BUSY_ROWS_MIN => Duration::ZERO,
+        BUSY_ROWS_MIN..BACKLOG_ROWS_MIN => interval_max.min(took * BUSY_INTERVAL_FACTOR),
+        _ => interval_max,
+    };
+    interval.saturating_sub(took)
 }
 
 impl KafkaSinkWriter {
@@ -211,4 +232,17 @@ async fn open_lanes(
     }
     let lanes = producers.into_iter().zip(progress.lanes.into_iter().map(|lane| lane.last_tick));
     Ok(numbers.into_iter().zip(lanes.map(|(producer, skip_up_to)| OpenLane { producer, skip_up_to })).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_busy_sink_spaces_its_commits_and_never_beyond_the_interval() {
+        let pause_ms = |rows, took_ms| pause_after(rows, Duration::from_millis(took_ms), Duration::from_millis(100));
+        let pauses =
+            [(1, 2), (15, 50), (100, 2), (100, 40), (100, 150), (50_000, 10)].map(|(rows, ms)| pause_ms(rows, ms));
+        assert_eq!(pauses.map(|pause| pause.as_millis()), [0, 0, 6, 60, 0, 90]);
+    }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use ticklane_connectors::topic::TopicMetadata;
+use ticklane_connectors::topic::{TopicMetadata, TopicSettings};
 use ticklane_core::catalog::{Connector, SourceCommand, quote_name};
 use ticklane_core::{Error, Result, bail, err};
 
@@ -70,9 +70,8 @@ impl TopicMonitor {
         (&self.end_offsets, self.refreshed_at.elapsed())
     }
 
-    /// For how long the topic keeps a tombstone, if it is compacted.
-    pub async fn tombstone_retention(&mut self) -> Result<Option<Duration>> {
-        Ok(self.metadata.settings().await?.tombstone_retention())
+    pub async fn settings(&mut self) -> Result<TopicSettings> {
+        self.metadata.settings().await
     }
 
     /// The error for a partition that may have lost tombstones at `offset` or after it.

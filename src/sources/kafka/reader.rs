@@ -9,16 +9,20 @@ use arrow_array::types::TimestampMicrosecondType;
 use async_trait::async_trait;
 use ticklane_connectors::compute;
 use ticklane_connectors::topic::{
-    DeserializedBatch, FetchedRecords, RecordDeserializer, SourceOptions, TopicMetadata, TopicReader,
+    Defaults, DeserializedBatch, FetchedRecords, RecordDeserializer, SourceOptions, TopicMetadata, TopicReader,
 };
 use ticklane_core::catalog::Collection;
-use ticklane_core::message::{Action, OffsetRange, SourceProgress};
+use ticklane_core::message::{Action, InPlaceRead, OffsetRange, RecordRange, SourceProgress};
+use ticklane_core::projection::Projection;
+use ticklane_core::schema::size_in_bytes;
 use ticklane_core::{Error, Result, Timestamp, err};
 
 use super::monitor::{Offsets, TopicMonitor, position_of};
+use super::retention::InPlaceContext;
 use super::tombstones::TombstoneRetention;
 use crate::proxy::{PartitionedWrite, Writer};
 use crate::sources::task::{Positions, SourceBatch, SourceEvent, SourceReader, SourceWrite};
+use crate::worker::DecodedWrite;
 
 /// How long a fetch waits for a record. A position advances over transaction markers no later than this.
 const FETCH_TIMEOUT: Duration = Duration::from_millis(250);
@@ -40,6 +44,14 @@ pub(super) struct KafkaSourceReader {
     first_offsets: Offsets,
     /// Only a table with a key, on a compacted topic, has one.
     tombstones: Option<TombstoneRetention>,
+    in_place: Option<Arc<InPlaceContext>>,
+}
+
+/// Some records, and what they have given.
+struct Decoded {
+    records: Arc<FetchedRecords>,
+    batch: DeserializedBatch,
+    defaults: Defaults,
 }
 
 #[async_trait]
@@ -55,6 +67,9 @@ impl SourceReader for KafkaSourceReader {
             let lag = self.monitor.lag(self.consumer.offsets());
             (self, SourceBatch { lag, ..SourceBatch::default() })
         } else {
+            if let Some(in_place) = &self.in_place {
+                in_place.check_settings_if_due(&mut self.monitor).await?;
+            }
             compute(async move { self.build_batch(records).await.map(|batch| (self, batch)) }).await?
         };
         Ok((reader, SourceEvent::Batch(Box::new(SourceBatch { command, ..batch }))))
@@ -62,11 +77,18 @@ impl SourceReader for KafkaSourceReader {
 }
 
 impl KafkaSourceReader {
-    pub async fn open(writer: Arc<Writer>, collection: Arc<Collection>, positions: Positions) -> Result<Self> {
+    pub async fn open(
+        writer: Arc<Writer>,
+        collection: Arc<Collection>,
+        positions: Positions,
+        in_place: Option<Arc<InPlaceContext>>,
+    ) -> Result<Self> {
         let source = collection.source().cloned().unwrap_or_default();
         let SourceOptions { endpoint, group, stops_on_error: stops_at_bad_record, .. } =
             SourceOptions::new(&collection.name, &source.options, &writer.settings.connections())?;
-        let deserializer = RecordDeserializer::new(collection.clone(), &endpoint, writer.message_bytes_max())?;
+        let projection = collection.in_place().map_or(&Projection::Whole, |in_place| &in_place.projection);
+        let (bytes_max, threads) = (writer.message_bytes_max(), writer.settings.workers);
+        let deserializer = RecordDeserializer::new(collection.clone(), &endpoint, projection, bytes_max, threads)?;
         let (kafka, topic) = (&endpoint.kafka, &endpoint.topic);
         let mut monitor = TopicMonitor::open(TopicMetadata::new(kafka, topic), collection.name.clone(), source).await?;
         let first_offsets = monitor.resume_offsets(&positions).await?;
@@ -74,7 +96,7 @@ impl KafkaSourceReader {
             TopicReader::new(kafka, topic, Some(&group), first_offsets.clone(), deserializer.wants_headers())?;
         let mut tombstones = None;
         if !collection.key.is_empty()
-            && let Some(retention) = monitor.tombstone_retention().await?
+            && let Some(retention) = monitor.settings().await?.tombstone_retention()
         {
             let opening = TombstoneRetention::open(writer.clone(), collection.clone(), retention, &first_offsets);
             tombstones = Some(opening.await?);
@@ -90,6 +112,7 @@ impl KafkaSourceReader {
             positions,
             first_offsets,
             tombstones,
+            in_place,
         })
     }
 
@@ -117,28 +140,34 @@ impl KafkaSourceReader {
     }
 
     async fn build_batch(&mut self, mut records: FetchedRecords) -> Result<SourceBatch> {
+        if self.in_place.is_some() {
+            records.group_by_partition();
+        }
         let mut offsets = self.consumer.offsets().clone();
-        let mut decoded = self.deserialize(&records).await?;
+        // End offsets from after the fetch cover every record, in any partition, that was there before these.
+        let end_offsets = async {
+            if self.collection.event_time.is_none() {
+                return Ok(Vec::new());
+            }
+            Ok(self.monitor.fetch_end_offsets().await?.to_vec())
+        };
+        let (end_offsets, mut decoded) =
+            tokio::try_join!(biased; end_offsets, decode(&mut self.deserializer, &self.writer, records))?;
         let mut error = None;
         if self.stops_at_bad_record
-            && let Some((index, cause)) = decoded.bad.first()
+            && let Some((index, cause)) = decoded.batch.bad.first()
         {
-            error = Some(self.bad_record_error(&records, *index, cause));
-            truncate(&mut records, &mut offsets, *index);
-            decoded = self.deserialize(&records).await?;
+            error = Some(self.bad_record_error(&decoded.records, *index, cause));
+            let before = truncate(&decoded.records, &mut offsets, *index);
+            decoded = decode(&mut self.deserializer, &self.writer, before).await?;
         }
 
-        let bad_records = decoded.bad.len() as u64;
+        let records = decoded.records.len() as u64;
+        let bad_records = decoded.batch.bad.len() as u64;
         let ranges = self.advance_positions(&offsets);
-        let write = if ranges.is_empty() { None } else { Some(self.build_write(&records, decoded, ranges).await?) };
-        let lag = self.monitor.lag(&offsets);
-        Ok(SourceBatch { write, records: records.len() as u64, bad_records, lag, command: None, error })
-    }
-
-    async fn deserialize(&mut self, records: &FetchedRecords) -> Result<DeserializedBatch> {
-        let now_ms = self.writer.now_ms();
-        let decoded = self.deserializer.deserialize(records, |column| self.writer.default_values_at(column, 1, now_ms));
-        decoded.await.map_err(|error| err!(Unavailable, "{error}"))
+        let progress = SourceProgress { ranges, end_offsets, in_place: None };
+        let write = if progress.ranges.is_empty() { None } else { Some(self.build_write(decoded, progress).await?) };
+        Ok(SourceBatch { write, records, bad_records, lag: self.monitor.lag(&offsets), command: None, error })
     }
 
     fn bad_record_error(&self, records: &FetchedRecords, index: usize, cause: &Error) -> Error {
@@ -165,54 +194,53 @@ impl KafkaSourceReader {
         ranges
     }
 
-    async fn build_write(
-        &mut self,
-        records: &FetchedRecords,
-        decoded: DeserializedBatch,
-        mut ranges: Vec<OffsetRange>,
-    ) -> Result<SourceWrite> {
-        let mut end_offsets = Vec::new();
+    async fn build_write(&mut self, decoded: Decoded, mut progress: SourceProgress) -> Result<SourceWrite> {
         if self.collection.event_time.is_some() {
-            let tick = self.writer.metadata.newest().await?.tick;
-            let max_times = self.max_event_times(records, &decoded, tick);
-            for range in &mut ranges {
+            let max_times = self.max_event_times(&decoded, self.writer.metadata.newest().await?.tick);
+            for range in &mut progress.ranges {
                 range.max_event_time = max_times.get(&range.partition).copied();
             }
-            // End offsets from after the fetch cover every record, in any partition, that was there before these.
-            end_offsets = self.monitor.fetch_end_offsets().await?.to_vec();
         }
-
-        let mut actions = vec![(Action::Put, decoded.rows)];
-        if let Some(keys) = decoded.deletes {
-            actions.push((Action::MutateKeys(Arc::default()), keys));
+        let Decoded { records, batch, .. } = &decoded;
+        let mut actions = Vec::new();
+        if self.in_place.is_none() {
+            actions.push((Action::Put, batch.concat_rows()?));
         }
-        if !decoded.bad.is_empty() {
+        if let Some(keys) = &batch.deletes {
+            actions.push((Action::MutateKeys(Arc::default()), keys.clone()));
+        }
+        if !batch.bad.is_empty() {
             let dead_letters =
-                records.dead_letters(self.monitor.topic(), &decoded.bad, self.writer.message_bytes_max())?;
+                records.dead_letters(self.monitor.topic(), &batch.bad, self.writer.message_bytes_max())?;
             actions.push((Action::Reject, dead_letters));
         }
-        let progress = SourceProgress { ranges, end_offsets };
-        Ok(SourceWrite::Partitioned(PartitionedWrite { collection: self.collection.clone(), actions, progress }))
+        let stream = self.collection.clone();
+        let mut write = PartitionedWrite { collection: stream.clone(), actions, progress, in_place_bytes: 0 };
+        let Some(in_place) = self.in_place.as_ref().filter(|_| !records.is_empty()) else {
+            return Ok(SourceWrite::Partitioned(write));
+        };
+
+        let read = decoded.in_place_read();
+        write.progress.in_place = Some(read.clone());
+        write.in_place_bytes = records.size_in_bytes().max(batch.rows.iter().map(size_in_bytes).sum());
+        let Decoded { records, batch, .. } = decoded;
+        let rows = DecodedWrite { stream, read, records, rows: batch.rows, row_records: batch.records };
+        Ok(SourceWrite::InPlace { write, rows, generation: in_place.generation.clone() })
     }
 
     /// The highest event time in each partition, among the rows that will not be rejected as too far ahead of `tick`.
-    fn max_event_times(
-        &self,
-        records: &FetchedRecords,
-        decoded: &DeserializedBatch,
-        tick: Timestamp,
-    ) -> BTreeMap<u32, i64> {
+    fn max_event_times(&self, Decoded { records, batch, .. }: &Decoded, tick: Timestamp) -> BTreeMap<u32, i64> {
         let mut max_times = BTreeMap::new();
         let Some(event_time) = &self.collection.event_time else { return max_times };
-        let Some(times) = decoded.rows.column_by_name(&self.collection.columns[event_time.column].name) else {
-            return max_times;
-        };
+        let name = &self.collection.columns[event_time.column].name;
+        let columns = batch.rows.iter().filter_map(|rows| rows.column_by_name(name));
+        let times: Vec<&[i64]> =
+            columns.map(|times| &times.as_primitive::<TimestampMicrosecondType>().values()[..]).collect();
+        let times = times.concat();
         let limit = event_time.latest_allowed(tick);
-        let mut times = times.as_primitive::<TimestampMicrosecondType>().values().iter().copied();
-        let partition_of = |record: u32| records.partition_and_offset(record as usize).0;
-        for run in decoded.records.chunk_by(|&a, &b| partition_of(a) == partition_of(b)) {
-            if let Some(time) = times.by_ref().take(run.len()).filter(|&time| time <= limit).max() {
-                let max_time = max_times.entry(partition_of(run[0])).or_insert(time);
+        for run in records.runs() {
+            if let Some(time) = times[batch.rows_of(&run)].iter().copied().filter(|&time| time <= limit).max() {
+                let max_time = max_times.entry(records.partition_and_offset(run.start).0).or_insert(time);
                 *max_time = time.max(*max_time);
             }
         }
@@ -220,11 +248,37 @@ impl KafkaSourceReader {
     }
 }
 
-/// Removes the records from `index` on, and moves `offsets` back to the first that is removed in each partition.
-fn truncate(records: &mut FetchedRecords, offsets: &mut Offsets, index: usize) {
+impl Decoded {
+    /// What a replay needs to decode the same. Each partition's records must be in one run.
+    fn in_place_read(&self) -> InPlaceRead {
+        let Self { records, batch, defaults } = self;
+        let range = |run| RecordRange { rows: batch.rows_of(&run).len() as u32, ..records.range_of(run) };
+        InPlaceRead {
+            ranges: records.runs().map(range).collect(),
+            defaults: defaults.known(),
+            schemas: batch.schemas.clone(),
+            oldest_ms: records.oldest_ms(),
+        }
+    }
+}
+
+async fn decode(
+    deserializer: &mut RecordDeserializer,
+    writer: &Arc<Writer>,
+    records: FetchedRecords,
+) -> Result<Decoded> {
+    let records = Arc::new(records);
+    let (writer, now_ms) = (writer.clone(), writer.now_ms());
+    let defaults = Defaults::new(BTreeMap::new(), move |column| writer.default_values_at(column, 1, now_ms));
+    let batch = deserializer.deserialize(&records, &defaults, None).await;
+    Ok(Decoded { batch: batch.map_err(|error| err!(Unavailable, "{error}"))?, records, defaults })
+}
+
+/// The records before `index`. It moves `offsets` back to the first of the others in each partition.
+fn truncate(records: &FetchedRecords, offsets: &mut Offsets, index: usize) -> FetchedRecords {
     for removed in (index..records.len()).rev() {
         let (partition, offset) = records.partition_and_offset(removed);
         offsets.insert(partition, offset);
     }
-    records.truncate(index);
+    records.copy_of(0..index)
 }

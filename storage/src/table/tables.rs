@@ -233,12 +233,24 @@ impl Tables {
 
     /// Hands a batch of changes to the subscribers of its collection.
     pub fn publish(&self, tick: Timestamp, batch: &ChangeBatch) {
-        for (collection, subscription) in self.subscriptions.read().iter() {
-            if *collection == batch.target.collection
-                && let Some(subscription) = subscription.upgrade()
-            {
-                subscription.push(tick, batch);
-            }
+        self.for_each_subscriber(batch.target.collection, |subscription| subscription.push(tick, batch));
+    }
+
+    /// Hands them the whole rows of a write that is read in place. Its projected rows are then not published.
+    pub fn publish_whole(&self, tick: Timestamp, batch: &ChangeBatch) {
+        self.for_each_subscriber(batch.target.collection, |subscription| subscription.push_whole(tick, batch));
+    }
+
+    /// Ends the subscriptions to a collection with an error.
+    pub fn cut_off_subscribers(&self, collection: CollectionId, cause: &ticklane_core::Error) {
+        self.for_each_subscriber(collection, |subscription| subscription.cut_off(cause.clone()));
+    }
+
+    fn for_each_subscriber(&self, collection: CollectionId, visit: impl Fn(&Subscription)) {
+        let subscriptions = self.subscriptions.read();
+        for subscription in subscriptions.iter().filter(|(id, _)| *id == collection).filter_map(|(_, it)| it.upgrade())
+        {
+            visit(&subscription);
         }
     }
 

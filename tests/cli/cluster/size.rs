@@ -17,14 +17,19 @@ fn sixteen_workers_each_hold_a_sixteenth_of_a_table_and_a_view() {
     // With no cache all rows are cold, and the metrics count them.
     cluster.set("TICKLANE_WORKERS", "1").set("TICKLANE_CACHE_BYTES_MAX", "0").set("TICKLANE_SESSION_TTL", "30s");
     cluster.set("TICKLANE_CHECKPOINT_INTERVAL", "1h").set("TICKLANE_SHARDS", "16");
-    cluster.start(["coordinator", "proxy", "worker"]);
+    let [coordinator, ..] = cluster.start(["coordinator", "proxy", "worker"]);
     let client = cluster.client();
     let script = "CREATE TABLE t (id BIGINT PRIMARY KEY, k BIGINT NOT NULL);
         CREATE MATERIALIZED VIEW v AS SELECT k, count(*) AS n FROM t GROUP BY k;
         INSERT INTO t SELECT value, value / 2 FROM range(16000); FLUSH";
     client.sql(script).ok();
 
-    cluster.start(["worker"; 15]);
+    // They join in one step. A generation for each would keep a small machine busy for minutes.
+    cluster.remove(coordinator).terminate();
+    for _ in 0..15 {
+        cluster.add("worker");
+    }
+    cluster.start(["coordinator"]);
     let changes =
         "INSERT INTO t SELECT value, value / 2 FROM range(8000, 32000); UPDATE t SET k = -1 - k WHERE id < 100";
     client.sql(changes).ok();

@@ -55,6 +55,7 @@ fn next_pack(catalog: &Arc<Catalog>, time: &mut Timestamp, ids: impl Iterator<It
         catalog: catalog.clone(),
         edits: Vec::new(),
         bytes: 0,
+        in_place: Vec::new(),
         barrier: None,
         watermarks: Default::default(),
     })

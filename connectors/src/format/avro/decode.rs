@@ -1,87 +1,34 @@
-//! Decodes Avro records with arrow-avro.
+//! Decodes an Avro record straight into column builders, and skips the fields that no column reads.
 //!
-//! That decoder checks text, enums and decimals only when a whole batch is flushed, and cannot say which record was at
-//! fault. So it gets a *physical schema*, which has the same bytes but none of those types. Each value is then checked
-//! as it is appended to its column, and only if it has one.
+//! arrow-avro cannot skip a field of one record, or say which record of a batch is at fault, so this reads the bytes itself.
+//! Text, enums and decimals are checked only as they are appended to a column.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow_array::cast::AsArray;
-use arrow_array::types::{Float32Type, Float64Type, Int32Type, Int64Type};
-use arrow_array::{ArrayRef, RecordBatch};
-use arrow_avro::errors::AvroError;
-use arrow_avro::reader::{Decoder, DecoderMode, ReaderBuilder};
-use arrow_avro::schema::{AvroSchema as ArrowAvroSchema, Fingerprint, FingerprintAlgorithm, SchemaStore};
-use parking_lot::Mutex;
-use serde_json::{Value, json};
 use ticklane_core::schema::Type;
 use ticklane_core::{Error, Result, bail, err};
 
 use super::schema::{self, AvroType, SchemaNode};
 use crate::format::datum::Datum;
+use crate::format::effect::RecordEffect;
+use crate::format::json::push_scalar_or_json;
 use crate::format::registry::SchemaSource;
-use crate::format::values::{LogicalType, Scalar};
+use crate::format::values::{ColumnBuilder, LogicalType, Scalar, StructBuilder};
 use crate::format::writer_schemas::{WriterSchema, WriterSchemas};
+
+/// One byte can stand for a record with all its fields, so a record's size does not bound its values.
+const VALUES_MAX: usize = 8 << 20;
 
 /// A writer's schema.
 pub(in crate::format) struct AvroSchema {
     root: Arc<SchemaNode>,
-    /// A record of one field, in the simplest types that have the root's bytes.
-    physical_schema: String,
-    /// A decoder with no buffered rows, kept for the next batch.
-    idle_decoder: Mutex<Option<Decoder>>,
 }
 
 impl WriterSchema for AvroSchema {
     const KIND: &str = "AVRO";
 
     fn parse(schema: &SchemaSource) -> Result<Self> {
-        let root = schema::parse(schema)?;
-        let mut type_count = 0;
-        let physical_schema = record_schema([physical_schema(&root, &mut type_count)], &mut type_count).to_string();
-        let schema = Self { root, physical_schema, idle_decoder: Mutex::default() };
-        *schema.idle_decoder.lock() = Some(schema.decoder()?);
-        Ok(schema)
-    }
-}
-
-/// A record type with these field types. `type_count` makes its name unique.
-fn record_schema(fields: impl IntoIterator<Item = Value>, type_count: &mut usize) -> Value {
-    let fields = fields
-        .into_iter()
-        .enumerate()
-        .map(|(index, data_type)| json!({"name": format!("f{index}"), "type": data_type}));
-    *type_count += 1;
-    json!({"type": "record", "name": format!("t{type_count}"), "fields": fields.collect::<Value>()})
-}
-
-fn physical_schema(node: &SchemaNode, type_count: &mut usize) -> Value {
-    match &node.avro_type {
-        AvroType::Null => record_schema([], type_count),
-        AvroType::Boolean => json!("boolean"),
-        AvroType::Int | AvroType::Enum(_) => json!("int"),
-        AvroType::Long => json!("long"),
-        AvroType::Float => json!("float"),
-        AvroType::Double => json!("double"),
-        AvroType::Bytes | AvroType::String => json!("bytes"),
-        AvroType::Fixed(size) => {
-            *type_count += 1;
-            json!({"type": "fixed", "name": format!("t{type_count}"), "size": size})
-        }
-        AvroType::Array(item) => json!({"type": "array", "items": physical_schema(item, type_count)}),
-        AvroType::Map(value) => {
-            let entry = record_schema([json!("bytes"), physical_schema(value, type_count)], type_count);
-            json!({"type": "array", "items": entry})
-        }
-        AvroType::Record(fields) => {
-            let fields: Vec<_> = fields.iter().map(|(_, field)| physical_schema(field, type_count)).collect();
-            record_schema(fields, type_count)
-        }
-        // In records of their own, branches stay apart, and one with null is held to its two indexes like any other.
-        AvroType::Union(branches) => {
-            branches.iter().map(|branch| record_schema([physical_schema(branch, type_count)], type_count)).collect()
-        }
+        Ok(Self { root: schema::parse(schema)? })
     }
 }
 
@@ -90,158 +37,212 @@ impl AvroSchema {
     pub fn data_type(&self) -> Type {
         self.root.data_type()
     }
+}
 
-    fn decoder(&self) -> Result<Decoder> {
-        if let Some(idle_decoder) = self.idle_decoder.lock().take() {
-            return Ok(idle_decoder);
+pub(in crate::format) fn decode(
+    schemas: &WriterSchemas<AvroSchema>,
+    record: &[u8],
+    is_debezium: bool,
+    fields: &mut StructBuilder,
+) -> Result<RecordEffect> {
+    let (id, body) = schemas.split_header(record)?;
+    let root = &*schemas.get(id).map_err(|error| err!(Invalid, "{error}"))?.root;
+    let start = Reader { bytes: body, values_left: VALUES_MAX };
+    let mut reader = start;
+    let effect = match &root.avro_type {
+        AvroType::Record(members) if !is_debezium && root.logical_type == LogicalType::Plain => {
+            reader.push_members(members, fields).map(|()| RecordEffect::Put)
         }
-        let mut store = SchemaStore::new_with_type(FingerprintAlgorithm::Id);
-        store.set(Fingerprint::Id(0), ArrowAvroSchema::new(self.physical_schema.clone()))?;
-        let builder = ReaderBuilder::new().with_writer_schema_store(store).with_batch_size(usize::MAX);
-        Ok(builder.with_decoder_mode(DecoderMode::UnframedDatum).build_decoder()?)
+        _ => reader.datum(root).and_then(|datum| datum.push_as_row(fields, is_debezium)),
+    };
+    if effect.is_err() {
+        // If the record is of another schema, that is the cause, and not the value that came out of it.
+        reader = start;
+        reader.skip(root)?;
     }
-
-    /// Decodes records up to the first malformed one.
-    fn decode_run(&self, records: &[RecordBody]) -> Result<DecodedRun> {
-        let mut decoder = self.decoder()?;
-        for (good, RecordBody { body, .. }) in records.iter().enumerate() {
-            let error = match decoder.decode(body) {
-                Ok(read) if read == body.len() => continue,
-                Ok(read) => err!(Invalid, "{} bytes follow the end of the Avro value", body.len() - read),
-                Err(error) => decode_error(error),
-            };
-            // The decoder holds a part of that record, so a new one reads those before it again.
-            let rows = if good > 0 { self.decode_run(&records[..good])?.rows } else { None };
-            return Ok(DecodedRun { rows, error: Some(error) });
-        }
-        let rows = decoder.flush().map_err(decode_error)?;
-        *self.idle_decoder.lock() = Some(decoder);
-        Ok(DecodedRun { rows, error: None })
+    if !reader.bytes.is_empty() {
+        bail!(Invalid, "{} bytes follow the end of the Avro value", reader.bytes.len());
     }
+    effect
 }
 
-/// A record without its header.
-struct RecordBody<'a> {
-    /// Its index in the batch.
-    index: usize,
-    body: &'a [u8],
+#[cold]
+fn ends_early() -> Error {
+    err!(Invalid, "it ends in the middle of the Avro value")
 }
 
-struct DecodedRun {
-    /// A row for each record before the malformed one.
-    rows: Option<RecordBatch>,
-    /// What is wrong with the malformed record, if there is one.
-    error: Option<Error>,
+#[cold]
+fn malformed(what: &str) -> Error {
+    err!(Invalid, "it is not Avro of its schema: {what}")
 }
 
-fn decode_error(error: AvroError) -> Error {
-    match error {
-        AvroError::EOF(_) => err!(Invalid, "it ends in the middle of the Avro value"),
-        other => err!(Invalid, "it is not Avro of its schema: {other}"),
-    }
+/// The bytes that are not yet decoded. Each method consumes what it returns.
+#[derive(Clone, Copy)]
+struct Reader<'a> {
+    bytes: &'a [u8],
+    values_left: usize,
 }
 
-/// One decoded record: a row of an array in the physical schema.
-struct DecodedValue<'a> {
-    node: &'a SchemaNode,
-    values: ArrayRef,
-    row: usize,
-}
-
-/// The outcome of decoding each record of a batch.
-pub(in crate::format) struct AvroBatch<'a>(Vec<Result<DecodedValue<'a>>>);
-
-impl<'a> AvroBatch<'a> {
-    pub fn decode(schemas: &'a WriterSchemas<AvroSchema>, records: &[&[u8]]) -> Self {
-        // Versions of a schema are interleaved while producers are upgraded, and each version is decoded in one go.
-        let mut by_id: HashMap<u32, Vec<RecordBody>> = HashMap::new();
-        let mut outcomes = Vec::with_capacity(records.len());
-        for (index, record) in records.iter().enumerate() {
-            match schemas.split_header(record) {
-                Ok((id, body)) => by_id.entry(id).or_default().push(RecordBody { index, body }),
-                Err(error) => outcomes.push((index, Err(error))),
+impl<'a> Reader<'a> {
+    #[inline]
+    fn long(&mut self) -> Result<i64> {
+        let mut zigzag = 0_u64;
+        for (index, &byte) in self.bytes.iter().take(10).enumerate() {
+            zigzag |= u64::from(byte & 0x7f) << (7 * index);
+            if byte < 0x80 && (index < 9 || byte <= 1) {
+                self.bytes = &self.bytes[index + 1..];
+                return Ok((zigzag >> 1).cast_signed() ^ -(zigzag & 1).cast_signed());
             }
         }
-        for (id, records) in by_id {
-            let mut rest = &records[..];
-            while !rest.is_empty() {
-                let before = outcomes.len();
-                let indexes = rest.iter().map(|record| record.index);
-                match schemas.get(id).and_then(|schema| Ok((&*schema.root, schema.decode_run(rest)?))) {
-                    Ok((node, run)) => {
-                        let values = run.rows.iter().flat_map(|rows| {
-                            (0..rows.num_rows())
-                                .map(|row| Ok(DecodedValue { node, values: rows.column(0).clone(), row }))
-                        });
-                        outcomes.extend(indexes.zip(values.chain(run.error.map(Err))));
-                    }
-                    Err(error) => outcomes.extend(indexes.map(|index| (index, Err(error.clone())))),
+        Err(if self.bytes.len() < 10 { ends_early() } else { malformed("a number has over 64 bits") })
+    }
+
+    #[inline]
+    fn int(&mut self) -> Result<i32> {
+        self.long()?.try_into().map_err(|_| malformed("an int has over 32 bits"))
+    }
+
+    #[inline]
+    fn take(&mut self, length: u64) -> Result<&'a [u8]> {
+        self.bytes.split_off(..length.try_into().unwrap_or(usize::MAX)).ok_or_else(ends_early)
+    }
+
+    #[inline]
+    fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
+        let (array, rest) = self.bytes.split_first_chunk().ok_or_else(ends_early)?;
+        self.bytes = rest;
+        Ok(*array)
+    }
+
+    #[inline]
+    fn sized_bytes(&mut self) -> Result<&'a [u8]> {
+        let length = self.long()?.try_into().map_err(|_| malformed("a length is negative"))?;
+        self.take(length)
+    }
+
+    #[inline]
+    fn text(&mut self) -> Result<Scalar<'a>> {
+        Ok(str::from_utf8(self.sized_bytes()?).map_or(Scalar::Unrepresentable("text that is not UTF-8"), Scalar::Text))
+    }
+
+    /// The type of the value that comes next: for a union, that of its branch.
+    #[inline]
+    fn resolve<'s>(&mut self, mut node: &'s SchemaNode) -> Result<&'s SchemaNode> {
+        self.values_left = self.values_left.checked_sub(1).ok_or_else(|| err!(Invalid, "it has too many values"))?;
+        while let AvroType::Union(branches) = &node.avro_type {
+            let branch = usize::try_from(self.long()?).ok().and_then(|index| branches.get(index));
+            node = branch.ok_or_else(|| malformed("a union has no such branch"))?;
+        }
+        Ok(node)
+    }
+
+    /// Calls `read` for each item of an array, or entry of a map. Each takes at least one byte.
+    fn items(&mut self, mut read: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
+        loop {
+            let count = self.long()?;
+            if count == 0 {
+                return Ok(());
+            }
+            if count < 0 {
+                let _block_bytes = self.long()?;
+            }
+            (0..count.unsigned_abs()).try_for_each(|_| read(self))?;
+        }
+    }
+
+    /// The value of a resolved type, unless that is nested.
+    #[inline]
+    fn scalar(&mut self, node: &'a SchemaNode) -> Result<Option<Scalar<'a>>> {
+        let value = match &node.avro_type {
+            AvroType::Null => Scalar::Null,
+            AvroType::Boolean => Scalar::Boolean(self.array()? != [0]),
+            AvroType::Int => Scalar::Integer(self.int()?.into()),
+            AvroType::Long => Scalar::Integer(self.long()?.into()),
+            AvroType::Float => Scalar::Real(f32::from_le_bytes(self.array()?)),
+            AvroType::Double => Scalar::Double(f64::from_le_bytes(self.array()?)),
+            AvroType::Bytes => Scalar::Bytes(self.sized_bytes()?),
+            AvroType::Fixed(size) => Scalar::Bytes(self.take(*size)?),
+            AvroType::String => self.text()?,
+            AvroType::Enum(symbols) => {
+                let symbol = usize::try_from(self.int()?).ok().and_then(|index| symbols.get(index));
+                symbol.map_or(Scalar::Unrepresentable("a symbol that its enum lacks"), |symbol| Scalar::Text(symbol))
+            }
+            AvroType::Array(_) | AvroType::Map(_) | AvroType::Record(_) | AvroType::Union(_) => return Ok(None),
+        };
+        Ok(Some(if node.logical_type == LogicalType::Plain { value } else { node.logical_type.apply(value) }))
+    }
+
+    fn skip(&mut self, node: &'a SchemaNode) -> Result<()> {
+        let node = self.resolve(node)?;
+        match &node.avro_type {
+            AvroType::String | AvroType::Bytes => self.sized_bytes().map(drop),
+            AvroType::Long => self.long().map(drop),
+            AvroType::Array(item) => self.items(|reader| reader.skip(item)),
+            AvroType::Map(value) => self.items(|reader| reader.sized_bytes().and_then(|_| reader.skip(value))),
+            AvroType::Record(members) => members.iter().try_for_each(|(_, member)| self.skip(member)),
+            _ => self.scalar(node).map(drop),
+        }
+    }
+
+    fn datum(&mut self, node: &'a SchemaNode) -> Result<Datum<'a>> {
+        let node = self.resolve(node)?;
+        Ok(match &node.avro_type {
+            AvroType::Array(item) => {
+                let mut items = Vec::new();
+                self.items(|reader| reader.datum(item).map(|item| items.push(item)))?;
+                Datum::List(items)
+            }
+            AvroType::Map(value) => {
+                let mut entries = Vec::new();
+                self.items(|reader| {
+                    entries.push((reader.text()?, reader.datum(value)?));
+                    Ok(())
+                })?;
+                Datum::Map(entries)
+            }
+            AvroType::Record(members) => {
+                let members = members.iter().map(|(name, member)| Ok((name.as_str(), self.datum(member)?)));
+                let record = Datum::Record(members.collect::<Result<_>>()?);
+                if node.logical_type == LogicalType::VariableScaleDecimal { record.into_decimal() } else { record }
+            }
+            _ => Datum::Scalar(self.scalar(node)?.unwrap_or(Scalar::Null)),
+        })
+    }
+
+    /// Appends the members of a record as one row.
+    fn push_members(&mut self, members: &'a [(String, Arc<SchemaNode>)], fields: &mut StructBuilder) -> Result<()> {
+        fields.push_row(|row| {
+            for (name, member) in members {
+                let mut after = None;
+                row.set(name, |builder| {
+                    let mut reader = *self;
+                    reader.push(member, builder)?;
+                    after = Some(reader);
+                    Ok(())
+                })?;
+                match after {
+                    Some(after) => *self = after,
+                    None => self.skip(member)?,
                 }
-                rest = &rest[outcomes.len() - before..];
             }
-        }
-        outcomes.sort_by_key(|(index, _)| *index);
-        Self(outcomes.into_iter().map(|(_, outcome)| outcome).collect())
+            Ok(())
+        })
     }
 
-    pub fn datum(&self, index: usize) -> Result<Datum<'_>> {
-        match &self.0[index] {
-            Ok(DecodedValue { node, values, row }) => Ok(datum(node, values, *row)),
-            Err(error) => bail!(Invalid, "{error}"),
+    /// Appends a value. Only one that has another shape than its column takes the way through a [`Datum`].
+    fn push(&mut self, node: &'a SchemaNode, builder: &mut ColumnBuilder) -> Result<()> {
+        let node = self.resolve(node)?;
+        if let Some(value) = self.scalar(node)? {
+            return push_scalar_or_json(builder, value);
+        }
+        match (&node.avro_type, &builder.data_type) {
+            (AvroType::Record(members), Type::Struct(_)) if node.logical_type == LogicalType::Plain => {
+                builder.push_struct(|fields| self.push_members(members, fields))
+            }
+            (AvroType::Array(item), Type::Array(_) | Type::Vector(_)) => {
+                builder.push_list(|list| self.items(|reader| reader.push(item, list.next_item()?)))
+            }
+            _ => self.datum(node)?.push_to(builder),
         }
     }
-}
-
-fn text(values: &ArrayRef, row: usize) -> Scalar<'_> {
-    str::from_utf8(values.as_binary::<i32>().value(row))
-        .map_or(Scalar::Unrepresentable("text that is not UTF-8"), Scalar::Text)
-}
-
-fn datum<'a>(node: &'a SchemaNode, values: &'a ArrayRef, row: usize) -> Datum<'a> {
-    let items = || {
-        let lists = values.as_list::<i32>();
-        (lists.values(), lists.value_offsets()[row] as usize..lists.value_offsets()[row + 1] as usize)
-    };
-    let value = match &node.avro_type {
-        AvroType::Null => Scalar::Null,
-        AvroType::Boolean => Scalar::Boolean(values.as_boolean().value(row)),
-        AvroType::Int => Scalar::Integer(values.as_primitive::<Int32Type>().value(row).into()),
-        AvroType::Long => Scalar::Integer(values.as_primitive::<Int64Type>().value(row).into()),
-        AvroType::Float => Scalar::Real(values.as_primitive::<Float32Type>().value(row)),
-        AvroType::Double => Scalar::Double(values.as_primitive::<Float64Type>().value(row)),
-        AvroType::Bytes => Scalar::Bytes(values.as_binary::<i32>().value(row)),
-        AvroType::Fixed(_) => Scalar::Bytes(values.as_fixed_size_binary().value(row)),
-        AvroType::String => text(values, row),
-        AvroType::Enum(symbols) => {
-            let symbol = usize::try_from(values.as_primitive::<Int32Type>().value(row)).ok();
-            let symbol = symbol.and_then(|index| symbols.get(index));
-            symbol.map_or(Scalar::Unrepresentable("a symbol that its enum lacks"), |symbol| Scalar::Text(symbol))
-        }
-        AvroType::Array(item) => {
-            let (values, rows) = items();
-            return Datum::List(rows.map(|row| datum(item, values, row)).collect());
-        }
-        AvroType::Map(value) => {
-            let (entries, rows) = items();
-            let entries = entries.as_struct();
-            let entry = |row| (text(entries.column(0), row), datum(value, entries.column(1), row));
-            return Datum::Map(rows.map(entry).collect());
-        }
-        AvroType::Union(branches) => {
-            let union = values.as_union();
-            let branch = union.type_id(row);
-            return datum(
-                &branches[branch as usize],
-                union.child(branch).as_struct().column(0),
-                union.value_offset(row),
-            );
-        }
-        AvroType::Record(fields) => {
-            let fields = fields.iter().zip(values.as_struct().columns());
-            let record =
-                Datum::Record(fields.map(|((name, node), values)| (&**name, datum(node, values, row))).collect());
-            return if node.logical_type == LogicalType::VariableScaleDecimal { record.into_decimal() } else { record };
-        }
-    };
-    Datum::Scalar(node.logical_type.apply(value))
 }

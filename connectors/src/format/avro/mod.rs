@@ -4,5 +4,5 @@ mod decode;
 mod encode;
 mod schema;
 
-pub(super) use decode::{AvroBatch, AvroSchema};
+pub(super) use decode::{AvroSchema, decode};
 pub(super) use encode::AvroEncoder;

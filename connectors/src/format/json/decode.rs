@@ -37,8 +37,8 @@ impl JsonDecoder {
             [0xef, 0xbb, 0xbf, json @ ..] => json,
             json => json,
         };
-        let json =
-            str::from_utf8(record).map_err(|error| err!(Invalid, "the record is not UTF-8: {error}"))?.trim_ascii();
+        let json = simdutf8::basic::from_utf8(record).or_else(|_| str::from_utf8(record));
+        let json = json.map_err(|error| err!(Invalid, "the record is not UTF-8: {error}"))?.trim_ascii();
         if self.is_debezium {
             return self.decode_change(json, fields);
         }

@@ -3,7 +3,7 @@
 //! This second parser exists only for speed: the general path scans each value again at every level of nesting, and
 //! this is the hot path of a source, as measured by `ticklane bench topics` and Nexmark.
 //!
-//! It parses only objects, nulls, strings with no `\u` and short integers, and leaves every other value to
+//! It leaves strings with a `\u`, and values that are nested deeply and have no struct of their own, to
 //! `serde_json`. Whatever it accepts, the general path decodes to the same row, so it never has to say what is wrong.
 
 use serde::Deserialize;
@@ -14,6 +14,7 @@ use crate::format::values::{ColumnBuilder, FieldSlot, StructBuilder, unescaped_p
 
 /// Every integer of this many digits fits in 64 bits.
 const DIGITS_MAX: usize = 18;
+const SKIP_DEPTH_MAX: usize = 16;
 
 /// Appends `json` as a row. After `None`, the fields must be truncated.
 ///
@@ -76,8 +77,8 @@ impl<'a> Cursor<'a> {
                 match slot {
                     FieldSlot::Vacant(builder) => self.value(builder)?,
                     FieldSlot::Occupied => return None,
-                    FieldSlot::Unknown if may_be_wrapped && matches!(name, "schema" | "payload") => return None,
-                    FieldSlot::Unknown => self.skip_value()?,
+                    FieldSlot::Ignored if may_be_wrapped && matches!(name, "schema" | "payload") => return None,
+                    FieldSlot::Ignored => _ = self.raw_value()?,
                 }
                 match self.next()? {
                     b',' => {}
@@ -98,10 +99,7 @@ impl<'a> Cursor<'a> {
             b'"' => self.unescaped_string().is_some_and(|text| builder.try_push_timestamp(text)),
             b'-' | b'0'..=b'9' => self.integer().is_some_and(|integer| builder.try_push_integer(integer)),
             b'{' if builder.is_struct() => return builder.try_push_struct(|fields| self.object(fields, false)),
-            b'n' if self.rest().starts_with(b"null") => {
-                self.at += 4;
-                builder.push_null().is_ok()
-            }
+            b'n' => self.literal(b"null").is_some_and(|()| builder.push_null().is_ok()),
             _ => false,
         };
         if is_pushed {
@@ -111,21 +109,82 @@ impl<'a> Cursor<'a> {
         push_json(builder, self.raw_value()?, None).ok()
     }
 
+    /// Consumes any value.
     #[inline]
-    fn skip_value(&mut self) -> Option<()> {
-        let is_skipped = self.peek()? == b'"' && self.string(|_| ()).is_some();
-        if !is_skipped {
-            self.raw_value()?;
+    fn raw_value(&mut self) -> Option<&'a str> {
+        self.peek()?;
+        let start = self.at;
+        if self.skip_value(SKIP_DEPTH_MAX).is_none() {
+            let mut parser = serde_json::Deserializer::from_str(&self.json[start..]);
+            self.at = start + <&RawValue>::deserialize(&mut parser).ok()?.get().len();
+        }
+        self.json.get(start..self.at)
+    }
+
+    /// Consumes a valid value, unless it has a `\u` or is nested deeper than `depth`.
+    #[inline]
+    fn skip_value(&mut self, depth: usize) -> Option<()> {
+        match self.peek()? {
+            b'"' => self.string(|_| ()),
+            b'{' => self.skip_nested(b'}', depth.checked_sub(1)?),
+            b'[' => self.skip_nested(b']', depth.checked_sub(1)?),
+            b't' => self.literal(b"true"),
+            b'f' => self.literal(b"false"),
+            b'n' => self.literal(b"null"),
+            _ => self.skip_number(),
+        }
+    }
+
+    /// Consumes the object or array that starts here, and ends with `end`.
+    fn skip_nested(&mut self, end: u8, depth: usize) -> Option<()> {
+        self.at += 1;
+        if self.peek()? == end {
+            return self.literal(&[end]);
+        }
+        loop {
+            if end == b'}' {
+                require(self.peek()? == b'"')?;
+                self.string(|_| ())?;
+                require(self.next()? == b':')?;
+            }
+            self.skip_value(depth)?;
+            match self.next()? {
+                b',' => {}
+                found => return require(found == end),
+            }
+        }
+    }
+
+    #[inline]
+    fn skip_number(&mut self) -> Option<()> {
+        _ = self.literal(b"-");
+        if self.literal(b"0").is_none() {
+            self.skip_digits()?;
+        }
+        if self.literal(b".").is_some() {
+            self.skip_digits()?;
+        }
+        if let [b'e' | b'E', after @ ..] = self.rest() {
+            self.at += 1 + usize::from(matches!(after, [b'+' | b'-', ..]));
+            self.skip_digits()?;
         }
         Some(())
     }
 
-    /// Consumes any value, with `serde_json`.
-    fn raw_value(&mut self) -> Option<&'a str> {
-        self.peek()?;
-        let value = <&RawValue>::deserialize(&mut serde_json::Deserializer::from_str(&self.json[self.at..])).ok()?;
-        self.at += value.get().len();
-        Some(value.get())
+    /// Consumes one digit or more.
+    #[inline]
+    fn skip_digits(&mut self) -> Option<()> {
+        let count = self.rest().iter().take_while(|byte| byte.is_ascii_digit()).count();
+        self.at += count;
+        require(count > 0)
+    }
+
+    /// Consumes `text`, if it starts here.
+    #[inline]
+    fn literal(&mut self, text: &[u8]) -> Option<()> {
+        require(self.rest().starts_with(text))?;
+        self.at += text.len();
+        Some(())
     }
 
     /// Consumes the string that starts here, unless it has an escape.
@@ -199,7 +258,11 @@ mod tests {
     use crate::format::values::ConversionOptions;
 
     const NAMES: [&str; 12] = ["n", "N", "n\\\"", "u", "t", "j", "f", "at", "in", "b", "other", "payload"];
-    const VALUES: [&str; 24] = [
+    const VALUES: [&str; 28] = [
+        "-0.25E+2",
+        "false",
+        r#"[[], {"a": [1e-1, null, "]"]}, true]"#,
+        "[[[[[[[[[[[[[[[[[[[[1]]]]]]]]]]]]]]]]]]]]",
         "0",
         "-0",
         "07",
@@ -255,7 +318,7 @@ mod tests {
             let mut json = object(&mut random).into_bytes();
             if random.bool() {
                 let index = random.usize(..json.len());
-                json[index] = *random.choice(b"\"\\{}:, 0-.e\x01\x0c").unwrap();
+                json[index] = *random.choice(b"\"\\{}[]:, 0-.e\x01\x0c").unwrap();
             }
             let Ok(json) = String::from_utf8(json) else { continue };
             match decode(&json, &mut fast, true) {

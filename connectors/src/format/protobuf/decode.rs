@@ -1,22 +1,19 @@
-//! Decodes Protobuf records with prost-reflect.
+//! Decodes a Protobuf record straight into column builders, and skips the fields that no column reads.
 //!
-//! A field that is left out is NULL if the schema tracks its presence, and otherwise has its default value.
+//! It reads scalars and nested messages that occur once. For any other field that is read, prost-reflect decodes the
+//! message that holds it.
 
-use std::borrow::Cow;
-use std::cell::Cell;
+use prost::DecodeError;
+use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
+use prost_reflect::{DynamicMessage, Kind, MessageDescriptor};
+use ticklane_core::{Error, Result, bail, err};
 
-use chrono::{NaiveDate, NaiveTime, Timelike};
-use prost_reflect::{DynamicMessage, MapKey, ReflectMessage, Value};
-use ticklane_core::{Result, bail, err};
-
-use super::schema::{FieldInfo, ProtobufSchema, is_wrapper};
-use crate::format::datum::Datum;
+use super::dynamic::{DatumBuilder, may_be_well_known};
+use super::schema::{FieldInfo, ProtobufSchema};
 use crate::format::effect::RecordEffect;
-use crate::format::values::{Scalar, StructBuilder};
+use crate::format::json::push_scalar_or_json;
+use crate::format::values::{ColumnBuilder, Scalar, StructBuilder};
 use crate::format::writer_schemas::WriterSchemas;
-
-/// Two bytes can stand for a message with all its fields, so a record's size does not bound them.
-const FIELDS_MAX: usize = 2 << 20;
 
 /// With `required_message`, only a message of that name is a good record.
 pub(in crate::format) fn decode(
@@ -30,120 +27,189 @@ pub(in crate::format) fn decode(
     let descriptor = if schemas.inline().is_some() {
         schema.message(required_message)?
     } else {
-        schema.take_indexed_message(&mut body)?
+        let indexed = schema.take_indexed_message(&mut body)?;
+        if let Some(required_message) = required_message
+            && schema.message(Some(required_message))? != indexed
+        {
+            bail!(Invalid, "it is a {}, and not a {required_message}", indexed.full_name());
+        }
+        indexed
     };
-    if let Some(required_message) = required_message
-        && schema.message(Some(required_message))? != descriptor
-    {
-        bail!(Invalid, "it is a {}, and not a {required_message}", descriptor.full_name());
+    let decoder = MessageDecoder { schema, datums: DatumBuilder::new(schema) };
+    if may_be_well_known(descriptor.full_name()) {
+        return decoder.datums.datum(&decode_whole(&descriptor, body)?).push_as_row(fields, false);
     }
-    let message = DynamicMessage::decode(descriptor, body);
-    let message = message.map_err(|error| err!(Invalid, "it is not Protobuf of its schema: {error}"))?;
-    DatumBuilder { schema, fields_left: Cell::new(FIELDS_MAX) }.datum(&message).push_as_row(fields, false)
+    decoder.push_row(&descriptor, body, fields).map(|()| RecordEffect::Put)
 }
 
-/// Converts one record's message to a [`Datum`].
-struct DatumBuilder<'a> {
+#[cold]
+fn malformed(error: DecodeError) -> Error {
+    err!(Invalid, "it is not Protobuf of its schema: {error}")
+}
+
+fn decode_whole(descriptor: &MessageDescriptor, bytes: &[u8]) -> Result<DynamicMessage> {
+    DynamicMessage::decode(descriptor.clone(), bytes).map_err(malformed)
+}
+
+/// What a message has for one of its fields.
+#[derive(Clone, Copy)]
+enum Occurrence<'a> {
+    Absent,
+    Varint(u64),
+    Fixed32([u8; 4]),
+    Fixed64([u8; 8]),
+    Delimited(&'a [u8]),
+    /// A group, or several values.
+    Other,
+}
+
+/// Finds each of `fields` in a message.
+fn find_fields<'a>(fields: &[FieldInfo], mut bytes: &'a [u8]) -> Result<Vec<Occurrence<'a>>, DecodeError> {
+    let index_of = |number| fields.binary_search_by_key(&number, |info| info.number).ok();
+    let mut found = vec![Occurrence::Absent; fields.len()];
+    while !bytes.is_empty() {
+        let (number, wire_type) = decode_key(&mut bytes)?;
+        let mut value = bytes;
+        skip_field(wire_type, number, &mut bytes, DecodeContext::default())?;
+        let Some(index) = index_of(number) else { continue };
+        value = &value[..value.len() - bytes.len()];
+        found[index] = match (found[index], wire_type) {
+            (Occurrence::Absent, WireType::Varint) => Occurrence::Varint(decode_varint(&mut value)?),
+            (Occurrence::Absent, WireType::ThirtyTwoBit) => {
+                value.try_into().map_or(Occurrence::Other, Occurrence::Fixed32)
+            }
+            (Occurrence::Absent, WireType::SixtyFourBit) => {
+                value.try_into().map_or(Occurrence::Other, Occurrence::Fixed64)
+            }
+            (Occurrence::Absent, WireType::LengthDelimited) => {
+                decode_varint(&mut value)?;
+                Occurrence::Delimited(value)
+            }
+            _ => Occurrence::Other,
+        };
+        for other in fields[index].alternatives.iter().filter_map(|&number| index_of(number)) {
+            found[other] = Occurrence::Absent;
+        }
+    }
+    Ok(found)
+}
+
+/// The value of a field that is a valid scalar, and occurs once.
+fn scalar<'a>(info: &'a FieldInfo, occurrence: Occurrence<'a>) -> Option<Scalar<'a>> {
+    use Occurrence::{Delimited, Fixed32, Fixed64, Varint};
+    let zigzag = |bits: u64| i128::from(bits >> 1) ^ -i128::from(bits & 1);
+    Some(match (info.single_kind.as_ref()?, occurrence) {
+        (Kind::Int32, Varint(bits)) => Scalar::Integer((bits as i32).into()),
+        (Kind::Int64, Varint(bits)) => Scalar::Integer((bits as i64).into()),
+        (Kind::Uint32, Varint(bits)) => Scalar::Integer((bits as u32).into()),
+        (Kind::Uint64, Varint(bits)) => Scalar::Integer(bits.into()),
+        (Kind::Sint32, Varint(bits)) => Scalar::Integer(zigzag((bits as u32).into())),
+        (Kind::Sint64, Varint(bits)) => Scalar::Integer(zigzag(bits)),
+        (Kind::Bool, Varint(bits)) => Scalar::Boolean(bits != 0),
+        (Kind::Enum(_), Varint(bits)) => info.symbol(bits as i32),
+        (Kind::Fixed32, Fixed32(bytes)) => Scalar::Integer(u32::from_le_bytes(bytes).into()),
+        (Kind::Sfixed32, Fixed32(bytes)) => Scalar::Integer(i32::from_le_bytes(bytes).into()),
+        (Kind::Float, Fixed32(bytes)) => Scalar::Real(f32::from_le_bytes(bytes)),
+        (Kind::Fixed64, Fixed64(bytes)) => Scalar::Integer(u64::from_le_bytes(bytes).into()),
+        (Kind::Sfixed64, Fixed64(bytes)) => Scalar::Integer(i64::from_le_bytes(bytes).into()),
+        (Kind::Double, Fixed64(bytes)) => Scalar::Double(f64::from_le_bytes(bytes)),
+        (Kind::String, Delimited(bytes)) => Scalar::Text(str::from_utf8(bytes).ok()?),
+        (Kind::Bytes, Delimited(bytes)) => Scalar::Bytes(bytes),
+        _ => return None,
+    })
+}
+
+struct MessageDecoder<'a> {
     schema: &'a ProtobufSchema,
-    /// How many more fields the record may have.
-    fields_left: Cell<usize>,
+    datums: DatumBuilder<'a>,
 }
 
-impl DatumBuilder<'_> {
-    fn datum<'a>(&'a self, message: &'a DynamicMessage) -> Datum<'a> {
-        let descriptor = message.descriptor();
-        let fields = self.schema.fields_by_message.get(descriptor.full_name()).map_or(&[][..], Vec::as_slice);
-        let Some(fields_left) = self.fields_left.get().checked_sub(fields.len()) else {
-            return Datum::Scalar(Scalar::Unrepresentable("a message beyond a record's two million fields"));
-        };
-        self.fields_left.set(fields_left);
-        let member = |info: &'a FieldInfo| {
-            let value = match message.has_field(&info.field).then(|| message.get_field(&info.field)) {
-                Some(Cow::Borrowed(value)) => self.value(info, value),
-                _ if info.field.supports_presence() => Datum::Scalar(Scalar::Null),
-                _ if info.field.is_list() => Datum::EmptyOrMissingList,
-                _ => self.value(info, &info.default),
-            };
-            (info.field.name(), value)
-        };
-        well_known(descriptor.full_name(), fields.iter().map(member).collect())
-    }
-
-    fn value<'a>(&'a self, info: &'a FieldInfo, value: &'a Value) -> Datum<'a> {
-        Datum::Scalar(match value {
-            &Value::Bool(value) => Scalar::Boolean(value),
-            &Value::I32(value) => Scalar::Integer(value.into()),
-            &Value::I64(value) => Scalar::Integer(value.into()),
-            &Value::U32(value) => Scalar::Integer(value.into()),
-            &Value::U64(value) => Scalar::Integer(value.into()),
-            &Value::F32(value) => Scalar::Real(value),
-            &Value::F64(value) => Scalar::Double(value),
-            Value::String(text) => Scalar::Text(text),
-            Value::Bytes(bytes) => Scalar::Bytes(bytes),
-            Value::EnumNumber(number) => {
-                info.symbols.get(number).map_or(Scalar::Integer((*number).into()), |symbol| Scalar::Text(symbol))
+impl MessageDecoder<'_> {
+    /// Appends the fields of a message as one row.
+    fn push_row(&self, descriptor: &MessageDescriptor, bytes: &[u8], builder: &mut StructBuilder) -> Result<()> {
+        let fields = self.schema.fields_of(descriptor);
+        let found = find_fields(fields, bytes).map_err(malformed)?;
+        let mut whole = None;
+        builder.push_row(|row| {
+            for (info, occurrence) in fields.iter().zip(found) {
+                row.set(info.field.name(), |builder| {
+                    match (scalar(info, occurrence), occurrence, &info.single_kind) {
+                        (Some(value), ..) => push_scalar_or_json(builder, value),
+                        (_, Occurrence::Absent, _) => self.datums.absent(info).push_to(builder),
+                        (_, Occurrence::Delimited(bytes), Some(Kind::Message(inner))) => {
+                            self.push(inner, bytes, builder)
+                        }
+                        _ => {
+                            let whole = whole.get_or_insert_with(|| decode_whole(descriptor, bytes));
+                            self.datums.field(info, whole.as_ref().map_err(Error::clone)?).push_to(builder)
+                        }
+                    }
+                })?;
             }
-            Value::Message(message) => return self.datum(message),
-            Value::List(items) => return Datum::List(items.iter().map(|item| self.value(info, item)).collect()),
-            Value::Map(entries) => {
-                // They come out of a hash map, and a record must give the same row each time.
-                let mut entries = entries.iter().collect::<Vec<_>>();
-                entries.sort_by_key(|(key, _)| *key);
-                return Datum::Map(entries.into_iter().map(|(k, value)| (key(k), self.value(info, value))).collect());
-            }
+            Ok(())
         })
     }
-}
 
-fn key(key: &MapKey) -> Scalar<'_> {
-    match key {
-        &MapKey::Bool(key) => Scalar::Boolean(key),
-        &MapKey::I32(key) => Scalar::Integer(key.into()),
-        &MapKey::I64(key) => Scalar::Integer(key.into()),
-        &MapKey::U32(key) => Scalar::Integer(key.into()),
-        &MapKey::U64(key) => Scalar::Integer(key.into()),
-        MapKey::String(key) => Scalar::Text(key),
+    fn push(&self, descriptor: &MessageDescriptor, bytes: &[u8], builder: &mut ColumnBuilder) -> Result<()> {
+        if builder.is_struct() && !may_be_well_known(descriptor.full_name()) {
+            return builder.push_struct(|fields| self.push_row(descriptor, bytes, fields));
+        }
+        self.datums.datum(&decode_whole(descriptor, bytes)?).push_to(builder)
     }
 }
 
-/// The value that a message stands for, if it is one of Google's or Confluent's well-known types.
-fn well_known<'a>(name: &str, members: Vec<(&'a str, Datum<'a>)>) -> Datum<'a> {
-    let holds_one = matches!(name, "google.protobuf.Struct" | "google.protobuf.ListValue" | "google.protobuf.Value");
-    if holds_one || is_wrapper(name) {
-        let is_set =
-            |(name, value): &(&str, Datum)| *name != "null_value" && !matches!(value, Datum::Scalar(Scalar::Null));
-        return match members.into_iter().find(is_set) {
-            Some((_, value)) if name == "google.protobuf.Value" => Datum::Any(Box::new(value)),
-            Some((_, value)) => value,
-            None => Datum::Scalar(Scalar::Null),
+#[cfg(test)]
+mod tests {
+    use ticklane_core::schema::Type;
+
+    use super::*;
+    use crate::format::registry::SchemaSource;
+    use crate::format::values::ConversionOptions;
+    use crate::format::writer_schemas::WriterSchema;
+
+    const SCHEMA: &str = r#"syntax = "proto3";
+        message M {
+            enum E { A = 0; B = 1; }
+            message Inner { sint32 a = 2; optional string b = 1; }
+            int32 f1 = 1; sint64 f2 = 2; uint32 f3 = 3; bool f4 = 4; E f5 = 5; sfixed32 f6 = 6; fixed64 f7 = 7;
+            string f8 = 8; Inner f9 = 9; repeated int64 f10 = 10; oneof one { Inner f12 = 12; sint32 f11 = 11; }
+        }"#;
+
+    #[test]
+    fn every_message_that_prost_decodes_gives_the_same_row() {
+        let source = SchemaSource { kind: "PROTOBUF".into(), text: SCHEMA.into(), references: Vec::new() };
+        let schema = ProtobufSchema::parse(&source).unwrap();
+        let descriptor = schema.message(None).unwrap();
+        let Type::Struct(columns) = schema.data_type(None).unwrap() else { panic!("a message is a struct") };
+        let builder = || {
+            let columns = columns.iter().map(|(name, data_type)| (name.as_str(), data_type));
+            StructBuilder::new("column", columns, ConversionOptions::default())
         };
+        let (mut direct, mut dynamic) = (builder(), builder());
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..50_000 {
+            let mut bytes = Vec::new();
+            for _ in 0..random.usize(..6) {
+                let number = random.u8(1..14);
+                let usual = [0, 0, 0, 0, 0, 0, 5, 1, 2, 2, 0, 0, 2, 0][usize::from(number)];
+                let wire_type = if random.u8(..20) == 0 { random.choice([0, 1, 2, 5]).unwrap() } else { usual };
+                bytes.push(number << 3 | wire_type);
+                match wire_type {
+                    0 => prost::encoding::encode_varint(random.u64(..) >> random.u32(..64), &mut bytes),
+                    2 => bytes
+                        .extend(random.choice([&b"\x00"[..], b"\x02\x10\x03", b"\x03\x0a\x01x", b"\x01\xff"]).unwrap()),
+                    _ => bytes.extend((0..if wire_type == 5 { 4 } else { 8 }).map(|_| random.u8(..))),
+                }
+            }
+            let decoder = MessageDecoder { schema: &schema, datums: DatumBuilder::new(&schema) };
+            let outcome = decoder.push_row(&descriptor, &bytes, &mut direct);
+            if let Ok(message) = decode_whole(&descriptor, &bytes) {
+                outcome.unwrap();
+                decoder.datums.datum(&message).push_as_row(&mut dynamic, false).unwrap();
+            }
+            direct.truncate(dynamic.len());
+        }
+        assert!(dynamic.len() > 25_000, "{}", dynamic.len());
+        assert_eq!(direct.finish().unwrap(), dynamic.finish().unwrap());
     }
-    let record = Datum::Record(members);
-    let time = match name {
-        "confluent.type.Decimal" => return record.into_decimal(),
-        "google.protobuf.Timestamp" => timestamp(&record),
-        "google.type.Date" => date(&record),
-        "google.type.TimeOfDay" => time_of_day(&record),
-        _ => return record,
-    };
-    Datum::Scalar(time.unwrap_or(Scalar::Unrepresentable("a time out of range")))
-}
-
-fn timestamp(parts: &Datum) -> Option<Scalar<'static>> {
-    let nanos = parts.number::<i64>("nanos").filter(|nanos| (0..1_000_000_000).contains(nanos))?;
-    let micros = parts.number::<i64>("seconds")?.checked_mul(1_000_000)?.checked_add(nanos / 1000)?;
-    Some(Scalar::Timestamp { micros, utc: true })
-}
-
-fn date(parts: &Datum) -> Option<Scalar<'static>> {
-    // The year 0 stands for any year.
-    let year = parts.number("year").filter(|year| *year != 0)?;
-    let date = NaiveDate::from_ymd_opt(year, parts.number("month")?, parts.number("day")?)?;
-    Some(Scalar::Date(date.to_epoch_days().into()))
-}
-
-fn time_of_day(parts: &Datum) -> Option<Scalar<'static>> {
-    let [hours, minutes, seconds, nanos] = ["hours", "minutes", "seconds", "nanos"].map(|name| parts.number(name));
-    let time = NaiveTime::from_hms_nano_opt(hours?, minutes?, seconds?, nanos?)?;
-    Some(Scalar::Time(i64::from(time.num_seconds_from_midnight()) * 1_000_000 + i64::from(time.nanosecond() / 1000)))
 }

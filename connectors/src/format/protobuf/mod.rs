@@ -1,6 +1,7 @@
 //! Protobuf. After Confluent's header come the *message indexes*: the path to the record's message within its schema.
 
 mod decode;
+mod dynamic;
 mod encode;
 mod schema;
 

@@ -1,6 +1,6 @@
 //! A `.proto` file, compiled with what it imports, and the columns that would hold its messages.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use arrow_cast::base64::{BASE64_STANDARD, Engine};
 use prost::Message;
@@ -12,6 +12,7 @@ use ticklane_core::schema::Type;
 use ticklane_core::{Result, bail, err};
 
 use crate::format::registry::SchemaSource;
+use crate::format::values::Scalar;
 use crate::format::writer_schemas::WriterSchema;
 
 const ROOT: &str = "ticklane-record.proto";
@@ -83,16 +84,21 @@ pub(in crate::format) struct ProtobufSchema {
     file: FileDescriptor,
     /// Whether indexes count the messages that stand for the entries of maps. They count what the schema spells out.
     indexes_count_map_entries: bool,
-    /// The fields of every message, by its full name.
-    pub(super) fields_by_message: HashMap<String, Vec<FieldInfo>>,
+    /// The fields of every message by rising number, by its full name.
+    fields_by_message: BTreeMap<String, Vec<FieldInfo>>,
 }
 
 /// A field, with all that a record's values may need to borrow.
 pub(super) struct FieldInfo {
     pub field: FieldDescriptor,
+    pub number: u32,
+    /// The type of its value, unless it is a list, a map or a group.
+    pub single_kind: Option<Kind>,
+    /// The numbers of the other fields of its `oneof`.
+    pub alternatives: Vec<u32>,
     pub default: Value,
     /// The names of its enum's values, or of the enum that its map holds.
-    pub symbols: HashMap<i32, String>,
+    symbols: HashMap<i32, String>,
 }
 
 impl FieldInfo {
@@ -105,7 +111,22 @@ impl FieldInfo {
         for symbol in kind.as_enum().iter().flat_map(|symbols| symbols.values()) {
             symbols.entry(symbol.number()).or_insert_with(|| symbol.name().to_owned());
         }
-        Self { default: Value::default_value_for_field(&field), field, symbols }
+        let number = field.number();
+        let oneof = field.containing_oneof();
+        let alternatives = oneof.iter().flat_map(|oneof| oneof.fields()).map(|other| other.number());
+        Self {
+            number,
+            single_kind: (!field.is_list() && !field.is_map() && !field.is_group()).then_some(kind),
+            alternatives: alternatives.filter(|&other| other != number).collect(),
+            default: Value::default_value_for_field(&field),
+            field,
+            symbols,
+        }
+    }
+
+    /// The name of one of its enum's values, or the number itself if that has none.
+    pub fn symbol(&self, number: i32) -> Scalar<'_> {
+        self.symbols.get(&number).map_or(Scalar::Integer(number.into()), |symbol| Scalar::Text(symbol))
     }
 }
 
@@ -136,6 +157,10 @@ impl WriterSchema for ProtobufSchema {
 }
 
 impl ProtobufSchema {
+    pub(super) fn fields_of(&self, message: &MessageDescriptor) -> &[FieldInfo] {
+        self.fields_by_message.get(message.full_name()).map_or(&[], Vec::as_slice)
+    }
+
     /// The message of this name, or else the first.
     pub fn message(&self, name: Option<&str>) -> Result<MessageDescriptor> {
         let Some(name) = name else {

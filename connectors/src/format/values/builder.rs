@@ -11,9 +11,10 @@ use std::iter::repeat_n;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use arrow_array::{ArrayRef, Decimal128Array, Float32Array, Float64Array, StructArray};
+use arrow_array::{ArrayRef, Decimal128Array, Float32Array, Float64Array, StructArray, new_null_array};
 use arrow_schema::DataType;
 use serde::de::IgnoredAny;
+use ticklane_core::projection::Projection;
 use ticklane_core::schema::{Type, excerpt};
 use ticklane_core::{Error, Result, bail, err};
 
@@ -41,6 +42,8 @@ pub(crate) struct ConversionOptions {
 pub(crate) struct ColumnBuilder {
     pub data_type: Type,
     pub options: ConversionOptions,
+    /// If not, it is given no values, and its struct makes it all NULL.
+    is_read: bool,
     valid: Vec<bool>,
     values: Values,
 }
@@ -86,7 +89,7 @@ impl ColumnBuilder {
                 Values::Structs(StructBuilder::new("field", fields, options))
             }
         };
-        Self { data_type: data_type.clone(), options, valid: Vec::new(), values }
+        Self { data_type: data_type.clone(), options, is_read: true, valid: Vec::new(), values }
     }
 
     fn len(&self) -> usize {
@@ -356,6 +359,16 @@ impl StructBuilder {
         Self { names: FieldNames::new(noun, names), builders, len: 0, pending_null_rows: 0 }
     }
 
+    /// Ignores the values of the fields outside `projection`, which are then NULL. The builder must be empty.
+    pub fn project(&mut self, projection: &Projection) {
+        for (name, builder) in self.names.iter().zip(&mut self.builders) {
+            builder.is_read = projection.field(name).is_some();
+            if let (Some(read), Values::Structs(fields)) = (projection.field(name), &mut builder.values) {
+                fields.project(read);
+            }
+        }
+    }
+
     /// The number of complete rows.
     pub fn len(&self) -> usize {
         self.len
@@ -392,7 +405,7 @@ impl StructBuilder {
     #[inline]
     fn end_row(&mut self) -> Result<()> {
         for builder in &mut self.builders {
-            if builder.len() == self.len {
+            if builder.len() == self.len && builder.is_read {
                 builder.push_null()?;
             }
         }
@@ -410,7 +423,7 @@ impl StructBuilder {
     fn flush_null_rows(&mut self) -> Result<()> {
         let count = std::mem::take(&mut self.pending_null_rows);
         if count > 0 {
-            for builder in &mut self.builders {
+            for builder in self.builders.iter_mut().filter(|builder| builder.is_read) {
                 builder.push_nulls(count)?;
             }
         }
@@ -429,8 +442,11 @@ impl StructBuilder {
     /// Returns an Arrow array for each field, and resets the builder.
     pub fn finish(&mut self) -> Result<Vec<ArrayRef>> {
         self.flush_null_rows()?;
-        self.len = 0;
-        self.builders.iter_mut().map(ColumnBuilder::finish).collect()
+        let len = std::mem::take(&mut self.len);
+        let finish = |builder: &mut ColumnBuilder| {
+            if builder.is_read { builder.finish() } else { Ok(new_null_array(&builder.data_type.to_arrow(), len)) }
+        };
+        self.builders.iter_mut().map(finish).collect()
     }
 }
 
@@ -451,6 +467,7 @@ impl RowBuilder<'_> {
         self.position += 1;
         let len = self.fields.len;
         match found {
+            NameMatch::IgnoringCase(index) if !self.fields.builders[index].is_read => {}
             NameMatch::Exact(index) => {
                 if !self.deferred_errors.is_empty() {
                     self.deferred_errors.retain(|(field, _)| *field != index);
@@ -474,6 +491,9 @@ impl RowBuilder<'_> {
     #[inline]
     pub fn set_at(&mut self, index: usize, push: impl FnOnce(&mut ColumnBuilder) -> Result<()>) -> Result<()> {
         let builder = &mut self.fields.builders[index];
+        if !builder.is_read {
+            return Ok(());
+        }
         if builder.len() > self.fields.len {
             builder.truncate(self.fields.len);
         }
@@ -503,9 +523,13 @@ impl RowBuilder<'_> {
     #[inline]
     fn next_slot(&mut self, found: NameMatch) -> FieldSlot<'_> {
         self.position += 1;
-        let (NameMatch::Exact(index) | NameMatch::IgnoringCase(index)) = found else { return FieldSlot::Unknown };
+        let (NameMatch::Exact(index) | NameMatch::IgnoringCase(index)) = found else { return FieldSlot::Ignored };
         let builder = &mut self.fields.builders[index];
-        if builder.len() == self.fields.len { FieldSlot::Vacant(builder) } else { FieldSlot::Occupied }
+        match builder.is_read {
+            false => FieldSlot::Ignored,
+            true if builder.len() == self.fields.len => FieldSlot::Vacant(builder),
+            true => FieldSlot::Occupied,
+        }
     }
 }
 
@@ -513,8 +537,8 @@ impl RowBuilder<'_> {
 pub(crate) enum FieldSlot<'a> {
     Vacant(&'a mut ColumnBuilder),
     Occupied,
-    /// No field has that name.
-    Unknown,
+    /// No field has that name, or that field is not read.
+    Ignored,
 }
 
 fn push_null_lists(data_type: &Type, offsets: &mut Offsets, items: &mut ColumnBuilder, count: usize) -> Result<()> {

@@ -1,15 +1,42 @@
 //! Writes JSON strings, dates and times, without the cost of `fmt` or `serde`.
 
 use chrono::{Datelike, NaiveDate};
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch, u8x32};
 
 use super::time_unit::{MICROS_PER_SECOND, VALID_DAYS};
 
 /// Appends the value in a given row of the array that it was made for.
 pub(crate) type ValueWriter<'a> = Box<dyn FnMut(usize, &mut Vec<u8>) + 'a>;
 
-/// How many bytes come before the first that JSON would have to escape. It tests eight bytes at a time.
+/// How many bytes come before the first that JSON would have to escape.
+///
+/// Most strings end within a few words. A longer one is worth the call of the best vector instructions that the CPU has.
 #[inline]
 pub(crate) fn unescaped_prefix_length(bytes: &[u8]) -> usize {
+    const SHORT_BYTES: usize = 24;
+    let Some((start, rest)) = bytes.split_first_chunk::<SHORT_BYTES>() else { return prefix_length_by_words(bytes) };
+    match prefix_length_by_words(start) {
+        SHORT_BYTES => SHORT_BYTES + dispatch!(Level::new(), simd => prefix_length_by_vectors(simd, rest)),
+        length => length,
+    }
+}
+
+#[inline(always)]
+fn prefix_length_by_vectors<S: Simd>(simd: S, bytes: &[u8]) -> usize {
+    let (vectors, rest) = bytes.as_chunks::<32>();
+    for (index, vector) in vectors.iter().enumerate() {
+        let vector = u8x32::from_slice(simd, vector);
+        let found = (vector.simd_lt(0x20) | vector.simd_eq(b'"') | vector.simd_eq(b'\\')).to_bitmask();
+        if found != 0 {
+            return 32 * index + found.trailing_zeros() as usize;
+        }
+    }
+    32 * vectors.len() + prefix_length_by_words(rest)
+}
+
+#[inline(always)]
+fn prefix_length_by_words(bytes: &[u8]) -> usize {
     const ONES: u64 = u64::MAX / 255;
     // The top bit of each byte below `bound`. Only those after the first such byte may be set wrongly.
     let below = |word: u64, bound: u64| word.wrapping_sub(ONES * bound) & !word & (ONES << 7);
@@ -93,8 +120,9 @@ mod tests {
     fn strings_are_spelled_as_serde_json_spells_them() {
         const RARE: [char; 8] = ['"', '\\', '\n', '\t', '\0', '/', '\x7f', 'é'];
         let mut random = fastrand::Rng::with_seed(1);
-        for length in (0..40).cycle().take(4000) {
-            let mut letter = || if random.u8(..8) > 0 { 'a' } else { random.choice(RARE).unwrap() };
+        for length in (0..130).cycle().take(13_000) {
+            let rarity = random.choice([8, 100]).unwrap();
+            let mut letter = || if random.u8(..rarity) > 0 { 'a' } else { random.choice(RARE).unwrap() };
             let text: String = (0..length).map(|_| letter()).collect();
             let mut out = b"[".to_vec();
             write_json_string(&text, &mut out);

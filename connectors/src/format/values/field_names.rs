@@ -42,6 +42,10 @@ impl FieldNames {
         Self { noun, names, exact, lowercase, cache: Vec::new() }
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        self.names.iter().map(String::as_str)
+    }
+
     pub fn look_up(&self, name: &str) -> NameMatch {
         match self.exact.get(name) {
             Some(index) => NameMatch::Exact(*index),

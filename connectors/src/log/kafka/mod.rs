@@ -141,6 +141,10 @@ impl Log for KafkaLog {
         self.message_bytes_max
     }
 
+    fn wants_compression(&self) -> bool {
+        true
+    }
+
     async fn append(&self, channel: Channel, message: Bytes) -> Result<Offset> {
         super::check_size(&message, self.message_bytes_max)?;
         let topic = self.context.options.topic(channel);

@@ -11,7 +11,7 @@ use crate::topic::TopicOptions;
 pub(super) struct ColumnDecoder {
     /// The collection's numbers for the columns that are decoded.
     pub columns: Vec<usize>,
-    decoder: RecordDecoder,
+    pub decoder: RecordDecoder,
 }
 
 impl ColumnDecoder {
@@ -33,8 +33,9 @@ impl ColumnDecoder {
         records: &[u32],
         bytes_of: impl Fn(usize) -> Option<&'a [u8]>,
     ) -> Result<DecodedBatch> {
-        let (present, bytes): (Vec<_>, Vec<_>) =
-            records.iter().filter_map(|&record| Some((record, bytes_of(record as usize)?))).unzip();
+        let mut found = (Vec::with_capacity(records.len()), Vec::with_capacity(records.len()));
+        found.extend(records.iter().filter_map(|&record| Some((record, bytes_of(record as usize)?))));
+        let (present, bytes) = found;
         let mut decoded = self.decoder.decode(&bytes).await?;
         for record in &mut decoded.records {
             *record = present[*record as usize];

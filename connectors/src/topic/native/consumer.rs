@@ -9,6 +9,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+use futures::future::try_join_all;
 use kafka_protocol::messages::fetch_request::{FetchPartition, FetchTopic};
 use kafka_protocol::messages::fetch_response::PartitionData;
 use kafka_protocol::messages::{FetchRequest, FetchResponse};
@@ -20,7 +22,7 @@ use super::config::{Address, ClientSettings};
 use super::connection::{BrokerConnection, check_code, kafka_string};
 use super::group::GroupCommitter;
 use super::record_batch::{AbortedTransaction, BatchDecoder};
-use crate::compute::compute;
+use crate::compute::{compute, cores, threads_for};
 use crate::kafka::CALL_TIME_MAX;
 use crate::retry::{Backoff, Retry, is_unavailable};
 use crate::signal::Signal;
@@ -98,7 +100,7 @@ impl Fetcher {
             check_code(reply.error_code)?;
             partitions_of(&reply).try_for_each(|data| check_code(data.error_code))?;
             if record_bytes(&reply) > 0 {
-                self = compute(async move { self.decode(&reply).await.map(|()| self) }).await?;
+                self.decode(&reply).await?;
             }
             if round == 0 {
                 self.buffer.state.lock().fetchers_starting -= 1;
@@ -107,16 +109,36 @@ impl Fetcher {
         Ok(())
     }
 
-    /// Passes a reply's records to the buffer.
+    /// Passes a reply's records to the buffer. Groups of its partitions are checked and decompressed side by side.
     async fn decode(&mut self, reply: &FetchResponse) -> Result<()> {
+        let mut partitions = Vec::new();
+        for data in partitions_of(reply).filter(|data| data.records.as_ref().is_some_and(|bytes| !bytes.is_empty())) {
+            partitions.push((self.decoder_of(data)?, data.records.clone().unwrap_or_default()));
+        }
+        let group_size = partitions.len().div_ceil(threads_for(record_bytes(reply), cores()));
+        let mut groups = Vec::new();
+        while !partitions.is_empty() {
+            let group = partitions.drain(..group_size.min(partitions.len())).collect();
+            groups.push(compute(decode_partitions(group, self.buffer.clone())));
+        }
         let mut fetched = FetchedRecords::default();
-        fetched.bytes.reserve(record_bytes(reply));
-        for topic in &reply.responses {
-            for data in &topic.partitions {
-                self.decode_partition(data, &mut fetched).await?;
-            }
+        for (rest, next_offsets) in try_join_all(groups).await? {
+            fetched.append(rest);
+            self.assignment.offsets.extend(next_offsets);
         }
         self.buffer.push(fetched).await
+    }
+
+    fn decoder_of(&self, data: &PartitionData) -> Result<BatchDecoder> {
+        let partition = data.partition_index as u32;
+        let Some(&next_offset) = self.assignment.offsets.get(&partition) else {
+            bail!(Invalid, "a reply has a partition that was not asked for")
+        };
+        let aborted = data.aborted_transactions.iter().flatten().map(|transaction| AbortedTransaction {
+            first_offset: transaction.first_offset,
+            producer_id: transaction.producer_id.0,
+        });
+        Ok(BatchDecoder::new(partition, next_offset, aborted.collect(), self.assignment.wants_headers))
     }
 
     fn request(&self, round: usize) -> FetchRequest {
@@ -141,28 +163,26 @@ impl Fetcher {
             .with_min_bytes(1)
             .with_max_bytes(FETCH_BYTES as i32)
     }
+}
 
-    /// Adds one partition's records to `fetched`, and advances the partition's offset.
-    async fn decode_partition(&mut self, data: &PartitionData, fetched: &mut FetchedRecords) -> Result<()> {
-        let partition = data.partition_index as u32;
-        let Some(next_offset) = self.assignment.offsets.get_mut(&partition) else {
-            bail!(Invalid, "a reply has a partition that was not asked for")
-        };
-        let aborted = data.aborted_transactions.iter().flatten().map(|transaction| AbortedTransaction {
-            first_offset: transaction.first_offset,
-            producer_id: transaction.producer_id.0,
-        });
-        let mut decoder = BatchDecoder::new(partition, *next_offset, aborted.collect(), self.assignment.wants_headers);
-        let mut batches = data.records.as_deref().unwrap_or_default();
-        while decoder.decode_next(&mut batches, fetched)? {
-            *next_offset = fetched.next_offsets[&partition];
+/// Decodes each partition's batches. Returns the records that are not in `buffer` yet, and the offsets after all.
+async fn decode_partitions(
+    partitions: Vec<(BatchDecoder, Bytes)>,
+    buffer: Arc<FetchBuffer>,
+) -> Result<(FetchedRecords, BTreeMap<u32, u64>)> {
+    let mut fetched = FetchedRecords::default();
+    let mut next_offsets = BTreeMap::new();
+    for (mut decoder, mut batches) in partitions {
+        while decoder.decode_next(&mut batches, &mut fetched)? {
             // Decompressed, the records may be many times the size of the reply.
-            if fetched.size_in_bytes() > 2 * FETCH_BYTES {
-                self.buffer.push(std::mem::take(fetched)).await?;
+            if fetched.size_in_bytes() > FETCH_BYTES {
+                next_offsets.extend(&fetched.next_offsets);
+                buffer.push(std::mem::take(&mut fetched)).await?;
             }
         }
-        Ok(())
     }
+    next_offsets.extend(&fetched.next_offsets);
+    Ok((fetched, next_offsets))
 }
 
 fn partitions_of(reply: &FetchResponse) -> impl Iterator<Item = &PartitionData> {

@@ -1,7 +1,6 @@
 //! A consumer on librdkafka. It reads only committed records, and never skips a batch that it cannot read.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,7 +12,7 @@ use rdkafka::message::{BorrowedMessage, Headers, Message};
 use ticklane_core::{Result, bail, err};
 
 use crate::kafka::{DropInBackground, ErrorContext, KafkaOptions, partition_list};
-use crate::topic::fetched::{ConsumerRecord, FETCH_BYTES, FetchedRecords, Header, PartitionAssignment};
+use crate::topic::fetched::{ConsumerRecord, FETCH_BYTES, FetchedRecords, Header, PartitionAssignment, push_bytes};
 
 const FETCH_RECORDS_MAX: usize = 32 << 10;
 /// A fetch with this many records is likely to fill, and growing by steps would copy it again and again.
@@ -57,11 +56,12 @@ impl Consumer {
     pub fn fetch(&self, assignment: &PartitionAssignment, mut timeout: Duration) -> Result<FetchedRecords> {
         let topic = &assignment.topic;
         let mut fetched = FetchedRecords::default();
-        while fetched.len() < FETCH_RECORDS_MAX && fetched.size_in_bytes() < FETCH_BYTES {
+        let mut buffer = Vec::new();
+        while fetched.len() < FETCH_RECORDS_MAX && buffer.len() < FETCH_BYTES {
             let Some(polled) = self.consumer.poll(timeout) else { break };
             timeout = Duration::ZERO;
             match polled {
-                Ok(message) => push_record(&mut fetched, &message, assignment.wants_headers),
+                Ok(message) => push_record(&mut fetched, &mut buffer, &message, assignment.wants_headers),
                 Err(KafkaError::MessageConsumption(code)) => match code {
                     Code::AutoOffsetReset | Code::OffsetOutOfRange => {
                         bail!(Misplaced, "an offset is out of range in topic {topic}")
@@ -78,6 +78,7 @@ impl Consumer {
                 Err(error) => return Err(self.context.explain(error).at(format_args!("topic {topic}"))),
             }
         }
+        fetched.push_buffer(buffer.into());
         let positions = self.consumer.position().map_err(|error| self.context.explain(error))?;
         for position in positions.elements() {
             if let Offset::Offset(offset) = position.offset() {
@@ -88,20 +89,21 @@ impl Consumer {
     }
 }
 
-fn push_record(fetched: &mut FetchedRecords, message: &BorrowedMessage<'_>, wants_headers: bool) {
-    let key = message.key().map(|key| push_bytes(fetched, key));
-    let value = message.payload().map(|value| push_bytes(fetched, value));
+fn push_record(fetched: &mut FetchedRecords, buffer: &mut Vec<u8>, message: &BorrowedMessage<'_>, wants_headers: bool) {
+    let key = message.key().map(|key| push_bytes(buffer, key));
+    let value = message.payload().map(|value| push_bytes(buffer, value));
     if wants_headers {
         let headers = read_headers(message);
         // Headers count towards the size of the fetch, as they do with the native client.
         for header in &headers {
-            push_bytes(fetched, header.name.as_bytes());
-            push_bytes(fetched, header.value.as_deref().unwrap_or_default());
+            push_bytes(buffer, header.name.as_bytes());
+            push_bytes(buffer, header.value.as_deref().unwrap_or_default());
         }
         fetched.headers.push(headers);
     }
     fetched.records.push(ConsumerRecord {
         partition: message.partition() as u32,
+        buffer: 0,
         offset: message.offset() as u64,
         time_ms: message.timestamp().to_millis(),
         key,
@@ -109,14 +111,8 @@ fn push_record(fetched: &mut FetchedRecords, message: &BorrowedMessage<'_>, want
     });
     if fetched.len() == BACKLOG_RECORDS {
         fetched.records.reserve(FETCH_RECORDS_MAX - BACKLOG_RECORDS);
-        fetched.bytes.reserve(FETCH_BYTES);
+        buffer.reserve(FETCH_BYTES);
     }
-}
-
-fn push_bytes(fetched: &mut FetchedRecords, bytes: &[u8]) -> Range<u32> {
-    let start = fetched.bytes.len();
-    fetched.bytes.extend_from_slice(bytes);
-    start as u32..fetched.bytes.len() as u32
 }
 
 fn read_headers(message: &BorrowedMessage<'_>) -> Vec<Header> {

@@ -106,12 +106,14 @@ async fn a_bad_record_affects_no_other() {
         (hex("0803 7801"), "3 | "),
         (hex(""), "0 | "),
         (nested(99), "0 | "),
-        (nested(5000), "! recursion limit"),
+        // No column reads the field.
+        (nested(5000), "0 | "),
         (hex(&"7b".repeat(100_000)), "! recursion limit"),
     ];
     let (inline, columns) =
         (protobuf(&[("schema", schema), ("message", "M")]), columns(&[("id", Type::Int32), ("name", Type::Text)]));
     check(&inline, &columns, &cases).await;
+    check(&inline, &super::columns(&[("next", Type::Json)]), &[(nested(5000), "! recursion limit")]).await;
 
     let rejected = |more: &[(&str, &str)]| invalid_message(RecordDecoder::new(&protobuf(more), &columns, None));
     assert!(rejected(&[("schema", schema), ("message", "N")]).ends_with("no message N; it has Other, M"));

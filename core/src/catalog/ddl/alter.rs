@@ -157,6 +157,13 @@ fn plan_source_command(collection: &Collection, command: &SourceCommand) -> Resu
     if collection.kind == CollectionKind::Sink && !suits_sinks {
         bail!(Invalid, "{collection} is not a source; SHOW SOURCES lists the sources");
     }
+    if matches!(command, SourceCommand::SkipLost) {
+        let Some(in_place) = &mut connector.in_place else {
+            bail!(Invalid, "the rows of {collection} are in Ticklane's log, so no replay needs its topic");
+        };
+        in_place.skips_lost_before = altered.revision;
+        return Ok(vec![Edit::Alter(Arc::new(altered))]);
+    }
     let old_state = connector.state.clone();
     connector.state.apply(command, altered.revision);
     // A resume always makes a new revision, so that a source which has stopped on an error tries again.

@@ -4,6 +4,7 @@ mod alter;
 mod collections;
 mod failures;
 mod namespaces;
+mod projections;
 mod request;
 
 use self::collections::Allocator;
@@ -18,6 +19,10 @@ impl Catalog {
     ///
     /// What the request creates gets ids from `first_id` up. `tick` is the tick that will carry the edits.
     pub fn plan(&self, request: &DdlRequest, first_id: u64, tick: Timestamp) -> Result<Vec<Edit>> {
+        Ok(self.with_projections(self.plan_request(request, first_id, tick)?))
+    }
+
+    fn plan_request(&self, request: &DdlRequest, first_id: u64, tick: Timestamp) -> Result<Vec<Edit>> {
         let allocator = Allocator::new(self, first_id, tick);
         match request {
             DdlRequest::Create(definition, if_exists) => self.plan_create(definition, *if_exists, allocator),

@@ -244,8 +244,17 @@ impl Rig {
         self.now = self.now.step(1);
         let catalog = self.catalog.clone();
         let written = parts.iter().map(|part| part.collection).collect();
-        let pack =
-            Arc::new(Pack { time: self.now, edits, catalog, written, parts, bytes: 0, barrier: None, watermarks });
+        let pack = Arc::new(Pack {
+            time: self.now,
+            edits,
+            catalog,
+            written,
+            parts,
+            bytes: 0,
+            in_place: Vec::new(),
+            barrier: None,
+            watermarks,
+        });
         self.feed(pack.clone());
         self.log.push(pack);
     }

@@ -58,9 +58,9 @@ struct BatchHeader {
 }
 
 impl BatchHeader {
-    /// Checks a batch's checksum, and splits it into its header and its records.
-    fn parse(batch: &[u8]) -> Result<(Self, &[u8])> {
-        let (mut header, body) = batch.split_at_checked(HEADER_BYTES).ok_or_else(malformed)?;
+    /// Checks a batch's checksum, and reads its header.
+    fn parse(batch: &[u8]) -> Result<Self> {
+        let mut header = batch.get(..HEADER_BYTES).ok_or_else(malformed)?;
         let base_offset = header.get_i64();
         let _length = header.get_u32();
         let _leader_epoch = header.get_u32();
@@ -77,7 +77,7 @@ impl BatchHeader {
         let _producer_epoch = header.get_u16();
         let _base_sequence = header.get_u32();
         let record_count = header.get_u32();
-        Ok((Self { base_offset, last_offset, attributes, first_time_ms, max_time_ms, producer_id, record_count }, body))
+        Ok(Self { base_offset, last_offset, attributes, first_time_ms, max_time_ms, producer_id, record_count })
     }
 
     #[inline]
@@ -126,20 +126,28 @@ impl BatchDecoder {
     /// Moves the first of `batches` into `fetched`. Returns false if it is not whole: a broker cuts the last anywhere.
     ///
     /// After an error, `fetched` must be dropped.
-    pub fn decode_next(&mut self, batches: &mut &[u8], fetched: &mut FetchedRecords) -> Result<bool> {
+    pub fn decode_next(&mut self, batches: &mut Bytes, fetched: &mut FetchedRecords) -> Result<bool> {
         let Some(mut length) = batches.get(LENGTH) else { return Ok(false) };
-        let Some(batch) = batches.split_off(..LENGTH.end + length.get_u32() as usize) else { return Ok(false) };
-        let (header, body) = BatchHeader::parse(batch)?;
+        let length = LENGTH.end + length.get_u32() as usize;
+        if length > batches.len() {
+            return Ok(false);
+        }
+        let mut batch = batches.split_to(length);
+        let header = BatchHeader::parse(&batch)?;
+        let body = batch.split_off(HEADER_BYTES);
         let end_offset = u64::try_from(header.last_offset).map_err(|_| malformed())? + 1;
 
         while let Some(reached) = self.aborted_ahead.pop_if(|next| next.first_offset <= header.last_offset) {
             self.aborted_producers.insert(reached.producer_id);
         }
         if header.has(CONTROL) {
-            if is_abort_marker(&header, body)? {
+            if is_abort_marker(&header, &body)? {
                 self.aborted_producers.remove(&header.producer_id);
             }
-        } else if !(header.has(TRANSACTIONAL) && self.aborted_producers.contains(&header.producer_id)) {
+        } else if header.has(TRANSACTIONAL) && self.aborted_producers.contains(&header.producer_id) {
+            // The other batches keep the whole reply alive, so this one counts too.
+            fetched.push_buffer(body);
+        } else {
             self.decode_records(&header, end_offset, body, fetched).ok_or_else(malformed)?;
         }
         self.next_offset = self.next_offset.max(end_offset);
@@ -152,12 +160,12 @@ impl BatchDecoder {
         &mut self,
         header: &BatchHeader,
         end_offset: u64,
-        body: &[u8],
+        body: Bytes,
         into: &mut FetchedRecords,
     ) -> Option<()> {
-        let position = into.bytes.len();
-        decompress(header.codec(), body, &mut into.bytes)?;
-        let mut parser = RecordParser { bytes: &into.bytes, position };
+        let body = if header.codec() == UNCOMPRESSED { body } else { decompress(header.codec(), &body)?.into() };
+        let buffer = into.next_buffer();
+        let mut parser = RecordParser { bytes: &body, position: 0 };
         for _ in 0..header.record_count {
             let RawRecord { time_delta_ms, offset_delta, key, value, headers } = parser.record(self.wants_headers)?;
             let offset = header.base_offset.wrapping_add(offset_delta) as u64;
@@ -166,11 +174,12 @@ impl BatchDecoder {
             }
             if offset >= self.next_offset {
                 let time_ms = header.time_ms(time_delta_ms);
-                into.records.push(ConsumerRecord { partition: self.partition, offset, time_ms, key, value });
+                into.records.push(ConsumerRecord { partition: self.partition, buffer, offset, time_ms, key, value });
                 into.headers.extend(headers);
                 self.next_offset = offset + 1;
             }
         }
+        into.push_buffer(body);
         Some(())
     }
 }
@@ -188,22 +197,23 @@ fn is_abort_marker(header: &BatchHeader, body: &[u8]) -> Result<bool> {
     Ok(body[key.start as usize..key.end as usize] == ABORT_MARKER)
 }
 
-/// Appends a batch's records to `into`. `None` means that they are malformed, or too large.
-fn decompress(codec: u16, body: &[u8], into: &mut Vec<u8>) -> Option<()> {
-    let length_limit = into.len() + DECOMPRESSED_BYTES_MAX;
+/// A compressed batch's records. `None` means that they are malformed, or too large.
+fn decompress(codec: u16, body: &[u8]) -> Option<Vec<u8>> {
+    let mut records = Vec::new();
+    let into = &mut records;
     let read_stream = |stream: &mut dyn Read, into: &mut Vec<u8>| {
         stream.take(DECOMPRESSED_BYTES_MAX as u64).read_to_end(into).ok()?;
-        (into.len() < length_limit).then_some(())
+        (into.len() < DECOMPRESSED_BYTES_MAX).then_some(())
     };
     let read_snappy_block = |block: &[u8], into: &mut Vec<u8>| {
         let start = into.len();
-        let end = start.checked_add(snap::raw::decompress_len(block).ok()?).filter(|&end| end < length_limit)?;
+        let end =
+            start.checked_add(snap::raw::decompress_len(block).ok()?).filter(|&end| end < DECOMPRESSED_BYTES_MAX)?;
         into.resize(end, 0);
         snap::raw::Decoder::new().decompress(block, &mut into[start..]).ok()?;
         Some(())
     };
     match codec {
-        UNCOMPRESSED => into.extend_from_slice(body),
         GZIP => read_stream(&mut flate2::bufread::MultiGzDecoder::new(body), into)?,
         SNAPPY if body.starts_with(SNAPPY_STREAM) => {
             let mut blocks = body.get(SNAPPY_STREAM.len() + 8..)?;
@@ -217,7 +227,8 @@ fn decompress(codec: u16, body: &[u8], into: &mut Vec<u8>) -> Option<()> {
         ZSTD => read_stream(&mut zstd::Decoder::with_buffer(body).ok()?, into)?,
         _ => return None,
     }
-    Some(())
+    records.shrink_to_fit();
+    Some(records)
 }
 
 /// A record as its batch has it, with its offset and timestamp relative to the batch's first.
@@ -349,7 +360,8 @@ pub fn sample_record_batch(values: &[&[u8]]) -> Bytes {
 }
 
 /// The records in some batches, for fuzzing.
-pub fn decode_record_batches(mut batches: &[u8]) -> Result<FetchedRecords> {
+pub fn decode_record_batches(batches: &[u8]) -> Result<FetchedRecords> {
+    let mut batches = Bytes::copy_from_slice(batches);
     let mut decoder = BatchDecoder::new(0, 0, vec![AbortedTransaction { first_offset: 1, producer_id: 1 }], true);
     let mut fetched = FetchedRecords::default();
     while decoder.decode_next(&mut batches, &mut fetched)? {}

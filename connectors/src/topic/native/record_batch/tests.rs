@@ -23,7 +23,8 @@ fn batch(base_offset: u64, producer_id: i64, records: &[ProducerRecord], edit: i
 }
 
 /// The offsets of the records that are decoded, and the next offset.
-fn decode(mut batches: &[u8], from: u64, aborted: &[AbortedTransaction]) -> Result<(Vec<u64>, Option<u64>)> {
+fn decode(batches: &[u8], from: u64, aborted: &[AbortedTransaction]) -> Result<(Vec<u64>, Option<u64>)> {
+    let mut batches = Bytes::copy_from_slice(batches);
     let mut decoder = BatchDecoder::new(0, from, aborted.to_vec(), true);
     let mut fetched = FetchedRecords::default();
     while decoder.decode_next(&mut batches, &mut fetched)? {}
