@@ -1,6 +1,10 @@
-"""Checks output against DuckDB, which shares no code with any system. Rows are compared as multisets."""
+"""Checks output against DuckDB, which shares no code with any system. Rows are compared as multisets.
 
-from collections.abc import Sequence
+A right answer is recognized in one pass, by the count of its rows and the sum of their hashes, so it may be larger than
+memory. Any other is compared row by row, to name a row that is wrong.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,6 +30,11 @@ def json_lines(path: Path, columns: dict[str, str]) -> str:
     return f"read_json('{quoted}', format = 'newline_delimited', columns = {columns})"
 
 
+def hashes(columns: Iterable[str], relation: str) -> str:
+    # DuckDB only xors the last column's hash in, so the outer hash mixes it with the others.
+    return f"SELECT hash(hash({', '.join(columns)})) AS row_hash FROM {relation}"
+
+
 class Answers:
     def __init__(self, folder: Path) -> None:
         # DuckDB downloads no extension, and spills to the folder.
@@ -33,6 +42,7 @@ class Answers:
         self.database = duckdb.connect(config={**config, "memory_limit": "4GiB"})
         self.database.execute("SET enable_progress_bar = false")
         self.expected_query = ""
+        self.digests: dict[str, object] = {}
 
     def columns(self, query: str) -> dict[str, str]:
         return {name: kind for name, kind, *_ in self.database.execute(f"DESCRIBE {query}").fetchall()}
@@ -45,6 +55,29 @@ class Answers:
         names = ", ".join(columns)
         difference = f"SELECT {names} FROM {of} EXCEPT ALL SELECT {names} FROM {beyond}"
         return self.database.execute(f"SELECT to_json(surplus) FROM ({difference}) surplus LIMIT 1").fetchone()
+
+    def digest(self, columns: Sequence[str], relation: str) -> object:
+        """The count of the rows and the sum of their hashes, or None if there are no rows."""
+        totals = f"SELECT count(*), sum(row_hash) FROM ({hashes(columns, relation)}) HAVING count(*) > 0"
+        return next(iter(self.database.execute(totals).fetchall()), None)
+
+    def matches(self, output: Path, query: str, ties: Ties | None) -> bool:
+        """Whether a file has rows, and their hashes are those of a query's."""
+        columns = self.columns(query)
+        compared = [name for name in columns if not ties or name not in ties.ambiguous]
+        if query not in self.digests:
+            self.digests[query] = self.digest(compared, f"({query})")
+        given = json_lines(output, columns)
+        try:
+            if not self.digests[query] or self.digest(compared, given) != self.digests[query]:
+                return False
+        except duckdb.Error as error:
+            raise Failure(f"wrong answer: {error}") from None
+        if not ties:
+            return True
+        picked = self.columns(ties.candidates)
+        picks, candidates = hashes(picked, given), hashes(picked, f"({ties.candidates})")
+        return not self.count(f"({picks} EXCEPT ALL {candidates})")
 
     def load(self, output: Path, query: str) -> dict[str, str]:
         """Makes the tables `given` from a file and `expected` from a query, and returns their columns."""
@@ -76,6 +109,8 @@ class Answers:
 
     def check(self, output: Path, query: str, ties: Ties | None = None) -> None:
         """Fails unless a file has the rows of a query."""
+        if self.matches(output, query, ties):
+            return
         columns = self.load(output, query)
         compared = [name for name in columns if not ties or name not in ties.ambiguous]
         given = self.count("given")

@@ -4,7 +4,8 @@ import textwrap
 from collections.abc import Sequence
 from html import escape
 
-from .report import Table, conditions, number
+from .options import FLOOR
+from .report import Table, conditions, number, remarks
 from .runs import Run
 
 PANEL_WIDTH, PANELS_ACROSS = 480, 2
@@ -12,12 +13,15 @@ MARGIN, LABEL_WIDTH, BAR_WIDTH_MAX, BAR_HEIGHT, GAP, LINE_HEIGHT = 16, 84, 250, 
 # Ours are blue, and the peers warm or grey. They differ in lightness too.
 COLOURS = {
     "ticklane": "#0b4f9e",
+    "ticklane-in-place": "#06264d",
+    "ticklane-cluster-in-place": "#1fa3a3",
     "ticklane-cluster": "#3f8fd6",
     "ticklane-embedded": "#9ccbf0",
     "flink": "#e08a1e",
     "kafka-streams": "#7a7a7a",
     "milvus": "#7a7a7a",
     "milvus-10ms": "#e08a1e",
+    "floor": "#cfcfcf",
     "server": "#0b4f9e",
 }
 
@@ -35,23 +39,26 @@ def panel(table: Table, left: int, top: int) -> tuple[list[str], int]:
     shapes = [text(left, top + 12, table.title(), ' font-size="13" font-weight="bold"')]
     x, y = left, top + 22
     for system in table.systems():
-        width = 24 + 6 * len(system)
+        width = 24 + 6 * len(table.label(system))
         if x + width > left + PANEL_WIDTH - MARGIN:
             x, y = left, y + LINE_HEIGHT
-        shapes += [bar(x, y, BAR_HEIGHT - 1, system), text(x + 15, y + 10, system)]
+        shapes += [bar(x, y, BAR_HEIGHT - 1, system), text(x + 15, y + 10, table.label(system))]
         x += width
     x, y = left + LABEL_WIDTH, y + LINE_HEIGHT + GAP
-    scale = BAR_WIDTH_MAX / (max(cell.maximum for row in table.cells.values() for cell in row.values() if cell) or 1)
+    # The floor is so far from the rest that it would flatten their bars, so its own is cut off.
+    cells = [cell for row in table.cells.values() for system, cell in row.items() if cell and system != FLOOR]
+    scale = BAR_WIDTH_MAX / (max((cell.maximum for cell in cells), default=0) or 1)
     for workload, row in table.cells.items():
         shapes.append(text(x - GAP, y + len(row) * BAR_HEIGHT / 2 + 3, workload, ' text-anchor="end"'))
         for system in [system for system in table.systems() if system in row]:
             if cell := row[system]:
-                minimum = x + cell.minimum * scale
-                maximum = x + cell.maximum * scale
+                widths = [min(value * scale, BAR_WIDTH_MAX) for value in [cell.median, cell.minimum, cell.maximum]]
+                minimum, maximum = x + widths[1], x + widths[2]
                 ratio = table.ratio(workload, system)
                 label = number(cell.median) + (f" ({number(ratio)}x)" if ratio else "")
+                label += " (cut off)" if system == FLOOR and cell.median * scale > BAR_WIDTH_MAX else ""
                 whisker = f'<path d="M{minimum:.1f} {y + 5.5}H{maximum:.1f}" stroke="#000"/>'
-                shapes += [bar(x, y, cell.median * scale, system), whisker, text(maximum + 4, y + 9, label)]
+                shapes += [bar(x, y, widths[0], system), whisker, text(maximum + 4, y + 9, label)]
             else:
                 shapes.append(text(x, y + 9, f"{system} failed", ' fill="#b00020"'))
             y += BAR_HEIGHT
@@ -69,7 +76,9 @@ def draw(summary: Sequence[Table], runs: Sequence[Run]) -> str:
         shapes += [shape for panel_shapes, _ in panels for shape in panel_shapes]
         y = max(end for _, end in panels) + MARGIN
     legend = "A bar is the median, its line the range of the runs, and x the median's ratio to that of the best peer."
-    for line in [line for remark in [legend, *conditions(runs)] for line in textwrap.wrap(remark, 150)]:
+    for line in [
+        line for remark in [legend, *conditions(runs), *remarks(summary)] for line in textwrap.wrap(remark, 150)
+    ]:
         shapes.append(text(MARGIN, y, line, ' fill="#555"'))
         y += LINE_HEIGHT
     size = f'width="{PANELS_ACROSS * PANEL_WIDTH + MARGIN}" height="{y}"'

@@ -28,19 +28,25 @@ class Keyed(Streaming):
 
     @contextlib.contextmanager
     def running(
-        self, system: str, resources: RunResources, commit_ms: int
+        self, system: str, resources: RunResources, commit_ms: int | None = None
     ) -> Iterator[tuple[list[int], Callable[[], object]]]:
-        """Gives the job's processes, and a check that fails once they have died. The topics outlive the job."""
+        """Gives the job's processes, and a check that fails once they have died. The topics outlive the job.
+
+        Without `commit_ms`, a peer commits at each checkpoint, and Ticklane's sink keeps its default.
+        """
         for topic in [INPUT, self.output]:
             resources.stack.enter_context(self.kafka.topic(topic))
         tuning = self.tuning(system, resources.folder)
         if system not in self.peers:
+            if commit_ms:
+                tuning["sink_commit_interval"] = f"{commit_ms}ms"
             server = self.start_ticklane(system, resources, **tuning)
             server.await_healthy("source", INPUT)
             server.await_healthy("sink", self.output)
             yield server.pids, server.is_alive
             server.finish()
             return
+        commit_ms = commit_ms or self.options.checkpoint_s * 1000
         with self.job(system) as jvm:
             start = functools.partial(jvm.call, self.example, input=INPUT, output=self.output)
             brokers = {"bootstrap.servers": self.kafka.brokers}

@@ -3,7 +3,7 @@
 import contextlib
 
 from .keyed import INPUT, Keyed
-from .options import Options
+from .options import COMMIT_MS_MIN, Options
 from .runs import Figures
 
 TOTALS = """
@@ -19,26 +19,30 @@ class Node(Keyed):
         super().__init__(options, stack)
         self.settings += (
             f", {options.keys:,} keys; latency over {options.latency_s} s at {options.rate:,} a second, "
-            f"with the peers committing every {options.commit_ms} ms"
+            f"with all committing every {options.commit_ms} ms, and every {COMMIT_MS_MIN} ms for latency-best"
         )
+        self.commits_ms = {"latency": options.commit_ms, "latency-best": COMMIT_MS_MIN}
         self.lead_in = options.rate * options.latency_s // 3
-        self.counts = {"throughput": options.events, "latency": self.lead_in + options.rate * options.latency_s}
+        paced = self.lead_in + options.rate * options.latency_s
+        self.counts = {"throughput": options.events} | dict.fromkeys(self.commits_ms, paced)
         for workload in options.workloads:
-            self.answers.database.execute(f"""
-                CREATE TABLE {workload} AS
-                SELECT number, 'customer-' || hash(number) % {options.keys} AS customer,
-                    CAST(1 + hash(-1 - number) % 10000 AS BIGINT) AS cents
-                FROM range({self.counts[workload]}) numbers(number)""")
-            purchases = f"SELECT customer, cents FROM {workload} ORDER BY number"
+            # DuckDB keeps the order of a range, so nothing is sorted or held.
+            purchases = f"SELECT customer, cents FROM {self.purchases(workload)}"
             self.answers.database.execute(f"COPY ({purchases}) TO ? (FORMAT json)", [str(self.folder / workload)])
+
+    def purchases(self, workload: str) -> str:
+        return f"""(
+            SELECT number, 'customer-' || hash(number) % {self.options.keys} AS customer,
+                CAST(1 + hash(-1 - number) % 10000 AS BIGINT) AS cents
+            FROM range({self.counts[workload]}) numbers(number))"""
 
     def measure(self, workload: str, system: str, is_warm_up: bool) -> Figures:
         options = self.options
         count = self.counts[workload]
-        is_paced = workload == "latency"
+        commit_ms = self.commits_ms.get(workload)
+        is_paced = commit_ms is not None
         purchases = {"file": self.folder / workload, "key": "customer"}
         with self.run_resources() as resources:
-            commit_ms = options.commit_ms if is_paced else options.checkpoint_s * 1000
             with self.running(system, resources, commit_ms) as (pids, check):
                 if not is_paced:
                     self.hold(self.folder / workload)
@@ -54,6 +58,8 @@ class Node(Keyed):
                     self.await_output(count, check)
             if is_warm_up:
                 return {}
-            end, _ = self.check(resources, self.output, "append", TOTALS.format(workload))
-        figures = meter.between(start, end) | self.heap(system)
+            end, _ = self.check(resources, self.output, "append", TOTALS.format(self.purchases(workload)))
+        # A peer's commit is its checkpoint.
+        checkpoint_s = commit_ms / 1000 if commit_ms and system in self.peers else options.checkpoint_s
+        figures = self.figures(system, meter, start, end, checkpoint_s)
         return (percentiles if is_paced else {"events_per_s": count / figures["seconds"]}) | figures

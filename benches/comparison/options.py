@@ -9,17 +9,22 @@ from pathlib import Path
 from .nexmark.queries import QUERIES
 from .paths import ROOT
 
-OURS = ["ticklane", "ticklane-cluster", "ticklane-embedded"]
+OURS = ["ticklane", "ticklane-in-place", "ticklane-cluster", "ticklane-cluster-in-place", "ticklane-embedded"]
+CLUSTERS = ["ticklane-cluster", "ticklane-cluster-in-place"]
+IN_PLACE = ["ticklane-in-place", "ticklane-cluster-in-place"]
+JVM_SYSTEMS = ["flink", "kafka-streams"]
+# It only fetches the input, and so is neither ours nor a peer.
+FLOOR = "floor"
 SYSTEMS = {
-    "nexmark": [*OURS, "flink"],
-    "node": [*OURS, "kafka-streams", "flink"],
+    "nexmark": [*OURS, "flink", FLOOR],
+    "node": ["ticklane", "ticklane-in-place", "ticklane-cluster", "ticklane-embedded", "kafka-streams", "flink"],
     # A cluster would have the memory once for each process.
     "state": ["ticklane", "ticklane-embedded", "kafka-streams", "flink"],
     "milvus": ["ticklane-embedded", "milvus", "milvus-10ms"],
 }
 WORKLOADS = {
     "nexmark": list(QUERIES),
-    "node": ["throughput", "latency"],
+    "node": ["throughput", "latency", "latency-best"],
     "state": ["fill", "uniform", "skewed"],
     "milvus": ["ingest-1000", "ingest-10000", "delay", "search", "idle", "lifecycle"],
 }
@@ -32,6 +37,15 @@ ABOUT = {
 # The suites that run an example in place of `ticklane`.
 EXAMPLES = {"node": "totals", "state": "signatures"}
 SIGNATURE_BYTES = 256
+# The format of Nexmark's records, and their producer's compression.
+INPUTS = {
+    "json": ("json", "none"),
+    "json-zstd": ("json", "zstd"),
+    "json-lz4": ("json", "lz4"),
+    "avro": ("avro", "none"),
+}
+# Flink accepts no shorter time between checkpoints.
+COMMIT_MS_MIN = 10
 
 
 class Options(argparse.Namespace):
@@ -51,6 +65,7 @@ class Options(argparse.Namespace):
     quick: bool
     # With Kafka.
     events: int
+    input: str
     warm_ups: int
     kafka: str | None
     etcd: str | None
@@ -111,12 +126,15 @@ def add_shared(parser: argparse.ArgumentParser, suite: str) -> None:
     parser.add_argument("--save", type=Path, metavar="FILE", help="adds each run to this file, for `report`")
 
 
-def add_streaming(parser: argparse.ArgumentParser, events: int, warm_ups: int = 1, heap: str = "6g") -> None:
+def add_streaming(parser: argparse.ArgumentParser, events: int, warm_ups: int = 1, heap: str = "8g") -> None:
     add_number(parser, "--events", events, "the records of the input", least=1000)
     add_number(parser, "--warm-ups", warm_ups, "unmeasured runs of a JVM on each workload; 0 for none at all", least=0)
     add_number(parser, "--partitions", 4, "of the input and the output")
     add_number(parser, "--checkpoint-s", 10, "the time between checkpoints")
-    parser.add_argument("--java-flags", default=f"-XX:+UseG1GC -Xms1g -Xmx{heap}", help="for the peers (%(default)s)")
+    # A heap that could shrink would do so between runs, and collect more often while it grew again.
+    parser.add_argument(
+        "--java-flags", default=f"-XX:+UseG1GC -Xms{heap} -Xmx{heap}", help="for the peers (%(default)s)"
+    )
     parser.add_argument("--kafka", metavar="HOST:PORT", help="a broker on this machine, in place of a new one")
     parser.add_argument("--etcd", metavar="HOST:PORT", help="an etcd, in place of a new one")
 
@@ -130,13 +148,14 @@ def parse() -> Options:
     nexmark, node, state, milvus = suites.values()
 
     add_streaming(nexmark, 2_000_000)
+    nexmark.add_argument("--input", choices=INPUTS, default="json", help="the input's format and compression (json)")
     nexmark.add_argument("--quick", action="store_true", help="makes the defaults q1, q4 and q7, and 1,000,000 events")
 
     add_streaming(node, 5_000_000)
     add_number(node, "--keys", 100_000, "the customers")
     add_number(node, "--rate", 10_000, "records a second, for latency")
     add_number(node, "--latency-s", 15, "how long latency is measured, after a third as long to lead in")
-    add_number(node, "--commit-ms", 100, "the time between the peers' commits, for latency", least=10)
+    add_number(node, "--commit-ms", 100, "every system's time between commits, for `latency`", least=COMMIT_MS_MIN)
 
     for peers in [nexmark, node]:
         peers.add_argument("--backend", choices=["heap", "rocksdb"], default="heap", help="for the peers' state (heap)")

@@ -7,11 +7,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
-from .options import Options
+from .options import JVM_SYSTEMS, Options
 from .processes import Failure, log_progress
 from .runs import Figures, Run
-
-JVM_SYSTEMS = ["flink", "kafka-streams"]
 
 
 class Labelled(Protocol):

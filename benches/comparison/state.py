@@ -16,7 +16,7 @@ from .keyed import Keyed
 from .options import Options
 from .processes import Failure, log_progress, run_command
 from .runs import Figures
-from .streaming import RunResources
+from .streaming import RunResources, collecting
 from .usage import MIB, Meter, disk_bytes, peak_resident_bytes, unnamed_bytes
 
 PRODUCTS = 1_000_000
@@ -56,6 +56,7 @@ class Phase:
     start: float
     meter: Meter
     figures: Figures
+    pauses_ms: list[list[int]]
 
 
 class State(Keyed):
@@ -108,8 +109,6 @@ class State(Keyed):
         self.hold(self.folder / phase)
         # Otherwise the kernel would write the input to disk on the clock.
         run_command(["sync", "-f", self.folder], self.options.timeout_s)
-        if system in self.peers:
-            self.peers[system].call("pauses")
         with self.meter(pids) as meter:
             start = self.release()
             self.await_output(end, check)
@@ -117,15 +116,15 @@ class State(Keyed):
         time.sleep(self.options.checkpoint_s)
         check()
         figures = {"peak_memory_mib": peak_resident_bytes(pids) / MIB} | self.disk(system, resources, pids)
-        if system in self.peers:
-            figures |= self.heap(system) | {"gc_pause_s": self.peers[system].call("pauses")["ms"] / 1000}
+        figures |= self.heap(system)
+        pauses_ms = self.pauses_ms(system) if system in self.peers else []
         log_progress(f"{phase} on {system}: committed within {meter.samples[-1][0] - start:.0f} s, not yet checked")
-        return Phase(start, meter, figures)
+        return Phase(start, meter, figures, pauses_ms)
 
     def measure_phases(self, system: str, is_warm_up: bool) -> dict[str, Figures]:
         self.kafka.await_freed()
         with self.run_resources() as resources:
-            with self.running(system, resources, self.options.checkpoint_s * 1000) as (pids, check):
+            with self.running(system, resources) as (pids, check):
                 phases = {name: self.run_phase(name, system, resources, pids, check) for name in self.counts}
             if is_warm_up:
                 return {}
@@ -141,6 +140,13 @@ class State(Keyed):
         for (name, phase), span in zip(phases.items(), spans, strict=True):
             if span["records"] != self.counts[name]:
                 raise Failure(f"{name} wrote {span['records']} records for {self.counts[name]} purchases")
-            figures = phase.meter.between(phase.start, span["last_ms"] / 1000) | phase.figures
+            end = span["last_ms"] / 1000
+            figures = phase.meter.between(phase.start, end) | phase.figures
+            figures["checkpoints"] = figures["seconds"] / self.options.checkpoint_s
+            if system in self.peers:
+                figures |= collecting(phase.pauses_ms, phase.start, end)
+                # A JVM that is reused keeps the memory of earlier jobs.
+                if self.options.warm_ups:
+                    del figures["peak_memory_mib"]
             measured[name] = {"events_per_s": self.counts[name] / figures["seconds"]} | figures
         return measured

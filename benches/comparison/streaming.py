@@ -6,7 +6,7 @@ clock runs, and no system waits for a checkpoint on the clock. Only records that
 
 import contextlib
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from . import peers, ticklane
 from .answers import Answers, Ties
 from .jvm import Jvm
 from .kafka import Kafka, service
-from .options import OURS, Options
+from .options import CLUSTERS, OURS, Options
 from .paths import scratch
 from .runs import Figures
 from .ticklane import Ticklane
@@ -25,6 +25,12 @@ PROGRAMS = {"flink": "flink", "kafka-streams": "streams"}
 
 def new_name() -> str:
     return f"compare-{uuid.uuid4().hex[:12]}"
+
+
+def collecting(pauses_ms: Sequence[Sequence[int]], start: float, end: float) -> Figures:
+    """How much of the time between two Unix times lies in a JVM's pauses."""
+    paused_s = sum(max(0, min(end, last / 1000) - max(start, first / 1000)) for first, last in pauses_ms)
+    return {"gc_pause_s": paused_s, "gc_percent": 100 * paused_s / (end - start)}
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,7 @@ class Streaming:
         }
         self.kafka = Kafka(options, folder, stack)
         self.etcd = options.etcd or ""
-        if not self.etcd and "ticklane-cluster" in options.systems:
+        if not self.etcd and set(options.systems) & set(CLUSTERS):
             self.etcd = stack.enter_context(service("etcd", folder))[0]
         clients = Jvm("clients", folder, "-XX:+UseParallelGC", options.timeout_s, self.kafka.brokers)
         self.clients = stack.enter_context(clients)
@@ -78,7 +84,7 @@ class Streaming:
         }
         if system != "ticklane-embedded":
             settings["kafka_brokers"] = self.kafka.brokers
-        if system == "ticklane-cluster":
+        if system in CLUSTERS:
             settings["etcd_endpoints"] = self.etcd
         return Ticklane(self.options, system, resources.folder, settings, resources.stack)
 
@@ -100,6 +106,20 @@ class Streaming:
 
     def heap(self, system: str) -> Figures:
         return {"heap_after_gc_mib": self.peers[system].call("heap")["bytes"] / MIB} if system in self.peers else {}
+
+    def pauses_ms(self, system: str) -> list[list[int]]:
+        """When each of a peer's pauses for garbage collection began and ended, since its job started."""
+        return list(self.peers[system].call("pauses")["spans_ms"])
+
+    def figures(self, system: str, meter: Meter, start: float, end: float, checkpoint_s: float) -> Figures:
+        """What a system's last job took between two Unix times."""
+        figures = meter.between(start, end) | {"checkpoints": (end - start) / checkpoint_s}
+        if system in self.peers:
+            figures |= collecting(self.pauses_ms(system), start, end)
+            # Without a collection, nothing is known of the job's heap.
+            if figures["gc_pause_s"]:
+                figures |= self.heap(system)
+        return figures
 
     def check(
         self, resources: RunResources, topic: str, mode: str, query: str, ties: Ties | None = None

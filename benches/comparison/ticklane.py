@@ -1,7 +1,7 @@
 """Starts Ticklane in one of its three deployments, on an empty folder, and uses only its public interfaces.
 
-Settings are the defaults, except for paths and addresses. `TICKLANE_*` variables are passed on, and `version` lists
-them, so that no figure hides its tuning.
+Settings are the defaults, except for paths, addresses and those that a suite sets. `TICKLANE_*` variables are passed on,
+and `version` lists them, so that no figure hides its tuning.
 """
 
 import contextlib
@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from .options import Options
+from .options import CLUSTERS, IN_PLACE, Options
 from .processes import START_TIME_MAX_S, Failure, Process, run_command, wait_until
 
 # The harness sets these itself, so they are not inherited.
@@ -47,12 +47,14 @@ class Ticklane:
     ) -> None:
         self.program = options.program
         self.timeout_s = options.timeout_s
-        is_cluster = system == "ticklane-cluster"
+        is_cluster = system in CLUSTERS
         workers = max(1, options.cores // 2) if is_cluster else options.cores
         storage = {"store": str(folder / "store")} if is_cluster else {"data": str(folder / "data")}
         own = {"listen": "127.0.0.1:0", **storage, **settings}
         variables = {"TICKLANE_WORKERS": str(workers)} | inherited()
         variables |= {f"TICKLANE_{key.upper()}": value for key, value in own.items()}
+        # Only examples/totals.rs reads it.
+        variables["TOTALS_REPLAY"] = "topic" if system in IN_PLACE else "log"
 
         self.processes: list[Process] = []
         self.address = ""

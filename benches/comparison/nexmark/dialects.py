@@ -1,11 +1,11 @@
 """Wraps a query for each system: the same events, the same three views of them, and a sink of the same kind."""
 
+import json
 import re
 from collections.abc import Mapping
 from pathlib import Path
 
 from .. import peers
-from ..answers import json_lines
 from .queries import Query
 
 LATENESS_S = 4
@@ -17,6 +17,12 @@ ENTITIES = {
     "bid": "auction BIGINT, bidder BIGINT, price BIGINT, extra TEXT",
 }
 FLINK_TYPES = {"TEXT": "STRING", "VARCHAR": "STRING", "TIMESTAMP": "TIMESTAMP(3)", "HUGEINT": "BIGINT"}
+AVRO_TYPES = {
+    "INT": "int",
+    "BIGINT": "long",
+    "TEXT": "string",
+    "TIMESTAMP": {"type": "long", "logicalType": "timestamp-millis"},
+}
 
 # In each, {0} is the table, and the other arguments follow.
 TICKLANE_WINDOWS = {
@@ -42,8 +48,12 @@ def expand_windows(sql: str, windows: Mapping[str, str]) -> str:
     return WINDOW.sub(lambda call: windows[call[1]].format(*call[2].split(", ")), sql).strip()
 
 
+def types_of(entity: str) -> dict[str, str]:
+    return dict(re.findall(r"(\w+) ([A-Z]+)", ENTITIES[entity]))
+
+
 def view(entity: str) -> str:
-    fields = ", ".join(f"new_{entity}.{name} AS {name}" for name in re.findall(r"(\w+) [A-Z]+", ENTITIES[entity]))
+    fields = ", ".join(f"new_{entity}.{name} AS {name}" for name in types_of(entity))
     return f"SELECT {fields}, date_time FROM events WHERE kind = {list(ENTITIES).index(entity)}"
 
 
@@ -51,26 +61,47 @@ def with_clause(options: Mapping[str, str], name_quote: str = "") -> str:
     return f"WITH ({', '.join(f'{name_quote}{name}{name_quote} = {value!r}' for name, value in options.items())})"
 
 
-def duckdb_tables(events: Path) -> str:
-    columns = {"kind": "INT", "date_time": "TIMESTAMP"}
-    columns |= {f"new_{entity}": f"STRUCT({fields})" for entity, fields in ENTITIES.items()}
-    tables = [f"CREATE TABLE {entity} AS {view(entity)}" for entity in ENTITIES]
-    return ";".join([f"CREATE TABLE events AS FROM {json_lines(events, columns)}", *tables, "DROP TABLE events"])
+def avro_schema() -> str:
+    """The schema that Flink derives from the table `events`, in which every field may be null."""
+
+    def record(name: str, types: Mapping[str, object]) -> dict[str, object]:
+        fields = [{"name": field, "type": ["null", kind], "default": None} for field, kind in types.items()]
+        return {"type": "record", "name": name, "fields": fields}
+
+    types: dict[str, object] = {"kind": AVRO_TYPES["INT"], "date_time": AVRO_TYPES["TIMESTAMP"]}
+    for entity in ENTITIES:
+        own = {name: AVRO_TYPES[kind] for name, kind in types_of(entity).items()}
+        types[f"new_{entity}"] = record(f"record_new_{entity}", own)
+    return json.dumps(record("record", types) | {"namespace": "org.apache.flink.avro.generated"})
+
+
+def duckdb_view(entity: str, csv: Path) -> str:
+    """Makes an entity's view of a Parquet copy of its CSV file, so that its rows stay on disk."""
+    source, copy = (str(path).replace("'", "''") for path in [csv, csv.with_suffix(".parquet")])
+    columns = types_of(entity) | {"date_time": "TIMESTAMP"}
+    # An empty field is empty text, as no value is NULL.
+    rows = f"read_csv('{source}', auto_detect = false, header = false, nullstr = '\\N', columns = {columns})"
+    return f"COPY (FROM {rows}) TO '{copy}' (FORMAT parquet); CREATE VIEW {entity} AS FROM read_parquet('{copy}')"
 
 
 def duckdb_query(query: Query) -> str:
     return query.answer or expand_windows(query.sql, DUCKDB_WINDOWS)
 
 
-def ticklane_script(query: Query, topics: tuple[str, str], group: str) -> str:
+def ticklane_script(query: Query, topics: tuple[str, str], group: str, input_format: str, is_in_place: bool) -> str:
     """The script that defines the job. It leaves the source `events` paused."""
     kafka = {"connector": "kafka", "connection": "shop", "format": "json"}
     source = kafka | {
         "topic": topics[0],
+        "format": input_format,
         "group": group,
         "event_time": "date_time",
         "lateness": f"{LATENESS_S} seconds",
     }
+    if input_format == "avro":
+        source["schema"] = avro_schema()
+    if is_in_place:
+        source["replay"] = "topic"
     sink = kafka | {"topic": topics[1], "mode": query.mode}
     if query.key:
         sink["key"] = query.key
@@ -85,19 +116,19 @@ def ticklane_script(query: Query, topics: tuple[str, str], group: str) -> str:
 
 
 def flink_sink(query: Query) -> dict[str, str]:
-    json = {"format": "json", "json.encode.decimal-as-plain-number": "true"}
+    plain = {"format": "json", "json.encode.decimal-as-plain-number": "true"}
     key = {"key.format": "json", "key.fields": query.key.replace(", ", ";")}
     # Ticklane writes one record for each key and tick. The buffer does the same for Flink.
     buffer = {"sink.buffer-flush.max-rows": "50000", "sink.buffer-flush.interval": "2 s"}
     return {
-        "append": {"connector": "kafka", **json},
+        "append": {"connector": "kafka", **plain},
         "upsert": {"connector": "upsert-kafka", "key.format": "json", "value.format": "json", **buffer},
         "debezium": {"connector": "kafka", "value.format": "debezium-json", **key},
     }[query.mode]
 
 
 def flink_statements(
-    query: Query, columns: Mapping[str, str], topics: tuple[str, str], brokers: str, name: str
+    query: Query, columns: Mapping[str, str], topics: tuple[str, str], brokers: str, name: str, input_format: str
 ) -> tuple[list[str], str]:
     """The definitions, and the insert. The job ends with its input, so that no mini-batch waits for its timer."""
 
@@ -107,7 +138,7 @@ def flink_statements(
     source = {
         "connector": "kafka",
         "topic": topics[0],
-        "format": "json",
+        "format": input_format,
         "scan.startup.mode": "earliest-offset",
         "scan.bounded.mode": "latest-offset",
         "properties.bootstrap.servers": brokers,

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from ..answers import Ties
 
+# Nexmark has q0 to q22.
+PUBLISHED_QUERIES = 23
+
 
 @dataclass(frozen=True)
 class Query:

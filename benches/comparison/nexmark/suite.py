@@ -1,15 +1,15 @@
 """Runs one query on one system, over a topic that was filled once for all runs.
 
 The clock starts when the job is planned and deployed, and has read nothing: for Flink when its last task runs, and for
-Ticklane just before its source is resumed.
+Ticklane just before its source is resumed. The floor runs no query: it only fetches the topic.
 """
 
 import contextlib
 import time
 
 from .. import peers
-from ..options import Options
-from ..processes import log_progress, run_command, wait_until
+from ..options import FLOOR, IN_PLACE, INPUTS, Options
+from ..processes import Failure, log_progress, run_command, wait_until
 from ..runs import Figures
 from ..streaming import RunResources, Streaming, new_name
 from ..usage import Meter
@@ -20,20 +20,26 @@ from .queries import QUERIES, Query
 class Nexmark(Streaming):
     def __init__(self, options: Options, stack: contextlib.ExitStack) -> None:
         super().__init__(options, stack)
+        self.settings += f", input {options.input}"
+        self.versions = {**self.versions, FLOOR: "the floor fetches the input and checks its CRCs"}
+        self.format, compression = INPUTS[options.input]
         log_progress(f"generating {options.events:,} events")
-        file = self.folder / "events.json"
         self.input = stack.enter_context(self.kafka.topic(new_name()))
-        self.clients.call("generate", file=file, events=options.events, partitions=options.partitions)
-        self.clients.call("fill", file=file, topic=self.input)
-        self.answers.database.execute(dialects.duckdb_tables(file))
-        file.unlink()
+        encoding = {"format": self.format, "compression": compression}
+        self.clients.call("generate", topic=self.input, folder=self.folder, events=options.events, **encoding)
+        log_progress("loading them for DuckDB")
+        for entity in dialects.ENTITIES:
+            csv = self.folder / f"{entity}.csv"
+            self.answers.database.execute(dialects.duckdb_view(entity, csv))
+            csv.unlink()
         # Otherwise the kernel would write the input to disk during the first runs.
         run_command(["sync", "-f", self.folder], options.timeout_s)
 
     def on_ticklane(self, system: str, query: Query, resources: RunResources, output: str) -> tuple[Meter, float]:
         server = self.start_ticklane(system, resources)
         end = self.kafka.end(self.input)
-        server.call("sql", dialects.ticklane_script(query, (self.input, output), resources.name))
+        script = dialects.ticklane_script(query, (self.input, output), resources.name, self.format, system in IN_PLACE)
+        server.call("sql", script)
         server.await_healthy("sink", "results")
         with self.meter(server.pids) as meter:
             start = time.time()
@@ -52,7 +58,9 @@ class Nexmark(Streaming):
     def on_flink(self, query: Query, resources: RunResources, output: str) -> tuple[Meter, float]:
         columns = self.answers.columns(dialects.duckdb_query(query))
         topics = (self.input, output)
-        definitions, insert = dialects.flink_statements(query, columns, topics, self.kafka.brokers, resources.name)
+        definitions, insert = dialects.flink_statements(
+            query, columns, topics, self.kafka.brokers, resources.name, self.format
+        )
         settings = peers.flink(self.options, resources.folder, self.options.checkpoint_s * 1000)
         with self.job("flink") as flink, self.meter([flink.running().child.pid]) as meter:
             start = flink.call("sql", settings=settings, definitions=definitions, insert=insert)["running_ms"] / 1000
@@ -61,7 +69,21 @@ class Nexmark(Streaming):
         self.kafka.await_idle(output)
         return meter, start
 
+    def floor(self) -> Figures:
+        with self.meter([self.clients.running().child.pid]) as meter:
+            read = self.clients.call("floor", topic=self.input)
+        # Each partition ends with an event that closes all windows.
+        written = self.options.events + self.options.partitions
+        if read["records"] != written:
+            raise Failure(f"wrong answer: {read['records']} records for {written}")
+        figures = meter.between(read["from_ms"] / 1000, read["last_ms"] / 1000)
+        # That is the memory of all the harness's clients.
+        del figures["peak_memory_mib"]
+        return {"events_per_s": self.options.events / figures["seconds"], **figures}
+
     def measure(self, workload: str, system: str, is_warm_up: bool) -> Figures:
+        if system == FLOOR:
+            return self.floor()
         query = QUERIES[workload]
         with self.run_resources() as resources:
             output = resources.stack.enter_context(self.kafka.topic(f"{resources.name}-results"))
@@ -72,5 +94,5 @@ class Nexmark(Streaming):
             if is_warm_up:
                 return {}
             end, records = self.check(resources, output, query.mode, dialects.duckdb_query(query), query.ties)
-        figures = meter.between(start, end) | self.heap(system)
+        figures = self.figures(system, meter, start, end, self.options.checkpoint_s)
         return {"events_per_s": self.options.events / figures["seconds"], **figures, "output_records": records}

@@ -9,18 +9,19 @@ import java.nio.file.Files;
 import java.nio.file.Path;
 import java.time.Duration;
 import java.util.HashMap;
+import java.util.List;
 import java.util.LongSummaryStatistics;
 import java.util.Map;
 import java.util.TreeMap;
 import org.apache.kafka.clients.consumer.ConsumerRecord;
 
-/** Applies a topic's committed records as changes, and writes the resulting rows as lines of JSON. */
+/**
+ * Applies a topic's committed records as changes, and writes the resulting rows as lines of JSON. It holds the rows of
+ * one partition at a time. So a key that turns up in two partitions gives two rows, as its records have no order.
+ */
 final class Dump {
-    /** A key that turns up in two partitions gives two rows, as its records have no order. */
-    private record PartitionKey(int partition, ByteBuffer key) {}
-
     private final OutputStream lines;
-    private final Map<PartitionKey, byte[]> newest = new HashMap<>();
+    private final Map<ByteBuffer, byte[]> newest = new HashMap<>();
     private final Map<String, Integer> copies = new HashMap<>();
 
     private Dump(OutputStream lines) {
@@ -39,20 +40,22 @@ final class Dump {
         request.path("starts_ms").forEach(start -> times.put(start.asLong(), new LongSummaryStatistics()));
         try (var consumer = topics.consumer(request.get("topic").asText(), 20);
                 var lines = new BufferedOutputStream(Files.newOutputStream(Path.of(request.get("file").asText())))) {
-            Dump dump = new Dump(lines);
-            var ends = consumer.endOffsets(consumer.assignment());
-            while (ends.entrySet().stream().anyMatch(end -> consumer.position(end.getKey()) < end.getValue())) {
-                for (var record : consumer.poll(Duration.ofMillis(100))) {
-                    dump.apply(mode, record);
-                    count++;
-                    lastMs = Math.max(lastMs, record.timestamp());
-                    var span = times.floorEntry(record.timestamp());
-                    if (span != null) {
-                        span.getValue().accept(record.timestamp());
+            for (var end : consumer.endOffsets(consumer.assignment()).entrySet()) {
+                Dump dump = new Dump(lines);
+                consumer.assign(List.of(end.getKey()));
+                while (consumer.position(end.getKey()) < end.getValue()) {
+                    for (var record : consumer.poll(Duration.ofMillis(100))) {
+                        dump.apply(mode, record);
+                        count++;
+                        lastMs = Math.max(lastMs, record.timestamp());
+                        var span = times.floorEntry(record.timestamp());
+                        if (span != null) {
+                            span.getValue().accept(record.timestamp());
+                        }
                     }
                 }
+                dump.finish();
             }
-            dump.finish();
         }
         var spans = times.values().stream().map(span -> Map.of("records", span.getCount(), "last_ms", span.getMax()));
         return Map.of("records", count, "last_ms", lastMs, "spans", spans.toList());
@@ -61,8 +64,7 @@ final class Dump {
     private void apply(String mode, ConsumerRecord<byte[], byte[]> record) throws IOException {
         switch (mode) {
             case "append" -> line(record.value());
-            case "upsert" -> newest.compute(
-                    new PartitionKey(record.partition(), ByteBuffer.wrap(record.key())), (key, old) -> record.value());
+            case "upsert" -> newest.compute(ByteBuffer.wrap(record.key()), (key, old) -> record.value());
             case "debezium" -> {
                 JsonNode change = Calls.JSON.readTree(record.value());
                 count(change.path("before"), -1);

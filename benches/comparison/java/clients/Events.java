@@ -1,69 +1,66 @@
 import com.fasterxml.jackson.databind.JsonNode;
-import com.fasterxml.jackson.databind.node.ObjectNode;
+import java.io.BufferedOutputStream;
+import java.io.IOException;
+import java.io.OutputStream;
 import java.nio.file.Files;
 import java.nio.file.Path;
 import java.util.Map;
+import java.util.concurrent.atomic.AtomicReference;
 import org.apache.beam.sdk.nexmark.NexmarkConfiguration;
-import org.apache.beam.sdk.nexmark.model.Event;
 import org.apache.beam.sdk.nexmark.sources.generator.Generator;
 import org.apache.beam.sdk.nexmark.sources.generator.GeneratorConfig;
+import org.apache.kafka.clients.producer.Callback;
+import org.apache.kafka.clients.producer.ProducerRecord;
 import org.joda.time.Duration;
 import org.joda.time.Instant;
-import org.joda.time.format.DateTimeFormat;
-import org.joda.time.format.DateTimeFormatter;
 
-/** Writes the events of Apache Beam's Nexmark generator, with its default sizes, skew and rate, as lines of JSON. */
+/**
+ * Writes the events of Apache Beam's Nexmark generator, with its default sizes, skew and rate, to a topic and to a CSV
+ * file for each entity. It makes one pass, and keeps no event.
+ */
 final class Events {
     private static final Instant FIRST = Instant.parse("2025-01-01T00:00:00Z");
-    private static final DateTimeFormatter TIME = DateTimeFormat.forPattern("yyyy-MM-dd HH:mm:ss.SSS").withZoneUTC();
-    private static final int PERSON = 0, AUCTION = 1, BID = 2, CLOSING = 3;
 
-    /** The events are followed by one for each partition that no query reads, and whose time closes all windows. */
-    static Map<String, ?> generate(JsonNode request) throws Exception {
+    /** The events go round the partitions, and a closing one for each partition follows them. */
+    static Map<String, ?> generate(Topics topics, JsonNode request) throws Exception {
         NexmarkConfiguration configuration = NexmarkConfiguration.DEFAULT.copy();
         // The rate is shared among the generators.
         configuration.numEventGenerators = 1;
         long count = request.get("events").asLong();
         var generator = new Generator(new GeneratorConfig(configuration, FIRST.getMillis(), 0, count, 0));
-        Instant last = FIRST;
-        try (var lines = Files.newBufferedWriter(Path.of(request.get("file").asText()))) {
-            while (generator.hasNext()) {
-                var next = generator.next();
-                last = next.getTimestamp();
-                lines.append(json(next.getValue()).toString()).append('\n');
+        String topic = request.get("topic").asText(), compression = request.get("compression").asText();
+        boolean isAvro = request.get("format").asText().equals("avro");
+        Encoder encoder = new Encoder();
+        var failure = new AtomicReference<Exception>();
+        Callback onSent = (unused, error) -> failure.compareAndSet(null, error);
+        try (var producer = topics.producer(Topics.bulk(compression));
+                var people = file(request, Event.Kind.PERSON);
+                var auctions = file(request, Event.Kind.AUCTION);
+                var bids = file(request, Event.Kind.BID)) {
+            OutputStream[] files = {people, auctions, bids};
+            int partitions = producer.partitionsFor(topic).size();
+            Instant last = FIRST;
+            for (long number = 0; number < count + partitions && failure.get() == null; number++) {
+                Event event;
+                if (number < count) {
+                    event = Event.of(generator.nextEvent().event);
+                    last = event.time();
+                    files[event.kind().ordinal()].write(encoder.csv(event));
+                } else {
+                    event = new Event(Event.Kind.CLOSING, last.plus(Duration.standardMinutes(1)));
+                }
+                byte[] value = isAvro ? encoder.avro(event) : encoder.json(event);
+                producer.send(new ProducerRecord<>(topic, (int) (number % partitions), null, value), onSent);
             }
-            for (int partition = 0; partition < request.get("partitions").asInt(); partition++) {
-                lines.append(envelope(CLOSING, last.plus(Duration.standardMinutes(1))).toString()).append('\n');
-            }
+        }
+        if (failure.get() != null) {
+            throw failure.get();
         }
         return Map.of();
     }
 
-    private static ObjectNode envelope(int kind, Instant time) {
-        return Calls.JSON.createObjectNode().put("kind", kind).put("date_time", TIME.print(time));
-    }
-
-    private static ObjectNode json(Event event) {
-        ObjectNode json;
-        if (event.newPerson != null) {
-            var person = event.newPerson;
-            json = envelope(PERSON, person.dateTime);
-            json.putObject("new_person").put("id", person.id).put("name", person.name)
-                    .put("email_address", person.emailAddress).put("credit_card", person.creditCard)
-                    .put("city", person.city).put("state", person.state).put("extra", person.extra);
-        } else if (event.newAuction != null) {
-            var auction = event.newAuction;
-            json = envelope(AUCTION, auction.dateTime);
-            json.putObject("new_auction").put("id", auction.id).put("item_name", auction.itemName)
-                    .put("description", auction.description).put("initial_bid", auction.initialBid)
-                    .put("reserve", auction.reserve).put("expires", TIME.print(auction.expires))
-                    .put("seller", auction.seller).put("category", auction.category).put("extra", auction.extra);
-        } else {
-            var bid = event.bid;
-            json = envelope(BID, bid.dateTime);
-            json.putObject("new_bid").put("auction", bid.auction).put("bidder", bid.bidder)
-                    .put("price", bid.price).put("extra", bid.extra);
-        }
-        return json;
+    private static OutputStream file(JsonNode request, Event.Kind kind) throws IOException {
+        Path path = Path.of(request.get("folder").asText(), kind.entity + ".csv");
+        return new BufferedOutputStream(Files.newOutputStream(path), 1 << 20);
     }
 }

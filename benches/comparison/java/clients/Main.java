@@ -5,7 +5,8 @@ public final class Main {
     public static void main(String[] arguments) throws Exception {
         Topics topics = new Topics(arguments[0]);
         Calls.serve(Map.of(
-                "generate", Events::generate,
+                "generate", request -> Events.generate(topics, request),
+                "floor", request -> Floor.read(topics, request),
                 "fill", topics::fill,
                 "release", topics::release,
                 "dump", request -> Dump.write(topics, request),

@@ -26,6 +26,11 @@ final class Topics {
         this.brokers = brokers;
     }
 
+    /** The settings of a producer that writes a backlog. */
+    static Map<String, Object> bulk(String compression) {
+        return Map.of("batch.size", 256 << 10, "linger.ms", 100, "compression.type", compression);
+    }
+
     KafkaProducer<byte[], byte[]> producer(Map<String, Object> own) {
         Map<String, Object> settings = new HashMap<>(own);
         settings.put("bootstrap.servers", brokers);
@@ -54,7 +59,7 @@ final class Topics {
     Map<String, ?> fill(JsonNode request) throws Exception {
         String topic = request.get("topic").asText(), key = request.path("key").textValue();
         boolean holds = request.path("holds").asBoolean();
-        Map<String, Object> settings = new HashMap<>(Map.of("batch.size", 256 << 10, "linger.ms", 100));
+        Map<String, Object> settings = new HashMap<>(bulk("none"));
         if (holds) {
             settings.putAll(Map.of("transactional.id", "fill-" + UUID.randomUUID(), "transaction.timeout.ms", 600_000));
         }
