@@ -39,7 +39,7 @@ pub(crate) fn cores() -> usize {
 }
 
 /// Among how many threads the decoding or encoding of so many bytes is worth sharing.
-pub fn threads_for(bytes: usize, threads_max: usize) -> usize {
+pub(crate) fn threads_for(bytes: usize, threads_max: usize) -> usize {
     (bytes / SHARE_BYTES_MIN).clamp(1, threads_max.max(1))
 }
 

@@ -31,7 +31,7 @@ pub mod topic;
 
 use address::is_plain_url;
 pub use blocking::blocking;
-pub use compute::{compute, finish_computing, threads_for};
+pub use compute::{compute, finish_computing};
 pub use errors::io_error;
 use errors::{is_disk_full, with_causes};
 pub use secret::Secret;

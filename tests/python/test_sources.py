@@ -429,3 +429,20 @@ def test_sources_that_come_and_go_leave_no_thread_or_descriptor(env, kafka):
     for _ in range(int(os.environ.get("CYCLES", "20"))):
         cycle()
     eventually("the clients to close", lambda: all(now <= then for now, then in zip(held(), before)))
+
+
+def test_large_fetches_keep_their_order_on_several_threads_and_are_logged_compressed(env, kafka):
+    topic, output, count = kafka.create(), kafka.create(), 30_000
+    kafka.send(topic, [{"k": n % 10, "n": n, "text": "the same words " * 10} for n in range(count)])
+    env.set(kafka_brokers=kafka.brokers, checkpoint_interval="1h")
+    server = env.start(workers=3)
+    server.sql(f"""
+        CREATE TABLE t (k INT PRIMARY KEY, n INT, text TEXT) {on(topic)};
+        CREATE STREAM s (n INT, text TEXT) {on(topic)}; CREATE SINK copy AS SELECT n FROM s {on(output)}""")
+    assert kafka.await_values(output, count) == numbers(range(count))
+    for _ in range(2):
+        server.await_rows("SELECT n FROM t ORDER BY k", [(n,) for n in range(count - 10, count)])
+        server.kill()
+        server = env.start()
+    logged = sum(len(record.value()) for n in range(8) for record in kafka.read(f"{env.cluster}.channel-{n}"))
+    assert count < logged < count * 150 // 2

@@ -86,10 +86,6 @@ impl Log for CachedLog {
         self.log.message_bytes_max()
     }
 
-    fn wants_compression(&self) -> bool {
-        self.log.wants_compression()
-    }
-
     async fn append(&self, channel: Channel, message: Bytes) -> Result<Offset> {
         let _guard = AppendGuard::new(&self.cache, channel);
         let offset = self.log.append(channel, message.clone()).await?;

@@ -20,11 +20,6 @@ pub trait Log: Send + Sync {
     /// The largest message that every channel takes.
     fn message_bytes_max(&self) -> usize;
 
-    /// Whether a byte costs it more than compressing that byte does.
-    fn wants_compression(&self) -> bool {
-        false
-    }
-
     /// Fails while its disk is known to be full, and so no tick can be appended.
     fn check_space(&self) -> Result<()> {
         Ok(())

@@ -14,6 +14,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 /// About how much a source fetches, deserializes and writes at once.
 pub(super) const FETCH_BYTES: usize = 4 << 20;
+/// The same in records. With more, a tick of small records would not stay in the processor's cache.
+pub(super) const FETCH_RECORDS: usize = 32 << 10;
 
 /// The partitions that a consumer reads.
 #[derive(Clone)]
@@ -63,7 +65,12 @@ impl FetchedRecords {
     }
 
     pub(super) fn has_room_for(&self, later: &Self) -> bool {
-        !self.has_advanced() || self.size_in_bytes() + later.size_in_bytes() <= FETCH_BYTES
+        !self.has_advanced() || self.fullness() + later.fullness() <= 1.0
+    }
+
+    /// Their share of what one write should have, in bytes or in records.
+    pub(super) fn fullness(&self) -> f64 {
+        (self.bytes as f64 / FETCH_BYTES as f64).max(self.len() as f64 / FETCH_RECORDS as f64)
     }
 
     /// The number that the next buffer will have.
@@ -283,7 +290,10 @@ mod tests {
         fetched.group_by_partition();
         let run = fetched.runs().last().unwrap();
         let range = fetched.range_of(run);
-        assert_eq!(range, RecordRange { partition: 1, offsets: 0..3, records: 2, rows: 0, hash: 0 });
+        assert_eq!(
+            range,
+            RecordRange { partition: 1, offsets: 0..3, records: 2, rows: 0, hash: 0x8cdd_f1be_86f0_ff8b }
+        );
 
         let mut pieces = fetched.copy_of(1..2);
         pieces.append(fetched.copy_of(2..3));

@@ -1,6 +1,5 @@
 //! Encoded rows to columns. The rows may come from saved state, so one that is truncated is an error.
 
-use std::ffi::CStr;
 use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
@@ -30,7 +29,7 @@ fn take_bytes<'a>(row: &mut &'a [u8], length: usize) -> Result<&'a [u8]> {
 #[inline]
 fn read_string(row: &mut &[u8], mut piece: impl FnMut(&[u8])) -> Result<()> {
     loop {
-        let length = CStr::from_bytes_until_nul(row).map_err(|_| truncated())?.count_bytes();
+        let length = memchr::memchr(0, row).ok_or_else(truncated)?;
         let escaped = take_bytes(row, length + 2)?;
         let is_escaped_zero = escaped[length + 1] != 0;
         piece(&escaped[..length + usize::from(is_escaped_zero)]);

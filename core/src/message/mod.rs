@@ -14,7 +14,7 @@ use bytes::Bytes;
 use self::header::{COMPRESSED_PART, HEADER_BYTES, PART, TICK, VERSION, encode_header};
 pub use self::in_place::{InPlaceRead, RecordRange, SchemaHashes};
 pub use self::part::{Action, Mutation, Part, UnstampedPart};
-pub use self::split::split_write;
+pub use self::split::{split_rows, split_write};
 pub use self::tick::{CheckpointBarrier, OffsetRange, Pack, PositionAdvance, SourceProgress, Tick, Write};
 pub use crate::ids::{Channel, Epoch, Offset, SourceId};
 pub use crate::msgpack::{from_msgpack, to_msgpack, write_msgpack};
@@ -51,6 +51,12 @@ impl Message {
                 )
             }
         }
+    }
+
+    /// A shorter message that decodes to the same, if this one is a part for which compression pays.
+    pub fn compress(bytes: &[u8]) -> Option<Vec<u8>> {
+        let ([VERSION, PART, ..], body) = bytes.split_first_chunk::<HEADER_BYTES>()? else { return None };
+        compression::compress(Self::peek_time(bytes)?, body)
     }
 
     /// The size of a message before compression, without verifying its checksum.

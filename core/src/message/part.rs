@@ -12,8 +12,7 @@ use arrow_schema::{DataType, Field, Fields, Schema};
 use bytes::{Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
-use super::compression::compress;
-use super::header::{COMPRESSED_PART, HEADER_BYTES, PART, VERSION, encode_header};
+use super::header::{HEADER_BYTES, PART, VERSION, encode_header};
 use crate::expr::Expr;
 use crate::ids::CollectionId;
 use crate::msgpack::{from_msgpack, write_msgpack};
@@ -124,7 +123,7 @@ impl Part {
         bytes.resize(bytes.len().next_multiple_of(ipc::ALIGNMENT), 0);
         ipc::write(&rows, &mut bytes)?;
         let body_crc = crc32fast::hash(&bytes[HEADER_BYTES..]);
-        Ok(UnstampedPart { shard: self.shard, size_in_bytes: bytes.len(), kind: PART, bytes: bytes.into(), body_crc })
+        Ok(UnstampedPart { shard: self.shard, bytes: bytes.into(), body_crc })
     }
 
     pub(super) fn decode(time: Timestamp, body: Bytes) -> Result<Self> {
@@ -161,31 +160,21 @@ impl Part {
 pub struct UnstampedPart {
     /// The shard that it writes.
     pub shard: u16,
-    size_in_bytes: usize,
-    kind: u8,
     bytes: Bytes,
     body_crc: u32,
 }
 
 impl UnstampedPart {
-    /// The size of the message before compression.
+    /// The size of the message.
     pub fn size_in_bytes(&self) -> usize {
-        self.size_in_bytes
-    }
-
-    /// The same part, compressed if that pays.
-    #[must_use]
-    pub fn compressed(self) -> Self {
-        let Some(body) = compress(&self.bytes[HEADER_BYTES..]).filter(|_| self.kind == PART) else { return self };
-        let bytes = [&[0; HEADER_BYTES][..], &body].concat().into();
-        Self { kind: COMPRESSED_PART, bytes, body_crc: crc32fast::hash(&body), ..self }
+        self.bytes.len()
     }
 
     /// Sets the timestamp, and returns the finished message. The bytes are copied only if the message from an earlier
     /// call is still in use.
     pub fn stamp(&mut self, time: Timestamp) -> Bytes {
         let mut bytes = BytesMut::from(std::mem::take(&mut self.bytes));
-        bytes[..HEADER_BYTES].copy_from_slice(&encode_header(VERSION, self.kind, time, self.body_crc));
+        bytes[..HEADER_BYTES].copy_from_slice(&encode_header(VERSION, PART, time, self.body_crc));
         self.bytes = bytes.freeze();
         self.bytes.clone()
     }

@@ -25,9 +25,24 @@ pub fn split_write(
     first_shard: usize,
     bytes_max: usize,
 ) -> Result<Vec<UnstampedPart>, ConversionError> {
+    split_rows(collection, action, rows, 0, first_shard, bytes_max)
+}
+
+/// The same for some of a write's rows, of which the first has the number `first_row`.
+pub fn split_rows(
+    collection: &Collection,
+    action: &Action,
+    rows: &RecordBatch,
+    first_row: u32,
+    first_shard: usize,
+    bytes_max: usize,
+) -> Result<Vec<UnstampedPart>, ConversionError> {
     let shards = usize::from(collection.shards);
     let mut parts = Vec::new();
-    let mut add = |shard: usize, rows: RecordBatch, row_numbers: UInt32Array| {
+    let mut add = |shard: usize, rows: RecordBatch, mut row_numbers: UInt32Array| {
+        if first_row > 0 {
+            row_numbers = row_numbers.unary(|number| first_row + number);
+        }
         let part = Part {
             time: Timestamp::MIN,
             collection: collection.id,
@@ -181,12 +196,12 @@ mod tests {
         let random = (0..1000).map(|row| noise(row).map(|word| format!("{word:x}")).collect()).collect();
         for (texts, shrinks) in [(vec!["repeated ".repeat(30); 1000], true), (random, false)] {
             let rows = rows(&collection, texts);
-            let part = split_write(&collection, &Action::Put, &rows, 0, 1 << 20).unwrap().remove(0);
-            let size = part.size_in_bytes();
-            let message = part.compressed().stamp(3.into());
+            let plain = split_write(&collection, &Action::Put, &rows, 0, 1 << 20).unwrap()[0].stamp(3.into());
+            let size = plain.len();
+            let message = Message::compress(&plain).map_or(plain, Into::into);
             assert_eq!((message.len() < size / 2, Message::peek_size(&message)), (shrinks, size));
             let Message::Part(decoded) = Message::decode(&message).unwrap() else { panic!("not a part") };
-            assert_eq!(decoded.rows, rows);
+            assert_eq!((decoded.time, decoded.rows), (3.into(), rows));
         }
     }
 

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use arrow_schema::SchemaRef;
 use bytes::Bytes;
 use ticklane_core::batch::row::{to_columns, to_json};
-use ticklane_core::batch::{ChangeBatch, Origins, Row};
+use ticklane_core::batch::{ChangeBatch, Origin, Origins, Row};
 use ticklane_core::message::from_msgpack;
 use ticklane_core::schema::bisect_errors;
 use ticklane_core::{Result, bail, err};
@@ -173,6 +173,24 @@ impl Rows {
         }
         let decoded = (0..batch.len()).filter(|row| failed.binary_search(row).is_err());
         Ok((batch.origins.take(decoded), rows))
+    }
+
+    /// Hands each row to `visit` as soon as it is a value, while its memory is in the processor's cache.
+    pub fn for_each_value<T: Row>(
+        self,
+        errors: &mut RowErrors,
+        mut visit: impl FnMut(Origin<'_>, T, &mut RowErrors),
+    ) -> Result<()> {
+        match self {
+            Self::Values { origins, rows, .. } => {
+                origins.iter().zip(rows.into_vec()?).for_each(|(origin, row)| visit(origin, row, errors));
+            }
+            Self::Columns(batch) => batch.decode(|number, row| match row {
+                Ok(row) => visit(batch.origins.get(number), row, errors),
+                Err(error) => errors.add_row(&batch, number, &error),
+            }),
+        }
+        Ok(())
     }
 
     /// The rows as columns. Values are converted to `schema`, and one that does not fit it goes to `errors`.

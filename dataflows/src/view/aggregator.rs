@@ -12,7 +12,7 @@ use ticklane_core::{Result, err};
 use ticklane_storage::state::Slot;
 
 use super::accumulators::{Accumulator, decode_next, exact_accumulator};
-use super::blob::Blob;
+use super::blob::{Blob, compare};
 use super::multisets::Multisets;
 
 pub(super) enum Aggregator {
@@ -207,7 +207,7 @@ impl AppendOnlyMinMax {
     #[inline]
     fn offer(&mut self, slot: Slot, value: &[u8]) {
         let best = &*self.values[slot as usize];
-        let is_better = if self.is_max { value > best } else { value < best };
+        let is_better = if self.is_max { compare(value, best).is_gt() } else { compare(value, best).is_lt() };
         if best.is_empty() || is_better {
             self.set(slot, value);
         }

@@ -6,7 +6,7 @@ use ticklane_core::codec::{TIME_BYTES, prefix, read_time, write_time};
 use ticklane_core::plan::TimeBound;
 use ticklane_storage::state::{OperatorState, SaveStep, Slot, StateRecord};
 
-use super::blob::Blob;
+use super::blob::{Blob, compare};
 use super::keys::{KeyTable, clock};
 use super::multisets::Multisets;
 use super::trace::Update;
@@ -56,9 +56,10 @@ impl ExpiringSide {
     /// Applies the updates whose deadline is not before `clock`. Updates with equal keys should be adjacent.
     pub fn apply(&mut self, key_types: &[DataType], mut updates: &[Update<'_>], clock: i64) -> Result<()> {
         let mut entry = Vec::new();
-        while let Some(((_, first_row), _)) = updates.first() {
+        while let Some(((sort_key, first_row), _)) = updates.first() {
             let key = prefix(key_types, first_row)?;
-            let count = updates.iter().take_while(|((_, row), _)| row.starts_with(key)).count();
+            let count =
+                updates.iter().take_while(|((other, row), _)| other == sort_key && row.starts_with(key)).count();
             let mut key_slot = None;
             for &((_, row), diff) in &updates[..count] {
                 // A row with no time fails the join's condition, whatever comes.
@@ -111,7 +112,7 @@ impl ExpiringSide {
 
     fn expire_loaded(&mut self, clock: i64) -> Result<()> {
         let limit = write_time(clock);
-        let is_expired = |entry: &[u8]| entry < &limit[..];
+        let is_expired = |entry: &[u8]| compare(entry, &limit).is_lt();
         let due = self.keys.pop_due(clock);
         self.save(SaveStep::Slots(&due))?;
         for slot in due {

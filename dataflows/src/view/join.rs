@@ -177,9 +177,9 @@ impl Join {
         let mut last_key = None;
         let mut found = Vec::new();
         for (index, &((sort_key, row), diff)) in updates.iter().enumerate() {
-            if !last_key.is_some_and(|key| row.starts_with(key)) {
+            if !last_key.is_some_and(|(last_sort_key, key)| last_sort_key == sort_key && row.starts_with(key)) {
                 let key = prefix(&self.key_types, row)?;
-                last_key = Some(key);
+                last_key = Some((sort_key, key));
                 found.clear();
                 found.extend(cold.next().into_iter().flatten());
                 match other {

@@ -19,7 +19,7 @@ use ticklane_core::{Result, bail};
 use ticklane_storage::run::{KeyReader, run_order};
 use ticklane_storage::state::{Delta, DirtyKey, KeyHash, KeyedState, OperatorState, SaveStep, Slot, StateRecord};
 
-use super::blob::Blob;
+use super::blob::KeyBlob;
 use crate::operator::TickContext;
 
 const PARTITION_SECTION: u16 = u16::MAX;
@@ -54,7 +54,7 @@ pub(super) struct SectionRecord<'a> {
 }
 
 pub(super) struct KeyTable {
-    state: KeyedState<Blob, ()>,
+    state: KeyedState<KeyBlob, ()>,
     key_groups: usize,
     sections: Range<u16>,
     /// The types of the columns that rows are routed by, where those are only the first of the key.
@@ -100,15 +100,15 @@ impl KeyTable {
     }
 
     fn insert(&mut self, hash: KeyHash, key: &[u8]) -> Slot {
-        let slot = self.state.insert(hash, Blob::new(key), ());
+        let slot = self.state.insert(hash, KeyBlob::new(key), ());
         self.slot_count = self.slot_count.max(slot as usize + 1);
-        self.heap_bytes += Blob::heap_bytes(key);
+        self.heap_bytes += KeyBlob::heap_bytes(key);
         slot
     }
 
     /// Frees a slot. The operator resets its own columns there.
     pub fn remove(&mut self, slot: Slot) {
-        self.heap_bytes -= Blob::heap_bytes(self.key(slot));
+        self.heap_bytes -= KeyBlob::heap_bytes(self.key(slot));
         self.state.remove(slot);
     }
 
@@ -173,7 +173,7 @@ impl KeyTable {
         mut write: impl FnMut(SectionRecord<'_>, &mut Delta) -> Result<()>,
     ) -> Result<bool> {
         let Self { state, key_groups, sections, routed_by, .. } = self;
-        let encode_key = |key: &Blob, hash: KeyHash, into: &mut Vec<u8>| {
+        let encode_key = |key: &KeyBlob, hash: KeyHash, into: &mut Vec<u8>| {
             into.extend_from_slice(key);
             Ok(match &routed_by {
                 Some(types) => key_group_of(prefix(types, key)?, *key_groups),

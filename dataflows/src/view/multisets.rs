@@ -3,14 +3,16 @@
 //! A change costs at most the logarithm of its multiset's size, and a save no more than the changes did.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 
 use bytes::Bytes;
 use hashbrown::HashMap;
+use smallvec::SmallVec;
 use ticklane_core::placement::KeyGroup;
 use ticklane_core::{Result, bail};
 use ticklane_storage::state::{Delta, Slot};
 
-use super::blob::Blob;
+use super::blob::{Blob, compare};
 use super::keys::SectionRecord;
 
 /// Up to this many distinct values, a multiset is one sorted list.
@@ -18,7 +20,8 @@ const LIST_LEN_MAX: usize = 32;
 
 /// Values with their counts, none of which is zero.
 enum Entries {
-    List(Vec<(Blob, i64)>),
+    /// Most multisets never get a second value.
+    List(SmallVec<[(Blob, i64); 1]>),
     Sorted(BTreeMap<Blob, i64>),
     Hashed(Box<HashMap<Blob, i64>>),
 }
@@ -55,27 +58,28 @@ impl Entries {
     /// Adds to a value's count, and returns the old count.
     #[inline]
     fn add(&mut self, value: &[u8], diff: i64, is_sorted: bool) -> i64 {
-        macro_rules! add_to {
-            ($map:expr) => {
-                match $map.get_mut(value) {
-                    None => $map.insert(Blob::new(value), diff).unwrap_or(0),
-                    Some(count) if *count == -diff => $map.remove(value).unwrap_or(0),
-                    Some(count) => std::mem::replace(count, *count + diff),
-                }
-            };
-        }
         match self {
-            Self::Sorted(tree) => add_to!(tree),
-            Self::Hashed(table) => add_to!(table),
-            Self::List(list) => match list.binary_search_by(|entry| (*entry.0).cmp(value)) {
+            // One search, at the price of a copy if the value is there already.
+            Self::Sorted(tree) => match tree.entry(Blob::new(value)) {
+                Entry::Vacant(entry) => {
+                    entry.insert(diff);
+                    0
+                }
+                Entry::Occupied(entry) if *entry.get() == -diff => entry.remove(),
+                Entry::Occupied(mut entry) => entry.insert(*entry.get() + diff),
+            },
+            Self::Hashed(table) => match table.get_mut(value) {
+                None => table.insert(Blob::new(value), diff).unwrap_or(0),
+                Some(count) if *count == -diff => table.remove(value).unwrap_or(0),
+                Some(count) => std::mem::replace(count, *count + diff),
+            },
+            Self::List(list) => match list.binary_search_by(|entry| compare(&entry.0, value)) {
                 Ok(index) if list[index].1 == -diff => list.remove(index).1,
                 Ok(index) => {
                     list[index].1 += diff;
                     list[index].1 - diff
                 }
                 Err(index) => {
-                    // Most multisets never get a second value.
-                    list.reserve_exact(usize::from(list.len() < 2));
                     list.insert(index, (Blob::new(value), diff));
                     if list.len() > LIST_LEN_MAX {
                         let all = list.drain(..);
@@ -97,7 +101,7 @@ struct Multiset {
 
 impl Default for Multiset {
     fn default() -> Self {
-        Self { entries: Entries::List(Vec::new()), changed: None }
+        Self { entries: Entries::List(SmallVec::new()), changed: None }
     }
 }
 

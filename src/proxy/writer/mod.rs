@@ -64,7 +64,7 @@ impl WriteRequest {
 /// What a source has read from several partitions. It commits as one write, together with the offsets.
 pub struct PartitionedWrite {
     pub collection: Arc<Collection>,
-    /// Its puts, then its deletes and dead letters.
+    /// Its puts in order, then its deletes and dead letters.
     pub actions: Vec<(Action, RecordBatch)>,
     pub progress: SourceProgress,
     /// The size of the records that it reads in place, or of their rows if that is more.
@@ -144,7 +144,8 @@ impl Writer {
         // A write that was checked against an outdated schema is checked again.
         loop {
             request.collection = self.latest_revision(&request.collection);
-            let write = self.prepare(&request, bytes, deadline).await.map_err(|error| error.at(&request.collection))?;
+            let write =
+                self.prepare(&request, 0, bytes, deadline).await.map_err(|error| error.at(&request.collection))?;
             if let Some(receipt) = self.spawn_commit(write, permit.clone(), deadline).await? {
                 return Ok(receipt);
             }
@@ -166,11 +167,12 @@ impl Writer {
         let permit = self.admit(bytes, deadline).await?;
 
         let mut parts = Vec::new();
-        for (action, rows) in actions {
-            if rows.num_rows() > 0 {
-                let request = WriteRequest { action, ..WriteRequest::put(collection.clone(), rows, None) };
-                parts.extend(self.prepare(&request, bytes, deadline).await?.parts);
-            }
+        let mut rows_put = 0;
+        for (action, rows) in actions.into_iter().filter(|(_, rows)| rows.num_rows() > 0) {
+            let first_row = if action == Action::Put { rows_put } else { 0 };
+            rows_put += rows.num_rows() as u32;
+            let request = WriteRequest { action, ..WriteRequest::put(collection.clone(), rows, None) };
+            parts.extend(self.prepare(&request, first_row, bytes, deadline).await?.parts);
         }
         let write = PreparedWrite {
             collection,

@@ -4,11 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arrow_array::{ArrayRef, Int64Array, RecordBatch};
-use futures::future::try_join_all;
-use ticklane_connectors::{blocking, compute, threads_for};
+use ticklane_connectors::blocking;
 use ticklane_core::Result;
 use ticklane_core::catalog::Collection;
-use ticklane_core::message::{Action, PositionAdvance, SourceProgress, UnstampedPart, split_write};
+use ticklane_core::message::{Action, PositionAdvance, SourceProgress, UnstampedPart, split_rows};
 use ticklane_core::schema::{conform, find_column};
 use tokio::time::Instant;
 
@@ -16,7 +15,6 @@ use super::{WriteRequest, Writer};
 
 /// Larger writes are encoded off the async threads.
 pub(super) const INLINE_BYTES_MAX: usize = 8 << 20;
-const INLINE_COMPRESSION_BYTES_MAX: usize = 1 << 20;
 /// Encoding one column of one part has a fixed cost, like that of so many bytes of rows.
 const COLUMN_OVERHEAD_BYTES: usize = 4 << 10;
 
@@ -33,9 +31,11 @@ pub(super) struct PreparedWrite {
 }
 
 impl Writer {
+    /// `first_row` is the number that the request's first row has in its write.
     pub(super) async fn prepare(
         &self,
         request: &WriteRequest,
+        first_row: u32,
         bytes: usize,
         deadline: Instant,
     ) -> Result<PreparedWrite> {
@@ -54,14 +54,10 @@ impl Writer {
         let part_count = rows.num_rows().min(collection.shards.into());
         let cost_bytes = bytes + part_count * collection.columns.len() * COLUMN_OVERHEAD_BYTES;
         let split = move || {
-            let parts = split_write(&collection, &action, &rows, round_robin, part_bytes_max)?;
+            let parts = split_rows(&collection, &action, &rows, first_row, round_robin, part_bytes_max)?;
             Ok(PreparedWrite { collection, parts, event_times, advance, progress: None, in_place_bytes: 0 })
         };
-        let write = if cost_bytes <= INLINE_BYTES_MAX { split()? } else { blocking(split).await? };
-        if !self.log.wants_compression() {
-            return Ok(write);
-        }
-        Ok(PreparedWrite { parts: compress(write.parts, self.settings.workers).await?, ..write })
+        if cost_bytes <= INLINE_BYTES_MAX { split() } else { blocking(split).await }
     }
 
     /// The rows in the collection's schema, with generated keys and defaults for the columns that they lack.
@@ -90,20 +86,4 @@ impl Writer {
         }
         Ok(rows)
     }
-}
-
-/// Compresses the parts for which that pays, side by side if they are large.
-async fn compress(mut parts: Vec<UnstampedPart>, threads_max: usize) -> Result<Vec<UnstampedPart>> {
-    let compress_all = |parts: Vec<UnstampedPart>| parts.into_iter().map(UnstampedPart::compressed).collect::<Vec<_>>();
-    let bytes = parts.iter().map(UnstampedPart::size_in_bytes).sum();
-    if bytes <= INLINE_COMPRESSION_BYTES_MAX {
-        return Ok(compress_all(parts));
-    }
-    let share = parts.len().div_ceil(threads_for(bytes, threads_max));
-    let mut compressing = Vec::new();
-    while !parts.is_empty() {
-        let own = parts.drain(..share.min(parts.len())).collect();
-        compressing.push(compute(async move { Ok(compress_all(own)) }));
-    }
-    Ok(try_join_all(compressing).await?.into_iter().flatten().collect())
 }

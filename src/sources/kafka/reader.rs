@@ -204,7 +204,7 @@ impl KafkaSourceReader {
         let Decoded { records, batch, .. } = &decoded;
         let mut actions = Vec::new();
         if self.in_place.is_none() {
-            actions.push((Action::Put, batch.concat_rows()?));
+            actions.extend(batch.rows.iter().map(|rows| (Action::Put, rows.clone())));
         }
         if let Some(keys) = &batch.deletes {
             actions.push((Action::MutateKeys(Arc::default()), keys.clone()));

@@ -58,7 +58,7 @@ pub(in crate::format) fn decode(
     if effect.is_err() {
         // If the record is of another schema, that is the cause, and not the value that came out of it.
         reader = start;
-        reader.skip(root)?;
+        reader.skip(root).map_err(|error| if body.is_empty() { malformed("it is empty") } else { error })?;
     }
     if !reader.bytes.is_empty() {
         bail!(Invalid, "{} bytes follow the end of the Avro value", reader.bytes.len());
@@ -145,6 +145,9 @@ impl<'a> Reader<'a> {
             }
             if count < 0 {
                 let _block_bytes = self.long()?;
+            }
+            if count.unsigned_abs() > self.bytes.len() as u64 {
+                return Err(malformed("a list claims more items than there are bytes"));
             }
             (0..count.unsigned_abs()).try_for_each(|_| read(self))?;
         }

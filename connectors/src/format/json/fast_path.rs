@@ -32,6 +32,20 @@ fn require(condition: bool) -> Option<()> {
     condition.then_some(())
 }
 
+/// Compares two strings of the same length. For a name, a call of `memcmp` would cost more than the comparison.
+#[inline(always)]
+fn are_equal(one: &[u8], other: &[u8]) -> bool {
+    fn have_equal_ends<const N: usize>(one: &[u8], other: &[u8]) -> bool {
+        one.first_chunk::<N>() == other.first_chunk() && one.last_chunk::<N>() == other.last_chunk()
+    }
+    match one.len() {
+        2..4 => have_equal_ends::<2>(one, other),
+        4..8 => have_equal_ends::<4>(one, other),
+        8..=16 => have_equal_ends::<8>(one, other),
+        _ => one == other,
+    }
+}
+
 struct Cursor<'a> {
     json: &'a str,
     at: usize,
@@ -48,6 +62,7 @@ impl<'a> Cursor<'a> {
     fn peek(&mut self) -> Option<u8> {
         loop {
             match *self.json.as_bytes().get(self.at)? {
+                byte @ b'!'.. => return Some(byte),
                 b' ' | b'\t' | b'\n' | b'\r' => self.at += 1,
                 byte => return Some(byte),
             }
@@ -65,19 +80,19 @@ impl<'a> Cursor<'a> {
         require(self.next()? == b'{')?;
         fields.try_push_row(|row| {
             loop {
-                require(self.peek()? == b'"')?;
-                let (name, slot) = match row.expected_name().and_then(|name| self.string_equal_to(name)) {
+                let (name, slot) = match row.expected_name().and_then(|name| self.name_equal_to(name)) {
                     Some(name) => (name, row.expected_field()?),
                     None => {
+                        require(self.peek()? == b'"')?;
                         let name = self.unescaped_string()?;
-                        (name, row.field(name))
+                        require(self.next()? == b':')?;
+                        (name.as_bytes(), row.field(name))
                     }
                 };
-                require(self.next()? == b':')?;
                 match slot {
                     FieldSlot::Vacant(builder) => self.value(builder)?,
                     FieldSlot::Occupied => return None,
-                    FieldSlot::Ignored if may_be_wrapped && matches!(name, "schema" | "payload") => return None,
+                    FieldSlot::Ignored if may_be_wrapped && matches!(name, b"schema" | b"payload") => return None,
                     FieldSlot::Ignored => _ = self.raw_value()?,
                 }
                 match self.next()? {
@@ -198,12 +213,13 @@ impl<'a> Cursor<'a> {
         self.json.get(start..start + length)
     }
 
-    /// Consumes the string that starts here, if it is `text`, which needs no escape.
+    /// Consumes a member's name and its colon, if that is `name`, which needs no escape.
     #[inline]
-    fn string_equal_to(&mut self, text: &str) -> Option<&'a str> {
-        let found = self.json.get(self.at + 1..self.at + 1 + text.len())?;
-        require(self.rest().get(1 + text.len()) == Some(&b'"') && found == text)?;
-        self.at += text.len() + 2;
+    fn name_equal_to(&mut self, name: &str) -> Option<&'a [u8]> {
+        self.peek()?;
+        let [b'"', found @ .., b'"', b':'] = self.rest().get(..name.len() + 3)? else { return None };
+        require(are_equal(found, name.as_bytes()))?;
+        self.at += name.len() + 3;
         Some(found)
     }
 
@@ -306,6 +322,17 @@ mod tests {
             format!("{space}\"{name}\"{space}:{space}{value}")
         });
         format!("{{{}}}", members.collect::<Vec<_>>().join(","))
+    }
+
+    #[test]
+    fn names_that_differ_in_any_byte_are_told_apart() {
+        for length in 0..20 {
+            let name = vec![b'a'; length];
+            assert!(are_equal(&name, &name));
+            for changed in 0..length {
+                assert!(!are_equal(&name, &[&name[..changed], b"b", &name[changed + 1..]].concat()));
+            }
+        }
     }
 
     #[test]

@@ -153,8 +153,12 @@ fn timestamp_fast_path(text: &str) -> Option<i64> {
         _ => return None,
     };
     let date = NaiveDate::from_ymd_opt(number(&year)? as i32, number(&[m0, m1])?, number(&[d0, d1])?)?;
-    let time = date.and_hms_opt(number(&[h0, h1])?, number(&[n0, n1])?, number(&[s0, s1])?)?;
-    Some(time.and_utc().timestamp() * MICROS_PER_SECOND + i64::from(micros))
+    let (hour @ ..24, minute @ ..60, second @ ..60) = (number(&[h0, h1])?, number(&[n0, n1])?, number(&[s0, s1])?)
+    else {
+        return None;
+    };
+    let seconds = i64::from(date.to_epoch_days()) * 86_400 + i64::from(hour * 3600 + minute * 60 + second);
+    Some(seconds * MICROS_PER_SECOND + i64::from(micros))
 }
 
 /// Parses a plain number, unless it has a fraction that is not zero.

@@ -12,27 +12,37 @@ pub(crate) type ValueWriter<'a> = Box<dyn FnMut(usize, &mut Vec<u8>) + 'a>;
 /// How many bytes come before the first that JSON would have to escape.
 ///
 /// Most strings end within a few words. A longer one is worth the call of the best vector instructions that the CPU has.
-#[inline]
+#[inline(always)]
 pub(crate) fn unescaped_prefix_length(bytes: &[u8]) -> usize {
     const SHORT_BYTES: usize = 24;
     let Some((start, rest)) = bytes.split_first_chunk::<SHORT_BYTES>() else { return prefix_length_by_words(bytes) };
     match prefix_length_by_words(start) {
-        SHORT_BYTES => SHORT_BYTES + dispatch!(Level::new(), simd => prefix_length_by_vectors(simd, rest)),
+        SHORT_BYTES => SHORT_BYTES + long_prefix_length(rest),
         length => length,
     }
 }
 
+#[inline(never)]
+fn long_prefix_length(bytes: &[u8]) -> usize {
+    dispatch!(Level::new(), simd => prefix_length_by_vectors(simd, bytes))
+}
+
 #[inline(always)]
 fn prefix_length_by_vectors<S: Simd>(simd: S, bytes: &[u8]) -> usize {
-    let (vectors, rest) = bytes.as_chunks::<32>();
-    for (index, vector) in vectors.iter().enumerate() {
-        let vector = u8x32::from_slice(simd, vector);
+    let Some(last_start) = bytes.len().checked_sub(32) else { return prefix_length_by_words(bytes) };
+    let mut start = 0;
+    loop {
+        let vector = u8x32::from_slice(simd, &bytes[start..start + 32]);
         let found = (vector.simd_lt(0x20) | vector.simd_eq(b'"') | vector.simd_eq(b'\\')).to_bitmask();
         if found != 0 {
-            return 32 * index + found.trailing_zeros() as usize;
+            return start + found.trailing_zeros() as usize;
         }
+        if start == last_start {
+            return bytes.len();
+        }
+        // The last vector overlaps the one before it.
+        start = last_start.min(start + 32);
     }
-    32 * vectors.len() + prefix_length_by_words(rest)
 }
 
 #[inline(always)]
@@ -76,10 +86,10 @@ pub(crate) fn write_json_string(text: &str, out: &mut Vec<u8>) {
 }
 
 /// The last `N` digits. Formatting through `fmt` would dominate the time to encode a record.
-fn digits<const N: usize>(mut number: i64) -> [u8; N] {
+fn digits<const N: usize>(mut number: u32) -> [u8; N] {
     let mut digits = [0; N];
     for digit in digits.iter_mut().rev() {
-        *digit = b'0' + number.rem_euclid(10) as u8;
+        *digit = b'0' + (number % 10) as u8;
         number /= 10;
     }
     digits
@@ -91,24 +101,26 @@ pub(super) fn write_date(days: i64, out: &mut Vec<u8>) {
     let date = NaiveDate::from_epoch_days(days.rem_euclid(CYCLE_DAYS) as i32).unwrap_or_default();
     let year = i64::from(date.year()) + 400 * days.div_euclid(CYCLE_DAYS);
     if VALID_DAYS.contains(&days) {
-        out.extend_from_slice(&digits::<4>(year));
+        out.extend_from_slice(&digits::<4>(year as u32));
     } else {
         out.extend_from_slice(format!("{year:+05}").as_bytes());
     }
-    let month = digits::<2>(date.month().into());
-    let day = digits::<2>(date.day().into());
+    let month = digits::<2>(date.month());
+    let day = digits::<2>(date.day());
     out.extend_from_slice(&[b'-', month[0], month[1], b'-', day[0], day[1]]);
 }
 
 pub(super) fn write_time(micros: i64, out: &mut Vec<u8>) {
-    let seconds = micros / MICROS_PER_SECOND;
-    let fraction = micros % MICROS_PER_SECOND;
+    let seconds = (micros / MICROS_PER_SECOND) as u32;
+    let fraction = (micros % MICROS_PER_SECOND) as u32;
     let [hour, minute, second] = [seconds / 3600, seconds / 60 % 60, seconds % 60].map(digits::<2>);
     out.extend_from_slice(&[hour[0], hour[1], b':', minute[0], minute[1], b':', second[0], second[1]]);
     if fraction != 0 {
         out.push(b'.');
-        let places = if fraction % 1000 == 0 { 3 } else { 6 };
-        out.extend_from_slice(&digits::<6>(fraction)[..places]);
+        out.extend_from_slice(&digits::<3>(fraction / 1000));
+        if !fraction.is_multiple_of(1000) {
+            out.extend_from_slice(&digits::<3>(fraction));
+        }
     }
 }
 

@@ -211,20 +211,25 @@ impl Scalar<'_> {
         let _ = match self {
             Self::Null => Ok(()),
             Self::Boolean(value) => write!(out, "{value}"),
-            Self::Integer(value) => write!(out, "{value}"),
+            Self::Integer(value) | Self::Decimal(value, 0) => {
+                out.write_all(itoa::Buffer::new().format(value).as_bytes())
+            }
             Self::Real(value) if value.is_finite() => write!(out, "{value:?}"),
             Self::Real(value) => return Self::Double(value.into()).write(out),
             Self::Double(f64::INFINITY) => out.write_all(b"Infinity"),
             Self::Double(f64::NEG_INFINITY) => out.write_all(b"-Infinity"),
             Self::Double(value) => write!(out, "{value:?}"),
             Self::Number(text) | Self::Text(text) | Self::Unrepresentable(text) => out.write_all(text.as_bytes()),
-            Self::Decimal(digits, 0) => write!(out, "{digits}"),
             Self::Decimal(digits, scale @ ..0) => write!(out, "{digits}e{}", scale.unsigned_abs()),
             Self::Decimal(digits, scale) => {
-                let sign = if digits < 0 { "-" } else { "" };
-                let scale = scale as usize;
-                let _ = write!(out, "{sign}{:0width$}", digits.unsigned_abs(), width = scale + 1);
-                return out.insert(out.len() - scale, b'.');
+                let mut buffer = itoa::Buffer::new();
+                let text = buffer.format(digits.unsigned_abs()).as_bytes();
+                let (whole, fraction) = text.split_at(text.len().saturating_sub(scale as usize));
+                out.extend((digits < 0).then_some(b'-'));
+                out.extend_from_slice(if whole.is_empty() { b"0" } else { whole });
+                out.push(b'.');
+                out.resize(out.len() + scale as usize - fraction.len(), b'0');
+                out.write_all(fraction)
             }
             Self::Bytes(bytes) => {
                 out.extend_from_slice(b"\\x");

@@ -16,17 +16,19 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{FutureProducer, FutureRecord, Producer};
-use ticklane_core::message::{Channel, Offset};
+use ticklane_core::message::{Channel, Message, Offset};
 use ticklane_core::{Result, bail};
 
 use self::admin::{ADMIN_TIME_MAX, Admin};
 use self::cursor::KafkaCursor;
 use super::{Cursor, Log};
 use crate::blocking;
+use crate::compute::compute;
 use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, KafkaOptions};
 use crate::retry::Retry;
 
 const RETRY: Retry = Retry::from_millis(5, 10);
+const INLINE_COMPRESSION_BYTES_MAX: usize = 128 << 10;
 
 /// Channels on Kafka.
 pub struct KafkaLog {
@@ -135,18 +137,22 @@ impl KafkaLog {
     }
 }
 
+/// Compresses a part if that pays. The large parts of one write are compressed side by side.
+async fn compress(message: Bytes) -> Result<Bytes> {
+    let is_large = message.len() > INLINE_COMPRESSION_BYTES_MAX;
+    let compressed = async move { Ok(Message::compress(&message).map_or(message, Bytes::from)) };
+    if is_large { compute(compressed).await } else { compressed.await }
+}
+
 #[async_trait]
 impl Log for KafkaLog {
     fn message_bytes_max(&self) -> usize {
         self.message_bytes_max
     }
 
-    fn wants_compression(&self) -> bool {
-        true
-    }
-
     async fn append(&self, channel: Channel, message: Bytes) -> Result<Offset> {
         super::check_size(&message, self.message_bytes_max)?;
+        let message = compress(message).await?;
         let topic = self.context.options.topic(channel);
         let producer = self.producer(channel)?;
         let record = FutureRecord::<(), [u8]>::to(&topic).partition(0).payload(&message);

@@ -21,16 +21,17 @@ use super::brokers::{Attempts, Brokers, Leaders};
 use super::config::{Address, ClientSettings};
 use super::connection::{BrokerConnection, check_code, kafka_string};
 use super::group::GroupCommitter;
-use super::record_batch::{AbortedTransaction, BatchDecoder};
+use super::record_batch::{AbortedTransaction, BatchDecoder, count_records};
 use crate::compute::{compute, cores, threads_for};
 use crate::kafka::CALL_TIME_MAX;
 use crate::retry::{Backoff, Retry, is_unavailable};
 use crate::signal::Signal;
-use crate::topic::fetched::{FETCH_BYTES, FetchedRecords, PartitionAssignment};
+use crate::topic::fetched::{FETCH_BYTES, FETCH_RECORDS, FetchedRecords, PartitionAssignment};
 
 /// How long a broker parks a fetch that finds nothing. It answers as soon as there is a record.
 const FETCH_WAIT_MS: i32 = 2000;
 const PARTITION_BYTES_MIN: usize = 256 << 10;
+const REPLY_BYTES_MIN: usize = 1 << 20;
 const READ_COMMITTED: i8 = 1;
 /// A leader that is cut off does not know that it has been replaced, so metadata is refreshed this often.
 const METADATA_INTERVAL: Duration = Duration::from_secs(30);
@@ -89,6 +90,8 @@ struct Fetcher {
     assignment: PartitionAssignment,
     leaders: Arc<Leaders>,
     buffer: Arc<FetchBuffer>,
+    /// The size of a reply that is likely to fill the buffer, given how small and how compressed the last records were.
+    reply_bytes: usize,
 }
 
 impl Fetcher {
@@ -122,10 +125,13 @@ impl Fetcher {
             groups.push(compute(decode_partitions(group, self.buffer.clone())));
         }
         let mut fetched = FetchedRecords::default();
-        for (rest, next_offsets) in try_join_all(groups).await? {
-            fetched.append(rest);
-            self.assignment.offsets.extend(next_offsets);
+        let mut fullness = 0.0;
+        for group in try_join_all(groups).await? {
+            fetched.append(group.rest);
+            fullness += group.fullness;
+            self.assignment.offsets.extend(group.next_offsets);
         }
+        self.reply_bytes = ((record_bytes(reply) as f64 / fullness) as usize).clamp(REPLY_BYTES_MIN, FETCH_BYTES);
         self.buffer.push(fetched).await
     }
 
@@ -143,7 +149,7 @@ impl Fetcher {
 
     fn request(&self, round: usize) -> FetchRequest {
         let offsets = &self.assignment.offsets;
-        let partition_bytes = (FETCH_BYTES / offsets.len()).max(PARTITION_BYTES_MIN);
+        let partition_bytes = (self.reply_bytes / offsets.len()).max(PARTITION_BYTES_MIN);
         let fetch_partition = |(&partition, &offset): (&u32, &u64)| {
             FetchPartition::default()
                 .with_partition(partition as i32)
@@ -161,28 +167,45 @@ impl Fetcher {
             .with_isolation_level(READ_COMMITTED)
             .with_max_wait_ms(FETCH_WAIT_MS)
             .with_min_bytes(1)
-            .with_max_bytes(FETCH_BYTES as i32)
+            .with_max_bytes(self.reply_bytes as i32)
     }
 }
 
-/// Decodes each partition's batches. Returns the records that are not in `buffer` yet, and the offsets after all.
+/// What some partitions of a reply have given.
+#[derive(Default)]
+struct DecodedPartitions {
+    /// The records that are not in the buffer yet.
+    rest: FetchedRecords,
+    /// How many times all of their records fill the buffer.
+    fullness: f64,
+    next_offsets: BTreeMap<u32, u64>,
+}
+
+impl DecodedPartitions {
+    fn count_rest(&mut self) {
+        self.fullness += self.rest.fullness();
+        self.next_offsets.extend(&self.rest.next_offsets);
+    }
+}
+
 async fn decode_partitions(
     partitions: Vec<(BatchDecoder, Bytes)>,
     buffer: Arc<FetchBuffer>,
-) -> Result<(FetchedRecords, BTreeMap<u32, u64>)> {
-    let mut fetched = FetchedRecords::default();
-    let mut next_offsets = BTreeMap::new();
+) -> Result<DecodedPartitions> {
+    let mut decoded = DecodedPartitions::default();
+    let claimed: usize = partitions.iter().map(|(_, batches)| count_records(batches)).sum();
+    decoded.rest.records.reserve(claimed.min(FETCH_RECORDS));
     for (mut decoder, mut batches) in partitions {
-        while decoder.decode_next(&mut batches, &mut fetched)? {
+        while decoder.decode_next(&mut batches, &mut decoded.rest)? {
             // Decompressed, the records may be many times the size of the reply.
-            if fetched.size_in_bytes() > FETCH_BYTES {
-                next_offsets.extend(&fetched.next_offsets);
-                buffer.push(std::mem::take(&mut fetched)).await?;
+            if decoded.rest.size_in_bytes() > FETCH_BYTES {
+                decoded.count_rest();
+                buffer.push(std::mem::take(&mut decoded.rest)).await?;
             }
         }
     }
-    next_offsets.extend(&fetched.next_offsets);
-    Ok((fetched, next_offsets))
+    decoded.count_rest();
+    Ok(decoded)
 }
 
 fn partitions_of(reply: &FetchResponse) -> impl Iterator<Item = &PartitionData> {
@@ -258,6 +281,7 @@ impl Consumer {
                 assignment: PartitionAssignment { offsets, ..assignment.clone() },
                 leaders: pool.leaders.clone(),
                 buffer: buffer.clone(),
+                reply_bytes: REPLY_BYTES_MIN,
             };
             pool.tasks.spawn(async move {
                 if let Err(error) = fetcher.run(&settings, &leader).await {

@@ -12,9 +12,10 @@ use rdkafka::message::{BorrowedMessage, Headers, Message};
 use ticklane_core::{Result, bail, err};
 
 use crate::kafka::{DropInBackground, ErrorContext, KafkaOptions, partition_list};
-use crate::topic::fetched::{ConsumerRecord, FETCH_BYTES, FetchedRecords, Header, PartitionAssignment, push_bytes};
+use crate::topic::fetched::{
+    ConsumerRecord, FETCH_BYTES, FETCH_RECORDS, FetchedRecords, Header, PartitionAssignment, push_bytes,
+};
 
-const FETCH_RECORDS_MAX: usize = 32 << 10;
 /// A fetch with this many records is likely to fill, and growing by steps would copy it again and again.
 const BACKLOG_RECORDS: usize = 1024;
 
@@ -57,7 +58,7 @@ impl Consumer {
         let topic = &assignment.topic;
         let mut fetched = FetchedRecords::default();
         let mut buffer = Vec::new();
-        while fetched.len() < FETCH_RECORDS_MAX && buffer.len() < FETCH_BYTES {
+        while fetched.len() < FETCH_RECORDS && buffer.len() < FETCH_BYTES {
             let Some(polled) = self.consumer.poll(timeout) else { break };
             timeout = Duration::ZERO;
             match polled {
@@ -110,7 +111,7 @@ fn push_record(fetched: &mut FetchedRecords, buffer: &mut Vec<u8>, message: &Bor
         value,
     });
     if fetched.len() == BACKLOG_RECORDS {
-        fetched.records.reserve(FETCH_RECORDS_MAX - BACKLOG_RECORDS);
+        fetched.records.reserve(FETCH_RECORDS - BACKLOG_RECORDS);
         buffer.reserve(FETCH_BYTES);
     }
 }

@@ -58,15 +58,15 @@ where
     let mut encoded = Vec::new();
     operator::from_fn(move |inputs, cx| {
         for rows in inputs.rows() {
-            let (origins, rows) = rows.into_values::<T>(&mut cx.errors)?;
-            let capacity = rows.len() / layout.workers() * 9 / 8;
+            let origins = rows.origins();
+            let capacity = origins.len() / layout.workers() * 9 / 8;
             let empty = |_| KeyedRows {
                 origins: Origins::with_capacity(origins.path_len(), capacity),
                 rows: Vec::with_capacity(capacity),
                 keys: Vec::with_capacity(capacity),
             };
             let mut by_worker: Vec<_> = (0..layout.workers()).map(empty).collect();
-            for (origin, row) in origins.iter().zip(rows) {
+            rows.for_each_value(&mut cx.errors, |origin, row: T, errors| {
                 encoded.clear();
                 match catch_panic(|| key_of(&row))
                     .and_then(|key| write_msgpack(key.plain().0, &mut encoded).map(|()| key))
@@ -79,9 +79,9 @@ where
                         keyed.rows.push(row);
                         keyed.keys.push((hash, key));
                     }
-                    Err(error) => cx.errors.add(origin, &error, to_json(&row)),
+                    Err(error) => errors.add(origin, &error, to_json(&row)),
                 }
-            }
+            })?;
             for (worker, KeyedRows { origins, rows, keys }) in by_worker.into_iter().enumerate() {
                 cx.emit_to(worker, Rows::Values { origins, rows: AnyRows::new(rows), keys: Some(AnyRows::new(keys)) });
             }

@@ -20,6 +20,7 @@ const HEADER_BYTES: usize = 61;
 const LENGTH: Range<usize> = 8..12;
 /// Where a batch's CRC-32C is. It covers the bytes after itself.
 const CHECKSUM: Range<usize> = 17..21;
+const RECORD_COUNT: Range<usize> = 57..61;
 const MAGIC: u8 = 2;
 
 // The bits of a batch's attributes.
@@ -182,6 +183,17 @@ impl BatchDecoder {
         into.push_buffer(body);
         Some(())
     }
+}
+
+/// How many records the whole ones among some batches claim to have. Nothing is checked.
+pub(super) fn count_records(mut batches: &[u8]) -> usize {
+    let mut count = 0;
+    while let Some(mut length) = batches.get(LENGTH)
+        && let Some(batch) = batches.split_off(..LENGTH.end + length.get_u32() as usize)
+    {
+        count += batch.get(RECORD_COUNT).map_or(0, |mut bytes| bytes.get_u32() as usize);
+    }
+    count
 }
 
 fn is_abort_marker(header: &BatchHeader, body: &[u8]) -> Result<bool> {
