@@ -1,11 +1,15 @@
 //! [`Delta`]: changes in the order in which they are made, until they are sorted into a run.
 
+use std::hint::black_box;
+
 use ticklane_core::placement::KeyGroup;
 
 use super::record::{Record, RunKind, read_count, read_number, write_count, write_number, write_prefix};
 use super::sorted::SortedRun;
 use super::writer::RunWriter;
 use crate::cache::Cache;
+
+const PREFETCH_CHANGES: usize = 32;
 
 /// One buffer that doubled would take up to three times its contents, just when memory is short.
 const CHUNK_BYTES: usize = 256 << 10;
@@ -157,13 +161,30 @@ impl Delta {
         entries
     }
 
+    /// Reads the start of some changes into the processor's cache. They lie all over, and so their cache misses overlap.
+    fn prefetch(&self, entries: &[SortEntry]) {
+        black_box(
+            entries.iter().fold(0, |all, &(_, (chunk, offset))| all | self.chunks[chunk as usize][offset as usize]),
+        );
+    }
+
     pub(super) fn into_run(self, kind: RunKind, cache: &Cache) -> SortedRun {
         let change = |&(_, position): &SortEntry| self.change_at(position).0;
         let mut writer = RunWriter::new(cache, kind);
         // The prefix that was cleared last, and the position of that change.
         let mut cleared: (&[u8], Position) = Default::default();
         let mut sum = Vec::new();
-        for of_entry in self.sorted_entries().chunk_by(|a, b| a.0 == b.0 && change(a).key == change(b).key) {
+        let entries = self.sorted_entries();
+        let mut unfetched = entries.chunks(PREFETCH_CHANGES);
+        let mut fetched_ahead = 0;
+        for of_entry in entries.chunk_by(|a, b| a.0 == b.0 && change(a).key == change(b).key) {
+            while fetched_ahead <= of_entry.len()
+                && let Some(next) = unfetched.next()
+            {
+                self.prefetch(next);
+                fetched_ahead += next.len();
+            }
+            fetched_ahead -= of_entry.len();
             let newest = &of_entry[of_entry.len() - 1];
             let mut record = change(newest);
             if kind == RunKind::Counts {
