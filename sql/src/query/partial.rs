@@ -37,8 +37,11 @@ use crate::walk::rewrite_plan;
 const WORKERS_AT_ONCE: usize = 16;
 
 pub(super) fn push_down(plan: LogicalPlan) -> DfResult<LogicalPlan> {
+    let mut aggregates = 0;
     rewrite_plan(plan, &mut |plan| {
-        let merging = if let LogicalPlan::Aggregate(aggregate) = &plan { merge_totals(aggregate) } else { None };
+        let LogicalPlan::Aggregate(aggregate) = &plan else { return Ok(Transformed::no(plan)) };
+        aggregates += 1;
+        let merging = merge_totals(aggregate, &format!("totals {aggregates}"));
         Ok(merging.map_or(Transformed::no(plan), Transformed::yes))
     })
 }
@@ -78,7 +81,7 @@ fn plain_call(call: &Expr) -> Option<(AggregateFunction, Expr)> {
 }
 
 /// The same aggregate over the workers' totals, if it can be split.
-fn merge_totals(aggregate: &Aggregate) -> Option<LogicalPlan> {
+fn merge_totals(aggregate: &Aggregate, scan_name: &str) -> Option<LogicalPlan> {
     let (scan, mut projections) = projected_scan(&aggregate.input)?;
     let table = Table::of(scan)?;
     let snapshot = table.snapshot.clone().filter(|snapshot| snapshot.is_remote())?;
@@ -120,7 +123,7 @@ fn merge_totals(aggregate: &Aggregate) -> Option<LogicalPlan> {
         concurrency: WORKERS_AT_ONCE,
         open: Box::new(open),
     };
-    let totals = TableScan { projected_schema: totals_schema.clone(), ..source.into_scan().ok()? };
+    let totals = TableScan { projected_schema: totals_schema.clone(), ..source.into_scan(scan_name).ok()? };
     let groups = totals_schema.columns().into_iter().take(keys).map(Expr::Column).collect();
     let input = Arc::new(LogicalPlan::TableScan(totals));
     Aggregate::try_new_with_schema(input, groups, merges, aggregate.schema.clone()).ok().map(LogicalPlan::Aggregate)
@@ -155,7 +158,8 @@ pub(super) fn worker_plan(
         let share = |open: Arc<ScanPartition>| Box::new(move || open()) as ScanPartition;
         std::future::ready(Ok(partitions.iter().cloned().map(share).collect())).boxed()
     };
-    let rows = Partitions { schema: schema.clone(), output: schema, concurrency: 1, open: Box::new(open) }.into_scan();
+    let rows = Partitions { schema: schema.clone(), output: schema, concurrency: 1, open: Box::new(open) };
+    let rows = rows.into_scan("rows");
     let totals = rows.and_then(|rows| Aggregate::try_new(Arc::new(LogicalPlan::TableScan(rows)), groups, totals));
     totals.map(LogicalPlan::Aggregate).map_err(from_datafusion)
 }
@@ -198,8 +202,9 @@ struct Partitions {
 }
 
 impl Partitions {
-    fn into_scan(self) -> DfResult<TableScan> {
-        TableScanBuilder::new("partitions", provider_as_source(Arc::new(self))).build()
+    /// No other scan in the plan may have this name: DataFusion takes scans of one name to give the same rows.
+    fn into_scan(self, name: &str) -> DfResult<TableScan> {
+        TableScanBuilder::new(name, provider_as_source(Arc::new(self))).build()
     }
 }
 

@@ -1,4 +1,4 @@
-//! Plans `tumble`, `hop`, `session` and `lookup` in `FROM`.
+//! Plans `tumble`, `hop`, `session`, `lookup` and the series in `FROM`.
 //!
 //! The first three return a collection's rows, each with a `window_start` and a `window_end`. Tumbling and hopping
 //! windows are functions of one row, and so work in any query. A session depends on other rows, so only a view's
@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
-use datafusion::common::{NullHandling, UnnestOptions, plan_err};
+use datafusion::common::{DFSchema, NullHandling, TableReference, UnnestOptions, plan_err};
 use datafusion::datasource::provider_as_source;
 use datafusion::error::Result as DfResult;
 use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
@@ -32,18 +32,24 @@ impl RelationPlanner for TableFunctions {
         let original = |relation| Ok(RelationPlanning::Original(Box::new(relation)));
         let TableFactor::Table { name, alias, args: Some(call), .. } = &relation else { return original(relation) };
         let name = name.to_string().to_lowercase();
+        let positional = |argument: &FunctionArg| match argument {
+            FunctionArg::Unnamed(FunctionArgExpr::Expr(expr)) => Some(clone_ast(expr)),
+            _ => None,
+        };
+        let arguments = call.args.iter().map(positional).collect::<Option<Vec<_>>>();
         let (count, usage) = match name.as_str() {
             "tumble" => (3, "tumble(collection, time_column, size)"),
             "hop" => (4, "hop(collection, time_column, slide, size)"),
             "session" => (3, "session(stream, time_column, gap)"),
             "lookup" => (1, "lookup(table)"),
+            "range" | "generate_series" if !self.is_view => {
+                let Some(arguments) = arguments else { return original(relation) };
+                let plan = series(&name, arguments, cx)?;
+                return Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, clone_ast(alias)))));
+            }
             _ => return original(relation),
         };
-        let positional = |argument: &FunctionArg| match argument {
-            FunctionArg::Unnamed(FunctionArgExpr::Expr(expr)) => Some(clone_ast(expr)),
-            _ => None,
-        };
-        let arguments = call.args.iter().map(positional).collect::<Option<Vec<_>>>().filter(|all| all.len() == count);
+        let arguments = arguments.filter(|all| all.len() == count);
         let Some([ast::Expr::Identifier(collection), rest @ ..]) = arguments.as_deref() else {
             return plan_err!("{name} is written as {usage}");
         };
@@ -70,6 +76,16 @@ impl RelationPlanner for TableFunctions {
         let plan = if alias.is_none() { LogicalPlanBuilder::from(plan).alias(quoted)?.build()? } else { plan };
         Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, clone_ast(alias)))))
     }
+}
+
+/// The scan is named after the whole call, because DataFusion takes scans of one name to give the same rows.
+fn series(name: &str, arguments: Vec<ast::Expr>, cx: &mut dyn RelationPlannerContext) -> DfResult<LogicalPlan> {
+    let texts: Vec<_> = arguments.iter().map(ToString::to_string).collect();
+    let call = TableReference::bare(format!("{name}({})", texts.join(", ")));
+    let arguments = arguments.into_iter().map(|argument| cx.sql_to_expr(argument, &DFSchema::empty()));
+    let arguments = arguments.collect::<DfResult<_>>()?;
+    let source = cx.context_provider().get_table_function_source(name, arguments)?;
+    LogicalPlanBuilder::scan(call, source, None)?.alias(TableReference::bare(format!("{name}()")))?.build()
 }
 
 fn as_lookup(input: LogicalPlan) -> DfResult<LogicalPlan> {

@@ -168,6 +168,8 @@ fn an_aggregate_that_the_workers_start_equals_a_whole_one() {
         "SELECT id FROM t WHERE f > (SELECT avg(f) FROM t) AND n IN (SELECT max(n) FROM t GROUP BY s)",
         "SELECT a.s, a.n, b.n FROM (SELECT s, sum(n) AS n FROM t GROUP BY s) a JOIN t b ON a.n % 100 = b.id",
         "SELECT count(*), max(k) FROM empty",
+        "SELECT (SELECT max(n) FROM t), (SELECT max(n) FROM t WHERE id < 3)",
+        "SELECT (SELECT count(*) FROM t), (SELECT count(*) FROM empty)",
     ];
     const WHOLE: &[&str] = &[
         "SELECT count(DISTINCT s), sum(n) FROM t",
@@ -198,5 +200,14 @@ fn an_aggregate_that_the_workers_start_equals_a_whole_one() {
     for rig in [&mut local, &mut remote] {
         let error = rig.try_run("SELECT sum(CAST(id AS BIGINT) + 9223372036854770000) FROM t").unwrap_err();
         assert!(error.to_string().contains("a sum"), "{error}");
+    }
+}
+
+#[test]
+fn two_series_in_one_query_keep_their_own_bounds() {
+    let mut rig = Rig::new(1);
+    for (function, counts) in [("range(", "SELECT 3, 5"), ("generate_series(0, ", "SELECT 4, 6")] {
+        let query = format!("SELECT (SELECT count(*) FROM {function}3)), (SELECT count(*) FROM {function}5))");
+        assert_eq!(rig.sorted(&query), rig.sorted(counts), "{query}");
     }
 }
