@@ -22,7 +22,8 @@ const READ_TIME_MAX: Duration = Duration::from_secs(30);
 /// Reads a log, and gives exactly what has committed, in order. It needs a tokio runtime.
 ///
 /// It starts at the first tick, or after the last checkpoint if the log has been trimmed or restored. A reader
-/// whose next tick has been trimmed gets an error; the setting `log.trim` turns trimming off.
+/// whose next tick has been trimmed gets an error; the setting `log.trim` turns trimming off. The records of a source with
+/// `replay = 'topic'` are not in the log.
 ///
 /// ```no_run
 /// # async fn watch() -> Result<(), ticklane::Error> {

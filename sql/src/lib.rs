@@ -166,6 +166,11 @@ impl Sql {
         Planner::new(self.session(), &Context::empty(now_ms)).default_values(column, rows)
     }
 
+    /// Refuses a column's default if it differs from row to row, which a stream that is read in place cannot replay.
+    pub fn check_default_is_replayable(&self, column: &Column) -> Result<()> {
+        Planner::new(self.session(), &Context::empty(0)).check_default_is_replayable(column)
+    }
+
     fn define_view(&self, statement: &Statement, create: &CreateView, context: &Context) -> Result<Definition> {
         // A view's SQL text is stored, so it cannot depend on parameters or on today's rows.
         let context = Context { snapshot: None, parameters: None, ..context.clone() };

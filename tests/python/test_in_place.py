@@ -42,10 +42,12 @@ def test_only_a_stream_on_a_topic_that_is_not_compacted_is_read_in_place(env, ka
     assert "is for streams" in server.sql_error(f"CREATE TABLE t (n INT) {in_place(plain)}")
     assert "is compacted" in server.sql_error(f"CREATE STREAM s (n INT) {in_place(compacted)}")
     assert "'log' or 'topic'" in server.sql_error(f"CREATE STREAM s (n INT) {on(plain, replay='disk')}")
+    assert "could not repeat" in server.sql_error(f"CREATE STREAM s (id TEXT DEFAULT uuid()) {in_place(plain)}")
     server.sql(f"CREATE STREAM logged (n INT) {on(plain, replay='log')}")
     assert "no replay needs its topic" in server.sql_error("ALTER SOURCE logged SKIP LOST")
 
     server.sql(f"CREATE STREAM s (n INT) {in_place(plain)}; {COUNT}; ALTER SOURCE s PAUSE")
+    assert "could not repeat" in server.sql_error("ALTER STREAM s ADD COLUMN luck DOUBLE DEFAULT 2 * random()")
     policy = ConfigEntry("cleanup.policy", "compact", incremental_operation=AlterConfigOpType.SET)
     kafka.send(plain, [(b"key", {"n": 1})])
     for done in kafka.admin.incremental_alter_configs(
@@ -62,7 +64,7 @@ def test_a_replay_gives_the_same_rows_defaults_and_dead_letters_and_the_log_has_
         env.set(connections_shop_client_fetch_wait_max_ms=50)
     topic, server = kafka.create(5), env.start()
     server.sql(f"""
-        CREATE STREAM s (n BIGINT, text TEXT, luck DOUBLE DEFAULT random(), seen TIMESTAMPTZ DEFAULT now(),
+        CREATE STREAM s (n BIGINT, text TEXT, luck DOUBLE DEFAULT 0.5, seen TIMESTAMPTZ DEFAULT now(),
             p INT METADATA FROM 'partition', headers JSON METADATA) {in_place(topic)};
         CREATE MATERIALIZED VIEW v AS SELECT p, count(*) AS n, sum(n) AS sum, sum(length(text)) AS letters,
             sum(luck) AS luck, max(seen) AS seen, max(headers) AS headers FROM s GROUP BY p""")

@@ -17,6 +17,14 @@ def numbers(values):
     return [{"n": n} for n in values]
 
 
+def test_each_record_gets_its_own_value_of_a_default(env, kafka):
+    topic, server = kafka.create(), env.start()
+    kafka.send(topic, [{"n": n} if n % 3 else {"n": n, "id": str(n)} for n in range(300)])
+    server.sql(f"CREATE TABLE t (id TEXT DEFAULT uuid(), n INT) {on(topic)}")
+    counts = "count(DISTINCT id), count(*) FILTER (WHERE id = CAST(n AS TEXT))"
+    server.await_rows(f"SELECT {counts} FROM t", [(300, 100)])
+
+
 def test_every_codec_is_read_with_its_metadata_and_only_what_has_committed(env, kafka):
     topic, server = kafka.create(2), env.start()
     for n, codec in enumerate(["none", "gzip", "snappy", "lz4", "zstd"]):

@@ -25,7 +25,7 @@ pub type SchemaHashes = BTreeMap<u32, u64>;
 pub struct InPlaceRead {
     /// The records, in the order of their rows. No partition has two entries, and one with no record has none.
     pub ranges: Vec<RecordRange>,
-    /// The value of each default that was needed, by its column's name. It may have come from `now()` or `random()`.
+    /// The value of each default that was needed, by its column's name. It may have come from `now()`.
     pub defaults: BTreeMap<String, Constant>,
     /// A record that names any other schema was bad, and stays so.
     pub schemas: SchemaHashes,

@@ -24,7 +24,7 @@ use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use datafusion::sql::sqlparser::ast;
 use futures::stream::{self, BoxStream, Fuse, StreamExt};
 use ticklane_core::catalog::{CollectionKind, qualified, quote_name};
-use ticklane_core::schema::Column;
+use ticklane_core::schema::{Column, quote};
 use ticklane_core::{Result, bail, err};
 
 use super::execution::execute;
@@ -238,6 +238,16 @@ impl<'a> Planner<'a> {
     pub fn default_values(&self, column: &Column, rows: usize) -> Result<Option<ArrayRef>> {
         let Some(default) = &column.default else { return Ok(None) };
         self.evaluate(&parse_expr(default)?, rows).map(Some)
+    }
+
+    /// Refuses a default that differs from row to row, for a stream that is read in place. Its log has no room for one.
+    pub fn check_default_is_replayable(&self, column: &Column) -> Result<()> {
+        let Some(default) = &column.default else { return Ok(()) };
+        if self.expr(&parse_expr(default)?, &Arc::new(DFSchema::empty()))?.is_volatile() {
+            let name = quote(&column.name);
+            bail!(Invalid, "a replay could not repeat the default {default} of column {name}; use replay = 'log'");
+        }
+        Ok(())
     }
 }
 

@@ -18,6 +18,9 @@ pub(crate) fn add_column(planner: &Planner<'_>, add: &AddColumn) -> Result<DdlRe
             "a key cannot be added to a table that exists; create another, and fill it with INSERT … SELECT"
         );
     }
+    if planner.context.catalog.resolve(&add.table).is_ok_and(|collection| collection.in_place().is_some()) {
+        planner.check_default_is_replayable(&column)?;
+    }
     // The default is evaluated once and logged, so that every replay gives the existing rows the same value.
     let fill = planner.default_values(&column, 1)?.unwrap_or_else(|| new_null_array(&column.data_type.to_arrow(), 1));
     Ok(DdlRequest::Alter(add.table.clone(), Alteration::AddColumn(column, Constant::new(fill)?, add.if_exists)))

@@ -120,6 +120,7 @@ impl Admin {
         RecordDeserializer::new(draft, &options.endpoint, &Projection::Whole, self.writer.message_bytes_max(), 1)?;
         if options.is_in_place {
             check_replayable(definition, &options.endpoint).await?;
+            definition.columns.iter().try_for_each(|column| self.writer.sql.check_default_is_replayable(column))?;
             connector.in_place = Some(InPlace::default());
         }
         let start = find_start(options.endpoint, options.start).await?;

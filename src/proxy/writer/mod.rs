@@ -89,7 +89,7 @@ pub struct Writer {
     log: Arc<dyn Log>,
     coordinator: Arc<dyn Coordination>,
     workers: Arc<dyn Workers>,
-    sql: Arc<Sql>,
+    pub(super) sql: Arc<Sql>,
     clock: Clock,
     write_queue: Arc<Queue>,
     ddl_queue: Arc<Queue>,

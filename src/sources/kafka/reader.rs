@@ -255,7 +255,7 @@ impl Decoded {
         let range = |run| RecordRange { rows: batch.rows_of(&run).len() as u32, ..records.range_of(run) };
         InPlaceRead {
             ranges: records.runs().map(range).collect(),
-            defaults: defaults.known(),
+            defaults: defaults.to_log(),
             schemas: batch.schemas.clone(),
             oldest_ms: records.oldest_ms(),
         }
@@ -269,7 +269,7 @@ async fn decode(
 ) -> Result<Decoded> {
     let records = Arc::new(records);
     let (writer, now_ms) = (writer.clone(), writer.now_ms());
-    let defaults = Defaults::new(BTreeMap::new(), move |column| writer.default_values_at(column, 1, now_ms));
+    let defaults = Defaults::new(BTreeMap::new(), move |column, rows| writer.default_values_at(column, rows, now_ms));
     let batch = deserializer.deserialize(&records, &defaults, None).await;
     Ok(Decoded { batch: batch.map_err(|error| err!(Unavailable, "{error}"))?, records, defaults })
 }

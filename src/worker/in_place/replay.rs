@@ -131,7 +131,7 @@ impl TopicReplay {
         let slot = &mut self.readers(stream, settings)?.deserializer;
         let mut deserializer = slot.take().ok_or_else(|| err!(Internal, "a replay has lost its deserializer"))?;
         let (fetched, schemas) = (records.clone(), read.schemas.clone());
-        let defaults = Defaults::new(read.defaults.clone(), |_| Ok(None));
+        let defaults = Defaults::new(read.defaults.clone(), |_, _| Ok(None));
         let decoding =
             async move { Ok((deserializer.deserialize(&fetched, &defaults, Some(&schemas)).await?, deserializer)) };
         let (decoded, deserializer) = compute(decoding).await.map_err(|error| err!(Unavailable, "{error}"))?;

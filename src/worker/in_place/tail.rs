@@ -58,7 +58,8 @@ async fn whole_rows(
 ) -> Result<RecordBatch> {
     let (mut deserializer, _) = open_deserializer(stream, &Projection::Whole, &generation.settings)?;
     let sql = generation.sql.clone();
-    let defaults = Defaults::new(read.defaults.clone(), move |column| sql.default_values(column, 1, time.millis()));
+    let defaults =
+        Defaults::new(read.defaults.clone(), move |column, rows| sql.default_values(column, rows, time.millis()));
     let (records, schemas) = (own.records.clone(), read.schemas.clone());
     let whole = compute(async move { deserializer.deserialize(&records, &defaults, Some(&schemas)).await }).await?;
 

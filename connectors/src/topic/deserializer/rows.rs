@@ -4,11 +4,10 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow_array::{Array, ArrayRef, BooleanArray, RecordBatch, Scalar, UInt32Array};
+use arrow_array::{Array, ArrayRef, RecordBatch, UInt32Array};
 use arrow_select::take::{take, take_record_batch};
-use arrow_select::zip::zip;
 use ticklane_core::message::SchemaHashes;
-use ticklane_core::schema::{Column, convert, quote, size_in_bytes};
+use ticklane_core::schema::{Column, quote, size_in_bytes};
 use ticklane_core::{Error, Result, err};
 
 use super::columns::ColumnDecoder;
@@ -130,14 +129,8 @@ impl RowDecoder {
             let mut array = self.column(fetched, decoded, number)?;
             // In a Debezium change, NULL is a value and not a missing field.
             let keeps_nulls = self.layout.is_debezium() && column.nullable;
-            if !keeps_nulls
-                && self.layout.projection.field(&column.name).is_some()
-                && let Some(nulls) = array.nulls()
-                && nulls.null_count() > 0
-                && let Some(default) = defaults.of(column)?
-            {
-                let is_valid = BooleanArray::new(nulls.inner().clone(), None);
-                array = zip(&is_valid, &array, &Scalar::new(convert(&default, column)?))?;
+            if !keeps_nulls && self.layout.projection.field(&column.name).is_some() {
+                array = defaults.fill(column, array)?;
             }
             if !column.nullable
                 && let Some(nulls) = array.nulls()

@@ -29,7 +29,7 @@ async fn deserialize_into(
         key_format: None,
     };
     let fetched = Arc::new(FetchedRecords::of(records.iter().map(|&(key, value)| (0, key, value))));
-    let defaults = Defaults::new(Default::default(), |_| Ok(None));
+    let defaults = Defaults::new(Default::default(), |_, _| Ok(None));
     let mut deserializer = RecordDeserializer::new(collection, &options, projection, 1 << 20, threads).unwrap();
     deserializer.deserialize(&fetched, &defaults, None).await.unwrap()
 }
