@@ -19,16 +19,18 @@ const SIZE_BYTES: usize = 4;
 /// LZ4 cannot shrink anything by more.
 const RATIO_MAX: usize = 255;
 
-/// The message for a part with this body, if compression is worth it.
-pub(super) fn compress(time: Timestamp, body: &[u8]) -> Option<Vec<u8>> {
+/// Whether samples of a part's body shrink enough.
+pub(super) fn is_worth_it(body: &[u8]) -> bool {
     if body.len() < BODY_BYTES_MIN {
-        return None;
+        return false;
     }
     let samples = body.chunks_exact(body.len() / SAMPLES).map(|piece| &piece[..SAMPLE_BYTES]);
     let sampled_bytes: usize = samples.map(|sample| block::compress(sample).len()).sum();
-    if sampled_bytes * 100 > SAMPLES * SAMPLE_BYTES * PERCENT_LEFT_MAX {
-        return None;
-    }
+    sampled_bytes * 100 <= SAMPLES * SAMPLE_BYTES * PERCENT_LEFT_MAX
+}
+
+/// The compressed message for a part with this body, unless it would be no shorter.
+pub(super) fn compress(time: Timestamp, body: &[u8]) -> Option<Vec<u8>> {
     let start = HEADER_BYTES + SIZE_BYTES;
     let mut message = vec![0; start + block::get_maximum_output_size(body.len())];
     let length =

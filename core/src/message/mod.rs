@@ -55,8 +55,11 @@ impl Message {
 
     /// A shorter message that decodes to the same, if this one is a part for which compression pays.
     pub fn compress(bytes: &[u8]) -> Option<Vec<u8>> {
-        let ([VERSION, PART, ..], body) = bytes.split_first_chunk::<HEADER_BYTES>()? else { return None };
-        compression::compress(Self::peek_time(bytes)?, body)
+        let (header, body) = bytes.split_first_chunk::<HEADER_BYTES>()?;
+        let time = Self::peek_time(bytes)?;
+        // The result has a checksum of its own, which must not vouch for a damaged part.
+        let is_whole_part = || *header == encode_header(VERSION, PART, time, crc32fast::hash(body));
+        if compression::is_worth_it(body) && is_whole_part() { compression::compress(time, body) } else { None }
     }
 
     /// The size of a message before compression, without verifying its checksum.

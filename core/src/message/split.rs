@@ -198,6 +198,9 @@ mod tests {
             let rows = rows(&collection, texts);
             let plain = split_write(&collection, &Action::Put, &rows, 0, 1 << 20).unwrap()[0].stamp(3.into());
             let size = plain.len();
+            let mut damaged = plain.to_vec();
+            damaged[size / 2] ^= 4;
+            assert_eq!(Message::compress(&damaged), None);
             let message = Message::compress(&plain).map_or(plain, Into::into);
             assert_eq!((message.len() < size / 2, Message::peek_size(&message)), (shrinks, size));
             let Message::Part(decoded) = Message::decode(&message).unwrap() else { panic!("not a part") };
