@@ -19,6 +19,7 @@ COLOURS = {
     "ticklane-embedded": "#9ccbf0",
     "flink": "#e08a1e",
     "kafka-streams": "#7a7a7a",
+    "dbsp": "#b5452a",
     "milvus": "#7a7a7a",
     "milvus-10ms": "#e08a1e",
     "floor": "#cfcfcf",

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable
 
 from . import chart, report, runs
+from .engine.suite import Engine
 from .milvus.suite import Milvus
 from .nexmark.suite import Nexmark
 from .node import Node
@@ -18,6 +19,7 @@ from .state import State
 
 SUITES: dict[str, Callable[[Options, contextlib.ExitStack], Suite]] = {
     "nexmark": Nexmark,
+    "engine": Engine,
     "node": Node,
     "state": State,
     "milvus": Milvus,

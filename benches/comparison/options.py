@@ -15,8 +15,10 @@ IN_PLACE = ["ticklane-in-place", "ticklane-cluster-in-place"]
 JVM_SYSTEMS = ["flink", "kafka-streams"]
 # It only fetches the input, and so is neither ours nor a peer.
 FLOOR = "floor"
+DBSP = "dbsp"
 SYSTEMS = {
     "nexmark": [*OURS, "flink", FLOOR],
+    "engine": ["ticklane", DBSP],
     "node": ["ticklane", "ticklane-in-place", "ticklane-cluster", "ticklane-embedded", "kafka-streams", "flink"],
     # A cluster would have the memory once for each process.
     "state": ["ticklane", "ticklane-embedded", "kafka-streams", "flink"],
@@ -24,18 +26,20 @@ SYSTEMS = {
 }
 WORKLOADS = {
     "nexmark": list(QUERIES),
+    "engine": ["q2", "q4", "q7", "q20"],
     "node": ["throughput", "latency", "latency-best"],
     "state": ["fill", "uniform", "skewed"],
     "milvus": ["ingest-1000", "ingest-10000", "delay", "search", "idle", "lifecycle"],
 }
 ABOUT = {
     "nexmark": "Nexmark's queries, beside Flink",
+    "engine": "four of those queries on the engine alone, beside Feldera's dbsp",
     "node": "a keyed job with state, beside Kafka Streams and Flink",
     "state": "a keyed job whose state is far larger than memory, beside Kafka Streams and Flink on RocksDB",
     "milvus": "ingest, delay, search and idle cost, beside Milvus",
 }
 # The suites that run an example in place of `ticklane`.
-EXAMPLES = {"node": "totals", "state": "signatures"}
+EXAMPLES = {"engine": "engine", "node": "totals", "state": "signatures"}
 SIGNATURE_BYTES = 256
 # The format of Nexmark's records, and their producer's compression.
 INPUTS = {
@@ -78,6 +82,8 @@ class Options(argparse.Namespace):
     latency_s: int
     commit_ms: int
     memory_mib: int
+    # Beside dbsp.
+    tick_events: int
     # Beside Milvus.
     server: str | None
     rows: int
@@ -145,11 +151,16 @@ def parse() -> Options:
     suites = {suite: commands.add_parser(suite, help=about, description=about) for suite, about in ABOUT.items()}
     for suite, subparser in suites.items():
         add_shared(subparser, suite)
-    nexmark, node, state, milvus = suites.values()
+    nexmark, engine, node, state, milvus = suites.values()
 
     add_streaming(nexmark, 2_000_000)
     nexmark.add_argument("--input", choices=INPUTS, default="json", help="the input's format and compression (json)")
     nexmark.add_argument("--quick", action="store_true", help="makes the defaults q1, q4 and q7, and 1,000,000 events")
+
+    add_number(engine, "--events", 5_000_000, "the events of the input", least=1000)
+    add_number(engine, "--tick-events", 40_000, "the events of one tick, or of one of dbsp's transactions", least=10)
+    # Only for generating the events, which also go to a topic.
+    engine.set_defaults(input="json-lz4", partitions=1, checkpoint_s=0, kafka=None, etcd=None)
 
     add_streaming(node, 5_000_000)
     add_number(node, "--keys", 100_000, "the customers")

@@ -42,6 +42,7 @@ EVENTS = Metric("events_per_s", "events a second", more_is_better=True)
 LATENCIES = [Metric("p50_ms", "median time, ms"), Metric("p99_ms", "99th percentile, ms")]
 METRICS = {
     "nexmark": [EVENTS, CPU, NEEDED_MEMORY, GC_SHARE, SECONDS, CHECKPOINTS],
+    "engine": [EVENTS, SECONDS],
     "node": [EVENTS, *LATENCIES, CPU, NEEDED_MEMORY, GC_SHARE, SECONDS, CHECKPOINTS],
     "state": [
         EVENTS,
@@ -235,7 +236,7 @@ def markdown(table: Table) -> str:
 
     systems = table.systems()
     rows = [[workload, *(cell(workload, system) for system in systems)] for workload in table.cells]
-    if table.suite == "nexmark" and any(map(mean, systems)):
+    if table.suite in ["nexmark", "engine"] and any(map(mean, systems)):
         rows.append(["geometric mean", *map(mean, systems)])
     rows = [["workload", *map(table.label, systems)], ["---"] * (len(systems) + 1), *rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -1,0 +1,1 @@
+"""Ticklane's engine beside dbsp."""
