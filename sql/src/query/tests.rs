@@ -168,8 +168,8 @@ fn an_aggregate_that_the_workers_start_equals_a_whole_one() {
         "SELECT id FROM t WHERE f > (SELECT avg(f) FROM t) AND n IN (SELECT max(n) FROM t GROUP BY s)",
         "SELECT a.s, a.n, b.n FROM (SELECT s, sum(n) AS n FROM t GROUP BY s) a JOIN t b ON a.n % 100 = b.id",
         "SELECT count(*), max(k) FROM empty",
-        "SELECT (SELECT max(n) FROM t), (SELECT max(n) FROM t WHERE id < 3)",
-        "SELECT (SELECT count(*) FROM t), (SELECT count(*) FROM empty)",
+        "SELECT (SELECT max(n) FROM t) AS a, (SELECT max(n) FROM t WHERE id < 3) AS b",
+        "SELECT (SELECT count(*) FROM t) AS a, (SELECT count(*) FROM empty) AS b",
     ];
     const WHOLE: &[&str] = &[
         "SELECT count(DISTINCT s), sum(n) FROM t",
@@ -207,7 +207,8 @@ fn an_aggregate_that_the_workers_start_equals_a_whole_one() {
 fn two_series_in_one_query_keep_their_own_bounds() {
     let mut rig = Rig::new(1);
     for (function, counts) in [("range(", "SELECT 3, 5"), ("generate_series(0, ", "SELECT 4, 6")] {
-        let query = format!("SELECT (SELECT count(*) FROM {function}3)), (SELECT count(*) FROM {function}5))");
+        let query =
+            format!("SELECT (SELECT count(*) FROM {function}3)) AS a, (SELECT count(*) FROM {function}5)) AS b");
         assert_eq!(rig.sorted(&query), rig.sorted(counts), "{query}");
     }
 }
