@@ -20,7 +20,7 @@ use clap::Parser;
 use ticklane as _;
 use ticklane_core::Timestamp;
 use ticklane_core::batch::{ChangeBatch, SinkBatch};
-use ticklane_core::catalog::{Catalog, Collection, Edit};
+use ticklane_core::catalog::{Catalog, Collection, DdlRequest, Definition, Edit, StartOffset};
 use ticklane_core::message::{Action, Message, Pack, Part, Write, split_write};
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::protocol::WatermarkTracker;
@@ -106,9 +106,13 @@ impl PackBuilder {
         for statement in ticklane_sql::parse(script)? {
             let catalog = self.catalog.clone();
             let context = Context { catalog, snapshot: None, now_ms: self.time.millis(), shards, parameters: None };
-            let Plan::Define(request) = runtime.block_on(sql.plan(&statement, &context))? else {
+            let Plan::Define(mut request) = runtime.block_on(sql.plan(&statement, &context))? else {
                 return Err("the script may only create streams and a sink".into());
             };
+            // A proxy would ask the brokers for the partitions of a sink's topic.
+            if let DdlRequest::Create(Definition { connector: Some(connector), .. }, _) = &mut request {
+                connector.state.start_offsets = vec![StartOffset::default(); shards.into()];
+            }
             let edits = self.catalog.plan(&request, next_id, self.time.step(1))?;
             next_id += request.ids_needed();
             packs.push(self.commit(edits, &[], Vec::new()));
