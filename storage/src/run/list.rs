@@ -22,7 +22,7 @@ use crate::cache::Cache;
 use crate::file::Access;
 use crate::merge_policy::first_to_merge;
 
-/// With this many runs that no merge has taken up, adding one waits for a merge.
+/// With this many runs of its own that no merge has taken up, an owner waits for a merge.
 const UNMERGED_RUNS_MAX: usize = 8;
 /// Fewer removals than this are not worth a merge of their own.
 const REMOVALS_MIN: u64 = 4096;
@@ -48,6 +48,8 @@ struct List {
     merging: Vec<RunRef>,
     /// The run that a save which is under way will add.
     reserved: Option<RunRef>,
+    /// How many runs the owner has added since it started.
+    added: usize,
 }
 
 /// A run that a checkpoint can list before it has its changes.
@@ -79,6 +81,14 @@ impl List {
         self.runs.iter().rposition(is_merging).map_or(0, |last| last + 1)
     }
 
+    /// Whether the owner adds runs faster than they are merged.
+    ///
+    /// Restored runs do not count. After a rescale they are those of several owners, and to merge them would take as long
+    /// as to load the state.
+    fn is_behind(&self) -> bool {
+        self.added.min(self.runs.len() - self.first_unmerged()) >= UNMERGED_RUNS_MAX
+    }
+
     /// The indexes of the runs to merge next.
     fn next_merge(&self) -> Option<std::ops::Range<usize>> {
         let first = self.first_unmerged();
@@ -100,7 +110,7 @@ impl Runs {
     /// The list of an owner of these key groups. It takes its share of the runs of a checkpoint.
     pub fn new(cache: &Arc<Cache>, kind: RunKind, groups: Arc<RoaringBitmap>, saved: &[RunRef]) -> Self {
         let runs = saved.iter().filter_map(|run| run.restricted_to(&groups, cache)).collect();
-        let list = Mutex::new(List { runs, merging: Vec::new(), reserved: None });
+        let list = Mutex::new(List { runs, merging: Vec::new(), reserved: None, added: 0 });
         let (is_queued, look_ups) = Default::default();
         Self(Arc::new(Shared { cache: cache.clone(), kind, groups, list, is_queued, look_ups }))
     }
@@ -153,7 +163,10 @@ impl Runs {
 
     fn push(&self, run: RunRef, make_delta: MakeDelta) {
         *run.run.unsorted.lock() = Some((make_delta, self.0.kind));
-        self.0.list.lock().change(|runs| runs.push(run));
+        let mut list = self.0.list.lock();
+        list.change(|runs| runs.push(run));
+        list.added += 1;
+        drop(list);
         if !self.0.is_queued.swap(true, Relaxed) {
             let shared = Arc::downgrade(&self.0);
             self.0.cache.run_in_background(move || {
@@ -166,11 +179,11 @@ impl Runs {
         }
     }
 
-    /// Waits until no run is left in memory, and there are not too many.
+    /// Waits until no run is left in memory, and the owner has not added too many.
     pub fn write_out(&self) -> Result<()> {
         self.sort_all();
-        let unmerged = |list: &List| list.runs.len() - list.first_unmerged();
-        if unmerged(&self.0.list.lock()) >= UNMERGED_RUNS_MAX {
+        let is_behind = self.0.list.lock().is_behind();
+        if is_behind {
             self.merge_next()?;
         }
         Ok(())

@@ -129,11 +129,14 @@ impl RunsSnapshot {
         Ok(first.into_inner())
     }
 
-    /// A cursor at the start of each run, newest first.
+    /// A cursor at the first record of each run that may count, newest first.
     pub(super) fn inputs(&self, access: Access) -> Result<Vec<MergeInput<'_>>> {
         let mut inputs = Vec::new();
         for run in self.iter().rev() {
-            let cursor = Cursor::seek(run.sorted(&self.cache), &run.start, access, &self.cache)?;
+            // After a rescale, a run's first file may start with the groups of another owner.
+            let first_group = (run.groups.min().unwrap_or_default() as u16).to_be_bytes();
+            let start = if self.kind == RunKind::Timers { &run.start[..] } else { &first_group };
+            let cursor = Cursor::seek(run.sorted(&self.cache), start, access, &self.cache)?;
             inputs.extend(cursor.map(|cursor| MergeInput { cursor, groups: &run.groups }));
         }
         Ok(inputs)

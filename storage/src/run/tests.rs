@@ -89,6 +89,39 @@ fn state_equals_a_plain_map_through_merges_and_rescaling() {
 }
 
 #[test]
+fn an_owner_starts_without_merging_the_runs_that_it_took_over() {
+    let cache = cache();
+    let run_of = |number: u32| {
+        let mut delta = Delta::default();
+        delta.replace(KeyGroup((number % GROUPS) as usize), &number.to_le_bytes(), b"value");
+        RunRef::new(delta.into_run(RunKind::State, &cache), [number % GROUPS].into(), Bytes::new())
+    };
+    let saved: Vec<_> = (0..20).map(run_of).collect();
+    let runs = list(&cache, RunKind::State, 0..GROUPS, &saved);
+    runs.write_out().unwrap();
+    assert_eq!(runs.snapshot().len(), saved.len());
+}
+
+#[test]
+fn an_owner_finds_its_first_key_without_reading_the_groups_before_its_own() {
+    let cache = cache();
+    let mut delta = Delta::default();
+    for number in 0..2000_u16 {
+        delta.replace(KeyGroup(usize::from(number / 1999)), &number.to_be_bytes(), b"value");
+    }
+    let run = delta.into_run(RunKind::State, &cache);
+    let file = &run.files[0];
+    // The first block is damaged, so that reading it fails.
+    let mut bytes = file.bytes.read(0..file.bytes.size(), Access::Point).unwrap().to_vec();
+    bytes[0] ^= 1;
+    let files = vec![RunFile::new(Arc::new(Bytes::from(bytes)), file.layout.clone())];
+    let saved = [RunRef::new(SortedRun { files, ..run.clone() }, (0..2).collect(), Bytes::new())];
+    let first_key = |groups| list(&cache, RunKind::State, groups, &saved).snapshot().first_key();
+    assert_eq!(first_key(0..2).unwrap_err().kind(), ErrorKind::Damaged);
+    assert_eq!(first_key(1..2).unwrap(), Some((KeyGroup(1), 1999_u16.to_be_bytes().to_vec())));
+}
+
+#[test]
 fn counts_add_up_and_free_their_files_once_they_cancel() {
     let cache = cache();
     let runs = list(&cache, RunKind::Counts, 0..1, &[]);
