@@ -8,6 +8,7 @@ use arrow_schema::SchemaRef;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::accumulator::MakeAccumulator;
 use crate::{Result, bail, ipc};
 
 /// A deterministic function of one row.
@@ -170,4 +171,6 @@ pub type CompiledExpr = Box<dyn Fn(&RecordBatch) -> Result<ArrayRef> + Send + Sy
 pub trait Compiler: Send + Sync {
     /// Prepares `expr` for batches of `schema`.
     fn compile(&self, expr: &Expr, schema: &SchemaRef) -> Result<CompiledExpr>;
+    /// The accumulators of the program's own aggregate with this name.
+    fn user_aggregate(&self, name: &str) -> Result<MakeAccumulator>;
 }

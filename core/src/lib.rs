@@ -13,6 +13,7 @@
 //!
 //! Programs should depend on `ticklane` or `ticklane-nodes`, which re-export the stable part of this crate.
 
+pub mod accumulator;
 pub mod batch;
 pub mod catalog;
 pub mod codec;

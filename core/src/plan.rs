@@ -224,7 +224,7 @@ pub struct Reduce {
 }
 
 /// An aggregate of the non-NULL values of one column.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Aggregate {
     /// The aggregate function.
     pub function: AggregateKind,
@@ -232,6 +232,9 @@ pub struct Aggregate {
     pub column: Option<usize>,
     /// Whether equal values count once.
     pub distinct: bool,
+    /// The name of a function that is [`AggregateKind::UserDefined`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
 }
 
 /// An aggregate function.
@@ -255,6 +258,8 @@ pub enum AggregateKind {
         /// Whether to take the square root, which gives the standard deviation.
         root: bool,
     },
+    /// One of the program's own.
+    UserDefined,
 }
 
 /// Outputs the first rows of each key. The last columns of its input are the sort columns, which are not output.

@@ -19,6 +19,7 @@ pub mod graph;
 pub mod harness;
 pub mod mutation;
 pub mod node;
+pub mod node_state;
 mod operator;
 mod panics;
 pub mod view;

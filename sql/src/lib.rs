@@ -43,10 +43,11 @@ use std::sync::{Arc, OnceLock};
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use futures::future::BoxFuture;
+use ticklane_core::accumulator::MakeAccumulator;
 use ticklane_core::catalog::{DdlRequest, Definition};
 use ticklane_core::expr::{CompiledExpr, Compiler, Expr};
 use ticklane_core::schema::Column;
-use ticklane_core::{Result, bail};
+use ticklane_core::{Result, bail, err};
 use ticklane_dataflows::function::Function;
 
 pub use crate::context::Context;
@@ -192,5 +193,11 @@ impl Sql {
 impl Compiler for Sql {
     fn compile(&self, expr: &Expr, schema: &SchemaRef) -> Result<CompiledExpr> {
         expr::compile(&self.session().state, expr, schema)
+    }
+
+    fn user_aggregate(&self, name: &str) -> Result<MakeAccumulator> {
+        let function = self.functions.iter().find(|function| function.name == name);
+        let accumulators = function.and_then(Function::accumulators).cloned();
+        accumulators.ok_or_else(|| err!(Invalid, "this program has no aggregate {name}; run the program that has it"))
     }
 }

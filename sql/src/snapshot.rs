@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use ticklane_core::catalog::Collection;
 use ticklane_core::expr::Expr;
 use ticklane_core::{Result, err};
+use ticklane_dataflows::node_state::StateScan;
 use ticklane_storage::table::{SearchResults, VectorSearch};
 
 /// A read of one collection, with the projection, filter and limit that were pushed down to it.
@@ -64,5 +65,10 @@ pub trait Snapshot: Send + Sync {
     /// Finds the nearest neighbours among the rows that `scan` selects.
     async fn search(&self, scan: Scan, _nearest: VectorSearch) -> Result<SearchResults> {
         Err(err!(Internal, "{} cannot be searched here", scan.collection))
+    }
+
+    /// The state of a node, as of one tick that is no earlier than the snapshot's. Each partition can be read once.
+    async fn node_state(&self, scan: StateScan) -> Result<Vec<ScanPartition>> {
+        Err(err!(Internal, "the state of {} cannot be read here", scan.node))
     }
 }

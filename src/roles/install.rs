@@ -145,7 +145,13 @@ impl Installer {
         let Some(DdlRequest::Install { mut create, .. }) = self.install_request().await? else { return Ok(()) };
         let catalog = self.catalog().await?;
         create.retain(|new| catalog.find(&new.name).is_none() && !created_by_scripts.contains(new.name.as_str()));
-        let request = DdlRequest::Install { stop: Vec::new(), drop: Vec::new(), create, start: Vec::new() };
+        let request = DdlRequest::Install {
+            stop: Vec::new(),
+            drop: Vec::new(),
+            create,
+            start: Vec::new(),
+            add_columns: Vec::new(),
+        };
         self.proxy.writer.define(request).await?;
         Ok(())
     }

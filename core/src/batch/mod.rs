@@ -24,8 +24,8 @@ use arrow_select::take::take;
 use serde::{Deserialize, Serialize};
 
 pub use self::origin::{Origin, Origins};
+use self::row::to_columns;
 pub use self::row::{Change, Row, RowType};
-use self::row::{serde_error, to_columns};
 use crate::catalog::CollectionId;
 use crate::message::{Action, Part};
 use crate::{Result, Timestamp};
@@ -180,19 +180,9 @@ impl ChangeBatch {
 
     /// Calls `visit` with each row's number and its Rust value.
     pub fn decode<T: Row>(&self, mut visit: impl FnMut(usize, Result<T>)) {
-        match serde_arrow::Deserializer::from_record_batch(&self.rows).map_err(serde_error) {
-            Ok(items) => {
-                for (row, item) in items.iter().enumerate() {
-                    let plain = T::Plain::deserialize(item).map_err(serde_error);
-                    visit(row, plain.map(|plain| T::from_plain(plain, self.diff(row) < 0)));
-                }
-            }
-            Err(error) => {
-                for row in 0..self.len() {
-                    visit(row, Err(error.clone()));
-                }
-            }
-        }
+        row::decode::<T>(&self.rows, |row, plain| {
+            visit(row, plain.map(|plain| T::from_plain(plain, self.diff(row) < 0)));
+        });
     }
 
     /// The rows as Rust values. Fails with the error of the first row that is no valid `T`.

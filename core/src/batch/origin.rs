@@ -61,6 +61,12 @@ impl Origin<'_> {
     pub fn time(self) -> Timestamp {
         (u64::from(self.0[1]) << 32 | u64::from(self.0[2])).into()
     }
+
+    /// The time and the path, without the zeros that pad it in its batch. They tell it from all others of its tick.
+    pub fn significant_bytes(self) -> impl Iterator<Item = u8> {
+        let end = self.0.iter().rposition(|&word| word != 0).map_or(1, |last| last + 1).max(1);
+        self.0[1..end].iter().flat_map(|word| word.to_le_bytes())
+    }
 }
 
 /// The origins of a batch, padded with zeros to one width.

@@ -70,7 +70,7 @@ pub struct Definition {
     pub shards: u16,
     /// Who writes it.
     pub writer: WrittenBy,
-    /// For a stream, its event time.
+    /// For a stream, or a graph's output that only grows, its event time.
     #[serde(default)]
     pub event_time: Option<EventTime>,
     /// Whether Milvus clients must load it before they read it. That is so for the collections that they create.
@@ -173,7 +173,7 @@ impl Definition {
 
     fn check_event_time(&self) -> Result<()> {
         let Some(event_time) = &self.event_time else { return Ok(()) };
-        if self.kind != CollectionKind::Stream {
+        if !self.appends_only() {
             bail!(Invalid, "only a stream has an event time, as any row of a table can still change");
         }
         let is_time =

@@ -79,6 +79,12 @@ pub struct GraphRecord {
     pub topology_hash: u64,
     /// The collections that it reads, each with the tick since which it has read it. The coordinator sets those ticks.
     pub inputs: BTreeMap<String, Timestamp>,
+    /// The tables that it gives to one node alone, by node and table, each with the tick since which it has.
+    #[serde(default)]
+    pub node_inputs: BTreeMap<String, BTreeMap<String, Timestamp>>,
+    /// Its outputs that have an event time, each with the collections whose lowest watermark it follows.
+    #[serde(default)]
+    pub timed_outputs: BTreeMap<String, Vec<String>>,
 }
 
 impl GraphRecord {

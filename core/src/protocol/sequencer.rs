@@ -362,13 +362,17 @@ impl Sequencer {
     /// The bytes that a tick has left for writes, after its fixed fields, its barrier and the watermarks.
     fn room_for_writes(&self) -> usize {
         let offsets = self.pending_barrier.as_ref().map_or(0, |pending| pending.barrier.replay_from.len());
-        let used = TICK_OVERHEAD_BYTES + OFFSET_BYTES_MAX * offsets + self.committed.progress.max_encoded_bytes();
+        let used = TICK_OVERHEAD_BYTES + OFFSET_BYTES_MAX * offsets + self.watermark_bytes();
         self.settings.bytes_max.saturating_sub(used)
+    }
+
+    fn watermark_bytes(&self) -> usize {
+        self.committed.progress.max_encoded_bytes(self.committed.catalog())
     }
 
     fn add_edits(&self, tick: &mut Tick, request: &DdlRequest, first_id: u64) -> Result<(), CommitOutcome> {
         tick.edits = self.committed.catalog().plan(request, first_id, tick.time).map_err(CommitOutcome::Rejected)?;
-        let bytes = tick.encode().map_err(CommitOutcome::Rejected)?.len() + self.committed.progress.max_encoded_bytes();
+        let bytes = tick.encode().map_err(CommitOutcome::Rejected)?.len() + self.watermark_bytes();
         if bytes > self.settings.bytes_max.min(DEFINITION_BYTES_MAX) {
             return Err(CommitOutcome::Rejected(too_large("definition")));
         }

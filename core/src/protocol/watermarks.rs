@@ -2,7 +2,8 @@
 //!
 //! A partition is *behind* until it has been read up to the highest end offset that any write has seen. A stream's
 //! watermark is the lowest event time among the partitions that are behind, or the highest of all if none is, less the
-//! allowed lateness. It never decreases. Times are Unix microseconds.
+//! allowed lateness. A graph's output has the lowest watermark upstream, less its own lateness. No watermark ever
+//! decreases. Times are Unix microseconds.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -114,8 +115,9 @@ impl WatermarkTracker {
     }
 
     /// The most bytes that the known streams' watermarks add to a tick. A write accounts for a watermark that it adds.
-    pub(super) fn max_encoded_bytes(&self) -> usize {
-        self.0.len() * WATERMARK_BYTES_MAX
+    pub(super) fn max_encoded_bytes(&self, catalog: &Catalog) -> usize {
+        let outputs: usize = catalog.graphs().values().map(|graph| graph.timed_outputs.len()).sum();
+        (self.0.len() + outputs) * WATERMARK_BYTES_MAX
     }
 
     /// The streams that `writes` change, in their state after those writes.
@@ -131,7 +133,28 @@ impl WatermarkTracker {
                 advanced.insert(id, stream);
             }
         }
+        if !advanced.is_empty() {
+            self.advance_outputs(&mut advanced, catalog);
+        }
         advanced
+    }
+
+    /// Adds the outputs of graphs whose watermarks move with those that have `advanced`.
+    fn advance_outputs(&self, advanced: &mut BTreeMap<CollectionId, StreamProgress>, catalog: &Catalog) {
+        let mut outputs: Vec<_> = catalog.graphs().values().flat_map(|graph| &graph.timed_outputs).collect();
+        // An output lists all that is upstream, and so more than any output that it follows.
+        outputs.sort_by_key(|(_, upstream)| upstream.len());
+        for (name, upstream) in outputs {
+            let watermark = |id| advanced.get(&id).or(self.0.get(&id))?.watermark;
+            if let Some(output) = catalog.find(name)
+                && let Some(event_time) = &output.event_time
+                && let Some(Some(lowest)) = upstream.iter().map(|name| watermark(catalog.find(name)?.id)).min()
+                && let new = Some(lowest.saturating_sub(as_micros(event_time.lateness)))
+                && new > watermark(output.id)
+            {
+                advanced.insert(output.id, StreamProgress { watermark: new, ..StreamProgress::default() });
+            }
+        }
     }
 
     /// A copy of a stream's progress, with the partitions that its source has now.

@@ -1,13 +1,14 @@
 //! The column types, their SQL names, and their one mapping to Arrow.
 
 use std::fmt;
+use std::str::FromStr;
 use std::sync::Arc;
 
 use arrow_schema::{DataType, Field, TimeUnit};
 use serde::{Deserialize, Serialize};
 
 use super::text::quote;
-use crate::{Result, bail};
+use crate::{Error, Result, bail, err};
 
 const UTC: &str = "+00:00";
 
@@ -213,6 +214,39 @@ impl fmt::Display for Type {
                     fields.iter().map(|(name, data_type)| format!("{} {data_type}", quote(name))).collect();
                 return write!(f, "STRUCT<{}>", fields.join(", "));
             }
+        })
+    }
+}
+
+/// Reads the name of a type that has no struct or map in it, in any case. It is for code that has no SQL parser.
+impl FromStr for Type {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        use Type::{Boolean, Bytes, Date, Float32, Float64, Int8, Int16, Int32, Int64, Json, Text, Time};
+        use Type::{Timestamp, TimestampTz, UInt8, UInt16, UInt32, UInt64};
+        let name = text.trim().to_uppercase();
+        if let Some(item) = name.strip_suffix("[]") {
+            return item.parse().map(|item| Self::Array(Box::new(item)));
+        }
+        let arguments = |start: &str| {
+            let numbers = name.strip_prefix(start)?.trim_start().strip_prefix('(')?.strip_suffix(')')?.split(',');
+            numbers.map(|number| number.trim().parse().ok()).collect::<Option<Vec<u16>>>()
+        };
+        match (arguments("DECIMAL").as_deref(), arguments("VECTOR").as_deref()) {
+            (Some(&[precision @ 1..=38, scale]), _) if scale <= precision => {
+                return Ok(Self::Decimal { precision: precision as u8, scale: scale as i8 });
+            }
+            (_, Some(&[size @ 1..=u16::MAX])) => return Ok(Self::Vector(size)),
+            _ => {}
+        }
+        let numbers = [Int8, Int16, Int32, Int64, UInt8, UInt16, UInt32, UInt64, Float32, Float64];
+        let others = [Boolean, Text, Bytes, Date, Time, Timestamp, TimestampTz, Json];
+        numbers.into_iter().chain(others).find(|known| known.to_string() == name).ok_or_else(|| {
+            err!(
+                Invalid,
+                "{text:?} is no type; write one such as BIGINT, TEXT, DECIMAL(12, 2), TIMESTAMPTZ, JSON or INT[]"
+            )
         })
     }
 }

@@ -160,7 +160,13 @@ impl Plan {
         let start: Vec<_> = self.graphs.iter().map(|graph| graph.record.clone()).collect();
         let is_logged = start.iter().all(|new| catalog.graphs().get(&new.name).is_some_and(|old| old.is_same(new)));
         let is_installed = is_logged && stop.is_empty() && drop.is_empty() && create.is_empty();
-        Ok((!is_installed).then(|| DdlRequest::Install { stop, drop, create: create.into_values().collect(), start }))
+        Ok((!is_installed).then(|| DdlRequest::Install {
+            stop,
+            drop,
+            create: create.into_values().collect(),
+            start,
+            add_columns: Vec::new(),
+        }))
     }
 }
 
@@ -173,7 +179,7 @@ impl GraphPlan {
 
     fn reads(&self) -> impl Iterator<Item = (&str, &RowType)> {
         self.stages.iter().filter_map(|stage| match &stage.op {
-            Op::Read { collection, row } => Some((collection.as_str(), row)),
+            Op::Read { collection, row } => Some((collection.as_str(), *row)),
             _ => None,
         })
     }

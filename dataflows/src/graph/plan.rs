@@ -102,7 +102,14 @@ impl Plan {
             bail!(Invalid, "two graphs are named {}", graph.name);
         }
         let shape = xxh3_64(stages.iter().map(StagePlan::shape).collect::<String>().as_bytes());
-        let record = GraphRecord { name: graph.name, version: graph.version, topology_hash: shape, inputs };
+        let record = GraphRecord {
+            name: graph.name,
+            version: graph.version,
+            topology_hash: shape,
+            inputs,
+            node_inputs: BTreeMap::new(),
+            timed_outputs: BTreeMap::new(),
+        };
         let sources = graph.sources.into_inner().into_iter().map(Arc::new).collect();
         let planned = GraphPlan { record, stages, sources, scripts: graph.scripts.into_inner() };
         planned.check().map_err(|error| error.at(format_args!("graph {}", planned.record.name)))?;

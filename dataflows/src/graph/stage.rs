@@ -44,7 +44,7 @@ type MakeStep = Box<dyn Fn(GenerationLayout) -> Box<dyn Operator> + Send + Sync>
 /// It takes the stage's depth, and the streams upstream that have an event time.
 type MakeKeyed = Box<dyn Fn(GenerationLayout, u32, Vec<CollectionId>) -> Box<dyn Operator> + Send + Sync>;
 /// It takes the stage's depth, its parallelism, and the row types of its outputs.
-type MakeNode = Box<dyn Fn(WorkerPlacement, u32, usize, &[RowType]) -> Box<dyn Operator> + Send + Sync>;
+type MakeNode = Box<dyn Fn(WorkerPlacement, u32, usize, &[&'static RowType]) -> Box<dyn Operator> + Send + Sync>;
 /// It takes the sink's name, and where to pass its rows.
 type MakeSinkInput = fn(String, Box<dyn Fn(SinkRows)>) -> Box<dyn Operator>;
 
@@ -52,7 +52,7 @@ type MakeSinkInput = fn(String, Box<dyn Fn(SinkRows)>) -> Box<dyn Operator>;
 pub(crate) enum Op {
     Read {
         collection: String,
-        row: RowType,
+        row: &'static RowType,
     },
     /// A closure. It is stateless, and so runs on rows as they arrive.
     Step(MakeStep),
@@ -63,14 +63,14 @@ pub(crate) enum Op {
         parallelism: Option<usize>,
         queue_ticks_max: usize,
         /// The route and row type of each input.
-        routes: Vec<(Route, RowType)>,
-        outputs: Vec<RowType>,
+        routes: Vec<(Route, &'static RowType)>,
+        outputs: Vec<&'static RowType>,
     },
     /// Writes the collection that has the stage's name.
     Write {
         kind: CollectionKind,
         key: Vec<String>,
-        row: RowType,
+        row: &'static RowType,
     },
     Sink {
         sink: Arc<DynSink>,

@@ -68,8 +68,9 @@ impl Harness {
 
     /// Creates a table with the fields of `T` and this key. Inputs that are not declared become streams.
     pub fn table<'k, T: Row>(mut self, name: &str, key: impl IntoIterator<Item = &'k str>) -> Self {
-        let table =
-            RowType::of::<T>().columns.map(|columns| Definition::new(name, CollectionKind::Table, columns, SHARDS));
+        let table = RowType::of::<T>()
+            .columns()
+            .map(|columns| Definition::new(name, CollectionKind::Table, columns.to_vec(), SHARDS));
         self.inputs.push(table.and_then(|table| table.keyed_by(&key.into_iter().collect::<Vec<_>>())));
         self
     }
@@ -78,7 +79,7 @@ impl Harness {
     ///
     /// Its watermark stays `lateness` behind the highest time of the ticks so far.
     pub fn stream<T: Row>(mut self, name: &str, event_time: &str, lateness: Duration) -> Self {
-        self.inputs.push(RowType::of::<T>().columns.and_then(|mut columns| {
+        self.inputs.push(RowType::of::<T>().columns().map(<[_]>::to_vec).and_then(|mut columns| {
             let column = find_column(&columns, event_time)?;
             if columns[column].data_type != Type::Int64 {
                 bail!(Invalid, "the event time {} must be an i64", quote(event_time));

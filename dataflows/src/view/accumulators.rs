@@ -12,6 +12,7 @@ use arrow_buffer::i256;
 use arrow_schema::DataType;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use ticklane_core::accumulator::{Accumulator, MakeAccumulator};
 use ticklane_core::message::write_msgpack;
 use ticklane_core::plan::AggregateKind;
 use ticklane_core::schema::Type;
@@ -19,29 +20,10 @@ use ticklane_core::{Error, Result, bail, err};
 
 use super::exact_sum::{ExactSum, scale};
 
-/// One aggregate of many groups, which are known by the numbers of their slots.
-pub trait Accumulator: Send + Sync {
-    /// Makes room for slots below `slots`.
-    fn grow(&mut self, slots: usize);
-    /// Adds each value that is not NULL to the group in its slot, as many times as its difference says.
-    fn update(&mut self, slots: &[u32], values: &ArrayRef, diffs: &[i64]) -> Result<()>;
-    /// The results of these groups. It fails if any does not fit its type.
-    fn finish(&self, slots: &[u32]) -> Result<ArrayRef>;
-    /// Empties a group.
-    fn reset(&mut self, slot: u32);
-    /// Appends a group's state to `into`.
-    fn write(&self, slot: u32, into: &mut Vec<u8>) -> Result<()>;
-    /// Takes what [`Self::write`] wrote off `from`, and adds it to a group.
-    fn read(&mut self, slot: u32, from: &mut &[u8]) -> Result<()>;
-    /// About how much memory it holds for this many groups.
-    fn size_in_bytes(&self, slots: usize) -> usize;
-}
-
 /// The accumulator for a count, sum, average or variance of `input` values, if there is one for their type.
-pub fn exact_accumulator(function: AggregateKind, input: &DataType, output: &DataType) -> Option<Box<dyn Accumulator>> {
-    fn boxed<T: Total>(function: AggregateKind, input: &DataType, output: &DataType) -> Option<Box<dyn Accumulator>> {
-        let signature = Signature { function, input: input.clone(), output: output.clone() };
-        Some(Box::new(TotalAccumulator::<T> { signature, groups: Vec::new() }))
+pub fn exact_accumulator(function: AggregateKind, input: &DataType, output: &DataType) -> Option<MakeAccumulator> {
+    fn boxed<T: Total>(signature: Signature) -> Box<dyn Accumulator> {
+        Box::new(TotalAccumulator::<T> { signature, groups: Vec::new() })
     }
     let make = match (function, input, output) {
         (AggregateKind::Count, ..) => boxed::<Count>,
@@ -53,10 +35,12 @@ pub fn exact_accumulator(function: AggregateKind, input: &DataType, output: &Dat
         (AggregateKind::Variance { .. }, DataType::Float64, _) => boxed::<Moments>,
         _ => return None,
     };
-    make(function, input, output)
+    let signature = Signature { function, input: input.clone(), output: output.clone() };
+    Some(Arc::new(move || make(signature.clone())))
 }
 
 /// The function that is computed, with its types.
+#[derive(Clone)]
 struct Signature {
     function: AggregateKind,
     input: DataType,

@@ -5,13 +5,15 @@ use std::sync::Arc;
 use arrow_array::{Array, ArrayRef, Int64Array};
 use arrow_schema::DataType;
 use bytes::Bytes;
+use ticklane_core::accumulator::{Accumulator, MakeAccumulator};
 use ticklane_core::codec::{Encoded, decode_column, encode};
+use ticklane_core::expr::Compiler;
 use ticklane_core::message::write_msgpack;
 use ticklane_core::plan::{Aggregate, AggregateKind, Reduce};
 use ticklane_core::{Result, err};
 use ticklane_storage::state::Slot;
 
-use super::accumulators::{Accumulator, decode_next, exact_accumulator};
+use super::accumulators::{decode_next, exact_accumulator};
 use super::blob::{Blob, compare};
 use super::multisets::Multisets;
 
@@ -48,32 +50,67 @@ fn decode_or_null<'a>(data_type: &DataType, values: impl Iterator<Item = Option<
     decode_column(data_type, &mut values.map(|value| value.unwrap_or(null.get(0))).collect::<Vec<_>>())
 }
 
-impl Aggregator {
-    /// One for each aggregate of a plan.
-    pub fn all_of(plan: &Reduce, inputs: &[DataType], results: &[DataType]) -> Result<Vec<Self>> {
+/// Makes empty aggregators for a plan.
+pub(super) struct AggregatorFactory(Vec<Box<dyn Fn() -> Aggregator>>);
+
+impl AggregatorFactory {
+    /// `inputs` are the types of the input's columns, and `results` those of the aggregates.
+    pub fn new(plan: &Reduce, inputs: &[DataType], results: &[DataType], compiler: &dyn Compiler) -> Result<Self> {
         let aggregates = plan.aggregates.iter().zip(results);
-        aggregates.map(|(aggregate, result)| Self::new(*aggregate, inputs, result, plan.appends_only)).collect()
+        let makers =
+            aggregates.map(|(aggregate, result)| maker(aggregate, inputs, result, plan.appends_only, compiler));
+        makers.collect::<Result<_>>().map(Self)
     }
 
-    fn new(aggregate: Aggregate, inputs: &[DataType], output: &DataType, appends_only: bool) -> Result<Self> {
-        let Aggregate { function, column: Some(column), distinct } = aggregate else { return Ok(Self::RowCount) };
-        let data_type = inputs[column].clone();
-        if matches!(function, AggregateKind::Min | AggregateKind::Max) {
-            let is_max = function == AggregateKind::Max;
-            if appends_only {
-                let accumulator = Box::new(AppendOnlyMinMax { data_type, is_max, values: Vec::new(), heap_bytes: 0 });
-                return Ok(Self::Plain { column, accumulator });
-            }
-            return Ok(Self::MinMax { column, data_type, is_max, values: Multisets::sorted() });
+    /// One for each aggregate of the plan.
+    pub fn empty(&self) -> Vec<Aggregator> {
+        self.0.iter().map(|make| make()).collect()
+    }
+}
+
+fn maker(
+    aggregate: &Aggregate,
+    inputs: &[DataType],
+    output: &DataType,
+    appends_only: bool,
+    compiler: &dyn Compiler,
+) -> Result<Box<dyn Fn() -> Aggregator>> {
+    let &Aggregate { function, column: Some(column), distinct, .. } = aggregate else {
+        return Ok(Box::new(|| Aggregator::RowCount));
+    };
+    let data_type = inputs[column].clone();
+    let is_max = function == AggregateKind::Max;
+    let make: MakeAccumulator = match (function, &aggregate.name) {
+        (AggregateKind::Min | AggregateKind::Max, _) if appends_only => {
+            let data_type = data_type.clone();
+            Arc::new(move || {
+                Box::new(AppendOnlyMinMax { data_type: data_type.clone(), is_max, values: Vec::new(), heap_bytes: 0 })
+            })
         }
-        let accumulator = exact_accumulator(function, &data_type, output)
-            .ok_or_else(|| err!(Damaged, "{data_type} has no {function:?}"))?;
+        (AggregateKind::Min | AggregateKind::Max, _) => {
+            return Ok(Box::new(move || Aggregator::MinMax {
+                column,
+                data_type: data_type.clone(),
+                is_max,
+                values: Multisets::sorted(),
+            }));
+        }
+        (AggregateKind::UserDefined, Some(name)) => compiler.user_aggregate(name)?,
+        _ => exact_accumulator(function, &data_type, output)
+            .ok_or_else(|| err!(Damaged, "{data_type} has no {function:?}"))?,
+    };
+    Ok(Box::new(move || {
+        let accumulator = make();
         if distinct {
-            return Ok(Self::Distinct { column, data_type, accumulator, values: Multisets::hashed(), appends_only });
+            let values = Multisets::hashed();
+            Aggregator::Distinct { column, data_type: data_type.clone(), accumulator, values, appends_only }
+        } else {
+            Aggregator::Plain { column, accumulator }
         }
-        Ok(Self::Plain { column, accumulator })
-    }
+    }))
+}
 
+impl Aggregator {
     pub fn accumulator(&mut self) -> Option<&mut dyn Accumulator> {
         match self {
             Self::Plain { accumulator, .. } | Self::Distinct { accumulator, .. } => Some(accumulator.as_mut()),

@@ -71,7 +71,7 @@ pub(crate) fn build(
                 Box::new(Unnest::new(columns.clone(), *keeps_null, *keeps_empty, &output))
             }
             Op::Repeat => stateless::repeat(&output),
-            Op::Reduce(plan) => Box::new(Reduce::new(plan, input(0)?, &output, placement, created)?),
+            Op::Reduce(plan) => Box::new(Reduce::new(plan, input(0)?, &output, placement, created, compiler)?),
             Op::TopK(plan) => Box::new(TopK::new(plan, input(0)?, &output, key_groups)),
             Op::TemporalFilter(plan) => Box::new(TemporalFilter::new(plan, &output, key_groups)),
             &Op::Arrange { keys, appends_only } => {
@@ -89,7 +89,7 @@ pub(crate) fn build(
             }
         };
         let partial = match &node.op {
-            Op::Reduce(plan) => PartialReduce::new(plan, input(0)?, &output, placement.layout)?,
+            Op::Reduce(plan) => PartialReduce::new(plan, input(0)?, &output, placement.layout, compiler)?,
             _ => None,
         };
         built.push(BuiltNode { operator, partial: partial.map(|partial| Box::new(partial) as _), schema: output });

@@ -39,7 +39,7 @@ mod top_k;
 mod trace;
 mod unnest;
 
-pub use accumulators::{Accumulator, exact_accumulator};
+pub use accumulators::exact_accumulator;
 pub use build::check;
 pub(crate) use build::{BuiltNode, build, ordered_input};
 pub(crate) use emit::{FAILURE_SCHEMA, FAILURES};

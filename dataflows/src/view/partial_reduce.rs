@@ -7,17 +7,18 @@ use std::sync::{Arc, LazyLock};
 
 use arrow_array::builder::BinaryBuilder;
 use arrow_array::{ArrayRef, BinaryArray};
-use arrow_schema::{DataType, SchemaRef};
+use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::codec::encode;
+use ticklane_core::expr::Compiler;
 use ticklane_core::key::scatter;
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Result, plan};
 use ticklane_storage::state::Slot;
 
-use super::aggregator::Aggregator;
+use super::aggregator::{Aggregator, AggregatorFactory};
 use super::emit::{BATCH_BYTES_MAX, data_types};
 use super::keys::{KeyTable, key_group_of};
 use super::output::split_by_key_group;
@@ -38,8 +39,7 @@ const BACKOFF_FACTOR: usize = 32;
 
 pub(super) struct PartialReduce {
     plan: plan::Reduce,
-    input_types: Vec<DataType>,
-    result_types: Vec<DataType>,
+    aggregator_factory: AggregatorFactory,
     layout: GenerationLayout,
     /// How many rows are sent as they are before it tries again.
     backoff_rows: usize,
@@ -99,21 +99,22 @@ impl PartialReduce {
         input: &SchemaRef,
         output: &SchemaRef,
         layout: GenerationLayout,
+        compiler: &dyn Compiler,
     ) -> Result<Option<Self>> {
         let result_types = data_types(output).split_off(plan.keys);
-        let partial =
-            Self { plan: plan.clone(), input_types: data_types(input), result_types, layout, backoff_rows: 0 };
-        let keeps_values = partial.empty_totals()?.aggregators.iter_mut().any(|it| it.multisets().is_some());
+        let aggregator_factory = AggregatorFactory::new(plan, &data_types(input), &result_types, compiler)?;
+        let keeps_values = aggregator_factory.empty().iter_mut().any(|it| it.multisets().is_some());
+        let partial = Self { plan: plan.clone(), aggregator_factory, layout, backoff_rows: 0 };
         Ok((layout.workers() > 1 && plan.session_gap.is_none() && !keeps_values).then_some(partial))
     }
 
-    fn empty_totals(&self) -> Result<Totals> {
-        Ok(Totals {
+    fn empty_totals(&self) -> Totals {
+        Totals {
             keys: KeyTable::new(self.layout.key_groups, 0..0, None),
             row_counts: Vec::new(),
-            aggregators: Aggregator::all_of(&self.plan, &self.input_types, &self.result_types)?,
+            aggregators: self.aggregator_factory.empty(),
             rows_added: 0,
-        })
+        }
     }
 
     fn send(&mut self, mut totals: Totals, cx: &mut OperatorContext<'_>) -> Result<()> {
@@ -139,7 +140,7 @@ impl Operator for PartialReduce {
         let mut totals = None;
         for batch in batches {
             if is_worthwhile && self.backoff_rows == 0 {
-                let mut so_far = totals.take().map_or_else(|| self.empty_totals(), Ok)?;
+                let mut so_far = totals.take().unwrap_or_else(|| self.empty_totals());
                 so_far.add(&batch, self.plan.keys)?;
                 if so_far.size_in_bytes() < BATCH_BYTES_MAX {
                     totals = Some(so_far);

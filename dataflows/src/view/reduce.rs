@@ -16,6 +16,7 @@ use arrow_select::concat::concat;
 use async_trait::async_trait;
 use ticklane_core::batch::{ChangeBatch, select_rows};
 use ticklane_core::codec::{Encoded, decode, encode};
+use ticklane_core::expr::Compiler;
 use ticklane_core::message::write_msgpack;
 use ticklane_core::placement::WorkerPlacement;
 use ticklane_core::schema::bisect_errors;
@@ -23,7 +24,7 @@ use ticklane_core::{Result, Timestamp, bail, plan};
 use ticklane_storage::state::{OperatorState, SaveStep, Slot, StateRecord};
 
 use super::accumulators::decode_next;
-use super::aggregator::Aggregator;
+use super::aggregator::{Aggregator, AggregatorFactory};
 use super::emit::{bounded_chunks, data_types, emit_failures};
 use super::keys::{KeyTable, clock, key_group_of};
 use super::sessions::{SessionMove, Sessions};
@@ -100,7 +101,6 @@ pub(super) struct Reduce {
     output: SchemaRef,
     key_schema: SchemaRef,
     key_types: Vec<DataType>,
-    input_types: Vec<DataType>,
     /// Whether there are no keys, and the one group is this worker's. That group exists even with no rows.
     has_global_group: bool,
     /// The tick that creates the view, and so the global group.
@@ -112,6 +112,7 @@ pub(super) struct Reduce {
     /// How many rows each slot has.
     row_counts: Vec<i64>,
     aggregators: Vec<Aggregator>,
+    aggregator_factory: AggregatorFactory,
     /// The indices of the aggregators that have multisets, in the order of their sections.
     with_multisets: Vec<usize>,
 }
@@ -123,11 +124,12 @@ impl Reduce {
         output: &SchemaRef,
         WorkerPlacement { worker, layout }: WorkerPlacement,
         created: Option<Timestamp>,
+        compiler: &dyn Compiler,
     ) -> Result<Self> {
-        let input_types = data_types(input);
         let mut key_types = data_types(output);
         let result_types = key_types.split_off(plan.keys);
-        let mut aggregators = Aggregator::all_of(plan, &input_types, &result_types)?;
+        let aggregator_factory = AggregatorFactory::new(plan, &data_types(input), &result_types, compiler)?;
+        let mut aggregators = aggregator_factory.empty();
         let with_multisets: Vec<_> =
             (0..aggregators.len()).filter(|&index| aggregators[index].multisets().is_some()).collect();
         // A session's key ends in its start and its end, which rows are not routed by.
@@ -140,7 +142,6 @@ impl Reduce {
             output: output.clone(),
             key_schema: Arc::new(output.project(&(0..plan.keys).collect::<Vec<_>>())?),
             key_types,
-            input_types,
             has_global_group: plan.keys == 0 && layout.worker_of_group(key_group_of(&[], layout.key_groups)) == worker,
             created,
             groups: Groups { keys, marks: Vec::new(), updated: Vec::new(), created: Vec::new() },
@@ -148,6 +149,7 @@ impl Reduce {
             sessions,
             row_counts: Vec::new(),
             aggregators,
+            aggregator_factory,
             with_multisets,
         })
     }
@@ -450,8 +452,7 @@ impl Operator for Reduce {
             return Ok(());
         }
         self.save(SaveStep::All)?;
-        let result_types = data_types(&self.output).split_off(self.plan.keys);
-        self.aggregators = Aggregator::all_of(&self.plan, &self.input_types, &result_types)?;
+        self.aggregators = self.aggregator_factory.empty();
         (self.groups.marks, self.row_counts) = (Vec::new(), Vec::new());
         self.sessions.iter_mut().for_each(Sessions::clear);
         self.groups.keys.evict()

@@ -16,8 +16,9 @@ use datafusion::logical_expr::utils::AggregateOrderSensitivity;
 use datafusion::logical_expr::{
     Accumulator, AggregateUDF, AggregateUDFImpl, EmitTo, GroupsAccumulator, ReversedUDAF, Signature,
 };
+use ticklane_core::accumulator::{self, MakeAccumulator};
 use ticklane_core::plan::AggregateKind;
-use ticklane_dataflows::view::{self, exact_accumulator};
+use ticklane_dataflows::view::exact_accumulator;
 
 use crate::error::to_datafusion;
 
@@ -99,8 +100,7 @@ impl AggregateUDFImpl for Exact {
         let Some(groups) = self.groups(call.input_fields, &call.return_field) else {
             return self.inner.state_fields(call);
         };
-        let state_type = if call.is_distinct { DataType::new_list(groups.input, true) } else { DataType::Binary };
-        Ok(vec![Arc::new(Field::new(format!("{}[total]", call.name), state_type, true))])
+        Ok(groups.state_fields(&call))
     }
 
     fn groups_accumulator_supported(&self, call: AccumulatorArgs<'_>) -> bool {
@@ -135,10 +135,9 @@ pub(super) enum Phase {
 /// The accumulators of many groups. DataFusion's group `n` is in slot `first + n`.
 pub(super) struct Groups {
     phase: Phase,
-    function: AggregateKind,
+    make: MakeAccumulator,
     input: DataType,
-    output: DataType,
-    accumulator: Box<dyn view::Accumulator>,
+    accumulator: Box<dyn accumulator::Accumulator>,
     /// How many groups have been emitted. DataFusion renumbers the rest from zero.
     first: usize,
     count: usize,
@@ -146,13 +145,21 @@ pub(super) struct Groups {
 
 impl Groups {
     pub fn new(function: AggregateKind, input: &DataType, output: &DataType, phase: Phase) -> Option<Self> {
-        let accumulator = exact_accumulator(function, input, output)?;
-        Some(Self { phase, function, input: input.clone(), output: output.clone(), accumulator, first: 0, count: 0 })
+        Some(Self::of(exact_accumulator(function, input, output)?, input.clone(), phase))
     }
 
-    fn empty(&self) -> Result<Self> {
-        Self::new(self.function, &self.input, &self.output, self.phase)
-            .ok_or_else(|| internal_datafusion_err!("an exact accumulator cannot be recreated"))
+    pub fn of(make: MakeAccumulator, input: DataType, phase: Phase) -> Self {
+        Self { phase, accumulator: make(), make, input, first: 0, count: 0 }
+    }
+
+    fn empty(&self) -> Self {
+        Self::of(self.make.clone(), self.input.clone(), self.phase)
+    }
+
+    /// The columns in which DataFusion passes on the totals of a call.
+    pub fn state_fields(self, call: &StateFieldsArgs<'_>) -> Vec<FieldRef> {
+        let state_type = if call.is_distinct { DataType::new_list(self.input, true) } else { DataType::Binary };
+        vec![Arc::new(Field::new(format!("{}[total]", call.name), state_type, true))]
     }
 
     /// Makes room for `count` groups in all, and returns the slots of `groups`.
@@ -188,7 +195,7 @@ impl Groups {
         self.first += count;
         self.count -= count;
         if self.count == 0 {
-            *self = self.empty()?;
+            *self = self.empty();
         }
         values
     }
@@ -232,7 +239,7 @@ impl GroupsAccumulator for Groups {
 
     fn convert_to_state(&self, values: &[ArrayRef], filter: Option<&BooleanArray>) -> Result<Vec<ArrayRef>> {
         let group_per_row: Vec<_> = (0..values[0].len()).collect();
-        let mut groups = self.empty()?;
+        let mut groups = self.empty();
         groups.update_batch(values, &group_per_row, filter, group_per_row.len())?;
         groups.state(EmitTo::All)
     }
@@ -251,7 +258,7 @@ pub(super) struct SingleGroup {
 
 impl fmt::Debug for SingleGroup {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "exact {:?}", self.group.function)
+        write!(f, "an exact accumulator of {}", self.group.input)
     }
 }
 

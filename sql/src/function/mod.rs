@@ -11,7 +11,7 @@ pub(crate) mod json;
 mod json_predicates;
 pub(crate) mod markers;
 pub(crate) mod two_phase;
-mod user_defined;
+pub(crate) mod user_defined;
 pub(crate) mod vectors;
 mod window_aggregates;
 mod window_values;
@@ -27,7 +27,7 @@ pub(crate) fn scalar_functions(user_functions: &[Function]) -> Vec<Arc<ScalarUDF
     let mut functions = Vec::new();
     functions.extend(json::functions());
     functions.extend(windows::functions());
-    functions.extend(user_functions.iter().map(user_defined::wrap));
+    functions.extend(user_functions.iter().filter_map(user_defined::scalar));
     functions.extend(json_predicates::functions());
     functions.extend(vectors::functions());
     functions.into_iter().map(Arc::new).collect()

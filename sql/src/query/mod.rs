@@ -8,6 +8,7 @@ mod expansion;
 mod keys;
 mod metered;
 mod nearest;
+mod node_state;
 mod partial;
 mod planner;
 mod point_lookup;

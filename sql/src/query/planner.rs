@@ -28,6 +28,7 @@ use ticklane_core::schema::{Column, quote};
 use ticklane_core::{Result, bail, err};
 
 use super::execution::execute;
+use super::node_state::{NODE_STATE, NodeState};
 use super::point_lookup::PointLookup;
 use super::session::{MemoryLimits, Session, for_spilling};
 use super::table::{Access, Table};
@@ -287,14 +288,17 @@ impl ContextProvider for Planner<'_> {
     }
 
     fn get_table_function_source(&self, name: &str, arguments: Vec<Expr>) -> DfResult<Arc<dyn TableSource>> {
+        let schema = Arc::new(DFSchema::empty());
+        let arguments =
+            arguments.into_iter().map(|argument| self.simplify(argument, &schema)).collect::<DfResult<Vec<_>>>()?;
+        if name == NODE_STATE {
+            return Ok(provider_as_source(Arc::new(NodeState::new(&arguments, self.context.snapshot.clone())?)));
+        }
         let function = self
             .state
             .table_functions()
             .get(name)
             .ok_or_else(|| plan_datafusion_err!("there is no table function {name}"))?;
-        let schema = Arc::new(DFSchema::empty());
-        let arguments =
-            arguments.into_iter().map(|argument| self.simplify(argument, &schema)).collect::<DfResult<Vec<_>>>()?;
         function
             .create_table_provider_with_args(TableFunctionArgs::new(&arguments, &self.state))
             .map(provider_as_source)

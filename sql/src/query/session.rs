@@ -13,7 +13,7 @@ use ticklane_core::schema::quote;
 use ticklane_core::{Result, bail};
 use ticklane_dataflows::function::Function;
 
-use crate::function::{self, aggregates, bounded, checked, json, markers};
+use crate::function::{self, aggregates, bounded, checked, json, markers, user_defined};
 use crate::memory::queries::QueryPool;
 use crate::memory::{MemoryPool, QueryLimits};
 
@@ -64,6 +64,8 @@ impl Session {
         for function in builder.aggregate_functions().iter_mut().flatten() {
             *function = aggregates::exact(function.clone());
         }
+        let user_aggregates = user_functions.iter().filter_map(user_defined::aggregate).map(Arc::new);
+        builder.aggregate_functions().get_or_insert_default().extend(user_aggregates);
         let state = builder.build();
         Self { task_context: state.task_ctx(), state, limits }
     }

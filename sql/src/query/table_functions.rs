@@ -1,4 +1,4 @@
-//! Plans `tumble`, `hop`, `session`, `lookup` and the series in `FROM`.
+//! Plans `tumble`, `hop`, `session`, `lookup`, `node_state` and the series in `FROM`.
 //!
 //! The first three return a collection's rows, each with a `window_start` and a `window_end`. Tumbling and hopping
 //! windows are functions of one row, and so work in any query. A session depends on other rows, so only a view's
@@ -15,6 +15,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuil
 use datafusion::sql::sqlparser::ast::{self, FunctionArg, FunctionArgExpr, TableFactor};
 use ticklane_core::event_time::as_micros;
 
+use super::node_state::NODE_STATE;
 use super::table::{Access, Table};
 use crate::error::to_datafusion;
 use crate::function::markers;
@@ -42,9 +43,12 @@ impl RelationPlanner for TableFunctions {
             "hop" => (4, "hop(collection, time_column, slide, size)"),
             "session" => (3, "session(stream, time_column, gap)"),
             "lookup" => (1, "lookup(table)"),
-            "range" | "generate_series" if !self.is_view => {
+            NODE_STATE if self.is_view => {
+                return plan_err!("a view cannot read {NODE_STATE}; have the node emit what the view needs");
+            }
+            NODE_STATE | "range" | "generate_series" if !self.is_view => {
                 let Some(arguments) = arguments else { return original(relation) };
-                let plan = series(&name, arguments, cx)?;
+                let plan = scan_of_call(&name, arguments, cx)?;
                 return Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, clone_ast(alias)))));
             }
             _ => return original(relation),
@@ -79,7 +83,7 @@ impl RelationPlanner for TableFunctions {
 }
 
 /// The scan is named after the whole call, because DataFusion takes scans of one name to give the same rows.
-fn series(name: &str, arguments: Vec<ast::Expr>, cx: &mut dyn RelationPlannerContext) -> DfResult<LogicalPlan> {
+fn scan_of_call(name: &str, arguments: Vec<ast::Expr>, cx: &mut dyn RelationPlannerContext) -> DfResult<LogicalPlan> {
     let texts: Vec<_> = arguments.iter().map(ToString::to_string).collect();
     let call = TableReference::bare(format!("{name}({})", texts.join(", ")));
     let arguments = arguments.into_iter().map(|argument| cx.sql_to_expr(argument, &DFSchema::empty()));

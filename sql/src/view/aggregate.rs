@@ -13,10 +13,13 @@ use super::notes::{comma_separated, sql_text};
 use super::relation::{ColumnInfo, Relation, SessionBoundary, check_encodable};
 use super::scalar::{Scalar, find_or_push, logged, value_of};
 use crate::function::aggregates;
+use crate::function::user_defined::is_user_defined;
 
 /// An aggregate and its argument, with its output column.
 pub(super) struct AggregateCall {
     function: AggregateKind,
+    /// Set if it is one of the program's own.
+    name: Option<String>,
     /// `None` counts rows.
     argument: Option<Scalar>,
     distinct: bool,
@@ -26,7 +29,7 @@ pub(super) struct AggregateCall {
 impl AggregateCall {
     pub fn count(argument: Scalar) -> Self {
         let result = ColumnInfo::new("count", DataType::Int64);
-        Self { function: AggregateKind::Count, argument: Some(argument), distinct: false, result }
+        Self { function: AggregateKind::Count, name: None, argument: Some(argument), distinct: false, result }
     }
 
     fn of(expr: &DfExpr, schema: &DFSchema, result: ColumnInfo) -> Result<Self> {
@@ -35,7 +38,8 @@ impl AggregateCall {
         };
         let name = call.func.name();
         let parameters = &call.params;
-        let function = aggregates::by_name(name).ok_or_else(|| {
+        let user_defined = is_user_defined(&call.func).then_some(AggregateKind::UserDefined);
+        let function = user_defined.or(aggregates::by_name(name)).ok_or_else(|| {
             let hint = match name {
                 "first_value" | "last_value" => "for that or DISTINCT ON, keep the rows whose row_number() is 1",
                 _ => "it has count, sum, avg, min, max, bool_and, bool_or, the variances and the standard deviations",
@@ -50,7 +54,9 @@ impl AggregateCall {
         let is_min_or_max = matches!(function, AggregateKind::Min | AggregateKind::Max);
         if is_min_or_max {
             argument.check_sortable()?;
-        } else if exact_accumulator(function, &argument.data_type, &result.data_type).is_none() {
+        } else if user_defined.is_none()
+            && exact_accumulator(function, &argument.data_type, &result.data_type).is_none()
+        {
             bail!(Invalid, "a view cannot keep {name} of {}; turn it into a number first", argument.data_type);
         }
         let distinct = parameters.distinct && !is_min_or_max;
@@ -66,7 +72,8 @@ impl AggregateCall {
             && !distinct
             && value_of(&argument.expr).is_some_and(|value| !value.is_null());
         let result = ColumnInfo { is_non_null: function == AggregateKind::Count, ..result };
-        Ok(Self { function, argument: (!counts_rows).then_some(argument), distinct, result })
+        let name = user_defined.map(|_| name.to_owned());
+        Ok(Self { function, name, argument: (!counts_rows).then_some(argument), distinct, result })
     }
 }
 
@@ -94,13 +101,13 @@ impl PlanBuilder {
         let keys = scalars.len();
         let mut aggregates = Vec::new();
         let mut results = Vec::new();
-        for AggregateCall { function, argument, distinct, result } in calls {
+        for AggregateCall { function, name, argument, distinct, result } in calls {
             let mut column = None;
             if let Some(argument) = argument {
                 input.check_usable(&argument.expr)?;
                 column = Some(find_or_push(&mut scalars, argument));
             }
-            aggregates.push(Aggregate { function, column, distinct });
+            aggregates.push(Aggregate { function, column, distinct, name });
             results.push(result);
         }
         let input = self.map(input, scalars)?;

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow_array::StringArray;
+use arrow_array::{StringArray, new_null_array};
 
 use super::request::{Alteration, IfExists};
 use crate::catalog::{
-    Catalog, Collection, CollectionKind, DEFAULT_PARTITION, Edit, Index, IndexDefinition, LoadState, PARTITION_COLUMN,
-    Partition, SourceCommand, WrittenBy, check_name,
+    Catalog, Collection, CollectionId, CollectionKind, DEFAULT_PARTITION, Edit, Index, IndexDefinition, LoadState,
+    PARTITION_COLUMN, Partition, SourceCommand, WrittenBy, check_name,
 };
 use crate::expr::Constant;
 use crate::schema::{Column, Type, quote};
@@ -37,6 +37,20 @@ impl Catalog {
             Alteration::Load { partitions, loaded } => self.plan_load(collection, partitions, *loaded),
             Alteration::Source(command) => plan_source_command(collection, command),
         }
+    }
+
+    /// Adds columns to the outputs of graphs.
+    pub(super) fn plan_wider_outputs(&self, add_columns: &[(CollectionId, Vec<Column>)]) -> Result<Vec<Edit>> {
+        let mut edits = Vec::new();
+        for (id, columns) in add_columns {
+            let Some(mut output) = self.by_id(*id).map(|output| Collection::clone(output)) else { continue };
+            for column in columns {
+                let null = Constant::new(new_null_array(&column.data_type.to_arrow(), 1))?;
+                output = output.with_column(column.clone(), &null)?;
+            }
+            edits.push(Edit::Alter(Arc::new(output)));
+        }
+        Ok(edits)
     }
 
     fn plan_create_partition(&self, table: &Collection, new: Partition, if_exists: IfExists) -> Result<Vec<Edit>> {

@@ -2,7 +2,7 @@
 //!
 //! A collection is never dropped while a view, sink or graph reads it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::request::IfExists;
@@ -136,12 +136,17 @@ impl Catalog {
         }
         for mut graph in start.iter().cloned() {
             let running = self.graphs().get(&graph.name);
-            for (input, since) in &mut graph.inputs {
-                let input_existed = self.by_id(after.get(input)?.id).is_some();
-                *since = match running.and_then(|running| running.inputs.get(input)) {
-                    Some(&earlier) if input_existed => earlier,
-                    _ => allocator.tick,
-                };
+            let set_start = |inputs: &mut BTreeMap<String, Timestamp>, earlier: Option<&BTreeMap<_, _>>| {
+                for (input, since) in inputs {
+                    let input_existed = self.by_id(after.get(input)?.id).is_some();
+                    let earlier = earlier.and_then(|earlier| earlier.get(input)).filter(|_| input_existed);
+                    *since = earlier.copied().unwrap_or(allocator.tick);
+                }
+                Result::<_>::Ok(())
+            };
+            set_start(&mut graph.inputs, running.map(|running| &running.inputs))?;
+            for (node, inputs) in &mut graph.node_inputs {
+                set_start(inputs, running.and_then(|running| running.node_inputs.get(node)))?;
             }
             edits.push(Edit::StartGraph(graph));
         }

@@ -27,8 +27,10 @@ impl Catalog {
         match request {
             DdlRequest::Create(definition, if_exists) => self.plan_create(definition, *if_exists, allocator),
             DdlRequest::Drop { names, kind, if_exists, cascade } => self.plan_drop(names, *kind, *if_exists, *cascade),
-            DdlRequest::Install { stop, drop, create, start } => {
-                self.plan_install(stop, drop, create, start, allocator)
+            DdlRequest::Install { stop, drop, create, start, add_columns } => {
+                let mut edits = self.plan_install(stop, drop, create, start, allocator)?;
+                edits.extend(self.plan_wider_outputs(add_columns)?);
+                Ok(edits)
             }
             DdlRequest::Alter(name, alteration) => self.plan_alter(name, alteration, first_id, tick),
             DdlRequest::CreateDatabase(name, properties, if_exists) => {

@@ -40,7 +40,7 @@ pub enum DdlRequest {
         /// Whether the views that read them are dropped too.
         cascade: bool,
     },
-    /// Stops graphs, drops and creates collections, and starts graphs, in that order.
+    /// Stops graphs, drops, creates and widens collections, and starts graphs, in that order.
     Install {
         /// The names of the graphs to stop.
         stop: Vec<String>,
@@ -50,6 +50,8 @@ pub enum DdlRequest {
         create: Vec<Definition>,
         /// The graphs to start.
         start: Vec<GraphRecord>,
+        /// The columns that outputs gain. They are NULL in the existing rows.
+        add_columns: Vec<(CollectionId, Vec<Column>)>,
     },
     /// Changes the collection of this name or alias.
     Alter(String, Alteration),

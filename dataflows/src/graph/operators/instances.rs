@@ -32,7 +32,7 @@ struct Instance<S> {
 pub struct NodeOperator<N: Node> {
     node: Arc<N>,
     depth: u32,
-    outputs: Vec<RowType>,
+    outputs: Vec<&'static RowType>,
     /// The number of instances on all workers.
     parallelism: usize,
     instances: BTreeMap<usize, Instance<N::State>>,
@@ -42,7 +42,13 @@ pub struct NodeOperator<N: Node> {
 }
 
 impl<N: Node<State: State>> NodeOperator<N> {
-    pub fn new(node: Arc<N>, placement: WorkerPlacement, depth: u32, parallelism: usize, outputs: &[RowType]) -> Self {
+    pub fn new(
+        node: Arc<N>,
+        placement: WorkerPlacement,
+        depth: u32,
+        parallelism: usize,
+        outputs: &[&'static RowType],
+    ) -> Self {
         let instances = placement.own_instances(parallelism).map(|number| (number, Instance::default())).collect();
         Self { node, depth, outputs: outputs.to_vec(), parallelism, instances, runs: None, calls: 0, state_bytes: 0 }
     }
