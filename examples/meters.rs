@@ -113,7 +113,7 @@ fn timers_fire_in_order_once_the_watermark_has_reached_them() -> Result<()> {
     assert_eq!(outcome.rows::<Ping>("silences")?, [ping("b", 1), ping("a", 3)]);
     assert_eq!(outcome.dead_letters()?.len(), 1);
 
-    let outcome = ticklane::Harness::new(silences()).write("pings", [ping("a", 3)]).run()?;
+    let outcome = ticklane::Harness::new(silences()).without_sql().write("pings", [ping("a", 3)]).run()?;
     assert!(outcome.dead_letters()?[0].reason.contains("event_time"));
     Ok(())
 }

@@ -5,11 +5,11 @@ use std::process::ExitCode;
 use ticklane_dataflows::function::Function;
 use ticklane_dataflows::graph::Plan;
 
-use crate::{Graph, SqlFunction};
+use crate::{Error, Graph, Server, Settings, SqlAggregate, SqlFunction};
 
 /// A Ticklane program. With no graphs it is the `ticklane` command itself.
 #[derive(Default)]
-#[must_use = "an app does nothing until its `main` is called"]
+#[must_use = "an app does nothing until it is started"]
 pub struct App {
     graphs: Vec<Graph>,
     functions: Vec<Function>,
@@ -43,9 +43,29 @@ impl App {
         self
     }
 
+    /// Lets SQL call a Rust aggregate, in queries and views.
+    pub fn aggregate<A: SqlAggregate>(mut self, name: &str) -> Self {
+        self.functions.push(Function::aggregate::<A>(name));
+        self
+    }
+
+    /// Starts it inside this program, and returns once it is ready.
+    ///
+    /// It runs as `ticklane run` does or, with the setting `etcd`, as `ticklane worker`. It handles no signal and
+    /// installs no logger.
+    pub async fn start(self, settings: Settings) -> Result<Server, Error> {
+        Server::start(self.plan()?, settings).await
+    }
+
+    fn plan(self) -> Result<Plan, Error> {
+        let plan = Plan::new(self.graphs)?;
+        ticklane_sql::check_functions(&self.functions)?;
+        Ok(plan.with_functions(self.functions))
+    }
+
     /// Parses the process's arguments and runs that command. A failure is printed, with its cause.
     #[must_use = "return it from `main`, so that a failure shows in the exit status"]
     pub fn main(self) -> ExitCode {
-        crate::cli::main(Plan::new(self.graphs).map(|plan| plan.with_functions(self.functions)))
+        crate::cli::main(self.plan())
     }
 }

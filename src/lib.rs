@@ -49,6 +49,7 @@ mod cluster;
 mod coordinator;
 mod error_chain;
 mod lease;
+mod library;
 mod offline;
 mod plural;
 mod process;
@@ -57,17 +58,21 @@ mod reader;
 mod render;
 mod resident;
 mod roles;
+mod runtime;
 mod server;
+mod services;
 mod settings;
 #[cfg(test)]
 mod simulation;
 mod sinks;
 mod sources;
 mod supervisor;
+mod user_call;
 mod wire;
 mod worker;
 
 pub use app::App;
+pub use library::{Changes, Client, Harness, Server, Settings};
 pub use reader::{Pack, Reader, Write, WriteKind};
 pub use ticklane_nodes::*;
 

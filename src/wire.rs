@@ -13,6 +13,8 @@ pub const TAIL: &str = "ticklane/tail";
 pub const STATUS: &str = "ticklane/status";
 /// An action that returns `null` if this is a proxy that reaches the coordinator.
 pub const PING: &str = "ticklane/ping";
+/// The action that returns the server's clock, in Unix milliseconds.
+pub const TIME: &str = "ticklane/time";
 /// An action that takes the names of a collection and a source as JSON, and returns a [`LoadTarget`].
 pub const TARGET: &str = "ticklane/target";
 /// An action that streams a backup, one piece in each result.
@@ -21,6 +23,9 @@ pub const BACKUP: &str = "ticklane/backup";
 pub const POSITION_ADVANCE: &str = "ticklane.claim";
 /// A header, `MILLIS-NAME`, that makes the writes of a request commit at most once.
 pub const REQUEST_ID: &str = "ticklane-request-id";
+/// The header of a client that retries by itself: [`FIRST_ATTEMPT`], or else how many statements it has had answered.
+pub const RESUME_AT: &str = "ticklane-resume-at";
+pub const FIRST_ATTEMPT: &str = "first";
 
 /// The largest gRPC message, either way.
 pub const MESSAGE_BYTES_MAX: usize = 1 << 30;

@@ -68,19 +68,23 @@ impl EventTime {
     pub fn rejected_rows(&self, rows: &RecordBatch, written: Timestamp, watermark: i64) -> Result<Vec<(usize, Error)>> {
         let times = timestamps_as_micros(rows.column(self.column))?;
         let allowed = watermark..=self.latest_allowed(written);
-        let reason = |time: i64| match chrono::DateTime::from_timestamp_micros(watermark) {
-            Some(wall) if time < watermark => {
-                err!(Invalid, "the row is late: the watermark was at {} (option lateness)", wall.format("%FT%T%.fZ"))
+        let ahead = || format_interval(self.ahead);
+        let reason = |time: i64| {
+            if time < watermark {
+                late_row_error(watermark)
+            } else {
+                err!(Invalid, "the row's time is over {} ahead of the clock (option ahead)", ahead())
             }
-            _ => err!(
-                Invalid,
-                "the row's time is over {} ahead of the clock (option ahead)",
-                format_interval(self.ahead)
-            ),
         };
         let rejected = times.values().iter().enumerate().filter(|(_, time)| !allowed.contains(time));
         Ok(rejected.map(|(row, &time)| (row, reason(time))).collect())
     }
+}
+
+/// Why a row that is before this watermark is rejected.
+pub fn late_row_error(watermark: i64) -> Error {
+    let wall = chrono::DateTime::from_timestamp_micros(watermark).unwrap_or(chrono::DateTime::<chrono::Utc>::MAX_UTC);
+    err!(Invalid, "the row is late: the watermark was at {} (option lateness)", wall.format("%FT%T%.fZ"))
 }
 
 /// The highest event time in a client's write. A source reports its own for each partition instead.

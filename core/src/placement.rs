@@ -78,6 +78,11 @@ impl GenerationLayout {
         Partitioner { offset: 0, processes: 1, threads: self.workers() }
     }
 
+    /// Assigns the partitions of users' sources and sinks to the processes in turn.
+    pub fn by_partition(&self) -> Partitioner {
+        Partitioner { offset: 0, processes: self.processes, threads: self.threads }
+    }
+
     /// Assigns shards to the processes in turn, as channels are. So if the number of processes divides the number of
     /// channels, each process reads the parts of its own shards.
     pub fn by_shard(&self, collection: &Collection) -> Partitioner {

@@ -2,8 +2,11 @@
 
 use std::any::Any;
 use std::cell::Cell;
+use std::future::poll_fn;
 use std::panic::{self, AssertUnwindSafe};
+use std::pin::pin;
 use std::sync::Once;
+use std::task::Poll;
 
 use ticklane_core::{Result, err};
 
@@ -28,6 +31,15 @@ pub(crate) fn guard<T>(call: impl FnOnce() -> Result<T, Box<dyn std::error::Erro
 #[inline]
 pub(crate) fn catch_panic<T>(call: impl FnOnce() -> T) -> Result<T> {
     guard(|| Ok(call()))
+}
+
+/// As [`catch_panic`], for async code.
+pub(crate) async fn catch_panic_async<T>(future: impl Future<Output = T>) -> Result<T> {
+    let mut future = pin!(future);
+    poll_fn(|cx| {
+        catch_panic(|| future.as_mut().poll(cx)).map_or_else(|error| Poll::Ready(Err(error)), |poll| poll.map(Ok))
+    })
+    .await
 }
 
 pub(crate) fn panic_message(payload: &(dyn Any + Send)) -> &str {

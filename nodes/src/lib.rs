@@ -57,10 +57,13 @@
 
 pub use ticklane_core::batch::{Change, Row};
 pub use ticklane_core::{Error, ErrorKind, Timestamp};
-pub use ticklane_dataflows::function::{SqlFunction, SqlResult, SqlValue};
-pub use ticklane_dataflows::graph::{Flow, Graph, KeyedFlow, Route, Wiring};
-pub use ticklane_dataflows::harness::{DeadLetter, Harness, Outcome};
+pub use ticklane_dataflows::function::{SqlAggregate, SqlFunction, SqlResult, SqlValue};
+pub use ticklane_dataflows::graph::{
+    AnySink, AnySource, Flow, Graph, KeyedFlow, KeyedInputs, Output, Route, Window, Windowed, Wiring,
+};
+pub use ticklane_dataflows::harness::{DeadLetter, Harness, HarnessIn, Outcome};
 pub use ticklane_dataflows::node::{
-    Batch, Column, Context, Ddl, Fetch, KeyedNode, LargeMap, MapKey, Node, OldState, Result, Sink, Source, State,
-    StateMap, Step, Value,
+    AsyncSink, AsyncSource, Batch, Broadcast, CallId, Column, Context, Counter, Ddl, EventTime, Fetch, Gauge,
+    KeyedNode, LargeMap, MapKey, Node, OldState, OnAnswer, OnInput, Permanent, Result, Service, SideOutput, Sink,
+    Source, State, StateMap, Step, Value,
 };

@@ -9,7 +9,7 @@ use ticklane_core::{Error, Result, Timestamp, bail};
 use super::output::{Printer, note};
 use super::server_flags::ServerFlags;
 use crate::Batch;
-use crate::client::Client;
+use crate::client::FlightClient;
 use crate::offline::{self, VerifyReport};
 use crate::plural::count;
 use crate::settings::Settings;
@@ -62,7 +62,7 @@ fn print_checkpoint(manifest: &Manifest, printer: &mut Printer) -> Result<()> {
     printer.result(&Batch::from_rows(&[row])?.to_arrow())
 }
 
-pub async fn backup(client: &Client, to: &str, settings: &Settings, printer: &mut Printer) -> Result<()> {
+pub async fn backup(client: &FlightClient, to: &str, settings: &Settings, printer: &mut Printer) -> Result<()> {
     if !objects::is_empty(to, &settings.s3_options()).await? {
         bail!(Exists, "{to} is not empty; give each backup a location of its own");
     }

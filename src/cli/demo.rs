@@ -9,7 +9,7 @@ use ticklane_dataflows::graph::Plan;
 use tokio::time::timeout;
 
 use super::output::{Printer, note};
-use crate::client::{Client, ResultItem};
+use crate::client::{FlightClient, ResultItem};
 use crate::process::Process;
 use crate::settings::Settings;
 use crate::{Batch, Context, Graph, KeyedNode};
@@ -45,19 +45,19 @@ impl KeyedNode for Checkout {
     }
 }
 
-async fn start(settings: &Settings, workers: usize) -> Result<(Process, Client)> {
+async fn start(settings: &Settings, workers: usize) -> Result<(Process, FlightClient)> {
     let graph = Graph::new("shop");
     let purchases = graph.read::<Amount>("purchases").key_by(|purchase| purchase.customer.clone());
     purchases.node("checkout", Checkout).append_to("baskets");
     let server = Process::start_standalone(Settings { workers, ..settings.clone() }, Plan::new(vec![graph])?).await?;
-    let client = Client::connect(&server.client_settings()).await?;
+    let client = FlightClient::connect(&server.client_settings()).await?;
     Ok((server, client))
 }
 
 pub async fn demo(settings: Settings, printer: &mut Printer) -> Result<()> {
     let folder = tempfile::tempdir().map_err(|error| err!(Io, "cannot make a temporary folder: {error}"))?;
     let settings = settings.scratch(folder.path());
-    let mut show = async |client: &Client, script: &str| {
+    let mut show = async |client: &FlightClient, script: &str| {
         note(format_args!("\nticklane> {script};"));
         printer.script(client.script(script).await?).await
     };

@@ -8,7 +8,7 @@ use ticklane_core::{Result, bail};
 use tokio::task::{block_in_place, yield_now};
 
 use super::output::{Format, note};
-use crate::client::{Client, ResultItem};
+use crate::client::{FlightClient, ResultItem};
 use crate::plural::count;
 use crate::render::{CsvWriter, json_lines};
 use crate::settings::Settings;
@@ -42,7 +42,7 @@ impl Export {
         let mut file = OutputFile::create(&self.path)?;
         let mut parquet = None;
         let mut row_count = 0;
-        let mut results = Client::connect(settings).await?.script(script).await?;
+        let mut results = FlightClient::connect(settings).await?.script(script).await?;
         while let Some(item) = results.try_next().await? {
             if let ResultItem::Rows(rows) = &item {
                 row_count += rows.num_rows() as u64;

@@ -16,7 +16,6 @@ mod status;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use clap::{CommandFactory, Parser};
 use ticklane_core::{Result, err};
@@ -26,19 +25,14 @@ use self::arguments::{Arguments, Command};
 use self::output::{Printer, note};
 use self::serve::serve;
 use self::signals::unless_interrupted;
-use crate::client::Client;
+use crate::client::FlightClient;
 use crate::cluster::Role;
+use crate::runtime;
 use crate::settings::Settings;
-
-/// Planning SQL recurses as deep as the parser's nesting limit allows, so every thread gets a large stack.
-const STACK_BYTES: usize = 32 << 20;
-/// A user's source or sink may be stuck in a call, and must not keep the process alive.
-const RUNTIME_SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub fn main(plan: Result<Plan>) -> ExitCode {
     let arguments = Arguments::parse();
-    let plan = plan.and_then(|plan| ticklane_sql::check_functions(plan.functions()).map(|()| plan));
-    match run_command(arguments, plan).unwrap_or_else(|error| Err(err!(Io, "cannot start: {error}"))) {
+    match runtime::on_own_thread("command", || runtime::block_on(dispatch(arguments, plan))?) {
         Err(error) if !output::is_closed_pipe(&error) => {
             note(format_args!("error: {error}"));
             ExitCode::FAILURE
@@ -47,26 +41,12 @@ pub fn main(plan: Result<Plan>) -> ExitCode {
     }
 }
 
-/// Runs the command on a new thread and runtime. The outer error is a failure to start those.
-fn run_command(arguments: Arguments, plan: Result<Plan>) -> std::io::Result<Result<()>> {
-    let command = move || {
-        let runtime =
-            tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
-        let outcome = runtime.block_on(dispatch(arguments, plan));
-        runtime.block_on(ticklane_connectors::finish_computing(RUNTIME_SHUTDOWN_TIMEOUT));
-        runtime.shutdown_timeout(RUNTIME_SHUTDOWN_TIMEOUT);
-        Ok(outcome)
-    };
-    let thread = std::thread::Builder::new().name("command".into()).stack_size(STACK_BYTES).spawn(command)?;
-    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-}
-
 async fn dispatch(arguments: Arguments, plan: Result<Plan>) -> Result<()> {
     let layers = arguments.settings_layers()?;
     let settings = layers.settings()?;
     start_logging(&settings);
     let printer = || Printer::new(arguments.format.unwrap_or_default(), false);
-    let connect = || Client::connect(&settings);
+    let connect = || FlightClient::connect(&settings);
     match arguments.command {
         Command::Demo => demo::demo(settings, &mut printer()?).await,
         Command::New(arguments) => new::create_project(arguments),
@@ -80,7 +60,7 @@ async fn dispatch(arguments: Arguments, plan: Result<Plan>) -> Result<()> {
             let changes = connect().await?.tail(&collection).await?;
             unless_interrupted(printer()?.follow(changes)).await?.unwrap_or(Ok(()))
         }
-        Command::Status => status::print(Client::status_from_any(&settings).await?, &mut printer()?),
+        Command::Status => status::print(FlightClient::status_from_any(&settings).await?, &mut printer()?),
         Command::Backup { to } => backup::backup(&connect().await?, &to, &settings, &mut printer()?).await,
         Command::Restore(restore) => backup::restore(restore, &settings, &mut printer()?).await,
         Command::Verify(verify) => backup::verify(verify, settings, &mut printer()?).await,

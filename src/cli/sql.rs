@@ -11,7 +11,7 @@ use ticklane_core::{Result, err};
 use super::export::Export;
 use super::output::{Format, Printer, note};
 use super::signals::unless_interrupted;
-use crate::client::Client;
+use crate::client::{FlightClient, run_script};
 use crate::settings::Settings;
 
 #[derive(clap::Args)]
@@ -41,7 +41,7 @@ pub async fn sql(settings: &Settings, sql: Sql, format: Option<Format>) -> Resul
         _ => std::io::read_to_string(stdin()).map_err(|error| err!(Io, "cannot read stdin: {error}"))?,
     };
     let Some(export) = export else {
-        return printer()?.script(Client::connect(settings).await?.script(&script).await?).await;
+        return printer()?.script(run_script(settings, &script).await?).await;
     };
     let written = unless_interrupted(export.run(settings, &script)).await?;
     written.unwrap_or_else(|| Err(err!(Unavailable, "interrupted; the file was not written")))
@@ -61,7 +61,7 @@ fn history_file() -> Option<PathBuf> {
 }
 
 async fn prompt(settings: &Settings, printer: &mut Printer) -> Result<()> {
-    Client::connect(settings).await?;
+    FlightClient::connect(settings).await?;
     let terminal_error = |error| err!(Io, "cannot use the terminal: {error}");
     let mut editor = DefaultEditor::new().map_err(terminal_error)?;
     // The prompt works without a history, so errors on that file are ignored.
@@ -90,7 +90,7 @@ async fn prompt(settings: &Settings, printer: &mut Printer) -> Result<()> {
             _ = editor.append_history(path);
         }
         // Reconnects for each script, so that the prompt survives the loss of a proxy.
-        let run = async { printer.script(Client::connect(settings).await?.script(&script).await?).await };
+        let run = async { printer.script(run_script(settings, &script).await?).await };
         match unless_interrupted(run).await? {
             Some(Ok(())) => {}
             Some(Err(error)) => note(format_args!("error: {error}")),

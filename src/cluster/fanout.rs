@@ -19,6 +19,7 @@ use ticklane_core::message::from_msgpack;
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::protocol::Generation;
 use ticklane_core::{ErrorKind, Result, Timestamp, bail, ipc};
+use ticklane_dataflows::node_state::StateScan;
 use ticklane_sql::{PartialAggregate, Scan, ScanPartition};
 use ticklane_storage::table::{MutationCounts, SearchResults, VectorSearch};
 use tokio::sync::OnceCell;
@@ -216,6 +217,23 @@ impl ticklane_sql::Snapshot for ClusterSnapshot {
             results.push(SearchResults { rows: ipc::read(rows)?, ranks });
         }
         SearchResults::merge(&results, &nearest, 0, schema)
+    }
+
+    async fn node_state(&self, scan: StateScan) -> Result<Vec<ScanPartition>> {
+        let mut hold = self.clients.send(0, WorkerCall::HoldTicks(self.tick));
+        let Some(tick) = hold.try_next().await? else { bail!(Unavailable, "a worker has not answered") };
+        let call = WorkerCall::NodeState(from_msgpack(&tick)?, scan);
+        let calls = (0..self.clients.layout.processes).map(|process| self.clients.open(process, call.clone()));
+        let partition = |replies: Replies| -> ScanPartition {
+            let replies = Mutex::new(Some(replies));
+            Box::new(move || match replies.lock().take() {
+                Some(replies) => replies.map(|bytes| ipc::read(bytes?)).boxed(),
+                None => {
+                    stream::iter([Err(ticklane_core::err!(Invalid, "a query can read node_state only once"))]).boxed()
+                }
+            })
+        };
+        Ok(try_join_all(calls).await?.into_iter().map(partition).collect())
     }
 }
 

@@ -12,10 +12,12 @@ use ticklane_core::message::to_msgpack;
 use ticklane_core::schema::size_in_bytes;
 use ticklane_core::{Result, Timestamp, ipc};
 use ticklane_dataflows::engine::WireChunk;
+use ticklane_dataflows::node_state::StateScan;
 use ticklane_sql::{PartialAggregate, Scan, Snapshot};
 use ticklane_storage::table::{HitRank, SearchResults, VectorSearch};
+use tokio_util::task::AbortOnDropHandle;
 
-use crate::worker::{TickChanges, Worker, WorkersSnapshot};
+use crate::worker::{HOLD_TIME_MAX, TickChanges, Worker, WorkersSnapshot};
 
 /// Roughly the size of one reply to a search.
 const SEARCH_REPLY_BYTES: usize = 1 << 20;
@@ -42,6 +44,10 @@ pub enum WorkerCall {
     /// Replies with [`WireChanges`]. The first is empty, and is sent as soon as the subscription exists.
     #[serde(rename = "Follow")]
     Subscribe(Arc<Collection>, Timestamp),
+    /// Replies with a tick that is no earlier, and holds back all after it until the call is dropped.
+    HoldTicks(Timestamp),
+    /// Replies once it has a snapshot of a node's state as of that tick, and then with Arrow batches.
+    NodeState(Timestamp, StateScan),
 }
 
 /// A serializable [`Scan`].
@@ -112,6 +118,21 @@ impl WorkerCall {
                 one_reply(to_msgpack(&generation.snapshot(tick)?.mutation_counts(&table, write).await?))
             }
             Self::WaitUntilFinished(tick) => one_reply(to_msgpack(&generation.wait_until_finished(tick).await?)),
+            Self::HoldTicks(earliest) => {
+                let hold = generation.hold_ticks(earliest).await?;
+                let reply = one_reply(to_msgpack(&hold.tick));
+                // A task of its own ends the hold, as a caller that has frozen polls nothing.
+                let task = AbortOnDropHandle::new(tokio::spawn(async move {
+                    tokio::time::sleep(HOLD_TIME_MAX).await;
+                    drop(hold);
+                }));
+                reply.chain(stream::once(task).map(|_| Ok(Bytes::new()))).boxed()
+            }
+            Self::NodeState(tick, scan) => {
+                let partitions = generation.read_node_state(tick, scan).await?;
+                let rows = encode_scan(stream::iter(partitions).flat_map(|open| open()).boxed(), usize::MAX);
+                one_reply(Ok(Bytes::new())).chain(rows).boxed()
+            }
             Self::Subscribe(collection, tick) => {
                 let changes = generation.subscribe(collection, tick).await?.map(|changes| encode_changes(changes?));
                 one_reply(to_msgpack(&WireChanges::default())).chain(changes).boxed()

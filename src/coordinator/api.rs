@@ -37,6 +37,16 @@ pub struct NewestTick {
     /// Why no more rows may be written, if a worker is out of memory.
     #[serde(rename = "full")]
     pub out_of_memory: Option<Error>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub pauses: Vec<Pause>,
+}
+
+/// The collections whose writes must wait, as a worker has too many calls of a service pending.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Pause {
+    pub worker: u64,
+    pub service: String,
+    pub collections: std::collections::BTreeSet<ticklane_core::catalog::CollectionId>,
 }
 
 /// A generation and the checkpoint that it starts from. The KV store has them in one value, so they change together.
@@ -135,6 +145,9 @@ calls! {
     ///
     /// Returns the newest tick, or why the generation has ended.
     fn heartbeat(generation: u64, worker: u64, out_of_memory: Option<Error>) -> Result<Timestamp> as "attend";
+
+    /// Replaces a worker's pause for a service. One with no collections ends it.
+    fn pause_writes(pause: Pause) -> () as "pause_writes";
 
     /// Reports the files that a member has written. The checkpoint commits once all members have done so.
     fn ack_checkpoint(id: CheckpointId, worker: u64, files: CheckpointFiles) -> () as "saved";

@@ -22,7 +22,7 @@ use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::protocol::TickSettings;
 use ticklane_core::{Error, ErrorKind, Result, bail};
 
-pub use self::api::{Assignment, Caller, Coordination, CoordinatorCall, CoordinatorTransport, with_timeout};
+pub use self::api::{Assignment, Caller, Coordination, CoordinatorCall, CoordinatorTransport, Pause, with_timeout};
 pub use self::backup::BackupMetadata;
 pub use self::checkpoints::CheckpointSummary;
 pub use self::meta::{check_stored_state, has_ticked, restored_entries, stored_bound, stored_catalog};

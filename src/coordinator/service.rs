@@ -48,6 +48,7 @@ fn newest_tick(state: &TermState, cached_catalog: Option<Timestamp>) -> NewestTi
         tick: state.last_tick(),
         catalog: (cached_catalog != Some(version)).then(|| (version, committed.catalog().clone())),
         out_of_memory: state.out_of_memory.values().next().cloned(),
+        pauses: state.pauses.clone(),
     }
 }
 
@@ -140,6 +141,14 @@ impl Coordination for Coordinator {
 
     async fn begin_generation(&self, generation: u64) -> Result<Timestamp> {
         self.leading().await?.begin_generation(generation).await
+    }
+
+    async fn pause_writes(&self, pause: super::Pause) -> Result<()> {
+        let term = self.leading().await?;
+        let pauses = &mut term.state.lock().pauses;
+        pauses.retain(|old| (old.worker, &old.service) != (pause.worker, &pause.service));
+        pauses.extend(Some(pause).filter(|pause| !pause.collections.is_empty()));
+        Ok(())
     }
 
     async fn heartbeat(&self, generation: u64, worker: u64, out_of_memory: Option<Error>) -> Result<Result<Timestamp>> {

@@ -9,13 +9,13 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use ticklane_connectors::log::Log;
 use ticklane_connectors::retry::Retry;
-use ticklane_core::catalog::Catalog;
+use ticklane_core::catalog::{Catalog, CollectionId};
 use ticklane_core::message::SourceId;
 use ticklane_core::{Error, Result, Timestamp, err};
 use tokio::time::Instant;
 
 use super::Dependencies;
-use crate::coordinator::{Coordination, with_timeout};
+use crate::coordinator::{Coordination, Pause, with_timeout};
 
 /// A committed tick, and the catalog as of it.
 #[derive(Clone)]
@@ -32,6 +32,8 @@ pub struct Metadata {
     cache: Mutex<Option<(Timestamp, Arc<Catalog>)>>,
     /// Set if the coordinator last said that a worker is out of memory.
     out_of_memory: Mutex<Option<Error>>,
+    /// The pauses that it last told of.
+    pauses: Mutex<Vec<Pause>>,
 }
 
 impl Metadata {
@@ -42,6 +44,7 @@ impl Metadata {
             read_timeout: deps.settings.read_timeout,
             cache: Mutex::default(),
             out_of_memory: Mutex::default(),
+            pauses: Mutex::default(),
         }
     }
 
@@ -95,12 +98,27 @@ impl Metadata {
         self.out_of_memory.lock().clone().map_or(Ok(()), Err)
     }
 
+    /// Waits while a collection's writes would lead to calls of a service that has too many pending.
+    pub(super) async fn wait_while_paused(&self, collection: CollectionId, deadline: Instant) -> Result<()> {
+        let mut backoff = Retry::RPC.backoff();
+        loop {
+            let pause = self.pauses.lock().iter().find(|pause| pause.collections.contains(&collection)).cloned();
+            let Some(Pause { service, .. }) = pause else { return Ok(()) };
+            if Instant::now() >= deadline {
+                return Err(err!(Unavailable, "service {service} has too many calls pending (setting call.bytes_max)"));
+            }
+            backoff.sleep().await;
+            self.newest().await?;
+        }
+    }
+
     /// One attempt to get the newest tick.
     pub(super) async fn fetch(&self, linearizable: bool) -> Result<CommittedTick> {
         let cached = self.cache.lock().clone();
         let cached_version = cached.as_ref().map(|(version, _)| *version);
         let newest = with_timeout(self.coordinator.newest(linearizable, cached_version)).await?;
         *self.out_of_memory.lock() = newest.out_of_memory;
+        *self.pauses.lock() = newest.pauses;
         if newest.catalog.is_some() {
             self.cache.lock().clone_from(&newest.catalog);
         }

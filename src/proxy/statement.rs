@@ -92,7 +92,7 @@ impl Proxy {
                 self.insert(collection, rows, idempotency).await
             }
             Plan::Mutate { collection, action, keys } => {
-                let advance = idempotency.position_advance(&collection);
+                let advance = idempotency.position_advance(&collection, self.writer.now_ms());
                 self.mutate(WriteRequest { collection, action, rows: keys, advance, is_low_priority: false }).await
             }
         }
@@ -106,7 +106,7 @@ impl Proxy {
         idempotency: &Idempotency,
     ) -> Result<Outcome> {
         let inserted = rows.num_rows() as u64;
-        let advance = idempotency.position_advance(&collection);
+        let advance = idempotency.position_advance(&collection, self.writer.now_ms());
         match self.writer.write(WriteRequest::put(collection, rows, advance)).await {
             Ok(_) => Ok(Outcome::Done(format!("inserted {}", count(inserted, "row")), Some(inserted))),
             Err(error) if error.kind() == ErrorKind::Misplaced => Ok(already_committed()),

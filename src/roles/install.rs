@@ -2,7 +2,6 @@
 //!
 //! It also logs what else a worker has to say of the catalog: what it is to start without, and the views that fail.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,9 +10,9 @@ use async_trait::async_trait;
 use ticklane_checkpoints::CheckpointFiles;
 use ticklane_core::catalog::{Catalog, DdlRequest, ViewFailure};
 use ticklane_core::{Error, ErrorKind, Result, Timestamp, bail};
-use ticklane_dataflows::graph::Plan;
-use ticklane_sql::Statement;
+use ticklane_dataflows::graph::{Plan, UpgradeLeave};
 
+use super::inputs::InputStatements;
 use super::script::Script;
 use crate::proxy::Proxy;
 use crate::worker::{CatalogWriter, DroppedViews};
@@ -56,9 +55,7 @@ impl Installer {
     async fn try_suspend(&self, dropped: &DroppedViews) -> Result<()> {
         let graphs = self.plan.suspended();
         if !graphs.is_empty() {
-            if !self.proxy.settings.allow_graph_changes {
-                self.plan.check_suspension(self.catalog().await?.as_ref())?;
-            }
+            self.plan.check_suspension(self.catalog().await?.as_ref(), &self.leave())?;
             while self.proxy.writer.define(DdlRequest::Suspend(graphs.to_vec())).await? {}
         }
         for name in self.proxy.settings.suspend.iter().filter(|name| !graphs.contains(name)) {
@@ -85,9 +82,7 @@ impl Installer {
     async fn try_install(&self, checkpoint: &CheckpointFiles, is_clean: bool) -> Result<()> {
         let catalog = self.catalog().await?;
         let saved = || checkpoint.state_names();
-        if !self.proxy.settings.allow_graph_changes {
-            self.plan.check_upgrade(&catalog, saved(), !is_clean)?;
-        }
+        self.plan.check_upgrade(&catalog, saved(), !is_clean, &self.leave())?;
         self.plan.check_stale_state(&catalog, saved())?;
         for request in self.plan.resume_outputs(&catalog) {
             self.proxy.writer.define(request).await?;
@@ -97,6 +92,12 @@ impl Installer {
             self.proxy.writer.define(request).await?;
         }
         Ok(())
+    }
+
+    fn leave(&self) -> UpgradeLeave {
+        let settings = &self.proxy.settings;
+        let (everything, replay) = (settings.allow_graph_changes, settings.allow_graph_replay);
+        UpgradeLeave { everything, discard: settings.graph_discard.clone(), replay }
     }
 
     async fn catalog(&self) -> Result<Arc<Catalog>> {
@@ -109,50 +110,19 @@ impl Installer {
         self.plan.install(&catalog, self.proxy.settings.shards)
     }
 
-    /// Runs the scripts' definitions that the graphs need. The rest of a script may need the graphs, and runs later.
-    ///
-    /// A view that a graph reads may need any definition before it, and the outputs of graphs.
+    /// Runs the scripts' definitions that the graphs need.
     async fn create_inputs(&self) -> Result<()> {
-        let statements: Vec<_> = self.scripts.iter().flat_map(Script::statements).collect();
-        let created: BTreeSet<_> = statements.iter().filter_map(|statement| statement.creates()).collect();
-        let is_input_view = |statement: &&Statement| {
-            statement.creates_view() && statement.creates().is_some_and(|name| self.plan.reads(name))
-        };
-        let last_input_view = statements.iter().rposition(is_input_view).unwrap_or(0);
-        let created_earlier: BTreeSet<_> =
-            statements[..last_input_view].iter().filter_map(|statement| statement.creates()).collect();
-        let is_needed = |statement: &Statement| {
-            let name = statement.creates().or(statement.adds_column_to().filter(|name| created.contains(name)));
-            statement.creates_database()
-                || name.is_some_and(|name| self.plan.reads(name) || created_earlier.contains(name))
-        };
-        let is_needed_view = |statement: &Statement| statement.creates_view() && is_needed(statement);
-
+        let inputs = InputStatements::new(&self.plan, self.scripts.iter().flat_map(Script::statements).collect());
         for script in self.scripts.iter() {
-            script.run(&self.proxy, |statement| is_needed(statement) && !statement.creates_view()).await?;
+            script.run(&self.proxy, |statement| inputs.comes_before_outputs(statement)).await?;
         }
-        if statements.iter().any(|statement| is_needed_view(statement)) {
-            self.create_outputs(&created).await?;
+        if inputs.has_views() {
+            let outputs = inputs.create_outputs(self.catalog().await?.as_ref(), self.proxy.settings.shards)?;
+            self.proxy.writer.define(outputs).await?;
             for script in self.scripts.iter() {
-                script.run(&self.proxy, is_needed_view).await?;
+                script.run(&self.proxy, |statement| inputs.comes_after_outputs(statement)).await?;
             }
         }
-        Ok(())
-    }
-
-    /// Creates the graphs' collections that neither exist nor are created by a script, and starts no graph.
-    async fn create_outputs(&self, created_by_scripts: &BTreeSet<&str>) -> Result<()> {
-        let Some(DdlRequest::Install { mut create, .. }) = self.install_request().await? else { return Ok(()) };
-        let catalog = self.catalog().await?;
-        create.retain(|new| catalog.find(&new.name).is_none() && !created_by_scripts.contains(new.name.as_str()));
-        let request = DdlRequest::Install {
-            stop: Vec::new(),
-            drop: Vec::new(),
-            create,
-            start: Vec::new(),
-            add_columns: Vec::new(),
-        };
-        self.proxy.writer.define(request).await?;
         Ok(())
     }
 }

@@ -3,6 +3,7 @@
 //!
 //! Every process has a proxy. A coordinator uses its own only for `status`, and a worker for scripts, sources and sinks.
 
+mod inputs;
 mod install;
 mod script;
 #[cfg(test)]
@@ -19,6 +20,7 @@ use ticklane_dataflows::graph::Plan;
 use ticklane_sql::{QueryLimits, SpillFolder, Sql};
 use tokio::time::timeout;
 
+pub use self::inputs::InputStatements;
 use self::install::{Installer, startup_error};
 pub use self::script::Script;
 use crate::backend::{Backend, TimelineHistory};
@@ -27,6 +29,7 @@ use crate::coordinator::{self, Coordination, Coordinator};
 use crate::lease::{Lease, LocalLease};
 use crate::proxy::{self, Proxy};
 use crate::resident::is_resident_over;
+use crate::services::ServiceTask;
 use crate::settings::Settings;
 use crate::sinks::{KafkaSinks, SinkTask, UserSink};
 use crate::sources::{InPlaceSources, KafkaSources, SourceTask, UserSource};
@@ -186,7 +189,7 @@ impl Roles {
         self.set_startup_step(Some("restoring the checkpoint and replaying the log"));
         for sink in deps.plan.sinks() {
             let task = SinkTask::new(UserSink::new(sink.clone(), worker.clone()), self.lease.clone());
-            self.supervisor.spawn(format!("sink {}", sink.name), Arc::new(task));
+            self.supervisor.spawn(format!("sink {}", sink.partition.name), Arc::new(task));
         }
         let kafka_sinks =
             KafkaSinks::new(worker.clone(), writer.clone(), self.lease.clone(), deps.cluster, self.timelines.clone());
@@ -207,10 +210,14 @@ impl Roles {
             }
         }
 
+        for service in deps.plan.services() {
+            let task = ServiceTask::new(service.clone(), worker_task.clone(), writer.clone());
+            self.supervisor.spawn(format!("service {}", service.name), Arc::new(task));
+        }
         self.supervisor.spawn("sources", Arc::new(InPlaceSources::new(writer.clone(), worker.clone())));
         for source in deps.plan.sources() {
             let task = SourceTask::new(UserSource::new(source.clone(), worker.clone()), writer.clone());
-            self.supervisor.spawn(format!("source {}", source.name), Arc::new(task));
+            self.supervisor.spawn(format!("source {}", source.partition.name), Arc::new(task));
         }
         Ok(())
     }

@@ -15,6 +15,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+pub use flight::StatementHandle;
 pub use status::Status;
 use ticklane_core::{Result, err};
 use tokio::net::TcpListener;

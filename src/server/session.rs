@@ -26,6 +26,8 @@ pub(super) struct Session {
     pub proxy: Arc<Proxy>,
     pub memory: RequestMemory,
     idempotency: Idempotency,
+    /// In a repeated request, how many statements have been answered before.
+    resumes_at: Option<usize>,
 }
 
 /// Parsed statements, and the reservation of their memory.
@@ -46,7 +48,10 @@ impl Session {
             })?,
             None => Idempotency::None,
         };
-        Ok(Self { proxy, memory, idempotency })
+        let attempt = headers.get(wire::RESUME_AT).and_then(|header| header.to_str().ok());
+        let idempotency =
+            if attempt == Some(wire::FIRST_ATTEMPT) { idempotency.for_first_attempt() } else { idempotency };
+        Ok(Self { proxy, memory, idempotency, resumes_at: attempt.and_then(|text| text.parse().ok()) })
     }
 
     pub fn check_script_size(&self, bytes: usize) -> Result<()> {
@@ -76,11 +81,18 @@ impl Session {
     pub fn run(self, script: Script, parameters: Option<RecordBatch>) -> BoxStream<'static, Result<Outcome>> {
         let Script { statements, reservation } = script;
         let has_several = statements.len() > 1;
+        let answered = self.resumes_at.unwrap_or(0);
+        // A second DROP and CREATE would lose the rows of a write that is then not repeated.
+        let is_ddl = |statement: &&Statement| !statement.is_query() && statement.writes().is_none();
+        if let Some(ddl) = statements.iter().skip(answered).find(is_ddl).filter(|_| self.resumes_at.is_some()) {
+            let error = err!(Invalid, "the statement at line {} may have run, and is not safe to run twice", ddl.line);
+            return stream::iter([Err(error)]).boxed();
+        }
         let defined: Arc<[_]> =
             statements.iter().filter_map(|statement| statement.defines().map(str::to_owned)).collect();
         // Sources are released after the last change, as a client need not read the queries that end a script.
         let last_change = statements.iter().rposition(|statement| !statement.is_query());
-        let rest = (statements.into_iter().enumerate(), reservation);
+        let rest = (statements.into_iter().enumerate().skip(answered), reservation);
         let outcomes = stream::try_unfold(rest, move |(mut statements, reservation)| {
             let session = self.clone();
             let parameters = parameters.clone();

@@ -124,6 +124,10 @@ settings! {
     "tail.bytes_max" => tail_bytes_max: usize = "64MiB", |text| number(text, 1..=1024 * GIB);
     "sink.bytes_max" => sink_bytes_max: usize = "64MiB", |text| number(text, 1..=1024 * GIB);
     "sink.commit_interval" => sink_commit_interval: Duration = "100ms", duration;
+    "call.bytes_max" => call_bytes_max: usize = "32MiB", |text| number(text, 1..=1024 * GIB);
+    "client.retry_timeout" => client_retry_timeout: Duration = "10s", duration;
+    "graph.discard" => graph_discard: Vec<String> = "", names;
+    "graph.allow_replay" => allow_graph_replay: bool = "false", boolean;
     "graph.allow_changes" => allow_graph_changes: bool = "false", boolean;
 }
 
@@ -133,6 +137,7 @@ impl Settings {
         self.bytes_in_flight_max = self.bytes_in_flight_max.min(self.memory_budget / 32);
         self.backlog_bytes_max = self.backlog_bytes_max.min(self.memory_budget / 16);
         self.sink_bytes_max = self.sink_bytes_max.min(self.memory_budget / 16);
+        self.call_bytes_max = self.call_bytes_max.min(self.memory_budget / 16);
         if self.update_bytes_max == 0 {
             self.update_bytes_max = self.memory_budget;
         }

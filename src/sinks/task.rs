@@ -39,11 +39,18 @@ pub trait Sink: Send + Sync + 'static {
 pub trait SinkWriter: Send {
     /// Durably writes whole ticks, and skips those that are stored already.
     async fn write(&mut self, ticks: Vec<SinkInput>, context: &SinkContext) -> Result<WriteOutcome>;
+
+    /// Stores what it has left [uncommitted](WriteOutcome::Uncommitted).
+    async fn commit(&mut self, _context: &SinkContext) -> Result<()> {
+        Ok(())
+    }
 }
 
 pub enum WriteOutcome {
     /// The ticks are stored. Later ones may gather for the `pause`, unless they fill a write sooner.
     Written { pause: Duration },
+    /// The ticks are stored only by a later commit.
+    Uncommitted,
     /// Nothing was written, and the sink must be opened again first. This is no error.
     Reopen,
 }
@@ -112,11 +119,18 @@ impl SinkTask {
                                 _ = timeout(pause, full).await;
                             }
                         }
+                        WriteOutcome::Uncommitted => {
+                            generation.update_outboxes(|outboxes| outboxes.mark_uncommitted(&self.id, count));
+                        }
                         WriteOutcome::Reopen => {
                             drop(writer);
                             writer = self.open(context, task).await?;
                         }
                     }
+                }
+                OutboxEvent::Commit(count) => {
+                    writer.commit(context).await?;
+                    self.acknowledge(count, generation, task);
                 }
                 OutboxEvent::NeedsReplay { sink } => {
                     generation.end(err!(
@@ -135,6 +149,7 @@ impl SinkTask {
 
     async fn open(&self, context: &SinkContext, task: &TaskContext) -> Result<Box<dyn SinkWriter>> {
         let writer = self.sink.open(context).await?;
+        context.generation.update_outboxes(|outboxes| outboxes.rewind(&self.id));
         // While ticks are waiting, only a write shows that an earlier error is over.
         if context.generation.outbox_status(&self.id).is_some_and(|outbox| outbox.ticks == 0) {
             self.acknowledge(0, &context.generation, task);

@@ -1,12 +1,9 @@
-//! A source that a user has written in Rust.
-//!
-//! Its code is in the workers' binary, so the first worker of each generation runs it. It has one partition.
+//! One partition of a source that a user has written in Rust. Its code is in the workers' binary, so a worker runs it.
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures::FutureExt;
-use ticklane_connectors::blocking;
 use ticklane_core::catalog::Collection;
 use ticklane_core::message::{PositionAdvance, SourceId};
 use ticklane_core::{Error, Result};
@@ -18,6 +15,7 @@ use super::task::{
 };
 use crate::proxy::{Metadata, WriteRequest};
 use crate::supervisor::TaskContext;
+use crate::user_call;
 use crate::worker::Worker;
 
 pub struct UserSource {
@@ -34,9 +32,9 @@ impl UserSource {
 #[async_trait]
 impl Source for UserSource {
     async fn wait_for_assignment(&self, metadata: &Metadata, task: &TaskContext) -> Result<SourceAssignment> {
-        let generation = self.worker.wait_until_first(task).await;
-        let collection = metadata.catalog().await?.get(&self.source.name)?.clone();
-        let partitions = [(0, source_id(&collection))].into();
+        let generation = self.worker.wait_for_partition(self.source.partition.number, task).await;
+        let collection = metadata.catalog().await?.get(&self.source.stream)?.clone();
+        let partitions = [(0, source_id(&collection, &self.source))].into();
         let revoked = async move { _ = generation.wait_until_ended().await }.boxed();
         Ok(SourceAssignment { collection, partitions, revoked })
     }
@@ -69,10 +67,9 @@ struct UserSourceReader {
 impl SourceReader for UserSourceReader {
     async fn read(self: Box<Self>, committed: &Positions) -> Result<(Box<dyn SourceReader>, SourceEvent)> {
         let from = only_position(committed);
-        let source = self.source.clone();
-        let event = match blocking(move || source.read(from)).await? {
+        let event = match user_call::run(self.source.read(from, self.collection.clone()).await).await? {
             FetchedRows::Rows { rows, next } => {
-                let advance = PositionAdvance { source: source_id(&self.collection), from, to: next };
+                let advance = PositionAdvance { source: source_id(&self.collection, &self.source), from, to: next };
                 let request = WriteRequest {
                     is_low_priority: true,
                     ..WriteRequest::put(self.collection.clone(), rows, Some(advance))
@@ -87,8 +84,8 @@ impl SourceReader for UserSourceReader {
     }
 }
 
-fn source_id(collection: &Collection) -> SourceId {
-    SourceId::Named { collection: collection.id, name: "source".to_owned(), partition: 0 }
+fn source_id(collection: &Collection, source: &DynSource) -> SourceId {
+    SourceId::Named { collection: collection.id, name: "source".to_owned(), partition: source.partition.number }
 }
 
 fn only_position(positions: &Positions) -> u64 {

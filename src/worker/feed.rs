@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use ticklane_connectors::log::PackReader;
+use ticklane_core::Result;
 use ticklane_core::message::Pack;
-use ticklane_core::{Result, Timestamp};
 use tokio::time::Instant;
 
 use super::RunningGeneration;
@@ -18,8 +18,6 @@ use super::in_place::InPlaceRows;
 const TICKS_IN_DATAFLOW_MAX: usize = 256;
 /// The bound while one tick stalls a view or a graph, so that what does not read it goes on for a while.
 const STALLED_TICKS_MAX: usize = 8192;
-/// The bound that includes the ticks which only Rust sinks still hold. Those cost the dataflow nothing.
-const TICKS_IN_FLIGHT_MAX: usize = 1 << 16;
 
 /// Feeds until something fails. After the tick that closes the generation, it only waits.
 ///
@@ -35,8 +33,10 @@ pub(super) async fn feed(
         let mut pack = reader.next().await?;
         in_place.add_to(&mut pack).await?;
         let pack = Arc::new(pack);
+        let feeding = generation.feed_lock.lock().await;
         generation.record_fed(&pack);
         engine.feed(pack.clone());
+        drop(feeding);
         if let Some(barrier) = &pack.barrier {
             let is_last = barrier.closes_generation == Some(generation.number);
             checkpoints.take(&pack, is_last).await?;
@@ -64,16 +64,15 @@ impl GenerationState {
         }
     }
 
-    /// Removes the ticks that the dataflows and the Rust sinks have finished from those in flight.
+    /// Removes the ticks that the dataflows have finished from those in flight.
     ///
-    /// They stay while a Kafka sink lags, as `status` tells from the last of them how long feeding has waited.
+    /// They stay while a sink lags, as `status` tells from the last of them how long feeding has waited.
     pub(super) fn retire_finished_ticks(&self, progress: &mut GenerationProgress) {
         let finished = self.tables.finished_up_to();
         if progress.outboxes.lagging_sink(self.settings.sink_bytes_max).is_some() {
             return;
         }
-        let unwritten = progress.outboxes.first_in_flight().map_or(Timestamp::MAX, |(tick, _)| tick);
-        let retired = progress.in_flight.partition_point(|fed| fed.tick <= finished && fed.tick < unwritten);
+        let retired = progress.in_flight.partition_point(|fed| fed.tick <= finished);
         progress.in_flight.drain(..retired);
     }
 
@@ -85,7 +84,6 @@ impl GenerationState {
         let own_max = if self.is_stalled(progress) { STALLED_TICKS_MAX } else { TICKS_IN_DATAFLOW_MAX };
         progress.outboxes.lagging_sink(self.settings.sink_bytes_max).is_none()
             && in_dataflow < own_max.min(ticks_max)
-            && in_flight.len() < TICKS_IN_FLIGHT_MAX
             && in_flight.iter().map(|fed| fed.bytes).sum::<usize>() < self.settings.bytes_in_flight_max
     }
 }

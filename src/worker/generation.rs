@@ -1,7 +1,7 @@
 //! One process's state in one generation: its tables, its sinks' outboxes, and the progress that other tasks wait on.
 
-use std::collections::{BTreeSet, VecDeque};
-use std::sync::Arc;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::{Arc, OnceLock, Weak};
 
 use ticklane_checkpoints::vectors::VectorIndexes;
 use ticklane_checkpoints::{FileCache, ShardFiles};
@@ -11,8 +11,8 @@ use ticklane_core::catalog::{Catalog, Collection, CollectionId, ViewFailure};
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::protocol::Generation;
 use ticklane_core::{Error, Result, Timestamp};
-use ticklane_dataflows::engine::{EngineHost, SinkPartitioner};
-use ticklane_dataflows::graph::SinkRows;
+use ticklane_dataflows::engine::{Engine, EngineHost, SinkPartitioner};
+use ticklane_dataflows::graph::{CallChanges, SinkRows};
 use ticklane_sql::Sql;
 use ticklane_storage::table::Tables;
 use tokio::runtime::Handle;
@@ -20,6 +20,7 @@ use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::api::DroppedViews;
+use super::calls::CallQueue;
 use super::in_place_state::InPlaceState;
 use super::outbox::{OutboxEvent, OutboxStatus, Outboxes, SinkId};
 use super::sink_partitioner;
@@ -34,7 +35,7 @@ pub fn layout_of(generation: &Generation, settings: &Settings) -> GenerationLayo
     }
 }
 
-/// A tick that has been fed to the engine, and that a dataflow or a Rust sink has not finished.
+/// A tick that has been fed to the engine, and that a dataflow has not finished.
 pub(super) struct TickInFlight {
     pub tick: Timestamp,
     pub bytes: usize,
@@ -65,6 +66,7 @@ pub(super) struct GenerationProgress {
     pub abandoned_views: BTreeSet<CollectionId>,
     pub in_place: InPlaceState,
     pub outboxes: Outboxes,
+    pub calls: BTreeMap<String, CallQueue>,
     pub checkpoint: Option<PendingCheckpoint>,
     /// A file of the last checkpoint that is missing or damaged, and of which there is no copy.
     pub lost_file: Option<String>,
@@ -89,6 +91,10 @@ pub struct GenerationState {
     pub(super) skipped_views: DroppedViews,
     /// For tasks that the dataflow threads start.
     pub(super) runtime: Handle,
+    /// No tick is fed while this is held.
+    pub(super) feed_lock: Arc<tokio::sync::Mutex<()>>,
+    /// The engine holds this state, as its host.
+    pub(super) engine: OnceLock<Weak<Engine>>,
 }
 
 impl EngineHost for GenerationState {
@@ -113,7 +119,11 @@ impl EngineHost for GenerationState {
     }
 
     fn sink_output(&self, rows: SinkRows) {
-        self.update_outboxes(|outboxes| outboxes.push_rows(rows));
+        self.update_outboxes(|outboxes| outboxes.push_rows(rows, self.settings.sink_bytes_max));
+    }
+
+    fn calls_changed(&self, service: &str, changes: CallChanges) {
+        self.progress.update(|progress| progress.calls.entry(service.to_owned()).or_default().apply(changes));
     }
 
     fn kafka_sink_output(&self, changes: SinkBatch) {
@@ -166,6 +176,11 @@ impl GenerationState {
         self.until(|progress| (!Arc::ptr_eq(&progress.catalog, known)).then(|| progress.catalog.clone())).await
     }
 
+    /// Whether this process runs the partition of a Rust source or sink that has this number.
+    pub(super) fn has_partition(&self, number: u32) -> bool {
+        self.layout.process_of_worker(self.layout.by_partition().worker_of(number as usize)) == self.process
+    }
+
     /// The lanes of a Kafka sink that this process writes.
     pub fn own_lanes(&self, sink: &Collection) -> Vec<u32> {
         let is_own = |&lane: &u32| self.layout.process_of_shard(sink, lane as usize) == self.process;
@@ -189,7 +204,11 @@ impl GenerationState {
     pub async fn next_outbox_event(&self, sink: &SinkId, bytes_max: usize) -> Result<OutboxEvent> {
         self.until(|progress| match progress.ended {
             Some(_) => None,
-            None => progress.outboxes.next_event(sink, bytes_max, || self.tables.finished_up_to()),
+            None => {
+                let checkpoint = progress.checkpoint.as_ref().map(|checkpoint| checkpoint.tick);
+                let commit = progress.outboxes.due_commit(sink, checkpoint, self.settings.sink_bytes_max / 2);
+                commit.or_else(|| progress.outboxes.next_event(sink, bytes_max, || self.tables.finished_up_to()))
+            }
         })
         .await
     }

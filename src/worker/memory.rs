@@ -94,7 +94,7 @@ impl RunningGeneration {
         }
         Some(err!(
             Full,
-            "a worker is out of memory: the state of batch-level nodes takes {}, over two thirds of its budget of \
+            "a worker is out of memory: the state that must stay in memory takes {}, over two thirds of its budget of \
              {} (setting memory.budget), and the largest holders are {}; delete or drop something, raise the budget, or add a \
              worker",
             HumanBytes(self.pinned_bytes() as u64),

@@ -10,6 +10,7 @@
 //! the rest of the process uses.
 
 mod api;
+mod calls;
 mod checkpoint;
 mod containment;
 mod feed;
@@ -18,6 +19,7 @@ mod in_place;
 mod in_place_state;
 mod indexing;
 mod memory;
+mod node_state;
 mod outbox;
 mod peers;
 mod reads;
@@ -41,6 +43,7 @@ pub use self::api::{CatalogWriter, ChangeStream, DroppedViews, TickChanges, Work
 pub use self::generation::{GenerationState, layout_of};
 pub use self::in_place_state::{DecodedWrite, ReplayNeed};
 pub use self::memory::{CollectionReport, StorageReport};
+pub use self::node_state::HOLD_TIME_MAX;
 pub use self::outbox::{OutboxEvent, SinkId, SinkInput};
 pub use self::peers::PeerAcceptor;
 pub use self::task::{Dependencies, WorkerTask};
@@ -111,16 +114,16 @@ impl Worker {
         self.state.until(later).await
     }
 
-    /// Waits, on standby, until this is the first worker of a generation: the one that runs Rust sources and sinks.
-    pub async fn wait_until_first(&self, task: &TaskContext) -> Arc<GenerationState> {
-        let if_first = |state: &mut WorkerState| {
+    /// Waits, on standby, for a generation in which this process runs a partition of a Rust source or sink.
+    pub async fn wait_for_partition(&self, number: u32, task: &TaskContext) -> Arc<GenerationState> {
+        let if_own = |state: &mut WorkerState| {
             let generation = &state.running.as_ref()?.generation;
-            (generation.process == 0 && !generation.has_ended()).then(|| generation.clone())
+            (generation.has_partition(number) && !generation.has_ended()).then(|| generation.clone())
         };
-        if if_first(&mut self.state.lock()).is_none() {
+        if if_own(&mut self.state.lock()).is_none() {
             task.report_standby();
         }
-        self.state.until(if_first).await
+        self.state.until(if_own).await
     }
 
     pub fn node_counts(&self) -> Vec<NodeMetrics> {

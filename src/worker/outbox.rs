@@ -1,12 +1,7 @@
 //! The ticks that each sink has yet to write, and what happens when they are too many.
 //!
-//! | sink | while it is slow | while it is stalled |
-//! | --- | --- | --- |
-//! | Rust | Its ticks count as in flight, so at the worker's bound no more are fed. | The same. |
-//! | Kafka | Past `sink.bytes_max`, no more ticks are fed. | Past that bound it discards ticks, and holds back only checkpoints. |
-//!
-//! Once a sink that has discarded ticks has written those that it kept, a new generation replays the rest. A Rust
-//! sink's rows are opaque values whose size is unknown, so it is bounded by the size of the ticks that they came from.
+//! Past `sink.bytes_max`, a sink that is slow keeps more ticks from being fed. One that is stalled discards ticks instead,
+//! and holds back only checkpoints. Once it has written those that it kept, a new generation replays the rest.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -49,6 +44,8 @@ impl SinkInput {
 pub enum OutboxEvent {
     /// Write these ticks, and then acknowledge them.
     Ticks(Vec<SinkInput>),
+    /// Commit so many ticks, which it has written, and then acknowledge them.
+    Commit(usize),
     /// The sink has written all that it kept, and needs the ticks that it discarded.
     NeedsReplay { sink: String },
     /// The sink has been dropped, and has nothing more to write.
@@ -74,7 +71,9 @@ struct Outbox {
     collection: Option<Arc<Collection>>,
     waiting: VecDeque<WaitingTick>,
     bytes: usize,
-    /// Whether the sink's last attempt has failed.
+    /// How many of those ticks a sink that commits at checkpoints has written, and their size.
+    uncommitted: (usize, usize),
+    /// Whether the sink's last attempt has failed, or is taking very long.
     is_stalled: bool,
     /// The first tick that was discarded. No later one is kept.
     first_discarded: Option<Timestamp>,
@@ -83,17 +82,21 @@ struct Outbox {
 }
 
 impl Outbox {
-    fn push(&mut self, input: SinkInput, row_bytes: usize) {
+    fn push(&mut self, input: SinkInput, row_bytes: usize, bytes_max: usize) {
+        if self.first_discarded.is_some() || (self.is_stalled && self.bytes > bytes_max) {
+            self.first_discarded.get_or_insert(input.tick());
+            return;
+        }
         let bytes = TICK_OVERHEAD_BYTES + row_bytes;
         self.waiting.push_back(WaitingTick { input, bytes });
         self.bytes += bytes;
     }
 
-    /// The oldest ticks, up to and including the one that takes them to `bytes_max`.
+    /// The oldest ticks that are not written, up to and including the one that takes them to `bytes_max`.
     fn oldest(&self, bytes_max: usize) -> Vec<SinkInput> {
         let mut ticks = Vec::new();
         let mut bytes = 0;
-        for tick in &self.waiting {
+        for tick in self.waiting.range(self.uncommitted.0..) {
             ticks.push(tick.input.clone());
             bytes += tick.bytes;
             if bytes >= bytes_max {
@@ -141,20 +144,32 @@ impl Outboxes {
         self.0.retain(|_, outbox| outbox.dropped_at.is_none() || outbox.is_working());
     }
 
-    pub(super) fn push_rows(&mut self, rows: SinkRows) {
-        if let Some(outbox) = self.0.get_mut(&SinkId::User(rows.sink.clone())) {
-            outbox.push(SinkInput::Rows(Arc::new(rows)), 0);
-        }
+    pub(super) fn push_rows(&mut self, rows: SinkRows, bytes_max: usize) {
+        let Some(outbox) = self.0.get_mut(&SinkId::User(rows.sink.clone())) else { return };
+        let bytes = rows.bytes;
+        outbox.push(SinkInput::Rows(Arc::new(rows)), bytes, bytes_max);
     }
 
     pub(super) fn push_changes(&mut self, changes: SinkBatch, bytes_max: usize) {
         let Some(outbox) = self.0.get_mut(&SinkId::Kafka(changes.sink)) else { return };
-        if outbox.first_discarded.is_some() || (outbox.is_stalled && outbox.bytes > bytes_max) {
-            outbox.first_discarded.get_or_insert(changes.tick);
-            return;
-        }
         let bytes = changes.batches.iter().map(|batch| size_in_bytes(&batch.to_arrow())).sum();
-        outbox.push(SinkInput::Changes(Arc::new(changes)), bytes);
+        outbox.push(SinkInput::Changes(Arc::new(changes)), bytes, bytes_max);
+    }
+
+    /// A commit, if a checkpoint or a replay waits for nothing else of this sink, or if `bytes_max` are uncommitted.
+    pub(super) fn due_commit(
+        &self,
+        id: &SinkId,
+        checkpoint: Option<Timestamp>,
+        bytes_max: usize,
+    ) -> Option<OutboxEvent> {
+        let outbox = self.0.get(id).filter(|outbox| outbox.uncommitted.0 > 0)?;
+        let (count, bytes) = outbox.uncommitted;
+        let next = outbox.waiting.get(count).map(|tick| tick.input.tick());
+        let ends_checkpoint = |tick| outbox.waiting[0].input.tick() <= tick && next.is_none_or(|next| next > tick);
+        let ends_kept_ticks = next.is_none() && outbox.first_discarded.is_some();
+        (bytes >= bytes_max || ends_kept_ticks || checkpoint.is_some_and(ends_checkpoint))
+            .then_some(OutboxEvent::Commit(count))
     }
 
     /// What a sink is to do next, unless it is to wait. `finished` gives the tick up to which the dataflows are done.
@@ -165,7 +180,7 @@ impl Outboxes {
         finished: impl Fn() -> Timestamp,
     ) -> Option<OutboxEvent> {
         let Some(outbox) = self.0.get(id) else { return Some(OutboxEvent::Dropped) };
-        if !outbox.waiting.is_empty() {
+        if outbox.waiting.len() > outbox.uncommitted.0 {
             return Some(OutboxEvent::Ticks(outbox.oldest(bytes_max)));
         }
         match (outbox.dropped_at, outbox.first_discarded) {
@@ -182,7 +197,21 @@ impl Outboxes {
         for written in outbox.waiting.drain(..count) {
             outbox.bytes -= written.bytes;
         }
+        outbox.uncommitted = (0, 0);
         outbox.is_stalled = false;
+    }
+
+    /// Keeps a sink's next `count` ticks, which it has written but not committed.
+    pub fn mark_uncommitted(&mut self, id: &SinkId, count: usize) {
+        let Some(outbox) = self.0.get_mut(id) else { return };
+        let (written, bytes) = outbox.uncommitted;
+        let added: usize = outbox.waiting.range(written..).take(count).map(|tick| tick.bytes).sum();
+        outbox.uncommitted = (written + count, bytes + added);
+    }
+
+    /// Has a sink that is opened anew write again what it has not committed.
+    pub fn rewind(&mut self, id: &SinkId) {
+        self.0.entry(id.clone()).and_modify(|outbox| outbox.uncommitted = (0, 0));
     }
 
     /// Records that a sink has failed. One that has been dropped is abandoned.
@@ -213,15 +242,9 @@ impl Outboxes {
         self.0.values().filter_map(Outbox::first_unwritten).min()
     }
 
-    /// The same, among the Rust sinks. That tick and all later ones count as in flight.
-    pub(super) fn first_in_flight(&self) -> Option<(Timestamp, &str)> {
-        self.0.values().filter(|outbox| outbox.collection.is_none()).filter_map(Outbox::first_unwritten).min()
-    }
-
-    /// A Kafka sink that works, but needs time to catch up before more ticks are fed.
+    /// A sink that works, but needs time to catch up before more ticks are fed.
     pub(super) fn lagging_sink(&self, bytes_max: usize) -> Option<&str> {
-        let is_lagging =
-            |outbox: &&Outbox| outbox.collection.is_some() && outbox.is_working() && outbox.bytes > bytes_max;
-        self.0.values().find(is_lagging).map(|outbox| outbox.name.as_str())
+        let lagging = self.0.values().find(|outbox| outbox.is_working() && outbox.bytes > bytes_max);
+        lagging.map(|outbox| outbox.name.as_str())
     }
 }

@@ -9,6 +9,7 @@ use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use ticklane_connectors::blocking;
 use ticklane_core::catalog::Collection;
 use ticklane_core::{Result, Timestamp, bail, err};
+use ticklane_dataflows::node_state::StateScan;
 use ticklane_sql::{MemoryPool, PartialAggregate, Reservation, Rows, Scan, ScanPartition};
 use ticklane_storage::Slices;
 use ticklane_storage::table::{LazySlice, MutationCounts, SearchResults, Snapshot, VectorSearch};
@@ -117,6 +118,11 @@ impl ticklane_sql::Snapshot for LocalSnapshot {
     async fn search(&self, scan: Scan, nearest: VectorSearch) -> Result<SearchResults> {
         self.generation.wait_until_readable(&scan.collection, self.tables.tick()).await?;
         self.generation.search(&self.tables, scan, nearest).await
+    }
+
+    async fn node_state(&self, scan: StateScan) -> Result<Vec<ScanPartition>> {
+        let hold = self.generation.hold_ticks(self.tables.tick()).await?;
+        self.generation.read_node_state(hold.tick, scan).await
     }
 }
 

@@ -56,8 +56,7 @@ impl RunningGeneration {
         if self.generation.has_room(&progress, usize::MAX) {
             return None;
         }
-        let lagging = progress.outboxes.lagging_sink(self.generation.settings.sink_bytes_max);
-        let sink = lagging.or(progress.outboxes.first_in_flight().map(|(_, sink)| sink))?;
+        let sink = progress.outboxes.lagging_sink(self.generation.settings.sink_bytes_max)?;
         let last_fed = progress.in_flight.back()?;
         Some((format!("sink {sink} has not written what is buffered for it"), last_fed.fed_at.elapsed()))
     }

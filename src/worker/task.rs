@@ -293,7 +293,7 @@ impl WorkerTask {
             ..GenerationProgress::default()
         };
         for sink in plan.sinks() {
-            progress.outboxes.add_custom_sink(&sink.name);
+            progress.outboxes.add_custom_sink(&sink.partition.name);
         }
         let generation = Arc::new(GenerationState {
             number: placement.generation(),
@@ -308,6 +308,8 @@ impl WorkerTask {
             settings: settings.clone(),
             skipped_views,
             runtime: tokio::runtime::Handle::current(),
+            feed_lock: Arc::default(),
+            engine: std::sync::OnceLock::new(),
         });
         generation.reconcile_outboxes(&mut generation.progress.lock());
 
@@ -326,7 +328,9 @@ impl WorkerTask {
             },
             host: generation.clone(),
         })?;
-        Ok(RunningGeneration { generation, engine: Arc::new(engine) })
+        let engine = Arc::new(engine);
+        generation.engine.get_or_init(|| Arc::downgrade(&engine));
+        Ok(RunningGeneration { generation, engine })
     }
 
     /// Sends heartbeats until the coordinator ends the generation, and returns why it did.

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -195,7 +196,7 @@ impl Definition {
         if let Some(EventTime { column, lateness, ahead }) = self.event_time {
             options.push(option("event_time", &self.columns[column].name));
             options.push(option("lateness", &format_interval(lateness)));
-            options.push(option("ahead", &format_interval(ahead)));
+            options.extend((ahead < Duration::MAX).then(|| option("ahead", &format_interval(ahead))));
         }
         if let Some(view) = self.view() {
             if view.definition.emits_on_close {

@@ -1,8 +1,9 @@
 //! [`DataflowBuilder`]: adds stages to one dataflow, and collects their dead letters.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
-use ticklane_core::catalog::{Collection, CollectionKind, DEAD_LETTERS};
+use ticklane_core::catalog::{Collection, CollectionKind, DEAD_LETTERS, WrittenBy};
 use ticklane_storage::table::Changefeed;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::Concatenate;
@@ -13,7 +14,7 @@ use super::context::WorkerContext;
 use super::dead_letters::DeadLetterWriter;
 use super::exchange::EdgeStream;
 use super::insert::Insert;
-use super::routing::{self, Partitioning};
+use super::routing;
 use super::stage::{InputMode, StageSpec};
 use super::stage_operator::add_stage;
 use crate::operator::Operator;
@@ -97,16 +98,19 @@ impl<'a, 's> DataflowBuilder<'a, 's> {
     }
 
     /// Ends ordered rows in a collection that this dataflow alone writes.
-    pub fn write(&mut self, name: &str, collection: &Collection, input: EdgeStream<'s>) {
-        let key = collection.key.clone();
-        let partitioning = if key.is_empty() { Partitioning::Forward } else { Partitioning::ByKey(key) };
-        let route = routing::route(partitioning, collection.shards.into(), collection.schema().clone(), collection.id);
+    pub fn write(&mut self, name: &str, collection: &Arc<Collection>, input: EdgeStream<'s>) {
+        let route = routing::to_shards(collection.clone());
         if collection.kind == CollectionKind::Stream {
             let rows = self.pipe(name, InputMode::Pipelined, route, input);
             return self.publish(Some(Changefeed::of(collection)), rows);
         }
         let routed = self.pipe(name, InputMode::PipelinedUncounted, route, input);
-        let insert = self.insert_operator().sorting_input();
+        let mut insert = self.insert_operator().sorting_input();
+        let restored = self.worker.engine.restored_catalog.by_id(collection.id);
+        let is_output = matches!(collection.writer, WrittenBy::Graph(_));
+        if is_output && restored.is_none_or(|restored| restored.columns.len() < collection.columns.len()) {
+            insert = insert.widening(collection.clone(), self.worker.placement.own_shards(collection).collect());
+        }
         let writes_dead_letters =
             collection.name == DEAD_LETTERS && self.worker.placement.own_shards(collection).next().is_some();
         let insert: Box<dyn Operator> =

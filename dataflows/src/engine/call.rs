@@ -2,12 +2,14 @@
 
 use std::pin::Pin;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use ticklane_core::Result;
 
 use super::context::WorkerContext;
+use super::metrics::Counters;
 use super::stateful::SharedOperator;
 use crate::operator::{CallOutput, Chunk, Inputs, OperatorContext, RowErrors, TickContext};
 
@@ -26,7 +28,7 @@ impl Call {
         tick: Rc<TickContext>,
         ends_tick: bool,
         inputs: Inputs,
-        output_count: usize,
+        (output_count, counters): (usize, Arc<Counters>),
     ) -> Self {
         let output = Rc::new(CallOutput::new(output_count));
         let shared_output = output.clone();
@@ -35,6 +37,9 @@ impl Call {
         let future = async move {
             let mut cx = OperatorContext::new(&tick, ends_tick, &tables, index, &shared_output);
             operator.borrow_mut().process(inputs, &mut cx).await?;
+            if !cx.metrics.is_empty() {
+                counters.add_user_metrics(&cx.metrics);
+            }
             Ok(cx.errors)
         };
         Self { output, future: Box::pin(future) }

@@ -37,7 +37,7 @@ pub(super) fn publish(
         Some(view) => view.progress.add_output(changefeed, publisher.clone()),
         None => worker.add_output(publisher.clone()),
     }
-    let readable = changefeed.filter(|&changefeed| changefeed != Changefeed::RowErrors);
+    let readable = changefeed.filter(|&changefeed| !matches!(changefeed, Changefeed::RowErrors | Changefeed::LateRows));
     let mut builder = OperatorBuilder::new("publish".to_owned(), stream.scope());
     let mut input = builder.new_input(stream, Pipeline);
     let engine = worker.engine.clone();
@@ -83,6 +83,8 @@ pub(super) enum Import {
     TimeOnly,
     /// One collection's changes from the tick `from` on. `with_snapshot`, that tick has all of its rows instead.
     Collection { collection: Arc<Collection>, from: Timestamp, with_snapshot: bool },
+    /// The rows that a stream has rejected as late, from the tick `from` on.
+    LateRows { stream: CollectionId, from: Timestamp },
 }
 
 /// Starts a dataflow from a changefeed. If it is the dataflow of a `view`, it ends when the view is dropped.
@@ -98,6 +100,10 @@ pub(super) fn import<'s>(
         Import::Whole(changefeed) => (changefeed, None),
         // `dead_letters` is no stream, so no rows match.
         Import::TimeOnly => (Changefeed::Streams, Some(CollectionId::DEAD_LETTERS)),
+        Import::LateRows { stream, from } => {
+            start = from.into();
+            (Changefeed::LateRows, Some(stream))
+        }
         Import::Collection { collection, from, with_snapshot } => {
             start = from.into();
             if with_snapshot && collection.kind != CollectionKind::Stream {

@@ -10,6 +10,7 @@ use arrow_array::{RecordBatch, StringArray};
 use async_trait::async_trait;
 use ticklane_core::batch::{ChangeBatch, Target};
 use ticklane_core::catalog::{Collection, CollectionKind, Edit};
+use ticklane_core::event_time::timestamps_as_micros;
 use ticklane_core::expr::{Constant, Expr};
 use ticklane_core::message::{Action, Mutation};
 use ticklane_core::placement::WorkerPlacement;
@@ -22,6 +23,8 @@ use crate::operator::{Chunk, Inputs, Operator, OperatorContext};
 pub(super) const TO_TABLES: usize = 0;
 /// The output for the rows of streams.
 pub(super) const TO_STREAMS: usize = 1;
+/// The output for a copy of the rows that are rejected as late.
+pub(super) const TO_LATE_ROWS: usize = 2;
 
 /// Its input and its output are addressed to the workers that own their shards.
 pub(super) struct DdlOperator {
@@ -84,18 +87,30 @@ fn report_rejected(records: &ChangeBatch, collection: &Collection, cx: &mut Oper
     Ok(())
 }
 
-/// Makes dead letters of the rows whose event time is late or invalid, and returns the others.
-fn check_event_time(batch: ChangeBatch, stream: &Collection, cx: &mut OperatorContext<'_>) -> Result<ChangeBatch> {
-    let Some(event_time) = &stream.event_time else { return Ok(batch) };
+/// Makes dead letters of the rows whose event time is late or invalid. If there are any, it returns the others.
+pub(super) fn check_event_time(
+    batch: &ChangeBatch,
+    stream: &Collection,
+    cx: &mut OperatorContext<'_>,
+) -> Result<Option<ChangeBatch>> {
+    let Some(event_time) = &stream.event_time else { return Ok(None) };
     let watermark = cx.tick.watermarks.of(stream.id).before;
     let rejected = event_time.rejected_rows(&batch.rows, batch.target.time, watermark)?;
     if rejected.is_empty() {
-        return Ok(batch);
+        return Ok(None);
     }
     for (row, reason) in &rejected {
-        cx.errors.add_row(&batch, *row, &reason.clone().at(stream));
+        cx.errors.add_row(batch, *row, &reason.clone().at(stream));
     }
-    batch.filter(|row| rejected.binary_search_by_key(&row, |(row, _)| *row).is_err())
+    batch.filter(|row| rejected.binary_search_by_key(&row, |(row, _)| *row).is_err()).map(Some)
+}
+
+fn send_late_rows(owner: usize, batch: &ChangeBatch, stream: &Collection, cx: &mut OperatorContext<'_>) -> Result<()> {
+    let Some(event_time) = &stream.event_time else { return Ok(()) };
+    let watermark = cx.tick.watermarks.of(stream.id).before;
+    let times = timestamps_as_micros(batch.rows.column(event_time.column))?;
+    cx.send(TO_LATE_ROWS, Chunk::new(owner, batch.filter(|row| times.value(row) < watermark)?));
+    Ok(())
 }
 
 fn process_part(owner: usize, mut batch: ChangeBatch, cx: &mut OperatorContext<'_>) -> Result<()> {
@@ -110,7 +125,10 @@ fn process_part(owner: usize, mut batch: ChangeBatch, cx: &mut OperatorContext<'
         let rows = RecordBatch::try_new(collection.schema().clone(), batch.columns().to_vec());
         batch.rows = rows.map_err(|error| err!(Damaged, "a part does not fit {collection}: {error}"))?;
     }
-    let batch = check_event_time(batch, collection, cx)?;
+    if let Some(accepted) = check_event_time(&batch, collection, cx)? {
+        send_late_rows(owner, &batch, collection, cx)?;
+        batch = accepted;
+    }
     let output = if collection.kind == CollectionKind::Stream { TO_STREAMS } else { TO_TABLES };
     cx.send(output, Chunk::new(owner, batch));
     Ok(())

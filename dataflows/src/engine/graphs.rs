@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use ticklane_core::Result;
 use ticklane_core::batch::RowType;
-use ticklane_core::catalog::{Collection, CollectionId};
+use ticklane_core::catalog::Collection;
 use ticklane_core::placement::KeyGroup;
 use ticklane_core::schema::find_column;
 use ticklane_storage::table::Changefeed;
@@ -17,7 +17,7 @@ use super::context::WorkerContext;
 use super::exchange::EdgeStream;
 use super::routing::{self, Partitioning};
 use super::stage::{InputMode, StageSpec};
-use crate::graph::{Edge, GraphPlan, Op, PARALLELISM_MAX, Route, StagePlan};
+use crate::graph::{Edge, GraphPlan, KeyedSetup, Op, PARALLELISM_MAX, ReadKind, Route, StagePlan};
 
 /// The outputs of a graph's stage.
 struct BuiltStage<'s> {
@@ -60,22 +60,32 @@ fn build_stage<'s>(
     let placement = builder.worker.placement;
     let engine = &builder.worker.engine;
     let outputs = match &stage.op {
-        Op::Read { collection, row } => return build_read(builder, graph, name, collection, row),
+        Op::Read { collection, row, kind } => return build_read(builder, graph, name, (collection, kind), row),
         Op::Step(make) => builder.add(StageSpec::new(name, InputMode::Pipelined, make(placement.layout)), inputs),
         Op::Merge => builder.add(StageSpec::new(name, InputMode::Pipelined, routing::merge()), inputs),
-        Op::Keyed(make) => {
+        Op::Keyed { make, side_outputs, .. } => {
             parallelism = placement.layout.key_groups;
-            let streams = engine.plan.event_time_streams(graph, stage, &engine.installed);
-            let operator = make(placement.layout, stage.depth, streams);
-            let spec = StageSpec::new(name, builder.whole_tick(), operator);
+            let record = engine.installed.graphs().get(&graph.record.name).unwrap_or(&graph.record);
+            let (host, graph_name) = (engine.host.clone(), graph.record.name.clone());
+            let operator = make(KeyedSetup {
+                name: name.clone(),
+                depth: stage.depth,
+                key_groups: parallelism,
+                event_time_streams: engine.plan.event_time_streams(graph, stage, &engine.installed),
+                side_outputs: side_outputs.clone(),
+                node_inputs: &record.node_inputs,
+                report_calls: Box::new(move |service, changes| {
+                    host.calls_changed(&format!("{graph_name}.{service}"), changes)
+                }),
+            });
+            let spec = StageSpec::new(name, builder.whole_tick(), operator).with_outputs(stage.outputs());
             builder.add(spec.with_state(name.clone(), placement.own_key_groups()), inputs)
         }
         Op::Node { make, parallelism: chosen, routes, outputs, .. } => {
             parallelism = chosen.unwrap_or(parallelism);
             let mut routed = Vec::new();
             for (input, (route, row)) in inputs.into_iter().zip(routes) {
-                let route =
-                    routing::route(partitioning(route, row)?, parallelism, row.schema()?, CollectionId::default());
+                let route = routing::to_instances(partitioning(route, row)?, parallelism, row.schema()?);
                 routed.push(builder.pipe(name, InputMode::PipelinedUncounted, route, input));
             }
             let operator = make(placement, stage.depth, parallelism, outputs);
@@ -84,15 +94,17 @@ fn build_stage<'s>(
             let instances = placement.own_instances(PARALLELISM_MAX).map(KeyGroup);
             builder.add(spec.with_state(name.clone(), instances), routed)
         }
-        Op::Write { .. } => {
+        Op::Write(_) => {
             builder.write(name, engine.installed.get(&stage.name)?, inputs.remove(0));
             Vec::new()
         }
-        Op::Sink { sink, make } => {
-            let rows = builder.pipe(name, InputMode::PipelinedUncounted, routing::copy_to(vec![0]), inputs.remove(0));
+        Op::Sink { partitions, route, make } => {
+            let rows = builder.pipe(name, InputMode::PipelinedUncounted, route(placement.layout), inputs.remove(0));
             let host = engine.host.clone();
-            let operator = make(sink.name.clone(), Box::new(move |rows| host.sink_output(rows)));
-            builder.add(StageSpec::new(name, builder.whole_tick(), operator).with_outputs(0), vec![rows])
+            let partitions = partitions.iter().map(|sink| sink.partition.name.clone()).collect();
+            let operator = make(partitions, Box::new(move |rows| host.sink_output(rows)));
+            let mode = InputMode::WholeTick(placement.layout.by_partition());
+            builder.add(StageSpec::new(name, mode, operator).with_outputs(0), vec![rows])
         }
     };
     Ok(BuiltStage { outputs, parallelism })
@@ -102,19 +114,28 @@ fn build_read<'s>(
     builder: &mut DataflowBuilder<'_, 's>,
     graph: &GraphPlan,
     name: &str,
-    collection: &str,
+    (collection, kind): (&str, &ReadKind),
     row: &RowType,
 ) -> Result<BuiltStage<'s>> {
     let engine = &builder.worker.engine;
     let record = engine.installed.graphs().get(&graph.record.name);
-    let from = record.and_then(|record| record.inputs.get(collection).copied()).unwrap_or_default();
+    let inputs = record.and_then(|record| match kind {
+        ReadKind::ForNode(owner) => record.node_inputs.get(owner),
+        ReadKind::Shared | ReadKind::Late => Some(&record.inputs),
+    });
+    let from = inputs.and_then(|inputs| inputs.get(collection).copied()).unwrap_or_default();
     let collection = engine.installed.get(collection)?;
     let with_snapshot = from > engine.restored_tick;
-    let mut rows = builder.import(Import::Collection { collection: collection.clone(), from, with_snapshot });
-    // A type whose shape depends on its values gets all columns.
-    if let Ok(fields) = row.columns() {
+    let mut rows = builder.import(match kind {
+        ReadKind::Late => Import::LateRows { stream: collection.id, from },
+        _ => Import::Collection { collection: collection.clone(), from, with_snapshot },
+    });
+    // Any other type gets all columns, as they are.
+    if let Some(fields) = row.plain_columns() {
         let project = routing::project(collection.clone(), fields.to_vec(), row.is_change)?;
         rows = builder.pipe(name, InputMode::Pipelined, project, rows);
+    } else {
+        rows = builder.pipe(name, InputMode::Pipelined, routing::all_columns(collection.clone(), row.is_change), rows);
     }
     Ok(BuiltStage { outputs: vec![rows], parallelism: collection.shards.into() })
 }

@@ -5,7 +5,7 @@ use ticklane_core::batch::SinkBatch;
 use ticklane_core::catalog::{Collection, CollectionId, ViewFailure};
 use ticklane_core::{Error, err};
 
-use crate::graph::SinkRows;
+use crate::graph::{CallChanges, SinkRows};
 
 /// Gives the partition of each of a Kafka sink's rows, in a topic with so many, if it can tell just now.
 pub type SinkPartitioner = Box<dyn FnMut(&RecordBatch, u32) -> Option<Vec<u32>>>;
@@ -30,7 +30,9 @@ pub trait EngineHost: Send + Sync {
     }
     /// A user's sink has rows to write. Each sink's ticks come in order.
     fn sink_output(&self, rows: SinkRows);
-    /// The same for a Kafka sink. A host that has none need not implement it.
+    /// Calls of the service with this name have started or ended. A host whose graphs have none need not implement it.
+    fn calls_changed(&self, _service: &str, _changes: CallChanges) {}
+    /// A Kafka sink has rows to write. A host that has none need not implement it.
     fn kafka_sink_output(&self, _batch: SinkBatch) {}
     /// Lets the engine send a Kafka sink's rows only to the processes that write their partitions.
     fn kafka_sink_partitioner(&self, _sink: &Collection) -> SinkPartitioner {

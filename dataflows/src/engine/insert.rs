@@ -5,12 +5,13 @@
 
 use std::sync::Arc;
 
+use arrow_array::RecordBatch;
 use async_trait::async_trait;
 use ticklane_core::batch::{ChangeBatch, Target};
-use ticklane_core::catalog::Collection;
+use ticklane_core::catalog::{Collection, Edit};
 use ticklane_core::expr::Compiler;
 use ticklane_core::message::Action;
-use ticklane_core::{Result, bail};
+use ticklane_core::{Result, Timestamp, bail};
 use ticklane_storage::table::{Displaced, Shard};
 
 use super::mutate::{mutate, replacement};
@@ -19,17 +20,40 @@ use crate::operator::{Inputs, Operator, OperatorContext};
 pub(super) struct Insert {
     compiler: Option<Arc<dyn Compiler>>,
     sorts_input: bool,
+    /// A graph's output with columns that a tick to come may add, and this worker's shards of it.
+    widening: Option<(Arc<Collection>, Vec<usize>)>,
 }
 
 impl Insert {
     /// An operator whose batches are already in order, or else are parts of writes, in order within each write.
     pub fn new(compiler: Option<Arc<dyn Compiler>>) -> Self {
-        Self { compiler, sorts_input: false }
+        Self { compiler, sorts_input: false, widening: None }
     }
 
     /// The same for input that comes from many workers, and so has to be put in order.
     pub fn sorting_input(self) -> Self {
         Self { sorts_input: true, ..self }
+    }
+
+    /// The same, which runs in every tick until these shards of an output have all the columns that are `installed`.
+    pub fn widening(self, installed: Arc<Collection>, shards: Vec<usize>) -> Self {
+        Self { widening: Some((installed, shards)), ..self }
+    }
+
+    /// A shard takes on new columns with any write.
+    fn widen(&mut self, cx: &mut OperatorContext<'_>) -> Result<()> {
+        let Some((installed, shards)) = &self.widening else { return Ok(()) };
+        let Some(output) = cx.tick.catalog.by_id(installed.id) else { return Ok(()) };
+        if cx.tick.edits.iter().any(|edit| matches!(edit, Edit::Alter(altered) if altered.id == output.id)) {
+            let no_rows = RecordBatch::new_empty(output.schema().clone());
+            for &shard in shards {
+                cx.tables.write(output, shard, |shard| shard.put(cx.tick.time, &no_rows, None))?;
+            }
+        }
+        if output.columns.len() >= installed.columns.len() {
+            self.widening = None;
+        }
+        Ok(())
     }
 
     /// Applies one batch to the shard that is its target.
@@ -58,6 +82,7 @@ impl Insert {
 #[async_trait(?Send)]
 impl Operator for Insert {
     async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
+        self.widen(cx)?;
         for mut batches in inputs.batches_by_instance()?.into_values() {
             if self.sorts_input {
                 batches = ChangeBatch::in_order(batches)?;
@@ -70,6 +95,10 @@ impl Operator for Insert {
             }
         }
         Ok(())
+    }
+
+    fn next_wakeup(&self) -> Option<Timestamp> {
+        self.widening.as_ref().map(|_| Timestamp::MIN)
     }
 }
 

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use ticklane_core::placement::WorkerIndex;
 
 use crate::graph::VIEW_PREFIX;
+use crate::operator::UserMetrics;
 
 /// What one node has done since the engine started.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -36,6 +37,12 @@ pub struct NodeMetrics {
     /// How many keys it has not found in memory, and has looked for in those files.
     #[serde(default)]
     pub cache_misses: u64,
+    /// The counters that a user's node keeps itself.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub counters: BTreeMap<String, u64>,
+    /// The gauges that it keeps. Of those of several processes, the highest counts.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub gauges: BTreeMap<String, f64>,
 }
 
 impl NodeMetrics {
@@ -54,6 +61,13 @@ impl NodeMetrics {
         self.stored_bytes += other.stored_bytes;
         self.cache_misses += other.cache_misses;
         self.busy_for = self.busy_for.max(other.busy_for);
+        for (name, count) in &other.counters {
+            let sum = self.counters.entry(name.clone()).or_default();
+            *sum = sum.wrapping_add(*count);
+        }
+        for (name, &value) in &other.gauges {
+            self.gauges.entry(name.clone()).and_modify(|own| *own = own.max(value)).or_insert(value);
+        }
     }
 }
 
@@ -67,6 +81,31 @@ pub(super) struct Counters {
     usage: UsageSum,
     /// When each call under way began.
     busy_since: Mutex<BTreeMap<StageId, Instant>>,
+    user: Mutex<UserMetrics>,
+}
+
+impl Counters {
+    /// Takes on what a user's node has counted and set in one call.
+    pub fn add_user_metrics(&self, of_call: &UserMetrics) {
+        let mut total = self.user.lock();
+        for &(name, count) in &of_call.counters {
+            total.counter(name).add(count);
+        }
+        // JSON has no other numbers.
+        for (name, value) in
+            of_call.gauges.iter().filter_map(|&(name, value)| Some((name, value.filter(|it| it.is_finite())?)))
+        {
+            total.gauge(name).set(value);
+        }
+    }
+
+    fn user_counters(&self) -> BTreeMap<String, u64> {
+        self.user.lock().counters.iter().map(|&(name, count)| (name.to_owned(), count)).collect()
+    }
+
+    fn user_gauges(&self) -> BTreeMap<String, f64> {
+        self.user.lock().gauges.iter().filter_map(|&(name, value)| Some((name.to_owned(), value?))).collect()
+    }
 }
 
 /// A worker, and the number of a stage in its dataflow.
@@ -194,6 +233,8 @@ impl Metrics {
             stored_bytes: counters.usage.get().stored_bytes,
             cache_misses: counters.usage.get().look_ups,
             busy_for: counters.busy_since.lock().values().min().map(Instant::elapsed),
+            counters: counters.user_counters(),
+            gauges: counters.user_gauges(),
         };
         self.by_name.lock().iter().map(read).collect()
     }

@@ -81,6 +81,7 @@ use self::schedule::Schedule;
 use self::threads::Threads;
 use self::worker::Command;
 use crate::graph::Plan;
+use crate::node_state::StateSnapshot;
 use crate::panics::silence_handled_panics;
 
 /// What an engine runs, where, and from when.
@@ -189,7 +190,7 @@ impl Engine {
     }
 
     /// Sends each worker a command, and waits for their replies. It fails if one has stopped.
-    fn ask<T>(&self, command: fn(mpsc::Sender<T>) -> Command) -> Result<Vec<T>> {
+    fn ask<T>(&self, command: impl Fn(mpsc::Sender<T>) -> Command) -> Result<Vec<T>> {
         let (reply, replies) = mpsc::channel();
         self.broadcast(|| command(reply.clone()));
         drop(reply);
@@ -216,6 +217,16 @@ impl Engine {
     /// Starts and ends a save.
     pub fn save(&self) -> Result<BTreeMap<String, SavedState>> {
         self.start_save().and_then(|()| self.end_save())
+    }
+
+    /// Each worker's part of a node's state. Every tick that was fed must have finished.
+    pub fn snapshot_state(&self, node: &str) -> Result<Vec<StateSnapshot>> {
+        let names: Vec<_> = self.context.plan.node_names().collect();
+        if !names.iter().any(|name| name == node) {
+            let known = if names.is_empty() { "none".to_owned() } else { names.join(", ") };
+            return Err(err!(NotFound, "there is no node {node}; the nodes with state are: {known}"));
+        }
+        Ok(self.ask(|reply| Command::SnapshotState(node.to_owned(), reply))?.into_iter().flatten().collect())
     }
 
     /// What the state of all operators takes.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow_array::ArrayRef;
+use arrow_array::{ArrayRef, new_null_array};
 use arrow_schema::{DataType, SchemaRef};
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::catalog::{Collection, CollectionId};
@@ -13,8 +13,9 @@ use ticklane_core::placement::GenerationLayout;
 use ticklane_core::schema::{Column, Type, bisect_errors, convert, find_column};
 use ticklane_core::{Result, err};
 
+use super::ddl::check_event_time;
 use super::host::EngineHost;
-use crate::operator::{self, Operator, RowErrors};
+use crate::operator::{self, Operator, OperatorContext, RowErrors};
 
 /// Passes on the rows of all inputs, each marked with the number of its input.
 pub(super) fn merge() -> Box<dyn Operator> {
@@ -36,14 +37,8 @@ pub(super) fn project(input: Arc<Collection>, fields: Vec<Column>, is_change: bo
     let numbers = fields.iter().map(|field| find_column(&input.columns, &field.name)).collect::<Result<Vec<_>>>()?;
     let schema = Column::to_arrow(&fields);
     Ok(operator::from_fn(move |inputs, cx| {
-        for mut batch in inputs.batches()? {
-            if numbers.iter().any(|&number| number >= batch.columns().len()) {
-                // New code that reads an added column may replay ticks from before it.
-                batch.rows = input.fill_added_columns(&batch.rows)?;
-            }
-            if !is_change && batch.has_retractions() {
-                batch = batch.filter(|row| batch.diff(row) > 0)?;
-            }
+        for batch in inputs.batches()? {
+            let batch = with_columns_of(&input, numbers.iter().max().map_or(0, |last| last + 1), is_change, batch)?;
             let outcome = bisect_errors(batch.len(), |range| {
                 let columns = fields.iter().zip(&numbers);
                 let columns = columns.map(|(field, &number)| convert_rows(&batch.columns()[number], &range, field));
@@ -58,6 +53,23 @@ pub(super) fn project(input: Arc<Collection>, fields: Vec<Column>, is_change: bo
         }
         Ok(())
     }))
+}
+
+/// The same for a row type that takes the columns as they are.
+pub(super) fn all_columns(input: Arc<Collection>, is_change: bool) -> Box<dyn Operator> {
+    operator::for_each_batch(move |batch, cx| {
+        cx.emit(with_columns_of(&input, input.columns.len(), is_change, batch)?);
+        Ok(())
+    })
+}
+
+/// Gives a batch at least so many of its collection's columns, and drops its retractions unless they are wanted.
+fn with_columns_of(input: &Collection, count: usize, is_change: bool, mut batch: ChangeBatch) -> Result<ChangeBatch> {
+    if batch.columns().len() < count {
+        // New code that reads an added column may replay ticks from before it.
+        batch.rows = input.fill_added_columns(&batch.rows)?;
+    }
+    if !is_change && batch.has_retractions() { batch.filter(|row| batch.diff(row) > 0) } else { Ok(batch) }
 }
 
 fn convert_rows(column: &ArrayRef, rows: &Range<usize>, field: &Column) -> Result<ArrayRef> {
@@ -90,31 +102,69 @@ impl Partitioning {
     }
 }
 
-/// Turns rows into columns of `schema`, and addresses them to `instances` instances or shards of `collection`.
-pub(super) fn route(
-    partitioning: Partitioning,
-    instances: usize,
-    schema: SchemaRef,
-    collection: CollectionId,
-) -> Box<dyn Operator> {
+/// Turns rows into columns of `schema`, and addresses them to the instances of a node.
+pub(super) fn to_instances(partitioning: Partitioning, instances: usize, schema: SchemaRef) -> Box<dyn Operator> {
     operator::from_fn(move |inputs, cx| {
         for rows in inputs.rows() {
             for batch in rows.into_columns(&schema, &mut cx.errors)? {
                 let batch = without_null_keys(batch, &schema, &mut cx.errors)?;
-                for (instance, rows) in partitioning.split(&batch, instances)?.into_iter().enumerate() {
-                    if rows.is_empty() {
-                        continue;
-                    }
-                    let mut share = batch.select(rows)?;
-                    share.origins.set_instance(instance);
-                    share.target.collection = collection;
-                    share.target.shard = instance;
-                    cx.emit_to(instance, share);
-                }
+                route(&batch, &partitioning, instances, CollectionId::default(), cx)?;
             }
         }
         Ok(())
     })
+}
+
+/// Turns rows into the columns that a collection has at their tick, and addresses them to its shards.
+pub(super) fn to_shards(installed: Arc<Collection>) -> Box<dyn Operator> {
+    let key = installed.key.clone();
+    let partitioning = if key.is_empty() { Partitioning::Forward } else { Partitioning::ByKey(key) };
+    operator::from_fn(move |inputs, cx| {
+        let output = cx.tick.catalog.by_id(installed.id).unwrap_or(&installed);
+        for rows in inputs.rows() {
+            for batch in rows.into_columns(output.schema(), &mut cx.errors)? {
+                let batch = without_null_keys(by_name(batch, output)?, output.schema(), &mut cx.errors)?;
+                let batch = check_event_time(&batch, output, cx)?.unwrap_or(batch);
+                route(&batch, &partitioning, output.shards.into(), output.id, cx)?;
+            }
+        }
+        Ok(())
+    })
+}
+
+/// Puts columns in a collection's order. An upgrade can have changed that of a row type, or added a column that it lacks.
+fn by_name(batch: ChangeBatch, output: &Collection) -> Result<ChangeBatch> {
+    let names = batch.rows.schema_ref().fields().iter().map(|field| field.name());
+    if names.eq(output.columns.iter().map(|column| &column.name)) {
+        return Ok(batch);
+    }
+    let values = |column: &Column| {
+        let nulls = || new_null_array(&column.data_type.to_arrow(), batch.len());
+        batch.rows.column_by_name(&column.name).cloned().unwrap_or_else(nulls)
+    };
+    let nullable: Vec<_> = output.columns.iter().map(|it| Column::new(&it.name, it.data_type.clone(), true)).collect();
+    let columns = output.columns.iter().map(values).collect();
+    batch.with_columns(&Column::to_arrow(&nullable), columns)
+}
+
+fn route(
+    batch: &ChangeBatch,
+    partitioning: &Partitioning,
+    instances: usize,
+    collection: CollectionId,
+    cx: &mut OperatorContext<'_>,
+) -> Result<()> {
+    for (instance, rows) in partitioning.split(batch, instances)?.into_iter().enumerate() {
+        if rows.is_empty() {
+            continue;
+        }
+        let mut share = batch.select(rows)?;
+        share.origins.set_instance(instance);
+        share.target.collection = collection;
+        share.target.shard = instance;
+        cx.emit_to(instance, share);
+    }
+    Ok(())
 }
 
 /// Gives columns a schema that differs only in forbidding NULL in a key. A row that has one becomes a dead letter.
@@ -139,7 +189,7 @@ pub(super) fn to_lanes(sink: &Collection, layout: GenerationLayout, host: &dyn E
     let by_lane: Vec<_> = owners.iter().map(|&owner| by_process[&layout.process_of_worker(owner)]).collect();
     let receivers: Vec<_> = by_process.into_values().collect();
     if receivers.len() == 1 {
-        return copy_to(receivers);
+        return operator::copy_to(receivers);
     }
     let (sink, mut partitioner) = (sink.id, host.kafka_sink_partitioner(sink));
     operator::for_each_batch(move |batch, cx| {
@@ -152,18 +202,6 @@ pub(super) fn to_lanes(sink: &Collection, layout: GenerationLayout, host: &dyn E
         for (worker, rows) in scatter(workers, layout.workers()).into_iter().enumerate() {
             if !rows.is_empty() {
                 cx.emit_to(worker, batch.select(rows)?);
-            }
-        }
-        Ok(())
-    })
-}
-
-/// Addresses a copy of everything to each of these instances.
-pub(super) fn copy_to(instances: Vec<usize>) -> Box<dyn Operator> {
-    operator::from_fn(move |inputs, cx| {
-        for rows in inputs.rows() {
-            for (&instance, copy) in instances.iter().zip(std::iter::repeat_n(rows, instances.len())) {
-                cx.emit_to(instance, copy);
             }
         }
         Ok(())

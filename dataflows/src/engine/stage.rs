@@ -325,7 +325,14 @@ impl Stage {
         let state_bytes_before_fold = (!ends_tick).then(|| self.operator.borrow().size_in_bytes());
         let operator = self.operator.clone();
         self.active = Some(ActiveCall {
-            call: Call::new(&self.worker, operator, tick.clone(), ends_tick, Inputs(inputs), self.output_count),
+            call: Call::new(
+                &self.worker,
+                operator,
+                tick.clone(),
+                ends_tick,
+                Inputs(inputs),
+                (self.output_count, self.counters.clone()),
+            ),
             tick: tick.clone(),
             capabilities,
             state_bytes_before_fold,

@@ -9,6 +9,7 @@ use ticklane_storage::state::{OperatorState, SaveStep, SavedState};
 
 use super::containment::ViewControl;
 use super::metrics::{StateSize, StateUsage};
+use crate::node_state::StateSnapshot;
 use crate::operator::Operator;
 
 /// For how long a save that found a call under way goes on after that call.
@@ -64,7 +65,8 @@ impl StatefulOperator {
     fn report(&self, stored_bytes: u64) {
         let operator = self.operator.borrow();
         let bytes = operator.size_in_bytes() as u64;
-        let evictable_bytes = if operator.can_evict() { bytes } else { 0 };
+        let evictable_bytes =
+            if operator.can_evict() { bytes.saturating_sub(operator.pinned_bytes() as u64) } else { 0 };
         self.size.set(StateUsage { bytes, evictable_bytes, stored_bytes, look_ups: self.state.look_ups() });
     }
 
@@ -79,6 +81,13 @@ impl StatefulOperator {
         self.is_saving.set(!has_ended);
         self.measure_all();
         Ok(self.state.snapshot())
+    }
+
+    /// A node's state as it is now. No tick may be under way.
+    pub fn snapshot(&self) -> Result<Option<StateSnapshot>> {
+        let snapshot = self.operator.borrow_mut().snapshot_state().map_err(|error| self.locate(error));
+        self.measure_all();
+        snapshot
     }
 
     pub fn is_saving(&self) -> bool {

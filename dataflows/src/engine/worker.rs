@@ -21,6 +21,7 @@ use super::context::{EngineContext, WorkerContext};
 use super::exchange::EdgeContainer;
 use super::saving::{SaveReply, WorkerSave};
 use super::{graphs, views, write_path};
+use crate::node_state::StateSnapshot;
 use crate::operator::{Chunk, TickContext};
 
 /// Describes the views that have been dropped or have failed, and that are not worth waiting for.
@@ -43,6 +44,8 @@ pub(super) enum Command {
     StartSave(mpsc::Sender<()>),
     /// Write what has been frozen.
     EndSave(SaveReply),
+    /// Reply with the state of the node that has this name.
+    SnapshotState(String, mpsc::Sender<Option<StateSnapshot>>),
 }
 
 /// Runs a worker until the engine stops.
@@ -70,6 +73,10 @@ pub(super) fn run(
                     _ = reply.send(());
                 }
                 Command::EndSave(reply) => (save.reply, has_more_to_save) = (Some(reply), true),
+                Command::SnapshotState(node, reply) => {
+                    let operator = worker.context.stateful_operators().into_iter().find(|it| it.name == node);
+                    _ = reply.send(operator.map_or(Ok(None), |operator| operator.snapshot())?);
+                }
             }
         }
         let started = has_more_to_save.then(Instant::now);

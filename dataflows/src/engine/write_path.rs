@@ -10,7 +10,7 @@ use timely::dataflow::Scope;
 use super::builder::DataflowBuilder;
 use super::changefeed_operators::Import;
 use super::context::WorkerContext;
-use super::ddl::{DdlOperator, TO_STREAMS, TO_TABLES};
+use super::ddl::{DdlOperator, TO_LATE_ROWS, TO_STREAMS, TO_TABLES};
 use super::stage::{InputMode, StageSpec};
 
 /// Builds the dataflow from the log to the tables and streams of clients, however many there are.
@@ -21,12 +21,13 @@ pub(super) fn build_writes(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>) {
     let mut builder = DataflowBuilder::new(worker, scope, true);
     let parts = builder.import(Import::Whole(Changefeed::Log));
     let ddl = Box::new(DdlOperator::new(worker.placement));
-    let outputs = builder.add(StageSpec::new("dd", InputMode::Pipelined, ddl).with_outputs(2), vec![parts]);
+    let outputs = builder.add(StageSpec::new("dd", InputMode::Pipelined, ddl).with_outputs(3), vec![parts]);
     let insert = Box::new(builder.insert_operator());
     let mode = if worker.placement.layout.processes == 1 { InputMode::Pipelined } else { builder.whole_tick() };
     let changes = builder.pipe("insert", mode, insert, outputs[TO_TABLES].clone());
     builder.publish(Some(Changefeed::Tables), changes);
     builder.publish(Some(Changefeed::Streams), outputs[TO_STREAMS].clone());
+    builder.publish(Some(Changefeed::LateRows), outputs[TO_LATE_ROWS].clone());
     builder.finish();
 }
 

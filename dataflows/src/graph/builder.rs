@@ -1,20 +1,19 @@
 //! The API with which a user builds a graph. It only records stages, and so cannot fail.
 
 use std::cell::RefCell;
-use std::marker::PhantomData;
 use std::sync::Arc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use ticklane_core::batch::{Row, RowType};
-use ticklane_core::catalog::CollectionKind;
-use ticklane_core::placement::GenerationLayout;
+use ticklane_core::{Error, err};
 
-use super::io::{DynSink, DynSource};
-use super::operators::{self, KeyedOperator, NodeOperator};
-use super::stage::{Edge, Op, Route, StagePlan};
-use crate::node::{KeyedNode, Node, Sink, Source};
-use crate::operator::Operator;
+use super::flow::Flow;
+use super::io::{AnySource, DynSource, Partition};
+use super::operators::NodeOperator;
+use super::service::DynService;
+use super::stage::{Edge, Op, ReadKind, Route, StagePlan};
+use crate::node::{AsyncSource, Node, Source};
 
 /// A flow graph, which an `App` runs in its workers.
 ///
@@ -31,7 +30,10 @@ pub struct Graph {
     pub(super) version: u32,
     pub(super) stages: RefCell<Vec<StagePlan>>,
     pub(super) sources: RefCell<Vec<DynSource>>,
+    pub(super) services: RefCell<Vec<DynService>>,
     pub(super) scripts: RefCell<Vec<String>>,
+    /// The first mistake in building it, which its plan reports.
+    pub(super) error: RefCell<Option<Error>>,
 }
 
 impl Graph {
@@ -42,7 +44,9 @@ impl Graph {
             version: 1,
             stages: RefCell::default(),
             sources: RefCell::default(),
+            services: RefCell::default(),
             scripts: RefCell::default(),
+            error: RefCell::default(),
         }
     }
 
@@ -62,12 +66,43 @@ impl Graph {
     /// A collection that can lose rows must be read as [`Change`](ticklane_core::batch::Change)s, which start with the
     /// rows that it already has. One that does not exist is created as a stream.
     pub fn read<T: Row>(&self, collection: &str) -> Flow<'_, T> {
-        self.add(collection, Vec::new(), Op::Read { collection: collection.to_owned(), row: RowType::of::<T>() })
+        self.read_as(collection, ReadKind::Shared)
+    }
+
+    /// Reads the rows that a stream with an event time has rejected as late. They are dead letters too.
+    pub fn late_rows<T: Row>(&self, stream: &str) -> Flow<'_, T> {
+        self.read_as(stream, ReadKind::Late).named(&format!("{stream}.late_rows"))
+    }
+
+    pub(super) fn read_as<T: Row>(&self, collection: &str, kind: ReadKind) -> Flow<'_, T> {
+        self.add(collection, Vec::new(), Op::Read { collection: collection.to_owned(), row: RowType::of::<T>(), kind })
     }
 
     /// Runs a source, which writes to the stream `name`, and reads that stream.
     pub fn source<S: Source>(&self, name: &str, source: S) -> Flow<'_, S::Out> {
-        self.sources.borrow_mut().push(DynSource::new(name, source));
+        self.partitioned_source(name, [source])
+    }
+
+    /// The same with a source that is async.
+    pub fn async_source<S: AsyncSource>(&self, name: &str, source: S) -> Flow<'_, S::Out> {
+        self.partitioned_source(name, [source])
+    }
+
+    /// The same with several sources, async or not, each with a position of its own. These partitions are spread over the workers.
+    ///
+    /// A partition is known by its place in the list, so add new ones at the end.
+    pub fn partitioned_source<S: AnySource<Kind>, Kind>(
+        &self,
+        name: &str,
+        partitions: impl IntoIterator<Item = S>,
+    ) -> Flow<'_, S::Out> {
+        let partitions: Vec<_> = partitions.into_iter().collect();
+        let count = partitions.len();
+        if count == 0 {
+            self.reject(err!(Invalid, "source {name} needs at least one partition"));
+        }
+        let erase = |(number, source): (usize, S)| source.erase(name, Partition::new(name, number, count));
+        self.sources.borrow_mut().extend(partitions.into_iter().enumerate().map(erase));
         self.read(name)
     }
 
@@ -89,134 +124,15 @@ impl Graph {
         Wiring { graph: self, stage: self.add::<()>(name, Vec::new(), op).edge.stage }
     }
 
-    fn add<T>(&self, name: &str, inputs: Vec<Edge>, op: Op) -> Flow<'_, T> {
+    pub(super) fn add<T>(&self, name: &str, inputs: Vec<Edge>, op: Op) -> Flow<'_, T> {
         let mut stages = self.stages.borrow_mut();
-        stages.push(StagePlan { name: name.to_owned(), inputs, op, depth: 0, after_dead_letters: false });
-        Flow { graph: self, edge: Edge { stage: stages.len() - 1, output: 0 }, rows: PhantomData }
-    }
-}
-
-/// An edge that carries rows of type `T`. Use it more than once to fan out.
-///
-/// If a closure given here panics, its row goes to `dead_letters` and the graph goes on.
-#[must_use = "a flow must end in a collection or a sink"]
-pub struct Flow<'g, T> {
-    graph: &'g Graph,
-    edge: Edge,
-    rows: PhantomData<fn() -> T>,
-}
-
-impl<T> Clone for Flow<'_, T> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-
-impl<T> Copy for Flow<'_, T> {}
-
-impl<'g, T: Row> Flow<'g, T> {
-    fn step_name(self, step: &str) -> String {
-        format!("{}.{step}", self.graph.stages.borrow()[self.edge.stage].name)
+        let (name, label) = (name.to_owned(), name.to_owned());
+        stages.push(StagePlan { name, label, inputs, op, depth: 0, after_dead_letters: false });
+        Flow::new(self, Edge { stage: stages.len() - 1, output: 0 })
     }
 
-    fn step<U>(
-        self,
-        step: &str,
-        make: impl Fn(GenerationLayout) -> Box<dyn Operator> + Send + Sync + 'static,
-    ) -> Flow<'g, U> {
-        self.graph.add(&self.step_name(step), vec![self.edge], Op::Step(Box::new(make)))
-    }
-
-    fn transform<U: Row>(
-        self,
-        step: &str,
-        multiplies: bool,
-        apply: impl Fn(&mut Option<T>, &mut Vec<U>) + Send + Sync + 'static,
-    ) -> Flow<'g, U> {
-        let apply = Arc::new(apply);
-        self.step(step, move |_| operators::transform(multiplies, apply.clone()))
-    }
-
-    /// Replaces each row with another.
-    pub fn map<U: Row>(self, map: impl Fn(T) -> U + Send + Sync + 'static) -> Flow<'g, U> {
-        self.transform("map", false, move |row, out| out.extend(row.clone().map(&map)))
-    }
-
-    /// Keeps the rows for which `keep` is true.
-    pub fn filter(self, keep: impl Fn(&T) -> bool + Send + Sync + 'static) -> Self {
-        self.transform("filter", false, move |row, out| out.extend(row.take_if(|row| keep(row))))
-    }
-
-    /// Replaces each row with any number of others.
-    pub fn flat_map<U: Row, I: IntoIterator<Item = U>>(
-        self,
-        map: impl Fn(T) -> I + Send + Sync + 'static,
-    ) -> Flow<'g, U> {
-        self.transform("flat_map", true, move |row, out| out.extend(row.clone().into_iter().flat_map(&map)))
-    }
-
-    /// The rows of both flows, in timestamp order.
-    ///
-    /// # Panics
-    /// If `other` belongs to another graph. Graphs meet through collections.
-    pub fn merge(self, other: Self) -> Self {
-        assert!(std::ptr::eq(self.graph, other.graph), "only flows of one graph can be merged");
-        self.graph.add(&self.step_name("merge"), vec![self.edge, other.edge], Op::Merge)
-    }
-
-    /// Gives each row a key, for a [`KeyedNode`].
-    pub fn key_by<K>(self, key: impl Fn(&T) -> K + Send + Sync + 'static) -> KeyedFlow<'g, K, T>
-    where
-        K: Clone + Eq + Serialize + DeserializeOwned + Send + 'static,
-    {
-        let key = Arc::new(key);
-        KeyedFlow(self.step("key_by", move |layout| operators::key_by(key.clone(), layout)))
-    }
-
-    /// Keeps every row in a new view, which SQL can read.
-    pub fn append_to(self, view: &str) {
-        self.write(view, CollectionKind::View, Vec::new());
-    }
-
-    /// Keeps the newest row for each value of the `key` columns in a new view, which SQL can read.
-    ///
-    /// A [`Change::Remove`](ticklane_core::batch::Change::Remove) deletes the row with its key.
-    pub fn upsert_to<'k>(self, view: &str, key: impl IntoIterator<Item = &'k str>) {
-        self.write(view, CollectionKind::View, key.into_iter().map(str::to_owned).collect());
-    }
-
-    /// Writes to a new stream, which keeps nothing. Other graphs and `ticklane tail` can read it.
-    pub fn stream_to(self, stream: &str) {
-        self.write(stream, CollectionKind::Stream, Vec::new());
-    }
-
-    fn write(self, collection: &str, kind: CollectionKind, key: Vec<String>) {
-        _ = self.graph.add::<()>(collection, vec![self.edge], Op::Write { kind, key, row: RowType::of::<T>() });
-    }
-
-    /// Hands the rows to a sink, tick by tick.
-    pub fn sink<S: Sink<In = T>>(self, name: &str, sink: S) {
-        let sink = DynSink::new(format!("{}.{name}", self.graph.name), sink);
-        _ = self.graph.add::<()>(
-            name,
-            vec![self.edge],
-            Op::Sink { sink: Arc::new(sink), make: operators::sink_input::<T> },
-        );
-    }
-}
-
-/// A flow whose rows each have a key of type `K`.
-#[must_use = "a keyed flow must go to a node"]
-pub struct KeyedFlow<'g, K, T>(Flow<'g, (K, T)>);
-
-impl<'g, K, T> KeyedFlow<'g, K, T> {
-    /// Runs the rows through a node. Its state is saved under `name`.
-    pub fn node<N: KeyedNode<Key = K, In = T>>(self, name: &str, node: N) -> Flow<'g, N::Out> {
-        let node = Arc::new(node);
-        let op = Op::Keyed(Box::new(move |layout, depth, event_time_streams| {
-            Box::new(KeyedOperator::new(node.clone(), depth, layout.key_groups, event_time_streams))
-        }));
-        self.0.graph.add(name, vec![self.0.edge], op)
+    pub(super) fn reject(&self, error: Error) {
+        self.error.borrow_mut().get_or_insert(error);
     }
 }
 
@@ -234,8 +150,9 @@ impl<'g> Wiring<'g> {
     /// If `flow` belongs to another graph. Graphs meet through collections.
     pub fn input<T: Row>(self, flow: Flow<'g, T>, route: Route) -> Self {
         assert!(std::ptr::eq(self.graph, flow.graph), "a node's inputs must be flows of its own graph");
+        let edge = flow.with_own_columns().edge;
         let stage = &mut self.graph.stages.borrow_mut()[self.stage];
-        stage.inputs.push(flow.edge);
+        stage.inputs.push(edge);
         if let Op::Node { routes, .. } = &mut stage.op {
             routes.push((route, RowType::of::<T>()));
         }
@@ -249,6 +166,6 @@ impl<'g> Wiring<'g> {
             output = outputs.len();
             outputs.push(RowType::of::<T>());
         }
-        Flow { graph: self.graph, edge: Edge { stage: self.stage, output }, rows: PhantomData }
+        Flow::new(self.graph, Edge { stage: self.stage, output })
     }
 }

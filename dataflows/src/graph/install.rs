@@ -3,15 +3,45 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ticklane_core::batch::RowType;
-use ticklane_core::catalog::{Catalog, Collection, CollectionKind, DdlRequest, Definition, WrittenBy};
-use ticklane_core::schema::{Type, find_column, quote};
+use ticklane_core::catalog::{Catalog, Collection, CollectionKind, DdlRequest, Definition, GraphRecord, WrittenBy};
+use ticklane_core::schema::{Column, Type, find_column, quote};
 use ticklane_core::{Result, bail, err};
 
 use super::outline::VIEW_PREFIX;
 use super::plan::{GraphPlan, Plan};
-use super::stage::Op;
+use super::stage::{Op, ReadKind};
 
-const ALLOW: &str = "set graph.allow_changes to true (TICKLANE_GRAPH_ALLOW_CHANGES=true)";
+const ALLOW_REPLAY: &str = "set graph.allow_replay to true (TICKLANE_GRAPH_ALLOW_REPLAY=true)";
+
+/// What an upgrade may lose or change.
+#[derive(Clone, Debug, Default)]
+pub struct UpgradeLeave {
+    /// Anything.
+    pub everything: bool,
+    /// The graphs, nodes and outputs that may go. A graph stands for all of its own.
+    pub discard: Vec<String>,
+    /// Whether ticks that old code has run may be replayed with new code.
+    pub replay: bool,
+}
+
+impl UpgradeLeave {
+    fn allows(&self, name: &str) -> bool {
+        self.everything || self.discard.iter().any(|other| other == name)
+    }
+
+    fn allows_output(&self, output: &Collection) -> bool {
+        self.allows(&output.name) || matches!(&output.writer, WrittenBy::Graph(graph) if self.allows(graph))
+    }
+
+    fn allows_node(&self, node: &str) -> bool {
+        self.allows(node) || node.split_once('.').is_some_and(|(graph, _)| self.allows(graph))
+    }
+}
+
+/// How leave is given to discard something.
+fn add_to_discard(name: &str) -> String {
+    format!("add {name} to the setting graph.discard (TICKLANE_GRAPH_DISCARD={name})")
+}
 
 impl Plan {
     fn graph(&self, name: &str) -> Option<&GraphPlan> {
@@ -26,20 +56,22 @@ impl Plan {
         catalog: &Catalog,
         saved: impl IntoIterator<Item = &'a str>,
         replays: bool,
+        leave: &UpgradeLeave,
     ) -> Result<()> {
-        for (name, old) in catalog.graphs() {
+        for (name, old) in catalog.graphs().iter().filter(|(name, _)| !leave.allows(name)) {
             let Some(new) = self.graph(name).map(|graph| &graph.record) else {
                 bail!(
                     Invalid,
                     "the log was written with graph {name}, which this program does not have; \
-                     run the program that has it, or {ALLOW} to stop the graph and drop its output"
+                     run the program that has it, or {} to stop the graph and drop its output",
+                    add_to_discard(name)
                 );
             };
-            if replays && !new.is_same(old) {
+            if replays && !leave.replay && !new.is_same(old) {
                 bail!(
                     Invalid,
                     "version {} of graph {name} (shape {:016x}) did not stop cleanly, and this is version {} (shape {:016x}); \
-                     start the old program and stop it with SIGTERM, or {ALLOW} to replay its last ticks with the new code",
+                     start the old program and stop it with SIGTERM, or {ALLOW_REPLAY} to replay its last ticks with the new code",
                     old.version,
                     old.topology_hash,
                     new.version,
@@ -47,24 +79,35 @@ impl Plan {
                 );
             }
         }
-        if let Some((old, reason)) = self.obsolete(catalog)?.first() {
-            bail!(Invalid, "{old} would be dropped, with its rows; {ALLOW} if that is meant. {reason}");
+        if let Some((old, reason)) = self.obsolete(catalog)?.iter().find(|(old, _)| !leave.allows_output(old)) {
+            bail!(
+                Invalid,
+                "{old} would be dropped, with its rows; {} if that is meant. {reason}",
+                add_to_discard(&old.name)
+            );
         }
         // A view's state goes with its view, so no node has to own it.
-        let mut of_nodes = saved.into_iter().filter(|name| !name.starts_with(VIEW_PREFIX));
+        let mut of_nodes = saved.into_iter().filter(|name| !name.starts_with(VIEW_PREFIX) && !leave.allows_node(name));
         match of_nodes.find(|name| !self.graphs.iter().any(|graph| graph.owns_state(name))) {
             Some(name) => bail!(
                 Invalid,
-                "the checkpoint has state of node {name}, which this program does not have; {ALLOW} to discard that state"
+                "the checkpoint has state of node {name}, which this program does not have; {} to discard that state",
+                add_to_discard(name)
             ),
             None => Ok(()),
         }
     }
 
-    /// Fails if suspending the graphs would discard something. The setting `graph.allow_changes` skips this check.
-    pub fn check_suspension(&self, catalog: &Catalog) -> Result<()> {
-        match self.suspended().iter().find(|name| catalog.graphs().contains_key(*name)) {
-            Some(name) => bail!(Invalid, "graph {name} would lose its state and its output; {ALLOW} if that is meant"),
+    /// Fails if suspending the graphs would discard something without leave.
+    pub fn check_suspension(&self, catalog: &Catalog, leave: &UpgradeLeave) -> Result<()> {
+        match self.suspended().iter().find(|name| catalog.graphs().contains_key(*name) && !leave.allows(name)) {
+            Some(name) => {
+                bail!(
+                    Invalid,
+                    "graph {name} would lose its state and its output; {} if that is meant",
+                    add_to_discard(name)
+                )
+            }
             None => Ok(()),
         }
     }
@@ -79,7 +122,8 @@ impl Plan {
                 bail!(
                     Invalid,
                     "graph {name} was stopped after the last checkpoint, which still has its state; \
-                     start with --suspend {name} and {ALLOW}, run FLUSH, and then start the graph"
+                     start with --suspend {name} and {}, run FLUSH, and then start the graph",
+                    add_to_discard(name)
                 );
             }
         }
@@ -107,7 +151,7 @@ impl Plan {
                     None => Vec::new(),
                 };
                 match outputs.iter().find(|new| new.name == old.name) {
-                    Some(new) if *new == old.definition => {}
+                    Some(new) if added_columns(old, new).is_some() => {}
                     Some(new) => obsolete.push((&**old, format!("Graph {name} has changed it:{}", old.diff(new)))),
                     None => obsolete.push((&**old, format!("Graph {name} no longer writes it."))),
                 }
@@ -116,14 +160,10 @@ impl Plan {
         Ok(obsolete)
     }
 
-    /// The request that makes the catalog match this program, unless it already does.
-    ///
-    /// New collections get `shards` shards.
-    pub fn install(&self, catalog: &Catalog, shards: u16) -> Result<Option<DdlRequest>> {
-        let stop: Vec<_> = catalog.graphs().keys().filter(|name| self.graph(name).is_none()).cloned().collect();
+    /// The outputs, and the inputs that nobody has declared, which do not exist or are about to be dropped.
+    pub fn missing_collections(&self, catalog: &Catalog, shards: u16) -> Result<Vec<Definition>> {
         let drop: Vec<_> = self.obsolete(catalog)?.iter().map(|(old, _)| old.id).collect();
-        let existing = |name: &str| catalog.find(name).filter(|old| !drop.contains(&old.id)).map(|old| &old.definition);
-
+        let existing = |name: &str| catalog.find(name).filter(|old| !drop.contains(&old.id));
         let mut create = BTreeMap::new();
         for graph in &self.graphs {
             for output in graph.outputs(shards)? {
@@ -142,7 +182,7 @@ impl Plan {
                 }
             }
         }
-        for (name, row) in self.graphs.iter().flat_map(|graph| graph.reads()) {
+        for (name, row, _) in self.graphs.iter().flat_map(|graph| graph.reads()) {
             if let Some(failed) = catalog.find_failed(name) {
                 return Err(failed.error().at("a graph cannot start"));
             }
@@ -152,34 +192,109 @@ impl Plan {
                 create.insert(name.to_owned(), Definition::new(name, CollectionKind::Stream, columns.to_vec(), shards));
             }
         }
+        Ok(create.into_values().collect())
+    }
+
+    /// The request that makes the catalog match this program, unless it already does.
+    ///
+    /// New collections get `shards` shards.
+    pub fn install(&self, catalog: &Catalog, shards: u16) -> Result<Option<DdlRequest>> {
+        let stop: Vec<_> = catalog.graphs().keys().filter(|name| self.graph(name).is_none()).cloned().collect();
+        let drop: Vec<_> = self.obsolete(catalog)?.iter().map(|(old, _)| old.id).collect();
+        let create = self.missing_collections(catalog, shards)?;
+        let mut add_columns = Vec::new();
+        let mut widened = Vec::new();
         for graph in &self.graphs {
-            graph.check_inputs(|name| existing(name).or_else(|| create.get(name)))?;
+            for new in graph.outputs(shards)? {
+                let Some(old) = catalog.find(&new.name).filter(|old| !drop.contains(&old.id)) else { continue };
+                if let Some(added) = added_columns(old, &new).filter(|added| !added.is_empty()) {
+                    widened.push(Definition { columns: [&old.columns[..], &added].concat(), ..old.definition.clone() });
+                    add_columns.push((old.id, added));
+                }
+            }
+        }
+        let find = |name: &str| {
+            let existing = || catalog.find(name).filter(|old| !drop.contains(&old.id)).map(|old| &old.definition);
+            create.iter().chain(&widened).find(|new| new.name == name).or_else(existing)
+        };
+        let mut start = Vec::new();
+        for graph in &self.graphs {
+            graph.check_inputs(find)?;
+            let has_event_time = |name: &str| find(name).is_some_and(|it| it.event_time.is_some());
+            start.push(self.record_with_timed_outputs(graph, catalog, has_event_time)?);
         }
         self.check_views(catalog)?;
 
-        let start: Vec<_> = self.graphs.iter().map(|graph| graph.record.clone()).collect();
-        let is_logged = start.iter().all(|new| catalog.graphs().get(&new.name).is_some_and(|old| old.is_same(new)));
-        let is_installed = is_logged && stop.is_empty() && drop.is_empty() && create.is_empty();
-        Ok((!is_installed).then(|| DdlRequest::Install {
-            stop,
-            drop,
-            create: create.into_values().collect(),
-            start,
-            add_columns: Vec::new(),
-        }))
+        let is_logged = |new: &GraphRecord| {
+            catalog
+                .graphs()
+                .get(&new.name)
+                .is_some_and(|old| old.is_same(new) && old.timed_outputs == new.timed_outputs)
+        };
+        let is_unchanged = stop.is_empty() && drop.is_empty() && create.is_empty() && add_columns.is_empty();
+        let is_installed = is_unchanged && start.iter().all(is_logged);
+        Ok((!is_installed).then_some(DdlRequest::Install { stop, drop, create, start, add_columns }))
     }
+
+    /// A graph's record. It fails if a stage needs a watermark, and would never have one.
+    fn record_with_timed_outputs(
+        &self,
+        graph: &GraphPlan,
+        catalog: &Catalog,
+        has_event_time: impl Fn(&str) -> bool,
+    ) -> Result<GraphRecord> {
+        let mut record = graph.record.clone();
+        for stage in &graph.stages {
+            let is_timed_output = matches!(&stage.op, Op::Write(output) if output.event_time.is_some());
+            if !is_timed_output && !matches!(stage.op, Op::Keyed { is_ordered: true, .. }) {
+                continue;
+            }
+            let upstream = self.upstream_of(graph, stage, catalog).into_iter();
+            let timed: Vec<_> = upstream.filter(|name| has_event_time(name)).map(str::to_owned).collect();
+            if timed.is_empty() {
+                bail!(
+                    Invalid,
+                    "{} works in event time, but no stream upstream has one; create one WITH (event_time = …)",
+                    graph.node_name(stage)
+                );
+            }
+            if is_timed_output {
+                record.timed_outputs.insert(stage.name.clone(), timed);
+            }
+        }
+        Ok(record)
+    }
+}
+
+/// The columns that an output must gain to take the rows of `new`, unless it would have to change in another way.
+///
+/// They may be NULL, as the existing rows have no value. For the same reason, older code can go on without them.
+fn added_columns(old: &Collection, new: &Definition) -> Option<Vec<Column>> {
+    let names = |it: &Definition| -> Vec<_> { it.key.iter().map(|&index| it.columns[index].name.clone()).collect() };
+    let event_time =
+        |it: &Definition| it.event_time.as_ref().map(|time| (it.columns[time.column].name.clone(), time.lateness));
+    let was_added = |index| index >= old.original_column_count();
+    let is_kept = |(index, column): (usize, &Column)| match new.columns.iter().find(|new| new.name == column.name) {
+        Some(new) => new == column || (was_added(index) && new.data_type == column.data_type),
+        None => was_added(index),
+    };
+    let is_same = old.kind == new.kind && old.writer == new.writer && names(old) == names(new);
+    if !is_same || event_time(old) != event_time(new) || !old.columns.iter().enumerate().all(is_kept) {
+        return None;
+    }
+    let added = new.columns.iter().filter(|column| find_column(&old.columns, &column.name).is_err());
+    Some(added.map(|column| Column::new(&column.name, column.data_type.clone(), true)).collect())
 }
 
 impl GraphPlan {
     /// Whether one of its nodes saves its state under this name.
     fn owns_state(&self, name: &str) -> bool {
-        let mut nodes = self.stages.iter().filter(|stage| matches!(stage.op, Op::Keyed(_) | Op::Node { .. }));
-        nodes.any(|node| self.node_name(node) == name)
+        self.state_names().any(|own| own == name)
     }
 
-    fn reads(&self) -> impl Iterator<Item = (&str, &RowType)> {
+    fn reads(&self) -> impl Iterator<Item = (&str, &RowType, &ReadKind)> {
         self.stages.iter().filter_map(|stage| match &stage.op {
-            Op::Read { collection, row } => Some((collection.as_str(), *row)),
+            Op::Read { collection, row, kind } => Some((collection.as_str(), *row, kind)),
             _ => None,
         })
     }
@@ -187,20 +302,22 @@ impl GraphPlan {
     fn outputs(&self, shards: u16) -> Result<Vec<Definition>> {
         let mut outputs = Vec::new();
         for stage in &self.stages {
-            let Op::Write { kind, key, row } = &stage.op else { continue };
-            let output = row
-                .columns()
-                .and_then(|columns| Definition::new(&stage.name, *kind, columns.to_vec(), shards).keyed_by(key));
-            let output =
-                output.map_err(|error| error.at(format_args!("graph {}: {}", self.record.name, quote(&stage.name))))?;
+            let Op::Write(output) = &stage.op else { continue };
+            let locate = |error: ticklane_core::Error| {
+                error.at(format_args!("graph {}: {}", self.record.name, quote(&stage.name)))
+            };
+            let output = output.definition(&stage.name, shards).map_err(locate)?;
             outputs.push(Definition { writer: WrittenBy::Graph(self.record.name.clone()), ..output });
         }
         Ok(outputs)
     }
 
     fn check_inputs<'a>(&self, find: impl Fn(&str) -> Option<&'a Definition>) -> Result<()> {
-        for (name, row) in self.reads() {
+        for (name, row, kind) in self.reads() {
             let checked = match find(name) {
+                Some(it) if *kind == ReadKind::Late && (it.event_time.is_none() || it.writer != WrittenBy::Clients) => {
+                    Err(err!(Invalid, "only a stream that was created WITH (event_time = …) has late rows"))
+                }
                 Some(definition) => check_row_type(definition, row),
                 None => Err(err!(NotFound, "it is gone")),
             };
@@ -221,8 +338,11 @@ fn check_row_type(definition: &Definition, row: &RowType) -> Result<()> {
     if !definition.appends_only() && definition.writer != WrittenBy::System && !row.is_change {
         bail!(Invalid, "a {} can lose rows, so read it as Change<{}>", definition.kind, row.name);
     }
-    // A type whose shape depends on its values is checked row by row instead.
-    for field in row.columns().unwrap_or_default() {
+    if let Some(field) = row.missing_field(&definition.columns).filter(|_| row.plain_columns().is_none()) {
+        find_column(&definition.columns, &field)?;
+    }
+    // Any other type takes a column in several forms, and is checked row by row instead.
+    for field in row.plain_columns().unwrap_or_default() {
         let column = &definition.columns[find_column(&definition.columns, &field.name)?];
         if !reads_as(&column.data_type, &field.data_type) {
             bail!(

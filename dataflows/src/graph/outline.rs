@@ -26,7 +26,7 @@ pub enum Vertex {
 impl GraphPlan {
     fn vertex(&self, stage: &StagePlan) -> Vertex {
         match &stage.op {
-            Op::Read { .. } | Op::Write { .. } => Vertex::Collection(stage.name.clone()),
+            Op::Read { .. } | Op::Write(_) => Vertex::Collection(stage.name.clone()),
             _ => Vertex::Node(self.node_name(stage)),
         }
     }

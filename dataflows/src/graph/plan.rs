@@ -12,7 +12,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::builder::Graph;
 use super::io::{DynSink, DynSource};
-use super::stage::{Edge, Op, StagePlan};
+use super::service::DynService;
+use super::stage::{Edge, Op, ReadKind, StagePlan};
 use crate::function::Function;
 
 /// One graph of a [`Plan`].
@@ -20,13 +21,20 @@ pub(crate) struct GraphPlan {
     pub record: GraphRecord,
     pub stages: Vec<StagePlan>,
     sources: Vec<Arc<DynSource>>,
+    pub services: Vec<Arc<DynService>>,
     scripts: Vec<String>,
 }
 
 impl GraphPlan {
     /// What a stage is called in metrics, dead letters and checkpoints.
     pub fn node_name(&self, stage: &StagePlan) -> String {
-        format!("{}.{}", self.record.name, stage.name)
+        format!("{}.{}", self.record.name, stage.label)
+    }
+
+    /// The names under which its nodes save their state.
+    pub(super) fn state_names(&self) -> impl Iterator<Item = String> {
+        let nodes = self.stages.iter().filter(|stage| matches!(stage.op, Op::Keyed { .. } | Op::Node { .. }));
+        nodes.map(|node| self.node_name(node))
     }
 
     fn check(&self) -> Result<()> {
@@ -35,18 +43,40 @@ impl GraphPlan {
         let mut names = BTreeSet::new();
         for (number, stage) in self.stages.iter().enumerate() {
             let name = &stage.name;
-            if matches!(stage.op, Op::Keyed(_) | Op::Node { .. } | Op::Sink { .. }) {
+            if stage.is_named() {
                 check_name(name)?;
                 if !names.insert(name) {
                     bail!(Invalid, "two nodes are named {name}");
                 }
             }
-            if let Some(output) = (0..stage.outputs()).find(|&output| !used.contains(&Edge { stage: number, output })) {
-                bail!(Invalid, "output {output} of {name} goes nowhere; end it in a collection or a sink");
+            let is_unused = |&output: &usize| !used.contains(&Edge { stage: number, output });
+            match (&stage.op, (0..stage.outputs()).find(is_unused)) {
+                (_, None) => {}
+                (Op::Keyed { side_outputs, .. }, Some(output @ 1..)) => {
+                    let side_output = side_outputs[output - 1].name;
+                    bail!(Invalid, "side output {side_output} of {name} goes nowhere; end it in a collection or a sink")
+                }
+                (_, Some(output)) => {
+                    bail!(Invalid, "output {output} of {name} goes nowhere; end it in a collection or a sink")
+                }
             }
             stage.check().map_err(|error| error.at(name))?;
         }
-        Ok(())
+        self.services.iter().try_for_each(|service| service.check())
+    }
+}
+
+/// Numbers the labels that several stages have. Nodes, sinks and outputs keep theirs.
+fn make_labels_unique(stages: &mut [StagePlan]) {
+    let keeps_label = |stage: &StagePlan| stage.is_named() || matches!(stage.op, Op::Write(_));
+    let mut taken: BTreeSet<_> = stages.iter().filter(|it| keeps_label(it)).map(|it| it.label.clone()).collect();
+    for stage in stages.iter_mut().filter(|stage| !keeps_label(stage)) {
+        let wanted = stage.label.clone();
+        let mut number = 1;
+        while !taken.insert(stage.label.clone()) {
+            number += 1;
+            stage.label = format!("{wanted}_{number}");
+        }
     }
 }
 
@@ -84,15 +114,25 @@ impl Plan {
 
     /// Adds a graph, and records in `writers` which stage writes each of its outputs.
     fn add(&mut self, graph: Graph, writers: &mut BTreeMap<String, StageId>) -> Result<()> {
-        let stages = graph.stages.into_inner();
+        if let Some(error) = graph.error.into_inner() {
+            return Err(error.at(format_args!("graph {}", graph.name)));
+        }
+        let mut stages = graph.stages.into_inner();
+        make_labels_unique(&mut stages);
         let mut inputs = BTreeMap::new();
+        let mut node_inputs = BTreeMap::<_, BTreeMap<_, _>>::new();
         for (number, stage) in stages.iter().enumerate() {
             match &stage.op {
-                Op::Read { collection, .. } => _ = inputs.insert(collection.clone(), Timestamp::MIN),
-                Op::Write { .. } if writers.contains_key(&stage.name) => {
+                Op::Read { collection, kind, .. } => {
+                    inputs.insert(collection.clone(), Timestamp::MIN);
+                    if let ReadKind::ForNode(owner) = kind {
+                        node_inputs.entry(owner.clone()).or_default().insert(collection.clone(), Timestamp::MIN);
+                    }
+                }
+                Op::Write(_) if writers.contains_key(&stage.name) => {
                     bail!(Invalid, "{} is written twice; merge the two flows, and write it once", quote(&stage.name))
                 }
-                Op::Write { .. } => {
+                Op::Write(_) => {
                     writers.insert(stage.name.clone(), StageId { graph: self.graphs.len(), stage: number });
                 }
                 _ => {}
@@ -107,16 +147,20 @@ impl Plan {
             version: graph.version,
             topology_hash: shape,
             inputs,
-            node_inputs: BTreeMap::new(),
+            node_inputs,
             timed_outputs: BTreeMap::new(),
         };
         let sources = graph.sources.into_inner().into_iter().map(Arc::new).collect();
-        let planned = GraphPlan { record, stages, sources, scripts: graph.scripts.into_inner() };
+        let services = graph.services.into_inner().into_iter().map(Arc::new).collect();
+        let planned = GraphPlan { record, stages, sources, services, scripts: graph.scripts.into_inner() };
         planned.check().map_err(|error| error.at(format_args!("graph {}", planned.record.name)))?;
         self.graphs.push(planned);
-        let mut names = BTreeSet::new();
-        match self.sources().find(|source| !names.insert(&source.name)) {
-            Some(source) => bail!(Invalid, "two sources are named {}", source.name),
+        let mut streams = BTreeSet::new();
+        if let Some(source) = self.sources().find(|source| !streams.insert((&source.stream, source.partition.number))) {
+            bail!(Invalid, "two sources are named {}", source.stream);
+        }
+        match self.services().find(|service| !streams.insert((&service.stream, 0))) {
+            Some(service) => bail!(Invalid, "service {} is added twice; give each node one of its own", service.name),
             None => Ok(()),
         }
     }
@@ -208,14 +252,24 @@ impl Plan {
         self.graphs.iter().any(|graph| graph.record.inputs.contains_key(collection))
     }
 
-    /// The graphs' sources.
+    /// The partitions of the graphs' sources.
     pub fn sources(&self) -> impl Iterator<Item = &Arc<DynSource>> {
         self.graphs.iter().flat_map(|graph| &graph.sources)
     }
 
-    /// The graphs' sinks.
+    /// The partitions of the graphs' sinks.
     pub fn sinks(&self) -> impl Iterator<Item = &Arc<DynSink>> {
-        self.stages().filter_map(|stage| if let Op::Sink { sink, .. } = &stage.op { Some(sink) } else { None })
+        self.stages().flat_map(|stage| if let Op::Sink { partitions, .. } = &stage.op { &partitions[..] } else { &[] })
+    }
+
+    /// The services that the graphs call.
+    pub fn services(&self) -> impl Iterator<Item = &Arc<DynService>> {
+        self.graphs.iter().flat_map(|graph| &graph.services)
+    }
+
+    /// The nodes that have state, each with its graph's name in front.
+    pub fn node_names(&self) -> impl Iterator<Item = String> {
+        self.graphs.iter().flat_map(GraphPlan::state_names)
     }
 
     /// The most ticks that may be in the dataflow at once, by the nodes' queue bounds.

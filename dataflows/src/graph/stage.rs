@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use ticklane_core::batch::RowType;
-use ticklane_core::catalog::{CollectionId, CollectionKind};
 use ticklane_core::placement::{GenerationLayout, WorkerPlacement};
 use ticklane_core::schema::{Type, find_column, quote};
 use ticklane_core::{Result, bail};
 
 use super::io::{DynSink, SinkRows};
+use super::operators::KeyedSetup;
+use super::output::OutputSpec;
+use crate::node::SideOutputSpec;
 use crate::operator::Operator;
 
 /// An instance's number is stored as a key group, in two bytes.
@@ -40,24 +42,41 @@ pub(crate) struct Edge {
     pub output: usize,
 }
 
-type MakeStep = Box<dyn Fn(GenerationLayout) -> Box<dyn Operator> + Send + Sync>;
-/// It takes the stage's depth, and the streams upstream that have an event time.
-type MakeKeyed = Box<dyn Fn(GenerationLayout, u32, Vec<CollectionId>) -> Box<dyn Operator> + Send + Sync>;
+pub(super) type MakeStep = Box<dyn Fn(GenerationLayout) -> Box<dyn Operator> + Send + Sync>;
+type MakeKeyed = Box<dyn Fn(KeyedSetup<'_>) -> Box<dyn Operator> + Send + Sync>;
 /// It takes the stage's depth, its parallelism, and the row types of its outputs.
 type MakeNode = Box<dyn Fn(WorkerPlacement, u32, usize, &[&'static RowType]) -> Box<dyn Operator> + Send + Sync>;
-/// It takes the sink's name, and where to pass its rows.
-type MakeSinkInput = fn(String, Box<dyn Fn(SinkRows)>) -> Box<dyn Operator>;
+/// It takes the names of the sink's partitions, and where to pass their rows.
+type MakeSinkInput = fn(Vec<String>, Box<dyn Fn(SinkRows)>) -> Box<dyn Operator>;
+
+/// Which of a collection's rows a stage reads.
+#[derive(PartialEq)]
+pub(crate) enum ReadKind {
+    /// Its changes, from the tick at which the graph first read it.
+    Shared,
+    /// The rows that it has rejected as late.
+    Late,
+    /// Its changes for this owner alone, who starts with all its rows even if the graph has long read it.
+    ForNode(String),
+}
 
 /// What a stage does. If it runs a user's code, it has a factory that makes its operator on each worker.
 pub(crate) enum Op {
     Read {
         collection: String,
         row: &'static RowType,
+        kind: ReadKind,
     },
     /// A closure. It is stateless, and so runs on rows as they arrive.
     Step(MakeStep),
     Merge,
-    Keyed(MakeKeyed),
+    Keyed {
+        make: MakeKeyed,
+        /// They follow its main output.
+        side_outputs: Vec<SideOutputSpec>,
+        /// Whether some input is in event-time order.
+        is_ordered: bool,
+    },
     Node {
         make: MakeNode,
         parallelism: Option<usize>,
@@ -67,19 +86,19 @@ pub(crate) enum Op {
         outputs: Vec<&'static RowType>,
     },
     /// Writes the collection that has the stage's name.
-    Write {
-        kind: CollectionKind,
-        key: Vec<String>,
-        row: &'static RowType,
-    },
+    Write(OutputSpec),
     Sink {
-        sink: Arc<DynSink>,
+        partitions: Vec<Arc<DynSink>>,
+        /// Addresses the rows to those partitions.
+        route: MakeStep,
         make: MakeSinkInput,
     },
 }
 
 pub(crate) struct StagePlan {
     pub name: String,
+    /// What metrics and dead letters call it. It is no part of the graph's shape, and differs from `name` only for a step.
+    pub label: String,
     pub inputs: Vec<Edge>,
     pub op: Op,
     /// Higher than that of every stage upstream, in any graph. It is 0 until the plan has computed it.
@@ -92,19 +111,29 @@ impl StagePlan {
     pub fn outputs(&self) -> usize {
         match &self.op {
             Op::Node { outputs, .. } => outputs.len(),
-            Op::Write { .. } | Op::Sink { .. } => 0,
+            Op::Keyed { side_outputs, .. } => 1 + side_outputs.len(),
+            Op::Write(_) | Op::Sink { .. } => 0,
             _ => 1,
         }
+    }
+
+    /// Whether it is a node or a sink, whose name is how its state or its position is found.
+    pub fn is_named(&self) -> bool {
+        matches!(self.op, Op::Keyed { .. } | Op::Node { .. } | Op::Sink { .. })
     }
 
     /// Its line in the frozen text whose hash is the graph's shape: all that is visible without running it.
     pub(super) fn shape(&self) -> String {
         let op = match &self.op {
-            Op::Read { .. } => "read".to_owned(),
+            Op::Read { kind: ReadKind::Shared, .. } => "read".to_owned(),
+            Op::Read { kind: ReadKind::Late, .. } => "read late".to_owned(),
+            Op::Read { kind: ReadKind::ForNode(owner), .. } => format!("read for {owner}"),
             Op::Step(_) | Op::Merge => "step".to_owned(),
-            Op::Keyed(_) => "keyed".to_owned(),
-            Op::Sink { .. } => "sink".to_owned(),
-            Op::Write { kind, key, .. } => format!("{kind} {}", key.join(",")),
+            Op::Keyed { is_ordered: false, .. } => "keyed".to_owned(),
+            Op::Keyed { is_ordered: true, .. } => "keyed in order".to_owned(),
+            Op::Sink { partitions, .. } if partitions.len() == 1 => "sink".to_owned(),
+            Op::Sink { partitions, .. } => format!("sink {}", partitions.len()),
+            Op::Write(OutputSpec { kind, key, .. }) => format!("{kind} {}", key.join(",")),
             Op::Node { parallelism, routes, .. } => {
                 let routes = routes.iter().map(|(route, _)| match route {
                     Route::Sharded => " sharded".to_owned(),
@@ -137,7 +166,8 @@ impl StagePlan {
                     bail!(Invalid, "its inputs are routed by keys of different types, so equal keys would not meet");
                 }
             }
-            Op::Write { key, row, .. } if key.is_empty() && row.is_change => {
+            Op::Sink { partitions, .. } if partitions.is_empty() => bail!(Invalid, "it needs at least one partition"),
+            Op::Write(OutputSpec { key, row, .. }) if key.is_empty() && row.is_change => {
                 bail!(
                     Invalid,
                     "changes cannot be appended, as some remove rows; use upsert_to, or map them to plain rows"

@@ -1,6 +1,8 @@
 //! What a run of a script has written, and whether two runs agree.
 
 use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
 
 use arrow_array::RecordBatch;
 use bytes::Bytes;
@@ -9,12 +11,30 @@ use ticklane_core::catalog::DEAD_LETTERS;
 use ticklane_core::schema::quote;
 use ticklane_core::{Result, Timestamp, bail, err};
 
-/// What the graphs of a [`Harness`](super::Harness) wrote.
-#[derive(Debug)]
-pub struct Outcome {
-    pub(super) collections: BTreeMap<String, Vec<(Timestamp, ChangeBatch)>>,
+use super::deployment::Contents;
+use super::environment::Environment;
+use crate::engine::NodeMetrics;
+
+/// What a run has written.
+#[derive(Debug, Default)]
+pub(super) struct Written {
+    pub collections: BTreeMap<String, Vec<(Timestamp, ChangeBatch)>>,
     /// The serialized rows of each sink and tick.
-    pub(super) sinks: BTreeMap<(String, Timestamp), Bytes>,
+    pub sinks: BTreeMap<(String, Timestamp), Bytes>,
+}
+
+/// What the job of a [`Harness`](super::Harness) wrote.
+pub struct Outcome {
+    pub(super) written: Written,
+    pub(super) metrics: Vec<NodeMetrics>,
+    pub(super) contents: Contents,
+    pub(super) environment: Arc<dyn Environment>,
+}
+
+impl fmt::Debug for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.written.fmt(f)
+    }
 }
 
 /// A row of `dead_letters`.
@@ -30,13 +50,16 @@ pub struct DeadLetter {
 }
 
 impl Outcome {
-    /// Every change to one of the graph's outputs, in order, each with its tick.
+    /// Every change to a graph's output, a view or a Kafka sink, in order, each with its tick.
     pub fn changes<T>(&self, collection: &str) -> Result<Vec<(Timestamp, Change<T>)>>
     where
         Change<T>: Row,
     {
-        let batches =
-            self.collections.get(collection).ok_or_else(|| err!(NotFound, "no graph writes {}", quote(collection)))?;
+        let batches = self
+            .written
+            .collections
+            .get(collection)
+            .ok_or_else(|| err!(NotFound, "no graph writes {}", quote(collection)))?;
         let mut changes = Vec::new();
         for (tick, batch) in batches {
             changes.extend(batch.to_rows()?.into_iter().map(|change| (*tick, change)));
@@ -68,8 +91,26 @@ impl Outcome {
         self.rows(DEAD_LETTERS)
     }
 
+    /// The rows of a query at the end of the script. It can read `node_state` too.
+    pub fn query<T: Row>(&self, query: &str) -> Result<Vec<T>> {
+        let mut rows = Vec::new();
+        for batch in self.environment.query(query, self.contents.clone())? {
+            rows.extend(ChangeBatch::from_arrow(batch).to_rows::<T>()?);
+        }
+        Ok(rows)
+    }
+
+    /// A node's own counter, since the last upgrade. The node's name starts with its graph's.
+    pub fn counter(&self, node: &str, name: &str) -> Result<u64> {
+        let metrics = self.metrics.iter().find(|metrics| metrics.name == node);
+        let metrics = metrics.ok_or_else(|| err!(NotFound, "there is no node {node}"))?;
+        Ok(metrics.counters.get(name).copied().unwrap_or(0))
+    }
+}
+
+impl Written {
     /// Fails unless another run has written the same, tick for tick.
-    pub(super) fn compare(&self, other: &Self) -> Result<()> {
+    pub fn compare(&self, other: &Self) -> Result<()> {
         const WHY: &str = "a node must depend on nothing but its input and state, and all its state must serialize";
         for (name, batches) in &self.collections {
             let mut ours = each_row(batches);

@@ -166,7 +166,8 @@ impl Deployment {
         log.define(&plan.install(&log.catalog, SHARDS).unwrap().unwrap()).unwrap();
         for commands in ticks {
             log.now = log.now + SECOND;
-            log.write("commands", &Batch::from_rows(commands).unwrap().to_arrow(), false).unwrap();
+            let (stream, rows) = (log.catalog.get("commands").unwrap().clone(), Batch::from_rows(commands).unwrap());
+            log.write(&stream, &ticklane_core::message::Action::Put, &rows.to_arrow(), &|_| Ok(None)).unwrap();
             log.tick(Vec::new());
         }
         Self { plan, log }

@@ -1,16 +1,17 @@
-//! [`KeyedNode`]: rows in, rows out, with state and timers for each key.
+//! [`KeyedNode`]: rows in, rows out, with state and timers for each key. Its calls act through a [`Context`].
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use ticklane_core::Timestamp;
 use ticklane_core::batch::Row;
+use ticklane_core::{Error, Timestamp, err};
 
-use super::{NO_MIGRATION, OldState, Result, State};
-
-pub(crate) type TimerName = Cow<'static, str>;
+use super::effects::Effects;
+use super::{Broadcast, BroadcastTable, NO_MIGRATION, OldState, Result, Service, SideOutput, State};
+use crate::operator::{Counter, Gauge, encode_row};
 
 /// A node that handles one row at a time, with the state of that row's key.
 ///
@@ -55,30 +56,22 @@ pub trait KeyedNode: Send + Sync + Sized + 'static {
     }
 }
 
-/// What one call has asked for. It is carried out only if the call succeeds.
-pub(crate) struct Effects<T> {
-    /// The rows of this call, after those of the tick's earlier calls.
-    pub rows: Vec<T>,
-    /// Timers in tick time to set or, with no time, to cancel, in order.
-    pub tick_timers: Vec<(TimerName, Option<Timestamp>)>,
-    /// The same for timers in event time.
-    pub event_timers: Vec<(TimerName, Option<i64>)>,
-    pub forget: bool,
+/// A further input of a keyed node, with rows of type `T`. See [`KeyedFlow::connect`](crate::graph::KeyedFlow::connect).
+pub trait OnInput<T>: KeyedNode {
+    /// Handles one row of that input, as [`KeyedNode::on_row`] does one of the first.
+    fn on_input(&self, state: &mut Self::State, row: T, cx: &mut Context<'_, Self>) -> Result<()>;
 }
 
-impl<T> Effects<T> {
-    pub fn with_capacity(rows: usize) -> Self {
-        Self { rows: Vec::with_capacity(rows), tick_timers: Vec::new(), event_timers: Vec::new(), forget: false }
-    }
-
-    /// Discards the effects of a failed call, whose rows start at `first_row`.
-    #[cold]
-    pub fn discard_from(&mut self, first_row: usize) {
-        self.rows.truncate(first_row);
-        self.tick_timers.clear();
-        self.event_timers.clear();
-        self.forget = false;
-    }
+/// A keyed node that [calls](Context::call) a [`Service`](super::Service).
+pub trait OnAnswer<Request, Response>: KeyedNode {
+    /// Handles the end of a call, with the state of the key that made it. The answer is an error if the call was given up.
+    fn on_answer(
+        &self,
+        state: &mut Self::State,
+        request: Request,
+        answer: Result<Response, Error>,
+        cx: &mut Context<'_, Self>,
+    ) -> Result<()>;
 }
 
 /// The key and time of a call, and its way to emit rows and set timers.
@@ -88,6 +81,7 @@ pub struct Context<'a, N: KeyedNode> {
     pub(crate) timer: Option<&'a str>,
     pub(crate) event_time: Option<i64>,
     pub(crate) watermark: i64,
+    pub(crate) broadcasts: &'a [Box<dyn BroadcastTable>],
     pub(crate) effects: &'a mut Effects<N::Out>,
 }
 
@@ -97,7 +91,7 @@ impl<'a, N: KeyedNode> Context<'a, N> {
         self.key
     }
 
-    /// The timestamp of the row's write, or the time for which the timer was set.
+    /// The timestamp of the row's write, or the time for which the timer was set. In event time, it is the tick's.
     pub fn time(&self) -> Timestamp {
         self.time
     }
@@ -113,6 +107,43 @@ impl<'a, N: KeyedNode> Context<'a, N> {
         self.effects.rows.push(row);
     }
 
+    /// Sends a row to a side output. The call fails unless the graph takes that
+    /// [from the node](crate::graph::Flow::side_output).
+    pub fn emit_to<T: Row>(&mut self, output: SideOutput<T>, row: T) {
+        self.effects.emit_to(output, row);
+    }
+
+    /// The rows of a table, as they are at this point of the node's input. It fails unless the graph
+    /// [gives it to the node](crate::graph::KeyedFlow::with_broadcast).
+    pub fn broadcast<K: 'static, V: 'static>(&self, table: Broadcast<K, V>) -> Result<&'a BTreeMap<K, V>, Error> {
+        let own = self.broadcasts.iter().filter(|own| own.name() == table.name);
+        let rows = own.filter_map(|own| own.rows().downcast_ref()).next();
+        rows.ok_or_else(|| err!(Invalid, "the node has no broadcast {}; add with_broadcast to its graph", table.name))
+    }
+
+    /// Calls a service, and does not wait: [`OnAnswer::on_answer`] gets the answer in a later tick. It fails unless the
+    /// graph [gives the service to the node](crate::graph::KeyedFlow::with_service).
+    pub fn call<Request: Row, Response>(&mut self, service: Service<Request, Response>, request: &Request)
+    where
+        N: OnAnswer<Request, Response>,
+    {
+        self.effects.has_more = true;
+        match encode_row(request) {
+            Ok(request) => self.effects.calls.push((service.options.name, request)),
+            Err(error) => _ = self.effects.error.get_or_insert(error),
+        }
+    }
+
+    /// The node's own counter with this name. A call that fails has counted all the same.
+    pub fn counter(&mut self, name: &'static str) -> Counter<'_> {
+        self.effects.metrics.counter(name)
+    }
+
+    /// The node's own gauge with this name.
+    pub fn gauge(&mut self, name: &'static str) -> Gauge<'_> {
+        self.effects.metrics.gauge(name)
+    }
+
     /// Sets this key's timer, in place of the one that it had.
     ///
     /// It fires in the first tick at or after `time`, also when no rows arrive. A time that has passed
@@ -124,10 +155,12 @@ impl<'a, N: KeyedNode> Context<'a, N> {
     /// Sets one of this key's timers, in place of any with that name.
     pub fn set_named_timer(&mut self, name: impl Into<Cow<'static, str>>, time: Timestamp) {
         // A timer that could set itself for the same time would keep its tick from ever ending.
-        let time = match self.timer {
-            _ if time > self.time => time,
-            Some(_) => self.time + Duration::from_millis(1),
-            None => self.time,
+        let time = if time > self.time {
+            time
+        } else if self.timer.is_some() || self.event_time.is_some() {
+            self.time + Duration::from_millis(1)
+        } else {
+            self.time
         };
         self.effects.tick_timers.push((name.into(), Some(time)));
     }
@@ -150,7 +183,7 @@ impl<'a, N: KeyedNode> Context<'a, N> {
         Some(self.watermark).filter(|&watermark| watermark > i64::MIN)
     }
 
-    /// In `on_timer`, the event time for which the timer was set, if it is a timer in event time.
+    /// The event time of a row that is handled in that order, or of a timer in event time, in Unix microseconds.
     pub fn event_time(&self) -> Option<i64> {
         self.event_time
     }
@@ -167,8 +200,9 @@ impl<'a, N: KeyedNode> Context<'a, N> {
     /// Sets one of this key's timers in event time, in place of any with that name.
     pub fn set_named_event_timer(&mut self, name: impl Into<Cow<'static, str>>, time_us: i64) {
         let time_us = match self.event_time {
-            Some(firing) if time_us <= firing => firing.saturating_add(1000),
-            _ => time_us,
+            Some(firing) if time_us <= firing && self.timer.is_some() => firing.saturating_add(1000),
+            Some(now) => time_us.max(now),
+            None => time_us,
         };
         self.effects.event_timers.push((name.into(), Some(time_us)));
     }
@@ -183,7 +217,7 @@ impl<'a, N: KeyedNode> Context<'a, N> {
         self.effects.event_timers.push((name.into(), None));
     }
 
-    /// Frees this key's state and all its timers when the call returns.
+    /// Frees this key's state and all its timers when the call returns. Its waiting rows and its answers still come.
     pub fn forget_key(&mut self) {
         self.effects.forget = true;
     }

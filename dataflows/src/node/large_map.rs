@@ -7,6 +7,7 @@ use std::ops::{Bound, RangeBounds};
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use ticklane_core::batch::row::value_to_json;
 use ticklane_core::message::from_msgpack;
 use ticklane_core::placement::KeyGroup;
 use ticklane_core::{Result, bail, err};
@@ -210,6 +211,10 @@ impl<K: MapKey, V: Serialize + DeserializeOwned + 'static> State for LargeMap<K,
 
     fn read_from(&mut self, stored: StoredEntries) {
         self.stored = Some(stored);
+    }
+
+    fn describe(&self) -> Result<String> {
+        Ok(value_to_json(&self.range(..).collect::<Result<Vec<_>>>()?))
     }
 
     fn estimate_bytes(&self, _: &mut Vec<u8>) -> usize {

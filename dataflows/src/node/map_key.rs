@@ -14,12 +14,12 @@ pub trait MapKey: Sized + 'static + sealed::Sealed {
 }
 
 mod sealed {
-    pub trait Sealed {}
+    pub trait Sealed: serde::Serialize {}
     impl Sealed for super::Timestamp {}
     impl Sealed for Vec<u8> {}
     impl Sealed for String {}
-    impl<A, B> Sealed for (A, B) {}
-    impl<A, B, C> Sealed for (A, B, C) {}
+    impl<A: Sealed, B: Sealed> Sealed for (A, B) {}
+    impl<A: Sealed, B: Sealed, C: Sealed> Sealed for (A, B, C) {}
 }
 
 macro_rules! integer_keys {

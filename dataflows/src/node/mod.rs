@@ -4,22 +4,36 @@
 //! depend on nothing but its arguments: no clock, no random numbers, no I/O.
 
 mod batch;
+mod broadcast;
+mod effects;
+mod event_time;
 mod io;
 mod keyed;
 mod large_map;
 mod map_key;
+mod service;
+mod side_output;
 mod state;
 
 pub use batch::{Batch, Column, Value};
-pub use io::{Fetch, Sink, Source};
-pub use keyed::{Context, KeyedNode};
-pub(crate) use keyed::{Effects, TimerName};
+pub use broadcast::Broadcast;
+pub(crate) use broadcast::{BroadcastChange, BroadcastTable};
+pub(crate) use effects::{Effects, TimerName};
+pub use event_time::EventTime;
+pub use io::{AsyncSink, AsyncSource, Fetch, Sink, Source};
+pub use keyed::{Context, KeyedNode, OnAnswer, OnInput};
 pub use large_map::LargeMap;
 pub use map_key::MapKey;
+pub use service::{CallId, Permanent, Service, ServiceOptions};
+pub use side_output::SideOutput;
+pub(crate) use side_output::SideOutputSpec;
 pub(crate) use state::{NO_MIGRATION, heap_bytes};
 pub use state::{OldState, State, StateMap};
 use ticklane_core::Timestamp;
 use ticklane_core::catalog::Edit;
+
+use crate::operator::UserMetrics;
+pub use crate::operator::{Counter, Gauge};
 
 /// The result of a user's code. Any error converts to it with `?`, and text with `.into()`.
 pub type Result<T, E = Box<dyn std::error::Error + Send + Sync>> = std::result::Result<T, E>;
@@ -75,6 +89,7 @@ pub struct Step<'a> {
     pub(crate) instance: usize,
     pub(crate) inputs: &'a [Vec<Batch>],
     pub(crate) outputs: Vec<(usize, Batch)>,
+    pub(crate) metrics: &'a mut UserMetrics,
 }
 
 impl<'a> Step<'a> {
@@ -107,6 +122,16 @@ impl<'a> Step<'a> {
     /// time of its rows is the tick's.
     pub fn emit(&mut self, output: usize, batch: Batch) {
         self.outputs.push((output, batch));
+    }
+
+    /// The node's own counter with this name.
+    pub fn counter(&mut self, name: &'static str) -> Counter<'_> {
+        self.metrics.counter(name)
+    }
+
+    /// The node's own gauge with this name.
+    pub fn gauge(&mut self, name: &'static str) -> Gauge<'_> {
+        self.metrics.gauge(name)
     }
 }
 

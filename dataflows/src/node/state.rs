@@ -9,6 +9,7 @@ use std::ops::Deref;
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use ticklane_core::batch::row::value_to_json;
 use ticklane_core::message::{from_msgpack, write_msgpack};
 use ticklane_core::placement::KeyGroup;
 use ticklane_core::{Result, err};
@@ -35,6 +36,9 @@ pub trait State: Default + 'static + sealed::Sealed {
     /// Makes the next `save` write all of it.
     #[doc(hidden)]
     fn forget_saved(&mut self) {}
+    /// Itself as JSON. A map is a list of pairs.
+    #[doc(hidden)]
+    fn describe(&self) -> Result<String>;
     /// Roughly what it holds beyond its own size. `scratch` is a buffer to reuse.
     #[doc(hidden)]
     fn estimate_bytes(&self, scratch: &mut Vec<u8>) -> usize;
@@ -60,6 +64,15 @@ pub(crate) fn heap_bytes<T: Serialize>(value: &T, scratch: &mut Vec<u8>) -> usiz
     scratch.len()
 }
 
+/// The same for a map, from a few of its entries.
+pub(super) fn map_bytes<K: Serialize, V: Serialize>(map: &BTreeMap<K, V>, scratch: &mut Vec<u8>) -> usize {
+    const SAMPLE: usize = 4;
+    let heap: usize =
+        map.iter().take(SAMPLE).map(|(key, value)| heap_bytes(key, scratch) + heap_bytes(value, scratch)).sum();
+    // The nodes of a B-tree are about two thirds full.
+    map.len() * (size_of::<(K, V)>() * 3 / 2 + heap / map.len().clamp(1, SAMPLE))
+}
+
 impl<T: Default + Serialize + DeserializeOwned + 'static> State for T {
     fn save(&mut self, value: &mut Vec<u8>, _: &mut Delta, _: KeyGroup, _: &[u8]) -> Result<()> {
         encode(self, value)
@@ -67,6 +80,10 @@ impl<T: Default + Serialize + DeserializeOwned + 'static> State for T {
 
     fn restore(value: &[u8], _: &[(Bytes, Bytes)]) -> Result<Self> {
         from_msgpack(value)
+    }
+
+    fn describe(&self) -> Result<String> {
+        Ok(value_to_json(self))
     }
 
     fn estimate_bytes(&self, scratch: &mut Vec<u8>) -> usize {
@@ -216,11 +233,11 @@ where
         self.changed = None;
     }
 
+    fn describe(&self) -> Result<String> {
+        Ok(value_to_json(&self.entries.iter().collect::<Vec<_>>()))
+    }
+
     fn estimate_bytes(&self, scratch: &mut Vec<u8>) -> usize {
-        const SAMPLE: usize = 4;
-        let sample = self.entries.iter().take(SAMPLE);
-        let heap: usize = sample.map(|(key, value)| heap_bytes(key, scratch) + heap_bytes(value, scratch)).sum();
-        // The nodes of a B-tree are about two thirds full.
-        self.entries.len() * (size_of::<(K, V)>() * 3 / 2 + heap / self.entries.len().clamp(1, SAMPLE))
+        map_bytes(&self.entries, scratch)
     }
 }

@@ -13,6 +13,7 @@ use ticklane_core::placement::WorkerIndex;
 use ticklane_storage::table::Tables;
 
 use super::errors::RowErrors;
+use super::metrics::UserMetrics;
 use super::rows::{Chunk, Rows};
 
 /// One tick, apart from its rows.
@@ -51,6 +52,7 @@ pub(crate) struct OperatorContext<'a> {
     pub tables: &'a Tables,
     /// The rows that have failed in this call. They become dead letters.
     pub errors: RowErrors,
+    pub metrics: UserMetrics,
     worker: WorkerIndex,
     output: &'a CallOutput,
 }
@@ -63,7 +65,7 @@ impl<'a> OperatorContext<'a> {
         worker: WorkerIndex,
         output: &'a CallOutput,
     ) -> Self {
-        Self { tick, ends_tick, tables, errors: RowErrors::default(), worker, output }
+        Self { tick, ends_tick, tables, errors: RowErrors::default(), metrics: UserMetrics::default(), worker, output }
     }
 
     /// Sends a chunk to an output, even if it has no rows. All output passes through here.

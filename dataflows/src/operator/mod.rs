@@ -9,15 +9,20 @@
 
 mod context;
 mod errors;
+mod metrics;
 mod rows;
 
 use async_trait::async_trait;
 pub(crate) use context::{CallOutput, OperatorContext, TickContext};
 pub(crate) use errors::{DEAD_LETTER_BYTES_MAX, DEAD_LETTERS_MAX, RowErrors, dead_letter_rows, row_as_json};
-pub(crate) use rows::{AnyRows, Chunk, Inputs, Rows};
+pub(crate) use metrics::UserMetrics;
+pub use metrics::{Counter, Gauge};
+pub(crate) use rows::{AnyRows, Chunk, Inputs, Rows, decode_row, encode_row, encoded_row_as_json};
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::{Result, Timestamp};
 use ticklane_storage::state::{OperatorState, SaveStep};
+
+use crate::node_state::StateSnapshot;
 
 /// One step of a dataflow, on one worker. An error from `process` fails the operator's view. Any other error, or one of
 /// an operator that belongs to no view, stops the engine.
@@ -70,6 +75,16 @@ pub(crate) trait Operator {
     fn size_in_bytes(&self) -> usize {
         0
     }
+
+    /// The part of that which it keeps although it can evict.
+    fn pinned_bytes(&self) -> usize {
+        0
+    }
+
+    /// Saves its state and gives a reader of it, if it is a user's node. It is called between ticks.
+    fn snapshot_state(&mut self) -> Result<Option<StateSnapshot>> {
+        Ok(None)
+    }
 }
 
 /// An operator that has no state to save, no wakeups and no long calls, from its [`process`](Operator::process) method.
@@ -106,4 +121,16 @@ pub(crate) fn for_each_batch(
     }
 
     Box::new(ForEachBatch(apply))
+}
+
+/// Addresses a copy of everything to each of these instances.
+pub(crate) fn copy_to(instances: Vec<usize>) -> Box<dyn Operator> {
+    from_fn(move |inputs, cx| {
+        for rows in inputs.rows() {
+            for (&instance, copy) in instances.iter().zip(std::iter::repeat_n(rows, instances.len())) {
+                cx.emit_to(instance, copy);
+            }
+        }
+        Ok(())
+    })
 }

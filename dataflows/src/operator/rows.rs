@@ -8,13 +8,45 @@ use std::collections::BTreeMap;
 
 use arrow_schema::SchemaRef;
 use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use ticklane_core::batch::row::{to_columns, to_json};
 use ticklane_core::batch::{ChangeBatch, Origin, Origins, Row};
-use ticklane_core::message::from_msgpack;
 use ticklane_core::schema::bisect_errors;
 use ticklane_core::{Result, bail, err};
 
 use super::errors::RowErrors;
+
+/// MessagePack with the forms that JSON has. Flattened fields and tagged enums can be read back only from those.
+fn to_bytes(value: &impl Serialize) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let written = value.serialize(&mut rmp_serde::Serializer::new(&mut bytes).with_struct_map().with_human_readable());
+    written.map(|()| bytes).map_err(|error| err!(Invalid, "cannot encode a row: {error}"))
+}
+
+fn from_bytes<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, rmp_serde::decode::Error> {
+    T::deserialize(&mut rmp_serde::Deserializer::from_read_ref(bytes).with_human_readable())
+}
+
+/// One row, as state keeps it and as the log has an answer.
+pub(crate) fn encode_row<T: Row>(row: &T) -> Result<Vec<u8>> {
+    to_bytes(&row.plain())
+}
+
+pub(crate) fn decode_row<T: Row>(bytes: &[u8]) -> Result<T> {
+    match from_bytes(bytes) {
+        Ok((plain, retracted)) => Ok(T::from_plain(plain, retracted)),
+        Err(error) => bail!(Invalid, "a stored row does not fit {}: {error}", std::any::type_name::<T>()),
+    }
+}
+
+/// Such a row as JSON, for a dead letter, whatever its type was.
+pub(crate) fn encoded_row_as_json(bytes: &[u8]) -> String {
+    match from_bytes::<(serde_json::Value, bool)>(bytes) {
+        Ok((row, _)) => row.to_string(),
+        Err(error) => serde_json::Value::from(format!("unprintable: {error}")).to_string(),
+    }
+}
 
 /// What can be done with a list of rows without knowing their type.
 trait RowList: Any + Send {
@@ -29,8 +61,7 @@ impl<T: Row> RowList for Vec<T> {
     }
 
     fn serialize(&self) -> Result<Bytes> {
-        let rows: Vec<_> = self.iter().map(T::plain).collect();
-        rmp_serde::to_vec_named(&rows).map(Bytes::from).map_err(|error| err!(Invalid, "cannot send a row: {error}"))
+        to_bytes(&self.iter().map(T::plain).collect::<Vec<_>>()).map(Bytes::from)
     }
 
     fn to_batches(&self, mut origins: Origins, schema: &SchemaRef, errors: &mut RowErrors) -> Result<Vec<ChangeBatch>> {
@@ -89,8 +120,8 @@ impl AnyRows {
 
     pub fn into_vec<T: Row>(self) -> Result<Vec<T>> {
         if let Some(Serialized(bytes)) = self.as_any().downcast_ref() {
-            let rows: Vec<(T::Plain, bool)> =
-                from_msgpack(bytes).map_err(|error| error.at(std::any::type_name::<T>()))?;
+            let rows: Vec<(T::Plain, bool)> = from_bytes(bytes)
+                .map_err(|error| err!(Damaged, "cannot decode {}: {error}", std::any::type_name::<T>()))?;
             return Ok(rows.into_iter().map(|(plain, retracted)| T::from_plain(plain, retracted)).collect());
         }
         let rows: Box<dyn Any> = self.0;

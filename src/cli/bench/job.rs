@@ -10,7 +10,7 @@ use ticklane_core::{Result, bail};
 
 use crate::Batch;
 use crate::cli::output::note;
-use crate::client::Client;
+use crate::client::FlightClient;
 
 /// How many clients write at once, in most workloads.
 pub const WRITERS: usize = 4;
@@ -77,7 +77,7 @@ impl Job {
     }
 
     /// Compares every row of the output with the model.
-    pub async fn check(&self, client: &Client) -> Result<()> {
+    pub async fn check(&self, client: &FlightClient) -> Result<()> {
         if let Some(bytes_max) = self.state_bytes_max {
             let nodes = client.status().await?.processes.into_iter().flat_map(|process| process.nodes);
             let bytes: u64 = nodes.filter(|node| node.name.ends_with(&self.output)).map(|node| node.state_bytes).sum();

@@ -24,7 +24,7 @@ use self::job::{Job, Workload};
 use super::output::{Printer, note};
 use super::server_flags::ServerFlags;
 use crate::Batch;
-use crate::client::Client;
+use crate::client::FlightClient;
 use crate::process::Process;
 use crate::settings::{Settings, SettingsBuilder};
 
@@ -148,7 +148,7 @@ async fn measure_on_new_server(settings: &Settings, job: &Job) -> Result<JobRun>
 }
 
 async fn measure(settings: &Settings, job: &Job, watches_memory: bool) -> Result<JobRun> {
-    let client = Client::connect(settings).await?;
+    let client = FlightClient::connect(settings).await?;
     let on_kafka = client.status().await?.on_kafka;
     client.query(&job.setup_sql).await?;
     let run = async {
@@ -178,7 +178,7 @@ async fn measure(settings: &Settings, job: &Job, watches_memory: bool) -> Result
 
 /// One client, with one write in flight at a time. Returns the latency of each write.
 async fn write(settings: Settings, job: Job, batches: Vec<RecordBatch>) -> Result<Vec<Duration>> {
-    let client = Client::connect(&settings).await?;
+    let client = FlightClient::connect(&settings).await?;
     let mut latencies = Vec::new();
     for (number, batch) in batches.into_iter().enumerate() {
         let start = Instant::now();

@@ -17,7 +17,7 @@ use ticklane_core::{Error, Result, bail, err};
 use ticklane_dataflows::graph::Plan;
 
 use super::Timings;
-use crate::client::Client;
+use crate::client::FlightClient;
 use crate::process::Process;
 use crate::settings::Settings;
 
@@ -133,7 +133,7 @@ impl TopicPair {
     }
 
     /// Creates the input topic, the source and the sink. The source starts paused.
-    async fn create(&self, client: &Client) -> Result<()> {
+    async fn create(&self, client: &FlightClient) -> Result<()> {
         let Self { kafka, input, output } = self.clone();
         let script = format!(
             "DROP STREAM IF EXISTS input CASCADE;
@@ -149,7 +149,7 @@ impl TopicPair {
     }
 
     /// How long it takes from the start of the source until a topic of `count` records is all committed.
-    async fn throughput(&self, client: &Client, count: usize) -> Result<Duration> {
+    async fn throughput(&self, client: &FlightClient, count: usize) -> Result<Duration> {
         self.create(client).await?;
         let writing = self.clone();
         let reading = self.clone();
@@ -165,7 +165,7 @@ impl TopicPair {
     }
 
     /// For each of `count` records at a light load, the time from when it was due until a consumer has its output.
-    async fn latencies(&self, client: &Client, count: usize) -> Result<Vec<Duration>> {
+    async fn latencies(&self, client: &FlightClient, count: usize) -> Result<Vec<Duration>> {
         self.create(client).await?;
         client.query("ALTER SOURCE input RESUME").await?;
         let start = Instant::now();
@@ -198,7 +198,7 @@ pub async fn measure(settings: &Settings, records: Option<usize>) -> Result<Timi
     let light = TopicPair::new(&kafka, "light");
     let server = Process::start_standalone(settings.clone(), Plan::new(Vec::new())?).await?;
     let measured = async {
-        let client = Client::connect(&server.client_settings()).await?;
+        let client = FlightClient::connect(&server.client_settings()).await?;
         let elapsed = full.throughput(&client, records).await?;
         let latencies = light.latencies(&client, records.min(TIMED_RECORDS_MAX)).await?;
         Ok(Timings { rows: records as u64, elapsed, baseline: None, latencies })

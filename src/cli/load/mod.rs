@@ -20,7 +20,7 @@ use tokio_util::task::AbortOnDropHandle;
 pub use self::flags::Load;
 use self::progress::{LoadProgress, PathMarker};
 use super::output::{escape_controls, note};
-use crate::client::Client;
+use crate::client::FlightClient;
 use crate::clock::Clock;
 use crate::plural::count;
 
@@ -33,12 +33,12 @@ struct FileLoad<'a> {
 
 /// Checks and sends files to one table or stream.
 struct Loader<'a> {
-    client: &'a Client,
+    client: &'a FlightClient,
     collection: Collection,
     sql: Sql,
 }
 
-pub async fn load(client: &Client, load: Load) -> Result<()> {
+pub async fn load(client: &FlightClient, load: Load) -> Result<()> {
     let nothing_loaded = |error: Error| Error::new(error.kind(), format!("{error}; nothing was loaded"));
     let inputs = block_in_place(|| Input::find(&load.files))?;
     let options = load.options();

@@ -12,7 +12,7 @@ use ticklane_core::Result;
 use ticklane_core::catalog::Collection;
 use xxhash_rust::xxh3::xxh3_128;
 
-use crate::client::Client;
+use crate::client::FlightClient;
 
 /// The source position of one file's contents.
 pub struct LoadProgress {
@@ -24,7 +24,7 @@ pub struct LoadProgress {
 
 impl LoadProgress {
     /// `copy` tells apart the files of one load that have the same contents.
-    pub async fn fetch(client: &Client, table: &str, fingerprint: u128, copy: u32, rows: u64) -> Result<Self> {
+    pub async fn fetch(client: &FlightClient, table: &str, fingerprint: u128, copy: u32, rows: u64) -> Result<Self> {
         // Flags can change which lines are rows, and a position must not outlive that.
         let source = format!("load {fingerprint:032x} {rows} {copy}");
         Ok(Self { position: client.load_target(table, &source).await?.position, source, rows })
@@ -60,7 +60,7 @@ pub struct PathMarker {
 }
 
 impl PathMarker {
-    pub async fn fetch(client: &Client, table: &str, path: &Path, fingerprint: u128) -> Result<Self> {
+    pub async fn fetch(client: &FlightClient, table: &str, path: &Path, fingerprint: u128) -> Result<Self> {
         let source = format!("load from {:032x}", xxh3_128(path.as_os_str().as_encoded_bytes()));
         Ok(Self { position: client.load_target(table, &source).await?.position, source, tag: fingerprint as u32 | 1 })
     }
@@ -71,7 +71,7 @@ impl PathMarker {
     }
 
     /// Records whether the present contents are being loaded, by a write with no rows.
-    pub async fn set(&mut self, client: &Client, collection: &Collection, is_in_progress: bool) -> Result<()> {
+    pub async fn set(&mut self, client: &FlightClient, collection: &Collection, is_in_progress: bool) -> Result<()> {
         let tag = if is_in_progress { self.tag } else { 0 };
         if self.position as u32 != tag {
             let changes = (self.position >> 32) + 1;

@@ -60,6 +60,7 @@ impl Term {
         self.meta.save_assignment(&assignment).await?;
         self.state.update(|state| {
             state.out_of_memory.retain(|&worker, _| generation.index_of(worker).is_some());
+            state.pauses.retain(|pause| generation.index_of(pause.worker).is_some());
             state.planner.generation_stored(generation, self.uptime());
         });
         Ok(())

@@ -39,6 +39,7 @@ pub(super) struct TermState {
     pub planner: GenerationPlanner,
     /// The workers that are out of memory, each with its error.
     pub out_of_memory: BTreeMap<u64, Error>,
+    pub pauses: Vec<super::Pause>,
     pub checkpoints: CheckpointTracker,
     last_flush_request: FlushRequest,
     pins: BackupPins,
@@ -109,6 +110,7 @@ impl Term {
             unapplied,
             planner,
             out_of_memory: BTreeMap::new(),
+            pauses: Vec::new(),
             checkpoints: CheckpointTracker::new(manifest),
             last_flush_request: FlushRequest::default(),
             pins: BackupPins::default(),

@@ -131,15 +131,25 @@ impl Writer {
     }
 
     /// Writes, and returns once the write is durable.
-    pub async fn write(self: &Arc<Self>, mut request: WriteRequest) -> Result<Receipt> {
+    pub async fn write(self: &Arc<Self>, request: WriteRequest) -> Result<Receipt> {
         let deadline = self.deadline();
-        let bytes = size_in_bytes(&request.rows);
         request.collection.check_writable()?;
-        self.check_size(bytes)?;
+        self.check_size(size_in_bytes(&request.rows))?;
+        self.metadata.wait_while_paused(request.collection.id, deadline).await.map_err(nothing_written)?;
         self.wait_for_workers(request.is_low_priority, deadline).await.map_err(nothing_written)?;
         if !request.action.deletes() {
             self.metadata.check_worker_memory().await.map_err(nothing_written)?;
         }
+        self.write_now(request, deadline).await
+    }
+
+    /// Writes the answers of a service. They free the workers' memory, and so wait for no back-pressure.
+    pub async fn write_answers(self: &Arc<Self>, request: WriteRequest) -> Result<Receipt> {
+        self.write_now(request, self.deadline()).await
+    }
+
+    async fn write_now(self: &Arc<Self>, mut request: WriteRequest, deadline: Instant) -> Result<Receipt> {
+        let bytes = size_in_bytes(&request.rows);
         let permit = self.admit(bytes, deadline).await.map_err(nothing_written)?;
         // A write that was checked against an outdated schema is checked again.
         loop {
@@ -164,6 +174,7 @@ impl Writer {
         self.wait_for_workers(true, deadline).await?;
         self.metadata.newest().await?;
         self.metadata.check_worker_memory().await?;
+        self.metadata.wait_while_paused(collection.id, deadline).await?;
         let permit = self.admit(bytes, deadline).await?;
 
         let mut parts = Vec::new();

@@ -69,7 +69,7 @@ pub(super) fn flight_info(
 }
 
 /// A statement and its parameters. Handles and tickets carry all of it, so the server keeps no sessions.
-pub(super) struct StatementHandle {
+pub struct StatementHandle {
     pub script: String,
     pub parameters: Option<RecordBatch>,
 }

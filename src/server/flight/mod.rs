@@ -27,7 +27,8 @@ use tokio_util::sync::CancellationToken;
 use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status};
 
-use self::framing::{FlightDataStream, StatementHandle, decode, encode, encode_outcome, flight_info};
+pub use self::framing::StatementHandle;
+use self::framing::{FlightDataStream, decode, encode, encode_outcome, flight_info};
 use super::session::Session;
 use crate::roles::Roles;
 use crate::wire::{self, to_status};
@@ -326,6 +327,10 @@ impl FlightSqlService for Service {
             wire::PING => {
                 let ping = async |session: Session| session.proxy.metadata.newest().await.map(drop);
                 serde_json::json!(self.in_session(Call::of(&request), ping).await?)
+            }
+            wire::TIME => {
+                let now = async |session: Session| Ok(session.proxy.writer.now_ms());
+                serde_json::json!(self.in_session(Call::of(&request), now).await?)
             }
             wire::TARGET => {
                 let target = async |session: Session| {

@@ -117,7 +117,7 @@ impl<T> Metric<T> {
         let mut family = encoder.encode_descriptor(self.name, self.help, None, self.kind)?;
         for source in sources {
             let Some(value) = (self.read)(source) else { continue };
-            let label = label(source);
+            let label = label(source).map(|(name, value)| (name, escape(value)));
             let labels = label.as_slice();
             let sample = family.encode_family(&labels)?;
             match self.kind {
@@ -127,6 +127,29 @@ impl<T> Metric<T> {
         }
         Ok(())
     }
+}
+
+/// The counters and gauges that users' nodes keep themselves.
+fn encode_user_metrics(encoder: &mut DescriptorEncoder, nodes: &[NodeMetrics]) -> fmt::Result {
+    let labels = |node: &NodeMetrics, name: &str| [("node", escape(&node.name)), ("name", escape(name))];
+    let mut counters = encoder.encode_descriptor("node_counter", "A counter of the node's own.", None, Counter)?;
+    for node in nodes {
+        for (name, &count) in &node.counters {
+            ConstCounter::new(count).encode(counters.encode_family(&labels(node, name))?)?;
+        }
+    }
+    let mut gauges = encoder.encode_descriptor("node_gauge", "A gauge of the node's own.", None, Gauge)?;
+    for node in nodes {
+        for (name, &value) in &node.gauges {
+            ConstGauge::new(value).encode(gauges.encode_family(&labels(node, name))?)?;
+        }
+    }
+    Ok(())
+}
+
+/// A label's value. The encoder writes it as it is.
+fn escape(text: &str) -> String {
+    text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
 }
 
 /// All that one scrape reads.
@@ -149,6 +172,7 @@ impl Collector for Snapshot {
         for metric in NODE_METRICS {
             metric.encode(&mut encoder, &self.report.nodes, |it| Some(("node", it.name.as_str())))?;
         }
+        encode_user_metrics(&mut encoder, &self.report.nodes)?;
         for metric in STORAGE_METRICS {
             metric.encode(&mut encoder, self.storage.as_slice(), |_| None)?;
         }

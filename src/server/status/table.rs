@@ -95,14 +95,18 @@ fn checkpoint_row(last: &CheckpointSummary, status: &Status) -> StatusRow {
 }
 
 fn node_row(node: &NodeMetrics) -> StatusRow {
-    let NodeMetrics { name, calls, rows_in, rows_out, failures, state_bytes, busy_for, stored_bytes, cache_misses } =
-        node;
+    let NodeMetrics {
+        name, calls, rows_in, rows_out, failures, state_bytes, busy_for, stored_bytes, cache_misses, ..
+    } = node;
     let mut detail = format!("{calls} calls; {rows_in} rows in; {rows_out} rows out; {failures} failed");
     if *state_bytes > 0 {
         detail += &format!("; {} of state", HumanBytes(*state_bytes));
     }
     if *cache_misses > 0 {
         detail += &format!("; {} in files; {cache_misses} cache misses", HumanBytes(*stored_bytes));
+    }
+    for (name, count) in &node.counters {
+        detail += &format!("; {name} {count}");
     }
     StatusRow::new("node", name, if busy_for.is_some() { "busy" } else { "idle" }, detail)
 }

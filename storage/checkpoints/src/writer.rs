@@ -13,7 +13,7 @@ use ticklane_connectors::objects::ObjectStore;
 use ticklane_core::catalog::Catalog;
 use ticklane_core::placement::{GenerationLayout, KeyGroup};
 use ticklane_core::{ErrorKind, Result, Timestamp, bail};
-use ticklane_storage::state::SavedState;
+use ticklane_storage::state::{BROADCAST_PREFIX, SavedState};
 use ticklane_storage::table::{ShardSnapshot, Tables};
 use ticklane_storage::{Cache, CacheLimits};
 
@@ -140,7 +140,7 @@ impl CheckpointWriter {
         let mut nodes = BTreeMap::<_, SavedState>::new();
         for (node, parts) in &from.files.runs {
             let mut own = parts.clone();
-            for runs in own.values_mut() {
+            for (_, runs) in own.iter_mut().filter(|(part, _)| !part.starts_with(BROADCAST_PREFIX)) {
                 runs.retain(|run| run.groups.iter().any(|&group| self.may_own(group as usize)));
             }
             let opened = own.iter().map(|(part, stored)| (part.clone(), runs::open(&cached.cache, stored)));

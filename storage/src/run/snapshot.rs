@@ -143,7 +143,12 @@ impl RunsSnapshot {
     }
 
     /// Calls `visit` for one key after the other.
-    pub fn scan(&self, mut visit: impl FnMut(StateRecord) -> Result<()>) -> Result<()> {
+    pub fn scan(&self, visit: impl FnMut(StateRecord) -> Result<()>) -> Result<()> {
+        self.scan_up_to(usize::MAX, visit)
+    }
+
+    /// The same with only the first entries of each key.
+    pub fn scan_up_to(&self, entries_max: usize, mut visit: impl FnMut(StateRecord) -> Result<()>) -> Result<()> {
         let mut current = None::<StateRecord>;
         let add_entry = |record: Record<'_>| {
             let Some(value) = record.value else { return Ok(()) };
@@ -153,7 +158,10 @@ impl RunsSnapshot {
                 visit(ended)?;
             }
             let new = || StateRecord { group, key: Bytes::copy_from_slice(key), entries: Vec::new() };
-            current.get_or_insert_with(new).entries.push((Bytes::copy_from_slice(name), Bytes::copy_from_slice(value)));
+            let entries = &mut current.get_or_insert_with(new).entries;
+            if entries.len() < entries_max {
+                entries.push((Bytes::copy_from_slice(name), Bytes::copy_from_slice(value)));
+            }
             Ok(())
         };
         merge(self.kind, &mut self.inputs(Access::Sequential)?, |_| true, add_entry)?;

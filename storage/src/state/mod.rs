@@ -13,7 +13,7 @@ mod timers;
 
 pub use entries::{EntryReader, StoredEntries};
 pub use keyed::{DirtyKey, KeyHash, KeyedState, SaveStep};
-pub use operator::{OperatorState, SavedState};
+pub use operator::{BROADCAST_GROUP, BROADCAST_PREFIX, OperatorState, SavedState};
 pub use timers::{Deadline, Timers};
 
 pub use crate::run::{Delta, StateRecord};

@@ -7,7 +7,12 @@ use roaring::RoaringBitmap;
 use ticklane_core::placement::KeyGroup;
 
 use crate::cache::Cache;
-use crate::run::{RunKind, RunRef, Runs, StateRecord};
+use crate::run::{RunKind, RunRef, Runs, RunsSnapshot, StateRecord};
+
+/// What the name of a part starts with if all workers have the same, so that one saves it and all restore it.
+pub const BROADCAST_PREFIX: &str = "broadcast ";
+/// The key group of all records of such a part.
+pub const BROADCAST_GROUP: KeyGroup = KeyGroup(0);
 
 /// One operator's state as of a checkpoint.
 #[derive(Clone, Default)]
@@ -50,6 +55,18 @@ impl OperatorState {
         runs
     }
 
+    /// Opens a part that all workers have. Only the owner of [`BROADCAST_GROUP`] saves it, and gets its runs.
+    pub fn open_broadcast(&mut self, name: &str) -> (RunsSnapshot, Option<Runs>) {
+        let part = format!("{BROADCAST_PREFIX}{name}");
+        let group = BROADCAST_GROUP.index() as u32;
+        if self.groups.contains(group) {
+            let runs = self.open(&part, RunKind::State);
+            return (runs.snapshot(), Some(runs));
+        }
+        let saved = self.saved.parts.remove(&part).unwrap_or_default();
+        (Runs::new(&self.cache, RunKind::State, Arc::new([group].into()), &saved).snapshot(), None)
+    }
+
     /// The most that one operator may hold on one worker, even in the middle of a tick.
     pub fn holder_bytes_max(&self) -> usize {
         self.cache.holder_bytes_max()
@@ -60,9 +77,10 @@ impl OperatorState {
         self.saved.format_1.iter().filter(|record| self.groups.contains(record.group.index() as u32))
     }
 
-    /// Frees what the operator was restored from. Returns whether that had a part which it has not opened.
+    /// Frees what the operator was restored from. Returns whether that had a part of its own which it has not opened.
     pub fn end_restore(&mut self) -> bool {
-        std::mem::take(&mut self.saved).parts.values().any(|runs| !runs.is_empty())
+        let parts = std::mem::take(&mut self.saved).parts;
+        parts.iter().any(|(part, runs)| !runs.is_empty() && !part.starts_with(BROADCAST_PREFIX))
     }
 
     /// Its runs as they are now, with those of a save that is under way. They must not be read before that has ended.

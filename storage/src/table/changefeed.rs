@@ -14,6 +14,8 @@ pub enum Changefeed {
     Tables,
     /// Failed rows, on their way to `dead_letters`.
     RowErrors,
+    /// The rows that those streams have rejected as late.
+    LateRows,
     /// A collection that a dataflow writes.
     Derived(CollectionId),
 }

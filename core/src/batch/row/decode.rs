@@ -52,7 +52,7 @@ pub(in crate::batch) fn decode<T: Row>(rows: &RecordBatch, mut visit: impl FnMut
 /// The columns under their fields' names, converted where that is needed, and the mode of each.
 fn adapt(row_type: &RowType, rows: &RecordBatch) -> (RecordBatch, Vec<Mode>) {
     let fields = row_type.inferred.as_ref().map_or(&[][..], |inferred| &inferred.columns);
-    let is_flattened = row_type.inferred.as_ref().map_or(true, |inferred| inferred.is_flattened);
+    let is_flattened = !row_type.has_fixed_fields();
     let mut columns = Vec::new();
     let mut modes = Vec::new();
     let mut has_changed = false;

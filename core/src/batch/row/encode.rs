@@ -1,6 +1,7 @@
 //! Turns rows into columns.
 //!
-//! serde_arrow builds the columns. Decimals and JSON pass through it as text, and are then converted as in an `INSERT`.
+//! serde_arrow builds the columns. Decimals and JSON pass through it as text. What is not in its column's type then is
+//! converted as in an `INSERT`.
 
 use std::sync::Arc;
 
@@ -46,13 +47,17 @@ impl Encoding {
     fn new(row_type: &RowType, schema: &SchemaRef) -> Result<Self> {
         let columns = Column::from_arrow(schema)?;
         let as_built = |column: &Column| {
-            let is_text = row_type.field_type(&column.name) == Some(&Type::Text);
-            let data_type = if is_text { Type::Text } else { with_decimals_as_text(&column.data_type) };
+            let data_type = match (row_type.field_type(&column.name), &column.data_type) {
+                (Some(Type::Text), _) => Type::Text,
+                (None, own)
+                | (_, own @ Type::Json)
+                | (Some(Type::Int64), own @ (Type::Timestamp | Type::TimestampTz)) => with_decimals_as_text(own),
+                (Some(field), _) => with_decimals_as_text(field),
+            };
             Column { data_type, ..column.clone() }
         };
         let built: Vec<_> = columns.iter().map(as_built).collect();
-        let has_known_fields = row_type.inferred.as_ref().is_ok_and(|inferred| !inferred.is_flattened);
-        let is_direct = has_known_fields && built.iter().all(|column| column.data_type != Type::Json);
+        let is_direct = row_type.has_fixed_fields() && built.iter().all(|column| column.data_type != Type::Json);
         let built_schema = if built == columns { schema.clone() } else { Column::to_arrow(&built) };
         Ok(Self { columns, built, built_schema, is_direct })
     }

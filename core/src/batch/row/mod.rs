@@ -133,6 +133,11 @@ impl RowType {
         self.columns().map(Column::to_arrow)
     }
 
+    /// Whether every row has just the fields that [`columns`](Self::columns) lists.
+    pub fn has_fixed_fields(&self) -> bool {
+        self.inferred.as_ref().is_ok_and(|inferred| !inferred.is_flattened)
+    }
+
     fn field_type(&self, name: &str) -> Option<&Type> {
         let columns = &self.inferred.as_ref().ok()?.columns;
         columns.iter().find(|column| column.name == name).map(|column| &column.data_type)
@@ -186,6 +191,11 @@ fn serde_error(error: serde_arrow::Error) -> Error {
 
 /// A row as JSON, for a dead letter.
 pub fn to_json<T: Row>(row: &T) -> String {
-    serde_json::to_string(row.plain().0)
+    value_to_json(row.plain().0)
+}
+
+/// A value as JSON, or as a JSON string that says why it has none.
+pub fn value_to_json(value: &impl Serialize) -> String {
+    serde_json::to_string(value)
         .unwrap_or_else(|error| serde_json::Value::from(format!("unprintable: {error}")).to_string())
 }

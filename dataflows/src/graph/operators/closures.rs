@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use ticklane_core::batch::row::to_json;
-use ticklane_core::batch::{Origins, Row};
-use ticklane_core::key::Key;
+use ticklane_core::batch::{Origin, Origins, Row};
+use ticklane_core::key::{Key, hash_range_of};
 use ticklane_core::message::write_msgpack;
 use ticklane_core::placement::{GenerationLayout, KeyGroup};
 
@@ -43,15 +43,44 @@ pub fn transform<T: Row, U: Row>(
     })
 }
 
-/// The rows of one chunk that go to one worker.
+/// The rows of one chunk that have one destination.
 struct KeyedRows<T, K> {
     origins: Origins,
     rows: Vec<T>,
     keys: Vec<(u64, K)>,
 }
 
-/// Computes each row's key and its hash, and addresses the row to the worker that owns the key's group.
-pub fn key_by<T: Row, K: Row>(key_of: Arc<impl Fn(&T) -> K + 'static>, layout: GenerationLayout) -> Box<dyn Operator>
+/// Where [`key_by`] sends a key.
+#[derive(Clone, Copy)]
+pub enum Destinations {
+    /// To the worker that owns its key group.
+    Workers(GenerationLayout),
+    /// To one of so many partitions of a sink.
+    Partitions(usize),
+}
+
+impl Destinations {
+    fn count(self) -> usize {
+        match self {
+            Self::Workers(layout) => layout.workers(),
+            Self::Partitions(count) => count,
+        }
+    }
+
+    #[inline]
+    fn of_hash(self, hash: u64) -> usize {
+        match self {
+            Self::Workers(layout) => layout.worker_of_group(KeyGroup::of_hash(hash, layout.key_groups)).0,
+            Self::Partitions(count) => hash_range_of(hash, count),
+        }
+    }
+}
+
+/// Computes each row's key and its hash, and addresses the row to the destination of that hash.
+pub fn key_by<T: Row, K: Row>(
+    key_of: Arc<impl Fn(Origin<'_>, &T) -> K + 'static>,
+    destinations: Destinations,
+) -> Box<dyn Operator>
 where
     (u64, K): Row,
 {
@@ -59,22 +88,21 @@ where
     operator::from_fn(move |inputs, cx| {
         for rows in inputs.rows() {
             let origins = rows.origins();
-            let capacity = origins.len() / layout.workers() * 9 / 8;
+            let capacity = origins.len() / destinations.count() * 9 / 8;
             let empty = |_| KeyedRows {
                 origins: Origins::with_capacity(origins.path_len(), capacity),
                 rows: Vec::with_capacity(capacity),
                 keys: Vec::with_capacity(capacity),
             };
-            let mut by_worker: Vec<_> = (0..layout.workers()).map(empty).collect();
+            let mut by_destination: Vec<_> = (0..destinations.count()).map(empty).collect();
             rows.for_each_value(&mut cx.errors, |origin, row: T, errors| {
                 encoded.clear();
-                match catch_panic(|| key_of(&row))
+                match catch_panic(|| key_of(origin, &row))
                     .and_then(|key| write_msgpack(key.plain().0, &mut encoded).map(|()| key))
                 {
                     Ok(key) => {
                         let hash = Key::String(&encoded).hash();
-                        let worker = layout.worker_of_group(KeyGroup::of_hash(hash, layout.key_groups));
-                        let keyed = &mut by_worker[worker.0];
+                        let keyed = &mut by_destination[destinations.of_hash(hash)];
                         keyed.origins.push(origin);
                         keyed.rows.push(row);
                         keyed.keys.push((hash, key));
@@ -82,8 +110,8 @@ where
                     Err(error) => errors.add(origin, &error, to_json(&row)),
                 }
             })?;
-            for (worker, KeyedRows { origins, rows, keys }) in by_worker.into_iter().enumerate() {
-                cx.emit_to(worker, Rows::Values { origins, rows: AnyRows::new(rows), keys: Some(AnyRows::new(keys)) });
+            for (to, KeyedRows { origins, rows, keys }) in by_destination.into_iter().enumerate() {
+                cx.emit_to(to, Rows::Values { origins, rows: AnyRows::new(rows), keys: Some(AnyRows::new(keys)) });
             }
         }
         Ok(())

@@ -16,6 +16,7 @@ use ticklane_storage::run::{RunKind, Runs};
 use ticklane_storage::state::{Delta, OperatorState, SaveStep, StateRecord};
 
 use crate::node::{Batch, Node, OldState, State, Step};
+use crate::node_state::StateSnapshot;
 use crate::operator::{Chunk, Inputs, Operator, OperatorContext, row_as_json};
 use crate::panics::{catch_panic, guard};
 
@@ -80,7 +81,8 @@ impl<N: Node<State: State>> NodeOperator<N> {
             |batches| Ok(ChangeBatch::in_order(batches)?.into_iter().map(|changes| Batch { changes }).collect());
         let inputs = inputs.into_iter().map(in_order).collect::<Result<Vec<Vec<_>>>>()?;
         let time = cx.tick.time;
-        let mut step = Step { time, edits: &cx.tick.edits, instance: number, inputs: &inputs, outputs: Vec::new() };
+        let (edits, metrics) = (&cx.tick.edits, &mut cx.metrics);
+        let mut step = Step { time, edits, instance: number, inputs: &inputs, outputs: Vec::new(), metrics };
         let result = guard(|| self.node.operate(&mut instance.state, &mut step));
         match result.and_then(|()| self.check_output(step.outputs, number, time)) {
             Ok(outputs) => {
@@ -199,6 +201,15 @@ impl<N: Node<State: State>> Operator for NodeOperator<N> {
 
     fn size_in_bytes(&self) -> usize {
         self.state_bytes
+    }
+
+    /// An instance's number is its key.
+    fn snapshot_state(&mut self) -> Result<Option<StateSnapshot>> {
+        let describe = |(number, instance): (&usize, &Instance<N::State>)| {
+            Ok([number.to_string(), instance.state.describe()?, "[]".to_owned()])
+        };
+        let rows = self.instances.iter().map(describe).collect::<Result<Vec<_>>>()?;
+        Ok(Some(StateSnapshot::new(move |_, visit| rows.iter().cloned().try_for_each(visit))))
     }
 }
 

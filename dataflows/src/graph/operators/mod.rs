@@ -7,7 +7,10 @@ mod instances;
 mod keyed;
 mod sink;
 
-pub(super) use closures::{key_by, transform};
+pub(super) use closures::{Destinations, key_by, transform};
 pub(super) use instances::NodeOperator;
-pub(super) use keyed::KeyedOperator;
+pub(crate) use keyed::KeyedSetup;
+pub(super) use keyed::{
+    AnswerInput, EventOrder, KeyedOperator, KeyedPlan, NodeInput, RowInput, broadcast_to_workers, route_answers,
+};
 pub(super) use sink::sink_input;

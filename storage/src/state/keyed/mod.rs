@@ -170,6 +170,11 @@ impl<K: Eq, V> KeyedState<K, V> {
         self.runs.as_ref().filter(|_| self.has_cold_keys).map(|runs| runs.snapshot().skipping_unsorted())
     }
 
+    /// The runs, once it has been restored. They have all keys just after a save.
+    pub fn saved_runs(&self) -> Option<RunsSnapshot> {
+        self.runs.as_ref().map(Runs::snapshot)
+    }
+
     /// A reader of the entries in its runs, once it has been restored.
     pub fn entry_reader(&self) -> Option<EntryReader> {
         Some(EntryReader { runs: self.runs.clone()?, error: Default::default() })

@@ -9,29 +9,32 @@ use ticklane_core::{Result, Timestamp, bail};
 use ticklane_storage::state::{Delta, DirtyKey, KeyHash, OperatorState, SaveStep, Slot, StateRecord};
 
 use super::KeyedOperator;
-use super::key_state::{KeyState, NamedTimers};
+use super::key_state::{InEventTime, KeyState, NamedTimers, WaitingRows};
 use crate::node::{KeyedNode, OldState, State};
 
 /// It is generic so that it can be written from references.
 #[derive(Serialize, Deserialize)]
-struct Header<TickTimers, EventTimers> {
+pub(super) struct Header<TickTimers, EventTimers, Waiting> {
     /// The node's `STATE_VERSION`.
     version: u32,
     /// The name and timestamp of each timer in tick time.
-    timers: TickTimers,
+    pub timers: TickTimers,
     /// When the key's time to live ends, if it has one.
-    expires: Option<Timestamp>,
+    pub expires: Option<Timestamp>,
     /// The name and Unix microseconds of each timer in event time.
-    event_timers: EventTimers,
+    pub event_timers: EventTimers,
+    /// The rows that wait for the watermark, if any do.
+    #[serde(default = "Option::default", skip_serializing_if = "Option::is_none")]
+    pub waiting: Option<Waiting>,
 }
 
 const OTHER_KEYS: &str =
     "its state was saved under keys of another type, or by another kind of node; give it a new name";
 
-type ReadHeader = Header<NamedTimers<Timestamp>, NamedTimers<i64>>;
+type ReadHeader = Header<NamedTimers<Timestamp>, NamedTimers<i64>, WaitingRows>;
 
 /// A record's header, and the encoded state after it.
-fn read_header(record: &StateRecord) -> Result<(ReadHeader, &[u8])> {
+pub(super) fn read_header(record: &StateRecord) -> Result<(ReadHeader, &[u8])> {
     let mut encoded = &record.entries[0].1[..];
     let Ok(header) = rmp_serde::from_read(&mut encoded) else { bail!(Invalid, "{OTHER_KEYS}") };
     Ok((header, encoded))
@@ -81,7 +84,8 @@ impl<N: KeyedNode> KeyedOperator<N> {
                 version: N::STATE_VERSION,
                 timers: &value.tick_timers,
                 expires: (value.expires < Timestamp::MAX).then_some(value.expires),
-                event_timers: value.event_timers.as_deref().unwrap_or(&no_timers),
+                event_timers: value.in_event_time.as_ref().map_or(&no_timers, |it| &it.timers),
+                waiting: value.in_event_time.as_ref().map(|it| &it.rows).filter(|rows| rows.len() > 0),
             };
             encoded_value.clear();
             write_msgpack(&header, &mut encoded_value)?;
@@ -148,7 +152,7 @@ impl<N: KeyedNode> KeyedOperator<N> {
     }
 
     /// Decodes a key. One that encodes to other bytes was of another type, and would hash to another group.
-    fn decode_key(&mut self, encoded: &[u8]) -> Option<N::Key> {
+    pub(super) fn decode_key(&mut self, encoded: &[u8]) -> Option<N::Key> {
         let key = from_msgpack(encoded).ok()?;
         self.scratch.clear();
         write_msgpack(&key, &mut self.scratch).ok()?;
@@ -162,11 +166,12 @@ impl<N: KeyedNode> KeyedOperator<N> {
         let reader = self.entry_reader.as_ref().filter(|_| header.version == N::STATE_VERSION);
         let entries = if reader.is_some() { &[] } else { &record.entries[1..] };
         let old = OldState { version: header.version, value: encoded_value, entries };
+        let in_event_time = InEventTime { timers: header.event_timers, rows: header.waiting.unwrap_or_default() };
         let mut value = KeyState {
             tick_timers: header.timers,
-            event_timers: header.event_timers.first().map(|_| Box::new(header.event_timers)),
+            in_event_time: in_event_time.first().map(|_| Box::new(in_event_time)),
             expires: header.expires.unwrap_or(Timestamp::MAX),
-            ..KeyState::new(old.upgrade(N::STATE_VERSION, |old| self.node.migrate(&key, old))?)
+            ..KeyState::new(old.upgrade(N::STATE_VERSION, |old| self.plan.node.migrate(&key, old))?)
         };
         if let Some(reader) = reader {
             value.state.read_from(reader.entries_of(record.group, &record.key));

@@ -2,6 +2,7 @@
 //!
 //! A timer in tick time fires between the rows, after those with its own timestamp. A timer in event time fires after
 //! all of a tick's rows and other timers. On either clock, timers fire by time, then key group, encoded key and name.
+//! A row in event-time order comes just before its key's timers of the same time.
 //! The keys that are not in memory are loaded a batch of deadlines at a time, before any timer of those deadlines fires.
 
 use ticklane_core::batch::Origins;
@@ -39,7 +40,7 @@ impl<N: KeyedNode> KeyedOperator<N> {
 
     /// Sets and cancels timers in event time as a call has asked.
     pub(super) fn apply_event_timers(&mut self, slot: Slot, effects: &mut Effects<N::Out>) {
-        let timers = self.keys.get_mut(slot).1.event_timers.get_or_insert_default();
+        let timers = &mut self.keys.get_mut(slot).1.in_event_time.get_or_insert_default().timers;
         for (name, time) in effects.event_timers.drain(..) {
             timers.set(name, time);
         }
@@ -69,7 +70,7 @@ impl<N: KeyedNode> KeyedOperator<N> {
             self.keys.event_timers.set_if_earlier(slot, deadline);
         } else {
             self.keys.event_timers.cancel(slot);
-            self.keys.get_mut(slot).1.event_timers = None;
+            self.keys.get_mut(slot).1.in_event_time = None;
         }
     }
 
@@ -126,7 +127,7 @@ impl<N: KeyedNode> KeyedOperator<N> {
                         continue;
                     }
                     if self.keys.value(slot).expires <= time {
-                        self.clear_key(slot);
+                        self.forget_key(slot);
                     } else {
                         self.schedule_tick_timers(slot);
                     }
@@ -178,14 +179,18 @@ impl<N: KeyedNode> KeyedOperator<N> {
                 let mut sequence = 0;
                 for &DueKey { group, slot, .. } in keys {
                     while self.keys.contains(slot)
-                        && let Some(timers) = &mut self.keys.get_mut(slot).1.event_timers
-                        && let Some(name) = timers.pop_at(time)
+                        && let Some(due) = &mut self.keys.get_mut(slot).1.in_event_time
                     {
                         let origin = Origins::of_event_timer(self.depth, group, tick, time, sequence);
+                        let trigger = Trigger { slot, origin: origin.get(0), timer: None, event_time: Some(time) };
+                        if let Some(row) = due.rows.pop_at(time) {
+                            self.call_on_waiting_row(trigger, &row, output, errors);
+                        } else if let Some(name) = due.timers.pop_at(time) {
+                            self.call_on_timer(Trigger { timer: Some(&name), ..trigger }, output, errors);
+                        } else {
+                            break;
+                        }
                         sequence += 1;
-                        let trigger =
-                            Trigger { slot, origin: origin.get(0), timer: Some(&name), event_time: Some(time) };
-                        self.call_on_timer(trigger, output, errors);
                     }
                     if self.keys.contains(slot) {
                         self.schedule_event_timers(slot);

@@ -1,7 +1,9 @@
-//! The command line's connection to a server, over Arrow Flight.
+//! A connection to a server, over Arrow Flight.
 //!
-//! Given several addresses, it uses the first proxy that answers a ping. It never retries a request: when a
-//! connection breaks, the error says that the outcome is unknown.
+//! Given several addresses, it uses the first proxy that answers a ping. When a connection breaks, the error says that
+//! the outcome is unknown. Only [`Attempts`] repeats a request.
+
+mod retry;
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -11,7 +13,9 @@ use arrow_flight::decode::{DecodedPayload, FlightDataDecoder};
 use arrow_flight::encode::FlightDataEncoderBuilder;
 use arrow_flight::error::FlightError;
 use arrow_flight::flight_service_client::FlightServiceClient;
-use arrow_flight::sql::{Any, CommandStatementIngest, ProstMessageExt};
+use arrow_flight::sql::{
+    Any, CommandPreparedStatementUpdate, CommandStatementIngest, ProstMessageExt, TicketStatementQuery,
+};
 use arrow_flight::{Action, FlightDescriptor, Ticket};
 use arrow_schema::SchemaRef;
 use futures::future::select_ok;
@@ -25,9 +29,10 @@ use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 
+pub use self::retry::{Attempts, ServerClock, run_script};
 use crate::access::Dialer;
 use crate::error_chain::{root_cause, transport_cause};
-use crate::server::Status;
+use crate::server::{StatementHandle, Status};
 use crate::settings::Settings;
 use crate::wire::{self, LoadTarget};
 
@@ -49,23 +54,24 @@ pub enum ResultItem {
 
 pub type ResultStream = BoxStream<'static, Result<ResultItem>>;
 
-/// Puts the token on each request, if there is one.
+/// Puts headers on each request, such as the token.
 #[derive(Clone)]
-struct BearerAuth(Option<AsciiMetadataValue>);
+struct Headers(Vec<(&'static str, AsciiMetadataValue)>);
 
-impl Interceptor for BearerAuth {
+impl Interceptor for Headers {
     fn call(&mut self, mut request: tonic::Request<()>) -> Result<tonic::Request<()>, tonic::Status> {
-        if let Some(header) = &self.0 {
-            request.metadata_mut().insert("authorization", header.clone());
+        for (name, value) in &self.0 {
+            request.metadata_mut().insert(*name, value.clone());
         }
         Ok(request)
     }
 }
 
 #[derive(Clone)]
-pub struct Client {
+pub struct FlightClient {
     remote: Remote,
-    service: FlightServiceClient<InterceptedService<Channel, BearerAuth>>,
+    channel: Channel,
+    headers: Headers,
 }
 
 /// The server that a client calls.
@@ -97,7 +103,7 @@ impl Remote {
     }
 }
 
-impl Client {
+impl FlightClient {
     /// Connects to one of the addresses in the setting `server`.
     pub async fn connect(settings: &Settings) -> Result<Self> {
         let addresses = &settings.server;
@@ -118,7 +124,7 @@ impl Client {
 
     async fn connect_to(address: &str, settings: &Settings) -> Result<Self> {
         let header = settings.token.as_ref().map(|token| format!("Bearer {}", token.expose()).parse());
-        let bearer = BearerAuth(header.transpose().map_err(|_| err!(Invalid, "the token does not fit in a header"))?);
+        let header = header.transpose().map_err(|_| err!(Invalid, "the token does not fit in a header"))?;
         let endpoint = Dialer::new(settings)?
             .endpoint(address)?
             .connect_timeout(CONNECT_TIMEOUT)
@@ -135,14 +141,35 @@ impl Client {
         })?;
         Ok(Self {
             remote: Remote { address: address.to_owned(), is_plaintext: endpoint.uri().scheme_str() != Some("https") },
-            service: FlightServiceClient::with_interceptor(channel, bearer)
-                .max_decoding_message_size(wire::MESSAGE_BYTES_MAX),
+            channel,
+            headers: Headers(header.map(|header| ("authorization", header)).into_iter().collect()),
         })
     }
 
-    async fn do_get(&self, ticket_type: &str, text: &str) -> Result<ResultStream> {
-        let ticket = Any { type_url: ticket_type.to_owned(), value: text.to_owned().into() };
-        let response = self.service.clone().do_get(Ticket::new(ticket.encode_to_vec())).await;
+    fn service(&self) -> FlightServiceClient<InterceptedService<Channel, Headers>> {
+        FlightServiceClient::with_interceptor(self.channel.clone(), self.headers.clone())
+            .max_decoding_message_size(wire::MESSAGE_BYTES_MAX)
+    }
+
+    /// The same connection, whose requests also have these headers. Their values are ASCII.
+    fn with_headers(&self, headers: [(&'static str, String); 2]) -> Self {
+        let mut client = self.clone();
+        client.headers.0.extend(headers.into_iter().filter_map(|(name, value)| Some((name, value.parse().ok()?))));
+        client
+    }
+
+    /// The server's clock, unless its release cannot tell it.
+    pub async fn clock(&self) -> Result<Option<ServerClock>> {
+        let call = async { self.service().do_action(Action::new(wire::TIME, "")).await?.into_inner().message().await };
+        match call.await {
+            Ok(result) => Ok(result.and_then(|result| serde_json::from_slice(&result.body).ok()).map(ServerClock::new)),
+            Err(status) if status.code() == tonic::Code::Unimplemented => Ok(None),
+            Err(status) => Err(self.remote.error(status)),
+        }
+    }
+
+    async fn do_get(&self, ticket: Any) -> Result<ResultStream> {
+        let response = self.service().do_get(Ticket::new(ticket.encode_to_vec())).await;
         let messages = response.map_err(|status| self.remote.error(status))?.into_inner();
         let items = FlightDataDecoder::new(messages.map_err(FlightError::from)).try_filter_map(async |decoded| {
             let notice = &decoded.inner.app_metadata;
@@ -161,7 +188,19 @@ impl Client {
 
     /// Sends a script, as one request.
     pub async fn script(&self, script: &str) -> Result<ResultStream> {
-        self.do_get(wire::SCRIPT, script).await
+        self.do_get(text_ticket(wire::SCRIPT, script)).await
+    }
+
+    /// Runs one query, with a row of parameters if it has any.
+    pub async fn fetch(&self, query: &str, parameters: Option<RecordBatch>) -> Result<ResultStream> {
+        let statement_handle = StatementHandle { script: query.to_owned(), parameters }.encode()?;
+        self.do_get(TicketStatementQuery { statement_handle }.as_any()).await
+    }
+
+    /// Runs statements with a row of parameters.
+    pub async fn update(&self, script: &str, parameters: RecordBatch) -> Result<()> {
+        let prepared_statement_handle = StatementHandle { script: script.to_owned(), parameters: None }.encode()?;
+        self.do_put(CommandPreparedStatementUpdate { prepared_statement_handle }.as_any(), parameters).await
     }
 
     /// Runs a script to its end, and returns the rows of its queries.
@@ -178,7 +217,7 @@ impl Client {
 
     /// A collection's rows, and then its changes as they commit.
     pub async fn tail(&self, collection: &str) -> Result<ResultStream> {
-        self.do_get(wire::TAIL, collection).await
+        self.do_get(text_ticket(wire::TAIL, collection)).await
     }
 
     /// Sends rows as one write. `advance` is `(source, from, to)`: the write commits only if that source is at
@@ -189,13 +228,17 @@ impl Client {
             options.insert(wire::POSITION_ADVANCE.to_owned(), format!("{from} {to} {source}"));
         }
         let command = CommandStatementIngest { table: collection.to_owned(), options, ..Default::default() };
+        self.do_put(command.as_any(), rows).await
+    }
+
+    async fn do_put(&self, command: Any, rows: RecordBatch) -> Result<()> {
         let encoder = FlightDataEncoderBuilder::new()
-            .with_flight_descriptor(Some(FlightDescriptor::new_cmd(command.as_any().encode_to_vec())))
+            .with_flight_descriptor(Some(FlightDescriptor::new_cmd(command.encode_to_vec())))
             .with_max_flight_data_size(wire::MESSAGE_BYTES_MAX / 2);
         let put = async {
             // Encoded first, as a failure in mid-stream would look to the server like the end of the rows.
             let messages: Vec<_> = encoder.build(stream::iter([Ok(rows)])).try_collect().await?;
-            let mut acks = self.service.clone().do_put(stream::iter(messages)).await?.into_inner();
+            let mut acks = self.service().do_put(stream::iter(messages)).await?.into_inner();
             while acks.message().await?.is_some() {}
             Ok::<_, FlightError>(())
         };
@@ -204,9 +247,8 @@ impl Client {
 
     /// Calls an action whose one result is JSON.
     async fn action<T: DeserializeOwned>(&self, action_type: &str, body: String) -> Result<T> {
-        let call = async {
-            self.service.clone().do_action(Action::new(action_type, body)).await?.into_inner().message().await
-        };
+        let call =
+            async { self.service().do_action(Action::new(action_type, body)).await?.into_inner().message().await };
         let result = call.await.map_err(|status| self.remote.error(status))?.unwrap_or_default();
         serde_json::from_slice(&result.body)
             .map_err(|error| err!(Internal, "the response from {} cannot be read: {error}", self.remote.address))
@@ -228,7 +270,7 @@ impl Client {
 
     /// Streams a backup of the server.
     pub async fn backup(&self) -> Result<ticklane_checkpoints::BackupStream> {
-        let response = self.service.clone().do_action(Action::new(wire::BACKUP, "")).await;
+        let response = self.service().do_action(Action::new(wire::BACKUP, "")).await;
         let results = response.map_err(|status| self.remote.error(status))?.into_inner();
         let remote = self.remote.clone();
         Ok(results.map_ok(|result| result.body).map_err(move |status| remote.error(status)).boxed())
@@ -238,4 +280,8 @@ impl Client {
     pub async fn load_target(&self, collection: &str, source: &str) -> Result<LoadTarget> {
         self.action(wire::TARGET, serde_json::json!([collection, source]).to_string()).await
     }
+}
+
+fn text_ticket(ticket_type: &str, text: &str) -> Any {
+    Any { type_url: ticket_type.to_owned(), value: text.to_owned().into() }
 }

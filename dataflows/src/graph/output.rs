@@ -1,0 +1,117 @@
+//! [`Output`]: a collection that a graph writes. Its columns follow from its row type and from what is declared.
+
+use std::time::Duration;
+
+use ticklane_core::batch::{Row, RowType};
+use ticklane_core::catalog::{CollectionKind, Definition};
+use ticklane_core::event_time::EventTime;
+use ticklane_core::schema::{Column, Type, find_column, quote};
+use ticklane_core::{Result, bail};
+
+use super::flow::Flow;
+use super::stage::Op;
+
+/// A flow with declarations for the collection in which it is about to end.
+#[must_use = "an output must end in a collection"]
+pub struct Output<'g, T> {
+    flow: Flow<'g, T>,
+    spec: OutputSpec,
+}
+
+/// All that a graph says of one output, but for its name.
+pub(crate) struct OutputSpec {
+    pub kind: CollectionKind,
+    pub key: Vec<String>,
+    pub row: &'static RowType,
+    /// Columns with their declared SQL types.
+    types: Vec<(String, String)>,
+    /// The column of the event time, and the lateness.
+    pub event_time: Option<(String, Duration)>,
+}
+
+impl<'g, T: Row> Output<'g, T> {
+    pub(super) fn new(flow: Flow<'g, T>) -> Self {
+        let (kind, row) = (CollectionKind::View, RowType::of::<T>());
+        Self { flow, spec: OutputSpec { kind, key: Vec::new(), row, types: Vec::new(), event_time: None } }
+    }
+
+    /// Declares the SQL type of a column, such as `DECIMAL(12, 2)`. A row whose value does not fit becomes a dead letter.
+    pub fn column(mut self, name: &str, sql_type: &str) -> Self {
+        self.spec.types.push((name.to_owned(), sql_type.to_owned()));
+        self
+    }
+
+    /// Declares the event time, so that windows can follow. The column is a time, or an `i64` of Unix microseconds.
+    ///
+    /// The output's watermark stays `lateness` behind the lowest of the streams upstream, and a row before it becomes a
+    /// dead letter. So allow for as long as a node may hold a row back.
+    pub fn event_time(mut self, column: &str, lateness: Duration) -> Self {
+        self.spec.event_time = Some((column.to_owned(), lateness));
+        self
+    }
+
+    /// As [`Flow::append_to`].
+    pub fn append_to(self, view: &str) {
+        let is_declared = !self.spec.types.is_empty() || self.spec.event_time.is_some();
+        let flow = if is_declared { self.flow.into_values() } else { self.flow.with_own_columns() };
+        _ = flow.graph.add::<()>(view, vec![flow.edge], Op::Write(self.spec));
+    }
+
+    /// As [`Flow::upsert_to`].
+    pub fn upsert_to<'k>(mut self, view: &str, key: impl IntoIterator<Item = &'k str>) {
+        self.spec.key = key.into_iter().map(str::to_owned).collect();
+        self.append_to(view);
+    }
+
+    /// As [`Flow::stream_to`].
+    pub fn stream_to(mut self, stream: &str) {
+        self.spec.kind = CollectionKind::Stream;
+        self.append_to(stream);
+    }
+}
+
+impl OutputSpec {
+    /// The collection as it would be created.
+    pub(super) fn definition(&self, name: &str, shards: u16) -> Result<Definition> {
+        let mut columns = self.row.columns()?.to_vec();
+        for (name, sql_type) in &self.types {
+            let index = find_column(&columns, name)?;
+            let declared: Type = sql_type.parse().map_err(|error: ticklane_core::Error| error.at(quote(name)))?;
+            let field = &columns[index];
+            if !can_hold(&declared, &field.data_type) {
+                bail!(
+                    Invalid,
+                    "column {} is declared as {declared}, but its field is {}",
+                    quote(name),
+                    field.data_type
+                );
+            }
+            columns[index] = Column::new(name, declared, field.nullable);
+        }
+        let event_time = self.event_time.as_ref().map(|(name, lateness)| event_time_of(&mut columns, name, *lateness));
+        let event_time = event_time.transpose()?;
+        Definition { event_time, ..Definition::new(name, self.kind, columns, shards) }.keyed_by(&self.key)
+    }
+}
+
+/// Whether a column of the `declared` type can take values that would by themselves be of the `inferred` type.
+fn can_hold(declared: &Type, inferred: &Type) -> bool {
+    match (declared, inferred) {
+        (Type::Json, _) | (Type::Text, Type::Decimal { .. }) => true,
+        (Type::Text, _) if inferred.to_arrow().is_temporal() => true,
+        (_, Type::Int64) if declared.to_arrow().is_temporal() => true,
+        _ => declared.accepts(&inferred.to_arrow()),
+    }
+}
+
+/// Makes a column the event time. One of Unix microseconds becomes a `TIMESTAMPTZ`.
+pub(crate) fn event_time_of(columns: &mut [Column], name: &str, lateness: Duration) -> Result<EventTime> {
+    let column = find_column(columns, name)?;
+    let data_type = match &columns[column].data_type {
+        Type::Int64 | Type::TimestampTz => Type::TimestampTz,
+        Type::Timestamp => Type::Timestamp,
+        other => bail!(Invalid, "the event time {} must be an i64 or a time, but it is {other}", quote(name)),
+    };
+    columns[column] = Column::new(name, data_type, false);
+    Ok(EventTime { column, lateness, ahead: Duration::MAX })
+}
