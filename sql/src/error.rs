@@ -1,6 +1,8 @@
 //! Converts errors from and to DataFusion's. One of ours that passes through DataFusion comes back unchanged.
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::error::DataFusionError;
+use ticklane_core::schema::Type;
 use ticklane_core::{Error, err};
 
 const OUT_OF_MEMORY: &str = "the running queries need more memory than the settings query.bytes_max and request.bytes_max allow; narrow this one";
@@ -21,6 +23,65 @@ pub(crate) fn from_datafusion(error: DataFusionError) -> Error {
         root => root.message().into_owned(),
     };
     err!(Invalid, "{}", text.split("\nThis issue was likely caused").next().unwrap_or_default())
+}
+
+/// The same for an error of planning, in SQL's words. The errors of rows are not reworded, as dead letters are stored with them.
+pub(crate) fn from_planning(error: DataFusionError) -> Error {
+    let is_ours = matches!(error.find_root(), DataFusionError::External(_));
+    let error = from_datafusion(error);
+    if is_ours {
+        return error;
+    }
+    let text = error.to_string();
+    if let Some((_, call)) = text.split_once("No function matches the given name and argument types '")
+        && let Some((call, _)) = call.split_once("'. ")
+    {
+        return err!(Invalid, "there is no {}; cast its arguments", with_sql_types(call));
+    }
+    // What follows would be a dump of a syntax tree or a plan.
+    if let Some(dump) = text.strip_prefix("not supported: ").filter(|rest| rest.contains(" { ")) {
+        let start = dump.split(['(', '{']).next().unwrap_or_default().trim_end();
+        return err!(Invalid, "not supported: {}", start.trim_start_matches("Unsupported ast node in sqltorel: "));
+    }
+    err!(Invalid, "{}", with_sql_types(text.split("\n\tCandidate functions").next().unwrap_or_default()))
+}
+
+/// A type's name in SQL, if it has one.
+pub(crate) fn type_name(data_type: &DataType) -> String {
+    match data_type {
+        DataType::Interval(_) | DataType::Duration(_) => "INTERVAL".to_owned(),
+        _ => Type::from_arrow(data_type).map_or_else(|_| data_type.to_string(), |sql_type| sql_type.to_string()),
+    }
+}
+
+/// Replaces Arrow's names of types, outside of quotes.
+fn with_sql_types(mut text: &str) -> String {
+    let mut result = String::new();
+    while let Some(first) = text.chars().next() {
+        let word = text.find(|next: char| !next.is_alphanumeric() && next != '_').unwrap_or(text.len());
+        let quoted = matches!(first, '\'' | '"').then(|| text[1..].find(first)).flatten().map(|length| length + 2);
+        let mut length = quoted.unwrap_or(word.max(first.len_utf8()));
+        let whole = word + bracketed_length(&text[word..]);
+        match first.is_ascii_uppercase().then(|| text[..whole].parse().ok()).flatten() {
+            Some(data_type) => {
+                result += &type_name(&data_type);
+                length = whole;
+            }
+            None => result += &text[..length],
+        }
+        text = &text[length..];
+    }
+    result
+}
+
+/// The length of the brackets that a text starts with, or 0 if there are none or they are too long for a type.
+fn bracketed_length(text: &str) -> usize {
+    let mut depth = 0;
+    let end = text.bytes().take(200).position(|byte| {
+        depth += i32::from(byte == b'(') - i32::from(byte == b')');
+        depth <= 0
+    });
+    end.filter(|_| text.starts_with('(')).map_or(0, |end| end + 1)
 }
 
 pub(crate) fn to_datafusion(error: Error) -> DataFusionError {

@@ -10,6 +10,7 @@
 //! | `statement` | Plans DDL, `INSERT`, `UPDATE`, `DELETE` and `SHOW`. |
 //! | `view` | Plans a materialized view as a graph of our own operators. |
 //! | `query` | Plans and runs a one-off query on DataFusion. |
+//! | `rewrite` | Corrects and completes DataFusion's plans. |
 //! | `filter` | Translates Milvus's filter language. |
 //! | `expr` | Converts between DataFusion's expressions and the form that is logged. |
 //! | `function` | The SQL functions that we add or replace. |
@@ -31,6 +32,7 @@ mod memory;
 mod opaque;
 mod parse;
 mod query;
+mod rewrite;
 mod rows;
 mod sizes;
 mod snapshot;

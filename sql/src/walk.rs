@@ -2,8 +2,9 @@
 //!
 //! DataFusion's traversals are generic over their closure, so each call site would compile all the code that takes a
 //! plan or an expression apart. These take `dyn` closures instead. Use them, and not the methods of `TreeNode`.
-//! Avoid sqlparser's `Visit` too: each visitor compiles a traversal of the whole SQL grammar.
+//! Add no other visitor of sqlparser's either: each compiles a traversal of the whole SQL grammar.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
@@ -12,6 +13,7 @@ use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::sql::sqlparser::ast::{self, VisitMut, VisitorMut};
 
 type Rewrite<'a, T> = &'a mut dyn FnMut(T) -> Result<Transformed<T>>;
 
@@ -75,6 +77,20 @@ pub(crate) fn for_each_plan_node(plan: &LogicalPlan, visit: &mut dyn FnMut(&Logi
     Ok(())
 }
 
+/// How deep the subqueries in a plan's expressions nest.
+pub(crate) fn subquery_depth(plan: &LogicalPlan) -> usize {
+    let mut depth = 0;
+    let mut pending = vec![plan];
+    while let Some(node) = pending.pop() {
+        _ = node.apply_subqueries(|subquery| {
+            depth = depth.max(1 + subquery_depth(subquery));
+            Ok(TreeNodeRecursion::Continue)
+        });
+        pending.extend(node.inputs());
+    }
+    depth
+}
+
 /// Visits each top-level expression of one node of a plan.
 pub(crate) fn for_each_node_expr(node: &LogicalPlan, visit: &mut dyn FnMut(&Expr)) {
     _ = node.apply_expressions(|expr| go_on(visit, expr));
@@ -93,6 +109,59 @@ pub(crate) fn for_each_part(expr: &Expr, visit: &mut dyn FnMut(&Expr)) {
 fn go_on(visit: &mut dyn FnMut(&Expr), expr: &Expr) -> Result<TreeNodeRecursion> {
     visit(expr);
     Ok(TreeNodeRecursion::Continue)
+}
+
+/// The one visitor of syntax trees.
+struct Syntax<'a> {
+    select: &'a mut dyn FnMut(&mut ast::Select),
+    bare_name: &'a mut dyn FnMut(&mut ast::Expr),
+    /// How many subqueries and paths of fields it is inside of.
+    depth: usize,
+}
+
+impl VisitorMut for Syntax<'_> {
+    type Break = ();
+
+    fn pre_visit_query(&mut self, _: &mut ast::Query) -> ControlFlow<()> {
+        self.depth += 1;
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_query(&mut self, _: &mut ast::Query) -> ControlFlow<()> {
+        self.depth -= 1;
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_select(&mut self, select: &mut ast::Select) -> ControlFlow<()> {
+        (self.select)(select);
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_expr(&mut self, expr: &mut ast::Expr) -> ControlFlow<()> {
+        self.depth += usize::from(matches!(expr, ast::Expr::CompoundFieldAccess { .. }));
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_expr(&mut self, expr: &mut ast::Expr) -> ControlFlow<()> {
+        match expr {
+            ast::Expr::CompoundFieldAccess { .. } => self.depth -= 1,
+            ast::Expr::Identifier(_) if self.depth == 0 => (self.bare_name)(expr),
+            _ => {}
+        }
+        ControlFlow::Continue(())
+    }
+}
+
+/// Visits every `SELECT` of a statement, inner ones first.
+pub(crate) fn for_each_select(statement: &mut ast::Statement, select: &mut dyn FnMut(&mut ast::Select)) {
+    _ = statement.visit(&mut Syntax { select, bare_name: &mut |_| {}, depth: 0 });
+}
+
+/// Visits the unqualified names of columns in a `SELECT`, but for those in its `FROM` and in its subqueries.
+pub(crate) fn for_each_bare_name(select: &mut ast::Select, bare_name: &mut dyn FnMut(&mut ast::Expr)) {
+    let from = std::mem::take(&mut select.from);
+    _ = select.visit(&mut Syntax { select: &mut |_| {}, bare_name, depth: 0 });
+    select.from = from;
 }
 
 /// Clones a part of a syntax tree.

@@ -7,11 +7,11 @@
 use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
-use arrow_array::types::Float32Type;
+use arrow_array::types::{Float32Type, Float64Type};
 use arrow_array::{Array, ArrayRef, BinaryArray, RecordBatch, RecordBatchOptions, StructArray, new_null_array};
 use arrow_cast::display::array_value_to_string;
 use arrow_cast::{CastOptions, cast_with_options};
-use arrow_schema::{DataType, Field, Schema, SchemaRef};
+use arrow_schema::{DataType, Field, FieldRef, Schema, SchemaRef};
 use serde::de::IgnoredAny;
 
 use super::bisect::first_failure;
@@ -162,7 +162,44 @@ fn nested_from_json(texts: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
         DataType::FixedSizeList(item, _) => DataType::List(item.clone()),
         other => other.clone(),
     };
-    let schema = Arc::new(Schema::new(vec![Field::new("v", read_as, true)]));
+    let values = read_json(texts, &read_as)?;
+    // The reader drops the fraction of a number that it reads as an integer.
+    let with_floats = integers_as_floats(&read_as);
+    let may_have_fraction = |text: &str| text.contains('.') || text.contains("e-") || text.contains("E-");
+    if with_floats != read_as
+        && texts.as_string::<i32>().iter().flatten().any(may_have_fraction)
+        && has_fraction(&read_json(texts, &with_floats)?, &read_as)
+    {
+        bail!(Invalid, "a fraction is not an integer");
+    }
+    strict_cast(&values, to)
+}
+
+fn integers_as_floats(data_type: &DataType) -> DataType {
+    let field = |field: &FieldRef| Arc::new(Field::clone(field).with_data_type(integers_as_floats(field.data_type())));
+    match data_type {
+        DataType::List(item) => DataType::List(field(item)),
+        DataType::Map(entry, is_sorted) => DataType::Map(field(entry), *is_sorted),
+        DataType::Struct(fields) => DataType::Struct(fields.iter().map(field).collect()),
+        _ if data_type.is_integer() => DataType::Float64,
+        _ => data_type.clone(),
+    }
+}
+
+/// Whether values that were read with [`integers_as_floats`] have a fraction where `wanted` has an integer.
+fn has_fraction(values: &ArrayRef, wanted: &DataType) -> bool {
+    match wanted {
+        DataType::List(item) => has_fraction(values.as_list::<i32>().values(), item.data_type()),
+        DataType::Map(entry, _) => has_fraction(&(Arc::new(values.as_map().entries().clone()) as _), entry.data_type()),
+        DataType::Struct(fields) => {
+            values.as_struct().columns().iter().zip(fields).any(|(child, field)| has_fraction(child, field.data_type()))
+        }
+        _ => wanted.is_integer() && values.as_primitive::<Float64Type>().iter().flatten().any(|it| it.fract() != 0.0),
+    }
+}
+
+fn read_json(texts: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
+    let schema = Arc::new(Schema::new(vec![Field::new("v", to.clone(), true)]));
     let reader = arrow_json::ReaderBuilder::new(schema).with_strict_mode(true).with_coerce_primitive(true);
     let mut decoder = reader.with_batch_size(texts.len() + 1).build_decoder()?;
     for text in texts.as_string::<i32>() {
@@ -174,7 +211,7 @@ fn nested_from_json(texts: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
         }
     }
     let Some(rows) = decoder.flush()? else { return Ok(new_null_array(to, 0)) };
-    strict_cast(rows.column(0), to)
+    Ok(rows.column(0).clone())
 }
 
 fn check_json(text: &str) -> Result<()> {

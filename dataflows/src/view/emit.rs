@@ -7,7 +7,7 @@ use arrow_schema::{DataType, SchemaRef};
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::codec::decode;
 use ticklane_core::schema::{Column, Type};
-use ticklane_core::{Error, Result};
+use ticklane_core::{Error, Result, err};
 
 use crate::operator::{Chunk, OperatorContext, row_as_json};
 
@@ -24,6 +24,19 @@ pub(crate) static FAILURE_SCHEMA: LazyLock<SchemaRef> =
 
 pub(super) fn data_types(schema: &SchemaRef) -> Vec<DataType> {
     schema.fields().iter().map(|field| field.data_type().clone()).collect()
+}
+
+/// The error of a view in which a join has multiplied rows beyond 64 bits. No one row causes it.
+#[cold]
+pub(super) fn too_many_rows() -> Error {
+    err!(Invalid, "it has more rows than a BIGINT can count; check the conditions of its joins")
+}
+
+/// Adds a difference to a count of rows.
+#[inline]
+pub(super) fn add_rows(count: &mut i64, diff: i64) -> Result<()> {
+    *count = count.checked_add(diff).ok_or_else(too_many_rows)?;
+    Ok(())
 }
 
 /// Cuts rows into slices that each make one batch.

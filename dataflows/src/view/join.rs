@@ -16,7 +16,7 @@ use ticklane_storage::state::{OperatorState, SaveStep};
 
 use super::arrangement::SharedArrangement;
 use super::cold_matches::ColdMatches;
-use super::emit::{BATCH_BYTES_MAX, BATCH_ROWS_MAX, bounded_chunks};
+use super::emit::{BATCH_BYTES_MAX, BATCH_ROWS_MAX, bounded_chunks, too_many_rows};
 use super::expiring_side::ExpiringSide;
 use super::stateless::Predicate;
 use super::trace::{TraceBatch, TraceCursor, Update, encode_batches, sorted_updates, updates_of};
@@ -190,7 +190,7 @@ impl Join {
             for &(other_row, count) in &found {
                 pairs.rows[side].push(row);
                 pairs.rows[1 - side].push(other_row);
-                pairs.diffs.push(diff.wrapping_mul(count));
+                pairs.diffs.push(diff.checked_mul(count).ok_or_else(too_many_rows)?);
                 pairs.updates.push(index);
                 pairs.bytes += row.len() + other_row.len();
                 if pairs.diffs.len() == BATCH_ROWS_MAX || pairs.bytes > BATCH_BYTES_MAX {

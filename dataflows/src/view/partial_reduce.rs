@@ -19,7 +19,7 @@ use ticklane_core::{Result, plan};
 use ticklane_storage::state::Slot;
 
 use super::aggregator::{Aggregator, AggregatorFactory};
-use super::emit::{BATCH_BYTES_MAX, data_types};
+use super::emit::{BATCH_BYTES_MAX, add_rows, data_types};
 use super::keys::{KeyTable, key_group_of};
 use super::output::split_by_key_group;
 use crate::operator::{Chunk, Inputs, Operator, OperatorContext};
@@ -60,7 +60,7 @@ impl Totals {
         let diffs = batch.diffs();
         self.row_counts.resize(self.keys.len(), 0);
         for (&slot, diff) in slots.iter().zip(&diffs) {
-            self.row_counts[slot as usize] += diff;
+            add_rows(&mut self.row_counts[slot as usize], *diff)?;
         }
         for aggregator in &mut self.aggregators {
             aggregator.grow(self.keys.len());

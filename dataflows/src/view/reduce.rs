@@ -25,7 +25,7 @@ use ticklane_storage::state::{OperatorState, SaveStep, Slot, StateRecord};
 
 use super::accumulators::decode_next;
 use super::aggregator::{Aggregator, AggregatorFactory};
-use super::emit::{bounded_chunks, data_types, emit_failures};
+use super::emit::{add_rows, bounded_chunks, data_types, emit_failures};
 use super::keys::{KeyTable, clock, key_group_of};
 use super::sessions::{SessionMove, Sessions};
 use crate::operator::{Inputs, Operator, OperatorContext};
@@ -295,7 +295,7 @@ impl Reduce {
     }
 
     fn add_total(&mut self, slot: Slot, row_count: i64, mut accumulators: &[u8]) -> Result<()> {
-        self.row_counts[slot as usize] += row_count;
+        add_rows(&mut self.row_counts[slot as usize], row_count)?;
         for accumulator in self.aggregators.iter_mut().filter_map(Aggregator::accumulator) {
             accumulator.read(slot, &mut accumulators)?;
         }
@@ -317,7 +317,7 @@ impl Reduce {
         for (batch, slots) in batches.iter().zip(&slots) {
             let diffs = batch.diffs();
             for (&slot, diff) in slots.iter().zip(&diffs) {
-                self.row_counts[slot as usize] += diff;
+                add_rows(&mut self.row_counts[slot as usize], *diff)?;
             }
             for aggregator in &mut self.aggregators {
                 aggregator.update(slots, batch.columns(), &diffs)?;

@@ -16,7 +16,7 @@ use ticklane_core::{Result, bail, err};
 
 use super::build::{binary, is_null, not};
 use crate::error::from_datafusion;
-use crate::function::{bounded, checked, concat};
+use crate::function::{bounded, calendar, checked, concat};
 use crate::sizes::largest_constant;
 use crate::walk::rewrite_physical_expr;
 
@@ -119,7 +119,10 @@ fn lower(expr: &DfExpr, schema: &DFSchema, depth: usize) -> Result<Expr> {
         DfExpr::ScalarFunction(call) => match (checked::operator_of(&call.func), &call.args[..]) {
             (_, [left, right]) if call.name() == concat::NAME => binary(convert(left)?, concat::NAME, convert(right)?),
             (Some(operator), [left, right]) => convert(&binary_expr(left.clone(), operator, right.clone()))?,
-            _ => Expr::Call { function: call.name().to_owned(), arguments: convert_all(&call.args)? },
+            _ => Expr::Call {
+                function: calendar::logged_name(&call.func).to_owned(),
+                arguments: convert_all(&call.args)?,
+            },
         },
         other => bail!(Invalid, "{other} is not allowed here; only functions of one row are"),
     })

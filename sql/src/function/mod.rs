@@ -4,12 +4,15 @@
 
 pub(crate) mod aggregates;
 pub(crate) mod bounded;
+pub(crate) mod calendar;
 pub(crate) mod checked;
 pub(crate) mod concat;
+pub(crate) mod from_text;
 mod growth;
 pub(crate) mod json;
 mod json_predicates;
 pub(crate) mod markers;
+pub(crate) mod operands;
 pub(crate) mod two_phase;
 pub(crate) mod user_defined;
 pub(crate) mod vectors;
@@ -27,6 +30,8 @@ pub(crate) fn scalar_functions(user_functions: &[Function]) -> Vec<Arc<ScalarUDF
     let mut functions = Vec::new();
     functions.extend(json::functions());
     functions.extend(windows::functions());
+    functions.extend(calendar::functions());
+    functions.extend(from_text::functions());
     functions.extend(user_functions.iter().filter_map(user_defined::scalar));
     functions.extend(json_predicates::functions());
     functions.extend(vectors::functions());

@@ -8,6 +8,9 @@ use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use ticklane_core::{Result, bail};
 
 const CHAIN_TOKENS_MAX: usize = 2000;
+const BRACKETS_MAX: usize = 50;
+/// What sqlparser may count. A subquery in an expression counts three times.
+pub(super) const PARSER_DEPTH_MAX: usize = 3 * BRACKETS_MAX + 10;
 const OPERATORS_MAX: usize = 200;
 /// A level of a query's plan takes more stack than a level of an expression.
 const TOKENS_PER_SET_OPERATION: usize = 4;
@@ -71,6 +74,13 @@ pub(super) fn check(tokens: &[TokenWithSpan]) -> Result<()> {
                 level.set_operations += TOKENS_PER_SET_OPERATION;
             }
             _ => level.chain += 1,
+        }
+        if outer.len() > BRACKETS_MAX {
+            let line = span.start.line;
+            bail!(
+                Invalid,
+                "line {line}: the statement is nested too deeply, with over {BRACKETS_MAX} brackets in each other"
+            );
         }
         level.count_operators(token);
         if level.operators_max > OPERATORS_MAX {

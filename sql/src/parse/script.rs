@@ -182,7 +182,9 @@ impl<'a> ScriptParser<'a> {
         let mut cost = Cost::of(&tokens)?;
         let count = count_words_and_signs(&tokens);
         let unsupported_operator = set_operators::find_unsupported(tokens.iter().map(|token| &token.token));
-        let mut parser = Parser::new(&GenericDialect).with_tokens_with_locations(tokens);
+        let mut parser = Parser::new(&GenericDialect)
+            .with_recursion_limit(depth::PARSER_DEPTH_MAX)
+            .with_tokens_with_locations(tokens);
         let mut body = body::parse(&mut parser)?;
         if !at_statement_end(&parser) {
             return parser.expected("the end of the statement", parser.peek_token()).map_err(syntax_error);

@@ -10,7 +10,7 @@ use ticklane_core::{Result, bail};
 
 use crate::error::from_datafusion;
 use crate::sizes::largest_constant;
-use crate::walk::{for_each_node_expr, for_each_operand, for_each_plan_node};
+use crate::walk::{for_each_node_expr, for_each_operand, for_each_plan_node, subquery_depth};
 
 /// An expression may grow to this many terms, beside `GROWTH_MAX` for each that it has.
 const TERMS_MAX: usize = 50_000;
@@ -19,6 +19,8 @@ const GROWTH_MAX: usize = 8;
 const EXPR_DEPTH_MAX: usize = 2048;
 /// Operators are planned recursively, so the stack limits how deep they nest.
 const OPERATOR_DEPTH_MAX: usize = 500;
+/// Each level of subqueries in expressions doubles the time that planning takes.
+const SUBQUERY_DEPTH_MAX: usize = 16;
 
 /// The terms of an expression as it is written, and once it has been expanded.
 #[derive(Clone, Copy)]
@@ -32,6 +34,13 @@ const COLUMN: Terms = Terms { written: 1, expanded: 1, depth: 0 };
 
 /// Fails if the optimizer would multiply an expression of this plan beyond the limit.
 pub(super) fn check_plan(plan: &LogicalPlan) -> Result<()> {
+    if subquery_depth(plan) > SUBQUERY_DEPTH_MAX {
+        bail!(
+            Invalid,
+            "the statement is nested too deeply, with over {SUBQUERY_DEPTH_MAX} subqueries in each other's expressions; move \
+             some to FROM"
+        );
+    }
     // The terms of the latest column with each name.
     let mut definitions = HashMap::new();
     let mut outcome = Ok(());

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
 use datafusion::arrow::array::{ArrayRef, NullArray, RecordBatch, RecordBatchOptions, StringArray};
-use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::catalog::TableFunctionArgs;
 use datafusion::catalog::cte_worktable::CteWorkTable;
 use datafusion::common::tree_node::Transformed;
@@ -36,13 +36,14 @@ use super::table_functions::TableFunctions;
 use super::{expansion, nearest, partial, ties};
 use crate::blocking;
 use crate::context::Context;
-use crate::error::{from_datafusion, is_out_of_memory, to_datafusion};
-use crate::function::{bounded, markers};
+use crate::error::{from_datafusion, from_planning, is_out_of_memory, to_datafusion};
+use crate::function::{bounded, calendar, from_text, markers};
 use crate::memory::operator::BatchSize;
 use crate::parse::{Literal, Statement, column_type, literal, parse_expr};
+use crate::rewrite::{self, guards, literals, microseconds, names, using};
 use crate::rows::{Rows, conform};
 use crate::snapshot::{PartialAggregate, ScanPartition};
-use crate::walk::{clone_ast, for_each_plan_node, rewrite_expr};
+use crate::walk::{clone_ast, for_each_plan_node, for_each_select, rewrite_expr};
 
 pub(crate) struct Planner<'a> {
     pub context: &'a Context,
@@ -168,7 +169,11 @@ impl<'a> Planner<'a> {
 
     /// A query's plan before it is optimized, with its parameters bound.
     pub fn logical_plan(&self, query: &ast::Statement) -> Result<LogicalPlan> {
-        let plan = SqlToRel::new(self).sql_statement_to_plan(clone_ast(query)).map_err(from_datafusion)?;
+        let plan = match self.plan_statement(query, false) {
+            Err(error) if names::is_clash(&error) => self.plan_statement(query, true),
+            plan => plan,
+        };
+        let plan = plan.and_then(rewrite::after_planning).map_err(from_planning)?;
         if matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Dml(_)) {
             bail!(Invalid, "a query cannot write; use INSERT … SELECT");
         }
@@ -178,11 +183,23 @@ impl<'a> Planner<'a> {
         plan.with_param_values(values).map_err(from_datafusion)
     }
 
+    fn plan_statement(&self, query: &ast::Statement, names_items: bool) -> DfResult<LogicalPlan> {
+        let mut query = clone_ast(query);
+        for_each_select(&mut query, &mut |select| {
+            if names_items {
+                names::name_items(select);
+            }
+            using::mark(select);
+        });
+        SqlToRel::new(self).sql_statement_to_plan(query)
+    }
+
     pub fn optimize(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
         blocking::run(|| {
             expansion::check_plan(plan)?;
             bounded::with_folding_limit(self.limits.batch_bytes_max(), || self.state.optimize(plan))
-                .map_err(from_datafusion)
+                .and_then(guards::guard_filters)
+                .map_err(from_planning)
         })
     }
 
@@ -190,9 +207,11 @@ impl<'a> Planner<'a> {
     pub fn expr(&self, sql: &ast::Expr, schema: &Arc<DFSchema>) -> Result<Expr> {
         let expr = SqlToRel::new(self)
             .sql_to_expr(clone_ast(sql), schema, &mut PlannerContext::new())
-            .map_err(from_datafusion)?;
+            .and_then(|expr| rewrite_expr(expr, &mut |part| literals::correct(part, schema)))
+            .map_err(from_planning)?
+            .data;
         let bound = rewrite_expr(expr, &mut |node| self.bind_parameter(node)).map_err(from_datafusion)?;
-        self.simplify(bound.data, schema).map_err(from_datafusion)
+        self.simplify(bound.data, schema).map_err(from_planning)
     }
 
     /// Replaces a placeholder with its value. Fails on a subquery.
@@ -217,7 +236,9 @@ impl<'a> Planner<'a> {
             .with_config_options(self.state.config_options().clone());
         let simplifier = ExprSimplifier::new(context.with_query_execution_start_time(self.now).build());
         expansion::check_expr(&expr).map_err(to_datafusion)?;
-        let expr = bounded::bound_calls(simplifier.coerce(expr, schema)?)?.data;
+        let narrowed = microseconds::narrow(simplifier.coerce(expr, schema)?, schema)?;
+        let expr = if narrowed.transformed { simplifier.coerce(narrowed.data, schema)? } else { narrowed.data };
+        let expr = bounded::bound_calls(expr)?.data;
         bounded::with_folding_limit(self.limits.batch_bytes_max(), || simplifier.simplify(expr))
     }
 
@@ -321,8 +342,8 @@ impl ContextProvider for Planner<'_> {
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        let function = self.state.scalar_functions().get(name)?;
-        Some(if self.is_view { markers::in_view(function) } else { function.clone() })
+        let function = calendar::for_any_year(self.state.scalar_functions().get(name)?);
+        Some(if self.is_view { markers::in_view(&function) } else { function })
     }
 
     fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {
@@ -367,8 +388,8 @@ impl ContextProvider for Planner<'_> {
 struct ColumnTypes;
 
 impl TypePlanner for ColumnTypes {
-    fn plan_type(&self, sql_type: &ast::DataType) -> DfResult<Option<DataType>> {
-        Ok(column_type(sql_type).ok().map(|column_type| column_type.to_arrow()))
+    fn plan_type_field(&self, sql_type: &ast::DataType) -> DfResult<Option<FieldRef>> {
+        Ok(column_type(sql_type).ok().as_ref().map(from_text::cast_target))
     }
 }
 

@@ -13,9 +13,12 @@ use ticklane_core::schema::quote;
 use ticklane_core::{Result, bail};
 use ticklane_dataflows::function::Function;
 
-use crate::function::{self, aggregates, bounded, checked, json, markers, user_defined};
+use crate::function::{self, aggregates, bounded, checked, json, markers, operands, user_defined};
 use crate::memory::queries::QueryPool;
 use crate::memory::{MemoryPool, QueryLimits};
+use crate::rewrite::microseconds::Microseconds;
+use crate::rewrite::using::PairedNames;
+use crate::rewrite::zeros::EqualZeros;
 
 /// The bounds on the memory of requests.
 #[derive(Clone)]
@@ -57,9 +60,13 @@ impl Session {
             .with_runtime_env(runtime(&limits))
             .with_default_features()
             .with_optimizer_rules(rules)
+            .with_analyzer_rule(Arc::new(Microseconds))
+            .with_analyzer_rule(Arc::new(EqualZeros))
             .with_analyzer_rule(Arc::new(checked::CheckIntegers))
             .with_analyzer_rule(Arc::new(bounded::BoundCalls));
+        builder.expr_planners().get_or_insert_default().insert(0, Arc::new(PairedNames));
         builder.expr_planners().get_or_insert_default().push(Arc::new(json::ArrowOperators));
+        builder.expr_planners().get_or_insert_default().push(Arc::new(operands::CheckOperands));
         builder.scalar_functions().get_or_insert_default().extend(function::scalar_functions(user_functions));
         for function in builder.aggregate_functions().iter_mut().flatten() {
             *function = aggregates::exact(function.clone());

@@ -25,6 +25,7 @@ use super::keys::split_keys;
 use crate::error::to_datafusion;
 use crate::expr::{all_of, to_logged};
 use crate::function::bounded;
+use crate::rewrite::guards;
 use crate::snapshot::{Scan, ScanPartition, Snapshot};
 use crate::walk::for_each_part;
 
@@ -52,8 +53,12 @@ impl Table {
         provider.downcast().ok()
     }
 
+    fn df_schema(&self) -> Option<DFSchema> {
+        DFSchema::try_from(self.schema()).ok()
+    }
+
     fn logged_filter(&self, filter: &Expr) -> Option<logged::Expr> {
-        for_workers(&unnormalize_col(filter.clone()), &DFSchema::try_from(self.schema()).ok()?)
+        for_workers(&unnormalize_col(filter.clone()), &self.df_schema()?)
     }
 
     /// What the workers are asked for. It has those of `filters` that they can run.
@@ -63,7 +68,14 @@ impl Table {
             Some((keys, rest)) => (Some(keys), rest),
             None => (None, filters.iter().collect()),
         };
-        let filter = all_of(conditions.into_iter().filter_map(|filter| self.logged_filter(filter)).collect());
+        let (conditions, unguarded): (Vec<_>, Vec<_>) = conditions
+            .into_iter()
+            .filter_map(|filter| Some((unnormalize_col(filter.clone()), self.logged_filter(filter)?)))
+            .unzip();
+        let guarded =
+            self.df_schema().and_then(|schema| guards::guarded(&conditions.iter().collect::<Vec<_>>(), &schema));
+        let guarded = guarded.and_then(|all| all.iter().map(|filter| self.logged_filter(filter)).collect());
+        let filter = all_of(guarded.unwrap_or(unguarded));
         Scan { collection: self.collection.clone(), columns, keys, filter, limit }
     }
 }
@@ -96,8 +108,13 @@ impl TableProvider for Table {
     }
 
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> DfResult<Vec<TableProviderFilterPushDown>> {
+        // A condition that can fail must not run before one that stays in the query.
+        let schema = self.df_schema().filter(|_| filters.iter().any(|filter| self.logged_filter(filter).is_none()));
+        let must_wait = |filter: &Expr| {
+            schema.as_ref().is_some_and(|schema| guards::can_fail(&unnormalize_col(filter.clone()), schema))
+        };
         let support = |filter: &&Expr| match self.logged_filter(filter) {
-            _ if self.access != Access::Scan => TableProviderFilterPushDown::Unsupported,
+            _ if self.access != Access::Scan || must_wait(filter) => TableProviderFilterPushDown::Unsupported,
             Some(_) => TableProviderFilterPushDown::Exact,
             None => TableProviderFilterPushDown::Inexact,
         };

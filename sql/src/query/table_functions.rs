@@ -1,4 +1,4 @@
-//! Plans `tumble`, `hop`, `session`, `lookup`, `node_state` and the series in `FROM`.
+//! Plans `tumble`, `hop`, `session`, `lookup`, `node_state` and the series in `FROM`, and hands on the joins that `using` has marked.
 //!
 //! The first three return a collection's rows, each with a `window_start` and a `window_end`. Tumbling and hopping
 //! windows are functions of one row, and so work in any query. A session depends on other rows, so only a view's
@@ -21,6 +21,7 @@ use crate::error::to_datafusion;
 use crate::function::markers;
 use crate::function::windows::{END, OVERLAP_MAX, START, STARTS, function};
 use crate::parse::{duration, normalize};
+use crate::rewrite::using;
 use crate::walk::clone_ast;
 
 #[derive(Debug)]
@@ -29,7 +30,18 @@ pub(super) struct TableFunctions {
 }
 
 impl RelationPlanner for TableFunctions {
-    fn plan_relation(&self, relation: TableFactor, cx: &mut dyn RelationPlannerContext) -> DfResult<RelationPlanning> {
+    fn plan_relation(
+        &self,
+        mut relation: TableFactor,
+        cx: &mut dyn RelationPlannerContext,
+    ) -> DfResult<RelationPlanning> {
+        if using::take_mark(&mut relation) {
+            let plan = using::merge_columns(cx.plan(relation)?)?;
+            return Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, None))));
+        }
+        if let Some(feature) = unsupported_feature(&relation) {
+            return plan_err!("{feature} is not supported");
+        }
         let original = |relation| Ok(RelationPlanning::Original(Box::new(relation)));
         let TableFactor::Table { name, alias, args: Some(call), .. } = &relation else { return original(relation) };
         let name = name.to_string().to_lowercase();
@@ -80,6 +92,20 @@ impl RelationPlanner for TableFunctions {
         let plan = if alias.is_none() { LogicalPlanBuilder::from(plan).alias(quoted)?.build()? } else { plan };
         Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, clone_ast(alias)))))
     }
+}
+
+/// The name of a kind of relation that DataFusion cannot plan.
+fn unsupported_feature(relation: &TableFactor) -> Option<&'static str> {
+    Some(match relation {
+        TableFactor::MatchRecognize { .. } => "MATCH_RECOGNIZE",
+        TableFactor::Pivot { .. } => "PIVOT",
+        TableFactor::Unpivot { .. } | TableFactor::UnpivotExpr { .. } => "UNPIVOT",
+        TableFactor::JsonTable { .. } => "JSON_TABLE",
+        TableFactor::OpenJsonTable { .. } => "OPENJSON",
+        TableFactor::XmlTable { .. } => "XMLTABLE",
+        TableFactor::TableFunction { .. } => "TABLE(…) around a function",
+        _ => return None,
+    })
 }
 
 /// The scan is named after the whole call, because DataFusion takes scans of one name to give the same rows.

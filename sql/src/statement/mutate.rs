@@ -18,6 +18,7 @@ use crate::error::from_datafusion;
 use crate::expr::to_logged;
 use crate::parse::{Mutate, is_default, parse_expr};
 use crate::query::{Planner, split_keys};
+use crate::rewrite::guards;
 
 pub(crate) fn plan(planner: &Planner<'_>, mutate: &Mutate) -> Result<Plan> {
     let collection = planner.context.catalog.resolve(&mutate.name)?.clone();
@@ -61,6 +62,7 @@ pub(crate) fn plan(planner: &Planner<'_>, mutate: &Mutate) -> Result<Plan> {
     };
     let filter = match filter {
         Some(filter) => {
+            let filter = guards::guarded(&split_conjunction(&filter), &schema).and_then(conjunction).unwrap_or(filter);
             Some(to_logged(&filter.cast_to(&DataType::Boolean, &schema).map_err(from_datafusion)?, &schema)?)
         }
         None => None,

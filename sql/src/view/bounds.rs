@@ -11,7 +11,7 @@ use ticklane_core::plan::TimeBound;
 
 use super::relation::{ColumnInfo, Relation, SessionBoundary};
 use super::scalar::{comparison, value_of};
-use crate::function::{markers, windows};
+use crate::function::{calendar, markers, windows};
 use crate::parse::interval_micros;
 
 /// Whether a type is a timestamp in microseconds or finer, with no time zone that could make days uneven.
@@ -68,8 +68,8 @@ pub(super) fn bound_of(expr: &Expr, data_type: &DataType, input: &Relation) -> O
             }
             Expr::Call { function, arguments } => match (function.as_str(), &arguments[..]) {
                 (windows::START | windows::STARTS, [time, .., size]) => (time, constant_integer(size)?),
-                ("date_bin", [size, time, ..]) => (time, constant_micros(size)?),
-                ("date_trunc", [unit, time]) => {
+                (calendar::DATE_BIN, [size, time, ..]) => (time, constant_micros(size)?),
+                (calendar::DATE_TRUNC, [unit, time]) => {
                     let units = [("second", 1), ("minute", 60), ("hour", 3600), ("day", 86_400), ("week", 604_800)];
                     let unit = value_of(unit)?.try_as_str()??.to_lowercase();
                     let (_, seconds) = units.iter().find(|(name, _)| *name == unit)?;

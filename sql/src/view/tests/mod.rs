@@ -1,5 +1,6 @@
 //! Runs views on the real engine, and compares them with one-off queries.
 
+mod answers;
 mod cases;
 mod random;
 pub(crate) mod rig;

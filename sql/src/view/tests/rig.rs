@@ -298,6 +298,15 @@ impl Rig {
         }
     }
 
+    /// Waits for a view to fail, and returns the cause. The rig is of no use after that.
+    pub fn view_failure(&mut self) -> String {
+        loop {
+            if let Some(error) = self.running.events.recv_timeout(Duration::from_secs(30)).expect("no view fails") {
+                return error.to_string();
+            }
+        }
+    }
+
     pub fn checkpoint(&mut self) {
         self.wait_until_idle();
         self.end_save();

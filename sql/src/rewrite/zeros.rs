@@ -1,0 +1,55 @@
+//! Makes `0.0` and `-0.0` one value where DataFusion tells them apart by their bits. Adding zero turns -0.0 into 0.0.
+
+use datafusion::common::tree_node::Transformed;
+use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::logical_expr::utils::merge_schema;
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, lit};
+use datafusion::optimizer::AnalyzerRule;
+
+use crate::walk::{rewrite_expr, rewrite_named_exprs, rewrite_plan};
+
+/// Applies to the arguments of aggregates with `DISTINCT`, and to the partitions and order of window functions.
+#[derive(Debug)]
+pub(crate) struct EqualZeros;
+
+impl AnalyzerRule for EqualZeros {
+    fn name(&self) -> &str {
+        "equal_zeros"
+    }
+
+    fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
+        rewrite_plan(plan, &mut |node| {
+            if !matches!(node, LogicalPlan::Aggregate(_) | LogicalPlan::Window(_)) {
+                return Ok(Transformed::no(node));
+            }
+            let schema = merge_schema(&node.inputs());
+            rewrite_named_exprs(node, &mut |expr| rewrite_expr(expr, &mut |part| add_zeros(part, &schema)))
+        })
+    }
+}
+
+fn add_zeros(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    let compared: Vec<_> = match &mut expr {
+        Expr::AggregateFunction(call) if call.params.distinct => {
+            call.params.args.iter_mut().chain(call.params.order_by.iter_mut().map(|sort| &mut sort.expr)).collect()
+        }
+        Expr::WindowFunction(call) => {
+            let params = &mut call.params;
+            let arguments = params.args.iter_mut().filter(|_| params.distinct);
+            let order = params.order_by.iter_mut().map(|sort| &mut sort.expr);
+            arguments.chain(&mut params.partition_by).chain(order).collect()
+        }
+        _ => Vec::new(),
+    };
+    let mut is_changed = false;
+    for value in compared {
+        let data_type = value.get_type(schema)?;
+        if data_type.is_floating() {
+            *value = std::mem::take(value) + lit(ScalarValue::new_zero(&data_type)?);
+            is_changed = true;
+        }
+    }
+    Ok(Transformed::new_transformed(expr, is_changed))
+}
