@@ -104,7 +104,6 @@ impl Sql {
     }
 
     async fn plan_unboxed(&self, statement: &Statement, context: &Context) -> Result<Plan> {
-        statement.check_set_operators()?;
         let planner = Planner::new(self.session(), context).for_statement(statement);
         Ok(match &*statement.body {
             Body::Query(query) => Plan::Query(planner.run(query).await?),
@@ -150,9 +149,6 @@ impl Sql {
     }
 
     fn result_schema(&self, statement: &Statement, context: &Context) -> Result<Option<SchemaRef>> {
-        if statement.is_query() {
-            statement.check_set_operators()?;
-        }
         Ok(match &*statement.body {
             Body::Query(query) => Some(Planner::new(self.session(), context).for_statement(statement).describe(query)?),
             Body::Show { what, .. } => Some(show::rows(&context.catalog, what)?.schema()),

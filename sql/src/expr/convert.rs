@@ -124,6 +124,9 @@ fn lower(expr: &DfExpr, schema: &DFSchema, depth: usize) -> Result<Expr> {
                 arguments: convert_all(&call.args)?,
             },
         },
+        DfExpr::ScalarSubquery(_) | DfExpr::InSubquery(_) | DfExpr::Exists(_) => {
+            bail!(Invalid, "a view cannot keep a subquery with this correlation, or in this place; write it as a join")
+        }
         other => bail!(Invalid, "{other} is not allowed here; only functions of one row are"),
     })
 }

@@ -12,7 +12,10 @@ mod growth;
 pub(crate) mod json;
 mod json_predicates;
 pub(crate) mod markers;
+pub(crate) mod only_value;
 pub(crate) mod operands;
+pub(crate) mod spellings;
+mod text;
 pub(crate) mod two_phase;
 pub(crate) mod user_defined;
 pub(crate) mod vectors;
@@ -32,8 +35,16 @@ pub(crate) fn scalar_functions(user_functions: &[Function]) -> Vec<Arc<ScalarUDF
     functions.extend(windows::functions());
     functions.extend(calendar::functions());
     functions.extend(from_text::functions());
+    functions.push(only_value::function());
+    let is_free = |function: &ScalarUDF| user_functions.iter().all(|own| own.name != function.name());
+    functions.extend(text::functions().into_iter().chain(spellings::functions()).filter(is_free));
     functions.extend(user_functions.iter().filter_map(user_defined::scalar));
     functions.extend(json_predicates::functions());
     functions.extend(vectors::functions());
     functions.into_iter().map(Arc::new).collect()
+}
+
+/// Whether a program's own function replaces the built-in one of this name. Programs could have it before SQL did.
+pub(crate) fn is_replaceable(name: &str) -> bool {
+    text::NAMES.contains(&name) || spellings::NAMES.contains(&name)
 }

@@ -10,7 +10,6 @@ mod dml;
 mod lexer;
 mod packed;
 mod script;
-mod set_operators;
 mod show;
 mod statement;
 mod tokens;

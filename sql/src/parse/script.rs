@@ -15,7 +15,7 @@ use super::lexer::Lexer;
 use super::packed::PackedRows;
 use super::statement::{Body, InsertSource, Statement};
 use super::tokens::{at_statement_end, syntax_error};
-use super::{body, depth, set_operators};
+use super::{body, depth};
 use crate::blocking;
 use crate::memory::Reservation;
 
@@ -181,7 +181,6 @@ impl<'a> ScriptParser<'a> {
         depth::check(&tokens)?;
         let mut cost = Cost::of(&tokens)?;
         let count = count_words_and_signs(&tokens);
-        let unsupported_operator = set_operators::find_unsupported(tokens.iter().map(|token| &token.token));
         let mut parser = Parser::new(&GenericDialect)
             .with_recursion_limit(depth::PARSER_DEPTH_MAX)
             .with_tokens_with_locations(tokens);
@@ -203,7 +202,7 @@ impl<'a> ScriptParser<'a> {
         }
         self.has_packed_in_vain |= !self.current.runs.is_empty();
         self.kept_bytes += STATEMENT_BYTES + cost.tree_bytes;
-        self.statements.push(Statement { line, body: body.into(), unsupported_operator, cost });
+        self.statements.push(Statement { line, body: body.into(), cost });
         self.current = PendingStatement::default();
         Ok(())
     }

@@ -20,8 +20,6 @@ pub struct Statement {
     /// The line of its script on which it starts.
     pub line: u64,
     pub(crate) body: Opaque<Body>,
-    /// A set operator that the statement uses with `ALL`, and that is rejected when the statement is planned.
-    pub(super) unsupported_operator: Option<&'static str>,
     pub(crate) cost: Cost,
 }
 
@@ -289,15 +287,5 @@ impl Statement {
             }
             _ => None,
         }
-    }
-
-    pub(crate) fn check_set_operators(&self) -> Result<()> {
-        if let Some(operator) = self.unsupported_operator {
-            bail!(
-                Invalid,
-                "{operator} ALL is not supported; leave out ALL, or count the rows on each side with GROUP BY"
-            );
-        }
-        Ok(())
     }
 }

@@ -40,7 +40,7 @@ use crate::error::{from_datafusion, from_planning, is_out_of_memory, to_datafusi
 use crate::function::{bounded, calendar, from_text, markers};
 use crate::memory::operator::BatchSize;
 use crate::parse::{Literal, Statement, column_type, literal, parse_expr};
-use crate::rewrite::{self, guards, literals, microseconds, names, using};
+use crate::rewrite::{self, guards, lateral_unnest, literals, microseconds, names, using};
 use crate::rows::{Rows, conform};
 use crate::snapshot::{PartialAggregate, ScanPartition};
 use crate::walk::{clone_ast, for_each_plan_node, for_each_select, rewrite_expr};
@@ -173,7 +173,7 @@ impl<'a> Planner<'a> {
             Err(error) if names::is_clash(&error) => self.plan_statement(query, true),
             plan => plan,
         };
-        let plan = plan.and_then(rewrite::after_planning).map_err(from_planning)?;
+        let plan = plan.and_then(|plan| rewrite::after_planning(plan, self.is_view)).map_err(from_planning)?;
         if matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Dml(_)) {
             bail!(Invalid, "a query cannot write; use INSERT … SELECT");
         }
@@ -189,6 +189,7 @@ impl<'a> Planner<'a> {
             if names_items {
                 names::name_items(select);
             }
+            lateral_unnest::spell_out_lists(select);
             using::mark(select);
         });
         SqlToRel::new(self).sql_statement_to_plan(query)

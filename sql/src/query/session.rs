@@ -13,7 +13,7 @@ use ticklane_core::schema::quote;
 use ticklane_core::{Result, bail};
 use ticklane_dataflows::function::Function;
 
-use crate::function::{self, aggregates, bounded, checked, json, markers, operands, user_defined};
+use crate::function::{self, aggregates, bounded, checked, json, markers, operands, spellings, user_defined};
 use crate::memory::queries::QueryPool;
 use crate::memory::{MemoryPool, QueryLimits};
 use crate::rewrite::microseconds::Microseconds;
@@ -67,6 +67,7 @@ impl Session {
         builder.expr_planners().get_or_insert_default().insert(0, Arc::new(PairedNames));
         builder.expr_planners().get_or_insert_default().push(Arc::new(json::ArrowOperators));
         builder.expr_planners().get_or_insert_default().push(Arc::new(operands::CheckOperands));
+        builder.expr_planners().get_or_insert_default().push(Arc::new(spellings::Spellings));
         builder.scalar_functions().get_or_insert_default().extend(function::scalar_functions(user_functions));
         for function in builder.aggregate_functions().iter_mut().flatten() {
             *function = aggregates::exact(function.clone());
@@ -102,7 +103,7 @@ fn runtime(limits: &MemoryLimits) -> Arc<RuntimeEnv> {
 pub fn check_functions(functions: &[Function]) -> Result<()> {
     let built_in = LazyCell::new(|| Session::new(&[], MemoryLimits::default()).state);
     for (index, Function { name, .. }) in functions.iter().enumerate() {
-        let is_taken = built_in.scalar_functions().contains_key(name)
+        let is_taken = (built_in.scalar_functions().contains_key(name) && !function::is_replaceable(name))
             || built_in.aggregate_functions().contains_key(name)
             || built_in.window_functions().contains_key(name)
             || built_in.higher_order_functions().contains_key(name)

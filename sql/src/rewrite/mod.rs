@@ -2,34 +2,50 @@
 //!
 //! | when | modules |
 //! | --- | --- |
-//! | on the syntax tree | `names`, `using` |
-//! | on the plan as it is first made | `using`, `literals` |
+//! | on the syntax tree | `names`, `using`, `lateral_unnest` |
+//! | on the plan as it is first made | `using`, `literals`, `scalar_subqueries`, `distinct_on`, `multiset_operators`, `lateral_unnest` |
 //! | after type coercion | `microseconds`, `zeros` |
 //! | after the optimizer | `guards` |
 
+mod columns;
+mod distinct_on;
 pub(crate) mod guards;
+pub(crate) mod lateral_unnest;
 pub(crate) mod literals;
 pub(crate) mod microseconds;
+mod multiset_operators;
 pub(crate) mod names;
+mod scalar_subqueries;
 pub(crate) mod using;
 pub(crate) mod zeros;
 
 use datafusion::common::tree_node::Transformed;
 use datafusion::error::Result;
-use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::utils::merge_schema;
+use datafusion::logical_expr::{Distinct, LogicalPlan};
 
 use crate::walk::{rewrite_expr, rewrite_named_exprs, rewrite_plan};
 
 /// Rewrites a plan that DataFusion has just made of a syntax tree.
-pub(crate) fn after_planning(plan: LogicalPlan) -> Result<LogicalPlan> {
+pub(crate) fn after_planning(plan: LogicalPlan, is_view: bool) -> Result<LogicalPlan> {
     let mut has_new_types = false;
-    rewrite_plan(plan, &mut |node| {
+    let plan = rewrite_plan(plan, &mut |node| {
         let node = using::finish(node);
         let schema = merge_schema(&node.inputs());
         let node =
             rewrite_named_exprs(node, &mut |expr| rewrite_expr(expr, &mut |part| literals::correct(part, &schema)))?;
         has_new_types |= node.transformed;
-        Ok(Transformed::yes(if has_new_types { node.data.recompute_schema()? } else { node.data }))
-    })
+        let node = if has_new_types { node.data.recompute_schema()? } else { node.data };
+        replace_operator(node).map(Transformed::yes)
+    })?;
+    rewrite_plan(plan, &mut |node| scalar_subqueries::rewrite(node, is_view))
+}
+
+fn replace_operator(node: LogicalPlan) -> Result<LogicalPlan> {
+    match node {
+        LogicalPlan::Distinct(Distinct::On(distinct)) => distinct_on::as_row_number(distinct),
+        LogicalPlan::Join(join) if multiset_operators::is_one(&join) => multiset_operators::count_copies(join),
+        LogicalPlan::Join(join) => Ok(lateral_unnest::unnest_left_side(&join)?.unwrap_or(LogicalPlan::Join(join))),
+        other => Ok(other),
+    }
 }

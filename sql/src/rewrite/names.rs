@@ -10,7 +10,9 @@ use crate::walk::clone_ast;
 
 /// Whether planning has failed because two items have one name.
 pub(crate) fn is_clash(error: &DataFusionError) -> bool {
-    error.find_root().message().starts_with("Projections require unique expression names")
+    let text = error.find_root().message();
+    text.starts_with("Projections require unique expression names")
+        || text.starts_with("Schema contains qualified field name")
 }
 
 /// Names each computed item that has no alias after its text, with a number if that is taken.

@@ -41,7 +41,7 @@ impl AggregateCall {
         let user_defined = is_user_defined(&call.func).then_some(AggregateKind::UserDefined);
         let function = user_defined.or(aggregates::by_name(name)).ok_or_else(|| {
             let hint = match name {
-                "first_value" | "last_value" => "for that or DISTINCT ON, keep the rows whose row_number() is 1",
+                "first_value" | "last_value" => "use DISTINCT ON",
                 _ => "it has count, sum, avg, min, max, bool_and, bool_or, the variances and the standard deviations",
             };
             err!(Invalid, "a view cannot keep the aggregate {name}; {hint}")
@@ -136,12 +136,10 @@ impl PlanBuilder {
         Ok(Relation { appends_only, unique: Some((0..keys).collect()), ..result })
     }
 
-    pub fn aggregate(&mut self, input: &Relation, plan: &DfAggregate) -> Result<Relation> {
-        if plan.group_expr.iter().any(|key| matches!(key, DfExpr::GroupingSet(_))) {
-            bail!(Invalid, "a view cannot keep ROLLUP, CUBE or GROUPING SETS; write a UNION ALL of the groupings");
-        }
+    /// The aggregates of `plan` for each value of `group_expr`.
+    pub fn group_by(&mut self, input: &Relation, plan: &DfAggregate, group_expr: &[DfExpr]) -> Result<Relation> {
         let schema = plan.input.schema();
-        let results = plan.schema.fields().iter().skip(plan.group_expr.len());
+        let results = plan.schema.fields().iter().skip(plan.schema.fields().len() - plan.aggr_expr.len());
         let calls = plan.aggr_expr.iter().zip(results);
         let calls = calls.map(|(call, field)| {
             AggregateCall::of(call, schema, ColumnInfo::new(field.name(), field.data_type().clone()))
@@ -149,7 +147,7 @@ impl PlanBuilder {
         let calls = calls.collect::<Result<Vec<_>>>()?;
 
         // A session's start and end are the last two keys. In the input both hold the row's time.
-        let group_by = plan.group_expr.iter().map(|key| Scalar::of(key, schema)).collect::<Result<Vec<_>>>()?;
+        let group_by = group_expr.iter().map(|key| Scalar::of(key, schema)).collect::<Result<Vec<_>>>()?;
         let boundary =
             |key: &Scalar| if let Expr::Column(index) = key.expr { input.columns[index].session } else { None };
         let plain_keys = group_by.iter().filter(|key| boundary(key).is_none()).count();
@@ -172,7 +170,7 @@ impl PlanBuilder {
         }
         let aggregates = keys.len()..keys.len() + calls.len();
 
-        let note = match (&plan.aggr_expr[..], &plan.group_expr[..]) {
+        let note = match (&plan.aggr_expr[..], group_expr) {
             ([], keys) => format!("Distinct {}", comma_separated(keys.iter().map(sql_text))),
             (calls, []) => format!("Aggregate {}", comma_separated(calls.iter().map(sql_text))),
             (calls, keys) => {

@@ -82,7 +82,10 @@ impl Lowering<'_> {
             LogicalPlan::Aggregate(aggregate) => {
                 let input = self.lower(&aggregate.input, Vec::new())?;
                 input.check_not_lookup()?;
-                self.builder.aggregate(&input, aggregate)
+                match &aggregate.group_expr[..] {
+                    [DfExpr::GroupingSet(sets)] => self.builder.grouping_sets(&input, aggregate, sets),
+                    keys => self.builder.group_by(&input, aggregate, keys),
+                }
             }
             LogicalPlan::Window(window) => {
                 let input = self.lower_resolved(&window.input)?;
@@ -129,10 +132,7 @@ impl Lowering<'_> {
             LogicalPlan::RecursiveQuery(_) => {
                 bail!(Invalid, "a view cannot keep WITH RECURSIVE; join to a fixed depth, or write a node")
             }
-            LogicalPlan::Subquery(_) => bail!(
-                Invalid,
-                "a view cannot keep this LATERAL subquery; write it as a join, and put UNNEST in the SELECT list"
-            ),
+            LogicalPlan::Subquery(_) => bail!(Invalid, "a view cannot keep this LATERAL subquery; write it as a join"),
             LogicalPlan::AsOfJoin(_) => {
                 bail!(Invalid, "a view cannot keep ASOF JOIN; use lookup(…), or a join and then row_number()")
             }

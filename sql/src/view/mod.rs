@@ -6,6 +6,7 @@
 mod aggregate;
 mod bounds;
 mod builder;
+mod grouping_sets;
 mod join;
 mod lower;
 mod notes;
@@ -20,9 +21,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray};
-use datafusion::common::plan_err;
-use datafusion::common::tree_node::Transformed;
-use datafusion::logical_expr::{Expr as DfExpr, LogicalPlan};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::sqlparser::ast::{self, SqlOption};
 use ticklane_core::catalog::{Catalog, CollectionId, CollectionKind, Definition, WrittenBy};
 use ticklane_core::explain::ExplainLine;
@@ -38,7 +37,7 @@ use crate::error::from_datafusion;
 use crate::function::concat;
 use crate::parse::{CreateView, duration, option_key, shard_count};
 use crate::query::{Planner, Table};
-use crate::walk::{clone_ast, rewrite_expr, rewrite_node_exprs, rewrite_plan};
+use crate::walk::{clone_ast, for_each_plan_node};
 
 /// Plans a view, and returns its definition for the catalog.
 pub(crate) fn define(planner: &Planner<'_>, compiler: &dyn Compiler, create: &CreateView) -> Result<Definition> {
@@ -133,21 +132,14 @@ fn read_options(create: &CreateView, shards: &mut u16) -> Result<ViewDefinition>
     Ok(source)
 }
 
-/// The collections that a query reads. Fails on a scalar subquery that might return several rows.
+/// The collections that a query reads.
 fn input_collections(plan: &LogicalPlan) -> Result<BTreeSet<CollectionId>> {
-    let mut check = |expr: DfExpr| match &expr {
-        DfExpr::ScalarSubquery(query) if query.subquery.max_rows().is_none_or(|rows| rows > 1) => {
-            plan_err!("in a view, a subquery that gives a value must be an aggregate, or end in ORDER BY … LIMIT 1")
-        }
-        _ => Ok(Transformed::no(expr)),
-    };
     let mut inputs = BTreeSet::new();
-    let mut visit = |node: LogicalPlan| {
-        if let LogicalPlan::TableScan(scan) = &node {
+    let mut visit = |node: &LogicalPlan| {
+        if let LogicalPlan::TableScan(scan) = node {
             inputs.extend(Table::of(scan).map(|table| table.collection.id));
         }
-        rewrite_node_exprs(node, &mut |expr| rewrite_expr(expr, &mut check))
     };
-    rewrite_plan(plan.clone(), &mut visit).map_err(from_datafusion)?;
+    for_each_plan_node(plan, &mut visit).map_err(from_datafusion)?;
     Ok(inputs)
 }

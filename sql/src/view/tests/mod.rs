@@ -2,6 +2,7 @@
 
 mod answers;
 mod cases;
+mod operators;
 mod random;
 pub(crate) mod rig;
 mod time;

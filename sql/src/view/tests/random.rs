@@ -31,6 +31,13 @@ const TEMPLATES: &[&str] = &[
     "SELECT a, (SELECT ‹count(*)¦max(b)› FROM $2 y ‹¦WHERE y.a = x.a›) AS b, f, s FROM $1 x",
     "SELECT * FROM $1 x WHERE b ‹=¦>=› (SELECT ‹max¦min›(b) FROM $2 y ‹¦WHERE y.s = x.s›)",
     "SELECT * FROM $1 x ‹UNION ALL¦UNION¦INTERSECT¦EXCEPT› SELECT * FROM $2 y",
+    "SELECT a, b % 2 AS b, 0.5 AS f, s FROM $1 x ‹INTERSECT¦EXCEPT› ALL SELECT ‹a¦1›, b % 2, 0.5, s FROM $2 y",
+    "SELECT a, ‹$B¦CAST(grouping(s, a) AS BIGINT)› AS b, $F AS f, s FROM $1 x GROUP BY ‹ROLLUP (a, s)¦CUBE (s, a)¦GROUPING SETS ((a), (s), (a))›",
+    "SELECT DISTINCT ON (a) a, b, f, s FROM $1 x ‹¦ORDER BY a, $ORDER›",
+    "SELECT a, item AS b, f, s FROM $1 x ‹CROSS JOIN $ITEMS¦LEFT JOIN $ITEMS ON true¦JOIN $ITEMS ON item > a›",
+    "SELECT a, (SELECT ‹count(*)¦max(y.b)› FROM $2 y WHERE ‹y.a < x.a¦y.s = x.s AND y.f >= x.f¦y.a = x.a OR x.b IS NULL›) AS b, f, s FROM $1 x",
+    "SELECT a, (SELECT y.b FROM $2 y WHERE ‹y.a = x.a¦y.s > x.s› ORDER BY y.f DESC, y.b LIMIT 1) AS b, f, s FROM $1 x",
+    "SELECT * FROM $1 x ‹¦LEFT¦RIGHT¦FULL› JOIN (SELECT DISTINCT a FROM $2 z) w USING (a)",
     "WITH c AS $1 SELECT x.a, y.b, y.f, x.s FROM c x JOIN c y ON x.a = y.a UNION ALL VALUES (1, 1, 0.5, 'a')",
     "SELECT * FROM $1 x ORDER BY $ORDER ‹LIMIT 1¦LIMIT 3¦LIMIT 2 OFFSET 1¦OFFSET 2›",
     "SELECT a, b, f, s FROM $1 x QUALIFY $RANK OVER (PARTITION BY ‹a¦s¦a, f› ORDER BY $ORDER) ‹= 1¦= 2¦< 3›",
@@ -53,6 +60,7 @@ const FRAGMENTS: &[(&str, &str)] = &[
         "‹x.a = y.a¦x.a = y.b AND x.s = y.s¦x.f = y.f¦x.a = y.a AND x.b != y.b¦x.a IS NOT DISTINCT FROM y.a¦x.a % 2 = y.b AND y.s = 'a'¦x.a BETWEEN y.b AND 1›",
     ),
     ("$ORDER", "‹b¦b DESC¦s DESC NULLS LAST, a¦f NULLS FIRST¦a % 2, s›"),
+    ("$ITEMS", "UNNEST(‹[a, b]¦range(b % 3)›) u (item)"),
     ("$RANK", "‹row_number¦rank¦dense_rank›()"),
 ];
 
@@ -201,7 +209,7 @@ fn run_seed(seed: u64, coverage: &mut Coverage) {
 #[test]
 fn every_view_equals_its_query_run_once() {
     let mut coverage = Coverage::default();
-    for seed in seeds(4) {
+    for seed in seeds(6) {
         run_seed(seed, &mut coverage);
     }
     eprintln!("{} comparisons had rows, and {} were skipped for dead letters", coverage.rows, coverage.skipped);

@@ -1,0 +1,166 @@
+//! Exact answers of the SQL that is planned onto other operators, and of the functions that we add.
+
+use ticklane_dataflows::function::SqlFunction;
+
+use super::answers::{check, check_errors};
+use super::rig::Rig;
+use crate::Sql;
+
+fn rig() -> Rig {
+    let mut rig = Rig::new(2);
+    rig.run(
+        r#"CREATE TABLE t (id INT PRIMARY KEY, g TEXT, n INT, list INT[], doc JSON); CREATE TABLE empty (n INT);
+           INSERT INTO t VALUES (1, 'a', 10, [1, 2], '[{"x": 1}, {"x": 2}]'), (2, 'a', 10, [], '[]'),
+               (3, 'b', 30, NULL, NULL), (4, NULL, NULL, [NULL], '[{}]')"#,
+    );
+    rig
+}
+
+#[test]
+fn grouping_sets_tell_their_nulls_from_those_of_rows() {
+    check(
+        &mut rig(),
+        &[
+            (
+                "SELECT g, grouping(g), sum(n) FROM t GROUP BY ROLLUP (g)",
+                &["NULL|0|NULL", "NULL|1|50", "a|0|20", "b|0|30"],
+            ),
+            ("SELECT grouping(n, g), count(*) FROM t WHERE id < 3 GROUP BY CUBE (g, n)", &["0|2", "1|2", "2|2", "3|2"]),
+            ("SELECT g, n FROM t WHERE id = 1 GROUP BY g, GROUPING SETS ((n), (n), ())", &["a|10", "a|10", "a|NULL"]),
+            ("SELECT n, count(*) FROM empty GROUP BY ROLLUP (n)", &["NULL|0"]),
+            ("SELECT n FROM empty GROUP BY ROLLUP (n)", &["NULL"]),
+            ("SELECT n + 1, count(DISTINCT g) FROM t GROUP BY ROLLUP (n + 1) HAVING grouping(n + 1) = 1", &["NULL|2"]),
+        ],
+    );
+}
+
+#[test]
+fn distinct_on_keeps_the_first_row_of_each_group() {
+    let mut rig = rig();
+    check(
+        &mut rig,
+        &[
+            ("SELECT DISTINCT ON (g) g, id FROM t ORDER BY g, id DESC", &["NULL|4", "a|2", "b|3"]),
+            ("SELECT DISTINCT ON (n) id FROM t", &["1", "3", "4"]),
+            ("SELECT DISTINCT ON (id % 2) id AS last FROM t ORDER BY id % 2, last DESC LIMIT 1", &["4"]),
+            ("SELECT DISTINCT ON (count(*)) g FROM t GROUP BY g ORDER BY count(*), g", &["a", "b"]),
+        ],
+    );
+    assert_eq!(rig.run("SELECT DISTINCT ON (g) id FROM t ORDER BY g DESC, id"), ["4", "3", "1"]);
+}
+
+#[test]
+fn intersect_all_and_except_all_count_copies() {
+    check(
+        &mut rig(),
+        &[
+            ("SELECT n FROM t EXCEPT ALL VALUES (10), (30), (30)", &["10", "NULL"]),
+            ("SELECT n FROM t INTERSECT ALL VALUES (10), (10), (10), (NULL)", &["10", "10", "NULL"]),
+            ("SELECT g, n FROM t EXCEPT ALL SELECT g, n FROM t WHERE id > 1", &["a|10"]),
+            ("SELECT n FROM t EXCEPT ALL SELECT n FROM empty EXCEPT ALL SELECT 10 ORDER BY n LIMIT 2", &["10", "30"]),
+            ("SELECT DISTINCT n FROM t EXCEPT ALL SELECT 10", &["30", "NULL"]),
+            ("SELECT n FROM t EXCEPT SELECT 10", &["30", "NULL"]),
+        ],
+    );
+}
+
+#[test]
+fn a_scalar_subquery_can_have_any_correlation() {
+    let mut rig = rig();
+    check(
+        &mut rig,
+        &[
+            ("SELECT (SELECT n FROM t WHERE id > 2 AND g = 'b') AS a, (SELECT n FROM empty) AS b", &["30|NULL"]),
+            ("SELECT id, (SELECT y.g FROM t y WHERE y.id = x.id + 1) FROM t x", &["1|a", "2|b", "3|NULL", "4|NULL"]),
+            ("SELECT id, (SELECT y.id FROM t y WHERE y.n = x.n) FROM t x WHERE id > 2", &["3|3", "4|NULL"]),
+            ("SELECT id, (SELECT count(*) FROM t y WHERE y.n < x.n) FROM t x", &["1|0", "2|0", "3|2", "4|0"]),
+            (
+                "SELECT id, (SELECT count(*) FROM t y WHERE y.n < x.n OR x.n IS NULL) FROM t x",
+                &["1|0", "2|0", "3|2", "4|4"],
+            ),
+            ("SELECT id FROM t x WHERE n <= (SELECT sum(n) FROM t y WHERE y.id < x.id AND y.g = x.g)", &["2"]),
+            (
+                "SELECT id, (SELECT y.id FROM t y WHERE y.g = x.g ORDER BY y.n, y.id DESC LIMIT 1) FROM t x",
+                &["1|2", "2|2", "3|3", "4|NULL"],
+            ),
+            (
+                "SELECT id, (SELECT y.id + x.id FROM t y WHERE y.id < x.id ORDER BY y.id LIMIT 1 OFFSET 1) FROM t x",
+                &["1|NULL", "2|NULL", "3|5", "4|6"],
+            ),
+            ("SELECT id, (SELECT DISTINCT n FROM t y WHERE y.g = x.g) FROM t x", &["1|10", "2|10", "3|30", "4|NULL"]),
+            ("SELECT sum((SELECT max(y.id) FROM t y WHERE y.id < x.id)) FROM t x, t z WHERE x.id = z.id", &["6"]),
+        ],
+    );
+    let ambiguous = "SELECT id, (SELECT y.id FROM t y WHERE y.g = x.g) AS other FROM t x";
+    check_errors(&mut rig, &[(ambiguous, "gives more than one row")]);
+    rig.run(&format!("CREATE MATERIALIZED VIEW v AS {ambiguous}"));
+    assert_eq!((rig.rows("v"), rig.dead_letters("v").len()), (vec!["3|3".to_owned(), "4|NULL".to_owned()], 2));
+    rig.run("DELETE FROM t WHERE id = 1");
+    assert_eq!((rig.rows("v").len(), rig.dead_letters("v").len()), (3, 0));
+}
+
+#[test]
+fn unnest_can_be_joined_to_the_rows_that_have_the_lists() {
+    let mut rig = rig();
+    check(
+        &mut rig,
+        &[
+            ("SELECT id, item FROM t CROSS JOIN UNNEST(list) AS u (item)", &["1|1", "1|2", "4|NULL"]),
+            ("SELECT t.n AS own, u.n FROM t, unnest(t.list) u (n) WHERE u.n > 1", &["10|2"]),
+            ("SELECT id, item FROM t JOIN UNNEST(list) u (item) ON item = id", &["1|1"]),
+            (
+                "SELECT id, item FROM t LEFT JOIN UNNEST(list) u (item) ON true",
+                &["1|1", "1|2", "2|NULL", "3|NULL", "4|NULL"],
+            ),
+            ("SELECT id, line->>'x' FROM t, UNNEST(CAST(doc AS JSON[])) u (line)", &["1|1", "1|2", "4|NULL"]),
+            ("SELECT a, b FROM t, UNNEST(list) u (a), UNNEST(range(a)) w (b)", &["1|0", "2|0", "2|1"]),
+            ("SELECT a, b FROM t, UNNEST(list, [g]) u (a, b) WHERE id = 1", &["1|a", "2|NULL"]),
+            ("SELECT count(*) FROM t, UNNEST(list)", &["3"]),
+        ],
+    );
+    check_errors(&mut rig, &[("SELECT id FROM t LEFT JOIN UNNEST(list) u (item) ON item = id", "ON true")]);
+}
+
+#[test]
+fn hashes_and_the_functions_of_flink_give_their_known_values() {
+    let mut rig = rig();
+    check(
+        &mut rig,
+        &[
+            ("SELECT md5(g) FROM t WHERE id IN (1, 4)", &["0cc175b9c0f1b6a831c399e269772661", "NULL"]),
+            ("SELECT sha1(X'616263')", &["a9993e364706816aba3e25717850c26c9cd0d89d"]),
+            ("SELECT sha256('abc')", &["ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad"]),
+            ("SELECT left(sha224(''), 8), left(sha384(''), 8), left(sha512(''), 8)", &["d14a028c|38b060a7|cf83e135"]),
+            ("SELECT mod(n, 7), mod(-7, 2), mod(7.5, 2) FROM t WHERE id = 1", &["3|-1|1.5"]),
+            (
+                "SELECT year(ts), quarter(ts), month(ts), week(ts), day(ts), hour(ts), minute(ts), second(ts)
+             FROM (VALUES (TIMESTAMP '2024-05-15 10:30:07.5')) v (ts)",
+                &["2024|2|5|20|15|10|30|7"],
+            ),
+            (
+                "SELECT regexp_extract('k=12&', 'k=(\\d+)', 1), regexp_extract('k=12&', '\\d+'), regexp_extract('', 'k')",
+                &["12|12|NULL"],
+            ),
+            ("SELECT split_index('a//c', '/', id - 2) FROM t", &["", "NULL", "a", "c"]),
+            ("SELECT split_index('a', '/', 1), split_index('ab', '', 0), split_index(NULL, '/', 0)", &["NULL|ab|NULL"]),
+        ],
+    );
+    check_errors(
+        &mut rig,
+        &[
+            ("SELECT regexp_extract(g, 'a', 1) FROM t", "has no group 1"),
+            ("SELECT regexp_extract(g, '(') FROM t", "unclosed group"),
+            ("SELECT md5(n) FROM t", "md5(INT)"),
+            ("SELECT mod(1)", "mod takes two numbers"),
+        ],
+    );
+}
+
+#[test]
+fn a_program_keeps_its_own_function_of_such_a_name() {
+    let functions = [(|n: i64| n / 60).into_function("hour"), (|n: i64| n + 1).into_function("md5")];
+    crate::check_functions(&functions).unwrap();
+    let mut rig = Rig::with(Sql::new(&functions), 1);
+    rig.run("CREATE TABLE t (n BIGINT); INSERT INTO t VALUES (120)");
+    check(&mut rig, &[("SELECT hour(n), md5(n) FROM t", &["2|121"])]);
+}
