@@ -93,6 +93,7 @@ impl ViewPlan {
                 (format!("the first {} rows of each group", top.last), until_closed(&top.cleanup, sizes[index]))
             }
             Op::TopK(top) => ("all rows, in order".to_owned(), until_closed(&top.cleanup, input)),
+            Op::Window(window) => ("all rows, in order".to_owned(), until_closed(&window.cleanup, input)),
             Op::Arrange { .. } => ("all rows".to_owned(), input),
             Op::Join(join) => {
                 let sides = ["left", "right"].into_iter().zip(&join.sides);

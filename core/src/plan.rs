@@ -156,6 +156,8 @@ pub enum Op {
     /// Adds or retracts rows as time passes.
     #[serde(rename = "Expire")]
     TemporalFilter(TemporalFilter),
+    /// Appends the results of window functions to each row.
+    Window(Window),
 }
 
 impl Op {
@@ -185,9 +187,9 @@ impl Op {
     /// For each kind of timer that it has, the streams whose lowest watermark is the clock.
     fn clocks(&self) -> Vec<&BTreeSet<CollectionId>> {
         match self {
-            Self::Reduce(Reduce { cleanup, .. }) | Self::TopK(TopK { cleanup, .. }) => {
-                cleanup.iter().map(|cleanup| &cleanup.streams).collect()
-            }
+            Self::Reduce(Reduce { cleanup, .. })
+            | Self::TopK(TopK { cleanup, .. })
+            | Self::Window(Window { cleanup, .. }) => cleanup.iter().map(|cleanup| &cleanup.streams).collect(),
             Self::Join(join) => join.sides.iter().filter_map(JoinSide::clock).collect(),
             Self::TemporalFilter(filter) => vec![&filter.streams],
             _ => Vec::new(),
@@ -198,7 +200,9 @@ impl Op {
     pub fn exchange_key_len(&self, input: usize, columns: usize) -> Option<usize> {
         match self {
             Self::Reduce(reduce) => Some(reduce.keys - if reduce.session_gap.is_some() { 2 } else { 0 }),
-            Self::TopK(TopK { keys, .. }) | Self::Arrange { keys, .. } => Some(*keys),
+            Self::TopK(TopK { keys, .. }) | Self::Window(Window { keys, .. }) | Self::Arrange { keys, .. } => {
+                Some(*keys)
+            }
             Self::Join(join) => (join.sides[input] != JoinSide::Arranged).then_some(join.keys),
             Self::TemporalFilter(_) => Some(columns),
             _ => None,
@@ -285,6 +289,81 @@ pub struct TopK {
     pub cleanup: Option<StateCleanup>,
     /// Whether the input never retracts a row, so that a row which falls out of the top can be forgotten.
     pub appends_only: bool,
+}
+
+/// Outputs each row, and then a result for each call. Its input is laid out, and its ties are broken, as for [`TopK`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Window {
+    /// The number of key columns, which name a row's partition.
+    pub keys: usize,
+    /// The order of each sort column.
+    pub order: Vec<SortOrder>,
+    /// The functions, in output order.
+    pub calls: Vec<WindowCall>,
+    /// When a key's state can be freed.
+    pub cleanup: Option<StateCleanup>,
+}
+
+/// A window function. Its arguments are input columns that are neither key nor sorted by.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum WindowCall {
+    /// `row_number`, `rank` or `dense_rank`.
+    Rank(Ranking),
+    /// `percent_rank`.
+    PercentRank,
+    /// `cume_dist`.
+    CumulativeDistribution,
+    /// `ntile`, with the number of tiles.
+    Tile(u64),
+    /// `lead` or `lag`.
+    Shift {
+        /// The index of the column whose value it gives.
+        column: usize,
+        /// How many rows later that value is.
+        offset: i64,
+        /// The index of the column that it gives if there is no such row. With none, it gives NULL.
+        default: Option<usize>,
+    },
+    /// `first_value` or `nth_value`.
+    First {
+        /// The index of the column whose value it gives.
+        column: usize,
+        /// Which row of the frame has that value, counted from 1.
+        number: u64,
+        /// The frame.
+        frame: Frame,
+    },
+    /// `last_value`.
+    Last {
+        /// The index of the column whose value it gives.
+        column: usize,
+        /// The frame.
+        frame: Frame,
+    },
+    /// An aggregate of the frame's rows. It always has a column.
+    Aggregate(Aggregate, Frame),
+}
+
+/// The rows that a window function sees. Offsets count from the current row, and are negative before it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Frame {
+    /// What the offsets count.
+    pub unit: FrameUnit,
+    /// The offset of its first row. With none, it starts with the partition.
+    pub start: Option<i64>,
+    /// The offset of its last row. With none, it ends with the partition.
+    pub end: Option<i64>,
+}
+
+/// What the offsets of a [`Frame`] count.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum FrameUnit {
+    /// Rows.
+    Rows,
+    /// Groups of rows that sort equally.
+    Groups,
+    /// The units of the one sort column, which is stored as an integer.
+    Range,
 }
 
 /// How one column sorts.

@@ -147,11 +147,20 @@ impl Aggregator {
 
     /// Applies changes, each to the group in its slot.
     pub fn update(&mut self, slots: &[Slot], columns: &[ArrayRef], diffs: &[i64]) -> Result<()> {
+        match *self {
+            Self::RowCount => Ok(()),
+            Self::Plain { column, .. } | Self::Distinct { column, .. } | Self::MinMax { column, .. } => {
+                self.update_with(slots, &columns[column], diffs)
+            }
+        }
+    }
+
+    /// The same, given only the column that it aggregates.
+    pub fn update_with(&mut self, slots: &[Slot], column: &ArrayRef, diffs: &[i64]) -> Result<()> {
         match self {
             Self::RowCount => Ok(()),
-            Self::Plain { column, accumulator } => accumulator.update(slots, &columns[*column], diffs),
-            Self::Distinct { column, accumulator, values, appends_only, .. } => {
-                let column = &columns[*column];
+            Self::Plain { accumulator, .. } => accumulator.update(slots, column, diffs),
+            Self::Distinct { accumulator, values, appends_only, .. } => {
                 let mut distinct_diffs = vec![0; slots.len()];
                 for (row, value) in non_null(column, &encode_column(column)?) {
                     // A value that can never be retracted need not be counted, and so need not be saved again.
@@ -162,8 +171,7 @@ impl Aggregator {
                 }
                 accumulator.update(slots, column, &distinct_diffs)
             }
-            Self::MinMax { column, values, .. } => {
-                let column = &columns[*column];
+            Self::MinMax { values, .. } => {
                 for (row, value) in non_null(column, &encode_column(column)?) {
                     values.add(slots[row], value, diffs[row]);
                 }

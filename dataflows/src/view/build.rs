@@ -18,6 +18,7 @@ use super::stateless::{self, Filter, Predicate};
 use super::temporal_filter::TemporalFilter;
 use super::top_k::TopK;
 use super::unnest::Unnest;
+use super::window::Window;
 use crate::operator::Operator;
 
 /// The operator of one node of a plan.
@@ -73,6 +74,7 @@ pub(crate) fn build(
             Op::Repeat => stateless::repeat(&output),
             Op::Reduce(plan) => Box::new(Reduce::new(plan, input(0)?, &output, placement, created, compiler)?),
             Op::TopK(plan) => Box::new(TopK::new(plan, input(0)?, &output, key_groups)),
+            Op::Window(plan) => Box::new(Window::new(plan, input(0)?, &output, compiler, key_groups)?),
             Op::TemporalFilter(plan) => Box::new(TemporalFilter::new(plan, &output, key_groups)),
             &Op::Arrange { keys, appends_only } => {
                 let types = data_types(input(0)?);

@@ -11,6 +11,7 @@
 //! | --- | --- |
 //! | counts, sums, variances | one exact total for each key |
 //! | `min`, `max`, top-k | the best so far if the input only grows, and otherwise a sorted multiset |
+//! | window functions | a sorted multiset of rows |
 //! | join | a differential trace of each input, or multisets that the watermark empties |
 //!
 //! Every operator has two outputs: its changes, and the changes to the set of rows on which it fails. The engine wires
@@ -33,11 +34,13 @@ mod pace;
 mod partial_reduce;
 mod reduce;
 mod sessions;
+mod sorted_entry;
 mod stateless;
 mod temporal_filter;
 mod top_k;
 mod trace;
 mod unnest;
+mod window;
 
 pub use accumulators::exact_accumulator;
 pub use build::check;

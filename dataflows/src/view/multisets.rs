@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::ops::{Bound, RangeBounds};
 
 use bytes::Bytes;
 use hashbrown::HashMap;
@@ -52,6 +53,23 @@ impl Entries {
         };
         let all = list.iter().map(|(value, count)| (value, count));
         let all = all.chain(tree.into_iter().flatten()).chain(table.into_iter().flatten());
+        all.map(|(value, count)| (&**value, *count))
+    }
+
+    /// The values within bounds, in order. A hashed multiset has no order, and gives none.
+    fn range(&self, bounds: (Bound<&[u8]>, Bound<&[u8]>)) -> impl DoubleEndedIterator<Item = (&[u8], i64)> + use<'_> {
+        let (list, tree) = match self {
+            Self::List(list) => {
+                let is_within =
+                    |bounds: (Bound<&[u8]>, Bound<&[u8]>), value: &[u8]| RangeBounds::<[u8]>::contains(&bounds, value);
+                let start = list.partition_point(|(value, _)| !is_within((bounds.0, Bound::Unbounded), value));
+                let count = list[start..].partition_point(|(value, _)| is_within(bounds, value));
+                (&list[start..start + count], None)
+            }
+            Self::Sorted(tree) => (&[][..], Some(tree.range::<[u8], _>(bounds))),
+            Self::Hashed(_) => (&[][..], None),
+        };
+        let all = list.iter().map(|(value, count)| (value, count)).chain(tree.into_iter().flatten());
         all.map(|(value, count)| (&**value, *count))
     }
 
@@ -138,6 +156,16 @@ impl Multisets {
 
     pub fn iter(&self, slot: Slot) -> impl Iterator<Item = (&[u8], i64)> {
         self.sets[slot as usize].entries.iter()
+    }
+
+    /// The values that are less than `value`, from the greatest down.
+    pub fn before(&self, slot: Slot, value: &[u8]) -> impl Iterator<Item = (&[u8], i64)> + use<'_> {
+        self.sets[slot as usize].entries.range((Bound::Unbounded, Bound::Excluded(value))).rev()
+    }
+
+    /// The values that are not less than `value`, from the least up.
+    pub fn starting_at(&self, slot: Slot, value: &[u8]) -> impl Iterator<Item = (&[u8], i64)> + use<'_> {
+        self.sets[slot as usize].entries.range((Bound::Included(value), Bound::Unbounded))
     }
 
     #[inline]

@@ -1,7 +1,6 @@
 //! The first rows of each key: `ORDER BY … LIMIT`, and filters on `row_number()` or `rank()`.
 //!
-//! A key's rows are in a sorted multiset, of which a tick reads only as many as are wanted. An entry is the row's sort
-//! key, then its other columns, and then the length of the sort key in four bytes.
+//! A key's rows are in a sorted multiset, of which a tick reads only as many as are wanted.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -21,19 +20,8 @@ use super::blob::Blob;
 use super::emit::{bounded_chunks, data_types};
 use super::keys::{KeyTable, clock};
 use super::multisets::Multisets;
+use super::sorted_entry::{sort_key_of, split_entry, write_entry};
 use crate::operator::{Inputs, Operator, OperatorContext};
-
-/// An entry's sort key, and what follows it.
-#[inline]
-fn split_entry(entry: &[u8]) -> (&[u8], &[u8]) {
-    let length = entry.last_chunk().map_or(0, |length| u32::from_be_bytes(*length));
-    entry.split_at_checked(length as usize).unwrap_or_default()
-}
-
-#[inline]
-fn sort_key_of(entry: &[u8]) -> &[u8] {
-    split_entry(entry).0
-}
 
 /// A row of the result. Its rank is 0 unless ranks are emitted.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -194,9 +182,7 @@ impl TopK {
                 self.mark_changed(slot, changed);
             }
             entry.clear();
-            entry.extend_from_slice(sort_key);
-            entry.extend_from_slice(others);
-            entry.extend((sort_key.len() as u32).to_be_bytes());
+            write_entry(sort_key, others, &mut entry);
             self.rows.add(slot, &entry, batch.diff(row));
         }
         Ok(())

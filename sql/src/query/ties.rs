@@ -1,4 +1,4 @@
-//! Makes a one-off query break ties in `ORDER BY … LIMIT` and `row_number()` as a view does: by the rest of the row.
+//! Makes a one-off query break ties in `ORDER BY … LIMIT` and window functions as a view does: by the rest of the row.
 //!
 //! It runs after the optimizer, which has pruned the unused columns. Nested columns are too costly to sort by.
 
@@ -6,8 +6,12 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::Transformed;
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, LogicalPlan, Sort, SortExpr, Window};
+use datafusion::functions_window::expr_fn::row_number;
+use datafusion::logical_expr::{
+    Expr, ExprFunctionExt, LogicalPlan, Sort, SortExpr, Window, WindowFrame, WindowFrameUnits,
+};
 
+use crate::rewrite::window_orders;
 use crate::walk::rewrite_plan;
 
 /// Appends the input's other columns to a sort order.
@@ -25,6 +29,51 @@ fn with_total_order(mut sort: Sort) -> LogicalPlan {
     LogicalPlan::Sort(sort)
 }
 
+/// What a window function needs of rows that sort equally.
+#[derive(PartialEq)]
+enum Need {
+    /// Only to know that they do.
+    Peers,
+    /// Only their order.
+    Order,
+    /// Both, as `last_value` does in a `RANGE` frame.
+    Both,
+}
+
+fn need(call: &Expr) -> Need {
+    let Expr::WindowFunction(call) = call.clone().unalias_nested().data else { return Need::Peers };
+    let frame = &call.params.window_frame;
+    let counts_rows = frame.units == WindowFrameUnits::Rows;
+    match call.fun.name() {
+        "rank" | "dense_rank" | "percent_rank" | "cume_dist" => Need::Peers,
+        "row_number" | "ntile" | "lag" | "lead" => Need::Order,
+        "first_value" | "last_value" | "nth_value" if counts_rows => Need::Order,
+        "first_value" | "last_value" | "nth_value" => Need::Both,
+        _ if counts_rows && !(frame.start_bound.is_unbounded() && frame.end_bound.is_unbounded()) => Need::Order,
+        _ => Need::Peers,
+    }
+}
+
+/// Evaluates the functions that need only an order on rows that are sorted by all columns. The others then keep that order.
+fn in_total_order(window: &Window) -> Result<LogicalPlan> {
+    let (mut ordered, others): (Vec<_>, Vec<_>) =
+        window.window_expr.iter().cloned().partition(|call| need(call) == Need::Order);
+    if let (true, Some(params)) = (ordered.is_empty(), others.first().and_then(window_orders::params)) {
+        let numbers = row_number().partition_by(params.partition_by.clone()).order_by(params.order_by.clone());
+        ordered.push(numbers.build()?.alias("total order"));
+    }
+    for expr in &mut ordered {
+        if let Expr::WindowFunction(mut call) = expr.clone().unalias_nested().data {
+            add_tie_breakers(&mut call.params.order_by, &window.input);
+            if call.params.window_frame.units != WindowFrameUnits::Rows {
+                call.params.window_frame = WindowFrame::new(Some(true));
+            }
+            *expr = Expr::WindowFunction(call).alias(expr.qualified_name().1);
+        }
+    }
+    window_orders::stack(window, vec![ordered, others])
+}
+
 pub(super) fn break_ties(plan: LogicalPlan) -> Result<LogicalPlan> {
     rewrite_plan(plan, &mut |plan| {
         Ok(Transformed::yes(match plan {
@@ -35,16 +84,8 @@ pub(super) fn break_ties(plan: LogicalPlan) -> Result<LogicalPlan> {
                 }
                 LogicalPlan::Limit(limit)
             }
-            LogicalPlan::Window(Window { input, mut window_expr, schema }) => {
-                // The functions of one node share a sort, so the order can only change if there is just one.
-                if let [only] = &mut window_expr[..]
-                    && let Expr::WindowFunction(mut call) = only.clone().unalias()
-                    && call.fun.name() == "row_number"
-                {
-                    add_tie_breakers(&mut call.params.order_by, &input);
-                    *only = Expr::WindowFunction(call).alias(schema.field(schema.fields().len() - 1).name());
-                }
-                LogicalPlan::Window(Window { input, window_expr, schema })
+            LogicalPlan::Window(window) if window.window_expr.iter().any(|call| need(call) != Need::Peers) => {
+                in_total_order(&window)?
             }
             other => return Ok(Transformed::no(other)),
         }))

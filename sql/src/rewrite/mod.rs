@@ -5,7 +5,7 @@
 //! | on the syntax tree | `names`, `using`, `lateral_unnest` |
 //! | on the plan as it is first made | `using`, `literals`, `scalar_subqueries`, `distinct_on`, `multiset_operators`, `lateral_unnest` |
 //! | after type coercion | `microseconds`, `zeros` |
-//! | after the optimizer | `guards` |
+//! | after the optimizer | `guards`, `window_orders` |
 
 mod columns;
 mod distinct_on;
@@ -17,6 +17,7 @@ mod multiset_operators;
 pub(crate) mod names;
 mod scalar_subqueries;
 pub(crate) mod using;
+pub(crate) mod window_orders;
 pub(crate) mod zeros;
 
 use datafusion::common::tree_node::Transformed;

@@ -2,7 +2,8 @@
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::DFSchema;
-use datafusion::logical_expr::{Aggregate as DfAggregate, Expr as DfExpr};
+use datafusion::logical_expr::expr::AggregateFunctionParams;
+use datafusion::logical_expr::{Aggregate as DfAggregate, AggregateUDF, Expr as DfExpr};
 use ticklane_core::expr::Expr;
 use ticklane_core::plan::{Aggregate, AggregateKind, Op, Reduce};
 use ticklane_core::{Result, bail, err};
@@ -36,9 +37,25 @@ impl AggregateCall {
         let DfExpr::AggregateFunction(call) = expr.clone().unalias_nested().data else {
             bail!(Invalid, "a view cannot keep the aggregate {expr}");
         };
-        let name = call.func.name();
-        let parameters = &call.params;
-        let user_defined = is_user_defined(&call.func).then_some(AggregateKind::UserDefined);
+        let AggregateFunctionParams { args, distinct, filter, .. } = &call.params;
+        Self::new(&call.func, args, *distinct, filter.as_deref(), schema, result)
+    }
+
+    /// Its logged form, which has no column yet, and its argument.
+    pub fn into_parts(self) -> (Aggregate, Option<Scalar>) {
+        (Aggregate { function: self.function, column: None, distinct: self.distinct, name: self.name }, self.argument)
+    }
+
+    pub fn new(
+        definition: &AggregateUDF,
+        arguments: &[DfExpr],
+        distinct: bool,
+        filter: Option<&DfExpr>,
+        schema: &DFSchema,
+        result: ColumnInfo,
+    ) -> Result<Self> {
+        let name = definition.name();
+        let user_defined = is_user_defined(definition).then_some(AggregateKind::UserDefined);
         let function = user_defined.or(aggregates::by_name(name)).ok_or_else(|| {
             let hint = match name {
                 "first_value" | "last_value" => "use DISTINCT ON",
@@ -46,7 +63,7 @@ impl AggregateCall {
             };
             err!(Invalid, "a view cannot keep the aggregate {name}; {hint}")
         })?;
-        let mut argument = match &parameters.args[..] {
+        let mut argument = match arguments {
             [] => Scalar::constant(true)?,
             [only] => Scalar::of(only, schema)?,
             _ => bail!(Invalid, "in a view, {name} takes one value; put several in a struct"),
@@ -59,12 +76,12 @@ impl AggregateCall {
         {
             bail!(Invalid, "a view cannot keep {name} of {}; turn it into a number first", argument.data_type);
         }
-        let distinct = parameters.distinct && !is_min_or_max;
+        let distinct = distinct && !is_min_or_max;
         if distinct {
             argument = argument.comparable()?;
         }
         // Every aggregate skips NULL, so `FILTER` turns the rejected values into NULL.
-        if let Some(filter) = &parameters.filter {
+        if let Some(filter) = filter {
             let branches = vec![(logged(filter, schema)?, argument.expr)];
             argument.expr = Expr::Case { value: None, branches, otherwise: None };
         }

@@ -1,4 +1,4 @@
-//! Builds a plan node by node. `aggregate`, `join`, `temporal` and `top_k` add the stateful operators.
+//! Builds a plan node by node. `aggregate`, `join`, `temporal`, `top_k` and `window` add the stateful operators.
 //!
 //! Equal nodes are built once, so a common table expression or an arrangement that is used twice is shared.
 
@@ -118,13 +118,7 @@ impl PlanBuilder {
     ///
     /// Also returns the new position of each of the input's columns.
     pub fn keyed(&mut self, input: &Relation, keys: Vec<Scalar>, last: Vec<Scalar>) -> Result<(Relation, Vec<usize>)> {
-        let mut scalars = keys.into_iter().map(Scalar::comparable).collect::<Result<Vec<_>>>()?;
-        let mut positions = vec![0; input.columns.len()];
-        let mut order: Vec<_> = (0..input.columns.len()).collect();
-        order.sort_by_key(|&index| input.columns[index].data_type.is_nested());
-        for index in order {
-            positions[index] = find_or_push(&mut scalars, input.column(index));
-        }
+        let (mut scalars, positions) = keyed_columns(input, keys)?;
         scalars.extend(last);
         let keyed = self.map(input, scalars)?;
         check_encodable(&keyed.columns)?;
@@ -160,4 +154,16 @@ impl PlanBuilder {
         };
         self.nodes.into_iter().enumerate().filter(|(index, _)| needed.contains(index)).map(renumber).collect()
     }
+}
+
+/// `keys`, and then the other columns of `input` with the nested ones last. Also returns where each of its columns is.
+pub(super) fn keyed_columns(input: &Relation, keys: Vec<Scalar>) -> Result<(Vec<Scalar>, Vec<usize>)> {
+    let mut scalars = keys.into_iter().map(Scalar::comparable).collect::<Result<Vec<_>>>()?;
+    let mut positions = vec![0; input.columns.len()];
+    let mut order: Vec<_> = (0..input.columns.len()).collect();
+    order.sort_by_key(|&index| input.columns[index].data_type.is_nested());
+    for index in order {
+        positions[index] = find_or_push(&mut scalars, input.column(index));
+    }
+    Ok((scalars, positions))
 }

@@ -90,7 +90,7 @@ impl Lowering<'_> {
             LogicalPlan::Window(window) => {
                 let input = self.lower_resolved(&window.input)?;
                 let own = rank_limits.into_iter().filter(|limit| limit.column == input.columns.len());
-                self.builder.rank(&input, window, own.map(|limit| limit.last).min())
+                self.builder.window(&input, window, own.map(|limit| limit.last).min())
             }
             LogicalPlan::Join(join) => {
                 let left = self.lower_resolved(&join.left)?;

@@ -16,6 +16,7 @@ mod temporal;
 #[cfg(test)]
 pub(crate) mod tests;
 mod top_k;
+mod window;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -2,9 +2,9 @@
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::DFSchema;
-use datafusion::logical_expr::{Expr as DfExpr, SortExpr, Window};
+use datafusion::logical_expr::{Expr as DfExpr, SortExpr};
+use ticklane_core::Result;
 use ticklane_core::plan::{Op, Ranking, SortOrder, TopK};
-use ticklane_core::{Result, bail};
 
 use super::builder::PlanBuilder;
 use super::notes::{comma_separated, sql_text};
@@ -68,38 +68,5 @@ impl PlanBuilder {
         };
         let result = Relation { appends_only, unique, ..self.add(Op::TopK(plan), &[&keyed], columns, note)? };
         self.map(&result, result.select(positions))
-    }
-
-    /// Plans a ranking function, of which the query keeps only the values up to `last`.
-    pub fn rank(&mut self, input: &Relation, plan: &Window, last: Option<u64>) -> Result<Relation> {
-        let calls: Vec<_> = plan.window_expr.iter().map(|call| call.clone().unalias_nested().data).collect();
-        let [DfExpr::WindowFunction(call)] = &calls[..] else {
-            bail!(Invalid, "a view can have one window function in each SELECT; nest the queries");
-        };
-        let name = call.fun.name();
-        let ranking = match name {
-            "row_number" => Ranking::RowNumber,
-            "rank" => Ranking::Rank,
-            "dense_rank" => Ranking::DenseRank,
-            _ => bail!(
-                Invalid,
-                "a view cannot keep {name}() OVER (…), only row_number, rank and dense_rank; \
-                 join with a GROUP BY, or use it in a query on the view"
-            ),
-        };
-        let Some(last) = last else {
-            bail!(
-                Invalid,
-                "a view keeps {name}() only for the first rows, as one change could renumber all others; \
-                 add a filter such as QUALIFY {name}() OVER (…) <= 10"
-            );
-        };
-        let partition = &call.params.partition_by;
-        let order = &call.params.order_by;
-        self.top_k(
-            input,
-            plan.input.schema(),
-            &RankRange { partition, order, ranking, skip: 0, last, column: Some(name) },
-        )
     }
 }

@@ -296,8 +296,6 @@ fn unsupported_queries_are_rejected_by_name() {
     );
     for (rest, expected) in [
         ("AS SELECT median(n) FROM t", "cannot keep the aggregate median"),
-        ("AS SELECT lag(n) OVER (ORDER BY k) FROM t", "cannot keep lag() OVER"),
-        ("AS SELECT rank() OVER (ORDER BY k) FROM t", "add a filter such as QUALIFY rank()"),
         ("AS SELECT * FROM t LIMIT 3", "need an ORDER BY"),
         ("AS SELECT random() FROM t", "random() is not allowed"),
         ("AS SELECT * FROM t WHERE at > current_date", "current_date() is not allowed"),

@@ -6,6 +6,7 @@ mod operators;
 mod random;
 pub(crate) mod rig;
 mod time;
+mod window_functions;
 
 /// The seeds to try: the one in `SEED`, or the first `SEEDS`, or else the first `count`.
 fn seeds(count: u64) -> std::ops::Range<u64> {

@@ -42,6 +42,8 @@ const TEMPLATES: &[&str] = &[
     "SELECT * FROM $1 x ORDER BY $ORDER ‹LIMIT 1¦LIMIT 3¦LIMIT 2 OFFSET 1¦OFFSET 2›",
     "SELECT a, b, f, s FROM $1 x QUALIFY $RANK OVER (PARTITION BY ‹a¦s¦a, f› ORDER BY $ORDER) ‹= 1¦= 2¦< 3›",
     "SELECT a, CAST(n AS BIGINT) AS b, f, s FROM (SELECT *, $RANK OVER (‹¦PARTITION BY s› ORDER BY $ORDER) n FROM $1 x) WHERE 3 >= n",
+    "SELECT a, ‹lag(b)¦lead(b, 2, a)¦last_value(b)¦sum(b)› OVER (‹¦PARTITION BY f› ORDER BY $ORDER) AS b, f, s FROM $1 x",
+    "SELECT CAST($RANK OVER (PARTITION BY a ORDER BY $ORDER) AS BIGINT) AS a, b, ‹avg¦sum›(f) OVER (‹PARTITION BY s¦ORDER BY b ROWS 1 PRECEDING›) AS f, s FROM $1 x",
 ];
 
 /// What the other `$` names in a template stand for.
@@ -69,7 +71,7 @@ fn one_of<'a>(random: &mut Rng, choices: &[&'a str]) -> &'a str {
 }
 
 /// Picks one alternative of each `‹x¦y›`, innermost first.
-fn choose(random: &mut Rng, text: &str) -> String {
+pub(super) fn choose(random: &mut Rng, text: &str) -> String {
     let mut text = text.to_owned();
     while let Some(start) = text.rfind('‹') {
         let end = start + text[start..].find('›').unwrap();

@@ -76,6 +76,12 @@ const CASES: &[(&str, Option<&str>, &str)] = &[
         None,
         "second + INTERVAL '1 second' <= $X",
     ),
+    (
+        "SELECT window_end, t, sum(v) OVER w, lag(v) OVER w, rank() OVER w FROM tumble($x, t, '5 seconds')
+         WINDOW w AS (PARTITION BY window_end, k ORDER BY t)",
+        None,
+        "window_end <= $X",
+    ),
     ("SELECT DISTINCT date_bin(INTERVAL '3 seconds', t) AS bin, k FROM $x", None, "true"),
 ];
 

@@ -1,0 +1,384 @@
+//! Evaluates window functions on the rows of spans, and keeps the totals of partitions.
+//!
+//! An aggregate slides over the rows: it gains those that enter its frame, and loses those that leave. It is the same
+//! aggregator that `GROUP BY` uses, so sums are exact.
+
+use std::ops::Range;
+use std::slice;
+use std::sync::Arc;
+
+use arrow_array::{Array, ArrayRef, Float64Array, UInt32Array, UInt64Array, new_null_array};
+use arrow_schema::DataType;
+use arrow_select::concat::concat;
+use arrow_select::take::take;
+use ticklane_core::codec::{Encoded, decode, encode};
+use ticklane_core::expr::Compiler;
+use ticklane_core::plan::{self, Aggregate, Frame, Ranking, WindowCall};
+use ticklane_core::schema::array_bytes;
+use ticklane_core::{Result, bail};
+use ticklane_storage::state::Slot;
+
+use super::frames::Peers;
+use super::spans::{Span, Spans};
+use crate::operator::OperatorContext;
+use crate::view::aggregator::{Aggregator, AggregatorFactory};
+use crate::view::emit::{BATCH_BYTES_MAX, bounded_chunks};
+use crate::view::multisets::Multisets;
+use crate::view::sorted_entry::{sort_key_of, split_entry};
+
+/// An aggregate's results are encoded this many at a time, and it can yield between them.
+const RESULTS_PER_STEP: usize = 256;
+
+/// One function's result for one row.
+#[derive(PartialEq)]
+pub(super) enum Cell<'a> {
+    Value(&'a [u8]),
+    Failure(&'a str),
+}
+
+/// One function's results. Rows share a value where they can, as it may be large.
+#[derive(Default)]
+struct ResultColumn {
+    values: Encoded,
+    failures: Vec<String>,
+    /// For each row, the index of its value or of its failure.
+    of_row: Vec<Result<usize, usize>>,
+}
+
+impl ResultColumn {
+    fn of(values: ArrayRef) -> Result<Self> {
+        let of_row = (0..values.len()).map(Ok).collect();
+        Ok(Self { values: encode(slice::from_ref(&values), values.len())?, failures: Vec::new(), of_row })
+    }
+
+    /// Encodes arrays as further values, and returns the index of the first.
+    fn append(&mut self, arrays: &[ArrayRef]) -> Result<usize> {
+        let first = self.values.iter().len();
+        if !arrays.is_empty() {
+            let values = concat(&arrays.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?;
+            encode(slice::from_ref(&values), values.len())?.iter().for_each(|value| self.values.push(value));
+        }
+        Ok(first)
+    }
+}
+
+/// The results of all functions for the rows of some spans.
+pub(super) struct Results(Vec<ResultColumn>);
+
+impl Results {
+    pub fn of(&self, row: usize) -> impl Iterator<Item = Cell<'_>> {
+        self.0.iter().map(move |column| match column.of_row[row] {
+            Ok(value) => Cell::Value(column.values.get(value)),
+            Err(failure) => Cell::Failure(&column.failures[failure]),
+        })
+    }
+}
+
+/// How many rows and groups there are in a partition, or before a span.
+#[derive(Clone, Copy, Default)]
+struct Counts {
+    rows: u64,
+    groups: u64,
+}
+
+pub(super) struct Evaluator {
+    calls: Vec<WindowCall>,
+    keys: usize,
+    /// The types of the columns that follow the key.
+    other_types: Vec<DataType>,
+    /// The totals of each slot, if a function ranks rows.
+    counts: Vec<Counts>,
+    /// One for each aggregate. If its frame starts with the partition, a slot holds the totals, and otherwise nothing.
+    aggregators: Vec<Aggregator>,
+    aggregator_factory: AggregatorFactory,
+}
+
+/// The aggregates among some calls, each with the number of its input column.
+fn aggregates(calls: &[WindowCall]) -> impl Iterator<Item = (usize, &Frame)> {
+    calls.iter().filter_map(|call| match call {
+        WindowCall::Aggregate(Aggregate { column, .. }, frame) => Some(((*column)?, frame)),
+        _ => None,
+    })
+}
+
+impl Evaluator {
+    pub fn new(
+        plan: &plan::Window,
+        row_types: &[DataType],
+        result_types: &[DataType],
+        compiler: &dyn Compiler,
+    ) -> Result<Self> {
+        let (mut aggregates, mut types) = (Vec::new(), Vec::new());
+        for (call, result_type) in plan.calls.iter().zip(result_types) {
+            if matches!(call, WindowCall::Aggregate(Aggregate { column: None, .. }, _)) {
+                bail!(Damaged, "a window function lacks its argument");
+            }
+            if let WindowCall::Aggregate(aggregate, _) = call {
+                aggregates.push(aggregate.clone());
+                types.push(result_type.clone());
+            }
+        }
+        let reduce = plan::Reduce { keys: 0, aggregates, session_gap: None, cleanup: None, appends_only: false };
+        let aggregator_factory = AggregatorFactory::new(&reduce, row_types, &types, compiler)?;
+        Ok(Self {
+            calls: plan.calls.clone(),
+            keys: plan.keys,
+            other_types: row_types[plan.keys..].to_vec(),
+            counts: Vec::new(),
+            aggregators: aggregator_factory.empty(),
+            aggregator_factory,
+        })
+    }
+
+    /// Makes room for slots below `slots`.
+    pub fn grow(&mut self, slots: usize) {
+        self.counts.resize(slots.max(self.counts.len()), Counts::default());
+        self.aggregators.iter_mut().for_each(|aggregator| aggregator.grow(slots));
+    }
+
+    pub fn reset(&mut self, slot: Slot) {
+        self.counts[slot as usize] = Counts::default();
+        self.aggregators.iter_mut().for_each(|aggregator| aggregator.reset(slot));
+    }
+
+    /// Frees the totals of all slots.
+    pub fn clear(&mut self) {
+        self.counts = Vec::new();
+        self.aggregators = self.aggregator_factory.empty();
+    }
+
+    pub fn size_in_bytes(&self, slots: usize) -> usize {
+        slots * size_of::<Counts>() + self.aggregators.iter().map(|it| it.size_in_bytes(slots)).sum::<usize>()
+    }
+
+    /// The columns of some entries that follow the key.
+    fn decode<'a>(&self, entries: impl Iterator<Item = &'a [u8]>) -> Result<Vec<ArrayRef>> {
+        decode(&self.other_types, &mut entries.map(|entry| split_entry(entry).1).collect::<Vec<_>>())
+    }
+
+    /// Finds the totals of partitions that have just been loaded.
+    pub fn add_up(&mut self, rows: &Multisets, slots: &[Slot]) -> Result<()> {
+        let mut entries = Vec::new();
+        for &slot in slots {
+            let (counts, mut last) = (&mut self.counts[slot as usize], None);
+            for (entry, count) in rows.iter(slot) {
+                counts.rows += count as u64;
+                counts.groups += u64::from(last.replace(sort_key_of(entry)) != Some(sort_key_of(entry)));
+                entries.push((slot, entry, count));
+            }
+        }
+        if aggregates(&self.calls).all(|(_, frame)| frame.start.is_some()) {
+            return Ok(());
+        }
+        for chunk in bounded_chunks(&entries, |(_, entry, _)| entry.len()) {
+            let columns = self.decode(chunk.iter().map(|&(_, entry, _)| entry))?;
+            let (slots, counts): (Vec<_>, Vec<_>) = chunk.iter().map(|&(slot, _, count)| (slot, count)).unzip();
+            for ((column, frame), aggregator) in aggregates(&self.calls).zip(&mut self.aggregators) {
+                if frame.start.is_none() {
+                    aggregator.update_with(&slots, &columns[column - self.keys], &counts)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Evaluates all functions, and brings the totals up to date.
+    pub async fn evaluate(&mut self, spans: &Spans, cx: &OperatorContext<'_>) -> Result<Results> {
+        let columns = self.decode(spans.entries.iter())?;
+        let column = |number: usize| &columns[number - self.keys];
+        let has_ranks = self.calls.iter().any(|call| matches!(call, WindowCall::Rank(_)));
+        let before = if has_ranks { count_before(spans, &mut self.counts) } else { Vec::new() };
+        let mut aggregators = self.aggregators.iter_mut();
+        let mut results = Vec::new();
+        for call in &self.calls {
+            results.push(match *call {
+                WindowCall::Rank(ranking) => {
+                    integers(spans, |span, peers, row| rank(ranking, before[span], peers, row))?
+                }
+                WindowCall::Tile(tiles) => {
+                    integers(spans, |_, peers, row| tile(tiles, peers.row_count() as u64, row as u64))?
+                }
+                WindowCall::PercentRank => fractions(spans, |peers, row| {
+                    (peers.start_of(peers.group_of(row)), (peers.row_count() - 1).max(1))
+                })?,
+                WindowCall::CumulativeDistribution => {
+                    fractions(spans, |peers, row| (peers.start_of(peers.group_of(row) + 1), peers.row_count()))?
+                }
+                WindowCall::Shift { column: number, offset, default } => {
+                    let shifted = |peers: &Peers<'_>, row: usize| {
+                        row.checked_add_signed(offset as isize).filter(|&other| other < peers.row_count())
+                    };
+                    values_of_rows(spans, column(number), default.map(column), shifted)?
+                }
+                WindowCall::First { column: number, number: nth, frame } => {
+                    values_of_rows(spans, column(number), None, |peers, row| {
+                        peers.frame(&frame, row).nth(nth.checked_sub(1)? as usize)
+                    })?
+                }
+                WindowCall::Last { column: number, frame } => {
+                    values_of_rows(spans, column(number), None, |peers, row| peers.frame(&frame, row).next_back())?
+                }
+                WindowCall::Aggregate(Aggregate { column: number, .. }, frame) => {
+                    let (Some(number), Some(aggregator)) = (number, aggregators.next()) else {
+                        bail!(Internal, "a window function has no aggregator")
+                    };
+                    let values = take(column(number), &UInt32Array::from(spans.rows.clone()), None)?;
+                    Slide { aggregator, values, frame }.over(spans, cx).await?
+                }
+            });
+            cx.yield_if_due().await;
+        }
+        Ok(Results(results))
+    }
+}
+
+fn sort_keys<'a>(spans: &'a Spans, rows: &Range<usize>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    spans.rows[rows.clone()].iter().map(|&entry| sort_key_of(spans.entries.get(entry as usize)))
+}
+
+/// What comes before each span, given that it ends with its partition. Updates the totals.
+fn count_before(spans: &Spans, totals: &mut [Counts]) -> Vec<Counts> {
+    let mut peers = Peers::default();
+    let before = |Span { slot, rows, .. }: &Span| {
+        let [old, new] = rows.each_ref().map(|rows| {
+            peers.fill(sort_keys(spans, rows));
+            Counts { rows: peers.row_count() as u64, groups: peers.group_count() as u64 }
+        });
+        let total = &mut totals[*slot as usize];
+        let before = Counts { rows: total.rows - old.rows, groups: total.groups.wrapping_sub(old.groups) };
+        *total = Counts { rows: before.rows + new.rows, groups: before.groups.wrapping_add(new.groups) };
+        before
+    };
+    spans.list.iter().map(before).collect()
+}
+
+/// Calls `result` for each row, with the number of its span, the rows that it is among, and its index in those.
+fn for_each_row<T>(spans: &Spans, mut result: impl FnMut(usize, &Peers<'_>, &Range<usize>, usize) -> T) -> Vec<T> {
+    let mut results = Vec::with_capacity(spans.rows.len());
+    let mut peers = Peers::default();
+    for (number, span) in spans.list.iter().enumerate() {
+        for rows in &span.rows {
+            peers.fill(sort_keys(spans, rows));
+            results.extend((0..rows.len()).map(|row| result(number, &peers, rows, row)));
+        }
+    }
+    results
+}
+
+fn integers(spans: &Spans, result: impl Fn(usize, &Peers<'_>, usize) -> u64) -> Result<ResultColumn> {
+    ResultColumn::of(Arc::new(UInt64Array::from(for_each_row(spans, |span, peers, _, row| result(span, peers, row)))))
+}
+
+fn fractions(spans: &Spans, result: impl Fn(&Peers<'_>, usize) -> (usize, usize)) -> Result<ResultColumn> {
+    let parts = for_each_row(spans, |_, peers, _, row| result(peers, row));
+    ResultColumn::of(Arc::new(Float64Array::from_iter_values(
+        parts.into_iter().map(|(part, all)| part as f64 / all as f64),
+    )))
+}
+
+fn rank(ranking: Ranking, before: Counts, peers: &Peers<'_>, row: usize) -> u64 {
+    match ranking {
+        Ranking::RowNumber => before.rows + row as u64 + 1,
+        Ranking::Rank => before.rows + peers.start_of(peers.group_of(row)) as u64 + 1,
+        Ranking::DenseRank => before.groups.wrapping_add(peers.group_of(row) as u64 + 1),
+    }
+}
+
+/// The tile of a row, counted from 1. Where the rows do not divide evenly, the first tiles have one more.
+fn tile(tiles: u64, rows: u64, row: u64) -> u64 {
+    let (size, larger) = (rows / tiles.max(1), rows % tiles.max(1));
+    1 + if row < larger * (size + 1) { row / (size + 1) } else { (row - larger) / size }
+}
+
+/// For each row, the value of the row that `source` picks. With none, it is its own default, or else NULL.
+fn values_of_rows(
+    spans: &Spans,
+    values: &ArrayRef,
+    defaults: Option<&ArrayRef>,
+    source: impl Fn(&Peers<'_>, usize) -> Option<usize>,
+) -> Result<ResultColumn> {
+    let mut column = ResultColumn::of(values.clone())?;
+    let first_default = column.append(&[defaults.cloned().unwrap_or_else(|| new_null_array(values.data_type(), 1))])?;
+    column.of_row = for_each_row(spans, |_, peers, rows, row| {
+        let entry = |row: usize| spans.rows[rows.start + row] as usize;
+        Ok(source(peers, row).map_or_else(|| first_default + defaults.map_or(0, |_| entry(row)), entry))
+    });
+    Ok(column)
+}
+
+/// An aggregate, with its argument for each row of some spans.
+struct Slide<'a> {
+    aggregator: &'a mut Aggregator,
+    values: ArrayRef,
+    frame: Frame,
+}
+
+impl Slide<'_> {
+    fn add(&mut self, slot: Slot, rows: Range<usize>, diff: i64) -> Result<()> {
+        match rows.len() {
+            0 => Ok(()),
+            1 => self.aggregator.update_with(&[slot], &self.values.slice(rows.start, 1), &[diff]),
+            count => self.aggregator.update_with(
+                &vec![slot; count],
+                &self.values.slice(rows.start, count),
+                &vec![diff; count],
+            ),
+        }
+    }
+
+    async fn over(mut self, spans: &Spans, cx: &OperatorContext<'_>) -> Result<ResultColumn> {
+        let mut column = ResultColumn::default();
+        // The results that are not encoded yet, and the last result.
+        let (mut unencoded, mut unencoded_bytes, mut last) = (Vec::new(), 0, None::<ArrayRef>);
+        let mut peers = Peers::default();
+        let has_totals = self.frame.start.is_none();
+        for &Span { slot, ref rows, .. } in &spans.list {
+            for (version, own) in rows.iter().enumerate() {
+                if has_totals && version == 0 {
+                    self.add(slot, own.clone(), -1)?;
+                }
+                peers.fill(sort_keys(spans, own));
+                let mut held = own.start..own.start;
+                for row in 0..own.len() {
+                    let frame = peers.frame(&self.frame, row);
+                    let frame = own.start + frame.start..own.start + frame.end;
+                    if let Some(&same) = column.of_row.last().filter(|_| row > 0 && frame == held) {
+                        column.of_row.push(same);
+                        continue;
+                    }
+                    self.add(slot, held.start..frame.start.min(held.end), -1)?;
+                    self.add(slot, held.end.max(frame.start)..frame.end, 1)?;
+                    held = frame;
+                    let result = match self.aggregator.finish(&[slot], &[]) {
+                        Ok(result) => result,
+                        Err(error) => {
+                            column.of_row.push(Err(column.failures.len()));
+                            column.failures.push(error.to_string());
+                            continue;
+                        }
+                    };
+                    let is_small = result.data_type().is_primitive();
+                    if is_small || last.as_ref() != Some(&result) {
+                        unencoded_bytes += if is_small { 0 } else { array_bytes(&result) };
+                        last = Some(result.clone());
+                        unencoded.push(result);
+                    }
+                    column.of_row.push(Ok(column.values.iter().len() + unencoded.len() - 1));
+                    if unencoded.len() >= RESULTS_PER_STEP || unencoded_bytes >= BATCH_BYTES_MAX {
+                        column.append(&std::mem::take(&mut unencoded))?;
+                        unencoded_bytes = 0;
+                        cx.yield_if_due().await;
+                    }
+                }
+                // The totals end up with the new rows, and any other aggregator empty.
+                if has_totals && version == 1 {
+                    self.add(slot, held.end..own.end, 1)?;
+                } else {
+                    self.add(slot, held, -1)?;
+                }
+            }
+        }
+        column.append(&unencoded)?;
+        Ok(column)
+    }
+}

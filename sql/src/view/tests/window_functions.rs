@@ -1,0 +1,142 @@
+//! Window functions: exact answers, random frames against DataFusion's own operator, and the cost of a change.
+
+use fastrand::Rng;
+
+use super::answers::{check, check_errors};
+use super::random::choose;
+use super::rig::Rig;
+use super::{SeedReporter, seeds};
+
+#[test]
+fn each_function_gives_its_known_values() {
+    let mut rig = Rig::new(2);
+    rig.run(
+        "CREATE TABLE t (id INT PRIMARY KEY, o INT, n BIGINT, d DATE);
+         INSERT INTO t VALUES (1, 1, 10, '2024-01-01'), (2, 2, 20, '2024-01-02'), (3, 2, NULL, '2024-01-05'), (4, 5, 40, NULL)",
+    );
+    for (call, expected) in [
+        ("row_number() OVER (ORDER BY o DESC)", "4 2 3 1"),
+        ("rank() OVER (ORDER BY o)", "1 2 2 4"),
+        ("dense_rank() OVER (ORDER BY o)", "1 2 2 3"),
+        ("cume_dist() OVER (ORDER BY o)", "0.25 0.75 0.75 1.0"),
+        ("percent_rank() OVER (PARTITION BY o > 1 ORDER BY o)", "0.0 0.0 0.0 1.0"),
+        ("ntile(3) OVER (ORDER BY o)", "1 1 2 3"),
+        ("lag(n) OVER (ORDER BY o)", "NULL 10 20 NULL"),
+        ("lead(n, 2, -1) OVER (ORDER BY o)", "NULL 40 -1 -1"),
+        ("first_value(n) OVER (ORDER BY o DESC)", "40 40 40 40"),
+        ("last_value(id) OVER (ORDER BY o)", "1 3 3 4"),
+        ("nth_value(n, 2) OVER (ORDER BY o)", "NULL 20 20 20"),
+        ("sum(n) OVER (ORDER BY o)", "10 30 30 70"),
+        ("sum(n) OVER (PARTITION BY o)", "10 20 20 40"),
+        ("count(*) OVER (ORDER BY o ROWS BETWEEN 1 FOLLOWING AND 2 FOLLOWING)", "2 2 1 0"),
+        ("min(id) OVER (ORDER BY o GROUPS 1 PRECEDING)", "1 1 1 2"),
+        ("count(n) OVER (ORDER BY o DESC RANGE BETWEEN 3 PRECEDING AND 1 PRECEDING)", "1 1 1 0"),
+        ("sum(id) OVER (ORDER BY d RANGE INTERVAL '3 days' PRECEDING)", "1 3 5 4"),
+        ("count(DISTINCT o) OVER (ORDER BY id)", "1 2 2 3"),
+        ("sum(n) FILTER (WHERE o = 2) OVER (ORDER BY id)", "NULL 20 20 20"),
+    ] {
+        let rows: Vec<_> = expected.split(' ').zip(1..).map(|(value, id)| format!("{id}|{value}")).collect();
+        let rows: Vec<_> = rows.iter().map(String::as_str).collect();
+        check(&mut rig, &[(&format!("SELECT id, {call} AS result FROM t"), &rows)]);
+    }
+    let two = "SELECT rank() OVER (PARTITION BY o ORDER BY id) AS a, rank() OVER (ORDER BY o, id) AS b FROM t";
+    check(&mut rig, &[(two, &["1|1", "1|2", "1|4", "2|3"])]);
+    let view = |call: &str| format!("CREATE MATERIALIZED VIEW v AS SELECT {call} FROM t");
+    check_errors(
+        &mut rig,
+        &[
+            (&view("lag(n) IGNORE NULLS OVER (ORDER BY o)"), "IGNORE NULLS"),
+            (&view("lag(n, id) OVER (ORDER BY o)"), "must be a constant"),
+            (&view("ntile(0) OVER (ORDER BY o)"), "above zero"),
+            (&view("sum(n) OVER (ORDER BY d RANGE INTERVAL '1 month' PRECEDING)"), "fixed length"),
+        ],
+    );
+}
+
+#[test]
+fn a_row_whose_sum_overflows_is_a_dead_letter_for_as_long() {
+    let mut rig = Rig::new(1);
+    rig.run(
+        "CREATE TABLE t (id INT PRIMARY KEY, n BIGINT);
+         CREATE MATERIALIZED VIEW v AS SELECT id, sum(n) OVER (ORDER BY id) FROM t;
+         INSERT INTO t VALUES (1, 9223372036854775807), (2, 1), (3, -2)",
+    );
+    assert_eq!(rig.rows("v"), ["1|9223372036854775807", "3|9223372036854775806"]);
+    assert_eq!(rig.dead_letters("v"), [r#"a sum overflows BIGINT; cast its values to DECIMAL(38, 0)|{"id":2,"n":1}"#]);
+    rig.checkpoint();
+    rig.crash(2);
+    rig.run("DELETE FROM t WHERE id = 1");
+    assert_eq!((rig.rows("v"), rig.dead_letters("v").len()), (vec!["2|1".to_owned(), "3|-1".to_owned()], 0));
+    rig.run("DELETE FROM t");
+    rig.checkpoint();
+    assert_eq!(rig.saved_entries(), 0);
+}
+
+const CALL: &str = "‹‹row_number¦rank¦dense_rank¦percent_rank¦cume_dist›() OVER (w)¦ntile(3) OVER (w)\
+    ¦‹lag¦lead›(‹n¦s¦n, 3¦n, -1, 7¦s, 0›) OVER (w)¦‹lag¦lead›(n, 2) OVER (w)\
+    ¦‹first_value(n)¦last_value(s)¦nth_value(n, 3)› OVER (w $FRAME)¦‹first_value(s)¦last_value(n)› OVER (w $FRAME)\
+    ¦‹sum(n)¦count(*)¦count(s)¦min(s)¦max(n)¦avg(n)› OVER (w $FRAME)¦sum(n) OVER (w $FRAME)›";
+const FRAME: &str = "‹ROWS¦RANGE¦GROUPS› BETWEEN ‹‹UNBOUNDED¦1¦3› PRECEDING AND ‹1 PRECEDING¦CURRENT ROW¦CURRENT ROW¦2 FOLLOWING›\
+    ¦‹2 PRECEDING¦CURRENT ROW¦1 FOLLOWING› AND ‹1¦4¦4¦UNBOUNDED› FOLLOWING›";
+
+/// Partitions are far longer than frames, so that most spans have edges.
+fn run_seed(seed: u64) {
+    let _reporter = SeedReporter(seed);
+    let random = &mut Rng::with_seed(seed);
+    let mut rig = Rig::seeded(seed, random.usize(1..=3));
+    rig.run("CREATE TABLE t (id INT PRIMARY KEY, g INT, o INT, n BIGINT, s TEXT)");
+    let mut queries = Vec::new();
+    for number in 0..12 {
+        let calls: Vec<_> =
+            (0..=number % 3).map(|index| format!("{} AS c{index}", CALL.replace("$FRAME", FRAME))).collect();
+        let window = choose(random, "‹¦PARTITION BY g› ORDER BY o ‹¦DESC› ‹¦NULLS FIRST¦NULLS LAST›");
+        let query = choose(random, &format!("SELECT ‹¦id, ›g, o, {} FROM t", calls.join(", ")))
+            .replace("(w", &format!("({window}"));
+        rig.run(&format!("CREATE MATERIALIZED VIEW v{number} AS {query}"));
+        queries.push(query);
+    }
+    for step in 0..10 {
+        let count = if step == 0 { 90 } else { 1 << random.usize(..4) };
+        let row = |random: &mut Rng| {
+            let order = if random.u8(..15) == 0 { "NULL".to_owned() } else { random.i32(-15..25).to_string() };
+            let id = random.u8(..120);
+            choose(random, &format!("({id}, ‹1¦1¦1¦NULL›, {order}, ‹1¦1¦2¦50¦NULL›, ‹'a'¦'a'¦''¦NULL›)"))
+        };
+        let rows: Vec<_> = (0..count).map(|_| row(random)).collect();
+        rig.run(&format!("INSERT INTO t VALUES {}", rows.join(", ")));
+        rig.run(&format!("DELETE FROM t WHERE {} = {}", choose(random, "‹id¦o + 15›"), random.u8(..40)));
+        rig.inject_faults(random);
+        for (number, query) in queries.iter().enumerate() {
+            assert_eq!(rig.rows(&format!("v{number}")), rig.sorted(query), "{query}");
+        }
+    }
+}
+
+#[test]
+fn random_frames_equal_their_queries() {
+    seeds(6).for_each(run_seed);
+}
+
+#[test]
+fn a_change_to_a_long_partition_costs_only_its_span() {
+    let mut rig = Rig::new(1);
+    rig.run(
+        "CREATE TABLE t (id BIGINT PRIMARY KEY, n BIGINT);
+         CREATE MATERIALIZED VIEW near AS
+             SELECT id, lag(n) OVER (ORDER BY id), max(n) OVER (ORDER BY id ROWS 2 PRECEDING) FROM t;
+         CREATE MATERIALIZED VIEW running AS
+             SELECT id, sum(n) OVER (ORDER BY id), rank() OVER (ORDER BY id), first_value(n) OVER (ORDER BY id) FROM t",
+    );
+    let timed = |rig: &mut Rig, script: &str| {
+        let started = std::time::Instant::now();
+        rig.run(script);
+        rig.wait_until_idle();
+        started.elapsed()
+    };
+    let whole = timed(&mut rig, "INSERT INTO t SELECT value, 1 FROM range(30000)");
+    let appends = (30_000..30_005).map(|id| timed(&mut rig, &format!("INSERT INTO t VALUES ({id}, 2)")));
+    let quickest = appends.min().unwrap();
+    assert!(quickest < whole / 20, "one row took {quickest:?}, and all rows {whole:?}");
+    assert_eq!(rig.run("SELECT * FROM running WHERE id = 30004"), ["30004|30010|30005|1"]);
+    assert_eq!(rig.run("SELECT * FROM near WHERE id = 30000"), ["30000|1|2"]);
+}
