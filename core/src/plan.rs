@@ -264,6 +264,8 @@ pub enum AggregateKind {
     },
     /// One of the program's own.
     UserDefined,
+    /// Of some structs, the last field of each, in the order of the structs. With none, it is NULL.
+    List,
 }
 
 /// Outputs the first rows of each key. The last columns of its input are the sort columns, which are not output.

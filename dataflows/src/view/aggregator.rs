@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
-use arrow_array::{Array, ArrayRef, Int64Array};
-use arrow_schema::DataType;
+use arrow_array::cast::AsArray;
+use arrow_array::{Array, ArrayRef, Int64Array, ListArray};
+use arrow_buffer::OffsetBuffer;
+use arrow_schema::{DataType, Field};
 use bytes::Bytes;
 use ticklane_core::accumulator::{Accumulator, MakeAccumulator};
 use ticklane_core::codec::{Encoded, decode_column, encode};
 use ticklane_core::expr::Compiler;
 use ticklane_core::message::write_msgpack;
 use ticklane_core::plan::{Aggregate, AggregateKind, Reduce};
-use ticklane_core::{Result, err};
+use ticklane_core::{Result, bail, err};
 use ticklane_storage::state::Slot;
 
 use super::accumulators::{decode_next, exact_accumulator};
@@ -32,6 +34,8 @@ pub(super) enum Aggregator {
     },
     /// The `min` or `max` of values that may be retracted.
     MinMax { column: usize, data_type: DataType, is_max: bool, values: Multisets },
+    /// The sorted list of all values, or of the distinct ones.
+    List { column: usize, data_type: DataType, is_distinct: bool, values: Multisets },
 }
 
 /// The values of a column that are not NULL, encoded, each with its row.
@@ -48,6 +52,34 @@ fn encode_column(values: &ArrayRef) -> Result<Encoded> {
 fn decode_or_null<'a>(data_type: &DataType, values: impl Iterator<Item = Option<&'a [u8]>>) -> Result<ArrayRef> {
     let null = encode_column(&arrow_array::new_null_array(data_type, 1))?;
     decode_column(data_type, &mut values.map(|value| value.unwrap_or(null.get(0))).collect::<Vec<_>>())
+}
+
+/// The most that the encoded entries of one list may take. It is no setting, as every replay must fail on the same groups.
+const LIST_BYTES_MAX: usize = 64 << 20;
+
+/// For each slot, the last fields of its entries, which are structs.
+fn lists(entry_type: &DataType, entries: &Multisets, is_distinct: bool, slots: &[Slot]) -> Result<ArrayRef> {
+    let mut items = Vec::new();
+    let mut lengths = Vec::with_capacity(slots.len());
+    for &slot in slots {
+        let (start, mut bytes) = (items.len(), 0_usize);
+        for (entry, count) in entries.iter(slot) {
+            let copies = if is_distinct { 1 } else { usize::try_from(count).unwrap_or(0) };
+            bytes = bytes.saturating_add(entry.len().saturating_mul(copies));
+            if bytes > LIST_BYTES_MAX {
+                bail!(Invalid, "the values of a group take over {} MiB", LIST_BYTES_MAX >> 20);
+            }
+            items.extend(std::iter::repeat_n(entry, copies));
+        }
+        lengths.push(items.len() - start);
+    }
+    let items = decode_column(entry_type, &mut items)?;
+    let Some(values) = items.as_struct_opt().and_then(|entries| entries.columns().last()) else {
+        bail!(Damaged, "the entries of a list are {entry_type}")
+    };
+    let item = Arc::new(Field::new_list_field(values.data_type().clone(), true));
+    let has_items = lengths.iter().map(|&length| length > 0).collect();
+    Ok(Arc::new(ListArray::try_new(item, OffsetBuffer::from_lengths(lengths), values.clone(), Some(has_items))?))
 }
 
 /// Makes empty aggregators for a plan.
@@ -95,6 +127,14 @@ fn maker(
                 values: Multisets::sorted(),
             }));
         }
+        (AggregateKind::List, _) => {
+            return Ok(Box::new(move || Aggregator::List {
+                column,
+                data_type: data_type.clone(),
+                is_distinct: distinct,
+                values: Multisets::sorted(),
+            }));
+        }
         (AggregateKind::UserDefined, Some(name)) => compiler.user_aggregate(name)?,
         _ => exact_accumulator(function, &data_type, output)
             .ok_or_else(|| err!(Damaged, "{data_type} has no {function:?}"))?,
@@ -120,7 +160,7 @@ impl Aggregator {
 
     pub fn multisets(&mut self) -> Option<&mut Multisets> {
         match self {
-            Self::Distinct { values, .. } | Self::MinMax { values, .. } => Some(values),
+            Self::Distinct { values, .. } | Self::MinMax { values, .. } | Self::List { values, .. } => Some(values),
             _ => None,
         }
     }
@@ -149,9 +189,10 @@ impl Aggregator {
     pub fn update(&mut self, slots: &[Slot], columns: &[ArrayRef], diffs: &[i64]) -> Result<()> {
         match *self {
             Self::RowCount => Ok(()),
-            Self::Plain { column, .. } | Self::Distinct { column, .. } | Self::MinMax { column, .. } => {
-                self.update_with(slots, &columns[column], diffs)
-            }
+            Self::Plain { column, .. }
+            | Self::Distinct { column, .. }
+            | Self::MinMax { column, .. }
+            | Self::List { column, .. } => self.update_with(slots, &columns[column], diffs),
         }
     }
 
@@ -171,7 +212,7 @@ impl Aggregator {
                 }
                 accumulator.update(slots, column, &distinct_diffs)
             }
-            Self::MinMax { values, .. } => {
+            Self::MinMax { values, .. } | Self::List { values, .. } => {
                 for (row, value) in non_null(column, &encode_column(column)?) {
                     values.add(slots[row], value, diffs[row]);
                 }
@@ -215,6 +256,7 @@ impl Aggregator {
                 Ok(Arc::new(Int64Array::from_iter_values(slots.iter().map(|&slot| row_counts[slot as usize]))))
             }
             Self::Plain { accumulator, .. } | Self::Distinct { accumulator, .. } => accumulator.finish(slots),
+            Self::List { data_type, is_distinct, values, .. } => lists(data_type, values, *is_distinct, slots),
             Self::MinMax { data_type, is_max, values, .. } => {
                 let best = |&slot: &Slot| if *is_max { values.last(slot) } else { values.first(slot) };
                 decode_or_null(data_type, slots.iter().map(|slot| best(slot).map(|(value, _)| value)))
@@ -229,7 +271,7 @@ impl Aggregator {
             Self::Distinct { accumulator, values, .. } => {
                 accumulator.size_in_bytes(slots) + values.size_in_bytes(slots)
             }
-            Self::MinMax { values, .. } => values.size_in_bytes(slots),
+            Self::MinMax { values, .. } | Self::List { values, .. } => values.size_in_bytes(slots),
         }
     }
 }

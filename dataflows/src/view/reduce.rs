@@ -19,7 +19,7 @@ use ticklane_core::codec::{Encoded, decode, encode};
 use ticklane_core::expr::Compiler;
 use ticklane_core::message::write_msgpack;
 use ticklane_core::placement::WorkerPlacement;
-use ticklane_core::schema::bisect_errors;
+use ticklane_core::schema::{bisect_errors, value_sizes};
 use ticklane_core::{Result, Timestamp, bail, plan};
 use ticklane_storage::state::{OperatorState, SaveStep, Slot, StateRecord};
 
@@ -188,8 +188,12 @@ impl Reduce {
         let slots: Vec<_> = indices.iter().map(|&index| results.slots[index as usize]).collect();
         let values = select_rows(&results.columns, indices)?;
         let mut start = 0;
-        for chunk in bounded_chunks(&slots, |&slot| self.groups.keys.key(slot).len()) {
-            let mut columns = self.key_columns(chunk)?;
+        let mut sizes: Vec<_> = slots.iter().map(|&slot| self.groups.keys.key(slot).len()).collect();
+        for column in values.iter().filter(|column| !column.data_type().is_primitive()) {
+            sizes.iter_mut().zip(value_sizes(column)).for_each(|(size, more)| *size += more);
+        }
+        for chunk in bounded_chunks(&sizes, |&size| size) {
+            let mut columns = self.key_columns(&slots[start..start + chunk.len()])?;
             columns.extend(values.iter().map(|column| column.slice(start, chunk.len())));
             cx.emit(ChangeBatch::unordered(&self.output, columns, vec![diff; chunk.len()])?);
             start += chunk.len();

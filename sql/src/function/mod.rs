@@ -14,6 +14,7 @@ mod json_predicates;
 pub(crate) mod markers;
 pub(crate) mod only_value;
 pub(crate) mod operands;
+pub(crate) mod ordered;
 pub(crate) mod spellings;
 mod text;
 pub(crate) mod two_phase;
@@ -35,6 +36,7 @@ pub(crate) fn scalar_functions(user_functions: &[Function]) -> Vec<Arc<ScalarUDF
     functions.extend(windows::functions());
     functions.extend(calendar::functions());
     functions.extend(from_text::functions());
+    functions.extend(ordered::functions());
     functions.push(only_value::function());
     let is_free = |function: &ScalarUDF| user_functions.iter().all(|own| own.name != function.name());
     functions.extend(text::functions().into_iter().chain(spellings::functions()).filter(is_free));
@@ -46,5 +48,5 @@ pub(crate) fn scalar_functions(user_functions: &[Function]) -> Vec<Arc<ScalarUDF
 
 /// Whether a program's own function replaces the built-in one of this name. Programs could have it before SQL did.
 pub(crate) fn is_replaceable(name: &str) -> bool {
-    text::NAMES.contains(&name) || spellings::NAMES.contains(&name)
+    text::NAMES.contains(&name) || spellings::NAMES.contains(&name) || ordered::AGGREGATE_NAMES.contains(&name)
 }

@@ -13,7 +13,7 @@ use ticklane_core::schema::quote;
 use ticklane_core::{Result, bail};
 use ticklane_dataflows::function::Function;
 
-use crate::function::{self, aggregates, bounded, checked, json, markers, operands, spellings, user_defined};
+use crate::function::{self, aggregates, bounded, checked, json, markers, operands, ordered, spellings, user_defined};
 use crate::memory::queries::QueryPool;
 use crate::memory::{MemoryPool, QueryLimits};
 use crate::rewrite::microseconds::Microseconds;
@@ -72,6 +72,7 @@ impl Session {
         for function in builder.aggregate_functions().iter_mut().flatten() {
             *function = aggregates::exact(function.clone());
         }
+        builder.aggregate_functions().get_or_insert_default().extend(ordered::aggregates().map(Arc::new));
         let user_aggregates = user_functions.iter().filter_map(user_defined::aggregate).map(Arc::new);
         builder.aggregate_functions().get_or_insert_default().extend(user_aggregates);
         let state = builder.build();
@@ -103,12 +104,12 @@ fn runtime(limits: &MemoryLimits) -> Arc<RuntimeEnv> {
 pub fn check_functions(functions: &[Function]) -> Result<()> {
     let built_in = LazyCell::new(|| Session::new(&[], MemoryLimits::default()).state);
     for (index, Function { name, .. }) in functions.iter().enumerate() {
-        let is_taken = (built_in.scalar_functions().contains_key(name) && !function::is_replaceable(name))
+        let is_taken = built_in.scalar_functions().contains_key(name)
             || built_in.aggregate_functions().contains_key(name)
             || built_in.window_functions().contains_key(name)
             || built_in.higher_order_functions().contains_key(name)
             || markers::is_reserved(name);
-        if is_taken || functions[..index].iter().any(|other| other.name == *name) {
+        if (is_taken && !function::is_replaceable(name)) || functions[..index].iter().any(|other| other.name == *name) {
             bail!(Invalid, "SQL has a function {name} already; give yours another name");
         }
         if quote(name) != *name {

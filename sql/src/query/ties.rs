@@ -4,15 +4,17 @@
 
 use std::sync::Arc;
 
+use datafusion::common::DFSchema;
 use datafusion::common::tree_node::Transformed;
 use datafusion::error::Result;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{
-    Expr, ExprFunctionExt, LogicalPlan, Sort, SortExpr, Window, WindowFrame, WindowFrameUnits,
+    Expr, ExprFunctionExt, ExprSchemable, LogicalPlan, Sort, SortExpr, Window, WindowFrame, WindowFrameUnits,
 };
 
+use crate::function::ordered;
 use crate::rewrite::window_orders;
-use crate::walk::rewrite_plan;
+use crate::walk::{rewrite_expr, rewrite_named_exprs, rewrite_plan};
 
 /// Appends the input's other columns to a sort order.
 fn add_tie_breakers(order: &mut Vec<SortExpr>, input: &LogicalPlan) {
@@ -27,6 +29,25 @@ fn add_tie_breakers(order: &mut Vec<SortExpr>, input: &LogicalPlan) {
 fn with_total_order(mut sort: Sort) -> LogicalPlan {
     add_tie_breakers(&mut sort.expr, &sort.input);
     LogicalPlan::Sort(sort)
+}
+
+/// Breaks the ties in an aggregate's `ORDER BY` by its value.
+fn order_by_value(mut part: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    if let Expr::AggregateFunction(call) = &mut part
+        && matches!(call.func.name(), "array_agg" | "string_agg" | "first_value" | "last_value")
+        && let Some(value) = call.params.args.first()
+        && !call.params.order_by.is_empty()
+    {
+        let is_total = call.params.distinct || call.params.order_by.iter().any(|sort| sort.expr == *value);
+        if !is_total && !value.get_type(schema)?.is_nested() {
+            call.params.order_by.push(value.clone().sort(true, false));
+        }
+        if call.func.name() == "string_agg" {
+            call.func = ordered::sorting_itself(call.func.clone());
+        }
+        return Ok(Transformed::yes(part));
+    }
+    Ok(Transformed::no(part))
 }
 
 /// What a window function needs of rows that sort equally.
@@ -86,6 +107,12 @@ pub(super) fn break_ties(plan: LogicalPlan) -> Result<LogicalPlan> {
             }
             LogicalPlan::Window(window) if window.window_expr.iter().any(|call| need(call) != Need::Peers) => {
                 in_total_order(&window)?
+            }
+            LogicalPlan::Aggregate(ref aggregate) => {
+                let schema = aggregate.input.schema().clone();
+                return rewrite_named_exprs(plan, &mut |call| {
+                    rewrite_expr(call, &mut |part| order_by_value(part, &schema))
+                });
             }
             other => return Ok(Transformed::no(other)),
         }))

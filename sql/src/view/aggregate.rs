@@ -11,8 +11,10 @@ use ticklane_dataflows::view::exact_accumulator;
 
 use super::builder::PlanBuilder;
 use super::notes::{comma_separated, sql_text};
+use super::ordered_aggregates::OrderedAggregate;
 use super::relation::{ColumnInfo, Relation, SessionBoundary, check_encodable};
-use super::scalar::{Scalar, find_or_push, logged, value_of};
+use super::scalar::{Scalar, find_or_push, logged, remap_columns, value_of};
+use crate::expr::cast;
 use crate::function::aggregates;
 use crate::function::user_defined::is_user_defined;
 
@@ -33,12 +35,27 @@ impl AggregateCall {
         Self { function: AggregateKind::Count, name: None, argument: Some(argument), distinct: false, result }
     }
 
-    fn of(expr: &DfExpr, schema: &DFSchema, result: ColumnInfo) -> Result<Self> {
+    /// Also returns the query's result, as a function of column 0, which is that of the call.
+    fn of(expr: &DfExpr, schema: &DFSchema, result: ColumnInfo) -> Result<(Self, Scalar)> {
         let DfExpr::AggregateFunction(call) = expr.clone().unalias_nested().data else {
             bail!(Invalid, "a view cannot keep the aggregate {expr}");
         };
         let AggregateFunctionParams { args, distinct, filter, .. } = &call.params;
-        Self::new(&call.func, args, *distinct, filter.as_deref(), schema, result)
+        let (name, data_type) = (result.name.clone(), result.data_type.clone());
+        let ordered = if is_user_defined(&call.func) { None } else { OrderedAggregate::of(&call, schema)? };
+        let Some(OrderedAggregate { function, entry, result: expr, function_type }) = ordered else {
+            let call = Self::new(&call.func, args, *distinct, filter.as_deref(), schema, result)?;
+            return Ok((call, Scalar { expr: Expr::Column(0), data_type, name }));
+        };
+        let distinct = *distinct && function == AggregateKind::List;
+        let call = Self {
+            function,
+            name: None,
+            argument: Some(entry),
+            distinct,
+            result: ColumnInfo::new(&name, function_type),
+        };
+        Ok((call, Scalar { expr: cast(expr, &data_type)?, data_type, name }))
     }
 
     /// Its logged form, which has no column yet, and its argument.
@@ -57,11 +74,7 @@ impl AggregateCall {
         let name = definition.name();
         let user_defined = is_user_defined(definition).then_some(AggregateKind::UserDefined);
         let function = user_defined.or(aggregates::by_name(name)).ok_or_else(|| {
-            let hint = match name {
-                "first_value" | "last_value" => "use DISTINCT ON",
-                _ => "it has count, sum, avg, min, max, bool_and, bool_or, the variances and the standard deviations",
-            };
-            err!(Invalid, "a view cannot keep the aggregate {name}; {hint}")
+            err!(Invalid, "a view cannot keep the aggregate {name} here; docs/views.md lists those that it can")
         })?;
         let mut argument = match arguments {
             [] => Scalar::constant(true)?,
@@ -161,7 +174,7 @@ impl PlanBuilder {
         let calls = calls.map(|(call, field)| {
             AggregateCall::of(call, schema, ColumnInfo::new(field.name(), field.data_type().clone()))
         });
-        let calls = calls.collect::<Result<Vec<_>>>()?;
+        let (calls, results): (Vec<_>, Vec<_>) = calls.collect::<Result<_>>()?;
 
         // A session's start and end are the last two keys. In the input both hold the row's time.
         let group_by = group_expr.iter().map(|key| Scalar::of(key, schema)).collect::<Result<Vec<_>>>()?;
@@ -199,6 +212,10 @@ impl PlanBuilder {
             }
         };
         let result = self.reduce_with_sessions(input, keys, calls, session_gap, note)?;
-        self.map(&result, result.select(positions.into_iter().chain(aggregates)))
+        let results = results
+            .into_iter()
+            .zip(aggregates)
+            .map(|(value, column)| Scalar { expr: remap_columns(&value.expr, |_| column), ..value });
+        self.map(&result, result.select(positions).into_iter().chain(results).collect())
     }
 }

@@ -10,6 +10,7 @@ mod grouping_sets;
 mod join;
 mod lower;
 mod notes;
+mod ordered_aggregates;
 mod relation;
 mod scalar;
 mod temporal;

@@ -295,7 +295,10 @@ fn unsupported_queries_are_rejected_by_name() {
          CREATE STREAM s (k INT, at TIMESTAMP) WITH (event_time = 'at')",
     );
     for (rest, expected) in [
-        ("AS SELECT median(n) FROM t", "cannot keep the aggregate median"),
+        ("AS SELECT corr(k, n) FROM t", "cannot keep the aggregate corr"),
+        ("AS SELECT median(n) OVER (ORDER BY k) FROM t", "cannot keep the aggregate median"),
+        ("AS SELECT first_value(n) FROM t", "needs an order"),
+        ("AS SELECT percentile_cont(n, 1.5) FROM t", "from 0 to 1"),
         ("AS SELECT * FROM t LIMIT 3", "need an ORDER BY"),
         ("AS SELECT random() FROM t", "random() is not allowed"),
         ("AS SELECT * FROM t WHERE at > current_date", "current_date() is not allowed"),

@@ -164,3 +164,58 @@ fn a_program_keeps_its_own_function_of_such_a_name() {
     rig.run("CREATE TABLE t (n BIGINT); INSERT INTO t VALUES (120)");
     check(&mut rig, &[("SELECT hour(n), md5(n) FROM t", &["2|121"])]);
 }
+
+#[test]
+fn aggregates_that_depend_on_order_give_their_known_values() {
+    let mut rig = rig();
+    check(
+        &mut rig,
+        &[
+            (
+                "SELECT array_agg(n ORDER BY id DESC), array_agg(DISTINCT n ORDER BY n DESC) FROM t",
+                &["[NULL, 30, 10, 10]|[NULL, 30, 10]"],
+            ),
+            (
+                "SELECT array_agg(-id ORDER BY n) FILTER (WHERE id < 4), array_agg(list ORDER BY id) FILTER (WHERE id < 3) FROM t",
+                &["[-2, -1, -3]|[[1, 2], []]"],
+            ),
+            ("SELECT string_agg(g, '+' ORDER BY id DESC), string_agg(DISTINCT g, '' ORDER BY g) FROM t", &["b+a+a|ab"]),
+            (
+                "SELECT string_agg(g, '' ORDER BY id > 1), string_agg(concat(5 - id), '' ORDER BY id > 1) FROM t",
+                &["aab|4123"],
+            ),
+            ("SELECT g, string_agg(g, ',' ORDER BY id) FROM t GROUP BY g", &["NULL|NULL", "a|a,a", "b|b"]),
+            (
+                "SELECT median(id), median(n), median(DISTINCT n), median(CAST(id + 0 AS DECIMAL(5, 2))) FROM t",
+                &["2.5|10.0|20.0|2.50"],
+            ),
+            (
+                "SELECT percentile_cont(0.25) WITHIN GROUP (ORDER BY id DESC), quantile_cont(id, 0.25) FROM t",
+                &["3.25|1.75"],
+            ),
+            (
+                "SELECT arg_min(id, n), arg_max(id, n), arg_max(g, id), arg_max(id, n) FILTER (WHERE g = 'a') FROM t",
+                &["1|3|b|1"],
+            ),
+            ("SELECT first_value(n ORDER BY id DESC), last_value(id ORDER BY n NULLS FIRST) FROM t", &["NULL|3"]),
+            ("SELECT array_agg(n), median(n), arg_min(n, n) FROM empty", &["NULL|NULL|NULL"]),
+        ],
+    );
+    rig.run("CREATE MATERIALIZED VIEW unordered AS SELECT array_agg(-id) FROM t");
+    assert_eq!(rig.rows("unordered"), ["[-4, -3, -2, -1]"]);
+}
+
+#[test]
+fn a_group_whose_list_is_too_large_is_a_dead_letter() {
+    let mut rig = Rig::new(1);
+    rig.run(
+        "CREATE TABLE t (n BIGINT); INSERT INTO t SELECT value % 10 FROM range(3000);
+         CREATE MATERIALIZED VIEW v AS SELECT median(x.n) FROM t x, t y",
+    );
+    assert_eq!(
+        (rig.rows("v").len(), rig.dead_letters("v")),
+        (0, vec!["the values of a group take over 64 MiB|{}".to_owned()])
+    );
+    rig.run("DELETE FROM t WHERE n > 0");
+    assert_eq!((rig.rows("v"), rig.dead_letters("v").len()), (vec!["0.0".to_owned()], 0));
+}

@@ -42,7 +42,7 @@ const TEMPLATES: &[&str] = &[
     "SELECT * FROM $1 x ORDER BY $ORDER ‹LIMIT 1¦LIMIT 3¦LIMIT 2 OFFSET 1¦OFFSET 2›",
     "SELECT a, b, f, s FROM $1 x QUALIFY $RANK OVER (PARTITION BY ‹a¦s¦a, f› ORDER BY $ORDER) ‹= 1¦= 2¦< 3›",
     "SELECT a, CAST(n AS BIGINT) AS b, f, s FROM (SELECT *, $RANK OVER (‹¦PARTITION BY s› ORDER BY $ORDER) n FROM $1 x) WHERE 3 >= n",
-    "SELECT a, ‹lag(b)¦lead(b, 2, a)¦last_value(b)¦sum(b)› OVER (‹¦PARTITION BY f› ORDER BY $ORDER) AS b, f, s FROM $1 x",
+    "SELECT a, ‹lag(b)¦lead(b, 2, 7)¦last_value(b)¦sum(b)› OVER (‹¦PARTITION BY f› ORDER BY $ORDER) AS b, f, s FROM $1 x",
     "SELECT CAST($RANK OVER (PARTITION BY a ORDER BY $ORDER) AS BIGINT) AS a, b, ‹avg¦sum›(f) OVER (‹PARTITION BY s¦ORDER BY b ROWS 1 PRECEDING›) AS f, s FROM $1 x",
 ];
 
@@ -50,13 +50,13 @@ const TEMPLATES: &[&str] = &[
 const FRAGMENTS: &[(&str, &str)] = &[
     (
         "$B",
-        "‹count(*)¦count(DISTINCT s)¦sum(b)¦sum(DISTINCT b)¦min(b)¦max(b)¦count(*) FILTER (WHERE f = 0)¦sum(b) FILTER (WHERE s = 'a')›",
+        "‹count(*)¦count(DISTINCT s)¦sum(b)¦sum(DISTINCT b)¦min(b)¦max(b)¦count(*) FILTER (WHERE f = 0)¦sum(b) FILTER (WHERE s = 'a')¦arg_max(b, s)¦last_value(b ORDER BY s DESC)¦array_agg(b ORDER BY s NULLS FIRST)[2]›",
     ),
     (
         "$F",
-        "‹sum(f)¦avg(f)¦avg(b)¦avg(DISTINCT f)¦max(f)¦var_samp(f)¦stddev_pop(b)¦CAST(avg(TRY_CAST(f AS DECIMAL(12, 3))) AS DOUBLE)›",
+        "‹sum(f)¦avg(f)¦avg(b)¦avg(DISTINCT f)¦max(f)¦var_samp(f)¦stddev_pop(b)¦median(b)¦percentile_cont(b, 0.3)¦CAST(avg(TRY_CAST(f AS DECIMAL(12, 3))) AS DOUBLE)›",
     ),
-    ("$S", "‹min(s)¦max(s)¦max(s) FILTER (WHERE b = 1)›"),
+    ("$S", "‹min(s)¦max(s)¦max(s) FILTER (WHERE b = 1)¦arg_min(s, b)¦string_agg(s, ',' ORDER BY b DESC)›"),
     (
         "$ON",
         "‹x.a = y.a¦x.a = y.b AND x.s = y.s¦x.f = y.f¦x.a = y.a AND x.b != y.b¦x.a IS NOT DISTINCT FROM y.a¦x.a % 2 = y.b AND y.s = 'a'¦x.a BETWEEN y.b AND 1›",

@@ -11,7 +11,7 @@ const LATENESS: i64 = 4;
 
 /// The sessions of `x`, found the slow way.
 const SESSIONS: &str = "SELECT k, min(t) AS window_start, max(t) + INTERVAL '3 seconds' AS window_end,
-        count(*), count(DISTINCT v), max(v), sum(v)
+        count(*), count(DISTINCT v), max(v), sum(v), median(v)
     FROM (SELECT *, sum(is_first) OVER (PARTITION BY k ORDER BY t) AS number
           FROM (SELECT *, CASE WHEN t - INTERVAL '3 seconds' <= lag(t) OVER (PARTITION BY k ORDER BY t)
                                THEN 0 ELSE 1 END AS is_first FROM $x))
@@ -31,7 +31,7 @@ const CASES: &[(&str, Option<&str>, &str)] = &[
         "window_end <= $X",
     ),
     (
-        "SELECT k, window_start, window_end, count(*), count(DISTINCT v), max(v), sum(v)
+        "SELECT k, window_start, window_end, count(*), count(DISTINCT v), max(v), sum(v), median(v)
          FROM session($x, t, '3 seconds') GROUP BY window_end, k, window_start",
         Some(SESSIONS),
         "window_end < $X",
