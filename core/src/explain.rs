@@ -94,6 +94,10 @@ impl ViewPlan {
                 (format!("the first {} rows of each group", top.last), until_closed(&top.cleanup, sizes[index]))
             }
             Op::TopK(top) => ("all rows, in order".to_owned(), until_closed(&top.cleanup, input)),
+            Op::Window(window) if window.time_bound.is_some() => {
+                let size = if window.keys == 0 { SizeBound::Expiring } else { input };
+                ("the latest rows of each group".to_owned(), until_closed(&window.cleanup, size))
+            }
             Op::Window(window) => ("all rows, in order".to_owned(), until_closed(&window.cleanup, input)),
             Op::Arrange { .. } => ("all rows".to_owned(), input),
             Op::Join(join) => {

@@ -304,6 +304,9 @@ pub struct Window {
     pub calls: Vec<WindowCall>,
     /// When a key's state can be freed.
     pub cleanup: Option<StateCleanup>,
+    /// Set if rows that no change can reach are dropped: the bound of the first sort column, an ascending time that is never
+    /// NULL. No running aggregate is then `DISTINCT`, and `cleanup` does not emit on close.
+    pub time_bound: Option<TimeBound>,
 }
 
 /// A window function. Its arguments are input columns that are neither key nor sorted by.
@@ -344,6 +347,21 @@ pub enum WindowCall {
     },
     /// An aggregate of the frame's rows. It always has a column.
     Aggregate(Aggregate, Frame),
+}
+
+impl WindowCall {
+    /// The rows that its result depends on.
+    pub fn frame(&self) -> Frame {
+        match *self {
+            Self::Rank(Ranking::RowNumber) => Frame { unit: FrameUnit::Rows, start: None, end: Some(0) },
+            Self::Rank(_) => Frame { unit: FrameUnit::Groups, start: None, end: Some(0) },
+            Self::PercentRank | Self::CumulativeDistribution | Self::Tile(_) => {
+                Frame { unit: FrameUnit::Rows, start: None, end: None }
+            }
+            Self::Shift { offset, .. } => Frame { unit: FrameUnit::Rows, start: Some(offset), end: Some(offset) },
+            Self::First { frame, .. } | Self::Last { frame, .. } | Self::Aggregate(_, frame) => frame,
+        }
+    }
 }
 
 /// The rows that a window function sees. Offsets count from the current row, and are negative before it.

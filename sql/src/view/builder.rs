@@ -17,7 +17,7 @@ const NODES_MAX: usize = 2000;
 
 pub(super) struct PlanBuilder {
     nodes: Vec<PlanNode>,
-    emits_on_close: bool,
+    pub emits_on_close: bool,
 }
 
 impl PlanBuilder {

@@ -39,7 +39,7 @@ impl<'a> ClockComparison<'a> {
 
 impl PlanBuilder {
     /// Adds an operator that retracts or admits each row when the clock of `plan` passes its `time`.
-    fn temporal_filter(
+    pub fn temporal_filter(
         &mut self,
         input: &Relation,
         time: Scalar,

@@ -6,10 +6,11 @@ use datafusion::logical_expr::expr::{NullTreatment, WindowFunction, WindowFuncti
 use datafusion::logical_expr::{
     Expr as DfExpr, Window as DfWindow, WindowFrameBound, WindowFrameUnits, WindowFunctionDefinition,
 };
-use ticklane_core::plan::{Frame, FrameUnit, Op, Ranking, SortOrder, Window, WindowCall};
+use ticklane_core::plan::{Frame, FrameUnit, Op, Ranking, SortOrder, TemporalFilter, TimeBound, Window, WindowCall};
 use ticklane_core::{Result, bail, err};
 
 use super::aggregate::AggregateCall;
+use super::bounds::is_stored_time;
 use super::builder::{PlanBuilder, keyed_columns};
 use super::notes::{comma_separated, sql_text};
 use super::relation::{ColumnInfo, Relation, check_encodable};
@@ -83,6 +84,14 @@ fn frame(params: &WindowFunctionParams, sorts: &[Scalar]) -> Result<Frame> {
         })
     };
     Ok(Frame { unit, start: offset(&given.start_bound)?, end: offset(&given.end_bound)? })
+}
+
+/// Whether a function can do without the rows that are far behind the watermark.
+fn can_drop_rows(call: &WindowCall) -> bool {
+    let frame = call.frame();
+    let needs_all_values =
+        frame.start.is_none() && matches!(call, WindowCall::Aggregate(aggregate, _) if aggregate.distinct);
+    frame.end.is_some() && !needs_all_values
 }
 
 /// The columns of the operator's input that a call can add its arguments to.
@@ -179,22 +188,51 @@ impl PlanBuilder {
         let planned = planned.collect::<Result<Vec<_>>>()?;
         let Arguments { keys, columns, .. } = arguments;
         let width = columns.len();
-        let keyed = self.map(input, [columns, sorts].concat())?;
+        let scalars = [columns, sorts].concat();
+        let mut keyed = self.map(input, scalars.clone())?;
         check_encodable(&keyed.columns)?;
         check_encodable(&results)?;
 
         let mut columns = keyed.columns[..width].to_vec();
         let cleanup = self.state_cleanup(&mut columns[..keys]);
-        for column in &mut columns[keys..] {
-            column.bound = None;
+        let waits_for_close = cleanup.as_ref().is_some_and(|cleanup| cleanup.emits_on_close);
+        let time =
+            keyed.columns.get(width).filter(|time| time.is_non_null && is_stored_time(&time.data_type) && order[0].asc);
+        let time_bound = time.and_then(|time| time.bound.clone()).filter(|_| !waits_for_close);
+        let looks_only_back = planned.iter().map(WindowCall::frame).all(|frame| frame.end.is_some_and(|end| end <= 0));
+        for (column, value) in columns.iter_mut().zip(&scalars).skip(keys) {
+            // A change then reaches no earlier row.
+            let is_time = time_bound.is_some() && looks_only_back && value.expr == scalars[width].expr;
+            column.bound = column.bound.take().filter(|_| is_time);
         }
+        let mut appends_only = waits_for_close;
+        if let Some(TimeBound { streams, lag }) = time_bound.clone()
+            && self.emits_on_close
+            && looks_only_back
+            && keyed.appends_only
+        {
+            // Rows that wait for the watermark arrive in order, so that no result changes.
+            let note = format!("Admit when the watermark has passed {}", keyed.columns[width].name);
+            keyed = self.temporal_filter(
+                &keyed,
+                keyed.column(width),
+                TemporalFilter { streams, lag, appears_when_due: true },
+                note,
+            )?;
+            appends_only = true;
+        }
+        let time_bound = time_bound.filter(|_| planned.iter().all(can_drop_rows));
         positions.extend(width..width + results.len());
         columns.extend(results);
-        let appends_only = cleanup.as_ref().is_some_and(|cleanup| cleanup.emits_on_close);
         let order =
             order.iter().map(|sort| SortOrder { descending: !sort.asc, nulls_first: sort.nulls_first }).collect();
         let note = format!("Window {}", comma_separated(plan.window_expr.iter().map(sql_text)));
-        let result = self.add(Op::Window(Window { keys, order, calls: planned, cleanup }), &[&keyed], columns, note)?;
+        let result = self.add(
+            Op::Window(Window { keys, order, calls: planned, cleanup, time_bound }),
+            &[&keyed],
+            columns,
+            note,
+        )?;
         let result = Relation { appends_only, unique: keyed.unique, ..result };
         self.map(&result, result.select(positions))
     }

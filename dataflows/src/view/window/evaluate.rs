@@ -1,4 +1,4 @@
-//! Evaluates window functions on the rows of spans, and keeps the totals of partitions.
+//! Evaluates window functions on the rows of spans.
 //!
 //! An aggregate slides over the rows: it gains those that enter its frame, and loses those that leave. It is the same
 //! aggregator that `GROUP BY` uses, so sums are exact.
@@ -8,11 +8,9 @@ use std::slice;
 use std::sync::Arc;
 
 use arrow_array::{Array, ArrayRef, Float64Array, UInt32Array, UInt64Array, new_null_array};
-use arrow_schema::DataType;
 use arrow_select::concat::concat;
 use arrow_select::take::take;
-use ticklane_core::codec::{Encoded, decode, encode};
-use ticklane_core::expr::Compiler;
+use ticklane_core::codec::{Encoded, encode};
 use ticklane_core::plan::{self, Aggregate, Frame, Ranking, WindowCall};
 use ticklane_core::schema::array_bytes;
 use ticklane_core::{Result, bail};
@@ -20,11 +18,11 @@ use ticklane_storage::state::Slot;
 
 use super::frames::Peers;
 use super::spans::{Span, Spans};
+use super::totals::{Counts, Totals};
 use crate::operator::OperatorContext;
-use crate::view::aggregator::{Aggregator, AggregatorFactory};
-use crate::view::emit::{BATCH_BYTES_MAX, bounded_chunks};
-use crate::view::multisets::Multisets;
-use crate::view::sorted_entry::{sort_key_of, split_entry};
+use crate::view::aggregator::Aggregator;
+use crate::view::emit::BATCH_BYTES_MAX;
+use crate::view::sorted_entry::sort_key_of;
 
 /// An aggregate's results are encoded this many at a time, and it can yield between them.
 const RESULTS_PER_STEP: usize = 256;
@@ -74,162 +72,56 @@ impl Results {
     }
 }
 
-/// How many rows and groups there are in a partition, or before a span.
-#[derive(Clone, Copy, Default)]
-struct Counts {
-    rows: u64,
-    groups: u64,
-}
-
-pub(super) struct Evaluator {
-    calls: Vec<WindowCall>,
-    keys: usize,
-    /// The types of the columns that follow the key.
-    other_types: Vec<DataType>,
-    /// The totals of each slot, if a function ranks rows.
-    counts: Vec<Counts>,
-    /// One for each aggregate. If its frame starts with the partition, a slot holds the totals, and otherwise nothing.
-    aggregators: Vec<Aggregator>,
-    aggregator_factory: AggregatorFactory,
-}
-
-/// The aggregates among some calls, each with the number of its input column.
-fn aggregates(calls: &[WindowCall]) -> impl Iterator<Item = (usize, &Frame)> {
-    calls.iter().filter_map(|call| match call {
-        WindowCall::Aggregate(Aggregate { column, .. }, frame) => Some(((*column)?, frame)),
-        _ => None,
-    })
-}
-
-impl Evaluator {
-    pub fn new(
-        plan: &plan::Window,
-        row_types: &[DataType],
-        result_types: &[DataType],
-        compiler: &dyn Compiler,
-    ) -> Result<Self> {
-        let (mut aggregates, mut types) = (Vec::new(), Vec::new());
-        for (call, result_type) in plan.calls.iter().zip(result_types) {
-            if matches!(call, WindowCall::Aggregate(Aggregate { column: None, .. }, _)) {
-                bail!(Damaged, "a window function lacks its argument");
+/// Evaluates all functions, and brings the totals up to date.
+pub(super) async fn evaluate(
+    plan: &plan::Window,
+    totals: &mut Totals,
+    spans: &Spans,
+    cx: &OperatorContext<'_>,
+) -> Result<Results> {
+    let columns = totals.decode(spans.entries.iter())?;
+    let column = |number: usize| &columns[number - plan.keys];
+    let has_ranks = plan.calls.iter().any(|call| matches!(call, WindowCall::Rank(_)));
+    let before = if has_ranks { count_before(spans, &mut totals.counts) } else { Vec::new() };
+    let mut aggregators = totals.aggregators.iter_mut();
+    let mut results = Vec::new();
+    for call in &plan.calls {
+        results.push(match *call {
+            WindowCall::Rank(ranking) => integers(spans, |span, peers, row| rank(ranking, before[span], peers, row))?,
+            WindowCall::Tile(tiles) => {
+                integers(spans, |_, peers, row| tile(tiles, peers.row_count() as u64, row as u64))?
             }
-            if let WindowCall::Aggregate(aggregate, _) = call {
-                aggregates.push(aggregate.clone());
-                types.push(result_type.clone());
+            WindowCall::PercentRank => {
+                fractions(spans, |peers, row| (peers.start_of(peers.group_of(row)), (peers.row_count() - 1).max(1)))?
             }
-        }
-        let reduce = plan::Reduce { keys: 0, aggregates, session_gap: None, cleanup: None, appends_only: false };
-        let aggregator_factory = AggregatorFactory::new(&reduce, row_types, &types, compiler)?;
-        Ok(Self {
-            calls: plan.calls.clone(),
-            keys: plan.keys,
-            other_types: row_types[plan.keys..].to_vec(),
-            counts: Vec::new(),
-            aggregators: aggregator_factory.empty(),
-            aggregator_factory,
-        })
-    }
-
-    /// Makes room for slots below `slots`.
-    pub fn grow(&mut self, slots: usize) {
-        self.counts.resize(slots.max(self.counts.len()), Counts::default());
-        self.aggregators.iter_mut().for_each(|aggregator| aggregator.grow(slots));
-    }
-
-    pub fn reset(&mut self, slot: Slot) {
-        self.counts[slot as usize] = Counts::default();
-        self.aggregators.iter_mut().for_each(|aggregator| aggregator.reset(slot));
-    }
-
-    /// Frees the totals of all slots.
-    pub fn clear(&mut self) {
-        self.counts = Vec::new();
-        self.aggregators = self.aggregator_factory.empty();
-    }
-
-    pub fn size_in_bytes(&self, slots: usize) -> usize {
-        slots * size_of::<Counts>() + self.aggregators.iter().map(|it| it.size_in_bytes(slots)).sum::<usize>()
-    }
-
-    /// The columns of some entries that follow the key.
-    fn decode<'a>(&self, entries: impl Iterator<Item = &'a [u8]>) -> Result<Vec<ArrayRef>> {
-        decode(&self.other_types, &mut entries.map(|entry| split_entry(entry).1).collect::<Vec<_>>())
-    }
-
-    /// Finds the totals of partitions that have just been loaded.
-    pub fn add_up(&mut self, rows: &Multisets, slots: &[Slot]) -> Result<()> {
-        let mut entries = Vec::new();
-        for &slot in slots {
-            let (counts, mut last) = (&mut self.counts[slot as usize], None);
-            for (entry, count) in rows.iter(slot) {
-                counts.rows += count as u64;
-                counts.groups += u64::from(last.replace(sort_key_of(entry)) != Some(sort_key_of(entry)));
-                entries.push((slot, entry, count));
+            WindowCall::CumulativeDistribution => {
+                fractions(spans, |peers, row| (peers.start_of(peers.group_of(row) + 1), peers.row_count()))?
             }
-        }
-        if aggregates(&self.calls).all(|(_, frame)| frame.start.is_some()) {
-            return Ok(());
-        }
-        for chunk in bounded_chunks(&entries, |(_, entry, _)| entry.len()) {
-            let columns = self.decode(chunk.iter().map(|&(_, entry, _)| entry))?;
-            let (slots, counts): (Vec<_>, Vec<_>) = chunk.iter().map(|&(slot, _, count)| (slot, count)).unzip();
-            for ((column, frame), aggregator) in aggregates(&self.calls).zip(&mut self.aggregators) {
-                if frame.start.is_none() {
-                    aggregator.update_with(&slots, &columns[column - self.keys], &counts)?;
-                }
+            WindowCall::Shift { column: number, offset, default } => {
+                let shifted = |peers: &Peers<'_>, row: usize| {
+                    row.checked_add_signed(offset as isize).filter(|&other| other < peers.row_count())
+                };
+                values_of_rows(spans, column(number), default.map(column), shifted)?
             }
-        }
-        Ok(())
+            WindowCall::First { column: number, number: nth, frame } => {
+                values_of_rows(spans, column(number), None, |peers, row| {
+                    peers.frame(&frame, row).nth(nth.checked_sub(1)? as usize)
+                })?
+            }
+            WindowCall::Last { column: number, frame } => {
+                values_of_rows(spans, column(number), None, |peers, row| peers.frame(&frame, row).next_back())?
+            }
+            WindowCall::Aggregate(Aggregate { column: number, .. }, frame) => {
+                let (Some(number), Some(aggregator)) = (number, aggregators.next()) else {
+                    bail!(Internal, "a window function has no aggregator")
+                };
+                let values = take(column(number), &UInt32Array::from(spans.rows.clone()), None)?;
+                Slide { aggregator, values, frame }.over(spans, cx).await?
+            }
+        });
+        cx.yield_if_due().await;
     }
-
-    /// Evaluates all functions, and brings the totals up to date.
-    pub async fn evaluate(&mut self, spans: &Spans, cx: &OperatorContext<'_>) -> Result<Results> {
-        let columns = self.decode(spans.entries.iter())?;
-        let column = |number: usize| &columns[number - self.keys];
-        let has_ranks = self.calls.iter().any(|call| matches!(call, WindowCall::Rank(_)));
-        let before = if has_ranks { count_before(spans, &mut self.counts) } else { Vec::new() };
-        let mut aggregators = self.aggregators.iter_mut();
-        let mut results = Vec::new();
-        for call in &self.calls {
-            results.push(match *call {
-                WindowCall::Rank(ranking) => {
-                    integers(spans, |span, peers, row| rank(ranking, before[span], peers, row))?
-                }
-                WindowCall::Tile(tiles) => {
-                    integers(spans, |_, peers, row| tile(tiles, peers.row_count() as u64, row as u64))?
-                }
-                WindowCall::PercentRank => fractions(spans, |peers, row| {
-                    (peers.start_of(peers.group_of(row)), (peers.row_count() - 1).max(1))
-                })?,
-                WindowCall::CumulativeDistribution => {
-                    fractions(spans, |peers, row| (peers.start_of(peers.group_of(row) + 1), peers.row_count()))?
-                }
-                WindowCall::Shift { column: number, offset, default } => {
-                    let shifted = |peers: &Peers<'_>, row: usize| {
-                        row.checked_add_signed(offset as isize).filter(|&other| other < peers.row_count())
-                    };
-                    values_of_rows(spans, column(number), default.map(column), shifted)?
-                }
-                WindowCall::First { column: number, number: nth, frame } => {
-                    values_of_rows(spans, column(number), None, |peers, row| {
-                        peers.frame(&frame, row).nth(nth.checked_sub(1)? as usize)
-                    })?
-                }
-                WindowCall::Last { column: number, frame } => {
-                    values_of_rows(spans, column(number), None, |peers, row| peers.frame(&frame, row).next_back())?
-                }
-                WindowCall::Aggregate(Aggregate { column: number, .. }, frame) => {
-                    let (Some(number), Some(aggregator)) = (number, aggregators.next()) else {
-                        bail!(Internal, "a window function has no aggregator")
-                    };
-                    let values = take(column(number), &UInt32Array::from(spans.rows.clone()), None)?;
-                    Slide { aggregator, values, frame }.over(spans, cx).await?
-                }
-            });
-            cx.yield_if_due().await;
-        }
-        Ok(Results(results))
-    }
+    Ok(Results(results))
 }
 
 fn sort_keys<'a>(spans: &'a Spans, rows: &Range<usize>) -> impl Iterator<Item = &'a [u8]> + use<'a> {

@@ -5,11 +5,15 @@
 //! whose frames reach the change, and all rows in their frames. Results near its edges are wrong, but equally so both times.
 //!
 //! A frame that starts with the partition would need all rows before the span. So each partition has *totals* of all its rows,
-//! and those before a span are the totals less the span. Totals are not saved, but added up again when a partition is loaded.
+//! and those before a span are the totals less the span.
+//!
+//! If rows are sorted by event time, no change can come before the watermark. A partition that changes then drops the rows that
+//! no later span can have. Section 0 of its saved state is its rows, and section 1 the totals of those that it has dropped.
 
 mod evaluate;
 mod frames;
 mod spans;
+mod totals;
 
 use std::ops::Range;
 
@@ -17,13 +21,15 @@ use arrow_schema::{DataType, SchemaRef};
 use async_trait::async_trait;
 use differential_dataflow::consolidation::consolidate;
 use ticklane_core::batch::ChangeBatch;
-use ticklane_core::codec::{Encoded, decode, encode, encode_sorted};
+use ticklane_core::codec::{Encoded, decode, encode, encode_sorted, write_time};
 use ticklane_core::expr::Compiler;
-use ticklane_core::{Result, Timestamp, err, plan};
+use ticklane_core::{Result, Timestamp, bail, err, plan};
 use ticklane_storage::state::{OperatorState, SaveStep, Slot, StateRecord};
 
-use self::evaluate::{Cell, Evaluator, Results};
+use self::evaluate::{Cell, Results, evaluate};
 use self::spans::{Extent, Spans};
+use self::totals::Totals;
+use super::blob::Blob;
 use super::emit::{BATCH_BYTES_MAX, BATCH_ROWS_MAX, data_types, emit_encoded, emit_failures};
 use super::keys::{KeyTable, clock};
 use super::multisets::Multisets;
@@ -41,7 +47,7 @@ pub(super) struct Window {
     keys: KeyTable,
     rows: Multisets,
     extent: Extent,
-    evaluator: Evaluator,
+    totals: Totals,
 }
 
 /// Output rows that have not been emitted yet.
@@ -62,16 +68,18 @@ impl Window {
         let mut row_types = data_types(input);
         row_types.truncate(row_types.len() - plan.order.len());
         let result_types = data_types(output).split_off(row_types.len());
+        let extent = Extent::of(&plan.calls);
+        let sections = 0..1 + u16::from(extent.has_totals && plan.time_bound.is_some());
         Ok(Self {
             plan: plan.clone(),
             output: output.clone(),
             row_schema: output.project(&(0..row_types.len()).collect::<Vec<_>>())?.into(),
             key_types: row_types[..plan.keys].to_vec(),
             other_types: row_types[plan.keys..].to_vec(),
-            keys: KeyTable::new(key_groups, 0..1, None),
+            keys: KeyTable::new(key_groups, sections, None),
             rows: Multisets::sorted(),
-            extent: Extent::of(&plan.calls),
-            evaluator: Evaluator::new(plan, &row_types, &result_types, compiler)?,
+            extent,
+            totals: Totals::new(plan, &row_types, &result_types, compiler)?,
         })
     }
 
@@ -82,13 +90,13 @@ impl Window {
 
     fn grow(&mut self) {
         self.rows.grow(self.keys.slot_count());
-        self.evaluator.grow(self.keys.slot_count());
+        self.totals.grow(self.keys.slot_count());
     }
 
     fn remove(&mut self, slot: Slot) {
         self.keys.remove(slot);
         self.rows.reset(slot);
-        self.evaluator.reset(slot);
+        self.totals.reset(slot);
     }
 
     /// The slot and the entry of each row of a batch. Their partitions are then in memory.
@@ -144,7 +152,7 @@ impl Window {
         if spans.list.is_empty() {
             return Ok(());
         }
-        let results = self.evaluator.evaluate(&spans, cx).await?;
+        let results = evaluate(&self.plan, &mut self.totals, &spans, cx).await?;
         let mut pending = Pending::default();
         for span in &spans.list {
             let key = self.keys.key(span.slot);
@@ -205,6 +213,23 @@ impl Window {
         emit_encoded(&self.output, &rows.iter().zip(diffs).collect::<Vec<_>>(), cx)
     }
 
+    /// Drops the rows of some changed partitions that are too far behind the watermark to be needed again.
+    fn drop_old_rows(&mut self, slots: impl Iterator<Item = Slot>, cx: &OperatorContext<'_>) -> Result<()> {
+        let Some(bound) = &self.plan.time_bound else { return Ok(()) };
+        let earliest_change = write_time(clock(cx.tick, &bound.streams).saturating_sub(bound.lag));
+        let mut old = Vec::new();
+        for slot in slots {
+            let counts = self.extent.find_unneeded(&self.rows, slot, &earliest_change, &mut old);
+            self.totals.count_dropped(slot, counts);
+        }
+        self.totals.add_dropped(&old)?;
+        let old: Vec<_> = old.into_iter().map(|(slot, entry, count)| (slot, Blob::new(entry), count)).collect();
+        for (slot, entry, count) in old {
+            self.rows.add(slot, &entry, -count);
+        }
+        Ok(())
+    }
+
     /// Frees the partitions that can no longer change. If results are emitted on close, it emits them first.
     async fn fire_timers(&mut self, cx: &mut OperatorContext<'_>) -> Result<()> {
         let Some(cleanup) = &self.plan.cleanup else { return Ok(()) };
@@ -234,15 +259,21 @@ impl Window {
     fn load(&mut self, records: &[StateRecord]) -> Result<()> {
         let mut slots = Vec::with_capacity(records.len());
         for record in records {
-            let (slot, _) = self.keys.insert_record(record)?;
-            self.rows.restore(slot, &record.entries)?;
+            let (slot, section) = self.keys.insert_record(record)?;
+            self.grow();
+            match (section, &record.entries[..]) {
+                (0, rows) => {
+                    self.rows.restore(slot, rows)?;
+                    slots.push(slot);
+                }
+                (_, [(_, dropped)]) => self.totals.read_dropped(slot, dropped)?,
+                _ => bail!(Damaged, "a partition's saved totals are missing"),
+            }
             self.keys.set_cleanup_timer(slot, self.plan.cleanup.as_ref(), &self.key_types)?;
             self.keys.mark_loaded(slot);
-            slots.push(slot);
         }
-        self.grow();
         if self.emits_updates() && self.extent.has_totals {
-            self.evaluator.add_up(&self.rows, &slots)?;
+            self.totals.add_loaded(&self.rows, &slots)?;
         }
         Ok(())
     }
@@ -276,6 +307,7 @@ impl Operator for Window {
             self.apply(partition[0].0.0, &of_partition, &mut spans, cx).await?;
         }
         self.emit_differences(spans, cx).await?;
+        self.drop_old_rows(changes.chunk_by(|one, other| one.0.0 == other.0.0).map(|partition| partition[0].0.0), cx)?;
 
         // This includes a new partition whose changes have cancelled.
         let mut emptied: Vec<_> = prepared.iter().flat_map(|(slots, _)| slots).copied().collect();
@@ -300,19 +332,26 @@ impl Operator for Window {
     fn evict(&mut self, _: Timestamp) -> Result<()> {
         self.save(SaveStep::All)?;
         self.rows.clear();
-        self.evaluator.clear();
+        self.totals.clear();
         self.keys.evict()
     }
 
     fn save(&mut self, step: SaveStep<'_>) -> Result<bool> {
+        let mut bytes = Vec::new();
         self.keys.save(step, |record, delta| {
-            self.rows.save(record, delta);
+            if record.section == 0 {
+                self.rows.save(record, delta);
+            } else {
+                bytes.clear();
+                self.totals.write_dropped(record.slot, &mut bytes)?;
+                delta.replace(record.group, record.key, &bytes);
+            }
             Ok(())
         })
     }
 
     fn size_in_bytes(&self) -> usize {
         let partitions = self.keys.len();
-        self.keys.size_in_bytes() + self.rows.size_in_bytes(partitions) + self.evaluator.size_in_bytes(partitions)
+        self.keys.size_in_bytes() + self.rows.size_in_bytes(partitions) + self.totals.size_in_bytes(partitions)
     }
 }

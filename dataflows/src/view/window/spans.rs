@@ -4,11 +4,12 @@ use std::iter::from_fn;
 use std::ops::Range;
 
 use ticklane_core::codec::Encoded;
-use ticklane_core::plan::{Frame, FrameUnit, Ranking, WindowCall};
+use ticklane_core::plan::{Frame, FrameUnit, WindowCall};
 use ticklane_core::{Result, bail};
 use ticklane_storage::state::Slot;
 
 use super::frames::position;
+use super::totals::{Counts, Row};
 use crate::view::emit::{BATCH_BYTES_MAX, BATCH_ROWS_MAX};
 use crate::view::multisets::Multisets;
 use crate::view::sorted_entry::sort_key_of;
@@ -53,32 +54,46 @@ pub(super) struct Extent {
 impl Extent {
     pub fn of(calls: &[WindowCall]) -> Self {
         let mut extent = Self::default();
-        let up_to_row = |unit| Frame { unit, start: None, end: Some(0) };
         for call in calls {
-            let frame = match *call {
-                WindowCall::Rank(Ranking::RowNumber) => up_to_row(FrameUnit::Rows),
-                WindowCall::Rank(_) => up_to_row(FrameUnit::Groups),
-                WindowCall::PercentRank | WindowCall::CumulativeDistribution | WindowCall::Tile(_) => {
-                    Frame { unit: FrameUnit::Rows, start: None, end: None }
+            let frame = call.frame();
+            match *call {
+                WindowCall::First { number, .. } if frame.start.is_none() => {
+                    extent.first_rows = extent.first_rows.max(number)
                 }
-                WindowCall::Shift { offset, .. } => {
-                    Frame { unit: FrameUnit::Rows, start: Some(offset), end: Some(offset) }
-                }
-                WindowCall::First { frame, number, .. } => {
-                    if frame.start.is_none() {
-                        extent.first_rows = extent.first_rows.max(number);
-                    }
-                    frame
-                }
-                WindowCall::Last { frame, .. } => {
-                    extent.has_last |= frame.start.is_none();
-                    frame
-                }
-                WindowCall::Aggregate(_, frame) => frame,
-            };
+                WindowCall::Last { .. } if frame.start.is_none() => extent.has_last = true,
+                _ => {}
+            }
             extent.add(&frame);
         }
         extent
+    }
+
+    /// Appends the rows that no span can have if no sort key changes below `earliest`. Returns how many rows and groups go.
+    pub fn find_unneeded<'a>(
+        &self,
+        rows: &'a Multisets,
+        slot: Slot,
+        earliest: &'a [u8],
+        into: &mut Vec<Row<'a>>,
+    ) -> Counts {
+        let mut walk = Walk::new(earliest, [self.forward, self.back]);
+        // The first row beyond reach stays too. `last_value` can need it, and it keeps the partition with its totals.
+        let Some((kept, _)) = rows.before(slot, earliest).find(|&(entry, count)| !walk.step(entry, count)) else {
+            return Counts::default();
+        };
+        let (mut dropped, mut first_rows, mut last) = (Counts::default(), 0, None);
+        for (entry, count) in rows.iter(slot).take_while(|&(entry, _)| entry < kept) {
+            let sort_key = sort_key_of(entry);
+            let starts_group = last.replace(sort_key) != Some(sort_key);
+            if first_rows < self.first_rows {
+                first_rows += count as u64;
+                continue;
+            }
+            dropped.rows += count as u64;
+            dropped.groups += u64::from(starts_group && sort_key != sort_key_of(kept));
+            into.push((slot, entry, count));
+        }
+        dropped
     }
 
     fn add(&mut self, frame: &Frame) {
@@ -106,8 +121,7 @@ struct Walk<'a> {
 }
 
 impl<'a> Walk<'a> {
-    fn new(change: &'a [u8], reaches: [Reach; 2]) -> Self {
-        let origin = sort_key_of(change);
+    fn new(origin: &'a [u8], reaches: [Reach; 2]) -> Self {
         Self { reaches, stage: 0, origin, last: origin, rows: 0, groups: 0 }
     }
 
@@ -158,7 +172,7 @@ impl Spans {
     pub fn add(&mut self, rows: &Multisets, slot: Slot, changes: &[(&[u8], i64)], extent: &Extent) -> Result<usize> {
         let start = self.counts.len();
         let first = changes[0].0;
-        let mut walk = Walk::new(first, [extent.forward, extent.back]);
+        let mut walk = Walk::new(sort_key_of(first), [extent.forward, extent.back]);
         let mut earlier = rows.before(slot, first).peekable();
         let mut before: Vec<_> = from_fn(|| earlier.next_if(|&(entry, count)| walk.step(entry, count))).collect();
         before.extend(earlier.next().filter(|_| extent.has_last));
@@ -174,7 +188,7 @@ impl Spans {
         before.into_iter().rev().try_for_each(|(entry, count)| self.push(entry, count, 0))?;
 
         let reaches = [if extent.has_totals { Reach::UNBOUNDED } else { extent.back }, extent.forward];
-        let mut walk = Walk::new(first, reaches);
+        let mut walk = Walk::new(sort_key_of(first), reaches);
         let mut after = rows.starting_at(slot, first).peekable();
         let mut covered = 0;
         loop {
@@ -183,7 +197,7 @@ impl Spans {
             if let Some(&(entry, diff)) = change {
                 let count = after.next_if(|&(next, _)| next == entry).map_or(0, |(_, count)| count);
                 self.push(entry, count, diff)?;
-                walk = Walk::new(entry, reaches);
+                walk = Walk::new(sort_key_of(entry), reaches);
                 covered += 1;
             } else if let Some((entry, count)) = after.next().filter(|&(entry, count)| walk.step(entry, count)) {
                 self.push(entry, count, 0)?;

@@ -82,6 +82,12 @@ const CASES: &[(&str, Option<&str>, &str)] = &[
         None,
         "window_end <= $X",
     ),
+    (
+        "SELECT k, t, sum(v) OVER w, min(v) OVER w, lag(v, 2) OVER w, dense_rank() OVER w, first_value(v) OVER w FROM $x
+         WINDOW w AS (ORDER BY t)",
+        None,
+        "t < $X",
+    ),
     ("SELECT DISTINCT date_bin(INTERVAL '3 seconds', t) AS bin, k FROM $x", None, "true"),
 ];
 

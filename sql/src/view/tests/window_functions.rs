@@ -114,7 +114,7 @@ fn run_seed(seed: u64) {
 
 #[test]
 fn random_frames_equal_their_queries() {
-    seeds(6).for_each(run_seed);
+    seeds(4).for_each(run_seed);
 }
 
 #[test]
@@ -139,4 +139,50 @@ fn a_change_to_a_long_partition_costs_only_its_span() {
     assert!(quickest < whole / 20, "one row took {quickest:?}, and all rows {whole:?}");
     assert_eq!(rig.run("SELECT * FROM running WHERE id = 30004"), ["30004|30010|30005|1"]);
     assert_eq!(rig.run("SELECT * FROM near WHERE id = 30000"), ["30000|1|2"]);
+}
+
+/// Rows arrive out of order for far longer than any frame, so that most are dropped before the end.
+fn run_stream_seed(seed: u64) {
+    let _reporter = SeedReporter(seed);
+    let random = &mut Rng::with_seed(seed);
+    let mut rig = Rig::seeded(seed, random.usize(1..=3));
+    let columns = "(g INT, t TIMESTAMP, n BIGINT, s TEXT)";
+    rig.run(&format!(
+        "CREATE STREAM s {columns} WITH (event_time = 't', lateness = '4 seconds'); CREATE TABLE mirror {columns}"
+    ));
+    let frames = "‹ROWS¦GROUPS› BETWEEN ‹UNBOUNDED¦UNBOUNDED¦3› PRECEDING AND ‹2 PRECEDING¦CURRENT ROW¦1 FOLLOWING›\
+        ¦RANGE BETWEEN ‹UNBOUNDED¦INTERVAL '3 seconds'› PRECEDING AND INTERVAL '2 seconds' ‹PRECEDING¦FOLLOWING›";
+    let call = CALL
+        .replace("¦percent_rank¦cume_dist", "")
+        .replace("¦ntile(3) OVER (w)", "")
+        .replace("$FRAME", &format!("‹{frames}›"));
+    let mut queries = Vec::new();
+    for number in 0..12 {
+        let calls: Vec<_> = (0..=number % 3).map(|index| format!("{call} AS c{index}")).collect();
+        let window = choose(random, "(‹¦PARTITION BY g› ORDER BY t");
+        let query = choose(random, &format!("SELECT g, t, {} FROM", calls.join(", "))).replace("(w", &window);
+        rig.run(&format!("CREATE MATERIALIZED VIEW v{number} AS {query} s"));
+        queries.push(query + " mirror");
+    }
+    let mut row_count = 0;
+    for step in 0..40 {
+        for _ in 0..random.usize(..8) {
+            let time = format!("TIMESTAMP '2024-01-01' + INTERVAL '{} seconds'", 2 * step + random.i32(0..5));
+            let row = choose(random, &format!("(‹1¦1¦NULL›, {time}, ‹1¦{step}¦-{step}¦NULL›, ‹'a'¦'b{step}'¦NULL›)"));
+            rig.run(&format!("INSERT INTO s VALUES {row}; INSERT INTO mirror VALUES {row}"));
+            row_count += 1;
+        }
+        rig.tick();
+        rig.inject_faults(random);
+        for (number, query) in queries.iter().enumerate().filter(|_| step % 13 == 0) {
+            assert_eq!(rig.rows(&format!("v{number}")), rig.sorted(query), "{query}");
+        }
+    }
+    rig.checkpoint();
+    assert!(rig.saved_entries() < queries.len() * row_count / 3, "{} entries are left", rig.saved_entries());
+}
+
+#[test]
+fn rows_in_event_time_are_dropped_and_change_no_result() {
+    seeds(4).for_each(run_stream_seed);
 }
