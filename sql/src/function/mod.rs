@@ -12,6 +12,7 @@ mod growth;
 pub(crate) mod json;
 mod json_predicates;
 pub(crate) mod markers;
+pub(crate) mod nested_zeros;
 pub(crate) mod only_value;
 pub(crate) mod operands;
 pub(crate) mod ordered;
@@ -37,7 +38,7 @@ pub(crate) fn scalar_functions(user_functions: &[Function]) -> Vec<Arc<ScalarUDF
     functions.extend(calendar::functions());
     functions.extend(from_text::functions());
     functions.extend(ordered::functions());
-    functions.push(only_value::function());
+    functions.extend([only_value::function(), nested_zeros::function()]);
     let is_free = |function: &ScalarUDF| user_functions.iter().all(|own| own.name != function.name());
     functions.extend(text::functions().into_iter().chain(spellings::functions()).filter(is_free));
     functions.extend(user_functions.iter().filter_map(user_defined::scalar));

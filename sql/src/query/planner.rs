@@ -40,7 +40,7 @@ use crate::error::{from_datafusion, from_planning, is_out_of_memory, to_datafusi
 use crate::function::{bounded, calendar, from_text, markers};
 use crate::memory::operator::BatchSize;
 use crate::parse::{Literal, Statement, column_type, literal, parse_expr};
-use crate::rewrite::{self, guards, lateral_unnest, literals, microseconds, names, using, window_orders};
+use crate::rewrite::{self, fences, guards, lateral_unnest, literals, microseconds, names, using, window_orders};
 use crate::rows::{Rows, conform};
 use crate::snapshot::{PartialAggregate, ScanPartition};
 use crate::walk::{clone_ast, for_each_plan_node, for_each_select, rewrite_expr};
@@ -199,6 +199,7 @@ impl<'a> Planner<'a> {
         blocking::run(|| {
             expansion::check_plan(plan)?;
             bounded::with_folding_limit(self.limits.batch_bytes_max(), || self.state.optimize(plan))
+                .and_then(fences::remove)
                 .and_then(guards::guard_filters)
                 .and_then(window_orders::separate)
                 .map_err(from_planning)

@@ -16,6 +16,7 @@ use ticklane_dataflows::function::Function;
 use crate::function::{self, aggregates, bounded, checked, json, markers, operands, ordered, spellings, user_defined};
 use crate::memory::queries::QueryPool;
 use crate::memory::{MemoryPool, QueryLimits};
+use crate::rewrite::fences::AddFences;
 use crate::rewrite::microseconds::Microseconds;
 use crate::rewrite::using::PairedNames;
 use crate::rewrite::zeros::EqualZeros;
@@ -63,7 +64,8 @@ impl Session {
             .with_analyzer_rule(Arc::new(Microseconds))
             .with_analyzer_rule(Arc::new(EqualZeros))
             .with_analyzer_rule(Arc::new(checked::CheckIntegers))
-            .with_analyzer_rule(Arc::new(bounded::BoundCalls));
+            .with_analyzer_rule(Arc::new(bounded::BoundCalls))
+            .with_analyzer_rule(Arc::new(AddFences));
         builder.expr_planners().get_or_insert_default().insert(0, Arc::new(PairedNames));
         builder.expr_planners().get_or_insert_default().push(Arc::new(json::ArrowOperators));
         builder.expr_planners().get_or_insert_default().push(Arc::new(operands::CheckOperands));

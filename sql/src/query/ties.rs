@@ -14,7 +14,7 @@ use datafusion::logical_expr::{
 
 use crate::function::ordered;
 use crate::rewrite::window_orders;
-use crate::walk::{rewrite_expr, rewrite_named_exprs, rewrite_plan};
+use crate::walk::{for_each_part, rewrite_expr, rewrite_named_exprs, rewrite_plan};
 
 /// Appends the input's other columns to a sort order.
 fn add_tie_breakers(order: &mut Vec<SortExpr>, input: &LogicalPlan) {
@@ -32,9 +32,12 @@ fn with_total_order(mut sort: Sort) -> LogicalPlan {
 }
 
 /// Breaks the ties in an aggregate's `ORDER BY` by its value.
-fn order_by_value(mut part: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+///
+/// `nth_value` needs its input sorted, so its order can change only if it `is_alone` in that.
+fn order_by_value(mut part: Expr, schema: &DFSchema, is_alone: bool) -> Result<Transformed<Expr>> {
     if let Expr::AggregateFunction(call) = &mut part
-        && matches!(call.func.name(), "array_agg" | "string_agg" | "first_value" | "last_value")
+        && (matches!(call.func.name(), "array_agg" | "string_agg" | "first_value" | "last_value")
+            || (call.func.name() == "nth_value" && is_alone))
         && let Some(value) = call.params.args.first()
         && !call.params.order_by.is_empty()
     {
@@ -109,9 +112,17 @@ pub(super) fn break_ties(plan: LogicalPlan) -> Result<LogicalPlan> {
                 in_total_order(&window)?
             }
             LogicalPlan::Aggregate(ref aggregate) => {
+                let mut nth_values = 0;
+                for call in &aggregate.aggr_expr {
+                    for_each_part(call, &mut |part| {
+                        nth_values += usize::from(
+                            matches!(part, Expr::AggregateFunction(call) if call.func.name() == "nth_value"),
+                        )
+                    });
+                }
                 let schema = aggregate.input.schema().clone();
                 return rewrite_named_exprs(plan, &mut |call| {
-                    rewrite_expr(call, &mut |part| order_by_value(part, &schema))
+                    rewrite_expr(call, &mut |part| order_by_value(part, &schema, nth_values <= 1))
                 });
             }
             other => return Ok(Transformed::no(other)),

@@ -4,11 +4,12 @@
 //! | --- | --- |
 //! | on the syntax tree | `names`, `using`, `lateral_unnest` |
 //! | on the plan as it is first made | `using`, `literals`, `scalar_subqueries`, `distinct_on`, `multiset_operators`, `lateral_unnest` |
-//! | after type coercion | `microseconds`, `zeros` |
-//! | after the optimizer | `guards`, `window_orders` |
+//! | after type coercion | `microseconds`, `zeros`, `fences` |
+//! | after the optimizer | `fences`, `guards`, `window_orders` |
 
 mod columns;
 mod distinct_on;
+pub(crate) mod fences;
 pub(crate) mod guards;
 pub(crate) mod lateral_unnest;
 pub(crate) mod literals;
@@ -20,10 +21,11 @@ pub(crate) mod using;
 pub(crate) mod window_orders;
 pub(crate) mod zeros;
 
+use datafusion::common::DFSchema;
 use datafusion::common::tree_node::Transformed;
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{Distinct, LogicalPlan};
+use datafusion::logical_expr::{Distinct, ExprSchemable, LogicalPlan, Values};
 
 use crate::walk::{rewrite_expr, rewrite_named_exprs, rewrite_plan};
 
@@ -36,10 +38,22 @@ pub(crate) fn after_planning(plan: LogicalPlan, is_view: bool) -> Result<Logical
         let node =
             rewrite_named_exprs(node, &mut |expr| rewrite_expr(expr, &mut |part| literals::correct(part, &schema)))?;
         has_new_types |= node.transformed;
-        let node = if has_new_types { node.data.recompute_schema()? } else { node.data };
+        let node = match node.data {
+            LogicalPlan::Values(values) if node.transformed => with_column_types(values)?,
+            other if has_new_types => other.recompute_schema()?,
+            other => other,
+        };
         replace_operator(node).map(Transformed::yes)
     })?;
     rewrite_plan(plan, &mut |node| scalar_subqueries::rewrite(node, is_view))
+}
+
+/// Casts each value back to the type of its column, which was fixed before the values were corrected.
+fn with_column_types(mut plan: Values) -> Result<LogicalPlan> {
+    for (value, field) in plan.values.iter_mut().flat_map(|row| row.iter_mut().zip(plan.schema.fields())) {
+        *value = std::mem::take(value).cast_to(field.data_type(), &DFSchema::empty())?;
+    }
+    Ok(LogicalPlan::Values(plan))
 }
 
 fn replace_operator(node: LogicalPlan) -> Result<LogicalPlan> {

@@ -88,7 +88,7 @@ fn as_aggregate(subquery: Subquery, outer: Option<&Arc<LogicalPlan>>, is_view: b
 fn ends_in_aggregate(plan: &LogicalPlan) -> bool {
     match plan {
         LogicalPlan::Projection(_) | LogicalPlan::Filter(_) => ends_in_aggregate(plan.inputs()[0]),
-        other => matches!(other, LogicalPlan::Aggregate(_)),
+        other => matches!(other, LogicalPlan::Aggregate(aggregate) if !aggregate.aggr_expr.is_empty()),
     }
 }
 

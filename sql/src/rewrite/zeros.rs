@@ -8,6 +8,7 @@ use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, lit};
 use datafusion::optimizer::AnalyzerRule;
 
+use crate::function::nested_zeros;
 use crate::walk::{rewrite_expr, rewrite_named_exprs, rewrite_plan};
 
 /// Applies to the arguments of aggregates with `DISTINCT`, and to the partitions and order of window functions.
@@ -48,6 +49,9 @@ fn add_zeros(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
         let data_type = value.get_type(schema)?;
         if data_type.is_floating() {
             *value = std::mem::take(value) + lit(ScalarValue::new_zero(&data_type)?);
+            is_changed = true;
+        } else if nested_zeros::applies_to(&data_type) {
+            *value = nested_zeros::function().call(vec![std::mem::take(value)]);
             is_changed = true;
         }
     }

@@ -47,6 +47,11 @@ impl OrderedAggregate {
                 (best, call("get_field", [Expr::Column(0), field]))
             }
             ("array_agg", _) => (AggregateKind::List, Expr::Column(0)),
+            // This is what `array_agg(a)[n]` is planned as.
+            ("nth_value", Some(number)) => {
+                let number = Scalar::constant(number.clone())?.cast(&DataType::Int64)?.expr;
+                (AggregateKind::List, call("array_element", [Expr::Column(0), number]))
+            }
             ("string_agg", Some(separator)) => {
                 skips_nulls = true;
                 let separator = Scalar::constant(separator.try_as_str().flatten().unwrap_or_default())?.expr;

@@ -9,8 +9,8 @@ use ticklane_core::expr::{Constant, Expr};
 use ticklane_core::{Result, bail};
 
 use crate::error::from_datafusion;
-use crate::expr::{binary, cast, to_logged};
-use crate::function::markers;
+use crate::expr::{binary, call, cast, to_logged};
+use crate::function::{markers, nested_zeros};
 use crate::walk::rewrite_expr;
 
 #[derive(Clone)]
@@ -63,6 +63,9 @@ impl Scalar {
 
     /// The same value in a form in which equal values have equal bytes. Adding zero turns -0.0 into 0.0.
     pub fn comparable(self) -> Result<Self> {
+        if nested_zeros::applies_to(&self.data_type) {
+            return Ok(Self { expr: call(nested_zeros::NAME, [self.expr]), ..self });
+        }
         if !self.data_type.is_floating() {
             return Ok(self);
         }

@@ -139,6 +139,7 @@ fn a_literal_beside_a_decimal_is_a_decimal() {
             ),
             ("SELECT p * 1.1 FROM (SELECT coalesce(price, 0.0) * 1.0 AS p FROM t)", &["1.2650"]),
             ("SELECT sum(CASE WHEN f > 0 THEN price ELSE 0.0 END) * 1.1 FROM t", &["1.265"]),
+            ("VALUES (1.5 * CAST(1 AS DECIMAL(3, 1))), (2)", &["1.5", "2.0"]),
             ("SELECT (SELECT max(price * 1.1) FROM t) * -1.1", &["-1.3915"]),
             (
                 "SELECT price FROM t WHERE price + 0.15 = 1.3 AND price BETWEEN 1.1 AND 1.15 AND price IN (1.15, 2.5)",
@@ -193,6 +194,14 @@ fn a_condition_does_not_fail_on_rows_that_another_leaves_out() {
     for filter in ["kind = 'age'", "lower(kind) = 'age'", "kind || '' = 'age'", "v ~ '^[0-9]+$'"] {
         check(&mut rig, &[(&ages(filter), &["30", "40"]), (&(ages(filter) + " AND n < 35"), &["30"])]);
     }
+    rig.run("CREATE TABLE numeric (kind TEXT); INSERT INTO numeric VALUES ('age')");
+    check(
+        &mut rig,
+        &[
+            (&ages("kind IN (SELECT kind FROM numeric)"), &["30", "40"]),
+            (&ages("true").replace("facts", "facts JOIN numeric USING (kind)"), &["30", "40"]),
+        ],
+    );
     check(&mut rig, &[("SELECT v FROM facts WHERE abs(d) > 0 AND 2 / d = 1", &["40"])]);
     rig.run("DELETE FROM facts WHERE kind = 'age' AND CAST(v AS INT) > 10");
     assert_eq!((rig.rows("facts").len(), rig.rows("dead_letters").len()), (3, 0));
@@ -207,6 +216,10 @@ fn zeros_of_either_sign_are_one_value() {
         &[
             ("SELECT count(DISTINCT f) FROM t", &["2"]),
             ("SELECT count(DISTINCT f), count(*) FROM t GROUP BY id > 0", &["2|3"]),
+            ("SELECT DISTINCT [f], {x: f} FROM t WHERE id < 3", &["[0.0]|{x: 0.0}"]),
+            ("SELECT count(DISTINCT [f]) FROM t", &["2"]),
+            ("SELECT count(*) FROM (SELECT [f] AS l FROM t) x JOIN (SELECT [f] AS l FROM t) y USING (l)", &["5"]),
+            ("SELECT min(f), max(f) FROM t WHERE id < 3", &["-0.0|0.0"]),
             ("SELECT f, count(*) FROM t GROUP BY f", &["0.0|2", "1.0|1"]),
             ("SELECT id FROM t QUALIFY rank() OVER (ORDER BY f) = 1", &["1", "2"]),
             ("SELECT id FROM t QUALIFY row_number() OVER (PARTITION BY f ORDER BY id) = 1", &["1", "3"]),

@@ -88,6 +88,7 @@ fn a_scalar_subquery_can_have_any_correlation() {
                 &["1|NULL", "2|NULL", "3|5", "4|6"],
             ),
             ("SELECT id, (SELECT DISTINCT n FROM t y WHERE y.g = x.g) FROM t x", &["1|10", "2|10", "3|30", "4|NULL"]),
+            ("SELECT id, (SELECT g FROM t y WHERE y.g = x.g GROUP BY g) FROM t x", &["1|a", "2|a", "3|b", "4|NULL"]),
             ("SELECT sum((SELECT max(y.id) FROM t y WHERE y.id < x.id)) FROM t x, t z WHERE x.id = z.id", &["6"]),
         ],
     );
@@ -198,6 +199,7 @@ fn aggregates_that_depend_on_order_give_their_known_values() {
                 &["1|3|b|1"],
             ),
             ("SELECT first_value(n ORDER BY id DESC), last_value(id ORDER BY n NULLS FIRST) FROM t", &["NULL|3"]),
+            ("SELECT array_agg(-id ORDER BY n)[2] FROM t", &["-1"]),
             ("SELECT array_agg(n), median(n), arg_min(n, n) FROM empty", &["NULL|NULL|NULL"]),
         ],
     );

@@ -62,7 +62,7 @@ const FRAGMENTS: &[(&str, &str)] = &[
         "‹x.a = y.a¦x.a = y.b AND x.s = y.s¦x.f = y.f¦x.a = y.a AND x.b != y.b¦x.a IS NOT DISTINCT FROM y.a¦x.a % 2 = y.b AND y.s = 'a'¦x.a BETWEEN y.b AND 1›",
     ),
     ("$ORDER", "‹b¦b DESC¦s DESC NULLS LAST, a¦f NULLS FIRST¦a % 2, s›"),
-    ("$ITEMS", "UNNEST(‹[a, b]¦range(b % 3)›) u (item)"),
+    ("$ITEMS", "UNNEST(‹[x.a, x.b]¦range(x.b % 3)›) u (item)"),
     ("$RANK", "‹row_number¦rank¦dense_rank›()"),
 ];
 

@@ -39,6 +39,8 @@ fn each_function_gives_its_known_values() {
         let rows: Vec<_> = rows.iter().map(String::as_str).collect();
         check(&mut rig, &[(&format!("SELECT id, {call} AS result FROM t"), &rows)]);
     }
+    rig.run("CREATE MATERIALIZED VIEW defaults AS SELECT lead(n, 1, id) OVER (ORDER BY id) FROM t");
+    assert_eq!(rig.rows("defaults"), ["20", "4", "40", "NULL"]);
     let two = "SELECT rank() OVER (PARTITION BY o ORDER BY id) AS a, rank() OVER (ORDER BY o, id) AS b FROM t";
     check(&mut rig, &[(two, &["1|1", "1|2", "1|4", "2|3"])]);
     let view = |call: &str| format!("CREATE MATERIALIZED VIEW v AS SELECT {call} FROM t");
