@@ -8,8 +8,14 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 use ticklane_core::catalog::{CollectionKind, IfExists, qualified};
 use ticklane_core::{Error, Result, bail, err};
 
+use super::depth::PARSER_DEPTH_MAX;
+
 pub(crate) fn parse_expr(text: &str) -> Result<ast::Expr> {
-    Parser::new(&GenericDialect).try_with_sql(text).and_then(|mut parser| parser.parse_expr()).map_err(syntax_error)
+    Parser::new(&GenericDialect)
+        .with_recursion_limit(PARSER_DEPTH_MAX)
+        .try_with_sql(text)
+        .and_then(|mut parser| parser.parse_expr())
+        .map_err(syntax_error)
 }
 
 pub(super) fn syntax_error(error: ParserError) -> Error {
