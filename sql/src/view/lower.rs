@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{RecordBatch, RecordBatchOptions, new_empty_array};
 use datafusion::arrow::compute::{cast, concat};
 use datafusion::arrow::datatypes::{DataType, Schema};
-use datafusion::common::{DFSchema, NullHandling, ScalarValue};
+use datafusion::common::{DFSchema, JoinType, NullHandling, ScalarValue};
 use datafusion::logical_expr::{
     Expr as DfExpr, FetchType, LogicalPlan, Projection, SkipType, TableScan, Unnest, Values,
 };
@@ -40,6 +40,20 @@ fn rank_limit(condition: &Expr) -> Option<RankLimit> {
     let (&Expr::Column(column), ScalarValue::Float64(Some(limit))) = (value, limit) else { return None };
     let last = if operator == "<" { limit.ceil() - 1.0 } else { limit };
     Some(RankLimit { column, last: last as u64 })
+}
+
+/// Whether a plan only combines aggregates that have no `GROUP BY`.
+fn has_one_row_at_most(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::Aggregate(aggregate) => aggregate.group_expr.is_empty(),
+        LogicalPlan::Join(join) if join.join_type == JoinType::Full => false,
+        LogicalPlan::Join(_)
+        | LogicalPlan::Projection(_)
+        | LogicalPlan::SubqueryAlias(_)
+        | LogicalPlan::Filter(_)
+        | LogicalPlan::Limit(_) => plan.inputs().into_iter().all(has_one_row_at_most),
+        _ => false,
+    }
 }
 
 fn columns_of(schema: &DFSchema) -> Vec<ColumnInfo> {
@@ -193,9 +207,7 @@ impl Lowering<'_> {
                 let input = self.limit(&projection.input, skip, last)?;
                 self.project(&input, projection)
             }
-            LogicalPlan::Aggregate(whole) if whole.group_expr.is_empty() && skip == 0 && last > 0 => {
-                self.lower_resolved(plan)
-            }
+            _ if skip == 0 && last > 0 && has_one_row_at_most(plan) => self.lower_resolved(plan),
             _ => bail!(Invalid, "in a view, LIMIT and OFFSET need an ORDER BY that says which rows to keep"),
         }
     }

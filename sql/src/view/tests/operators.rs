@@ -221,3 +221,9 @@ fn a_group_whose_list_is_too_large_is_a_dead_letter() {
     rig.run("DELETE FROM t WHERE n > 0");
     assert_eq!((rig.rows("v"), rig.dead_letters("v").len()), (vec!["0.0".to_owned()], 0));
 }
+
+#[test]
+fn a_limit_on_one_row_needs_no_order() {
+    let query = "SELECT * FROM (SELECT count(*) AS a FROM t) x, (SELECT max(n) AS b FROM t) y LIMIT 100";
+    check(&mut rig(), &[(query, &["4|30"])]);
+}
