@@ -27,7 +27,7 @@ pub(super) fn rewrite(node: LogicalPlan, is_view: bool) -> Result<Transformed<Lo
     let outer = match &node {
         LogicalPlan::Projection(projection) => Some(projection.input.clone()),
         LogicalPlan::Filter(filter) => Some(filter.input.clone()),
-        LogicalPlan::Aggregate(_) => return move_below_aggregate(node, is_view),
+        LogicalPlan::Aggregate(_) | LogicalPlan::Sort(_) | LogicalPlan::Window(_) => return move_below(node, is_view),
         _ => None,
     };
     let mut rewrite = |part| match part {
@@ -37,8 +37,8 @@ pub(super) fn rewrite(node: LogicalPlan, is_view: bool) -> Result<Transformed<Lo
     rewrite_named_exprs(node, &mut |expr| rewrite_expr(expr, &mut rewrite))
 }
 
-/// Computes the subqueries of an aggregate in a projection of its input, as only there can they become joins.
-fn move_below_aggregate(node: LogicalPlan, is_view: bool) -> Result<Transformed<LogicalPlan>> {
+/// Computes the subqueries of a node in a projection of its input, as only there can they become joins.
+fn move_below(node: LogicalPlan, is_view: bool) -> Result<Transformed<LogicalPlan>> {
     let mut moved = Vec::new();
     let mut take = |part| match &part {
         Expr::ScalarSubquery(subquery) if is_view || !subquery.outer_ref_columns.is_empty() => {
@@ -48,15 +48,19 @@ fn move_below_aggregate(node: LogicalPlan, is_view: bool) -> Result<Transformed<
         }
         _ => Ok(Transformed::no(part)),
     };
-    let mut node = rewrite_named_exprs(node, &mut |expr| rewrite_expr(expr, &mut take))?;
-    if let LogicalPlan::Aggregate(aggregate) = &mut node.data
-        && !moved.is_empty()
-    {
-        let values = aggregate.input.schema().columns().into_iter().map(Expr::Column).chain(moved).collect();
-        let projection = LogicalPlan::Projection(Projection::try_new(values, aggregate.input.clone())?);
-        aggregate.input = Arc::new(rewrite(projection, is_view)?.data);
+    let node = rewrite_named_exprs(node, &mut |expr| rewrite_expr(expr, &mut take))?.data;
+    if moved.is_empty() {
+        return Ok(Transformed::no(node));
     }
-    Ok(node)
+    let columns_of = |plan: &LogicalPlan| plan.schema().columns().into_iter().map(Expr::Column);
+    let input = node.inputs()[0];
+    let below = Projection::try_new(columns_of(input).chain(moved).collect(), Arc::new(input.clone()))?;
+    let below = rewrite(LogicalPlan::Projection(below), is_view)?.data;
+    let above = Projection::try_new(
+        columns_of(&node).collect(),
+        Arc::new(node.with_new_exprs(node.expressions(), vec![below])?),
+    )?;
+    Ok(Transformed::yes(LogicalPlan::Projection(above)))
 }
 
 /// Rewrites a scalar subquery in an expression over `outer`. A one-off query can run an uncorrelated one as it is.

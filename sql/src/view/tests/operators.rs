@@ -89,6 +89,10 @@ fn a_scalar_subquery_can_have_any_correlation() {
             ),
             ("SELECT id, (SELECT DISTINCT n FROM t y WHERE y.g = x.g) FROM t x", &["1|10", "2|10", "3|30", "4|NULL"]),
             ("SELECT id, (SELECT g FROM t y WHERE y.g = x.g GROUP BY g) FROM t x", &["1|a", "2|a", "3|b", "4|NULL"]),
+            ("SELECT id FROM t ORDER BY (SELECT max(n) FROM t) - n LIMIT 1", &["3"]),
+            ("SELECT id FROM t x ORDER BY (SELECT count(*) FROM t y WHERE y.id > x.id) LIMIT 1", &["4"]),
+            ("SELECT sum(id + (SELECT min(n) FROM t)) OVER (ORDER BY id) FROM t", &["11", "23", "36", "50"]),
+            ("SELECT count(*) FROM t GROUP BY n > (SELECT min(n) FROM t)", &["1", "1", "2"]),
             ("SELECT sum((SELECT max(y.id) FROM t y WHERE y.id < x.id)) FROM t x, t z WHERE x.id = z.id", &["6"]),
         ],
     );

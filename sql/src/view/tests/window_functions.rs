@@ -41,6 +41,10 @@ fn each_function_gives_its_known_values() {
     }
     rig.run("CREATE MATERIALIZED VIEW defaults AS SELECT lead(n, 1, id) OVER (ORDER BY id) FROM t");
     assert_eq!(rig.rows("defaults"), ["20", "4", "40", "NULL"]);
+    rig.run("CREATE STREAM clicks (user_id BIGINT, seen TIMESTAMP) WITH (event_time = 'seen')");
+    let pauses = "EXPLAIN CREATE MATERIALIZED VIEW pauses AS SELECT user_id, lag(seen) OVER w AS previous, count(*) OVER w AS so_far
+                  FROM clicks WINDOW w AS (PARTITION BY user_id ORDER BY seen)";
+    assert!(rig.run(pauses)[1].contains("|the latest rows of each group|"));
     let two = "SELECT rank() OVER (PARTITION BY o ORDER BY id) AS a, rank() OVER (ORDER BY o, id) AS b FROM t";
     check(&mut rig, &[(two, &["1|1", "1|2", "1|4", "2|3"])]);
     let view = |call: &str| format!("CREATE MATERIALIZED VIEW v AS SELECT {call} FROM t");
