@@ -83,6 +83,7 @@ impl ViewPlan {
             Op::Reduce(reduce) => {
                 let has_values = reduce.aggregates.iter().any(|aggregate| match aggregate.function {
                     AggregateKind::Min | AggregateKind::Max => !reduce.appends_only,
+                    AggregateKind::List => true,
                     _ => aggregate.distinct,
                 });
                 let (what, size) =
@@ -93,6 +94,11 @@ impl ViewPlan {
                 (format!("the first {} rows of each group", top.last), until_closed(&top.cleanup, sizes[index]))
             }
             Op::TopK(top) => ("all rows, in order".to_owned(), until_closed(&top.cleanup, input)),
+            Op::Window(window) if window.time_bound.is_some() => {
+                let size = if window.keys == 0 { SizeBound::Expiring } else { input };
+                ("the latest rows of each group".to_owned(), until_closed(&window.cleanup, size))
+            }
+            Op::Window(window) => ("all rows, in order".to_owned(), until_closed(&window.cleanup, input)),
             Op::Arrange { .. } => ("all rows".to_owned(), input),
             Op::Join(join) => {
                 let sides = ["left", "right"].into_iter().zip(&join.sides);

@@ -10,6 +10,7 @@
 //! | `statement` | Plans DDL, `INSERT`, `UPDATE`, `DELETE` and `SHOW`. |
 //! | `view` | Plans a materialized view as a graph of our own operators. |
 //! | `query` | Plans and runs a one-off query on DataFusion. |
+//! | `rewrite` | Corrects and completes DataFusion's plans. |
 //! | `filter` | Translates Milvus's filter language. |
 //! | `expr` | Converts between DataFusion's expressions and the form that is logged. |
 //! | `function` | The SQL functions that we add or replace. |
@@ -31,6 +32,7 @@ mod memory;
 mod opaque;
 mod parse;
 mod query;
+mod rewrite;
 mod rows;
 mod sizes;
 mod snapshot;
@@ -102,7 +104,6 @@ impl Sql {
     }
 
     async fn plan_unboxed(&self, statement: &Statement, context: &Context) -> Result<Plan> {
-        statement.check_set_operators()?;
         let planner = Planner::new(self.session(), context).for_statement(statement);
         Ok(match &*statement.body {
             Body::Query(query) => Plan::Query(planner.run(query).await?),
@@ -148,9 +149,6 @@ impl Sql {
     }
 
     fn result_schema(&self, statement: &Statement, context: &Context) -> Result<Option<SchemaRef>> {
-        if statement.is_query() {
-            statement.check_set_operators()?;
-        }
         Ok(match &*statement.body {
             Body::Query(query) => Some(Planner::new(self.session(), context).for_statement(statement).describe(query)?),
             Body::Show { what, .. } => Some(show::rows(&context.catalog, what)?.schema()),

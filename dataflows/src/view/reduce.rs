@@ -19,13 +19,13 @@ use ticklane_core::codec::{Encoded, decode, encode};
 use ticklane_core::expr::Compiler;
 use ticklane_core::message::write_msgpack;
 use ticklane_core::placement::WorkerPlacement;
-use ticklane_core::schema::bisect_errors;
+use ticklane_core::schema::{bisect_errors, value_sizes};
 use ticklane_core::{Result, Timestamp, bail, plan};
 use ticklane_storage::state::{OperatorState, SaveStep, Slot, StateRecord};
 
 use super::accumulators::decode_next;
 use super::aggregator::{Aggregator, AggregatorFactory};
-use super::emit::{bounded_chunks, data_types, emit_failures};
+use super::emit::{add_rows, bounded_chunks, data_types, emit_failures};
 use super::keys::{KeyTable, clock, key_group_of};
 use super::sessions::{SessionMove, Sessions};
 use crate::operator::{Inputs, Operator, OperatorContext};
@@ -188,8 +188,12 @@ impl Reduce {
         let slots: Vec<_> = indices.iter().map(|&index| results.slots[index as usize]).collect();
         let values = select_rows(&results.columns, indices)?;
         let mut start = 0;
-        for chunk in bounded_chunks(&slots, |&slot| self.groups.keys.key(slot).len()) {
-            let mut columns = self.key_columns(chunk)?;
+        let mut sizes: Vec<_> = slots.iter().map(|&slot| self.groups.keys.key(slot).len()).collect();
+        for column in values.iter().filter(|column| !column.data_type().is_primitive()) {
+            sizes.iter_mut().zip(value_sizes(column)).for_each(|(size, more)| *size += more);
+        }
+        for chunk in bounded_chunks(&sizes, |&size| size) {
+            let mut columns = self.key_columns(&slots[start..start + chunk.len()])?;
             columns.extend(values.iter().map(|column| column.slice(start, chunk.len())));
             cx.emit(ChangeBatch::unordered(&self.output, columns, vec![diff; chunk.len()])?);
             start += chunk.len();
@@ -295,7 +299,7 @@ impl Reduce {
     }
 
     fn add_total(&mut self, slot: Slot, row_count: i64, mut accumulators: &[u8]) -> Result<()> {
-        self.row_counts[slot as usize] += row_count;
+        add_rows(&mut self.row_counts[slot as usize], row_count)?;
         for accumulator in self.aggregators.iter_mut().filter_map(Aggregator::accumulator) {
             accumulator.read(slot, &mut accumulators)?;
         }
@@ -317,7 +321,7 @@ impl Reduce {
         for (batch, slots) in batches.iter().zip(&slots) {
             let diffs = batch.diffs();
             for (&slot, diff) in slots.iter().zip(&diffs) {
-                self.row_counts[slot as usize] += diff;
+                add_rows(&mut self.row_counts[slot as usize], *diff)?;
             }
             for aggregator in &mut self.aggregators {
                 aggregator.update(slots, batch.columns(), &diffs)?;

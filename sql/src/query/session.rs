@@ -13,9 +13,13 @@ use ticklane_core::schema::quote;
 use ticklane_core::{Result, bail};
 use ticklane_dataflows::function::Function;
 
-use crate::function::{self, aggregates, bounded, checked, json, markers, user_defined};
+use crate::function::{self, aggregates, bounded, checked, json, markers, operands, ordered, spellings, user_defined};
 use crate::memory::queries::QueryPool;
 use crate::memory::{MemoryPool, QueryLimits};
+use crate::rewrite::fences::AddFences;
+use crate::rewrite::microseconds::Microseconds;
+use crate::rewrite::using::PairedNames;
+use crate::rewrite::zeros::EqualZeros;
 
 /// The bounds on the memory of requests.
 #[derive(Clone)]
@@ -57,13 +61,20 @@ impl Session {
             .with_runtime_env(runtime(&limits))
             .with_default_features()
             .with_optimizer_rules(rules)
+            .with_analyzer_rule(Arc::new(Microseconds))
+            .with_analyzer_rule(Arc::new(EqualZeros))
             .with_analyzer_rule(Arc::new(checked::CheckIntegers))
-            .with_analyzer_rule(Arc::new(bounded::BoundCalls));
+            .with_analyzer_rule(Arc::new(bounded::BoundCalls))
+            .with_analyzer_rule(Arc::new(AddFences));
+        builder.expr_planners().get_or_insert_default().insert(0, Arc::new(PairedNames));
         builder.expr_planners().get_or_insert_default().push(Arc::new(json::ArrowOperators));
+        builder.expr_planners().get_or_insert_default().push(Arc::new(operands::CheckOperands));
+        builder.expr_planners().get_or_insert_default().push(Arc::new(spellings::Spellings));
         builder.scalar_functions().get_or_insert_default().extend(function::scalar_functions(user_functions));
         for function in builder.aggregate_functions().iter_mut().flatten() {
             *function = aggregates::exact(function.clone());
         }
+        builder.aggregate_functions().get_or_insert_default().extend(ordered::aggregates().map(Arc::new));
         let user_aggregates = user_functions.iter().filter_map(user_defined::aggregate).map(Arc::new);
         builder.aggregate_functions().get_or_insert_default().extend(user_aggregates);
         let state = builder.build();
@@ -100,7 +111,7 @@ pub fn check_functions(functions: &[Function]) -> Result<()> {
             || built_in.window_functions().contains_key(name)
             || built_in.higher_order_functions().contains_key(name)
             || markers::is_reserved(name);
-        if is_taken || functions[..index].iter().any(|other| other.name == *name) {
+        if (is_taken && !function::is_replaceable(name)) || functions[..index].iter().any(|other| other.name == *name) {
             bail!(Invalid, "SQL has a function {name} already; give yours another name");
         }
         if quote(name) != *name {

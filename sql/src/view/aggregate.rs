@@ -2,7 +2,8 @@
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::DFSchema;
-use datafusion::logical_expr::{Aggregate as DfAggregate, Expr as DfExpr};
+use datafusion::logical_expr::expr::AggregateFunctionParams;
+use datafusion::logical_expr::{Aggregate as DfAggregate, AggregateUDF, Expr as DfExpr};
 use ticklane_core::expr::Expr;
 use ticklane_core::plan::{Aggregate, AggregateKind, Op, Reduce};
 use ticklane_core::{Result, bail, err};
@@ -10,8 +11,10 @@ use ticklane_dataflows::view::exact_accumulator;
 
 use super::builder::PlanBuilder;
 use super::notes::{comma_separated, sql_text};
+use super::ordered_aggregates::OrderedAggregate;
 use super::relation::{ColumnInfo, Relation, SessionBoundary, check_encodable};
-use super::scalar::{Scalar, find_or_push, logged, value_of};
+use super::scalar::{Scalar, find_or_push, logged, remap_columns, value_of};
+use crate::expr::cast;
 use crate::function::aggregates;
 use crate::function::user_defined::is_user_defined;
 
@@ -32,21 +35,48 @@ impl AggregateCall {
         Self { function: AggregateKind::Count, name: None, argument: Some(argument), distinct: false, result }
     }
 
-    fn of(expr: &DfExpr, schema: &DFSchema, result: ColumnInfo) -> Result<Self> {
+    /// Also returns the query's result, as a function of column 0, which is that of the call.
+    fn of(expr: &DfExpr, schema: &DFSchema, result: ColumnInfo) -> Result<(Self, Scalar)> {
         let DfExpr::AggregateFunction(call) = expr.clone().unalias_nested().data else {
             bail!(Invalid, "a view cannot keep the aggregate {expr}");
         };
-        let name = call.func.name();
-        let parameters = &call.params;
-        let user_defined = is_user_defined(&call.func).then_some(AggregateKind::UserDefined);
+        let AggregateFunctionParams { args, distinct, filter, .. } = &call.params;
+        let (name, data_type) = (result.name.clone(), result.data_type.clone());
+        let ordered = if is_user_defined(&call.func) { None } else { OrderedAggregate::of(&call, schema)? };
+        let Some(OrderedAggregate { function, entry, result: expr, function_type }) = ordered else {
+            let call = Self::new(&call.func, args, *distinct, filter.as_deref(), schema, result)?;
+            return Ok((call, Scalar { expr: Expr::Column(0), data_type, name }));
+        };
+        let distinct = *distinct && function == AggregateKind::List;
+        let call = Self {
+            function,
+            name: None,
+            argument: Some(entry),
+            distinct,
+            result: ColumnInfo::new(&name, function_type),
+        };
+        Ok((call, Scalar { expr: cast(expr, &data_type)?, data_type, name }))
+    }
+
+    /// Its logged form, which has no column yet, and its argument.
+    pub fn into_parts(self) -> (Aggregate, Option<Scalar>) {
+        (Aggregate { function: self.function, column: None, distinct: self.distinct, name: self.name }, self.argument)
+    }
+
+    pub fn new(
+        definition: &AggregateUDF,
+        arguments: &[DfExpr],
+        distinct: bool,
+        filter: Option<&DfExpr>,
+        schema: &DFSchema,
+        result: ColumnInfo,
+    ) -> Result<Self> {
+        let name = definition.name();
+        let user_defined = is_user_defined(definition).then_some(AggregateKind::UserDefined);
         let function = user_defined.or(aggregates::by_name(name)).ok_or_else(|| {
-            let hint = match name {
-                "first_value" | "last_value" => "for that or DISTINCT ON, keep the rows whose row_number() is 1",
-                _ => "it has count, sum, avg, min, max, bool_and, bool_or, the variances and the standard deviations",
-            };
-            err!(Invalid, "a view cannot keep the aggregate {name}; {hint}")
+            err!(Invalid, "a view cannot keep the aggregate {name} here; docs/views.md lists those that it can")
         })?;
-        let mut argument = match &parameters.args[..] {
+        let mut argument = match arguments {
             [] => Scalar::constant(true)?,
             [only] => Scalar::of(only, schema)?,
             _ => bail!(Invalid, "in a view, {name} takes one value; put several in a struct"),
@@ -59,12 +89,12 @@ impl AggregateCall {
         {
             bail!(Invalid, "a view cannot keep {name} of {}; turn it into a number first", argument.data_type);
         }
-        let distinct = parameters.distinct && !is_min_or_max;
+        let distinct = distinct && !is_min_or_max;
         if distinct {
             argument = argument.comparable()?;
         }
         // Every aggregate skips NULL, so `FILTER` turns the rejected values into NULL.
-        if let Some(filter) = &parameters.filter {
+        if let Some(filter) = filter {
             let branches = vec![(logged(filter, schema)?, argument.expr)];
             argument.expr = Expr::Case { value: None, branches, otherwise: None };
         }
@@ -136,20 +166,18 @@ impl PlanBuilder {
         Ok(Relation { appends_only, unique: Some((0..keys).collect()), ..result })
     }
 
-    pub fn aggregate(&mut self, input: &Relation, plan: &DfAggregate) -> Result<Relation> {
-        if plan.group_expr.iter().any(|key| matches!(key, DfExpr::GroupingSet(_))) {
-            bail!(Invalid, "a view cannot keep ROLLUP, CUBE or GROUPING SETS; write a UNION ALL of the groupings");
-        }
+    /// The aggregates of `plan` for each value of `group_expr`.
+    pub fn group_by(&mut self, input: &Relation, plan: &DfAggregate, group_expr: &[DfExpr]) -> Result<Relation> {
         let schema = plan.input.schema();
-        let results = plan.schema.fields().iter().skip(plan.group_expr.len());
+        let results = plan.schema.fields().iter().skip(plan.schema.fields().len() - plan.aggr_expr.len());
         let calls = plan.aggr_expr.iter().zip(results);
         let calls = calls.map(|(call, field)| {
             AggregateCall::of(call, schema, ColumnInfo::new(field.name(), field.data_type().clone()))
         });
-        let calls = calls.collect::<Result<Vec<_>>>()?;
+        let (calls, results): (Vec<_>, Vec<_>) = calls.collect::<Result<_>>()?;
 
         // A session's start and end are the last two keys. In the input both hold the row's time.
-        let group_by = plan.group_expr.iter().map(|key| Scalar::of(key, schema)).collect::<Result<Vec<_>>>()?;
+        let group_by = group_expr.iter().map(|key| Scalar::of(key, schema)).collect::<Result<Vec<_>>>()?;
         let boundary =
             |key: &Scalar| if let Expr::Column(index) = key.expr { input.columns[index].session } else { None };
         let plain_keys = group_by.iter().filter(|key| boundary(key).is_none()).count();
@@ -172,7 +200,7 @@ impl PlanBuilder {
         }
         let aggregates = keys.len()..keys.len() + calls.len();
 
-        let note = match (&plan.aggr_expr[..], &plan.group_expr[..]) {
+        let note = match (&plan.aggr_expr[..], group_expr) {
             ([], keys) => format!("Distinct {}", comma_separated(keys.iter().map(sql_text))),
             (calls, []) => format!("Aggregate {}", comma_separated(calls.iter().map(sql_text))),
             (calls, keys) => {
@@ -184,6 +212,10 @@ impl PlanBuilder {
             }
         };
         let result = self.reduce_with_sessions(input, keys, calls, session_gap, note)?;
-        self.map(&result, result.select(positions.into_iter().chain(aggregates)))
+        let results = results
+            .into_iter()
+            .zip(aggregates)
+            .map(|(value, column)| Scalar { expr: remap_columns(&value.expr, |_| column), ..value });
+        self.map(&result, result.select(positions).into_iter().chain(results).collect())
     }
 }

@@ -1,9 +1,12 @@
 //! Runs views on the real engine, and compares them with one-off queries.
 
+mod answers;
 mod cases;
+mod operators;
 mod random;
 pub(crate) mod rig;
 mod time;
+mod window_functions;
 
 /// The seeds to try: the one in `SEED`, or the first `SEEDS`, or else the first `count`.
 fn seeds(count: u64) -> std::ops::Range<u64> {

@@ -31,28 +31,38 @@ const TEMPLATES: &[&str] = &[
     "SELECT a, (SELECT ‹count(*)¦max(b)› FROM $2 y ‹¦WHERE y.a = x.a›) AS b, f, s FROM $1 x",
     "SELECT * FROM $1 x WHERE b ‹=¦>=› (SELECT ‹max¦min›(b) FROM $2 y ‹¦WHERE y.s = x.s›)",
     "SELECT * FROM $1 x ‹UNION ALL¦UNION¦INTERSECT¦EXCEPT› SELECT * FROM $2 y",
+    "SELECT a, b % 2 AS b, 0.5 AS f, s FROM $1 x ‹INTERSECT¦EXCEPT› ALL SELECT ‹a¦1›, b % 2, 0.5, s FROM $2 y",
+    "SELECT a, ‹$B¦CAST(grouping(s, a) AS BIGINT)› AS b, $F AS f, s FROM $1 x GROUP BY ‹ROLLUP (a, s)¦CUBE (s, a)¦GROUPING SETS ((a), (s), (a))›",
+    "SELECT DISTINCT ON (a) a, b, f, s FROM $1 x ‹¦ORDER BY a, $ORDER›",
+    "SELECT a, item AS b, f, s FROM $1 x ‹CROSS JOIN $ITEMS¦LEFT JOIN $ITEMS ON true¦JOIN $ITEMS ON item > a›",
+    "SELECT a, (SELECT ‹count(*)¦max(y.b)› FROM $2 y WHERE ‹y.a < x.a¦y.s = x.s AND y.f >= x.f¦y.a = x.a OR x.b IS NULL›) AS b, f, s FROM $1 x",
+    "SELECT a, (SELECT y.b FROM $2 y WHERE ‹y.a = x.a¦y.s > x.s› ORDER BY y.f DESC, y.b LIMIT 1) AS b, f, s FROM $1 x",
+    "SELECT * FROM $1 x ‹¦LEFT¦RIGHT¦FULL› JOIN (SELECT DISTINCT a FROM $2 z) w USING (a)",
     "WITH c AS $1 SELECT x.a, y.b, y.f, x.s FROM c x JOIN c y ON x.a = y.a UNION ALL VALUES (1, 1, 0.5, 'a')",
     "SELECT * FROM $1 x ORDER BY $ORDER ‹LIMIT 1¦LIMIT 3¦LIMIT 2 OFFSET 1¦OFFSET 2›",
     "SELECT a, b, f, s FROM $1 x QUALIFY $RANK OVER (PARTITION BY ‹a¦s¦a, f› ORDER BY $ORDER) ‹= 1¦= 2¦< 3›",
     "SELECT a, CAST(n AS BIGINT) AS b, f, s FROM (SELECT *, $RANK OVER (‹¦PARTITION BY s› ORDER BY $ORDER) n FROM $1 x) WHERE 3 >= n",
+    "SELECT a, ‹lag(b)¦lead(b, 2, 7)¦last_value(b)¦sum(b)› OVER (‹¦PARTITION BY f› ORDER BY $ORDER) AS b, f, s FROM $1 x",
+    "SELECT CAST($RANK OVER (PARTITION BY a ORDER BY $ORDER) AS BIGINT) AS a, b, ‹avg¦sum›(f) OVER (‹PARTITION BY s¦ORDER BY b ROWS 1 PRECEDING›) AS f, s FROM $1 x",
 ];
 
 /// What the other `$` names in a template stand for.
 const FRAGMENTS: &[(&str, &str)] = &[
     (
         "$B",
-        "‹count(*)¦count(DISTINCT s)¦sum(b)¦sum(DISTINCT b)¦min(b)¦max(b)¦count(*) FILTER (WHERE f = 0)¦sum(b) FILTER (WHERE s = 'a')›",
+        "‹count(*)¦count(DISTINCT s)¦sum(b)¦sum(DISTINCT b)¦min(b)¦max(b)¦count(*) FILTER (WHERE f = 0)¦sum(b) FILTER (WHERE s = 'a')¦arg_max(b, s)¦last_value(b ORDER BY s DESC)¦array_agg(b ORDER BY s NULLS FIRST)[2]›",
     ),
     (
         "$F",
-        "‹sum(f)¦avg(f)¦avg(b)¦avg(DISTINCT f)¦max(f)¦var_samp(f)¦stddev_pop(b)¦CAST(avg(TRY_CAST(f AS DECIMAL(12, 3))) AS DOUBLE)›",
+        "‹sum(f)¦avg(f)¦avg(b)¦avg(DISTINCT f)¦max(f)¦var_samp(f)¦stddev_pop(b)¦median(b)¦percentile_cont(b, 0.3)¦CAST(avg(TRY_CAST(f AS DECIMAL(12, 3))) AS DOUBLE)›",
     ),
-    ("$S", "‹min(s)¦max(s)¦max(s) FILTER (WHERE b = 1)›"),
+    ("$S", "‹min(s)¦max(s)¦max(s) FILTER (WHERE b = 1)¦arg_min(s, b)¦string_agg(s, ',' ORDER BY b DESC)›"),
     (
         "$ON",
         "‹x.a = y.a¦x.a = y.b AND x.s = y.s¦x.f = y.f¦x.a = y.a AND x.b != y.b¦x.a IS NOT DISTINCT FROM y.a¦x.a % 2 = y.b AND y.s = 'a'¦x.a BETWEEN y.b AND 1›",
     ),
     ("$ORDER", "‹b¦b DESC¦s DESC NULLS LAST, a¦f NULLS FIRST¦a % 2, s›"),
+    ("$ITEMS", "UNNEST(‹[x.a, x.b]¦range(x.b % 3)›) u (item)"),
     ("$RANK", "‹row_number¦rank¦dense_rank›()"),
 ];
 
@@ -61,7 +71,7 @@ fn one_of<'a>(random: &mut Rng, choices: &[&'a str]) -> &'a str {
 }
 
 /// Picks one alternative of each `‹x¦y›`, innermost first.
-fn choose(random: &mut Rng, text: &str) -> String {
+pub(super) fn choose(random: &mut Rng, text: &str) -> String {
     let mut text = text.to_owned();
     while let Some(start) = text.rfind('‹') {
         let end = start + text[start..].find('›').unwrap();
@@ -201,7 +211,7 @@ fn run_seed(seed: u64, coverage: &mut Coverage) {
 #[test]
 fn every_view_equals_its_query_run_once() {
     let mut coverage = Coverage::default();
-    for seed in seeds(4) {
+    for seed in seeds(6) {
         run_seed(seed, &mut coverage);
     }
     eprintln!("{} comparisons had rows, and {} were skipped for dead letters", coverage.rows, coverage.skipped);

@@ -11,7 +11,7 @@ const LATENESS: i64 = 4;
 
 /// The sessions of `x`, found the slow way.
 const SESSIONS: &str = "SELECT k, min(t) AS window_start, max(t) + INTERVAL '3 seconds' AS window_end,
-        count(*), count(DISTINCT v), max(v), sum(v)
+        count(*), count(DISTINCT v), max(v), sum(v), median(v)
     FROM (SELECT *, sum(is_first) OVER (PARTITION BY k ORDER BY t) AS number
           FROM (SELECT *, CASE WHEN t - INTERVAL '3 seconds' <= lag(t) OVER (PARTITION BY k ORDER BY t)
                                THEN 0 ELSE 1 END AS is_first FROM $x))
@@ -31,7 +31,7 @@ const CASES: &[(&str, Option<&str>, &str)] = &[
         "window_end <= $X",
     ),
     (
-        "SELECT k, window_start, window_end, count(*), count(DISTINCT v), max(v), sum(v)
+        "SELECT k, window_start, window_end, count(*), count(DISTINCT v), max(v), sum(v), median(v)
          FROM session($x, t, '3 seconds') GROUP BY window_end, k, window_start",
         Some(SESSIONS),
         "window_end < $X",
@@ -75,6 +75,18 @@ const CASES: &[(&str, Option<&str>, &str)] = &[
         "SELECT date_trunc('second', t) AS second, count(*) FROM $x GROUP BY 1",
         None,
         "second + INTERVAL '1 second' <= $X",
+    ),
+    (
+        "SELECT window_end, t, sum(v) OVER w, lag(v) OVER w, rank() OVER w FROM tumble($x, t, '5 seconds')
+         WINDOW w AS (PARTITION BY window_end, k ORDER BY t)",
+        None,
+        "window_end <= $X",
+    ),
+    (
+        "SELECT k, t, sum(v) OVER w, min(v) OVER w, lag(v, 2) OVER w, dense_rank() OVER w, first_value(v) OVER w FROM $x
+         WINDOW w AS (ORDER BY t)",
+        None,
+        "t < $X",
     ),
     ("SELECT DISTINCT date_bin(INTERVAL '3 seconds', t) AS bin, k FROM $x", None, "true"),
 ];
