@@ -51,7 +51,7 @@ impl App {
 
     /// Starts it inside this program, and returns once it is ready.
     ///
-    /// It runs as `ticklane run` does or, with the setting `etcd`, as `ticklane worker`. It handles no signal and
+    /// It runs as `ticklane run` does or, with the setting `etcd.endpoints`, as `ticklane worker`. It handles no signal and
     /// installs no logger.
     pub async fn start(self, settings: Settings) -> Result<Server, Error> {
         Server::start(self.plan()?, settings).await

@@ -83,5 +83,5 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// The documentation's examples, so that they are compiled and run as tests.
 #[cfg(doctest)]
-#[doc = concat!(include_str!("../README.md"), include_str!("../docs/nodes.md"))]
+#[doc = concat!(include_str!("../README.md"), include_str!("../docs/nodes.md"), include_str!("../docs/jobs.md"))]
 struct Documentation;

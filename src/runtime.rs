@@ -20,6 +20,8 @@ pub fn start_error(error: std::io::Error) -> Error {
 
 /// Runs a future on a new runtime, and then shuts that down. Call it on such a [`thread`].
 pub fn block_on<T>(future: impl Future<Output = T>) -> Result<T> {
+    // A user's HTTP client may share the build's rustls, which has no provider of its own.
+    ticklane_connectors::crypto::install_tls_provider();
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build();
     let runtime = runtime.map_err(start_error)?;
     let outcome = runtime.block_on(future);

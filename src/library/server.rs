@@ -23,7 +23,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// With the setting `etcd` it is a worker of that cluster, and otherwise all roles on a data folder.
+    /// With the setting `etcd.endpoints` it is a worker of that cluster, and otherwise all roles on a data folder.
     pub(crate) async fn start(plan: Plan, settings: super::Settings) -> Result<Self> {
         let settings = settings.parse()?;
         let token = CancellationToken::new();

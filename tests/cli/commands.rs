@@ -112,6 +112,7 @@ fn every_benchmark_passes_its_check(env: TestEnv) {
         ("ingest", "100000"),
         ("vectors", "5000"),
         ("node", "100000"),
+        ("calls", "3000"),
         ("writes", "200"),
         ("latency", "20"),
         ("group", "50000"),

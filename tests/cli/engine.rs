@@ -16,8 +16,8 @@ const ROUNDS: i64 = 30;
 /// The event time of the first round, in Unix seconds. Each round has a minute.
 const START_S: i64 = 1_700_000_000;
 /// The variables of a server that is to be disturbed. Only the test takes checkpoints.
-pub const VARIABLES: [(&str, &str); 3] =
-    [("LEDGER", "every-state"), ("LIFE_CYCLE", "1"), ("TICKLANE_CHECKPOINT_INTERVAL", "1h")];
+pub const VARIABLES: [(&str, &str); 4] =
+    [("LEDGER", "every-state"), ("JOBS", "1"), ("LIFE_CYCLE", "1"), ("TICKLANE_CHECKPOINT_INTERVAL", "1h")];
 
 /// The name, the options and the query of each view. `items`, `prices` and `commands` belong to the graph `every_state`.
 const VIEWS: [(&str, &str, &str); 13] = [
@@ -57,6 +57,31 @@ const VIEWS: [(&str, &str, &str); 13] = [
 ];
 const OUTPUTS_OF_NODES: [&str; 8] =
     ["totals", "doubled", "contents", "bills", "fired", "plain_visits", "listed_visits", "batch_visits"];
+
+/// What is compared of the graph `jobs`.
+const RESULTS_OF_JOBS: [&str; 12] = [
+    "job_windows",
+    "job_periods",
+    "job_squares",
+    "job_firsts",
+    "job_pairs",
+    "job_late",
+    "job_lines",
+    "job_unpriced",
+    "job_answers",
+    "job_numbers",
+    "(SELECT item, cents FROM wider) AS narrow",
+    "node_state('jobs.till')",
+];
+
+/// Waits until the graph `jobs` has all rows of its source, and all answers to its calls.
+fn await_jobs(client: &Client) {
+    let counts = "SELECT (SELECT count(*) FROM job_numbers), (SELECT count(*) FROM job_answers),
+        (SELECT count(*) FROM job_lines WHERE key LIKE 'check%')";
+    let expected = [30, 3 * ROUNDS, 3 * ROUNDS];
+    let is_done = |row: &String| row.split(',').zip(expected).all(|(count, min)| count.parse::<i64>().unwrap() >= min);
+    eventually("the jobs", || client.rows(counts).pop().filter(is_done));
+}
 
 fn create_views(client: &Client) {
     let mut script =
@@ -191,9 +216,10 @@ pub fn compare_with_undisturbed(disturbed: &mut impl Disturbed, restart_chance: 
     std::thread::scope(|scope| {
         for client in [&undisturbed.client, &disturbed] {
             scope.spawn(|| revisit_after_expiry(client));
+            await_jobs(client);
         }
     });
-    let collections = VIEWS.map(|(name, ..)| name).into_iter().chain(OUTPUTS_OF_NODES);
+    let collections = VIEWS.map(|(name, ..)| name).into_iter().chain(OUTPUTS_OF_NODES).chain(RESULTS_OF_JOBS);
     let queries = collections.map(|name| format!("SELECT * FROM {name}"));
     for query in queries.chain(["SELECT node, input FROM dead_letters".to_owned()]) {
         let expected = sorted_rows(&undisturbed, &query);

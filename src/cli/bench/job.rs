@@ -23,6 +23,8 @@ pub enum Workload {
     Vectors,
     /// A counting node over 100,000 keys
     Node,
+    /// A call of 50 ms for each row, 1,000 at once
+    Calls,
     /// One write, then a strong read
     Latency,
     /// Writes of one row each, from 128 clients

@@ -4,6 +4,7 @@
 //! that differs gives an error instead of a figure.
 
 mod baseline;
+mod calls;
 mod job;
 mod memory;
 mod topics;
@@ -70,8 +71,11 @@ impl Figures {
 pub async fn bench(layers: &SettingsBuilder, bench: Bench, printer: &mut Printer) -> Result<()> {
     let settings = layers.settings()?;
     let is_remote = layers.is_given("server");
-    if is_remote && bench.workload == Some(Workload::Node) {
-        bail!(Invalid, "the node workload runs a graph of its own, so it needs its own server; leave out --server");
+    if is_remote && let Some(workload @ (Workload::Node | Workload::Calls)) = bench.workload {
+        bail!(
+            Invalid,
+            "the {workload} workload runs a graph of its own, so it needs its own server; leave out --server"
+        );
     }
     let has_topics = settings.kafka.is_some() && !is_remote;
     if !has_topics && bench.workload == Some(Workload::Topics) {
@@ -83,7 +87,7 @@ pub async fn bench(layers: &SettingsBuilder, bench: Bench, printer: &mut Printer
     let parent = if layers.is_given("data") { settings.data.clone() } else { std::env::temp_dir() };
     let is_selected = |workload: &Workload| match (bench.workload, workload) {
         (Some(only), _) => only == *workload,
-        (None, Workload::Node) => !is_remote,
+        (None, Workload::Node | Workload::Calls) => !is_remote,
         (None, Workload::Topics) => has_topics,
         (None, _) => true,
     };
@@ -164,6 +168,9 @@ async fn measure(settings: &Settings, job: &Job, watches_memory: bool) -> Result
         });
         let writes = try_join_all(writers);
         let latencies = if watches_memory { memory::check_no_growth(writes).await } else { writes.await }?.concat();
+        if job.workload == Workload::Calls {
+            calls::wait_for_replies(&client, job).await?;
+        }
         client.query(&job.point_query(0)).await?;
         let elapsed = start.elapsed();
         job.check(&client).await?;

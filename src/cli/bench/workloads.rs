@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use ticklane_core::{Result, bail};
 
 use super::job::{Job, WRITERS, Workload, integers};
-use super::views;
+use super::{calls, views};
 use crate::{Context, Graph, KeyedNode};
 
 const INGEST_KEYS: usize = 1_000_000;
@@ -64,7 +64,7 @@ impl Workload {
     /// The graph that the workload's server must run, if any.
     pub fn graph(self) -> Option<Graph> {
         if self != Self::Node {
-            return None;
+            return (self == Self::Calls).then(calls::graph);
         }
         let graph = Graph::new("bench");
         graph.read::<Event>("events").key_by(|event| event.id).node("count", Count).upsert_to("tallies", ["id"]);
@@ -73,6 +73,7 @@ impl Workload {
 
     pub fn job(self, rows: Option<usize>) -> Result<Job> {
         let Spec { default_rows, batch_rows, writers, columns, value } = match self {
+            Self::Calls => return calls::job(rows),
             Self::Ingest => INTEGER_UPSERTS,
             Self::Vectors => Spec {
                 default_rows: 1_000_000,
@@ -145,7 +146,7 @@ impl Workload {
         random: &mut fastrand::Rng,
     ) -> Result<Vec<(&'static str, ArrayRef)>> {
         Ok(match self {
-            Self::Group | Self::Join | Self::Change | Self::Window | Self::Topics => Vec::new(),
+            Self::Group | Self::Join | Self::Change | Self::Window | Self::Topics | Self::Calls => Vec::new(),
             Self::Ingest | Self::Latency | Self::Writes => {
                 let [a, b, c] = [(); 3].map(|()| ids.iter().map(|_| random.i64(0..1 << 60)).collect::<Vec<_>>());
                 for (row, &id) in ids.iter().enumerate() {
