@@ -11,7 +11,7 @@ use async_trait::async_trait;
 use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use ticklane_core::catalog::{CollectionKind, DdlRequest, Definition, IfExists};
+use ticklane_core::catalog::{CollectionKind, DdlRequest, Definition, IfExists, SourceCommand};
 use ticklane_core::expr::Compiler;
 use ticklane_core::message::Action;
 use ticklane_core::schema::{Column, find_column};
@@ -115,6 +115,10 @@ fn define(mut request: DdlRequest, is_startup: bool, deployment: &mut Deployment
             return add_undeclared_columns(definition, deployment);
         }
         definition.connector.take_if(|_| definition.kind != CollectionKind::Sink);
+        if let Some(sink) = &mut definition.connector {
+            let topic = SourceCommand::Reset { topic_id: Default::default(), partitions: 1, offsets: Vec::new() };
+            sink.state.apply(&topic, 0);
+        }
     }
     if is_startup && let Some(if_exists @ IfExists::Fail) = request.if_exists_mut() {
         *if_exists = IfExists::MustMatch;

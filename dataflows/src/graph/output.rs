@@ -73,10 +73,19 @@ impl<'g, T: Row> Output<'g, T> {
 impl OutputSpec {
     /// The collection as it would be created.
     pub(super) fn definition(&self, name: &str, shards: u16) -> Result<Definition> {
-        let mut columns = self.row.columns()?.to_vec();
+        // A type that cannot tell its columns has those that are declared.
+        let inferred = self.row.columns();
+        let is_inferred = inferred.is_ok();
+        let mut columns = if is_inferred || self.types.is_empty() { inferred?.to_vec() } else { Vec::new() };
         for (name, sql_type) in &self.types {
-            let index = find_column(&columns, name)?;
             let declared: Type = sql_type.parse().map_err(|error: ticklane_core::Error| error.at(quote(name)))?;
+            let index = match find_column(&columns, name) {
+                Err(_) if !is_inferred || !self.row.has_fixed_fields() => {
+                    columns.push(Column::new(name, declared, true));
+                    continue;
+                }
+                found => found?,
+            };
             let field = &columns[index];
             if !can_hold(&declared, &field.data_type) {
                 bail!(

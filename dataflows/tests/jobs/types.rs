@@ -120,5 +120,11 @@ fn a_type_without_columns_is_an_error_that_names_the_way_on() {
     let graph = Graph::new("test");
     graph.read::<One<i64>>("input").map(|_| BTreeMap::<String, i64>::new()).append_to("output");
     let error = Harness::new(graph).run().unwrap_err().to_string();
-    assert!(error.contains("struct") && !error.contains("serde_arrow"), "{error}");
+    assert!(error.contains("declare its columns"), "{error}");
+
+    let graph = Graph::new("test");
+    let maps = graph.read::<One<i64>>("input").map(|row| BTreeMap::from([("value".to_owned(), row.value)]));
+    maps.column("value", "BIGINT").append_to("output");
+    let outcome = Harness::new(graph).write("input", [One { value: 5_i64 }]).run().unwrap();
+    assert_eq!(outcome.rows::<One<i64>>("output").unwrap(), [One { value: 5 }]);
 }

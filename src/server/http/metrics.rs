@@ -117,7 +117,7 @@ impl<T> Metric<T> {
         let mut family = encoder.encode_descriptor(self.name, self.help, None, self.kind)?;
         for source in sources {
             let Some(value) = (self.read)(source) else { continue };
-            let label = label(source).map(|(name, value)| (name, escape(value)));
+            let label = label(source);
             let labels = label.as_slice();
             let sample = family.encode_family(&labels)?;
             match self.kind {
@@ -131,7 +131,7 @@ impl<T> Metric<T> {
 
 /// The counters and gauges that users' nodes keep themselves.
 fn encode_user_metrics(encoder: &mut DescriptorEncoder, nodes: &[NodeMetrics]) -> fmt::Result {
-    let labels = |node: &NodeMetrics, name: &str| [("node", escape(&node.name)), ("name", escape(name))];
+    let labels = |node: &NodeMetrics, name: &str| [("node", node.name.clone()), ("name", name.to_owned())];
     let mut counters = encoder.encode_descriptor("node_counter", "A counter of the node's own.", None, Counter)?;
     for node in nodes {
         for (name, &count) in &node.counters {
@@ -145,11 +145,6 @@ fn encode_user_metrics(encoder: &mut DescriptorEncoder, nodes: &[NodeMetrics]) -
         }
     }
     Ok(())
-}
-
-/// A label's value. The encoder writes it as it is.
-fn escape(text: &str) -> String {
-    text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
 }
 
 /// All that one scrape reads.

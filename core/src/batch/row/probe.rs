@@ -97,7 +97,12 @@ impl Prober {
         };
         let fields_of = |example: &Value| {
             let options = TracingOptions::default().allow_null_fields(true).enums_without_data_as_strings(true);
-            Vec::from_samples([T::deserialize(example).ok()?], options).ok()
+            let value = T::deserialize(example).ok()?;
+            let json = serde_json::to_string(&value).ok()?;
+            let order = serde_json::Deserializer::from_str(&json).deserialize_map(KeysInOrder).ok()?;
+            let mut fields = Vec::<FieldRef>::from_samples([value], options).ok()?;
+            fields.sort_by_key(|field| order.iter().position(|name| name == field.name()));
+            Some(fields)
         };
         Self { probe, fields_of }
     }
@@ -121,6 +126,22 @@ impl Prober {
     /// The fields that the value of an example has when it is serialized.
     pub fn fields_of(&self, example: &Value) -> Option<Vec<FieldRef>> {
         (self.fields_of)(example)
+    }
+}
+
+/// Reads the keys of a map. Tracing sorts them, but columns are to have the order of their fields.
+struct KeysInOrder;
+
+impl<'a> Visitor<'a> for KeysInOrder {
+    type Value = Vec<String>;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a map")
+    }
+
+    fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<Vec<String>, A::Error> {
+        let entries = std::iter::from_fn(|| map.next_entry::<String, serde::de::IgnoredAny>().transpose());
+        entries.map(|entry| Ok(entry?.0)).collect()
     }
 }
 

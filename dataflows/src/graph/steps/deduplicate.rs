@@ -29,22 +29,26 @@ impl<K: Clone + Eq + Serialize + DeserializeOwned + Send + 'static, T: Row> Keye
     type Key = K;
     type In = T;
     type Out = T;
-    type State = bool;
+    /// Once a row has passed, the last event time at which another is a duplicate.
+    type State = Option<i64>;
 
-    fn on_row(&self, was_seen: &mut bool, row: T, cx: &mut Context<'_, Self>) -> Result<()> {
-        if std::mem::replace(was_seen, true) {
+    fn on_row(&self, last_duplicate: &mut Option<i64>, row: T, cx: &mut Context<'_, Self>) -> Result<()> {
+        if last_duplicate.is_some_and(|last| cx.event_time().is_none_or(|time| time <= last)) {
             cx.counter("duplicates").add(1);
             return Ok(());
         }
-        match cx.event_time() {
-            Some(time) => cx.set_event_timer(time.saturating_add(as_micros(self.within))),
+        let last = cx.event_time().map(|time| time.saturating_add(as_micros(self.within)));
+        match last {
+            // A row of a timer's own time may still come after it.
+            Some(last) => cx.set_event_timer(last.saturating_add(1)),
             None => cx.set_timer(cx.time() + self.within),
         }
+        *last_duplicate = last.or(Some(i64::MAX));
         cx.emit(row);
         Ok(())
     }
 
-    fn on_timer(&self, _: &mut bool, cx: &mut Context<'_, Self>) -> Result<()> {
+    fn on_timer(&self, _: &mut Option<i64>, cx: &mut Context<'_, Self>) -> Result<()> {
         cx.forget_key();
         Ok(())
     }
