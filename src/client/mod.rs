@@ -94,7 +94,7 @@ impl Remote {
         }
         let cause = transport_cause(&status);
         // A TLS port's rejection of plaintext shows as one of several HTTP/2 errors, but never as a timeout.
-        let may_need_tls = self.is_plaintext && !cause.contains("timed out");
+        let may_need_tls = self.is_plaintext && !cause.contains("timed out") && !cause.contains("refused");
         let hint = if may_need_tls { "; if it serves TLS, set tls.ca_file or tls.required" } else { "" };
         err!(
             OutcomeUnknown,

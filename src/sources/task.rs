@@ -83,6 +83,7 @@ pub enum SourceWrite {
     /// Advances partition 0 to `position`.
     Single {
         request: WriteRequest,
+        rejected: Option<arrow_array::RecordBatch>,
         position: u64,
     },
     Partitioned(PartitionedWrite),
@@ -221,10 +222,10 @@ impl SourceTask {
     /// Commits a write, and returns the positions that it has advanced.
     async fn write(&self, write: SourceWrite) -> Result<Positions> {
         match write {
-            SourceWrite::Single { request, position } => {
+            SourceWrite::Single { request, rejected, position } => {
                 // This learns whether a worker is out of memory.
                 self.writer.metadata.newest().await?;
-                self.writer.write(request).await?;
+                self.writer.write_with_rejected(request, rejected).await?;
                 Ok([(0, position)].into())
             }
             SourceWrite::Partitioned(write) => self.write_partitioned(write).await,

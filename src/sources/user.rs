@@ -68,13 +68,13 @@ impl SourceReader for UserSourceReader {
     async fn read(self: Box<Self>, committed: &Positions) -> Result<(Box<dyn SourceReader>, SourceEvent)> {
         let from = only_position(committed);
         let event = match user_call::run(self.source.read(from, self.collection.clone()).await).await? {
-            FetchedRows::Rows { rows, next } => {
+            FetchedRows::Rows { rows, rejected, next } => {
                 let advance = PositionAdvance { source: source_id(&self.collection, &self.source), from, to: next };
                 let request = WriteRequest {
                     is_low_priority: true,
                     ..WriteRequest::put(self.collection.clone(), rows, Some(advance))
                 };
-                let write = SourceWrite::Single { request, position: next };
+                let write = SourceWrite::Single { request, rejected, position: next };
                 SourceEvent::Batch(Box::new(SourceBatch { write: Some(write), ..SourceBatch::default() }))
             }
             FetchedRows::Wait(pause) => SourceEvent::Idle(pause),

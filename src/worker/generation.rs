@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::{Arc, OnceLock, Weak};
 
+use bytes::Bytes;
 use ticklane_checkpoints::vectors::VectorIndexes;
 use ticklane_checkpoints::{FileCache, ShardFiles};
 use ticklane_connectors::Signal;
@@ -13,6 +14,7 @@ use ticklane_core::protocol::Generation;
 use ticklane_core::{Error, Result, Timestamp};
 use ticklane_dataflows::engine::{Engine, EngineHost, SinkPartitioner};
 use ticklane_dataflows::graph::{CallChanges, SinkRows};
+use ticklane_dataflows::node::CallId;
 use ticklane_sql::Sql;
 use ticklane_storage::table::Tables;
 use tokio::runtime::Handle;
@@ -219,6 +221,26 @@ impl GenerationState {
         _ = self
             .until(|progress| progress.outboxes.status(sink).is_none_or(|it| it.bytes >= bytes).then_some(()))
             .await;
+    }
+
+    /// Waits for the oldest call of a service that has not been taken.
+    pub async fn take_call(&self, service: &str) -> Result<(CallId, Bytes)> {
+        self.until(|progress| progress.calls.get_mut(service).filter(|_| progress.ended.is_none())?.take()).await
+    }
+
+    /// Lets every pending call of a service be taken again.
+    pub fn rewind_calls(&self, service: &str) {
+        self.progress.lock().calls.get_mut(service).into_iter().for_each(CallQueue::rewind);
+    }
+
+    /// How many calls of a service are pending, and their memory.
+    pub fn pending_calls(&self, service: &str) -> (usize, usize) {
+        self.progress.lock().calls.get(service).map_or((0, 0), CallQueue::size)
+    }
+
+    /// Waits until the memory of those calls passes a test.
+    pub async fn wait_for_call_bytes(&self, service: &str, test: impl Fn(usize) -> bool) -> Result<()> {
+        self.until(|progress| test(progress.calls.get(service).map_or(0, |queue| queue.size().1)).then_some(())).await
     }
 
     /// Waits until the Kafka sinks that have an outbox differ from those that are `known`, and returns them all.

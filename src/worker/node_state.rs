@@ -11,7 +11,7 @@ use ticklane_sql::ScanPartition;
 use tokio::sync::{OwnedMutexGuard, mpsc};
 use tokio::time::timeout;
 
-use super::GenerationState;
+use super::generation::GenerationState;
 
 /// The longest that a read of state may hold back ticks.
 pub const HOLD_TIME_MAX: Duration = Duration::from_secs(5);

@@ -226,6 +226,7 @@ pub fn compare_with_undisturbed(disturbed: &mut impl Disturbed, restart_chance: 
         assert!(!expected.is_empty(), "seed {seed} gives no rows for {query}");
         assert_eq!(sorted_rows(&disturbed, &query), expected, "seed {seed}: {query}");
     }
+    assert_eq!(disturbed.rows("SELECT count(*) FROM dead_letters WHERE node = 'source numbers'"), ["30"]);
     assert_eq!(disturbed.rows("SELECT count(*) FROM fired WHERE timer = 'kept'"), [ROUNDS.to_string()]);
 }
 

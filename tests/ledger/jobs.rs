@@ -85,7 +85,7 @@ impl OnAnswer<i64, i64> for Till {
     }
 }
 
-/// Gives ten rows, one at a time.
+/// Gives ten rows, one at a time, each beside one that does not fit its stream.
 struct Numbers(u64);
 
 impl AsyncSource for Numbers {
@@ -93,7 +93,8 @@ impl AsyncSource for Numbers {
 
     async fn read(&mut self, position: u64) -> Result<Fetch<Price>> {
         tokio::time::sleep(Duration::from_millis(200)).await;
-        let rows = vec![Price { item: format!("partition {}", self.0), cents: position as i64 }];
+        let item = format!("partition {}", self.0);
+        let rows = [0, 1 << 20].map(|more| Price { item: item.clone(), cents: position as i64 + more }).into();
         Ok(if position < 10 { Fetch::Rows { rows, next: position + 1 } } else { Fetch::End })
     }
 }
@@ -122,7 +123,8 @@ impl SqlAggregate for SumOfSquares {
 pub fn graph(version: u32) -> Graph {
     let graph = Graph::new("jobs").version(version);
     graph.sql(
-        "CREATE MATERIALIZED VIEW job_periods WITH (emit = 'on_close') AS
+        "CREATE STREAM numbers (item TEXT, cents SMALLINT);
+         CREATE MATERIALIZED VIEW job_periods WITH (emit = 'on_close') AS
            SELECT window_end, count(*) FROM tumble(job_windows, \"end\", INTERVAL '5 minutes') GROUP BY 1;
          CREATE MATERIALIZED VIEW job_squares AS SELECT item, sum_of_squares(cents) FROM prices GROUP BY 1",
     );

@@ -59,9 +59,11 @@ def make_events(seed):
     rng, payments, settlements = random.Random(seed), [], []
     for number, second in enumerate(rng.sample(range(HOURS * 3600), 2000)):
         name, card = f"p{number}", f"c{rng.randrange(25)}"
-        payments.append(dict(id=name, card=card, cents=rng.randrange(1, 30_000), made_at=second, score=score_of(name)))
+        payments.append(
+            {"id": name, "card": card, "cents": rng.randrange(1, 30_000), "made_at": second, "score": score_of(name)}
+        )
         if rng.random() < 0.9:
-            settlements.append(dict(payment=name, made_at=second + rng.choice([0, 3600, 3601, rng.randrange(4000)])))
+            settlements.append({"payment": name, "made_at": second + rng.choice([0, 3600, 3601, rng.randrange(4000)])})
     for events in (payments, settlements):
         events.sort(key=lambda event: event["made_at"] + rng.uniform(0, 110))
     return payments, settlements
@@ -69,9 +71,7 @@ def make_events(seed):
 
 def send(kafka, payments, settlements):
     amount = lambda payment: f"{payment['cents'] // 100}.{payment['cents'] % 100:02}"
-    for partition in range(2):
-        records = [{**it, "amount": amount(it), "made_at": text(it["made_at"])} for it in payments[partition::2]]
-        kafka.send("payments", records, partition)
+    kafka.send("payments", [{**it, "amount": amount(it), "made_at": text(it["made_at"])} for it in payments])
     kafka.send("settlements", [{**it, "made_at": text(it["made_at"])} for it in settlements])
 
 
@@ -80,7 +80,8 @@ def test_the_example_is_short():
 
 
 def test_its_alerts_are_those_of_duckdb(env, kafka):
-    for topic, partitions in [("payments", 2), ("settlements", 1), ("alerts", 3)]:
+    # With more partitions, which rows are late would depend on when each is sent.
+    for topic, partitions in [("payments", 1), ("settlements", 1), ("alerts", 3)]:
         kafka.delete(topic)
         kafka.create(partitions, topic)
     service = ThreadingHTTPServer(("127.0.0.1", 0), Scores)
@@ -93,36 +94,44 @@ def test_its_alerts_are_those_of_duckdb(env, kafka):
     workers = [env.start("worker", workers=1) for _ in range(2)]
 
     payments, settlements = make_events(1)
-    rules = [dict(since=hour * 3600, payments_max=3 + hour % 3, cents_max=60_000 + 5000 * hour) for hour in range(HOURS)]
+    rules = [
+        {"since": hour * 3600, "payments_max": 3 + hour % 3, "cents_max": 60_000 + 5000 * hour} for hour in range(HOURS)
+    ]
     for hour, rule in enumerate(rules):
         # A rule is written while the job runs, an hour before it holds.
         for due in rules[hour + 1 : hour + 2] + ([rule] if hour == 0 else []):
-            insert = f"INSERT INTO rules VALUES ('{text(due['since'])}', {due['payments_max']}, {due['cents_max'] // 100})"
+            insert = (
+                f"INSERT INTO rules VALUES ('{text(due['since'])}', {due['payments_max']}, {due['cents_max'] // 100})"
+            )
             eventually("a rule", lambda: proxy.command("sql", insert).returncode == 0)  # noqa: B023
         share = lambda events: events[len(events) * hour // HOURS : len(events) * (hour + 1) // HOURS]  # noqa: B023
         send(kafka, share(payments), share(settlements))
         if hour == 2:
+            eventually("all workers", lambda: all("ready on" in worker.log.read_text() for worker in workers))  # noqa: B023
             for worker in workers:
                 worker.terminate()
             env.program, env.variables["LEDGER"] = BINARY.parent / "examples/ledger", "fraud-2"
             workers = [env.start("worker", workers=2) for _ in range(3)]
             eventually("the upgrade", lambda: proxy.command("sql", "SELECT * FROM alerted").returncode == 0)
         else:
+            proxy.await_rows("SELECT count(*) > 0 FROM rules", [(True,)])
             workers.pop(hour % 2).kill()
             workers.append(env.start("worker", workers=1))
 
     # These take the watermarks past all others.
-    last = [dict(id=name, card=name, cents=1, made_at=10 * 3600, score=score_of(name)) for name in "yz"]
-    send(kafka, last, [dict(payment=name, made_at=10 * 3600) for name in "yz"])
+    last = [{"id": name, "card": name, "cents": 1, "made_at": 10 * 3600, "score": score_of(name)} for name in "yz"]
+    send(kafka, last, [{"payment": name, "made_at": 10 * 3600} for name in "yz"])
     database = duckdb.connect()
-    tables = dict(payments=payments + last, rules=rules, settlements=settlements)
+    tables = {"payments": payments + last, "rules": rules, "settlements": settlements}
     for name, rows in tables.items():
         database.register(name, pa.Table.from_pylist(rows))
     expected = Counter(database.sql(EXPECTED).fetchall()) - Counter((name, "unsettled") for name in "yz")
     assert min(Counter(reason for _, reason in expected).values()) > 100
 
-    alerts = kafka.await_values("alerts", expected.total())
-    assert Counter((alert["id"], alert["reason"]) for alert in alerts) == expected
+    has_failed = lambda: proxy.command("sql", "SELECT * FROM dead_letters", "--format", "json").stdout
+    eventually("the alerts", lambda: has_failed() or len(kafka.read("alerts")) >= expected.total())
     assert proxy.rows("SELECT * FROM dead_letters") == []
+    alerts = [json.loads(record.value()) for record in kafka.read("alerts")]
+    assert Counter((alert["id"], alert["reason"]) for alert in alerts) == expected
     proxy.await_rows("SELECT key FROM node_state('fraud.velocity') ORDER BY 1", [("y",), ("z",)])
     service.shutdown()

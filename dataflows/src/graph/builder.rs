@@ -1,6 +1,7 @@
 //! The API with which a user builds a graph. It only records stages, and so cannot fail.
 
 use std::cell::RefCell;
+use std::marker::PhantomData;
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -8,7 +9,6 @@ use serde::de::DeserializeOwned;
 use ticklane_core::batch::{Row, RowType};
 use ticklane_core::{Error, err};
 
-use super::flow::Flow;
 use super::io::{AnySource, DynSource, Partition};
 use super::operators::NodeOperator;
 use super::service::DynService;
@@ -133,6 +133,30 @@ impl Graph {
 
     pub(super) fn reject(&self, error: Error) {
         self.error.borrow_mut().get_or_insert(error);
+    }
+}
+
+/// An edge that carries rows of type `T`. Use it more than once to fan out.
+///
+/// If a closure given here panics, its row goes to `dead_letters` and the graph goes on.
+#[must_use = "a flow must end in a collection or a sink"]
+pub struct Flow<'g, T> {
+    pub(super) graph: &'g Graph,
+    pub(super) edge: Edge,
+    rows: PhantomData<fn() -> T>,
+}
+
+impl<T> Clone for Flow<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Flow<'_, T> {}
+
+impl<'g, T> Flow<'g, T> {
+    pub(super) fn new(graph: &'g Graph, edge: Edge) -> Self {
+        Self { graph, edge, rows: PhantomData }
     }
 }
 

@@ -1,8 +1,6 @@
-//! [`Flow`]: an edge of a graph, with the steps that can follow it and the ways in which it can end.
+//! The stateless steps that can follow a [`Flow`], and the sinks in which it can end.
 
-use std::marker::PhantomData;
 use std::sync::Arc;
-use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -10,38 +8,14 @@ use ticklane_core::batch::{Origin, Row, RowType};
 use ticklane_core::err;
 use ticklane_core::placement::GenerationLayout;
 
-use super::builder::Graph;
+use super::builder::Flow;
 use super::io::{AnySink, Partition};
-use super::keyed_flow::KeyedFlow;
 use super::operators::{self, Destinations};
-use super::output::Output;
 use super::stage::{Edge, MakeStep, Op};
 use crate::node::{AsyncSink, SideOutput, SideOutputSpec, Sink};
 use crate::operator::{self, Operator};
 
-/// An edge that carries rows of type `T`. Use it more than once to fan out.
-///
-/// If a closure given here panics, its row goes to `dead_letters` and the graph goes on.
-#[must_use = "a flow must end in a collection or a sink"]
-pub struct Flow<'g, T> {
-    pub(super) graph: &'g Graph,
-    pub(super) edge: Edge,
-    rows: PhantomData<fn() -> T>,
-}
-
-impl<T> Clone for Flow<'_, T> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-
-impl<T> Copy for Flow<'_, T> {}
-
 impl<'g, T> Flow<'g, T> {
-    pub(super) fn new(graph: &'g Graph, edge: Edge) -> Self {
-        Self { graph, edge, rows: PhantomData }
-    }
-
     /// Adds a stage that is named after the one before it.
     fn follow<U>(self, step: &str, inputs: Vec<Edge>, op: Op) -> Flow<'g, U> {
         let (name, label) = {
@@ -134,52 +108,6 @@ impl<'g, T: Row> Flow<'g, T> {
         };
         let index = SideOutputSpec::of(output).add_to(side_outputs);
         Flow::new(self.graph, Edge { output: index + 1, ..self.edge })
-    }
-
-    /// Gives each row a key, for a [`KeyedNode`](crate::node::KeyedNode).
-    pub fn key_by<K>(self, key: impl Fn(&T) -> K + Send + Sync + 'static) -> KeyedFlow<'g, K, T>
-    where
-        K: Clone + Eq + Serialize + DeserializeOwned + Send + 'static,
-    {
-        self.key_by_origin(move |_, row| key(row))
-    }
-
-    pub(super) fn key_by_origin<K>(
-        self,
-        key: impl Fn(Origin<'_>, &T) -> K + Send + Sync + 'static,
-    ) -> KeyedFlow<'g, K, T>
-    where
-        K: Clone + Eq + Serialize + DeserializeOwned + Send + 'static,
-    {
-        let key = Arc::new(key);
-        KeyedFlow::new(self.step("key_by", move |layout| operators::key_by(key.clone(), Destinations::Workers(layout))))
-    }
-
-    /// Declares the SQL type of a column of the output in which the flow ends, such as `DECIMAL(12, 2)`.
-    pub fn column(self, name: &str, sql_type: &str) -> Output<'g, T> {
-        Output::new(self).column(name, sql_type)
-    }
-
-    /// Declares the event time of the output in which the flow ends. See [`Output::event_time`].
-    pub fn event_time(self, column: &str, lateness: Duration) -> Output<'g, T> {
-        Output::new(self).event_time(column, lateness)
-    }
-
-    /// Keeps every row in a new view, which SQL can read.
-    pub fn append_to(self, view: &str) {
-        Output::new(self).append_to(view);
-    }
-
-    /// Keeps the newest row for each value of the `key` columns in a new view, which SQL can read.
-    ///
-    /// A [`Change::Remove`](ticklane_core::batch::Change::Remove) deletes the row with its key.
-    pub fn upsert_to<'k>(self, view: &str, key: impl IntoIterator<Item = &'k str>) {
-        Output::new(self).upsert_to(view, key);
-    }
-
-    /// Writes to a new stream, which keeps nothing. Other graphs and `ticklane tail` can read it.
-    pub fn stream_to(self, stream: &str) {
-        Output::new(self).stream_to(stream);
     }
 
     /// Hands the rows to a sink, tick by tick.

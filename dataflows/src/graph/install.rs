@@ -67,7 +67,7 @@ impl Plan {
                     add_to_discard(name)
                 );
             };
-            if replays && !leave.replay && !new.is_same(old) {
+            if replays && !leave.replay && (!new.is_same(old) || self.widens_output_of(name, catalog)?) {
                 bail!(
                     Invalid,
                     "version {} of graph {name} (shape {:016x}) did not stop cleanly, and this is version {} (shape {:016x}); \
@@ -96,6 +96,13 @@ impl Plan {
             ),
             None => Ok(()),
         }
+    }
+
+    /// Whether a graph has an output that is to gain a column, which shows that its code is new.
+    fn widens_output_of(&self, graph: &str, catalog: &Catalog) -> Result<bool> {
+        let outputs = self.graph(graph).map_or(Ok(Vec::new()), |graph| graph.outputs(1))?;
+        let added = |new: &Definition| added_columns(catalog.find(&new.name)?, new);
+        Ok(outputs.iter().filter_map(added).any(|columns| !columns.is_empty()))
     }
 
     /// Fails if suspending the graphs would discard something without leave.
@@ -182,11 +189,11 @@ impl Plan {
                 }
             }
         }
-        for (name, row, _) in self.graphs.iter().flat_map(|graph| graph.reads()) {
+        for (name, row, kind) in self.graphs.iter().flat_map(|graph| graph.reads()) {
             if let Some(failed) = catalog.find_failed(name) {
                 return Err(failed.error().at("a graph cannot start"));
             }
-            if existing(name).is_none() && !create.contains_key(name) {
+            if *kind == ReadKind::Shared && existing(name).is_none() && !create.contains_key(name) {
                 let columns =
                     row.columns().map_err(|error| error.at(format_args!("{} cannot be created", quote(name))))?;
                 create.insert(name.to_owned(), Definition::new(name, CollectionKind::Stream, columns.to_vec(), shards));
@@ -319,7 +326,7 @@ impl GraphPlan {
                     Err(err!(Invalid, "only a stream that was created WITH (event_time = …) has late rows"))
                 }
                 Some(definition) => check_row_type(definition, row),
-                None => Err(err!(NotFound, "it is gone")),
+                None => Err(err!(NotFound, "it does not exist; create it in the graph's SQL")),
             };
             checked.map_err(|error| {
                 error.at(format_args!("graph {} reads {} as {}", self.record.name, quote(name), row.name))

@@ -1,16 +1,19 @@
 //! Users' sources and sinks with their types erased, for the engine's host to run off the worker threads.
 
 use std::future::ready;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrow_array::RecordBatch;
+use arrow_array::{RecordBatch, StringArray};
+use arrow_select::concat::concat_batches;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use ticklane_core::batch::Row;
-use ticklane_core::batch::row::{RowType, to_columns};
+use ticklane_core::batch::row::{RowType, to_columns, to_json};
 use ticklane_core::catalog::Collection;
+use ticklane_core::schema::{bisect_errors, convert, find_column};
 use ticklane_core::{Result, Timestamp, bail, err};
 
 use crate::node::{self, AsyncSink, AsyncSource, Fetch, Sink, Source};
@@ -85,6 +88,8 @@ pub enum FetchedRows {
     Rows {
         /// The rows.
         rows: RecordBatch,
+        /// The `reason` and the `input` of each row that does not fit the stream, if there is any.
+        rejected: Option<RecordBatch>,
         /// The position after them.
         next: u64,
     },
@@ -101,12 +106,33 @@ impl FetchedRows {
                 bail!(Invalid, "it was asked for position {position} and gave {next} as the next, which is not higher")
             }
             Fetch::Rows { rows, next } => {
-                Self::Rows { rows: to_columns(&rows, &RowType::of::<T>().schema_for(&stream.columns))?, next }
+                let (rows, rejected) = fit_to_stream(&rows, stream)?;
+                Self::Rows { rows, rejected, next }
             }
             Fetch::Wait(pause) => Self::Wait(pause),
             Fetch::End => Self::End,
         })
     }
+}
+
+/// The rows that fit a stream, as columns, and the others as they are rejected.
+fn fit_to_stream<T: Row>(rows: &[T], stream: &Collection) -> Result<(RecordBatch, Option<RecordBatch>)> {
+    let schema = RowType::of::<T>().schema_for(&stream.columns);
+    let fit = |range: Range<usize>| {
+        let batch = to_columns(&rows[range], &schema)?;
+        for (field, values) in schema.fields().iter().zip(batch.columns()) {
+            convert(values, &stream.columns[find_column(&stream.columns, field.name())?])?;
+        }
+        Ok(batch)
+    };
+    // What fails without rows is the program's fault, and must cost no row.
+    fit(0..0)?;
+    let outcome = bisect_errors(rows.len(), fit);
+    let (good, bad) = (outcome.good, outcome.bad);
+    let reasons = StringArray::from_iter_values(bad.iter().map(|(_, error)| error.to_string()));
+    let inputs = StringArray::from_iter_values(bad.iter().map(|(row, _)| to_json(&rows[*row])));
+    let rejected = RecordBatch::try_from_iter([("reason", Arc::new(reasons) as _), ("input", Arc::new(inputs) as _)])?;
+    Ok((concat_batches(&schema, good.iter().map(|(_, batch)| batch))?, (!bad.is_empty()).then_some(rejected)))
 }
 
 trait ErasedSource: Send {

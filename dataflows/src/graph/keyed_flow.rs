@@ -4,18 +4,38 @@ use std::sync::Arc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use ticklane_core::batch::{Change, Row, RowType};
+use ticklane_core::batch::{Change, Origin, Row, RowType};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::builder::Graph;
-use super::flow::Flow;
-use super::operators::{self, AnswerInput, EventOrder, KeyedOperator, KeyedPlan, NodeInput, RowInput};
+use super::builder::{Flow, Graph};
+use super::operators::{self, AnswerInput, Destinations, EventOrder, KeyedOperator, KeyedPlan, NodeInput, RowInput};
 use super::service::{Answer, DynService};
 use super::stage::{Edge, Op, ReadKind};
 use crate::node::{
     self, Broadcast, BroadcastChange, CallId, Context, EventTime, KeyedNode, OnAnswer, OnInput, Service, SideOutput,
     SideOutputSpec,
 };
+
+impl<'g, T: Row> Flow<'g, T> {
+    /// Gives each row a key, for a [`KeyedNode`](crate::node::KeyedNode).
+    pub fn key_by<K>(self, key: impl Fn(&T) -> K + Send + Sync + 'static) -> KeyedFlow<'g, K, T>
+    where
+        K: Clone + Eq + Serialize + DeserializeOwned + Send + 'static,
+    {
+        self.key_by_origin(move |_, row| key(row))
+    }
+
+    pub(super) fn key_by_origin<K>(
+        self,
+        key: impl Fn(Origin<'_>, &T) -> K + Send + Sync + 'static,
+    ) -> KeyedFlow<'g, K, T>
+    where
+        K: Clone + Eq + Serialize + DeserializeOwned + Send + 'static,
+    {
+        let key = Arc::new(key);
+        KeyedFlow::new(self.step("key_by", move |layout| operators::key_by(key.clone(), Destinations::Workers(layout))))
+    }
+}
 
 /// A flow whose rows each have a key of type `K`.
 #[must_use = "a keyed flow must go to a node"]
@@ -159,7 +179,10 @@ impl<'g, N: KeyedNode> KeyedInputs<'g, N> {
                 let key = (table.key)(change.row());
                 (key, if let Change::Add(row) = change { Some(row) } else { None })
             };
-            let copies: Flow<'_, ()> = changes.map(to_entry).step("broadcast", operators::broadcast_to_workers);
+            let copies: Flow<'_, ()> = changes
+                .map(to_entry)
+                .named(&format!("{node}.{}", table.name))
+                .step("broadcast", operators::broadcast_to_workers);
             (NodeInput::Broadcast { owner, empty_table: Box::new(move || table.empty_table()) }, copies.edge)
         }));
         self
@@ -194,6 +217,7 @@ impl<'g, N: KeyedNode> KeyedInputs<'g, N> {
         self.inputs.push(Box::new(move |node| {
             let changes = graph.read_as::<Change<V>>(&table, ReadKind::ForNode(node.to_owned()));
             let added = changes.flat_map(|change| if let Change::Add(row) = change { Some(row) } else { None });
+            let added = added.named(&format!("{node}.seed"));
             let handler = move |_: &N, old: &mut N::State, row: V, _: &mut Context<'_, N>| {
                 *old = state(row);
                 Ok(())

@@ -1,32 +1,48 @@
-//! [`Output`]: a collection that a graph writes. Its columns follow from its row type and from what is declared.
+//! The collections in which a [`Flow`] can end, and [`Output`], which declares more of them than their row type says.
 
 use std::time::Duration;
 
 use ticklane_core::batch::{Row, RowType};
-use ticklane_core::catalog::{CollectionKind, Definition};
-use ticklane_core::event_time::EventTime;
-use ticklane_core::schema::{Column, Type, find_column, quote};
-use ticklane_core::{Result, bail};
+use ticklane_core::catalog::CollectionKind;
 
-use super::flow::Flow;
+use super::builder::Flow;
+use super::output_spec::OutputSpec;
 use super::stage::Op;
+
+impl<'g, T: Row> Flow<'g, T> {
+    /// Declares the SQL type of a column of the output in which the flow ends, such as `DECIMAL(12, 2)`.
+    pub fn column(self, name: &str, sql_type: &str) -> Output<'g, T> {
+        Output::new(self).column(name, sql_type)
+    }
+
+    /// Declares the event time of the output in which the flow ends. See [`Output::event_time`].
+    pub fn event_time(self, column: &str, lateness: Duration) -> Output<'g, T> {
+        Output::new(self).event_time(column, lateness)
+    }
+
+    /// Keeps every row in a new view, which SQL can read.
+    pub fn append_to(self, view: &str) {
+        Output::new(self).append_to(view);
+    }
+
+    /// Keeps the newest row for each value of the `key` columns in a new view, which SQL can read.
+    ///
+    /// A [`Change::Remove`](ticklane_core::batch::Change::Remove) deletes the row with its key.
+    pub fn upsert_to<'k>(self, view: &str, key: impl IntoIterator<Item = &'k str>) {
+        Output::new(self).upsert_to(view, key);
+    }
+
+    /// Writes to a new stream, which keeps nothing. Other graphs and `ticklane tail` can read it.
+    pub fn stream_to(self, stream: &str) {
+        Output::new(self).stream_to(stream);
+    }
+}
 
 /// A flow with declarations for the collection in which it is about to end.
 #[must_use = "an output must end in a collection"]
 pub struct Output<'g, T> {
     flow: Flow<'g, T>,
     spec: OutputSpec,
-}
-
-/// All that a graph says of one output, but for its name.
-pub(crate) struct OutputSpec {
-    pub kind: CollectionKind,
-    pub key: Vec<String>,
-    pub row: &'static RowType,
-    /// Columns with their declared SQL types.
-    types: Vec<(String, String)>,
-    /// The column of the event time, and the lateness.
-    pub event_time: Option<(String, Duration)>,
 }
 
 impl<'g, T: Row> Output<'g, T> {
@@ -68,59 +84,4 @@ impl<'g, T: Row> Output<'g, T> {
         self.spec.kind = CollectionKind::Stream;
         self.append_to(stream);
     }
-}
-
-impl OutputSpec {
-    /// The collection as it would be created.
-    pub(super) fn definition(&self, name: &str, shards: u16) -> Result<Definition> {
-        // A type that cannot tell its columns has those that are declared.
-        let inferred = self.row.columns();
-        let is_inferred = inferred.is_ok();
-        let mut columns = if is_inferred || self.types.is_empty() { inferred?.to_vec() } else { Vec::new() };
-        for (name, sql_type) in &self.types {
-            let declared: Type = sql_type.parse().map_err(|error: ticklane_core::Error| error.at(quote(name)))?;
-            let index = match find_column(&columns, name) {
-                Err(_) if !is_inferred || !self.row.has_fixed_fields() => {
-                    columns.push(Column::new(name, declared, true));
-                    continue;
-                }
-                found => found?,
-            };
-            let field = &columns[index];
-            if !can_hold(&declared, &field.data_type) {
-                bail!(
-                    Invalid,
-                    "column {} is declared as {declared}, but its field is {}",
-                    quote(name),
-                    field.data_type
-                );
-            }
-            columns[index] = Column::new(name, declared, field.nullable);
-        }
-        let event_time = self.event_time.as_ref().map(|(name, lateness)| event_time_of(&mut columns, name, *lateness));
-        let event_time = event_time.transpose()?;
-        Definition { event_time, ..Definition::new(name, self.kind, columns, shards) }.keyed_by(&self.key)
-    }
-}
-
-/// Whether a column of the `declared` type can take values that would by themselves be of the `inferred` type.
-fn can_hold(declared: &Type, inferred: &Type) -> bool {
-    match (declared, inferred) {
-        (Type::Json, _) | (Type::Text, Type::Decimal { .. }) => true,
-        (Type::Text, _) if inferred.to_arrow().is_temporal() => true,
-        (_, Type::Int64) if declared.to_arrow().is_temporal() => true,
-        _ => declared.accepts(&inferred.to_arrow()),
-    }
-}
-
-/// Makes a column the event time. One of Unix microseconds becomes a `TIMESTAMPTZ`.
-pub(crate) fn event_time_of(columns: &mut [Column], name: &str, lateness: Duration) -> Result<EventTime> {
-    let column = find_column(columns, name)?;
-    let data_type = match &columns[column].data_type {
-        Type::Int64 | Type::TimestampTz => Type::TimestampTz,
-        Type::Timestamp => Type::Timestamp,
-        other => bail!(Invalid, "the event time {} must be an i64 or a time, but it is {other}", quote(name)),
-    };
-    columns[column] = Column::new(name, data_type, false);
-    Ok(EventTime { column, lateness, ahead: Duration::MAX })
 }

@@ -9,7 +9,7 @@ use ticklane_core::{Result, bail};
 
 use super::io::{DynSink, SinkRows};
 use super::operators::KeyedSetup;
-use super::output::OutputSpec;
+use super::output_spec::OutputSpec;
 use crate::node::SideOutputSpec;
 use crate::operator::Operator;
 

@@ -4,21 +4,23 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrow_array::RecordBatch;
+use arrow_array::{ArrayRef, RecordBatch};
 use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::catalog::{Catalog, Collection, DdlRequest, Definition, IfExists};
+use ticklane_core::expr::Compiler;
 use ticklane_core::message::Action;
-use ticklane_core::{Result, Timestamp, bail};
-use ticklane_storage::table;
+use ticklane_core::schema::Column;
+use ticklane_core::{Result, Timestamp, bail, err};
 
-use super::SHARDS;
-use super::environment::Environment;
 use super::log::Log;
-use super::run::{Program, Run, RunMode};
-use crate::graph::{Answer, DynSource, FetchedRows, Plan, UpgradeLeave};
-use crate::node_state::StateSnapshot;
+use super::run::{Contents, Program, Run, RunMode};
+use crate::function::Function;
+use crate::graph::{Answer, DynSource, FetchedRows, Plan, UpgradeLeave, UserCall};
 
+pub(super) const SHARDS: u16 = 4;
 const SOURCE_READS_MAX: usize = 10_000;
 /// How often in a row answers may lead to further calls.
 const CALL_ROUNDS_MAX: usize = 1000;
@@ -26,15 +28,47 @@ const CALL_ROUNDS_MAX: usize = 1000;
 /// Gives the encoded response to an encoded request, or why the call is given up.
 pub(super) type ScriptedService = Box<dyn FnMut(&[u8]) -> Result<Bytes, String> + Send>;
 
-/// All that a query can read, as of one tick.
-#[derive(Clone)]
-pub struct Contents {
-    /// The collections.
-    pub catalog: Arc<Catalog>,
-    /// Their rows.
-    pub tables: Arc<table::Snapshot>,
-    /// The state of each node.
-    pub states: Arc<BTreeMap<String, Vec<StateSnapshot>>>,
+/// Runs SQL and async code for a harness.
+pub trait Environment: Send + Sync + 'static {
+    /// An environment whose SQL has these functions.
+    fn new(functions: &[Function]) -> Result<Self>
+    where
+        Self: Sized;
+
+    /// Compiles the expressions of views and writes.
+    fn compiler(&self) -> Option<Arc<dyn Compiler>>;
+
+    /// Runs those of a program's statements that must come before its graphs start.
+    fn create_inputs(&self, plan: &Plan, deployment: &mut Deployment) -> Result<()>;
+
+    /// Runs the rest.
+    fn run_scripts(&self, plan: &Plan, deployment: &mut Deployment) -> Result<()>;
+
+    /// Runs a test's own statements.
+    fn execute(&self, script: &str, deployment: &mut Deployment) -> Result<()>;
+
+    /// The rows of a query.
+    fn query(&self, query: &str, contents: Contents) -> Result<Vec<RecordBatch>>;
+
+    /// A column's default for each of `rows` rows, if it has one.
+    fn default_values(&self, column: &Column, rows: usize, now_ms: u64) -> Result<Option<ArrayRef>>;
+
+    /// Runs a future to its end.
+    fn block_on(&self, future: BoxFuture<'_, ()>) -> Result<()>;
+}
+
+impl dyn Environment {
+    /// Makes one call of a user's source or sink.
+    pub(super) fn call<T: Send>(&self, call: impl Future<Output = UserCall<T>>) -> Result<T> {
+        let future = match call.now_or_never() {
+            Some(UserCall::Blocking(call)) => return call(),
+            Some(UserCall::Async(future)) => future,
+            None => bail!(Internal, "an earlier call has not ended"),
+        };
+        let mut outcome = Err(err!(Internal, "the call has not ended"));
+        self.block_on(Box::pin(async { outcome = future.await }))?;
+        outcome
+    }
 }
 
 /// A log, and the engine that runs it.
@@ -131,8 +165,9 @@ impl Deployment {
         for _ in 0..SOURCE_READS_MAX {
             let position = self.positions.get(&partition).copied().unwrap_or(0);
             let fetched = self.environment.call(source.read(position, stream.clone()))?;
-            let FetchedRows::Rows { rows, next } = fetched else { return Ok(()) };
+            let FetchedRows::Rows { rows, rejected, next } = fetched else { return Ok(()) };
             self.write(&stream, &Action::Put, &rows)?;
+            rejected.map_or(Ok(()), |rejected| self.write(&stream, &Action::Reject, &rejected))?;
             self.log.tick(Vec::new());
             self.positions.insert(partition.clone(), next);
         }

@@ -89,7 +89,7 @@ impl Log {
             _ => rows.clone(),
         };
         let time = self.next_timestamp();
-        if let Some(declared) = &collection.event_time {
+        if let Some(declared) = collection.event_time.as_ref().filter(|_| *action == Action::Put) {
             let reach = Some(declared.max_event_time(rows.column(declared.column), time)?);
             self.writes.push(Write {
                 time,

@@ -4,10 +4,11 @@
 //! saved state after every tick, and with no state kept in memory. Any difference is an error.
 
 mod deployment;
-mod environment;
 mod log;
 mod outcome;
 mod run;
+mod without_sql;
+mod written;
 
 use std::marker::PhantomData;
 use std::sync::Arc;
@@ -22,17 +23,16 @@ use ticklane_core::message::Action;
 use ticklane_core::schema::{conform, quote};
 use ticklane_core::{Result, bail};
 
-use self::deployment::ScriptedService;
-pub use self::deployment::{Contents, Deployment};
-pub use self::environment::{Environment, WithoutSql};
+pub use self::deployment::{Deployment, Environment};
+use self::deployment::{SHARDS, ScriptedService};
 pub use self::outcome::{DeadLetter, Outcome};
+pub use self::run::Contents;
 use self::run::{Run, RunMode};
+pub use self::without_sql::WithoutSql;
 use crate::function::{Function, SqlAggregate, SqlFunction};
 use crate::graph::{DynSink, Graph, Plan, SinkRows, UpgradeLeave, event_time_of};
 use crate::node::{self, Service};
 use crate::operator::{decode_row, encode_row};
-
-const SHARDS: u16 = 4;
 
 /// A script of writes and pauses for a graph.
 ///

@@ -12,15 +12,15 @@ use ticklane_core::message::Pack;
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::{Error, Result, Timestamp, err};
 use ticklane_storage::state::SavedState;
-use ticklane_storage::table::{Subscription, Tables};
+use ticklane_storage::table::{Snapshot, Subscription, Tables};
 use ticklane_storage::{Cache, CacheLimits};
 
-use super::deployment::Contents;
 use super::log::Log;
-use super::outcome::Written;
+use super::written::Written;
 use crate::engine::{Engine, EngineHost, EngineSetup, Network, NodeMetrics, ViewLimits};
 use crate::graph::{CallChanges, Plan, SinkRows};
 use crate::node::CallId;
+use crate::node_state::StateSnapshot;
 
 const KEY_GROUPS: usize = 128;
 const TICK_TIME_MAX: Duration = Duration::from_secs(120);
@@ -53,6 +53,17 @@ impl EngineHost for mpsc::Sender<Event> {
     fn kafka_sink_output(&self, batch: SinkBatch) {
         _ = self.send(Event::KafkaSinkOutput(batch));
     }
+}
+
+/// All that a query can read, as of one tick.
+#[derive(Clone)]
+pub struct Contents {
+    /// The collections.
+    pub catalog: Arc<Catalog>,
+    /// Their rows.
+    pub tables: Arc<Snapshot>,
+    /// The state of each node.
+    pub states: Arc<BTreeMap<String, Vec<StateSnapshot>>>,
 }
 
 /// The graphs that run from some tick on.

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use ticklane_core::Error;
-use ticklane_dataflows::graph::Graph;
+use ticklane_core::catalog::Catalog;
+use ticklane_core::{Error, Timestamp};
+use ticklane_dataflows::graph::{Graph, Plan, UpgradeLeave};
 use ticklane_dataflows::harness::{Harness, Outcome};
 use ticklane_dataflows::node::{Broadcast, Context, KeyedNode, OnAnswer, OnInput, Result, Service, SideOutput};
 
@@ -184,4 +185,34 @@ fn sql_is_an_error_that_says_where_to_go_unless_the_test_has_declared_it() {
         assert!(harness(sql).run().unwrap_err().to_string().contains("ticklane::Harness"));
         harness(sql).without_sql().run().unwrap();
     }
+}
+
+#[test]
+fn a_broadcast_of_a_table_that_does_not_exist_is_an_error() {
+    let error = Harness::new(rated(false)).run().unwrap_err().to_string();
+    assert!(error.contains("reads rates") && error.contains("does not exist"), "{error}");
+}
+
+#[test]
+fn after_a_crash_an_output_gains_no_column_without_leave() {
+    let plan = |is_wider: bool| {
+        let graph = Graph::new("test");
+        let resets = graph.read::<Reset>("resets");
+        if is_wider {
+            resets.map(|it| entry(&it.key, 0)).append_to("out")
+        } else {
+            resets.map(|it| it).append_to("out")
+        }
+        Plan::new(vec![graph]).unwrap()
+    };
+    let mut catalog = Catalog::default();
+    let install = plan(false).install(&catalog, 1).unwrap().unwrap();
+    for edit in catalog.plan(&install, 1, Timestamp::from_millis(1)).unwrap() {
+        catalog.apply(&edit);
+    }
+    let check = |is_wider, replay| {
+        plan(is_wider).check_upgrade(&catalog, [], true, &UpgradeLeave { replay, ..UpgradeLeave::default() })
+    };
+    assert!(check(false, false).is_ok() && check(true, true).is_ok());
+    assert!(check(true, false).unwrap_err().to_string().contains("graph.allow_replay"));
 }

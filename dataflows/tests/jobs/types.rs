@@ -12,6 +12,7 @@ use serde_json::json;
 use ticklane_core::batch::RowType;
 use ticklane_dataflows::graph::Graph;
 use ticklane_dataflows::harness::Harness;
+use ticklane_dataflows::node::Batch;
 use uuid::Uuid;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -127,4 +128,25 @@ fn a_type_without_columns_is_an_error_that_names_the_way_on() {
     maps.column("value", "BIGINT").append_to("output");
     let outcome = Harness::new(graph).write("input", [One { value: 5_i64 }]).run().unwrap();
     assert_eq!(outcome.rows::<One<i64>>("output").unwrap(), [One { value: 5 }]);
+}
+
+#[test]
+fn a_row_that_does_not_fit_its_type_is_explained_in_terms_of_columns() {
+    #[derive(Clone, Debug, Serialize, Deserialize)]
+    struct Other {
+        other: i64,
+    }
+    let batch = Batch::from_rows(&[One { value: Some(1.5) }]).unwrap();
+    let errors = [
+        (batch.to_rows::<One<i64>>().err(), "field value cannot take its column's type"),
+        (batch.to_rows::<i64>().err(), "a row must be a struct or a tuple"),
+        (batch.to_rows::<Other>().err(), "the columns (value DOUBLE) do not fit"),
+        (
+            Batch::from_rows(&[One { value: None::<Decimal> }]).unwrap().to_rows::<One<Decimal>>().err(),
+            "column value is NULL",
+        ),
+    ];
+    for (error, cause) in errors.map(|(error, cause)| (error.unwrap().to_string(), cause)) {
+        assert!(error.contains(cause), "{error}");
+    }
 }

@@ -132,6 +132,15 @@ impl Writer {
 
     /// Writes, and returns once the write is durable.
     pub async fn write(self: &Arc<Self>, request: WriteRequest) -> Result<Receipt> {
+        self.write_with_rejected(request, None).await
+    }
+
+    /// The same for a source. What it has `rejected` becomes dead letters in the same write.
+    pub async fn write_with_rejected(
+        self: &Arc<Self>,
+        request: WriteRequest,
+        rejected: Option<RecordBatch>,
+    ) -> Result<Receipt> {
         let deadline = self.deadline();
         request.collection.check_writable()?;
         self.check_size(size_in_bytes(&request.rows))?;
@@ -140,22 +149,34 @@ impl Writer {
         if !request.action.deletes() {
             self.metadata.check_worker_memory().await.map_err(nothing_written)?;
         }
-        self.write_now(request, deadline).await
+        self.write_now(request, rejected, deadline).await
     }
 
     /// Writes the answers of a service. They free the workers' memory, and so wait for no back-pressure.
     pub async fn write_answers(self: &Arc<Self>, request: WriteRequest) -> Result<Receipt> {
-        self.write_now(request, self.deadline()).await
+        self.write_now(request, None, self.deadline()).await
     }
 
-    async fn write_now(self: &Arc<Self>, mut request: WriteRequest, deadline: Instant) -> Result<Receipt> {
+    async fn write_now(
+        self: &Arc<Self>,
+        mut request: WriteRequest,
+        rejected: Option<RecordBatch>,
+        deadline: Instant,
+    ) -> Result<Receipt> {
         let bytes = size_in_bytes(&request.rows);
         let permit = self.admit(bytes, deadline).await.map_err(nothing_written)?;
         // A write that was checked against an outdated schema is checked again.
         loop {
             request.collection = self.latest_revision(&request.collection);
-            let write =
+            let mut write =
                 self.prepare(&request, 0, bytes, deadline).await.map_err(|error| error.at(&request.collection))?;
+            if let Some(rows) = rejected.clone() {
+                let reject = WriteRequest {
+                    action: Action::Reject,
+                    ..WriteRequest::put(request.collection.clone(), rows, None)
+                };
+                write.parts.extend(self.prepare(&reject, 0, bytes, deadline).await?.parts);
+            }
             if let Some(receipt) = self.spawn_commit(write, permit.clone(), deadline).await? {
                 return Ok(receipt);
             }

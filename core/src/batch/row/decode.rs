@@ -12,8 +12,8 @@ use serde::{Deserialize, Deserializer, forward_to_deserialize_any};
 use serde_json::Value;
 
 use super::{Row, RowType, serde_error, with_decimals_as_text};
-use crate::Result;
 use crate::schema::{Column, Type, convert, find_column, is_json, quote};
+use crate::{Error, Result, err};
 
 /// How a column's values reach their field.
 #[derive(Clone, Copy, PartialEq)]
@@ -45,8 +45,31 @@ pub(in crate::batch) fn decode<T: Row>(rows: &RecordBatch, mut visit: impl FnMut
                 |item| T::Plain::deserialize(WithModes(item, &modes)),
             ),
         };
-        visit(row, plain.map_err(serde_error));
+        visit(row, plain.map_err(|error| explain(serde_error(error), row_type, &rows, row)));
     }
+}
+
+/// Says why a row is no value of its type in terms of columns, where serde_arrow speaks of its own methods.
+#[cold]
+fn explain(error: Error, row_type: &RowType, rows: &RecordBatch, row: usize) -> Error {
+    let fields = row_type.columns().unwrap_or_default();
+    let is_null = |field: &&Column| rows.column_by_name(&field.name).is_some_and(|values| values.is_null(row));
+    if let Some(field) = fields.iter().filter(|field| !field.nullable && field.data_type != Type::Json).find(is_null) {
+        return err!(Invalid, "column {} is NULL, but its field is no Option", quote(&field.name));
+    }
+    let message = error.to_string();
+    let cause = match message.split_once(" (data_type: ") {
+        Some((cause, _)) if cause.starts_with("missing field") => cause.to_owned(),
+        Some((cause, place)) if cause.contains("does not implement") => match place.split_once("field: \"$.") {
+            Some((_, path)) => format!("field {} cannot take its column's type", path.trim_end_matches(['"', ')'])),
+            None => "a row must be a struct or a tuple".to_owned(),
+        },
+        _ => return error,
+    };
+    let columns = Column::from_arrow(rows.schema_ref()).unwrap_or_default();
+    let columns: Vec<_> =
+        columns.iter().map(|column| format!("{} {}", quote(&column.name), column.data_type)).collect();
+    err!(Invalid, "the columns ({}) do not fit {}: {cause}", columns.join(", "), row_type.name)
 }
 
 /// The columns under their fields' names, converted where that is needed, and the mode of each.

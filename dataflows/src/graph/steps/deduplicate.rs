@@ -8,7 +8,8 @@ use serde::de::DeserializeOwned;
 use ticklane_core::batch::Row;
 use ticklane_core::event_time::as_micros;
 
-use crate::graph::{Flow, KeyedFlow};
+use crate::graph::builder::Flow;
+use crate::graph::keyed_flow::KeyedFlow;
 use crate::node::{Context, KeyedNode, Result};
 
 impl<'g, K: Clone + Eq + Serialize + DeserializeOwned + Send + 'static, T: Row> KeyedFlow<'g, K, T> {

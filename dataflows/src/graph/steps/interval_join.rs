@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use ticklane_core::batch::Row;
 use ticklane_core::event_time::as_micros;
 
-use crate::graph::{Flow, KeyedFlow};
+use crate::graph::builder::Flow;
+use crate::graph::keyed_flow::KeyedFlow;
 use crate::node::{Context, KeyedNode, OnInput, Result};
 
 impl<'g, K, L> KeyedFlow<'g, K, L>

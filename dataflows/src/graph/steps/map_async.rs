@@ -4,7 +4,7 @@ use ticklane_core::Error;
 use ticklane_core::batch::Row;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::graph::Flow;
+use crate::graph::builder::Flow;
 use crate::node::{CallId, Context, KeyedNode, OnAnswer, Result, Service};
 
 impl<'g, T: Row> Flow<'g, T> {

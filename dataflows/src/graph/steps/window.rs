@@ -11,7 +11,8 @@ use ticklane_core::batch::Row;
 use ticklane_core::err;
 use ticklane_core::event_time::as_micros;
 
-use crate::graph::{Flow, KeyedFlow};
+use crate::graph::builder::Flow;
+use crate::graph::keyed_flow::KeyedFlow;
 use crate::node::{Context, KeyedNode, Result};
 
 /// The most windows that one row may be in.

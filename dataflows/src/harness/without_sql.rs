@@ -1,4 +1,4 @@
-//! [`Environment`]: what a harness needs beyond the engine. This crate has neither SQL nor tokio, and `ticklane` has both.
+//! The environment of a harness in `ticklane-nodes`, which has neither SQL nor tokio.
 
 use std::sync::Arc;
 
@@ -8,54 +8,12 @@ use ticklane_core::expr::Compiler;
 use ticklane_core::schema::Column;
 use ticklane_core::{Result, bail};
 
-use super::deployment::{Contents, Deployment};
+use super::deployment::{Deployment, Environment};
+use super::run::Contents;
 use crate::function::Function;
-use crate::graph::{Plan, UserCall};
+use crate::graph::Plan;
 
 const NO_SQL: &str = "the Harness of ticklane-nodes runs no SQL; test with ticklane::Harness, which does";
-
-/// Runs SQL and async code for a harness.
-pub trait Environment: Send + Sync + 'static {
-    /// An environment whose SQL has these functions.
-    fn new(functions: &[Function]) -> Result<Self>
-    where
-        Self: Sized;
-
-    /// Compiles the expressions of views and writes.
-    fn compiler(&self) -> Option<Arc<dyn Compiler>>;
-
-    /// Runs those of a program's statements that must come before its graphs start.
-    fn create_inputs(&self, plan: &Plan, deployment: &mut Deployment) -> Result<()>;
-
-    /// Runs the rest.
-    fn run_scripts(&self, plan: &Plan, deployment: &mut Deployment) -> Result<()>;
-
-    /// Runs a test's own statements.
-    fn execute(&self, script: &str, deployment: &mut Deployment) -> Result<()>;
-
-    /// The rows of a query.
-    fn query(&self, query: &str, contents: Contents) -> Result<Vec<RecordBatch>>;
-
-    /// A column's default for each of `rows` rows, if it has one.
-    fn default_values(&self, column: &Column, rows: usize, now_ms: u64) -> Result<Option<ArrayRef>>;
-
-    /// Runs a future to its end.
-    fn block_on(&self, future: BoxFuture<'_, ()>) -> Result<()>;
-}
-
-impl dyn Environment {
-    /// Makes one call of a user's source or sink.
-    pub(super) fn call<T: Send>(&self, call: impl Future<Output = UserCall<T>>) -> Result<T> {
-        let future = match futures::FutureExt::now_or_never(call) {
-            Some(UserCall::Blocking(call)) => return call(),
-            Some(UserCall::Async(future)) => future,
-            None => bail!(Internal, "an earlier call has not ended"),
-        };
-        let mut outcome = Err(ticklane_core::err!(Internal, "the call has not ended"));
-        self.block_on(Box::pin(async { outcome = future.await }))?;
-        outcome
-    }
-}
 
 /// The environment of `ticklane-nodes`.
 pub struct WithoutSql;
