@@ -33,10 +33,13 @@ pub(crate) fn from_planning(error: DataFusionError) -> Error {
         return error;
     }
     let text = error.to_string();
-    if let Some((_, call)) = text.split_once("No function matches the given name and argument types '")
+    if let Some((cause, call)) = text.split_once("No function matches the given name and argument types '")
         && let Some((call, _)) = call.split_once("'. ")
     {
-        return err!(Invalid, "there is no {}; cast its arguments", with_sql_types(call));
+        // A function that checks its own arguments says what it takes.
+        let own_hint = cause.split_once("coercion failed with: Error during planning: ");
+        let hint = own_hint.map_or("cast its arguments", |(_, hint)| hint.trim_end_matches([' ', '.']));
+        return err!(Invalid, "there is no {}; {}", with_sql_types(call), with_sql_types(hint));
     }
     // What follows would be a dump of a syntax tree or a plan.
     if let Some(dump) = text.strip_prefix("not supported: ").filter(|rest| rest.contains(" { ")) {

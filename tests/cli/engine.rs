@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use fastrand::Rng;
 
 use crate::checkpoints::file_sizes;
+use crate::outside::committed;
 use crate::program::{Client, Server, TestEnv, eventually};
 
 crate::on_both_logs!(a_disturbed_server_agrees_with_an_undisturbed_one);
@@ -148,6 +149,8 @@ fn sorted_rows(client: &Client, query: &str) -> Vec<String> {
 pub trait Disturbed {
     fn client(&self) -> Client;
 
+    fn env(&self) -> &TestEnv;
+
     /// The folder of its store.
     fn store(&self) -> PathBuf;
 
@@ -212,7 +215,11 @@ pub fn compare_with_undisturbed(disturbed: &mut impl Disturbed, restart_chance: 
         }
     }
 
-    let disturbed = disturbed.client();
+    let (env, disturbed) = (disturbed.env(), disturbed.client());
+    disturbed.sql("FLUSH").ok();
+    undisturbed.sql("FLUSH").ok();
+    let (in_files, _) = committed(env);
+    assert_eq!((in_files.len() as i64, in_files), (3 * ROUNDS, committed(&undisturbed_env).0), "seed {seed}");
     std::thread::scope(|scope| {
         for client in [&undisturbed.client, &disturbed] {
             scope.spawn(|| revisit_after_expiry(client));
@@ -244,6 +251,10 @@ struct OneProcess {
 impl Disturbed for OneProcess {
     fn client(&self) -> Client {
         self.server.as_ref().unwrap().client.clone()
+    }
+
+    fn env(&self) -> &TestEnv {
+        &self.env
     }
 
     fn store(&self) -> PathBuf {

@@ -80,7 +80,7 @@ fn a_service_that_is_away_pauses_its_input_and_loses_nothing() {
 }
 
 /// The ids in all committed files, in order, and the number of those files.
-fn committed(env: &TestEnv) -> (Vec<u32>, usize) {
+pub fn committed(env: &TestEnv) -> (Vec<u32>, usize) {
     let files = file_sizes(&env.path("out"));
     let text: String = files.keys().map(|path| fs::read_to_string(path).unwrap()).collect();
     let mut ids: Vec<_> = text.lines().map(|id| id.parse().unwrap()).collect();

@@ -11,6 +11,8 @@ use ticklane::{
     SqlAggregate, Window,
 };
 
+use crate::outside::{Question, write_files};
+
 const MINUTE: Duration = Duration::from_secs(60);
 const PRICES: Broadcast<String, Price> = Broadcast::new("prices", |price| price.item.clone());
 const UNPRICED: SideOutput<Item> = SideOutput::new("unpriced");
@@ -158,6 +160,7 @@ pub fn graph(version: u32) -> Graph {
         Ok(Item { units: item.units * item.units, ..item })
     };
     items.map_async(SQUARES, square).append_to("job_answers");
+    write_files(items.map(|item| Question { id: item.units, text: None }));
     graph.partitioned_source("numbers", (0..3).map(Numbers)).append_to("job_numbers");
     if version == 1 {
         items.map(|item| Price { item: item.item, cents: item.units }).append_to("wider");

@@ -6,14 +6,14 @@ use std::path::Path;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use ticklane::{AsyncSink, CallId, Graph, Permanent, Result, Service, Timestamp};
+use ticklane::{AsyncSink, CallId, Flow, Graph, Permanent, Result, Service, Timestamp};
 
 const DICE: Service<Question, Reply> = Service::new("dice").concurrency(20).timeout(Duration::from_secs(1));
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Question {
-    id: i64,
-    text: Option<String>,
+pub struct Question {
+    pub id: i64,
+    pub text: Option<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -81,11 +81,16 @@ impl AsyncSink for RollingFiles {
     }
 }
 
+/// Ends a flow in three partitions of such files.
+pub fn write_files(questions: Flow<'_, Question>) {
+    let partitions = (0..3).map(|partition| RollingFiles { partition, ids: String::new() });
+    questions.partitioned_sink("out", partitions, |question| question.id);
+}
+
 pub fn files() -> Graph {
     let graph = Graph::new("files");
     let questions = graph.read::<Question>("questions");
-    let partitions = (0..3).map(|partition| RollingFiles { partition, ids: String::new() });
-    questions.partitioned_sink("out", partitions, |question| question.id);
+    write_files(questions);
     questions.map(|question| Reply { id: question.id, value: 0 }).append_to("seen");
     graph
 }

@@ -7,7 +7,10 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use ticklane_core::batch::RowType;
+use ticklane_core::batch::row::to_columns;
 use ticklane_core::catalog::{Catalog, DdlRequest, IfExists};
+use ticklane_core::message::Action;
 use ticklane_core::placement::GenerationLayout;
 use ticklane_core::{Error, Timestamp};
 use ticklane_storage::run::{RunKind, Runs};
@@ -166,8 +169,9 @@ impl Deployment {
         log.define(&plan.install(&log.catalog, SHARDS).unwrap().unwrap()).unwrap();
         for commands in ticks {
             log.now = log.now + SECOND;
-            let (stream, rows) = (log.catalog.get("commands").unwrap().clone(), Batch::from_rows(commands).unwrap());
-            log.write(&stream, &ticklane_core::message::Action::Put, &rows.to_arrow(), &|_| Ok(None)).unwrap();
+            let stream = log.catalog.get("commands").unwrap().clone();
+            let rows = to_columns(commands, &RowType::of::<Command>().schema_for(&stream.columns)).unwrap();
+            log.write(&stream, &Action::Put, &rows, &|_| Ok(None)).unwrap();
             log.tick(Vec::new());
         }
         Self { plan, log }

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use super::processes::Cluster;
 use super::services::Services;
 use crate::engine::{Disturbed, VARIABLES, compare_with_undisturbed};
-use crate::program::Client;
+use crate::program::{Client, TestEnv};
 
 const WORKERS_MAX: usize = 3;
 
@@ -18,6 +18,10 @@ fn worker_ids(cluster: &Cluster) -> Vec<u32> {
 impl Disturbed for Cluster {
     fn client(&self) -> Client {
         self.client()
+    }
+
+    fn env(&self) -> &TestEnv {
+        &self.env
     }
 
     fn store(&self) -> PathBuf {

@@ -59,7 +59,9 @@ fn explain(error: Error, row_type: &RowType, rows: &RecordBatch, row: usize) -> 
     }
     let message = error.to_string();
     let cause = match message.split_once(" (data_type: ") {
-        Some((cause, _)) if cause.starts_with("missing field") => cause.to_owned(),
+        Some((cause, _)) if let Some((_, field)) = cause.split_once("missing field ") => {
+            format!("field {field} has no column")
+        }
         Some((cause, place)) if cause.contains("does not implement") => match place.split_once("field: \"$.") {
             Some((_, path)) => format!("field {} cannot take its column's type", path.trim_end_matches(['"', ')'])),
             None => "a row must be a struct or a tuple".to_owned(),
