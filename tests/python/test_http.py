@@ -47,7 +47,8 @@ def test_metrics_count_what_happened_whatever_the_names(start):
     assert samples["ticklane_node_rows_in_total", "insert"] == 3
     assert samples["ticklane_node_rows_out_total", 'view a"\\}'] == 2
     assert samples["ticklane_component_up", "worker"] == 1
-    assert samples["ticklane_requests_total",] == 2
+    # `sql` asks for the clock and sends its script, and the scrape counts too.
+    assert samples["ticklane_requests_total",] == 3
     assert 0 < samples["ticklane_worker_tick_seconds",] <= time.time() + 5
 
 
