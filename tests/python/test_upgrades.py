@@ -3,7 +3,9 @@
 from topics import BINARY, on
 
 
-def test_an_output_gains_a_column_under_a_sink(env, kafka):
+def test_an_output_gains_a_column_under_a_sink(env, kafka, monkeypatch):
+    # The program has a sink that writes files in its working folder.
+    monkeypatch.chdir(env.folder)
     topic, env.program = kafka.create(), BINARY.parent / "examples/ledger"
     env.variables.update(LEDGER="every-state", JOBS="1")
     insert = "INSERT INTO items (basket, item, units) VALUES ('b', 'tea', {})"
