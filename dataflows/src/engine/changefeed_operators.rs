@@ -160,7 +160,8 @@ pub(super) fn import<'s>(
             for (tick, mut container) in subscriber.inbox.borrow_mut().drain(..) {
                 output.give(&capability.delayed(&tick), &mut container);
             }
-            capability.downgrade(&frontier.max(start));
+            // A stage with a wakeup runs when its frontier moves, so no frontier may pass a tick that has not been fed.
+            capability.downgrade(&frontier.max(start.min(worker.unfed())));
             if frontier > subscriber.until.get() {
                 capabilities.clear();
             }

@@ -89,6 +89,11 @@ impl WorkerContext {
         self.outputs.borrow_mut().push(publisher);
     }
 
+    /// The first time that the worker has not been fed.
+    pub fn unfed(&self) -> u64 {
+        self.unfed.get()
+    }
+
     /// Records that all ticks before `unfed` have been fed, which moves the frontiers of idle views.
     pub fn advance_unfed(&self, unfed: Timestamp) {
         self.unfed.set(unfed.into());

@@ -264,3 +264,38 @@ impl Run {
         Ok(written)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ticklane_core::batch::RowType;
+    use ticklane_core::catalog::{CollectionKind, Definition};
+
+    use super::super::{Deployment, WithoutSql};
+    use super::*;
+    use crate::graph::{Graph, UpgradeLeave};
+
+    #[derive(Clone, serde::Serialize, serde::Deserialize)]
+    struct Number {
+        n: i64,
+    }
+
+    /// The output's writer has a wakeup from the start, and its input begins only at a later tick.
+    #[test]
+    fn an_engine_that_has_gone_idle_before_the_start_of_its_graph_finishes_each_tick() {
+        let graph = Graph::new("copier");
+        graph.read::<Number>("numbers").append_to("copies");
+        let mut deployment = Deployment::new(Arc::new(WithoutSql));
+        let columns = RowType::of::<Number>().columns().unwrap().to_vec();
+        deployment.declare(Definition::new("numbers", CollectionKind::Stream, columns, 1)).unwrap();
+        deployment.start(Plan::new(vec![graph]).unwrap().into(), false, &UpgradeLeave::default()).unwrap();
+
+        let mut run = Run::new(RunMode::PLAIN, None);
+        run.start(&deployment.programs[0]).unwrap();
+        std::thread::sleep(Duration::from_millis(200));
+        for pack in &deployment.log.packs {
+            run.feed(pack);
+            run.wait_until_finished().unwrap();
+            assert!(run.tables.finished_up_to() >= pack.time);
+        }
+    }
+}
