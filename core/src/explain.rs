@@ -109,6 +109,14 @@ impl ViewPlan {
                 }
                 (format!("the {} rows that can still match", expiring.join(" and ")), SizeBound::Expiring)
             }
+            Op::AsOfJoin(join) if join.time_bound.is_some() => {
+                let size = if join.keys == 0 { SizeBound::Expiring } else { sizes[index] };
+                ("the latest right row of each key, and the rows ahead of the watermark".to_owned(), size)
+            }
+            Op::AsOfJoin(_) => ("all rows of both sides, in order".to_owned(), sizes[index]),
+            Op::Recursion(_) => {
+                ("the rows of each round, and those that they are joined with".to_owned(), sizes[index])
+            }
             Op::TemporalFilter(_) => ("the rows whose time is to come".to_owned(), SizeBound::Expiring),
             _ => return None,
         })

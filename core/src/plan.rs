@@ -31,6 +31,9 @@ pub struct ViewDefinition {
     pub emits_on_close: bool,
     /// How long, in event time, a result is kept after it has closed.
     pub retention: Option<Duration>,
+    /// The most rounds that a `WITH RECURSIVE` may take, if that is not the default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rounds_max: Option<u32>,
 }
 
 /// The plan of a materialized view or a sink.
@@ -158,19 +161,33 @@ pub enum Op {
     TemporalFilter(TemporalFilter),
     /// Appends the results of window functions to each row.
     Window(Window),
+    /// Joins each left row with the right row that is nearest before or after it.
+    AsOfJoin(AsOfJoin),
+    /// Appends the time of its tick to each row. Its input never retracts a row.
+    TickTime,
+    /// Repeats a part of the plan until it derives no more rows.
+    Recursion(Recursion),
+    /// In the body of a [`Recursion`], stands for its input with this index.
+    Input(usize),
 }
 
 impl Op {
     /// Whether a few rows of input can give any number of rows of output.
     pub fn multiplies_rows(&self) -> bool {
-        matches!(self, Self::Unnest { .. } | Self::Join(_))
+        matches!(self, Self::Unnest { .. } | Self::Join(_) | Self::Recursion(_))
     }
 
     /// Whether the operator processes each tick once and whole, rather than batch by batch.
     pub fn needs_whole_ticks(&self) -> bool {
         !matches!(
             self,
-            Self::Read { .. } | Self::Map(_) | Self::Filter(_) | Self::Unnest { .. } | Self::Repeat | Self::Union
+            Self::Read { .. }
+                | Self::Map(_)
+                | Self::Filter(_)
+                | Self::Unnest { .. }
+                | Self::Repeat
+                | Self::Union
+                | Self::TickTime
         )
     }
 
@@ -191,6 +208,7 @@ impl Op {
             | Self::TopK(TopK { cleanup, .. })
             | Self::Window(Window { cleanup, .. }) => cleanup.iter().map(|cleanup| &cleanup.streams).collect(),
             Self::Join(join) => join.sides.iter().filter_map(JoinSide::clock).collect(),
+            Self::AsOfJoin(join) => join.time_bound.iter().map(|bound| &bound.streams).collect(),
             Self::TemporalFilter(filter) => vec![&filter.streams],
             _ => Vec::new(),
         }
@@ -204,6 +222,7 @@ impl Op {
                 Some(*keys)
             }
             Self::Join(join) => (join.sides[input] != JoinSide::Arranged).then_some(join.keys),
+            Self::AsOfJoin(join) => Some(join.keys),
             Self::TemporalFilter(_) => Some(columns),
             _ => None,
         }
@@ -415,6 +434,54 @@ pub struct Join {
     pub filter: Option<Expr>,
     /// How the left and the right input are kept.
     pub sides: [JoinSide; 2],
+    /// Conditions that the filter implies, and that pairs must meet before it is evaluated. A side is searched by those on
+    /// the column that it is sorted by: its time if it expires, and else its first after the key.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub inequalities: Vec<Inequality>,
+}
+
+/// Says that a column of one side of a join is at most one of the other side, plus an offset. Both are encoded alike.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Inequality {
+    /// The index of the left side's column, and that of the right side's.
+    pub columns: [usize; 2],
+    /// The side with the lesser value: 0 for the left, and 1 for the right.
+    pub lesser_side: usize,
+    /// It is 0 unless the columns are stored as integers of up to 64 bits.
+    pub offset: i64,
+}
+
+/// Outputs each left row, and then the columns of its match, or NULLs. The last column of each input is its time, which is
+/// not output. A right row has no NULL in its key or its time.
+///
+/// The match is the last right row with an equal key whose time does not sort after the left row's. Of several with that time,
+/// it is the greatest by their other columns.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AsOfJoin {
+    /// The number of key columns.
+    pub keys: usize,
+    /// Whether times sort descending, so that a match is later than its left row.
+    pub looks_forward: bool,
+    /// Whether a right row with the very same time is no match.
+    pub is_strict: bool,
+    /// Set if rows that no change can reach are dropped: the bound of both times, which sort ascending and are never NULL.
+    pub time_bound: Option<TimeBound>,
+    /// Whether a left row is output only once its time has passed that bound.
+    pub emits_on_close: bool,
+}
+
+/// A recursive query. Its rows carry, as a last column that is not output, the round in which they are derived.
+///
+/// Its first input has the rows of round 0, and its further inputs are what the body reads.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Recursion {
+    /// Operators that have no timers, in topological order. Input 0 stands for all derived rows, and the last operator derives
+    /// from each row some rows of the round after it.
+    pub body: Vec<PlanNode>,
+    /// The index of the node in the body that has the result.
+    pub result: usize,
+    /// The view fails if a row is derived in a later round than this.
+    pub rounds_max: u32,
 }
 
 /// What state a join keeps for one of its inputs.
@@ -458,7 +525,7 @@ pub struct TemporalFilter {
 /// A guarantee about a time column: no future change is more than `lag` behind the lowest watermark of `streams`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TimeBound {
-    /// The streams whose watermarks count.
+    /// The streams whose watermarks count. With none, the ticks' own time takes the place of the watermark.
     pub streams: BTreeSet<CollectionId>,
     /// How far a change can be behind.
     pub lag: i64,
@@ -471,10 +538,10 @@ impl TimeBound {
         Self { streams: self.streams.clone(), lag: self.lag.saturating_add(more) }
     }
 
-    /// The bound of a column whose changes each satisfy one of the two bounds.
-    #[must_use]
-    pub fn union(&self, other: &Self) -> Self {
-        Self { streams: &self.streams | &other.streams, lag: self.lag.max(other.lag) }
+    /// The bound of a column whose changes each satisfy one of the two bounds. There is none across event time and tick time.
+    pub fn union(&self, other: &Self) -> Option<Self> {
+        let is_same_kind = self.streams.is_empty() == other.streams.is_empty();
+        is_same_kind.then(|| Self { streams: &self.streams | &other.streams, lag: self.lag.max(other.lag) })
     }
 }
 

@@ -205,6 +205,9 @@ impl Definition {
             if let Some(retention) = view.definition.retention {
                 options.push(option("retention", &format_interval(retention)));
             }
+            if let Some(rounds) = view.definition.rounds_max {
+                options.push(format!("rounds_max = {rounds}"));
+            }
         }
         options
     }

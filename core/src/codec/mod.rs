@@ -37,7 +37,7 @@ pub use decode::{decode, decode_column, prefix, read_time};
 pub use encode::{encode, encode_sorted, write_time};
 
 /// The tag of a column that is not NULL.
-const VALUE: u8 = 1;
+pub const VALUE: u8 = 1;
 /// The length of an encoded timestamp, with its tag.
 pub const TIME_BYTES: usize = 9;
 

@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use ticklane_core::Result;
 
+use super::containment::ViewControl;
 use super::context::WorkerContext;
 use super::metrics::Counters;
 use super::stateful::SharedOperator;
@@ -24,6 +25,7 @@ impl Call {
     #[expect(clippy::await_holding_refcell_ref, reason = "a stage has one call at a time")]
     pub fn new(
         worker: &WorkerContext,
+        view: Option<Rc<ViewControl>>,
         operator: SharedOperator,
         tick: Rc<TickContext>,
         ends_tick: bool,
@@ -35,7 +37,9 @@ impl Call {
         let tables = worker.engine.tables.clone();
         let index = worker.placement.worker;
         let future = async move {
-            let mut cx = OperatorContext::new(&tick, ends_tick, &tables, index, &shared_output);
+            let check_bytes = |bytes| view.as_ref().map_or(Ok(()), |view| view.check_bytes(&tick, bytes));
+            let mut cx =
+                OperatorContext::new(&tick, ends_tick, &tables, index, &shared_output).with_limit(&check_bytes);
             operator.borrow_mut().process(inputs, &mut cx).await?;
             if !cx.metrics.is_empty() {
                 counters.add_user_metrics(&cx.metrics);

@@ -327,6 +327,7 @@ impl Stage {
         self.active = Some(ActiveCall {
             call: Call::new(
                 &self.worker,
+                self.view.clone(),
                 operator,
                 tick.clone(),
                 ends_tick,

@@ -211,6 +211,15 @@ impl<'s> ViewBuilder<'_, 's> {
                 Some(keys) if layout.workers() > 1 => {
                     self.add_split(stream, move |batch, cx| view::split_by_key_group(batch, keys, layout, cx))
                 }
+                None if matches!(node.op, Op::Recursion(_)) => {
+                    let owner = layout.worker_of_group(view::RECURSION_GROUP).0;
+                    self.dataflow.pipe(
+                        &self.name,
+                        InputMode::PipelinedUncounted,
+                        operator::copy_to(vec![owner]),
+                        stream,
+                    )
+                }
                 _ => stream,
             });
         }

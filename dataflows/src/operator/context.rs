@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Instant;
 
-use ticklane_core::Timestamp;
 use ticklane_core::catalog::{Catalog, Edit};
 use ticklane_core::event_time::Watermarks;
 use ticklane_core::placement::WorkerIndex;
+use ticklane_core::{Result, Timestamp};
 use ticklane_storage::table::Tables;
 
 use super::errors::RowErrors;
@@ -55,6 +55,10 @@ pub(crate) struct OperatorContext<'a> {
     pub metrics: UserMetrics,
     worker: WorkerIndex,
     output: &'a CallOutput,
+    yield_at: &'a Cell<Instant>,
+    check_bytes: &'a dyn Fn(usize) -> Result<()>,
+    /// Whether `tick` is one [step](Self::for_step) of an outer operator.
+    is_step: bool,
 }
 
 impl<'a> OperatorContext<'a> {
@@ -65,7 +69,42 @@ impl<'a> OperatorContext<'a> {
         worker: WorkerIndex,
         output: &'a CallOutput,
     ) -> Self {
-        Self { tick, ends_tick, tables, errors: RowErrors::default(), metrics: UserMetrics::default(), worker, output }
+        Self {
+            tick,
+            ends_tick,
+            tables,
+            errors: RowErrors::default(),
+            metrics: UserMetrics::default(),
+            worker,
+            output,
+            yield_at: &output.yield_at,
+            check_bytes: &|_| Ok(()),
+            is_step: false,
+        }
+    }
+
+    /// Sets the limit that [`check_bytes`](Self::check_bytes) applies.
+    pub fn with_limit(self, check_bytes: &'a dyn Fn(usize) -> Result<()>) -> Self {
+        Self { check_bytes, ..self }
+    }
+
+    /// The context of an operator that this one calls. It takes each step for a tick, and all earlier steps have finished.
+    pub fn for_step<'b>(&self, step: &'b TickContext, output: &'b CallOutput) -> OperatorContext<'b>
+    where
+        'a: 'b,
+    {
+        let inner = OperatorContext::new(step, true, self.tables, self.worker, output);
+        OperatorContext { yield_at: self.yield_at, check_bytes: self.check_bytes, is_step: true, ..inner }
+    }
+
+    /// The last tick that no operator will look at again.
+    pub fn finished_up_to(&self) -> Timestamp {
+        if self.is_step { (u64::from(self.tick.time) - 1).into() } else { self.tables.finished_up_to() }
+    }
+
+    /// Fails if the call may not hold so much memory in rows that it has not emitted.
+    pub fn check_bytes(&self, bytes: usize) -> Result<()> {
+        (self.check_bytes)(bytes)
     }
 
     /// Sends a chunk to an output, even if it has no rows. All output passes through here.
@@ -88,7 +127,7 @@ impl<'a> OperatorContext<'a> {
 
     /// Yields if the call has used its time slice. A call that is cancelled meanwhile never returns from here.
     pub async fn yield_if_due(&self) {
-        let mut is_due = Instant::now() >= self.output.yield_at.get();
+        let mut is_due = Instant::now() >= self.yield_at.get();
         poll_fn(|_| if std::mem::take(&mut is_due) { Poll::Pending } else { Poll::Ready(()) }).await;
     }
 }

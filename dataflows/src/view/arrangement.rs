@@ -206,7 +206,7 @@ impl Operator for Arrange {
     async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()> {
         let mut arrangement = self.arrangement.borrow_mut();
         let tick = cx.tick.time;
-        let finished = cx.tables.finished_up_to();
+        let finished = cx.finished_up_to();
         while arrangement.recent.pop_front_if(|(time, _)| *time <= finished).is_some() {}
 
         let batches = inputs.batches()?;

@@ -6,13 +6,15 @@ use arrow_schema::SchemaRef;
 use ticklane_core::catalog::CollectionId;
 use ticklane_core::expr::Compiler;
 use ticklane_core::placement::{GenerationLayout, WorkerIndex, WorkerPlacement};
-use ticklane_core::plan::{Op, VERSION, ViewPlan};
+use ticklane_core::plan::{Op, PlanNode, VERSION, ViewPlan};
 use ticklane_core::{Result, Timestamp, bail, err};
 
 use super::arrangement::Arrange;
+use super::as_of_join::AsOfJoin;
 use super::emit::data_types;
 use super::join::{Join, JoinInput};
 use super::partial_reduce::PartialReduce;
+use super::recursion::Recursion;
 use super::reduce::Reduce;
 use super::stateless::{self, Filter, Predicate};
 use super::temporal_filter::TemporalFilter;
@@ -20,6 +22,10 @@ use super::top_k::TopK;
 use super::unnest::Unnest;
 use super::window::Window;
 use crate::operator::Operator;
+
+/// A worker that has all keys, in one key group.
+const LONE_WORKER: WorkerPlacement =
+    WorkerPlacement { worker: WorkerIndex(0), layout: GenerationLayout { processes: 1, threads: 1, key_groups: 1 } };
 
 /// The operator of one node of a plan.
 pub(crate) struct BuiltNode {
@@ -50,10 +56,20 @@ pub(crate) fn build(
     if view.version != VERSION {
         bail!(Damaged, "its plan has format {}, and needs a newer Ticklane; this one reads {VERSION}", view.version);
     }
+    build_nodes(&view.nodes, ordered_input(view).is_some(), compiler, placement, created)
+}
+
+fn build_nodes(
+    nodes: &[PlanNode],
+    keeps_order: bool,
+    compiler: &dyn Compiler,
+    placement: WorkerPlacement,
+    created: Option<Timestamp>,
+) -> Result<Vec<BuiltNode>> {
     let key_groups = placement.layout.key_groups;
     let mut built: Vec<BuiltNode> = Vec::new();
     let mut arranged_inputs = BTreeMap::new();
-    for (number, node) in view.nodes.iter().enumerate() {
+    for (number, node) in nodes.iter().enumerate() {
         let rows = node.schema.decode()?;
         let output = rows.schema();
         let input = |index: usize| match node.inputs.get(index).and_then(|&input| built.get(input)) {
@@ -61,8 +77,9 @@ pub(crate) fn build(
             None => Err(err!(Damaged, "node {number} of its plan lacks an input")),
         };
         let operator: Box<dyn Operator> = match &node.op {
-            Op::Read { columns, .. } => stateless::read(columns.clone(), ordered_input(view).is_some(), &output),
-            Op::Union => stateless::union(&output),
+            Op::Read { columns, .. } => stateless::read(columns.clone(), keeps_order, &output),
+            Op::Union | Op::Input(_) => stateless::union(&output),
+            Op::TickTime => stateless::tick_time(&output),
             Op::Constant => stateless::constant(rows, created.filter(|_| placement.worker == WorkerIndex(0))),
             Op::Map(exprs) => stateless::map(exprs, input(0)?, &output, compiler)?,
             Op::Filter(condition) => {
@@ -75,6 +92,12 @@ pub(crate) fn build(
             Op::Reduce(plan) => Box::new(Reduce::new(plan, input(0)?, &output, placement, created, compiler)?),
             Op::TopK(plan) => Box::new(TopK::new(plan, input(0)?, &output, key_groups)),
             Op::Window(plan) => Box::new(Window::new(plan, input(0)?, &output, compiler, key_groups)?),
+            Op::AsOfJoin(plan) => Box::new(AsOfJoin::new(plan, input(0)?, &output, key_groups)?),
+            Op::Recursion(plan) => {
+                let body = build_nodes(&plan.body, false, compiler, LONE_WORKER, None)?;
+                let operators = body.into_iter().map(|node| node.operator).collect();
+                Box::new(Recursion::new(plan, operators, input(0)?, &output))
+            }
             Op::TemporalFilter(plan) => Box::new(TemporalFilter::new(plan, &output, key_groups)),
             &Op::Arrange { keys, appends_only } => {
                 let types = data_types(input(0)?);
@@ -101,8 +124,7 @@ pub(crate) fn build(
 
 /// Fails unless workers can build a view.
 pub fn check(view: &ViewPlan, compiler: &dyn Compiler) -> Result<()> {
-    let layout = GenerationLayout { processes: 1, threads: 1, key_groups: 1 };
-    match build(view, compiler, WorkerPlacement { worker: WorkerIndex(0), layout }, None) {
+    match build(view, compiler, LONE_WORKER, None) {
         Ok(_) => Ok(()),
         Err(error) => bail!(Invalid, "a view cannot keep this query: {error}"),
     }

@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 use arrow_array::{ArrayRef, StringArray};
 use arrow_schema::{DataType, SchemaRef};
 use ticklane_core::batch::ChangeBatch;
-use ticklane_core::codec::decode;
+use ticklane_core::codec::{Encoded, decode};
 use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Error, Result, err};
 
@@ -59,6 +59,35 @@ pub(super) fn emit_encoded(schema: &SchemaRef, changes: &[(&[u8], i64)], cx: &mu
         cx.emit(ChangeBatch::unordered(schema, decode(&data_types(schema), &mut rows)?, diffs)?);
     }
     Ok(())
+}
+
+/// Encoded rows, each with its difference, that have yet to be passed on.
+#[derive(Default)]
+pub(super) struct PendingRows {
+    pub rows: Encoded,
+    pub diffs: Vec<i64>,
+}
+
+impl PendingRows {
+    /// Adds a row that consists of these parts.
+    #[inline]
+    pub fn push(&mut self, parts: &[&[u8]], diff: i64) {
+        parts.iter().for_each(|part| self.rows.bytes.extend_from_slice(part));
+        self.rows.push(&[]);
+        self.diffs.push(diff);
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.diffs.len() >= BATCH_ROWS_MAX || self.rows.bytes.len() >= BATCH_BYTES_MAX
+    }
+
+    /// Emits them as rows of `schema`, and yields if that is due.
+    pub async fn flush(&mut self, schema: &SchemaRef, cx: &mut OperatorContext<'_>) -> Result<()> {
+        let Self { rows, diffs } = std::mem::take(self);
+        emit_encoded(schema, &rows.iter().zip(diffs).collect::<Vec<_>>(), cx)?;
+        cx.yield_if_due().await;
+        Ok(())
+    }
 }
 
 /// Emits a failure for each of these rows of `batch`, with the row's own difference.

@@ -7,6 +7,7 @@ use ticklane_core::plan::TimeBound;
 use ticklane_storage::state::{OperatorState, SaveStep, Slot, StateRecord};
 
 use super::blob::{Blob, compare};
+use super::inequalities::{Limits, add_offset, is_up_to};
 use super::keys::{KeyTable, clock};
 use super::multisets::Multisets;
 use super::trace::Update;
@@ -51,6 +52,19 @@ impl ExpiringSide {
         if let Some(slot) = self.keys.find(key) {
             found.extend(self.rows.iter(slot).map(|(entry, count)| (&entry[TIME_BYTES..], count)));
         }
+    }
+
+    /// The same for the rows whose time is within its `limits`, and perhaps a few more.
+    pub fn seek<'a>(&'a self, key: &[u8], limits: &Limits, found: &mut Vec<(&'a [u8], i64)>) {
+        let Some(slot) = self.keys.find(key) else { return };
+        let deadline = |time: Blob| match time.len() {
+            TIME_BYTES => add_offset(&time, self.bound.lag.into()).unwrap_or_else(|nearest| nearest),
+            _ => time,
+        };
+        let (lower, upper) = limits.of(self.types_before_time.len()).into_inner();
+        let upper = deadline(upper);
+        let within = self.rows.starting_at(slot, &deadline(lower)).take_while(|(entry, _)| is_up_to(entry, &upper));
+        found.extend(within.map(|(entry, count)| (&entry[TIME_BYTES..], count)));
     }
 
     /// Applies the updates whose deadline is not before `clock`. Updates with equal keys should be adjacent.
@@ -149,16 +163,11 @@ impl ExpiringSide {
     }
 
     pub fn evict(&mut self) -> Result<()> {
-        self.save(SaveStep::All)?;
-        self.rows.clear();
-        self.keys.evict()
+        self.rows.evict(&mut self.keys)
     }
 
     pub fn save(&mut self, step: SaveStep<'_>) -> Result<bool> {
-        self.keys.save(step, |record, delta| {
-            self.rows.save(record, delta);
-            Ok(())
-        })
+        self.rows.save_dirty(&mut self.keys, step)
     }
 
     pub fn size_in_bytes(&self) -> usize {

@@ -2,6 +2,8 @@
 //!
 //! A tick's changes on one side are joined with the other side as it was before the tick. Then the changes on that
 //! other side are joined with the first as it is after the tick. So every pair is counted once.
+//!
+//! Without inequalities, a key's rows are looked up once for all its changes. With them, each change seeks its own range.
 
 use arrow_array::{ArrayRef, UInt32Array, new_null_array};
 use arrow_schema::{DataType, SchemaRef};
@@ -10,7 +12,7 @@ use async_trait::async_trait;
 use ticklane_core::batch::ChangeBatch;
 use ticklane_core::codec::{decode, prefix};
 use ticklane_core::expr::Compiler;
-use ticklane_core::plan::JoinSide;
+use ticklane_core::plan::{Inequality, JoinSide};
 use ticklane_core::{Result, Timestamp, bail, plan};
 use ticklane_storage::state::{OperatorState, SaveStep};
 
@@ -18,9 +20,13 @@ use super::arrangement::SharedArrangement;
 use super::cold_matches::ColdMatches;
 use super::emit::{BATCH_BYTES_MAX, BATCH_ROWS_MAX, bounded_chunks, too_many_rows};
 use super::expiring_side::ExpiringSide;
+use super::inequalities::{Limits, is_up_to};
 use super::stateless::Predicate;
 use super::trace::{TraceBatch, TraceCursor, Update, encode_batches, sorted_updates, updates_of};
 use crate::operator::{Inputs, Operator, OperatorContext};
+
+/// A seek can pass over many rows and make no pair.
+const SEEKS_PER_YIELD: usize = 64;
 
 /// How a join keeps the rows of one input.
 enum JoinSideState {
@@ -73,6 +79,7 @@ pub(super) struct Join {
     types: [Vec<DataType>; 2],
     sides: [JoinSideState; 2],
     filter: Option<Predicate>,
+    inequalities: Vec<Inequality>,
     /// Whether a left row with no match is emitted, with NULL on the right. Only a lookup join can be outer.
     is_outer: bool,
     output: SchemaRef,
@@ -102,6 +109,7 @@ impl Join {
             sides: [side(0)?, side(1)?],
             types: inputs.map(|input| input.types),
             filter: plan.filter.as_ref().map(|filter| Predicate::new(filter, output, compiler)).transpose()?,
+            inequalities: plan.inequalities.clone(),
             is_outer: plan.sides[0] == JoinSide::Stateless { outer: true },
             output: output.clone(),
         })
@@ -173,13 +181,39 @@ impl Join {
         let mut cursor = TraceCursor::new(trace);
         let mut cold = cold.by_key();
         let mut pairs = Pairs::default();
-        // The other side's rows for the key that was looked up last.
         let mut last_key = None;
+        // The other side's rows that can match the current update.
         let mut found = Vec::new();
+        let mut cold_rows = Vec::new();
+        let mut limits = Limits::default();
+        let mut ends = [Vec::new(), Vec::new()];
         for (index, &((sort_key, row), diff)) in updates.iter().enumerate() {
-            if !last_key.is_some_and(|(last_sort_key, key)| last_sort_key == sort_key && row.starts_with(key)) {
-                let key = prefix(&self.key_types, row)?;
-                last_key = Some((sort_key, key));
+            let known_key = last_key.filter(|&(last_sort_key, key)| last_sort_key == sort_key && row.starts_with(key));
+            let key = known_key.map_or_else(|| prefix(&self.key_types, row), |(_, key)| Ok(key))?;
+            last_key = Some((sort_key, key));
+            if !self.inequalities.is_empty() {
+                if known_key.is_none() {
+                    cold_rows.clear();
+                    cold_rows.extend(cold.next().into_iter().flatten());
+                    cold_rows.sort_unstable();
+                }
+                found.clear();
+                if !limits.set(&self.inequalities, side, &self.types[side], row)? {
+                    continue;
+                }
+                if let JoinSideState::Expiring(expiring) = other {
+                    expiring.seek(key, &limits, &mut found);
+                } else {
+                    let [lower, upper] = limits.write_ends(key, self.key_types.len(), &mut ends);
+                    let later = &cold_rows[cold_rows.partition_point(|&(row, _)| row < lower)..];
+                    found.extend(later.iter().take_while(|(row, _)| is_up_to(row, upper)));
+                    cursor.seek(sort_key, [lower, upper], end, &mut found);
+                }
+                found.retain(|(row, _)| limits.admit(&self.types[1 - side], row));
+                if index % SEEKS_PER_YIELD == 0 {
+                    cx.yield_if_due().await;
+                }
+            } else if known_key.is_none() {
                 found.clear();
                 found.extend(cold.next().into_iter().flatten());
                 match other {

@@ -11,8 +11,9 @@
 //! | --- | --- |
 //! | counts, sums, variances | one exact total for each key |
 //! | `min`, `max`, top-k | the best so far if the input only grows, and otherwise a sorted multiset |
-//! | window functions | a sorted multiset of rows |
+//! | window functions, as-of join | a sorted multiset of rows |
 //! | join | a differential trace of each input, or multisets that the watermark empties |
+//! | recursion | what the operators of its body keep |
 //!
 //! Every operator has two outputs: its changes, and the changes to the set of rows on which it fails. The engine wires
 //! the operators together, and routes rows by key group.
@@ -20,18 +21,21 @@
 mod accumulators;
 mod aggregator;
 mod arrangement;
+mod as_of_join;
 mod blob;
 mod build;
 mod cold_matches;
 mod emit;
 mod exact_sum;
 mod expiring_side;
+mod inequalities;
 mod join;
 mod keys;
 mod multisets;
 mod output;
 mod pace;
 mod partial_reduce;
+mod recursion;
 mod reduce;
 mod sessions;
 mod sorted_entry;
@@ -48,3 +52,4 @@ pub(crate) use build::{BuiltNode, build, ordered_input};
 pub(crate) use emit::{FAILURE_SCHEMA, FAILURES};
 pub(crate) use output::{consolidate_output, split_by_key_group, split_by_shard};
 pub(crate) use partial_reduce::TOTALS;
+pub(crate) use recursion::RECURSION_GROUP;

@@ -11,10 +11,10 @@ use hashbrown::HashMap;
 use smallvec::SmallVec;
 use ticklane_core::placement::KeyGroup;
 use ticklane_core::{Result, bail};
-use ticklane_storage::state::{Delta, Slot};
+use ticklane_storage::state::{Delta, SaveStep, Slot};
 
 use super::blob::{Blob, compare};
-use super::keys::SectionRecord;
+use super::keys::{KeyTable, SectionRecord};
 
 /// Up to this many distinct values, a multiset is one sorted list.
 const LIST_LEN_MAX: usize = 32;
@@ -236,6 +236,21 @@ impl Multisets {
         for (value, count) in entries.iter() {
             save_count(delta, group, key, value, count);
         }
+    }
+
+    /// Takes a step of saving `keys`, whose one section is these multisets.
+    pub fn save_dirty(&mut self, keys: &mut KeyTable, step: SaveStep<'_>) -> Result<bool> {
+        keys.save(step, |record, delta| {
+            self.save(record, delta);
+            Ok(())
+        })
+    }
+
+    /// Saves all of such `keys`, and drops them from memory.
+    pub fn evict(&mut self, keys: &mut KeyTable) -> Result<()> {
+        self.save_dirty(keys, SaveStep::All)?;
+        self.clear();
+        keys.evict()
     }
 
     pub fn restore(&mut self, slot: Slot, entries: &[(Bytes, Bytes)]) -> Result<()> {

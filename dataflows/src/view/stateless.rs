@@ -2,19 +2,22 @@
 //!
 //! [`read`], [`map`] and [`Filter`] carry along the origins of an ordered batch. The others take unordered batches.
 
-use async_trait::async_trait;
+use std::collections::BTreeSet;
 use std::ops::Range;
+use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
-use arrow_array::{Array, ArrayRef, RecordBatch};
+use arrow_array::{Array, ArrayRef, RecordBatch, TimestampMicrosecondArray};
 use arrow_schema::{DataType, SchemaRef};
+use async_trait::async_trait;
 use ticklane_core::batch::{ChangeBatch, Origins, Target};
 use ticklane_core::expr::{CompiledExpr, Compiler, Expr};
 use ticklane_core::schema::ComputedSize;
 use ticklane_core::{Result, Timestamp, bail, err};
 
 use super::emit::emit_failures;
+use super::keys::clock;
 use super::pace::Pace;
 use crate::operator::{self, Inputs, Operator, OperatorContext};
 use crate::panics::catch_panic;
@@ -51,6 +54,17 @@ pub(super) fn read(columns: Vec<usize>, keeps_order: bool, output: &SchemaRef) -
 pub(super) fn union(output: &SchemaRef) -> Box<dyn Operator> {
     let output = output.clone();
     batch_by_batch(move |batch, _| batch.with_schema(&output))
+}
+
+/// Appends the tick's time, as a timestamp.
+pub(super) fn tick_time(output: &SchemaRef) -> Box<dyn Operator> {
+    let output = output.clone();
+    batch_by_batch(move |batch, cx| {
+        let times = TimestampMicrosecondArray::from_value(clock(cx.tick, &BTreeSet::new()), batch.len());
+        let mut columns = batch.columns().to_vec();
+        columns.push(Arc::new(times.with_data_type(output.field(columns.len()).data_type().clone())));
+        batch.with_columns(&output, columns)
+    })
 }
 
 /// Emits `rows` in the given tick. Only one worker is given a tick.

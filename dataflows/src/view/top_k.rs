@@ -299,17 +299,12 @@ impl Operator for TopK {
     }
 
     fn evict(&mut self, _: Timestamp) -> Result<()> {
-        self.save(SaveStep::All)?;
-        self.rows.clear();
         self.is_changed = Vec::new();
-        self.keys.evict()
+        self.rows.evict(&mut self.keys)
     }
 
     fn save(&mut self, step: SaveStep<'_>) -> Result<bool> {
-        self.keys.save(step, |record, delta| {
-            self.rows.save(record, delta);
-            Ok(())
-        })
+        self.rows.save_dirty(&mut self.keys, step)
     }
 
     fn size_in_bytes(&self) -> usize {

@@ -17,6 +17,9 @@ use ticklane_core::codec::{Encoded, encode, prefix};
 use ticklane_core::key::Key;
 use timely::progress::frontier::AntichainRef;
 
+use super::blob::compare;
+use super::inequalities::is_up_to;
+
 /// The containers of keys, values, times, differences and offsets. Keys are [sort keys](sort_key_of), and values are
 /// whole encoded rows, which start with the true key.
 type Containers = (Vec<u64>, RowContainer, Vec<u64>, Vec<i64>, OffsetList);
@@ -214,16 +217,25 @@ impl<'a> TraceCursor<'a> {
     /// Adds to `found` the rows with this key, as they were before the time `end`. Retractions cancel rows that it has.
     #[inline]
     pub fn find(&mut self, sort_key: u64, key: &[u8], end: u64, found: &mut Vec<(&'a [u8], i64)>) {
+        self.seek(sort_key, [key, key], end, found);
+    }
+
+    /// The same for the rows of a key from `lower` on, up to the last that starts with `upper`.
+    #[inline]
+    pub fn seek(&mut self, sort_key: u64, [lower, upper]: [&[u8]; 2], end: u64, found: &mut Vec<(&'a [u8], i64)>) {
         let mut any_retracted = found.iter().any(|(_, count)| *count < 0);
         for (cursor, batch) in &mut self.0 {
             cursor.seek_key(batch, &sort_key);
             if cursor.get_key(batch) != Some(&sort_key) {
                 continue;
             }
-            while let Some(row) = cursor.get_val(batch) {
+            if cursor.get_val(batch).is_some_and(|first| compare(first, lower).is_lt()) {
+                cursor.seek_val(batch, lower);
+            }
+            while let Some(row) = cursor.get_val(batch).filter(|row| is_up_to(row, upper)) {
                 let mut count = 0;
                 cursor.map_times(batch, |&time, diff| count += if time < end { *diff } else { 0 });
-                if count != 0 && row.starts_with(key) {
+                if count != 0 {
                     found.push((row, count));
                 }
                 any_retracted |= count < 0;

@@ -1,5 +1,5 @@
 //! Marker functions, which carry through DataFusion's planner what it cannot express in a view's query: a `now()`
-//! that advances, and the start and end of a session. The view planner removes them, so none is ever evaluated.
+//! that advances, a row's tick, and the start and end of a session. The view planner removes them, so none is ever evaluated.
 
 use std::sync::Arc;
 
@@ -12,6 +12,7 @@ use datafusion::logical_expr::{
 use ticklane_core::schema::Type;
 
 pub(crate) const NOW: &str = "now";
+pub(crate) const TICK_TIME: &str = "tick time";
 pub(crate) const SESSION_START: &str = "session_start";
 pub(crate) const SESSION_END: &str = "session_end";
 
@@ -63,6 +64,16 @@ pub(crate) fn in_view(function: &Arc<ScalarUDF>) -> Arc<ScalarUDF> {
     Arc::new(marker(function.name(), Some(return_type.to_arrow()), Volatility::Volatile))
 }
 
+/// Makes the `now()` of a view stand for the time at which a row arrives. Any other time stays as it is.
+pub(crate) fn at_arrival(time: Expr) -> Expr {
+    match &time {
+        Expr::ScalarFunction(call) if call.func.inner().downcast_ref::<Marker>().is_some_and(|it| it.name == NOW) => {
+            marker(TICK_TIME, Some(Type::TimestampTz.to_arrow()), Volatility::Volatile).call(Vec::new())
+        }
+        _ => time,
+    }
+}
+
 /// Markers for the start and the end of the session that a row with this time is in.
 pub(crate) fn session(time: &Expr, gap: i64) -> [Expr; 2] {
     [SESSION_START, SESSION_END].map(|name| marker(name, None, Volatility::Volatile).call(vec![time.clone(), lit(gap)]))
@@ -71,7 +82,7 @@ pub(crate) fn session(time: &Expr, gap: i64) -> [Expr; 2] {
 /// Makes a marker immutable, so that it can be converted to a logged expression.
 pub(crate) fn make_immutable(expr: Expr) -> Expr {
     if let Expr::ScalarFunction(call) = &expr
-        && let name @ (NOW | SESSION_START | SESSION_END) = call.name()
+        && let name @ (NOW | TICK_TIME | SESSION_START | SESSION_END) = call.name()
     {
         return marker(name, None, Volatility::Immutable).call(call.args.clone());
     }

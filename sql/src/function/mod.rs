@@ -3,6 +3,7 @@
 //! Logged expressions call functions by name, so the names are part of the log's format.
 
 pub(crate) mod aggregates;
+pub(crate) mod approx_distinct;
 pub(crate) mod bounded;
 pub(crate) mod calendar;
 pub(crate) mod checked;
@@ -38,6 +39,7 @@ pub(crate) fn scalar_functions(user_functions: &[Function]) -> Vec<Arc<ScalarUDF
     functions.extend(calendar::functions());
     functions.extend(from_text::functions());
     functions.extend(ordered::functions());
+    functions.extend(approx_distinct::functions());
     functions.extend([only_value::function(), nested_zeros::function()]);
     let is_free = |function: &ScalarUDF| user_functions.iter().all(|own| own.name != function.name());
     functions.extend(text::functions().into_iter().chain(spellings::functions()).filter(is_free));

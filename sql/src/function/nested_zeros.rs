@@ -23,7 +23,7 @@ pub(crate) fn applies_to(data_type: &DataType) -> bool {
     }
 }
 
-fn add_zero(values: ArrayData) -> Result<ArrayData> {
+pub(super) fn add_zero(values: ArrayData) -> Result<ArrayData> {
     Ok(match values.data_type() {
         DataType::Float32 => {
             make_array(values).as_primitive::<Float32Type>().unary::<_, Float32Type>(|it| it + 0.0).into()

@@ -12,6 +12,7 @@ mod packed;
 mod script;
 mod show;
 mod statement;
+mod system_time;
 mod tokens;
 mod types;
 mod values;
@@ -34,3 +35,4 @@ pub fn is_complete(script: &str) -> bool {
     let tokens = Tokenizer::new(&GenericDialect, script).tokenize().unwrap_or_default();
     tokens.iter().rfind(|token| !matches!(token, Token::Whitespace(_))) == Some(&Token::SemiColon)
 }
+pub(crate) use system_time::AS_OF;

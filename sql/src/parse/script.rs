@@ -15,7 +15,7 @@ use super::lexer::Lexer;
 use super::packed::PackedRows;
 use super::statement::{Body, InsertSource, Statement};
 use super::tokens::{at_statement_end, syntax_error};
-use super::{body, depth};
+use super::{body, depth, system_time};
 use crate::blocking;
 use crate::memory::Reservation;
 
@@ -183,7 +183,7 @@ impl<'a> ScriptParser<'a> {
         let count = count_words_and_signs(&tokens);
         let mut parser = Parser::new(&GenericDialect)
             .with_recursion_limit(depth::PARSER_DEPTH_MAX)
-            .with_tokens_with_locations(tokens);
+            .with_tokens_with_locations(system_time::respell(tokens));
         let mut body = body::parse(&mut parser)?;
         if !at_statement_end(&parser) {
             return parser.expected("the end of the statement", parser.peek_token()).map_err(syntax_error);

@@ -71,7 +71,7 @@ pub(super) fn if_not_exists(parser: &mut Parser<'_>) -> IfExists {
     if parser.parse_keywords(&[Keyword::IF, Keyword::NOT, Keyword::EXISTS]) { IfExists::Keep } else { IfExists::Fail }
 }
 
-fn is_word(token: &Token, expected: &str) -> bool {
+pub(super) fn is_word(token: &Token, expected: &str) -> bool {
     matches!(token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(expected))
 }
 

@@ -40,7 +40,9 @@ use crate::error::{from_datafusion, from_planning, is_out_of_memory, to_datafusi
 use crate::function::{bounded, calendar, from_text, markers};
 use crate::memory::operator::BatchSize;
 use crate::parse::{Literal, Statement, column_type, literal, parse_expr};
-use crate::rewrite::{self, fences, guards, lateral_unnest, literals, microseconds, names, using, window_orders};
+use crate::rewrite::{
+    self, fences, guards, lateral_unnest, literals, microseconds, names, temporal_joins, using, window_orders,
+};
 use crate::rows::{Rows, conform};
 use crate::snapshot::{PartialAggregate, ScanPartition};
 use crate::walk::{clone_ast, for_each_plan_node, for_each_select, rewrite_expr};
@@ -189,6 +191,7 @@ impl<'a> Planner<'a> {
             if names_items {
                 names::name_items(select);
             }
+            temporal_joins::respell(select, &self.context.catalog);
             lateral_unnest::spell_out_lists(select);
             using::mark(select);
         });

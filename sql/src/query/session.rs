@@ -13,6 +13,7 @@ use ticklane_core::schema::quote;
 use ticklane_core::{Result, bail};
 use ticklane_dataflows::function::Function;
 
+use crate::function::approx_distinct::ApproxDistinct;
 use crate::function::{self, aggregates, bounded, checked, json, markers, operands, ordered, spellings, user_defined};
 use crate::memory::queries::QueryPool;
 use crate::memory::{MemoryPool, QueryLimits};
@@ -70,6 +71,7 @@ impl Session {
         builder.expr_planners().get_or_insert_default().push(Arc::new(json::ArrowOperators));
         builder.expr_planners().get_or_insert_default().push(Arc::new(operands::CheckOperands));
         builder.expr_planners().get_or_insert_default().push(Arc::new(spellings::Spellings));
+        builder.expr_planners().get_or_insert_default().insert(0, Arc::new(ApproxDistinct));
         builder.scalar_functions().get_or_insert_default().extend(function::scalar_functions(user_functions));
         for function in builder.aggregate_functions().iter_mut().flatten() {
             *function = aggregates::exact(function.clone());

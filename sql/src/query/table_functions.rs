@@ -20,8 +20,8 @@ use super::table::{Access, Table};
 use crate::error::to_datafusion;
 use crate::function::markers;
 use crate::function::windows::{END, OVERLAP_MAX, START, STARTS, function};
-use crate::parse::{duration, normalize};
-use crate::rewrite::using;
+use crate::parse::{AS_OF, duration, normalize};
+use crate::rewrite::{temporal_joins, using};
 use crate::walk::clone_ast;
 
 #[derive(Debug)]
@@ -55,6 +55,7 @@ impl RelationPlanner for TableFunctions {
             "hop" => (4, "hop(collection, time_column, slide, size)"),
             "session" => (3, "session(stream, time_column, gap)"),
             "lookup" => (1, "lookup(table)"),
+            AS_OF => return plan_err!("{}", temporal_joins::USAGE),
             NODE_STATE if self.is_view => {
                 return plan_err!("a view cannot read {NODE_STATE}; have the node emit what the view needs");
             }
@@ -83,7 +84,7 @@ impl RelationPlanner for TableFunctions {
                 return plan_err!("only a materialized view can find sessions; create one, and query that");
             }
             [time, lengths @ ..] => {
-                let time = cx.sql_to_expr(clone_ast(time), input.schema())?;
+                let time = markers::at_arrival(cx.sql_to_expr(clone_ast(time), input.schema())?.unalias());
                 let lengths = lengths.iter().map(|length| duration(length).map(as_micros).map_err(to_datafusion));
                 with_window_columns(&name, input, time, &lengths.collect::<DfResult<Vec<_>>>()?)?
             }

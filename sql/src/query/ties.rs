@@ -1,4 +1,4 @@
-//! Makes a one-off query break ties in `ORDER BY … LIMIT` and window functions as a view does: by the rest of the row.
+//! Makes a one-off query break ties in `ORDER BY … LIMIT`, window functions and `ASOF JOIN` as a view does: by the rest of the row.
 //!
 //! It runs after the optimizer, which has pruned the unused columns. Nested columns are too costly to sort by.
 
@@ -9,10 +9,12 @@ use datafusion::common::tree_node::Transformed;
 use datafusion::error::Result;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{
-    Expr, ExprFunctionExt, ExprSchemable, LogicalPlan, Sort, SortExpr, Window, WindowFrame, WindowFrameUnits,
+    AsOfJoin, Expr, ExprFunctionExt, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Sort, SortExpr, Window,
+    WindowFrame, WindowFrameUnits,
 };
 
 use crate::function::ordered;
+use crate::rewrite::distinct_on::nth_rows;
 use crate::rewrite::window_orders;
 use crate::walk::{for_each_part, rewrite_expr, rewrite_named_exprs, rewrite_plan};
 
@@ -98,6 +100,18 @@ fn in_total_order(window: &Window) -> Result<LogicalPlan> {
     window_orders::stack(window, vec![ordered, others])
 }
 
+/// Leaves an `ASOF JOIN` one right row for each key and time: the greatest.
+fn with_one_match(mut join: AsOfJoin) -> Result<LogicalPlan> {
+    let partition = join.on.iter().map(|(_, key)| key.clone()).chain([join.match_condition.right.clone()]);
+    let mut order = Vec::new();
+    add_tie_breakers(&mut order, &join.right);
+    let order = order.iter().map(SortExpr::reverse).collect();
+    let columns = join.right.schema().columns().into_iter().map(Expr::Column);
+    let greatest = nth_rows(LogicalPlanBuilder::new_from_arc(join.right.clone()), partition.collect(), order, 1)?;
+    join.right = greatest.project(columns)?.build()?.into();
+    Ok(LogicalPlan::AsOfJoin(join))
+}
+
 pub(super) fn break_ties(plan: LogicalPlan) -> Result<LogicalPlan> {
     rewrite_plan(plan, &mut |plan| {
         Ok(Transformed::yes(match plan {
@@ -111,6 +125,7 @@ pub(super) fn break_ties(plan: LogicalPlan) -> Result<LogicalPlan> {
             LogicalPlan::Window(window) if window.window_expr.iter().any(|call| need(call) != Need::Peers) => {
                 in_total_order(&window)?
             }
+            LogicalPlan::AsOfJoin(join) => with_one_match(join)?,
             LogicalPlan::Aggregate(ref aggregate) => {
                 let mut nth_values = 0;
                 for call in &aggregate.aggr_expr {

@@ -22,7 +22,7 @@ pub(super) fn as_row_number(
 }
 
 /// Keeps the row with this number in each partition. It adds a column, which the caller must leave out.
-pub(super) fn nth_rows(
+pub(crate) fn nth_rows(
     plan: LogicalPlanBuilder,
     partition: Vec<Expr>,
     order: Vec<SortExpr>,

@@ -2,13 +2,13 @@
 //!
 //! | when | modules |
 //! | --- | --- |
-//! | on the syntax tree | `names`, `using`, `lateral_unnest` |
+//! | on the syntax tree | `names`, `temporal_joins`, `using`, `lateral_unnest` |
 //! | on the plan as it is first made | `using`, `literals`, `scalar_subqueries`, `distinct_on`, `multiset_operators`, `lateral_unnest` |
 //! | after type coercion | `microseconds`, `zeros`, `fences` |
 //! | after the optimizer | `fences`, `guards`, `window_orders` |
 
 mod columns;
-mod distinct_on;
+pub(crate) mod distinct_on;
 pub(crate) mod fences;
 pub(crate) mod guards;
 pub(crate) mod lateral_unnest;
@@ -17,6 +17,7 @@ pub(crate) mod microseconds;
 mod multiset_operators;
 pub(crate) mod names;
 mod scalar_subqueries;
+pub(crate) mod temporal_joins;
 pub(crate) mod using;
 pub(crate) mod window_orders;
 pub(crate) mod zeros;

@@ -35,6 +35,11 @@ impl AggregateCall {
         Self { function: AggregateKind::Count, name: None, argument: Some(argument), distinct: false, result }
     }
 
+    pub fn min(argument: Scalar) -> Self {
+        let result = ColumnInfo::new(&argument.name, argument.data_type.clone());
+        Self { function: AggregateKind::Min, result, ..Self::count(argument) }
+    }
+
     /// Also returns the query's result, as a function of column 0, which is that of the call.
     fn of(expr: &DfExpr, schema: &DFSchema, result: ColumnInfo) -> Result<(Self, Scalar)> {
         let DfExpr::AggregateFunction(call) = expr.clone().unalias_nested().data else {

@@ -1,4 +1,4 @@
-//! Builds a plan node by node. `aggregate`, `join`, `temporal`, `top_k` and `window` add the stateful operators.
+//! Builds a plan node by node. `aggregate`, `join`, `window` and the other modules add the stateful operators.
 //!
 //! Equal nodes are built once, so a common table expression or an arrangement that is used twice is shared.
 
@@ -16,13 +16,15 @@ use super::scalar::{Scalar, find_or_push, remap_columns};
 const NODES_MAX: usize = 2000;
 
 pub(super) struct PlanBuilder {
-    nodes: Vec<PlanNode>,
+    pub nodes: Vec<PlanNode>,
+    /// The nodes that depend on the rows of a recursion, and so run inside it.
+    pub recursive_nodes: BTreeSet<usize>,
     pub emits_on_close: bool,
 }
 
 impl PlanBuilder {
     pub fn new(emits_on_close: bool) -> Self {
-        Self { nodes: Vec::new(), emits_on_close }
+        Self { nodes: Vec::new(), recursive_nodes: BTreeSet::new(), emits_on_close }
     }
 
     /// Adds a node unless an equal one exists, and returns its index. `rows` has its schema, and a constant's rows.
@@ -35,6 +37,9 @@ impl PlanBuilder {
         }
         if self.nodes.len() == NODES_MAX {
             bail!(Invalid, "the query needs over {NODES_MAX} operators; split it into several views");
+        }
+        if matches!(node.op, Op::Input(_)) || node.inputs.iter().any(|input| self.recursive_nodes.contains(input)) {
+            self.recursive_nodes.insert(self.nodes.len());
         }
         self.nodes.push(node);
         Ok(self.nodes.len() - 1)
@@ -108,7 +113,8 @@ impl PlanBuilder {
         for input in inputs {
             for (column, other) in columns.iter_mut().zip(&input.columns) {
                 column.is_non_null &= other.is_non_null;
-                column.bound = column.bound.as_ref().zip(other.bound.as_ref()).map(|(one, other)| one.union(other));
+                column.bound =
+                    column.bound.as_ref().zip(other.bound.as_ref()).and_then(|(one, other)| one.union(other));
             }
         }
         self.add(Op::Union, &inputs.iter().collect::<Vec<_>>(), columns, "Union")
@@ -127,13 +133,16 @@ impl PlanBuilder {
 
     /// When the state of groups with these keys can be freed, if ever. Updates the keys' bounds for the output.
     pub fn state_cleanup(&self, keys: &mut [ColumnInfo]) -> Option<StateCleanup> {
-        let streams = keys.iter().filter_map(|key| key.bound.clone()).reduce(|one, other| one.union(&other))?.streams;
+        let bounds = keys.iter().filter_map(|key| key.bound.clone());
+        let lowest = bounds.reduce(|one, other| one.union(&other).unwrap_or(one))?;
         let mut columns = Vec::new();
         for (index, key) in keys.iter_mut().enumerate() {
+            key.bound.take_if(|bound| bound.union(&lowest).is_none());
             let Some(bound) = &mut key.bound else { continue };
-            bound.streams = streams.clone();
+            bound.streams = lowest.streams.clone();
             columns.push((index, bound.lag));
         }
+        let streams = lowest.streams;
         Some(StateCleanup { streams, columns, emits_on_close: self.emits_on_close })
     }
 

@@ -13,6 +13,7 @@ use ticklane_core::{Result, bail};
 use super::aggregate::AggregateCall;
 use super::bounds::join_limits;
 use super::builder::PlanBuilder;
+use super::inequalities::Inequalities;
 use super::notes::{comma_separated, sql_text};
 use super::relation::{ColumnInfo, Relation};
 use super::scalar::{Scalar, conjuncts, logged, reads_clock, remap_columns};
@@ -56,7 +57,9 @@ impl PlanBuilder {
         let equalities =
             on.keys.iter().map(|[a, b]| binary(a.expr.clone(), "=", remap_columns(&b.expr, |index| index + width)));
         let conditions: Vec<_> = equalities.chain(on.residual.clone()).collect();
-        let limits = join_limits(if is_lookup_join { &[] } else { &conditions }, &columns, width);
+        let is_recursive = sides.iter().any(|side| self.recursive_nodes.contains(&side.node));
+        let limits = join_limits(if is_lookup_join || is_recursive { &[] } else { &conditions }, &columns, width);
+        let Inequalities { values: compared, list: inequalities } = Inequalities::of(&on.residual, sides, keys);
 
         let mut inputs = Vec::new();
         let mut side_plans = Vec::new();
@@ -64,7 +67,8 @@ impl PlanBuilder {
         let mut outputs = Vec::new();
         let mut positions = Vec::new();
         for (side, own) in [0..width, width..columns.len()].into_iter().enumerate() {
-            let (mut input, own_positions) = self.keyed(sides[side], on.keys_of(side), Vec::new())?;
+            let (mut input, own_positions) =
+                self.keyed(sides[side], [on.keys_of(side), compared[side].clone()].concat(), Vec::new())?;
             let nullable = (0..keys).filter(|&key| !input.columns[key].is_non_null && !on.nulls_match);
             let has_key = all_of(nullable.map(|key| not(is_null(Expr::Column(key)))).collect());
             if let Some(has_key) = has_key.filter(|_| !(outer && side == 0)) {
@@ -95,13 +99,13 @@ impl PlanBuilder {
         // A pair changes when either row does, so its columns keep only the bounds that both sides guarantee.
         for (index, (column, limit)) in columns.iter_mut().zip(&limits).enumerate() {
             if !(is_lookup_join && index < width) {
-                column.bound = column.bound.as_ref().zip(limit.as_ref()).map(|(own, limit)| own.union(limit));
+                column.bound = column.bound.as_ref().zip(limit.as_ref()).and_then(|(own, limit)| own.union(limit));
                 column.is_non_null &= !outer;
             }
         }
         let filter = all_of(on.residual.clone()).map(|filter| remap_columns(&filter, |index| positions[index]));
         let note = format!("{} {}", if is_lookup_join { "Look up" } else { "Join" }, on.note);
-        let plan = Join { keys, filter, sides: [side_plans[0].clone(), side_plans[1].clone()] };
+        let plan = Join { keys, filter, sides: [side_plans[0].clone(), side_plans[1].clone()], inequalities };
         let joined = self.add(Op::Join(plan), &[&inputs[0], &inputs[1]], outputs, note)?;
         let result = self.map(&joined, joined.select(positions))?;
         Ok(Relation { columns, appends_only: result.appends_only || is_lookup_join, ..result })

@@ -7,19 +7,21 @@ use datafusion::arrow::compute::{cast, concat};
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::{DFSchema, JoinType, NullHandling, ScalarValue};
 use datafusion::logical_expr::{
-    Expr as DfExpr, FetchType, LogicalPlan, Projection, SkipType, TableScan, Unnest, Values,
+    Expr as DfExpr, FetchType, LogicalPlan, Projection, RecursiveQuery, SkipType, TableScan, Unnest, Values,
 };
 use ticklane_core::catalog::CollectionKind;
 use ticklane_core::expr::{Compiler, Expr};
-use ticklane_core::plan::{Op, Ranking, TimeBound};
+use ticklane_core::plan::{Op, Ranking, TimeBound, ViewDefinition};
 use ticklane_core::{Result, bail};
 
 use super::builder::PlanBuilder;
 use super::notes::{comma_separated, sql_text};
+use super::recursion::ROUNDS_MAX;
 use super::relation::{ColumnInfo, Relation, schema_of};
+use super::rounds::{with_round, work_table_name};
 use super::scalar::{Scalar, comparison, conjuncts, logged, value_of};
 use super::top_k::RankRange;
-use crate::error::from_datafusion;
+use crate::error::{from_datafusion, from_planning};
 use crate::expr::call;
 use crate::query::{Access, Table};
 
@@ -62,10 +64,18 @@ fn columns_of(schema: &DFSchema) -> Vec<ColumnInfo> {
 
 pub(super) struct Lowering<'a> {
     pub builder: PlanBuilder,
-    pub compiler: &'a dyn Compiler,
+    compiler: &'a dyn Compiler,
+    rounds_max: u32,
+    /// The rows of the recursion whose recursive term is being lowered.
+    work_table: Option<Relation>,
 }
 
-impl Lowering<'_> {
+impl<'a> Lowering<'a> {
+    pub fn new(definition: &ViewDefinition, compiler: &'a dyn Compiler) -> Self {
+        let rounds_max = definition.rounds_max.unwrap_or(ROUNDS_MAX);
+        Self { builder: PlanBuilder::new(definition.emits_on_close), compiler, rounds_max, work_table: None }
+    }
+
     /// Lowers a plan, and checks that any operator can read its output.
     pub fn lower_resolved(&mut self, plan: &LogicalPlan) -> Result<Relation> {
         let result = self.lower(plan, Vec::new())?;
@@ -143,12 +153,11 @@ impl Lowering<'_> {
                 let values = if empty.produce_one_row { values } else { Vec::new() };
                 self.values(&Values { schema: empty.schema.clone(), values })
             }
-            LogicalPlan::RecursiveQuery(_) => {
-                bail!(Invalid, "a view cannot keep WITH RECURSIVE; join to a fixed depth, or write a node")
-            }
+            LogicalPlan::RecursiveQuery(query) => self.recursion(query),
             LogicalPlan::Subquery(_) => bail!(Invalid, "a view cannot keep this LATERAL subquery; write it as a join"),
-            LogicalPlan::AsOfJoin(_) => {
-                bail!(Invalid, "a view cannot keep ASOF JOIN; use lookup(…), or a join and then row_number()")
+            LogicalPlan::AsOfJoin(join) => {
+                let (left, right) = (self.lower_resolved(&join.left)?, self.lower_resolved(&join.right)?);
+                self.builder.as_of_join(&left, &right, join)
             }
             LogicalPlan::MaterializedCte(_) => bail!(Invalid, "leave MATERIALIZED out of a view's WITH clause"),
             other => bail!(Invalid, "a view cannot keep {}", other.display()),
@@ -157,10 +166,29 @@ impl Lowering<'_> {
 
     fn project(&mut self, input: &Relation, projection: &Projection) -> Result<Relation> {
         let scalars = projection.expr.iter().map(|expr| Scalar::of(expr, projection.input.schema()));
-        self.builder.map(input, scalars.collect::<Result<_>>()?)
+        self.builder.map_in_tick_time(input, scalars.collect::<Result<_>>()?)
+    }
+
+    fn recursion(&mut self, query: &RecursiveQuery) -> Result<Relation> {
+        let first = self.lower_resolved(&query.static_term)?;
+        let open = self.builder.open_recursion(&first, &columns_of(&query.schema), query.is_distinct)?;
+        let term = match with_round(&query.recursive_term, &query.name).map_err(from_planning)? {
+            Some(term) => {
+                let outer = self.work_table.replace(open.rows.clone());
+                let term = self.lower_resolved(&term);
+                self.work_table = outer;
+                term?
+            }
+            // The optimizer has found that the term gives no rows.
+            None => self.builder.filter(&open.rows, Scalar::constant(false)?.expr, "false")?,
+        };
+        self.builder.close_recursion(open, &term, &query.name, self.rounds_max)
     }
 
     fn read(&mut self, scan: &TableScan) -> Result<Relation> {
+        if let (Some(rows), Some(indexes), Some(_)) = (&self.work_table, &scan.projection, work_table_name(scan)) {
+            return self.builder.map(rows, rows.select(indexes.iter().copied()));
+        }
         let Some(table) = Table::of(scan) else {
             bail!(Invalid, "a view cannot read {}; put its rows in a table, or list them with VALUES", scan.table_name);
         };

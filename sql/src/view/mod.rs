@@ -4,14 +4,18 @@
 //! result, and `builder` collects our operators. A plan is checked before it is logged, so every worker can build it.
 
 mod aggregate;
+mod as_of_join;
 mod bounds;
 mod builder;
 mod grouping_sets;
+mod inequalities;
 mod join;
 mod lower;
 mod notes;
 mod ordered_aggregates;
+mod recursion;
 mod relation;
+mod rounds;
 mod scalar;
 mod temporal;
 #[cfg(test)]
@@ -33,7 +37,6 @@ use ticklane_core::schema::{Column, quote};
 use ticklane_core::{Result, bail};
 use ticklane_dataflows::view;
 
-use self::builder::PlanBuilder;
 use self::lower::Lowering;
 use crate::error::from_datafusion;
 use crate::function::concat;
@@ -62,7 +65,7 @@ pub(crate) fn define(planner: &Planner<'_>, compiler: &dyn Compiler, create: &Cr
         column.name.clone_from(name);
     }
 
-    let mut lowering = Lowering { builder: PlanBuilder::new(source.emits_on_close), compiler };
+    let mut lowering = Lowering::new(&source, compiler);
     let result = lowering.lower_resolved(&plan)?;
     let mut builder = lowering.builder;
     let stored = result.all().into_iter().zip(&definition.columns);
@@ -121,6 +124,10 @@ fn read_options(create: &CreateView, shards: &mut u16) -> Result<ViewDefinition>
         match (option_key(option).as_str(), value) {
             ("shards", Some(value)) => *shards = shard_count(value)?,
             ("retention", Some(value)) => source.retention = Some(duration(value)?),
+            ("rounds_max", Some(value)) => match value.to_string().trim_matches('\'').parse() {
+                Ok(rounds @ 1..) => source.rounds_max = Some(rounds),
+                _ => bail!(Invalid, "rounds_max is a number from 1 to {}, not {value}", u32::MAX),
+            },
             ("emit", Some(value)) => {
                 source.emits_on_close = match value.to_string().trim_matches('\'').to_lowercase().as_str() {
                     "on_close" => true,
@@ -128,7 +135,7 @@ fn read_options(create: &CreateView, shards: &mut u16) -> Result<ViewDefinition>
                     _ => bail!(Invalid, "emit is 'on_change' or 'on_close', not {value}"),
                 };
             }
-            _ => bail!(Invalid, "the option {option} is not known; a view has emit, retention and shards"),
+            _ => bail!(Invalid, "the option {option} is not known; a view has emit, retention, rounds_max and shards"),
         }
     }
     Ok(source)

@@ -1,18 +1,18 @@
-//! Plans temporal filters, which admit or retract rows as time passes: comparisons with `now()`, and `retention`.
+//! Plans what depends on a clock: windows by `now()`, and temporal filters, which admit or retract rows as time passes.
 
 use std::collections::BTreeSet;
 
 use datafusion::arrow::datatypes::DataType;
 use ticklane_core::event_time::{as_micros, format_interval};
 use ticklane_core::expr::Expr;
-use ticklane_core::plan::{Op, TemporalFilter, ViewDefinition};
+use ticklane_core::plan::{Op, TemporalFilter, TimeBound, ViewDefinition};
 use ticklane_core::schema::Type;
 use ticklane_core::{Result, bail};
 
 use super::bounds::{is_stored_time, split_offset};
 use super::builder::PlanBuilder;
 use super::relation::{ColumnInfo, Relation, check_encodable};
-use super::scalar::{Scalar, comparison, conjuncts, reads_clock};
+use super::scalar::{Scalar, any_part, comparison, conjuncts, reads_clock};
 use crate::expr::all_of;
 use crate::function::markers;
 
@@ -53,6 +53,28 @@ impl PlanBuilder {
         let appends_only = input.appends_only && plan.appears_when_due;
         let result = self.add(Op::TemporalFilter(plan), &[&timed], columns, note)?;
         Ok(Relation { appends_only, unique: input.unique.clone(), ..result })
+    }
+
+    /// A projection whose values may use the time of the tick that brings a row.
+    pub fn map_in_tick_time(&mut self, input: &Relation, mut scalars: Vec<Scalar>) -> Result<Relation> {
+        let is_tick_time = |part: &Expr| matches!(part, Expr::Call { function, .. } if function == markers::TICK_TIME);
+        if !scalars.iter().any(|scalar| any_part(&scalar.expr, is_tick_time)) {
+            return self.map(input, scalars);
+        }
+        if !input.appends_only {
+            bail!(Invalid, "a window by now() needs rows that are never retracted, such as a stream's");
+        }
+        let bound = Some(TimeBound { streams: BTreeSet::new(), lag: 0 });
+        let time = ColumnInfo { is_non_null: true, bound, ..ColumnInfo::new("now", Type::TimestampTz.to_arrow()) };
+        let timed = self.add(Op::TickTime, &[input], [&input.columns[..], &[time]].concat(), "Add the tick's time")?;
+        for scalar in &mut scalars {
+            scalar.expr.visit(&mut |part| {
+                if is_tick_time(part) {
+                    *part = Expr::Column(input.columns.len());
+                }
+            });
+        }
+        self.map(&timed, scalars)
     }
 
     /// A filter whose conditions may compare a time with `now()`.

@@ -38,21 +38,32 @@ pub struct OperatorState {
     groups: Arc<RoaringBitmap>,
     saved: SavedState,
     parts: BTreeMap<String, Runs>,
+    /// What the names of the parts that are opened just now start with.
+    prefix: String,
 }
 
 impl OperatorState {
     /// The share of a saved state that has these key groups.
     pub fn new(cache: &Arc<Cache>, groups: impl Iterator<Item = KeyGroup>, saved: SavedState) -> Self {
         let groups = Arc::new(groups.map(|group| group.index() as u32).collect());
-        Self { cache: cache.clone(), groups, saved, parts: BTreeMap::new() }
+        Self { cache: cache.clone(), groups, saved, parts: BTreeMap::new(), prefix: String::new() }
     }
 
     /// Opens a part, with whatever was saved under its name.
     pub fn open(&mut self, part: &str, kind: RunKind) -> Runs {
+        let part = format!("{}{part}", self.prefix);
         let runs =
-            Runs::new(&self.cache, kind, self.groups.clone(), &self.saved.parts.remove(part).unwrap_or_default());
-        self.parts.insert(part.to_owned(), runs.clone());
+            Runs::new(&self.cache, kind, self.groups.clone(), &self.saved.parts.remove(&part).unwrap_or_default());
+        self.parts.insert(part, runs.clone());
         runs
+    }
+
+    /// Restores an operator that runs inside another. The names of its parts get a prefix.
+    pub fn with_prefix<T>(&mut self, prefix: String, restore: impl FnOnce(&mut Self) -> T) -> T {
+        let outer = std::mem::replace(&mut self.prefix, prefix);
+        let restored = restore(self);
+        self.prefix = outer;
+        restored
     }
 
     /// Opens a part that all workers have. Only the owner of [`BROADCAST_GROUP`] saves it, and gets its runs.

@@ -30,7 +30,7 @@ use self::evaluate::{Cell, Results, evaluate};
 use self::spans::{Extent, Spans};
 use self::totals::Totals;
 use super::blob::Blob;
-use super::emit::{BATCH_BYTES_MAX, BATCH_ROWS_MAX, data_types, emit_encoded, emit_failures};
+use super::emit::{PendingRows, data_types, emit_failures};
 use super::keys::{KeyTable, clock};
 use super::multisets::Multisets;
 use super::sorted_entry::{split_entry, write_entry};
@@ -48,13 +48,6 @@ pub(super) struct Window {
     rows: Multisets,
     extent: Extent,
     totals: Totals,
-}
-
-/// Output rows that have not been emitted yet.
-#[derive(Default)]
-struct Pending {
-    rows: Encoded,
-    diffs: Vec<i64>,
 }
 
 impl Window {
@@ -153,7 +146,7 @@ impl Window {
             return Ok(());
         }
         let results = evaluate(&self.plan, &mut self.totals, &spans, cx).await?;
-        let mut pending = Pending::default();
+        let mut pending = PendingRows::default();
         for span in &spans.list {
             let key = self.keys.key(span.slot);
             let [mut old, mut new] = span.rows.clone();
@@ -169,16 +162,13 @@ impl Window {
                     for (copy, diff) in [(old, -1), (new, 1)] {
                         copy.map_or(Ok(()), |copy| self.add_row(row, &results, copy, diff, &mut pending, cx))?;
                     }
-                    if pending.diffs.len() >= BATCH_ROWS_MAX || pending.rows.bytes.len() >= BATCH_BYTES_MAX {
-                        self.flush(std::mem::take(&mut pending), cx)?;
-                        cx.yield_if_due().await;
+                    if pending.is_full() {
+                        pending.flush(&self.output, cx).await?;
                     }
                 }
             }
         }
-        self.flush(pending, cx)?;
-        cx.yield_if_due().await;
-        Ok(())
+        pending.flush(&self.output, cx).await
     }
 
     /// Adds a row, which is its key and its other columns, with the results of one of its copies. It fails if one of them does.
@@ -188,7 +178,7 @@ impl Window {
         results: &Results,
         copy: usize,
         diff: i64,
-        pending: &mut Pending,
+        pending: &mut PendingRows,
         cx: &mut OperatorContext<'_>,
     ) -> Result<()> {
         let start = pending.rows.bytes.len();
@@ -204,13 +194,8 @@ impl Window {
                 }
             }
         }
-        pending.rows.push(&[]);
-        pending.diffs.push(diff);
+        pending.push(&[], diff);
         Ok(())
-    }
-
-    fn flush(&self, Pending { rows, diffs }: Pending, cx: &mut OperatorContext<'_>) -> Result<()> {
-        emit_encoded(&self.output, &rows.iter().zip(diffs).collect::<Vec<_>>(), cx)
     }
 
     /// Drops the rows of some changed partitions that are too far behind the watermark to be needed again.

@@ -304,7 +304,6 @@ fn unsupported_queries_are_rejected_by_name() {
         ("AS SELECT * FROM t WHERE at > current_date", "current_date() is not allowed"),
         ("AS SELECT now() FROM t", "now() only in WHERE"),
         ("AS SELECT * FROM t WHERE at > now() OR k = 1", "now() plus or minus a fixed interval"),
-        ("AS WITH RECURSIVE r AS (SELECT 1 n UNION ALL SELECT n + 1 FROM r) SELECT * FROM r", "WITH RECURSIVE"),
         ("AS SELECT * FROM generate_series(1, 3)", "cannot read generate_series()"),
         ("AS SELECT at - at AS zero FROM t", "cannot be stored"),
         ("AS SELECT count(*) FROM dead_letters", "cannot read dead_letters"),

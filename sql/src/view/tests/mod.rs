@@ -2,8 +2,10 @@
 
 mod answers;
 mod cases;
+mod joins_in_time;
 mod operators;
 mod random;
+mod recursion;
 pub(crate) mod rig;
 mod time;
 mod window_functions;

@@ -39,6 +39,8 @@ const TEMPLATES: &[&str] = &[
     "SELECT a, (SELECT y.b FROM $2 y WHERE ‹y.a = x.a¦y.s > x.s› ORDER BY y.f DESC, y.b LIMIT 1) AS b, f, s FROM $1 x",
     "SELECT * FROM $1 x ‹¦LEFT¦RIGHT¦FULL› JOIN (SELECT DISTINCT a FROM $2 z) w USING (a)",
     "WITH c AS $1 SELECT x.a, y.b, y.f, x.s FROM c x JOIN c y ON x.a = y.a UNION ALL VALUES (1, 1, 0.5, 'a')",
+    "SELECT x.a, y.b, y.f, y.s FROM $1 x ASOF JOIN $2 y MATCH_CONDITION (‹x.b $ASOF y.b¦x.f $ASOF y.f¦x.s $ASOF y.s›) ‹¦ON x.a = y.a¦ON x.s = y.s AND x.a = y.b›",
+    "WITH RECURSIVE r AS (SELECT * FROM $1 x UNION SELECT r.a, y.b, ‹r¦y›.f, y.s FROM r ‹¦LEFT› JOIN (SELECT * FROM $2 z) y ON r.b = y.a ‹¦AND y.f >= r.f›) SELECT * FROM r",
     "SELECT * FROM $1 x ORDER BY $ORDER ‹LIMIT 1¦LIMIT 3¦LIMIT 2 OFFSET 1¦OFFSET 2›",
     "SELECT a, b, f, s FROM $1 x QUALIFY $RANK OVER (PARTITION BY ‹a¦s¦a, f› ORDER BY $ORDER) ‹= 1¦= 2¦< 3›",
     "SELECT a, CAST(n AS BIGINT) AS b, f, s FROM (SELECT *, $RANK OVER (‹¦PARTITION BY s› ORDER BY $ORDER) n FROM $1 x) WHERE 3 >= n",
@@ -50,7 +52,7 @@ const TEMPLATES: &[&str] = &[
 const FRAGMENTS: &[(&str, &str)] = &[
     (
         "$B",
-        "‹count(*)¦count(DISTINCT s)¦sum(b)¦sum(DISTINCT b)¦min(b)¦max(b)¦count(*) FILTER (WHERE f = 0)¦sum(b) FILTER (WHERE s = 'a')¦arg_max(b, s)¦last_value(b ORDER BY s DESC)¦array_agg(b ORDER BY s NULLS FIRST)[2]›",
+        "‹count(*)¦count(DISTINCT s)¦CAST(approx_distinct(f) AS BIGINT)¦sum(b)¦sum(DISTINCT b)¦min(b)¦max(b)¦count(*) FILTER (WHERE f = 0)¦sum(b) FILTER (WHERE s = 'a')¦arg_max(b, s)¦last_value(b ORDER BY s DESC)¦array_agg(b ORDER BY s NULLS FIRST)[2]›",
     ),
     (
         "$F",
@@ -59,8 +61,9 @@ const FRAGMENTS: &[(&str, &str)] = &[
     ("$S", "‹min(s)¦max(s)¦max(s) FILTER (WHERE b = 1)¦arg_min(s, b)¦string_agg(s, ',' ORDER BY b DESC)›"),
     (
         "$ON",
-        "‹x.a = y.a¦x.a = y.b AND x.s = y.s¦x.f = y.f¦x.a = y.a AND x.b != y.b¦x.a IS NOT DISTINCT FROM y.a¦x.a % 2 = y.b AND y.s = 'a'¦x.a BETWEEN y.b AND 1›",
+        "‹x.a = y.a¦x.a = y.b AND x.s = y.s¦x.f = y.f¦x.a = y.a AND x.b != y.b¦x.a IS NOT DISTINCT FROM y.a¦x.a % 2 = y.b AND y.s = 'a'¦x.a BETWEEN y.b AND 1¦x.a BETWEEN y.a AND y.b¦x.s = y.s AND x.f < y.f¦x.s > y.s AND y.a <= x.f›",
     ),
+    ("$ASOF", "‹>=¦>¦<¦<=›"),
     ("$ORDER", "‹b¦b DESC¦s DESC NULLS LAST, a¦f NULLS FIRST¦a % 2, s›"),
     ("$ITEMS", "UNNEST(‹[x.a, x.b]¦range(x.b % 3)›) u (item)"),
     ("$RANK", "‹row_number¦rank¦dense_rank›()"),
@@ -211,7 +214,7 @@ fn run_seed(seed: u64, coverage: &mut Coverage) {
 #[test]
 fn every_view_equals_its_query_run_once() {
     let mut coverage = Coverage::default();
-    for seed in seeds(6) {
+    for seed in seeds(7) {
         run_seed(seed, &mut coverage);
     }
     eprintln!("{} comparisons had rows, and {} were skipped for dead letters", coverage.rows, coverage.skipped);

@@ -155,7 +155,7 @@ pub struct Rig {
     /// The limit that each `UPDATE` is logged with.
     pub value_bytes_max: Option<usize>,
     /// Whether the engine evicts all that it can, so that nearly every access misses the cache.
-    evicts: bool,
+    pub evicts: bool,
     sql: Arc<Sql>,
     runtime: tokio::runtime::Runtime,
     next_id: u64,

@@ -88,6 +88,11 @@ const CASES: &[(&str, Option<&str>, &str)] = &[
         None,
         "t < $X",
     ),
+    (
+        "SELECT x.k, x.t, y.v FROM $x x ASOF JOIN $y y MATCH_CONDITION (x.t >= y.t)",
+        None,
+        "t < $BOTH",
+    ),
     ("SELECT DISTINCT date_bin(INTERVAL '3 seconds', t) AS bin, k FROM $x", None, "true"),
 ];
 
