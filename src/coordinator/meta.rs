@@ -14,7 +14,7 @@ use ticklane_connectors::kv::{Kv, Txn, VersionedKeys};
 use ticklane_core::catalog::{Catalog, Edit};
 use ticklane_core::message::{Epoch, from_msgpack, to_msgpack};
 use ticklane_core::protocol::Generation;
-use ticklane_core::{Result, Timestamp, bail};
+use ticklane_core::{Result, Timestamp, bail, err};
 use tokio::sync::Mutex;
 
 use super::api::Assignment;
@@ -115,13 +115,13 @@ pub(super) struct MetaStore {
     kv: Arc<dyn Kv>,
     pub epoch: Epoch,
     /// How many writes this epoch has made, or `None` once the outcome of one is unknown.
-    writes: Mutex<Option<u64>>,
+    writes: Arc<Mutex<Option<u64>>>,
     next_id: Mutex<u64>,
 }
 
 impl MetaStore {
     fn read_only(kv: Arc<dyn Kv>) -> Self {
-        Self { kv, epoch: Epoch::default(), writes: Mutex::new(None), next_id: Mutex::default() }
+        Self { kv, epoch: Epoch::default(), writes: Arc::default(), next_id: Mutex::default() }
     }
 
     /// Takes the next epoch, if the conditions of `is_leader` hold.
@@ -134,18 +134,23 @@ impl MetaStore {
             bail!(Unavailable, "the election for epoch {} was lost", epoch.0);
         }
         let next_id = Mutex::new(get(kv.as_ref(), NEXT_ID).await?.unwrap_or(1));
-        Ok(Self { kv, epoch, writes: Mutex::new(Some(0)), next_id })
+        Ok(Self { kv, epoch, writes: Arc::new(Mutex::new(Some(0))), next_id })
     }
 
+    /// A write that has begun goes on if its caller is dropped, as when a client leaves. Its outcome would be unknown otherwise.
     async fn write(&self, set: Vec<KvEntry>) -> Result<()> {
-        let mut writes = self.writes.lock().await;
-        let Some(count) = writes.take() else { bail!(Unavailable, "an earlier write to the KV store has failed") };
-        let txn = Txn { expect: Vec::new(), set }.expect(EPOCH, Some(to_msgpack(&(self.epoch, count))?));
-        if !self.kv.commit(txn.put(EPOCH, to_msgpack(&(self.epoch, count + 1))?)).await? {
-            bail!(Unavailable, "a coordinator of a later epoch than {} has taken over", self.epoch.0);
-        }
-        *writes = Some(count + 1);
-        Ok(())
+        let mut writes = self.writes.clone().lock_owned().await;
+        let (kv, epoch) = (self.kv.clone(), self.epoch);
+        let write = tokio::spawn(async move {
+            let Some(count) = writes.take() else { bail!(Unavailable, "an earlier write to the KV store has failed") };
+            let txn = Txn { expect: Vec::new(), set }.expect(EPOCH, Some(to_msgpack(&(epoch, count))?));
+            if !kv.commit(txn.put(EPOCH, to_msgpack(&(epoch, count + 1))?)).await? {
+                bail!(Unavailable, "a coordinator of a later epoch than {} has taken over", epoch.0);
+            }
+            *writes = Some(count + 1);
+            Ok(())
+        });
+        write.await.map_err(|error| err!(Unavailable, "a write to the KV store was cut off: {error}"))?
     }
 
     async fn put(&self, key: &str, value: impl Serialize) -> Result<()> {
@@ -230,5 +235,14 @@ mod tests {
         assert!(old.save_bound(9.into()).await.is_err() && old.lease_ids(1).await.is_err());
         assert_eq!(new.bound().await, Ok(5.into()));
         assert_eq!(new.lease_ids(1).await, Ok(first + 10));
+    }
+
+    #[tokio::test]
+    async fn a_write_whose_caller_is_dropped_holds_up_no_later_one() {
+        let folder = tempfile::tempdir().unwrap();
+        let kv = Arc::new(ticklane_connectors::kv::FileKv::open(&folder.path().join("kv")).await.unwrap());
+        let meta = MetaStore::elect(kv, Txn::default()).await.unwrap();
+        assert_eq!(futures::FutureExt::now_or_never(meta.lease_ids(10)), None);
+        assert_eq!(meta.lease_ids(1).await, Ok(11));
     }
 }
