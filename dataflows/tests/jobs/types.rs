@@ -150,3 +150,43 @@ fn a_row_that_does_not_fit_its_type_is_explained_in_terms_of_columns() {
         assert!(error.contains(cause), "{error}");
     }
 }
+
+#[test]
+fn a_time_that_serde_writes_as_an_integer_reads_and_writes_a_timestamp_column() {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    struct Counted {
+        #[serde(with = "chrono::serde::ts_seconds")]
+        s: DateTime<Utc>,
+        #[serde(with = "chrono::serde::ts_milliseconds_option")]
+        ms: Option<DateTime<Utc>>,
+        #[serde(with = "chrono::naive::serde::ts_microseconds")]
+        us: NaiveDateTime,
+        #[serde(with = "chrono::serde::ts_nanoseconds")]
+        ns: DateTime<Utc>,
+    }
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    struct Plain {
+        s: DateTime<Utc>,
+        ms: Option<DateTime<Utc>>,
+        us: NaiveDateTime,
+        ns: DateTime<Utc>,
+    }
+    let at = DateTime::from_timestamp(1_700_000_000, 0).unwrap();
+    let counted = Counted { s: at, ms: Some(at), us: at.naive_utc(), ns: at };
+    let plain = Plain { s: at, ms: Some(at), us: at.naive_utc(), ns: at };
+
+    let graph = Graph::new("test");
+    graph.read::<Counted>("times").append_to("read_as_counts");
+    graph.read::<Plain>("times").append_to("read_as_times");
+    let harness = Harness::new(graph).table::<Plain>("times", []);
+    let outcome = harness.write("times", [plain.clone()]).write("times", [counted.clone()]).run().unwrap();
+    assert_eq!(outcome.rows::<Counted>("read_as_counts").unwrap(), [counted.clone(), counted]);
+    assert_eq!(outcome.rows::<Plain>("read_as_times").unwrap(), [plain.clone(), plain]);
+}
+
+#[test]
+fn a_float_in_json_comes_back_in_every_bit() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let floats: Vec<f64> = (0..1000).map(|_| f64::from_bits(random.u64(..1 << 62))).collect();
+    assert_eq!(sql_type(json!(floats)), "JSON");
+}

@@ -10,7 +10,7 @@ use arrow_schema::SchemaRef;
 use serde::ser::{Error as _, Impossible, SerializeMap, SerializeStruct, SerializeTuple, SerializeTupleStruct};
 use serde::{Serialize, Serializer};
 
-use super::{Row, RowType, serde_error, with_decimals_as_text};
+use super::{Row, RowType, integer_times, serde_error, with_decimals_as_text};
 use crate::Result;
 use crate::schema::{Column, Type, convert, quote};
 
@@ -26,6 +26,9 @@ pub fn to_columns<T: Row>(rows: &[T], schema: &SchemaRef) -> Result<RecordBatch>
     }
     let mut arrays = builder.into_arrow().map_err(serde_error)?;
     for (values, (column, built)) in arrays.iter_mut().zip(encoding.columns.iter().zip(&encoding.built)) {
+        if let Some(unit) = RowType::of::<T>().time_unit(&column.name) {
+            *values = integer_times::to_column(values, unit)?;
+        }
         if built.data_type != column.data_type || matches!(column.data_type, Type::Vector(_)) {
             *values = convert(values, column).map_err(|failure| failure.error)?;
         }

@@ -3,6 +3,7 @@
 //! A type that serde writes as text is told by the texts that it accepts, so no library has to be known by name. A field
 //! with a part whose shape depends on its value is one column of JSON.
 
+use arrow_schema::TimeUnit;
 use serde_json::{Map, Value};
 
 use super::flattened;
@@ -20,6 +21,8 @@ pub(super) struct Inferred {
     pub is_plain: bool,
     /// Whether serde reads all fields before it knows their types.
     pub is_flattened: bool,
+    /// The fields that are times which serde writes as integers in another unit than microseconds.
+    pub time_units: Vec<(String, TimeUnit)>,
 }
 
 /// One part of a row type.
@@ -38,7 +41,7 @@ pub(super) fn infer(prober: Prober) -> Result<Inferred> {
         Request::Tuple(len) => inference.elements(&[], len),
         Request::Map if inference.is_flattened(&[]) => {
             let (columns, example) = flattened::infer(prober)?;
-            return Ok(Inferred { columns, example, is_plain: false, is_flattened: true });
+            return Ok(Inferred { columns, example, is_plain: false, is_flattened: true, time_units: Vec::new() });
         }
         _ => {
             bail!(Invalid, "its columns cannot be told, as it is no struct; put it in a struct, or declare its columns")
@@ -56,7 +59,10 @@ pub(super) fn infer(prober: Prober) -> Result<Inferred> {
         let is_bytes = matches!(&part.data_type, Type::Array(item) if **item == Type::UInt8);
         Column::new(name, if is_bytes { Type::Bytes } else { part.data_type.clone() }, part.is_optional)
     };
+    let integers = fields.iter().filter(|(_, part)| part.data_type == Type::Int64);
+    let time_unit = |name: &String| Some((name.clone(), inference.time_unit(&[vec![name.as_str().into()]])?));
     Ok(Inferred {
+        time_units: integers.filter_map(|(name, _)| time_unit(name)).collect(),
         columns: fields.iter().map(column).collect(),
         example: fields.into_iter().map(|(name, part)| (name, part.sample)).collect(),
         is_plain: inference.is_plain,
@@ -88,6 +94,16 @@ fn struct_of(fields: &[(String, Part)]) -> Type {
 impl Inference {
     fn accepts(&self, path: &Path, sample: impl Into<Value>) -> bool {
         self.prober.offer(path, &sample.into()).is_accepted
+    }
+
+    /// The unit of an integer that stands for a date and time, if that is not microseconds. The largest number that it takes tells:
+    /// the years of such a type end at 262,143 or before.
+    fn time_unit(&self, path: &Path) -> Option<TimeUnit> {
+        let is_time = self.prober.offer(path, &0.into()).type_name.contains("DateTime");
+        let limits =
+            [(10_i64.pow(13), Some(TimeUnit::Second)), (10_i64.pow(16), Some(TimeUnit::Millisecond)), (i64::MAX, None)];
+        let refused = limits.into_iter().find(|(limit, _)| !self.accepts(path, *limit));
+        refused.map_or(Some(TimeUnit::Nanosecond), |(_, unit)| unit).filter(|_| is_time)
     }
 
     fn is_flattened(&self, path: &Path) -> bool {

@@ -6,13 +6,14 @@ mod decode;
 mod encode;
 mod flattened;
 mod infer;
+mod integer_times;
 mod probe;
 
 use std::any::TypeId;
 use std::collections::BTreeMap;
 use std::sync::{PoisonError, RwLock};
 
-use arrow_schema::SchemaRef;
+use arrow_schema::{SchemaRef, TimeUnit};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -141,6 +142,12 @@ impl RowType {
     fn field_type(&self, name: &str) -> Option<&Type> {
         let columns = &self.inferred.as_ref().ok()?.columns;
         columns.iter().find(|column| column.name == name).map(|column| &column.data_type)
+    }
+
+    /// The unit in which a field counts time, if it is an integer that stands for a time, and not in microseconds.
+    fn time_unit(&self, name: &str) -> Option<TimeUnit> {
+        let units = &self.inferred.as_ref().ok()?.time_units;
+        units.iter().find(|(field, _)| field == name).map(|(_, unit)| *unit)
     }
 
     /// A field that no row can do without, and that has none of these columns.
