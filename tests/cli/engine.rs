@@ -10,6 +10,7 @@ use fastrand::Rng;
 use crate::checkpoints::file_sizes;
 use crate::outside::committed;
 use crate::program::{Client, Server, TestEnv, eventually};
+use crate::state::metric;
 
 crate::on_both_logs!(a_disturbed_server_agrees_with_an_undisturbed_one);
 
@@ -21,7 +22,7 @@ pub const VARIABLES: [(&str, &str); 4] =
     [("LEDGER", "every-state"), ("JOBS", "1"), ("LIFE_CYCLE", "1"), ("TICKLANE_CHECKPOINT_INTERVAL", "1h")];
 
 /// The name, the options and the query of each view. `items`, `prices` and `commands` belong to the graph `every_state`.
-const VIEWS: [(&str, &str, &str); 13] = [
+const VIEWS: [(&str, &str, &str); 25] = [
     (
         "grouped",
         "",
@@ -55,13 +56,56 @@ const VIEWS: [(&str, &str, &str); 13] = [
     ("marked", "", "SELECT id FROM orders WHERE units > 3 OR item IN (SELECT item FROM prices)"),
     ("paired", "", "SELECT a.basket, count(*) FROM items a JOIN items b USING (item) GROUP BY 1"),
     ("billed", "", "SELECT count(*), sum(cents) FROM bills"),
+    (
+        "running",
+        "",
+        "SELECT key, sum(delay) OVER w, lag(delay) OVER w FROM commands WINDOW w AS (PARTITION BY key ORDER BY sent)",
+    ),
+    (
+        "framed",
+        "",
+        "SELECT id, avg(units) OVER (ORDER BY id ROWS 2 PRECEDING), ntile(3) OVER (ORDER BY id) FROM orders",
+    ),
+    (
+        "rolled_up",
+        "",
+        "SELECT basket, item, median(units), arg_max(id, units) FROM orders GROUP BY ROLLUP (basket, item)",
+    ),
+    ("listed", "", "SELECT string_agg(item, '+' ORDER BY id), approx_distinct(basket) FROM orders"),
+    ("leftover", "", "SELECT DISTINCT ON (units) * FROM (SELECT units FROM items EXCEPT ALL SELECT units FROM orders)"),
+    ("smaller", "", "SELECT id, (SELECT count(*) FROM orders b WHERE b.units < a.units) FROM orders a"),
+    ("banded", "", "SELECT id, cents FROM orders JOIN prices ON cents BETWEEN id - 5 AND id + 5"),
+    ("nearest", "", "SELECT id, cents FROM orders ASOF JOIN prices MATCH_CONDITION (id <= cents)"),
+    (
+        "versioned",
+        "WITH (emit = 'on_close')",
+        "SELECT a.key, a.sent, b.delay FROM commands a ASOF JOIN commands b MATCH_CONDITION (a.sent > b.sent) USING (key)",
+    ),
+    (
+        "reachable",
+        "",
+        "WITH RECURSIVE r (a, b) AS (SELECT id, units FROM orders UNION SELECT a, units FROM r JOIN orders ON id % 6 = b) SELECT * FROM r",
+    ),
+    (
+        "counted_down",
+        "",
+        "WITH RECURSIVE r (id, n) AS (SELECT id, units FROM orders UNION ALL SELECT id, n - 1 FROM r WHERE n > 0) SELECT * FROM r",
+    ),
+    (
+        "arrived",
+        "",
+        "SELECT sum(n) FROM (SELECT count(*) AS n FROM tumble(commands, now(), INTERVAL '1 second') GROUP BY window_end)",
+    ),
 ];
 const OUTPUTS_OF_NODES: [&str; 8] =
     ["totals", "doubled", "contents", "bills", "fired", "plain_visits", "listed_visits", "batch_visits"];
 
 /// What is compared of the graph `jobs`.
-const RESULTS_OF_JOBS: [&str; 12] = [
+const RESULTS_OF_JOBS: [&str; 15] = [
     "job_windows",
+    "job_sessions",
+    "job_alone",
+    "job_overdue",
     "job_periods",
     "job_squares",
     "job_firsts",
@@ -235,6 +279,7 @@ pub fn compare_with_undisturbed(disturbed: &mut impl Disturbed, restart_chance: 
     }
     assert_eq!(disturbed.rows("SELECT count(*) FROM dead_letters WHERE node = 'source numbers'"), ["30"]);
     assert_eq!(disturbed.rows("SELECT count(*) FROM fired WHERE timer = 'kept'"), [ROUNDS.to_string()]);
+    assert_eq!(metric(&undisturbed, "node_counter_total{node=\"jobs.till\",name=\"items\""), 3.0 * ROUNDS as f64);
 }
 
 fn with_variables(env: TestEnv) -> TestEnv {

@@ -194,3 +194,51 @@ fn sorts_groups_and_joins_that_do_not_fit_in_memory_spill() {
     fs::remove_dir(env.path("cache")).unwrap();
     server.sql(&sorted).fails_with("does not fit in memory, and cannot spill to cache");
 }
+
+#[test]
+fn waiting_rows_a_broadcast_and_a_node_s_state_can_each_be_far_larger_than_the_cache() {
+    let env = small_cache().with_example("ledger").set("LEDGER", "large").capped();
+    let mut server = env.start(&["--workers", "2"]);
+    let text = "repeat(CAST(1000 + value % 9000 AS TEXT), 250)";
+    server.sql(&format!("INSERT INTO labels SELECT value, {text} FROM range(5000)")).ok();
+    for (second, workers) in [(1, "3"), (2, "1")] {
+        let letters = format!("INSERT INTO letters SELECT value, {text}, to_timestamp({second}) FROM range(10000)");
+        server.sql(&format!("{letters}; {}", if second == 1 { "FLUSH" } else { "SELECT 1" })).ok();
+        assert_eq!(server.rows("SELECT count(*) FROM lengths"), ["0"]);
+        drop(server);
+        server = env.start(&["--workers", workers]);
+    }
+    server.sql("INSERT INTO letters VALUES (-1, '', to_timestamp(9000))").ok();
+    assert_eq!(server.rows("SELECT bytes, count(*) FROM lengths GROUP BY 1 ORDER BY 1"), ["2000,5000", "3000,5000"]);
+    assert!(metric(&server, "node_cache_misses") > 0.0);
+    let kept = "SELECT count(*) FROM node_state('large.keep') WHERE length(CAST(state AS TEXT)) = 2002";
+    assert_eq!(server.rows(kept), ["10000"]);
+}
+
+#[test]
+fn recursions_and_joins_in_order_with_a_small_cache_equal_their_queries() {
+    let env = small_cache().capped();
+    let mut server = env.start(&["--workers", "2"]);
+    let views = [
+        "WITH RECURSIVE r (id) AS (SELECT id FROM t WHERE id < 5 UNION SELECT t.id FROM r JOIN t ON t.k = r.id) SELECT id FROM r",
+        "SELECT r.id FROM t l ASOF JOIN t r MATCH_CONDITION (l.id > r.id) ON l.k % 999 = r.k % 999",
+        "SELECT r.id FROM t l JOIN t r ON l.k % 999 = r.k % 999 AND r.id BETWEEN l.id - 900 AND l.id + 900",
+    ];
+    server.sql(&format!("{CREATE}; INSERT INTO t SELECT value, value / 2, '' FROM range(40000)")).ok();
+    for (number, query) in views.iter().enumerate() {
+        server.sql(&format!("CREATE MATERIALIZED VIEW v{number} AS {query}")).ok();
+    }
+    for (change, workers) in
+        [("DELETE FROM t WHERE id % 50 = 9; FLUSH", "3"), ("UPDATE t SET k = 4 WHERE id % 5000 = 18", "1")]
+    {
+        server.sql(change).ok();
+        drop(server);
+        server = env.start(&["--workers", workers]);
+        server.sql("DELETE FROM t WHERE id = 77").ok();
+        for (number, query) in views.iter().enumerate() {
+            let sums = |rows: &str| server.rows(&format!("SELECT count(*), sum(id) FROM {rows}"));
+            assert_eq!(sums(&format!("v{number}")), sums(&format!("({query})")), "{query}");
+        }
+    }
+    assert!(metric(&server, "node_cache_misses_total{node=\"view v0\"") > 0.0);
+}

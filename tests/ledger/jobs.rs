@@ -16,6 +16,7 @@ use crate::outside::{Question, write_files};
 const MINUTE: Duration = Duration::from_secs(60);
 const PRICES: Broadcast<String, Price> = Broadcast::new("prices", |price| price.item.clone());
 const UNPRICED: SideOutput<Item> = SideOutput::new("unpriced");
+const OVERDUE: SideOutput<Command> = SideOutput::new("overdue");
 const SQUARES: Service<Item, Item> = Service::new("squares");
 const CHECKS: Service<i64, i64> = Service::new("checks").concurrency(2);
 
@@ -63,6 +64,8 @@ impl KeyedNode for Till {
 
     fn on_row(&self, sum: &mut i64, item: Item, cx: &mut Context<Self>) -> Result<()> {
         cx.call(CHECKS, &item.units);
+        cx.counter("items").add(1);
+        cx.gauge("units").set(item.units as f64);
         let Some(price) = cx.broadcast(PRICES)?.get(&item.item) else {
             cx.emit_to(UNPRICED, item);
             return Ok(());
@@ -143,6 +146,15 @@ pub fn graph(version: u32) -> Graph {
     in_order().deduplicate("firsts", 2 * MINUTE).append_to("job_firsts");
     let pairs = in_order().interval_join("pairs", in_order(), Duration::ZERO, MINUTE);
     pairs.map(|(left, right)| Command { sent: right.sent, ..left }).append_to("job_pairs");
+    let list_delays = |delays: &mut String, it: &Command| *delays += &it.delay.to_string();
+    let sessions = in_order().window("sessions", Window::session(MINUTE / 2), list_delays);
+    sessions.map(|it| Closed { key: it.key, end: it.end, delays: it.value }).named("closed").append_to("job_sessions");
+    let strays = commands.filter(|it| it.delay == 2).key_by(|it| it.key.clone()).in_event_time_order(|it| it.sent);
+    let alone = in_order().left_interval_join("alone", strays, MINUTE, MINUTE);
+    alone.map(|(left, right)| Command { delay: right.map_or(-1, |it| it.delay), ..left }).append_to("job_alone");
+    let backdated =
+        commands.key_by(|it| it.key.clone()).in_event_time_order(|it| it.sent - MINUTE / 2 * it.delay as u32);
+    backdated.late_rows_to(OVERDUE).deduplicate("timely", MINUTE).side_output(OVERDUE).append_to("job_overdue");
     graph.late_rows::<Command>("commands").append_to("job_late");
 
     let lines = items

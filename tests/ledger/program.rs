@@ -10,6 +10,7 @@ mod every_state;
 mod fraud;
 mod graph;
 mod jobs;
+mod large;
 mod life_cycle;
 mod outside;
 mod texts;
@@ -25,6 +26,7 @@ fn main() -> ExitCode {
         "calls" => App::new().graph(outside::calls()),
         "files" => App::new().graph(outside::files()),
         "fraud-2" => App::new().graph(fraud_with_further_output()),
+        "large" => App::new().graph(large::graph()),
         "texts" => App::new().graph(texts::graph()),
         "every-state" => App::new().function("twice", every_state::twice).graph(every_state::graph()),
         version => App::new().graph(graph::ledger(version.parse().expect("LEDGER must name a graph"))),
