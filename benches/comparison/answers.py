@@ -107,6 +107,16 @@ class Answers:
                 f"wrong answer: {given} rows for {expected}; one missing: {missing[0][0] if missing else None}"
             )
 
+    def check_invariant(self, output: Path, query: str, invariant: str) -> None:
+        """Fails unless `invariant`, a query of `{rows}`, gives the same for a file's rows as for a query's."""
+        result = output.with_name("invariant.json")
+        given = invariant.format(rows=json_lines(output, self.columns(query)))
+        try:
+            self.database.execute(f"COPY ({given}) TO ? (FORMAT json)", [str(result)])
+        except duckdb.Error as error:
+            raise Failure(f"wrong answer: {error}") from None
+        self.check(result, invariant.format(rows=f"({query})"))
+
     def check(self, output: Path, query: str, ties: Ties | None = None) -> None:
         """Fails unless a file has the rows of a query."""
         if self.matches(output, query, ties):

@@ -31,6 +31,8 @@ WORKLOADS = {
     "state": ["fill", "uniform", "skewed"],
     "milvus": ["ingest-1000", "ingest-10000", "delay", "search", "idle", "lifecycle"],
 }
+# The suites, workloads and systems that have no run together.
+UNSUPPORTED = {("nexmark", name, "flink") for name, query in QUERIES.items() if query.flink is None}
 ABOUT = {
     "nexmark": "Nexmark's queries, beside Flink",
     "engine": "four of those queries on the engine alone, beside Feldera's dbsp",

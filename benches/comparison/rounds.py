@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
-from .options import JVM_SYSTEMS, Options
+from .options import JVM_SYSTEMS, UNSUPPORTED, Options
 from .processes import Failure, log_progress
 from .runs import Figures, Run
 
@@ -53,7 +53,7 @@ def alternate(suite: Suite, options: Options) -> Iterator[Run]:
         for repeat in range(options.repeats):
             first = repeat % len(options.systems)
             for system in options.systems[first:] + options.systems[:first]:
-                if system in failed:
+                if system in failed or (options.suite, workloads[0], system) in UNSUPPORTED:
                     continue
                 warm_ups = 0
                 if repeat == 0 and suite.needs_warm_up and options.warm_ups:

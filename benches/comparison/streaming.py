@@ -122,10 +122,13 @@ class Streaming:
         return figures
 
     def check(
-        self, resources: RunResources, topic: str, mode: str, query: str, ties: Ties | None = None
+        self, resources: RunResources, topic: str, mode: str, query: str, ties: Ties | None = None, invariant: str = ""
     ) -> tuple[float, int]:
         """Fails unless a topic's records give a query's rows. Returns the last record's Unix time, and their count."""
         file = resources.folder / "output.json"
         dumped = self.clients.call("dump", topic=topic, mode=mode, file=file)
-        self.answers.check(file, query, ties)
+        if invariant:
+            self.answers.check_invariant(file, query, invariant)
+        else:
+            self.answers.check(file, query, ties)
         return dumped["last_ms"] / 1000, dumped["records"]

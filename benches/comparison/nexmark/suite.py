@@ -6,6 +6,7 @@ Ticklane just before its source is resumed. The floor runs no query: it only fet
 
 import contextlib
 import time
+from collections.abc import Callable
 
 from .. import peers
 from ..options import FLOOR, IN_PLACE, INPUTS, Options
@@ -14,44 +15,49 @@ from ..runs import Figures
 from ..streaming import RunResources, Streaming, new_name
 from ..usage import Meter
 from . import dialects
-from .queries import QUERIES, Query
+from .queries import CLOCK_WINDOW_S, QUERIES, Query
 
 
 class Nexmark(Streaming):
     def __init__(self, options: Options, stack: contextlib.ExitStack) -> None:
         super().__init__(options, stack)
-        self.settings += f", input {options.input}"
+        has_links = any(QUERIES[workload].needs_links for workload in options.workloads)
+        self.settings += f", input {options.input}{' with links' if has_links else ''}"
         self.versions = {**self.versions, FLOOR: "the floor fetches the input and checks its CRCs"}
-        self.format, compression = INPUTS[options.input]
+        input_format, compression = INPUTS[options.input]
+        self.events = dialects.Input(input_format, has_links)
         log_progress(f"generating {options.events:,} events")
         self.input = stack.enter_context(self.kafka.topic(new_name()))
-        encoding = {"format": self.format, "compression": compression}
+        encoding = {"format": input_format, "compression": compression, "has_links": has_links}
         self.clients.call("generate", topic=self.input, folder=self.folder, events=options.events, **encoding)
         log_progress("loading them for DuckDB")
         for entity in dialects.ENTITIES:
             csv = self.folder / f"{entity}.csv"
-            self.answers.database.execute(dialects.duckdb_view(entity, csv))
+            self.answers.database.execute(dialects.duckdb_view(entity, self.events, csv))
             csv.unlink()
         # Otherwise the kernel would write the input to disk during the first runs.
         run_command(["sync", "-f", self.folder], options.timeout_s)
 
+    def await_output(self, query: Query, group: str, end: int, output: str, is_alive: Callable[[], bool]) -> None:
+        """Waits until a job that does not end by itself has read its input up to `end`, and has written all."""
+        timeout_s = self.options.timeout_s
+        wait_until("the input to be read", lambda: is_alive() and self.kafka.consumed(group) >= end, timeout_s, 0.5)
+        if dialects.follows_clock(query):
+            # The last window is still open, and an idle system may take a moment to see it end.
+            time.sleep(CLOCK_WINDOW_S + 3)
+        self.kafka.await_idle(output)
+
     def on_ticklane(self, system: str, query: Query, resources: RunResources, output: str) -> tuple[Meter, float]:
         server = self.start_ticklane(system, resources)
         end = self.kafka.end(self.input)
-        script = dialects.ticklane_script(query, (self.input, output), resources.name, self.format, system in IN_PLACE)
+        script = dialects.ticklane_script(query, (self.input, output), resources.name, self.events, system in IN_PLACE)
         server.call("sql", script)
         server.await_healthy("sink", "results")
         with self.meter(server.pids) as meter:
             start = time.time()
             server.call("sql", "ALTER SOURCE events RESUME")
-            wait_until(
-                "the input to be read",
-                lambda: server.is_alive() and self.kafka.consumed(resources.name) >= end,
-                self.options.timeout_s,
-                0.5,
-            )
             # `finish` takes a checkpoint, which must not compete with the last of the output.
-            self.kafka.await_idle(output)
+            self.await_output(query, resources.name, end, output, server.is_alive)
             server.finish()
         return meter, start
 
@@ -59,12 +65,16 @@ class Nexmark(Streaming):
         columns = self.answers.columns(dialects.duckdb_query(query))
         topics = (self.input, output)
         definitions, insert = dialects.flink_statements(
-            query, columns, topics, self.kafka.brokers, resources.name, self.format
+            query, columns, topics, self.kafka.brokers, resources.name, self.events
         )
         settings = peers.flink(self.options, resources.folder, self.options.checkpoint_s * 1000)
         with self.job("flink") as flink, self.meter([flink.running().child.pid]) as meter:
             start = flink.call("sql", settings=settings, definitions=definitions, insert=insert)["running_ms"] / 1000
-            flink.call("finish")
+            if dialects.follows_clock(query):
+                end = self.kafka.end(self.input)
+                self.await_output(query, resources.name, end, output, lambda: flink.call("check") is not None)
+            else:
+                flink.call("finish")
         # The job is over before the markers of its last commit are written.
         self.kafka.await_idle(output)
         return meter, start
@@ -85,6 +95,7 @@ class Nexmark(Streaming):
         if system == FLOOR:
             return self.floor()
         query = QUERIES[workload]
+        answer = dialects.duckdb_query(query)
         with self.run_resources() as resources:
             output = resources.stack.enter_context(self.kafka.topic(f"{resources.name}-results"))
             if system == "flink":
@@ -93,6 +104,6 @@ class Nexmark(Streaming):
                 meter, start = self.on_ticklane(system, query, resources, output)
             if is_warm_up:
                 return {}
-            end, records = self.check(resources, output, query.mode, dialects.duckdb_query(query), query.ties)
+            end, records = self.check(resources, output, query.mode, answer, query.ties, query.invariant)
         figures = self.figures(system, meter, start, end, self.options.checkpoint_s)
         return {"events_per_s": self.options.events / figures["seconds"], **figures, "output_records": records}

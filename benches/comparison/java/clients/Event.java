@@ -3,7 +3,7 @@ import org.joda.time.Instant;
 
 /**
  * One of Nexmark's events. `values` are those of its entity's fields, each a Long, a String or an Instant, in the order
- * of ENTITIES in nexmark/dialects.py.
+ * of ENTITIES in nexmark/dialects.py. A bid has its last two only in an input with links.
  */
 record Event(Event.Kind kind, Instant time, Object... values) {
     /** An event's `kind` is the ordinal. */
@@ -11,7 +11,7 @@ record Event(Event.Kind kind, Instant time, Object... values) {
         PERSON("person", "id", "name", "email_address", "credit_card", "city", "state", "extra"),
         AUCTION("auction", "id", "item_name", "description", "initial_bid", "reserve", "expires", "seller", "category",
                 "extra"),
-        BID("bid", "auction", "bidder", "price", "extra"),
+        BID("bid", "auction", "bidder", "price", "extra", "channel", "url"),
         /** No query reads it, and its time closes all windows. */
         CLOSING("closing");
 
@@ -28,7 +28,8 @@ record Event(Event.Kind kind, Instant time, Object... values) {
         }
     }
 
-    static Event of(org.apache.beam.sdk.nexmark.model.Event event) {
+    /** `links` is null for an input without them. */
+    static Event of(org.apache.beam.sdk.nexmark.model.Event event, Links links) {
         if (event.newPerson != null) {
             var person = event.newPerson;
             return new Event(Kind.PERSON, person.dateTime, person.id, person.name, person.emailAddress,
@@ -41,6 +42,11 @@ record Event(Event.Kind kind, Instant time, Object... values) {
                     auction.extra);
         }
         var bid = event.bid;
-        return new Event(Kind.BID, bid.dateTime, bid.auction, bid.bidder, bid.price, bid.extra);
+        if (links == null) {
+            return new Event(Kind.BID, bid.dateTime, bid.auction, bid.bidder, bid.price, bid.extra);
+        }
+        var link = links.next();
+        return new Event(Kind.BID, bid.dateTime, bid.auction, bid.bidder, bid.price, bid.extra, link.channel(),
+                link.url());
     }
 }

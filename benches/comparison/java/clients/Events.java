@@ -30,6 +30,7 @@ final class Events {
         var generator = new Generator(new GeneratorConfig(configuration, FIRST.getMillis(), 0, count, 0));
         String topic = request.get("topic").asText(), compression = request.get("compression").asText();
         boolean isAvro = request.get("format").asText().equals("avro");
+        Links links = request.get("has_links").asBoolean() ? new Links() : null;
         Encoder encoder = new Encoder();
         var failure = new AtomicReference<Exception>();
         Callback onSent = (unused, error) -> failure.compareAndSet(null, error);
@@ -43,7 +44,7 @@ final class Events {
             for (long number = 0; number < count + partitions && failure.get() == null; number++) {
                 Event event;
                 if (number < count) {
-                    event = Event.of(generator.nextEvent().event);
+                    event = Event.of(generator.nextEvent().event, links);
                     last = event.time();
                     files[event.kind().ordinal()].write(encoder.csv(event));
                 } else {
