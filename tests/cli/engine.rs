@@ -101,7 +101,8 @@ const OUTPUTS_OF_NODES: [&str; 8] =
     ["totals", "doubled", "contents", "bills", "fired", "plain_visits", "listed_visits", "batch_visits"];
 
 /// What is compared of the graph `jobs`.
-const RESULTS_OF_JOBS: [&str; 15] = [
+const RESULTS_OF_JOBS: [&str; 16] = [
+    "job_timely",
     "job_windows",
     "job_sessions",
     "job_alone",

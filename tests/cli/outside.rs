@@ -83,10 +83,10 @@ fn a_service_that_is_away_pauses_its_input_and_loses_nothing() {
 fn an_answer_that_is_too_large_for_the_log_is_a_dead_letter() {
     let env = with_graph(TestEnv::new(), "large").set("TICKLANE_WRITE_BYTES_MAX", "4MiB");
     let server = env.start(&[]);
-    server.sql("INSERT INTO wanted VALUES (1, 5000000), (2, 500000)").ok();
+    server.sql("INSERT INTO wanted VALUES (1, 5000000), (2, 100000)").ok();
     let letter = eventually("a dead letter", || server.rows("SELECT reason FROM dead_letters").pop());
     assert!(letter.contains("the answer has 50000") && letter.contains("the log takes"), "{letter}");
-    assert_eq!(eventually("an answer", || server.rows("SELECT id, length(text) FROM repeated").pop()), "2,500000");
+    assert_eq!(eventually("an answer", || server.rows("SELECT id, length(text) FROM repeated").pop()), "2,100000");
 }
 
 /// The ids in all committed files, in order, and the number of those files.

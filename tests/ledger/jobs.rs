@@ -154,7 +154,9 @@ pub fn graph(version: u32) -> Graph {
     alone.map(|(left, right)| Command { delay: right.map_or(-1, |it| it.delay), ..left }).append_to("job_alone");
     let backdated =
         commands.key_by(|it| it.key.clone()).in_event_time_order(|it| it.sent - MINUTE / 2 * it.delay as u32);
-    backdated.late_rows_to(OVERDUE).deduplicate("timely", MINUTE).side_output(OVERDUE).append_to("job_overdue");
+    let timely = backdated.late_rows_to(OVERDUE).deduplicate("timely", MINUTE);
+    timely.append_to("job_timely");
+    timely.side_output(OVERDUE).append_to("job_overdue");
     graph.late_rows::<Command>("commands").append_to("job_late");
 
     let lines = items

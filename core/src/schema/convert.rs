@@ -17,6 +17,7 @@ use serde::de::IgnoredAny;
 use super::bisect::first_failure;
 use super::column::{Column, find_column};
 use super::data_type::Type;
+use super::nan::canonical_nans;
 use super::text::{excerpt, parse_bytea, quote};
 use crate::{Error, Result, bail, err};
 
@@ -93,7 +94,7 @@ pub fn convert(values: &ArrayRef, column: &Column) -> Result<ArrayRef, Conversio
         let row = (0..converted.len()).find(|&row| converted.is_null(row));
         return Err(ConversionError { row, error: err!(Invalid, "column {name} is NOT NULL, but the value is NULL") });
     }
-    Ok(converted)
+    Ok(canonical_nans(converted))
 }
 
 /// Finds the first value that made a cast fail with `error`, and describes it.

@@ -6,6 +6,7 @@ mod bisect;
 mod column;
 mod convert;
 mod data_type;
+mod nan;
 mod size;
 mod text;
 
@@ -13,5 +14,6 @@ pub use bisect::{Bisection, bisect, bisect_errors};
 pub use column::{Column, Properties, find_column, is_json};
 pub use convert::{ConversionError, conform, convert};
 pub use data_type::Type;
+pub use nan::canonical_nans;
 pub use size::{ComputedSize, array_bytes, size_in_bytes, value_sizes};
 pub use text::{excerpt, parse_bytea, quote};

@@ -178,7 +178,7 @@ fn a_time_that_serde_writes_as_an_integer_reads_and_writes_a_timestamp_column() 
     let graph = Graph::new("test");
     graph.read::<Counted>("times").append_to("read_as_counts");
     graph.read::<Plain>("times").append_to("read_as_times");
-    let harness = Harness::new(graph).table::<Plain>("times", []);
+    let harness = Harness::new(graph).stream::<Plain>("times", "s", std::time::Duration::ZERO);
     let outcome = harness.write("times", [plain.clone()]).write("times", [counted.clone()]).run().unwrap();
     assert_eq!(outcome.rows::<Counted>("read_as_counts").unwrap(), [counted.clone(), counted]);
     assert_eq!(outcome.rows::<Plain>("read_as_times").unwrap(), [plain.clone(), plain]);

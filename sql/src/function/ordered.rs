@@ -21,6 +21,7 @@ use datafusion::physical_expr::{PhysicalSortExpr, expressions};
 use ticklane_core::codec::encode_sorted;
 use ticklane_core::plan::SortOrder;
 
+use super::percentiles::precise;
 use crate::error::to_datafusion;
 
 /// Of a value, whether it sorts descending and whether NULL comes first: bytes that sort ascending in that order.
@@ -87,7 +88,8 @@ fn percentiles(lists: &ArrayRef, item: &DataType, fraction: &ScalarValue, descen
     let schema = Arc::new(Schema::new(vec![Field::new("item", item.clone(), true)]));
     let column = expressions::col("item", &schema)?;
     let order = PhysicalSortExpr::new(column.clone(), SortOptions { descending, nulls_first: false });
-    let aggregate = AggregateExprBuilder::new(percentile_cont_udaf(), vec![column, expressions::lit(fraction.clone())]);
+    let aggregate =
+        AggregateExprBuilder::new(precise(percentile_cont_udaf()), vec![column, expressions::lit(fraction.clone())]);
     let aggregate = aggregate.order_by(vec![order]).schema(schema).alias(PERCENTILE).build()?;
     let percentile = |items: Option<ArrayRef>| {
         let Some(items) = items else { return ScalarValue::try_new_null(item) };

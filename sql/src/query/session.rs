@@ -14,7 +14,10 @@ use ticklane_core::{Result, bail};
 use ticklane_dataflows::function::Function;
 
 use crate::function::approx_distinct::ApproxDistinct;
-use crate::function::{self, aggregates, bounded, checked, json, markers, operands, ordered, spellings, user_defined};
+use crate::function::nans::EqualNans;
+use crate::function::{
+    self, aggregates, bounded, checked, json, markers, operands, ordered, percentiles, spellings, user_defined,
+};
 use crate::memory::queries::QueryPool;
 use crate::memory::{MemoryPool, QueryLimits};
 use crate::rewrite::fences::AddFences;
@@ -63,6 +66,7 @@ impl Session {
             .with_default_features()
             .with_optimizer_rules(rules)
             .with_analyzer_rule(Arc::new(Microseconds))
+            .with_analyzer_rule(Arc::new(EqualNans))
             .with_analyzer_rule(Arc::new(EqualZeros))
             .with_analyzer_rule(Arc::new(checked::CheckIntegers))
             .with_analyzer_rule(Arc::new(bounded::BoundCalls))
@@ -74,7 +78,7 @@ impl Session {
         builder.expr_planners().get_or_insert_default().insert(0, Arc::new(ApproxDistinct));
         builder.scalar_functions().get_or_insert_default().extend(function::scalar_functions(user_functions));
         for function in builder.aggregate_functions().iter_mut().flatten() {
-            *function = aggregates::exact(function.clone());
+            *function = percentiles::precise(aggregates::exact(function.clone()));
         }
         builder.aggregate_functions().get_or_insert_default().extend(ordered::aggregates().map(Arc::new));
         let user_aggregates = user_functions.iter().filter_map(user_defined::aggregate).map(Arc::new);

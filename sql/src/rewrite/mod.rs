@@ -3,10 +3,11 @@
 //! | when | modules |
 //! | --- | --- |
 //! | on the syntax tree | `names`, `temporal_joins`, `using`, `lateral_unnest` |
-//! | on the plan as it is first made | `using`, `literals`, `scalar_subqueries`, `distinct_on`, `multiset_operators`, `lateral_unnest` |
+//! | on the plan as it is first made | `work_tables`, `using`, `literals`, `boolean_windows`, `scalar_subqueries`, `distinct_on`, `multiset_operators`, `lateral_unnest` |
 //! | after type coercion | `microseconds`, `zeros`, `fences` |
 //! | after the optimizer | `fences`, `guards`, `window_orders` |
 
+mod boolean_windows;
 mod columns;
 pub(crate) mod distinct_on;
 pub(crate) mod fences;
@@ -20,6 +21,7 @@ mod scalar_subqueries;
 pub(crate) mod temporal_joins;
 pub(crate) mod using;
 pub(crate) mod window_orders;
+pub(crate) mod work_tables;
 pub(crate) mod zeros;
 
 use datafusion::common::DFSchema;
@@ -32,12 +34,15 @@ use crate::walk::{rewrite_expr, rewrite_named_exprs, rewrite_plan};
 
 /// Rewrites a plan that DataFusion has just made of a syntax tree.
 pub(crate) fn after_planning(plan: LogicalPlan, is_view: bool) -> Result<LogicalPlan> {
+    work_tables::check(&plan)?;
     let mut has_new_types = false;
     let plan = rewrite_plan(plan, &mut |node| {
         let node = using::finish(node);
         let schema = merge_schema(&node.inputs());
-        let node =
-            rewrite_named_exprs(node, &mut |expr| rewrite_expr(expr, &mut |part| literals::correct(part, &schema)))?;
+        let mut correct = |part| {
+            literals::correct(part, &schema)?.transform_data(|part| boolean_windows::as_min_or_max(part, &schema))
+        };
+        let node = rewrite_named_exprs(node, &mut |expr| rewrite_expr(expr, &mut correct))?;
         has_new_types |= node.transformed;
         let node = match node.data {
             LogicalPlan::Values(values) if node.transformed => with_column_types(values)?,

@@ -63,6 +63,17 @@ impl AggregateCall {
         Ok((call, Scalar { expr: cast(expr, &data_type)?, data_type, name }))
     }
 
+    /// The calls of a plan, and the result of each.
+    fn all_of(plan: &DfAggregate) -> Result<(Vec<Self>, Vec<Scalar>)> {
+        let results = plan.schema.fields().iter().skip(plan.schema.fields().len() - plan.aggr_expr.len());
+        let calls = plan.aggr_expr.iter().zip(results);
+        calls
+            .map(|(call, field)| {
+                Self::of(call, plan.input.schema(), ColumnInfo::new(field.name(), field.data_type().clone()))
+            })
+            .collect()
+    }
+
     /// Its logged form, which has no column yet, and its argument.
     pub fn into_parts(self) -> (Aggregate, Option<Scalar>) {
         (Aggregate { function: self.function, column: None, distinct: self.distinct, name: self.name }, self.argument)
@@ -171,15 +182,20 @@ impl PlanBuilder {
         Ok(Relation { appends_only, unique: Some((0..keys).collect()), ..result })
     }
 
+    /// Leaves out the rows on which a key or an argument of `plan` fails, so that several `GROUP BY`s list each such row once.
+    pub fn without_failing_rows(&mut self, input: &Relation, plan: &DfAggregate, keys: &[&DfExpr]) -> Result<Relation> {
+        let schema = plan.input.schema();
+        let mut values = keys.iter().map(|key| Scalar::of(key, schema)).collect::<Result<Vec<_>>>()?;
+        values.extend(AggregateCall::all_of(plan)?.0.into_iter().filter_map(|call| call.argument));
+        values.retain(|value| !matches!(value.expr, Expr::Column(_) | Expr::Constant(_)));
+        let computed = self.map(input, [input.all(), values].concat())?;
+        self.map(&computed, computed.select(0..input.columns.len()))
+    }
+
     /// The aggregates of `plan` for each value of `group_expr`.
     pub fn group_by(&mut self, input: &Relation, plan: &DfAggregate, group_expr: &[DfExpr]) -> Result<Relation> {
         let schema = plan.input.schema();
-        let results = plan.schema.fields().iter().skip(plan.schema.fields().len() - plan.aggr_expr.len());
-        let calls = plan.aggr_expr.iter().zip(results);
-        let calls = calls.map(|(call, field)| {
-            AggregateCall::of(call, schema, ColumnInfo::new(field.name(), field.data_type().clone()))
-        });
-        let (calls, results): (Vec<_>, Vec<_>) = calls.collect::<Result<_>>()?;
+        let (calls, results) = AggregateCall::all_of(plan)?;
 
         // A session's start and end are the last two keys. In the input both hold the row's time.
         let group_by = group_expr.iter().map(|key| Scalar::of(key, schema)).collect::<Result<Vec<_>>>()?;

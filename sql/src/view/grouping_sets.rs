@@ -36,6 +36,7 @@ impl PlanBuilder {
         if keys.len() + (usize::BITS - sets.len().leading_zeros()) as usize > 64 {
             bail!(Invalid, "the grouping sets have too many columns; a view can tell apart about 60");
         }
+        let input = &self.without_failing_rows(input, plan, &keys)?;
         let fields = plan.schema.fields();
         let mut branches = Vec::new();
         let mut masks = Vec::new();

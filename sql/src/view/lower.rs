@@ -18,12 +18,13 @@ use super::builder::PlanBuilder;
 use super::notes::{comma_separated, sql_text};
 use super::recursion::ROUNDS_MAX;
 use super::relation::{ColumnInfo, Relation, schema_of};
-use super::rounds::{with_round, work_table_name};
+use super::rounds::with_round;
 use super::scalar::{Scalar, comparison, conjuncts, logged, value_of};
 use super::top_k::RankRange;
 use crate::error::{from_datafusion, from_planning};
 use crate::expr::call;
 use crate::query::{Access, Table};
+use crate::rewrite::work_tables::work_table_name;
 
 /// A filter further up the plan keeps only the values of `column` up to `last`. If the column is a rank, no rows
 /// beyond that are needed.

@@ -8,18 +8,14 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::catalog::cte_worktable::CteWorkTable;
 use datafusion::common::{DFSchema, JoinConstraint, JoinType, NullEquality, plan_err};
-use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
 use datafusion::logical_expr::{
     Aggregate, Expr, Filter, Join, LogicalPlan, LogicalPlanBuilder, Projection, SubqueryAlias, TableScan, Union,
     Unnest, Window, build_join_schema, ident,
 };
 
-/// The name of the recursive query whose last round a scan reads, if it is such a scan.
-pub(super) fn work_table_name(scan: &TableScan) -> Option<String> {
-    let provider: Arc<dyn std::any::Any + Send + Sync> = source_as_provider(&scan.source).ok()?;
-    Some(provider.downcast_ref::<CteWorkTable>()?.name().to_owned())
-}
+use crate::rewrite::work_tables::work_table_name;
 
 /// The recursive term of the query `name`, with the round as a further column. It is `None` if it does not read that query.
 pub(super) fn with_round(term: &LogicalPlan, name: &str) -> Result<Option<LogicalPlan>> {
@@ -140,7 +136,7 @@ impl Rounds<'_> {
             J::Full => None,
         };
         let Some(round) = kept.map(|kept| kept.round.clone()) else {
-            return self.refuse("in NOT EXISTS, NOT IN or under OR, or on the side of an outer join that can be NULL");
+            return self.refuse("in a subquery, or on the side of an outer join that can be NULL");
         };
         let mut join = join.clone();
         if let (Some(left), Some(right)) = (&left, &right) {

@@ -287,3 +287,52 @@ fn a_count_beyond_64_bits_is_an_error() {
     rig.run("CREATE MATERIALIZED VIEW wraps AS SELECT count(*) FROM t a, t b, t c, t d, t e");
     assert!(rig.view_failure().contains("more rows than a BIGINT can count"));
 }
+
+#[test]
+fn every_nan_is_one_value_above_all_numbers() {
+    let mut rig = Rig::new(2);
+    rig.run("CREATE TABLE t (k INT, x DOUBLE); INSERT INTO t VALUES (1, 'NaN'), (2, 'Infinity'), (3, 1), (4, '-NaN')");
+    check(
+        &mut rig,
+        &[
+            ("SELECT k FROM t WHERE -x > 0", &["1", "4"]),
+            ("SELECT x * 0 AS y, count(*) FROM t GROUP BY 1", &["0.0|1", "NaN|3"]),
+            ("SELECT k FROM t ORDER BY x - x, k LIMIT 2", &["1", "3"]),
+            ("SELECT max(asin(x)) AS a, min(x) AS b FROM t", &["NaN|1.0"]),
+        ],
+    );
+}
+
+#[test]
+fn booleans_are_aggregated_over_a_sliding_frame() {
+    let mut rig = Rig::new(1);
+    rig.run("CREATE TABLE t (k INT); INSERT INTO t VALUES (1), (2), (3), (4)");
+    let query =
+        "SELECT k, bool_or(k = 2) OVER w, bool_and(k > 1) OVER w FROM t WINDOW w AS (ORDER BY k ROWS 1 PRECEDING)";
+    check(&mut rig, &[(query, &["1|false|false", "2|true|false", "3|true|true", "4|false|true"])]);
+}
+
+#[test]
+fn a_row_that_fails_under_rollup_is_one_dead_letter_and_in_no_set() {
+    let mut rig = Rig::new(2);
+    rig.run(
+        "CREATE TABLE t (k TEXT, s TEXT); INSERT INTO t VALUES ('1', 'a'), ('b', '9'), ('2', '5');
+         CREATE MATERIALIZED VIEW v AS SELECT CAST(k AS INT), max(CAST(s AS INT)) FROM t GROUP BY ROLLUP (CAST(k AS INT))",
+    );
+    assert_eq!((rig.rows("v"), rig.dead_letters("v").len()), (vec!["2|5".to_owned(), "NULL|5".to_owned()], 2));
+}
+
+#[test]
+fn percentiles_have_all_their_digits_and_take_infinities() {
+    let mut rig = Rig::new(1);
+    rig.run(
+        "CREATE TABLE t (k INT, x DOUBLE);
+         INSERT INTO t VALUES (1, -2), (1, 2), (2, 'Infinity'), (2, 'Infinity'), (3, '-Infinity'), (3, -1), (4, NULL)",
+    );
+    let query = "SELECT k, percentile_cont(0.9) WITHIN GROUP (ORDER BY x DESC) AS p, median(x) AS m FROM t GROUP BY k";
+    check(&mut rig, &[(query, &["1|-1.6|0.0", "2|inf|inf", "3|-inf|-inf", "4|NULL|NULL"])]);
+    assert_eq!(
+        rig.run("SELECT median(k) OVER (ORDER BY k ROWS 1 PRECEDING) FROM t WHERE k > 2"),
+        ["3.0", "3.0", "3.5"]
+    );
+}

@@ -23,7 +23,7 @@ fn each_kind_of_recursive_term_gives_its_known_rows() {
     check(
         &mut rig,
         &[
-            (&from_one("UNION ALL", "SELECT b FROM e WHERE a IN (SELECT n FROM r)"), &["1", "2", "3", "4", "4", "5"]),
+            (&from_one("UNION ALL", "SELECT b FROM e LEFT SEMI JOIN r ON a = n"), &["1", "2", "3", "4", "4", "5"]),
             (&from_one("UNION", next), &["1", "2", "3", "4", "5"]),
             (&from_one("UNION ALL", next), &["1", "2", "3", "4", "4", "5", "5"]),
             (&from_one("UNION ALL", &format!("{next} GROUP BY b")), &["1", "2", "3", "4", "5"]),
@@ -52,6 +52,7 @@ fn each_kind_of_recursive_term_gives_its_known_rows() {
     check_errors(
         &mut rig,
         &[
+            (&from_one("UNION", "SELECT b FROM e WHERE a IN (SELECT n FROM r)"), "must read r in its FROM"),
             (&view("SELECT max(n) FROM r"), "without a plain GROUP BY"),
             (&view("SELECT b FROM e LEFT JOIN r ON a = n WHERE n IS NULL"), "side of an outer join"),
             (&view(&format!("({next} ORDER BY b LIMIT 1)")), "under a LIMIT"),
