@@ -116,6 +116,32 @@ pub fn an_update_that_would_not_fit_changes_nothing(client: &Client) {
 }
 
 #[test]
+fn a_recursion_that_does_not_end_fails_alone_also_after_a_kill() {
+    let env = small_env().set("TICKLANE_VIEW_TICK_BYTES_MAX", "32MiB");
+    let mut server = env.start(&["--workers", "2"]);
+    server.sql("CREATE TABLE start (n BIGINT); CREATE TABLE steps (step BIGINT); INSERT INTO steps SELECT * FROM range(1000)").ok();
+    let cases = [
+        ("counting", "SELECT n + 1 FROM r", "has not ended after 100 rounds"),
+        ("doubling", "SELECT n FROM r, steps WHERE step < 2", "derives a row over"),
+        ("spreading", "SELECT n * 1000 + step FROM r, steps", "one tick needs more than 32 MiB"),
+    ];
+    for (name, term, _) in cases {
+        let query = format!("WITH RECURSIVE r AS (SELECT n FROM start UNION ALL {term}) SELECT n FROM r WHERE n < 0");
+        server.sql(&format!("CREATE MATERIALIZED VIEW {name} WITH (rounds_max = 100) AS {query}")).ok();
+    }
+    server.sql("INSERT INTO start VALUES (1)").ok();
+    for workers in ["3", "1"] {
+        for (name, _, cause) in cases {
+            server.sql(&format!("SELECT * FROM {name}")).fails_with(cause);
+        }
+        assert_others_are_served(&server);
+        drop(server);
+        server = env.start(&["--workers", workers]);
+    }
+    server.sql("DELETE FROM start WHERE true; ALTER MATERIALIZED VIEW counting RESUME; SELECT * FROM counting").ok();
+}
+
+#[test]
 fn a_mutation_that_is_too_large_or_too_slow_is_never_logged() {
     let env = small_env();
     let server = env.start(&[]);

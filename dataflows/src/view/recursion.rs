@@ -34,6 +34,8 @@ pub(crate) const RECURSION_GROUP: KeyGroup = KeyGroup(0);
 
 /// All that a step derives is in memory at once, so a step takes only so many rows.
 const STEP_ROWS_MAX: usize = 1024;
+/// Copies can double in each round. This stops them long before their sums overflow.
+const COPIES_MAX: i64 = 1 << 40;
 /// What a change takes beside its encoded row, while it waits and while it is consolidated.
 const CHANGE_BYTES: usize = 40;
 
@@ -86,6 +88,19 @@ impl Recursion {
             step: 0,
             state_bytes_max: usize::MAX,
         }
+    }
+
+    fn check_convergence(&self, round: i64, changes: &[(&[u8], i64)]) -> Result<()> {
+        const HINT: &str = "use UNION if the rows have a cycle, or bound the depth with WHERE";
+        let rounds_max = self.plan.rounds_max;
+        let most_copies = changes.iter().map(|(_, diff)| *diff).max().unwrap_or(0);
+        if round > rounds_max.into() && most_copies > 0 {
+            bail!(Invalid, "its WITH RECURSIVE has not ended after {rounds_max} rounds (option rounds_max); {HINT}");
+        }
+        if most_copies > COPIES_MAX {
+            bail!(Invalid, "its WITH RECURSIVE derives a row over {COPIES_MAX} times in round {round}; {HINT}");
+        }
+        Ok(())
     }
 
     /// Passes changes of the body's inputs through it. It emits those of the result, and adds the derived ones to the worklist.
@@ -169,14 +184,7 @@ impl Operator for Recursion {
             let bytes = rows.bytes.len() + diffs.len() * CHANGE_BYTES;
             let mut changes: Vec<_> = rows.iter().zip(diffs).collect();
             consolidate(&mut changes);
-            let rounds_max = self.plan.rounds_max;
-            if round > rounds_max.into() && changes.iter().any(|(_, diff)| *diff > 0) {
-                bail!(
-                    Invalid,
-                    "its WITH RECURSIVE has not ended after {rounds_max} rounds; use UNION if the rows have a cycle, \
-                     bound the depth with WHERE, or raise the view's option rounds_max"
-                );
-            }
+            self.check_convergence(round, &changes)?;
             for chunk in changes.chunks(STEP_ROWS_MAX).flat_map(|rows| bounded_chunks(rows, |(row, _)| row.len())) {
                 let (mut rows, diffs): (Vec<_>, Vec<_>) = chunk.iter().copied().unzip();
                 let batch = ChangeBatch::unordered(&self.derived_schema, decode(&types, &mut rows)?, diffs)?;
