@@ -27,10 +27,8 @@ ALL_CASES = [
     *(("tpcds", 0.2, number) for number in range(1, 100) if number not in SELECTIVE),
     *(("tpcds", 1, number) for number in SELECTIVE),
 ]
-# These are empty even so. Any other empty answer fails, since it would prove little.
-EMPTY = []
-# A quotient of decimals is cut off after its last digit. One query multiplies it by 100, and one adds up two.
-UNITS = {("tpcds", 61): 100, ("tpcds", 66): 2}
+# A quotient of decimals is cut off after its last digit. Two queries multiply it by 100, and one adds up two.
+UNITS = {("tpcds", 58): 100, ("tpcds", 61): 100, ("tpcds", 66): 2}
 
 # The generators load only into the DuckDB that they were built for, which is older than the tests' own. So they get a
 # folder and a process to themselves. DuckDB checks their signatures.
@@ -182,6 +180,6 @@ def test_view_equals_duckdb(suites, name, scale, number):
             for table, rows in deleted.items():
                 suite.insert(table, rows)
         compare("inserting again", whole)
-        assert any(map(any, whole.certain + whole.tied)) or (name, number) in EMPTY, "the answer is empty"
+        assert any(map(any, whole.certain + whole.tied)), "an empty answer proves little"
     finally:
         suite.client.execute("DROP MATERIALIZED VIEW answer")
