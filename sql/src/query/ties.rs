@@ -16,6 +16,7 @@ use datafusion::logical_expr::{
 use crate::function::ordered;
 use crate::rewrite::distinct_on::nth_rows;
 use crate::rewrite::window_orders;
+use crate::rewrite::zeros::equate_zeros;
 use crate::walk::{for_each_part, rewrite_expr, rewrite_named_exprs, rewrite_plan};
 
 /// Appends the input's other columns to a sort order.
@@ -103,11 +104,15 @@ fn in_total_order(window: &Window) -> Result<LogicalPlan> {
 /// Leaves an `ASOF JOIN` one right row for each key and time: the greatest.
 fn with_one_match(mut join: AsOfJoin) -> Result<LogicalPlan> {
     let partition = join.on.iter().map(|(_, key)| key.clone()).chain([join.match_condition.right.clone()]);
+    let mut partition: Vec<_> = partition.collect();
+    for value in &mut partition {
+        equate_zeros(value, join.right.schema())?;
+    }
     let mut order = Vec::new();
     add_tie_breakers(&mut order, &join.right);
     let order = order.iter().map(SortExpr::reverse).collect();
     let columns = join.right.schema().columns().into_iter().map(Expr::Column);
-    let greatest = nth_rows(LogicalPlanBuilder::new_from_arc(join.right.clone()), partition.collect(), order, 1)?;
+    let greatest = nth_rows(LogicalPlanBuilder::new_from_arc(join.right.clone()), partition, order, 1)?;
     join.right = greatest.project(columns)?.build()?.into();
     Ok(LogicalPlan::AsOfJoin(join))
 }

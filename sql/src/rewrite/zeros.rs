@@ -46,14 +46,20 @@ fn add_zeros(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     };
     let mut is_changed = false;
     for value in compared {
-        let data_type = value.get_type(schema)?;
-        if data_type.is_floating() {
-            *value = std::mem::take(value) + lit(ScalarValue::new_zero(&data_type)?);
-            is_changed = true;
-        } else if nested_zeros::applies_to(&data_type) {
-            *value = nested_zeros::function().call(vec![std::mem::take(value)]);
-            is_changed = true;
-        }
+        is_changed |= equate_zeros(value, schema)?;
     }
     Ok(Transformed::new_transformed(expr, is_changed))
+}
+
+/// Makes a value's zeros equal, and returns whether its type has any.
+pub(crate) fn equate_zeros(value: &mut Expr, schema: &DFSchema) -> Result<bool> {
+    let data_type = value.get_type(schema)?;
+    if data_type.is_floating() {
+        *value = std::mem::take(value) + lit(ScalarValue::new_zero(&data_type)?);
+    } else if nested_zeros::applies_to(&data_type) {
+        *value = nested_zeros::function().call(vec![std::mem::take(value)]);
+    } else {
+        return Ok(false);
+    }
+    Ok(true)
 }

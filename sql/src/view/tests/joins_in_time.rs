@@ -23,6 +23,16 @@ fn an_as_of_join_takes_the_nearest_row_and_the_greatest_of_ties() {
 }
 
 #[test]
+fn zeros_of_both_signs_are_one_time_in_an_as_of_join() {
+    let mut rig = Rig::new(1);
+    rig.run("CREATE TABLE z (id INT, x DOUBLE); INSERT INTO z VALUES (1, 0.0), (2, -0.0)");
+    for operator in [">=", "<="] {
+        let query = format!("SELECT l.id, r.id AS r FROM z l ASOF JOIN z r MATCH_CONDITION (l.x {operator} r.x)");
+        check(&mut rig, &[(&query, &["1|2", "2|2"])]);
+    }
+}
+
+#[test]
 fn a_join_as_of_an_event_time_waits_for_the_watermark_and_keeps_one_version() {
     let mut rig = Rig::new(2);
     let join = "rates FOR SYSTEM_TIME AS OF o.placed AS r ON o.code = r.code";
