@@ -56,6 +56,12 @@ pub struct ViewPlan {
     /// Columns that together are unique, if any are known. They may hold NULL.
     #[serde(rename = "unique")]
     pub unique_key: Option<Vec<usize>>,
+    /// The plain views that its text names.
+    #[serde(default)]
+    pub plain_views: BTreeSet<CollectionId>,
+    /// The revision of the SQL planner that made it, which says what faults it may have.
+    #[serde(default)]
+    pub planner_revision: u32,
 }
 
 /// Plans are equal if their SQL text and options are.

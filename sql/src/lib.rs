@@ -46,7 +46,7 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use futures::future::BoxFuture;
 use ticklane_core::accumulator::MakeAccumulator;
-use ticklane_core::catalog::{DdlRequest, Definition};
+use ticklane_core::catalog::{Catalog, Collection, DdlRequest, Definition, quote_name};
 use ticklane_core::expr::{CompiledExpr, Compiler, Expr};
 use ticklane_core::schema::Column;
 use ticklane_core::{Result, bail, err};
@@ -63,7 +63,7 @@ use crate::query::{MemoryLimits, Planner, Session};
 pub use crate::rows::Rows;
 pub use crate::snapshot::{PartialAggregate, Scan, ScanPartition, Snapshot};
 pub use crate::statement::Plan;
-use crate::statement::{alter, create, insert, mutate, show};
+use crate::statement::{alter, create, create_as, insert, mutate, plain_view, rename, show};
 
 /// Plans statements and compiles logged expressions. DataFusion is set up on first use, so startup does not pay for it.
 pub struct Sql {
@@ -99,15 +99,39 @@ impl Sql {
     pub fn plan<'a>(&'a self, statement: &'a Statement, context: &'a Context) -> BoxFuture<'a, Result<Plan>> {
         let plan = Box::pin(self.plan_unboxed(statement, context));
         // Logging an expression encodes the constants that it computes, which can be large.
-        let logs_expressions = matches!(*statement.body, Body::CreateView(_) | Body::CreateSink(_) | Body::Mutate(_));
+        let logs_expressions = matches!(
+            *statement.body,
+            Body::CreateView(_)
+                | Body::CreateSink(_)
+                | Body::Mutate(_)
+                | Body::CreatePlainView(_)
+                | Body::CreateAs(_)
+                | Body::Rename { .. }
+        );
         if statement.cost.is_slow || logs_expressions { blocking::poll(plan) } else { plan }
     }
 
     async fn plan_unboxed(&self, statement: &Statement, context: &Context) -> Result<Plan> {
         let planner = Planner::new(self.session(), context).for_statement(statement);
+        // What is stored as text cannot depend on parameters or on today's rows.
+        let stored = || Context { snapshot: None, parameters: None, ..context.clone() };
         Ok(match &*statement.body {
             Body::Query(query) => Plan::Query(planner.run(query).await?),
-            Body::Create(table) => Plan::Define(create::table_or_stream(&planner, table)?),
+            Body::Create(table) => {
+                let definition =
+                    create::definition(&planner, &Planner::for_view(self.session(), &stored()), table, Vec::new())?;
+                Plan::Define(DdlRequest::Create(definition, table.if_exists))
+            }
+            Body::CreateAs(table) => {
+                create_as::plan(&planner, &Planner::for_view(self.session(), &stored()), table).await?
+            }
+            Body::CreatePlainView(view) => {
+                let context = stored();
+                let for_query = Planner::new(self.session(), &context).for_statement(statement);
+                let for_view = Planner::for_view(self.session(), &context).for_statement(statement);
+                Plan::Define(plain_view::create(&for_query, &for_view, view)?)
+            }
+            Body::Rename { name, what } => Plan::Define(rename::plan(&context.catalog, name, what)?),
             Body::CreateView(view) => {
                 Plan::Define(DdlRequest::Create(self.define_view(statement, view, context)?, view.if_exists))
             }
@@ -168,6 +192,31 @@ impl Sql {
     /// Refuses a column's default if it differs from row to row, which a stream that is read in place cannot replay.
     pub fn check_default_is_replayable(&self, column: &Column) -> Result<()> {
         Planner::new(self.session(), &Context::empty(0)).check_default_is_replayable(column)
+    }
+
+    /// How a saved view or sink can be wrong, and what to do, if it was planned with a fault that has been mended since.
+    ///
+    /// It may plan the view several times, and blocks meanwhile. It fails if the view's text can no longer be planned.
+    pub fn outdated_plan(&self, view: &Collection, catalog: &Arc<Catalog>) -> Result<Option<String>> {
+        let Some(saved) = view.view() else { return Ok(None) };
+        let define = || {
+            let context = Context { catalog: catalog.clone(), ..Context::empty(0) };
+            match &parse(&view.definition.to_string())?[..] {
+                [statement] if let Body::CreateView(create) = &*statement.body => {
+                    self.define_view(statement, create, &context)
+                }
+                [statement] if let Body::CreateSink(sink) = &*statement.body => {
+                    self.define_view(statement, &sink.view, &context)
+                }
+                _ => bail!(Damaged, "the stored text of {view} is not one query"),
+            }
+        };
+        let effects = view::outdated::fault_effects(saved, catalog, &define)?;
+        let kind = if view.connector.is_some() { "SINK" } else { "MATERIALIZED VIEW" };
+        let advice =
+            format!("to plan it anew, copy SHOW CREATE {kind} {}, drop it and create it again", quote_name(&view.name));
+        Ok((!effects.is_empty())
+            .then(|| format!("it keeps the plan of an earlier release, in which {}; {advice}", effects.join(", and "))))
     }
 
     fn define_view(&self, statement: &Statement, create: &CreateView, context: &Context) -> Result<Definition> {

@@ -1,10 +1,15 @@
 //! `ticklane backup`, `restore` and `verify`. Each prints one row about the checkpoint that it copied or checked.
 
+use std::sync::Arc;
+
 use clap::Args;
 use serde::{Deserialize, Serialize};
 use ticklane_checkpoints::{Backup, CorruptFile, Manifest};
 use ticklane_connectors::objects;
+use ticklane_core::catalog::Catalog;
 use ticklane_core::{Error, Result, Timestamp, bail};
+use ticklane_dataflows::function::Function;
+use ticklane_sql::Sql;
 
 use super::output::{Printer, note};
 use super::server_flags::ServerFlags;
@@ -83,9 +88,28 @@ pub async fn restore(restore: Restore, settings: &Settings, printer: &mut Printe
     print_checkpoint(&manifest, printer)
 }
 
-pub async fn verify(verify: Verify, settings: Settings, printer: &mut Printer) -> Result<()> {
+/// Names the views and sinks whose saved plans have a fault that has been mended since. The data is intact all the same.
+fn note_outdated_views(catalog: &Arc<Catalog>, sql: &Sql) {
+    let mut unchecked = 0;
+    for view in catalog.collections().chain(catalog.failed_views().map(|failed| &failed.collection)) {
+        match sql.outdated_plan(view, catalog) {
+            Ok(Some(finding)) => note(format_args!("{view} is outdated: {finding}")),
+            Ok(None) => {}
+            Err(_) => unchecked += 1,
+        }
+    }
+    if unchecked > 0 {
+        let views = count(unchecked, "view");
+        note(format_args!("{views} of an earlier release cannot be planned by this program, and so may be outdated"));
+    }
+}
+
+/// `functions` are those of the program, which views may call.
+pub async fn verify(verify: Verify, settings: Settings, functions: &[Function], printer: &mut Printer) -> Result<()> {
     let location = verify.location.unwrap_or_else(|| settings.data.to_string_lossy().into_owned());
-    let VerifyReport { kind, manifest, ticks, corrupt_files: flaws } = offline::verify(&location, settings).await?;
+    let VerifyReport { kind, manifest, catalog, ticks, corrupt_files: flaws } =
+        offline::verify(&location, settings).await?;
+    note_outdated_views(&catalog, &Sql::new(functions));
     if flaws.is_empty() {
         let log = match ticks {
             Some(ticks) => format!(", with {} in its log after the checkpoint", count(ticks, "tick")),

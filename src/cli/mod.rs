@@ -63,7 +63,10 @@ async fn dispatch(arguments: Arguments, plan: Result<Plan>) -> Result<()> {
         Command::Status => status::print(FlightClient::status_from_any(&settings).await?, &mut printer()?),
         Command::Backup { to } => backup::backup(&connect().await?, &to, &settings, &mut printer()?).await,
         Command::Restore(restore) => backup::restore(restore, &settings, &mut printer()?).await,
-        Command::Verify(verify) => backup::verify(verify, settings, &mut printer()?).await,
+        Command::Verify(verify) => {
+            let functions = plan.as_ref().map_or(&[][..], Plan::functions);
+            backup::verify(verify, settings, functions, &mut printer()?).await
+        }
         Command::Bench(bench) => {
             let measured = unless_interrupted(bench::bench(&layers, bench, &mut printer()?)).await?;
             measured.unwrap_or_else(|| Err(err!(Unavailable, "the benchmark was interrupted")))

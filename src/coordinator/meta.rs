@@ -103,6 +103,8 @@ fn meta_table_entries(tick: Timestamp, edits: &[Edit]) -> Result<Vec<KvEntry>> {
             Edit::DropAlias(alias) => (format!("alias/{alias}"), false),
             Edit::RecordFailure(failed) => (format!("failure/{}", failed.collection.id.0), true),
             Edit::ForgetFailure(id) => (format!("failure/{}", id.0), false),
+            Edit::SetPlainView(view) => (format!("plain-view/{}", view.name), true),
+            Edit::DropPlainView(name) => (format!("plain-view/{name}"), false),
         };
         entries.push(META_TABLE.version(&key, tick, exists.then(|| to_msgpack(edit)).transpose()?));
     }

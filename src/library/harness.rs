@@ -99,6 +99,13 @@ impl WithSql {
         match self.wait_for(self.sql.plan(statement, &context))? {
             Plan::Query(rows) => self.wait_for(rows.batches.try_for_each(async |_| Ok(()))),
             Plan::Define(request) => define(request, is_startup, deployment),
+            Plan::CreateAs { table, if_exists, rows } => {
+                let batches: Vec<_> = self.wait_for(rows.batches.try_collect())?;
+                let name = table.name.clone();
+                define(DdlRequest::Create(table, if_exists), is_startup, deployment)?;
+                let table = deployment.catalog().get(&name)?.clone();
+                batches.iter().try_for_each(|rows| deployment.write(&table, &Action::Put, rows))
+            }
             Plan::Reset(..) => bail!(Invalid, "a test's sources have no position"),
             Plan::Insert { collection, rows } => {
                 let batches: Vec<_> = self.wait_for(rows.batches.try_collect())?;

@@ -5,11 +5,13 @@
 
 use std::collections::BTreeSet;
 use std::path::Path;
+use std::sync::Arc;
 
 use ticklane_checkpoints::{Backup, CorruptFile, Manifest};
 use ticklane_connectors::kv::FileKv;
 use ticklane_connectors::log::PackReader;
 use ticklane_connectors::objects::{self, ObjectStore};
+use ticklane_core::catalog::Catalog;
 use ticklane_core::message::{Channel, from_msgpack};
 use ticklane_core::{Result, bail, err};
 
@@ -25,6 +27,8 @@ pub struct VerifyReport {
     /// What was at the location: a backup, a store or a data folder.
     pub kind: &'static str,
     pub manifest: Manifest,
+    /// The newest catalog that was read.
+    pub catalog: Arc<Catalog>,
     /// How many ticks the log has after the checkpoint, if it was read.
     pub ticks: Option<u64>,
     pub corrupt_files: Vec<CorruptFile>,
@@ -34,6 +38,7 @@ async fn verify_checkpoint(kind: &'static str, store: &dyn ObjectStore, manifest
     Ok(VerifyReport {
         kind,
         corrupt_files: ticklane_checkpoints::find_corrupt_files(store, &manifest.distinct_files()).await?,
+        catalog: manifest.replay_point.catalog.clone(),
         manifest,
         ticks: None,
     })
@@ -55,7 +60,8 @@ async fn verify_store(store: &dyn ObjectStore) -> Result<VerifyReport> {
         let later = if corrupt.is_empty() { manifest.clone() } else { newest().await? };
         let needed: BTreeSet<_> = later.files.files().map(|file| &file.name).collect();
         if corrupt.iter().all(|corrupt| needed.contains(&corrupt.file)) {
-            return Ok(VerifyReport { kind: "store", manifest, ticks: None, corrupt_files: corrupt });
+            let catalog = manifest.replay_point.catalog.clone();
+            return Ok(VerifyReport { kind: "store", manifest, catalog, ticks: None, corrupt_files: corrupt });
         }
         manifest = later;
     }
@@ -75,14 +81,20 @@ async fn verify_folder(settings: Settings) -> Result<VerifyReport> {
     let end = log.end(Channel::Ticks).await?;
     let mut ticks = 0;
     let mut last = manifest.replay_point.tick();
+    let mut catalog = manifest.replay_point.catalog.clone();
     while let Some(pack) = packs.next_before(end).await? {
         ticks += 1;
         last = pack.time;
+        catalog = pack.catalog.clone();
     }
     if last < applied || end < manifest.replay_point.chain.next_offset() {
         bail!(Damaged, "the log has lost its end: it had reached tick {}; restore from a backup", applied.max(last));
     }
-    Ok(VerifyReport { ticks: Some(ticks), ..verify_checkpoint("data folder", store.as_ref(), manifest).await? })
+    Ok(VerifyReport {
+        ticks: Some(ticks),
+        catalog,
+        ..verify_checkpoint("data folder", store.as_ref(), manifest).await?
+    })
 }
 
 async fn verify_backup_or_store(location: &str, settings: &Settings) -> Result<VerifyReport> {

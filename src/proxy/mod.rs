@@ -11,9 +11,11 @@
 //! crash, and every wait in it has a deadline.
 
 mod admin;
+mod create_as;
 mod idempotency;
 mod metadata;
 mod mutation;
+mod outdated;
 mod queries;
 mod scheduler;
 mod statement;
@@ -65,6 +67,7 @@ pub struct Proxy {
     sql: Arc<Sql>,
     clock: Clock,
     scheduler: Scheduler,
+    findings: outdated::Findings,
 }
 
 impl Proxy {
@@ -74,7 +77,17 @@ impl Proxy {
         let writer = Arc::new(Writer::new(&deps, metadata.clone(), &scheduler));
         let queries = Queries::new(&deps, metadata.clone(), &scheduler);
         let admin = Admin::new(&deps, writer.clone());
-        Self { settings: deps.settings, metadata, writer, queries, admin, sql: deps.sql, clock: deps.clock, scheduler }
+        Self {
+            settings: deps.settings,
+            metadata,
+            writer,
+            queries,
+            admin,
+            sql: deps.sql,
+            clock: deps.clock,
+            scheduler,
+            findings: Arc::default(),
+        }
     }
 
     /// Starts the account of a new request with the process's pool of memory.

@@ -1,4 +1,4 @@
-//! Runs `UPDATE` and `DELETE`.
+//! Runs `UPDATE`, `DELETE` and `TRUNCATE`.
 //!
 //! Workers must finish a mutation once it has committed, and again in every replay. So one that could take too much memory
 //! or time first gets a dry run on a snapshot, where it can still be stopped with nothing changed.
@@ -10,10 +10,10 @@ use futures::TryStreamExt;
 use indicatif::HumanBytes;
 use ticklane_connectors::blocking;
 use ticklane_connectors::retry::{Retry, is_unavailable};
-use ticklane_core::catalog::Collection;
+use ticklane_core::catalog::{Catalog, Collection};
 use ticklane_core::expr::Expr;
 use ticklane_core::message::{Action, Mutation};
-use ticklane_core::schema::Type;
+use ticklane_core::schema::{Type, quote, size_in_bytes};
 use ticklane_core::{ErrorKind, Result, bail};
 use ticklane_dataflows::mutation::CompiledMutation;
 use ticklane_sql::Scan;
@@ -69,6 +69,49 @@ impl Proxy {
             message += &format!("; {} failed and stayed unchanged, see dead_letters", count(counts.failed, "row"));
         }
         Ok(Outcome::Done(message, Some(counts.changed)))
+    }
+
+    /// Fails if a `TRUNCATE` would hand its table's readers more rows than workers can hold, as they take all in one tick.
+    pub(super) async fn check_truncate(&self, table: &Arc<Collection>, catalog: &Catalog) -> Result<()> {
+        let view = catalog.views_reading(table.id).next().map(ToString::to_string);
+        let graph = catalog.graph_reading(&table.name).map(|graph| format!("graph {}", quote(&graph.name)));
+        let Some(reader) = view.or(graph) else { return Ok(()) };
+        let bytes_max = self.settings.update_bytes_max;
+        if self.measure_rows(table, bytes_max).await? > bytes_max {
+            bail!(
+                Invalid,
+                "{table} has over {} of rows (setting update.bytes_max), which {reader} would get as deletes in one tick; \
+                 DELETE a part at a time, or drop what reads it first",
+                HumanBytes(bytes_max as u64)
+            );
+        }
+        Ok(())
+    }
+
+    /// The size of a table's newest rows. It stops counting once that is over `bytes_max`.
+    pub(super) async fn measure_rows(&self, table: &Arc<Collection>, bytes_max: usize) -> Result<usize> {
+        let measure = || async {
+            let (_, snapshot) = self.queries.snapshot(Pinning::Everywhere).await?;
+            let mut bytes = 0;
+            for open in snapshot.scan(Scan::all(table.clone())).await? {
+                let mut batches = open();
+                while bytes <= bytes_max
+                    && let Some(rows) = batches.try_next().await?
+                {
+                    bytes += size_in_bytes(&rows);
+                }
+            }
+            Ok(bytes)
+        };
+        let deadline = self.metadata.read_deadline();
+        let _permit = self.queries.admit(deadline).await?;
+        let mut backoff = Retry::RPC.backoff();
+        loop {
+            match QueryDeadline::starting_now(&self.settings).limit(measure()).await {
+                Err(error) if is_unavailable(&error) && Instant::now() < deadline => backoff.sleep().await,
+                outcome => return outcome,
+            }
+        }
     }
 
     /// Evaluates a mutation on the newest rows. Returns the size of its new values, or 0 if that has no limit.

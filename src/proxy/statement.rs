@@ -6,7 +6,9 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use futures::{StreamExt, TryStreamExt, stream};
 use ticklane_connectors::retry::{Retry, is_unavailable};
-use ticklane_core::catalog::{Alteration, Collection, DdlRequest, IfExists, SourceCommand, quote_name};
+use ticklane_core::catalog::{
+    Alteration, Collection, DdlRequest, IfExists, Rename, Renamed, SourceCommand, quote_name,
+};
 use ticklane_core::schema::quote;
 use ticklane_core::{ErrorKind, Result, Timestamp, bail};
 use ticklane_sql::{Context, Plan, RequestMemory, Reservation, Rows, Statement};
@@ -58,6 +60,9 @@ impl Proxy {
                 None => Outcome::Done("flushed all collections".to_owned(), Some(0)),
             });
         }
+        if statement.is_rename() && matches!(idempotency, Idempotency::Script(_)) {
+            bail!(Invalid, "this script runs at every start, and a RENAME can run only once; use `ticklane sql`");
+        }
         let plan_memory = self.reserve_plan(statement, memory).await?;
         let deadline = self.metadata.read_deadline();
         let permit = if statement.reads() { Some(self.queries.admit(deadline).await?) } else { None };
@@ -79,6 +84,17 @@ impl Proxy {
                 Ok(Outcome::Rows(Rows { schema, batches }))
             }
             Plan::Define(request) => self.execute_ddl(request, idempotency).await,
+            Plan::CreateAs { table, if_exists, rows } => {
+                drop(permit);
+                if self.is_filled(&table, idempotency).await? {
+                    return Ok(already_committed());
+                }
+                let rows = self.writer.collect_rows(resume(rows), memory).await?;
+                drop(context);
+                drop(plan_memory);
+                let (rows, _reservation) = rows.for_write(&Collection::draft(table.clone())?).await?;
+                self.create_with_rows(table, if_exists, rows, idempotency).await
+            }
             Plan::Reset(collection, to) => self.reset_source(&collection, to.as_deref(), idempotency).await,
             Plan::Insert { collection, mut rows } => {
                 if let Some(parameters) = parameters {
@@ -93,6 +109,14 @@ impl Proxy {
             }
             Plan::Mutate { collection, action, keys } => {
                 let advance = idempotency.position_advance(&collection, self.writer.now_ms());
+                if statement.is_truncate() {
+                    if let Some(advance) = &advance
+                        && self.metadata.position(&advance.source).await? != advance.from
+                    {
+                        return Ok(already_committed());
+                    }
+                    self.check_truncate(&collection, &context.catalog).await?;
+                }
                 self.mutate(WriteRequest { collection, action, rows: keys, advance, is_low_priority: false }).await
             }
         }
@@ -163,7 +187,7 @@ impl Proxy {
     async fn plan_and_prefetch(&self, statement: &Statement, context: &Context) -> Result<Plan> {
         let deadline = QueryDeadline::starting_now(&self.settings);
         let mut plan = deadline.limit(self.sql.plan(statement, context)).await?;
-        if let Plan::Query(rows) | Plan::Insert { rows, .. } = &mut plan {
+        if let Plan::Query(rows) | Plan::Insert { rows, .. } | Plan::CreateAs { rows, .. } = &mut plan {
             let mut rest = deadline.limit_stream(std::mem::replace(&mut rows.batches, stream::empty().boxed()));
             let first = rest.try_next().await?;
             rows.batches = stream::iter(first.map(Ok)).chain(rest).boxed();
@@ -236,6 +260,14 @@ fn describe_ddl(request: DdlRequest, changed: bool) -> Result<String> {
             format!("created {} {}", definition.kind, quote_name(&definition.name))
         }
         DdlRequest::Create(definition, _) => format!("{} exists already", quote_name(&definition.name)),
+        DdlRequest::CreatePlainView(view, _) if changed => format!("created {view}"),
+        DdlRequest::CreatePlainView(view, _) => format!("{} exists already", quote_name(&view.name)),
+        DdlRequest::Rename(Rename { name, what: Renamed::Whole { to }, .. }) => {
+            format!("renamed {} to {}", quote_name(&name), quote_name(&to))
+        }
+        DdlRequest::Rename(Rename { name, what: Renamed::Column { from, to }, .. }) => {
+            format!("renamed column {} of {} to {}", quote(&from), quote_name(&name), quote(&to))
+        }
         DdlRequest::Drop { names, kind, .. } if changed => format!("dropped {kind} {}", names.join(", ")),
         DdlRequest::Drop { .. } => "there was nothing to drop".to_owned(),
         DdlRequest::Install { .. } => bail!(Internal, "SQL cannot install graphs"),

@@ -237,6 +237,16 @@ fn a_harness_fails_where_a_server_would() {
 }
 
 #[test]
+fn a_harness_fills_tables_from_queries_and_computes_their_columns() -> Result<()> {
+    let outcome = Harness::new(shops("sum"))
+        .sql("CREATE TABLE t (n INT, text AS 'n' || n) AS SELECT 1; CREATE VIEW v AS SELECT text FROM t")
+        .sql("ALTER TABLE t RENAME TO u; INSERT INTO u VALUES (2); UPDATE u SET n = n + 1")
+        .run()?;
+    assert_eq!(texts(outcome.query("SELECT * FROM v ORDER BY 1")?), ["n2", "n3"]);
+    Ok(())
+}
+
+#[test]
 fn what_a_test_declares_stands_in_for_what_sql_creates() -> Result<()> {
     let graph = shops("sum");
     graph.sql("CREATE MATERIALIZED VIEW tills AS SELECT CAST(till AS TEXT) AS text FROM sales");

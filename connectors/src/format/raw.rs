@@ -9,12 +9,15 @@ use super::options::RecordFormat;
 use super::values::{Scalar, StructBuilder, ValueWriter};
 
 pub(super) fn check_columns(format: &RecordFormat, columns: &[Column]) -> Result<()> {
-    use Type::{Bytes, Float32, Float64, Int16, Int32, Int64, Json, Text};
-    if !matches!(columns, [Column { data_type: Text | Json | Bytes | Int16 | Int32 | Int64 | Float32 | Float64, .. }]) {
+    use Type::{Bytes, Float32, Float64, Int16, Int32, Int64, Json, Text, Uuid};
+    if !matches!(
+        columns,
+        [Column { data_type: Text | Json | Uuid | Bytes | Int16 | Int32 | Int64 | Float32 | Float64, .. }]
+    ) {
         let columns: Vec<_> = columns.iter().map(ToString::to_string).collect();
         bail!(
             Invalid,
-            "{format} takes one column of TEXT, JSON, BYTEA, SMALLINT, INT, BIGINT, REAL or DOUBLE, not ({})",
+            "{format} takes one column of TEXT, JSON, UUID, BYTEA, SMALLINT, INT, BIGINT, REAL or DOUBLE, not ({})",
             columns.join(", ")
         );
     }
@@ -33,7 +36,7 @@ pub(super) fn decode(record: &[u8], fields: &mut StructBuilder) -> Result<Record
                 data_type @ Type::Int64 => Scalar::Integer(i64::from_be_bytes(fixed_width(record, data_type)?).into()),
                 data_type @ Type::Float32 => Scalar::Real(f32::from_be_bytes(fixed_width(record, data_type)?)),
                 data_type @ Type::Float64 => Scalar::Double(f64::from_be_bytes(fixed_width(record, data_type)?)),
-                Type::Bytes => Scalar::Bytes(record),
+                Type::Bytes | Type::Uuid => Scalar::Bytes(record),
                 _ => Scalar::Text(
                     str::from_utf8(record).map_err(|error| err!(Invalid, "the record is not UTF-8: {error}"))?,
                 ),

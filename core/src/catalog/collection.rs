@@ -11,12 +11,13 @@ use arrow_schema::SchemaRef;
 use arrow_select::take::take;
 use serde::{Deserialize, Serialize};
 
+use super::computed::ColumnComputer;
 use super::connector::{Connector, InPlace};
 use super::definition::{CollectionKind, Definition, WrittenBy};
 use super::names::quote_name;
-use crate::expr::Constant;
+use crate::expr::{Compiler, Constant};
 use crate::ids::{Channel, CollectionId, SourceId};
-use crate::schema::{Column, convert, quote};
+use crate::schema::{Column, ConversionError, conform, convert, quote};
 use crate::{Result, Timestamp, bail};
 
 /// A table, stream, view or sink in the catalog. It dereferences to its definition.
@@ -32,8 +33,8 @@ pub struct Collection {
     pub first_channel: u16,
     /// The tick that created it.
     pub created: Timestamp,
-    /// Increases when a column is added, a partition is dropped, or its connector's state or projection changes. A write
-    /// commits only under the revision that it was validated against.
+    /// Increases when a column is added, a name changes, a partition is dropped, or its connector's state or projection
+    /// changes. A write commits only under the revision that it was validated against.
     pub revision: u32,
     /// For each column that has been added, its value in the older rows.
     #[serde(rename = "fills")]
@@ -128,6 +129,28 @@ impl Collection {
             WrittenBy::System => bail!(Invalid, "{self} is written by Ticklane, and by nobody else"),
             WrittenBy::Query(_) => bail!(Invalid, "{self} follows its query; write to what that reads"),
         }
+    }
+
+    /// Arranges the rows of a write as its columns, as [`conform`] does, and computes those that are computed.
+    pub fn conform(
+        &self,
+        rows: &RecordBatch,
+        compiler: Option<&dyn Compiler>,
+        missing: impl FnMut(usize) -> Result<Option<ArrayRef>>,
+    ) -> Result<RecordBatch, ConversionError> {
+        match compiler.filter(|_| !self.computed.is_empty()) {
+            Some(compiler) => ColumnComputer::new(&self.columns, &self.computed, compiler)?.conform(rows, missing),
+            None => conform(rows, &self.columns, self.schema(), missing),
+        }
+    }
+
+    /// A copy without the columns that were added after it had `count`.
+    pub fn with_first_columns(&self, count: usize) -> Self {
+        let mut narrower = Self { schema: OnceLock::new(), ..self.clone() };
+        narrower.added_column_values.truncate(count.saturating_sub(self.original_column_count()));
+        narrower.definition.columns.truncate(self.original_column_count().max(count));
+        narrower.partition_column.take_if(|column| *column >= count);
+        narrower
     }
 
     /// How many columns it was created with.

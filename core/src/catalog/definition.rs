@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::computed::ComputedColumn;
 use super::connector::Connector;
 use super::names::{check_name, quote_name, split_name};
 use crate::event_time::{EventTime, format_interval};
@@ -83,6 +84,9 @@ pub struct Definition {
     /// Its source, or for a sink its topic.
     #[serde(default)]
     pub connector: Option<Box<Connector>>,
+    /// Its columns that are computed from the others.
+    #[serde(default)]
+    pub computed: Vec<ComputedColumn>,
 }
 
 impl Definition {
@@ -100,6 +104,7 @@ impl Definition {
             needs_loading: false,
             properties: Properties::new(),
             connector: None,
+            computed: Vec::new(),
         }
     }
 
@@ -116,6 +121,11 @@ impl Definition {
     /// Its plan, if SQL defines it.
     pub fn view(&self) -> Option<&ViewPlan> {
         if let WrittenBy::Query(view) = &self.writer { Some(view) } else { None }
+    }
+
+    /// Whether the column with this index is computed.
+    pub fn is_computed(&self, column: usize) -> bool {
+        self.computed.iter().any(|computed| computed.column == column)
     }
 
     /// Whether its query names `dead_letters`, as only a sink's may.
@@ -161,6 +171,9 @@ impl Definition {
             if !column.data_type.can_be_key() {
                 bail!(Invalid, "column {} is {}, which cannot be a key", quote(&column.name), column.data_type);
             }
+            if self.is_computed(index) {
+                bail!(Invalid, "column {} is computed, and so cannot be in the key", quote(&column.name));
+            }
             if self.key[..position].contains(&index) {
                 bail!(Invalid, "column {} is in the key twice", quote(&column.name));
             }
@@ -175,7 +188,10 @@ impl Definition {
     fn check_event_time(&self) -> Result<()> {
         let Some(event_time) = &self.event_time else { return Ok(()) };
         if !self.appends_only() {
-            bail!(Invalid, "only a stream has an event time, as any row of a table can still change");
+            bail!(
+                Invalid,
+                "only a stream has an event time, as any row of a table can still change; write CREATE STREAM"
+            );
         }
         let is_time =
             |column: &Column| matches!(column.data_type, Type::Timestamp | Type::TimestampTz) && !column.nullable;
@@ -217,6 +233,9 @@ impl Definition {
         let mut clauses: Vec<_> = self.columns.iter().map(Column::to_string).collect();
         for (index, field) in self.connector.iter().flat_map(|connector| &connector.metadata) {
             clauses[*index] += &format!(" METADATA FROM '{field}'");
+        }
+        for ComputedColumn { column, text, .. } in &self.computed {
+            clauses[*column] += &format!(" GENERATED ALWAYS AS ({text})");
         }
         if self.automatic_key
             && let [key] = self.key[..]

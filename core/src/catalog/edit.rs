@@ -10,6 +10,7 @@ use super::database::Database;
 use super::failure::FailedView;
 use super::index::Index;
 use super::partition::{LoadState, Partition};
+use super::plain_view::PlainView;
 use crate::Timestamp;
 use crate::ids::CollectionId;
 
@@ -29,7 +30,7 @@ pub enum Edit {
     StartGraph(GraphRecord),
     /// Stops the graph of this name.
     StopGraph(String),
-    /// Replaces a collection with a later revision, which has the same columns and perhaps more after them.
+    /// Replaces a collection with a later revision, which has the same columns and perhaps more after them. Names may differ.
     Alter(Arc<Collection>),
     /// Creates a partition.
     CreatePartition(CollectionId, Partition),
@@ -65,6 +66,10 @@ pub enum Edit {
     RecordFailure(Arc<FailedView>),
     /// Removes the record of a failed view.
     ForgetFailure(CollectionId),
+    /// Creates a plain view, or replaces the one of its name.
+    SetPlainView(Arc<PlainView>),
+    /// Drops the plain view of this name.
+    DropPlainView(String),
 }
 
 /// What the catalog knows of a graph. Its code is in the workers' binary.

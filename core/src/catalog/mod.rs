@@ -4,6 +4,7 @@
 //! every process that applies the same ticks has the same catalog.
 
 mod collection;
+mod computed;
 mod connector;
 mod database;
 mod ddl;
@@ -14,21 +15,24 @@ mod failure;
 mod index;
 mod names;
 mod partition;
+mod plain_view;
 mod state;
 
 pub use self::collection::Collection;
+pub use self::computed::{ColumnComputer, ComputedColumn};
 pub use self::connector::{
     Connector, ConnectorOptions, ConnectorState, InPlace, MetadataField, ProgressTopic, SourceCommand, StartOffset,
 };
 pub use self::database::Database;
-pub use self::ddl::{Alteration, DdlRequest, IfExists};
+pub use self::ddl::{Alteration, DdlRequest, IfExists, NewText, Rename, Renamed};
 pub use self::definition::{CollectionKind, Definition, WrittenBy};
 pub use self::edit::{Edit, GraphRecord};
 pub use self::failure::{FailedView, FailureOrigin, ViewFailure};
 pub use self::index::{Index, IndexDefinition, Metric};
 pub use self::names::{DEFAULT_DATABASE, check_name, qualified, quote_name, split_name};
 pub use self::partition::{DEFAULT_PARTITION, LoadState, PARTITION_COLUMN, Partition};
-pub use self::state::{Catalog, DEAD_LETTERS};
+pub use self::plain_view::PlainView;
+pub use self::state::{Catalog, DEAD_LETTERS, ReaderText};
 pub use crate::ids::CollectionId;
 
 #[cfg(test)]

@@ -20,6 +20,7 @@ use super::failure::FailedView;
 use super::index::Index;
 use super::names::quote_name;
 use super::partition::{DEFAULT_PARTITION, LoadState, Partition};
+use super::plain_view::PlainView;
 use crate::ids::CollectionId;
 use crate::schema::{Column, Type, quote};
 use crate::{Error, Result, Timestamp, err};
@@ -44,6 +45,7 @@ pub struct Catalog {
     aliases: OrdMap<String, CollectionId>,
     /// None of them is in `by_id`.
     failed_views: OrdMap<CollectionId, Arc<FailedView>>,
+    plain_views: OrdMap<String, Arc<PlainView>>,
 }
 
 impl Default for Catalog {
@@ -58,6 +60,7 @@ impl Default for Catalog {
             databases: OrdMap::new(),
             aliases: OrdMap::new(),
             failed_views: OrdMap::new(),
+            plain_views: OrdMap::new(),
         };
         catalog.apply(&Edit::CreateDatabase(Database::default()));
         catalog.apply(&Edit::Create(Arc::new(dead_letters_table())));
@@ -98,6 +101,7 @@ impl From<Catalog> for Vec<Edit> {
         edits.extend(catalog.aliases.iter().map(|(alias, &id)| Edit::SetAlias(alias.clone(), id)));
         edits.extend(catalog.graphs.values().cloned().map(Edit::StartGraph));
         edits.extend(catalog.failed_views.values().cloned().map(Edit::RecordFailure));
+        edits.extend(catalog.plain_views.values().cloned().map(Edit::SetPlainView));
         edits
     }
 }
@@ -128,6 +132,12 @@ impl Catalog {
         }
         if let Some(collection) = self.find_alias(name) {
             return err!(Invalid, "{quoted} is an alias of {collection}; here, use its real name");
+        }
+        if self.plain_views.contains_key(name) {
+            return err!(
+                Invalid,
+                "{quoted} is a plain view, which stores no rows; only queries and other views can read it"
+            );
         }
         match self.by_name.keys().find(|known| known.to_lowercase() == name.to_lowercase()) {
             Some(similar) => err!(NotFound, "{quoted} does not exist; did you mean {}?", quote_name(similar)),
@@ -227,13 +237,13 @@ impl Catalog {
         self.views_reading(id).chain(failed.filter(move |it| it.view().is_some_and(|view| view.inputs.contains(&id))))
     }
 
-    /// These collections, and all views and sinks downstream of them, failed or not.
+    /// These collections, and all views and sinks downstream of them: plain, running or failed.
     pub(super) fn with_dependents(&self, mut collections: BTreeSet<CollectionId>) -> BTreeSet<CollectionId> {
         let mut unvisited: Vec<_> = collections.iter().copied().collect();
         while let Some(id) = unvisited.pop() {
-            for view in self.readers_even_failed(id) {
-                if collections.insert(view.id) {
-                    unvisited.push(view.id);
+            for view in self.reader_ids(id) {
+                if collections.insert(view) {
+                    unvisited.push(view);
                 }
             }
         }
@@ -243,6 +253,56 @@ impl Catalog {
     /// A graph that reads a view, directly or through other views. Such a view cannot fail alone.
     pub fn graph_depending_on(&self, view: CollectionId) -> Option<&GraphRecord> {
         self.with_dependents([view].into()).into_iter().find_map(|id| self.graph_reading(&self.by_id(id)?.name))
+    }
+}
+
+/// A view or sink that reads something, as its user wrote it.
+pub struct ReaderText<'a> {
+    /// Its id.
+    pub id: CollectionId,
+    /// Its kind and name.
+    pub description: String,
+    /// The text of its query.
+    pub text: &'a str,
+}
+
+/// Plain views.
+impl Catalog {
+    /// All plain views, ordered by name.
+    pub fn plain_views(&self) -> impl Iterator<Item = &Arc<PlainView>> {
+        self.plain_views.values()
+    }
+
+    /// The plain view of this name.
+    pub fn find_plain_view(&self, name: &str) -> Option<&Arc<PlainView>> {
+        self.plain_views.get(name)
+    }
+
+    /// The plain view with this id.
+    pub(super) fn plain_view(&self, id: CollectionId) -> Option<&Arc<PlainView>> {
+        self.plain_views().find(|view| view.id == id)
+    }
+
+    /// The views and sinks, plain, running or failed, that read a collection or a plain view.
+    fn reader_ids(&self, id: CollectionId) -> Vec<CollectionId> {
+        let plain = self.plain_views().filter(|view| view.inputs.contains_key(&id)).map(|view| view.id);
+        let mut ids: Vec<_> = plain.chain(self.readers_even_failed(id).map(|view| view.id)).collect();
+        if self.by_id(id).is_none() && self.plain_view(id).is_some() {
+            let all = self.collections().chain(self.failed_views().map(|failed| &failed.collection));
+            ids.extend(all.filter(|it| it.view().is_some_and(|view| view.plain_views.contains(&id))).map(|it| it.id));
+        }
+        ids
+    }
+
+    /// The same, each with its text.
+    pub fn reader_texts(&self, id: CollectionId) -> impl Iterator<Item = ReaderText<'_>> {
+        self.reader_ids(id).into_iter().filter_map(|id| {
+            let (description, text) = match self.by_id_even_failed(id) {
+                Some(collection) => (collection.to_string(), &collection.view()?.definition.text),
+                None => self.plain_view(id).map(|view| (view.to_string(), &view.text))?,
+            };
+            Some(ReaderText { id, description, text })
+        })
     }
 }
 
@@ -368,6 +428,12 @@ impl Catalog {
             Edit::ForgetFailure(id) => {
                 self.failed_views.remove(id);
             }
+            Edit::SetPlainView(view) => {
+                self.plain_views.insert(view.name.clone(), view.clone());
+            }
+            Edit::DropPlainView(name) => {
+                self.plain_views.remove(name);
+            }
         }
     }
 
@@ -378,7 +444,9 @@ impl Catalog {
                 self.view_inputs.insert((input, collection.id));
             }
         }
-        self.by_id.insert(collection.id, collection.clone());
+        if let Some(old) = self.by_id.insert(collection.id, collection.clone()) {
+            self.by_name.remove(old.name.as_str());
+        }
         self.by_name.insert(collection.name.as_str().into(), collection.clone());
     }
 

@@ -13,6 +13,8 @@ use crate::{Result, bail};
 
 const EXTENSION_KEY: &str = "ARROW:extension:name";
 const JSON_EXTENSION: &str = "arrow.json";
+/// Arrow's own `arrow.uuid` is for bytes, and not for text.
+const UUID_EXTENSION: &str = "ticklane.uuid";
 
 /// Metadata that a client has attached to an object. It is stored for that client, and the engine ignores it.
 pub type Properties = BTreeMap<String, String>;
@@ -45,6 +47,7 @@ impl Column {
         let column = |field: &Arc<Field>| {
             let data_type = match Type::from_arrow(field.data_type()) {
                 Ok(Type::Text) if is_json(field) => Type::Json,
+                Ok(Type::Text) if is_uuid(field) => Type::Uuid,
                 data_type => data_type.map_err(|error| error.at(format_args!("column {}", quote(field.name()))))?,
             };
             Ok(Self::new(field.name(), data_type, field.is_nullable()))
@@ -56,12 +59,12 @@ impl Column {
     pub fn to_arrow(columns: &[Self]) -> SchemaRef {
         let field = |column: &Self| {
             let field = Field::new(&column.name, column.data_type.to_arrow(), column.nullable);
-            match column.data_type {
-                Type::Json => {
-                    field.with_metadata(HashMap::from([(EXTENSION_KEY.to_owned(), JSON_EXTENSION.to_owned())]))
-                }
-                _ => field,
-            }
+            let extension = match column.data_type {
+                Type::Json => JSON_EXTENSION,
+                Type::Uuid => UUID_EXTENSION,
+                _ => return field,
+            };
+            field.with_metadata(HashMap::from([(EXTENSION_KEY.to_owned(), extension.to_owned())]))
         };
         Arc::new(Schema::new(columns.iter().map(field).collect::<Vec<_>>()))
     }
@@ -83,6 +86,11 @@ impl fmt::Display for Column {
 /// Whether an Arrow field is marked as holding JSON text.
 pub fn is_json(field: &Field) -> bool {
     field.extension_type_name() == Some(JSON_EXTENSION)
+}
+
+/// Whether an Arrow field is marked as holding UUIDs.
+pub fn is_uuid(field: &Field) -> bool {
+    field.extension_type_name() == Some(UUID_EXTENSION)
 }
 
 /// The index of the column called `name`: the exact match, or else the only one that differs just in case.

@@ -8,7 +8,9 @@ use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::{Float32Type, Float64Type};
-use arrow_array::{Array, ArrayRef, BinaryArray, RecordBatch, RecordBatchOptions, StructArray, new_null_array};
+use arrow_array::{
+    Array, ArrayRef, BinaryArray, RecordBatch, RecordBatchOptions, StringArray, StructArray, new_null_array,
+};
 use arrow_cast::display::array_value_to_string;
 use arrow_cast::{CastOptions, cast_with_options};
 use arrow_schema::{DataType, Field, FieldRef, Schema, SchemaRef};
@@ -19,6 +21,7 @@ use super::column::{Column, find_column};
 use super::data_type::Type;
 use super::nan::canonical_nans;
 use super::text::{excerpt, parse_bytea, quote};
+use super::uuid::UuidText;
 use crate::{Error, Result, bail, err};
 
 /// The recursion limit of `serde_json`.
@@ -125,8 +128,9 @@ fn cast(values: &ArrayRef, data_type: &Type) -> Result<ArrayRef> {
     let from = values.data_type();
     let to = data_type.to_arrow();
     let result = match (from, data_type) {
-        _ if *from == to => values.clone(),
         (DataType::Dictionary(_, plain), _) => return cast(&strict_cast(values, plain)?, data_type),
+        (_, Type::Uuid) => uuids(values)?,
+        _ if *from == to => values.clone(),
         _ if from.is_string() && to.is_nested() => nested_from_json(&strict_cast(values, &DataType::Utf8)?, &to)?,
         (_, Type::Bytes) if from.is_string() => bytes_from_text(&strict_cast(values, &DataType::Utf8)?)?,
         (DataType::Struct(_), Type::Struct(fields)) => cast_struct(values.as_struct(), fields, &to)?,
@@ -155,6 +159,19 @@ fn bytes_from_text(texts: &ArrayRef) -> Result<ArrayRef> {
     let parse = |text| parse_bytea(text).ok_or_else(|| err!(Invalid, "the bytes are not hex"));
     let values = texts.as_string::<i32>().iter().map(|text| text.map(parse).transpose());
     Ok(Arc::new(values.collect::<Result<BinaryArray>>()?))
+}
+
+/// Gives UUIDs, as text or as bytes, the spelling that is stored.
+fn uuids(values: &ArrayRef) -> Result<ArrayRef> {
+    let is_text = values.data_type().is_string();
+    let read = |bytes: &[u8]| {
+        let uuid =
+            if is_text { str::from_utf8(bytes).ok().and_then(UuidText::parse) } else { UuidText::from_bytes(bytes) };
+        uuid.ok_or_else(|| err!(Invalid, "a UUID has 32 hex digits"))
+    };
+    let values = strict_cast(values, &DataType::Binary)?;
+    let uuids = values.as_binary::<i32>().iter().map(|bytes| bytes.map(read).transpose());
+    Ok(Arc::new(uuids.collect::<Result<StringArray>>()?))
 }
 
 fn nested_from_json(texts: &ArrayRef, to: &DataType) -> Result<ArrayRef> {

@@ -66,6 +66,8 @@ pub enum Type {
     Struct(Vec<(String, Type)>),
     /// Keys, which are never NULL, and their values.
     Map(Box<Type>, Box<Type>),
+    /// A UUID, as text in lower case with four hyphens. It is never part of a nested type.
+    Uuid,
 }
 
 impl Type {
@@ -84,7 +86,7 @@ impl Type {
             Self::Float32 => DataType::Float32,
             Self::Float64 => DataType::Float64,
             Self::Decimal { precision, scale } => DataType::Decimal128(*precision, *scale),
-            Self::Text | Self::Json => DataType::Utf8,
+            Self::Text | Self::Json | Self::Uuid => DataType::Utf8,
             Self::Bytes => DataType::Binary,
             Self::Date => DataType::Date32,
             Self::Time => DataType::Time64(TimeUnit::Microsecond),
@@ -171,6 +173,7 @@ impl Type {
                 key.accepts(&given_key.to_arrow()) && value.accepts(&given_value.to_arrow())
             }
             (D::Timestamp(..) | D::Date32 | D::Date64, Self::Timestamp | Self::TimestampTz | Self::Date) => true,
+            (_, Self::Uuid) => from.is_string() || Self::from_arrow(from) == Ok(Self::Bytes),
             (_, Self::Text) => !from.is_nested(),
             _ if from.is_string() => true,
             _ if from.is_numeric() => self.to_arrow().is_numeric(),
@@ -205,6 +208,7 @@ impl fmt::Display for Type {
             Self::Timestamp => "TIMESTAMP",
             Self::TimestampTz => "TIMESTAMPTZ",
             Self::Json => "JSON",
+            Self::Uuid => "UUID",
             Self::Decimal { precision, scale } => return write!(f, "DECIMAL({precision}, {scale})"),
             Self::Vector(size) => return write!(f, "VECTOR({size})"),
             Self::Array(item) => return write!(f, "{item}[]"),

@@ -370,7 +370,7 @@ fn reads_as(column: &Type, field: &Type) -> bool {
     let to = field.to_arrow();
     match (column, field) {
         _ if column == field => true,
-        (Type::Json, _) | (Type::Decimal { .. }, Type::Text) => true,
+        (Type::Json, _) | (Type::Decimal { .. } | Type::Uuid, Type::Text) => true,
         (_, Type::Text | Type::Int64) if from.is_temporal() => true,
         (Type::Text, _) | (_, Type::Text) => false,
         _ if to.is_integer() => from.is_integer(),

@@ -124,7 +124,8 @@ impl Deployment {
     /// Adds a write to the next tick. The rows of a put have any of the collection's columns, by name.
     pub fn write(&mut self, collection: &Collection, action: &Action, rows: &RecordBatch) -> Result<()> {
         let (environment, now_ms) = (&self.environment, self.log.now.millis());
-        self.log.write(collection, action, rows, &|column| environment.default_values(column, rows.num_rows(), now_ms))
+        let defaults = |column: &_| environment.default_values(column, rows.num_rows(), now_ms);
+        self.log.write(collection, action, rows, environment.compiler().as_deref(), &defaults)
     }
 
     /// Ends the tick, and gives all collections as of it.

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use arrow_array::{ArrayRef, RecordBatch};
 use ticklane_core::catalog::{Catalog, Collection, DdlRequest, Edit};
+use ticklane_core::expr::Compiler;
 use ticklane_core::message::{Action, Message, Pack, Part, Write, split_write};
 use ticklane_core::protocol::WatermarkTracker;
-use ticklane_core::schema::{Column, conform};
+use ticklane_core::schema::Column;
 use ticklane_core::{Result, Timestamp};
 
 /// 2025-01-01T00:00:00Z.
@@ -79,13 +80,12 @@ impl Log {
         collection: &Collection,
         action: &Action,
         rows: &RecordBatch,
+        compiler: Option<&dyn Compiler>,
         defaults: &dyn Fn(&Column) -> Result<Option<ArrayRef>>,
     ) -> Result<()> {
         collection.check_writable()?;
         let rows = match action {
-            Action::Put => {
-                conform(rows, &collection.columns, collection.schema(), |column| defaults(&collection.columns[column]))?
-            }
+            Action::Put => collection.conform(rows, compiler, |column| defaults(&collection.columns[column]))?,
             _ => rows.clone(),
         };
         let time = self.next_timestamp();

@@ -171,7 +171,7 @@ impl Deployment {
             log.now = log.now + SECOND;
             let stream = log.catalog.get("commands").unwrap().clone();
             let rows = to_columns(commands, &RowType::of::<Command>().schema_for(&stream.columns)).unwrap();
-            log.write(&stream, &Action::Put, &rows, &|_| Ok(None)).unwrap();
+            log.write(&stream, &Action::Put, &rows, None, &|_| Ok(None)).unwrap();
             log.tick(Vec::new());
         }
         Self { plan, log }

@@ -143,7 +143,7 @@ pub enum Ddl<'a> {
     Created(&'a str),
     /// The collection of this name was dropped.
     Dropped(&'a str),
-    /// The collection of this name has gained a column, or lost a partition.
+    /// The collection of this name has gained a column or lost a partition, or a `RENAME` has changed it.
     Altered(&'a str),
 }
 

@@ -23,6 +23,7 @@ pub(crate) mod spellings;
 mod text;
 pub(crate) mod two_phase;
 pub(crate) mod user_defined;
+pub(crate) mod uuid;
 pub(crate) mod vectors;
 mod window_aggregates;
 mod window_values;
@@ -42,6 +43,8 @@ pub(crate) fn scalar_functions(user_functions: &[Function]) -> Vec<Arc<ScalarUDF
     functions.extend(from_text::functions());
     functions.extend(ordered::functions());
     functions.extend(approx_distinct::functions());
+    functions.extend(uuid::functions());
+    functions.extend(user_functions.iter().all(|own| own.name != uuid::RANDOM).then(uuid::random));
     functions.extend([only_value::function(), nans::function(), nested_zeros::function()]);
     let is_free = |function: &ScalarUDF| user_functions.iter().all(|own| own.name != function.name());
     functions.extend(text::functions().into_iter().chain(spellings::functions()).filter(is_free));
@@ -53,5 +56,8 @@ pub(crate) fn scalar_functions(user_functions: &[Function]) -> Vec<Arc<ScalarUDF
 
 /// Whether a program's own function replaces the built-in one of this name. Programs could have it before SQL did.
 pub(crate) fn is_replaceable(name: &str) -> bool {
-    text::NAMES.contains(&name) || spellings::NAMES.contains(&name) || ordered::AGGREGATE_NAMES.contains(&name)
+    name == uuid::RANDOM
+        || text::NAMES.contains(&name)
+        || spellings::NAMES.contains(&name)
+        || ordered::AGGREGATE_NAMES.contains(&name)
 }

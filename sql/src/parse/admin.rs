@@ -4,7 +4,7 @@ use datafusion::sql::sqlparser::ast::{self, SqlOption, Value};
 use datafusion::sql::sqlparser::keywords::Keyword::{self, EXISTS, IF};
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use ticklane_core::catalog::{Alteration, DdlRequest, IndexDefinition, Metric};
+use ticklane_core::catalog::{Alteration, DdlRequest, IndexDefinition, Metric, Renamed, qualified, split_name};
 use ticklane_core::schema::Properties;
 use ticklane_core::{Result, bail};
 
@@ -75,11 +75,27 @@ fn alter_table(parser: &mut Parser<'_>) -> Result<Body> {
         let if_exists = if_not_exists(parser);
         let column = Box::new(parser.parse_column_def().map_err(syntax_error)?);
         return Ok(Body::AddColumn(AddColumn { table, column, if_exists }));
+    } else if accept_word(parser, "RENAME") {
+        return rename(parser, table);
     } else {
         let found = &parser.peek_token_ref().token;
-        bail!(Invalid, "ALTER TABLE takes ADD COLUMN, ADD PARTITION or DROP PARTITION, not {found}");
+        bail!(Invalid, "ALTER TABLE takes ADD COLUMN, ADD PARTITION, DROP PARTITION or RENAME, not {found}");
     };
     Ok(Body::Define(DdlRequest::Alter(table, alteration)))
+}
+
+/// Parses what follows `RENAME`.
+pub(super) fn rename(parser: &mut Parser<'_>, name: String) -> Result<Body> {
+    if !accept_word(parser, "TO") {
+        accept_word(parser, "COLUMN");
+        let from = next_identifier(parser)?;
+        expect_word(parser, "TO")?;
+        return Ok(Body::Rename { name, what: Renamed::Column { from, to: next_identifier(parser)? } });
+    }
+    let is_qualified = parser.peek_nth_token_ref(1).token == Token::Period;
+    let to = next_name(parser)?;
+    let to = if is_qualified { to } else { qualified(split_name(&name).0, &to) };
+    Ok(Body::Rename { name, what: Renamed::Whole { to } })
 }
 
 fn create_index(parser: &mut Parser<'_>) -> Result<CreateIndex> {

@@ -14,7 +14,7 @@ use super::tokens::{accept_word, collection_kind, expect_word, full_name, next_n
 use super::{admin, connectors, create, dml, show};
 
 const STATEMENTS: &str =
-    "SELECT, INSERT, UPDATE, DELETE, CREATE, ALTER TABLE, DROP, FLUSH, ALLOCATE, SHOW, DESCRIBE or EXPLAIN";
+    "SELECT, INSERT, UPDATE, DELETE, TRUNCATE, CREATE, ALTER TABLE, DROP, FLUSH, ALLOCATE, SHOW, DESCRIBE or EXPLAIN";
 const EXPLAIN_USAGE: &str = "EXPLAIN takes a query, the name of a materialized view, or the statement that creates one";
 
 pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Body> {
@@ -33,8 +33,11 @@ pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Body> {
     if accept_word(parser, "DROP") {
         return drop_collections(parser);
     }
+    if accept_word(parser, "TRUNCATE") {
+        return dml::truncate(parser);
+    }
     if accept_word(parser, "ALTER") {
-        return resume_view(parser);
+        return alter_view(parser);
     }
     if let Some(body) = show::parse(parser)? {
         return Ok(body);
@@ -70,12 +73,15 @@ fn explain_view(parser: &mut Parser<'_>) -> Result<Option<Explain>> {
 }
 
 /// Parses what follows `ALTER`, other than for a table, a stream, a source or an alias.
-fn resume_view(parser: &mut Parser<'_>) -> Result<Body> {
+fn alter_view(parser: &mut Parser<'_>) -> Result<Body> {
     let Ok(kind) = collection_kind(parser, "ALTER") else {
         let found = &parser.peek_token_ref().token;
-        bail!(Invalid, "ALTER takes TABLE, STREAM, MATERIALIZED VIEW, SOURCE, SINK or ALIAS, not {found}")
+        bail!(Invalid, "ALTER takes TABLE, STREAM, VIEW, MATERIALIZED VIEW, SOURCE, SINK or ALIAS, not {found}")
     };
     let name = next_name(parser)?;
+    if accept_word(parser, "RENAME") {
+        return admin::rename(parser, name);
+    }
     expect_word(parser, "RESUME")?;
     Ok(Body::Resume { name, kind })
 }

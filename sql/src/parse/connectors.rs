@@ -72,6 +72,8 @@ pub(super) fn metadata_clause(parser: &mut Parser<'_>, column: &mut ColumnDef) -
     } else {
         normalize(&column.name)
     };
+    // Flink writes no such column to a topic, and here a source is never written to its topic.
+    accept_word(parser, "VIRTUAL");
     while let Some(option) = parser.parse_optional_column_option().map_err(syntax_error)? {
         column.options.push(ColumnOptionDef { name: None, option });
     }

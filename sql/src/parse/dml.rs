@@ -1,10 +1,11 @@
 //! Takes what we support from sqlparser's `INSERT`, `UPDATE` and `DELETE`, and rejects their other clauses by name.
 
 use datafusion::sql::sqlparser::ast::{self, ObjectName, ObjectNamePart};
+use datafusion::sql::sqlparser::parser::Parser;
 use ticklane_core::{Result, bail};
 
 use super::statement::{Body, Insert, InsertSource, Mutate};
-use super::tokens::{full_name, normalize};
+use super::tokens::{accept_word, at_statement_end, full_name, next_name, normalize};
 
 pub(super) fn insert(insert: ast::Insert) -> Result<Body> {
     let conflict =
@@ -61,6 +62,16 @@ pub(super) fn delete(delete: ast::Delete) -> Result<Body> {
     mutate(tables, Vec::new(), delete.selection)
 }
 
+/// Parses what follows `TRUNCATE`, which is a `DELETE` of all rows.
+pub(super) fn truncate(parser: &mut Parser<'_>) -> Result<Body> {
+    accept_word(parser, "TABLE");
+    let name = next_name(parser)?;
+    if !at_statement_end(parser) {
+        bail!(Invalid, "TRUNCATE takes the name of one table, and nothing more");
+    }
+    Ok(Body::Mutate(Box::new(Mutate { name, alias: None, assignments: Vec::new(), filter: None, is_truncate: true })))
+}
+
 fn mutate(
     tables: &[ast::TableWithJoins],
     assignments: Vec<(String, ast::Expr)>,
@@ -71,7 +82,13 @@ fn mutate(
             if joins.is_empty() =>
         {
             let alias = alias.as_ref().map(|alias| normalize(&alias.name));
-            Ok(Body::Mutate(Box::new(Mutate { name: full_name(table)?, alias, assignments, filter })))
+            Ok(Body::Mutate(Box::new(Mutate {
+                name: full_name(table)?,
+                alias,
+                assignments,
+                filter,
+                is_truncate: false,
+            })))
         }
         _ => bail!(Invalid, "UPDATE and DELETE work on one table"),
     }

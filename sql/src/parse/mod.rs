@@ -7,8 +7,10 @@ mod cost;
 mod create;
 mod depth;
 mod dml;
+mod flink;
 mod lexer;
 mod packed;
+mod renaming;
 mod script;
 mod show;
 mod statement;
@@ -21,9 +23,11 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
 pub(crate) use self::packed::{Cell, PackedRows};
+pub(crate) use self::renaming::{depends_on_column, with_new_name};
+pub(crate) use self::script::parse_query;
 pub use self::script::{parse, parse_request};
 pub(crate) use self::statement::{
-    AddColumn, Body, Create, CreateIndex, CreateSink, CreateView, Explain, Insert, InsertSource, Mutate, Show,
+    AddColumn, Body, Create, CreateAs, CreateIndex, CreateSink, CreateView, Explain, Insert, InsertSource, Mutate, Show,
 };
 pub use self::statement::{AdminCommand, AllocationKind, Statement};
 pub(crate) use self::tokens::{full_name, normalize, parse_expr};

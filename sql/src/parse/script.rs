@@ -3,21 +3,23 @@
 //! The `VALUES` of a request's `INSERT` are parsed in runs, and each run is packed at once. So they never have a whole list of
 //! tokens or a whole syntax tree.
 
+use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use futures::future::BoxFuture;
-use ticklane_core::Result;
+use ticklane_core::{Result, bail};
 
 use super::cost::{Cost, TREE_BYTES_PER_TOKEN, tree_bytes};
 use super::lexer::Lexer;
 use super::packed::PackedRows;
 use super::statement::{Body, InsertSource, Statement};
 use super::tokens::{at_statement_end, syntax_error};
-use super::{body, depth, system_time};
+use super::{body, depth, flink, system_time};
 use crate::blocking;
 use crate::memory::Reservation;
+use crate::walk::clone_ast;
 
 const RUN_TOKENS_MIN: usize = 8192;
 /// A longer script takes long to parse.
@@ -181,13 +183,15 @@ impl<'a> ScriptParser<'a> {
         depth::check(&tokens)?;
         let mut cost = Cost::of(&tokens)?;
         let count = count_words_and_signs(&tokens);
-        let mut parser = Parser::new(&GenericDialect)
-            .with_recursion_limit(depth::PARSER_DEPTH_MAX)
-            .with_tokens_with_locations(system_time::respell(tokens));
-        let mut body = body::parse(&mut parser)?;
-        if !at_statement_end(&parser) {
-            return parser.expected("the end of the statement", parser.peek_token()).map_err(syntax_error);
-        }
+        let mut parser = statement_parser(system_time::respell(tokens));
+        let mut body = match whole_statement(&mut parser) {
+            Ok(body) => body,
+            Err(error) => {
+                let tokens = flink::respell(parser.into_tokens())?.ok_or(error)?;
+                cost = Cost::of(&tokens)?;
+                whole_statement(&mut statement_parser(tokens))?
+            }
+        };
         if let Body::Insert(insert) = &mut body
             && let Some(values) = insert.values()
         {
@@ -206,6 +210,29 @@ impl<'a> ScriptParser<'a> {
         self.current = PendingStatement::default();
         Ok(())
     }
+}
+
+fn statement_parser(tokens: Vec<TokenWithSpan>) -> Parser<'static> {
+    Parser::new(&GenericDialect).with_recursion_limit(depth::PARSER_DEPTH_MAX).with_tokens_with_locations(tokens)
+}
+
+fn whole_statement(parser: &mut Parser<'_>) -> Result<Body> {
+    let body = body::parse(parser)?;
+    if !at_statement_end(parser) {
+        return parser.expected("the end of the statement", parser.peek_token()).map_err(syntax_error);
+    }
+    Ok(body)
+}
+
+/// Parses the stored text of a view's query.
+pub(crate) fn parse_query(text: &str) -> Result<(Box<ast::Query>, Cost)> {
+    if let [Statement { body, cost, .. }] = &parse(text)?[..]
+        && let Body::Query(statement) = &**body
+        && let ast::Statement::Query(query) = &**statement
+    {
+        return Ok((clone_ast(query), *cost));
+    }
+    bail!(Damaged, "the stored text of a view is not one query")
 }
 
 fn count_words_and_signs(tokens: &[TokenWithSpan]) -> usize {

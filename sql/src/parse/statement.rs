@@ -5,7 +5,9 @@ use std::fmt;
 use datafusion::sql::sqlparser::ast::{self, ColumnDef, SqlOption, TableConstraint};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
-use ticklane_core::catalog::{CollectionKind, ConnectorOptions, DdlRequest, IfExists, IndexDefinition, MetadataField};
+use ticklane_core::catalog::{
+    CollectionKind, ConnectorOptions, DdlRequest, IfExists, IndexDefinition, MetadataField, Renamed,
+};
 use ticklane_core::schema::Column;
 use ticklane_core::{Result, Timestamp, bail};
 
@@ -33,7 +35,13 @@ pub(crate) enum Body {
     /// A query, or the `EXPLAIN` of one.
     Query(Box<ast::Statement>),
     Create(Create),
+    CreateAs(CreateAs),
     CreateView(CreateView),
+    CreatePlainView(CreateView),
+    Rename {
+        name: String,
+        what: Renamed,
+    },
     CreateSink(CreateSink),
     /// `ALTER SOURCE … RESET [TO …]`.
     Reset {
@@ -94,6 +102,24 @@ pub(crate) struct Create {
     pub source: Option<ConnectorOptions>,
     /// The columns, by index, that come from a record's metadata and not from its value.
     pub metadata: Vec<(usize, MetadataField)>,
+}
+
+impl Create {
+    /// The expression of a column, if it is computed.
+    pub fn computed_as(column: &ColumnDef) -> Option<&ast::Expr> {
+        column.options.iter().find_map(|option| match &option.option {
+            ast::ColumnOption::Generated { generation_expr, .. } => generation_expr.as_ref(),
+            _ => None,
+        })
+    }
+}
+
+/// A `CREATE TABLE … AS`. If the table declares no columns, it gets those of the query.
+pub(crate) struct CreateAs {
+    pub table: Create,
+    /// The names that it gives the query's columns, if any.
+    pub column_names: Vec<String>,
+    pub query: Box<ast::Query>,
 }
 
 pub(crate) struct CreateView {
@@ -158,6 +184,7 @@ pub(crate) struct Mutate {
     pub alias: Option<String>,
     pub assignments: Vec<(String, ast::Expr)>,
     pub filter: Option<ast::Expr>,
+    pub is_truncate: bool,
 }
 
 pub(crate) enum Show {
@@ -209,14 +236,16 @@ impl Statement {
 
     /// Whether planning it needs a snapshot.
     pub fn reads(&self) -> bool {
-        matches!(&*self.body, Body::Query(_))
+        matches!(&*self.body, Body::Query(_) | Body::CreateAs(_))
             || matches!(&*self.body, Body::Insert(insert @ Insert { source: InsertSource::Query(_), .. }) if insert.values().is_none())
     }
 
-    /// The collection that it creates, if it does.
+    /// The collection or plain view that it creates, if it does so without reading any rows.
     pub fn creates(&self) -> Option<&str> {
         match &*self.body {
-            Body::Create(Create { name, .. }) | Body::CreateView(CreateView { name, .. }) => Some(name),
+            Body::Create(Create { name, .. })
+            | Body::CreateView(CreateView { name, .. })
+            | Body::CreatePlainView(CreateView { name, .. }) => Some(name),
             _ => None,
         }
     }
@@ -229,7 +258,8 @@ impl Statement {
     /// The options of the source that it creates, if it declares no columns for the records' values.
     pub fn source_without_columns(&self) -> Option<&ConnectorOptions> {
         let Body::Create(create) = &*self.body else { return None };
-        create.source.as_ref().filter(|_| create.columns.len() == create.metadata.len())
+        let computed = create.columns.iter().filter_map(Create::computed_as).count();
+        create.source.as_ref().filter(|_| create.columns.len() == create.metadata.len() + computed)
     }
 
     /// A copy of a `CREATE TABLE` or `CREATE STREAM`, with these columns before its own.
@@ -246,9 +276,19 @@ impl Statement {
         Ok(Self { body: Body::Create(create).into(), ..*self })
     }
 
-    /// Whether it is a `CREATE MATERIALIZED VIEW`.
+    /// Whether it is a `CREATE VIEW`, materialized or not.
     pub fn creates_view(&self) -> bool {
-        matches!(*self.body, Body::CreateView(_))
+        matches!(*self.body, Body::CreateView(_) | Body::CreatePlainView(_))
+    }
+
+    /// Whether it is a `RENAME`.
+    pub fn is_rename(&self) -> bool {
+        matches!(*self.body, Body::Rename { .. })
+    }
+
+    /// Whether it is a `TRUNCATE`.
+    pub fn is_truncate(&self) -> bool {
+        matches!(&*self.body, Body::Mutate(mutate) if mutate.is_truncate)
     }
 
     /// Whether it is an `INSERT`.
@@ -275,6 +315,7 @@ impl Statement {
                 }
                 Some(text)
             }
+            Body::CreateAs(CreateAs { table, query, .. }) => Some(format!("create {} {query}", table.name)),
             Body::Mutate(mutate) => {
                 let mut text = "mutate".to_owned();
                 for (column, value) in &mutate.assignments {

@@ -62,13 +62,23 @@ pub(super) fn collection_kind(parser: &mut Parser<'_>, verb: &str) -> Result<Col
     }
     let kinds = [("TABLE", CollectionKind::Table), ("STREAM", CollectionKind::Stream), ("SINK", CollectionKind::Sink)];
     accept_one_of(parser, &kinds).ok_or_else(|| {
-        err!(Invalid, "{verb} takes TABLE, STREAM, MATERIALIZED VIEW or SINK, not {}", parser.peek_token_ref().token)
+        err!(
+            Invalid,
+            "{verb} takes TABLE, STREAM, VIEW, MATERIALIZED VIEW or SINK, not {}",
+            parser.peek_token_ref().token
+        )
     })
 }
 
 /// Consumes an optional `IF NOT EXISTS`.
 pub(super) fn if_not_exists(parser: &mut Parser<'_>) -> IfExists {
     if parser.parse_keywords(&[Keyword::IF, Keyword::NOT, Keyword::EXISTS]) { IfExists::Keep } else { IfExists::Fail }
+}
+
+/// The name that a token stands for, if it is a word.
+pub(super) fn word_name(token: &Token) -> Option<String> {
+    let Token::Word(word) = token else { return None };
+    Some(if word.quote_style.is_some() { word.value.clone() } else { word.value.to_ascii_lowercase() })
 }
 
 pub(super) fn is_word(token: &Token, expected: &str) -> bool {

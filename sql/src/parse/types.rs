@@ -36,7 +36,9 @@ pub(crate) fn column_type(sql_type: &DataType) -> Result<Type> {
         D::Time(_, TimezoneInfo::None | TimezoneInfo::WithoutTimeZone) => Type::Time,
         D::Timestamp(_, TimezoneInfo::None | TimezoneInfo::WithoutTimeZone) | D::Datetime(_) => Type::Timestamp,
         D::Timestamp(..) => Type::TimestampTz,
+        D::Custom(name, _) if name.to_string().eq_ignore_ascii_case("timestamp_ltz") => Type::TimestampTz,
         D::JSON | D::JSONB => Type::Json,
+        D::Uuid => Type::Uuid,
         D::Custom(name, sizes) if name.to_string().eq_ignore_ascii_case("vector") => match sizes.join(",").parse() {
             Ok(size @ 1..) => Type::Vector(size),
             _ => bail!(Invalid, "a vector needs a size from 1 to 65535, as in VECTOR(128)"),
@@ -45,8 +47,8 @@ pub(crate) fn column_type(sql_type: &DataType) -> Result<Type> {
             ArrayElemTypeDef::AngleBracket(item)
             | ArrayElemTypeDef::SquareBracket(item, None)
             | ArrayElemTypeDef::Qualified(item, None),
-        ) => Type::Array(Box::new(column_type(item)?)),
-        D::Map(key, value, _) => Type::Map(Box::new(column_type(key)?), Box::new(column_type(value)?)),
+        ) => Type::Array(Box::new(part_type(item)?)),
+        D::Map(key, value, _) => Type::Map(Box::new(part_type(key)?), Box::new(part_type(value)?)),
         D::Struct(fields, _) if !fields.is_empty() => {
             let mut named: Vec<(String, Type)> = Vec::new();
             for field in fields {
@@ -54,10 +56,18 @@ pub(crate) fn column_type(sql_type: &DataType) -> Result<Type> {
                 let Some(name) = name.filter(|name| named.iter().all(|(other, _)| other != name)) else {
                     bail!(Invalid, "each field of {sql_type} needs a name of its own");
                 };
-                named.push((name, column_type(&field.field_type)?));
+                named.push((name, part_type(&field.field_type)?));
             }
             Type::Struct(named)
         }
         _ => bail!(Invalid, "the type {sql_type} is not supported; docs/sql.md lists those that are"),
     })
+}
+
+/// The type of a part of a nested type.
+fn part_type(sql_type: &DataType) -> Result<Type> {
+    match column_type(sql_type)? {
+        Type::Uuid => bail!(Invalid, "a list, a struct or a map cannot hold a UUID; use TEXT there"),
+        other => Ok(other),
+    }
 }

@@ -5,7 +5,7 @@ use datafusion::arrow::compute::{concat, take};
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 use ticklane_core::catalog::Collection;
-use ticklane_core::schema::{Column, convert};
+use ticklane_core::schema::{Column, Type, UuidText, convert};
 
 /// Beyond this, listing every combination of a composite key costs more than a scan is likely to.
 const KEYS_MAX: usize = 1 << 20;
@@ -49,6 +49,11 @@ fn listed_values(condition: &Expr, column: &Column) -> Option<ArrayRef> {
             }
             _ => return None,
         }
+    }
+    // Text that is compared with a UUID has its spelling by now. Any other is compared with the UUID's text.
+    let is_respelled = |text: &str| UuidText::parse(text).is_some_and(|uuid| uuid.as_ref() != text);
+    if column.data_type == Type::Uuid && literals.iter().filter_map(|it| it.try_as_str()?).any(is_respelled) {
+        return None;
     }
     key_values(&literals, column)
 }

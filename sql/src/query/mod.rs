@@ -5,11 +5,13 @@
 
 mod execution;
 mod expansion;
+pub(crate) mod information_schema;
 mod keys;
 mod metered;
 mod nearest;
 mod node_state;
 mod partial;
+mod plain_views;
 mod planner;
 mod point_lookup;
 mod session;

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use chrono::{DateTime, Utc};
 use datafusion::arrow::array::{ArrayRef, NullArray, RecordBatch, RecordBatchOptions, StringArray};
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
-use datafusion::catalog::TableFunctionArgs;
 use datafusion::catalog::cte_worktable::CteWorkTable;
+use datafusion::catalog::{MemTable, TableFunctionArgs};
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{DFSchema, ScalarValue, TableReference, plan_datafusion_err, plan_err};
 use datafusion::config::ConfigOptions;
@@ -24,25 +24,25 @@ use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use datafusion::sql::sqlparser::ast;
 use futures::stream::{self, BoxStream, Fuse, StreamExt};
 use ticklane_core::catalog::{CollectionKind, qualified, quote_name};
-use ticklane_core::schema::{Column, quote};
+use ticklane_core::schema::{Column, Type, quote};
 use ticklane_core::{Result, bail, err};
 
 use super::execution::execute;
 use super::node_state::{NODE_STATE, NodeState};
+use super::plain_views::Relations;
 use super::point_lookup::PointLookup;
 use super::session::{MemoryLimits, Session, for_spilling};
 use super::table::{Access, Table};
 use super::table_functions::TableFunctions;
-use super::{expansion, nearest, partial, ties};
+use super::{expansion, information_schema, nearest, partial, ties};
 use crate::blocking;
 use crate::context::Context;
 use crate::error::{from_datafusion, from_planning, is_out_of_memory, to_datafusion};
-use crate::function::{bounded, calendar, from_text, markers};
+use crate::function::{bounded, calendar, from_text, markers, uuid};
 use crate::memory::operator::BatchSize;
 use crate::parse::{Literal, Statement, column_type, literal, parse_expr};
-use crate::rewrite::{
-    self, fences, guards, lateral_unnest, literals, microseconds, names, temporal_joins, using, window_orders,
-};
+use crate::rewrite::faults::Fault;
+use crate::rewrite::{self, fences, guards, lateral_unnest, microseconds, names, temporal_joins, using, window_orders};
 use crate::rows::{Rows, conform};
 use crate::snapshot::{PartialAggregate, ScanPartition};
 use crate::walk::{clone_ast, for_each_plan_node, for_each_select, rewrite_expr};
@@ -54,7 +54,8 @@ pub(crate) struct Planner<'a> {
     task_context: &'a Arc<TaskContext>,
     now: Option<DateTime<Utc>>,
     is_view: bool,
-    relation_planners: [Arc<dyn RelationPlanner>; 1],
+    pub relations: Arc<Relations>,
+    relation_planners: [Arc<dyn RelationPlanner>; 2],
 }
 
 impl<'a> Planner<'a> {
@@ -64,15 +65,16 @@ impl<'a> Planner<'a> {
         let mut state = session.state.clone();
         state.mark_start_execution();
         state.execution_props_mut().query_execution_start_time = now;
-        let relation_planners = [Arc::new(TableFunctions { is_view: false }) as _];
+        let relations = Arc::new(Relations::default());
+        let relation_planners = [Arc::new(TableFunctions { is_view: false }) as _, relations.clone() as _];
         let Session { task_context, limits, .. } = session;
-        Self { context, limits, state, task_context, now, is_view: false, relation_planners }
+        Self { context, limits, state, task_context, now, is_view: false, relations, relation_planners }
     }
 
     /// A planner for a view's query, which can read streams, and in which `now()` advances.
     pub fn for_view(session: &'a Session, context: &'a Context) -> Self {
-        let relation_planners = [Arc::new(TableFunctions { is_view: true }) as _];
-        let mut planner = Self { is_view: true, relation_planners, ..Self::new(session, context) };
+        let mut planner = Self { is_view: true, ..Self::new(session, context) };
+        planner.relation_planners[0] = Arc::new(TableFunctions { is_view: true });
         planner.state.config_mut().options_mut().optimizer.enable_physical_uncorrelated_scalar_subquery = false;
         planner
     }
@@ -171,11 +173,9 @@ impl<'a> Planner<'a> {
 
     /// A query's plan before it is optimized, with its parameters bound.
     pub fn logical_plan(&self, query: &ast::Statement) -> Result<LogicalPlan> {
-        let plan = match self.plan_statement(query, false) {
-            Err(error) if names::is_clash(&error) => self.plan_statement(query, true),
-            plan => plan,
-        };
-        let plan = plan.and_then(|plan| rewrite::after_planning(plan, self.is_view)).map_err(from_planning)?;
+        let plan = self.plan_with_unique_names(query).map_err(from_planning)?;
+        self.relations.check_size(&plan)?;
+        let plan = rewrite::after_planning(plan, self.is_view).map_err(from_planning)?;
         if matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Dml(_)) {
             bail!(Invalid, "a query cannot write; use INSERT … SELECT");
         }
@@ -183,6 +183,13 @@ impl<'a> Planner<'a> {
         let values = row.columns().iter().map(|column| ScalarValue::try_from_array(column, 0));
         let values = values.collect::<DfResult<Vec<_>>>().map_err(from_datafusion)?;
         plan.with_param_values(values).map_err(from_datafusion)
+    }
+
+    fn plan_with_unique_names(&self, query: &ast::Statement) -> DfResult<LogicalPlan> {
+        match self.plan_statement(query, false) {
+            Err(error) if names::is_clash(&error) => self.plan_statement(query, true),
+            plan => plan,
+        }
     }
 
     fn plan_statement(&self, query: &ast::Statement, names_items: bool) -> DfResult<LogicalPlan> {
@@ -213,7 +220,7 @@ impl<'a> Planner<'a> {
     pub fn expr(&self, sql: &ast::Expr, schema: &Arc<DFSchema>) -> Result<Expr> {
         let expr = SqlToRel::new(self)
             .sql_to_expr(clone_ast(sql), schema, &mut PlannerContext::new())
-            .and_then(|expr| rewrite_expr(expr, &mut |part| literals::correct(part, schema)))
+            .and_then(|expr| rewrite_expr(expr, &mut |part| rewrite::correct_expr(part, schema)))
             .map_err(from_planning)?
             .data;
         let bound = rewrite_expr(expr, &mut |node| self.bind_parameter(node)).map_err(from_datafusion)?;
@@ -296,12 +303,25 @@ fn with_schema(batches: BoxStream<'static, Result<RecordBatch>>, schema: SchemaR
 
 impl ContextProvider for Planner<'_> {
     fn get_table_source(&self, name: TableReference) -> DfResult<Arc<dyn TableSource>> {
-        let collection = match (name.catalog(), name.schema()) {
-            (None, None) => self.context.catalog.resolve(name.table()),
-            (None, Some(database)) => self.context.catalog.resolve(&qualified(database, name.table())),
-            (Some(_), _) => Err(err!(NotFound, "{name} must be a name, or a database and a name")),
+        let name = match (name.catalog(), name.schema()) {
+            (None, None) => name.table().to_owned(),
+            (None, Some(database)) => qualified(database, name.table()),
+            (Some(_), _) => {
+                return Err(to_datafusion(err!(NotFound, "{name} must be a name, or a database and a name")));
+            }
         };
-        let collection = collection.map_err(to_datafusion)?.clone();
+        let catalog = &self.context.catalog;
+        if let Some(view) = catalog.find_plain_view(&name) {
+            return self.relations.expand(view, &self.limits.pool, &|query| self.plan_with_unique_names(query));
+        }
+        if let Some(table) = information_schema::table_name(catalog, &name) {
+            if self.is_view {
+                return plan_err!("a materialized view or a sink cannot read information_schema; query it");
+            }
+            let rows = information_schema::rows(catalog, table).map_err(to_datafusion)?;
+            return Ok(provider_as_source(Arc::new(MemTable::try_new(rows.schema(), vec![vec![rows]])?)));
+        }
+        let collection = catalog.resolve(&name).and_then(|it| self.relations.as_visible(it)).map_err(to_datafusion)?;
         collection.check_readable().map_err(to_datafusion)?;
         if collection.kind == CollectionKind::Stream && !self.is_view {
             let name = quote_name(&collection.name);
@@ -348,7 +368,9 @@ impl ContextProvider for Planner<'_> {
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        let function = calendar::for_any_year(self.state.scalar_functions().get(name)?);
+        let function = self.state.scalar_functions().get(name)?;
+        let function =
+            if Fault::Nanoseconds.is_restored() { function.clone() } else { calendar::for_any_year(function) };
         Some(if self.is_view { markers::in_view(&function) } else { function })
     }
 
@@ -395,7 +417,11 @@ struct ColumnTypes;
 
 impl TypePlanner for ColumnTypes {
     fn plan_type_field(&self, sql_type: &ast::DataType) -> DfResult<Option<FieldRef>> {
-        Ok(column_type(sql_type).ok().as_ref().map(from_text::cast_target))
+        match column_type(sql_type) {
+            Ok(Type::Uuid) => Ok(Some(uuid::field())),
+            Err(error) if sql_type.to_string().contains("UUID") => Err(to_datafusion(error)),
+            column_type => Ok(column_type.ok().as_ref().map(from_text::cast_target)),
+        }
     }
 }
 

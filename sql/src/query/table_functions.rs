@@ -1,6 +1,7 @@
-//! Plans `tumble`, `hop`, `session`, `lookup`, `node_state` and the series in `FROM`, and hands on the joins that `using` has marked.
+//! Plans `tumble`, `hop`, `cumulate`, `session`, `lookup`, `node_state` and the series in `FROM`, and hands on the joins that
+//! `using` has marked.
 //!
-//! The first three return a collection's rows, each with a `window_start` and a `window_end`. Tumbling and hopping
+//! The first four return a collection's rows, each with a `window_start` and a `window_end`. All but session
 //! windows are functions of one row, and so work in any query. A session depends on other rows, so only a view's
 //! `GROUP BY` can find it. `lookup` marks a table as the right side of a view's lookup join.
 
@@ -53,6 +54,7 @@ impl RelationPlanner for TableFunctions {
         let (count, usage) = match name.as_str() {
             "tumble" => (3, "tumble(collection, time_column, size)"),
             "hop" => (4, "hop(collection, time_column, slide, size)"),
+            "cumulate" => (4, "cumulate(collection, time_column, step, size)"),
             "session" => (3, "session(stream, time_column, gap)"),
             "lookup" => (1, "lookup(table)"),
             AS_OF => return plan_err!("{}", temporal_joins::USAGE),
@@ -67,12 +69,15 @@ impl RelationPlanner for TableFunctions {
             _ => return original(relation),
         };
         let arguments = arguments.filter(|all| all.len() == count);
-        let Some([ast::Expr::Identifier(collection), rest @ ..]) = arguments.as_deref() else {
-            return plan_err!("{name} is written as {usage}");
+        let (path, rest) = match arguments.as_deref() {
+            Some([ast::Expr::Identifier(collection), rest @ ..]) => (std::slice::from_ref(collection), rest),
+            Some([ast::Expr::CompoundIdentifier(path), rest @ ..]) if path.len() == 2 => (&path[..], rest),
+            _ => return plan_err!("{name} is written as {usage}"),
         };
+        let collection = &path[path.len() - 1];
         let mut table = clone_ast(&relation);
         if let TableFactor::Table { name, alias, args, .. } = &mut table {
-            *name = vec![collection.clone()].into();
+            *name = path.to_vec().into();
             *alias = None;
             *args = None;
         }
@@ -104,7 +109,9 @@ fn unsupported_feature(relation: &TableFactor) -> Option<&'static str> {
         TableFactor::JsonTable { .. } => "JSON_TABLE",
         TableFactor::OpenJsonTable { .. } => "OPENJSON",
         TableFactor::XmlTable { .. } => "XMLTABLE",
-        TableFactor::TableFunction { .. } => "TABLE(…) around a function",
+        TableFactor::TableFunction { .. } => {
+            "TABLE(…) around anything but TUMBLE, HOP, CUMULATE or SESSION of TABLE name"
+        }
         _ => return None,
     })
 }
@@ -127,7 +134,7 @@ fn as_lookup(input: LogicalPlan) -> DfResult<LogicalPlan> {
         scan.source = provider_as_source(Arc::new(table));
         return Ok(LogicalPlan::TableScan(scan));
     }
-    plan_err!("lookup takes the name of a table or view")
+    plan_err!("lookup takes the name of a table or a materialized view")
 }
 
 /// Appends `window_start` and `window_end`. `lengths` is the size, after the slide if there is one, in microseconds.
@@ -151,6 +158,19 @@ fn with_window_columns(name: &str, input: LogicalPlan, time: Expr, lengths: &[i6
         "hop" => {
             let plan = append_column(plan, function(STARTS).call(vec![time, lit(slide), lit(size)]), START)?;
             plan.unnest_column_with_options(START, UnnestOptions::new().with_null_handling(NullHandling::Drop))?
+        }
+        "cumulate" if size % slide != 0 => return plan_err!("cumulate needs a size that is a whole number of steps"),
+        // Its windows end where the row's hopping windows do, up to the end of its tumbling window.
+        "cumulate" => {
+            let start = function(START).call(vec![time.clone(), lit(size)]);
+            let starts = function(STARTS).call(vec![time, lit(slide), lit(size)]);
+            let mut columns: Vec<_> = plan.schema().columns().into_iter().map(Expr::Column).collect();
+            columns.extend([ident(START), function(END).call(vec![ident(END), lit(size)]).alias(END)]);
+            return append_column(append_column(plan, start, START)?, starts, END)?
+                .unnest_column_with_options(END, UnnestOptions::new().with_null_handling(NullHandling::Drop))?
+                .filter(ident(END).lt_eq(ident(START)))?
+                .project(columns)?
+                .build();
         }
         _ => {
             let [session_start, session_end] = markers::session(&time, size);

@@ -11,11 +11,11 @@ use datafusion::error::Result;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Filter, LogicalPlan, Operator};
 
-use crate::function::from_text;
+use crate::function::{from_text, uuid};
 use crate::walk::{for_each_part, rewrite_expr, rewrite_plan};
 
 /// Functions that fail on text which is not in their format.
-const PARSERS: [&str; 8] = [
+const PARSERS: [&str; 9] = [
     "to_date",
     "to_time",
     "to_timestamp",
@@ -24,6 +24,7 @@ const PARSERS: [&str; 8] = [
     "to_timestamp_micros",
     from_text::NAME,
     from_text::JSON_ITEMS,
+    uuid::CAST,
 ];
 
 pub(crate) fn guard_filters(plan: LogicalPlan) -> Result<LogicalPlan> {

@@ -12,6 +12,7 @@ use datafusion::logical_expr::{Cast, Expr, ExprSchemable, LogicalPlan, cast};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 
+use super::faults::Fault;
 use crate::walk::{rewrite_expr, rewrite_named_exprs, rewrite_plan};
 
 /// Narrows the casts that type coercion has added, and coerces again. Only what needs nanoseconds then gets them back.
@@ -24,6 +25,9 @@ impl AnalyzerRule for Microseconds {
     }
 
     fn analyze(&self, plan: LogicalPlan, options: &ConfigOptions) -> Result<LogicalPlan> {
+        if Fault::Nanoseconds.is_restored() {
+            return Ok(plan);
+        }
         let mut is_changed = false;
         let plan = rewrite_plan(plan, &mut |node| {
             // The types of its columns are fixed.

@@ -3,23 +3,25 @@
 //! | when | modules |
 //! | --- | --- |
 //! | on the syntax tree | `names`, `temporal_joins`, `using`, `lateral_unnest` |
-//! | on the plan as it is first made | `work_tables`, `using`, `literals`, `boolean_windows`, `scalar_subqueries`, `distinct_on`, `multiset_operators`, `lateral_unnest` |
+//! | on the plan as it is first made | `work_tables`, `using`, `literals`, `uuids`, `boolean_windows`, `scalar_subqueries`, `distinct_on`, `multiset_operators`, `lateral_unnest` |
 //! | after type coercion | `microseconds`, `zeros`, `fences` |
 //! | after the optimizer | `fences`, `guards`, `window_orders` |
 
 mod boolean_windows;
 mod columns;
 pub(crate) mod distinct_on;
+pub(crate) mod faults;
 pub(crate) mod fences;
 pub(crate) mod guards;
 pub(crate) mod lateral_unnest;
-pub(crate) mod literals;
+mod literals;
 pub(crate) mod microseconds;
 mod multiset_operators;
 pub(crate) mod names;
 mod scalar_subqueries;
 pub(crate) mod temporal_joins;
 pub(crate) mod using;
+mod uuids;
 pub(crate) mod window_orders;
 pub(crate) mod work_tables;
 pub(crate) mod zeros;
@@ -28,8 +30,9 @@ use datafusion::common::DFSchema;
 use datafusion::common::tree_node::Transformed;
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{Distinct, ExprSchemable, LogicalPlan, Values};
+use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, LogicalPlan, Values};
 
+use self::faults::Fault;
 use crate::walk::{rewrite_expr, rewrite_named_exprs, rewrite_plan};
 
 /// Rewrites a plan that DataFusion has just made of a syntax tree.
@@ -39,9 +42,8 @@ pub(crate) fn after_planning(plan: LogicalPlan, is_view: bool) -> Result<Logical
     let plan = rewrite_plan(plan, &mut |node| {
         let node = using::finish(node);
         let schema = merge_schema(&node.inputs());
-        let mut correct = |part| {
-            literals::correct(part, &schema)?.transform_data(|part| boolean_windows::as_min_or_max(part, &schema))
-        };
+        let mut correct =
+            |part| correct_expr(part, &schema)?.transform_data(|part| boolean_windows::as_min_or_max(part, &schema));
         let node = rewrite_named_exprs(node, &mut |expr| rewrite_expr(expr, &mut correct))?;
         has_new_types |= node.transformed;
         let node = match node.data {
@@ -49,9 +51,17 @@ pub(crate) fn after_planning(plan: LogicalPlan, is_view: bool) -> Result<Logical
             other if has_new_types => other.recompute_schema()?,
             other => other,
         };
-        replace_operator(node).map(Transformed::yes)
+        replace_operator(node).and_then(uuids::match_inputs).map(Transformed::yes)
     })?;
     rewrite_plan(plan, &mut |node| scalar_subqueries::rewrite(node, is_view))
+}
+
+/// Corrects one node of an expression whose types have not been coerced yet.
+pub(crate) fn correct_expr(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    if Fault::of_literals_in(&expr).is_some_and(Fault::is_restored) {
+        return Ok(Transformed::no(expr));
+    }
+    literals::correct(expr, schema)?.transform_data(|expr| uuids::correct(expr, schema))
 }
 
 /// Casts each value back to the type of its column, which was fixed before the values were corrected.

@@ -16,6 +16,7 @@ use datafusion::sql::sqlparser::ast::{
     self, BinaryOperator, Ident, JoinOperator, TableAlias, TableFactor, TableWithJoins,
 };
 
+use super::faults::Fault;
 use crate::parse::normalize;
 use crate::walk::for_each_bare_name;
 
@@ -43,6 +44,9 @@ struct Joins {
 
 /// Marks each join by name for our planner of relations, and the names that it may pair for [`PairedNames`].
 pub(crate) fn mark(select: &mut ast::Select) {
+    if Fault::UsingColumn.is_restored() {
+        return;
+    }
     let mut joins = Joins { all: select.from.len().saturating_sub(1), ..Joins::default() };
     for from in &mut select.from {
         mark_joins(from, &mut joins);
@@ -181,6 +185,7 @@ pub(crate) fn merge_columns(plan: LogicalPlan) -> Result<LogicalPlan> {
 /// Once names are resolved, makes a join by name an ordinary one. `DISTINCT` would otherwise drop one of its columns.
 pub(super) fn finish(node: LogicalPlan) -> LogicalPlan {
     match node {
+        other if Fault::UsingColumn.is_restored() => other,
         LogicalPlan::Join(join) if join.join_constraint == JoinConstraint::Using => {
             if join.right.schema().fields().is_empty() {
                 return Arc::unwrap_or_clone(join.left);

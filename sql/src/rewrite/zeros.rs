@@ -8,6 +8,7 @@ use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, lit};
 use datafusion::optimizer::AnalyzerRule;
 
+use super::faults::Fault;
 use crate::function::nested_zeros;
 use crate::walk::{rewrite_expr, rewrite_named_exprs, rewrite_plan};
 
@@ -35,6 +36,10 @@ fn add_zeros(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     let compared: Vec<_> = match &mut expr {
         Expr::AggregateFunction(call) if call.params.distinct => {
             call.params.args.iter_mut().chain(call.params.order_by.iter_mut().map(|sort| &mut sort.expr)).collect()
+        }
+        // Only these told the zeros apart in a view.
+        Expr::WindowFunction(call) if Fault::SignedZeros.is_restored() && call.fun.name().ends_with("rank") => {
+            call.params.partition_by.iter_mut().collect()
         }
         Expr::WindowFunction(call) => {
             let params = &mut call.params;

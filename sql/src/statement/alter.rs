@@ -7,10 +7,13 @@ use ticklane_core::schema::{Type, find_column, quote};
 use ticklane_core::{Result, bail};
 
 use super::create::DeclaredColumn;
-use crate::parse::{AddColumn, CreateIndex};
+use crate::parse::{AddColumn, Create, CreateIndex};
 use crate::query::Planner;
 
 pub(crate) fn add_column(planner: &Planner<'_>, add: &AddColumn) -> Result<DdlRequest> {
+    if Create::computed_as(&add.column).is_some() {
+        bail!(Invalid, "a computed column cannot be added later; compute it in a view");
+    }
     let DeclaredColumn { column, is_key, is_generated } = DeclaredColumn::plan(planner, &add.column)?;
     if is_key || is_generated {
         bail!(

@@ -7,13 +7,21 @@ use ticklane_core::event_time::EventTime;
 use ticklane_core::schema::{Column, Type, convert, find_column, quote};
 use ticklane_core::{Error, Result, bail};
 
+use super::computed;
 use crate::parse::{Create, CreateSink, column_type, duration, normalize, option_key, shard_count};
 use crate::query::Planner;
 
 const DEFAULT_SINK_LANES: u16 = 4;
 
-pub(crate) fn table_or_stream(planner: &Planner<'_>, create: &Create) -> Result<DdlRequest> {
-    let mut definition = Definition::new(&create.name, create.kind, Vec::new(), planner.context.shards);
+/// The definition of a table or stream, which has the `inferred` columns if it declares none. `for_view` plans those that are
+/// computed.
+pub(crate) fn definition(
+    planner: &Planner<'_>,
+    for_view: &Planner<'_>,
+    create: &Create,
+    inferred: Vec<Column>,
+) -> Result<Definition> {
+    let mut definition = Definition::new(&create.name, create.kind, inferred, planner.context.shards);
     let mut primary_keys = Vec::new();
     let mut generated = Vec::new();
     for (index, sql) in create.columns.iter().enumerate() {
@@ -37,12 +45,13 @@ pub(crate) fn table_or_stream(planner: &Planner<'_>, create: &Create) -> Result<
     if definition.automatic_key && generated != definition.key {
         bail!(Invalid, "only the primary key can be generated");
     }
+    computed::define(for_view, &create.columns, &mut definition)?;
     apply_options(&mut definition, &create.options)?;
     if let Some(options) = create.source.clone() {
         let metadata = create.metadata.clone();
         definition.connector = Some(Box::new(Connector { options, metadata, ..Connector::default() }));
     }
-    Ok(DdlRequest::Create(definition, create.if_exists))
+    Ok(definition)
 }
 
 /// Makes a sink from the definition of its view.
@@ -121,13 +130,18 @@ impl DeclaredColumn {
 
     fn from_clauses(sql: &ast::ColumnDef) -> Result<Self> {
         let is_serial = ["serial", "bigserial"].contains(&sql.data_type.to_string().to_lowercase().as_str());
-        let column_type = if is_serial { Type::Int64 } else { column_type(&sql.data_type)? };
+        let column_type = match &sql.data_type {
+            _ if is_serial => Type::Int64,
+            // It gets the type of its expression, once the other columns are known.
+            ast::DataType::Unspecified if Create::computed_as(sql).is_some() => Type::Text,
+            declared => column_type(declared)?,
+        };
         let mut column = Column::new(normalize(&sql.name), column_type, true);
         let mut is_key = false;
         let mut is_generated = is_serial;
         for option in &sql.options {
             match &option.option {
-                ColumnOption::Null => {}
+                ColumnOption::Null | ColumnOption::Generated { generation_expr: Some(_), .. } => {}
                 ColumnOption::NotNull => column.nullable = false,
                 ColumnOption::PrimaryKey(_) => is_key = true,
                 ColumnOption::Default(value) => column.default = Some(value.to_string()),

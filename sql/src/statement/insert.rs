@@ -8,7 +8,7 @@ use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::sql::sqlparser::ast;
 use futures::StreamExt;
 use ticklane_core::catalog::{Collection, PARTITION_COLUMN};
-use ticklane_core::schema::{Column, find_column};
+use ticklane_core::schema::{Column, find_column, quote};
 use ticklane_core::{Result, bail};
 
 use super::plan::Plan;
@@ -21,7 +21,11 @@ use crate::walk::clone_ast;
 pub(crate) async fn plan(planner: &Planner<'_>, insert: &Insert) -> Result<Plan> {
     let collection = planner.context.catalog.resolve(&insert.name)?.clone();
     collection.check_writable()?;
-    let named = insert.columns.iter().map(|name| find_column(&collection.columns, name)).collect::<Result<_>>()?;
+    let named: Vec<_> =
+        insert.columns.iter().map(|name| find_column(&collection.columns, name)).collect::<Result<_>>()?;
+    if let Some(&index) = named.iter().find(|&&index| collection.is_computed(index)) {
+        bail!(Invalid, "column {} is computed, and takes no value", quote(&collection.columns[index].name));
+    }
     let targets = Targets { collection: &collection, named, names_partition: insert.partition.is_some() };
     let columns = |count| targets.columns(count);
     let mut rows = match (&insert.source, insert.values()) {
@@ -61,25 +65,32 @@ impl Targets<'_> {
     /// Columns that were added after `CREATE` may be left out, so that older statements keep their meaning.
     fn implicit(&self, count: usize) -> Vec<usize> {
         let collection = self.collection;
-        let skips_key = collection.automatic_key && count + 1 == collection.original_column_count();
-        let skips_partition = self.names_partition || count != collection.columns.len();
+        let original_count = collection.original_column_count() - collection.computed.len();
+        let skips_key = collection.automatic_key && count + 1 == original_count;
+        let skips_partition = self.names_partition || count + collection.computed.len() != collection.columns.len();
         let is_skipped = |&index: &usize| {
-            (skips_key && collection.key.contains(&index))
+            collection.is_computed(index)
+                || (skips_key && collection.key.contains(&index))
                 || (skips_partition && collection.partition_column() == Some(index))
         };
-        let width = count.max(collection.original_column_count() - usize::from(skips_key));
+        let width = count.max(original_count - usize::from(skips_key));
         (0..collection.columns.len()).filter(|index| !is_skipped(index)).take(width).collect()
     }
 }
 
 async fn from_query(planner: &Planner<'_>, query: &ast::Query, targets: &Targets<'_>) -> Result<Rows> {
-    let Rows { schema, batches } = planner.run(&with_unique_names(query)).await?;
-    let columns = targets.columns(schema.fields().len())?;
+    let rows = planner.run(&with_unique_names(query)).await?;
+    let columns = targets.columns(rows.schema.fields().len())?;
+    Ok(with_names(rows, &columns))
+}
+
+/// Names the columns of a query's result after those that they fill.
+pub(super) fn with_names(Rows { schema, batches }: Rows, columns: &[&Column]) -> Rows {
     let fields = schema.fields().iter().zip(columns).map(|(field, column)| Field::clone(field).with_name(&column.name));
     let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
     let renamed = schema.clone();
     let batches = batches.map(move |batch| Ok(RecordBatch::try_new(renamed.clone(), batch?.into_parts().1)?));
-    Ok(Rows { schema, batches: batches.boxed() })
+    Rows { schema, batches: batches.boxed() }
 }
 
 /// Names do not matter to an `INSERT`, but DataFusion rejects `SELECT 0, 0` for having one twice.

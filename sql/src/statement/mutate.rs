@@ -1,4 +1,4 @@
-//! Plans `UPDATE` and `DELETE`. Each is logged as a filter and assignments, which workers apply in timestamp order.
+//! Plans `UPDATE`, `DELETE` and `TRUNCATE`. Each is logged as a filter and assignments, which workers apply in timestamp order.
 
 use std::sync::Arc;
 
@@ -13,6 +13,7 @@ use ticklane_core::message::{Action, Mutation};
 use ticklane_core::schema::{Column, convert, find_column, quote};
 use ticklane_core::{Result, bail};
 
+use super::computed;
 use super::plan::Plan;
 use crate::error::from_datafusion;
 use crate::expr::to_logged;
@@ -31,6 +32,7 @@ pub(crate) fn plan(planner: &Planner<'_>, mutate: &Mutate) -> Result<Plan> {
         Arc::new(DFSchema::try_from_qualified_schema(qualifier, collection.schema()).map_err(from_datafusion)?);
 
     let mut assignments: Vec<(usize, _)> = Vec::new();
+    let mut types = Vec::new();
     for (name, sql) in &mutate.assignments {
         let index = find_column(&collection.columns, name)?;
         if collection.key.contains(&index) {
@@ -43,12 +45,17 @@ pub(crate) fn plan(planner: &Planner<'_>, mutate: &Mutate) -> Result<Plan> {
         if collection.partition_column() == Some(index) {
             bail!(Invalid, "UPDATE cannot move a row to another partition; insert it there, which replaces it");
         }
+        if collection.is_computed(index) {
+            bail!(Invalid, "column {} is computed, and takes no value", quote(name));
+        }
         if assignments.iter().any(|(other, _)| *other == index) {
             bail!(Invalid, "column {} is set twice", quote(name));
         }
         let value = assigned_value(planner, sql, &collection.columns[index], &schema)?;
+        types.push(value.get_type(&schema).map_err(from_datafusion)?);
         assignments.push((index, to_logged(&value, &schema)?));
     }
+    assignments.extend(computed::assignments(&collection, &assignments, &types)?);
 
     let filter = mutate.filter.as_ref().map(|filter| planner.expr(filter, &schema)).transpose()?;
     if let Some(filter) = &filter

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
-use ticklane_core::catalog::{Collection, DdlRequest};
+use ticklane_core::catalog::{Collection, DdlRequest, Definition, IfExists};
 use ticklane_core::message::Action;
 
 use crate::rows::Rows;
@@ -14,6 +14,15 @@ pub enum Plan {
     Query(Rows),
     /// Changes the catalog.
     Define(DdlRequest),
+    /// Creates a table, and commits its first rows as one write.
+    CreateAs {
+        /// The table.
+        table: Definition,
+        /// What to do if its name is taken.
+        if_exists: IfExists,
+        /// The rows. Each column has the name of the table's column that it fills.
+        rows: Rows,
+    },
     /// Restarts a collection's source, at this position or else where its options say.
     Reset(Arc<Collection>, Option<String>),
     /// Commits rows as one write.

@@ -6,7 +6,8 @@ use datafusion::arrow::array::{
     ArrayRef, BooleanArray, Int32Array, RecordBatch, StringArray, UInt32Array, UInt64Array,
 };
 use ticklane_core::Result;
-use ticklane_core::catalog::{Catalog, Collection, CollectionKind, WrittenBy, split_name};
+use ticklane_core::catalog::{Catalog, Collection, CollectionKind, PlainView, WrittenBy, split_name};
+use ticklane_core::schema::Column;
 
 use crate::parse::Show;
 
@@ -15,7 +16,13 @@ type Columns = Vec<(&'static str, ArrayRef)>;
 pub(crate) fn rows(catalog: &Catalog, what: &Show) -> Result<RecordBatch> {
     let columns = match what {
         Show::Collections { kinds, database } => collections(catalog, kinds, database.as_deref())?,
-        Show::Columns(name) => columns(defined(catalog, name)?),
+        Show::Columns(name) if let Some(view) = catalog.find_plain_view(name) => columns(&view.columns, &[]),
+        Show::Columns(name) => {
+            defined(catalog, name).map(|collection| columns(&collection.columns, &collection.key))?
+        }
+        Show::Create(name) if let Some(view) = catalog.find_plain_view(name) => {
+            vec![("statement", texts([view.create_statement()]))]
+        }
         Show::Create(name) => vec![("statement", texts([create_statement(defined(catalog, name)?)]))],
         Show::Sources | Show::Sinks => connectors(catalog, matches!(what, Show::Sinks)),
         Show::Databases => vec![
@@ -37,12 +44,26 @@ pub(crate) fn rows(catalog: &Catalog, what: &Show) -> Result<RecordBatch> {
     Ok(RecordBatch::try_from_iter_with_nullable(columns.into_iter().map(|(name, values)| (name, values, true)))?)
 }
 
+/// A row of `SHOW COLLECTIONS`.
+struct Listed<'a> {
+    name: &'a str,
+    kind: String,
+    /// `None` for a plain view.
+    collection: Option<&'a Arc<Collection>>,
+}
+
 fn collections(catalog: &Catalog, kinds: &[CollectionKind], database: Option<&str>) -> Result<Columns> {
-    let mut listed = all_by_name(catalog);
-    listed.retain(|collection| kinds.contains(&collection.kind));
+    let mut listed = Vec::new();
+    for collection in all_by_name(catalog).into_iter().filter(|collection| kinds.contains(&collection.kind)) {
+        listed.push(Listed { name: &collection.name, kind: collection.kind.to_string(), collection: Some(collection) });
+    }
+    for view in catalog.plain_views().filter(|_| kinds.contains(&CollectionKind::View)) {
+        listed.push(Listed { name: &view.name, kind: PlainView::KIND.to_owned(), collection: None });
+    }
+    listed.sort_by_key(|row| row.name);
     if let Some(name) = database {
         let database = catalog.database(name)?;
-        listed.retain(|collection| database.name == split_name(&collection.name).0);
+        listed.retain(|row| database.name == split_name(row.name).0);
     }
     let written_by = |writer: &WrittenBy| match writer {
         WrittenBy::Clients => "clients".to_owned(),
@@ -50,15 +71,16 @@ fn collections(catalog: &Catalog, kinds: &[CollectionKind], database: Option<&st
         WrittenBy::System => "ticklane".to_owned(),
         WrittenBy::Query(_) => "its query".to_owned(),
     };
-    let shards = Int32Array::from_iter_values(listed.iter().map(|collection| collection.shards.into()));
+    let shards: Int32Array = listed.iter().map(|row| Some(i32::from(row.collection?.shards))).collect();
+    let writers: StringArray = listed.iter().map(|row| Some(written_by(&row.collection?.writer))).collect();
     let mut columns = vec![
-        ("name", texts(listed.iter().map(|collection| &collection.name))),
-        ("kind", texts(listed.iter().map(|collection| collection.kind.to_string()))),
+        ("name", texts(listed.iter().map(|row| row.name))),
+        ("kind", texts(listed.iter().map(|row| &row.kind))),
         ("shards", Arc::new(shards)),
-        ("written_by", texts(listed.iter().map(|collection| written_by(&collection.writer)))),
+        ("written_by", Arc::new(writers)),
     ];
     if kinds == [CollectionKind::View] {
-        columns.extend(states(catalog, listed.into_iter()));
+        columns.extend(states(catalog, listed.iter().map(|row| row.collection)));
     }
     Ok(columns)
 }
@@ -71,11 +93,12 @@ fn all_by_name(catalog: &Catalog) -> Vec<&Arc<Collection>> {
     all
 }
 
-/// Whether each of some views or sinks has failed, and why.
-fn states<'a>(catalog: &Catalog, views: impl Iterator<Item = &'a Arc<Collection>>) -> Columns {
-    let causes: StringArray = views.map(|view| catalog.failed_view(view.id).map(|failed| failed.cause())).collect();
-    let states = texts(causes.iter().map(|cause| if cause.is_some() { "failed" } else { "running" }));
-    vec![("state", states), ("cause", Arc::new(causes))]
+/// Whether each of some views or sinks has failed, and why. A plain view, which is `None`, has no state.
+fn states<'a>(catalog: &Catalog, views: impl Iterator<Item = Option<&'a Arc<Collection>>>) -> Columns {
+    let failures: Vec<_> = views.map(|view| Some(catalog.failed_view(view?.id))).collect();
+    let causes: StringArray = failures.iter().map(|failure| Some(failure.flatten()?.cause())).collect();
+    let states: StringArray = failures.iter().map(|&failure| Some(failure?.map_or("running", |_| "failed"))).collect();
+    vec![("state", Arc::new(states)), ("cause", Arc::new(causes))]
 }
 
 /// The collection whose definition a user asks for, which a failed view still has.
@@ -83,10 +106,9 @@ fn defined<'a>(catalog: &'a Catalog, name: &str) -> Result<&'a Arc<Collection>> 
     catalog.find_even_failed(name).map_or_else(|| catalog.resolve(name), Ok)
 }
 
-fn columns(collection: &Collection) -> Columns {
-    let columns = &collection.columns;
+fn columns(columns: &[Column], key: &[usize]) -> Columns {
     let nullable: BooleanArray = columns.iter().map(|column| column.nullable).collect();
-    let is_key: BooleanArray = (0..columns.len()).map(|index| collection.key.contains(&index)).collect();
+    let is_key: BooleanArray = (0..columns.len()).map(|index| key.contains(&index)).collect();
     let defaults: StringArray = columns.iter().map(|column| column.default.as_deref()).collect();
     vec![
         ("name", texts(columns.iter().map(|column| &column.name))),
@@ -120,7 +142,7 @@ fn connectors(catalog: &Catalog, sinks: bool) -> Columns {
         ("partitions", Arc::new(partitions)),
     ];
     if sinks {
-        columns.extend(states(catalog, listed.iter().map(|(sink, _)| *sink)));
+        columns.extend(states(catalog, listed.iter().map(|(sink, _)| Some(*sink))));
     } else {
         let states = listed.iter().map(|(collection, _)| catalog.pause_reason(collection).unwrap_or("started"));
         columns.push(("state", texts(states)));

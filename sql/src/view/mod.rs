@@ -13,6 +13,7 @@ mod join;
 mod lower;
 mod notes;
 mod ordered_aggregates;
+pub(crate) mod outdated;
 mod recursion;
 mod relation;
 mod rounds;
@@ -27,6 +28,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray};
+use datafusion::arrow::datatypes::Schema;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::sqlparser::ast::{self, SqlOption};
 use ticklane_core::catalog::{Catalog, CollectionId, CollectionKind, Definition, WrittenBy};
@@ -42,6 +44,7 @@ use crate::error::from_datafusion;
 use crate::function::concat;
 use crate::parse::{CreateView, duration, option_key, shard_count};
 use crate::query::{Planner, Table};
+use crate::rewrite::faults::PLANNER_REVISION;
 use crate::walk::{clone_ast, for_each_plan_node};
 
 /// Plans a view, and returns its definition for the catalog.
@@ -52,18 +55,7 @@ pub(crate) fn define(planner: &Planner<'_>, compiler: &dyn Compiler, create: &Cr
     let inputs = input_collections(&plan)?;
     let plan = concat::restore_operator(planner.optimize(&plan)?).map_err(from_datafusion)?;
 
-    definition.columns = Column::from_arrow(plan.schema().as_arrow()).map_err(|error| error.at("cast it"))?;
-    if !source.column_names.is_empty() && source.column_names.len() != definition.columns.len() {
-        bail!(
-            Invalid,
-            "{} columns are named, but the query gives {}",
-            source.column_names.len(),
-            definition.columns.len()
-        );
-    }
-    for (column, name) in definition.columns.iter_mut().zip(&source.column_names) {
-        column.name.clone_from(name);
-    }
+    definition.columns = named_columns(plan.schema().as_arrow(), &source.column_names)?;
 
     let mut lowering = Lowering::new(&source, compiler);
     let result = lowering.lower_resolved(&plan)?;
@@ -80,6 +72,8 @@ pub(crate) fn define(planner: &Planner<'_>, compiler: &dyn Compiler, create: &Cr
     let can_be_key =
         |&index: &usize| result.columns[index].is_non_null && definition.columns[index].data_type.can_be_key();
     definition.key = result.unique.clone().filter(|unique| unique.iter().all(can_be_key)).unwrap_or_default();
+    let names = planner.relations.names();
+    let plain_views = names.iter().filter_map(|name| planner.context.catalog.find_plain_view(name));
     let view = ViewPlan {
         version: VERSION,
         definition: source,
@@ -88,9 +82,23 @@ pub(crate) fn define(planner: &Planner<'_>, compiler: &dyn Compiler, create: &Cr
         appends_only: result.appends_only,
         time_bounds: result.columns.into_iter().map(|column| column.bound).collect(),
         unique_key: result.unique,
+        plain_views: plain_views.map(|view| view.id).collect(),
+        planner_revision: PLANNER_REVISION,
     };
     view::check(&view, compiler)?;
     Ok(Definition { writer: WrittenBy::Query(Arc::new(view)), ..definition })
+}
+
+/// The columns that store a query's result, under the `names` that a statement lists, if it lists any.
+pub(crate) fn named_columns(result: &Schema, names: &[String]) -> Result<Vec<Column>> {
+    let mut columns = Column::from_arrow(result).map_err(|error| error.at("cast it"))?;
+    if !names.is_empty() && names.len() != columns.len() {
+        bail!(Invalid, "{} columns are named, but the query gives {}", names.len(), columns.len());
+    }
+    for (column, name) in columns.iter_mut().zip(names) {
+        column.name.clone_from(name);
+    }
+    Ok(columns)
 }
 
 /// The rows of `EXPLAIN` for a view.

@@ -11,7 +11,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use ticklane_connectors::files::{DataFile, Input, infer_columns};
 use ticklane_core::catalog::{Collection, CollectionKind, Definition};
 use ticklane_core::message::{Action, split_write};
-use ticklane_core::schema::{Column, Type, conform, find_column, quote};
+use ticklane_core::schema::{Column, Type, find_column, quote};
 use ticklane_core::{Error, ErrorKind, Result, bail};
 use ticklane_sql::Sql;
 use tokio::task::block_in_place;
@@ -123,7 +123,8 @@ impl Loader<'_> {
                 }
                 defaults(&collection.columns[column], batch.num_rows())
             };
-            conform(&batch, &collection.columns, collection.schema(), missing)
+            collection
+                .conform(&batch, Some(&self.sql), missing)
                 .and_then(|whole| split_write(collection, &Action::Put, &whole, 0, message_bytes_max))
                 .map_err(|error| rows.locate(error))?;
             total += batch.num_rows() as u64;

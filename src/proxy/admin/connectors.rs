@@ -44,7 +44,8 @@ impl Admin {
         if let Some(existing) = catalog.find(name)
             && let Some(source) = existing.source()
         {
-            let columns = &existing.columns[..existing.original_column_count() - source.metadata.len()];
+            let columns =
+                &existing.columns[..existing.original_column_count() - source.metadata.len() - existing.computed.len()];
             return statement.with_columns(columns).map(Some);
         }
         let TopicOptions { format, registry, subject, .. } =
@@ -119,6 +120,12 @@ impl Admin {
         let draft = Arc::new(Collection::draft(definition.clone())?);
         RecordDeserializer::new(draft, &options.endpoint, &Projection::Whole, self.writer.message_bytes_max(), 1)?;
         if options.is_in_place {
+            if !definition.computed.is_empty() {
+                bail!(
+                    Invalid,
+                    "a stream that is read in place has no computed columns; compute them in a view, or use replay = 'log'"
+                );
+            }
             check_replayable(definition, &options.endpoint).await?;
             definition.columns.iter().try_for_each(|column| self.writer.sql.check_default_is_replayable(column))?;
             connector.in_place = Some(InPlace::default());

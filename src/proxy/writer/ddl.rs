@@ -48,6 +48,7 @@ fn check_limits(request: &DdlRequest, catalog: &Catalog, settings: &Settings) ->
     let Settings { columns_max, collections_max, .. } = *settings;
     let (name, columns) = match request {
         DdlRequest::Create(definition, _) => (&definition.name, definition.columns.len()),
+        DdlRequest::CreatePlainView(view, _) => (&view.name, view.columns.len()),
         DdlRequest::Alter(name, Alteration::AddColumn(..)) => {
             (name, catalog.resolve(name).map_or(0, |collection| collection.columns.len() + 1))
         }
@@ -57,9 +58,11 @@ fn check_limits(request: &DdlRequest, catalog: &Catalog, settings: &Settings) ->
         let name = quote_name(name);
         bail!(Invalid, "{name} would have {columns} columns, and the setting columns_max is {columns_max}");
     }
-    let is_new = matches!(request, DdlRequest::Create(..)) && catalog.find(name).is_none();
+    let is_new = !matches!(request, DdlRequest::Alter(..))
+        && catalog.find(name).is_none()
+        && catalog.find_plain_view(name).is_none();
     let user_collections = catalog.collections().filter(|collection| collection.writer != catalog::WrittenBy::System);
-    if is_new && user_collections.count() >= collections_max {
+    if is_new && user_collections.count() + catalog.plain_views().count() >= collections_max {
         bail!(Invalid, "there are {collections_max} collections, the most that the setting collections_max allows");
     }
     Ok(())

@@ -18,7 +18,7 @@ use arrow_array::{ArrayRef, RecordBatch};
 use parking_lot::Mutex;
 use ticklane_connectors::log::Log;
 use ticklane_connectors::retry::Retry;
-use ticklane_core::catalog::Collection;
+use ticklane_core::catalog::{Collection, ColumnComputer};
 use ticklane_core::message::{Action, PositionAdvance, SourceProgress};
 use ticklane_core::schema::{Column, size_in_bytes};
 use ticklane_core::{Error, Result, Timestamp, bail, err};
@@ -168,14 +168,16 @@ impl Writer {
         // A write that was checked against an outdated schema is checked again.
         loop {
             request.collection = self.latest_revision(&request.collection);
-            let mut write =
-                self.prepare(&request, 0, bytes, deadline).await.map_err(|error| error.at(&request.collection))?;
+            let mut write = self
+                .prepare(&request, 0, Some(self.sql.as_ref()), bytes, deadline)
+                .await
+                .map_err(|error| error.at(&request.collection))?;
             if let Some(rows) = rejected.clone() {
                 let reject = WriteRequest {
                     action: Action::Reject,
                     ..WriteRequest::put(request.collection.clone(), rows, None)
                 };
-                write.parts.extend(self.prepare(&reject, 0, bytes, deadline).await?.parts);
+                write.parts.extend(self.prepare(&reject, 0, None, bytes, deadline).await?.parts);
             }
             if let Some(receipt) = self.spawn_commit(write, permit.clone(), deadline).await? {
                 return Ok(receipt);
@@ -204,7 +206,7 @@ impl Writer {
             let first_row = if action == Action::Put { rows_put } else { 0 };
             rows_put += rows.num_rows() as u32;
             let request = WriteRequest { action, ..WriteRequest::put(collection.clone(), rows, None) };
-            parts.extend(self.prepare(&request, first_row, bytes, deadline).await?.parts);
+            parts.extend(self.prepare(&request, first_row, None, bytes, deadline).await?.parts);
         }
         let write = PreparedWrite {
             collection,
@@ -247,6 +249,12 @@ impl Writer {
     /// Like [`Self::default_values`], at a given time.
     pub fn default_values_at(&self, column: &Column, rows: usize, now_ms: u64) -> Result<Option<ArrayRef>> {
         self.sql.default_values(column, rows, now_ms)
+    }
+
+    /// What computes a collection's computed columns, if it has any.
+    pub fn column_computer(&self, collection: &Collection) -> Result<Option<ColumnComputer>> {
+        let compile = || ColumnComputer::new(&collection.columns, &collection.computed, self.sql.as_ref());
+        (!collection.computed.is_empty()).then(compile).transpose()
     }
 
     /// A range of ids that have never been used.

@@ -7,8 +7,9 @@ use arrow_array::{ArrayRef, Int64Array, RecordBatch};
 use ticklane_connectors::blocking;
 use ticklane_core::Result;
 use ticklane_core::catalog::Collection;
+use ticklane_core::expr::Compiler;
 use ticklane_core::message::{Action, PositionAdvance, SourceProgress, UnstampedPart, split_rows};
-use ticklane_core::schema::{conform, find_column};
+use ticklane_core::schema::find_column;
 use tokio::time::Instant;
 
 use super::{WriteRequest, Writer};
@@ -31,11 +32,13 @@ pub(super) struct PreparedWrite {
 }
 
 impl Writer {
-    /// `first_row` is the number that the request's first row has in its write.
+    /// `first_row` is the number that the request's first row has in its write. The rows' computed columns are kept as they
+    /// are unless there is a `compiler`.
     pub(super) async fn prepare(
         &self,
         request: &WriteRequest,
         first_row: u32,
+        compiler: Option<&dyn Compiler>,
         bytes: usize,
         deadline: Instant,
     ) -> Result<PreparedWrite> {
@@ -45,7 +48,7 @@ impl Writer {
         let mut rows = request.rows.clone();
         let mut event_times = None;
         if action == Action::Put {
-            rows = self.conform_rows(&collection, &rows, deadline).await?;
+            rows = self.conform_rows(&collection, &rows, compiler, deadline).await?;
             event_times = collection.event_time.as_ref().map(|event_time| rows.column(event_time.column).clone());
         }
 
@@ -65,6 +68,7 @@ impl Writer {
         &self,
         collection: &Collection,
         rows: &RecordBatch,
+        compiler: Option<&dyn Compiler>,
         deadline: Instant,
     ) -> Result<RecordBatch> {
         let has_column = |column| {
@@ -80,7 +84,7 @@ impl Writer {
             Some(keys) if column == collection.key[0] => Ok(Some(keys.clone())),
             _ => self.default_values_at(&collection.columns[column], rows.num_rows(), now_ms),
         };
-        let rows = conform(rows, &collection.columns, collection.schema(), fill_missing)?;
+        let rows = collection.conform(rows, compiler, fill_missing)?;
         if collection.partition_column().is_some() {
             self.metadata.catalog().await?.check_partitions(collection, &rows)?;
         }

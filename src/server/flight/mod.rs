@@ -21,6 +21,7 @@ use arrow_schema::Schema;
 use async_trait::async_trait;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use ticklane_core::catalog::{DEFAULT_DATABASE, split_name};
+use ticklane_core::schema::Column;
 use ticklane_core::{Result, bail, err};
 use ticklane_sql::{RequestMemory, Rows};
 use tokio_util::sync::CancellationToken;
@@ -229,6 +230,10 @@ impl FlightSqlService for Service {
                 collection.kind.to_string().to_uppercase(),
                 collection.schema(),
             )?;
+        }
+        for view in catalog.plain_views() {
+            let (database, name) = split_name(&view.name);
+            tables.append("", schema_name(database), name, "VIEW", &Column::to_arrow(&view.columns))?;
         }
         one_batch(tables.build())
     }

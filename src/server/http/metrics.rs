@@ -16,7 +16,7 @@ use ticklane_dataflows::engine::NodeMetrics;
 
 use super::HttpError;
 use crate::roles::Roles;
-use crate::server::status::{FailedViewReport, ProcessReport};
+use crate::server::status::{ProcessReport, ViewReport};
 use crate::supervisor::{Heartbeat, TaskState};
 use crate::worker::{CollectionReport, StorageReport};
 
@@ -105,8 +105,7 @@ const COLLECTION_METRICS: [Metric<CollectionReport>; 3] = [
     counter("collection_cache_misses", "Keys that were looked for among those.", |it| Some(it.cache_misses as f64)),
 ];
 
-const VIEW_FAILED: Metric<FailedViewReport> =
-    gauge("view_failed", "1 for each view or sink that has failed.", |_| Some(1.0));
+const VIEW_FAILED: Metric<ViewReport> = gauge("view_failed", "1 for each view or sink that has failed.", |_| Some(1.0));
 
 /// A label's name and value.
 type Label<'a> = (&'static str, &'a str);
@@ -153,7 +152,7 @@ struct Snapshot {
     report: ProcessReport,
     clients: ClientStats,
     storage: Option<StorageReport>,
-    failed_views: Vec<FailedViewReport>,
+    failed_views: Vec<ViewReport>,
 }
 
 impl Collector for Snapshot {
@@ -182,7 +181,7 @@ impl Collector for Snapshot {
 pub fn scrape(roles: &Roles, clients: ClientStats) -> Result<impl IntoResponse + use<>, HttpError> {
     let mut registry = Registry::with_prefix("ticklane");
     let generation = roles.worker_task.as_ref().and_then(|task| task.worker.current_generation());
-    let failed_views = generation.map_or_else(Vec::new, |generation| FailedViewReport::list(&generation.catalog()));
+    let failed_views = generation.map_or_else(Vec::new, |generation| ViewReport::failed(&generation.catalog()));
     let storage = roles.worker_task.as_ref().and_then(|task| task.worker.storage_report());
     registry.register_collector(Box::new(Snapshot { report: roles.report(), clients, storage, failed_views }));
     let mut body = String::new();

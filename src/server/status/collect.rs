@@ -10,7 +10,7 @@ use ticklane_connectors::session::Member;
 use ticklane_core::Timestamp;
 use tokio::time::timeout;
 
-use super::report::{FailedViewReport, Holder, ProcessReport, Status};
+use super::report::{Holder, ProcessReport, Status, ViewReport};
 use crate::cluster::{Membership, Role, RpcRequest};
 use crate::roles::Roles;
 
@@ -117,7 +117,8 @@ impl Roles {
 
     /// The state of the whole server or cluster.
     pub(in crate::server) async fn status(&self) -> Status {
-        let (mut probe, mut processes) = tokio::join!(self.probe(), self.reports());
+        let (mut probe, mut processes, outdated) =
+            tokio::join!(self.probe(), self.reports(), self.proxy.outdated_views());
         if self.cluster_role.is_none() {
             // A local report costs nothing, and a new one shows the state after the probe.
             processes = self.reports().await;
@@ -155,7 +156,8 @@ impl Roles {
             None
         };
         let on_kafka = self.proxy.settings.kafka.is_some();
-        let failed_views = FailedViewReport::list(&self.proxy.metadata.cached_catalog());
-        Status { problem, holder, on_kafka, newest_tick: probe.newest_tick, processes, failed_views }
+        let failed_views = ViewReport::failed(&self.proxy.metadata.cached_catalog());
+        let outdated_views = outdated.into_iter().map(|(view, cause)| ViewReport::new(&view, cause)).collect();
+        Status { problem, holder, on_kafka, newest_tick: probe.newest_tick, processes, failed_views, outdated_views }
     }
 }

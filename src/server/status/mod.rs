@@ -7,4 +7,4 @@ mod report;
 mod table;
 
 pub use self::graph_view::GraphView;
-pub use self::report::{FailedViewReport, ProcessReport, Status};
+pub use self::report::{ProcessReport, Status, ViewReport};

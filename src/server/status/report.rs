@@ -1,13 +1,12 @@
 //! The status as data. It is sent to clients and between processes, so its serialized form must not change.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use ticklane_connectors::session::Member;
 use ticklane_core::Timestamp;
-use ticklane_core::catalog::{Catalog, FailedView};
+use ticklane_core::catalog::{Catalog, Collection};
 use ticklane_dataflows::engine::NodeMetrics;
 use ticklane_dataflows::graph::Vertex;
 
@@ -91,25 +90,27 @@ pub struct Status {
     pub newest_tick: Option<Timestamp>,
     pub processes: Vec<ProcessReport>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub failed_views: Vec<FailedViewReport>,
+    pub failed_views: Vec<ViewReport>,
+    /// Those whose saved plans have a fault that has been mended since.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub outdated_views: Vec<ViewReport>,
 }
 
-/// A view or sink that has failed.
+/// A view or sink, and what is wrong with it.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct FailedViewReport {
+pub struct ViewReport {
     pub kind: String,
     pub name: String,
     pub cause: String,
 }
 
-impl FailedViewReport {
-    pub(in crate::server) fn list(catalog: &Catalog) -> Vec<Self> {
-        let report = |failed: &Arc<FailedView>| Self {
-            kind: failed.collection.kind.to_string(),
-            name: failed.collection.name.clone(),
-            cause: failed.cause(),
-        };
-        catalog.failed_views().map(report).collect()
+impl ViewReport {
+    pub(super) fn new(view: &Collection, cause: String) -> Self {
+        Self { kind: view.kind.to_string(), name: view.name.clone(), cause }
+    }
+
+    pub(in crate::server) fn failed(catalog: &Catalog) -> Vec<Self> {
+        catalog.failed_views().map(|failed| Self::new(&failed.collection, failed.cause())).collect()
     }
 }
 

@@ -1,4 +1,4 @@
-//! A status as a table: a row for each role, source, sink, failed view and node, the last checkpoint, and what holds back ticks.
+//! A status as a table: a row for each role, source, sink, failed or outdated view and node, the last checkpoint, and what holds back ticks.
 
 use std::time::Duration;
 
@@ -129,7 +129,9 @@ impl Status {
         if let Some(last) = checkpoints.max_by_key(|checkpoint| checkpoint.tick) {
             rows.push(checkpoint_row(last, self));
         }
-        rows.extend(self.failed_views.iter().map(|it| StatusRow::new(&it.kind, &it.name, "failed", it.cause.clone())));
+        for (views, state) in [(&self.failed_views, "failed"), (&self.outdated_views, "outdated")] {
+            rows.extend(views.iter().map(|view| StatusRow::new(&view.kind, &view.name, state, view.cause.clone())));
+        }
         rows.extend(self.node_totals().values().map(node_row));
         rows
     }

@@ -89,6 +89,7 @@ impl KafkaSourceReader {
         let projection = collection.in_place().map_or(&Projection::Whole, |in_place| &in_place.projection);
         let (bytes_max, threads) = (writer.message_bytes_max(), writer.settings.workers);
         let deserializer = RecordDeserializer::new(collection.clone(), &endpoint, projection, bytes_max, threads)?;
+        let deserializer = deserializer.computing(writer.column_computer(&collection)?);
         let (kafka, topic) = (&endpoint.kafka, &endpoint.topic);
         let mut monitor = TopicMonitor::open(TopicMetadata::new(kafka, topic), collection.name.clone(), source).await?;
         let first_offsets = monitor.resume_offsets(&positions).await?;

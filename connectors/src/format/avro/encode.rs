@@ -70,6 +70,7 @@ fn encode_error(error: AvroError) -> Error {
 fn avro_compatible(data_type: &Type) -> Type {
     let boxed = |data_type: &Type| Box::new(avro_compatible(data_type));
     match data_type {
+        Type::Uuid => Type::Text,
         Type::UInt64 => Type::Decimal { precision: 20, scale: 0 },
         Type::Array(item) => Type::Array(boxed(item)),
         Type::Map(key, value) if key.to_arrow().is_integer() => Type::Map(Box::new(Type::Text), boxed(value)),
@@ -121,7 +122,7 @@ impl RecordNames {
             Type::Decimal { precision, scale } => {
                 json!({"type": "bytes", "logicalType": "decimal", "precision": precision, "scale": scale})
             }
-            Type::Text => json!("string"),
+            Type::Text | Type::Uuid => json!("string"),
             Type::Json => json!({"type": "string", "connect.name": "io.debezium.data.Json"}),
             Type::Bytes => json!("bytes"),
             Type::Date => logical("int", "date"),

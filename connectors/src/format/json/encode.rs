@@ -86,7 +86,7 @@ fn non_null_writer<'a>(values: &'a ArrayRef, data_type: &'a Type, unit: Option<T
             let texts = values.as_string::<i32>();
             Box::new(|row, out| out.extend_from_slice(texts.value(row).trim_ascii().as_bytes()))
         }
-        Type::Text => {
+        Type::Text | Type::Uuid => {
             let texts = values.as_string::<i32>();
             Box::new(|row, out| write_json_string(texts.value(row), out))
         }

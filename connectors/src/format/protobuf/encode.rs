@@ -65,7 +65,7 @@ fn singular_type(data_type: &Type, name: &str, nested: &mut String) -> Result<St
         Type::UInt64 => "uint64",
         Type::Float32 => "float",
         Type::Float64 => "double",
-        Type::Text | Type::Json | Type::Decimal { .. } | Type::Date | Type::Time => "string",
+        Type::Text | Type::Json | Type::Uuid | Type::Decimal { .. } | Type::Date | Type::Time => "string",
         Type::Bytes => "bytes",
         Type::Timestamp | Type::TimestampTz => TIMESTAMP,
         Type::Struct(fields) => {

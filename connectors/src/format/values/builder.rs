@@ -15,7 +15,7 @@ use arrow_array::{ArrayRef, Decimal128Array, Float32Array, Float64Array, StructA
 use arrow_schema::DataType;
 use serde::de::IgnoredAny;
 use ticklane_core::projection::Projection;
-use ticklane_core::schema::{Type, excerpt};
+use ticklane_core::schema::{Type, UuidText, excerpt};
 use ticklane_core::{Error, Result, bail, err};
 
 use super::arrays::{Offsets, byte_array, integer_array, list_array, null_buffer, take_buffer};
@@ -80,7 +80,7 @@ impl ColumnBuilder {
             Type::Float32 => Values::Reals(Vec::new()),
             Type::Float64 => Values::Doubles(Vec::new()),
             Type::Decimal { .. } => Values::Decimals(Vec::new()),
-            Type::Text | Type::Json | Type::Bytes => Values::Bytes(Offsets::new(), Vec::new()),
+            Type::Text | Type::Json | Type::Uuid | Type::Bytes => Values::Bytes(Offsets::new(), Vec::new()),
             Type::Vector(_) => lists(&[&Type::Float32]),
             Type::Array(item) => lists(&[item]),
             Type::Map(key, value) => lists(&[key, value]),
@@ -133,6 +133,15 @@ impl ColumnBuilder {
             (Values::Doubles(values), _) => values.push(value.double(dialect)?),
             (Values::Decimals(values), &Type::Decimal { precision, scale }) => {
                 values.push(value.decimal(dialect, precision, scale)?);
+            }
+            (Values::Bytes(offsets, bytes), Type::Uuid) => {
+                let uuid = match value {
+                    Scalar::Text(text) => UuidText::parse(text)?,
+                    Scalar::Bytes(given) => UuidText::from_bytes(given)?,
+                    _ => return None,
+                };
+                bytes.extend_from_slice(uuid.as_ref().as_bytes());
+                offsets.push(bytes.len())?;
             }
             (Values::Bytes(offsets, bytes), data_type) => {
                 match (value, data_type) {

@@ -64,7 +64,7 @@ impl<'a> Scalar<'a> {
             Type::Float32 => Self::Real(values.as_primitive::<Float32Type>().value(row)),
             Type::Float64 => Self::Double(values.as_primitive::<Float64Type>().value(row)),
             Type::Decimal { scale, .. } => Self::Decimal(values.as_primitive::<Decimal128Type>().value(row), *scale),
-            Type::Text | Type::Json => Self::Text(values.as_string::<i32>().value(row)),
+            Type::Text | Type::Json | Type::Uuid => Self::Text(values.as_string::<i32>().value(row)),
             Type::Bytes => Self::Bytes(values.as_binary::<i32>().value(row)),
             Type::Date => Self::Date(values.as_primitive::<Date32Type>().value(row).into()),
             Type::Time => Self::Time(values.as_primitive::<Time64MicrosecondType>().value(row)),

@@ -114,7 +114,8 @@ impl RecordLayout {
 
     /// The columns that come from a field of a record, or with `None` from its value.
     fn filled_from(&self, field: Option<MetadataField>) -> Vec<usize> {
-        self.filled.iter().copied().filter(|number| self.metadata.get(number).copied() == field).collect()
+        let read = self.filled.iter().copied().filter(|&number| !self.collection.is_computed(number));
+        read.filter(|number| self.metadata.get(number).copied() == field).collect()
     }
 
     fn decoder(&self, columns: &[usize], format: &RecordFormat) -> Result<ColumnDecoder> {
@@ -126,7 +127,7 @@ impl RecordLayout {
     /// Whether `columns` is a single column that can hold a key's bytes as they are.
     fn fits_raw_bytes(&self, columns: &[usize]) -> bool {
         let [only] = columns else { return false };
-        matches!(self.collection.columns[*only].data_type, Type::Text | Type::Bytes | Type::Json)
+        matches!(self.collection.columns[*only].data_type, Type::Text | Type::Bytes | Type::Json | Type::Uuid)
     }
 }
 

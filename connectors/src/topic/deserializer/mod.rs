@@ -17,7 +17,7 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 use arrow_select::concat::concat_batches;
 use futures::future::try_join_all;
-use ticklane_core::catalog::{Collection, MetadataField};
+use ticklane_core::catalog::{Collection, ColumnComputer, MetadataField};
 use ticklane_core::message::SchemaHashes;
 use ticklane_core::projection::Projection;
 use ticklane_core::{Error, Result};
@@ -61,6 +61,7 @@ impl DeserializedBatch {
 /// Deserializes the records of one source.
 pub struct RecordDeserializer {
     layout: Arc<RecordLayout>,
+    computer: Option<Arc<ColumnComputer>>,
     threads: usize,
     /// One for each thread that has been needed.
     decoders: Vec<RowDecoder>,
@@ -80,7 +81,13 @@ impl RecordDeserializer {
     ) -> Result<Self> {
         let layout = Arc::new(RecordLayout::new(collection, options, projection.clone(), message_bytes_max)?);
         let tombstone_decoders = layout.tombstone_decoders()?;
-        Ok(Self { threads, decoders: vec![RowDecoder::new(&layout)?], tombstone_decoders, layout })
+        Ok(Self { computer: None, threads, decoders: vec![RowDecoder::new(&layout)?], tombstone_decoders, layout })
+    }
+
+    /// Makes it fill the collection's computed columns. A record for which one fails is bad.
+    #[must_use]
+    pub fn computing(self, computer: Option<ColumnComputer>) -> Self {
+        Self { computer: computer.map(Arc::new), ..self }
     }
 
     /// Whether a column holds the records' headers.
@@ -126,6 +133,7 @@ impl RecordDeserializer {
         for share in 0..shares {
             let mut decoder = self.decoders.pop().map_or_else(|| RowDecoder::new(&self.layout), Ok)?;
             decoder.limit_schemas(only_schemas);
+            decoder.computer.clone_from(&self.computer);
             let records = fetched.len() * share / shares..fetched.len() * (share + 1) / shares;
             let (fetched, defaults) = (fetched.clone(), defaults.clone());
             let decode = async move { Ok((decoder.decode(&fetched, records, &defaults).await?, decoder)) };

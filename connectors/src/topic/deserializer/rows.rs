@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow_array::{Array, ArrayRef, RecordBatch, UInt32Array};
+use arrow_array::{Array, ArrayRef, RecordBatch, UInt32Array, new_null_array};
 use arrow_select::take::{take, take_record_batch};
+use ticklane_core::catalog::ColumnComputer;
 use ticklane_core::message::SchemaHashes;
-use ticklane_core::schema::{Column, quote, size_in_bytes};
+use ticklane_core::schema::{Column, quote, size_in_bytes, value_sizes};
 use ticklane_core::{Error, Result, err};
 
 use super::columns::ColumnDecoder;
@@ -53,11 +54,17 @@ pub(super) struct RowDecoder {
     layout: Arc<RecordLayout>,
     value_decoder: Option<ColumnDecoder>,
     key_decoder: Option<ColumnDecoder>,
+    pub computer: Option<Arc<ColumnComputer>>,
 }
 
 impl RowDecoder {
     pub fn new(layout: &Arc<RecordLayout>) -> Result<Self> {
-        Ok(Self { layout: layout.clone(), value_decoder: layout.value_decoder()?, key_decoder: layout.key_decoder()? })
+        Ok(Self {
+            layout: layout.clone(),
+            value_decoder: layout.value_decoder()?,
+            key_decoder: layout.key_decoder()?,
+            computer: None,
+        })
     }
 
     /// Makes a record bad if it names a schema that is not among these.
@@ -115,7 +122,7 @@ impl RowDecoder {
         Ok(decoded)
     }
 
-    /// A row for each decoded record, with defaults filled in. A record that breaks NOT NULL is added to `bad`.
+    /// A row for each decoded record, with defaults and computed columns. A record that has no such row is added to `bad`.
     fn assemble_rows(
         &self,
         fetched: &FetchedRecords,
@@ -123,9 +130,10 @@ impl RowDecoder {
         defaults: &Defaults,
         bad: &mut BadRecords,
     ) -> Result<RecordBatch> {
-        let mut columns = Vec::new();
-        for &number in &self.layout.filled {
-            let column = &self.layout.collection.columns[number];
+        let RecordLayout { collection, filled, .. } = &*self.layout;
+        let mut arrays = vec![None; collection.columns.len()];
+        for &number in filled.iter().filter(|&&number| !collection.is_computed(number)) {
+            let column = &collection.columns[number];
             let mut array = self.column(fetched, decoded, number)?;
             // In a Debezium change, NULL is a value and not a missing field.
             let keeps_nulls = self.layout.is_debezium() && column.nullable;
@@ -142,8 +150,21 @@ impl RowDecoder {
                     }
                 }
             }
-            columns.push((column.name.as_str(), array, true));
+            arrays[number] = Some(array);
         }
+        let or_nulls = |(array, column): (Option<_>, &Column)| {
+            array.unwrap_or_else(|| new_null_array(&column.data_type.to_arrow(), decoded.records.len()))
+        };
+        let mut arrays: Vec<_> = arrays.into_iter().zip(&collection.columns).map(or_nulls).collect();
+        if let Some(computer) = &self.computer {
+            computer.compute(&mut arrays, &mut |row, error| {
+                if !decoded.is_delete(row) {
+                    bad.entry(decoded.records[row] as usize).or_insert(error);
+                }
+                Ok(())
+            })?;
+        }
+        let columns = filled.iter().map(|&number| (&collection.columns[number].name, arrays[number].clone(), true));
         Ok(RecordBatch::try_from_iter_with_nullable(columns)?)
     }
 
@@ -175,10 +196,18 @@ impl RowDecoder {
         bad: &mut BadRecords,
     ) -> Result<()> {
         let bytes_max = self.layout.row_bytes_max;
+        // A computed value can be far larger than its record.
+        let computes_large = self.computer.is_some()
+            && size_in_bytes(rows) > bytes_max
+            && rows
+                .columns()
+                .iter()
+                .any(|values| value_sizes(values).into_iter().any(|size| size > bytes_max / rows.num_columns()));
         for (row, &record) in records.iter().enumerate() {
             let record = record as usize;
             let has_headers = fetched.headers.get(record).is_some_and(|headers| !headers.is_empty());
-            let may_be_large = fetched.payload_bytes(record) * DECODED_GROWTH_MAX > bytes_max
+            let may_be_large = computes_large
+                || fetched.payload_bytes(record) * DECODED_GROWTH_MAX > bytes_max
                 || (has_headers && fetched.size_in_bytes() > bytes_max / 2);
             if !may_be_large {
                 continue;

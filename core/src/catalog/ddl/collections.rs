@@ -3,6 +3,7 @@
 //! A collection is never dropped while a view, sink or graph reads it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
 use std::sync::Arc;
 
 use super::request::IfExists;
@@ -43,6 +44,9 @@ impl Catalog {
         if_exists: IfExists,
         mut allocator: Allocator,
     ) -> Result<Vec<Edit>> {
+        if if_exists == IfExists::Keep && self.find_plain_view(&definition.name).is_some() {
+            return Ok(Vec::new());
+        }
         let Some(old) = self.find_even_failed(&definition.name) else {
             self.check_new(definition)?;
             return Ok(vec![Edit::Create(allocator.allocate(definition))]);
@@ -81,6 +85,13 @@ impl Catalog {
     ) -> Result<Vec<Edit>> {
         let mut dropped = BTreeSet::new();
         for name in names {
+            if let Some(view) = self.find_plain_view(name) {
+                if kind != CollectionKind::View {
+                    bail!(Invalid, "{} is a plain view, not a {kind}", quote_name(name));
+                }
+                dropped.insert(view.id);
+                continue;
+            }
             let collection = match self.find_even_failed(name) {
                 Some(collection) => collection,
                 None if if_exists && self.resolve(name).is_err() => continue,
@@ -98,6 +109,10 @@ impl Catalog {
             dropped = self.with_dependents(dropped);
         }
         let mut edits = Vec::new();
+        for view in self.plain_views().filter(|view| dropped.contains(&view.id)) {
+            self.check_no_readers(view.id, view, &dropped, "dropped", "add CASCADE to drop that too")?;
+            edits.push(Edit::DropPlainView(view.name.clone()));
+        }
         // Newest first, so that a view is dropped before its inputs.
         for collection in dropped.iter().rev().filter_map(|&id| self.by_id_even_failed(id)) {
             self.check_unread(collection, &dropped, "dropped", "add CASCADE to drop that too")?;
@@ -116,7 +131,7 @@ impl Catalog {
     ) -> Result<Vec<Edit>> {
         let mut edits: Vec<_> = stop.iter().cloned().map(Edit::StopGraph).collect();
         for old in drop.iter().filter_map(|&id| self.by_id(id)) {
-            if let Some(view) = self.readers_even_failed(old.id).next() {
+            if let Some(view) = self.reader_texts(old.id).next().map(|reader| reader.description) {
                 bail!(Invalid, "{old} would be dropped, but {view} reads it; start the old program and drop that view");
             }
             edits.extend(self.drop_with_aliases(old));
@@ -177,8 +192,20 @@ impl Catalog {
         if let Some(graph) = self.graph_reading(&collection.name) {
             bail!(Invalid, "{collection} cannot be {verb} while graph {} reads it", quote(&graph.name));
         }
-        match self.readers_even_failed(collection.id).find(|view| !dropped.contains(&view.id)) {
-            Some(view) => bail!(Invalid, "{collection} cannot be {verb} while {view} reads it; {hint}"),
+        self.check_no_readers(collection.id, collection, dropped, verb, hint)
+    }
+
+    /// Fails if a view or sink that is not among `dropped` reads the collection or plain view `input`, which has this id.
+    pub(super) fn check_no_readers(
+        &self,
+        id: CollectionId,
+        input: &dyn Display,
+        dropped: &BTreeSet<CollectionId>,
+        verb: &str,
+        hint: &str,
+    ) -> Result<()> {
+        match self.reader_texts(id).find(|reader| !dropped.contains(&reader.id)) {
+            Some(reader) => bail!(Invalid, "{input} cannot be {verb} while {} reads it; {hint}", reader.description),
             None => Ok(()),
         }
     }
@@ -197,6 +224,7 @@ impl Catalog {
     /// Fails if an input of a view has been dropped since it was planned, or if its own dead letters could reach it.
     fn check_inputs(&self, definition: &Definition) -> Result<()> {
         let Some(view) = definition.view() else { return Ok(()) };
+        self.check_still_exist(view.plain_views.iter(), &definition.name)?;
         let mut unvisited: Vec<_> = view.inputs.iter().copied().collect();
         if definition.kind == CollectionKind::Sink {
             // A sink may read `dead_letters`. Its own failures are then only counted.

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use super::collections::Allocator;
 use crate::catalog::{
-    Catalog, CollectionId, CollectionKind, Definition, Edit, FailedView, FailureOrigin, ViewFailure, WrittenBy,
-    quote_name,
+    Catalog, CollectionId, CollectionKind, Definition, Edit, FailedView, FailureOrigin, PlainView, ViewFailure,
+    WrittenBy, quote_name,
 };
 use crate::msgpack::to_msgpack;
 use crate::schema::quote;
@@ -129,6 +129,10 @@ impl Catalog {
             let definition = with_new_inputs(&failed.collection, &new_ids);
             Arc::make_mut(&mut failed.collection).definition = definition;
             edits.push(Edit::RecordFailure(Arc::new(failed)));
+        }
+        for view in self.plain_views().filter(|view| view.inputs.keys().any(|id| new_ids.contains_key(id))) {
+            let inputs = view.inputs.iter().map(|(id, &columns)| (*new_ids.get(id).unwrap_or(id), columns)).collect();
+            edits.push(Edit::SetPlainView(Arc::new(PlainView { inputs, ..PlainView::clone(view) })));
         }
         Ok(edits)
     }

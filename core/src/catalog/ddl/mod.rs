@@ -4,14 +4,18 @@ mod alter;
 mod collections;
 mod failures;
 mod namespaces;
+mod plain_views;
 mod projections;
+mod rename;
 mod request;
 
 use self::collections::Allocator;
-pub use self::request::{Alteration, DdlRequest, IfExists};
+pub use self::request::{Alteration, DdlRequest, IfExists, NewText, Rename, Renamed};
 use super::database::Database;
 use super::edit::Edit;
+use super::plain_view::PlainView;
 use super::state::Catalog;
+use crate::ids::CollectionId;
 use crate::{Result, Timestamp};
 
 impl Catalog {
@@ -46,6 +50,10 @@ impl Catalog {
                 self.plan_set_alias(alias, collection, IfExists::Replace)
             }
             DdlRequest::DropAlias { alias, if_exists } => self.plan_drop_alias(alias, *if_exists),
+            DdlRequest::CreatePlainView(view, if_exists) => {
+                self.plan_create_plain_view(PlainView { id: CollectionId(first_id), ..view.clone() }, *if_exists)
+            }
+            DdlRequest::Rename(rename) => self.plan_rename(rename),
             DdlRequest::Fail(failure) => self.plan_fail(failure),
             DdlRequest::Suspend(graphs) => self.plan_suspend(graphs),
             DdlRequest::Resume { name, kind, failed_count } => self.plan_resume(name, *kind, *failed_count, allocator),

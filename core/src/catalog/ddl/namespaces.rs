@@ -6,11 +6,14 @@ use crate::schema::quote;
 use crate::{Result, bail};
 
 impl Catalog {
-    /// Fails if `name` is an alias, or is not in a database that exists. It does not look for a collection of that
+    /// Fails if `name` is an alias or a plain view, or is not in a database that exists. It does not look for a collection of that
     /// name.
     pub(super) fn check_name_available(&self, name: &str) -> Result<()> {
         if let Some(collection) = self.find_alias(name) {
             bail!(Exists, "{} is an alias of {collection}; drop the alias, or choose another name", quote_name(name));
+        }
+        if let Some(view) = self.find_plain_view(name) {
+            bail!(Exists, "{view} already exists; drop it first, or choose another name");
         }
         match name.split_once('.') {
             Some((DEFAULT_DATABASE, bare)) => bail!(Invalid, "leave out the database default, and write {bare}"),
@@ -44,6 +47,9 @@ impl Catalog {
         let mut all = self.collections().chain(self.failed_views().map(|failed| &failed.collection));
         if let Some(collection) = all.find(|collection| split_name(&collection.name).0 == name) {
             bail!(Invalid, "database {} still has {collection}; drop what it holds first", quote(name));
+        }
+        if let Some(view) = self.plain_views().find(|view| split_name(&view.name).0 == name) {
+            bail!(Invalid, "database {} still has {view}; drop what it holds first", quote(name));
         }
         Ok(vec![Edit::DropDatabase(name.to_owned())])
     }

@@ -7,6 +7,7 @@ use crate::catalog::definition::{CollectionKind, Definition};
 use crate::catalog::edit::GraphRecord;
 use crate::catalog::failure::ViewFailure;
 use crate::catalog::index::IndexDefinition;
+use crate::catalog::plain_view::PlainView;
 use crate::expr::Constant;
 use crate::ids::CollectionId;
 use crate::schema::{Column, Properties};
@@ -100,13 +101,56 @@ pub enum DdlRequest {
         /// How many views and sinks had failed when the request was made, which bounds the ids that it needs.
         failed_count: u64,
     },
+    /// Creates a plain view.
+    CreatePlainView(PlainView, IfExists),
+    /// Renames a table, a stream or a plain view, or a column.
+    Rename(Rename),
+}
+
+/// A `RENAME`, with what it does to the text of the views and sinks that read its subject.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Rename {
+    /// The full name of the collection or plain view.
+    pub name: String,
+    /// What gets which name.
+    pub what: Renamed,
+    /// One for each reader. The request is refused if another has appeared since.
+    pub readers: Vec<NewText>,
+}
+
+/// What a `RENAME` changes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Renamed {
+    /// The name of the collection or plain view.
+    Whole {
+        /// Its new full name.
+        to: String,
+    },
+    /// The name of a column.
+    Column {
+        /// Its name so far.
+        from: String,
+        /// Its new name.
+        to: String,
+    },
+}
+
+/// The text of a view or sink, before and after a `RENAME`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NewText {
+    /// The view or sink.
+    pub id: CollectionId,
+    /// Its text before.
+    pub old: String,
+    /// Its text after, which may be the same.
+    pub new: String,
 }
 
 impl DdlRequest {
     /// How many new ids the request may use.
     pub fn ids_needed(&self) -> u64 {
         match self {
-            Self::Create(..) | Self::CreateDatabase(..) => 1,
+            Self::Create(..) | Self::CreatePlainView(..) | Self::CreateDatabase(..) => 1,
             Self::Alter(_, Alteration::CreatePartition(..) | Alteration::CreateIndex(..)) => 1,
             Self::Install { create, .. } => create.len() as u64,
             Self::Resume { failed_count, .. } => *failed_count,
@@ -119,6 +163,7 @@ impl DdlRequest {
         use Alteration::{AddColumn, CreateIndex, CreatePartition};
         match self {
             Self::Create(_, if_exists)
+            | Self::CreatePlainView(_, if_exists)
             | Self::CreateDatabase(.., if_exists)
             | Self::CreateAlias { if_exists, .. }
             | Self::Alter(_, AddColumn(.., if_exists) | CreatePartition(_, if_exists) | CreateIndex(_, if_exists)) => {

@@ -432,6 +432,7 @@ impl Rig {
                     self.next_id += request.ids_needed();
                     self.commit(edits);
                 }
+                Plan::CreateAs { table, .. } => panic!("{} cannot be filled here", table.name),
                 Plan::Reset(collection, _) => panic!("{collection} has no source here"),
             }
         }

@@ -34,11 +34,14 @@ struct Removals {
 }
 
 impl Shard {
-    /// Gets ready for a write: drops the history before `horizon`, and adds any columns that the collection has gained.
+    /// Gets ready for a write: drops the history before `horizon`, and takes on the collection's new columns and names.
     pub(in crate::table) fn prepare(&self, collection: &Arc<Collection>, horizon: Timestamp) -> Result<()> {
         self.change(|rows| {
             rows.trim_history(horizon);
-            if collection.columns.len() > rows.collection.columns.len() {
+            let old = &rows.collection;
+            let is_renamed = collection.revision > old.revision
+                && (collection.name != old.name || collection.columns != old.columns);
+            if is_renamed || collection.columns.len() > old.columns.len() {
                 rows.hot.fill_added_columns(collection)?;
                 rows.collection = collection.clone();
             }
