@@ -115,7 +115,7 @@ fn build_read<'s>(
     graph: &GraphPlan,
     name: &str,
     (collection, kind): (&str, &ReadKind),
-    row: &RowType,
+    row: &'static RowType,
 ) -> Result<BuiltStage<'s>> {
     let engine = &builder.worker.engine;
     let record = engine.installed.graphs().get(&graph.record.name);
@@ -132,7 +132,7 @@ fn build_read<'s>(
     });
     // Any other type gets all columns, as they are.
     if let Some(fields) = row.plain_columns() {
-        let project = routing::project(collection.clone(), fields.to_vec(), row.is_change)?;
+        let project = routing::project(collection.clone(), row, fields.to_vec())?;
         rows = builder.pipe(name, InputMode::Pipelined, project, rows);
     } else {
         rows = builder.pipe(name, InputMode::Pipelined, routing::all_columns(collection.clone(), row.is_change), rows);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use arrow_array::{ArrayRef, new_null_array};
 use arrow_schema::{DataType, SchemaRef};
-use ticklane_core::batch::ChangeBatch;
+use ticklane_core::batch::{ChangeBatch, RowType};
 use ticklane_core::catalog::{Collection, CollectionId};
 use ticklane_core::key::{Keys, scatter};
 use ticklane_core::placement::GenerationLayout;
@@ -33,7 +33,8 @@ pub(super) fn merge() -> Box<dyn Operator> {
 /// Converts a collection's rows to the `fields` of a row type. A row that does not fit becomes a dead letter.
 ///
 /// Unless that type `is_change`, retractions are left out. Only `dead_letters` can be read so and have any.
-pub(super) fn project(input: Arc<Collection>, fields: Vec<Column>, is_change: bool) -> Result<Box<dyn Operator>> {
+pub(super) fn project(input: Arc<Collection>, row: &'static RowType, fields: Vec<Column>) -> Result<Box<dyn Operator>> {
+    let is_change = row.is_change;
     let numbers = fields.iter().map(|field| find_column(&input.columns, &field.name)).collect::<Result<Vec<_>>>()?;
     let schema = Column::to_arrow(&fields);
     Ok(operator::from_fn(move |inputs, cx| {
@@ -41,7 +42,11 @@ pub(super) fn project(input: Arc<Collection>, fields: Vec<Column>, is_change: bo
             let batch = with_columns_of(&input, numbers.iter().max().map_or(0, |last| last + 1), is_change, batch)?;
             let outcome = bisect_errors(batch.len(), |range| {
                 let columns = fields.iter().zip(&numbers);
-                let columns = columns.map(|(field, &number)| convert_rows(&batch.columns()[number], &range, field));
+                let columns = columns.map(|(field, &number)| {
+                    let values = &batch.columns()[number];
+                    let counts = row.time_as_integer(&field.name, values);
+                    convert_rows(counts.as_ref().unwrap_or(values), &range, field)
+                });
                 batch.slice(range.clone()).with_columns(&schema, columns.collect::<Result<_>>()?)
             });
             for (row, error) in &outcome.bad {

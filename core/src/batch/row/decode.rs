@@ -11,7 +11,7 @@ use serde::de::{DeserializeSeed, Error as _, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, forward_to_deserialize_any};
 use serde_json::Value;
 
-use super::{Row, RowType, integer_times, serde_error, with_decimals_as_text};
+use super::{Row, RowType, serde_error, with_decimals_as_text};
 use crate::schema::{Column, Type, convert, find_column, is_json, quote};
 use crate::{Error, Result, err};
 
@@ -85,10 +85,8 @@ fn adapt(row_type: &RowType, rows: &RecordBatch) -> (RecordBatch, Vec<Mode>) {
         let field = find_column(fields, stored.name()).ok().map(|index| &fields[index]);
         let field = field.filter(|field| field.name == *stored.name() || rows.column_by_name(&field.name).is_none());
         let name = field.map_or(stored.name(), |field| &field.name);
-        let converted = field.and_then(|field| match row_type.time_unit(&field.name) {
-            Some(unit) => integer_times::to_field(values, unit),
-            None => converted(values, field),
-        });
+        let converted =
+            field.and_then(|field| row_type.time_as_integer(&field.name, values).or_else(|| converted(values, field)));
         has_changed |= converted.is_some() || name != stored.name();
         columns.push((name, converted.unwrap_or_else(|| values.clone())));
         modes.push(match field {

@@ -13,6 +13,7 @@ use std::any::TypeId;
 use std::collections::BTreeMap;
 use std::sync::{PoisonError, RwLock};
 
+use arrow_array::ArrayRef;
 use arrow_schema::{SchemaRef, TimeUnit};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -148,6 +149,11 @@ impl RowType {
     fn time_unit(&self, name: &str) -> Option<TimeUnit> {
         let units = &self.inferred.as_ref().ok()?.time_units;
         units.iter().find(|(field, _)| field == name).map(|(_, unit)| *unit)
+    }
+
+    /// A timestamp column as integers in the unit of the field with this name, if that is not microseconds.
+    pub fn time_as_integer(&self, name: &str, values: &ArrayRef) -> Option<ArrayRef> {
+        integer_times::to_field(values, self.time_unit(name)?)
     }
 
     /// A field that no row can do without, and that has none of these columns.
