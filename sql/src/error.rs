@@ -32,7 +32,8 @@ pub(crate) fn from_planning(error: DataFusionError) -> Error {
     if is_ours {
         return error;
     }
-    let text = error.to_string();
+    // A product of decimals outgrows any type that the other term is given.
+    let text = error.to_string().replace("cast the non-recursive term to the intended type", "cast both to one type");
     if let Some((cause, call)) = text.split_once("No function matches the given name and argument types '")
         && let Some((call, _)) = call.split_once("'. ")
     {

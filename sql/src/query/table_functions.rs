@@ -21,8 +21,9 @@ use super::table::{Access, Table};
 use crate::error::to_datafusion;
 use crate::function::markers;
 use crate::function::windows::{END, OVERLAP_MAX, START, STARTS, function};
-use crate::parse::{AS_OF, duration, normalize};
-use crate::rewrite::{temporal_joins, using};
+use crate::parse::{AS_OF, duration, normalize, parse_expr};
+use crate::rewrite::temporal_joins::{self, is_now};
+use crate::rewrite::using;
 use crate::walk::clone_ast;
 
 #[derive(Debug)]
@@ -89,7 +90,8 @@ impl RelationPlanner for TableFunctions {
                 return plan_err!("only a materialized view can find sessions; create one, and query that");
             }
             [time, lengths @ ..] => {
-                let time = markers::at_arrival(cx.sql_to_expr(clone_ast(time), input.schema())?.unalias());
+                let time = if is_now(time) { parse_expr("now()").map_err(to_datafusion)? } else { clone_ast(time) };
+                let time = markers::at_arrival(cx.sql_to_expr(time, input.schema())?.unalias());
                 let lengths = lengths.iter().map(|length| duration(length).map(as_micros).map_err(to_datafusion));
                 with_window_columns(&name, input, time, &lengths.collect::<DfResult<Vec<_>>>()?)?
             }

@@ -3,7 +3,7 @@
 //! | when | modules |
 //! | --- | --- |
 //! | on the syntax tree | `names`, `temporal_joins`, `using`, `lateral_unnest` |
-//! | on the plan as it is first made | `work_tables`, `using`, `literals`, `uuids`, `boolean_windows`, `scalar_subqueries`, `distinct_on`, `multiset_operators`, `lateral_unnest` |
+//! | on the plan as it is first made | `work_tables`, `using`, `literals`, `uuids`, `boolean_windows`, `range_frames`, `scalar_subqueries`, `distinct_on`, `multiset_operators`, `lateral_unnest` |
 //! | after type coercion | `microseconds`, `zeros`, `fences` |
 //! | after the optimizer | `fences`, `guards`, `window_orders` |
 
@@ -18,6 +18,7 @@ mod literals;
 pub(crate) mod microseconds;
 mod multiset_operators;
 pub(crate) mod names;
+mod range_frames;
 mod scalar_subqueries;
 pub(crate) mod temporal_joins;
 pub(crate) mod using;
@@ -42,8 +43,11 @@ pub(crate) fn after_planning(plan: LogicalPlan, is_view: bool) -> Result<Logical
     let plan = rewrite_plan(plan, &mut |node| {
         let node = using::finish(node);
         let schema = merge_schema(&node.inputs());
-        let mut correct =
-            |part| correct_expr(part, &schema)?.transform_data(|part| boolean_windows::as_min_or_max(part, &schema));
+        let mut correct = |part| {
+            correct_expr(part, &schema)?
+                .transform_data(|part| boolean_windows::as_min_or_max(part, &schema))?
+                .transform_data(|part| range_frames::widen_order(part, &schema))
+        };
         let node = rewrite_named_exprs(node, &mut |expr| rewrite_expr(expr, &mut correct))?;
         has_new_types |= node.transformed;
         let node = match node.data {

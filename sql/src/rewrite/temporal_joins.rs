@@ -34,7 +34,8 @@ fn binary(left: Expr, op: BinaryOperator, right: Expr) -> Expr {
     Expr::BinaryOp { left: left.into(), op, right: right.into() }
 }
 
-fn is_now(time: &Expr) -> bool {
+/// Whether this is a spelling of `now()`.
+pub(crate) fn is_now(time: &Expr) -> bool {
     let text = time.to_string().to_lowercase();
     ["now()", "proctime()", "current_timestamp"].contains(&text.as_str())
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::common::DFSchema;
 use datafusion::common::tree_node::Transformed;
 use datafusion::error::Result;
+use datafusion::logical_expr::expr::{InSubquery, SetComparison};
 use datafusion::logical_expr::{BinaryExpr, Cast, Expr, ExprSchemable, LogicalPlan, Operator, Projection, TryCast};
 use ticklane_core::schema::is_uuid;
 
@@ -28,17 +29,26 @@ pub(super) fn correct(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<E
             left,
             op: Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom,
             right,
-        }) => match_uuids(vec![left, right], schema),
+        }) => match_compared(vec![left, right], schema),
         Expr::Between(range) => match_uuids(vec![&mut range.expr, &mut range.low, &mut range.high], schema),
-        Expr::InList(list) => match_uuids(list.list.iter_mut().chain([&mut *list.expr]).collect(), schema),
-        Expr::InSubquery(test) => {
-            let listed = &mut test.subquery.subquery;
+        Expr::InList(list) => match_compared(list.list.iter_mut().chain([&mut *list.expr]).collect(), schema),
+        Expr::InSubquery(InSubquery { expr: value, subquery, .. })
+        | Expr::SetComparison(SetComparison { expr: value, subquery, .. }) => {
+            let listed = &mut subquery.subquery;
             if is_uuid_column(listed, 0) {
-                make_uuid(&mut test.expr, schema)
+                make_uuid(value, schema)
             } else {
-                has_uuid_type(&test.expr, schema) && make_uuid_column(listed, 0)?
+                has_uuid_type(value, schema) && make_uuid_column(listed, 0)?
             }
         }
+        // This is also what `= ANY` and `<> ALL` of a list are planned as.
+        Expr::ScalarFunction(call) if matches!(call.name(), "array_has" | "array_position") => match &mut call.args[..]
+        {
+            [Expr::ScalarFunction(list), value, ..] if list.name() == "make_array" => {
+                match_uuids(list.args.iter_mut().chain([value]).collect(), schema)
+            }
+            _ => false,
+        },
         Expr::WindowFunction(call) if matches!(call.fun.name(), "lag" | "lead") => match &mut call.params.args[..] {
             [value, _, default] => has_uuid_type(value, schema) && make_uuid(default, schema),
             _ => false,
@@ -75,17 +85,25 @@ pub(super) fn match_inputs(mut node: LogicalPlan) -> Result<LogicalPlan> {
             }
         }
         LogicalPlan::Join(join) => {
-            for (left, right) in &mut join.on {
-                match (has_uuid_type(left, join.left.schema()), has_uuid_type(right, join.right.schema())) {
-                    (true, false) => *right = uuid::cast(std::mem::take(right), false),
-                    (false, true) => *left = uuid::cast(std::mem::take(left), false),
-                    _ => {}
-                }
+            join.on.iter_mut().for_each(|(left, right)| match_sides([left, right], [&join.left, &join.right]));
+        }
+        LogicalPlan::AsOfJoin(join) => {
+            let times = [&mut join.match_condition.left, &mut join.match_condition.right];
+            for values in join.on.iter_mut().map(|(left, right)| [left, right]).chain([times]) {
+                match_sides(values, [&join.left, &join.right]);
             }
         }
         _ => {}
     }
     Ok(node)
+}
+
+fn match_sides([left, right]: [&mut Expr; 2], sides: [&LogicalPlan; 2]) {
+    match (has_uuid_type(left, sides[0].schema()), has_uuid_type(right, sides[1].schema())) {
+        (true, false) => *right = uuid::cast(std::mem::take(right), false),
+        (false, true) => *left = uuid::cast(std::mem::take(left), false),
+        _ => {}
+    }
 }
 
 fn is_uuid_column(plan: &LogicalPlan, column: usize) -> bool {
@@ -120,6 +138,20 @@ fn match_uuids(operands: Vec<&mut Expr>, schema: &DFSchema) -> bool {
         }
     }
     is_changed
+}
+
+/// The same for values that are compared. Tuples are matched field by field.
+fn match_compared(operands: Vec<&mut Expr>, schema: &DFSchema) -> bool {
+    if !operands.iter().all(|operand| matches!(operand, Expr::ScalarFunction(call) if call.name() == "struct")) {
+        return match_uuids(operands, schema);
+    }
+    let mut by_position: Vec<Vec<&mut Expr>> = Vec::new();
+    for operand in operands {
+        let Expr::ScalarFunction(tuple) = operand else { continue };
+        by_position.resize_with(by_position.len().max(tuple.args.len()), Vec::new);
+        by_position.iter_mut().zip(&mut tuple.args).for_each(|(fields, field)| fields.push(field));
+    }
+    by_position.into_iter().fold(false, |is_changed, fields| match_uuids(fields, schema) | is_changed)
 }
 
 fn make_uuid(operand: &mut Expr, schema: &DFSchema) -> bool {

@@ -80,7 +80,8 @@ impl Relation {
         if reads_clock(expr) {
             bail!(
                 Invalid,
-                "a view can use now() only in WHERE, as in `seen > now() - INTERVAL '1 hour'`, and not under OR or NOT"
+                "a view can use now() only in WHERE, as in `seen > now() - INTERVAL '1 hour'` and not under OR or NOT, \
+                 or alone as the time of a window"
             );
         }
         if any_part(expr, |part| matches!(part, Expr::Column(index) if self.columns[*index].session.is_some())) {

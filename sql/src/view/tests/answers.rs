@@ -336,3 +336,40 @@ fn percentiles_have_all_their_digits_and_take_infinities() {
         ["3.0", "3.0", "3.5"]
     );
 }
+
+#[test]
+fn a_range_offset_may_be_larger_or_finer_than_its_column() {
+    let mut rig = Rig::new(1);
+    rig.run(
+        "CREATE TABLE t (id INT, n TINYINT, m DECIMAL(4, 2), d DATE);
+         INSERT INTO t VALUES (1, -100, 0.01, '2024-01-01'), (2, 120, 0.02, '2024-01-02'), (3, NULL, NULL, NULL)",
+    );
+    for (window, expected) in [
+        ("n RANGE 200 PRECEDING", ["1|1", "2|1", "3|1"]),
+        ("n RANGE BETWEEN CURRENT ROW AND 50 FOLLOWING", ["1|1", "2|1", "3|1"]),
+        ("m RANGE 0.005 PRECEDING", ["1|1", "2|1", "3|1"]),
+        ("m RANGE 100 PRECEDING", ["1|1", "2|2", "3|1"]),
+        ("d RANGE BETWEEN INTERVAL '12 hours' FOLLOWING AND INTERVAL '36 hours' FOLLOWING", ["1|1", "2|0", "3|1"]),
+    ] {
+        check(&mut rig, &[(&format!("SELECT id, count(*) OVER (ORDER BY {window}) AS c FROM t"), &expected)]);
+    }
+}
+
+#[test]
+fn text_is_cast_to_a_uuid_in_lists_tuples_and_as_of_joins() {
+    let mut rig = Rig::new(1);
+    let text = "'A0EEBC999C0B4EF8BB6D6BB9BD380A11'";
+    rig.run(&format!(
+        "CREATE TABLE u (id UUID, n INT); INSERT INTO u VALUES ({text}, 1); CREATE TABLE t (s TEXT); INSERT INTO t VALUES ({text})"
+    ));
+    for rest in [
+        format!("WHERE id = ANY([{text}])"),
+        format!("WHERE NOT (id <> ALL([{text}]))"),
+        format!("WHERE (id, n) = ({text}, 1)"),
+        format!("WHERE (id, n) IN (({text}, 1), ({text}, 2))"),
+        "WHERE id = ANY(SELECT s FROM t)".to_owned(),
+        "ASOF JOIN t MATCH_CONDITION (id <= s) WHERE s IS NOT NULL".to_owned(),
+    ] {
+        check(&mut rig, &[(&format!("SELECT n FROM u {rest}"), &["1"])]);
+    }
+}

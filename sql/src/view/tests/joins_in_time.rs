@@ -105,7 +105,7 @@ fn a_window_in_tick_time_closes_with_no_further_row() {
          CREATE MATERIALIZED VIEW tumbling WITH (emit = 'on_close') AS
          SELECT k, second(window_start), count(*) FROM tumble(s, now(), INTERVAL '10 seconds') WHERE k > 0 GROUP BY k, window_start;
          CREATE MATERIALIZED VIEW sessions WITH (emit = 'on_close') AS
-         SELECT count(*) FROM session(s, now(), INTERVAL '7 seconds') GROUP BY window_start, window_end",
+         SELECT count(*) FROM session(s, PROCTIME(), INTERVAL '7 seconds') GROUP BY window_start, window_end",
     );
     for (closed, sessions) in [(0, 0), (0, 0), (1, 0)] {
         rig.run("INSERT INTO s VALUES (1), (0)");
