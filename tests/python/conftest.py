@@ -97,6 +97,12 @@ def served(request, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def new_server():
+    """Starts a process with the given arguments, which its caller must end."""
+    return Server
+
+
+@pytest.fixture(scope="session")
 def kafka():
     return topics.Kafka(os.environ["KAFKA_BROKERS"])
 

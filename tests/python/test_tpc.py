@@ -13,7 +13,6 @@ from collections import Counter
 from typing import NamedTuple
 
 import pytest
-from conftest import Server
 from oracle import Client, connect_duckdb, difference, rows_of
 
 IS_ALL = bool(os.environ.get("ALL_TPC"))
@@ -87,7 +86,7 @@ def generators(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def suites(generators, tmp_path_factory):
+def suites(generators, new_server, tmp_path_factory):
     """Gives a suite by its name and scale, and ends the server of the one before."""
     servers = []
 
@@ -101,7 +100,7 @@ def suites(generators, tmp_path_factory):
         folder = tmp_path_factory.mktemp(name)
         command = [sys.executable, "-c", GENERATE, generators, name, str(scale)]
         subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(generators)}, check=True)
-        servers.append(Server("run", "--data", folder / "data", "--workers", "2"))
+        servers.append(new_server("run", "--data", folder / "data", "--workers", "2"))
         return Suite(folder, servers[-1].ready())
 
     yield suite

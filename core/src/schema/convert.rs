@@ -19,7 +19,6 @@ use serde::de::IgnoredAny;
 use super::bisect::first_failure;
 use super::column::{Column, find_column};
 use super::data_type::Type;
-use super::nan::canonical_nans;
 use super::text::{excerpt, parse_bytea, quote};
 use super::uuid::UuidText;
 use crate::{Error, Result, bail, err};
@@ -97,7 +96,7 @@ pub fn convert(values: &ArrayRef, column: &Column) -> Result<ArrayRef, Conversio
         let row = (0..converted.len()).find(|&row| converted.is_null(row));
         return Err(ConversionError { row, error: err!(Invalid, "column {name} is NOT NULL, but the value is NULL") });
     }
-    Ok(canonical_nans(converted))
+    Ok(converted)
 }
 
 /// Finds the first value that made a cast fail with `error`, and describes it.
