@@ -100,6 +100,10 @@ fn no_write_is_lost_torn_or_unseen(mut env: TestEnv) {
     traffic.during(&RwLock::new(vec![client.clone()]), || {
         for round in 0..10 {
             traffic.await_progress();
+            // On a slow machine, no run between two kills would last for a whole checkpoint.
+            if round == 5 {
+                eventually("a checkpoint", || client.checkpoint());
+            }
             std::thread::sleep(Duration::from_millis(fastrand::u64(0..300)));
             drop(server.take());
             // The port stays the same, so that clients also meet a server that is still starting.
@@ -109,7 +113,8 @@ fn no_write_is_lost_torn_or_unseen(mut env: TestEnv) {
             server = Some(env.start(&["--workers", &(1 + round % 3).to_string(), "--listen", &client.0]));
         }
     });
-    assert!(traffic.read(&client) && client.checkpoint().is_some());
+    assert!(traffic.read(&client));
+    assert!(client.checkpoint().is_some());
 }
 
 fn checkout_emits_each_basket_once_even_if_killed_before_its_timer(env: TestEnv) {
