@@ -17,6 +17,8 @@ pub const PING: &str = "ticklane/ping";
 pub const TIME: &str = "ticklane/time";
 /// An action that takes the names of a collection and a source as JSON, and returns a [`LoadTarget`].
 pub const TARGET: &str = "ticklane/target";
+/// An action that takes an [`ApplyRequest`] as JSON, and returns an [`ApplyReply`].
+pub const APPLY: &str = "ticklane/apply";
 /// An action that streams a backup, one piece in each result.
 pub const BACKUP: &str = "ticklane/backup";
 /// An option of an ingest: `FROM TO NAME`. It commits only if that source is at position `FROM`.
@@ -49,6 +51,50 @@ pub struct LoadTarget {
     pub shards: u16,
     /// The largest part that the log takes.
     pub message_bytes_max: usize,
+}
+
+/// Asks that the server be as a script defines it.
+#[derive(Serialize, Deserialize)]
+pub struct ApplyRequest {
+    /// Where the script is from, for errors.
+    pub name: String,
+    pub script: String,
+    pub is_dry_run: bool,
+    /// Whether it goes on with an earlier request, and so does not start a build again that has failed.
+    pub is_continued: bool,
+    pub allows: ApplyFlags,
+}
+
+/// What an `apply` may destroy.
+#[derive(Clone, Copy, clap::Args, Serialize, Deserialize)]
+pub struct ApplyFlags {
+    /// Replace views and sinks although they cannot keep all of their state
+    #[arg(long)]
+    pub discard_state: bool,
+    /// Drop what cannot be changed in place, with its rows and all that reads it, and create it again
+    #[arg(long)]
+    pub recreate: bool,
+    /// Drop the tables, streams, views and sinks that the script does not define
+    #[arg(long)]
+    pub prune: bool,
+}
+
+/// What an `apply` does, or would do, to one thing.
+#[derive(Serialize, Deserialize)]
+pub struct ApplyStep {
+    pub action: String,
+    pub kind: String,
+    pub name: String,
+    pub detail: String,
+    /// The flag that it needs, if that has not been given.
+    pub needs: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ApplyReply {
+    pub steps: Vec<ApplyStep>,
+    /// The view or sink that has to be built before the rest can follow. The request must then be repeated.
+    pub waits_for: Option<String>,
 }
 
 const CODES: [(ErrorKind, Code); 9] = [

@@ -37,11 +37,9 @@ impl SizeBound {
     }
 
     fn of_collections(catalog: &Catalog) -> BTreeMap<CollectionId, Self> {
-        // Ids increase, so in id order a view comes after all its inputs.
-        let mut collections: Vec<_> = catalog.collections().collect();
-        collections.sort_by_key(|collection| collection.id);
+        let in_order = catalog.with_dependents_in_order(catalog.collections().map(|it| it.id).collect());
         let mut known = BTreeMap::new();
-        for collection in collections {
+        for collection in in_order.into_iter().filter_map(|id| catalog.by_id(id)) {
             known.insert(collection.id, Self::of(collection, &known));
         }
         known

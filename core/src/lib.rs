@@ -23,6 +23,7 @@ pub mod explain;
 pub mod expr;
 mod ids;
 pub mod ipc;
+mod kept_state;
 pub mod key;
 pub mod message;
 mod msgpack;

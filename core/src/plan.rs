@@ -74,6 +74,11 @@ impl PartialEq for ViewPlan {
 impl Eq for ViewPlan {}
 
 impl ViewPlan {
+    /// Whether an operator of it closes windows, or frees state, by a watermark.
+    pub fn follows_watermarks(&self) -> bool {
+        self.nodes.iter().flat_map(|node| node.op.clocks()).any(|streams| !streams.is_empty())
+    }
+
     /// Makes it read other views, which have the same columns. Watermarks are those of streams, and so stay as they are.
     pub fn replace_inputs(&mut self, new_ids: &BTreeMap<CollectionId, CollectionId>) {
         let replaced = |id: &CollectionId| *new_ids.get(id).unwrap_or(id);
@@ -195,6 +200,11 @@ impl Op {
                 | Self::Union
                 | Self::TickTime
         )
+    }
+
+    /// Whether it can output again those of its results that can still change.
+    pub fn can_output_again(&self) -> bool {
+        matches!(self, Self::Reduce(_) | Self::TopK(_))
     }
 
     /// Whether the passing of time can make the operator act in a tick that brings it no rows.

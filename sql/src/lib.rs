@@ -63,7 +63,7 @@ use crate::query::{MemoryLimits, Planner, Session};
 pub use crate::rows::Rows;
 pub use crate::snapshot::{PartialAggregate, Scan, ScanPartition, Snapshot};
 pub use crate::statement::Plan;
-use crate::statement::{alter, create, create_as, insert, mutate, plain_view, rename, show};
+use crate::statement::{alter, build, create, create_as, insert, mutate, plain_view, rename, show};
 
 /// Plans statements and compiles logged expressions. DataFusion is set up on first use, so startup does not pay for it.
 pub struct Sql {
@@ -132,12 +132,12 @@ impl Sql {
                 Plan::Define(plain_view::create(&for_query, &for_view, view)?)
             }
             Body::Rename { name, what } => Plan::Define(rename::plan(&context.catalog, name, what)?),
-            Body::CreateView(view) => {
-                Plan::Define(DdlRequest::Create(self.define_view(statement, view, context)?, view.if_exists))
-            }
+            Body::CreateView(view) => Plan::Define(build::create(view, self.define_view(statement, view, context)?)?),
             Body::CreateSink(sink) => {
-                Plan::Define(create::sink(sink, self.define_view(statement, &sink.view, context)?))
+                let definition = create::sink(sink, self.define_view(statement, &sink.view, context)?);
+                Plan::Define(build::create(&sink.view, definition)?)
             }
+            Body::Backfill { name, kind, from } => Plan::Define(build::backfill(&context.catalog, name, *kind, from)?),
             Body::Reset { source, to } => Plan::Reset(context.catalog.resolve(source)?.clone(), to.clone()),
             Body::Explain(explain) => Plan::Query(self.explain_view(statement, explain, context)?.into()),
             Body::Define(request) => Plan::Define(request.clone()),

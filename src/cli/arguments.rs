@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand};
 use ticklane_core::Result;
 
+use super::apply::Apply;
 use super::backup::{Restore, Verify};
 use super::bench::Bench;
 use super::load::Load;
@@ -62,6 +63,8 @@ pub enum Command {
     },
     /// Run SQL statements, or open a prompt if none are given
     Sql(Sql),
+    /// Bring a running server to what a script defines
+    Apply(Apply),
     /// Load files into a table, creating it if it does not exist
     Load(Load),
     /// Print a collection's rows, and then its changes as they commit

@@ -1,5 +1,6 @@
 //! The command line. Results go to stdout and everything else to stderr. A failure prints its cause and exits non-zero.
 
+mod apply;
 mod arguments;
 mod backup;
 mod bench;
@@ -55,6 +56,11 @@ async fn dispatch(arguments: Arguments, plan: Result<Plan>) -> Result<()> {
         Command::Proxy(_) => serve(settings, Some(Role::Proxy), Plan::default(), None).await,
         Command::Worker { script, .. } => serve(settings, Some(Role::Worker), plan?, script.as_deref()).await,
         Command::Sql(sql) => sql::sql(&settings, sql, arguments.format).await,
+        Command::Apply(apply) => {
+            let applied = unless_interrupted(apply::apply(&connect().await?, apply, &mut printer()?)).await?;
+            applied
+                .unwrap_or_else(|| Err(err!(Unavailable, "interrupted; builds go on, and another apply does the rest")))
+        }
         Command::Load(load) => load::load(&connect().await?, load).await,
         Command::Tail { collection } => {
             let changes = connect().await?.tail(&collection).await?;

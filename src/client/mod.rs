@@ -276,6 +276,11 @@ impl FlightClient {
         Ok(results.map_ok(|result| result.body).map_err(move |status| remote.error(status)).boxed())
     }
 
+    /// Takes the steps that bring the server to a script, as far as they can be taken now.
+    pub async fn apply(&self, request: &wire::ApplyRequest) -> Result<wire::ApplyReply> {
+        self.action(wire::APPLY, serde_json::json!(request).to_string()).await
+    }
+
     /// What a load must know first: the collection if it exists, the position of `source`, and the server's limits.
     pub async fn load_target(&self, collection: &str, source: &str) -> Result<LoadTarget> {
         self.action(wire::TARGET, serde_json::json!([collection, source]).to_string()).await

@@ -88,6 +88,7 @@ fn meta_table_entries(tick: Timestamp, edits: &[Edit]) -> Result<Vec<KvEntry>> {
     for edit in edits {
         let (key, exists) = match edit {
             Edit::Create(collection) | Edit::Alter(collection) => (format!("collection/{}", collection.id.0), true),
+            Edit::Replace(replace) => (format!("collection/{}", replace.view.id.0), true),
             Edit::Drop { id, .. } => (format!("collection/{}", id.0), false),
             Edit::StartGraph(graph) => (format!("graph/{}", graph.name), true),
             Edit::StopGraph(name) => (format!("graph/{name}"), false),

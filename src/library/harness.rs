@@ -117,7 +117,7 @@ impl WithSql {
 }
 
 fn define(mut request: DdlRequest, is_startup: bool, deployment: &mut Deployment) -> Result<()> {
-    if let DdlRequest::Create(definition, _) = &mut request {
+    if let Some(definition) = request.definition_mut() {
         if deployment.is_declared(&definition.name) {
             return add_undeclared_columns(definition, deployment);
         }
@@ -142,7 +142,8 @@ fn add_undeclared_columns(in_sql: &Definition, deployment: &mut Deployment) -> R
         return Ok(());
     }
     let (stop, drop, create, start) = Default::default();
-    deployment.define(&DdlRequest::Install { stop, drop, create, start, add_columns: vec![(declared.id, further)] })
+    let add_columns = vec![(declared.id, further)];
+    deployment.define(&DdlRequest::Install { stop, drop, create, start, add_columns, backfills: Vec::new() })
 }
 
 impl Environment for WithSql {

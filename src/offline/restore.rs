@@ -130,7 +130,7 @@ async fn prepare_or_drop_sinks(catalog: &Catalog, settings: &Settings, drops_sin
     }
     let failed_sinks = catalog.failed_views().filter(|failed| failed.collection.kind == CollectionKind::Sink);
     drops.extend(failed_sinks.filter(|_| drops_sinks).map(|failed| Edit::ForgetFailure(failed.collection.id)));
-    Ok(drops)
+    Ok(catalog.without_orphans(drops))
 }
 
 /// Writes entries in as many transactions as they need, each only if `condition` holds.

@@ -6,16 +6,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use ticklane_connectors::log::Log;
 use ticklane_connectors::retry::Retry;
-use ticklane_core::catalog::{Catalog, CollectionId};
+use ticklane_core::catalog::{Catalog, Collection, CollectionId};
 use ticklane_core::message::SourceId;
 use ticklane_core::{Error, Result, Timestamp, err};
 use tokio::time::Instant;
 
 use super::Dependencies;
 use crate::coordinator::{Coordination, Pause, with_timeout};
+
+/// How many positions are asked for at once.
+const POSITION_CALLS_MAX: usize = 32;
 
 /// A committed tick, and the catalog as of it.
 #[derive(Clone)]
@@ -83,6 +87,16 @@ impl Metadata {
     /// A source's committed position.
     pub async fn position(&self, source: &SourceId) -> Result<u64> {
         Retry::RPC.call(self.read_deadline(), || with_timeout(self.coordinator.position(source.clone()))).await
+    }
+
+    /// For each partition of a collection's topic, the next offset that its source will read. 0 stands for the oldest.
+    pub async fn next_offsets(&self, collection: &Collection) -> Result<Vec<u64>> {
+        let starts = collection.source().map_or(&[][..], |source| &source.state.start_offsets);
+        let next = |partition: u32| async move {
+            let position = self.position(&collection.source_id(partition)).await?;
+            Ok(position.checked_sub(1).or(starts[partition as usize].offset).unwrap_or(0))
+        };
+        stream::iter(0..starts.len() as u32).map(next).buffered(POSITION_CALLS_MAX).try_collect().await
     }
 
     /// Fails while the log's disk is full, as no tick can commit then.

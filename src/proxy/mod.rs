@@ -11,6 +11,7 @@
 //! crash, and every wait in it has a deadline.
 
 mod admin;
+mod builds;
 mod create_as;
 mod idempotency;
 mod metadata;
@@ -30,6 +31,7 @@ use ticklane_core::Result;
 use ticklane_sql::{RequestMemory, Sql};
 
 pub use self::admin::Admin;
+pub use self::builds::{BuildDriver, BuildReport};
 pub use self::idempotency::Idempotency;
 pub use self::metadata::{CommittedTick, Metadata};
 pub use self::queries::Queries;

@@ -15,7 +15,7 @@ use super::Proxy;
 const EXAMINE_TIME_MAX: Duration = Duration::from_secs(1);
 
 /// What is wrong with each view that has been examined, if anything is.
-pub(super) type Findings = Arc<Mutex<BTreeMap<CollectionId, Option<String>>>>;
+pub(super) type Findings = Arc<Mutex<BTreeMap<(CollectionId, u32), Option<String>>>>;
 
 impl Proxy {
     /// The outdated views and sinks that have been found so far, each with what is wrong and what to do.
@@ -26,14 +26,15 @@ impl Proxy {
         };
         let (sql, catalog) = (self.sql.clone(), self.metadata.cached_catalog());
         let examine = blocking(move || {
-            findings.retain(|&id, _| catalog.by_id(id).is_some());
+            findings.retain(|&(id, revision), _| catalog.by_id(id).is_some_and(|view| view.revision == revision));
             let mut outdated = Vec::new();
-            for view in catalog.collections().filter(|collection| collection.view().is_some()) {
-                if !findings.contains_key(&view.id) && Instant::now() < deadline {
+            for view in catalog.collections().filter(|it| it.view().is_some() && it.hidden.is_none()) {
+                let key = (view.id, view.revision);
+                if !findings.contains_key(&key) && Instant::now() < deadline {
                     // One that cannot be planned here, as it calls another program's function, is not known to be wrong.
-                    findings.insert(view.id, sql.outdated_plan(view, &catalog).unwrap_or_default());
+                    findings.insert(key, sql.outdated_plan(view, &catalog).unwrap_or_default());
                 }
-                if let Some(Some(finding)) = findings.get(&view.id) {
+                if let Some(Some(finding)) = findings.get(&key) {
                     outdated.push((view.clone(), finding.clone()));
                 }
             }

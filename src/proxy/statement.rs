@@ -7,7 +7,7 @@ use arrow_schema::SchemaRef;
 use futures::{StreamExt, TryStreamExt, stream};
 use ticklane_connectors::retry::{Retry, is_unavailable};
 use ticklane_core::catalog::{
-    Alteration, Collection, DdlRequest, IfExists, Rename, Renamed, SourceCommand, quote_name,
+    Alteration, BuildStep, Catalog, Collection, DdlRequest, IfExists, Rename, Renamed, SourceCommand, quote_name,
 };
 use ticklane_core::schema::quote;
 use ticklane_core::{ErrorKind, Result, Timestamp, bail};
@@ -215,16 +215,31 @@ impl Proxy {
         Ok(Rows { schema: first.schema, batches: stream::iter(streams).flatten().boxed() })
     }
 
-    async fn execute_ddl(&self, mut request: DdlRequest, idempotency: &Idempotency) -> Result<Outcome> {
+    /// The request of a definition, as it would be against a catalog that need not be the present one.
+    pub async fn plan_definition(&self, statement: &Statement, catalog: Arc<Catalog>) -> Result<DdlRequest> {
+        let with_columns = self.admin.with_registry_columns(statement).await?;
+        let context = Context { catalog, ..self.planning_context(None, None).await? };
+        match self.sql.plan(with_columns.as_ref().unwrap_or(statement), &context).await? {
+            Plan::Define(request) => Ok(request),
+            _ => bail!(Internal, "the statement is no definition"),
+        }
+    }
+
+    pub async fn execute_ddl(&self, mut request: DdlRequest, idempotency: &Idempotency) -> Result<Outcome> {
+        let is_startup = matches!(idempotency, Idempotency::Script(_));
+        if is_startup && let Some(if_exists @ IfExists::Fail) = request.if_exists_mut() {
+            *if_exists = IfExists::MustMatch;
+        }
         let connector = match &mut request {
+            DdlRequest::CreateView(view) if view.is_forced && is_startup => {
+                bail!(Invalid, "this script runs at every start, and so would backfill each time; use `ticklane sql`")
+            }
+            DdlRequest::CreateView(view) => {
+                return Ok(Outcome::Done(self.create_view(view.clone(), is_startup).await?, Some(0)));
+            }
             DdlRequest::Create(definition, _) => self.admin.resolve_connector(definition).await?,
             _ => None,
         };
-        if let Idempotency::Script(_) = idempotency
-            && let Some(if_exists @ IfExists::Fail) = request.if_exists_mut()
-        {
-            *if_exists = IfExists::MustMatch;
-        }
         let changed = self.writer.define(request.clone()).await?;
         let mut message = describe_ddl(request, changed)?;
         if let Some(connector) = connector {
@@ -275,6 +290,10 @@ fn describe_ddl(request: DdlRequest, changed: bool) -> Result<String> {
         DdlRequest::Resume { name, kind, .. } if changed => format!("resumed {kind} {}", quote_name(&name)),
         DdlRequest::Resume { name, .. } => format!("{} is running already", quote_name(&name)),
         _ if !changed => "there was nothing to change".to_owned(),
+        DdlRequest::Build(BuildStep::Cancel { name, kind }) => {
+            format!("dropped the new version of {kind} {}", quote_name(&name))
+        }
+        DdlRequest::CreateView(_) | DdlRequest::Build(_) => bail!(Internal, "a build describes itself"),
         DdlRequest::Alter(name, alteration) => describe_alteration(&quote_name(&name), &alteration),
         DdlRequest::CreateDatabase(name, ..) => format!("created database {}", quote(&name)),
         DdlRequest::DropDatabase { name, .. } => format!("dropped database {}", quote(&name)),

@@ -51,6 +51,6 @@ impl<'a> InputStatements<'a> {
         let mut create = self.plan.missing_collections(catalog, shards)?;
         create.retain(|new| catalog.find(&new.name).is_none() && !self.created.contains(new.name.as_str()));
         let (stop, drop, start, add_columns) = Default::default();
-        Ok(DdlRequest::Install { stop, drop, create, start, add_columns })
+        Ok(DdlRequest::Install { stop, drop, create, start, add_columns, backfills: Vec::new() })
     }
 }

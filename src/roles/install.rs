@@ -88,7 +88,8 @@ impl Installer {
             self.proxy.writer.define(request).await?;
         }
         self.create_inputs().await?;
-        if let Some(request) = self.install_request().await? {
+        if let Some(mut request) = self.install_request().await? {
+            self.proxy.admin.resolve_graph_backfills(&mut request).await?;
             self.proxy.writer.define(request).await?;
         }
         Ok(())

@@ -27,7 +27,7 @@ use crate::backend::{Backend, TimelineHistory};
 use crate::cluster::{Fanout, Membership, Role};
 use crate::coordinator::{self, Coordination, Coordinator};
 use crate::lease::{Lease, LocalLease};
-use crate::proxy::{self, Proxy};
+use crate::proxy::{self, BuildDriver, Proxy};
 use crate::resident::is_resident_over;
 use crate::services::ServiceTask;
 use crate::settings::Settings;
@@ -176,6 +176,7 @@ impl Roles {
         if self.has(Role::Proxy) {
             self.supervisor
                 .spawn("sources", Arc::new(KafkaSources::new(self.proxy.writer.clone(), self.lease.clone())));
+            self.supervisor.spawn("builds", Arc::new(BuildDriver::new(self.proxy.clone(), self.lease.clone())));
         }
         self.set_startup_step(None);
         Ok(())

@@ -24,24 +24,37 @@ impl Script {
         Ok(Self { name, statements })
     }
 
-    pub(super) fn statements(&self) -> &[Statement] {
+    pub fn statements(&self) -> &[Statement] {
         &self.statements
+    }
+
+    /// Each statement with what makes it run once.
+    pub fn with_idempotency(&self) -> Vec<(&Statement, Idempotency)> {
+        let mut occurrences = BTreeMap::<_, u32>::new();
+        let mut statements = Vec::new();
+        for statement in &self.statements {
+            // A write is identified by its text, not its position, so that editing the rest does not repeat it.
+            let hash = xxh3_128(statement.write_text().unwrap_or_default().as_bytes());
+            let occurrence = occurrences.entry((statement.writes(), hash)).or_default();
+            statements.push((statement, Idempotency::Script(format!("script {hash:032x} {occurrence}"))));
+            *occurrence += 1;
+        }
+        statements
+    }
+
+    /// Says in an error which statement it is from.
+    pub fn locate(&self, error: Error, statement: &Statement) -> Error {
+        error.at(format_args!("{}, line {}", self.name, statement.line))
     }
 
     /// Runs the statements that pass `filter`, and stops at the first that fails. One that needs a failed view is skipped.
     pub(super) async fn run(&self, proxy: &Proxy, filter: impl Fn(&Statement) -> bool) -> Result<()> {
-        let mut occurrences = BTreeMap::<_, u32>::new();
-        for statement in &self.statements {
+        for (statement, idempotency) in self.with_idempotency() {
             if !filter(statement) {
                 continue;
             }
-            // A write is identified by its text, not its position, so that editing the rest does not repeat it.
-            let hash = xxh3_128(statement.write_text().unwrap_or_default().as_bytes());
-            let occurrence = occurrences.entry((statement.writes(), hash)).or_default();
-            let idempotency = Idempotency::Script(format!("script {hash:032x} {occurrence}"));
-            *occurrence += 1;
             let outcome = run_statement(proxy, statement, &idempotency).await;
-            match outcome.map_err(|error| error.at(format_args!("{}, line {}", self.name, statement.line))) {
+            match outcome.map_err(|error| self.locate(error, statement)) {
                 // Only a server that has started can resume the view.
                 Err(error) if needs_failed_view(proxy, &error) => tracing::warn!("skipping {error}"),
                 outcome => outcome?,

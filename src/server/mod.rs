@@ -2,6 +2,7 @@
 //!
 //! The port answers `status` from the start. Other requests wait until the roles are ready.
 
+mod apply;
 mod body;
 mod cluster_rpc;
 mod flight;

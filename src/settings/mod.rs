@@ -132,6 +132,11 @@ settings! {
 }
 
 impl Settings {
+    /// The memory that one tick of a view may take.
+    pub fn tick_bytes_max(&self) -> usize {
+        self.view_tick_bytes_max.unwrap_or(self.memory_budget)
+    }
+
     /// Fits the limits to the memory budget.
     fn within_budget(mut self) -> Self {
         self.bytes_in_flight_max = self.bytes_in_flight_max.min(self.memory_budget / 32);

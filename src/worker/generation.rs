@@ -128,8 +128,8 @@ impl EngineHost for GenerationState {
         self.progress.update(|progress| progress.calls.entry(service.to_owned()).or_default().apply(changes));
     }
 
-    fn kafka_sink_output(&self, changes: SinkBatch) {
-        self.update_outboxes(|outboxes| outboxes.push_changes(changes, self.settings.sink_bytes_max));
+    fn kafka_sink_output(&self, changes: SinkBatch, version: &Arc<Collection>) {
+        self.update_outboxes(|outboxes| outboxes.push_changes(changes, version.clone(), self.settings.sink_bytes_max));
     }
 
     fn kafka_sink_partitioner(&self, sink: &Collection) -> SinkPartitioner {

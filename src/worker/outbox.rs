@@ -27,15 +27,15 @@ pub enum SinkId {
 pub enum SinkInput {
     /// Rust values, for a Rust sink.
     Rows(Arc<SinkRows>),
-    /// Arrow columns with retractions, for a Kafka sink.
-    Changes(Arc<SinkBatch>),
+    /// Arrow columns with retractions, for a Kafka sink, and the version of the sink that has made them.
+    Changes(Arc<SinkBatch>, Arc<Collection>),
 }
 
 impl SinkInput {
     fn tick(&self) -> Timestamp {
         match self {
             Self::Rows(rows) => rows.tick,
-            Self::Changes(changes) => changes.tick,
+            Self::Changes(changes, _) => changes.tick,
         }
     }
 }
@@ -150,10 +150,10 @@ impl Outboxes {
         outbox.push(SinkInput::Rows(Arc::new(rows)), bytes, bytes_max);
     }
 
-    pub(super) fn push_changes(&mut self, changes: SinkBatch, bytes_max: usize) {
+    pub(super) fn push_changes(&mut self, changes: SinkBatch, version: Arc<Collection>, bytes_max: usize) {
         let Some(outbox) = self.0.get_mut(&SinkId::Kafka(changes.sink)) else { return };
         let bytes = changes.batches.iter().map(|batch| size_in_bytes(&batch.to_arrow())).sum();
-        outbox.push(SinkInput::Changes(Arc::new(changes)), bytes, bytes_max);
+        outbox.push(SinkInput::Changes(Arc::new(changes), version), bytes, bytes_max);
     }
 
     /// A commit, if a checkpoint or a replay waits for nothing else of this sink, or if `bytes_max` are uncommitted.

@@ -323,7 +323,7 @@ impl WorkerTask {
             saved,
             compiler: Some(sql.clone()),
             view_limits: ViewLimits {
-                tick_bytes_max: settings.view_tick_bytes_max.unwrap_or(settings.memory_budget),
+                tick_bytes_max: settings.tick_bytes_max(),
                 tick_time_max: settings.view_tick_timeout,
             },
             host: generation.clone(),

@@ -165,6 +165,14 @@ impl FetchedRecords {
         self.records = order().map(|record| self.records[record].clone()).collect();
     }
 
+    /// Drops the records that are at or after the offset that `ends` gives for their partition.
+    pub fn truncate_partitions(&mut self, ends: &BTreeMap<u32, u64>) {
+        let is_before = |record: &ConsumerRecord| ends.get(&record.partition).is_none_or(|&end| record.offset < end);
+        let mut records = self.records.iter();
+        self.headers.retain(|_| records.next().is_some_and(is_before));
+        self.records.retain(is_before);
+    }
+
     /// Some records, in a buffer of their own that keeps no reply alive.
     pub fn copy_of(&self, records: Range<usize>) -> Self {
         let mut buffer = Vec::with_capacity(records.clone().map(|record| self.payload_bytes(record)).sum());

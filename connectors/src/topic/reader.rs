@@ -68,6 +68,13 @@ impl TopicReader {
         Ok(fetched)
     }
 
+    /// Goes on from other offsets. What it has fetched ahead is dropped.
+    pub fn seek(&mut self, offsets: BTreeMap<u32, u64>) -> Result<()> {
+        let PartitionAssignment { topic, wants_headers, group, .. } = &self.assignment;
+        *self = Self::new(&self.kafka, topic, Some(group), offsets, *wants_headers)?;
+        Ok(())
+    }
+
     /// Commits the consumer group's offsets, without waiting. Only dashboards read them, so a failure does no harm.
     pub fn commit(&mut self, offsets: BTreeMap<u32, u64>) {
         match &mut self.consumer {

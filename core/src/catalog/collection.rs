@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::computed::ColumnComputer;
 use super::connector::{Connector, InPlace};
 use super::definition::{CollectionKind, Definition, WrittenBy};
+use super::hidden::{Hidden, History};
 use super::names::quote_name;
 use crate::expr::{Compiler, Constant};
 use crate::ids::{Channel, CollectionId, SourceId};
@@ -41,6 +42,12 @@ pub struct Collection {
     added_column_values: Vec<Constant>,
     /// The index of the column that names each row's partition.
     pub(super) partition_column: Option<usize>,
+    /// Set if Ticklane has made it, to replace or backfill something.
+    #[serde(default)]
+    pub hidden: Option<Hidden>,
+    /// The last views whose state or rows it has taken. A replay must finish their ticks, although they are dropped.
+    #[serde(default)]
+    pub predecessors: Vec<CollectionId>,
     #[serde(skip)]
     schema: OnceLock<SchemaRef>,
 }
@@ -56,6 +63,8 @@ impl Collection {
             revision: 0,
             added_column_values: Vec::new(),
             partition_column: None,
+            hidden: None,
+            predecessors: Vec::new(),
             schema: OnceLock::new(),
         }
     }
@@ -80,6 +89,25 @@ impl Collection {
     /// The index of the column that names each row's partition, if the table has ever had more than one.
     pub fn partition_column(&self) -> Option<usize> {
         self.partition_column
+    }
+
+    /// The view or sink of which it is a new version.
+    pub fn replaces(&self) -> Option<CollectionId> {
+        if let Some(Hidden::NewVersion(version, _)) = &self.hidden { Some(version.of) } else { None }
+    }
+
+    /// Set if it is the hidden stream of a backfill.
+    #[inline]
+    pub fn history(&self) -> Option<&History> {
+        if let Some(Hidden::History(history)) = &self.hidden { Some(history) } else { None }
+    }
+
+    /// Fails if Ticklane has made it for a replacement or a backfill.
+    pub fn check_not_hidden(&self) -> Result<()> {
+        if self.hidden.is_some() {
+            bail!(Invalid, "{self} belongs to a replacement or a backfill, and goes when that ends or is cancelled");
+        }
+        Ok(())
     }
 
     /// Its connector, if a topic fills it.
@@ -121,6 +149,7 @@ impl Collection {
 
     /// Fails unless clients may write to the collection.
     pub fn check_writable(&self) -> Result<()> {
+        self.check_not_hidden()?;
         match &self.writer {
             WrittenBy::Clients => Ok(()),
             WrittenBy::Graph(graph) => {

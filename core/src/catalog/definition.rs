@@ -249,8 +249,8 @@ impl Definition {
         clauses
     }
 
-    /// The lines that only this definition has, marked `-`, and those that only `new` has, marked `+`.
-    pub fn diff(&self, new: &Self) -> String {
+    /// The clauses and options that only this definition has, and those that only `new` has.
+    pub fn changed_lines(&self, new: &Self) -> (Vec<String>, Vec<String>) {
         let lines = |definition: &Self| {
             let mut lines = vec![definition.kind.to_string()];
             lines.extend(definition.clauses());
@@ -260,9 +260,16 @@ impl Definition {
         };
         let old_lines = lines(self);
         let new_lines = lines(new);
-        let removed = old_lines.iter().filter(|line| !new_lines.contains(line)).map(|line| format!("\n  - {line}"));
-        let added = new_lines.iter().filter(|line| !old_lines.contains(line)).map(|line| format!("\n  + {line}"));
-        let changed: String = removed.chain(added).collect();
+        let only =
+            |these: &[String], others: &[String]| these.iter().filter(|it| !others.contains(it)).cloned().collect();
+        (only(&old_lines, &new_lines), only(&new_lines, &old_lines))
+    }
+
+    /// The same as text, marked `-` and `+`.
+    pub fn diff(&self, new: &Self) -> String {
+        let (removed, added) = self.changed_lines(new);
+        let removed = removed.iter().map(|line| format!("\n  - {line}"));
+        let changed: String = removed.chain(added.iter().map(|line| format!("\n  + {line}"))).collect();
         if changed.is_empty() { format!("\n  - {self}\n  + {new}") } else { changed }
     }
 }

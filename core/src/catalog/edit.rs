@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::collection::Collection;
 use super::database::Database;
 use super::failure::FailedView;
+use super::hidden::Promotion;
 use super::index::Index;
 use super::partition::{LoadState, Partition};
 use super::plain_view::PlainView;
@@ -70,6 +71,23 @@ pub enum Edit {
     SetPlainView(Arc<PlainView>),
     /// Drops the plain view of this name.
     DropPlainView(String),
+    /// Gives a view or sink the query and the state of its new version.
+    Replace(Replace),
+}
+
+/// The promotion of a new version.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Replace {
+    /// The view or sink from this tick on. It has the new version's id if that is only renamed.
+    pub view: Arc<Collection>,
+    /// The id of the new version.
+    pub new_version: CollectionId,
+    /// The full name that it had.
+    pub new_version_name: String,
+    /// How the view's rows change.
+    pub promotion: Promotion,
+    /// The collection whose rows the view loses, if any: its own, or those of its old version.
+    pub old_rows: Option<CollectionId>,
 }
 
 /// What the catalog knows of a graph. Its code is in the workers' binary.

@@ -75,6 +75,9 @@ impl FailedView {
 
     /// What a statement that needs it gets.
     pub fn error(&self) -> Error {
+        if self.collection.hidden.is_some() {
+            return err!(Invalid, "{} has failed, and the old version goes on: {}", self.collection, self.cause());
+        }
         let is_own_sink = self.failure.view == self.collection.id && self.collection.connector.is_some();
         let kind = if is_own_sink { "SINK" } else { "MATERIALIZED VIEW" };
         let remedy = match &self.origin {

@@ -3,6 +3,7 @@
 //! The coordinator validates a [`DdlRequest`] once, and turns it into [`Edit`]s. Edits are logged and cannot fail, so
 //! every process that applies the same ticks has the same catalog.
 
+mod builds;
 mod collection;
 mod computed;
 mod connector;
@@ -12,6 +13,7 @@ mod definition;
 mod details;
 mod edit;
 mod failure;
+mod hidden;
 mod index;
 mod names;
 mod partition;
@@ -24,10 +26,13 @@ pub use self::connector::{
     Connector, ConnectorOptions, ConnectorState, InPlace, MetadataField, ProgressTopic, SourceCommand, StartOffset,
 };
 pub use self::database::Database;
-pub use self::ddl::{Alteration, DdlRequest, IfExists, NewText, Rename, Renamed};
+pub use self::ddl::{
+    Alteration, Backfill, BuildStep, DdlRequest, IfExists, NewText, Rename, Renamed, Replacement, ViewRequest,
+};
 pub use self::definition::{CollectionKind, Definition, WrittenBy};
-pub use self::edit::{Edit, GraphRecord};
+pub use self::edit::{Edit, GraphRecord, Replace};
 pub use self::failure::{FailedView, FailureOrigin, ViewFailure};
+pub use self::hidden::{BackfillTarget, Hidden, History, Promotion, Version};
 pub use self::index::{Index, IndexDefinition, Metric};
 pub use self::names::{DEFAULT_DATABASE, check_name, qualified, quote_name, split_name};
 pub use self::partition::{DEFAULT_PARTITION, LoadState, PARTITION_COLUMN, Partition};

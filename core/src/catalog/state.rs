@@ -46,6 +46,8 @@ pub struct Catalog {
     /// None of them is in `by_id`.
     failed_views: OrdMap<CollectionId, Arc<FailedView>>,
     plain_views: OrdMap<String, Arc<PlainView>>,
+    /// The hidden collections among `by_id`.
+    hidden: OrdSet<CollectionId>,
 }
 
 impl Default for Catalog {
@@ -61,6 +63,7 @@ impl Default for Catalog {
             aliases: OrdMap::new(),
             failed_views: OrdMap::new(),
             plain_views: OrdMap::new(),
+            hidden: OrdSet::new(),
         };
         catalog.apply(&Edit::CreateDatabase(Database::default()));
         catalog.apply(&Edit::Create(Arc::new(dead_letters_table())));
@@ -159,6 +162,13 @@ impl Catalog {
         self.by_name.values()
     }
 
+    /// The collections that serve a replacement or a backfill, oldest first.
+    pub fn hidden_collections(&self) -> impl Iterator<Item = &Arc<Collection>> {
+        // Most ticks ask, and there are usually none.
+        let ids = (!self.hidden.is_empty()).then(|| self.hidden.iter());
+        ids.into_iter().flatten().filter_map(|&id| self.by_id(id))
+    }
+
     /// The collection with the highest id, unless there is only `dead_letters`.
     pub(super) fn newest_collection(&self) -> Option<&Arc<Collection>> {
         let (_, newest) = self.by_id.get_max()?;
@@ -192,11 +202,14 @@ impl Catalog {
         let state = &collection.source()?.state;
         let is_read =
             || self.views_reading(collection.id).next().is_some() || self.graph_reading(&collection.name).is_some();
+        let mut histories = self.hidden_collections().filter_map(|hidden| hidden.history());
         if state.is_paused {
             Some("paused")
         } else if state.is_held {
             Some("waiting for its script to end, or for ALTER SOURCE … RESUME")
-        } else if collection.kind == CollectionKind::Stream && !is_read() {
+        } else if histories.any(|history| history.stream == collection.id && history.paused_at.is_some()) {
+            Some("waiting for a backfill to reach it")
+        } else if collection.kind == CollectionKind::Stream && collection.hidden.is_none() && !is_read() {
             Some("waiting for a view, sink or graph to read it")
         } else {
             None
@@ -246,6 +259,41 @@ impl Catalog {
                     unvisited.push(view);
                 }
             }
+        }
+        collections
+    }
+
+    /// These collections and all downstream of them, each after those that it reads. A replaced view may read one with a higher id.
+    pub fn with_dependents_in_order(&self, collections: BTreeSet<CollectionId>) -> Vec<CollectionId> {
+        let mut rest = self.with_dependents(collections);
+        let mut ordered = Vec::with_capacity(rest.len());
+        let mut path = Vec::new();
+        while let Some(id) = path.pop().or_else(|| rest.pop_first()) {
+            let view = self.by_id_even_failed(id).and_then(|it| it.view());
+            let of_view = view.into_iter().flat_map(|view| view.inputs.iter().chain(&view.plain_views));
+            let plain = if self.by_id(id).is_none() { self.plain_view(id) } else { None };
+            let mut inputs = of_view.chain(plain.into_iter().flat_map(|view| view.inputs.keys()));
+            match inputs.find_map(|input| rest.take(input)) {
+                Some(input) => path.extend([id, input]),
+                None => ordered.push(id),
+            }
+        }
+        ordered
+    }
+
+    /// These collections, and all that they read through views and graphs.
+    pub(super) fn with_upstream(&self, mut collections: BTreeSet<CollectionId>) -> BTreeSet<CollectionId> {
+        let mut unvisited: Vec<_> = collections.iter().copied().collect();
+        while let Some(id) = unvisited.pop() {
+            let inputs: Vec<_> = match self.by_id(id).map(|collection| &collection.writer) {
+                Some(WrittenBy::Query(view)) => view.inputs.iter().copied().collect(),
+                Some(WrittenBy::Graph(graph)) => {
+                    let names = self.graphs.get(graph).into_iter().flat_map(|graph| graph.inputs.keys());
+                    names.filter_map(|name| Some(self.find(name)?.id)).collect()
+                }
+                _ => Vec::new(),
+            };
+            unvisited.extend(inputs.into_iter().filter(|&input| collections.insert(input)));
         }
         collections
     }
@@ -390,6 +438,7 @@ impl Catalog {
     pub fn apply(&mut self, edit: &Edit) {
         match edit {
             Edit::Create(collection) | Edit::Alter(collection) => self.insert_collection(collection),
+            Edit::Replace(replace) => self.insert_collection(&replace.view),
             Edit::Drop { id, name } => self.remove_collection(*id, name),
             Edit::StartGraph(graph) => {
                 self.graphs.insert(graph.name.clone(), graph.clone());
@@ -439,27 +488,33 @@ impl Catalog {
 
     fn insert_collection(&mut self, collection: &Arc<Collection>) {
         self.details.entry(collection.id).or_insert_with(|| Arc::new(CollectionDetails::new(collection)));
-        if let Some(view) = collection.view() {
-            for &input in &view.inputs {
-                self.view_inputs.insert((input, collection.id));
-            }
-        }
         if let Some(old) = self.by_id.insert(collection.id, collection.clone()) {
             self.by_name.remove(old.name.as_str());
+            self.unlink(&old);
         }
         self.by_name.insert(collection.name.as_str().into(), collection.clone());
+        for &input in collection.view().iter().flat_map(|view| &view.inputs) {
+            self.view_inputs.insert((input, collection.id));
+        }
+        if collection.hidden.is_some() {
+            self.hidden.insert(collection.id);
+        }
     }
 
     fn remove_collection(&mut self, id: CollectionId, name: &str) {
-        if let Some(collection) = self.by_id.remove(&id)
-            && let Some(view) = collection.view()
-        {
-            for &input in &view.inputs {
-                self.view_inputs.remove(&(input, id));
-            }
+        if let Some(collection) = self.by_id.remove(&id) {
+            self.unlink(&collection);
         }
         self.by_name.remove(name);
         self.details.remove(&id);
+    }
+
+    /// Removes a collection from the indexes of inputs and of hidden collections.
+    fn unlink(&mut self, collection: &Collection) {
+        for &input in collection.view().iter().flat_map(|view| &view.inputs) {
+            self.view_inputs.remove(&(input, collection.id));
+        }
+        self.hidden.remove(&collection.id);
     }
 
     /// Ignores a collection that has been dropped, as the meta table still has the details of those.

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use ticklane_core::catalog::{Collection, CollectionKind, DEAD_LETTERS, WrittenBy};
+use ticklane_core::catalog::{BackfillTarget, Collection, CollectionKind, DEAD_LETTERS, WrittenBy};
 use ticklane_storage::table::Changefeed;
 use timely::dataflow::Scope;
 use timely::dataflow::operators::Concatenate;
@@ -25,6 +25,8 @@ pub(super) struct DataflowBuilder<'a, 's> {
     pub scope: Scope<'s, u64>,
     /// Whether the failures of the next stages go to `dead_letters`. Otherwise they are only counted.
     pub keeps_failures: bool,
+    /// The view or graph that the dataflow runs, if any.
+    pub reader: Option<BackfillTarget>,
     /// The view that the dataflow maintains, if any.
     view: Option<Rc<ViewControl>>,
     kept_failures: Vec<EdgeStream<'s>>,
@@ -38,6 +40,7 @@ impl<'a, 's> DataflowBuilder<'a, 's> {
             worker,
             scope,
             keeps_failures,
+            reader: None,
             view: None,
             kept_failures: Vec::new(),
             discarded_failures: Vec::new(),
@@ -47,7 +50,7 @@ impl<'a, 's> DataflowBuilder<'a, 's> {
 
     /// The dataflow of a view, which ends when the view is dropped.
     pub fn for_view(worker: &'a Rc<WorkerContext>, scope: Scope<'s, u64>, view: Rc<ViewControl>) -> Self {
-        Self { view: Some(view), ..Self::new(worker, scope, false) }
+        Self { reader: Some(BackfillTarget::View(view.id)), view: Some(view), ..Self::new(worker, scope, false) }
     }
 
     /// The input mode of a stage whose instances are assigned to the workers in turn.
@@ -62,7 +65,7 @@ impl<'a, 's> DataflowBuilder<'a, 's> {
 
     /// Starts the dataflow from a changefeed.
     pub fn import(&self, what: Import) -> EdgeStream<'s> {
-        import(self.worker, self.scope, what, self.view.clone())
+        import(self.worker, self.scope, what, self.reader.clone(), self.view.clone())
     }
 
     /// Ends a branch of the dataflow in a changefeed, or in nothing.
@@ -73,6 +76,7 @@ impl<'a, 's> DataflowBuilder<'a, 's> {
     /// Adds a stage, and returns its outputs.
     pub fn add(&mut self, spec: StageSpec, inputs: Vec<EdgeStream<'s>>) -> Vec<EdgeStream<'s>> {
         self.stages += 1;
+        let spec = StageSpec { reader: self.reader.clone(), ..spec };
         let stage = add_stage(self.worker, self.view.clone(), spec, self.stages, inputs);
         if self.keeps_failures {
             self.kept_failures.push(stage.dead_letters);

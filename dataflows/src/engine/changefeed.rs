@@ -6,7 +6,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::{Rc, Weak};
 
-use ticklane_core::catalog::CollectionId;
+use ticklane_core::catalog::{BackfillTarget, Catalog, CollectionId};
 use timely::scheduling::Activator;
 
 use super::exchange::EdgeContainer;
@@ -40,12 +40,13 @@ impl ChangefeedSubscribers {
         self.frontiers.borrow().is_empty()
     }
 
-    pub fn send(&self, tick: u64, mut container: EdgeContainer) {
+    /// With the tick's catalog, a reader that is being backfilled gets the history of a stream in place of its rows.
+    pub fn send(&self, tick: u64, mut container: EdgeContainer, catalog: Option<&Catalog>) {
         for subscriber in self.subscribers.borrow().iter().filter_map(Weak::upgrade) {
             if !(subscriber.from..subscriber.until.get()).contains(&tick) {
                 continue;
             }
-            let chunks = match subscriber.collection {
+            let chunks = match subscriber.input(catalog) {
                 Some(collection) => container.chunks.iter().filter(|chunk| is_of(chunk, collection)).cloned().collect(),
                 // A changefeed that is read whole has just the one subscriber.
                 None => std::mem::take(&mut container.chunks),
@@ -74,6 +75,8 @@ pub(super) struct Subscriber {
     pub changefeed: Rc<ChangefeedSubscribers>,
     /// The one collection that it reads, unless it reads the whole changefeed.
     pub collection: Option<CollectionId>,
+    /// The view or graph that it belongs to, if any.
+    pub reader: Option<BackfillTarget>,
     /// Whether it is told of each tick that has DDL.
     pub gets_ddl: bool,
     /// The first tick that it gets.
@@ -85,6 +88,11 @@ pub(super) struct Subscriber {
 }
 
 impl Subscriber {
+    fn input(&self, catalog: Option<&Catalog>) -> Option<CollectionId> {
+        let collection = self.collection?;
+        Some(catalog.zip(self.reader.as_ref()).map_or(collection, |(it, reader)| it.input_for(reader, collection)))
+    }
+
     pub fn join_changefeed(self: &Rc<Self>) {
         self.changefeed.subscribers.borrow_mut().push(Rc::downgrade(self));
     }
@@ -121,8 +129,8 @@ impl Publisher {
         self.frontier.get()
     }
 
-    pub fn send(&self, tick: u64, container: EdgeContainer) {
-        self.changefeed.send(tick, container);
+    pub fn send(&self, tick: u64, container: EdgeContainer, catalog: Option<&Catalog>) {
+        self.changefeed.send(tick, container, catalog);
     }
 
     /// Promises to publish nothing before `frontier`.

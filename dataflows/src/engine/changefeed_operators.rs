@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use ticklane_core::Timestamp;
-use ticklane_core::catalog::{Collection, CollectionId, CollectionKind};
+use ticklane_core::catalog::{BackfillTarget, Collection, CollectionId, CollectionKind};
 use ticklane_storage::table::Changefeed;
 use timely::dataflow::Scope;
 use timely::dataflow::channels::pact::Pipeline;
@@ -40,10 +40,11 @@ pub(super) fn publish(
     let readable = changefeed.filter(|&changefeed| !matches!(changefeed, Changefeed::RowErrors | Changefeed::LateRows));
     let mut builder = OperatorBuilder::new("publish".to_owned(), stream.scope());
     let mut input = builder.new_input(stream, Pipeline);
-    let engine = worker.engine.clone();
+    let worker = worker.clone();
+    let carries_streams = matches!(changefeed, Some(Changefeed::Streams | Changefeed::LateRows));
     builder.build(move |_| {
         move |frontiers| {
-            let EngineContext { tables, host, .. } = &*engine;
+            let EngineContext { tables, host, .. } = &*worker.engine;
             input.for_each(|capability, container| {
                 let Some(&tick) = capability.least() else { return };
                 for chunk in &container.chunks {
@@ -53,7 +54,8 @@ pub(super) fn publish(
                         tables.publish(tick.into(), batch);
                     }
                 }
-                publisher.send(tick, std::mem::take(container));
+                let context = carries_streams.then(|| worker.ticks.get(tick)).flatten();
+                publisher.send(tick, std::mem::take(container), context.as_ref().map(|it| &*it.catalog));
             });
             let Some(&frontier) = frontiers[0].frontier().first() else {
                 // Only a view that has been dropped ends. Readers may still wait for its last ticks.
@@ -92,6 +94,7 @@ pub(super) fn import<'s>(
     worker: &Rc<WorkerContext>,
     scope: Scope<'s, u64>,
     what: Import,
+    reader: Option<BackfillTarget>,
     view: Option<Rc<ViewControl>>,
 ) -> EdgeStream<'s> {
     let mut start = 0;
@@ -117,6 +120,7 @@ pub(super) fn import<'s>(
     let subscriber = Rc::new(Subscriber {
         changefeed: worker.changefeed(changefeed),
         collection,
+        reader,
         gets_ddl: view.is_none(),
         from: if snapshot_of.is_some() { start + 1 } else { start },
         until: Cell::new(u64::MAX),

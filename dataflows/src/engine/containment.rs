@@ -107,7 +107,7 @@ impl Drop for Reservation {
 
 /// One view on one worker.
 pub(super) struct ViewControl {
-    id: CollectionId,
+    pub id: CollectionId,
     pub progress: ViewProgress,
     limits: ViewLimits,
     host: Arc<dyn EngineHost>,

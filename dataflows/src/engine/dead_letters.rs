@@ -9,7 +9,7 @@ use arrow_array::cast::AsArray;
 use arrow_array::{RecordBatch, StringArray};
 use async_trait::async_trait;
 use ticklane_core::batch::{ChangeBatch, Origins, Target};
-use ticklane_core::catalog::{Collection, DEAD_LETTERS, Edit};
+use ticklane_core::catalog::{Collection, DEAD_LETTERS, Edit, Promotion};
 use ticklane_core::{Result, Timestamp};
 use ticklane_storage::table::{LazySlice, RowSlice};
 
@@ -71,24 +71,37 @@ impl DeadLetterWriter {
         self.insert.apply(&changes.with_target(Target { collection: table.id, ..Target::default() }), cx)
     }
 
-    /// Deletes the dead letters of the views that this tick drops.
+    /// Deletes the dead letters of the views that this tick drops. A view that is built anew gets those of its new version.
     fn purge_dropped_views(&self, table: &Collection, cx: &mut OperatorContext<'_>) -> Result<()> {
         let mut dropped = Vec::new();
+        let mut renamed = None;
         for edit in &cx.tick.edits {
-            if let Edit::Drop { name, .. } = edit {
-                dropped.push(view_node_name(name));
+            match edit {
+                Edit::Drop { name, .. } => dropped.push(view_node_name(name)),
+                Edit::Replace(replace) if matches!(replace.promotion, Promotion::Rename | Promotion::FromOwnRows) => {
+                    let names = [&replace.new_version_name, &replace.view.name].map(|name| view_node_name(name));
+                    dropped.extend(names.clone());
+                    renamed = Some(names);
+                }
+                _ => {}
             }
         }
         if dropped.is_empty() {
             return Ok(());
         }
+        let mut moved = Vec::new();
         for slice in scan(table, cx)? {
             let stored = ChangeBatch::new(slice.read(None)?, Origins::of_dead_letter_purge(cx.tick.time, &slice.ids()));
-            let purged =
-                stored.filter(|row| dropped.iter().any(|node| node == text(&stored.rows, NODE_COLUMN, row)))?;
-            self.apply(table, purged.retracted(), cx)?;
+            let is_of = |node: &String, row| node == text(&stored.rows, NODE_COLUMN, row);
+            self.apply(table, stored.filter(|row| dropped.iter().any(|node| is_of(node, row)))?.retracted(), cx)?;
+            if let Some([from, to]) = &renamed {
+                let letters = stored.filter(|row| is_of(from, row))?;
+                let mut columns = letters.columns().to_vec();
+                columns[NODE_COLUMN] = Arc::new(StringArray::new_repeated(to, letters.len()));
+                moved.push(letters.with_columns(table.schema(), columns)?);
+            }
         }
-        Ok(())
+        moved.into_iter().try_for_each(|letters| self.apply(table, letters, cx))
     }
 
     /// Brings the table within its limits, if it is not. Returns its size after that.

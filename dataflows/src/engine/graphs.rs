@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use ticklane_core::Result;
 use ticklane_core::batch::RowType;
-use ticklane_core::catalog::Collection;
+use ticklane_core::catalog::{BackfillTarget, Collection};
 use ticklane_core::placement::KeyGroup;
 use ticklane_core::schema::find_column;
 use ticklane_storage::table::Changefeed;
@@ -28,6 +28,7 @@ struct BuiltStage<'s> {
 
 pub(super) fn build_graph(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>, graph: &GraphPlan) -> Result<()> {
     let mut builder = DataflowBuilder::new(worker, scope, true);
+    builder.reader = Some(BackfillTarget::Graph(graph.record.name.clone()));
     let mut built = BTreeMap::<usize, BuiltStage<'_>>::new();
     let mut stages: Vec<_> = graph.stages.iter().enumerate().collect();
     stages.sort_by_key(|(_, stage)| stage.depth);

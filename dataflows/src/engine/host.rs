@@ -1,5 +1,7 @@
 //! [`EngineHost`]: the engine's calls to whoever runs it.
 
+use std::sync::Arc;
+
 use arrow_array::RecordBatch;
 use ticklane_core::batch::SinkBatch;
 use ticklane_core::catalog::{Collection, CollectionId, ViewFailure};
@@ -32,8 +34,8 @@ pub trait EngineHost: Send + Sync {
     fn sink_output(&self, rows: SinkRows);
     /// Calls of the service with this name have started or ended. A host whose graphs have none need not implement it.
     fn calls_changed(&self, _service: &str, _changes: CallChanges) {}
-    /// A Kafka sink has rows to write. A host that has none need not implement it.
-    fn kafka_sink_output(&self, _batch: SinkBatch) {}
+    /// A Kafka sink has rows to write, which have the columns of this version of it. A host that has none need not implement it.
+    fn kafka_sink_output(&self, _batch: SinkBatch, _version: &Arc<Collection>) {}
     /// Lets the engine send a Kafka sink's rows only to the processes that write their partitions.
     fn kafka_sink_partitioner(&self, _sink: &Collection) -> SinkPartitioner {
         Box::new(|_, _| None)

@@ -19,7 +19,7 @@
 //! | `stateful`, `saving`, `eviction` | restore, save and evict one operator's state; save all beside the ticks; keep a worker within its share of the cache |
 //! | `containment` | the limits of a view, and its failure |
 //! | `changefeed`, `changefeed_operators` | pass rows and frontiers from one dataflow to another |
-//! | `snapshot` | the rows with which a new view or graph starts |
+//! | `snapshot`, `view_start` | the rows with which a new view or graph starts; the state and rows that a view takes from another |
 //! | `exchange`, `transit` | pass rows from one worker to another, and count those on their way |
 //! | `ddl`, `insert`, `mutate`, `dead_letters`, `routing` | the engine's own operators |
 //!
@@ -51,6 +51,7 @@ mod threads;
 mod tick_queue;
 mod transit;
 mod view_progress;
+mod view_start;
 mod views;
 mod worker;
 mod write_path;

@@ -1,7 +1,7 @@
 //! Decides which views a tick wakes. Every other view costs nothing in that tick.
 //!
 //! The decision follows from the log alone, so all workers agree on it without a message. A tick wakes the views that it
-//! creates or drops, those that read a collection which it writes or whose watermark it moves, and all views downstream.
+//! creates, replaces or drops, those that read a collection which it writes or whose watermark it moves, and all views downstream.
 //!
 //! The log does not say when a graph writes, when a row fails, or when the clock passes a row. Every tick wakes the views
 //! that depend on those.
@@ -9,7 +9,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use ticklane_core::catalog::{Catalog, Collection, CollectionId, Edit, WrittenBy};
+use ticklane_core::catalog::{BackfillTarget, Catalog, Collection, CollectionId, Edit, Replace, WrittenBy};
 use ticklane_core::message::Pack;
 
 pub(super) struct Schedule {
@@ -38,6 +38,15 @@ impl Schedule {
                         self.always_woken.insert(view.id);
                     }
                 }
+                Edit::Replace(Replace { view, .. }) => {
+                    woken.insert(view.id);
+                    self.always_woken.remove(&view.id);
+                    self.always_woken.extend(may_change_in_any_tick(view, &pack.catalog).then_some(view.id));
+                }
+                // The end of a backfill gives its view the stream's own watermark.
+                Edit::Drop { id, .. } if let Some(view) = backfilled_view(*id, &before) => {
+                    woken.extend(pack.catalog.by_id(view).map(|view| view.id));
+                }
                 Edit::Drop { id, .. } if before.by_id(*id).is_some_and(|dropped| dropped.view().is_some()) => {
                     woken.insert(*id);
                     self.always_woken.remove(id);
@@ -49,13 +58,19 @@ impl Schedule {
         woken.extend(&self.always_woken);
         changed.extend(&woken);
         while let Some(collection) = changed.pop() {
-            for view in pack.catalog.views_reading(collection) {
-                if woken.insert(view.id) {
-                    changed.push(view.id);
-                }
-            }
+            let readers = pack.catalog.views_reading(collection).map(|view| view.id);
+            let readers = readers.chain(backfilled_view(collection, &pack.catalog));
+            changed.extend(readers.filter(|&view| woken.insert(view)));
         }
         woken
+    }
+}
+
+/// The view that a collection feeds, if it is the hidden stream of a backfill.
+fn backfilled_view(collection: CollectionId, catalog: &Catalog) -> Option<CollectionId> {
+    match catalog.by_id(collection)?.history()?.target {
+        BackfillTarget::View(view) => Some(view),
+        BackfillTarget::Graph(_) => None,
     }
 }
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use ticklane_core::catalog::DEAD_LETTERS;
+use ticklane_core::catalog::{BackfillTarget, DEAD_LETTERS};
 use ticklane_core::placement::{KeyGroup, Partitioner};
 use ticklane_core::{Error, Result, Timestamp, err};
 use timely::dataflow::operators::Capability;
@@ -58,12 +58,14 @@ pub(super) struct StageSpec {
     pub state: Option<(String, Vec<KeyGroup>)>,
     /// Whether its output can be of any size, whatever its input. It must then take ticks in order.
     pub multiplies_rows: bool,
+    /// The view or graph that it belongs to, if any.
+    pub reader: Option<BackfillTarget>,
 }
 
 impl StageSpec {
     /// A stage with one output, and no state to save.
     pub fn new(name: &str, mode: InputMode, operator: Box<dyn Operator>) -> Self {
-        Self { name: name.to_owned(), mode, operator, outputs: 1, state: None, multiplies_rows: false }
+        Self { name: name.to_owned(), mode, operator, outputs: 1, state: None, multiplies_rows: false, reader: None }
     }
 
     pub fn with_outputs(self, outputs: usize) -> Self {
@@ -109,6 +111,7 @@ pub(super) struct Stage {
     worker: Rc<WorkerContext>,
     /// The view that it belongs to, if any.
     view: Option<Rc<ViewControl>>,
+    reader: Option<BackfillTarget>,
     number: usize,
     operator: SharedOperator,
     folds_input: bool,
@@ -137,7 +140,7 @@ impl Stage {
         number: usize,
         input_count: usize,
     ) -> Result<Self> {
-        let StageSpec { name, mode, operator, outputs, state, multiplies_rows } = spec;
+        let StageSpec { name, mode, operator, outputs, state, multiplies_rows, reader } = spec;
         let folds_input = operator.folds_input();
         let operator = Rc::new(RefCell::new(operator));
         let counters = worker.engine.metrics.counters(&name);
@@ -150,6 +153,7 @@ impl Stage {
             output_count: outputs,
             worker: worker.clone(),
             view,
+            reader,
             number,
             operator,
             folds_input,
@@ -306,6 +310,7 @@ impl Stage {
         }
         let tick =
             self.ticks().first_from(time.into()).ok_or_else(|| err!(Internal, "rows came for an unknown tick"))?;
+        let tick = self.with_own_watermarks(tick);
         let no_input = || PendingTick::new(delayed(&self.wakeup_capabilities, time), self.input_count);
         let PendingTick { capabilities, inputs, buffered, mut state_growth } =
             self.pending.remove(&time).unwrap_or_else(no_input);
@@ -341,6 +346,19 @@ impl Stage {
             _busy: Busy::new(self.counters.clone(), (self.worker.placement.worker, self.number)),
         });
         Ok(tick)
+    }
+
+    /// A tick as this stage sees it. While it is backfilled, the watermarks of its streams are those of their histories.
+    fn with_own_watermarks(&self, tick: Rc<TickContext>) -> Rc<TickContext> {
+        match self.reader.as_ref().and_then(|reader| tick.catalog.watermarks_for(reader, &tick.watermarks)) {
+            Some(watermarks) => Rc::new(TickContext {
+                time: tick.time,
+                edits: tick.edits.clone(),
+                catalog: tick.catalog.clone(),
+                watermarks,
+            }),
+            None => tick,
+        }
     }
 
     fn counts_rows(&self) -> bool {

@@ -83,6 +83,13 @@ impl StatefulOperator {
         Ok(self.state.snapshot())
     }
 
+    /// Saves its state, and returns the runs that have all of it. No tick of its view may be under way.
+    pub fn copy_state(&self) -> Result<SavedState> {
+        self.operator.borrow_mut().save(SaveStep::All).map_err(|error| self.locate(error))?;
+        self.measure_all();
+        Ok(self.state.snapshot())
+    }
+
     /// A node's state as it is now. No tick may be under way.
     pub fn snapshot(&self) -> Result<Option<StateSnapshot>> {
         let snapshot = self.operator.borrow_mut().snapshot_state().map_err(|error| self.locate(error));

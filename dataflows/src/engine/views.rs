@@ -17,7 +17,7 @@ use arrow_array::StringArray;
 use arrow_schema::SchemaRef;
 use async_trait::async_trait;
 use ticklane_core::batch::{ChangeBatch, SinkBatch, Target};
-use ticklane_core::catalog::{Catalog, Collection, CollectionId, CollectionKind, DEAD_LETTERS};
+use ticklane_core::catalog::{Catalog, Collection, CollectionId, CollectionKind, DEAD_LETTERS, Hidden, Promotion};
 use ticklane_core::plan::{Op, PlanNode, ViewPlan};
 use ticklane_core::{Result, Timestamp, bail, err};
 use ticklane_storage::state::{OperatorState, SaveStep};
@@ -32,11 +32,12 @@ use super::context::WorkerContext;
 use super::exchange::EdgeStream;
 use super::routing;
 use super::stage::{InputMode, StageSpec};
-use crate::graph::{VIEW_PREFIX, view_node_name};
+use super::view_start::{Difference, ViewStart, kept_nodes, state_name};
+use crate::graph::view_node_name;
 use crate::operator::{self, Inputs, Operator, OperatorContext, TickContext, dead_letter_rows};
 use crate::view::{self, BuiltNode, FAILURE_SCHEMA, FAILURES, TOTALS};
 
-/// Builds the dataflow of a view, from the tick that has `created` it, or else from the checkpoint.
+/// Builds the dataflow of a view.
 pub(super) fn build_view(
     worker: &Rc<WorkerContext>,
     scope: Scope<'_, u64>,
@@ -44,19 +45,19 @@ pub(super) fn build_view(
     collection: &Arc<Collection>,
     plan: &ViewPlan,
     catalog: &Catalog,
-    created: Option<Timestamp>,
+    start: ViewStart,
 ) -> Result<()> {
     let Some(compiler) = &worker.engine.compiler else { bail!(Internal, "this engine cannot run expressions") };
-    let nodes = view::build(plan, compiler.as_ref(), worker.placement, created)?;
     let mut builder = ViewBuilder {
         dataflow: DataflowBuilder::for_view(worker, scope, control.clone()),
         control,
         view: collection,
         name: view_node_name(&collection.name),
         catalog,
-        created,
+        start,
         failures: Vec::new(),
     };
+    let nodes = view::build(plan, compiler.as_ref(), worker.placement, &|node| builder.created(node))?;
     match view::ordered_input(plan) {
         Some(input) => builder.add_ordered(input, nodes)?,
         None => builder.add_unordered(plan, nodes)?,
@@ -71,6 +72,8 @@ struct ViewOperator {
     /// Whether it has timers. Any tick that wakes the view may move its clock, so it then runs in each.
     is_timed: bool,
     wakeup: Option<Timestamp>,
+    /// Whether it has another view's state, and has yet to give the nodes after it its results.
+    must_output_again: bool,
 }
 
 #[async_trait(?Send)]
@@ -80,7 +83,13 @@ impl Operator for ViewOperator {
         if cx.ends_tick {
             self.wakeup = (exists && self.is_timed).then(|| cx.tick.time.step(1));
         }
-        if exists { self.operator.process(inputs, cx).await } else { Ok(()) }
+        if !exists {
+            return Ok(());
+        }
+        if std::mem::take(&mut self.must_output_again) {
+            self.operator.output_again(cx).await?;
+        }
+        self.operator.process(inputs, cx).await
     }
 
     fn folds_input(&self) -> bool {
@@ -120,7 +129,7 @@ struct ViewBuilder<'a, 's> {
     /// What all of its stages are called in metrics and dead letters.
     name: String,
     catalog: &'a Catalog,
-    created: Option<Timestamp>,
+    start: ViewStart,
     /// The failures of its stages so far.
     failures: Vec<EdgeStream<'s>>,
 }
@@ -128,15 +137,40 @@ struct ViewBuilder<'a, 's> {
 impl<'s> ViewBuilder<'_, 's> {
     /// The first tick that this engine runs the view for.
     fn first_tick(&self) -> Timestamp {
-        self.created.unwrap_or(self.dataflow.worker.engine.first_tick())
+        match self.start {
+            ViewStart::Restored => self.dataflow.worker.engine.first_tick(),
+            ViewStart::Created(tick) | ViewStart::Replaced(tick, _) => tick,
+        }
     }
 
-    fn import(&self, input: CollectionId) -> Result<EdgeStream<'s>> {
+    /// Whether the node with this number starts with a copy of another view's state, or feeds one that does.
+    fn is_kept(&self, node: usize) -> bool {
+        matches!(self.start, ViewStart::Created(_))
+            && kept_nodes(self.view).is_some_and(|(_, it)| it.contains_key(&node))
+    }
+
+    /// The tick at which a node starts from nothing, if it does.
+    fn created(&self, node: usize) -> Option<Timestamp> {
+        (matches!(self.start, ViewStart::Created(_)) && !self.is_kept(node)).then(|| self.first_tick())
+    }
+
+    /// The input of the node with this number.
+    fn import(&self, node: usize, input: CollectionId) -> Result<EdgeStream<'s>> {
         let Some(collection) = self.catalog.by_id(input).cloned() else {
             bail!(Damaged, "a collection that it reads is gone")
         };
-        let what = Import::Collection { collection, from: self.first_tick(), with_snapshot: self.created.is_some() };
-        Ok(self.dataflow.import(what))
+        let with_snapshot = self.created(node).is_some();
+        Ok(self.dataflow.import(Import::Collection { collection, from: self.first_tick(), with_snapshot }))
+    }
+
+    /// Ends a new version whose rows nobody needs, and returns `None`. Any other view's changes are returned.
+    fn unless_discarded(&mut self, changes: EdgeStream<'s>) -> Option<EdgeStream<'s>> {
+        if !matches!(self.view.hidden, Some(Hidden::NewVersion(_, Promotion::Continue))) {
+            return Some(changes);
+        }
+        let nothing = self.add_split(changes, |_, _| Ok(()));
+        self.dataflow.publish(Some(Changefeed::of(self.view)), nothing);
+        None
     }
 
     /// Adds a stage that has failures as its second output, and returns its first.
@@ -157,11 +191,12 @@ impl<'s> ViewBuilder<'_, 's> {
 
     /// Adds the whole of a view that keeps the order of its rows.
     fn add_ordered(&mut self, input: CollectionId, nodes: Vec<BuiltNode>) -> Result<()> {
-        let mut rows = self.import(input)?;
+        let mut rows = self.import(0, input)?;
         for node in nodes {
             rows =
                 self.add_fallible(StageSpec::new(&self.name, InputMode::PipelinedUncounted, node.operator), vec![rows]);
         }
+        let Some(rows) = self.unless_discarded(rows) else { return Ok(()) };
         let schema = self.view.schema().clone();
         let rows = self.add_split(rows, move |batch, cx| {
             cx.emit(batch.with_schema(&schema)?);
@@ -179,7 +214,7 @@ impl<'s> ViewBuilder<'_, 's> {
         let mut edges = Vec::<(EdgeStream<'s>, SchemaRef)>::new();
         for (number, (node, BuiltNode { operator, partial, schema })) in plan.nodes.iter().zip(nodes).enumerate() {
             if let Op::Read { collection, .. } = node.op {
-                let rows = self.import(collection)?;
+                let rows = self.import(number, collection)?;
                 edges.push((self.dataflow.pipe(&self.name, InputMode::Pipelined, operator, rows), schema));
                 continue;
             }
@@ -193,12 +228,25 @@ impl<'s> ViewBuilder<'_, 's> {
             if inputs.is_empty() {
                 inputs.push(self.dataflow.import(Import::TimeOnly));
             }
-            let spec = self.stage_of(number, &node.op, operator);
+            let spec = self.stage_of(plan, number, operator);
             edges.push((self.add_fallible(spec, inputs), schema));
         }
         let (changes, _) = edges.pop().ok_or_else(|| err!(Damaged, "its plan is empty"))?;
-        self.add_output(changes);
+        if let Some(changes) = self.unless_discarded(changes) {
+            let changes = self.with_difference(changes);
+            self.add_output(changes);
+        }
         Ok(())
+    }
+
+    /// Adds the changes that a replacement makes to the view's rows.
+    fn with_difference(&mut self, changes: EdgeStream<'s>) -> EdgeStream<'s> {
+        let ViewStart::Replaced(tick, shards) = &mut self.start else { return changes };
+        let Some(shards) = shards.take() else { return changes };
+        let operator = Box::new(Difference { view: self.view.clone(), tick: *tick, shards });
+        let time = self.dataflow.import(Import::TimeOnly);
+        let difference = self.dataflow.pipe(&self.name, self.dataflow.whole_tick(), operator, time);
+        self.dataflow.scope.concatenate([changes, difference])
     }
 
     /// The inputs of a node. The rows of each that is exchanged are addressed to the owners of their keys.
@@ -227,14 +275,17 @@ impl<'s> ViewBuilder<'_, 's> {
     }
 
     /// The stage of the node with this number.
-    fn stage_of(&self, number: usize, op: &Op, operator: Box<dyn Operator>) -> StageSpec {
+    fn stage_of(&self, plan: &ViewPlan, number: usize, operator: Box<dyn Operator>) -> StageSpec {
+        let op = &plan.nodes[number].op;
         let is_timed = op.has_timers();
+        let feeds_kept = || (0..plan.nodes.len()).any(|it| self.is_kept(it) && plan.nodes[it].inputs.contains(&number));
+        let must_output_again = self.is_kept(number) && !feeds_kept() && op.can_output_again();
         // An operator that takes whole ticks may emit rows of its own in the tick that creates the view.
-        let runs_without_input = is_timed || (op.needs_whole_ticks() && self.created.is_some());
+        let runs_without_input = is_timed || (op.needs_whole_ticks() && matches!(self.start, ViewStart::Created(_)));
         let wakeup = runs_without_input.then(|| self.first_tick());
-        let operator = Box::new(ViewOperator { view: self.view.id, operator, is_timed, wakeup });
+        let operator = Box::new(ViewOperator { view: self.view.id, operator, is_timed, wakeup, must_output_again });
         let spec = if op.needs_whole_ticks() {
-            let state_name = format!("{VIEW_PREFIX}{} {number}", self.view.id.0);
+            let state_name = state_name(self.view.id, number);
             let groups = self.dataflow.worker.placement.own_key_groups();
             StageSpec::new(&self.name, self.dataflow.whole_tick(), operator).with_state(state_name, groups)
         } else if op.multiplies_rows() {
@@ -248,9 +299,8 @@ impl<'s> ViewBuilder<'_, 's> {
     /// Consolidates unordered changes by shard, and ends them in the view's shards or its sink.
     fn add_output(&mut self, changes: EdgeStream<'s>) {
         let view = self.view.clone();
-        let by_shard = self.add_split(changes, move |batch, cx| {
-            view::split_by_shard(batch.with_schema(view.schema())?, &view.key, view.shards.into(), cx)
-        });
+        let by_shard = self
+            .add_split(changes, move |batch, cx| view::split_by_shard(batch.with_schema(view.schema())?, &view, cx));
         let view = self.view.clone();
         let control = self.control.clone();
         let consolidate = operator::from_fn(move |inputs, cx| {
@@ -279,19 +329,15 @@ impl<'s> ViewBuilder<'_, 's> {
         let routed = self.dataflow.pipe(&self.name, InputMode::PipelinedUncounted, route, changes);
 
         let host = self.dataflow.worker.engine.host.clone();
-        let sink = self.view.id;
+        let (sink, version) = (self.view.id, self.view.clone());
         let to_host = operator::from_fn(move |inputs, cx| {
             let batches = ChangeBatch::in_order(inputs.batches()?)?;
             let connector = cx.tick.catalog.by_id(sink).and_then(|sink| sink.connector.as_ref());
             if let Some(connector) = connector
                 && !batches.is_empty()
             {
-                host.kafka_sink_output(SinkBatch {
-                    sink,
-                    tick: cx.tick.time,
-                    partitions: connector.partitions(),
-                    batches,
-                });
+                let batch = SinkBatch { sink, tick: cx.tick.time, partitions: connector.partitions(), batches };
+                host.kafka_sink_output(batch, &version);
             }
             Ok(())
         });

@@ -1,17 +1,17 @@
 //! One worker thread: it feeds ticks to its dataflows, steps them, and sleeps when there is nothing to do.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use ticklane_core::batch::ChangeBatch;
-use ticklane_core::catalog::{Catalog, Collection, CollectionId, Edit, WrittenBy};
+use ticklane_core::catalog::{Catalog, Collection, CollectionId, Edit, Replace, WrittenBy};
 use ticklane_core::event_time::Watermarks;
 use ticklane_core::message::Pack;
 use ticklane_core::placement::WorkerPlacement;
-use ticklane_core::{Result, Timestamp};
+use ticklane_core::{Result, Timestamp, err};
 use ticklane_storage::state::SavedState;
 use ticklane_storage::table::Changefeed;
 
@@ -20,6 +20,7 @@ use super::containment::ViewControl;
 use super::context::{EngineContext, WorkerContext};
 use super::exchange::EdgeContainer;
 use super::saving::{SaveReply, WorkerSave};
+use super::view_start::{self, ViewStart};
 use super::{graphs, views, write_path};
 use crate::node_state::StateSnapshot;
 use crate::operator::{Chunk, TickContext};
@@ -63,10 +64,12 @@ pub(super) fn run(
     worker.restore()?;
     let mut save = WorkerSave::default();
     let mut has_more_to_save = false;
+    // Whoever feeds the engine bounds the ticks that have not finished.
+    let mut not_begun = VecDeque::new();
     while !engine.is_stopping.load(Ordering::Acquire) {
         for command in commands.try_iter() {
             match command {
-                Command::Tick { pack, woken } => worker.begin_tick(&pack, &woken)?,
+                Command::Tick { pack, woken } => not_begun.push_back((pack, woken)),
                 Command::Abandon(overdue) => worker.abandon_views(&overdue),
                 Command::StartSave(reply) => {
                     save = WorkerSave::start(worker.context.stateful_operators())?;
@@ -78,6 +81,9 @@ pub(super) fn run(
                     _ = reply.send(operator.map_or(Ok(None), |operator| operator.snapshot())?);
                 }
             }
+        }
+        while let Some((pack, woken)) = not_begun.pop_front_if(|(pack, _)| worker.can_begin(pack)) {
+            worker.begin_tick(&pack, &woken)?;
         }
         let started = has_more_to_save.then(Instant::now);
         worker.timely.step_or_park(has_more_to_save.then_some(Duration::ZERO));
@@ -126,7 +132,7 @@ impl Worker<'_> {
             self.timely.dataflow(|scope| graphs::build_graph(&context, scope, graph))?;
         }
         for collection in catalog.collections() {
-            self.build_collection(collection, catalog, None)?;
+            self.build_collection(collection, catalog, ViewStart::Restored)?;
         }
         // What is left belongs to no node, and the check at startup has allowed it to go.
         context.saved.take();
@@ -141,13 +147,8 @@ impl Worker<'_> {
         Ok(())
     }
 
-    /// Builds the dataflow that a collection needs, if any. `created` is its first tick, unless a checkpoint has that.
-    fn build_collection(
-        &mut self,
-        collection: &Arc<Collection>,
-        catalog: &Catalog,
-        created: Option<Timestamp>,
-    ) -> Result<()> {
+    /// Builds the dataflow that a collection needs, if any.
+    fn build_collection(&mut self, collection: &Arc<Collection>, catalog: &Catalog, start: ViewStart) -> Result<()> {
         let context = &self.context;
         let installed = &context.engine.installed;
         if let WrittenBy::Graph(graph) = &collection.writer
@@ -167,9 +168,8 @@ impl Worker<'_> {
         let dataflow = self.timely.next_dataflow_index();
         self.views
             .insert(collection.id, RunningView { created: collection.created, dataflow, control: control.clone() });
-        let built = self
-            .timely
-            .dataflow(|scope| views::build_view(context, scope, control, collection, plan, catalog, created));
+        let built =
+            self.timely.dataflow(|scope| views::build_view(context, scope, control, collection, plan, catalog, start));
         built.map_err(|error| error.at(collection))
     }
 
@@ -178,7 +178,9 @@ impl Worker<'_> {
     fn abandon_views(&mut self, overdue: &Overdue) {
         let is_overdue = |id: &CollectionId, view: &mut RunningView| {
             let has_ended = view.created <= overdue.newest_tick && overdue.catalog.by_id(*id).is_none();
-            has_ended && view.control.progress.frontier() <= overdue.due_tick.into()
+            has_ended
+                && view.control.progress.frontier() <= overdue.due_tick.into()
+                && !overdue.catalog.has_successor(*id)
         };
         for (id, view) in self.awake.extract_if(.., is_overdue) {
             self.views.remove(&id);
@@ -189,22 +191,77 @@ impl Worker<'_> {
         self.report_progress();
     }
 
-    fn begin_tick(&mut self, pack: &Pack, woken: &BTreeSet<CollectionId>) -> Result<()> {
-        for edit in &pack.edits {
-            if let Edit::Create(collection) = edit {
-                self.build_collection(collection, &pack.catalog, Some(pack.time))?;
+    /// Whether the views that a tick takes state or rows from have finished their ticks, or never will.
+    fn can_begin(&self, pack: &Pack) -> bool {
+        let mut views = pack.edits.iter().flat_map(view_start::views_taken_from);
+        views.all(|id| !self.awake.contains_key(&id) || !self.is_sound(id))
+    }
+
+    /// Whether a view has not been abandoned, and has not failed at one of the ticks that it has been given.
+    fn is_sound(&self, view: CollectionId) -> bool {
+        let has_failed = |view: &RunningView| view.control.failed_at() < self.context.unfed();
+        self.views.get(&view).is_some_and(|view| !has_failed(view))
+    }
+
+    /// Builds the dataflow of what an edit creates or replaces.
+    fn apply_edit(&mut self, edit: &Edit, tick: &TickContext) -> Result<()> {
+        let is_sound = view_start::views_taken_from(edit).into_iter().all(|id| self.is_sound(id));
+        let view = match edit {
+            Edit::Create(view) => {
+                if let Some((from, nodes)) = view_start::kept_nodes(view).filter(|_| is_sound) {
+                    view_start::copy_state(&self.context, from, view.id, nodes.iter().map(|(&new, &old)| (new, old)))?;
+                }
+                self.build_collection(view, &tick.catalog, ViewStart::Created(tick.time))?;
+                view
             }
+            Edit::Replace(replace) => {
+                self.replace_view(replace, is_sound, tick)?;
+                &replace.view
+            }
+            _ => return Ok(()),
+        };
+        match self.views.get(&view.id).filter(|_| !is_sound) {
+            Some(view) => {
+                view.control.fail(tick, err!(Invalid, "a version of it has failed while it was being replaced"))
+            }
+            None => Ok(()),
         }
+    }
+
+    fn replace_view(&mut self, replace: &Replace, is_sound: bool, tick: &TickContext) -> Result<()> {
+        let Replace { view, new_version, .. } = replace;
+        let mut start = ViewStart::Replaced(tick.time, None);
+        if is_sound {
+            let nodes = view.view().map_or(0, |plan| plan.nodes.len());
+            view_start::copy_state(&self.context, *new_version, view.id, (0..nodes).map(|node| (node, node)))?;
+            start = view_start::start_replaced(&self.context, replace, tick.time)?;
+        }
+        // Unless it has failed it is idle, and has left its changefeeds. Its readers stay where they are.
+        // Its control is kept until the new one shares it, so that a failure stays known.
+        let old = self.views.remove(&view.id);
+        if let Some(old) = &old {
+            self.timely.drop_dataflow(old.dataflow);
+        }
+        if let Some(failed) = self.awake.remove(&view.id) {
+            failed.control.progress.disconnect(view.id);
+        }
+        self.build_collection(view, &tick.catalog, start)
+    }
+
+    fn begin_tick(&mut self, pack: &Pack, woken: &BTreeSet<CollectionId>) -> Result<()> {
         let tick = Rc::new(TickContext {
             time: pack.time,
             edits: pack.edits.clone(),
             catalog: pack.catalog.clone(),
             watermarks: pack.watermarks.clone(),
         });
+        for edit in &pack.edits {
+            self.apply_edit(edit, &tick)?;
+        }
         self.wake_views(woken, &tick);
         self.end_dropped_views(pack);
         self.context.ticks.push(tick);
-        self.log.send(pack.time.into(), EdgeContainer::new(self.own_parts(pack), !pack.edits.is_empty()));
+        self.log.send(pack.time.into(), EdgeContainer::new(self.own_parts(pack), !pack.edits.is_empty()), None);
         self.advance_log(pack.time.step(1));
         Ok(())
     }
@@ -234,7 +291,11 @@ impl Worker<'_> {
             }
             self.context.remove_changefeed(Changefeed::Derived(*id));
             // This wakes the writer of `dead_letters`, which deletes those of a view.
-            self.context.changefeed(Changefeed::RowErrors).send(pack.time.into(), EdgeContainer::new(Vec::new(), true));
+            self.context.changefeed(Changefeed::RowErrors).send(
+                pack.time.into(),
+                EdgeContainer::new(Vec::new(), true),
+                None,
+            );
         }
     }
 

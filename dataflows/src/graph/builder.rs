@@ -28,6 +28,7 @@ use crate::node::{AsyncSource, Node, Source};
 pub struct Graph {
     pub(super) name: String,
     pub(super) version: u32,
+    pub(super) backfill: Option<String>,
     pub(super) stages: RefCell<Vec<StagePlan>>,
     pub(super) sources: RefCell<Vec<DynSource>>,
     pub(super) services: RefCell<Vec<DynService>>,
@@ -42,6 +43,7 @@ impl Graph {
         Self {
             name: name.into(),
             version: 1,
+            backfill: None,
             stages: RefCell::default(),
             sources: RefCell::default(),
             services: RefCell::default(),
@@ -54,6 +56,14 @@ impl Graph {
     #[must_use]
     pub fn version(self, version: u32) -> Self {
         Self { version, ..self }
+    }
+
+    /// Has it read the history of its streams from their topics, when it is first started. Other readers see none of that.
+    ///
+    /// `from` is `"earliest"`, `"retained"`, a time or offsets, as for the `backfill` option of a view.
+    #[must_use]
+    pub fn backfill(self, from: impl Into<String>) -> Self {
+        Self { backfill: Some(from.into()), ..self }
     }
 
     /// Adds SQL that runs at every startup, as the script of `ticklane run` does.

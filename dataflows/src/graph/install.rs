@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ticklane_core::batch::RowType;
-use ticklane_core::catalog::{Catalog, Collection, CollectionKind, DdlRequest, Definition, GraphRecord, WrittenBy};
+use ticklane_core::catalog::{
+    Backfill, Catalog, Collection, CollectionKind, DdlRequest, Definition, GraphRecord, WrittenBy,
+};
 use ticklane_core::schema::{Column, Type, find_column, quote};
 use ticklane_core::{Result, bail, err};
 
@@ -240,7 +242,11 @@ impl Plan {
         };
         let is_unchanged = stop.is_empty() && drop.is_empty() && create.is_empty() && add_columns.is_empty();
         let is_installed = is_unchanged && start.iter().all(is_logged);
-        Ok((!is_installed).then_some(DdlRequest::Install { stop, drop, create, start, add_columns }))
+        let new_graphs = self.graphs.iter().filter(|graph| !catalog.graphs().contains_key(&graph.record.name));
+        let backfill =
+            |graph: &GraphPlan| Some((graph.record.name.clone(), Backfill::unresolved(graph.backfill.clone()?)));
+        let backfills = new_graphs.filter_map(backfill).collect();
+        Ok((!is_installed).then_some(DdlRequest::Install { stop, drop, create, start, add_columns, backfills }))
     }
 
     /// A graph's record. It fails if a stage needs a watermark, and would never have one.

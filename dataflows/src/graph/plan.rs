@@ -19,6 +19,8 @@ use crate::function::Function;
 /// One graph of a [`Plan`].
 pub(crate) struct GraphPlan {
     pub record: GraphRecord,
+    /// Where the history of its streams starts, if it reads that when it is new.
+    pub backfill: Option<String>,
     pub stages: Vec<StagePlan>,
     sources: Vec<Arc<DynSource>>,
     pub services: Vec<Arc<DynService>>,
@@ -152,7 +154,14 @@ impl Plan {
         };
         let sources = graph.sources.into_inner().into_iter().map(Arc::new).collect();
         let services = graph.services.into_inner().into_iter().map(Arc::new).collect();
-        let planned = GraphPlan { record, stages, sources, services, scripts: graph.scripts.into_inner() };
+        let planned = GraphPlan {
+            record,
+            backfill: graph.backfill,
+            stages,
+            sources,
+            services,
+            scripts: graph.scripts.into_inner(),
+        };
         planned.check().map_err(|error| error.at(format_args!("graph {}", planned.record.name)))?;
         self.graphs.push(planned);
         let mut streams = BTreeSet::new();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, RecordBatch};
-use ticklane_core::catalog::{Catalog, Collection, DdlRequest, Edit};
+use ticklane_core::catalog::{BuildStep, Catalog, Collection, DdlRequest, Edit};
 use ticklane_core::expr::Compiler;
 use ticklane_core::message::{Action, Message, Pack, Part, Write, split_write};
 use ticklane_core::protocol::WatermarkTracker;
@@ -66,12 +66,21 @@ impl Log {
         if self.has_writes() {
             self.tick(Vec::new());
         }
-        let edits = self.catalog.plan(request, self.next_id, self.now.step(1))?;
+        let mut request = request.clone();
+        // A test's streams have no history.
+        match &mut request {
+            DdlRequest::Install { backfills, .. } => backfills.clear(),
+            DdlRequest::CreateView(view) => view.discards_state |= view.backfill.take().is_some(),
+            _ => {}
+        }
+        let edits = self.catalog.plan(&request, self.next_id, self.now.step(1))?;
         self.next_id += request.ids_needed();
         if !edits.is_empty() {
             self.tick(edits);
         }
-        Ok(())
+        // Nothing here is too slow to wait for.
+        let new_version = self.catalog.hidden_collections().find(|it| it.replaces().is_some()).map(|it| it.id);
+        new_version.map_or(Ok(()), |id| self.define(&DdlRequest::Build(BuildStep::Promote(id))))
     }
 
     /// `defaults` gives the values of a column that the rows of a put lack.

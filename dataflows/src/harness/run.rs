@@ -50,7 +50,7 @@ impl EngineHost for mpsc::Sender<Event> {
         _ = self.send(Event::Calls(service.to_owned(), changes));
     }
 
-    fn kafka_sink_output(&self, batch: SinkBatch) {
+    fn kafka_sink_output(&self, batch: SinkBatch, _: &Arc<Collection>) {
         _ = self.send(Event::KafkaSinkOutput(batch));
     }
 }
@@ -180,8 +180,10 @@ impl Run {
 
     fn feed(&mut self, pack: &Arc<Pack>) {
         for edit in &pack.edits {
-            if let Edit::Create(collection) = edit {
-                self.subscribe(collection);
+            match edit {
+                Edit::Create(collection) if collection.hidden.is_none() => self.subscribe(collection),
+                Edit::Replace(replace) if replace.view.id == replace.new_version => self.subscribe(&replace.view),
+                _ => {}
             }
         }
         if let Some(running) = &self.running {

@@ -151,6 +151,9 @@ impl<'a> Ddl<'a> {
     #[doc(hidden)]
     pub fn of(edit: &'a Edit) -> Option<Self> {
         match edit {
+            Edit::Create(collection) | Edit::Alter(collection) if collection.hidden.is_some() => None,
+            Edit::Replace(replace) if replace.view.id == replace.new_version => Some(Self::Created(&replace.view.name)),
+            Edit::Replace(replace) => Some(Self::Altered(&replace.view.name)),
             Edit::Create(collection) => Some(Self::Created(&collection.name)),
             Edit::Drop { name, .. } => Some(Self::Dropped(name)),
             Edit::Alter(collection) => Some(Self::Altered(&collection.name)),

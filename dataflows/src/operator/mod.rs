@@ -19,7 +19,7 @@ pub(crate) use metrics::UserMetrics;
 pub use metrics::{Counter, Gauge};
 pub(crate) use rows::{AnyRows, Chunk, Inputs, Rows, decode_row, encode_row, encoded_row_as_json};
 use ticklane_core::batch::ChangeBatch;
-use ticklane_core::{Result, Timestamp};
+use ticklane_core::{Result, Timestamp, err};
 use ticklane_storage::state::{OperatorState, SaveStep};
 
 use crate::node_state::StateSnapshot;
@@ -33,6 +33,11 @@ pub(crate) trait Operator {
     /// It is also called, perhaps with no input, in a tick with DDL and at its [wakeup](Self::next_wakeup). An operator
     /// of a view is called only in ticks that wake the view.
     async fn process(&mut self, inputs: Inputs, cx: &mut OperatorContext<'_>) -> Result<()>;
+
+    /// Emits all of its results that can still change, as if they were new. It has just been restored.
+    async fn output_again(&mut self, _cx: &mut OperatorContext<'_>) -> Result<()> {
+        Err(err!(Internal, "an operator cannot output its results again"))
+    }
 
     /// Whether an operator that takes whole ticks can fold a large one in parts, so that the tick need not be buffered.
     /// [`OperatorContext::ends_tick`] is then false for each part but the last.

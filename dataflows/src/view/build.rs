@@ -45,13 +45,13 @@ pub(crate) fn ordered_input(view: &ViewPlan) -> Option<CollectionId> {
     keeps_order.then_some(collection)
 }
 
-/// One worker's operator for each node of a view. `created` is the tick that creates the view, unless a checkpoint
-/// already has that tick.
+/// One worker's operator for each node of a view. `created` gives the tick at which the node with an index starts from nothing,
+/// unless it starts with state.
 pub(crate) fn build(
     view: &ViewPlan,
     compiler: &dyn Compiler,
     placement: WorkerPlacement,
-    created: Option<Timestamp>,
+    created: &dyn Fn(usize) -> Option<Timestamp>,
 ) -> Result<Vec<BuiltNode>> {
     if view.version != VERSION {
         bail!(Damaged, "its plan has format {}, and needs a newer Ticklane; this one reads {VERSION}", view.version);
@@ -64,12 +64,13 @@ fn build_nodes(
     keeps_order: bool,
     compiler: &dyn Compiler,
     placement: WorkerPlacement,
-    created: Option<Timestamp>,
+    created: &dyn Fn(usize) -> Option<Timestamp>,
 ) -> Result<Vec<BuiltNode>> {
     let key_groups = placement.layout.key_groups;
     let mut built: Vec<BuiltNode> = Vec::new();
     let mut arranged_inputs = BTreeMap::new();
     for (number, node) in nodes.iter().enumerate() {
+        let created = created(number);
         let rows = node.schema.decode()?;
         let output = rows.schema();
         let input = |index: usize| match node.inputs.get(index).and_then(|&input| built.get(input)) {
@@ -94,7 +95,7 @@ fn build_nodes(
             Op::Window(plan) => Box::new(Window::new(plan, input(0)?, &output, compiler, key_groups)?),
             Op::AsOfJoin(plan) => Box::new(AsOfJoin::new(plan, input(0)?, &output, key_groups)?),
             Op::Recursion(plan) => {
-                let body = build_nodes(&plan.body, false, compiler, LONE_WORKER, None)?;
+                let body = build_nodes(&plan.body, false, compiler, LONE_WORKER, &|_| None)?;
                 let operators = body.into_iter().map(|node| node.operator).collect();
                 Box::new(Recursion::new(plan, operators, input(0)?, &output))
             }
@@ -124,7 +125,7 @@ fn build_nodes(
 
 /// Fails unless workers can build a view.
 pub fn check(view: &ViewPlan, compiler: &dyn Compiler) -> Result<()> {
-    match build(view, compiler, LONE_WORKER, None) {
+    match build(view, compiler, LONE_WORKER, &|_| None) {
         Ok(_) => Ok(()),
         Err(error) => bail!(Invalid, "a view cannot keep this query: {error}"),
     }

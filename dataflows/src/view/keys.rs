@@ -222,6 +222,20 @@ impl KeyTable {
         self.state.end_restore();
     }
 
+    /// All keys, just after a restore. `check_bytes` limits the memory that they take.
+    pub fn restored_keys(&self, check_bytes: impl Fn(usize) -> Result<()>) -> Result<Vec<Bytes>> {
+        let (mut keys, mut bytes) = (Vec::new(), 0);
+        let Some(runs) = self.state.saved_runs() else { return Ok(keys) };
+        runs.scan_up_to(0, |record| {
+            if let Some((_, key)) = self.parse(&record).filter(|&(section, _)| section == self.sections.start) {
+                bytes += size_of::<Bytes>() + key.len();
+                keys.push(record.key.slice_ref(key));
+            }
+            check_bytes(bytes)
+        })?;
+        Ok(keys)
+    }
+
     /// Whether some keys may be only in the runs.
     #[inline]
     pub fn has_cold_keys(&self) -> bool {

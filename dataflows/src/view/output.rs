@@ -4,6 +4,7 @@ use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use differential_dataflow::consolidation::consolidate;
 use ticklane_core::batch::{ChangeBatch, Origins};
+use ticklane_core::catalog::Collection;
 use ticklane_core::codec::{decode, encode};
 use ticklane_core::key::{Key, Keys, hash_range_of, scatter};
 use ticklane_core::placement::GenerationLayout;
@@ -40,19 +41,16 @@ pub(crate) fn split_by_key_group(
     emit_split(&batch, scatter(keys.iter().map(worker_of), layout.workers()), cx)
 }
 
-/// Emits each change to its shard: as a table's row would go if there is a key, and otherwise by the whole row.
-pub(crate) fn split_by_shard(
-    batch: ChangeBatch,
-    key: &[usize],
-    shards: usize,
-    cx: &mut OperatorContext<'_>,
-) -> Result<()> {
+/// Emits each change to its shard: as a table's row would go if there is a key, and otherwise by all columns that the view was
+/// created with. So a row stays where it is when the view gains a column.
+pub(crate) fn split_by_shard(batch: ChangeBatch, view: &Collection, cx: &mut OperatorContext<'_>) -> Result<()> {
+    let (key, shards) = (&view.key, usize::from(view.shards));
     if shards == 1 {
         cx.emit_to(0, batch);
         return Ok(());
     }
     let rows_by_shard = if key.is_empty() {
-        let rows = encode(batch.columns(), batch.len())?;
+        let rows = encode(&batch.columns()[..view.original_column_count()], batch.len())?;
         scatter(rows.iter().map(|row| hash_range_of(Key::String(row).hash(), shards)), shards)
     } else {
         Keys::encode(&batch.rows, key)?.scatter(shards)

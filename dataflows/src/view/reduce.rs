@@ -25,7 +25,7 @@ use ticklane_storage::state::{OperatorState, SaveStep, Slot, StateRecord};
 
 use super::accumulators::decode_next;
 use super::aggregator::{Aggregator, AggregatorFactory};
-use super::emit::{add_rows, bounded_chunks, data_types, emit_failures};
+use super::emit::{BATCH_ROWS_MAX, add_rows, bounded_chunks, data_types, emit_failures};
 use super::keys::{KeyTable, clock, key_group_of};
 use super::sessions::{SessionMove, Sessions};
 use crate::operator::{Inputs, Operator, OperatorContext};
@@ -430,6 +430,21 @@ impl Operator for Reduce {
         if cx.ends_tick {
             self.end_tick(cx)?;
             self.fire_timers(cx)?;
+        }
+        Ok(())
+    }
+
+    async fn output_again(&mut self, cx: &mut OperatorContext<'_>) -> Result<()> {
+        if !self.emits_updates() {
+            return Ok(());
+        }
+        for keys in self.groups.keys.restored_keys(|bytes| cx.check_bytes(bytes))?.chunks(BATCH_ROWS_MAX) {
+            self.fetch(keys.iter().map(|key| &key[..]))?;
+            let slots: Vec<_> = keys.iter().filter_map(|key| self.groups.keys.find(key)).collect();
+            let results = self.results(&slots, 1, cx)?;
+            let all = (0..results.slots.len() as u32).collect();
+            self.emit(results, all, 1, cx)?;
+            cx.yield_if_due().await;
         }
         Ok(())
     }

@@ -17,7 +17,7 @@ use ticklane_core::{Result, Timestamp, plan};
 use ticklane_storage::state::{OperatorState, SaveStep, Slot, StateRecord};
 
 use super::blob::Blob;
-use super::emit::{bounded_chunks, data_types};
+use super::emit::{BATCH_ROWS_MAX, bounded_chunks, data_types};
 use super::keys::{KeyTable, clock};
 use super::multisets::Multisets;
 use super::sorted_entry::{sort_key_of, split_entry, write_entry};
@@ -203,6 +203,15 @@ impl TopK {
         Ok(())
     }
 
+    /// Emits the whole results of some keys.
+    fn emit_results(&self, slots: impl Iterator<Item = Slot>, cx: &mut OperatorContext<'_>) -> Result<()> {
+        let mut results = Vec::new();
+        for slot in slots {
+            self.visit_result(slot, |row, count| results.push((row, count)));
+        }
+        self.emit(&results, cx)
+    }
+
     /// Emits how the results of the changed keys differ. Returns how many entries each of them needs for its result.
     fn emit_difference(&self, changed: &ChangedKeys, cx: &mut OperatorContext<'_>) -> Result<Vec<usize>> {
         let mut needed = Vec::with_capacity(changed.slots.len());
@@ -245,11 +254,7 @@ impl TopK {
             let closed = self.keys.pop_due(clock);
             self.save(SaveStep::Slots(&closed))?;
             if emits_on_close {
-                let mut results = Vec::new();
-                for &slot in &closed {
-                    self.visit_result(slot, |row, count| results.push((row, count)));
-                }
-                self.emit(&results, cx)?;
+                self.emit_results(closed.iter().copied(), cx)?;
             }
             for slot in closed {
                 self.remove(slot);
@@ -285,6 +290,18 @@ impl Operator for TopK {
             self.trim(slot, needed);
         }
         self.fire_timers(cx)
+    }
+
+    async fn output_again(&mut self, cx: &mut OperatorContext<'_>) -> Result<()> {
+        if !self.emits_updates() {
+            return Ok(());
+        }
+        for keys in self.keys.restored_keys(|bytes| cx.check_bytes(bytes))?.chunks(BATCH_ROWS_MAX) {
+            self.load(&self.keys.fetch(keys.iter().map(|key| &key[..]))?)?;
+            self.emit_results(keys.iter().filter_map(|key| self.keys.find(key)), cx)?;
+            cx.yield_if_due().await;
+        }
+        Ok(())
     }
 
     fn restore(&mut self, state: &mut OperatorState) -> Result<()> {

@@ -6,7 +6,7 @@ use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use ticklane_core::catalog::DdlRequest;
+use ticklane_core::catalog::{BuildStep, DdlRequest};
 use ticklane_core::{Result, bail};
 
 use super::statement::{Body, Explain};
@@ -59,8 +59,13 @@ pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Body> {
 fn explain_view(parser: &mut Parser<'_>) -> Result<Option<Explain>> {
     use Keyword::{CREATE, EXPLAIN, MATERIALIZED, VIEW};
     if parser.parse_keywords(&[EXPLAIN, CREATE]) {
-        let Body::CreateView(create) = create::parse(parser)? else { bail!(Invalid, "{EXPLAIN_USAGE}") };
-        return Ok(Some(Explain::New(create)));
+        return match create::parse(parser)? {
+            Body::CreateView(create) => Ok(Some(Explain::New(create))),
+            Body::CreateSink(_) => {
+                bail!(Invalid, "a sink cannot be explained before it exists; try its query as a view")
+            }
+            _ => bail!(Invalid, "{EXPLAIN_USAGE}"),
+        };
     }
     let is_bare_name = matches!(parser.peek_tokens(), [_, Token::Word(_), Token::SemiColon | Token::EOF]);
     if parser.parse_keywords(&[EXPLAIN, MATERIALIZED, VIEW])
@@ -82,7 +87,16 @@ fn alter_view(parser: &mut Parser<'_>) -> Result<Body> {
     if accept_word(parser, "RENAME") {
         return admin::rename(parser, name);
     }
-    expect_word(parser, "RESUME")?;
+    if accept_word(parser, "CANCEL") {
+        return Ok(Body::Define(DdlRequest::Build(BuildStep::Cancel { name, kind })));
+    }
+    if accept_word(parser, "BACKFILL") {
+        expect_word(parser, "FROM")?;
+        return Ok(Body::Backfill { name, kind, from: parser.parse_literal_string().map_err(syntax_error)? });
+    }
+    if !accept_word(parser, "RESUME") {
+        return parser.expected("RESUME, CANCEL, BACKFILL FROM or RENAME", parser.peek_token()).map_err(syntax_error);
+    }
     Ok(Body::Resume { name, kind })
 }
 

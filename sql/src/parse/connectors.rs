@@ -6,7 +6,7 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
-use ticklane_core::catalog::{Alteration, ConnectorOptions, DdlRequest, MetadataField, SourceCommand};
+use ticklane_core::catalog::{Alteration, ConnectorOptions, DdlRequest, IfExists, MetadataField, SourceCommand};
 use ticklane_core::{Result, bail, err};
 
 use super::statement::{Body, CreateSink, CreateView, Show};
@@ -16,12 +16,13 @@ use super::values::option_key;
 /// The options of a table or stream itself. All others belong to its source.
 const COLLECTION_OPTIONS: [&str; 4] = ["shards", "event_time", "lateness", "ahead"];
 /// The options of a sink's view. All others belong to its connector.
-const SINK_VIEW_OPTIONS: [&str; 2] = ["emit", "lanes"];
+const SINK_VIEW_OPTIONS: [&str; 4] = ["emit", "lanes", "backfill", "state"];
 
 /// Parses the next statement, if only sources and sinks have it.
 pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Option<Body>> {
     let body = if accept_words(parser, "CREATE", "SINK") {
-        create_sink(parser)?
+        let if_exists = if_not_exists(parser);
+        create_sink(parser, if_exists)?
     } else if accept_words(parser, "ALTER", "SOURCE") {
         alter_source(parser)?
     } else if accept_words(parser, "SHOW", "SOURCES") {
@@ -102,8 +103,8 @@ fn sink_query(parser: &mut Parser<'_>) -> Result<Box<ast::Query>> {
     Ok(query)
 }
 
-fn create_sink(parser: &mut Parser<'_>) -> Result<Body> {
-    let if_exists = if_not_exists(parser);
+/// Parses a `CREATE SINK` from its name on.
+pub(super) fn create_sink(parser: &mut Parser<'_>, if_exists: IfExists) -> Result<Body> {
     let name = next_name(parser)?;
     let mut with = parser.parse_options(Keyword::WITH).map_err(syntax_error)?;
     let query = if accept_word(parser, "FROM") {

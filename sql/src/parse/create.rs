@@ -21,17 +21,17 @@ pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Body> {
     let replaces = parser.parse_keywords(&[Keyword::OR, Keyword::REPLACE]);
     let is_plain_view = accept_word(parser, "VIEW");
     let kind = if is_plain_view { CollectionKind::View } else { collection_kind(parser, "CREATE")? };
-    if kind == CollectionKind::Sink {
-        bail!(Invalid, "a sink can be neither replaced nor explained before it exists; try its query as a view");
-    }
     let if_not_exists = parser.parse_keywords(&[Keyword::IF, Keyword::NOT, Keyword::EXISTS]);
-    let name = next_name(parser)?;
     let if_exists = match (replaces, if_not_exists) {
         (false, false) => IfExists::Fail,
         (false, true) => IfExists::Keep,
-        (true, false) if kind == CollectionKind::View => IfExists::Replace,
-        _ => bail!(Invalid, "OR REPLACE is only for a view, and does not go with IF NOT EXISTS"),
+        (true, false) if matches!(kind, CollectionKind::View | CollectionKind::Sink) => IfExists::Replace,
+        _ => bail!(Invalid, "OR REPLACE is only for a view or a sink, and does not go with IF NOT EXISTS"),
     };
+    if kind == CollectionKind::Sink {
+        return connectors::create_sink(parser, if_exists);
+    }
+    let name = next_name(parser)?;
     if kind == CollectionKind::View {
         let columns = column_names(parser)?;
         let options = parser.parse_options(Keyword::WITH).map_err(syntax_error)?;

@@ -56,6 +56,12 @@ pub(crate) enum Body {
         name: String,
         kind: CollectionKind,
     },
+    /// `ALTER … BACKFILL FROM` of a view or a sink.
+    Backfill {
+        name: String,
+        kind: CollectionKind,
+        from: String,
+    },
     AddColumn(AddColumn),
     CreateIndex(CreateIndex),
     Admin(AdminCommand),
@@ -279,6 +285,14 @@ impl Statement {
     /// Whether it is a `CREATE VIEW`, materialized or not.
     pub fn creates_view(&self) -> bool {
         matches!(*self.body, Body::CreateView(_) | Body::CreatePlainView(_))
+    }
+
+    /// Whether it says that something is to exist, and reads no rows for that.
+    pub fn is_definition(&self) -> bool {
+        let creates = |request: &DdlRequest| request.clone().if_exists_mut().is_some();
+        self.defines().is_some()
+            || matches!(*self.body, Body::AddColumn(_) | Body::CreateIndex(_))
+            || matches!(&*self.body, Body::Define(request) if creates(request))
     }
 
     /// Whether it is a `RENAME`.

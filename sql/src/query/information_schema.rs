@@ -53,7 +53,7 @@ impl<'a> Relation<'a> {
     }
 
     fn all(catalog: &'a Catalog) -> Vec<Self> {
-        let collections = catalog.collections().chain(catalog.failed_views().map(|failed| &failed.collection));
+        let collections = catalog.listed_collections();
         let plain_views = catalog.plain_views().map(|view| Self {
             name: &view.name,
             table_type: "VIEW",

@@ -57,6 +57,12 @@ impl Session {
         let mut config = SessionConfig::new().with_create_default_catalog_and_schema(false);
         config.options_mut().sql_parser.map_string_types_to_utf8view = false;
         config.options_mut().execution.time_zone = "+00:00".parse().ok();
+        // A join's filter can end up on the wrong column, and no scan here takes such filters anyway.
+        let optimizer = &mut config.options_mut().optimizer;
+        optimizer.enable_dynamic_filter_pushdown = false;
+        optimizer.enable_join_dynamic_filter_pushdown = false;
+        optimizer.enable_topk_dynamic_filter_pushdown = false;
+        optimizer.enable_aggregate_dynamic_filter_pushdown = false;
         // This rule would sum in two steps, and so round twice.
         let mut rules = Optimizer::new().rules;
         rules.retain(|rule| rule.name() != SingleDistinctToGroupBy::new().name());

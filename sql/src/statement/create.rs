@@ -2,7 +2,7 @@
 //! never ignored.
 
 use datafusion::sql::sqlparser::ast::{self, ColumnOption, SqlOption, TableConstraint};
-use ticklane_core::catalog::{CollectionKind, Connector, DdlRequest, Definition};
+use ticklane_core::catalog::{CollectionKind, Connector, Definition};
 use ticklane_core::event_time::EventTime;
 use ticklane_core::schema::{Column, Type, convert, find_column, quote};
 use ticklane_core::{Error, Result, bail};
@@ -55,12 +55,12 @@ pub(crate) fn definition(
 }
 
 /// Makes a sink from the definition of its view.
-pub(crate) fn sink(create: &CreateSink, view: Definition) -> DdlRequest {
+pub(crate) fn sink(create: &CreateSink, view: Definition) -> Definition {
     let connector = Some(Box::new(Connector { options: create.connector_options.clone(), ..Connector::default() }));
     // The parser has renamed the option `lanes` to `shards`.
     let has_lanes = create.view.options.iter().any(|option| option_key(option) == "shards");
     let shards = if has_lanes { view.shards } else { DEFAULT_SINK_LANES };
-    DdlRequest::Create(Definition { kind: CollectionKind::Sink, connector, shards, ..view }, create.view.if_exists)
+    Definition { kind: CollectionKind::Sink, connector, shards, ..view }
 }
 
 /// The names of the columns of a `PRIMARY KEY (…)`.

@@ -1,6 +1,7 @@
 //! Plans the statements other than queries and materialized views. The result is a [`Plan`], which the proxy executes.
 
 pub(crate) mod alter;
+pub(crate) mod build;
 mod computed;
 pub(crate) mod create;
 pub(crate) mod create_as;

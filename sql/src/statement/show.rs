@@ -87,18 +87,23 @@ fn collections(catalog: &Catalog, kinds: &[CollectionKind], database: Option<&st
 
 /// All collections, with those that have failed.
 fn all_by_name(catalog: &Catalog) -> Vec<&Arc<Collection>> {
-    let mut all: Vec<_> =
-        catalog.collections().chain(catalog.failed_views().map(|failed| &failed.collection)).collect();
+    let mut all: Vec<_> = catalog.listed_collections().collect();
     all.sort_by_key(|collection| &collection.name);
     all
 }
 
-/// Whether each of some views or sinks has failed, and why. A plain view, which is `None`, has no state.
+/// What each of some views or sinks is doing, and what has failed. A plain view, which is `None`, has no state.
 fn states<'a>(catalog: &Catalog, views: impl Iterator<Item = Option<&'a Arc<Collection>>>) -> Columns {
-    let failures: Vec<_> = views.map(|view| Some(catalog.failed_view(view?.id))).collect();
-    let causes: StringArray = failures.iter().map(|failure| Some(failure.flatten()?.cause())).collect();
-    let states: StringArray = failures.iter().map(|&failure| Some(failure?.map_or("running", |_| "failed"))).collect();
-    vec![("state", Arc::new(states)), ("cause", Arc::new(causes))]
+    let state = |view: &Arc<Collection>| match (catalog.failed_view(view.id), catalog.failed_version_of(view.id)) {
+        (Some(failed), _) => ("failed", Some(failed.cause())),
+        (_, Some(failed)) => ("running", Some(failed.error().to_string())),
+        _ if catalog.new_version_of(view.id).is_some() => ("replacing", None),
+        _ if catalog.is_backfilling(view.id) => ("backfilling", None),
+        _ => ("running", None),
+    };
+    let (states, causes): (Vec<_>, Vec<_>) = views.map(|view| view.map(state).unzip()).unzip();
+    let causes: StringArray = causes.into_iter().map(Option::flatten).collect();
+    vec![("state", Arc::new(StringArray::from(states))), ("cause", Arc::new(causes))]
 }
 
 /// The collection whose definition a user asks for, which a failed view still has.

@@ -143,7 +143,12 @@ fn read_options(create: &CreateView, shards: &mut u16) -> Result<ViewDefinition>
                     _ => bail!(Invalid, "emit is 'on_change' or 'on_close', not {value}"),
                 };
             }
-            _ => bail!(Invalid, "the option {option} is not known; a view has emit, retention, rounds_max and shards"),
+            // They say how the view is built, and are no part of it.
+            ("backfill" | "state", Some(_)) => {}
+            _ => bail!(
+                Invalid,
+                "the option {option} is not known; a view has emit, retention, rounds_max, shards, backfill and state"
+            ),
         }
     }
     Ok(source)

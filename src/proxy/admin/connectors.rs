@@ -76,6 +76,13 @@ impl Admin {
         Ok(Some(start.description))
     }
 
+    /// Checks that a sink's format and schema registry take the columns of its new version.
+    pub(in crate::proxy) async fn check_sink_format(&self, sink: &Definition) -> Result<()> {
+        let Some(connector) = &sink.connector else { return Ok(()) };
+        let options = SinkOptions::new(&connector.options, &self.settings.connections())?;
+        RecordSerializer::new(&options, sink)?.register_schemas().await.map_err(nothing_changed)
+    }
+
     /// Moves a source to `to`, or else to where its options say. Returns the new position in words.
     pub(in crate::proxy) async fn reset_source(&self, collection: &Collection, to: Option<&str>) -> Result<String> {
         let source = collection.source().ok_or_else(|| err!(Invalid, "{collection} has no source"))?;
@@ -207,7 +214,7 @@ fn describe_offsets(offsets: &[(u32, Option<u64>)]) -> String {
 
 /// Makes an outage of a user's brokers an error that is not retried: the address may be wrong, so startup must not
 /// wait for it in silence.
-fn nothing_changed(error: Error) -> Error {
+pub(super) fn nothing_changed(error: Error) -> Error {
     let kind = if error.kind() == ErrorKind::Unavailable { ErrorKind::Invalid } else { error.kind() };
     Error::new(kind, format!("{error}; nothing was changed"))
 }

@@ -1,5 +1,6 @@
 //! Administration: flushes, segments and indexes, backups, allocation, and the DDL of Kafka sources and sinks.
 
+mod backfill;
 mod backup;
 mod connectors;
 mod segments;

@@ -1,6 +1,8 @@
 //! Commits DDL requests, one at a time, within the limits that the settings give.
 
-use ticklane_core::catalog::{self, Alteration, Catalog, Collection, DdlRequest, SourceCommand, quote_name};
+use ticklane_core::catalog::{
+    self, Alteration, Catalog, Collection, DdlRequest, SourceCommand, ViewRequest, quote_name,
+};
 use ticklane_core::protocol::CommitOutcome;
 use ticklane_core::{Result, bail};
 use tokio::time::{Instant, timeout_at};
@@ -47,7 +49,9 @@ impl Writer {
 fn check_limits(request: &DdlRequest, catalog: &Catalog, settings: &Settings) -> Result<()> {
     let Settings { columns_max, collections_max, .. } = *settings;
     let (name, columns) = match request {
-        DdlRequest::Create(definition, _) => (&definition.name, definition.columns.len()),
+        DdlRequest::Create(definition, _) | DdlRequest::CreateView(ViewRequest { definition, .. }) => {
+            (&definition.name, definition.columns.len())
+        }
         DdlRequest::CreatePlainView(view, _) => (&view.name, view.columns.len()),
         DdlRequest::Alter(name, Alteration::AddColumn(..)) => {
             (name, catalog.resolve(name).map_or(0, |collection| collection.columns.len() + 1))
@@ -61,7 +65,8 @@ fn check_limits(request: &DdlRequest, catalog: &Catalog, settings: &Settings) ->
     let is_new = !matches!(request, DdlRequest::Alter(..))
         && catalog.find(name).is_none()
         && catalog.find_plain_view(name).is_none();
-    let user_collections = catalog.collections().filter(|collection| collection.writer != catalog::WrittenBy::System);
+    let user_collections =
+        catalog.collections().filter(|it| it.writer != catalog::WrittenBy::System && it.hidden.is_none());
     if is_new && user_collections.count() + catalog.plain_views().count() >= collections_max {
         bail!(Invalid, "there are {collections_max} collections, the most that the setting collections_max allows");
     }

@@ -221,7 +221,7 @@ impl FlightSqlService for Service {
         let catalog =
             self.in_session(Call::of(&request), async |session| session.proxy.metadata.catalog().await).await?;
         let mut tables = command.into_builder();
-        for collection in catalog.collections().filter(|collection| collection.check_readable().is_ok()) {
+        for collection in catalog.collections().filter(|it| it.hidden.is_none() && it.check_readable().is_ok()) {
             let (database, name) = split_name(&collection.name);
             tables.append(
                 "",
@@ -344,6 +344,14 @@ impl FlightSqlService for Service {
                     session.load_target(&name, &source).await
                 };
                 serde_json::json!(self.in_session(Call::of(&request), target).await?)
+            }
+            wire::APPLY => {
+                let apply = async |session: Session| {
+                    session.check_script_size(action.body.len())?;
+                    let request = serde_json::from_slice(&action.body).map_err(|error| err!(Invalid, "{error}"))?;
+                    super::apply::apply(&session.proxy, request).await
+                };
+                serde_json::json!(self.in_session(Call::of(&request), apply).await?)
             }
             wire::BACKUP => {
                 let backup = async |session: Session| session.proxy.admin.backup(self.roles.store.clone()).await;

@@ -136,7 +136,9 @@ impl RequestContext {
     pub(super) async fn list_collections(&self, request: ShowCollectionsRequest) -> MilvusResult<ListReply> {
         let catalog = self.catalog(&request.database, request.as_of).await?;
         let database = self.database(&request.database);
-        let is_listed = |it: &Collection| split_name(&it.name).0 == database && it.writer != WrittenBy::System;
+        let is_listed = |it: &Collection| {
+            split_name(&it.name).0 == database && it.writer != WrittenBy::System && it.hidden.is_none()
+        };
         let listed: Vec<_> = if request.names.is_empty() {
             catalog.collections().filter(|collection| is_listed(collection)).collect()
         } else {

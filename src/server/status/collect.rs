@@ -158,6 +158,20 @@ impl Roles {
         let on_kafka = self.proxy.settings.kafka.is_some();
         let failed_views = ViewReport::failed(&self.proxy.metadata.cached_catalog());
         let outdated_views = outdated.into_iter().map(|(view, cause)| ViewReport::new(&view, cause)).collect();
-        Status { problem, holder, on_kafka, newest_tick: probe.newest_tick, processes, failed_views, outdated_views }
+        let source_error = |name: &str| {
+            let mut components = processes.iter().flat_map(|report| &report.components);
+            components.find_map(|it| it.error.clone().filter(|_| it.name.strip_prefix("source ") == Some(name)))
+        };
+        let builds = timeout(PROBE_TIMEOUT, self.proxy.metadata.builds(source_error)).await.unwrap_or_default();
+        Status {
+            problem,
+            holder,
+            on_kafka,
+            newest_tick: probe.newest_tick,
+            processes,
+            failed_views,
+            outdated_views,
+            builds,
+        }
     }
 }

@@ -12,6 +12,7 @@ use ticklane_dataflows::graph::Vertex;
 
 use crate::cluster::Role;
 use crate::coordinator::CheckpointSummary;
+use crate::proxy::BuildReport;
 use crate::supervisor::{Heartbeat, TaskState};
 
 /// The state of one process.
@@ -94,6 +95,9 @@ pub struct Status {
     /// Those whose saved plans have a fault that has been mended since.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub outdated_views: Vec<ViewReport>,
+    /// The replacements and backfills that are under way, or have failed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub builds: Vec<BuildReport>,
 }
 
 /// A view or sink, and what is wrong with it.
@@ -110,7 +114,8 @@ impl ViewReport {
     }
 
     pub(in crate::server) fn failed(catalog: &Catalog) -> Vec<Self> {
-        catalog.failed_views().map(|failed| Self::new(&failed.collection, failed.cause())).collect()
+        let listed = catalog.failed_views().filter(|failed| failed.collection.hidden.is_none());
+        listed.map(|failed| Self::new(&failed.collection, failed.cause())).collect()
     }
 }
 

@@ -132,6 +132,10 @@ impl Status {
         for (views, state) in [(&self.failed_views, "failed"), (&self.outdated_views, "outdated")] {
             rows.extend(views.iter().map(|view| StatusRow::new(&view.kind, &view.name, state, view.cause.clone())));
         }
+        for build in &self.builds {
+            let state = if build.error.is_some() { "failed" } else { "building" };
+            rows.push(StatusRow::new("build", &build.name, state, build.to_string()));
+        }
         rows.extend(self.node_totals().values().map(node_row));
         rows
     }

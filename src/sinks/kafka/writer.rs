@@ -72,10 +72,13 @@ struct OpenLane {
 
 pub(super) struct KafkaSinkWriter {
     target: Arc<SinkTarget>,
+    options: SinkOptions,
     topic: String,
     metadata: TopicMetadata,
     /// Behind a lock only so that another thread can borrow it.
     serializer: Arc<Mutex<RecordSerializer>>,
+    /// The revision of the sink whose columns the serializer has.
+    revision: u32,
     /// This process's lanes, by number.
     lanes: Arc<BTreeMap<u32, OpenLane>>,
     /// The topic's partition count when the lanes were opened.
@@ -88,10 +91,12 @@ impl SinkWriter for KafkaSinkWriter {
     async fn write(&mut self, ticks: Vec<SinkInput>, _: &SinkContext) -> Result<WriteOutcome> {
         let mut batches = Vec::with_capacity(ticks.len());
         for input in ticks {
-            let SinkInput::Changes(batch) = input else { bail!(Internal, "a Kafka sink was given a Rust sink's rows") };
-            batches.push(batch);
+            let SinkInput::Changes(batch, version) = input else {
+                bail!(Internal, "a Kafka sink was given a Rust sink's rows")
+            };
+            batches.push((batch, version));
         }
-        let logged_partitions = batches.last().map_or(0, |batch| batch.partitions);
+        let logged_partitions = batches.last().map_or(0, |(batch, _)| batch.partitions);
         if logged_partitions > self.partitions {
             // More lanes may have partitions now.
             self.check_partitions(logged_partitions).await?;
@@ -104,9 +109,12 @@ impl SinkWriter for KafkaSinkWriter {
             }
             self.partitions_checked_at = Instant::now();
         }
-        let rows = batches.iter().flat_map(|tick| &tick.batches).map(ChangeBatch::len).sum();
+        let rows = batches.iter().flat_map(|(tick, _)| &tick.batches).map(ChangeBatch::len).sum();
         let started = Instant::now();
-        self.commit(batches).await?;
+        for of_version in batches.chunk_by(|(_, a), (_, b)| a.revision == b.revision) {
+            self.use_version(&of_version[0].1).await?;
+            self.commit(of_version.iter().map(|(batch, _)| batch.clone()).collect()).await?;
+        }
         let interval_max = self.target.catalog_writer.settings.sink_commit_interval;
         Ok(WriteOutcome::Written { pause: pause_after(rows, started.elapsed(), interval_max) })
     }
@@ -129,8 +137,7 @@ impl KafkaSinkWriter {
     pub async fn open(target: Arc<SinkTarget>, context: &SinkContext) -> Result<Self> {
         let connector = target.sink.connector.clone().unwrap_or_default();
         let options = SinkOptions::new(&connector.options, &target.catalog_writer.settings.connections())?;
-        let mut serializer = RecordSerializer::new(&options, &target.sink)?;
-        serializer.register_schemas().await?;
+        let (serializer, revision) = (new_serializer(&options, &target.sink).await?, target.sink.revision);
         let topic = options.endpoint.topic.clone();
         let mut metadata = TopicMetadata::new(&options.endpoint.kafka, &topic);
         let partitions = metadata.describe().await?.partitions;
@@ -141,8 +148,16 @@ impl KafkaSinkWriter {
         // Opening a lane fences its other producers, so a replaced worker must not do it.
         context.check_ownership()?;
         let lanes = Arc::new(open_lanes(&target, &options.endpoint, lanes).await?);
-        let serializer = Arc::new(Mutex::new(serializer));
-        Ok(Self { target, topic, metadata, serializer, lanes, partitions, partitions_checked_at })
+        Ok(Self { target, options, topic, metadata, serializer, revision, lanes, partitions, partitions_checked_at })
+    }
+
+    /// Gets ready for the rows of a version of the sink, which may have other columns than the last.
+    async fn use_version(&mut self, version: &Collection) -> Result<()> {
+        if version.revision != self.revision {
+            self.serializer = new_serializer(&self.options, version).await?;
+            self.revision = version.revision;
+        }
+        Ok(())
     }
 
     /// The topic's partition count now. It fails if that is below the count in the log.
@@ -200,6 +215,12 @@ impl KafkaSinkWriter {
         }
         Ok(())
     }
+}
+
+async fn new_serializer(options: &SinkOptions, sink: &Collection) -> Result<Arc<Mutex<RecordSerializer>>> {
+    let mut serializer = RecordSerializer::new(options, sink)?;
+    serializer.register_schemas().await?;
+    Ok(Arc::new(Mutex::new(serializer)))
 }
 
 /// Fences the lanes, and only then reads their progress, which can no longer change.

@@ -1,6 +1,7 @@
 //! Kafka sources. One whose rows are logged runs in the proxies, and one that is read in place in the workers.
 
 mod assignment;
+mod history;
 mod monitor;
 mod reader;
 mod retention;

@@ -17,6 +17,7 @@ use ticklane_core::projection::Projection;
 use ticklane_core::schema::size_in_bytes;
 use ticklane_core::{Error, Result, Timestamp, err};
 
+use super::history;
 use super::monitor::{Offsets, TopicMonitor, position_of};
 use super::retention::InPlaceContext;
 use super::tombstones::TombstoneRetention;
@@ -57,7 +58,10 @@ struct Decoded {
 #[async_trait]
 impl SourceReader for KafkaSourceReader {
     async fn read(mut self: Box<Self>, committed: &Positions) -> Result<(Box<dyn SourceReader>, SourceEvent)> {
-        if let Some(offsets) = self.monitor.group_offsets_if_due(committed) {
+        // A backfill leaves the stream's consumer group alone.
+        if self.collection.history().is_none()
+            && let Some(offsets) = self.monitor.group_offsets_if_due(committed)
+        {
             self.consumer.commit(offsets);
         }
         let records = self.fetch(committed).await?;
@@ -121,6 +125,9 @@ impl KafkaSourceReader {
     ///
     /// An offset out of range fails as `Misplaced`. That reopens the source, which then finds the cause.
     async fn fetch(&mut self, committed: &Positions) -> Result<FetchedRecords> {
+        if let Some(history) = self.collection.history() {
+            return history::fetch(&mut self.consumer, history.stream, &self.writer.metadata, FETCH_TIMEOUT).await;
+        }
         let timeout = if self.is_idle && self.consumer.is_native() { IDLE_FETCH_TIMEOUT } else { FETCH_TIMEOUT };
         let Some(tombstones) = &mut self.tombstones else { return self.consumer.fetch(timeout).await };
         let (end_offsets, age) = self.monitor.last_end_offsets();

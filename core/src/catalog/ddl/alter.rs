@@ -35,6 +35,11 @@ impl Catalog {
             Alteration::CreateIndex(index, if_exists) => self.plan_create_index(collection, index, *if_exists, id),
             Alteration::DropIndex { name, if_exists } => self.plan_drop_index(collection, name, *if_exists),
             Alteration::Load { partitions, loaded } => self.plan_load(collection, partitions, *loaded),
+            Alteration::Source(SourceCommand::Reset { .. })
+                if let Some((hidden, _)) = self.histories().find(|(_, history)| history.stream == collection.id) =>
+            {
+                bail!(Invalid, "the source of {collection} cannot be reset until {hidden} has reached it")
+            }
             Alteration::Source(command) => plan_source_command(collection, command),
         }
     }

@@ -35,6 +35,13 @@ impl Allocator {
         self.next_channel = self.next_channel.wrapping_add(definition.shards);
         Arc::new(collection)
     }
+
+    /// Makes a copy of a collection a new one, whose shards are on the same workers as the original's.
+    pub fn allocate_copy(&mut self, mut copy: Collection) -> Collection {
+        (copy.id, copy.created) = (CollectionId(self.next_id), self.tick);
+        self.next_id += 1;
+        copy
+    }
 }
 
 impl Catalog {
@@ -56,24 +63,9 @@ impl Catalog {
             IfExists::MustMatch if !old.matches_any_revision(definition) => {
                 bail!(Exists, "{old} already exists with another definition:{}", old.diff(definition))
             }
-            IfExists::Replace if old.definition != *definition => self.plan_replace(old, definition, allocator),
+            IfExists::Replace => bail!(Internal, "{old} is replaced by another request"),
             _ => Ok(Vec::new()),
         }
-    }
-
-    fn plan_replace(&self, old: &Collection, definition: &Definition, mut allocator: Allocator) -> Result<Vec<Edit>> {
-        if old.view().is_none() || old.kind != CollectionKind::View {
-            bail!(Exists, "{old} already exists, and is no materialized view; choose another name");
-        }
-        if definition.view().is_some_and(|view| view.inputs.contains(&old.id)) {
-            bail!(Invalid, "{old} cannot be replaced by a view that reads it");
-        }
-        self.check_unread(old, &BTreeSet::new(), "replaced", "drop that first")?;
-        self.check_new(definition)?;
-        let new = allocator.allocate(definition);
-        let mut edits = vec![self.drop_edit(old), Edit::Create(new.clone())];
-        edits.extend(self.aliases_of(old.id).map(|alias| Edit::SetAlias(alias.clone(), new.id)));
-        Ok(edits)
     }
 
     pub(super) fn plan_drop(
@@ -97,6 +89,7 @@ impl Catalog {
                 None if if_exists && self.resolve(name).is_err() => continue,
                 None => self.get(name)?,
             };
+            collection.check_not_hidden()?;
             if collection.view().is_none() && self.failed_view(collection.id).is_none() {
                 collection.check_writable()?;
             }
@@ -127,7 +120,7 @@ impl Catalog {
         drop: &[CollectionId],
         create: &[Definition],
         start: &[GraphRecord],
-        mut allocator: Allocator,
+        allocator: &mut Allocator,
     ) -> Result<Vec<Edit>> {
         let mut edits: Vec<_> = stop.iter().cloned().map(Edit::StopGraph).collect();
         for old in drop.iter().filter_map(|&id| self.by_id(id)) {
@@ -174,7 +167,7 @@ impl Catalog {
         edits
     }
 
-    fn drop_edit(&self, collection: &Collection) -> Edit {
+    pub(super) fn drop_edit(&self, collection: &Collection) -> Edit {
         match self.failed_view(collection.id) {
             Some(_) => Edit::ForgetFailure(collection.id),
             None => Edit::Drop { id: collection.id, name: collection.name.clone() },
@@ -182,7 +175,7 @@ impl Catalog {
     }
 
     /// Fails if a graph reads `collection`, or a view that is not among `dropped`.
-    fn check_unread(
+    pub(super) fn check_unread(
         &self,
         collection: &Collection,
         dropped: &BTreeSet<CollectionId>,
@@ -211,14 +204,15 @@ impl Catalog {
     }
 
     /// Fails unless a collection can be created with this definition.
-    fn check_new(&self, definition: &Definition) -> Result<()> {
+    pub(super) fn check_new(&self, definition: &Definition) -> Result<()> {
         let name = quote_name(&definition.name);
         definition.check().map_err(|error| error.at(format_args!("{} {name}", definition.kind)))?;
         self.check_name_available(&definition.name)?;
         if definition.connector.as_ref().is_some_and(|connector| connector.partitions() == 0) {
             bail!(Exists, "{name} has just been dropped; try again");
         }
-        self.check_inputs(definition)
+        self.check_inputs(definition)?;
+        self.check_inputs_are_built(definition)
     }
 
     /// Fails if an input of a view has been dropped since it was planned, or if its own dead letters could reach it.

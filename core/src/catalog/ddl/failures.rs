@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::collections::Allocator;
 use crate::catalog::{
-    Catalog, CollectionId, CollectionKind, Definition, Edit, FailedView, FailureOrigin, PlainView, ViewFailure,
+    Catalog, CollectionId, CollectionKind, Definition, Edit, FailedView, FailureOrigin, Hidden, PlainView, ViewFailure,
     WrittenBy, quote_name,
 };
 use crate::msgpack::to_msgpack;
@@ -25,6 +25,11 @@ impl Catalog {
         let Some(origin) = self.by_id(failure.view) else { return Ok(Vec::new()) };
         if origin.view().is_none() {
             bail!(Invalid, "{origin} is no view or sink");
+        }
+        if let Some(Hidden::OldVersion(old)) = &origin.hidden
+            && let Some(new) = self.new_version_of(old.of)
+        {
+            return self.plan_fail(&ViewFailure { view: new.id, ..failure.clone() });
         }
         if let Some(graph) = self.graph_depending_on(origin.id) {
             bail!(
@@ -65,8 +70,8 @@ impl Catalog {
     ) -> Result<Vec<Edit>> {
         let mut edits = Vec::new();
         let mut bytes = 0;
-        // Newest first, so that a view is dropped before its inputs.
-        for collection in self.with_dependents(collections).into_iter().rev().filter_map(|id| self.by_id(id)) {
+        // A view is dropped before its inputs.
+        for collection in self.with_dependents_in_order(collections).into_iter().rev().filter_map(|id| self.by_id(id)) {
             let failed = FailedView {
                 collection: collection.clone(),
                 indexes: self.indexes(collection.id).cloned().collect(),
@@ -92,13 +97,15 @@ impl Catalog {
         mut allocator: Allocator,
     ) -> Result<Vec<Edit>> {
         let named = self.find_even_failed(name).map_or_else(|| self.get(name), Ok)?;
+        named.check_not_hidden()?;
         if named.kind != kind {
             bail!(Invalid, "{} is a {}, not a {kind}", quote_name(name), named.kind);
         }
         let mut new_ids = BTreeMap::new();
         let mut still_failed = BTreeMap::new();
         let mut edits = Vec::new();
-        for failed in self.with_dependents([named.id].into()).into_iter().filter_map(|id| self.failed_view(id)) {
+        let dependents = self.with_dependents_in_order([named.id].into()).into_iter();
+        for failed in dependents.filter_map(|id| self.failed_view(id)).filter(|it| it.collection.hidden.is_none()) {
             let old = &failed.collection;
             let inputs = old.view().into_iter().flat_map(|view| &view.inputs);
             let failed_input = inputs

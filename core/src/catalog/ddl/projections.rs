@@ -19,6 +19,7 @@ impl Catalog {
         for edit in &edits {
             let view = match edit {
                 Edit::Create(collection) => collection.view(),
+                Edit::Replace(replace) => self.by_id(replace.view.id).and_then(|replaced| replaced.view()),
                 Edit::Drop { id, .. } => self.by_id(*id).and_then(|dropped| dropped.view()),
                 Edit::StartGraph(_) | Edit::StopGraph(_) => {
                     inputs.extend(after.collections().map(|collection| collection.id));

@@ -1,11 +1,15 @@
 //! The requests with which proxies ask the coordinator to change the catalog.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::connector::SourceCommand;
+use crate::Timestamp;
+use crate::catalog::connector::{ConnectorState, SourceCommand};
 use crate::catalog::definition::{CollectionKind, Definition};
 use crate::catalog::edit::GraphRecord;
 use crate::catalog::failure::ViewFailure;
+use crate::catalog::hidden::BackfillTarget;
 use crate::catalog::index::IndexDefinition;
 use crate::catalog::plain_view::PlainView;
 use crate::expr::Constant;
@@ -21,7 +25,7 @@ pub enum IfExists {
     Keep,
     /// Keep what exists if its definition is the same, and otherwise fail with the difference.
     MustMatch,
-    /// Keep a view or an alias if its definition is the same, and otherwise replace it.
+    /// Keep a view, a sink or an alias if its definition is the same, and otherwise replace it.
     Replace,
 }
 
@@ -53,6 +57,8 @@ pub enum DdlRequest {
         start: Vec<GraphRecord>,
         /// The columns that outputs gain. They are NULL in the existing rows.
         add_columns: Vec<(CollectionId, Vec<Column>)>,
+        /// The graphs that get the history of their streams, if they are new.
+        backfills: Vec<(String, Backfill)>,
     },
     /// Changes the collection of this name or alias.
     Alter(String, Alteration),
@@ -105,6 +111,68 @@ pub enum DdlRequest {
     CreatePlainView(PlainView, IfExists),
     /// Renames a table, a stream or a plain view, or a column.
     Rename(Rename),
+    /// Creates a view or sink that is backfilled, or starts to replace one.
+    CreateView(ViewRequest),
+    /// Takes a replacement or a backfill one step on.
+    Build(BuildStep),
+}
+
+/// A view or sink, and how it is to be built. The latter is no part of its definition.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ViewRequest {
+    /// The view or sink.
+    pub definition: Definition,
+    /// What to do if its name is taken.
+    pub if_exists: IfExists,
+    /// Set if it gets the history of its streams.
+    pub backfill: Option<Backfill>,
+    /// Whether it may replace one whose state it cannot keep, although that is being read.
+    pub discards_state: bool,
+    /// Whether it replaces one that has the same definition too.
+    pub is_forced: bool,
+}
+
+/// Where a backfill starts.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Backfill {
+    /// As the user wrote it.
+    pub from: String,
+    /// What that means in each stream's topic. The proxy asks the brokers.
+    pub starts: BTreeMap<CollectionId, ConnectorState>,
+}
+
+impl Backfill {
+    /// One for which the brokers have not been asked yet.
+    pub fn unresolved(from: String) -> Self {
+        Self { from, starts: BTreeMap::new() }
+    }
+}
+
+/// A step of a replacement or a backfill. Any proxy may ask for it, and one that is no longer due changes nothing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum BuildStep {
+    /// Pauses the sources that a backfill has nearly reached.
+    PauseSources(BackfillTarget),
+    /// Lets them go on, as it has taken too long to reach them.
+    ResumeSources(BackfillTarget),
+    /// Ends a backfill that has reached them.
+    HandOver {
+        /// What it feeds.
+        target: BackfillTarget,
+        /// The tick since which the positions that it has reached must have stood still.
+        paused_at: Timestamp,
+    },
+    /// Makes this new version take the place of its view or sink.
+    Promote(CollectionId),
+    /// Fails a new version that cannot be promoted.
+    Fail(ViewFailure),
+    /// Drops the new version of a view or sink.
+    Cancel {
+        /// The full name of the view or sink.
+        name: String,
+        /// The kind that it must have.
+        kind: CollectionKind,
+    },
 }
 
 /// A `RENAME`, with what it does to the text of the views and sinks that read its subject.
@@ -152,9 +220,20 @@ impl DdlRequest {
         match self {
             Self::Create(..) | Self::CreatePlainView(..) | Self::CreateDatabase(..) => 1,
             Self::Alter(_, Alteration::CreatePartition(..) | Alteration::CreateIndex(..)) => 1,
-            Self::Install { create, .. } => create.len() as u64,
+            Self::Install { create, backfills, .. } => {
+                (create.len() + backfills.iter().map(|(_, backfill)| backfill.starts.len()).sum::<usize>()) as u64
+            }
+            Self::CreateView(view) => 2 + view.backfill.as_ref().map_or(0, |backfill| backfill.starts.len() as u64),
             Self::Resume { failed_count, .. } => *failed_count,
             _ => 0,
+        }
+    }
+
+    /// The definition of the collection that it creates or replaces, if that is all that it does.
+    pub fn definition_mut(&mut self) -> Option<&mut Definition> {
+        match self {
+            Self::Create(definition, _) | Self::CreateView(ViewRequest { definition, .. }) => Some(definition),
+            _ => None,
         }
     }
 
@@ -163,6 +242,7 @@ impl DdlRequest {
         use Alteration::{AddColumn, CreateIndex, CreatePartition};
         match self {
             Self::Create(_, if_exists)
+            | Self::CreateView(ViewRequest { if_exists, .. })
             | Self::CreatePlainView(_, if_exists)
             | Self::CreateDatabase(.., if_exists)
             | Self::CreateAlias { if_exists, .. }

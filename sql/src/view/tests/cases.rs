@@ -261,7 +261,7 @@ fn creating_and_dropping_a_view_leaves_nothing_behind() {
 }
 
 #[test]
-fn views_are_replaced_and_dropped_only_when_nothing_reads_them() {
+fn views_change_their_columns_and_are_dropped_only_when_nothing_reads_them() {
     let mut rig = Rig::new(1);
     rig.run(
         "CREATE TABLE t (n INT); INSERT INTO t VALUES (1), (2);

@@ -6,6 +6,7 @@ mod joins_in_time;
 mod operators;
 mod random;
 mod recursion;
+mod replace;
 pub(crate) mod rig;
 mod time;
 mod window_functions;

@@ -10,7 +10,7 @@ use datafusion::arrow::compute::{cast, concat_batches, filter_record_batch};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use futures::{StreamExt, TryStreamExt, stream};
-use ticklane_core::catalog::{Catalog, Collection, Edit};
+use ticklane_core::catalog::{BuildStep, Catalog, Collection, DdlRequest, Edit};
 use ticklane_core::expr::Compiler;
 use ticklane_core::message::{Action, Message, Pack, Part, Write, from_msgpack, split_write, write_msgpack};
 use ticklane_core::placement::GenerationLayout;
@@ -156,6 +156,8 @@ pub struct Rig {
     pub value_bytes_max: Option<usize>,
     /// Whether the engine evicts all that it can, so that nearly every access misses the cache.
     pub evicts: bool,
+    /// Whether a new version is promoted in the tick after its first.
+    pub promotes_at_once: bool,
     sql: Arc<Sql>,
     runtime: tokio::runtime::Runtime,
     next_id: u64,
@@ -220,6 +222,7 @@ impl Rig {
         Self {
             running: start(&checkpoint, &sql, workers, false),
             evicts: false,
+            promotes_at_once: true,
             catalog: Arc::default(),
             now: Timestamp::from_millis(START_MS),
             history: None,
@@ -398,6 +401,20 @@ impl Rig {
         Ok(rows)
     }
 
+    fn define(&mut self, request: &DdlRequest) -> Result<()> {
+        self.tick();
+        let edits = self.catalog.plan(request, self.next_id, self.now.step(1))?;
+        self.next_id += request.ids_needed();
+        self.commit(edits);
+        Ok(())
+    }
+
+    /// Promotes the new version of a view, if there is one.
+    pub fn promote(&mut self) -> Result<()> {
+        let new_version = self.catalog.hidden_collections().find(|it| it.replaces().is_some()).map(|it| it.id);
+        new_version.map_or(Ok(()), |id| self.define(&DdlRequest::Build(BuildStep::Promote(id))))
+    }
+
     /// Runs a script, and returns the rows of its last query in the order that they came. Writes share a tick.
     pub fn try_run(&mut self, script: &str) -> Result<Vec<String>> {
         let mut answer = Vec::new();
@@ -427,10 +444,10 @@ impl Rig {
                     self.write(&collection, &action, &keys)?;
                 }
                 Plan::Define(request) => {
-                    self.tick();
-                    let edits = self.catalog.plan(&request, self.next_id, self.now.step(1))?;
-                    self.next_id += request.ids_needed();
-                    self.commit(edits);
+                    self.define(&request)?;
+                    if self.promotes_at_once {
+                        self.promote()?;
+                    }
                 }
                 Plan::CreateAs { table, .. } => panic!("{} cannot be filled here", table.name),
                 Plan::Reset(collection, _) => panic!("{collection} has no source here"),
