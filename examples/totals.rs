@@ -43,7 +43,10 @@ impl KeyedNode for Totals {
 fn main() -> ExitCode {
     let is_in_place = std::env::var("TOTALS_REPLAY").is_ok_and(|replay| replay == "topic");
     let replay = if is_in_place { ", replay = 'topic'" } else { "" };
-    let graph = Graph::new("shop");
+    let mut graph = Graph::new("shop");
+    if let Ok(from) = std::env::var("TOTALS_BACKFILL") {
+        graph = graph.backfill(from);
+    }
     graph.sql(format!(
         "CREATE STREAM purchases (customer TEXT NOT NULL, cents BIGINT NOT NULL)
            WITH (connector = 'kafka', connection = 'shop', topic = 'purchases', format = 'json'{replay});

@@ -131,3 +131,14 @@ def test_views_and_queries_equal_duckdb(start, tmp_path, seed):
     if problems:
         pytest.fail("\n".join([f"SEED={seed}, with the statements in {tmp_path / 'writes.sql'}", *problems]), False)
     assert sum(len(seen) > 1 for seen in answers.values()) > len(views) / 2, "too few answers changed to prove much"
+
+
+def test_the_key_of_a_join_filters_no_other_column_of_a_subquery(start):
+    server = start()
+    server.run("sql", "CREATE TABLE a (id INT PRIMARY KEY, x DOUBLE, m DOUBLE)")
+    server.run("sql", "INSERT INTO a VALUES (1, 0.5, 1), (2, 1, 2), (3, 2, 3), (4, 0, 4), (5, NULL, 5), (6, 'NaN', 7)")
+    query = """
+        SELECT r3.c2, (SELECT avg(r4.m) FROM a AS r4 WHERE r3.c0 <= r4.x)
+        FROM (SELECT c0, nullif(c0, c0) AS c1, c0 AS c2 FROM (SELECT DISTINCT ON (x) x AS c0 FROM a ORDER BY x, id)
+              WHERE c0 NOT IN (CAST('NaN' AS DOUBLE), 0.0) OR c0 IS NULL) AS r3"""
+    assert set(server.rows(query)) == {(0.5, 3.25), (1, 4), (2, 5), (None, None)}

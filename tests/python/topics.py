@@ -318,3 +318,38 @@ def on(topic, **options):
     """A WITH clause."""
     options = {"connector": "kafka", "connection": "shop", "topic": topic, **options}
     return "WITH (" + ", ".join(f"{name} = '{value}'" for name, value in options.items()) + ")"
+
+
+class Load:
+    """Produces records from a thread until its block ends. `make` gives the partition and the value of each."""
+
+    def __init__(self, kafka, topic, make):
+        self.producer, self.topic, self.make = kafka.producer(), topic, make
+        self.values, self.stopped = [], threading.Event()
+        self.thread = threading.Thread(target=self.run, daemon=True)
+
+    def produce(self, count):
+        for _ in range(count):
+            partition, value = self.make(len(self.values))
+            self.producer.produce(self.topic, encoded(value), partition=partition)
+            self.values.append(value)
+        assert self.producer.flush(TIMEOUT) == 0
+
+    def run(self):
+        deadline = time.monotonic() + 5 * TIMEOUT
+        while not self.stopped.wait(0.02) and time.monotonic() < deadline:
+            self.produce(20)
+
+    def __enter__(self):
+        self.thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self.stopped.set()
+        self.thread.join()
+
+
+def compacted(records):
+    """The last value of each key, for keys of one column."""
+    last = {next(iter(json.loads(record.key()).values())): record.value() for record in records}
+    return {key: json.loads(value) for key, value in last.items() if value is not None}

@@ -373,12 +373,3 @@ fn text_is_cast_to_a_uuid_in_lists_tuples_and_as_of_joins() {
         check(&mut rig, &[(&format!("SELECT n FROM u {rest}"), &["1"])]);
     }
 }
-
-#[test]
-fn a_dynamic_filter_drops_no_row_of_a_subquery() {
-    let mut rig = Rig::new(1);
-    rig.run("CREATE TABLE a (id INT PRIMARY KEY, x DOUBLE); INSERT INTO a VALUES (1, 1), (2, 2), (3, 3)");
-    let query = "SELECT r.y, (SELECT sum(b.id) FROM a AS b WHERE r.x <= b.x)
-                 FROM (SELECT x, x AS y FROM (SELECT DISTINCT ON (x) x FROM a ORDER BY x, id) WHERE x > 1) AS r";
-    assert_eq!(rig.sorted(query), ["2.0|5", "3.0|3"]);
-}
