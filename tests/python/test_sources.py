@@ -42,6 +42,8 @@ def test_every_codec_is_read_with_its_metadata_and_only_what_has_committed(env, 
     assert server.rows("SELECT * FROM t WHERE n = 3") == [
         (3, {"tags": ["lz4"]}, "plain", "key 3", {"trace": "lz4"}, 1, 3, "1970-01-01T00:00:04")
     ]
+    kafka.send(topic, [{"n": 5}], headers=[("trace", b"a\xff"), ("name", "é".encode())])
+    server.await_rows("SELECT headers FROM t WHERE n = 5", [({"name": "é", "trace": "\\x61ff"},)])
     assert server.rows("SELECT count(*) FROM dead_letters") == [(0,)]
 
     # What SHOW CREATE gives makes the same table.

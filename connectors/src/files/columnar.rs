@@ -13,6 +13,7 @@ use ticklane_core::schema::size_in_bytes;
 use ticklane_core::{Result, err};
 
 use super::input::Input;
+use super::parquet_file;
 use super::text_batch::{BATCH_BYTES_MAX, BATCH_ROWS_MAX};
 
 #[derive(Clone, Copy)]
@@ -26,7 +27,9 @@ impl ColumnarFormat {
     pub fn detect(head: &[u8]) -> Option<Self> {
         match head {
             // A CSV header may start with these letters, but then goes on as text.
-            [b'P', b'A', b'R', b'1', next, ..] if next.is_ascii_control() && !next.is_ascii_whitespace() => {
+            [b'P', b'A', b'R', b'1', rest @ ..]
+                if rest.iter().take(4).any(|next| next.is_ascii_control() && !next.is_ascii_whitespace()) =>
+            {
                 Some(Self::Parquet)
             }
             [b'A', b'R', b'R', b'O', b'W', b'1', 0, ..] => Some(Self::ArrowFile),
@@ -58,6 +61,9 @@ pub(super) struct ColumnarReader {
     reader: Box<dyn RecordBatchReader + Send>,
     /// What is left of a batch that is too large for one write, and how many of its rows make one.
     rest: Option<(RecordBatch, usize)>,
+    rows_read: u64,
+    /// How many rows the file says that it has, if its format counts them.
+    rows_expected: Option<u64>,
 }
 
 /// How many rows make a write, if `rows` take `bytes`.
@@ -86,11 +92,16 @@ fn check_footer_lengths(file: &mut File) -> Result<(), ArrowError> {
 
 impl ColumnarReader {
     pub fn open(input: &Input, format: ColumnarFormat) -> Result<Self> {
+        let mut rows_expected = None;
         let reader: Box<dyn RecordBatchReader + Send> = match format {
             ColumnarFormat::Parquet => {
-                let file = input.seekable()?;
+                let mut file = input.seekable()?;
+                let footer = format.catch_errors(|| parquet_file::read_footer(&file))?;
+                parquet_file::check_readable(&mut file, &footer)?;
                 Box::new(format.catch_errors(|| {
-                    let builder = ParquetRecordBatchReaderBuilder::try_new(file)?;
+                    let metadata = parquet_file::reader_metadata(footer)?;
+                    rows_expected = Some(metadata.metadata().file_metadata().num_rows() as u64);
+                    let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, metadata);
                     let groups = builder.metadata().row_groups().iter();
                     let rows =
                         groups.map(|group| rows_per_write(group.num_rows() as usize, group.total_byte_size() as usize));
@@ -108,11 +119,20 @@ impl ColumnarReader {
                 Box::new(format.catch_errors(|| StreamReader::try_new(bytes, None))?)
             }
         };
-        Ok(Self { format, reader, rest: None })
+        Ok(Self { format, reader, rest: None, rows_read: 0, rows_expected })
     }
 
     pub fn schema(&self) -> SchemaRef {
         self.reader.schema()
+    }
+
+    fn check_count(&self) -> Result<(), String> {
+        match self.rows_expected.filter(|&expected| expected != self.rows_read) {
+            Some(expected) => {
+                Err(format!("its row groups count {expected} rows, but its pages hold {}", self.rows_read))
+            }
+            None => Ok(()),
+        }
     }
 
     /// The next rows, of which there is at least one.
@@ -123,7 +143,10 @@ impl ColumnarReader {
                 self.rest = Some((rows.slice(length, rows.num_rows() - length), rows_per_slice));
                 return Ok(Some(rows.slice(0, length)));
             }
-            let Some(rows) = self.format.catch_errors(|| self.reader.next().transpose())? else { return Ok(None) };
+            let Some(rows) = self.format.catch_errors(|| self.reader.next().transpose())? else {
+                return self.format.catch_errors(|| self.check_count()).map(|()| None);
+            };
+            self.rows_read += rows.num_rows() as u64;
             let rows_per_slice = rows_per_write(rows.num_rows(), size_in_bytes(&rows));
             self.rest = Some((rows, rows_per_slice));
         }

@@ -8,6 +8,7 @@ use super::csv::CsvLayout;
 use super::input::Input;
 use super::json::is_json;
 use super::options::ReadOptions;
+use super::parquet_file::{ENCRYPTED, ENCRYPTED_MAGIC};
 use super::text_reader::TextReader;
 
 /// How much text the layout is detected from.
@@ -69,6 +70,11 @@ impl FileFormat {
 
 /// Rejects formats that would otherwise fail as strange text.
 pub(super) fn reject_unsupported(head: &[u8]) -> Result<()> {
+    // A CSV header may start with these letters. A file goes on with a length in four bytes, or with a page's header.
+    let is_binary = |byte: &u8| byte.is_ascii_control() && !byte.is_ascii_whitespace();
+    if head.strip_prefix(ENCRYPTED_MAGIC).is_some_and(|rest| rest.iter().take(4).any(is_binary)) {
+        bail!(Invalid, "{ENCRYPTED}");
+    }
     let format = match head {
         [b'P', b'K', 3, 4, ..] => "a ZIP archive or a workbook; extract it, or save the sheet as CSV",
         [0xd0, 0xcf, 0x11, 0xe0, ..] => "an Excel workbook; save the sheet as CSV",

@@ -27,6 +27,7 @@ mod json;
 mod locale;
 mod options;
 mod output;
+mod parquet_file;
 mod rows;
 mod text_batch;
 mod text_reader;

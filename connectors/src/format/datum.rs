@@ -6,7 +6,7 @@ use ticklane_core::{Result, bail};
 use super::debezium;
 use super::effect::RecordEffect;
 use super::json::push_scalar_or_json;
-use super::values::{ColumnBuilder, Scalar, StructBuilder};
+use super::values::{ColumnBuilder, Scalar, StructBuilder, placeholder};
 
 pub(super) enum Datum<'a> {
     Scalar(Scalar<'a>),
@@ -25,7 +25,7 @@ impl Datum<'_> {
         if is_debezium {
             let op = if let Some(Self::Scalar(Scalar::Text(op))) = self.member("op") { Some(*op) } else { None };
             let (effect, row) = debezium::interpret(op, self.member("before"), self.member("after"))?;
-            row.push_as_row(fields, false)?;
+            row.push_as_changed_row(fields, effect == RecordEffect::Delete)?;
             return Ok(effect);
         }
         match self {
@@ -35,6 +35,33 @@ impl Datum<'_> {
             _ => bail!(Invalid, "the record is a single value, but there are {} columns", fields.width()),
         }
         Ok(RecordEffect::Put)
+    }
+
+    fn push_as_changed_row(&self, fields: &mut StructBuilder, is_delete: bool) -> Result<()> {
+        let Self::Record(members) = self else { return self.push_as_row(fields, false).map(drop) };
+        fields.push_row(|row| {
+            members.iter().try_for_each(|(name, value)| {
+                row.set(name, |builder| {
+                    builder.push_changed(is_delete, value.is_placeholder(), |builder| value.push_to(builder))
+                })
+            })
+        })
+    }
+
+    fn is_placeholder(&self) -> bool {
+        let scalar = |datum: &Self| if let Self::Scalar(value) = datum { Some(*value) } else { None };
+        match self {
+            Self::Scalar(value) => placeholder::is_value(*value),
+            Self::List(items) => match &items[..] {
+                [only] => scalar(only).is_some_and(placeholder::is_only_item),
+                _ => placeholder::is_numbers(items, |item| placeholder::number_of(scalar(item)?)),
+            },
+            Self::Map(entries) => match &entries[..] {
+                [(key, Self::Scalar(value))] => placeholder::is_value(*key) && placeholder::is_value(*value),
+                _ => false,
+            },
+            Self::EmptyOrMissingList | Self::Any(_) | Self::Record(_) => false,
+        }
     }
 
     /// The decimal that a record of its `scale` and the bytes of its `value` stands for.
@@ -88,6 +115,10 @@ impl Datum<'_> {
                 let mut json = Vec::new();
                 self.write_json(&mut json)?;
                 builder.push(Scalar::Bytes(&json))
+            }
+            // As in google.type.Decimal.
+            (Self::Record(members), Type::Decimal { .. }) if matches!(members[..], [("value", _)]) => {
+                members[0].1.push_to(builder)
             }
             (Self::List(items), Type::Array(_) | Type::Vector(_)) => {
                 builder.push_list(|list| items.iter().try_for_each(|item| item.push_to(list.next_item()?)))

@@ -31,6 +31,8 @@ pub struct DecodedBatch {
     pub records: Vec<u32>,
     /// For each row, whether it is a delete, which holds the row as it was. Empty without Debezium's envelope.
     pub deletes: Vec<bool>,
+    /// The row and the column of each value that is NULL because Debezium has left it out as unchanged.
+    pub unchanged: Vec<(usize, usize)>,
     /// The index of each record that cannot be decoded, in order, with the cause.
     pub bad: Vec<(usize, Error)>,
     /// What the registry has said of the schemas that the records name.
@@ -45,7 +47,7 @@ pub struct RecordDecoder {
 
 enum FormatDecoder {
     Json(JsonDecoder),
-    Avro(WriterSchemas<AvroSchema>),
+    Avro { schemas: WriterSchemas<AvroSchema>, names_branches: bool },
     Protobuf { schemas: WriterSchemas<ProtobufSchema>, message: Option<String> },
     Csv(CsvDecoder),
     Raw,
@@ -55,7 +57,12 @@ impl RecordDecoder {
     /// Fails if no record of this format could fit the columns.
     pub fn new(format: &RecordFormat, columns: &[Column], registry: Option<Arc<SchemaRegistry>>) -> Result<Self> {
         let named_types = columns.iter().map(|column| (column.name.as_str(), &column.data_type));
-        let fields = StructBuilder::new("column", named_types, format.conversion);
+        let mut fields = StructBuilder::new("column", named_types, format.conversion);
+        for (name, unit) in &format.column_units {
+            if let Some(builder) = fields.field_mut(name) {
+                builder.set_timestamp_unit(*unit);
+            }
+        }
         let decoder = match format.kind {
             FormatKind::Json => FormatDecoder::Json(JsonDecoder::new(format, &fields)),
             FormatKind::Csv => FormatDecoder::Csv(CsvDecoder::new(format.delimiter)),
@@ -66,9 +73,9 @@ impl RecordDecoder {
             FormatKind::Avro => {
                 let schemas = WriterSchemas::<AvroSchema>::new(format, registry)?;
                 if let Some(schema) = schemas.inline() {
-                    check_inline_schema(format, schema.data_type(), &fields)?;
+                    check_inline_schema(format, schema.data_type(format.names_branches), &fields)?;
                 }
-                FormatDecoder::Avro(schemas)
+                FormatDecoder::Avro { schemas, names_branches: format.names_branches }
             }
             FormatKind::Protobuf => {
                 let schemas = WriterSchemas::<ProtobufSchema>::new(format, registry)?;
@@ -87,10 +94,17 @@ impl RecordDecoder {
         self.batch.fields.project(projection);
     }
 
+    /// Makes a column NULL in Debezium's deletes, whatever they hold for it.
+    pub fn ignore_in_deletes(&mut self, column: &str) {
+        if let Some(builder) = self.batch.fields.field_mut(column) {
+            builder.is_read_by_deletes = false;
+        }
+    }
+
     /// Makes a record bad if it names a schema in the registry that is not among `schemas`.
     pub fn limit_schemas(&mut self, limit: Option<&SchemaHashes>) {
         match &mut self.format {
-            FormatDecoder::Avro(schemas) => schemas.limit_to(limit),
+            FormatDecoder::Avro { schemas, .. } => schemas.limit_to(limit),
             FormatDecoder::Protobuf { schemas, .. } => schemas.limit_to(limit),
             FormatDecoder::Json(_) | FormatDecoder::Csv(_) | FormatDecoder::Raw => {}
         }
@@ -98,8 +112,8 @@ impl RecordDecoder {
 
     /// Decodes each record on its own.
     ///
-    /// It fails only if the schema registry is unavailable or denies access. No record has then been decoded, so retry
-    /// with the same ones.
+    /// It fails only if the schema registry is unavailable, denies access, or has a schema that cannot be compiled. No
+    /// record has then been decoded, so retry with the same ones.
     pub async fn decode(&mut self, records: &[&[u8]]) -> Result<DecodedBatch> {
         let batch = &mut self.batch;
         let count = records.len();
@@ -107,10 +121,12 @@ impl RecordDecoder {
             FormatDecoder::Json(json) => batch.build(count, |index, fields| json.decode(records[index], fields)),
             FormatDecoder::Csv(csv) => batch.build(count, |index, fields| csv.decode(records[index], fields)),
             FormatDecoder::Raw => batch.build(count, |index, fields| raw::decode(records[index], fields)),
-            FormatDecoder::Avro(schemas) => {
+            FormatDecoder::Avro { schemas, names_branches } => {
                 let lookups = schemas.fetch_for(records).await?;
                 let is_debezium = batch.is_debezium;
-                let decoded = batch.build(count, |index, row| avro::decode(schemas, records[index], is_debezium, row));
+                let decoded = batch.build(count, |index, row| {
+                    avro::decode(schemas, records[index], is_debezium, *names_branches, row)
+                });
                 Ok(DecodedBatch { schemas: lookups, ..decoded? })
             }
             FormatDecoder::Protobuf { schemas, message } => {
@@ -154,9 +170,10 @@ impl BatchBuilder {
                 }
             }
         }
+        let unchanged = self.fields.take_unchanged();
         let options = RecordBatchOptions::new().with_row_count(Some(records.len()));
         let rows = RecordBatch::try_new_with_options(self.schema.clone(), self.fields.finish()?, &options)?;
-        Ok(DecodedBatch { rows, records, deletes, bad, schemas: SchemaLookups::default() })
+        Ok(DecodedBatch { rows, records, deletes, unchanged, bad, schemas: SchemaLookups::default() })
     }
 }
 
@@ -193,7 +210,9 @@ pub async fn columns_from_schema(
     subject: &str,
 ) -> Result<Vec<Column>> {
     let record_type = match format.kind {
-        FormatKind::Avro => latest_schema::<AvroSchema>(format, registry, subject).await?.data_type(),
+        FormatKind::Avro => {
+            latest_schema::<AvroSchema>(format, registry, subject).await?.data_type(format.names_branches)
+        }
         FormatKind::Protobuf => {
             latest_schema::<ProtobufSchema>(format, registry, subject).await?.data_type(format.message.as_deref())?
         }

@@ -51,6 +51,10 @@ impl RecordEncoder {
             let prefix = format.prefix();
             bail!(Invalid, "{prefix}schema, {prefix}message and {prefix}decimal_encoding are only for reading");
         }
+        if !format.column_units.is_empty() || format.names_branches {
+            let prefix = format.prefix();
+            bail!(Invalid, "{prefix}unions, and a {prefix}timestamp_unit for one column, are only for reading");
+        }
         let columns = if format.is_debezium() { debezium::envelope(columns) } else { columns.to_vec() };
         let encoder = match format.kind {
             FormatKind::Json => FormatEncoder::Json,

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use ticklane_core::schema::{Column, find_column};
 use ticklane_core::{Result, bail};
 
 use super::values::{ConversionOptions, TimeUnit};
@@ -42,12 +43,25 @@ pub struct RecordFormat {
     pub(super) message: Option<String>,
     pub(super) delimiter: u8,
     pub(super) conversion: ConversionOptions,
+    /// The columns that have a `timestamp_unit` of their own.
+    pub(super) column_units: Vec<(String, TimeUnit)>,
+    /// Whether a value of an Avro union is a record with one field, which is named for its branch.
+    pub(super) names_branches: bool,
 }
 
 impl RecordFormat {
     fn new(kind: FormatKind) -> Self {
         let conversion = ConversionOptions::default();
-        Self { kind, is_key: false, schema: None, message: None, delimiter: b',', conversion }
+        Self {
+            kind,
+            is_key: false,
+            schema: None,
+            message: None,
+            delimiter: b',',
+            conversion,
+            column_units: Vec::new(),
+            names_branches: false,
+        }
     }
 
     /// Each record is one JSON object.
@@ -88,9 +102,22 @@ impl RecordFormat {
         {
             conversion.is_debezium = option.choose(&[("debezium", true), ("none", false)])?;
         }
-        if let Some(option) = take("timestamp_unit", &[Json, Avro, Protobuf, Csv])? {
-            conversion.timestamp_unit = Some(option.choose(&TimeUnit::NAMES)?);
+        let mut column_units = Vec::new();
+        if let Some(NamedOption { name, value }) = take("timestamp_unit", &[Json, Avro, Protobuf, Csv])? {
+            let unit =
+                |text: &str| NamedOption { name: name.clone(), value: text.trim().into() }.choose(&TimeUnit::NAMES);
+            for item in value.split(',') {
+                match item.rsplit_once(':') {
+                    Some((column, text)) => column_units.push((column.trim().to_owned(), unit(text)?)),
+                    None if conversion.timestamp_unit.is_none() => conversion.timestamp_unit = Some(unit(item)?),
+                    None => bail!(Invalid, "{name} has two units for all columns; give one column's as COLUMN: UNIT"),
+                }
+            }
         }
+        let names_branches = match take("unions", &[Avro])? {
+            Some(option) => option.choose(&[("plain", false), ("named", true)])?,
+            None => false,
+        };
         if let Some(option) = take("decimal_encoding", &[Json])? {
             conversion.has_base64_decimals = option.choose(&[("text", false), ("base64", true)])?;
         }
@@ -100,7 +127,16 @@ impl RecordFormat {
         };
         let schema = take("schema", &[Avro, Protobuf])?.map(|option| option.value);
         let message = take("message", &[Protobuf])?.map(|option| option.value);
-        Ok(kind.map(|kind| Self { kind, is_key: !prefix.is_empty(), schema, message, delimiter, conversion }))
+        Ok(kind.map(|kind| Self {
+            kind,
+            is_key: !prefix.is_empty(),
+            schema,
+            message,
+            delimiter,
+            conversion,
+            column_units,
+            names_branches,
+        }))
     }
 
     /// Whether a record is a change in Debezium's envelope, rather than a row.
@@ -112,7 +148,20 @@ impl RecordFormat {
     #[must_use]
     pub fn for_keys(&self) -> Self {
         let conversion = ConversionOptions { is_debezium: false, ..self.conversion };
-        Self { is_key: true, schema: None, message: None, conversion, ..*self }
+        Self { is_key: true, schema: None, message: None, conversion, ..self.clone() }
+    }
+
+    /// The format of the keys in Debezium's headers, which Kafka Connect writes as JSON whatever the records are.
+    pub(crate) fn for_keys_in_headers(&self) -> Self {
+        Self { kind: FormatKind::Json, ..self.for_keys() }
+    }
+
+    /// Fails if an option names a column that is not among these.
+    pub(crate) fn check_column_names(&self, columns: &[Column]) -> Result<()> {
+        for (name, _) in &self.column_units {
+            find_column(columns, name).map_err(|error| error.at(format_args!("{}timestamp_unit", self.prefix())))?;
+        }
+        Ok(())
     }
 
     /// The prefix of this format's option names.

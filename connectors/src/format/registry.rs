@@ -5,7 +5,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use reqwest::header::{ACCEPT, CONTENT_TYPE};
@@ -21,6 +21,9 @@ use crate::{Secret, is_plain_url, with_causes};
 const MEDIA_TYPE: &str = "application/vnd.schemaregistry.v1+json";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long one node of a registry may lack a schema that another has just taken.
+const LAG_MAX: Duration = Duration::from_secs(5);
+const MISSING_IDS_MAX: usize = 1 << 16;
 const REPLY_BYTES_MAX: usize = 8 << 20;
 const REFERENCES_MAX: usize = 256;
 const SCHEMA_BYTES_MAX: usize = 16 << 20;
@@ -63,6 +66,21 @@ struct Reference {
     version: i32,
 }
 
+/// The `:.context:` with which a subject starts.
+fn context_of(subject: &str) -> Option<&str> {
+    let (name, _) = subject.strip_prefix(":.")?.split_once(':')?;
+    Some(&subject[..name.len() + 3])
+}
+
+/// A reference with no context of its own is in that of the subject that has it.
+fn qualified(references: Option<Vec<Reference>>, subject: &str) -> Vec<Reference> {
+    let mut references = references.unwrap_or_default();
+    for reference in references.iter_mut().filter(|reference| context_of(&reference.subject).is_none()) {
+        reference.subject.insert_str(0, context_of(subject).unwrap_or(""));
+    }
+    references
+}
+
 #[derive(Default, Deserialize)]
 struct ErrorResponse {
     error_code: u32,
@@ -75,6 +93,10 @@ pub struct SchemaRegistry {
     url: Url,
     login: Option<(String, Secret)>,
     client: Client,
+    /// The source's subject, if it is in a schema context. Each context has ids of its own.
+    qualified_subject: Option<String>,
+    /// When each id was first found to be missing.
+    missing_since: Mutex<HashMap<u32, Instant>>,
     /// An id always names the same schema.
     by_id: Mutex<HashMap<u32, Arc<SchemaSource>>>,
 }
@@ -92,7 +114,31 @@ impl SchemaRegistry {
         let client = Client::builder().connect_timeout(CONNECT_TIMEOUT).timeout(CALL_TIMEOUT);
         let client = client.redirect(redirect::Policy::none()).build();
         let client = client.map_err(|error| err!(Io, "cannot make an HTTP client: {}", with_causes(&error)))?;
-        Ok(Self { url, login, client, by_id: Mutex::default() })
+        Ok(Self {
+            url,
+            login,
+            client,
+            qualified_subject: None,
+            missing_since: Mutex::default(),
+            by_id: Mutex::default(),
+        })
+    }
+
+    /// Makes it look ids up in the context of a subject such as `:.staging:orders-value`.
+    ///
+    /// Any other subject is not sent, as some registries would then deny the ids of other subjects.
+    #[must_use]
+    pub fn in_context_of(self, subject: &str) -> Self {
+        Self { qualified_subject: context_of(subject).map(|_| subject.to_owned()), ..self }
+    }
+
+    /// Notes that an id is missing, and says whether a node that lags could still be the cause.
+    pub(super) fn may_yet_have(&self, id: u32) -> bool {
+        let mut missing_since = self.missing_since.lock();
+        if missing_since.len() >= MISSING_IDS_MAX {
+            missing_since.retain(|_, since| since.elapsed() < LAG_MAX);
+        }
+        i32::try_from(id).is_ok() && missing_since.entry(id).or_insert_with(Instant::now).elapsed() < LAG_MAX
     }
 
     pub(super) async fn by_id(&self, id: u32) -> Result<Arc<SchemaSource>> {
@@ -102,8 +148,12 @@ impl SchemaRegistry {
         if i32::try_from(id).is_err() {
             bail!(NotFound, "no registry has so high an id");
         }
-        let entry = self.call(self.client.get(self.endpoint(&["schemas", "ids", &id.to_string()]))).await?;
-        let schema = Arc::new(self.resolve_references(entry).await?);
+        let mut url = self.endpoint(&["schemas", "ids", &id.to_string()]);
+        if let Some(subject) = &self.qualified_subject {
+            url.query_pairs_mut().append_pair("subject", subject);
+        }
+        let entry = self.call(self.client.get(url)).await?;
+        let schema = Arc::new(self.resolve_references(entry, self.qualified_subject.as_deref().unwrap_or("")).await?);
         let mut cache = self.by_id.lock();
         if cache.values().map(|schema| schema.bytes()).sum::<usize>() > CACHE_BYTES_MAX {
             cache.clear();
@@ -114,7 +164,7 @@ impl SchemaRegistry {
 
     pub(super) async fn latest(&self, subject: &str) -> Result<SchemaSource> {
         let entry = self.call(self.client.get(self.endpoint(&["subjects", subject, "versions", "latest"]))).await?;
-        self.resolve_references(entry).await
+        self.resolve_references(entry, subject).await
     }
 
     /// Returns the schema's id, which is the same each time.
@@ -129,11 +179,11 @@ impl SchemaRegistry {
         Ok(registered.id)
     }
 
-    /// Fetches what a schema refers to.
-    async fn resolve_references(&self, entry: SchemaResponse) -> Result<SchemaSource> {
+    /// Fetches what a schema of `subject` refers to.
+    async fn resolve_references(&self, entry: SchemaResponse, subject: &str) -> Result<SchemaSource> {
         let kind = entry.schema_type.unwrap_or_else(|| "AVRO".to_owned());
         let mut schema = SchemaSource { kind, text: entry.schema, references: Vec::new() };
-        let mut pending = entry.references.unwrap_or_default();
+        let mut pending = qualified(entry.references, subject);
         let mut seen = HashSet::new();
         while let Some(Reference { name, subject, version }) = pending.pop() {
             if !seen.insert(name.clone()) {
@@ -150,7 +200,7 @@ impl SchemaRegistry {
             url.set_query(Some("deleted=true"));
             let entry: Result<SchemaResponse> = self.call(self.client.get(url)).await;
             let entry = entry.map_err(|error| error.at(format_args!("its reference {name}")))?;
-            pending.splice(..0, entry.references.unwrap_or_default());
+            pending.splice(..0, qualified(entry.references, &subject));
             schema.references.push((name, entry.schema));
         }
         Ok(schema)

@@ -2,17 +2,19 @@
 //!
 //! Confluent's header is a zero byte and the schema's id in four bytes, big-endian.
 
-use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use ticklane_core::message::SchemaHashes;
 use ticklane_core::{ErrorKind, Result, bail, err};
+use tokio::time::sleep;
 
 use super::options::RecordFormat;
 use super::registry::{SchemaRegistry, SchemaSource};
 
 const CACHED_SCHEMAS_MAX: usize = 256;
+const MISSING_POLL_INTERVAL: Duration = Duration::from_secs(1);
 const INLINE_ID: u32 = 0;
 
 /// A parsed schema, with which its records can be decoded.
@@ -80,10 +82,12 @@ impl<T: WriterSchema> WriterSchemas<T> {
         self.limit = schemas.map(|schemas| schemas.keys().copied().collect());
     }
 
-    /// Fetches the schemas that these records name. It fails only if the registry gives no definite answer.
+    /// Fetches the schemas that these records name.
+    ///
+    /// It fails only if the registry gives no definite answer, or has a schema of this format that cannot be compiled.
     pub async fn fetch_for(&mut self, records: &[&[u8]]) -> Result<SchemaLookups> {
         let mut lookups = SchemaLookups::default();
-        let Some(registry) = &self.registry else { return Ok(lookups) };
+        let Some(registry) = self.registry.clone() else { return Ok(lookups) };
         // An id that was unknown may have been registered since.
         self.by_id.retain(|_, schema| !matches!(schema, Err(error) if error.kind() == ErrorKind::NotFound));
         if self.by_id.len() > CACHED_SCHEMAS_MAX {
@@ -91,18 +95,30 @@ impl<T: WriterSchema> WriterSchemas<T> {
         }
         let mut ids: Vec<_> = records.iter().filter_map(|record| Some(self.split_header(record).ok()?.0)).collect();
         ids.dedup();
-        for id in BTreeSet::from_iter(ids) {
+        let ids = BTreeSet::from_iter(ids);
+        let mut unfetched = Vec::new();
+        for &id in &ids {
             if self.limit.as_ref().is_some_and(|limit| !limit.contains(&id)) {
                 self.by_id.insert(id, Err(err!(NotFound, "schema id {id} was unknown when the record was first read")));
-            } else if let Entry::Vacant(entry) = self.by_id.entry(id) {
-                let schema = match registry.by_id(id).await {
-                    Err(error) if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Invalid) => {
-                        return Err(error);
-                    }
-                    answer => answer.and_then(|schema| Ok((T::parse_registered(&schema)?, schema.hash()))),
-                };
-                entry.insert(schema.map_err(|error| error.at(format_args!("schema id {id}"))));
+            } else if !self.by_id.contains_key(&id) {
+                unfetched.push(id);
             }
+        }
+        // All that are missing share one wait, which the registry's client bounds.
+        while !unfetched.is_empty() {
+            for id in std::mem::take(&mut unfetched) {
+                let schema = Self::fetch(&registry, id).await?;
+                if schema.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) && registry.may_yet_have(id)
+                {
+                    unfetched.push(id);
+                }
+                self.by_id.insert(id, schema.map_err(|error| error.at(format_args!("schema id {id}"))));
+            }
+            if !unfetched.is_empty() {
+                sleep(MISSING_POLL_INTERVAL).await;
+            }
+        }
+        for id in ids {
             match &self.by_id[&id] {
                 Ok((_, hash)) => _ = lookups.found.insert(id, *hash),
                 Err(error) if error.kind() == ErrorKind::NotFound => _ = lookups.unknown.insert(id),
@@ -110,6 +126,23 @@ impl<T: WriterSchema> WriterSchemas<T> {
             }
         }
         Ok(lookups)
+    }
+
+    /// The inner error makes the id's records bad, and the outer one holds them all up.
+    async fn fetch(registry: &SchemaRegistry, id: u32) -> Result<Result<(T, u64)>> {
+        let source = match registry.by_id(id).await {
+            Ok(source) => source,
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Invalid) => return Ok(Err(error)),
+            Err(error) => return Err(error),
+        };
+        match T::parse_registered(&source) {
+            // The registry has accepted it, so the records are most likely good.
+            Err(error) if source.kind == T::KIND => bail!(
+                Unavailable,
+                "schema id {id} cannot be compiled, so no record is read until ALTER SOURCE … RESET passes its records: {error}"
+            ),
+            parsed => Ok(parsed.map(|schema| (schema, source.hash()))),
+        }
     }
 
     /// A record's schema id, and what follows it.

@@ -30,7 +30,7 @@ mod topic_metadata;
 mod transaction;
 
 pub use describe::TopicDescription;
-pub use deserializer::{Defaults, DeserializedBatch, RecordDeserializer};
+pub use deserializer::{Defaults, DeserializedBatch, RecordDeserializer, StoredRows};
 pub use fetched::FetchedRecords;
 pub use lane::Lane;
 pub use metadata::{MetadataClient, TopicSettings};

@@ -133,10 +133,12 @@ impl TopicOptions {
         kafka.check()?;
         let login = user.map(|user| (user, password.unwrap_or_default()));
         options.entry("format".to_owned()).or_insert_with(|| "json".to_owned());
+        let subject = options.remove("subject").unwrap_or_else(|| format!("{topic}-value"));
+        let registry = registry.map(|url| SchemaRegistry::new(&url, login)).transpose()?;
         Ok(Self {
             kafka,
-            registry: registry.map(|url| SchemaRegistry::new(&url, login).map(Arc::new)).transpose()?,
-            subject: options.remove("subject").unwrap_or_else(|| format!("{topic}-value")),
+            registry: registry.map(|registry| Arc::new(registry.in_context_of(&subject))),
+            subject,
             format: RecordFormat::take(options, "")?.unwrap_or_else(RecordFormat::json),
             key_format: RecordFormat::take(options, "key_")?,
             topic,

@@ -9,6 +9,7 @@ mod collect;
 mod commit;
 mod ddl;
 mod split;
+mod stored;
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -68,6 +68,7 @@ impl SourceReader for KafkaSourceReader {
         let command = self.monitor.refresh_if_due(records.is_empty()).await?;
         self.is_idle = !self.has_advanced();
         let (reader, batch) = if self.is_idle {
+            self.deserializer.set_uncommitted(None);
             let lag = self.monitor.lag(self.consumer.offsets());
             (self, SourceBatch { lag, ..SourceBatch::default() })
         } else {
@@ -94,6 +95,7 @@ impl KafkaSourceReader {
         let (bytes_max, threads) = (writer.message_bytes_max(), writer.settings.workers);
         let deserializer = RecordDeserializer::new(collection.clone(), &endpoint, projection, bytes_max, threads)?;
         let deserializer = deserializer.computing(writer.column_computer(&collection)?);
+        let deserializer = deserializer.completing_from(writer.stored_rows(collection.clone()));
         let (kafka, topic) = (&endpoint.kafka, &endpoint.topic);
         let mut monitor = TopicMonitor::open(TopicMetadata::new(kafka, topic), collection.name.clone(), source).await?;
         let first_offsets = monitor.resume_offsets(&positions).await?;
@@ -169,6 +171,13 @@ impl KafkaSourceReader {
             let before = truncate(&decoded.records, &mut offsets, *index);
             decoded = decode(&mut self.deserializer, &self.writer, before).await?;
         }
+        if let Some(end) = decoded.batch.end {
+            // The other records are fetched again, and any bad one is among them.
+            error = None;
+            decoded.records = Arc::new(truncate(&decoded.records, &mut offsets, end));
+            self.consumer.seek(offsets.clone())?;
+        }
+        self.deserializer.set_uncommitted(Some(&decoded.batch));
 
         let records = decoded.records.len() as u64;
         let bad_records = decoded.batch.bad.len() as u64;

@@ -34,8 +34,8 @@ impl WriterSchema for AvroSchema {
 
 impl AvroSchema {
     /// The type of a whole record.
-    pub fn data_type(&self) -> Type {
-        self.root.data_type()
+    pub fn data_type(&self, names_branches: bool) -> Type {
+        self.root.data_type(names_branches)
     }
 }
 
@@ -43,11 +43,12 @@ pub(in crate::format) fn decode(
     schemas: &WriterSchemas<AvroSchema>,
     record: &[u8],
     is_debezium: bool,
+    names_branches: bool,
     fields: &mut StructBuilder,
 ) -> Result<RecordEffect> {
     let (id, body) = schemas.split_header(record)?;
     let root = &*schemas.get(id).map_err(|error| err!(Invalid, "{error}"))?.root;
-    let start = Reader { bytes: body, values_left: VALUES_MAX };
+    let start = Reader { bytes: body, values_left: VALUES_MAX, names_branches };
     let mut reader = start;
     let effect = match &root.avro_type {
         AvroType::Record(members) if !is_debezium && root.logical_type == LogicalType::Plain => {
@@ -81,6 +82,7 @@ fn malformed(what: &str) -> Error {
 struct Reader<'a> {
     bytes: &'a [u8],
     values_left: usize,
+    names_branches: bool,
 }
 
 impl<'a> Reader<'a> {
@@ -125,15 +127,23 @@ impl<'a> Reader<'a> {
         Ok(str::from_utf8(self.sized_bytes()?).map_or(Scalar::Unrepresentable("text that is not UTF-8"), Scalar::Text))
     }
 
-    /// The type of the value that comes next: for a union, that of its branch.
+    /// The type of the value that comes next: for a union, that of its branch, unless the branch is to be named.
     #[inline]
     fn resolve<'s>(&mut self, mut node: &'s SchemaNode) -> Result<&'s SchemaNode> {
         self.values_left = self.values_left.checked_sub(1).ok_or_else(|| err!(Invalid, "it has too many values"))?;
-        while let AvroType::Union(branches) = &node.avro_type {
-            let branch = usize::try_from(self.long()?).ok().and_then(|index| branches.get(index));
-            node = branch.ok_or_else(|| malformed("a union has no such branch"))?;
+        while let AvroType::Union(branches) = &node.avro_type
+            && (!self.names_branches || node.branch_names.is_empty())
+        {
+            node = &branches[self.branch(branches)?];
         }
         Ok(node)
+    }
+
+    /// The index of the branch that a union's value takes.
+    #[inline]
+    fn branch(&mut self, branches: &[Arc<SchemaNode>]) -> Result<usize> {
+        let index = usize::try_from(self.long()?).ok().filter(|&index| index < branches.len());
+        index.ok_or_else(|| malformed("a union has no such branch"))
     }
 
     /// Calls `read` for each item of an array, or entry of a map. Each takes at least one byte.
@@ -183,6 +193,7 @@ impl<'a> Reader<'a> {
             AvroType::Array(item) => self.items(|reader| reader.skip(item)),
             AvroType::Map(value) => self.items(|reader| reader.sized_bytes().and_then(|_| reader.skip(value))),
             AvroType::Record(members) => members.iter().try_for_each(|(_, member)| self.skip(member)),
+            AvroType::Union(branches) => self.branch(branches).and_then(|index| self.skip(&branches[index])),
             _ => self.scalar(node).map(drop),
         }
     }
@@ -208,6 +219,10 @@ impl<'a> Reader<'a> {
                 let record = Datum::Record(members.collect::<Result<_>>()?);
                 if node.logical_type == LogicalType::VariableScaleDecimal { record.into_decimal() } else { record }
             }
+            AvroType::Union(branches) => match self.branch(branches)? {
+                index if branches[index].is_null() => Datum::Scalar(Scalar::Null),
+                index => Datum::Record(vec![(&node.branch_names[index], self.datum(&branches[index])?)]),
+            },
             _ => Datum::Scalar(self.scalar(node)?.unwrap_or(Scalar::Null)),
         })
     }

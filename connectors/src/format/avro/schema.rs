@@ -20,6 +20,10 @@ pub(super) struct SchemaNode {
     pub avro_type: AvroType,
     pub logical_type: LogicalType,
     precision: Option<u64>,
+    /// The full name of a named type, or else a word such as `long`.
+    name: String,
+    /// For a union of several types besides null, a name for each branch. Otherwise it is empty.
+    pub branch_names: Vec<String>,
     /// How many nodes this has, with every named type expanded.
     nodes: usize,
     /// How deep those nest.
@@ -77,7 +81,7 @@ impl NamedTypes {
             Value::String(name) => name,
             Value::Array(branches) => {
                 let branches = branches.iter().map(|branch| self.parse(branch, namespace)).collect::<Result<_>>()?;
-                return SchemaNode::new(AvroType::Union(branches), json);
+                return SchemaNode::new(AvroType::Union(branches), "union", json);
             }
             _ => match json.get("type").ok_or_else(|| missing("type"))? {
                 Value::String(name) => name,
@@ -123,7 +127,7 @@ impl NamedTypes {
                 };
             }
         };
-        let node = SchemaNode::new(avro_type, json)?;
+        let node = SchemaNode::new(avro_type, name.as_ref().unwrap_or(type_name), json)?;
         if let Some(name) = name {
             self.0.insert(name, Some(node.clone()));
         }
@@ -133,6 +137,18 @@ impl NamedTypes {
 
 fn full_name(name: &str, namespace: &str) -> String {
     if name.contains('.') || namespace.is_empty() { name.to_owned() } else { format!("{namespace}.{name}") }
+}
+
+/// Each name is without its namespace, unless two would then be the same.
+fn branch_names(branches: &[Arc<SchemaNode>]) -> Vec<String> {
+    fn short(node: &SchemaNode) -> &str {
+        node.name.rsplit('.').next().unwrap_or_default()
+    }
+    if branches.iter().filter(|branch| !branch.is_null()).count() < 2 {
+        return Vec::new();
+    }
+    let is_unique = |node: &SchemaNode| branches.iter().filter(|other| short(other) == short(node)).count() == 1;
+    branches.iter().map(|branch| if is_unique(branch) { short(branch) } else { &branch.name }.to_owned()).collect()
 }
 
 fn logical_type(json: &Value) -> LogicalType {
@@ -156,7 +172,7 @@ fn logical_type(json: &Value) -> LogicalType {
 }
 
 impl SchemaNode {
-    fn new(avro_type: AvroType, json: &Value) -> Result<Arc<Self>> {
+    fn new(avro_type: AvroType, name: &str, json: &Value) -> Result<Arc<Self>> {
         let children: Vec<_> = match &avro_type {
             AvroType::Array(item) if item.takes_no_bytes() => bail!(Invalid, "an array's items hold nothing"),
             AvroType::Union(branches) if !(1..=127).contains(&branches.len()) => {
@@ -183,7 +199,13 @@ impl SchemaNode {
             | (logical_type @ LogicalType::VariableScaleDecimal, AvroType::Record(_)) => logical_type,
             _ => LogicalType::Plain,
         };
-        Ok(Arc::new(Self { avro_type, logical_type, precision: json["precision"].as_u64(), nodes, depth }))
+        let branch_names = if let AvroType::Union(branches) = &avro_type { branch_names(branches) } else { Vec::new() };
+        let precision = json["precision"].as_u64();
+        Ok(Arc::new(Self { avro_type, logical_type, precision, name: name.to_owned(), branch_names, nodes, depth }))
+    }
+
+    pub fn is_null(&self) -> bool {
+        matches!(self.avro_type, AvroType::Null)
     }
 
     /// A few bytes could claim billions of these.
@@ -196,7 +218,7 @@ impl SchemaNode {
     }
 
     /// The type of a column that holds such values.
-    pub fn data_type(&self) -> Type {
+    pub fn data_type(&self, names_branches: bool) -> Type {
         match (self.logical_type, &self.avro_type) {
             (LogicalType::Date, _) => Type::Date,
             (LogicalType::Time(_), _) => Type::Time,
@@ -215,15 +237,23 @@ impl SchemaNode {
             (_, AvroType::Double) => Type::Float64,
             (_, AvroType::Bytes | AvroType::Fixed(_)) => Type::Bytes,
             (_, AvroType::Null | AvroType::String | AvroType::Enum(_)) => Type::Text,
-            (_, AvroType::Array(item)) => Type::Array(Box::new(item.data_type())),
-            (_, AvroType::Map(value)) => Type::Map(Box::new(Type::Text), Box::new(value.data_type())),
+            (_, AvroType::Array(item)) => Type::Array(Box::new(item.data_type(names_branches))),
+            (_, AvroType::Map(value)) => Type::Map(Box::new(Type::Text), Box::new(value.data_type(names_branches))),
             (_, AvroType::Record(fields)) if fields.is_empty() => Type::Json,
-            (_, AvroType::Record(fields)) => {
-                Type::Struct(fields.iter().map(|(name, field)| (name.clone(), field.data_type())).collect())
+            (_, AvroType::Record(fields)) => Type::Struct(
+                fields.iter().map(|(name, field)| (name.clone(), field.data_type(names_branches))).collect(),
+            ),
+            (_, AvroType::Union(branches)) if names_branches && !self.branch_names.is_empty() => {
+                let present = self.branch_names.iter().zip(branches).filter(|(_, branch)| !branch.is_null());
+                Type::Struct(present.map(|(name, branch)| (name.clone(), branch.data_type(true))).collect())
             }
             (_, AvroType::Union(branches)) => {
-                let mut present = branches.iter().filter(|branch| !matches!(branch.avro_type, AvroType::Null));
-                if let (Some(only), None) = (present.next(), present.next()) { only.data_type() } else { Type::Text }
+                let mut present = branches.iter().filter(|branch| !branch.is_null());
+                if let (Some(only), None) = (present.next(), present.next()) {
+                    only.data_type(names_branches)
+                } else {
+                    Type::Text
+                }
             }
         }
     }

@@ -3,6 +3,7 @@
 
 use ticklane_core::{Result, bail, err};
 
+use super::change::ChangedRow;
 use super::connect::{ConnectSchema, ConnectSchemaCache};
 use super::value::{push_json, push_object};
 use super::{fast_path, split};
@@ -83,10 +84,10 @@ impl JsonDecoder {
     }
 
     fn decode_change(&mut self, json: &str, fields: &mut StructBuilder) -> Result<RecordEffect> {
-        const NAMES: [&str; 5] = ["op", "before", "after", "schema", "payload"];
+        const NAMES: [&str; 6] = ["op", "before", "after", "source", "schema", "payload"];
         let mut parts = split::pick(require_object(json)?, NAMES)?;
         let mut schema_hint = None;
-        if let [None, _, _, schema, payload] = parts {
+        if let [None, _, _, _, schema, payload] = parts {
             match payload {
                 Some(payload) => parts = split::pick(require_object(payload)?, NAMES)?,
                 None if is_wrapped_tombstone(json)? => return Ok(RecordEffect::Nothing),
@@ -94,12 +95,17 @@ impl JsonDecoder {
             }
             schema_hint = schema.map(|schema| self.schemas.get(schema)).transpose()?;
         }
-        let [op, before, after, ..] = parts;
+        let [op, before, after, source, ..] = parts;
         let op = op.filter(|op| op.starts_with('"')).map(split::string).transpose()?;
         let (effect, (side, row)) =
             debezium::interpret(op.as_deref(), before.map(|row| ("before", row)), after.map(|row| ("after", row)))?;
-        decode_row(row, schema_hint.and_then(|schema_hint| schema_hint.member(side)), false, fields)
-            .map_err(|error| error.at(side))?;
+        let row = ChangedRow {
+            json: require_object(row).map_err(|error| error.at(side))?,
+            schema: schema_hint.and_then(|schema_hint| schema_hint.member(side)),
+            is_delete: effect == RecordEffect::Delete,
+            has_source: source.is_some(),
+        };
+        row.push_to(fields).map_err(|error| error.at(side))?;
         Ok(effect)
     }
 }

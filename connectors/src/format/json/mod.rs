@@ -2,6 +2,7 @@
 //!
 //! `decode` tries `fast_path` on each record, and otherwise takes it apart with `split` and converts it with `value`.
 
+mod change;
 mod connect;
 mod decode;
 mod encode;

@@ -1,5 +1,6 @@
 //! Protobuf. After Confluent's header come the *message indexes*: the path to the record's message within its schema.
 
+mod built_in;
 mod decode;
 mod dynamic;
 mod encode;

@@ -11,6 +11,7 @@ use protox::file::{File, FileResolver, GoogleFileResolver};
 use ticklane_core::schema::Type;
 use ticklane_core::{Result, bail, err};
 
+use super::built_in::BUILT_IN_FILES;
 use crate::format::registry::SchemaSource;
 use crate::format::values::Scalar;
 use crate::format::writer_schemas::WriterSchema;
@@ -19,42 +20,6 @@ const ROOT: &str = "ticklane-record.proto";
 /// Messages beyond so many fields in all, or so deep, become JSON columns.
 const FIELDS_MAX: usize = 10_000;
 const DEPTH_MAX: usize = 16;
-
-/// Files that registries have built in, and so do not list as references. Their definitions follow the syntax line.
-const BUILT_IN_FILES: [(&str, &str); 8] = [
-    (
-        "confluent/meta.proto",
-        r#"package confluent; import "google/protobuf/descriptor.proto";
-        message Meta {
-            string doc = 1; map<string, string> params = 2; repeated string tags = 3; repeated Rule rules = 4;
-        }
-        message Rule { string name = 1; string doc = 2; string expr = 3; string sql = 4; }
-        extend google.protobuf.FileOptions { Meta file_meta = 1088; }
-        extend google.protobuf.MessageOptions { Meta message_meta = 1088; }
-        extend google.protobuf.FieldOptions { Meta field_meta = 1088; }
-        extend google.protobuf.EnumOptions { Meta enum_meta = 1088; }
-        extend google.protobuf.EnumValueOptions { Meta enum_value_meta = 1088; }"#,
-    ),
-    ("confluent/type/decimal.proto", DECIMAL),
-    ("confluent/types/decimal.proto", DECIMAL),
-    (
-        "confluent/type/variant.proto",
-        "package confluent.type; message Variant { bytes metadata = 1; bytes value = 2; }",
-    ),
-    ("google/type/date.proto", "package google.type; message Date { int32 year = 1; int32 month = 2; int32 day = 3; }"),
-    (
-        "google/type/timeofday.proto",
-        "package google.type;
-        message TimeOfDay { int32 hours = 1; int32 minutes = 2; int32 seconds = 3; int32 nanos = 4; }",
-    ),
-    (
-        "google/type/money.proto",
-        "package google.type; message Money { string currency_code = 1; int64 units = 2; int32 nanos = 3; }",
-    ),
-    ("google/type/latlng.proto", "package google.type; message LatLng { double latitude = 1; double longitude = 2; }"),
-];
-const DECIMAL: &str =
-    "package confluent.type; message Decimal { bytes value = 1; uint32 precision = 2; int32 scale = 3; }";
 
 /// The only files that a schema can import. None is read from the disk.
 struct ImportResolver(HashMap<String, String>);

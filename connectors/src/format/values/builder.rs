@@ -23,11 +23,10 @@ use super::dialect::Dialect;
 use super::field_names::{FieldNames, NameMatch};
 use super::scalar::Scalar;
 use super::time_unit::TimeUnit;
+use super::{infinity, placeholder};
 
 /// NULLs take memory, so a short record could otherwise fill it with an array of wide ones.
 const LIST_BYTES_MAX: usize = 64 << 20;
-/// Debezium's placeholder for a large value that PostgreSQL left out of its log, because an update did not touch it.
-const DEBEZIUM_UNAVAILABLE: &[u8] = b"__debezium_unavailable_value";
 
 /// How to interpret values that do not describe themselves.
 #[derive(Clone, Copy, Debug, Default)]
@@ -44,6 +43,10 @@ pub(crate) struct ColumnBuilder {
     pub options: ConversionOptions,
     /// If not, it is given no values, and its struct makes it all NULL.
     is_read: bool,
+    /// If not, it is NULL in Debezium's deletes, whose other columns hold fillers that need not fit their types.
+    pub is_read_by_deletes: bool,
+    /// The rows that are NULL because Debezium has left their values out.
+    unchanged: Vec<usize>,
     valid: Vec<bool>,
     values: Values,
 }
@@ -89,7 +92,15 @@ impl ColumnBuilder {
                 Values::Structs(StructBuilder::new("field", fields, options))
             }
         };
-        Self { data_type: data_type.clone(), options, is_read: true, valid: Vec::new(), values }
+        Self {
+            data_type: data_type.clone(),
+            options,
+            is_read: true,
+            is_read_by_deletes: true,
+            unchanged: Vec::new(),
+            valid: Vec::new(),
+            values,
+        }
     }
 
     fn len(&self) -> usize {
@@ -113,9 +124,43 @@ impl ColumnBuilder {
             Scalar::Bytes(bytes) if self.options.is_debezium => check_available(bytes)?,
             _ => {}
         }
-        self.push_converted(value).ok_or_else(|| self.conversion_error(value))?;
+        self.push_converted(value).or_else(|| self.push_nearest(value)).ok_or_else(|| self.conversion_error(value))?;
         self.valid.push(true);
         Ok(())
+    }
+
+    #[cold]
+    fn push_nearest(&mut self, value: Scalar) -> Option<()> {
+        let Dialect::Record = self.options.dialect else { return None };
+        self.push_converted(infinity::nearest(value, &self.data_type, self.options.is_debezium)?)
+    }
+
+    /// Lets `push` append a column's value in one of Debezium's changes, unless that is a filler or a placeholder.
+    pub fn push_changed(
+        &mut self,
+        is_delete: bool,
+        is_placeholder: bool,
+        push: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
+        if is_delete && !self.is_read_by_deletes {
+            return self.push_null();
+        }
+        if is_placeholder {
+            self.unchanged.push(self.len());
+            return self.push_null();
+        }
+        push(self)
+    }
+
+    /// Sets the unit of the times that are numbers, at any depth.
+    pub fn set_timestamp_unit(&mut self, unit: TimeUnit) {
+        self.options.timestamp_unit = Some(unit);
+        if let Values::Lists(_, children) | Values::Structs(StructBuilder { builders: children, .. }) = &mut self.values
+        {
+            for child in children {
+                child.set_timestamp_unit(unit);
+            }
+        }
     }
 
     #[inline]
@@ -289,6 +334,7 @@ impl ColumnBuilder {
     /// Keeps the first `len` values. It drops the others, and any incomplete one.
     fn truncate(&mut self, len: usize) {
         self.valid.truncate(len);
+        self.unchanged.truncate(self.unchanged.partition_point(|&row| row < len));
         match &mut self.values {
             Values::Integers(values, _) => values.truncate(len),
             Values::Reals(values) => values.truncate(len),
@@ -390,6 +436,17 @@ impl StructBuilder {
 
     pub fn has_field(&self, name: &str) -> bool {
         !matches!(self.names.look_up(name), NameMatch::None)
+    }
+
+    pub fn field_mut(&mut self, name: &str) -> Option<&mut ColumnBuilder> {
+        let (NameMatch::Exact(index) | NameMatch::IgnoringCase(index)) = self.names.look_up(name) else { return None };
+        Some(&mut self.builders[index])
+    }
+
+    /// Removes and returns the row and the field of each value that Debezium has left out.
+    pub fn take_unchanged(&mut self) -> Vec<(usize, usize)> {
+        let builders = self.builders.iter_mut().enumerate();
+        builders.flat_map(|(field, builder)| builder.unchanged.drain(..).map(move |row| (row, field))).collect()
     }
 
     /// Appends a row, whose values `fill` sets.
@@ -562,9 +619,9 @@ fn push_null_lists(data_type: &Type, offsets: &mut Offsets, items: &mut ColumnBu
     Ok(())
 }
 
-/// Rejects Debezium's placeholder, which would overwrite the true value.
+/// Rejects Debezium's placeholder inside a value, where it would overwrite the true one.
 fn check_available(value: &[u8]) -> Result<()> {
-    if value == DEBEZIUM_UNAVAILABLE {
+    if value == placeholder::TEXT.as_bytes() {
         bail!(Invalid, "the database left this value out of the change; set REPLICA IDENTITY FULL on its table");
     }
     Ok(())

@@ -1,6 +1,7 @@
 //! The logical types of Avro, Kafka Connect and Debezium: what a plain number, string or byte array stands for.
 
 use super::dialect::Dialect;
+use super::infinity;
 use super::scalar::Scalar;
 use super::time_unit::TimeUnit;
 
@@ -54,7 +55,9 @@ impl LogicalType {
             (Self::Date, _) => count().map(Scalar::Date),
             (Self::Time(unit), _) => count().and_then(|count| unit.to_micros(count)).map(Scalar::Time),
             (Self::Timestamp { unit, utc }, _) => {
-                count().and_then(|count| unit.to_micros(count)).map(|micros| Scalar::Timestamp { micros, utc })
+                let micros =
+                    |count| if infinity::COUNTS.contains(&count) { Some(count) } else { unit.to_micros(count) };
+                count().and_then(micros).map(|micros| Scalar::Timestamp { micros, utc })
             }
             _ => return value,
         };

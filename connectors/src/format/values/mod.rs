@@ -14,8 +14,10 @@ mod datetime;
 mod dialect;
 mod display;
 mod field_names;
+mod infinity;
 mod logical_type;
 mod number;
+pub(super) mod placeholder;
 mod scalar;
 mod time_unit;
 

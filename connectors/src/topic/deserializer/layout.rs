@@ -41,6 +41,9 @@ impl RecordLayout {
         if options.format.is_debezium() && (collection.kind != CollectionKind::Table || primary_key.is_empty()) {
             bail!(Invalid, "Debezium's changes are applied by key, so they need a table with a PRIMARY KEY");
         }
+        for format in [&options.format].into_iter().chain(&options.key_format) {
+            format.check_column_names(&collection.columns)?;
+        }
         let is_generated = |number: usize| {
             Some(number) == collection.partition_column()
                 || (primary_key.is_empty() && collection.key.contains(&number))
@@ -80,7 +83,27 @@ impl RecordLayout {
 
     pub fn value_decoder(&self) -> Result<Option<ColumnDecoder>> {
         let columns = self.filled_from(None);
-        (!columns.is_empty()).then(|| self.decoder(&columns, &self.options.format)).transpose()
+        if columns.is_empty() {
+            return Ok(None);
+        }
+        let mut decoder = self.decoder(&columns, &self.options.format)?;
+        for number in columns.into_iter().filter(|number| !self.collection.key.contains(number)) {
+            decoder.decoder.ignore_in_deletes(&self.collection.columns[number].name);
+        }
+        Ok(Some(decoder))
+    }
+
+    /// The decoder of the new key in a header of Debezium's delete of a row whose key has changed.
+    ///
+    /// There is none if the topic has several partitions, as the two keys' records then have no order.
+    pub fn new_key_decoder(&self) -> Result<Option<ColumnDecoder>> {
+        let is_ordered = self.collection.source().is_none_or(|source| source.partitions() == 1);
+        let decoder = || self.decoder(&self.collection.key, &self.options.format.for_keys_in_headers());
+        (self.is_debezium() && is_ordered).then(decoder).transpose()
+    }
+
+    pub fn has_headers_column(&self) -> bool {
+        self.metadata.values().any(|&field| field == MetadataField::Headers)
     }
 
     pub fn key_decoder(&self) -> Result<Option<ColumnDecoder>> {

@@ -9,6 +9,7 @@ use ticklane_core::catalog::MetadataField;
 use ticklane_core::schema::{Column, Type, quote};
 use ticklane_core::{Result, bail};
 
+use crate::format::values::Scalar;
 use crate::topic::FetchedRecords;
 use crate::topic::fetched::Header;
 
@@ -56,8 +57,10 @@ pub(super) fn metadata_column(
     if *values.data_type() == data_type { Ok(values) } else { Ok(arrow_cast::cast(&values, &data_type)?) }
 }
 
+/// A value that is not UTF-8 is spelled as SQL spells bytes, so that none is lost.
 fn value_as_text(header: &Header) -> Option<String> {
-    header.value.as_deref().map(|bytes| String::from_utf8_lossy(bytes).into_owned())
+    let bytes = header.value.as_deref()?;
+    Some(str::from_utf8(bytes).map_or_else(|_| Scalar::Bytes(bytes).to_string(), str::to_owned))
 }
 
 fn headers_to_json(headers: &[Header]) -> String {

@@ -9,15 +9,18 @@ mod defaults;
 mod layout;
 mod metadata_columns;
 mod rows;
+mod stored;
 mod tombstones;
+mod unchanged;
 
+use std::mem::take;
 use std::ops::Range;
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
 use arrow_select::concat::concat_batches;
 use futures::future::try_join_all;
-use ticklane_core::catalog::{Collection, ColumnComputer, MetadataField};
+use ticklane_core::catalog::{Collection, ColumnComputer};
 use ticklane_core::message::SchemaHashes;
 use ticklane_core::projection::Projection;
 use ticklane_core::{Error, Result};
@@ -25,7 +28,10 @@ use ticklane_core::{Error, Result};
 use self::columns::{ColumnDecoder, primary_keys};
 pub use self::defaults::Defaults;
 use self::layout::RecordLayout;
-use self::rows::{BadRecords, DecodedRows, RowDecoder, gather, take_rows};
+use self::rows::{BadRecords, DecodedRows, RowDecoder, Unchanged, gather, take_rows};
+use self::stored::EarlierRows;
+pub use self::stored::StoredRows;
+use self::unchanged::{Changes, Completion, NewKeys};
 use super::{FetchedRecords, TopicOptions};
 use crate::compute::{compute, threads_for};
 use crate::format::SchemaLookups;
@@ -43,6 +49,8 @@ pub struct DeserializedBatch {
     pub bad: Vec<(usize, Error)>,
     /// The schemas in the registry that records were decoded with.
     pub schemas: SchemaHashes,
+    /// The first record that is left for the next batch, because the rows before it have grown too large.
+    pub end: Option<usize>,
 }
 
 impl DeserializedBatch {
@@ -66,6 +74,8 @@ pub struct RecordDeserializer {
     /// One for each thread that has been needed.
     decoders: Vec<RowDecoder>,
     tombstone_decoders: Vec<ColumnDecoder>,
+    new_key_decoder: Option<ColumnDecoder>,
+    earlier: EarlierRows,
 }
 
 impl RecordDeserializer {
@@ -81,7 +91,15 @@ impl RecordDeserializer {
     ) -> Result<Self> {
         let layout = Arc::new(RecordLayout::new(collection, options, projection.clone(), message_bytes_max)?);
         let tombstone_decoders = layout.tombstone_decoders()?;
-        Ok(Self { computer: None, threads, decoders: vec![RowDecoder::new(&layout)?], tombstone_decoders, layout })
+        Ok(Self {
+            computer: None,
+            threads,
+            decoders: vec![RowDecoder::new(&layout)?],
+            tombstone_decoders,
+            new_key_decoder: layout.new_key_decoder()?,
+            earlier: EarlierRows::default(),
+            layout,
+        })
     }
 
     /// Makes it fill the collection's computed columns. A record for which one fails is bad.
@@ -90,9 +108,23 @@ impl RecordDeserializer {
         Self { computer: computer.map(Arc::new), ..self }
     }
 
-    /// Whether a column holds the records' headers.
+    /// Lets it take the values that Debezium leaves out from the table's rows.
+    #[must_use]
+    pub fn completing_from(mut self, stored: Arc<dyn StoredRows>) -> Self {
+        self.earlier.stored = Some(stored);
+        self
+    }
+
+    /// Names the batch before the next, if that may not have committed. All before it must have.
+    pub fn set_uncommitted(&mut self, batch: Option<&DeserializedBatch>) {
+        let batch = batch.filter(|_| self.layout.is_debezium());
+        self.earlier.uncommitted_rows = batch.map(|batch| batch.rows.clone()).unwrap_or_default();
+        self.earlier.uncommitted_deletes = batch.and_then(|batch| batch.deletes.clone());
+    }
+
+    /// Whether it reads the records' headers.
     pub fn wants_headers(&self) -> bool {
-        self.layout.metadata.values().any(|&field| field == MetadataField::Headers)
+        self.layout.has_headers_column() || self.new_key_decoder.is_some()
     }
 
     /// Decodes records into rows and deletes. With `only_schemas`, a record that names any other schema is bad.
@@ -106,14 +138,19 @@ impl RecordDeserializer {
     ) -> Result<DeserializedBatch> {
         let mut batch = DeserializedBatch::default();
         let mut is_delete = Vec::new();
+        let mut unchanged = Unchanged::new();
         let mut bad = BadRecords::new();
         let mut schemas = SchemaLookups::default();
         for mut share in self.decode_side_by_side(fetched, defaults, only_schemas).await? {
             batch.rows.push(share.rows);
             batch.records.append(&mut share.records);
             is_delete.append(&mut share.deletes);
+            unchanged.append(&mut share.unchanged);
             bad.append(&mut share.bad);
             schemas.merge(share.schemas)?;
+        }
+        if self.layout.is_debezium() {
+            self.complete_rows(fetched, &mut batch, &mut is_delete, &unchanged, &mut bad).await?;
         }
         if !self.tombstone_decoders.is_empty() {
             self.apply_deletes(fetched, &mut batch, &is_delete, &mut bad).await?;
@@ -144,6 +181,35 @@ impl RecordDeserializer {
         Ok(decoded)
     }
 
+    /// Gives Debezium's rows the values that it has left out.
+    async fn complete_rows(
+        &mut self,
+        fetched: &FetchedRecords,
+        batch: &mut DeserializedBatch,
+        is_delete: &mut Vec<bool>,
+        unchanged: &Unchanged,
+        bad: &mut BadRecords,
+    ) -> Result<()> {
+        let mut new_keys = None;
+        if let Some(decoder) = &mut self.new_key_decoder {
+            let deletes = batch.records.iter().zip(&*is_delete).filter(|(_, is_delete)| **is_delete);
+            let deletes: Vec<_> = deletes.map(|(&record, _)| record).collect();
+            new_keys = NewKeys::decode(decoder, fetched, &deletes).await?;
+        }
+        if unchanged.is_empty() && new_keys.is_none() {
+            return Ok(());
+        }
+        let changes =
+            Changes { rows: batch.concat_rows()?, records: take(&mut batch.records), is_delete: take(is_delete) };
+        let computer = self.computer.as_deref();
+        let completion = Completion { layout: &self.layout, computer, earlier: &self.earlier, unchanged, new_keys };
+        let (changes, end) = completion.run(&changes, bad).await?;
+        bad.retain(|&record, _| end.is_none_or(|end| record < end));
+        (batch.rows, batch.records, batch.end) = (vec![changes.rows], changes.records, end);
+        *is_delete = changes.is_delete;
+        Ok(())
+    }
+
     /// Moves Debezium's deletes out of the batch's rows, and adds the keys of tombstones to them.
     ///
     /// A write has no order between its rows and its deletes, so only the last record of each key is kept.
@@ -154,8 +220,8 @@ impl RecordDeserializer {
         is_delete: &[bool],
         bad: &mut BadRecords,
     ) -> Result<()> {
-        let tombstones: Vec<_> =
-            (0..fetched.len() as u32).filter(|&record| fetched.value(record as usize).is_none()).collect();
+        let end = batch.end.unwrap_or(fetched.len());
+        let tombstones: Vec<_> = (0..end as u32).filter(|&record| fetched.value(record as usize).is_none()).collect();
         if tombstones.is_empty() && !is_delete.contains(&true) {
             return Ok(());
         }

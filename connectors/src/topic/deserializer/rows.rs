@@ -23,6 +23,9 @@ const DECODED_GROWTH_MAX: usize = 64;
 
 pub(super) type BadRecords = BTreeMap<usize, Error>;
 
+/// For each record that has any, the collection's columns whose values Debezium has left out. They are NULL so far.
+pub(super) type Unchanged = BTreeMap<u32, Vec<usize>>;
+
 /// The good rows of some records, and the errors of the others.
 pub(super) struct DecodedRows {
     pub rows: RecordBatch,
@@ -30,6 +33,7 @@ pub(super) struct DecodedRows {
     pub records: Vec<u32>,
     /// For each row, whether it is a delete. Empty without Debezium's envelope.
     pub deletes: Vec<bool>,
+    pub unchanged: Unchanged,
     pub bad: BadRecords,
     pub schemas: SchemaLookups,
 }
@@ -41,12 +45,17 @@ struct DecodedRecords {
     values: Option<DecodedBatch>,
     /// It has no row for a record whose key is missing or bad.
     keys: Option<DecodedBatch>,
+    unchanged: Unchanged,
 }
 
 impl DecodedRecords {
     /// Whether a row is a delete in Debezium's envelope.
     fn is_delete(&self, row: usize) -> bool {
         self.values.as_ref().is_some_and(|values| values.deletes.get(row) == Some(&true))
+    }
+
+    fn unchanged_columns(&self, row: usize) -> &[usize] {
+        self.unchanged.get(&self.records[row]).map_or(&[], Vec::as_slice)
     }
 }
 
@@ -87,17 +96,18 @@ impl RowDecoder {
         let mut rows = self.assemble_rows(fetched, &decoded, defaults, &mut bad)?;
         self.reject_large_rows(fetched, &decoded.records, &rows, &mut bad)?;
 
-        let DecodedRecords { mut records, values, keys } = decoded;
+        let DecodedRecords { mut records, values, keys, mut unchanged } = decoded;
         let (mut deletes, mut schemas) = values.map(|values| (values.deletes, values.schemas)).unwrap_or_default();
         schemas.merge(keys.map(|keys| keys.schemas).unwrap_or_default())?;
         if !bad.is_empty() {
             let is_good = |&row: &u32| !bad.contains_key(&(records[row as usize] as usize));
             let good: Vec<_> = (0..records.len() as u32).filter(is_good).collect();
+            unchanged.retain(|&record, _| !bad.contains_key(&(record as usize)));
             rows = take_rows(&rows, &good)?;
             records = gather(&records, &good);
             deletes = good.iter().filter_map(|&row| deletes.get(row as usize).copied()).collect();
         }
-        Ok(DecodedRows { rows, records, deletes, bad, schemas })
+        Ok(DecodedRows { rows, records, deletes, unchanged, bad, schemas })
     }
 
     /// Decodes the values of `records`, and then the keys of those whose values are good.
@@ -107,11 +117,14 @@ impl RowDecoder {
         records: Vec<u32>,
         bad: &mut BadRecords,
     ) -> Result<DecodedRecords> {
-        let mut decoded = DecodedRecords { records, values: None, keys: None };
+        let mut decoded = DecodedRecords { records, values: None, keys: None, unchanged: Unchanged::new() };
         if let Some(decoder) = &mut self.value_decoder {
             let mut values = decoder.decode(&decoded.records, |record| fetched.value(record)).await?;
             bad.extend(values.bad.drain(..));
             decoded.records = std::mem::take(&mut values.records);
+            for &(row, column) in &values.unchanged {
+                decoded.unchanged.entry(decoded.records[row]).or_default().push(decoder.columns[column]);
+            }
             decoded.values = Some(values);
         }
         if let Some(decoder) = &mut self.key_decoder {
@@ -145,7 +158,8 @@ impl RowDecoder {
             {
                 for row in (!nulls.inner()).set_indices() {
                     // A delete needs only its primary key.
-                    if !decoded.is_delete(row) || self.layout.collection.key.contains(&number) {
+                    let is_left_out = decoded.is_delete(row) || decoded.unchanged_columns(row).contains(&number);
+                    if !is_left_out || collection.key.contains(&number) {
                         bad.entry(decoded.records[row] as usize).or_insert_with(|| missing_value(column));
                     }
                 }
@@ -158,7 +172,8 @@ impl RowDecoder {
         let mut arrays: Vec<_> = arrays.into_iter().zip(&collection.columns).map(or_nulls).collect();
         if let Some(computer) = &self.computer {
             computer.compute(&mut arrays, &mut |row, error| {
-                if !decoded.is_delete(row) {
+                // A row that lacks values is computed again once it has them.
+                if !decoded.is_delete(row) && decoded.unchanged_columns(row).is_empty() {
                     bad.entry(decoded.records[row] as usize).or_insert(error);
                 }
                 Ok(())
@@ -203,9 +218,10 @@ impl RowDecoder {
                 .columns()
                 .iter()
                 .any(|values| value_sizes(values).into_iter().any(|size| size > bytes_max / rows.num_columns()));
+        let keeps_headers = self.layout.has_headers_column();
         for (row, &record) in records.iter().enumerate() {
             let record = record as usize;
-            let has_headers = fetched.headers.get(record).is_some_and(|headers| !headers.is_empty());
+            let has_headers = keeps_headers && fetched.headers.get(record).is_some_and(|headers| !headers.is_empty());
             let may_be_large = computes_large
                 || fetched.payload_bytes(record) * DECODED_GROWTH_MAX > bytes_max
                 || (has_headers && fetched.size_in_bytes() > bytes_max / 2);

@@ -182,3 +182,52 @@ async fn debezium_changes_are_written_with_one_type_for_both_sides() {
     assert_eq!(bytes(&records), expected.map(|digits| framed(1, digits)));
     assert_eq!(mock.columns(&debezium).await, columns);
 }
+
+#[tokio::test]
+async fn debeziums_placeholder_and_fillers_are_not_read() {
+    let dates = json!({"type": "array", "items": {"type": "int", "connect.name": "io.debezium.time.Date"}});
+    let row = json!({"type": "record", "name": "Value", "fields": [
+        {"name": "doc", "type": {"type": "string", "connect.name": "io.debezium.data.Json"}},
+        {"name": "days", "type": dates}]});
+    let envelope = json!({"type": "record", "name": "Envelope", "fields": [
+        {"name": "before", "type": ["null", row]}, {"name": "after", "type": ["null", "Value"]},
+        {"name": "op", "type": "string"}]});
+    let format = format(&[("format", "avro"), ("envelope", "debezium"), ("schema", &envelope.to_string())]);
+    let columns = columns(&[("doc", Type::Json), ("days", array(Type::Date))]);
+    let mut decoder = RecordDecoder::new(&format, &columns, None).unwrap();
+    decoder.ignore_in_deletes("doc");
+    let text = b"__debezium_unavailable_value";
+    let numbers = text.iter().flat_map(|byte| [byte << 1 | 0x80, 1]).collect();
+    let update = [hex("00 02 38"), text.to_vec(), hex("38"), numbers, hex("00 0275")].concat();
+    let decoded = decode(&mut decoder, &columns, &[update, hex("02 00 00 00 0264")]).await;
+    assert_eq!(show(&decoded.rows), ["NULL | NULL", "NULL | []"]);
+    assert_eq!(decoded.unchanged, [(0, 0), (0, 1)]);
+}
+
+#[tokio::test]
+async fn the_branches_of_a_union_can_be_named() {
+    let door = |name: &str| json!({"type": "record", "name": name, "fields": [{"name": "door", "type": "string"}]});
+    let events = json!(["null", door("home.Opened"), door("home.Closed"), door("shop.Closed"), "long"]);
+    let mock = MockRegistry::open();
+    mock.add(1, "AVRO", &events.to_string(), &[]);
+    mock.add(2, "AVRO", &of_one(events), &[]);
+    let named = format(&[("format", "avro"), ("unions", "named")]);
+    let derived = mock.columns(&named).await;
+    let fields = ["Opened", "home.Closed", "shop.Closed"].map(|name| (name, record(&[("door", Type::Text)])));
+    assert_eq!(derived[0].data_type, record(&[&fields[..], &[("long", Type::Int64)]].concat()));
+    let cases = [(framed(2, "08 02"), "{Opened: NULL, home.Closed: NULL, shop.Closed: NULL, long: 1}")];
+    check_with(&mut mock.decoder(&named, &derived), &derived, &cases).await;
+
+    let text = columns(&[("v", Type::Text)]);
+    let cases = [
+        (framed(2, "02 0261"), r#"{"Opened":{"door":"a"}}"#),
+        (framed(2, "04 0261"), r#"{"home.Closed":{"door":"a"}}"#),
+        (framed(2, "00"), "NULL"),
+        (framed(2, "0a"), "! no such branch"),
+    ];
+    check_with(&mut mock.decoder(&named, &text), &text, &cases).await;
+    check_with(&mut mock.decoder(&avro(), &text), &text, &[(&cases[0].0, r#"{"door":"a"}"#)]).await;
+    let whole = columns(&[("opened", Type::Json), ("long", Type::Int64)]);
+    let cases = [(framed(1, "02 0261"), r#"{"door":"a"} | NULL"#), (framed(2, "02 0261"), "NULL | NULL")];
+    check_with(&mut mock.decoder(&named, &whole), &whole, &cases).await;
+}

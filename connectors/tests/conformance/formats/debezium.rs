@@ -1,5 +1,6 @@
 //! Debezium's envelope in JSON.
 
+use arrow_cast::base64::{BASE64_STANDARD, Engine};
 use serde_json::json;
 
 use super::*;
@@ -26,7 +27,7 @@ async fn a_change_gives_its_before_or_after_row() {
         (r#"{"id":1}"#, "! not in Debezium's envelope"),
         (r#"{"op":"c","after":7}"#, "! after: it is 7, and not a JSON object"),
         (r#"{"op":"c","after":{"name":"x","id":1.5}}"#, "! after: column id: 1.5 is not a valid BIGINT"),
-        (r#"{"op":"u","after":{"id":1,"name":"__debezium_unavailable_value"}}"#, "! REPLICA IDENTITY FULL"),
+        (r#"{"op":"u","after":{"id":1,"name":"__debezium_unavailable_value"}}"#, "1 | NULL"),
         (r#"{"op":"c","after":{"id":4}}{"op":"c"}"#, "! trailing characters"),
         (r#"{"op":"c","after":{"id":5}}"#, "5 | NULL"),
     ];
@@ -52,6 +53,8 @@ async fn the_connect_schema_gives_logical_types() {
         ("io.debezium.time.Timestamp", json!(1500), Type::Timestamp, "1970-01-01T00:00:01.500"),
         ("io.debezium.time.MicroTimestamp", json!(1500), Type::Timestamp, "1970-01-01T00:00:00.001500"),
         ("io.debezium.time.MicroTimestamp", json!(1500), Type::Text, "1970-01-01T00:00:00.001500"),
+        ("io.debezium.time.Timestamp", json!(9_223_372_036_825_200_000_i64), Type::Date, "9999-12-31"),
+        ("io.debezium.time.Date", json!(-2_147_472_691), Type::Timestamp, "0001-01-01T00:00:00"),
         ("io.debezium.time.NanoTimestamp", json!(-1), Type::Timestamp, "1969-12-31T23:59:59.999999"),
         (
             "io.debezium.time.ZonedTimestamp",
@@ -89,6 +92,48 @@ async fn without_a_connect_schema_options_give_logical_types() {
     check(&debezium(&[]), &columns, &cases).await;
     let told = debezium(&[("timestamp_unit", "microseconds"), ("decimal_encoding", "base64")]);
     check(&told, &columns, &[(time, "2026-01-02T03:04:05.000001 | NULL"), (price, "NULL | 123.45")]).await;
+}
+
+#[tokio::test]
+async fn the_placeholder_is_recognized_in_each_type() {
+    const TEXT: &str = "__debezium_unavailable_value";
+    let each_byte = |item: fn(u8) -> serde_json::Value| TEXT.bytes().map(item).collect();
+    let cases = [
+        (Type::Json, json!(TEXT), true),
+        (Type::Json, json!({TEXT: TEXT}), true),
+        (Type::Text, json!([TEXT]), true),
+        (array(Type::Int16), each_byte(|byte| json!(byte)), true),
+        (array(decimal(9, 2)), each_byte(|byte| json!(format!("{byte}.00"))), true),
+        (array(decimal(9, 2)), each_byte(|byte| json!({"scale": 0, "value": BASE64_STANDARD.encode([byte])})), true),
+        (array(Type::Int16), each_byte(|byte| json!(byte + 1)), false),
+        (Type::Json, json!({"a": TEXT}), false),
+        (Type::Uuid, json!("b68a35a7-17ad-35b3-af2a-ae46edb4545a"), false),
+    ];
+    for (kind, value, is_placeholder) in cases {
+        let columns = columns(&[("id", Type::Int64), ("v", kind)]);
+        let records = ["1", "\"bad\"", "3"].map(|id| format!(r#"{{"op":"u","after":{{"v":{value},"id":{id}}}}}"#));
+        let decoded =
+            decode(&mut RecordDecoder::new(&debezium(&[]), &columns, None).unwrap(), &columns, &records).await;
+        assert_eq!(decoded.records, [0, 2], "{value}");
+        assert_eq!(decoded.unchanged, if is_placeholder { vec![(0, 1), (1, 1)] } else { vec![] }, "{value}");
+    }
+}
+
+#[tokio::test]
+async fn with_no_schema_a_string_may_hold_json() {
+    let cases = [
+        (r#"{"op":"c","after":{"v":"{\"a\": 1}"}}"#, r#"{"a": 1}"#),
+        (r#"{"op":"c","after":{"v":"7"},"source":{}}"#, "7"),
+        (r#"{"op":"c","after":{"v":"7"}}"#, r#""7""#),
+        (r#"{"op":"c","after":{"v":"{text"},"source":{}}"#, r#""{text""#),
+    ];
+    check(&debezium(&[]), &columns(&[("v", Type::Json)]), &cases).await;
+}
+
+#[tokio::test]
+async fn the_end_of_a_day_is_its_last_time() {
+    let cases = [(r#"{"op":"c","after":{"v":86400000000}}"#, "23:59:59.999999")];
+    check(&debezium(&[("timestamp_unit", "microseconds")]), &columns(&[("v", Type::Time)]), &cases).await;
 }
 
 #[tokio::test]

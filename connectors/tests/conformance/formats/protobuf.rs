@@ -160,3 +160,16 @@ async fn a_sink_spells_out_its_schema_or_says_what_does_not_fit() {
     assert!(rejected(&[("a_b", Type::Int32), ("aB", Type::Int32)]).contains("rename one with AS"));
     assert!(rejected(&[("grid", array(array(Type::Int32)))]).contains("put that in a STRUCT"));
 }
+
+#[tokio::test]
+async fn the_files_that_registries_have_built_in_can_be_imported() {
+    let files = "calendar_period color date datetime dayofweek decimal expr fraction interval latlng localized_text \
+                 money month phone_number postal_address quaternion timeofday";
+    let imports: Vec<_> = files.split(' ').map(|file| format!(r#"import "google/type/{file}.proto";"#)).collect();
+    let message =
+        "message M { google.type.Decimal price = 1; google.type.DayOfWeek day = 2; google.type.Month month = 3; }";
+    let schema = format!(r#"syntax = "proto3"; {} {message}"#, imports.concat());
+    let columns = columns(&[("price", decimal(9, 2)), ("day", Type::Text), ("month", Type::Text)]);
+    let cases = [(hex("0a05 0a03312e35 1007 180c"), "1.50 | SUNDAY | DECEMBER")];
+    check(&protobuf(&[("schema", &schema)]), &columns, &cases).await;
+}

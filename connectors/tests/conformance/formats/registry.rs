@@ -167,9 +167,53 @@ async fn an_id_that_the_registry_lacks_is_a_bad_record_until_it_has_it() {
         (b"{\"a\":1}".to_vec(), "! does not start with a zero byte"),
     ];
     check_with(&mut decoder, &columns, &cases).await;
-    assert_eq!(mock.state.lock().requests.len(), 4);
+    // An id that has been waited for is then asked for once in each batch.
+    mock.state.lock().requests.clear();
+    check_with(&mut decoder, &columns, &cases).await;
+    assert_eq!(mock.state.lock().requests.len(), 3);
     mock.add(1, "AVRO", OLD, &[]);
     check_with(&mut decoder, &columns, &[(framed(1, "02 04"), "1")]).await;
+}
+
+#[tokio::test]
+async fn a_node_that_lags_is_waited_for() {
+    let mock = MockRegistry::open();
+    let columns = columns(&[("a", Type::Int64)]);
+    let mut decoder = mock.decoder(&avro(), &columns);
+    let catch_up = async {
+        while mock.state.lock().requests.is_empty() {
+            tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+        }
+        mock.add(1, "AVRO", OLD, &[]);
+    };
+    let cases = [(framed(1, "02 04"), "1")];
+    tokio::join!(check_with(&mut decoder, &columns, &cases), catch_up);
+}
+
+#[tokio::test]
+async fn a_schema_that_cannot_be_compiled_marks_no_record_as_bad() {
+    let mock = MockRegistry::open();
+    mock.add(1, "PROTOBUF", r#"syntax = "proto3"; import "unknown.proto"; message M { int64 a = 1; }"#, &[]);
+    let mut decoder = mock.decoder(&format(&[("format", "protobuf")]), &columns(&[("a", Type::Int64)]));
+    for _ in 0..2 {
+        let text = decoder.decode(&[&framed(1, "00 0801")]).await.unwrap_err().to_string();
+        assert!(text.contains("schema id 1 cannot be compiled") && text.contains("unknown.proto"), "{text}");
+    }
+}
+
+#[tokio::test]
+async fn ids_and_references_are_looked_up_in_the_context_of_the_subject() {
+    let mock = MockRegistry::open();
+    mock.add(1, "AVRO", r#""R""#, &[("R", 2)]);
+    mock.state.lock().schemas.insert("/api/subjects/:.test:2/versions/1".into(), json!({"schema": OLD}));
+    mock.add(3, "AVRO", OLD, &[]);
+    let columns = columns(&[("a", Type::Int64)]);
+    for (subject, id, path) in [(":.test:t-value", 1, "ids/1?subject=%3A.test%3At-value "), ("t-value", 3, "ids/3 ")] {
+        let registry = SchemaRegistry::new(&mock.url, None).unwrap().in_context_of(subject);
+        let mut decoder = RecordDecoder::new(&avro(), &columns, Some(Arc::new(registry))).unwrap();
+        check_with(&mut decoder, &columns, &[(framed(id, "02 04"), "1")]).await;
+        assert!(std::mem::take(&mut mock.state.lock().requests)[0].contains(path));
+    }
 }
 
 #[tokio::test]
