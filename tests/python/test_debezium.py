@@ -74,6 +74,22 @@ def test_values_that_are_left_out_stay_through_kills_and_changes_of_key(env, kaf
     assert server.rows("SELECT * FROM t") == []
 
 
+def test_a_cluster_completes_rows_by_a_key_of_two_columns_unless_they_outgrow_a_message(env, kafka):
+    env.set(kafka_brokers=kafka.brokers, etcd_endpoints=os.environ["ETCD_ENDPOINTS"], store=env.folder / "store")
+    env.set(log_message_bytes_max=100_000)
+    _, server, *_ = (env.start(role, workers=1) for role in ["coordinator", "proxy", "worker", "worker"])
+    eventually("service", lambda: server.command("status").returncode == 0)
+    topic, keys, query = kafka.create(), range(20), "SELECT id, length(a), length(b) FROM t ORDER BY id"
+    server.sql(f"""CREATE TABLE t (a TEXT, id INT, shop TEXT, b TEXT, PRIMARY KEY (shop, id))
+        {on(topic, envelope="debezium")}""")
+    kafka.send(topic, [change("c", id=key, shop="é", a="x" * (60_000 - key), b="") for key in keys])
+    server.await_rows(query, [(key, 60_000 - key, 0) for key in keys])
+    kafka.send(topic, [change("u", id=key, shop="é", a=LEFT_OUT, b="y" * (key or 60_000)) for key in keys])
+    server.await_rows(query, [(key, 60_000 - key, key) for key in keys])
+    [reason] = reasons(server)
+    assert "must fit in one log message" in reason
+
+
 def test_a_change_of_key_among_partitions_never_guesses_a_value(env, kafka):
     topic, server = kafka.create(2), env.start()
     kafka.send(topic, [change("c", id=1, body="text")])

@@ -139,7 +139,7 @@ impl<T: WriterSchema> WriterSchemas<T> {
             // The registry has accepted it, so the records are most likely good.
             Err(error) if source.kind == T::KIND => bail!(
                 Unavailable,
-                "schema id {id} cannot be compiled, so no record is read until ALTER SOURCE … RESET passes its records: {error}"
+                "schema id {id} cannot be compiled: {error}; to pass its records, use ALTER SOURCE with RESET TO"
             ),
             parsed => Ok(parsed.map(|schema| (schema, source.hash()))),
         }

@@ -1,4 +1,4 @@
-//! PostgreSQL's times that no column can hold: `infinity`, `-infinity` and `24:00:00`. Each becomes the nearest that one can.
+//! PostgreSQL's times that no column can hold: `infinity`, `-infinity` and `24:00`. Each becomes the nearest valid one.
 
 use ticklane_core::schema::Type;
 

@@ -19,7 +19,7 @@ use crate::format::{DecodedBatch, SchemaLookups};
 use crate::topic::FetchedRecords;
 
 /// Hardly any value grows more than this many times when it is decoded.
-const DECODED_GROWTH_MAX: usize = 64;
+pub(super) const DECODED_GROWTH_MAX: usize = 64;
 
 pub(super) type BadRecords = BTreeMap<usize, Error>;
 

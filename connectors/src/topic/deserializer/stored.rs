@@ -1,4 +1,4 @@
-//! Finds the rows that a table will have just before a source's next write: those of its last write, or else the stored ones.
+//! Finds a table's rows just before its source's next write: those of the last write, or else the stored ones.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -17,7 +17,7 @@ use ticklane_core::{Result, err};
 
 use super::columns::{ColumnDecoder, primary_keys};
 use super::layout::RecordLayout;
-use super::rows::{BadRecords, Unchanged, take_rows};
+use super::rows::{BadRecords, DECODED_GROWTH_MAX, Unchanged, take_rows};
 use super::stored::EarlierRows;
 use crate::topic::FetchedRecords;
 
@@ -210,9 +210,10 @@ impl Completion<'_> {
             let arrays: Vec<&dyn Array> = batches.iter().map(|batch| batch[column].as_ref()).collect();
             interleave(&arrays, &completed.iter().map(|(_, places)| places[column]).collect::<Vec<_>>())
         };
-        let mut columns = (0..self.layout.filled.len()).map(column).collect::<Result<Vec<_>, _>>()?;
+        let columns = (0..self.layout.filled.len()).map(column).collect::<Result<_, _>>()?;
+        let schema = changes.rows.schema_ref();
+        let (rows, failed) = self.compute_and_check(RecordBatch::try_new(schema.clone(), columns)?)?;
         let records: Vec<_> = completed.iter().map(|&(change, _)| changes.records[change]).collect();
-        let failed = self.compute_and_check(&mut columns, records.len())?;
 
         // Each is its record, its row in the changes followed by the completed rows, and whether it is a delete.
         let is_whole =
@@ -227,8 +228,7 @@ impl Completion<'_> {
         let failed = failed.into_iter().filter(|&(row, _)| !changes.is_delete[completed[row].0]);
         bad.extend(failed.map(|(row, error)| (records[row] as usize, error)));
 
-        let schema = changes.rows.schema_ref();
-        let all = concat_batches(schema, [&changes.rows, &RecordBatch::try_new(schema.clone(), columns)?])?;
+        let all = concat_batches(schema, [&changes.rows, &rows])?;
         Ok(Changes {
             rows: take_rows(&all, &kept.iter().map(|&(_, row, _)| row as u32).collect::<Vec<_>>())?,
             records: kept.iter().map(|&(record, ..)| record).collect(),
@@ -236,28 +236,29 @@ impl Completion<'_> {
         })
     }
 
-    /// Fills the computed columns of completed rows. Returns the rows that the table cannot take.
-    fn compute_and_check(&self, columns: &mut [ArrayRef], rows: usize) -> Result<BadRecords> {
+    /// Fills the computed columns of completed rows. It also returns those that the table cannot take.
+    fn compute_and_check(&self, mut rows: RecordBatch) -> Result<(RecordBatch, BadRecords)> {
         let RecordLayout { collection, filled, row_bytes_max, .. } = self.layout;
         let mut failed = BadRecords::new();
         if let Some(computer) = self.computer {
-            let mut arrays = self.spread(filled, columns, 0..collection.columns.len(), rows);
+            let mut arrays = self.spread(filled, rows.columns(), 0..collection.columns.len(), rows.num_rows());
             computer.compute(&mut arrays, &mut |row, error| {
                 failed.entry(row).or_insert(error);
                 Ok(())
             })?;
-            for (column, &number) in columns.iter_mut().zip(filled) {
-                *column = arrays[number].clone();
-            }
+            rows = RecordBatch::try_new(rows.schema(), filled.iter().map(|&number| arrays[number].clone()).collect())?;
         }
-        let sizes: Vec<_> = columns.iter().map(|column| value_sizes(column)).collect();
-        for row in 0..rows {
-            let bytes = sizes.iter().map(|sizes| sizes[row]).sum();
+        let sizes: Vec<_> = rows.columns().iter().map(|column| value_sizes(column)).collect();
+        // NULLs in a list take more than those sizes say, so likely rows are measured as the log will.
+        let may_be_large =
+            |&row: &usize| sizes.iter().map(|sizes| sizes[row]).sum::<usize>() * DECODED_GROWTH_MAX > *row_bytes_max;
+        for row in (0..rows.num_rows()).filter(may_be_large) {
+            let bytes = size_in_bytes(&take_rows(&rows, &[row as u32])?);
             if bytes > *row_bytes_max {
                 failed.entry(row).or_insert_with(|| self.layout.row_too_large(bytes));
             }
         }
-        Ok(failed)
+        Ok((rows, failed))
     }
 
     /// Keys as rows whose other columns are NULL.
