@@ -42,8 +42,6 @@ def test_every_codec_is_read_with_its_metadata_and_only_what_has_committed(env, 
     assert server.rows("SELECT * FROM t WHERE n = 3") == [
         (3, {"tags": ["lz4"]}, "plain", "key 3", {"trace": "lz4"}, 1, 3, "1970-01-01T00:00:04")
     ]
-    kafka.send(topic, [{"n": 5}], headers=[("trace", b"a\xff"), ("name", "é".encode())])
-    server.await_rows("SELECT headers FROM t WHERE n = 5", [({"name": "é", "trace": "\\x61ff"},)])
     assert server.rows("SELECT count(*) FROM dead_letters") == [(0,)]
 
     # What SHOW CREATE gives makes the same table.
@@ -456,3 +454,12 @@ def test_large_fetches_keep_their_order_on_several_threads_and_are_logged_compre
         server = env.start()
     logged = sum(len(record.value()) for n in range(8) for record in kafka.read(f"{env.cluster}.channel-{n}"))
     assert count < logged < count * 150 // 2
+
+
+def test_a_header_that_is_not_utf8_loses_no_byte(env, kafka):
+    topic, server = kafka.create(), env.start()
+    kafka.send(topic, [{"n": 1}], headers=[("trace", b"a\xff"), ("name", "é".encode())])
+    columns = "n INT, texts MAP(TEXT, TEXT) METADATA FROM 'headers', doc JSON METADATA FROM 'headers'"
+    server.sql(f"CREATE TABLE t ({columns}) {on(topic)}")
+    headers = {"name": "é", "trace": "\\x61ff"}
+    server.await_rows("SELECT texts, doc FROM t", [(headers, headers)])
