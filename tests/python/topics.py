@@ -337,8 +337,8 @@ class Load:
 
     def run(self):
         deadline = time.monotonic() + 5 * TIMEOUT
-        while not self.stopped.wait(0.02) and time.monotonic() < deadline:
-            self.produce(20)
+        while not self.stopped.wait(0.1) and time.monotonic() < deadline:
+            self.produce(100)
 
     def __enter__(self):
         self.thread.start()

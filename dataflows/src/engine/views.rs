@@ -163,14 +163,20 @@ impl<'s> ViewBuilder<'_, 's> {
         Ok(self.dataflow.import(Import::Collection { collection, from: self.first_tick(), with_snapshot }))
     }
 
-    /// Ends a new version whose rows nobody needs, and returns `None`. Any other view's changes are returned.
-    fn unless_discarded(&mut self, changes: EdgeStream<'s>) -> Option<EdgeStream<'s>> {
-        if !matches!(self.view.hidden, Some(Hidden::NewVersion(_, Promotion::Continue))) {
+    /// The changes that the view stores. A new version whose rows nobody needs has none, and its dataflow is ended.
+    fn stored_changes(&mut self, changes: EdgeStream<'s>) -> Option<EdgeStream<'s>> {
+        if matches!(self.view.hidden, Some(Hidden::NewVersion(_, Promotion::Continue))) {
+            let nothing = self.add_split(changes, |_, _| Ok(()));
+            self.dataflow.publish(Some(Changefeed::of(self.view)), nothing);
+            return None;
+        }
+        if self.view.revision == 0 {
             return Some(changes);
         }
-        let nothing = self.add_split(changes, |_, _| Ok(()));
-        self.dataflow.publish(Some(Changefeed::of(self.view)), nothing);
-        None
+        // Its columns may be those of an earlier query.
+        let view = self.view.clone();
+        let check = operator::for_each_batch(move |batch, cx| view::check_not_null(batch, &view, cx));
+        Some(self.add_fallible(StageSpec::new(&self.name, InputMode::PipelinedUncounted, check), vec![changes]))
     }
 
     /// Adds a stage that has failures as its second output, and returns its first.
@@ -196,7 +202,7 @@ impl<'s> ViewBuilder<'_, 's> {
             rows =
                 self.add_fallible(StageSpec::new(&self.name, InputMode::PipelinedUncounted, node.operator), vec![rows]);
         }
-        let Some(rows) = self.unless_discarded(rows) else { return Ok(()) };
+        let Some(rows) = self.stored_changes(rows) else { return Ok(()) };
         let schema = self.view.schema().clone();
         let rows = self.add_split(rows, move |batch, cx| {
             cx.emit(batch.with_schema(&schema)?);
@@ -232,7 +238,7 @@ impl<'s> ViewBuilder<'_, 's> {
             edges.push((self.add_fallible(spec, inputs), schema));
         }
         let (changes, _) = edges.pop().ok_or_else(|| err!(Damaged, "its plan is empty"))?;
-        if let Some(changes) = self.unless_discarded(changes) {
+        if let Some(changes) = self.stored_changes(changes) {
             let changes = self.with_difference(changes);
             self.add_output(changes);
         }

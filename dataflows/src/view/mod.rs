@@ -53,6 +53,6 @@ pub(crate) use build::{BuiltNode, build, ordered_input};
 pub use difference::RowCounts;
 pub(crate) use difference::ShardVersions;
 pub(crate) use emit::{FAILURE_SCHEMA, FAILURES};
-pub(crate) use output::{consolidate_output, split_by_key_group, split_by_shard};
+pub(crate) use output::{check_not_null, consolidate_output, split_by_key_group, split_by_shard};
 pub(crate) use partial_reduce::TOTALS;
 pub(crate) use recursion::RECURSION_GROUP;

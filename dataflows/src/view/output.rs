@@ -8,9 +8,10 @@ use ticklane_core::catalog::Collection;
 use ticklane_core::codec::{decode, encode};
 use ticklane_core::key::{Key, Keys, hash_range_of, scatter};
 use ticklane_core::placement::GenerationLayout;
-use ticklane_core::{Result, Timestamp};
+use ticklane_core::schema::quote;
+use ticklane_core::{Result, Timestamp, err};
 
-use super::emit::{BATCH_ROWS_MAX, bounded_chunks, data_types};
+use super::emit::{BATCH_ROWS_MAX, bounded_chunks, data_types, emit_failures};
 use super::keys::key_group_of;
 use super::trace::encode_batches;
 use crate::operator::OperatorContext;
@@ -56,6 +57,22 @@ pub(crate) fn split_by_shard(batch: ChangeBatch, view: &Collection, cx: &mut Ope
         Keys::encode(&batch.rows, key)?.scatter(shards)
     };
     emit_split(&batch, rows_by_shard, cx)
+}
+
+/// Emits the rows that have a value in each of the view's NOT NULL columns. The others fail.
+pub(crate) fn check_not_null(mut batch: ChangeBatch, view: &Collection, cx: &mut OperatorContext<'_>) -> Result<()> {
+    for (index, column) in view.columns.iter().enumerate().filter(|(_, column)| !column.nullable) {
+        let Some(nulls) = batch.columns()[index].logical_nulls().filter(|nulls| nulls.null_count() > 0) else {
+            continue;
+        };
+        let error = err!(Invalid, "column {} was created NOT NULL, but the value is NULL", quote(&column.name));
+        let errors: Vec<_> =
+            (0..batch.len()).filter(|&row| nulls.is_null(row)).map(|row| (row, error.clone())).collect();
+        emit_failures(&batch, &errors, cx)?;
+        batch = batch.filter(|row| nulls.is_valid(row))?;
+    }
+    cx.emit(batch);
+    Ok(())
 }
 
 /// The first bytes of an encoded row as a number. Most comparisons end within them, and numbers compare faster.

@@ -1,18 +1,22 @@
 //! Promotes a new version once it has caught up, unless its difference from the old one would make the view fail.
 
+use std::sync::Arc;
+
 use futures::{StreamExt, TryStreamExt, stream};
 use indicatif::HumanBytes;
 use ticklane_connectors::compute;
-use ticklane_core::catalog::{BuildStep, CollectionId, DdlRequest, Hidden, Promotion, ViewFailure};
+use ticklane_connectors::retry::is_unavailable;
+use ticklane_core::catalog::{BuildStep, Collection, CollectionId, DdlRequest, Hidden, Promotion, ViewFailure};
 use ticklane_core::{ErrorKind, Result, err};
 use ticklane_dataflows::view::RowCounts;
-use ticklane_sql::Scan;
+use ticklane_sql::{Scan, Snapshot};
+use tokio::time::timeout;
 
 use crate::proxy::Proxy;
 use crate::proxy::queries::Pinning;
 
 impl Proxy {
-    /// It waits for as long as a read may, and then fails as unavailable. A version that can never be promoted is failed.
+    /// It waits for as long as a query may, and then fails as unavailable. A version that can never be promoted is failed.
     pub async fn promote_if_ready(&self, id: CollectionId) -> Result<()> {
         let (newest, snapshot) = self.queries.snapshot(Pinning::Everywhere).await?;
         let catalog = &newest.catalog;
@@ -24,15 +28,16 @@ impl Proxy {
             _ => catalog.old_version_of(version.of),
         };
 
-        let mut counts = RowCounts::default();
-        for (collection, sign) in old.map(|old| (old, -1)).into_iter().chain([(new, 1)]) {
-            let scan = Scan { limit: (!changes_rows).then_some(1), ..Scan::all(collection.clone()) };
-            let mut batches = stream::iter(snapshot.scan(scan).await?).flat_map(|open| open());
-            while let Some(rows) = batches.try_next().await? {
-                let new = new.clone();
-                counts = compute(async move { counts.add(&rows, sign, &new).map(|()| counts) }).await?;
+        let count = || count_rows(snapshot.as_ref(), old, new, changes_rows);
+        let counts = match count().await {
+            // Workers that stay behind the newest tick reach this one in the end.
+            Err(error) if is_unavailable(&error) => {
+                let finished = timeout(self.settings.query_timeout, self.queries.wait_until_finished(newest.tick));
+                finished.await.unwrap_or(Err(error))?;
+                count().await?
             }
-        }
+            counts => counts?,
+        };
         drop(snapshot);
 
         // The rows go on changing, and each reader needs room for the difference too.
@@ -56,4 +61,24 @@ impl Proxy {
             other => other.map(drop),
         }
     }
+}
+
+/// Counts the rows of both versions. Unless the promotion `changes_rows`, it only waits until they can be read.
+async fn count_rows(
+    snapshot: &dyn Snapshot,
+    old: Option<&Arc<Collection>>,
+    new: &Arc<Collection>,
+    changes_rows: bool,
+) -> Result<RowCounts> {
+    let mut counts = RowCounts::default();
+    for (collection, sign) in [(old, -1), (Some(new), 1)] {
+        let Some(collection) = collection else { continue };
+        let scan = Scan { limit: (!changes_rows).then_some(1), ..Scan::all(collection.clone()) };
+        let mut batches = stream::iter(snapshot.scan(scan).await?).flat_map(|open| open());
+        while let Some(rows) = batches.try_next().await? {
+            let new = new.clone();
+            counts = compute(async move { counts.add(&rows, sign, &new).map(|()| counts) }).await?;
+        }
+    }
+    Ok(counts)
 }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use ticklane_connectors::retry::Retry;
 use ticklane_core::catalog::Collection;
-use ticklane_core::{Result, bail};
+use ticklane_core::{Result, Timestamp, bail};
 use ticklane_storage::table::MutationCounts;
 use tokio::time::Instant;
 
@@ -45,8 +45,12 @@ impl Queries {
 
     /// Waits, with no deadline, until the workers have processed every write that has been acknowledged.
     pub async fn wait_until_caught_up(&self) -> Result<()> {
-        let newest = self.metadata.newest_linearizable().await?;
-        self.workers.wait_until_finished(newest.tick).await?;
+        self.wait_until_finished(self.metadata.newest_linearizable().await?.tick).await
+    }
+
+    /// The same for one tick.
+    pub(super) async fn wait_until_finished(&self, tick: Timestamp) -> Result<()> {
+        self.workers.wait_until_finished(tick).await?;
         Ok(())
     }
 

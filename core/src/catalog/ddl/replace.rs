@@ -31,6 +31,8 @@ pub struct Replacement {
     pub kept: Vec<String>,
     /// What is lost of that.
     pub lost: Vec<String>,
+    /// The columns that must stay NOT NULL, although the planner cannot tell that of the new query.
+    checked_columns: Vec<String>,
     kept_nodes: BTreeMap<usize, usize>,
     /// The same for the old version, if there is to be one.
     old_nodes: BTreeMap<usize, usize>,
@@ -45,10 +47,15 @@ impl Replacement {
             Promotion::FromNothing => Some("keys that only the old query had get no tombstones".to_owned()),
             _ => None,
         };
-        [list("keeps the state of", &self.kept), list("starts without", &self.lost), rows]
-            .into_iter()
-            .flatten()
-            .collect()
+        [
+            list("keeps the state of", &self.kept),
+            list("starts without", &self.lost),
+            rows,
+            list("a row becomes a dead letter if it has NULL in", &self.checked_columns),
+        ]
+        .into_iter()
+        .flatten()
+        .collect()
     }
 }
 
@@ -93,9 +100,6 @@ fn check_fits(old: &Collection, new: &Definition) -> Result<()> {
             None => bail!(Invalid, "column {name} would go or move, and columns can only be added at the end"),
             Some(new) if new.data_type != column.data_type => {
                 bail!(Invalid, "column {name} is {}, and would be {}; cast it", column.data_type, new.data_type)
-            }
-            Some(new) if new.nullable && !column.nullable => {
-                bail!(Invalid, "column {name} is never NULL, and could be; use coalesce")
             }
             Some(_) => {}
         }
@@ -254,7 +258,18 @@ impl Catalog {
                 lost.join("; ")
             );
         }
-        Ok(Replacement { promotion, kept: old_state.describe_kept(&kept_of_old), lost, kept_nodes, old_nodes })
+        let keeps_columns = promotion != Promotion::Rename && !(is_sink && appends_only);
+        let checked =
+            old.columns.iter().zip(&new.columns).filter(|(old, new)| keeps_columns && !old.nullable && new.nullable);
+        let checked_columns = checked.map(|(column, _)| quote(&column.name).into_owned()).collect();
+        Ok(Replacement {
+            promotion,
+            kept: old_state.describe_kept(&kept_of_old),
+            lost,
+            checked_columns,
+            kept_nodes,
+            old_nodes,
+        })
     }
 
     /// Fails if a reader frees its state by a view's watermark, and so could not follow a change to an old row.

@@ -143,7 +143,6 @@ fn what_would_harm_a_reader_is_named_before_anything_changes() {
         ("SELECT k, sum(v + 1) AS n FROM s GROUP BY k", "would lose state that only its streams can give"),
         ("SELECT k FROM t GROUP BY k", "column n would go or move"),
         ("SELECT k, avg(v) AS n FROM t GROUP BY k", "column n is BIGINT, and would be DOUBLE"),
-        ("SELECT other AS k, sum(v) AS n FROM t GROUP BY 1", "column k is never NULL"),
         ("SELECT k, sum(v) AS n FROM t GROUP BY k, other", "it has one row for each (k)"),
         ("SELECT * FROM r", "by a view that reads it"),
     ] {
@@ -156,6 +155,11 @@ fn what_would_harm_a_reader_is_named_before_anything_changes() {
     );
     rig.run("INSERT INTO s VALUES (2, 1)");
     assert_eq!(rig.rows("r"), ["2|2"]);
+
+    rig.run("INSERT INTO t VALUES (1, 1, NULL), (1, 1, 3)");
+    rig.run("CREATE OR REPLACE MATERIALIZED VIEW v WITH (state = 'discard') AS SELECT other AS k, sum(v) AS n FROM t GROUP BY 1");
+    assert_eq!(rig.rows("r"), ["3|1"]);
+    assert!(rig.dead_letters("v")[0].contains("column k was created NOT NULL"));
 }
 
 #[test]
