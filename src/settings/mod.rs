@@ -2,6 +2,7 @@
 //!
 //! An unknown key is an error that suggests the nearest, so a typo never passes for a default.
 
+mod kubernetes;
 mod parse;
 
 use std::collections::BTreeMap;
@@ -17,6 +18,7 @@ use ticklane_connectors::{Secret, io_error};
 use ticklane_core::{Result, bail, err};
 use tracing::level_filters::LevelFilter;
 
+use self::kubernetes::remove_service_variables;
 use self::parse::{
     GIB, address, addresses, any, boolean, count, duration, is_json, level, memory, names, number, optional, token,
     topic_prefix, workers,
@@ -319,9 +321,12 @@ impl SettingsBuilder {
         }
     }
 
-    /// Loads the environment variables that start with `TICKLANE_`.
+    /// Loads the environment variables that start with `TICKLANE_`, except those that Kubernetes sets for a Service.
     pub fn load_variables(&mut self, variables: impl IntoIterator<Item = (String, String)>) -> Result<()> {
-        for (name, value) in variables.into_iter().filter(|(name, _)| name.starts_with(VARIABLE_PREFIX)) {
+        let mut variables: Vec<_> =
+            variables.into_iter().filter(|(name, _)| name.starts_with(VARIABLE_PREFIX)).collect();
+        remove_service_variables(&mut variables);
+        for (name, value) in variables {
             if [KAFKA_CLIENT_PREFIX, CONNECTIONS_PREFIX]
                 .into_iter()
                 .any(|prefix| name.starts_with(&variable_name(prefix)))

@@ -31,6 +31,7 @@ mod task;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use async_trait::async_trait;
 use ticklane_connectors::Signal;
@@ -70,11 +71,13 @@ struct WorkerState {
 pub struct Worker {
     settings: Arc<Settings>,
     state: Signal<WorkerState>,
+    /// Whether it has all that it needs, and starts once the workers of another program or release have stopped.
+    pub waits_for_other_workers: AtomicBool,
 }
 
 impl Worker {
     pub fn new(settings: Arc<Settings>) -> Self {
-        Self { settings, state: Signal::default() }
+        Self { settings, state: Signal::default(), waits_for_other_workers: AtomicBool::new(false) }
     }
 
     fn running(&self) -> Option<RunningGeneration> {

@@ -4,6 +4,7 @@
 //! or a program that does not fit what is stored, stops a worker permanently.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -170,7 +171,9 @@ impl WorkerTask {
         // Workers of different formats own different key groups, and so must not run together either.
         let graphs = plan.fingerprint() ^ STATE_FORMAT;
         let (last, ended) = with_timeout(coordinator.generation()).await?;
-        if ended.is_none() && last.members.iter().any(|member| member.graphs_hash != graphs) {
+        let must_wait = ended.is_none() && last.members.iter().any(|member| member.graphs_hash != graphs);
+        self.worker.waits_for_other_workers.store(must_wait, Relaxed);
+        if must_wait {
             task.report_error(err!(
                 Unavailable,
                 "the running workers have other graphs or are of another release; this one starts once they have all stopped"
@@ -181,6 +184,7 @@ impl WorkerTask {
         let info =
             WorkerInfo { id, address: address.clone(), threads: self.worker.settings.workers, graphs_hash: graphs };
         let Some(assignment) = with_timeout(coordinator.register(info, after)).await? else { return Ok(None) };
+        self.worker.waits_for_other_workers.store(false, Relaxed);
         Ok(assignment.generation.index_of(id).map(|process| Placement { assignment, process }))
     }
 

@@ -3,6 +3,7 @@
 //! Each wait is bounded by [`PROBE_TIMEOUT`], so there is a status even while the cluster is stalled.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -84,6 +85,10 @@ impl Roles {
 
     /// Whether this process has started and, if it serves clients, could serve a read now.
     pub(in crate::server) async fn is_ready(&self) -> bool {
+        // A rolling update stops the old workers only once the new ones are ready.
+        if self.worker_task.as_ref().is_some_and(|task| task.worker.waits_for_other_workers.load(Relaxed)) {
+            return true;
+        }
         let is_starting = self.startup_step.lock().is_some();
         if is_starting || self.report().failing_role().is_some() {
             return false;
