@@ -35,8 +35,25 @@ pub fn format_interval(duration: Duration) -> String {
     format!("{} {unit}{}", micros / size, if micros == size { "" } else { "s" })
 }
 
-/// Which column of a stream holds each row's event time, and how late or early a row may be.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// Formats a time in Unix microseconds as in RFC 3339.
+pub fn format_time(micros: i64) -> String {
+    use chrono::{DateTime, Utc};
+    let nearest = if micros < 0 { DateTime::<Utc>::MIN_UTC } else { DateTime::<Utc>::MAX_UTC };
+    DateTime::from_timestamp_micros(micros).unwrap_or(nearest).format("%FT%T%.fZ").to_string()
+}
+
+/// A stream that has not been looked at for longer than this was not quiet: its source or the server was away.
+pub const OBSERVATION_GAP_MAX: Duration = Duration::from_secs(3);
+
+/// How much of the `gap` between two looks at a topic counts towards `idle_timeout`.
+///
+/// An interruption counts for a little, so that a source whose every write is slow still gets past a quiet partition.
+pub fn counted_as_quiet(gap: Duration, idle_timeout: Duration) -> Duration {
+    if gap > OBSERVATION_GAP_MAX { gap.min(idle_timeout / 4) } else { gap }
+}
+
+/// Which column of a stream holds each row's event time, and how its watermark moves.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct EventTime {
     /// The index of the column, which is a NOT NULL timestamp.
     pub column: usize,
@@ -45,11 +62,92 @@ pub struct EventTime {
     /// How far a row's event time may be ahead of its write's timestamp. Without this limit, one wrong clock would
     /// close every window.
     pub ahead: Duration,
+    /// How long a quiet partition holds the watermark back, if the user has said.
+    #[serde(default)]
+    pub idle_timeout: Option<Duration>,
+    /// How long the whole stream must be quiet before its watermark follows the clock. With none, it never does.
+    #[serde(default)]
+    pub advance_after: Option<Duration>,
+    /// What the user did not define.
+    #[serde(default)]
+    pub state: EventTimeState,
+}
+
+/// Two are equal if their options are, whatever their state.
+impl PartialEq for EventTime {
+    fn eq(&self, other: &Self) -> bool {
+        let options = |it: &Self| (it.column, it.lateness, it.ahead, it.idle_timeout, it.advance_after);
+        options(self) == options(other)
+    }
+}
+
+impl Eq for EventTime {}
+
+/// What has been decided about a stream's event time, apart from its options.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct EventTimeState {
+    /// The default of `idle_timeout` when the stream was created. It is zero for a stream that is older than the option.
+    pub default_idle_timeout: Duration,
+    /// How often the watermark has been reset.
+    pub resets: u32,
+    /// The options that the stream was created with, once they have been changed. Its script still has those.
+    pub created_with: Option<Box<EventTime>>,
+}
+
+/// The options that a statement gives. The others stay as they are.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WatermarkOptions {
+    /// See [`EventTime::lateness`].
+    pub lateness: Option<Duration>,
+    /// See [`EventTime::ahead`].
+    pub ahead: Option<Duration>,
+    /// See [`EventTime::idle_timeout`].
+    pub idle_timeout: Option<Duration>,
+    /// See [`EventTime::advance_after`]. An inner `None` is `'never'`.
+    #[serde(with = "as_list")]
+    pub advance_after: Option<Option<Duration>>,
+}
+
+/// MessagePack has one nil for both `None` and `Some(None)`, so the outer option is written as a list.
+mod as_list {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<T: Serialize, S: Serializer>(value: &Option<T>, serializer: S) -> Result<S::Ok, S::Error> {
+        value.as_slice().serialize(serializer)
+    }
+
+    pub fn deserialize<'a, T: Deserialize<'a>, D: Deserializer<'a>>(deserializer: D) -> Result<Option<T>, D::Error> {
+        Ok(Vec::deserialize(deserializer)?.pop())
+    }
 }
 
 impl EventTime {
     /// The default of `ahead`.
     pub const DEFAULT_AHEAD: Duration = Duration::from_secs(24 * 3600);
+    /// The default of `idle_timeout` for a new stream with a Kafka source.
+    pub const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(5);
+
+    /// An event time whose watermark only rows move.
+    pub fn new(column: usize, lateness: Duration, ahead: Duration) -> Self {
+        Self { column, lateness, ahead, idle_timeout: None, advance_after: None, state: EventTimeState::default() }
+    }
+
+    /// The same with some options changed.
+    #[must_use]
+    pub fn with(self, options: &WatermarkOptions) -> Self {
+        Self {
+            lateness: options.lateness.unwrap_or(self.lateness),
+            ahead: options.ahead.unwrap_or(self.ahead),
+            idle_timeout: options.idle_timeout.or(self.idle_timeout),
+            advance_after: options.advance_after.unwrap_or(self.advance_after),
+            ..self
+        }
+    }
+
+    /// How long a quiet partition holds the watermark back.
+    pub fn idle_timeout_in_force(&self) -> Duration {
+        self.idle_timeout.unwrap_or(self.state.default_idle_timeout)
+    }
 
     /// The latest event time that a row may have, if it is written at this timestamp.
     pub fn latest_allowed(&self, written: Timestamp) -> i64 {
@@ -83,8 +181,7 @@ impl EventTime {
 
 /// Why a row that is before this watermark is rejected.
 pub fn late_row_error(watermark: i64) -> Error {
-    let wall = chrono::DateTime::from_timestamp_micros(watermark).unwrap_or(chrono::DateTime::<chrono::Utc>::MAX_UTC);
-    err!(Invalid, "the row is late: the watermark was at {} (option lateness)", wall.format("%FT%T%.fZ"))
+    err!(Invalid, "the row is late: the watermark was at {} (option lateness)", format_time(watermark))
 }
 
 /// The highest event time in a client's write. A source reports its own for each partition instead.

@@ -83,6 +83,10 @@ impl Printer {
         Ok(Self { format, csv: CsvWriter { escapes_formulas, is_file: false }, table: None, needs_header: false })
     }
 
+    pub fn is_for_people(&self) -> bool {
+        self.format == Format::Table
+    }
+
     /// Prints a whole result.
     pub fn result(&mut self, rows: &RecordBatch) -> Result<()> {
         self.begin(rows.schema())?;

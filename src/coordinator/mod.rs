@@ -19,7 +19,7 @@ use ticklane_connectors::Signal;
 use ticklane_connectors::kv::Kv;
 use ticklane_connectors::log::Log;
 use ticklane_connectors::objects::ObjectStore;
-use ticklane_core::protocol::TickSettings;
+use ticklane_core::protocol::{TickSettings, WatermarkStatus};
 use ticklane_core::{Error, ErrorKind, Result, bail};
 
 pub use self::api::{Assignment, Caller, Coordination, CoordinatorCall, CoordinatorTransport, Pause, with_timeout};
@@ -74,6 +74,11 @@ impl Coordinator {
     /// The last checkpoint, while this coordinator has a term.
     pub fn checkpoint(&self) -> Option<CheckpointSummary> {
         Some(self.current_term()?.state.lock().checkpoints.summary.clone())
+    }
+
+    /// The watermark of each collection that has an event time, while this coordinator has a term.
+    pub fn watermarks(&self) -> Vec<(String, WatermarkStatus)> {
+        self.current_term().map_or_else(Vec::new, |term| term.state.lock().sequencer.committed().watermarks())
     }
 
     fn current_term(&self) -> Option<Arc<Term>> {

@@ -85,6 +85,11 @@ impl Metadata {
         Retry::RPC.call(self.read_deadline(), || with_timeout(self.coordinator.position(source.clone()))).await
     }
 
+    /// The time now, on the clock of the ticks.
+    pub async fn now(&self) -> Result<Timestamp> {
+        Retry::RPC.call(self.read_deadline(), || with_timeout(self.coordinator.timestamps(1))).await
+    }
+
     /// Fails while the log's disk is full, as no tick can commit then.
     pub(super) fn check_log_space(&self) -> Result<()> {
         self.log.check_space()

@@ -216,6 +216,12 @@ impl Proxy {
     }
 
     async fn execute_ddl(&self, mut request: DdlRequest, idempotency: &Idempotency) -> Result<Outcome> {
+        if let (DdlRequest::Alter(_, Alteration::ResetWatermark), Idempotency::Script(_)) = (&request, idempotency) {
+            bail!(
+                Invalid,
+                "this script runs at every start, and so would reset the watermark each time; use `ticklane sql`"
+            );
+        }
         let connector = match &mut request {
             DdlRequest::Create(definition, _) => self.admin.resolve_connector(definition).await?,
             _ => None,
@@ -297,6 +303,8 @@ fn describe_alteration(collection: &str, alteration: &Alteration) -> String {
             format!("a replay now skips what the topic of {collection} has lost of the records read so far")
         }
         Alteration::Source(_) => format!("resumed the source of {collection}"),
+        Alteration::SetWatermarkOptions(_) => format!("changed the options of {collection}"),
+        Alteration::ResetWatermark => format!("the watermark of {collection} starts again from its next rows"),
         Alteration::Load { .. } => format!("changed what is loaded of {collection}"),
     }
 }

@@ -32,7 +32,7 @@ use crate::resident::is_resident_over;
 use crate::services::ServiceTask;
 use crate::settings::Settings;
 use crate::sinks::{KafkaSinks, SinkTask, UserSink};
-use crate::sources::{InPlaceSources, KafkaSources, SourceTask, UserSource};
+use crate::sources::{InPlaceSources, KafkaSources, SourceLags, SourceTask, UserSource};
 use crate::supervisor::Supervisor;
 use crate::worker::{self, PeerAcceptor, Worker, WorkerTask, Workers};
 
@@ -57,6 +57,7 @@ pub struct Roles {
     pub store: Arc<dyn ObjectStore>,
     timelines: Arc<TimelineHistory>,
     pub supervisor: Supervisor,
+    pub source_lags: SourceLags,
     /// What startup is doing, until it is over.
     pub startup_step: Signal<Option<&'static str>>,
     lease: Arc<dyn Lease>,
@@ -143,6 +144,7 @@ impl Roles {
             store,
             timelines,
             supervisor: Supervisor::default(),
+            source_lags: SourceLags::default(),
             startup_step: Signal::new(Some("joining")),
             lease,
             scripts,

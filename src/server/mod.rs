@@ -16,7 +16,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 pub use flight::StatementHandle;
-pub use status::Status;
+pub use status::{Status, StatusRow};
 use ticklane_core::{Result, err};
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;

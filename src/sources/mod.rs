@@ -10,6 +10,6 @@ mod kafka;
 mod task;
 mod user;
 
-pub use kafka::{InPlaceSources, KafkaSources};
+pub use kafka::{InPlaceSources, KafkaSources, SourceLag, SourceLags};
 pub use task::SourceTask;
 pub use user::UserSource;

@@ -14,6 +14,7 @@ mod calls;
 mod checkpoint;
 mod containment;
 mod feed;
+mod flow;
 mod generation;
 mod in_place;
 mod in_place_state;
@@ -40,11 +41,12 @@ use ticklane_dataflows::engine::{Engine, NodeMetrics};
 use tokio::time::timeout;
 
 pub use self::api::{CatalogWriter, ChangeStream, DroppedViews, TickChanges, Workers, WorkersSnapshot};
+pub use self::flow::CollectionFlow;
 pub use self::generation::{GenerationState, layout_of};
 pub use self::in_place_state::{DecodedWrite, ReplayNeed};
 pub use self::memory::{CollectionReport, StorageReport};
 pub use self::node_state::HOLD_TIME_MAX;
-pub use self::outbox::{OutboxEvent, SinkId, SinkInput};
+pub use self::outbox::{OutboxEvent, SinkFlow, SinkId, SinkInput};
 pub use self::peers::PeerAcceptor;
 pub use self::task::{Dependencies, WorkerTask};
 use crate::settings::Settings;
@@ -132,6 +134,14 @@ impl Worker {
 
     pub fn storage_report(&self) -> Option<StorageReport> {
         self.running().map(|running| running.storage_report())
+    }
+
+    pub fn collection_flows(&self) -> Vec<CollectionFlow> {
+        self.running().map_or_else(Vec::new, |running| running.collection_flows())
+    }
+
+    pub fn sink_flows(&self) -> Vec<SinkFlow> {
+        self.current_generation().map_or_else(Vec::new, |generation| generation.progress.lock().outboxes.flows())
     }
 
     /// The last tick that all its dataflows have finished, while they run.

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use ticklane_core::Timestamp;
 use ticklane_core::batch::SinkBatch;
 use ticklane_core::catalog::{Catalog, Collection, CollectionId, CollectionKind};
@@ -50,6 +51,26 @@ pub enum OutboxEvent {
     NeedsReplay { sink: String },
     /// The sink has been dropped, and has nothing more to write.
     Dropped,
+}
+
+/// What one worker has yet to write to a sink. The fields' names are JSON keys.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SinkFlow {
+    pub name: String,
+    /// A Rust sink has none.
+    pub topic: Option<String>,
+    /// The oldest tick that it has not written.
+    pub first_unwritten: Option<Timestamp>,
+    pub waiting_ticks: u64,
+    pub waiting_bytes: u64,
+    pub is_stalled: bool,
+}
+
+impl SinkFlow {
+    /// The age of the oldest tick that it has not written.
+    pub fn lag_ms(&self, now_ms: u64) -> u64 {
+        self.first_unwritten.map_or(0, |tick| now_ms.saturating_sub(tick.millis()))
+    }
 }
 
 /// An outbox's counts, for `status`.
@@ -230,6 +251,19 @@ impl Outboxes {
     pub(super) fn status(&self, id: &SinkId) -> Option<OutboxStatus> {
         let outbox = self.0.get(id)?;
         Some(OutboxStatus { ticks: outbox.waiting.len(), bytes: outbox.bytes, first_discarded: outbox.first_discarded })
+    }
+
+    pub(super) fn flows(&self) -> Vec<SinkFlow> {
+        let flow = |outbox: &Outbox| SinkFlow {
+            name: outbox.name.clone(),
+            topic: outbox.collection.as_ref().and_then(|sink| Some(sink.connector.as_ref()?.topic().to_owned())),
+            first_unwritten: outbox.first_unwritten().map(|(tick, _)| tick),
+            waiting_ticks: outbox.waiting.len() as u64,
+            waiting_bytes: outbox.bytes as u64,
+            is_stalled: outbox.is_stalled,
+        };
+        // A sink that has been dropped may share its name with a new one.
+        self.0.values().filter(|outbox| outbox.dropped_at.is_none()).map(flow).collect()
     }
 
     /// The Kafka sinks, in the order of their ids.

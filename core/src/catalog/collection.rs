@@ -33,8 +33,8 @@ pub struct Collection {
     pub first_channel: u16,
     /// The tick that created it.
     pub created: Timestamp,
-    /// Increases when a column is added, a name changes, a partition is dropped, or its connector's state or projection
-    /// changes. A write commits only under the revision that it was validated against.
+    /// Increases when a column is added, a name changes, a partition is dropped, or its connector's state, projection or
+    /// event time changes. A write commits only under the revision that it was validated against.
     pub revision: u32,
     /// For each column that has been added, its value in the older rows.
     #[serde(rename = "fills")]
@@ -186,7 +186,7 @@ impl Collection {
         Ok(RecordBatch::try_new_with_options(self.schema().clone(), columns, &options)?)
     }
 
-    /// Whether `definition` is the current one, or one from before columns were added.
+    /// Whether `definition` is the current one, or one from before columns were added or options were set.
     pub(super) fn matches_any_revision(&self, definition: &Definition) -> bool {
         // A view's columns are not compared: its `*` expands to more once one of its inputs has gained a column.
         if self.view().is_some() {
@@ -195,8 +195,12 @@ impl Collection {
                 && self.connector == definition.connector;
         }
         let width = definition.columns.len();
+        let created_with = self.event_time.as_ref().and_then(|it| it.state.created_with.as_deref());
+        let event_time = created_with.filter(|&it| Some(it) == definition.event_time.as_ref());
+        let event_time = event_time.or(self.event_time.as_ref()).cloned();
         (self.original_column_count()..=self.columns.len()).contains(&width)
-            && *definition == Definition { columns: self.columns[..width].to_vec(), ..self.definition.clone() }
+            && *definition
+                == Definition { columns: self.columns[..width].to_vec(), event_time, ..self.definition.clone() }
     }
 
     /// A copy with the next revision, under which writes that were validated against this one no longer commit.

@@ -198,6 +198,12 @@ impl Definition {
         if !self.columns.get(event_time.column).is_some_and(is_time) {
             bail!(Invalid, "the event time must be a column of type TIMESTAMP or TIMESTAMPTZ");
         }
+        if event_time.idle_timeout.is_some() && self.connector.is_none() {
+            bail!(Invalid, "idle_timeout is for the partitions of a Kafka source; without one, see advance_after");
+        }
+        if event_time.advance_after.is_some_and(|after| after.is_zero()) {
+            bail!(Invalid, "advance_after must be longer than 0 seconds; to turn it off, write 'never'");
+        }
         Ok(())
     }
 
@@ -209,10 +215,12 @@ impl Definition {
         if let Some(connector) = &self.connector {
             options.extend(connector.options.iter().map(|(name, value)| option(&quote(name), value)));
         }
-        if let Some(EventTime { column, lateness, ahead }) = self.event_time {
+        if let Some(EventTime { column, lateness, ahead, idle_timeout, advance_after, .. }) = self.event_time {
             options.push(option("event_time", &self.columns[column].name));
             options.push(option("lateness", &format_interval(lateness)));
             options.extend((ahead < Duration::MAX).then(|| option("ahead", &format_interval(ahead))));
+            options.extend(idle_timeout.map(|timeout| option("idle_timeout", &format_interval(timeout))));
+            options.extend(advance_after.map(|after| option("advance_after", &format_interval(after))));
         }
         if let Some(view) = self.view() {
             if view.definition.emits_on_close {

@@ -100,8 +100,11 @@ pub struct SourceProgress {
     #[serde(rename = "ends")]
     pub end_offsets: Vec<u64>,
     /// Set if the source is read in place. The write's only parts are then its dead letters.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub in_place: Option<InPlaceRead>,
+    /// A time just before the end offsets were looked up, if the stream's watermark depends on how long its topic is quiet.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub observed_at: Option<Timestamp>,
 }
 
 /// What one write has read from one partition.
@@ -130,7 +133,7 @@ impl Write {
         // The first write to a stream brings a new watermark with it.
         let max_event_time = if self.max_event_time.is_some() { 48 } else { 0 };
         let progress =
-            self.source_progress.as_ref().map_or(0, |read| 64 + 40 * read.ranges.len() + 9 * read.end_offsets.len());
+            self.source_progress.as_ref().map_or(0, |read| 74 + 40 * read.ranges.len() + 9 * read.end_offsets.len());
         let in_place = self.in_place().map_or(0, InPlaceRead::max_encoded_bytes);
         40 + 16 * self.parts.len() + name + max_event_time + progress + in_place
     }

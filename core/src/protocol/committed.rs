@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::chain::TickChain;
 use super::outcome::CommitOutcome;
-use super::watermarks::WatermarkTracker;
+use super::watermarks::{WatermarkStatus, WatermarkTracker};
 use crate::catalog::{Catalog, Edit};
 use crate::message::{Channel, CheckpointBarrier, Epoch, Offset, SourceId, Tick, Write};
 use crate::{Result, Timestamp};
@@ -159,6 +159,11 @@ impl CommittedState {
         self.positions.get(source).copied().unwrap_or(0)
     }
 
+    /// The name and the watermark of each collection that has an event time.
+    pub fn watermarks(&self) -> Vec<(String, WatermarkStatus)> {
+        self.catalog.collections().filter_map(|it| Some((it.name.clone(), self.progress.status(it)?))).collect()
+    }
+
     /// Consumes the next record of the tick channel, and returns whether its tick is committed.
     pub fn observe(&mut self, offset: Offset, tick: &Tick) -> Result<bool> {
         let is_committed = self.chain.observe(offset, tick)?;
@@ -174,6 +179,7 @@ impl CommittedState {
             self.apply_write(write, tick.time);
         }
         self.progress.apply(&tick.writes, &self.catalog);
+        self.progress.adopt(&tick.watermarks);
         for edit in &tick.edits {
             self.apply_edit(edit);
         }
@@ -202,9 +208,9 @@ impl CommittedState {
     }
 
     fn apply_edit(&mut self, edit: &Edit) {
+        self.progress.apply_edit(edit, &self.catalog);
         Arc::make_mut(&mut self.catalog).apply(edit);
         if let Edit::Drop { id, .. } = edit {
-            self.progress.forget(*id);
             self.positions
                 .retain(|source, _| !matches!(source, SourceId::Named { collection, .. } if collection == id));
         }

@@ -23,4 +23,4 @@ pub use generations::{Generation, GenerationPlanner, WorkerInfo};
 pub use oracle::TimestampOracle;
 pub use outcome::CommitOutcome;
 pub use sequencer::{NextAction, OpenGrant, ProxyId, Sequencer, TickSettings};
-pub use watermarks::WatermarkTracker;
+pub use watermarks::{HighestRow, HoldingPartition, WatermarkStatus, WatermarkTracker};

@@ -13,6 +13,7 @@ use super::committed::{CommittedState, REQUEST_ID_LIFETIME};
 use super::oracle::TimestampOracle;
 use super::outcome::CommitOutcome;
 use crate::catalog::DdlRequest;
+use crate::event_time::OBSERVATION_GAP_MAX;
 use crate::message::{CheckpointBarrier, Epoch, Offset, PositionAdvance, SourceId, Tick, Write};
 use crate::{Result, Timestamp, bail, err};
 
@@ -116,7 +117,9 @@ pub struct Sequencer {
     is_leading: bool,
     /// When the last tick was built, as uptime.
     ticked_at: Duration,
-    /// Whether that tick had many writes.
+    /// The first tick since the last interruption. Before it, clients may have been unable to write.
+    ticking_since: Timestamp,
+    /// Whether the last tick had many writes.
     is_busy: bool,
     pending_barrier: Option<PendingBarrier>,
     /// When the last checkpoint was requested, as uptime.
@@ -145,6 +148,7 @@ impl Sequencer {
             rejections: BTreeMap::new(),
             is_leading: false,
             ticked_at: Duration::ZERO,
+            ticking_since: Timestamp::MIN,
             is_busy: false,
             pending_barrier: None,
             barrier_requested_at: None,
@@ -349,7 +353,10 @@ impl Sequencer {
                 }
             }
         }
-        tick.watermarks = self.committed.progress.watermarks(&tick.writes, self.committed.catalog());
+        if !self.is_leading || tick.time.since(previous) > self.settings.idle_interval + OBSERVATION_GAP_MAX {
+            self.ticking_since = tick.time;
+        }
+        tick.watermarks = self.committed.progress.watermarks_at(&tick, self.ticking_since, self.committed.catalog());
         // A tick with DDL may have no room for the barrier, and any later tick serves as well.
         if tick.edits.is_empty() {
             let due = self.pending_barrier.take_if(|pending| pending.not_before <= tick.time);

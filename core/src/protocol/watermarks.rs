@@ -1,117 +1,77 @@
-//! Computes the watermarks that ticks carry, from the event times and offsets that writes report.
+//! Computes the watermarks that ticks carry, from the event times, offsets and timestamps in the log.
 //!
-//! A partition is *behind* until it has been read up to the highest end offset that any write has seen. A stream's
-//! watermark is the lowest event time among the partitions that are behind, or the highest of all if none is, less the
-//! allowed lateness. A graph's output has the lowest watermark upstream, less its own lateness. No watermark ever
-//! decreases. Times are Unix microseconds.
+//! [`stream`] has the rule for one stream. A graph's output has the lowest watermark upstream, less its own lateness. No
+//! watermark decreases, unless an edit resets it. Times are Unix microseconds.
+
+mod stream;
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::{Catalog, CollectionId, Connector};
+use self::stream::StreamProgress;
+pub use self::stream::{HighestRow, HoldingPartition, WatermarkStatus};
+use crate::Timestamp;
+use crate::catalog::{Catalog, Collection, CollectionId, Edit};
 use crate::event_time::{Watermark, Watermarks, as_micros};
-use crate::message::Write;
+use crate::message::{Tick, Write};
 
 /// The most bytes that one stream's watermark adds to a tick.
 const WATERMARK_BYTES_MAX: usize = 32;
 
-/// How far one partition of a stream's topic has been read.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-struct PartitionProgress {
-    /// The next offset to read.
-    #[serde(rename = "next")]
-    next_offset: u64,
-    /// The highest end offset that any write has seen.
-    #[serde(rename = "end")]
-    end_offset: Option<u64>,
-    /// The highest event time read so far.
-    #[serde(rename = "highest")]
-    max_time: Option<i64>,
-}
-
-impl PartitionProgress {
-    fn is_behind(&self) -> bool {
-        self.end_offset.is_none_or(|end| self.next_offset < end)
-    }
-}
-
-/// How far event time has advanced in one stream.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-struct StreamProgress {
-    /// The highest event time in clients' writes, which count as one partition that is never behind.
-    #[serde(rename = "direct")]
-    client_max_time: Option<i64>,
-    /// The partitions of the stream's topic.
-    #[serde(rename = "trails")]
-    partitions: Vec<PartitionProgress>,
-    /// The id of that topic.
-    topic_id: String,
-    /// The watermark, once the stream has one.
-    watermark: Option<i64>,
-}
-
-impl StreamProgress {
-    /// Tracks every partition that the catalog knows, so that one that nobody has read holds the watermark back too.
-    fn sync_partitions(&mut self, source: &Connector) {
-        if self.topic_id != source.state.topic_id {
-            self.topic_id.clone_from(&source.state.topic_id);
-            self.partitions.clear();
-        }
-        self.partitions.resize(source.partitions() as usize, PartitionProgress::default());
-    }
-
-    fn observe(&mut self, write: &Write) {
-        self.client_max_time = self.client_max_time.max(write.max_event_time.and_then(|max| max.micros));
-        let Some(progress) = &write.source_progress else { return };
-        for (partition, &end) in self.partitions.iter_mut().zip(&progress.end_offsets) {
-            partition.end_offset = partition.end_offset.max(Some(end));
-        }
-        for range in &progress.ranges {
-            if let Some(partition) = self.partitions.get_mut(range.partition as usize) {
-                // A position is one above the next offset.
-                partition.next_offset = range.to.saturating_sub(1);
-                partition.max_time = partition.max_time.max(range.max_event_time);
-            }
-        }
-    }
-
-    fn advance_watermark(&mut self, lateness: Duration) {
-        let behind = self.partitions.iter().filter(|partition| partition.is_behind());
-        let time = match behind.map(|partition| partition.max_time).min() {
-            Some(slowest) => slowest,
-            None => self.partitions.iter().map(|partition| partition.max_time).fold(self.client_max_time, Option::max),
-        };
-        self.watermark = self.watermark.max(time.map(|time| time.saturating_sub(as_micros(lateness))));
-    }
-}
+/// The progress of the streams that a tick changes.
+type Changed = BTreeMap<CollectionId, StreamProgress>;
 
 /// The progress of event time in every stream, as of the last committed tick.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct WatermarkTracker(BTreeMap<CollectionId, StreamProgress>);
 
 impl WatermarkTracker {
-    /// The watermarks for a next tick that commits `writes`.
+    /// The watermarks for a next tick that commits `writes`, apart from what the tick's own time does to them.
     pub fn watermarks(&self, writes: &[Write], catalog: &Catalog) -> Watermarks {
-        let changed = self.changed_by(writes, catalog);
-        let watermark = |(&id, stream): (&CollectionId, &StreamProgress)| {
-            let before = self.0.get(&id).and_then(|stream| stream.watermark).unwrap_or(i64::MIN);
-            Some((id, Watermark { before, after: stream.watermark? }))
-        };
-        let unchanged = self.0.iter().filter(|(id, _)| !changed.contains_key(id));
-        Watermarks(unchanged.chain(&changed).filter_map(watermark).collect())
+        self.listed(&self.with_outputs(self.changed_by(writes, catalog), catalog))
+    }
+
+    /// The watermarks for the next tick. Ticks have come without an interruption since `ticking_since`.
+    pub fn watermarks_at(&self, tick: &Tick, ticking_since: Timestamp, catalog: &Catalog) -> Watermarks {
+        let mut changed = self.changed_by(&tick.writes, catalog);
+        // A watermark that moves wakes its views, so the clock moves it only once a second.
+        if tick.time.millis() / 1000 > tick.previous.millis() / 1000 {
+            self.follow_clock(&mut changed, tick.time, ticking_since, catalog);
+        }
+        self.listed(&self.with_outputs(changed, catalog))
     }
 
     /// Applies the writes of a committed tick.
     pub fn apply(&mut self, writes: &[Write], catalog: &Catalog) {
-        let changed = self.changed_by(writes, catalog);
+        let changed = self.with_outputs(self.changed_by(writes, catalog), catalog);
         self.0.extend(changed);
     }
 
-    /// Forgets a stream that has been dropped.
-    pub fn forget(&mut self, stream: CollectionId) {
-        self.0.remove(&stream);
+    /// Takes on the watermarks that a committed tick has moved. Only its coordinator knew of interruptions.
+    pub fn adopt(&mut self, logged: &Watermarks) {
+        for id in logged.moved() {
+            self.0.entry(id).or_default().watermark = Some(logged.of(id).after);
+        }
+    }
+
+    /// Applies an edit of a committed tick. `catalog` is the one before the edit.
+    pub fn apply_edit(&mut self, edit: &Edit, catalog: &Catalog) {
+        match edit {
+            Edit::Drop { id, .. } => _ = self.0.remove(id),
+            Edit::Alter(new) => {
+                if let Some(old) = catalog.by_id(new.id) {
+                    self.alter(old, new, catalog);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// A collection's watermark and what explains it, if it has an event time.
+    pub fn status(&self, collection: &Collection) -> Option<WatermarkStatus> {
+        let options = collection.event_time.as_ref()?;
+        Some(self.0.get(&collection.id).map(|stream| stream.status(options)).unwrap_or_default())
     }
 
     /// The most bytes that the known streams' watermarks add to a tick. A write accounts for a watermark that it adds.
@@ -120,27 +80,82 @@ impl WatermarkTracker {
         (self.0.len() + outputs) * WATERMARK_BYTES_MAX
     }
 
-    /// The streams that `writes` change, in their state after those writes.
-    fn changed_by(&self, writes: &[Write], catalog: &Catalog) -> BTreeMap<CollectionId, StreamProgress> {
-        let mut changed = BTreeMap::new();
-        for write in writes.iter().filter(|write| write.reports_event_time()) {
-            changed.entry(write.collection).or_insert_with(|| self.current(write.collection, catalog)).observe(write);
+    fn alter(&mut self, old: &Collection, new: &Collection, catalog: &Catalog) {
+        let (Some(before), Some(after), Some(stream)) = (&old.event_time, &new.event_time, self.0.get_mut(&new.id))
+        else {
+            return;
+        };
+        stream.has_new_options |= before != after;
+        // Logs from before `idle_timeout` must give the watermarks that they gave then.
+        if !after.idle_timeout_in_force().is_zero()
+            && let (Some(old), Some(new)) = (old.source(), new.source())
+        {
+            let starts = old.state.start_offsets.iter().zip(&new.state.start_offsets).enumerate();
+            starts.filter(|(_, (old, new))| old != new).for_each(|(partition, _)| stream.restart_partition(partition));
         }
-        let mut advanced = BTreeMap::new();
-        for (id, mut stream) in changed {
-            if let Some(event_time) = catalog.by_id(id).and_then(|collection| collection.event_time.as_ref()) {
-                stream.advance_watermark(event_time.lateness);
-                advanced.insert(id, stream);
+        if before.state.resets != after.state.resets {
+            stream.reset();
+            let outputs = catalog.graphs().values().flat_map(|graph| &graph.timed_outputs);
+            let is_stream = |name: &String| catalog.find(name).is_some_and(|upstream| upstream.id == new.id);
+            let following = outputs.filter(|(_, upstream)| upstream.iter().any(is_stream));
+            for output in following.filter_map(|(name, _)| catalog.find(name)) {
+                self.0.remove(&output.id);
             }
         }
-        if !advanced.is_empty() {
-            self.advance_outputs(&mut advanced, catalog);
+    }
+
+    fn listed(&self, changed: &Changed) -> Watermarks {
+        let watermark = |(&id, stream): (&CollectionId, &StreamProgress)| {
+            let before = self.0.get(&id).and_then(|stream| stream.watermark).unwrap_or(i64::MIN);
+            Some((id, Watermark { before, after: stream.watermark? }))
+        };
+        let unchanged = self.0.iter().filter(|(id, _)| !changed.contains_key(id));
+        Watermarks(unchanged.chain(changed).filter_map(watermark).collect())
+    }
+
+    /// The streams that `writes` or new options change, in their state after those.
+    fn changed_by(&self, writes: &[Write], catalog: &Catalog) -> Changed {
+        let options_of = |id| catalog.by_id(id)?.event_time.as_ref();
+        let altered = self.0.iter().filter(|(_, stream)| stream.has_new_options);
+        let mut changed: Changed = altered.map(|(&id, _)| (id, self.current(id, catalog))).collect();
+        for write in writes.iter().filter(|write| write.reports_event_time()) {
+            if let Some(options) = options_of(write.collection) {
+                let stream = changed.entry(write.collection).or_insert_with(|| self.current(write.collection, catalog));
+                stream.observe(write, options);
+            }
         }
-        advanced
+        for (&id, stream) in &mut changed {
+            stream.has_new_options = false;
+            if let Some(options) = options_of(id) {
+                stream.advance_watermark(options);
+            }
+        }
+        changed
+    }
+
+    /// Applies `advance_after` to the streams that have no Kafka source. One that has follows its source's writes instead.
+    fn follow_clock(&self, changed: &mut Changed, now: Timestamp, ticking_since: Timestamp, catalog: &Catalog) {
+        for (&id, stored) in &self.0 {
+            let stream = changed.get(&id).unwrap_or(stored);
+            if let Some(collection) = catalog.by_id(id).filter(|collection| collection.source().is_none())
+                && let Some(options) = &collection.event_time
+                && let watermark = stream.clock_watermark(now, ticking_since, options)
+                && watermark > stream.watermark
+            {
+                changed.entry(id).or_insert_with(|| stored.clone()).watermark = watermark;
+            }
+        }
+    }
+
+    fn with_outputs(&self, mut changed: Changed, catalog: &Catalog) -> Changed {
+        if !changed.is_empty() {
+            self.advance_outputs(&mut changed, catalog);
+        }
+        changed
     }
 
     /// Adds the outputs of graphs whose watermarks move with those that have `advanced`.
-    fn advance_outputs(&self, advanced: &mut BTreeMap<CollectionId, StreamProgress>, catalog: &Catalog) {
+    fn advance_outputs(&self, advanced: &mut Changed, catalog: &Catalog) {
         let mut outputs: Vec<_> = catalog.graphs().values().flat_map(|graph| &graph.timed_outputs).collect();
         // An output lists all that is upstream, and so more than any output that it follows.
         outputs.sort_by_key(|(_, upstream)| upstream.len());
@@ -152,7 +167,7 @@ impl WatermarkTracker {
                 && let new = Some(lowest.saturating_sub(as_micros(event_time.lateness)))
                 && new > watermark(output.id)
             {
-                advanced.insert(output.id, StreamProgress { watermark: new, ..StreamProgress::default() });
+                advanced.entry(output.id).or_default().watermark = new;
             }
         }
     }
@@ -168,54 +183,4 @@ impl WatermarkTracker {
 }
 
 #[cfg(test)]
-mod tests {
-    use std::sync::Arc;
-
-    use super::*;
-    use crate::Timestamp;
-    use crate::catalog::tests::table;
-    use crate::catalog::{ConnectorState, Edit};
-    use crate::event_time::EventTime;
-    use crate::message::{OffsetRange, SourceProgress};
-
-    #[test]
-    fn a_partition_holds_the_watermark_only_while_it_is_behind() {
-        let mut stream = table(&[]);
-        let id = stream.id;
-        let lateness = Duration::from_micros(5);
-        stream.definition.event_time = Some(EventTime { column: 0, lateness, ahead: EventTime::DEFAULT_AHEAD });
-        let state = ConnectorState { start_offsets: vec![Default::default(); 2], ..ConnectorState::default() };
-        stream.definition.connector = Some(Box::new(Connector { state, ..Connector::default() }));
-        let mut catalog = Catalog::default();
-        catalog.apply(&Edit::Create(Arc::new(stream)));
-        let mut progress = WatermarkTracker::default();
-        let mut tick = |partition: u32, next: u64, max_time: Option<i64>, end_offsets: [u64; 2]| {
-            let range = OffsetRange { partition, from: 0, to: next + 1, max_event_time: max_time };
-            let writes = [Write {
-                time: Timestamp::MIN,
-                collection: id,
-                parts: Vec::new(),
-                advance: None,
-                bytes: 0,
-                max_event_time: None,
-                source_progress: Some(SourceProgress {
-                    ranges: vec![range],
-                    end_offsets: end_offsets.into(),
-                    in_place: None,
-                }),
-            }];
-            let Watermark { before, after } = progress.watermarks(&writes, &catalog).of(id);
-            progress.apply(&writes, &catalog);
-            (before, after)
-        };
-        assert_eq!(tick(1, 7, Some(100), [3, 7]), (i64::MIN, i64::MIN), "an unread partition holds it");
-        assert_eq!(tick(0, 2, Some(40), [3, 7]), (i64::MIN, 35), "a slow one sets it");
-        assert_eq!(tick(0, 3, None, [3, 7]), (35, 95), "a quiet one holds nothing");
-        assert_eq!(
-            tick(1, 8, Some(200), [5, 8]),
-            (95, 95),
-            "the end offsets show that the quiet one is behind again, and the watermark never decreases"
-        );
-        assert_eq!(tick(0, 5, Some(150), [5, 7]), (95, 195));
-    }
-}
+mod tests;

@@ -19,6 +19,7 @@ use super::host::EngineHost;
 use super::metrics::Metrics;
 use super::stateful::{SharedOperator, StatefulOperator};
 use super::tick_queue::TickQueue;
+use super::write_counts::WriteCounts;
 use crate::graph::Plan;
 
 /// What the workers of a process share. Most fields are those of [`EngineSetup`](super::EngineSetup).
@@ -33,6 +34,7 @@ pub(super) struct EngineContext {
     pub view_limits: ViewLimits,
     pub shared_views: SharedViews,
     pub metrics: Metrics,
+    pub write_counts: Arc<WriteCounts>,
     pub is_stopping: AtomicBool,
 }
 

@@ -16,6 +16,7 @@ use ticklane_core::message::{Action, Mutation};
 use ticklane_core::placement::WorkerPlacement;
 use ticklane_core::{Result, bail, err};
 
+use super::write_counts::{RowCount, WriteCounts};
 use crate::node::Column;
 use crate::operator::{Chunk, Inputs, Operator, OperatorContext};
 
@@ -29,17 +30,21 @@ pub(super) const TO_LATE_ROWS: usize = 2;
 /// Its input and its output are addressed to the workers that own their shards.
 pub(super) struct DdlOperator {
     placement: WorkerPlacement,
+    counts: Arc<WriteCounts>,
 }
 
 impl DdlOperator {
-    pub fn new(placement: WorkerPlacement) -> Self {
-        Self { placement }
+    pub fn new(placement: WorkerPlacement, counts: Arc<WriteCounts>) -> Self {
+        Self { placement, counts }
     }
 
     fn apply_edit(&self, edit: &Edit, cx: &mut OperatorContext<'_>) -> Result<()> {
         let tick = cx.tick;
         match edit {
-            Edit::Drop { id, .. } => cx.tables.drop_collection(*id, tick.time),
+            Edit::Drop { id, .. } => {
+                cx.tables.drop_collection(*id, tick.time);
+                self.counts.remove(*id);
+            }
             // A shard takes on new columns with any write.
             Edit::Alter(table) => self.write_to_own_shards(table, &Action::Put, cx),
             Edit::DropPartition { collection, name, .. } => {
@@ -105,15 +110,23 @@ pub(super) fn check_event_time(
     batch.filter(|row| rejected.binary_search_by_key(&row, |(row, _)| *row).is_err()).map(Some)
 }
 
-fn send_late_rows(owner: usize, batch: &ChangeBatch, stream: &Collection, cx: &mut OperatorContext<'_>) -> Result<()> {
-    let Some(event_time) = &stream.event_time else { return Ok(()) };
+/// Returns how many they are.
+fn send_late_rows(owner: usize, batch: &ChangeBatch, stream: &Collection, cx: &mut OperatorContext<'_>) -> Result<u64> {
+    let Some(event_time) = &stream.event_time else { return Ok(0) };
     let watermark = cx.tick.watermarks.of(stream.id).before;
     let times = timestamps_as_micros(batch.rows.column(event_time.column))?;
-    cx.send(TO_LATE_ROWS, Chunk::new(owner, batch.filter(|row| times.value(row) < watermark)?));
-    Ok(())
+    let late = batch.filter(|row| times.value(row) < watermark)?;
+    let count = late.len() as u64;
+    cx.send(TO_LATE_ROWS, Chunk::new(owner, late));
+    Ok(count)
 }
 
-fn process_part(owner: usize, mut batch: ChangeBatch, cx: &mut OperatorContext<'_>) -> Result<()> {
+fn process_part(
+    owner: usize,
+    mut batch: ChangeBatch,
+    counts: &WriteCounts,
+    cx: &mut OperatorContext<'_>,
+) -> Result<()> {
     let Some(collection) = cx.tick.catalog.by_id(batch.target.collection) else {
         bail!(Damaged, "a part is for collection {}, which does not exist", batch.target.collection.0);
     };
@@ -125,10 +138,12 @@ fn process_part(owner: usize, mut batch: ChangeBatch, cx: &mut OperatorContext<'
         let rows = RecordBatch::try_new(collection.schema().clone(), batch.columns().to_vec());
         batch.rows = rows.map_err(|error| err!(Damaged, "a part does not fit {collection}: {error}"))?;
     }
+    let mut count = RowCount { rows: batch.len() as u64, late: 0 };
     if let Some(accepted) = check_event_time(&batch, collection, cx)? {
-        send_late_rows(owner, &batch, collection, cx)?;
+        count.late = send_late_rows(owner, &batch, collection, cx)?;
         batch = accepted;
     }
+    counts.add(collection, cx.tick.time, count);
     let output = if collection.kind == CollectionKind::Stream { TO_STREAMS } else { TO_TABLES };
     cx.send(output, Chunk::new(owner, batch));
     Ok(())
@@ -142,7 +157,7 @@ impl Operator for DdlOperator {
         }
         for (owner, parts) in inputs.batches_by_instance()? {
             for part in parts {
-                process_part(owner, part, cx)?;
+                process_part(owner, part, &self.counts, cx)?;
             }
         }
         Ok(())

@@ -53,6 +53,7 @@ mod transit;
 mod view_progress;
 mod views;
 mod worker;
+mod write_counts;
 mod write_path;
 
 use std::collections::BTreeMap;
@@ -65,7 +66,7 @@ pub use host::{EngineHost, SinkPartitioner};
 pub use metrics::{NodeMetrics, StateUsage};
 use parking_lot::Mutex;
 pub use threads::Network;
-use ticklane_core::catalog::Catalog;
+use ticklane_core::catalog::{Catalog, CollectionId};
 use ticklane_core::expr::Compiler;
 use ticklane_core::message::Pack;
 use ticklane_core::placement::{GenerationLayout, WorkerIndex, WorkerPlacement};
@@ -73,6 +74,7 @@ use ticklane_core::{Result, Timestamp, err};
 use ticklane_storage::state::SavedState;
 use ticklane_storage::table::Tables;
 pub use worker::Overdue;
+pub use write_counts::{RowCount, WriteCount};
 
 use self::containment::SharedViews;
 use self::context::EngineContext;
@@ -137,6 +139,7 @@ impl Engine {
             view_limits,
             shared_views: SharedViews::default(),
             metrics: Metrics::default(),
+            write_counts: Arc::default(),
             is_stopping: AtomicBool::new(false),
         });
 
@@ -238,6 +241,11 @@ impl Engine {
     pub fn node_metrics(&self) -> Vec<NodeMetrics> {
         self.context.metrics.remove_dropped_views();
         self.context.metrics.snapshot()
+    }
+
+    /// What has been written to each collection, as of `tick` and its catalog.
+    pub fn write_counts(&self, catalog: &Catalog, tick: Timestamp) -> BTreeMap<CollectionId, WriteCount> {
+        self.context.write_counts.snapshot(catalog, tick)
     }
 
     /// Tells the workers to stop after the calls that they are in.

@@ -20,7 +20,7 @@ use super::stage::{InputMode, StageSpec};
 pub(super) fn build_writes(worker: &Rc<WorkerContext>, scope: Scope<'_, u64>) {
     let mut builder = DataflowBuilder::new(worker, scope, true);
     let parts = builder.import(Import::Whole(Changefeed::Log));
-    let ddl = Box::new(DdlOperator::new(worker.placement));
+    let ddl = Box::new(DdlOperator::new(worker.placement, worker.engine.write_counts.clone()));
     let outputs = builder.add(StageSpec::new("dd", InputMode::Pipelined, ddl).with_outputs(3), vec![parts]);
     let insert = Box::new(builder.insert_operator());
     let mode = if worker.placement.layout.processes == 1 { InputMode::Pipelined } else { builder.whole_tick() };

@@ -71,5 +71,5 @@ pub(crate) fn event_time_of(columns: &mut [Column], name: &str, lateness: Durati
         other => bail!(Invalid, "the event time {} must be an i64 or a time, but it is {other}", quote(name)),
     };
     columns[column] = Column::new(name, data_type, false);
-    Ok(EventTime { column, lateness, ahead: Duration::MAX })
+    Ok(EventTime::new(column, lateness, Duration::MAX))
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, RecordBatch};
 use ticklane_core::catalog::{Catalog, Collection, DdlRequest, Edit};
 use ticklane_core::expr::Compiler;
-use ticklane_core::message::{Action, Message, Pack, Part, Write, split_write};
+use ticklane_core::message::{Action, Message, Pack, Part, Tick, Write, split_write};
 use ticklane_core::protocol::WatermarkTracker;
 use ticklane_core::schema::Column;
 use ticklane_core::{Result, Timestamp};
@@ -40,10 +40,14 @@ impl Log {
     /// Commits the writes so far, and these edits.
     pub fn tick(&mut self, edits: Vec<Edit>) {
         for edit in &edits {
+            self.progress.apply_edit(edit, &self.catalog);
             Arc::make_mut(&mut self.catalog).apply(edit);
         }
+        let previous = self.packs.last().map_or(Timestamp::MIN, |pack| pack.time);
+        let tick =
+            Tick { time: self.next_timestamp(), previous, writes: std::mem::take(&mut self.writes), ..Tick::default() };
         let pack = Pack {
-            time: self.next_timestamp(),
+            time: tick.time,
             edits,
             catalog: self.catalog.clone(),
             written: self.parts.iter().map(|part| part.collection).collect(),
@@ -51,9 +55,10 @@ impl Log {
             bytes: 0,
             in_place: Vec::new(),
             barrier: None,
-            watermarks: self.progress.watermarks(&self.writes, &self.catalog),
+            watermarks: self.progress.watermarks_at(&tick, Timestamp::MIN, &self.catalog),
         };
-        self.progress.apply(&std::mem::take(&mut self.writes), &self.catalog);
+        self.progress.apply(&tick.writes, &self.catalog);
+        self.progress.adopt(&pack.watermarks);
         self.packs.push(Arc::new(pack));
     }
 

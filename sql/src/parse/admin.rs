@@ -8,6 +8,7 @@ use ticklane_core::catalog::{Alteration, DdlRequest, IndexDefinition, Metric, Re
 use ticklane_core::schema::Properties;
 use ticklane_core::{Result, bail};
 
+use super::event_time;
 use super::statement::{AddColumn, AdminCommand, AllocationKind, Body, CreateIndex};
 use super::tokens::{
     accept_one_of, accept_word, accept_words, at_statement_end, expect_word, if_not_exists, next_identifier, next_name,
@@ -77,9 +78,17 @@ fn alter_table(parser: &mut Parser<'_>) -> Result<Body> {
         return Ok(Body::AddColumn(AddColumn { table, column, if_exists }));
     } else if accept_word(parser, "RENAME") {
         return rename(parser, table);
+    } else if accept_word(parser, "SET") {
+        Alteration::SetWatermarkOptions(event_time::set_options(parser)?)
+    } else if accept_words(parser, "RESET", "WATERMARK") {
+        Alteration::ResetWatermark
     } else {
         let found = &parser.peek_token_ref().token;
-        bail!(Invalid, "ALTER TABLE takes ADD COLUMN, ADD PARTITION, DROP PARTITION or RENAME, not {found}");
+        bail!(
+            Invalid,
+            "ALTER TABLE takes ADD COLUMN, ADD PARTITION, DROP PARTITION or RENAME, not {found}; \
+             a stream also takes SET (…) and RESET WATERMARK"
+        );
     };
     Ok(Body::Define(DdlRequest::Alter(table, alteration)))
 }

@@ -14,7 +14,7 @@ use super::tokens::{accept_one_of, accept_word, accept_words, if_not_exists, nex
 use super::values::option_key;
 
 /// The options of a table or stream itself. All others belong to its source.
-const COLLECTION_OPTIONS: [&str; 4] = ["shards", "event_time", "lateness", "ahead"];
+const COLLECTION_OPTIONS: [&str; 6] = ["shards", "event_time", "lateness", "ahead", "idle_timeout", "advance_after"];
 /// The options of a sink's view. All others belong to its connector.
 const SINK_VIEW_OPTIONS: [&str; 2] = ["emit", "lanes"];
 

@@ -9,12 +9,12 @@ use datafusion::sql::sqlparser::tokenizer::Token;
 use ticklane_core::catalog::{CollectionKind, IfExists};
 use ticklane_core::{Result, bail};
 
-use super::connectors;
 use super::statement::{Body, Create, CreateAs, CreateView};
 use super::tokens::{
     accept_word, accept_words, collection_kind, expect_word, is_word, next_name, normalize, syntax_error,
 };
 use super::values::option_key;
+use super::{connectors, event_time};
 
 /// Parses what follows `CREATE`.
 pub(super) fn parse(parser: &mut Parser<'_>) -> Result<Body> {
@@ -67,6 +67,9 @@ fn table_or_stream(parser: &mut Parser<'_>, mut create: Create) -> Result<Body> 
         bail!(Invalid, "WATERMARK FOR sets the options event_time and lateness; give one or the other");
     }
     create.options.extend(options);
+    if let Some((name, value)) = event_time::take_expression(&mut create.options, &create.columns)? {
+        create.columns.push(computed_column_def(name, value));
+    }
     create.source = connectors::take_source_options(&mut create.options)?;
     if create.source.is_none() && !create.metadata.is_empty() {
         bail!(Invalid, "a METADATA column needs a source: WITH (connector = 'kafka', …)");
@@ -121,14 +124,18 @@ fn column_list(parser: &mut Parser<'_>, create: &mut Create) -> Result<()> {
 fn computed_column(parser: &mut Parser<'_>) -> Result<ColumnDef> {
     let name = parser.parse_identifier().map_err(syntax_error)?;
     expect_word(parser, "AS")?;
+    Ok(computed_column_def(name, parser.parse_expr().map_err(syntax_error)?))
+}
+
+fn computed_column_def(name: ast::Ident, value: ast::Expr) -> ColumnDef {
     let option = ColumnOption::Generated {
         generated_as: GeneratedAs::Always,
         sequence_options: None,
-        generation_expr: Some(parser.parse_expr().map_err(syntax_error)?),
+        generation_expr: Some(value),
         generation_expr_mode: None,
         generated_keyword: true,
     };
-    Ok(ColumnDef { name, data_type: DataType::Unspecified, options: vec![ColumnOptionDef { name: None, option }] })
+    ColumnDef { name, data_type: DataType::Unspecified, options: vec![ColumnOptionDef { name: None, option }] }
 }
 
 /// Parses what follows `WATERMARK FOR`, and returns the options that mean the same.

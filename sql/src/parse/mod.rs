@@ -7,6 +7,7 @@ mod cost;
 mod create;
 mod depth;
 mod dml;
+mod event_time;
 mod flink;
 mod lexer;
 mod packed;
@@ -22,6 +23,7 @@ mod values;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
+pub(crate) use self::event_time::read_watermark_option;
 pub(crate) use self::packed::{Cell, PackedRows};
 pub(crate) use self::renaming::{depends_on_column, with_new_name};
 pub(crate) use self::script::parse_query;

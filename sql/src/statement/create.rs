@@ -1,14 +1,16 @@
 //! Turns the `CREATE` of a table, stream or sink into a definition. A clause that we cannot honour is an error, and
 //! never ignored.
 
+use std::time::Duration;
+
 use datafusion::sql::sqlparser::ast::{self, ColumnOption, SqlOption, TableConstraint};
 use ticklane_core::catalog::{CollectionKind, Connector, DdlRequest, Definition};
-use ticklane_core::event_time::EventTime;
+use ticklane_core::event_time::{EventTime, WatermarkOptions};
 use ticklane_core::schema::{Column, Type, convert, find_column, quote};
 use ticklane_core::{Error, Result, bail};
 
 use super::computed;
-use crate::parse::{Create, CreateSink, column_type, duration, normalize, option_key, shard_count};
+use crate::parse::{Create, CreateSink, column_type, normalize, option_key, read_watermark_option, shard_count};
 use crate::query::Planner;
 
 const DEFAULT_SINK_LANES: u16 = 4;
@@ -50,6 +52,9 @@ pub(crate) fn definition(
     if let Some(options) = create.source.clone() {
         let metadata = create.metadata.clone();
         definition.connector = Some(Box::new(Connector { options, metadata, ..Connector::default() }));
+        if let Some(event_time) = &mut definition.event_time {
+            event_time.state.default_idle_timeout = EventTime::DEFAULT_IDLE_TIMEOUT;
+        }
     }
     Ok(definition)
 }
@@ -77,9 +82,11 @@ fn primary_key(constraint: &TableConstraint) -> Result<Vec<String>> {
 
 fn apply_options(definition: &mut Definition, options: &[SqlOption]) -> Result<()> {
     let mut time_column = None;
-    let mut lateness = None;
-    let mut ahead = None;
+    let mut watermark = WatermarkOptions::default();
     for option in options {
+        if read_watermark_option(option, &mut watermark)? {
+            continue;
+        }
         let value = if let SqlOption::KeyValue { value, .. } = option { Some(value) } else { None };
         match (option_key(option).as_str(), value) {
             ("shards", Some(value)) => definition.shards = shard_count(value)?,
@@ -87,15 +94,14 @@ fn apply_options(definition: &mut Definition, options: &[SqlOption]) -> Result<(
             ("event_time", Some(ast::Expr::Value(column))) => {
                 time_column = Some(column.clone().into_string().unwrap_or_default());
             }
-            ("lateness", Some(value)) => lateness = Some(duration(value)?),
-            ("ahead", Some(value)) => ahead = Some(duration(value)?),
             _ if definition.kind == CollectionKind::Table => {
                 bail!(Invalid, "the option {option} is not known; a table has shards, and connector with its options")
             }
             _ => {
                 bail!(
                     Invalid,
-                    "the option {option} is not known; a stream has shards, event_time, lateness, ahead, and connector with its options"
+                    "the option {option} is not known; a stream has shards, event_time, lateness, ahead, idle_timeout, \
+                     advance_after, and connector with its options"
                 )
             }
         }
@@ -103,11 +109,9 @@ fn apply_options(definition: &mut Definition, options: &[SqlOption]) -> Result<(
     if let Some(column) = time_column {
         let column = find_column(&definition.columns, &column)?;
         definition.columns[column].nullable = false;
-        let lateness = lateness.unwrap_or_default();
-        let ahead = ahead.unwrap_or(EventTime::DEFAULT_AHEAD);
-        definition.event_time = Some(EventTime { column, lateness, ahead });
-    } else if lateness.or(ahead).is_some() {
-        bail!(Invalid, "lateness and ahead need event_time = 'column'");
+        definition.event_time = Some(EventTime::new(column, Duration::ZERO, EventTime::DEFAULT_AHEAD).with(&watermark));
+    } else if watermark != WatermarkOptions::default() {
+        bail!(Invalid, "idle_timeout, advance_after, lateness and ahead need event_time = 'column'");
     }
     Ok(())
 }

@@ -120,6 +120,13 @@ impl Admin {
         let draft = Arc::new(Collection::draft(definition.clone())?);
         RecordDeserializer::new(draft, &options.endpoint, &Projection::Whole, self.writer.message_bytes_max(), 1)?;
         if options.is_in_place {
+            if definition.event_time.as_ref().is_some_and(|time| definition.is_computed(time.column)) {
+                bail!(
+                    Invalid,
+                    "a stream that is read in place has no computed columns, so its event time cannot be a nested field \
+                     or an expression; use replay = 'log'"
+                );
+            }
             if !definition.computed.is_empty() {
                 bail!(
                     Invalid,

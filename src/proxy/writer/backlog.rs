@@ -12,6 +12,10 @@ pub(super) struct Backlog {
 
 impl Backlog {
     pub fn add(&mut self, tick: Timestamp, bytes: usize) {
+        // Entries go only once they add up to the bound, which those of a quiet source never would.
+        if bytes == 0 {
+            return;
+        }
         *self.bytes_by_tick.entry(tick).or_default() += bytes;
         self.bytes += bytes;
     }

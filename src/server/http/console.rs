@@ -57,6 +57,12 @@ async fn overview(State(roles): State<Arc<Roles>>) -> impl IntoResponse {
         "lines": status.table(),
         "vertices": vertices,
         "edges": edges,
+        "now_ms": status.progress.now_ms,
+        "streams": status.progress.streams,
+        "sources": status.progress.sources,
+        "sinks": status.progress.sinks,
+        "collections": status.progress.collections,
+        "warnings": status.progress.warnings,
     }))
 }
 

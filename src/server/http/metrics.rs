@@ -11,14 +11,17 @@ use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
+use ticklane_core::protocol::WatermarkStatus;
 use ticklane_core::{Timestamp, err};
 use ticklane_dataflows::engine::NodeMetrics;
 
 use super::HttpError;
+use crate::cluster::Role;
 use crate::roles::Roles;
 use crate::server::status::{ProcessReport, ViewReport};
+use crate::sources::SourceLag;
 use crate::supervisor::{Heartbeat, TaskState};
-use crate::worker::{CollectionReport, StorageReport};
+use crate::worker::{CollectionFlow, CollectionReport, SinkFlow, StorageReport};
 
 /// What the listener counts.
 #[derive(Debug)]
@@ -105,6 +108,48 @@ const COLLECTION_METRICS: [Metric<CollectionReport>; 3] = [
     counter("collection_cache_misses", "Keys that were looked for among those.", |it| Some(it.cache_misses as f64)),
 ];
 
+/// A stream's name and watermark, and the clock in Unix milliseconds.
+type WatermarkAt = (String, WatermarkStatus, u64);
+
+const WATERMARK_METRICS: [Metric<WatermarkAt>; 3] = [
+    gauge("stream_watermark_seconds", "Unix time of the watermark.", |(_, it, _)| Some(it.watermark? as f64 / 1e6)),
+    gauge("stream_watermark_lag_seconds", "The clock less the watermark.", |(_, it, now_ms)| {
+        Some(*now_ms as f64 / 1e3 - it.watermark? as f64 / 1e6)
+    }),
+    gauge("stream_watermark_partition", "The partition that holds the watermark back.", |(_, it, _)| {
+        Some(it.held_by?.partition.into())
+    }),
+];
+
+const STREAM_METRICS: [Metric<CollectionFlow>; 2] = [
+    counter("stream_rows", "Rows written to a stream that has an event time.", |it| {
+        it.has_event_time.then_some(it.written_rows as f64)
+    }),
+    counter("stream_late_rows", "Those of them that were late.", |it| it.has_event_time.then_some(it.late_rows as f64)),
+];
+
+const ROW_METRICS: [Metric<CollectionFlow>; 2] = [
+    gauge("collection_rows", "Rows that are stored.", |it| Some(it.rows? as f64)),
+    counter("collection_written_rows", "Rows that clients and sources wrote.", |it| Some(it.written_rows as f64)),
+];
+
+const SOURCE_METRICS: [Metric<SourceLag>; 3] = [
+    gauge("source_lag_records", "Offsets that the source has yet to read.", |it| Some(it.lag_records? as f64)),
+    gauge("source_lag_seconds", "Age of the oldest unread record.", |it| Some(it.lag_ms? as f64 / 1e3)),
+    gauge("source_paused", "1 while the source is paused, or waits for a reader.", |it| Some(it.paused.into())),
+];
+
+/// A sink, and the clock in Unix milliseconds.
+type SinkAt = (SinkFlow, u64);
+
+const SINK_METRICS: [Metric<SinkAt>; 3] = [
+    gauge("sink_lag_seconds", "Age of the oldest unwritten tick.", |(it, now_ms)| {
+        Some(it.lag_ms(*now_ms) as f64 / 1e3)
+    }),
+    gauge("sink_waiting_bytes", "Memory of the unwritten ticks.", |(it, _)| Some(it.waiting_bytes as f64)),
+    gauge("sink_stalled", "1 while the sink's writes fail or hang.", |(it, _)| Some(it.is_stalled.into())),
+];
+
 const VIEW_FAILED: Metric<ViewReport> = gauge("view_failed", "1 for each view or sink that has failed.", |_| Some(1.0));
 
 /// A label's name and value.
@@ -153,6 +198,33 @@ struct Snapshot {
     clients: ClientStats,
     storage: Option<StorageReport>,
     failed_views: Vec<ViewReport>,
+    sources: Vec<SourceLag>,
+    now_ms: u64,
+}
+
+impl Snapshot {
+    fn encode_time_and_lag(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let progress = &self.report.progress;
+        let watermarks: Vec<_> =
+            progress.watermarks.iter().map(|(name, it)| (name.clone(), *it, self.now_ms)).collect();
+        for metric in WATERMARK_METRICS {
+            metric.encode(encoder, &watermarks, |(name, ..)| Some(("stream", name.as_str())))?;
+        }
+        for metric in STREAM_METRICS {
+            metric.encode(encoder, &progress.collections, |it| Some(("stream", it.name.as_str())))?;
+        }
+        for metric in ROW_METRICS {
+            metric.encode(encoder, &progress.collections, |it| Some(("collection", it.name.as_str())))?;
+        }
+        for metric in SOURCE_METRICS {
+            metric.encode(encoder, &self.sources, |it| Some(("source", it.name.as_str())))?;
+        }
+        let sinks: Vec<_> = progress.sinks.iter().map(|sink| (sink.clone(), self.now_ms)).collect();
+        for metric in SINK_METRICS {
+            metric.encode(encoder, &sinks, |(it, _)| Some(("sink", it.name.as_str())))?;
+        }
+        Ok(())
+    }
 }
 
 impl Collector for Snapshot {
@@ -174,16 +246,19 @@ impl Collector for Snapshot {
         for metric in COLLECTION_METRICS {
             metric.encode(&mut encoder, collections, |it| Some(("collection", it.name.as_str())))?;
         }
+        self.encode_time_and_lag(&mut encoder)?;
         VIEW_FAILED.encode(&mut encoder, &self.failed_views, |it| Some(("view", it.name.as_str())))
     }
 }
 
-pub fn scrape(roles: &Roles, clients: ClientStats) -> Result<impl IntoResponse + use<>, HttpError> {
+pub async fn scrape(roles: &Roles, clients: ClientStats) -> Result<impl IntoResponse + use<>, HttpError> {
+    let sources = if roles.has(Role::Proxy) { roles.measure_sources().await } else { Vec::new() };
     let mut registry = Registry::with_prefix("ticklane");
     let generation = roles.worker_task.as_ref().and_then(|task| task.worker.current_generation());
     let failed_views = generation.map_or_else(Vec::new, |generation| ViewReport::failed(&generation.catalog()));
     let storage = roles.worker_task.as_ref().and_then(|task| task.worker.storage_report());
-    registry.register_collector(Box::new(Snapshot { report: roles.report(), clients, storage, failed_views }));
+    let (report, now_ms) = (roles.report(), roles.proxy.writer.now_ms());
+    registry.register_collector(Box::new(Snapshot { report, clients, storage, failed_views, sources, now_ms }));
     let mut body = String::new();
     text::encode(&mut body, &registry).map_err(|_| err!(Internal, "the metrics cannot be written"))?;
     Ok(([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], body))

@@ -93,7 +93,10 @@ pub(super) fn routes(
     console::routes()
         .route("/healthz", get((CLOSE_CONNECTION, "alive\n")))
         .route("/readyz", get(readiness))
-        .route("/metrics", get(async move |State(roles): State<Arc<Roles>>| metrics::scrape(&roles, client_stats())))
+        .route(
+            "/metrics",
+            get(async move |State(roles): State<Arc<Roles>>| metrics::scrape(&roles, client_stats()).await),
+        )
         .route("/sql", post(sql::handle))
         .fallback(not_found)
         .layer(axum::middleware::map_response(add_security_headers))

@@ -10,12 +10,16 @@ use ticklane_connectors::session::Member;
 use ticklane_core::Timestamp;
 use tokio::time::timeout;
 
+use super::progress::{ProcessProgress, Progress};
 use super::report::{Holder, ProcessReport, Status, ViewReport};
 use crate::cluster::{Membership, Role, RpcRequest};
 use crate::roles::Roles;
+use crate::sources::SourceLag;
 
 /// Workers that take longer than this to reach the newest tick count as not serving reads.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+/// With the time that the lag of sources may take, this stays within [`PROBE_TIMEOUT`].
+const CATALOG_TIMEOUT: Duration = Duration::from_millis(500);
 /// Shorter holds are normal, and are not reported.
 const HOLD_TIME_MIN: Duration = Duration::from_millis(250);
 
@@ -78,6 +82,11 @@ impl Roles {
             checkpoint: self.coordinator.as_ref().and_then(|coordinator| coordinator.checkpoint()),
             edges: self.worker_task.as_ref().map_or_else(Vec::new, |member| member.deps.plan.edges()),
             collections_ahead: worker.map_or_else(BTreeMap::new, |worker| worker.collections_ahead()),
+            progress: ProcessProgress {
+                watermarks: self.coordinator.as_ref().map_or_else(Vec::new, |coordinator| coordinator.watermarks()),
+                collections: worker.map_or_else(Vec::new, |worker| worker.collection_flows()),
+                sinks: worker.map_or_else(Vec::new, |worker| worker.sink_flows()),
+            },
             ..ProcessReport::default()
         }
     }
@@ -115,10 +124,16 @@ impl Roles {
         Probe { newest_tick, error }
     }
 
+    /// The lag of every Kafka source in the newest catalog, or in the last one known if no coordinator answers.
+    pub(in crate::server) async fn measure_sources(&self) -> Vec<SourceLag> {
+        _ = timeout(CATALOG_TIMEOUT, self.proxy.metadata.catalog()).await;
+        self.source_lags.measure(&self.proxy.writer).await
+    }
+
     /// The state of the whole server or cluster.
     pub(in crate::server) async fn status(&self) -> Status {
-        let (mut probe, mut processes, outdated) =
-            tokio::join!(self.probe(), self.reports(), self.proxy.outdated_views());
+        let (mut probe, mut processes, outdated, sources) =
+            tokio::join!(self.probe(), self.reports(), self.proxy.outdated_views(), self.measure_sources());
         if self.cluster_role.is_none() {
             // A local report costs nothing, and a new one shows the state after the probe.
             processes = self.reports().await;
@@ -158,6 +173,17 @@ impl Roles {
         let on_kafka = self.proxy.settings.kafka.is_some();
         let failed_views = ViewReport::failed(&self.proxy.metadata.cached_catalog());
         let outdated_views = outdated.into_iter().map(|(view, cause)| ViewReport::new(&view, cause)).collect();
-        Status { problem, holder, on_kafka, newest_tick: probe.newest_tick, processes, failed_views, outdated_views }
+        let shares: Vec<_> = processes.iter().map(|report| &report.progress).collect();
+        let progress = Progress::new(&shares, sources, self.proxy.writer.now_ms());
+        Status {
+            problem,
+            holder,
+            on_kafka,
+            newest_tick: probe.newest_tick,
+            processes,
+            failed_views,
+            outdated_views,
+            progress,
+        }
     }
 }

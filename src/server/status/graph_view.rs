@@ -106,7 +106,11 @@ impl GraphView {
                 state_bytes: node.state_bytes,
                 busy_ms: node.busy_for.map(|busy_for| busy_for.as_millis() as u64),
             });
-            let lag_ms = status.lag_ms(Some(finished_tick(status, &edges, vertex, &mut memo)));
+            let mut lag_ms = status.lag_ms(Some(finished_tick(status, &edges, vertex, &mut memo)));
+            if let Vertex::Collection(name) = vertex {
+                let of_source = status.progress.source(name).and_then(|source| source.lag_ms);
+                lag_ms = lag_ms.max(of_source).max(status.progress.sink(name).map(|sink| sink.lag_ms));
+            }
             VertexView { id: vertex_id(vertex), name: name.clone(), kind, lag_ms, counts }
         };
         let vertices = vertices.iter().map(view).collect();

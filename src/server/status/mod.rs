@@ -3,8 +3,10 @@
 
 mod collect;
 mod graph_view;
+mod progress;
 mod report;
 mod table;
 
 pub use self::graph_view::GraphView;
 pub use self::report::{ProcessReport, Status, ViewReport};
+pub use self::table::StatusRow;

@@ -1,4 +1,4 @@
-//! The status as data. It is sent to clients and between processes, so its serialized form must not change.
+//! The status as data. It is sent to clients and between processes, so its serialized form can only gain fields.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -10,6 +10,7 @@ use ticklane_core::catalog::{Catalog, Collection};
 use ticklane_dataflows::engine::NodeMetrics;
 use ticklane_dataflows::graph::Vertex;
 
+use super::progress::{ProcessProgress, Progress};
 use crate::cluster::Role;
 use crate::coordinator::CheckpointSummary;
 use crate::supervisor::{Heartbeat, TaskState};
@@ -38,6 +39,8 @@ pub struct ProcessReport {
     /// The last finished tick of each collection that is ahead of `last_tick`.
     #[serde(rename = "complete")]
     pub collections_ahead: BTreeMap<String, Timestamp>,
+    #[serde(default, skip_serializing_if = "ProcessProgress::is_empty")]
+    pub progress: ProcessProgress,
 }
 
 impl ProcessReport {
@@ -94,6 +97,8 @@ pub struct Status {
     /// Those whose saved plans have a fault that has been mended since.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub outdated_views: Vec<ViewReport>,
+    #[serde(default, skip_serializing_if = "Progress::is_empty")]
+    pub progress: Progress,
 }
 
 /// A view or sink, and what is wrong with it.

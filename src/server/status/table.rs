@@ -1,12 +1,15 @@
-//! A status as a table: a row for each role, source, sink, failed or outdated view and node, the last checkpoint, and what holds back ticks.
+//! A status as a table: a row for each role, source, sink, failed or outdated view, stream with a watermark, node and
+//! warning, and for the last checkpoint and what holds back ticks.
 
 use std::time::Duration;
 
 use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
 use ticklane_core::Timestamp;
+use ticklane_core::event_time::format_time;
 use ticklane_dataflows::engine::NodeMetrics;
 
+use super::progress::{StreamReport, rounded};
 use super::report::{Holder, ProcessReport, Status};
 use crate::coordinator::CheckpointSummary;
 use crate::supervisor::{Heartbeat, TaskState};
@@ -22,12 +25,20 @@ pub struct StatusRow {
     state: String,
     /// The time since its last heartbeat.
     heartbeat_ms: Option<u64>,
-    /// How far it is behind the newest tick.
+    /// How far it is behind: the newest tick, or for a source, a sink or a stream's watermark the clock.
     lag_ms: Option<u64>,
+    /// How many records a source has yet to read.
+    lag_records: Option<u64>,
     detail: String,
+    watermark: Option<String>,
+    held_by_partition: Option<u32>,
+    late_rows: Option<u64>,
 }
 
 impl StatusRow {
+    /// How many of the columns are for people. The others repeat the detail, for programs.
+    pub const READABLE_COLUMNS: usize = 9;
+
     fn new(kind: &str, name: &str, state: &str, detail: String) -> Self {
         Self {
             kind: kind.to_owned(),
@@ -37,7 +48,11 @@ impl StatusRow {
             state: state.to_owned(),
             heartbeat_ms: None,
             lag_ms: None,
+            lag_records: None,
             detail,
+            watermark: None,
+            held_by_partition: None,
+            late_rows: None,
         }
     }
 }
@@ -58,10 +73,18 @@ fn component_row(component: &Heartbeat, report: &ProcessReport, status: &Status)
     if component.restarts > 0 {
         details.push(format!("restarts: {}", component.restarts));
     }
+    let source = status.progress.source(name).filter(|_| kind == "source");
+    details.extend(source.and_then(|source| Some(format!("its lag is not current: {}", source.error.as_ref()?))));
+    let lag_ms = match kind {
+        "sink" => status.progress.sink(name).map(|sink| sink.lag_ms),
+        _ if component.name == "worker" => status.lag_ms(report.last_tick),
+        _ => source.and_then(|source| source.lag_ms),
+    };
     details.retain(|detail| !detail.is_empty());
     Some(StatusRow {
         heartbeat_ms: Some(component.silent_for.as_millis() as u64),
-        lag_ms: if component.name == "worker" { status.lag_ms(report.last_tick) } else { None },
+        lag_ms,
+        lag_records: source.and_then(|source| source.lag_records),
         ..StatusRow::new(kind, name, &component.state.to_string(), details.join("; "))
     })
 }
@@ -92,6 +115,35 @@ fn checkpoint_row(last: &CheckpointSummary, status: &Status) -> StatusRow {
         detail += &format!("; since then: {error}");
     }
     StatusRow { lag_ms: status.lag_ms(Some(last.tick)), ..StatusRow::new("checkpoint", "last", state, detail) }
+}
+
+fn stream_row(stream: &StreamReport, status: &Status) -> StatusRow {
+    let watermark = stream.watermark_ms.map(|millis| format_time(millis.saturating_mul(1000)));
+    let (mut state, mut detail) = match (&watermark, stream.lag_ms) {
+        (Some(time), Some(lag_ms)) => {
+            let side = if lag_ms < 0 { "ahead of" } else { "behind" };
+            ("healthy", format!("watermark {time}, {} {side} the clock", rounded(lag_ms.unsigned_abs())))
+        }
+        _ => ("waiting", "no watermark yet".to_owned()),
+    };
+    if let Some(partition) = stream.held_by_partition {
+        let is_behind = stream.held_because.as_deref() == Some("behind");
+        let reason = if is_behind { "has unread records" } else { "has the lowest event time, and is not idle" };
+        detail += &format!("; held by partition {partition}, which {reason}");
+    }
+    if stream.rows > 0 {
+        detail += &format!("; {} of {} rows late", stream.late_rows, stream.rows);
+    }
+    if status.progress.warnings.iter().any(|warning| warning.name == stream.name) {
+        state = "warning";
+    }
+    StatusRow {
+        lag_ms: stream.lag_ms.map(|lag_ms| lag_ms.max(0).unsigned_abs()),
+        watermark,
+        held_by_partition: stream.held_by_partition,
+        late_rows: Some(stream.late_rows),
+        ..StatusRow::new("stream", &stream.name, state, detail)
+    }
 }
 
 fn node_row(node: &NodeMetrics) -> StatusRow {
@@ -132,7 +184,10 @@ impl Status {
         for (views, state) in [(&self.failed_views, "failed"), (&self.outdated_views, "outdated")] {
             rows.extend(views.iter().map(|view| StatusRow::new(&view.kind, &view.name, state, view.cause.clone())));
         }
+        rows.extend(self.progress.streams.iter().map(|stream| stream_row(stream, self)));
         rows.extend(self.node_totals().values().map(node_row));
+        let warnings = self.progress.warnings.iter();
+        rows.extend(warnings.map(|it| StatusRow::new("warning", &it.name, &it.kind, it.message.clone())));
         rows
     }
 }

@@ -128,7 +128,8 @@ impl TopicMonitor {
         Some(committed.iter().filter_map(|(&partition, &position)| Some((partition, next_offset(position)?))).collect())
     }
 
-    async fn refresh(&mut self) -> Result<Option<SourceCommand>> {
+    /// Like [`Self::refresh_if_due`], but at once.
+    pub async fn refresh(&mut self) -> Result<Option<SourceCommand>> {
         // A topic that is missing may come back unchanged, so that is no permanent error.
         let topic = self.metadata.describe().await.map_err(|error| err!(Unavailable, "{error}"))?;
         if topic.id != self.source.state.topic_id {
@@ -153,6 +154,6 @@ pub(super) fn position_of(next_offset: u64) -> u64 {
     next_offset + 1
 }
 
-fn next_offset(position: u64) -> Option<u64> {
+pub(super) fn next_offset(position: u64) -> Option<u64> {
     position.checked_sub(1)
 }

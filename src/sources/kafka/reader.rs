@@ -18,6 +18,7 @@ use ticklane_core::schema::size_in_bytes;
 use ticklane_core::{Error, Result, Timestamp, err};
 
 use super::monitor::{Offsets, TopicMonitor, position_of};
+use super::quiet::QuietReports;
 use super::retention::InPlaceContext;
 use super::tombstones::TombstoneRetention;
 use crate::proxy::{PartitionedWrite, Writer};
@@ -45,6 +46,7 @@ pub(super) struct KafkaSourceReader {
     /// Only a table with a key, on a compacted topic, has one.
     tombstones: Option<TombstoneRetention>,
     in_place: Option<Arc<InPlaceContext>>,
+    quiet: Option<QuietReports>,
 }
 
 /// Some records, and what they have given.
@@ -64,9 +66,11 @@ impl SourceReader for KafkaSourceReader {
         let command = self.monitor.refresh_if_due(records.is_empty()).await?;
         self.is_idle = !self.has_advanced();
         let (reader, batch) = if self.is_idle {
+            let write = self.report_quiet_if_due(committed).await?;
             let lag = self.monitor.lag(self.consumer.offsets());
-            (self, SourceBatch { lag, ..SourceBatch::default() })
+            (self, SourceBatch { write, lag, ..SourceBatch::default() })
         } else {
+            self.quiet.iter_mut().for_each(QuietReports::restart);
             if let Some(in_place) = &self.in_place {
                 in_place.check_settings_if_due(&mut self.monitor).await?;
             }
@@ -103,6 +107,7 @@ impl KafkaSourceReader {
             tombstones = Some(opening.await?);
         }
         Ok(Self {
+            quiet: QuietReports::new(collection.event_time.as_ref()),
             writer,
             collection,
             monitor,
@@ -133,6 +138,28 @@ impl KafkaSourceReader {
         }
     }
 
+    /// A write with no records, which logs where the partitions end now.
+    async fn report_quiet_if_due(&mut self, committed: &Positions) -> Result<Option<SourceWrite>> {
+        let Some(quiet) = self.quiet.as_mut().filter(|quiet| quiet.is_due() && *committed == self.positions) else {
+            return Ok(None);
+        };
+        let now = self.writer.metadata.now().await?;
+        // New partitions may not be quiet, so they are added first.
+        if let Some(command) = self.monitor.refresh().await? {
+            return self.writer.alter_connector(&self.collection, command).await.map(|()| None);
+        }
+        quiet.record(now);
+        let end_offsets = self.monitor.last_end_offsets().0.to_vec();
+        let progress = SourceProgress { end_offsets, observed_at: Some(now), ..SourceProgress::default() };
+        let collection = self.collection.clone();
+        Ok(Some(SourceWrite::Partitioned(PartitionedWrite {
+            collection,
+            actions: Vec::new(),
+            progress,
+            in_place_bytes: 0,
+        })))
+    }
+
     /// Whether the consumer is ahead of the position of any partition.
     fn has_advanced(&self) -> bool {
         let is_ahead =
@@ -148,11 +175,12 @@ impl KafkaSourceReader {
         // End offsets from after the fetch cover every record, in any partition, that was there before these.
         let end_offsets = async {
             if self.collection.event_time.is_none() {
-                return Ok(Vec::new());
+                return Ok((None, Vec::new()));
             }
-            Ok(self.monitor.fetch_end_offsets().await?.to_vec())
+            let now = if self.quiet.is_some() { Some(self.writer.metadata.now().await?) } else { None };
+            Ok((now, self.monitor.fetch_end_offsets().await?.to_vec()))
         };
-        let (end_offsets, mut decoded) =
+        let ((observed_at, end_offsets), mut decoded) =
             tokio::try_join!(biased; end_offsets, decode(&mut self.deserializer, &self.writer, records))?;
         let mut error = None;
         if self.stops_at_bad_record
@@ -166,7 +194,7 @@ impl KafkaSourceReader {
         let records = decoded.records.len() as u64;
         let bad_records = decoded.batch.bad.len() as u64;
         let ranges = self.advance_positions(&offsets);
-        let progress = SourceProgress { ranges, end_offsets, in_place: None };
+        let progress = SourceProgress { ranges, end_offsets, in_place: None, observed_at };
         let write = if progress.ranges.is_empty() { None } else { Some(self.build_write(decoded, progress).await?) };
         Ok(SourceBatch { write, records, bad_records, lag: self.monitor.lag(&offsets), command: None, error })
     }

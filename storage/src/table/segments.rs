@@ -149,6 +149,10 @@ impl Segments {
     }
 
     #[inline]
+    pub fn live_rows(&self) -> u64 {
+        self.list.iter().map(|segment| segment.live_count as u64).sum()
+    }
+
     pub fn next_id(&self) -> RowId {
         self.next_id
     }

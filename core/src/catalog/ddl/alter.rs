@@ -5,6 +5,7 @@ use std::sync::Arc;
 use arrow_array::{StringArray, new_null_array};
 
 use super::request::{Alteration, IfExists};
+use super::watermarks;
 use crate::catalog::{
     Catalog, Collection, CollectionId, CollectionKind, DEFAULT_PARTITION, Edit, Index, IndexDefinition, LoadState,
     PARTITION_COLUMN, Partition, SourceCommand, WrittenBy, check_name,
@@ -36,6 +37,8 @@ impl Catalog {
             Alteration::DropIndex { name, if_exists } => self.plan_drop_index(collection, name, *if_exists),
             Alteration::Load { partitions, loaded } => self.plan_load(collection, partitions, *loaded),
             Alteration::Source(command) => plan_source_command(collection, command),
+            Alteration::SetWatermarkOptions(options) => watermarks::plan_set_options(collection, options),
+            Alteration::ResetWatermark => watermarks::plan_reset(collection),
         }
     }
 

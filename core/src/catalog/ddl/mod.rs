@@ -8,6 +8,7 @@ mod plain_views;
 mod projections;
 mod rename;
 mod request;
+mod watermarks;
 
 use self::collections::Allocator;
 pub use self::request::{Alteration, DdlRequest, IfExists, NewText, Rename, Renamed};

@@ -8,6 +8,7 @@ use crate::catalog::edit::GraphRecord;
 use crate::catalog::failure::ViewFailure;
 use crate::catalog::index::IndexDefinition;
 use crate::catalog::plain_view::PlainView;
+use crate::event_time::WatermarkOptions;
 use crate::expr::Constant;
 use crate::ids::CollectionId;
 use crate::schema::{Column, Properties};
@@ -207,4 +208,8 @@ pub enum Alteration {
     /// Changes the state of the collection's connector.
     #[serde(rename = "Steer")]
     Source(SourceCommand),
+    /// Changes how a stream's watermark moves.
+    SetWatermarkOptions(WatermarkOptions),
+    /// Has a stream's watermark start again from its next rows.
+    ResetWatermark,
 }

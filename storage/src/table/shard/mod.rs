@@ -239,7 +239,8 @@ impl Shard {
         let rows = self.rows.read();
         let cold_rows = rows.cold.segments.iter().map(|segment| segment.live_rows as u64).sum();
         let [evictable_bytes, pinned_bytes] = rows.counted;
-        ShardUsage { evictable_bytes, pinned_bytes, cold_rows, look_ups: self.index_runs.look_ups() }
+        let hot_rows = rows.hot.live_rows();
+        ShardUsage { evictable_bytes, pinned_bytes, hot_rows, cold_rows, look_ups: self.index_runs.look_ups() }
     }
 
     /// The cold rows and their index, if there are any.
@@ -311,6 +312,8 @@ pub struct ShardUsage {
     pub evictable_bytes: usize,
     /// The same if they cannot.
     pub pinned_bytes: usize,
+    /// How many live rows are in memory.
+    pub hot_rows: u64,
     /// How many live rows are only in files.
     pub cold_rows: u64,
     /// How many keys have been looked for in the index of those.
@@ -321,6 +324,7 @@ impl std::ops::AddAssign for ShardUsage {
     fn add_assign(&mut self, more: Self) {
         self.evictable_bytes += more.evictable_bytes;
         self.pinned_bytes += more.pinned_bytes;
+        self.hot_rows += more.hot_rows;
         self.cold_rows += more.cold_rows;
         self.look_ups += more.look_ups;
     }
