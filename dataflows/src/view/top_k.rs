@@ -76,6 +76,10 @@ impl TopK {
         let mut rank = 0;
         let mut previous_sort_key = None;
         for (index, (entry, count)) in self.rows.iter(slot).enumerate() {
+            // After a reset of a watermark, a window function upstream can retract a row that has been freed here.
+            if count < 0 {
+                continue;
+            }
             let sort_key = Some(sort_key_of(entry));
             let is_tie = previous_sort_key == sort_key;
             previous_sort_key = sort_key;

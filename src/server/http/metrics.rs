@@ -147,7 +147,7 @@ const SINK_METRICS: [Metric<SinkAt>; 3] = [
         Some(it.lag_ms(*now_ms) as f64 / 1e3)
     }),
     gauge("sink_waiting_bytes", "Memory of the unwritten ticks.", |(it, _)| Some(it.waiting_bytes as f64)),
-    gauge("sink_stalled", "1 while the sink's writes fail or hang.", |(it, _)| Some(it.is_stalled.into())),
+    gauge("sink_stalled", "1 while the sink's writes fail.", |(it, _)| Some(it.is_stalled.into())),
 ];
 
 const VIEW_FAILED: Metric<ViewReport> = gauge("view_failed", "1 for each view or sink that has failed.", |_| Some(1.0));

@@ -34,7 +34,12 @@ impl<K: Clone + Eq + Serialize + DeserializeOwned + Send + 'static, T: Row> Keye
     type State = Option<i64>;
 
     fn on_row(&self, last_duplicate: &mut Option<i64>, row: T, cx: &mut Context<'_, Self>) -> Result<()> {
-        if last_duplicate.is_some_and(|last| cx.event_time().is_none_or(|time| time <= last)) {
+        // After a reset of the watermark, a row can be earlier than the one that has passed.
+        let span = |last: i64| match last {
+            i64::MAX => i64::MIN..=last,
+            _ => last.saturating_sub(as_micros(self.within))..=last,
+        };
+        if last_duplicate.is_some_and(|last| cx.event_time().is_none_or(|time| span(last).contains(&time))) {
             cx.counter("duplicates").add(1);
             return Ok(());
         }

@@ -74,19 +74,23 @@ struct Kept<T> {
 /// The kept rows of the left and of the right, oldest first.
 type Sides<L, R> = (VecDeque<Kept<L>>, VecDeque<Kept<R>>);
 
-/// Pairs a row at `time` with the other side's, and keeps it for `span`.
+/// Pairs a row at `time` with the other side's, and keeps it for `span`. The other side keeps its rows for `other_span`.
 fn match_and_keep<T, Other>(
     (own, others): (&mut VecDeque<Kept<T>>, &mut VecDeque<Kept<Other>>),
-    (row, time, span): (T, i64, i64),
+    (row, time): (T, i64),
+    (span, other_span): (i64, i64),
     mut on_match: impl FnMut(&T, &Other),
 ) {
+    let expires = time.saturating_add(span).saturating_add(1);
+    // After a reset of the watermark, rows that are kept can be later than this one.
+    let matching = time.saturating_add(1)..=expires.saturating_add(other_span);
     let mut has_matched = false;
-    for other in others.iter_mut().filter(|other| other.expires > time) {
+    for other in others.iter_mut().filter(|other| other.expires == i64::MAX || matching.contains(&other.expires)) {
         on_match(&row, &other.row);
         other.has_matched = true;
         has_matched = true;
     }
-    own.push_back(Kept { expires: time.saturating_add(span).saturating_add(1), has_matched, row });
+    own.insert(own.partition_point(|kept| kept.expires <= expires), Kept { expires, has_matched, row });
 }
 
 impl<K, L, R, Out: Row> IntervalJoin<K, L, R, Out>
@@ -123,7 +127,7 @@ where
 
     fn on_row(&self, sides: &mut Self::State, row: L, cx: &mut Context<'_, Self>) -> Result<()> {
         let time = cx.event_time().ok_or("the row has no event time")?;
-        match_and_keep((&mut sides.0, &mut sides.1), (row, time, self.after), |left, right| {
+        match_and_keep((&mut sides.0, &mut sides.1), (row, time), (self.after, self.before), |left, right| {
             self.emit(left, Some(right), cx)
         });
         Self::await_next_expiry(sides, cx);
@@ -150,7 +154,7 @@ where
 {
     fn on_input(&self, sides: &mut Self::State, row: R, cx: &mut Context<'_, Self>) -> Result<()> {
         let time = cx.event_time().ok_or("the row has no event time")?;
-        match_and_keep((&mut sides.1, &mut sides.0), (row, time, self.before), |right, left| {
+        match_and_keep((&mut sides.1, &mut sides.0), (row, time), (self.before, self.after), |right, left| {
             self.emit(left, Some(right), cx)
         });
         Self::await_next_expiry(sides, cx);

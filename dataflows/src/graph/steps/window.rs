@@ -116,7 +116,7 @@ where
     fn open(&self, open: &mut VecDeque<OpenWindow<A>>, time: i64) {
         let new = |start: i64| OpenWindow { start, end: start.saturating_add(self.window.size), value: A::default() };
         match (self.window.slide, open.back_mut()) {
-            (None, Some(session)) => session.end = time.saturating_add(self.window.size),
+            (None, Some(session)) => session.end = session.end.max(time.saturating_add(self.window.size)),
             (None, None) => open.push_back(new(time)),
             (Some(slide), newest) => {
                 let after = time.saturating_sub(self.window.size).max(newest.map_or(i64::MIN, |it| it.start));
@@ -140,10 +140,13 @@ where
         let time = cx.event_time().ok_or("the row has no event time")?;
         // The timer of a window that ends just now comes after this row. Such a window keeps out of its way.
         let ended = open.iter().take_while(|window| window.end <= time).count();
-        let mut current = open.range(ended..).cloned().collect();
+        // Only after a reset of the watermark are there windows that start later.
+        let begun = ended + open.range(ended..).take_while(|window| window.start <= time).count();
+        let mut current = open.range(ended..begun).cloned().collect();
         self.open(&mut current, time);
         // The state changes only once `add` has taken the row for all windows, as it may panic.
         current.iter_mut().for_each(|window| (self.add)(&mut window.value, &row));
+        current.extend(open.drain(begun..));
         open.truncate(ended);
         open.append(&mut current);
         Self::await_oldest(open, cx);

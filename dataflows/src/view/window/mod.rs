@@ -15,12 +15,14 @@ mod frames;
 mod spans;
 mod totals;
 
+use std::cell::LazyCell;
 use std::ops::Range;
 
 use arrow_schema::{DataType, SchemaRef};
 use async_trait::async_trait;
 use differential_dataflow::consolidation::consolidate;
 use ticklane_core::batch::ChangeBatch;
+use ticklane_core::catalog::Catalog;
 use ticklane_core::codec::{Encoded, decode, encode, encode_sorted, write_time};
 use ticklane_core::expr::Compiler;
 use ticklane_core::{Result, Timestamp, bail, err, plan};
@@ -115,6 +117,23 @@ impl Window {
             entries.push(&[]);
         }
         Ok((slots, entries))
+    }
+
+    /// After a reset of a watermark, a window function upstream can retract a row that has been freed here.
+    fn drop_unmatched_retractions(&self, changes: &mut Vec<((Slot, &[u8]), i64)>, catalog: &Catalog) {
+        let was_reset = LazyCell::new(|| {
+            catalog.collections().filter_map(|it| it.event_time.as_ref()).any(|time| time.state.resets > 0)
+        });
+        changes.retain_mut(|((slot, entry), diff)| {
+            if *diff < 0 {
+                let held = self.rows.starting_at(*slot, entry).next().filter(|(next, _)| next == entry);
+                let lowest = -held.map_or(0, |(_, count)| count);
+                if *diff < lowest && *was_reset {
+                    *diff = lowest;
+                }
+            }
+            *diff != 0
+        });
     }
 
     /// Applies the sorted changes to one partition, span by span.
@@ -284,6 +303,7 @@ impl Operator for Window {
             changes.extend(slots.iter().copied().zip(entries.iter()).zip(batch.diffs().iter().copied()));
         }
         consolidate(&mut changes);
+        self.drop_unmatched_retractions(&mut changes, &cx.tick.catalog);
         let mut spans = Spans::default();
         let mut of_partition = Vec::new();
         for partition in changes.chunk_by(|one, other| one.0.0 == other.0.0) {
