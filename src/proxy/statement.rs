@@ -231,6 +231,10 @@ impl Proxy {
             *if_exists = IfExists::MustMatch;
         }
         let connector = match &mut request {
+            DdlRequest::Alter(_, Alteration::ResetWatermark) if is_startup => bail!(
+                Invalid,
+                "this script runs at every start, and so would reset the watermark each time; use `ticklane sql`"
+            ),
             DdlRequest::CreateView(view) if view.is_forced && is_startup => {
                 bail!(Invalid, "this script runs at every start, and so would backfill each time; use `ticklane sql`")
             }
@@ -316,6 +320,8 @@ fn describe_alteration(collection: &str, alteration: &Alteration) -> String {
             format!("a replay now skips what the topic of {collection} has lost of the records read so far")
         }
         Alteration::Source(_) => format!("resumed the source of {collection}"),
+        Alteration::SetWatermarkOptions(_) => format!("changed the options of {collection}"),
+        Alteration::ResetWatermark => format!("the watermark of {collection} starts again from its next rows"),
         Alteration::Load { .. } => format!("changed what is loaded of {collection}"),
     }
 }

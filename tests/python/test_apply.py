@@ -48,6 +48,19 @@ def test_a_column_that_is_added_to_a_source_reaches_its_sink(env, kafka):
     eventually("the tax", lambda: compacted(kafka.read(output)) == before | {1: {"k": 1, "total": 101, "tax": 7}})
     assert {action for action, _ in deploy.apply(job)} == {"keep"}
 
+    deploy.server.kill()
+    assert len(env.start("run", deploy.path).rows("SELECT * FROM totals")) == 2
+
+
+def test_watermark_options_are_changed_and_rolled_back(env):
+    deploy, stream = Deploy(env), "CREATE STREAM s (t TIMESTAMP) WITH (event_time = 't'{})"
+    deploy.apply(stream.format(""))
+    first = deploy.server.rows("SHOW CREATE STREAM s")
+    assert deploy.apply(stream.format(", lateness = '1 minute', advance_after = '1 hour'")) == [("alter", "s")]
+    assert "advance_after = '1 hour'" in deploy.server.rows("SHOW CREATE STREAM s")[0][0]
+    assert deploy.apply(stream.format("")) == [("alter", "s")]
+    assert deploy.server.rows("SHOW CREATE STREAM s") == first
+
 
 def test_nothing_is_dropped_without_a_flag_that_says_so(env):
     job = """CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1, 1);

@@ -1,7 +1,7 @@
 //! Sorts a `RANGE` frame by a type that can hold its offsets.
 //!
 //! DataFusion gives an offset the type of the sort column. It rounds one that is too fine for that, and takes one that is too large
-//! for `UNBOUNDED`.
+//! for `UNBOUNDED`. In a one-off query, a bound that overflows also takes in the rows with NULL.
 
 use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, IntervalUnit};
 use datafusion::common::tree_node::Transformed;
@@ -10,14 +10,14 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, ExprSchemable, WindowFrameBound, WindowFrameUnits};
 use ticklane_core::schema::Type;
 
-pub(super) fn widen_order(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+pub(super) fn widen_order(mut expr: Expr, schema: &DFSchema, is_view: bool) -> Result<Transformed<Expr>> {
     if let Expr::WindowFunction(call) = &mut expr
         && let frame = &call.params.window_frame
         && frame.units == WindowFrameUnits::Range
         && let offsets = [&frame.start_bound, &frame.end_bound].into_iter().filter_map(offset_text).collect::<Vec<_>>()
         && let [sort] = &mut call.params.order_by[..]
         && !offsets.is_empty()
-        && let Some(wider) = wider_type(&sort.expr.get_type(schema)?, &offsets)
+        && let Some(wider) = wider_type(&sort.expr.get_type(schema)?, &offsets, is_view)
     {
         sort.expr = std::mem::take(&mut sort.expr).cast_to(&wider, schema)?;
         return Ok(Transformed::yes(expr));
@@ -33,13 +33,14 @@ fn offset_text(bound: &WindowFrameBound) -> Option<&str> {
     }
 }
 
-fn wider_type(own: &DataType, offsets: &[&str]) -> Option<DataType> {
+fn wider_type(own: &DataType, offsets: &[&str], is_view: bool) -> Option<DataType> {
     match own {
         DataType::Decimal128(_, scale) => {
             let places = offsets.iter().filter_map(|text| text.split_once('.')?.1.len().try_into().ok());
             Some(DataType::Decimal128(DECIMAL128_MAX_PRECISION, places.fold(*scale, i8::max)))
         }
         DataType::Date32 => offsets.iter().any(|text| has_part_of_day(text)).then(|| Type::Timestamp.to_arrow()),
+        DataType::Int64 | DataType::UInt64 if !is_view => Some(DataType::Decimal128(DECIMAL128_MAX_PRECISION, 0)),
         _ => (own.is_integer() && own.primitive_width() < Some(size_of::<i64>())).then_some(DataType::Int64),
     }
 }

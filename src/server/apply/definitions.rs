@@ -3,6 +3,7 @@
 use ticklane_core::catalog::{
     Alteration, Collection, CollectionKind, DdlRequest, Definition, Edit, IfExists, PlainView, ViewRequest, quote_name,
 };
+use ticklane_core::event_time::{EventTime, format_interval};
 use ticklane_core::schema::Column;
 use ticklane_core::{ErrorKind, Result};
 use ticklane_sql::Statement;
@@ -74,6 +75,11 @@ impl Apply<'_> {
         let old = old
             .or(catalog.find_plain_view(&name).map(|_| CollectionKind::View))
             .filter(|_| statement.creates().is_some());
+        if let (DdlRequest::Create(new, IfExists::MustMatch), Some(old)) = (&request, catalog.find(&name))
+            && let Some(alterations) = alterations(old, new)
+        {
+            return self.alter(old, alterations).await;
+        }
         match (self.target.edits_of(&request), old) {
             (Ok(edits), _) if edits.is_empty() => self.record("keep", kind, &name, String::new()),
             (Ok(_), old) => {
@@ -81,11 +87,6 @@ impl Apply<'_> {
                 self.target.commit(request).await?;
             }
             (Err(error), Some(old_kind)) if matches!(error.kind(), ErrorKind::Exists | ErrorKind::Invalid) => {
-                if let (DdlRequest::Create(new, _), Some(old)) = (&request, catalog.find(&name))
-                    && let Some(alterations) = alterations(old, new)
-                {
-                    return self.alter(old, alterations).await;
-                }
                 let reason = error.to_string().split_whitespace().collect::<Vec<_>>().join(" ");
                 self.recreate(&name, old_kind, reason, statement).await?;
             }
@@ -98,7 +99,8 @@ impl Apply<'_> {
         let action = if alterations.is_empty() { "keep" } else { "alter" };
         self.record(action, old.kind, &old.name, alterations.join("; "));
         for alteration in alterations {
-            for statement in ticklane_sql::parse(&format!("ALTER TABLE {} {alteration}", quote_name(&old.name)))? {
+            for statement in ticklane_sql::parse(&format!("ALTER {} {} {alteration}", old.kind, quote_name(&old.name)))?
+            {
                 let request = self.target.proxy.plan_definition(&statement, self.target.catalog.clone()).await?;
                 self.target.commit(request).await?;
             }
@@ -147,14 +149,37 @@ fn subject(request: &DdlRequest) -> (String, String) {
     (kind.to_owned(), name)
 }
 
-/// The clauses of `ALTER TABLE` that give a table or stream a new definition, if there are such. Columns are matched by name.
+/// The clauses of `ALTER` that give a table or stream a new definition, if there are such. Columns are matched by name.
 fn alterations(old: &Collection, new: &Definition) -> Option<Vec<String>> {
-    let (mut removed, added) = old.changed_lines(new);
+    let mut new = new.clone();
+    let mut settings = Vec::new();
+    if let (Some(before), Some(after)) = (&old.event_time, &mut new.event_time) {
+        after.state.default_idle_timeout = before.state.default_idle_timeout;
+        let changed = watermark_options(after).into_iter().filter(|it| !watermark_options(before).contains(it));
+        settings.extend(changed);
+        *after = EventTime { column: after.column, ..before.clone() };
+    }
+    let (mut removed, added) = old.changed_lines(&new);
     // A column that a later statement has added may be missing here.
-    removed.retain(|line| !old.columns[old.original_column_count()..].iter().any(|it| is_missing(it, line, new)));
+    removed.retain(|line| !old.columns[old.original_column_count()..].iter().any(|it| is_missing(it, line, &new)));
     let is_new_column = |line: &String| new.columns.iter().any(|column| is_missing(column, line, old));
-    (removed.is_empty() && added.iter().all(is_new_column))
-        .then(|| added.iter().map(|column| format!("ADD COLUMN {column}")).collect())
+    let is_reordered =
+        added.is_empty() && old.original_column_count() == old.columns.len() && old.columns != new.columns;
+    if !removed.is_empty() || !added.iter().all(is_new_column) || is_reordered || old.writer != new.writer {
+        return None;
+    }
+    let set = (!settings.is_empty()).then(|| format!("SET ({})", settings.join(", ")));
+    Some(added.iter().map(|column| format!("ADD COLUMN {column}")).chain(set).collect())
+}
+
+/// The options that are in force, as `SET` takes them.
+fn watermark_options(time: &EventTime) -> [String; 4] {
+    [
+        format!("lateness = '{}'", format_interval(time.lateness)),
+        format!("ahead = '{}'", format_interval(time.ahead)),
+        format!("idle_timeout = '{}'", format_interval(time.idle_timeout_in_force())),
+        format!("advance_after = '{}'", time.advance_after.map_or("never".to_owned(), format_interval)),
+    ]
 }
 
 /// Whether a line of a definition is this column, and `other` has none of its name.

@@ -11,12 +11,16 @@ use ticklane_connectors::session::Member;
 use ticklane_core::Timestamp;
 use tokio::time::timeout;
 
+use super::progress::{ProcessProgress, Progress};
 use super::report::{Holder, ProcessReport, Status, ViewReport};
 use crate::cluster::{Membership, Role, RpcRequest};
 use crate::roles::Roles;
+use crate::sources::SourceLag;
 
 /// Workers that take longer than this to reach the newest tick count as not serving reads.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+/// With the time that the lag of sources may take, this stays within [`PROBE_TIMEOUT`].
+const CATALOG_TIMEOUT: Duration = Duration::from_millis(500);
 /// Shorter holds are normal, and are not reported.
 const HOLD_TIME_MIN: Duration = Duration::from_millis(250);
 
@@ -79,6 +83,11 @@ impl Roles {
             checkpoint: self.coordinator.as_ref().and_then(|coordinator| coordinator.checkpoint()),
             edges: self.worker_task.as_ref().map_or_else(Vec::new, |member| member.deps.plan.edges()),
             collections_ahead: worker.map_or_else(BTreeMap::new, |worker| worker.collections_ahead()),
+            progress: ProcessProgress {
+                watermarks: self.coordinator.as_ref().map_or_else(Vec::new, |coordinator| coordinator.watermarks()),
+                collections: worker.map_or_else(Vec::new, |worker| worker.collection_flows()),
+                sinks: worker.map_or_else(Vec::new, |worker| worker.sink_flows()),
+            },
             ..ProcessReport::default()
         }
     }
@@ -120,10 +129,16 @@ impl Roles {
         Probe { newest_tick, error }
     }
 
+    /// The lag of every Kafka source in the newest catalog, or in the last one known if no coordinator answers.
+    pub(in crate::server) async fn measure_sources(&self) -> Vec<SourceLag> {
+        _ = timeout(CATALOG_TIMEOUT, self.proxy.metadata.catalog()).await;
+        self.source_lags.measure(&self.proxy.writer).await
+    }
+
     /// The state of the whole server or cluster.
     pub(in crate::server) async fn status(&self) -> Status {
-        let (mut probe, mut processes, outdated) =
-            tokio::join!(self.probe(), self.reports(), self.proxy.outdated_views());
+        let (mut probe, mut processes, outdated, sources) =
+            tokio::join!(self.probe(), self.reports(), self.proxy.outdated_views(), self.measure_sources());
         if self.cluster_role.is_none() {
             // A local report costs nothing, and a new one shows the state after the probe.
             processes = self.reports().await;
@@ -168,6 +183,8 @@ impl Roles {
             components.find_map(|it| it.error.clone().filter(|_| it.name.strip_prefix("source ") == Some(name)))
         };
         let builds = timeout(PROBE_TIMEOUT, self.proxy.metadata.builds(source_error)).await.unwrap_or_default();
+        let shares: Vec<_> = processes.iter().map(|report| &report.progress).collect();
+        let progress = Progress::new(&shares, sources, self.proxy.writer.now_ms());
         Status {
             problem,
             holder,
@@ -177,6 +194,7 @@ impl Roles {
             failed_views,
             outdated_views,
             builds,
+            progress,
         }
     }
 }

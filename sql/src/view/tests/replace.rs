@@ -9,7 +9,7 @@ use super::{SeedReporter, seeds};
 const HISTORIES: &[&[&str]] = &[
     &[
         "SELECT id, v FROM t",
-        "SELECT id, v % 3 AS v FROM t WHERE k <> 1",
+        "SELECT id, v * v AS v FROM t WHERE k <> 1",
         "SELECT id, v, nullif(k, 2) AS k FROM t",
         "SELECT id, min(v) OVER (PARTITION BY k) AS v, k, id + 1 AS next FROM t",
     ],
