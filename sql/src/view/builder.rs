@@ -145,24 +145,24 @@ impl PlanBuilder {
         let streams = lowest.streams;
         Some(StateCleanup { streams, columns, emits_on_close: self.emits_on_close })
     }
+}
 
-    /// The nodes that `last` depends on, renumbered, and ending with `last`.
-    pub fn finish(mut self, last: usize) -> Vec<PlanNode> {
-        self.nodes.truncate(last + 1);
-        let mut needed = BTreeSet::from([last]);
-        for (index, node) in self.nodes.iter().enumerate().rev() {
-            if needed.contains(&index) {
-                needed.extend(&node.inputs);
-            }
+/// The nodes that `last` depends on, renumbered, and ending with `last`.
+pub(super) fn nodes_needed_by(mut nodes: Vec<PlanNode>, last: usize) -> Vec<PlanNode> {
+    nodes.truncate(last + 1);
+    let mut needed = BTreeSet::from([last]);
+    for (index, node) in nodes.iter().enumerate().rev() {
+        if needed.contains(&index) {
+            needed.extend(&node.inputs);
         }
-        let renumber = |(_, mut node): (usize, PlanNode)| {
-            for input in &mut node.inputs {
-                *input = needed.range(..*input).count();
-            }
-            node
-        };
-        self.nodes.into_iter().enumerate().filter(|(index, _)| needed.contains(index)).map(renumber).collect()
     }
+    let renumber = |(_, mut node): (usize, PlanNode)| {
+        for input in &mut node.inputs {
+            *input = needed.range(..*input).count();
+        }
+        node
+    };
+    nodes.into_iter().enumerate().filter(|(index, _)| needed.contains(index)).map(renumber).collect()
 }
 
 /// `keys`, and then the other columns of `input` with the nested ones last. Also returns where each of its columns is.

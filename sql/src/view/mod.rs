@@ -17,6 +17,7 @@ pub(crate) mod outdated;
 mod recursion;
 mod relation;
 mod rounds;
+mod row_keys;
 mod scalar;
 mod temporal;
 #[cfg(test)]
@@ -39,7 +40,9 @@ use ticklane_core::schema::{Column, quote};
 use ticklane_core::{Result, bail};
 use ticklane_dataflows::view;
 
+use self::builder::nodes_needed_by;
 use self::lower::Lowering;
+use self::row_keys::with_row_keys;
 use crate::error::from_datafusion;
 use crate::function::concat;
 use crate::parse::{CreateView, duration, option_key, shard_count};
@@ -78,7 +81,7 @@ pub(crate) fn define(planner: &Planner<'_>, compiler: &dyn Compiler, create: &Cr
         version: VERSION,
         definition: source,
         inputs,
-        nodes: builder.finish(result.node),
+        nodes: with_row_keys(&nodes_needed_by(builder.nodes, result.node), &planner.context.catalog)?,
         appends_only: result.appends_only,
         time_bounds: result.columns.into_iter().map(|column| column.bound).collect(),
         unique_key: result.unique,

@@ -7,6 +7,7 @@ use ticklane_core::catalog::{Catalog, Definition};
 use ticklane_core::plan::{Op, PlanNode, ViewPlan};
 use ticklane_core::schema::Type;
 
+use super::row_keys::with_row_keys;
 use crate::rewrite::faults::Fault;
 
 /// What each of the view's faults does to it. `define` plans its text. It fails if the text cannot be planned at all.
@@ -22,7 +23,8 @@ pub(crate) fn fault_effects(
     }
     let operators = |definition: Definition| definition.view().map(|view| view.nodes.clone());
     let today = define().map(operators);
-    if matches!(&today, Ok(Some(nodes)) if do_the_same(nodes, &saved.nodes)) {
+    let saved_nodes = with_row_keys(&saved.nodes, catalog)?;
+    if matches!(&today, Ok(Some(nodes)) if do_the_same(nodes, &saved_nodes)) {
         return Ok(Vec::new());
     }
     faults.retain(|&fault| match (&today, fault.restored(define).map(operators)) {

@@ -32,6 +32,30 @@ fn a_dead_letter_lasts_as_long_as_its_row() {
 }
 
 #[test]
+fn a_dead_letter_has_the_key_that_its_view_does_not_use() {
+    let mut rig = Rig::new(2);
+    rig.run("CREATE TABLE t (a INT, n BIGINT, unused TEXT, b TEXT, PRIMARY KEY (a, b))");
+    rig.run("INSERT INTO t VALUES (1, 0, '', 'x'), (2, 0, '', 'x'), (3, 5, '', 'y')");
+    let cases = [
+        ("SELECT 10 / n FROM t", "2"),
+        ("SELECT n FROM t WHERE 10 / n > 1", "5"),
+        ("SELECT sum(10 / n) FROM t WHERE n < 9", "2"),
+        ("SELECT a, count(*) FROM t WHERE 10 / n > 1 GROUP BY a", "3|1"),
+        ("SELECT 10 / n, 20 / n FROM (SELECT n * n AS n FROM t) WHERE n < 99", "0|0"),
+        ("SELECT l.n, r.n FROM t l JOIN t r ON 25 / l.n = r.n", "5|5"),
+    ];
+    for (query, row) in cases {
+        rig.run(&format!("CREATE OR REPLACE MATERIALIZED VIEW v AS {query}"));
+        assert_eq!(rig.rows("v"), [row], "{query}");
+        let keys = "SELECT input ->> 'a', input ->> 'b', input ->> 'unused' FROM dead_letters ORDER BY 1";
+        assert_eq!(rig.run(keys), ["1|x|NULL", "2|x|NULL"], "{query}");
+        rig.run("UPDATE t SET n = 5 WHERE a = 1");
+        assert_eq!(rig.run(keys), ["2|x|NULL"], "{query}");
+        rig.run("UPDATE t SET n = 0 WHERE a = 1; DROP MATERIALIZED VIEW v");
+    }
+}
+
+#[test]
 fn sums_are_exact() {
     let mut rig = Rig::new(2);
     rig.run(
