@@ -1,10 +1,10 @@
-//! The flow graph as the console draws it: nodes and collections, each with its counts and its lag.
+//! The flow graph as the console draws it: nodes, collections and topics, each with its counts and its lag.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 use ticklane_core::Timestamp;
-use ticklane_core::catalog::{Catalog, CollectionKind, WrittenBy};
+use ticklane_core::catalog::{Catalog, CollectionKind, DEAD_LETTERS, WrittenBy};
 use ticklane_dataflows::graph::{Vertex, writer_node_name};
 
 use super::report::Status;
@@ -18,13 +18,15 @@ struct VertexCounts {
     busy_ms: Option<u64>,
 }
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 pub struct VertexView {
     id: String,
     name: String,
     kind: String,
     lag_ms: Option<u64>,
     counts: Option<VertexCounts>,
+    /// The `node` of its rows in `dead_letters`.
+    dead_letter_node: Option<String>,
 }
 
 pub struct GraphView {
@@ -99,7 +101,9 @@ impl GraphView {
                     None => (name, CollectionKind::Stream.to_string(), None),
                 },
             };
-            let counts = node.and_then(|node| nodes.get(node.as_str())).map(|node| VertexCounts {
+            let collection = catalog.find_even_failed(name).filter(|_| matches!(vertex, Vertex::Collection(_)));
+            let source = collection.and_then(|collection| collection.source()).map(|_| format!("source {name}"));
+            let counts = node.as_ref().and_then(|node| nodes.get(node.as_str())).map(|node| VertexCounts {
                 rows_in: node.rows_in,
                 rows_out: node.rows_out,
                 failures: node.failures,
@@ -107,9 +111,30 @@ impl GraphView {
                 busy_ms: node.busy_for.map(|busy_for| busy_for.as_millis() as u64),
             });
             let lag_ms = status.lag_ms(Some(finished_tick(status, &edges, vertex, &mut memo)));
-            VertexView { id: vertex_id(vertex), name: name.clone(), kind, lag_ms, counts }
+            // The row that is named after `dead_letters` itself only counts evicted rows.
+            let dead_letter_node = source.or(node).filter(|node| node != DEAD_LETTERS);
+            VertexView { id: vertex_id(vertex), name: name.clone(), kind, lag_ms, counts, dead_letter_node }
         };
         let vertices = vertices.iter().map(view).collect();
-        Self { vertices, edges: edges.iter().map(|(from, to)| (vertex_id(from), vertex_id(to))).collect() }
+        let edges = edges.iter().map(|(from, to)| (vertex_id(from), vertex_id(to))).collect();
+        let mut graph = Self { vertices, edges };
+        graph.add_topics(catalog);
+        graph
+    }
+
+    /// Adds the topics of sources and sinks. One that is both read and written is added twice, so that it makes no cycle.
+    fn add_topics(&mut self, catalog: &Catalog) {
+        let mut topics = BTreeMap::new();
+        for collection in catalog.collections().chain(catalog.failed_views().map(|failed| &failed.collection)) {
+            let Some(connector) = &collection.connector else { continue };
+            let is_read = collection.source().is_some();
+            let brokers = ["connection", "brokers"].map(|option| connector.options.get(option));
+            let id = format!("topic {:?}", (connector.topic(), brokers, is_read));
+            let own = vertex_id(&Vertex::Collection(collection.name.clone()));
+            self.edges.push(if is_read { (id.clone(), own) } else { (own, id.clone()) });
+            topics.insert(id, connector.topic().to_owned());
+        }
+        let view = |(id, name)| VertexView { id, name, kind: "topic".to_owned(), ..VertexView::default() };
+        self.vertices.extend(topics.into_iter().map(view));
     }
 }

@@ -1,70 +1,20 @@
-// The flow graph. Each overview is compared with the one before to get rates, then filtered, laid out and drawn.
-//
-// The layout depends only on which vertices and edges are shown, so nothing moves when only the numbers change.
+// The flow graph: which vertices are shown, and what each box says.
 
-import { byId, duration, html, isUnhealthy, onOverview, patch, svg } from "./console.js";
+import { deadLetterCount } from "./dead-letters.js";
+import { byId, html, patch, svg } from "./dom.js";
+import { compact, counted, duration, exact, rowsPerSecond, size } from "./format.js";
+import { chart } from "./history.js";
+import { BOX_WIDTH, GAP, layOut, layerX, reachable } from "./layout.js";
 
 const VERTICES_MAX = 120;
 const MARK_BUTTONS_MAX = 3;
-/** A shorter call is normal. The server uses the same threshold to report what holds back ticks. */
-const BUSY_MS_MIN = 250;
-/** How long a vertex stays marked after its last failure. */
-const FAILING_MS = 10_000;
 
-const BOX = { width: 184, height: 78, padding: 12 };
-const GAP = { x: 40, y: 14 };
-const NAME_LENGTH_MAX = 20;
-const ISOLATED_COLUMNS_MIN = 4;
-const SWEEPS = 4;
-/** A vertex sits level with this many of its topmost neighbours, so that the root of a wide fan stays in view. */
-const NEIGHBOURS_AVERAGED = 5;
+const PADDING = 12;
+const LINE_HEIGHT = 16;
+const NAME_LINE_LENGTH = 20;
+const CHART_HEIGHT = 14;
 /** Rather than shrink further, the graph scrolls. */
 const SCALE_MIN = 0.75;
-
-// Measuring
-
-/** Returns the overview's vertices by id, each with its neighbours, and its rates since `before`, an earlier result. */
-function measure({ vertices, edges, lines }, before, now) {
-  const collections = lines.filter((line) => ["source", "sink", "view"].includes(line.kind));
-  const unhealthy = new Set(collections.filter(isUnhealthy).map((line) => line.name));
-  const graph = new Map();
-  for (const vertex of vertices) {
-    const { counts } = vertex;
-    const old = before.get(vertex.id);
-    // A counter that has fallen was reset, and tells nothing until the next overview.
-    const rate = (counter) => {
-      const rise = counts?.[counter] - old?.counts?.[counter];
-      return rise >= 0 ? (1000 * rise) / (now - old.measuredAt) : null;
-    };
-    const failedAt = rate("failures") > 0 ? now : (old?.failedAt ?? -Infinity);
-    const isFailing = now - failedAt < FAILING_MS || (vertex.kind !== "node" && unhealthy.has(vertex.name));
-    graph.set(vertex.id, {
-      ...vertex,
-      measuredAt: now,
-      failedAt,
-      rateIn: rate("rows_in"),
-      rateOut: rate("rows_out"),
-      mark: counts?.busy_ms >= BUSY_MS_MIN ? "busy" : isFailing ? "failing" : null,
-      inputs: [],
-      outputs: [],
-    });
-  }
-  for (const [from, to] of edges.map((ids) => ids.map((id) => graph.get(id)))) {
-    if (!from || !to) continue;
-    from.outputs.push(to);
-    to.inputs.push(from);
-  }
-  return graph;
-}
-
-// Filtering
-
-/** The `starts`, and every vertex that `step` reaches from them, breadth first. */
-function reachable(starts, step) {
-  const reached = new Set(starts);
-  for (const vertex of reached) for (const neighbour of step(vertex)) reached.add(neighbour);
-  return reached;
-}
 
 /** The vertices whose names contain `text`, with what is upstream and downstream. If too many, marked ones come first. */
 function selectVisible(vertices, text) {
@@ -81,142 +31,64 @@ function selectVisible(vertices, text) {
   return { shown: vertices.filter((vertex) => chosen.has(vertex)), wantedCount: wanted.size };
 }
 
-// Layered layout
-//
-// A slot is a place in a layer: a vertex's box, or a dummy for an edge that crosses the layer. Its `y` is its middle.
-
-const layerX = (layer) => layer * (BOX.width + GAP.x);
-const mean = (numbers) => numbers.reduce((sum, number) => sum + number, 0) / numbers.length;
-
-/** Puts each vertex one layer past its furthest input. Returns the boxes, and each edge as the slots on its route. */
-function makeSlots(vertices) {
-  const shown = new Set(vertices);
-  const boxes = new Map();
-  const routes = [];
-  const slot = (layer, height) => ({ layer, height, y: 0, inputs: [], outputs: [] });
-  const boxOf = (vertex) => {
-    if (boxes.has(vertex)) return boxes.get(vertex);
-    const inputs = vertex.inputs.filter((input) => shown.has(input)).map(boxOf);
-    const box = { vertex, ...slot(Math.max(-1, ...inputs.map((input) => input.layer)) + 1, BOX.height) };
-    for (const input of inputs) {
-      const route = [input];
-      for (let layer = input.layer + 1; layer <= box.layer; layer++) {
-        const [last, next] = [route.at(-1), layer === box.layer ? box : slot(layer, 0)];
-        last.outputs.push(next);
-        next.inputs.push(last);
-        route.push(next);
-      }
-      routes.push(route);
-    }
-    boxes.set(vertex, box);
-    return box;
-  };
-  return { boxes: vertices.map(boxOf), routes };
+/** A name is shown whole, as two may differ anywhere. Its lines end after a separator where they can. */
+function nameLines(name) {
+  const letters = [...name];
+  const lines = [];
+  while (letters.length > NAME_LINE_LENGTH) {
+    const separator = letters.slice(0, NAME_LINE_LENGTH).findLastIndex((letter) => "._-".includes(letter));
+    lines.push(letters.splice(0, separator >= NAME_LINE_LENGTH / 2 ? separator + 1 : NAME_LINE_LENGTH).join(""));
+  }
+  return [...lines, letters.join("")];
 }
 
-/** Moves a layer's slots as near to their neighbours on one side as they can be without overlapping. */
-function alignLayer(layer, side) {
-  for (const slot of layer.filter((slot) => slot[side].length)) {
-    const heights = slot[side].map((neighbour) => neighbour.y).sort((a, b) => a - b);
-    slot.y = mean(heights.slice(0, NEIGHBOURS_AVERAGED));
-  }
-  layer.sort((a, b) => a.y - b.y);
+const heightOf = ({ name, kind }) => LINE_HEIGHT * nameLines(name).length + (kind === "topic" ? 30 : 78);
 
-  // Slots that would overlap are merged into one stack, at the mean of their preferred positions.
-  const stacks = [];
-  for (const slot of layer) {
-    let stack = { top: slot.y - slot.height / 2, height: slot.height + GAP.y, slots: [slot] };
-    while (stacks.length && stacks.at(-1).top + stacks.at(-1).height > stack.top) {
-      const above = stacks.pop();
-      const slots = [...above.slots, ...stack.slots];
-      const top = above.top + ((stack.top - above.height - above.top) * stack.slots.length) / slots.length;
-      stack = { top, height: above.height + stack.height, slots };
-    }
-    stacks.push(stack);
-  }
-  for (let { top, slots } of stacks) {
-    for (const slot of slots) {
-      slot.y = top + slot.height / 2;
-      top += slot.height + GAP.y;
-    }
-  }
-}
-
-/** Arranges connected slots from `top` down, and returns the top of what comes next. */
-function arrangeComponent(slots, top) {
-  const layers = [];
-  for (const slot of slots) (layers[slot.layer] ??= []).push(slot);
-  for (let sweep = 0; sweep < SWEEPS; sweep++) {
-    for (const layer of layers) alignLayer(layer, "inputs");
-    for (const layer of layers.toReversed()) alignLayer(layer, "outputs");
-  }
-  const shift = top - Math.min(...layers.map(([first]) => first.y - first.height / 2));
-  for (const slot of slots) slot.y = Math.round(slot.y + shift);
-  return Math.max(...layers.map((layer) => layer.at(-1).y + layer.at(-1).height / 2)) + GAP.y;
-}
-
-/** Stacks the connected components of the graph, and puts the vertices with no edge in rows below them. */
-function layOut(vertices) {
-  const { boxes, routes } = makeSlots(vertices);
-  const neighbours = (slot) => [...slot.inputs, ...slot.outputs];
-  const unplaced = new Set(boxes.filter((box) => neighbours(box).length));
-  const isolated = boxes.filter((box) => !unplaced.has(box));
-  let top = 0;
-  for (const box of unplaced) {
-    const component = reachable([box], neighbours);
-    for (const slot of component) unplaced.delete(slot);
-    top = arrangeComponent(component, top);
-  }
-  const columns = Math.max(ISOLATED_COLUMNS_MIN, ...boxes.map((box) => box.layer + 1));
-  for (const [index, box] of isolated.entries()) {
-    box.layer = index % columns;
-    box.y = top + Math.floor(index / columns) * (BOX.height + GAP.y) + BOX.height / 2;
-  }
-  const width = Math.max(0, ...boxes.map((box) => layerX(box.layer) + BOX.width));
-  const height = Math.max(0, ...boxes.map((box) => box.y + BOX.height / 2));
-  return { boxes, routes, width, height };
-}
-
-// Drawing
-
-const formatCount = new Intl.NumberFormat("en", { notation: "compact" }).format;
-
-function formatBytes(bytes) {
-  const units = ["B", "KiB", "MiB", "GiB", "TiB"];
-  const power = Math.min(Math.floor(Math.log2(bytes) / 10), units.length - 1);
-  const amount = bytes / 1024 ** power;
-  return `${amount.toFixed(power > 0 && amount < 10 ? 1 : 0)} ${units[power]}`;
-}
-
-/** Cuts out the middle, as long names tend to differ at an end. */
-function shorten(name) {
-  const [letters, half] = [[...name], NAME_LENGTH_MAX / 2];
-  if (letters.length <= NAME_LENGTH_MAX) return name;
-  return [...letters.slice(0, half), "…", ...letters.slice(1 - half)].join("");
-}
-
-function warning({ mark, counts }) {
+function alertText({ mark, counts, kind, dead_letter_node }) {
   if (mark === "busy") return `busy ${duration(counts.busy_ms)}`;
-  return counts?.failures ? `${formatCount(counts.failures)} failed` : mark;
+  // A view's counter does not fall when a row is mended, so it is no substitute for the dead letters.
+  const failed = (dead_letter_node && deadLetterCount(dead_letter_node)) ?? (kind === "node" && counts?.failures);
+  if (!failed) return mark;
+  return `${mark && mark !== "failing" ? `${mark}, ` : ""}${compact(failed)} failed`;
 }
 
-function drawBox({ vertex, layer, y }) {
-  const { name, kind, counts, lag_ms, rateIn, rateOut, mark } = vertex;
+function rateText({ counts, rateIn, rateOut }) {
+  const rate = (perSecond) => (perSecond === null ? "–" : compact(perSecond));
+  return counts ? `${rate(rateIn)} → ${rate(rateOut)} rows/s` : `${rate(rateIn)} rows/s`;
+}
+
+function tooltip({ kind, name, counts, stored }) {
+  const lines = [
+    `${kind} ${name}`,
+    counts && `${counted(counts.rows_in, "row")} in; ${exact(counts.rows_out)} out; ${counted(counts.failures, "failure")}`,
+    stored && `${counted(stored.rows, "row")}, with ${size(stored.memory_bytes)} in memory`,
+    counts?.state_bytes && `${size(counts.state_bytes)} of state`,
+  ];
+  return lines.filter(Boolean).join("\n");
+}
+
+function drawBox({ vertex, layer, y, height }) {
+  const { name, kind, counts, stored, lag_ms, mark, rates } = vertex;
   const text = (role, x, y, content) => (content ? [svg("text", { class: role, x, y }, content)] : []);
-  const [start, end] = [BOX.padding, BOX.width - BOX.padding];
-  const rate = (perSecond) => (perSecond === null ? "–" : formatCount(perSecond));
-  const totals = counts ? `\n${counts.rows_in} rows in; ${counts.rows_out} rows out; ${counts.failures} failed` : "";
+  const [start, end] = [PADDING, BOX_WIDTH - PADDING];
+  const nameLine = (line, index) => svg("tspan", { x: start, y: 34 + index * LINE_HEIGHT }, line);
+  const bytes = (stored?.memory_bytes ?? 0) + (counts?.state_bytes ?? 0);
+  const figures = () => [
+    ...text("rate", start, height - 42, rateText(vertex)),
+    ...text("rows", end, height - 42, stored && !counts && counted(stored.rows, "row", compact)),
+    ...text("lag", start, height - 26, lag_ms !== null && `lag ${duration(lag_ms)}`),
+    ...text("size", end, height - 26, bytes && size(bytes)),
+    chart(rates, { format: rowsPerSecond, x: start, y: height - 21, width: end - start, height: CHART_HEIGHT }),
+  ];
   return svg(
     "g",
-    { class: `vertex ${kind} ${mark ?? ""}`, transform: `translate(${layerX(layer)} ${y - BOX.height / 2})` },
-    svg("title", {}, `${kind} ${name}${totals}`),
-    svg("rect", { width: BOX.width, height: BOX.height, rx: 8 }),
+    { class: `vertex ${kind} ${mark ?? ""}`, transform: `translate(${layerX(layer)} ${y - height / 2})` },
+    svg("title", {}, tooltip(vertex)),
+    svg("rect", { width: BOX_WIDTH, height, rx: 8 }),
     ...text("kind", start, 17, kind),
-    ...text("name", start, 34, shorten(name)),
-    ...text("rate", start, 52, counts && `${rate(rateIn)} → ${rate(rateOut)} rows/s`),
-    ...text("lag", start, counts ? 68 : 52, lag_ms !== null && `lag ${duration(lag_ms)}`),
-    ...text("size", end, 68, counts?.state_bytes && formatBytes(counts.state_bytes)),
-    ...text("alert", end, 17, warning(vertex)),
+    svg("text", { class: "name" }, ...nameLines(name).map(nameLine)),
+    ...(kind === "topic" ? [] : figures()),
+    ...text("alert", end, 17, alertText(vertex)),
   );
 }
 
@@ -224,18 +96,18 @@ function drawRoute(route) {
   const steps = route.slice(1).map(({ layer, y, vertex }, index) => {
     const [x, bend] = [layerX(layer), layerX(layer) - GAP.x / 2];
     const curve = `C${bend} ${route[index].y} ${bend} ${y} ${x} ${y}`;
-    return vertex ? curve : `${curve}h${BOX.width}`;
+    return vertex ? curve : `${curve}h${BOX_WIDTH}`;
   });
   const [from, to] = [route[0], route.at(-1)];
   const rates = [from.vertex.rateOut, to.vertex.rateIn].filter((rate) => rate !== null);
   const isFlowing = rates.length > 0 && !rates.includes(0);
-  const path = `M${layerX(from.layer) + BOX.width} ${from.y}${steps.join("")}m-5 -4l5 4l-5 4`;
+  const path = `M${layerX(from.layer) + BOX_WIDTH} ${from.y}${steps.join("")}m-5 -4l5 4l-5 4`;
   return svg("path", { class: isFlowing ? "edge flowing" : "edge", d: path });
 }
 
 /** Buttons that filter to the marked vertices, which may be out of view. Busy ones come first: they hold time back. */
 function drawMarks(vertices) {
-  const marked = ["busy", "failing"].flatMap((mark) => vertices.filter((vertex) => vertex.mark === mark));
+  const marked = ["busy", "failing", "stalled"].flatMap((mark) => vertices.filter((vertex) => vertex.mark === mark));
   const button = ({ name, mark }) => html("button", { class: `link ${mark}`, value: name }, `${name} is ${mark}`);
   return marked.slice(0, MARK_BUTTONS_MAX).map(button);
 }
@@ -245,7 +117,7 @@ let graph = new Map();
 function draw() {
   const vertices = [...graph.values()];
   const { shown, wantedCount } = selectVisible(vertices, byId("graph-filter").value.trim());
-  const { boxes, routes, width, height } = layOut(shown);
+  const { boxes, routes, width, height } = layOut(shown, heightOf);
   const canvas = byId("graph");
   canvas.setAttribute("viewBox", `0 0 ${width} ${height}`);
   Object.assign(canvas.style, { maxWidth: `${width}px`, minWidth: `${width * SCALE_MIN}px` });
@@ -259,10 +131,12 @@ function draw() {
   patch(byId("graph-note"), [new Text(message)]);
 }
 
-onOverview((overview) => {
-  graph = measure(overview, graph, performance.now());
+/** Draws a result of `measure`. */
+export function showGraph(measured) {
+  graph = measured;
   draw();
-});
+}
+
 byId("graph-filter").addEventListener("input", draw);
 byId("marked").addEventListener("click", ({ target }) => {
   byId("graph-filter").value = target.value;
