@@ -218,7 +218,7 @@ def test_dead_letters_are_counted_and_filtered(start, open_console):
     expect(count).to_have_text("The newest 50 of 62")
     page.get_by_role("button", name="Show more").click()
     expect(rows).to_have_count(62)
-    expect(count).to_have_text("All 62")
+    expect(count).to_have_text("62 rows")
 
     text = page.get_by_label("Filter the dead letters")
     for match in "IT'S", "%":

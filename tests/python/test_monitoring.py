@@ -28,9 +28,10 @@ def metrics_in(text):
     return set(re.findall(r"\bticklane_\w+", text))
 
 
-def labels_in(text):
-    """Those that it groups by, selects by, or shows."""
-    lists = re.findall(r"\bby \(([^)]*)\)", text) + re.findall(r'(\w+)=~?"', text)
+def labels_needed(text, metric):
+    """Those that select the metric's samples, and all that the text groups by or shows."""
+    selectors = " ".join(re.findall(metric + r"\{[^}]*\}", text))
+    lists = re.findall(r'(\w+)=~?"', selectors) + re.findall(r"\bby \(([^)]*)\)", text)
     lists += re.findall(r"\$labels\.(\w+)", text) + re.findall(r"\{\{(\w+)\}\}", text)
     return {label.strip() for labels in lists for label in labels.split(",")} - SCRAPE_LABELS
 
@@ -64,4 +65,4 @@ def test_the_rules_and_the_dashboard_name_what_a_server_reports(env, kafka):
     assert unreported() == set()
     for name, text in uses():
         for metric in metrics_in(text):
-            assert labels_in(text) <= labels[metric], f"{name} uses a label that {metric} lacks"
+            assert labels_needed(text, metric) <= labels[metric], f"{name} uses a label that {metric} lacks"

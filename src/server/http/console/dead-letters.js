@@ -1,7 +1,7 @@
 // The newest dead letters that match a filter, with how many match in all. The filter runs on the server, over all of them.
 
 import { byId, failure, html, note, patch, table } from "./dom.js";
-import { exact } from "./format.js";
+import { counted, exact } from "./format.js";
 import { poll, query, sqlText } from "./server.js";
 
 const INTERVAL_MS = 3000;
@@ -37,7 +37,7 @@ function drawNodeChoice() {
 function draw({ columns, rows }, matchCount) {
   const hasMore = rows.length < matchCount;
   const nothing = note(countsByNode.size ? "None matches." : "There are none.");
-  const summary = hasMore ? `The newest ${exact(rows.length)} of ${exact(matchCount)}` : `All ${exact(rows.length)}`;
+  const summary = hasMore ? `The newest ${exact(rows.length)} of ${exact(matchCount)}` : counted(rows.length, "row");
   patch(byId("dead-letters"), [rows.length ? table(columns, rows) : nothing]);
   patch(byId("dead-letters-count"), rows.length ? [new Text(summary)] : []);
   moreButton.hidden = !hasMore || rows.length < limit || limit === LIMITS.at(-1);

@@ -36,8 +36,8 @@ function nameLines(name) {
   const letters = [...name];
   const lines = [];
   while (letters.length > NAME_LINE_LENGTH) {
-    const separator = letters.slice(0, NAME_LINE_LENGTH).findLastIndex((letter) => "._-".includes(letter));
-    lines.push(letters.splice(0, separator >= NAME_LINE_LENGTH / 2 ? separator + 1 : NAME_LINE_LENGTH).join(""));
+    const ends = [".", "_", "-"].map((separator) => letters.lastIndexOf(separator, NAME_LINE_LENGTH - 1) + 1);
+    lines.push(letters.splice(0, ends.find((end) => end > NAME_LINE_LENGTH / 2) ?? NAME_LINE_LENGTH).join(""));
   }
   return [...lines, letters.join("")];
 }

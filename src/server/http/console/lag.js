@@ -20,14 +20,15 @@ function drawHistory(history, format, options) {
 }
 
 function lateText({ rows, late_rows, recent_rows, recent_late_rows }) {
-  const recent = recent_late_rows ? `; lately ${Math.ceil((100 * recent_late_rows) / recent_rows)}%` : "";
+  const recentPercent = Math.round((100 * recent_late_rows) / recent_rows);
+  const recent = recentPercent > 0 ? `; lately ${recentPercent}%` : "";
   return `${exact(late_rows)} of ${compact(rows)}${recent}`;
 }
 
 function streamRow(stream, warnings, record) {
   const { name, watermark_ms, lag_ms, held_by_partition: partition, held_because } = stream;
   const own = warnings.filter((warning) => warning.name === name);
-  const holder = partition === null ? "" : `partition ${partition} ${HELD_BECAUSE[held_because] ?? ""}`;
+  const holder = partition === null ? "–" : `partition ${partition} ${HELD_BECAUSE[held_because] ?? ""}`;
   const usual = watermark_ms === null ? state("", "no watermark yet") : state("good", "healthy");
   return [
     html("b", {}, name),
