@@ -175,8 +175,9 @@ impl WatermarkTracker {
             if let Some(output) = catalog.find(name)
                 && let Some(event_time) = &output.event_time
                 && let WrittenBy::Graph(graph) = &output.writer
-                && let input = |name: &str| Some(catalog.input_for(&BackfillTarget::Graph(graph.clone()), catalog.find(name)?.id))
-                && let Some(Some(lowest)) = upstream.iter().map(|name| watermark(input(name)?)).min()
+                && let reader = BackfillTarget::Graph(graph.clone())
+                && let Some(Some(lowest)) =
+                    upstream.iter().map(|name| watermark(catalog.input_for(&reader, catalog.find(name)?.id))).min()
                 && let new = Some(lowest.saturating_sub(as_micros(event_time.lateness)))
                 && new > watermark(output.id)
             {
