@@ -46,7 +46,9 @@ def test_history_produced_into_a_live_topic_loses_no_row(env, kafka):
     def produce(partition, first):
         # Each partition starts when the one before has been read far ahead of it.
         time.sleep(0.3 * partition)
-        kafka.send(topic, records(range(first, first + rows)), partition=partition)
+        # The last one ends earlier in event time, so the watermark gets to the end only once the whole topic is idle.
+        further = [first + rows - 0.5] if partition < 4 else []
+        kafka.send(topic, records([*range(first, first + rows), *further]), partition=partition)
 
     # The second round finds every partition idle.
     for first in [0, rows]:
@@ -56,12 +58,11 @@ def test_history_produced_into_a_live_topic_loses_no_row(env, kafka):
         for producer in producers:
             producer.join(TIMEOUT)
         last = first + rows - 1
-        server.await_rows("SELECT sum(n) FROM minutes", [(5 * (last - last % 60) + first // rows,)])
-        # The watermark reaches this further row only once the other partitions are idle.
-        kafka.send(topic, records([last + 0.5]))
         eventually("all partitions to be idle", lambda last=last: watermark(server) == at(last)[:-1] + ".500Z")
-        rows_so_far = 5 * (last + 1) + first // rows + 1
-        assert (metric(server, "stream_rows_total"), metric(server, "stream_late_rows_total")) == ([rows_so_far], [0])
+        further = 4 * (first // rows)
+        assert metric(server, "stream_late_rows_total") == [0]
+        assert metric(server, "stream_rows_total") == [5 * (last + 1) + further + 4]
+        assert server.rows("SELECT sum(n) FROM minutes") == [(5 * (last - last % 60) + further,)]
     assert server.rows("SELECT count(*) FROM dead_letters") == [(0,)]
 
 
