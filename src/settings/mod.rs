@@ -86,6 +86,7 @@ settings! {
     "s3.region" => s3_region: Option<String> = "", optional(any);
     "s3.access_key_id" => s3_access_key_id: Option<String> = "", optional(any);
     "s3.secret_access_key" => s3_secret_access_key: Option<Secret> = "", optional(any);
+    "s3.use_role" => s3_use_role: bool = "false", boolean;
     "session.ttl" => session_ttl: Duration = "5s", duration;
     "flush.timeout" => flush_timeout: Duration = "5m", duration;
     "stop.timeout" => stop_timeout: Duration = "10s", duration;
@@ -213,6 +214,7 @@ impl Settings {
             region: self.s3_region.clone(),
             access_key_id: self.s3_access_key_id.clone(),
             secret_access_key: self.s3_secret_access_key.clone(),
+            uses_role: self.s3_use_role,
         }
     }
 

@@ -123,6 +123,12 @@ impl KafkaOptions {
         config.set("bootstrap.servers", &self.brokers).set("client.id", "ticklane");
         config.set("socket.nagle.disable", "true").set("allow.auto.create.topics", "false");
         config.set("reconnect.backoff.max.ms", "1000").set("enable.metrics.push", "false");
+        // Our own build of OpenSSL does not know where the system's certificates are. librdkafka looks in the usual places.
+        let has_certificates = self.settings.keys().any(|name| name.starts_with("ssl.ca"))
+            || ["SSL_CERT_FILE", "SSL_CERT_DIR"].iter().any(|name| std::env::var_os(name).is_some());
+        if !has_certificates {
+            config.set("ssl.ca.location", "probe");
+        }
         for &(name, value) in defaults {
             config.set(name, value);
         }

@@ -1,12 +1,12 @@
 //! Objects in an S3 bucket, or on any server that speaks its protocol.
 //!
-//! Credentials come from the options or the standard variables, and from nowhere else: no metadata
-//! address is ever asked.
+//! Credentials come from the options or the standard variables. No metadata address is asked, unless the options say to use a
+//! role.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use object_store::aws::AmazonS3Builder;
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
 use object_store::{BackoffConfig, ClientOptions, RetryConfig};
@@ -22,6 +22,18 @@ const SILENCE_MAX: Duration = Duration::from_secs(60);
 const RETRY_TIME_MAX: Duration = Duration::from_secs(15);
 const RETRIES_MAX: usize = 5;
 
+/// The standard variables that say where the credentials of a role are.
+const ROLE_VARIABLES: [(&str, AmazonS3ConfigKey); 8] = [
+    ("AWS_WEB_IDENTITY_TOKEN_FILE", AmazonS3ConfigKey::WebIdentityTokenFile),
+    ("AWS_ROLE_ARN", AmazonS3ConfigKey::RoleArn),
+    ("AWS_ROLE_SESSION_NAME", AmazonS3ConfigKey::RoleSessionName),
+    ("AWS_ENDPOINT_URL_STS", AmazonS3ConfigKey::StsEndpoint),
+    ("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI", AmazonS3ConfigKey::ContainerCredentialsRelativeUri),
+    ("AWS_CONTAINER_CREDENTIALS_FULL_URI", AmazonS3ConfigKey::ContainerCredentialsFullUri),
+    ("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE", AmazonS3ConfigKey::ContainerAuthorizationTokenFile),
+    ("AWS_EC2_METADATA_SERVICE_ENDPOINT", AmazonS3ConfigKey::MetadataEndpoint),
+];
+
 /// How to reach S3. What is missing is taken from the standard `AWS_*` variables.
 #[derive(Clone, Debug, Default)]
 pub struct S3Options {
@@ -33,6 +45,8 @@ pub struct S3Options {
     pub access_key_id: Option<String>,
     /// Else `AWS_SECRET_ACCESS_KEY`.
     pub secret_access_key: Option<Secret>,
+    /// Whether, with no key, it takes the credentials of a web identity, a container or the instance.
+    pub uses_role: bool,
 }
 
 /// Opens `BUCKET/PREFIX`.
@@ -55,18 +69,19 @@ fn open_with(
     };
     let location = format!("s3://{}", bucket_and_prefix.trim_end_matches('/'));
     let secret = options.secret_access_key.clone().or_else(|| variable("AWS_SECRET_ACCESS_KEY").map(Secret::from));
-    let (Some(key_id), Some(secret)) = (given_or_variable(&options.access_key_id, &["AWS_ACCESS_KEY_ID"]), secret)
-    else {
+    let key_id = given_or_variable(&options.access_key_id, &["AWS_ACCESS_KEY_ID"]);
+    if key_id.is_some() != secret.is_some() || (key_id.is_none() && !options.uses_role) {
         bail!(
             Invalid,
-            "{location} needs credentials; give an access key id and its secret in the settings, or in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+            "{location} needs credentials; give an access key id and its secret in the settings, or in AWS_ACCESS_KEY_ID \
+             and AWS_SECRET_ACCESS_KEY, or set s3.use_role"
         )
-    };
+    }
     let token = variable("AWS_SESSION_TOKEN").filter(|_| options.access_key_id.is_none());
     let region =
         given_or_variable(&options.region, &["AWS_REGION", "AWS_DEFAULT_REGION"]).unwrap_or_else(|| "us-east-1".into());
     // The client panics on whatever does not fit in a header or a URL.
-    if !is_word(&region) || !token.iter().chain([&key_id]).flat_map(|text| text.bytes()).all(|c| c.is_ascii_graphic()) {
+    if !is_word(&region) || !token.iter().chain(&key_id).flat_map(|text| text.bytes()).all(|c| c.is_ascii_graphic()) {
         bail!(
             Invalid,
             "the region, access key id or session token for {location} has a stray character; check for spaces"
@@ -82,10 +97,15 @@ fn open_with(
         .with_retry(RetryConfig { backoff, max_retries: RETRIES_MAX, retry_timeout: RETRY_TIME_MAX })
         .with_bucket_name(bucket)
         .with_region(region)
-        .with_access_key_id(key_id)
-        .with_secret_access_key(secret.expose())
         // Not every server has the bulk call, and objects are deleted one at a time anyway.
         .with_disable_bulk_delete(true);
+    if let (Some(key_id), Some(secret)) = (key_id, &secret) {
+        builder = builder.with_access_key_id(key_id).with_secret_access_key(secret.expose());
+    } else {
+        for (name, key) in ROLE_VARIABLES {
+            builder = variable(name).into_iter().fold(builder, |builder, value| builder.with_config(key, value));
+        }
+    }
     if let Some(token) = &token {
         builder = builder.with_token(token);
     }
@@ -97,7 +117,7 @@ fn open_with(
     }
 
     // A server that refuses a request may quote it.
-    let token = Secret::from(token.unwrap_or_default());
+    let (token, secret) = (Secret::from(token.unwrap_or_default()), secret.unwrap_or_else(|| "".into()));
     let describe = move |error: object_store::Error| token.scrub(secret.scrub(with_causes(&error)));
     let bucket = builder.build().map_err(|error| err!(Invalid, "cannot open {location}: {}", describe(error)))?;
     let store = StoreAdapter::new(PrefixStore::new(bucket, prefix), location, move |error| classify(&describe(error)));

@@ -56,9 +56,9 @@ impl LaneProgress {
 /// It gets the `replicas` of the sink, or else those of `kafka`.
 pub fn create_progress_topic(metadata: &MetadataClient, kafka: &KafkaOptions, replicas: Option<u16>) -> Result<String> {
     let topic = kafka.progress_topic();
-    // The newest segment is never compacted, so it is kept small.
+    // The newest segment is never compacted, so it is as small as Confluent Cloud allows.
     let mut config =
-        vec![("cleanup.policy", "compact"), ("segment.bytes", "16777216"), ("min.cleanable.dirty.ratio", "0.1")];
+        vec![("cleanup.policy", "compact"), ("segment.bytes", "52428800"), ("min.cleanable.dirty.ratio", "0.1")];
     let min_insync_replicas = kafka.min_insync_replicas.filter(|_| replicas.is_none()).map(|count| count.to_string());
     config.extend(min_insync_replicas.as_deref().map(|count| ("min.insync.replicas", count)));
     let described = metadata.describe_or_create(&topic, (Some(1), replicas.or(kafka.replicas)), &config)?;

@@ -65,6 +65,7 @@ fn s3() -> S3Options {
         region: Some("us-east-1".into()),
         access_key_id: Some(env_var("S3_ACCESS_KEY_ID")),
         secret_access_key: Some(env_var("S3_SECRET_ACCESS_KEY").into()),
+        uses_role: false,
     }
 }
 

@@ -37,8 +37,8 @@ pub struct NodeMetrics {
     /// How many keys it has not found in memory, and has looked for in those files.
     #[serde(default)]
     pub cache_misses: u64,
-    /// The counters that a user's node keeps itself.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    /// The counters that a user's node keeps itself. MessagePack has fields by position, so only the last may be left out.
+    #[serde(default)]
     pub counters: BTreeMap<String, u64>,
     /// The gauges that it keeps. Of those of several processes, the highest counts.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
@@ -237,5 +237,19 @@ impl Metrics {
             gauges: counters.user_gauges(),
         };
         self.by_name.lock().iter().map(read).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ticklane_core::message::{from_msgpack, to_msgpack};
+
+    use super::*;
+
+    #[test]
+    fn a_node_with_gauges_and_no_counters_reaches_another_process() {
+        let sent = NodeMetrics { gauges: [("depth".to_owned(), 0.5)].into(), ..NodeMetrics::default() };
+        let received: NodeMetrics = from_msgpack(&to_msgpack(&sent).unwrap()).unwrap();
+        assert_eq!((received.counters.len(), received.gauges), (0, sent.gauges));
     }
 }

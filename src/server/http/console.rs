@@ -85,6 +85,7 @@ async fn overview(State(roles): State<Arc<Roles>>) -> impl IntoResponse {
         "sinks": status.progress.sinks,
         "collections": status.progress.collections,
         "warnings": status.progress.warnings,
+        "builds": status.builds,
     }))
 }
 

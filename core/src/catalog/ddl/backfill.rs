@@ -11,6 +11,7 @@ use crate::catalog::{
     BackfillTarget, Catalog, Collection, CollectionKind, Connector, Definition, Edit, Hidden, History, Promotion,
     split_name,
 };
+use crate::event_time::EventTime;
 use crate::plan::{Op, ViewPlan};
 use crate::{Result, Timestamp, bail, err};
 
@@ -62,6 +63,8 @@ impl Catalog {
             let definition = Definition {
                 name: self.hidden_name(name, &format!("backfill from {}", split_name(&stream.name).1))?,
                 connector: Some(Box::new(Connector { state: state.clone(), in_place: None, ..source.clone() })),
+                // History is never quiet.
+                event_time: stream.event_time.clone().map(|time| EventTime { advance_after: None, ..time }),
                 ..stream.definition.clone()
             };
             let mut hidden = allocator.allocate(&definition);

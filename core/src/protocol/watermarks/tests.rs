@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::*;
 use crate::catalog::tests::table;
 use crate::catalog::{
-    Alteration, CollectionKind, Connector, ConnectorState, DdlRequest, Definition, GraphRecord, IfExists,
-    SourceCommand, WrittenBy,
+    Alteration, CollectionKind, Connector, ConnectorState, DdlRequest, Definition, GraphRecord, Hidden, History,
+    IfExists, SourceCommand, WrittenBy,
 };
 use crate::event_time::{EventTime, MaxEventTime, WatermarkOptions};
 use crate::message::{OffsetRange, SourceProgress, from_msgpack, to_msgpack};
@@ -298,4 +298,31 @@ fn a_stream_from_before_these_options_keeps_its_rule_and_matches_its_script() {
     let mut rig = Rig::new(Definition { event_time: Some(from_msgpack(&stored).unwrap()), ..script.clone() });
     assert!(rig.matches(script));
     assert_eq!(rig.read(&[(0, 10)]), Some(10));
+}
+
+#[test]
+fn the_watermark_of_a_backfill_does_not_pass_that_of_its_stream() {
+    let mut rig = Rig::new(stream(0, &WatermarkOptions::default()));
+    let definition = Definition { name: "hidden".into(), ..stream(0, &WatermarkOptions::default()) };
+    let mut hidden = Collection::new(CollectionId(2), definition, 0, rig.now);
+    let target = BackfillTarget::View(CollectionId(3));
+    hidden.hidden = Some(Hidden::History(History { target: target.clone(), stream: ID, paused_at: None }));
+    rig.catalog.apply(&Edit::Create(Arc::new(hidden)));
+
+    // Which collection is written, with what time, and the stream's watermark as the backfilled view then sees it.
+    for (id, time, expected) in [(2, 5, i64::MIN), (1, 20, i64::MIN), (2, 9, 9), (2, 30, 20), (1, 25, 20), (2, 31, 25)]
+    {
+        let writes = [Write {
+            time: rig.now,
+            collection: CollectionId(id),
+            parts: Vec::new(),
+            advance: None,
+            bytes: 0,
+            max_event_time: Some(MaxEventTime { micros: Some(time) }),
+            source_progress: None,
+        }];
+        let logged = rig.tracker.watermarks(&writes, &rig.catalog);
+        rig.tracker.apply(&writes, &rig.catalog);
+        assert_eq!(rig.catalog.watermarks_for(&target, &logged).unwrap().of(ID).after, expected, "after {time}");
+    }
 }
