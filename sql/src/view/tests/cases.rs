@@ -42,7 +42,7 @@ fn a_dead_letter_has_the_key_that_its_view_does_not_use() {
         ("SELECT sum(10 / n) FROM t WHERE n < 9", "2"),
         ("SELECT a, count(*) FROM t WHERE 10 / n > 1 GROUP BY a", "3|1"),
         ("SELECT 10 / n, 20 / n FROM (SELECT n * n AS n FROM t) WHERE n < 99", "0|0"),
-        ("SELECT l.n, r.n FROM t l JOIN t r ON 25 / l.n = r.n", "5|5"),
+        ("SELECT l.n, r.n AS m FROM t l JOIN t r ON 25 / l.n = r.n", "5|5"),
     ];
     for (query, row) in cases {
         rig.run(&format!("CREATE OR REPLACE MATERIALIZED VIEW v AS {query}"));
