@@ -15,7 +15,7 @@ use crate::graph::VIEW_PREFIX;
 use crate::operator::UserMetrics;
 
 /// What one node has done since the engine started.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct NodeMetrics {
     /// The node's name. All operators of a view count as one node.
     pub name: String,
