@@ -12,7 +12,7 @@ use super::faults::Fault;
 use crate::function::nested_zeros;
 use crate::walk::{rewrite_expr, rewrite_named_exprs, rewrite_plan};
 
-/// Applies to the arguments of aggregates with `DISTINCT`, and to the partitions and order of window functions.
+/// Applies to the order of aggregates and their `DISTINCT` arguments, and to the partitions and order of window functions.
 #[derive(Debug)]
 pub(crate) struct EqualZeros;
 
@@ -37,6 +37,13 @@ fn add_zeros(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
         Expr::AggregateFunction(call) if call.params.distinct => {
             call.params.args.iter_mut().chain(call.params.order_by.iter_mut().map(|sort| &mut sort.expr)).collect()
         }
+        Expr::AggregateFunction(call) => match call.func.name() {
+            "arg_min" | "arg_max" => call.params.args.iter_mut().skip(1).collect(),
+            "array_agg" | "string_agg" | "first_value" | "last_value" | "nth_value" => {
+                call.params.order_by.iter_mut().map(|sort| &mut sort.expr).collect()
+            }
+            _ => Vec::new(),
+        },
         // Only these told the zeros apart in a view.
         Expr::WindowFunction(call) if Fault::SignedZeros.is_restored() && call.fun.name().ends_with("rank") => {
             call.params.partition_by.iter_mut().collect()

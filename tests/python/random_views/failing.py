@@ -20,7 +20,7 @@ USES = [
     "SELECT {value} AS c0, count(*) AS c1 FROM {rows} GROUP BY 1",
     "SELECT k AS c0, max({value}) AS c1 FROM {rows} GROUP BY ROLLUP (k)",
     "SELECT id AS c0, sum({value}) OVER (PARTITION BY k ORDER BY id) AS c1 FROM {rows}",
-    "SELECT id AS c0, rank() OVER (ORDER BY {value}) AS c1 FROM {rows}",
+    "SELECT id AS c0, CAST(rank() OVER (ORDER BY {value}) AS BIGINT) AS c1 FROM {rows}",
     "SELECT id AS c0, {value} AS c1 FROM {rows} ORDER BY c1, c0 LIMIT 3",
 ]
 KINDS = {"c0": "int", "c1": "int"}
