@@ -2,6 +2,7 @@
 //!
 //! An unknown key is an error that suggests the nearest, so a typo never passes for a default.
 
+mod kubernetes;
 mod parse;
 
 use std::collections::BTreeMap;
@@ -17,6 +18,7 @@ use ticklane_connectors::{Secret, io_error};
 use ticklane_core::{Result, bail, err};
 use tracing::level_filters::LevelFilter;
 
+use self::kubernetes::remove_service_variables;
 use self::parse::{
     GIB, address, addresses, any, boolean, count, duration, is_json, level, memory, names, number, optional, token,
     topic_prefix, workers,
@@ -84,6 +86,7 @@ settings! {
     "s3.region" => s3_region: Option<String> = "", optional(any);
     "s3.access_key_id" => s3_access_key_id: Option<String> = "", optional(any);
     "s3.secret_access_key" => s3_secret_access_key: Option<Secret> = "", optional(any);
+    "s3.use_role" => s3_use_role: bool = "false", boolean;
     "session.ttl" => session_ttl: Duration = "5s", duration;
     "flush.timeout" => flush_timeout: Duration = "5m", duration;
     "stop.timeout" => stop_timeout: Duration = "10s", duration;
@@ -211,6 +214,7 @@ impl Settings {
             region: self.s3_region.clone(),
             access_key_id: self.s3_access_key_id.clone(),
             secret_access_key: self.s3_secret_access_key.clone(),
+            uses_role: self.s3_use_role,
         }
     }
 
@@ -319,9 +323,12 @@ impl SettingsBuilder {
         }
     }
 
-    /// Loads the environment variables that start with `TICKLANE_`.
+    /// Loads the environment variables that start with `TICKLANE_`, except those that Kubernetes sets for a Service.
     pub fn load_variables(&mut self, variables: impl IntoIterator<Item = (String, String)>) -> Result<()> {
-        for (name, value) in variables.into_iter().filter(|(name, _)| name.starts_with(VARIABLE_PREFIX)) {
+        let mut variables: Vec<_> =
+            variables.into_iter().filter(|(name, _)| name.starts_with(VARIABLE_PREFIX)).collect();
+        remove_service_variables(&mut variables);
+        for (name, value) in variables {
             if [KAFKA_CLIENT_PREFIX, CONNECTIONS_PREFIX]
                 .into_iter()
                 .any(|prefix| name.starts_with(&variable_name(prefix)))

@@ -46,7 +46,7 @@ pub(crate) fn after_planning(plan: LogicalPlan, is_view: bool) -> Result<Logical
         let mut correct = |part| {
             correct_expr(part, &schema)?
                 .transform_data(|part| boolean_windows::as_min_or_max(part, &schema))?
-                .transform_data(|part| range_frames::widen_order(part, &schema))
+                .transform_data(|part| range_frames::widen_order(part, &schema, is_view))
         };
         let node = rewrite_named_exprs(node, &mut |expr| rewrite_expr(expr, &mut correct))?;
         has_new_types |= node.transformed;

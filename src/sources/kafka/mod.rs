@@ -2,10 +2,13 @@
 
 mod assignment;
 mod history;
+mod lag;
 mod monitor;
+mod quiet;
 mod reader;
 mod retention;
 mod source;
 mod tombstones;
 
 pub use self::assignment::{InPlaceSources, KafkaSources};
+pub use self::lag::{SourceLag, SourceLags};

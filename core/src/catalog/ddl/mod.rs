@@ -10,6 +10,7 @@ mod projections;
 mod rename;
 mod replace;
 mod request;
+mod watermarks;
 
 use self::collections::Allocator;
 pub use self::replace::Replacement;

@@ -192,3 +192,13 @@ fn run_stream_seed(seed: u64) {
 fn rows_in_event_time_are_dropped_and_change_no_result() {
     seeds(4).for_each(run_stream_seed);
 }
+
+#[test]
+fn a_range_that_ends_past_the_largest_integer_has_no_row_with_null() {
+    let mut rig = Rig::new(1);
+    let query = "SELECT n, count(*) OVER (ORDER BY n RANGE BETWEEN CURRENT ROW AND 5 FOLLOWING) AS c FROM t";
+    rig.run("CREATE TABLE t (n BIGINT); INSERT INTO t VALUES (9223372036854775807), (NULL), (1), (6)");
+    rig.run(&format!("CREATE MATERIALIZED VIEW v AS {query}"));
+    assert_eq!(rig.sorted(query), ["1|2", "6|1", "9223372036854775807|1", "NULL|1"]);
+    assert_eq!(rig.rows("v"), rig.sorted(query));
+}
