@@ -20,6 +20,9 @@ use tonic::transport::{Certificate, ClientTlsConfig, Endpoint};
 use crate::error_chain::root_cause;
 use crate::settings::Settings;
 
+/// The name by which a TLS client asks for PostgreSQL's protocol.
+pub const POSTGRES_ALPN: &[u8] = b"postgresql";
+
 /// Whether an `authorization` header holds the token: after `Bearer`, or in base64 as Milvus clients send it.
 ///
 /// A Milvus client that has a user name sends `USER:TOKEN`. The user name is ignored.
@@ -68,7 +71,7 @@ pub fn tls_acceptor(settings: &Settings) -> Result<Option<TlsAcceptor>> {
         .map_err(|error| {
             err!(Invalid, "cannot serve {} with the key {}: {error}", cert_file.display(), key_file.display())
         })?;
-    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), POSTGRES_ALPN.into()];
     Ok(Some(Arc::new(config).into()))
 }
 

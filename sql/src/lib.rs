@@ -8,6 +8,7 @@
 //! | module | job |
 //! | --- | --- |
 //! | `statement` | Plans DDL, `INSERT`, `UPDATE`, `DELETE` and `SHOW`. |
+//! | `postgres` | PostgreSQL's types, and the answers to its clients' queries of `pg_catalog`. |
 //! | `view` | Plans a materialized view as a graph of our own operators. |
 //! | `query` | Plans and runs a one-off query on DataFusion. |
 //! | `rewrite` | Corrects and completes DataFusion's plans. |
@@ -31,6 +32,7 @@ mod function;
 mod memory;
 mod opaque;
 mod parse;
+mod postgres;
 mod query;
 mod rewrite;
 mod rows;
@@ -40,6 +42,7 @@ mod statement;
 mod view;
 mod walk;
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
@@ -48,7 +51,7 @@ use futures::future::BoxFuture;
 use ticklane_core::accumulator::MakeAccumulator;
 use ticklane_core::catalog::{Catalog, Collection, DdlRequest, Definition, quote_name};
 use ticklane_core::expr::{CompiledExpr, Compiler, Expr};
-use ticklane_core::schema::Column;
+use ticklane_core::schema::{Column, Type};
 use ticklane_core::{Result, bail, err};
 use ticklane_dataflows::function::Function;
 
@@ -58,12 +61,13 @@ pub use crate::memory::{MemoryPool, QueryLimits, RequestMemory, Reservation, Spi
 use crate::opaque::Opaque;
 pub use crate::parse::{AdminCommand, AllocationKind, Statement, is_complete, parse, parse_request};
 use crate::parse::{Body, CreateView, Explain};
+pub use crate::postgres::{Client, PgScalar, PgType, is_catalog_table, query_catalog};
 pub use crate::query::check_functions;
 use crate::query::{MemoryLimits, Planner, Session};
 pub use crate::rows::Rows;
 pub use crate::snapshot::{PartialAggregate, Scan, ScanPartition, Snapshot};
 pub use crate::statement::Plan;
-use crate::statement::{alter, build, create, create_as, insert, mutate, plain_view, rename, show};
+use crate::statement::{alter, build, create, create_as, insert, mutate, parameters, plain_view, rename, show};
 
 /// Plans statements and compiles logged expressions. DataFusion is set up on first use, so startup does not pay for it.
 pub struct Sql {
@@ -170,6 +174,13 @@ impl Sql {
     pub fn describe(&self, statement: &Statement, context: &Context) -> Result<Option<SchemaRef>> {
         let describe = || self.result_schema(statement, context);
         if statement.cost.is_slow { blocking::run(describe) } else { describe() }
+    }
+
+    /// The types of those parameters, by number, whose place in a statement shows one.
+    pub fn parameter_types(&self, statement: &Statement, context: &Context) -> BTreeMap<usize, Type> {
+        let types =
+            || parameters::types(&Planner::new(self.session(), context).for_statement(statement), &statement.body);
+        if statement.cost.is_slow { blocking::run(types) } else { types() }
     }
 
     fn result_schema(&self, statement: &Statement, context: &Context) -> Result<Option<SchemaRef>> {

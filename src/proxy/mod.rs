@@ -20,6 +20,7 @@ mod outdated;
 mod queries;
 mod scheduler;
 mod statement;
+mod transaction;
 mod writer;
 
 use std::sync::Arc;
@@ -37,6 +38,7 @@ pub use self::metadata::{CommittedTick, Metadata};
 pub use self::queries::Queries;
 use self::scheduler::Scheduler;
 pub use self::statement::Outcome;
+pub use self::transaction::ReadTick;
 #[cfg(test)]
 pub use self::writer::Receipt;
 pub use self::writer::{PartitionedWrite, WriteRequest, Writer, filled_bytes};

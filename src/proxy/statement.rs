@@ -138,14 +138,14 @@ impl Proxy {
         }
     }
 
-    async fn reserve_plan(&self, statement: &Statement, memory: &RequestMemory) -> Result<Reservation> {
+    pub(super) async fn reserve_plan(&self, statement: &Statement, memory: &RequestMemory) -> Result<Reservation> {
         let mut reservation = memory.reservation(self.settings.read_timeout);
         reservation.grow(statement.plan_bytes()).await?;
         Ok(reservation)
     }
 
     /// It has a snapshot if `pinning` is given.
-    async fn planning_context(&self, pinning: Option<Pinning>, as_of: Option<Timestamp>) -> Result<Context> {
+    pub(super) async fn planning_context(&self, pinning: Option<Pinning>, as_of: Option<Timestamp>) -> Result<Context> {
         let (catalog, snapshot) = if let Some(pinning) = pinning {
             let (newest, snapshot) = self.queries.snapshot(pinning).await?;
             (newest.catalog, Some(snapshot as _))
@@ -162,7 +162,7 @@ impl Proxy {
     ///
     /// A query runs up to its first batch. Until then it starts over if the workers' generation ends. `deadline` limits
     /// only those retries: an attempt may run for as long as a query may.
-    async fn plan(
+    pub(super) async fn plan(
         &self,
         statement: &Statement,
         parameters: Option<&RecordBatch>,
@@ -184,7 +184,7 @@ impl Proxy {
         }
     }
 
-    async fn plan_and_prefetch(&self, statement: &Statement, context: &Context) -> Result<Plan> {
+    pub(super) async fn plan_and_prefetch(&self, statement: &Statement, context: &Context) -> Result<Plan> {
         let deadline = QueryDeadline::starting_now(&self.settings);
         let mut plan = deadline.limit(self.sql.plan(statement, context)).await?;
         if let Plan::Query(rows) | Plan::Insert { rows, .. } | Plan::CreateAs { rows, .. } = &mut plan {

@@ -1,4 +1,4 @@
-//! The protocols that a process serves on its one port: Flight SQL, Milvus, HTTP, and the calls of other processes.
+//! The protocols that a process serves on its one port: Flight SQL, PostgreSQL's, Milvus, HTTP, and the calls of other processes.
 //!
 //! The port answers `status` from the start. Other requests wait until the roles are ready.
 
@@ -9,6 +9,7 @@ mod flight;
 mod http;
 mod listener;
 mod milvus;
+mod postgres;
 mod session;
 mod status;
 

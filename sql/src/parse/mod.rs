@@ -10,6 +10,7 @@ mod dml;
 mod flink;
 mod lexer;
 mod packed;
+mod postgres;
 mod renaming;
 mod script;
 mod show;
@@ -23,6 +24,7 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
 pub(crate) use self::packed::{Cell, PackedRows};
+pub(crate) use self::postgres::{parse_catalog_query, parse_name};
 pub(crate) use self::renaming::{depends_on_column, with_new_name};
 pub(crate) use self::script::parse_query;
 pub use self::script::{parse, parse_request};

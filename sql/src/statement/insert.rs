@@ -42,6 +42,13 @@ pub(crate) async fn plan(planner: &Planner<'_>, insert: &Insert) -> Result<Plan>
     Ok(Plan::Insert { collection, rows })
 }
 
+/// The columns that a row of `count` values fills.
+pub(super) fn columns(collection: &Collection, insert: &Insert, count: usize) -> Result<Vec<Column>> {
+    let named = insert.columns.iter().map(|name| find_column(&collection.columns, name)).collect::<Result<_>>()?;
+    let targets = Targets { collection, named, names_partition: insert.partition.is_some() };
+    Ok(targets.columns(count)?.into_iter().cloned().collect())
+}
+
 /// Decides which columns the values of a row go to.
 struct Targets<'a> {
     collection: &'a Collection,

@@ -7,6 +7,7 @@ pub(crate) mod create;
 pub(crate) mod create_as;
 pub(crate) mod insert;
 pub(crate) mod mutate;
+pub(crate) mod parameters;
 pub(crate) mod plain_view;
 mod plan;
 pub(crate) mod rename;

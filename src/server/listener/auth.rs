@@ -16,7 +16,7 @@ use axum::http::{StatusCode, Version};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use subtle::ConstantTimeEq;
-use ticklane_core::{Result, bail};
+use ticklane_core::{Result, bail, err};
 use tokio::sync::Semaphore;
 
 use super::connection::ConnectionAuth;
@@ -130,6 +130,21 @@ impl AuthLayer {
             }
             _ => {}
         }
+        self.admit(connection)
+    }
+
+    /// Checks the password of a PostgreSQL client, which is the token.
+    pub(super) fn admit_with_password(&self, password: Option<&[u8]>, connection: &ConnectionAuth) -> Result<()> {
+        let admitted = match &self.settings.token {
+            Some(token) if !password.is_some_and(|password| password.ct_eq(token.expose().as_bytes()).into()) => {
+                Err(err!(Denied, "the password is wrong; it must be the server's token"))
+            }
+            _ => self.admit(connection),
+        };
+        admitted.inspect_err(|_| _ = self.rejected.fetch_add(1, Relaxed))
+    }
+
+    fn admit(&self, connection: &ConnectionAuth) -> Result<()> {
         if !connection.try_set_client(&self.client_permits) {
             let clients_max = self.settings.clients_max;
             bail!(Full, "{clients_max} clients are connected, the most that the setting clients_max allows");

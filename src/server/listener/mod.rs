@@ -1,9 +1,10 @@
 //! Accepts connections on a process's one port, and routes their requests.
 //!
-//! The first byte of a connection says whether it is for the workers' mesh, or for gRPC and HTTP.
+//! The first byte of a connection says whether it is for the workers' mesh, for PostgreSQL's protocol, or for gRPC and HTTP.
 
 mod auth;
 mod connection;
+mod postgres;
 
 use std::convert::Infallible;
 use std::io;
@@ -18,15 +19,16 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, timeout_at};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::AbortOnDropHandle;
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 use tonic::service::Routes;
 
 pub(super) use self::auth::AuthLayer;
 use self::connection::{Connection, Socket};
+use super::postgres::{Opening, Service};
 use super::{body, flight, http, milvus};
 use crate::roles::Roles;
 use crate::worker::PeerAcceptor;
-use crate::{cluster, wire};
+use crate::{access, cluster, wire};
 
 /// A connection that has not authenticated within this time is closed.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -38,12 +40,17 @@ const TLS_HANDSHAKE_BYTE: u8 = 22;
 const NEEDS_TLS_RESPONSE: &[u8] =
     b"HTTP/1.1 400 Bad Request\r\nconnection: close\r\n\r\nthis port needs TLS; use https://\n";
 
-/// Hands a mesh connection to the worker. Returns any other, after its TLS handshake, to be served as gRPC or HTTP.
+/// A connection's socket, and its first packet if it is a PostgreSQL client's.
+type Detected = (Box<dyn Socket>, Option<Opening>);
+/// Starts to serve a PostgreSQL client.
+type StartSession = Arc<dyn Fn(Connection, Opening) + Send + Sync>;
+
+/// Hands a mesh connection to the worker. Returns any other, after its TLS handshake.
 async fn detect_protocol(
     mut socket: TcpStream,
     peer_acceptor: &PeerAcceptor,
     tls: Option<TlsAcceptor>,
-) -> io::Result<Option<Box<dyn Socket>>> {
+) -> io::Result<Option<Detected>> {
     socket.set_nodelay(true)?;
     let mut first = [0];
     if socket.peek(&mut first).await? == 0 {
@@ -53,9 +60,15 @@ async fn detect_protocol(
         peer_acceptor.accept(socket).await?;
         return Ok(None);
     }
-    let Some(tls) = tls else { return Ok(Some(Box::new(socket))) };
+    if first[0] == postgres::FIRST_BYTE {
+        return postgres::negotiate(socket, tls).await.map(|(socket, opening)| Some((socket, Some(opening))));
+    }
+    let Some(tls) = tls else { return Ok(Some((Box::new(socket), None))) };
     if first[0] == TLS_HANDSHAKE_BYTE {
-        return Ok(Some(Box::new(tls.accept(socket).await?)));
+        let mut socket = tls.accept(socket).await?;
+        let is_postgres = socket.get_ref().1.alpn_protocol() == Some(access::POSTGRES_ALPN);
+        let opening = if is_postgres { Some(Opening::read(&mut socket).await?) } else { None };
+        return Ok(Some((Box::new(socket), opening)));
     }
     socket.write_all(NEEDS_TLS_RESPONSE).await?;
     socket.shutdown().await?;
@@ -76,6 +89,7 @@ async fn accept(
     peer_acceptor: Arc<PeerAcceptor>,
     tls: Option<TlsAcceptor>,
     connections: mpsc::Sender<Connection>,
+    start_session: StartSession,
 ) {
     let handshake_permits = Arc::new(Semaphore::new(HANDSHAKES_MAX));
     let descriptors = Arc::new(Semaphore::new(connections_max()));
@@ -92,10 +106,17 @@ async fn accept(
         let peer_acceptor = peer_acceptor.clone();
         let tls = tls.clone();
         let connections = connections.clone();
+        let start_session = start_session.clone();
         tokio::spawn(async move {
             let deadline = Instant::now() + HANDSHAKE_TIMEOUT;
-            if let Ok(Ok(Some(socket))) = timeout_at(deadline, detect_protocol(socket, &peer_acceptor, tls)).await {
-                _ = connections.send(Connection::new(socket, descriptor, permit, deadline)).await;
+            if let Ok(Ok(Some((socket, opening)))) =
+                timeout_at(deadline, detect_protocol(socket, &peer_acceptor, tls)).await
+            {
+                let connection = Connection::new(socket, descriptor, permit, deadline);
+                match opening {
+                    Some(opening) => start_session(connection, opening),
+                    None => _ = connections.send(connection).await,
+                }
             }
         });
     }
@@ -111,7 +132,16 @@ pub(super) async fn serve(
 ) {
     let (sender, mut receiver) = mpsc::channel(1);
     let connections = stream::poll_fn(move |cx| receiver.poll_recv(cx)).map(Ok::<_, Infallible>).boxed();
-    let accepting = accept(listener, roles.peer_acceptor.clone(), tls, sender);
+    let sessions = TaskTracker::new();
+    let start_session = {
+        let (service, auth, sessions) =
+            (Arc::new(Service::new(roles.clone(), closing.clone())), auth.clone(), sessions.clone());
+        move |connection, opening| {
+            let (service, auth) = (service.clone(), auth.clone());
+            sessions.spawn(async move { postgres::serve(&service, &auth, connection, opening).await }.boxed());
+        }
+    };
+    let accepting = accept(listener, roles.peer_acceptor.clone(), tls, sender, Arc::new(start_session));
     let _accepting = AbortOnDropHandle::new(tokio::spawn(closing.clone().run_until_cancelled_owned(accepting)));
 
     let peer_roles = roles.clone();
@@ -140,4 +170,6 @@ pub(super) async fn serve(
     if let Err(error) = server.await {
         tracing::error!("the port has failed: {error}");
     }
+    sessions.close();
+    sessions.wait().await;
 }
