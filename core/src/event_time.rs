@@ -151,7 +151,12 @@ impl EventTime {
 
     /// The latest event time that a row may have, if it is written at this timestamp.
     pub fn latest_allowed(&self, written: Timestamp) -> i64 {
-        (written.millis() as i64 * 1000).saturating_add(as_micros(self.ahead))
+        self.latest_allowed_at_millis(written.millis() as i64)
+    }
+
+    /// The same, for a time in Unix milliseconds.
+    pub fn latest_allowed_at_millis(&self, written: i64) -> i64 {
+        written.saturating_mul(1000).saturating_add(as_micros(self.ahead))
     }
 
     /// The highest of `times` that is allowed in a write with this timestamp.

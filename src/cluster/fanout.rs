@@ -244,7 +244,7 @@ impl WorkersSnapshot for ClusterSnapshot {
     }
 
     async fn mutation_counts(&self, table: &Collection, write: Timestamp) -> Result<MutationCounts> {
-        let call = WorkerCall::MutationCounts { tick: self.tick, table: table.clone(), write };
+        let call = WorkerCall::MutationCounts { tick: self.tick, table: Box::new(table.clone()), write };
         let calls = (0..self.clients.layout.processes).map(|process| self.clients.call(process, call.clone()));
         let mut total = MutationCounts::default();
         for counts in try_join_all(calls).await? {

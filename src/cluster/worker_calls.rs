@@ -37,7 +37,7 @@ pub enum WorkerCall {
     Search(Timestamp, WireScan, VectorSearch),
     /// Replies with the row counts of the `UPDATE` or `DELETE` that has the timestamp `write`.
     #[serde(rename = "Counts")]
-    MutationCounts { tick: Timestamp, table: Collection, write: Timestamp },
+    MutationCounts { tick: Timestamp, table: Box<Collection>, write: Timestamp },
     /// Waits until every dataflow has finished the tick, and replies with the time up to which all have.
     #[serde(rename = "Finished")]
     WaitUntilFinished(Timestamp),

@@ -84,3 +84,39 @@ def test_nothing_is_dropped_without_a_flag_that_says_so(env):
     assert deploy.apply(job, "--recreate", "--prune")[-2:] == [("drop", "of_other"), ("drop", "other")]
     assert deploy.server.rows("SELECT * FROM v") == [(1,)]
     assert [row[0] for row in deploy.server.rows("SHOW COLLECTIONS")] == ["dead_letters", "plain", "t", "v"]
+
+
+def test_a_script_that_cannot_be_applied_drops_nothing(env, kafka):
+    deploy = Deploy(env)
+    stream = f"CREATE STREAM s (n INT) {on(kafka.create())};"
+    view = "CREATE MATERIALIZED VIEW v {} AS SELECT {} AS total FROM s;"
+    reader = "CREATE MATERIALIZED VIEW reader AS SELECT * FROM v;"
+    job = stream + view.format("", "sum(n)") + reader
+    deploy.apply(job)
+    for script, cause in [
+        (stream + view.format("WITH (backfill = '0:999')", "CAST(sum(n) AS TEXT)") + reader, "not at 999"),
+        (job + "\n" + view.format("", "max(n)"), "line 2: v is already defined in line 1"),
+        ("-- nothing", "would drop everything"),
+    ]:
+        _, done = deploy.run(script, "--recreate", "--prune", "--discard-state")
+        assert done.returncode == 1 and cause in done.stderr
+    assert deploy.apply(reader, "--prune") == [("keep", "reader"), ("keep", "v"), ("keep", "s")]
+
+    _, done = deploy.run(job + f"CREATE TABLE t (n INT); CREATE STREAM u (n INT) {on('no-such-topic')}")
+    assert "the steps before this one are done" in done.stderr and "nothing was changed" not in done.stderr
+    assert [row[0] for row in deploy.server.rows("SHOW COLLECTIONS")] == ["dead_letters", "reader", "s", "t", "v"]
+
+
+def test_a_server_starts_with_the_script_that_is_being_built(env, kafka):
+    deploy, topic, hidden = Deploy(env), kafka.create(), 'ALTER SOURCE "v (backfill from s)"'
+    kafka.send(topic, [{"n": 1}, {"n": 2}])
+    stream = f"CREATE STREAM s (n INT) {on(topic)};"
+    deploy.apply(stream + "CREATE MATERIALIZED VIEW v AS SELECT sum(n) AS n FROM s")
+    deploy.server.await_rows("SELECT * FROM v", [(3,)])
+    view = "MATERIALIZED VIEW v WITH (backfill = 'earliest') AS SELECT max(n) AS n FROM s"
+    deploy.server.sql(f"CREATE OR REPLACE {view}; {hidden} PAUSE")
+    deploy.server.kill()
+    deploy.path.write_text(f"{stream} CREATE {view}")
+    server = env.start("run", deploy.path)
+    server.sql(f"{hidden} RESUME")
+    server.await_rows("SELECT * FROM v", [(2,)])

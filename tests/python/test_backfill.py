@@ -84,6 +84,21 @@ def test_a_sink_gets_history_from_a_time_and_a_backfill_can_be_dropped(env, kafk
     server.await_rows("SELECT * FROM n", [(4,)])
 
 
+def test_a_row_that_was_far_ahead_makes_no_history_late(env, kafka):
+    topic, rows, now_ms = kafka.create(), 30_000, int(datetime.now(UTC).timestamp() * 1000)
+    then_ms = now_ms - 3_600_000
+    # The history is too large for one tick, so the first row's time could become the watermark.
+    history = [{"k": 0, "t": now_ms - 60_000}] + [{"k": 1, "t": then_ms, "padding": "x" * 2000}] * rows
+    kafka.send(topic, history, timestamp=then_ms)
+    server = env.start()
+    server.sql(f"{STREAM} {on(topic, start='latest', event_time='t', lateness='2 seconds', ahead='5 seconds')}")
+    kafka.send(topic, [{"k": 2, "t": now_ms}])
+    eventually("a watermark", lambda: server.status("stream", "clicks")[0]["watermark"])
+    server.sql(f"CREATE MATERIALIZED VIEW windows WITH (backfill = 'earliest') AS {WINDOWS}")
+    eventually("the hand-over", lambda: not server.status("build", "windows"))
+    assert server.rows("SELECT k, n FROM windows ORDER BY k") == [(0, 1), (1, rows), (2, 1)]
+
+
 def test_history_that_is_gone_is_named(env, kafka):
     server, load = start_live_job(env, kafka, 30)
     server.await_rows("SELECT * FROM live", [(30,)])

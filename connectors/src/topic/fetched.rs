@@ -222,6 +222,11 @@ impl FetchedRecords {
         (self.records[record].partition, self.records[record].offset)
     }
 
+    /// A record's Kafka timestamp in Unix milliseconds, if it has one.
+    pub fn time_ms(&self, record: usize) -> Option<i64> {
+        self.records[record].time_ms
+    }
+
     /// The `reason` and `input` columns of a dead letter for each bad record. No row takes over `bytes_max`.
     pub fn dead_letters(&self, topic: &str, bad: &[(usize, Error)], bytes_max: usize) -> Result<RecordBatch> {
         // JSON may spell a byte as six.

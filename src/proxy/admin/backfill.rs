@@ -17,11 +17,7 @@ const PARTITIONS_LISTED_MAX: usize = 16;
 
 impl Admin {
     /// Records in a backfill where it starts in each of these streams.
-    pub(in crate::proxy) async fn resolve_backfill(
-        &self,
-        backfill: &mut Backfill,
-        streams: &[&Arc<Collection>],
-    ) -> Result<()> {
+    pub async fn resolve_backfill(&self, backfill: &mut Backfill, streams: &[&Arc<Collection>]) -> Result<()> {
         let start = parse_start(&backfill.from)?;
         for stream in streams {
             let options = stream.source().map(|source| source.options.clone()).unwrap_or_default();

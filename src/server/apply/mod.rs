@@ -6,10 +6,10 @@
 mod definitions;
 mod target;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use ticklane_core::catalog::{CollectionKind, DdlRequest, PlainView, WrittenBy};
-use ticklane_core::{Result, bail, err};
+use ticklane_core::catalog::{CollectionKind, DdlRequest, PlainView, WrittenBy, quote_name};
+use ticklane_core::{Error, Result, bail, err};
 
 use self::target::Target;
 use crate::proxy::Proxy;
@@ -27,10 +27,7 @@ struct Apply<'a> {
 pub(super) async fn apply(proxy: &Proxy, request: ApplyRequest) -> Result<ApplyReply> {
     let ApplyRequest { name, script, is_dry_run, is_continued, allows } = request;
     let script = Script::parse(name, &script)?;
-    if let Some(other) = script.statements().iter().find(|it| !it.is_definition() && !it.is_insert()) {
-        let error = err!(Invalid, "apply takes CREATE, ADD COLUMN and INSERT; run this with `ticklane sql`");
-        return Err(script.locate(error, other));
-    }
+    check(&script, allows)?;
     let mut run = Apply { target: Target::new(proxy, is_dry_run).await?, allows, is_continued, steps: Vec::new() };
     for (statement, idempotency) in script.with_idempotency() {
         let done = match statement.writes() {
@@ -40,7 +37,7 @@ pub(super) async fn apply(proxy: &Proxy, request: ApplyRequest) -> Result<ApplyR
             }
             None => run.define(statement).await,
         };
-        done.map_err(|error| script.locate(error, statement))?;
+        done.map_err(|error| script.locate(if is_dry_run { error } else { after_steps(&error) }, statement))?;
         if let Some(name) = statement.defines().filter(|name| run.target.is_being_built(name)) {
             return Ok(ApplyReply { steps: run.steps, waits_for: Some(name.to_owned()) });
         }
@@ -51,6 +48,34 @@ pub(super) async fn apply(proxy: &Proxy, request: ApplyRequest) -> Result<ApplyR
         proxy.admin.release_sources(&defined).await?;
     }
     Ok(ApplyReply { steps: run.steps, waits_for: None })
+}
+
+/// Fails unless a script says, once, what each of its names is to be.
+fn check(script: &Script, allows: ApplyFlags) -> Result<()> {
+    let mut lines = BTreeMap::new();
+    for statement in script.statements() {
+        if !statement.is_definition() && !statement.is_insert() {
+            let error = err!(Invalid, "apply takes CREATE, ADD COLUMN and INSERT; run this with `ticklane sql`");
+            return Err(script.locate(error, statement));
+        }
+        if let Some(name) = statement.defines()
+            && let Some(first) = lines.insert(name, statement.line)
+        {
+            let error = err!(Invalid, "{} is already defined in line {first}", quote_name(name));
+            return Err(script.locate(error, statement));
+        }
+    }
+    if allows.prune && lines.is_empty() {
+        bail!(Invalid, "the script defines nothing, so --prune would drop everything; to do that, use DROP");
+    }
+    Ok(())
+}
+
+/// The error of a step in a real run. That the step has changed nothing is not true of the run.
+fn after_steps(error: &Error) -> Error {
+    let message = error.to_string();
+    let cause = message.strip_suffix("; nothing was changed").unwrap_or(&message);
+    Error::new(error.kind(), format!("{cause}; the steps before this one are done"))
 }
 
 impl Apply<'_> {
@@ -77,13 +102,22 @@ impl Apply<'_> {
         let collections = of_users.map(|it| (it.id, it.name.as_str(), it.kind, it.kind.to_string()));
         let plain =
             catalog.plain_views().map(|it| (it.id, it.name.as_str(), CollectionKind::View, PlainView::KIND.to_owned()));
-        let mut others: Vec<_> = collections.chain(plain).filter(|(_, name, ..)| !defined.contains(name)).collect();
+        let all: Vec<_> = collections.chain(plain).collect();
+        let staying_reader = |id| {
+            let readers = catalog.with_dependents_in_order([id].into());
+            let mut names = all.iter().filter(|(other, ..)| readers.contains(other)).map(|&(_, name, ..)| name);
+            names.find_map(|name| match catalog.graph_reading(name) {
+                Some(graph) => Some(format!("graph {}", graph.name)),
+                None => defined.contains(name).then(|| quote_name(name).to_string()),
+            })
+        };
+        let mut others: Vec<_> = all.iter().filter(|(_, name, ..)| !defined.contains(name)).cloned().collect();
         // Each is dropped after all that read it.
         let order = catalog.with_dependents_in_order(others.iter().map(|&(id, ..)| id).collect());
         others.sort_by_cached_key(|(id, ..)| std::cmp::Reverse(order.iter().position(|other| other == id)));
-        for (_, name, kind, label) in others {
-            if let Some(graph) = catalog.graph_reading(name) {
-                self.record("keep", label, name, format!("not in the script, but graph {} reads it", graph.name));
+        for (id, name, kind, label) in others {
+            if let Some(reader) = staying_reader(id) {
+                self.record("keep", label, name, format!("not in the script, but {reader} reads it"));
             } else if self.allows.prune {
                 self.record("drop", label, name, "not in the script".to_owned());
                 let drop = DdlRequest::Drop { names: vec![name.to_owned()], kind, if_exists: true, cascade: false };

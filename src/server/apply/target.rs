@@ -52,7 +52,10 @@ impl<'a> Target<'a> {
 
     pub async fn commit(&mut self, request: DdlRequest) -> Result<()> {
         match request {
-            request if self.is_dry_run() => return self.simulate(&request).and_then(|()| self.end_builds()),
+            request if self.is_dry_run() => {
+                self.check_history(&request).await?;
+                return self.simulate(&request).and_then(|()| self.end_builds());
+            }
             DdlRequest::CreateView(view) => {
                 let name = view.definition.name.clone();
                 self.proxy.start_build(view).await?;
@@ -74,6 +77,16 @@ impl<'a> Target<'a> {
             self.proxy.execute(insert, None, idempotency, &self.proxy.request_memory()).await?;
         }
         Ok(())
+    }
+
+    /// Asks the brokers for the history that a step needs, so that nothing is dropped for a view that cannot be built.
+    async fn check_history(&self, request: &DdlRequest) -> Result<()> {
+        let DdlRequest::CreateView(view) = request else { return Ok(()) };
+        let (Some(mut backfill), Some(plan)) = (view.backfill.clone(), view.definition.view()) else { return Ok(()) };
+        if !self.edits_of(request)?.iter().any(|edit| matches!(edit, Edit::Create(_))) {
+            return Ok(());
+        }
+        self.proxy.admin.resolve_backfill(&mut backfill, &self.catalog.streams_to_backfill(plan)?).await
     }
 
     fn simulate(&mut self, request: &DdlRequest) -> Result<()> {

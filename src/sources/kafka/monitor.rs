@@ -24,6 +24,8 @@ pub(super) struct TopicMonitor {
     source: Connector,
     end_offsets: Vec<u64>,
     refreshed_at: Instant,
+    /// Whether the topic had partitions that the catalog lacks when the source was opened.
+    has_grown: bool,
     /// What was last committed to the consumer group.
     group_positions: Positions,
     group_committed_at: Instant,
@@ -37,10 +39,11 @@ impl TopicMonitor {
             source,
             end_offsets: Vec::new(),
             refreshed_at: Instant::now(),
+            has_grown: false,
             group_positions: Positions::new(),
             group_committed_at: Instant::now(),
         };
-        monitor.refresh().await?;
+        monitor.has_grown = monitor.refresh().await?.is_some();
         Ok(monitor)
     }
 
@@ -56,7 +59,8 @@ impl TopicMonitor {
     /// Refreshes the metadata if it is due, and returns the command that adds any new partitions to the catalog.
     pub async fn refresh_if_due(&mut self, is_idle: bool) -> Result<Option<SourceCommand>> {
         let interval = if is_idle { IDLE_REFRESH_INTERVAL } else { BUSY_REFRESH_INTERVAL };
-        if self.refreshed_at.elapsed() >= interval { self.refresh().await } else { Ok(None) }
+        let is_due = std::mem::take(&mut self.has_grown) || self.refreshed_at.elapsed() >= interval;
+        if is_due { self.refresh().await } else { Ok(None) }
     }
 
     /// Asks the brokers for the end offset of every partition.

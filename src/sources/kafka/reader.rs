@@ -282,8 +282,12 @@ impl KafkaSourceReader {
         let times: Vec<&[i64]> =
             columns.map(|times| &times.as_primitive::<TimestampMicrosecondType>().values()[..]).collect();
         let times = times.concat();
-        let limit = event_time.latest_allowed(tick);
         for run in records.runs() {
+            let mut limit = event_time.latest_allowed(tick);
+            // In history, a row that was far ahead may be behind the clock by now, and must still make no others late.
+            if let Some(written_ms) = self.collection.history().and_then(|_| records.time_ms(run.end - 1)) {
+                limit = limit.min(event_time.latest_allowed_at_millis(written_ms));
+            }
             if let Some(time) = times[batch.rows_of(&run)].iter().copied().filter(|&time| time <= limit).max() {
                 let max_time = max_times.entry(records.partition_and_offset(run.start).0).or_insert(time);
                 *max_time = time.max(*max_time);

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::sync::Arc;
 
+use super::replace::is_unchanged;
 use super::request::IfExists;
 use crate::catalog::{
     Catalog, Collection, CollectionId, CollectionKind, DEAD_LETTERS, Definition, Edit, GraphRecord, WrittenBy,
@@ -58,9 +59,10 @@ impl Catalog {
             self.check_new(definition)?;
             return Ok(vec![Edit::Create(allocator.allocate(definition))]);
         };
+        let is_being_built = self.new_version_of(old.id).is_some_and(|new| is_unchanged(new, definition));
         match if_exists {
             IfExists::Fail => bail!(Exists, "{old} already exists; drop it first, or add IF NOT EXISTS"),
-            IfExists::MustMatch if !old.matches_any_revision(definition) => {
+            IfExists::MustMatch if !old.matches_any_revision(definition) && !is_being_built => {
                 bail!(Exists, "{old} already exists with another definition:{}", old.diff(definition))
             }
             IfExists::Replace => bail!(Internal, "{old} is replaced by another request"),

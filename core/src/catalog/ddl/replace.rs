@@ -60,7 +60,7 @@ impl Replacement {
 }
 
 /// Whether a definition is the one that a view has. Its columns may have become nullable as they were added.
-fn is_unchanged(old: &Collection, new: &Definition) -> bool {
+pub(super) fn is_unchanged(old: &Collection, new: &Definition) -> bool {
     let is_same = |(old, new): (&Column, &Column)| old.name == new.name && old.data_type == new.data_type;
     old.writer == new.writer
         && old.shards == new.shards

@@ -221,7 +221,10 @@ fn zeros_of_either_sign_are_one_value() {
             ("SELECT count(*) FROM (SELECT [f] AS l FROM t) x JOIN (SELECT [f] AS l FROM t) y USING (l)", &["5"]),
             ("SELECT min(f), max(f) FROM t WHERE id < 3", &["-0.0|0.0"]),
             ("SELECT f, count(*) FROM t GROUP BY f", &["0.0|2", "1.0|1"]),
-            ("SELECT arg_min(id, f), first_value(id ORDER BY f, id), array_agg(id ORDER BY f, id) FROM t", &["1|1|[1, 2, 3]"]),
+            (
+                "SELECT arg_min(id, f), first_value(id ORDER BY f, id), array_agg(id ORDER BY f, id) FROM t",
+                &["1|1|[1, 2, 3]"],
+            ),
             ("SELECT id FROM t ORDER BY f, id LIMIT 1", &["2"]),
             ("SELECT id FROM t QUALIFY rank() OVER (ORDER BY f) = 1", &["1", "2"]),
             ("SELECT id FROM t QUALIFY row_number() OVER (PARTITION BY f ORDER BY id) = 1", &["1", "3"]),
