@@ -6,13 +6,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::sync::Arc;
 
-use super::replace::is_unchanged;
 use super::request::IfExists;
 use crate::catalog::{
     Catalog, Collection, CollectionId, CollectionKind, DEAD_LETTERS, Definition, Edit, GraphRecord, WrittenBy,
     quote_name,
 };
-use crate::schema::quote;
+use crate::schema::{Column, quote};
 use crate::{Result, Timestamp, bail};
 
 /// Assigns ids and channels to the collections that one request creates.
@@ -43,6 +42,15 @@ impl Allocator {
         self.next_id += 1;
         copy
     }
+}
+
+/// Whether a definition is the one that a view has. Its columns may have become nullable as they were added.
+pub(super) fn is_unchanged(old: &Collection, new: &Definition) -> bool {
+    let is_same = |(old, new): (&Column, &Column)| old.name == new.name && old.data_type == new.data_type;
+    old.writer == new.writer
+        && old.shards == new.shards
+        && old.columns.len() == new.columns.len()
+        && old.columns.iter().zip(&new.columns).all(is_same)
 }
 
 impl Catalog {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use arrow_array::new_null_array;
 
-use super::collections::Allocator;
+use super::collections::{Allocator, is_unchanged};
 use super::request::{IfExists, ViewRequest};
 use crate::catalog::{
     BackfillTarget, Catalog, Collection, CollectionId, CollectionKind, Definition, Edit, Hidden, Promotion, Replace,
@@ -57,15 +57,6 @@ impl Replacement {
         .flatten()
         .collect()
     }
-}
-
-/// Whether a definition is the one that a view has. Its columns may have become nullable as they were added.
-pub(super) fn is_unchanged(old: &Collection, new: &Definition) -> bool {
-    let is_same = |(old, new): (&Column, &Column)| old.name == new.name && old.data_type == new.data_type;
-    old.writer == new.writer
-        && old.shards == new.shards
-        && old.columns.len() == new.columns.len()
-        && old.columns.iter().zip(&new.columns).all(is_same)
 }
 
 fn plan_of(view: &Definition) -> Result<&ViewPlan> {
