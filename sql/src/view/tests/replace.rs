@@ -11,14 +11,14 @@ const HISTORIES: &[&[&str]] = &[
         "SELECT id, v FROM t",
         "SELECT id, v * v AS v FROM t WHERE k <> 1",
         "SELECT id, v, nullif(k, 2) AS k FROM t",
-        "SELECT id, min(v) OVER (PARTITION BY k) AS v, k, id + 1 AS next FROM t",
+        "SELECT id, min(v) OVER (PARTITION BY k) AS v, CAST(k AS BIGINT) AS k, id + 1 AS next FROM t",
     ],
     // No key, and rows that repeat.
     &[
         "SELECT k, v FROM t",
         "SELECT a.k, b.v FROM t a JOIN t b ON a.id = b.k",
         "SELECT k, v, nullif(id % 2, 0) AS odd FROM t",
-        "SELECT k, v, nullif(id % 3, 0) AS odd FROM t UNION ALL SELECT 1, 1, NULL",
+        "SELECT k, v, nullif(id % 3, 0) AS odd FROM t UNION ALL SELECT CAST(1 AS INT), CAST(1 AS INT), NULL",
     ],
     &[
         "SELECT k, sum(v) AS total, max(v) AS most FROM $s GROUP BY k",
@@ -30,7 +30,7 @@ const HISTORIES: &[&[&str]] = &[
     &[
         "SELECT count(*) AS n FROM $s JOIN t USING (k)",
         "SELECT count(*) + 1 AS n FROM $s JOIN t USING (k)",
-        "SELECT count(*) + 1 AS n, (SELECT max(v) FROM t) AS most FROM $s JOIN t USING (k)",
+        "SELECT n FROM (SELECT count(*) + 1 AS n FROM $s JOIN t USING (k)) WHERE n % 5 IN (SELECT v FROM t)",
     ],
     &[
         "SELECT k, v FROM (SELECT k, v, row_number() OVER (PARTITION BY k ORDER BY v DESC) AS r FROM $s) WHERE r <= 2",
