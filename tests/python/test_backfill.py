@@ -92,6 +92,7 @@ def test_a_row_that_was_far_ahead_makes_no_history_late(env, kafka):
     kafka.send(topic, history, timestamp=then_ms)
     server = env.start()
     server.sql(f"{STREAM} {on(topic, start='latest', event_time='t', lateness='2 seconds', ahead='5 seconds')}")
+    server.sql("CREATE MATERIALIZED VIEW live AS SELECT count(*) FROM clicks")
     kafka.send(topic, [{"k": 2, "t": now_ms}])
     eventually("a watermark", lambda: server.status("stream", "clicks")[0]["watermark"])
     server.sql(f"CREATE MATERIALIZED VIEW windows WITH (backfill = 'earliest') AS {WINDOWS}")

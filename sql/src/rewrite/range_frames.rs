@@ -5,7 +5,7 @@
 
 use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, IntervalUnit};
 use datafusion::common::tree_node::Transformed;
-use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::common::{DFSchema, ScalarValue, plan_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, ExprSchemable, WindowFrameBound, WindowFrameUnits};
 use ticklane_core::schema::Type;
@@ -17,10 +17,18 @@ pub(super) fn widen_order(mut expr: Expr, schema: &DFSchema, is_view: bool) -> R
         && let offsets = [&frame.start_bound, &frame.end_bound].into_iter().filter_map(offset_text).collect::<Vec<_>>()
         && let [sort] = &mut call.params.order_by[..]
         && !offsets.is_empty()
-        && let Some(wider) = wider_type(&sort.expr.get_type(schema)?, &offsets, is_view)
     {
-        sort.expr = std::mem::take(&mut sort.expr).cast_to(&wider, schema)?;
-        return Ok(Transformed::yes(expr));
+        let own = sort.expr.get_type(schema)?;
+        // DataFusion would read it as months.
+        if let Some(number) = offsets.iter().find(|text| own.is_temporal() && text.parse::<f64>().is_ok()) {
+            return plan_err!(
+                "the offset {number} of a RANGE over dates or times needs a unit, as in INTERVAL '{number} days'"
+            );
+        }
+        if let Some(wider) = wider_type(&own, &offsets, is_view) {
+            sort.expr = std::mem::take(&mut sort.expr).cast_to(&wider, schema)?;
+            return Ok(Transformed::yes(expr));
+        }
     }
     Ok(Transformed::no(expr))
 }

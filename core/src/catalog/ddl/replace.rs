@@ -102,6 +102,9 @@ fn check_fits(old: &Collection, new: &Definition) -> Result<()> {
     if let Some(key) = &old_plan.unique_key
         && !new_plan.unique_key.as_ref().is_some_and(|new| new.iter().all(|column| key.contains(column)))
     {
+        if key.is_empty() {
+            bail!(Invalid, "it has at most one row, and the new query may have more");
+        }
         let names: Vec<_> = key.iter().map(|&column| quote(&old.columns[column].name)).collect();
         bail!(Invalid, "it has one row for each ({}), and the new query may have more", names.join(", "));
     }

@@ -55,6 +55,8 @@ fn each_function_gives_its_known_values() {
             (&view("lag(n, id) OVER (ORDER BY o)"), "must be a constant"),
             (&view("ntile(0) OVER (ORDER BY o)"), "above zero"),
             (&view("sum(n) OVER (ORDER BY d RANGE INTERVAL '1 month' PRECEDING)"), "fixed length"),
+            (&view("sum(n) OVER (ORDER BY d RANGE 1 PRECEDING)"), "needs a unit"),
+            ("SELECT sum(n) OVER (ORDER BY d RANGE 1 PRECEDING) FROM t", "needs a unit"),
         ],
     );
 }
