@@ -5,6 +5,7 @@
 //! ```
 //!
 //! With `TOTALS_REPLAY=topic`, the purchases are read in place, and not copied to Ticklane's log.
+//! With `TOTALS_BACKFILL=earliest`, a new graph starts with the topic's history.
 
 use std::process::ExitCode;
 
