@@ -315,7 +315,14 @@ def test_dead_letters_are_bounded_and_count_what_they_evict(env, kafka):
     assert 90_000 <= count <= 100_000 and count + first == 120_000
     assert server.rows("SELECT input FROM dead_letters WHERE node = 'dead_letters'") == [({"shed": first},)]
     server.kill()
-    assert env.start(workers=3).rows(kept) == [(count, first)]
+    server = env.start(workers=3)
+    assert server.rows(kept) == [(count, first)]
+
+    # The last of these is one too many, with the row that counts.
+    more = 100_000 - count
+    kafka.send(topic, [b"?"] * more + numbers([2]))
+    server.await_rows("SELECT n FROM t ORDER BY n", [(1,), (2,)])
+    assert server.rows(kept) == [(90_000, 30_000 + more)]
 
 
 def test_a_frozen_broker_holds_up_neither_a_drop_nor_a_stop(env, private_kafka):

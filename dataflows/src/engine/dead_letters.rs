@@ -38,6 +38,11 @@ impl TableSize {
         self.bytes += (0..rows.num_rows()).map(|row| row_bytes(rows, row)).sum::<usize>();
     }
 
+    fn remove(&mut self, rows: &RecordBatch, row: usize) {
+        self.rows -= 1;
+        self.bytes -= row_bytes(rows, row);
+    }
+
     fn exceeds(self, limit: Self) -> bool {
         self.rows > limit.rows || self.bytes > limit.bytes
     }
@@ -45,6 +50,10 @@ impl TableSize {
 
 fn text(rows: &RecordBatch, column: usize, row: usize) -> &str {
     rows.column(column).as_string::<i32>().value(row)
+}
+
+fn is_summary(rows: &RecordBatch, row: usize) -> bool {
+    text(rows, NODE_COLUMN, row) == DEAD_LETTERS
 }
 
 fn row_bytes(rows: &RecordBatch, row: usize) -> usize {
@@ -115,18 +124,25 @@ impl DeadLetterWriter {
             return Ok(size);
         }
 
-        let tick = cx.tick.time;
+        // An earlier summary always goes, so no dead letter is evicted to make room for it. Its count carries over.
         let mut total_evicted = 0;
+        for rows in &stored {
+            for row in (0..rows.num_rows()).filter(|&row| is_summary(rows, row)) {
+                total_evicted += summary_count(text(rows, INPUT_COLUMN, row));
+                size.remove(rows, row);
+            }
+        }
+
+        let tick = cx.tick.time;
         let mut first_row = 0;
         for rows in stored {
             let mut evicted = Vec::new();
             for row in 0..rows.num_rows() {
-                // An earlier summary always goes, and its count carries over.
-                let is_summary = text(&rows, NODE_COLUMN, row) == DEAD_LETTERS;
-                if is_summary || size.exceeds(AFTER_EVICTION) {
-                    total_evicted += if is_summary { summary_count(text(&rows, INPUT_COLUMN, row)) } else { 1 };
-                    size.rows -= 1;
-                    size.bytes -= row_bytes(&rows, row);
+                if is_summary(&rows, row) {
+                    evicted.push(row as u32);
+                } else if size.exceeds(AFTER_EVICTION) {
+                    total_evicted += 1;
+                    size.remove(&rows, row);
                     evicted.push(row as u32);
                 }
             }
