@@ -24,7 +24,7 @@ pub struct Restore {
     /// The location of a backup
     #[arg(value_name = "DIR|s3://BUCKET/PREFIX")]
     backup: String,
-    /// Leave the Kafka sinks out, so that a copy writes to none of the original's topics
+    /// Leave the sinks out, so that a copy writes to none of the original's topics, tables or folders
     #[arg(long)]
     drop_sinks: bool,
     #[command(flatten)]

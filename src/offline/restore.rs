@@ -12,11 +12,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ticklane_checkpoints::{Backup, Manifest};
 use ticklane_connectors::blocking;
+use ticklane_connectors::file_sink::{self, FileSinkOptions};
 use ticklane_connectors::kv::{EtcdKv, Kv, Txn};
 use ticklane_connectors::log::{KafkaLog, Log};
 use ticklane_connectors::objects::{self, ObjectStore};
+use ticklane_connectors::postgres::{self, PostgresOptions};
 use ticklane_connectors::topic::{MetadataClient, SinkOptions, create_progress_topic};
-use ticklane_core::catalog::{Catalog, Collection, CollectionKind, Edit};
+use ticklane_core::catalog::{Catalog, Collection, CollectionKind, Connector, ConnectorKind, Edit};
 use ticklane_core::message::{Channel, from_msgpack};
 use ticklane_core::{Result, bail, err};
 
@@ -105,9 +107,26 @@ async fn create_topics(settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-/// A running sink never creates its progress topic, as it cannot tell a new cluster from a topic that was lost.
 async fn prepare_sink(sink: &Collection, settings: &Settings) -> Result<()> {
     let connector = sink.connector.clone().unwrap_or_default();
+    let (options, registration) = (&connector.options, &connector.state.topic_id);
+    match connector.kind() {
+        ConnectorKind::Kafka => prepare_kafka_sink(&connector, settings).await,
+        ConnectorKind::Postgres => {
+            let options = PostgresOptions::new(options, &settings.connections())?;
+            postgres::register(&options, sink, registration).await.map(drop)
+        }
+        ConnectorKind::File => {
+            let options = FileSinkOptions::new(options, settings.s3_options())?;
+            file_sink::register(&options, &sink.name, registration).await?;
+            // The restored sink has lanes of its own, which start after the backup's tick.
+            file_sink::publish_staged(&options, registration).await
+        }
+    }
+}
+
+/// A running sink never creates its progress topic, as it cannot tell a new cluster from a topic that was lost.
+async fn prepare_kafka_sink(connector: &Connector, settings: &Settings) -> Result<()> {
     let SinkOptions { endpoint, replicas, .. } = SinkOptions::new(&connector.options, &settings.connections())?;
     blocking(move || {
         let client = MetadataClient::new(&endpoint.kafka)?;

@@ -31,7 +31,7 @@ use crate::proxy::{self, BuildDriver, Proxy};
 use crate::resident::is_resident_over;
 use crate::services::ServiceTask;
 use crate::settings::Settings;
-use crate::sinks::{KafkaSinks, SinkTask, UserSink};
+use crate::sinks::{ConnectorSinks, SinkTask, UserSink};
 use crate::sources::{InPlaceSources, KafkaSources, SourceLags, SourceTask, UserSource};
 use crate::supervisor::Supervisor;
 use crate::worker::{self, PeerAcceptor, Worker, WorkerTask, Workers};
@@ -194,9 +194,14 @@ impl Roles {
             let task = SinkTask::new(UserSink::new(sink.clone(), worker.clone()), self.lease.clone());
             self.supervisor.spawn(format!("sink {}", sink.partition.name), Arc::new(task));
         }
-        let kafka_sinks =
-            KafkaSinks::new(worker.clone(), writer.clone(), self.lease.clone(), deps.cluster, self.timelines.clone());
-        self.supervisor.spawn("sinks", Arc::new(kafka_sinks));
+        let connector_sinks = ConnectorSinks::new(
+            worker.clone(),
+            writer.clone(),
+            self.lease.clone(),
+            deps.cluster,
+            self.timelines.clone(),
+        );
+        self.supervisor.spawn("sinks", Arc::new(connector_sinks));
         let task = self.supervisor.spawn("worker", worker_task.clone());
         self.supervisor.spawn("proxy", self.proxy.clone());
 

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use ticklane_connectors::Secret;
+use ticklane_connectors::{Secret, parse_size};
 use tracing::level_filters::LevelFilter;
 
 pub const GIB: usize = 1 << 30;
@@ -12,10 +12,7 @@ const FALLBACK_MEMORY_BYTES: usize = 8 * GIB;
 
 /// A whole number, with an optional unit of bytes.
 pub fn number(text: &str, range: RangeInclusive<usize>) -> Result<usize, String> {
-    let units = [("KiB", 1 << 10), ("MiB", 1 << 20), ("GiB", GIB), ("", 1)];
-    let value =
-        units.iter().find_map(|(unit, size)| text.strip_suffix(unit)?.trim().parse::<usize>().ok()?.checked_mul(*size));
-    value
+    parse_size(text)
         .filter(|value| range.contains(value))
         .ok_or_else(|| format!("it must be a number from {} to {}", range.start(), range.end()))
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use ticklane_core::{Result, bail, err};
+use ticklane_core::{Result, Timestamp, bail, err};
 use tokio::time::timeout;
 
 use crate::lease::Lease;
@@ -44,10 +44,20 @@ pub trait SinkWriter: Send {
     async fn commit(&mut self, _context: &SinkContext) -> Result<()> {
         Ok(())
     }
+
+    /// The time at which it is to [publish](Self::publish) what it has staged, if no later tick comes.
+    fn deadline(&self) -> Option<Timestamp> {
+        None
+    }
+
+    /// Lets readers see what is due at `time`, up to which it has had every tick. A drop is the end of time.
+    async fn publish(&mut self, _time: Timestamp, _context: &SinkContext) -> Result<()> {
+        Ok(())
+    }
 }
 
 pub enum WriteOutcome {
-    /// The ticks are stored. Later ones may gather for the `pause`, unless they fill a write sooner.
+    /// The ticks are stored, with all before them. Later ones may gather for the `pause`, unless they fill a write sooner.
     Written { pause: Duration },
     /// The ticks are stored only by a later commit.
     Uncommitted,
@@ -108,7 +118,7 @@ impl SinkTask {
         let generation = &context.generation;
         let mut writer = self.open(context, task).await?;
         loop {
-            match generation.next_outbox_event(&self.id, self.sink.write_bytes_max()).await? {
+            match generation.next_outbox_event(&self.id, self.sink.write_bytes_max(), writer.deadline()).await? {
                 OutboxEvent::Ticks(ticks) => {
                     let count = ticks.len();
                     match writer.write(ticks, context).await? {
@@ -128,9 +138,14 @@ impl SinkTask {
                         }
                     }
                 }
-                OutboxEvent::Commit(count) => {
+                OutboxEvent::Commit => {
                     writer.commit(context).await?;
-                    self.acknowledge(count, generation, task);
+                    self.acknowledge(0, generation, task);
+                }
+                OutboxEvent::Deadline(time) => {
+                    writer.publish(time, context).await?;
+                    writer.commit(context).await?;
+                    self.acknowledge(0, generation, task);
                 }
                 OutboxEvent::NeedsReplay { sink } => {
                     generation.end(err!(
@@ -139,12 +154,12 @@ impl SinkTask {
                     ));
                     return Ok(());
                 }
-                OutboxEvent::Dropped => {
-                    generation.update_outboxes(|outboxes| outboxes.remove(&self.id));
-                    return Ok(());
-                }
+                OutboxEvent::Dropped => break writer.publish(Timestamp::MAX, context).await?,
+                OutboxEvent::Abandoned => break,
             }
         }
+        generation.update_outboxes(|outboxes| outboxes.remove(&self.id));
+        Ok(())
     }
 
     async fn open(&self, context: &SinkContext, task: &TaskContext) -> Result<Box<dyn SinkWriter>> {

@@ -91,7 +91,9 @@ struct UserSinkWriter {
 impl SinkWriter for UserSinkWriter {
     async fn write(&mut self, ticks: Vec<SinkInput>, context: &SinkContext) -> Result<WriteOutcome> {
         for input in ticks {
-            let SinkInput::Rows(rows) = input else { bail!(Internal, "a Rust sink was given a Kafka sink's changes") };
+            let SinkInput::Rows(rows) = input else {
+                bail!(Internal, "a Rust sink was given a connector sink's changes")
+            };
             let tick = rows.tick;
             if tick > self.skip_up_to {
                 // Nothing fences user code, so this is checked before every write.

@@ -128,7 +128,7 @@ impl EngineHost for GenerationState {
         self.progress.update(|progress| progress.calls.entry(service.to_owned()).or_default().apply(changes));
     }
 
-    fn kafka_sink_output(&self, changes: SinkBatch, version: &Arc<Collection>) {
+    fn connector_output(&self, changes: SinkBatch, version: &Arc<Collection>) {
         self.update_outboxes(|outboxes| outboxes.push_changes(changes, version.clone(), self.settings.sink_bytes_max));
     }
 
@@ -183,7 +183,7 @@ impl GenerationState {
         self.layout.process_of_worker(self.layout.by_partition().worker_of(number as usize)) == self.process
     }
 
-    /// The lanes of a Kafka sink that this process writes.
+    /// The lanes of a connector sink that this process writes.
     pub fn own_lanes(&self, sink: &Collection) -> Vec<u32> {
         let is_own = |&lane: &u32| self.layout.process_of_shard(sink, lane as usize) == self.process;
         (0..u32::from(sink.shards)).filter(is_own).collect()
@@ -203,13 +203,20 @@ impl GenerationState {
     }
 
     /// Waits until a sink has something to do. It fails once the generation has ended, even if ticks are waiting.
-    pub async fn next_outbox_event(&self, sink: &SinkId, bytes_max: usize) -> Result<OutboxEvent> {
+    pub async fn next_outbox_event(
+        &self,
+        sink: &SinkId,
+        bytes_max: usize,
+        deadline: Option<Timestamp>,
+    ) -> Result<OutboxEvent> {
         self.until(|progress| match progress.ended {
             Some(_) => None,
             None => {
                 let checkpoint = progress.checkpoint.as_ref().map(|checkpoint| checkpoint.tick);
                 let commit = progress.outboxes.due_commit(sink, checkpoint, self.settings.sink_bytes_max / 2);
-                commit.or_else(|| progress.outboxes.next_event(sink, bytes_max, || self.tables.finished_up_to()))
+                commit.or_else(|| {
+                    progress.outboxes.next_event(sink, bytes_max, deadline, || self.tables.finished_up_to())
+                })
             }
         })
         .await
@@ -243,11 +250,11 @@ impl GenerationState {
         self.until(|progress| test(progress.calls.get(service).map_or(0, |queue| queue.size().1)).then_some(())).await
     }
 
-    /// Waits until the Kafka sinks that have an outbox differ from those that are `known`, and returns them all.
-    pub async fn wait_for_other_kafka_sinks(&self, known: &[CollectionId]) -> Result<Vec<Arc<Collection>>> {
+    /// Waits until the connector sinks that have an outbox differ from those that are `known`, and returns them all.
+    pub async fn wait_for_other_connector_sinks(&self, known: &[CollectionId]) -> Result<Vec<Arc<Collection>>> {
         self.until(|progress| {
-            let has_changed = progress.outboxes.kafka_sinks().map(|sink| &sink.id).ne(known);
-            has_changed.then(|| progress.outboxes.kafka_sinks().cloned().collect())
+            let has_changed = progress.outboxes.connector_sinks().map(|sink| &sink.id).ne(known);
+            has_changed.then(|| progress.outboxes.connector_sinks().cloned().collect())
         })
         .await
     }

@@ -7,10 +7,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use ticklane_core::Timestamp;
 use ticklane_core::batch::SinkBatch;
 use ticklane_core::catalog::{Catalog, Collection, CollectionId, CollectionKind};
 use ticklane_core::schema::size_in_bytes;
+use ticklane_core::{Result, Timestamp, err};
 use ticklane_dataflows::graph::SinkRows;
 
 /// The memory that a waiting tick takes apart from its rows.
@@ -20,7 +20,8 @@ const TICK_OVERHEAD_BYTES: usize = 1024;
 pub enum SinkId {
     /// A Rust sink, by its name.
     User(String),
-    Kafka(CollectionId),
+    /// A sink that `CREATE SINK` has made.
+    Connector(CollectionId),
 }
 
 /// One tick's output for one sink.
@@ -28,11 +29,20 @@ pub enum SinkId {
 pub enum SinkInput {
     /// Rust values, for a Rust sink.
     Rows(Arc<SinkRows>),
-    /// Arrow columns with retractions, for a Kafka sink, and the version of the sink that has made them.
+    /// Arrow columns with retractions, for a connector sink, and the version of the sink that has made them.
     Changes(Arc<SinkBatch>, Arc<Collection>),
 }
 
 impl SinkInput {
+    /// The ticks of a connector sink.
+    pub fn into_changes(ticks: Vec<Self>) -> Result<Vec<(Arc<SinkBatch>, Arc<Collection>)>> {
+        let changes = |input| match input {
+            Self::Changes(changes, version) => Ok((changes, version)),
+            Self::Rows(_) => Err(err!(Internal, "a connector sink was given a Rust sink's rows")),
+        };
+        ticks.into_iter().map(changes).collect()
+    }
+
     fn tick(&self) -> Timestamp {
         match self {
             Self::Rows(rows) => rows.tick,
@@ -45,19 +55,23 @@ impl SinkInput {
 pub enum OutboxEvent {
     /// Write these ticks, and then acknowledge them.
     Ticks(Vec<SinkInput>),
-    /// Commit so many ticks, which it has written, and then acknowledge them.
-    Commit(usize),
+    /// Commit the ticks that it has written, and then acknowledge them.
+    Commit,
+    /// It has had every tick up to this one, which is the deadline that it gave.
+    Deadline(Timestamp),
     /// The sink has written all that it kept, and needs the ticks that it discarded.
     NeedsReplay { sink: String },
-    /// The sink has been dropped, and has nothing more to write.
+    /// The sink has been dropped, and has had every tick.
     Dropped,
+    /// The sink has been dropped while it could not write.
+    Abandoned,
 }
 
 /// What one worker has yet to write to a sink. The fields' names are JSON keys.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SinkFlow {
     pub name: String,
-    /// A Rust sink has none.
+    /// Its topic, table or folder. A Rust sink has none.
     pub topic: Option<String>,
     /// The oldest tick that it has not written.
     pub first_unwritten: Option<Timestamp>,
@@ -88,7 +102,7 @@ struct WaitingTick {
 #[derive(Default)]
 struct Outbox {
     name: String,
-    /// The catalog entry of a Kafka sink. A Rust sink has none.
+    /// The catalog entry of a connector sink. A Rust sink has none.
     collection: Option<Arc<Collection>>,
     waiting: VecDeque<WaitingTick>,
     bytes: usize,
@@ -127,8 +141,9 @@ impl Outbox {
         ticks
     }
 
+    /// A drop counts as a tick to write, as the sink may have to publish what it has staged.
     fn first_unwritten(&self) -> Option<(Timestamp, &str)> {
-        let tick = self.waiting.front().map(|tick| tick.input.tick()).or(self.first_discarded)?;
+        let tick = self.waiting.front().map(|tick| tick.input.tick()).or(self.first_discarded).or(self.dropped_at)?;
         Some((tick, &self.name))
     }
 
@@ -138,7 +153,7 @@ impl Outbox {
     }
 }
 
-/// An outbox for each Rust sink, and for each Kafka sink that has a lane in this process.
+/// An outbox for each Rust sink, and for each connector sink that has a lane in this process.
 #[derive(Default)]
 pub struct Outboxes(BTreeMap<SinkId, Outbox>);
 
@@ -147,14 +162,14 @@ impl Outboxes {
         self.0.insert(SinkId::User(name.to_owned()), Outbox { name: name.to_owned(), ..Outbox::default() });
     }
 
-    /// Follows the Kafka sinks of the catalog as of `tick`. Call it before that tick is fed.
+    /// Follows the connector sinks of the catalog as of `tick`. Call it before that tick is fed.
     pub(super) fn reconcile(&mut self, catalog: &Catalog, tick: Timestamp, has_own_lane: impl Fn(&Collection) -> bool) {
         for sink in catalog
             .collections()
             .filter(|collection| collection.kind == CollectionKind::Sink && has_own_lane(collection))
         {
             let new = || Outbox { name: sink.name.clone(), collection: Some(sink.clone()), ..Outbox::default() };
-            self.0.entry(SinkId::Kafka(sink.id)).or_insert_with(new);
+            self.0.entry(SinkId::Connector(sink.id)).or_insert_with(new);
         }
         for outbox in self.0.values_mut() {
             if outbox.collection.as_ref().is_some_and(|sink| catalog.by_id(sink.id).is_none()) {
@@ -172,7 +187,7 @@ impl Outboxes {
     }
 
     pub(super) fn push_changes(&mut self, changes: SinkBatch, version: Arc<Collection>, bytes_max: usize) {
-        let Some(outbox) = self.0.get_mut(&SinkId::Kafka(changes.sink)) else { return };
+        let Some(outbox) = self.0.get_mut(&SinkId::Connector(changes.sink)) else { return };
         let bytes = changes.batches.iter().map(|batch| size_in_bytes(&batch.to_arrow())).sum();
         outbox.push(SinkInput::Changes(Arc::new(changes), version), bytes, bytes_max);
     }
@@ -190,7 +205,7 @@ impl Outboxes {
         let ends_checkpoint = |tick| outbox.waiting[0].input.tick() <= tick && next.is_none_or(|next| next > tick);
         let ends_kept_ticks = next.is_none() && outbox.first_discarded.is_some();
         (bytes >= bytes_max || ends_kept_ticks || checkpoint.is_some_and(ends_checkpoint))
-            .then_some(OutboxEvent::Commit(count))
+            .then_some(OutboxEvent::Commit)
     }
 
     /// What a sink is to do next, unless it is to wait. `finished` gives the tick up to which the dataflows are done.
@@ -198,24 +213,26 @@ impl Outboxes {
         &self,
         id: &SinkId,
         bytes_max: usize,
+        deadline: Option<Timestamp>,
         finished: impl Fn() -> Timestamp,
     ) -> Option<OutboxEvent> {
-        let Some(outbox) = self.0.get(id) else { return Some(OutboxEvent::Dropped) };
+        let Some(outbox) = self.0.get(id) else { return Some(OutboxEvent::Abandoned) };
         if outbox.waiting.len() > outbox.uncommitted.0 {
             return Some(OutboxEvent::Ticks(outbox.oldest(bytes_max)));
         }
         match (outbox.dropped_at, outbox.first_discarded) {
-            (None, None) => None,
+            (None, None) => deadline.filter(|&deadline| finished() >= deadline).map(OutboxEvent::Deadline),
             (None, Some(_)) => Some(OutboxEvent::NeedsReplay { sink: outbox.name.clone() }),
             (Some(dropped_at), None) if finished() < dropped_at => None,
-            (Some(_), _) => Some(OutboxEvent::Dropped),
+            (Some(_), None) => Some(OutboxEvent::Dropped),
+            (Some(_), Some(_)) => Some(OutboxEvent::Abandoned),
         }
     }
 
-    /// Removes a sink's oldest `count` ticks, which it has written. It is then no longer stalled.
+    /// Removes a sink's uncommitted ticks and `count` more, which it has now stored. It is then no longer stalled.
     pub fn acknowledge(&mut self, id: &SinkId, count: usize) {
         let Some(outbox) = self.0.get_mut(id) else { return };
-        for written in outbox.waiting.drain(..count) {
+        for written in outbox.waiting.drain(..outbox.uncommitted.0 + count) {
             outbox.bytes -= written.bytes;
         }
         outbox.uncommitted = (0, 0);
@@ -256,7 +273,7 @@ impl Outboxes {
     pub(super) fn flows(&self) -> Vec<SinkFlow> {
         let flow = |outbox: &Outbox| SinkFlow {
             name: outbox.name.clone(),
-            topic: outbox.collection.as_ref().and_then(|sink| Some(sink.connector.as_ref()?.topic().to_owned())),
+            topic: outbox.collection.as_ref().and_then(|sink| Some(sink.connector.as_ref()?.location().to_owned())),
             first_unwritten: outbox.first_unwritten().map(|(tick, _)| tick),
             waiting_ticks: outbox.waiting.len() as u64,
             waiting_bytes: outbox.bytes as u64,
@@ -266,8 +283,8 @@ impl Outboxes {
         self.0.values().filter(|outbox| outbox.dropped_at.is_none()).map(flow).collect()
     }
 
-    /// The Kafka sinks, in the order of their ids.
-    pub(super) fn kafka_sinks(&self) -> impl Iterator<Item = &Arc<Collection>> {
+    /// The connector sinks, in the order of their ids.
+    pub(super) fn connector_sinks(&self) -> impl Iterator<Item = &Arc<Collection>> {
         self.0.values().filter_map(|outbox| outbox.collection.as_ref())
     }
 

@@ -6,7 +6,7 @@
 use ticklane_connectors::retry::Retry;
 use ticklane_connectors::topic::{RecordSerializer, SinkOptions};
 use ticklane_core::Result;
-use ticklane_core::catalog::Collection;
+use ticklane_core::catalog::{Collection, ConnectorKind};
 use ticklane_dataflows::engine::SinkPartitioner;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
@@ -14,6 +14,9 @@ use tokio::sync::oneshot;
 use crate::settings::Settings;
 
 pub(super) fn start(sink: &Collection, settings: &Settings, runtime: &Handle) -> SinkPartitioner {
+    if sink.connector.as_ref().is_some_and(|connector| connector.kind() != ConnectorKind::Kafka) {
+        return Box::new(|_, _| None);
+    }
     let Ok(mut serializer) = new_serializer(sink, settings) else { return Box::new(|_, _| None) };
     let (sender, mut receiver) = oneshot::channel();
     runtime.spawn(async move {

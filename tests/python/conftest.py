@@ -8,6 +8,7 @@ import uuid
 
 import pytest
 import topics
+from postgres import Postgres
 
 BINARY = os.environ["TICKLANE"]
 
@@ -119,3 +120,10 @@ def env(tmp_path):
     env = topics.Env(tmp_path, os.environ["KAFKA_BROKERS"])
     yield env
     env.close()
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    server = Postgres()
+    yield server
+    server.close()

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, time
 from decimal import Decimal
 
 import pytest
-from debezium import Debezium, Postgres
+from debezium import Debezium
 from topics import eventually, on
 
 LEFT_OUT = "__debezium_unavailable_value"
@@ -228,13 +228,6 @@ def comparable(lines):
                 row[f"c{number}"] = str(convert(row[f"c{number}"]))
         rows[row["id"]] = row
     return rows
-
-
-@pytest.fixture
-def postgres():
-    server = Postgres()
-    yield server
-    server.close()
 
 
 @pytest.mark.skipif(not os.environ.get("REAL_DEBEZIUM"), reason="it takes minutes; tests/slow runs it")

@@ -35,7 +35,7 @@ pub use fetched::FetchedRecords;
 pub use lane::Lane;
 pub use metadata::{MetadataClient, TopicSettings};
 pub use native::{decode_record_batches, sample_record_batch};
-pub use options::{Connection, Connections, SinkMode, SinkOptions, SourceOptions, StartPosition, TopicOptions};
+pub use options::{Connection, Connections, SinkOptions, SourceOptions, StartPosition, TopicOptions};
 pub use progress::{LaneProgress, Progress, create_progress_topic, read_progress};
 pub use range_reader::RangeReader;
 pub use reader::TopicReader;

@@ -11,11 +11,12 @@ use ticklane_core::{Result, bail, err};
 use crate::Secret;
 use crate::format::{RecordFormat, SchemaRegistry};
 use crate::kafka::{KafkaOptions, is_internal_topic};
+use crate::sink::{SinkMode, take_names};
 
 const COMMON_OPTIONS: &str = "connector, topic, connection, brokers, registry, subject, format, key_format, envelope";
 const TOPIC_BYTES_MAX: usize = 249;
 
-/// How to reach some brokers and a schema registry.
+/// How to reach some brokers and a schema registry, or a PostgreSQL database.
 #[derive(Clone, Debug, Default)]
 pub struct Connection {
     brokers: Option<String>,
@@ -23,6 +24,8 @@ pub struct Connection {
     registry: Option<String>,
     user: Option<String>,
     password: Option<Secret>,
+    pub(crate) postgres_url: Option<Secret>,
+    pub(crate) postgres_password: Option<Secret>,
 }
 
 impl Connection {
@@ -37,9 +40,12 @@ impl Connection {
             "registry.url" => self.registry = Some(value),
             "registry.user" => self.user = Some(value),
             "registry.password" => self.password = Some(value.into()),
+            "postgres.url" => self.postgres_url = Some(value.into()),
+            "postgres.password" => self.postgres_password = Some(value.into()),
             _ => bail!(
                 Invalid,
-                "a connection has no setting {key}; it has brokers, client.*, registry.url, registry.user and registry.password"
+                "a connection has no setting {key}; it has brokers, client.*, registry.url, registry.user, \
+                 registry.password, postgres.url and postgres.password"
             ),
         }
         Ok(())
@@ -106,7 +112,7 @@ impl TopicOptions {
     fn take(options: &mut ConnectorOptions, connections: &Connections) -> Result<Self> {
         match options.remove("connector") {
             Some(name) if name.eq_ignore_ascii_case("kafka") => {}
-            _ => bail!(Invalid, "the only connector is connector = 'kafka'"),
+            _ => bail!(Invalid, "a source has connector = 'kafka', and a sink 'kafka', 'postgres' or 'file'"),
         }
         let topic = options.remove("topic").ok_or_else(|| err!(Invalid, "name the topic, with topic = 'name'"))?;
         let is_legal = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
@@ -116,7 +122,7 @@ impl TopicOptions {
         if is_internal_topic(&connections.cluster, &topic) {
             bail!(Invalid, "topic {topic} is Ticklane's own");
         }
-        let Connection { brokers, client, registry, user, password } = connections.take(options)?;
+        let Connection { brokers, client, registry, user, password, .. } = connections.take(options)?;
         let brokers = brokers.filter(|brokers| !brokers.trim().is_empty());
         let brokers =
             brokers.ok_or_else(|| err!(Invalid, "give brokers = 'HOST:PORT', or a connection that has them"))?;
@@ -236,17 +242,6 @@ impl SourceOptions {
     }
 }
 
-/// How a sink expresses changes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum SinkMode {
-    /// A record for each row. There must be no retractions.
-    Append,
-    /// A record for each key's new row, and a tombstone for a key that is gone.
-    Upsert,
-    /// A record with the row before and after.
-    Debezium,
-}
-
 /// The options of a sink.
 #[derive(Clone)]
 pub struct SinkOptions {
@@ -282,7 +277,7 @@ impl SinkOptions {
             (Some(_), true) => bail!(Invalid, "envelope = 'debezium' is a mode of its own; leave mode out"),
             (mode, false) => mode,
         };
-        let key = options.remove("key").map(|names| names.split(',').map(|name| name.trim().to_owned()).collect());
+        let key = take_names(options, "key");
         let partitions = take_count(options, "partitions")?;
         let replicas = take_count(options, "replicas")?;
         reject_unknown(options, "sink", "mode, key, lanes, partitions, replicas")?;

@@ -12,12 +12,12 @@ use arrow_select::take::{take, take_record_batch};
 use ticklane_core::batch::SinkBatch;
 use ticklane_core::catalog::Definition;
 use ticklane_core::key::Key;
-use ticklane_core::schema::{find_column, quote};
-use ticklane_core::{Result, Timestamp, bail, err};
+use ticklane_core::{Result, Timestamp};
 
 use super::transaction::ProducerRecord;
-use super::{SinkMode, SinkOptions, TopicOptions};
+use super::{SinkOptions, TopicOptions};
 use crate::format::RecordEncoder;
+use crate::sink::{ChangeEncoding, SinkMode};
 
 /// Rows with no key go to one partition in runs of this many, so that batches are large.
 const STICKY_ROWS: usize = 4096;
@@ -125,51 +125,8 @@ impl RecordSerializer {
     /// Fails if the mode cannot express the changes of the sink's query. It makes no request.
     pub fn new(options: &SinkOptions, sink: &Definition) -> Result<Self> {
         let TopicOptions { topic, registry, subject, format, key_format, .. } = &options.endpoint;
-        let query = sink.view().ok_or_else(|| err!(Internal, "a sink has no query"))?;
-        // Whoever reads dead letters wants to hear of each once, and not that it has expired.
-        let is_append_only =
-            query.appends_only || (query.unique_key.is_none() && query.inputs.len() == 1 && sink.reads_dead_letters());
-        let mode = options.mode.unwrap_or(if is_append_only { SinkMode::Append } else { SinkMode::Upsert });
-        let key: Option<Vec<usize>> = match (&options.key, mode) {
-            (Some(names), _) => {
-                let columns: Result<_> = names.iter().map(|name| find_column(&sink.columns, name)).collect();
-                Some(columns.map_err(|error| error.at("key"))?)
-            }
-            (None, SinkMode::Append) => None,
-            // A row and its retraction must stay in order, and so need one key.
-            (None, SinkMode::Debezium) if query.unique_key.is_none() && !is_append_only => {
-                Some((0..sink.columns.len()).collect())
-            }
-            (None, _) => query.unique_key.clone(),
-        };
-        let has_unique_key = match (&key, &query.unique_key) {
-            (Some(key), Some(unique)) => unique.iter().all(|column| key.contains(column)),
-            _ => false,
-        };
-        match (mode, &query.unique_key) {
-            (SinkMode::Append, _) if !is_append_only => bail!(
-                Invalid,
-                "the query can change or lose rows, which mode = 'append' cannot express; use mode = 'upsert' or 'debezium', \
-                 or for windows emit = 'on_close'"
-            ),
-            (SinkMode::Upsert, _) if is_append_only && key.is_none() => {
-                bail!(Invalid, "mode = 'upsert' needs key = 'column, …'")
-            }
-            (SinkMode::Upsert, Some(unique)) if !is_append_only && !has_unique_key => {
-                let names: Vec<_> = unique.iter().map(|&number| quote(&sink.columns[number].name)).collect();
-                bail!(
-                    Invalid,
-                    "several rows could have the same key, which mode = 'upsert' cannot express; the key must have {}",
-                    names.join(", ")
-                )
-            }
-            (SinkMode::Upsert, None) if !is_append_only => bail!(
-                Invalid,
-                "the query can lose rows, and has no columns that are known to be unique, so upserts cannot express it; \
-                 select a primary key or the GROUP BY columns, or use mode = 'debezium'"
-            ),
-            _ => {}
-        }
+        let ChangeEncoding { mode, key, has_unique_key } =
+            ChangeEncoding::new(sink, options.mode, options.key.as_deref())?;
         let key_encoder = match key {
             None => KeyEncoder::None,
             Some(key) if key.is_empty() => KeyEncoder::SinkName(sink.name.clone()),

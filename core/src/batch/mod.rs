@@ -299,13 +299,13 @@ pub fn select_rows(columns: &[ArrayRef], rows: Vec<u32>) -> Result<Vec<ArrayRef>
     }
 }
 
-/// The changes of one tick for one Kafka sink.
+/// The changes of one tick for one sink that has a connector.
 pub struct SinkBatch {
     /// The sink.
     pub sink: CollectionId,
     /// The tick.
     pub tick: Timestamp,
-    /// How many partitions the sink's topic has, as of that tick.
+    /// How many partitions the sink's topic has, as of that tick. With no topic, how many lanes the sink has.
     pub partitions: u32,
     /// The changes, in order.
     pub batches: Vec<ChangeBatch>,

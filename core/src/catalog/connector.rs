@@ -1,4 +1,4 @@
-//! Connectors, which tie a collection to a Kafka topic: as the source that fills it, or as a sink.
+//! Connectors, which tie a collection to another system: as the source that fills it, or as a sink.
 //!
 //! Everything that a replay or another proxy depends on is logged here, and changes only at a tick.
 
@@ -52,7 +52,18 @@ impl fmt::Display for MetadataField {
     }
 }
 
-/// A collection's connection to its topic.
+/// The value of the option `connector`. Only sinks have another than Kafka.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ConnectorKind {
+    /// A Kafka topic.
+    Kafka,
+    /// A table in PostgreSQL.
+    Postgres,
+    /// Files in a folder or in S3.
+    File,
+}
+
+/// A collection's connection to its topic, table or folder.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Connector {
     /// The options, as the user wrote them.
@@ -92,12 +103,31 @@ impl PartialEq for Connector {
 impl Eq for Connector {}
 
 impl Connector {
+    /// What it connects to. A name that is not known counts as Kafka, whose options refuse it.
+    pub fn kind(&self) -> ConnectorKind {
+        match self.options.get("connector").map(|name| name.to_lowercase()).as_deref() {
+            Some("postgres" | "postgresql") => ConnectorKind::Postgres,
+            Some("file") => ConnectorKind::File,
+            _ => ConnectorKind::Kafka,
+        }
+    }
+
+    /// The name of its topic, table or folder.
+    pub fn location(&self) -> &str {
+        let option = match self.kind() {
+            ConnectorKind::Kafka => "topic",
+            ConnectorKind::Postgres => "table",
+            ConnectorKind::File => "path",
+        };
+        self.options.get(option).map_or("", String::as_str)
+    }
+
     /// The name of its topic.
     pub fn topic(&self) -> &str {
         self.options.get("topic").map_or("", String::as_str)
     }
 
-    /// How many of the topic's partitions it reads or writes.
+    /// How many of the topic's partitions it reads or writes. A sink with no topic has one for each lane.
     pub fn partitions(&self) -> u32 {
         self.state.start_offsets.len() as u32
     }
@@ -106,7 +136,7 @@ impl Connector {
 /// The state of a connector.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ConnectorState {
-    /// The brokers' id for the topic.
+    /// The brokers' id for the topic. For a sink with no topic, the random id under which it is registered at its destination.
     pub topic_id: String,
     /// Where reading starts in each partition.
     #[serde(rename = "outsets")]

@@ -27,7 +27,7 @@ pub enum CollectionKind {
     Stream,
     /// Stores the result of a query, or the output of a graph.
     View,
-    /// Stores no rows: the result of its query goes to a topic. Its shards are its lanes.
+    /// Stores no rows: the result of its query goes to its connector. Its shards are its lanes.
     Sink,
 }
 

@@ -23,7 +23,8 @@ mod state;
 pub use self::collection::Collection;
 pub use self::computed::{ColumnComputer, ComputedColumn};
 pub use self::connector::{
-    Connector, ConnectorOptions, ConnectorState, InPlace, MetadataField, ProgressTopic, SourceCommand, StartOffset,
+    Connector, ConnectorKind, ConnectorOptions, ConnectorState, InPlace, MetadataField, ProgressTopic, SourceCommand,
+    StartOffset,
 };
 pub use self::database::Database;
 pub use self::ddl::{

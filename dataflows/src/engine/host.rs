@@ -34,8 +34,8 @@ pub trait EngineHost: Send + Sync {
     fn sink_output(&self, rows: SinkRows);
     /// Calls of the service with this name have started or ended. A host whose graphs have none need not implement it.
     fn calls_changed(&self, _service: &str, _changes: CallChanges) {}
-    /// A Kafka sink has rows to write, which have the columns of this version of it. A host that has none need not implement it.
-    fn kafka_sink_output(&self, _batch: SinkBatch, _version: &Arc<Collection>) {}
+    /// A connector sink has rows to write, which have the columns of this version of it. A host that has none need not implement it.
+    fn connector_output(&self, _batch: SinkBatch, _version: &Arc<Collection>) {}
     /// Lets the engine send a Kafka sink's rows only to the processes that write their partitions.
     fn kafka_sink_partitioner(&self, _sink: &Collection) -> SinkPartitioner {
         Box::new(|_, _| None)

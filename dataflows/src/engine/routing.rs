@@ -185,7 +185,7 @@ fn without_null_keys(mut batch: ChangeBatch, schema: &SchemaRef, errors: &mut Ro
     batch.with_schema(schema)
 }
 
-/// Addresses a Kafka sink's rows to one worker in the process that has their lane.
+/// Addresses a connector sink's rows to one worker in the process that has their lane.
 ///
 /// A lane ignores the rows of other lanes. So rows whose partitions the host cannot tell go to all processes with a lane.
 pub(super) fn to_lanes(sink: &Collection, layout: GenerationLayout, host: &dyn EngineHost) -> Box<dyn Operator> {

@@ -1,7 +1,7 @@
 //! Builds the dataflow of a view: a stage for each node of its plan, between its inputs and its shards.
 //!
 //! ```text
-//! collections -> operators -+-> consolidate -> insert -> the view (or, for a Kafka sink, the host)
+//! collections -> operators -+-> consolidate -> insert -> the view (or, for a connector sink, the host)
 //!                           +-> consolidate -> failures -> dead_letters
 //! ```
 //!
@@ -328,7 +328,7 @@ impl<'s> ViewBuilder<'_, 's> {
         self.dataflow.publish(Some(Changefeed::of(self.view)), stored);
     }
 
-    /// Ends a Kafka sink: each tick's changes go, in order, to the hosts of the processes that have their lanes.
+    /// Ends a connector sink: each tick's changes go, in order, to the hosts of the processes that have their lanes.
     fn add_sink_output(&mut self, changes: EdgeStream<'s>) {
         let worker = self.dataflow.worker;
         let route = routing::to_lanes(self.view, worker.placement.layout, worker.engine.host.as_ref());
@@ -343,7 +343,7 @@ impl<'s> ViewBuilder<'_, 's> {
                 && !batches.is_empty()
             {
                 let batch = SinkBatch { sink, tick: cx.tick.time, partitions: connector.partitions(), batches };
-                host.kafka_sink_output(batch, &version);
+                host.connector_output(batch, &version);
             }
             Ok(())
         });

@@ -40,7 +40,7 @@ pub struct DeadLetter {
 }
 
 impl Outcome {
-    /// Every change to a graph's output, a view or a Kafka sink, in order, each with its tick.
+    /// Every change to a graph's output, a view or a connector sink, in order, each with its tick.
     pub fn changes<T>(&self, collection: &str) -> Result<Vec<(Timestamp, Change<T>)>>
     where
         Change<T>: Row,

@@ -29,7 +29,7 @@ enum Event {
     Progressed,
     Failed(Error),
     SinkOutput(SinkRows),
-    KafkaSinkOutput(SinkBatch),
+    ConnectorOutput(SinkBatch),
     Calls(String, CallChanges),
 }
 
@@ -50,8 +50,8 @@ impl EngineHost for mpsc::Sender<Event> {
         _ = self.send(Event::Calls(service.to_owned(), changes));
     }
 
-    fn kafka_sink_output(&self, batch: SinkBatch, _: &Arc<Collection>) {
-        _ = self.send(Event::KafkaSinkOutput(batch));
+    fn connector_output(&self, batch: SinkBatch, _: &Arc<Collection>) {
+        _ = self.send(Event::ConnectorOutput(batch));
     }
 }
 
@@ -108,7 +108,7 @@ pub(super) struct Run {
     position: (Timestamp, Arc<Catalog>),
     /// Each derived collection that has existed, oldest first.
     subscriptions: Vec<(String, CollectionId, Arc<Subscription>)>,
-    kafka_output: BTreeMap<(CollectionId, Timestamp), Vec<ChangeBatch>>,
+    connector_output: BTreeMap<(CollectionId, Timestamp), Vec<ChangeBatch>>,
     pub sink_rows: Vec<SinkRows>,
     /// The requests of each service that have not been taken.
     calls: BTreeMap<String, Vec<(CallId, Bytes)>>,
@@ -118,7 +118,7 @@ impl Run {
     pub fn new(mode: RunMode, compiler: Option<Arc<dyn Compiler>>) -> Self {
         let cache = Cache::in_memory(CacheLimits::of(if mode.evicts { 0 } else { usize::MAX }));
         let tables = Tables::with_cache(cache, Duration::ZERO, Timestamp::MIN);
-        let (running, saved, fed, position, subscriptions, kafka_output, sink_rows, calls) = Default::default();
+        let (running, saved, fed, position, subscriptions, connector_output, sink_rows, calls) = Default::default();
         let mut run = Self {
             mode,
             compiler,
@@ -128,7 +128,7 @@ impl Run {
             fed,
             position,
             subscriptions,
-            kafka_output,
+            connector_output,
             sink_rows,
             calls,
         };
@@ -209,8 +209,8 @@ impl Run {
                 Event::Progressed => {}
                 Event::Failed(error) => return Err(error),
                 Event::SinkOutput(rows) => self.sink_rows.push(rows),
-                Event::KafkaSinkOutput(output) => {
-                    self.kafka_output.entry((output.sink, output.tick)).or_default().extend(output.batches);
+                Event::ConnectorOutput(output) => {
+                    self.connector_output.entry((output.sink, output.tick)).or_default().extend(output.batches);
                 }
                 Event::Calls(_, changes) if changes.started.is_empty() => {}
                 Event::Calls(service, changes) => self.calls.entry(service).or_default().extend(changes.started),
@@ -254,7 +254,7 @@ impl Run {
         let mut written = Written::default();
         for (name, id, subscription) in &self.subscriptions {
             let mut ticks = subscription.take(Timestamp::MAX)?;
-            for ((_, tick), batches) in self.kafka_output.extract_if(.., |(sink, _), _| sink == id) {
+            for ((_, tick), batches) in self.connector_output.extract_if(.., |(sink, _), _| sink == id) {
                 ticks.push((tick, ChangeBatch::in_order(batches)?));
             }
             let changes = ticks.into_iter().flat_map(|(tick, batches)| batches.into_iter().map(move |it| (tick, it)));

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use datafusion::sql::sqlparser::ast::{self, ColumnOption, SqlOption, TableConstraint};
-use ticklane_core::catalog::{CollectionKind, Connector, Definition};
+use ticklane_core::catalog::{CollectionKind, Connector, ConnectorKind, Definition};
 use ticklane_core::event_time::{EventTime, WatermarkOptions};
 use ticklane_core::schema::{Column, Type, convert, find_column, quote};
 use ticklane_core::{Error, Result, bail};
@@ -13,7 +13,7 @@ use super::computed;
 use crate::parse::{Create, CreateSink, column_type, normalize, option_key, read_watermark_option, shard_count};
 use crate::query::Planner;
 
-const DEFAULT_SINK_LANES: u16 = 4;
+const DEFAULT_KAFKA_LANES: u16 = 4;
 
 /// The definition of a table or stream, which has the `inferred` columns if it declares none. `for_view` plans those that are
 /// computed.
@@ -61,11 +61,15 @@ pub(crate) fn definition(
 
 /// Makes a sink from the definition of its view.
 pub(crate) fn sink(create: &CreateSink, view: Definition) -> Definition {
-    let connector = Some(Box::new(Connector { options: create.connector_options.clone(), ..Connector::default() }));
+    let connector = Box::new(Connector { options: create.connector_options.clone(), ..Connector::default() });
     // The parser has renamed the option `lanes` to `shards`.
     let has_lanes = create.view.options.iter().any(|option| option_key(option) == "shards");
-    let shards = if has_lanes { view.shards } else { DEFAULT_SINK_LANES };
-    Definition { kind: CollectionKind::Sink, connector, shards, ..view }
+    let shards = match connector.kind() {
+        _ if has_lanes => view.shards,
+        ConnectorKind::Kafka => DEFAULT_KAFKA_LANES,
+        ConnectorKind::Postgres | ConnectorKind::File => 1,
+    };
+    Definition { kind: CollectionKind::Sink, connector: Some(connector), shards, ..view }
 }
 
 /// The names of the columns of a `PRIMARY KEY (…)`.

@@ -143,7 +143,7 @@ fn connectors(catalog: &Catalog, sinks: bool) -> Columns {
     let partitions = UInt32Array::from_iter_values(listed.iter().map(|(_, connector)| connector.partitions()));
     let mut columns = vec![
         ("name", texts(listed.iter().map(|(collection, _)| &collection.name))),
-        ("topic", texts(listed.iter().map(|(_, connector)| connector.topic()))),
+        ("topic", texts(listed.iter().map(|(_, connector)| connector.location()))),
         ("partitions", Arc::new(partitions)),
     ];
     if sinks {

@@ -1,4 +1,4 @@
-//! The DDL that has to ask a user's brokers or schema registry: creating a source or a sink, and resetting a source.
+//! The DDL that has to ask a user's servers: creating a source or a sink, and resetting a source.
 //!
 //! What they answer is logged with the DDL. Creating what already exists asks nobody, so a script can be repeated
 //! during an outage.
@@ -7,13 +7,16 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ticklane_connectors::blocking;
+use ticklane_connectors::file_sink::{self, FileSinkOptions};
 use ticklane_connectors::format::columns_from_schema;
+use ticklane_connectors::postgres::{self, PostgresOptions};
+use ticklane_connectors::sink::SinkMode;
 use ticklane_connectors::topic::{
-    MetadataClient, RecordDeserializer, RecordSerializer, SinkMode, SinkOptions, SourceOptions, StartPosition,
-    TopicDescription, TopicMetadata, TopicOptions, create_progress_topic,
+    MetadataClient, RecordDeserializer, RecordSerializer, SinkOptions, SourceOptions, StartPosition, TopicDescription,
+    TopicMetadata, TopicOptions, create_progress_topic,
 };
 use ticklane_core::catalog::{
-    Collection, CollectionKind, Connector, Definition, InPlace, ProgressTopic, SourceCommand, quote_name,
+    Collection, CollectionKind, Connector, ConnectorKind, Definition, InPlace, ProgressTopic, SourceCommand, quote_name,
 };
 use ticklane_core::projection::Projection;
 use ticklane_core::{Error, ErrorKind, Result, bail, err};
@@ -32,6 +35,15 @@ struct StartPoint {
     progress_topic: Option<ProgressTopic>,
     /// The same, for the user to read.
     description: String,
+}
+
+impl StartPoint {
+    /// That of a sink with no topic.
+    fn registered(registration: String, sink: &Definition, description: String) -> Self {
+        let reset =
+            SourceCommand::Reset { topic_id: registration, partitions: sink.shards.into(), offsets: Vec::new() };
+        Self { reset, progress_topic: None, description }
+    }
 }
 
 impl Admin {
@@ -62,8 +74,10 @@ impl Admin {
         if self.metadata.catalog().await?.find(&definition.name).is_some() {
             return Ok(None);
         }
-        let start = match definition.kind {
-            CollectionKind::Sink => self.resolve_sink(definition, &connector).await,
+        let start = match (definition.kind, connector.kind()) {
+            (CollectionKind::Sink, ConnectorKind::Kafka) => self.resolve_kafka_sink(definition, &connector).await,
+            (CollectionKind::Sink, ConnectorKind::Postgres) => self.resolve_postgres_sink(definition, &connector).await,
+            (CollectionKind::Sink, ConnectorKind::File) => self.resolve_file_sink(definition, &connector).await,
             _ => self.resolve_source(definition, &mut connector).await,
         };
         let start = start.map_err(|error| {
@@ -76,11 +90,18 @@ impl Admin {
         Ok(Some(start.description))
     }
 
-    /// Checks that a sink's format and schema registry take the columns of its new version.
+    /// Checks that a sink's format, schema registry or table takes the columns of its new version.
     pub(in crate::proxy) async fn check_sink_format(&self, sink: &Definition) -> Result<()> {
         let Some(connector) = &sink.connector else { return Ok(()) };
-        let options = SinkOptions::new(&connector.options, &self.settings.connections())?;
-        RecordSerializer::new(&options, sink)?.register_schemas().await.map_err(nothing_changed)
+        let (options, connections) = (&connector.options, self.settings.connections());
+        let checked = match connector.kind() {
+            ConnectorKind::Kafka => {
+                RecordSerializer::new(&SinkOptions::new(options, &connections)?, sink)?.register_schemas().await
+            }
+            ConnectorKind::Postgres => postgres::check(&PostgresOptions::new(options, &connections)?, sink).await,
+            ConnectorKind::File => FileSinkOptions::new(options, self.settings.s3_options())?.check(sink),
+        };
+        checked.map_err(nothing_changed)
     }
 
     /// Moves a source to `to`, or else to where its options say. Returns the new position in words.
@@ -154,7 +175,7 @@ impl Admin {
     }
 
     /// Creates the sink's topic and the progress topic, unless they exist.
-    async fn resolve_sink(&self, definition: &Definition, connector: &Connector) -> Result<StartPoint> {
+    async fn resolve_kafka_sink(&self, definition: &Definition, connector: &Connector) -> Result<StartPoint> {
         definition.check()?;
         let options = SinkOptions::new(&connector.options, &self.settings.connections())?;
         let mut serializer = RecordSerializer::new(&options, definition)?;
@@ -181,6 +202,29 @@ impl Admin {
         })
         .await
     }
+
+    /// Creates the sink's table and the progress table, unless they exist.
+    async fn resolve_postgres_sink(&self, definition: &Definition, connector: &Connector) -> Result<StartPoint> {
+        definition.check()?;
+        let options = PostgresOptions::new(&connector.options, &self.settings.connections())?;
+        let registration = new_registration();
+        let description = postgres::register(&options, definition, &registration).await?;
+        Ok(StartPoint::registered(registration, definition, description))
+    }
+
+    async fn resolve_file_sink(&self, definition: &Definition, connector: &Connector) -> Result<StartPoint> {
+        definition.check()?;
+        let options = FileSinkOptions::new(&connector.options, self.settings.s3_options())?;
+        options.check(definition)?;
+        options.check_memory(self.settings.memory_budget)?;
+        let registration = new_registration();
+        let description = file_sink::register(&options, &definition.name, &registration).await?;
+        Ok(StartPoint::registered(registration, definition, description))
+    }
+}
+
+fn new_registration() -> String {
+    format!("{:016x}", fastrand::u64(..))
 }
 
 /// Fails unless a collection can be read in place from its topic.
@@ -219,7 +263,7 @@ fn describe_offsets(offsets: &[(u32, Option<u64>)]) -> String {
     }
 }
 
-/// Makes an outage of a user's brokers an error that is not retried: the address may be wrong, so startup must not
+/// Makes an outage of a user's server an error that is not retried: the address may be wrong, so startup must not
 /// wait for it in silence.
 pub(super) fn nothing_changed(error: Error) -> Error {
     let kind = if error.kind() == ErrorKind::Unavailable { ErrorKind::Invalid } else { error.kind() };

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 use ticklane_core::Timestamp;
+use ticklane_core::catalog::ConnectorKind;
 use ticklane_core::catalog::{Catalog, CollectionKind, DEAD_LETTERS, WrittenBy};
 use ticklane_dataflows::graph::{Vertex, writer_node_name};
 
@@ -126,19 +127,20 @@ impl GraphView {
         graph
     }
 
-    /// Adds the topics of sources and sinks. One that is both read and written is added twice, so that it makes no cycle.
+    /// Adds the topics, tables and folders of sources and sinks. A topic that is both read and written is added twice, so that it makes no cycle.
     fn add_topics(&mut self, catalog: &Catalog) {
         let mut topics = BTreeMap::new();
         for collection in catalog.collections().chain(catalog.failed_views().map(|failed| &failed.collection)) {
             let Some(connector) = &collection.connector else { continue };
             let is_read = collection.source().is_some();
-            let brokers = ["connection", "brokers"].map(|option| connector.options.get(option));
-            let id = format!("topic {:?}", (connector.topic(), brokers, is_read));
+            let server = ["connection", "brokers", "url", "schema"].map(|option| connector.options.get(option));
+            let kind = if connector.kind() == ConnectorKind::Kafka { "topic" } else { "destination" };
+            let id = format!("{kind} {:?}", (connector.location(), server, is_read));
             let own = vertex_id(&Vertex::Collection(collection.name.clone()));
             self.edges.push(if is_read { (id.clone(), own) } else { (own, id.clone()) });
-            topics.insert(id, connector.topic().to_owned());
+            topics.insert(id, (connector.location().to_owned(), kind.to_owned()));
         }
-        let view = |(id, name)| VertexView { id, name, kind: "topic".to_owned(), ..VertexView::default() };
+        let view = |(id, (name, kind))| VertexView { id, name, kind, ..VertexView::default() };
         self.vertices.extend(topics.into_iter().map(view));
     }
 }

@@ -4,9 +4,8 @@
 //! makes the same records of the same ticks, so even one that has been replaced can write nothing wrong.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -19,32 +18,13 @@ use ticklane_core::catalog::{Collection, ProgressTopic, SourceCommand};
 use ticklane_core::{Result, Timestamp, bail};
 use tokio::time::Instant;
 
-use crate::backend::TimelineHistory;
-use crate::proxy::Writer;
+use crate::sinks::pacing::pause_after;
+use crate::sinks::target::SinkTarget;
 use crate::sinks::task::{SinkContext, SinkWriter, WriteOutcome};
 use crate::worker::SinkInput;
 
 /// How often a sink that has rows to write checks its topic for new partitions.
 const PARTITION_CHECK_INTERVAL: Duration = Duration::from_secs(4);
-/// A transaction with this many rows shows that waiting will gather more.
-const BUSY_ROWS_MIN: usize = 16;
-/// A busy sink starts a transaction this many times the duration of the last one after that one's start.
-const BUSY_INTERVAL_FACTOR: u32 = 4;
-const BACKLOG_ROWS_MIN: usize = 4096;
-
-/// What a sink's writers have in common, from one opening to the next.
-pub(super) struct SinkTarget {
-    pub sink: Arc<Collection>,
-    pub cluster: u64,
-    pub timelines: Arc<TimelineHistory>,
-    /// Logs what is found out about the topics.
-    pub catalog_writer: Arc<Writer>,
-    pub records_written: AtomicU64,
-    /// The progress topic that was found first, if the catalog has none for the sink.
-    pub found_progress_topic_id: OnceLock<String>,
-    /// Whether a lane's progress is that of a copy, or of a later state, of this data folder.
-    pub has_another_owner: AtomicBool,
-}
 
 impl SinkTarget {
     fn progress_topic_id(&self) -> Option<&str> {
@@ -70,7 +50,7 @@ struct OpenLane {
     skip_up_to: Timestamp,
 }
 
-pub(super) struct KafkaSinkWriter {
+pub struct KafkaSinkWriter {
     target: Arc<SinkTarget>,
     options: SinkOptions,
     topic: String,
@@ -89,13 +69,7 @@ pub(super) struct KafkaSinkWriter {
 #[async_trait]
 impl SinkWriter for KafkaSinkWriter {
     async fn write(&mut self, ticks: Vec<SinkInput>, _: &SinkContext) -> Result<WriteOutcome> {
-        let mut batches = Vec::with_capacity(ticks.len());
-        for input in ticks {
-            let SinkInput::Changes(batch, version) = input else {
-                bail!(Internal, "a Kafka sink was given a Rust sink's rows")
-            };
-            batches.push((batch, version));
-        }
+        let batches = SinkInput::into_changes(ticks)?;
         let logged_partitions = batches.last().map_or(0, |(batch, _)| batch.partitions);
         if logged_partitions > self.partitions {
             // More lanes may have partitions now.
@@ -118,19 +92,6 @@ impl SinkWriter for KafkaSinkWriter {
         let interval_max = self.target.catalog_writer.settings.sink_commit_interval;
         Ok(WriteOutcome::Written { pause: pause_after(rows, started.elapsed(), interval_max) })
     }
-}
-
-/// How long the next transaction waits for more ticks, after one of so many rows that took this long.
-///
-/// A transaction costs the brokers much the same whatever it holds. So a busy sink spends a bounded share of its time in
-/// them, and one that is lightly loaded waits for nothing.
-fn pause_after(rows: usize, took: Duration, interval_max: Duration) -> Duration {
-    let interval = match rows {
-        ..BUSY_ROWS_MIN => Duration::ZERO,
-        BUSY_ROWS_MIN..BACKLOG_ROWS_MIN => interval_max.min(took * BUSY_INTERVAL_FACTOR),
-        _ => interval_max,
-    };
-    interval.saturating_sub(took)
 }
 
 impl KafkaSinkWriter {
@@ -239,31 +200,10 @@ async fn open_lanes(
 
     let ids: Vec<_> = producers.iter().map(Lane::id).collect();
     let progress = read_progress(kafka, &ids, target.progress_topic_id()).await?;
-    if !progress.lanes.iter().all(|lane| target.timelines.has_tick(lane.last_tick, lane.timeline)) {
-        target.has_another_owner.store(true, Relaxed);
-        bail!(
-            Damaged,
-            "topic {} has output of ticks that this data folder lacks, so the folder is a copy or an older state of \
-             the sink's owner; drop the sink, and create it again if this folder is to write to the topic",
-            endpoint.topic
-        );
-    }
+    target.check_timelines(&progress.lanes, &format!("topic {}", endpoint.topic))?;
     if target.progress_topic_id().is_none() {
         target.adopt_progress_topic(progress.topic_id);
     }
     let lanes = producers.into_iter().zip(progress.lanes.into_iter().map(|lane| lane.last_tick));
     Ok(numbers.into_iter().zip(lanes.map(|(producer, skip_up_to)| OpenLane { producer, skip_up_to })).collect())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_a_busy_sink_spaces_its_commits_and_never_beyond_the_interval() {
-        let pause_ms = |rows, took_ms| pause_after(rows, Duration::from_millis(took_ms), Duration::from_millis(100));
-        let pauses =
-            [(1, 2), (15, 50), (100, 2), (100, 40), (100, 150), (50_000, 10)].map(|(rows, ms)| pause_ms(rows, ms));
-        assert_eq!(pauses.map(|pause| pause.as_millis()), [0, 0, 6, 60, 0, 90]);
-    }
 }

@@ -42,7 +42,8 @@ function nameLines(name) {
   return [...lines, letters.join("")];
 }
 
-const heightOf = ({ name, kind }) => LINE_HEIGHT * nameLines(name).length + (kind === "topic" ? 30 : 78);
+const isExternal = (kind) => kind === "topic" || kind === "destination";
+const heightOf = ({ name, kind }) => LINE_HEIGHT * nameLines(name).length + (isExternal(kind) ? 30 : 78);
 
 function alertText({ mark, counts, kind, dead_letter_node }) {
   if (mark === "busy") return `busy ${duration(counts.busy_ms)}`;
@@ -87,7 +88,7 @@ function drawBox({ vertex, layer, y, height }) {
     svg("rect", { width: BOX_WIDTH, height, rx: 8 }),
     ...text("kind", start, 17, kind),
     svg("text", { class: "name" }, ...nameLines(name).map(nameLine)),
-    ...(kind === "topic" ? [] : figures()),
+    ...(isExternal(kind) ? [] : figures()),
     ...text("alert", end, 17, alertText(vertex)),
   );
 }

@@ -16,7 +16,7 @@ function collectionFacts({ collections, sources, sinks, lines }) {
   const [collection, source, sink] = [collections, sources, sinks].map(byName);
   const unhealthy = byName(lines.filter((line) => ["source", "sink", "view"].includes(line.kind) && isUnhealthy(line)));
   return ({ kind, name }) => {
-    if (kind === "node" || kind === "topic") return {};
+    if (["node", "topic", "destination"].includes(kind)) return {};
     const { rows = null, memory_bytes, written_rows } = collection.get(name) ?? {};
     return {
       stored: rows === null ? null : { rows, memory_bytes },
