@@ -117,6 +117,18 @@ class Answers:
             raise Failure(f"wrong answer: {error}") from None
         self.check(result, invariant.format(rows=f"({query})"))
 
+    def check_partitioned(self, files: Sequence[Path], query: str) -> int:
+        """Fails unless some files have the rows of a query, with the values in their folders' names. Returns the count."""
+        columns, paths = self.columns(query), [str(file) for file in files]
+        rows = f"read_json({paths}, format = 'newline_delimited', columns = {columns}, hive_partitioning = true)"
+        typed = [f"CAST({name} AS {kind})" for name, kind in columns.items()]
+        given = self.digest(typed, rows) if files else None
+        if not given or given != self.digest(typed, f"({query})"):
+            raise Failure(
+                f"wrong answer: the rows in {len(files)} files are not the {self.count(f'({query})')} expected"
+            )
+        return self.count(rows)
+
     def check(self, output: Path, query: str, ties: Ties | None = None) -> None:
         """Fails unless a file has the rows of a query."""
         if self.matches(output, query, ties):

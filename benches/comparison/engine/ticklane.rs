@@ -66,7 +66,7 @@ impl EngineHost for Host {
 
     fn sink_output(&self, _: SinkRows) {}
 
-    fn kafka_sink_output(&self, batch: SinkBatch, _: &Arc<ticklane_core::catalog::Collection>) {
+    fn connector_output(&self, batch: SinkBatch, _: &Arc<ticklane_core::catalog::Collection>) {
         _ = self.0.send(Event::Output(batch));
     }
 }

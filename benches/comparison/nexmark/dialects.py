@@ -113,11 +113,11 @@ def duckdb_query(query: Query) -> str:
     return query.answer or expand_windows(query.sql, DUCKDB_WINDOWS)
 
 
-def ticklane_script(query: Query, topics: tuple[str, str], group: str, events: Input, is_in_place: bool) -> str:
-    """The script that defines the job. It leaves the source `events` paused."""
+def ticklane_script(query: Query, ends: tuple[str, str], group: str, events: Input, is_in_place: bool) -> str:
+    """The script that defines the job. It leaves the source `events` paused. The output may be a folder."""
     kafka = {"connector": "kafka", "connection": "shop", "format": "json"}
     source = kafka | {
-        "topic": topics[0],
+        "topic": ends[0],
         "format": events.format,
         "group": group,
         "event_time": "date_time",
@@ -127,9 +127,12 @@ def ticklane_script(query: Query, topics: tuple[str, str], group: str, events: I
         source["schema"] = avro_schema(events)
     if is_in_place:
         source["replay"] = "topic"
-    sink = kafka | {"topic": topics[1], "mode": query.mode}
+    sink = kafka | {"topic": ends[1], "mode": query.mode}
     if query.key:
         sink["key"] = query.key
+    if query.partition_by:
+        sink = {"connector": "file", "path": ends[1], "format": "json", "partition_by": query.partition_by}
+        sink["roll_interval"] = "1 second"
     if WINDOW.search(query.sql):
         sink["emit"] = "on_close"
     structs = ", ".join(f"new_{entity} STRUCT<{events.fields(entity)}>" for entity in ENTITIES)
@@ -153,7 +156,7 @@ def flink_sink(query: Query) -> dict[str, str]:
 
 
 def flink_statements(
-    query: Query, columns: Mapping[str, str], topics: tuple[str, str], brokers: str, name: str, events: Input
+    query: Query, columns: Mapping[str, str], ends: tuple[str, str], brokers: str, name: str, events: Input
 ) -> tuple[list[str], str]:
     """The definitions, and the insert.
 
@@ -166,7 +169,7 @@ def flink_statements(
 
     source = {
         "connector": "kafka",
-        "topic": topics[0],
+        "topic": ends[0],
         "format": events.format,
         "scan.startup.mode": "earliest-offset",
         "scan.bounded.mode": "unbounded" if follows_clock(query) else "latest-offset",
@@ -176,12 +179,16 @@ def flink_statements(
     }
     sink = {
         **flink_sink(query),
-        "topic": topics[1],
+        "topic": ends[1],
         "sink.delivery-guarantee": "exactly-once",
         "sink.transactional-id-prefix": name,
         "properties.bootstrap.servers": brokers,
         **{f"properties.{key}": value for key, value in peers.PRODUCER.items()},
     }
+    partitioning = ""
+    if query.partition_by:
+        sink = {"connector": "filesystem", "path": Path(ends[1]).as_uri(), "format": "json"}
+        partitioning = f"PARTITIONED BY ({query.partition_by})"
     rows = ", ".join(f"new_{entity} ROW<{typed(events.fields(entity))}>" for entity in ENTITIES)
     watermark = f"WATERMARK FOR date_time AS date_time - INTERVAL '{LATENESS_S}' SECOND"
     results = [f"{column} {typed(kind)}" for column, kind in columns.items()]
@@ -193,6 +200,6 @@ def flink_statements(
         *(f"CREATE VIEW {entity} AS {view(entity, events)}" for entity in ENTITIES),
         "CREATE VIEW clocked_bid AS SELECT *, PROCTIME() AS clock FROM bid",
         "CREATE FUNCTION side_input AS 'SideInput'",
-        f"CREATE TABLE results ({', '.join(results)}) {sink_with}",
+        f"CREATE TABLE results ({', '.join(results)}) {partitioning} {sink_with}",
     ]
     return definitions, f"INSERT INTO results {expand_windows(query.flink or query.sql, FLINK_WINDOWS)}"

@@ -23,6 +23,8 @@ class Query:
     invariant: str = ""
     # Whether it reads a bid's `channel` or `url`.
     needs_links: bool = False
+    # If there are any, the rows go to files in place of a topic, in a folder for each value of these columns.
+    partition_by: str = ""
 
 
 BID = "auction, bidder, price, date_time, extra"
@@ -119,6 +121,14 @@ QUERIES = {
             ["bidder", "bid_extra"],
             "SELECT auction AS id, bidder, price, date_time AS bid_time, extra AS bid_extra FROM bid",
         ),
+    ),
+    # Every bid, in files by day and minute.
+    "q10": Query(
+        f"""
+        SELECT {BID}, CAST(date_time AS DATE) AS bid_day,
+            CAST(extract(HOUR FROM date_time) * 100 + extract(MINUTE FROM date_time) AS INT) AS bid_minute
+        FROM bid""",
+        partition_by="bid_day, bid_minute",
     ),
     # The bids in each of a bidder's sessions.
     "q11": Query(

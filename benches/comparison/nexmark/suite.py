@@ -5,14 +5,17 @@ Ticklane just before its source is resumed. The floor runs no query: it only fet
 """
 
 import contextlib
+import re
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 from .. import peers
 from ..options import FLOOR, IN_PLACE, INPUTS, Options
 from ..processes import Failure, log_progress, run_command, wait_until
 from ..runs import Figures
 from ..streaming import RunResources, Streaming, new_name
+from ..ticklane import Ticklane
 from ..usage import Meter
 from . import dialects
 from .queries import CLOCK_WINDOW_S, QUERIES, Query
@@ -47,17 +50,28 @@ class Nexmark(Streaming):
             time.sleep(CLOCK_WINDOW_S + 3)
         self.kafka.await_idle(output)
 
+    def await_files(self, server: Ticklane, rows: int) -> None:
+        def published() -> int:
+            sinks = [line for line in server.call("status") if line["kind"] == "sink"]
+            return sum(int(count) for line in sinks for count in re.findall(r"^(\d+) rows", line["detail"]))
+
+        wait_until("the files", lambda: server.is_alive() and published() >= rows, self.options.timeout_s, 1)
+
     def on_ticklane(self, system: str, query: Query, resources: RunResources, output: str) -> tuple[Meter, float]:
         server = self.start_ticklane(system, resources)
         end = self.kafka.end(self.input)
         script = dialects.ticklane_script(query, (self.input, output), resources.name, self.events, system in IN_PLACE)
         server.call("sql", script)
         server.await_healthy("sink", "results")
+        expected_rows = self.answers.count(f"({dialects.duckdb_query(query)})") if query.partition_by else 0
         with self.meter(server.pids) as meter:
             start = time.time()
             server.call("sql", "ALTER SOURCE events RESUME")
             # `finish` takes a checkpoint, which must not compete with the last of the output.
-            self.await_output(query, resources.name, end, output, server.is_alive)
+            if query.partition_by:
+                self.await_files(server, expected_rows)
+            else:
+                self.await_output(query, resources.name, end, output, server.is_alive)
             server.finish()
         return meter, start
 
@@ -75,8 +89,9 @@ class Nexmark(Streaming):
                 self.await_output(query, resources.name, end, output, lambda: flink.call("check") is not None)
             else:
                 flink.call("finish")
-        # The job is over before the markers of its last commit are written.
-        self.kafka.await_idle(output)
+        if not query.partition_by:
+            # The job is over before the markers of its last commit are written.
+            self.kafka.await_idle(output)
         return meter, start
 
     def floor(self) -> Figures:
@@ -97,13 +112,21 @@ class Nexmark(Streaming):
         query = QUERIES[workload]
         answer = dialects.duckdb_query(query)
         with self.run_resources() as resources:
-            output = resources.stack.enter_context(self.kafka.topic(f"{resources.name}-results"))
+            if query.partition_by:
+                output = str(resources.folder / "results")
+            else:
+                output = resources.stack.enter_context(self.kafka.topic(f"{resources.name}-results"))
             if system == "flink":
                 meter, start = self.on_flink(query, resources, output)
             else:
                 meter, start = self.on_ticklane(system, query, resources, output)
             if is_warm_up:
                 return {}
-            end, records = self.check(resources, output, query.mode, answer, query.ties, query.invariant)
+            if query.partition_by:
+                files = sorted(Path(output).glob("**/part-*"))
+                records = self.answers.check_partitioned(files, answer)
+                end = max(file.stat().st_mtime for file in files)
+            else:
+                end, records = self.check(resources, output, query.mode, answer, query.ties, query.invariant)
         figures = self.figures(system, meter, start, end, self.options.checkpoint_s)
         return {"events_per_s": self.options.events / figures["seconds"], **figures, "output_records": records}

@@ -20,6 +20,9 @@
       <groupId>org.apache.flink</groupId><artifactId>flink-connector-base</artifactId><version>${flink}</version>
     </dependency>
     <dependency>
+      <groupId>org.apache.flink</groupId><artifactId>flink-connector-files</artifactId><version>${flink}</version>
+    </dependency>
+    <dependency>
       <groupId>org.apache.flink</groupId><artifactId>flink-avro</artifactId><version>${flink}</version>
     </dependency>
     <dependency>
