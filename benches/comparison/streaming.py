@@ -79,6 +79,7 @@ class Streaming:
         settings = {
             "cluster": resources.name,
             "connections_shop_brokers": self.kafka.brokers,
+            "sink_folder": str(resources.folder),
             "checkpoint_interval": f"{self.options.checkpoint_s}s",
             **tuning,
         }

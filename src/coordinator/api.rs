@@ -123,6 +123,9 @@ calls! {
     /// The catalog as of a past timestamp, from the meta table.
     fn catalog(as_of: Timestamp) -> Arc<Catalog>;
 
+    /// The last tick that has dropped a sink to a topic, table or folder of this name.
+    fn last_sink_drop(location: String) -> Option<Timestamp>;
+
     /// The first of `count` new timestamps, which open no grant.
     fn timestamps(count: u32) -> Timestamp;
 

@@ -4,6 +4,7 @@
 //! Every write is conditional on the `epoch` key and changes it. So a deposed coordinator writes
 //! nothing, and a write that timed out cannot land behind a later one.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -11,7 +12,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use ticklane_checkpoints::{Manifest, StoredFile};
 use ticklane_connectors::kv::{Kv, Txn, VersionedKeys};
-use ticklane_core::catalog::{Catalog, Edit};
+use ticklane_core::catalog::{Catalog, CollectionKind, Edit};
 use ticklane_core::message::{Epoch, from_msgpack, to_msgpack};
 use ticklane_core::protocol::Generation;
 use ticklane_core::{Result, Timestamp, bail, err};
@@ -209,6 +210,22 @@ impl MetaStore {
             edits.push(from_msgpack(&bytes).map_err(|error| error.at(format_args!("the meta table's {key}")))?);
         }
         Ok(Catalog::from(edits))
+    }
+
+    /// The last tick that has dropped a sink to `location`, up to a tick that the meta table has.
+    pub async fn last_sink_drop(&self, location: &str, tick: Timestamp) -> Result<Option<Timestamp>> {
+        let (mut keys, mut last_drop) = (BTreeSet::new(), None);
+        for (time, key, value) in self.history(tick).await? {
+            if value.is_empty() {
+                last_drop = if keys.contains(&key) { Some(time) } else { last_drop };
+            } else if let Edit::Create(created) = from_msgpack(&value)?
+                && created.kind == CollectionKind::Sink
+                && created.connector.as_ref().is_some_and(|connector| connector.location() == location)
+            {
+                keys.insert(key);
+            }
+        }
+        Ok(last_drop)
     }
 
     /// Adds the edits of a tick to the meta table. They are visible only once all are there.

@@ -117,6 +117,13 @@ impl Coordination for Coordinator {
         term.meta.catalog(as_of).await.map(Arc::new)
     }
 
+    async fn last_sink_drop(&self, location: String) -> Result<Option<Timestamp>> {
+        let tick = self.newest(false, None).await?.tick;
+        let term = self.leading().await?;
+        term.until(|state| state.meta_table_has(tick).then_some(())).await?;
+        term.meta.last_sink_drop(&location, tick).await
+    }
+
     async fn timestamps(&self, count: u32) -> Result<Timestamp> {
         self.leading().await?.with_timestamps(|sequencer, now| sequencer.oracle.grant(count, now)).await
     }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ticklane_checkpoints::{Backup, Manifest};
 use ticklane_connectors::blocking;
-use ticklane_connectors::file_sink::{self, FileSinkOptions};
+use ticklane_connectors::file_sink;
 use ticklane_connectors::kv::{EtcdKv, Kv, Txn};
 use ticklane_connectors::log::{KafkaLog, Log};
 use ticklane_connectors::objects::{self, ObjectStore};
@@ -117,7 +117,7 @@ async fn prepare_sink(sink: &Collection, settings: &Settings) -> Result<()> {
             postgres::register(&options, sink, registration).await.map(drop)
         }
         ConnectorKind::File => {
-            let options = FileSinkOptions::new(options, settings.s3_options())?;
+            let options = settings.file_sink_options(&connector)?;
             file_sink::register(&options, &sink.name, registration).await?;
             // The restored sink has lanes of its own, which start after the backup's tick.
             file_sink::publish_staged(&options, registration).await

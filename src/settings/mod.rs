@@ -10,11 +10,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde_json::Value;
+use ticklane_connectors::file_sink::FileSinkOptions;
 use ticklane_connectors::kafka::KafkaOptions;
 use ticklane_connectors::kv::EtcdOptions;
 use ticklane_connectors::objects::S3Options;
 use ticklane_connectors::topic::{Connection, Connections};
 use ticklane_connectors::{Secret, io_error};
+use ticklane_core::catalog::Connector;
 use ticklane_core::{Result, bail, err};
 use tracing::level_filters::LevelFilter;
 
@@ -127,6 +129,7 @@ settings! {
     "tail.bytes_max" => tail_bytes_max: usize = "64MiB", |text| number(text, 1..=1024 * GIB);
     "sink.bytes_max" => sink_bytes_max: usize = "64MiB", |text| number(text, 1..=1024 * GIB);
     "sink.commit_interval" => sink_commit_interval: Duration = "100ms", duration;
+    "sink.folder" => sink_folder: Option<PathBuf> = "", optional(any);
     "call.bytes_max" => call_bytes_max: usize = "32MiB", |text| number(text, 1..=1024 * GIB);
     "client.retry_timeout" => client_retry_timeout: Duration = "10s", duration;
     "graph.discard" => graph_discard: Vec<String> = "", names;
@@ -194,6 +197,10 @@ impl Settings {
             cluster: self.cluster.clone(),
             default_kafka: self.kafka_options(),
         }
+    }
+
+    pub fn file_sink_options(&self, sink: &Connector) -> Result<FileSinkOptions> {
+        FileSinkOptions::new(&sink.options, self.sink_folder.as_deref(), self.s3_options())
     }
 
     pub fn etcd_options(&self) -> Option<EtcdOptions> {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use ticklane_connectors::file_sink::{FileLane, FileSinkOptions};
+use ticklane_connectors::file_sink::FileLane;
 use ticklane_core::{Result, Timestamp};
 
 use super::target::SinkTarget;
@@ -21,7 +21,7 @@ pub(super) struct FileSinkWriter {
 
 impl FileSinkWriter {
     pub async fn open(target: Arc<SinkTarget>, context: &SinkContext) -> Result<Self> {
-        let options = FileSinkOptions::new(&target.connector.options, target.catalog_writer.settings.s3_options())?;
+        let options = target.catalog_writer.settings.file_sink_options(&target.connector)?;
         let mut lanes = Vec::new();
         for number in context.generation.own_lanes(&target.sink) {
             lanes.push(FileLane::open(options.clone(), target.lane_id(number)).await?);

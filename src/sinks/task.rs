@@ -101,8 +101,9 @@ impl SinkTask {
                 _ if context.generation.has_ended() => {}
                 Ok(()) => break,
                 Err(error) => {
-                    context.generation.update_outboxes(|outboxes| outboxes.mark_stalled(&self.id));
-                    if self.sink.has_another_owner() {
+                    let is_final = self.sink.has_another_owner();
+                    context.generation.update_outboxes(|outboxes| outboxes.mark_stalled(&self.id, is_final));
+                    if is_final {
                         return Err(error);
                     }
                     // Any other error of a sink may be transient, so the supervisor is to restart it.

@@ -29,7 +29,7 @@ async fn call<T: Send + 'static>(
     if let Ok(outcome) = tokio::time::timeout(STALL_TIME, &mut call).await {
         return outcome;
     }
-    context.generation.update_outboxes(|outboxes| outboxes.mark_stalled(&id_of(sink)));
+    context.generation.update_outboxes(|outboxes| outboxes.mark_stalled(&id_of(sink), false));
     tokio::select! {
         outcome = call => outcome,
         // The next generation must learn of the stall too.

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use ticklane_core::batch::SinkBatch;
@@ -15,6 +16,8 @@ use ticklane_dataflows::graph::SinkRows;
 
 /// The memory that a waiting tick takes apart from its rows.
 const TICK_OVERHEAD_BYTES: usize = 1024;
+/// How long a sink that has first failed after its drop goes on trying.
+const DROPPED_RETRY_TIME_MAX: Duration = Duration::from_secs(15);
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SinkId {
@@ -114,6 +117,8 @@ struct Outbox {
     first_discarded: Option<Timestamp>,
     /// The tick that dropped the sink.
     dropped_at: Option<Timestamp>,
+    /// When it first failed after that.
+    failed_since_drop: Option<Instant>,
 }
 
 impl Outbox {
@@ -147,6 +152,13 @@ impl Outbox {
         Some((tick, &self.name))
     }
 
+    fn warn_of_abandonment(&self) {
+        tracing::warn!(
+            "sink {} has been dropped while it cannot write, so the rows that it has left are discarded",
+            self.name
+        );
+    }
+
     /// Whether the sink writes, and has every tick.
     fn is_working(&self) -> bool {
         !self.is_stalled && self.first_discarded.is_none()
@@ -177,7 +189,8 @@ impl Outboxes {
             }
         }
         // A dropped sink that works may finish. One that does not is abandoned, so that dropping it frees checkpoints.
-        self.0.retain(|_, outbox| outbox.dropped_at.is_none() || outbox.is_working());
+        let abandoned = self.0.extract_if(.., |_, outbox| outbox.dropped_at.is_some() && !outbox.is_working());
+        abandoned.for_each(|(_, outbox)| outbox.warn_of_abandonment());
     }
 
     pub(super) fn push_rows(&mut self, rows: SinkRows, bytes_max: usize) {
@@ -252,11 +265,15 @@ impl Outboxes {
         self.0.entry(id.clone()).and_modify(|outbox| outbox.uncommitted = (0, 0));
     }
 
-    /// Records that a sink has failed. One that has been dropped is abandoned.
-    pub fn mark_stalled(&mut self, id: &SinkId) {
+    /// Records that a sink has failed. One that has been dropped is abandoned, unless it may try again.
+    pub fn mark_stalled(&mut self, id: &SinkId, is_final: bool) {
         let Some(outbox) = self.0.get_mut(id) else { return };
-        outbox.is_stalled = true;
-        if outbox.dropped_at.is_some() {
+        if outbox.dropped_at.is_none() {
+            outbox.is_stalled = true;
+        } else if is_final
+            || outbox.failed_since_drop.get_or_insert_with(Instant::now).elapsed() > DROPPED_RETRY_TIME_MAX
+        {
+            outbox.warn_of_abandonment();
             self.remove(id);
         }
     }

@@ -6,11 +6,18 @@ import subprocess
 
 import duckdb
 import pandas
+import pytest
 from destinations import AWKWARD, EVERY_TYPE, TYPED_COLUMNS, TYPED_VALUES, await_equal, literal, with_options
 from topics import BINARY, eventually
 
 # The next roll by time is then at midnight.
 NEVER = "1 day"
+
+
+@pytest.fixture
+def env(env, tmp_path):
+    env.set(sink_folder=tmp_path)
+    return env
 
 
 def to(folder, **options):
@@ -60,7 +67,7 @@ def test_every_type_arrives_in_both_formats_once_its_interval_ends(env, tmp_path
 
 def test_a_partition_is_one_folder_whatever_its_value_holds(env, tmp_path):
     names = [AWKWARD, "../../up", "a/b=c", "", " ", "NULL", "__HIVE_DEFAULT_PARTITION__", "%2F", "#", None]
-    long = ["é" * 200 + "1", "é" * 200 + "2", "%" * 100]
+    long = ["é" * 200 + "1", "é" * 200 + "2", "%" * 100, "🙂" * 100, "\x85" * 100]
     values = lambda names: ", ".join(
         f"({id}, '2026-01-31', {'NULL' if name is None else literal(name)})" for id, name in enumerate(names)
     )
@@ -74,6 +81,7 @@ def test_a_partition_is_one_folder_whatever_its_value_holds(env, tmp_path):
         assert {path.parent.parent for path in files(tmp_path / folder)} == {tmp_path / folder / "day=2026-01-31"}
     assert read(tmp_path / "short", "id, name") == list(enumerate(names))
     assert sorted(pandas.read_parquet(tmp_path / "short", columns=["id"]).id) == list(range(len(names)))
+    assert len({name for (name,) in read(tmp_path / "long", "name")}) == len(long)
     stored = duckdb.sql(f"FROM read_parquet('{tmp_path}/long/*/*/*.parquet', hive_partitioning = false) ORDER BY id")
     assert stored.fetchall() == list(enumerate(long))
 
@@ -121,7 +129,12 @@ def test_a_restore_publishes_what_was_staged_and_a_lost_folder_stalls_the_sink(e
     server.await_status("sink", "s", "is missing")
     shutil.move(tmp_path / "away", folder)
     server.await_status("sink", "s", "1 rows wait")
+    # A drop outlasts a short outage.
+    failures = server.log.read_text().count("WARN")
+    shutil.move(folder, tmp_path / "away")
     server.sql("DROP SINK s")
+    eventually("a failure", lambda: server.log.read_text().count("WARN") > failures)
+    shutil.move(tmp_path / "away", folder)
     await_equal(lambda: read(folder), [(1,), (2,), (3,)])
 
 
@@ -140,6 +153,11 @@ def test_what_files_cannot_hold_is_refused(env, tmp_path):
         (f"FROM events {to(folder, roll_interval='5')}", "roll_interval is a time"),
         (f"FROM events {to('gs://bucket')}", "a folder or s3://"),
         (f"FROM events {to(tmp_path / 'file')}", "cannot create"),
+        (f"FROM events {to('../out')}", "must be within"),
+        (f"FROM events {to(tmp_path.parent / 'out')}", "must be within"),
     ]:
         assert words in server.sql_error(f"CREATE SINK s {definition}"), definition
     assert server.rows("SHOW SINKS") == [] and not folder.exists()
+    server.kill()
+    env.set(sink_folder="")
+    assert "set sink.folder" in env.start().sql_error(f"CREATE SINK s FROM events {to(folder)}")

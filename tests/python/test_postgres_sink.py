@@ -2,8 +2,10 @@
 
 import os
 import shutil
+import threading
 import uuid
 
+import psycopg
 import pytest
 from destinations import AWKWARD, EVERY_TYPE, TYPED_COLUMNS, TYPED_VALUES, await_equal, literal, with_options
 from topics import eventually
@@ -88,6 +90,8 @@ def test_what_would_stall_a_sink_is_refused_and_leaves_nothing(server, postgres,
         CREATE TABLE no_index (k int, v float8);
         CREATE TABLE whole (k int PRIMARY KEY, v int);
         CREATE TABLE more (k int PRIMARY KEY, v float8, needed text NOT NULL);
+        CREATE TABLE deferred (k int PRIMARY KEY DEFERRABLE, v float8);
+        CREATE UNLOGGED TABLE volatile (k int PRIMARY KEY, v float8);
         CREATE TABLE fewer (k int PRIMARY KEY)""")
     server.sql("CREATE TABLE t (k INT PRIMARY KEY, v DOUBLE)")
     to = lambda table, **options: into(table, schema=schema, **options)
@@ -97,6 +101,8 @@ def test_what_would_stall_a_sink_is_refused_and_leaves_nothing(server, postgres,
         (f"FROM t {to('whole')}", "is DOUBLE in the sink, and integer"),
         (f"FROM t {to('more')}", '"needed"'),
         (f"FROM t {to('fewer')}", 'ADD COLUMN "v" double precision'),
+        (f"FROM t {to('deferred')}", "DEFERRABLE"),
+        (f"FROM t {to('volatile')}", "unlogged"),
         (f"FROM t {to('n' * 64)}", "1 to 63 bytes"),
         (f"FROM t {to('new', mode='append')}", "can change or lose rows"),
         (f"FROM t {to('new', topic='x')}", "option topic is not known"),
@@ -110,12 +116,43 @@ def test_what_would_stall_a_sink_is_refused_and_leaves_nothing(server, postgres,
         error = server.sql_error(f"CREATE SINK s {definition}")
         assert words in error and "debezium" not in error, definition
     assert server.rows("SHOW SINKS") == []
-    assert postgres.sql(f"SELECT count(*) FROM pg_tables WHERE schemaname = '{schema}'") == ["4"]
+    assert postgres.sql(f"SELECT count(*) FROM pg_tables WHERE schemaname = '{schema}'") == ["6"]
 
     server.sql(
         f"CREATE SINK s AS SELECT 1 AS id, count(*) AS n FROM t {to('new', key='id')}; INSERT INTO t VALUES (1, 1)"
     )
     await_equal(lambda: postgres.sql(f"SELECT * FROM {schema}.new"), ["1|1"])
+
+
+def test_constraints_are_checked_once_a_transactions_changes_are_all_applied(server, postgres, schema):
+    table = f"{schema}.staff"
+    postgres.sql(f"""CREATE TABLE {table} (
+        id int PRIMARY KEY, boss int REFERENCES {table} ON DELETE CASCADE, desk int UNIQUE, badge int UNIQUE DEFERRABLE)""")
+    server.sql(f"""
+        CREATE TABLE t (id INT PRIMARY KEY, boss INT, desk INT, badge INT);
+        INSERT INTO t VALUES (1, NULL, 1, 1), (2, 1, 2, 2), (3, 2, 3, 3);
+        CREATE SINK s AS SELECT * FROM t WHERE desk > 0 {into(table)}""")
+    rows = lambda: postgres.sql(f"SELECT * FROM {table} ORDER BY id")
+    await_equal(rows, ["1||1|1", "2|1|2|2", "3|2|3|3"])
+    # In one tick, the boss leaves, the next takes that desk, and two swap their badges.
+    server.sql("INSERT INTO t VALUES (1, NULL, 0, 1), (2, NULL, 1, 3), (3, 2, 3, 2)")
+    await_equal(rows, ["2||1|3", "3|2|3|2"])
+
+
+def test_a_dropped_sink_that_is_behind_does_not_overwrite_its_successor(server, postgres, schema):
+    table = f"{schema}.t"
+    create = f"CREATE SINK s FROM t {into(table)}"
+    server.sql(f"CREATE TABLE t (id INT PRIMARY KEY, v INT); INSERT INTO t VALUES (1, 0), (2, 0); {create}; FLUSH")
+    with psycopg.connect(postgres.url) as connection:
+        connection.execute(f"SELECT FROM {table} WHERE id = 1 FOR UPDATE")
+        server.sql("UPDATE t SET v = 1 WHERE id = 1")
+        eventually("the sink to wait", lambda: postgres.sql("SELECT 1 FROM pg_locks WHERE NOT granted"))
+        unlock = threading.Timer(2, connection.commit)
+        unlock.start()
+        server.sql(f"UPDATE t SET v = 2 WHERE id = 2; DROP SINK s; UPDATE t SET v = 3 WHERE id = 2; {create}")
+        unlock.join()
+    server.sql("FLUSH")
+    assert postgres.sql(f"SELECT * FROM {table} ORDER BY id") == ["1|1", "2|3"]
 
 
 def test_a_tick_of_many_statements_commits_whole(server, postgres, schema):
@@ -125,6 +162,14 @@ def test_a_tick_of_many_statements_commits_whole(server, postgres, schema):
         INSERT INTO t SELECT value, repeat('x', CASE WHEN value = 7 THEN 500000 ELSE 500 END) FROM range(12000)""")
     totals = lambda: postgres.sql(f"SELECT count(*), sum(length(v)) FROM {schema}.t HAVING count(*) > 0")
     assert eventually("rows", totals) == [f"12000|{11999 * 500 + 500000}"]
+    server.sql(
+        f"CREATE SINK keys AS SELECT v || k AS name FROM t GROUP BY 1 HAVING max(k) <> 7 {into(f'{schema}.keys')}"
+    )
+    server.sql("UPDATE t SET v = repeat('y', 500) WHERE k < 6000; FLUSH")
+    assert postgres.sql(f"SELECT left(name, 1), count(*) FROM {schema}.keys GROUP BY 1 ORDER BY 1") == [
+        "x|6000",
+        "y|5999",
+    ]
 
 
 def test_a_password_and_a_certificate_are_checked(env, postgres, schema):

@@ -61,7 +61,7 @@ def test_every_row_arrives_once(env, kafka, postgres, topology):
     chance, bucket, topic, schema = random.Random(seed), Bucket(), kafka.create(3), f"s{uuid.uuid4().hex}"
     postgres.sql(f"CREATE SCHEMA {schema}")
     env.set(connections_warehouse_postgres_url=postgres.url, checkpoint_interval="700ms", **bucket.settings)
-    env.set(sink_bytes_max="64KiB")
+    env.set(sink_bytes_max="64KiB", sink_folder=env.folder)
     system = topology(env)
     table = lambda name, **more: with_options(
         connector="postgres", connection="warehouse", table=f"{schema}.{name}", **more
@@ -103,6 +103,8 @@ def test_every_row_arrives_once(env, kafka, postgres, topology):
         rows = database.sql(query).fetchall()
         expected = sorted("|".join("" if value is None else str(value) for value in row) for row in rows)
         await_equal(lambda name=name: sorted(postgres.sql(f"SELECT * FROM {schema}.{name}")), expected)
+    # A sink that is dropped before it has caught up discards its rows.
+    eventually("a checkpoint", lambda: system.server.command("sql", "FLUSH").returncode == 0)
     system.server.sql("DROP SINK columns; DROP SINK lines")
     eventually("a checkpoint", lambda: system.server.command("sql", "FLUSH").returncode == 0)
     check_files_are_whole()

@@ -167,6 +167,8 @@ def test_flinks_ddl_and_window_functions(env, kafka):
     sessions = [("a", 0, 8, 2), ("a", 10, 16, 1), ("a", 20, 26, 1), ("b", 5, 15, 2), ("b", 19, 27, 2), ("b", 33, 39, 1)]
     server.await_rows("SELECT * FROM sessions ORDER BY 1, 2", sessions)
 
+    of_value = "SELECT sum(CASE value WHEN 1 THEN 5 ELSE 0 END), bool_or(NOT value IN (0, 1)) FROM range(3)"
+    assert server.rows(of_value) == [(5, True)]
     assert server.rows("SELECT row FROM (SELECT 1 AS row, 2 AS map) WHERE row < map") == [(1,)]
     view = "CREATE MATERIALIZED VIEW bad AS SELECT count(*) FROM TABLE({}) GROUP BY window_start"
     for script, words in [

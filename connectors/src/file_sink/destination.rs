@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ticklane_core::{Result, err};
+use ticklane_core::{Result, bail};
 
 use super::options::FileSinkOptions;
 use crate::objects::{self, ObjectStore};
@@ -25,8 +25,7 @@ enum Output {
 }
 
 pub(super) struct Destination {
-    /// The sink's own objects.
-    pub state: Arc<dyn ObjectStore>,
+    state: Arc<dyn ObjectStore>,
     output: Output,
 }
 
@@ -44,20 +43,21 @@ impl Destination {
     /// Creates nothing: a folder that is missing may be a volume that is not mounted.
     pub fn open(options: &FileSinkOptions, registration: &str) -> Result<Self> {
         let location = state_location(options, registration);
-        let output = match options.path.contains("://") {
-            true => Output::Bucket(objects::open(&options.path, &options.s3)?),
-            false if Path::new(&location).is_dir() => {
-                Output::Folder { root: options.path.clone().into(), state: location.clone().into() }
-            }
-            false => {
-                return Err(err!(
-                    Unavailable,
-                    "the folder {location} is missing; every proxy and worker must see the same folder at that path; if it \
-                     was deleted, drop the sink, and create it again"
-                ));
-            }
+        let output = if options.path.starts_with("s3://") {
+            Output::Bucket(objects::open(&options.path, &options.s3)?)
+        } else {
+            check_is_there(location.as_ref())?;
+            Output::Folder { root: options.path.clone().into(), state: location.clone().into() }
         };
         Ok(Self { state: objects::open(&location, &options.s3)?, output })
+    }
+
+    /// The sink's own objects. It fails if their folder has gone, which a write would create anew.
+    pub fn state(&self) -> Result<&dyn ObjectStore> {
+        if let Output::Folder { state, .. } = &self.output {
+            check_is_there(state)?;
+        }
+        Ok(self.state.as_ref())
     }
 
     /// Creates or replaces a file. In a folder it is first written as `upload`, among the sink's own objects.
@@ -65,12 +65,24 @@ impl Destination {
         match &self.output {
             Output::Bucket(bucket) => bucket.put(name, bytes).await,
             Output::Folder { root, state } => {
-                self.state.put(upload, bytes).await?;
+                self.state()?.put(upload, bytes).await?;
                 let (from, root, to) = (state.join(upload), root.clone(), root.join(name));
                 blocking(move || move_durably(&from, &to, &root).map_err(io_error("write", &to))).await
             }
         }
     }
+}
+
+fn check_is_there(folder: &Path) -> Result<()> {
+    if !folder.is_dir() {
+        bail!(
+            Unavailable,
+            "the folder {} is missing; every proxy and worker must see the same folder at that path; if it was deleted, \
+             drop the sink, and create it again",
+            folder.display()
+        );
+    }
+    Ok(())
 }
 
 fn move_durably(from: &Path, to: &Path, root: &Path) -> io::Result<()> {

@@ -29,7 +29,7 @@ const CONCURRENT_FILES_MAX: usize = 4;
 
 /// Creates the sink's folder and registers the sink. Returns what the sink will do, in words.
 pub async fn register(options: &FileSinkOptions, sink: &str, registration: &str) -> Result<String> {
-    Destination::create(options, registration)?.state.put(REGISTRATION, sink.to_owned().into()).await?;
+    Destination::create(options, registration)?.state()?.put(REGISTRATION, sink.to_owned().into()).await?;
     let (extension, path, interval) =
         (extension(options), &options.path, humantime::format_duration(options.roll_interval));
     Ok(format!("it writes .{extension} files to {path}, at least every {interval} while it has rows"))
@@ -37,7 +37,7 @@ pub async fn register(options: &FileSinkOptions, sink: &str, registration: &str)
 
 /// Rolls whatever any lane of the sink has staged, in any cluster.
 pub async fn publish_staged(options: &FileSinkOptions, registration: &str) -> Result<()> {
-    let names = Destination::open(options, registration)?.state.list("").await?;
+    let names = Destination::open(options, registration)?.state()?.list("").await?;
     let lanes: BTreeSet<_> = names.iter().filter_map(|name| Some(name.split_once('/')?.0)).collect();
     for name in lanes {
         let mut lane = FileLane::load(options.clone(), registration, name.to_owned()).await?;
@@ -80,7 +80,7 @@ impl FileLane {
     pub async fn open(options: FileSinkOptions, id: LaneId) -> Result<Self> {
         let lane = Self::load(options, &id.registration, id.name()).await?;
         if lane.stored == Timestamp::MIN {
-            lane.destination.state.get(REGISTRATION).await.map_err(|error| match error.kind() {
+            lane.destination.state()?.get(REGISTRATION).await.map_err(|error| match error.kind() {
                 ErrorKind::NotFound => Error::new(
                     ErrorKind::Damaged,
                     format!("{} has lost the sink's progress; drop the sink, and create it again", lane.options.path),
@@ -93,7 +93,7 @@ impl FileLane {
 
     async fn load(options: FileSinkOptions, registration: &str, name: String) -> Result<Self> {
         let destination = Destination::open(&options, registration)?;
-        let listing = Listing::read(destination.state.as_ref(), &name).await?;
+        let listing = Listing::read(destination.state()?, &name).await?;
         let (options, rolled) = (Arc::new(options), listing.rolled());
         let mut lane = Self {
             options,
@@ -107,7 +107,7 @@ impl FileLane {
             unstaged: None,
         };
         for (name, ticks) in listing.staged()? {
-            let bytes = lane.destination.state.get(name).await?;
+            let bytes = lane.destination.state()?.get(name).await?;
             let (columns, rows) =
                 decode_staged(&bytes).map_err(|error| error.at(format_args!("the staged object {name}")))?;
             lane.append(&columns, (ticks.first, ticks.last), rows);
@@ -195,14 +195,14 @@ impl FileLane {
         // One batch takes far less memory than one for each tick.
         buffer.batches.push(rows);
         let ticks = StagedTicks { after: self.stored, first, last: buffer.last_tick };
-        self.destination.state.put(&Entry::Staged(ticks).name(&self.name, self.timeline), bytes).await?;
+        self.destination.state()?.put(&Entry::Staged(ticks).name(&self.name, self.timeline), bytes).await?;
         (self.stored, self.unstaged) = (ticks.last, None);
         Ok(())
     }
 
     /// Its objects now. It fails if someone else has rolled its rows.
     pub async fn list(&self) -> Result<Listing> {
-        let listing = Listing::read(self.destination.state.as_ref(), &self.name).await?;
+        let listing = Listing::read(self.destination.state()?, &self.name).await?;
         if listing.rolled() != self.rolled {
             bail!(Unavailable, "someone else has changed the sink's progress in {}", self.options.path);
         }
@@ -220,7 +220,7 @@ impl FileLane {
         let writes: Vec<_> = files.into_iter().map(|file| self.write_file(buffer.clone(), file)).collect();
         futures::stream::iter(writes).buffer_unordered(CONCURRENT_FILES_MAX).try_collect::<()>().await?;
 
-        let state = &self.destination.state;
+        let state = self.destination.state()?;
         state.put(&Entry::Rolled(buffer.last_tick).name(&self.name, self.timeline), Bytes::new()).await?;
         (self.rolled, self.stored, self.unstaged) = (buffer.last_tick, buffer.last_tick, None);
         for name in listing.obsolete(self.rolled) {

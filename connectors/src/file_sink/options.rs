@@ -1,5 +1,6 @@
 //! The options of a file sink.
 
+use std::path::{Component, Path};
 use std::time::Duration;
 
 use ticklane_core::catalog::{ConnectorOptions, Definition};
@@ -7,15 +8,16 @@ use ticklane_core::schema::{Column, find_column, quote};
 use ticklane_core::{Result, bail, err};
 
 use crate::objects::S3Options;
-use crate::parse_size;
 use crate::sink::{is_append_only, take_names};
+use crate::{io_error, parse_size};
 
 // A replay rolls by the defaults too, so they are frozen.
 const DEFAULT_ROLL_BYTES: usize = 64 << 20;
 const DEFAULT_ROLL_INTERVAL: Duration = Duration::from_secs(60);
 const ROLL_BYTES_MAX: usize = 1 << 30;
-const PARTITION_COLUMNS_MAX: usize = 8;
-const PARTITION_NAME_BYTES_MAX: usize = 32;
+const PARTITION_COLUMNS_MAX: usize = 6;
+/// Escaped, it may take three times as much, which must leave room for a value.
+const PARTITION_NAME_BYTES_MAX: usize = 30;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum FileFormat {
@@ -46,16 +48,18 @@ pub struct FileSinkOptions {
 }
 
 impl FileSinkOptions {
-    /// Checks the options. It makes no request.
-    pub fn new(options: &ConnectorOptions, s3: S3Options) -> Result<Self> {
+    /// Checks the options. It makes no request. A folder must be within `root`, which is the setting `sink.folder`.
+    pub fn new(options: &ConnectorOptions, root: Option<&Path>, s3: S3Options) -> Result<Self> {
         let options = &mut options.clone();
         options.remove("connector");
         let path = options.remove("path").filter(|path| !path.trim().is_empty());
         let path =
             path.ok_or_else(|| err!(Invalid, "say where the files go, with path = 'FOLDER' or 's3://BUCKET/PREFIX'"))?;
-        if path.contains("://") && !path.starts_with("s3://") {
-            bail!(Invalid, "path is a folder or s3://BUCKET/PREFIX, not {path:?}");
-        }
+        let path = match path.split_once("://") {
+            None => folder_within(root, &path)?,
+            Some(("s3", _)) => path,
+            Some(_) => bail!(Invalid, "path is a folder or s3://BUCKET/PREFIX, not {path:?}"),
+        };
         let mut take_word = |name| options.remove(name).map(|text: String| text.to_lowercase());
         let format = match take_word("format").as_deref() {
             None | Some("parquet") => FileFormat::Parquet,
@@ -150,4 +154,22 @@ impl FileSinkOptions {
         }
         Ok(found)
     }
+}
+
+/// The absolute form of a sink's folder. Whoever can run SQL may write only where the server's operator has allowed it.
+fn folder_within(root: Option<&Path>, path: &str) -> Result<String> {
+    let Some(root) = root else {
+        bail!(
+            Invalid,
+            "sinks may write to no folder; set sink.folder on every proxy and worker to the one that they may use"
+        );
+    };
+    let root = std::path::absolute(root).map_err(io_error("find", root))?;
+    let folder = root.join(path);
+    let is_within =
+        folder.strip_prefix(&root).is_ok_and(|rest| rest.components().all(|part| part != Component::ParentDir));
+    if !is_within || path.starts_with('~') {
+        bail!(Invalid, "path must be within {}, which is the setting sink.folder, unlike {path:?}", root.display());
+    }
+    folder.into_os_string().into_string().map_err(|_| err!(Invalid, "the setting sink.folder is not UTF-8"))
 }

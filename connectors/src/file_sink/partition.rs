@@ -2,18 +2,22 @@
 //!
 //! A value is escaped, so it names one folder within the sink's, whatever it holds.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use arrow_array::RecordBatch;
-use ticklane_core::schema::{Column, Type, value_sizes};
+use ticklane_core::schema::{Column, value_sizes};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::format::values::Scalar;
 
 const NULL: &str = "__HIVE_DEFAULT_PARTITION__";
-/// With its column's name, a value has to fit the 255 bytes that file systems allow.
-const VALUE_BYTES_MAX: usize = 128;
+/// File systems allow a name 255 bytes, and S3 allows a path 1,024.
+const NAME_BYTES_MAX: usize = 255;
+const PATH_BYTES_MAX: usize = 720;
+/// A tilde and 16 digits.
+const HASH_BYTES: usize = 17;
 
 /// The rows of one file.
 pub(super) struct FilePlan {
@@ -48,6 +52,7 @@ pub(super) fn plan_files(
     roll_bytes: usize,
 ) -> Vec<FilePlan> {
     let mut folders: BTreeMap<String, Vec<FilePlan>> = BTreeMap::new();
+    let name_bytes_max = NAME_BYTES_MAX.min(PATH_BYTES_MAX / partition_by.len().max(1));
     let (mut folder, mut in_folder) = (String::new(), Vec::new());
     for (index, batch) in batches.iter().enumerate() {
         for (row, size) in row_sizes(batch).into_iter().enumerate() {
@@ -55,7 +60,7 @@ pub(super) fn plan_files(
             in_folder.clear();
             for &column in partition_by {
                 let Column { name, data_type, .. } = &columns[column];
-                if push_folder(name, data_type, Scalar::at(batch.column(column), data_type, row), &mut folder) {
+                if push_folder(name, Scalar::at(batch.column(column), data_type, row), name_bytes_max, &mut folder) {
                     in_folder.push(column);
                 }
             }
@@ -80,40 +85,45 @@ pub(super) fn plan_files(
 }
 
 /// Appends `NAME=VALUE/`. Returns false if the value is too long for that, and has been replaced by its start and its hash.
-fn push_folder(name: &str, data_type: &Type, value: Scalar, path: &mut String) -> bool {
-    push_escaped(name, path);
+fn push_folder(name: &str, value: Scalar, bytes_max: usize, path: &mut String) -> bool {
+    let end_max = path.len() + bytes_max;
+    name.chars().for_each(|character| push_character(character, path));
     path.push('=');
-    let start = path.len();
-    match value {
-        Scalar::Null => path.push_str(NULL),
-        // Readers would take these for NULL.
+    let text: Cow<str> = match value {
+        Scalar::Null => NULL.into(),
+        // Readers would take these for NULL, unless a letter is escaped.
         Scalar::Text(text) if text == NULL || text.eq_ignore_ascii_case("null") => {
-            _ = write!(path, "%{:02X}{}", text.as_bytes()[0], &text[1..]);
+            _ = write!(path, "%{:02X}", text.as_bytes()[0]);
+            text[1..].into()
         }
-        Scalar::Text(text) => push_escaped(text, path),
-        _ if matches!(data_type, Type::Timestamp | Type::TimestampTz) => {
-            push_escaped(&value.to_string().replace('T', " "), path)
+        Scalar::Text(text) => text.into(),
+        Scalar::Timestamp { .. } => value.to_string().replace('T', " ").into(),
+        _ => value.to_string().into(),
+    };
+    // The last end of a character that leaves room for the hash.
+    let mut cut = path.len();
+    for character in text.chars() {
+        push_character(character, path);
+        if path.len() > end_max {
+            path.truncate(cut);
+            _ = write!(path, "~{:016x}/", xxh3_64(text.as_bytes()));
+            return false;
         }
-        _ => push_escaped(&value.to_string(), path),
-    }
-    let is_whole = path.len() - start <= VALUE_BYTES_MAX;
-    if !is_whole {
-        let hash = xxh3_64(&path.as_bytes()[start..]);
-        let end = path.floor_char_boundary(start + VALUE_BYTES_MAX / 2);
-        let cut_escape = (end - 2..end).find(|&position| path.as_bytes()[position] == b'%');
-        path.truncate(cut_escape.unwrap_or(end));
-        _ = write!(path, "~{hash:016x}");
+        if path.len() + HASH_BYTES <= end_max {
+            cut = path.len();
+        }
     }
     path.push('/');
-    is_whole
+    true
 }
 
-fn push_escaped(text: &str, path: &mut String) {
-    for character in text.chars() {
-        if character.is_alphanumeric() || matches!(character, '-' | '_' | '.') {
-            path.push(character);
-        } else {
-            character.encode_utf8(&mut [0; 4]).bytes().for_each(|byte| _ = write!(path, "%{byte:02X}"));
-        }
+fn push_character(character: char, path: &mut String) {
+    if character.is_ascii_alphanumeric()
+        || matches!(character, '-' | '_' | '.')
+        || !(character.is_ascii() || character.is_control())
+    {
+        path.push(character);
+    } else {
+        character.encode_utf8(&mut [0; 4]).bytes().for_each(|byte| _ = write!(path, "%{byte:02X}"));
     }
 }

@@ -21,7 +21,7 @@ const CALL_TIME_MAX: Duration = Duration::from_secs(30);
 const DETAIL_CHARS_MAX: usize = 300;
 
 /// A commit that the server could lose in a crash would be acknowledged to a checkpoint all the same.
-const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL timezone = 'UTC'; \
+const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL timezone = 'UTC'; SET CONSTRAINTS ALL DEFERRED; \
     SELECT set_config('synchronous_commit', 'local', true) WHERE current_setting('synchronous_commit') = 'off'";
 
 pub(super) struct Client {
@@ -74,7 +74,7 @@ async fn bounded<T>(call: impl Future<Output = Result<T, tokio_postgres::Error>>
     outcome.map_err(|error| match error.as_db_error() {
         Some(refusal) => {
             // A detail may quote a whole row.
-            let detail = refusal.detail().map(|detail| format!(" ({detail:.DETAIL_CHARS_MAX$})"));
+            let detail = refusal.detail().or(refusal.where_()).map(|detail| format!(" ({detail:.DETAIL_CHARS_MAX$})"));
             err!(Unavailable, "PostgreSQL says: {}{}", refusal.message(), detail.unwrap_or_default())
         }
         None => err!(Unavailable, "PostgreSQL: {}", with_causes(&error)),

@@ -3,13 +3,16 @@
 use ticklane_core::catalog::Definition;
 use ticklane_core::{Result, bail};
 
-use super::client::Client;
+use super::client::{Client, get};
 use super::options::PostgresOptions;
 use super::progress::ProgressTable;
 use super::statements::{Statements, upsert_key};
 use super::table::{Table, given_name, identifier, type_for};
 
 const CLIENT_NAME: &str = "ticklane";
+/// The columns of each. Planning an upsert does not notice them.
+const DEFERRABLE_INDEXES: &str = "SELECT array(SELECT attname::text FROM pg_attribute WHERE attrelid = indrelid AND attnum = ANY (indkey)) \
+    FROM pg_index WHERE indrelid = to_regclass($1) AND NOT indimmediate";
 
 /// Creates the tables that are missing, and registers the sink, all or nothing. Returns what the sink will do, in words.
 pub async fn register(options: &PostgresOptions, sink: &Definition, registration: &str) -> Result<String> {
@@ -56,16 +59,20 @@ async fn check_table(client: &Client, table: &Table, sink: &Definition, key: Opt
         let name = identifier(&column.name)?;
         bail!(Invalid, "column {name} of table {} is NOT NULL and has no default, but the query lacks it", table.name);
     }
-    // Planning checks the rights and the unique index, and fires no trigger.
-    for statement in [statements.insert, statements.delete].iter().filter(|statement| !statement.is_empty()) {
-        let planned = client.query(&format!("EXPLAIN {statement}"), &["[]"]).await;
-        planned.map_err(|error| match key {
-            Some(key) => {
-                let names: Vec<_> = key.iter().map(|&column| sink.columns[column].name.as_str()).collect();
-                error.at(format_args!("cannot upsert into table {} by ({})", table.name, names.join(", ")))
-            }
-            None => error.at(format_args!("cannot insert into table {}", table.name)),
-        })?;
+    let Some(key) = key else {
+        return statements
+            .plan(client)
+            .await
+            .map_err(|error| error.at(format_args!("cannot insert into table {}", table.name)));
+    };
+    let names: Vec<_> = key.iter().map(|&column| sink.columns[column].name.as_str()).collect();
+    let upsert = format!("cannot select, insert, update and delete in table {} by ({})", table.name, names.join(", "));
+    statements.plan(client).await.map_err(|error| error.at(&upsert))?;
+    for index in client.query(DEFERRABLE_INDEXES, &[&table.name]).await? {
+        let columns: Vec<&str> = get(&index, 0)?;
+        if columns.len() == names.len() && names.iter().all(|name| columns.contains(name)) {
+            bail!(Invalid, "{upsert}: PostgreSQL cannot upsert by a constraint that is DEFERRABLE");
+        }
     }
     Ok(())
 }

@@ -94,16 +94,10 @@ impl PostgresLane {
 
         self.client.begin().await?;
         self.progress_table.advance(&self.client, &self.id, self.progress.last_tick, last_tick).await?;
-        let Statements { insert, delete, delete_with_null } = &version.statements;
-        let steps =
-            [(delete, net.deleted_keys), (delete_with_null, net.deleted_keys_with_null), (insert, net.inserted_rows)];
-        for (statement, arrays) in steps {
-            for array in arrays.into_texts() {
-                self.client.query(statement, &[&array?]).await?;
-            }
-        }
+        let count = net.count;
+        version.statements.apply(&self.client, net).await?;
         self.client.commit().await?;
         self.progress = LaneProgress { last_tick, timeline: self.id.timeline };
-        Ok(net.count)
+        Ok(count)
     }
 }

@@ -26,7 +26,8 @@ impl ProgressTable {
         // IF NOT EXISTS would need the right to create it all the same.
         if !self.exists(client).await? {
             let columns = "id text PRIMARY KEY, sink text NOT NULL, tick bigint NOT NULL DEFAULT 0, timeline bigint";
-            client.query(&format!("CREATE TABLE {name} ({columns})"), &[]).await?;
+            let created = client.query(&format!("CREATE TABLE {name} ({columns})"), &[]).await;
+            created.map_err(|error| error.at(format_args!("cannot create table {name}, for the sink's progress")))?;
         }
         let insert = format!("INSERT INTO {name} (id, sink) VALUES ($1, $2) ON CONFLICT DO NOTHING");
         client.query(&insert, &[registration, sink]).await.map(drop)

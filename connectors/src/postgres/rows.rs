@@ -29,11 +29,12 @@ impl JsonArrays {
         }
     }
 
-    pub fn into_texts(self) -> impl Iterator<Item = Result<String>> {
-        self.0.into_iter().map(|mut array| {
+    pub fn into_texts(self) -> Result<Vec<String>> {
+        let close = |mut array: Vec<u8>| {
             array.push(b']');
             String::from_utf8(array).map_err(|_| err!(Internal, "encoded JSON is not UTF-8"))
-        })
+        };
+        self.0.into_iter().map(close).collect()
     }
 }
 

@@ -12,7 +12,7 @@ const NAME_BYTES_MAX: usize = 63;
 const DESCRIBE: &str = "
     SELECT n.nspname::text, a.attname::text, format_type(a.atttypid, a.atttypmod),
         format_type(coalesce(nullif(t.typbasetype, 0), t.oid), NULL), t.typcategory::text,
-        a.attnotnull AND NOT a.atthasdef AND a.attidentity = ''
+        a.attnotnull AND NOT a.atthasdef AND a.attidentity = '', c.relpersistence = 'p'
     FROM pg_class c
     JOIN pg_namespace n ON n.oid = c.relnamespace
     JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
@@ -84,6 +84,13 @@ impl Table {
         let rows = client.query(DESCRIBE, &[&given_name(options)?]).await?;
         let Some(first) = rows.first() else { return Ok(None) };
         let schema = identifier(get(first, 0)?)?;
+        if !get::<bool>(first, 6)? {
+            bail!(
+                Invalid,
+                "table {} is temporary or unlogged, so it can lose rows that the sink has stored",
+                given_name(options)?
+            );
+        }
         let mut columns = Vec::new();
         for row in &rows {
             columns.push(TableColumn {

@@ -15,7 +15,7 @@ use super::cost::{Cost, TREE_BYTES_PER_TOKEN, tree_bytes};
 use super::lexer::Lexer;
 use super::packed::PackedRows;
 use super::statement::{Body, InsertSource, Statement};
-use super::tokens::{at_statement_end, syntax_error};
+use super::tokens::{at_statement_end, quote_value_columns, syntax_error};
 use super::{body, depth, flink, system_time};
 use crate::blocking;
 use crate::memory::Reservation;
@@ -183,7 +183,7 @@ impl<'a> ScriptParser<'a> {
         depth::check(&tokens)?;
         let mut cost = Cost::of(&tokens)?;
         let count = count_words_and_signs(&tokens);
-        let mut parser = statement_parser(system_time::respell(tokens));
+        let mut parser = statement_parser(system_time::respell(quote_value_columns(tokens)));
         let mut body = match whole_statement(&mut parser) {
             Ok(body) => body,
             Err(error) => {

@@ -4,7 +4,7 @@ use datafusion::sql::sqlparser::ast::{self, Ident, ObjectName, ObjectNamePart};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
-use datafusion::sql::sqlparser::tokenizer::Token;
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use ticklane_core::catalog::{CollectionKind, IfExists, qualified};
 use ticklane_core::{Error, Result, bail, err};
 
@@ -83,6 +83,19 @@ pub(super) fn word_name(token: &Token) -> Option<String> {
 
 pub(super) fn is_word(token: &Token, expected: &str) -> bool {
     matches!(token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(expected))
+}
+
+/// Quotes a column `value` that follows `CASE` or `NOT`. In a call, sqlparser would read those as an argument's name, as
+/// in `json_object(name VALUE 1)`.
+pub(super) fn quote_value_columns(mut tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
+    let mut starts_operand = false;
+    for TokenWithSpan { token, .. } in tokens.iter_mut().filter(|it| !matches!(it.token, Token::Whitespace(_))) {
+        if starts_operand && is_word(token, "VALUE") {
+            *token = Token::make_word("value", Some('"'));
+        }
+        starts_operand = is_word(token, "CASE") || is_word(token, "NOT");
+    }
+    tokens
 }
 
 /// Consumes the next token if it is this word, which need not be one of sqlparser's keywords.

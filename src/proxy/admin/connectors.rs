@@ -5,11 +5,13 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ticklane_connectors::blocking;
-use ticklane_connectors::file_sink::{self, FileSinkOptions};
+use ticklane_connectors::file_sink;
 use ticklane_connectors::format::columns_from_schema;
 use ticklane_connectors::postgres::{self, PostgresOptions};
+use ticklane_connectors::retry::Retry;
 use ticklane_connectors::sink::SinkMode;
 use ticklane_connectors::topic::{
     MetadataClient, RecordDeserializer, RecordSerializer, SinkOptions, SourceOptions, StartPosition, TopicDescription,
@@ -23,10 +25,13 @@ use ticklane_core::{Error, ErrorKind, Result, bail, err};
 use ticklane_sql::Statement;
 
 use super::Admin;
+use crate::coordinator::with_timeout;
 use crate::plural::count;
 
 /// How many partitions' offsets a message lists.
 const OFFSETS_LISTED_MAX: usize = 16;
+/// A dropped sink has finished or given up by then. Another sink that is stalled must not keep a new one from being created.
+const DROPPED_SINK_WAIT_MAX: Duration = Duration::from_secs(60);
 
 /// Where a connector starts in its topic.
 struct StartPoint {
@@ -83,11 +88,26 @@ impl Admin {
         let start = start.map_err(|error| {
             nothing_changed(error).at(format_args!("{} {}", definition.kind, quote_name(&definition.name)))
         })?;
+        let is_ordered = definition.kind == CollectionKind::Sink && connector.kind() != ConnectorKind::File;
+        let warning = if is_ordered && !self.wait_for_dropped_sinks(connector.location()).await? {
+            "; checkpoints are held back, so a sink that was dropped may still write older rows there"
+        } else {
+            ""
+        };
         connector.state.apply(&start.reset, 0);
         connector.state.progress_topic = start.progress_topic;
         connector.state.is_held = definition.kind != CollectionKind::Sink;
         definition.connector = Some(connector);
-        Ok(Some(start.description))
+        Ok(Some(start.description + warning))
+    }
+
+    /// Waits for a checkpoint after the drop of any sink to the same place, and returns whether there is one.
+    ///
+    /// Until then that sink may still write its last ticks, or write them in a replay, over the rows of a new one.
+    async fn wait_for_dropped_sinks(&self, location: &str) -> Result<bool> {
+        let last_drop = || with_timeout(self.coordinator.last_sink_drop(location.to_owned()));
+        let Some(tick) = Retry::RPC.call(self.metadata.read_deadline(), last_drop).await? else { return Ok(true) };
+        Ok(self.wait_until_flushed(tick, DROPPED_SINK_WAIT_MAX.min(self.settings.flush_timeout)).await.is_ok())
     }
 
     /// Checks that a sink's format, schema registry or table takes the columns of its new version.
@@ -99,7 +119,7 @@ impl Admin {
                 RecordSerializer::new(&SinkOptions::new(options, &connections)?, sink)?.register_schemas().await
             }
             ConnectorKind::Postgres => postgres::check(&PostgresOptions::new(options, &connections)?, sink).await,
-            ConnectorKind::File => FileSinkOptions::new(options, self.settings.s3_options())?.check(sink),
+            ConnectorKind::File => self.settings.file_sink_options(connector)?.check(sink),
         };
         checked.map_err(nothing_changed)
     }
@@ -214,7 +234,7 @@ impl Admin {
 
     async fn resolve_file_sink(&self, definition: &Definition, connector: &Connector) -> Result<StartPoint> {
         definition.check()?;
-        let options = FileSinkOptions::new(&connector.options, self.settings.s3_options())?;
+        let options = self.settings.file_sink_options(connector)?;
         options.check(definition)?;
         options.check_memory(self.settings.memory_budget)?;
         let registration = new_registration();

@@ -3,6 +3,8 @@
 //! A flush is a checkpoint of all collections, and the segments are those of the last checkpoint. A flush is identified
 //! by a tick alone, so any proxy can ask any coordinator whether it is complete.
 
+use std::time::Duration;
+
 use ticklane_checkpoints::ShardFiles;
 use ticklane_checkpoints::vectors::IndexParams;
 use ticklane_connectors::retry::Retry;
@@ -58,16 +60,20 @@ impl Admin {
     pub async fn flush(&self) -> Result<Timestamp> {
         let tick = self.metadata.newest_linearizable().await?.tick.step(1);
         let timeout = self.settings.flush_timeout;
+        self.wait_until_flushed(tick, timeout)
+            .await
+            .map_err(|error| error.at(format_args!("no flush was complete within {timeout:?} (setting flush.timeout)")))
+    }
+
+    /// Waits until a checkpoint has `tick`, and asks for one if none has.
+    pub(super) async fn wait_until_flushed(&self, tick: Timestamp, timeout: Duration) -> Result<Timestamp> {
         let attempt = || async {
             if !with_timeout(self.coordinator.flush(tick, true)).await? {
                 bail!(Unavailable, "it is still under way; `ticklane status` says why");
             }
             Ok(tick)
         };
-        Retry::RPC
-            .call(Instant::now() + timeout, attempt)
-            .await
-            .map_err(|error| error.at(format_args!("no flush was complete within {timeout:?} (setting flush.timeout)")))
+        Retry::RPC.call(Instant::now() + timeout, attempt).await
     }
 
     /// A collection's flushed segments, by shard and then oldest rows first.
