@@ -5,7 +5,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
+use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, Engine};
 use openssl::hash::MessageDigest;
 use subtle::ConstantTimeEq;
 use ticklane_connectors::crypto::{hmac, install_tls_provider};
@@ -23,17 +23,34 @@ use crate::settings::Settings;
 /// The name by which a TLS client asks for PostgreSQL's protocol.
 pub const POSTGRES_ALPN: &[u8] = b"postgresql";
 
-/// Whether an `authorization` header holds the token: after `Bearer`, or in base64 as Milvus clients send it.
+fn after_scheme<'a>(header: &'a [u8], scheme: &str) -> Option<&'a [u8]> {
+    let (start, rest) = header.split_at_checked(scheme.len())?;
+    start.eq_ignore_ascii_case(scheme.as_bytes()).then(|| rest.trim_ascii())
+}
+
+fn after_user(login: &[u8]) -> Option<&[u8]> {
+    login.splitn(2, |&byte| byte == b':').nth(1)
+}
+
+/// The password in an `authorization` header of the scheme `Basic`. Some clients leave out the padding.
+pub fn basic_password(header: &[u8]) -> Option<Vec<u8>> {
+    let encoded = str::from_utf8(after_scheme(header, "basic ")?).ok()?;
+    after_user(&BASE64_STANDARD_NO_PAD.decode(encoded.trim_end_matches('=')).ok()?).map(<[u8]>::to_vec)
+}
+
+/// Whether an `authorization` header holds the token: after `Bearer`, as the password of `Basic`, or in base64 as Milvus clients
+/// send it.
 ///
-/// A Milvus client that has a user name sends `USER:TOKEN`. The user name is ignored.
+/// A Milvus client that has a user name sends `USER:TOKEN`. User names are ignored.
 pub fn has_token(token: &Secret, header: &[u8]) -> bool {
     let token = token.expose().as_bytes();
     let is_token = |text: &[u8]| bool::from(text.ct_eq(token));
-    match header.split_at_checked("bearer ".len()) {
-        Some((scheme, text)) if scheme.eq_ignore_ascii_case(b"bearer ") => is_token(text.trim_ascii()),
-        _ => BASE64_STANDARD
-            .decode(header)
-            .is_ok_and(|text| is_token(&text) || text.splitn(2, |&byte| byte == b':').nth(1).is_some_and(is_token)),
+    if let Some(text) = after_scheme(header, "bearer ") {
+        is_token(text)
+    } else if let Some(password) = basic_password(header) {
+        is_token(&password)
+    } else {
+        BASE64_STANDARD.decode(header).is_ok_and(|text| is_token(&text) || after_user(&text).is_some_and(is_token))
     }
 }
 
@@ -116,5 +133,8 @@ mod tests {
         for header in ["", "Bearer ", "Bearer se:sam", "Bearer se:same2", "se:same", &encoded("x:same")] {
             assert!(!has_token(&token, header.as_bytes()), "{header}");
         }
+        let is_login = |login: &str| has_token(&token, format!("Basic {login}").as_bytes());
+        assert!(is_login(&encoded("me:se:same")) && is_login(encoded("me:se:same").trim_end_matches('=')));
+        assert!(!is_login(&encoded("se:same")) && !is_login(&encoded("me:")));
     }
 }

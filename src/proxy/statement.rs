@@ -28,18 +28,15 @@ pub enum Outcome {
 }
 
 impl Proxy {
-    /// The schema of a statement's result, if it is a query.
+    /// The schema of a statement's result, if it is a query. It changes nothing.
     pub async fn describe(
         &self,
         statement: &Statement,
         parameters: Option<RecordBatch>,
         memory: &RequestMemory,
     ) -> Result<Option<SchemaRef>> {
-        if statement.is_query()
-            && let Some(command) = statement.admin_command()
-            && let Some(rows) = self.admin.execute(command).await?
-        {
-            return Ok(Some(rows.schema()));
+        if let Some(command) = statement.admin_command() {
+            return self.admin.describe(command).await;
         }
         let _plan_memory = self.reserve_plan(statement, memory).await?;
         let context = Context { parameters, ..self.planning_context(None, statement.as_of()).await? };

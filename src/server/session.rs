@@ -36,6 +36,12 @@ pub(super) struct Script {
     reservation: Reservation,
 }
 
+impl Script {
+    pub fn statements(&self) -> &[Statement] {
+        &self.statements
+    }
+}
+
 impl Session {
     pub fn new(proxy: Arc<Proxy>, headers: &MetadataMap, memory: RequestMemory) -> Result<Self> {
         let idempotency = match headers.get(wire::REQUEST_ID) {

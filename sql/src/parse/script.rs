@@ -78,6 +78,7 @@ struct PendingStatement {
     /// The memory of those, and of the tree that they will become.
     bytes: usize,
     open_brackets: usize,
+    parameter_count: usize,
     place: Place,
     runs: Vec<PackedRows>,
 }
@@ -150,6 +151,11 @@ impl<'a> ScriptParser<'a> {
             (Token::RParen | Token::RBracket | Token::RBrace, _) if !is_outermost => current.open_brackets -= 1,
             _ => {}
         }
+        if let Token::Placeholder(text) = &token.token
+            && let Some(Ok(number)) = text.get(1..).map(str::parse)
+        {
+            self.current.parameter_count = self.current.parameter_count.max(number);
+        }
         let is_end = token.token == Token::SemiColon;
         // A list that grows by doubling may be half empty.
         self.current.bytes += 2 * size_of::<TokenWithSpan>() + tree_bytes(&token.token);
@@ -206,7 +212,12 @@ impl<'a> ScriptParser<'a> {
         }
         self.has_packed_in_vain |= !self.current.runs.is_empty();
         self.kept_bytes += STATEMENT_BYTES + cost.tree_bytes;
-        self.statements.push(Statement { line, body: body.into(), cost });
+        self.statements.push(Statement {
+            line,
+            body: body.into(),
+            cost,
+            parameter_count: self.current.parameter_count,
+        });
         self.current = PendingStatement::default();
         Ok(())
     }

@@ -23,6 +23,7 @@ pub struct Statement {
     pub line: u64,
     pub(crate) body: Opaque<Body>,
     pub(crate) cost: Cost,
+    pub(super) parameter_count: usize,
 }
 
 impl fmt::Debug for Statement {
@@ -233,6 +234,11 @@ impl Statement {
     /// The collection that it adds a column to, if it does.
     pub fn adds_column_to(&self) -> Option<&str> {
         if let Body::AddColumn(add) = &*self.body { Some(&add.table) } else { None }
+    }
+
+    /// The highest number of a parameter in it.
+    pub fn parameter_count(&self) -> usize {
+        self.parameter_count
     }
 
     /// Roughly the memory that its plan takes.

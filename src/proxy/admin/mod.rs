@@ -9,6 +9,7 @@ mod show;
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, RecordBatch, UInt64Array};
+use arrow_schema::SchemaRef;
 use ticklane_connectors::retry::Retry;
 use ticklane_core::Result;
 use ticklane_sql::{AdminCommand, AllocationKind};
@@ -52,6 +53,16 @@ impl Admin {
         })
     }
 
+    /// The schema of the rows that [`Self::execute`] would return.
+    pub(super) async fn describe(&self, command: &AdminCommand) -> Result<Option<SchemaRef>> {
+        let rows = match command {
+            AdminCommand::Flush(_) => None,
+            AdminCommand::Allocate(..) => Some(range_row(0, 0)?),
+            AdminCommand::Segments(_) | AdminCommand::Indexes(_) => self.execute(command).await?,
+        };
+        Ok(rows.map(|rows| rows.schema()))
+    }
+
     /// Runs an administrative SQL statement, and returns its rows. `FLUSH` has none.
     pub(super) async fn execute(&self, command: &AdminCommand) -> Result<Option<RecordBatch>> {
         let catalog = self.metadata.catalog().await?;
@@ -67,11 +78,14 @@ impl Admin {
             AdminCommand::Indexes(name) => self.show_indexes(catalog.resolve(name)?, &catalog).await?,
             &AdminCommand::Allocate(kind, count) => {
                 let first = self.allocate(kind, count).await?;
-                let last = first + u64::from(count) - 1;
-                let column = |value| Arc::new(UInt64Array::from(vec![value])) as ArrayRef;
-                RecordBatch::try_from_iter([("first", column(first)), ("last", column(last))])?
+                range_row(first, first + u64::from(count) - 1)?
             }
         };
         Ok(Some(rows))
     }
+}
+
+fn range_row(first: u64, last: u64) -> Result<RecordBatch> {
+    let column = |value| Arc::new(UInt64Array::from(vec![value])) as ArrayRef;
+    Ok(RecordBatch::try_from_iter([("first", column(first)), ("last", column(last))])?)
 }

@@ -68,6 +68,11 @@ pub(super) fn flight_info(
     Ok(Response::new(info.with_endpoint(endpoint).with_descriptor(descriptor)))
 }
 
+/// A schema as an IPC message, as a `FlightInfo` has it.
+pub(super) fn encode_schema(schema: &Schema) -> Result<Bytes> {
+    Ok(FlightInfo::new().try_with_schema(schema)?.schema)
+}
+
 /// A statement and its parameters. Handles and tickets carry all of it, so the server keeps no sessions.
 pub struct StatementHandle {
     pub script: String,

@@ -1,41 +1,49 @@
-//! The Arrow Flight SQL service: statements, prepared statements, bulk ingest and the list of tables.
+//! The Arrow Flight SQL service: statements, prepared statements, bulk ingest and the catalog.
 //!
 //! Ticklane's own tickets and actions, which [`wire`] names, are served by the two fallback methods.
 
+mod catalog;
 mod framing;
+mod info;
+mod prepared;
 
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
 use arrow_flight::flight_service_server::FlightServiceServer;
-use arrow_flight::sql::metadata::{SqlInfoData, SqlInfoDataBuilder};
+use arrow_flight::sql::metadata::SqlInfoDataBuilder;
 use arrow_flight::sql::server::{FlightSqlService, PeekableFlightDataStream};
 use arrow_flight::sql::{
     ActionClosePreparedStatementRequest, ActionCreatePreparedStatementRequest, ActionCreatePreparedStatementResult,
-    Any, CommandGetCatalogs, CommandGetDbSchemas, CommandGetSqlInfo, CommandGetTableTypes, CommandGetTables,
-    CommandPreparedStatementQuery, CommandPreparedStatementUpdate, CommandStatementIngest, CommandStatementQuery,
-    CommandStatementUpdate, DoPutPreparedStatementResult, ProstMessageExt, SqlInfo, TicketStatementQuery,
+    Any, CommandGetCatalogs, CommandGetCrossReference, CommandGetDbSchemas, CommandGetExportedKeys,
+    CommandGetImportedKeys, CommandGetPrimaryKeys, CommandGetSqlInfo, CommandGetTableTypes, CommandGetTables,
+    CommandGetXdbcTypeInfo, CommandPreparedStatementQuery, CommandPreparedStatementUpdate, CommandStatementIngest,
+    CommandStatementQuery, CommandStatementUpdate, DoPutPreparedStatementResult, ProstMessageExt, SqlInfo,
+    TicketStatementQuery,
 };
-use arrow_flight::{Action, FlightDescriptor, FlightInfo, Ticket};
+use arrow_flight::{Action, FlightDescriptor, FlightInfo, HandshakeRequest, HandshakeResponse, Ticket};
 use arrow_schema::Schema;
 use async_trait::async_trait;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
-use ticklane_core::catalog::{DEFAULT_DATABASE, split_name};
-use ticklane_core::schema::Column;
+use ticklane_core::catalog::Catalog;
 use ticklane_core::{Result, bail, err};
 use ticklane_sql::{RequestMemory, Rows};
 use tokio_util::sync::CancellationToken;
 use tonic::metadata::MetadataMap;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response, Status, Streaming};
 
 pub use self::framing::StatementHandle;
-use self::framing::{FlightDataStream, decode, encode, encode_outcome, flight_info};
+use self::framing::{FlightDataStream, decode, encode, encode_outcome, encode_schema, flight_info};
 use super::session::Session;
+use crate::access;
 use crate::roles::Roles;
 use crate::wire::{self, to_status};
 
 type Reply<T> = Result<Response<T>, Status>;
 type Upload = Request<PeekableFlightDataStream>;
+
+/// The count of a prepared update that has none. For the protocol's -1, JDBC's driver would run the statement again as a query.
+const SUCCESS_NO_INFO: i64 = -2;
 
 pub(super) fn service(roles: Arc<Roles>, closing: CancellationToken) -> FlightServiceServer<Service> {
     FlightServiceServer::new(Service { roles, closing }).max_decoding_message_size(wire::MESSAGE_BYTES_MAX)
@@ -72,6 +80,10 @@ impl Service {
         work(session).await.map_err(to_status)
     }
 
+    async fn catalog(&self, request: Request<Ticket>) -> Result<Arc<Catalog>, Status> {
+        self.in_session(Call::of(&request), async |session| session.proxy.metadata.catalog().await).await
+    }
+
     /// Runs all of a script but a final query, and returns a ticket for that query, or for an empty script.
     async fn begin(&self, handle: StatementHandle, request: Request<FlightDescriptor>) -> Reply<FlightInfo> {
         let schema = self
@@ -93,29 +105,26 @@ async fn bind(session: &Session, handle: &[u8], messages: PeekableFlightDataStre
     Ok(handle)
 }
 
-/// The default database is the schema with no name.
-fn schema_name(database: &str) -> &str {
-    if database == DEFAULT_DATABASE { "" } else { database }
-}
-
 fn one_batch(batch: arrow_flight::error::Result<RecordBatch>) -> Reply<FlightDataStream> {
     Ok(Response::new(encode(Rows::from(batch?), String::new())))
-}
-
-fn server_info() -> arrow_flight::error::Result<SqlInfoData> {
-    let mut info = SqlInfoDataBuilder::new();
-    info.append(SqlInfo::FlightSqlServerName, "Ticklane");
-    info.append(SqlInfo::FlightSqlServerVersion, env!("CARGO_PKG_VERSION"));
-    info.append(SqlInfo::FlightSqlServerReadOnly, false);
-    info.append(SqlInfo::FlightSqlServerSql, true);
-    info.append(SqlInfo::FlightSqlServerTransaction, 0);
-    info.append(SqlInfo::FlightSqlServerBulkIngestion, true);
-    info.build()
 }
 
 #[async_trait]
 impl FlightSqlService for Service {
     type FlightService = Self;
+
+    /// The port has checked the credentials. A client that sent a password gets it back, as the bearer token of its calls.
+    async fn do_handshake(
+        &self,
+        request: Request<Streaming<HandshakeRequest>>,
+    ) -> Reply<BoxStream<'static, Result<HandshakeResponse, Status>>> {
+        let mut response = Response::new(stream::iter([Ok(HandshakeResponse::default())]).boxed());
+        let password = request.metadata().get("authorization").and_then(|it| access::basic_password(it.as_bytes()));
+        if let Some(Ok(bearer)) = password.map(|password| [b"Bearer ", &password[..]].concat().try_into()) {
+            response.metadata_mut().insert("authorization", bearer);
+        }
+        Ok(response)
+    }
 
     async fn get_flight_info_statement(
         &self,
@@ -156,13 +165,14 @@ impl FlightSqlService for Service {
         request: Request<Action>,
     ) -> Result<ActionCreatePreparedStatementResult, Status> {
         let prepare = async |session: Session| {
-            session.parse(&command.query).await?;
-            StatementHandle { script: command.query, parameters: None }.encode()
+            let description = prepared::describe(&session, &command.query).await?;
+            Ok(ActionCreatePreparedStatementResult {
+                prepared_statement_handle: StatementHandle { script: command.query, parameters: None }.encode()?,
+                dataset_schema: encode_schema(&description.result)?,
+                parameter_schema: encode_schema(&description.parameters)?,
+            })
         };
-        Ok(ActionCreatePreparedStatementResult {
-            prepared_statement_handle: self.in_session(Call::of(&request), prepare).await?,
-            ..Default::default()
-        })
+        self.in_session(Call::of(&request), prepare).await
     }
 
     async fn do_action_close_prepared_statement(
@@ -206,7 +216,7 @@ impl FlightSqlService for Service {
                 bind(&session, &command.prepared_statement_handle, messages).await?;
             session.clone().update(session.parse(&script).await?, parameters).await
         };
-        self.in_session(call, update).await
+        self.in_session(call, update).await.map(|count| if count < 0 { SUCCESS_NO_INFO } else { count })
     }
 
     async fn get_flight_info_tables(
@@ -218,24 +228,75 @@ impl FlightSqlService for Service {
     }
 
     async fn do_get_tables(&self, command: CommandGetTables, request: Request<Ticket>) -> Reply<FlightDataStream> {
-        let catalog =
-            self.in_session(Call::of(&request), async |session| session.proxy.metadata.catalog().await).await?;
-        let mut tables = command.into_builder();
-        for collection in catalog.collections().filter(|it| it.hidden.is_none() && it.check_readable().is_ok()) {
-            let (database, name) = split_name(&collection.name);
-            tables.append(
-                "",
-                schema_name(database),
-                name,
-                collection.kind.to_string().to_uppercase(),
-                collection.schema(),
-            )?;
-        }
-        for view in catalog.plain_views() {
-            let (database, name) = split_name(&view.name);
-            tables.append("", schema_name(database), name, "VIEW", &Column::to_arrow(&view.columns))?;
-        }
-        one_batch(tables.build())
+        one_batch(catalog::tables(&*self.catalog(request).await?, command))
+    }
+
+    async fn get_flight_info_primary_keys(
+        &self,
+        command: CommandGetPrimaryKeys,
+        request: Request<FlightDescriptor>,
+    ) -> Reply<FlightInfo> {
+        flight_info(&catalog::primary_keys_schema(), &command.as_any(), request.into_inner())
+    }
+
+    async fn do_get_primary_keys(
+        &self,
+        command: CommandGetPrimaryKeys,
+        request: Request<Ticket>,
+    ) -> Reply<FlightDataStream> {
+        one_batch(catalog::primary_keys(&*self.catalog(request).await?, &command))
+    }
+
+    async fn get_flight_info_imported_keys(
+        &self,
+        command: CommandGetImportedKeys,
+        request: Request<FlightDescriptor>,
+    ) -> Reply<FlightInfo> {
+        flight_info(catalog::foreign_keys().schema_ref(), &command.as_any(), request.into_inner())
+    }
+
+    async fn do_get_imported_keys(&self, _: CommandGetImportedKeys, _: Request<Ticket>) -> Reply<FlightDataStream> {
+        one_batch(Ok(catalog::foreign_keys()))
+    }
+
+    async fn get_flight_info_exported_keys(
+        &self,
+        command: CommandGetExportedKeys,
+        request: Request<FlightDescriptor>,
+    ) -> Reply<FlightInfo> {
+        flight_info(catalog::foreign_keys().schema_ref(), &command.as_any(), request.into_inner())
+    }
+
+    async fn do_get_exported_keys(&self, _: CommandGetExportedKeys, _: Request<Ticket>) -> Reply<FlightDataStream> {
+        one_batch(Ok(catalog::foreign_keys()))
+    }
+
+    async fn get_flight_info_cross_reference(
+        &self,
+        command: CommandGetCrossReference,
+        request: Request<FlightDescriptor>,
+    ) -> Reply<FlightInfo> {
+        flight_info(catalog::foreign_keys().schema_ref(), &command.as_any(), request.into_inner())
+    }
+
+    async fn do_get_cross_reference(&self, _: CommandGetCrossReference, _: Request<Ticket>) -> Reply<FlightDataStream> {
+        one_batch(Ok(catalog::foreign_keys()))
+    }
+
+    async fn get_flight_info_xdbc_type_info(
+        &self,
+        command: CommandGetXdbcTypeInfo,
+        request: Request<FlightDescriptor>,
+    ) -> Reply<FlightInfo> {
+        flight_info(&info::types()?.schema(), &command.as_any(), request.into_inner())
+    }
+
+    async fn do_get_xdbc_type_info(
+        &self,
+        command: CommandGetXdbcTypeInfo,
+        _: Request<Ticket>,
+    ) -> Reply<FlightDataStream> {
+        one_batch(command.into_builder(&info::types()?).build())
     }
 
     async fn get_flight_info_table_types(
@@ -262,7 +323,6 @@ impl FlightSqlService for Service {
         flight_info(&command.into_builder().schema(), &command.as_any(), request.into_inner())
     }
 
-    /// Tools list tables by catalog and schema. There is one catalog, with no name, and a schema is a database.
     async fn do_get_catalogs(&self, command: CommandGetCatalogs, _: Request<Ticket>) -> Reply<FlightDataStream> {
         let mut catalogs = command.into_builder();
         catalogs.append("");
@@ -278,13 +338,7 @@ impl FlightSqlService for Service {
     }
 
     async fn do_get_schemas(&self, command: CommandGetDbSchemas, request: Request<Ticket>) -> Reply<FlightDataStream> {
-        let catalog =
-            self.in_session(Call::of(&request), async |session| session.proxy.metadata.catalog().await).await?;
-        let mut schemas = command.into_builder();
-        for database in catalog.databases() {
-            schemas.append("", schema_name(&database.name));
-        }
-        one_batch(schemas.build())
+        one_batch(catalog::schemas(&*self.catalog(request).await?, command))
     }
 
     async fn get_flight_info_sql_info(
@@ -296,10 +350,10 @@ impl FlightSqlService for Service {
     }
 
     async fn do_get_sql_info(&self, command: CommandGetSqlInfo, _: Request<Ticket>) -> Reply<FlightDataStream> {
-        one_batch(command.into_builder(&server_info()?).build())
+        one_batch(command.into_builder(&info::server(false)?).build())
     }
 
-    /// Everything that clients ask about is in [`server_info`].
+    /// Everything that clients ask about is in [`info::server`].
     async fn register_sql_info(&self, _: i32, _: &SqlInfo) {}
 
     async fn do_get_fallback(&self, request: Request<Ticket>, ticket: Any) -> Reply<FlightDataStream> {
