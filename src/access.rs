@@ -1,7 +1,8 @@
-//! Authentication and TLS: the clients' token, the password between roles, and both ends of a TLS connection.
+//! Authentication and TLS: the clients' tokens, the password between roles, and both ends of a TLS connection.
 //!
-//! The token is compared in constant time, and no error message shows it or a private key.
+//! A token is compared in constant time, and no error message shows one or a private key.
 
+use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use openssl::hash::MessageDigest;
 use subtle::ConstantTimeEq;
 use ticklane_connectors::crypto::{hmac, install_tls_provider};
 use ticklane_connectors::{Secret, io_error};
-use ticklane_core::{Result, bail, err};
+use ticklane_core::{Error, ErrorKind, Result, bail, err};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
@@ -22,6 +23,31 @@ use crate::settings::Settings;
 
 /// The name by which a TLS client asks for PostgreSQL's protocol.
 pub const POSTGRES_ALPN: &[u8] = b"postgresql";
+
+const READS_ONLY: &str = "is not allowed: this token can only read";
+
+/// What a client may do. The port adds it to each request, and one that lacks it may only read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Access {
+    #[default]
+    Read,
+    Full,
+}
+
+impl Access {
+    /// Fails unless the client may do `what`, which is not known to be a read.
+    pub fn check_full(self, what: impl Display) -> Result<()> {
+        match self {
+            Self::Full => Ok(()),
+            Self::Read => bail!(Denied, "{what} {READS_ONLY}"),
+        }
+    }
+}
+
+/// Whether an error is that of [`Access::check_full`]. Protocols tell it from a wrong token, for which clients log in again.
+pub fn is_forbidden(error: &Error) -> bool {
+    error.kind() == ErrorKind::Denied && error.to_string().ends_with(READS_ONLY)
+}
 
 fn after_scheme<'a>(header: &'a [u8], scheme: &str) -> Option<&'a [u8]> {
     let (start, rest) = header.split_at_checked(scheme.len())?;

@@ -5,6 +5,8 @@ use ticklane_core::catalog::Collection;
 use ticklane_core::{Error, ErrorKind};
 use tonic::{Code, Status};
 
+use crate::access;
+
 /// A ticket whose value is a script. Each statement returns a schema, and then its rows or a notice in the metadata.
 pub const SCRIPT: &str = "ticklane/script";
 /// A ticket whose value is the name of a collection to follow.
@@ -97,8 +99,9 @@ pub struct ApplyReply {
     pub waits_for: Option<String>,
 }
 
-const CODES: [(ErrorKind, Code); 9] = [
+const CODES: [(ErrorKind, Code); 10] = [
     (ErrorKind::Denied, Code::Unauthenticated),
+    (ErrorKind::Denied, Code::PermissionDenied),
     (ErrorKind::Invalid, Code::InvalidArgument),
     (ErrorKind::NotFound, Code::NotFound),
     (ErrorKind::Exists, Code::AlreadyExists),
@@ -111,6 +114,7 @@ const CODES: [(ErrorKind, Code); 9] = [
 
 pub fn to_status(error: Error) -> Status {
     let code = CODES.iter().find(|(kind, _)| *kind == error.kind()).map_or(Code::Internal, |(_, code)| *code);
+    let code = if access::is_forbidden(&error) { Code::PermissionDenied } else { code };
     let mut message = error.to_string();
     message.truncate(message.floor_char_boundary(ERROR_BYTES_MAX));
     let mut status = Status::new(code, message);

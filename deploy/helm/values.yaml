@@ -5,7 +5,8 @@ image:
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
-# The name of a Secret whose keys become variables of every role. It must have TICKLANE_TOKEN.
+# The name of a Secret whose keys become variables of every role. It must have TICKLANE_TOKEN, and may have
+# TICKLANE_READ_TOKEN.
 secret: ""
 
 # Ticklane's settings, by their dotted keys. kafka.brokers, etcd.endpoints and store are required.

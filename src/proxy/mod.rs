@@ -37,7 +37,7 @@ pub use self::idempotency::Idempotency;
 pub use self::metadata::{CommittedTick, Metadata};
 pub use self::queries::Queries;
 use self::scheduler::Scheduler;
-pub use self::statement::Outcome;
+pub use self::statement::{Outcome, only_reads};
 pub use self::transaction::ReadTick;
 #[cfg(test)]
 pub use self::writer::Receipt;

@@ -11,7 +11,7 @@ use ticklane_core::catalog::{
 };
 use ticklane_core::schema::quote;
 use ticklane_core::{ErrorKind, Result, Timestamp, bail};
-use ticklane_sql::{Context, Plan, RequestMemory, Reservation, Rows, Statement};
+use ticklane_sql::{AdminCommand, Context, Plan, RequestMemory, Reservation, Rows, Statement};
 use tokio::time::Instant;
 
 use super::Proxy;
@@ -25,6 +25,12 @@ pub enum Outcome {
     Rows(Rows),
     /// A message that says what was done, and the number of rows affected if that is known.
     Done(String, Option<u64>),
+}
+
+/// Whether a statement is known to change nothing. `ALLOCATE` returns rows, but uses up what it returns.
+pub fn only_reads(statement: &Statement) -> bool {
+    statement.is_query()
+        && matches!(statement.admin_command(), None | Some(AdminCommand::Indexes(_) | AdminCommand::Segments(_)))
 }
 
 impl Proxy {

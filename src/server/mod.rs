@@ -38,6 +38,7 @@ pub struct Port {
 
 impl Port {
     pub async fn bind(settings: &Settings) -> Result<Self> {
+        AuthLayer::check_tokens(settings)?;
         let cannot_listen = |error: io::Error| {
             err!(Io, "cannot listen on {}: {error}; give another address with --listen", settings.listen)
         };

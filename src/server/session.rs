@@ -15,7 +15,8 @@ use ticklane_core::{Result, bail, err};
 use ticklane_sql::{RequestMemory, Reservation, Rows, Statement};
 use tonic::metadata::MetadataMap;
 
-use crate::proxy::{Idempotency, Outcome, Proxy, WriteRequest};
+use crate::access::Access;
+use crate::proxy::{Idempotency, Outcome, Proxy, WriteRequest, only_reads};
 use crate::wire::{self, LoadTarget};
 
 const NAME_BYTES_MAX: usize = 128;
@@ -25,12 +26,13 @@ const NAME_BYTES_MAX: usize = 128;
 pub(super) struct Session {
     pub proxy: Arc<Proxy>,
     pub memory: RequestMemory,
+    pub access: Access,
     idempotency: Idempotency,
     /// In a repeated request, how many statements have been answered before.
     resumes_at: Option<usize>,
 }
 
-/// Parsed statements, and the reservation of their memory.
+/// Parsed statements that the client may run, and the reservation of their memory.
 pub(super) struct Script {
     statements: Vec<Statement>,
     reservation: Reservation,
@@ -43,7 +45,7 @@ impl Script {
 }
 
 impl Session {
-    pub fn new(proxy: Arc<Proxy>, headers: &MetadataMap, memory: RequestMemory) -> Result<Self> {
+    pub fn new(proxy: Arc<Proxy>, access: Access, headers: &MetadataMap, memory: RequestMemory) -> Result<Self> {
         let idempotency = match headers.get(wire::REQUEST_ID) {
             Some(header) => header.to_str().ok().and_then(parse_request_id).ok_or_else(|| {
                 err!(
@@ -57,7 +59,7 @@ impl Session {
         let attempt = headers.get(wire::RESUME_AT).and_then(|header| header.to_str().ok());
         let idempotency =
             if attempt == Some(wire::FIRST_ATTEMPT) { idempotency.for_first_attempt() } else { idempotency };
-        Ok(Self { proxy, memory, idempotency, resumes_at: attempt.and_then(|text| text.parse().ok()) })
+        Ok(Self { proxy, memory, access, idempotency, resumes_at: attempt.and_then(|text| text.parse().ok()) })
     }
 
     pub fn check_script_size(&self, bytes: usize) -> Result<()> {
@@ -80,6 +82,9 @@ impl Session {
         self.check_script_size(script.len())?;
         let mut reservation = self.reservation();
         let statements = ticklane_sql::parse_request(script, &mut reservation).await?;
+        if let Some(change) = statements.iter().find(|statement| !only_reads(statement)) {
+            self.access.check_full(format_args!("the statement at line {}", change.line))?;
+        }
         Ok(Script { statements, reservation })
     }
 
@@ -198,6 +203,7 @@ impl Session {
 
     /// Writes a stream of batches as one write, and first creates its table if the command says so.
     pub async fn ingest(self, command: CommandStatementIngest, rows: Rows) -> Result<i64> {
+        self.access.check_full("an ingest")?;
         let database = command.schema.as_deref().filter(|name| !name.is_empty()).unwrap_or(DEFAULT_DATABASE);
         let name = qualified(database, &command.table);
         if command.temporary || command.transaction_id.is_some() || command.catalog.iter().any(|name| !name.is_empty())

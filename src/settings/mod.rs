@@ -66,6 +66,7 @@ settings! {
     "advertise" => advertise: Option<String> = "", optional(address);
     "server" => server: String = "127.0.0.1:19530", addresses;
     "token" => token: Option<Secret> = "", optional(token);
+    "read_token" => read_token: Option<Secret> = "", optional(token);
     "allow_anonymous" => allow_anonymous: bool = "false", boolean;
     "tls.cert_file" => tls_cert_file: Option<PathBuf> = "", optional(any);
     "tls.key_file" => tls_key_file: Option<PathBuf> = "", optional(any);
@@ -359,7 +360,7 @@ impl SettingsBuilder {
 
     fn parse<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<T> {
         let Entry { text, origin } = &self.entries[key];
-        let shown = if key == "token" { "set".to_owned() } else { format!("{text:?}") };
+        let shown = if ["token", "read_token"].contains(&key) { "set".to_owned() } else { format!("{text:?}") };
         parse(text).map_err(|rule| err!(Invalid, "setting {key} is {shown} (from {origin}), but {rule}"))
     }
 }

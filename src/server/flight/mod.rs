@@ -35,7 +35,7 @@ use tonic::{Request, Response, Status, Streaming};
 pub use self::framing::StatementHandle;
 use self::framing::{FlightDataStream, decode, encode, encode_outcome, encode_schema, flight_info};
 use super::session::Session;
-use crate::access;
+use crate::access::{self, Access};
 use crate::roles::Roles;
 use crate::wire::{self, to_status};
 
@@ -56,6 +56,7 @@ pub(super) struct Service {
 
 /// What a session needs of a request.
 struct Call {
+    access: Access,
     headers: MetadataMap,
     /// The account that holds its message, if that was buffered.
     memory: Option<RequestMemory>,
@@ -63,7 +64,8 @@ struct Call {
 
 impl Call {
     fn of<T>(request: &Request<T>) -> Self {
-        Self { headers: request.metadata().clone(), memory: request.extensions().get().cloned() }
+        let access = request.extensions().get().copied().unwrap_or_default();
+        Self { access, headers: request.metadata().clone(), memory: request.extensions().get().cloned() }
     }
 }
 
@@ -76,7 +78,7 @@ impl Service {
     ) -> Result<T, Status> {
         let proxy = self.roles.proxy_for_client().await.map_err(to_status)?;
         let memory = call.memory.unwrap_or_else(|| proxy.request_memory());
-        let session = Session::new(proxy.clone(), &call.headers, memory).map_err(to_status)?;
+        let session = Session::new(proxy.clone(), call.access, &call.headers, memory).map_err(to_status)?;
         work(session).await.map_err(to_status)
     }
 
@@ -349,8 +351,8 @@ impl FlightSqlService for Service {
         flight_info(SqlInfoDataBuilder::schema(), &command.as_any(), request.into_inner())
     }
 
-    async fn do_get_sql_info(&self, command: CommandGetSqlInfo, _: Request<Ticket>) -> Reply<FlightDataStream> {
-        one_batch(command.into_builder(&info::server(false)?).build())
+    async fn do_get_sql_info(&self, command: CommandGetSqlInfo, request: Request<Ticket>) -> Reply<FlightDataStream> {
+        one_batch(command.into_builder(&info::server(Call::of(&request).access == Access::Read)?).build())
     }
 
     /// Everything that clients ask about is in [`info::server`].
@@ -381,6 +383,9 @@ impl FlightSqlService for Service {
         request: Request<Action>,
     ) -> Reply<BoxStream<'static, Result<arrow_flight::Result, Status>>> {
         let action = request.get_ref();
+        if ![wire::STATUS, wire::PING, wire::TIME].contains(&action.r#type.as_str()) {
+            Call::of(&request).access.check_full(format_args!("the action {}", action.r#type)).map_err(to_status)?;
+        }
         let json = match action.r#type.as_str() {
             wire::STATUS => serde_json::json!(self.roles.status().await),
             wire::PING => {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use arrow_array::RecordBatch;
 use axum::Router;
 use axum::body::Body;
-use axum::extract::State;
+use axum::extract::{Extension, State};
 use axum::http::HeaderMap;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
@@ -19,6 +19,7 @@ use ticklane_sql::{Reservation, Rows};
 use tokio::time::{Instant, timeout_at};
 
 use super::sql;
+use crate::access::Access;
 use crate::proxy::Outcome;
 use crate::render::cell_texts;
 use crate::roles::Roles;
@@ -129,10 +130,15 @@ async fn first_rows(Rows { schema, mut batches }: Rows, reservation: &mut Reserv
     Ok(json!({"columns": columns, "rows": rows, "is_cut": is_truncated, "row_count": row_count}))
 }
 
-async fn run_script(State(roles): State<Arc<Roles>>, headers: HeaderMap, body: Body) -> impl IntoResponse {
+async fn run_script(
+    State(roles): State<Arc<Roles>>,
+    Extension(access): Extension<Access>,
+    headers: HeaderMap,
+    body: Body,
+) -> impl IntoResponse {
     let mut results = Vec::new();
     let run = async {
-        let session = sql::session(&roles, headers).await?;
+        let session = sql::session(&roles, access, headers).await?;
         let mut reservation = session.reservation();
         let mut outcomes = sql::run(session, body).await?;
         while let Some(outcome) = outcomes.try_next().await? {

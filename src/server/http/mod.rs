@@ -21,7 +21,7 @@ use ticklane_core::{Error, ErrorKind, err};
 
 pub(super) use self::metrics::ClientStats;
 use crate::roles::Roles;
-use crate::wire;
+use crate::{access, wire};
 
 /// An anonymous connection is soon closed, so a health checker must not try to reuse it.
 const CLOSE_CONNECTION: [(HeaderName, &str); 1] = [(CONNECTION, "close")];
@@ -39,6 +39,7 @@ impl IntoResponse for HttpError {
     fn into_response(self) -> Response {
         let status = match self.0.kind() {
             ErrorKind::Invalid => StatusCode::BAD_REQUEST,
+            ErrorKind::Denied if access::is_forbidden(&self.0) => StatusCode::FORBIDDEN,
             ErrorKind::Denied => StatusCode::UNAUTHORIZED,
             ErrorKind::NotFound => StatusCode::NOT_FOUND,
             ErrorKind::Exists | ErrorKind::Misplaced => StatusCode::CONFLICT,

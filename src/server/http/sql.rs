@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use arrow_array::{RecordBatch, StringArray};
 use axum::body::Body;
-use axum::extract::{Query, State};
+use axum::extract::{Extension, Query, State};
 use axum::http::HeaderMap;
 use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use axum::response::IntoResponse;
@@ -21,6 +21,7 @@ use tonic::metadata::MetadataMap;
 
 use super::HttpError;
 use super::answer::Answer;
+use crate::access::Access;
 use crate::proxy::Outcome;
 use crate::render::{CsvWriter, json_lines};
 use crate::roles::Roles;
@@ -46,9 +47,9 @@ pub struct Options {
     escape_formulas: bool,
 }
 
-pub async fn session(roles: &Roles, headers: HeaderMap) -> Result<Session> {
+pub async fn session(roles: &Roles, access: Access, headers: HeaderMap) -> Result<Session> {
     let proxy = roles.proxy_for_client().await?;
-    Session::new(proxy.clone(), &MetadataMap::from_headers(headers), proxy.request_memory())
+    Session::new(proxy.clone(), access, &MetadataMap::from_headers(headers), proxy.request_memory())
 }
 
 /// Starts the script in a request's body.
@@ -123,11 +124,12 @@ impl Options {
 
 pub async fn handle(
     State(roles): State<Arc<Roles>>,
+    Extension(access): Extension<Access>,
     Query(options): Query<Options>,
     headers: HeaderMap,
     body: Body,
 ) -> Result<impl IntoResponse, HttpError> {
-    let session = session(&roles, headers).await?;
+    let session = session(&roles, access, headers).await?;
     let mut outcomes = run(session.clone(), body).await?;
     let bytes_max = roles.proxy.settings.http_bytes_max;
     let mut answer = Answer::new(session.reservation());

@@ -1,4 +1,5 @@
-//! Authenticates every request, whatever its protocol. A route needs the token unless it is listed as public.
+//! Authenticates every request, whatever its protocol. A route needs the token unless it is listed as public. The token
+//! that can only read opens the routes that are listed for it, and those learn the [`Access`] from the request.
 //!
 //! Any web page can make a browser send requests here, so cross-origin requests are rejected. A page can also point its
 //! own host name at this machine (DNS rebinding), so a server that has no token answers only to local names.
@@ -16,10 +17,12 @@ use axum::http::{StatusCode, Version};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use subtle::ConstantTimeEq;
+use ticklane_connectors::Secret;
 use ticklane_core::{Result, bail, err};
 use tokio::sync::Semaphore;
 
 use super::connection::ConnectionAuth;
+use crate::access::Access;
 use crate::server::http::{self, ClientStats};
 use crate::settings::Settings;
 use crate::{access, cluster};
@@ -38,21 +41,41 @@ pub struct AuthLayer {
 pub(super) async fn authenticate(
     State(auth): State<Arc<AuthLayer>>,
     Extension(connection): Extension<ConnectionAuth>,
-    request: Request,
+    mut request: Request,
     next: Next,
 ) -> Response {
     let rejection = if let Err(reason) = auth.check_browser(&request) {
         (StatusCode::FORBIDDEN, reason).into_response()
-    } else if let Err(error) = auth.check_credentials(&request, &connection) {
-        http::error_response(request.headers(), error)
     } else {
-        return next.run(request).await;
+        match auth.check_credentials(&request, &connection) {
+            Ok(access) => {
+                request.extensions_mut().insert(access);
+                return next.run(request).await;
+            }
+            Err(error) => http::error_response(request.headers(), error),
+        }
     };
     auth.rejected.fetch_add(1, Relaxed);
     rejection
 }
 
+/// Whether a route changes nothing, or else checks a request's [`Access`] itself.
+fn is_open_to_readers(path: &str) -> bool {
+    ["/metrics", "/sql", "/console/overview", "/console/sql"].contains(&path)
+        || ["/arrow.flight.protocol.FlightService/", "/milvus.proto.milvus."].iter().any(|it| path.starts_with(it))
+}
+
 impl AuthLayer {
+    /// Fails if the token that can only read would restrict nobody.
+    pub fn check_tokens(settings: &Settings) -> Result<()> {
+        if let Some(read_token) = &settings.read_token
+            && settings.token.as_ref().is_none_or(|token| token.expose() == read_token.expose())
+        {
+            bail!(Invalid, "the setting read_token needs the setting token too, with another value");
+        }
+        Ok(())
+    }
+
     /// Fails if the port would be open to other machines with no token, unless the settings ask for that.
     pub fn check_address(settings: &Settings, listening: SocketAddr) -> Result<()> {
         if !listening.ip().to_canonical().is_loopback() && settings.token.is_none() && !settings.allow_anonymous {
@@ -108,11 +131,11 @@ impl AuthLayer {
     }
 
     /// Checks the cluster password or the token, and records on the connection which of them it has shown.
-    fn check_credentials(&self, request: &Request, connection: &ConnectionAuth) -> Result<()> {
+    fn check_credentials(&self, request: &Request, connection: &ConnectionAuth) -> Result<Access> {
         let path = request.uri().path();
         let headers = request.headers();
         if http::is_public(path) {
-            return Ok(());
+            return Ok(Access::Read);
         }
         if path == cluster::METHOD {
             let presented =
@@ -121,25 +144,35 @@ impl AuthLayer {
                 bail!(Unavailable, "the roles belong to different clusters, or have different tokens");
             }
             connection.set_cluster_peer();
-            return Ok(());
+            return Ok(Access::Full);
         }
-        match (&self.settings.token, headers.get(AUTHORIZATION)) {
-            (Some(_), None) => bail!(Denied, "this server needs its token: TICKLANE_TOKEN, or a bearer token"),
-            (Some(token), Some(presented)) if !access::has_token(token, presented.as_bytes()) => {
-                bail!(Denied, "the token is wrong")
-            }
-            _ => {}
+        let presented = headers.get(AUTHORIZATION);
+        let access = match self.access(|token| presented.is_some_and(|it| access::has_token(token, it.as_bytes()))) {
+            Some(access) => access,
+            None if presented.is_some() => bail!(Denied, "the token is wrong"),
+            None => bail!(Denied, "this server needs its token: TICKLANE_TOKEN, or a bearer token"),
+        };
+        if !is_open_to_readers(path) {
+            access.check_full(path)?;
         }
-        self.admit(connection)
+        self.admit(connection).map(|()| access)
     }
 
-    /// Checks the password of a PostgreSQL client, which is the token.
-    pub(super) fn admit_with_password(&self, password: Option<&[u8]>, connection: &ConnectionAuth) -> Result<()> {
-        let admitted = match &self.settings.token {
-            Some(token) if !password.is_some_and(|password| password.ct_eq(token.expose().as_bytes()).into()) => {
-                Err(err!(Denied, "the password is wrong; it must be the server's token"))
-            }
-            _ => self.admit(connection),
+    /// What a client may do, if anything.
+    fn access(&self, has_presented: impl Fn(&Secret) -> bool) -> Option<Access> {
+        if self.settings.token.as_ref().is_none_or(&has_presented) {
+            Some(Access::Full)
+        } else {
+            self.settings.read_token.as_ref().is_some_and(has_presented).then_some(Access::Read)
+        }
+    }
+
+    /// Checks the password of a PostgreSQL client, which is a token.
+    pub(super) fn admit_with_password(&self, password: Option<&[u8]>, connection: &ConnectionAuth) -> Result<Access> {
+        let admitted = match self.access(|token| password.is_some_and(|it| it.ct_eq(token.expose().as_bytes()).into()))
+        {
+            Some(access) => self.admit(connection).map(|()| access),
+            None => Err(err!(Denied, "the password is wrong; it must be the server's token")),
         };
         admitted.inspect_err(|_| _ = self.rejected.fetch_add(1, Relaxed))
     }

@@ -30,6 +30,7 @@ impl ErrorCode {
     pub const INDEX_NOT_FOUND: Self = Self { code: 700, legacy_code: 25 };
     pub const DATABASE_NOT_FOUND: Self = Self { code: 800, legacy_code: 1 };
     pub const BAD_PARAMETER: Self = Self { code: 1100, legacy_code: 5 };
+    pub const NOT_PERMITTED: Self = Self { code: 1401, legacy_code: 3 };
     pub const ALIAS_NOT_FOUND: Self = Self { code: 1600, legacy_code: 1 };
     pub const OTHER: Self = Self { code: 65535, legacy_code: 1 };
 
@@ -48,6 +49,7 @@ impl From<Error> for MilvusError {
     fn from(error: Error) -> Self {
         let code = match error.kind() {
             ErrorKind::Invalid => ErrorCode::BAD_PARAMETER,
+            ErrorKind::Denied => ErrorCode::NOT_PERMITTED,
             ErrorKind::Unavailable => ErrorCode::UNAVAILABLE,
             ErrorKind::Full => ErrorCode::FULL,
             _ => ErrorCode::OTHER,

@@ -38,6 +38,7 @@ use self::codec::RawCodec;
 use self::context::RequestContext;
 use self::error::MilvusResult;
 use self::proto::*;
+use crate::access::Access;
 use crate::roles::Roles;
 use crate::wire;
 
@@ -78,14 +79,28 @@ fn encode<R: Reply>(result: MilvusResult<R>) -> Vec<u8> {
 }
 
 /// Defines `dispatch`, which decodes a request and passes it to its method of [`RequestContext`].
+///
+/// Each method is listed with the least [`Access`] that it needs.
 macro_rules! methods {
-    ($($($name:ident)|+ => $handler:ident,)+) => {
-        fn dispatch(context: RequestContext, method: &str, body: Bytes) -> Result<BoxFuture<'static, Vec<u8>>, Status> {
+    ($($needs:ident $($name:ident)|+ => $handler:ident,)+) => {
+        fn dispatch(
+            context: RequestContext,
+            access: Access,
+            method: &str,
+            body: Bytes,
+        ) -> Result<BoxFuture<'static, Vec<u8>>, Status> {
             let malformed = |error| Status::invalid_argument(format!("the request of {method} is malformed: {error}"));
+            let check = |needs| if needs == Access::Read { Ok(()) } else { access.check_full(method) };
             match method {
                 $($(stringify!($name))|+ => {
                     let request = Message::decode(body).map_err(malformed)?;
-                    Ok(Box::pin(async move { encode(context.$handler(request).await) }))
+                    let allowed = check(Access::$needs);
+                    Ok(Box::pin(async move {
+                        encode(match allowed {
+                            Ok(()) => context.$handler(request).await,
+                            Err(error) => Err(error.into()),
+                        })
+                    }))
                 })+
                 _ => Err(Status::unimplemented(format!("Ticklane does not serve {method}; see docs/milvus.md"))),
             }
@@ -94,59 +109,60 @@ macro_rules! methods {
 }
 
 methods! {
-    Connect => connect,
-    GetVersion => version,
-    CheckHealth => health,
-    GetComponentStates => components,
-    GetMetrics => metrics,
-    RegisterLink => link,
-    AllocTimestamp => timestamp,
+    Read Connect => connect,
+    Read GetVersion => version,
+    Read CheckHealth => health,
+    Read GetComponentStates => components,
+    Read GetMetrics => metrics,
+    Read RegisterLink => link,
+    Full AllocTimestamp => timestamp,
 
-    CreateDatabase => create_database,
-    DropDatabase => drop_database,
-    DescribeDatabase => describe_database,
-    ListDatabases => list_databases,
-    CreateAlias => create_alias,
-    AlterAlias => move_alias,
-    DropAlias => drop_alias,
-    DescribeAlias => describe_alias,
-    ListAliases => list_aliases,
+    Full CreateDatabase => create_database,
+    Full DropDatabase => drop_database,
+    Read DescribeDatabase => describe_database,
+    Read ListDatabases => list_databases,
+    Full CreateAlias => create_alias,
+    Full AlterAlias => move_alias,
+    Full DropAlias => drop_alias,
+    Read DescribeAlias => describe_alias,
+    Read ListAliases => list_aliases,
 
-    CreateCollection => create_collection,
-    DropCollection => drop_collection,
-    HasCollection => has_collection,
-    DescribeCollection => describe_collection,
-    ShowCollections => list_collections,
-    AddCollectionField => add_field,
-    GetCollectionStatistics => collection_statistics,
+    Full CreateCollection => create_collection,
+    Full DropCollection => drop_collection,
+    Read HasCollection => has_collection,
+    Read DescribeCollection => describe_collection,
+    Read ShowCollections => list_collections,
+    Full AddCollectionField => add_field,
+    Read GetCollectionStatistics => collection_statistics,
 
-    CreatePartition => create_partition,
-    DropPartition => drop_partition,
-    HasPartition => has_partition,
-    ShowPartitions => list_partitions,
-    GetPartitionStatistics => partition_statistics,
-    LoadCollection => load_collection,
-    ReleaseCollection => release_collection,
-    LoadPartitions => load_partitions,
-    ReleasePartitions => release_partitions,
-    GetLoadingProgress => load_progress,
-    GetLoadState => load_state,
+    Full CreatePartition => create_partition,
+    Full DropPartition => drop_partition,
+    Read HasPartition => has_partition,
+    Read ShowPartitions => list_partitions,
+    Read GetPartitionStatistics => partition_statistics,
+    Full LoadCollection => load_collection,
+    Full ReleaseCollection => release_collection,
+    Full LoadPartitions => load_partitions,
+    Full ReleasePartitions => release_partitions,
+    Read GetLoadingProgress => load_progress,
+    Read GetLoadState => load_state,
 
-    CreateIndex => create_index,
-    DropIndex => drop_index,
-    DescribeIndex | GetIndexStatistics => describe_indexes,
-    GetIndexState => index_state,
-    GetIndexBuildProgress => index_progress,
-    Flush => flush,
-    GetFlushState => flush_state,
-    GetPersistentSegmentInfo => stored_segments,
-    GetQuerySegmentInfo => loaded_segments,
+    Full CreateIndex => create_index,
+    Full DropIndex => drop_index,
+    Read DescribeIndex | GetIndexStatistics => describe_indexes,
+    Read GetIndexState => index_state,
+    Read GetIndexBuildProgress => index_progress,
+    Full Flush => flush,
+    // It starts the flush that it is asked about.
+    Full GetFlushState => flush_state,
+    Read GetPersistentSegmentInfo => stored_segments,
+    Read GetQuerySegmentInfo => loaded_segments,
 
-    Insert => insert,
-    Upsert => upsert,
-    Delete => delete,
-    Query => query,
-    Search => search,
+    Full Insert => insert,
+    Full Upsert => upsert,
+    Full Delete => delete,
+    Read Query => query,
+    Read Search => search,
 }
 
 /// Adapts [`dispatch`] to tonic, for one request.
@@ -161,8 +177,9 @@ impl UnaryService<Bytes> for Dispatcher {
 
     fn call(&mut self, request: Request<Bytes>) -> Self::Future {
         let context = RequestContext::new(self.roles.clone(), &self.uri, request.metadata());
+        let access = request.extensions().get().copied().unwrap_or_default();
         let method = self.uri.path().rsplit('/').next().unwrap_or_default();
-        let reply = dispatch(context, method, request.into_inner());
+        let reply = dispatch(context, access, method, request.into_inner());
         Box::pin(async move { Ok(Response::new(reply?.await)) })
     }
 }

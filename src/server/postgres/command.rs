@@ -8,7 +8,8 @@ use super::copy::{CopyFormat, Layout};
 use super::failure::{Answer, Failure, refuse};
 use super::lexer::{Kind, Token, Tokens};
 use super::variables;
-use crate::proxy::Proxy;
+use crate::access::Access;
+use crate::proxy::{Proxy, only_reads};
 
 /// What a command takes beside its text.
 const COMMAND_BYTES: usize = 512;
@@ -38,6 +39,19 @@ pub enum Command {
     Control(Control),
 }
 
+impl Command {
+    fn only_reads(&self) -> bool {
+        match self {
+            Self::Empty | Self::Control(_) => true,
+            Self::Query(query) | Self::CopyOut(query, _) => match query {
+                Query::Sql(statement) => only_reads(statement),
+                Query::Catalog(_) | Query::Tail(_) | Query::Show(_) => true,
+            },
+            Self::Change { .. } | Self::CopyIn { .. } => false,
+        }
+    }
+}
+
 pub enum Query {
     Sql(Statement),
     /// The text of a query of `pg_catalog`.
@@ -62,14 +76,14 @@ pub enum Control {
     DiscardAll,
 }
 
-/// A command, and the reservation of its memory.
+/// A command that the client may run, and the reservation of its memory.
 pub struct Parsed {
     pub command: Command,
     _reservations: [Reservation; 2],
 }
 
 impl Parsed {
-    pub async fn new(text: &str, proxy: &Proxy, memory: &RequestMemory) -> Answer<Self> {
+    pub async fn new(text: &str, access: Access, proxy: &Proxy, memory: &RequestMemory) -> Answer<Self> {
         let [mut own, mut tree] = [(); 2].map(|()| memory.reservation(proxy.settings.read_timeout));
         let mut tokens = Tokens(text);
         // The rows of an `INSERT` are not kept as text.
@@ -90,6 +104,9 @@ impl Parsed {
                 query => Command::Query(query),
             }
         };
+        if !command.only_reads() {
+            access.check_full(format_args!("this {}", Tokens(text).next().map_or("", |verb| verb.text)))?;
+        }
         Ok(Self { command, _reservations: [own, tree] })
     }
 

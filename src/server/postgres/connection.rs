@@ -168,7 +168,7 @@ impl<'a> Connection<'a> {
         let proxy = self.executor.proxy.clone();
         let mut all = Vec::new();
         for text in lexer::statements(script) {
-            all.push(Arc::new(self.wire.watch(Parsed::new(text, &proxy, &memory)).await?));
+            all.push(Arc::new(self.wire.watch(Parsed::new(text, self.executor.access, &proxy, &memory)).await?));
         }
         if all.is_empty() {
             self.wire.send_empty(b'I');
@@ -263,7 +263,7 @@ impl<'a> Connection<'a> {
             return Err(refuse!(SYNTAX, "a prepared statement must be one statement"));
         };
         let proxy = self.executor.proxy.clone();
-        let parsed = Arc::new(self.wire.watch(Parsed::new(text, &proxy, &memory)).await?);
+        let parsed = Arc::new(self.wire.watch(Parsed::new(text, self.executor.access, &proxy, &memory)).await?);
         self.executor.check_usable(&parsed.command)?;
 
         let mut types = given_types(&oids, text)?;

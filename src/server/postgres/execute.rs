@@ -20,6 +20,7 @@ use super::failure::{Answer, refuse};
 use super::transaction::{HeldMutation, HeldRows, Transaction, column_to_fill};
 use super::variables::Variables;
 use super::wire::{Fields, Wire};
+use crate::access::Access;
 use crate::proxy::{Idempotency, Outcome, Proxy};
 
 /// A command, with what it runs with.
@@ -31,6 +32,7 @@ pub struct Request {
 
 pub struct Executor {
     pub proxy: Arc<Proxy>,
+    pub access: Access,
     pub transaction: Option<Transaction>,
     variables: Variables,
     /// Whether the session only reads, where a transaction does not say otherwise.
@@ -40,8 +42,8 @@ pub struct Executor {
 }
 
 impl Executor {
-    pub fn new(proxy: Arc<Proxy>, variables: Variables, user: String, process_id: i32) -> Self {
-        Self { proxy, transaction: None, variables, is_read_only: false, user, process_id }
+    pub fn new(proxy: Arc<Proxy>, access: Access, variables: Variables, user: String, process_id: i32) -> Self {
+        Self { proxy, access, transaction: None, variables, is_read_only: false, user, process_id }
     }
 
     pub fn check_usable(&self, command: &Command) -> Answer<()> {

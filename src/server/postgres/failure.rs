@@ -3,6 +3,8 @@
 use arrow_schema::ArrowError;
 use ticklane_core::{Error, ErrorKind};
 
+use crate::access;
+
 pub type Answer<T> = Result<T, Failure>;
 
 #[derive(Debug)]
@@ -91,6 +93,7 @@ impl From<Error> for Failure {
             ErrorKind::Invalid => {
                 PHRASES.iter().find(|(phrase, _)| message.contains(phrase)).map_or("42000", |it| it.1)
             }
+            ErrorKind::Denied if access::is_forbidden(&error) => "42501",
             ErrorKind::Denied => "28P01",
             ErrorKind::NotFound => "42P01",
             ErrorKind::Exists => "42P07",

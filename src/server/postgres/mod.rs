@@ -41,6 +41,7 @@ use self::opening::Login;
 pub use self::opening::Opening;
 use self::variables::Variables;
 use self::wire::{Fields, Socket, Wire, put_text};
+use crate::access::Access;
 use crate::roles::Roles;
 
 /// What is read of a client that has not logged in.
@@ -49,7 +50,7 @@ const LOGGED_IN: i32 = 0;
 const ASKS_FOR_PASSWORD: i32 = 3;
 
 /// Checks a password, which is absent if the server has no token, and counts the connection as a client's.
-type Admit<'a> = &'a (dyn Fn(Option<&[u8]>) -> ticklane_core::Result<()> + Sync);
+type Admit<'a> = &'a (dyn Fn(Option<&[u8]>) -> ticklane_core::Result<Access> + Sync);
 
 pub struct Service {
     roles: Arc<Roles>,
@@ -88,14 +89,14 @@ impl Service {
                 login.extensions.iter().for_each(|name| put_text(out, name));
             });
         }
-        if self.roles.proxy.settings.token.is_some() {
+        let access = if self.roles.proxy.settings.token.is_some() {
             wire.send(b'R', |out| out.put_i32(ASKS_FOR_PASSWORD));
             wire.flush().await?;
             let body = wire.receive_small(b'p', PASSWORD_BYTES_MAX).await?;
-            admit(Some(Fields(&body).until_zero()?))?;
+            admit(Some(Fields(&body).until_zero()?))?
         } else {
-            admit(None)?;
-        }
+            admit(None)?
+        };
         let proxy = self.roles.proxy_for_client().await?.clone();
         // Such a client would take unqualified names to be in that database, and write to the wrong tables.
         let is_other = |name: &&String| !["ticklane", DEFAULT_DATABASE].contains(&name.as_str());
@@ -113,7 +114,7 @@ impl Service {
             out.put_i32(session.key.process_id);
             out.put_i32(session.key.secret);
         });
-        let executor = Executor::new(proxy, variables, login.user, session.key.process_id);
+        let executor = Executor::new(proxy, access, variables, login.user, session.key.process_id);
         Connection::new(wire, executor, &session).run().await
     }
 }
