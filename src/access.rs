@@ -9,13 +9,13 @@ use std::sync::Arc;
 use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, Engine};
 use openssl::hash::MessageDigest;
 use subtle::ConstantTimeEq;
-use ticklane_connectors::crypto::{hmac, install_tls_provider};
+use ticklane_connectors::crypto::{hmac, install_tls_provider, native_certificates};
 use ticklane_connectors::{Secret, io_error};
 use ticklane_core::{Error, ErrorKind, Result, bail, err};
-use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint};
 
 use crate::error_chain::root_cause;
@@ -23,6 +23,8 @@ use crate::settings::Settings;
 
 /// The name by which a TLS client asks for PostgreSQL's protocol.
 pub const POSTGRES_ALPN: &[u8] = b"postgresql";
+/// The name by which a worker asks for a connection to another.
+pub const PEER_ALPN: &[u8] = b"ticklane-workers";
 
 const READS_ONLY: &str = "is not allowed: this token can only read";
 
@@ -114,7 +116,23 @@ pub fn tls_acceptor(settings: &Settings) -> Result<Option<TlsAcceptor>> {
         .map_err(|error| {
             err!(Invalid, "cannot serve {} with the key {}: {error}", cert_file.display(), key_file.display())
         })?;
-    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), POSTGRES_ALPN.into()];
+    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), POSTGRES_ALPN.into(), PEER_ALPN.into()];
+    Ok(Some(Arc::new(config).into()))
+}
+
+/// The client end of TLS between workers, if the settings have TLS. It trusts what a [`Dialer`] does.
+pub fn peer_connector(settings: &Settings) -> Result<Option<TlsConnector>> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(match &settings.tls_ca_file {
+        Some(path) => read_certificates(path)?.1,
+        None if settings.uses_tls() => native_certificates(),
+        None => return Ok(None),
+    });
+    let config = ClientConfig::builder_with_provider(install_tls_provider())
+        .with_safe_default_protocol_versions()
+        .map_err(|error| err!(Invalid, "cannot use TLS between workers: {error}"))?;
+    let mut config = config.with_root_certificates(roots).with_no_client_auth();
+    config.alpn_protocols = vec![PEER_ALPN.into()];
     Ok(Some(Arc::new(config).into()))
 }
 

@@ -20,6 +20,11 @@ pub fn install_tls_provider() -> Arc<rustls::crypto::CryptoProvider> {
     rustls::crypto::CryptoProvider::get_default().cloned().unwrap_or_else(|| Arc::new(provider))
 }
 
+/// The certificates that the operating system trusts.
+pub fn native_certificates() -> Vec<rustls::pki_types::CertificateDer<'static>> {
+    rustls_native_certs::load_native_certs().certs
+}
+
 /// The HMAC of `message` (RFC 2104).
 pub fn hmac(digest: MessageDigest, key: &[u8], message: &[u8]) -> Result<Vec<u8>> {
     // OpenSSL refuses an empty key. HMAC pads its key with zeros, so one zero byte is the same key.

@@ -111,7 +111,7 @@ impl Roles {
             None => worker.clone(),
         };
 
-        let peer_acceptor = Arc::new(PeerAcceptor::new(identity.password(&settings)?));
+        let peer_acceptor = Arc::new(PeerAcceptor::new(identity.password(&settings)?, &settings)?);
         let proxy = Arc::new(Proxy::new(proxy::Dependencies {
             cluster: identity.cluster,
             settings,

@@ -4,8 +4,9 @@
 //! All are caught here, so a generation can end, and the next one start, inside one process.
 
 use std::any::Any;
-use std::net::{Shutdown, TcpStream};
+use std::net::Shutdown;
 use std::panic::{self, AssertUnwindSafe};
+use std::sync::Arc;
 use std::thread;
 use std::time::Instant;
 
@@ -17,6 +18,7 @@ use timely::communication::{Allocator, AllocatorBuilder, Hooks, WorkerGuards, in
 use timely::worker::Worker;
 use timely::{CommunicationConfig, WorkerConfig};
 
+use super::socket::{Socket, Transport};
 use crate::panics::{is_lost_peer, panic_message};
 
 /// Stops this worker, and so the engine, on an error. Timely's callbacks have no other way to fail.
@@ -31,7 +33,7 @@ pub enum Network {
     /// The same, but rows travel as bytes, as between processes.
     Serialized,
     /// A socket to each process, and `None` in this one's place.
-    Sockets(Vec<Option<TcpStream>>),
+    Sockets(Vec<Option<Arc<dyn Transport>>>),
 }
 
 /// What keeps timely's network threads running. Dropping it waits for them.
@@ -43,6 +45,7 @@ impl Network {
         match self {
             Self::Sockets(sockets) if sockets.len() > 1 => {
                 let process = sockets.iter().position(Option::is_none).unwrap_or(0);
+                let sockets = sockets.into_iter().map(|socket| socket.map(Socket)).collect();
                 let hooks = Hooks::default();
                 let local = ProcessBuilder::new_typed_vector(threads, hooks.refill.clone(), None);
                 let (builders, guard) = initialize_networking_from_sockets(local, sockets, process, threads, hooks)
@@ -54,10 +57,10 @@ impl Network {
         }
     }
 
-    fn clone_sockets(&self) -> std::io::Result<Vec<TcpStream>> {
+    fn clone_sockets(&self) -> Vec<Arc<dyn Transport>> {
         match self {
-            Self::Sockets(sockets) => sockets.iter().flatten().map(TcpStream::try_clone).collect(),
-            _ => Ok(Vec::new()),
+            Self::Sockets(sockets) => sockets.iter().flatten().cloned().collect(),
+            _ => Vec::new(),
         }
     }
 }
@@ -76,7 +79,7 @@ impl Guards {
 
 /// The worker threads of one process, and timely's network threads.
 pub(super) struct Threads {
-    sockets: Vec<TcpStream>,
+    sockets: Vec<Arc<dyn Transport>>,
     guards: Mutex<Option<Guards>>,
 }
 
@@ -89,7 +92,7 @@ impl Threads {
         on_failure: impl Fn(Error) + Send + Sync + 'static,
     ) -> Result<Self> {
         let cannot_start = |error: String| err!(Io, "cannot start the workers: {error}");
-        let sockets = network.clone_sockets().map_err(|error| cannot_start(error.to_string()))?;
+        let sockets = network.clone_sockets();
         let (allocators, network) = network.build(threads).map_err(cannot_start)?;
         let run_guarded = move |allocator: Allocator| {
             let outcome = panic::catch_unwind(AssertUnwindSafe(|| {
@@ -120,7 +123,7 @@ impl Threads {
     /// Ends the connections to other processes, and so the network threads.
     pub fn close_sockets(&self) {
         for socket in &self.sockets {
-            _ = socket.shutdown(Shutdown::Both);
+            _ = socket.tcp().shutdown(Shutdown::Both);
         }
     }
 

@@ -1,6 +1,7 @@
 //! Accepts connections on a process's one port, and routes their requests.
 //!
 //! The first byte of a connection says whether it is for the workers' mesh, for PostgreSQL's protocol, or for gRPC and HTTP.
+//! Over TLS, the name that the client asks for says so.
 
 mod auth;
 mod connection;
@@ -56,7 +57,7 @@ async fn detect_protocol(
     if socket.peek(&mut first).await? == 0 {
         return Ok(None);
     }
-    if PeerAcceptor::is_peer_protocol(first[0]) {
+    if tls.is_none() && PeerAcceptor::is_peer_protocol(first[0]) {
         peer_acceptor.accept(socket).await?;
         return Ok(None);
     }
@@ -66,6 +67,10 @@ async fn detect_protocol(
     let Some(tls) = tls else { return Ok(Some((Box::new(socket), None))) };
     if first[0] == TLS_HANDSHAKE_BYTE {
         let mut socket = tls.accept(socket).await?;
+        if socket.get_ref().1.alpn_protocol() == Some(access::PEER_ALPN) {
+            peer_acceptor.accept_tls(socket.into()).await?;
+            return Ok(None);
+        }
         let is_postgres = socket.get_ref().1.alpn_protocol() == Some(access::POSTGRES_ALPN);
         let opening = if is_postgres { Some(Opening::read(&mut socket).await?) } else { None };
         return Ok(Some((Box::new(socket), opening)));

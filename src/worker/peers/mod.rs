@@ -2,21 +2,35 @@
 //!
 //! Each pair has two: one for timely's data, and one for pings and votes, as timely would never notice a frozen peer.
 //! The later member connects to the earlier one's only port. Its handshake must have the cluster's password, the
-//! generation and the same graphs. Any other connection is closed, and disturbs nothing.
+//! generation and the same graphs. Any other connection is closed, and disturbs nothing. If the port has TLS, so have both
+//! sockets, from before the password.
+
+mod tls;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::{select_all, try_join_all};
+use subtle::ConstantTimeEq;
 use ticklane_connectors::Signal;
 use ticklane_core::protocol::Generation;
 use ticklane_core::{Error, Result, err};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use ticklane_dataflows::engine::Transport;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::net::TcpStream;
-use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::Mutex;
 use tokio::time::{sleep, timeout};
+use tokio_rustls::rustls::pki_types::ServerName;
+use tokio_rustls::{TlsConnector, TlsStream};
+use tokio_util::either::Either;
+
+use self::tls::TlsTransport;
+use crate::access;
+use crate::settings::Settings;
+
+type Socket = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 
 /// No HTTP or TLS client starts with its first byte.
 const MAGIC: u64 = 0xfe54_4c4d_4553_4801;
@@ -46,12 +60,13 @@ struct Handshake {
 /// Accepts other workers' sockets, and keeps them until this process starts their generation.
 pub struct PeerAcceptor {
     password: u128,
-    accepted: Signal<BTreeMap<Handshake, TcpStream>>,
+    tls: Option<TlsConnector>,
+    accepted: Signal<BTreeMap<Handshake, Socket>>,
 }
 
 impl PeerAcceptor {
-    pub fn new(password: u128) -> Self {
-        Self { password, accepted: Signal::default() }
+    pub fn new(password: u128, settings: &Settings) -> Result<Self> {
+        Ok(Self { password, tls: access::peer_connector(settings)?, accepted: Signal::default() })
     }
 
     /// Whether a connection that starts with this byte is from another worker.
@@ -60,10 +75,19 @@ impl PeerAcceptor {
     }
 
     /// Reads a socket's handshake, and keeps the socket. The caller bounds the wait.
-    pub async fn accept(&self, mut socket: TcpStream) -> io::Result<()> {
+    pub async fn accept(&self, socket: TcpStream) -> io::Result<()> {
+        self.keep(Either::Left(socket)).await
+    }
+
+    /// As [`Self::accept`], after the handshake of TLS.
+    pub async fn accept_tls(&self, socket: TlsStream<TcpStream>) -> io::Result<()> {
+        self.keep(Either::Right(Box::new(socket))).await
+    }
+
+    async fn keep(&self, mut socket: Socket) -> io::Result<()> {
         let magic = socket.read_u64().await?;
         let password = socket.read_u128().await?;
-        if magic != MAGIC || password != self.password {
+        if magic != MAGIC || bool::from(password.to_be_bytes().ct_ne(&self.password.to_be_bytes())) {
             return Err(io::ErrorKind::PermissionDenied.into());
         }
         let handshake = Handshake {
@@ -84,7 +108,7 @@ impl PeerAcceptor {
         &self,
         generation: &Generation,
         own: usize,
-    ) -> Result<(Vec<Option<std::net::TcpStream>>, Peers)> {
+    ) -> Result<(Vec<Option<Arc<dyn Transport>>>, Peers)> {
         let others = (0..generation.members.len()).filter(|&other| other != own);
         let connections: Vec<_> = others.map(|other| self.connect_peer(generation, own, other)).collect();
         let mut data_sockets = Vec::new();
@@ -102,7 +126,7 @@ impl PeerAcceptor {
         generation: &Generation,
         own: usize,
         other: usize,
-    ) -> Result<(std::net::TcpStream, Peer)> {
+    ) -> Result<(Arc<dyn Transport>, Peer)> {
         let member = &generation.members[other];
         let name = format!("worker {} at {}", member.id, member.address);
         let graphs = generation.members[own].graphs_hash;
@@ -111,7 +135,10 @@ impl PeerAcceptor {
             if other < own { self.dial(&member.address, handshake).await } else { self.take_accepted(handshake).await }
         };
         let open_both = async {
-            let data = open(DATA_SOCKET).await?.into_std()?;
+            let data: Arc<dyn Transport> = match open(DATA_SOCKET).await? {
+                Either::Left(plain) => Arc::new(plain.into_std()?),
+                Either::Right(tls) => Arc::new(TlsTransport::new(*tls)?),
+            };
             let control = open(CONTROL_SOCKET).await?;
             io::Result::Ok((data, control))
         };
@@ -119,29 +146,39 @@ impl PeerAcceptor {
             .await
             .unwrap_or_else(|elapsed| Err(elapsed.into()))
             .map_err(|error| err!(Unavailable, "cannot connect with {name}: {error}"))?;
-        let (reader, writer) = control.into_split();
+        let (reader, writer) = tokio::io::split(control);
         Ok((data, Peer { name, reader: reader.into(), writer: writer.into(), votes: Signal::default() }))
     }
 
-    async fn dial(&self, address: &str, handshake: Handshake) -> io::Result<TcpStream> {
-        let mut socket = TcpStream::connect(address).await?;
-        socket.set_nodelay(true)?;
+    async fn dial(&self, address: &str, handshake: Handshake) -> io::Result<Socket> {
+        let tcp = TcpStream::connect(address).await?;
+        tcp.set_nodelay(true)?;
+        let mut socket: Socket = match &self.tls {
+            Some(tls) => {
+                let host = address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']']);
+                let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+                Either::Right(Box::new(tls.connect(name, tcp).await?.into()))
+            }
+            None => Either::Left(tcp),
+        };
         let mut bytes = MAGIC.to_be_bytes().to_vec();
         bytes.extend(self.password.to_be_bytes());
         for word in [handshake.generation, handshake.graphs, handshake.process, handshake.socket] {
             bytes.extend(word.to_be_bytes());
         }
         socket.write_all(&bytes).await?;
+        socket.flush().await?;
         if socket.read_u64().await? != MAGIC {
-            return Err(io::Error::other("it is not a worker"));
+            return Err(io::Error::other("it is not a worker, or only it has TLS"));
         }
         Ok(socket)
     }
 
     /// Waits for the socket with this handshake, and answers it.
-    async fn take_accepted(&self, handshake: Handshake) -> io::Result<TcpStream> {
+    async fn take_accepted(&self, handshake: Handshake) -> io::Result<Socket> {
         let mut socket = self.accepted.until(|accepted| accepted.remove(&handshake)).await;
         socket.write_u64(MAGIC).await?;
+        socket.flush().await?;
         Ok(socket)
     }
 }
@@ -149,19 +186,23 @@ impl PeerAcceptor {
 /// The control socket to one other process.
 struct Peer {
     name: String,
-    reader: Mutex<OwnedReadHalf>,
-    writer: Mutex<OwnedWriteHalf>,
+    reader: Mutex<ReadHalf<Socket>>,
+    writer: Mutex<WriteHalf<Socket>>,
     /// Two at most, as the peer waits for this process's vote at each barrier.
     votes: Signal<VecDeque<bool>>,
 }
 
 impl Peer {
     fn disconnected(&self, error: io::Error) -> Error {
+        // For this, rustls has a long message about a missing `close_notify`.
+        let error = if error.kind() == io::ErrorKind::UnexpectedEof { error.kind().into() } else { error };
         err!(Unavailable, "{} is gone: {error}", self.name)
     }
 
     async fn send(&self, byte: u8) -> Result<()> {
-        self.writer.lock().await.write_u8(byte).await.map_err(|error| self.disconnected(error))
+        let mut writer = self.writer.lock().await;
+        writer.write_u8(byte).await.map_err(|error| self.disconnected(error))?;
+        writer.flush().await.map_err(|error| self.disconnected(error))
     }
 
     async fn monitor(&self, silence_max: Duration) -> Error {
