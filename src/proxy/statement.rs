@@ -293,6 +293,7 @@ fn describe_ddl(request: DdlRequest, changed: bool) -> Result<String> {
         DdlRequest::Drop { names, kind, .. } if changed => format!("dropped {kind} {}", names.join(", ")),
         DdlRequest::Drop { .. } => "there was nothing to drop".to_owned(),
         DdlRequest::Install { .. } => bail!(Internal, "SQL cannot install graphs"),
+        DdlRequest::SetProperties(..) => bail!(Internal, "SQL cannot set properties"),
         DdlRequest::Fail(_) | DdlRequest::Suspend(_) => bail!(Internal, "SQL cannot fail a view"),
         DdlRequest::Resume { name, kind, .. } if changed => format!("resumed {kind} {}", quote_name(&name)),
         DdlRequest::Resume { name, .. } => format!("{} is running already", quote_name(&name)),

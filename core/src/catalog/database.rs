@@ -15,7 +15,7 @@ pub struct Database {
     pub name: String,
     /// The tick that created it.
     pub created: Timestamp,
-    /// The properties that it was created with.
+    /// The properties that clients have given it.
     pub properties: Properties,
 }
 

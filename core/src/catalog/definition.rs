@@ -78,7 +78,7 @@ pub struct Definition {
     /// Whether Milvus clients must load it before they read it. That is so for the collections that they create.
     #[serde(default)]
     pub needs_loading: bool,
-    /// The properties that it was created with.
+    /// The properties that clients have given it.
     #[serde(default)]
     pub properties: Properties,
     /// Its source, or for a sink its topic.

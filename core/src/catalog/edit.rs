@@ -44,7 +44,7 @@ pub enum Edit {
         /// The partition's name.
         name: String,
     },
-    /// Creates an index.
+    /// Creates an index, or replaces the one with its id.
     CreateIndex(CollectionId, Index),
     /// Drops an index.
     DropIndex {
@@ -55,7 +55,7 @@ pub enum Edit {
     },
     /// Sets which partitions of a collection are loaded.
     Load(CollectionId, LoadState),
-    /// Creates a database.
+    /// Creates a database, or replaces the one of its name.
     CreateDatabase(Database),
     /// Drops the empty database of this name.
     DropDatabase(String),

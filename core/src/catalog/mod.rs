@@ -28,7 +28,8 @@ pub use self::connector::{
 };
 pub use self::database::Database;
 pub use self::ddl::{
-    Alteration, Backfill, BuildStep, DdlRequest, IfExists, NewText, Rename, Renamed, Replacement, ViewRequest,
+    Alteration, Backfill, BuildStep, DdlRequest, IfExists, NewText, PropertyChanges, PropertyOwner, Rename, Renamed,
+    Replacement, ViewRequest,
 };
 pub use self::definition::{CollectionKind, Definition, WrittenBy};
 pub use self::edit::{Edit, GraphRecord, Replace};

@@ -2,16 +2,17 @@
 
 use arrow_array::cast::AsArray;
 use arrow_array::{ArrayRef, new_null_array};
-use ticklane_core::catalog::{Alteration, Collection, CollectionId, DdlRequest, IfExists, WrittenBy, split_name};
+use ticklane_core::catalog::{Alteration, Collection, DdlRequest, IfExists, WrittenBy, split_name};
 use ticklane_core::expr::Constant;
 use ticklane_core::schema::{Column, convert};
 use ticklane_core::{Result, Timestamp, bail, err};
-use ticklane_sql::Filter;
+use ticklane_sql::{DYNAMIC_COLUMN, Filter};
 
 use super::context::{RequestContext, TargetCollection};
 use super::databases::aliases;
 use super::error::{ErrorCode, MilvusResult};
 use super::options::{check_name, pairs, parse_option, properties};
+use super::properties::check_effects;
 use super::proto::{
     AddFieldRequest, BoolReply, CollectionReply, CollectionRequest, CreateCollectionRequest, DescribeCollectionRequest,
     HasCollectionRequest, ListReply, ShowCollectionsRequest, StatisticsReply,
@@ -64,6 +65,7 @@ impl RequestContext {
         let milvus_schema = request.schema.unwrap_or_default();
         let definition =
             schema::definition(name, milvus_schema, shards, request.consistency, properties(request.properties))?;
+        check_effects(&definition.properties, definition.columns.iter().any(|column| column.name == DYNAMIC_COLUMN))?;
         for column in &definition.columns {
             checked_default(proxy, column)?;
         }
@@ -102,12 +104,7 @@ impl RequestContext {
     ) -> MilvusResult<CollectionReply> {
         let catalog = self.catalog(&request.database, request.as_of).await?;
         let settings = &self.roles.proxy.settings;
-        let collection = match (request.collection.as_str(), request.id) {
-            ("", id @ 1..) => catalog.by_id(CollectionId(id as u64)).ok_or_else(|| {
-                ErrorCode::COLLECTION_NOT_FOUND.error(format_args!("collection not found: none has the id {id}"))
-            })?,
-            (name, _) => self.find(&catalog, &request.database, name)?,
-        };
+        let collection = self.find_by_name_or_id(&catalog, &request.database, &request.collection, request.id)?;
         let (database, name) = split_name(&collection.name);
         let shards = 0..usize::from(collection.shards);
         Ok(CollectionReply {

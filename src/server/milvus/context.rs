@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ticklane_core::catalog::{
-    Alteration, Catalog, Collection, CollectionKind, DEFAULT_DATABASE, DdlRequest, Partition, qualified, split_name,
+    Alteration, Catalog, Collection, CollectionId, CollectionKind, DEFAULT_DATABASE, DdlRequest, Partition, qualified,
+    split_name,
 };
 use ticklane_core::{Result, bail};
 use ticklane_sql::{Filter, Scan};
@@ -87,6 +88,22 @@ impl RequestContext {
                 Err(ErrorCode::COLLECTION_NOT_FOUND.error(format_args!("collection not found: {error}")))
             }
         }
+    }
+
+    /// For a request that may give an id in place of a name.
+    pub fn find_by_name_or_id<'a>(
+        &self,
+        catalog: &'a Catalog,
+        database: &str,
+        name: &str,
+        id: i64,
+    ) -> MilvusResult<&'a Arc<Collection>> {
+        if !name.is_empty() || id < 1 {
+            return self.find(catalog, database, name);
+        }
+        catalog.by_id(CollectionId(id as u64)).ok_or_else(|| {
+            ErrorCode::COLLECTION_NOT_FOUND.error(format_args!("collection not found: none has the id {id}"))
+        })
     }
 
     pub async fn target(&self, database: &str, name: &str) -> MilvusResult<TargetCollection> {

@@ -1,4 +1,4 @@
-//! Indexes, flushes and segments.
+//! Indexes, flushes, compactions and segments.
 
 use std::time::Duration;
 
@@ -8,10 +8,11 @@ use ticklane_core::{Timestamp, bail, err};
 use tokio::time::{Instant, sleep};
 
 use super::context::{RequestContext, TargetCollection};
-use super::error::{ErrorCode, MilvusResult};
+use super::error::{ErrorCode, MilvusResult, reject_unsupported};
 use super::options::{check_name, nested_params, pairs, properties};
 use super::proto::{
-    BoolReply, CollectionRequest, CreateIndexRequest, FlushReply, FlushRequest, FlushStateRequest, IndexDescription,
+    BoolReply, CollectionRequest, CompactionReply, CompactionRequest, CompactionState, CompactionStateReply,
+    CompactionStateRequest, CreateIndexRequest, FlushReply, FlushRequest, FlushStateRequest, IndexDescription,
     IndexProgressReply, IndexRequest, IndexState, IndexStateReply, IndexesReply, LoadedSegment, LoadedSegmentsReply,
     Longs, SegmentState, SegmentsRequest, StoredSegment, StoredSegmentsReply,
 };
@@ -157,6 +158,28 @@ impl RequestContext {
             }
             sleep(FLUSH_POLL_INTERVAL).await;
         }
+    }
+
+    /// Each checkpoint merges and rewrites the segments that are due, so a compaction is a flush. Its id is the flush's tick.
+    pub(super) async fn compact(&self, request: CompactionRequest) -> MilvusResult<CompactionReply> {
+        reject_unsupported([
+            (request.unsupported_clustering, "clustering compaction"),
+            (request.unsupported_target_size != 0, "the target_size of a compaction"),
+        ])?;
+        let catalog = self.catalog(&request.database, 0).await?;
+        self.find_by_name_or_id(&catalog, &request.database, &request.collection, request.id)?;
+        Ok(CompactionReply { id: self.proxy().await?.admin.start_flush().await?.into(), status: None })
+    }
+
+    pub(super) async fn compaction_state(&self, request: CompactionStateRequest) -> MilvusResult<CompactionStateReply> {
+        let proxy = self.proxy().await?;
+        let tick = Timestamp::from(request.id);
+        if tick > proxy.metadata.newest_linearizable().await?.tick {
+            bail!(Invalid, "no compaction has the id {}", request.id);
+        }
+        let state =
+            if proxy.admin.is_flushed(tick).await? { CompactionState::Completed } else { CompactionState::Executing };
+        Ok(CompactionStateReply { state: state.into(), status: None })
     }
 
     pub(super) async fn stored_segments(&self, request: SegmentsRequest) -> MilvusResult<StoredSegmentsReply> {

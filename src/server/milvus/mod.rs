@@ -12,6 +12,7 @@ mod error;
 mod indexes;
 mod options;
 mod partitions;
+mod properties;
 mod reads;
 mod schema;
 mod system;
@@ -65,9 +66,9 @@ macro_rules! replies {
 }
 
 replies! {
-    AliasReply, AliasesReply, BoolReply, CollectionReply, ComponentsReply, ConnectReply, DatabaseReply, DatabasesReply,
+    AliasReply, AliasesReply, BoolReply, CollectionReply, CompactionReply, CompactionStateReply, ComponentsReply, ConnectReply, DatabaseReply, DatabasesReply,
     FlushReply, HealthReply, IndexProgressReply, IndexStateReply, IndexesReply, LinkReply, ListReply, LoadProgressReply,
-    LoadStateReply, LoadedSegmentsReply, MetricsReply, QueryReply, SearchReply, StatisticsReply, StoredSegmentsReply,
+    LoadStateReply, LoadedSegmentsReply, MetricsReply, QueryReply, ReplicasReply, SearchReply, StatisticsReply, StoredSegmentsReply,
     TimestampReply, VersionReply, WriteReply
 }
 
@@ -119,6 +120,7 @@ methods! {
 
     Full CreateDatabase => create_database,
     Full DropDatabase => drop_database,
+    Full AlterDatabase => alter_database,
     Read DescribeDatabase => describe_database,
     Read ListDatabases => list_databases,
     Full CreateAlias => create_alias,
@@ -132,6 +134,7 @@ methods! {
     Read HasCollection => has_collection,
     Read DescribeCollection => describe_collection,
     Read ShowCollections => list_collections,
+    Full AlterCollection => alter_collection,
     Full AddCollectionField => add_field,
     Read GetCollectionStatistics => collection_statistics,
 
@@ -146,14 +149,18 @@ methods! {
     Full ReleasePartitions => release_partitions,
     Read GetLoadingProgress => load_progress,
     Read GetLoadState => load_state,
+    Read GetReplicas => replicas,
 
     Full CreateIndex => create_index,
+    Full AlterIndex => alter_index,
     Full DropIndex => drop_index,
     Read DescribeIndex | GetIndexStatistics => describe_indexes,
     Read GetIndexState => index_state,
     Read GetIndexBuildProgress => index_progress,
     Full Flush => flush,
-    // It starts the flush that it is asked about.
+    Full ManualCompaction => compact,
+    // These start the flush that they are asked about.
+    Full GetCompactionState | GetCompactionStateWithPlans => compaction_state,
     Full GetFlushState => flush_state,
     Read GetPersistentSegmentInfo => stored_segments,
     Read GetQuerySegmentInfo => loaded_segments,

@@ -18,7 +18,7 @@ use super::proto::{DataType, DefaultValue, Field, Schema};
 /// The prefix of the properties that this service keeps for itself. Clients cannot use it.
 const INTERNAL_PREFIX: char = '$';
 pub(super) const CONSISTENCY: &str = "$consistency";
-const DESCRIPTION: &str = "$description";
+pub(super) const DESCRIPTION: &str = "$description";
 const PARTITION_KEY: &str = "$partition_key";
 const CLUSTERING_KEY: &str = "$clustering_key";
 
@@ -92,11 +92,16 @@ fn default_value(column: &Column, kind: DataType) -> Option<Literal> {
     })
 }
 
-/// A client's properties, and those of `internal` that are not empty.
-fn merge_properties<const N: usize>(mut given: Properties, internal: [(&str, String); N]) -> Result<Properties> {
-    if let Some(name) = given.keys().find(|name| name.starts_with(INTERNAL_PREFIX)) {
+pub(super) fn check_property_name(name: &str) -> Result<()> {
+    if name.starts_with(INTERNAL_PREFIX) {
         bail!(Invalid, "the name of a property cannot start with {INTERNAL_PREFIX}, as {name} does");
     }
+    Ok(())
+}
+
+/// A client's properties, and those of `internal` that are not empty.
+fn merge_properties<const N: usize>(mut given: Properties, internal: [(&str, String); N]) -> Result<Properties> {
+    given.keys().try_for_each(|name| check_property_name(name))?;
     for (name, value) in internal {
         if !value.is_empty() {
             given.insert(name.to_owned(), value);
@@ -160,14 +165,11 @@ pub(super) fn definition(
     consistency: i32,
     given: Properties,
 ) -> Result<Definition> {
-    let has_ttl =
-        given.get("collection.ttl.seconds").is_some_and(|seconds| seconds != "0") || given.contains_key("ttl_field");
     reject_unsupported([
         (!schema.unsupported_functions.is_empty(), "functions in a schema"),
         (!schema.unsupported_struct_arrays.is_empty(), "arrays of structs"),
         (!schema.unsupported_external_source.is_empty(), "external collections"),
         (schema.unsupported_namespaces, "namespaces"),
-        (has_ttl, "a time to live for rows (collection.ttl.seconds)"),
     ])?;
     let keys: Vec<_> = schema.fields.iter().filter(|field| field.is_key).collect();
     let [key] = keys[..] else { bail!(Invalid, "a collection needs one primary key, and not {}", keys.len()) };

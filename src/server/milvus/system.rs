@@ -11,7 +11,7 @@ use super::error::MilvusResult;
 use super::options::pairs;
 use super::proto::{
     Address, Component, ComponentState, ComponentsReply, ConnectReply, Empty, HealthReply, LinkReply, MetricsReply,
-    ServerInfo, TimestampReply, VersionReply,
+    Replica, ReplicasReply, ReplicasRequest, ServerInfo, ShardReplica, TimestampReply, VersionReply,
 };
 use crate::cluster::Role;
 use crate::lease::Lease;
@@ -21,6 +21,7 @@ use crate::supervisor::{Heartbeat, TaskState};
 /// Clients choose features by the first part, which is the Milvus version whose API is served.
 const VERSION: &str = concat!("v2.6.0+ticklane.", env!("CARGO_PKG_VERSION"));
 const HTTP_PORT: i64 = 80;
+const RESOURCE_GROUP: &str = "__default_resource_group";
 
 /// A channel's name. On Kafka, that is its topic.
 pub(super) fn channel_name(settings: &Settings, channel: Channel) -> String {
@@ -50,6 +51,10 @@ impl RequestContext {
         self.roles.cluster_role.as_ref().map_or("standalone", |post| post.role.name())
     }
 
+    fn node(&self) -> i64 {
+        self.roles.cluster_role.as_ref().map_or(0, |post| post.membership.id() as i64)
+    }
+
     pub(super) async fn connect(&self, _: Empty) -> MilvusResult<ConnectReply> {
         self.catalog("", 0).await?;
         let deployment = if self.roles.cluster_role.is_some() { "DISTRIBUTED" } else { "STANDALONE" };
@@ -76,7 +81,7 @@ impl RequestContext {
 
     /// This process, and the supervised tasks in it.
     pub(super) async fn components(&self, _: Empty) -> MilvusResult<ComponentsReply> {
-        let node = self.roles.cluster_role.as_ref().map_or(0, |post| post.membership.id() as i64);
+        let node = self.node();
         let heartbeats = self.roles.report().components;
         let subcomponents: Vec<_> = heartbeats.into_iter().map(|heartbeat| component(node, heartbeat)).collect();
         let role_names = [Role::Coordinator, Role::Proxy, Role::Worker].map(Role::name);
@@ -102,6 +107,35 @@ impl RequestContext {
             "channels": channels,
         });
         Ok(MetricsReply { json: json.to_string(), component: self.role().to_owned(), status: None })
+    }
+
+    /// A loaded collection has one replica, on all workers. A shard's leader is who takes its reads, which any proxy does.
+    pub(super) async fn replicas(&self, request: ReplicasRequest) -> MilvusResult<ReplicasReply> {
+        let catalog = self.catalog(&request.database, 0).await?;
+        let collection = self.find_by_name_or_id(&catalog, &request.database, &request.collection, request.id)?;
+        let loaded = catalog.partitions(collection).filter(|partition| catalog.is_loaded(collection, partition));
+        let partitions: Vec<_> = loaded.map(|partition| partition.id as i64).collect();
+        if partitions.is_empty() {
+            return Ok(ReplicasReply::default());
+        }
+        let nodes = match &self.roles.cluster_role {
+            Some(post) => {
+                let workers = post.membership.members().into_iter().filter(|member| member.role == Role::Worker.name());
+                workers.map(|worker| worker.id as i64).collect()
+            }
+            None => vec![self.node()],
+        };
+        let shard = |shard| ShardReplica {
+            leader: self.node(),
+            leader_address: self.authority.clone(),
+            channel: shard_name(&self.roles.proxy.settings, collection, shard),
+            nodes: nodes.clone(),
+        };
+        let shards = (0..usize::from(collection.shards)).map(shard).collect();
+        let id = collection.id.0 as i64;
+        let replica =
+            Replica { id, collection: id, partitions, shards, nodes, resource_group: RESOURCE_GROUP.to_owned() };
+        Ok(ReplicasReply { replicas: vec![replica], status: None })
     }
 
     /// Names a proxy that has a session. It is picked at random, to spread clients over the proxies.

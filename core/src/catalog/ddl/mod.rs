@@ -7,12 +7,14 @@ mod failures;
 mod namespaces;
 mod plain_views;
 mod projections;
+mod properties;
 mod rename;
 mod replace;
 mod request;
 mod watermarks;
 
 use self::collections::Allocator;
+pub use self::properties::{PropertyChanges, PropertyOwner};
 pub use self::replace::Replacement;
 pub use self::request::{Alteration, Backfill, BuildStep, DdlRequest, IfExists, NewText, Rename, Renamed, ViewRequest};
 use super::database::Database;
@@ -74,6 +76,7 @@ impl Catalog {
             DdlRequest::CreatePlainView(view, if_exists) => {
                 self.plan_create_plain_view(PlainView { id: CollectionId(first_id), ..view.clone() }, *if_exists)
             }
+            DdlRequest::SetProperties(owner, changes) => self.plan_set_properties(owner, changes),
             DdlRequest::Rename(rename) => self.plan_rename(rename),
             DdlRequest::Fail(failure) => self.plan_fail(failure),
             DdlRequest::Suspend(graphs) => self.plan_suspend(graphs),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::properties::{PropertyChanges, PropertyOwner};
 use crate::Timestamp;
 use crate::catalog::connector::{ConnectorState, SourceCommand};
 use crate::catalog::definition::{CollectionKind, Definition};
@@ -116,6 +117,8 @@ pub enum DdlRequest {
     CreateView(ViewRequest),
     /// Takes a replacement or a backfill one step on.
     Build(BuildStep),
+    /// Changes the properties of a collection, an index or a database.
+    SetProperties(PropertyOwner, PropertyChanges),
 }
 
 /// A view or sink, and how it is to be built. The latter is no part of its definition.
