@@ -495,3 +495,26 @@ def test_the_token_tls_and_the_limits_hold(start, monkeypatch):
         db.execute("SELECT 1")
     db.close()
     session.close()
+
+
+def test_a_restart_ends_sessions_and_keeps_only_what_has_committed(start):
+    for end in ["kill", "terminate"]:
+        server = start()
+        db, session, follower = (psycopg.connect(uri(server), autocommit=auto) for auto in [True, False, True])
+        table = new_table(db, "n INT")
+        session.execute(f"INSERT INTO {table} VALUES (%s)", [1])
+        session.commit()
+        with db.cursor().copy(f"COPY {table} FROM STDIN") as copy:
+            copy.write_row([2])
+        session.execute(f"INSERT INTO {table} VALUES (3)")
+        changes = follower.cursor().stream(f"TAIL {table}")
+        assert sorted(next(changes)[2] for _ in range(2)) == [1, 2]
+
+        getattr(server.process, end)()
+        assert server.process.wait(120) == (0 if end == "terminate" else -9)
+        for attempt in [session.commit, lambda changes=changes: next(changes)]:
+            with pytest.raises(psycopg.OperationalError):
+                attempt()
+        db.close()
+        with psycopg.connect(uri(start(workers=1))) as db:
+            assert rows(db, f"SELECT n FROM {table} WHERE n > %s ORDER BY n", [0]) == [(1,), (2,)]
