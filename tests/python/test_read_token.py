@@ -105,7 +105,7 @@ def test_flight_sql(server):
 def test_commands(server, tmp_path):
     rows, script = tmp_path / "rows.csv", tmp_path / "job.sql"
     script.write_text("CREATE TABLE u (n INT)")
-    for command in [["status"], ["sql", "SELECT * FROM t"], ["export", "t", rows]]:
+    for command in [["status"], ["sql", "SELECT * FROM t", "--output", rows]]:
         variables = os.environ | {"TICKLANE_TOKEN": READ_TOKEN}
         subprocess.run([BINARY, *command, "--server", server.address], env=variables, check=True, timeout=120)
     for command in [["sql", "DROP TABLE t"], ["load", "t", rows], ["apply", script], ["backup", tmp_path / "backup"]]:
