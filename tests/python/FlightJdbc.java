@@ -30,11 +30,18 @@ public class FlightJdbc {
 
     static List<String> column(ResultSet rows, String name) throws SQLException {
         var values = new ArrayList<String>();
-        while (rows.next()) values.add(rows.getString(name));
+        try (rows) {
+            while (rows.next()) values.add(rows.getString(name));
+        }
         return values;
     }
 
     public static void main(String[] arguments) throws Exception {
+        // The driver's threads would keep the process alive.
+        Thread.currentThread().setUncaughtExceptionHandler((thread, error) -> {
+            error.printStackTrace();
+            System.exit(1);
+        });
         String url = arguments[0], token = arguments[1];
         fails("token is wrong", () -> DriverManager.getConnection(url, "me", "wrong"));
         try (var connection = DriverManager.getConnection(url, "me", token)) {
@@ -46,6 +53,7 @@ public class FlightJdbc {
             runOnce(connection);
             cancel(connection);
         }
+        System.exit(0);
     }
 
     static void writeAndRead(Connection connection) throws Exception {
@@ -94,28 +102,29 @@ public class FlightJdbc {
                 same(true, row.next());
                 index = 2;
                 for (var value : scalars) {
+                    // The driver reads these two unsigned types as signed, and a time as an instant in UTC.
                     same(value, switch (value.getClass().getSimpleName()) {
-                        case "Integer" -> row.getInt(index);
-                        case "Long" -> row.getLong(index);
+                        case "Integer" -> index == 7 ? Byte.toUnsignedInt(row.getByte(index)) : row.getInt(index);
+                        case "Long" -> index == 9 ? Integer.toUnsignedLong(row.getInt(index)) : row.getLong(index);
                         case "Timestamp" -> index == 19
                             ? Timestamp.from(row.getObject(index, Instant.class))
                             : Timestamp.valueOf(row.getObject(index, LocalDateTime.class));
-                        case "Date" -> row.getDate(index);
-                        case "Time" -> row.getTime(index);
+                        case "Float" -> row.getFloat(index);
+                        case "Date" -> java.sql.Date.valueOf(row.getObject(index, LocalDate.class));
+                        case "Time" -> Time.valueOf(LocalTime.ofInstant(Instant.ofEpochMilli(row.getTime(index).getTime()), ZoneOffset.UTC));
                         default -> row.getObject(index);
                     });
                     index++;
                 }
                 for (var array : arrays) same(Arrays.toString(array), Arrays.toString((Object[]) row.getArray(index++).getArray()));
-                same(documents[0], row.getString(index++));
-                same(documents[1], row.getString(index++));
-                same("{k=2}", row.getObject(index++).toString());
+                for (var document : documents) same(document, row.getString(index++));
                 same(false, row.next());
             }
         }
         var nulls = connection.createStatement().executeQuery("SELECT * FROM " + TABLE + " WHERE id = 9");
         same(true, nulls.next());
-        for (int index = 2; index <= count + 1; index++) same(null, nulls.getObject(index));
+        for (int index = 2; index <= count + 1; index++) same(null, index == 19 ? nulls.getTimestamp(index) : nulls.getObject(index));
+        nulls.close();
 
         try (var update = connection.prepareStatement("UPDATE " + TABLE + " SET at = ?, taste = ?, point = ? WHERE id < ?")) {
             update.setTimestamp(1, Timestamp.valueOf("2000-01-01 00:00:00"));
@@ -130,6 +139,12 @@ public class FlightJdbc {
             for (var value : new Object[] {7, "'", 1, 2, 5}) select.setObject(index++, value);
             same(List.of("it7'"), column(select.executeQuery(), "w"));
         }
+        // The driver's milliseconds must not cost the column its microseconds.
+        connection.createStatement().execute("UPDATE " + TABLE + " SET at = '2000-01-01 00:00:00.000001' WHERE id = 0");
+        try (var select = connection.prepareStatement("SELECT id FROM " + TABLE + " WHERE at > ?")) {
+            select.setTimestamp(1, Timestamp.valueOf("2000-01-01 00:00:00"));
+            same(List.of("0"), column(select.executeQuery(), "id"));
+        }
     }
 
     static void list(Connection connection) throws Exception {
@@ -141,15 +156,16 @@ public class FlightJdbc {
         same(List.of("id", "b", "a"), column(metadata.getPrimaryKeys(null, null, NAME), "COLUMN_NAME"));
         same(List.of("1", "2"), column(metadata.getPrimaryKeys("", "shop", NAME), "KEY_SEQ"));
         same(List.of(), column(metadata.getPrimaryKeys(null, null, "j%"), "COLUMN_NAME"));
-        same(false, metadata.getImportedKeys(null, null, NAME).next() || metadata.getExportedKeys(null, null, NAME).next());
-        same(false, metadata.getCrossReference(null, null, NAME, null, null, NAME).next());
+        same(List.of(), column(metadata.getImportedKeys(null, null, NAME), "FK_NAME"));
+        same(List.of(), column(metadata.getExportedKeys(null, null, NAME), "FK_NAME"));
+        same(List.of(), column(metadata.getCrossReference(null, null, NAME, null, null, NAME), "FK_NAME"));
         same("\"", metadata.getIdentifierQuoteString());
         same(true, metadata.supportsFullOuterJoins() && metadata.supportsResultSetType(ResultSet.TYPE_FORWARD_ONLY));
         same(false, metadata.supportsTransactions() || metadata.isReadOnly());
         // A tool asks all of these when it connects, and the driver throws for what the server has not said.
         for (var method : metadata.getClass().getDeclaredMethods()) {
             if (method.getParameterCount() == 0 && java.lang.reflect.Modifier.isPublic(method.getModifiers())) {
-                Objects.requireNonNull(method.invoke(metadata), method.getName());
+                if (Objects.requireNonNull(method.invoke(metadata), method.getName()) instanceof ResultSet rows) rows.close();
             }
         }
         System.out.println(String.join("|", column(metadata.getColumns(null, "", NAME, "%"), "TYPE_NAME")));

@@ -22,7 +22,9 @@ def driver():
         home.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=home) as work:
             artifact = f"-Dartifact=org.apache.arrow:flight-sql-jdbc-driver:{VERSION}"
-            subprocess.run(["mvn", "-q", "-B", "dependency:copy", "-DoutputDirectory=.", artifact], cwd=work, check=True)
+            subprocess.run(
+                ["mvn", "-q", "-B", "dependency:copy", "-DoutputDirectory=.", artifact], cwd=work, check=True
+            )
             Path(work, jar.name).rename(jar)
     return jar
 
@@ -42,6 +44,9 @@ def test_jdbc_creates_writes_binds_reads_lists_and_cancels(start, monkeypatch, t
         assert last == "cancelled\n", log.read_text()
         wait_until_idle(server)
     assert types.strip().split("|") == ["INT", *(ours for _, ours, _, _ in COLUMNS)]
+    # A driver that shifted a value on its way in and back out would pass its own checks.
+    stored = server.rows("""SELECT u8, u32, day, clock, at, instant FROM "j'd""bc" WHERE id = 2""")
+    assert stored == [(255, 2**32 - 1, "1999-12-31", "23:59:58", "1969-07-20T20:17:40.001", "2026-01-02T03:04:05.006Z")]
 
 
 def test_each_listed_type_makes_a_column(start):

@@ -136,6 +136,11 @@ def test_values_at_the_edges_come_back_as_they_went(db):
             db.execute("SELECT %b", [wrong])
 
 
+def test_a_limit_or_a_cast_gives_a_parameter_its_type(db):
+    query = "SELECT value + %s::INT, %s::DATE FROM range(9) ORDER BY 1 LIMIT %s OFFSET %s"
+    assert rows(db, query, ["10", "2026-01-02", "1", "2"]) == [(12, dt.date(2026, 1, 2))]
+
+
 def test_errors_have_sqlstates_and_leave_the_session_usable(db):
     table = new_table(db, "n INT NOT NULL")
     for statement, state in [

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use datafusion::common::{DFSchema, TableReference};
-use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::{Cast, Expr, LogicalPlan};
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use datafusion::sql::sqlparser::ast;
 use ticklane_core::catalog::split_name;
@@ -52,17 +52,29 @@ impl Types {
 
     fn add_expr(&mut self, expr: &Expr) {
         for_each_part(expr, &mut |part| {
-            if let Expr::Placeholder(placeholder) = part
-                && let Some(Ok(data_type)) = placeholder.field.as_ref().map(|it| Type::from_arrow(it.data_type()))
-            {
+            let (placeholder, field) = match part {
+                Expr::Placeholder(placeholder) => (placeholder, placeholder.field.as_ref()),
+                Expr::Cast(Cast { expr, field }) if let Expr::Placeholder(placeholder) = &**expr => {
+                    (placeholder, Some(field))
+                }
+                _ => return,
+            };
+            if let Some(Ok(data_type)) = field.map(|field| Type::from_arrow(field.data_type())) {
                 self.add(&placeholder.id, data_type);
             }
         });
     }
 
+    fn add_node(&mut self, node: &LogicalPlan) {
+        for_each_node_expr(node, &mut |expr| match (node, expr) {
+            (LogicalPlan::Limit(_), Expr::Placeholder(placeholder)) => self.add(&placeholder.id, Type::Int64),
+            _ => self.add_expr(expr),
+        });
+    }
+
     fn add_query(&mut self, planner: &Planner<'_>, query: &ast::Statement) -> Option<()> {
         let plan = planner.logical_plan(query).ok()?;
-        for_each_plan_node(&plan, &mut |node| for_each_node_expr(node, &mut |expr| self.add_expr(expr))).ok()
+        for_each_plan_node(&plan, &mut |node| self.add_node(node)).ok()
     }
 
     fn add_insert(&mut self, planner: &Planner<'_>, statement: &Insert) -> Option<()> {

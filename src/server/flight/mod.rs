@@ -102,7 +102,8 @@ impl Service {
 async fn bind(session: &Session, handle: &[u8], messages: PeekableFlightDataStream) -> Result<StatementHandle> {
     let mut handle = StatementHandle::decode(handle)?;
     if let Some(rows) = decode(messages).await?.filter(|rows| !rows.schema.fields().is_empty()) {
-        handle.parameters = Some(session.proxy.writer.collect_rows(rows, &session.memory).await?.rows);
+        let collected = session.proxy.writer.collect_rows(rows, &session.memory).await?;
+        handle.parameters = Some(prepared::in_microseconds(collected.rows)?);
     }
     Ok(handle)
 }

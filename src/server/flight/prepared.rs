@@ -4,9 +4,9 @@
 
 use std::sync::Arc;
 
-use arrow_array::{RecordBatch, new_null_array};
+use arrow_array::{ArrayRef, RecordBatch, new_null_array};
 use arrow_schema::{DataType, Field, Schema, SchemaRef, TimeUnit};
-use ticklane_core::schema::Type;
+use ticklane_core::schema::{Column, Type, convert};
 use ticklane_core::{ErrorKind, Result};
 use ticklane_sql::{Reservation, Statement};
 
@@ -55,7 +55,8 @@ pub(super) async fn describe(session: &Session, script: &str) -> Result<Descript
 /// A query may need what its script creates first, or values of other types. Then only running it shows its columns or its error.
 async fn result_schema(session: &Session, query: &Statement, parameters: &SchemaRef) -> Result<SchemaRef> {
     let nulls: Vec<_> = parameters.fields().iter().map(|field| new_null_array(field.data_type(), 1)).collect();
-    let nulls = if nulls.is_empty() { None } else { Some(RecordBatch::try_new(parameters.clone(), nulls)?) };
+    let nulls =
+        if nulls.is_empty() { None } else { Some(in_microseconds(RecordBatch::try_new(parameters.clone(), nulls)?)?) };
     match session.proxy.describe(query, nulls, &session.memory).await {
         Ok(Some(schema)) if !schema.fields().is_empty() => Ok(schema),
         Err(error) if !matches!(error.kind(), ErrorKind::Invalid | ErrorKind::NotFound) => Err(error),
@@ -79,4 +80,16 @@ fn bound_as(data_type: &Type) -> DataType {
         Type::Array(_) | Type::Struct(_) | Type::Map(..) => DataType::Utf8,
         _ => data_type.to_arrow(),
     }
+}
+
+/// Gives the times of day that [`bound_as`] asks for in milliseconds the unit of columns, which they cannot be compared with otherwise.
+pub(super) fn in_microseconds(parameters: RecordBatch) -> Result<RecordBatch> {
+    let (schema, columns, _) = parameters.into_parts();
+    let widen = |(field, values): (&Arc<Field>, ArrayRef)| {
+        let is_time = matches!(field.data_type(), DataType::Time32(_));
+        let values = if is_time { convert(&values, &Column::new(field.name(), Type::Time, true))? } else { values };
+        Ok((field.name().clone(), values, true))
+    };
+    let columns = schema.fields().iter().zip(columns).map(widen).collect::<Result<Vec<_>>>()?;
+    Ok(RecordBatch::try_from_iter_with_nullable(columns)?)
 }
