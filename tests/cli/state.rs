@@ -242,3 +242,15 @@ fn recursions_and_joins_in_order_with_a_small_cache_equal_their_queries() {
     }
     assert!(metric(&server, "node_cache_misses_total{node=\"view v0\"") > 0.0);
 }
+
+/// A worker may own 65,536 instances of a batch node.
+#[test]
+fn a_manifest_lists_only_the_instances_that_a_batch_node_uses() {
+    let env = TestEnv::new().with_example("ledger").set("LEDGER", "every-state");
+    env.start(&["--workers", "2"]).sql("INSERT INTO items VALUES ('ada', 'jam', 1), ('bo', 'tea', 2); FLUSH").ok();
+    let (manifest, _) = file_sizes(&env.path("ticklane-data/store/manifests")).pop_last().unwrap();
+    let manifest: serde_json::Value = serde_json::from_slice(&fs::read(manifest).unwrap()).unwrap();
+    let runs = manifest["files"]["runs"]["every_state.bill"]["instances"].as_array().unwrap();
+    let listed: usize = runs.iter().map(|run| run["groups"].as_array().unwrap().len()).sum();
+    assert!((1..100).contains(&listed), "{listed} instances");
+}

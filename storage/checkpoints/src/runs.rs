@@ -31,8 +31,10 @@ pub(crate) async fn write(upload: &UploadContext<'_>, folder: &str, runs: &[RunR
             let file = upload.store_file(&file_of_run(&run_file.bytes)?, folder, "run").await?;
             files.push(StoredRunFile { file, layout: run_file.layout.clone() });
         }
-        if !files.is_empty() {
-            let groups = run.groups.iter().collect();
+        // A batch node's worker owns thousands of groups, and uses a few.
+        let ranges = files.iter().map(|file| file.layout.groups.clone().into_inner());
+        if let Some((first, last)) = ranges.reduce(|(a, b), (c, d)| (a.min(c), b.max(d))) {
+            let groups = run.groups.range(u32::from(first)..=u32::from(last)).collect();
             stored.push(StoredRun { files, summary: sorted.summary, groups, start: run.start.to_vec() });
         }
     }
