@@ -42,7 +42,8 @@ use crate::wire::{self, to_status};
 type Reply<T> = Result<Response<T>, Status>;
 type Upload = Request<PeekableFlightDataStream>;
 
-/// The count of a prepared update that has none. For the protocol's -1, JDBC's driver would run the statement again as a query.
+/// What Java clients get as the count of a prepared update that has none. For the protocol's -1, JDBC's driver would run the
+/// statement again as a query.
 const SUCCESS_NO_INFO: i64 = -2;
 
 pub(super) fn service(roles: Arc<Roles>, closing: CancellationToken) -> FlightServiceServer<Service> {
@@ -213,13 +214,15 @@ impl FlightSqlService for Service {
         command: CommandPreparedStatementUpdate,
         request: Upload,
     ) -> Result<i64, Status> {
+        let agent = request.metadata().get("user-agent").and_then(|agent| agent.to_str().ok());
+        let is_java = agent.is_some_and(|agent| agent.contains("grpc-java"));
         let (call, messages) = (Call::of(&request), request.into_inner());
         let update = async |session: Session| {
             let StatementHandle { script, parameters } =
                 bind(&session, &command.prepared_statement_handle, messages).await?;
             session.clone().update(session.parse(&script).await?, parameters).await
         };
-        self.in_session(call, update).await.map(|count| if count < 0 { SUCCESS_NO_INFO } else { count })
+        self.in_session(call, update).await.map(|count| if count < 0 && is_java { SUCCESS_NO_INFO } else { count })
     }
 
     async fn get_flight_info_tables(

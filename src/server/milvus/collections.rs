@@ -6,13 +6,13 @@ use ticklane_core::catalog::{Alteration, Collection, DdlRequest, IfExists, Writt
 use ticklane_core::expr::Constant;
 use ticklane_core::schema::{Column, convert};
 use ticklane_core::{Result, Timestamp, bail, err};
-use ticklane_sql::{DYNAMIC_COLUMN, Filter};
+use ticklane_sql::Filter;
 
 use super::context::{RequestContext, TargetCollection};
 use super::databases::aliases;
 use super::error::{ErrorCode, MilvusResult};
 use super::options::{check_name, pairs, parse_option, properties};
-use super::properties::check_effects;
+use super::properties::check_has_no_time_to_live;
 use super::proto::{
     AddFieldRequest, BoolReply, CollectionReply, CollectionRequest, CreateCollectionRequest, DescribeCollectionRequest,
     HasCollectionRequest, ListReply, ShowCollectionsRequest, StatisticsReply,
@@ -65,7 +65,7 @@ impl RequestContext {
         let milvus_schema = request.schema.unwrap_or_default();
         let definition =
             schema::definition(name, milvus_schema, shards, request.consistency, properties(request.properties))?;
-        check_effects(&definition.properties, definition.columns.iter().any(|column| column.name == DYNAMIC_COLUMN))?;
+        check_has_no_time_to_live(&definition.properties)?;
         for column in &definition.columns {
             checked_default(proxy, column)?;
         }

@@ -5,7 +5,6 @@ use ticklane_core::catalog::{Catalog, Collection, DdlRequest, IfExists, split_na
 use super::context::RequestContext;
 use super::error::{ErrorCode, MilvusResult};
 use super::options::{check_name, pairs, properties};
-use super::properties::check_effects;
 use super::proto::{
     AliasReply, AliasRequest, AliasesReply, CollectionRequest, CreateDatabaseRequest, DatabaseReply, DatabaseRequest,
     DatabasesReply, Empty, SetAliasRequest,
@@ -19,9 +18,7 @@ pub(super) fn aliases(catalog: &Catalog, is_wanted: impl Fn(&Collection) -> bool
 impl RequestContext {
     pub(super) async fn create_database(&self, request: CreateDatabaseRequest) -> MilvusResult {
         check_name("database", &request.database)?;
-        let properties = properties(request.properties);
-        check_effects(&properties, false)?;
-        self.define(DdlRequest::CreateDatabase(request.database, properties, IfExists::Fail)).await
+        self.define(DdlRequest::CreateDatabase(request.database, properties(request.properties), IfExists::Fail)).await
     }
 
     pub(super) async fn drop_database(&self, request: DatabaseRequest) -> MilvusResult {

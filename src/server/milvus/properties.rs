@@ -1,6 +1,6 @@
 //! The properties of collections, indexes and databases.
 //!
-//! They are recorded and have no effect, so one with which Milvus would return or accept other rows is rejected.
+//! They are recorded and have no effect, so none can be altered to make Milvus return or accept other rows.
 
 use ticklane_core::catalog::{DdlRequest, PropertyChanges, PropertyOwner};
 use ticklane_core::schema::Properties;
@@ -34,13 +34,23 @@ fn is_on(value: &str) -> bool {
 }
 
 /// Fails on a property that asks for anything but what a collection, or else a database, does without it.
-pub(super) fn check_effects(properties: &Properties, has_dynamic_fields: bool) -> Result<()> {
+fn check_effects(properties: &Properties, has_dynamic_fields: bool) -> Result<()> {
     for (key, value) in properties {
         if let Some((_, feature)) = WITH_EFFECT.iter().find(|(start, _)| key.starts_with(start))
             && is_on(value) != (key == DYNAMIC_KEY && has_dynamic_fields)
         {
             return Err(unsupported(format_args!("{feature} ({key})")));
         }
+    }
+    Ok(())
+}
+
+/// All that a new collection is refused. Programs that create one with the other properties have to keep working.
+pub(super) fn check_has_no_time_to_live(properties: &Properties) -> Result<()> {
+    if properties.get("collection.ttl.seconds").is_some_and(|seconds| seconds != "0")
+        || properties.contains_key("ttl_field")
+    {
+        return Err(unsupported("a time to live for rows (collection.ttl.seconds or ttl_field)"));
     }
     Ok(())
 }
