@@ -4,6 +4,7 @@
 //! a test that fails here has found a break.
 //! Opening is not enough, so each test goes on with writes whose results depend on the stored state.
 
+mod engine;
 mod kafka;
 mod nodes;
 mod views;

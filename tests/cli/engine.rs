@@ -21,82 +21,7 @@ const START_S: i64 = 1_700_000_000;
 pub const VARIABLES: [(&str, &str); 4] =
     [("LEDGER", "every-state"), ("JOBS", "1"), ("LIFE_CYCLE", "1"), ("TICKLANE_CHECKPOINT_INTERVAL", "1h")];
 
-/// The name, the options and the query of each view. `items`, `prices` and `commands` belong to the graph `every_state`.
-const VIEWS: [(&str, &str, &str); 25] = [
-    (
-        "grouped",
-        "",
-        "SELECT item, count(*), sum(units), avg(units), max(units), count(DISTINCT basket) FROM orders GROUP BY item",
-    ),
-    ("joined", "", "SELECT id, units * cents AS due FROM orders LEFT JOIN prices USING (item) WHERE units > 1"),
-    ("largest", "", "SELECT id, units FROM orders ORDER BY units DESC, id LIMIT 5"),
-    ("unpriced", "", "SELECT units FROM orders EXCEPT SELECT cents FROM prices"),
-    ("unnested", "", "SELECT unnest(range(units)) AS n FROM orders UNION ALL SELECT 7"),
-    ("unexpired", "", "SELECT id FROM orders WHERE expires > now()"),
-    (
-        "hopping",
-        "",
-        "SELECT window_start, count(*) FROM hop(commands, sent, INTERVAL '1 minute', INTERVAL '3 minutes') GROUP BY 1",
-    ),
-    (
-        "closed",
-        "WITH (emit = 'on_close')",
-        "SELECT window_end, sum(delay) FROM tumble(commands, sent, INTERVAL '2 minutes') GROUP BY 1",
-    ),
-    (
-        "sessions",
-        "",
-        "SELECT key, window_start, window_end, count(*) FROM session(commands, sent, INTERVAL '90 seconds') GROUP BY 1, 2, 3",
-    ),
-    (
-        "nearby",
-        "",
-        "SELECT a.key, b.sent FROM commands a JOIN commands b ON a.key = b.key AND b.sent BETWEEN a.sent AND a.sent + INTERVAL '2 minutes'",
-    ),
-    ("marked", "", "SELECT id FROM orders WHERE units > 3 OR item IN (SELECT item FROM prices)"),
-    ("paired", "", "SELECT a.basket, count(*) FROM items a JOIN items b USING (item) GROUP BY 1"),
-    ("billed", "", "SELECT count(*), sum(cents) FROM bills"),
-    (
-        "running",
-        "",
-        "SELECT key, sum(delay) OVER w, lag(delay) OVER w FROM commands WINDOW w AS (PARTITION BY key ORDER BY sent)",
-    ),
-    (
-        "framed",
-        "",
-        "SELECT id, avg(units) OVER (ORDER BY id ROWS 2 PRECEDING), ntile(3) OVER (ORDER BY id) FROM orders",
-    ),
-    (
-        "rolled_up",
-        "",
-        "SELECT basket, item, median(units), arg_max(id, units) FROM orders GROUP BY ROLLUP (basket, item)",
-    ),
-    ("listed", "", "SELECT string_agg(item, '+' ORDER BY id), approx_distinct(basket) FROM orders"),
-    ("leftover", "", "SELECT DISTINCT ON (units) * FROM (SELECT units FROM items EXCEPT ALL SELECT units FROM orders)"),
-    ("smaller", "", "SELECT id, (SELECT count(*) FROM orders b WHERE b.units < a.units) FROM orders a"),
-    ("banded", "", "SELECT id, cents FROM orders JOIN prices ON cents BETWEEN id - 5 AND id + 5"),
-    ("nearest", "", "SELECT id, cents FROM orders ASOF JOIN prices MATCH_CONDITION (id <= cents)"),
-    (
-        "versioned",
-        "WITH (emit = 'on_close')",
-        "SELECT a.key, a.sent, b.delay FROM commands a ASOF JOIN commands b MATCH_CONDITION (a.sent > b.sent) USING (key)",
-    ),
-    (
-        "reachable",
-        "",
-        "WITH RECURSIVE r (a, b) AS (SELECT id, units FROM orders UNION SELECT a, units FROM r JOIN orders ON id % 6 = b) SELECT * FROM r",
-    ),
-    (
-        "counted_down",
-        "",
-        "WITH RECURSIVE r (id, n) AS (SELECT id, units FROM orders UNION ALL SELECT id, n - 1 FROM r WHERE n > 0) SELECT * FROM r",
-    ),
-    (
-        "arrived",
-        "",
-        "SELECT sum(n) FROM (SELECT count(*) AS n FROM tumble(commands, now(), INTERVAL '1 second') GROUP BY window_end)",
-    ),
-];
+const VIEWS: &str = include_str!("../ledger/views.sql");
 const OUTPUTS_OF_NODES: [&str; 8] =
     ["totals", "doubled", "contents", "bills", "fired", "plain_visits", "listed_visits", "batch_visits"];
 
@@ -120,22 +45,20 @@ const RESULTS_OF_JOBS: [&str; 16] = [
     "node_state('jobs.till')",
 ];
 
-/// Waits until the graph `jobs` has all rows of its source, and all answers to its calls.
-fn await_jobs(client: &Client) {
+/// Waits until the graph `jobs` has all rows of its source, and the answers to its calls for so many items.
+pub fn await_jobs(client: &Client, items: i64) {
     let counts = "SELECT (SELECT count(*) FROM job_numbers), (SELECT count(*) FROM job_answers),
         (SELECT count(*) FROM job_lines WHERE key LIKE 'check%')";
-    let expected = [30, 3 * ROUNDS, 3 * ROUNDS];
+    let expected = [30, items, items];
     let is_done = |row: &String| row.split(',').zip(expected).all(|(count, min)| count.parse::<i64>().unwrap() >= min);
     eventually("the jobs", || client.rows(counts).pop().filter(is_done));
 }
 
-fn create_views(client: &Client) {
-    let mut script =
-        "CREATE TABLE orders (id INT PRIMARY KEY, basket TEXT, item TEXT, units BIGINT, expires TIMESTAMP)".to_owned();
-    for (name, options, query) in VIEWS {
-        script += &format!("; CREATE MATERIALIZED VIEW {name} {options} AS {query}");
-    }
-    client.sql(&script).ok();
+/// A query of each view that a script creates, and of each result of the graphs.
+pub fn result_queries(script: &str) -> Vec<String> {
+    let views = script.split("CREATE MATERIALIZED VIEW ").skip(1).filter_map(|rest| rest.split(' ').next());
+    let queries = views.chain(OUTPUTS_OF_NODES).chain(RESULTS_OF_JOBS).map(|name| format!("SELECT * FROM {name}"));
+    queries.chain(["SELECT node, input FROM dead_letters".to_owned()]).collect()
 }
 
 /// Some writes, whose effect does not depend on the time at which they are made. Each has a tick of its own.
@@ -184,7 +107,7 @@ fn random_writes(random: &mut Rng, round: i64) -> String {
     writes.join("; ")
 }
 
-fn sorted_rows(client: &Client, query: &str) -> Vec<String> {
+pub fn sorted_rows(client: &Client, query: &str) -> Vec<String> {
     let mut rows = client.rows(query);
     rows.sort();
     rows
@@ -234,8 +157,8 @@ pub fn compare_with_undisturbed(disturbed: &mut impl Disturbed, restart_chance: 
     let mut random = Rng::with_seed(seed);
     let undisturbed_env = with_variables(TestEnv::new()).set("LIFE_CYCLE", "2");
     let undisturbed = undisturbed_env.start(&["--workers", "1"]);
-    create_views(&undisturbed);
-    create_views(&disturbed.client());
+    undisturbed.sql(VIEWS).ok();
+    disturbed.client().sql(VIEWS).ok();
 
     let upgrade_round = random.i64(5..ROUNDS - 5);
     let loss_rounds = [random.i64(5..ROUNDS / 2), random.i64(ROUNDS / 2..ROUNDS - 5)];
@@ -268,12 +191,10 @@ pub fn compare_with_undisturbed(disturbed: &mut impl Disturbed, restart_chance: 
     std::thread::scope(|scope| {
         for client in [&undisturbed.client, &disturbed] {
             scope.spawn(|| revisit_after_expiry(client));
-            await_jobs(client);
+            await_jobs(client, 3 * ROUNDS);
         }
     });
-    let collections = VIEWS.map(|(name, ..)| name).into_iter().chain(OUTPUTS_OF_NODES).chain(RESULTS_OF_JOBS);
-    let queries = collections.map(|name| format!("SELECT * FROM {name}"));
-    for query in queries.chain(["SELECT node, input FROM dead_letters".to_owned()]) {
+    for query in result_queries(VIEWS) {
         let expected = sorted_rows(&undisturbed, &query);
         assert!(!expected.is_empty(), "seed {seed} gives no rows for {query}");
         assert_eq!(sorted_rows(&disturbed, &query), expected, "seed {seed}: {query}");
@@ -283,7 +204,7 @@ pub fn compare_with_undisturbed(disturbed: &mut impl Disturbed, restart_chance: 
     assert_eq!(metric(&undisturbed, "node_counter_total{node=\"jobs.till\",name=\"items\""), 3.0 * ROUNDS as f64);
 }
 
-fn with_variables(env: TestEnv) -> TestEnv {
+pub fn with_variables(env: TestEnv) -> TestEnv {
     VARIABLES.into_iter().fold(env.with_example("ledger"), |env, (name, value)| env.set(name, value))
 }
 

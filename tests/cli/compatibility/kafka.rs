@@ -29,13 +29,13 @@ struct Broker {
 }
 
 impl Broker {
-    fn start() -> Self {
+    fn start(fixture: &str) -> Self {
         // Below the range that the kernel hands out, so that nobody else takes one while the broker starts.
         let is_free =
             |first: &u16| (*first..first + BROKER_PORTS).all(|at| TcpListener::bind(("127.0.0.1", at)).is_ok());
         let port = std::iter::repeat_with(|| fastrand::u16(20_000..22_000)).take(100).find(is_free).unwrap();
         let broker = Self { folder: TempDir::new().unwrap(), port };
-        extract(&format!("{FIXTURE}/broker"), broker.folder.path());
+        extract(&format!("{fixture}/broker"), broker.folder.path());
         Output::of(broker.services().args(["up", "kafka"]), b"").ok();
         broker
     }
@@ -122,7 +122,12 @@ fn go_on(site: &TestEnv, broker: &Broker) -> [CentsByCustomer; 2] {
     assert_eq!(server.rows("SELECT * FROM seen ORDER BY cents"), ["1", "2", "4", "8", "16", "32", "64", "128"]);
     let closed = eventually("the hour to close", || sorted_rows(&server, "closed_hours").pop());
     assert_eq!(closed, "10:00,127");
-    assert_eq!(server.rows("SELECT node FROM dead_letters"), ["source purchases"]);
+    if server.rows("SHOW SOURCES").iter().any(|source| source.starts_with("in_place,")) {
+        eventually("the last purchase", || server.rows("SELECT * FROM seen_in_place WHERE cents = 128").pop());
+        eventually("the last but one", || server.rows("SELECT * FROM seen_in_place WHERE cents = 64").pop());
+        assert_eq!(sorted_rows(&server, "seen_in_place"), sorted_rows(&server, "seen"));
+    }
+    assert_eq!(server.rows("SELECT node FROM dead_letters WHERE node <> 'source in_place'"), ["source purchases"]);
 
     broker.produce("customers", 0, "cy", &json!({"name": "Cy"}));
     eventually("the new customer", || server.rows("SELECT * FROM customers WHERE id = 'cy'").pop());
@@ -136,9 +141,19 @@ fn go_on(site: &TestEnv, broker: &Broker) -> [CentsByCustomer; 2] {
 #[test]
 #[ignore = "needs Kafka: see tests/services"]
 fn a_data_folder_goes_on_and_repeats_no_record() {
-    let broker = Broker::start();
+    go_on_from_data_folder(FIXTURE);
+}
+
+#[test]
+#[ignore = "needs Kafka: see tests/services"]
+fn a_data_folder_of_format_2_goes_on_and_repeats_no_record() {
+    go_on_from_data_folder("format-2-kafka");
+}
+
+fn go_on_from_data_folder(fixture: &str) {
+    let broker = Broker::start(fixture);
     let site = site().set("TICKLANE_CONNECTIONS_SHOP_BROKERS", &broker.address());
-    copy_data_folder(&site, FIXTURE);
+    copy_data_folder(&site, fixture);
     let [copies, totals] = go_on(&site, &broker);
     assert_eq!(json!(copies), json!({"ada": [1, 4, 32], "bo": [2, 8, 128], "cy": [16, 64]}));
     assert_eq!(json!(totals), json!({"ada": [1, 5, 37], "bo": [2, 10, 138], "cy": [16, 80]}));
@@ -147,7 +162,7 @@ fn a_data_folder_goes_on_and_repeats_no_record() {
 #[test]
 #[ignore = "needs Kafka: see tests/services"]
 fn a_backup_goes_on_and_repeats_only_what_followed_it() {
-    let broker = Broker::start();
+    let broker = Broker::start(FIXTURE);
     let site = site().set("TICKLANE_CONNECTIONS_SHOP_BROKERS", &broker.address());
     restore_backup(&site, FIXTURE);
     let [copies, totals] = go_on(&site, &broker);

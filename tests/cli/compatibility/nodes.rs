@@ -90,20 +90,25 @@ fn go_on(site: &TestEnv, server: Server) {
     assert_eq!(sorted_rows(&server, TICK_TIMERS).len(), 7);
 }
 
-fn go_on_from_data_folder(workers: &str) {
+fn go_on_from_data_folder(fixture: &str, workers: &str) {
     let site = site();
-    copy_data_folder(&site, FIXTURE);
+    copy_data_folder(&site, fixture);
     go_on(&site, start(&site, workers));
 }
 
 #[test]
 fn a_data_folder_goes_on() {
-    go_on_from_data_folder("2");
+    go_on_from_data_folder(FIXTURE, "2");
 }
 
 #[test]
 fn a_data_folder_goes_on_with_more_workers() {
-    go_on_from_data_folder("3");
+    go_on_from_data_folder(FIXTURE, "3");
+}
+
+#[test]
+fn a_data_folder_of_format_2_goes_on() {
+    go_on_from_data_folder("format-2-nodes", "3");
 }
 
 #[test]

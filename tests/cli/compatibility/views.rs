@@ -143,20 +143,25 @@ fn site() -> TestEnv {
     TestEnv::new().set("TICKLANE_SHARDS", "1")
 }
 
-fn go_on_from_data_folder(workers: &str) {
+fn go_on_from_data_folder(fixture: &str, workers: &str) {
     let site = site();
-    copy_data_folder(&site, FIXTURE);
+    copy_data_folder(&site, fixture);
     go_on(&site, site.start(&["--data", "data", "--workers", workers]));
 }
 
 #[test]
 fn a_data_folder_goes_on() {
-    go_on_from_data_folder("2");
+    go_on_from_data_folder(FIXTURE, "2");
 }
 
 #[test]
 fn a_data_folder_goes_on_with_more_workers() {
-    go_on_from_data_folder("3");
+    go_on_from_data_folder(FIXTURE, "3");
+}
+
+#[test]
+fn a_data_folder_of_format_2_goes_on() {
+    go_on_from_data_folder("format-2-views", "3");
 }
 
 #[test]
