@@ -15,6 +15,7 @@
 //! Programs should depend on `ticklane`, which re-exports the stable part of this crate.
 
 mod address;
+mod aws;
 mod blocking;
 mod compute;
 pub mod crypto;

@@ -19,9 +19,6 @@ use crate::proxy::Writer;
 use crate::supervisor::{Component, Heartbeat, TaskContext, TaskSet};
 use crate::worker::{GenerationState, SinkId, Worker};
 
-/// The size of the rows in one transaction, unless a single tick has more.
-const TRANSACTION_BYTES_MAX: usize = 8 << 20;
-
 /// Keeps a task running for each such sink that has an outbox in the current generation.
 pub struct ConnectorSinks {
     worker: Arc<Worker>,
@@ -108,7 +105,7 @@ impl Sink for ConnectorSink {
     }
 
     fn write_bytes_max(&self) -> usize {
-        TRANSACTION_BYTES_MAX
+        self.target.limits.lock().bytes_max
     }
 
     fn has_another_owner(&self) -> bool {

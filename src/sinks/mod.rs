@@ -12,6 +12,7 @@
 mod connector;
 mod file;
 mod kafka;
+mod limits;
 mod pacing;
 mod postgres;
 mod target;

@@ -11,10 +11,11 @@ use ticklane_connectors::topic::LaneProgress;
 use ticklane_core::catalog::{Collection, Connector};
 use ticklane_core::{Result, Timestamp, bail};
 
+use super::limits::TransactionLimits;
 use crate::backend::TimelineHistory;
 use crate::proxy::Writer;
 
-pub struct SinkTarget {
+pub(super) struct SinkTarget {
     pub sink: Arc<Collection>,
     pub connector: Connector,
     pub cluster: u64,
@@ -28,6 +29,8 @@ pub struct SinkTarget {
     pub found_progress_topic_id: OnceLock<String>,
     /// Whether a lane's progress is that of a copy, or of a later state, of this data folder.
     pub has_another_owner: AtomicBool,
+    /// Only a Kafka sink changes them.
+    pub limits: Mutex<TransactionLimits>,
     /// The last tick that each lane is known to have stored.
     stored: Mutex<BTreeMap<u32, Timestamp>>,
 }
@@ -49,6 +52,7 @@ impl SinkTarget {
             unpublished_rows: AtomicU64::new(0),
             found_progress_topic_id: OnceLock::new(),
             has_another_owner: AtomicBool::new(false),
+            limits: Mutex::default(),
             stored: Mutex::default(),
         }
     }

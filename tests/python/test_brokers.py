@@ -19,7 +19,7 @@ def two_brokers(tmp_path):
 
 def test_records_come_once_and_in_order_when_their_leader_goes(env, two_brokers):
     env.set(connections_shop_brokers=two_brokers.brokers, connections_other_brokers=two_brokers.brokers)
-    env.set(connections_other_client_compression_type="lz4")
+    env.set(connections_other_client_socket_keepalive_enable="true")
     server = env.start()
     # Transactions and progress get their topics while there is only the broker that stays.
     server.sql(f"CREATE STREAM s (n INT); CREATE SINK first FROM s {on('first')}; INSERT INTO s VALUES (1)")

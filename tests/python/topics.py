@@ -20,8 +20,10 @@ BINARY = Path(os.environ["TICKLANE"])
 ROOT = Path(__file__).parents[2]
 # No test measures time. This only bounds a hang.
 TIMEOUT = 120
-# The API key of Kafka's EndTxn request.
-END_TRANSACTION = 26
+# The API keys of some of Kafka's requests.
+PRODUCE, CREATE_TOPICS, INIT_PRODUCER_ID, END_TRANSACTION = 0, 19, 22, 26
+# For each of Ticklane's Kafka clients, settings of a connection that lead to it.
+CLIENTS = {"native": {}, "librdkafka": {"socket_keepalive_enable": "true"}}
 
 
 def eventually(what, check):
@@ -299,6 +301,11 @@ class Env:
 
     def set(self, **settings):
         self.variables.update({f"TICKLANE_{key.upper()}": str(value) for key, value in settings.items()})
+
+    def connect(self, name, brokers, **client):
+        """Adds a connection, with these settings of its clients."""
+        self.set(**{f"connections_{name}_brokers": brokers})
+        self.set(**{f"connections_{name}_client_{key}": value for key, value in client.items()})
 
     def start(self, *arguments, workers=2):
         """Starts one role, or by default all of them in one process."""

@@ -114,6 +114,11 @@ impl RecordEncoder {
         self.write(&debezium::wrap(&self.columns, before, after, ops, ts_ms)?)
     }
 
+    /// Whether a row can give NULL in place of a record.
+    pub(crate) fn can_give_null(&self) -> bool {
+        matches!(self.encoder, FormatEncoder::Raw) && self.columns[0].nullable
+    }
+
     fn write(&mut self, rows: &RecordBatch) -> Result<BinaryArray> {
         let columns = &self.columns;
         let arrays = rows.columns();

@@ -1,16 +1,27 @@
 //! Closes librdkafka clients on a thread of their own: closing has no deadline, so nobody may wait for it.
 
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 /// A shared client. The last clone hands it to a new thread to be dropped.
 pub(crate) struct DropInBackground<T: Send + Sync + 'static>(Arc<Owner<T>>);
 
-struct Owner<T: Send + Sync + 'static>(Option<T>);
+pub(crate) struct Owner<T: Send + Sync + 'static>(Option<T>);
+
+impl<T: Send + Sync> Owner<T> {
+    pub fn client(&self) -> &T {
+        self.0.as_ref().expect("a client is taken only when its last user is gone")
+    }
+}
 
 impl<T: Send + Sync> DropInBackground<T> {
     pub fn new(client: T) -> Self {
         Self(Arc::new(Owner(Some(client))))
+    }
+
+    /// A reference that does not keep the client open.
+    pub fn downgrade(&self) -> Weak<Owner<T>> {
+        Arc::downgrade(&self.0)
     }
 }
 
@@ -24,7 +35,7 @@ impl<T: Send + Sync> Deref for DropInBackground<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        self.0.0.as_ref().expect("a client is taken only when its last user is gone")
+        self.0.client()
     }
 }
 

@@ -15,6 +15,7 @@ use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientConfig, ClientContext};
 use ticklane_core::{Error, ErrorKind, Result, bail, err};
 
+use super::oauth::{RdkafkaClient, TokenProvider};
 use super::{DropInBackground, KafkaOptions};
 
 /// Words in the names of the settings that hold secrets.
@@ -23,21 +24,26 @@ const SECRET_WORDS: [&str; 5] = ["password", "passphrase", "secret", "key.pem", 
 #[derive(Clone)]
 pub(crate) struct ErrorContext {
     pub options: Arc<KafkaOptions>,
+    tokens: Option<Arc<TokenProvider>>,
     last_error: Arc<Mutex<Option<Error>>>,
 }
 
 impl ErrorContext {
     pub fn new(options: Arc<KafkaOptions>) -> Self {
-        Self { options, last_error: Arc::default() }
+        Self { tokens: options.token_provider(), options, last_error: Arc::default() }
     }
 
     /// Starts a client that reports to this context.
     pub fn create_client<T>(&self, config: &ClientConfig) -> Result<DropInBackground<T>>
     where
-        T: FromClientConfigAndContext<Self> + Send + Sync,
+        T: FromClientConfigAndContext<Self> + RdkafkaClient,
     {
         match config.create_with_context(self.clone()) {
-            Ok(client) => Ok(DropInBackground::new(client)),
+            Ok(client) => {
+                let client = DropInBackground::new(client);
+                self.tokens.iter().for_each(|tokens| tokens.subscribe(&client));
+                Ok(client)
+            }
             Err(KafkaError::ClientConfig(_, _, name, _)) => {
                 bail!(Invalid, "Kafka's client refuses the value of {name}")
             }
@@ -53,7 +59,26 @@ impl ErrorContext {
                 text = value.scrub(text);
             }
         }
-        text
+        self.tokens.iter().fold(text, |text, tokens| tokens.scrub(text))
+    }
+
+    /// Why calls fail now. A client that has no token does not even connect, and reports nothing.
+    fn cause(&self) -> Option<Error> {
+        self.tokens.as_ref().and_then(|tokens| tokens.outage()).or_else(|| self.last_error.lock().clone())
+    }
+
+    fn refused_login(&self, reason: &str) -> Error {
+        let brokers = &self.options.brokers;
+        match &self.tokens {
+            Some(tokens) => Error::new(
+                tokens.kind_of_refusal(),
+                format!("Kafka at {brokers} refuses our token; check the settings under sasl.oauthbearer: {reason}"),
+            ),
+            None => err!(
+                Invalid,
+                "Kafka at {brokers} refuses this user and password; check sasl.username, sasl.password and sasl.mechanism: {reason}"
+            ),
+        }
     }
 
     /// Forgets the last error. Call it after a success, so that an old error is not blamed for the next failure.
@@ -66,15 +91,15 @@ impl ErrorContext {
         self.last_error.lock().is_some()
     }
 
-    /// The last error, if it is a refused password or certificate, which no retry can fix.
+    /// The last error, if it is a refused login or certificate, which no retry can fix.
     pub fn refusal(&self) -> Option<Error> {
-        self.last_error.lock().clone().filter(|error| error.kind() == ErrorKind::Invalid)
+        self.cause().filter(|error| error.kind() == ErrorKind::Invalid)
     }
 
     /// The error of a failed call, with the cause that librdkafka reported last.
     pub fn explain(&self, error: impl Display) -> Error {
         let brokers = &self.options.brokers;
-        match self.last_error.lock().clone() {
+        match self.cause() {
             Some(refusal) if refusal.kind() == ErrorKind::Invalid => refusal,
             Some(last_error) => err!(Unavailable, "cannot reach Kafka at {brokers}: {error}; last seen: {last_error}"),
             None => err!(Unavailable, "cannot reach Kafka at {brokers}: {error}"),
@@ -95,10 +120,9 @@ impl ClientContext for ErrorContext {
         let mentions = |words: &[&str]| words.iter().any(|word| reason.to_lowercase().contains(word));
         let last_error = match error.rdkafka_error_code() {
             Some(RDKafkaErrorCode::AllBrokersDown) => return,
-            Some(RDKafkaErrorCode::Authentication) if !mentions(&["transport", "timed out", "disconnect"]) => err!(
-                Invalid,
-                "Kafka at {brokers} refuses this user and password; check sasl.username, sasl.password and sasl.mechanism: {reason}"
-            ),
+            Some(RDKafkaErrorCode::Authentication) if !mentions(&["transport", "timed out", "disconnect"]) => {
+                self.refused_login(&reason)
+            }
             _ if mentions(&["certificate verify failed"]) => {
                 err!(Invalid, "the certificate of Kafka at {brokers} is not trusted; check ssl.ca.location: {reason}")
             }

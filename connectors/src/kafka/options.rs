@@ -1,11 +1,14 @@
 //! Where a cluster's topics are, and the settings that all of its clients share.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
 
 use rdkafka::ClientConfig;
 use ticklane_core::message::Channel;
 use ticklane_core::{Result, bail};
 
+use super::oauth::{OauthSettings, TokenProvider, is_oauth_setting};
 use crate::Secret;
 
 /// Settings that order, durability, or the bounds on time and size depend on, with their aliases.
@@ -36,6 +39,10 @@ const RESERVED_SETTINGS: [&str; 21] = [
 /// Aliases of settings for which we give a default, each with the name under which we give it.
 const ALIASES: [(&str, &str); 2] =
     [("queue.buffering.max.ms", "linger.ms"), ("fetch.message.max.bytes", "max.partition.fetch.bytes")];
+
+const TRANSACTION_TIMEOUT: &str = "transaction.timeout.ms";
+/// librdkafka's default.
+const TRANSACTION_TIMEOUT_MS: u64 = 60_000;
 
 const PROGRESS_SUFFIX: &str = "sink-progress";
 
@@ -87,9 +94,34 @@ impl KafkaOptions {
         format!("{}.{PROGRESS_SUFFIX}", self.prefix)
     }
 
+    /// After how long the brokers abort a transaction.
+    pub fn transaction_timeout(&self) -> Duration {
+        let given = self.settings.get(TRANSACTION_TIMEOUT).and_then(|millis| millis.expose().parse().ok());
+        Duration::from_millis(given.unwrap_or(TRANSACTION_TIMEOUT_MS))
+    }
+
+    /// The same options, with this timeout for transactions.
+    #[must_use]
+    pub fn with_transaction_timeout(mut self, timeout: Duration) -> Self {
+        // With the same settings, clients share their connections.
+        if timeout != self.transaction_timeout() {
+            self.settings.insert(TRANSACTION_TIMEOUT.to_owned(), timeout.as_millis().to_string().into());
+        }
+        self
+    }
+
+    /// Where clients get their tokens, if they log in with any. The options must have been checked.
+    pub(crate) fn token_provider(&self) -> Option<Arc<TokenProvider>> {
+        OauthSettings::parse(&self.settings).ok()?.map(TokenProvider::shared)
+    }
+
+    fn rdkafka_settings(&self) -> impl Iterator<Item = (&String, &Secret)> {
+        self.settings.iter().filter(|(name, _)| !is_oauth_setting(name))
+    }
+
     /// Validates the options without starting a client. No value is shown: a misspelt name may hide a password.
     pub(crate) fn check(&self) -> Result<()> {
-        for (name, value) in &self.settings {
+        for (name, value) in self.rdkafka_settings() {
             // librdkafka takes a topic's settings with this prefix too.
             if RESERVED_SETTINGS.contains(&name.strip_prefix("topic.").unwrap_or(name)) {
                 bail!(Invalid, "the Kafka setting {name} cannot be changed, as Ticklane depends on it; remove it");
@@ -105,6 +137,7 @@ impl KafkaOptions {
                 ),
             }
         }
+        OauthSettings::parse(&self.settings)?;
         match (self.replicas, self.min_insync_replicas) {
             (Some(0), _) | (_, Some(0)) => bail!(Invalid, "a topic needs at least 1 replica, and 1 in sync"),
             (Some(all), Some(min)) if min > all => {
@@ -132,7 +165,7 @@ impl KafkaOptions {
         for &(name, value) in defaults {
             config.set(name, value);
         }
-        for (name, value) in &self.settings {
+        for (name, value) in self.rdkafka_settings() {
             let name = ALIASES.iter().find(|(alias, _)| alias == name).map_or(name.as_str(), |(_, name)| name);
             config.set(name, value.expose());
         }
@@ -155,6 +188,8 @@ mod tests {
             ("topic.auto.offset.reset", "cannot be changed"),
             ("sasl.pasword", "there is no Kafka setting"),
             ("security.protocol", "cannot have this value"),
+            ("sasl.oauthbearer.method", "must be oidc or aws_msk_iam"),
+            ("sasl.oauthbearer.client.secret", "needs sasl.oauthbearer.method = oidc"),
         ] {
             let options = with(name, "sesame");
             let error = options.check().unwrap_err().to_string();

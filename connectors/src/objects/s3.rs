@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
+use object_store::aws::AmazonS3Builder;
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
 use object_store::{BackoffConfig, ClientOptions, RetryConfig};
@@ -14,25 +14,13 @@ use ticklane_core::{Error, Result, bail, err};
 
 use super::adapter::StoreAdapter;
 use crate::crypto::{S3Crypto, install_tls_provider};
-use crate::{Secret, is_plain_url, with_causes};
+use crate::{Secret, aws, is_plain_url, with_causes};
 
 const CONNECT_TIME_MAX: Duration = Duration::from_secs(5);
 const SILENCE_MAX: Duration = Duration::from_secs(60);
 /// No retry starts later than this after the first try.
 const RETRY_TIME_MAX: Duration = Duration::from_secs(15);
 const RETRIES_MAX: usize = 5;
-
-/// The standard variables that say where the credentials of a role are.
-const ROLE_VARIABLES: [(&str, AmazonS3ConfigKey); 8] = [
-    ("AWS_WEB_IDENTITY_TOKEN_FILE", AmazonS3ConfigKey::WebIdentityTokenFile),
-    ("AWS_ROLE_ARN", AmazonS3ConfigKey::RoleArn),
-    ("AWS_ROLE_SESSION_NAME", AmazonS3ConfigKey::RoleSessionName),
-    ("AWS_ENDPOINT_URL_STS", AmazonS3ConfigKey::StsEndpoint),
-    ("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI", AmazonS3ConfigKey::ContainerCredentialsRelativeUri),
-    ("AWS_CONTAINER_CREDENTIALS_FULL_URI", AmazonS3ConfigKey::ContainerCredentialsFullUri),
-    ("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE", AmazonS3ConfigKey::ContainerAuthorizationTokenFile),
-    ("AWS_EC2_METADATA_SERVICE_ENDPOINT", AmazonS3ConfigKey::MetadataEndpoint),
-];
 
 /// How to reach S3. What is missing is taken from the standard `AWS_*` variables.
 #[derive(Clone, Debug, Default)]
@@ -51,7 +39,7 @@ pub struct S3Options {
 
 /// Opens `BUCKET/PREFIX`.
 pub(super) fn open(bucket_and_prefix: &str, options: &S3Options) -> Result<StoreAdapter> {
-    open_with(bucket_and_prefix, options, |name| std::env::var(name).ok().filter(|value| !value.is_empty()))
+    open_with(bucket_and_prefix, options, aws::variable)
 }
 
 fn open_with(
@@ -102,9 +90,7 @@ fn open_with(
     if let (Some(key_id), Some(secret)) = (key_id, &secret) {
         builder = builder.with_access_key_id(key_id).with_secret_access_key(secret.expose());
     } else {
-        for (name, key) in ROLE_VARIABLES {
-            builder = variable(name).into_iter().fold(builder, |builder, value| builder.with_config(key, value));
-        }
+        builder = aws::with_role(builder, &variable);
     }
     if let Some(token) = &token {
         builder = builder.with_token(token);

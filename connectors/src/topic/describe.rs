@@ -10,6 +10,7 @@ use std::ffi::CString;
 use rdkafka::bindings as c;
 use rdkafka::client::Client;
 use rdkafka::error::RDKafkaErrorCode;
+use ticklane_core::catalog::SourceCommand;
 
 use super::ffi::Owned;
 use crate::kafka::{CALL_TIME_MAX, ErrorContext};
@@ -21,6 +22,23 @@ pub struct TopicDescription {
     pub id: String,
     /// The number of partitions.
     pub partitions: u32,
+}
+
+/// Whether two ids may be of one topic. A topic gains its id when its brokers are upgraded to 2.8, one after the other.
+pub fn is_same_topic(id: &str, other: &str) -> bool {
+    let is_missing = |id: &str| !id.is_empty() && id.bytes().all(|digit| digit == b'0');
+    id == other || is_missing(id) || is_missing(other)
+}
+
+/// Has a reset of some partitions keep the id that their topic is known by. With another, the rest would restart too.
+pub fn keep_topic_id(mut reset: SourceCommand, known_id: &str) -> SourceCommand {
+    if let SourceCommand::Reset { topic_id, partitions, offsets } = &mut reset
+        && offsets.len() < *partitions as usize
+        && is_same_topic(topic_id, known_id)
+    {
+        known_id.clone_into(topic_id);
+    }
+    reset
 }
 
 pub(super) fn describe_topic(client: &Client<ErrorContext>, topic: &str) -> Result<TopicDescription, RDKafkaErrorCode> {

@@ -47,6 +47,7 @@ impl Producer {
     async fn commit(&self, write: LaneWrite) -> Result<()> {
         match self {
             Self::Native(producer) => {
+                producer.lock().await.wait_for_quota().await;
                 let producer = producer.clone();
                 let is_small = write.is_small();
                 let commit = async move { producer.lock().await.commit(&write.transaction()).await };

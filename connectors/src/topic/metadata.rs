@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
+use rdkafka::admin::{AdminClient, AdminOptions, ResourceSpecifier};
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
@@ -14,7 +14,7 @@ use ticklane_core::{Error, ErrorKind, Result, bail, err};
 
 use super::describe::describe_topic;
 use super::{StartPosition, TopicDescription};
-use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, KafkaOptions};
+use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, KafkaOptions, TopicLayout, create_topics};
 use crate::retry::Retry;
 
 const CREATE_TIME_MAX: Duration = Duration::from_secs(15);
@@ -76,8 +76,12 @@ pub struct MetadataClient {
 impl MetadataClient {
     /// Starts a client, without waiting for the brokers.
     pub fn new(kafka: &KafkaOptions) -> Result<Self> {
+        Self::with_isolation(kafka, "read_uncommitted")
+    }
+
+    fn with_isolation(kafka: &KafkaOptions, level: &str) -> Result<Self> {
         let context = ErrorContext::new(Arc::new(kafka.clone()));
-        let config = kafka.config(&[("isolation.level", "read_uncommitted")]);
+        let config = kafka.config(&[("isolation.level", level)]);
         Ok(Self { client: context.create_client(&config)?, context })
     }
 
@@ -133,15 +137,11 @@ impl MetadataClient {
             described => return described,
         }
         let admin = self.context.create_client::<AdminClient<_>>(&self.context.options.config(&[]))?;
-        let replication = TopicReplication::Fixed(replicas.map_or(-1, i32::from));
-        let mut new_topic = NewTopic::new(topic, partitions.map_or(-1, i32::from), replication);
-        new_topic.config = config.to_vec();
+        let layout = TopicLayout { partitions, replicas, config: config.to_vec() };
         let timeouts =
             AdminOptions::new().request_timeout(Some(CREATE_TIME_MAX)).operation_timeout(Some(CREATE_TIME_MAX));
-        let created = futures::executor::block_on(admin.create_topics([&new_topic], &timeouts));
-        if let Some(Err((_, code))) = created.map_err(|error| self.context.explain(error))?.pop()
-            && code != Code::TopicAlreadyExists
-        {
+        let failure = futures::executor::block_on(create_topics(&admin, &[topic], layout, &timeouts));
+        if let Some((_, code)) = failure.map_err(|error| self.context.explain(error))? {
             bail!(Invalid, "cannot create topic {topic}: {code}; create it yourself, and try again");
         }
         // For a while, brokers may deny that a new topic exists.
@@ -150,11 +150,11 @@ impl MetadataClient {
 
     /// For each of the first `partitions`, the offset that `target` stands for, if there is one.
     ///
-    /// `target` is the beginning, the end, or a time in Unix milliseconds.
-    fn list_offsets(&self, topic: &str, partitions: u32, target: Offset) -> Result<Vec<Option<u64>>> {
+    /// `target` is the beginning, the end, or a time in Unix milliseconds. Partitions that are `skipped` have none.
+    fn list_offsets(&self, topic: &str, partitions: u32, skipped: &[i32], target: Offset) -> Result<Vec<Option<u64>>> {
         let request = || -> KafkaResult<_> {
             let mut targets = TopicPartitionList::new();
-            for partition in 0..partitions as i32 {
+            for partition in (0..partitions as i32).filter(|partition| !skipped.contains(partition)) {
                 targets.add_partition_offset(topic, partition, target)?;
             }
             let reply = self.client.offsets_for_times(targets, CALL_TIME_MAX)?;
@@ -184,8 +184,23 @@ impl MetadataClient {
     }
 
     fn list_all_offsets(&self, topic: &str, partitions: u32, target: Offset) -> Result<Vec<u64>> {
-        let offsets: Option<_> = self.list_offsets(topic, partitions, target)?.into_iter().collect();
+        let offsets: Option<_> = self.list_offsets(topic, partitions, &[], target)?.into_iter().collect();
         offsets.ok_or_else(|| err!(Unavailable, "the brokers do not say where topic {topic} starts and ends"))
+    }
+
+    /// The beginning or the end of each of the first `partitions` that has a leader. It fails if none has.
+    pub(super) fn list_online_offsets(&self, topic: &str, partitions: u32, target: Offset) -> Result<Vec<Option<u64>>> {
+        let metadata = self.client.fetch_metadata(Some(topic), CALL_TIME_MAX).map_err(|error| {
+            self.poll_events(EVENT_TIMEOUT);
+            self.context.explain(error)
+        })?;
+        let all = metadata.topics().iter().flat_map(|topic| topic.partitions());
+        let offline: Vec<_> =
+            all.filter(|it| it.leader() < 0 && it.id() < partitions as i32).map(|it| it.id()).collect();
+        if offline.len() == partitions as usize {
+            bail!(Unavailable, "no partition of topic {topic} has a leader");
+        }
+        self.list_offsets(topic, partitions, &offline, target)
     }
 
     /// Each partition's oldest offset.
@@ -209,12 +224,15 @@ impl MetadataClient {
         match start {
             StartPosition::Earliest => Ok(every_partition.map(|partition| (partition, None)).collect()),
             StartPosition::Latest => {
-                Ok(every_partition.zip(self.end_offsets(topic, partitions)?.into_iter().map(Some)).collect())
+                // The last stable offsets, which are before any transaction that is still open.
+                let ends =
+                    Self::with_isolation(&self.context.options, "read_committed")?.end_offsets(topic, partitions)?;
+                Ok(every_partition.zip(ends.into_iter().map(Some)).collect())
             }
             StartPosition::Time(millis) => {
                 // The ends come first, so that no record slips between the two requests.
                 let ends = self.end_offsets(topic, partitions)?;
-                let found = self.list_offsets(topic, partitions, Offset::Offset(*millis))?;
+                let found = self.list_offsets(topic, partitions, &[], Offset::Offset(*millis))?;
                 Ok(every_partition.zip(found.into_iter().zip(ends).map(|(found, end)| found.or(Some(end)))).collect())
             }
             StartPosition::Offset(offset) => {

@@ -29,7 +29,7 @@ mod serializer;
 mod topic_metadata;
 mod transaction;
 
-pub use describe::TopicDescription;
+pub use describe::{TopicDescription, is_same_topic, keep_topic_id};
 pub use deserializer::{Defaults, DeserializedBatch, RecordDeserializer, StoredRows};
 pub use fetched::FetchedRecords;
 pub use lane::Lane;

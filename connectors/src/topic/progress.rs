@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use ticklane_core::{Result, Timestamp, bail, err};
 
-use super::{FetchedRecords, MetadataClient, TopicMetadata, TopicReader};
+use super::{FetchedRecords, MetadataClient, TopicMetadata, TopicReader, is_same_topic};
 use crate::kafka::KafkaOptions;
 
 /// A lane's last record is nearly always among the newest, so this many are read first.
@@ -99,7 +99,7 @@ pub async fn read_progress(kafka: &KafkaOptions, lanes: &[&str], known_id: Optio
         })
         .await?;
     }
-    if found.contains(&None) && known_id.is_some_and(|known| known != topic_id) {
+    if found.contains(&None) && known_id.is_some_and(|known| !is_same_topic(known, &topic_id)) {
         bail!(
             Unavailable,
             "what it has written is not known: topic {topic} has been deleted and created again; \

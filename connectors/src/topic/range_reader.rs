@@ -10,7 +10,7 @@ use ticklane_core::message::RecordRange;
 use ticklane_core::{ErrorKind, Result, bail, err};
 use tokio::time::Instant;
 
-use super::{FetchedRecords, TopicMetadata, TopicReader};
+use super::{FetchedRecords, TopicMetadata, TopicReader, is_same_topic};
 use crate::kafka::{CALL_TIME_MAX, KafkaOptions};
 
 /// About how much is read ahead, in all partitions together.
@@ -166,15 +166,16 @@ impl RangeReader {
             Err(error) if error.kind() == ErrorKind::NotFound => bail!(Damaged, "the topic no longer exists"),
             topic => topic?,
         };
-        if topic.id != self.topic_id || topic.partitions <= range.partition {
+        if !is_same_topic(&topic.id, &self.topic_id) || topic.partitions <= range.partition {
             bail!(Damaged, "the topic has been replaced by another of the same name");
         }
         let partition = range.partition as usize;
-        let start = self.metadata.start_offsets(range.partition + 1).await?[partition];
+        let offline = || err!(Unavailable, "the partition is offline");
+        let start = self.metadata.online_start_offsets(range.partition + 1).await?[partition].ok_or_else(offline)?;
         if start > range.offsets.start {
             bail!(Damaged, "Kafka has deleted the partition's records before offset {start}");
         }
-        let end = self.metadata.end_offsets(range.partition + 1).await?[partition];
+        let end = self.metadata.online_end_offsets(range.partition + 1).await?[partition].ok_or_else(offline)?;
         if end < range.offsets.end {
             bail!(Damaged, "the partition now ends at offset {end}");
         }

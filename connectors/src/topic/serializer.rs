@@ -146,6 +146,14 @@ impl RecordSerializer {
         self.mode
     }
 
+    /// The settings of a topic that is created for the sink.
+    ///
+    /// Upserts are compacted, as retention would delete the keys that do not change. But such a topic takes no NULL key.
+    pub fn topic_config(&self) -> &'static [(&'static str, &'static str)] {
+        let has_null_keys = matches!(&self.key_encoder, KeyEncoder::Columns(_, encoder) if encoder.can_give_null());
+        if self.mode == SinkMode::Upsert && !has_null_keys { &[("cleanup.policy", "compact")] } else { &[] }
+    }
+
     /// Registers the schemas of keys and values, if their formats use a registry.
     pub async fn register_schemas(&mut self) -> Result<()> {
         if let KeyEncoder::Columns(_, encoder) = &mut self.key_encoder {

@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 
+use rdkafka::Offset;
 use ticklane_core::{ErrorKind, Result};
 
 use super::{MetadataClient, TopicDescription, TopicSettings, native};
@@ -57,6 +58,27 @@ impl TopicMetadata {
             return outcome;
         }
         self.through_rdkafka(move |client, topic| client.end_offsets(topic, partitions)).await
+    }
+
+    /// Like [`Self::start_offsets`], with `None` for a partition that is offline. It fails if all are.
+    pub async fn online_start_offsets(&mut self, partitions: u32) -> Result<Vec<Option<u64>>> {
+        if let Some(native) = &mut self.native
+            && let Some(outcome) = unless_unsupported(native.online_start_offsets(partitions).await)
+        {
+            return outcome;
+        }
+        self.through_rdkafka(move |client, topic| client.list_online_offsets(topic, partitions, Offset::Beginning))
+            .await
+    }
+
+    /// Like [`Self::end_offsets`], with `None` for a partition that is offline. It fails if all are.
+    pub async fn online_end_offsets(&mut self, partitions: u32) -> Result<Vec<Option<u64>>> {
+        if let Some(native) = &mut self.native
+            && let Some(outcome) = unless_unsupported(native.online_end_offsets(partitions).await)
+        {
+            return outcome;
+        }
+        self.through_rdkafka(move |client, topic| client.list_online_offsets(topic, partitions, Offset::End)).await
     }
 
     /// The topic's settings. There are none if the brokers do not let this user see them.

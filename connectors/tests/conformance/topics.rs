@@ -19,7 +19,7 @@ const PARTITIONS: u32 = 3;
 
 /// Adds a setting that the native client does not know, so that librdkafka is used.
 fn through_rdkafka(mut options: KafkaOptions) -> KafkaOptions {
-    options.settings.insert("compression.type".into(), "lz4".into());
+    options.settings.insert("socket.keepalive.enable".into(), "true".into());
     options
 }
 

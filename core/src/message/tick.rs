@@ -97,6 +97,7 @@ pub struct SourceProgress {
     #[serde(rename = "spans")]
     pub ranges: Vec<OffsetRange>,
     /// For a stream with event time, the end offset of every partition, as seen after the records were fetched.
+    /// A partition that is offline has `u64::MAX`.
     #[serde(rename = "ends")]
     pub end_offsets: Vec<u64>,
     /// Set if the source is read in place. The write's only parts are then its dead letters.

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use ticklane_connectors::blocking;
-use ticklane_connectors::topic::{MetadataClient, SourceOptions, StartPosition, TopicDescription, TopicOptions};
+use ticklane_connectors::topic::{
+    MetadataClient, SourceOptions, StartPosition, TopicDescription, TopicOptions, is_same_topic,
+};
 use ticklane_core::catalog::{Backfill, Catalog, Collection, ConnectorState, DdlRequest, StartOffset};
 use ticklane_core::{Result, bail, err};
 
@@ -24,7 +26,13 @@ impl Admin {
             let topic = SourceOptions::new(&stream.name, &options, &self.settings.connections())?.endpoint;
             let start = start.clone();
             let state = blocking(move || find_start(&topic, start.as_ref())).await;
-            backfill.starts.insert(stream.id, state.map_err(|error| nothing_changed(error).at(stream))?);
+            let mut state = state.map_err(|error| nothing_changed(error).at(stream))?;
+            if let Some(source) =
+                stream.source().filter(|source| is_same_topic(&source.state.topic_id, &state.topic_id))
+            {
+                state.topic_id.clone_from(&source.state.topic_id);
+            }
+            backfill.starts.insert(stream.id, state);
         }
         Ok(())
     }

@@ -15,7 +15,7 @@ use ticklane_connectors::retry::Retry;
 use ticklane_connectors::sink::SinkMode;
 use ticklane_connectors::topic::{
     MetadataClient, RecordDeserializer, RecordSerializer, SinkOptions, SourceOptions, StartPosition, TopicDescription,
-    TopicMetadata, TopicOptions, create_progress_topic,
+    TopicMetadata, TopicOptions, create_progress_topic, keep_topic_id,
 };
 use ticklane_core::catalog::{
     Collection, CollectionKind, Connector, ConnectorKind, Definition, InPlace, ProgressTopic, SourceCommand, quote_name,
@@ -133,7 +133,7 @@ impl Admin {
             None => options.start,
         };
         let start = find_start(options.endpoint, start).await.map_err(nothing_changed)?;
-        self.writer.alter_connector(collection, start.reset).await?;
+        self.writer.alter_connector(collection, keep_topic_id(start.reset, &source.state.topic_id)).await?;
         Ok(start.description)
     }
 
@@ -205,11 +205,12 @@ impl Admin {
             SinkMode::Upsert => "upserts and tombstones",
             SinkMode::Debezium => "changes",
         };
-        let cluster = self.cluster;
+        let (cluster, config) = (self.cluster, serializer.topic_config());
         blocking(move || {
             let SinkOptions { endpoint: TopicOptions { kafka, topic, .. }, partitions, replicas, .. } = options;
             let client = MetadataClient::new(&kafka)?;
-            let TopicDescription { id, partitions } = client.describe_or_create(&topic, (partitions, replicas), &[])?;
+            let TopicDescription { id, partitions } =
+                client.describe_or_create(&topic, (partitions, replicas), config)?;
             let topic_id = create_progress_topic(&client, &kafka, replicas)?;
             Ok(StartPoint {
                 progress_topic: Some(ProgressTopic { cluster, topic_id }),

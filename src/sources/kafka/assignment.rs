@@ -82,7 +82,14 @@ fn reconcile(tasks: &TaskSet<TaskKey>, writer: &Arc<Writer>, catalog: &Catalog, 
             Owner::Worker(generation) => Some(Arc::new(InPlaceContext::new(generation.clone()))),
         };
         let (partitions, pause_reason) = (key.partitions.clone(), key.pause_reason);
-        let source = KafkaSource { writer: writer.clone(), collection, partitions, pause_reason, in_place };
+        let source = KafkaSource {
+            writer: writer.clone(),
+            collection,
+            partitions,
+            pause_reason,
+            in_place,
+            offline: Arc::default(),
+        };
         (name, Arc::new(SourceTask::new(source, writer.clone())))
     });
 }

@@ -11,7 +11,7 @@ use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use ticklane_connectors::Signal;
-use ticklane_connectors::topic::{SourceOptions, TopicMetadata, TopicOptions, TopicReader};
+use ticklane_connectors::topic::{SourceOptions, TopicMetadata, TopicOptions, TopicReader, is_same_topic};
 use ticklane_core::catalog::{Collection, CollectionId, Connector};
 use ticklane_core::{Result, bail, err};
 use tokio::time::{Instant, timeout, timeout_at};
@@ -142,7 +142,7 @@ async fn find_unread(
     source: &Connector,
 ) -> Result<(Offsets, u64)> {
     let topic = metadata.describe().await?;
-    if topic.id != source.state.topic_id {
+    if !is_same_topic(&topic.id, &source.state.topic_id) {
         bail!(Unavailable, "topic {} is not the one that this source has read", source.topic());
     }
     // A source that is paused does not notice new partitions, so the brokers' count is used.

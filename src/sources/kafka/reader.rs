@@ -18,7 +18,7 @@ use ticklane_core::schema::size_in_bytes;
 use ticklane_core::{Error, Result, Timestamp, err};
 
 use super::history;
-use super::monitor::{Offsets, TopicMonitor, position_of};
+use super::monitor::{OfflinePartitions, Offsets, TopicMonitor, position_of};
 use super::quiet::QuietReports;
 use super::retention::InPlaceContext;
 use super::tombstones::TombstoneRetention;
@@ -48,6 +48,8 @@ pub(super) struct KafkaSourceReader {
     tombstones: Option<TombstoneRetention>,
     in_place: Option<Arc<InPlaceContext>>,
     quiet: Option<QuietReports>,
+    /// Whether the log may have a partition as offline, which then holds the watermark until a write says otherwise.
+    may_have_logged_offline: bool,
 }
 
 /// Some records, and what they have given.
@@ -91,6 +93,7 @@ impl KafkaSourceReader {
         collection: Arc<Collection>,
         positions: Positions,
         in_place: Option<Arc<InPlaceContext>>,
+        offline: OfflinePartitions,
     ) -> Result<Self> {
         let source = collection.source().cloned().unwrap_or_default();
         let SourceOptions { endpoint, group, stops_on_error: stops_at_bad_record, .. } =
@@ -101,7 +104,8 @@ impl KafkaSourceReader {
         let deserializer = deserializer.computing(writer.column_computer(&collection)?);
         let deserializer = deserializer.completing_from(writer.stored_rows(collection.clone()));
         let (kafka, topic) = (&endpoint.kafka, &endpoint.topic);
-        let mut monitor = TopicMonitor::open(TopicMetadata::new(kafka, topic), collection.name.clone(), source).await?;
+        let mut monitor =
+            TopicMonitor::open(TopicMetadata::new(kafka, topic), collection.name.clone(), source, offline).await?;
         let first_offsets = monitor.resume_offsets(&positions).await?;
         let consumer =
             TopicReader::new(kafka, topic, Some(&group), first_offsets.clone(), deserializer.wants_headers())?;
@@ -114,6 +118,7 @@ impl KafkaSourceReader {
         }
         Ok(Self {
             quiet: QuietReports::new(collection.event_time.as_ref()),
+            may_have_logged_offline: collection.event_time.is_some(),
             writer,
             collection,
             monitor,
@@ -149,17 +154,22 @@ impl KafkaSourceReader {
 
     /// A write with no records, which logs where the partitions end now.
     async fn report_quiet_if_due(&mut self, committed: &Positions) -> Result<Option<SourceWrite>> {
-        let Some(quiet) = self.quiet.as_mut().filter(|quiet| quiet.is_due() && *committed == self.positions) else {
+        let is_due = self.may_have_logged_offline || self.quiet.as_ref().is_some_and(QuietReports::is_due);
+        if !is_due || !self.monitor.is_online() || *committed != self.positions {
             return Ok(None);
-        };
+        }
         let now = self.writer.metadata.now().await?;
         // New partitions may not be quiet, so they are added first.
         if let Some(command) = self.monitor.refresh().await? {
             return self.writer.alter_connector(&self.collection, command).await.map(|()| None);
         }
-        quiet.record(now);
-        let end_offsets = self.monitor.last_end_offsets().0.to_vec();
-        let progress = SourceProgress { end_offsets, observed_at: Some(now), ..SourceProgress::default() };
+        if !self.monitor.is_online() {
+            return Ok(None);
+        }
+        self.may_have_logged_offline = false;
+        self.quiet.iter_mut().for_each(|quiet| quiet.record(now));
+        let (end_offsets, observed_at) = (self.monitor.end_offsets_to_log(), self.quiet.as_ref().map(|_| now));
+        let progress = SourceProgress { end_offsets, observed_at, ..SourceProgress::default() };
         let collection = self.collection.clone();
         Ok(Some(SourceWrite::Partitioned(PartitionedWrite {
             collection,
@@ -187,7 +197,9 @@ impl KafkaSourceReader {
                 return Ok((None, Vec::new()));
             }
             let now = if self.quiet.is_some() { Some(self.writer.metadata.now().await?) } else { None };
-            Ok((now, self.monitor.fetch_end_offsets().await?.to_vec()))
+            let end_offsets = self.monitor.fetch_end_offsets().await?;
+            // No time counts as quiet while a partition is offline, as its producers are waiting.
+            Ok((now.filter(|_| self.monitor.is_online()), end_offsets))
         };
         let ((observed_at, end_offsets), mut decoded) =
             tokio::try_join!(biased; end_offsets, decode(&mut self.deserializer, &self.writer, records))?;
@@ -210,6 +222,9 @@ impl KafkaSourceReader {
         let records = decoded.records.len() as u64;
         let bad_records = decoded.batch.bad.len() as u64;
         let ranges = self.advance_positions(&offsets);
+        if !ranges.is_empty() {
+            self.may_have_logged_offline = !end_offsets.is_empty() && !self.monitor.is_online();
+        }
         let progress = SourceProgress { ranges, end_offsets, in_place: None, observed_at };
         let write = if progress.ranges.is_empty() { None } else { Some(self.build_write(decoded, progress).await?) };
         Ok(SourceBatch { write, records, bad_records, lag: self.monitor.lag(&offsets), command: None, error })

@@ -8,6 +8,7 @@ use ticklane_connectors::compute;
 use ticklane_core::catalog::Collection;
 use ticklane_core::{Error, ErrorKind, Result};
 
+use super::monitor::OfflinePartitions;
 use super::reader::KafkaSourceReader;
 use super::retention::InPlaceContext;
 use crate::plural::count;
@@ -21,6 +22,7 @@ pub(super) struct KafkaSource {
     pub partitions: Vec<u32>,
     pub pause_reason: Option<&'static str>,
     pub in_place: Option<Arc<InPlaceContext>>,
+    pub offline: OfflinePartitions,
 }
 
 #[async_trait]
@@ -47,7 +49,13 @@ impl Source for KafkaSource {
 
     async fn open(&self, collection: Arc<Collection>, positions: Positions) -> Result<Box<dyn SourceReader>> {
         // Setting up a format, or TLS, takes CPU time.
-        let opening = KafkaSourceReader::open(self.writer.clone(), collection, positions, self.in_place.clone());
+        let opening = KafkaSourceReader::open(
+            self.writer.clone(),
+            collection,
+            positions,
+            self.in_place.clone(),
+            self.offline.clone(),
+        );
         Ok(Box::new(compute(opening).await?))
     }
 
@@ -71,7 +79,14 @@ impl Source for KafkaSource {
         }
         let SourceStatistics { records, bad_records, lag, .. } = statistics;
         let partitions = count(self.partitions.len() as u64, "partition");
-        let text = format!("{partitions}; {records} records; {bad_records} bad; {lag} behind");
+        let mut text = format!("{partitions}; {records} records; {bad_records} bad; {lag} behind");
+        match self.offline.lock()[..] {
+            [] => {}
+            [partition] => text += &format!("; warning: partition {partition} is offline"),
+            [first, ref more @ ..] => {
+                text += &format!("; warning: partition {first} and {} more are offline", more.len())
+            }
+        }
         let warning = |in_place: &InPlaceContext| {
             in_place.retention_warning(self.collection.id, self.partitions.len(), self.writer.now_ms())
         };

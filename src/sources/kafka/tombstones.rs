@@ -77,7 +77,7 @@ impl TombstoneRetention {
     /// `end_offsets` were fetched `age` ago, and `first_offsets` are those at which this reader began.
     pub async fn advance(
         &mut self,
-        end_offsets: &[u64],
+        end_offsets: &[Option<u64>],
         age: Duration,
         first_offsets: &Offsets,
         committed: &Positions,
@@ -85,8 +85,10 @@ impl TombstoneRetention {
         let fetched_ms = self.writer.now_ms().saturating_sub(age.as_millis() as u64);
         let mut reached = Vec::new();
         for (partition, times) in &mut self.partitions {
-            if fetched_ms.saturating_sub(times.read_up_to_ms) >= self.retention_ms / RECORDS_PER_RETENTION {
-                times.next.get_or_insert((fetched_ms, end_offsets[*partition as usize]));
+            if fetched_ms.saturating_sub(times.read_up_to_ms) >= self.retention_ms / RECORDS_PER_RETENTION
+                && let Some(end) = end_offsets[*partition as usize]
+            {
+                times.next.get_or_insert((fetched_ms, end));
             }
             let position = committed[partition].max(position_of(first_offsets[partition]));
             if let Some((time_ms, _)) = times.next.take_if(|(_, end)| position >= position_of(*end)) {

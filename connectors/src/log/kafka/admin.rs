@@ -2,14 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
+use rdkafka::admin::{AdminClient, AdminOptions, ResourceSpecifier};
 use rdkafka::error::RDKafkaErrorCode;
 use ticklane_core::message::Offset;
 use ticklane_core::{Result, bail, err};
 
 use super::config::FRAMING_BYTES;
 use crate::blocking;
-use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, partition_list};
+use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, TopicLayout, create_topics, partition_list};
 use crate::retry::Retry;
 
 const RETRY: Retry = Retry::from_millis(25, 50);
@@ -45,14 +45,10 @@ impl Admin {
         ];
         let mut config = vec![("cleanup.policy", "delete"), ("retention.ms", "-1"), ("retention.bytes", "-1")];
         config.extend(computed.iter().filter_map(|(name, value)| Some((*name, value.as_deref()?))));
-        let replicas = || TopicReplication::Fixed(options.replicas.map_or(-1, i32::from));
-        let new: Vec<_> = topics
-            .iter()
-            .map(|name| NewTopic { config: config.clone(), ..NewTopic::new(name, 1, replicas()) })
-            .collect();
-        let results = self.client.create_topics(&new, &timeouts(ADMIN_TIME_MAX)).await;
-        let mut failures = results.map_err(|error| self.context.explain(error))?.into_iter().filter_map(Result::err);
-        match failures.find(|(_, code)| *code != RDKafkaErrorCode::TopicAlreadyExists) {
+        let names: Vec<_> = topics.iter().map(String::as_str).collect();
+        let layout = TopicLayout { partitions: Some(1), replicas: options.replicas, config };
+        let failure = create_topics(&self.client, &names, layout, &timeouts(ADMIN_TIME_MAX)).await;
+        match failure.map_err(|error| self.context.explain(error))? {
             None => Ok(()),
             Some((_, code @ (RDKafkaErrorCode::RequestTimedOut | RDKafkaErrorCode::NotController))) => {
                 Err(self.context.explain(code))

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::metadata_request::MetadataRequestTopic;
@@ -27,7 +27,11 @@ pub(super) struct Attempts {
 
 impl Attempts {
     pub fn start() -> Self {
-        Self { deadline: Instant::now() + CALL_TIME_MAX, backoff: RETRY.backoff(), is_first: true }
+        Self::within(CALL_TIME_MAX)
+    }
+
+    pub fn within(time_max: Duration) -> Self {
+        Self { deadline: Instant::now() + time_max, backoff: RETRY.backoff(), is_first: true }
     }
 
     /// Pauses before another attempt, or returns the error of the last if that is no outage or the time is up.

@@ -7,9 +7,10 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore};
 
+use super::record_batch::Compression;
 use super::sasl::SaslLogin;
 use crate::Secret;
-use crate::kafka::{ConnectionKey, KafkaOptions};
+use crate::kafka::{ConnectionKey, KafkaOptions, is_oauth_setting};
 
 /// Where a broker listens.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -36,6 +37,7 @@ pub(in crate::topic) struct ClientSettings {
     pub(super) bootstrap: Vec<Address>,
     pub(super) client_id: String,
     pub(super) transaction_timeout_ms: i32,
+    pub(super) compression: Compression,
     pub(super) tls: Option<Arc<ClientConfig>>,
     pub(super) sasl: Option<SaslLogin>,
 }
@@ -51,14 +53,16 @@ impl ClientSettings {
             "sasl_ssl" => (true, true),
             _ => return None,
         };
+        let codec = settings.remove("compression.type").or_else(|| settings.remove("compression.codec"));
         let parsed = Self {
             key: kafka.connection_key(),
             brokers: kafka.brokers.clone(),
             bootstrap: kafka.brokers.split(',').map(Address::parse).collect::<Option<_>>()?,
             client_id: settings.remove("client.id").unwrap_or("ticklane").to_owned(),
             transaction_timeout_ms: settings.remove("transaction.timeout.ms").unwrap_or("60000").parse().ok()?,
+            compression: Compression::named(codec.unwrap_or("none"))?,
             tls: if has_tls { Some(take_tls(&mut settings)?) } else { None },
-            sasl: if has_sasl { Some(take_sasl(&mut settings)?) } else { None },
+            sasl: if has_sasl { Some(take_sasl(&mut settings, kafka)?) } else { None },
         };
         settings.is_empty().then(|| Arc::new(parsed))
     }
@@ -83,9 +87,17 @@ fn take_tls(settings: &mut Unparsed) -> Option<Arc<ClientConfig>> {
     Some(Arc::new(config))
 }
 
-fn take_sasl(settings: &mut Unparsed) -> Option<SaslLogin> {
+fn take_sasl(settings: &mut Unparsed, kafka: &KafkaOptions) -> Option<SaslLogin> {
     let mechanism = settings.remove("sasl.mechanism").or_else(|| settings.remove("sasl.mechanisms"))?;
-    SaslLogin::new(mechanism, settings.remove("sasl.username")?, Secret::from(settings.remove("sasl.password")?))
+    if let Some(tokens) = kafka.token_provider() {
+        settings.retain(|name, _| !is_oauth_setting(name));
+        return Some(SaslLogin::Token(tokens));
+    }
+    SaslLogin::with_password(
+        mechanism,
+        settings.remove("sasl.username")?,
+        Secret::from(settings.remove("sasl.password")?),
+    )
 }
 
 #[cfg(test)]
@@ -107,7 +119,8 @@ mod tests {
         assert!(is_understood("a:1", &sasl("PLAIN")));
         assert!(!is_understood("a:1", &sasl("GSSAPI")));
         assert!(!is_understood("a:1", &sasl("PLAIN")[1..]));
-        assert!(!is_understood("a:1", &[("compression.type", "zstd")]));
+        assert!(is_understood("a:1", &[("compression.type", "zstd")]));
+        assert!(!is_understood("a:1", &[("compression.type", "zstd"), ("compression.level", "9")]));
         assert!(!is_understood("a:1", &[("security.protocol", "ssl"), ("ssl.key.location", "key.pem")]));
         assert!(!is_understood("ssl://a:1", &[]));
         assert!(!is_understood("a", &[]));

@@ -1,5 +1,7 @@
 //! One connection to one broker, with one request in flight. After any error, or a call that was cancelled, it must be
 //! dropped.
+//!
+//! A broker may limit how long a SASL login lasts. The connection then logs in again between two requests (KIP-368).
 
 use std::io;
 use std::sync::Arc;
@@ -28,6 +30,8 @@ use crate::kafka::CALL_TIME_MAX;
 /// How long a broker may be silent.
 const SOCKET_TIMEOUT: Duration = Duration::from_secs(10);
 const THROTTLE_MAX: Duration = Duration::from_secs(60);
+/// A session that a broker says is longer is taken to be this long.
+const SESSION_MAX: Duration = Duration::from_secs(24 * 3600);
 const REPLY_BYTES_MAX: usize = 256 << 20;
 
 /// A request of Kafka's protocol that this client makes.
@@ -85,6 +89,11 @@ pub(super) fn check_code(code: i16) -> Result<()> {
     }
 }
 
+/// How long a broker's `throttle_time_ms` is waited for.
+pub(super) fn throttle_time(millis: i32) -> Duration {
+    Duration::from_millis(millis.try_into().unwrap_or(0)).min(THROTTLE_MAX)
+}
+
 pub(super) fn kafka_string(text: &str) -> StrBytes {
     StrBytes::from_string(text.to_owned())
 }
@@ -123,12 +132,15 @@ trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
 pub(super) struct BrokerConnection {
+    settings: Arc<ClientSettings>,
     stream: Box<dyn Stream>,
     /// The header of the last request.
     header: RequestHeader,
     /// The versions of each request that the broker supports.
     versions: Vec<ApiVersion>,
     throttled_until: Instant,
+    /// When to log in again, if the SASL session ends.
+    renew_at: Option<Instant>,
 }
 
 impl BrokerConnection {
@@ -137,10 +149,10 @@ impl BrokerConnection {
         let socket = connect(address).await?;
         let (settings, address) = (settings.clone(), address.clone());
         // TLS and SCRAM take milliseconds of CPU time.
-        compute(async move { Self::handshake(socket, &settings, &address).await }).await
+        compute(async move { Self::handshake(socket, settings, &address).await }).await
     }
 
-    async fn handshake(socket: TcpStream, settings: &ClientSettings, address: &Address) -> Result<Self> {
+    async fn handshake(socket: TcpStream, settings: Arc<ClientSettings>, address: &Address) -> Result<Self> {
         let stream: Box<dyn Stream> = match &settings.tls {
             None => Box::new(socket),
             Some(config) => {
@@ -150,14 +162,25 @@ impl BrokerConnection {
         };
         let header = RequestHeader::default().with_client_id(Some(kafka_string(&settings.client_id)));
         let versions = vec![ApiVersion::default().with_api_key(ApiVersionsRequest::KEY)];
-        let mut connection = Self { stream, header, versions, throttled_until: Instant::now() };
-        connection.versions = connection.call(&ApiVersionsRequest::default()).await?.api_keys;
-        if let Some(sasl) = &settings.sasl {
-            let request = SaslHandshakeRequest::default().with_mechanism(kafka_string(&sasl.mechanism));
-            check_code(connection.call(&request).await?.error_code)?;
-            sasl.authenticate(&mut connection).await?;
-        }
+        let mut connection =
+            Self { settings, stream, header, versions, throttled_until: Instant::now(), renew_at: None };
+        connection.versions = connection.call_for_login(&ApiVersionsRequest::default()).await?.api_keys;
+        connection.log_in().await?;
         Ok(connection)
+    }
+
+    async fn log_in(&mut self) -> Result<()> {
+        let settings = self.settings.clone();
+        let Some(sasl) = &settings.sasl else { return Ok(()) };
+        let request = SaslHandshakeRequest::default().with_mechanism(kafka_string(sasl.mechanism()));
+        check_code(self.call_for_login(&request).await?.error_code)?;
+        sasl.authenticate(self).await
+    }
+
+    /// A call that needs no session.
+    async fn call_for_login<R: KafkaRequest>(&mut self, request: &R) -> Result<R::Response> {
+        self.write(request).await?;
+        self.receive::<R>().await
     }
 
     /// The newest version of a request that both sides support.
@@ -171,6 +194,17 @@ impl BrokerConnection {
     }
 
     pub async fn send<R: KafkaRequest>(&mut self, request: &R) -> Result<()> {
+        if Instant::now() < self.throttled_until {
+            sleep_until(self.throttled_until).await;
+        }
+        if self.renew_at.is_some_and(|renew_at| renew_at <= Instant::now()) {
+            // A broker refuses to renew more than once a second, or for another user. A new connection may still work.
+            Box::pin(self.log_in()).await.map_err(|error| err!(Unavailable, "cannot renew a SASL session: {error}"))?;
+        }
+        self.write(request).await
+    }
+
+    async fn write<R: KafkaRequest>(&mut self, request: &R) -> Result<()> {
         let version = self.negotiate_version::<R>()?;
         let header = &mut self.header;
         header.request_api_key = R::KEY;
@@ -185,9 +219,6 @@ impl BrokerConnection {
             Ok(frame)
         });
         let frame = frame.map_err(|error| err!(Invalid, "cannot encode a request: {error}"))?;
-        if Instant::now() < self.throttled_until {
-            sleep_until(self.throttled_until).await;
-        }
         let mut unsent = &frame[..];
         while !unsent.is_empty() {
             if within(SOCKET_TIMEOUT, self.stream.write_buf(&mut unsent)).await? == 0 {
@@ -225,8 +256,7 @@ impl BrokerConnection {
         let reply = ResponseHeader::decode(&mut frame, R::Response::header_version(version))
             .and_then(|_| R::Response::decode(&mut frame, version))
             .map_err(|error| err!(Invalid, "cannot decode a reply: {error}"))?;
-        let throttle = Duration::from_millis(R::throttle_ms(&reply).try_into().unwrap_or(0));
-        self.throttled_until = Instant::now() + throttle.min(THROTTLE_MAX);
+        self.throttled_until = Instant::now() + throttle_time(R::throttle_ms(&reply));
         Ok(reply)
     }
 
@@ -238,8 +268,12 @@ impl BrokerConnection {
 
 impl SaslTransport for BrokerConnection {
     async fn exchange(&mut self, message: String) -> Result<String> {
-        let reply = self.call(&SaslAuthenticateRequest::default().with_auth_bytes(message.into())).await?;
+        let sent_at = Instant::now();
+        let reply = self.call_for_login(&SaslAuthenticateRequest::default().with_auth_bytes(message.into())).await?;
         check_code(reply.error_code)?;
+        let session = Duration::from_millis(reply.session_lifetime_ms.try_into().unwrap_or(0)).min(SESSION_MAX);
+        // By then a token has been replaced, and a request still arrives in time.
+        self.renew_at = (!session.is_zero()).then(|| sent_at + session * 3 / 4);
         Ok(String::from_utf8_lossy(&reply.auth_bytes).into_owned())
     }
 }

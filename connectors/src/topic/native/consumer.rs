@@ -3,9 +3,10 @@
 //! A fetcher has a connection of its own, as a broker answers nothing else on one while it parks a fetch. Sources do not
 //! share a fetch either: one that had been left out for lack of room would have to wait until the others' fetch returned.
 //!
-//! When any fetcher fails, all are replaced, and start from the offsets that the caller has been given.
+//! A partition whose leader is away waits for a new fetcher, while the others are read. When leaders have changed, all
+//! fetchers are replaced. Each new one starts from the offsets that the caller has been given.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -35,14 +36,23 @@ const REPLY_BYTES_MIN: usize = 1 << 20;
 const READ_COMMITTED: i8 = 1;
 /// A leader that is cut off does not know that it has been replaced, so metadata is refreshed this often.
 const METADATA_INTERVAL: Duration = Duration::from_secs(30);
+/// How often it is refreshed while a partition has no fetcher.
+const RETRY: Retry = Retry::from_millis(50, 1000);
 
 #[derive(Default)]
 struct BufferState {
     fetched: FetchedRecords,
     /// Why the buffer takes no more records, once it is closed.
     closed: Option<Error>,
-    /// How many fetchers have yet to get their first good reply.
-    fetchers_starting: usize,
+    /// The fetchers that have ended since the caller last looked.
+    failures: Vec<FetcherFailure>,
+    /// Whether a fetcher has had a good reply since the last failure.
+    has_reply: bool,
+}
+
+struct FetcherFailure {
+    partitions: Vec<u32>,
+    cause: Error,
 }
 
 /// Where the fetchers leave their records. It holds about [`FETCH_BYTES`].
@@ -67,15 +77,15 @@ impl FetchBuffer {
         Ok(())
     }
 
-    /// Waits at most `timeout` for records. Fails once the buffer is closed and empty.
-    async fn take(&self, timeout: Duration) -> Result<FetchedRecords> {
-        let try_take = |state: &mut BufferState| match state.fetched.has_advanced() {
-            true => Some(Ok(std::mem::take(&mut state.fetched))),
-            false => state.closed.clone().map(Err),
+    /// Waits at most `timeout` for records or failures. A fetcher's failure never comes before its records.
+    async fn take(&self, timeout: Duration) -> (FetchedRecords, Vec<FetcherFailure>) {
+        let try_take = |state: &mut BufferState| {
+            let has_news = state.fetched.has_advanced() || !state.failures.is_empty();
+            has_news.then(|| (std::mem::take(&mut state.fetched), std::mem::take(&mut state.failures)))
         };
         let taken = tokio::time::timeout(timeout, self.state.until(try_take)).await;
         self.state.notify();
-        taken.unwrap_or_else(|_| Ok(FetchedRecords::default()))
+        taken.unwrap_or_default()
     }
 
     /// The first cause is kept.
@@ -102,11 +112,9 @@ impl Fetcher {
             let reply = connection.call(&self.request(round)).await?;
             check_code(reply.error_code)?;
             partitions_of(&reply).try_for_each(|data| check_code(data.error_code))?;
+            self.buffer.state.lock().has_reply = true;
             if record_bytes(&reply) > 0 {
                 self.decode(&reply).await?;
-            }
-            if round == 0 {
-                self.buffer.state.lock().fetchers_starting -= 1;
             }
         }
         Ok(())
@@ -221,7 +229,43 @@ struct FetcherPool {
     tasks: JoinSet<()>,
     buffer: Arc<FetchBuffer>,
     leaders: Arc<Leaders>,
-    leaders_checked: Instant,
+    /// The partitions that have no fetcher.
+    waiting: BTreeSet<u32>,
+}
+
+impl FetcherPool {
+    fn new(leaders: Leaders, assignment: &PartitionAssignment) -> Self {
+        let waiting = assignment.offsets.keys().copied().collect();
+        Self { tasks: JoinSet::new(), buffer: Arc::default(), leaders: Arc::new(leaders), waiting }
+    }
+
+    /// Starts fetchers for the waiting partitions that have a leader.
+    fn start_fetchers(&mut self, settings: &Arc<ClientSettings>, assignment: &PartitionAssignment) {
+        while self.tasks.try_join_next().is_some() {}
+        let mut offsets_by_leader = BTreeMap::<Address, BTreeMap<u32, u64>>::new();
+        for (&partition, &offset) in &assignment.offsets {
+            if let Ok(leader) = self.leaders.of(partition)
+                && self.waiting.remove(&partition)
+            {
+                offsets_by_leader.entry(leader.address.clone()).or_default().insert(partition, offset);
+            }
+        }
+        for (leader, offsets) in offsets_by_leader {
+            let (settings, buffer) = (settings.clone(), self.buffer.clone());
+            let partitions = offsets.keys().copied().collect();
+            let fetcher = Fetcher {
+                assignment: PartitionAssignment { offsets, ..assignment.clone() },
+                leaders: self.leaders.clone(),
+                buffer: buffer.clone(),
+                reply_bytes: REPLY_BYTES_MIN,
+            };
+            self.tasks.spawn(async move {
+                if let Err(cause) = fetcher.run(&settings, &leader).await {
+                    buffer.state.update(|state| state.failures.push(FetcherFailure { partitions, cause }));
+                }
+            });
+        }
+    }
 }
 
 impl Drop for FetcherPool {
@@ -235,22 +279,27 @@ pub(in crate::topic) struct Consumer {
     /// The id that the topic had at first.
     topic_id: Option<u128>,
     pool: Option<FetcherPool>,
-    /// When the last pool failed whose fetchers had all had a good reply.
+    /// When to look up the leaders next, and to start the fetchers that are missing.
+    refresh_at: Instant,
+    /// The first failure since any fetcher had a good reply.
     failing_since: Option<Instant>,
     backoff: Backoff,
+    /// An error that came together with the last records.
+    next_error: Option<Error>,
     /// Started by the first commit.
     committer: Option<GroupCommitter>,
 }
 
 impl Consumer {
     pub fn new(settings: Arc<ClientSettings>) -> Self {
-        let backoff = Retry::SERVICE.backoff();
         Self {
             brokers: Brokers::new(settings),
             topic_id: None,
             pool: None,
+            refresh_at: Instant::now(),
             failing_since: None,
-            backoff,
+            backoff: RETRY.backoff(),
+            next_error: None,
             committer: None,
         }
     }
@@ -261,81 +310,66 @@ impl Consumer {
         self.committer.get_or_insert_with(start).commit(offsets);
     }
 
-    /// Starts no fetcher unless every partition has a leader.
-    async fn try_to_start_fetchers(&mut self, assignment: &PartitionAssignment) -> Result<FetcherPool> {
-        let leaders = Arc::new(self.brokers.leaders(&assignment.topic).await?);
-        if *self.topic_id.get_or_insert(leaders.topic_id) != leaders.topic_id {
+    /// Fails unless some partition of the assignment has a leader.
+    async fn find_leaders(&mut self, assignment: &PartitionAssignment) -> Result<Leaders> {
+        let leaders = self.brokers.leaders(&assignment.topic).await?;
+        // A topic has no id until its brokers are upgraded to 2.8.
+        if leaders.topic_id != 0 && *self.topic_id.get_or_insert(leaders.topic_id) != leaders.topic_id {
             bail!(Misplaced, "it has been replaced");
         }
-        let mut offsets_by_leader = BTreeMap::<Address, BTreeMap<u32, u64>>::new();
-        for (&partition, &offset) in &assignment.offsets {
-            offsets_by_leader.entry(leaders.of(partition)?.address.clone()).or_default().insert(partition, offset);
-        }
-        let mut pool =
-            FetcherPool { tasks: JoinSet::new(), buffer: Arc::default(), leaders, leaders_checked: Instant::now() };
-        pool.buffer.state.lock().fetchers_starting = offsets_by_leader.len();
-        for (leader, offsets) in offsets_by_leader {
-            let settings = self.brokers.settings.clone();
-            let buffer = pool.buffer.clone();
-            let fetcher = Fetcher {
-                assignment: PartitionAssignment { offsets, ..assignment.clone() },
-                leaders: pool.leaders.clone(),
-                buffer: buffer.clone(),
-                reply_bytes: REPLY_BYTES_MIN,
-            };
-            pool.tasks.spawn(async move {
-                if let Err(error) = fetcher.run(&settings, &leader).await {
-                    buffer.close(error);
-                }
-            });
-        }
-        Ok(pool)
+        assignment.offsets.keys().map(|&partition| leaders.of(partition)).min_by_key(Result::is_err).transpose()?;
+        Ok(leaders)
     }
 
-    async fn start_fetchers(&mut self, assignment: &PartitionAssignment) -> Result<FetcherPool> {
+    /// A pool that has a fetcher for each partition with a leader. It is `old`, unless leaders have changed.
+    async fn refresh(&mut self, old: Option<FetcherPool>, assignment: &PartitionAssignment) -> Result<FetcherPool> {
         let mut attempts = Attempts::start();
-        loop {
-            match self.try_to_start_fetchers(assignment).await {
-                Ok(pool) => return Ok(pool),
+        let leaders = loop {
+            match self.find_leaders(assignment).await {
+                Ok(leaders) => break leaders,
                 Err(error) => attempts.pause_after(error).await.map_err(|error| self.brokers.explain(error))?,
             }
+        };
+        if old.as_ref().is_some_and(|old| old.waiting.is_empty()) {
+            self.backoff.reset();
         }
+        let unchanged = old.filter(|old| *old.leaders == leaders);
+        let mut pool = unchanged.unwrap_or_else(|| FetcherPool::new(leaders, assignment));
+        pool.start_fetchers(&self.brokers.settings, assignment);
+        self.refresh_at =
+            Instant::now() + if pool.waiting.is_empty() { METADATA_INTERVAL } else { self.backoff.next_pause() };
+        Ok(pool)
     }
 
     /// `assignment` must have advanced past all that earlier calls have returned.
     pub async fn fetch(&mut self, assignment: &PartitionAssignment, timeout: Duration) -> Result<FetchedRecords> {
+        self.next_error.take().map_or(Ok(()), Err)?;
         let mut pool = match self.pool.take() {
-            Some(pool) => pool,
-            None => self.start_fetchers(assignment).await?,
+            Some(pool) if Instant::now() < self.refresh_at => pool,
+            old => self.refresh(old, assignment).await?,
         };
-        let fetched = match pool.buffer.take(timeout).await {
-            Ok(fetched) => fetched,
-            Err(error) => return self.back_off(&pool, error).await.map(|()| FetchedRecords::default()),
-        };
-        let mut leaders_have_moved = false;
-        if pool.leaders_checked.elapsed() >= METADATA_INTERVAL {
-            pool.leaders_checked = Instant::now();
-            leaders_have_moved =
-                self.brokers.leaders(&assignment.topic).await.is_ok_and(|leaders| leaders != *pool.leaders);
-        }
-        if !leaders_have_moved {
-            self.pool = Some(pool);
+        let until_refresh = self.refresh_at.saturating_duration_since(Instant::now());
+        let (fetched, failures) = pool.buffer.take(timeout.min(until_refresh)).await;
+        match failures.into_iter().try_for_each(|failure| self.retry_later(&mut pool, failure)) {
+            Ok(()) => self.pool = Some(pool),
+            Err(error) if fetched.has_advanced() => self.next_error = Some(error),
+            Err(error) => return Err(error),
         }
         Ok(fetched)
     }
 
-    /// Pauses before a pool that has failed is replaced. Returns its error unless that is a short outage.
-    async fn back_off(&mut self, pool: &FetcherPool, error: Error) -> Result<()> {
-        let pool_has_worked = pool.buffer.state.lock().fetchers_starting == 0;
-        if pool_has_worked {
+    /// Has a fetcher's partitions wait for another. Returns its error if that is no outage, or no fetcher works.
+    fn retry_later(&mut self, pool: &mut FetcherPool, failure: FetcherFailure) -> Result<()> {
+        if std::mem::take(&mut pool.buffer.state.lock().has_reply) {
             self.failing_since = None;
-            self.backoff.reset();
         }
         let failing_since = *self.failing_since.get_or_insert_with(Instant::now);
-        if !is_unavailable(&error) || failing_since.elapsed() > CALL_TIME_MAX {
-            return Err(self.brokers.explain(error));
+        if !is_unavailable(&failure.cause) || failing_since.elapsed() > CALL_TIME_MAX {
+            return Err(self.brokers.explain(failure.cause));
         }
-        self.backoff.sleep().await;
+        tracing::debug!("partitions {:?} wait for a new fetcher: {}", failure.partitions, failure.cause);
+        pool.waiting.extend(failure.partitions);
+        self.refresh_at = self.refresh_at.min(Instant::now() + self.backoff.next_pause());
         Ok(())
     }
 }

@@ -3,15 +3,17 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use futures::future::join_all;
 use kafka_protocol::ResponseError;
 use kafka_protocol::messages::describe_configs_request::DescribeConfigsResource;
 use kafka_protocol::messages::list_offsets_request::{ListOffsetsPartition, ListOffsetsTopic};
 use kafka_protocol::messages::{DescribeConfigsRequest, ListOffsetsRequest};
-use ticklane_core::{Result, bail, err};
+use ticklane_core::{Error, Result, bail, err};
 
 use super::brokers::{Attempts, Brokers, Leaders};
 use super::config::{Address, ClientSettings};
 use super::connection::{check_code, kafka_string};
+use crate::retry::is_unavailable;
 use crate::topic::describe::TopicDescription;
 use crate::topic::metadata::TopicSettings;
 
@@ -21,6 +23,13 @@ const LATEST: i64 = -1;
 /// The replica id of a client that is no broker.
 const CONSUMER_REPLICA_ID: i32 = -1;
 const TOPIC_RESOURCE: i8 = 2;
+
+/// Which partitions must answer a lookup of offsets.
+#[derive(Clone, Copy)]
+enum Required {
+    All,
+    Any,
+}
 
 pub(in crate::topic) struct MetadataClient {
     brokers: Brokers,
@@ -53,18 +62,28 @@ impl MetadataClient {
 
     /// The oldest offset of each of the first `partitions`.
     pub async fn start_offsets(&mut self, partitions: u32) -> Result<Vec<u64>> {
-        self.list_offsets(partitions, EARLIEST).await
+        Ok(self.list_offsets(partitions, EARLIEST, Required::All).await?.into_iter().flatten().collect())
     }
 
     /// The offset after the newest record of each of the first `partitions`, committed or not.
     pub async fn end_offsets(&mut self, partitions: u32) -> Result<Vec<u64>> {
-        self.list_offsets(partitions, LATEST).await
+        Ok(self.list_offsets(partitions, LATEST, Required::All).await?.into_iter().flatten().collect())
     }
 
-    async fn list_offsets(&mut self, partitions: u32, time: i64) -> Result<Vec<u64>> {
+    /// The start offsets of the partitions that are online.
+    pub async fn online_start_offsets(&mut self, partitions: u32) -> Result<Vec<Option<u64>>> {
+        self.list_offsets(partitions, EARLIEST, Required::Any).await
+    }
+
+    /// The end offsets of the partitions that are online.
+    pub async fn online_end_offsets(&mut self, partitions: u32) -> Result<Vec<Option<u64>>> {
+        self.list_offsets(partitions, LATEST, Required::Any).await
+    }
+
+    async fn list_offsets(&mut self, partitions: u32, time: i64, required: Required) -> Result<Vec<Option<u64>>> {
         let mut attempts = Attempts::start();
         loop {
-            let error = match self.request_offsets(partitions, time).await {
+            let error = match self.request_offsets(partitions, time, required).await {
                 Ok(offsets) => return Ok(offsets),
                 Err(error) => error,
             };
@@ -74,14 +93,15 @@ impl MetadataClient {
         }
     }
 
-    async fn request_offsets(&mut self, partitions: u32, time: i64) -> Result<Vec<u64>> {
+    async fn request_offsets(&mut self, partitions: u32, time: i64, required: Required) -> Result<Vec<Option<u64>>> {
         let leaders = match self.leaders.take() {
             Some(known) => known,
             None => self.brokers.leaders(&self.topic).await?,
         };
+        let mut failures: Vec<Error> = Vec::new();
         let mut requests = HashMap::<Address, ListOffsetsRequest>::new();
         for partition in 0..partitions {
-            let leader = leaders.of(partition)?;
+            let Ok(leader) = leaders.of(partition).map_err(|error| failures.push(error)) else { continue };
             let request = requests.entry(leader.address.clone()).or_insert_with(|| {
                 let topic = ListOffsetsTopic::default().with_name(kafka_string(&self.topic).into());
                 ListOffsetsRequest::default().with_replica_id(CONSUMER_REPLICA_ID.into()).with_topics(vec![topic])
@@ -89,20 +109,34 @@ impl MetadataClient {
             let wanted = ListOffsetsPartition::default().with_partition_index(partition as i32).with_timestamp(time);
             request.topics[0].partitions.push(wanted.with_current_leader_epoch(leader.epoch));
         }
+        let calls: Vec<_> = requests.iter().map(|(leader, request)| self.brokers.call(leader, request)).collect();
         let mut topics = Vec::new();
-        self.brokers.call_each(&requests, |reply| topics.extend(reply.topics)).await?;
+        for reply in join_all(calls).await {
+            match reply {
+                Ok(reply) => topics.extend(reply.topics),
+                Err(error) => failures.push(error),
+            }
+        }
 
         let mut offsets = vec![None; partitions as usize];
         for found in topics.iter().flat_map(|topic| &topic.partitions) {
-            check_code(found.error_code)?;
-            if let Some(offset) = offsets.get_mut(found.partition_index as usize) {
+            if let Err(error) = check_code(found.error_code) {
+                failures.push(error);
+            } else if let Some(offset) = offsets.get_mut(found.partition_index as usize) {
                 *offset = u64::try_from(found.offset).ok();
             }
         }
-        let offsets: Option<_> = offsets.into_iter().collect();
-        let offsets = offsets.ok_or_else(|| err!(Unavailable, "a broker's reply leaves out a partition"))?;
-        self.leaders = Some(leaders);
-        Ok(offsets)
+        if !offsets.contains(&None) {
+            self.leaders = Some(leaders);
+            return Ok(offsets);
+        }
+        // An error that is no outage comes first.
+        let failure = failures.into_iter().min_by_key(is_unavailable);
+        let failure = failure.unwrap_or_else(|| err!(Unavailable, "a broker's reply leaves out a partition"));
+        match required {
+            Required::Any if is_unavailable(&failure) && offsets.iter().any(Option::is_some) => Ok(offsets),
+            _ => Err(failure),
+        }
     }
 
     /// The topic's settings. There are none if the brokers do not let this user see them.

@@ -2,6 +2,9 @@
 //!
 //! Each partition has one batch in flight, whose sequence number makes it safe to send again. A commit is sent again
 //! only after the coordinator has refused it: one that is merely late could end the next transaction.
+//!
+//! A transaction that fails is aborted, unless a request of it may still arrive: a batch that came after the abort would
+//! hang in its partition for good. The next producer with the same id, or the timeout, then ends it.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -16,12 +19,13 @@ use kafka_protocol::messages::{
     TransactionalId,
 };
 use ticklane_core::{Error, ErrorKind, Result, bail, err};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::brokers::{Attempts, Brokers, CoordinatorKind, Leaders};
 use super::config::{Address, ClientSettings};
-use super::connection::{KafkaRequest, check_code, kafka_string};
+use super::connection::{KafkaRequest, check_code, kafka_string, throttle_time};
 use super::record_batch::{ProducerIdentity, encode_batch};
-use crate::kafka::CALL_TIME_MAX;
+use crate::kafka::{CALL_TIME_MAX, FAILOVER_TIME_MAX};
 use crate::topic::transaction::{ProducerRecord, TopicPartition, Transaction};
 
 const ACKS_ALL: i16 = -1;
@@ -41,6 +45,7 @@ enum CoordinatorError {
 
 /// What is needed of a batch once its partition has replied.
 struct SentBatch {
+    /// Its size before compression.
     bytes: usize,
     records: i32,
     first_sequence: i32,
@@ -57,6 +62,10 @@ pub(in crate::topic) struct Producer {
     sequences: HashMap<(String, u32), i32>,
     /// It shrinks whenever a batch is refused for its size.
     batch_bytes_max: usize,
+    /// Whether a batch or a commit of this transaction has had no reply, and may yet be applied.
+    has_request_in_doubt: bool,
+    /// Until when a quota keeps the brokers from taking more records.
+    throttled_until: Instant,
 }
 
 impl Producer {
@@ -74,11 +83,20 @@ impl Producer {
             leaders: HashMap::new(),
             sequences: HashMap::new(),
             batch_bytes_max: BATCH_BYTES,
+            has_request_in_doubt: false,
+            throttled_until: Instant::now(),
         };
-        let reply = producer.call_coordinator_repeatedly(&request, |reply| reply.error_code).await;
+        let reply = producer.call_coordinator_repeatedly(&request, |reply| reply.error_code, Attempts::start()).await;
         let reply = reply.map_err(|error| producer.brokers.explain(error))?;
         producer.identity = ProducerIdentity { id: reply.producer_id.0, epoch: reply.producer_epoch };
         Ok(producer)
+    }
+
+    /// Waits out a quota, so that the time does not count against the timeout of the next transaction.
+    pub async fn wait_for_quota(&mut self) {
+        if Instant::now() < self.throttled_until {
+            sleep_until(self.throttled_until).await;
+        }
     }
 
     /// Writes and commits one transaction.
@@ -91,6 +109,19 @@ impl Producer {
 
     async fn run_transaction(&mut self, transaction: &Transaction<'_>) -> Result<()> {
         self.add_partitions(transaction).await?;
+        let outcome = async {
+            self.send_all(transaction).await?;
+            self.end_transaction(true).await
+        };
+        let outcome = outcome.await;
+        if outcome.is_err() && !self.has_request_in_doubt {
+            // While it is open, consumers of its partitions get no further. A producer that is fenced is refused.
+            _ = timeout(CALL_TIME_MAX, self.end_transaction(false)).await;
+        }
+        outcome
+    }
+
+    async fn send_all(&mut self, transaction: &Transaction<'_>) -> Result<()> {
         let now_ms = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as i64;
         let mut unsent: Vec<_> = transaction.iter().map(|(&target, records)| (target, &records[..])).collect();
         while !unsent.is_empty() {
@@ -98,7 +129,7 @@ impl Producer {
             self.send_round(&mut unsent[..count], now_ms).await?;
             unsent.retain(|(_, records)| !records.is_empty());
         }
-        self.end_transaction().await
+        Ok(())
     }
 
     /// Begins a transaction. The coordinator refuses this until the markers of the last one are written.
@@ -114,22 +145,25 @@ impl Producer {
             .with_v3_and_below_producer_id(self.identity.id.into())
             .with_v3_and_below_producer_epoch(self.identity.epoch)
             .with_v3_and_below_topics(topics.collect());
-        self.call_coordinator_repeatedly(&request, first_cause).await?;
+        self.call_coordinator_repeatedly(&request, first_cause, Attempts::within(FAILOVER_TIME_MAX)).await?;
         Ok(())
     }
 
-    async fn end_transaction(&mut self) -> Result<()> {
+    async fn end_transaction(&mut self, commits: bool) -> Result<()> {
         let request = EndTxnRequest::default()
             .with_transactional_id(self.transactional_id.clone())
             .with_producer_id(self.identity.id.into())
             .with_producer_epoch(self.identity.epoch)
-            .with_committed(true);
-        let mut attempts = Attempts::start();
+            .with_committed(commits);
+        let mut attempts = Attempts::within(FAILOVER_TIME_MAX);
         loop {
             match self.call_coordinator(&request, |reply| reply.error_code).await {
                 Ok(_) => return Ok(()),
                 Err(CoordinatorError::NotApplied(error)) => attempts.pause_after(error).await?,
-                Err(CoordinatorError::OutcomeUnknown(error)) => return Err(error),
+                Err(CoordinatorError::OutcomeUnknown(error)) => {
+                    self.has_request_in_doubt = true;
+                    return Err(error);
+                }
             }
         }
     }
@@ -139,8 +173,8 @@ impl Producer {
         &mut self,
         request: &R,
         error_code: fn(&R::Response) -> i16,
+        mut attempts: Attempts,
     ) -> Result<R::Response> {
-        let mut attempts = Attempts::start();
         loop {
             let error = match self.call_coordinator(request, error_code).await {
                 Ok(reply) => return Ok(reply),
@@ -184,13 +218,15 @@ impl Producer {
             let first_sequence = self.sequences.get(&(target.topic.to_owned(), target.partition)).copied().unwrap_or(0);
             let (batch, count) = encode_batch(records, self.batch_bytes_max, self.identity, first_sequence, now_ms);
             sent.push(SentBatch { bytes: batch.len(), records: count, first_sequence });
-            pending.insert(target, batch);
+            pending.insert(target, self.brokers.settings.compression.apply(batch));
         }
         let mut oversized = Vec::new();
-        let mut attempts = Attempts::start();
+        let mut attempts = Attempts::within(FAILOVER_TIME_MAX);
         while let Err(error) = self.produce(&mut pending, &mut oversized).await {
             attempts.pause_after(error).await?;
         }
+        // A late copy of a batch that is stored is recognised by its sequence number.
+        self.has_request_in_doubt = false;
 
         for ((target, records), batch) in unsent.iter_mut().zip(sent) {
             let TopicPartition { topic, partition } = *target;
@@ -223,6 +259,7 @@ impl Producer {
         let mut failure = None;
         self.brokers
             .call_each(&requests, |reply| {
+                self.throttled_until = self.throttled_until.max(Instant::now() + throttle_time(reply.throttle_time_ms));
                 for topic in &reply.responses {
                     let name = topic.name.as_str();
                     for result in &topic.partition_responses {
@@ -240,7 +277,8 @@ impl Producer {
                     }
                 }
             })
-            .await?;
+            .await
+            .inspect_err(|_| self.has_request_in_doubt = true)?;
         if let Some(error) = failure {
             return Err(error);
         }

@@ -1,11 +1,15 @@
-//! The client's side of SASL PLAIN (RFC 4616) and SCRAM (RFC 5802). With SCRAM, the broker must prove itself too.
+//! The client's side of SASL PLAIN (RFC 4616), SCRAM (RFC 5802) and OAUTHBEARER (RFC 7628). With SCRAM, the broker must
+//! prove itself too.
+
+use std::sync::Arc;
 
 use arrow_cast::base64::{BASE64_STANDARD as BASE64, Engine};
 use openssl::hash::MessageDigest;
-use ticklane_core::{Result, bail, err};
+use ticklane_core::{Error, ErrorKind, Result, bail, err};
 
 use crate::Secret;
 use crate::crypto::{hmac, openssl_error};
+use crate::kafka::TokenProvider;
 
 /// Kafka's own range is 4,096 to 16,384.
 const ITERATIONS: std::ops::RangeInclusive<usize> = 4096..=1_000_000;
@@ -16,16 +20,48 @@ pub(super) trait SaslTransport {
     async fn exchange(&mut self, message: String) -> Result<String>;
 }
 
-pub(super) struct SaslLogin {
-    pub mechanism: String,
+pub(super) enum SaslLogin {
+    Password(PasswordLogin),
+    Token(Arc<TokenProvider>),
+}
+
+impl SaslLogin {
+    /// Returns `None` for a mechanism other than PLAIN and SCRAM.
+    pub fn with_password(mechanism: &str, user: &str, password: Secret) -> Option<Self> {
+        PasswordLogin::new(mechanism, user, password).map(Self::Password)
+    }
+
+    pub fn mechanism(&self) -> &str {
+        match self {
+            Self::Password(login) => &login.mechanism,
+            Self::Token(_) => "OAUTHBEARER",
+        }
+    }
+
+    pub async fn authenticate(&self, broker: &mut impl SaslTransport) -> Result<()> {
+        let tokens = match self {
+            Self::Password(login) => return login.authenticate(broker).await,
+            Self::Token(tokens) => tokens,
+        };
+        match broker.exchange(tokens.initial_response().await?).await {
+            Ok(challenge) if challenge.is_empty() => Ok(()),
+            Err(error) if error.kind() != ErrorKind::Invalid => Err(error),
+            // A challenge is the report of an error.
+            _ => Err(Error::new(tokens.kind_of_refusal(), "a broker refuses our token".to_owned())),
+        }
+    }
+}
+
+pub(super) struct PasswordLogin {
+    mechanism: String,
     /// SCRAM's hash function, or `None` for PLAIN.
     hash: Option<MessageDigest>,
     user: String,
     password: Secret,
 }
 
-impl SaslLogin {
-    pub fn new(mechanism: &str, user: &str, password: Secret) -> Option<Self> {
+impl PasswordLogin {
+    fn new(mechanism: &str, user: &str, password: Secret) -> Option<Self> {
         let hash = match mechanism {
             "PLAIN" => None,
             "SCRAM-SHA-256" => Some(MessageDigest::sha256()),
@@ -35,7 +71,7 @@ impl SaslLogin {
         Some(Self { mechanism: mechanism.to_owned(), hash, user: user.to_owned(), password })
     }
 
-    pub async fn authenticate(&self, broker: &mut impl SaslTransport) -> Result<()> {
+    async fn authenticate(&self, broker: &mut impl SaslTransport) -> Result<()> {
         let Some(hash) = self.hash else {
             return broker.exchange(format!("\0{}\0{}", self.user, self.password.expose())).await.map(drop);
         };
@@ -96,14 +132,14 @@ mod tests {
             sent.push(message);
             Ok(replies.next().unwrap().to_owned())
         };
-        let login = SaslLogin::new("SCRAM-SHA-256", "user", "pencil".into()).unwrap();
+        let login = PasswordLogin::new("SCRAM-SHA-256", "user", "pencil".into()).unwrap();
         login.scram(MessageDigest::sha256(), "rOprNGfwEbeRWgbNEkqO", &mut exchange).await.unwrap();
         assert_eq!(sent[1], format!("c=biws,{nonces},p=dHzbZapWIk4jUhN+Ute9ytag9zjfMHgsqmmiz7AndVQ="));
     }
 
     #[tokio::test]
     async fn a_broker_that_cannot_prove_itself_is_refused() {
-        let login = SaslLogin::new("SCRAM-SHA-256", "a,b", "secret".into()).unwrap();
+        let login = PasswordLogin::new("SCRAM-SHA-256", "a,b", "secret".into()).unwrap();
         for (server_first, words) in
             [("r=ours+theirs,s=c2FsdA==,i=4096", "password"), ("r=x,s=c2FsdA==,i=4096", "valid")]
         {

@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
-use rdkafka::producer::{BaseProducer, Producer as _};
+use rdkafka::producer::{BaseProducer, Producer as _, PurgeConfig};
 use ticklane_core::{Error, Result, err};
 
 use super::produce_batch::{Refused, enqueue};
-use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, KafkaOptions};
+use crate::kafka::{CALL_TIME_MAX, DropInBackground, ErrorContext, FAILOVER_TIME_MAX, KafkaOptions};
 use crate::topic::transaction::{ProducerRecord, TopicPartition, Transaction, fitting_prefix};
 
-const TRANSACTION_CALL_TIME_MAX: Duration = Duration::from_secs(10);
+const OPEN_TIME_MAX: Duration = Duration::from_secs(10);
 /// librdkafka reports deliveries only when it is polled. The interval grows slowly, as it adds to a sink's latency.
 const POLL_INTERVAL_MIN: Duration = Duration::from_micros(200);
 const POLL_INTERVAL_MAX: Duration = Duration::from_millis(5);
@@ -42,7 +42,7 @@ impl Producer {
             ("queue.buffering.max.kbytes", "131072"),
         ]))?;
         let opened = Self { producer, context };
-        opened.producer.init_transactions(TRANSACTION_CALL_TIME_MAX).map_err(|error| opened.explain(error))?;
+        opened.producer.init_transactions(OPEN_TIME_MAX).map_err(|error| opened.explain(error))?;
         Ok(opened)
     }
 
@@ -62,6 +62,14 @@ impl Producer {
         }
     }
 
+    /// For how long no record may be delivered. A broker that enforces a quota is silent too, but causes no error.
+    fn silence_max(&self) -> Duration {
+        if self.context.has_error() {
+            return FAILOVER_TIME_MAX;
+        }
+        self.context.options.transaction_timeout().max(FAILOVER_TIME_MAX)
+    }
+
     /// Waits until at most `in_flight_max` records are undelivered, for as long as their number falls.
     fn wait_for_deliveries(&self, in_flight_max: i32) -> Result<()> {
         let mut lowest = i32::MAX;
@@ -76,7 +84,7 @@ impl Producer {
             if in_flight < lowest {
                 lowest = in_flight;
                 last_progress = Instant::now();
-            } else if last_progress.elapsed() > CALL_TIME_MAX {
+            } else if last_progress.elapsed() > self.silence_max() {
                 return Err(self.context.explain("the brokers take no records"));
             }
             std::thread::sleep(interval);
@@ -119,16 +127,22 @@ impl Producer {
     fn commit_transaction(&self) -> Result<()> {
         // The `rdkafka` crate's own wait for deliveries takes 100 ms at a time.
         self.wait_for_deliveries(0)?;
-        self.producer.commit_transaction(TRANSACTION_CALL_TIME_MAX).map_err(|error| self.explain(error))
+        self.producer.commit_transaction(FAILOVER_TIME_MAX).map_err(|error| self.explain(error))
+    }
+
+    /// Aborts a transaction that has failed, once no record of it is in flight. librdkafka refuses if it may have committed.
+    fn abort_transaction(&self) {
+        self.producer.purge(PurgeConfig::default().queue());
+        if self.producer.flush(CALL_TIME_MAX).is_ok() {
+            _ = self.producer.abort_transaction(CALL_TIME_MAX);
+        }
     }
 
     /// Writes and commits one transaction.
     pub fn commit(&self, transaction: &Transaction<'_>) -> Result<()> {
         self.producer.begin_transaction().map_err(|error| self.explain(error))?;
-        for (&target, records) in transaction {
-            self.send_batches(target, records)?;
-        }
-        self.commit_transaction()?;
+        let sent = transaction.iter().try_for_each(|(&target, records)| self.send_batches(target, records));
+        sent.and_then(|()| self.commit_transaction()).inspect_err(|_| self.abort_transaction())?;
         self.context.clear();
         Ok(())
     }

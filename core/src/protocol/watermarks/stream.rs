@@ -33,11 +33,14 @@ struct PartitionProgress {
     /// How much of `idle_timeout` it has used since its last row.
     #[serde(default)]
     quiet_for: Duration,
+    /// Whether the last write could not see its end offset, so that it may have unread records.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_offline: bool,
 }
 
 impl PartitionProgress {
     fn is_behind(&self) -> bool {
-        self.end_offset.is_none_or(|end| self.next_offset < end)
+        self.is_offline || self.end_offset.is_none_or(|end| self.next_offset < end)
     }
 
     fn observe(&mut self, range: &OffsetRange) {
@@ -154,7 +157,8 @@ impl StreamProgress {
             self.count_quiet_time(gap, has_rows, options.idle_timeout_in_force());
         }
         for (partition, &end) in self.partitions.iter_mut().zip(&read.end_offsets) {
-            partition.end_offset = partition.end_offset.max(Some(end));
+            partition.is_offline = end == u64::MAX;
+            partition.end_offset = partition.end_offset.max((!partition.is_offline).then_some(end));
         }
         for range in &read.ranges {
             if let Some(partition) = self.partitions.get_mut(range.partition as usize) {

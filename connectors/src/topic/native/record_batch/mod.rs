@@ -5,10 +5,11 @@
 
 use std::cmp::Reverse;
 use std::collections::HashSet;
-use std::io::Read;
+use std::io::{self, Read, Write};
 use std::ops::Range;
 
 use bytes::{Buf, BufMut, Bytes};
+use lz4_flex::frame::{BlockMode, BlockSize, FrameEncoder, FrameInfo};
 use ticklane_core::{Error, Result, bail, err};
 
 use super::varint;
@@ -20,6 +21,7 @@ const HEADER_BYTES: usize = 61;
 const LENGTH: Range<usize> = 8..12;
 /// Where a batch's CRC-32C is. It covers the bytes after itself.
 const CHECKSUM: Range<usize> = 17..21;
+const ATTRIBUTE_BITS: Range<usize> = 21..23;
 const RECORD_COUNT: Range<usize> = 57..61;
 const MAGIC: u8 = 2;
 
@@ -355,6 +357,63 @@ fn encode_record(out: &mut Vec<u8>, offset_delta: i64, record: &ProducerRecord<'
     varint::write(out, value_length);
     out.extend_from_slice(record.value.unwrap_or_default());
     out.push(0);
+}
+
+/// The codec of the batches that a producer sends.
+#[derive(Clone, Copy)]
+pub(super) enum Compression {
+    None,
+    Gzip,
+    Snappy,
+    Lz4,
+    Zstd,
+}
+
+impl Compression {
+    /// The codec for a value of `compression.type`.
+    pub fn named(name: &str) -> Option<Self> {
+        match &*name.to_lowercase() {
+            "none" => Some(Self::None),
+            "gzip" => Some(Self::Gzip),
+            "snappy" => Some(Self::Snappy),
+            "lz4" => Some(Self::Lz4),
+            "zstd" => Some(Self::Zstd),
+            _ => None,
+        }
+    }
+
+    /// Compresses a batch of [`encode_batch`], unless it gets no smaller.
+    pub fn apply(self, batch: Bytes) -> Bytes {
+        match self.compress(&batch) {
+            Ok(Some(compressed)) if compressed.len() < batch.len() => compressed.into(),
+            _ => batch,
+        }
+    }
+
+    fn compress(self, batch: &[u8]) -> io::Result<Option<Vec<u8>>> {
+        let (header, records) = batch.split_at(HEADER_BYTES);
+        let (codec, body) = match self {
+            Self::None => return Ok(None),
+            Self::Gzip => {
+                let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
+                encoder.write_all(records)?;
+                (GZIP, encoder.finish()?)
+            }
+            Self::Snappy => (SNAPPY, snap::raw::Encoder::new().compress_vec(records)?),
+            Self::Lz4 => {
+                // Kafka reads only independent blocks, and allocates their largest size for each batch.
+                let frame = FrameInfo::new().block_mode(BlockMode::Independent).block_size(BlockSize::Max64KB);
+                let mut encoder = FrameEncoder::with_frame_info(frame, Vec::new());
+                encoder.write_all(records)?;
+                (LZ4, encoder.finish()?)
+            }
+            Self::Zstd => (ZSTD, zstd::bulk::compress(records, zstd::DEFAULT_COMPRESSION_LEVEL)?),
+        };
+        let mut compressed = [header, &body].concat();
+        compressed[ATTRIBUTE_BITS].copy_from_slice(&(TRANSACTIONAL | codec).to_be_bytes());
+        seal(&mut compressed);
+        Ok(Some(compressed))
+    }
 }
 
 /// Fills in a batch's length and checksum.

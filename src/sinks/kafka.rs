@@ -15,12 +15,14 @@ use ticklane_connectors::compute;
 use ticklane_connectors::topic::{Lane, RecordSerializer, SinkOptions, TopicMetadata, TopicOptions, read_progress};
 use ticklane_core::batch::{ChangeBatch, SinkBatch};
 use ticklane_core::catalog::{Collection, ProgressTopic, SourceCommand};
+use ticklane_core::schema::size_in_bytes;
 use ticklane_core::{Result, Timestamp, bail};
 use tokio::time::Instant;
 
-use crate::sinks::pacing::pause_after;
-use crate::sinks::target::SinkTarget;
-use crate::sinks::task::{SinkContext, SinkWriter, WriteOutcome};
+use super::limits::Attempt;
+use super::pacing::pause_after;
+use super::target::SinkTarget;
+use super::task::{SinkContext, SinkWriter, WriteOutcome};
 use crate::worker::SinkInput;
 
 /// How often a sink that has rows to write checks its topic for new partitions.
@@ -50,7 +52,7 @@ struct OpenLane {
     skip_up_to: Timestamp,
 }
 
-pub struct KafkaSinkWriter {
+pub(super) struct KafkaSinkWriter {
     target: Arc<SinkTarget>,
     options: SinkOptions,
     topic: String,
@@ -61,6 +63,8 @@ pub struct KafkaSinkWriter {
     revision: u32,
     /// This process's lanes, by number.
     lanes: Arc<BTreeMap<u32, OpenLane>>,
+    /// That of the lanes.
+    transaction_timeout: Duration,
     /// The topic's partition count when the lanes were opened.
     partitions: u32,
     partitions_checked_at: Instant,
@@ -87,7 +91,7 @@ impl SinkWriter for KafkaSinkWriter {
         let started = Instant::now();
         for of_version in batches.chunk_by(|(_, a), (_, b)| a.revision == b.revision) {
             self.use_version(&of_version[0].1).await?;
-            self.commit(of_version.iter().map(|(batch, _)| batch.clone()).collect()).await?;
+            self.commit_and_adapt(of_version.iter().map(|(batch, _)| batch.clone()).collect()).await?;
         }
         let interval_max = self.target.catalog_writer.settings.sink_commit_interval;
         Ok(WriteOutcome::Written { pause: pause_after(rows, started.elapsed(), interval_max) })
@@ -108,8 +112,21 @@ impl KafkaSinkWriter {
         lanes.retain(|&lane| lane < partitions);
         // Opening a lane fences its other producers, so a replaced worker must not do it.
         context.check_ownership()?;
-        let lanes = Arc::new(open_lanes(&target, &options.endpoint, lanes).await?);
-        Ok(Self { target, options, topic, metadata, serializer, revision, lanes, partitions, partitions_checked_at })
+        let transaction_timeout = target.limits.lock().timeout(options.endpoint.kafka.transaction_timeout());
+        let kafka = options.endpoint.kafka.clone().with_transaction_timeout(transaction_timeout);
+        let lanes = Arc::new(open_lanes(&target, &TopicOptions { kafka, ..options.endpoint.clone() }, lanes).await?);
+        Ok(Self {
+            target,
+            options,
+            topic,
+            metadata,
+            serializer,
+            revision,
+            lanes,
+            transaction_timeout,
+            partitions,
+            partitions_checked_at,
+        })
     }
 
     /// Gets ready for the rows of a version of the sink, which may have other columns than the last.
@@ -143,6 +160,16 @@ impl KafkaSinkWriter {
             .catalog_writer
             .alter_connector(sink, SourceCommand::AddPartitions { topic_id, partitions })
             .await;
+    }
+
+    /// Commits the ticks, and sets the limits of later transactions by how long that has taken.
+    async fn commit_and_adapt(&mut self, batches: Vec<Arc<SinkBatch>>) -> Result<()> {
+        let bytes = batches.iter().flat_map(|tick| &tick.batches).map(|rows| size_in_bytes(&rows.to_arrow())).sum();
+        let (ticks, timeout, started) = (batches.len(), self.transaction_timeout, Instant::now());
+        let outcome = self.commit(batches).await;
+        let attempt = Attempt { ticks, bytes, took: started.elapsed(), timeout, has_failed: outcome.is_err() };
+        self.target.limits.lock().observe(attempt);
+        outcome
     }
 
     /// Serializes the ticks once, and commits each lane's records. Partition `p` belongs to lane `p % lane_count`.
@@ -196,7 +223,7 @@ async fn open_lanes(
         let transactional_id = format!("{}.{:016x}.sink-{}.{number}", kafka.prefix, target.cluster, target.sink.id.0);
         opening.push(Lane::open(kafka, transactional_id, target.timelines.current()));
     }
-    let producers = try_join_all(opening).await?;
+    let producers = try_join_all(opening).await.inspect_err(|_| target.limits.lock().lower_timeout())?;
 
     let ids: Vec<_> = producers.iter().map(Lane::id).collect();
     let progress = read_progress(kafka, &ids, target.progress_topic_id()).await?;

@@ -1,5 +1,0 @@
-//! Kafka sinks.
-
-mod writer;
-
-pub(super) use writer::KafkaSinkWriter;
