@@ -81,7 +81,7 @@ impl ViewPlan {
             Op::Reduce(reduce) => {
                 let has_values = reduce.aggregates.iter().any(|aggregate| match aggregate.function {
                     AggregateKind::Min | AggregateKind::Max => !reduce.appends_only,
-                    AggregateKind::List => true,
+                    AggregateKind::List | AggregateKind::Nth(_) => true,
                     _ => aggregate.distinct,
                 });
                 let (what, size) =

@@ -301,6 +301,52 @@ pub enum AggregateKind {
     UserDefined,
     /// Of some structs, the last field of each, in the order of the structs. With none, it is NULL.
     List,
+    /// The value with this number in the order of the values, counted from 1. A negative number counts from the greatest.
+    Nth(i64),
+    /// `bit_and`, `bit_or` or `bit_xor`.
+    Bits(BitOperator),
+    /// A statistic of structs of two floats, y and x. A struct with a NULL in it is left out.
+    Paired(Statistic),
+}
+
+/// How the bits of integers are combined.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum BitOperator {
+    /// A bit is set if all values have it.
+    And,
+    /// A bit is set if any value has it.
+    Or,
+    /// A bit is set if an odd number of values have it.
+    Xor,
+}
+
+/// A statistic of a dependent variable y and an independent one x.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Statistic {
+    /// `regr_count`.
+    Count,
+    /// `regr_avgx`.
+    AverageX,
+    /// `regr_avgy`.
+    AverageY,
+    /// `regr_sxx`.
+    SquaresX,
+    /// `regr_syy`.
+    SquaresY,
+    /// `regr_sxy`.
+    Products,
+    /// `covar_pop`.
+    PopulationCovariance,
+    /// `covar_samp`.
+    SampleCovariance,
+    /// `corr`.
+    Correlation,
+    /// `regr_r2`.
+    Determination,
+    /// `regr_slope`.
+    Slope,
+    /// `regr_intercept`.
+    Intercept,
 }
 
 /// Outputs the first rows of each key. The last columns of its input are the sort columns, which are not output.
@@ -382,6 +428,17 @@ pub enum WindowCall {
     },
     /// An aggregate of the frame's rows. It always has a column.
     Aggregate(Aggregate, Frame),
+    /// A function of such an aggregate, whose own result may be far too large to output with each row.
+    Derived {
+        /// The aggregate.
+        aggregate: Aggregate,
+        /// The frame.
+        frame: Frame,
+        /// One column, with the type of the aggregate's result.
+        schema: EncodedSchema,
+        /// The function of that column.
+        result: Expr,
+    },
 }
 
 impl WindowCall {
@@ -394,7 +451,18 @@ impl WindowCall {
                 Frame { unit: FrameUnit::Rows, start: None, end: None }
             }
             Self::Shift { offset, .. } => Frame { unit: FrameUnit::Rows, start: Some(offset), end: Some(offset) },
-            Self::First { frame, .. } | Self::Last { frame, .. } | Self::Aggregate(_, frame) => frame,
+            Self::First { frame, .. }
+            | Self::Last { frame, .. }
+            | Self::Aggregate(_, frame)
+            | Self::Derived { frame, .. } => frame,
+        }
+    }
+
+    /// The aggregate that it evaluates, if any.
+    pub fn aggregate(&self) -> Option<&Aggregate> {
+        match self {
+            Self::Aggregate(aggregate, _) | Self::Derived { aggregate, .. } => Some(aggregate),
+            _ => None,
         }
     }
 }
@@ -419,6 +487,9 @@ pub enum FrameUnit {
     Groups,
     /// The units of the one sort column, which is stored as an integer.
     Range,
+    /// The input columns with these indexes have the sort values at which each row's frame starts and ends. An edge never lies
+    /// before that of an earlier row. The offsets are only bounds on their distance, as in `Range`, and `i64::MAX` is no bound.
+    Between([usize; 2]),
 }
 
 /// How one column sorts.

@@ -36,6 +36,8 @@ pub(super) enum Aggregator {
     MinMax { column: usize, data_type: DataType, is_max: bool, values: Multisets },
     /// The sorted list of all values, or of the distinct ones.
     List { column: usize, data_type: DataType, is_distinct: bool, values: Multisets },
+    /// The value with this number among the sorted values. A negative one counts from the end.
+    Nth { column: usize, data_type: DataType, number: i64, values: Multisets },
 }
 
 /// The values of a column that are not NULL, encoded, each with its row.
@@ -80,6 +82,22 @@ fn lists(entry_type: &DataType, entries: &Multisets, is_distinct: bool, slots: &
     let item = Arc::new(Field::new_list_field(values.data_type().clone(), true));
     let has_items = lengths.iter().map(|&length| length > 0).collect();
     Ok(Arc::new(ListArray::try_new(item, OffsetBuffer::from_lengths(lengths), values.clone(), Some(has_items))?))
+}
+
+/// The value with this number in a slot. It takes time for the values that it passes.
+fn nth(values: &Multisets, slot: Slot, number: i64) -> Option<&[u8]> {
+    let mut passed = 0;
+    let is_reached = |&(_, count): &(&[u8], i64)| {
+        passed += count.unsigned_abs();
+        passed >= number.unsigned_abs()
+    };
+    let found = if number > 0 {
+        values.iter(slot).find(is_reached)
+    } else {
+        let last = values.last(slot)?;
+        std::iter::once(last).chain(values.before(slot, last.0)).find(is_reached)
+    };
+    found.map(|(value, _)| value)
 }
 
 /// Makes empty aggregators for a plan.
@@ -135,6 +153,14 @@ fn maker(
                 values: Multisets::sorted(),
             }));
         }
+        (AggregateKind::Nth(number), _) => {
+            return Ok(Box::new(move || Aggregator::Nth {
+                column,
+                data_type: data_type.clone(),
+                number,
+                values: Multisets::sorted(),
+            }));
+        }
         (AggregateKind::UserDefined, Some(name)) => compiler.user_aggregate(name)?,
         _ => exact_accumulator(function, &data_type, output)
             .ok_or_else(|| err!(Damaged, "{data_type} has no {function:?}"))?,
@@ -160,7 +186,10 @@ impl Aggregator {
 
     pub fn multisets(&mut self) -> Option<&mut Multisets> {
         match self {
-            Self::Distinct { values, .. } | Self::MinMax { values, .. } | Self::List { values, .. } => Some(values),
+            Self::Distinct { values, .. }
+            | Self::MinMax { values, .. }
+            | Self::List { values, .. }
+            | Self::Nth { values, .. } => Some(values),
             _ => None,
         }
     }
@@ -192,7 +221,8 @@ impl Aggregator {
             Self::Plain { column, .. }
             | Self::Distinct { column, .. }
             | Self::MinMax { column, .. }
-            | Self::List { column, .. } => self.update_with(slots, &columns[column], diffs),
+            | Self::List { column, .. }
+            | Self::Nth { column, .. } => self.update_with(slots, &columns[column], diffs),
         }
     }
 
@@ -212,7 +242,7 @@ impl Aggregator {
                 }
                 accumulator.update(slots, column, &distinct_diffs)
             }
-            Self::MinMax { values, .. } | Self::List { values, .. } => {
+            Self::MinMax { values, .. } | Self::List { values, .. } | Self::Nth { values, .. } => {
                 for (row, value) in non_null(column, &encode_column(column)?) {
                     values.add(slots[row], value, diffs[row]);
                 }
@@ -257,6 +287,9 @@ impl Aggregator {
             }
             Self::Plain { accumulator, .. } | Self::Distinct { accumulator, .. } => accumulator.finish(slots),
             Self::List { data_type, is_distinct, values, .. } => lists(data_type, values, *is_distinct, slots),
+            Self::Nth { data_type, number, values, .. } => {
+                decode_or_null(data_type, slots.iter().map(|&slot| nth(values, slot, *number)))
+            }
             Self::MinMax { data_type, is_max, values, .. } => {
                 let best = |&slot: &Slot| if *is_max { values.last(slot) } else { values.first(slot) };
                 decode_or_null(data_type, slots.iter().map(|slot| best(slot).map(|(value, _)| value)))
@@ -271,7 +304,9 @@ impl Aggregator {
             Self::Distinct { accumulator, values, .. } => {
                 accumulator.size_in_bytes(slots) + values.size_in_bytes(slots)
             }
-            Self::MinMax { values, .. } | Self::List { values, .. } => values.size_in_bytes(slots),
+            Self::MinMax { values, .. } | Self::List { values, .. } | Self::Nth { values, .. } => {
+                values.size_in_bytes(slots)
+            }
         }
     }
 }

@@ -94,10 +94,7 @@ impl ExactSum {
     /// Adds the square of a finite value `times` times.
     #[inline]
     pub fn add_square(&mut self, value: f64, times: i64) {
-        let (digits, exponent) = split(value);
-        let square = i128::from(digits) * i128::from(digits);
-        self.add_scaled((square & ((1 << 53) - 1)) as i64, 2 * exponent, times);
-        self.add_scaled((square >> 53) as i64, 2 * exponent + 53, times);
+        self.add_product(value, value, times);
     }
 
     pub fn merge(&mut self, other: &Self) {
@@ -137,6 +134,30 @@ impl ExactSum {
         let top = top.iter().rev().fold(0, |sum, &digit| sum << 32 | u128::from(digit));
         let rounded = (top | u128::from(below.iter().any(|&digit| digit != 0))) as f64;
         (if is_negative { -rounded } else { rounded }, 32 * (self.low + below.len() as i32))
+    }
+
+    /// Adds the product of two finite values `times` times.
+    #[inline]
+    pub fn add_product(&mut self, one: f64, other: f64, times: i64) {
+        let ((one, one_exponent), (other, other_exponent)) = (split(one), split(other));
+        let (product, exponent) = (i128::from(one) * i128::from(other), one_exponent + other_exponent);
+        self.add_scaled((product & ((1 << 53) - 1)) as i64, exponent, times);
+        self.add_scaled((product >> 53) as i64, exponent + 53, times);
+    }
+
+    /// The product of the first two numbers, less that of the other two.
+    pub fn difference_of_products(added: [&Self; 2], subtracted: [&Self; 2]) -> Self {
+        let mut result = Self::default();
+        for ([one, other], sign) in [(added, 1), (subtracted, -1)] {
+            let ((is_one_negative, one_digits), (is_other_negative, other_digits)) = (one.digits(), other.digits());
+            let sign = if is_one_negative == is_other_negative { sign } else { -sign };
+            for (one_position, &one_digit) in (one.low..).zip(&one_digits) {
+                for (position, &other_digit) in (other.low + one_position..).zip(&other_digits) {
+                    result.add_limb(position, sign * i128::from(one_digit) * i128::from(other_digit));
+                }
+            }
+        }
+        result
     }
 
     /// `count` × `squares` − `sum`², which is the variance times the square of the count.

@@ -10,15 +10,15 @@ use std::sync::Arc;
 use arrow_array::{Array, ArrayRef, Float64Array, UInt32Array, UInt64Array, new_null_array};
 use arrow_select::concat::concat;
 use arrow_select::take::take;
-use ticklane_core::codec::{Encoded, encode};
-use ticklane_core::plan::{self, Aggregate, Frame, Ranking, WindowCall};
+use ticklane_core::codec::{Encoded, encode, encode_sorted};
+use ticklane_core::plan::{self, Aggregate, Frame, FrameUnit, Ranking, WindowCall};
 use ticklane_core::schema::array_bytes;
 use ticklane_core::{Result, bail};
 use ticklane_storage::state::Slot;
 
 use super::frames::Peers;
 use super::spans::{Span, Spans};
-use super::totals::{Counts, Totals};
+use super::totals::{Counts, Derivation, Totals};
 use crate::operator::OperatorContext;
 use crate::view::aggregator::Aggregator;
 use crate::view::emit::BATCH_BYTES_MAX;
@@ -26,6 +26,8 @@ use crate::view::sorted_entry::sort_key_of;
 
 /// An aggregate's results are encoded this many at a time, and it can yield between them.
 const RESULTS_PER_STEP: usize = 256;
+/// The most that one aggregate's results for some spans may take. Lists of running frames take the square of their rows.
+const RESULTS_BYTES_MAX: usize = 512 << 20;
 
 /// One function's result for one row.
 #[derive(PartialEq)]
@@ -83,9 +85,15 @@ pub(super) async fn evaluate(
     let column = |number: usize| &columns[number - plan.keys];
     let has_ranks = plan.calls.iter().any(|call| matches!(call, WindowCall::Rank(_)));
     let before = if has_ranks { count_before(spans, &mut totals.counts) } else { Vec::new() };
-    let mut aggregators = totals.aggregators.iter_mut();
+    let mut aggregators = totals.aggregators.iter_mut().zip(&totals.derivations);
     let mut results = Vec::new();
     for call in &plan.calls {
+        let mut edges = Vec::new();
+        if let FrameUnit::Between(numbers) = call.frame().unit {
+            for values in numbers.map(column) {
+                edges.push(encode_sorted(slice::from_ref(values), &plan.order, values.len())?);
+            }
+        }
         results.push(match *call {
             WindowCall::Rank(ranking) => integers(spans, |span, peers, row| rank(ranking, before[span], peers, row))?,
             WindowCall::Tile(tiles) => {
@@ -101,22 +109,23 @@ pub(super) async fn evaluate(
                 let shifted = |peers: &Peers<'_>, row: usize| {
                     row.checked_add_signed(offset as isize).filter(|&other| other < peers.row_count())
                 };
-                values_of_rows(spans, column(number), default.map(column), shifted)?
+                values_of_rows(spans, &edges, column(number), default.map(column), shifted)?
             }
             WindowCall::First { column: number, number: nth, frame } => {
-                values_of_rows(spans, column(number), None, |peers, row| {
+                values_of_rows(spans, &edges, column(number), None, |peers, row| {
                     peers.frame(&frame, row).nth(nth.checked_sub(1)? as usize)
                 })?
             }
             WindowCall::Last { column: number, frame } => {
-                values_of_rows(spans, column(number), None, |peers, row| peers.frame(&frame, row).next_back())?
+                values_of_rows(spans, &edges, column(number), None, |peers, row| peers.frame(&frame, row).next_back())?
             }
-            WindowCall::Aggregate(Aggregate { column: number, .. }, frame) => {
-                let (Some(number), Some(aggregator)) = (number, aggregators.next()) else {
+            WindowCall::Aggregate(Aggregate { column: number, .. }, frame)
+            | WindowCall::Derived { aggregate: Aggregate { column: number, .. }, frame, .. } => {
+                let (Some(number), Some((aggregator, derivation))) = (number, aggregators.next()) else {
                     bail!(Internal, "a window function has no aggregator")
                 };
                 let values = take(column(number), &UInt32Array::from(spans.rows.clone()), None)?;
-                Slide { aggregator, values, frame }.over(spans, cx).await?
+                Slide { aggregator, derivation: derivation.as_ref(), values, frame }.over(spans, &edges, cx).await?
             }
         });
         cx.yield_if_due().await;
@@ -126,6 +135,14 @@ pub(super) async fn evaluate(
 
 fn sort_keys<'a>(spans: &'a Spans, rows: &Range<usize>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
     spans.rows[rows.clone()].iter().map(|&entry| sort_key_of(spans.entries.get(entry as usize)))
+}
+
+/// Makes `peers` those of some rows. `edges` has the start and the end of each entry's frame, if columns give them.
+fn fill<'a>(peers: &mut Peers<'a>, spans: &'a Spans, edges: &[Encoded], rows: &Range<usize>) {
+    peers.fill(sort_keys(spans, rows));
+    for (is_end, of_entry) in [false, true].into_iter().zip(edges) {
+        peers.fill_edges(is_end, spans.rows[rows.clone()].iter().map(|&entry| of_entry.get(entry as usize)));
+    }
 }
 
 /// What comes before each span, given that it ends with its partition. Updates the totals.
@@ -145,12 +162,16 @@ fn count_before(spans: &Spans, totals: &mut [Counts]) -> Vec<Counts> {
 }
 
 /// Calls `result` for each row, with the number of its span, the rows that it is among, and its index in those.
-fn for_each_row<T>(spans: &Spans, mut result: impl FnMut(usize, &Peers<'_>, &Range<usize>, usize) -> T) -> Vec<T> {
+fn for_each_row<T>(
+    spans: &Spans,
+    edges: &[Encoded],
+    mut result: impl FnMut(usize, &Peers<'_>, &Range<usize>, usize) -> T,
+) -> Vec<T> {
     let mut results = Vec::with_capacity(spans.rows.len());
     let mut peers = Peers::default();
     for (number, span) in spans.list.iter().enumerate() {
         for rows in &span.rows {
-            peers.fill(sort_keys(spans, rows));
+            fill(&mut peers, spans, edges, rows);
             results.extend((0..rows.len()).map(|row| result(number, &peers, rows, row)));
         }
     }
@@ -158,11 +179,13 @@ fn for_each_row<T>(spans: &Spans, mut result: impl FnMut(usize, &Peers<'_>, &Ran
 }
 
 fn integers(spans: &Spans, result: impl Fn(usize, &Peers<'_>, usize) -> u64) -> Result<ResultColumn> {
-    ResultColumn::of(Arc::new(UInt64Array::from(for_each_row(spans, |span, peers, _, row| result(span, peers, row)))))
+    ResultColumn::of(Arc::new(UInt64Array::from(for_each_row(spans, &[], |span, peers, _, row| {
+        result(span, peers, row)
+    }))))
 }
 
 fn fractions(spans: &Spans, result: impl Fn(&Peers<'_>, usize) -> (usize, usize)) -> Result<ResultColumn> {
-    let parts = for_each_row(spans, |_, peers, _, row| result(peers, row));
+    let parts = for_each_row(spans, &[], |_, peers, _, row| result(peers, row));
     ResultColumn::of(Arc::new(Float64Array::from_iter_values(
         parts.into_iter().map(|(part, all)| part as f64 / all as f64),
     )))
@@ -185,13 +208,14 @@ fn tile(tiles: u64, rows: u64, row: u64) -> u64 {
 /// For each row, the value of the row that `source` picks. With none, it is its own default, or else NULL.
 fn values_of_rows(
     spans: &Spans,
+    edges: &[Encoded],
     values: &ArrayRef,
     defaults: Option<&ArrayRef>,
     source: impl Fn(&Peers<'_>, usize) -> Option<usize>,
 ) -> Result<ResultColumn> {
     let mut column = ResultColumn::of(values.clone())?;
     let first_default = column.append(&[defaults.cloned().unwrap_or_else(|| new_null_array(values.data_type(), 1))])?;
-    column.of_row = for_each_row(spans, |_, peers, rows, row| {
+    column.of_row = for_each_row(spans, edges, |_, peers, rows, row| {
         let entry = |row: usize| spans.rows[rows.start + row] as usize;
         Ok(source(peers, row).map_or_else(|| first_default + defaults.map_or(0, |_| entry(row)), entry))
     });
@@ -201,6 +225,7 @@ fn values_of_rows(
 /// An aggregate, with its argument for each row of some spans.
 struct Slide<'a> {
     aggregator: &'a mut Aggregator,
+    derivation: Option<&'a Derivation>,
     values: ArrayRef,
     frame: Frame,
 }
@@ -218,7 +243,15 @@ impl Slide<'_> {
         }
     }
 
-    async fn over(mut self, spans: &Spans, cx: &OperatorContext<'_>) -> Result<ResultColumn> {
+    fn result(&self, slot: Slot) -> Result<ArrayRef> {
+        let result = self.aggregator.finish(&[slot], &[])?;
+        match self.derivation {
+            Some(derivation) => derivation.apply(result),
+            None => Ok(result),
+        }
+    }
+
+    async fn over(mut self, spans: &Spans, edges: &[Encoded], cx: &OperatorContext<'_>) -> Result<ResultColumn> {
         let mut column = ResultColumn::default();
         // The results that are not encoded yet, and the last result.
         let (mut unencoded, mut unencoded_bytes, mut last) = (Vec::new(), 0, None::<ArrayRef>);
@@ -229,7 +262,7 @@ impl Slide<'_> {
                 if has_totals && version == 0 {
                     self.add(slot, own.clone(), -1)?;
                 }
-                peers.fill(sort_keys(spans, own));
+                fill(&mut peers, spans, edges, own);
                 let mut held = own.start..own.start;
                 for row in 0..own.len() {
                     let frame = peers.frame(&self.frame, row);
@@ -241,7 +274,18 @@ impl Slide<'_> {
                     self.add(slot, held.start..frame.start.min(held.end), -1)?;
                     self.add(slot, held.end.max(frame.start)..frame.end, 1)?;
                     held = frame;
-                    let result = match self.aggregator.finish(&[slot], &[]) {
+                    // A result can take time for all rows of its frame.
+                    if self.derivation.is_some() {
+                        if column.values.bytes.len() > RESULTS_BYTES_MAX {
+                            let limit = RESULTS_BYTES_MAX >> 20;
+                            bail!(
+                                Invalid,
+                                "a change to a window function gives results of over {limit} MiB; narrow its frame"
+                            );
+                        }
+                        cx.yield_if_due().await;
+                    }
+                    let result = match self.result(slot) {
                         Ok(result) => result,
                         Err(error) => {
                             column.of_row.push(Err(column.failures.len()));

@@ -22,6 +22,8 @@ pub(super) struct Peers<'a> {
     groups: Vec<(&'a [u8], usize)>,
     /// The group of each row.
     group_of: Vec<usize>,
+    /// Where each row's frame starts, and where it ends, if columns give that.
+    edges: [Vec<usize>; 2],
 }
 
 impl<'a> Peers<'a> {
@@ -34,6 +36,20 @@ impl<'a> Peers<'a> {
             }
             self.group_of.push(self.groups.len() - 1);
         }
+    }
+
+    /// Finds the start, or else the end, of each row's frame, given the sort key at which it lies.
+    pub fn fill_edges<'b>(&mut self, is_end: bool, sort_keys: impl Iterator<Item = &'b [u8]>) {
+        let mut edges = std::mem::take(&mut self.edges[usize::from(is_end)]);
+        let mut group = 0;
+        edges.clear();
+        for edge in sort_keys {
+            while self.groups.get(group).is_some_and(|&(key, _)| key < edge || (is_end && key == edge)) {
+                group += 1;
+            }
+            edges.push(self.start_of(group));
+        }
+        self.edges[usize::from(is_end)] = edges;
     }
 
     pub fn row_count(&self) -> usize {
@@ -66,6 +82,7 @@ impl<'a> Peers<'a> {
         match unit {
             FrameUnit::Rows => moved(row).min(self.row_count()),
             FrameUnit::Groups => self.start_of(moved(self.group_of[row])),
+            FrameUnit::Between(_) => self.edges[usize::from(is_end)][row],
             FrameUnit::Range => {
                 // NULL has a tag of its own, and so is at no distance from any value.
                 let (tag, own) = position(self.groups[self.group_of[row]].0);

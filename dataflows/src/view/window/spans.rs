@@ -33,7 +33,8 @@ impl Reach {
         match unit {
             FrameUnit::Rows => self.rows = self.rows.max(offset),
             FrameUnit::Groups => self.groups = self.groups.max(Some(offset)),
-            FrameUnit::Range => self.distance = self.distance.max(Some(offset)),
+            FrameUnit::Between(_) if offset == i64::MAX as u64 => self.rows = u64::MAX,
+            FrameUnit::Range | FrameUnit::Between(_) => self.distance = self.distance.max(Some(offset)),
         }
     }
 }
@@ -102,7 +103,9 @@ impl Extent {
             self.forward = Reach::UNBOUNDED;
         }
         for offset in [frame.start, frame.end].into_iter().flatten() {
-            self.back.extend(frame.unit, offset.min(0).unsigned_abs());
+            // An edge that is computed also depends on those of the rows just before.
+            let back = if matches!(frame.unit, FrameUnit::Between(_)) { offset } else { offset.min(0) };
+            self.back.extend(frame.unit, back.unsigned_abs());
             self.forward.extend(frame.unit, offset.max(0) as u64);
         }
     }

@@ -3,10 +3,10 @@
 //! Totals are added up again when a partition is loaded. Only those of the rows that it has *dropped* are saved: their counts,
 //! and then an accumulator for each running aggregate.
 
-use arrow_array::ArrayRef;
-use arrow_schema::DataType;
+use arrow_array::{ArrayRef, RecordBatch};
+use arrow_schema::{DataType, SchemaRef};
 use ticklane_core::codec::decode;
-use ticklane_core::expr::Compiler;
+use ticklane_core::expr::{CompiledExpr, Compiler};
 use ticklane_core::message::write_msgpack;
 use ticklane_core::plan::{self, Aggregate, WindowCall};
 use ticklane_core::{Result, bail};
@@ -36,11 +36,25 @@ struct Running {
     column: usize,
 }
 
+/// The function of an aggregate's result that a call outputs.
+pub(super) struct Derivation {
+    schema: SchemaRef,
+    evaluate: CompiledExpr,
+}
+
+impl Derivation {
+    pub fn apply(&self, result: ArrayRef) -> Result<ArrayRef> {
+        (self.evaluate)(&RecordBatch::try_new(self.schema.clone(), vec![result])?)
+    }
+}
+
 pub(super) struct Totals {
     /// Of all rows of each slot.
     pub counts: Vec<Counts>,
     /// One for each aggregate. A slot of one that is not running is empty, but while it is evaluated.
     pub aggregators: Vec<Aggregator>,
+    /// One for each aggregate, if it has one.
+    pub derivations: Vec<Option<Derivation>>,
     running: Vec<Running>,
     dropped_counts: Vec<Counts>,
     /// Like `aggregators`, of the dropped rows. Those are never retracted, so `min` and `max` keep one value.
@@ -59,16 +73,24 @@ impl Totals {
         compiler: &dyn Compiler,
     ) -> Result<Self> {
         let (mut aggregates, mut types, mut running) = (Vec::new(), Vec::new(), Vec::new());
+        let mut derivations = Vec::new();
         for (call, result_type) in plan.calls.iter().zip(result_types) {
-            let WindowCall::Aggregate(aggregate, frame) = call else { continue };
+            let Some(aggregate) = call.aggregate() else { continue };
             let &Aggregate { column: Some(column), .. } = aggregate else {
                 bail!(Damaged, "a window function lacks its argument")
             };
-            if frame.start.is_none() {
+            if call.frame().start.is_none() {
                 running.push(Running { index: aggregates.len(), column: column - plan.keys });
             }
             aggregates.push(aggregate.clone());
-            types.push(result_type.clone());
+            let mut derivation = None;
+            if let WindowCall::Derived { schema, result, .. } = call {
+                let schema = schema.decode()?.schema();
+                derivation = Some(Derivation { evaluate: compiler.compile(result, &schema)?, schema });
+            }
+            let own_type = derivation.as_ref().and_then(|it| it.schema.fields().first()).map(|field| field.data_type());
+            types.push(own_type.unwrap_or(result_type).clone());
+            derivations.push(derivation);
         }
         let factory = |appends_only| {
             let reduce = plan::Reduce {
@@ -84,6 +106,7 @@ impl Totals {
         Ok(Self {
             counts: Vec::new(),
             aggregators: factories[0].empty(),
+            derivations,
             running,
             dropped_counts: Vec::new(),
             dropped: factories[1].empty(),

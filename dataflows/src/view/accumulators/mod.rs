@@ -1,7 +1,10 @@
-//! Counts, sums, averages and variances, for many groups at once.
+//! Counts, sums, averages, variances and the like, for many groups at once.
 //!
 //! Each is kept as a total that a change adds to or takes from, with no rounding and no overflow on the way. So
 //! the result depends only on the rows that are there. One-off queries use the same code, and so agree to the bit.
+
+mod bits;
+mod pairs;
 
 use std::sync::Arc;
 
@@ -18,9 +21,11 @@ use ticklane_core::plan::AggregateKind;
 use ticklane_core::schema::Type;
 use ticklane_core::{Error, Result, bail, err};
 
+use self::bits::BitCounts;
+use self::pairs::PairedMoments;
 use super::exact_sum::{ExactSum, scale};
 
-/// The accumulator for a count, sum, average or variance of `input` values, if there is one for their type.
+/// The accumulator for an aggregate of `input` values, if a total can keep it for their type.
 pub fn exact_accumulator(function: AggregateKind, input: &DataType, output: &DataType) -> Option<MakeAccumulator> {
     fn boxed<T: Total>(signature: Signature) -> Box<dyn Accumulator> {
         Box::new(TotalAccumulator::<T> { signature, groups: Vec::new() })
@@ -33,6 +38,8 @@ pub fn exact_accumulator(function: AggregateKind, input: &DataType, output: &Dat
         }
         (AggregateKind::Sum | AggregateKind::Average, DataType::Float64, _) => boxed::<FloatSum>,
         (AggregateKind::Variance { .. }, DataType::Float64, _) => boxed::<Moments>,
+        (AggregateKind::Bits(_), ..) if input.is_integer() => boxed::<BitCounts>,
+        (AggregateKind::Paired(_), DataType::Struct(_), _) => boxed::<PairedMoments>,
         _ => return None,
     };
     let signature = Signature { function, input: input.clone(), output: output.clone() };
@@ -264,6 +271,18 @@ impl FloatSum {
             self.infinite[1] += if value == f64::INFINITY { 0 } else { times };
         }
     }
+
+    fn sum_divided_by(&self, divisor: f64) -> f64 {
+        match self.infinite {
+            [0, 0] => {
+                let (sum, exponent) = self.sum.round();
+                scale(sum / divisor, exponent)
+            }
+            [_, 0] => f64::INFINITY,
+            [0, _] => f64::NEG_INFINITY,
+            _ => f64::NAN,
+        }
+    }
 }
 
 impl Total for FloatSum {
@@ -280,18 +299,8 @@ impl Total for FloatSum {
     }
 
     fn finish<'a>(groups: impl Iterator<Item = &'a Self>, signature: &Signature) -> Result<ArrayRef> {
-        let result = |total: &Self| match total.infinite {
-            [0, 0] => {
-                let (sum, exponent) = total.sum.round();
-                scale(
-                    if signature.function == AggregateKind::Average { sum / total.count as f64 } else { sum },
-                    exponent,
-                )
-            }
-            [_, 0] => f64::INFINITY,
-            [0, _] => f64::NEG_INFINITY,
-            _ => f64::NAN,
-        };
+        let is_average = signature.function == AggregateKind::Average;
+        let result = |total: &Self| total.sum_divided_by(if is_average { total.count as f64 } else { 1.0 });
         Ok(Arc::new(groups.map(|total| (total.count > 0).then(|| result(total))).collect::<Float64Array>()))
     }
 }
@@ -304,16 +313,21 @@ struct Moments {
     squares: ExactSum,
 }
 
+impl Moments {
+    #[inline]
+    fn add(&mut self, value: f64, times: i64) {
+        self.values.add(value, times);
+        if value.is_finite() {
+            self.squares.add_square(value, times);
+        }
+    }
+}
+
 impl Total for Moments {
     const HEAP_BYTES: usize = 96;
 
     fn update(groups: &mut [Self], slots: &[u32], values: &ArrayRef, diffs: &[i64]) -> Result<()> {
-        for_each_value::<Float64Type, _>(groups, slots, values, diffs, |total, value, times| {
-            total.values.add(value, times);
-            if value.is_finite() {
-                total.squares.add_square(value, times);
-            }
-        })
+        for_each_value::<Float64Type, _>(groups, slots, values, diffs, Self::add)
     }
 
     fn merge(&mut self, other: &Self) {
