@@ -2,6 +2,7 @@
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::error::DataFusionError;
+use datafusion::functions_window::all_default_window_functions;
 use ticklane_core::schema::Type;
 use ticklane_core::{Error, err};
 
@@ -39,8 +40,22 @@ pub(crate) fn from_planning(error: DataFusionError) -> Error {
     {
         // A function that checks its own arguments says what it takes.
         let own_hint = cause.split_once("coercion failed with: Error during planning: ");
-        let hint = own_hint.map_or("cast its arguments", |(_, hint)| hint.trim_end_matches([' ', '.']));
-        return err!(Invalid, "there is no {}; {}", with_sql_types(call), with_sql_types(hint));
+        let hint = match (own_hint, part_between(cause, " expected ", " arguments but received")) {
+            (Some((_, hint)), _) => with_sql_types(hint.trim_end_matches([' ', '.'])),
+            (None, Some(count)) if !cause.contains("signature") => {
+                format!("the number of its arguments must be {count}")
+            }
+            _ => "cast its arguments".to_owned(),
+        };
+        return err!(Invalid, "there is no {}; {hint}", with_sql_types(call));
+    }
+    if let Some(name) = part_between(&text, "Invalid function '", "'")
+        && all_default_window_functions().iter().any(|function| function.name() == name)
+    {
+        return err!(Invalid, "{name} is a window function, and needs OVER, as in {name}(…) OVER (ORDER BY …)");
+    }
+    if let Some(column) = part_between(&text, "While expanding wildcard, column \"", "\" must appear in the GROUP BY") {
+        return err!(Invalid, "the column {column} must be in GROUP BY, or inside an aggregate such as min({column})");
     }
     // What follows would be a dump of a syntax tree or a plan.
     if let Some(dump) = text.strip_prefix("not supported: ").filter(|rest| rest.contains(" { ")) {
@@ -48,6 +63,10 @@ pub(crate) fn from_planning(error: DataFusionError) -> Error {
         return err!(Invalid, "not supported: {}", start.trim_start_matches("Unsupported ast node in sqltorel: "));
     }
     err!(Invalid, "{}", with_sql_types(text.split("\n\tCandidate functions").next().unwrap_or_default()))
+}
+
+fn part_between<'a>(text: &'a str, before: &str, after: &str) -> Option<&'a str> {
+    Some(text.split_once(before)?.1.split_once(after)?.0)
 }
 
 /// A type's name in SQL, if it has one.

@@ -22,6 +22,14 @@ pub(crate) fn rewrite_plan(plan: LogicalPlan, rewrite: Rewrite<'_, LogicalPlan>)
     Ok(plan.transform_up_with_subqueries(rewrite)?.data)
 }
 
+/// Replaces the inputs of one node of a plan. It keeps its schema.
+pub(crate) fn rewrite_inputs(
+    node: LogicalPlan,
+    rewrite: &mut dyn FnMut(LogicalPlan) -> Result<LogicalPlan>,
+) -> Result<LogicalPlan> {
+    Ok(node.map_children(|input| rewrite(input).map(Transformed::yes))?.data)
+}
+
 /// Rewrites each top-level expression of one node of a plan.
 pub(crate) fn rewrite_node_exprs(node: LogicalPlan, rewrite: Rewrite<'_, Expr>) -> Result<Transformed<LogicalPlan>> {
     node.map_expressions(rewrite)
@@ -39,6 +47,16 @@ pub(crate) fn rewrite_named_exprs(node: LogicalPlan, rewrite: Rewrite<'_, Expr>)
         Expr::GroupingSet(_) => expr.map_children(&mut keep_name),
         _ => keep_name(expr),
     })
+}
+
+/// The same, but the node keeps its schema unchecked, so its expressions may read columns that its input does not have yet.
+pub(crate) fn rewrite_exprs_unchecked(node: LogicalPlan, rewrite: Rewrite<'_, Expr>) -> Result<LogicalPlan> {
+    let LogicalPlan::Projection(mut projection) = node else { return Ok(rewrite_named_exprs(node, rewrite)?.data) };
+    for expr in &mut projection.expr {
+        let name = NamePreserver::new_for_projection().save(expr);
+        *expr = name.restore(rewrite(std::mem::take(expr))?.data);
+    }
+    Ok(LogicalPlan::Projection(projection))
 }
 
 /// Rewrites every node of an expression, operands first.
@@ -75,6 +93,13 @@ pub(crate) fn for_each_plan_node(plan: &LogicalPlan, visit: &mut dyn FnMut(&Logi
         visit(node);
     }
     Ok(())
+}
+
+/// Whether a plan has a subquery in an expression, or a lateral one.
+pub(crate) fn has_subquery(plan: &LogicalPlan) -> bool {
+    let mut is_found = false;
+    _ = for_each_plan_node(plan, &mut |node| is_found |= matches!(node, LogicalPlan::Subquery(_)));
+    is_found
 }
 
 /// How deep the subqueries in a plan's expressions nest.
@@ -114,9 +139,13 @@ fn go_on(visit: &mut dyn FnMut(&Expr), expr: &Expr) -> Result<TreeNodeRecursion>
 /// The one visitor of syntax trees.
 struct Syntax<'a> {
     select: &'a mut dyn FnMut(&mut ast::Select),
-    bare_name: &'a mut dyn FnMut(&mut ast::Expr),
-    /// How many subqueries and paths of fields it is inside of.
+    query: &'a mut dyn FnMut(&mut ast::Query),
+    /// It also gets the depth, and no part of a path of fields.
+    expr: &'a mut dyn FnMut(&mut ast::Expr, usize),
+    /// How many subqueries it is inside of.
     depth: usize,
+    /// How many paths of fields it is inside of.
+    paths: usize,
 }
 
 impl VisitorMut for Syntax<'_> {
@@ -127,7 +156,8 @@ impl VisitorMut for Syntax<'_> {
         ControlFlow::Continue(())
     }
 
-    fn post_visit_query(&mut self, _: &mut ast::Query) -> ControlFlow<()> {
+    fn post_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<()> {
+        (self.query)(query);
         self.depth -= 1;
         ControlFlow::Continue(())
     }
@@ -138,14 +168,14 @@ impl VisitorMut for Syntax<'_> {
     }
 
     fn pre_visit_expr(&mut self, expr: &mut ast::Expr) -> ControlFlow<()> {
-        self.depth += usize::from(matches!(expr, ast::Expr::CompoundFieldAccess { .. }));
+        self.paths += usize::from(matches!(expr, ast::Expr::CompoundFieldAccess { .. }));
         ControlFlow::Continue(())
     }
 
     fn post_visit_expr(&mut self, expr: &mut ast::Expr) -> ControlFlow<()> {
         match expr {
-            ast::Expr::CompoundFieldAccess { .. } => self.depth -= 1,
-            ast::Expr::Identifier(_) if self.depth == 0 => (self.bare_name)(expr),
+            ast::Expr::CompoundFieldAccess { .. } => self.paths -= 1,
+            _ if self.paths == 0 => (self.expr)(expr, self.depth),
             _ => {}
         }
         ControlFlow::Continue(())
@@ -154,13 +184,31 @@ impl VisitorMut for Syntax<'_> {
 
 /// Visits every `SELECT` of a statement, inner ones first.
 pub(crate) fn for_each_select(statement: &mut ast::Statement, select: &mut dyn FnMut(&mut ast::Select)) {
-    _ = statement.visit(&mut Syntax { select, bare_name: &mut |_| {}, depth: 0 });
+    _ = statement.visit(&mut Syntax { select, query: &mut |_| {}, expr: &mut |_, _| {}, depth: 0, paths: 0 });
+}
+
+/// Visits every query of a statement, inner ones first.
+pub(crate) fn for_each_query(statement: &mut ast::Statement, query: &mut dyn FnMut(&mut ast::Query)) {
+    _ = statement.visit(&mut Syntax { select: &mut |_| {}, query, expr: &mut |_, _| {}, depth: 0, paths: 0 });
+}
+
+fn visit_exprs(select: &mut ast::Select, expr: &mut dyn FnMut(&mut ast::Expr, usize)) {
+    _ = select.visit(&mut Syntax { select: &mut |_| {}, query: &mut |_| {}, expr, depth: 0, paths: 0 });
+}
+
+/// Visits the expressions in a `SELECT` and in its subqueries, operands first.
+pub(crate) fn for_each_select_expr(select: &mut ast::Select, visit: &mut dyn FnMut(&mut ast::Expr)) {
+    visit_exprs(select, &mut |expr, _| visit(expr));
 }
 
 /// Visits the unqualified names of columns in a `SELECT`, but for those in its `FROM` and in its subqueries.
 pub(crate) fn for_each_bare_name(select: &mut ast::Select, bare_name: &mut dyn FnMut(&mut ast::Expr)) {
     let from = std::mem::take(&mut select.from);
-    _ = select.visit(&mut Syntax { select: &mut |_| {}, bare_name, depth: 0 });
+    visit_exprs(select, &mut |expr, depth| {
+        if depth == 0 && matches!(expr, ast::Expr::Identifier(_)) {
+            bare_name(expr);
+        }
+    });
     select.from = from;
 }
 

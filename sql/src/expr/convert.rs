@@ -24,7 +24,7 @@ use crate::walk::rewrite_physical_expr;
 const DEPTH_MAX: usize = 100;
 
 /// The spellings are part of the log's format.
-const OPERATORS: [(&str, Operator); 25] = [
+const OPERATORS: [(&str, Operator); 29] = [
     ("=", Operator::Eq),
     ("<>", Operator::NotEq),
     ("<", Operator::Lt),
@@ -44,6 +44,10 @@ const OPERATORS: [(&str, Operator); 25] = [
     ("~*", Operator::RegexIMatch),
     ("!~", Operator::RegexNotMatch),
     ("!~*", Operator::RegexNotIMatch),
+    ("~~", Operator::LikeMatch),
+    ("~~*", Operator::ILikeMatch),
+    ("!~~", Operator::NotLikeMatch),
+    ("!~~*", Operator::NotILikeMatch),
     ("&", Operator::BitwiseAnd),
     ("|", Operator::BitwiseOr),
     ("#", Operator::BitwiseXor),
@@ -51,6 +55,9 @@ const OPERATORS: [(&str, Operator); 25] = [
     ("<<", Operator::BitwiseShiftLeft),
     ("||", Operator::StringConcat),
 ];
+
+/// One more, which DataFusion has as an expression of its own.
+const SIMILAR_TO: &str = "SIMILAR TO";
 
 /// The logged form of a simplified expression over `schema`.
 pub(crate) fn to_logged(expr: &DfExpr, schema: &DFSchema) -> Result<Expr> {
@@ -101,6 +108,9 @@ fn lower(expr: &DfExpr, schema: &DFSchema, depth: usize) -> Result<Expr> {
                 ignore_case: *case_insensitive,
             },
         ),
+        DfExpr::SimilarTo(Like { negated, expr, pattern, escape_char: None, case_insensitive: false }) => {
+            negate(*negated, binary(convert(expr)?, SIMILAR_TO, convert(pattern)?))
+        }
         DfExpr::InList(list) => {
             negate(list.negated, Expr::In { value: boxed(&list.expr)?, list: convert_all(&list.list)? })
         }
@@ -147,6 +157,9 @@ fn from_logged(state: &SessionState, expr: &Expr, schema: &SchemaRef) -> Result<
         }
         Expr::Binary { left, operator, right } if operator == concat::NAME => {
             bounded::for_logged(&concat::function()).call(vec![convert(left)?, convert(right)?])
+        }
+        Expr::Binary { left, operator, right } if operator == SIMILAR_TO => {
+            DfExpr::SimilarTo(Like::new(false, boxed(left)?, boxed(right)?, None, false))
         }
         Expr::Binary { left, operator, right } => {
             let (_, operator) =

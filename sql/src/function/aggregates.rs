@@ -1,4 +1,4 @@
-//! `sum`, `avg` and the variances for one-off queries, on the accumulators that views use.
+//! `sum`, `avg`, the statistics and the aggregates of bits for one-off queries, on the accumulators that views use.
 //!
 //! DataFusion's own wrap on overflow, and depend on the order of rows. These fail on overflow and are exact, so a
 //! query and a view of it agree to the bit. Types other than numbers are left to DataFusion.
@@ -7,8 +7,8 @@ use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, BinaryBuilder, BooleanArray};
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, BinaryBuilder, BooleanArray, StructArray};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields};
 use datafusion::common::{ScalarValue, internal_datafusion_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
@@ -17,7 +17,7 @@ use datafusion::logical_expr::{
     Accumulator, AggregateUDF, AggregateUDFImpl, EmitTo, GroupsAccumulator, ReversedUDAF, Signature,
 };
 use ticklane_core::accumulator::{self, MakeAccumulator};
-use ticklane_core::plan::AggregateKind;
+use ticklane_core::plan::{AggregateKind, BitOperator, Statistic};
 use ticklane_dataflows::view::exact_accumulator;
 
 use crate::error::to_datafusion;
@@ -28,14 +28,48 @@ pub(crate) fn by_name(name: &str) -> Option<AggregateKind> {
         "count" => AggregateKind::Count,
         "sum" => AggregateKind::Sum,
         "avg" => AggregateKind::Average,
-        "min" | "bool_and" => AggregateKind::Min,
+        "min" | "bool_and" | "any_value" => AggregateKind::Min,
         "max" | "bool_or" => AggregateKind::Max,
         "var" => AggregateKind::Variance { sample: true, root: false },
         "var_pop" => AggregateKind::Variance { sample: false, root: false },
         "stddev" => AggregateKind::Variance { sample: true, root: true },
         "stddev_pop" => AggregateKind::Variance { sample: false, root: true },
+        "bit_and" => AggregateKind::Bits(BitOperator::And),
+        "bit_or" => AggregateKind::Bits(BitOperator::Or),
+        "bit_xor" => AggregateKind::Bits(BitOperator::Xor),
+        _ => AggregateKind::Paired(statistic(name)?),
+    })
+}
+
+fn statistic(name: &str) -> Option<Statistic> {
+    Some(match name {
+        "corr" => Statistic::Correlation,
+        "covar_pop" => Statistic::PopulationCovariance,
+        "covar_samp" => Statistic::SampleCovariance,
+        "regr_avgx" => Statistic::AverageX,
+        "regr_avgy" => Statistic::AverageY,
+        "regr_count" => Statistic::Count,
+        "regr_intercept" => Statistic::Intercept,
+        "regr_r2" => Statistic::Determination,
+        "regr_slope" => Statistic::Slope,
+        "regr_sxx" => Statistic::SquaresX,
+        "regr_sxy" => Statistic::Products,
+        "regr_syy" => Statistic::SquaresY,
         _ => return None,
     })
+}
+
+/// The fields of the struct in which an accumulator takes two arguments.
+fn pair_fields() -> Fields {
+    ["y", "x"].map(|name| Field::new(name, DataType::Float64, true)).into_iter().collect()
+}
+
+/// The arguments of a call as one column.
+fn one_column(arguments: &[ArrayRef]) -> Result<ArrayRef> {
+    match arguments {
+        [only] => Ok(only.clone()),
+        _ => Ok(Arc::new(StructArray::try_new(pair_fields(), arguments.to_vec(), None)?)),
+    }
 }
 
 /// The exact replacement for one of DataFusion's aggregates, or else the function itself.
@@ -54,7 +88,11 @@ struct Exact {
 
 impl Exact {
     fn groups(&self, inputs: &[FieldRef], output: &FieldRef) -> Option<Groups> {
-        Groups::new(self.function, inputs.first()?.data_type(), output.data_type(), Phase::Whole)
+        let input = match self.function {
+            AggregateKind::Paired(_) => DataType::Struct(pair_fields()),
+            _ => inputs.first()?.data_type().clone(),
+        };
+        Groups::new(self.function, &input, output.data_type(), Phase::Whole)
     }
 
     fn single_group(&self, call: &AccumulatorArgs<'_>) -> Option<Box<dyn Accumulator>> {
@@ -110,6 +148,10 @@ impl AggregateUDFImpl for Exact {
     fn create_groups_accumulator(&self, call: AccumulatorArgs<'_>) -> Result<Box<dyn GroupsAccumulator>> {
         let groups = self.groups(call.expr_fields, &call.return_field);
         Ok(Box::new(groups.ok_or_else(|| internal_datafusion_err!("{} has no exact accumulator", call.name))?))
+    }
+
+    fn default_value(&self, data_type: &DataType) -> Result<ScalarValue> {
+        self.inner.default_value(data_type)
     }
 
     fn order_sensitivity(&self) -> AggregateOrderSensitivity {
@@ -217,7 +259,7 @@ impl GroupsAccumulator for Groups {
             None => vec![1; groups.len()],
         };
         let slots = self.slots(groups.iter().copied(), count);
-        self.accumulator.update(&slots, &values[0], &diffs).map_err(to_datafusion)
+        self.accumulator.update(&slots, &one_column(values)?, &diffs).map_err(to_datafusion)
     }
 
     fn merge_batch(&mut self, states: &[ArrayRef], groups: &[usize], count: usize) -> Result<()> {
@@ -284,11 +326,11 @@ impl SingleGroup {
 
 impl Accumulator for SingleGroup {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
-        if self.group.phase == Phase::Merge { self.merge_batch(values) } else { self.add(&values[0], 1) }
+        if self.group.phase == Phase::Merge { self.merge_batch(values) } else { self.add(&one_column(values)?, 1) }
     }
 
     fn retract_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
-        self.add(&values[0], -1)
+        self.add(&one_column(values)?, -1)
     }
 
     fn supports_retract_batch(&self) -> bool {

@@ -102,6 +102,17 @@ pub(crate) fn is_growing(function: &ScalarUDF) -> bool {
     Growth::of(function.name()).is_some()
 }
 
+/// Fails if the function `name` would make too large a value of these constants.
+pub(crate) fn check_constants(name: &str, arguments: &[Expr]) -> Result<()> {
+    let arguments: Vec<_> = arguments.iter().filter_map(Expr::as_literal).cloned().map(ColumnarValue::Scalar).collect();
+    match Growth::of(name) {
+        Some(growth) if total(&growth.result_bytes(&arguments, 1)?) > VALUE_BYTES_MAX => {
+            exec_err!("{name} would make a value of over {} MiB", VALUE_BYTES_MAX >> 20)
+        }
+        _ => Ok(()),
+    }
+}
+
 /// A function within bounds, for a logged expression.
 pub(crate) fn for_logged(function: &Arc<ScalarUDF>) -> Arc<ScalarUDF> {
     if function.name() != windows::STARTS {

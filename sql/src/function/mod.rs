@@ -26,6 +26,7 @@ pub(crate) mod user_defined;
 pub(crate) mod uuid;
 pub(crate) mod vectors;
 mod window_aggregates;
+pub(crate) mod window_results;
 mod window_values;
 pub(crate) mod windows;
 

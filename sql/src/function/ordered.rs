@@ -101,6 +101,11 @@ fn percentiles(lists: &ArrayRef, item: &DataType, fraction: &ScalarValue, descen
     ScalarValue::iter_to_array(lists.as_list::<i32>().iter().map(percentile).collect::<Result<Vec<_>>>()?)
 }
 
+/// Whether this is the built-in `arg_min` or `arg_max`.
+pub(crate) fn is_arg_best(function: &AggregateUDF) -> bool {
+    function.inner().is::<ArgBest>()
+}
+
 /// The value of the row with the least or the greatest key, of the rows that have both. It becomes a `first_value`.
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct ArgBest {

@@ -1,15 +1,17 @@
 //! `percentile_cont` and `median` of floats, in full precision.
 //!
 //! DataFusion cuts the weight of its interpolation to six digits, and gives NaN beside an infinity. Other types are left to it.
+//! Its approximate percentiles depend on the order of rows, so those are computed in this way too.
 
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, FieldRef, Float64Type};
-use datafusion::common::ScalarValue;
 use datafusion::common::utils::SingleRowListArrayBuilder;
+use datafusion::common::{ScalarValue, plan_err};
 use datafusion::error::Result;
+use datafusion::functions_aggregate::percentile_cont::percentile_cont_udaf;
 use datafusion::logical_expr::function::{AccumulatorArgs, AggregateFunctionSimplification, StateFieldsArgs};
 use datafusion::logical_expr::utils::AggregateOrderSensitivity;
 use datafusion::logical_expr::{Accumulator, AggregateUDF, AggregateUDFImpl, Signature};
@@ -18,7 +20,9 @@ use datafusion::physical_expr::expressions::Literal;
 /// The precise replacement for one of DataFusion's aggregates, or else the function itself.
 pub(crate) fn precise(inner: Arc<AggregateUDF>) -> Arc<AggregateUDF> {
     match inner.name() {
-        "percentile_cont" | "median" => Arc::new(AggregateUDF::new_from_impl(Precise(inner))),
+        "percentile_cont" | "median" | "approx_percentile_cont" | "approx_median" => {
+            Arc::new(AggregateUDF::new_from_impl(Precise(inner)))
+        }
         _ => inner,
     }
 }
@@ -44,13 +48,16 @@ impl AggregateUDFImpl for Precise {
     }
 
     fn state_fields(&self, call: StateFieldsArgs<'_>) -> Result<Vec<FieldRef>> {
-        self.0.state_fields(call)
+        percentile_cont_udaf().state_fields(call)
     }
 
     fn accumulator(&self, call: AccumulatorArgs<'_>) -> Result<Box<dyn Accumulator>> {
         let fraction = match call.exprs.get(1).map(|fraction| fraction.downcast_ref().map(Literal::value)) {
             None => 0.5,
             Some(Some(&ScalarValue::Float64(Some(fraction @ 0.0..=1.0)))) => fraction,
+            Some(_) if self.name().starts_with("approx") => {
+                return plan_err!("the fraction of {} must be a constant from 0 to 1", self.name());
+            }
             Some(_) => return self.0.accumulator(call),
         };
         let data_type = call.return_field.data_type().clone();
@@ -76,7 +83,7 @@ impl AggregateUDFImpl for Precise {
     }
 
     fn order_sensitivity(&self) -> AggregateOrderSensitivity {
-        self.0.order_sensitivity()
+        percentile_cont_udaf().order_sensitivity()
     }
 }
 

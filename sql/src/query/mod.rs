@@ -14,6 +14,7 @@ mod partial;
 mod plain_views;
 mod planner;
 mod point_lookup;
+mod series;
 mod session;
 mod table;
 mod table_functions;

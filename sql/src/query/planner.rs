@@ -25,7 +25,7 @@ use datafusion::sql::sqlparser::ast;
 use futures::stream::{self, BoxStream, Fuse, StreamExt};
 use ticklane_core::catalog::{CollectionKind, qualified, quote_name};
 use ticklane_core::schema::{Column, Type, quote};
-use ticklane_core::{Result, bail, err};
+use ticklane_core::{Error, Result, bail, err};
 
 use super::execution::execute;
 use super::node_state::{NODE_STATE, NodeState};
@@ -34,18 +34,24 @@ use super::point_lookup::PointLookup;
 use super::session::{MemoryLimits, Session, for_spilling};
 use super::table::{Access, Table};
 use super::table_functions::TableFunctions;
-use super::{expansion, information_schema, nearest, partial, ties};
+use super::{expansion, information_schema, nearest, partial, series, ties};
 use crate::blocking;
 use crate::context::Context;
 use crate::error::{from_datafusion, from_planning, is_out_of_memory, to_datafusion};
 use crate::function::{bounded, calendar, from_text, markers, uuid};
 use crate::memory::operator::BatchSize;
-use crate::parse::{Literal, Statement, column_type, literal, parse_expr};
+use crate::parse::{Literal, Statement, column_type, literal, normalize, parse_expr};
 use crate::rewrite::faults::Fault;
-use crate::rewrite::{self, fences, guards, lateral_unnest, microseconds, names, temporal_joins, using, window_orders};
+use crate::rewrite::{
+    self, dependent_joins, fences, guards, lateral_unnest, microseconds, names, outer_names, scalar_subqueries,
+    temporal_joins, using, window_calls, window_orders,
+};
 use crate::rows::{Rows, conform};
 use crate::snapshot::{PartialAggregate, ScanPartition};
-use crate::walk::{clone_ast, for_each_plan_node, for_each_select, rewrite_expr};
+use crate::walk::{clone_ast, for_each_plan_node, for_each_query, for_each_select, has_subquery, rewrite_expr};
+
+/// A statement is planned once more for each name that `outer_names` has to resolve, up to so many.
+const OUTER_NAMES_MAX: usize = 8;
 
 pub(crate) struct Planner<'a> {
     pub context: &'a Context,
@@ -173,7 +179,8 @@ impl<'a> Planner<'a> {
 
     /// A query's plan before it is optimized, with its parameters bound.
     pub fn logical_plan(&self, query: &ast::Statement) -> Result<LogicalPlan> {
-        let plan = self.plan_with_unique_names(query).map_err(from_planning)?;
+        let plan =
+            self.plan_with_names(query).map_err(|error| self.with_recursion_hint(from_planning(error), query))?;
         self.relations.check_size(&plan)?;
         let plan = rewrite::after_planning(plan, self.is_view).map_err(from_planning)?;
         if matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Dml(_)) {
@@ -185,21 +192,55 @@ impl<'a> Planner<'a> {
         plan.with_param_values(values).map_err(from_datafusion)
     }
 
-    fn plan_with_unique_names(&self, query: &ast::Statement) -> DfResult<LogicalPlan> {
-        match self.plan_statement(query, false) {
-            Err(error) if names::is_clash(&error) => self.plan_statement(query, true),
-            plan => plan,
+    /// Says so if what is missing has the name of a `WITH` clause that is not recursive.
+    fn with_recursion_hint(&self, error: Error, query: &ast::Statement) -> Error {
+        let mut names = Vec::new();
+        for_each_query(&mut clone_ast(query), &mut |query| {
+            let clauses = query.with.iter().filter(|with| !with.recursive).flat_map(|with| &with.cte_tables);
+            names.extend(clauses.map(|clause| normalize(&clause.alias.name)));
+        });
+        let is_missing =
+            |name: &&String| self.context.catalog.resolve(name).is_err_and(|own| own.to_string() == error.to_string());
+        match names.iter().find(is_missing) {
+            Some(name) => err!(
+                NotFound,
+                "{} is not defined where it is read; for a WITH clause that reads itself, write WITH RECURSIVE",
+                quote(name)
+            ),
+            None => error,
         }
     }
 
-    fn plan_statement(&self, query: &ast::Statement, names_items: bool) -> DfResult<LogicalPlan> {
+    /// Plans a statement, and plans it again with some help if DataFusion cannot make or resolve a name.
+    fn plan_with_names(&self, query: &ast::Statement) -> DfResult<LogicalPlan> {
+        let (mut names_items, mut outer) = (false, Vec::new());
+        loop {
+            let error = match self.plan_statement(query, names_items, &outer) {
+                Ok(plan) => return Ok(plan),
+                Err(error) => error,
+            };
+            if !names_items && names::is_clash(&error) {
+                names_items = true;
+                continue;
+            }
+            let Some(name) = outer_names::unresolved(&error) else { return Err(error) };
+            if outer.contains(&name) || outer.len() == OUTER_NAMES_MAX {
+                return Err(outer_names::still_unresolved(error));
+            }
+            outer.push(name);
+        }
+    }
+
+    fn plan_statement(&self, query: &ast::Statement, names_items: bool, outer: &[String]) -> DfResult<LogicalPlan> {
         let mut query = clone_ast(query);
         for_each_select(&mut query, &mut |select| {
             if names_items {
                 names::name_items(select);
             }
+            outer.iter().for_each(|name| outer_names::add_candidates(select, name));
             temporal_joins::respell(select, &self.context.catalog);
             lateral_unnest::spell_out_lists(select);
+            series::make_lateral(select);
             using::mark(select);
         });
         SqlToRel::new(self).sql_statement_to_plan(query)
@@ -208,12 +249,37 @@ impl<'a> Planner<'a> {
     pub fn optimize(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
         blocking::run(|| {
             expansion::check_plan(plan)?;
-            bounded::with_folding_limit(self.limits.batch_bytes_max(), || self.state.optimize(plan))
-                .and_then(fences::remove)
+            let plan = if has_subquery(plan) { self.optimize_subqueries(plan) } else { self.run_optimizer(plan) };
+            plan.and_then(fences::remove)
                 .and_then(guards::guard_filters)
+                .and_then(|plan| window_calls::correct(plan, self.is_view))
                 .and_then(window_orders::separate)
                 .map_err(from_planning)
         })
+    }
+
+    fn run_optimizer(&self, plan: &LogicalPlan) -> DfResult<LogicalPlan> {
+        bounded::with_folding_limit(self.limits.batch_bytes_max(), || self.state.optimize(plan))
+    }
+
+    /// DataFusion's rules make the cheaper joins, but only of some subqueries. Which those are shows only when they are tried.
+    fn optimize_subqueries(&self, plan: &LogicalPlan) -> DfResult<LogicalPlan> {
+        let optimize = |plan: LogicalPlan| {
+            expansion::check_plan(&plan).map_err(to_datafusion)?;
+            let plan = self.run_optimizer(&plan)?;
+            if !dependent_joins::is_complete(&plan, self.is_view)? {
+                return plan_err!(
+                    "a subquery with this correlation, or in this place, is not supported; write it as a join"
+                );
+            }
+            Ok(plan)
+        };
+        if !dependent_joins::is_needed(plan)?
+            && let Ok(plan) = scalar_subqueries::rewrite_all(plan.clone(), self.is_view).and_then(optimize)
+        {
+            return Ok(plan);
+        }
+        dependent_joins::decorrelate(plan.clone()).and_then(optimize)
     }
 
     /// Plans an expression over `schema`, with its parameters bound, its casts explicit and `now()` folded.
@@ -312,7 +378,7 @@ impl ContextProvider for Planner<'_> {
         };
         let catalog = &self.context.catalog;
         if let Some(view) = catalog.find_plain_view(&name) {
-            return self.relations.expand(view, &self.limits.pool, &|query| self.plan_with_unique_names(query));
+            return self.relations.expand(view, &self.limits.pool, &|query| self.plan_with_names(query));
         }
         if let Some(table) = information_schema::table_name(catalog, &name) {
             if self.is_view {
@@ -340,6 +406,9 @@ impl ContextProvider for Planner<'_> {
             arguments.into_iter().map(|argument| self.simplify(argument, &schema)).collect::<DfResult<Vec<_>>>()?;
         if name == NODE_STATE {
             return Ok(provider_as_source(Arc::new(NodeState::new(&arguments, self.context.snapshot.clone())?)));
+        }
+        if self.is_view && bounded::check_constants(name, &arguments).is_err() {
+            return plan_err!("in a view, {name} gives up to 8,388,608 rows; join two shorter series");
         }
         let function = self
             .state

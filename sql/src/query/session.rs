@@ -15,6 +15,7 @@ use ticklane_dataflows::function::Function;
 
 use crate::function::approx_distinct::ApproxDistinct;
 use crate::function::nans::EqualNans;
+use crate::function::window_results::WindowResults;
 use crate::function::{
     self, aggregates, bounded, checked, json, markers, operands, ordered, percentiles, spellings, user_defined,
 };
@@ -22,6 +23,7 @@ use crate::memory::queries::QueryPool;
 use crate::memory::{MemoryPool, QueryLimits};
 use crate::rewrite::fences::AddFences;
 use crate::rewrite::microseconds::Microseconds;
+use crate::rewrite::outer_names::OuterNames;
 use crate::rewrite::using::PairedNames;
 use crate::rewrite::zeros::EqualZeros;
 
@@ -82,6 +84,8 @@ impl Session {
         builder.expr_planners().get_or_insert_default().push(Arc::new(operands::CheckOperands));
         builder.expr_planners().get_or_insert_default().push(Arc::new(spellings::Spellings));
         builder.expr_planners().get_or_insert_default().insert(0, Arc::new(ApproxDistinct));
+        builder.expr_planners().get_or_insert_default().insert(0, Arc::new(OuterNames));
+        builder.expr_planners().get_or_insert_default().push(Arc::new(WindowResults));
         builder.scalar_functions().get_or_insert_default().extend(function::scalar_functions(user_functions));
         for function in builder.aggregate_functions().iter_mut().flatten() {
             *function = percentiles::precise(aggregates::exact(function.clone()));

@@ -8,7 +8,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
-use datafusion::common::{DFSchema, NullHandling, TableReference, UnnestOptions, plan_err};
+use datafusion::common::{NullHandling, UnnestOptions, plan_err};
 use datafusion::datasource::provider_as_source;
 use datafusion::error::Result as DfResult;
 use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
@@ -17,6 +17,7 @@ use datafusion::sql::sqlparser::ast::{self, FunctionArg, FunctionArgExpr, TableF
 use ticklane_core::event_time::as_micros;
 
 use super::node_state::NODE_STATE;
+use super::series::{self, scan_of_call};
 use super::table::{Access, Table};
 use crate::error::to_datafusion;
 use crate::function::markers;
@@ -44,6 +45,9 @@ impl RelationPlanner for TableFunctions {
         if let Some(feature) = unsupported_feature(&relation) {
             return plan_err!("{feature} is not supported");
         }
+        if let Some(planned) = series::plan(&relation, self.is_view, cx)? {
+            return Ok(RelationPlanning::Planned(Box::new(planned)));
+        }
         let original = |relation| Ok(RelationPlanning::Original(Box::new(relation)));
         let TableFactor::Table { name, alias, args: Some(call), .. } = &relation else { return original(relation) };
         let name = name.to_string().to_lowercase();
@@ -62,7 +66,7 @@ impl RelationPlanner for TableFunctions {
             NODE_STATE if self.is_view => {
                 return plan_err!("a view cannot read {NODE_STATE}; have the node emit what the view needs");
             }
-            NODE_STATE | "range" | "generate_series" if !self.is_view => {
+            NODE_STATE => {
                 let Some(arguments) = arguments else { return original(relation) };
                 let plan = scan_of_call(&name, arguments, cx)?;
                 return Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, clone_ast(alias)))));
@@ -116,16 +120,6 @@ fn unsupported_feature(relation: &TableFactor) -> Option<&'static str> {
         }
         _ => return None,
     })
-}
-
-/// The scan is named after the whole call, because DataFusion takes scans of one name to give the same rows.
-fn scan_of_call(name: &str, arguments: Vec<ast::Expr>, cx: &mut dyn RelationPlannerContext) -> DfResult<LogicalPlan> {
-    let texts: Vec<_> = arguments.iter().map(ToString::to_string).collect();
-    let call = TableReference::bare(format!("{name}({})", texts.join(", ")));
-    let arguments = arguments.into_iter().map(|argument| cx.sql_to_expr(argument, &DFSchema::empty()));
-    let arguments = arguments.collect::<DfResult<_>>()?;
-    let source = cx.context_provider().get_table_function_source(name, arguments)?;
-    LogicalPlanBuilder::scan(call, source, None)?.alias(TableReference::bare(format!("{name}()")))?.build()
 }
 
 fn as_lookup(input: LogicalPlan) -> DfResult<LogicalPlan> {

@@ -76,6 +76,8 @@ fn need(call: &Expr) -> Need {
         "row_number" | "ntile" | "lag" | "lead" => Need::Order,
         "first_value" | "last_value" | "nth_value" if counts_rows => Need::Order,
         "first_value" | "last_value" | "nth_value" => Need::Both,
+        "array_agg" | "string_agg" if counts_rows => Need::Order,
+        "array_agg" | "string_agg" => Need::Both,
         _ if counts_rows && !(frame.start_bound.is_unbounded() && frame.end_bound.is_unbounded()) => Need::Order,
         _ => Need::Peers,
     }

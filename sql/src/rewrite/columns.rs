@@ -10,6 +10,11 @@ fn name(index: usize) -> String {
     format!("column {}", index + 1)
 }
 
+/// References to all columns of a plan.
+pub(super) fn columns_of(plan: &LogicalPlan) -> Vec<Expr> {
+    plan.schema().columns().into_iter().map(Expr::Column).collect()
+}
+
 /// The columns of a schema, named by their positions.
 pub(super) fn with_numbered_names(schema: &DFSchema) -> Vec<Expr> {
     schema.columns().into_iter().enumerate().map(|(index, column)| Expr::Column(column).alias(name(index))).collect()

@@ -28,7 +28,17 @@ pub(crate) fn nth_rows(
     order: Vec<SortExpr>,
     number: u64,
 ) -> Result<LogicalPlanBuilder> {
+    let (rows, own) = numbered_rows(plan, partition, order)?;
+    rows.filter(own.eq(lit(number)))
+}
+
+/// Adds a column with each row's number in its partition, and returns a reference to it.
+pub(super) fn numbered_rows(
+    plan: LogicalPlanBuilder,
+    partition: Vec<Expr>,
+    order: Vec<SortExpr>,
+) -> Result<(LogicalPlanBuilder, Expr)> {
     let numbers =
         row_number().partition_by(partition).order_by(order).window_frame(WindowFrame::new(Some(true))).build()?;
-    plan.window([numbers.alias(NUMBER)])?.filter(ident(NUMBER).eq(lit(number)))
+    Ok((plan.window([numbers.alias(NUMBER)])?, ident(NUMBER)))
 }

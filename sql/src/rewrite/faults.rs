@@ -7,7 +7,7 @@ use std::cell::Cell;
 use datafusion::logical_expr::{BinaryExpr, Expr};
 
 /// The revision of this planner. Raise it with each correction that changes the results of views, and add its fault below.
-pub(crate) const PLANNER_REVISION: u32 = 1;
+pub(crate) const PLANNER_REVISION: u32 = 2;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Fault {
@@ -17,6 +17,7 @@ pub(crate) enum Fault {
     TimeFormat,
     Nanoseconds,
     SignedZeros,
+    LateralHaving,
 }
 
 thread_local! {
@@ -24,18 +25,19 @@ thread_local! {
 }
 
 impl Fault {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::UsingColumn,
         Self::FloatLiteral,
         Self::TextAsOneItem,
         Self::TimeFormat,
         Self::Nanoseconds,
         Self::SignedZeros,
+        Self::LateralHaving,
     ];
 
     /// The first revision of the planner that does not have it.
     pub fn mended_in(self) -> u32 {
-        1
+        if self == Self::LateralHaving { 2 } else { 1 }
     }
 
     /// What it does to a view.
@@ -47,6 +49,7 @@ impl Fault {
             Self::TimeFormat => "a format of times that has no % is copied as text",
             Self::Nanoseconds => "rows with times before 1678 or after 2261 go to dead_letters",
             Self::SignedZeros => "0.0 and -0.0 get different ranks",
+            Self::LateralHaving => "a row that the HAVING of a LATERAL subquery rejects comes with NULLs",
         }
     }
 

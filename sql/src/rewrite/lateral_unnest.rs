@@ -1,12 +1,15 @@
 //! Plans a join with an `UNNEST` of the left side's columns as that `UNNEST` of the left side.
+//!
+//! So it does a `LATERAL` subquery with no `FROM`. Neither then needs any state.
 
 use datafusion::common::tree_node::Transformed;
-use datafusion::common::{DFSchema, JoinType, NullHandling, ScalarValue, plan_err};
+use datafusion::common::{DFSchema, JoinType, NullHandling, ScalarValue};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, Join, LogicalPlan, LogicalPlanBuilder, Projection};
 use datafusion::sql::sqlparser::ast;
 
 use super::columns::{as_columns_of, named, numbered, with_numbered_names};
+use super::dependent_joins::references::for_each_subquery;
 use crate::parse::parse_expr;
 use crate::walk::rewrite_expr;
 
@@ -32,18 +35,19 @@ pub(crate) fn spell_out_lists(select: &mut ast::Select) {
 /// The steps of a lateral `UNNEST` from the first on, if that is all that a plan is.
 fn steps(mut plan: &LogicalPlan) -> Option<Vec<&LogicalPlan>> {
     let mut steps = Vec::new();
-    let (mut is_lateral, mut unnests) = (false, false);
+    let mut is_lateral = false;
     loop {
         steps.insert(0, plan);
         is_lateral |= matches!(plan, LogicalPlan::Subquery(_));
-        unnests |= matches!(plan, LogicalPlan::Unnest(_));
+        let mut has_subquery = false;
+        for_each_subquery(plan, &mut |_| has_subquery = true);
         plan = match plan {
             LogicalPlan::SubqueryAlias(alias) => &alias.input,
             LogicalPlan::Subquery(lateral) => &lateral.subquery,
-            LogicalPlan::Projection(projection) => &projection.input,
+            LogicalPlan::Projection(projection) if !has_subquery => &projection.input,
             LogicalPlan::Unnest(unnest) => &unnest.input,
             LogicalPlan::EmptyRelation(empty) => {
-                return (empty.produce_one_row && is_lateral && unnests).then_some(steps);
+                return (empty.produce_one_row && is_lateral).then_some(steps);
             }
             _ => return None,
         };
@@ -61,7 +65,7 @@ pub(super) fn unnest_left_side(join: &Join) -> Result<Option<LogicalPlan>> {
         {
             true
         }
-        _ => return plan_err!("UNNEST of a column takes CROSS JOIN, JOIN … ON, or LEFT JOIN UNNEST(…) ON true"),
+        _ => return Ok(None),
     };
     let left = numbered(join.left.schema().fields().len());
     let mut plan =
@@ -99,7 +103,7 @@ pub(super) fn unnest_left_side(join: &Join) -> Result<Option<LogicalPlan>> {
 /// Whether nothing is computed of the items, so that a row with no item has only NULLs.
 fn only_names_items(steps: &[&LogicalPlan]) -> bool {
     let is_column = |value: &Expr| matches!(value.clone().unalias_nested().data, Expr::Column(_));
-    let Some(first) = steps.iter().position(|step| matches!(step, LogicalPlan::Unnest(_))) else { return false };
+    let Some(first) = steps.iter().position(|step| matches!(step, LogicalPlan::Unnest(_))) else { return true };
     let unnests_all =
         matches!(steps[first], LogicalPlan::Unnest(it) if it.exec_columns.len() == it.input.schema().fields().len());
     unnests_all

@@ -2,13 +2,14 @@
 //!
 //! | when | modules |
 //! | --- | --- |
-//! | on the syntax tree | `names`, `temporal_joins`, `using`, `lateral_unnest` |
-//! | on the plan as it is first made | `work_tables`, `using`, `literals`, `uuids`, `boolean_windows`, `range_frames`, `scalar_subqueries`, `distinct_on`, `multiset_operators`, `lateral_unnest` |
+//! | on the syntax tree | `names`, `outer_names`, `temporal_joins`, `using`, `lateral_unnest` |
+//! | on the plan as it is first made | `work_tables`, `using`, `literals`, `uuids`, `min_max`, `range_frames`, `sort_subqueries`, `distinct_on`, `multiset_operators`, `lateral_unnest` |
+//! | before type coercion | `scalar_subqueries`, or where that is not enough `dependent_joins` |
 //! | after type coercion | `microseconds`, `zeros`, `fences` |
-//! | after the optimizer | `fences`, `guards`, `window_orders` |
+//! | after the optimizer | `fences`, `guards`, `window_calls`, `window_orders` |
 
-mod boolean_windows;
 mod columns;
+pub(crate) mod dependent_joins;
 pub(crate) mod distinct_on;
 pub(crate) mod faults;
 pub(crate) mod fences;
@@ -16,13 +17,17 @@ pub(crate) mod guards;
 pub(crate) mod lateral_unnest;
 mod literals;
 pub(crate) mod microseconds;
+mod min_max;
 mod multiset_operators;
 pub(crate) mod names;
+pub(crate) mod outer_names;
 mod range_frames;
-mod scalar_subqueries;
+pub(crate) mod scalar_subqueries;
+mod sort_subqueries;
 pub(crate) mod temporal_joins;
 pub(crate) mod using;
 mod uuids;
+pub(crate) mod window_calls;
 pub(crate) mod window_orders;
 pub(crate) mod work_tables;
 pub(crate) mod zeros;
@@ -40,12 +45,12 @@ use crate::walk::{rewrite_expr, rewrite_named_exprs, rewrite_plan};
 pub(crate) fn after_planning(plan: LogicalPlan, is_view: bool) -> Result<LogicalPlan> {
     work_tables::check(&plan)?;
     let mut has_new_types = false;
-    let plan = rewrite_plan(plan, &mut |node| {
+    rewrite_plan(plan, &mut |node| {
         let node = using::finish(node);
         let schema = merge_schema(&node.inputs());
         let mut correct = |part| {
             correct_expr(part, &schema)?
-                .transform_data(|part| boolean_windows::as_min_or_max(part, &schema))?
+                .transform_data(|part| min_max::as_min_or_max(part, &schema))?
                 .transform_data(|part| range_frames::widen_order(part, &schema, is_view))
         };
         let node = rewrite_named_exprs(node, &mut |expr| rewrite_expr(expr, &mut correct))?;
@@ -56,8 +61,7 @@ pub(crate) fn after_planning(plan: LogicalPlan, is_view: bool) -> Result<Logical
             other => other,
         };
         replace_operator(node).and_then(uuids::match_inputs).map(Transformed::yes)
-    })?;
-    rewrite_plan(plan, &mut |node| scalar_subqueries::rewrite(node, is_view))
+    })
 }
 
 /// Corrects one node of an expression whose types have not been coerced yet.
@@ -81,6 +85,12 @@ fn replace_operator(node: LogicalPlan) -> Result<LogicalPlan> {
         LogicalPlan::Distinct(Distinct::On(distinct)) => distinct_on::as_row_number(distinct),
         LogicalPlan::Join(join) if multiset_operators::is_one(&join) => multiset_operators::count_copies(join),
         LogicalPlan::Join(join) => Ok(lateral_unnest::unnest_left_side(&join)?.unwrap_or(LogicalPlan::Join(join))),
+        LogicalPlan::Sort(_) => sort_subqueries::add_columns(node),
+        // The references of an `UNNEST` to its left side are no longer among these.
+        LogicalPlan::Subquery(mut subquery) => {
+            subquery.outer_ref_columns = subquery.subquery.all_out_ref_exprs();
+            Ok(LogicalPlan::Subquery(subquery))
+        }
         other => Ok(other),
     }
 }

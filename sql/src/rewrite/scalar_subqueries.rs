@@ -20,10 +20,17 @@ use datafusion::logical_expr::{
 use super::columns::named;
 use super::distinct_on::nth_rows;
 use crate::function::{markers, only_value};
-use crate::walk::{for_each_node_expr, for_each_part, for_each_plan_node, rewrite_expr, rewrite_named_exprs};
+use crate::walk::{
+    for_each_node_expr, for_each_part, for_each_plan_node, rewrite_expr, rewrite_named_exprs, rewrite_plan,
+};
+
+/// Rewrites the scalar subqueries of a plan whose types have not been coerced yet.
+pub(crate) fn rewrite_all(plan: LogicalPlan, is_view: bool) -> Result<LogicalPlan> {
+    rewrite_plan(plan, &mut |node| rewrite(node, is_view))
+}
 
 /// Rewrites the scalar subqueries of one node.
-pub(super) fn rewrite(node: LogicalPlan, is_view: bool) -> Result<Transformed<LogicalPlan>> {
+fn rewrite(node: LogicalPlan, is_view: bool) -> Result<Transformed<LogicalPlan>> {
     let outer = match &node {
         LogicalPlan::Projection(projection) => Some(projection.input.clone()),
         LogicalPlan::Filter(filter) => Some(filter.input.clone()),
@@ -124,7 +131,7 @@ fn needs_domain(plan: &LogicalPlan) -> bool {
 }
 
 /// The input of joins that has all of some columns with all their values. Its rows are far fewer than those of the joins.
-fn source_of<'a>(columns: &[&Column], plan: &'a Arc<LogicalPlan>) -> &'a Arc<LogicalPlan> {
+pub(super) fn source_of<'a>(columns: &[&Column], plan: &'a Arc<LogicalPlan>) -> &'a Arc<LogicalPlan> {
     let inputs = match &**plan {
         LogicalPlan::Filter(filter) if matches!(*filter.input, LogicalPlan::Join(_)) => vec![&filter.input],
         LogicalPlan::Join(join) if join.join_type == JoinType::Inner => vec![&join.left, &join.right],
@@ -136,7 +143,7 @@ fn source_of<'a>(columns: &[&Column], plan: &'a Arc<LogicalPlan>) -> &'a Arc<Log
 }
 
 /// Whether a plan gives the same rows if it is run twice.
-fn is_repeatable(plan: &LogicalPlan) -> Result<bool> {
+pub(super) fn is_repeatable(plan: &LogicalPlan) -> Result<bool> {
     let is_clock = |part: &Expr| matches!(part, Expr::ScalarFunction(call) if call.name() == markers::NOW);
     let mut is_repeatable = true;
     for_each_plan_node(plan, &mut |node| {

@@ -21,7 +21,7 @@ use crate::parse::normalize;
 use crate::walk::for_each_bare_name;
 
 /// Starts the qualifier of a merged column, and is the alias and the operator that [`mark`] adds.
-const MARK: &str = " ";
+pub(super) const MARK: &str = " ";
 
 /// The constraint of a join that has the columns of both sides.
 fn constraint(join: &ast::Join) -> Option<&ast::JoinConstraint> {
@@ -30,6 +30,16 @@ fn constraint(join: &ast::Join) -> Option<&ast::JoinConstraint> {
         J::Join(on) | J::Inner(on) | J::Left(on) | J::LeftOuter(on) | J::Right(on) | J::RightOuter(on) => Some(on),
         J::FullOuter(on) | J::AsOf { constraint: on, .. } => Some(on),
         _ => None,
+    }
+}
+
+/// Whether a join pairs the columns of this name, if both its sides have one.
+pub(super) fn may_pair(join: &ast::Join, name: &str) -> bool {
+    match constraint(join) {
+        Some(ast::JoinConstraint::Using(names)) => {
+            names.iter().filter_map(|it| it.0.last()?.as_ident()).any(|it| normalize(it) == name)
+        }
+        other => matches!(other, Some(ast::JoinConstraint::Natural)),
     }
 }
 

@@ -14,7 +14,8 @@ use super::notes::{comma_separated, sql_text};
 use super::ordered_aggregates::OrderedAggregate;
 use super::relation::{ColumnInfo, Relation, SessionBoundary, check_encodable};
 use super::scalar::{Scalar, find_or_push, logged, remap_columns, value_of};
-use crate::expr::cast;
+use crate::error::type_name;
+use crate::expr::{cast, is_null, not};
 use crate::function::aggregates;
 use crate::function::user_defined::is_user_defined;
 
@@ -89,13 +90,17 @@ impl AggregateCall {
     ) -> Result<Self> {
         let name = definition.name();
         let user_defined = is_user_defined(definition).then_some(AggregateKind::UserDefined);
-        let function = user_defined.or(aggregates::by_name(name)).ok_or_else(|| {
-            err!(Invalid, "a view cannot keep the aggregate {name} here; docs/views.md lists those that it can")
-        })?;
+        let function = user_defined
+            .or(aggregates::by_name(name))
+            .ok_or_else(|| err!(Invalid, "a view cannot keep the aggregate {name}; run it in a query on a view"))?;
         let mut argument = match arguments {
             [] => Scalar::constant(true)?,
             [only] => Scalar::of(only, schema)?,
-            _ => bail!(Invalid, "in a view, {name} takes one value; put several in a struct"),
+            _ => {
+                let parts = arguments.iter().map(|part| Scalar::of(part, schema)).collect::<Result<Vec<_>>>()?;
+                let conditions = parts.iter().map(|part| not(is_null(part.expr.clone()))).collect();
+                Scalar::struct_of(parts).only_if(conditions)
+            }
         };
         let is_min_or_max = matches!(function, AggregateKind::Min | AggregateKind::Max);
         if is_min_or_max {
@@ -103,7 +108,8 @@ impl AggregateCall {
         } else if user_defined.is_none()
             && exact_accumulator(function, &argument.data_type, &result.data_type).is_none()
         {
-            bail!(Invalid, "a view cannot keep {name} of {}; turn it into a number first", argument.data_type);
+            let given = type_name(&argument.data_type);
+            bail!(Invalid, "a view cannot keep {name} of {given}; turn it into a number first");
         }
         let distinct = distinct && !is_min_or_max;
         if distinct {
@@ -111,8 +117,7 @@ impl AggregateCall {
         }
         // Every aggregate skips NULL, so `FILTER` turns the rejected values into NULL.
         if let Some(filter) = filter {
-            let branches = vec![(logged(filter, schema)?, argument.expr)];
-            argument.expr = Expr::Case { value: None, branches, otherwise: None };
+            argument = argument.only_if(vec![logged(filter, schema)?]);
         }
         let counts_rows = function == AggregateKind::Count
             && !distinct

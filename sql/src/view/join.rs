@@ -18,7 +18,7 @@ use super::notes::{comma_separated, sql_text};
 use super::relation::{ColumnInfo, Relation};
 use super::scalar::{Scalar, conjuncts, logged, reads_clock, remap_columns};
 use crate::error::from_datafusion;
-use crate::expr::{all_of, binary, is_null, not};
+use crate::expr::{all_of, any_of, binary, is_null, not};
 
 /// A join's condition.
 #[derive(Clone)]
@@ -187,11 +187,23 @@ impl PlanBuilder {
     }
 
     /// The left rows for which `IN` is not false because of a NULL: their own, or one that they are compared with.
-    fn null_matches(&mut self, [left, right]: [&Relation; 2], on: &JoinCondition) -> Result<Relation> {
+    ///
+    /// The first keys are the `compared` ones.
+    fn null_matches(&mut self, [left, right]: [&Relation; 2], on: &JoinCondition, compared: usize) -> Result<Relation> {
         let mut scope = on.clone();
-        let [value, other] = scope.keys.remove(0);
-        let null_left = self.filter(left, is_null(value.expr), &format!("{} IS NULL", value.name))?;
-        let null_right = self.filter(right, is_null(other.expr), &format!("{} IS NULL", other.name))?;
+        let pairs: Vec<_> = scope.keys.drain(..compared).collect();
+        let mut with_null = |rows: &Relation, side: usize| {
+            let names: Vec<_> = pairs.iter().map(|pair| format!("{} IS NULL", pair[side].name)).collect();
+            let has_null = any_of(pairs.iter().map(|pair| is_null(pair[side].expr.clone())).collect());
+            self.filter(rows, has_null.unwrap_or(Scalar::constant(false)?.expr), &names.join(" OR "))
+        };
+        let (null_left, null_right) = (with_null(left, 0)?, with_null(right, 1)?);
+        // Rows that differ in one column are unequal, whatever NULLs they have in others.
+        for [value, other] in pairs.into_iter().filter(|_| compared > 1) {
+            let other = remap_columns(&other.comparable()?.expr, |index| index + left.columns.len());
+            let is_equal = binary(value.comparable()?.expr, "=", other);
+            scope.residual.push(binary(is_equal, "IS DISTINCT FROM", Scalar::constant(false)?.expr));
+        }
         let branches =
             [self.matching_rows([&null_left, right], &scope)?, self.matching_rows([left, &null_right], &scope)?];
         self.union(&branches)
@@ -203,10 +215,11 @@ impl PlanBuilder {
         let width = left.columns.len();
         let mut subsets = vec![self.matching_rows(sides, on)?];
         if plan.null_aware {
-            if plan.null_aware_value_keys > 1 || on.keys.is_empty() {
-                bail!(Invalid, "in a view, NOT IN must compare one column with a subquery; use NOT EXISTS");
+            let compared = plan.null_aware_value_keys.max(1);
+            if on.keys.len() < compared {
+                bail!(Invalid, "in a view, NOT IN cannot compare values of this type with a subquery; use NOT EXISTS");
             }
-            subsets.push(self.null_matches(sides, on)?);
+            subsets.push(self.null_matches(sides, on, compared)?);
         }
         match plan.join_type {
             JoinType::LeftSemi | JoinType::RightSemi if on.residual.is_empty() => {

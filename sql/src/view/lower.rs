@@ -90,9 +90,11 @@ impl<'a> Lowering<'a> {
             LogicalPlan::SubqueryAlias(alias) => self.lower(&alias.input, rank_limits),
             LogicalPlan::Projection(projection) => {
                 let push_down = |RankLimit { column, last }| {
-                    let DfExpr::Column(column) = projection.expr[column].clone().unalias_nested().data else {
-                        return None;
+                    let value = match projection.expr[column].clone().unalias_nested().data {
+                        DfExpr::Cast(cast) if *cast.field.data_type() == DataType::Int64 => *cast.expr,
+                        other => other,
                     };
+                    let DfExpr::Column(column) = value else { return None };
                     Some(RankLimit { column: projection.input.schema().maybe_index_of_column(&column)?, last })
                 };
                 let input = self.lower(&projection.input, rank_limits.into_iter().filter_map(push_down).collect())?;

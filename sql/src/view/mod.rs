@@ -7,6 +7,7 @@ mod aggregate;
 mod as_of_join;
 mod bounds;
 mod builder;
+mod frames;
 mod grouping_sets;
 mod inequalities;
 mod join;
@@ -24,6 +25,7 @@ mod temporal;
 pub(crate) mod tests;
 mod top_k;
 mod window;
+mod window_calls;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -2,7 +2,7 @@
 //!
 //! The first or last value is that of the least or greatest entry. Any other is computed from the list of all values.
 
-use datafusion::arrow::datatypes::{DataType, Field};
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::expr::{AggregateFunction, NullTreatment};
 use datafusion::logical_expr::{Expr as DfExpr, SortExpr};
@@ -11,7 +11,7 @@ use ticklane_core::plan::AggregateKind;
 use ticklane_core::{Result, bail};
 
 use super::scalar::{Scalar, logged};
-use crate::expr::{all_of, call, is_null, not};
+use crate::expr::{call, is_null, not};
 use crate::function::ordered::{PERCENTILE, SORT_KEY};
 
 pub(super) struct OrderedAggregate {
@@ -30,7 +30,30 @@ fn sort_key(sort: &SortExpr, schema: &DFSchema) -> Result<Scalar> {
     Ok(Scalar::new(call(SORT_KEY, arguments), DataType::Binary))
 }
 
+/// The value of the entry in column 0.
+fn value_of_entry(order: &[SortExpr]) -> Result<Expr> {
+    Ok(call("get_field", [Expr::Column(0), Scalar::constant(format!("c{}", order.len()).as_str())?.expr]))
+}
+
+/// Which rows have entries, and how those sort.
+struct Entries<'a> {
+    value: &'a DfExpr,
+    order: &'a [SortExpr],
+    filter: Option<&'a DfExpr>,
+    skips_nulls: bool,
+}
+
 impl OrderedAggregate {
+    /// The value with this number in an order. A negative one counts from the end.
+    pub fn nth(value: &DfExpr, number: i64, order: &[SortExpr], skips_nulls: bool, schema: &DFSchema) -> Result<Self> {
+        let function = match number {
+            1 => AggregateKind::Min,
+            -1 => AggregateKind::Max,
+            _ => AggregateKind::Nth(number),
+        };
+        Self::new(function, value_of_entry(order)?, &Entries { value, order, filter: None, skips_nulls }, schema)
+    }
+
     /// `None` for an aggregate of another kind.
     pub fn of(aggregate: &AggregateFunction, schema: &DFSchema) -> Result<Option<Self>> {
         let (name, params) = (aggregate.func.name(), &aggregate.params);
@@ -42,9 +65,8 @@ impl OrderedAggregate {
                 bail!(Invalid, "in a view, {name} needs an order, as in {name}(a ORDER BY b)")
             }
             ("first_value" | "last_value", _) => {
-                let field = Scalar::constant(format!("c{}", order.len()).as_str())?.expr;
                 let best = if name == "first_value" { AggregateKind::Min } else { AggregateKind::Max };
-                (best, call("get_field", [Expr::Column(0), field]))
+                (best, value_of_entry(order)?)
             }
             ("array_agg", _) => (AggregateKind::List, Expr::Column(0)),
             // This is what `array_agg(a)[n]` is planned as.
@@ -58,13 +80,14 @@ impl OrderedAggregate {
                 (AggregateKind::List, call("array_to_string", [Expr::Column(0), separator]))
             }
             ("string_agg", None) => bail!(Invalid, "the separator of string_agg must be a constant"),
-            ("median" | "percentile_cont", _) => {
+            ("median" | "percentile_cont" | "approx_median" | "approx_percentile_cont", _) => {
+                let is_median = name.ends_with("median");
                 let fraction = match constant {
-                    _ if name == "median" => 0.5,
+                    _ if is_median => 0.5,
                     Some(&ScalarValue::Float64(Some(fraction))) if (0.0..=1.0).contains(&fraction) => fraction,
-                    _ => bail!(Invalid, "the fraction of percentile_cont must be a constant from 0 to 1"),
+                    _ => bail!(Invalid, "the fraction of {name} must be a constant from 0 to 1"),
                 };
-                let is_descending = name != "median" && order.first().is_some_and(|sort| !sort.asc);
+                let is_descending = !is_median && order.first().is_some_and(|sort| !sort.asc);
                 (order, skips_nulls) = (&[], true);
                 let arguments =
                     [Expr::Column(0), Scalar::constant(fraction)?.expr, Scalar::constant(is_descending)?.expr];
@@ -73,23 +96,22 @@ impl OrderedAggregate {
             _ => return Ok(None),
         };
         let Some(value) = params.args.first() else { bail!(Invalid, "{name} needs a value") };
+        let entries = Entries { value, order, filter: params.filter.as_deref(), skips_nulls };
+        Self::new(function, result, &entries, schema).map(Some)
+    }
+
+    fn new(function: AggregateKind, result: Expr, entries: &Entries<'_>, schema: &DFSchema) -> Result<Self> {
+        let &Entries { value, order, filter, skips_nulls } = entries;
         let value = Scalar::of(value, schema)?;
-        let mut conditions = params.filter.iter().map(|filter| logged(filter, schema)).collect::<Result<Vec<_>>>()?;
+        let mut conditions = filter.iter().map(|filter| logged(filter, schema)).collect::<Result<Vec<_>>>()?;
         conditions.extend(skips_nulls.then(|| not(is_null(value.expr.clone()))));
 
         let list_type = DataType::new_list(value.data_type.clone(), true);
         let mut parts = order.iter().map(|sort| sort_key(sort, schema)).collect::<Result<Vec<_>>>()?;
         let name = value.name.clone();
         parts.push(value);
-        let fields =
-            parts.iter().enumerate().map(|(index, part)| Field::new(format!("c{index}"), part.data_type.clone(), true));
-        let data_type = DataType::Struct(fields.collect());
-        let mut expr =
-            Expr::Call { function: "struct".to_owned(), arguments: parts.into_iter().map(|part| part.expr).collect() };
-        if let Some(condition) = all_of(conditions) {
-            expr = Expr::Case { value: None, branches: vec![(condition, expr)], otherwise: None };
-        }
-        let function_type = if function == AggregateKind::List { list_type } else { data_type.clone() };
-        Ok(Some(Self { function, entry: Scalar { expr, data_type, name }, result, function_type }))
+        let entry = Scalar { name, ..Scalar::struct_of(parts) }.only_if(conditions);
+        let function_type = if function == AggregateKind::List { list_type } else { entry.data_type.clone() };
+        Ok(Self { function, entry, result, function_type })
     }
 }

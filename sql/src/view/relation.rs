@@ -71,6 +71,11 @@ impl Relation {
             Expr::Call { function, arguments } if [START, STARTS, END].contains(&function.as_str()) => {
                 self.is_non_null(&arguments[0])
             }
+            // This is how a rank becomes a `BIGINT`.
+            Expr::Cast { value, lenient: false, .. } => {
+                matches!(**value, Expr::Column(index) if self.columns[index].data_type == DataType::UInt64)
+                    && self.is_non_null(value)
+            }
             _ => false,
         }
     }

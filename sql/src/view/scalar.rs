@@ -1,7 +1,7 @@
 //! Logged expressions with a type and a name, and the ways in which the view planner inspects them.
 
 use datafusion::arrow::array::new_null_array;
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::{Expr as DfExpr, ExprSchemable};
@@ -9,7 +9,7 @@ use ticklane_core::expr::{Constant, Expr};
 use ticklane_core::{Result, bail};
 
 use crate::error::from_datafusion;
-use crate::expr::{binary, call, cast, to_logged};
+use crate::expr::{all_of, binary, call, cast, to_logged};
 use crate::function::{markers, nested_zeros};
 use crate::walk::rewrite_expr;
 
@@ -52,6 +52,21 @@ impl Scalar {
 
     pub fn null(data_type: &DataType) -> Result<Self> {
         Ok(Self::new(Expr::Constant(Constant::new(new_null_array(data_type, 1))?), data_type.clone()))
+    }
+
+    /// A struct with the fields `c0`, `c1` and so on.
+    pub fn struct_of(parts: Vec<Self>) -> Self {
+        let fields =
+            parts.iter().enumerate().map(|(index, part)| Field::new(format!("c{index}"), part.data_type.clone(), true));
+        let data_type = DataType::Struct(fields.collect());
+        let arguments = parts.into_iter().map(|part| part.expr).collect();
+        Self::new(Expr::Call { function: "struct".to_owned(), arguments }, data_type)
+    }
+
+    /// The same value where all conditions hold, and elsewhere NULL.
+    pub fn only_if(self, conditions: Vec<Expr>) -> Self {
+        let Some(condition) = all_of(conditions) else { return self };
+        Self { expr: Expr::Case { value: None, branches: vec![(condition, self.expr)], otherwise: None }, ..self }
     }
 
     pub fn cast(self, data_type: &DataType) -> Result<Self> {

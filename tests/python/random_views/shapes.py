@@ -5,7 +5,6 @@ To add a shape, write a function with `@shape`. It takes its inputs from `g.inpu
 """
 
 import random
-import re
 from dataclasses import dataclass
 
 from . import expressions as e
@@ -40,11 +39,6 @@ class Generator(random.Random):
     def alias(self):
         self.aliases += 1
         return f"r{self.aliases}"
-
-    def inner_input(self):
-        """As `input`, for a subquery in an expression."""
-        source, columns = self.input()
-        return self.table() if "UNNEST" in source and avoids("unnest_in_subquery") else (source, columns)
 
     def named(self, relation, kinds):
         alias = self.alias()
@@ -178,7 +172,7 @@ def recursive(g):
 
 @shape
 def semi_joined(g):
-    (outer, ones), (inner, others) = g.input(), g.inner_input()
+    (outer, ones), (inner, others) = g.input(), g.input()
     one, other = e.pair(g, ones, others)
     test = g.choice(
         [
@@ -192,7 +186,7 @@ def semi_joined(g):
 
 @shape
 def scalar_subquery(g):
-    (outer, ones), (inner, others) = g.input(), g.inner_input()
+    (outer, ones), (inner, others) = g.input(), g.input()
     equal, unequal = e.comparison(g, ones, others, ["="]), e.comparison(g, ones, others, INEQUALITIES)
     rows = f"FROM {inner} WHERE {g.choice([equal, unequal, unequal, f'{equal} AND {unequal}', e.condition(g, others)])}"
     total, picked = e.running_aggregate(g, others), g.choice(others)
@@ -205,6 +199,36 @@ def scalar_subquery(g):
     if value.kind and g.random() < 0.3:
         test = f"{e.column(g, ones, value.kind)} {g.choice(INEQUALITIES)} {value}"
         return select(some(g, ones, 3), f"FROM {outer} WHERE {test}")
+    return select([*some(g, ones, 3), value], f"FROM {outer}")
+
+
+@shape
+def lateral(g):
+    (outer, ones), (inner, others), alias = g.input(), g.input(), g.alias()
+    rows = f"FROM {inner} WHERE {join_condition(g, ones, others)}"
+    own = some(g, others, 3)
+    picked = [*own, g.choice(ones)]
+    query = g.choice(
+        [
+            select(picked, f"{rows} ORDER BY {e.total_order(g, own)} LIMIT {g.randint(1, 3)}"),
+            select([e.running_aggregate(g, others), g.choice(ones)], rows),
+            select(picked, rows, "SELECT DISTINCT"),
+        ]
+    )
+    join = g.choice(["CROSS JOIN LATERAL ({}) AS {}", "LEFT JOIN LATERAL ({}) AS {} ON true"]).format(query.sql, alias)
+    found = [Value(f"{alias}.{name}", kind) for name, kind in query.kinds.items()]
+    return select(some(g, ones, 3) + found, f"FROM {outer} {join}")
+
+
+@shape
+def nested_subqueries(g):
+    """The innermost reads the rows of both queries around it."""
+    (outer, ones), (middle, twos), (inner, threes) = g.input(), g.table(), g.table()
+    rows = f"FROM {inner} WHERE {e.comparison(g, ones, threes, ['=', '<'])} AND {e.comparison(g, twos, threes, ['='])}"
+    one, other = e.pair(g, twos, threes)
+    test = g.choice([f"EXISTS (SELECT 1 {rows})", f"{one} IN (SELECT {other} {rows})", f"(SELECT count(*) {rows}) = 1"])
+    total = e.running_aggregate(g, twos)
+    value = Value(f"(SELECT {total} FROM {middle} WHERE {g.choice(['', 'NOT '])}{test})", total.kind)
     return select([*some(g, ones, 3), value], f"FROM {outer}")
 
 
@@ -242,10 +266,6 @@ def grouping_sets(g):
 
 def windowed(g, source, columns, calls, window):
     values = [Value(f"{call} OVER ({window})", call.kind) for call in calls]
-    if avoids("unsigned_ranks"):
-        values = [
-            Value(f"CAST({v} AS BIGINT)", v.kind) if re.match("row_|rank|dense|ntile", v.sql) else v for v in values
-        ]
     return select(columns + values, f"FROM {source}{maybe_where(g, columns)}")
 
 
@@ -263,7 +283,8 @@ def ordered_input(g):
 def rows_frame(g):
     source, columns, order = ordered_input(g)
     v = g.choice(columns)
-    pick = Value(g.choice([f"first_value({v})", f"last_value({v})", f"nth_value({v}, 2)"]), v.kind)
+    nulls = g.choice(["", " IGNORE NULLS"])
+    pick = Value(g.choice([f"first_value({v}{nulls})", f"last_value({v}{nulls})", f"nth_value({v}, 2{nulls})"]), v.kind)
     window = f"{maybe_partition(g, columns)}ORDER BY {order} {e.frame(g, 'ROWS', [1, 3])}"
     aggregates = [e.running_aggregate(g, columns) for _ in range(2)]
     return windowed(g, source, columns, [*aggregates, pick], window)
@@ -275,6 +296,7 @@ def range_frame(g):
     key = g.choice(columns)
     days = ["INTERVAL '1 day'", "INTERVAL '400 days'"]
     offsets = {"int": [1, 2], "decimal": [1, 2], "date": days, "timestamp": days}.get(key.kind, [])
+    offsets = [0.5, 1.25] if key.kind == "float" else offsets
     frame = g.choice([e.frame(g, "RANGE", offsets), e.frame(g, "RANGE", offsets), e.frame(g, "GROUPS", [1, 2]), ""])
     order = f"ORDER BY {e.sort_key(g, key)} {frame}" if g.random() < 0.9 else ""
     calls = [e.running_aggregate(g, columns) for _ in range(3)]
@@ -296,7 +318,8 @@ def neighbours(g):
     for function in ["lag", "lead"]:
         v = g.choice(columns)
         more = g.choice(["", f", {g.randint(0, 3)}", f", {g.randint(1, 2)}, {literal(g, v.kind)}"])
-        calls.append(Value(f"{function}({v}{more})", v.kind))
+        nulls = g.choice(["", " IGNORE NULLS"]) if more != ", 0" else ""
+        calls.append(Value(f"{function}({v}{more}{nulls})", v.kind))
     return windowed(g, source, columns, calls, f"{maybe_partition(g, columns)}ORDER BY {order}")
 
 

@@ -6,8 +6,6 @@ AVOID names the only ones to avoid, so an empty AVOID shows them all.
 import os
 
 FAULTS = {
-    "unsigned_ranks": "Ranks are unsigned, so a negative difference or default fails.",
-    "unnest_in_subquery": "UNNEST in FROM is refused inside a subquery of an expression.",
     "as_of_zeros": "For ASOF JOIN, the times 0.0 and -0.0 do not tie.",
 }
 

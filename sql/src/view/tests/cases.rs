@@ -319,8 +319,8 @@ fn unsupported_queries_are_rejected_by_name() {
          CREATE STREAM s (k INT, at TIMESTAMP) WITH (event_time = 'at')",
     );
     for (rest, expected) in [
-        ("AS SELECT corr(k, n) FROM t", "cannot keep the aggregate corr"),
-        ("AS SELECT median(n) OVER (ORDER BY k) FROM t", "cannot keep the aggregate median"),
+        ("AS SELECT approx_percentile_cont_with_weight(k, n, 0.5) FROM t", "cannot keep the aggregate approx_"),
+        ("AS SELECT extract(epoch FROM avg(at - at)) FROM t", "cannot keep avg of INTERVAL"),
         ("AS SELECT first_value(n) FROM t", "needs an order"),
         ("AS SELECT percentile_cont(n, 1.5) FROM t", "from 0 to 1"),
         ("AS SELECT * FROM t LIMIT 3", "need an ORDER BY"),
@@ -328,7 +328,7 @@ fn unsupported_queries_are_rejected_by_name() {
         ("AS SELECT * FROM t WHERE at > current_date", "current_date() is not allowed"),
         ("AS SELECT now() FROM t", "now() only in WHERE"),
         ("AS SELECT * FROM t WHERE at > now() OR k = 1", "now() plus or minus a fixed interval"),
-        ("AS SELECT * FROM generate_series(1, 3)", "cannot read generate_series()"),
+        ("AS SELECT * FROM generate_series(1, 9000000)", "gives up to 8,388,608 rows"),
         ("AS SELECT at - at AS zero FROM t", "cannot be stored"),
         ("AS SELECT count(*) FROM dead_letters", "cannot read dead_letters"),
         ("AS SELECT * FROM lookup(t)", "right side of an inner or left join"),

@@ -2,6 +2,7 @@
 
 mod answers;
 mod cases;
+mod functions;
 mod joins_in_time;
 mod operators;
 mod random;

@@ -121,9 +121,12 @@ fn unnest_can_be_joined_to_the_rows_that_have_the_lists() {
             ("SELECT a, b FROM t, UNNEST(list) u (a), UNNEST(range(a)) w (b)", &["1|0", "2|0", "2|1"]),
             ("SELECT a, b FROM t, UNNEST(list, [g]) u (a, b) WHERE id = 1", &["1|a", "2|NULL"]),
             ("SELECT count(*) FROM t, UNNEST(list)", &["3"]),
+            (
+                "SELECT id, item FROM t LEFT JOIN UNNEST(list) u (item) ON item = id",
+                &["1|1", "2|NULL", "3|NULL", "4|NULL"],
+            ),
         ],
     );
-    check_errors(&mut rig, &[("SELECT id FROM t LEFT JOIN UNNEST(list) u (item) ON item = id", "ON true")]);
 }
 
 #[test]

@@ -51,14 +51,56 @@ fn each_function_gives_its_known_values() {
     check_errors(
         &mut rig,
         &[
-            (&view("lag(n) IGNORE NULLS OVER (ORDER BY o)"), "IGNORE NULLS"),
+            (&view("nth_value(n, 0) OVER (ORDER BY o)"), "cannot be zero"),
             (&view("lag(n, id) OVER (ORDER BY o)"), "must be a constant"),
             (&view("ntile(0) OVER (ORDER BY o)"), "above zero"),
-            (&view("sum(n) OVER (ORDER BY d RANGE INTERVAL '1 month' PRECEDING)"), "fixed length"),
+            (&view("sum(n) OVER (ORDER BY d RANGE INTERVAL '1 month -1 day' PRECEDING)"), "can be negative"),
             (&view("sum(n) OVER (ORDER BY d RANGE 1 PRECEDING)"), "needs a unit"),
             ("SELECT sum(n) OVER (ORDER BY d RANGE 1 PRECEDING) FROM t", "needs a unit"),
         ],
     );
+}
+
+/// DuckDB has other frames at the end of a month, and no streams.
+#[test]
+fn computed_frames_and_skipped_nulls_equal_their_query_on_a_stream_that_drops_rows() {
+    let calls = [
+        "sum(n) OVER (ORDER BY at RANGE INTERVAL '1 month' PRECEDING)",
+        "count(*) OVER (ORDER BY at RANGE BETWEEN UNBOUNDED PRECEDING AND INTERVAL '1 month' PRECEDING)",
+        "min(n) OVER (ORDER BY at RANGE BETWEEN INTERVAL '1 month' FOLLOWING AND INTERVAL '2 months' FOLLOWING)",
+        "first_value(n) IGNORE NULLS OVER (ORDER BY at)",
+        "last_value(n) IGNORE NULLS OVER (ORDER BY at)",
+        "lag(n, 2) IGNORE NULLS OVER (ORDER BY at)",
+        "median(n) OVER (ORDER BY at)",
+        "array_agg(n) OVER (ORDER BY at ROWS 2 PRECEDING)",
+        "corr(n, n * n) OVER (ORDER BY at)",
+    ];
+    let mut rig = Rig::new(1);
+    rig.run(
+        "CREATE STREAM s (at TIMESTAMP, n BIGINT) WITH (event_time = 'at', lateness = '10 days');
+         CREATE TABLE t (at TIMESTAMP, n BIGINT)",
+    );
+    for (number, call) in calls.iter().enumerate() {
+        rig.run(&format!("CREATE MATERIALIZED VIEW v{number} AS SELECT at, n, {call} AS result FROM s"));
+    }
+    let mut random = fastrand::Rng::with_seed(1);
+    for month in 1..=7 {
+        let mut days = [0, 1, 27, 28, 29, 30].map(|day| day * 24 + random.u32(..24));
+        random.shuffle(&mut days[2..]);
+        for hours in days {
+            let n = if random.bool() { random.u8(..).to_string() } else { "NULL".to_owned() };
+            let row = format!("(TIMESTAMP '1969-{month:02}-01' + INTERVAL '{hours} hours', {n})");
+            rig.run(&format!("INSERT INTO s VALUES {row}; INSERT INTO t VALUES {row}"));
+        }
+        if month == 4 {
+            rig.checkpoint();
+            rig.crash(2);
+        }
+    }
+    for (number, call) in calls.iter().enumerate() {
+        let expected = rig.sorted(&format!("SELECT at, n, {call} AS result FROM t"));
+        assert_eq!(rig.rows(&format!("v{number}")), expected, "{call}");
+    }
 }
 
 #[test]
