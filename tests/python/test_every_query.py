@@ -130,6 +130,10 @@ QUERIES = {
         "SELECT id, -row_number() OVER w, ntile(3) OVER w - row_number() OVER w FROM t WINDOW w AS (ORDER BY id)",
     ],
     "lateral": [
+        "SELECT t.id, l.* FROM t, LATERAL (SELECT u.k FROM u, r WHERE r.k = t.k AND w = z) AS l",
+        "SELECT t.id, l.* FROM t, LATERAL (SELECT DISTINCT u.k FROM u WHERE w > v) AS l",
+        "SELECT t.id, l.* FROM t, LATERAL (SELECT u.k, count(*) AS n FROM u WHERE w <> v GROUP BY u.k) AS l",
+        "SELECT t.id, l.* FROM t, LATERAL (SELECT w FROM u WHERE t.id IS NOT NULL) AS l",
         "SELECT t.id, l.* FROM t, LATERAL (SELECT id AS n, w FROM u WHERE u.k = t.k ORDER BY w DESC, id LIMIT 2) AS l",
         "SELECT t.id, w FROM t LEFT JOIN LATERAL (SELECT w FROM u WHERE w > v ORDER BY id LIMIT 2 OFFSET 1) l ON w < 7",
         "SELECT id, a, b FROM t, LATERAL (SELECT t.v + 1 AS a) AS l, LATERAL (SELECT a * 2 AS b) AS m",
@@ -148,6 +152,12 @@ QUERIES = {
            LATERAL (SELECT z FROM r WHERE z > w AND z <> v ORDER BY id LIMIT 1) AS b""",
     ],
     "subqueries": [
+        with_value("EXISTS (SELECT 1 FROM u, r WHERE u.k > t.k AND r.k < t.k)"),
+        with_value("(SELECT count(*) FROM u, r WHERE u.k = t.k AND r.k = t.k + 1)"),
+        with_value("(SELECT sum(w) FROM u WHERE u.k = t.k HAVING count(*) < 4)"),
+        "SELECT * FROM (SELECT count(*) AS n FROM t WHERE v = 5) AS q WHERE n + n = n AND 1 > NULL",
+        "SELECT k, count(*) AS n FROM t GROUP BY ROLLUP (k) HAVING count(*) < 9 AND 1 > NULL",
+        "SELECT * FROM (SELECT count(*) AS n FROM t) AS q WHERE (SELECT count(*) FROM u) = 0",
         not_in("SELECT id FROM t WHERE {}"),
         not_in("SELECT id, {} AS result FROM t"),
         with_value("(SELECT max(w) + t.v FROM u WHERE u.k = t.k)"),
@@ -230,6 +240,9 @@ QUERIES = {
 }
 
 ERRORS = {
+    "SELECT lag(v, NULL) OVER (ORDER BY id) FROM t": "the number in lag cannot be NULL",
+    "SELECT nth_value(v, 0) OVER (ORDER BY id) FROM t": "cannot be zero",
+    "SELECT sum(v) OVER (ORDER BY x RANGE 'NaN' PRECEDING) FROM t": "the offset of a RANGE cannot be NaN",
     "SELECT lag(k) FROM t": "lag is a window function, and needs OVER",
     "SELECT rank() FROM t": "rank is a window function, and needs OVER",
     "SELECT arg_max(k) FROM t": "the number of its arguments must be 2",

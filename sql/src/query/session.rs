@@ -21,6 +21,7 @@ use crate::function::{
 };
 use crate::memory::queries::QueryPool;
 use crate::memory::{MemoryPool, QueryLimits};
+use crate::rewrite::constant_filters::PushDownFilters;
 use crate::rewrite::fences::AddFences;
 use crate::rewrite::microseconds::Microseconds;
 use crate::rewrite::outer_names::OuterNames;
@@ -68,6 +69,10 @@ impl Session {
         // This rule would sum in two steps, and so round twice.
         let mut rules = Optimizer::new().rules;
         rules.retain(|rule| rule.name() != SingleDistinctToGroupBy::new().name());
+        let push_down = Arc::new(PushDownFilters::default());
+        for rule in rules.iter_mut().filter(|rule| rule.name() == push_down.name()) {
+            *rule = push_down.clone();
+        }
         let mut builder = SessionStateBuilder::new()
             .with_config(config)
             .with_runtime_env(runtime(&limits))

@@ -18,6 +18,8 @@ pub(crate) enum Fault {
     Nanoseconds,
     SignedZeros,
     LateralHaving,
+    Correlation,
+    ConstantFilter,
 }
 
 thread_local! {
@@ -25,7 +27,7 @@ thread_local! {
 }
 
 impl Fault {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 9] = [
         Self::UsingColumn,
         Self::FloatLiteral,
         Self::TextAsOneItem,
@@ -33,11 +35,13 @@ impl Fault {
         Self::Nanoseconds,
         Self::SignedZeros,
         Self::LateralHaving,
+        Self::Correlation,
+        Self::ConstantFilter,
     ];
 
     /// The first revision of the planner that does not have it.
     pub fn mended_in(self) -> u32 {
-        if self == Self::LateralHaving { 2 } else { 1 }
+        if matches!(self, Self::LateralHaving | Self::Correlation | Self::ConstantFilter) { 2 } else { 1 }
     }
 
     /// What it does to a view.
@@ -50,6 +54,10 @@ impl Fault {
             Self::Nanoseconds => "rows with times before 1678 or after 2261 go to dead_letters",
             Self::SignedZeros => "0.0 and -0.0 get different ranks",
             Self::LateralHaving => "a row that the HAVING of a LATERAL subquery rejects comes with NULLs",
+            Self::Correlation => {
+                "a correlated subquery can confuse columns of one name, split its groups, or ignore its HAVING"
+            }
+            Self::ConstantFilter => "a condition that reads no column does not remove the row of a total",
         }
     }
 

@@ -6,9 +6,11 @@
 //! | on the plan as it is first made | `work_tables`, `using`, `literals`, `uuids`, `min_max`, `range_frames`, `sort_subqueries`, `distinct_on`, `multiset_operators`, `lateral_unnest` |
 //! | before type coercion | `scalar_subqueries`, or where that is not enough `dependent_joins` |
 //! | after type coercion | `microseconds`, `zeros`, `fences` |
+//! | in the optimizer | `constant_filters` |
 //! | after the optimizer | `fences`, `guards`, `window_calls`, `window_orders` |
 
 mod columns;
+pub(crate) mod constant_filters;
 pub(crate) mod dependent_joins;
 pub(crate) mod distinct_on;
 pub(crate) mod faults;

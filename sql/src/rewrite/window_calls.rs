@@ -34,7 +34,12 @@ pub(crate) fn correct(plan: LogicalPlan, is_view: bool) -> Result<LogicalPlan> {
 fn check(call: &WindowFunction, is_view: bool) -> Result<()> {
     let name = call.fun.name();
     let reads_column = |index: usize| call.params.args.get(index).is_some_and(Expr::any_column_refs);
+    let number = call.params.args.get(1).and_then(|number| number.clone().unalias().as_literal().cloned());
     match name {
+        "lag" | "lead" | "nth_value" if number.as_ref().is_some_and(ScalarValue::is_null) => {
+            plan_err!("the number in {name} cannot be NULL")
+        }
+        "nth_value" if number == Some(ScalarValue::Int64(Some(0))) => plan_err!("the number in {name} cannot be zero"),
         "ntile" if reads_column(0) => plan_err!("the number in {name} must be a constant"),
         "lag" | "lead" | "nth_value" if reads_column(1) => plan_err!("the number in {name} must be a constant"),
         "lag" | "lead" if reads_column(2) && !is_view => {

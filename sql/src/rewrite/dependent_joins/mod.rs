@@ -6,6 +6,7 @@
 //! only where DataFusion's own rules fail.
 
 mod domain;
+mod hazards;
 pub(super) mod references;
 
 use std::sync::Arc;
@@ -20,9 +21,9 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, FetchType, Filter, Join, LogicalPlan, Projection, binary_expr, ident, lit, when};
 
 use self::domain::{Domain, join_of, with_inputs};
-use self::references::{binds, for_each_subquery, is_lateral, outer_columns, set_plan, subquery_of};
+pub(crate) use self::hazards::is_needed;
+use self::references::{for_each_subquery, is_lateral, outer_columns, set_plan, subquery_of};
 use super::columns::columns_of;
-use super::faults::Fault;
 use crate::function::only_value;
 use crate::walk::{
     for_each_node_expr, for_each_part, for_each_plan_node, rewrite_expr, rewrite_exprs_unchecked, rewrite_inputs,
@@ -32,44 +33,12 @@ use crate::walk::{
 const NODES_MAX: usize = 10_000;
 const DEPTH_MAX: usize = 250;
 
-/// Whether DataFusion's rules could make a wrong plan, and not just fail. They overlook a subquery's references beyond the input
-/// of its node, and keep the outer row for which a `LATERAL` subquery filters out the one row of an aggregate.
-pub(crate) fn is_needed(plan: &LogicalPlan) -> Result<bool> {
-    let mut is_needed = false;
-    for_each_plan_node(plan, &mut |node| {
-        let is_near = |reference: &Expr| matches!(reference, Expr::OuterReferenceColumn(_, column) if node.inputs().iter().any(|it| binds(it, column)));
-        for_each_subquery(node, &mut |subquery| is_needed |= !subquery.outer_ref_columns.iter().all(is_near));
-        if let LogicalPlan::Join(join) = node
-            && let Some(lateral) = lateral_subquery(&join.right)
-        {
-            is_needed |= filters_total(lateral, false) && !Fault::LateralHaving.is_restored();
-        }
-    })?;
-    Ok(is_needed)
-}
-
-fn lateral_subquery(side: &LogicalPlan) -> Option<&LogicalPlan> {
-    match side {
-        LogicalPlan::SubqueryAlias(alias) => lateral_subquery(&alias.input),
-        LogicalPlan::Subquery(lateral) => Some(&lateral.subquery),
-        _ => None,
-    }
-}
-
-/// Whether a correlated aggregate with no `GROUP BY` is below a filter or a join.
-fn filters_total(plan: &LogicalPlan, is_filtered: bool) -> bool {
-    if matches!(plan, LogicalPlan::Aggregate(total) if total.group_expr.is_empty() && is_filtered) {
-        return !plan.all_out_ref_exprs().is_empty();
-    }
-    let is_filtered = is_filtered || matches!(plan, LogicalPlan::Filter(_) | LogicalPlan::Join(_));
-    plan.inputs().into_iter().any(|input| filters_total(input, is_filtered))
-}
-
 /// Whether the optimizer has left no subquery that cannot be run, and no reference to a column that it has lost.
 pub(crate) fn is_complete(plan: &LogicalPlan, is_view: bool) -> Result<bool> {
     let mut is_complete = true;
     for_each_plan_node(plan, &mut |node| {
         let inputs = node.inputs();
+        is_complete &= !inputs.iter().any(|input| matches!(input, LogicalPlan::Subquery(_)));
         let mut check = |part: &Expr| {
             is_complete &= match part {
                 Expr::Column(column) => inputs.is_empty() || inputs.iter().any(|it| it.schema().has_column(column)),
