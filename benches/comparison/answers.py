@@ -117,13 +117,14 @@ class Answers:
             raise Failure(f"wrong answer: {error}") from None
         self.check(result, invariant.format(rows=f"({query})"))
 
-    def check_partitioned(self, files: Sequence[Path], query: str) -> int:
+    def check_partitioned(self, files: Sequence[Path], query: str, partition_by: Sequence[str]) -> int:
         """Fails unless some files have the rows of a query, with the values in their folders' names. Returns the count."""
         columns, paths = self.columns(query), [str(file) for file in files]
-        rows = f"read_json({paths}, format = 'newline_delimited', columns = {columns}, hive_partitioning = true)"
-        typed = [f"CAST({name} AS {kind})" for name, kind in columns.items()]
-        given = self.digest(typed, rows) if files else None
-        if not given or given != self.digest(typed, f"({query})"):
+        stored = {name: kind for name, kind in columns.items() if name not in partition_by}
+        named = {name: columns[name] for name in partition_by}
+        rows = f"read_json({paths}, format = 'newline_delimited', columns = {stored}, hive_types = {named})"
+        given = self.digest(list(columns), rows) if files else None
+        if not given or given != self.digest(list(columns), f"({query})"):
             raise Failure(
                 f"wrong answer: the rows in {len(files)} files are not the {self.count(f'({query})')} expected"
             )

@@ -125,7 +125,7 @@ QUERIES = {
     # Every bid, in files by day and minute.
     "q10": Query(
         f"""
-        SELECT {BID}, CAST(date_time AS DATE) AS bid_day,
+        SELECT {BID}, CAST(CAST(date_time AS DATE) AS STRING) AS bid_day,
             CAST(extract(HOUR FROM date_time) * 100 + extract(MINUTE FROM date_time) AS INT) AS bid_minute
         FROM bid""",
         partition_by="bid_day, bid_minute",

@@ -124,7 +124,7 @@ class Nexmark(Streaming):
                 return {}
             if query.partition_by:
                 files = sorted(Path(output).glob("**/part-*"))
-                records = self.answers.check_partitioned(files, answer)
+                records = self.answers.check_partitioned(files, answer, query.partition_by.split(", "))
                 end = max(file.stat().st_mtime for file in files)
             else:
                 end, records = self.check(resources, output, query.mode, answer, query.ties, query.invariant)

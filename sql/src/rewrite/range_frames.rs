@@ -25,8 +25,8 @@ pub(super) fn widen_order(mut expr: Expr, schema: &DFSchema, is_view: bool) -> R
                 "the offset {number} of a RANGE over dates or times needs a unit, as in INTERVAL '{number} days'"
             );
         }
-        if let Some(number) = offsets.iter().find(|text| text.parse::<f64>().is_ok_and(f64::is_nan)) {
-            return plan_err!("the offset of a RANGE cannot be {number}");
+        if let Some(number) = offsets.iter().find(|text| text.parse::<f64>().is_ok_and(|number| !number.is_finite())) {
+            return plan_err!("the offset of a RANGE cannot be {number}; use a finite number, or UNBOUNDED");
         }
         if let Some(wider) = wider_type(&own, &offsets, is_view) {
             sort.expr = std::mem::take(&mut sort.expr).cast_to(&wider, schema)?;
