@@ -129,6 +129,13 @@ QUERIES = {
         "SELECT id, (rank() OVER w - 2) / 2, dense_rank() OVER w - rank() OVER w FROM t WINDOW w AS (ORDER BY v)",
         "SELECT id, -row_number() OVER w, ntile(3) OVER w - row_number() OVER w FROM t WINDOW w AS (ORDER BY id)",
     ],
+    "joins": [
+        "SELECT count(*) FROM t CROSS JOIN u JOIN r ON t.k = r.k + 1 AND v + w = z",
+        "SELECT count(*) FROM t JOIN u ON v IS NOT DISTINCT FROM w JOIN r ON r.k = t.k",
+        "SELECT count(*) FROM t JOIN u ON v = w JOIN r ON r.k IS NOT DISTINCT FROM t.k",
+        "SELECT count(*) FROM t JOIN u ON v IS NOT DISTINCT FROM w WHERE t.k = u.k",
+        with_value("(SELECT count(*) FROM u WHERE w + v = (SELECT max(z + u.k) FROM r WHERE z < u.k))"),
+    ],
     "lateral": [
         "SELECT t.id, l.* FROM t, LATERAL (SELECT u.k FROM u, r WHERE r.k = t.k AND w = z) AS l",
         "SELECT t.id, l.* FROM t, LATERAL (SELECT DISTINCT u.k FROM u WHERE w > v) AS l",
@@ -152,6 +159,7 @@ QUERIES = {
            LATERAL (SELECT z FROM r WHERE z > w AND z <> v ORDER BY id LIMIT 1) AS b""",
     ],
     "subqueries": [
+        "SELECT id FROM t WHERE v > ALL (SELECT count(DISTINCT w) FROM u WHERE u.k = t.k + t.v)",
         with_value("EXISTS (SELECT 1 FROM u, r WHERE u.k > t.k AND r.k < t.k)"),
         with_value("(SELECT count(*) FROM u, r WHERE u.k = t.k AND r.k = t.k + 1)"),
         with_value("(SELECT sum(w) FROM u WHERE u.k = t.k HAVING count(*) < 4)"),

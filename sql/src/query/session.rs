@@ -23,6 +23,7 @@ use crate::memory::queries::QueryPool;
 use crate::memory::{MemoryPool, QueryLimits};
 use crate::rewrite::constant_filters::PushDownFilters;
 use crate::rewrite::fences::AddFences;
+use crate::rewrite::join_keys::{EliminateCrossJoins, ExtractKeys};
 use crate::rewrite::microseconds::Microseconds;
 use crate::rewrite::outer_names::OuterNames;
 use crate::rewrite::using::PairedNames;
@@ -69,9 +70,15 @@ impl Session {
         // This rule would sum in two steps, and so round twice.
         let mut rules = Optimizer::new().rules;
         rules.retain(|rule| rule.name() != SingleDistinctToGroupBy::new().name());
-        let push_down = Arc::new(PushDownFilters::default());
-        for rule in rules.iter_mut().filter(|rule| rule.name() == push_down.name()) {
-            *rule = push_down.clone();
+        let corrected: [Arc<dyn OptimizerRule + Send + Sync>; 3] = [
+            Arc::new(ExtractKeys::default()),
+            Arc::new(EliminateCrossJoins::default()),
+            Arc::new(PushDownFilters::default()),
+        ];
+        for rule in &mut rules {
+            if let Some(own) = corrected.iter().find(|own| own.name() == rule.name()) {
+                *rule = own.clone();
+            }
         }
         let mut builder = SessionStateBuilder::new()
             .with_config(config)

@@ -20,6 +20,7 @@ pub(crate) enum Fault {
     LateralHaving,
     Correlation,
     ConstantFilter,
+    JoinKeys,
 }
 
 thread_local! {
@@ -27,7 +28,7 @@ thread_local! {
 }
 
 impl Fault {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::UsingColumn,
         Self::FloatLiteral,
         Self::TextAsOneItem,
@@ -37,11 +38,16 @@ impl Fault {
         Self::LateralHaving,
         Self::Correlation,
         Self::ConstantFilter,
+        Self::JoinKeys,
     ];
 
     /// The first revision of the planner that does not have it.
     pub fn mended_in(self) -> u32 {
-        if matches!(self, Self::LateralHaving | Self::Correlation | Self::ConstantFilter) { 2 } else { 1 }
+        if matches!(self, Self::LateralHaving | Self::Correlation | Self::ConstantFilter | Self::JoinKeys) {
+            2
+        } else {
+            1
+        }
     }
 
     /// What it does to a view.
@@ -58,6 +64,7 @@ impl Fault {
                 "a correlated subquery can confuse columns of one name, split its groups, or ignore its HAVING"
             }
             Self::ConstantFilter => "a condition that reads no column does not remove the row of a total",
+            Self::JoinKeys => "a join loses a key, or matches NULL otherwise than it says",
         }
     }
 

@@ -6,7 +6,7 @@
 //! | on the plan as it is first made | `work_tables`, `using`, `literals`, `uuids`, `min_max`, `range_frames`, `sort_subqueries`, `distinct_on`, `multiset_operators`, `lateral_unnest` |
 //! | before type coercion | `scalar_subqueries`, or where that is not enough `dependent_joins` |
 //! | after type coercion | `microseconds`, `zeros`, `fences` |
-//! | in the optimizer | `constant_filters` |
+//! | in the optimizer | `join_keys`, `constant_filters` |
 //! | after the optimizer | `fences`, `guards`, `window_calls`, `window_orders` |
 
 mod columns;
@@ -16,6 +16,7 @@ pub(crate) mod distinct_on;
 pub(crate) mod faults;
 pub(crate) mod fences;
 pub(crate) mod guards;
+pub(crate) mod join_keys;
 pub(crate) mod lateral_unnest;
 mod literals;
 pub(crate) mod microseconds;

@@ -8,9 +8,9 @@ use datafusion::error::Result;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator};
 
-use super::references::{binds, for_each_subquery};
+use super::references::{binds, subquery_of};
 use crate::rewrite::faults::Fault;
-use crate::walk::{for_each_node_expr, for_each_plan_node};
+use crate::walk::{for_each_node_expr, for_each_part, for_each_plan_node};
 
 /// Whether a plan has any such subquery.
 pub(crate) fn is_needed(plan: &LogicalPlan) -> Result<bool> {
@@ -20,12 +20,16 @@ pub(crate) fn is_needed(plan: &LogicalPlan) -> Result<bool> {
             Expr::OuterReferenceColumn(_, column) => node.inputs().iter().any(|input| binds(input, column)),
             _ => false,
         };
-        for_each_subquery(node, &mut |subquery| {
+        let mut check = |part: &Expr| {
+            let Some(subquery) = subquery_of(part) else { return };
             // The rules overlook references beyond the input of the subquery's node.
             is_needed |= !subquery.outer_ref_columns.iter().all(is_near);
             is_needed |= loses_conditions(&subquery.subquery);
-            is_needed |= filters_total(&subquery.subquery, false) && !Fault::Correlation.is_restored();
-        });
+            // A comparison with its rows becomes a filter of them.
+            let is_filtered = matches!(part, Expr::InSubquery(_) | Expr::SetComparison(_));
+            is_needed |= filters_total(&subquery.subquery, is_filtered) && !Fault::Correlation.is_restored();
+        };
+        for_each_node_expr(node, &mut |expr| for_each_part(expr, &mut check));
         if let LogicalPlan::Join(join) = node
             && let Some(lateral) = lateral_subquery(&join.right)
         {
