@@ -49,7 +49,11 @@ fn a_data_folder_and_a_backup_go_on_as_a_new_server_does() {
     for (site, workers, stored_rounds) in [(of_folder, "3", 6), (of_backup, "1", 4)] {
         let server = site.start(&["--data", "data", "--workers", workers]);
         run_rounds(&server, stored_rounds..ROUNDS);
-        for query in result_queries(&definitions) {
+        for mut query in result_queries(&definitions) {
+            // These keys live for an hour, so the count of one that comes again depends on the fixture's age.
+            if query.ends_with("plain_visits") || query.ends_with("listed_visits") {
+                query += " WHERE visitor <> 'regular'";
+            }
             let expected = sorted_rows(&new, &query);
             assert!(!expected.is_empty(), "no rows for {query}");
             assert_eq!(sorted_rows(&server, &query), expected, "{query}");
